@@ -1,0 +1,1 @@
+"""Benchmarks and experiments against the release server. `bench/run` starts them."""

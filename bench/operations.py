@@ -1,0 +1,198 @@
+"""How the server holds up: `bench/run operations [latency|throughput|scaling|schema|soak]`."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from . import data
+from .server import ROOT, Array, Body, Client, Server, arrays, as_json
+from .speed import measure, row
+
+
+def normal(*shape: int) -> Array:
+    return np.random.default_rng(0).standard_normal(shape)
+
+
+def percentiles(seconds: list[float]) -> str:
+    return "p50 {:.1f} ms, p99 {:.1f} ms ({} requests)".format(*np.percentile(seconds, [50, 99]) * 1e3, len(seconds))
+
+
+def latency() -> None:
+    """Small requests beside a large one, and how soon abandoned work stops."""
+    images, labels = data.fashion()
+    large, small = arrays(points=images, labels=labels), as_json(points=normal(150, 4))
+    with Server() as server, ThreadPoolExecutor(1) as pool, closing(Client(server.port)) as client:
+        running, health, ranking = pool.submit(lambda: [server.rank(large) for _ in range(2)]), [], []
+        while not running.done():
+            health.append(client.call("GET", "/healthz").seconds)
+            ranking.append(client.call("POST", "/v1/rank", small).seconds)
+            time.sleep(0.02)
+        print(f"/healthz: {percentiles(health)}\n150 points: {percentiles(ranking)}")
+
+        stops = []
+        for search, wait in [("auto", 0.2), ("auto", 0.9), ("auto", 2), ("exact", 2), ("hnsw", 4)]:
+            with closing(Client(server.port)) as leaver:
+                leaver.send("POST", "/v1/rank", large, search=search)
+                time.sleep(wait)
+            left = time.perf_counter()
+            while b"jobs_running 0" not in client.call("GET", "/metrics").content and time.perf_counter() < left + 60:
+                time.sleep(0.005)
+            stops.append(time.perf_counter() - left)
+        print(f"Abandoned work stopped within {max(stops):.2f} s")
+
+
+def throughput() -> None:
+    images = as_json(points=data.fashion()[0])
+    seconds = measure(images, top=1).reply.steps["parse"]
+    print(
+        f"Fashion-MNIST as JSON: {len(images.content) / 1e6:.0f} MB read at {len(images.content) / 1e6 / seconds:.0f} MB/s"
+    )
+
+    body = as_json(points=normal(1000, 32))
+    with Server() as server, ThreadPoolExecutor(8) as pool:
+
+        def run(_: int) -> list[float]:
+            with closing(Client(server.port)) as client:
+                replies = [client.call("POST", "/v1/rank", body) for _ in range(100)]
+            assert all(reply.status == 200 for reply in replies)
+            return [reply.seconds for reply in replies]
+
+        started = time.perf_counter()
+        times = [seconds for client in pool.map(run, range(8)) for seconds in client]
+        print(
+            f"1,000 × 32 as JSON, 8 clients: {len(times) / (time.perf_counter() - started):.0f} a second, {percentiles(times)}"
+        )
+
+
+def scaling() -> None:
+    """Reading and answering at ten times the rows, columns and classes."""
+
+    def table(points: Array, labels: Array) -> Body:
+        lines = (",".join(map(str, point)) + f",c{label}" for point, label in zip(points.tolist(), labels, strict=True))
+        return Body("\n".join(lines).encode(), "text/csv")
+
+    forms: dict[str, Callable[[Array, Array], Body]] = {
+        "JSON": lambda points, labels: as_json(points=points, labels=labels),
+        "CSV": table,
+        ".npy": lambda points, labels: arrays(points=points, labels=labels),
+    }
+    for name, write in forms.items():
+        costs = []
+        for rows, columns, classes in [(20_000, 20, 20), (200_000, 20, 20), (20_000, 200, 20), (20_000, 20, 200)]:
+            # Ten distinct points make the graph trivial, which leaves reading and answering.
+            points = normal(10, columns).round(6)[np.arange(rows) % 10]
+            measured = measure(write(points, np.arange(rows) % classes), k=10)
+            costs.append((measured.reply.seconds, measured.megabytes))
+        row(
+            name,
+            *(
+                f"{seconds / costs[0][0]:.1f}× time, {megabytes / costs[0][1]:.1f}× memory"
+                for seconds, megabytes in costs[1:]
+            ),
+        )
+
+
+def schema() -> None:
+    checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
+    with Server() as server:
+        server.call("PUT", "/v1/datasets/flowers", as_json(points=normal(30, 2), labels=["a", "b"] * 15)).json()
+        command = [str(Path(sys.executable).with_name("schemathesis")), "run", str(ROOT / "openapi/openapi.json")]
+        options = [
+            "--url",
+            server.url,
+            "--checks",
+            checks,
+            "--max-examples",
+            "60",
+            "--seed",
+            "1",
+            "--phases",
+            "examples,coverage,fuzzing",
+        ]
+        subprocess.run(
+            [*command, *options], cwd=server.folder.name, env={**os.environ, "no_proxy": "127.0.0.1"}, check=True
+        )
+
+
+@contextmanager
+def memory_cap(limit: int) -> Iterator[list[str]]:
+    """A command prefix that runs a program in a new control group, which the kernel holds to `limit`. Needs root."""
+    groups = dict(line.split(":", 2)[1:] for line in Path("/proc/self/cgroup").read_text().splitlines())
+    parent, file = (f"memory{groups['memory']}", "memory.limit_in_bytes") if "memory" in groups else ("", "memory.max")
+    group = Path("/sys/fs/cgroup") / parent / f"depthrank-soak-{os.getpid()}"
+    group.mkdir()
+    try:
+        (group / file).write_text(str(limit))
+        yield ["sh", "-c", f'echo $$ > {group}/cgroup.procs && exec "$@"', "sh"]
+    finally:
+        group.rmdir()
+
+
+def soak(seconds: float = 600) -> None:
+    """Each lane has two workers and a queue of two; four times as many clients never stop asking."""
+    images, labels = data.fashion()
+    small = [
+        as_json(points=normal(150, 4)),
+        as_json(points=normal(1000, 32)),
+        Body((ROOT / "examples/digits.csv").read_bytes(), "text/csv"),
+    ]
+    large = [
+        arrays(points=images[:30_000], labels=labels[:30_000]),
+        arrays(points=(images[:40_000] / 255).astype(np.float32), labels=labels[:40_000]),
+        arrays(points=normal(300_000, 3)),
+        as_json(points=normal(20_000, 16)),
+        arrays(points=normal(100_000, 2)),
+    ]
+    with Server() as idle:
+        expected = {id(body): idle.rank(body, top=20, bottom=20).json()["rankings"] for body in small + large}
+
+    with memory_cap(2 * 10**9) as wrapper, Server("--threads", 2, "--max-queue", 2, wrapper=wrapper) as server:
+        end = time.monotonic() + seconds
+
+        def client(number: int) -> Counter[object]:
+            random, outcomes, bodies = np.random.default_rng(number), Counter[object](), large if number % 2 else small
+            while time.monotonic() < end:
+                body = bodies[random.integers(len(bodies))]
+                if random.random() < 0.15:
+                    with closing(Client(server.port)) as leaver:
+                        leaver.send("POST", "/v1/rank", body)
+                        time.sleep(random.random())
+                    outcomes["left"] += 1
+                    continue
+                reply = server.rank(body, top=20, bottom=20)
+                is_wrong = reply.status == 200 and json.loads(reply.content)["rankings"] != expected[id(body)]
+                outcomes["wrong" if is_wrong else reply.status] += 1
+                time.sleep(1 if reply.status == 429 else 0.3)
+            return outcomes
+
+        with ThreadPoolExecutor(32) as pool:
+            clients, memory = [pool.submit(client, number) for number in range(32)], []
+            while time.monotonic() < end:
+                memory.append(server.megabytes("VmRSS"))
+                time.sleep(0.5)
+            outcomes = sum((client.result() for client in clients), Counter[object]())
+        fifths = [f"{part.max():.0f}" for part in np.array_split(np.array(memory), 5)]
+        print(f"{dict(outcomes)}; most MB in each fifth of the run: {fifths}; peak {server.megabytes():.0f}")
+        assert set(outcomes) == {200, 429, "left"}
+
+
+def main() -> None:
+    parts: dict[str, Callable[[], None]] = {
+        part.__name__: part for part in (latency, throughput, scaling, schema, soak)
+    }
+    for name in sys.argv[1:] or parts:
+        print(f"\n{name}", flush=True)
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()

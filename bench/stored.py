@@ -1,0 +1,153 @@
+"""Stored datasets: `bench/run stored [speed|suspects|crashes|full_disk]`."""
+
+import http.client
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from contextlib import closing, suppress
+from pathlib import Path
+
+import numpy as np
+
+from . import data, peers
+from .server import Array, Body, Client, Server, arrays
+from .speed import row
+
+
+def speed() -> None:
+    from sklearn.neighbors import KNeighborsClassifier
+
+    images, labels = data.fashion()
+    train, test, path = slice(60_000), slice(60_000, None), "/v1/datasets/fashion"
+    with Server() as server, closing(Client(server.port)) as client:
+        client.call("PUT", path, arrays(points=images[train], labels=labels[train])).json()
+        client.call("GET", f"{path}/medians").json()
+        pairs = [
+            [client.call("GET", target).seconds for target in ("/healthz", f"{path}/medians")] for _ in range(2000)
+        ]
+        health, medians = np.median(pairs, axis=0) * 1e3
+        print(f"medians {medians:.2f} ms, /healthz {health:.2f} ms: {medians / health:.1f}×")
+
+        first = client.call("POST", f"{path}/score", arrays(points=images[test][:1]))
+        batches = [client.call("POST", f"{path}/score", arrays(points=batch)) for batch in np.split(images[test], 10)]
+        guesses = [point["label"] for batch in batches for point in batch.json()["points"]]
+        given = client.call("POST", f"{path}/score", arrays(points=images[test], labels=labels[test])).json()["points"]
+        depths = np.array([point["depth"] for point in given])
+        print(
+            f"score: {10_000 / sum(batch.seconds for batch in batches):.0f} points a second, after {first.seconds:.1f} s for the first"
+        )
+        print(
+            f"mean depth of unseen members {depths.mean():.3f}, by class",
+            [round(depths[labels[test] == c].mean(), 2).item() for c in range(10)],
+        )
+        vote = KNeighborsClassifier(10).fit(images[train].astype(np.float32), labels[train])
+        print(
+            f"accuracy {np.mean(guesses == labels[test]):.2%}, 10-neighbour vote {vote.score(images[test].astype(np.float32), labels[test]):.2%}"
+        )
+
+        lists = peers.without_self(peers.faiss_search(images[train].astype(np.float32), [16, 40, 40]))
+        client.call("PUT", path, arrays(indices=lists[0], distances=lists[1])).json()
+        graph, weights = peers.igraph_graph(lists)
+        ours, theirs = [], []
+        for seed in range(0, 60_000, 6000):
+            started = time.perf_counter()
+            scores = graph.personalized_pagerank(damping=1 - peers.ALPHA, reset_vertices=[seed], weights=weights)
+            theirs.append(time.perf_counter() - started)
+            error = max(peers.error_bound(lists, (np.arange(60_000) == seed).astype(float), np.array(scores)), 1e-13)
+            reply = client.call("POST", f"{path}/rank", teleport=f'{{"ids": [{seed}]}}', top=100, tolerance=error)
+            assert reply.json()["solver"]["converged"]
+            ours.append(reply.seconds)
+        print(
+            f"one seed, to igraph's error: {np.median(ours):.3f} s, igraph {np.median(theirs):.3f} s: {np.median(theirs) / np.median(ours):.1f}×"
+        )
+
+
+def suspects() -> None:
+    """With 5% of Fashion-MNIST's labels changed at random."""
+    from cleanlab import Datalab
+    from sklearn.metrics import average_precision_score
+
+    (images, labels), random = data.fashion(), np.random.default_rng(0)
+    flipped = random.permutation(len(labels)) < len(labels) // 20
+    noisy = np.where(flipped, (labels + random.integers(1, 10, len(labels))) % 10, labels)
+    with Server() as server:
+        reply = server.rank(arrays(points=images, labels=noisy), top=0, suspects=len(labels))
+    support = np.ones(len(labels))
+    for suspect in reply.json()["suspects"]:
+        support[suspect["id"]] = suspect["label_support"]
+    row("depthrank", f"{average_precision_score(flipped, -support):.3f}", f"{reply.seconds:.1f} s")
+
+    features, started = images.astype(np.float32), time.perf_counter()
+    lab = Datalab({"label": noisy}, label_name="label", verbosity=0)
+    lab.find_issues(features=features, issue_types={"label": {}})
+    precision = average_precision_score(flipped, -lab.get_issues("label")["label_score"])
+    row("cleanlab", f"{precision:.3f}", f"{time.perf_counter() - started:.1f} s")
+
+
+def version(number: int, count: int = 400) -> Body:
+    """Wide, so that writing takes much of a PUT's time. Its label is its number."""
+    points: Array = np.random.default_rng(0).random((20, 2000))[np.arange(count) % 20]
+    return arrays(points=points, labels=np.full(count, number))
+
+
+def stored_version(server: Server, name: str) -> int | None:
+    reply = server.call("GET", f"/v1/datasets/{name}/medians")
+    return None if reply.status == 404 else reply.json()["rankings"][0]["label"]
+
+
+def crashes() -> None:
+    kills = 200
+    random, interrupted, acknowledged, number = np.random.default_rng(0), 0, 0, 0
+    # What each name may hold: what was last acknowledged, and what was under way.
+    possible: dict[str, set[int | None]] = {name: {None} for name in "abc"}
+    with tempfile.TemporaryDirectory() as store:
+        for _ in range(kills + 1):
+            interrupted += any(Path(store).glob("*#*"))
+            with Server("--store", store) as server:
+                assert not any(Path(store).glob("*#*"))
+                for name, versions in possible.items():
+                    possible[name] = {stored_version(server, name)}
+                    assert possible[name] <= versions
+                threading.Timer(random.uniform(0.01, 0.15), server.process.kill).start()
+                with suppress(OSError, http.client.HTTPException):
+                    while True:
+                        name, number = str(random.choice(list(possible))), number + 1
+                        wanted = None if random.random() < 0.2 else number
+                        possible[name].add(wanted)
+                        reply = server.call(
+                            "DELETE" if wanted is None else "PUT",
+                            f"/v1/datasets/{name}",
+                            None if wanted is None else version(number),
+                        )
+                        assert reply.status in (200, 201, 204, 404)
+                        possible[name], acknowledged = {wanted}, acknowledged + 1
+    print(
+        f"{kills} kills, {interrupted} inside a file's write, {acknowledged} changes acknowledged: none lost, none half-written"
+    )
+
+
+def full_disk() -> None:
+    """Needs root, to mount a file system of 10 MB."""
+    with tempfile.TemporaryDirectory() as store:
+        subprocess.run(["mount", "-t", "tmpfs", "-o", "size=10m", "tmpfs", store], check=True)
+        try:
+            with Server("--store", store) as server:
+                statuses = [server.call("PUT", "/v1/datasets/a", version(number)).status for number in (1, 2)]
+                assert statuses == [201, 507] and stored_version(server, "a") == 1
+                assert [path.name for path in Path(store).iterdir()] == ["a.depthrank"]
+        finally:
+            subprocess.run(["umount", store], check=True)
+    print("A full disk gives 507, keeps the old version and leaves nothing behind")
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (speed, suspects, crashes, full_disk)}
+    for name in sys.argv[1:] or parts:
+        print(f"\n{name}", flush=True)
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()

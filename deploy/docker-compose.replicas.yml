@@ -1,0 +1,32 @@
+# Stateless replicas behind nginx, sharing one bucket. docs/deployment.md lists the variables.
+services:
+  depthrank:
+    image: ${DEPTHRANK_IMAGE:-depthrank}
+    build:
+      context: ..
+      args: [BUILD_IMAGE, RUNTIME_IMAGE]
+    deploy:
+      replicas: ${DEPTHRANK_REPLICAS:-2}
+    # Each replica plans its work within three quarters of this.
+    mem_limit: ${DEPTHRANK_REPLICA_MEMORY:-4g}
+    environment:
+      - DEPTHRANK_STORE=${DEPTHRANK_STORE:?set it to s3://bucket/prefix}
+      - DEPTHRANK_API_KEY
+      - DEPTHRANK_LOG_FORMAT=json
+      - AWS_ACCESS_KEY_ID
+      - AWS_SECRET_ACCESS_KEY
+      - AWS_REGION
+      - AWS_ENDPOINT
+      - AWS_ALLOW_HTTP
+    read_only: true
+    cap_drop: [ALL]
+    restart: unless-stopped
+    stop_grace_period: 10m
+
+  nginx:
+    image: ${NGINX_IMAGE:-nginx:stable}
+    command: [nginx, -g, daemon off;]
+    depends_on: [depthrank]
+    ports: ["${DEPTHRANK_PUBLISH:-127.0.0.1:8080}:8080"]
+    volumes: ["./nginx.conf:/etc/nginx/nginx.conf:ro"]
+    restart: unless-stopped

@@ -1,0 +1,111 @@
+//! The fields of `/v1/rank` as flags.
+
+use std::path::Path;
+
+use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches};
+
+use crate::error::{Code, Error, Result};
+use crate::formats::Fields;
+use crate::formats::parameters::{self, IGNORE_COLUMNS, Kind, Parameter};
+
+pub struct RankingFlags(Vec<(&'static Parameter, String)>);
+
+/// The points come from the file, which may also hold `neighbors`.
+fn flags() -> impl Iterator<Item = &'static Parameter> {
+    parameters::RANK
+        .iter()
+        .filter(|parameter| parameter.name != parameters::POINTS.name && parameter.kind != Kind::Neighbors)
+}
+
+impl RankingFlags {
+    pub fn fields(self) -> Result<Fields> {
+        let mut fields = Fields::new(parameters::RANK);
+        for (parameter, value) in self.0 {
+            let is_inline = parameter.kind.is_scalar()
+                || value.starts_with(['[', '{'])
+                || value.split(',').all(|number| number.trim().parse::<f64>().is_ok());
+            let content = if is_inline && (parameter.kind.is_scalar() || !Path::new(&value).exists()) {
+                value.into_bytes()
+            } else {
+                read(Path::new(&value))?
+            };
+            fields.add_loose(parameter.name, content.into())?;
+        }
+        Ok(fields)
+    }
+}
+
+pub fn read(path: &Path) -> Result<Vec<u8>> {
+    std::fs::read(path)
+        .map_err(|error| Code::UnreadableBody.because(format!("cannot read {}: {error}", path.display())))
+}
+
+/// Rewords a message about fields, such as `label_column`, into one about flags.
+pub fn in_flags(message: &str) -> String {
+    flags().fold(message.into(), |message, parameter| {
+        message.replace(&format!("`{}`", parameter.name), &format!("--{}", parameter.name.replace('_', "-")))
+    })
+}
+
+pub fn reworded(error: Error) -> Error {
+    error.code.because(in_flags(&error.detail))
+}
+
+impl Args for RankingFlags {
+    fn augment_args(command: Command) -> Command {
+        let flag = |parameter: &'static Parameter| {
+            let heading = if parameters::FOR_TABLES.iter().any(|other| other.name == parameter.name) {
+                "Tables"
+            } else {
+                "Ranking"
+            };
+            let flag = Arg::new(parameter.name)
+                .long(parameter.name.replace('_', "-"))
+                .help(in_flags(parameter.about))
+                .help_heading(heading)
+                .allow_negative_numbers(true);
+            match parameter.kind {
+                Kind::Flag => {
+                    flag.num_args(0..=1).require_equals(true).default_missing_value("true").value_name("BOOL")
+                }
+                Kind::Choice(choices) => flag.value_parser(choices.to_vec()).value_name("NAME"),
+                Kind::Integer { .. } => flag.value_name("N"),
+                Kind::Number { .. } => flag.value_name("X"),
+                Kind::Text if parameter.name == IGNORE_COLUMNS.name => {
+                    flag.action(ArgAction::Append).value_name("COLUMNS")
+                }
+                Kind::Text => flag.value_name("COLUMN"),
+                _ => flag.value_name("FILE|JSON").allow_hyphen_values(true),
+            }
+        };
+        command.args(flags().map(flag)).args(REFUSED.map(|name| Arg::new(name).long(name).hide(true)))
+    }
+
+    fn augment_args_for_update(command: Command) -> Command {
+        Self::augment_args(command)
+    }
+}
+
+/// These exist only to be refused with the API's explanation.
+const REFUSED: [&str; 2] = ["alpha", "damping"];
+
+impl FromArgMatches for RankingFlags {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        for name in REFUSED.into_iter().filter(|name| matches.contains_id(name)) {
+            let refusal = |error| clap::Error::raw(clap::error::ErrorKind::UnknownArgument, reworded(error));
+            Fields::new(parameters::RANK).add_loose(name, Default::default()).map_err(refusal)?;
+        }
+        let values = |parameter: &'static Parameter| {
+            matches
+                .get_many::<String>(parameter.name)
+                .into_iter()
+                .flatten()
+                .map(move |value| (parameter, value.clone()))
+        };
+        Ok(Self(flags().flat_map(values).collect()))
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        Self::from_arg_matches(matches).map(|flags| *self = flags)
+    }
+}

@@ -1,0 +1,122 @@
+//! `depthrank serve` and `depthrank healthcheck`.
+
+use std::io::{self, IsTerminal, Read, Write};
+use std::net::{Ipv4Addr, Ipv6Addr, TcpStream, ToSocketAddrs};
+use std::sync::Arc;
+use std::time::Duration;
+
+use clap::{Args, ValueEnum};
+use tracing_subscriber::EnvFilter;
+
+use super::limits::LimitFlags;
+use crate::error::{Code, Result};
+use crate::{http, service};
+
+#[derive(Args)]
+pub struct Address {
+    /// The address that the server listens on
+    #[arg(long, env = "DEPTHRANK_BIND", value_name = "HOST:PORT", default_value = "127.0.0.1:8080")]
+    bind: String,
+}
+
+#[derive(Args)]
+pub struct Serve {
+    #[command(flatten)]
+    address: Address,
+    /// Where datasets are kept: a folder, created on the first write, or s3://bucket/prefix
+    #[arg(long, env = "DEPTHRANK_STORE", value_name = "PLACE", default_value = "depthrank-data")]
+    store: String,
+    /// Require `Authorization: Bearer KEY` on /v1/* and /metrics
+    #[arg(long, env = "DEPTHRANK_API_KEY", value_name = "KEY", hide_env_values = true)]
+    api_key: Option<String>,
+    /// Let web pages from these origins call the API; * for any
+    #[arg(long, env = "DEPTHRANK_CORS_ORIGIN", value_name = "ORIGIN", value_delimiter = ',')]
+    cors_origin: Vec<String>,
+    /// How log lines are written; RUST_LOG sets their level
+    #[arg(long, env = "DEPTHRANK_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
+    log_format: LogFormat,
+    /// Requests that may wait for a worker; more get 429
+    #[arg(long, env = "DEPTHRANK_MAX_QUEUE", value_name = "N", default_value_t = 256, help_heading = "Limits")]
+    max_queue: u32,
+    /// Time for a whole request; past it the answer is 504
+    #[arg(long, env = "DEPTHRANK_TIMEOUT_SECONDS", value_name = "SECONDS", default_value = "600", value_parser = seconds, help_heading = "Limits")]
+    timeout_seconds: Duration,
+    /// Time after which an idle connection or a stalled transfer is closed
+    #[arg(long, env = "DEPTHRANK_IDLE_SECONDS", value_name = "SECONDS", default_value = "30", value_parser = seconds, help_heading = "Limits")]
+    idle_seconds: Duration,
+    #[command(flatten)]
+    limits: LimitFlags,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum LogFormat {
+    Text,
+    Json,
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().filter(|seconds| (0.001..=1e9).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or("it must be a number from 0.001 to 1e9")
+}
+
+impl Serve {
+    pub fn run(self) -> Result<()> {
+        let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("info"));
+        let logger = tracing_subscriber::fmt()
+            .with_env_filter(filter)
+            .with_writer(io::stderr)
+            .with_target(false)
+            .log_internal_errors(false);
+        match self.log_format {
+            LogFormat::Text => logger.with_ansi(io::stderr().is_terminal()).init(),
+            LogFormat::Json => logger.json().flatten_event(true).with_span_list(false).init(),
+        }
+
+        let limits = &self.limits;
+        let work = service::Config {
+            store: self.store,
+            threads: limits.threads(),
+            max_queue: self.max_queue as usize,
+            max_memory_bytes: limits.memory_bytes(),
+            limits: limits.limits(),
+        };
+        let config = http::Config {
+            bind: self.address.bind,
+            // Compose files pass an unset variable on as an empty one.
+            api_key: self.api_key.map(|key| key.trim().to_owned()).filter(|key| !key.is_empty()),
+            cors_origins: self
+                .cors_origin
+                .iter()
+                .map(|origin| origin.trim().to_owned())
+                .filter(|origin| !origin.is_empty())
+                .collect(),
+            timeout: self.timeout_seconds,
+            idle_timeout: self.idle_seconds,
+        };
+        let runtime =
+            tokio::runtime::Builder::new_multi_thread().worker_threads(work.threads.clamp(2, 8)).enable_all().build();
+        let runtime = runtime.map_err(|error| Code::Internal.because(format!("cannot start threads: {error}")))?;
+        runtime.block_on(async { http::serve(config, Arc::new(service::Service::new(&work)?)).await })
+    }
+}
+
+impl Address {
+    pub fn check_health(&self) -> Result<()> {
+        const PATIENCE: Duration = Duration::from_secs(3);
+        let is_ready = |mut address: std::net::SocketAddr| -> io::Result<bool> {
+            if address.ip().is_unspecified() {
+                address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
+            }
+            let mut stream = TcpStream::connect_timeout(&address, PATIENCE)?;
+            stream.set_read_timeout(Some(PATIENCE))?;
+            stream.write_all(b"GET /readyz HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n")?;
+            let mut status = [0; 12];
+            stream.read_exact(&mut status).map(|()| status.ends_with(b" 200"))
+        };
+        let addresses = self.bind.to_socket_addrs().into_iter().flatten();
+        if addresses.into_iter().any(|address| is_ready(address).unwrap_or(false)) {
+            return Ok(());
+        }
+        Err(Code::ShuttingDown.because(format!("no server is ready on {}", self.bind)))
+    }
+}

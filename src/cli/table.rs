@@ -1,0 +1,91 @@
+//! An answer for a person at a terminal.
+
+use std::io::{self, Write};
+
+use crate::cloud::Name;
+use crate::depth::RankOptions;
+use crate::formats::answer::{Point, RankAnswer};
+
+/// Unless `--top` or `--bottom` say otherwise, a long ranking shows so many points from each end.
+const ENDS: usize = 3;
+const LONG: usize = 30;
+
+pub fn write(answer: &RankAnswer, options: &RankOptions, mut out: impl Write) -> io::Result<()> {
+    let listed: usize = answer.rankings.iter().map(|ranking| ranking.size).sum();
+    let shortens = options.top.is_none() && options.bottom.is_none() && listed > LONG;
+    let ends = (LONG / 3 / answer.rankings.len()).max(ENDS);
+    let mut rows = vec![["label", "rank", "id", "score", "depth"].map(String::from)];
+    for ranking in &answer.rankings {
+        let is_shown =
+            |point: &Point| !shortens || point.rank as usize <= ends || point.rank as usize + ends > ranking.size;
+        let mut last_rank = 0;
+        for point in ranking.points.iter().filter(is_shown) {
+            if point.rank > last_rank + 1 {
+                rows.push(["", "…", "", "", ""].map(String::from));
+            }
+            last_rank = point.rank;
+            rows.push([
+                printable(ranking.label),
+                point.rank.to_string(),
+                printable(Some(&point.id)),
+                format!("{:.3e}", point.score),
+                format!("{:.3}", point.depth),
+            ]);
+        }
+    }
+    let has_labels = answer.rankings.iter().any(|ranking| ranking.label.is_some());
+    write_aligned(&rows, usize::from(!has_labels), &mut out)?;
+
+    if let Some(suspects) = &answer.suspects {
+        let mut rows = vec![["suspect id", "label", "suggested", "support"].map(String::from)];
+        for suspect in suspects {
+            rows.push([
+                printable(Some(&suspect.id)),
+                printable(suspect.label),
+                printable(Some(suspect.suggested_label)),
+                format!("{:.3}", suspect.label_support),
+            ]);
+        }
+        writeln!(out)?;
+        write_aligned(&rows, 0, &mut out)?;
+    }
+
+    let graph = &answer.graph;
+    let reach = graph
+        .k
+        .map(|k| format!("k = {k}"))
+        .or(graph.radius.map(|radius| format!("radius {radius}")))
+        .unwrap_or_default();
+    writeln!(
+        out,
+        "\n{} points, {reach}, {} search. Rank 1 is the median; the last rank is the most outlying.",
+        graph.points, graph.search
+    )?;
+    if shortens {
+        writeln!(out, "--top and --bottom show more, and --format csv shows all.")?;
+    }
+    out.flush()
+}
+
+fn write_aligned<const N: usize>(rows: &[[String; N]], first_column: usize, out: &mut impl Write) -> io::Result<()> {
+    let widths: [usize; N] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0).min(60));
+    for row in rows {
+        let cells: Vec<String> =
+            row.iter().zip(widths).skip(first_column).map(|(cell, width)| format!("{cell:>width$}")).collect();
+        writeln!(out, "{}", cells.join("  ").trim_end())?;
+    }
+    Ok(())
+}
+
+/// Control characters are spelled out, so that an id cannot drive the terminal.
+fn printable(name: Option<&Name>) -> String {
+    let spell = |character: char| {
+        if matches!(character, '"' | '\'' | '\\') {
+            character.to_string()
+        } else {
+            character.escape_debug().to_string()
+        }
+    };
+    name.map(|name| name.to_string().chars().map(spell).collect()).unwrap_or_default()
+}

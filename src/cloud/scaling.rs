@@ -1,0 +1,141 @@
+//! Maps points into the space where plain Euclidean distance is the one asked for.
+
+use rayon::prelude::*;
+
+use super::{Matrix, Values, evenly_spaced, median};
+use crate::error::{Result, Warning, refuse};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Metric {
+    #[default]
+    Euclidean,
+    Cosine,
+}
+
+/// Coordinates are clamped to this, so that a sum of squared differences stays finite. Anything
+/// so far out is equally far from every ordinary point in `f64` anyway.
+const LARGEST_COORDINATE: f64 = 1e140;
+
+/// Typical sizes outside this range are rescaled, so that squares neither vanish nor overflow.
+const ORDINARY_SIZES: std::ops::Range<f64> = 1e-100..1e100;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Scaling {
+    pub metric: Metric,
+    /// What each column is divided by; `None` leaves the values in their own type.
+    pub divisors: Option<Vec<f64>>,
+}
+
+impl Scaling {
+    pub fn fit(matrix: &Matrix, metric: Metric, standardize: bool) -> Self {
+        let divisors = match metric {
+            _ if standardize => Some(deviations(matrix)),
+            Metric::Euclidean => extreme_unit(matrix).map(|unit| vec![unit; matrix.columns()]),
+            Metric::Cosine => None,
+        };
+        Self { metric, divisors }
+    }
+
+    pub fn apply(&self, matrix: Matrix) -> Result<Matrix> {
+        if self.metric == Metric::Euclidean && self.divisors.is_none() && !is_out_of_range(&matrix) {
+            return Ok(matrix);
+        }
+        let columns = matrix.columns();
+        let mut values = matrix.into_values().into_doubles();
+        let scale_row = |(index, row): (usize, &mut [f64])| (!self.scale_row(row)).then_some(index);
+        if let Some(row) = values.par_chunks_mut(columns).enumerate().find_map_first(scale_row) {
+            refuse!(InvalidData, "row {row} is all zeros, which has no direction under `metric` cosine");
+        }
+        Matrix::new(Values::Double(values), columns)
+    }
+
+    /// False if the row has no direction where one is needed.
+    fn scale_row(&self, row: &mut [f64]) -> bool {
+        for (value, divisor) in row.iter_mut().zip(self.divisors.iter().flatten()) {
+            *value = (*value / divisor).clamp(f64::MIN, f64::MAX);
+        }
+        if self.metric == Metric::Euclidean {
+            row.iter_mut().for_each(|v| *v = v.clamp(-LARGEST_COORDINATE, LARGEST_COORDINATE));
+            return true;
+        }
+        let largest = row.iter().fold(0.0, |largest: f64, value| largest.max(value.abs()));
+        // Dividing by the largest entry first turns exact multiples of a vector into copies of it.
+        row.iter_mut().for_each(|value| *value /= largest);
+        let length = row.iter().map(|value| value * value).sum::<f64>().sqrt();
+        row.iter_mut().for_each(|value| *value /= length);
+        largest > 0.0
+    }
+
+    /// Warns when distances are in effect those along a single column.
+    pub fn dominant_column(&self, matrix: &Matrix, rows: &[u32]) -> Option<Warning> {
+        if self.divisors.is_some() || self.metric == Metric::Cosine || rows.len() < 10 {
+            return None;
+        }
+        let sample: Vec<Vec<f64>> = evenly_spaced(rows.len(), 256).map(|at| matrix.row(rows[at])).collect();
+        // The sample's ends are left out, so that one wild row does not speak for its column.
+        let trim = sample.len() / 100 + 1;
+        let variances: Vec<f64> = (0..matrix.columns())
+            .map(|column| {
+                let mut values: Vec<f64> = sample.iter().map(|row| row[column]).collect();
+                values.sort_unstable_by(f64::total_cmp);
+                let values = &values[trim..values.len() - trim];
+                let mean = values.iter().sum::<f64>() / values.len() as f64;
+                values.iter().map(|value| (value - mean).powi(2)).sum()
+            })
+            .collect();
+        let (column, largest) = variances.iter().enumerate().max_by(|a, b| a.1.total_cmp(b.1))?;
+        let share = largest / variances.iter().sum::<f64>();
+        let varying = variances.iter().filter(|&&variance| variance > 0.0).count();
+        (varying > 1 && share > 0.95).then(|| {
+            let message = format!(
+                "feature column {column} carries {:.1}% of the variance, so the others hardly count; \
+                 if the columns are in different units, set `standardize`",
+                100.0 * share
+            );
+            Warning::new("dominant_column", message)
+        })
+    }
+}
+
+fn is_out_of_range(matrix: &Matrix) -> bool {
+    let Values::Double(values) = matrix.values() else { return false };
+    values.par_iter().any(|value| value.abs() > LARGEST_COORDINATE)
+}
+
+/// A power of two near the typical distance between rows, if that is of an extreme size.
+fn extreme_unit(matrix: &Matrix) -> Option<f64> {
+    let Values::Double(_) = matrix.values() else { return None };
+    let rows: Vec<_> = evenly_spaced(matrix.rows(), 64).map(|row| matrix.row(row as u32)).collect();
+    let half_gap =
+        |pair: &[Vec<f64>]| pair[0].iter().zip(&pair[1]).map(|(a, b)| (a / 2.0 - b / 2.0).abs()).fold(0.0, f64::max);
+    let mut gaps: Vec<f64> = rows.windows(2).map(half_gap).filter(|&gap| gap > 0.0).collect();
+    // A wild row makes two wild gaps; with few rows only the smallest gap is sure to be ordinary.
+    let typical = if gaps.len() < 8 { gaps.into_iter().reduce(f64::min) } else { median(&mut gaps) }?;
+    (!ORDINARY_SIZES.contains(&typical)).then(|| typical.log2().floor().exp2())
+}
+
+/// Each column's standard deviation; 1 for a constant column.
+fn deviations(matrix: &Matrix) -> Vec<f64> {
+    let count = matrix.rows() as f64;
+    let fold = |step: &dyn Fn(f64, f64, usize) -> f64| {
+        let (mut totals, mut row) = (vec![0.0; matrix.columns()], matrix.row(0));
+        for index in 0..matrix.rows() as u32 {
+            matrix.read_row(index, &mut row);
+            for (column, (total, &value)) in totals.iter_mut().zip(&row).enumerate() {
+                *total = step(*total, value, column);
+            }
+        }
+        totals
+    };
+    // In units of the largest value nothing overflows; measured from the first row a constant
+    // column is exactly zero.
+    let units = fold(&|largest, value, _| largest.max(value.abs()).max(f64::MIN_POSITIVE));
+    let units: Vec<f64> = units.iter().map(|unit| unit.log2().floor().min(1023.0).exp2()).collect();
+    let first = matrix.row(0);
+    let offset = |value: f64, column: usize| value / units[column] - first[column] / units[column];
+    let sums = fold(&|sum, value, column| sum + offset(value, column));
+    let squares = fold(&|sum, value, column| sum + (offset(value, column) - sums[column] / count).powi(2));
+    let deviations = squares.iter().zip(&units).map(|(squares, unit)| (squares / count).sqrt() * unit);
+    deviations.map(|deviation| if deviation > 0.0 { deviation.min(f64::MAX) } else { 1.0 }).collect()
+}

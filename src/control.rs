@@ -1,0 +1,157 @@
+//! The line between a running computation and whoever waits for it: cancellation and memory
+//! grants go in, progress and timings come out.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use crate::error::{Result, refuse};
+
+/// The stages that answers and progress events name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Stage {
+    Read,
+    Graph,
+    Solve,
+    Write,
+}
+
+/// The parts of those stages, in the order that they run. Most requests skip some.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Step {
+    Parse,
+    Prepare,
+    Sample,
+    Index,
+    Route,
+    Search,
+    Link,
+    Solve,
+    Suspects,
+    Write,
+}
+
+impl Step {
+    /// The step's stage, and the part of that stage's progress bar that it fills.
+    fn place(self) -> (Stage, f64, f64) {
+        match self {
+            Self::Parse => (Stage::Read, 0.0, 1.0),
+            Self::Prepare => (Stage::Graph, 0.0, 0.02),
+            Self::Sample => (Stage::Graph, 0.02, 0.1),
+            Self::Index => (Stage::Graph, 0.1, 0.3),
+            Self::Route => (Stage::Graph, 0.3, 0.4),
+            Self::Search => (Stage::Graph, 0.4, 0.95),
+            Self::Link => (Stage::Graph, 0.95, 1.0),
+            Self::Solve => (Stage::Solve, 0.0, 0.8),
+            Self::Suspects => (Stage::Solve, 0.8, 1.0),
+            Self::Write => (Stage::Write, 0.0, 1.0),
+        }
+    }
+}
+
+type Grant = Box<dyn Fn(u64) -> Result<()> + Send + Sync>;
+
+#[derive(Default)]
+pub struct Control {
+    cancelled: Arc<AtomicBool>,
+    done: AtomicUsize,
+    clock: Mutex<Clock>,
+    grant: Option<Grant>,
+}
+
+#[derive(Default)]
+struct Clock {
+    running: Option<(Step, Instant)>,
+    total: usize,
+    shown: Option<(Stage, f64)>,
+    spent: Vec<(Step, Duration)>,
+}
+
+impl Clock {
+    fn stop(&mut self) -> Option<Step> {
+        let (step, since) = self.running.take()?;
+        match self.spent.iter_mut().find(|(other, _)| *other == step) {
+            Some((_, spent)) => *spent += since.elapsed(),
+            None => self.spent.push((step, since.elapsed())),
+        }
+        Some(step)
+    }
+}
+
+impl Control {
+    /// `grant` decides whether the computation may take so many more bytes.
+    pub fn granting(grant: impl Fn(u64) -> Result<()> + Send + Sync + 'static) -> Self {
+        Self { grant: Some(Box::new(grant)), ..Self::default() }
+    }
+
+    /// For work that reuses other steps as parts of one: it is cancelled with this control, but
+    /// keeps its progress and timings to itself.
+    pub fn quiet(&self) -> Self {
+        Self { cancelled: self.cancelled.clone(), ..Self::default() }
+    }
+
+    /// Asks for memory that could not be foreseen when the work was admitted.
+    pub fn reserve(&self, bytes: u64) -> Result<()> {
+        self.grant.as_ref().map_or(Ok(()), |grant| grant(bytes))
+    }
+
+    pub fn cancel(&self) {
+        self.cancelled.store(true, Relaxed);
+    }
+
+    /// Every long loop calls this or [`Self::advance`] many times a second.
+    pub fn check(&self) -> Result<()> {
+        if self.cancelled.load(Relaxed) {
+            refuse!(Cancelled, "the work was cancelled");
+        }
+        Ok(())
+    }
+
+    /// Starts a step of `total` units of work, and ends the one before.
+    pub fn begin(&self, step: Step, total: usize) -> Result<()> {
+        let mut clock = self.clock.lock();
+        clock.stop();
+        clock.running = Some((step, Instant::now()));
+        clock.total = total;
+        self.done.store(0, Relaxed);
+        self.check()
+    }
+
+    pub fn advance(&self, units: usize) -> Result<()> {
+        self.done.fetch_add(units, Relaxed);
+        self.check()
+    }
+
+    /// Stops the clock, so that waiting in a queue is not counted as work.
+    pub fn pause(&self) {
+        self.clock.lock().stop();
+    }
+
+    /// The current stage and the share of it that is done, which never runs backwards.
+    pub fn progress(&self) -> Option<(Stage, f64)> {
+        let mut clock = self.clock.lock();
+        if let Some((step, _)) = clock.running {
+            let (stage, from, to) = step.place();
+            let share = self.done.load(Relaxed) as f64 / clock.total.max(1) as f64;
+            let floor = clock.shown.filter(|shown| shown.0 == stage).map_or(0.0, |shown| shown.1);
+            clock.shown = Some((stage, floor.max(from + (to - from) * share.min(1.0))));
+        }
+        clock.shown
+    }
+
+    /// The time spent so far on each step.
+    pub fn timings(&self) -> Vec<(Step, Duration)> {
+        let mut clock = self.clock.lock();
+        clock.running = clock.stop().map(|step| (step, Instant::now()));
+        clock.spent.clone()
+    }
+
+    pub fn time_in(&self, stage: Stage) -> Duration {
+        let steps = self.timings().into_iter();
+        steps.filter(|(step, _)| step.place().0 == stage).map(|(_, spent)| spent).sum()
+    }
+}

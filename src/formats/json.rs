@@ -1,0 +1,273 @@
+//! JSON, read straight into vectors with no tree of values in between.
+
+use std::fmt;
+
+use serde::de::{self, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
+use serde_json::value::RawValue;
+
+use super::meter::{Meter, Names, Numbers, Tensor, whole_number};
+use crate::cloud::Name;
+use crate::error::{Code, Error, Result, quoted, refuse};
+
+/// The deepest array of numbers: one matrix per point.
+const MOST_LEVELS: usize = 3;
+const MOST_FIELDS: usize = 64;
+
+/// An object whose `points` are already numbers. Its other values are still text.
+#[derive(Default)]
+pub struct Object<'a> {
+    pub points: Option<Tensor>,
+    pub fields: Vec<(String, &'a str)>,
+}
+
+/// Reads an object, or a bare array of rows as its `points`.
+pub fn document<'a>(text: &'a str, meter: Meter) -> Result<Object<'a>> {
+    if text.trim_start().starts_with('[') {
+        return Ok(Object {
+            points: Some(tensor(text, meter).map_err(|error| error.within("`points`"))?),
+            fields: Vec::new(),
+        });
+    }
+    object(text, meter)
+}
+
+pub fn object<'a>(text: &'a str, meter: Meter) -> Result<Object<'a>> {
+    let mut reader = ObjectReader { numbers: TensorReader::new(meter), object: Object::default(), field: None };
+    match parse(text, &mut reader) {
+        Ok(()) => Ok(reader.object),
+        Err(error) => {
+            let error = reader.numbers.explain(&error, text);
+            Err(reader
+                .field
+                .map_or(error.clone(), |field| error.within(&format!("`{}`", quoted(&field).trim_matches('"')))))
+        }
+    }
+}
+
+pub fn tensor(text: &str, meter: Meter) -> Result<Tensor> {
+    let mut reader = TensorReader::new(meter);
+    parse(text, &mut reader).map_err(|error| reader.explain(&error, text))?;
+    Ok(reader.finish())
+}
+
+pub fn names(text: &str, meter: Meter) -> Result<Vec<Option<Name>>> {
+    let mut reader = NamesReader { names: Names::new(meter), failure: None };
+    parse(text, &mut reader).map_err(|error| reader.failure.take().unwrap_or_else(|| explain(&error, text)))?;
+    Ok(reader.names.finish())
+}
+
+/// One id or label; `None` for null.
+pub fn name(text: &str) -> Result<Option<Name>> {
+    let integer = text.parse::<i64>().map(i128::from).or_else(|_| text.parse::<u64>().map(i128::from));
+    Ok(Some(match (text, integer) {
+        ("null", _) => return Ok(None),
+        ("true" | "false", _) => Name::Bool(text == "true"),
+        (_, Ok(integer)) => Name::Integer(integer),
+        _ if text.starts_with('"') => Name::Text(serde_json::from_str(text).map_err(|error| explain(&error, text))?),
+        _ => match text.parse().ok().and_then(whole_number) {
+            Some(name) => name,
+            None => refuse!(InvalidData, "{} is not a string, a 64-bit integer or a boolean", quoted(text)),
+        },
+    }))
+}
+
+fn parse<'a>(text: &'a str, visitor: impl Visitor<'a, Value = ()>) -> serde_json::Result<()> {
+    let mut parser = serde_json::Deserializer::from_str(text);
+    parser.deserialize_any(visitor)?;
+    parser.end()
+}
+
+fn explain(error: &serde_json::Error, text: &str) -> Error {
+    let line = text.split('\n').nth(error.line().saturating_sub(1)).unwrap_or("").as_bytes();
+    let here = line.get(error.column().saturating_sub(1)..).unwrap_or(b"");
+    if let Some(token) = ["NaN", "Infinity"].into_iter().find(|token| here.starts_with(token.as_bytes())) {
+        let (line, column) = (error.line(), error.column());
+        return Code::UnreadableBody.because(format!(
+            "found {token} at line {line}, character {column}; Python writes it for a missing or infinite \
+             value, but JSON has no such number: drop or fill in those values (a missing label is null)"
+        ));
+    }
+    // A type error quotes the value, which can be as long as the body.
+    let message: String = error.to_string().chars().take(200).collect();
+    if error.is_data() || message.starts_with("number out of range") {
+        Code::InvalidData.because(message)
+    } else {
+        Code::UnreadableBody.because(format!("not valid JSON: {message}"))
+    }
+}
+
+struct ObjectReader<'a, 'm> {
+    numbers: TensorReader<'m>,
+    object: Object<'a>,
+    /// The field being read.
+    field: Option<String>,
+}
+
+impl<'a> Visitor<'a> for &mut ObjectReader<'a, '_> {
+    type Value = ();
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'a>>(self, mut map: A) -> Result<(), A::Error> {
+        while let Some(field) = map.next_key::<String>()? {
+            self.field = Some(field.clone());
+            if self.object.fields.len() >= MOST_FIELDS {
+                return Err(de::Error::custom(format!("an object may have at most {MOST_FIELDS} fields")));
+            } else if field == "points" && self.object.points.is_none() {
+                map.next_value_seed(&mut self.numbers)?;
+                let fresh = TensorReader::new(self.numbers.meter);
+                self.object.points = Some(std::mem::replace(&mut self.numbers, fresh).finish());
+            } else {
+                self.object.fields.push((field, map.next_value::<&RawValue>()?.get()));
+            }
+            self.field = None;
+        }
+        Ok(())
+    }
+}
+
+struct TensorReader<'m> {
+    numbers: Numbers<'m>,
+    meter: Meter<'m>,
+    /// The length of the first array at each level.
+    shape: [Option<usize>; MOST_LEVELS],
+    /// The level of the numbers, once one has been seen.
+    levels: Option<usize>,
+    /// The indices that lead to the value being read.
+    path: [usize; MOST_LEVELS],
+    level: usize,
+    failure: Option<Error>,
+}
+
+impl<'m> TensorReader<'m> {
+    fn new(meter: Meter<'m>) -> Self {
+        Self {
+            numbers: Numbers::new(meter),
+            meter,
+            shape: [None; MOST_LEVELS],
+            levels: None,
+            path: [0; MOST_LEVELS],
+            level: 0,
+            failure: None,
+        }
+    }
+
+    fn finish(self) -> Tensor {
+        Tensor { shape: self.shape.into_iter().flatten().collect(), values: self.numbers.finish() }
+    }
+
+    #[cold]
+    fn fail<E: de::Error>(&mut self, error: Error) -> E {
+        self.failure = Some(error);
+        E::custom("")
+    }
+
+    fn explain(&mut self, error: &serde_json::Error, text: &str) -> Error {
+        let error = self.failure.take().unwrap_or_else(|| explain(error, text));
+        match self.path[..self.level] {
+            [] => error,
+            [row] => error.within(&format!("row {row}")),
+            [row, column, ..] => error.within(&format!("row {row}, column {column}")),
+        }
+    }
+}
+
+impl<'a> DeserializeSeed<'a> for &mut TensorReader<'_> {
+    type Value = ();
+
+    #[inline]
+    fn deserialize<D: Deserializer<'a>>(self, deserializer: D) -> Result<(), D::Error> {
+        deserializer.deserialize_any(self)
+    }
+}
+
+impl<'a> Visitor<'a> for &mut TensorReader<'_> {
+    type Value = ();
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self.levels {
+            Some(levels) if levels == self.level => "a finite number",
+            _ if self.level == 0 => "an array",
+            _ => "a number or an array of numbers",
+        })
+    }
+
+    #[inline]
+    fn visit_f64<E: de::Error>(self, value: f64) -> Result<(), E> {
+        if self.levels != Some(self.level) {
+            if self.levels.is_some() || self.shape.get(self.level).is_some_and(Option::is_some) {
+                return Err(self.fail(Code::InvalidData.because("found a number where the rows before have an array")));
+            }
+            self.levels = Some(self.level);
+        }
+        self.numbers.push(value).map_err(|error| self.fail(error))
+    }
+
+    #[inline]
+    fn visit_u64<E: de::Error>(self, value: u64) -> Result<(), E> {
+        self.visit_f64(value as f64)
+    }
+
+    #[inline]
+    fn visit_i64<E: de::Error>(self, value: i64) -> Result<(), E> {
+        self.visit_f64(value as f64)
+    }
+
+    fn visit_unit<E: de::Error>(self) -> Result<(), E> {
+        // `"points": null` beside `neighbors` is an empty tensor of no shape.
+        if self.level == 0 {
+            Ok(())
+        } else {
+            Err(self.fail(Code::InvalidData.because("found null; a finite number is needed")))
+        }
+    }
+
+    fn visit_seq<A: SeqAccess<'a>>(self, mut items: A) -> Result<(), A::Error> {
+        let level = self.level;
+        if level >= self.levels.unwrap_or(MOST_LEVELS) {
+            let detail = format!("found an array where a number belongs; arrays nest at most {MOST_LEVELS} deep");
+            return Err(self.fail(Code::InvalidData.because(detail)));
+        }
+        (self.path[level], self.level) = (0, level + 1);
+        while items.next_element_seed(&mut *self)?.is_some() {
+            self.path[level] += 1;
+        }
+        self.level = level;
+        let (len, first) = (self.path[level], *self.shape[level].get_or_insert(self.path[level]));
+        if len != first {
+            let detail = format!("has {len} entries, but those before have {first}; all must be equally long");
+            return Err(self.fail(Code::InvalidData.because(detail)));
+        }
+        if level == 1 {
+            self.meter.limits.check_shape(self.path[0] + 1, len).map_err(|error| self.fail(error))?;
+        }
+        Ok(())
+    }
+}
+
+struct NamesReader<'m> {
+    names: Names<'m>,
+    failure: Option<Error>,
+}
+
+impl<'a> Visitor<'a> for &mut NamesReader<'_> {
+    type Value = ();
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("an array")
+    }
+
+    fn visit_seq<A: SeqAccess<'a>>(self, mut items: A) -> Result<(), A::Error> {
+        for row in 0.. {
+            // Kept as text, so that an integer past 2⁶⁴ is refused instead of rounded.
+            let Some(item) = items.next_element::<&RawValue>()? else { break };
+            if let Err(error) = name(item.get()).and_then(|name| self.names.push(name)) {
+                self.failure = Some(error.within(&format!("row {row}")));
+                return Err(de::Error::custom(""));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,104 @@
+//! Collects what a parser finds, asking for memory as it grows and stopping when cancelled.
+
+use crate::cloud::{Matrix, MatrixBuilder, Name, Values};
+use crate::control::Control;
+use crate::error::{Result, refuse};
+use crate::limits::Limits;
+
+#[derive(Clone, Copy)]
+pub struct Meter<'a> {
+    pub limits: &'a Limits,
+    pub control: &'a Control,
+}
+
+/// Numbers in nested arrays of equal lengths.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Tensor {
+    pub shape: Vec<usize>,
+    pub values: Values,
+}
+
+impl Tensor {
+    pub fn into_matrix(self, limits: &Limits) -> Result<Matrix> {
+        match self.shape[..] {
+            [0, ..] => refuse!(InvalidData, "there are no rows; at least one is needed"),
+            [_, 0] => refuse!(InvalidData, "the rows have no columns; at least one is needed"),
+            [rows, columns] => limits.check_shape(rows, columns).and_then(|()| Matrix::new(self.values, columns)),
+            _ => refuse!(
+                InvalidData,
+                "the shape is {:?}, but n rows of d numbers are needed, such as [[1, 2], [3, 4]]; in NumPy, x.reshape(len(x), -1)",
+                self.shape
+            ),
+        }
+    }
+}
+
+pub struct Numbers<'a> {
+    builder: MatrixBuilder,
+    count: usize,
+    reserved: usize,
+    control: &'a Control,
+}
+
+impl<'a> Numbers<'a> {
+    pub fn new(meter: Meter<'a>) -> Self {
+        Self { builder: MatrixBuilder::default(), count: 0, reserved: 0, control: meter.control }
+    }
+
+    #[inline]
+    pub fn push(&mut self, value: f64) -> Result<()> {
+        self.count += 1;
+        if self.count.is_multiple_of(1 << 16) || !self.builder.holds(value) {
+            self.reserve(value)?;
+        }
+        self.builder.push(value);
+        Ok(())
+    }
+
+    #[cold]
+    fn reserve(&mut self, value: f64) -> Result<()> {
+        // A vector that grows or widens exists twice for a moment.
+        let needed = 2 * self.count * self.builder.width_with(value);
+        self.control.reserve(needed.saturating_sub(self.reserved) as u64)?;
+        self.reserved = self.reserved.max(needed);
+        self.control.check()
+    }
+
+    pub fn finish(self) -> Values {
+        self.builder.finish()
+    }
+}
+
+/// Ids or labels.
+pub struct Names<'a> {
+    names: Vec<Option<Name>>,
+    unreserved: usize,
+    meter: Meter<'a>,
+}
+
+impl<'a> Names<'a> {
+    pub fn new(meter: Meter<'a>) -> Self {
+        Self { names: Vec::new(), unreserved: 0, meter }
+    }
+
+    pub fn push(&mut self, name: Option<Name>) -> Result<()> {
+        // Room for the vector to grow, and for the table that finds repeats.
+        self.unreserved += 3 * size_of::<Name>() + if let Some(Name::Text(text)) = &name { text.len() } else { 0 };
+        self.names.push(name);
+        if self.unreserved >= 1 << 20 {
+            self.meter.limits.check_shape(self.names.len(), 1)?;
+            self.meter.control.reserve(std::mem::take(&mut self.unreserved) as u64)?;
+            self.meter.control.check()?;
+        }
+        Ok(())
+    }
+
+    pub fn finish(self) -> Vec<Option<Name>> {
+        self.names
+    }
+}
+
+/// A number as an id or label. Tools that know only floats write the integer 1 as 1.0.
+pub fn whole_number(value: f64) -> Option<Name> {
+    (value.fract() == 0.0 && value.abs() < 2f64.powi(53)).then_some(Name::Integer(value as i128))
+}

@@ -1,0 +1,187 @@
+//! NumPy's `.npy` format, versions 1 to 3. The header is checked against the bytes that are
+//! really there before anything is allocated.
+
+use half::f16;
+use rayon::prelude::*;
+
+use super::meter::{Meter, Names, Tensor, whole_number};
+use crate::cloud::{Name, Values};
+use crate::error::{Code, Result, quoted, refuse};
+
+pub const MAGIC: &[u8] = b"\x93NUMPY";
+
+pub struct Array<'a> {
+    shape: Vec<usize>,
+    fortran_order: bool,
+    big_endian: bool,
+    /// NumPy's letter for the type.
+    kind: char,
+    item_size: usize,
+    data: &'a [u8],
+}
+
+impl<'a> Array<'a> {
+    pub fn parse(bytes: &'a [u8]) -> Result<Self> {
+        let (length, rest) = match bytes.strip_prefix(MAGIC) {
+            Some([1, _, a, b, rest @ ..]) => (u16::from_le_bytes([*a, *b]) as usize, rest),
+            Some([2 | 3, _, a, b, c, d, rest @ ..]) => (u32::from_le_bytes([*a, *b, *c, *d]) as usize, rest),
+            _ => refuse!(
+                UnreadableBody,
+                "this does not begin as a .npy file of version 1, 2 or 3 does; write it with numpy.save"
+            ),
+        };
+        let Some((header, data)) = rest.split_at_checked(length).filter(|_| length <= 1 << 16) else {
+            refuse!(
+                UnreadableBody,
+                "the .npy header claims {length} bytes, which is more than the file or a header can hold"
+            );
+        };
+        let header = String::from_utf8_lossy(header).replace('"', "'");
+        let malformed = || Code::UnreadableBody.because(format!("the .npy header is malformed: {}", quoted(&header)));
+        let value_of =
+            |key: &str| Some(header.split_once(&format!("'{key}'"))?.1.trim_start().strip_prefix(':')?.trim_start());
+
+        let descr = value_of("descr").ok_or_else(malformed)?;
+        let Some((descr, _)) = descr.strip_prefix('\'').and_then(|descr| descr.split_once('\'')) else {
+            refuse!(
+                InvalidData,
+                "the .npy array has named fields; convert it with numpy.lib.recfunctions.structured_to_unstructured"
+            );
+        };
+        let mut letters = descr.trim_start_matches(['<', '>', '|', '=']).chars();
+        let (kind, item_size) = match (letters.next(), letters.as_str().parse::<usize>()) {
+            (Some(kind @ ('i' | 'u')), Ok(size @ (1 | 2 | 4 | 8)))
+            | (Some(kind @ 'f'), Ok(size @ (2 | 4 | 8 | 16))) => (kind, size),
+            (Some(kind @ 'b'), Ok(size @ 1)) | (Some(kind @ 'S'), Ok(size @ 1..)) => (kind, size),
+            (Some('U'), Ok(size @ 1..)) => ('U', size.saturating_mul(4)),
+            (Some('O'), _) => refuse!(
+                InvalidData,
+                "the .npy array holds pickled Python objects, which are never loaded; convert it with astype(float) or astype(str)"
+            ),
+            _ => refuse!(InvalidData, "the .npy type {} is not an integer, float, bool or string type", quoted(descr)),
+        };
+        let fortran_order = match value_of("fortran_order") {
+            Some(value) if value.starts_with("True") || value.starts_with("False") => value.starts_with('T'),
+            _ => return Err(malformed()),
+        };
+        let lengths =
+            value_of("shape").and_then(|shape| shape.strip_prefix('(')?.split_once(')')).ok_or_else(malformed)?.0;
+        let lengths =
+            lengths.split(',').map(|length| length.trim().trim_end_matches('L')).filter(|length| !length.is_empty());
+        let shape: Vec<usize> = lengths.map(str::parse).collect::<Result<_, _>>().map_err(|_| malformed())?;
+        if shape.len() > 3 {
+            refuse!(
+                InvalidData,
+                "the .npy array has {} axes; in NumPy, x.reshape(len(x), -1) gives one row a point",
+                shape.len()
+            );
+        }
+        let needed = shape.iter().try_fold(item_size, |bytes, &length| bytes.checked_mul(length));
+        if needed != Some(data.len()) {
+            refuse!(
+                UnreadableBody,
+                "the .npy header announces shape {shape:?} of type {}, which does not match the {} bytes of data",
+                quoted(descr),
+                data.len()
+            );
+        }
+        Ok(Self { shape, fortran_order, big_endian: descr.starts_with('>'), kind, item_size, data })
+    }
+
+    pub fn tensor(&self, meter: Meter) -> Result<Tensor> {
+        if matches!(self.kind, 'S' | 'U') {
+            refuse!(InvalidData, "the .npy array holds strings where numbers are needed");
+        }
+        let values = match (self.kind, self.item_size) {
+            ('u', 1) => Values::Bytes(self.convert(meter, |[byte]: [u8; 1]| byte)?),
+            ('b', _) => Values::Bytes(self.convert(meter, |[byte]: [u8; 1]| u8::from(byte != 0))?),
+            ('i', 1) => Values::Single(self.convert(meter, |bytes| i8::from_le_bytes(bytes).into())?),
+            ('i', 2) => Values::Single(self.convert(meter, |bytes| i16::from_le_bytes(bytes).into())?),
+            ('u', 2) => Values::Single(self.convert(meter, |bytes| u16::from_le_bytes(bytes).into())?),
+            ('f', 2) => Values::Single(self.convert(meter, |bytes| f16::from_le_bytes(bytes).into())?),
+            ('f', 4) => Values::Single(self.convert(meter, f32::from_le_bytes)?),
+            ('i', 4) => Values::Double(self.convert(meter, |bytes| i32::from_le_bytes(bytes).into())?),
+            ('u', 4) => Values::Double(self.convert(meter, |bytes| u32::from_le_bytes(bytes).into())?),
+            ('i', _) => Values::Double(self.convert(meter, |bytes| i64::from_le_bytes(bytes) as f64)?),
+            ('u', _) => Values::Double(self.convert(meter, |bytes| u64::from_le_bytes(bytes) as f64)?),
+            (_, 8) => Values::Double(self.convert(meter, f64::from_le_bytes)?),
+            // x86 and ARM write different formats under this one name.
+            _ => refuse!(
+                InvalidData,
+                "the .npy type is long double, whose layout depends on the machine that wrote it; convert it with astype(float)"
+            ),
+        };
+        Ok(Tensor { shape: self.shape.clone(), values: values.narrowed() })
+    }
+
+    /// Every item, in row-major order.
+    fn convert<const N: usize, T: Send + bytemuck::Zeroable>(
+        &self,
+        meter: Meter,
+        read: impl Fn([u8; N]) -> T + Sync,
+    ) -> Result<Vec<T>> {
+        const BATCH: usize = 1 << 16;
+        let items = self.data.as_chunks::<N>().0;
+        meter.control.reserve((items.len() * size_of::<T>()) as u64)?;
+        let read = |mut bytes: [u8; N]| {
+            if self.big_endian {
+                bytes.reverse();
+            }
+            read(bytes)
+        };
+        // Reversing the digits of a position, in the bases of the shape, turns one order into the other.
+        let in_fortran_order = |at: usize| {
+            self.shape.iter().rev().fold((0, at), |(sum, rest), length| (sum * length + rest % length, rest / length)).0
+        };
+        let mut values: Vec<T> = bytemuck::zeroed_vec(items.len());
+        values.par_chunks_mut(BATCH).enumerate().try_for_each(|(batch, values)| {
+            if self.fortran_order {
+                (batch * BATCH..).zip(values).for_each(|(at, value)| *value = read(items[in_fortran_order(at)]));
+            } else {
+                items[batch * BATCH..].iter().zip(values).for_each(|(&item, value)| *value = read(item));
+            }
+            meter.control.check()
+        })?;
+        Ok(values)
+    }
+
+    pub fn names(&self, meter: Meter) -> Result<Vec<Option<Name>>> {
+        if !matches!(self.shape[..], [_] | [_, 1]) {
+            refuse!(InvalidData, "the .npy shape is {:?}, but one value a point is needed", self.shape);
+        }
+        let mut names = Names::new(meter);
+        if self.kind == 'f' {
+            for (row, value) in self.tensor(meter)?.values.into_doubles().into_iter().enumerate() {
+                match whole_number(value) {
+                    None if !value.is_nan() => {
+                        refuse!(InvalidData, "row {row} is {value}, which is not an integer below 2^53")
+                    }
+                    name => names.push(name)?,
+                }
+            }
+        } else {
+            for (row, item) in self.data.chunks_exact(self.item_size).enumerate() {
+                let Some(name) = self.name(item) else { refuse!(InvalidData, "row {row} is not valid text") };
+                names.push(Some(name))?;
+            }
+        }
+        Ok(names.finish())
+    }
+
+    fn name(&self, item: &[u8]) -> Option<Name> {
+        let unsigned = |bytes: &[u8]| {
+            let digit = |sum: u64, &byte: &u8| sum << 8 | u64::from(byte);
+            if self.big_endian { bytes.iter().fold(0, digit) } else { bytes.iter().rev().fold(0, digit) }
+        };
+        let text = |text: &str| Name::Text(text.trim_end_matches('\0').into());
+        Some(match self.kind {
+            'b' => Name::Bool(item[0] != 0),
+            'u' => Name::Integer(unsigned(item).into()),
+            'i' => Name::Integer(((unsigned(item) << (64 - 8 * item.len())) as i64 >> (64 - 8 * item.len())).into()),
+            'S' => text(std::str::from_utf8(item).ok()?),
+            _ => text(
+                &item.chunks_exact(4).map(|code| char::from_u32(unsigned(code) as u32)).collect::<Option<String>>()?,
+            ),
+        })
+    }
+}

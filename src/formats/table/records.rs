@@ -1,0 +1,144 @@
+//! Splits text into rows of cells. The `csv` crate cannot split on runs of spaces, and reads past
+//! an unclosed quote in silence.
+
+use std::borrow::Cow;
+
+use crate::error::{Result, refuse};
+
+#[derive(Clone, Copy, Debug, PartialEq, strum::EnumString, strum::VariantNames)]
+#[strum(serialize_all = "snake_case")]
+pub enum Delimiter {
+    Tab,
+    Semicolon,
+    Pipe,
+    Comma,
+    /// Any run of spaces and tabs.
+    Space,
+}
+
+impl Delimiter {
+    pub const ALL: [Self; 5] = [Self::Tab, Self::Semicolon, Self::Pipe, Self::Comma, Self::Space];
+
+    pub fn byte(self) -> u8 {
+        b"\t;|, "[self as usize]
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Record<'a> {
+    /// From 1, as editors count.
+    pub line: usize,
+    /// Trimmed, and without quotes.
+    pub cells: Vec<Cow<'a, str>>,
+    pub starts_with_hash: bool,
+    pub starts_with_quote: bool,
+}
+
+#[derive(Clone)]
+pub struct Records<'a> {
+    rest: &'a str,
+    line: usize,
+    delimiter: Delimiter,
+    most_cells: usize,
+}
+
+impl<'a> Records<'a> {
+    pub fn new(text: &'a str, delimiter: Delimiter, most_cells: usize) -> Self {
+        // DOS ends files with Ctrl-Z.
+        Self { rest: text.trim_end_matches('\x1a'), line: 1, delimiter, most_cells }
+    }
+
+    /// Reads the next row that has anything in it; false at the end.
+    pub fn read(&mut self, record: &mut Record<'a>) -> Result<bool> {
+        while !self.rest.is_empty() {
+            self.read_any(record)?;
+            if record.cells.iter().any(|cell| !cell.is_empty()) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn read_any(&mut self, record: &mut Record<'a>) -> Result<()> {
+        let (delimiter, on_spaces) = (self.delimiter.byte(), self.delimiter == Delimiter::Space);
+        let is_padding = |byte: u8| byte == b' ' || (byte == b'\t' && delimiter != b'\t');
+        let ends_cell = |byte: u8| byte == delimiter || byte == b'\n' || byte == b'\r' || (on_spaces && byte == b'\t');
+        record.cells.clear();
+        record.line = self.line;
+        self.skip(is_padding);
+        (record.starts_with_hash, record.starts_with_quote) = (self.rest.starts_with('#'), self.rest.starts_with('"'));
+        loop {
+            let quoted = if self.rest.starts_with('"') {
+                self.quoted(record.starts_with_hash, |byte| ends_cell(byte) || is_padding(byte))?
+            } else {
+                None
+            };
+            let (cell, rest) = self.rest.split_at(self.rest.bytes().position(ends_cell).unwrap_or(self.rest.len()));
+            record.cells.push(match quoted {
+                Some(quoted) if cell.trim().is_empty() => quoted,
+                Some(_) => refuse!(
+                    UnreadableBody,
+                    "line {}: text follows a closing quote; a quote inside a cell is written as two",
+                    self.line
+                ),
+                None => Cow::Borrowed(cell.trim()),
+            });
+            if record.cells.len() > self.most_cells {
+                refuse!(
+                    TooLarge,
+                    "line {} has more than {} cells; raise the limit with --max-dimensions",
+                    self.line,
+                    self.most_cells
+                );
+            }
+            self.rest = rest;
+            let has_delimiter = !on_spaces && self.rest.as_bytes().first() == Some(&delimiter);
+            self.rest = &self.rest[usize::from(has_delimiter)..];
+            self.skip(is_padding);
+            if !has_delimiter && matches!(self.rest.as_bytes(), [] | [b'\n' | b'\r', ..]) {
+                self.rest = self.rest.strip_prefix("\r\n").or(self.rest.get(1..)).unwrap_or("");
+                self.line += 1;
+                return Ok(());
+            }
+        }
+    }
+
+    fn skip(&mut self, skips: impl Fn(u8) -> bool) {
+        self.rest = &self.rest[self.rest.bytes().position(|byte| !skips(byte)).unwrap_or(self.rest.len())..];
+    }
+
+    /// Reads a quoted cell. In what may be a comment, a quote that does not close properly on its
+    /// line is an ordinary character.
+    fn quoted(&mut self, in_comment: bool, may_follow: impl Fn(u8) -> bool) -> Result<Option<Cow<'a, str>>> {
+        let inside = &self.rest[1..];
+        let mut end = 0;
+        let closed = loop {
+            let stop = if in_comment { inside[end..].find(['"', '\n', '\r']) } else { inside[end..].find('"') };
+            let Some(at) = stop.map(|at| end + at).filter(|&at| inside.as_bytes()[at] == b'"') else { break false };
+            end = at;
+            match inside.as_bytes().get(end + 1) {
+                Some(b'"') => end += 2,
+                next => break next.is_none_or(|&next| may_follow(next)),
+            }
+        };
+        if !closed {
+            return if in_comment {
+                Ok(None)
+            } else {
+                refuse!(
+                    UnreadableBody,
+                    "line {}: a quoted cell is not closed; a quote inside a cell is written as two",
+                    self.line
+                )
+            };
+        }
+        let cell = inside[..end].trim();
+        self.line += inside[..end].matches('\n').count();
+        self.rest = &inside[end + 1..];
+        Ok(Some(if cell.contains(['"', '\r']) {
+            cell.replace("\"\"", "\"").replace("\r\n", "\n").replace('\r', "\n").into()
+        } else {
+            cell.into()
+        }))
+    }
+}

@@ -1,0 +1,83 @@
+// The public API, as the page calls it.
+
+/** @typedef {string|number|bigint|boolean|null} Name */
+/** @typedef {{path: string, query: Record<string, string>, files: Record<string, File>}} Call */
+
+/** Keeps integers past 2^53 exact. A reviver is slow, so it runs only where there may be one. @param {string} text */
+function parse(text) {
+  if (!/[:[,]-?\d{16,}[,}\]]/.test(text)) return JSON.parse(text);
+  return JSON.parse(text, (_, value, context) =>
+    Number.isInteger(value) && !Number.isSafeInteger(value) && /^-?\d+$/.test(context?.source) ? BigInt(context.source) : value);
+}
+
+/** @param {Name} name */
+export const toJson = (name) => (typeof name === "bigint" ? String(name) : JSON.stringify(name));
+
+/** @param {Call} call */
+function target({ path, query }) {
+  const search = String(new URLSearchParams(query));
+  return new URL(search ? `${path}?${search}` : path, document.baseURI).href;
+}
+
+/** A lone file is the whole body, so that JSON may carry labels of its own. @param {Call} call */
+function body({ files }) {
+  if (!files.labels) return files.points && new Blob([files.points]);
+  const form = new FormData();
+  for (const [name, file] of Object.entries(files)) form.append(name, file);
+  return form;
+}
+
+export class Api {
+  /** @param {() => string} key */
+  constructor(key) {
+    this.key = key;
+  }
+
+  /** @param {string} method @param {Call} call @param {string} accept @param {AbortSignal} [signal] */
+  async send(method, call, accept, signal) {
+    const headers = { accept, ...(this.key() && { authorization: `Bearer ${this.key()}` }) };
+    const response = await fetch(target(call), { method, headers, signal, body: body(call) }).catch((error) => {
+      throw signal?.aborted ? error : new Error("the server cannot be reached, or the file has changed since you chose it");
+    });
+    if (response.ok) return response;
+    const problem = await response.json().catch(() => ({ detail: `the server answered ${response.status}` }));
+    throw new Error(response.status === 401 ? "this server needs its API key; enter it in the API key field" : problem.detail);
+  }
+
+  /** @param {string} method @param {Call} call */
+  async json(method, call) {
+    return parse(await (await this.send(method, call, "application/json")).text());
+  }
+
+  /** @param {Call} call @param {AbortSignal} signal @param {(stage: string, fraction: number) => void} onProgress */
+  async rank(call, signal, onProgress) {
+    const response = await this.send("POST", call, "text/event-stream", signal);
+    const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
+    let [pieces, name] = [[], ""];
+    for (let chunk; !(chunk = await reader.read()).done; ) {
+      const [rest, ...lines] = chunk.value.split("\n");
+      pieces.push(rest);
+      for (const next of lines) {
+        const line = pieces.join("");
+        pieces = [next];
+        if (line.startsWith("event: ")) name = line.slice(7);
+        if (!line.startsWith("data: ")) continue;
+        const data = parse(line.slice(6));
+        if (name === "result") return data;
+        if (name === "error") throw new Error(data.detail);
+        onProgress(data.stage, data.fraction);
+      }
+    }
+    throw new Error("the connection broke before the answer was complete");
+  }
+
+  /** The key is left to the shell, so that it never shows on screen. @param {Call} call */
+  curl(call) {
+    const quote = (text) => `'${text.replaceAll("'", "'\\''")}'`;
+    const { points, labels } = call.files;
+    const part = ([name, file]) => `-F ${quote(`${name}=@"${file.name.replace(/["\\]/g, "\\$&")}"`)}`;
+    const data = labels ? Object.entries(call.files).map(part) : [points ? `--data-binary ${quote(`@${points.name}`)}` : "-X POST"];
+    const key = this.key() ? ['-H "Authorization: Bearer $DEPTHRANK_API_KEY"'] : [];
+    return [`curl ${quote(target(call))}`, ...key, ...data].join(" \\\n  ");
+  }
+}

@@ -1,0 +1,27 @@
+// Builds elements. Text only ever goes in as text, so an id such as <b>x</b> cannot become markup.
+
+/** @param {string} id */
+export const byId = (id) => document.getElementById(id);
+
+/**
+ * @param {string} tag
+ * @param {object} properties
+ * @param {...(Node|string)} children
+ */
+export function element(tag, properties = {}, ...children) {
+  const made = Object.assign(document.createElement(tag), properties);
+  made.append(...children);
+  return made;
+}
+
+/** @param {number} count */
+export const counted = (count) => count.toLocaleString("en");
+
+/** Tells the id 7 from the id "7". @param {import("./api.js").Name} name */
+export const keyOf = (name) => (typeof name === "string" ? `"${name}` : String(name));
+
+/** The server's messages begin in lower case and mark options with backticks. @param {string} message */
+export function inPlainWords(message) {
+  const text = message.replace(/`(\w+)`/g, (_, name) => `“${name.replaceAll("_", " ")}”`);
+  return text.charAt(0).toUpperCase() + text.slice(1) + (text.endsWith(".") ? "" : ".");
+}

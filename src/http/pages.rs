@@ -1,0 +1,63 @@
+//! The pages for people. All are built into the binary, and may load nothing from elsewhere.
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::http::{Uri, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use utoipa_swagger_ui::Config;
+
+use crate::error::{Result, quoted, refuse};
+
+const PAGE: &[(&str, &str, &str)] = &[
+    ("/", "text/html; charset=utf-8", include_str!("page/index.html")),
+    ("/page/style.css", "text/css", include_str!("page/style.css")),
+    ("/page/icon.svg", "image/svg+xml", include_str!("page/icon.svg")),
+    ("/page/api.js", "text/javascript", include_str!("page/api.js")),
+    ("/page/classes.js", "text/javascript", include_str!("page/classes.js")),
+    ("/page/dom.js", "text/javascript", include_str!("page/dom.js")),
+    ("/page/main.js", "text/javascript", include_str!("page/main.js")),
+    ("/page/plot.js", "text/javascript", include_str!("page/plot.js")),
+    ("/page/preview.js", "text/javascript", include_str!("page/preview.js")),
+    ("/page/digits.csv", "text/csv", include_str!("../../examples/digits.csv")),
+];
+
+const PAGE_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
+    base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
+
+/// Swagger UI sets styles inline and draws its icons from data addresses.
+const DOCS_POLICY: &str =
+    "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; frame-ancestors 'none'";
+
+pub fn router<S: Clone + Send + Sync + 'static>() -> Router<S> {
+    let serve = |router: Router<S>, &(path, content_type, content): &(_, &'static str, &'static str)| {
+        let headers = [
+            (header::CONTENT_TYPE, content_type),
+            (header::CONTENT_SECURITY_POLICY, PAGE_POLICY),
+            (header::CACHE_CONTROL, "no-cache"),
+        ];
+        router.route(path, get(async move || (headers, content)))
+    };
+    PAGE.iter()
+        .fold(Router::new(), serve)
+        .route("/docs", get(docs))
+        .route("/docs/", get(docs))
+        .route("/docs/{file}", get(docs))
+}
+
+async fn docs(uri: Uri) -> Result<Response> {
+    let config = Arc::new(Config::from("/openapi.json").use_base_layout().validator_url("none"));
+    let name = uri.path().strip_prefix("/docs/");
+    let Ok(Some(file)) = utoipa_swagger_ui::serve(name.unwrap_or(""), config) else {
+        refuse!(NotFound, "there is no file {}", quoted(uri.path()));
+    };
+    let mut bytes = file.bytes;
+    if name.is_none() {
+        // The page's links are relative to the folder.
+        bytes =
+            String::from_utf8_lossy(&bytes).replacen("<head>", "<head><base href=\"docs/\">", 1).into_bytes().into();
+    }
+    Ok(([(header::CONTENT_TYPE, file.content_type.as_str()), (header::CONTENT_SECURITY_POLICY, DOCS_POLICY)], bytes)
+        .into_response())
+}

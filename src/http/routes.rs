@@ -1,0 +1,132 @@
+//! Every route, and its thin handler.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use axum::extract::{FromRequestParts, Path, Request, State};
+use axum::http::request::Parts;
+use axum::http::{Method, StatusCode, Uri, header};
+use axum::middleware::from_fn_with_state;
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use serde::Serialize;
+use tower_http::catch_panic::CatchPanicLayer;
+use utoipa::ToSchema;
+
+use super::exchange::{JSON, exchange};
+use super::{App, Shared, guard, observe, openapi, pages};
+use crate::error::{Code, Error, Result, quoted, refuse};
+use crate::formats::{Fields, parameters};
+use crate::service::Job;
+use crate::store::DatasetName;
+
+pub fn router(app: Arc<App>) -> Result<Router> {
+    let mut router = Router::new()
+        .route("/v1/rank", post(rank))
+        .route("/v1/solve", post(solve))
+        .route("/v1/preview", post(preview))
+        .route("/v1/datasets", get(list))
+        .route("/v1/datasets/{name}", get(describe).put(put).delete(delete))
+        .route("/v1/datasets/{name}/medians", get(medians))
+        .route("/v1/datasets/{name}/rank", post(rank_stored))
+        .route("/v1/datasets/{name}/score", post(score))
+        .route("/healthz", get(async || Json(Status { status: "ok" })))
+        .route("/readyz", get(ready))
+        .route("/metrics", get(metrics))
+        .route("/openapi.json", get(async || ([(header::CONTENT_TYPE, JSON)], openapi::document())))
+        .merge(pages::router())
+        .fallback(async |uri: Uri| {
+            Code::NotFound.because(format!("there is no route {}; /docs lists them", quoted(uri.path())))
+        })
+        .method_not_allowed_fallback(wrong_method)
+        .layer(from_fn_with_state(app.clone(), guard::require_key))
+        .layer(CatchPanicLayer::custom(|_| Code::Internal.because("the request failed unexpectedly").into_response()));
+    if !app.config.cors_origins.is_empty() {
+        router = router.layer(guard::cors(&app.config.cors_origins)?);
+    }
+    Ok(router.layer(from_fn_with_state(app.clone(), observe::observe)).with_state(app))
+}
+
+async fn rank(State(app): Shared, request: Request) -> Result<Response> {
+    exchange(app, request, parameters::RANK, Job::rank).await
+}
+
+async fn solve(State(app): Shared, request: Request) -> Result<Response> {
+    exchange(app, request, parameters::SOLVE, Job::solve).await
+}
+
+async fn preview(State(app): Shared, request: Request) -> Result<Response> {
+    exchange(app, request, parameters::PREVIEW, Job::preview).await
+}
+
+async fn list(State(app): Shared, request: Request) -> Result<Response> {
+    exchange(app, request, parameters::NOTHING, |job, _, _, encoding| job.list(encoding)).await
+}
+
+async fn describe(State(app): Shared, name: DatasetName, request: Request) -> Result<Response> {
+    exchange(app, request, parameters::NOTHING, |job, _, _, encoding| job.describe(name, encoding)).await
+}
+
+async fn put(State(app): Shared, name: DatasetName, request: Request) -> Result<Response> {
+    exchange(app, request, parameters::PUT, |job, fields, upload, encoding| job.put(name, fields, upload, encoding))
+        .await
+}
+
+async fn delete(State(app): Shared, name: DatasetName, uri: Uri) -> Result<StatusCode> {
+    Fields::from_query(parameters::NOTHING, uri.query().unwrap_or(""))?;
+    app.service.delete(&name).await.map(|()| StatusCode::NO_CONTENT)
+}
+
+async fn medians(State(app): Shared, name: DatasetName, request: Request) -> Result<Response> {
+    exchange(app, request, parameters::MEDIANS, |job, fields, upload, encoding| {
+        job.rank_stored(name, fields, upload, encoding)
+    })
+    .await
+}
+
+async fn rank_stored(State(app): Shared, name: DatasetName, request: Request) -> Result<Response> {
+    exchange(app, request, parameters::RANK_STORED, |job, fields, upload, encoding| {
+        job.rank_stored(name, fields, upload, encoding)
+    })
+    .await
+}
+
+async fn score(State(app): Shared, name: DatasetName, request: Request) -> Result<Response> {
+    exchange(app, request, parameters::SCORE, |job, fields, upload, encoding| job.score(name, fields, upload, encoding))
+        .await
+}
+
+impl<S: Send + Sync> FromRequestParts<S> for DatasetName {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
+        // A name that is not even UTF-8 is refused as it was spelled.
+        let name = Path::<String>::from_request_parts(parts, state).await;
+        Self::new(name.as_deref().map_or(parts.uri.path(), String::as_str))
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Status {
+    status: &'static str,
+}
+
+async fn ready(State(app): Shared) -> Result<Json<Status>> {
+    if app.stopping.load(Relaxed) {
+        refuse!(ShuttingDown, "the server is shutting down");
+    }
+    Ok(Json(Status { status: "ready" }))
+}
+
+async fn metrics(State(app): Shared) -> impl IntoResponse {
+    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], app.metrics.render(&app.service.load()))
+}
+
+async fn wrong_method(method: Method, uri: Uri) -> Error {
+    Code::MethodNotAllowed.because(format!(
+        "{} does not take {}; the Allow header lists what it takes",
+        quoted(uri.path()),
+        quoted(method.as_str())
+    ))
+}

@@ -1,0 +1,99 @@
+//! Accepts connections until a signal comes, then lets running requests finish.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::server::graceful::GracefulShutdown;
+use hyper_util::service::TowerToHyperService;
+use tokio::net::TcpListener;
+use tokio_io_timeout::TimeoutStream;
+
+use super::metrics::Metrics;
+use super::{App, Config, routes};
+use crate::error::{Code, Result};
+use crate::service::Service;
+
+pub async fn serve(config: Config, service: Arc<Service>) -> Result<()> {
+    let cannot_listen = |error| {
+        Code::InvalidOption
+            .because(format!("cannot listen on {}: {error}; choose another address with --bind", config.bind))
+    };
+    let listener = TcpListener::bind(&config.bind).await.map_err(cannot_listen)?;
+    let address = listener.local_addr().map_err(cannot_listen)?;
+    let app = Arc::new(App { service, config, metrics: Metrics::new(), stopping: AtomicBool::new(false) });
+    let router = TowerToHyperService::new(routes::router(app.clone())?);
+    let mut signals =
+        Signals::new().map_err(|error| Code::Internal.because(format!("cannot listen for signals: {error}")))?;
+    if app.config.api_key.is_none() && !address.ip().is_loopback() {
+        tracing::warn!("anyone who can reach {address} can use this server; set --api-key");
+    }
+    tracing::info!("listening on http://{address}");
+
+    let mut http = http1::Builder::new();
+    // This clock also runs between the requests of a connection.
+    http.timer(TokioTimer::new()).header_read_timeout(app.config.idle_timeout);
+    let connections = GracefulShutdown::new();
+    let mut upkeep = tokio::time::interval(Duration::from_secs(5));
+    loop {
+        let accepted = tokio::select! {
+            accepted = listener.accept() => accepted,
+            () = signals.next() => break,
+            _ = upkeep.tick() => {
+                app.metrics.tidy();
+                continue;
+            }
+        };
+        match accepted {
+            Ok((stream, _)) => {
+                stream.set_nodelay(true).ok();
+                let mut stream = TimeoutStream::new(stream);
+                // A client that stops reading must not keep its answer's memory.
+                stream.set_write_timeout(Some(app.config.idle_timeout));
+                tokio::spawn(connections.watch(http.serve_connection(TokioIo::new(Box::pin(stream)), router.clone())));
+            }
+            Err(error) => {
+                // Usually out of file descriptors, which closing connections mends.
+                tracing::warn!(%error, "cannot accept a connection");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+
+    app.stopping.store(true, Relaxed);
+    drop(listener);
+    tracing::info!("finishing the running requests; a second signal stops at once");
+    tokio::select! {
+        () = connections.shutdown() => {}
+        () = signals.next() => {}
+    }
+    Ok(())
+}
+
+/// SIGTERM and Ctrl-C.
+struct Signals {
+    #[cfg(unix)]
+    terminate: tokio::signal::unix::Signal,
+}
+
+impl Signals {
+    fn new() -> std::io::Result<Self> {
+        Ok(Self {
+            #[cfg(unix)]
+            terminate: tokio::signal::unix::signal(tokio::signal::unix::SignalKind::terminate())?,
+        })
+    }
+
+    async fn next(&mut self) {
+        #[cfg(unix)]
+        let terminated = self.terminate.recv();
+        #[cfg(not(unix))]
+        let terminated = std::future::pending::<()>();
+        tokio::select! {
+            _ = terminated => {}
+            _ = tokio::signal::ctrl_c() => {}
+        }
+    }
+}

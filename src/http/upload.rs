@@ -1,0 +1,102 @@
+//! Receives request bodies.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use axum::body::{Body, HttpBody};
+use axum::extract::Request;
+use axum::http::{HeaderMap, header};
+use bytes::Bytes;
+use http_body_util::BodyExt;
+use hyper::body::{Frame, SizeHint};
+use tokio::time::timeout;
+
+use super::App;
+use crate::error::{Code, Result, quoted, refuse};
+use crate::formats::Format;
+use crate::service::Job;
+
+/// How long the rest of a refused body is read and thrown away.
+const DRAIN: Duration = Duration::from_secs(30);
+
+/// The body's format, and whether it is declared as gzip.
+pub fn declared(headers: &HeaderMap) -> Result<(Format, bool)> {
+    let text = |name| headers.get(name).map(|value| String::from_utf8_lossy(value.as_bytes())).unwrap_or_default();
+    let gzip = match text(header::CONTENT_ENCODING).trim().to_ascii_lowercase().as_str() {
+        "" | "identity" => false,
+        "gzip" | "x-gzip" => true,
+        other => refuse!(UnsupportedMediaType, "the content encoding {} is not supported; only gzip is", quoted(other)),
+    };
+    Ok((Format::of_content_type(&text(header::CONTENT_TYPE))?, gzip))
+}
+
+pub async fn receive(mut body: Body, app: &App, job: &Job) -> Result<Bytes> {
+    let announced = body.size_hint().exact();
+    let mut content = Vec::with_capacity(announced.unwrap_or(0) as usize);
+    let idle = app.config.idle_timeout;
+    loop {
+        let Ok(frame) = timeout(idle, body.frame()).await else {
+            refuse!(
+                UploadStalled,
+                "nothing more of the body came for {} seconds after {} bytes",
+                idle.as_secs_f64(),
+                content.len()
+            );
+        };
+        let Some(frame) = frame else { return Ok(content.into()) };
+        let frame = frame.map_err(|error| Code::UnreadableBody.because(format!("the upload broke off: {error}")))?;
+        let Some(data) = frame.data_ref() else { continue };
+        app.service.limits.check_body((content.len() + data.len()) as u64)?;
+        // A vector of unknown length exists twice for a moment as it grows.
+        job.control.reserve(data.len() as u64 * if announced.is_some() { 1 } else { 2 })?;
+        content.extend_from_slice(data);
+    }
+}
+
+/// Most clients send their whole body before they read. If the server stopped reading on a refusal,
+/// they would see a broken connection instead of the reason.
+pub fn drain_if_unread(request: Request) -> Request {
+    if request.body().is_end_stream() {
+        return request;
+    }
+    let is_coming = !request.headers().contains_key(header::EXPECT);
+    request.map(|body| Body::new(Draining { body, is_coming }))
+}
+
+struct Draining {
+    body: Body,
+    /// False while the client still waits for "100 Continue", and after the end.
+    is_coming: bool,
+}
+
+impl HttpBody for Draining {
+    type Data = Bytes;
+    type Error = axum::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
+        let polled = Pin::new(&mut self.body).poll_frame(context);
+        self.is_coming = !matches!(polled, Poll::Ready(None | Some(Err(_))));
+        polled
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
+
+impl Drop for Draining {
+    fn drop(&mut self) {
+        if self.is_coming
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
+            let mut body = std::mem::take(&mut self.body);
+            let drain =
+                async move { while let Ok(Some(Ok(_))) = timeout(Duration::from_secs(2), body.frame()).await {} };
+            runtime.spawn(timeout(DRAIN, drain));
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! How large a request may be.
+
+use crate::error::{Result, refuse};
+
+/// Each limit is named after the flag that raises it.
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    pub body_bytes: u64,
+    pub points: u64,
+    pub dimensions: u64,
+    pub k: u64,
+    pub classes: u64,
+    pub answer_points: u64,
+}
+
+impl Limits {
+    pub const DEFAULT: Self = Self {
+        body_bytes: 1 << 30,
+        points: 50_000_000,
+        dimensions: 65_536,
+        k: 10_000,
+        classes: 10_000,
+        answer_points: 20_000_000,
+    };
+
+    pub fn check_body(&self, bytes: u64) -> Result<()> {
+        within(bytes, self.body_bytes, "bytes in the body", "body-bytes")
+    }
+
+    pub fn check_shape(&self, points: usize, dimensions: usize) -> Result<()> {
+        within(points as u64, self.points, "points", "points")?;
+        within(dimensions as u64, self.dimensions, "dimensions", "dimensions")
+    }
+
+    pub fn check_k(&self, k: usize) -> Result<()> {
+        within(k as u64, self.k, "neighbours a point (`k`)", "k")
+    }
+
+    pub fn check_classes(&self, classes: usize) -> Result<()> {
+        within(classes as u64, self.classes, "different labels", "classes")
+    }
+
+    pub fn check_answer(&self, listed: u64) -> Result<()> {
+        let what = "listed points in the answer (`top` and `bottom` shorten it)";
+        within(listed, self.answer_points, what, "answer-points")
+    }
+}
+
+fn within(count: u64, limit: u64, what: &str, flag: &str) -> Result<()> {
+    if count > limit {
+        refuse!(TooLarge, "{count} {what} exceed the limit of {limit}; raise it with --max-{flag}");
+    }
+    Ok(())
+}

@@ -1,0 +1,97 @@
+//! True squared distances between two rows: exact for bytes, in `f64` otherwise. No loop here
+//! fuses or reorders operations, so every instruction set gives the same bits.
+
+use super::leaf::{LEAF, total};
+use crate::cloud::{Matrix, Scalar, Values, with_values};
+use crate::simd::{Arch, vectorized};
+
+pub fn distance2(arch: Arch, left: &Matrix, a: u32, right: &Matrix, b: u32) -> f64 {
+    let (a, b) = (left.span(a), right.span(b));
+    match (left.values(), right.values()) {
+        (Values::Bytes(x), Values::Bytes(y)) => vectorized!(arch, of_bytes(&x[a], &y[b])),
+        (x, y) => with_values!(x, x => with_values!(y, y => vectorized!(arch, in_lanes(&x[a], &y[b])))),
+    }
+}
+
+/// The sum taken column by column, which is the definition when two distances nearly tie.
+pub fn distance2_in_order(left: &Matrix, a: u32, right: &Matrix, b: u32) -> f64 {
+    let (a, b) = (left.span(a), right.span(b));
+    with_values!(left.values(), x => with_values!(right.values(), y => in_order(0.0, &x[a], &y[b])))
+}
+
+/// How far [`distance2`] can be from [`distance2_in_order`], as a share of either.
+pub fn relative_slack(left: &Matrix, right: &Matrix) -> f64 {
+    match (left.values(), right.values()) {
+        (Values::Bytes(_), Values::Bytes(_)) => 0.0,
+        _ if left.columns() < LEAF => 0.0,
+        _ => 4.0 * left.columns() as f64 * f64::EPSILON,
+    }
+}
+
+#[inline(always)]
+fn of_bytes(a: &[u8], b: &[u8]) -> f64 {
+    // 255² × 2¹⁵ still fits an i32.
+    let mut total = 0.0;
+    for (a, b) in a.chunks(1 << 15).zip(b.chunks(1 << 15)) {
+        let mut sum = 0i32;
+        for (&a, &b) in a.iter().zip(b) {
+            let difference = i32::from(i16::from(a).wrapping_sub(i16::from(b)));
+            sum = sum.wrapping_add(difference.wrapping_mul(difference));
+        }
+        total += f64::from(sum);
+    }
+    total
+}
+
+#[inline(always)]
+fn in_lanes<A: Scalar, B: Scalar>(a: &[A], b: &[B]) -> f64 {
+    let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<LEAF>(), b.as_chunks::<LEAF>());
+    if a.is_empty() {
+        return in_order(0.0, a_rest, b_rest);
+    }
+    let mut sums = [0.0; LEAF];
+    for (a, b) in a.iter().zip(b) {
+        for lane in 0..LEAF {
+            let difference = a[lane].into() - b[lane].into();
+            sums[lane] += difference * difference;
+        }
+    }
+    in_order(total(sums), a_rest, b_rest)
+}
+
+#[inline(always)]
+fn in_order<A: Scalar, B: Scalar>(mut sum: f64, a: &[A], b: &[B]) -> f64 {
+    for (&a, &b) in a.iter().zip(b) {
+        let difference = a.into() - b.into();
+        sum += difference * difference;
+    }
+    sum
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_instruction_set_agrees_with_the_plain_sum() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for columns in [1, 3, 31, 32, 33, 100, 784, 40_000] {
+            let bytes: Vec<u8> = (0..2 * columns).map(|_| random.u8(..)).collect();
+            let extremes = [vec![0; columns], vec![255; columns]].concat();
+            let singles: Vec<f32> = (0..2 * columns).map(|_| random.f32()).collect();
+            let doubles: Vec<f64> = (0..2 * columns).map(|_| random.f64()).collect();
+            let matrices =
+                [Values::Bytes(bytes), Values::Bytes(extremes), Values::Single(singles), Values::Double(doubles)]
+                    .map(|values| Matrix::new(values, columns).unwrap());
+            for (left, right) in matrices.iter().flat_map(|left| matrices.iter().map(move |right| (left, right))) {
+                let plain: f64 = left.row(0).iter().zip(right.row(1)).map(|(a, b)| (a - b) * (a - b)).sum();
+                let scalar = distance2(Arch::Scalar, left, 0, right, 1);
+                assert_eq!(distance2_in_order(left, 0, right, 1), plain);
+                assert!((scalar - plain).abs() <= relative_slack(left, right) * plain);
+                for arch in crate::simd::available() {
+                    assert_eq!(distance2(arch, left, 0, right, 1), scalar, "{arch:?}");
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! Arithmetic on one leaf of a k-d tree: a few dozen points, stored column by column.
+
+pub const LEAF: usize = 32;
+
+/// One number for each point of a leaf. Unused places hold NaN, which fails every comparison.
+pub type Lanes = [f64; LEAF];
+
+/// Squared distances from `query` to each point, summed column by column.
+#[inline(always)]
+pub fn distances2(leaf: &[Lanes], query: &[f64]) -> Lanes {
+    let mut sums = [0.0; LEAF];
+    for (column, coordinate) in leaf.iter().zip(query) {
+        for lane in 0..LEAF {
+            let difference = column[lane] - coordinate;
+            sums[lane] += difference * difference;
+        }
+    }
+    sums
+}
+
+/// Not inlined, or the compiler shapes the loop that made `sums` after this one and narrows its vectors.
+#[inline(never)]
+pub fn total(sums: Lanes) -> f64 {
+    let quarter: [f64; 8] = std::array::from_fn(|i| (sums[i] + sums[i + 8]) + (sums[i + 16] + sums[i + 24]));
+    (0..4).map(|i| quarter[i] + quarter[i + 4]).sum()
+}
+
+/// `exp(-4 t2)` for `t2` from 0 to 1, to 13 digits, in operations that vectorise.
+#[inline(always)]
+pub fn gaussian(t2: f64) -> f64 {
+    // The Taylor series of the fourth root, about the middle of the range.
+    const EXP_OF_MINUS_TWO: f64 = 0.135_335_283_236_612_7;
+    let x = 0.5 - t2;
+    let (mut root, mut coefficient) = (0.0, 1.0 / 479_001_600.0);
+    for power in (0..=12).rev() {
+        root = root * x + coefficient;
+        coefficient *= f64::from(power);
+    }
+    (root * root) * (root * root) * EXP_OF_MINUS_TWO
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::simd::{available, vectorized};
+
+    #[test]
+    fn every_instruction_set_agrees_with_the_plain_formulas() {
+        let mut random = fastrand::Rng::with_seed(2);
+        let leaf: Vec<Lanes> = (0..3).map(|_| std::array::from_fn(|_| random.f64() / 2.0)).collect();
+        let query = [0.1, 0.2, 0.3];
+        let plain: Lanes = std::array::from_fn(|lane| (0..3).map(|j| (leaf[j][lane] - query[j]).powi(2)).sum());
+        for arch in available() {
+            assert_eq!(vectorized!(arch, distances2(&leaf, &query)), plain);
+            for t2 in (0..=100).map(|step| f64::from(step) / 100.0) {
+                assert!((vectorized!(arch, gaussian(t2)) / (-4.0 * t2).exp() - 1.0).abs() < 1e-12);
+            }
+        }
+    }
+}

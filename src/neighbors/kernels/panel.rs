@@ -1,0 +1,236 @@
+//! The `f32` matrix product behind every dense search.
+//!
+//! A general library would need the rows side by side and would write the whole product to
+//! memory. Here rows are gathered by reference and their results are consumed while still in the
+//! first-level cache. Each sum runs column by column, so its bits do not depend on vector width
+//! or on how the work is split.
+
+use bytemuck::{Pod, Zeroable};
+use pulp::{Simd, WithSimd};
+
+use super::masks::singles_at_most;
+use crate::simd::{Arch, vectorized};
+
+/// Points per strip: one cache line of each column.
+pub const STRIP: usize = 16;
+/// Rows multiplied at once. Six rows of two to four vectors fill the registers.
+const TILE: usize = 6;
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C, align(64))]
+struct Line([f32; STRIP]);
+
+/// Points stored column by column, in strips, each with a bias.
+#[derive(Default)]
+pub struct Panel {
+    lines: Vec<Line>,
+    /// Infinite in the unused places of the last strip.
+    biases: Vec<Line>,
+    width: usize,
+}
+
+impl Panel {
+    /// `load` writes a point's coordinates and returns its bias.
+    pub fn new(count: usize, width: usize, load: impl FnMut(usize, &mut [f32]) -> f32) -> Self {
+        let mut panel = Self::default();
+        panel.refill(count, width, load);
+        panel
+    }
+
+    pub fn refill(&mut self, count: usize, width: usize, mut load: impl FnMut(usize, &mut [f32]) -> f32) {
+        let strips = count.div_ceil(STRIP);
+        self.width = width;
+        self.lines.resize(strips * width, Line::zeroed());
+        self.biases.clear();
+        let mut points = vec![0.0; STRIP * width];
+        for (strip, lines) in self.lines.chunks_exact_mut(width).enumerate() {
+            let mut biases = [f32::INFINITY; STRIP];
+            for (lane, point) in points.chunks_exact_mut(width).enumerate().take(count - strip * STRIP) {
+                biases[lane] = load(strip * STRIP + lane, point);
+            }
+            self.biases.push(Line(biases));
+            let points: [&[f32]; STRIP] = std::array::from_fn(|lane| &points[lane * width..][..lines.len()]);
+            for (column, line) in lines.iter_mut().enumerate() {
+                line.0 = std::array::from_fn(|lane| points[lane][column]);
+            }
+        }
+    }
+
+    /// Scores each row against each point as `bias − 2 row·point`. With squared lengths as biases,
+    /// that is the squared distance less the row's own squared length.
+    ///
+    /// `consume` gets each row's number and its scores, padded to whole strips.
+    pub fn score(&self, arch: Arch, rows: &[&[f32]], mut consume: impl FnMut(usize, &[f32])) {
+        let strips = self.biases.len();
+        let mut scores = vec![Line::zeroed(); TILE * strips];
+        for (tile, rows) in rows.chunks(TILE).enumerate() {
+            self.score_tile(arch, rows, &mut scores);
+            vectorized!(arch, {
+                for row in 0..rows.len() {
+                    consume(tile * TILE + row, bytemuck::cast_slice(&scores[row * strips..][..strips]));
+                }
+            });
+        }
+    }
+
+    /// Not generic, so that the large unrolled loops are compiled once and not for every caller.
+    #[inline(never)]
+    fn score_tile(&self, arch: Arch, rows: &[&[f32]], scores: &mut [Line]) {
+        match *rows {
+            [a] => arch.dispatch(Tile { panel: self, rows: [a, a], scores }),
+            [a, b] => arch.dispatch(Tile { panel: self, rows: [a, b], scores }),
+            // A short tile repeats its last row.
+            _ => arch.dispatch(Tile::<TILE> {
+                panel: self,
+                rows: std::array::from_fn(|row| rows[row.min(rows.len() - 1)]),
+                scores,
+            }),
+        }
+    }
+}
+
+struct Tile<'a, const ROWS: usize> {
+    panel: &'a Panel,
+    rows: [&'a [f32]; ROWS],
+    scores: &'a mut [Line],
+}
+
+impl<const ROWS: usize> WithSimd for Tile<'_, ROWS> {
+    type Output = ();
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) {
+        let Self { panel, rows, scores } = self;
+        let (vectors, out) = (panel.biases.len() * STRIP / S::F32_LANES, bytemuck::cast_slice_mut(scores));
+        let mut first = 0;
+        while first < vectors {
+            first += match vectors - first {
+                4 | 7.. if S::REGISTER_COUNT >= 32 => multiply::<S, ROWS, 4>(simd, panel, &rows, first, out),
+                3.. if S::REGISTER_COUNT >= 32 => multiply::<S, ROWS, 3>(simd, panel, &rows, first, out),
+                2.. => multiply::<S, ROWS, 2>(simd, panel, &rows, first, out),
+                _ => multiply::<S, ROWS, 1>(simd, panel, &rows, first, out),
+            };
+        }
+    }
+}
+
+/// Scores a tile of rows against `V` vectors of points, from vector `first`. Returns `V`.
+#[inline(always)]
+fn multiply<S: Simd, const ROWS: usize, const V: usize>(
+    simd: S,
+    panel: &Panel,
+    rows: &[&[f32]; ROWS],
+    first: usize,
+    out: &mut [S::f32s],
+) -> usize {
+    let (width, per_line) = (panel.width, STRIP / S::F32_LANES);
+    let mut rows = *rows;
+    for row in &mut rows {
+        *row = &row[..width];
+    }
+    let mut strips = [&panel.lines[..width]; V];
+    for (vector, strip) in strips.iter_mut().enumerate() {
+        *strip = &panel.lines[(first + vector) / per_line * width..][..width];
+    }
+
+    let mut sums = [[simd.splat_f32s(0.0); V]; ROWS];
+    for column in 0..width {
+        let mut points = [simd.splat_f32s(0.0); V];
+        for vector in 0..V {
+            let line: &[S::f32s] = bytemuck::cast_slice(std::slice::from_ref(&strips[vector][column]));
+            points[vector] = line[(first + vector) % per_line];
+        }
+        for row in 0..ROWS {
+            let coordinate = simd.splat_f32s(rows[row][column]);
+            for vector in 0..V {
+                sums[row][vector] = simd.mul_add_e_f32s(coordinate, points[vector], sums[row][vector]);
+            }
+        }
+    }
+
+    let biases: &[S::f32s] = bytemuck::cast_slice(&panel.biases);
+    for (row, sums) in sums.iter().enumerate() {
+        let out = &mut out[row * biases.len() + first..][..V];
+        for vector in 0..V {
+            out[vector] = simd.mul_add_e_f32s(simd.splat_f32s(-2.0), sums[vector], biases[first + vector]);
+        }
+    }
+    V
+}
+
+/// Calls `found` with the position and value of each score that is at most `limit`.
+#[inline(always)]
+pub fn each_at_most(scores: &[f32], limit: f32, mut found: impl FnMut(usize, f32)) {
+    // Padding is infinite, and must stay out even when there is no limit.
+    let (arch, limit) = (crate::simd::best(), limit.min(f32::MAX));
+    for (strip, scores) in scores.as_chunks::<STRIP>().0.iter().enumerate() {
+        for lane in singles_at_most(arch, scores, limit) {
+            found(strip * STRIP + lane, scores[lane % STRIP]);
+        }
+    }
+}
+
+/// The least score in each lane, over all strips.
+#[inline(always)]
+pub fn lane_minima(scores: &[f32]) -> [f32; STRIP] {
+    let mut least = [f32::INFINITY; STRIP];
+    for scores in scores.as_chunks::<STRIP>().0 {
+        for lane in 0..STRIP {
+            least[lane] = if scores[lane] < least[lane] { scores[lane] } else { least[lane] };
+        }
+    }
+    least
+}
+
+/// The position and value of the least score; the first of equals.
+#[inline(always)]
+pub fn least(scores: &[f32]) -> (usize, f32) {
+    let value = lane_minima(scores).into_iter().fold(f32::INFINITY, f32::min);
+    let mut position = usize::MAX;
+    each_at_most(scores, value, |at, _| position = position.min(at));
+    (position, value)
+}
+
+#[inline(always)]
+pub fn dot(a: &[f32], b: &[f32]) -> f32 {
+    let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<STRIP>(), b.as_chunks::<STRIP>());
+    let mut sums = [0.0; STRIP];
+    for (a, b) in a.iter().zip(b) {
+        for lane in 0..STRIP {
+            sums[lane] += a[lane] * b[lane];
+        }
+    }
+    sums.iter().sum::<f32>() + a_rest.iter().zip(b_rest).map(|(a, b)| a * b).sum::<f32>()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_instruction_set_agrees_with_the_plain_product() {
+        let mut random = fastrand::Rng::with_seed(3);
+        for (count, width, row_count) in [(1, 1, 1), (17, 5, 7), (48, 33, 6), (80, 16, 2), (150, 129, 13)] {
+            let mut draw = |rows| -> Vec<Vec<f32>> {
+                (0..rows).map(|_| (0..width).map(|_| random.f32() - 0.5).collect()).collect()
+            };
+            let (points, rows) = (draw(count), draw(row_count));
+            let panel = Panel::new(count, width, |point, out| {
+                out.copy_from_slice(&points[point]);
+                point as f32 / 8.0
+            });
+            for arch in crate::simd::available() {
+                let mut seen = 0;
+                panel.score(arch, &rows.iter().map(Vec::as_slice).collect::<Vec<_>>(), |row: usize, scores: &[f32]| {
+                    each_at_most(scores, f32::INFINITY, |point, score| {
+                        let plain: f32 = rows[row].iter().zip(&points[point]).map(|(a, b)| a * b).sum();
+                        assert!((score - (point as f32 / 8.0 - 2.0 * plain)).abs() < 1e-4, "{arch:?}");
+                        assert!(score >= least(scores).1);
+                        seen += 1;
+                    });
+                });
+                assert_eq!(seen, count * row_count);
+            }
+        }
+    }
+}

@@ -1,0 +1,154 @@
+use super::search::Found;
+use super::*;
+use crate::cloud::{Matrix, Sites, Values};
+use crate::control::Control;
+
+fn normal(random: &mut fastrand::Rng) -> f64 {
+    (-2.0 * (1.0 - random.f64()).ln()).sqrt() * (std::f64::consts::TAU * random.f64()).cos()
+}
+
+fn matrix_of(rows: usize, columns: usize, mut value: impl FnMut(usize, usize) -> f64) -> Matrix {
+    Matrix::new(Values::Double((0..rows * columns).map(|at| value(at / columns, at % columns)).collect()), columns)
+        .unwrap()
+}
+
+/// Clusters that each vary in a few directions of their own.
+fn clusters(rows: usize, columns: usize, seed: u64) -> Matrix {
+    let mut random = fastrand::Rng::with_seed(seed);
+    let mut draw = |count| (0..count).map(|_| normal(&mut random)).collect::<Vec<f64>>();
+    let (centres, axes, places) = (draw(20 * columns), draw(24 * columns), draw(rows * 8));
+    let axis =
+        |row: usize, axis: usize, column| places[row * 8 + axis] * axes[(row % 20 + axis) % 24 * columns + column];
+    matrix_of(rows, columns, |row, column| {
+        4.0 * centres[row % 20 * columns + column]
+            + (0..8).map(|j| axis(row, j, column)).sum::<f64>()
+            + 0.3 * normal(&mut random)
+    })
+}
+
+fn brute_force(matrix: &Matrix, sites: &Sites, site: usize, k: usize) -> Vec<(f64, u32)> {
+    let query = matrix.row(sites.rows[site]);
+    let distance2 = |row| query.iter().zip(matrix.row(row)).map(|(a, b)| (a - b) * (a - b)).sum::<f64>();
+    let mut all: Vec<(f64, u32)> = sites
+        .rows
+        .iter()
+        .zip(0..)
+        .filter(|other| other.1 as usize != site)
+        .map(|(&row, other)| (distance2(row), other))
+        .collect();
+    all.sort_by(|a, b| a.0.total_cmp(&b.0));
+    all.truncate(k);
+    all
+}
+
+fn find(matrix: &Matrix, method: Method, recall: f64, threads: usize) -> (Sites, Found) {
+    let sites = Sites::merge_copies(matrix);
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
+    let found =
+        pool.install(|| Search::new(sites.within(matrix), method, recall, &Control::default()).neighbors(10)).unwrap();
+    (sites, found)
+}
+
+/// Over some 300 sites, the last one included.
+fn true_recall(matrix: &Matrix, sites: &Sites, found: &Found) -> f64 {
+    let (mut right, mut all) = (0, 0);
+    for site in (0..sites.len()).rev().step_by(sites.len() / 300 + 1) {
+        let truth = brute_force(matrix, sites, site, 10);
+        let (points, distances2) = found.neighbors.of(site);
+        for (&point, &stored) in points.iter().zip(distances2) {
+            let real =
+                kernels::distance::distance2_in_order(matrix, sites.rows[site], matrix, sites.rows[point as usize]);
+            assert!((stored - real).abs() <= 1e-12 * real && point as usize != site);
+            right += usize::from(real <= truth[truth.len() - 1].0);
+        }
+        all += truth.len();
+    }
+    right as f64 / all as f64
+}
+
+#[test]
+fn exact_search_equals_brute_force_on_awkward_clouds() {
+    let mut random = fastrand::Rng::with_seed(1);
+    for columns in [1, 3, 7, 40] {
+        let mut cloud =
+            |value: &dyn Fn(usize, f64) -> f64| matrix_of(300, columns, |row, _| value(row, normal(&mut random)));
+        let clouds = [
+            cloud(&|_, z| z),
+            cloud(&|_, z| 1.7e9 + z),
+            cloud(&|_, z| 1e-25 * z),
+            cloud(&|_, z| 1e25 * z),
+            cloud(&|row, z| if row == 5 { -3.4e38 } else { z }),
+            cloud(&|row, z| (row % 2) as f64 * 1e9 + z),
+            cloud(&|_, z| z.round()),
+            cloud(&|_, z| z.round() * 0.1),
+        ];
+        for (index, matrix) in clouds.iter().enumerate() {
+            let (sites, found) = find(matrix, Method::Exact, 0.99, 2);
+            for site in 0..sites.len() {
+                let mut expected: Vec<u32> =
+                    brute_force(matrix, &sites, site, 10).into_iter().map(|link| link.1).collect();
+                let mut got = found.neighbors.of(site).0.to_vec();
+                expected.sort_unstable();
+                got.sort_unstable();
+                assert_eq!(got, expected, "cloud {index} in {columns} columns");
+            }
+        }
+    }
+}
+
+#[test]
+fn cells_reach_their_recall_and_repeat_on_any_thread_count() {
+    for columns in [24, 200] {
+        let matrix = clusters(9000, columns, 2);
+        let (sites, found) = find(&matrix, Method::Auto, 0.99, 3);
+        let truth = true_recall(&matrix, &sites, &found);
+        assert_eq!(found.search, "cells");
+        assert!(truth >= 0.99 && (found.recall - truth).abs() < 0.007, "{truth} {}", found.recall);
+        assert!(found.neighbors == find(&matrix, Method::Auto, 0.99, 1).1.neighbors);
+    }
+}
+
+#[test]
+fn an_offset_and_a_sentinel_do_not_spoil_the_cells() {
+    let plain = clusters(9000, 24, 3);
+    let matrix =
+        matrix_of(9000, 24, |row, column| if row == 17 { 1e30 } else { 1.7e9 + plain.get(row as u32, column) });
+    let (sites, found) = find(&matrix, Method::Auto, 0.99, 2);
+    assert_eq!(found.search, "cells");
+    assert!(true_recall(&matrix, &sites, &found) >= 0.99);
+}
+
+#[test]
+fn auto_falls_back_to_exact_where_there_is_no_structure() {
+    let mut random = fastrand::Rng::with_seed(4);
+    let (_, found) = find(&matrix_of(9000, 64, |_, _| normal(&mut random)), Method::Auto, 0.99, 2);
+    assert_eq!((found.search, found.recall), ("exact", 1.0));
+}
+
+#[test]
+fn hnsw_keeps_its_recall_on_clusters_outliers_and_copies() {
+    let mut random = fastrand::Rng::with_seed(5);
+    let separated = matrix_of(1500, 8, |row, column| 1000.0 * f64::from(row % 8 == column) + normal(&mut random));
+    let lone_outlier = matrix_of(1000, 8, |row, _| if row == 0 { 1e4 } else { normal(&mut random) });
+    let copies = matrix_of(500, 8, |row, column| ((row % 5 + 1) * (column + 1) % 7) as f64);
+    let unstructured = matrix_of(1500, 64, |_, _| normal(&mut random));
+    for (matrix, recall) in [(separated, 0.99), (lone_outlier, 0.99), (copies, 1.0), (unstructured, 0.995)] {
+        let (sites, found) = find(&matrix, Method::Hnsw, recall, 2);
+        assert_eq!(found.search, "hnsw");
+        assert!(found.recall >= recall && true_recall(&matrix, &sites, &found) >= recall - 0.002);
+    }
+}
+
+#[test]
+fn the_intrinsic_dimension_sees_through_the_embedding() {
+    let mut random = fastrand::Rng::with_seed(6);
+    for (dimension, noise) in [(1, 0.0), (2, 0.0), (5, 0.0), (2, 0.003)] {
+        let places: Vec<f64> = (0..20_000 * dimension).map(|_| normal(&mut random)).collect();
+        let matrix = matrix_of(20_000, 30, |row, column| {
+            places[row * dimension + column % dimension] + noise * normal(&mut random)
+        });
+        let sites = Sites::merge_copies(&matrix);
+        let estimate = Search::new(sites.within(&matrix), Method::Auto, 0.99, &Control::default()).dimension().unwrap();
+        assert_eq!(estimate.round(), dimension as f64, "{estimate}");
+    }
+}

@@ -1,0 +1,82 @@
+use super::*;
+use crate::lists::Lists;
+
+fn walk_of(targets: impl Iterator<Item = Vec<u32>>) -> Walk {
+    let mut links = Lists::default();
+    for list in targets {
+        links.items.extend(list);
+        links.end_list();
+    }
+    Walk::new(&links, None, |node, weights| weights.extend(links.get(node).iter().map(|_| 1.0)), &Control::default())
+        .unwrap()
+}
+
+/// The scores from each seed in turn.
+fn from_seeds(walk: &Walk, seeds: &[u32], settings: Settings) -> (Vec<Vec<f64>>, Report) {
+    let scores = |seed: u32, solution: &Solution| {
+        (0..walk.len() as u32).map(|node| solution.inflow(node) + f64::from(node == seed) * solution.restart).collect()
+    };
+    let consume = |solves: Range<usize>, solutions: &[Solution]| {
+        Ok(seeds[solves].iter().zip(solutions).map(|(&seed, solution)| scores(seed, solution)).collect::<Vec<_>>())
+    };
+    let (blocks, report) =
+        solve(walk, seeds.len(), |solve| vec![(seeds[solve], 1.0)], settings, &Control::default(), consume).unwrap();
+    (blocks.concat(), report)
+}
+
+/// A cycle is the classic way to break a Krylov method, and has a closed form.
+#[test]
+fn a_directed_cycle_decays_geometrically_in_either_direction() {
+    let len = 300;
+    for (alpha, stride) in [(0.05, 1), (0.05, len - 1), (1e-4, len - 1), (1e-4, 7), (1.0, 1)] {
+        let walk = walk_of((0..len).map(|node| vec![(node + stride) % len]));
+        let (scores, report) = from_seeds(&walk, &[0], Settings { alpha, tolerance: 1e-8 });
+        let expected = |steps: u32| alpha * (1.0 - alpha).powi(steps as i32) / (1.0 - (1.0 - alpha).powi(len as i32));
+        let error: f64 =
+            (0..len).map(|steps| (scores[0][(steps * stride % len) as usize] - expected(steps)).abs()).sum();
+        assert!(
+            error <= report.error_bound + 1e-12 && report.error_bound <= 1e-8,
+            "{alpha} {stride}: {error} {report:?}"
+        );
+    }
+}
+
+#[test]
+fn random_graphs_match_power_iteration_within_the_reported_bound() {
+    let mut random = fastrand::Rng::with_seed(7);
+    for (len, tolerance) in [(5, 1e-8), (200, 1e-3), (200, 1e-12), (1500, 1e-8)] {
+        // Few links make many components, self-loops and dead ends.
+        let mut list =
+            |_| (0..random.usize(0..4)).map(|_| random.u32(0..len)).collect::<std::collections::BTreeSet<_>>();
+        let links: Vec<Vec<u32>> = (0..len).map(|node| list(node).into_iter().collect()).collect();
+        let seeds: Vec<u32> = (0..11).map(|seed| seed % len).collect();
+        let (scores, report) = from_seeds(&walk_of(links.iter().cloned()), &seeds, Settings { alpha: 0.05, tolerance });
+        assert!(report.error_bound <= tolerance);
+        for (&seed, scores) in seeds.iter().zip(scores) {
+            let mut expected = vec![0.0; len as usize];
+            for _ in 0..800 {
+                let mut next = vec![0.0; len as usize];
+                for (targets, mass) in links.iter().zip(&expected) {
+                    targets.iter().for_each(|&target| next[target as usize] += 0.95 * mass / targets.len() as f64);
+                }
+                next[seed as usize] += 1.0 - next.iter().sum::<f64>();
+                expected = next;
+            }
+            let error: f64 = scores.iter().zip(&expected).map(|(a, b)| (a - b).abs()).sum();
+            assert!(error <= report.error_bound + 1e-13, "{error} {report:?}");
+            assert!(
+                scores
+                    .iter()
+                    .zip(&expected)
+                    .all(|(&score, &expected)| score >= 0.0 && (expected > 0.0 || score == 0.0))
+            );
+        }
+    }
+}
+
+#[test]
+fn a_tolerance_below_rounding_ends_with_an_honest_bound() {
+    let walk = walk_of((0..500).map(|node| vec![(node + 1) % 500, (node + 499) % 500]));
+    let (_, report) = from_seeds(&walk, &[0], Settings { alpha: 1e-4, tolerance: 1e-300 });
+    assert!(report.error_bound > 0.0 && report.error_bound < 1e-9, "{report:?}");
+}

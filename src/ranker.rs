@@ -1,0 +1,68 @@
+//! The Rust library's whole surface.
+
+use crate::cloud::{Ids, Labels, Matrix, Values};
+use crate::control::Control;
+use crate::depth::{self, Cloud, GraphOptions, Model, Plan, RankOptions, Source, Teleport};
+use crate::error::{Result, refuse};
+
+/// Ranks a cloud with the service's defaults, on the current rayon pool.
+///
+/// ```
+/// let ranking = depthrank::Ranker::new().k(1).teleport(vec![1.0, 0.0]).rank(vec![0.0, 1.0], 1)?;
+/// assert_eq!((ranking[0].row, ranking[0].depth), (0, 1.0));
+/// assert!((ranking[0].score - 20.0 / 39.0).abs() < 1e-9);
+/// # Ok::<(), depthrank::Error>(())
+/// ```
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct Ranker {
+    k: Option<usize>,
+    teleport: Option<Vec<f64>>,
+}
+
+/// One point's place in a ranking.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct PointDepth {
+    /// The point's position in the input, from 0.
+    pub row: usize,
+    /// Its PageRank. Scores sum to 1.
+    pub score: f64,
+    /// The share of points that are no deeper: 1 for the median, near 0 for the most outlying.
+    pub depth: f64,
+}
+
+impl Ranker {
+    /// A ranker that chooses k from the data and teleports uniformly.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Links each point to exactly `k` others.
+    pub fn k(self, k: usize) -> Self {
+        Self { k: Some(k), ..self }
+    }
+
+    /// Restarts walkers in proportion to `weights`, one for each point.
+    pub fn teleport(self, weights: Vec<f64>) -> Self {
+        Self { teleport: Some(weights), ..self }
+    }
+
+    /// Ranks `points`, given row after row with `dimensions` numbers each, deepest first.
+    ///
+    /// # Errors
+    ///
+    /// If the points are empty, ragged or not finite, k is 0, or the teleport does not fit them.
+    pub fn rank(self, points: Vec<f64>, dimensions: usize) -> Result<Vec<PointDepth>> {
+        if self.k == Some(0) {
+            refuse!(InvalidOption, "`k` is 0; it must be at least 1");
+        }
+        let (matrix, control) = (Matrix::new(Values::Double(points), dimensions)?, Control::default());
+        let cloud =
+            Cloud { ids: Ids::RowNumbers(matrix.rows()), labels: Labels::default(), source: Source::Points(matrix) };
+        let plan = Plan::new(&cloud.ids, &cloud.labels, self.teleport.map(Teleport::Weights), RankOptions::default())?;
+        let model = Model::build(cloud, &GraphOptions { k: self.k, ..GraphOptions::default() }, &control)?;
+        let ranked = depth::rank(&model, &plan, &control)?.rankings.into_iter().flat_map(|ranking| ranking.points);
+        Ok(ranked.map(|point| PointDepth { row: point.row as usize, score: point.score, depth: point.depth }).collect())
+    }
+}

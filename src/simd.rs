@@ -1,0 +1,54 @@
+//! Picks the instruction set at run time, so that one binary is fast on every processor.
+
+use std::sync::LazyLock;
+
+pub use pulp::Arch;
+
+/// The widest instruction set of this processor.
+#[inline]
+pub fn best() -> Arch {
+    static BEST: LazyLock<Arch> = LazyLock::new(Arch::new);
+    *BEST
+}
+
+/// Every instruction set that this processor can run, the scalar one first.
+#[cfg(test)]
+pub fn available() -> Vec<Arch> {
+    let mut found = vec![Arch::Scalar];
+    #[cfg(target_arch = "x86_64")]
+    found.extend(pulp::x86::V3::try_new().map(Arch::V3));
+    found.push(best());
+    found
+}
+
+/// Asks the processor to start loading an address. It need not be valid.
+#[inline(always)]
+#[allow(unsafe_code, reason = "the crate's only unsafe code")]
+pub fn prefetch<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 processor has SSE, and a prefetch neither reads nor faults.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(address.cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
+}
+
+/// Taking `FnOnce` matters: any other closure is called through a shim that is not inlined.
+#[inline(always)]
+pub fn run<T>(arch: Arch, work: impl FnOnce() -> T) -> T {
+    arch.dispatch(work)
+}
+
+/// Compiles `$body` once per instruction set and runs the one for `$arch`. Only code that is
+/// inlined into it benefits, so what it calls must be `#[inline(always)]`.
+macro_rules! vectorized {
+    ($arch:expr, $body:expr) => {
+        $crate::simd::run(
+            $arch,
+            #[inline(always)]
+            || $body,
+        )
+    };
+}
+pub(crate) use vectorized;

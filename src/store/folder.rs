@@ -1,0 +1,74 @@
+//! What `object_store` leaves to us in a local folder. It syncs a written file and its folder when
+//! asked to, but does not sync a deletion, and never removes what a killed write left behind.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use object_store::ObjectStore;
+use object_store::local::LocalFileSystem;
+use object_store::prefix::PrefixStore;
+
+use super::EXTENSION;
+
+#[derive(Clone)]
+pub struct Folder(PathBuf);
+
+impl Folder {
+    pub fn new(path: &Path) -> io::Result<Self> {
+        // The folder need not exist yet, but what does exist of its path is resolved.
+        let path = std::path::absolute(path)?;
+        let resolved =
+            path.ancestors().find_map(|start| Some(start.canonicalize().ok()?.join(path.strip_prefix(start).ok()?)));
+        let folder = Self(resolved.unwrap_or(path).components().collect());
+        if folder.0.is_file() {
+            return Err(io::ErrorKind::NotADirectory.into());
+        }
+        folder.remove_leftovers();
+        Ok(folder)
+    }
+
+    pub fn objects(&self) -> Result<Arc<dyn ObjectStore>, object_store::path::Error> {
+        let prefix = object_store::path::Path::from_absolute_path(&self.0)?;
+        Ok(Arc::new(PrefixStore::new(LocalFileSystem::new().with_fsync(true), prefix)))
+    }
+
+    /// Writers share a lock on the folder, which the system lifts if they die. So whoever can lock
+    /// it alone knows that every half-written file is abandoned, whatever process made it.
+    fn remove_leftovers(&self) {
+        let Some(_alone) = File::open(&self.0).ok().filter(|folder| folder.try_lock().is_ok()) else { return };
+        for entry in fs::read_dir(&self.0).into_iter().flatten().flatten() {
+            let is_staging = |(name, number): (&str, &str)| name.ends_with(EXTENSION) && number.parse::<u64>().is_ok();
+            if entry.file_name().to_string_lossy().rsplit_once('#').is_some_and(is_staging)
+                && fs::remove_file(entry.path()).is_ok()
+            {
+                tracing::info!(file = ?entry.file_name(), "removed what an interrupted write left behind");
+            }
+        }
+    }
+
+    /// The write must be over before the result is dropped.
+    pub async fn begin_write(&self) -> io::Result<File> {
+        self.blocking(|folder| {
+            let missing = folder.0.ancestors().take_while(|path| !path.exists()).count();
+            fs::create_dir_all(&folder.0)?;
+            folder.0.ancestors().skip(1).take(missing).try_for_each(|parent| File::open(parent)?.sync_all())?;
+            folder.remove_leftovers();
+            let lock = File::open(&folder.0)?;
+            // Where the file system has no locks, nobody can take the other lock either.
+            lock.lock_shared().ok();
+            Ok(lock)
+        })
+        .await
+    }
+
+    pub async fn sync(&self) -> io::Result<()> {
+        self.blocking(|folder| File::open(&folder.0)?.sync_all()).await
+    }
+
+    async fn blocking<T: Send + 'static>(&self, work: fn(&Self) -> io::Result<T>) -> io::Result<T> {
+        let folder = self.clone();
+        tokio::task::spawn_blocking(move || work(&folder)).await?
+    }
+}

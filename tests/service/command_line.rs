@@ -1,0 +1,70 @@
+use std::process::{Command, Output};
+
+use serde_json::Value;
+
+use crate::support::clouds::DIGITS;
+use crate::support::files::npy_of;
+use crate::support::{BINARY, Server};
+
+fn run(arguments: &[&str]) -> Output {
+    Command::new(BINARY).args(arguments).output().unwrap()
+}
+
+fn printed(arguments: &[&str]) -> String {
+    let output = run(arguments);
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+#[test]
+fn the_example_ranks_as_it_does_over_http() {
+    let local: Value =
+        serde_json::from_str(&printed(&["rank", DIGITS, "--label-column", "label", "--top", "3", "--standardize"]))
+            .unwrap();
+    let served =
+        Server::start().upload("label_column=label&top=3&standardize=true", std::fs::read(DIGITS).unwrap()).ok();
+    assert_eq!((&local["rankings"], &local["graph"]), (&served["rankings"], &served["graph"]));
+    assert_eq!(local["rankings"].as_array().unwrap().len(), 10);
+}
+
+#[test]
+fn side_files_and_output_formats_work_together() {
+    let folder = tempfile::tempdir().unwrap();
+    let file = |name: &str, content: &[u8]| {
+        std::fs::write(folder.path().join(name), content).unwrap();
+        folder.path().join(name).to_str().unwrap().to_owned()
+    };
+    let (points, labels, ids) = (
+        file("x.npy", &npy_of(&[vec![0.0], vec![1.0]])),
+        file("y.txt", b"a\na\n"),
+        file("ids.json", br#"["p", "\u001b[2J"]"#),
+    );
+    let rank = |format| printed(&["rank", &points, "--labels", &labels, "--ids", &ids, "--format", format]);
+    assert_eq!(rank("csv"), "label,id,rank,score,depth\na,p,1,0.5,1.0\na,\\u{1b}[2J,2,0.5,1.0\n");
+    assert!(rank("table").contains("\\u{1b}[2J  5.000e-1  1.000") && !rank("table").contains('\u{1b}'));
+    assert!(printed(&["rank", &points, "--teleport", "[1, 0]"]).contains("0.5128205"));
+}
+
+#[test]
+fn failures_name_the_flag_and_exit_with_an_error() {
+    for (arguments, words) in [
+        (&["rank", "no-such-file.csv"][..], "cannot read no-such-file.csv"),
+        (&["rank", DIGITS, "--label-column", "digit"], "--label-column is \"digit\""),
+        (&["rank", DIGITS, "--alpha", "0.1"], "--teleport-probability"),
+        (&["rank", DIGITS, "--max-memory-bytes", "100000"], "--max-memory-bytes"),
+    ] {
+        let output = run(arguments);
+        assert!(!output.status.success() && output.stdout.is_empty());
+        assert!(String::from_utf8_lossy(&output.stderr).contains(words), "{output:?}");
+    }
+}
+
+#[test]
+fn healthcheck_follows_the_server() {
+    let server = Server::start();
+    let address = server.address.clone();
+    assert!(run(&["healthcheck", "--bind", &address]).status.success());
+    assert!(String::from_utf8_lossy(&run(&["serve", "--bind", &address]).stderr).contains("cannot listen"));
+    drop(server);
+    assert!(!run(&["healthcheck", "--bind", &address]).status.success());
+}

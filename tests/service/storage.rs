@@ -1,0 +1,144 @@
+//! What is stored stays whole, and what is not whole is reported.
+
+use std::fs;
+use std::path::Path;
+
+use serde_json::json;
+
+use crate::support::clouds::gaussian;
+use crate::support::{Server, assert_close, column, numbers, scores};
+
+/// Files written by the first release of each format. They are never regenerated.
+const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-1");
+
+#[test]
+fn datasets_of_format_1_open_whole() {
+    let server = Server::storing_in(Path::new(FIXTURES));
+    let rank = |name: &str, options| server.post(&format!("/v1/datasets/{name}/rank"), &options).ok();
+    let score = |name: &str, points| {
+        server.post(&format!("/v1/datasets/{name}/score"), &json!({"points": points})).ok()["points"].take()
+    };
+
+    // Points [[0], [0], [1]] with k = 1, ids, and the labels [true, true, null].
+    let copies = rank("copies", json!({"teleport": [1, 1, 1]}));
+    assert_eq!(column(&copies["rankings"][0]["points"], "id"), json!(["007", u64::MAX, -1]));
+    assert_close(
+        &numbers(&column(&copies["rankings"][0]["points"], "score")),
+        &[59.0 / 120.0, 59.0 / 120.0, 1.0 / 60.0],
+        1e-10,
+    );
+    assert_eq!(server.get("/v1/datasets/copies").ok()["labels"], json!([{"label": true, "size": 2}]));
+
+    // Points [[1, 0], [0, 3]] under `standardize` and `cosine`.
+    assert_close(&scores(&rank("scaled", json!({"teleport": [1, 0]}))), &[20.0 / 39.0, 19.0 / 39.0], 1e-10);
+    assert_eq!(score("scaled", json!([[5, 0]]))[0]["score"], 0.5);
+
+    // Points [[0], [0.5]] on a circle of length 1, each drifting onto the other.
+    assert_close(&scores(&rank("torus", json!({"teleport": [1, 0]}))), &[20.0 / 39.0, 19.0 / 39.0], 1e-10);
+    assert_close(&numbers(&column(&score("torus", json!([[1.52]])), "score")), &[0.5], 1e-10);
+    assert_close(&scores(&rank("given", json!({}))), &[1.0 / 2.95, 1.95 / 2.95], 1e-10);
+
+    // 2,000 quantiles of a logistic distribution, ranked through landmarks.
+    let landmarks = rank("landmarks", json!({"teleport": vec![1; 2000]}));
+    assert!(landmarks["graph"]["landmarks"].is_u64() && (scores(&landmarks).iter().sum::<f64>() - 1.0).abs() < 1e-9);
+    assert!(scores(&landmarks)[1000] > 5.0 * scores(&landmarks)[0]);
+}
+
+#[test]
+fn damaged_and_newer_datasets_are_named_and_spare_the_rest() {
+    let folder = tempfile::tempdir().unwrap();
+    let sound = fs::read(format!("{FIXTURES}/copies.depthrank")).unwrap();
+    let flipped = |at: usize| {
+        sound.iter().enumerate().map(|(index, byte)| byte ^ if index == at { 0x10 } else { 0 }).collect::<Vec<u8>>()
+    };
+    let files = [
+        ("cut", sound[..sound.len() - 1].to_vec()),
+        ("empty", vec![]),
+        ("head", flipped(40)),
+        ("newer", flipped(8)),
+        ("rot", flipped(sound.len() - 1)),
+        ("sound", sound.clone()),
+    ];
+    files
+        .iter()
+        .for_each(|(name, content)| fs::write(folder.path().join(format!("{name}.depthrank")), content).unwrap());
+    let [leftover, foreign] = ["sound.depthrank#1", "notes#1"].map(|name| folder.path().join(name));
+    [&leftover, &foreign].iter().for_each(|path| fs::write(path, "half").unwrap());
+
+    let server = Server::storing_in(folder.path());
+    assert!(!leftover.exists() && foreign.exists());
+    let listed = column(&column(&server.get("/v1/datasets").ok()["datasets"], "error"), "code");
+    assert_eq!(listed, json!(["dataset_damaged", "dataset_damaged", "dataset_damaged", "dataset_too_new", null, null]));
+    for name in ["cut", "empty", "head", "rot"] {
+        server.get(&format!("/v1/datasets/{name}/medians")).refused(500, &["dataset_damaged", name]);
+    }
+    server.get("/v1/datasets/newer").refused(500, &["dataset_too_new", "\"newer\"", "upgrade"]);
+    assert_eq!(server.get("/v1/datasets/sound/medians").status, 200);
+    assert_eq!(server.put("rot", &json!({"points": [[1]]})).status, 200);
+    assert_eq!(server.get("/v1/datasets/rot/medians").status, 200);
+    assert_eq!(server.send("DELETE", "/v1/datasets/cut", &[], "").status, 204);
+}
+
+#[test]
+fn replicas_see_each_others_changes_and_readers_always_get_one_whole_version() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = folder.path().join("made/on/first write");
+    let (one, other) = (Server::storing_in(&store), Server::storing_in(&store));
+    assert!(one.get("/v1/datasets").ok()["datasets"] == json!([]) && !store.exists());
+    // A version's label says how many points it has.
+    let version = |count: usize| json!({"points": gaussian(count, 8, 1), "labels": vec![count; count]});
+    let read = |server: &Server| {
+        let answer = server.get("/v1/datasets/shared/medians").ok();
+        assert_eq!(answer["rankings"][0]["label"], answer["graph"]["points"]);
+        answer["graph"]["points"].as_u64().unwrap() as usize
+    };
+    for count in 20..24 {
+        one.put("shared", &version(count)).ok();
+        assert_eq!(read(&other), count);
+    }
+    std::thread::scope(|scope| {
+        for (server, first) in [(&one, 30), (&other, 60)] {
+            scope.spawn(move || (first..first + 15).for_each(|count| drop(server.put("shared", &version(count)).ok())));
+            scope.spawn(move || (0..60).for_each(|_| assert!(read(server) >= 20)));
+        }
+    });
+    assert!([44, 74].contains(&read(&one)) && read(&one) == read(&other));
+    assert_eq!(other.send("DELETE", "/v1/datasets/shared", &[], "").status, 204);
+    one.get("/v1/datasets/shared/medians").refused(404, &[]);
+}
+
+#[test]
+fn simultaneous_requests_share_one_load_and_one_solve_and_the_cache_keeps_to_the_budget() {
+    let folder = tempfile::tempdir().unwrap();
+    let server = Server::with(&["--store", folder.path().to_str().unwrap(), "--max-memory-bytes", "40000000"]);
+    let request = json!({"points": gaussian(400, 600, 2)});
+    server.put("0", &request).ok();
+    (1..30).for_each(|name| {
+        assert!(fs::copy(folder.path().join("0.depthrank"), folder.path().join(format!("{name}.depthrank"))).is_ok())
+    });
+
+    std::thread::scope(|scope| (0..6).for_each(|_| drop(scope.spawn(|| server.get("/v1/datasets/1/medians").ok()))));
+    assert_eq!(server.log().matches("loaded").count(), 1);
+    assert_eq!(server.metric(r#"depthrank_stage_seconds_count{stage="solve"}"#), 1.0);
+
+    // Thirty of these do not fit, so the first is dropped and loaded again.
+    (2..30).chain([1]).for_each(|name| drop(server.get(&format!("/v1/datasets/{name}/medians")).ok()));
+    assert_eq!(server.log().matches("loaded").count(), 30);
+    assert!(server.metric("depthrank_memory_reserved_bytes") <= 40e6);
+}
+
+#[test]
+fn an_unreachable_bucket_gives_503_and_leaves_one_shot_rankings_alone() {
+    let closed = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let endpoint = format!("http://{closed}");
+    let environment = [
+        ("AWS_ENDPOINT", endpoint.as_str()),
+        ("AWS_ALLOW_HTTP", "true"),
+        ("AWS_ACCESS_KEY_ID", "test"),
+        ("AWS_SECRET_ACCESS_KEY", "test"),
+    ];
+    let server = Server::with_environment(&["--store", "s3://bucket/prefix"], &environment);
+    server.get("/v1/datasets").refused(503, &["store_unreachable"]);
+    server.put("a", &json!({"points": [[0]]})).refused(503, &["store_unreachable"]);
+    assert_eq!((server.upload("", "[[0]]").status, server.get("/readyz").status), (200, 200));
+}

@@ -1,0 +1,58 @@
+pub mod clouds;
+mod contract;
+pub mod files;
+pub mod oracle;
+mod server;
+
+use serde_json::Value;
+pub use server::{Answer, BINARY, Server};
+
+/// A field of a ranking's points by row, for default ids; NaN where a point is not listed.
+pub fn by_row(ranking: &Value, field: &str, count: usize) -> Vec<f64> {
+    let mut values = vec![f64::NAN; count];
+    for point in ranking["points"].as_array().unwrap() {
+        values[point["id"].as_u64().unwrap() as usize] = point[field].as_f64().unwrap();
+    }
+    values
+}
+
+/// The scores of an answer's first ranking, by row.
+pub fn scores(answer: &Value) -> Vec<f64> {
+    by_row(&answer["rankings"][0], "score", answer["graph"]["points"].as_u64().unwrap() as usize)
+}
+
+/// One field of each object in a list.
+pub fn column(list: &Value, field: &str) -> Value {
+    list.as_array().unwrap().iter().map(|item| item[field].clone()).collect()
+}
+
+pub fn numbers(list: &Value) -> Vec<f64> {
+    list.as_array().unwrap().iter().map(|value| value.as_f64().unwrap()).collect()
+}
+
+pub fn warns(answer: &Value, code: &str) -> bool {
+    answer["warnings"].as_array().unwrap().iter().any(|warning| warning["code"] == code)
+}
+
+#[track_caller]
+pub fn assert_close(got: &[f64], expected: &[f64], l1: f64) {
+    assert_eq!(got.len(), expected.len());
+    let distance: f64 = got.iter().zip(expected).map(|(a, b)| (a - b).abs()).sum();
+    assert!(
+        distance <= l1,
+        "L1 distance {distance}: {:?} for {:?}",
+        &got[..got.len().min(6)],
+        &expected[..got.len().min(6)]
+    );
+}
+
+/// Spearman's rank correlation, for values without ties.
+pub fn correlation(a: &[f64], b: &[f64]) -> f64 {
+    let ranks = |values: &[f64]| {
+        let mut sorted = values.to_vec();
+        sorted.sort_by(f64::total_cmp);
+        values.iter().map(|value| sorted.partition_point(|other| other < value) as f64).collect::<Vec<_>>()
+    };
+    let (count, squares) = (a.len() as f64, ranks(a).iter().zip(ranks(b)).map(|(a, b)| (a - b).powi(2)).sum::<f64>());
+    1.0 - 6.0 * squares / (count * (count * count - 1.0))
+}

@@ -1,0 +1,136 @@
+//! A table gives the same result however it was saved, or a refusal that names the cause.
+
+use serde_json::{Value, json};
+
+use crate::support::files::utf16;
+use crate::support::{Server, column, warns};
+
+const PLAIN: &str = "x,y,kind\n1.5,-2,é\n0.25,3,b\n4,1000.5,é\n7,8,b\n";
+
+fn points() -> Value {
+    json!([[1.5, -2], [0.25, 3], [4, 1000.5], [7, 8]])
+}
+
+#[test]
+fn every_way_of_saving_a_labelled_table_reads_alike() {
+    let server = Server::start();
+    let expected = server.rank(json!({"points": points(), "labels": ["é", "b", "é", "b"]}));
+    let (marked, german) = (format!("\u{feff}{PLAIN}"), PLAIN.replace(',', ";").replace('.', ","));
+    let texts = [
+        PLAIN.into(),
+        marked.clone(),
+        german.clone(),
+        german.replace("1000", "1.000"),
+        format!("sep=;\r\n{german}"),
+        PLAIN.replace(',', "\t"),
+        PLAIN.replace(',', "\t").replace('.', ","),
+        PLAIN.replace(',', "   "),
+        PLAIN.replace(',', " | "),
+        PLAIN.replace(',', " , "),
+        PLAIN.replace('\n', "\r\n"),
+        PLAIN.replace('\n', "\r"),
+        PLAIN.replace('\n', ",\n"),
+        PLAIN.replace('\n', "\n\n,,\n"),
+        PLAIN.replace('-', "−"),
+        PLAIN.replace("1000.5", "\"1,000.5\""),
+        PLAIN.trim_end().into(),
+        PLAIN.lines().map(|line| format!("\"{}\"\n", line.replace(',', "\",\""))).collect(),
+        PLAIN.split_once('\n').unwrap().1.into(),
+        format!("Survey of 2024\n\n{PLAIN}"),
+        format!("Survey,,\n,,\n{PLAIN}"),
+        format!("# made by \"hand, mostly\n# 1,2,3\n{PLAIN}# the end\n"),
+        PLAIN.replace("x,y,kind", "0,1,label"),
+    ];
+    let windows_1252 = PLAIN.chars().map(|character| character as u8).collect();
+    let encoded = [
+        windows_1252,
+        utf16(&marked, u16::to_le_bytes),
+        utf16(&marked, u16::to_be_bytes),
+        utf16(PLAIN, u16::to_le_bytes),
+    ];
+    for body in texts.map(String::into_bytes).into_iter().chain(encoded) {
+        println!("{:?}", String::from_utf8_lossy(&body));
+        let answer = server.upload("", &body).ok();
+        assert_eq!(answer["rankings"], expected["rankings"]);
+        assert!(warns(&answer, "label_column_inferred"));
+    }
+}
+
+#[test]
+fn tables_of_numbers_alone_read_alike() {
+    let server = Server::start();
+    let expected = server.rank(json!({"points": points()}));
+    for text in [
+        "1.5 -2\n0.25 3\n4 1000.5\n7 8\n",
+        "# x y\n1.500000e+00 -2.000000e+00\n2.500000e-01 3.000000e+00\n4.000000e+00 1.000500e+03\n7.000000e+00 8.000000e+00\n",
+        "1,5 -2\n0,25 3\n4 1000,5\n7 8\n",
+        "[mm],[kg]\n1.5,-2\n.25,+3\n4,1000.5\n7.,8\n",
+        "0,1\n1.5,-2.0\n0.25,3.0\n4.0,1000.5\n7.0,8.0\n",
+        ",0,1\n0,1.5,-2\n1,0.25,3\n2,4,1000.5\n3,7,8\n",
+    ] {
+        assert_eq!(server.upload("", text).ok()["rankings"], expected["rankings"], "{text:?}");
+    }
+    let single = server.rank(json!({"points": [[1.5], [2], [10]]}));
+    for text in ["1.5\n2\n10", "height in cm\n1.5\n2\n10\n"] {
+        assert_eq!(server.upload("", text).ok()["rankings"], single["rankings"], "{text:?}");
+    }
+}
+
+#[test]
+fn ids_and_labels_are_found_and_typed() {
+    let server = Server::start();
+    for (query, text, ids, labels) in [
+        ("", ",x,Class \n007,0,1\n8,1,1.0\n9,3,2\n", json!(["007", "9"]), json!([1, 2])),
+        ("", "\"x\" \"label\"\n\"a\" 0 TRUE\n\"b\" 1 true\n\"c\" 3 FALSE\n", json!(["c", "a"]), json!([false, true])),
+        ("", "ID,x,y\n9007199254740993,0,a\n2,1,NA\n3,3,\n", json!([9_007_199_254_740_993_u64]), json!(["a"])),
+        ("id_column=0&label_column=2", "#a,0,007\n#b,1,007\n#c,3,7\n", json!(["#a", "#c"]), json!(["007", "7"])),
+        (
+            "id_column=+NAME&label_column=g&ignore_columns=note,3",
+            "name,x,g,z,note\na,0,1,9,\"two\nlines\"\nb,1,1,0,\nc,3,2,9,hm\n",
+            json!(["a", "c"]),
+            json!([1, 2]),
+        ),
+    ] {
+        let answer = server.upload(&format!("{query}&k=1"), text).ok();
+        assert_eq!(
+            (column(&column(&answer["rankings"], "median"), "id"), column(&answer["rankings"], "label")),
+            (ids, labels),
+            "{text:?}"
+        );
+        assert_eq!(answer["graph"]["dimensions"], 1);
+    }
+    let weighted = server.upload("teleport_column=w&k=1", "x,w\n0,5\n1,0\n").ok();
+    assert!((weighted["rankings"][0]["median"]["score"].as_f64().unwrap() - 20.0 / 39.0).abs() < 1e-9);
+}
+
+#[test]
+fn faults_and_ambiguities_are_refused_by_name() {
+    let server = Server::start();
+    for (text, words) in [
+        ("x,y\n1,2\n3,NA\n5,6\n", &["row 1", "line 3", "\"y\"", "NA"][..]),
+        ("1,NA\n3,4\n5,6\n", &["row 0", "column 1"]),
+        ("1,,3\n4,5,6\n7,8,9\n", &["row 0", "column 1", "empty"]),
+        ("x,y\n1,2\n3,inf\n", &["row 1", "finite"]),
+        ("x,y\n1,2\n#DIV/0!,3\n4,5\n", &["row 1", "#DIV/0!"]),
+        ("x,y\n1,2\n3,4\n5,six\n", &["row 2", "six"]),
+        ("x,y\n1,2\n3\n5,6\n", &["line 3", "1 cells"]),
+        ("1,2\n3,4,5\n6,7,8\n", &["line 1", "2 cells"]),
+        ("x,y\n", &["no rows"]),
+        ("a,b,x\np,q,1\nr,s,2\n", &["ambiguous_table", "\"a\"", "\"b\"", "label_column"]),
+        ("label,class,x\n1,2,3\n4,5,6\n", &["label_column"]),
+        ("x,share\n1,12%\n2,15%\n", &["12%", "ignore_columns"]),
+        ("x\ty\n1,234\t5\n2,345\t6\n", &["1,234", "decimal"]),
+        ("x;y\n1,5;2.5\n2,5;3.5\n", &["decimal"]),
+        ("height\n1,5\n2,5\n", &["delimiter"]),
+        ("2019,2020,2021\n1.5,2.5,3.5\n4.5,5.5,6.5\n", &["header"]),
+        ("1,b,3\n4,5,6\n7,8,9\n", &["header"]),
+    ] {
+        println!("{text:?}");
+        server.upload("", text).refused(422, words);
+    }
+    server.upload("", "x,y\n1,\"a\n2,b\n").refused(400, &["line 2", "not closed"]);
+    server.upload("label_column=z", PLAIN).refused(422, &["\"z\"", "\"kind\""]);
+    server.upload("", b"PK\x03\x04 a workbook").refused(415, &["CSV"]);
+    assert_eq!(server.upload("header=true", "2019,2020,2021\n1.5,2.5,3.5\n4.5,5.5,6.5\n").ok()["graph"]["points"], 2);
+    assert_eq!(server.upload("delimiter=semicolon", "height\n1,5\n2,5\n").ok()["graph"]["dimensions"], 1);
+}
