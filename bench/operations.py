@@ -53,9 +53,8 @@ def latency() -> None:
 def throughput() -> None:
     images = as_json(points=data.fashion()[0])
     seconds = measure(images, top=1).reply.steps["parse"]
-    print(
-        f"Fashion-MNIST as JSON: {len(images.content) / 1e6:.0f} MB read at {len(images.content) / 1e6 / seconds:.0f} MB/s"
-    )
+    megabytes = len(images.content) / 1e6
+    print(f"Fashion-MNIST as JSON: {megabytes:.0f} MB read at {megabytes / seconds:.0f} MB/s")
 
     body = as_json(points=normal(1000, 32))
     with Server() as server, ThreadPoolExecutor(8) as pool:
@@ -68,9 +67,8 @@ def throughput() -> None:
 
         started = time.perf_counter()
         times = [seconds for client in pool.map(run, range(8)) for seconds in client]
-        print(
-            f"1,000 × 32 as JSON, 8 clients: {len(times) / (time.perf_counter() - started):.0f} a second, {percentiles(times)}"
-        )
+        rate = len(times) / (time.perf_counter() - started)
+        print(f"1,000 × 32 as JSON, 8 clients: {rate:.0f} a second, {percentiles(times)}")
 
 
 def scaling() -> None:

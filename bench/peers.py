@@ -180,7 +180,7 @@ def search(task: Task, settings: list[list[int]]) -> None:
         if recall >= 0.99:
             return report(task, seconds, work, recall=recall, setting=setting)
         report(replace(task, to_beat=0), seconds, work, recall=recall, setting=setting)
-        if seconds > task.to_beat:
+        if seconds > task.to_beat > 0:
             return
 
 

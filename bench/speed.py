@@ -3,7 +3,9 @@
 import statistics
 import sys
 import tempfile
+import timeit
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -31,6 +33,7 @@ class Work:
     options: dict[str, Any] = field(default_factory=dict)
     patience: float = 120
     """Seconds that a peer gets for one run."""
+    runs: int = RUNS
     has_exact: bool = True
     """Whether exact search is quick enough to compare the top 11 with."""
 
@@ -39,8 +42,11 @@ WORK = {
     "fashion": Work(
         "Fashion-MNIST as bytes",
         data.fashion,
-        {"pynndescent": PYNNDESCENT, "Faiss HNSW": HNSW[1:], "hnswlib": HNSW[1:], "GraphLearning": [[]]},
+        {"pynndescent": PYNNDESCENT, "Faiss HNSW": HNSW[1:], "GraphLearning": [[]]},
         ["igraph", "GraphLearning"],
+    ),
+    "hnsw": Work(
+        "Fashion-MNIST with `search: hnsw`", data.fashion, {"hnswlib": HNSW[1:]}, [], {"search": "hnsw"}, runs=1
     ),
     "rotated": Work("Fashion-MNIST rotated, float32", data.rotated_fashion, {"pynndescent": PYNNDESCENT[1:]}),
     "gaussian3": Work(
@@ -128,7 +134,11 @@ def best_peer(
     """Runs and prints each peer, and returns the fastest that reached the recall."""
     best: tuple[str, dict[str, Any]] | None = None
     for name, settings in ladders.items():
-        result = peers.run(peers.Task(str(folder), name, work.patience, best[1]["seconds"] if best else 1e9, settings))
+        result = peers.run(
+            peers.Task(
+                str(folder), name, work.patience, best[1]["seconds"] if best else 1e9 * (work.runs > 1), settings
+            )
+        )
         if result is None:
             row(name, f"over {work.patience:.0f}", "", "", "", "stopped")
             continue
@@ -157,25 +167,27 @@ def compare(key: str, work: Work, folder: Path) -> None:
     row(*["---"] * 6)
 
     seen = points / np.linalg.norm(points, axis=1, keepdims=True) if "metric" in options else points
-    rows = np.sort(np.random.default_rng(4).choice(len(points), 2000 if len(points) <= 10**5 else 400, replace=False))
+    rows = np.sort(np.random.default_rng(4).choice(len(points), 1500 if len(points) <= 10**5 else 300, replace=False))
     reach2 = data.exact_reach2(seen, rows)
-    ours = measure(body, **options)
+    ours = measure(body, work.runs, **options)
     exact = None
     if ours.reply.json()["graph"]["search"] == "exact" and key != "gaussian64":
         exact = ours.tops()
-    elif key == "rotated":
+    elif key in ("rotated", "hnsw"):
         # A rotation keeps the neighbours, and exact search is slow.
         exact = data.cached(
-            "fashion-top11", lambda: np.array(measure(body, 1, search="exact", **options).tops())
+            "fashion-top11", lambda: np.array(measure(body, 1, **options | {"search": "exact"}).tops())
         ).tolist()
     elif work.has_exact:
         slow = measure(body, RUNS if key == "gaussian64" else 1, search="exact", **options)
         exact = data.cached(f"{key}-top11", lambda: np.array(slow.tops())).tolist()
         describe("exact", slow, 1.0, exact)
-    describe("auto", ours, data.true_recall(seen, rows, reach2, found_neighbors(points, rows, **options)), exact)
-    if key == "fashion":
-        recall = data.true_recall(seen, rows, reach2, found_neighbors(points, rows, search="hnsw", **options))
-        describe("hnsw", measure(body, 1, search="hnsw", **options), recall, exact)
+    describe(
+        options.get("search", "auto"),
+        ours,
+        data.true_recall(seen, rows, reach2, found_neighbors(points, rows, **options)),
+        exact,
+    )
 
     np.save(folder / "points.npy", seen)
     np.save(folder / "labels.npy", np.zeros(len(points)) if labels is None else labels)
@@ -194,15 +206,24 @@ def compare(key: str, work: Work, folder: Path) -> None:
             arrays(labels=labels, **np.load(folder / "lists.npz")), top=11, tolerance=solver[1]["error"]
         ).reply
         seconds, error = given.steps["link"] + given.steps["solve"], given.json()["solver"]["error_bound"]
-        print(
-            f"Solves alone, matrix included: {seconds:.2f} s to error {error:.0e}, **{solver[1]['seconds'] / seconds:.1f}×**."
-        )
+        ratio = solver[1]["seconds"] / seconds
+        print(f"Solves alone, matrix included: {seconds:.2f} s to error {error:.0e}, **{ratio:.1f}×**.")
     if key in ("fashion", "gaussian3"):
         single = measure(body, threads=1, **options).reply.seconds
         print(f"One thread: {single:.2f} s, **{single / ours.reply.seconds:.2f}×** the time of {peers.THREADS}.")
 
 
+def machine_limits() -> None:
+    """What NumPy reaches on all cores: a large float32 product, and a copy far larger than the caches."""
+    square, blocks = np.ones((3000, 3000), np.float32), [np.ones((2, 20_000_000)) for _ in range(peers.THREADS)]
+    product = min(timeit.repeat(lambda: square @ square, number=1, repeat=5))
+    with ThreadPoolExecutor(peers.THREADS) as pool:
+        copy = min(timeit.repeat(lambda: list(pool.map(lambda block: np.copyto(*block), blocks)), number=1, repeat=5))
+    print(f"{2 * 3000**3 / product / 1e9:.0f} GFLOP/s, {sum(block.nbytes for block in blocks) / copy / 1e9:.1f} GB/s")
+
+
 def main() -> None:
+    machine_limits()
     for key in sys.argv[1:] or WORK:
         with tempfile.TemporaryDirectory() as folder:
             compare(key, WORK[key], Path(folder))

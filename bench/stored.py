@@ -35,17 +35,15 @@ def speed() -> None:
         guesses = [point["label"] for batch in batches for point in batch.json()["points"]]
         given = client.call("POST", f"{path}/score", arrays(points=images[test], labels=labels[test])).json()["points"]
         depths = np.array([point["depth"] for point in given])
-        print(
-            f"score: {10_000 / sum(batch.seconds for batch in batches):.0f} points a second, after {first.seconds:.1f} s for the first"
-        )
+        rate = 10_000 / sum(batch.seconds for batch in batches)
+        print(f"score: {rate:.0f} points a second, after {first.seconds:.1f} s for the first")
         print(
             f"mean depth of unseen members {depths.mean():.3f}, by class",
             [round(depths[labels[test] == c].mean(), 2).item() for c in range(10)],
         )
         vote = KNeighborsClassifier(10).fit(images[train].astype(np.float32), labels[train])
-        print(
-            f"accuracy {np.mean(guesses == labels[test]):.2%}, 10-neighbour vote {vote.score(images[test].astype(np.float32), labels[test]):.2%}"
-        )
+        voted = vote.score(images[test].astype(np.float32), labels[test])
+        print(f"accuracy {np.mean(guesses == labels[test]):.2%}, 10-neighbour vote {voted:.2%}")
 
         lists = peers.without_self(peers.faiss_search(images[train].astype(np.float32), [16, 40, 40]))
         client.call("PUT", path, arrays(indices=lists[0], distances=lists[1])).json()
@@ -59,9 +57,8 @@ def speed() -> None:
             reply = client.call("POST", f"{path}/rank", teleport=f'{{"ids": [{seed}]}}', top=100, tolerance=error)
             assert reply.json()["solver"]["converged"]
             ours.append(reply.seconds)
-        print(
-            f"one seed, to igraph's error: {np.median(ours):.3f} s, igraph {np.median(theirs):.3f} s: {np.median(theirs) / np.median(ours):.1f}×"
-        )
+        seconds, peer = np.median(ours), np.median(theirs)
+        print(f"one seed, to igraph's error: {seconds:.3f} s, igraph {peer:.3f} s: {peer / seconds:.1f}×")
 
 
 def suspects() -> None:
@@ -123,9 +120,7 @@ def crashes() -> None:
                         )
                         assert reply.status in (200, 201, 204, 404)
                         possible[name], acknowledged = {wanted}, acknowledged + 1
-    print(
-        f"{kills} kills, {interrupted} inside a file's write, {acknowledged} changes acknowledged: none lost, none half-written"
-    )
+    print(f"{kills} kills, {interrupted} inside a file's write; {acknowledged} changes acknowledged, all kept whole")
 
 
 def full_disk() -> None:

@@ -22,7 +22,9 @@ fn share_of_points(dimension: f64) -> f64 {
 }
 
 fn k_for(size: usize, dimension: f64) -> usize {
-    ((size as f64 * share_of_points(dimension)).round() as usize).max(PAPER_K)
+    let (size, share) = (size as f64, share_of_points(dimension));
+    // A small cloud is noisy, so it gets the k of a thousand points, as far as it can afford that.
+    ((share * size).max((share * 1000.0).min(0.35 * size)).round() as usize).max(PAPER_K)
 }
 
 /// A class is ranked by itself, so its own size sets its k.

@@ -29,7 +29,7 @@ pub struct RankOptions {
     pub top: Option<usize>,
     pub bottom: Option<usize>,
     pub suspects: Option<usize>,
-    /// So many points at each end of a ranking, and of the suspects, are shown with their vectors.
+    /// So many points at each end of a ranking, and suspects of each class, are shown with their vectors.
     pub vectors: usize,
     pub projection: bool,
 }

@@ -268,17 +268,22 @@ impl<'a> RankAnswer<'a> {
                 points,
             }
         };
-        let suspect = |(at, suspect): (usize, &depth::Suspect)| Suspect {
-            id: model.ids.of_row(suspect.row),
-            label: model.labels.of_row(suspect.row),
-            suggested_label: model.labels.name(suspect.suggested),
-            label_support: suspect.support,
-            vector: vector_of(model, suspect.row, at < plan.options.vectors),
+        let mut suspects_by_class = vec![0; model.labels.class_count()];
+        let suspect = |suspect: &depth::Suspect| {
+            let earlier = &mut suspects_by_class[model.labels.class_of(suspect.row).unwrap_or(0)];
+            *earlier += 1;
+            Suspect {
+                id: model.ids.of_row(suspect.row),
+                label: model.labels.of_row(suspect.row),
+                suggested_label: model.labels.name(suspect.suggested),
+                label_support: suspect.support,
+                vector: vector_of(model, suspect.row, *earlier <= plan.options.vectors),
+            }
         };
         let plotted = |(row, &[x, y]): (u32, &[f64; 2])| Plotted { id: model.ids.of_row(row), x, y };
         Self {
             rankings: result.rankings.iter().map(ranking).collect(),
-            suspects: result.suspects.as_ref().map(|suspects| suspects.iter().enumerate().map(suspect).collect()),
+            suspects: result.suspects.as_ref().map(|suspects| suspects.iter().map(suspect).collect()),
             projection: result.projection.as_ref().map(|places| (0..).zip(places).map(plotted).collect()),
             graph: (&model.summary).into(),
             solver: Solver::new(result.report, plan.options.settings),

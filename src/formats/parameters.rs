@@ -89,7 +89,7 @@ parameters! {
     BOTTOM "bottom" COUNT, "List only so many of the most outlying points of each ranking.";
     SUSPECTS "suspects" COUNT, "Also list so many points whose label looks wrong, most suspect first.";
 
-    VECTORS "vectors" COUNT, "Give so many points at each end of a ranking, and so many suspects, their `vector`. Default: 0.";
+    VECTORS "vectors" COUNT, "Give so many points at each end of a ranking, and so many suspects of each label, their `vector`. Default: 0.";
     PROJECTION "projection" Kind::Flag, "Also return two coordinates for every point, to plot it by. Default: false.";
     LABEL "label" Kind::Text, "Only this class.";
 

@@ -34,6 +34,18 @@ pub fn decode<'a>(bytes: &'a [u8], meter: Meter) -> Result<Cow<'a, str>> {
     let text = match (marked, std::str::from_utf8(bytes)) {
         (None, Ok(text)) => Cow::Borrowed(text),
         (Some(encoding), Ok(text)) if encoding == UTF_8 => Cow::Borrowed(text),
+        // Text in a legacy code page is hardly ever valid UTF-8 by chance.
+        (None, Err(error))
+            if bytes.utf8_chunks().any(|chunk| {
+                chunk.valid().chars().filter(|character| !character.is_ascii()).count() > chunk.invalid().len()
+            }) =>
+        {
+            refuse!(
+                UnreadableBody,
+                "the text is UTF-8 but for the byte at offset {}; save all of it in one encoding",
+                error.valid_up_to()
+            )
+        }
         (marked, _) => {
             meter.control.reserve(3 * bytes.len() as u64)?;
             let encoding = marked.unwrap_or(WINDOWS_1252);

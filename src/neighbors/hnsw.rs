@@ -6,17 +6,21 @@ use rayon::prelude::*;
 use super::kernels::distance::distance2;
 use super::lists::Neighbors;
 use super::refine::{best_of, refine};
+use super::{arrange, blocks};
 use crate::cloud::Subset;
 use crate::control::{Control, Step};
 use crate::error::Result;
 use crate::simd;
 
-/// The paper of Malkov and Yashunin calls these M and efConstruction.
-const LINKS: usize = 12;
-const BUILD_BREADTH: usize = 48;
+/// The paper of Malkov and Yashunin calls these M and efConstruction. They are small because
+/// refining lists is far cheaper than building a better index.
+const LINKS: usize = 8;
+const BUILD_BREADTH: usize = 32;
 const MOST_LAYERS: usize = 16;
 /// The first insertions race for the entry point, so they run on one thread.
 const SERIAL_PREFIX: usize = 256;
+const SCAFFOLD_EVERY: u32 = 4;
+const REGION: usize = 1024;
 
 /// The index holds only point numbers, and asks this for their distances.
 struct ByNumber<'a>(Subset<'a>);
@@ -34,6 +38,8 @@ impl Distance<u32> for ByNumber<'_> {
 pub struct Index<'a> {
     hnsw: Hnsw<'a, u32, ByNumber<'a>>,
     points: Subset<'a>,
+    /// The points with near ones near each other.
+    order: Vec<u32>,
 }
 
 impl<'a> Index<'a> {
@@ -41,26 +47,63 @@ impl<'a> Index<'a> {
         control.begin(Step::Index, points.len())?;
         let mut hnsw = Hnsw::new(LINKS, points.len(), MOST_LAYERS, BUILD_BREADTH, ByNumber(points));
         hnsw.set_keeping_pruned(true);
-        // Sites come sorted by their coordinates, which is the worst order to insert them in.
-        let mut order: Vec<u32> = (0..points.len() as u32).collect();
-        fastrand::Rng::with_seed(0).shuffle(&mut order);
         let insert = |&point: &u32| {
             hnsw.insert_slice((&[point], point as usize));
             control.advance(1)
         };
-        let (prefix, rest) = order.split_at(SERIAL_PREFIX.min(order.len()));
+        // A sample of the whole cloud goes in first and ties it together. The rest follows region
+        // by region, because the index is a web of pointers and slow outside the cache.
+        let order = arranged(points, 16);
+        let (mut scaffold, rest): (Vec<u32>, Vec<u32>) = order.iter().partition(|&&point| point % SCAFFOLD_EVERY == 0);
+        fastrand::Rng::with_seed(0).shuffle(&mut scaffold);
+        let (prefix, scaffold) = scaffold.split_at(SERIAL_PREFIX.min(scaffold.len()));
         prefix.iter().try_for_each(insert)?;
+        scaffold.par_iter().try_for_each(insert)?;
         rest.par_iter().try_for_each(insert)?;
         hnsw.set_searching_mode(true);
-        Ok(Self { hnsw, points })
+        Ok(Self { hnsw, points, order })
     }
 
-    /// Searches for all points, keeping `breadth` candidates on the way (the paper's ef).
-    pub fn search(&self, k: usize, breadth: usize, control: &Control) -> Result<Neighbors> {
-        control.begin(Step::Search, 2 * self.points.len())?;
-        // Beyond the query itself and k others, a few more settle ties for the last place.
-        let candidates =
-            |query: u32| self.hnsw.search(&[query], k + 5, breadth).iter().map(|found| found.d_id as u32).collect();
-        refine(self.points, &best_of(self.points, k, candidates, control)?, control)
+    /// Lists of `length` from each point's links on the lowest layer, which the search that
+    /// inserted it found. That search sometimes ends far from its point, since `hnsw_rs` trims links
+    /// by distance alone; so the nearest points of its own region are candidates too.
+    pub fn links(&self, length: usize, control: &Control) -> Result<Neighbors> {
+        let mut links = vec![Vec::new(); self.points.len()];
+        for point in self.hnsw.get_point_indexation() {
+            control.check()?;
+            links[point.get_origin_id()].extend(point.get_neighborhood_id()[0].iter().map(|link| link.d_id as u32));
+        }
+        let in_region = |region: &[u32]| {
+            let rows = self.points.rows_of(region);
+            blocks::search(self.points.with_rows(&rows), self.points.with_rows(&rows), length, &control.quiet())
+        };
+        let regions: Vec<Neighbors> = self.order.par_chunks(REGION).map(in_region).collect::<Result<_>>()?;
+        for (region, nearest) in self.order.chunks(REGION).zip(regions) {
+            for (at, &point) in region.iter().enumerate() {
+                links[point as usize].extend(nearest.of(at).0.iter().map(|&other| region[other as usize]));
+            }
+        }
+        best_of(self.points, &self.order, length, |query| links[query as usize].clone(), control)
     }
+
+    /// Improves `lists` by a search that keeps `breadth` candidates on its way (the paper's ef).
+    pub fn search(&self, lists: &Neighbors, breadth: usize, control: &Control) -> Result<Neighbors> {
+        let candidates = |query: u32| {
+            let found = self.hnsw.search(&[query], lists.k + 1, breadth);
+            found.iter().map(|found| found.d_id as u32).chain(lists.of(query as usize).0.iter().copied()).collect()
+        };
+        best_of(self.points, &self.order, lists.k, candidates, control)
+    }
+
+    pub fn refine(&self, lists: &Neighbors, control: &Control) -> Result<Neighbors> {
+        refine(self.points, &self.order, lists, control)
+    }
+}
+
+fn arranged(points: Subset, run: usize) -> Vec<u32> {
+    let mut point_of_row = vec![0; points.matrix.rows()];
+    points.rows.iter().zip(0..).for_each(|(&row, point)| point_of_row[row as usize] = point);
+    let mut rows = points.rows.to_vec();
+    arrange(points.matrix, &mut rows, run);
+    rows.into_iter().map(|row| point_of_row[row as usize]).collect()
 }

@@ -35,6 +35,14 @@ impl Neighbors {
         }
     }
 
+    /// The first `k` of each list.
+    pub fn shortened(&self, k: usize) -> Self {
+        let queries = self.points.len() / self.k;
+        let mut short = Self { locality: self.locality.clone(), ..Self::empty(queries, k) };
+        short.fill_from(0..queries as u32, self);
+        short
+    }
+
     /// Takes the lists of `part` as those of `queries`.
     pub fn fill_from(&mut self, queries: impl IntoIterator<Item = u32>, part: &Self) {
         for (index, query) in queries.into_iter().enumerate() {

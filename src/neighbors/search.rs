@@ -30,8 +30,8 @@ const SAMPLE_ALL: usize = 2048;
 const POINTS_PER_SAMPLED: usize = 16;
 /// Each further attempt allows a quarter of the misses of the one before.
 const ATTEMPTS: i32 = 3;
-/// In multiples of k. Past this a walk through the index costs more than an exact search.
-const WIDEST_HNSW: usize = 50;
+/// In multiples of a list's length. Past this a walk through the index costs more than an exact search.
+const WIDEST_HNSW: usize = 27;
 
 pub struct Search<'a> {
     points: Subset<'a>,
@@ -104,13 +104,23 @@ impl<'a> Search<'a> {
     fn by_hnsw(&mut self, k: usize) -> Result<Found> {
         let sample = self.sample(k)?;
         let index = hnsw::Index::new(self.points, self.control)?;
-        let mut breadth = 2 * k + 4;
+        // Longer lists than are wanted give the refinement more to go by.
+        let mut lists = index.links((2 * k).max(20).min(self.points.len() - 1), self.control)?;
+        let (mut breadth, mut misses) = (lists.k, 1.0);
         loop {
-            let found = self.measure(index.search(k, breadth, self.control)?, &sample, "hnsw")?;
-            if self.is_enough(&found, &sample) || breadth >= (WIDEST_HNSW * k).min(self.points.len()) {
+            lists = index.refine(&lists, self.control)?;
+            let found = self.measure(lists.shortened(k), &sample, "hnsw")?;
+            if self.is_enough(&found, &sample) {
                 return Ok(found);
             }
-            breadth *= 3;
+            // Refining goes on while it pays; then a wider search of the index brings new leads.
+            if 1.0 - found.recall >= 0.75 * std::mem::replace(&mut misses, 1.0 - found.recall) {
+                if breadth >= (WIDEST_HNSW * lists.k).min(self.points.len()) {
+                    return Ok(found);
+                }
+                breadth *= 3;
+                lists = index.search(&lists, breadth, self.control)?;
+            }
         }
     }
 
@@ -133,7 +143,9 @@ impl<'a> Search<'a> {
             let completed = self.exact(Some(&doubtful), neighbors.k, Step::Search)?;
             neighbors.fill_from(doubtful, &completed);
         }
-        Ok(Found { recall: sample.recall_of(&neighbors), neighbors, search })
+        let recall = sample.recall_of(&neighbors);
+        tracing::debug!(search, recall, "measured");
+        Ok(Found { recall, neighbors, search })
     }
 
     fn sample(&mut self, k: usize) -> Result<Sample> {

@@ -110,7 +110,8 @@ pub fn of_plan(plan: &Plan, ids: &Ids, labels: &Labels, columns: usize, edges: f
     let (count, listed) = (ids.len() as f64, (plan.listed(ids.len(), labels) + plan.solves() as u64) as f64);
     // The text, twice while its vector grows, and the ranked point behind it.
     let answer = listed * (2.0 * (90.0 + longest(ids.names()) + 2.0 * longest(labels.names())) + 24.0);
-    let vectors = listed.min(plan.options.vectors as f64 * (3 * plan.solves() + 1) as f64) * columns as f64;
+    let vectors =
+        listed.min(plan.options.vectors as f64 * (2 * plan.solves() + labels.class_count()) as f64) * columns as f64;
     let plotted = if plan.options.projection { count } else { 0.0 };
     let answer = answer + 60.0 * vectors + plotted * (250.0 + 2.0 * longest(ids.names()));
     let solves = plan.solves().max(if plan.options.suspects.is_some() { labels.class_count() } else { 0 });

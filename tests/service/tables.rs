@@ -40,6 +40,7 @@ fn every_way_of_saving_a_labelled_table_reads_alike() {
         format!("Survey,,\n,,\n{PLAIN}"),
         format!("# made by \"hand, mostly\n# 1,2,3\n{PLAIN}# the end\n"),
         PLAIN.replace("x,y,kind", "0,1,label"),
+        PLAIN.replace("x,y,kind", "x,y,kind\n(mm),(kg),"),
     ];
     let windows_1252 = PLAIN.chars().map(|character| character as u8).collect();
     let encoded = [
@@ -129,6 +130,8 @@ fn faults_and_ambiguities_are_refused_by_name() {
         server.upload("", text).refused(422, words);
     }
     server.upload("", "x,y\n1,\"a\n2,b\n").refused(400, &["line 2", "not closed"]);
+    server.upload("", [PLAIN.as_bytes(), b"1,2,\xff\n"].concat()).refused(400, &["UTF-8", "offset"]);
+    assert!(warns(&server.upload("", format!("{PLAIN}12.75,1009.5,Total\n")).ok(), "total_row"));
     server.upload("label_column=z", PLAIN).refused(422, &["\"z\"", "\"kind\""]);
     server.upload("", b"PK\x03\x04 a workbook").refused(415, &["CSV"]);
     assert_eq!(server.upload("header=true", "2019,2020,2021\n1.5,2.5,3.5\n4.5,5.5,6.5\n").ok()["graph"]["points"], 2);

@@ -76,7 +76,7 @@ pub fn detect<'a>(text: &'a str, options: &Options, most_cells: usize) -> Result
     let mut warnings: Vec<Warning> = titles
         .take(1)
         .map(|row| {
-            Warning::new("title_skipped", format!("the text above the table, from line {}, was skipped", row.line))
+            Warning::new("title_skipped", format!("line {} is neither the header nor data, and was skipped", row.line))
         })
         .collect();
     if let Some((line, _)) =
@@ -181,7 +181,11 @@ impl Top<'_, '_> {
         };
         let Some(start) = self.rows.iter().position(is_data) else { return Ok((self.rows.len(), None)) };
         let names = |row: &Record| (row.line, row.cells.iter().map(|cell| cell.to_string()).collect::<Vec<_>>());
-        let above = self.rows[..start].iter().rfind(|row| !row.starts_with_hash);
+        let mut upward = self.rows[..start].iter().rev().filter(|row| !row.starts_with_hash);
+        let above = match (upward.next(), upward.next()) {
+            (Some(lower), Some(upper)) if upper.cells.len() == width && is_units_row(lower, upper) => Some(upper),
+            (lower, _) => lower,
+        };
         let first = &self.rows[start];
         let header = match above {
             _ if self.options.header == Some(false) => None,
@@ -306,6 +310,16 @@ impl Top<'_, '_> {
         }
         Ok(false)
     }
+}
+
+/// Whether `lower` only annotates the column names in `upper`.
+fn is_units_row(lower: &Record, upper: &Record) -> bool {
+    let headings =
+        |row: &Record| row.cells.iter().filter(|cell| HEADINGS.contains(&cell.to_lowercase().as_str())).count();
+    let names = |row: &Record| {
+        row.cells.iter().skip(1).filter(|cell| !cell.is_empty() && !cell.starts_with(['(', '['])).count()
+    };
+    (headings(upper), names(upper)) > (headings(lower), names(lower)) && names(upper) > 0
 }
 
 fn notation(

@@ -91,6 +91,7 @@ pub fn read(text: &str, options: &Options, meter: Meter) -> Result<Table> {
     let (mut points, mut weights) = (Numbers::new(meter), Numbers::new(meter));
     let (mut ids, mut labels) = (Names::new(meter), Names::new(meter));
     let (mut records, mut record, mut rows, mut spelled_missing) = (layout.records.clone(), Record::default(), 0, None);
+    let mut total_line = None;
     while records.read(&mut record)? {
         meter.control.check()?;
         if record.line < layout.first_data_line || layout.is_comment(&record) {
@@ -125,10 +126,22 @@ pub fn read(text: &str, options: &Options, meter: Meter) -> Result<Table> {
                 Role::Padding | Role::Ignored => {}
             }
         }
+        let is_total = |cell: &str| {
+            ["total", "totals", "grand total", "sum"]
+                .iter()
+                .any(|word| word.eq_ignore_ascii_case(cell.trim_end_matches(':')))
+        };
+        total_line = record.cells.iter().any(|cell| is_total(cell)).then_some(record.line);
         rows += 1;
         meter.limits.check_shape(rows, features)?;
     }
 
+    warnings.extend(total_line.map(|line| {
+        Warning::new(
+            "total_row",
+            format!("line {line} looks like a total, and was ranked as a point; remove it if it is not one"),
+        )
+    }));
     warnings.extend(spelled_missing.map(|label| {
         Warning::new(
             "missing_labels",
