@@ -42,7 +42,7 @@ WORK = {
     "fashion": Work(
         "Fashion-MNIST as bytes",
         data.fashion,
-        {"pynndescent": PYNNDESCENT, "Faiss HNSW": HNSW[1:], "GraphLearning": [[]]},
+        {"pynndescent": PYNNDESCENT[1:], "Faiss HNSW": HNSW[1:], "GraphLearning": [[]]},
         ["igraph", "GraphLearning"],
     ),
     "hnsw": Work(

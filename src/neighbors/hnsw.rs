@@ -19,7 +19,7 @@ const BUILD_BREADTH: usize = 32;
 const MOST_LAYERS: usize = 16;
 /// The first insertions race for the entry point, so they run on one thread.
 const SERIAL_PREFIX: usize = 256;
-const SCAFFOLD_EVERY: u32 = 4;
+const SCAFFOLD_EVERY: u32 = 6;
 const REGION: usize = 1024;
 
 /// The index holds only point numbers, and asks this for their distances.
@@ -95,8 +95,8 @@ impl<'a> Index<'a> {
         best_of(self.points, &self.order, lists.k, candidates, control)
     }
 
-    pub fn refine(&self, lists: &Neighbors, control: &Control) -> Result<Neighbors> {
-        refine(self.points, &self.order, lists, control)
+    pub fn refine(&self, lists: &Neighbors, before: Option<&Neighbors>, control: &Control) -> Result<Neighbors> {
+        refine(self.points, &self.order, lists, before, control)
     }
 }
 

@@ -14,22 +14,33 @@ use crate::simd;
 /// Each step follows at most so many links, which keeps hubs and a large k affordable.
 const FAN_OUT: usize = 20;
 
-pub fn refine(points: Subset, order: &[u32], rough: &Neighbors, control: &Control) -> Result<Neighbors> {
-    let links = (0..points.len() as u32)
-        .flat_map(|point| rough.of(point as usize).0.iter().map(move |&neighbor| (neighbor, point)));
-    let listed_by = Lists::grouped(points.len(), links);
-    let near = |point: u32| {
-        rough
-            .of(point as usize)
-            .0
-            .iter()
-            .take(FAN_OUT)
-            .chain(listed_by.get(point as usize).iter().take(FAN_OUT))
-            .copied()
+/// `before` are the lists that `rough` was refined from. Paths that they had too are not walked again.
+pub fn refine(
+    points: Subset,
+    order: &[u32],
+    rough: &Neighbors,
+    before: Option<&Neighbors>,
+    control: &Control,
+) -> Result<Neighbors> {
+    // Points number fewer than 2³¹, which leaves a bit to mark a link with.
+    const NEW: u32 = 1 << 31;
+    let marked = |point: u32| {
+        let mark = move |neighbor| {
+            if before.is_some_and(|before| before.of(point as usize).0.contains(neighbor)) { 0 } else { NEW }
+        };
+        rough.of(point as usize).0.iter().take(FAN_OUT).map(move |neighbor| (point, *neighbor, mark(neighbor)))
     };
+    let links: Vec<(u32, u32, u32)> = (0..points.len() as u32).flat_map(marked).collect();
+    let (forward, backward) = (
+        links.iter().map(|&(from, to, mark)| (from, to | mark)),
+        links.iter().map(|&(from, to, mark)| (to, from | mark)),
+    );
+    let both_ways = Lists::grouped(points.len(), forward.chain(backward));
+    let near = |point: u32| both_ways.get((point & !NEW) as usize).iter().take(2 * FAN_OUT).copied();
     let candidates = |query: u32| {
-        let direct = rough.of(query as usize).0.iter().chain(listed_by.get(query as usize)).copied();
-        direct.chain(near(query).flat_map(near)).collect()
+        let beyond = near(query).flat_map(|step| near(step).filter(move |next| (step | next) & NEW != 0));
+        let direct = rough.of(query as usize).0.iter().chain(both_ways.get(query as usize)).copied();
+        direct.chain(beyond).map(|point| point & !NEW).collect()
     };
     best_of(points, order, rough.k, candidates, control)
 }

@@ -106,9 +106,10 @@ impl<'a> Search<'a> {
         let index = hnsw::Index::new(self.points, self.control)?;
         // Longer lists than are wanted give the refinement more to go by.
         let mut lists = index.links((2 * k).max(20).min(self.points.len() - 1), self.control)?;
-        let (mut breadth, mut misses) = (lists.k, 1.0);
+        let (mut breadth, mut misses, mut before) = (lists.k, 1.0, None);
         loop {
-            lists = index.refine(&lists, self.control)?;
+            let refined = index.refine(&lists, before.as_ref(), self.control)?;
+            before = Some(std::mem::replace(&mut lists, refined));
             let found = self.measure(lists.shortened(k), &sample, "hnsw")?;
             if self.is_enough(&found, &sample) {
                 return Ok(found);
@@ -126,7 +127,7 @@ impl<'a> Search<'a> {
 
     /// A sample must show more than is asked for, to leave room for its own error.
     fn is_enough(&self, found: &Found, sample: &Sample) -> bool {
-        let margin = if sample.queries.len() < self.points.len() { 0.2 * (1.0 - self.recall) } else { 0.0 };
+        let margin = if sample.queries.len() < self.points.len() { 0.15 * (1.0 - self.recall) } else { 0.0 };
         found.recall >= self.recall + margin
     }
 
@@ -189,7 +190,7 @@ impl<'a> Search<'a> {
 
 /// Aiming well below the allowed misses leaves room for the error of the sample.
 fn allowed_misses(recall: f64, attempt: i32) -> f64 {
-    0.6 * (1.0 - recall) * 0.25f64.powi(attempt)
+    0.7 * (1.0 - recall) * 0.25f64.powi(attempt)
 }
 
 fn few_columns(points: Subset) -> bool {

@@ -58,7 +58,7 @@ pub fn solve<const L: usize>(
             } else {
                 // This guess is right where no mass leaves and all nodes are alike.
                 solution.iter_mut().zip(&supply).for_each(|(x, &supply)| *x = supply / Lanes::splat(alpha));
-                let chunks = Chunks::new(places.len(), rows.starts[places.end] - rows.starts[places.start]);
+                let chunks = Chunks::new(places.len(), rows.starts[places.end] - rows.starts[places.start], L);
                 let component = Component {
                     rows,
                     places: places.clone(),
@@ -104,7 +104,7 @@ fn finish<const L: usize>(
 
     let mut inflows: Vec<Lanes<L>> = bytemuck::zeroed_vec(walk.len());
     for places in reached {
-        let chunks = Chunks::new(places.len(), rows.starts[places.end] - rows.starts[places.start]);
+        let chunks = Chunks::new(places.len(), rows.starts[places.end] - rows.starts[places.start], L);
         chunks.each(
             [&mut inflows[places.clone()]],
             #[inline(always)]

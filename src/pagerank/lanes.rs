@@ -106,9 +106,10 @@ pub struct Chunks {
 }
 
 impl Chunks {
-    /// Chunks of at least a quarter of a million edges: each cut slows Gauss-Seidel a little.
-    pub fn new(nodes: usize, edges: usize) -> Self {
-        let count = 1 << (edges >> 18).clamp(1, 64).ilog2();
+    /// Chunks are large, because each cut slows Gauss-Seidel a little. They are larger still for
+    /// several solves at once, whose blocks already run side by side.
+    pub fn new(nodes: usize, edges: usize, lanes: usize) -> Self {
+        let count = 1 << (edges >> if lanes > 2 { 19 } else { 18 }).clamp(1, 64).ilog2();
         Self { size: nodes.div_ceil(count).max(1) }
     }
 

@@ -22,7 +22,7 @@ pub fn evolve(
     };
     let (mut state, supply) = (by_place(initial, 1.0), by_place(source, alpha));
     let mut next = state.clone();
-    let (rows, chunks) = (Rows::of(walk), Chunks::new(walk.len(), walk.incoming.nnz()));
+    let (rows, chunks) = (Rows::of(walk), Chunks::new(walk.len(), walk.incoming.nnz(), 1));
     for step in 1..=steps {
         chunks.each([&mut next], |offset, [next]| {
             for (place, next) in (offset..).zip(next) {

@@ -71,7 +71,8 @@ pub fn of_graph(request: &GraphRequest) -> Estimate {
         // A k-d tree holds the points as f64; cells hold them as f32.
         + if matrix.columns() <= 128 || options.geometry.is_some() { 9.5 } else { 4.5 }
         + if matches!(cloud.source, Source::Neighbors { .. }) { 16.0 } else { 0.0 };
-    let per_point = BYTES_PER_POINT + if options.search == Method::Hnsw { HNSW_BYTES_PER_POINT } else { 0.0 };
+    let per_point = BYTES_PER_POINT
+        + if options.search == Method::Hnsw { HNSW_BYTES_PER_POINT + 100.0 * edges(request) / count } else { 0.0 };
     let fields = options.geometry.iter().flat_map(|geometry| [&geometry.drift, &geometry.shape]).flatten();
     let field_bytes: usize = fields.map(|field| 16 * field.values.len()).sum();
     let bytes = numbers * per_number

@@ -24,6 +24,9 @@ const LLOYD_ROUNDS: usize = 3;
 const PANEL: usize = 512;
 const BATCH: usize = 96;
 
+/// A row's nearest centre, and its squared distance from it.
+type Home = (usize, f32);
+
 pub struct Centres {
     panels: Vec<Panel>,
     count: usize,
@@ -95,8 +98,7 @@ impl Centres {
         }
     }
 
-    /// Each row's nearest centre, and its squared distance from it.
-    fn nearest(&self, rows: &[f32], width: usize, control: &Control) -> Result<Vec<(usize, f32)>> {
+    fn nearest(&self, rows: &[f32], width: usize, control: &Control) -> Result<Vec<Home>> {
         let batch = |rows: &[f32]| {
             let mut homes = Vec::new();
             self.score(
@@ -172,13 +174,13 @@ impl Centres {
 
 /// Picks centres among the rows, favouring rows far from those already picked, so that no cluster
 /// goes without. Also returns each row's nearest.
-fn seed(rows: &[f32], width: usize, count: usize, control: &Control) -> Result<(Vec<f32>, Vec<(usize, f32)>)> {
+fn seed(rows: &[f32], width: usize, count: usize, control: &Control) -> Result<(Vec<f32>, Vec<Home>)> {
     let mut random = fastrand::Rng::with_seed(5);
     let mut homes = vec![(0, f32::MAX); rows.len() / width];
     let mut centres = Vec::new();
     for _ in 0..SEEDING_ROUNDS {
         // The rows whose exponential clocks ring first are a sample weighted by their rates.
-        let clock = |(row, home): (usize, &(usize, f32))| (-(1.0 - random.f64()).ln() / f64::from(home.1), row);
+        let clock = |(row, home): (usize, &Home)| (-(1.0 - random.f64()).ln() / f64::from(home.1), row);
         let mut clocks: Vec<(f64, usize)> = homes.iter().enumerate().map(clock).collect();
         let picked = clocks.select_nth_unstable_by(count / SEEDING_ROUNDS, |a, b| a.0.total_cmp(&b.0)).0;
         let added: Vec<f32> = picked.iter().flat_map(|&(_, row)| &rows[row * width..][..width]).copied().collect();
@@ -194,7 +196,7 @@ fn seed(rows: &[f32], width: usize, count: usize, control: &Control) -> Result<(
 }
 
 /// The mean of each cell that has any rows.
-fn means(rows: &[f32], width: usize, homes: &[(usize, f32)], count: usize) -> Vec<f32> {
+fn means(rows: &[f32], width: usize, homes: &[Home], count: usize) -> Vec<f32> {
     let (mut sums, mut sizes) = (vec![0.0; count * width], vec![0.0f32; count]);
     for (row, &(cell, _)) in rows.chunks_exact(width).zip(homes) {
         sums[cell * width..].iter_mut().zip(row).for_each(|(sum, value)| *sum += value);

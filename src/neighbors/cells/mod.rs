@@ -27,7 +27,7 @@ pub fn search(points: Subset, sample: &Sample, misses: f64, control: &Control) -
     control.begin(Step::Index, points.len())?;
     let sketch = Sketch::new(points, sample, control)?;
     // A projection loses neighbours too, partly the same ones as the routing.
-    let misses = if sketch.is_projected() { 0.6 * misses } else { misses };
+    let misses = if sketch.is_projected() { 0.65 * misses } else { misses };
     let centres = Centres::train(&sketch, control)?;
     let (stretch, share) = centres.calibrate(&sketch, sample, misses);
 
