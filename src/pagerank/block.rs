@@ -67,7 +67,7 @@ pub fn solve<const L: usize>(
                     chunks,
                 };
                 // Normalising can double a residual, and rounding the scores adds a little.
-                let target = if places.len() <= TINY { 0.0 } else { 0.4 * alpha * settings.tolerance };
+                let target = if places.len() <= TINY { 0.0 } else { 0.49 * alpha * settings.tolerance };
                 iterations =
                     iterations.max(krylov::solve(&component, &supply, solution, target, &mut workspace, control)?);
             }

@@ -19,6 +19,8 @@ impl<const L: usize> Default for Workspace<L> {
 
 /// A change this small, relative to the solution, is rounding.
 const ROUNDING: f64 = f64::EPSILON;
+/// BiCGSTAB's own residual drifts from the true one, so it aims a little below the limit.
+const AIM: f64 = 0.95;
 
 /// Improves `x` until its residual is at most `target` times its sum, or as far as rounding
 /// allows. Leaves no negative value, and returns the number of sweeps.
@@ -109,7 +111,7 @@ pub fn solve<const L: usize>(
         for _ in 0..round {
             control.check()?;
             // A lane that is done, or has broken down, takes steps of zero.
-            let active = error.combine(limit, |error, limit| f64::from(error > limit / 2.0));
+            let active = error.combine(limit, |error, limit| f64::from(error > AIM * limit));
             let ratio = |top: Lanes<L>, bottom: Lanes<L>| {
                 (active * top / bottom).combine(active, |ratio, _| if ratio.is_finite() { ratio } else { 0.0 })
             };
@@ -144,7 +146,7 @@ pub fn solve<const L: usize>(
             sweeps += 2;
             let beta = ratio(next_rho * alpha, rho * omega);
             (rho, error) = (next_rho, next_error);
-            if (error * beta.combine(beta, |beta, _| f64::from(beta != 0.0))).all_at_most(limit / Lanes::splat(2.0)) {
+            if (error * beta.combine(beta, |beta, _| f64::from(beta != 0.0))).all_at_most(limit * Lanes::splat(AIM)) {
                 break;
             }
             chunks.each(

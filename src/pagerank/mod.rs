@@ -113,6 +113,8 @@ pub fn solve<T: Send>(
             1 => block::solve::<1>,
             2 => block::solve::<2>,
             3 | 4 => block::solve::<4>,
+            // The least that a split leaves; the solver is bound by memory, so padding costs time.
+            5 => block::solve::<5>,
             _ => block::solve::<BLOCK>,
         }(walk, &teleports, settings, control)?;
         let stride = solved.inflows.len() / walk.len();
