@@ -70,6 +70,9 @@ def quality(ranking: dict[str, object], outward: Array) -> tuple[float, float]:
 
 
 def one_cloud(server: Server, name: str, count: int) -> str:
+    if name == "Gaussian 50-D" and count > 200_000:
+        # Without structure the search is exact, and quadratic.
+        return "not run"
     points, outward = CLOUDS[name](np.random.default_rng(count), count)
     correlation, median = quality(server.rank(arrays(points=points)).json()["rankings"][0], outward)
     return f"{correlation:.3f} ({median:.1%})"

@@ -217,9 +217,11 @@ def machine_limits() -> None:
     """What NumPy reaches on all cores: a large float32 product, and a copy far larger than the caches."""
     square, blocks = np.ones((3000, 3000), np.float32), [np.ones((2, 20_000_000)) for _ in range(peers.THREADS)]
     product = min(timeit.repeat(lambda: square @ square, number=1, repeat=5))
+    alone = min(timeit.repeat(lambda: np.copyto(*blocks[0]), number=1, repeat=5))
     with ThreadPoolExecutor(peers.THREADS) as pool:
         copy = min(timeit.repeat(lambda: list(pool.map(lambda block: np.copyto(*block), blocks)), number=1, repeat=5))
     print(f"{2 * 3000**3 / product / 1e9:.0f} GFLOP/s, {sum(block.nbytes for block in blocks) / copy / 1e9:.1f} GB/s")
+    print(f"{peers.THREADS} threads copy {peers.THREADS * alone / copy:.2f}× as fast as one")
 
 
 def main() -> None:
