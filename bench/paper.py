@@ -41,15 +41,15 @@ class Torus:
             "POST", "/v1/solve", body, radius=self.radius, kernel="uniform", teleport_probability=self.alpha, **options
         )
 
-    def steady_error(self, server: Server, drift: float = 0, diffuses: bool = True) -> float:
+    def steady_error(self, server: Server, drift: float = 0, diffuses: bool = True) -> Array:
         advection = (1 - self.alpha) * drift / self.alpha * 2 * pi * np.sin(2 * pi * self.points[:, 0])
         source = (self.source if diffuses else 2 - self.wave) + advection
-        return float(np.abs(self.solve(server, source, drift).json()["normalized"] - (2 - self.wave)).max())
+        return np.abs(self.solve(server, source, drift).json()["normalized"] - (2 - self.wave))
 
-    def time_error(self, server: Server) -> float:
+    def time_error(self, server: Server) -> Array:
         steps = round(1 / self.alpha)
         u = self.solve(server, np.full(len(self.wave), 2), initial=2 + self.wave, steps=steps).json()["normalized"]
-        return float(np.abs(u - 2 - np.exp(-self.decay * self.alpha * steps) * self.wave).max())
+        return np.abs(u - (2 + np.exp(-self.decay * self.alpha * steps) * self.wave))
 
 
 def save(name: str, x_label: str, y_label: str) -> None:
@@ -64,7 +64,10 @@ def torus(server: Server) -> None:
     for name, (radius, constant, published) in SCALINGS.items():
         means = [
             np.mean(
-                [Torus(n, radius(n), constant * radius(n) ** 2, seed).steady_error(server) for seed in range(TRIALS)]
+                [
+                    Torus(n, radius(n), constant * radius(n) ** 2, seed).steady_error(server).max()
+                    for seed in range(TRIALS)
+                ]
             )
             for n in SIZES
         ]
@@ -107,7 +110,7 @@ def peer(server: Server) -> None:
 
 def continuum(server: Server) -> None:
     sizes = [2500, 10_000, 40_000]
-    cases: dict[str, Callable[[int, int], float]] = {
+    cases: dict[str, Callable[[int, int], Array]] = {
         "drift, γ_ε ≈ 0.2": lambda n, seed: Torus(n, n**-0.25, 10 * n**-0.5, seed).steady_error(server, 2 * n**-0.5),
         "time, α·steps ≈ 1": lambda n, seed: Torus(n, n**-0.25, 10 * n**-0.5, seed).time_error(server),
         # With α = 3h, γ_h is about h/3 and vanishes, so the source has no diffusion term.
@@ -116,10 +119,10 @@ def continuum(server: Server) -> None:
         ),
     }
     for name, error in cases.items():
-        means = [np.mean([error(n, seed) for seed in range(5)]) for n in sizes]
-        row(name, *(f"{mean:.3f}" for mean in means))
-        plt.loglog(sizes, means, "o-", label=name)
-    save("continuum", "points", "mean of the largest error")
+        errors = [np.array([error(n, seed) for seed in range(5)]) for n in sizes]
+        row(name, *(f"{trials.mean():.3f} ({trials.max(1).mean():.2f})" for trials in errors))
+        plt.loglog(sizes, [trials.mean() for trials in errors], "o-", label=name)
+    save("continuum", "points", "mean error")
 
     points, shape = np.random.default_rng(0).random((10_000, 2)), np.array([[2, 1], [0, 0.5]])
     bodies = arrays(points=points, shape=shape), arrays(points=points @ shape.T)
@@ -137,8 +140,8 @@ def alpha(server: Server) -> None:
                 "POST", "/v1/datasets/fashion/rank", teleport_probability=value, top=1, bottom=1
             ).json()
             distances.append(max(abs(70_000 * point["score"] - 1) for point in answer["rankings"][0]["points"]))
-        power = -np.polyfit(np.log(alphas), np.log(distances), 1)[0]
-        row(k, f"{power:.2f}")
+        power, upper = (-np.polyfit(np.log(alphas[first:]), np.log(distances[first:]), 1)[0] for first in (0, 4))
+        row(k, f"{power:.2f}", f"{upper:.2f} from α = {alphas[4]:.2f}")
         plt.loglog(alphas, distances, "o-", label=f"k = {k}, power {power:.2f}")
     save("alpha", "teleport probability α", "largest |r − v| / v")
 
