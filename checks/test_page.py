@@ -65,6 +65,8 @@ def test_the_example_by_keyboard_alone(server, page):
     page.wait("#summary", "1,797 points · 64 dimensions · 10 classes")
     assert page.count(".class h3") == 10 and page.count(".pictures canvas") >= 120
     page.photograph("example")
+    captions = [row.text.split() for row in page.driver.find_elements("css selector", ".class:has(h3)")]
+    assert "7?" in captions[3] and not any(f"{words[0]}?" in words for words in captions)
 
     page["#marks"].send_keys(Keys.ARROW_RIGHT)
     assert "rank 1, depth 1.000" in page["#pointed"].text

@@ -38,7 +38,8 @@ function picture(vector, { side, channels }) {
 /** @param {object} answer of /v1/rank @param {(id: import("./api.js").Name) => void} onSeed */
 export function showClasses(answer, onSeed) {
   const shape = imageShape(answer.rankings.slice(0, 20).flatMap((ranking) => ranking.points.slice(0, SHOWN)).flatMap((point) => (point.vector ? [point.vector] : [])));
-  const suspects = Map.groupBy((answer.suspects ?? []).filter((suspect) => suspect.label_support < SUSPECT_SUPPORT), (suspect) => keyOf(suspect.label));
+  const fitsAnother = (suspect) => suspect.label_support < SUSPECT_SUPPORT && keyOf(suspect.suggested_label) !== keyOf(suspect.label);
+  const suspects = Map.groupBy((answer.suspects ?? []).filter(fitsAnother), (suspect) => keyOf(suspect.label));
   const headings = HEADINGS.slice(0, answer.suspects ? 3 : 2);
   const className = answer.suspects ? "class" : "class no-suspects";
 
