@@ -13,10 +13,10 @@ RUN touch src/lib.rs src/main.rs && cargo build --release --locked \
     && strip target/release/depthrank && mkdir /data
 
 FROM ${RUNTIME_IMAGE}
-# The certificates are for a bucket behind HTTPS.
-COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 COPY --from=build /build/target/release/depthrank /usr/local/bin/
 COPY --from=build --chown=10001:10001 /data /data
+# For a bucket behind HTTPS. Last, because Docker's classic builder fails on a COPY that follows one with no effect.
+COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 USER 10001:10001
 ENV DEPTHRANK_BIND=0.0.0.0:8080 DEPTHRANK_STORE=/data
 VOLUME /data
