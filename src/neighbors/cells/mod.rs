@@ -26,8 +26,8 @@ const SCATTER_COST: f64 = 1.5;
 pub fn search(points: Subset, sample: &Sample, misses: f64, control: &Control) -> Result<Option<Neighbors>> {
     control.begin(Step::Index, points.len())?;
     let sketch = Sketch::new(points, sample, control)?;
-    // A projection loses neighbours too, partly the same ones as the routing.
-    let misses = if sketch.is_projected() { 0.65 * misses } else { misses };
+    // A projection loses neighbours too, and its losses add to the routing's.
+    let misses = if sketch.is_projected() { misses / 2.0 } else { misses };
     let centres = Centres::train(&sketch, control)?;
     let (stretch, share) = centres.calibrate(&sketch, sample, misses);
 
