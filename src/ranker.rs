@@ -1,8 +1,8 @@
 //! The Rust library's whole surface.
 
-use crate::cloud::{Ids, Labels, Matrix, Values};
+use crate::cloud::{Matrix, Values};
 use crate::control::Control;
-use crate::depth::{self, Cloud, GraphOptions, Model, Plan, RankOptions, Source, Teleport};
+use crate::depth::{self, Cloud, GraphOptions, Model, Plan, RankOptions, Teleport};
 use crate::error::{Result, refuse};
 
 /// Ranks a cloud with the service's defaults, on the current rayon pool.
@@ -58,8 +58,7 @@ impl Ranker {
             refuse!(InvalidOption, "`k` is 0; it must be at least 1");
         }
         let (matrix, control) = (Matrix::new(Values::Double(points), dimensions)?, Control::default());
-        let cloud =
-            Cloud { ids: Ids::RowNumbers(matrix.rows()), labels: Labels::default(), source: Source::Points(matrix) };
+        let cloud = Cloud::unnamed(matrix);
         let plan = Plan::new(&cloud.ids, &cloud.labels, self.teleport.map(Teleport::Weights), RankOptions::default())?;
         let model = Model::build(cloud, &GraphOptions { k: self.k, ..GraphOptions::default() }, &control)?;
         let ranked = depth::rank(&model, &plan, &control)?.rankings.into_iter().flat_map(|ranking| ranking.points);

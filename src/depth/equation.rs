@@ -1,8 +1,8 @@
 //! The paper's PageRank equation on a geometric graph, in the paper's own units.
 
-use super::model::{Cloud, GraphOptions, Model, Source, Summary};
+use super::model::{Cloud, GraphOptions, Model, Summary};
 use super::rank::not_converged;
-use crate::cloud::{Ids, Labels, Matrix};
+use crate::cloud::Matrix;
 use crate::control::Control;
 use crate::error::{Result, Warning, refuse};
 use crate::graph::{Graph, Kernel, log_kernel_integral};
@@ -32,7 +32,7 @@ pub struct Solved {
 pub fn solve_equation(equation: Equation, control: &Control) -> Result<Solved> {
     let Equation { points, geometry, kernel, settings, source, time } = equation;
     let (count, dimensions, radius) = (points.rows(), points.columns(), geometry.radius);
-    let cloud = Cloud { source: Source::Points(points), ids: Ids::RowNumbers(count), labels: Labels::default() };
+    let cloud = Cloud::unnamed(points);
     let options = GraphOptions { kernel, geometry: Some(geometry), ..GraphOptions::default() };
     let Model { graph, summary, .. } = Model::build(cloud, &options, control)?;
     let site_of = |row: usize| graph.sites.of_row[row] as usize;

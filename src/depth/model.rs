@@ -30,6 +30,15 @@ pub struct Cloud {
     pub source: Source,
     pub ids: Ids,
     pub labels: Labels,
+    /// The columns' names; empty if they have none.
+    pub columns: Vec<String>,
+}
+
+impl Cloud {
+    pub fn unnamed(points: Matrix) -> Self {
+        let ids = Ids::RowNumbers(points.rows());
+        Self { source: Source::Points(points), ids, labels: Labels::default(), columns: Vec::new() }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -78,6 +87,7 @@ pub struct Summary {
 pub struct Model {
     pub ids: Ids,
     pub labels: Labels,
+    pub columns: Vec<String>,
     /// The points as distances see them, and how they got there; absent with given neighbours.
     pub space: Option<(Matrix, Scaling)>,
     pub geometry: Option<Geometry>,
@@ -91,7 +101,7 @@ pub struct Model {
 
 impl Model {
     pub fn build(cloud: Cloud, options: &GraphOptions, control: &Control) -> Result<Self> {
-        let Cloud { source, ids, labels } = cloud;
+        let Cloud { source, ids, labels, columns } = cloud;
         control.begin(Step::Prepare, 1)?;
         let summary = Summary { points: ids.len(), ..Summary::default() };
         let mut builder = Builder { labels: &labels, options, control, summary, warnings: Vec::new(), landmarks: None };
@@ -121,6 +131,7 @@ impl Model {
         Ok(Self {
             ids,
             labels,
+            columns,
             space,
             geometry: options.geometry.clone(),
             kernel: options.kernel,

@@ -9,7 +9,7 @@ use super::meter::Meter;
 use super::parameters::{IDS, LABELS, POINTS, TELEPORT};
 use super::{json, multipart, npy, table, text};
 use crate::depth::Teleport;
-use crate::error::{Code, Result, quoted, refuse};
+use crate::error::{Code, Result, Warning, quoted, refuse};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Format {
@@ -116,8 +116,14 @@ fn read_main(content: &Bytes, format: &Format, fields: &mut Fields, meter: Meter
             .map_or(Ok(()), |points| fields.add(POINTS.name, Value::Tensor(points)));
     }
 
-    let table = table::read(&text, &table::Options::take(fields)?, meter)?;
+    const SINGLE_LINE: &str =
+        "the table is a single line (curl keeps a file's line ends only with --data-binary @FILE)";
+    let is_single_line = !text.contains(['\n', '\r']);
+    let table = table::read(&text, &table::Options::take(fields)?, meter)
+        .map_err(|error| if is_single_line { error.within(SINGLE_LINE) } else { error })?;
     fields.warnings.extend(table.warnings);
+    fields.warnings.extend(is_single_line.then(|| Warning::new("single_line", SINGLE_LINE)));
+    fields.columns = table.columns;
     let found = [
         (POINTS, Some(Value::Tensor(table.points))),
         (IDS, table.ids.map(Value::Names)),

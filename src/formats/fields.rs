@@ -28,6 +28,8 @@ pub struct Fields {
     accepted: Accepted,
     values: BTreeMap<&'static str, Value>,
     pub(super) warnings: Vec<Warning>,
+    /// The names of the points' columns, if they came as a table with a header.
+    pub(super) columns: Vec<String>,
 }
 
 /// Equal requests look equal.
@@ -39,7 +41,7 @@ impl std::fmt::Debug for Fields {
 
 impl Fields {
     pub fn new(accepted: Accepted) -> Self {
-        Self { accepted, values: BTreeMap::new(), warnings: Vec::new() }
+        Self { accepted, values: BTreeMap::new(), warnings: Vec::new(), columns: Vec::new() }
     }
 
     pub fn from_query(accepted: Accepted, query: &str) -> Result<Self> {

@@ -8,7 +8,7 @@ use super::table::{self, Preview};
 use crate::cloud::{Ids, Labels, Matrix, Name, Values};
 use crate::control::{Control, Step};
 use crate::depth::{Cloud, Equation, GraphOptions, Model, Plan, RankOptions, Source, Teleport};
-use crate::error::{Code, Result, Warning, refuse};
+use crate::error::{Code, Result, Warning, quoted, refuse};
 use crate::limits::Limits;
 use crate::neighbors::{Field, Geometry};
 use crate::pagerank::Settings;
@@ -59,6 +59,16 @@ impl ScoreRequest {
         let mut reader = Reader::new(fields, upload, limits, control)?;
         let points = required(&POINTS, reader.points()?)?;
         limits.check_answer(points.rows() as u64)?;
+        if let Some((given, stored)) =
+            reader.fields.columns.iter().zip(&model.columns).find(|(given, stored)| given != stored)
+        {
+            refuse!(
+                InvalidData,
+                "the table has the column {} where the dataset has {}; send the dataset's columns in their order, or no header",
+                quoted(given),
+                quoted(stored)
+            );
+        }
         let labels =
             reader.fields.names(&LABELS, points.rows(), reader.meter)?.unwrap_or_else(|| vec![None; points.rows()]);
         let class = |(row, label): (usize, Option<Name>)| {
@@ -161,6 +171,10 @@ impl<'a> Reader<'a> {
         }
         let labels = labels.unwrap_or_default();
         self.meter.limits.check_classes(labels.class_count())?;
+        if count > 2 && labels.class_count() == count {
+            let message = "every label is different, so each point is a class of its own; they may be meant as `ids`";
+            warnings.push(Warning::new("distinct_labels", message));
+        }
 
         let geometry = self.geometry(source.matrix())?;
         if geometry.is_some() {
@@ -177,7 +191,8 @@ impl<'a> Reader<'a> {
             geometry,
         };
         self.meter.limits.check_k(options.k.unwrap_or(0).min(count - 1))?;
-        Ok(GraphRequest { cloud: Cloud { source, ids, labels }, options, warnings })
+        let columns = std::mem::take(&mut self.fields.columns);
+        Ok(GraphRequest { cloud: Cloud { source, ids, labels, columns }, options, warnings })
     }
 
     fn settings(&mut self) -> Result<Settings> {

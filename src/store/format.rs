@@ -73,10 +73,14 @@ pub fn encode(model: &Model, facts: &Facts) -> Result<Vec<u8>> {
     let widened = |values: &[usize]| values.iter().map(|&value| value as u64).collect::<Vec<_>>();
     let (starts, components) = (widened(walk.incoming.indptr().raw_storage()), widened(&walk.component_starts));
 
+    // Names have their white space folded, so none holds a line end.
+    let columns: String = model.columns.iter().flat_map(|name| [name.as_str(), "\n"]).collect();
+
     let mut file = Writer::default();
     file.add("ids", &ids);
     file.add("labels", &labels);
     file.add("classes", &classes);
+    file.add("columns", columns.as_bytes());
     add_sites(&mut file, "graph", sites);
     file.add("graph.reach2", reach2);
     file.add("graph.degrees", &walk.degrees);
@@ -168,7 +172,9 @@ pub fn decode(content: &[u8], control: &Control) -> Result<(Model, Facts)> {
             Scaling { metric: facts.metric.parse().map_err(damaged)?, divisors: file.optional("divisors")? },
         ));
     }
+    let columns = file.optional::<u8>("columns")?.unwrap_or_default();
     let model = Model {
+        columns: String::from_utf8_lossy(&columns).lines().map(String::from).collect(),
         ids: if ids.is_empty() { Ids::RowNumbers(summary.points) } else { Ids::Given(ids) },
         labels: Labels::new(&labels),
         kernel: facts.kernel.parse().map_err(damaged)?,

@@ -194,3 +194,13 @@ fn the_page_gets_its_preview_vectors_and_projection() {
         assert_eq!(point["vector"], json!(is_end.then(|| &points[point["id"].as_u64().unwrap() as usize])));
     }
 }
+
+#[test]
+fn new_points_with_other_columns_are_refused_after_a_restart_too() {
+    let folder = tempfile::tempdir().unwrap();
+    Server::storing_in(folder.path()).send("PUT", "/v1/datasets/a", &[], "x,y\n0,50\n1,50\n0,51\n").ok();
+    let server = Server::storing_in(folder.path());
+    let score = |table: &str| server.send("POST", "/v1/datasets/a/score", &[], table);
+    score("y,x\n50,1\n").refused(422, &["\"y\"", "\"x\"", "order"]);
+    assert_eq!(score("X, Y\n1,50\n").ok()["points"], score("1,50\n").ok()["points"]);
+}

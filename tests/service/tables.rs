@@ -40,6 +40,7 @@ fn every_way_of_saving_a_labelled_table_reads_alike() {
         format!("Survey,,\n,,\n{PLAIN}"),
         format!("# made by \"hand, mostly\n# 1,2,3\n{PLAIN}# the end\n"),
         PLAIN.replace("x,y,kind", "0,1,label"),
+        "kind,x,y\né,1.5,-2\nb,0.25,3\n# b,9,9\né,4,1000.5\nb,7,8\n".into(),
         PLAIN.replace("x,y,kind", "x,y,kind\n(mm),(kg),"),
     ];
     let windows_1252 = PLAIN.chars().map(|character| character as u8).collect();
@@ -122,6 +123,12 @@ fn faults_and_ambiguities_are_refused_by_name() {
         ("x,share\n1,12%\n2,15%\n", &["12%", "ignore_columns"]),
         ("x\ty\n1,234\t5\n2,345\t6\n", &["1,234", "decimal"]),
         ("x;y\n1,5;2.5\n2,5;3.5\n", &["decimal"]),
+        ("x;y\n1.234;2\n12.500;3\n999;4\n", &["1.234", "decimal"]),
+        ("label,x\np,<0.1\np,1\nq,3\n", &["line 2", "<0.1"]),
+        ("x,y\nERR,ERR\n1,2\n3,4\n", &["line 2", "ERR"]),
+        ("x\n1\n\"\"\n2\n", &["row 1", "empty"]),
+        ("x\n\"\"\n1\n2\n", &["row 0", "empty"]),
+        ("points.csv", &["--data-binary", "points.csv"]),
         ("height\n1,5\n2,5\n", &["delimiter"]),
         ("2019,2020,2021\n1.5,2.5,3.5\n4.5,5.5,6.5\n", &["header"]),
         ("1,b,3\n4,5,6\n7,8,9\n", &["header"]),
@@ -132,6 +139,9 @@ fn faults_and_ambiguities_are_refused_by_name() {
     server.upload("", "x,y\n1,\"a\n2,b\n").refused(400, &["line 2", "not closed"]);
     server.upload("", [PLAIN.as_bytes(), b"1,2,\xff\n"].concat()).refused(400, &["UTF-8", "offset"]);
     assert!(warns(&server.upload("", format!("{PLAIN}12.75,1009.5,Total\n")).ok(), "total_row"));
+    assert!(warns(&server.upload("", "1,23,45,6").ok(), "single_line"));
+    assert!(warns(&server.upload("", "x,label\n1,a\n2,b\n4,c\n").ok(), "distinct_labels"));
+    server.upload("decimal=comma", "1,5\n2,5\n3,25\n").refused(422, &["delimiter"]);
     server.upload("label_column=z", PLAIN).refused(422, &["\"z\"", "\"kind\""]);
     server.upload("", b"PK\x03\x04 a workbook").refused(415, &["CSV"]);
     assert_eq!(server.upload("header=true", "2019,2020,2021\n1.5,2.5,3.5\n4.5,5.5,6.5\n").ok()["graph"]["points"], 2);

@@ -37,7 +37,7 @@ impl Layout<'_> {
     }
 }
 
-/// A row may begin with `#` too, if its first column is text and the rest of it fits.
+/// A row may begin with `#` too, if no space follows, its first column is text and the rest of it fits.
 fn is_comment(record: &Record, contents: &[Content]) -> bool {
     let fits = || {
         record
@@ -50,7 +50,8 @@ fn is_comment(record: &Record, contents: &[Content]) -> bool {
         || record.cells[0].ends_with(['!', '?']) && !record.cells[0].contains(' ') || record.cells[0] == "#N/A";
     record.starts_with_hash
         && !(record.cells.len() == contents.len()
-            && (contents[0] != Content::Numbers && fits() || is_spreadsheet_error()))
+            && (contents[0] != Content::Numbers && !record.cells[0].starts_with("# ") && fits()
+                || is_spreadsheet_error()))
 }
 
 pub fn detect<'a>(text: &'a str, options: &Options, most_cells: usize) -> Result<Layout<'a>> {
@@ -60,16 +61,28 @@ pub fn detect<'a>(text: &'a str, options: &Options, most_cells: usize) -> Result
     });
     let text = if declared.is_some() { &text[5..] } else { text };
     let delimiter = options.delimiter.or(declared).unwrap_or_else(|| likeliest_delimiter(text, most_cells));
-    let records = Records::new(text, delimiter, most_cells);
+    let mut records = Records::new(text, delimiter, most_cells);
     let (mut rows, failure) = first_rows(records.clone());
     failure?;
     let width = usual_width(&rows);
     let contents = contents(&rows, width);
+    let is_guessed_comma = delimiter == Delimiter::Comma && options.delimiter.or(declared).is_none();
+    if is_guessed_comma && options.decimal == Some(Decimal::Comma) && width > 1 && !text.contains('"') {
+        refuse!(
+            AmbiguousTable,
+            "commas seem to separate the columns, but `decimal` is comma; set `delimiter` to comma, or to semicolon for a single column"
+        );
+    }
 
     let (start, header) = Top { rows: &rows, contents: &contents, options, delimiter }.find()?;
-    let Some(first_data_line) = rows.get(start).map(|row| row.line) else {
-        refuse!(InvalidData, "the table has no rows of numbers")
+    let Some(mut first_data_line) = rows.get(start).map(|row| row.line) else {
+        let seen = rows.last().map(|row| format!("; line {} is {}", row.line, quoted(&row.cells.join(", "))));
+        refuse!(InvalidData, "the table has no rows of numbers{}", seen.unwrap_or_default())
     };
+    if width == 1 {
+        records.keeps_empty_quotes = true;
+        first_data_line = header.as_ref().map_or(first_data_line, |header| header.0 + 1);
+    }
     let sample: Vec<Record> = rows.split_off(start).into_iter().filter(|row| !is_comment(row, &contents)).collect();
     let titles =
         rows.iter().filter(|row| !row.starts_with_hash && header.as_ref().is_none_or(|header| header.0 != row.line));
@@ -183,7 +196,7 @@ impl Top<'_, '_> {
         let names = |row: &Record| (row.line, row.cells.iter().map(|cell| cell.to_string()).collect::<Vec<_>>());
         let mut upward = self.rows[..start].iter().rev().filter(|row| !row.starts_with_hash);
         let above = match (upward.next(), upward.next()) {
-            (Some(lower), Some(upper)) if upper.cells.len() == width && is_units_row(lower, upper) => Some(upper),
+            (Some(lower), Some(upper)) if upper.cells.len() == width => Some(self.naming_row(lower, upper, start)?),
             (lower, _) => lower,
         };
         let first = &self.rows[start];
@@ -240,6 +253,34 @@ impl Top<'_, '_> {
         Ok((start, header))
     }
 
+    /// Which of the two rows above the data names the columns. The other is a title, or units.
+    fn naming_row<'r, 'a>(&self, lower: &'r Record<'a>, upper: &'r Record<'a>, start: usize) -> Result<&'r Record<'a>> {
+        if is_units_row(lower, upper) && !self.shares_text(lower, &self.rows[start..]) {
+            return Ok(upper);
+        }
+        let may_be_title = upper.cells.len() == 1
+            || self.delimiter == Delimiter::Space
+            || upper.cells[1..].iter().any(|cell| cell.is_empty());
+        if !may_be_title && lower.cells.len() == upper.cells.len() && self.options.header != Some(false) {
+            refuse!(
+                AmbiguousTable,
+                "line {} ({}) could be column names, units or a point without numbers; mend or remove it, or set `header` to false to skip all above the numbers",
+                lower.line,
+                quoted(&lower.cells.join(", "))
+            );
+        }
+        Ok(lower)
+    }
+
+    /// Whether a text cell of `row` recurs in its column, as a label would.
+    fn shares_text(&self, row: &Record, below: &[Record]) -> bool {
+        row.cells.iter().zip(self.contents).enumerate().any(|(column, (cell, content))| {
+            *content == Content::Text
+                && !cell.is_empty()
+                && below.iter().any(|row| row.cells.get(column).is_some_and(|other| **other == **cell))
+        })
+    }
+
     fn text_columns(&self) -> usize {
         self.contents.iter().filter(|content| **content == Content::Text).count()
     }
@@ -291,9 +332,7 @@ impl Top<'_, '_> {
         let has_words = self.numeric_cells(row).any(|cell| !is_numeric(cell) && !is_missing(cell));
         let fractions_below =
             below.iter().flat_map(|row| self.numeric_cells(row)).all(|cell| cell.contains(['.', ',', 'e']));
-        let has_own_text = row.cells.iter().enumerate().any(|(column, cell)| {
-            self.contents[column] == Content::Text && below.iter().any(|row| row.cells.get(column) == Some(cell))
-        });
+        let has_own_text = self.shares_text(row, below);
         if counts_from_zero
             && !has_own_text
             && (has_words || row.cells[0].is_empty() || fractions_below && integers.len() > 1)
@@ -342,14 +381,16 @@ fn notation(
     let last_mark = |cell: &str| cell.chars().rfind(|character| matches!(character, '.' | ','));
     // 1,5 and 1.234,5 prove a decimal comma; 1,234 proves nothing.
     let proves = |mark: char| numbers().any(|cell| last_mark(cell) == Some(mark) && !is_grouped(cell, &[mark]));
-    let with_comma = numbers().find(|cell| cell.contains(','));
-    let decimal = match (proves('.'), proves(','), with_comma) {
+    // Where semicolons are the custom, so are points between thousands.
+    let with_point = || numbers().find(|cell| delimiter == Delimiter::Semicolon && cell.contains('.'));
+    let doubtful = numbers().find(|cell| cell.contains(',')).or_else(with_point);
+    let decimal = match (proves('.'), proves(','), doubtful) {
         (true, ..) => Decimal::Point,
         (_, true, _) => Decimal::Comma,
-        (_, _, Some(_)) if delimiter == Delimiter::Semicolon => Decimal::Comma,
+        (_, _, Some(cell)) if delimiter == Delimiter::Semicolon && cell.contains(',') => Decimal::Comma,
         (_, _, Some(cell)) => refuse!(
             AmbiguousTable,
-            "in {} the comma could mark decimals or thousands; set `decimal` to comma or point",
+            "in {} the mark could stand for decimals or thousands; set `decimal` to comma or point",
             quoted(cell)
         ),
         // The first rows may be all whole numbers.

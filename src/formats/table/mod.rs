@@ -75,6 +75,8 @@ impl Options {
 
 pub struct Table {
     pub points: Tensor,
+    /// The features' names, if there is a header.
+    pub columns: Vec<String>,
     pub ids: Option<Vec<Option<Name>>>,
     pub labels: Option<Vec<Option<Name>>>,
     pub teleport: Option<Vec<f64>>,
@@ -151,7 +153,9 @@ pub fn read(text: &str, options: &Options, meter: Meter) -> Result<Table> {
     let (mut ids, mut labels) = (ids.finish(), labels.finish());
     cells::type_ids(&mut ids);
     cells::type_labels(&mut labels, layout.notation);
+    let named = layout.header.iter().flatten().zip(&roles);
     Ok(Table {
+        columns: named.filter(|(_, role)| **role == Role::Feature).map(|(name, _)| fold(name)).collect(),
         points: Tensor { shape: vec![rows, features], values: points.finish() },
         ids: roles.contains(&Role::Id).then_some(ids),
         labels: roles.contains(&Role::Label).then_some(labels),

@@ -40,19 +40,21 @@ pub struct Records<'a> {
     line: usize,
     delimiter: Delimiter,
     most_cells: usize,
+    /// In a table of one column, pandas writes a missing value as a line of `""`.
+    pub keeps_empty_quotes: bool,
 }
 
 impl<'a> Records<'a> {
     pub fn new(text: &'a str, delimiter: Delimiter, most_cells: usize) -> Self {
         // DOS ends files with Ctrl-Z.
-        Self { rest: text.trim_end_matches('\x1a'), line: 1, delimiter, most_cells }
+        Self { rest: text.trim_end_matches('\x1a'), line: 1, delimiter, most_cells, keeps_empty_quotes: false }
     }
 
     /// Reads the next row that has anything in it; false at the end.
     pub fn read(&mut self, record: &mut Record<'a>) -> Result<bool> {
         while !self.rest.is_empty() {
             self.read_any(record)?;
-            if record.cells.iter().any(|cell| !cell.is_empty()) {
+            if record.cells.iter().any(|cell| !cell.is_empty()) || self.keeps_empty_quotes && record.starts_with_quote {
                 return Ok(true);
             }
         }
