@@ -46,6 +46,8 @@ def speed() -> None:
         print(f"accuracy {np.mean(guesses == labels[test]):.2%}, 10-neighbour vote {voted:.2%}")
 
         lists = peers.without_self(peers.faiss_search(images[train].astype(np.float32), [16, 40, 40]))
+        # The server has dropped the idle connection by now; the next call opens a new one.
+        client.close()
         client.call("PUT", path, arrays(indices=lists[0], distances=lists[1])).json()
         graph, weights = peers.igraph_graph(lists)
         ours, theirs = [], []
