@@ -2,10 +2,13 @@
 //! option that settles it.
 
 mod cells;
+mod decimal_mark;
 mod layout;
 mod preview;
 mod records;
 mod roles;
+mod sample;
+mod top;
 
 pub use cells::Decimal;
 use cells::{Notation, is_missing, is_numeric};

@@ -4,8 +4,9 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::Options;
-use super::layout::{self, Content};
+use super::layout;
 use super::roles::{self, Role};
+use super::sample::Content;
 use crate::error::Result;
 use crate::formats::meter::Meter;
 use crate::formats::output::Answer;

@@ -3,7 +3,7 @@
 
 use std::borrow::Cow;
 
-use crate::error::{Result, refuse};
+use crate::error::{Result, quoted, refuse};
 
 #[derive(Clone, Copy, Debug, PartialEq, strum::EnumString, strum::VariantNames)]
 #[strum(serialize_all = "snake_case")]
@@ -32,6 +32,13 @@ pub struct Record<'a> {
     pub cells: Vec<Cow<'a, str>>,
     pub starts_with_hash: bool,
     pub starts_with_quote: bool,
+}
+
+impl Record<'_> {
+    /// The row as an error message shows it.
+    pub fn quoted(&self) -> String {
+        quoted(&self.cells.join(", "))
+    }
 }
 
 #[derive(Clone)]

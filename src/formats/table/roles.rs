@@ -2,7 +2,8 @@
 
 use super::Options;
 use super::cells::{is_formatted_number, is_missing};
-use super::layout::{Content, Layout};
+use super::layout::Layout;
+use super::sample::Content;
 use crate::error::{Result, Warning, quoted, refuse};
 
 #[derive(Clone, Copy, PartialEq, strum::IntoStaticStr)]
