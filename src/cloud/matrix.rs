@@ -162,31 +162,27 @@ impl Default for MatrixBuilder {
 }
 
 impl MatrixBuilder {
-    /// Whether `value` fits the present type.
-    #[inline]
-    pub fn holds(&self, value: f64) -> bool {
-        match self.0 {
-            Values::Bytes(_) => f64::from(value as u8) == value,
-            Values::Single(_) => f64::from(value as f32) == value,
-            Values::Double(_) => true,
+    /// Adds `value` if it fits the present type, and says whether it did.
+    #[inline(always)]
+    pub fn try_push(&mut self, value: f64) -> bool {
+        match &mut self.0 {
+            Values::Bytes(values) if f64::from(value as u8) == value => values.push(value as u8),
+            Values::Single(values) if f64::from(value as f32) == value => values.push(value as f32),
+            Values::Double(values) => values.push(value),
+            _ => return false,
         }
+        true
     }
 
-    /// The most bytes a number can take once `value` is among them.
-    pub fn width_with(&self, value: f64) -> usize {
-        if self.holds(value) { self.0.width() } else { size_of::<f64>() }
-    }
-
-    #[inline]
     pub fn push(&mut self, value: f64) {
-        while !self.holds(value) {
+        while !self.try_push(value) {
             self.widen();
         }
-        match &mut self.0 {
-            Values::Bytes(values) => values.push(value as u8),
-            Values::Single(values) => values.push(value as f32),
-            Values::Double(values) => values.push(value),
-        }
+    }
+
+    /// The bytes that one number takes at present.
+    pub fn width(&self) -> usize {
+        self.0.width()
     }
 
     #[cold]

@@ -164,6 +164,16 @@ impl<'m> TensorReader<'m> {
         E::custom("")
     }
 
+    /// The first number fixes the level of all.
+    #[cold]
+    fn first_number<E: de::Error>(&mut self) -> Result<(), E> {
+        if self.levels.is_some() || self.shape.get(self.level).is_some_and(Option::is_some) {
+            return Err(self.fail(Code::InvalidData.because("found a number where the rows before have an array")));
+        }
+        self.levels = Some(self.level);
+        Ok(())
+    }
+
     fn explain(&mut self, error: &serde_json::Error, text: &str) -> Error {
         let error = self.failure.take().unwrap_or_else(|| explain(error, text));
         match self.path[..self.level] {
@@ -194,13 +204,10 @@ impl<'a> Visitor<'a> for &mut TensorReader<'_> {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     fn visit_f64<E: de::Error>(self, value: f64) -> Result<(), E> {
         if self.levels != Some(self.level) {
-            if self.levels.is_some() || self.shape.get(self.level).is_some_and(Option::is_some) {
-                return Err(self.fail(Code::InvalidData.because("found a number where the rows before have an array")));
-            }
-            self.levels = Some(self.level);
+            self.first_number()?;
         }
         self.numbers.push(value).map_err(|error| self.fail(error))
     }
@@ -224,6 +231,13 @@ impl<'a> Visitor<'a> for &mut TensorReader<'_> {
         }
     }
 
+    fn visit_map<A: MapAccess<'a>>(self, _: A) -> Result<(), A::Error> {
+        let detail = "found an object where numbers belong; send each point as an array, such as [[1, 2], [3, 4]] \
+                      (in pandas, df.values.tolist()), or send a table";
+        Err(self.fail(Code::InvalidData.because(detail)))
+    }
+
+    #[inline(never)]
     fn visit_seq<A: SeqAccess<'a>>(self, mut items: A) -> Result<(), A::Error> {
         let level = self.level;
         if level >= self.levels.unwrap_or(MOST_LEVELS) {

@@ -45,20 +45,22 @@ impl<'a> Numbers<'a> {
         Self { builder: MatrixBuilder::default(), count: 0, reserved: 0, control: meter.control }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, value: f64) -> Result<()> {
         self.count += 1;
-        if self.count.is_multiple_of(1 << 16) || !self.builder.holds(value) {
-            self.reserve(value)?;
+        if !self.builder.try_push(value) {
+            self.reserve(size_of::<f64>())?;
+            self.builder.push(value);
+        } else if self.count.is_multiple_of(1 << 16) {
+            self.reserve(self.builder.width())?;
         }
-        self.builder.push(value);
         Ok(())
     }
 
     #[cold]
-    fn reserve(&mut self, value: f64) -> Result<()> {
+    fn reserve(&mut self, width: usize) -> Result<()> {
         // A vector that grows or widens exists twice for a moment.
-        let needed = 2 * self.count * self.builder.width_with(value);
+        let needed = 2 * self.count * width;
         self.control.reserve(needed.saturating_sub(self.reserved) as u64)?;
         self.reserved = self.reserved.max(needed);
         self.control.check()

@@ -16,6 +16,7 @@ fn invalid_fields_are_named_with_their_value() {
         (json!({"points": [[1, 2], [3, "4"]]}), &["row 1, column 1", "\"4\""]),
         (json!({"points": [[1, 2], [null, 4]]}), &["row 1, column 0", "null"]),
         (json!({"points": [[[[1]]]]}), &["3 deep"]),
+        (json!({"points": [{"x": 1, "y": 2}]}), &["row 0", "an object", "[[1, 2], [3, 4]]"]),
         (json!({"points": null}), &["`points` is missing"]),
         (json!({"points": [[1, 1], [0, 0]], "metric": "cosine"}), &["row 1", "zeros"]),
         (json!({"ids": [1, 1]}), &["rows 0 and 1"]),
