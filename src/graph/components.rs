@@ -4,9 +4,8 @@ use crate::control::Control;
 use crate::error::Result;
 use crate::lists::Lists;
 
-/// The nodes of each component, in the order of `locality` or else of their numbers.
-/// Links between components only lead to later ones.
-pub fn components(links: &Lists, locality: Option<&[u32]>, control: &Control) -> Result<Lists> {
+/// The component of each node, and how many there are. Links between components only lead to later ones.
+pub fn components(links: &Lists, control: &Control) -> Result<(Vec<u32>, usize)> {
     const UNSEEN: u32 = 0;
     // Above every visiting number, so that finished nodes never lower a minimum.
     const FINISHED: u32 = u32::MAX;
@@ -57,7 +56,6 @@ pub fn components(links: &Lists, locality: Option<&[u32]>, control: &Control) ->
         }
     }
     // Tarjan finishes a component after all that it leads to.
-    let nodes = (0..links.len()).map(|at| locality.map_or(at as u32, |nodes| nodes[at]));
-    let pairs = nodes.map(|node| (count - 1 - component_of[node as usize], node));
-    Ok(Lists::grouped(count as usize, pairs))
+    component_of.iter_mut().for_each(|component| *component = count - 1 - *component);
+    Ok((component_of, count as usize))
 }

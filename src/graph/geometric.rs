@@ -12,8 +12,9 @@ use crate::error::Result;
 use crate::lists::Lists;
 use crate::neighbors::{Geometry, RadiusSearch, draw};
 
-/// A link's target while the matrix is built, and its source and probability in the matrix.
-const BYTES_PER_EDGE: u64 = 16;
+/// An edge's source and probability in the matrix, and again in the solver's packed copy. That
+/// takes the place of the link that the matrix was built from.
+const BYTES_PER_EDGE: u64 = 20;
 
 /// Weights are left unscaled: see [`log_kernel_integral`].
 pub fn geometric(matrix: &Matrix, geometry: &Geometry, kernel: Kernel, control: &Control) -> Result<Graph> {

@@ -4,6 +4,7 @@ mod components;
 mod geometric;
 mod given;
 mod knn;
+mod locality;
 mod two_way;
 mod walk;
 

@@ -1,11 +1,13 @@
 //! The transition matrix, arranged for the solver.
 
+use std::borrow::Cow;
 use std::ops::Range;
 
 use rayon::prelude::*;
 use sprs::CsMatI;
 
 use super::components::components;
+use super::locality;
 use crate::control::{Control, Step};
 use crate::error::{Code, Result};
 use crate::lists::{Lists, starts_of};
@@ -26,7 +28,8 @@ pub struct Walk {
 
 impl Walk {
     /// `weigh` appends the positive weights of a node's links, in their order. `locality` lists
-    /// the nodes with linked ones near each other, which keeps the solver in the cache.
+    /// the nodes with linked ones near each other, which keeps the solver in the cache; without
+    /// it, such an order is found from the links.
     pub fn new(
         links: &Lists,
         locality: Option<&[u32]>,
@@ -35,9 +38,16 @@ impl Walk {
     ) -> Result<Self> {
         let count = links.len();
         control.begin(Step::Link, count)?;
-        let (order, in_degrees) =
-            rayon::join(|| components(links, locality, control), || starts_of(count, links.items.iter().copied()));
-        let mut order = order?;
+        let near_together =
+            || locality.map_or_else(|| locality::locality(links, control).map(Cow::Owned), |given| Ok(given.into()));
+        let (components, (near_together, in_degrees)) = rayon::join(
+            || components(links, control),
+            || (near_together(), starts_of(count, links.items.iter().copied())),
+        );
+        let (component_of, components) = components?;
+        let mut order =
+            Lists::grouped(components, near_together?.iter().map(|&node| (component_of[node as usize], node)));
+        drop(component_of);
         // Rows of equal length side by side make the solver's inner loop predictable.
         for component in 0..order.len() {
             let span = order.span(component);

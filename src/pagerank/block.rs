@@ -3,9 +3,9 @@
 
 use std::ops::Range;
 
-use super::component::Component;
-use super::krylov::{self, Workspace};
-use super::lanes::{Chunks, Lanes, Rows};
+use super::component::Solver;
+use super::lanes::Lanes;
+use super::rows::Rows;
 use super::{Report, Settings, Teleport};
 use crate::control::Control;
 use crate::error::Result;
@@ -34,42 +34,27 @@ pub fn solve<const L: usize>(
     let mut x: Vec<Lanes<L>> = bytemuck::zeroed_vec(walk.len());
     add_teleports(walk, teleports, Lanes::splat(alpha), &mut x);
 
-    let (mut supply, mut inner_starts, mut workspace) = (Vec::new(), Vec::new(), Workspace::default());
+    let mut solver = Solver::new(rows, alpha, control);
     let (mut reached, mut iterations) = (Vec::<Range<usize>>::new(), 1);
-    let mut is_reached = vec![false; walk.len()];
+    let (mut is_reached, mut is_start) = (vec![false; walk.len()], vec![false; walk.len()]);
+    teleports.iter().flatten().for_each(|&(node, _)| is_start[walk.place_of[node as usize] as usize] = true);
     for places in walk.components() {
-        supply.clear();
-        inner_starts.clear();
-        for place in places.clone() {
-            let edges = rows.edges(place);
-            let upstream = rows.sources[edges.clone()].iter().take_while(|&&source| (source as usize) < places.start);
-            let (count, fed) =
-                upstream.fold((0, false), |(count, fed), &source| (count + 1, fed | is_reached[source as usize]));
-            let inflow =
-                if fed { rows.gather(edges.start..edges.start + count, |source| x[source]) } else { Lanes::ZERO };
-            supply.push(x[place] + follow * inflow);
-            inner_starts.push(edges.start + count);
-        }
-        if supply.iter().any(|&supply| supply != Lanes::ZERO) {
-            let solution = &mut x[places.clone()];
-            if let [alone] = solution {
-                let stay = rows.gather(inner_starts[0]..rows.starts[places.end], |_| follow);
-                *alone = supply[0] / (Lanes::splat(1.0) - stay);
+        let is_fed = |place: usize| {
+            let sources = rows.sources[rows.edges(place)].iter().map(|&source| source as usize);
+            sources.take_while(|&source| source < places.start).any(|source| is_reached[source])
+        };
+        if is_start[places.clone()].contains(&true) || places.clone().any(is_fed) {
+            if places.len() == 1 {
+                let (place, edges) = (places.start, rows.edges(places.start));
+                // A row is sorted, so a loop is its last edge.
+                let stay = edges.last().filter(|&last| rows.sources[last] as usize == place);
+                let stay = stay.map_or(Lanes::ZERO, |last| follow * Lanes::splat(rows.probabilities[last]));
+                let teleport = std::mem::replace(&mut x[place], Lanes::ZERO);
+                x[place] = (teleport + follow * rows.inflow(place, &x)) / (Lanes::splat(1.0) - stay);
             } else {
-                // This guess is right where no mass leaves and all nodes are alike.
-                solution.iter_mut().zip(&supply).for_each(|(x, &supply)| *x = supply / Lanes::splat(alpha));
-                let chunks = Chunks::new(places.len(), rows.starts[places.end] - rows.starts[places.start], L);
-                let component = Component {
-                    rows,
-                    places: places.clone(),
-                    inner_starts: &inner_starts,
-                    follow: 1.0 - alpha,
-                    chunks,
-                };
-                // Normalising can double a residual, and rounding the scores adds a little.
-                let target = if places.len() <= TINY { 0.0 } else { 0.49 * alpha * settings.tolerance };
-                iterations =
-                    iterations.max(krylov::solve(&component, &supply, solution, target, &mut workspace, control)?);
+                // Rounding the scores adds a little.
+                let target = if places.len() <= TINY { 0.0 } else { 0.98 * alpha * settings.tolerance };
+                iterations = iterations.max(solver.solve(places.clone(), &mut x, target)?);
             }
             is_reached[places.clone()].fill(true);
             match reached.last_mut() {
@@ -79,7 +64,7 @@ pub fn solve<const L: usize>(
         }
         control.advance(places.len())?;
     }
-    drop((supply, workspace));
+    drop(solver);
     Ok(finish(walk, teleports, alpha, x, &reached, iterations))
 }
 
@@ -99,25 +84,18 @@ fn finish<const L: usize>(
         let blocks = reached.iter().flat_map(|places| x[places.clone()].chunks(1024));
         blocks.fold(Lanes::ZERO, |sum, block| sum + block.iter().fold(Lanes::ZERO, |sum, &value| sum + term(value)))
     };
-    let scale = total(&x, |value| value).combine(Lanes::ZERO, |sum, _| if sum > 0.0 { sum.recip() } else { 0.0 });
+    let scale = total(&x, |value| value).map(|sum| if sum > 0.0 { sum.recip() } else { 0.0 });
     let follow = scale * Lanes::splat(1.0 - alpha);
 
     let mut inflows: Vec<Lanes<L>> = bytemuck::zeroed_vec(walk.len());
     for places in reached {
-        let chunks = Chunks::new(places.len(), rows.starts[places.end] - rows.starts[places.start], L);
-        chunks.each(
-            [&mut inflows[places.clone()]],
+        rows.chunks(places.clone(), L).update(
+            &mut inflows[places.clone()],
             #[inline(always)]
-            |offset, [inflows]| {
+            |offset, inflows| {
                 for (place, inflow) in (places.start + offset..).zip(inflows) {
-                    *inflow = follow
-                        * rows.gather(
-                            rows.edges(place),
-                            #[inline(always)]
-                            |source| x[source],
-                        );
+                    *inflow = follow * rows.inflow(place, &x);
                 }
-                []
             },
         );
     }

@@ -1,64 +1,129 @@
-//! The equation `x = β Pᵀ x + supply` within one strongly connected component.
+//! Solves `x = β Pᵀ x + teleport` within one strongly connected component.
+//!
+//! Each round measures the residual on the true matrix, and corrects it on the packed one. The correction is usually
+//! good for six digits but promises nothing; plain steps of the walk always converge. So a solve
+//! that a round made worse goes on by such steps, from where it was.
 
 use std::ops::Range;
 
-use super::lanes::{Chunks, Lanes, Rows};
-use crate::simd;
+use super::chunks::Chunks;
+use super::krylov::{self, Krylov, Residual};
+use super::lanes::Lanes;
+use super::packed::{self, Packed};
+use super::rows::Rows;
+use crate::control::Control;
+use crate::error::Result;
 
-/// In edges.
-const AHEAD: usize = 32;
+/// A residual this small, relative to the solution, is rounding.
+const ROUNDING: f64 = f64::EPSILON;
 
-pub struct Component<'a> {
-    pub rows: Rows<'a>,
-    pub places: Range<usize>,
-    /// For each place, where in its row the edges from this component begin.
-    pub inner_starts: &'a [usize],
-    /// β = 1 − α.
-    pub follow: f64,
-    pub chunks: Chunks,
+/// A smaller α needs long runs of BiCGSTAB, which lose their way in `f32`.
+fn suits_f32(alpha: f64) -> bool {
+    alpha >= 0.01
 }
 
-impl Component<'_> {
-    /// One Gauss-Seidel sweep from `from` into `to`. Chunks see each other's old values.
-    ///
-    /// The true residual of the result is at most β times the L1 norm of `to − from`.
-    /// `finish` then runs on each chunk while it is in the cache, and its sums are returned.
-    #[inline(always)]
-    pub fn sweep<const L: usize, const SUMS: usize>(
-        &self,
-        from: &[Lanes<L>],
-        supply: Option<&[Lanes<L>]>,
-        to: &mut [Lanes<L>],
-        finish: impl Fn(usize, &mut [Lanes<L>]) -> [Lanes<L>; SUMS] + Sync,
-    ) -> [Lanes<L>; SUMS] {
-        self.chunks.each(
-            [to],
-            #[inline(always)]
-            |offset, [chunk]| {
-                let (rows, follow) = (self.rows, Lanes::splat(self.follow));
-                let (first, chunk_first) = (self.places.start, self.places.start + offset);
-                chunk.copy_from_slice(&from[offset..][..chunk.len()]);
-                for at in 0..chunk.len() {
-                    let edges = self.inner_starts[offset + at]..rows.starts[chunk_first + at + 1];
-                    if L >= 4 {
-                        // Wide vectors outgrow the cache, so the sources of later rows are fetched early.
-                        for &source in rows.sources.get(edges.start + AHEAD..edges.end + AHEAD).unwrap_or_default() {
-                            let at = (source as usize).wrapping_sub(chunk_first);
-                            simd::prefetch(if at < chunk.len() {
-                                chunk.as_ptr().wrapping_add(at)
-                            } else {
-                                from.as_ptr().wrapping_add(at.wrapping_add(offset))
-                            });
-                        }
-                    }
-                    let latest = |source: usize| match chunk.get(source.wrapping_sub(chunk_first)) {
-                        Some(&value) => value,
-                        None => from[source - first],
-                    };
-                    let inflow = follow * rows.gather(edges, latest);
-                    chunk[at] = supply.map_or(inflow, |supply| inflow + supply[offset + at]);
+/// What a [`Solver`] needs for a component.
+pub fn working_bytes((nodes, edges): (usize, usize), lanes: usize, alpha: f64) -> usize {
+    let iterated = if suits_f32(alpha) { size_of::<f32>() } else { size_of::<f64>() };
+    nodes * lanes * (3 * size_of::<f64>() + krylov::VECTORS * iterated) + (nodes + edges) * packed::BYTES_PER_EDGE
+}
+
+/// Solves the components of one block, with the same scratch vectors.
+pub struct Solver<'a, const L: usize> {
+    rows: Rows<'a>,
+    alpha: f64,
+    control: &'a Control,
+    teleport: Vec<Lanes<L>>,
+    stepped: Vec<Lanes<L>>,
+    best: Vec<Lanes<L>>,
+    single: Krylov<L, f32>,
+    double: Krylov<L, f64>,
+}
+
+impl<'a, const L: usize> Solver<'a, L> {
+    pub fn new(rows: Rows<'a>, alpha: f64, control: &'a Control) -> Self {
+        let [teleport, stepped, best] = Default::default();
+        Self { rows, alpha, control, teleport, stepped, best, single: Krylov::default(), double: Krylov::default() }
+    }
+
+    /// `x` is solved before `places`, and holds the teleport term within them. Solves it there until
+    /// its residual is at most `target` times its sum, or as far as rounding allows. Leaves no
+    /// negative value, and returns the number of passes over the edges.
+    pub fn solve(&mut self, places: Range<usize>, x: &mut [Lanes<L>], target: f64) -> Result<usize> {
+        let Self { rows, alpha, control, .. } = *self;
+        let chunks = rows.chunks(places.clone(), L);
+        let matrix = Packed::new(rows, places.clone(), 1.0 - alpha, chunks, control)?;
+        self.teleport.clear();
+        self.teleport.extend_from_slice(&x[places.clone()]);
+        self.stepped.resize(places.len(), Lanes::ZERO);
+        self.best.resize(places.len(), Lanes::ZERO);
+        x[places.clone()].fill(Lanes::ZERO);
+
+        // About what BiCGSTAB needs for a round when it goes badly.
+        let round = (40.0 / alpha.sqrt()) as usize;
+        let (mut passes, mut steps_due, mut setbacks) = (0, 0, 0);
+        let mut least_error = Lanes::splat(f64::INFINITY);
+        loop {
+            control.check()?;
+            let [change, growth, sum] = self.step(places.clone(), chunks, x);
+            // Normalising the scores will add the residual's sum to it.
+            let error = change + growth.abs();
+            let own = &mut x[places.clone()];
+            passes += 1;
+            let limit = sum * Lanes::splat(target.max(2.0 * ROUNDING)) + Lanes::splat(1e-290);
+            if error.all_at_most(limit) || steps_due > 0 {
+                own.copy_from_slice(&self.stepped);
+                if error.all_at_most(limit) {
+                    return Ok(passes);
                 }
-                finish(offset, chunk)
+                steps_due -= 1;
+                continue;
+            }
+
+            let improved = error.all_at_most((least_error / Lanes::splat(2.0)).combine(limit, f64::max));
+            let better: [bool; L] = std::array::from_fn(|lane| error.0[lane] < least_error.0[lane]);
+            least_error = least_error.combine(error, f64::min);
+            for (best, new) in self.best.iter_mut().zip(&self.stepped) {
+                *best = Lanes(std::array::from_fn(|lane| if better[lane] { new.0[lane] } else { best.0[lane] }));
+            }
+            if !improved {
+                own.copy_from_slice(&self.best);
+                setbacks += 1;
+                if setbacks > 2 && least_error.all_at_most(limit + sum * Lanes::splat(128.0 * ROUNDING)) {
+                    return Ok(passes);
+                }
+                (steps_due, least_error) = (round << (setbacks - 1).min(8), Lanes::splat(f64::INFINITY));
+                continue;
+            }
+
+            let goal = Lanes(std::array::from_fn(|lane| {
+                let [change, error, limit] = [change, error, limit].map(|lanes| lanes.0[lane]);
+                // A lane that is done is left alone, and any other must show progress.
+                if error <= limit { change } else { limit.min(change / 16.0) }
+            }));
+            let residual = Residual { stepped: &self.stepped, norm: change, goal };
+            passes += if suits_f32(alpha) {
+                self.single.correct(&matrix, own, residual, round, control)
+            } else {
+                self.double.correct(&matrix, own, residual, round, control)
+            }?;
+        }
+    }
+
+    /// Takes one step of the walk from `x`. Returns the change's L1 norm and sum, and the result's sum.
+    fn step(&mut self, places: Range<usize>, chunks: Chunks, x: &[Lanes<L>]) -> [Lanes<L>; 3] {
+        let (rows, follow, teleport) = (self.rows, Lanes::splat(1.0 - self.alpha), &self.teleport);
+        chunks.each(
+            [&mut self.stepped[..]],
+            #[inline(always)]
+            |offset, [stepped]| {
+                let [mut change, mut growth, mut sum] = [Lanes::ZERO; 3];
+                for ((place, new), &teleport) in (places.start + offset..).zip(stepped).zip(&teleport[offset..]) {
+                    *new = teleport + follow * rows.inflow(place, x);
+                    let moved = *new - x[place];
+                    (change, growth, sum) = (change + moved.abs(), growth + moved, sum + *new);
+                }
+                [change, growth, sum]
             },
         )
     }

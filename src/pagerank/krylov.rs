@@ -1,167 +1,199 @@
-//! Solves one component: Gauss-Seidel sweeps, accelerated by BiCGSTAB.
-//!
-//! BiCGSTAB is usually several times faster but promises nothing; sweeps always converge. So a
-//! sweep checks every round, and a solve that a round made worse goes on from where it was.
+//! Finds the correction that a residual calls for: BiCGSTAB over Gauss-Seidel sweeps.
 
-use super::component::Component;
-use super::lanes::Lanes;
+use bytemuck::{Zeroable, cast_slice, cast_slice_mut};
+
+use super::lanes::{GROUP, Group, Lanes, Real};
+use super::packed::Packed;
 use crate::control::Control;
 use crate::error::Result;
 
-/// Scratch vectors, reused from one component to the next.
-pub struct Workspace<const L: usize>([Vec<Lanes<L>>; 6]);
+/// The L1 norm that a residual is scaled to. It leaves room in `f32` for squares both ways.
+const NORM: f64 = (1 << 30) as f64;
+/// With weights in `f32`, a correction leaves about this share of its own size as a residual.
+const FLOOR: f64 = f32::EPSILON as f64 / 2.0;
+pub const VECTORS: usize = 7;
 
-impl<const L: usize> Default for Workspace<L> {
-    fn default() -> Self {
-        Self(Default::default())
-    }
+/// Scratch vectors, reused from one component to the next.
+#[derive(Default)]
+pub struct Krylov<const L: usize, T>([Vec<Group<L, T>>; VECTORS]);
+
+/// What a step of the walk would change.
+#[derive(Clone, Copy)]
+pub struct Residual<'a, const L: usize> {
+    pub stepped: &'a [Lanes<L>],
+    /// The L1 norm of the change, and what it should become.
+    pub norm: Lanes<L>,
+    pub goal: Lanes<L>,
 }
 
-/// A change this small, relative to the solution, is rounding.
-const ROUNDING: f64 = f64::EPSILON;
-/// BiCGSTAB's own residual drifts from the true one, so it aims a little below the limit.
-const AIM: f64 = 0.95;
-
-/// Improves `x` until its residual is at most `target` times its sum, or as far as rounding
-/// allows. Leaves no negative value, and returns the number of sweeps.
-pub fn solve<const L: usize>(
-    component: &Component,
-    supply: &[Lanes<L>],
-    x: &mut [Lanes<L>],
-    target: f64,
-    workspace: &mut Workspace<L>,
-    control: &Control,
-) -> Result<usize> {
-    let [best, residual, scratch @ ..] = workspace.0.each_mut().map(|vector| {
-        if vector.len() < x.len() {
-            *vector = bytemuck::zeroed_vec(x.len());
-        }
-        &mut vector[..x.len()]
-    });
-    let [direction, image, probe, swept] = scratch;
-    let chunks = component.chunks;
-    // About what BiCGSTAB needs for all sixteen digits when it goes well.
-    let round = (20.0 / (1.0 - component.follow).sqrt()) as usize;
-    let (mut sweeps, mut plain_sweeps_due, mut setbacks) = (0, 0, 0);
-    let mut least_error = Lanes::splat(f64::INFINITY);
-    loop {
-        control.check()?;
-        let [error, sum] = component.sweep(
-            x,
-            Some(supply),
-            swept,
+impl<const L: usize, T: Real> Krylov<L, T> {
+    /// Moves `x` toward the solution, within 0 to 1, by at most about `most` sweeps. Promises
+    /// nothing, and returns how many it made.
+    pub fn correct(
+        &mut self,
+        matrix: &Packed,
+        x: &mut [Lanes<L>],
+        residual: Residual<L>,
+        most: usize,
+        control: &Control,
+    ) -> Result<usize> {
+        let Residual { stepped, norm, goal } = residual;
+        let scale = norm.combine(goal, |norm, goal| if norm > goal { NORM / norm } else { 0.0 });
+        self.0.iter_mut().for_each(|vector| vector.resize(x.len().div_ceil(GROUP), Zeroable::zeroed()));
+        matrix.chunks.update(
+            cast_slice_mut(&mut self.0[0]),
             #[inline(always)]
-            |offset, swept| {
-                let pairs = swept.iter().zip(&x[offset..]);
-                pairs.fold([Lanes::ZERO; 2], |[error, sum], (&new, &old)| [error + (new - old).abs(), sum + new])
+            |offset, subject: &mut [Lanes<L, T>]| {
+                subject.iter_mut().skip(x.len() - offset).for_each(|spare| *spare = Lanes::zeroed());
+                for ((subject, &new), &old) in subject.iter_mut().zip(&stepped[offset..]).zip(&x[offset..]) {
+                    *subject = ((new - old) * scale).map(T::rounded);
+                }
             },
         );
-        sweeps += 1;
-        let limit = sum * Lanes::splat(target.max(ROUNDING)) + Lanes::splat(1e-290);
-        if error.all_at_most(limit) {
-            x.copy_from_slice(swept);
-            return Ok(sweeps);
-        }
-        if plain_sweeps_due > 0 {
-            plain_sweeps_due -= 1;
-            x.copy_from_slice(swept);
-            continue;
-        }
+        let sweeps = self.solve(matrix, goal * scale, most, control)?;
+        let (correction, unit): (&[Lanes<L, T>], _) = (cast_slice(&self.0[0]), norm / Lanes::splat(NORM));
+        matrix.chunks.update(
+            x,
+            #[inline(always)]
+            |offset, x| {
+                for (x, correction) in x.iter_mut().zip(&correction[offset..]) {
+                    // An undefined value becomes zero too.
+                    *x = (*x + correction.map(T::into) * unit).map(|x| if x > 0.0 { x.min(1.0) } else { 0.0 });
+                }
+            },
+        );
+        Ok(sweeps)
+    }
 
-        let improved: [bool; L] =
-            std::array::from_fn(|lane| error.0[lane] <= (least_error.0[lane] / 2.0).max(limit.0[lane]));
-        let better: [bool; L] = std::array::from_fn(|lane| error.0[lane] < least_error.0[lane]);
-        least_error = least_error.combine(error, f64::min);
-        for ((best, residual), (&new, &old)) in best.iter_mut().zip(&mut *residual).zip(swept.iter().zip(&*x)) {
-            *best = Lanes(std::array::from_fn(|lane| if better[lane] { new.0[lane] } else { best.0[lane] }));
-            *residual = new - old;
-        }
-        if improved.contains(&false) {
-            x.copy_from_slice(best);
-            setbacks += 1;
-            if setbacks > 2 && least_error.all_at_most(limit + sum * Lanes::splat(64.0 * ROUNDING)) {
-                return Ok(sweeps);
-            }
-            (plain_sweeps_due, least_error) = (round << setbacks.min(8), Lanes::splat(f64::INFINITY));
-            continue;
-        }
+    /// Turns the first vector, `r`, into the `x` of `x = matrix x + r`.
+    fn solve(&mut self, matrix: &Packed, mut goal: Lanes<L>, most: usize, control: &Control) -> Result<usize> {
+        let [x, residual, shadow, direction, image, probe, imports] = self.0.each_mut().map(Vec::as_mut_slice);
+        let (chunks, wanted) = (matrix.chunks.in_groups(), goal);
 
-        // BiCGSTAB on A = I − (a sweep without supply), with the first residual as its shadow.
-        let shadow = &mut *swept;
-        shadow.copy_from_slice(residual);
-        direction.copy_from_slice(residual);
-        let apply = |from: &[Lanes<L>], against: &[Lanes<L>], to: &mut [Lanes<L>]| {
-            component.sweep(
-                from,
-                None,
-                to,
-                #[inline(always)]
-                |offset, to| {
-                    let mut sums = [Lanes::ZERO; 2];
-                    for ((to, &from), &against) in to.iter_mut().zip(&from[offset..]).zip(&against[offset..]) {
-                        *to = from - *to;
-                        sums = [sums[0] + *to * against, sums[1] + *to * *to];
-                    }
-                    sums
-                },
-            )
-        };
-        let mut rho = shadow.iter().fold(Lanes::ZERO, |sum, &value| sum + value * value);
-        let mut error = error;
-        for _ in 0..round {
+        // The system is solved as A = I − (a sweep without supply), whose right side is a sweep from zero.
+        let [mut rho, mut error] = chunks.each(
+            [&mut *x, &mut *residual, &mut *shadow, &mut *direction, &mut *imports],
+            #[inline(always)]
+            |offset, [x, residual, shadow, direction, imports]| {
+                residual.fill(Group::zeroed());
+                matrix.tiles[offset / chunks.size].sweep::<L, T>(cast_slice(x), cast_slice_mut(residual));
+                x.fill(Group::zeroed());
+                imports.fill(Group::zeroed());
+                shadow.copy_from_slice(residual);
+                direction.copy_from_slice(residual);
+                let mut sums = [Group::zeroed(); 2];
+                for &value in &*residual {
+                    sums = [sums[0] + value * value, sums[1] + abs(value)];
+                }
+                sums.map(total)
+            },
+        );
+        let mut sweeps = 1;
+        while sweeps < most {
             control.check()?;
             // A lane that is done, or has broken down, takes steps of zero.
-            let active = error.combine(limit, |error, limit| f64::from(error > AIM * limit));
+            let active = error.combine(goal, |error, goal| f64::from(error > goal));
             let ratio = |top: Lanes<L>, bottom: Lanes<L>| {
-                (active * top / bottom).combine(active, |ratio, _| if ratio.is_finite() { ratio } else { 0.0 })
+                (active * top / bottom).map(|ratio| if (ratio as f32).is_finite() { ratio } else { 0.0 })
             };
-            let alpha = ratio(rho, apply(direction, shadow, image)[0]);
-            chunks.each(
-                [&mut *residual],
+            let alpha = ratio(rho, apply(matrix, direction, shadow, imports, image)[0]);
+            let along = spread(alpha);
+            chunks.update(
+                residual,
                 #[inline(always)]
-                |offset, [residual]| {
-                    residual
-                        .iter_mut()
-                        .zip(&image[offset..])
-                        .for_each(|(residual, &image)| *residual = *residual - alpha * image);
-                    []
+                |offset, residual| {
+                    for (residual, &image) in residual.iter_mut().zip(&image[offset..]) {
+                        *residual = *residual - along * image;
+                    }
                 },
             );
-            let [overlap, length2] = apply(residual, residual, probe);
+            let [overlap, length2] = apply(matrix, residual, residual, imports, probe);
             let omega = ratio(overlap, length2);
-            let [next_rho, next_error] = chunks.each(
+            let smoothing = spread(omega);
+            let [next_rho, next_error, size] = chunks.each(
                 [&mut *x, &mut *residual],
                 #[inline(always)]
                 |offset, [x, residual]| {
-                    let mut sums = [Lanes::ZERO; 2];
+                    let mut sums = [Group::zeroed(); 3];
                     let others = direction[offset..].iter().zip(&probe[offset..]).zip(&shadow[offset..]);
                     for ((x, residual), ((&direction, &probe), &shadow)) in x.iter_mut().zip(residual).zip(others) {
-                        *x = *x + alpha * direction + omega * *residual;
-                        *residual = *residual - omega * probe;
-                        sums = [sums[0] + *residual * shadow, sums[1] + residual.abs()];
+                        *x = *x + (along * direction + smoothing * *residual);
+                        *residual = *residual - smoothing * probe;
+                        sums = [sums[0] + *residual * shadow, sums[1] + abs(*residual), sums[2] + abs(*x)];
                     }
-                    sums
+                    sums.map(total)
                 },
             );
             sweeps += 2;
             let beta = ratio(next_rho * alpha, rho * omega);
-            (rho, error) = (next_rho, next_error);
-            if (error * beta.combine(beta, |beta, _| f64::from(beta != 0.0))).all_at_most(limit * Lanes::splat(AIM)) {
+            (rho, error, goal) = (next_rho, next_error, wanted.combine(size * Lanes::splat(FLOOR), f64::max));
+            if error.combine(beta, |error, beta| if beta == 0.0 { 0.0 } else { error }).all_at_most(goal) {
                 break;
             }
-            chunks.each(
-                [&mut *direction],
+            let kept = spread(beta);
+            chunks.update(
+                direction,
                 #[inline(always)]
-                |offset, [direction]| {
-                    for ((direction, &residual), &image) in
-                        direction.iter_mut().zip(&residual[offset..]).zip(&image[offset..])
-                    {
-                        *direction = residual + beta * (*direction - omega * image);
+                |offset, direction| {
+                    let others = residual[offset..].iter().zip(&image[offset..]);
+                    for (direction, (&residual, &image)) in direction.iter_mut().zip(others) {
+                        *direction = residual + kept * (*direction - smoothing * image);
                     }
-                    []
                 },
             );
         }
-        x.iter_mut().for_each(|value| *value = value.positive_part().combine(*value, |value, _| value.min(1.0)));
+        // The residual of this system is what one more sweep would add.
+        chunks.update(
+            x,
+            #[inline(always)]
+            |offset, x| x.iter_mut().zip(&residual[offset..]).for_each(|(x, &residual)| *x = *x + residual),
+        );
+        Ok(sweeps)
     }
+}
+
+/// Writes A `from` into `to`, and returns its products with `against` and with itself.
+/// Chunks see each other's old values.
+fn apply<const L: usize, T: Real>(
+    matrix: &Packed,
+    from: &[Group<L, T>],
+    against: &[Group<L, T>],
+    imports: &mut [Group<L, T>],
+    to: &mut [Group<L, T>],
+) -> [Lanes<L>; 2] {
+    let chunks = matrix.chunks.in_groups();
+    chunks.each(
+        [to, imports],
+        #[inline(always)]
+        |offset, [to, imports]| {
+            let (tile, own) = (&matrix.tiles[offset / chunks.size], &from[offset..][..to.len()]);
+            tile.import::<L, T>(cast_slice(from), cast_slice_mut(imports));
+            to.copy_from_slice(own);
+            tile.sweep::<L, T>(cast_slice(imports), cast_slice_mut(to));
+            let mut sums = [Group::zeroed(); 2];
+            for ((to, &from), &against) in to.iter_mut().zip(own).zip(&against[offset..]) {
+                *to = from - *to;
+                sums = [sums[0] + *to * against, sums[1] + *to * *to];
+            }
+            sums.map(total)
+        },
+    )
+}
+
+fn spread<const L: usize, T: Real>(factors: Lanes<L>) -> Group<L, T> {
+    Lanes::splat(factors.map(T::rounded))
+}
+
+#[inline(always)]
+fn abs<const L: usize, T: Real>(mut group: Group<L, T>) -> Group<L, T> {
+    for node in &mut group.0 {
+        *node = node.map(T::abs);
+    }
+    group
+}
+
+/// Inlined, it would make the compiler take the sums that lead to it apart.
+#[inline(never)]
+fn total<const L: usize, T: Real>(group: Group<L, T>) -> Lanes<L> {
+    group.0.into_iter().fold(Lanes::ZERO, |sum, node| sum + node.map(T::into))
 }

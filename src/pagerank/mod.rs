@@ -1,16 +1,22 @@
 //! Solves `r = (1 − α) Pᵀ r + α v`, for many teleport distributions `v` at once.
 
 mod block;
+mod chunks;
 mod component;
 mod krylov;
 mod lanes;
+mod packed;
+mod rows;
+mod slices;
 mod steps;
 #[cfg(test)]
 mod tests;
 
 use std::ops::Range;
 
+pub use chunks::SHARED_EDGES;
 use rayon::prelude::*;
+use rows::Rows;
 pub use steps::evolve;
 
 use crate::control::{Control, Step};
@@ -75,23 +81,21 @@ impl Solution<'_> {
 
 /// Solves per block: their values at one node fill a cache line.
 pub const BLOCK: usize = 8;
-/// Vectors that a block keeps per node.
-const VECTORS: usize = 9;
 /// Blocks run side by side while they fit this much memory; each is parallel within, too.
 const CONCURRENT_BYTES: usize = 256 << 20;
 
 /// The memory that [`solve`] needs at most.
-pub fn working_bytes(nodes: usize, solves: usize) -> usize {
-    let block = block_bytes(nodes, solves);
-    block * concurrent_blocks(block).min(solves.div_ceil(BLOCK))
+pub fn working_bytes(nodes: usize, edges: usize, solves: usize, settings: Settings) -> usize {
+    let block = block_bytes(nodes, (nodes, edges), solves, settings);
+    (block * solves.div_ceil(BLOCK)).min(block.max(CONCURRENT_BYTES))
 }
 
-fn block_bytes(nodes: usize, solves: usize) -> usize {
-    nodes * VECTORS * solves.min(BLOCK).next_power_of_two() * size_of::<f64>()
-}
-
-fn concurrent_blocks(block_bytes: usize) -> usize {
-    (CONCURRENT_BYTES / block_bytes.max(1)).max(1)
+/// `largest` is the most nodes, and the most edges, of any one component.
+fn block_bytes(nodes: usize, largest: (usize, usize), solves: usize, settings: Settings) -> usize {
+    let lanes = solves.min(BLOCK).next_power_of_two();
+    // The solver is dropped before the result is made.
+    let result = nodes * lanes * size_of::<f64>();
+    result + result.max(component::working_bytes(largest, lanes, settings.alpha)) + 2 * nodes
 }
 
 /// Solves for `count` teleports, a block at a time. `consume` makes what is kept of each block, so
@@ -113,8 +117,6 @@ pub fn solve<T: Send>(
             1 => block::solve::<1>,
             2 => block::solve::<2>,
             3 | 4 => block::solve::<4>,
-            // The least that a split leaves; the solver is bound by memory, so padding costs time.
-            5 => block::solve::<5>,
             _ => block::solve::<BLOCK>,
         }(walk, &teleports, settings, control)?;
         let stride = solved.inflows.len() / walk.len();
@@ -126,7 +128,11 @@ pub fn solve<T: Send>(
         };
         Ok((consume(solves, &(0..teleports.len()).map(solution).collect::<Vec<_>>())?, solved.report))
     };
-    let workers = concurrent_blocks(block_bytes(walk.len(), count)).min(blocks);
+    let rows = Rows::of(walk);
+    let largest = walk
+        .components()
+        .fold((0, 0), |(nodes, edges), places| (places.len().max(nodes), rows.edge_count(places).max(edges)));
+    let workers = (CONCURRENT_BYTES / block_bytes(walk.len(), largest, count, settings).max(1)).max(1).min(blocks);
     let share = |worker: usize| (worker * blocks / workers..(worker + 1) * blocks / workers).map(solve_block).collect();
     let shares: Vec<Vec<(T, Report)>> = (0..workers).into_par_iter().map(share).collect::<Result<_>>()?;
     let (results, reports): (Vec<T>, Vec<Report>) = shares.into_iter().flatten().unzip();

@@ -1,6 +1,7 @@
 //! The random surfer in time: `r ← (1 − α) Pᵀ r + α v`, step by step.
 
-use super::lanes::{Chunks, Lanes, Rows};
+use super::lanes::Lanes;
+use super::rows::Rows;
 use crate::control::{Control, Step};
 use crate::error::Result;
 use crate::graph::Walk;
@@ -22,14 +23,13 @@ pub fn evolve(
     };
     let (mut state, supply) = (by_place(initial, 1.0), by_place(source, alpha));
     let mut next = state.clone();
-    let (rows, chunks) = (Rows::of(walk), Chunks::new(walk.len(), walk.incoming.nnz(), 1));
+    let rows = Rows::of(walk);
     for step in 1..=steps {
-        chunks.each([&mut next], |offset, [next]| {
+        rows.chunks(0..walk.len(), 1).update(&mut next, |offset, next| {
             for (place, next) in (offset..).zip(next) {
-                let inflow = Lanes::splat(1.0 - alpha) * rows.gather(rows.edges(place), |source| state[source]);
+                let inflow = Lanes::splat(1.0 - alpha) * rows.inflow(place, &state);
                 *next = if step < steps { inflow + supply[place] } else { inflow };
             }
-            []
         });
         std::mem::swap(&mut state, &mut next);
         control.advance(1)?;

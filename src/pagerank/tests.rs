@@ -24,6 +24,20 @@ fn from_seeds(walk: &Walk, seeds: &[u32], settings: Settings) -> (Vec<Vec<f64>>,
     (blocks.concat(), report)
 }
 
+/// Right to about 1e-16, for walkers that teleport out of dead ends.
+fn power_iteration(links: &[Vec<u32>], seed: u32, alpha: f64) -> Vec<f64> {
+    let mut scores = vec![0.0; links.len()];
+    for _ in 0..(40.0 / alpha) as usize {
+        let mut next = vec![0.0; links.len()];
+        for (targets, mass) in links.iter().zip(&scores) {
+            targets.iter().for_each(|&target| next[target as usize] += (1.0 - alpha) * mass / targets.len() as f64);
+        }
+        next[seed as usize] += 1.0 - next.iter().sum::<f64>();
+        scores = next;
+    }
+    scores
+}
+
 /// A cycle is the classic way to break a Krylov method, and has a closed form.
 #[test]
 fn a_directed_cycle_decays_geometrically_in_either_direction() {
@@ -53,15 +67,7 @@ fn random_graphs_match_power_iteration_within_the_reported_bound() {
         let (scores, report) = from_seeds(&walk_of(links.iter().cloned()), &seeds, Settings { alpha: 0.05, tolerance });
         assert!(report.error_bound <= tolerance);
         for (&seed, scores) in seeds.iter().zip(scores) {
-            let mut expected = vec![0.0; len as usize];
-            for _ in 0..800 {
-                let mut next = vec![0.0; len as usize];
-                for (targets, mass) in links.iter().zip(&expected) {
-                    targets.iter().for_each(|&target| next[target as usize] += 0.95 * mass / targets.len() as f64);
-                }
-                next[seed as usize] += 1.0 - next.iter().sum::<f64>();
-                expected = next;
-            }
+            let expected = power_iteration(&links, seed, 0.05);
             let error: f64 = scores.iter().zip(&expected).map(|(a, b)| (a - b).abs()).sum();
             assert!(error <= report.error_bound + 1e-13, "{error} {report:?}");
             assert!(
@@ -79,4 +85,31 @@ fn a_tolerance_below_rounding_ends_with_an_honest_bound() {
     let walk = walk_of((0..500).map(|node| vec![(node + 1) % 500, (node + 499) % 500]));
     let (_, report) = from_seeds(&walk, &[0], Settings { alpha: 1e-4, tolerance: 1e-300 });
     assert!(report.error_bound > 0.0 && report.error_bound < 1e-9, "{report:?}");
+}
+
+/// Hubs make long rows, the size makes several chunks, and the small α iterates in `f64`.
+#[test]
+fn large_graphs_with_hubs_match_power_iteration_on_any_thread_count() {
+    let mut random = fastrand::Rng::with_seed(8);
+    for (len, alpha, seeds) in [(70_000, 0.2, 1), (70_000, 0.3, 3), (2000, 0.005, 2)] {
+        let list = |node: u32| {
+            let near = (node + random.u32(1..50)) % len;
+            let targets = [(node + 1) % len, near, random.u32(0..len), random.u32(0..5) * (len / 5)];
+            std::collections::BTreeSet::from(targets).into_iter().collect()
+        };
+        let links: Vec<Vec<u32>> = (0..len).map(list).collect();
+        let (walk, seeds) = (walk_of(links.iter().cloned()), &[1, len - 1, len / 3][..seeds]);
+        let on_threads = |threads| {
+            let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
+            pool.install(|| from_seeds(&walk, seeds, Settings { alpha, tolerance: 1e-11 }))
+        };
+        let (scores, report) = on_threads(3);
+        assert!(scores == on_threads(1).0);
+        // Plain steps alone would need ln(1e-11) / ln(1 − α) passes: over 70.
+        assert!(report.error_bound <= 1e-11 && report.iterations < 60, "{report:?}");
+        for (&seed, scores) in seeds.iter().zip(scores) {
+            let error: f64 = scores.iter().zip(power_iteration(&links, seed, alpha)).map(|(a, b)| (a - b).abs()).sum();
+            assert!(error <= report.error_bound + 1e-12, "{error} {report:?}");
+        }
+    }
 }

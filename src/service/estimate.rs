@@ -7,7 +7,7 @@ use crate::cloud::{Ids, Labels, Metric, Name};
 use crate::depth::{Equation, Model, Plan, Source};
 use crate::formats::{GraphRequest, RankRequest, ScoreRequest};
 use crate::neighbors::Method;
-use crate::pagerank;
+use crate::pagerank::{self, Settings};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Estimate {
@@ -116,17 +116,18 @@ pub fn of_plan(plan: &Plan, ids: &Ids, labels: &Labels, columns: usize, edges: f
     let plotted = if plan.options.projection { count } else { 0.0 };
     let answer = answer + 60.0 * vectors + plotted * (250.0 + 2.0 * longest(ids.names()));
     let solves = plan.solves().max(if plan.options.suspects.is_some() { labels.class_count() } else { 0 });
-    let suspects = plan.options.suspects.map_or(0.0, |_| 64.0 * edges + 100.0 * count);
-    let bytes = pagerank::working_bytes(ids.len(), solves) as f64 + 56.0 * count + answer + suspects;
+    let suspects = plan.options.suspects.map_or(0.0, |_| 80.0 * edges + 100.0 * count);
+    let solver = pagerank::working_bytes(ids.len(), edges as usize, solves, plan.options.settings);
+    let bytes = solver as f64 + 56.0 * count + answer + suspects;
     let sweeps = 10.0 / plan.options.settings.alpha.sqrt();
-    Estimate::new(
-        bytes,
-        sweeps * edges * solves.div_ceil(pagerank::BLOCK) as f64
-            + 30.0 * count * solves as f64
-            + 300.0 * listed
-            + 50.0 * vectors
-            + plotted * (300.0 + 10.0 * columns as f64),
-    )
+    let work = sweeps * edges * solves.div_ceil(pagerank::BLOCK) as f64
+        + 30.0 * count * solves as f64
+        + 300.0 * listed
+        + 50.0 * vectors
+        + plotted * (300.0 + 10.0 * columns as f64);
+    // A solve that threads can share is worth a full crew.
+    let least = if edges >= pagerank::SHARED_EDGES as f64 { EXPRESS_NANOSECONDS.next_up() } else { 0.0 };
+    Estimate::new(bytes, work.max(least))
 }
 
 pub fn of_ranking(request: &RankRequest) -> Estimate {
@@ -158,7 +159,8 @@ pub fn of_model(model: &Model) -> u64 {
     let fields = model.geometry.iter().flat_map(|geometry| [&geometry.drift, &geometry.shape]).flatten();
     let numbers = per_number * values.map_or(0, |values| values.len())
         + fields.map(|field| 8 * field.values.len()).sum::<usize>();
-    (numbers + 12 * model.graph.walk.incoming.nnz() + 60 * model.ids.len() + 4096) as u64
+    let columns: usize = model.columns.iter().map(|name| size_of::<String>() + name.len()).sum();
+    (numbers + columns + 12 * model.graph.walk.incoming.nnz() + 60 * model.ids.len() + 4096) as u64
         + name_bytes(&model.ids, &model.labels) as u64
 }
 
@@ -174,7 +176,8 @@ pub fn of_scorer(model: &Model) -> (u64, Estimate) {
     let numbers = nodes * model.summary.dimensions.unwrap_or(0);
     let kept = 8 * nodes * fits + 80 * count + 4 * numbers + 16 * nodes;
     let work = 50.0 * edges_of(model) * fits as f64 + 30.0 * numbers as f64;
-    (kept as u64, Estimate::new((kept + pagerank::working_bytes(count, fits) + 16 * count) as f64, work))
+    let solver = pagerank::working_bytes(count, edges_of(model) as usize, fits, Settings::default());
+    (kept as u64, Estimate::new((kept + solver + 16 * count) as f64, work))
 }
 
 pub fn of_new_points(request: &ScoreRequest, model: &Model) -> Estimate {

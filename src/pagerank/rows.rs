@@ -1,0 +1,58 @@
+//! The transition matrix as it is stored, in full precision.
+
+use std::ops::Range;
+
+use super::chunks::Chunks;
+use super::lanes::Lanes;
+use crate::graph::Walk;
+
+/// The rows of Pᵀ as plain slices.
+#[derive(Clone, Copy)]
+pub struct Rows<'a> {
+    pub starts: &'a [usize],
+    pub sources: &'a [u32],
+    pub probabilities: &'a [f64],
+}
+
+impl<'a> Rows<'a> {
+    pub fn of(walk: &'a Walk) -> Self {
+        let matrix = &walk.incoming;
+        Self { starts: matrix.indptr().into_raw_storage(), sources: matrix.indices(), probabilities: matrix.data() }
+    }
+
+    #[inline(always)]
+    pub fn edges(&self, place: usize) -> Range<usize> {
+        self.starts[place]..self.starts[place + 1]
+    }
+
+    pub fn edge_count(&self, places: Range<usize>) -> usize {
+        self.starts[places.end] - self.starts[places.start]
+    }
+
+    /// How `lanes` solves share out the rows of `places`.
+    pub fn chunks(&self, places: Range<usize>, lanes: usize) -> Chunks {
+        Chunks::new(places.len(), self.edge_count(places), lanes)
+    }
+
+    /// What `place` gets when all of `values` takes a step.
+    #[inline(always)]
+    pub fn inflow<const L: usize>(&self, place: usize, values: &[Lanes<L>]) -> Lanes<L> {
+        let (mut sources, mut probabilities) =
+            (&self.sources[self.edges(place)], &self.probabilities[self.edges(place)]);
+        let mut sum = Lanes::ZERO;
+        // In a long row a single running sum would wait on itself.
+        if sources.len() >= 32 {
+            let (source_fours, probability_fours);
+            (source_fours, sources) = sources.as_chunks::<4>();
+            (probability_fours, probabilities) = probabilities.as_chunks::<4>();
+            for (sources, probabilities) in source_fours.iter().zip(probability_fours) {
+                let term = |at: usize| Lanes::splat(probabilities[at]) * values[sources[at] as usize];
+                sum = sum + ((term(0) + term(1)) + (term(2) + term(3)));
+            }
+        }
+        for (&source, &probability) in sources.iter().zip(probabilities) {
+            sum = sum + Lanes::splat(probability) * values[source as usize];
+        }
+        sum
+    }
+}
