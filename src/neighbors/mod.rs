@@ -14,6 +14,7 @@ mod projection;
 mod radius;
 mod refine;
 mod sample;
+mod screen;
 mod search;
 mod shortlist;
 #[cfg(test)]

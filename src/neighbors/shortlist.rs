@@ -104,6 +104,16 @@ impl<'a> Shortlist<'a> {
         }
     }
 
+    /// Replaces the scores of the remaining candidates by lower bounds in `frame`, so that only some
+    /// of them need verifying.
+    pub fn rescore(&mut self, arch: Arch, frame: &'a Frame, lower_bounds: impl FnOnce(&[u32]) -> Vec<f32>) {
+        self.settle(arch);
+        let points: Vec<u32> = self.waiting.drain(..).map(Candidate::point).collect();
+        self.waiting
+            .extend(lower_bounds(&points).into_iter().zip(points).map(|(bound, point)| Candidate::new(bound, point)));
+        self.rule = Rule::Bound { frame, base: 0.0 };
+    }
+
     fn verify_from(&mut self, arch: Arch, first: usize) {
         self.verifier.verify_all(arch, self.waiting[first..].iter().map(|candidate| candidate.point()));
         self.waiting.truncate(first);

@@ -3,11 +3,11 @@ use super::*;
 use crate::cloud::{Matrix, Sites, Values};
 use crate::control::Control;
 
-fn normal(random: &mut fastrand::Rng) -> f64 {
+pub fn normal(random: &mut fastrand::Rng) -> f64 {
     (-2.0 * (1.0 - random.f64()).ln()).sqrt() * (std::f64::consts::TAU * random.f64()).cos()
 }
 
-fn matrix_of(rows: usize, columns: usize, mut value: impl FnMut(usize, usize) -> f64) -> Matrix {
+pub fn matrix_of(rows: usize, columns: usize, mut value: impl FnMut(usize, usize) -> f64) -> Matrix {
     Matrix::new(Values::Double((0..rows * columns).map(|at| value(at / columns, at % columns)).collect()), columns)
         .unwrap()
 }
@@ -150,5 +150,37 @@ fn the_intrinsic_dimension_sees_through_the_embedding() {
         let sites = Sites::merge_copies(&matrix);
         let estimate = Search::new(sites.within(&matrix), Method::Auto, 0.99, &Control::default()).dimension().unwrap();
         assert_eq!(estimate.round(), dimension as f64, "{estimate}");
+    }
+}
+
+#[test]
+fn the_screen_never_overstates_a_distance_and_is_tight_for_the_bulk() {
+    let mut random = fastrand::Rng::with_seed(7);
+    let shapes: [fn(usize, f64) -> f64; 6] = [
+        |_, z| z,
+        |_, z| 1.7e9 + z,
+        |_, z| 1e-25 * z,
+        |_, z| z.round(),
+        |row, z| if row == 5 { -3.4e38 } else { z },
+        |row, z| if row % 50 == 0 { 30.0 * z } else { z },
+    ];
+    for (index, shape) in shapes.into_iter().enumerate() {
+        let matrix = matrix_of(200, 197, |row, _| shape(row, normal(&mut random)));
+        let sites = Sites::merge_copies(&matrix);
+        let (points, all) = (sites.within(&matrix), (0..200).collect::<Vec<u32>>());
+        let frame = frame::Frame::fit(points);
+        let screen = screen::Screen::new(points, &frame, &Control::default()).unwrap().unwrap();
+        for arch in crate::simd::available() {
+            let mut tight = 0;
+            for query in 0..200 {
+                let bounds = screen.lower_bounds(arch, query as u32, &all);
+                for (distance2, point) in brute_force(&matrix, &sites, query, 200) {
+                    let share = f64::from(bounds[point as usize]) / frame.squared(distance2);
+                    assert!(share <= 1.0, "cloud {index}: {share}");
+                    tight += usize::from(share > 0.95);
+                }
+            }
+            assert!(tight > 190 * 190, "cloud {index}: {tight}");
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! The centres of the cells, and which cells each point must look into.
+//! The centres of the cells, and how far around it a point must look.
 //!
 //! A point looks into every cell whose centre is at most a margin farther, in squared distance,
 //! than its own. The margin is `stretch` times the sum of that distance and its cell's typical one.
@@ -11,9 +11,8 @@ use super::sufficient;
 use crate::cloud::{Matrix, Values, median};
 use crate::control::Control;
 use crate::error::Result;
-use crate::lists::Lists;
 use crate::neighbors::arrange;
-use crate::neighbors::kernels::panel::{Panel, dot, each_at_most, least};
+use crate::neighbors::kernels::panel::{Panel, dot, least};
 use crate::neighbors::sample::{Sample, draw};
 use crate::simd;
 
@@ -22,12 +21,13 @@ const SEEDING_ROUNDS: usize = 8;
 const LLOYD_ROUNDS: usize = 3;
 /// Centres per panel, so that one stays in the cache while a batch of points passes.
 const PANEL: usize = 512;
-const BATCH: usize = 96;
+pub const BATCH: usize = 96;
 
 /// A row's nearest centre, and its squared distance from it.
 type Home = (usize, f32);
 
 pub struct Centres {
+    pub values: Vec<f32>,
     panels: Vec<Panel>,
     count: usize,
     /// The share of the training points in each cell.
@@ -58,7 +58,7 @@ impl Centres {
         Ok(trained)
     }
 
-    fn of(centres: &[f32], width: usize) -> Self {
+    pub fn of(centres: &[f32], width: usize) -> Self {
         let panel = |centres: &[f32]| {
             Panel::new(centres.len() / width, width, |centre, out| {
                 out.copy_from_slice(&centres[centre * width..][..width]);
@@ -67,6 +67,7 @@ impl Centres {
         };
         let count = centres.len() / width;
         Self {
+            values: centres.to_vec(),
             panels: centres.chunks(PANEL * width).map(panel).collect(),
             count,
             shares: vec![0.0; count],
@@ -80,7 +81,7 @@ impl Centres {
 
     /// Gives `visit` each row's scores against all centres, with the row's squared length.
     #[inline(always)]
-    fn score(&self, rows: &[f32], width: usize, mut visit: impl FnMut(&[f32], f32)) {
+    pub fn score(&self, rows: &[f32], width: usize, mut visit: impl FnMut(&[f32], f32)) {
         let rows: Vec<&[f32]> = rows.chunks_exact(width).collect();
         let stride = self.count.next_multiple_of(16);
         let mut all = vec![0.0; rows.len().min(BATCH) * stride];
@@ -142,32 +143,9 @@ impl Centres {
         (stretch, stretches.iter().map(met).sum::<f64>() / stretches.len() as f64)
     }
 
-    /// The cells that each point looks into, its own first.
-    pub fn route(&self, sketch: &Sketch, stretch: f32, control: &Control) -> Result<Lists> {
-        Lists::collect(sketch.points.len(), 8 * BATCH, |points, routes| {
-            let points: Vec<u32> = points.map(|point| point as u32).collect();
-            self.score(
-                &sketch.load_all(&points).0,
-                sketch.width(),
-                #[inline(always)]
-                |scores, length2| {
-                    let (home, nearest) = least(scores);
-                    routes.items.push(home as u32);
-                    each_at_most(scores, nearest + stretch * self.unit(home, nearest, length2), |cell, _| {
-                        if cell != home {
-                            routes.items.push(cell as u32);
-                        }
-                    });
-                    routes.end_list();
-                },
-            );
-            control.advance(points.len())
-        })
-    }
-
     /// The margin for a stretch of 1, which is never less than what rounding can hide.
     #[inline(always)]
-    fn unit(&self, home: usize, score: f32, length2: f32) -> f32 {
+    pub fn unit(&self, home: usize, score: f32, length2: f32) -> f32 {
         (score + length2 + self.spreads[home]).max(1e-5 * length2).max(1e-30)
     }
 }

@@ -3,6 +3,8 @@
 //! near is near enough, so nothing here is tuned to a kind of data.
 
 mod centres;
+mod panels;
+mod routes;
 mod scan;
 mod sketch;
 
@@ -39,9 +41,9 @@ pub fn search(points: Subset, sample: &Sample, misses: f64, control: &Control) -
         return Ok(None);
     }
     control.begin(Step::Route, points.len())?;
-    let routes = centres.route(&sketch, stretch, control)?;
+    let routes = routes::route(&centres, &sketch, sample, stretch, control)?;
     control.begin(Step::Search, points.len())?;
-    let cells = Cells::new(&sketch, routes, centres.len(), control)?;
+    let cells = Cells::new(&sketch, routes, centres.len());
     let shortlist = sketch.is_projected().then(|| cells.shortlist_length(sample, misses));
     tracing::debug!(shortlist, "planned cells");
     cells.scan(sample.truth.k, shortlist, control).map(Some)

@@ -3,14 +3,15 @@
 use parking_lot::Mutex;
 use rayon::prelude::*;
 
+use super::panels::Panels;
 use super::sketch::Sketch;
 use super::sufficient;
 use crate::control::Control;
 use crate::error::Result;
 use crate::lists::Lists;
-use crate::neighbors::kernels::panel::Panel;
 use crate::neighbors::lists::{Neighbors, Verifier};
 use crate::neighbors::sample::Sample;
+use crate::neighbors::screen::Screen;
 use crate::neighbors::shortlist::{Rule, Shortlist};
 use crate::simd;
 
@@ -20,16 +21,12 @@ const BATCH_VALUES: usize = 192 << 10;
 pub struct Cells<'a> {
     sketch: &'a Sketch<'a>,
     routes: Lists,
-    members: Lists,
-    panels: Vec<Panel>,
+    panels: Panels<'a>,
 }
 
 impl<'a> Cells<'a> {
-    pub fn new(sketch: &'a Sketch, routes: Lists, count: usize, control: &Control) -> Result<Self> {
-        let members = Lists::grouped(count, (0..routes.len()).map(|point| (routes.get(point)[0], point as u32)));
-        let pack = |cell| control.check().map(|()| sketch.panel(members.get(cell)));
-        let panels = (0..count).into_par_iter().map(pack).collect::<Result<_>>()?;
-        Ok(Self { sketch, routes, members, panels })
+    pub fn new(sketch: &'a Sketch, routes: Lists, count: usize) -> Self {
+        Self { sketch, panels: Panels::new(sketch, &routes, count), routes }
     }
 
     /// How many of a query's best-scored candidates hold enough of the sample's neighbours.
@@ -38,10 +35,11 @@ impl<'a> Cells<'a> {
             let (row, truth) = (self.sketch.load_all(&[query]).0, sample.truth.of(index).0);
             let (mut all, mut wanted) = (Vec::new(), Vec::new());
             for cell in self.routes.get(query as usize).iter().map(|&cell| cell as usize) {
-                self.panels[cell].score(simd::best(), &[&row], |_, scores: &[f32]| {
+                self.panels.visit(cell, 0).score(simd::best(), &[&row], |_, scores: &[f32]| {
                     all.extend_from_slice(scores);
                     wanted.extend(
-                        self.members
+                        self.panels
+                            .members
                             .get(cell)
                             .iter()
                             .zip(scores)
@@ -59,9 +57,11 @@ impl<'a> Cells<'a> {
     }
 
     /// `shortlist` is the length to verify, where scores are not lower bounds.
-    pub fn scan(&self, k: usize, shortlist: Option<usize>, control: &Control) -> Result<Neighbors> {
-        let Self { sketch, routes, members, panels } = self;
-        let (points, width, cells) = (sketch.points, sketch.width(), panels.len());
+    pub fn scan<'s>(&'s self, k: usize, shortlist: Option<usize>, control: &Control) -> Result<Neighbors> {
+        let Self { sketch, routes, panels } = self;
+        let members = &panels.members;
+        let screen = shortlist.map(|_| Screen::new(sketch.points, &sketch.frame, control)).transpose()?.flatten();
+        let (points, width, cells) = (sketch.points, sketch.width(), members.len());
         let found = Mutex::new(Neighbors::empty(points.len(), k));
         members.items.par_chunks((BATCH_VALUES / width).clamp(256, 1536)).try_for_each(|queries| {
             let arch = simd::best();
@@ -86,7 +86,7 @@ impl<'a> Cells<'a> {
                     let (visitors, members) = (visitors.get(cell), members.get(cell));
                     let rows: Vec<&[f32]> =
                         visitors.iter().map(|&at| &values[at as usize * width..][..width]).collect();
-                    panels[cell].score(
+                    panels.visit(cell, rows.len()).score(
                         arch,
                         &rows,
                         #[inline(always)]
@@ -97,7 +97,13 @@ impl<'a> Cells<'a> {
                 }
             }
 
-            let lists: Vec<_> = shortlists.iter_mut().map(|shortlist| shortlist.finish(arch)).collect();
+            let finish = |(shortlist, &query): (&mut Shortlist<'s>, &u32)| {
+                if let Some(screen) = &screen {
+                    shortlist.rescore(arch, &sketch.frame, |points| screen.lower_bounds(arch, query, points));
+                }
+                shortlist.finish(arch)
+            };
+            let lists: Vec<_> = shortlists.iter_mut().zip(queries).map(finish).collect();
             let mut found = found.lock();
             queries.iter().zip(lists).for_each(|(&query, list)| found.set(query as usize, list));
             control.advance(queries.len())
