@@ -66,6 +66,11 @@ impl<'a> Numbers<'a> {
         self.control.check()
     }
 
+    /// Starts over, with the memory that it has been granted.
+    pub fn clear(&mut self) {
+        (self.builder, self.count) = Default::default();
+    }
+
     pub fn finish(self) -> Values {
         self.builder.finish()
     }

@@ -1,5 +1,7 @@
 //! JSON, read straight into vectors with no tree of values in between.
 
+mod plain;
+
 use std::fmt;
 
 use serde::de::{self, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
@@ -33,6 +35,11 @@ pub fn document<'a>(text: &'a str, meter: Meter) -> Result<Object<'a>> {
 
 pub fn object<'a>(text: &'a str, meter: Meter) -> Result<Object<'a>> {
     let mut reader = ObjectReader { numbers: TensorReader::new(meter), object: Object::default(), field: None };
+    if let Some((shape, fields)) = plain::object(text, &mut reader.numbers.numbers, meter.limits) {
+        let points = Tensor { shape: shape.into(), values: reader.numbers.numbers.finish() };
+        return Ok(Object { points: Some(points), fields });
+    }
+    reader.numbers.numbers.clear();
     match parse(text, &mut reader) {
         Ok(()) => Ok(reader.object),
         Err(error) => {
@@ -46,6 +53,10 @@ pub fn object<'a>(text: &'a str, meter: Meter) -> Result<Object<'a>> {
 
 pub fn tensor(text: &str, meter: Meter) -> Result<Tensor> {
     let mut reader = TensorReader::new(meter);
+    if let Some(shape) = plain::matrix(text, &mut reader.numbers, meter.limits) {
+        return Ok(Tensor { shape: shape.into(), values: reader.numbers.finish() });
+    }
+    reader.numbers.clear();
     parse(text, &mut reader).map_err(|error| reader.explain(&error, text))?;
     Ok(reader.finish())
 }
@@ -232,8 +243,8 @@ impl<'a> Visitor<'a> for &mut TensorReader<'_> {
     }
 
     fn visit_map<A: MapAccess<'a>>(self, _: A) -> Result<(), A::Error> {
-        let detail = "found an object where numbers belong; send each point as an array, such as [[1, 2], [3, 4]] \
-                      (in pandas, df.values.tolist()), or send a table";
+        let detail = "found an object where numbers belong; send plain arrays, such as [[1, 2], [3, 4]] for points \
+                      (in pandas, df.values.tolist())";
         Err(self.fail(Code::InvalidData.because(detail)))
     }
 

@@ -1,0 +1,172 @@
+//! A quick way through the usual large body, a matrix of numbers: `serde_json` spends most of its
+//! time there on handing each number over. Anything else gives `None`, and the general reader then
+//! reads it or says what is wrong.
+
+use serde::Deserialize;
+use serde_json::value::RawValue;
+
+use super::MOST_FIELDS;
+use crate::formats::meter::Numbers;
+use crate::limits::Limits;
+
+/// Rows and columns.
+type Shape = [usize; 2];
+
+/// Reads a text that is one matrix.
+pub fn matrix(text: &str, numbers: &mut Numbers, limits: &Limits) -> Option<Shape> {
+    let mut cursor = Cursor { text, at: 0 };
+    cursor.matrix(numbers, limits).filter(|_| cursor.next_mark().is_none())
+}
+
+/// Reads an object whose `points` are a matrix. Also returns its other fields, as text.
+pub fn object<'a>(text: &'a str, numbers: &mut Numbers, limits: &Limits) -> Option<(Shape, Vec<(String, &'a str)>)> {
+    let (mut cursor, mut shape, mut fields) = (Cursor { text, at: 0 }, None, Vec::new());
+    cursor.expect(b'{')?;
+    while fields.len() < MOST_FIELDS {
+        let field: String = cursor.value()?;
+        cursor.expect(b':')?;
+        if field == "points" && shape.is_none() {
+            shape = Some(cursor.matrix(numbers, limits)?);
+        } else {
+            fields.push((field, cursor.value::<&RawValue>()?.get()));
+        }
+        if !cursor.goes_on(b'}')? {
+            return cursor.next_mark().is_none().then_some((shape?, fields));
+        }
+    }
+    None
+}
+
+struct Cursor<'a> {
+    text: &'a str,
+    at: usize,
+}
+
+impl<'a> Cursor<'a> {
+    fn matrix(&mut self, numbers: &mut Numbers, limits: &Limits) -> Option<Shape> {
+        let (mut rows, mut columns) = (0, None);
+        self.expect(b'[')?;
+        loop {
+            let len = self.row(numbers)?;
+            rows += 1;
+            if len != *columns.get_or_insert(len) || limits.check_shape(rows, len).is_err() {
+                return None;
+            }
+            if !self.goes_on(b']')? {
+                return Some([rows, len]);
+            }
+        }
+    }
+
+    /// Returns its length.
+    fn row(&mut self, numbers: &mut Numbers) -> Option<usize> {
+        // A copy stays in registers.
+        let (mut cursor, mut len) = (Self { ..*self }, 0);
+        cursor.expect(b'[')?;
+        loop {
+            numbers.push(cursor.number()?).ok()?;
+            len += 1;
+            if !cursor.goes_on(b']')? {
+                *self = cursor;
+                return Some(len);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn number(&mut self) -> Option<f64> {
+        self.skip_spaces();
+        let rest = self.text.as_bytes().get(self.at..)?;
+        let sign = usize::from(rest.first() == Some(&b'-'));
+        let (mut end, mut whole) = (sign, 0u32);
+        while let Some(digit @ b'0'..=b'9') = rest.get(end) {
+            (end, whole) = (end + 1, whole.wrapping_mul(10).wrapping_add((digit - b'0').into()));
+        }
+        let digits = end - sign;
+        if digits == 0 || (digits > 1) & (rest[sign] == b'0') {
+            return None;
+        }
+        let (value, len) = match rest[end..] {
+            [b'.', b'0'..=b'9', ..] | [b'e' | b'E', ..] => finite_prefix(rest)?,
+            [b'.', ..] => return None,
+            _ if digits > 9 => finite_prefix(rest)?,
+            _ => (if sign == 0 { whole.into() } else { -f64::from(whole) }, end),
+        };
+        self.at += len;
+        Some(value)
+    }
+
+    fn value<T: Deserialize<'a>>(&mut self) -> Option<T> {
+        let mut values = serde_json::Deserializer::from_str(self.text.get(self.at..)?).into_iter();
+        let value = values.next()?.ok()?;
+        self.at += values.byte_offset();
+        Some(value)
+    }
+
+    /// Takes a comma, or else the `closing` mark.
+    #[inline(always)]
+    fn goes_on(&mut self, closing: u8) -> Option<bool> {
+        self.next_mark().filter(|&mark| mark == b',' || mark == closing).map(|mark| mark == b',')
+    }
+
+    #[inline(always)]
+    fn expect(&mut self, mark: u8) -> Option<()> {
+        (self.next_mark()? == mark).then_some(())
+    }
+
+    #[inline(always)]
+    fn next_mark(&mut self) -> Option<u8> {
+        self.skip_spaces();
+        self.text.as_bytes().get(self.at).copied().inspect(|_| self.at += 1)
+    }
+
+    #[inline(always)]
+    fn skip_spaces(&mut self) {
+        while matches!(self.text.as_bytes().get(self.at), Some(b' ' | b'\n' | b'\r' | b'\t')) {
+            self.at += 1;
+        }
+    }
+}
+
+/// The number that `text` starts with, and its length.
+fn finite_prefix(text: &[u8]) -> Option<(f64, usize)> {
+    fast_float2::parse_partial(text).ok().filter(|(value, _): &(f64, _)| value.is_finite())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::control::Control;
+    use crate::formats::meter::Meter;
+
+    #[test]
+    fn it_takes_just_the_matrices_that_serde_json_takes_with_the_same_values() {
+        #[derive(Deserialize)]
+        struct Body {
+            points: Vec<Vec<f64>>,
+        }
+        let (mut random, mut taken) = (fastrand::Rng::with_seed(10), 0);
+        let meter = Meter { limits: &Limits::default(), control: &Control::default() };
+        let sound = r#"{"k": 1, "points": [[0, -12,255 ], [1.5e-3, 98765432109876543210, -0.25],[7E+30,0.1,4294967297]] ,"x":["]"]}"#;
+        for _ in 0..50_000 {
+            let mut text = sound.to_owned();
+            for _ in 0..random.usize(0..4) {
+                let (at, marks) = (random.usize(..text.len()), "0019.-+eE,[]} \n\x0cn");
+                text.replace_range(
+                    at..at + random.usize(0..2),
+                    &marks[random.usize(..marks.len())..][..random.usize(0..2)],
+                );
+            }
+            let mut numbers = Numbers::new(meter);
+            let read =
+                object(&text, &mut numbers, meter.limits).map(|(shape, _)| (shape, numbers.finish().into_doubles()));
+            let rows = serde_json::from_str::<Body>(&text).ok().map(|body| body.points);
+            let expected = rows.filter(|rows| {
+                rows.first().is_some_and(|first| rows.iter().all(|row| row.len() == first.len().max(1)))
+            });
+            assert_eq!(read, expected.map(|rows| ([rows.len(), rows[0].len()], rows.concat())), "{text}");
+            taken += usize::from(read.is_some());
+        }
+        assert!((15_000..40_000).contains(&taken), "{taken}");
+    }
+}
