@@ -40,6 +40,17 @@ pub fn run<T>(arch: Arch, work: impl FnOnce() -> T) -> T {
     arch.dispatch(work)
 }
 
+/// Runs `work` with vectors of at most 256 bits. A loop of scattered loads gains nothing from wider
+/// ones, and on some processors they slow the clock.
+#[inline(always)]
+pub fn run_narrow<T>(work: impl FnOnce() -> T) -> T {
+    #[cfg(target_arch = "x86_64")]
+    if let Some(avx2) = pulp::x86::V3::try_new() {
+        return avx2.vectorize(work);
+    }
+    work()
+}
+
 /// Compiles `$body` once per instruction set and runs the one for `$arch`. Only code that is
 /// inlined into it benefits, so what it calls must be `#[inline(always)]`.
 macro_rules! vectorized {

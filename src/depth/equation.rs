@@ -111,6 +111,7 @@ fn steady_inflows(graph: &Graph, source: &[f64], settings: Settings, control: &C
     let parts: Vec<(f64, Teleport)> = [1.0, -1.0].into_iter().filter_map(part).collect();
     let (mut blocks, report) = pagerank::solve(
         &graph.walk,
+        &Default::default(),
         parts.len(),
         |part| parts[part].1.clone(),
         settings,

@@ -7,6 +7,7 @@ use crate::control::{Control, Step};
 use crate::error::{Result, Warning};
 use crate::graph::{self, Graph, Kernel, Knn};
 use crate::neighbors::{Geometry, Method, Neighbors, Search};
+use crate::pagerank::Packing;
 
 pub enum Source {
     Points(Matrix),
@@ -94,6 +95,7 @@ pub struct Model {
     pub kernel: Kernel,
     /// Over the landmarks if there are any, else over all points.
     pub graph: Graph,
+    pub packing: Packing,
     pub landmarks: Option<Landmarks>,
     pub summary: Summary,
     pub warnings: Vec<Warning>,
@@ -136,6 +138,7 @@ impl Model {
             geometry: options.geometry.clone(),
             kernel: options.kernel,
             graph,
+            packing: Packing::default(),
             landmarks,
             summary,
             warnings,

@@ -70,23 +70,31 @@ fn labels_met(graph: &Graph, labels: &Labels, control: &Control) -> Result<Vec<M
     // Sums are kept in whole units, so that the order in which blocks finish cannot change them.
     let in_units = |value: f64| (value * 2f64.powi(52)).round();
     let met = Mutex::new(vec![Met::default(); sites.of_row.len()]);
-    pagerank::solve(&walk, labels.class_count(), teleport, WALK, control, |classes, solutions| {
-        let factors: Vec<f64> =
-            classes.clone().map(|class| class_degree(class) / labels.members(class).len() as f64).collect();
-        for ((row, met), &site) in (0..).zip(met.lock().iter_mut()).zip(&sites.of_row) {
-            for ((class, solution), factor) in classes.clone().zip(solutions).zip(&factors) {
-                let amount =
-                    in_units(solution.inflow(site) * factor / walk.degrees[site as usize].max(f64::MIN_POSITIVE));
-                met.total += amount;
-                if labels.class_of(row) == Some(class) {
-                    met.own = amount;
-                }
-                if amount > met.most.0 || (amount == met.most.0 && class < met.most.1) {
-                    met.most = (amount, class);
+    pagerank::solve(
+        &walk,
+        &Default::default(),
+        labels.class_count(),
+        teleport,
+        WALK,
+        control,
+        |classes, solutions| {
+            let factors: Vec<f64> =
+                classes.clone().map(|class| class_degree(class) / labels.members(class).len() as f64).collect();
+            for ((row, met), &site) in (0..).zip(met.lock().iter_mut()).zip(&sites.of_row) {
+                for ((class, solution), factor) in classes.clone().zip(solutions).zip(&factors) {
+                    let amount =
+                        in_units(solution.inflow(site) * factor / walk.degrees[site as usize].max(f64::MIN_POSITIVE));
+                    met.total += amount;
+                    if labels.class_of(row) == Some(class) {
+                        met.own = amount;
+                    }
+                    if amount > met.most.0 || (amount == met.most.0 && class < met.most.1) {
+                        met.most = (amount, class);
+                    }
                 }
             }
-        }
-        Ok(())
-    })?;
+            Ok(())
+        },
+    )?;
     Ok(met.into_inner())
 }

@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use super::component::Solver;
 use super::lanes::Lanes;
+use super::packed::Packing;
 use super::rows::Rows;
 use super::{Report, Settings, Teleport};
 use crate::control::Control;
@@ -24,6 +25,7 @@ pub struct Solved {
 
 pub fn solve<const L: usize>(
     walk: &Walk,
+    packing: &Packing,
     teleports: &[Teleport],
     settings: Settings,
     control: &Control,
@@ -34,7 +36,7 @@ pub fn solve<const L: usize>(
     let mut x: Vec<Lanes<L>> = bytemuck::zeroed_vec(walk.len());
     add_teleports(walk, teleports, Lanes::splat(alpha), &mut x);
 
-    let mut solver = Solver::new(rows, alpha, control);
+    let mut solver = Solver::new(rows, packing, alpha, control);
     let (mut reached, mut iterations) = (Vec::<Range<usize>>::new(), 1);
     let (mut is_reached, mut is_start) = (vec![false; walk.len()], vec![false; walk.len()]);
     teleports.iter().flatten().for_each(|&(node, _)| is_start[walk.place_of[node as usize] as usize] = true);

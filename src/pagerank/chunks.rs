@@ -1,7 +1,7 @@
 //! Shares the passes over a vector among threads.
 
 use super::lanes::{GROUP, Lanes};
-use crate::simd::{self, vectorized};
+use crate::simd;
 
 /// A node's number within its chunk fits a `u16`.
 const MOST_NODES: usize = 1 << 16;
@@ -59,7 +59,10 @@ impl Chunks {
     ) -> [Lanes<L>; SUMS] {
         let half = vectors[0].len().div_ceil(self.size) / 2 * self.size;
         if half == 0 {
-            return vectorized!(simd::best(), work(offset, vectors));
+            return simd::run_narrow(
+                #[inline(always)]
+                || work(offset, vectors),
+            );
         }
         let left = vectors.each_mut().map(|vector| vector.split_off_mut(..half).unwrap_or_default());
         let (left, right) = rayon::join(|| self.split(offset, left, work), || self.split(offset + half, vectors, work));

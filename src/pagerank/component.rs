@@ -9,7 +9,7 @@ use std::ops::Range;
 use super::chunks::Chunks;
 use super::krylov::{self, Krylov, Residual};
 use super::lanes::Lanes;
-use super::packed::{self, Packed};
+use super::packed::Packing;
 use super::rows::Rows;
 use crate::control::Control;
 use crate::error::Result;
@@ -22,15 +22,16 @@ fn suits_f32(alpha: f64) -> bool {
     alpha >= 0.01
 }
 
-/// What a [`Solver`] needs for a component.
-pub fn working_bytes((nodes, edges): (usize, usize), lanes: usize, alpha: f64) -> usize {
+/// What a [`Solver`] needs for a component, besides its packed form.
+pub fn working_bytes(nodes: usize, lanes: usize, alpha: f64) -> usize {
     let iterated = if suits_f32(alpha) { size_of::<f32>() } else { size_of::<f64>() };
-    nodes * lanes * (3 * size_of::<f64>() + krylov::VECTORS * iterated) + (nodes + edges) * packed::BYTES_PER_EDGE
+    nodes * lanes * (3 * size_of::<f64>() + krylov::VECTORS * iterated)
 }
 
 /// Solves the components of one block, with the same scratch vectors.
 pub struct Solver<'a, const L: usize> {
     rows: Rows<'a>,
+    packing: &'a Packing,
     alpha: f64,
     control: &'a Control,
     teleport: Vec<Lanes<L>>,
@@ -41,9 +42,19 @@ pub struct Solver<'a, const L: usize> {
 }
 
 impl<'a, const L: usize> Solver<'a, L> {
-    pub fn new(rows: Rows<'a>, alpha: f64, control: &'a Control) -> Self {
+    pub fn new(rows: Rows<'a>, packing: &'a Packing, alpha: f64, control: &'a Control) -> Self {
         let [teleport, stepped, best] = Default::default();
-        Self { rows, alpha, control, teleport, stepped, best, single: Krylov::default(), double: Krylov::default() }
+        Self {
+            rows,
+            packing,
+            alpha,
+            control,
+            teleport,
+            stepped,
+            best,
+            single: Krylov::default(),
+            double: Krylov::default(),
+        }
     }
 
     /// `x` is solved before `places`, and holds the teleport term within them. Solves it there until
@@ -52,7 +63,7 @@ impl<'a, const L: usize> Solver<'a, L> {
     pub fn solve(&mut self, places: Range<usize>, x: &mut [Lanes<L>], target: f64) -> Result<usize> {
         let Self { rows, alpha, control, .. } = *self;
         let chunks = rows.chunks(places.clone(), L);
-        let matrix = Packed::new(rows, places.clone(), 1.0 - alpha, chunks, control)?;
+        let matrix = self.packing.get(rows, places.clone(), 1.0 - alpha, chunks, control)?;
         self.teleport.clear();
         self.teleport.extend_from_slice(&x[places.clone()]);
         self.stepped.resize(places.len(), Lanes::ZERO);
@@ -65,7 +76,7 @@ impl<'a, const L: usize> Solver<'a, L> {
         let mut least_error = Lanes::splat(f64::INFINITY);
         loop {
             control.check()?;
-            let [change, growth, sum] = self.step(places.clone(), chunks, x);
+            let [change, growth, sum] = self.step(places.clone(), chunks, x, passes == 0);
             // Normalising the scores will add the residual's sum to it.
             let error = change + growth.abs();
             let own = &mut x[places.clone()];
@@ -111,7 +122,7 @@ impl<'a, const L: usize> Solver<'a, L> {
     }
 
     /// Takes one step of the walk from `x`. Returns the change's L1 norm and sum, and the result's sum.
-    fn step(&mut self, places: Range<usize>, chunks: Chunks, x: &[Lanes<L>]) -> [Lanes<L>; 3] {
+    fn step(&mut self, places: Range<usize>, chunks: Chunks, x: &[Lanes<L>], from_zero: bool) -> [Lanes<L>; 3] {
         let (rows, follow, teleport) = (self.rows, Lanes::splat(1.0 - self.alpha), &self.teleport);
         chunks.each(
             [&mut self.stepped[..]],
@@ -119,7 +130,9 @@ impl<'a, const L: usize> Solver<'a, L> {
             |offset, [stepped]| {
                 let [mut change, mut growth, mut sum] = [Lanes::ZERO; 3];
                 for ((place, new), &teleport) in (places.start + offset..).zip(stepped).zip(&teleport[offset..]) {
-                    *new = teleport + follow * rows.inflow(place, x);
+                    let inflow =
+                        if from_zero { rows.inflow_before(places.start, place, x) } else { rows.inflow(place, x) };
+                    *new = teleport + follow * inflow;
                     let moved = *new - x[place];
                     (change, growth, sum) = (change + moved.abs(), growth + moved, sum + *new);
                 }

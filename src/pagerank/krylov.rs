@@ -46,7 +46,7 @@ impl<const L: usize, T: Real> Krylov<L, T> {
             |offset, subject: &mut [Lanes<L, T>]| {
                 subject.iter_mut().skip(x.len() - offset).for_each(|spare| *spare = Lanes::zeroed());
                 for ((subject, &new), &old) in subject.iter_mut().zip(&stepped[offset..]).zip(&x[offset..]) {
-                    *subject = ((new - old) * scale).map(T::rounded);
+                    *subject = ((new - old) * scale).map(T::rounded).flushed();
                 }
             },
         );

@@ -62,6 +62,15 @@ impl<const L: usize, T: Copy> Lanes<L, T> {
     }
 }
 
+impl<const L: usize, T: Real> Lanes<L, T> {
+    /// Rounds away values whose squares would be subnormal, and so slow.
+    #[inline(always)]
+    pub fn flushed(self) -> Self {
+        let small = Self::splat((1.0 / (1 << 26) as f32).into());
+        self + small - small
+    }
+}
+
 impl<const L: usize> Lanes<L> {
     pub const ZERO: Self = Self([0.0; L]);
 

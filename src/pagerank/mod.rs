@@ -15,6 +15,7 @@ mod tests;
 use std::ops::Range;
 
 pub use chunks::SHARED_EDGES;
+pub use packed::Packing;
 use rayon::prelude::*;
 use rows::Rows;
 pub use steps::evolve;
@@ -93,15 +94,17 @@ pub fn working_bytes(nodes: usize, edges: usize, solves: usize, settings: Settin
 /// `largest` is the most nodes, and the most edges, of any one component.
 fn block_bytes(nodes: usize, largest: (usize, usize), solves: usize, settings: Settings) -> usize {
     let lanes = solves.min(BLOCK).next_power_of_two();
-    // The solver is dropped before the result is made.
+    // The solver is dropped before the result is made, but its packing may stay.
     let result = nodes * lanes * size_of::<f64>();
-    result + result.max(component::working_bytes(largest, lanes, settings.alpha)) + 2 * nodes
+    let packing = Packing::most_bytes(largest.0, largest.1);
+    result + result.max(component::working_bytes(largest.0, lanes, settings.alpha)) + packing + 2 * nodes
 }
 
 /// Solves for `count` teleports, a block at a time. `consume` makes what is kept of each block, so
 /// memory does not grow with nodes × solves. The answer is the same on any number of threads.
 pub fn solve<T: Send>(
     walk: &Walk,
+    packing: &Packing,
     count: usize,
     teleport: impl Fn(usize) -> Teleport + Sync,
     settings: Settings,
@@ -118,7 +121,7 @@ pub fn solve<T: Send>(
             2 => block::solve::<2>,
             3 | 4 => block::solve::<4>,
             _ => block::solve::<BLOCK>,
-        }(walk, &teleports, settings, control)?;
+        }(walk, packing, &teleports, settings, control)?;
         let stride = solved.inflows.len() / walk.len();
         let solution = |lane| Solution {
             restart: solved.restarts[lane],

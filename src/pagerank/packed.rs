@@ -2,7 +2,9 @@
 //! half the memory, and a sweep half the time.
 
 use std::ops::Range;
+use std::sync::Arc;
 
+use parking_lot::Mutex;
 use rayon::prelude::*;
 
 use super::chunks::Chunks;
@@ -13,11 +15,43 @@ use crate::control::Control;
 use crate::error::Result;
 
 /// At most, with the padding.
-pub const BYTES_PER_EDGE: usize = 9;
-/// Adding and subtracting this rounds away values whose squares would be subnormal, and so slow.
-const FLUSH: f32 = 1.0 / (1 << 26) as f32;
+const BYTES_PER_EDGE: usize = 9;
+
+/// Keeps the packed form of a walk's main component from one solve to the next. It serves one walk only.
+#[derive(Default)]
+pub struct Packing(Mutex<Option<Arc<Packed>>>);
+
+impl Packing {
+    pub fn most_bytes(nodes: usize, edges: usize) -> usize {
+        (nodes + edges) * BYTES_PER_EDGE
+    }
+
+    pub(super) fn get(
+        &self,
+        rows: Rows,
+        places: Range<usize>,
+        follow: f64,
+        chunks: Chunks,
+        control: &Control,
+    ) -> Result<Arc<Packed>> {
+        // At most one component has most of the edges.
+        let is_main = 2 * rows.edge_count(places.clone()) > rows.sources.len();
+        if is_main
+            && let Some(kept) = &*self.0.lock()
+            && (kept.follow, kept.chunks.size) == (follow, chunks.size)
+        {
+            return Ok(kept.clone());
+        }
+        let packed = Arc::new(Packed::new(rows, places, follow, chunks, control)?);
+        if is_main {
+            *self.0.lock() = Some(packed.clone());
+        }
+        Ok(packed)
+    }
+}
 
 pub struct Packed {
+    follow: f64,
     pub chunks: Chunks,
     pub tiles: Vec<Tile>,
 }
@@ -32,14 +66,14 @@ pub struct Tile {
 
 impl Packed {
     /// The matrix `follow` Pᵀ among `places`.
-    pub fn new(rows: Rows, places: Range<usize>, follow: f64, chunks: Chunks, control: &Control) -> Result<Self> {
+    fn new(rows: Rows, places: Range<usize>, follow: f64, chunks: Chunks, control: &Control) -> Result<Self> {
         let tile = |index: usize| {
             let first = places.start + index * chunks.size;
             let own = first..places.end.min(first + chunks.size);
             control.check().map(|()| Tile::new(rows, places.start, own, follow))
         };
         let tiles = (0..places.len().div_ceil(chunks.size)).into_par_iter().map(tile).collect::<Result<_>>()?;
-        Ok(Self { chunks, tiles })
+        Ok(Self { follow, chunks, tiles })
     }
 }
 
@@ -87,10 +121,10 @@ impl Tile {
     /// One Gauss-Seidel sweep over the chunk's `values`, each of which also gets its `supply`.
     #[inline(always)]
     pub fn sweep<const L: usize, T: Real>(&self, supply: &[Lanes<L, T>], values: &mut [Lanes<L, T>]) {
-        let (supply, flush) = (&supply[..values.len()], Lanes::splat(FLUSH.into()));
+        let supply = &supply[..values.len()];
         for slice in self.inside.iter() {
             for (&row, &sum) in slice.rows.iter().zip(&slice.sums(values)) {
-                values[usize::from(row)] = supply[usize::from(row)] + sum + flush - flush;
+                values[usize::from(row)] = supply[usize::from(row)] + sum;
             }
         }
     }

@@ -34,6 +34,15 @@ impl<'a> Rows<'a> {
         Chunks::new(places.len(), self.edge_count(places), lanes)
     }
 
+    /// What `place` gets from the places before `end`.
+    #[inline(always)]
+    pub fn inflow_before<const L: usize>(&self, end: usize, place: usize, values: &[Lanes<L>]) -> Lanes<L> {
+        let edges = self.edges(place).take_while(|&edge| (self.sources[edge] as usize) < end);
+        edges.fold(Lanes::ZERO, |sum, edge| {
+            sum + Lanes::splat(self.probabilities[edge]) * values[self.sources[edge] as usize]
+        })
+    }
+
     /// What `place` gets when all of `values` takes a step.
     #[inline(always)]
     pub fn inflow<const L: usize>(&self, place: usize, values: &[Lanes<L>]) -> Lanes<L> {

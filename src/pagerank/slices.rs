@@ -8,6 +8,8 @@ use crate::lists::Lists;
 
 /// A row this long gets a slice to itself, so that no others are padded to its length.
 const LONG: usize = 128;
+/// Rows are sorted by length only this many at a time, so that their sources stay in the cache.
+const WINDOW: usize = 4096;
 
 /// `I` numbers the sources.
 pub struct Slices<I> {
@@ -48,16 +50,19 @@ impl<I: Pod> Slices<I> {
         length: impl Fn(usize) -> usize,
         edges: impl Fn(usize) -> E,
     ) -> Self {
-        let by_length =
-            Lists::grouped(LONG + 1, rows.iter().map(|&row| (length(row.into()).min(LONG) as u32, row.into())));
-        let short: Vec<u32> = (0..LONG).flat_map(|length| far_apart(by_length.get(length))).collect();
         let head = |members: &[u32]| {
             // Spare lanes repeat the last row, which is the longest.
             let rows = std::array::from_fn(|lane| members[lane.min(members.len() - 1)] as u16);
             let longest = length(rows[GROUP - 1].into()) as u32;
             (rows, if is_one_row(&rows) { longest.div_ceil(GROUP as u32) } else { longest })
         };
-        let heads: Vec<_> = short.chunks(GROUP).chain(by_length.get(LONG).chunks(1)).map(head).collect();
+        let mut heads = Vec::new();
+        for rows in rows.chunks(WINDOW) {
+            let by_length =
+                Lists::grouped(LONG + 1, rows.iter().map(|&row| (length(row.into()).min(LONG) as u32, row.into())));
+            let short: Vec<u32> = (0..LONG).flat_map(|length| far_apart(by_length.get(length))).collect();
+            heads.extend(short.chunks(GROUP).chain(by_length.get(LONG).chunks(1)).map(head));
+        }
 
         let mut steps = Vec::with_capacity(heads.iter().map(|head| head.1 as usize).sum());
         for (rows, count) in &heads {
@@ -92,9 +97,20 @@ impl<I: Copy + Into<u32>> Slice<'_, I> {
     pub fn sums<const L: usize, T: Real>(&self, values: &[Lanes<L, T>]) -> [Lanes<L, T>; GROUP] {
         let mut sums = Group::zeroed().0;
         for Step { sources, weights } in self.steps {
+            let mut picked = Group::zeroed().0;
             for lane in 0..GROUP {
-                sums[lane] = sums[lane] + Lanes::splat(weights[lane].into()) * values[sources[lane].into() as usize];
+                picked[lane] = values[sources[lane].into() as usize];
             }
+            for lane in 0..GROUP {
+                sums[lane] = sums[lane] + Lanes::splat(weights[lane].into()) * picked[lane];
+            }
+        }
+        for sum in &mut sums {
+            *sum = sum.flushed();
+        }
+        if L == 1 {
+            // Left to see how the sums are used, the compiler keeps eight scalars instead of one vector.
+            sums = std::hint::black_box(sums);
         }
         if is_one_row(self.rows) {
             let [a, b, c, d, e, f, g, h] = sums;

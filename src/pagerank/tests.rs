@@ -13,6 +13,10 @@ fn walk_of(targets: impl Iterator<Item = Vec<u32>>) -> Walk {
 
 /// The scores from each seed in turn.
 fn from_seeds(walk: &Walk, seeds: &[u32], settings: Settings) -> (Vec<Vec<f64>>, Report) {
+    with_packing(walk, &Packing::default(), seeds, settings)
+}
+
+fn with_packing(walk: &Walk, packing: &Packing, seeds: &[u32], settings: Settings) -> (Vec<Vec<f64>>, Report) {
     let scores = |seed: u32, solution: &Solution| {
         (0..walk.len() as u32).map(|node| solution.inflow(node) + f64::from(node == seed) * solution.restart).collect()
     };
@@ -20,7 +24,8 @@ fn from_seeds(walk: &Walk, seeds: &[u32], settings: Settings) -> (Vec<Vec<f64>>,
         Ok(seeds[solves].iter().zip(solutions).map(|(&seed, solution)| scores(seed, solution)).collect::<Vec<_>>())
     };
     let (blocks, report) =
-        solve(walk, seeds.len(), |solve| vec![(seeds[solve], 1.0)], settings, &Control::default(), consume).unwrap();
+        solve(walk, packing, seeds.len(), |solve| vec![(seeds[solve], 1.0)], settings, &Control::default(), consume)
+            .unwrap();
     (blocks.concat(), report)
 }
 
@@ -111,5 +116,18 @@ fn large_graphs_with_hubs_match_power_iteration_on_any_thread_count() {
             let error: f64 = scores.iter().zip(power_iteration(&links, seed, alpha)).map(|(a, b)| (a - b).abs()).sum();
             assert!(error <= report.error_bound + 1e-12, "{error} {report:?}");
         }
+    }
+}
+
+#[test]
+fn a_kept_packing_changes_no_bit() {
+    // A small cycle that feeds a large one.
+    let walk = walk_of((0..400).map(|node| {
+        if node < 80 { vec![(node + 1) % 80, 80 + node] } else { vec![80 + (node + 1) % 320, 80 + (node + 9) % 320] }
+    }));
+    let packing = Packing::default();
+    for (alpha, seeds) in [(0.05, &[0][..]), (0.05, &[7]), (0.3, &[7]), (0.3, &[1, 2, 99])] {
+        let settings = Settings { alpha, tolerance: 1e-8 };
+        assert!(with_packing(&walk, &packing, seeds, settings).0 == from_seeds(&walk, seeds, settings).0);
     }
 }

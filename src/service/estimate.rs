@@ -160,7 +160,8 @@ pub fn of_model(model: &Model) -> u64 {
     let numbers = per_number * values.map_or(0, |values| values.len())
         + fields.map(|field| 8 * field.values.len()).sum::<usize>();
     let columns: usize = model.columns.iter().map(|name| size_of::<String>() + name.len()).sum();
-    (numbers + columns + 12 * model.graph.walk.incoming.nnz() + 60 * model.ids.len() + 4096) as u64
+    let (nodes, edges) = (model.graph.walk.len(), model.graph.walk.incoming.nnz());
+    (numbers + columns + 12 * edges + pagerank::Packing::most_bytes(nodes, edges) + 60 * model.ids.len() + 4096) as u64
         + name_bytes(&model.ids, &model.labels) as u64
 }
 

@@ -182,6 +182,7 @@ pub fn decode(content: &[u8], control: &Control) -> Result<(Model, Facts)> {
         space,
         geometry,
         graph,
+        packing: Default::default(),
         landmarks,
         summary,
     };
