@@ -146,7 +146,7 @@ mod tests {
             points: Vec<Vec<f64>>,
         }
         let (mut random, mut taken) = (fastrand::Rng::with_seed(10), 0);
-        let meter = Meter { limits: &Limits::default(), control: &Control::default() };
+        let meter = Meter { limits: &Limits::DEFAULT, control: &Control::default() };
         let sound = r#"{"k": 1, "points": [[0, -12,255 ], [1.5e-3, 98765432109876543210, -0.25],[7E+30,0.1,4294967297]] ,"x":["]"]}"#;
         for _ in 0..50_000 {
             let mut text = sound.to_owned();
