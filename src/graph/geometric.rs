@@ -14,7 +14,7 @@ use crate::neighbors::{Geometry, RadiusSearch, draw};
 
 /// An edge's source and probability in the matrix, and again in the solver's packed copy. That
 /// takes the place of the link that the matrix was built from.
-const BYTES_PER_EDGE: u64 = 20;
+const BYTES_PER_EDGE: u64 = 21;
 
 /// Weights are left unscaled: see [`log_kernel_integral`].
 pub fn geometric(matrix: &Matrix, geometry: &Geometry, kernel: Kernel, control: &Control) -> Result<Graph> {

@@ -14,7 +14,8 @@ pub fn locality(links: &Lists, control: &Control) -> Result<Vec<u32>> {
     let mut levels: Vec<Lists> = Vec::new();
     let (members, mut groups) = join(&vec![1; links.len()], nearest);
     levels.push(members);
-    while !groups.links.items.is_empty() {
+    // Groups with no way out are only taken in one at a time, so rounds that gain little must end.
+    while levels.last().is_some_and(|last| !groups.links.items.is_empty() && 4 * last.len() <= 3 * last.items.len()) {
         control.check()?;
         let counted = |group| groups.links.span(group).map(|at| (groups.links.items[at], groups.counts[at]));
         let (members, larger) = join(&groups.sizes, counted);
@@ -91,7 +92,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_node_is_listed_once_and_unlinked_groups_do_not_mingle() {
+    fn every_node_is_listed_once_and_unlinked_groups_hardly_mingle() {
         let mut random = fastrand::Rng::with_seed(9);
         for (len, groups) in [(0, 1), (1, 1), (60, 60), (3000, 1), (3000, 30)] {
             let mut links = Lists::default();
@@ -102,9 +103,22 @@ mod tests {
                 links.end_list();
             }
             let mut order = locality(&links, &Control::default()).unwrap();
-            assert_eq!(order.chunk_by(|a, b| a % groups == b % groups).count() as u32, groups.min(len));
+            assert!(order.chunk_by(|a, b| a % groups == b % groups).count() as u32 <= 2 * groups);
             order.sort_unstable();
             assert!(order.into_iter().eq(0..len));
         }
+    }
+
+    /// With a round for each dead end, this would take 60 GB.
+    #[test]
+    fn a_ring_with_many_dead_ends_is_ordered() {
+        let (ring, mut links) = (100_000, Lists::default());
+        for node in 0..2 * ring {
+            links.items.extend([(node + 1) % ring, ring + node].into_iter().filter(|_| node < ring));
+            links.end_list();
+        }
+        let mut order = locality(&links, &Control::default()).unwrap();
+        order.sort_unstable();
+        assert!(order.into_iter().eq(0..2 * ring));
     }
 }

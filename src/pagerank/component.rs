@@ -16,6 +16,8 @@ use crate::error::Result;
 
 /// A residual this small, relative to the solution, is rounding.
 const ROUNDING: f64 = f64::EPSILON;
+/// After this many plain steps, divided by α, any residual that is left is rounding too.
+const DECAY_TO_ROUNDING: f64 = 50.0;
 
 /// A smaller α needs long runs of BiCGSTAB, which lose their way in `f32`.
 fn suits_f32(alpha: f64) -> bool {
@@ -72,7 +74,7 @@ impl<'a, const L: usize> Solver<'a, L> {
 
         // About what BiCGSTAB needs for a round when it goes badly.
         let round = (40.0 / alpha.sqrt()) as usize;
-        let (mut passes, mut steps_due, mut setbacks) = (0, 0, 0);
+        let (mut passes, mut steps_due, mut last_run) = (0, 0, 0);
         let mut least_error = Lanes::splat(f64::INFINITY);
         loop {
             control.check()?;
@@ -99,11 +101,13 @@ impl<'a, const L: usize> Solver<'a, L> {
             }
             if !improved {
                 own.copy_from_slice(&self.best);
-                setbacks += 1;
-                if setbacks > 2 && least_error.all_at_most(limit + sum * Lanes::splat(128.0 * ROUNDING)) {
+                let is_close =
+                    last_run > round && least_error.all_at_most(limit + sum * Lanes::splat(128.0 * ROUNDING));
+                if is_close || last_run as f64 * alpha > DECAY_TO_ROUNDING {
                     return Ok(passes);
                 }
-                (steps_due, least_error) = (round << (setbacks - 1).min(8), Lanes::splat(f64::INFINITY));
+                last_run = round.max(2 * last_run);
+                (steps_due, least_error) = (last_run, Lanes::splat(f64::INFINITY));
                 continue;
             }
 

@@ -91,6 +91,13 @@ pub fn working_bytes(nodes: usize, edges: usize, solves: usize, settings: Settin
     (block * solves.div_ceil(BLOCK)).min(block.max(CONCURRENT_BYTES))
 }
 
+/// What [`working_bytes`] may fall short by if it is not told of the edges: blocks that run side by
+/// side can each pack the graph.
+pub fn side_by_side_bytes(nodes: usize, solves: usize) -> usize {
+    let packing = Packing::most_bytes(nodes, nodes.min(1 << 14).pow(2));
+    (packing * solves.div_ceil(BLOCK).saturating_sub(1)).min(CONCURRENT_BYTES)
+}
+
 /// `largest` is the most nodes, and the most edges, of any one component.
 fn block_bytes(nodes: usize, largest: (usize, usize), solves: usize, settings: Settings) -> usize {
     let lanes = solves.min(BLOCK).next_power_of_two();

@@ -131,3 +131,14 @@ fn a_kept_packing_changes_no_bit() {
         assert!(with_packing(&walk, &packing, seeds, settings).0 == from_seeds(&walk, seeds, settings).0);
     }
 }
+
+/// The hub's long sum rounds by far more than any other, and the walk has period two.
+#[test]
+fn a_star_ends_below_rounding_with_its_closed_form() {
+    let leaves = 30_000;
+    let walk = walk_of((0..=leaves).map(|node| if node == 0 { (1..=leaves).collect() } else { vec![0] }));
+    for alpha in [0.02, 0.05, 0.3] {
+        let (scores, report) = from_seeds(&walk, &[0], Settings { alpha, tolerance: 1e-300 });
+        assert!((scores[0][0] - 1.0 / (2.0 - alpha)).abs() < 1e-10 && report.error_bound < 1e-9, "{report:?}");
+    }
+}

@@ -132,8 +132,10 @@ pub fn of_plan(plan: &Plan, ids: &Ids, labels: &Labels, columns: usize, edges: f
 
 pub fn of_ranking(request: &RankRequest) -> Estimate {
     let cloud = &request.graph.cloud;
+    let is_geometric = request.graph.options.geometry.is_some();
+    let packings = if is_geometric { pagerank::side_by_side_bytes(cloud.ids.len(), request.plan.solves()) } else { 0 };
     [
-        of_graph(&request.graph),
+        of_graph(&request.graph).plus(packings as u64),
         of_plan(&request.plan, &cloud.ids, &cloud.labels, cloud.source.matrix().columns(), edges(&request.graph)),
     ]
     .into_iter()
