@@ -180,6 +180,15 @@ impl MatrixBuilder {
         }
     }
 
+    #[inline(always)]
+    pub fn push_byte(&mut self, value: u8) {
+        match &mut self.0 {
+            Values::Bytes(values) => values.push(value),
+            Values::Single(values) => values.push(value.into()),
+            Values::Double(values) => values.push(value.into()),
+        }
+    }
+
     /// The bytes that one number takes at present.
     pub fn width(&self) -> usize {
         self.0.width()

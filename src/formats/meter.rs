@@ -57,6 +57,13 @@ impl<'a> Numbers<'a> {
         Ok(())
     }
 
+    #[inline(always)]
+    pub fn push_byte(&mut self, value: u8) -> Result<()> {
+        self.count += 1;
+        self.builder.push_byte(value);
+        if self.count.is_multiple_of(1 << 16) { self.reserve(self.builder.width()) } else { Ok(()) }
+    }
+
     #[cold]
     fn reserve(&mut self, width: usize) -> Result<()> {
         // A vector that grows or widens exists twice for a moment.

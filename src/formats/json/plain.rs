@@ -64,6 +64,10 @@ impl<'a> Cursor<'a> {
         let (mut cursor, mut len) = (Self { ..*self }, 0);
         cursor.expect(b'[')?;
         loop {
+            while let Some(byte) = cursor.byte_and_comma() {
+                numbers.push_byte(byte).ok()?;
+                len += 1;
+            }
             numbers.push(cursor.number()?).ok()?;
             len += 1;
             if !cursor.goes_on(b']')? {
@@ -71,6 +75,27 @@ impl<'a> Cursor<'a> {
                 return Some(len);
             }
         }
+    }
+
+    /// Pixels and counts are so short that a wrong guess at their length would cost more than all
+    /// the rest, so this takes no branch on it.
+    #[inline(always)]
+    fn byte_and_comma(&mut self) -> Option<u8> {
+        self.skip_spaces();
+        let text = u32::from_le_bytes(*self.text.as_bytes().get(self.at..)?.first_chunk()?);
+        let digits = text ^ 0x3030_3030;
+        let above_nine = (digits.wrapping_add(0x7676_7676) | digits) & 0x8080_8080;
+        let len = above_nine.trailing_zeros() / 8;
+        if !(1..4).contains(&len) || (text >> (8 * len)) as u8 != b',' {
+            return None;
+        }
+        let [_, hundreds, tens, ones] = (digits << (32 - 8 * len)).to_le_bytes().map(u32::from);
+        let value = 100 * hundreds + 10 * tens + ones;
+        let without_leading_zero = [0, 0, 10, 100][len as usize];
+        (without_leading_zero..256).contains(&value).then(|| {
+            self.at += len as usize + 1;
+            value as u8
+        })
     }
 
     #[inline(always)]
@@ -147,7 +172,7 @@ mod tests {
         }
         let (mut random, mut taken) = (fastrand::Rng::with_seed(10), 0);
         let meter = Meter { limits: &Limits::DEFAULT, control: &Control::default() };
-        let sound = r#"{"k": 1, "points": [[0, -12,255 ], [1.5e-3, 98765432109876543210, -0.25],[7E+30,0.1,4294967297]] ,"x":["]"]}"#;
+        let sound = r#"{"k": 1, "points": [[0,255, 37 ], [256,-12,9], [1.5e-3, 98765432109876543210, -0.25],[7E+30,10,4294967297]] ,"x":["]"]}"#;
         for _ in 0..50_000 {
             let mut text = sound.to_owned();
             for _ in 0..random.usize(0..4) {
