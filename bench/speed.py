@@ -1,4 +1,4 @@
-"""depthrank against the best Python pairing: `bench/run speed [WORK...]`."""
+"""depthrank against the best Python pairing: `bench/run speed [WORK|threads]...`."""
 
 import statistics
 import sys
@@ -208,9 +208,16 @@ def compare(key: str, work: Work, folder: Path) -> None:
         seconds, error = given.steps["link"] + given.steps["solve"], given.json()["solver"]["error_bound"]
         ratio = solver[1]["seconds"] / seconds
         print(f"Solves alone, matrix included: {seconds:.2f} s to error {error:.0e}, **{ratio:.1f}×**.")
-    if key in ("fashion", "gaussian3"):
-        single = measure(body, threads=1, **options).reply.seconds
-        print(f"One thread: {single:.2f} s, **{single / ours.reply.seconds:.2f}×** the time of {peers.THREADS}.")
+
+
+def threads() -> None:
+    """One thread against two. They take turns, as the machine's own speed drifts."""
+    for work in (WORK["fashion"], WORK["gaussian3"]):
+        points, labels = work.load()
+        body, options = arrays(points=points, labels=labels), {"k": 10, "top": 11, **work.options}
+        pairs = [[measure(body, 1, count, **options).reply.seconds for count in (1, 2)] for _ in range(5)]
+        one, two = np.median(pairs, axis=0)
+        print(f"{work.title}: {one:.2f} s on one thread, {two:.2f} s on two, **{one / two:.2f}×**")
 
 
 def machine_limits() -> None:
@@ -226,7 +233,10 @@ def machine_limits() -> None:
 
 def main() -> None:
     machine_limits()
-    for key in sys.argv[1:] or WORK:
+    for key in sys.argv[1:] or [*WORK, "threads"]:
+        if key == "threads":
+            threads()
+            continue
         with tempfile.TemporaryDirectory() as folder:
             compare(key, WORK[key], Path(folder))
 
