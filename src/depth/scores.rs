@@ -132,41 +132,33 @@ pub fn solve<T: Send>(
     };
     let teleport =
         |solve: usize| first_step.as_ref().map_or_else(|| model.teleport(&starts[solve]), |step| step.landing.clone());
-    pagerank::solve(
-        &model.graph.walk,
-        &model.packing,
-        starts.len(),
-        teleport,
-        settings,
-        control,
-        |solves, solutions| {
-            let block = &starts[solves.clone()];
-            let mut spreads = Vec::new().into_iter();
-            if let Some((landmarks, matrix)) = model.on_landmarks() {
-                let masses = solves.clone().zip(solutions).map(|(solve, solution)| solution.scores(&teleport(solve)));
-                let spreading = Spreading { model, landmarks, matrix, alpha: settings.alpha, control };
-                spreads = spreading
-                    .inflows(masses.collect(), first_step.as_ref(), members_only.then_some(block))?
-                    .into_iter();
+    let score_block = |solves: Range<usize>, solutions: &[Solution]| {
+        let block = &starts[solves.clone()];
+        let mut spreads = Vec::new().into_iter();
+        if let Some((landmarks, matrix)) = model.on_landmarks() {
+            let masses = solves.clone().zip(solutions).map(|(solve, solution)| solution.scores(&teleport(solve)));
+            let spreading = Spreading { model, landmarks, matrix, alpha: settings.alpha, control };
+            spreads =
+                spreading.inflows(masses.collect(), first_step.as_ref(), members_only.then_some(block))?.into_iter();
+        }
+        let scores = |(start, &solution)| {
+            let mut shares = Vec::new();
+            if let Some(rows) = Start::rows(start) {
+                shares.resize(model.ids.len(), 0.0);
+                rows.iter().for_each(|&(row, share)| shares[row as usize] += share);
             }
-            let scores = |(start, &solution)| {
-                let mut shares = Vec::new();
-                if let Some(rows) = Start::rows(start) {
-                    shares.resize(model.ids.len(), 0.0);
-                    rows.iter().for_each(|&(row, share)| shares[row as usize] += share);
-                }
-                Scores {
-                    model,
-                    start,
-                    shares,
-                    solution,
-                    spread: spreads.next(),
-                    precision: settings.alpha * settings.tolerance,
-                }
-            };
-            consume(solves, &block.iter().zip(solutions).map(scores).collect::<Vec<_>>())
-        },
-    )
+            Scores {
+                model,
+                start,
+                shares,
+                solution,
+                spread: spreads.next(),
+                precision: settings.alpha * settings.tolerance,
+            }
+        };
+        consume(solves, &block.iter().zip(solutions).map(scores).collect::<Vec<_>>())
+    };
+    pagerank::solve(&model.graph.walk, &model.packing, starts.len(), teleport, settings, control, score_block)
 }
 
 struct Spreading<'a> {

@@ -4,6 +4,8 @@
 //! point, on the graph with every edge made two-way, and counts the labels that it meets after its
 //! first step, each weighted by the inverse of its class's size.
 
+use std::ops::Range;
+
 use parking_lot::Mutex;
 
 use super::model::{Model, paper_graph};
@@ -11,7 +13,7 @@ use crate::cloud::Labels;
 use crate::control::{Control, Step};
 use crate::error::Result;
 use crate::graph::{self, Graph};
-use crate::pagerank::{self, Settings};
+use crate::pagerank::{self, Packing, Settings, Solution};
 
 const WALK: Settings = Settings { alpha: 0.1, tolerance: 1e-6 };
 
@@ -70,31 +72,24 @@ fn labels_met(graph: &Graph, labels: &Labels, control: &Control) -> Result<Vec<M
     // Sums are kept in whole units, so that the order in which blocks finish cannot change them.
     let in_units = |value: f64| (value * 2f64.powi(52)).round();
     let met = Mutex::new(vec![Met::default(); sites.of_row.len()]);
-    pagerank::solve(
-        &walk,
-        &Default::default(),
-        labels.class_count(),
-        teleport,
-        WALK,
-        control,
-        |classes, solutions| {
-            let factors: Vec<f64> =
-                classes.clone().map(|class| class_degree(class) / labels.members(class).len() as f64).collect();
-            for ((row, met), &site) in (0..).zip(met.lock().iter_mut()).zip(&sites.of_row) {
-                for ((class, solution), factor) in classes.clone().zip(solutions).zip(&factors) {
-                    let amount =
-                        in_units(solution.inflow(site) * factor / walk.degrees[site as usize].max(f64::MIN_POSITIVE));
-                    met.total += amount;
-                    if labels.class_of(row) == Some(class) {
-                        met.own = amount;
-                    }
-                    if amount > met.most.0 || (amount == met.most.0 && class < met.most.1) {
-                        met.most = (amount, class);
-                    }
+    let tally = |classes: Range<usize>, solutions: &[Solution]| {
+        let factors: Vec<f64> =
+            classes.clone().map(|class| class_degree(class) / labels.members(class).len() as f64).collect();
+        for ((row, met), &site) in (0..).zip(met.lock().iter_mut()).zip(&sites.of_row) {
+            for ((class, solution), factor) in classes.clone().zip(solutions).zip(&factors) {
+                let amount =
+                    in_units(solution.inflow(site) * factor / walk.degrees[site as usize].max(f64::MIN_POSITIVE));
+                met.total += amount;
+                if labels.class_of(row) == Some(class) {
+                    met.own = amount;
+                }
+                if amount > met.most.0 || (amount == met.most.0 && class < met.most.1) {
+                    met.most = (amount, class);
                 }
             }
-            Ok(())
-        },
-    )?;
+        }
+        Ok(())
+    };
+    pagerank::solve(&walk, &Packing::default(), labels.class_count(), teleport, WALK, control, tally)?;
     Ok(met.into_inner())
 }
