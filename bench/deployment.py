@@ -22,12 +22,9 @@ class Stack:
         with socket.create_server(("127.0.0.1", 0)) as probe:
             self.port = probe.getsockname()[1]
         self.command = [*COMPOSE, "--project-name", "depthrank-test", *(f"--file={file}" for file in files)]
-        stand_ins = {"BUILD_IMAGE": "rust", "RUNTIME_IMAGE": "debian", "NGINX_IMAGE": "debian"}
         self.variables = {
             "PATH": os.environ["PATH"],
-            "DEPTHRANK_IMAGE": "depthrank-test",
             "DEPTHRANK_PUBLISH": f"127.0.0.1:{self.port}",
-            **{name: f"depthrank-stand-in:{tag}" for name, tag in stand_ins.items()},
             **variables,
         }
 
@@ -52,8 +49,8 @@ def running(files: list[str], **variables: str) -> Iterator[Stack]:
         stack.compose("down", "--volumes")
 
 
-def wait_until(holds: Callable[[], bool]) -> None:
-    for _ in range(120):
+def wait_until(holds: Callable[[], bool], seconds: int = 60) -> None:
+    for _ in range(2 * seconds):
         try:
             if holds():
                 return
@@ -67,8 +64,19 @@ def docker(*arguments: str) -> str:
     return subprocess.check_output(["docker", *arguments], text=True).strip()
 
 
+def as_the_readme_says() -> None:
+    """Word for word and with no variable set, so it takes port 8080 and the checkout's own project."""
+    command, nothing = [*COMPOSE, "up", "--build"], {"PATH": os.environ["PATH"]}
+    with subprocess.Popen(command, cwd=ROOT, env=nothing) as compose:
+        try:
+            wait_until(lambda: compose.poll() is not None or call(8080, "GET", "/readyz").status == 200, 3600)
+            assert len(call(8080, "POST", "/v1/rank", DIGITS).json()["rankings"]) == 10
+        finally:
+            subprocess.run([*COMPOSE, "down"], cwd=ROOT, env=nothing, check=True)
+    print(f"`{' '.join(command)}` ranks the example.")
+
+
 def single() -> None:
-    Stack(["docker-compose.yml"], {}).compose("build")
     with running(["docker-compose.yml"]) as stack:
         assert len(stack.call("POST", "/v1/rank", DIGITS).json()["rankings"]) == 10
         version = stack.call("PUT", "/v1/datasets/digits", DIGITS).json()["version"]
@@ -144,6 +152,7 @@ def replicas(stack: Stack) -> None:
 
 def main() -> None:
     subprocess.run(ROOT / "deploy/stand-ins", check=True)
+    as_the_readme_says()
     single()
     keys = {"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test", "AWS_REGION": "us-east-1"}
     files = ["deploy/docker-compose.replicas.yml", "deploy/docker-compose.test-bucket.yml"]

@@ -4,7 +4,10 @@ services:
     image: ${DEPTHRANK_IMAGE:-depthrank}
     build:
       context: ..
-      args: [BUILD_IMAGE, RUNTIME_IMAGE]
+      # Compose 1.29 sends an unset argument as an empty one, so the Dockerfile's defaults are repeated.
+      args:
+        BUILD_IMAGE: ${BUILD_IMAGE:-rust:1.95-bookworm}
+        RUNTIME_IMAGE: ${RUNTIME_IMAGE:-debian:bookworm-slim}
     deploy:
       replicas: ${DEPTHRANK_REPLICAS:-2}
     # Each replica plans its work within three quarters of this.
