@@ -1,5 +1,5 @@
-//! The line between a running computation and whoever waits for it: cancellation and memory
-//! grants go in, progress and timings come out.
+//! The line between a running computation and whoever waits for it: cancellation and a memory
+//! account go in, progress and timings come out.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use crate::error::{Result, refuse};
+use crate::memory::{Account, Held, Lease};
 
 /// The stages that answers and progress events name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
@@ -53,14 +54,13 @@ impl Step {
     }
 }
 
-type Grant = Box<dyn Fn(u64) -> Result<()> + Send + Sync>;
-
 #[derive(Default)]
 pub struct Control {
     cancelled: Arc<AtomicBool>,
     done: AtomicUsize,
     clock: Mutex<Clock>,
-    grant: Option<Grant>,
+    account: Option<Arc<Account>>,
+    reserved: Mutex<Option<Lease>>,
 }
 
 #[derive(Default)]
@@ -83,20 +83,42 @@ impl Clock {
 }
 
 impl Control {
-    /// `grant` decides whether the computation may take so many more bytes.
-    pub fn granting(grant: impl Fn(u64) -> Result<()> + Send + Sync + 'static) -> Self {
-        Self { grant: Some(Box::new(grant)), ..Self::default() }
-    }
-
-    /// For work that reuses other steps as parts of one: it is cancelled with this control, but
-    /// keeps its progress and timings to itself.
+    /// For work that reuses other steps as parts of one: it is cancelled and charged with this
+    /// control, but keeps its progress and timings to itself.
     pub fn quiet(&self) -> Self {
-        Self { cancelled: self.cancelled.clone(), ..Self::default() }
+        Self { cancelled: self.cancelled.clone(), account: self.account.clone(), ..Self::default() }
     }
 
-    /// Asks for memory that could not be foreseen when the work was admitted.
-    pub fn reserve(&self, bytes: u64) -> Result<()> {
-        self.grant.as_ref().map_or(Ok(()), |grant| grant(bytes))
+    pub fn on_account(self, account: Arc<Account>) -> Self {
+        Self { account: Some(account), ..self }
+    }
+
+    /// Asks for memory, before it is allocated.
+    pub fn lease(&self, bytes: usize) -> Result<Lease> {
+        let mut lease = Lease::empty(self.account.clone());
+        lease.grow(bytes).map(|()| lease)
+    }
+
+    /// A buffer with room for so many bytes at first.
+    pub fn buffer(&self, capacity: usize) -> Result<Held<Vec<u8>>> {
+        Ok(self.lease(capacity)?.holding(Vec::with_capacity(capacity)))
+    }
+
+    /// Asks for memory that stays until [`Self::settle`]: for readers, whose results pass through
+    /// many hands before their size is known.
+    pub fn reserve(&self, bytes: usize) -> Result<()> {
+        self.reserved.lock().get_or_insert_with(|| Lease::empty(self.account.clone())).grow(bytes)
+    }
+
+    /// Trades all that was reserved for a lease on what has become of it.
+    pub fn settle(&self, bytes: usize) -> Result<Lease> {
+        let mut lease = self.reserved.lock().take().unwrap_or_else(|| Lease::empty(self.account.clone()));
+        lease.resize(bytes).map(|()| lease)
+    }
+
+    /// The memory that is free at the moment, for work that can go faster with more.
+    pub fn spare_bytes(&self) -> usize {
+        self.account.as_ref().map_or(usize::MAX, |account| account.spare())
     }
 
     pub fn cancel(&self) {

@@ -13,9 +13,12 @@ mod http;
 
 mod service;
 
-mod formats;
 mod ranker;
+mod request;
+mod response;
 mod store;
+
+mod read;
 
 mod depth;
 
@@ -23,14 +26,20 @@ mod pagerank;
 
 mod graph;
 
-mod neighbors;
+mod index;
+
+mod linalg;
 
 mod cloud;
 
+mod allocator;
 mod control;
 mod error;
+mod lazy;
 mod limits;
 mod lists;
+mod memory;
+mod sampling;
 mod simd;
 
 #[doc(hidden)]

@@ -4,7 +4,9 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
+use crate::control::Control;
 use crate::error::Result;
+use crate::memory::Held;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Lists {
@@ -24,20 +26,23 @@ impl Lists {
     pub fn collect(
         count: usize,
         batch: usize,
+        control: &Control,
         fill: impl Fn(Range<usize>, &mut Self) -> Result<()> + Sync,
-    ) -> Result<Self> {
+    ) -> Result<Held<Self>> {
         let part = |index: usize| {
             let mut part = Self::default();
             fill(index * batch..count.min((index + 1) * batch), &mut part)?;
             part.items.shrink_to_fit();
-            Ok(part)
+            Ok(control.lease(part.bytes())?.holding(part))
         };
-        let parts: Vec<Self> = (0..count.div_ceil(batch)).into_par_iter().map(part).collect::<Result<_>>()?;
-        let mut all = Self::default();
+        let parts: Vec<Held<Self>> = (0..count.div_ceil(batch)).into_par_iter().map(part).collect::<Result<_>>()?;
+        let mut all = control.lease(parts.iter().map(|part| part.bytes()).sum())?.holding(Self::default());
+        all.starts.reserve_exact(count);
         all.items.reserve_exact(parts.iter().map(|part| part.items.len()).sum());
         for part in parts {
-            all.starts.extend(part.starts[1..].iter().map(|start| start + all.items.len()));
-            all.items.extend(part.items);
+            let offset = all.items.len();
+            all.starts.extend(part.starts[1..].iter().map(|start| start + offset));
+            all.items.extend_from_slice(&part.items);
         }
         Ok(all)
     }
@@ -58,6 +63,10 @@ impl Lists {
     #[inline]
     pub fn end_list(&mut self) {
         self.starts.push(self.items.len());
+    }
+
+    pub fn bytes(&self) -> usize {
+        size_of_val(&self.starts[..]) + size_of_val(&self.items[..])
     }
 
     pub fn len(&self) -> usize {

@@ -2,7 +2,7 @@
 
 use crate::cloud::{Matrix, Values};
 use crate::control::Control;
-use crate::depth::{self, Cloud, GraphOptions, Model, Plan, RankOptions, Teleport};
+use crate::depth::{self, Dataset, GivenTeleport, GraphOptions, Input, Plan, RankOptions};
 use crate::error::{Result, refuse};
 
 /// Ranks a cloud with the service's defaults, on the current rayon pool.
@@ -58,10 +58,13 @@ impl Ranker {
             refuse!(InvalidOption, "`k` is 0; it must be at least 1");
         }
         let (matrix, control) = (Matrix::new(Values::Double(points), dimensions)?, Control::default());
-        let cloud = Cloud::unnamed(matrix);
-        let plan = Plan::new(&cloud.ids, &cloud.labels, self.teleport.map(Teleport::Weights), RankOptions::default())?;
-        let model = Model::build(cloud, &GraphOptions { k: self.k, ..GraphOptions::default() }, &control)?;
-        let ranked = depth::rank(&model, &plan, &control)?.rankings.into_iter().flat_map(|ranking| ranking.points);
+        let input = Input::unnamed(matrix, GraphOptions { k: self.k, ..GraphOptions::default() });
+        let plan =
+            Plan::new(&input.ids, &input.labels, self.teleport.map(GivenTeleport::Weights), RankOptions::default())?;
+        let ranked = depth::rank(&Dataset::new(input, &control)?, &plan, &control)?
+            .rankings
+            .into_iter()
+            .flat_map(|ranking| ranking.points);
         Ok(ranked.map(|point| PointDepth { row: point.row as usize, score: point.score, depth: point.depth }).collect())
     }
 }

@@ -23,7 +23,7 @@ pub fn available() -> Vec<Arch> {
 
 /// Asks the processor to start loading an address. It need not be valid.
 #[inline(always)]
-#[allow(unsafe_code, reason = "the crate's only unsafe code")]
+#[allow(unsafe_code, reason = "there is no safe prefetch")]
 pub fn prefetch<T>(address: *const T) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: every x86-64 processor has SSE, and a prefetch neither reads nor faults.

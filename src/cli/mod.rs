@@ -1,6 +1,7 @@
 //! The command line.
 
 mod limits;
+mod output;
 mod rank;
 mod ranking_flags;
 mod serve;
@@ -11,7 +12,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::error::{Code, Result};
+use output::printed;
 
 /// Ranks points from typical to outlying. Without a command, it serves HTTP.
 #[derive(Parser)]
@@ -50,15 +51,5 @@ pub fn main() -> ExitCode {
             writeln!(io::stderr(), "error: {error}").ok();
             ExitCode::FAILURE
         }
-    }
-}
-
-/// A reader that has seen enough, such as `head`, is no failure.
-fn printed(outcome: io::Result<()>) -> Result<()> {
-    match outcome {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
-            Err(Code::Internal.because(format!("cannot write the output: {error}")))
-        }
-        _ => Ok(()),
     }
 }

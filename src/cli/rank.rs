@@ -5,18 +5,22 @@ use std::path::PathBuf;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
+use bytes::Bytes;
 use clap::{Args, ValueEnum};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::limits::LimitFlags;
+use super::output::printed;
 use super::ranking_flags::{self, RankingFlags, in_flags, reworded};
-use super::{printed, table};
+use super::table;
 use crate::control::Control;
+use crate::depth::{self, Dataset};
 use crate::error::{Code, Result};
-use crate::formats::answer::RankAnswer;
-use crate::formats::output::Encoding;
-use crate::formats::{Format, RankRequest, Upload};
-use crate::service::{self, Allowance};
+use crate::memory::Budget;
+use crate::read::format::Format;
+use crate::read::meter::Meter;
+use crate::request::{Packaging, Upload, read_ranking};
+use crate::response::{Encoding, RankAnswer};
 
 #[derive(Args)]
 pub struct Rank {
@@ -44,18 +48,18 @@ impl Rank {
         let output = self.format.unwrap_or(if io::stdout().is_terminal() { Output::Table } else { Output::Json });
         let threads = rayon::ThreadPoolBuilder::new().num_threads(self.limits.threads()).build();
         let threads = threads.map_err(|error| Code::Internal.because(format!("cannot start threads: {error}")))?;
-        let upload = Upload { format: Format::Unknown, gzip: false, content: self.content()?.into() };
-        let (fields, allowance) = (self.ranking.fields()?, Allowance::new(self.limits.memory_bytes()));
-        let control = &allowance.control;
+        let control = &Control::default().on_account(Budget::new(self.limits.memory_bytes()).open());
+        let upload =
+            Upload { packaging: Packaging::File(Format::Unknown), gzip: false, content: self.content(control)? };
+        let (fields, meter) = (self.ranking.fields()?, Meter { limits: &self.limits.limits(), control });
 
         let work = || {
-            let request = RankRequest::read(fields, upload, &self.limits.limits(), control)?;
-            allowance.admit(&request)?;
-            let (model, rankings) = service::build_and_rank(request.graph, &request.plan, control)?;
-            Ok((model, request.plan, rankings))
+            let (input, plan) = read_ranking(upload.read_into(fields, meter)?, meter)?;
+            let dataset = Dataset::new(input, control)?;
+            depth::rank(&dataset, &plan, control).map(|rankings| (dataset, plan, rankings))
         };
-        let (model, plan, rankings) = with_progress_bar(control, || threads.install(work)).map_err(reworded)?;
-        let answer = RankAnswer::new(&model, &plan, &rankings, control);
+        let (dataset, plan, rankings) = with_progress_bar(control, || threads.install(work)).map_err(reworded)?;
+        let answer = RankAnswer::new(&dataset, &plan, &rankings, control)?;
         if output != Output::Json {
             for warning in &answer.warnings {
                 writeln!(io::stderr(), "warning: {}", in_flags(warning.message)).ok();
@@ -67,17 +71,20 @@ impl Rank {
         })
     }
 
-    fn content(&self) -> Result<Vec<u8>> {
-        let mut content = Vec::new();
-        match &self.file {
-            Some(path) if path.as_os_str() == "-" => {
-                io::stdin()
-                    .read_to_end(&mut content)
-                    .map_err(|error| Code::UnreadableBody.because(format!("cannot read standard input: {error}")))?;
-                Ok(content)
+    fn content(&self, control: &Control) -> Result<Bytes> {
+        let Some(path) = &self.file else { return Ok(Bytes::new()) };
+        if path.as_os_str() != "-" {
+            let memory = control.lease(path.metadata().map_or(0, |file| file.len() as usize))?;
+            return Ok(memory.holding(ranking_flags::read(path)?).into_bytes());
+        }
+        let (mut content, mut piece) = (control.buffer(0)?, vec![0; 1 << 16]);
+        loop {
+            match io::stdin().read(&mut piece) {
+                Ok(0) => return Ok(content.into_bytes()),
+                Ok(read) => content.append(&piece[..read])?,
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(Code::UnreadableBody.because(format!("cannot read standard input: {error}"))),
             }
-            Some(path) => ranking_flags::read(path),
-            None => Ok(content),
         }
     }
 }

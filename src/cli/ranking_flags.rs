@@ -5,21 +5,19 @@ use std::path::Path;
 use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches};
 
 use crate::error::{Code, Error, Result};
-use crate::formats::Fields;
-use crate::formats::parameters::{self, IGNORE_COLUMNS, Kind, Parameter};
+use crate::request::parameter::{Kind, Parameter};
+use crate::request::{Fields, accepted, data};
 
 pub struct RankingFlags(Vec<(&'static Parameter, String)>);
 
 /// The points come from the file, which may also hold `neighbors`.
 fn flags() -> impl Iterator<Item = &'static Parameter> {
-    parameters::RANK
-        .iter()
-        .filter(|parameter| parameter.name != parameters::POINTS.name && parameter.kind != Kind::Neighbors)
+    accepted::RANK.iter().filter(|parameter| parameter.name != data::POINTS.name && parameter.kind != Kind::Neighbors)
 }
 
 impl RankingFlags {
     pub fn fields(self) -> Result<Fields> {
-        let mut fields = Fields::new(parameters::RANK);
+        let mut fields = Fields::new(accepted::RANK);
         for (parameter, value) in self.0 {
             let is_inline = parameter.kind.is_scalar()
                 || value.starts_with(['[', '{'])
@@ -54,11 +52,7 @@ pub fn reworded(error: Error) -> Error {
 impl Args for RankingFlags {
     fn augment_args(command: Command) -> Command {
         let flag = |parameter: &'static Parameter| {
-            let heading = if parameters::FOR_TABLES.iter().any(|other| other.name == parameter.name) {
-                "Tables"
-            } else {
-                "Ranking"
-            };
+            let heading = if accepted::is_for_tables(parameter) { "Tables" } else { "Ranking" };
             let flag = Arg::new(parameter.name)
                 .long(parameter.name.replace('_', "-"))
                 .help(in_flags(parameter.about))
@@ -71,9 +65,7 @@ impl Args for RankingFlags {
                 Kind::Choice(choices) => flag.value_parser(choices.to_vec()).value_name("NAME"),
                 Kind::Integer { .. } => flag.value_name("N"),
                 Kind::Number { .. } => flag.value_name("X"),
-                Kind::Text if parameter.name == IGNORE_COLUMNS.name => {
-                    flag.action(ArgAction::Append).value_name("COLUMNS")
-                }
+                Kind::List => flag.action(ArgAction::Append).value_name("COLUMNS"),
                 Kind::Text => flag.value_name("COLUMN"),
                 _ => flag.value_name("FILE|JSON").allow_hyphen_values(true),
             }
@@ -93,7 +85,7 @@ impl FromArgMatches for RankingFlags {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
         for name in REFUSED.into_iter().filter(|name| matches.contains_id(name)) {
             let refusal = |error| clap::Error::raw(clap::error::ErrorKind::UnknownArgument, reworded(error));
-            Fields::new(parameters::RANK).add_loose(name, Default::default()).map_err(refusal)?;
+            Fields::new(accepted::RANK).add_loose(name, Default::default()).map_err(refusal)?;
         }
         let values = |parameter: &'static Parameter| {
             matches

@@ -73,14 +73,14 @@ impl Serve {
         }
 
         let limits = &self.limits;
-        let work = service::Config {
+        let work = service::ServiceConfig {
             store: self.store,
             threads: limits.threads(),
             max_queue: self.max_queue as usize,
             max_memory_bytes: limits.memory_bytes(),
             limits: limits.limits(),
         };
-        let config = http::Config {
+        let config = http::HttpConfig {
             bind: self.address.bind,
             // Compose files pass an unset variable on as an empty one.
             api_key: self.api_key.map(|key| key.trim().to_owned()).filter(|key| !key.is_empty()),

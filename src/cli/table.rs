@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use crate::cloud::Name;
 use crate::depth::RankOptions;
-use crate::formats::answer::{Point, RankAnswer};
+use crate::response::{Point, RankAnswer};
 
 /// Unless `--top` or `--bottom` say otherwise, a long ranking shows so many points from each end.
 const ENDS: usize = 3;

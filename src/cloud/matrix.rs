@@ -5,6 +5,7 @@ use std::cmp::Ordering;
 use rayon::prelude::*;
 
 use crate::error::{Result, refuse};
+use crate::memory::Lease;
 
 pub trait Scalar: Copy + PartialOrd + Into<f64> + Send + Sync {}
 impl Scalar for u8 {}
@@ -44,12 +45,13 @@ impl Values {
         }
     }
 
-    /// Bytes, if every value is one: images are often saved as floats, and bytes are much faster.
-    pub fn narrowed(self) -> Self {
+    /// Whether they are wider than they need be: images are often saved as floats, and bytes are much faster.
+    pub fn fit_bytes(&self) -> bool {
         let is_byte = |value: f64| f64::from(value as u8) == value;
-        if self.width() == 1 || !with_values!(&self, values => values.iter().all(|&v| is_byte(widen(v)))) {
-            return self;
-        }
+        self.width() > 1 && with_values!(self, values => values.iter().all(|&v| is_byte(widen(v))))
+    }
+
+    pub fn into_bytes(self) -> Self {
         Self::Bytes(with_values!(&self, values => values.par_iter().map(|&v| widen(v) as u8).collect()))
     }
 
@@ -62,7 +64,7 @@ impl Values {
 }
 
 #[inline(always)]
-fn widen(value: impl Scalar) -> f64 {
+pub fn widen(value: impl Scalar) -> f64 {
     value.into()
 }
 
@@ -106,8 +108,20 @@ impl Matrix {
         &self.values
     }
 
-    pub fn into_values(self) -> Values {
-        self.values
+    pub fn bytes(&self) -> usize {
+        self.values.len() * self.values.width()
+    }
+
+    /// `memory` holds these values, among others, and then holds the doubles.
+    pub fn into_doubles(self, memory: &mut Lease) -> Result<Vec<f64>> {
+        if self.values.width() == size_of::<f64>() {
+            return Ok(self.values.into_doubles());
+        }
+        let narrow = self.bytes();
+        memory.grow(self.values.len() * size_of::<f64>())?;
+        let doubles = self.values.into_doubles();
+        memory.shrink_by(narrow);
+        Ok(doubles)
     }
 
     #[inline(always)]

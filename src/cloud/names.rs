@@ -25,6 +25,10 @@ impl Name {
         }
     }
 
+    pub fn bytes(&self) -> usize {
+        size_of::<Self>() + if let Self::Text(text) = self { text.len().next_multiple_of(16) } else { 0 }
+    }
+
     /// The same spelling in another type, since a query string cannot tell `7` from `"7"`.
     fn respelled(&self) -> Option<Self> {
         let Self::Text(text) = self else { return Some(Self::Text(self.to_string().into())) };
@@ -73,6 +77,10 @@ impl Ids {
             Self::RowNumbers(count) => *count,
             Self::Given(names) => names.len(),
         }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.names().iter().map(Name::bytes).sum()
     }
 
     /// Those that were given, if any.
@@ -129,6 +137,11 @@ impl Labels {
         }
         let (names, members) = classes.into_iter().map(|(name, rows)| (name.clone(), rows)).unzip();
         Self { names, members, class_of_row }
+    }
+
+    pub fn bytes(&self) -> usize {
+        // A list of members may have grown to twice its length.
+        self.names.iter().map(|name| name.bytes() + 40).sum::<usize>() + 16 * self.class_of_row.len()
     }
 
     pub fn class_count(&self) -> usize {

@@ -2,8 +2,10 @@
 
 use rayon::prelude::*;
 
-use super::{Matrix, Values, evenly_spaced, median};
+use super::matrix::{Matrix, Values, widen, with_values};
 use crate::error::{Result, Warning, refuse};
+use crate::memory::Lease;
+use crate::sampling::{evenly_spaced, median};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
@@ -37,12 +39,13 @@ impl Scaling {
         Self { metric, divisors }
     }
 
-    pub fn apply(&self, matrix: Matrix) -> Result<Matrix> {
+    /// `memory` is the lease on `matrix`, and grows with it.
+    pub fn apply(&self, matrix: Matrix, memory: &mut Lease) -> Result<Matrix> {
         if self.metric == Metric::Euclidean && self.divisors.is_none() && !is_out_of_range(&matrix) {
             return Ok(matrix);
         }
         let columns = matrix.columns();
-        let mut values = matrix.into_values().into_doubles();
+        let mut values = matrix.into_doubles(memory)?;
         let scale_row = |(index, row): (usize, &mut [f64])| (!self.scale_row(row)).then_some(index);
         if let Some(row) = values.par_chunks_mut(columns).enumerate().find_map_first(scale_row) {
             refuse!(InvalidData, "row {row} is all zeros, which has no direction under `metric` cosine");
@@ -72,12 +75,12 @@ impl Scaling {
         if self.divisors.is_some() || self.metric == Metric::Cosine || rows.len() < 10 {
             return None;
         }
-        let sample: Vec<Vec<f64>> = evenly_spaced(rows.len(), 256).map(|at| matrix.row(rows[at])).collect();
+        let sample: Vec<u32> = evenly_spaced(rows.len(), 256).map(|at| rows[at]).collect();
         // The sample's ends are left out, so that one wild row does not speak for its column.
         let trim = sample.len() / 100 + 1;
         let variances: Vec<f64> = (0..matrix.columns())
             .map(|column| {
-                let mut values: Vec<f64> = sample.iter().map(|row| row[column]).collect();
+                let mut values: Vec<f64> = sample.iter().map(|&row| matrix.get(row, column)).collect();
                 values.sort_unstable_by(f64::total_cmp);
                 let values = &values[trim..values.len() - trim];
                 let mean = values.iter().sum::<f64>() / values.len() as f64;
@@ -106,36 +109,63 @@ fn is_out_of_range(matrix: &Matrix) -> bool {
 /// A power of two near the typical distance between rows, if that is of an extreme size.
 fn extreme_unit(matrix: &Matrix) -> Option<f64> {
     let Values::Double(_) = matrix.values() else { return None };
-    let rows: Vec<_> = evenly_spaced(matrix.rows(), 64).map(|row| matrix.row(row as u32)).collect();
-    let half_gap =
-        |pair: &[Vec<f64>]| pair[0].iter().zip(&pair[1]).map(|(a, b)| (a / 2.0 - b / 2.0).abs()).fold(0.0, f64::max);
+    let rows: Vec<u32> = evenly_spaced(matrix.rows(), 64).map(|row| row as u32).collect();
+    let half_gap = |pair: &[u32]| {
+        let gap = |column| (matrix.get(pair[0], column) / 2.0 - matrix.get(pair[1], column) / 2.0).abs();
+        (0..matrix.columns()).map(gap).fold(0.0, f64::max)
+    };
     let mut gaps: Vec<f64> = rows.windows(2).map(half_gap).filter(|&gap| gap > 0.0).collect();
     // A wild row makes two wild gaps; with few rows only the smallest gap is sure to be ordinary.
     let typical = if gaps.len() < 8 { gaps.into_iter().reduce(f64::min) } else { median(&mut gaps) }?;
     (!ORDINARY_SIZES.contains(&typical)).then(|| typical.log2().floor().exp2())
 }
 
-/// Each column's standard deviation; 1 for a constant column.
+/// Each column's standard deviation; 1 for a constant column. Sums are taken in whole numbers, which
+/// no order of rows can change.
 fn deviations(matrix: &Matrix) -> Vec<f64> {
     let count = matrix.rows() as f64;
-    let fold = |step: &dyn Fn(f64, f64, usize) -> f64| {
-        let (mut totals, mut row) = (vec![0.0; matrix.columns()], matrix.row(0));
-        for index in 0..matrix.rows() as u32 {
-            matrix.read_row(index, &mut row);
-            for (column, (total, &value)) in totals.iter_mut().zip(&row).enumerate() {
-                *total = step(*total, value, column);
-            }
-        }
-        totals
+    let ranges =
+        fold_columns(matrix, [f64::MAX, f64::MIN], |value, _| [value; 2], |a, b| [a[0].min(b[0]), a[1].max(b[1])]);
+    // In units of the largest value nothing overflows.
+    let unit =
+        |[low, high]: &[f64; 2]| low.abs().max(high.abs()).max(f64::MIN_POSITIVE).log2().floor().min(1023.0).exp2();
+    let units: Vec<f64> = ranges.iter().map(unit).collect();
+    let offset = |value: f64, column: usize| value / units[column] - ranges[column][0] / units[column];
+    let widths: Vec<f64> = (0..units.len()).map(|column| offset(ranges[column][1], column)).collect();
+    // From 0 to 1 across the column's range.
+    let place = |value: f64, column: usize| offset(value, column) / widths[column].max(f64::MIN_POSITIVE);
+    let sum = |term: &(dyn Fn(f64, usize) -> f64 + Sync)| -> Vec<f64> {
+        // Two parts keep the small terms beside a wild row's.
+        const UNIT: f64 = (1u64 << 48) as f64;
+        let whole = |value, column| {
+            let scaled = term(value, column) * UNIT;
+            (i128::from(scaled as i64) << 48) + i128::from(((scaled - scaled as i64 as f64) * UNIT) as i64)
+        };
+        fold_columns(matrix, 0, whole, |a, b| a + b).into_iter().map(|sum| sum as f64 / UNIT / UNIT).collect()
     };
-    // In units of the largest value nothing overflows; measured from the first row a constant
-    // column is exactly zero.
-    let units = fold(&|largest, value, _| largest.max(value.abs()).max(f64::MIN_POSITIVE));
-    let units: Vec<f64> = units.iter().map(|unit| unit.log2().floor().min(1023.0).exp2()).collect();
-    let first = matrix.row(0);
-    let offset = |value: f64, column: usize| value / units[column] - first[column] / units[column];
-    let sums = fold(&|sum, value, column| sum + offset(value, column));
-    let squares = fold(&|sum, value, column| sum + (offset(value, column) - sums[column] / count).powi(2));
-    let deviations = squares.iter().zip(&units).map(|(squares, unit)| (squares / count).sqrt() * unit);
+    let sums = sum(&place);
+    let squares = sum(&|value, column| (place(value, column) - sums[column] / count).powi(2));
+    let deviations = (0..units.len()).map(|column| (squares[column] / count).sqrt() * widths[column] * units[column]);
     deviations.map(|deviation| if deviation > 0.0 { deviation.min(f64::MAX) } else { 1.0 }).collect()
+}
+
+/// Combines each column's terms, in any order.
+fn fold_columns<T: Copy + Send + Sync>(
+    matrix: &Matrix,
+    empty: T,
+    term: impl Fn(f64, usize) -> T + Sync,
+    combine: impl Fn(T, T) -> T + Sync,
+) -> Vec<T> {
+    let (columns, start) = (matrix.columns(), || vec![empty; matrix.columns()]);
+    let merge = |a: Vec<T>, b: Vec<T>| a.into_iter().zip(b).map(|(a, b)| combine(a, b)).collect();
+    with_values!(matrix.values(), values => {
+        let rows = values.par_chunks(columns).with_min_len(256);
+        rows.fold(start, |mut totals, row| {
+            for (column, (total, &value)) in totals.iter_mut().zip(row).enumerate() {
+                *total = combine(*total, term(widen(value), column));
+            }
+            totals
+        })
+        .reduce(start, merge)
+    })
 }

@@ -1,42 +1,49 @@
 //! The paper's PageRank equation on a geometric graph, in the paper's own units.
 
-use super::model::{Cloud, GraphOptions, Model, Summary};
-use super::rank::not_converged;
+use std::sync::Arc;
+
+use super::dataset::Dataset;
+use super::input::{GraphOptions, Input};
+use super::summary::Summary;
 use crate::cloud::Matrix;
 use crate::control::Control;
 use crate::error::{Result, Warning, refuse};
 use crate::graph::{Graph, Kernel, log_kernel_integral};
-use crate::neighbors::Geometry;
-use crate::pagerank::{self, Report, Settings, Teleport};
+use crate::index::Geometry;
+use crate::memory::Lease;
+use crate::pagerank::{self, Convergence, SolverOptions, Teleport};
 
 /// `source` and `initial` have one number for each point.
 pub struct Equation {
     pub points: Matrix,
     pub geometry: Geometry,
     pub kernel: Kernel,
-    pub settings: Settings,
+    pub settings: SolverOptions,
     pub source: Vec<f64>,
     /// The surfer's first state u and a number of steps, instead of the steady state.
     pub time: Option<(Vec<f64>, usize)>,
 }
 
-pub struct Solved {
+pub struct SolvedEquation {
     pub pagerank: Vec<f64>,
     pub degree: Vec<f64>,
     pub normalized: Vec<f64>,
     pub summary: Summary,
-    pub report: Report,
+    pub report: Convergence,
     pub warnings: Vec<Warning>,
+    _memory: Lease,
 }
 
-pub fn solve_equation(equation: Equation, control: &Control) -> Result<Solved> {
+pub fn solve_equation(equation: Equation, control: &Control) -> Result<SolvedEquation> {
     let Equation { points, geometry, kernel, settings, source, time } = equation;
     let (count, dimensions, radius) = (points.rows(), points.columns(), geometry.radius);
-    let cloud = Cloud::unnamed(points);
-    let options = GraphOptions { kernel, geometry: Some(geometry), ..GraphOptions::default() };
-    let Model { graph, summary, .. } = Model::build(cloud, &options, control)?;
+    let options = GraphOptions { kernel, geometry: Some(Arc::new(geometry)), ..GraphOptions::default() };
+    let dataset = Dataset::new(Input::unnamed(points, options), control)?;
+    // The source, the state and the three answers, by row and by site.
+    let _memory = control.lease(112 * count)?;
+    let (graph, summary) = (dataset.whole_graph(control)?, dataset.model(control)?.summary().clone());
     let site_of = |row: usize| graph.sites.of_row[row] as usize;
-    if let Some(row) = (0..count).find(|&row| graph.walk.degrees[site_of(row)] == 0.0) {
+    if let Some(row) = (0..count).find(|&row| graph.transitions.degrees[site_of(row)] == 0.0) {
         refuse!(
             InvalidData,
             "row {row} has no point within `radius` {radius} of where its `drift` leads; every point needs an outgoing edge"
@@ -46,7 +53,7 @@ pub fn solve_equation(equation: Equation, control: &Control) -> Result<Solved> {
     // In logarithms, because the powers and the volumes overflow long before their ratio does.
     let log_integral = log_kernel_integral(kernel, dimensions);
     let log_volume = (count as f64).ln() + dimensions as f64 * radius.ln();
-    let weights = (0..count).map(|row| graph.walk.degrees[site_of(row)]);
+    let weights = (0..count).map(|row| graph.transitions.degrees[site_of(row)]);
     let degree: Vec<f64> = weights.clone().map(|weight| weight * (-log_integral).exp()).collect();
     let to_normalized: Vec<f64> = weights.map(|weight| (log_volume + log_integral).exp() / weight).collect();
 
@@ -58,21 +65,22 @@ pub fn solve_equation(equation: Equation, control: &Control) -> Result<Solved> {
             .collect()
     };
     let (pagerank, report) = match time {
-        None => steady_inflows(&graph, &source, settings, control)
-            .map(|(inflows, report)| (with_source(inflows), report))?,
+        None => {
+            steady_inflows(graph, &source, settings, control).map(|(inflows, report)| (with_source(inflows), report))?
+        }
         Some((initial, steps)) => {
             let mut state: Vec<f64> = initial.iter().zip(&to_normalized).map(|(u, factor)| u / factor).collect();
             if steps > 0 {
                 state = with_source(pagerank::evolve(
-                    &graph.walk,
-                    &by_site(&graph, &state),
-                    &by_site(&graph, &source),
+                    &graph.transitions,
+                    &by_site(graph, &state),
+                    &by_site(graph, &source),
                     settings.alpha,
                     steps,
                     control,
                 )?);
             }
-            (state, Report { iterations: steps, error_bound: 0.0 })
+            (state, Convergence { iterations: steps, error_bound: 0.0 })
         }
     };
     let normalized: Vec<f64> = pagerank.iter().zip(&to_normalized).map(|(r, factor)| r * factor).collect();
@@ -82,13 +90,14 @@ pub fn solve_equation(equation: Equation, control: &Control) -> Result<Solved> {
             "the answer overflows with `radius` {radius} in {dimensions} dimensions; rescale the points or `source`"
         );
     }
-    Ok(Solved {
+    Ok(SolvedEquation {
         pagerank,
         degree,
         normalized,
         summary,
         report,
-        warnings: not_converged(report, settings).into_iter().collect(),
+        warnings: report.warning(settings).into_iter().collect(),
+        _memory,
     })
 }
 
@@ -99,7 +108,12 @@ fn by_site(graph: &Graph, values: &[f64]) -> Vec<f64> {
 }
 
 /// The positive and the negative part of the source are two ordinary teleports.
-fn steady_inflows(graph: &Graph, source: &[f64], settings: Settings, control: &Control) -> Result<(Vec<f64>, Report)> {
+fn steady_inflows(
+    graph: &Graph,
+    source: &[f64],
+    settings: SolverOptions,
+    control: &Control,
+) -> Result<(Vec<f64>, Convergence)> {
     let largest = source.iter().fold(f64::MIN_POSITIVE, |largest, value| largest.max(value.abs()));
     let part = |sign: f64| {
         let shares = graph.sites.of_row.iter().zip(source).map(|(&site, value)| (site, sign * value / largest));
@@ -110,7 +124,7 @@ fn steady_inflows(graph: &Graph, source: &[f64], settings: Settings, control: &C
     };
     let parts: Vec<(f64, Teleport)> = [1.0, -1.0].into_iter().filter_map(part).collect();
     let (mut blocks, report) = pagerank::solve(
-        &graph.walk,
+        &graph.transitions,
         &Default::default(),
         parts.len(),
         |part| parts[part].1.clone(),

@@ -1,21 +1,26 @@
 //! From a cloud to its rankings: the pipeline that the server and the command line share.
 
 mod choose_k;
+mod dataset;
 mod equation;
-mod landmarks;
-mod model;
+mod input;
+mod models;
 mod new_points;
 mod order;
+mod plan;
 mod rank;
 mod scores;
-mod spread;
+mod start;
+mod summary;
 mod suspects;
 
-pub use equation::{Equation, Solved, solve_equation};
-pub use landmarks::Landmarks;
-pub use model::{Cloud, GraphOptions, Model, Source, Summary};
-pub use new_points::{Scored, Scorer};
+pub use choose_k::would_choose;
+pub use dataset::{Dataset, StoredGraphs};
+pub use equation::{Equation, SolvedEquation, solve_equation};
+pub use input::{GraphOptions, Input, Source};
+pub use new_points::Scored;
 pub use order::{Ranked, Ranking};
-pub use rank::{Plan, RankOptions, Rankings, Scope, Teleport, rank};
-pub use spread::Receivers;
+pub use plan::{GivenTeleport, Plan, RankOptions, Scope};
+pub use rank::{Rankings, rank};
+pub use summary::Summary;
 pub use suspects::Suspect;

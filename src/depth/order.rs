@@ -24,22 +24,22 @@ pub struct Ranking {
 #[derive(Clone, Copy)]
 pub struct Entry {
     pub score: f64,
-    pub reach2: f64,
+    pub kth_distance2: f64,
     pub row: u32,
 }
 
 impl Entry {
     /// Drops the last few bits, far below `precision`, so that rounding cannot part points that
     /// the method makes equal.
-    pub fn new(row: u32, score: f64, reach2: f64, precision: f64) -> Self {
+    pub fn new(row: u32, score: f64, kth_distance2: f64, precision: f64) -> Self {
         let spare_bits = ((precision / f64::EPSILON / 64.0) as u64).clamp(1, 1 << 12).ilog2();
         let round = |value: f64, bits: u32| f64::from_bits((value.to_bits() + (1 << bits >> 1)) >> bits << bits);
-        Self { row, score: round(score, spare_bits), reach2: round(reach2, 12) }
+        Self { row, score: round(score, spare_bits), kth_distance2: round(kth_distance2, 12) }
     }
 
     /// `Less` is deeper.
     pub fn compare_depth(&self, other: &Self) -> Ordering {
-        other.score.total_cmp(&self.score).then(self.reach2.total_cmp(&other.reach2))
+        other.score.total_cmp(&self.score).then(self.kth_distance2.total_cmp(&other.kth_distance2))
     }
 
     fn compare(&self, other: &Self) -> Ordering {

@@ -8,14 +8,14 @@ use std::ops::Range;
 
 use parking_lot::Mutex;
 
-use super::model::{Model, paper_graph};
+use super::dataset::Dataset;
 use crate::cloud::Labels;
 use crate::control::{Control, Step};
 use crate::error::Result;
 use crate::graph::{self, Graph};
-use crate::pagerank::{self, Packing, Settings, Solution};
+use crate::pagerank::{self, Solution, SolverOptions, TileCache};
 
-const WALK: Settings = Settings { alpha: 0.1, tolerance: 1e-6 };
+const WALK: SolverOptions = SolverOptions { alpha: 0.1, tolerance: 1e-6 };
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Suspect {
@@ -28,24 +28,20 @@ pub struct Suspect {
 
 /// How much a point's walker meets of its own class, of all, and of which class most.
 #[derive(Clone, Copy, Default)]
-pub struct Met {
-    pub own: f64,
-    pub total: f64,
-    pub most: (f64, usize),
+struct Met {
+    own: f64,
+    total: f64,
+    most: (f64, usize),
 }
 
 /// The `count` labelled points with the least support.
-pub fn suspects(model: &Model, count: usize, control: &Control) -> Result<Vec<Suspect>> {
+pub fn suspects(dataset: &Dataset, count: usize, control: &Control) -> Result<Vec<Suspect>> {
     control.begin(Step::Suspects, 1)?;
     let control = &control.quiet();
-    let met = match (&model.landmarks, &model.space) {
-        (Some(_), Some((matrix, _))) => {
-            labels_met(&paper_graph(matrix, model.kernel, control)?, &model.labels, control)?
-        }
-        _ => labels_met(&model.graph, &model.labels, control)?,
-    };
+    let _memory = control.lease(dataset.cloud.len() * (size_of::<Met>() + 3 * size_of::<Suspect>()))?;
+    let met = labels_met(dataset.whole_graph(control)?, &dataset.cloud.labels, control)?;
     let suspect = |(row, met): (u32, Met)| {
-        let class = model.labels.class_of(row)?;
+        let class = dataset.cloud.labels.class_of(row)?;
         // A walker that meets no label at all has nothing against its own.
         let (suggested, support) = if met.total > 0.0 { (met.most.1, met.own / met.total) } else { (class, 1.0) };
         Some(Suspect { row, suggested, support })
@@ -53,13 +49,14 @@ pub fn suspects(model: &Model, count: usize, control: &Control) -> Result<Vec<Su
     let mut suspects: Vec<Suspect> = (0..).zip(met).filter_map(suspect).collect();
     suspects.sort_by(|a, b| a.support.total_cmp(&b.support));
     suspects.truncate(count);
+    suspects.shrink_to_fit();
     Ok(suspects)
 }
 
 /// On a two-way graph, what a walker from x meets of a class is, up to x's degree, the PageRank at
 /// x of that class weighted by degree. So one solve per class serves all points.
 fn labels_met(graph: &Graph, labels: &Labels, control: &Control) -> Result<Vec<Met>> {
-    let (walk, sites) = (graph::two_way(graph, control)?, &graph.sites);
+    let (walk, sites) = (graph::symmetrize(graph, control)?, &graph.sites);
     let degree = |row: u32| {
         let site = sites.of_row[row as usize] as usize;
         walk.degrees[site] / f64::from(sites.copies[site])
@@ -90,6 +87,6 @@ fn labels_met(graph: &Graph, labels: &Labels, control: &Control) -> Result<Vec<M
         }
         Ok(())
     };
-    pagerank::solve(&walk, &Packing::default(), labels.class_count(), teleport, WALK, control, tally)?;
+    pagerank::solve(&walk, &TileCache::default(), labels.class_count(), teleport, WALK, control, tally)?;
     Ok(met.into_inner())
 }

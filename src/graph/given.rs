@@ -1,11 +1,13 @@
 //! Neighbour lists from the caller's own search.
 
-use crate::cloud::{Matrix, median};
+use crate::cloud::Matrix;
+use crate::control::Control;
 use crate::error::{Result, refuse};
-use crate::neighbors::Neighbors;
+use crate::index::Neighbors;
+use crate::sampling::median;
 
 /// Checks the lists, sorts them, and drops each row's own index and `-1` padding.
-pub fn from_lists(indices: &Matrix, distances: &Matrix) -> Result<Neighbors> {
+pub fn from_lists(indices: &Matrix, distances: &Matrix, control: &Control) -> Result<Neighbors> {
     let (count, width) = (indices.rows(), indices.columns());
     if (distances.rows(), distances.columns()) != (count, width) {
         let (rows, columns) = (distances.rows(), distances.columns());
@@ -14,6 +16,7 @@ pub fn from_lists(indices: &Matrix, distances: &Matrix) -> Result<Neighbors> {
             "`neighbors`: `indices` is {count}×{width} but `distances` is {rows}×{columns}; they must match"
         );
     }
+    let _memory = control.lease(count * (16 * width + 48))?;
     let mut lists = Vec::with_capacity(count);
     for row in 0..count as u32 {
         let mut list: Vec<(f64, u32)> = Vec::with_capacity(width);
@@ -45,7 +48,7 @@ pub fn from_lists(indices: &Matrix, distances: &Matrix) -> Result<Neighbors> {
     let mut reaches: Vec<f64> =
         lists.iter().filter_map(|list| Some(list.last()?.0)).filter(|&reach| reach > 0.0).collect();
     let unit = median(&mut reaches).map_or(1.0, |reach| reach.log2().floor().min(1023.0).exp2());
-    let mut neighbors = Neighbors::empty(count, lists.iter().map(Vec::len).max().unwrap_or(0));
+    let mut neighbors = Neighbors::empty(count, lists.iter().map(Vec::len).max().unwrap_or(0), control)?;
     for (row, list) in lists.into_iter().enumerate() {
         neighbors.set(row, list.into_iter().map(|(distance, index)| ((distance / unit).min(1e150).powi(2), index)));
     }

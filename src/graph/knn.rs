@@ -1,13 +1,17 @@
 //! The paper's k-nearest-neighbour graph.
 
-use super::{Graph, Kernel, Walk};
+use std::sync::Arc;
+
+use super::kernel::Kernel;
+use super::site_graph::Graph;
+use super::transitions::Transitions;
 use crate::cloud::Sites;
 use crate::control::Control;
 use crate::error::Result;
+use crate::index::Neighbors;
 use crate::lists::Lists;
-use crate::neighbors::Neighbors;
 
-pub struct Knn<'a> {
+pub struct KnnLinks<'a> {
     /// Each site's nearest other sites.
     pub neighbors: &'a Neighbors,
     /// How many places each site has to give.
@@ -17,13 +21,16 @@ pub struct Knn<'a> {
     pub masses: Option<&'a [f64]>,
 }
 
-pub fn knn(spec: &Knn, sites: Sites, control: &Control) -> Result<Graph> {
-    let (mut links, mut reach2, mut edges) = (Lists::default(), vec![0.0; sites.len()], 0);
-    links.items.reserve(spec.neighbors.points.len());
-    for (site, reach2) in reach2.iter_mut().enumerate() {
+pub fn knn(spec: &KnnLinks, sites: Arc<Sites>, control: &Control) -> Result<Graph> {
+    let _memory = control.lease(4 * spec.neighbors.points.len() + 8 * sites.len())?;
+    let mut kth_distances2 = control.lease(8 * sites.len())?.holding(vec![0.0; sites.len()]);
+    let (mut links, mut edges) = (Lists::default(), 0);
+    links.starts.reserve(sites.len());
+    links.items.reserve(spec.neighbors.points.len() + sites.copies.iter().filter(|&&copies| copies > 1).count());
+    for (site, kth_distance2) in kth_distances2.iter_mut().enumerate() {
         spec.each_link(&sites, site, |target, distance2, places| {
             links.items.push(target);
-            *reach2 = distance2;
+            *kth_distance2 = distance2;
             edges += u64::from(sites.copies[site]) * places as u64;
         });
         links.end_list();
@@ -31,13 +38,18 @@ pub fn knn(spec: &Knn, sites: Sites, control: &Control) -> Result<Graph> {
     let weigh = |site: usize, weights: &mut Vec<f64>| {
         spec.each_link(&sites, site, |target, distance2, places| {
             let mass = spec.masses.map_or(1.0, |masses| masses[target as usize]);
-            weights.push(places as f64 * mass * spec.kernel.weight_within(distance2, reach2[site]));
+            weights.push(places as f64 * mass * spec.kernel.weight_within(distance2, kth_distances2[site]));
         });
     };
-    Ok(Graph { walk: Walk::new(&links, spec.neighbors.locality.as_deref(), weigh, control)?, sites, reach2, edges })
+    Ok(Graph {
+        transitions: Transitions::new(&links, spec.neighbors.locality.as_deref(), weigh, control)?,
+        sites,
+        kth_distances2,
+        edges,
+    })
 }
 
-impl Knn<'_> {
+impl KnnLinks<'_> {
     /// Gives a site's k places to its own other copies, then to the copies on its nearest sites.
     /// `link` gets each target, its squared distance and the places that it took.
     #[inline]

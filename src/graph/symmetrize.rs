@@ -1,36 +1,47 @@
 //! The walk on `W + Wᵀ`, where `W` holds a graph's weights before normalising.
 
-use rayon::prelude::*;
-
-use super::{Graph, Walk};
+use super::site_graph::Graph;
+use super::transitions::Transitions;
 use crate::control::Control;
 use crate::error::Result;
-use crate::lists::{Lists, starts_of};
+use crate::lists::Lists;
 
-pub fn two_way(graph: &Graph, control: &Control) -> Result<Walk> {
-    let Graph { walk, sites, .. } = graph;
-    let mut site_at = vec![0; walk.len()];
-    walk.place_of.iter().zip(0..).for_each(|(&place, site)| site_at[place as usize] = site);
-    let mut edges: Vec<(u32, u32, f64)> = Vec::with_capacity(2 * walk.incoming.nnz());
-    for (&probability, (to, from)) in &walk.incoming {
-        let (from, to): (u32, u32) = (site_at[from as usize], site_at[to as usize]);
-        let weight = probability * walk.degrees[from as usize] * f64::from(sites.copies[from as usize]);
-        edges.extend([(from, to, weight), (to, from, weight)]);
-    }
-    edges.par_sort_unstable_by_key(|&(from, to, _)| u64::from(from) << 32 | u64::from(to));
-    edges.dedup_by(|next, kept| {
-        let same = (next.0, next.1) == (kept.0, kept.1);
-        kept.2 += if same { next.2 } else { 0.0 };
-        same
-    });
-    let links = Lists {
-        starts: starts_of(walk.len(), edges.iter().map(|edge| edge.0)),
-        items: edges.iter().map(|edge| edge.1).collect(),
+pub fn symmetrize(graph: &Graph, control: &Control) -> Result<Transitions> {
+    let Graph { transitions, sites, .. } = graph;
+    let (count, incoming) = (transitions.len(), &transitions.incoming);
+    let _memory = control.lease(12 * incoming.nnz() + 24 * count)?;
+    let outgoing = incoming.to_other_storage();
+    let mut site_at = vec![0; count];
+    transitions.permutation.iter().zip(0..).for_each(|(&position, site)| site_at[position as usize] = site);
+
+    let degree = |site: u32| transitions.degrees[site as usize] * f64::from(sites.copies[site as usize]);
+    let both_ways = |site: usize| {
+        let position = transitions.permutation[site] as usize;
+        let mut edges: Vec<(u32, f64)> = Vec::new();
+        for (other, probability) in outgoing.outer_view(position).iter().flat_map(|column| column.iter()) {
+            edges.push((site_at[other], probability * degree(site as u32)));
+        }
+        for (other, probability) in incoming.outer_view(position).iter().flat_map(|row| row.iter()) {
+            edges.push((site_at[other], probability * degree(site_at[other])));
+        }
+        edges.sort_unstable_by_key(|edge| edge.0);
+        edges.dedup_by(|next, kept| {
+            kept.1 += if next.0 == kept.0 { next.1 } else { 0.0 };
+            next.0 == kept.0
+        });
+        edges.into_iter()
     };
-    Walk::new(
+    let links = Lists::collect(count, 256, control, |sites, links| {
+        for site in sites {
+            links.items.extend(both_ways(site).map(|edge| edge.0));
+            links.end_list();
+        }
+        control.check()
+    })?;
+    Transitions::new(
         &links,
         Some(&site_at),
-        |site, weights| weights.extend(edges[links.span(site)].iter().map(|edge| edge.2)),
+        |site, weights| weights.extend(both_ways(site).map(|edge| edge.1)),
         control,
     )
 }

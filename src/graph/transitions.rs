@@ -11,22 +11,25 @@ use super::locality;
 use crate::control::{Control, Step};
 use crate::error::{Code, Result};
 use crate::lists::{Lists, starts_of};
+use crate::memory::Lease;
 
 /// Few enough nodes that reordering them keeps their locality.
 const SORTED_RUN: usize = 512;
 
-/// Nodes are renumbered into *places*, component by component, upstream first.
-pub struct Walk {
-    /// Pᵀ by places: row x holds the probabilities of stepping to x.
+/// The rows and columns are permuted to lie component by component, upstream first.
+pub struct Transitions {
+    /// Pᵀ in CSR form: row x holds the probabilities of stepping to x.
     pub incoming: CsMatI<f64, u32, usize>,
-    pub place_of: Vec<u32>,
+    /// The position of each node in the matrix.
+    pub permutation: Vec<u32>,
     /// Where each strongly connected component starts, and then where the last one ends.
     pub component_starts: Vec<usize>,
     /// The sum of each node's outgoing weights before they were normalised.
     pub degrees: Vec<f64>,
+    _memory: Lease,
 }
 
-impl Walk {
+impl Transitions {
     /// `weigh` appends the positive weights of a node's links, in their order. `locality` lists
     /// the nodes with linked ones near each other, which keeps the solver in the cache; without
     /// it, such an order is found from the links.
@@ -38,6 +41,8 @@ impl Walk {
     ) -> Result<Self> {
         let count = links.len();
         control.begin(Step::Link, count)?;
+        // Components and orders, and the weights that wait to be filed.
+        let mut scratch = control.lease(count * if locality.is_some() { 56 } else { 112 })?;
         let near_together =
             || locality.map_or_else(|| locality::locality(links, control).map(Cow::Owned), |given| Ok(given.into()));
         let (components, (near_together, in_degrees)) = rayon::join(
@@ -55,15 +60,18 @@ impl Walk {
                 nodes.sort_by_cached_key(|&node| (in_degrees[node as usize + 1] - in_degrees[node as usize]) as u32);
             }
         }
-        let (mut place_of, mut next, mut starts) = (vec![0; count], vec![0; count], vec![0]);
-        for (place, &node) in order.items.iter().enumerate() {
+        let (mut permutation, mut next, mut starts) = (vec![0; count], vec![0; count], vec![0]);
+        starts.reserve_exact(count);
+        for (position, &node) in order.items.iter().enumerate() {
             let node = node as usize;
-            (place_of[node], next[node]) = (place as u32, starts[place]);
-            starts.push(starts[place] + in_degrees[node + 1] - in_degrees[node]);
+            (permutation[node], next[node]) = (position as u32, starts[position]);
+            starts.push(starts[position] + in_degrees[node + 1] - in_degrees[node]);
         }
 
         // Weights are made a few batches ahead of being filed, so that only one copy of the matrix
-        // ever exists. Filing them by place leaves every row sorted.
+        // ever exists. Filing them by position leaves every row sorted.
+        scratch.resize(32 * count + 16 * links.items.len().min(1 << 18))?;
+        let memory = control.lease(Self::bytes(count, links.items.len()))?;
         let (mut sources, mut probabilities) = (vec![0; links.items.len()], vec![0.0; links.items.len()]);
         let mut degrees = vec![0.0; count];
         let batch = ((1 << 14) * count / links.items.len().max(count)).max(1);
@@ -82,11 +90,11 @@ impl Walk {
             for (nodes, (batch_degrees, weights)) in nodes.chunks(batch).zip(batches) {
                 let mut weights = weights.into_iter();
                 for (&node, degree) in nodes.iter().zip(batch_degrees) {
-                    let place = place_of[node as usize];
+                    let position = permutation[node as usize];
                     degrees[node as usize] = degree;
                     for (&target, probability) in links.get(node as usize).iter().zip(&mut weights) {
                         let at = &mut next[target as usize];
-                        (sources[*at], probabilities[*at]) = (place, probability);
+                        (sources[*at], probabilities[*at]) = (position, probability);
                         *at += 1;
                     }
                 }
@@ -99,24 +107,29 @@ impl Walk {
             made_for = nodes;
         }
         file(made_for, made);
-        Self::from_parts(starts, sources, probabilities, place_of, order.starts, degrees)
+        Self::from_parts(starts, sources, probabilities, permutation, order.starts, degrees, memory)
+    }
+
+    pub fn bytes(nodes: usize, edges: usize) -> usize {
+        28 * nodes + 12 * edges
     }
 
     pub fn from_parts(
         starts: Vec<usize>,
         sources: Vec<u32>,
         probabilities: Vec<f64>,
-        place_of: Vec<u32>,
+        permutation: Vec<u32>,
         component_starts: Vec<usize>,
         degrees: Vec<f64>,
+        memory: Lease,
     ) -> Result<Self> {
         let incoming = CsMatI::try_new((degrees.len(), degrees.len()), starts, sources, probabilities)
             .map_err(|(.., error)| Code::Internal.because(format!("malformed graph: {error}")))?;
-        Ok(Self { incoming, place_of, component_starts, degrees })
+        Ok(Self { incoming, permutation, component_starts, degrees, _memory: memory })
     }
 
     pub fn len(&self) -> usize {
-        self.place_of.len()
+        self.permutation.len()
     }
 
     pub fn components(&self) -> impl Iterator<Item = Range<usize>> {

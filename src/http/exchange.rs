@@ -14,13 +14,14 @@ use futures_util::{StreamExt, stream};
 use tokio::time::{Instant, timeout, timeout_at};
 use tracing::Instrument;
 
+use super::app::App;
 use super::observe::RequestId;
-use super::{App, problem, upload};
+use super::{problem, upload};
 use crate::control::Control;
 use crate::error::{Code, Result, refuse};
-use crate::formats::output::Encoding;
-use crate::formats::parameters::Accepted;
-use crate::formats::{Fields, Upload};
+use crate::request::parameter::Accepted;
+use crate::request::{Fields, Upload};
+use crate::response::Encoding;
 use crate::service::{Job, Reply};
 
 pub const JSON: &str = "application/json";
@@ -47,7 +48,7 @@ where
     }
     let (head, body) = request.into_parts();
     let fields = Fields::from_query(accepted, head.uri.query().unwrap_or(""))?;
-    let (format, gzip) = upload::declared(&head.headers)?;
+    let (packaging, gzip) = upload::declared(&head.headers)?;
     let media_type = preferred(&head.headers, header::ACCEPT, &[JSON, CSV, EVENTS]).unwrap_or(JSON);
     let streams = media_type == EVENTS;
     let encoding = Encoding {
@@ -56,10 +57,10 @@ where
     };
 
     let deadline = Instant::now() + app.config.timeout;
-    let job = app.service.admit(body.size_hint().exact())?;
+    let job = Job::admit(&app.service, body.size_hint().exact())?;
     let content = before(deadline, &app, upload::receive(body, &app, &job)).await?;
     let control = job.control.clone();
-    let work = work(job, fields, Upload { format, gzip, content }, encoding);
+    let work = work(job, fields, Upload { packaging, gzip, content }, encoding);
     let watched = control.clone();
     let outcome = async move {
         let outcome = before(deadline, &app, work).await;

@@ -7,11 +7,11 @@ use axum::response::Response;
 use subtle::ConstantTimeEq;
 use tower_http::cors::{AllowOrigin, CorsLayer};
 
-use super::Shared;
+use super::app::AppState;
 use super::observe::REQUEST_ID;
 use crate::error::{Code, Result, quoted, refuse};
 
-pub async fn require_key(State(app): Shared, request: Request, next: Next) -> Result<Response> {
+pub async fn require_key(State(app): AppState, request: Request, next: Next) -> Result<Response> {
     let path = request.uri().path();
     if let Some(key) = app.config.api_key.as_ref().filter(|_| path.starts_with("/v1/") || path == "/metrics") {
         let credentials =

@@ -10,7 +10,8 @@ use axum::middleware::Next;
 use axum::response::Response;
 use tracing::Instrument;
 
-use super::{Shared, problem, upload};
+use super::app::AppState;
+use super::{problem, upload};
 use crate::error::Error;
 
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
@@ -18,7 +19,7 @@ pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 #[derive(Clone)]
 pub struct RequestId(pub Arc<str>);
 
-pub async fn observe(State(app): Shared, request: Request, next: Next) -> Response {
+pub async fn observe(State(app): AppState, request: Request, next: Next) -> Response {
     // A caller's own id is kept if it is safe to log.
     let is_plain = |id: &&str| {
         (1..=128).contains(&id.len()) && id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:".contains(&byte))

@@ -7,13 +7,14 @@ use strum::VariantNames;
 use utoipa::OpenApi;
 
 use super::exchange::{CSV, EVENTS, JSON};
+use super::probes::Status;
 use super::problem::{self, Problem};
-use super::routes::Status;
 use crate::error::Code;
-use crate::formats::Preview;
-use crate::formats::answer::{RankAnswer, SolveAnswer, schemas};
-use crate::formats::dataset_answer::{DatasetList, Description, ScoreAnswer};
-use crate::formats::parameters::{self, Accepted, Kind, Parameter};
+use crate::read::format::BINARY;
+use crate::read::table::Preview;
+use crate::request::parameter::{Accepted, Kind, Parameter};
+use crate::request::{accepted, data};
+use crate::response::{DatasetList, Description, RankAnswer, ScoreAnswer, SolveAnswer, schemas};
 use crate::store::DatasetName;
 
 #[derive(OpenApi)]
@@ -55,7 +56,7 @@ fn operations() -> Vec<Operation> {
             method: "post",
             id: "rank",
             summary: "Rank points from typical to outlying",
-            accepted: parameters::RANK,
+            accepted: accepted::RANK,
             body: Some((
                 "RankRequest",
                 json!({"points": [[5.1, 3.5], [4.9, 3.0], [6.3, 3.3]], "labels": ["a", "a", "b"], "top": 11}),
@@ -69,7 +70,7 @@ fn operations() -> Vec<Operation> {
             method: "post",
             id: "solve",
             summary: "Solve the PageRank equation on a directed geometric graph",
-            accepted: parameters::SOLVE,
+            accepted: accepted::SOLVE,
             body: Some((
                 "SolveRequest",
                 json!({"points": [[0.1], [0.4], [0.9]], "radius": 0.35, "period": [1], "source": [1, -1, 2]}),
@@ -83,7 +84,7 @@ fn operations() -> Vec<Operation> {
             method: "post",
             id: "preview",
             summary: "Show how a table would be read; its first rows are enough",
-            accepted: parameters::PREVIEW,
+            accepted: accepted::PREVIEW,
             body: None,
             successes: &[(200, "Its columns and first rows.")],
             answer: Some("Preview"),
@@ -94,7 +95,7 @@ fn operations() -> Vec<Operation> {
             method: "get",
             id: "list_datasets",
             summary: "List the stored datasets",
-            accepted: parameters::NOTHING,
+            accepted: accepted::NOTHING,
             body: None,
             successes: &[(200, "Every dataset, damaged ones included.")],
             answer: Some("DatasetList"),
@@ -105,7 +106,7 @@ fn operations() -> Vec<Operation> {
             method: "put",
             id: "put_dataset",
             summary: "Build a cloud's graph and store it durably",
-            accepted: parameters::PUT,
+            accepted: accepted::PUT,
             body: Some((
                 "DatasetRequest",
                 json!({"points": [[5.1, 3.5], [4.9, 3.0], [6.3, 3.3]], "labels": ["a", "a", "b"]}),
@@ -119,7 +120,7 @@ fn operations() -> Vec<Operation> {
             method: "get",
             id: "get_dataset",
             summary: "Describe a dataset, and check that it is whole",
-            accepted: parameters::NOTHING,
+            accepted: accepted::NOTHING,
             body: None,
             successes: &[(200, "The dataset.")],
             answer: Some("Dataset"),
@@ -130,7 +131,7 @@ fn operations() -> Vec<Operation> {
             method: "delete",
             id: "delete_dataset",
             summary: "Delete a dataset durably",
-            accepted: parameters::NOTHING,
+            accepted: accepted::NOTHING,
             body: None,
             successes: &[(204, "Deleted.")],
             answer: None,
@@ -141,7 +142,7 @@ fn operations() -> Vec<Operation> {
             method: "get",
             id: "medians",
             summary: "Each class's deepest points; `top` defaults to 1",
-            accepted: parameters::MEDIANS,
+            accepted: accepted::MEDIANS,
             body: None,
             successes: &[(200, "One ranking per label.")],
             answer: Some("RankAnswer"),
@@ -152,7 +153,7 @@ fn operations() -> Vec<Operation> {
             method: "post",
             id: "rank_dataset",
             summary: "Rank on the stored graph",
-            accepted: parameters::RANK_STORED,
+            accepted: accepted::RANK_STORED,
             body: Some(("StoredRankRequest", json!({"teleport": {"ids": [0]}, "top": 5}))),
             successes: &[(200, "One ranking per label, or one for the given teleport.")],
             answer: Some("RankAnswer"),
@@ -163,7 +164,7 @@ fn operations() -> Vec<Operation> {
             method: "post",
             id: "score",
             summary: "The depth of new points, leaving the dataset as it is",
-            accepted: parameters::SCORE,
+            accepted: accepted::SCORE,
             body: Some(("ScoreRequest", json!({"points": [[5.0, 3.2]]}))),
             successes: &[(200, "Each new point's class and depth.")],
             answer: Some("ScoreAnswer"),
@@ -175,7 +176,7 @@ fn operations() -> Vec<Operation> {
 fn build() -> Value {
     let mut schemas = json!(Answers::openapi().components)["schemas"].take();
     schemas["Problem"]["properties"]["code"]["examples"] = json!(Code::VARIANTS);
-    schemas["Neighbors"] = object([parameters::INDICES, parameters::DISTANCES].iter());
+    schemas["Neighbors"] = object([data::INDICES, data::DISTANCES].iter());
     schemas["Neighbors"]["required"] = json!(["indices", "distances"]);
     schemas["TeleportToIds"] = json!({"type": "object", "required": ["ids"], "additionalProperties": false, "properties": {"ids": schema(Kind::Ids), "weights": numbers(1)}});
     schemas["TeleportToLabel"] = json!({"type": "object", "required": ["label"], "additionalProperties": false, "properties": {"label": schemas::label()}});
@@ -194,7 +195,7 @@ fn build() -> Value {
     });
     for operation in operations() {
         if let Some((name, _)) = operation.body {
-            schemas[name] = object(operation.accepted.iter().filter(|parameter| !parameter.is_for_files()));
+            schemas[name] = object(operation.accepted.iter().filter(|parameter| !accepted::is_for_files(parameter)));
         }
         paths[operation.path][operation.method] = operation.describe();
     }
@@ -258,7 +259,7 @@ impl Operation {
     }
 
     fn add_file_bodies(&self, content: &mut Value) {
-        if self.accepted.iter().all(|parameter| parameter.name != parameters::POINTS.name) {
+        if self.accepted.iter().all(|parameter| parameter.name != data::POINTS.name) {
             return;
         }
         let file = json!({"type": "string", "format": "binary"});
@@ -272,7 +273,7 @@ impl Operation {
         for table in [CSV, "text/tab-separated-values", "text/plain"] {
             content[table] = json!({"schema": {"type": "string"}});
         }
-        for array in ["application/x-npy", "application/octet-stream"] {
+        for array in BINARY.iter().map(|format| format.media_type).chain(["application/octet-stream"]) {
             content[array] = json!({"schema": file});
         }
     }
@@ -305,7 +306,7 @@ fn schema(kind: Kind) -> Value {
         Kind::Number { least, most } => json!({"type": "number", "minimum": least, "maximum": most}),
         Kind::Flag => json!({"type": "boolean"}),
         Kind::Choice(choices) => json!({"type": "string", "enum": choices}),
-        Kind::Text => json!({"type": "string"}),
+        Kind::Text | Kind::List => json!({"type": "string"}),
         Kind::Array { least, most } if least == most => numbers(least),
         Kind::Array { least, most } => json!({"oneOf": (least..=most).map(numbers).collect::<Vec<_>>()}),
         Kind::Ids => json!({"type": "array", "items": schemas::id()}),

@@ -1,23 +1,21 @@
 //! Every route, and its thin handler.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
+use axum::Router;
 use axum::extract::{FromRequestParts, Path, Request, State};
 use axum::http::request::Parts;
 use axum::http::{Method, StatusCode, Uri, header};
 use axum::middleware::from_fn_with_state;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
-use axum::{Json, Router};
-use serde::Serialize;
 use tower_http::catch_panic::CatchPanicLayer;
-use utoipa::ToSchema;
 
+use super::app::{App, AppState};
 use super::exchange::{JSON, exchange};
-use super::{App, Shared, guard, observe, openapi, pages};
-use crate::error::{Code, Error, Result, quoted, refuse};
-use crate::formats::{Fields, parameters};
+use super::{guard, observe, openapi, pages, probes};
+use crate::error::{Code, Error, Result, quoted};
+use crate::request::{Fields, accepted};
 use crate::service::Job;
 use crate::store::DatasetName;
 
@@ -31,9 +29,9 @@ pub fn router(app: Arc<App>) -> Result<Router> {
         .route("/v1/datasets/{name}/medians", get(medians))
         .route("/v1/datasets/{name}/rank", post(rank_stored))
         .route("/v1/datasets/{name}/score", post(score))
-        .route("/healthz", get(async || Json(Status { status: "ok" })))
-        .route("/readyz", get(ready))
-        .route("/metrics", get(metrics))
+        .route("/healthz", get(probes::health))
+        .route("/readyz", get(probes::ready))
+        .route("/metrics", get(probes::metrics))
         .route("/openapi.json", get(async || ([(header::CONTENT_TYPE, JSON)], openapi::document())))
         .merge(pages::router())
         .fallback(async |uri: Uri| {
@@ -48,52 +46,51 @@ pub fn router(app: Arc<App>) -> Result<Router> {
     Ok(router.layer(from_fn_with_state(app.clone(), observe::observe)).with_state(app))
 }
 
-async fn rank(State(app): Shared, request: Request) -> Result<Response> {
-    exchange(app, request, parameters::RANK, Job::rank).await
+async fn rank(State(app): AppState, request: Request) -> Result<Response> {
+    exchange(app, request, accepted::RANK, Job::rank).await
 }
 
-async fn solve(State(app): Shared, request: Request) -> Result<Response> {
-    exchange(app, request, parameters::SOLVE, Job::solve).await
+async fn solve(State(app): AppState, request: Request) -> Result<Response> {
+    exchange(app, request, accepted::SOLVE, Job::solve).await
 }
 
-async fn preview(State(app): Shared, request: Request) -> Result<Response> {
-    exchange(app, request, parameters::PREVIEW, Job::preview).await
+async fn preview(State(app): AppState, request: Request) -> Result<Response> {
+    exchange(app, request, accepted::PREVIEW, Job::preview).await
 }
 
-async fn list(State(app): Shared, request: Request) -> Result<Response> {
-    exchange(app, request, parameters::NOTHING, |job, _, _, encoding| job.list(encoding)).await
+async fn list(State(app): AppState, request: Request) -> Result<Response> {
+    exchange(app, request, accepted::NOTHING, |job, _, _, encoding| job.list(encoding)).await
 }
 
-async fn describe(State(app): Shared, name: DatasetName, request: Request) -> Result<Response> {
-    exchange(app, request, parameters::NOTHING, |job, _, _, encoding| job.describe(name, encoding)).await
+async fn describe(State(app): AppState, name: DatasetName, request: Request) -> Result<Response> {
+    exchange(app, request, accepted::NOTHING, |job, _, _, encoding| job.describe(name, encoding)).await
 }
 
-async fn put(State(app): Shared, name: DatasetName, request: Request) -> Result<Response> {
-    exchange(app, request, parameters::PUT, |job, fields, upload, encoding| job.put(name, fields, upload, encoding))
-        .await
+async fn put(State(app): AppState, name: DatasetName, request: Request) -> Result<Response> {
+    exchange(app, request, accepted::PUT, |job, fields, upload, encoding| job.put(name, fields, upload, encoding)).await
 }
 
-async fn delete(State(app): Shared, name: DatasetName, uri: Uri) -> Result<StatusCode> {
-    Fields::from_query(parameters::NOTHING, uri.query().unwrap_or(""))?;
+async fn delete(State(app): AppState, name: DatasetName, uri: Uri) -> Result<StatusCode> {
+    Fields::from_query(accepted::NOTHING, uri.query().unwrap_or(""))?;
     app.service.delete(&name).await.map(|()| StatusCode::NO_CONTENT)
 }
 
-async fn medians(State(app): Shared, name: DatasetName, request: Request) -> Result<Response> {
-    exchange(app, request, parameters::MEDIANS, |job, fields, upload, encoding| {
+async fn medians(State(app): AppState, name: DatasetName, request: Request) -> Result<Response> {
+    exchange(app, request, accepted::MEDIANS, |job, fields, upload, encoding| {
         job.rank_stored(name, fields, upload, encoding)
     })
     .await
 }
 
-async fn rank_stored(State(app): Shared, name: DatasetName, request: Request) -> Result<Response> {
-    exchange(app, request, parameters::RANK_STORED, |job, fields, upload, encoding| {
+async fn rank_stored(State(app): AppState, name: DatasetName, request: Request) -> Result<Response> {
+    exchange(app, request, accepted::RANK_STORED, |job, fields, upload, encoding| {
         job.rank_stored(name, fields, upload, encoding)
     })
     .await
 }
 
-async fn score(State(app): Shared, name: DatasetName, request: Request) -> Result<Response> {
-    exchange(app, request, parameters::SCORE, |job, fields, upload, encoding| job.score(name, fields, upload, encoding))
+async fn score(State(app): AppState, name: DatasetName, request: Request) -> Result<Response> {
+    exchange(app, request, accepted::SCORE, |job, fields, upload, encoding| job.score(name, fields, upload, encoding))
         .await
 }
 
@@ -105,22 +102,6 @@ impl<S: Send + Sync> FromRequestParts<S> for DatasetName {
         let name = Path::<String>::from_request_parts(parts, state).await;
         Self::new(name.as_deref().map_or(parts.uri.path(), String::as_str))
     }
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct Status {
-    status: &'static str,
-}
-
-async fn ready(State(app): Shared) -> Result<Json<Status>> {
-    if app.stopping.load(Relaxed) {
-        refuse!(ShuttingDown, "the server is shutting down");
-    }
-    Ok(Json(Status { status: "ready" }))
-}
-
-async fn metrics(State(app): Shared) -> impl IntoResponse {
-    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], app.metrics.render(&app.service.load()))
 }
 
 async fn wrong_method(method: Method, uri: Uri) -> Error {

@@ -11,12 +11,13 @@ use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
 use tokio_io_timeout::TimeoutStream;
 
+use super::app::{App, HttpConfig};
 use super::metrics::Metrics;
-use super::{App, Config, routes};
+use super::routes;
 use crate::error::{Code, Result};
 use crate::service::Service;
 
-pub async fn serve(config: Config, service: Arc<Service>) -> Result<()> {
+pub async fn serve(config: HttpConfig, service: Arc<Service>) -> Result<()> {
     let cannot_listen = |error| {
         Code::InvalidOption
             .because(format!("cannot listen on {}: {error}; choose another address with --bind", config.bind))

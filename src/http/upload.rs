@@ -12,28 +12,27 @@ use http_body_util::BodyExt;
 use hyper::body::{Frame, SizeHint};
 use tokio::time::timeout;
 
-use super::App;
+use super::app::App;
 use crate::error::{Code, Result, quoted, refuse};
-use crate::formats::Format;
+use crate::request::Packaging;
 use crate::service::Job;
 
 /// How long the rest of a refused body is read and thrown away.
 const DRAIN: Duration = Duration::from_secs(30);
 
-/// The body's format, and whether it is declared as gzip.
-pub fn declared(headers: &HeaderMap) -> Result<(Format, bool)> {
+/// The body's packaging, and whether it is declared as gzip.
+pub fn declared(headers: &HeaderMap) -> Result<(Packaging, bool)> {
     let text = |name| headers.get(name).map(|value| String::from_utf8_lossy(value.as_bytes())).unwrap_or_default();
     let gzip = match text(header::CONTENT_ENCODING).trim().to_ascii_lowercase().as_str() {
         "" | "identity" => false,
         "gzip" | "x-gzip" => true,
         other => refuse!(UnsupportedMediaType, "the content encoding {} is not supported; only gzip is", quoted(other)),
     };
-    Ok((Format::of_content_type(&text(header::CONTENT_TYPE))?, gzip))
+    Ok((Packaging::of_content_type(&text(header::CONTENT_TYPE))?, gzip))
 }
 
 pub async fn receive(mut body: Body, app: &App, job: &Job) -> Result<Bytes> {
-    let announced = body.size_hint().exact();
-    let mut content = Vec::with_capacity(announced.unwrap_or(0) as usize);
+    let mut content = job.control.buffer(body.size_hint().exact().unwrap_or(0) as usize)?;
     let idle = app.config.idle_timeout;
     loop {
         let Ok(frame) = timeout(idle, body.frame()).await else {
@@ -44,13 +43,11 @@ pub async fn receive(mut body: Body, app: &App, job: &Job) -> Result<Bytes> {
                 content.len()
             );
         };
-        let Some(frame) = frame else { return Ok(content.into()) };
+        let Some(frame) = frame else { return Ok(content.into_bytes()) };
         let frame = frame.map_err(|error| Code::UnreadableBody.because(format!("the upload broke off: {error}")))?;
         let Some(data) = frame.data_ref() else { continue };
         app.service.limits.check_body((content.len() + data.len()) as u64)?;
-        // A vector of unknown length exists twice for a moment as it grows.
-        job.control.reserve(data.len() as u64 * if announced.is_some() { 1 } else { 2 })?;
-        content.extend_from_slice(data);
+        content.append(data)?;
     }
 }
 

@@ -3,13 +3,14 @@
 use parking_lot::Mutex;
 use rayon::prelude::*;
 
-use super::frame::Frame;
-use super::kernels::panel::{Panel, STRIP};
-use super::lists::{Neighbors, Verifier};
+use super::neighbors::Neighbors;
 use super::shortlist::{Rule, Shortlist};
+use super::top_k::Reranker;
 use crate::cloud::Subset;
 use crate::control::Control;
 use crate::error::Result;
+use crate::linalg::frame::{Frame, FramedRows};
+use crate::linalg::panel::{Panel, STRIP};
 use crate::simd;
 
 /// Numbers per block of points, which stays in the second-level cache.
@@ -20,14 +21,18 @@ const BATCH_VALUES: usize = 1 << 20;
 /// The `k` nearest of `points` to each of `queries`. A row is never its own neighbour.
 pub fn search(queries: Subset, points: Subset, k: usize, control: &Control) -> Result<Neighbors> {
     let frame = Frame::fit(points);
-    let found = Mutex::new(Neighbors::empty(queries.len(), k));
+    let found = Mutex::new(Neighbors::empty(queries.len(), k, control)?);
     let batch = batch_size(queries, k);
     queries.rows.par_chunks(batch).enumerate().try_for_each(|(index, rows)| {
         let (arch, batch_queries) = (simd::best(), queries.with_rows(rows));
-        let loaded = Loaded::new(batch_queries, &frame);
+        let _memory = control.lease(
+            4 * ((rows.len() + 2 * STRIP) * points.columns() + BLOCK_VALUES)
+                + rows.len() * Shortlist::bytes(k, block_size(points)),
+        )?;
+        let loaded = FramedRows::new(batch_queries, &frame);
         let mut shortlists: Vec<_> = (rows.iter().zip(&loaded.bases))
             .map(|(&row, &base)| {
-                Shortlist::new(Verifier::new(queries.matrix, row, points, k), k, Rule::Bound { frame: &frame, base })
+                Shortlist::new(Reranker::new(queries.matrix, row, points, k), k, Rule::Bound { frame: &frame, base })
             })
             .collect();
         each_block(points, &frame, control, |panel, block| {
@@ -53,39 +58,21 @@ fn batch_size(queries: Subset, k: usize) -> usize {
     queries.len().div_ceil(batches.max(1)).max(48)
 }
 
-/// Queries in a frame.
-pub struct Loaded {
-    pub values: Vec<f32>,
-    pub width: usize,
-    /// Added to a query's scores, this gives lower bounds on its squared distances.
-    pub bases: Vec<f32>,
-}
-
-impl Loaded {
-    pub fn new(queries: Subset, frame: &Frame) -> Self {
-        let width = queries.columns();
-        let mut values = vec![0.0; queries.len() * width];
-        let load = |(out, &row)| frame.load(queries.matrix, row, out) * frame.rounding_discount();
-        let bases = values.chunks_exact_mut(width).zip(queries.rows).map(load).collect();
-        Self { values, width, bases }
-    }
-
-    pub fn rows(&self) -> Vec<&[f32]> {
-        self.values.chunks_exact(self.width).collect()
-    }
+fn block_size(points: Subset) -> usize {
+    (BLOCK_VALUES / points.columns() / 64 * 64).clamp(STRIP, 1024)
 }
 
 /// Packs `points` block by block, and hands each to `visit` with its points' numbers.
 fn each_block(points: Subset, frame: &Frame, control: &Control, mut visit: impl FnMut(&Panel, &[u32])) -> Result<()> {
     let width = points.columns();
-    let size = (BLOCK_VALUES / width / 64 * 64).clamp(STRIP, 1024);
+    let size = block_size(points);
     let mut panel = Panel::default();
     for first in (0..points.len()).step_by(size) {
         control.check()?;
         let block: Vec<u32> = (first as u32..(first + size).min(points.len()) as u32).collect();
         panel.refill(block.len(), width, |at, out| {
             if let Some(&ahead) = points.rows.get(first + at + 4) {
-                super::kernels::prefetch_row(points.matrix, ahead);
+                crate::linalg::distance::prefetch_row(points.matrix, ahead);
             }
             frame.load(points.matrix, points.row_of(block[at]), out) * frame.rounding_discount()
         });

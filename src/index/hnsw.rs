@@ -1,15 +1,18 @@
 //! Approximate search on `hnsw_rs`, which no other module sees.
 
-use hnsw_rs::prelude::{Distance, Hnsw};
+use hnsw_rs::prelude::Distance;
 use rayon::prelude::*;
 
-use super::kernels::distance::distance2;
-use super::lists::Neighbors;
-use super::refine::{best_of, refine};
-use super::{arrange, blocks};
+use super::brute_force;
+use super::neighbors::Neighbors;
+use super::nn_descent::{best_of, refine};
+use super::search::Search;
+use super::task::SearchTask;
 use crate::cloud::Subset;
 use crate::control::{Control, Step};
 use crate::error::Result;
+use crate::linalg::bisect::bisect;
+use crate::linalg::distance::distance2;
 use crate::simd;
 
 /// The paper of Malkov and Yashunin calls these M and efConstruction. They are small because
@@ -21,6 +24,52 @@ const MOST_LAYERS: usize = 16;
 const SERIAL_PREFIX: usize = 256;
 const SCAFFOLD_EVERY: u32 = 6;
 const REGION: usize = 1024;
+
+/// In multiples of a list's length. Past this a walk through the index costs more than an exact search.
+const WIDEST: usize = 27;
+
+pub struct Hnsw;
+
+impl Search for Hnsw {
+    fn name(&self) -> &'static str {
+        "hnsw"
+    }
+
+    /// What `hnsw_rs` allocates for a point and its links, and the candidates taken from those.
+    fn bytes(&self, points: Subset, k: usize) -> usize {
+        points.len() * (2400 + 16 * list_length(k))
+    }
+
+    fn all_neighbors(&self, task: &mut SearchTask, k: usize) -> Result<Option<Neighbors>> {
+        let (points, control) = (task.points, task.control);
+        task.truth(k)?;
+        let layers = Layers::new(points, control)?;
+        let mut lists = layers.links(list_length(k).min(points.len() - 1), control)?;
+        let (mut breadth, mut misses, mut before) = (lists.k, 1.0, None);
+        loop {
+            let refined = refine(points, &layers.order, &lists, before.as_ref(), control)?;
+            before = Some(std::mem::replace(&mut lists, refined));
+            let mut found = lists.shortened(k, control)?;
+            let recall = task.complete(&mut found)?;
+            if task.is_enough(recall) {
+                return Ok(Some(found));
+            }
+            // Refining goes on while it pays; then a wider search of the index brings new leads.
+            if 1.0 - recall >= 0.75 * std::mem::replace(&mut misses, 1.0 - recall) {
+                if breadth >= (WIDEST * lists.k).min(points.len()) {
+                    return Ok(Some(found));
+                }
+                breadth *= 3;
+                lists = layers.search(&lists, breadth, control)?;
+            }
+        }
+    }
+}
+
+/// Longer lists than are wanted give the refinement more to go by.
+fn list_length(k: usize) -> usize {
+    (2 * k).max(20)
+}
 
 /// The index holds only point numbers, and asks this for their distances.
 struct ByNumber<'a>(Subset<'a>);
@@ -35,17 +84,17 @@ impl Distance<u32> for ByNumber<'_> {
     }
 }
 
-pub struct Index<'a> {
-    hnsw: Hnsw<'a, u32, ByNumber<'a>>,
+struct Layers<'a> {
+    hnsw: hnsw_rs::hnsw::Hnsw<'a, u32, ByNumber<'a>>,
     points: Subset<'a>,
     /// The points with near ones near each other.
     order: Vec<u32>,
 }
 
-impl<'a> Index<'a> {
-    pub fn new(points: Subset<'a>, control: &Control) -> Result<Self> {
+impl<'a> Layers<'a> {
+    fn new(points: Subset<'a>, control: &Control) -> Result<Self> {
         control.begin(Step::Index, points.len())?;
-        let mut hnsw = Hnsw::new(LINKS, points.len(), MOST_LAYERS, BUILD_BREADTH, ByNumber(points));
+        let mut hnsw = hnsw_rs::hnsw::Hnsw::new(LINKS, points.len(), MOST_LAYERS, BUILD_BREADTH, ByNumber(points));
         hnsw.set_keeping_pruned(true);
         let insert = |&point: &u32| {
             hnsw.insert_slice((&[point], point as usize));
@@ -64,18 +113,23 @@ impl<'a> Index<'a> {
         Ok(Self { hnsw, points, order })
     }
 
-    /// Lists of `length` from each point's links on the lowest layer, which the search that
-    /// inserted it found. That search sometimes ends far from its point, since `hnsw_rs` trims links
-    /// by distance alone; so the nearest points of its own region are candidates too.
-    pub fn links(&self, length: usize, control: &Control) -> Result<Neighbors> {
+    fn lowest_layer(&self, control: &Control) -> Result<Vec<Vec<u32>>> {
         let mut links = vec![Vec::new(); self.points.len()];
         for point in self.hnsw.get_point_indexation() {
             control.check()?;
             links[point.get_origin_id()].extend(point.get_neighborhood_id()[0].iter().map(|link| link.d_id as u32));
         }
+        Ok(links)
+    }
+
+    /// Lists of `length` from each point's links on the lowest layer, which the search that
+    /// inserted it found. That search sometimes ends far from its point, since `hnsw_rs` trims links
+    /// by distance alone; so the nearest points of its own region are candidates too.
+    fn links(&self, length: usize, control: &Control) -> Result<Neighbors> {
+        let mut links = self.lowest_layer(control)?;
         let in_region = |region: &[u32]| {
             let rows = self.points.rows_of(region);
-            blocks::search(self.points.with_rows(&rows), self.points.with_rows(&rows), length, &control.quiet())
+            brute_force::search(self.points.with_rows(&rows), self.points.with_rows(&rows), length, &control.quiet())
         };
         let regions: Vec<Neighbors> = self.order.par_chunks(REGION).map(in_region).collect::<Result<_>>()?;
         for (region, nearest) in self.order.chunks(REGION).zip(regions) {
@@ -87,16 +141,12 @@ impl<'a> Index<'a> {
     }
 
     /// Improves `lists` by a search that keeps `breadth` candidates on its way (the paper's ef).
-    pub fn search(&self, lists: &Neighbors, breadth: usize, control: &Control) -> Result<Neighbors> {
+    fn search(&self, lists: &Neighbors, breadth: usize, control: &Control) -> Result<Neighbors> {
         let candidates = |query: u32| {
             let found = self.hnsw.search(&[query], lists.k + 1, breadth);
             found.iter().map(|found| found.d_id as u32).chain(lists.of(query as usize).0.iter().copied()).collect()
         };
         best_of(self.points, &self.order, lists.k, candidates, control)
-    }
-
-    pub fn refine(&self, lists: &Neighbors, before: Option<&Neighbors>, control: &Control) -> Result<Neighbors> {
-        refine(self.points, &self.order, lists, before, control)
     }
 }
 
@@ -104,6 +154,32 @@ fn arranged(points: Subset, run: usize) -> Vec<u32> {
     let mut point_of_row = vec![0; points.matrix.rows()];
     points.rows.iter().zip(0..).for_each(|(&row, point)| point_of_row[row as usize] = point);
     let mut rows = points.rows.to_vec();
-    arrange(points.matrix, &mut rows, run);
+    bisect(points.matrix, &mut rows, run);
     rows.into_iter().map(|row| point_of_row[row as usize]).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cloud::Sites;
+    use crate::index::fixtures::{brute_force, matrix_of, normal};
+
+    /// The later stages repair even a useless index, so it is tested before them.
+    #[test]
+    fn the_index_alone_links_and_finds_most_true_neighbours() {
+        let (mut random, control) = (fastrand::Rng::with_seed(11), Control::default());
+        let matrix = matrix_of(3000, 6, |_, _| normal(&mut random));
+        let sites = Sites::merge_copies(&matrix, &control).unwrap();
+        let layers = Layers::new(sites.within(&matrix), &control).unwrap();
+        let links = layers.lowest_layer(&control).unwrap();
+        let searched = layers.search(&Neighbors::empty(3000, 5, &control).unwrap(), 40, &control).unwrap();
+        let (mut linked, mut found) = (0, 0);
+        for site in (0..3000).step_by(15) {
+            for (_, neighbor) in brute_force(&matrix, &sites, site, 5) {
+                linked += usize::from(links[site].contains(&neighbor));
+                found += usize::from(searched.of(site).0.contains(&neighbor));
+            }
+        }
+        assert!(linked > 700 && found > 900, "of 1000, {linked} are linked and {found} found");
+    }
 }

@@ -3,8 +3,8 @@
 //! In m dimensions the terms `j · ln(dⱼ₊₁ / dⱼ)` are independent and exponential with mean 1/m
 //! (Levina and Bickel, 2004).
 
-use super::lists::Neighbors;
-use crate::cloud::median;
+use super::neighbors::Neighbors;
+use crate::sampling::median;
 
 /// How many neighbours an estimate looks at.
 pub const NEIGHBORS: usize = 10;

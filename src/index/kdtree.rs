@@ -1,32 +1,38 @@
 //! A k-d tree in `f64`: exact search where the data has few dimensions.
 
+use std::borrow::Cow;
 use std::ops::Range;
 
 use parking_lot::Mutex;
 use rayon::prelude::*;
 
-use super::kernels::leaf::{self, LEAF, Lanes};
-use super::kernels::masks::doubles_at_most;
-use super::lists::{NONE, Nearest, Neighbors};
-use crate::cloud::{Subset, evenly_spaced};
+use super::neighbors::{NONE, Neighbors};
+use super::top_k::TopK;
+use crate::cloud::Subset;
 use crate::control::Control;
 use crate::error::Result;
+use crate::linalg::leaf::{self, LEAF, LeafColumn};
+use crate::linalg::masks::doubles_at_most;
+use crate::memory::Lease;
+use crate::sampling::evenly_spaced;
 use crate::simd::{self, vectorized};
 
 /// Every leaf but the last is full and every node halves its leaves, so the shape is implicit.
-pub struct Tree {
+pub struct KdTree {
     width: usize,
     len: usize,
     /// The points' numbers, leaf by leaf, padded with [`NONE`].
     order: Vec<u32>,
-    columns: Vec<Lanes>,
+    columns: Vec<LeafColumn>,
     /// The least and greatest coordinate in each column of each node, in preorder.
     boxes: Vec<[f64; 2]>,
+    _memory: Lease,
 }
 
 #[derive(Clone, Copy)]
 pub struct Node {
-    index: usize,
+    /// In preorder.
+    pub index: usize,
     first_leaf: usize,
     leaves: usize,
 }
@@ -46,16 +52,17 @@ impl Node {
     }
 }
 
-impl Tree {
+impl KdTree {
     pub fn new(points: Subset, control: &Control) -> Result<Self> {
         let (width, leaves) = (points.columns(), points.len().div_ceil(LEAF));
+        let _memory = control.lease(leaves * (4 * LEAF + width * (size_of::<LeafColumn>() + 32)))?;
+        let _sorting = control.lease(16 * points.len())?;
         let mut keyed: Vec<(f64, u32, u32)> = (0..).zip(points.rows).map(|(point, &row)| (0.0, row, point)).collect();
         let mut columns = vec![[0.0; LEAF]; leaves * width];
         let mut boxes = vec![[0.0; 2]; (2 * leaves - 1) * width];
         build(points, &mut keyed, &mut columns, &mut boxes, control)?;
-        let mut order: Vec<u32> = keyed.into_iter().map(|(_, _, point)| point).collect();
-        order.resize(leaves * LEAF, NONE);
-        Ok(Self { width, len: points.len(), order, columns, boxes })
+        let order = (0..leaves * LEAF).map(|at| keyed.get(at).map_or(NONE, |key| key.2)).collect();
+        Ok(Self { width, len: points.len(), order, columns, boxes, _memory })
     }
 
     pub fn root(&self) -> Node {
@@ -74,7 +81,7 @@ impl Tree {
 
     /// The columns and the points of a node that has no children.
     #[inline(always)]
-    pub fn leaf(&self, node: Node) -> (&[Lanes], &[u32]) {
+    pub fn leaf(&self, node: Node) -> (&[LeafColumn], &[u32]) {
         (&self.columns[node.first_leaf * self.width..][..self.width], self.points_of_leaf(node.first_leaf))
     }
 
@@ -96,20 +103,21 @@ impl Tree {
     }
 
     /// The `k` nearest of `points`, which this tree was built on, to each of `queries`, visited in
-    /// the given order. A row is never its own neighbour.
+    /// any given order. A row is never its own neighbour.
     pub fn search(
         &self,
         points: Subset,
         queries: Subset,
-        order: &[u32],
+        order: Option<&[u32]>,
         k: usize,
         control: &Control,
     ) -> Result<Neighbors> {
-        let found = Mutex::new(Neighbors::empty(queries.len(), k));
+        let found = Mutex::new(Neighbors::empty(queries.len(), k, control)?);
+        let order = order.map_or_else(|| Cow::Owned((0..queries.len() as u32).collect()), Cow::Borrowed);
         let shared_matrix = std::ptr::eq(points.matrix, queries.matrix);
         order.par_chunks(256).try_for_each(|batch| {
-            let mut part = Neighbors::empty(batch.len(), k);
-            let (mut nearest, mut stack) = (Nearest::new(k), Vec::new());
+            let mut part = Neighbors::empty(batch.len(), k, control)?;
+            let (mut nearest, mut stack) = (TopK::new(k), Vec::new());
             let coordinates: Vec<Vec<f64>> =
                 batch.iter().map(|&query| queries.matrix.row(queries.row_of(query))).collect();
             for (index, &query) in batch.iter().enumerate() {
@@ -121,17 +129,11 @@ impl Tree {
             found.lock().fill_from(batch.iter().copied(), &part);
             control.advance(batch.len())
         })?;
-        Ok(Neighbors { locality: Some(order.to_vec()), ..found.into_inner() })
+        Ok(found.into_inner().with_locality(&order))
     }
 
     #[inline(always)]
-    fn descend(
-        &self,
-        query: &[f64],
-        is_query: impl Fn(u32) -> bool,
-        nearest: &mut Nearest,
-        stack: &mut Vec<(Node, f64)>,
-    ) {
+    fn descend(&self, query: &[f64], is_query: impl Fn(u32) -> bool, nearest: &mut TopK, stack: &mut Vec<(Node, f64)>) {
         let arch = simd::best();
         stack.push((self.root(), 0.0));
         while let Some((mut node, mut gap2)) = stack.pop() {
@@ -160,7 +162,7 @@ impl Tree {
 fn build(
     points: Subset,
     keyed: &mut [(f64, u32, u32)],
-    columns: &mut [Lanes],
+    columns: &mut [LeafColumn],
     boxes: &mut [[f64; 2]],
     control: &Control,
 ) -> Result<()> {
@@ -180,7 +182,8 @@ fn build(
         (high - low, column)
     };
     let widest = (0..width).map(spread).max_by(|a, b| a.0.total_cmp(&b.0)).map_or(0, |widest| widest.1);
-    keyed.iter_mut().for_each(|key| key.0 = matrix.get(key.1, widest));
+    // Adding zero drops the sign of a zero, which depends on the copy that stands for a site.
+    keyed.iter_mut().for_each(|key| key.0 = matrix.get(key.1, widest) + 0.0);
     keyed.select_nth_unstable_by(half * LEAF, |a, b| a.0.total_cmp(&b.0));
 
     let (left_keys, right_keys) = keyed.split_at_mut(half * LEAF);

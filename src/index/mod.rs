@@ -1,31 +1,33 @@
-//! Nearest-neighbour and radius search. Approximate methods only propose candidates: every stored
+//! Nearest-neighbour and range search. Approximate methods only propose candidates: every stored
 //! distance is the true one.
 
-mod arrange;
-mod blocks;
-mod cells;
-mod dimension;
-mod frame;
+mod brute_force;
+mod choose;
+#[cfg(test)]
+mod fixtures;
+mod flat;
+mod geometry;
 mod hnsw;
-pub mod kernels;
-mod lists;
-mod probe;
-mod projection;
-mod radius;
-mod refine;
-mod sample;
-mod screen;
+mod intrinsic_dimension;
+mod ivf;
+mod kdtree;
+mod neighbors;
+mod nn_descent;
+mod range_search;
+mod recall;
 mod search;
 mod shortlist;
+mod sq8;
+mod task;
 #[cfg(test)]
 mod tests;
-mod tree;
+mod top_k;
+mod tree_search;
 
-pub use arrange::arrange;
-pub use lists::{NONE, Neighbors};
-pub use probe::{Around, Probe};
-pub use projection::plane;
-pub use radius::{Field, Geometry, RadiusSearch};
-pub use sample::draw;
-pub use search::{Method, Search, exact_among};
-pub use tree::{Node, Tree};
+pub use choose::{SearchChoice, all_neighbors, index_for_new_points};
+pub use geometry::{Geometry, PointField};
+pub use kdtree::{KdTree, Node};
+pub use neighbors::{NONE, Neighbors};
+pub use range_search::RangeSearch;
+pub use search::{Around, Index};
+pub use task::{SearchTask, exact_among};

@@ -1,10 +1,11 @@
-//! Improves approximate lists by looking at the neighbours of neighbours, in both directions.
+//! NN-descent: improves approximate lists by looking at the neighbours of neighbours, in both directions.
 //! This also finds outliers that a graph index has lost all links to.
 
 use parking_lot::Mutex;
 use rayon::prelude::*;
 
-use super::lists::{Neighbors, Verifier};
+use super::neighbors::Neighbors;
+use super::top_k::Reranker;
 use crate::cloud::Subset;
 use crate::control::{Control, Step};
 use crate::error::Result;
@@ -30,6 +31,7 @@ pub fn refine(
         };
         rough.of(point as usize).0.iter().take(FAN_OUT).map(move |neighbor| (point, *neighbor, mark(neighbor)))
     };
+    let _memory = control.lease(points.len() * (32 * rough.k.min(FAN_OUT) + 16))?;
     let links: Vec<(u32, u32, u32)> = (0..points.len() as u32).flat_map(marked).collect();
     let (forward, backward) = (
         links.iter().map(|&(from, to, mark)| (from, to | mark)),
@@ -54,16 +56,16 @@ pub fn best_of(
     control: &Control,
 ) -> Result<Neighbors> {
     control.begin(Step::Search, points.len())?;
-    let found = Mutex::new(Neighbors::empty(points.len(), k));
+    let found = Mutex::new(Neighbors::empty(points.len(), k, control)?);
     order.par_iter().try_for_each(|&query| {
         let mut candidates = candidates(query);
         candidates.sort_unstable();
         candidates.dedup();
-        let mut verifier = Verifier::new(points.matrix, points.row_of(query), points, k);
-        verifier.verify_all(simd::best(), candidates.into_iter());
-        let list = verifier.nearest.take();
+        let mut reranker = Reranker::new(points.matrix, points.row_of(query), points, k);
+        reranker.rerank(simd::best(), candidates.into_iter());
+        let list = reranker.nearest.take();
         found.lock().set(query as usize, list);
         control.advance(1)
     })?;
-    Ok(Neighbors { locality: Some(order.to_vec()), ..found.into_inner() })
+    Ok(found.into_inner().with_locality(order))
 }

@@ -1,84 +1,33 @@
 //! Exact search for the points `y` with `|B(x) (y − x − drift(x))| ≤ radius`.
 
-use super::kernels::leaf::{LEAF, Lanes};
-use super::kernels::masks::doubles_at_most;
-use super::tree::{Node, Tree};
-use crate::cloud::{Matrix, Subset, Values};
+use super::geometry::{Geometry, PointField};
+use super::kdtree::{KdTree, Node};
+use crate::cloud::Subset;
 use crate::control::Control;
 use crate::error::{Result, refuse};
+use crate::linalg::leaf::{LEAF, LeafColumn};
+use crate::linalg::masks::doubles_at_most;
+use crate::memory::Lease;
 use crate::simd::{self, vectorized};
 
-/// A vector or matrix that is the same at every point, or given for each.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Field {
-    pub values: Vec<f64>,
-    pub per_point: bool,
-}
-
-impl Field {
-    #[inline(always)]
-    fn at(&self, row: u32, size: usize) -> &[f64] {
-        &self.values[if self.per_point { row as usize * size } else { 0 }..][..size]
-    }
-}
-
-/// The paper's h, ε·b and B, and the sides of the torus. The sizes fit the cloud.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Geometry {
-    pub radius: f64,
-    pub drift: Option<Field>,
-    pub shape: Option<Field>,
-    pub period: Option<Vec<f64>>,
-}
-
-impl Geometry {
-    /// Whether copies of a point may have different neighbourhoods.
-    pub fn varies_by_point(&self) -> bool {
-        [&self.drift, &self.shape].into_iter().flatten().any(|field| field.per_point)
-    }
-
-    /// The squared distance of `point` from the middle of a row's neighbourhood, in units of the
-    /// radius, if it lies in it.
-    pub fn within(&self, matrix: &Matrix, row: u32, point: &[f64]) -> Option<f64> {
-        let width = point.len();
-        let offset = |column: usize| {
-            let direct = point[column]
-                - matrix.get(row, column)
-                - self.drift.as_ref().map_or(0.0, |drift| drift.at(row, width)[column]);
-            self.period.as_ref().map_or(direct, |period| direct - period[column] * (direct / period[column]).round())
-        };
-        let along = |axis: usize| match &self.shape {
-            Some(shape) => {
-                (0..width).map(|column| shape.at(row, width * width)[axis * width + column] * offset(column)).sum()
-            }
-            None => offset(axis),
-        };
-        Some((0..width).map(|axis| (along(axis) / self.radius).powi(2)).sum()).filter(|&t2: &f64| t2 <= 1.0)
-    }
-
-    /// Brings every point onto the torus, if there is one.
-    pub fn wrap(&self, matrix: Matrix) -> Result<Matrix> {
-        let Some(period) = &self.period else { return Ok(matrix) };
-        let mut values = matrix.into_values().into_doubles();
-        values.iter_mut().zip(period.iter().cycle()).for_each(|(value, side)| *value = value.rem_euclid(*side));
-        Matrix::new(Values::Double(values), period.len())
-    }
-}
-
-pub struct RadiusSearch<'a> {
+pub struct RangeSearch<'a> {
     points: Subset<'a>,
     geometry: &'a Geometry,
-    tree: Tree,
+    tree: KdTree,
     /// The half-sides of the box around each neighbourhood.
-    extents: Field,
+    extents: PointField,
+    _memory: Lease,
 }
 
-impl<'a> RadiusSearch<'a> {
+impl<'a> RangeSearch<'a> {
     pub fn new(points: Subset<'a>, geometry: &'a Geometry, control: &Control) -> Result<Self> {
         let width = points.columns();
-        let mut extents = Field { values: vec![1.0; width], per_point: false };
+        // The extents, and one shape with its inverse.
+        let shape_bytes = |shape: &PointField| 16 * shape.values.len() / width + 32 * width * width;
+        let _memory = control.lease(geometry.shape.as_ref().map_or(0, shape_bytes))?;
+        let mut extents = PointField { values: vec![1.0; width], per_point: false };
         if let Some(shape) = &geometry.shape {
-            extents = Field { values: Vec::new(), per_point: shape.per_point };
+            extents = PointField { values: Vec::new(), per_point: shape.per_point };
             for (row, matrix) in shape.values.chunks_exact(width * width).enumerate() {
                 let Some(inverse) = invert(matrix, width, control)? else {
                     let place = if shape.per_point { format!(" of row {row}") } else { String::new() };
@@ -90,7 +39,7 @@ impl<'a> RadiusSearch<'a> {
             }
         }
         extents.values.iter_mut().for_each(|extent| *extent *= geometry.radius * (1.0 + 1e-9));
-        Ok(Self { points, geometry, tree: Tree::new(points, control)?, extents })
+        Ok(Self { points, geometry, tree: KdTree::new(points, control)?, extents, _memory })
     }
 
     /// The points with near ones near each other.
@@ -151,7 +100,7 @@ impl<'a> RadiusSearch<'a> {
 
     /// The shortest way from `middle` to each point of a leaf.
     #[inline(always)]
-    fn offsets(&self, columns: &[Lanes], middle: &[f64], offsets: &mut [Lanes]) {
+    fn offsets(&self, columns: &[LeafColumn], middle: &[f64], offsets: &mut [LeafColumn]) {
         for (column, (offsets, coordinates)) in offsets.iter_mut().zip(columns).enumerate() {
             let side = self.geometry.period.as_ref().map_or(f64::INFINITY, |period| period[column]);
             let (at, mut shortest) = (middle[column], *coordinates);
@@ -165,7 +114,7 @@ impl<'a> RadiusSearch<'a> {
 }
 
 #[inline(always)]
-fn lengths2(offsets: &[Lanes], shape: Option<&[f64]>) -> Lanes {
+fn lengths2(offsets: &[LeafColumn], shape: Option<&[f64]>) -> LeafColumn {
     let mut sums = [0.0; LEAF];
     for (axis, &(mut along)) in offsets.iter().enumerate() {
         if let Some(shape) = shape {

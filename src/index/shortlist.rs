@@ -1,8 +1,8 @@
 //! Turns cheap scores into true nearest neighbours.
 
-use super::frame::Frame;
-use super::kernels::panel::{STRIP, each_at_most, lane_minima};
-use super::lists::Verifier;
+use super::top_k::Reranker;
+use crate::linalg::frame::Frame;
+use crate::linalg::panel::{STRIP, each_at_most, lane_minima};
 use crate::simd::Arch;
 
 /// Which candidates get their true distance measured.
@@ -17,7 +17,7 @@ pub enum Rule<'a> {
 /// The candidates of one query. They wait here so that the most promising are verified first,
 /// which usually rules out the rest.
 pub struct Shortlist<'a> {
-    verifier: Verifier<'a>,
+    reranker: Reranker<'a>,
     rule: Rule<'a>,
     k: usize,
     /// No score above this is of interest.
@@ -51,12 +51,17 @@ fn flip_negative(bits: i32) -> i32 {
 }
 
 impl<'a> Shortlist<'a> {
-    pub fn new(verifier: Verifier<'a>, k: usize, rule: Rule<'a>) -> Self {
-        let capacity = if let Rule::Best(length) = rule { 2 * length } else { 2 * k + 32 };
-        Self { verifier, rule, k, limit: f32::INFINITY, waiting: Vec::with_capacity(capacity), capacity }
+    /// Its memory, if it is offered so many scores at a time.
+    pub fn bytes(k: usize, offered: usize) -> usize {
+        size_of::<Self>() + 64 * k + size_of::<Candidate>() * offered.min(256)
     }
 
-    /// Takes the scores of `points`, as [`super::kernels::panel::Panel::score`] gives them.
+    pub fn new(reranker: Reranker<'a>, k: usize, rule: Rule<'a>) -> Self {
+        let capacity = if let Rule::Best(length) = rule { 2 * length } else { 2 * k + 32 };
+        Self { reranker, rule, k, limit: f32::INFINITY, waiting: Vec::with_capacity(capacity), capacity }
+    }
+
+    /// Takes the scores of `points`, as [`crate::linalg::panel::Panel::score`] gives them.
     #[inline(always)]
     pub fn offer(&mut self, arch: Arch, scores: &[f32], points: &[u32]) {
         let mut taken = f32::NEG_INFINITY;
@@ -78,6 +83,7 @@ impl<'a> Shortlist<'a> {
         );
         if self.waiting.len() >= self.capacity {
             self.settle(arch);
+            self.waiting.shrink_to(self.capacity + 256);
         }
     }
 
@@ -97,7 +103,7 @@ impl<'a> Shortlist<'a> {
                         self.waiting.select_nth_unstable_by(rest, |a, b| b.cmp(a));
                     }
                     self.verify_from(arch, rest);
-                    self.limit = ((frame.squared(self.verifier.nearest.bound()) - f64::from(base)) as f32).next_up();
+                    self.limit = ((frame.squared(self.reranker.nearest.bound()) - f64::from(base)) as f32).next_up();
                     self.waiting.retain(|candidate| candidate.score() <= self.limit);
                 }
             }
@@ -115,13 +121,13 @@ impl<'a> Shortlist<'a> {
     }
 
     fn verify_from(&mut self, arch: Arch, first: usize) {
-        self.verifier.verify_all(arch, self.waiting[first..].iter().map(|candidate| candidate.point()));
+        self.reranker.rerank(arch, self.waiting[first..].iter().map(|candidate| candidate.point()));
         self.waiting.truncate(first);
     }
 
     pub fn finish(&mut self, arch: Arch) -> impl Iterator<Item = (f64, u32)> + use<> {
         self.settle(arch);
         self.verify_from(arch, 0);
-        self.verifier.nearest.take()
+        self.reranker.nearest.take()
     }
 }

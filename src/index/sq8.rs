@@ -1,17 +1,16 @@
-//! A copy of a cloud in bytes. Its distances cost a fraction of the memory traffic of true ones,
+//! SQ8, scalar quantisation: a copy of a cloud in bytes. Its distances cost a fraction of the memory traffic of true ones,
 //! and rule out most candidates for certain.
 
 use rayon::prelude::*;
 
-use super::blocks::Loaded;
-use super::frame::Frame;
-use super::kernels::distance::distance2;
-use super::kernels::panel::dot;
-use super::kernels::prefetch_row;
-use super::sample::draw;
-use crate::cloud::{Matrix, Subset, Values, median};
+use crate::cloud::{Matrix, Subset, Values};
 use crate::control::Control;
 use crate::error::Result;
+use crate::linalg::distance::{distance2, prefetch_row};
+use crate::linalg::frame::{Frame, FramedRows};
+use crate::linalg::panel::dot;
+use crate::memory::Lease;
+use crate::sampling::{draw, median};
 use crate::simd::{self, Arch, vectorized};
 
 const BATCH: usize = 64;
@@ -20,23 +19,25 @@ const AHEAD: usize = 4;
 /// Covers the rounding of the frame and of the bounds, in steps, for each root of a column.
 const ROUNDING: f32 = 1e-3;
 
-pub struct Screen {
+pub struct Sq8 {
     /// One row a point. Larger coordinates are clamped, which only shortens distances.
     bytes: Matrix,
     /// How far rounding to bytes moved each point, in steps.
     errors: Vec<f32>,
     /// The length in the frame of a difference of one.
     step: f32,
+    _memory: Lease,
 }
 
-impl Screen {
+impl Sq8 {
     /// `None` if the points are bytes already.
     pub fn new(points: Subset, frame: &Frame, control: &Control) -> Result<Option<Self>> {
         if points.matrix.values().width() == 1 {
             return Ok(None);
         }
         let width = points.columns();
-        let sample = Loaded::new(points.with_rows(&points.rows_of(&draw(points.len(), 255, 6))), frame).values;
+        let _memory = control.lease(points.len() * (width + 4) + 1024 * width)?;
+        let sample = FramedRows::new(points.with_rows(&points.rows_of(&draw(points.len(), 255, 6))), frame).values;
         let largest = |row: &[f32]| f64::from(row.iter().fold(0.0, |largest: f32, value| largest.max(value.abs())));
         let typical = median(&mut sample.chunks_exact(width).map(largest).collect::<Vec<_>>()).unwrap_or(0.0);
         let step = (1.5 * typical as f32 / 127.0).max(1e-9);
@@ -51,7 +52,7 @@ impl Screen {
             }
             control.check()
         })?;
-        Ok(Some(Self { bytes: Matrix::new(Values::Bytes(bytes), width)?, errors, step }))
+        Ok(Some(Self { bytes: Matrix::new(Values::Bytes(bytes), width)?, errors, step, _memory }))
     }
 
     /// On the squared distances in the frame from `query` to `points`.

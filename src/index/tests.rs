@@ -1,16 +1,11 @@
-use super::search::Found;
-use super::*;
-use crate::cloud::{Matrix, Sites, Values};
+use super::choose::{Found, SearchChoice, all_neighbors, index_for_new_points};
+use super::fixtures::{brute_force, matrix_of, normal};
+use super::sq8::Sq8;
+use super::task::SearchTask;
+use crate::cloud::{Matrix, Sites, Subset};
 use crate::control::Control;
-
-pub fn normal(random: &mut fastrand::Rng) -> f64 {
-    (-2.0 * (1.0 - random.f64()).ln()).sqrt() * (std::f64::consts::TAU * random.f64()).cos()
-}
-
-pub fn matrix_of(rows: usize, columns: usize, mut value: impl FnMut(usize, usize) -> f64) -> Matrix {
-    Matrix::new(Values::Double((0..rows * columns).map(|at| value(at / columns, at % columns)).collect()), columns)
-        .unwrap()
-}
+use crate::linalg::distance::distance2_in_order;
+use crate::linalg::frame::Frame;
 
 /// Clusters that each vary in a few directions of their own.
 fn clusters(rows: usize, columns: usize, seed: u64) -> Matrix {
@@ -26,26 +21,12 @@ fn clusters(rows: usize, columns: usize, seed: u64) -> Matrix {
     })
 }
 
-fn brute_force(matrix: &Matrix, sites: &Sites, site: usize, k: usize) -> Vec<(f64, u32)> {
-    let query = matrix.row(sites.rows[site]);
-    let distance2 = |row| query.iter().zip(matrix.row(row)).map(|(a, b)| (a - b) * (a - b)).sum::<f64>();
-    let mut all: Vec<(f64, u32)> = sites
-        .rows
-        .iter()
-        .zip(0..)
-        .filter(|other| other.1 as usize != site)
-        .map(|(&row, other)| (distance2(row), other))
-        .collect();
-    all.sort_by(|a, b| a.0.total_cmp(&b.0));
-    all.truncate(k);
-    all
-}
-
-fn find(matrix: &Matrix, method: Method, recall: f64, threads: usize) -> (Sites, Found) {
-    let sites = Sites::merge_copies(matrix);
+fn find(matrix: &Matrix, method: SearchChoice, recall: f64, threads: usize) -> (Sites, Found) {
+    let sites = Sites::merge_copies(matrix, &Control::default()).unwrap();
     let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
-    let found =
-        pool.install(|| Search::new(sites.within(matrix), method, recall, &Control::default()).neighbors(10)).unwrap();
+    let found = pool
+        .install(|| all_neighbors(SearchTask::new(sites.within(matrix), recall, &Control::default()), 10, method))
+        .unwrap();
     (sites, found)
 }
 
@@ -56,8 +37,7 @@ fn true_recall(matrix: &Matrix, sites: &Sites, found: &Found) -> f64 {
         let truth = brute_force(matrix, sites, site, 10);
         let (points, distances2) = found.neighbors.of(site);
         for (&point, &stored) in points.iter().zip(distances2) {
-            let real =
-                kernels::distance::distance2_in_order(matrix, sites.rows[site], matrix, sites.rows[point as usize]);
+            let real = distance2_in_order(matrix, sites.rows[site], matrix, sites.rows[point as usize]);
             assert!((stored - real).abs() <= 1e-12 * real && point as usize != site);
             right += usize::from(real <= truth[truth.len() - 1].0);
         }
@@ -83,7 +63,7 @@ fn exact_search_equals_brute_force_on_awkward_clouds() {
             cloud(&|_, z| z.round() * 0.1),
         ];
         for (index, matrix) in clouds.iter().enumerate() {
-            let (sites, found) = find(matrix, Method::Exact, 0.99, 2);
+            let (sites, found) = find(matrix, SearchChoice::Exact, 0.99, 2);
             for site in 0..sites.len() {
                 let mut expected: Vec<u32> =
                     brute_force(matrix, &sites, site, 10).into_iter().map(|link| link.1).collect();
@@ -100,11 +80,11 @@ fn exact_search_equals_brute_force_on_awkward_clouds() {
 fn cells_reach_their_recall_and_repeat_on_any_thread_count() {
     for columns in [24, 200] {
         let matrix = clusters(9000, columns, 2);
-        let (sites, found) = find(&matrix, Method::Auto, 0.99, 3);
+        let (sites, found) = find(&matrix, SearchChoice::Auto, 0.99, 3);
         let truth = true_recall(&matrix, &sites, &found);
         assert_eq!(found.search, "cells");
         assert!(truth >= 0.99 && (found.recall - truth).abs() < 0.007, "{truth} {}", found.recall);
-        assert!(found.neighbors == find(&matrix, Method::Auto, 0.99, 1).1.neighbors);
+        assert!(found.neighbors.points == find(&matrix, SearchChoice::Auto, 0.99, 1).1.neighbors.points);
     }
 }
 
@@ -113,7 +93,7 @@ fn an_offset_and_a_sentinel_do_not_spoil_the_cells() {
     let plain = clusters(9000, 24, 3);
     let matrix =
         matrix_of(9000, 24, |row, column| if row == 17 { 1e30 } else { 1.7e9 + plain.get(row as u32, column) });
-    let (sites, found) = find(&matrix, Method::Auto, 0.99, 2);
+    let (sites, found) = find(&matrix, SearchChoice::Auto, 0.99, 2);
     assert_eq!(found.search, "cells");
     assert!(true_recall(&matrix, &sites, &found) >= 0.99);
 }
@@ -121,7 +101,7 @@ fn an_offset_and_a_sentinel_do_not_spoil_the_cells() {
 #[test]
 fn auto_falls_back_to_exact_where_there_is_no_structure() {
     let mut random = fastrand::Rng::with_seed(4);
-    let (_, found) = find(&matrix_of(9000, 64, |_, _| normal(&mut random)), Method::Auto, 0.99, 2);
+    let (_, found) = find(&matrix_of(9000, 64, |_, _| normal(&mut random)), SearchChoice::Auto, 0.99, 2);
     assert_eq!((found.search, found.recall), ("exact", 1.0));
 }
 
@@ -133,7 +113,7 @@ fn hnsw_keeps_its_recall_on_clusters_outliers_and_copies() {
     let copies = matrix_of(500, 8, |row, column| ((row % 5 + 1) * (column + 1) % 7) as f64);
     let unstructured = matrix_of(1500, 64, |_, _| normal(&mut random));
     for (matrix, recall) in [(separated, 0.99), (lone_outlier, 0.99), (copies, 1.0), (unstructured, 0.995)] {
-        let (sites, found) = find(&matrix, Method::Hnsw, recall, 2);
+        let (sites, found) = find(&matrix, SearchChoice::Hnsw, recall, 2);
         assert_eq!(found.search, "hnsw");
         assert!(found.recall >= recall && true_recall(&matrix, &sites, &found) >= recall - 0.002);
     }
@@ -147,14 +127,14 @@ fn the_intrinsic_dimension_sees_through_the_embedding() {
         let matrix = matrix_of(20_000, 30, |row, column| {
             places[row * dimension + column % dimension] + noise * normal(&mut random)
         });
-        let sites = Sites::merge_copies(&matrix);
-        let estimate = Search::new(sites.within(&matrix), Method::Auto, 0.99, &Control::default()).dimension().unwrap();
+        let sites = Sites::merge_copies(&matrix, &Control::default()).unwrap();
+        let estimate = SearchTask::new(sites.within(&matrix), 0.99, &Control::default()).dimension().unwrap();
         assert_eq!(estimate.round(), dimension as f64, "{estimate}");
     }
 }
 
 #[test]
-fn the_screen_never_overstates_a_distance_and_is_tight_for_the_bulk() {
+fn sq8_never_overstates_a_distance_and_is_tight_for_the_bulk() {
     let mut random = fastrand::Rng::with_seed(7);
     let shapes: [fn(usize, f64) -> f64; 6] = [
         |_, z| z,
@@ -166,14 +146,14 @@ fn the_screen_never_overstates_a_distance_and_is_tight_for_the_bulk() {
     ];
     for (index, shape) in shapes.into_iter().enumerate() {
         let matrix = matrix_of(200, 197, |row, _| shape(row, normal(&mut random)));
-        let sites = Sites::merge_copies(&matrix);
+        let sites = Sites::merge_copies(&matrix, &Control::default()).unwrap();
         let (points, all) = (sites.within(&matrix), (0..200).collect::<Vec<u32>>());
-        let frame = frame::Frame::fit(points);
-        let screen = screen::Screen::new(points, &frame, &Control::default()).unwrap().unwrap();
+        let frame = Frame::fit(points);
+        let sq8 = Sq8::new(points, &frame, &Control::default()).unwrap().unwrap();
         for arch in crate::simd::available() {
             let mut tight = 0;
             for query in 0..200 {
-                let bounds = screen.lower_bounds(arch, query as u32, &all);
+                let bounds = sq8.lower_bounds(arch, query as u32, &all);
                 for (distance2, point) in brute_force(&matrix, &sites, query, 200) {
                     let share = f64::from(bounds[point as usize]) / frame.squared(distance2);
                     assert!(share <= 1.0, "cloud {index}: {share}");
@@ -181,6 +161,27 @@ fn the_screen_never_overstates_a_distance_and_is_tight_for_the_bulk() {
                 }
             }
             assert!(tight > 190 * 190, "cloud {index}: {tight}");
+        }
+    }
+}
+
+#[test]
+fn every_index_finds_the_nearest_and_the_reaching_points_of_new_ones() {
+    let (mut random, control) = (fastrand::Rng::with_seed(12), Control::default());
+    for columns in [2, 20] {
+        let [stored, new] = [900, 40].map(|rows| matrix_of(rows, columns, |_, _| normal(&mut random)));
+        let sites = Sites::merge_copies(&stored, &control).unwrap();
+        let kth: Vec<f64> = (0..900).map(|site| brute_force(&stored, &sites, site, 7)[6].0).collect();
+        let (points, rows) = (sites.within(&stored), (0..40).collect::<Vec<u32>>());
+        let index = index_for_new_points(points, &kth, &control).unwrap();
+        let found = index.around(points, &kth, Subset { matrix: &new, rows: &rows }, 5, &control).unwrap();
+        for (row, around) in (0..).zip(found) {
+            let distance2 = |site: u32| distance2_in_order(&new, row, &stored, sites.rows[site as usize]);
+            let mut all: Vec<u32> = (0..900).collect();
+            let reaching = all.iter().copied().filter(|&site| distance2(site) <= kth[site as usize]);
+            assert!(around.reaching.iter().map(|link| link.1).eq(reaching));
+            all.sort_by(|&a, &b| distance2(a).total_cmp(&distance2(b)));
+            assert!(around.nearest.iter().map(|link| link.1).eq(all[..5].iter().copied()));
         }
     }
 }

@@ -1,12 +1,12 @@
 //! Orders points so that near ones end up near each other.
 
-use super::kernels::distance::distance2;
+use super::distance::distance2;
 use crate::cloud::Matrix;
 use crate::simd;
 
 /// Halves `rows` again and again across the line between two far-apart points, down to runs of
 /// `run` rows. Only distances are used, so turning or moving the cloud changes nothing.
-pub fn arrange(matrix: &Matrix, rows: &mut [u32], run: usize) {
+pub fn bisect(matrix: &Matrix, rows: &mut [u32], run: usize) {
     let half = rows.len().div_ceil(run) / 2 * run;
     if half == 0 {
         return;
@@ -24,5 +24,5 @@ pub fn arrange(matrix: &Matrix, rows: &mut [u32], run: usize) {
     keyed.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
     rows.iter_mut().zip(keyed).for_each(|(row, key)| *row = key.1);
     let (left, right) = rows.split_at_mut(half);
-    rayon::join(|| arrange(matrix, left, run), || arrange(matrix, right, run));
+    rayon::join(|| bisect(matrix, left, run), || bisect(matrix, right, run));
 }

@@ -28,6 +28,13 @@ pub fn relative_slack(left: &Matrix, right: &Matrix) -> f64 {
     }
 }
 
+/// Asks the processor to start loading a row, which will be read soon.
+#[inline(always)]
+pub fn prefetch_row(matrix: &Matrix, row: u32) {
+    let bytes: &[u8] = with_values!(matrix.values(), values => bytemuck::cast_slice(&values[matrix.span(row)]));
+    bytes.iter().step_by(64).take(16).for_each(|byte| crate::simd::prefetch(byte));
+}
+
 #[inline(always)]
 fn of_bytes(a: &[u8], b: &[u8]) -> f64 {
     // 255² × 2¹⁵ still fits an i32.

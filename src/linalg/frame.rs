@@ -1,7 +1,8 @@
 //! The `f32` view of a cloud in which dense searches pick their candidates.
 
-use super::kernels::panel::dot;
-use crate::cloud::{Matrix, Scalar, Subset, evenly_spaced, median, with_values};
+use super::panel::dot;
+use crate::cloud::{Matrix, Scalar, Subset, with_values};
+use crate::sampling::{evenly_spaced, median};
 use crate::simd::{self, vectorized};
 
 /// Clamping only shortens distances, and keeps sums of squares within `f32`.
@@ -16,13 +17,14 @@ pub struct Frame {
 
 impl Frame {
     pub fn fit(points: Subset) -> Self {
-        let rows: Vec<Vec<f64>> =
-            evenly_spaced(points.len(), 63).map(|at| points.matrix.row(points.rows[at])).collect();
+        let (matrix, rows) = (points.matrix, evenly_spaced(points.len(), 63).map(|at| points.rows[at]));
         let centre: Vec<f64> = (0..points.columns())
-            .map(|column| median(&mut rows.iter().map(|row| row[column]).collect::<Vec<_>>()).unwrap_or(0.0))
+            .map(|column| {
+                median(&mut rows.clone().map(|row| matrix.get(row, column)).collect::<Vec<_>>()).unwrap_or(0.0)
+            })
             .collect();
-        let length = |row: &Vec<f64>| row.iter().zip(&centre).map(|(a, b)| (a - b).powi(2)).sum::<f64>().sqrt();
-        let mut lengths: Vec<f64> = rows.iter().map(length).filter(|&length| length > 1e-150).collect();
+        let length = |row| matrix.row(row).iter().zip(&centre).map(|(a, b)| (a - b).powi(2)).sum::<f64>().sqrt();
+        let mut lengths: Vec<f64> = rows.map(length).filter(|&length| length > 1e-150).collect();
         Self { scale: median(&mut lengths).map_or(1.0, f64::recip), centre }
     }
 
@@ -48,5 +50,27 @@ impl Frame {
     /// Squared lengths times this make `|a|² + |b|² − 2a·b` a lower bound in spite of rounding.
     pub fn rounding_discount(&self) -> f32 {
         1.0 - (self.centre.len() + 8) as f32 * f32::EPSILON
+    }
+}
+
+/// Queries in a frame.
+pub struct FramedRows {
+    pub values: Vec<f32>,
+    pub width: usize,
+    /// Added to a query's scores, this gives lower bounds on its squared distances.
+    pub bases: Vec<f32>,
+}
+
+impl FramedRows {
+    pub fn new(queries: Subset, frame: &Frame) -> Self {
+        let width = queries.columns();
+        let mut values = vec![0.0; queries.len() * width];
+        let load = |(out, &row)| frame.load(queries.matrix, row, out) * frame.rounding_discount();
+        let bases = values.chunks_exact_mut(width).zip(queries.rows).map(load).collect();
+        Self { values, width, bases }
+    }
+
+    pub fn rows(&self) -> Vec<&[f32]> {
+        self.values.chunks_exact(self.width).collect()
     }
 }

@@ -3,11 +3,11 @@
 pub const LEAF: usize = 32;
 
 /// One number for each point of a leaf. Unused places hold NaN, which fails every comparison.
-pub type Lanes = [f64; LEAF];
+pub type LeafColumn = [f64; LEAF];
 
 /// Squared distances from `query` to each point, summed column by column.
 #[inline(always)]
-pub fn distances2(leaf: &[Lanes], query: &[f64]) -> Lanes {
+pub fn distances2(leaf: &[LeafColumn], query: &[f64]) -> LeafColumn {
     let mut sums = [0.0; LEAF];
     for (column, coordinate) in leaf.iter().zip(query) {
         for lane in 0..LEAF {
@@ -20,7 +20,7 @@ pub fn distances2(leaf: &[Lanes], query: &[f64]) -> Lanes {
 
 /// Not inlined, or the compiler shapes the loop that made `sums` after this one and narrows its vectors.
 #[inline(never)]
-pub fn total(sums: Lanes) -> f64 {
+pub fn total(sums: LeafColumn) -> f64 {
     let quarter: [f64; 8] = std::array::from_fn(|i| (sums[i] + sums[i + 8]) + (sums[i + 16] + sums[i + 24]));
     (0..4).map(|i| quarter[i] + quarter[i + 4]).sum()
 }
@@ -47,9 +47,9 @@ mod tests {
     #[test]
     fn every_instruction_set_agrees_with_the_plain_formulas() {
         let mut random = fastrand::Rng::with_seed(2);
-        let leaf: Vec<Lanes> = (0..3).map(|_| std::array::from_fn(|_| random.f64() / 2.0)).collect();
+        let leaf: Vec<LeafColumn> = (0..3).map(|_| std::array::from_fn(|_| random.f64() / 2.0)).collect();
         let query = [0.1, 0.2, 0.3];
-        let plain: Lanes = std::array::from_fn(|lane| (0..3).map(|j| (leaf[j][lane] - query[j]).powi(2)).sum());
+        let plain: LeafColumn = std::array::from_fn(|lane| (0..3).map(|j| (leaf[j][lane] - query[j]).powi(2)).sum());
         for arch in available() {
             assert_eq!(vectorized!(arch, distances2(&leaf, &query)), plain);
             for t2 in (0..=100).map(|step| f64::from(step) / 100.0) {

@@ -1,6 +1,6 @@
 //! Comparisons that give one bit a lane. Compilers vectorise these badly, so x86 gets them spelled out.
 
-use super::leaf::Lanes;
+use super::leaf::LeafColumn;
 use crate::simd::Arch;
 
 /// Iterates over the positions of its set bits.
@@ -54,7 +54,7 @@ pub fn singles_at_most(arch: Arch, values: &[f32; 16], limit: f32) -> Bits {
 }
 
 #[inline(always)]
-pub fn doubles_at_most(arch: Arch, values: &Lanes, limit: f64) -> Bits {
+pub fn doubles_at_most(arch: Arch, values: &LeafColumn, limit: f64) -> Bits {
     match arch {
         #[cfg(target_arch = "x86_64")]
         Arch::V4(simd) => Bits::of_runs(
@@ -81,7 +81,7 @@ mod tests {
 
     #[test]
     fn every_instruction_set_marks_the_same_lanes_and_never_nan() {
-        let doubles: Lanes = std::array::from_fn(|lane| [0.0, 1.0, 2.0, f64::NAN, f64::INFINITY][lane % 5]);
+        let doubles: LeafColumn = std::array::from_fn(|lane| [0.0, 1.0, 2.0, f64::NAN, f64::INFINITY][lane % 5]);
         let singles: [f32; 16] = std::array::from_fn(|lane| doubles[lane] as f32);
         for arch in crate::simd::available() {
             assert!(singles_at_most(arch, &singles, 1.0).eq((0..16).filter(|lane| lane % 5 < 2)), "{arch:?}");

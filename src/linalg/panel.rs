@@ -77,10 +77,10 @@ impl Panel {
     #[inline(never)]
     fn score_tile(&self, arch: Arch, rows: &[&[f32]], scores: &mut [Line]) {
         match *rows {
-            [a] => arch.dispatch(Tile { panel: self, rows: [a, a], scores }),
-            [a, b] => arch.dispatch(Tile { panel: self, rows: [a, b], scores }),
+            [a] => arch.dispatch(RowTile { panel: self, rows: [a, a], scores }),
+            [a, b] => arch.dispatch(RowTile { panel: self, rows: [a, b], scores }),
             // A short tile repeats its last row.
-            _ => arch.dispatch(Tile::<TILE> {
+            _ => arch.dispatch(RowTile::<TILE> {
                 panel: self,
                 rows: std::array::from_fn(|row| rows[row.min(rows.len() - 1)]),
                 scores,
@@ -89,13 +89,13 @@ impl Panel {
     }
 }
 
-struct Tile<'a, const ROWS: usize> {
+struct RowTile<'a, const ROWS: usize> {
     panel: &'a Panel,
     rows: [&'a [f32]; ROWS],
     scores: &'a mut [Line],
 }
 
-impl<const ROWS: usize> WithSimd for Tile<'_, ROWS> {
+impl<const ROWS: usize> WithSimd for RowTile<'_, ROWS> {
     type Output = ();
 
     #[inline(always)]

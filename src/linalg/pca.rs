@@ -2,13 +2,12 @@
 
 use rayon::prelude::*;
 
-use super::blocks::Loaded;
-use super::frame::Frame;
-use super::kernels::panel::{Panel, dot};
-use super::sample::draw;
+use super::frame::{Frame, FramedRows};
+use super::panel::{Panel, dot};
 use crate::cloud::{Matrix, Subset};
 use crate::control::Control;
 use crate::error::Result;
+use crate::sampling::draw;
 use crate::simd::{self, vectorized};
 
 /// Every row as a point to plot: itself if it fits a plane, else on the two leading axes.
@@ -44,7 +43,10 @@ pub fn principal_axes(
 ) -> Result<Vec<f32>> {
     let (width, sample) =
         (points.columns(), points.rows_of(&draw(points.len(), (points.len() / 8).clamp(256, 2048), 3)));
-    let (Loaded { values: mut rows, bases, .. }, len) = (Loaded::new(points.with_rows(&sample), frame), sample.len());
+    // The sample, packed by row and by column, and the axes with their products.
+    let _memory = control.lease(4 * (3 * (sample.len() + 16) * (width + 16) + 2 * count * (width + sample.len())))?;
+    let (FramedRows { values: mut rows, bases, .. }, len) =
+        (FramedRows::new(points.with_rows(&sample), frame), sample.len());
     let mut mean = vec![0.0; width];
     for (row, length2) in rows.chunks_exact_mut(width).zip(bases) {
         // A wild row would otherwise claim an axis and drown the rest in rounding.

@@ -3,7 +3,7 @@
 use bytemuck::{Zeroable, cast_slice, cast_slice_mut};
 
 use super::lanes::{GROUP, Group, Lanes, Real};
-use super::packed::Packed;
+use super::tiles::Tiles;
 use crate::control::Control;
 use crate::error::Result;
 
@@ -15,7 +15,7 @@ pub const VECTORS: usize = 7;
 
 /// Scratch vectors, reused from one component to the next.
 #[derive(Default)]
-pub struct Krylov<const L: usize, T>([Vec<Group<L, T>>; VECTORS]);
+pub struct Bicgstab<const L: usize, T>([Vec<Group<L, T>>; VECTORS]);
 
 /// What a step of the walk would change.
 #[derive(Clone, Copy)]
@@ -26,12 +26,12 @@ pub struct Residual<'a, const L: usize> {
     pub goal: Lanes<L>,
 }
 
-impl<const L: usize, T: Real> Krylov<L, T> {
+impl<const L: usize, T: Real> Bicgstab<L, T> {
     /// Moves `x` toward the solution, within 0 to 1, by at most about `most` sweeps. Promises
     /// nothing, and returns how many it made.
     pub fn correct(
         &mut self,
-        matrix: &Packed,
+        matrix: &Tiles,
         x: &mut [Lanes<L>],
         residual: Residual<L>,
         most: usize,
@@ -66,7 +66,7 @@ impl<const L: usize, T: Real> Krylov<L, T> {
     }
 
     /// Turns the first vector, `r`, into the `x` of `x = matrix x + r`.
-    fn solve(&mut self, matrix: &Packed, mut goal: Lanes<L>, most: usize, control: &Control) -> Result<usize> {
+    fn solve(&mut self, matrix: &Tiles, mut goal: Lanes<L>, most: usize, control: &Control) -> Result<usize> {
         let [x, residual, shadow, direction, image, probe, imports] = self.0.each_mut().map(Vec::as_mut_slice);
         let (chunks, wanted) = (matrix.chunks.in_groups(), goal);
 
@@ -155,7 +155,7 @@ impl<const L: usize, T: Real> Krylov<L, T> {
 /// Writes A `from` into `to`, and returns its products with `against` and with itself.
 /// Chunks see each other's old values.
 fn apply<const L: usize, T: Real>(
-    matrix: &Packed,
+    matrix: &Tiles,
     from: &[Group<L, T>],
     against: &[Group<L, T>],
     imports: &mut [Group<L, T>],

@@ -6,13 +6,14 @@
 
 use std::ops::Range;
 
+use super::bicgstab::{self, Bicgstab, Residual};
 use super::chunks::Chunks;
-use super::krylov::{self, Krylov, Residual};
+use super::csr::Csr;
 use super::lanes::Lanes;
-use super::packed::Packing;
-use super::rows::Rows;
+use super::tiles::TileCache;
 use crate::control::Control;
 use crate::error::Result;
+use crate::memory::Lease;
 
 /// A residual this small, relative to the solution, is rounding.
 const ROUNDING: f64 = f64::EPSILON;
@@ -24,53 +25,64 @@ fn suits_f32(alpha: f64) -> bool {
     alpha >= 0.01
 }
 
-/// What a [`Solver`] needs for a component, besides its packed form.
+/// What a [`ComponentSolver`] needs for a component, besides its packed form.
 pub fn working_bytes(nodes: usize, lanes: usize, alpha: f64) -> usize {
     let iterated = if suits_f32(alpha) { size_of::<f32>() } else { size_of::<f64>() };
-    nodes * lanes * (3 * size_of::<f64>() + krylov::VECTORS * iterated)
+    nodes * lanes * (3 * size_of::<f64>() + bicgstab::VECTORS * iterated)
 }
 
 /// Solves the components of one block, with the same scratch vectors.
-pub struct Solver<'a, const L: usize> {
-    rows: Rows<'a>,
-    packing: &'a Packing,
+pub struct ComponentSolver<'a, const L: usize> {
+    csr: Csr<'a>,
+    tiles: &'a TileCache,
     alpha: f64,
     control: &'a Control,
     teleport: Vec<Lanes<L>>,
     stepped: Vec<Lanes<L>>,
     best: Vec<Lanes<L>>,
-    single: Krylov<L, f32>,
-    double: Krylov<L, f64>,
+    single: Bicgstab<L, f32>,
+    double: Bicgstab<L, f64>,
+    /// The most nodes that those have had, and their memory.
+    capacity: usize,
+    memory: Lease,
 }
 
-impl<'a, const L: usize> Solver<'a, L> {
-    pub fn new(rows: Rows<'a>, packing: &'a Packing, alpha: f64, control: &'a Control) -> Self {
+impl<'a, const L: usize> ComponentSolver<'a, L> {
+    pub fn new(csr: Csr<'a>, tiles: &'a TileCache, alpha: f64, control: &'a Control) -> Result<Self> {
         let [teleport, stepped, best] = Default::default();
-        Self {
-            rows,
-            packing,
+        Ok(Self {
+            csr,
+            tiles,
             alpha,
             control,
             teleport,
             stepped,
             best,
-            single: Krylov::default(),
-            double: Krylov::default(),
-        }
+            single: Bicgstab::default(),
+            double: Bicgstab::default(),
+            capacity: 0,
+            memory: control.lease(0)?,
+        })
     }
 
-    /// `x` is solved before `places`, and holds the teleport term within them. Solves it there until
+    /// `x` is solved before `positions`, and holds the teleport term within them. Solves it there until
     /// its residual is at most `target` times its sum, or as far as rounding allows. Leaves no
     /// negative value, and returns the number of passes over the edges.
-    pub fn solve(&mut self, places: Range<usize>, x: &mut [Lanes<L>], target: f64) -> Result<usize> {
-        let Self { rows, alpha, control, .. } = *self;
-        let chunks = rows.chunks(places.clone(), L);
-        let matrix = self.packing.get(rows, places.clone(), 1.0 - alpha, chunks, control)?;
+    pub fn solve(&mut self, positions: Range<usize>, x: &mut [Lanes<L>], target: f64) -> Result<usize> {
+        let Self { csr, alpha, control, .. } = *self;
+        let chunks = csr.chunks(positions.clone(), L);
+        let matrix = self.tiles.get(csr, positions.clone(), 1.0 - alpha, chunks, control)?;
+        if positions.len() > self.capacity {
+            // The smaller vectors go first, so that they never exist beside the larger ones.
+            *self = Self::new(csr, self.tiles, alpha, control)?;
+            self.memory.grow(working_bytes(positions.len(), L, alpha))?;
+            self.capacity = positions.len();
+        }
         self.teleport.clear();
-        self.teleport.extend_from_slice(&x[places.clone()]);
-        self.stepped.resize(places.len(), Lanes::ZERO);
-        self.best.resize(places.len(), Lanes::ZERO);
-        x[places.clone()].fill(Lanes::ZERO);
+        self.teleport.extend_from_slice(&x[positions.clone()]);
+        self.stepped.resize(positions.len(), Lanes::ZERO);
+        self.best.resize(positions.len(), Lanes::ZERO);
+        x[positions.clone()].fill(Lanes::ZERO);
 
         // About what BiCGSTAB needs for a round when it goes badly.
         let round = (40.0 / alpha.sqrt()) as usize;
@@ -78,10 +90,10 @@ impl<'a, const L: usize> Solver<'a, L> {
         let mut least_error = Lanes::splat(f64::INFINITY);
         loop {
             control.check()?;
-            let [change, growth, sum] = self.step(places.clone(), chunks, x, passes == 0);
+            let [change, growth, sum] = self.step(positions.clone(), chunks, x, passes == 0);
             // Normalising the scores will add the residual's sum to it.
             let error = change + growth.abs();
-            let own = &mut x[places.clone()];
+            let own = &mut x[positions.clone()];
             passes += 1;
             let limit = sum * Lanes::splat(target.max(2.0 * ROUNDING)) + Lanes::splat(1e-290);
             if error.all_at_most(limit) || steps_due > 0 {
@@ -126,18 +138,21 @@ impl<'a, const L: usize> Solver<'a, L> {
     }
 
     /// Takes one step of the walk from `x`. Returns the change's L1 norm and sum, and the result's sum.
-    fn step(&mut self, places: Range<usize>, chunks: Chunks, x: &[Lanes<L>], from_zero: bool) -> [Lanes<L>; 3] {
-        let (rows, follow, teleport) = (self.rows, Lanes::splat(1.0 - self.alpha), &self.teleport);
+    fn step(&mut self, positions: Range<usize>, chunks: Chunks, x: &[Lanes<L>], from_zero: bool) -> [Lanes<L>; 3] {
+        let (csr, follow, teleport) = (self.csr, Lanes::splat(1.0 - self.alpha), &self.teleport);
         chunks.each(
             [&mut self.stepped[..]],
             #[inline(always)]
             |offset, [stepped]| {
                 let [mut change, mut growth, mut sum] = [Lanes::ZERO; 3];
-                for ((place, new), &teleport) in (places.start + offset..).zip(stepped).zip(&teleport[offset..]) {
-                    let inflow =
-                        if from_zero { rows.inflow_before(places.start, place, x) } else { rows.inflow(place, x) };
+                for ((position, new), &teleport) in (positions.start + offset..).zip(stepped).zip(&teleport[offset..]) {
+                    let inflow = if from_zero {
+                        csr.inflow_before(positions.start, position, x)
+                    } else {
+                        csr.inflow(position, x)
+                    };
                     *new = teleport + follow * inflow;
-                    let moved = *new - x[place];
+                    let moved = *new - x[position];
                     (change, growth, sum) = (change + moved.abs(), growth + moved, sum + *new);
                 }
                 [change, growth, sum]

@@ -4,50 +4,50 @@ use std::ops::Range;
 
 use super::chunks::Chunks;
 use super::lanes::Lanes;
-use crate::graph::Walk;
+use crate::graph::Transitions;
 
 /// The rows of Pᵀ as plain slices.
 #[derive(Clone, Copy)]
-pub struct Rows<'a> {
+pub struct Csr<'a> {
     pub starts: &'a [usize],
     pub sources: &'a [u32],
     pub probabilities: &'a [f64],
 }
 
-impl<'a> Rows<'a> {
-    pub fn of(walk: &'a Walk) -> Self {
+impl<'a> Csr<'a> {
+    pub fn of(walk: &'a Transitions) -> Self {
         let matrix = &walk.incoming;
         Self { starts: matrix.indptr().into_raw_storage(), sources: matrix.indices(), probabilities: matrix.data() }
     }
 
     #[inline(always)]
-    pub fn edges(&self, place: usize) -> Range<usize> {
-        self.starts[place]..self.starts[place + 1]
+    pub fn edges(&self, position: usize) -> Range<usize> {
+        self.starts[position]..self.starts[position + 1]
     }
 
-    pub fn edge_count(&self, places: Range<usize>) -> usize {
-        self.starts[places.end] - self.starts[places.start]
+    pub fn edge_count(&self, positions: Range<usize>) -> usize {
+        self.starts[positions.end] - self.starts[positions.start]
     }
 
-    /// How `lanes` solves share out the rows of `places`.
-    pub fn chunks(&self, places: Range<usize>, lanes: usize) -> Chunks {
-        Chunks::new(places.len(), self.edge_count(places), lanes)
+    /// How `lanes` solves share out the rows of `positions`.
+    pub fn chunks(&self, positions: Range<usize>, lanes: usize) -> Chunks {
+        Chunks::new(positions.len(), self.edge_count(positions), lanes)
     }
 
-    /// What `place` gets from the places before `end`.
+    /// What `position` gets from the positions before `end`.
     #[inline(always)]
-    pub fn inflow_before<const L: usize>(&self, end: usize, place: usize, values: &[Lanes<L>]) -> Lanes<L> {
-        let edges = self.edges(place).take_while(|&edge| (self.sources[edge] as usize) < end);
+    pub fn inflow_before<const L: usize>(&self, end: usize, position: usize, values: &[Lanes<L>]) -> Lanes<L> {
+        let edges = self.edges(position).take_while(|&edge| (self.sources[edge] as usize) < end);
         edges.fold(Lanes::ZERO, |sum, edge| {
             sum + Lanes::splat(self.probabilities[edge]) * values[self.sources[edge] as usize]
         })
     }
 
-    /// What `place` gets when all of `values` takes a step.
+    /// What `position` gets when all of `values` takes a step.
     #[inline(always)]
-    pub fn inflow<const L: usize>(&self, place: usize, values: &[Lanes<L>]) -> Lanes<L> {
+    pub fn inflow<const L: usize>(&self, position: usize, values: &[Lanes<L>]) -> Lanes<L> {
         let (mut sources, mut probabilities) =
-            (&self.sources[self.edges(place)], &self.probabilities[self.edges(place)]);
+            (&self.sources[self.edges(position)], &self.probabilities[self.edges(position)]);
         let mut sum = Lanes::ZERO;
         // In a long row a single running sum would wait on itself.
         if sources.len() >= 32 {

@@ -1,4 +1,4 @@
-//! A sparse matrix whose rows are summed [`GROUP`] at a time. A slice of rows is one loop of
+//! SELL, sliced ELLPACK: a sparse matrix whose rows are summed [`GROUP`] at a time. A slice of rows is one loop of
 //! independent sums, where single rows would be short loops that each wait on one sum.
 
 use bytemuck::{Pod, Zeroable};
@@ -8,26 +8,26 @@ use crate::lists::Lists;
 
 /// A row this long gets a slice to itself, so that no others are padded to its length.
 const LONG: usize = 128;
-/// Rows are sorted by length only this many at a time, so that their sources stay in the cache.
+/// Csr are sorted by length only this many at a time, so that their sources stay in the cache.
 const WINDOW: usize = 4096;
 
 /// `I` numbers the sources.
-pub struct Slices<I> {
-    /// The row that each lane of a slice works for, and the slice's number of steps.
+pub struct Sell<I> {
+    /// The row that each lane of a slice works for, and the slice's number of columns.
     heads: Vec<([u16; GROUP], u32)>,
-    steps: Vec<Step<I>>,
+    columns: Vec<SliceColumn<I>>,
 }
 
 /// One edge for each lane.
 #[derive(Clone, Copy)]
-struct Step<I> {
+struct SliceColumn<I> {
     sources: [I; GROUP],
     weights: [f32; GROUP],
 }
 
 pub struct Slice<'a, I> {
     pub rows: &'a [u16; GROUP],
-    steps: &'a [Step<I>],
+    columns: &'a [SliceColumn<I>],
 }
 
 /// Whether the lanes share out the edges of a single row.
@@ -43,7 +43,7 @@ fn far_apart(rows: &[u32]) -> impl Iterator<Item = u32> {
     (0..stride).flat_map(move |first| rows[first..].iter().step_by(stride).copied())
 }
 
-impl<I: Pod> Slices<I> {
+impl<I: Pod> Sell<I> {
     /// `edges` gives the sources and weights of each of `rows`, as many as `length` says.
     pub fn new<E: Iterator<Item = (I, f32)>>(
         rows: &[u16],
@@ -64,13 +64,15 @@ impl<I: Pod> Slices<I> {
             heads.extend(short.chunks(GROUP).chain(by_length.get(LONG).chunks(1)).map(head));
         }
 
-        let mut steps = Vec::with_capacity(heads.iter().map(|head| head.1 as usize).sum());
+        let mut columns = Vec::with_capacity(heads.iter().map(|head| head.1 as usize).sum());
         for (rows, count) in &heads {
-            let first = steps.len();
-            steps.resize(first + *count as usize, Step { sources: [I::zeroed(); GROUP], weights: [0.0; GROUP] });
-            let steps = &mut steps[first..];
-            let mut put =
-                |step: usize, lane: usize, edge| (steps[step].sources[lane], steps[step].weights[lane]) = edge;
+            let first = columns.len();
+            columns
+                .resize(first + *count as usize, SliceColumn { sources: [I::zeroed(); GROUP], weights: [0.0; GROUP] });
+            let columns = &mut columns[first..];
+            let mut put = |column: usize, lane: usize, edge| {
+                (columns[column].sources[lane], columns[column].weights[lane]) = edge
+            };
             if is_one_row(rows) {
                 edges(rows[0].into()).enumerate().for_each(|(nth, edge)| put(nth / GROUP, nth % GROUP, edge));
             } else {
@@ -79,15 +81,19 @@ impl<I: Pod> Slices<I> {
                 }
             }
         }
-        Self { heads, steps }
+        Self { heads, columns }
+    }
+
+    pub fn bytes(&self) -> usize {
+        2 * size_of_val(&self.heads[..]) + size_of_val(&self.columns[..])
     }
 
     #[inline(always)]
     pub fn iter(&self) -> impl Iterator<Item = Slice<'_, I>> {
-        let mut rest = &self.steps[..];
+        let mut rest = &self.columns[..];
         self.heads
             .iter()
-            .map(move |(rows, count)| Slice { rows, steps: rest.split_off(..*count as usize).unwrap_or_default() })
+            .map(move |(rows, count)| Slice { rows, columns: rest.split_off(..*count as usize).unwrap_or_default() })
     }
 }
 
@@ -96,7 +102,7 @@ impl<I: Copy + Into<u32>> Slice<'_, I> {
     #[inline(always)]
     pub fn sums<const L: usize, T: Real>(&self, values: &[Lanes<L, T>]) -> [Lanes<L, T>; GROUP] {
         let mut sums = Group::zeroed().0;
-        for Step { sources, weights } in self.steps {
+        for SliceColumn { sources, weights } in self.columns {
             let mut picked = Group::zeroed().0;
             for lane in 0..GROUP {
                 picked[lane] = values[sources[lane].into() as usize];

@@ -1,22 +1,36 @@
+use std::ops::Range;
+
 use super::*;
+use crate::control::Control;
+use crate::graph::Transitions;
 use crate::lists::Lists;
 
-fn walk_of(targets: impl Iterator<Item = Vec<u32>>) -> Walk {
+fn walk_of(targets: impl Iterator<Item = Vec<u32>>) -> Transitions {
     let mut links = Lists::default();
     for list in targets {
         links.items.extend(list);
         links.end_list();
     }
-    Walk::new(&links, None, |node, weights| weights.extend(links.get(node).iter().map(|_| 1.0)), &Control::default())
-        .unwrap()
+    Transitions::new(
+        &links,
+        None,
+        |node, weights| weights.extend(links.get(node).iter().map(|_| 1.0)),
+        &Control::default(),
+    )
+    .unwrap()
 }
 
 /// The scores from each seed in turn.
-fn from_seeds(walk: &Walk, seeds: &[u32], settings: Settings) -> (Vec<Vec<f64>>, Report) {
-    with_packing(walk, &Packing::default(), seeds, settings)
+fn from_seeds(walk: &Transitions, seeds: &[u32], settings: SolverOptions) -> (Vec<Vec<f64>>, Convergence) {
+    with_tiles(walk, &TileCache::default(), seeds, settings)
 }
 
-fn with_packing(walk: &Walk, packing: &Packing, seeds: &[u32], settings: Settings) -> (Vec<Vec<f64>>, Report) {
+fn with_tiles(
+    walk: &Transitions,
+    tiles: &TileCache,
+    seeds: &[u32],
+    settings: SolverOptions,
+) -> (Vec<Vec<f64>>, Convergence) {
     let scores = |seed: u32, solution: &Solution| {
         (0..walk.len() as u32).map(|node| solution.inflow(node) + f64::from(node == seed) * solution.restart).collect()
     };
@@ -24,7 +38,7 @@ fn with_packing(walk: &Walk, packing: &Packing, seeds: &[u32], settings: Setting
         Ok(seeds[solves].iter().zip(solutions).map(|(&seed, solution)| scores(seed, solution)).collect::<Vec<_>>())
     };
     let (blocks, report) =
-        solve(walk, packing, seeds.len(), |solve| vec![(seeds[solve], 1.0)], settings, &Control::default(), consume)
+        solve(walk, tiles, seeds.len(), |solve| vec![(seeds[solve], 1.0)], settings, &Control::default(), consume)
             .unwrap();
     (blocks.concat(), report)
 }
@@ -49,7 +63,7 @@ fn a_directed_cycle_decays_geometrically_in_either_direction() {
     let len = 300;
     for (alpha, stride) in [(0.05, 1), (0.05, len - 1), (1e-4, len - 1), (1e-4, 7), (1.0, 1)] {
         let walk = walk_of((0..len).map(|node| vec![(node + stride) % len]));
-        let (scores, report) = from_seeds(&walk, &[0], Settings { alpha, tolerance: 1e-8 });
+        let (scores, report) = from_seeds(&walk, &[0], SolverOptions { alpha, tolerance: 1e-8 });
         let expected = |steps: u32| alpha * (1.0 - alpha).powi(steps as i32) / (1.0 - (1.0 - alpha).powi(len as i32));
         let error: f64 =
             (0..len).map(|steps| (scores[0][(steps * stride % len) as usize] - expected(steps)).abs()).sum();
@@ -69,7 +83,8 @@ fn random_graphs_match_power_iteration_within_the_reported_bound() {
             |_| (0..random.usize(0..4)).map(|_| random.u32(0..len)).collect::<std::collections::BTreeSet<_>>();
         let links: Vec<Vec<u32>> = (0..len).map(|node| list(node).into_iter().collect()).collect();
         let seeds: Vec<u32> = (0..11).map(|seed| seed % len).collect();
-        let (scores, report) = from_seeds(&walk_of(links.iter().cloned()), &seeds, Settings { alpha: 0.05, tolerance });
+        let (scores, report) =
+            from_seeds(&walk_of(links.iter().cloned()), &seeds, SolverOptions { alpha: 0.05, tolerance });
         assert!(report.error_bound <= tolerance);
         for (&seed, scores) in seeds.iter().zip(scores) {
             let expected = power_iteration(&links, seed, 0.05);
@@ -88,7 +103,7 @@ fn random_graphs_match_power_iteration_within_the_reported_bound() {
 #[test]
 fn a_tolerance_below_rounding_ends_with_an_honest_bound() {
     let walk = walk_of((0..500).map(|node| vec![(node + 1) % 500, (node + 499) % 500]));
-    let (_, report) = from_seeds(&walk, &[0], Settings { alpha: 1e-4, tolerance: 1e-300 });
+    let (_, report) = from_seeds(&walk, &[0], SolverOptions { alpha: 1e-4, tolerance: 1e-300 });
     assert!(report.error_bound > 0.0 && report.error_bound < 1e-9, "{report:?}");
 }
 
@@ -106,7 +121,7 @@ fn large_graphs_with_hubs_match_power_iteration_on_any_thread_count() {
         let (walk, seeds) = (walk_of(links.iter().cloned()), &[1, len - 1, len / 3][..seeds]);
         let on_threads = |threads| {
             let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
-            pool.install(|| from_seeds(&walk, seeds, Settings { alpha, tolerance: 1e-11 }))
+            pool.install(|| from_seeds(&walk, seeds, SolverOptions { alpha, tolerance: 1e-11 }))
         };
         let (scores, report) = on_threads(3);
         assert!(scores == on_threads(1).0);
@@ -120,15 +135,15 @@ fn large_graphs_with_hubs_match_power_iteration_on_any_thread_count() {
 }
 
 #[test]
-fn a_kept_packing_changes_no_bit() {
+fn kept_tiles_change_no_bit() {
     // A small cycle that feeds a large one.
     let walk = walk_of((0..400).map(|node| {
         if node < 80 { vec![(node + 1) % 80, 80 + node] } else { vec![80 + (node + 1) % 320, 80 + (node + 9) % 320] }
     }));
-    let packing = Packing::default();
+    let tiles = TileCache::default();
     for (alpha, seeds) in [(0.05, &[0][..]), (0.05, &[7]), (0.3, &[7]), (0.3, &[1, 2, 99])] {
-        let settings = Settings { alpha, tolerance: 1e-8 };
-        assert!(with_packing(&walk, &packing, seeds, settings).0 == from_seeds(&walk, seeds, settings).0);
+        let settings = SolverOptions { alpha, tolerance: 1e-8 };
+        assert!(with_tiles(&walk, &tiles, seeds, settings).0 == from_seeds(&walk, seeds, settings).0);
     }
 }
 
@@ -138,7 +153,7 @@ fn a_star_ends_below_rounding_with_its_closed_form() {
     let leaves = 30_000;
     let walk = walk_of((0..=leaves).map(|node| if node == 0 { (1..=leaves).collect() } else { vec![0] }));
     for alpha in [0.02, 0.05, 0.3] {
-        let (scores, report) = from_seeds(&walk, &[0], Settings { alpha, tolerance: 1e-300 });
+        let (scores, report) = from_seeds(&walk, &[0], SolverOptions { alpha, tolerance: 1e-300 });
         assert!((scores[0][0] - 1.0 / (2.0 - alpha)).abs() < 1e-10 && report.error_bound < 1e-9, "{report:?}");
     }
 }

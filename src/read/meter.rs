@@ -68,7 +68,7 @@ impl<'a> Numbers<'a> {
     fn reserve(&mut self, width: usize) -> Result<()> {
         // A vector that grows or widens exists twice for a moment.
         let needed = 2 * self.count * width;
-        self.control.reserve(needed.saturating_sub(self.reserved) as u64)?;
+        self.control.reserve(needed.saturating_sub(self.reserved))?;
         self.reserved = self.reserved.max(needed);
         self.control.check()
     }
@@ -97,11 +97,11 @@ impl<'a> Names<'a> {
 
     pub fn push(&mut self, name: Option<Name>) -> Result<()> {
         // Room for the vector to grow, and for the table that finds repeats.
-        self.unreserved += 3 * size_of::<Name>() + if let Some(Name::Text(text)) = &name { text.len() } else { 0 };
+        self.unreserved += 4 * size_of::<Name>() + name.as_ref().map_or(0, Name::bytes);
         self.names.push(name);
         if self.unreserved >= 1 << 20 {
             self.meter.limits.check_shape(self.names.len(), 1)?;
-            self.meter.control.reserve(std::mem::take(&mut self.unreserved) as u64)?;
+            self.meter.control.reserve(std::mem::take(&mut self.unreserved))?;
             self.meter.control.check()?;
         }
         Ok(())

@@ -10,7 +10,7 @@ use crate::error::{Code, Result, quoted, refuse};
 
 pub const MAGIC: &[u8] = b"\x93NUMPY";
 
-pub struct Array<'a> {
+pub struct NpyArray<'a> {
     shape: Vec<usize>,
     fortran_order: bool,
     big_endian: bool,
@@ -20,7 +20,7 @@ pub struct Array<'a> {
     data: &'a [u8],
 }
 
-impl<'a> Array<'a> {
+impl<'a> NpyArray<'a> {
     pub fn parse(bytes: &'a [u8]) -> Result<Self> {
         let (length, rest) = match bytes.strip_prefix(MAGIC) {
             Some([1, _, a, b, rest @ ..]) => (u16::from_le_bytes([*a, *b]) as usize, rest),
@@ -111,7 +111,7 @@ impl<'a> Array<'a> {
                 "the .npy type is long double, whose layout depends on the machine that wrote it; convert it with astype(float)"
             ),
         };
-        Ok(Tensor { shape: self.shape.clone(), values: values.narrowed() })
+        Ok(Tensor { shape: self.shape.clone(), values: narrowed(values, meter)? })
     }
 
     /// Every item, in row-major order.
@@ -122,7 +122,7 @@ impl<'a> Array<'a> {
     ) -> Result<Vec<T>> {
         const BATCH: usize = 1 << 16;
         let items = self.data.as_chunks::<N>().0;
-        meter.control.reserve((items.len() * size_of::<T>()) as u64)?;
+        meter.control.reserve(items.len() * size_of::<T>())?;
         let read = |mut bytes: [u8; N]| {
             if self.big_endian {
                 bytes.reverse();
@@ -184,4 +184,12 @@ impl<'a> Array<'a> {
             ),
         })
     }
+}
+
+fn narrowed(values: Values, meter: Meter) -> Result<Values> {
+    if !values.fit_bytes() {
+        return Ok(values);
+    }
+    meter.control.reserve(values.len())?;
+    Ok(values.into_bytes())
 }

@@ -47,7 +47,7 @@ pub fn decode<'a>(bytes: &'a [u8], meter: Meter) -> Result<Cow<'a, str>> {
             )
         }
         (marked, _) => {
-            meter.control.reserve(3 * bytes.len() as u64)?;
+            meter.control.reserve(3 * bytes.len())?;
             let encoding = marked.unwrap_or(WINDOWS_1252);
             let Some(text) = encoding.decode_without_bom_handling_and_without_replacement(bytes) else {
                 refuse!(UnreadableBody, "the text is marked as {} but is not valid in it", encoding.name());

@@ -1,54 +1,51 @@
-//! Recognises what a body holds, and sorts it into fields.
-
-use std::io::Read;
+//! Unpacks a body, and sorts what it holds into fields.
 
 use bytes::Bytes;
 
+use super::data::{DISTANCES, IDS, INDICES, LABELS, NEIGHBORS, POINTS, TELEPORT};
 use super::fields::{Fields, Value};
-use super::meter::Meter;
-use super::parameters::{IDS, LABELS, POINTS, TELEPORT};
-use super::{json, multipart, npy, table, text};
-use crate::depth::Teleport;
-use crate::error::{Code, Result, Warning, quoted, refuse};
+use super::multipart;
+use super::table_options::{FOR_TABLES, read_table_options};
+use crate::cloud::Values;
+use crate::control::Step;
+use crate::error::{Result, quoted, refuse};
+use crate::read::format::{self, BINARY, Contents, Format};
+use crate::read::gzip::{inflate, inflate_if_gzip, is_gzip};
+use crate::read::meter::{Meter, Tensor};
+use crate::read::table::{Preview, Table, TableOptions};
 
-#[derive(Clone, Debug, PartialEq)]
-pub enum Format {
-    /// To be recognised by its content.
-    Unknown,
-    Json,
-    Table,
-    Npy,
-    Multipart {
-        boundary: String,
-    },
+const NOT_A_TABLE: &str = "only applies to a table, and the points are not one";
+
+#[derive(Clone, Debug)]
+pub enum Packaging {
+    File(Format),
+    Multipart { boundary: String },
 }
 
-impl Format {
+impl Packaging {
     pub fn of_content_type(content_type: &str) -> Result<Self> {
-        Ok(match content_type.split(';').next().unwrap_or("").trim().to_ascii_lowercase().as_str() {
-            // Browsers and libraries send these for any text or any file.
-            "" | "application/x-www-form-urlencoded" | "application/octet-stream" | "text/plain" => Self::Unknown,
-            "application/json" => Self::Json,
-            "text/csv" | "text/tab-separated-values" | "application/csv" | "application/vnd.ms-excel" => Self::Table,
-            "application/x-npy" => Self::Npy,
-            "multipart/form-data" => {
-                match multipart::header_parameter(content_type, "boundary").filter(|boundary| !boundary.is_empty()) {
-                    Some(boundary) => Self::Multipart { boundary: boundary.into() },
-                    None => refuse!(UnreadableBody, "the multipart content type names no boundary"),
-                }
-            }
-            other => refuse!(
+        let media_type = content_type.split(';').next().unwrap_or("").trim().to_ascii_lowercase();
+        if media_type == "multipart/form-data" {
+            return match multipart::header_parameter(content_type, "boundary").filter(|boundary| !boundary.is_empty()) {
+                Some(boundary) => Ok(Self::Multipart { boundary: boundary.into() }),
+                None => refuse!(UnreadableBody, "the multipart content type names no boundary"),
+            };
+        }
+        let Some(format) = Format::of_media_type(&media_type) else {
+            refuse!(
                 UnsupportedMediaType,
                 "the content type {} is not one of application/json, text/csv, text/tab-separated-values, text/plain, \
-                 application/x-npy, application/octet-stream and multipart/form-data",
-                quoted(other)
-            ),
-        })
+                 {}, application/octet-stream and multipart/form-data",
+                quoted(&media_type),
+                BINARY.iter().map(|format| format.media_type).collect::<Vec<_>>().join(", ")
+            );
+        };
+        Ok(Self::File(format))
     }
 }
 
 pub struct Upload {
-    pub format: Format,
+    pub packaging: Packaging,
     /// Whether it is declared as gzip. It is also recognised without that.
     pub gzip: bool,
     pub content: Bytes,
@@ -59,114 +56,67 @@ impl Upload {
         self.gzip || is_gzip(&self.content)
     }
 
-    pub(super) fn preview(self, options: &table::Options, meter: Meter) -> Result<table::Preview> {
-        let content = inflate_if_gzip(self.content, meter)?;
-        if content.starts_with(npy::MAGIC) || !matches!(self.format, Format::Unknown | Format::Table) {
-            return Ok(table::Preview::default());
-        }
-        let text = text::decode(&content, meter)?;
-        if looks_like_json(&text) { Ok(table::Preview::default()) } else { table::preview(&text, options, meter) }
+    pub fn preview(self, mut fields: Fields, meter: Meter) -> Result<Preview> {
+        let Packaging::File(format) = self.packaging else { return Ok(Preview::default()) };
+        // It looks for ids and labels as a ranking would.
+        let options = TableOptions { wants_labels: true, wants_ids: true, ..read_table_options(&mut fields)? };
+        format::preview(&inflate_if_gzip(self.content, meter)?, format, &options, meter)
     }
 
     /// Adds the body's fields to those from the query string.
-    pub(super) fn read_into(self, fields: &mut Fields, meter: Meter) -> Result<()> {
+    pub fn read_into(self, mut fields: Fields, meter: Meter) -> Result<Fields> {
+        meter.control.begin(Step::Parse, 1)?;
         let content = if self.is_compressed() { inflate(&self.content, meter)? } else { self.content };
-        let Format::Multipart { boundary } = &self.format else {
-            return read_main(&content, &self.format, fields, meter);
-        };
-        // The other parts come first, since they may say how to read a table.
-        let (points, others): (Vec<_>, Vec<_>) =
-            multipart::split(&content, boundary)?.into_iter().partition(|part| part.name == POINTS.name);
-        for part in others {
-            fields.add_loose(&part.name, part.content)?;
+        match self.packaging {
+            Packaging::File(format) => read_file(&content, format, &mut fields, meter)?,
+            Packaging::Multipart { boundary } => {
+                // The other parts come first, since they may say how to read a table.
+                let (points, others): (Vec<_>, Vec<_>) =
+                    multipart::split(&content, &boundary)?.into_iter().partition(|part| part.name == POINTS.name);
+                for part in others {
+                    fields.add_loose(&part.name, part.content)?;
+                }
+                for part in points {
+                    read_file(&inflate_if_gzip(part.content, meter)?, Format::Unknown, &mut fields, meter)?;
+                }
+            }
         }
-        points
-            .into_iter()
-            .try_for_each(|part| read_main(&inflate_if_gzip(part.content, meter)?, &Format::Unknown, fields, meter))
+        fields.forbid(FOR_TABLES, NOT_A_TABLE).map(|()| fields)
     }
 }
 
-fn read_main(content: &Bytes, format: &Format, fields: &mut Fields, meter: Meter) -> Result<()> {
-    if *format == Format::Npy || content.starts_with(npy::MAGIC) {
-        let points = npy::Array::parse(content).and_then(|array| array.tensor(meter));
-        return fields.add(POINTS.name, Value::Tensor(points?));
-    }
-    let text = text::decode(content, meter)?;
-    if text.trim().is_empty() {
-        return if fields.accepts(&POINTS) && content.is_empty() && !fields.has_neighbors() {
-            refuse!(UnreadableBody, "the body is empty; send JSON, a table or a .npy array")
-        } else {
-            Ok(())
-        };
-    }
-    if *format == Format::Json || (*format == Format::Unknown && looks_like_json(&text)) {
-        let object = json::document(&text, meter)?;
-        for (name, value) in object
-            .fields
-            .into_iter()
-            .filter(|field| field.1 != "null" || !fields.is_known(&field.0))
-            .collect::<Vec<_>>()
-        {
-            meter.control.reserve(value.len() as u64)?;
-            fields.add(&name, Value::Json(value.into()))?;
+fn read_file(content: &[u8], format: Format, fields: &mut Fields, meter: Meter) -> Result<()> {
+    let no_table_options = fields.forbid(FOR_TABLES, NOT_A_TABLE);
+    match format::read(content, format, &read_table_options(fields)?, meter)? {
+        Contents::Table(table) => return add_table(table, fields),
+        Contents::Document(document) => {
+            for (name, value) in document.fields {
+                if value != "null" || !fields.is_known(&name) {
+                    fields.add(&name, Value::Json(value))?;
+                }
+            }
+            document.points.map_or(Ok(()), |points| fields.add(POINTS.name, Value::Tensor(points)))?;
         }
-        return object
-            .points
-            .filter(|points| points.values.len() > 0 || !points.shape.is_empty())
-            .map_or(Ok(()), |points| fields.add(POINTS.name, Value::Tensor(points)));
+        Contents::Blank => {
+            let has_neighbors = [NEIGHBORS, INDICES, DISTANCES].iter().any(|parameter| fields.has(parameter));
+            if fields.accepts(&POINTS) && content.is_empty() && !has_neighbors {
+                refuse!(UnreadableBody, "the body is empty; send JSON, a table or a .npy array");
+            }
+        }
     }
+    no_table_options
+}
 
-    const SINGLE_LINE: &str =
-        "the table is a single line (curl keeps a file's line ends only with --data-binary @FILE)";
-    let is_single_line = !text.contains(['\n', '\r']);
-    let table = table::read(&text, &table::Options::take(fields)?, meter)
-        .map_err(|error| if is_single_line { error.within(SINGLE_LINE) } else { error })?;
+fn add_table(table: Table, fields: &mut Fields) -> Result<()> {
     fields.warnings.extend(table.warnings);
-    fields.warnings.extend(is_single_line.then(|| Warning::new("single_line", SINGLE_LINE)));
     fields.columns = table.columns;
+    let weights =
+        |weights: Vec<f64>| Value::Tensor(Tensor { shape: vec![weights.len()], values: Values::Double(weights) });
     let found = [
         (POINTS, Some(Value::Tensor(table.points))),
         (IDS, table.ids.map(Value::Names)),
         (LABELS, table.labels.map(Value::Names)),
-        (TELEPORT, table.teleport.map(|weights| Value::Teleport(Teleport::Weights(weights)))),
+        (TELEPORT, table.teleport.map(weights)),
     ];
     found.into_iter().try_for_each(|(parameter, value)| value.map_or(Ok(()), |value| fields.add(parameter.name, value)))
-}
-
-/// A table may begin with a bracket too, as in `[mm],[kg]`.
-pub fn looks_like_json(text: &str) -> bool {
-    let mut characters = text.chars().filter(|character| !character.is_whitespace());
-    match (characters.next(), characters.next()) {
-        (Some('['), second) => {
-            second.is_none_or(|second| !second.is_alphabetic())
-                || ["null", "true", "false", "NaN"]
-                    .iter()
-                    .any(|word| text.trim_start()[1..].trim_start().starts_with(word))
-        }
-        (first, _) => first == Some('{'),
-    }
-}
-
-fn is_gzip(content: &[u8]) -> bool {
-    content.starts_with(b"\x1f\x8b\x08")
-}
-
-pub fn inflate_if_gzip(content: Bytes, meter: Meter) -> Result<Bytes> {
-    if is_gzip(&content) { inflate(&content, meter) } else { Ok(content) }
-}
-
-fn inflate(content: &[u8], meter: Meter) -> Result<Bytes> {
-    const STEP: u64 = 1 << 20;
-    let (mut decoder, mut inflated) = (flate2::read::MultiGzDecoder::new(content), Vec::new());
-    loop {
-        let read = (&mut decoder).take(STEP).read_to_end(&mut inflated);
-        let read = read.map_err(|error| Code::UnreadableBody.because(format!("the gzip data is damaged: {error}")))?;
-        if read == 0 {
-            return Ok(inflated.into());
-        }
-        meter.limits.check_body(inflated.len() as u64).map_err(|error| error.within("after gzip"))?;
-        // A growing vector exists twice for a moment.
-        meter.control.reserve(2 * read as u64)?;
-        meter.control.check()?;
-    }
 }

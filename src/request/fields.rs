@@ -6,13 +6,14 @@ use std::str::FromStr;
 
 use bytes::Bytes;
 
-use super::body::{inflate_if_gzip, looks_like_json};
-use super::meter::{Meter, Tensor};
-use super::parameters::{Accepted, DISTANCES, IGNORE_COLUMNS, INDICES, Kind, NEIGHBORS, Parameter};
-use super::{json, npy, table, text};
+use super::parameter::{Accepted, Kind, Parameter};
 use crate::cloud::Name;
-use crate::depth::Teleport;
-use crate::error::{Code, Result, Warning, quoted, refuse};
+use crate::error::{Code, Error, Result, Warning, quoted, refuse};
+use crate::read::format::looks_like_json;
+use crate::read::gzip::inflate_if_gzip;
+use crate::read::meter::{Meter, Tensor};
+use crate::read::table::{self, TableOptions};
+use crate::read::{json, npy, text};
 
 #[derive(Debug)]
 pub enum Value {
@@ -21,7 +22,6 @@ pub enum Value {
     Loose(Bytes),
     Tensor(Tensor),
     Names(Vec<Option<Name>>),
-    Teleport(Teleport),
 }
 
 pub struct Fields {
@@ -53,7 +53,7 @@ impl Fields {
     }
 
     pub fn add_loose(&mut self, name: &str, mut content: Bytes) -> Result<()> {
-        if name == IGNORE_COLUMNS.name
+        if self.accepted.iter().any(|parameter| parameter.name == name && parameter.kind == Kind::List)
             && let Some(Value::Loose(earlier)) = self.values.remove(name)
         {
             content = [&earlier[..], &content[..]].join(&b',').into();
@@ -91,10 +91,6 @@ impl Fields {
         self.values.contains_key(parameter.name)
     }
 
-    pub(super) fn has_neighbors(&self) -> bool {
-        [NEIGHBORS, INDICES, DISTANCES].iter().any(|parameter| self.has(parameter))
-    }
-
     /// Refuses any of `parameters` that is present.
     pub(super) fn forbid(&self, parameters: &[Parameter], why: &str) -> Result<()> {
         match parameters.iter().find(|parameter| self.has(parameter)) {
@@ -110,7 +106,7 @@ impl Fields {
         allowed: &str,
         convert: impl Fn(&str) -> Option<T>,
     ) -> Result<Option<T>> {
-        let is_string = matches!(parameter.kind, Kind::Text | Kind::Choice(_));
+        let is_string = matches!(parameter.kind, Kind::Text | Kind::List | Kind::Choice(_));
         let (shown, text) = match self.values.remove(parameter.name) {
             Some(Value::Json(json)) if is_string => (quoted(json.trim_matches('"')), serde_json::from_str(&json).ok()),
             Some(Value::Json(json)) => (quoted(&json), Some(json)),
@@ -157,7 +153,7 @@ impl Fields {
     }
 
     /// Takes a value that may be large, and names the field in any error.
-    fn bulk<T>(
+    pub(super) fn bulk<T>(
         &mut self,
         parameter: &Parameter,
         meter: Meter,
@@ -168,7 +164,7 @@ impl Fields {
             Value::Json(json) => convert(Bulk::Json(&json)),
             Value::Loose(content) => inflate_if_gzip(content, meter).and_then(|content| {
                 if content.starts_with(npy::MAGIC) {
-                    return convert(Bulk::Npy(npy::Array::parse(&content)?));
+                    return convert(Bulk::Npy(npy::NpyArray::parse(&content)?));
                 }
                 let text = text::decode(&content, meter)?;
                 convert(if looks_like_json(&text) { Bulk::Json(&text) } else { Bulk::Lines(&text) })
@@ -193,7 +189,7 @@ impl Fields {
             let names = match bulk {
                 Bulk::Json(text) => json::names(text, meter)?,
                 Bulk::Npy(array) => array.names(meter)?,
-                Bulk::Lines(text) => table::lines_of_names(text, parameter, count, meter)?,
+                Bulk::Lines(text) => table::lines_of_names(text, parameter.kind == Kind::Ids, count, meter)?,
                 Bulk::Ready(Value::Names(names)) => names,
                 Bulk::Ready(_) => Vec::new(),
             };
@@ -203,64 +199,29 @@ impl Fields {
             Ok(names)
         })
     }
-
-    pub(super) fn teleport(&mut self, parameter: &Parameter, meter: Meter) -> Result<Option<Teleport>> {
-        self.bulk(parameter, meter, |bulk| match bulk {
-            Bulk::Ready(Value::Teleport(teleport)) => Ok(teleport),
-            Bulk::Json(text) if text.trim_start().starts_with('{') => {
-                let weights = |text| vector(json::tensor(text, meter)?);
-                match members(text, ["ids", "weights", "label"], meter)? {
-                    [Some(ids), weights_text, None] => {
-                        let ids = json::names(ids, meter)?
-                            .into_iter()
-                            .collect::<Option<_>>()
-                            .ok_or_else(|| Code::InvalidData.because("an id cannot be null"))?;
-                        Ok(Teleport::Ids { ids, weights: weights_text.map(weights).transpose()? })
-                    }
-                    [None, None, Some(label)] if let Some(label) = json::name(label)? => Ok(Teleport::Label(label)),
-                    _ => refuse!(InvalidData, "an object needs either `ids`, with optional `weights`, or `label`"),
-                }
-            }
-            bulk => vector(bulk.tensor(meter)?).map(Teleport::Weights),
-        })
-    }
-
-    /// The indices and the distances.
-    pub(super) fn neighbors(&mut self, meter: Meter) -> Result<Option<[Tensor; 2]>> {
-        let together = self.bulk(&NEIGHBORS, meter, |bulk| match bulk {
-            Bulk::Json(text)
-                if let [Some(indices), Some(distances)] = members(text, [INDICES.name, DISTANCES.name], meter)? =>
-            {
-                let read = |text, name| json::tensor(text, meter).map_err(|error| error.within(name));
-                Ok([read(indices, "`indices`")?, read(distances, "`distances`")?])
-            }
-            _ => refuse!(InvalidData, "an object with `indices` and `distances` is needed"),
-        })?;
-        match (together, self.tensor(&INDICES, meter)?, self.tensor(&DISTANCES, meter)?) {
-            (together, None, None) => Ok(together),
-            (None, Some(indices), Some(distances)) => Ok(Some([indices, distances])),
-            _ => refuse!(InvalidData, "send either `neighbors`, or both `indices` and `distances`"),
-        }
-    }
 }
 
-enum Bulk<'a> {
+pub enum Bulk<'a> {
     Json(&'a str),
-    Npy(npy::Array<'a>),
+    Npy(npy::NpyArray<'a>),
     Lines(&'a str),
     Ready(Value),
 }
 
 impl Bulk<'_> {
-    fn tensor(self, meter: Meter) -> Result<Tensor> {
+    pub fn tensor(self, meter: Meter) -> Result<Tensor> {
         match self {
             Self::Json(text) => json::tensor(text, meter),
             Self::Npy(array) => array.tensor(meter),
-            Self::Lines(text) => Ok(table::read(text, &table::Options::numbers_only(), meter)?.points),
+            Self::Lines(text) => Ok(table::read(text, &TableOptions::default(), meter)?.points),
             Self::Ready(Value::Tensor(tensor)) => Ok(tensor),
             Self::Ready(_) => refuse!(InvalidData, "an array of numbers is needed"),
         }
     }
+}
+
+pub fn missing(parameter: &Parameter) -> Error {
+    Code::InvalidData.because(format!("`{}` is missing: {}", parameter.name, parameter.about))
 }
 
 /// A flat list, a single row or a single column.
@@ -272,7 +233,7 @@ pub fn vector(tensor: Tensor) -> Result<Vec<f64>> {
 }
 
 /// The values of an object that may only have these `names`.
-fn members<'a, const N: usize>(text: &'a str, names: [&str; N], meter: Meter) -> Result<[Option<&'a str>; N]> {
+pub fn members<'a, const N: usize>(text: &'a str, names: [&str; N], meter: Meter) -> Result<[Option<&'a str>; N]> {
     let object = json::object(text, meter)?;
     let mut values = [None; N];
     for (name, value) in object.fields.into_iter().chain(object.points.map(|_| ("points".into(), ""))) {

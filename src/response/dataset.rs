@@ -6,11 +6,13 @@ use std::io::{self, Write};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::answer::{Graph, Warning, schemas, warnings};
-use super::output::{Answer, csv_cell};
+use super::common::{GraphAnswer, WarningAnswer, warnings};
+use super::encoding::{Answer, csv_cell};
+use super::schemas;
 use crate::cloud::{Ids, Labels, Name};
-use crate::depth::{Model, Scored, Summary};
-use crate::error::{self, Error};
+use crate::control::Control;
+use crate::depth::{Dataset, Scored, Summary};
+use crate::error::{self, Error, Result};
 
 #[derive(Serialize, ToSchema)]
 #[schema(as = Dataset)]
@@ -24,8 +26,8 @@ pub struct Description<'a> {
     bytes: u64,
     /// Sorted by label.
     labels: Vec<Class<'a>>,
-    graph: Graph<'a>,
-    warnings: Vec<Warning<'a>>,
+    graph: GraphAnswer<'a>,
+    warnings: Vec<WarningAnswer<'a>>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -36,17 +38,25 @@ struct Class<'a> {
 }
 
 impl<'a> Description<'a> {
-    pub fn new(name: &'a str, version: &'a str, stored_at: u64, bytes: u64, model: &'a Model) -> Self {
-        let class = |class| Class { label: model.labels.name(class), size: model.labels.members(class).len() };
-        let labels = (0..model.labels.class_count()).map(class).collect();
+    pub fn new(
+        name: &'a str,
+        version: &'a str,
+        stored_at: u64,
+        bytes: u64,
+        dataset: &'a Dataset,
+        summary: &'a Summary,
+    ) -> Self {
+        let class =
+            |class| Class { label: dataset.cloud.labels.name(class), size: dataset.cloud.labels.members(class).len() };
+        let labels = (0..dataset.cloud.labels.class_count()).map(class).collect();
         Self {
             name,
             version,
             stored_at,
             bytes,
             labels,
-            graph: (&model.summary).into(),
-            warnings: warnings(&model.warnings),
+            graph: summary.into(),
+            warnings: warnings(dataset.warnings.iter().chain(&summary.warnings)),
         }
     }
 }
@@ -68,10 +78,10 @@ pub struct Listed<'a> {
     classes: Option<usize>,
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
-    graph: Option<Graph<'a>>,
+    graph: Option<GraphAnswer<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
-    error: Option<Warning<'a>>,
+    error: Option<WarningAnswer<'a>>,
 }
 
 impl<'a> Listed<'a> {
@@ -83,7 +93,7 @@ impl<'a> Listed<'a> {
         Self {
             name,
             bytes,
-            error: Some(Warning { code: error.code.into(), message: &error.detail }),
+            error: Some(WarningAnswer { code: error.code.into(), message: &error.detail }),
             ..Self::default()
         }
     }
@@ -93,7 +103,7 @@ impl<'a> Listed<'a> {
 pub struct ScoreAnswer<'a> {
     /// In the order sent.
     points: Vec<NewPoint<'a>>,
-    warnings: Vec<Warning<'a>>,
+    warnings: Vec<WarningAnswer<'a>>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -109,14 +119,21 @@ struct NewPoint<'a> {
 }
 
 impl<'a> ScoreAnswer<'a> {
-    pub fn new(ids: &'a Ids, labels: &'a Labels, scored: &[Scored], noted: &'a [error::Warning]) -> Self {
+    pub fn new(
+        ids: &'a Ids,
+        labels: &'a Labels,
+        scored: &[Scored],
+        noted: &'a [error::Warning],
+        control: &Control,
+    ) -> Result<Self> {
+        control.reserve(scored.len() * size_of::<NewPoint>())?;
         let point = |(row, scored): (u32, &Scored)| NewPoint {
             id: ids.of_row(row),
             label: scored.class.map(|class| labels.name(class)),
             score: scored.score,
             depth: scored.depth,
         };
-        Self { points: (0..).zip(scored).map(point).collect(), warnings: warnings(noted) }
+        Ok(Self { points: (0..).zip(scored).map(point).collect(), warnings: warnings(noted) })
     }
 }
 

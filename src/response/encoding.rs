@@ -2,14 +2,16 @@
 
 use std::io::{self, BufWriter, Write};
 
+use bytes::Bytes;
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use serde::Serialize;
 
-use super::answer::{RankAnswer, SolveAnswer};
 use crate::cloud::Name;
 use crate::control::{Control, Step};
-use crate::error::{Code, Result};
+use crate::error::{Code, Error, Result};
+use crate::memory::Held;
+use crate::read::table::Preview;
 
 pub trait Answer: Serialize {
     /// An answer that is no table is written with [`Encoding::json`].
@@ -17,6 +19,8 @@ pub trait Answer: Serialize {
         Err(io::ErrorKind::Unsupported.into())
     }
 }
+
+impl Answer for Preview {}
 
 /// How the caller wants an answer written.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -49,14 +53,28 @@ impl Encoding {
         }
     }
 
-    pub fn to_bytes(self, answer: &impl Answer, control: &Control) -> Result<Vec<u8>> {
+    /// The bytes keep their memory leased until the client has taken them.
+    pub fn to_bytes(self, answer: &impl Answer, control: &Control) -> Result<Bytes> {
         control.begin(Step::Write, 1)?;
-        let mut bytes = Vec::new();
-        let written = self.write(answer, &mut bytes, control);
-        control.check()?;
-        written
-            .map(|()| bytes)
-            .map_err(|error| Code::Internal.because(format!("the answer could not be written: {error}")))
+        let mut buffer = LeasedWriter(control.buffer(0)?);
+        let cause = |error: io::Error| match error.downcast::<Error>() {
+            Ok(error) => error,
+            Err(error) => Code::Internal.because(format!("the answer could not be written: {error}")),
+        };
+        self.write(answer, &mut buffer, control).map_err(cause)?;
+        Ok(buffer.0.into_shared_bytes())
+    }
+}
+
+struct LeasedWriter(Held<Vec<u8>>);
+
+impl Write for LeasedWriter {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.append(bytes).map(|()| bytes.len()).map_err(io::Error::other)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }
 
@@ -89,33 +107,4 @@ pub fn csv_cell(name: Option<&Name>) -> String {
         }
     }
     if cell.contains([',', ';', '"', '\n', '\t']) || cell.trim() != cell { format!("\"{cell}\"") } else { cell }
-}
-
-impl Answer for RankAnswer<'_> {
-    fn write_csv(&self, out: &mut impl Write) -> io::Result<()> {
-        out.write_all(b"label,id,rank,score,depth\n")?;
-        for ranking in &self.rankings {
-            let label = csv_cell(ranking.label);
-            for point in ranking.points.iter() {
-                writeln!(
-                    out,
-                    "{label},{},{},{:?},{:?}",
-                    csv_cell(Some(&point.id)),
-                    point.rank,
-                    point.score,
-                    point.depth
-                )?;
-            }
-        }
-        Ok(())
-    }
-}
-
-impl Answer for SolveAnswer<'_> {
-    fn write_csv(&self, out: &mut impl Write) -> io::Result<()> {
-        out.write_all(b"pagerank,degree,normalized\n")?;
-        (0..self.pagerank.len()).try_for_each(|row| {
-            writeln!(out, "{:?},{:?},{:?}", self.pagerank[row], self.degree[row], self.normalized[row])
-        })
-    }
 }

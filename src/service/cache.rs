@@ -8,35 +8,55 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
-use crate::depth::{Model, Scorer};
+use super::reply::Reply;
+use crate::depth::Dataset;
 use crate::error::Result;
-use crate::service::Reply;
-use crate::service::memory::Reservation;
-use crate::store::format::Facts;
-use crate::store::{DatasetName, Stamp};
+use crate::memory::Account;
+use crate::store::{DatasetName, Facts, Stamp};
 
-/// Per dataset. Larger answers, and those to larger requests, are shared only while they are made.
+/// Per dataset. Larger answers are shared only while they are made, and those to larger requests not at all.
 const KEPT_ANSWERS: usize = 32;
 const KEPT_ANSWER_BYTES: usize = 1 << 20;
-const KEPT_REQUEST_BYTES: usize = 1 << 12;
+pub const KEPT_REQUEST_BYTES: usize = 1 << 12;
 
-pub struct Dataset {
-    pub model: Model,
+pub struct Loaded {
+    pub dataset: Dataset,
     pub facts: Facts,
     pub stored_bytes: u64,
-    pub scorer: OnceCell<Arc<(Scorer, Reservation)>>,
-    pub memory: Reservation,
-    answers: Mutex<VecDeque<Arc<Shared>>>,
+    /// Of the requests that loaded it or built its graphs. What they still hold is the dataset.
+    accounts: Mutex<Vec<Arc<Account>>>,
+    answers: Mutex<VecDeque<Arc<SharedAnswer>>>,
 }
 
-struct Shared {
+struct SharedAnswer {
     request: Vec<u8>,
     reply: OnceCell<Reply>,
 }
 
-impl Dataset {
-    pub fn new(model: Model, facts: Facts, stored_bytes: u64, memory: Reservation) -> Arc<Self> {
-        Arc::new(Self { model, facts, stored_bytes, scorer: OnceCell::new(), memory, answers: Mutex::default() })
+impl Loaded {
+    pub fn new(dataset: Dataset, facts: Facts, stored_bytes: u64, account: Arc<Account>) -> Arc<Self> {
+        Arc::new(Self { dataset, facts, stored_bytes, accounts: Mutex::new(vec![account]), answers: Mutex::default() })
+    }
+
+    /// Counts whatever a request leaves behind as part of the dataset.
+    pub fn adopt(&self, account: &Arc<Account>) {
+        let mut accounts = self.accounts.lock();
+        accounts.retain(|other| other.held() > 0 && !Arc::ptr_eq(other, account));
+        accounts.push(account.clone());
+    }
+
+    /// Its memory without its answers, and without what is on `own` account.
+    pub fn bytes(&self, own: Option<&Arc<Account>>) -> usize {
+        let accounts = self.accounts.lock();
+        accounts
+            .iter()
+            .filter(|account| !own.is_some_and(|own| Arc::ptr_eq(own, account)))
+            .map(|account| account.held())
+            .sum()
+    }
+
+    fn answer_bytes(&self) -> usize {
+        self.answers.lock().iter().filter_map(|answer| Some(answer.reply.get()?.body.len())).sum()
     }
 
     /// Runs `answer` unless an equal request has, or is doing so. If that one's caller leaves, the
@@ -45,27 +65,25 @@ impl Dataset {
         let shared = {
             let mut answers = self.answers.lock();
             let known = answers.iter().position(|shared| shared.request == request).and_then(|at| answers.remove(at));
-            let shared = known.unwrap_or_else(|| Arc::new(Shared { request, reply: OnceCell::new() }));
+            let shared = known.unwrap_or_else(|| Arc::new(SharedAnswer { request, reply: OnceCell::new() }));
             answers.truncate(KEPT_ANSWERS - 1);
             answers.push_front(shared.clone());
             shared
         };
         let reply = shared.reply.get_or_try_init(|| answer).await.cloned();
-        if shared.request.len() > KEPT_REQUEST_BYTES
-            || !reply.as_ref().is_ok_and(|reply| reply.body.len() <= KEPT_ANSWER_BYTES)
-        {
+        if !reply.as_ref().is_ok_and(|reply| reply.body.len() <= KEPT_ANSWER_BYTES) {
             self.answers.lock().retain(|other| !Arc::ptr_eq(other, &shared));
         }
         reply
     }
 }
 
-pub type Slot = Arc<OnceCell<Arc<Dataset>>>;
+pub type Slot = Arc<OnceCell<Arc<Loaded>>>;
 
 #[derive(Default)]
-pub struct Cache(Mutex<HashMap<DatasetName, Entry>>);
+pub struct Cache(Mutex<HashMap<DatasetName, CacheEntry>>);
 
-struct Entry {
+struct CacheEntry {
     stamp: Stamp,
     slot: Slot,
     used: Instant,
@@ -79,7 +97,7 @@ impl Cache {
             .get(name)
             .filter(|entry| entry.stamp == *stamp)
             .map_or_else(Slot::default, |entry| entry.slot.clone());
-        entries.insert(name.clone(), Entry { stamp: stamp.clone(), slot: slot.clone(), used: Instant::now() });
+        entries.insert(name.clone(), CacheEntry { stamp: stamp.clone(), slot: slot.clone(), used: Instant::now() });
         slot
     }
 
@@ -87,17 +105,29 @@ impl Cache {
         self.0.lock().remove(name);
     }
 
-    /// Drops the dataset that has been idle longest; false if all are in use.
-    pub fn evict(&self) -> bool {
+    /// Drops kept answers, and then the datasets that have been idle longest, until `bytes` are free.
+    /// If all of those would not be enough, it drops nothing.
+    pub fn free(&self, bytes: usize) -> bool {
         let mut entries = self.0.lock();
-        let is_idle = |entry: &Entry| entry.slot.get().is_some_and(|dataset| Arc::strong_count(dataset) == 1);
-        let oldest = entries
-            .iter()
-            .filter(|(_, entry)| is_idle(entry))
-            .min_by_key(|(_, entry)| entry.used)
-            .map(|(name, _)| name.clone());
-        let evicted = oldest.and_then(|name| entries.remove(&name));
-        drop(entries);
-        evicted.is_some()
+        let mut loaded: Vec<_> =
+            entries.iter().filter_map(|(name, entry)| Some((entry.used, name, entry.slot.get()?))).collect();
+        loaded.sort_unstable_by_key(|entry| entry.0);
+        let answers = loaded.iter().map(|entry| (entry.2.answer_bytes(), entry.1.clone(), false));
+        let idle = loaded.iter().filter(|entry| Arc::strong_count(entry.2) == 1);
+        let (mut victims, mut freed) = (Vec::new(), 0);
+        for (size, name, is_whole) in answers.chain(idle.map(|entry| (entry.2.bytes(None), entry.1.clone(), true))) {
+            if freed < bytes {
+                freed += size;
+                victims.push((name, is_whole));
+            }
+        }
+        for (name, is_whole) in victims.into_iter().filter(|_| freed >= bytes) {
+            if is_whole {
+                entries.remove(&name);
+            } else if let Some(loaded) = entries[&name].slot.get() {
+                loaded.answers.lock().retain(|answer| !answer.reply.initialized());
+            }
+        }
+        freed >= bytes
     }
 }

@@ -1,28 +1,24 @@
 //! The jobs on stored datasets. Each asks the store for the current version first, which is all
 //! that replicas need in order to agree.
 
-mod cache;
-
 use std::sync::Arc;
 
 use bytes::Bytes;
-pub use cache::Cache;
-use cache::Dataset;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tracing::Instrument;
 
-use super::estimate::{self, Estimate};
+use super::cache::{KEPT_REQUEST_BYTES, Loaded};
+use super::forecast::{Forecast, Size};
+use super::job::Job;
 use super::pool::Lane;
-use super::{Job, Reply, Service, work};
+use super::reply::Reply;
 use crate::control::{Control, Step};
-use crate::depth::{self, Scorer};
+use crate::depth::{self, Dataset};
 use crate::error::{Code, Error, Result, quoted};
-use crate::formats::answer::RankAnswer;
-use crate::formats::dataset_answer::{DatasetList, Description, Listed, ScoreAnswer};
-use crate::formats::output::Encoding;
-use crate::formats::{Fields, GraphRequest, ScoreRequest, Upload, read_plan};
-use crate::store::format::{self, Facts, HEADER_LIMIT};
-use crate::store::{DatasetName, Stamp};
+use crate::read::meter::Meter;
+use crate::request::{Fields, Upload, read_input, read_new_points, read_plan};
+use crate::response::{DatasetList, Description, Encoding, Listed, RankAnswer, ScoreAnswer};
+use crate::store::{self, DatasetName, Facts, HEADER_LIMIT, Stamp};
 
 fn naming(name: &DatasetName) -> impl Fn(Error) -> Error {
     move |error| match error.code {
@@ -31,62 +27,51 @@ fn naming(name: &DatasetName) -> impl Fn(Error) -> Error {
     }
 }
 
-impl Dataset {
-    fn describe(&self, name: &DatasetName, encoding: Encoding, control: &Control) -> Result<Vec<u8>> {
-        encoding.to_bytes(
-            &Description::new(name.as_str(), &self.facts.version, self.facts.stored_at, self.stored_bytes, &self.model),
-            control,
-        )
-    }
+fn describe(name: &DatasetName, loaded: &Loaded, encoding: Encoding, control: &Control) -> Result<Reply> {
+    let (Facts { version, stored_at, graph, .. }, encoding) = (&loaded.facts, encoding.json());
+    let description = Description::new(name.as_str(), version, *stored_at, loaded.stored_bytes, &loaded.dataset, graph);
+    Ok(Reply::new(encoding.to_bytes(&description, control)?, encoding))
 }
 
-impl Service {
-    pub async fn delete(&self, name: &DatasetName) -> Result<()> {
-        self.cache.forget(name);
-        self.store.delete(name).await
-    }
+fn size_of_dataset(dataset: &Dataset) -> Size {
+    Size::new(dataset.cloud.len(), dataset.cloud.dimensions().unwrap_or(0), &dataset.options)
 }
 
 impl Job {
     pub async fn put(mut self, name: DatasetName, fields: Fields, upload: Upload, encoding: Encoding) -> Result<Reply> {
-        let request =
-            self.read(upload, |upload, limits, control| GraphRequest::read(fields, upload, limits, control)).await?;
+        let input = self.read(fields, upload, |mut fields, meter| read_input(&mut fields, meter)).await?;
         // Asked before the work, so that an unreachable store is reported at once.
         let created = self.service.store.stamp(&name).await?.is_none();
-        let build = |request, control: &Control| {
-            let model = work::build(request, control)?;
+        let size = Size::new(input.ids.len(), input.source.matrix().columns(), &input.options);
+        let (account, target) = (self.account.clone(), name.clone());
+        let build = move |control: &Control| {
+            let dataset = Dataset::new(input, control)?;
+            let (graphs, summary) = dataset.build_default(control)?;
             control.begin(Step::Write, 1)?;
-            control.reserve(estimate::of_model(&model))?;
-            let facts = Facts::of(&model);
-            Ok((format::encode(&model, &facts)?, model, facts))
+            let facts = Facts::new(&dataset, summary.clone());
+            let content = store::encode(&dataset, &graphs, &facts, control)?;
+            let loaded = Loaded::new(dataset, facts, content.len() as u64, account);
+            Ok((describe(&target, &loaded, encoding, control)?, content, loaded))
         };
-        let (content, model, facts) =
-            self.compute(estimate::of_graph(&request), move |control| build(request, control)).await?;
-        let memory = self.memory.split_off(estimate::of_model(&model));
-        let dataset = Dataset::new(model, facts, content.len() as u64, memory);
+        let (reply, content, loaded) = self.compute(size.graph(), build).await?;
 
-        // A write that has begun runs to its end, and keeps its memory, even if the caller leaves.
-        let (service, memory, stored, target) =
-            (self.service.clone(), self.memory.clone(), dataset.clone(), name.clone());
+        // A write that has begun runs to its end, even if the caller leaves.
+        let service = self.service.clone();
         let write = async move {
-            let stamp = service.store.write(&target, Bytes::from(content)).await?;
-            service.cache.forget(&target);
+            let stamp = service.store.write(&name, content).await?;
+            service.cache.forget(&name);
             // Another request may have loaded this version meanwhile.
-            stamp.map(|stamp| service.cache.slot(&target, &stamp).set(stored));
-            drop(memory);
-            Ok(())
+            stamp.map(|stamp| service.cache.slot(&name, &stamp).set(loaded));
+            Ok(Reply { created, ..reply })
         };
         tokio::spawn(write.in_current_span())
             .await
-            .unwrap_or_else(|_| Err(Code::Internal.because("the write failed unexpectedly")))?;
-        let encoding = encoding.json();
-        Ok(Reply { created, ..self.reply(dataset.describe(&name, encoding, &self.control)?, encoding) })
+            .unwrap_or_else(|_| Err(Code::Internal.because("the write failed unexpectedly")))
     }
 
     pub async fn describe(mut self, name: DatasetName, encoding: Encoding) -> Result<Reply> {
-        let (dataset, encoding) = (self.dataset(&name).await?, encoding.json());
-        let bytes = self.run(Lane::Express, move |control| dataset.describe(&name, encoding, control)).await?;
-        Ok(self.reply(bytes, encoding))
+        let loaded = self.load(&name).await?;
+        self.run(Lane::Express, move |control| describe(&name, &loaded, encoding, control)).await
     }
 
     pub async fn list(self, encoding: Encoding) -> Result<Reply> {
@@ -116,7 +101,7 @@ impl Job {
             Err(error) => Listed::faulty(name.as_str(), *bytes, error),
         });
         let encoding = encoding.json();
-        Ok(self.reply(encoding.to_bytes(&DatasetList { datasets: datasets.collect() }, &self.control)?, encoding))
+        Ok(Reply::new(encoding.to_bytes(&DatasetList { datasets: datasets.collect() }, &self.control)?, encoding))
     }
 
     /// Serves both `rank` and `medians`, which differ only in the fields that they accept.
@@ -127,27 +112,33 @@ impl Job {
         upload: Upload,
         encoding: Encoding,
     ) -> Result<Reply> {
-        let dataset = self.dataset(&name).await?;
-        let request =
-            [format!("{fields:?}{encoding:?}{:?}{}", upload.format, upload.gzip).as_bytes(), &upload.content].concat();
-        let (for_reading, for_ranking) = (dataset.clone(), dataset.clone());
+        let loaded = self.load(&name).await?;
+        let head = format!("{fields:?}{encoding:?}{:?}{}", upload.packaging, upload.gzip);
+        let request = (head.len() + upload.content.len() <= KEPT_REQUEST_BYTES)
+            .then(|| [head.as_bytes(), &upload.content].concat());
         let answer = async {
-            let read = move |upload, limits: &_, control: &_| {
-                let model = &for_reading.model;
-                let plan = read_plan(fields, upload, model, limits, control)?;
-                let columns = model.summary.dimensions.unwrap_or(0);
-                Ok((estimate::of_plan(&plan, &model.ids, &model.labels, columns, estimate::edges_of(model)), plan))
+            let for_reading = loaded.clone();
+            let read = move |mut fields, meter: Meter| {
+                let cloud = &for_reading.dataset.cloud;
+                read_plan(&mut fields, &cloud.ids, &cloud.labels, meter)
             };
-            let (estimate, plan) = self.read(upload, read).await?;
-            let rank = move |control: &Control| {
-                let model = &for_ranking.model;
-                encoding
-                    .to_bytes(&RankAnswer::new(model, &plan, &depth::rank(model, &plan, control)?, control), control)
+            let (plan, size) = (self.read(fields, upload, read).await?, size_of_dataset(&loaded.dataset));
+            let mut forecast = size.ranking(&plan, &loaded.dataset.cloud.labels);
+            if !loaded.dataset.is_ready_to_rank(plan.options.suspects.is_some()) {
+                forecast = forecast + size.graph();
+            }
+            let rank = move |dataset: &Dataset, control: &Control| {
+                encoding.to_bytes(
+                    &RankAnswer::new(dataset, &plan, &depth::rank(dataset, &plan, control)?, control)?,
+                    control,
+                )
             };
-            let bytes = self.compute_on(&dataset, estimate, rank).await?;
-            Ok(self.reply(bytes, encoding))
+            Ok(Reply::new(self.compute_on(&loaded, forecast, rank).await?, encoding))
         };
-        dataset.share(request, answer).await
+        match request {
+            Some(request) => loaded.share(request, answer).await,
+            None => answer.await,
+        }
     }
 
     pub async fn score(
@@ -157,71 +148,67 @@ impl Job {
         upload: Upload,
         encoding: Encoding,
     ) -> Result<Reply> {
-        let dataset = self.dataset(&name).await?;
-        let fit = async {
-            let (kept, cost) = estimate::of_scorer(&dataset.model);
-            let fitted = dataset.clone();
-            let scorer = self
-                .compute_on(&dataset, cost.plus(upload.content.len() as u64), move |control| {
-                    Scorer::fit(&fitted.model, control)
-                })
-                .await?;
-            Ok::<_, Error>(Arc::new((scorer, self.memory.split_off(kept))))
-        };
-        let scorer = dataset.scorer.get_or_try_init(|| fit).await?.clone();
-        let (for_reading, for_scoring) = (dataset.clone(), dataset.clone());
-        let request = self
-            .read(upload, move |upload, limits, control| {
-                ScoreRequest::read(fields, upload, &for_reading.model, limits, control)
-            })
+        let loaded = self.load(&name).await?;
+        loaded.dataset.cloud.points()?;
+        let (for_reading, size) = (loaded.clone(), size_of_dataset(&loaded.dataset));
+        let new = self
+            .read(fields, upload, move |fields, meter| read_new_points(fields, &for_reading.dataset.cloud, meter))
             .await?;
-        let estimate = estimate::of_new_points(&request, &dataset.model);
-        let score = move |control: &Control| {
-            let scored = scorer.0.score(&for_scoring.model, request.points, &request.classes, control)?;
-            encoding.to_bytes(
-                &ScoreAnswer::new(&request.ids, &for_scoring.model.labels, &scored, &request.warnings),
-                control,
-            )
+        let mut forecast = size.new_points(new.points.rows());
+        if !loaded.dataset.is_ready_to_score() {
+            forecast = forecast + size.scorer(loaded.facts.classes);
+        }
+        let score = move |dataset: &Dataset, control: &Control| {
+            let scored = dataset.score(new.points, &new.classes, control)?;
+            encoding
+                .to_bytes(&ScoreAnswer::new(&new.ids, &dataset.cloud.labels, &scored, &new.warnings, control)?, control)
         };
-        let bytes = self.compute_on(&dataset, estimate, score).await?;
-        Ok(self.reply(bytes, encoding))
+        Ok(Reply::new(self.compute_on(&loaded, forecast, score).await?, encoding))
     }
 
-    /// Waiting would be in vain for work that cannot fit beside its own dataset.
-    async fn compute_on<T: Send + 'static>(
+    /// Runs `work`, which may leave graphs behind in the dataset.
+    async fn compute_on(
         &mut self,
-        dataset: &Dataset,
-        estimate: Estimate,
-        work: impl FnOnce(&Control) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        let pinned = dataset.memory.held() + dataset.scorer.get().map_or(0, |scorer| scorer.1.held());
-        self.service.budget.check_possible(estimate.plus(pinned).bytes)?;
-        self.compute(estimate, work).await
+        loaded: &Arc<Loaded>,
+        forecast: Forecast,
+        work: impl FnOnce(&Dataset, &Control) -> Result<Bytes> + Send + 'static,
+    ) -> Result<Bytes> {
+        let (loaded, account) = (loaded.clone(), self.account.clone());
+        let work = move |control: &Control| {
+            account.pin(loaded.bytes(Some(&account)));
+            let outcome = work(&loaded.dataset, control);
+            drop(control.settle(0));
+            loaded.adopt(&account);
+            outcome
+        };
+        self.compute(forecast, work).await
     }
 
     /// The current version, loaded once however many ask for it.
-    async fn dataset(&mut self, name: &DatasetName) -> Result<Arc<Dataset>> {
+    async fn load(&mut self, name: &DatasetName) -> Result<Arc<Loaded>> {
         let Some(stamp) = self.service.store.stamp(name).await? else {
             self.service.cache.forget(name);
             return Err(name.not_found());
         };
         let slot = self.service.cache.slot(name, &stamp);
         let load = async {
-            let held = self.memory.held();
-            // The file, the arrays copied from it, and what is indexed from them.
-            self.memory.wait_for(held + 3 * stamp.bytes).await?;
-            let content = self.service.store.read(name).await?;
-            let stored_bytes = content.len() as u64;
-            let decode = move |control: &Control| {
-                control.begin(Step::Parse, 1)?;
-                format::decode(&content, control)
+            let forecast = Forecast::of_reading(stamp.bytes);
+            self.wait_turn(forecast).await;
+            // On an account of its own, since the dataset is shared before this request is over.
+            let account = self.service.budget.open();
+            let control = self.control.quiet().on_account(account.clone());
+            let content = control.lease(stamp.bytes as usize)?.holding(self.service.store.read(name).await?);
+            let decode = move |timed: &Control| {
+                timed.begin(Step::Parse, 1)?;
+                let (dataset, facts) = store::decode(&content, &control)?;
+                Ok(Loaded::new(dataset, facts, content.len() as u64, account))
             };
-            let (model, facts) = self.run(Lane::for_body(stored_bytes), decode).await.map_err(naming(name))?;
-            let memory = self.memory.split_off(estimate::of_model(&model));
-            self.memory.hold(held)?;
-            tracing::info!(dataset = name.as_str(), version = facts.version, "loaded");
-            Ok(Dataset::new(model, facts, stored_bytes, memory))
+            let loaded = self.run(forecast.lane(), decode).await.map_err(naming(name))?;
+            tracing::info!(dataset = name.as_str(), version = loaded.facts.version, "loaded");
+            Ok::<_, Error>(loaded)
         };
-        slot.get_or_try_init(|| load).await.cloned()
+        let loaded = slot.get_or_try_init(|| load).await?.clone();
+        self.account.pin(loaded.bytes(None));
+        Ok(loaded)
     }
 }

@@ -2,25 +2,46 @@
 
 use std::sync::Arc;
 
-use super::Service;
-use super::estimate::Estimate;
-use super::memory::Reservation;
+use tokio::sync::Mutex;
+
+use super::admission::Ticket;
+use super::forecast::Forecast;
 use super::pool::{Lane, Place};
+use super::resources::Service;
 use crate::control::Control;
 use crate::error::Result;
+use crate::memory::Account;
+use crate::read::meter::Meter;
+use crate::request::{Fields, Upload};
 
 pub struct Job {
     pub(super) service: Arc<Service>,
     pub control: Arc<Control>,
-    /// The control shares it, so memory stays reserved until cancelled work has really stopped.
-    pub(super) memory: Arc<Reservation>,
+    pub(super) account: Arc<Account>,
+    /// Shared with running work, so that the next waits until cancelled work has really stopped.
+    ticket: Arc<Mutex<Ticket>>,
     place: Place,
 }
 
 impl Job {
-    pub(super) fn new(service: Arc<Service>, place: Place, memory: Reservation) -> Self {
-        let memory = Arc::new(memory);
-        Self { service, control: Arc::new(memory.control()), memory, place }
+    /// Gives a request its place, or refuses it at once. The length is `None` if the client does not
+    /// say it beforehand.
+    pub fn admit(service: &Arc<Service>, body_bytes: Option<u64>) -> Result<Self> {
+        let bytes = body_bytes.unwrap_or(0);
+        service.limits.check_body(bytes)?;
+        service.budget.check_possible(bytes as usize)?;
+        let lane = Lane::for_body(bytes);
+        let place = service.pool.enter(lane)?;
+        let ticket = service.admission.enter((bytes as usize).saturating_mul(2), lane == Lane::Express);
+        let (ticket, account) =
+            (Arc::new(Mutex::new(ticket.ok_or_else(|| service.budget.busy())?)), service.budget.open());
+        Ok(Self {
+            service: service.clone(),
+            control: Arc::new(Control::default().on_account(account.clone())),
+            account,
+            ticket,
+            place,
+        })
     }
 
     /// Runs `work` on the pool. A job that has once needed all threads keeps its place for them.
@@ -32,23 +53,52 @@ impl Job {
         if lane == Lane::Full && self.place.lane == Lane::Express {
             self.place = self.service.pool.enter(lane)?;
         }
-        let control = self.control.clone();
+        let (control, ticket) = (self.control.clone(), self.ticket.clone());
         let timed = move || {
             let outcome = work(&control);
             control.pause();
+            drop((control, ticket));
             outcome
         };
         self.place.run(timed).await
     }
 
-    /// Waits for the memory, then runs `work`.
+    /// Work that is not small first waits its turn.
+    pub(super) async fn wait_turn(&self, forecast: Forecast) {
+        if forecast.lane() == Lane::Full {
+            self.ticket.lock().await.wait_for(forecast.bytes()).await;
+        }
+    }
+
     pub(super) async fn compute<T: Send + 'static>(
         &mut self,
-        estimate: Estimate,
+        forecast: Forecast,
         work: impl FnOnce(&Control) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.memory.wait_for(estimate.bytes).await?;
-        self.run(estimate.lane(), work).await
+        self.wait_turn(forecast).await;
+        self.run(forecast.lane(), work).await
+    }
+
+    /// Runs `work` on the body, in the lane that its size calls for.
+    pub(super) async fn on_body<T: Send + 'static>(
+        &mut self,
+        upload: Upload,
+        work: impl FnOnce(Upload, Meter) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        // A small gzip body may hold a thousand times its size.
+        let size = upload.content.len() as u64 * if upload.is_compressed() { 100 } else { 1 };
+        let limits = self.service.limits;
+        self.run(Lane::for_body(size), move |control| work(upload, Meter { limits: &limits, control })).await
+    }
+
+    /// What `read` makes of the fields of the query string and the body.
+    pub(super) async fn read<T: Send + 'static>(
+        &mut self,
+        fields: Fields,
+        upload: Upload,
+        read: impl FnOnce(Fields, Meter) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.on_body(upload, |upload, meter| read(upload.read_into(fields, meter)?, meter)).await
     }
 }
 

@@ -1,28 +1,32 @@
 //! The envelope of a stored dataset: a version, a JSON header and named arrays, each with a
 //! checksum. docs/storage.md is the specification.
 
+use std::borrow::Cow;
+
 use bytemuck::Pod;
+use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::control::Control;
 use crate::error::{Code, Error, Result, refuse};
 
 #[cfg(target_endian = "big")]
 compile_error!("stored arrays are little-endian, and are copied as they are");
 
 const MAGIC: &[u8; 8] = b"DEPTHRNK";
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 /// No header is longer, so this much of a file is enough to describe it.
 pub const HEADER_LIMIT: u64 = 1 << 16;
 
 #[derive(Serialize, Deserialize)]
-struct Header<T> {
+struct Envelope<T> {
     dataset: T,
-    arrays: Vec<Array>,
+    arrays: Vec<ArrayEntry>,
 }
 
 #[derive(Serialize, Deserialize)]
-struct Array {
+struct ArrayEntry {
     name: String,
     r#type: String,
     bytes: u64,
@@ -36,7 +40,7 @@ pub trait Element: Pod {
 macro_rules! elements {
     ($($element:ty),+) => { $(impl Element for $element { const NAME: &str = stringify!($element); })+ };
 }
-elements!(u8, u16, u32, u64, f32, f64);
+elements!(u8, u32, u64, f32, f64);
 
 pub fn damaged(what: impl std::fmt::Display) -> Error {
     Code::DatasetDamaged
@@ -44,37 +48,43 @@ pub fn damaged(what: impl std::fmt::Display) -> Error {
 }
 
 #[derive(Default)]
-pub struct Writer<'a> {
-    arrays: Vec<Array>,
-    contents: Vec<&'a [u8]>,
+pub struct ArrayWriter<'a> {
+    arrays: Vec<ArrayEntry>,
+    contents: Vec<Cow<'a, [u8]>>,
 }
 
-impl<'a> Writer<'a> {
+impl<'a> ArrayWriter<'a> {
     pub fn add<T: Element>(&mut self, name: &str, values: &'a [T]) {
-        let content = bytemuck::cast_slice(values);
-        self.arrays.push(Array {
-            name: name.into(),
-            r#type: T::NAME.into(),
-            bytes: content.len() as u64,
-            crc32: crc32fast::hash(content),
-        });
+        self.push(name, T::NAME, bytemuck::cast_slice(values).into());
+    }
+
+    /// As `u64`, whatever the size of `usize`.
+    pub fn add_offsets(&mut self, name: &str, offsets: &[usize]) {
+        self.push(name, u64::NAME, offsets.iter().flat_map(|&offset| (offset as u64).to_le_bytes()).collect());
+    }
+
+    fn push(&mut self, name: &str, r#type: &str, content: Cow<'a, [u8]>) {
+        let (bytes, crc32) = (content.len() as u64, crc32fast::hash(&content));
+        self.arrays.push(ArrayEntry { name: name.into(), r#type: r#type.into(), bytes, crc32 });
         self.contents.push(content);
     }
 
-    pub fn finish(self, dataset: impl Serialize) -> Result<Vec<u8>> {
-        let header = serde_json::to_vec(&Header { dataset, arrays: self.arrays })
+    pub fn finish(self, dataset: impl Serialize, control: &Control) -> Result<Bytes> {
+        let header = serde_json::to_vec(&Envelope { dataset, arrays: self.arrays })
             .map_err(|error| Code::Internal.because(error.to_string()))?;
         let numbers = [VERSION, header.len() as u32, crc32fast::hash(&header)];
-        Ok([&[&MAGIC[..], bytemuck::cast_slice(&numbers), &header], &self.contents[..]].concat().concat())
+        let mut pieces = vec![&MAGIC[..], bytemuck::cast_slice(&numbers), &header];
+        pieces.extend(self.contents.iter().map(|content| &content[..]));
+        Ok(control.lease(pieces.iter().map(|piece| piece.len()).sum())?.holding(pieces.concat()).into_shared_bytes())
     }
 }
 
-pub struct Reader<'a> {
-    arrays: Vec<Array>,
+pub struct ArrayReader<'a> {
+    arrays: Vec<ArrayEntry>,
     contents: &'a [u8],
 }
 
-impl<'a> Reader<'a> {
+impl<'a> ArrayReader<'a> {
     /// `start` is a file of `total` bytes, or as much of it as holds the header.
     pub fn open<T: DeserializeOwned>(start: &'a [u8], total: u64) -> Result<(T, Self)> {
         let Some((numbers, rest)) = start.strip_prefix(MAGIC).and_then(<[u8]>::split_first_chunk::<12>) else {
@@ -91,7 +101,7 @@ impl<'a> Reader<'a> {
             .split_at_checked(length as usize)
             .filter(|(header, _)| version > 0 && crc32fast::hash(header) == crc32);
         let (header, contents) = parts.ok_or_else(|| damaged("the header fails its checksum"))?;
-        let Header { dataset, arrays } = serde_json::from_slice(header).map_err(damaged)?;
+        let Envelope { dataset, arrays } = serde_json::from_slice(header).map_err(damaged)?;
         let expected =
             arrays.iter().fold((start.len() - contents.len()) as u64, |sum, array| sum.saturating_add(array.bytes));
         if expected != total {
@@ -100,20 +110,35 @@ impl<'a> Reader<'a> {
         Ok((dataset, Self { arrays, contents }))
     }
 
-    /// `None` if there is no array of this name and type.
-    pub fn optional<T: Element>(&self, name: &str) -> Result<Option<Vec<T>>> {
-        let Some(at) = self.arrays.iter().position(|array| array.name == name && array.r#type == T::NAME) else {
-            return Ok(None);
-        };
-        let start = self.arrays[..at].iter().map(|array| array.bytes as usize).sum::<usize>();
-        let content = &self.contents[start..][..self.arrays[at].bytes as usize];
-        if crc32fast::hash(content) != self.arrays[at].crc32 {
-            return Err(damaged(format!("`{name}` fails its checksum")));
+    fn each(&self) -> impl Iterator<Item = (&ArrayEntry, &'a [u8])> {
+        let mut rest = self.contents;
+        self.arrays.iter().map(move |array| (array, rest.split_off(..array.bytes as usize).unwrap_or_default()))
+    }
+
+    /// Checks every array, also those that are no longer read.
+    pub fn verify(&self) -> Result<()> {
+        match self.each().find(|(array, content)| crc32fast::hash(content) != array.crc32) {
+            Some((array, _)) => Err(damaged(format!("`{}` fails its checksum", array.name))),
+            None => Ok(()),
         }
-        Ok(Some(bytemuck::pod_collect_to_vec(content)))
+    }
+
+    /// 0 if there is no such array.
+    pub fn bytes(&self, name: &str) -> usize {
+        self.arrays.iter().find(|array| array.name == name).map_or(0, |array| array.bytes as usize)
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        self.arrays.iter().any(|array| array.name == name)
+    }
+
+    /// `None` if there is no array of this name and type.
+    pub fn optional<T: Element>(&self, name: &str) -> Option<Vec<T>> {
+        let found = self.each().find(|(array, _)| array.name == name && array.r#type == T::NAME);
+        found.map(|(_, content)| bytemuck::pod_collect_to_vec(content))
     }
 
     pub fn get<T: Element>(&self, name: &str) -> Result<Vec<T>> {
-        self.optional(name)?.ok_or_else(|| damaged(format!("`{name}` is missing")))
+        self.optional(name).ok_or_else(|| damaged(format!("`{name}` is missing")))
     }
 }

@@ -10,7 +10,7 @@ use object_store::ObjectStore;
 use object_store::local::LocalFileSystem;
 use object_store::prefix::PrefixStore;
 
-use super::EXTENSION;
+use super::name::EXTENSION;
 
 #[derive(Clone)]
 pub struct Folder(PathBuf);

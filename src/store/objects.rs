@@ -1,63 +1,20 @@
 //! Datasets on disk or in an S3 bucket: one object each, replaced whole or not at all.
 
-mod container;
-mod folder;
-pub mod format;
-
 use std::io::ErrorKind;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use object_store::aws::AmazonS3Builder;
-use object_store::path::Path;
 use object_store::prefix::PrefixStore;
 use object_store::{BackoffConfig, ClientConfigKey, ObjectMeta, ObjectStore, ObjectStoreExt, RetryConfig};
 
-use crate::error::{Code, Error, Result, quoted, refuse};
-use folder::Folder;
+use super::folder::Folder;
+use super::name::{DatasetName, EXTENSION};
+use crate::error::{Code, Error, Result, quoted};
 
-const EXTENSION: &str = ".depthrank";
 /// For calls that move next to no data, so that a silent bucket gives a prompt 503.
 const PATIENCE: Duration = Duration::from_secs(5);
-
-/// A name that is safe as a file name and as an object key.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct DatasetName(String);
-
-impl DatasetName {
-    pub const PATTERN: &str = "^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$";
-
-    pub fn new(name: &str) -> Result<Self> {
-        let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
-        if name.len() > 128
-            || !name.starts_with(|first: char| first.is_ascii_alphanumeric())
-            || !name.bytes().all(is_allowed)
-        {
-            refuse!(
-                InvalidOption,
-                "the name is {}; it must be 1 to 128 of A-Z, a-z, 0-9, '.', '_' and '-', and start with a letter or digit",
-                quoted(name)
-            );
-        }
-        Ok(Self(name.into()))
-    }
-
-    pub fn as_str(&self) -> &str {
-        &self.0
-    }
-
-    fn path(&self) -> Path {
-        Path::from(format!("{}{EXTENSION}", self.0))
-    }
-
-    pub fn not_found(&self) -> Error {
-        Code::NotFound.because(format!(
-            "there is no dataset {}; PUT one first, or GET /v1/datasets for the list",
-            quoted(&self.0)
-        ))
-    }
-}
 
 /// One version of a stored object.
 #[derive(Clone, Debug, PartialEq)]

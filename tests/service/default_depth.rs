@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::support::clouds::{Cloud, gaussian, length, uniform};
-use crate::support::{Server, by_row, correlation, oracle, scores, warns};
+use crate::support::{Server, assert_close, by_row, correlation, oracle, scores, warns};
 
 fn ranks(answer: &Value) -> Vec<f64> {
     by_row(&answer["rankings"][0], "rank", answer["graph"]["points"].as_u64().unwrap() as usize)
@@ -98,10 +98,44 @@ fn the_choice_is_reported_and_a_k_too_small_is_warned_of() {
     let chosen = server.rank(json!({"points": points}));
     let k = chosen["graph"]["k"].as_u64().unwrap() as usize;
     assert!(k > 10 && !warns(&chosen, "k_too_small"));
-    crate::support::assert_close(&scores(&chosen), &oracle::uniform_scores(&points, k), 1e-8);
+    assert_close(&scores(&chosen), &oracle::uniform_scores(&points, k), 1e-8);
 
     assert!(warns(&server.rank(json!({"points": gaussian(2000, 2, 6), "k": 10, "top": 1})), "k_too_small"));
     let wide = gaussian(2000, 30, 7);
     assert!(!warns(&server.rank(json!({"points": wide, "k": 10, "top": 1})), "k_too_small"));
     assert_eq!(server.rank(json!({"points": wide, "top": 1}))["graph"]["k"], 10);
+}
+
+/// The paper's method on all points, at the k that the landmarks stand for.
+#[test]
+fn landmarks_give_nearly_the_scores_of_the_whole_graph() {
+    let (server, points) = (Server::start(), gaussian(2400, 2, 8));
+    let left: Vec<f64> = points.iter().map(|point| f64::from(point[0] < 0.0)).collect();
+    let seeds: Vec<f64> = (0..2400).map(|row| f64::from(row < 3)).collect();
+    let k = server.rank(json!({"points": points, "top": 1}))["graph"]["k"].as_u64().unwrap() as usize;
+    let weights = oracle::knn_weights(&points, k, oracle::gaussian);
+    for teleport in [None, Some(left), Some(seeds)] {
+        let answer = server.rank(json!({"points": points, "teleport": teleport, "search": "hnsw"}));
+        assert!(answer["graph"]["landmarks"].as_u64() < Some(1200) && warns(&answer, "search_not_used"));
+        let expected = oracle::power_iteration(&weights, &teleport.unwrap_or(vec![1.0; 2400]), 0.05);
+        assert_close(&scores(&answer), &expected, 0.1);
+        assert!(correlation(&scores(&answer), &expected) > 0.99);
+    }
+}
+
+#[test]
+fn many_small_classes_each_keep_enough_landmarks() {
+    let (classes, size) = (600, 100);
+    let normal = gaussian(classes * size, 2, 9);
+    let place = |(row, z): (usize, &Vec<f64>)| vec![z[0] + 30.0 * (row / size) as f64, z[1]];
+    let (points, labels): (Cloud, Vec<usize>) =
+        (normal.iter().enumerate().map(place).collect(), (0..classes * size).map(|row| row / size).collect());
+    let server = Server::start();
+    let answer = server.rank(json!({"points": points, "labels": labels}));
+    // So far apart, a class among many must be ranked as it is alone.
+    for class in (0..classes).step_by(60) {
+        let rows = class * size..(class + 1) * size;
+        let alone = scores(&server.rank(json!({"points": normal[rows.clone()]})));
+        assert!(correlation(&by_row(&answer["rankings"][class], "score", classes * size)[rows], &alone) > 0.99);
+    }
 }

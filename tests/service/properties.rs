@@ -86,3 +86,17 @@ fn answers_are_the_same_on_any_number_of_threads() {
         assert!(["rankings", "suspects", "graph", "solver"].iter().all(|field| one[field] == three[field]));
     }
 }
+
+#[test]
+fn under_standardize_no_order_of_rows_changes_a_bit() {
+    let server = Server::start();
+    // On a grid, the last bit of a deviation decides which of two neighbours is nearer.
+    for_all(12, (30..400_usize, any::<u64>()), |(count, seed)| {
+        let half = mapped(&gaussian(count, 2, seed), |value| 0.1 * (3.0 * value).round());
+        let points: Cloud = half.iter().flat_map(|point| [point.clone(), vec![point[1], point[0]]]).collect();
+        let rank = |points: Cloud| scores(&server.rank(json!({"points": points, "k": 5, "standardize": true})));
+        let mut reversed = rank(points.iter().rev().cloned().collect());
+        reversed.reverse();
+        assert_eq!(reversed, rank(points));
+    });
+}

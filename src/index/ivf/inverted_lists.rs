@@ -6,35 +6,41 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::sketch::Sketch;
+use crate::control::Control;
+use crate::error::Result;
+use crate::linalg::panel::Panel;
 use crate::lists::Lists;
-use crate::neighbors::kernels::panel::Panel;
+use crate::memory::Held;
 
-pub struct Panels<'a> {
+pub struct InvertedLists<'a> {
     sketch: &'a Sketch<'a>,
     pub members: Lists,
-    slots: Vec<Mutex<Slot>>,
+    slots: Vec<Mutex<Packing>>,
 }
 
 #[derive(Default)]
-struct Slot {
-    panel: Option<Arc<Panel>>,
+struct Packing {
+    panel: Option<Arc<Held<Panel>>>,
     visits_due: usize,
 }
 
-impl<'a> Panels<'a> {
-    pub fn new(sketch: &'a Sketch, routes: &Lists, count: usize) -> Self {
-        let members = Lists::grouped(count, (0..routes.len()).map(|point| (routes.get(point)[0], point as u32)));
-        let mut slots: Vec<Mutex<Slot>> = (0..count).map(|_| Mutex::default()).collect();
-        routes.items.iter().for_each(|&cell| slots[cell as usize].get_mut().visits_due += 1);
+impl<'a> InvertedLists<'a> {
+    pub fn new(sketch: &'a Sketch, probes: &Lists, count: usize) -> Self {
+        let members = Lists::grouped(count, (0..probes.len()).map(|point| (probes.get(point)[0], point as u32)));
+        let mut slots: Vec<Mutex<Packing>> = (0..count).map(|_| Mutex::default()).collect();
+        probes.items.iter().for_each(|&cell| slots[cell as usize].get_mut().visits_due += 1);
         Self { sketch, members, slots }
     }
 
-    /// A cell's panel, for so many of the routes that lead there.
-    pub fn visit(&self, cell: usize, visits: usize) -> Arc<Panel> {
+    /// A cell's panel, for so many of the probes that lead there.
+    pub fn visit(&self, cell: usize, visits: usize, control: &Control) -> Result<Arc<Held<Panel>>> {
         let mut slot = self.slots[cell].lock();
-        let panel = slot.panel.take().unwrap_or_else(|| Arc::new(self.sketch.panel(self.members.get(cell))));
+        let panel = match slot.panel.take() {
+            Some(panel) => panel,
+            None => Arc::new(self.sketch.panel(self.members.get(cell), control)?),
+        };
         slot.visits_due -= visits;
         slot.panel = (slot.visits_due > 0).then(|| panel.clone());
-        panel
+        Ok(panel)
     }
 }

@@ -1,73 +1,81 @@
-//! The cells that each point looks into, its own first.
+//! The cells that each point probes, its own first.
 //!
 //! Scoring every point against every centre grows faster than the cloud. Where cells lie well
-//! apart there is a shortcut to the same routes: a few columns guess a point's cell, and the
+//! apart there is a shortcut to the same probes: a few columns guess a point's cell, and the
 //! triangle inequality rules out all centres but those next to the guess.
 
 use rayon::prelude::*;
 
-use super::centres::{BATCH, Centres};
+use super::quantizer::{BATCH, Quantizer};
 use super::sketch::Sketch;
 use crate::control::Control;
 use crate::error::Result;
+use crate::index::recall::GroundTruth;
+use crate::linalg::panel::{dot, each_at_most, least};
 use crate::lists::Lists;
-use crate::neighbors::kernels::panel::{dot, each_at_most, least};
-use crate::neighbors::sample::Sample;
+use crate::memory::Held;
 
 const GUESSING_COLUMNS: usize = 16;
 /// The shortcut tries this many centres one by one before it gives up.
 const MOST_TRIED: usize = 32;
 
-pub fn route(centres: &Centres, sketch: &Sketch, sample: &Sample, stretch: f32, control: &Control) -> Result<Lists> {
+pub fn choose(
+    centres: &Quantizer,
+    sketch: &Sketch,
+    sample: &GroundTruth,
+    margin: f32,
+    control: &Control,
+) -> Result<Held<Lists>> {
     let width = sketch.width();
-    let shortcut = (width >= 4 * GUESSING_COLUMNS).then(|| Shortcut::new(centres, width, stretch)).filter(|shortcut| {
-        let routes = shortcut.routes(&sketch.load_all(&sample.queries).0);
-        2 * (0..routes.len()).filter(|&query| !routes.get(query).is_empty()).count() > routes.len()
+    let shortcut = (width >= 4 * GUESSING_COLUMNS).then(|| Shortcut::new(centres, width, margin)).filter(|shortcut| {
+        let probes = shortcut.probes(&sketch.load_all(&sample.queries).0);
+        2 * (0..probes.len()).filter(|&query| !probes.get(query).is_empty()).count() > probes.len()
     });
     tracing::debug!(shortcut = shortcut.is_some(), "planned cells");
-    Lists::collect(sketch.points.len(), 8 * BATCH, |points, routes| {
+    Lists::collect(sketch.points.len(), 8 * BATCH, control, |points, probes| {
+        let _memory = control.lease(8 * points.len() * width + 4 * BATCH * centres.len())?;
         let rows = sketch.load_all(&points.clone().map(|point| point as u32).collect::<Vec<_>>()).0;
-        *routes = match &shortcut {
-            Some(shortcut) => shortcut.all_routes(&rows),
-            None => by_all_centres(centres, &rows, width, stretch),
+        *probes = match &shortcut {
+            Some(shortcut) => shortcut.all_probes(&rows),
+            None => by_all_centres(centres, &rows, width, margin),
         };
         control.advance(points.len())
     })
 }
 
-fn by_all_centres(centres: &Centres, rows: &[f32], width: usize, stretch: f32) -> Lists {
-    let mut routes = Lists::default();
+fn by_all_centres(centres: &Quantizer, rows: &[f32], width: usize, margin: f32) -> Lists {
+    let mut probes = Lists::default();
     centres.score(
         rows,
         width,
         #[inline(always)]
         |scores, length2| {
             let (home, nearest) = least(scores);
-            routes.items.push(home as u32);
-            each_at_most(scores, nearest + stretch * centres.unit(home, nearest, length2), |cell, _| {
+            probes.items.push(home as u32);
+            each_at_most(scores, nearest + margin * centres.unit(home, nearest, length2), |cell, _| {
                 if cell != home {
-                    routes.items.push(cell as u32);
+                    probes.items.push(cell as u32);
                 }
             });
-            routes.end_list();
+            probes.end_list();
         },
     );
-    routes
+    probes
 }
 
 struct Shortcut<'a> {
-    centres: &'a Centres,
+    centres: &'a Quantizer,
     width: usize,
-    stretch: f32,
+    margin: f32,
     /// The centres in the guessing columns alone.
-    thin: Centres,
+    thin: Quantizer,
     /// For each centre the nearest centres with their distances, nearest first.
     around: Vec<Vec<(f32, u32)>>,
     lengths2: Vec<f32>,
 }
 
 impl<'a> Shortcut<'a> {
-    fn new(centres: &'a Centres, width: usize, stretch: f32) -> Self {
+    fn new(centres: &'a Quantizer, width: usize, margin: f32) -> Self {
         let around_each = |rows: &[f32]| {
             let mut around = Vec::new();
             centres.score(rows, width, |scores, length2| {
@@ -83,30 +91,30 @@ impl<'a> Shortcut<'a> {
         Self {
             centres,
             width,
-            stretch,
-            thin: Centres::of(&guessing_columns(&centres.values, width), GUESSING_COLUMNS),
+            margin,
+            thin: Quantizer::of(&guessing_columns(&centres.values, width), GUESSING_COLUMNS),
             around: centres.values.par_chunks(BATCH * width).flat_map_iter(around_each).collect(),
             lengths2: centres.values.chunks_exact(width).map(|centre| dot(centre, centre)).collect(),
         }
     }
 
     /// Goes the long way where the shortcut gives up.
-    fn all_routes(&self, rows: &[f32]) -> Lists {
-        let short = self.routes(rows);
+    fn all_probes(&self, rows: &[f32]) -> Lists {
+        let short = self.probes(rows);
         let left = rows.chunks_exact(self.width).enumerate().filter(|(row, _)| short.get(*row).is_empty());
         let left: Vec<&[f32]> = left.map(|(_, values)| values).collect();
-        let long = by_all_centres(self.centres, &left.concat(), self.width, self.stretch);
-        let (mut routes, mut long) = (Lists::default(), (0..long.len()).map(|row| long.get(row)));
+        let long = by_all_centres(self.centres, &left.concat(), self.width, self.margin);
+        let (mut probes, mut long) = (Lists::default(), (0..long.len()).map(|row| long.get(row)));
         for route in (0..short.len()).map(|row| short.get(row)) {
-            routes.items.extend(if route.is_empty() { long.next().unwrap_or_default() } else { route });
-            routes.end_list();
+            probes.items.extend(if route.is_empty() { long.next().unwrap_or_default() } else { route });
+            probes.end_list();
         }
-        routes
+        probes
     }
 
-    /// A route is empty where the shortcut gives up.
-    fn routes(&self, rows: &[f32]) -> Lists {
-        let (mut routes, mut tried, mut whole) = (Lists::default(), Vec::new(), rows.chunks_exact(self.width));
+    /// A list is empty where the shortcut gives up.
+    fn probes(&self, rows: &[f32]) -> Lists {
+        let (mut probes, mut tried, mut whole) = (Lists::default(), Vec::new(), rows.chunks_exact(self.width));
         self.thin.score(
             &guessing_columns(rows, self.width),
             GUESSING_COLUMNS,
@@ -114,18 +122,18 @@ impl<'a> Shortcut<'a> {
             |scores, _| {
                 let row = whole.next().unwrap_or_default();
                 if let Some((home, limit)) = self.try_around(least(scores).0, row, &mut tried) {
-                    routes.items.push(home);
+                    probes.items.push(home);
                     let others = tried.iter().filter(|&&(score, cell)| score <= limit && cell != home);
-                    routes.items.extend(others.map(|other| other.1));
+                    probes.items.extend(others.map(|other| other.1));
                 }
-                routes.end_list();
+                probes.end_list();
             },
         );
-        routes
+        probes
     }
 
-    /// Scores the centres around `guess` into `tried`, until no other can be on the route. Returns
-    /// the row's own cell, and the highest score that its route allows.
+    /// Scores the centres around `guess` into `tried`, until no other can be among the probes. Returns
+    /// the row's own cell, and the highest score that its probes allow.
     #[inline(always)]
     fn try_around(&self, guess: usize, row: &[f32], tried: &mut Vec<(f32, u32)>) -> Option<(u32, f32)> {
         let length2 = dot(row, row);
@@ -141,7 +149,7 @@ impl<'a> Shortcut<'a> {
             tried.push((score, cell));
             if score < nearest {
                 (home, nearest) = (cell, score);
-                limit = nearest + self.stretch * self.centres.unit(home as usize, nearest, length2);
+                limit = nearest + self.margin * self.centres.unit(home as usize, nearest, length2);
             }
         }
         None
@@ -163,8 +171,8 @@ fn guessing_columns(rows: &[f32], width: usize) -> Vec<f32> {
 mod tests {
     use super::*;
     use crate::cloud::Sites;
-    use crate::neighbors::lists::Neighbors;
-    use crate::neighbors::tests::{matrix_of, normal};
+    use crate::index::fixtures::{matrix_of, normal};
+    use crate::index::neighbors::Neighbors;
 
     #[test]
     fn the_shortcut_finds_the_routes_that_all_centres_give() {
@@ -175,19 +183,19 @@ mod tests {
             0 => 0.5 * normal(&mut random),
             _ => places[row / 100 * 64 + column] + 0.2 * normal(&mut random),
         });
-        let sites = Sites::merge_copies(&matrix);
-        let unused = Sample { queries: Vec::new(), truth: Neighbors::empty(0, 1) };
+        let sites = Sites::merge_copies(&matrix, &control).unwrap();
+        let unused = GroundTruth { queries: Vec::new(), neighbors: Neighbors::empty(0, 1, &control).unwrap() }.into();
         let sketch = Sketch::new(sites.within(&matrix), &unused, &control).unwrap();
-        let centres = Centres::train(&sketch, &control).unwrap();
+        let centres = Quantizer::train(&sketch, &control).unwrap();
         let rows = sketch.load_all(&(0..3000).collect::<Vec<_>>()).0;
-        for stretch in [0.0, 0.1, 0.5] {
-            let shortcut = Shortcut::new(&centres, 64, stretch);
-            let (short, tried) = (shortcut.all_routes(&rows), shortcut.routes(&rows));
+        for margin in [0.0, 0.1, 0.5] {
+            let shortcut = Shortcut::new(&centres, 64, margin);
+            let (short, tried) = (shortcut.all_probes(&rows), shortcut.probes(&rows));
             let given_up = (0..3000).filter(|&row| tried.get(row).is_empty()).count();
             assert!((1..1500).contains(&given_up), "{given_up}");
             // The two round differently, so a cell right on the margin may go either way.
             let [narrow, wide] =
-                [stretch - 1e-4, stretch + 1e-4].map(|stretch| by_all_centres(&centres, &rows, 64, stretch));
+                [margin - 1e-4, margin + 1e-4].map(|margin| by_all_centres(&centres, &rows, 64, margin));
             for row in 0..3000 {
                 let within = |a: &Lists, b: &Lists| a.get(row).iter().all(|cell| b.get(row).contains(cell));
                 assert!(short.get(row)[0] == wide.get(row)[0] && within(&narrow, &short) && within(&short, &wide));

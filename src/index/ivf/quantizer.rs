@@ -1,32 +1,32 @@
-//! The centres of the cells, and how far around it a point must look.
+//! The coarse quantizer: the centres of the cells, and how far around it a point must look.
 //!
-//! A point looks into every cell whose centre is at most a margin farther, in squared distance,
-//! than its own. The margin is `stretch` times the sum of that distance and its cell's typical one.
-//! Points near a border and outliers thus look into many cells, and others into few.
+//! A point probes every cell whose centre is at most a little farther, in squared distance, than its
+//! own: `margin` times the sum of that distance and its cell's typical one. Points near a border and
+//! outliers thus probe many cells, and others few.
 
 use rayon::prelude::*;
 
 use super::sketch::Sketch;
-use super::sufficient;
-use crate::cloud::{Matrix, Values, median};
+use crate::cloud::{Matrix, Values};
 use crate::control::Control;
 use crate::error::Result;
-use crate::neighbors::arrange;
-use crate::neighbors::kernels::panel::{Panel, dot, least};
-use crate::neighbors::sample::{Sample, draw};
+use crate::index::recall::GroundTruth;
+use crate::linalg::bisect::bisect;
+use crate::linalg::panel::{Panel, dot, least};
+use crate::sampling::{draw, median, sufficient};
 use crate::simd;
 
 const TRAINING_POINTS_PER_CELL: usize = 24;
 const SEEDING_ROUNDS: usize = 8;
 const LLOYD_ROUNDS: usize = 3;
-/// Centres per panel, so that one stays in the cache while a batch of points passes.
+/// Quantizer per panel, so that one stays in the cache while a batch of points passes.
 const PANEL: usize = 512;
 pub const BATCH: usize = 96;
 
 /// A row's nearest centre, and its squared distance from it.
 type Home = (usize, f32);
 
-pub struct Centres {
+pub struct Quantizer {
     pub values: Vec<f32>,
     panels: Vec<Panel>,
     count: usize,
@@ -36,11 +36,12 @@ pub struct Centres {
     spreads: Vec<f32>,
 }
 
-impl Centres {
+impl Quantizer {
     /// K-means on a sample. `2√n` cells balance the cost of routing against that of scanning.
     pub fn train(sketch: &Sketch, control: &Control) -> Result<Self> {
         let (len, width) = (sketch.points.len(), sketch.width());
         let count = (2.0 * (len as f64).sqrt()) as usize;
+        let _memory = control.lease(4 * (width + 8) * count * (TRAINING_POINTS_PER_CELL + 4))?;
         let training = sketch.load_all(&draw(len, count * TRAINING_POINTS_PER_CELL, 4)).0;
         let (mut centres, mut homes) = seed(&training, width, count, control)?;
         for round in 1..=LLOYD_ROUNDS {
@@ -116,11 +117,11 @@ impl Centres {
         Ok(rows.par_chunks(4 * BATCH * width).map(batch).collect::<Result<Vec<_>>>()?.concat())
     }
 
-    /// The least stretch that reaches enough of the sample's neighbours, and the share of all
+    /// The least margin that reaches enough of the sample's neighbours, and the share of all
     /// points that a query then meets.
-    pub fn calibrate(&self, sketch: &Sketch, sample: &Sample, misses: f64) -> (f32, f64) {
+    pub fn calibrate(&self, sketch: &Sketch, sample: &GroundTruth, misses: f64) -> (f32, f64) {
         let width = sketch.width();
-        let stretches_of = |points: &[u32]| {
+        let margins_of = |points: &[u32]| {
             let mut rows: Vec<(usize, Vec<f32>)> = Vec::new();
             self.score(&sketch.load_all(points).0, width, |scores, length2| {
                 let (home, nearest) = least(scores);
@@ -130,20 +131,20 @@ impl Centres {
             rows
         };
         let per_query = |index: usize| {
-            let points = [&[sample.queries[index]], sample.truth.of(index).0].concat();
-            let mut rows = stretches_of(&points);
+            let points = [&[sample.queries[index]], sample.neighbors.of(index).0].concat();
+            let mut rows = margins_of(&points);
             let needs: Vec<f32> = rows[1..].iter().map(|(home, _)| rows[0].1[*home]).collect();
             (needs, rows.swap_remove(0).1)
         };
-        let (needs, stretches): (Vec<_>, Vec<_>) = (0..sample.queries.len()).into_par_iter().map(per_query).unzip();
-        let stretch = sufficient(needs.concat(), misses) * (1.0 + 1e-5);
+        let (needs, margins): (Vec<_>, Vec<_>) = (0..sample.queries.len()).into_par_iter().map(per_query).unzip();
+        let margin = sufficient(needs.concat(), misses) * (1.0 + 1e-5);
         let met = |row: &Vec<f32>| {
-            row.iter().zip(&self.shares).filter(|cell| *cell.0 <= stretch).map(|cell| cell.1).sum::<f64>()
+            row.iter().zip(&self.shares).filter(|cell| *cell.0 <= margin).map(|cell| cell.1).sum::<f64>()
         };
-        (stretch, stretches.iter().map(met).sum::<f64>() / stretches.len() as f64)
+        (margin, margins.iter().map(met).sum::<f64>() / margins.len() as f64)
     }
 
-    /// The margin for a stretch of 1, which is never less than what rounding can hide.
+    /// The extra distance for a margin of 1, which is never less than what rounding can hide.
     #[inline(always)]
     pub fn unit(&self, home: usize, score: f32, length2: f32) -> f32 {
         (score + length2 + self.spreads[home]).max(1e-5 * length2).max(1e-30)
@@ -162,7 +163,8 @@ fn seed(rows: &[f32], width: usize, count: usize, control: &Control) -> Result<(
         let mut clocks: Vec<(f64, usize)> = homes.iter().enumerate().map(clock).collect();
         let picked = clocks.select_nth_unstable_by(count / SEEDING_ROUNDS, |a, b| a.0.total_cmp(&b.0)).0;
         let added: Vec<f32> = picked.iter().flat_map(|&(_, row)| &rows[row * width..][..width]).copied().collect();
-        for (home, (cell, distance2)) in homes.iter_mut().zip(Centres::of(&added, width).nearest(rows, width, control)?)
+        for (home, (cell, distance2)) in
+            homes.iter_mut().zip(Quantizer::of(&added, width).nearest(rows, width, control)?)
         {
             if distance2 < home.1 {
                 *home = (centres.len() / width + cell, distance2);
@@ -188,6 +190,6 @@ fn means(rows: &[f32], width: usize, homes: &[Home], count: usize) -> Vec<f32> {
 fn near_ones_together(centres: Vec<f32>, width: usize) -> Result<Vec<f32>> {
     let centres = Matrix::new(Values::Single(centres), width)?;
     let mut order: Vec<u32> = (0..centres.rows() as u32).collect();
-    arrange(&centres, &mut order, 1);
+    bisect(&centres, &mut order, 1);
     Ok(order.into_iter().flat_map(|centre| centres.row(centre)).map(|value| value as f32).collect())
 }

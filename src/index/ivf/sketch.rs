@@ -1,17 +1,20 @@
 //! Short `f32` stand-ins for the points: their projections on the leading principal axes, where
 //! that pays, and otherwise the whole points.
 
+use std::sync::Arc;
+
 use rayon::prelude::*;
 
-use crate::cloud::{Subset, median};
+use crate::cloud::Subset;
 use crate::control::Control;
 use crate::error::Result;
-use crate::neighbors::blocks::Loaded;
-use crate::neighbors::frame::Frame;
-use crate::neighbors::kernels::panel::{Panel, STRIP, dot};
-use crate::neighbors::kernels::prefetch_row;
-use crate::neighbors::projection::{panel_of, principal_axes, products};
-use crate::neighbors::sample::Sample;
+use crate::index::recall::GroundTruth;
+use crate::linalg::distance::prefetch_row;
+use crate::linalg::frame::{Frame, FramedRows};
+use crate::linalg::panel::{Panel, STRIP, dot};
+use crate::linalg::pca::{panel_of, principal_axes, products};
+use crate::memory::{Held, Lease};
+use crate::sampling::median;
 use crate::simd;
 
 /// A projection must show this share of a typical step to a neighbour. With less, too many
@@ -34,10 +37,11 @@ struct Projected {
     width: usize,
     values: Vec<f32>,
     biases: Vec<f32>,
+    _memory: Lease,
 }
 
 impl<'a> Sketch<'a> {
-    pub fn new(points: Subset<'a>, sample: &Sample, control: &Control) -> Result<Self> {
+    pub fn new(points: Subset<'a>, sample: &Arc<GroundTruth>, control: &Control) -> Result<Self> {
         let mut sketch = Self { points, frame: Frame::fit(points), projected: None };
         if let Some(axes) = choose_axes(points, || Ok(sample.clone()), control)? {
             sketch.projected = Some(sketch.project(&axes, control)?);
@@ -56,7 +60,7 @@ impl<'a> Sketch<'a> {
     /// Writes a point's sketch, and returns its bias. Scores of whole points are lower bounds on
     /// distances; those of projections only put candidates in a likely order.
     fn load(&self, point: u32, out: &mut [f32]) -> f32 {
-        let Some(Projected { width, values, biases }) = &self.projected else {
+        let Some(Projected { width, values, biases, .. }) = &self.projected else {
             return self.frame.load(self.points.matrix, self.points.row_of(point), out)
                 * self.frame.rounding_discount();
         };
@@ -78,21 +82,24 @@ impl<'a> Sketch<'a> {
     }
 
     /// Packs `points` for queries to be scored against.
-    pub fn panel(&self, points: &[u32]) -> Panel {
+    pub fn panel(&self, points: &[u32], control: &Control) -> Result<Held<Panel>> {
+        let bytes = 4 * (points.len() + STRIP) * (self.width() + 1);
+        let (memory, _unpacked) = (control.lease(bytes)?, control.lease(bytes)?);
         let ((values, biases), width) = (self.load_all(points), self.width());
-        Panel::new(points.len(), width, |at, out| {
+        Ok(memory.holding(Panel::new(points.len(), width, |at, out| {
             out.copy_from_slice(&values[at * width..][..width]);
             if self.is_projected() {
                 out[width - 1] *= LEFT_OUT_COSINE;
             }
             biases[at]
-        })
+        })))
     }
 
     fn project(&self, axes: &[f32], control: &Control) -> Result<Projected> {
         const BATCH: usize = 48;
         let (len, columns) = (self.points.len(), self.points.columns());
         let (panel, width) = (panel_of(axes, columns), axes.len() / columns + 1);
+        let _memory = control.lease(4 * (len + 2 * columns) * (width + 1))?;
         let (mut values, mut biases) = (vec![0.0; len * width], vec![0.0; len]);
         let batches = values.par_chunks_mut(BATCH * width).zip(biases.par_chunks_mut(BATCH));
         batches.enumerate().try_for_each(|(batch, (values, biases))| {
@@ -106,14 +113,14 @@ impl<'a> Sketch<'a> {
             });
             control.advance(points.len())
         })?;
-        Ok(Projected { width, values, biases })
+        Ok(Projected { width, values, biases, _memory })
     }
 }
 
 /// The fewest principal axes that show enough, if that is at most a third of the columns.
 pub fn choose_axes(
     points: Subset,
-    sample: impl FnOnce() -> Result<Sample>,
+    sample: impl FnOnce() -> Result<Arc<GroundTruth>>,
     control: &Control,
 ) -> Result<Option<Vec<f32>>> {
     let (columns, frame) = (points.columns(), Frame::fit(points));
@@ -124,10 +131,12 @@ pub fn choose_axes(
     // The axes need only be orthonormal and roughly right: the sample measures what they are worth.
     let mut axes = principal_axes(points, &frame, most, 2, control)?;
 
-    let Sample { queries, truth } = sample()?;
+    let sample = sample()?;
+    let GroundTruth { queries, neighbors: truth } = &*sample;
+    let _memory = control.lease(4 * (2 * queries.len() + 2 * most) * (columns + most))?;
     let last_neighbors: Vec<u32> = (0..queries.len()).filter_map(|index| truth.of(index).0.last().copied()).collect();
     let [mut steps, ends] =
-        [queries, last_neighbors].map(|ends| Loaded::new(points.with_rows(&points.rows_of(&ends)), &frame).values);
+        [queries, &last_neighbors].map(|ends| FramedRows::new(points.with_rows(&points.rows_of(ends)), &frame).values);
     steps.iter_mut().zip(ends).for_each(|(start, end)| *start -= end);
     let shadows = products(&steps, columns, &panel_of(&axes, columns), most);
     let visible = |count: usize| {

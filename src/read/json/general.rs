@@ -1,19 +1,17 @@
-//! JSON, read straight into vectors with no tree of values in between.
-
-mod plain;
+//! Any JSON, through `serde_json`.
 
 use std::fmt;
 
 use serde::de::{self, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::meter::{Meter, Names, Numbers, Tensor, whole_number};
+use super::plain::{self, MOST_FIELDS};
 use crate::cloud::Name;
 use crate::error::{Code, Error, Result, quoted, refuse};
+use crate::read::meter::{Meter, Names, Numbers, Tensor, whole_number};
 
 /// The deepest array of numbers: one matrix per point.
 const MOST_LEVELS: usize = 3;
-const MOST_FIELDS: usize = 64;
 
 /// An object whose `points` are already numbers. Its other values are still text.
 #[derive(Default)]
@@ -22,15 +20,30 @@ pub struct Object<'a> {
     pub fields: Vec<(String, &'a str)>,
 }
 
-/// Reads an object, or a bare array of rows as its `points`.
-pub fn document<'a>(text: &'a str, meter: Meter) -> Result<Object<'a>> {
-    if text.trim_start().starts_with('[') {
-        return Ok(Object {
-            points: Some(tensor(text, meter).map_err(|error| error.within("`points`"))?),
-            fields: Vec::new(),
-        });
+/// An [`Object`] that no longer borrows its text.
+pub struct Document {
+    pub points: Option<Tensor>,
+    pub fields: Vec<(String, String)>,
+}
+
+impl Document {
+    pub fn of(points: Tensor) -> Self {
+        Self { points: Some(points), fields: Vec::new() }
     }
-    object(text, meter)
+}
+
+/// Reads an object, or a bare array of rows as its `points`.
+pub fn document(text: &str, meter: Meter) -> Result<Document> {
+    if text.trim_start().starts_with('[') {
+        return tensor(text, meter).map(Document::of).map_err(|error| error.within("`points`"));
+    }
+    let Object { points, fields } = object(text, meter)?;
+    meter.control.reserve(fields.iter().map(|field| field.1.len()).sum())?;
+    Ok(Document {
+        // `"points": null` is a tensor of no shape.
+        points: points.filter(|points| points.values.len() > 0 || !points.shape.is_empty()),
+        fields: fields.into_iter().map(|(name, value)| (name, value.into())).collect(),
+    })
 }
 
 pub fn object<'a>(text: &'a str, meter: Meter) -> Result<Object<'a>> {

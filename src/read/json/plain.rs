@@ -5,9 +5,10 @@
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::MOST_FIELDS;
-use crate::formats::meter::Numbers;
 use crate::limits::Limits;
+use crate::read::meter::Numbers;
+
+pub const MOST_FIELDS: usize = 64;
 
 /// Rows and columns.
 type Shape = [usize; 2];
@@ -162,7 +163,7 @@ fn finite_prefix(text: &[u8]) -> Option<(f64, usize)> {
 mod tests {
     use super::*;
     use crate::control::Control;
-    use crate::formats::meter::Meter;
+    use crate::read::meter::Meter;
 
     #[test]
     fn it_takes_just_the_matrices_that_serde_json_takes_with_the_same_values() {

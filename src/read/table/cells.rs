@@ -1,7 +1,7 @@
 //! What the text in a cell means.
 
 use crate::cloud::Name;
-use crate::formats::meter::whole_number;
+use crate::read::meter::whole_number;
 
 #[derive(Clone, Copy, Debug, PartialEq, strum::EnumString, strum::VariantNames)]
 #[strum(serialize_all = "snake_case")]

@@ -1,7 +1,7 @@
 //! Tells from a table's first numbers whether its decimal mark is a point or a comma.
 
-use super::Options;
 use super::cells::{Decimal, Notation, is_grouped, is_numeric};
+use super::options::TableOptions;
 use super::records::{Delimiter, Record};
 use super::sample::Content;
 use crate::error::{Result, quoted, refuse};
@@ -11,7 +11,7 @@ pub fn notation(
     sample: &[Record],
     contents: &[Content],
     delimiter: Delimiter,
-    options: &Options,
+    options: &TableOptions,
 ) -> Result<Notation> {
     if let Some(decimal) = options.decimal {
         return Ok(Notation { decimal, certain: true });

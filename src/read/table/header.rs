@@ -1,7 +1,7 @@
 //! Tells titles and the header from the data.
 
-use super::Options;
 use super::cells::{is_missing, is_numeric};
+use super::options::TableOptions;
 use super::records::{Delimiter, Record};
 use super::sample::{Content, is_comment};
 use crate::error::{Result, quoted, refuse};
@@ -9,18 +9,18 @@ use crate::error::{Result, quoted, refuse};
 /// Words that make a row a header even though the rest of it is numbers.
 const HEADINGS: [&str; 5] = ["id", "label", "class", "name", "unnamed: 0"];
 
-pub struct Top<'r, 'a> {
+pub struct HeaderSearch<'r, 'a> {
     pub rows: &'r [Record<'a>],
     pub contents: &'r [Content],
-    pub options: &'r Options,
+    pub options: &'r TableOptions,
     pub delimiter: Delimiter,
 }
 
-type Header = (usize, Vec<String>);
+type ColumnNames = (usize, Vec<String>);
 
-impl Top<'_, '_> {
+impl HeaderSearch<'_, '_> {
     /// The place of the first row of data, and the header's line and names.
-    pub fn find(&self) -> Result<(usize, Option<Header>)> {
+    pub fn find(&self) -> Result<(usize, Option<ColumnNames>)> {
         let width = self.contents.len();
         let is_data = |row: &Record| {
             let numbers = row.cells.iter().filter(|cell| is_numeric(cell)).count();
@@ -138,7 +138,7 @@ impl Top<'_, '_> {
     }
 
     /// `numpy.savetxt` writes its header as a comment.
-    fn header_in_comment(&self, start: usize) -> Option<Header> {
+    fn header_in_comment(&self, start: usize) -> Option<ColumnNames> {
         let row = self.rows[..start].last().filter(|row| row.starts_with_hash && self.options.header != Some(false))?;
         let mut names: Vec<String> = row.cells.iter().map(|cell| cell.to_string()).collect();
         match names[0].trim_start_matches('#').trim() {

@@ -1,12 +1,12 @@
 //! Works out from its first rows how a table is written: the delimiter, what stands above the
 //! data, which columns hold numbers, and the decimal mark.
 
-use super::Options;
 use super::cells::{Decimal, Notation, is_numeric};
 use super::decimal_mark::notation;
+use super::header::HeaderSearch;
+use super::options::TableOptions;
 use super::records::{Delimiter, Record, Records};
 use super::sample::{Content, contents, first_rows, is_comment, likeliest_delimiter, usual_width};
-use super::top::Top;
 use crate::error::{Result, Warning, refuse};
 
 pub struct Layout<'a> {
@@ -26,7 +26,7 @@ impl Layout<'_> {
     }
 }
 
-pub fn detect<'a>(text: &'a str, options: &Options, most_cells: usize) -> Result<Layout<'a>> {
+pub fn detect<'a>(text: &'a str, options: &TableOptions, most_cells: usize) -> Result<Layout<'a>> {
     // Excel reads, and some programs write, a first line that names the delimiter.
     let declared = text.strip_prefix("sep=").and_then(|rest| {
         Delimiter::ALL.into_iter().find(|delimiter| rest.as_bytes().first() == Some(&delimiter.byte()))
@@ -47,7 +47,7 @@ pub fn detect<'a>(text: &'a str, options: &Options, most_cells: usize) -> Result
         );
     }
 
-    let (start, header) = Top { rows: &rows, contents: &contents, options, delimiter }.find()?;
+    let (start, header) = HeaderSearch { rows: &rows, contents: &contents, options, delimiter }.find()?;
     let Some(mut first_data_line) = rows.get(start).map(|row| row.line) else {
         let seen = rows.last().map(|row| format!("; line {} is {}", row.line, row.quoted()));
         refuse!(InvalidData, "the table has no rows of numbers{}", seen.unwrap_or_default())

@@ -3,13 +3,12 @@
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::Options;
 use super::layout;
+use super::options::TableOptions;
 use super::roles::{self, Role};
 use super::sample::Content;
 use crate::error::Result;
-use crate::formats::meter::Meter;
-use crate::formats::output::Answer;
+use crate::read::meter::Meter;
 
 const ROWS: usize = 5;
 
@@ -32,10 +31,8 @@ struct Column {
     role: Option<&'static str>,
 }
 
-impl Answer for Preview {}
-
-pub fn preview(text: &str, options: &Options, meter: Meter) -> Result<Preview> {
-    let layout = layout::detect(text, options, super::most_cells(meter))?;
+pub fn preview(text: &str, options: &TableOptions, meter: Meter) -> Result<Preview> {
+    let layout = layout::detect(text, options, super::options::most_cells(meter))?;
     let roles = roles::assign(&layout, options, &mut Vec::new()).ok();
     let role = |role: Role| if role == Role::Padding { Role::Ignored } else { role }.into();
     let column = |column: usize| Column {

@@ -1,8 +1,8 @@
 //! Decides what each column of a table is for.
 
-use super::Options;
 use super::cells::{is_formatted_number, is_missing};
 use super::layout::Layout;
+use super::options::{TableOptions, fold};
 use super::sample::Content;
 use crate::error::{Result, Warning, quoted, refuse};
 
@@ -69,11 +69,7 @@ impl Layout<'_> {
     }
 }
 
-pub fn fold(name: &str) -> String {
-    name.split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase()
-}
-
-pub fn assign(layout: &Layout, options: &Options, warnings: &mut Vec<Warning>) -> Result<Vec<Role>> {
+pub fn assign(layout: &Layout, options: &TableOptions, warnings: &mut Vec<Warning>) -> Result<Vec<Role>> {
     let mut roles = vec![Role::Feature; layout.contents.len()];
     let ignored = options
         .ignore_columns

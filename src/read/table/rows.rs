@@ -1,80 +1,13 @@
-//! Tables as people really save them. Where two readings are possible it refuses, and names the
-//! option that settles it.
+//! Reads a table's rows into numbers and names.
 
-mod cells;
-mod decimal_mark;
-mod layout;
-mod preview;
-mod records;
-mod roles;
-mod sample;
-mod top;
-
-pub use cells::Decimal;
-use cells::{Notation, is_missing, is_numeric};
-use layout::Layout;
-pub use preview::{Preview, preview};
-pub use records::Delimiter;
-use records::{Record, Records};
-use roles::{Role, fold};
-
-use super::fields::Fields;
-use super::meter::{Meter, Names, Numbers, Tensor};
-use super::parameters::{self as parameter, Kind, Parameter};
+use super::cells::{self, Decimal, Notation, is_missing, is_numeric};
+use super::layout::{self, Layout};
+use super::options::{TableOptions, fold, most_cells};
+use super::records::{Delimiter, Record, Records};
+use super::roles::{self, Role};
 use crate::cloud::Name;
 use crate::error::{Code, Error, Result, Warning, quoted, refuse};
-
-/// With room for ids, labels and ignored columns beyond the limit on dimensions.
-fn most_cells(meter: Meter) -> usize {
-    meter.limits.dimensions as usize + 256
-}
-
-#[derive(Default)]
-pub struct Options {
-    label_column: Option<String>,
-    id_column: Option<String>,
-    teleport_column: Option<String>,
-    ignore_columns: Option<String>,
-    header: Option<bool>,
-    delimiter: Option<Delimiter>,
-    decimal: Option<Decimal>,
-    /// Whether to look for such a column when none is named.
-    wants_labels: bool,
-    wants_ids: bool,
-}
-
-impl Options {
-    pub fn numbers_only() -> Self {
-        Self::default()
-    }
-
-    pub fn take(fields: &mut Fields) -> Result<Self> {
-        let wants = |parameter| fields.accepts(parameter) && !fields.has(parameter);
-        Ok(Self {
-            wants_labels: wants(&parameter::LABELS),
-            wants_ids: wants(&parameter::IDS),
-            label_column: fields.text(&parameter::LABEL_COLUMN)?,
-            id_column: fields.text(&parameter::ID_COLUMN)?,
-            teleport_column: fields.text(&parameter::TELEPORT_COLUMN)?,
-            ignore_columns: fields.text(&parameter::IGNORE_COLUMNS)?,
-            header: fields.flag(&parameter::HEADER)?,
-            delimiter: fields.choice(&parameter::DELIMITER)?,
-            decimal: fields.choice(&parameter::DECIMAL)?,
-        })
-    }
-
-    /// Looks for ids and labels as a ranking would.
-    pub fn inferring(self) -> Self {
-        Self { wants_labels: true, wants_ids: true, ..self }
-    }
-
-    /// Whether an option asks for a column of this name.
-    fn names(&self, heading: &str) -> bool {
-        let lists = [&self.label_column, &self.id_column, &self.teleport_column, &self.ignore_columns];
-        !heading.is_empty()
-            && lists.into_iter().flatten().flat_map(|list| list.split(',')).any(|name| fold(name) == fold(heading))
-    }
-}
+use crate::read::meter::{Meter, Names, Numbers, Tensor};
 
 pub struct Table {
     pub points: Tensor,
@@ -86,7 +19,7 @@ pub struct Table {
     pub warnings: Vec<Warning>,
 }
 
-pub fn read(text: &str, options: &Options, meter: Meter) -> Result<Table> {
+pub fn read(text: &str, options: &TableOptions, meter: Meter) -> Result<Table> {
     let mut layout = layout::detect(text, options, most_cells(meter))?;
     let mut warnings = std::mem::take(&mut layout.warnings);
     let roles = roles::assign(&layout, options, &mut warnings)?;
@@ -190,7 +123,7 @@ fn bad_cell(layout: &Layout, record: &Record, row: usize, column: usize) -> Erro
 }
 
 /// The ids or labels of `count` points, one a line. An empty line is a missing label.
-pub fn lines_of_names(text: &str, parameter: &Parameter, count: usize, meter: Meter) -> Result<Vec<Option<Name>>> {
+pub fn lines_of_names(text: &str, are_ids: bool, count: usize, meter: Meter) -> Result<Vec<Option<Name>>> {
     let mut names = Names::new(meter);
     let lines = text.lines().flat_map(|line| line.strip_suffix('\r').unwrap_or(line).split('\r'));
     for line in lines.map(str::trim) {
@@ -198,7 +131,7 @@ pub fn lines_of_names(text: &str, parameter: &Parameter, count: usize, meter: Me
         let is_quoted = line.starts_with('"') && Records::new(line, Delimiter::Comma, 1).read(&mut record).is_ok();
         names.push(text_name(
             if is_quoted { &record.cells[0] } else { line },
-            if parameter.kind == Kind::Ids { str::is_empty } else { is_missing },
+            if are_ids { str::is_empty } else { is_missing },
         ))?;
     }
     let mut names = names.finish();
@@ -209,9 +142,10 @@ pub fn lines_of_names(text: &str, parameter: &Parameter, count: usize, meter: Me
         names.remove(0);
     }
     while names.len() > count && names.pop_if(|name| name.is_none()).is_some() {}
-    match parameter.kind {
-        Kind::Ids => cells::type_ids(&mut names),
-        _ => cells::type_labels(&mut names, Notation { decimal: Decimal::Point, certain: false }),
+    if are_ids {
+        cells::type_ids(&mut names);
+    } else {
+        cells::type_labels(&mut names, Notation { decimal: Decimal::Point, certain: false });
     }
     Ok(names)
 }

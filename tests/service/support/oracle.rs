@@ -62,3 +62,19 @@ pub fn scores(points: &[Vec<f64>], k: usize, teleport: &[f64]) -> Vec<f64> {
 pub fn uniform_scores(points: &[Vec<f64>], k: usize) -> Vec<f64> {
     scores(points, k, &vec![1.0; points.len()])
 }
+
+/// [`pagerank`] for a graph too large to eliminate, to about 1e-4.
+pub fn power_iteration(weights: &[Vec<f64>], teleport: &[f64], alpha: f64) -> Vec<f64> {
+    let (total, degrees): (f64, Vec<f64>) =
+        (teleport.iter().sum(), weights.iter().map(|row| row.iter().sum()).collect());
+    let mut scores: Vec<f64> = teleport.iter().map(|weight| weight / total).collect();
+    for _ in 0..(9.0 / alpha) as usize {
+        let mut next: Vec<f64> = teleport.iter().map(|weight| alpha * weight / total).collect();
+        for ((row, score), degree) in weights.iter().zip(&scores).zip(&degrees) {
+            let sent = (1.0 - alpha) * score / degree;
+            next.iter_mut().zip(row).for_each(|(next, weight)| *next += sent * weight);
+        }
+        scores = next;
+    }
+    scores
+}

@@ -7,9 +7,10 @@ use crate::cloud::{Matrix, Sites, Subset};
 use crate::control::Control;
 use crate::error::Result;
 use crate::graph::Kernel;
-use crate::neighbors::kernels::leaf::{self, LEAF, Lanes};
-use crate::neighbors::kernels::masks::doubles_at_most;
-use crate::neighbors::{NONE, Node, Tree};
+use crate::index::{KdTree, NONE, Node};
+use crate::linalg::leaf::{self, LEAF, LeafColumn};
+use crate::linalg::masks::doubles_at_most;
+use crate::memory::{Held, Lease};
 use crate::simd::{self, vectorized};
 
 /// Subtrees with at most this many leaves run on one thread.
@@ -18,16 +19,25 @@ const SERIAL_LEAVES: usize = 64;
 pub struct Senders<'a> {
     points: Subset<'a>,
     coordinates: Vec<f64>,
-    reach2: Vec<f64>,
+    kth_distance2: Vec<f64>,
     /// Whether each sends to its own place.
     keeps: Vec<bool>,
     kernel: Kernel,
+    _memory: Lease,
 }
 
 impl<'a> Senders<'a> {
-    pub fn new(points: Subset<'a>, reach2: Vec<f64>, keeps: Vec<bool>, kernel: Kernel) -> Self {
-        let coordinates = points.rows.iter().flat_map(|&row| points.matrix.row(row)).collect();
-        Self { points, coordinates, reach2, keeps, kernel }
+    pub fn new(
+        points: Subset<'a>,
+        kth_distance2: Vec<f64>,
+        keeps: Vec<bool>,
+        kernel: Kernel,
+        control: &Control,
+    ) -> Result<Self> {
+        let _memory = control.lease(points.len() * (8 * points.columns() + 64))?;
+        let mut coordinates = Vec::with_capacity(points.len() * points.columns());
+        coordinates.extend(points.rows.iter().flat_map(|&row| points.matrix.row(row)));
+        Ok(Self { points, coordinates, kth_distance2, keeps, kernel, _memory })
     }
 
     #[inline(always)]
@@ -37,14 +47,15 @@ impl<'a> Senders<'a> {
 
     /// The weight from a sender to each point of a leaf; `None` if it reaches none.
     #[inline(always)]
-    fn weights(&self, sender: u32, columns: &[Lanes]) -> Option<Lanes> {
-        let (mut weights, reach2) = (leaf::distances2(columns, self.at(sender)), self.reach2[sender as usize]);
+    fn weights(&self, sender: u32, columns: &[LeafColumn]) -> Option<LeafColumn> {
+        let (mut weights, kth_distance2) =
+            (leaf::distances2(columns, self.at(sender)), self.kth_distance2[sender as usize]);
         // The last neighbour lies exactly at the reach, and must stay inside after rounding.
-        let limit = reach2 * (1.0 + 1e-12);
+        let limit = kth_distance2 * (1.0 + 1e-12);
         if doubles_at_most(simd::best(), &weights, limit).is_empty() {
             return None;
         }
-        let inverse = if reach2 > 0.0 { reach2.recip().min(f64::MAX) } else { 0.0 };
+        let inverse = if kth_distance2 > 0.0 { kth_distance2.recip().min(f64::MAX) } else { 0.0 };
         let floor = if self.keeps[sender as usize] { -1.0 } else { 0.0 };
         let flat = self.kernel == Kernel::Uniform;
         for weight in &mut weights {
@@ -62,23 +73,27 @@ impl<'a> Senders<'a> {
 }
 
 pub struct Receivers {
-    tree: Tree,
+    tree: KdTree,
     /// By the tree's order.
-    copies: Vec<Lanes>,
+    copies: Held<Vec<LeafColumn>>,
 }
 
 impl Receivers {
     pub fn new(matrix: &Matrix, sites: &Sites, control: &Control) -> Result<Self> {
-        let tree = Tree::new(sites.within(matrix), control)?;
+        let tree = KdTree::new(sites.within(matrix), control)?;
         let lanes = |leaf: &[u32]| {
             std::array::from_fn(|lane| leaf.get(lane).map_or(0.0, |&site| f64::from(sites.copies[site as usize])))
         };
-        Ok(Self { copies: tree.order().chunks(LEAF).map(lanes).collect(), tree })
+        Ok(Self {
+            copies: control.lease(8 * sites.len())?.holding(tree.order().chunks(LEAF).map(lanes).collect()),
+            tree,
+        })
     }
 
     /// Each sender's degree, and for each site the least squared reach of a sender that reaches it.
     pub fn survey(&self, senders: &Senders, control: &Control) -> Result<(Vec<f64>, Vec<f64>)> {
-        let all = (0..senders.reach2.len() as u32).collect();
+        let _memory = control.lease(24 * self.tree.order().len())?;
+        let all = (0..senders.kth_distance2.len() as u32).collect();
         let parts = self.descend(self.tree.root(), senders, all, control, &|node, near| {
             let mut sums = vec![0.0; near.len()];
             let mut reaches = Vec::new();
@@ -92,10 +107,13 @@ impl Receivers {
                     for &at in present {
                         let sender = near[at as usize];
                         let Some(mut weights) = senders.weights(sender, columns) else { continue };
-                        let reach2 = senders.reach2[sender as usize];
+                        let kth_distance2 = senders.kth_distance2[sender as usize];
                         for lane in 0..LEAF {
-                            least[lane] =
-                                if (weights[lane] > 0.0) & (reach2 < least[lane]) { reach2 } else { least[lane] };
+                            least[lane] = if (weights[lane] > 0.0) & (kth_distance2 < least[lane]) {
+                                kth_distance2
+                            } else {
+                                least[lane]
+                            };
                             weights[lane] *= copies[lane];
                         }
                         sums[at as usize] += leaf::total(weights);
@@ -105,15 +123,15 @@ impl Receivers {
             );
             (near.iter().copied().zip(sums).collect::<Vec<_>>(), reaches)
         })?;
-        let mut degrees = vec![0.0; senders.reach2.len()];
+        let mut degrees = vec![0.0; senders.kth_distance2.len()];
         parts.iter().flat_map(|part| &part.0).for_each(|&(sender, sum)| degrees[sender as usize] += sum);
-        let mut reach2 = vec![0.0; self.tree.order().len()];
+        let mut kth_distance2 = vec![0.0; self.tree.order().len()];
         self.tree
             .order()
             .iter()
             .zip(parts.iter().flat_map(|part| &part.1))
-            .for_each(|(&site, &reach)| reach2[site as usize] = reach);
-        Ok((degrees, reach2))
+            .for_each(|(&site, &reach)| kth_distance2[site as usize] = reach);
+        Ok((degrees, kth_distance2))
     }
 
     /// Adds to each of `inflows`, site by site, the weight from each sender times the sender's
@@ -126,8 +144,8 @@ impl Receivers {
         inflows: &mut [Vec<f64>],
         control: &Control,
     ) -> Result<()> {
-        let active =
-            (0..senders.reach2.len() as u32).filter(|&sender| rates.iter().any(|rates| rates[sender as usize] > 0.0));
+        let active = (0..senders.kth_distance2.len() as u32)
+            .filter(|&sender| rates.iter().any(|rates| rates[sender as usize] > 0.0));
         let inflows = parking_lot::Mutex::new(inflows);
         self.descend(self.tree.root(), senders, active.collect(), control, &|node, near| {
             if near.is_empty() {
@@ -199,7 +217,13 @@ impl Receivers {
     /// Gives `visit` each leaf's number and columns, and the places in `near` of the senders that
     /// may reach it.
     #[inline(always)]
-    fn each_leaf(&self, root: Node, senders: &Senders, near: &[u32], mut visit: impl FnMut(usize, &[Lanes], &[u32])) {
+    fn each_leaf(
+        &self,
+        root: Node,
+        senders: &Senders,
+        near: &[u32],
+        mut visit: impl FnMut(usize, &[LeafColumn], &[u32]),
+    ) {
         let mut stack = vec![(root, (0..near.len() as u32).collect::<Vec<u32>>())];
         vectorized!(simd::best(), {
             while let Some((node, mut present)) = stack.pop() {
@@ -218,6 +242,6 @@ impl Receivers {
 
     #[inline(always)]
     fn may_reach(&self, node: Node, senders: &Senders, sender: u32) -> bool {
-        self.tree.gap2(node, senders.at(sender)) <= senders.reach2[sender as usize] * (1.0 + 1e-12)
+        self.tree.gap2(node, senders.at(sender)) <= senders.kth_distance2[sender as usize] * (1.0 + 1e-12)
     }
 }

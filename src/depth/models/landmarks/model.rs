@@ -1,182 +1,249 @@
-//! A large k made cheap: the walk runs on a sample of landmarks at the same k/n, and every point
-//! then gets the inflow that the landmarks would send it.
+//! The graph of the landmarks, and the way from its scores to those of all points.
 
-use rayon::prelude::*;
+use std::ops::Range;
+use std::sync::Arc;
 
-use super::choose_k::{Group, PAPER_K, k_range};
-use super::spread::{Receivers, Senders};
-use crate::cloud::{Matrix, Sites, Subset, evenly_spaced, median};
+use super::inflow::{Receivers, Senders};
+use super::select::select;
+use crate::cloud::{Sites, Space, Subset};
 use crate::control::{Control, Step};
-use crate::error::Result;
-use crate::graph::{self, Graph, Kernel, Knn};
-use crate::neighbors::kernels::distance::distance2;
-use crate::neighbors::{arrange, exact_among};
-use crate::pagerank::Teleport;
-use crate::simd;
+use crate::depth::choose_k::{self, Cohort};
+use crate::depth::input::GraphOptions;
+use crate::depth::models::model::{Consumer, Inflows, Linker, Model, Solves, Walk, to_rates};
+use crate::depth::models::nearest_links::NearestLinker;
+use crate::depth::start::Start;
+use crate::depth::summary::Summary;
+use crate::error::{Result, Warning};
+use crate::graph::{self, Graph, Kernel, KnnLinks};
+use crate::index::{SearchChoice, exact_among};
+use crate::lists::Lists;
+use crate::memory::Lease;
+use crate::pagerank::{self, Convergence, Solution, Teleport};
 
-/// A graph over all points may have this many edges, or twice as many as the paper's.
-const AFFORDABLE_EDGES: usize = 1 << 20;
-/// More neighbours among the landmarks no longer make the scores smoother.
-const MOST_NEIGHBORS: f64 = 192.0;
-/// Per group. In many dimensions every point has to look at nearly every landmark.
-const MOST_LANDMARKS: f64 = 4096.0;
-/// Landmarks are spread evenly over a sample this many times as large.
-const OVERSAMPLING: usize = 16;
 /// A teleport on more points than this takes its first step from a sample of them.
 const MOST_SEEDS: usize = 2048;
 
 pub struct Landmarks {
-    /// The cloud's row for each row of the graph.
-    pub rows: Vec<u32>,
-    /// How many points each of those rows stands for.
-    pub masses: Vec<f64>,
-    /// The sites of the whole cloud.
-    pub sites: Sites,
-    /// For each of those sites its neighbours among the landmarks, and its squared `d_k`, roughly.
-    pub k: Vec<u16>,
-    pub reach2: Vec<f64>,
-    /// The weights that each site of the graph sends to all points of the cloud, summed.
-    pub degrees: Vec<f64>,
-    pub receivers: Receivers,
-}
-
-pub fn are_needed(groups: &[Group], sites: &Sites) -> bool {
-    let k = k_range(groups)[1].min(sites.len());
-    k > 2 * PAPER_K && k * sites.len() > AFFORDABLE_EDGES
-}
-
-/// The graph of the landmarks. Each group's k becomes the one that its landmarks stand for.
-pub fn build(
-    matrix: &Matrix,
-    sites: Sites,
-    groups: &mut [Group],
+    walk: Walk,
+    space: Arc<Space>,
     kernel: Kernel,
-    control: &Control,
-) -> Result<(Graph, Landmarks)> {
-    let edges_per_group = AFFORDABLE_EDGES.max(PAPER_K * sites.len() / 2) as f64 / groups.len() as f64;
-    let choose = |group: &mut Group| {
-        let (size, share) = (group.rows.len() as f64, group.k as f64 / group.rows.len() as f64);
-        let affordable = (edges_per_group / share).sqrt().max(PAPER_K as f64 / share);
-        let count = affordable.min(MOST_NEIGHBORS / share).min(MOST_LANDMARKS).min(size).round();
-        let k = (share * count).round().max(PAPER_K as f64);
-        group.k = (k * size / count).round() as usize;
-        (spread_evenly(matrix, &sites, &group.rows, count as usize), k as u16, size / count)
-    };
-    let chosen: Vec<(Vec<u32>, u16, f64)> = groups.par_iter_mut().map(choose).collect();
-    let mut k = vec![0; sites.len()];
-    for (group, (_, group_k, _)) in groups.iter().zip(&chosen) {
-        for site in group.rows.iter().map(|&row| sites.of_row[row as usize] as usize) {
-            k[site] = k[site].max(*group_k);
-        }
-    }
-    let (rows, masses): (Vec<u32>, Vec<f64>) =
-        chosen.iter().flat_map(|(rows, _, mass)| rows.iter().map(|&row| (row, *mass))).unzip();
-
-    let graph_sites = sites.among(&rows);
-    let points = graph_sites.within(matrix);
-    let mut site_masses = vec![0.0; graph_sites.len()];
-    for (&site, mass) in graph_sites.of_row.iter().zip(&masses) {
-        site_masses[site as usize] += mass / f64::from(graph_sites.copies[site as usize]);
-    }
-    let k_of: Vec<usize> = points.rows.iter().map(|&row| k[sites.of_row[row as usize] as usize].into()).collect();
-    control.begin(Step::Search, points.len())?;
-    let most = k_of.iter().copied().max().unwrap_or(0).min(points.len() - 1);
-    let neighbors = exact_among(points, points, most, control)?;
-    let graph = graph::knn(
-        &Knn { neighbors: &neighbors, k: &|site| k_of[site], kernel, masses: Some(&site_masses) },
-        graph_sites,
-        control,
-    )?;
-    drop(neighbors);
-
-    let receivers = Receivers::new(matrix, &sites, control)?;
-    let mut landmarks = Landmarks { rows, masses, sites, k, reach2: Vec::new(), degrees: Vec::new(), receivers };
-    (landmarks.degrees, landmarks.reach2) =
-        landmarks.receivers.survey(&landmarks.senders(matrix, &graph, kernel), control)?;
-
-    // Points that no landmark reaches tie at the lowest score, so their own d_k matters.
-    let unreached: Vec<u32> =
-        (0..landmarks.sites.len() as u32).filter(|&site| landmarks.reach2[site as usize].is_infinite()).collect();
-    for sites in unreached.chunks(1 << 14) {
-        let rows = landmarks.sites.within(matrix).rows_of(sites);
-        let lists = landmarks.nearest(matrix, &graph, &rows, control)?;
-        for (&site, list) in sites.iter().zip(lists) {
-            landmarks.reach2[site as usize] = list.last().map_or(0.0, |last| last.1);
-        }
-    }
-    Ok((graph, landmarks))
+    /// The cloud's row for each row of the graph, and how many points it stands for.
+    rows: Vec<u32>,
+    masses: Vec<f64>,
+    /// For each site of the cloud its neighbours among the landmarks, and its squared `d_k`, roughly.
+    k: Vec<u32>,
+    kth_distances2: Vec<f64>,
+    /// The weights that each node sends to all points of the cloud, summed.
+    degrees: Vec<f64>,
+    receivers: Receivers,
+    _memory: Lease,
 }
 
 impl Landmarks {
-    pub fn senders<'a>(&self, matrix: &'a Matrix, graph: &'a Graph, kernel: Kernel) -> Senders<'a> {
-        // A landmark stands for the points around it, so it sends to its own place too. Not so a
-        // lone one, which would then outrank its equally lone neighbours.
-        let is_linked = |site: usize| {
-            graph.walk.incoming.outer_view(graph.walk.place_of[site] as usize).is_some_and(|row| row.nnz() > 0)
-        };
-        Senders::new(
-            graph.sites.within(matrix),
-            graph.reach2.clone(),
-            (0..graph.sites.len()).map(is_linked).collect(),
+    pub fn build(
+        space: &Arc<Space>,
+        mut cohorts: Vec<Cohort>,
+        options: &GraphOptions,
+        mut summary: Summary,
+        control: &Control,
+    ) -> Result<Self> {
+        let (sites, kernel) = (&space.sites, options.kernel);
+        let mut memory = control.lease(48 * sites.of_row.len())?;
+        let chosen = select(space, &mut cohorts);
+        let k = choose_k::by_site(&cohorts, chosen.iter().map(|chosen| chosen.k), sites);
+        let (rows, masses): (Vec<u32>, Vec<f64>) =
+            chosen.iter().flat_map(|chosen| chosen.rows.iter().map(|&row| (row, chosen.mass))).unzip();
+        memory.resize(12 * sites.len() + 64 * rows.len())?;
+
+        let nodes = Arc::new(sites.among(&rows, control)?);
+        let points = nodes.within(&space.matrix);
+        let mut node_masses = vec![0.0; nodes.len()];
+        for (&node, mass) in nodes.of_row.iter().zip(&masses) {
+            node_masses[node as usize] += mass / f64::from(nodes.copies[node as usize]);
+        }
+        let k_of = |node: usize| k[sites.of_row[nodes.rows[node] as usize] as usize] as usize;
+        control.begin(Step::Search, points.len())?;
+        let neighbors =
+            exact_among(points, points, (0..nodes.len()).map(k_of).max().unwrap_or(0).min(nodes.len() - 1), control)?;
+        let links = KnnLinks { neighbors: &neighbors, k: &k_of, kernel, masses: Some(&node_masses) };
+        let graph = graph::knn(&links, nodes.clone(), control)?;
+        drop(neighbors);
+
+        choose_k::describe(&cohorts, &mut summary);
+        summary.note_search("exact", 1.0, options.recall);
+        summary.landmarks = Some(rows.len());
+        if options.search == SearchChoice::Hnsw {
+            let message = "the walk ran on a sample of landmarks, whose neighbours are always found exactly; \
+                           give `k` to have `search` hnsw run on all points";
+            summary.warnings.push(Warning::new("search_not_used", message));
+        }
+        let (walk, receivers) = (Walk::new(graph, summary), Receivers::new(&space.matrix, sites, control)?);
+        let [kth_distances2, degrees] = Default::default();
+        let mut model = Self {
+            walk,
+            space: space.clone(),
             kernel,
-        )
+            rows,
+            masses,
+            k,
+            kth_distances2,
+            degrees,
+            receivers,
+            _memory: memory,
+        };
+        (model.degrees, model.kth_distances2) = model.receivers.survey(&model.senders(control)?, control)?;
+        model.measure_unreached(control)?;
+        Ok(model)
     }
 
-    /// Uniform on the rows that `includes` accepts, which must be whole groups.
-    pub fn uniform(&self, graph: &Graph, includes: impl Fn(u32) -> bool) -> Teleport {
-        let included = (0..self.rows.len()).filter(|&at| includes(self.rows[at]));
-        normalized(included.map(|at| (graph.sites.of_row[at], self.masses[at])).collect())
+    /// Points that no landmark reaches tie at the lowest score, so their own d_k matters.
+    fn measure_unreached(&mut self, control: &Control) -> Result<()> {
+        let is_unreached = |&site: &u32| self.kth_distances2[site as usize].is_infinite();
+        let unreached: Vec<u32> = (0..self.space.sites.len() as u32).filter(is_unreached).collect();
+        for sites in unreached.chunks(MOST_SEEDS) {
+            for (&site, list) in sites.iter().zip(self.nearest(&self.space.distinct().rows_of(sites), control)?) {
+                self.kth_distances2[site as usize] = list.last().map_or(0.0, |last| last.0);
+            }
+        }
+        Ok(())
+    }
+
+    fn senders(&self, control: &Control) -> Result<Senders<'_>> {
+        let Graph { transitions, sites, kth_distances2, .. } = &*self.walk.graph;
+        // A landmark stands for the points around it, so it sends to its own place too. Not so a
+        // lone one, which would then outrank its equally lone neighbours.
+        let is_linked =
+            |&position: &u32| transitions.incoming.outer_view(position as usize).is_some_and(|row| row.nnz() > 0);
+        let keeps = transitions.permutation.iter().map(is_linked).collect();
+        Senders::new(sites.within(&self.space.matrix), kth_distances2.to_vec(), keeps, self.kernel, control)
+    }
+
+    /// The nodes that each of `rows` links to, after their squared distances.
+    fn nearest(&self, rows: &[u32], control: &Control) -> Result<Vec<Vec<(f64, u32)>>> {
+        let (matrix, k_of) =
+            (&self.space.matrix, |row: u32| self.k[self.space.sites.of_row[row as usize] as usize] as usize);
+        let most = rows.iter().map(|&row| k_of(row)).max().unwrap_or(0);
+        let found = exact_among(Subset { matrix, rows }, self.walk.graph.sites.within(matrix), most, control)?;
+        let _memory = control.lease(32 * most * rows.len())?;
+        Ok(rows.iter().enumerate().map(|(query, &row)| found.pairs(query).take(k_of(row)).collect()).collect())
     }
 
     /// The first step of walkers that start on any `shares` of the rows: where it ends among the
-    /// landmarks, and the points and shares that it is taken from.
-    pub fn first_step(
-        &self,
-        matrix: &Matrix,
-        graph: &Graph,
-        kernel: Kernel,
-        shares: &[(u32, f64)],
-        control: &Control,
-    ) -> Result<FirstStep> {
-        let (sites, shares): (Vec<u32>, Vec<f64>) =
-            thinned(shares.iter().map(|&(row, share)| (self.sites.of_row[row as usize], share)).collect())
-                .into_iter()
-                .unzip();
-        let rows = self.sites.within(matrix).rows_of(&sites);
-        let mut site_masses = vec![0.0; graph.sites.len()];
-        graph.sites.of_row.iter().zip(&self.masses).for_each(|(&site, mass)| site_masses[site as usize] += mass);
-        let (mut landing, mut reach2) = (Teleport::new(), Vec::new());
-        for (list, share) in self.nearest(matrix, graph, &rows, control)?.into_iter().zip(&shares) {
-            let reach = list.last().map_or(0.0, |last| last.1);
-            let weights = list
-                .iter()
-                .map(|&(site, distance2)| (site, site_masses[site as usize] * kernel.weight_within(distance2, reach)));
-            landing.extend(normalized(weights.collect()).into_iter().map(|(site, weight)| (site, weight * share)));
-            reach2.push(reach);
+    /// landmarks, and what each site gets from it.
+    fn first_step(&self, shares: &[(u32, f64)], alpha: f64, control: &Control) -> Result<(Teleport, Vec<f64>)> {
+        let (all, nodes) = (&self.space.sites, &self.walk.graph.sites);
+        let on_sites = shares.iter().map(|&(row, share)| (all.of_row[row as usize], share));
+        let (sites, shares): (Vec<u32>, Vec<f64>) = thinned(on_sites.collect()).into_iter().unzip();
+        let rows = self.space.distinct().rows_of(&sites);
+        let mut node_masses = vec![0.0; nodes.len()];
+        nodes.of_row.iter().zip(&self.masses).for_each(|(&node, mass)| node_masses[node as usize] += mass);
+        let (mut landing, mut kth_distances2) = (Teleport::new(), Vec::new());
+        for (list, share) in self.nearest(&rows, control)?.into_iter().zip(&shares) {
+            let last = list.last().map_or(0.0, |last| last.0);
+            let weigh = |&(distance2, node): &(f64, u32)| {
+                (node, node_masses[node as usize] * self.kernel.weight_within(distance2, last))
+            };
+            landing.extend(
+                normalized(list.iter().map(weigh).collect()).into_iter().map(|(node, weight)| (node, weight * share)),
+            );
+            kth_distances2.push(last);
         }
-        let has_copies = sites.iter().map(|&site| self.sites.copies[site as usize] > 1).collect();
-        Ok(FirstStep { landing, rows, shares, reach2, has_copies })
+        let has_copies = sites.iter().map(|&site| all.copies[site as usize] > 1).collect();
+        let seeds =
+            Senders::new(self.space.distinct().with_rows(&rows), kth_distances2, has_copies, self.kernel, control)?;
+        let rates = to_rates(shares, &self.receivers.survey(&seeds, control)?.0, alpha * (1.0 - alpha));
+        let mut inflows = [vec![0.0; all.len()]];
+        self.receivers.spread(&seeds, &[rates], None, &mut inflows, control)?;
+        Ok((landing, std::mem::take(&mut inflows[0])))
     }
 
-    /// The sites of the graph that each of `rows` links to, with their squared distances.
-    fn nearest(&self, matrix: &Matrix, graph: &Graph, rows: &[u32], control: &Control) -> Result<Vec<Vec<(u32, f64)>>> {
-        let k_of = |row: u32| usize::from(self.k[self.sites.of_row[row as usize] as usize]);
-        let most = rows.iter().map(|&row| k_of(row)).max().unwrap_or(0);
-        let found = exact_among(Subset { matrix, rows }, graph.sites.within(matrix), most, control)?;
-        let list = |(query, &row)| {
-            let (sites, distances2) = found.of(query);
-            sites.iter().copied().zip(distances2.iter().copied()).take(k_of(row)).collect()
-        };
-        Ok(rows.iter().enumerate().map(list).collect())
+    /// The sites that `block` ranks, if those are the members of its classes.
+    fn wanted(&self, solves: &Solves, block: Range<usize>) -> Option<Vec<bool>> {
+        let classes: Vec<usize> = solves.starts[block]
+            .iter()
+            .map(|start| start.class().filter(|_| solves.members_only))
+            .collect::<Option<_>>()?;
+        let mut wanted = vec![false; self.space.sites.len()];
+        for &row in classes.iter().flat_map(|&class| solves.cloud.labels.members(class)) {
+            wanted[self.space.sites.of_row[row as usize] as usize] = true;
+        }
+        Some(wanted)
     }
 }
 
-pub struct FirstStep {
-    pub landing: Teleport,
-    pub rows: Vec<u32>,
-    pub shares: Vec<f64>,
-    pub reach2: Vec<f64>,
-    pub has_copies: Vec<bool>,
+impl Model for Landmarks {
+    fn walk(&self) -> &Walk {
+        &self.walk
+    }
+
+    fn linker(&self, control: &Control) -> Result<Box<dyn Linker>> {
+        let mut linker = NearestLinker::new(&self.space, &self.walk.graph, self.k[0] as usize, self.kernel, control)?;
+        linker.borrows_distance = true;
+        Ok(Box::new(linker))
+    }
+
+    fn whole_graph(&self) -> Option<&Graph> {
+        None
+    }
+
+    fn sites(&self) -> (&Sites, &[f64]) {
+        (&self.space.sites, &self.kth_distances2)
+    }
+
+    fn rows_of_nodes(&self) -> Lists {
+        let nodes = &self.walk.graph.sites;
+        Lists::grouped(nodes.len(), nodes.of_row.iter().copied().zip(self.rows.iter().copied()))
+    }
+
+    fn solve(&self, solves: &Solves, control: &Control, consume: &Consumer) -> Result<Convergence> {
+        let (Walk { graph, tiles, .. }, alpha, count) = (&self.walk, solves.options.alpha, self.space.sites.len());
+        let mut memory = control.lease(0)?;
+        // From given rows, r = α v + α β Pᵀ v + β² Pᵀ pagerank(Pᵀ v), where β = 1 − α.
+        let (first_step, on_landmarks) = match solves.starts {
+            [Start::Rows(shares)] => {
+                memory.grow(8 * count + 16 * (shares.len() + 1024 * shares.len().min(MOST_SEEDS)))?;
+                (Some(self.first_step(shares, alpha, control)?), (1.0 - alpha) * (1.0 - alpha))
+            }
+            _ => (None, 1.0 - alpha),
+        };
+        let teleport = |solve: usize| {
+            let class = solves.starts[solve].class();
+            let is_included = |&at: &usize| class.is_none() || solves.cloud.labels.class_of(self.rows[at]) == class;
+            let even = (0..self.rows.len()).filter(is_included).map(|at| (graph.sites.of_row[at], self.masses[at]));
+            first_step.as_ref().map_or_else(|| normalized(even.collect()), |step| step.0.clone())
+        };
+        let senders = self.senders(control)?;
+        let consume_block = |block: Range<usize>, solutions: &[Solution]| {
+            let _memory = control.lease(8 * block.len() * (count + self.rows.len()) + count)?;
+            let rates_of = |solve: usize, factor| {
+                to_rates(solutions[solve - block.start].scores(&teleport(solve)), &self.degrees, factor)
+            };
+            let rates: Vec<Vec<f64>> = block.clone().map(|solve| rates_of(solve, on_landmarks)).collect();
+            let mut inflows =
+                vec![first_step.as_ref().map_or_else(|| vec![0.0; count], |step| step.1.clone()); block.len()];
+            self.receivers.spread(
+                &senders,
+                &rates,
+                self.wanted(solves, block.clone()).as_deref(),
+                &mut inflows,
+                control,
+            )?;
+            block.clone().zip(inflows).zip(solutions).try_for_each(|((solve, inflows), solution)| {
+                let (to_each_copy, rates) = (|site: u32| inflows[site as usize], || rates_of(solve, 1.0));
+                consume(solve, &Inflows { restart: solution.restart, to_each_copy: &to_each_copy, rates: &rates })
+            })
+        };
+        Ok(pagerank::solve(
+            &graph.transitions,
+            tiles,
+            solves.starts.len(),
+            teleport,
+            solves.options,
+            control,
+            consume_block,
+        )?
+        .1)
+    }
 }
 
 fn normalized(mut shares: Teleport) -> Teleport {
@@ -198,39 +265,4 @@ fn thinned(mut shares: Teleport) -> Teleport {
         (site, passed.round() - before)
     });
     normalized(hits.filter(|hit| hit.1 > 0.0).collect())
-}
-
-/// `count` of `rows`, following their density more closely than a random sample would. The choice
-/// rests on distances alone, so it moves and turns with the cloud.
-fn spread_evenly(matrix: &Matrix, sites: &Sites, rows: &[u32], count: usize) -> Vec<u32> {
-    if count == rows.len() {
-        return rows.to_vec();
-    }
-    let mut rows = rows.to_vec();
-    rows.sort_unstable_by_key(|&row| sites.of_row[row as usize]);
-    let middle = middle(matrix, &rows);
-    let from_middle = |&row: &u32| (distance2(simd::best(), &middle, 0, matrix, row), row);
-    let mut outward: Vec<(f64, u32)> = rows.par_iter().map(from_middle).collect();
-    outward.par_sort_by(|a, b| a.0.total_cmp(&b.0));
-    let mut sample: Vec<u32> = evenly_spaced(rows.len(), OVERSAMPLING * count).map(|at| outward[at].1).collect();
-    let run = (sample.len() / count / 2).max(1);
-    arrange(matrix, &mut sample, run);
-    evenly_spaced(sample.len(), count).map(|at| sample[at]).collect()
-}
-
-/// The mean of `rows`, without any that lie wildly far out.
-fn middle(matrix: &Matrix, rows: &[u32]) -> Matrix {
-    let probes: Vec<u32> = evenly_spaced(rows.len(), 15).map(|at| rows[at]).collect();
-    let from = |anchor: u32, row: u32| distance2(simd::best(), matrix, anchor, matrix, row);
-    let spread =
-        |anchor: u32| median(&mut probes.iter().map(|&row| from(anchor, row)).collect::<Vec<_>>()).unwrap_or(0.0);
-    let anchor = probes.iter().copied().min_by(|&a, &b| spread(a).total_cmp(&spread(b))).unwrap_or(rows[0]);
-    let tame = 1e12 * spread(anchor);
-    let (mut sums, mut count, mut values) = (vec![0.0; matrix.columns()], 0.0, matrix.row(anchor));
-    for &row in rows.iter().filter(|&&row| from(anchor, row) <= tame) {
-        matrix.read_row(row, &mut values);
-        sums.iter_mut().zip(&values).for_each(|(sum, value)| *sum += value);
-        count += 1.0;
-    }
-    Matrix::of_point(sums.into_iter().map(|sum| sum / count).collect())
 }

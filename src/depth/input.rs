@@ -1,0 +1,77 @@
+//! A cloud as the caller sent it, and how its graphs are to be built.
+
+use std::sync::Arc;
+
+use crate::cloud::{Ids, Labels, Matrix, Metric};
+use crate::error::Warning;
+use crate::graph::Kernel;
+use crate::index::{Geometry, SearchChoice};
+
+/// The ids and labels are as many as the points.
+pub struct Input {
+    pub source: Source,
+    pub ids: Ids,
+    pub labels: Labels,
+    /// The columns' names; empty if they have none.
+    pub columns: Vec<String>,
+    pub options: GraphOptions,
+    /// About how it was read.
+    pub warnings: Vec<Warning>,
+}
+
+impl Input {
+    pub fn unnamed(points: Matrix, options: GraphOptions) -> Self {
+        let (ids, labels) = (Ids::RowNumbers(points.rows()), Labels::default());
+        Self { source: Source::Points(points), ids, labels, columns: Vec::new(), options, warnings: Vec::new() }
+    }
+
+    pub fn bytes(&self) -> usize {
+        let distances = if let Source::Neighbors { distances, .. } = &self.source { distances.bytes() } else { 0 };
+        let geometry = self.options.geometry.as_deref().map_or(0, Geometry::bytes);
+        self.source.matrix().bytes() + distances + geometry + self.ids.bytes() + self.labels.bytes()
+    }
+}
+
+pub enum Source {
+    Points(Matrix),
+    /// The result of the caller's own search.
+    Neighbors {
+        indices: Matrix,
+        distances: Matrix,
+    },
+}
+
+impl Source {
+    /// The points, or the indices of their neighbours: one row a point either way.
+    pub fn matrix(&self) -> &Matrix {
+        let (Self::Points(matrix) | Self::Neighbors { indices: matrix, .. }) = self;
+        matrix
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct GraphOptions {
+    /// `None` chooses it from the data.
+    pub k: Option<usize>,
+    pub metric: Metric,
+    pub standardize: bool,
+    pub kernel: Kernel,
+    pub search: SearchChoice,
+    pub recall: f64,
+    /// The geometric graph, instead of nearest neighbours.
+    pub geometry: Option<Arc<Geometry>>,
+}
+
+impl Default for GraphOptions {
+    fn default() -> Self {
+        Self {
+            k: None,
+            metric: Metric::default(),
+            standardize: false,
+            kernel: Kernel::default(),
+            search: SearchChoice::default(),
+            recall: 0.99,
+            geometry: None,
+        }
+    }
+}

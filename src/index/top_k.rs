@@ -1,0 +1,143 @@
+//! The running best-so-far of one query, by true distances.
+
+use crate::cloud::{Matrix, Subset};
+use crate::linalg::distance::{distance2, distance2_in_order, prefetch_row, relative_slack};
+use crate::simd::Arch;
+
+/// The `k` nearest points offered so far. Of equally near ones the lower numbered wins, and sites
+/// are numbered by their coordinates.
+pub struct TopK {
+    k: usize,
+    /// A distance's bits above a point's number: one comparison orders by both.
+    /// Once there are `k`, they form a heap with the farthest first.
+    heap: Vec<u128>,
+    bound: f64,
+}
+
+fn unpack(key: u128) -> (f64, u32) {
+    (f64::from_bits((key >> 64) as u64), key as u32)
+}
+
+impl TopK {
+    pub fn new(k: usize) -> Self {
+        Self { k, heap: Vec::with_capacity(k), bound: f64::INFINITY }
+    }
+
+    /// No point farther than this can get in.
+    #[inline(always)]
+    pub fn bound(&self) -> f64 {
+        self.bound
+    }
+
+    #[inline(always)]
+    pub fn offer(&mut self, distance2: f64, point: u32) {
+        let key = u128::from(distance2.to_bits()) << 64 | u128::from(point);
+        if self.heap.len() < self.k {
+            self.heap.push(key);
+            if self.heap.len() < self.k {
+                return;
+            }
+            self.heap.sort_unstable_by(|a, b| b.cmp(a));
+        } else if key < self.heap[0] {
+            self.replace_farthest(key);
+        }
+        self.bound = unpack(self.heap[0]).0;
+    }
+
+    #[inline(always)]
+    fn replace_farthest(&mut self, key: u128) {
+        let (heap, mut at) = (&mut self.heap[..], 0);
+        // A short heap is kept fully sorted, which mispredicts fewer branches.
+        let is_short = heap.len() <= 32;
+        loop {
+            let mut child = if is_short { at + 1 } else { 2 * at + 1 };
+            if !is_short && child + 1 < heap.len() {
+                child += usize::from(heap[child + 1] > heap[child]);
+            }
+            match heap.get(child) {
+                Some(&farther) if farther > key => (heap[at], at) = (farther, child),
+                _ => break heap[at] = key,
+            }
+        }
+    }
+
+    /// Empties itself, nearest first.
+    pub fn take(&mut self) -> impl Iterator<Item = (f64, u32)> + use<> {
+        let mut keys = std::mem::replace(self, Self::new(self.k)).heap;
+        keys.sort_unstable();
+        keys.into_iter().map(unpack)
+    }
+}
+
+/// Measures true distances from one query, and keeps the nearest.
+pub struct Reranker<'a> {
+    matrix: &'a Matrix,
+    row: u32,
+    points: Subset<'a>,
+    /// How far the fast sum can be from the sum in order.
+    slack: f64,
+    summing_in_order: bool,
+    pub nearest: TopK,
+}
+
+impl<'a> Reranker<'a> {
+    pub fn new(matrix: &'a Matrix, row: u32, points: Subset<'a>, k: usize) -> Self {
+        Self {
+            matrix,
+            row,
+            points,
+            slack: relative_slack(matrix, points.matrix),
+            summing_in_order: false,
+            nearest: TopK::new(k),
+        }
+    }
+
+    pub fn rerank(&mut self, arch: Arch, points: impl Iterator<Item = u32> + Clone) {
+        let stored = self.points;
+        let mut ahead = points.clone().map(|point| prefetch_row(stored.matrix, stored.row_of(point)));
+        ahead.nth(1);
+        for point in points {
+            ahead.next();
+            self.verify(arch, point);
+        }
+    }
+
+    /// Offers a point, unless it is the query itself.
+    fn verify(&mut self, arch: Arch, point: u32) {
+        let row = self.points.row_of(point);
+        if row == self.row && std::ptr::eq(self.matrix, self.points.matrix) {
+            return;
+        }
+        let (distance2, before) =
+            (distance2(arch, self.matrix, self.row, self.points.matrix, row), self.nearest.bound());
+        if distance2 > before * (1.0 + self.slack) {
+            return;
+        }
+        // Rounding must not decide who gets the last place. From the first close call on, this
+        // query's distances are summed in order.
+        let close_call = before * (1.0 - self.slack);
+        if self.slack > 0.0 && !self.summing_in_order && distance2 >= close_call {
+            self.sum_in_order(None);
+        }
+        if self.summing_in_order {
+            return self.nearest.offer(self.in_order(point), point);
+        }
+        let evicted = self.nearest.heap.first().map(|&key| unpack(key).1);
+        self.nearest.offer(distance2, point);
+        if self.slack > 0.0 && before.is_finite() && self.nearest.bound() >= close_call {
+            self.sum_in_order(evicted);
+        }
+    }
+
+    fn in_order(&self, point: u32) -> f64 {
+        distance2_in_order(self.matrix, self.row, self.points.matrix, self.points.row_of(point))
+    }
+
+    #[cold]
+    fn sum_in_order(&mut self, evicted: Option<u32>) {
+        self.summing_in_order = true;
+        for point in self.nearest.take().map(|(_, point)| point).chain(evicted) {
+            self.nearest.offer(self.in_order(point), point);
+        }
+    }
+}

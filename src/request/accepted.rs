@@ -1,0 +1,27 @@
+//! The fields that each route takes.
+
+use super::cloud::{CLOUD, KERNEL, NEAREST};
+use super::data::{DISTANCES, IDS, INDICES, LABELS, POINTS};
+use super::equation::{INITIAL, SOURCE, STEPS};
+use super::geometry::GEOMETRY;
+use super::parameter::{Accepted, Parameter};
+use super::ranking::{LABEL, RANKING, SOLVER, TOP};
+use super::table_options::{COLUMNS, DIALECT, FOR_TABLES};
+
+pub const RANK: Accepted = Accepted(&[CLOUD, NEAREST, GEOMETRY, SOLVER, RANKING, FOR_TABLES]);
+pub const SOLVE: Accepted = Accepted(&[&[POINTS, SOURCE, INITIAL, STEPS, KERNEL], GEOMETRY, SOLVER, DIALECT]);
+pub const PREVIEW: Accepted = Accepted(&[FOR_TABLES]);
+pub const PUT: Accepted = Accepted(&[CLOUD, NEAREST, GEOMETRY, COLUMNS, DIALECT]);
+pub const RANK_STORED: Accepted = Accepted(&[SOLVER, RANKING]);
+pub const MEDIANS: Accepted = Accepted(&[&[TOP, LABEL]]);
+pub const SCORE: Accepted = Accepted(&[&[POINTS, IDS, LABELS], COLUMNS, DIALECT]);
+pub const NOTHING: Accepted = Accepted(&[]);
+
+pub fn is_for_tables(parameter: &Parameter) -> bool {
+    FOR_TABLES.iter().any(|other| other.name == parameter.name)
+}
+
+/// Whether it has no use in a JSON body.
+pub fn is_for_files(parameter: &Parameter) -> bool {
+    is_for_tables(parameter) || [INDICES.name, DISTANCES.name].contains(&parameter.name)
+}

@@ -1,0 +1,79 @@
+//! The options of a ranking. A new one is declared and read here, into [`RankOptions`].
+
+use strum::VariantNames;
+
+use super::cloud::read_input;
+use super::data::TELEPORT;
+use super::fields::{Bulk, Fields, members, vector};
+use super::parameter::{COUNT, Kind, Parameter, parameters};
+use crate::cloud::{Ids, Labels, Name};
+use crate::depth::{GivenTeleport, Input, Plan, RankOptions, Scope};
+use crate::error::{Code, Result, refuse};
+use crate::pagerank::SolverOptions;
+use crate::read::json;
+use crate::read::meter::Meter;
+
+parameters! {
+    TELEPORT_PROBABILITY "teleport_probability" Kind::Number { least: 1e-4, most: 1.0 }, "The chance that a walker restarts at each step. Default: 0.05.";
+    TOLERANCE "tolerance" Kind::Number { least: 1e-16, most: 1.0 }, "Bound on the L1 error of each score vector. Default: 1e-8.";
+    SCOPE "scope" Kind::Choice(Scope::VARIANTS), "Whether a label's ranking lists its members or all points. Default: members.";
+    TOP "top" COUNT, "List only so many of the deepest points of each ranking.";
+    BOTTOM "bottom" COUNT, "List only so many of the most outlying points of each ranking.";
+    SUSPECTS "suspects" COUNT, "Also list so many points whose label looks wrong, most suspect first.";
+    VECTORS "vectors" COUNT, "Give so many points at each end of a ranking, and so many suspects of each label, their `vector`. Default: 0.";
+    PROJECTION "projection" Kind::Flag, "Also return two coordinates for every point, to plot it by. Default: false.";
+    LABEL "label" Kind::Text, "Only this class.";
+}
+
+pub const SOLVER: &[Parameter] = &[TELEPORT_PROBABILITY, TOLERANCE];
+pub const RANKING: &[Parameter] = &[TELEPORT, SCOPE, TOP, BOTTOM, SUSPECTS, VECTORS, PROJECTION];
+
+/// A cloud, and its rankings.
+pub fn read_ranking(mut fields: Fields, meter: Meter) -> Result<(Input, Plan)> {
+    let input = read_input(&mut fields, meter)?;
+    read_plan(&mut fields, &input.ids, &input.labels, meter).map(|plan| (input, plan))
+}
+
+pub fn read_plan(fields: &mut Fields, ids: &Ids, labels: &Labels, meter: Meter) -> Result<Plan> {
+    let options = RankOptions {
+        settings: read_solver_options(fields)?,
+        scope: fields.choice(&SCOPE)?.unwrap_or_default(),
+        // Only `medians` takes a `label`, and it lists one point unless asked for more.
+        top: fields.integer(&TOP)?.or(fields.accepts(&LABEL).then_some(1)),
+        bottom: fields.integer(&BOTTOM)?,
+        suspects: fields.integer(&SUSPECTS)?,
+        vectors: fields.integer(&VECTORS)?.unwrap_or(0),
+        projection: fields.flag(&PROJECTION)?.unwrap_or(false),
+    };
+    let class = fields.text(&LABEL)?.map(|label| labels.find(&Name::Text(label.into()))).transpose()?;
+    let teleport = teleport(fields, meter)?.or(class.map(|class| GivenTeleport::Label(labels.name(class).clone())));
+    let plan = Plan::new(ids, labels, teleport, options)?;
+    meter.limits.check_answer(plan.listed(ids.len(), labels))?;
+    Ok(plan)
+}
+
+pub fn read_solver_options(fields: &mut Fields) -> Result<SolverOptions> {
+    let defaults = SolverOptions::default();
+    let alpha = fields.number(&TELEPORT_PROBABILITY)?.unwrap_or(defaults.alpha);
+    Ok(SolverOptions { alpha, tolerance: fields.number(&TOLERANCE)?.unwrap_or(defaults.tolerance) })
+}
+
+fn teleport(fields: &mut Fields, meter: Meter) -> Result<Option<GivenTeleport>> {
+    fields.bulk(&TELEPORT, meter, |bulk| match bulk {
+        Bulk::Json(text) if text.trim_start().starts_with('{') => {
+            let weights = |text| vector(json::tensor(text, meter)?);
+            match members(text, ["ids", "weights", "label"], meter)? {
+                [Some(ids), weights_text, None] => {
+                    let ids = json::names(ids, meter)?
+                        .into_iter()
+                        .collect::<Option<_>>()
+                        .ok_or_else(|| Code::InvalidData.because("an id cannot be null"))?;
+                    Ok(GivenTeleport::Ids { ids, weights: weights_text.map(weights).transpose()? })
+                }
+                [None, None, Some(label)] if let Some(label) = json::name(label)? => Ok(GivenTeleport::Label(label)),
+                _ => refuse!(InvalidData, "an object needs either `ids`, with optional `weights`, or `label`"),
+            }
+        }
+        bulk => vector(bulk.tensor(meter)?).map(GivenTeleport::Weights),
+    })
+}

@@ -1,0 +1,117 @@
+//! The parts that several answers have.
+
+use serde::{Serialize, Serializer};
+use utoipa::ToSchema;
+
+use crate::cloud::Name;
+use crate::control::{Control, Stage};
+use crate::depth::Summary;
+use crate::error;
+use crate::pagerank::{Convergence, SolverOptions};
+
+impl Serialize for Name {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self {
+            Self::Bool(value) => value.serialize(serializer),
+            Self::Integer(value) => match i64::try_from(*value) {
+                Ok(value) => value.serialize(serializer),
+                Err(_) => value.serialize(serializer),
+            },
+            Self::Text(value) => value.serialize(serializer),
+        }
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Graph)]
+pub struct GraphAnswer<'a> {
+    pub points: usize,
+    /// Null for given `neighbors`.
+    pub dimensions: Option<usize>,
+    /// As given or as chosen; that of the median point if it differs by class. Null with `radius`.
+    pub k: Option<usize>,
+    /// The least and the greatest k, if it differs by class.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Vec<usize>, required = false)]
+    pub k_range: Option<[usize; 2]>,
+    /// The estimate that k is chosen from.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub intrinsic_dimension: Option<f64>,
+    /// Present if the walk ran on a sample of so many points.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub landmarks: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub radius: Option<f64>,
+    pub edges: u64,
+    /// The search that ran: `exact`, `hnsw`, `cells`, or `given` for your own.
+    pub search: &'a str,
+    /// Measured by exact search for a sample of rows. Null for given `neighbors`.
+    pub recall: Option<f64>,
+}
+
+impl<'a> From<&'a Summary> for GraphAnswer<'a> {
+    fn from(summary: &'a Summary) -> Self {
+        let Summary {
+            points,
+            dimensions,
+            k,
+            k_range,
+            intrinsic_dimension,
+            landmarks,
+            radius,
+            edges,
+            ref search,
+            recall,
+            ..
+        } = *summary;
+        let intrinsic_dimension = intrinsic_dimension.map(|dimension| (dimension * 10.0).round() / 10.0);
+        Self { points, dimensions, k, k_range, intrinsic_dimension, landmarks, radius, edges, search, recall }
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Solver)]
+pub struct SolverAnswer {
+    /// Passes over the edges.
+    pub iterations: usize,
+    /// The true residual divided by the teleport probability; the worst over all rankings.
+    pub error_bound: f64,
+    pub converged: bool,
+}
+
+impl SolverAnswer {
+    pub fn new(report: Convergence, settings: SolverOptions) -> Self {
+        Self {
+            iterations: report.iterations,
+            error_bound: report.error_bound,
+            converged: report.error_bound <= settings.tolerance,
+        }
+    }
+}
+
+/// Time spent working; the upload and any wait in the queue are not counted.
+#[derive(Serialize, ToSchema)]
+pub struct Timings {
+    pub read: f64,
+    pub graph: f64,
+    pub solve: f64,
+}
+
+impl Timings {
+    pub fn of(control: &Control) -> Self {
+        let [read, graph, solve] =
+            [Stage::Read, Stage::Graph, Stage::Solve].map(|stage| control.time_in(stage).as_micros() as f64 / 1e3);
+        Self { read, graph, solve }
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Warning)]
+pub struct WarningAnswer<'a> {
+    pub code: &'a str,
+    pub message: &'a str,
+}
+
+pub fn warnings<'a>(warnings: impl IntoIterator<Item = &'a error::Warning>) -> Vec<WarningAnswer<'a>> {
+    warnings.into_iter().map(|warning| WarningAnswer { code: &warning.code, message: &warning.message }).collect()
+}

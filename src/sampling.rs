@@ -1,0 +1,28 @@
+//! Repeatable samples, and their middles.
+
+/// The middle of `values`, which it reorders; `None` if there are none.
+pub fn median(values: &mut [f64]) -> Option<f64> {
+    (!values.is_empty()).then(|| *values.select_nth_unstable_by(values.len() / 2, f64::total_cmp).1)
+}
+
+/// At most `count` positions in `0..len`, evenly spaced.
+pub fn evenly_spaced(len: usize, count: usize) -> impl Iterator<Item = usize> + Clone {
+    let count = count.min(len);
+    (0..count).map(move |index| (2 * index + 1) * len / (2 * count))
+}
+
+/// `count` different numbers below `len`, in rising order, the same on every run.
+pub fn draw(len: usize, count: usize, seed: u64) -> Vec<u32> {
+    let count = count.min(len);
+    let mut random = fastrand::Rng::with_seed(seed);
+    // One from each of `count` equal stretches.
+    (0..count)
+        .map(|stretch| random.u64((stretch * len / count) as u64..((stretch + 1) * len / count) as u64) as u32)
+        .collect()
+}
+
+/// The least value that at most the share `misses` of `needs` exceed.
+pub fn sufficient(mut needs: Vec<f32>, misses: f64) -> f32 {
+    let at = needs.len() - 1 - (needs.len() as f64 * misses) as usize;
+    *needs.select_nth_unstable_by(at, f32::total_cmp).1
+}

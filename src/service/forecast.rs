@@ -1,0 +1,109 @@
+//! A rough guess at a request's cost, from its sizes alone. It only picks the lane and sets how many
+//! large requests run at once: a wrong guess costs time, and never breaks the memory limit.
+
+use std::ops::Add;
+
+use super::pool::Lane;
+use crate::cloud::Labels;
+use crate::depth::{Equation, GraphOptions, Plan};
+use crate::index::SearchChoice;
+use crate::pagerank::SHARED_EDGES;
+
+const EXPRESS_NANOSECONDS: f64 = 40e6;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Forecast {
+    bytes: f64,
+    /// On one thread.
+    nanoseconds: f64,
+}
+
+impl Forecast {
+    pub fn bytes(self) -> usize {
+        self.bytes as usize
+    }
+
+    pub fn lane(self) -> Lane {
+        if self.nanoseconds <= EXPRESS_NANOSECONDS { Lane::Express } else { Lane::Full }
+    }
+
+    /// Receiving or loading so many bytes, and what is read from them.
+    pub fn of_reading(bytes: u64) -> Self {
+        Self { bytes: 3.0 * bytes as f64, nanoseconds: 40.0 * bytes as f64 }
+    }
+}
+
+impl Add for Forecast {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self { bytes: self.bytes + other.bytes, nanoseconds: self.nanoseconds + other.nanoseconds }
+    }
+}
+
+/// A cloud's size.
+#[derive(Clone, Copy)]
+pub struct Size {
+    points: f64,
+    columns: f64,
+    edges: f64,
+    /// What a search may spend on a pair of points, beyond their product.
+    pair_nanoseconds: f64,
+}
+
+impl Size {
+    pub fn new(points: usize, columns: usize, options: &GraphOptions) -> Self {
+        let (points, is_geometric) = (points as f64, options.geometry.is_some());
+        let k = options.k.map_or(if is_geometric { 1000.0 } else { f64::max(20.0, 1.1e6 / points) }, |k| k as f64);
+        let pair_nanoseconds = if is_geometric || options.search == SearchChoice::Hnsw { 100.0 } else { 2.0 };
+        Self { points, columns: columns as f64, edges: points * k.min(points / 2.0), pair_nanoseconds }
+    }
+
+    pub fn graph(self) -> Forecast {
+        let Self { points, columns, edges, pair_nanoseconds } = self;
+        Forecast {
+            bytes: 24e6 + points * (20.0 * columns + 25.0 * pair_nanoseconds + 200.0) + 32.0 * edges,
+            nanoseconds: points * points * (columns / 20.0 + pair_nanoseconds) + 40.0 * edges,
+        }
+    }
+
+    fn solves(self, count: usize, sweeps: f64) -> Forecast {
+        // A solve that threads can share is worth a full crew.
+        let shared = if self.edges >= SHARED_EDGES as f64 { EXPRESS_NANOSECONDS } else { 0.0 };
+        Forecast {
+            bytes: 100.0 * self.points * count.min(24) as f64 + 10.0 * self.edges,
+            nanoseconds: shared + sweeps * self.edges * count.div_ceil(8) as f64 + 30.0 * self.points * count as f64,
+        }
+    }
+
+    pub fn ranking(self, plan: &Plan, labels: &Labels) -> Forecast {
+        let options = &plan.options;
+        let listed =
+            plan.listed(self.points as usize, labels) as f64 + if options.projection { self.points } else { 0.0 };
+        let numbers = listed.min(options.vectors as f64 * 3.0 * plan.solves() as f64) * self.columns;
+        let answer = Forecast { bytes: 300.0 * listed + 60.0 * numbers, nanoseconds: 300.0 * listed + 50.0 * numbers };
+        let suspects = options.suspects.map_or_else(Forecast::default, |_| {
+            Forecast { bytes: 60.0 * self.edges, nanoseconds: 0.0 } + self.solves(labels.class_count(), 60.0)
+        });
+        self.solves(plan.solves(), 10.0 / options.settings.alpha.sqrt()) + answer + suspects
+    }
+
+    /// Preparing to score against so many classes.
+    pub fn scorer(self, classes: usize) -> Forecast {
+        self.graph()
+            + self.solves(classes.max(1), 50.0)
+            + Forecast { bytes: 8.0 * self.points * classes as f64, nanoseconds: 0.0 }
+    }
+
+    pub fn new_points(self, count: usize) -> Forecast {
+        let (count, pair) = (count as f64, self.columns / 20.0 + self.pair_nanoseconds / 2.0);
+        Forecast { bytes: count * (400.0 + 16.0 * self.columns), nanoseconds: count * (1e4 + self.points * pair) }
+    }
+}
+
+pub fn of_equation(equation: &Equation) -> Forecast {
+    let (points, columns) = (equation.points.rows() as f64, equation.points.columns() as f64);
+    let size = Size { points, columns, edges: points * points.min(1000.0) + 100.0, pair_nanoseconds: 20.0 };
+    size.graph()
+        + size.solves(2, equation.time.as_ref().map_or(10.0 / equation.settings.alpha.sqrt(), |time| time.1 as f64))
+}
