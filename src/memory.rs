@@ -8,8 +8,8 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use crate::error::{Code, Error, Result};
 use crate::allocator;
+use crate::error::{Code, Error, Result};
 
 /// The rest of the limit is for the allocator's gaps, and for what is too small to lease.
 const LEASABLE: f64 = 0.9;

@@ -2,7 +2,7 @@
 
 use crate::cloud::{Matrix, Values};
 use crate::control::Control;
-use crate::depth::{self, Dataset, GivenTeleport, GraphOptions, Input, Plan, RankOptions};
+use crate::depth::{self, Dataset, GivenTeleport, GraphOptions, Input, Plan, RankOptions, Weighting};
 use crate::error::{Result, refuse};
 
 /// Ranks a cloud with the service's defaults, on the current rayon pool.
@@ -30,15 +30,17 @@ pub struct PointDepth {
     pub score: f64,
     /// The share of points that are no deeper: 1 for the median, near 0 for the most outlying.
     pub depth: f64,
+    /// 1 for the middle point, and larger the farther out. `None` with a given k or teleport.
+    pub outlyingness: Option<f64>,
 }
 
 impl Ranker {
-    /// A ranker that chooses k from the data and teleports uniformly.
+    /// A ranker whose walkers restart where the points are dense.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// Links each point to exactly `k` others.
+    /// Links each point to exactly `k` others, and restarts uniformly: the paper's method.
     pub fn k(self, k: usize) -> Self {
         Self { k: Some(k), ..self }
     }
@@ -59,12 +61,24 @@ impl Ranker {
         }
         let (matrix, control) = (Matrix::new(Values::Double(points), dimensions)?, Control::default());
         let input = Input::unnamed(matrix, GraphOptions { k: self.k, ..GraphOptions::default() });
-        let plan =
-            Plan::new(&input.ids, &input.labels, self.teleport.map(GivenTeleport::Weights), RankOptions::default())?;
+        let plan = Plan::new(
+            &input.ids,
+            &input.labels,
+            Weighting::of_input(&input),
+            self.teleport.map(GivenTeleport::Weights),
+            RankOptions::default(),
+        )?;
         let ranked = depth::rank(&Dataset::new(input, &control)?, &plan, &control)?
             .rankings
             .into_iter()
             .flat_map(|ranking| ranking.points);
-        Ok(ranked.map(|point| PointDepth { row: point.row as usize, score: point.score, depth: point.depth }).collect())
+        Ok(ranked
+            .map(|point| PointDepth {
+                row: point.row as usize,
+                score: point.score,
+                depth: point.depth,
+                outlyingness: point.outlyingness,
+            })
+            .collect())
     }
 }

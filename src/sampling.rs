@@ -2,7 +2,13 @@
 
 /// The middle of `values`, which it reorders; `None` if there are none.
 pub fn median(values: &mut [f64]) -> Option<f64> {
-    (!values.is_empty()).then(|| *values.select_nth_unstable_by(values.len() / 2, f64::total_cmp).1)
+    quantile(values, 0.5)
+}
+
+/// The one of `values` with the given `share`, below 1, of them beneath it.
+pub fn quantile(values: &mut [f64], share: f64) -> Option<f64> {
+    (!values.is_empty())
+        .then(|| *values.select_nth_unstable_by((values.len() as f64 * share) as usize, f64::total_cmp).1)
 }
 
 /// At most `count` positions in `0..len`, evenly spaced.

@@ -12,16 +12,20 @@ const LONG: usize = 30;
 
 pub fn write(answer: &RankAnswer, options: &RankOptions, mut out: impl Write) -> io::Result<()> {
     let listed: usize = answer.rankings.iter().map(|ranking| ranking.size).sum();
-    let shortens = options.top.is_none() && options.bottom.is_none() && listed > LONG;
+    let shortens =
+        options.top.is_none() && options.bottom.is_none() && options.min_outlyingness.is_none() && listed > LONG;
     let ends = (LONG / 3 / answer.rankings.len()).max(ENDS);
-    let mut rows = vec![["label", "rank", "id", "score", "depth"].map(String::from)];
+    let mut rows = vec![
+        ["label", "rank", "id", "score", "depth", if answer.weighting == "density" { "outlyingness" } else { "" }]
+            .map(String::from),
+    ];
     for ranking in &answer.rankings {
         let is_shown =
             |point: &Point| !shortens || point.rank as usize <= ends || point.rank as usize + ends > ranking.size;
         let mut last_rank = 0;
         for point in ranking.points.iter().filter(is_shown) {
             if point.rank > last_rank + 1 {
-                rows.push(["", "…", "", "", ""].map(String::from));
+                rows.push(["", "…", "", "", "", ""].map(String::from));
             }
             last_rank = point.rank;
             rows.push([
@@ -30,6 +34,9 @@ pub fn write(answer: &RankAnswer, options: &RankOptions, mut out: impl Write) ->
                 printable(Some(&point.id)),
                 format!("{:.3e}", point.score),
                 format!("{:.3}", point.depth),
+                point.outlyingness.map_or(String::new(), |value| {
+                    if value < 1e6 { format!("{value:.2}") } else { format!("{value:.2e}") }
+                }),
             ]);
         }
     }

@@ -120,7 +120,8 @@ fn extreme_unit(matrix: &Matrix) -> Option<f64> {
     (!ORDINARY_SIZES.contains(&typical)).then(|| typical.log2().floor().exp2())
 }
 
-/// Each column's standard deviation; 1 for a constant column. Sums are taken in whole numbers, which
+/// Each column's standard deviation; 1 for a column that is constant, or is but for rounding.
+/// Sums are taken in whole numbers, which
 /// no order of rows can change.
 fn deviations(matrix: &Matrix) -> Vec<f64> {
     let count = matrix.rows() as f64;
@@ -146,7 +147,21 @@ fn deviations(matrix: &Matrix) -> Vec<f64> {
     let sums = sum(&place);
     let squares = sum(&|value, column| (place(value, column) - sums[column] / count).powi(2));
     let deviations = (0..units.len()).map(|column| (squares[column] / count).sqrt() * widths[column] * units[column]);
-    deviations.map(|deviation| if deviation > 0.0 { deviation.min(f64::MAX) } else { 1.0 }).collect()
+    // Stretching a column of rounding errors would give it the say of a real one.
+    let rounding = if matrix.values().width() == 4 { 8.0 * f64::from(f32::EPSILON) } else { 64.0 * f64::EPSILON };
+    let is_coarse = fold_columns(matrix, true, |value, _| value.to_bits() << 20 == 0, |a, b| a & b);
+    let divisor = |(column, deviation): (usize, f64)| {
+        // What is left of a sum that should be zero is tiny, and has only a few bits.
+        let is_residue = units[column] < 1e-12 && is_coarse[column] && units.iter().any(|&unit| unit > 1e-3);
+        if deviation == 0.0 {
+            1.0
+        } else if widths[column] <= rounding || is_residue {
+            units[column].max(1.0)
+        } else {
+            deviation.min(f64::MAX)
+        }
+    };
+    deviations.enumerate().map(divisor).collect()
 }
 
 /// Combines each column's terms, in any order.

@@ -28,6 +28,11 @@ fn k_for(size: usize, dimension: f64) -> usize {
     ((share * size).max((share * 1000.0).min(0.35 * size)).round() as usize).max(PAPER_K)
 }
 
+/// The least k that keeps a cloud in one piece: in few dimensions, ten neighbours leave gaps.
+pub fn for_short_steps(size: usize, dimension: f64) -> usize {
+    k_for(size, dimension).min(2 * PAPER_K)
+}
+
 /// The k of every point: the `given` one, or one that suits the cloud. Notes the reasons in `summary`.
 pub fn choose(given: Option<usize>, labels: &Labels, dimension: f64, summary: &mut Summary) -> Vec<Cohort> {
     let count = summary.points;

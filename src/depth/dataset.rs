@@ -3,16 +3,19 @@
 
 use std::sync::Arc;
 
-use super::choose_k::PAPER_K;
+use super::density::{ClassGraphs, DensityScorer};
 use super::input::{GraphOptions, Input, Source};
 use super::models::{self, Given, Knn, Model};
-use super::new_points::{Scored, Scorer};
+use super::new_points::Scorer;
+use super::order::Scored;
+use super::plan::{Plan, Scope, Weighting};
+use super::start::Start;
 use super::summary::Summary;
 use crate::cloud::{Cloud, Matrix, Scaling, Sites, Space};
 use crate::control::{Control, Step};
 use crate::error::{Result, Warning, refuse};
 use crate::graph::{self, Graph};
-use crate::index::Geometry;
+use crate::index::{Geometry, Neighbors};
 use crate::lazy::Lazy;
 use crate::memory::Lease;
 
@@ -21,30 +24,46 @@ pub struct Dataset {
     pub options: GraphOptions,
     /// About the input. Those about a graph are in its summary.
     pub warnings: Vec<Warning>,
-    model: Lazy<Arc<dyn Model>>,
-    /// A graph over all points, where the model has none.
-    local: Lazy<Knn>,
-    scorer: Lazy<Scorer>,
+    built: Built,
     _memory: Lease,
 }
 
-/// The graphs that are worth storing with a dataset.
-pub struct StoredGraphs<G> {
-    pub paper: Option<G>,
+#[derive(Default)]
+struct Built {
+    /// The paper's method, with the k that is given or that the cloud needs.
+    paper: Lazy<Arc<dyn Model>>,
+    /// Short steps among all points.
+    local: Lazy<Knn>,
+    /// For density weighting: within each class, and where there are classes also among all points.
+    by_class: Lazy<ClassGraphs>,
+    unclassed: Lazy<ClassGraphs>,
+    scorer: Lazy<Scorer>,
+    density_scorer: Lazy<DensityScorer>,
 }
+
+/// What is stored with a dataset, so that its default ranking needs no search.
+pub enum StoredGraph<G, L> {
+    Paper(G),
+    /// The neighbours within each class.
+    Lists(L),
+    Nothing,
+}
+
+/// Reads the lists of classes that have so many sites.
+pub type ReadLists<'a> = &'a dyn Fn(&[usize]) -> Result<Vec<Neighbors>>;
 
 impl Dataset {
     pub fn new(input: Input, control: &Control) -> Result<Self> {
         control.begin(Step::Prepare, 1)?;
         let mut memory = control.settle(input.bytes())?;
         let Input { source, ids, labels, columns, options, mut warnings } = input;
-        let (mut cloud, mut model) = (Cloud { ids, labels, columns, space: None }, Lazy::default());
+        let (mut cloud, mut built) = (Cloud { ids, labels, columns, space: None }, Built::default());
         match source {
             Source::Neighbors { indices, distances } => {
                 let neighbors = graph::from_lists(&indices, &distances, control)?;
                 drop((indices, distances));
                 memory.shrink_to(cloud.bytes());
-                model =
+                built.paper =
                     Lazy::built(Arc::new(Given::build(&neighbors, cloud.len(), &options, control)?) as Arc<dyn Model>);
             }
             Source::Points(matrix) => {
@@ -55,7 +74,7 @@ impl Dataset {
                 cloud.space = Some(Arc::new(space));
             }
         }
-        Ok(Self { cloud, options, warnings, model, local: Lazy::default(), scorer: Lazy::default(), _memory: memory })
+        Ok(Self { cloud, options, warnings, built, _memory: memory })
     }
 
     /// `summary` describes the graph that was stored.
@@ -63,47 +82,105 @@ impl Dataset {
         cloud: Cloud,
         options: GraphOptions,
         warnings: Vec<Warning>,
-        graphs: StoredGraphs<Graph>,
+        stored: StoredGraph<Graph, ReadLists>,
         summary: &Summary,
         control: &Control,
     ) -> Result<Self> {
         let _memory = control.lease(cloud.bytes() + options.geometry.as_deref().map_or(0, Geometry::bytes))?;
-        let restore = |graph| Lazy::built(models::restore(&cloud, &options, graph, summary.clone()));
-        let model = graphs.paper.map_or_else(Lazy::default, restore);
-        Ok(Self { cloud, options, warnings, model, local: Lazy::default(), scorer: Lazy::default(), _memory })
+        let mut built = Built::default();
+        match stored {
+            StoredGraph::Paper(graph) => {
+                built.paper = Lazy::built(models::restore(&cloud, &options, graph, summary.clone()))
+            }
+            StoredGraph::Lists(lists) => {
+                built.by_class = Lazy::built(ClassGraphs::restore(&cloud, lists, &options, summary.clone(), control)?);
+            }
+            StoredGraph::Nothing => {}
+        }
+        Ok(Self { cloud, options, warnings, built, _memory })
+    }
+
+    /// That of a ranking which gives neither a weighting nor a teleport.
+    pub fn weighting(&self) -> Weighting {
+        Weighting::default_for(self.cloud.space.is_some(), &self.options)
     }
 
     /// Builds the graph of the default ranking, and describes it.
-    pub fn build_default(&self, control: &Control) -> Result<(StoredGraphs<&Graph>, &Summary)> {
-        let model = self.model(control)?;
-        Ok((StoredGraphs { paper: model.whole_graph() }, model.summary()))
-    }
-
-    pub(super) fn model(&self, control: &Control) -> Result<&Arc<dyn Model>> {
-        self.model.get_or_build(control, || models::build(&self.cloud, &self.options, control))
-    }
-
-    /// A graph with a node for every site.
-    pub(super) fn whole_graph(&self, control: &Control) -> Result<&Graph> {
-        if let Some(graph) = self.model(control)?.whole_graph() {
-            return Ok(graph);
+    pub fn build_default(&self, control: &Control) -> Result<(StoredGraph<&Graph, Vec<&Neighbors>>, &Summary)> {
+        if self.weighting() == Weighting::Uniform {
+            let walk = self.paper(control)?.walk();
+            return Ok((StoredGraph::Paper(&walk.graph), &walk.summary));
         }
-        let build = || Knn::with_k(self.cloud.points()?, PAPER_K, &self.options, control);
-        Ok(&self.local.get_or_build(control, build)?.walk().graph)
+        let graphs = self.class_graphs(true, control)?;
+        Ok((StoredGraph::Lists(graphs.classes.iter().map(|class| &class.neighbors).collect()), &graphs.summary))
     }
 
-    /// Whether a ranking, with or without suspects, finds its graphs built.
-    pub fn is_ready_to_rank(&self, suspects: bool) -> bool {
-        self.model.get().is_some_and(|model| !suspects || model.whole_graph().is_some() || self.local.get().is_some())
+    pub(super) fn paper(&self, control: &Control) -> Result<&dyn Model> {
+        Ok(&**self.built.paper.get_or_build(control, || models::build(&self.cloud, &self.options, control))?)
     }
 
-    pub fn is_ready_to_score(&self) -> bool {
-        self.scorer.get().is_some()
+    /// A graph with a node for every site: the caller's own, or else one of short steps.
+    pub(super) fn local(&self, control: &Control) -> Result<&dyn Model> {
+        if self.weighting() == Weighting::Uniform {
+            return self.paper(control);
+        }
+        let known = self.graphs_cell(false).get().map(|graphs| (&graphs.classes[0].graph, &graphs.summary));
+        Ok(self
+            .built
+            .local
+            .get_or_build(control, || Knn::local(self.cloud.points()?, &self.options, known, control))?)
+    }
+
+    fn graphs_cell(&self, by_class: bool) -> &Lazy<ClassGraphs> {
+        if by_class || self.cloud.labels.class_count() == 0 { &self.built.by_class } else { &self.built.unclassed }
+    }
+
+    pub(super) fn class_graphs(&self, by_class: bool, control: &Control) -> Result<&ClassGraphs> {
+        if self
+            .options
+            .geometry
+            .as_ref()
+            .is_some_and(|geometry| geometry.period.is_some() || geometry.varies_by_point())
+        {
+            refuse!(
+                InvalidOption,
+                "`weighting` density cannot be combined with `period`, or with a `drift` or `shape` for each point"
+            );
+        }
+        self.graphs_cell(by_class)
+            .get_or_build(control, || ClassGraphs::build(&self.cloud, by_class, &self.options, control))
+    }
+
+    /// Whether `plan` surely finds its graphs built.
+    pub fn is_ready_to_rank(&self, plan: &Plan) -> bool {
+        let has_paper = self.built.paper.get().is_some();
+        let has_local = self.built.local.get().is_some() || has_paper && self.weighting() == Weighting::Uniform;
+        let is_given = matches!(plan.starts[0], Start::Rows(_));
+        let needs_local =
+            plan.is_seeded || plan.options.suspects.is_some() || is_given || plan.options.scope == Scope::All;
+        match plan.weighting {
+            Weighting::Density => self.graphs_cell(!is_given).get().is_some() && (has_local || !needs_local),
+            Weighting::Uniform if plan.is_seeded => has_local,
+            Weighting::Uniform => has_paper && (has_local || plan.options.suspects.is_none()),
+        }
+    }
+
+    pub fn is_ready_to_score(&self, weighting: Weighting) -> bool {
+        match weighting {
+            Weighting::Density => self.built.density_scorer.get().is_some(),
+            Weighting::Uniform => self.built.scorer.get().is_some(),
+        }
     }
 
     /// Each new point's depth within its entry of `classes`, or else within the class that fits best.
-    pub fn score(&self, points: Matrix, classes: &[Option<usize>], control: &Control) -> Result<Vec<Scored>> {
-        let space = self.cloud.points()?;
+    pub fn score(
+        &self,
+        points: Matrix,
+        classes: &[Option<usize>],
+        weighting: Weighting,
+        control: &Control,
+    ) -> Result<Vec<Scored>> {
+        let (cloud, space) = (&self.cloud, self.cloud.points()?);
         let (given, stored) = (points.columns(), space.matrix.columns());
         if given != stored {
             refuse!(InvalidData, "`points` have {given} columns, but the dataset has {stored}");
@@ -112,9 +189,17 @@ impl Dataset {
         let points = space.scaling.apply(points, &mut memory)?;
         let points =
             self.options.geometry.iter().try_fold(points, |points, geometry| geometry.wrap(points, &mut memory))?;
-        let scorer =
-            self.scorer.get_or_build(control, || Scorer::fit(&self.cloud, &**self.model(control)?, control))?;
-        scorer.score(&self.cloud, &points, classes, control)
+        if weighting == Weighting::Uniform {
+            let scorer =
+                self.built.scorer.get_or_build(control, || Scorer::fit(cloud, self.paper(control)?, control))?;
+            return scorer.score(cloud, &points, classes, control);
+        }
+        if self.options.geometry.is_some() {
+            refuse!(InvalidOption, "a dataset with a `radius` scores new points only under `weighting` uniform");
+        }
+        let graphs = self.class_graphs(true, control)?;
+        let fit = || DensityScorer::fit(cloud, graphs, self.options.kernel, control);
+        self.built.density_scorer.get_or_build(control, fit)?.score(cloud, graphs, &points, classes, control)
     }
 }
 

@@ -41,7 +41,8 @@ pub fn solve_equation(equation: Equation, control: &Control) -> Result<SolvedEqu
     let dataset = Dataset::new(Input::unnamed(points, options), control)?;
     // The source, the state and the three answers, by row and by site.
     let _memory = control.lease(112 * count)?;
-    let (graph, summary) = (dataset.whole_graph(control)?, dataset.model(control)?.summary().clone());
+    let model = dataset.paper(control)?;
+    let (graph, summary) = (&*model.walk().graph, model.summary().clone());
     let site_of = |row: usize| graph.sites.of_row[row] as usize;
     if let Some(row) = (0..count).find(|&row| graph.transitions.degrees[site_of(row)] == 0.0) {
         refuse!(

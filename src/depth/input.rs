@@ -62,6 +62,13 @@ pub struct GraphOptions {
     pub geometry: Option<Arc<Geometry>>,
 }
 
+impl GraphOptions {
+    /// Whether the caller has said which points are linked.
+    pub fn is_given(&self) -> bool {
+        self.k.is_some() || self.geometry.is_some()
+    }
+}
+
 impl Default for GraphOptions {
     fn default() -> Self {
         Self {

@@ -1,4 +1,4 @@
-//! The depth that new points would have in a stored cloud, which stays as it is.
+//! The depth that new points would have in a stored cloud, under uniform weighting.
 //!
 //! A new point's score is the right-hand side of the PageRank equation there: its class's teleport
 //! share, plus what the stored points that have it within reach would send it.
@@ -6,7 +6,7 @@
 use rayon::prelude::*;
 
 use super::models::{Linker, Links, Model, Solves};
-use super::order::Entry;
+use super::order::{Entry, Scored};
 use super::scores::{self, Scores};
 use super::start::Start;
 use crate::cloud::{Cloud, Labels, Matrix, Space, Subset};
@@ -15,12 +15,6 @@ use crate::error::Result;
 use crate::lists::Lists;
 use crate::memory::Lease;
 use crate::pagerank::SolverOptions;
-
-pub struct Scored {
-    pub class: Option<usize>,
-    pub score: f64,
-    pub depth: f64,
-}
 
 /// What is worked out once per dataset.
 pub struct Scorer {
@@ -109,7 +103,12 @@ impl Scorer {
             |at| fit.members[at],
         );
         let deeper = fit.ranked.partition_point(|member| member.compare_depth(&entry).is_lt());
-        Scored { class, score: entry.score, depth: (fit.ranked.len() - deeper) as f64 / fit.ranked.len() as f64 }
+        Scored {
+            class,
+            score: entry.score,
+            depth: (fit.ranked.len() - deeper) as f64 / fit.ranked.len() as f64,
+            outlyingness: None,
+        }
     }
 
     /// The label with most weight on the point's edges, both ways. Among unlabelled points, the

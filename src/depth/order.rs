@@ -11,6 +11,16 @@ pub struct Ranked {
     pub rank: u32,
     pub score: f64,
     pub depth: f64,
+    /// Under density weighting.
+    pub outlyingness: Option<f64>,
+}
+
+/// A new point's place among the stored ones.
+pub struct Scored {
+    pub class: Option<usize>,
+    pub score: f64,
+    pub depth: f64,
+    pub outlyingness: Option<f64>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -24,22 +34,23 @@ pub struct Ranking {
 #[derive(Clone, Copy)]
 pub struct Entry {
     pub score: f64,
-    pub kth_distance2: f64,
+    /// Among equal scores, the smaller is deeper.
+    pub tie_breaker: f64,
     pub row: u32,
 }
 
 impl Entry {
     /// Drops the last few bits, far below `precision`, so that rounding cannot part points that
     /// the method makes equal.
-    pub fn new(row: u32, score: f64, kth_distance2: f64, precision: f64) -> Self {
+    pub fn new(row: u32, score: f64, tie_breaker: f64, precision: f64) -> Self {
         let spare_bits = ((precision / f64::EPSILON / 64.0) as u64).clamp(1, 1 << 12).ilog2();
         let round = |value: f64, bits: u32| f64::from_bits((value.to_bits() + (1 << bits >> 1)) >> bits << bits);
-        Self { row, score: round(score, spare_bits), kth_distance2: round(kth_distance2, 12) }
+        Self { row, score: round(score, spare_bits), tie_breaker: round(tie_breaker, 12) }
     }
 
     /// `Less` is deeper.
     pub fn compare_depth(&self, other: &Self) -> Ordering {
-        other.score.total_cmp(&self.score).then(self.kth_distance2.total_cmp(&other.kth_distance2))
+        other.score.total_cmp(&self.score).then(self.tie_breaker.total_cmp(&other.tie_breaker))
     }
 
     fn compare(&self, other: &Self) -> Ordering {
@@ -81,6 +92,7 @@ pub fn order(class: Option<usize>, mut entries: Vec<Entry>, top: Option<usize>, 
                 rank: (first + at + 1) as u32,
                 score: entry.score,
                 depth: (size - deeper) as f64 / size as f64,
+                outlyingness: None,
             });
         }
     };
@@ -88,6 +100,6 @@ pub fn order(class: Option<usize>, mut entries: Vec<Entry>, top: Option<usize>, 
     if let Some(first) = lower.first() {
         list(lower, upper.len(), upper.iter().filter(|entry| entry.compare_depth(first).is_lt()).count());
     }
-    let median = Ranked { row: upper[0].row, rank: 1, score: upper[0].score, depth: 1.0 };
+    let median = Ranked { row: upper[0].row, rank: 1, score: upper[0].score, depth: 1.0, outlyingness: None };
     Ranking { class, size, median, points }
 }

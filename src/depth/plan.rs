@@ -1,10 +1,16 @@
 //! The rankings that a request asks for.
 
+use super::input::{GraphOptions, Input, Source};
 use super::order::listed;
+use super::seeds::are_few;
 use super::start::Start;
 use crate::cloud::{Ids, Labels, Name};
 use crate::error::{Result, refuse};
 use crate::pagerank::SolverOptions;
+
+/// The weights already know where the cloud's middle is. A longer walk would add its noise, and
+/// reward the small groups that keep their walkers.
+pub const DENSITY_OPTIONS: SolverOptions = SolverOptions { alpha: 0.8, tolerance: 1e-8 };
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, strum::EnumString, strum::VariantNames)]
 #[strum(serialize_all = "snake_case")]
@@ -14,9 +20,38 @@ pub enum Scope {
     All,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Weighting {
+    Density,
+    Uniform,
+}
+
+impl Weighting {
+    pub fn of_input(input: &Input) -> Self {
+        Self::default_for(matches!(input.source, Source::Points(_)), &input.options)
+    }
+
+    /// A caller who shapes the graph gets the paper's method.
+    pub(super) fn default_for(cloud_has_points: bool, options: &GraphOptions) -> Self {
+        if cloud_has_points && !options.is_given() { Self::Density } else { Self::Uniform }
+    }
+
+    pub fn check_cut(self, min_outlyingness: Option<f64>) -> Result<()> {
+        if self == Self::Uniform && min_outlyingness.is_some() {
+            refuse!(InvalidOption, "`min_outlyingness` needs `weighting` density, and here the weighting is uniform");
+        }
+        Ok(())
+    }
+}
+
+/// Those that are `None` have defaults that depend on the others.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct RankOptions {
-    pub settings: SolverOptions,
+    pub weighting: Option<Weighting>,
+    pub teleport_probability: Option<f64>,
+    pub tolerance: Option<f64>,
+    pub min_outlyingness: Option<f64>,
     pub scope: Scope,
     pub top: Option<usize>,
     pub bottom: Option<usize>,
@@ -38,10 +73,21 @@ pub enum GivenTeleport {
 pub struct Plan {
     pub(super) starts: Vec<Start>,
     pub options: RankOptions,
+    pub weighting: Weighting,
+    pub solver: SolverOptions,
+    /// Whether it asks what lies near a few points.
+    pub(super) is_seeded: bool,
 }
 
 impl Plan {
-    pub fn new(ids: &Ids, labels: &Labels, teleport: Option<GivenTeleport>, options: RankOptions) -> Result<Self> {
+    /// `usual` is the weighting that the cloud gets if neither it nor a teleport is given.
+    pub fn new(
+        ids: &Ids,
+        labels: &Labels,
+        usual: Weighting,
+        teleport: Option<GivenTeleport>,
+        options: RankOptions,
+    ) -> Result<Self> {
         let starts = match teleport {
             None => Start::defaults(labels.class_count()),
             Some(GivenTeleport::Label(label)) => {
@@ -66,7 +112,19 @@ impl Plan {
         if options.suspects.is_some() && labels.class_count() == 0 {
             refuse!(InvalidOption, "`suspects` needs `labels`, and no point has one");
         }
-        Ok(Self { starts, options })
+        let seeds = if let [Start::Rows(shares)] = &starts[..] { Some(shares.len()) } else { None };
+        let weighting = options.weighting.unwrap_or(if seeds.is_some() { Weighting::Uniform } else { usual });
+        weighting.check_cut(options.min_outlyingness)?;
+        let is_seeded = options.weighting.is_none()
+            && usual == Weighting::Density
+            && seeds.is_some_and(|seeds| are_few(seeds, ids.len()));
+        let defaults =
+            if weighting == Weighting::Density && seeds.is_none() { DENSITY_OPTIONS } else { SolverOptions::default() };
+        let solver = SolverOptions {
+            alpha: options.teleport_probability.unwrap_or(defaults.alpha),
+            tolerance: options.tolerance.unwrap_or(defaults.tolerance),
+        };
+        Ok(Self { starts, options, weighting, solver, is_seeded })
     }
 
     pub fn solves(&self) -> usize {

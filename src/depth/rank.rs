@@ -3,10 +3,13 @@
 use rayon::prelude::*;
 
 use super::dataset::Dataset;
+use super::density::{Weighted, rank_on_graph, rank_within_classes};
 use super::models::Solves;
 use super::order::{Entry, Ranked, Ranking, order};
-use super::plan::{Plan, Scope};
+use super::plan::{Plan, Scope, Weighting};
 use super::scores::{self, Scores};
+use super::seeds::order_the_unreached;
+use super::start::Start;
 use super::summary::Summary;
 use super::suspects::{Suspect, suspects};
 use crate::control::Control;
@@ -26,28 +29,54 @@ pub struct Rankings {
 }
 
 pub fn rank(dataset: &Dataset, plan: &Plan, control: &Control) -> Result<Rankings> {
-    let (cloud, options, model) = (&dataset.cloud, &plan.options, dataset.model(control)?);
+    let (cloud, options) = (&dataset.cloud, &plan.options);
     let to_plot = cloud.space.as_ref().filter(|_| options.projection);
     let listed = plan.listed(cloud.len(), &cloud.labels) as usize;
     let _memory = control.lease(listed * size_of::<Ranked>() + to_plot.map_or(0, |_| 20 * cloud.len()))?;
+    let ((rankings, report), summary) = match plan.weighting {
+        Weighting::Density => by_density(dataset, plan, control)?,
+        Weighting::Uniform => as_given(dataset, plan, control)?,
+    };
+    let suspects = options.suspects.map(|count| suspects(dataset, count, control)).transpose()?;
+    let projection = to_plot.map(|space| plane(&space.matrix, control)).transpose()?;
+    let warnings = report.warning(plan.solver).into_iter().collect();
+    Ok(Rankings { rankings, suspects, projection, summary: summary.clone(), report, warnings, _memory })
+}
 
+type OnGraph<'a> = ((Vec<Ranking>, Convergence), &'a Summary);
+
+fn as_given<'a>(dataset: &'a Dataset, plan: &Plan, control: &Control) -> Result<OnGraph<'a>> {
+    let (cloud, options) = (&dataset.cloud, &plan.options);
+    let model = if plan.is_seeded { dataset.local(control)? } else { dataset.paper(control)? };
     let rank_one = |scores: &Scores| {
         let members = plan.members(scores.start, &cloud.labels);
         let size = members.map_or(cloud.len(), <[u32]>::len);
         let _memory = control.lease(size * size_of::<Entry>())?;
         let entry = |at: usize| scores.entry(members.map_or(at as u32, |members| members[at]));
-        let entries = (0..size).into_par_iter().with_min_len(4096).map(entry).collect();
+        let mut entries: Vec<Entry> = (0..size).into_par_iter().with_min_len(4096).map(entry).collect();
+        if plan.is_seeded {
+            order_the_unreached(&mut entries, cloud.points()?, &model.walk().graph, control)?;
+        }
         Ok(order(scores.start.class(), entries, options.top, options.bottom))
     };
-    let solves = Solves {
-        cloud,
-        starts: &plan.starts,
-        members_only: options.scope == Scope::Members,
-        options: options.settings,
+    let solves =
+        Solves { cloud, starts: &plan.starts, members_only: options.scope == Scope::Members, options: plan.solver };
+    Ok((scores::for_each(model, &solves, control, rank_one)?, model.summary()))
+}
+
+fn by_density<'a>(dataset: &'a Dataset, plan: &Plan, control: &Control) -> Result<OnGraph<'a>> {
+    let (cloud, first) = (&dataset.cloud, &plan.starts[0]);
+    let weighted = match cloud.space {
+        Some(_) => Weighted::ByPoints(dataset.class_graphs(!matches!(first, Start::Rows(_)), control)?),
+        None => Weighted::ByKthDistance,
     };
-    let (rankings, report) = scores::for_each(&**model, &solves, control, rank_one)?;
-    let suspects = options.suspects.map(|count| suspects(dataset, count, control)).transpose()?;
-    let projection = to_plot.map(|space| plane(&space.matrix, control)).transpose()?;
-    let (summary, warnings) = (model.summary().clone(), report.warning(options.settings).into_iter().collect());
-    Ok(Rankings { rankings, suspects, projection, summary, report, warnings, _memory })
+    let stays_within = matches!(first, Start::Everywhere) || plan.members(first, &cloud.labels).is_some();
+    if let Weighted::ByPoints(graphs) = weighted
+        && stays_within
+        && dataset.options.geometry.is_none()
+    {
+        return Ok((rank_within_classes(cloud, graphs, plan, control)?, &graphs.summary));
+    }
+    let model = dataset.local(control)?;
+    Ok((rank_on_graph(cloud, &model.walk().graph, &weighted, plan, control)?, model.summary()))
 }

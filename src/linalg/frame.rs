@@ -12,7 +12,8 @@ const LARGEST: f64 = 1e14;
 /// large offset nor a wild row costs the rest their precision.
 pub struct Frame {
     centre: Vec<f64>,
-    scale: f64,
+    /// The length in this frame of a true length of 1.
+    pub scale: f64,
 }
 
 impl Frame {

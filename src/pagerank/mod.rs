@@ -6,6 +6,7 @@ mod chunks;
 mod component;
 mod csr;
 mod lanes;
+mod relative;
 mod sell;
 mod solve;
 mod terms;
@@ -15,6 +16,7 @@ mod tiles;
 mod time_steps;
 
 pub use chunks::SHARED_EDGES;
+pub use relative::solve_relative;
 pub use solve::{Solution, solve};
 pub use terms::{Convergence, SolverOptions, Teleport};
 pub use tiles::TileCache;

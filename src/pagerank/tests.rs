@@ -157,3 +157,18 @@ fn a_star_ends_below_rounding_with_its_closed_form() {
         assert!((scores[0][0] - 1.0 / (2.0 - alpha)).abs() < 1e-10 && report.error_bound < 1e-9, "{report:?}");
     }
 }
+
+#[test]
+fn the_smallest_scores_keep_their_relative_accuracy() {
+    let len = 300;
+    let walk = walk_of((0..len).map(|node| vec![(node + 7) % len]));
+    let teleport: Vec<f64> = (0..len).map(|node| f64::from(node == 0)).collect();
+    for alpha in [0.8, 0.05, 1e-3] {
+        let options = SolverOptions { alpha, tolerance: 1e-8 };
+        let solved = solve_relative(&walk, &teleport, options, &Control::default()).unwrap();
+        for steps in 1..len {
+            let expected = alpha * (1.0 - alpha).powi(steps as i32) / (1.0 - (1.0 - alpha).powi(len as i32));
+            assert!((solved.inflows[(7 * steps % len) as usize] / expected - 1.0).abs() < 1e-7, "{alpha}, {steps}");
+        }
+    }
+}

@@ -5,7 +5,7 @@ use super::data::{DISTANCES, IDS, INDICES, LABELS, POINTS};
 use super::equation::{INITIAL, SOURCE, STEPS};
 use super::geometry::GEOMETRY;
 use super::parameter::{Accepted, Parameter};
-use super::ranking::{LABEL, RANKING, SOLVER, TOP};
+use super::ranking::{LABEL, MIN_OUTLYINGNESS, RANKING, SOLVER, TOP, WEIGHTING};
 use super::table_options::{COLUMNS, DIALECT, FOR_TABLES};
 
 pub const RANK: Accepted = Accepted(&[CLOUD, NEAREST, GEOMETRY, SOLVER, RANKING, FOR_TABLES]);
@@ -13,8 +13,8 @@ pub const SOLVE: Accepted = Accepted(&[&[POINTS, SOURCE, INITIAL, STEPS, KERNEL]
 pub const PREVIEW: Accepted = Accepted(&[FOR_TABLES]);
 pub const PUT: Accepted = Accepted(&[CLOUD, NEAREST, GEOMETRY, COLUMNS, DIALECT]);
 pub const RANK_STORED: Accepted = Accepted(&[SOLVER, RANKING]);
-pub const MEDIANS: Accepted = Accepted(&[&[TOP, LABEL]]);
-pub const SCORE: Accepted = Accepted(&[&[POINTS, IDS, LABELS], COLUMNS, DIALECT]);
+pub const MEDIANS: Accepted = Accepted(&[&[TOP, LABEL, WEIGHTING]]);
+pub const SCORE: Accepted = Accepted(&[&[POINTS, IDS, LABELS, WEIGHTING, MIN_OUTLYINGNESS], COLUMNS, DIALECT]);
 pub const NOTHING: Accepted = Accepted(&[]);
 
 pub fn is_for_tables(parameter: &Parameter) -> bool {

@@ -17,7 +17,7 @@ use crate::read::json;
 use crate::read::meter::{Meter, Tensor};
 
 parameters! {
-    K "k" Kind::Integer { least: 1 }, "Neighbours per point. Default: chosen from the data, at least 10.";
+    K "k" Kind::Integer { least: 1 }, "Neighbours per point; giving it selects the paper's method. Default: 10, or under uniform weighting chosen from the data.";
     METRIC "metric" Kind::Choice(Metric::VARIANTS), "`cosine` scales every vector to length 1 first. Default: euclidean.";
     STANDARDIZE "standardize" Kind::Flag, "Scale each column to unit variance first. Default: false.";
     KERNEL "kernel" Kind::Choice(Kernel::VARIANTS), "How an edge's weight falls with its length. Default: gaussian.";

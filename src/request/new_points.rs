@@ -2,7 +2,9 @@
 
 use super::data::{LABELS, ids, points};
 use super::fields::Fields;
-use crate::cloud::{Cloud, Ids, Matrix, Name};
+use super::ranking::{MIN_OUTLYINGNESS, WEIGHTING};
+use crate::cloud::{Ids, Matrix, Name};
+use crate::depth::{Dataset, Weighting};
 use crate::error::{Result, Warning, quoted, refuse};
 use crate::read::meter::Meter;
 
@@ -10,10 +12,15 @@ pub struct NewPoints {
     pub points: Matrix,
     pub ids: Ids,
     pub classes: Vec<Option<usize>>,
+    pub weighting: Weighting,
+    pub min_outlyingness: Option<f64>,
     pub warnings: Vec<Warning>,
 }
 
-pub fn read_new_points(mut fields: Fields, stored: &Cloud, meter: Meter) -> Result<NewPoints> {
+pub fn read_new_points(mut fields: Fields, dataset: &Dataset, meter: Meter) -> Result<NewPoints> {
+    let (stored, min_outlyingness) = (&dataset.cloud, fields.number(&MIN_OUTLYINGNESS)?);
+    let weighting = fields.choice(&WEIGHTING)?.unwrap_or(dataset.weighting());
+    weighting.check_cut(min_outlyingness)?;
     let points = points(&mut fields, meter)?;
     meter.limits.check_answer(points.rows() as u64)?;
     if let Some((given, stored)) = fields.columns.iter().zip(&stored.columns).find(|(given, stored)| given != stored) {
@@ -31,5 +38,12 @@ pub fn read_new_points(mut fields: Fields, stored: &Cloud, meter: Meter) -> Resu
         class.map_err(|error| error.within(&format!("`labels`: row {row}")))
     };
     let classes = labels.into_iter().enumerate().map(class).collect::<Result<_>>()?;
-    Ok(NewPoints { ids: ids(&mut fields, points.rows(), meter)?, points, classes, warnings: fields.warnings })
+    Ok(NewPoints {
+        ids: ids(&mut fields, points.rows(), meter)?,
+        points,
+        classes,
+        weighting,
+        min_outlyingness,
+        warnings: fields.warnings,
+    })
 }

@@ -7,15 +7,17 @@ use super::data::TELEPORT;
 use super::fields::{Bulk, Fields, members, vector};
 use super::parameter::{COUNT, Kind, Parameter, parameters};
 use crate::cloud::{Ids, Labels, Name};
-use crate::depth::{GivenTeleport, Input, Plan, RankOptions, Scope};
+use crate::depth::{GivenTeleport, Input, Plan, RankOptions, Scope, Weighting};
 use crate::error::{Code, Result, refuse};
 use crate::pagerank::SolverOptions;
 use crate::read::json;
 use crate::read::meter::Meter;
 
 parameters! {
-    TELEPORT_PROBABILITY "teleport_probability" Kind::Number { least: 1e-4, most: 1.0 }, "The chance that a walker restarts at each step. Default: 0.05.";
+    TELEPORT_PROBABILITY "teleport_probability" Kind::Number { least: 1e-4, most: 1.0 }, "The chance that a walker restarts at each step. Default: 0.8 under density weighting with no given teleport, else 0.05.";
     TOLERANCE "tolerance" Kind::Number { least: 1e-16, most: 1.0 }, "Bound on the L1 error of each score vector. Default: 1e-8.";
+    WEIGHTING "weighting" Kind::Choice(Weighting::VARIANTS), "Where walkers restart: mostly where the points are dense, or evenly as in the paper. Default: density, unless `k`, `radius`, `neighbors` or a `teleport` of weights or ids is given.";
+    MIN_OUTLYINGNESS "min_outlyingness" Kind::Number { least: 0.0, most: f64::MAX }, "List only the points whose `outlyingness` is at least this.";
     SCOPE "scope" Kind::Choice(Scope::VARIANTS), "Whether a label's ranking lists its members or all points. Default: members.";
     TOP "top" COUNT, "List only so many of the deepest points of each ranking.";
     BOTTOM "bottom" COUNT, "List only so many of the most outlying points of each ranking.";
@@ -26,17 +28,21 @@ parameters! {
 }
 
 pub const SOLVER: &[Parameter] = &[TELEPORT_PROBABILITY, TOLERANCE];
-pub const RANKING: &[Parameter] = &[TELEPORT, SCOPE, TOP, BOTTOM, SUSPECTS, VECTORS, PROJECTION];
+pub const RANKING: &[Parameter] =
+    &[TELEPORT, WEIGHTING, SCOPE, TOP, BOTTOM, MIN_OUTLYINGNESS, SUSPECTS, VECTORS, PROJECTION];
 
 /// A cloud, and its rankings.
 pub fn read_ranking(mut fields: Fields, meter: Meter) -> Result<(Input, Plan)> {
     let input = read_input(&mut fields, meter)?;
-    read_plan(&mut fields, &input.ids, &input.labels, meter).map(|plan| (input, plan))
+    read_plan(&mut fields, &input.ids, &input.labels, Weighting::of_input(&input), meter).map(|plan| (input, plan))
 }
 
-pub fn read_plan(fields: &mut Fields, ids: &Ids, labels: &Labels, meter: Meter) -> Result<Plan> {
+pub fn read_plan(fields: &mut Fields, ids: &Ids, labels: &Labels, usual: Weighting, meter: Meter) -> Result<Plan> {
     let options = RankOptions {
-        settings: read_solver_options(fields)?,
+        weighting: fields.choice(&WEIGHTING)?,
+        teleport_probability: fields.number(&TELEPORT_PROBABILITY)?,
+        tolerance: fields.number(&TOLERANCE)?,
+        min_outlyingness: fields.number(&MIN_OUTLYINGNESS)?,
         scope: fields.choice(&SCOPE)?.unwrap_or_default(),
         // Only `medians` takes a `label`, and it lists one point unless asked for more.
         top: fields.integer(&TOP)?.or(fields.accepts(&LABEL).then_some(1)),
@@ -47,7 +53,7 @@ pub fn read_plan(fields: &mut Fields, ids: &Ids, labels: &Labels, meter: Meter) 
     };
     let class = fields.text(&LABEL)?.map(|label| labels.find(&Name::Text(label.into()))).transpose()?;
     let teleport = teleport(fields, meter)?.or(class.map(|class| GivenTeleport::Label(labels.name(class).clone())));
-    let plan = Plan::new(ids, labels, teleport, options)?;
+    let plan = Plan::new(ids, labels, usual, teleport, options)?;
     meter.limits.check_answer(plan.listed(ids.len(), labels))?;
     Ok(plan)
 }

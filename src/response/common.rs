@@ -77,6 +77,8 @@ pub struct SolverAnswer {
     /// The true residual divided by the teleport probability; the worst over all rankings.
     pub error_bound: f64,
     pub converged: bool,
+    /// As given or by default.
+    pub teleport_probability: f64,
 }
 
 impl SolverAnswer {
@@ -85,6 +87,7 @@ impl SolverAnswer {
             iterations: report.iterations,
             error_bound: report.error_bound,
             converged: report.error_bound <= settings.tolerance,
+            teleport_probability: settings.alpha,
         }
     }
 }

@@ -11,7 +11,7 @@ use super::encoding::{Answer, csv_cell};
 use super::schemas;
 use crate::cloud::{Ids, Labels, Name};
 use crate::control::Control;
-use crate::depth::{Dataset, Scored, Summary};
+use crate::depth::{Dataset, Scored, Summary, Weighting};
 use crate::error::{self, Error, Result};
 
 #[derive(Serialize, ToSchema)]
@@ -103,6 +103,8 @@ impl<'a> Listed<'a> {
 pub struct ScoreAnswer<'a> {
     /// In the order sent.
     points: Vec<NewPoint<'a>>,
+    /// `density` or `uniform`.
+    weighting: &'static str,
     warnings: Vec<WarningAnswer<'a>>,
 }
 
@@ -116,6 +118,10 @@ struct NewPoint<'a> {
     score: f64,
     /// The share of the class's stored points that are no deeper.
     depth: f64,
+    /// Under density weighting: 1 for the ranking's middle point, and larger the farther out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    outlyingness: Option<f64>,
 }
 
 impl<'a> ScoreAnswer<'a> {
@@ -123,6 +129,7 @@ impl<'a> ScoreAnswer<'a> {
         ids: &'a Ids,
         labels: &'a Labels,
         scored: &[Scored],
+        (weighting, min_outlyingness): (Weighting, Option<f64>),
         noted: &'a [error::Warning],
         control: &Control,
     ) -> Result<Self> {
@@ -132,8 +139,13 @@ impl<'a> ScoreAnswer<'a> {
             label: scored.class.map(|class| labels.name(class)),
             score: scored.score,
             depth: scored.depth,
+            outlyingness: scored.outlyingness,
         };
-        Ok(Self { points: (0..).zip(scored).map(point).collect(), warnings: warnings(noted) })
+        Ok(Self {
+            points: (0..).zip(scored).filter(|pair| pair.1.outlyingness >= min_outlyingness).map(point).collect(),
+            weighting: weighting.into(),
+            warnings: warnings(noted),
+        })
     }
 }
 

@@ -26,6 +26,8 @@ pub struct RankAnswer<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub projection: Option<Vec<Plotted<'a>>>,
+    /// `density` or `uniform`.
+    pub weighting: &'static str,
     pub graph: GraphAnswer<'a>,
     pub solver: SolverAnswer,
     pub timings_ms: Timings,
@@ -55,10 +57,14 @@ pub struct Point<'a> {
     pub label: Option<Option<&'a Name>>,
     /// 1 for the median.
     pub rank: u32,
-    /// PageRank, which sums to 1 over all points of the graph.
+    /// PageRank, which sums to 1 over the points of the graph that it ran on.
     pub score: f64,
     /// The share of the ranking's points that are no deeper.
     pub depth: f64,
+    /// Under density weighting: 1 for the ranking's middle point, and larger the farther out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub outlyingness: Option<f64>,
     /// The point as distances see it, after any `standardize` or `cosine`; see `vectors`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
@@ -99,6 +105,7 @@ impl<'a> Points<'a> {
             rank: ranked.rank,
             score: ranked.score,
             depth: ranked.depth,
+            outlyingness: ranked.outlyingness,
             vector,
         }
     }
@@ -176,8 +183,9 @@ impl<'a> RankAnswer<'a> {
             rankings: result.rankings.iter().map(ranking).collect(),
             suspects: result.suspects.as_ref().map(|suspects| suspects.iter().map(suspect).collect()),
             projection: result.projection.as_ref().map(|places| (0..).zip(places).map(plotted).collect()),
+            weighting: plan.weighting.into(),
             graph: (&result.summary).into(),
-            solver: SolverAnswer::new(result.report, plan.options.settings),
+            solver: SolverAnswer::new(result.report, plan.solver),
             timings_ms: Timings::of(control),
             warnings: warnings(dataset.warnings.iter().chain(&result.summary.warnings).chain(&result.warnings)),
         })

@@ -46,10 +46,10 @@ impl Job {
         let (account, target) = (self.account.clone(), name.clone());
         let build = move |control: &Control| {
             let dataset = Dataset::new(input, control)?;
-            let (graphs, summary) = dataset.build_default(control)?;
+            let (graph, summary) = dataset.build_default(control)?;
             control.begin(Step::Write, 1)?;
             let facts = Facts::new(&dataset, summary.clone());
-            let content = store::encode(&dataset, &graphs, &facts, control)?;
+            let content = store::encode(&dataset, &graph, &facts, control)?;
             let loaded = Loaded::new(dataset, facts, content.len() as u64, account);
             Ok((describe(&target, &loaded, encoding, control)?, content, loaded))
         };
@@ -119,12 +119,12 @@ impl Job {
         let answer = async {
             let for_reading = loaded.clone();
             let read = move |mut fields, meter: Meter| {
-                let cloud = &for_reading.dataset.cloud;
-                read_plan(&mut fields, &cloud.ids, &cloud.labels, meter)
+                let dataset = &for_reading.dataset;
+                read_plan(&mut fields, &dataset.cloud.ids, &dataset.cloud.labels, dataset.weighting(), meter)
             };
             let (plan, size) = (self.read(fields, upload, read).await?, size_of_dataset(&loaded.dataset));
             let mut forecast = size.ranking(&plan, &loaded.dataset.cloud.labels);
-            if !loaded.dataset.is_ready_to_rank(plan.options.suspects.is_some()) {
+            if !loaded.dataset.is_ready_to_rank(&plan) {
                 forecast = forecast + size.graph();
             }
             let rank = move |dataset: &Dataset, control: &Control| {
@@ -152,16 +152,25 @@ impl Job {
         loaded.dataset.cloud.points()?;
         let (for_reading, size) = (loaded.clone(), size_of_dataset(&loaded.dataset));
         let new = self
-            .read(fields, upload, move |fields, meter| read_new_points(fields, &for_reading.dataset.cloud, meter))
+            .read(fields, upload, move |fields, meter| read_new_points(fields, &for_reading.dataset, meter))
             .await?;
         let mut forecast = size.new_points(new.points.rows());
-        if !loaded.dataset.is_ready_to_score() {
+        if !loaded.dataset.is_ready_to_score(new.weighting) {
             forecast = forecast + size.scorer(loaded.facts.classes);
         }
         let score = move |dataset: &Dataset, control: &Control| {
-            let scored = dataset.score(new.points, &new.classes, control)?;
-            encoding
-                .to_bytes(&ScoreAnswer::new(&new.ids, &dataset.cloud.labels, &scored, &new.warnings, control)?, control)
+            let scored = dataset.score(new.points, &new.classes, new.weighting, control)?;
+            encoding.to_bytes(
+                &ScoreAnswer::new(
+                    &new.ids,
+                    &dataset.cloud.labels,
+                    &scored,
+                    (new.weighting, new.min_outlyingness),
+                    &new.warnings,
+                    control,
+                )?,
+                control,
+            )
         };
         Ok(Reply::new(self.compute_on(&loaded, forecast, score).await?, encoding))
     }

@@ -85,7 +85,7 @@ impl Size {
         let suspects = options.suspects.map_or_else(Forecast::default, |_| {
             Forecast { bytes: 60.0 * self.edges, nanoseconds: 0.0 } + self.solves(labels.class_count(), 60.0)
         });
-        self.solves(plan.solves(), 10.0 / options.settings.alpha.sqrt()) + answer + suspects
+        self.solves(plan.solves(), 10.0 / plan.solver.alpha.sqrt()) + answer + suspects
     }
 
     /// Preparing to score against so many classes.

@@ -55,18 +55,25 @@ pub struct ArrayWriter<'a> {
 
 impl<'a> ArrayWriter<'a> {
     pub fn add<T: Element>(&mut self, name: &str, values: &'a [T]) {
-        self.push(name, T::NAME, bytemuck::cast_slice(values).into());
+        self.add_joined(name, [values]);
+    }
+
+    /// One array of all the `pieces`.
+    pub fn add_joined<T: Element>(&mut self, name: &str, pieces: impl IntoIterator<Item = &'a [T]>) {
+        self.push(name, T::NAME, pieces.into_iter().map(|piece| bytemuck::cast_slice(piece).into()).collect());
     }
 
     /// As `u64`, whatever the size of `usize`.
     pub fn add_offsets(&mut self, name: &str, offsets: &[usize]) {
-        self.push(name, u64::NAME, offsets.iter().flat_map(|&offset| (offset as u64).to_le_bytes()).collect());
+        self.push(name, u64::NAME, vec![offsets.iter().flat_map(|&offset| (offset as u64).to_le_bytes()).collect()]);
     }
 
-    fn push(&mut self, name: &str, r#type: &str, content: Cow<'a, [u8]>) {
-        let (bytes, crc32) = (content.len() as u64, crc32fast::hash(&content));
+    fn push(&mut self, name: &str, r#type: &str, pieces: Vec<Cow<'a, [u8]>>) {
+        let mut hasher = crc32fast::Hasher::new();
+        pieces.iter().for_each(|piece| hasher.update(piece));
+        let (bytes, crc32) = (pieces.iter().map(|piece| piece.len() as u64).sum(), hasher.finalize());
         self.arrays.push(ArrayEntry { name: name.into(), r#type: r#type.into(), bytes, crc32 });
-        self.contents.push(content);
+        self.contents.extend(pieces);
     }
 
     pub fn finish(self, dataset: impl Serialize, control: &Control) -> Result<Bytes> {

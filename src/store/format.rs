@@ -9,10 +9,10 @@ use super::container::{ArrayReader, ArrayWriter, damaged};
 use super::header::{Facts, Header};
 use crate::cloud::{Cloud, Ids, Labels, Matrix, Name, Scaling, Sites, Space, Values, with_values};
 use crate::control::Control;
-use crate::depth::{Dataset, StoredGraphs};
+use crate::depth::{Dataset, ReadLists, StoredGraph};
 use crate::error::{Code, Result};
 use crate::graph::{Graph, Transitions};
-use crate::index::{Geometry, PointField};
+use crate::index::{Geometry, Neighbors, PointField};
 
 const NO_CLASS: u32 = u32::MAX;
 
@@ -25,7 +25,12 @@ enum StoredName {
     Text(Box<str>),
 }
 
-pub fn encode(dataset: &Dataset, graphs: &StoredGraphs<&Graph>, facts: &Facts, control: &Control) -> Result<Bytes> {
+pub fn encode(
+    dataset: &Dataset,
+    graph: &StoredGraph<&Graph, Vec<&Neighbors>>,
+    facts: &Facts,
+    control: &Control,
+) -> Result<Bytes> {
     let cloud = &dataset.cloud;
     let _memory = control.lease(4 * cloud.ids.bytes() + 24 * cloud.len())?;
     let (ids, labels) = (names_as_json(cloud.ids.names())?, names_as_json(cloud.labels.names())?);
@@ -49,7 +54,19 @@ pub fn encode(dataset: &Dataset, graphs: &StoredGraphs<&Graph>, facts: &Facts, c
         geometry.shape.iter().for_each(|shape| file.add("shape", &shape.values));
         geometry.period.iter().for_each(|period| file.add("period", period));
     }
-    graphs.paper.iter().for_each(|graph| add_graph(&mut file, "graph", graph));
+    match graph {
+        StoredGraph::Paper(graph) => add_graph(&mut file, "graph", graph),
+        StoredGraph::Lists(lists) => {
+            file.add_joined("lists.neighbors", lists.iter().map(|lists| &lists.points[..]));
+            file.add_joined("lists.distances2", lists.iter().map(|lists| &lists.distances2[..]));
+            file.add_joined("lists.order", lists.iter().map(|lists| lists.locality.as_deref().unwrap_or_default()));
+            file.add_offsets(
+                "lists.shapes",
+                &lists.iter().flat_map(|lists| [lists.k, lists.locality.iter().count()]).collect::<Vec<_>>(),
+            );
+        }
+        StoredGraph::Nothing => {}
+    }
     file.finish(Header::new(dataset, facts), control)
 }
 
@@ -103,9 +120,15 @@ pub fn decode(content: &[u8], control: &Control) -> Result<(Dataset, Facts)> {
             Arc::new(Geometry { radius, drift, shape, period: file.optional("period") })
         });
     }
-    // Format 1 also holds graphs of landmarks, which are quick to build anew.
-    let is_whole = file.has("graph.starts") && facts.graph.landmarks.is_none();
-    let paper = is_whole.then(|| read_graph(&file, "graph", sites, facts.graph.edges, control)).transpose()?;
+    let lists: ReadLists = &|sizes| read_lists(&file, sizes, control);
+    let stored = if file.has("lists.shapes") {
+        StoredGraph::Lists(lists)
+    } else if file.has("graph.starts") && facts.graph.landmarks.is_none() {
+        StoredGraph::Paper(read_graph(&file, "graph", sites, facts.graph.edges, control)?)
+    } else {
+        // A graph of landmarks is quick to build anew.
+        StoredGraph::Nothing
+    };
 
     let columns = String::from_utf8_lossy(&file.optional::<u8>("columns").unwrap_or_default())
         .lines()
@@ -114,8 +137,7 @@ pub fn decode(content: &[u8], control: &Control) -> Result<(Dataset, Facts)> {
     let cloud =
         Cloud { ids: if ids.is_empty() { Ids::RowNumbers(count) } else { Ids::Given(ids) }, labels, columns, space };
     drop(reading);
-    let dataset =
-        Dataset::restore(cloud, options, header.warnings(false), StoredGraphs { paper }, &facts.graph, control)?;
+    let dataset = Dataset::restore(cloud, options, header.warnings(false), stored, &facts.graph, control)?;
     Ok((dataset, facts))
 }
 
@@ -139,6 +161,23 @@ fn read_graph(file: &ArrayReader, group: &str, sites: Arc<Sites>, edges: u64, co
     );
     let kth_distances2 = control.lease(8 * sites.len())?.holding(file.get(&name("reach2"))?);
     Ok(Graph { transitions: transitions.map_err(damaged)?, sites, kth_distances2, edges })
+}
+
+/// The neighbours within classes of so many sites.
+fn read_lists(file: &ArrayReader, sizes: &[usize], control: &Control) -> Result<Vec<Neighbors>> {
+    let _memory = control.lease(2 * file.bytes("lists.distances2"))?;
+    let (points, distances2) = (file.get::<u32>("lists.neighbors")?, file.get::<f64>("lists.distances2")?);
+    let (order, shapes) = (file.get::<u32>("lists.order")?, file.get::<u64>("lists.shapes")?);
+    let (mut points, mut distances2, mut order) = (&points[..], &distances2[..], &order[..]);
+    let short = || damaged("its lists of neighbours are too short");
+    let class = |(class, &size): (usize, &usize)| {
+        let &[k, has_order] = shapes.as_chunks().0.get(class).ok_or_else(short)?;
+        let mut lists = Neighbors::empty(size, k as usize, control)?;
+        lists.points.copy_from_slice(points.split_off(..size * lists.k).ok_or_else(short)?);
+        lists.distances2.copy_from_slice(distances2.split_off(..size * lists.k).ok_or_else(short)?);
+        Ok(if has_order > 0 { lists.with_locality(order.split_off(..size).ok_or_else(short)?) } else { lists })
+    };
+    sizes.iter().enumerate().map(class).collect()
 }
 
 fn names_as_json(names: &[Name]) -> Result<Vec<u8>> {

@@ -1,9 +1,10 @@
 //! The real binary, used as its users use it: over HTTP on loopback, and from the command line.
 
 mod bodies;
+mod chosen_k;
 mod command_line;
 mod datasets;
-mod default_depth;
+mod density;
 mod geometric;
 #[cfg(target_os = "linux")]
 mod memory;
@@ -14,4 +15,5 @@ mod refusals;
 mod release_1;
 mod storage;
 mod support;
+mod suspects;
 mod tables;

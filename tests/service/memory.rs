@@ -54,6 +54,8 @@ fn under_ever_higher_limits_a_ranking_is_refused_and_then_answered_but_never_exc
         (15_000, 2, 1500, 0, ""),
         (15_000, 2, 400, 0, "standardize=true&projection=true&top=500&vectors=500"),
         (300_000, 3, 3, 0, ""),
+        (300_000, 3, 3, 0, "weighting=uniform"),
+        (15_000, 2, 1500, 0, "weighting=uniform"),
         (200_000, 2, 2, 40, "k=10&suspects=10&top=1"),
         (20_000, 8, 256, 5, "k=30&metric=cosine"),
         (20_000, 6, 8, 0, "k=10&search=hnsw"),

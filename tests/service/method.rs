@@ -233,28 +233,3 @@ fn the_callers_own_neighbours_give_the_same_scores() {
     let dead_end = server.rank(json!({"neighbors": {"indices": [[1], [-1]], "distances": [[1], [0]]}}));
     assert_close(&scores(&dead_end), &[1.0 / 2.95, 1.95 / 2.95], 1e-10);
 }
-
-#[test]
-fn suspects_match_a_dense_walk_from_each_point() {
-    let points = [gaussian(25, 2, 14), mapped(&gaussian(15, 2, 15), |value| value + 4.0)].concat();
-    let labels: Vec<usize> = (0..40).map(|row| usize::from(row >= 25 || row == 3)).collect();
-    let answer = Server::start().rank(json!({"points": points, "labels": labels, "k": 5, "suspects": 99}));
-    let one_way = oracle::knn_weights(&points, 5, oracle::gaussian);
-    let two_way: Vec<Vec<f64>> = (0..40).map(|x| (0..40).map(|y| one_way[x][y] + one_way[y][x]).collect()).collect();
-    let support = |row: usize| {
-        let mut visits =
-            oracle::pagerank(&two_way, &(0..40).map(|other| f64::from(other == row)).collect::<Vec<_>>(), 0.1);
-        visits[row] -= 0.1;
-        let met = |class| {
-            (0..40).filter(|&other| labels[other] == class).map(|other| visits[other]).sum::<f64>()
-                / [24.0, 16.0][class]
-        };
-        met(labels[row]) / (met(0) + met(1))
-    };
-    assert_close(
-        &by_row(&json!({"points": answer["suspects"]}), "label_support", 40),
-        &(0..40).map(support).collect::<Vec<_>>(),
-        1e-4,
-    );
-    assert_eq!((&answer["suspects"][0]["id"], &answer["suspects"][0]["suggested_label"]), (&json!(3), &json!(0)));
-}

@@ -60,19 +60,24 @@ fn scores_are_the_dense_solution_and_no_order_of_rows_changes_them() {
 fn shuffling_shifting_rotating_and_rescaling_change_nothing() {
     let server = Server::start();
     let check =
-        |(count, dimensions, k, seed, shift, exponent, angle): (usize, usize, Option<usize>, u64, f64, i32, f64)| {
+        |(count, dimensions, k, seed, shift, exponent, angle): (usize, usize, Option<usize>, u64, f64, i32, f64),
+         weighting: &str| {
             let points = gaussian(count, dimensions, seed);
-            let rank = |points: Cloud| scores(&server.rank(json!({"points": points, "k": k})));
+            let rank = |points: Cloud| scores(&server.rank(json!({"points": points, "k": k, "weighting": weighting})));
             let moved = mapped(&rotated(&points, angle), |value| (value + shift) * 10f64.powi(exponent));
             let (plain, mut reversed) = (rank(points), rank(moved.into_iter().rev().collect()));
             reversed.reverse();
             assert!((plain.iter().sum::<f64>() - 1.0).abs() < 1e-9);
-            assert_close(&reversed, &plain, 1e-6);
+            // Remoteness is measured in `f32`, and raised to a high power.
+            assert_close(&reversed, &plain, if weighting == "density" { 1e-4 } else { 1e-6 });
         };
     let k = || proptest::option::of(1..15_usize);
-    for_all(24, (2..300_usize, 1..20_usize, k(), any::<u64>(), -1e4..1e4, -25..25, 0.0..6.0), check);
-    // So many points in so few dimensions are ranked through landmarks.
-    for_all(2, (6000..7000_usize, 2..4_usize, Just(None), any::<u64>(), -10.0..10.0, -25..25, 0.0..6.0), check);
+    for weighting in ["uniform", "density"] {
+        let check = |case| check(case, weighting);
+        for_all(24, (2..300_usize, 1..20_usize, k(), any::<u64>(), -1e4..1e4, -25..25, 0.0..6.0), check);
+        // Under uniform weighting, so many points in so few dimensions are ranked through landmarks.
+        for_all(2, (6000..7000_usize, 2..4_usize, Just(None), any::<u64>(), -10.0..10.0, -25..25, 0.0..6.0), check);
+    }
 }
 
 #[test]
@@ -81,6 +86,7 @@ fn answers_are_the_same_on_any_number_of_threads() {
     for request in [
         json!({"points": gaussian(9000, 8, 1), "labels": labels, "suspects": 5}),
         json!({"points": gaussian(9000, 2, 2)}),
+        json!({"points": gaussian(9000, 2, 2), "weighting": "uniform"}),
     ] {
         let [one, three] = ["1", "3"].map(|threads| Server::with(&["--threads", threads]).rank(request.clone()));
         assert!(["rankings", "suspects", "graph", "solver"].iter().all(|field| one[field] == three[field]));
@@ -94,9 +100,11 @@ fn under_standardize_no_order_of_rows_changes_a_bit() {
     for_all(12, (30..400_usize, any::<u64>()), |(count, seed)| {
         let half = mapped(&gaussian(count, 2, seed), |value| 0.1 * (3.0 * value).round());
         let points: Cloud = half.iter().flat_map(|point| [point.clone(), vec![point[1], point[0]]]).collect();
-        let rank = |points: Cloud| scores(&server.rank(json!({"points": points, "k": 5, "standardize": true})));
-        let mut reversed = rank(points.iter().rev().cloned().collect());
-        reversed.reverse();
-        assert_eq!(reversed, rank(points));
+        for k in [Some(5), None] {
+            let rank = |points: Cloud| scores(&server.rank(json!({"points": points, "k": k, "standardize": true})));
+            let mut reversed = rank(points.iter().rev().cloned().collect());
+            reversed.reverse();
+            assert!(reversed == rank(points.clone()), "{k:?}");
+        }
     });
 }

@@ -21,7 +21,8 @@ fn recorded(name: &str) -> Vec<Value> {
 fn assert_kept(then: &Value, now: &Value, values: bool, place: &str) {
     match (then, now) {
         (Value::Object(then), Value::Object(now)) => {
-            for (name, then) in then {
+            // A walk on landmarks is the one thing that a default answer no longer has.
+            for (name, then) in then.iter().filter(|(name, _)| values || *name != "landmarks") {
                 let now = now.get(name).unwrap_or_else(|| panic!("{place}.{name} is gone"));
                 assert_kept(then, now, values && !FREE.contains(&name.as_str()), &format!("{place}.{name}"));
             }

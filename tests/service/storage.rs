@@ -42,6 +42,32 @@ fn datasets_of_format_1_open_whole() {
     let landmarks = rank("landmarks", json!({"teleport": vec![1; 2000]}));
     assert!(landmarks["graph"]["landmarks"].is_u64() && (scores(&landmarks).iter().sum::<f64>() - 1.0).abs() < 1e-9);
     assert!(scores(&landmarks)[1000] > 5.0 * scores(&landmarks)[0]);
+    for (weighting, named) in [(None, "density"), (Some("uniform"), "uniform")] {
+        let answer = rank("landmarks", json!({"weighting": weighting}));
+        assert!(
+            answer["weighting"] == named
+                && answer["rankings"][0]["median"]["id"].as_u64().unwrap().abs_diff(1000) < 100
+        );
+    }
+    // Its k was given.
+    assert_eq!(rank("copies", json!({}))["weighting"], "uniform");
+}
+
+#[test]
+fn datasets_of_format_2_open_whole() {
+    let server = Server::storing_in(Path::new(&FIXTURES.replace("format-1", "format-2")));
+    // Points [[0], [0], [1]] with k = 1 and ids.
+    let copies = server.post("/v1/datasets/copies/rank", &json!({})).ok()["rankings"][0]["points"].take();
+    assert_eq!(column(&copies, "id"), json!(["007", u64::MAX, -1]));
+    assert_close(&numbers(&column(&copies, "score")), &[59.0 / 120.0, 59.0 / 120.0, 1.0 / 60.0], 1e-10);
+
+    // The table beside release 1's answers, standardized, with default options.
+    let table = fs::read(FIXTURES.replace("format-1", "release-1/table.csv")).unwrap();
+    let stored = server.post("/v1/datasets/table/rank", &json!({})).ok();
+    assert_eq!(
+        (&stored["rankings"], &stored["timings_ms"]["graph"]),
+        (&server.upload("standardize=true", table).ok()["rankings"], &json!(0.0))
+    );
 }
 
 #[test]

@@ -33,7 +33,7 @@ pub fn build(cloud: &Cloud, options: &GraphOptions, control: &Control) -> Result
     Ok(Arc::new(Knn::build(space, task, &cohorts, options, summary)?))
 }
 
-/// The model whose [`Model::whole_graph`] was stored.
+/// The model of a stored graph over all points.
 pub fn restore(cloud: &Cloud, options: &GraphOptions, graph: Graph, summary: Summary) -> Arc<dyn Model> {
     let (walk, kernel) = (Walk::new(graph, summary), options.kernel);
     match (cloud.space.clone(), options.geometry.clone()) {

@@ -10,7 +10,7 @@ use crate::depth::choose_k::{self, Cohort, PAPER_K};
 use crate::depth::input::GraphOptions;
 use crate::depth::summary::Summary;
 use crate::error::Result;
-use crate::graph::{self, Kernel, KnnLinks};
+use crate::graph::{self, Graph, Kernel, KnnLinks};
 use crate::index::{self, SearchTask};
 
 pub struct Knn {
@@ -37,13 +37,36 @@ impl Knn {
         Ok(Self { walk: Walk::new(graph, summary), space: space.clone(), kernel })
     }
 
-    /// With the same `k` for every point, or all others if there are fewer.
-    pub fn with_k(space: &Arc<Space>, k: usize, options: &GraphOptions, control: &Control) -> Result<Self> {
-        let (points, dimensions) = (space.matrix.rows(), Some(space.matrix.columns()));
-        let _cohorts = control.lease(8 * points)?;
-        let everyone = Cohort { rows: (0..points as u32).collect(), k: k.min(points - 1) };
-        let task = SearchTask::new(space.distinct(), options.recall, control);
-        Self::build(space, task, &[everyone], options, Summary { points, dimensions, ..Summary::default() })
+    /// A graph of short steps. A `known` one over all points is used if it has the right k.
+    pub fn local(
+        space: &Arc<Space>,
+        options: &GraphOptions,
+        known: Option<(&Arc<Graph>, &Summary)>,
+        control: &Control,
+    ) -> Result<Self> {
+        let points = space.matrix.rows();
+        let k_for = |dimension: f64| choose_k::for_short_steps(points, dimension).min(points - 1);
+        let suits = |summary: &Summary| summary.k == Some(k_for(summary.intrinsic_dimension.unwrap_or(f64::INFINITY)));
+        if let Some((graph, summary)) = known.filter(|known| suits(known.1)) {
+            return Ok(Self {
+                walk: Walk::new(graph.clone(), summary.clone()),
+                space: space.clone(),
+                kernel: options.kernel,
+            });
+        }
+        let (_cohorts, mut task) =
+            (control.lease(8 * points)?, SearchTask::new(space.distinct(), options.recall, control));
+        let mut summary = Summary { points, dimensions: Some(space.matrix.columns()), ..Summary::default() };
+        let dimension = task.dimension()?;
+        summary.intrinsic_dimension = dimension.is_finite().then_some(dimension);
+        summary.reduce_k(PAPER_K, points - 1, "other points");
+        Self::build(
+            space,
+            task,
+            &[Cohort { rows: (0..points as u32).collect(), k: k_for(dimension) }],
+            options,
+            summary,
+        )
     }
 }
 

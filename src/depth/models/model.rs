@@ -20,8 +20,9 @@ pub struct Walk {
 }
 
 impl Walk {
-    pub fn new(graph: Graph, summary: Summary) -> Self {
-        Self { summary: Summary { edges: graph.edges, ..summary }, graph: Arc::new(graph), tiles: TileCache::default() }
+    pub fn new(graph: impl Into<Arc<Graph>>, summary: Summary) -> Self {
+        let graph = graph.into();
+        Self { summary: Summary { edges: graph.edges, ..summary }, graph, tiles: TileCache::default() }
     }
 }
 
@@ -53,11 +54,6 @@ pub trait Model: Send + Sync {
 
     fn summary(&self) -> &Summary {
         &self.walk().summary
-    }
-
-    /// The graph, if it is over all points.
-    fn whole_graph(&self) -> Option<&Graph> {
-        Some(&self.walk().graph)
     }
 
     /// The sites of the whole cloud, and what breaks their ties.

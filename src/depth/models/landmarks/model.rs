@@ -182,10 +182,6 @@ impl Model for Landmarks {
         Ok(Box::new(linker))
     }
 
-    fn whole_graph(&self) -> Option<&Graph> {
-        None
-    }
-
     fn sites(&self) -> (&Sites, &[f64]) {
         (&self.space.sites, &self.kth_distances2)
     }

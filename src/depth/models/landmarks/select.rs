@@ -2,12 +2,10 @@
 
 use rayon::prelude::*;
 
-use crate::cloud::{Matrix, Sites, Space};
+use crate::cloud::{Matrix, Sites, Space, Subset};
 use crate::depth::choose_k::{Cohort, PAPER_K, k_range};
-use crate::linalg::bisect::bisect;
-use crate::linalg::distance::distance2;
-use crate::sampling::{evenly_spaced, median};
-use crate::simd;
+use crate::linalg::bisect::{bisect, radial_sample};
+use crate::sampling::evenly_spaced;
 
 /// A graph over all points may have this many edges, or twice as many as the paper's.
 const AFFORDABLE_EDGES: usize = 1 << 20;
@@ -57,29 +55,8 @@ fn spread_evenly(matrix: &Matrix, sites: &Sites, rows: &[u32], count: usize) -> 
     }
     let mut rows = rows.to_vec();
     rows.sort_unstable_by_key(|&row| sites.of_row[row as usize]);
-    let middle = middle(matrix, &rows);
-    let from_middle = |&row: &u32| (distance2(simd::best(), &middle, 0, matrix, row), row);
-    let mut outward: Vec<(f64, u32)> = rows.par_iter().map(from_middle).collect();
-    outward.par_sort_by(|a, b| a.0.total_cmp(&b.0));
-    let mut sample: Vec<u32> = evenly_spaced(rows.len(), OVERSAMPLING * count).map(|at| outward[at].1).collect();
+    let mut sample = radial_sample(Subset { matrix, rows: &rows }, OVERSAMPLING * count);
     let run = (sample.len() / count / 2).max(1);
     bisect(matrix, &mut sample, run);
     evenly_spaced(sample.len(), count).map(|at| sample[at]).collect()
-}
-
-/// The mean of `rows`, without any that lie wildly far out.
-fn middle(matrix: &Matrix, rows: &[u32]) -> Matrix {
-    let probes: Vec<u32> = evenly_spaced(rows.len(), 15).map(|at| rows[at]).collect();
-    let from = |anchor: u32, row: u32| distance2(simd::best(), matrix, anchor, matrix, row);
-    let spread =
-        |anchor: u32| median(&mut probes.iter().map(|&row| from(anchor, row)).collect::<Vec<_>>()).unwrap_or(0.0);
-    let anchor = probes.iter().copied().min_by(|&a, &b| spread(a).total_cmp(&spread(b))).unwrap_or(rows[0]);
-    let tame = 1e12 * spread(anchor);
-    let (mut sums, mut count, mut values) = (vec![0.0; matrix.columns()], 0.0, matrix.row(anchor));
-    for &row in rows.iter().filter(|&&row| from(anchor, row) <= tame) {
-        matrix.read_row(row, &mut values);
-        sums.iter_mut().zip(&values).for_each(|(sum, value)| *sum += value);
-        count += 1.0;
-    }
-    Matrix::of_point(sums.into_iter().map(|sum| sum / count).collect())
 }

@@ -1,0 +1,196 @@
+//! How far a point is from the bulk of a cloud, for which cells of equal mass stand in.
+
+use rayon::prelude::*;
+
+use crate::cloud::{Matrix, Subset};
+use crate::control::Control;
+use crate::error::Result;
+use crate::linalg::bisect::{bisect_into, radial_sample};
+use crate::linalg::frame::{Frame, FramedRows};
+use crate::memory::Lease;
+use crate::sampling::median;
+use crate::simd::{self, vectorized};
+
+const MOST_CELLS: usize = 128;
+/// The cells are cut from a sample of about so many numbers, and at least 16 points each.
+const SAMPLE_VALUES: usize = 1 << 19;
+/// The share of the cells that count as near a point. A smaller clump cannot vouch for itself.
+const NEAR_SHARE: f64 = 0.18;
+/// The weight of all cells beside the near ones. It gives a flat cloud a middle.
+const WHOLE_WEIGHT: f32 = 0.15;
+/// A cell that is so many times as far out as the middle one is no part of the bulk.
+const BULK: f64 = 1.25;
+
+/// Points that are measured at once.
+const WIDTH: usize = 16;
+type Row = [f32; WIDTH];
+/// Cells that are measured at once.
+const TILE: usize = 8;
+
+pub struct Cells {
+    frame: Frame,
+    /// Tile by tile and then column by column, with zeros for spare cells.
+    means: Vec<[f32; TILE]>,
+    variances: Vec<f32>,
+    /// The comparisons that sort the cells' distances.
+    network: Vec<(u8, u8)>,
+    _memory: Lease,
+}
+
+impl Cells {
+    /// `points` has copies as often as they occur, in the order of their sites.
+    pub fn new(points: Subset, control: &Control) -> Result<Self> {
+        let width = points.columns();
+        let wanted = (SAMPLE_VALUES / width).clamp(16 * MOST_CELLS, 512 * MOST_CELLS);
+        let (_sample, memory) = (
+            control.lease(64 * points.len())?,
+            control.lease(4 * (points.len().min(MOST_CELLS) + 2 * TILE) * width + 4096)?,
+        );
+        let mut rows = radial_sample(points, wanted);
+        let count = rows.len().min(MOST_CELLS);
+        bisect_into(points.matrix, &mut rows, count);
+        let frame = Frame::fit(points.with_rows(&rows));
+        let cell = |cell: usize| {
+            let members = &rows[cell * rows.len() / count..(cell + 1) * rows.len() / count];
+            let _memory = control.lease(4 * (members.len() + 2) * width)?;
+            Ok(moments(&FramedRows::new(points.with_rows(members), &frame)))
+        };
+        let cells: Vec<(Vec<f32>, f32)> = (0..count).into_par_iter().map(cell).collect::<Result<_>>()?;
+
+        let mut all = Self { frame, means: Vec::new(), variances: Vec::new(), network: Vec::new(), _memory: memory };
+        all.keep(&cells.iter().collect::<Vec<_>>());
+        let remoteness = |cells: &[(Vec<f32>, f32)]| {
+            let [floors, variances] = [[0.0; WIDTH], std::array::from_fn(|lane| cells[lane % cells.len()].1)];
+            let columns: Vec<Row> =
+                (0..width).map(|column| std::array::from_fn(|lane| cells[lane % cells.len()].0[column])).collect();
+            all.measure(&columns, variances, floors).into_iter().take(cells.len()).map(f64::from).collect::<Vec<_>>()
+        };
+        let remoteness: Vec<f64> = cells.chunks(WIDTH).flat_map(remoteness).collect();
+        let limit = BULK * median(&mut remoteness.clone()).unwrap_or(0.0);
+        let bulk = cells.iter().zip(remoteness).filter(|cell| cell.1 <= limit).map(|cell| cell.0);
+        all.keep(&bulk.collect::<Vec<_>>());
+        Ok(all)
+    }
+
+    fn keep(&mut self, cells: &[&(Vec<f32>, f32)]) {
+        let tile = |cells: &[&(Vec<f32>, f32)]| -> Vec<[f32; TILE]> {
+            (0..cells[0].0.len())
+                .map(|column| std::array::from_fn(|at| cells.get(at).map_or(0.0, |cell| cell.0[column])))
+                .collect()
+        };
+        self.means = cells.chunks(TILE).flat_map(tile).collect();
+        self.variances = cells.iter().map(|cell| cell.1).collect();
+        self.network = sorting_network(cells.len());
+    }
+
+    /// The mean distance from each of `rows` to the near cells. No cell counts as nearer than the row's
+    /// entry of `floors`, its nearest neighbour, or a stored point would gain from lying in one.
+    pub fn distances(&self, matrix: &Matrix, rows: &[u32], floors: &[f64]) -> Vec<f64> {
+        let (mut values, mut columns) = (vec![0.0; matrix.columns()], vec![[0.0; WIDTH]; matrix.columns()]);
+        let mut distances = Vec::with_capacity(rows.len());
+        for (rows, floors) in rows.chunks(WIDTH).zip(floors.chunks(WIDTH)) {
+            let mut framed = [0.0; WIDTH];
+            for (lane, (&row, floor)) in rows.iter().zip(floors).enumerate() {
+                self.frame.load(matrix, row, &mut values);
+                columns.iter_mut().zip(&values).for_each(|(column, &value)| column[lane] = value);
+                framed[lane] = (floor * self.frame.scale).min(1e18) as f32;
+            }
+            let measured = self.measure(&columns, [0.0; WIDTH], framed);
+            distances
+                .extend(floors.iter().zip(measured).map(|(floor, far)| floor.max(f64::from(far) / self.frame.scale)));
+        }
+        distances
+    }
+
+    /// By differences, because products would lose a tight cluster that lies far from the middle.
+    fn measure(&self, columns: &[Row], variances: Row, floors: Row) -> Row {
+        let count = self.variances.len();
+        let near = ((NEAR_SHARE * count as f64).round() as usize).max(2).min(count);
+        // As long as a `u8` can index, so that the network needs no checks.
+        let mut cells = [[0.0; WIDTH]; 256];
+        vectorized!(simd::best(), {
+            for (means, cells) in self.means.chunks_exact(columns.len()).zip(cells.as_chunks_mut::<TILE>().0) {
+                let mut sums = [variances; TILE];
+                for (column, means) in columns.iter().zip(means) {
+                    for at in 0..TILE {
+                        sums[at] =
+                            each(sums[at], *column, |sum, value| sum + (value - means[at]) * (value - means[at]));
+                    }
+                }
+                *cells = sums;
+            }
+            for (cell, &variance) in cells.iter_mut().zip(&self.variances) {
+                *cell = each(*cell, floors, |sum, floor| greater((sum + variance).sqrt(), floor));
+            }
+            for &(low, high) in &self.network {
+                let (a, b) = (cells[usize::from(low)], cells[usize::from(high)]);
+                cells[usize::from(low)] = each(a, b, |a, b| if a < b { a } else { b });
+                cells[usize::from(high)] = each(a, b, greater);
+            }
+            let mut total = [0.0; WIDTH];
+            for (rank, &cell) in cells[..count].iter().enumerate() {
+                let weight = f32::from(rank < near) / near as f32 + WHOLE_WEIGHT / count as f32;
+                total = each(total, cell, |total, distance| total + weight / (1.0 + WHOLE_WEIGHT) * distance);
+            }
+            total
+        })
+    }
+}
+
+#[inline(always)]
+fn each(mut a: Row, b: Row, combine: impl Fn(f32, f32) -> f32) -> Row {
+    for lane in 0..WIDTH {
+        a[lane] = combine(a[lane], b[lane]);
+    }
+    a
+}
+
+#[inline(always)]
+fn greater(a: f32, b: f32) -> f32 {
+    if a > b { a } else { b }
+}
+
+/// The mean of the rows, and their mean squared distance from it.
+fn moments(rows: &FramedRows) -> (Vec<f32>, f32) {
+    let (mut sums, count) = (vec![0.0; rows.width], rows.bases.len() as f64);
+    for row in rows.rows() {
+        sums.iter_mut().zip(row).for_each(|(sum, &value)| *sum += f64::from(value));
+    }
+    let mean: Vec<f32> = sums.into_iter().map(|sum| (sum / count) as f32).collect();
+    let squares = rows.values.iter().zip(mean.iter().cycle()).map(|(value, mean)| f64::from(value - mean).powi(2));
+    let variance = (squares.sum::<f64>() / count) as f32;
+    (mean, variance)
+}
+
+/// Batcher's odd-even merge sort: the same comparisons for any values, so every lane sorts its own.
+fn sorting_network(count: usize) -> Vec<(u8, u8)> {
+    let mut network = Vec::new();
+    for run in (0..).map(|power| 1usize << power).take_while(|&run| run < count) {
+        for gap in (0..=run.ilog2()).rev().map(|power| 1 << power) {
+            let lows = (gap % run..count - gap).filter(|low| (low - gap % run) / gap % 2 == 0);
+            network.extend(
+                lows.filter(|low| low / (2 * run) == (low + gap) / (2 * run)).map(|low| (low as u8, (low + gap) as u8)),
+            );
+        }
+    }
+    network
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_network_sorts_any_number_of_values() {
+        let mut random = fastrand::Rng::with_seed(13);
+        for count in (1..=MOST_CELLS).flat_map(|count| [count; 5]) {
+            let mut values: Vec<u32> = (0..count).map(|_| random.u32(..)).collect();
+            for (low, high) in sorting_network(count) {
+                if values[usize::from(low)] > values[usize::from(high)] {
+                    values.swap(low.into(), high.into());
+                }
+            }
+            assert!(values.is_sorted(), "{count}");
+        }
+    }
+}
