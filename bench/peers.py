@@ -23,6 +23,8 @@ T = TypeVar("T")
 
 K = 10
 ALPHA = 0.05
+MOST_SOLVES = 50
+"""With more classes, a solver's time is worked out from so many."""
 THREADS = len(os.sched_getaffinity(0))
 
 Lists = tuple[Array, Array]
@@ -46,15 +48,19 @@ def faiss_search(points: Array, setting: list[int]) -> Lists:
     return indices, np.sqrt(np.maximum(squared, 0))
 
 
-def hnswlib_search(points: Array, setting: list[int]) -> Lists:
-    import hnswlib
+def faiss_ivf_search(points: Array, setting: list[int]) -> Lists:
+    """Bytes on so many principal axes, or with none 4-bit product codes, propose; the whole vectors decide."""
+    import faiss
 
-    index = hnswlib.Index("l2", points.shape[1])
-    index.init_index(len(points), M=setting[0], ef_construction=setting[1])
-    index.add_items(points, num_threads=THREADS)
-    index.set_ef(setting[2])
-    indices, squared = index.knn_query(points, K + 1, num_threads=THREADS)
-    return indices.astype(np.int64), np.sqrt(squared)
+    faiss.omp_set_num_threads(THREADS)
+    axes, probes, candidates = setting
+    codes = f"PCA{axes},IVF512,SQ8" if axes else f"IVF512,PQ{points.shape[1] // 2}x4fs"
+    index: Any = faiss.index_factory(points.shape[1], f"{codes},RFlat")
+    faiss.extract_index_ivf(index).nprobe, index.k_factor = probes, candidates / K
+    index.train(points[:: max(1, len(points) // 20_000)].copy())
+    index.add(points)
+    squared, indices = index.search(points, K + 1)
+    return indices, np.sqrt(np.maximum(squared, 0))
 
 
 def kdtree_search(points: Array, _: list[int]) -> Lists:
@@ -67,17 +73,14 @@ def kdtree_search(points: Array, _: list[int]) -> Lists:
     return indices[back], distances[back]
 
 
-def brute_search(points: Array, _: list[int]) -> Lists:
-    from sklearn.neighbors import NearestNeighbors
+def exact_search(points: Array) -> Lists:
+    import faiss
 
-    distances, indices = NearestNeighbors(n_neighbors=K + 1, algorithm="brute").fit(points).kneighbors(points)
-    return indices, distances
-
-
-def graphlearning_search(points: Array, _: list[int]) -> Lists:
-    import graphlearning
-
-    return graphlearning.weightmatrix.knnsearch(points, K + 1)
+    if points.shape[1] <= 6:
+        return without_self(kdtree_search(points, []))
+    centred = (points - points.mean(0)).astype(np.float32)
+    squared, indices = faiss.knn(centred, centred, K + 1)
+    return without_self((indices, np.sqrt(np.maximum(squared, 0))))
 
 
 def without_self(lists: Lists) -> Lists:
@@ -96,7 +99,7 @@ def weight_matrix(lists: Lists) -> Any:
 
 
 def teleports(labels: Array) -> list[Array]:
-    return [(labels == label) / np.sum(labels == label) for label in np.unique(labels)]
+    return [(labels == label) / np.sum(labels == label) for label in np.unique(labels)[:MOST_SOLVES]]
 
 
 def igraph_graph(lists: Lists) -> tuple[Any, list[float]]:
@@ -112,11 +115,20 @@ def igraph_solve(lists: Lists, starts: list[Array]) -> list[Array]:
     return [np.array(graph.personalized_pagerank(damping=1 - ALPHA, reset=v.tolist(), weights=weights)) for v in starts]
 
 
-def graphlearning_solve(lists: Lists, starts: list[Array]) -> list[Array]:
-    import graphlearning
+def scipy_solve(lists: Lists, starts: list[Array]) -> list[Array]:
+    from scipy import sparse
+    from scipy.sparse.linalg import bicgstab
 
-    graph = graphlearning.graph(weight_matrix(lists))
-    return [graph.page_rank(alpha=1 - ALPHA, v=start) for start in starts]
+    weights = weight_matrix(lists)
+    count = weights.shape[0]
+    system = (sparse.identity(count) - (1 - ALPHA) * weights.multiply(1 / weights.sum(1)).T).tocsr()
+    # From zero, BiCGSTAB breaks down on a teleport that covers few points.
+    first = np.random.default_rng(0).random(count) / count
+    return [bicgstab(system, ALPHA * start, first, rtol=1e-9)[0] for start in starts]
+
+
+def top_eleven(starts: list[Array], scores: list[Array]) -> list[list[int]]:
+    return [np.argsort(-score * (start > 0))[:11].tolist() for start, score in zip(starts, scores, strict=True)]
 
 
 def error_bound(lists: Lists, start: Array, scores: Array) -> float:
@@ -129,12 +141,10 @@ def error_bound(lists: Lists, start: Array, scores: Array) -> float:
 SEARCHES: dict[str, Callable[[Array, list[int]], Lists]] = {
     "pynndescent": pynndescent_search,
     "Faiss HNSW": faiss_search,
-    "hnswlib": hnswlib_search,
+    "Faiss IVF": faiss_ivf_search,
     "SciPy k-d tree": kdtree_search,
-    "scikit-learn brute force": brute_search,
-    "GraphLearning": graphlearning_search,
 }
-SOLVERS = {"igraph": igraph_solve, "GraphLearning": graphlearning_solve}
+SOLVERS = {"SciPy": scipy_solve, "igraph": igraph_solve}
 
 
 @dataclass
@@ -148,6 +158,7 @@ class Task:
     """A peer whose first run is clearly slower than this is not run again."""
     settings: list[list[int]] | None = None
     """For a search: what to try, cheapest first, until the recall is reached."""
+    runs: int = 1
 
 
 def timed(task: Task, work: Callable[[], T]) -> tuple[float, T]:
@@ -159,18 +170,19 @@ def timed(task: Task, work: Callable[[], T]) -> tuple[float, T]:
     return time.perf_counter() - started, result
 
 
-def report(task: Task, first: float, work: Callable[[], Any], **facts: Any) -> None:
-    runs = [first] + [timed(task, work)[0] for _ in range(2 if first < 1.25 * task.to_beat else 0)]
+def report(task: Task, first: float, work: Callable[[], Any], factor: float = 1, **facts: Any) -> None:
+    runs = [first] + [timed(task, work)[0] for _ in range(task.runs - 1 if factor * first < 1.25 * task.to_beat else 0)]
     megabytes = resident_megabytes(os.getpid())
     print(
-        json.dumps({"seconds": float(np.median(runs)), "runs": len(runs), "megabytes": megabytes, **facts}), flush=True
+        json.dumps({"seconds": factor * float(np.median(runs)), "runs": len(runs), "megabytes": megabytes, **facts}),
+        flush=True,
     )
 
 
 def search(task: Task, settings: list[list[int]]) -> None:
     folder = Path(task.folder)
     points, truth = np.load(folder / "points.npy").astype(np.float32, copy=False), np.load(folder / "truth.npz")
-    SEARCHES[task.name](points[:5000].copy(), settings[0])
+    SEARCHES[task.name](points[: 2000 if task.name == "pynndescent" else 600].copy(), settings[0])
     for setting in settings:
         work = partial(SEARCHES[task.name], points, setting)
         seconds, lists = timed(task, work)
@@ -190,9 +202,8 @@ def solve(task: Task) -> None:
     SOLVERS[task.name](((np.arange(20)[:, None] + np.arange(1, K + 1)) % 20, np.ones((20, K))), [np.full(20, 0.05)])
     work = partial(SOLVERS[task.name], lists, starts)
     seconds, scores = timed(task, work)
-    tops = [np.argsort(-score * (start > 0))[:11].tolist() for start, score in zip(starts, scores, strict=True)]
     error = max(error_bound(lists, start, score) for start, score in zip(starts, scores, strict=True))
-    report(task, seconds, work, tops=tops, error=error)
+    report(task, seconds, work, len(np.unique(labels)) / len(starts), tops=top_eleven(starts, scores), error=error)
 
 
 def run(task: Task) -> dict[str, Any] | None:

@@ -1,12 +1,16 @@
-"""depthrank against the best Python pairing: `bench/run speed [WORK|threads]...`."""
+"""depthrank against the best Python pairing: `bench/run speed [WORK|threads|growth]...`.
 
+`BENCH_RUNS` sets how many runs each median is taken from.
+"""
+
+import os
 import statistics
 import sys
 import tempfile
 import timeit
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +19,10 @@ import numpy as np
 from . import data, peers
 from .server import Array, Body, Reply, Server, arrays, npy
 
-RUNS = 3
+RUNS = int(os.environ.get("BENCH_RUNS", 3))
+PATIENCE = 120
+"""Seconds that a peer gets for one run."""
 Ladders = dict[str, list[list[int]]]
-
-# Settings in rising order of cost. A peer gets the first that reaches recall 0.99.
-PYNNDESCENT = [[14], [16], [18], [20], [24], [30], [40], [60]]
-HNSW = [[16, 64, 32], [16, 64, 40], [16, 100, 40], [16, 100, 64], [24, 100, 100], [32, 200, 200]]
-BRUTE: Ladders = {"scikit-learn brute force": [[]]}
 
 
 @dataclass
@@ -29,48 +30,42 @@ class Work:
     title: str
     load: Callable[[], data.Labelled]
     searches: Ladders
-    solvers: list[str] = field(default_factory=lambda: ["igraph"])
-    options: dict[str, Any] = field(default_factory=dict)
-    patience: float = 120
-    """Seconds that a peer gets for one run."""
-    runs: int = RUNS
+    """Each peer's settings in rising order of cost. It gets the first that reaches recall 0.99."""
+    others: tuple[str, ...] = ("hnsw",)
+    """Our other searches that are timed beside `auto`."""
     has_exact: bool = True
-    """Whether exact search is quick enough to compare the top 11 with."""
+    """Whether an independent exact search is quick enough to compare the top 11 with."""
 
 
+IMAGES: Ladders = {
+    "pynndescent": [[16], [18], [20], [24]],
+    "Faiss IVF": [[128, 12, 40], [128, 16, 60], [128, 24, 80]],
+    "Faiss HNSW": [[16, 64, 32], [16, 64, 40], [16, 100, 64]],
+}
 WORK = {
-    "fashion": Work(
-        "Fashion-MNIST as bytes",
-        data.fashion,
-        {"pynndescent": PYNNDESCENT[1:], "Faiss HNSW": HNSW[1:], "GraphLearning": [[]]},
-        ["igraph", "GraphLearning"],
+    "fashion": Work("Fashion-MNIST as bytes", data.fashion, IMAGES),
+    "rotated": Work("Fashion-MNIST rotated, float32", data.rotated_fashion, IMAGES),
+    "glosses": Work(
+        "Glosses, 45 classes",
+        data.glosses,
+        {
+            "pynndescent": [[36], [40], [45], [60]],
+            "Faiss IVF": [[0, 160, 40], [0, 224, 60], [0, 320, 60]],
+            "Faiss HNSW": [[24, 100, 100], [24, 100, 160], [32, 200, 200]],
+        },
     ),
-    "hnsw": Work(
-        "Fashion-MNIST with `search: hnsw`", data.fashion, {"hnswlib": HNSW[1:]}, [], {"search": "hnsw"}, runs=1
+    "clusters": Work(
+        "Clusters, 1,000 classes",
+        data.clusters,
+        {
+            "pynndescent": [[20], [24], [30], [40]],
+            "Faiss IVF": [[64, 48, 30], [64, 96, 30], [64, 160, 30]],
+            "Faiss HNSW": [[16, 64, 40], [16, 100, 64], [24, 100, 100]],
+        },
     ),
-    "rotated": Work("Fashion-MNIST rotated, float32", data.rotated_fashion, {"pynndescent": PYNNDESCENT[1:]}),
-    "gaussian3": Work(
-        "1,000,000 Gaussian points, 3-D",
-        lambda: data.gaussian(10**6, 3),
-        {"SciPy k-d tree": [[]]},
-        options={"top": 100},
-    ),
-    "clustered-small": Work("100,000 clustered points, 128-D", lambda: data.clustered(10**5), {}, []),
-    "clustered": Work(
-        "1,000,000 clustered points, 128-D",
-        lambda: data.clustered(10**6),
-        {"pynndescent": PYNNDESCENT, "Faiss HNSW": HNSW},
-        [],
-        patience=60,
-        has_exact=False,
-    ),
-    "gaussian64": Work("50,000 Gaussian points, 64-D", lambda: data.gaussian(50_000, 64), {}, []),
-    "sentences": Work(
-        "30,000 sentence embeddings, cosine",
-        data.sentences,
-        {**BRUTE, "pynndescent": PYNNDESCENT[4:], "Faiss HNSW": HNSW[3:]},
-        options={"metric": "cosine"},
-    ),
+    "gaussian3": Work("1,000,000 Gaussian points, 3-D", lambda: data.gaussian(10**6, 3), {"SciPy k-d tree": [[]]}, ()),
+    "gaussian64": Work("50,000 Gaussian points, 64-D", lambda: data.gaussian(50_000, 64), {}, ("exact",), False),
+    "million": Work("1,000,000 clustered points, 128-D", lambda: data.clustered(10**6), {}, (), False),
 }
 
 
@@ -83,11 +78,13 @@ class Measured:
         return [[point["id"] for point in ranking["points"][:11]] for ranking in self.reply.json()["rankings"]]
 
 
-def measure(body: Body, runs: int = RUNS, threads: int = peers.THREADS, **options: Any) -> Measured:
+def measure(
+    body: Body, runs: int = RUNS, threads: int = peers.THREADS, env: Mapping[str, str] | None = None, **options: Any
+) -> Measured:
     """The median of some requests, each to a new server."""
     results = []
     for _ in range(runs):
-        with Server("--threads", threads) as server:
+        with Server("--threads", threads, env=env) as server:
             results.append(Measured(server.rank(body, **options), server.megabytes()))
     middle = statistics.median_low(result.reply.seconds for result in results)
     reply = next(result.reply for result in results if result.reply.seconds == middle)
@@ -105,7 +102,9 @@ def found_neighbors(points: Array, rows: Array, **options: Any) -> Array:
 
 def agreement(tops: list[list[int]], exact: list[list[int]] | None) -> str:
     return (
-        "" if exact is None else f"{np.mean([len(set(a) & set(b)) / 11 for a, b in zip(tops, exact, strict=True)]):.0%}"
+        ""
+        if exact is None
+        else f"{np.mean([len(set(a) & set(b)) / 11 for a, b in zip(tops, exact, strict=False)]):.0%}"
     )
 
 
@@ -113,111 +112,106 @@ def row(*cells: object) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
-def describe(name: str, measured: Measured, recall: float, exact: list[list[int]] | None) -> None:
+def search_seconds(reply: Reply) -> float:
+    return sum(reply.steps.get(step, 0) for step in ("sample", "index", "route", "search"))
+
+
+def describe(name: str, measured: Measured, recall: float | None = None, exact: list[list[int]] | None = None) -> None:
     reply, graph = measured.reply, measured.reply.json()["graph"]
     steps = {"transfer": reply.seconds - sum(reply.steps.values()), **reply.steps}
     notes = ", ".join(f"{step} {seconds:.2f}" for step, seconds in steps.items() if seconds >= 0.005)
-    recalls = f"{recall:.4f} (reported {graph['recall']:.4f})"
+    recalls = (f"{recall:.4f} " if recall else "") + f"(reported {graph['recall']:.4f})"
+    top = agreement(measured.tops(), exact)
     row(
         f"depthrank {name} ({graph['search']})",
         f"{reply.seconds:.2f}",
         recalls,
-        agreement(measured.tops(), exact),
+        top,
         f"{measured.megabytes:.0f}",
         notes,
     )
 
 
-def best_peer(
-    folder: Path, work: Work, ladders: dict[str, Any], exact: list[list[int]] | None
-) -> tuple[str, dict[str, Any]] | None:
-    """Runs and prints each peer, and returns the fastest that reached the recall."""
-    best: tuple[str, dict[str, Any]] | None = None
+def run_peers(folder: Path, ladders: Mapping[str, Any], exact: list[list[int]] | None) -> dict[str, float]:
+    """Runs and prints each peer, and returns the seconds of those that reached the recall."""
+    seconds: dict[str, float] = {}
     for name, settings in ladders.items():
-        result = peers.run(
-            peers.Task(
-                str(folder), name, work.patience, best[1]["seconds"] if best else 1e9 * (work.runs > 1), settings
-            )
-        )
+        # Faiss HNSW is the measure of our own HNSW, so it runs to its end.
+        best = min(seconds.values(), default=PATIENCE) if name != "Faiss HNSW" else PATIENCE
+        result = peers.run(peers.Task(str(folder), name, min(1.25 * best, PATIENCE), best, settings, RUNS))
         if result is None:
-            row(name, f"over {work.patience:.0f}", "", "", "", "stopped")
+            row(name, f"over {min(1.25 * best, PATIENCE):.0f}", "", "", "", "stopped")
             continue
-        notes = f"{result['runs']} runs, " + (
-            f"error {result['error']:.0e}" if settings is None else f"setting {result['setting']}"
-        )
+        notes = f"error {result['error']:.0e}" if settings is None else f"setting {result['setting']}"
         quality = ("", agreement(result["tops"], exact)) if settings is None else (f"{result['recall']:.4f}", "")
-        row(
-            name + (" solves" if settings is None else " search"),
-            f"{result['seconds']:.2f}",
-            *quality,
-            f"{result['megabytes']:.0f}",
-            notes,
-        )
-        if result.get("recall", 1) >= 0.99 and (best is None or result["seconds"] < best[1]["seconds"]):
-            best = (name, result)
-    return best
+        row(name, f"{result['seconds']:.2f}", *quality, f"{result['megabytes']:.0f}", notes)
+        if result.get("recall", 1) >= 0.99:
+            seconds[name] = result["seconds"]
+    return seconds
 
 
 def compare(key: str, work: Work, folder: Path) -> None:
     points, labels = work.load()
     body = arrays(points=points, labels=labels) if labels is not None else Body(npy(points), "application/x-npy")
-    options = {"k": 10, "top": 11, **work.options}
+    labels = np.zeros(len(points)) if labels is None else labels
     print(f"\n### {work.title} ({len(body.content) / 1e6:.0f} MB)\n")
     row("", "Seconds", "True recall", "Top 11", "Peak MB", "Notes")
     row(*["---"] * 6)
 
-    seen = points / np.linalg.norm(points, axis=1, keepdims=True) if "metric" in options else points
-    rows = np.sort(np.random.default_rng(4).choice(len(points), 1500 if len(points) <= 10**5 else 300, replace=False))
-    reach2 = data.exact_reach2(seen, rows)
-    ours = measure(body, work.runs, **options)
-    exact = None
-    if ours.reply.json()["graph"]["search"] == "exact" and key != "gaussian64":
-        exact = ours.tops()
-    elif key in ("rotated", "hnsw"):
-        # A rotation keeps the neighbours, and exact search is slow.
-        exact = data.cached(
-            "fashion-top11", lambda: np.array(measure(body, 1, **options | {"search": "exact"}).tops())
-        ).tolist()
-    elif work.has_exact:
-        slow = measure(body, RUNS if key == "gaussian64" else 1, search="exact", **options)
-        exact = data.cached(f"{key}-top11", lambda: np.array(slow.tops())).tolist()
-        describe("exact", slow, 1.0, exact)
-    describe(
-        options.get("search", "auto"),
-        ours,
-        data.true_recall(seen, rows, reach2, found_neighbors(points, rows, **options)),
-        exact,
-    )
+    def exact_tops() -> Array:
+        starts = peers.teleports(labels)
+        return np.array(peers.top_eleven(starts, peers.scipy_solve(peers.exact_search(points), starts)))
 
-    np.save(folder / "points.npy", seen)
-    np.save(folder / "labels.npy", np.zeros(len(points)) if labels is None else labels)
+    # A rotation keeps the neighbours.
+    exact = data.cached(f"{key.replace('rotated', 'fashion')}-exact", exact_tops).tolist() if work.has_exact else None
+    rows = np.sort(np.random.default_rng(4).choice(len(points), 1000 if len(points) < 10**6 else 200, replace=False))
+    reach2 = data.exact_reach2(points, rows)
+    ours = measure(body, k=10, top=11)
+    describe("k = 10", ours, data.true_recall(points, rows, reach2, found_neighbors(points, rows, k=10)), exact)
+    describe("default", measure(body, top=11))
+    describe("k = 10, AVX2", measure(body, 1, env={"DEPTHRANK_SIMD": "avx2"}, k=10, top=11), None, exact)
+    if key == "clusters":
+        describe("k = 10, suspects", measure(body, 1, k=10, top=11, suspects=100))
+    others = {search: measure(body, 1, k=10, top=11, search=search) for search in work.others}
+    for search, measured in others.items():
+        describe(search, measured, None, exact)
+
+    np.save(folder / "points.npy", points)
+    np.save(folder / "labels.npy", labels)
     np.savez(folder / "truth.npz", rows=rows, reach2=reach2)
-    search = best_peer(folder, work, work.searches, exact)
-    if search is None:
-        if work.searches:
-            print(f"\nNo search reached the recall in time: more than {work.patience / ours.reply.seconds:.1f}×.")
+    if not (searches := run_peers(folder, work.searches, exact)):
         return
-    (folder / f"{search[0]}.npz").rename(folder / "lists.npz")
-    if solver := best_peer(folder, work, dict.fromkeys(work.solvers), exact):
-        total = search[1]["seconds"] + solver[1]["seconds"]
-        print(f"\n{search[0]} + {solver[0]}: {total:.2f} s, **{total / ours.reply.seconds:.1f}×** depthrank's time.")
-        # On the peer's own graph, to the error that it reached.
-        given = measure(
-            arrays(labels=labels, **np.load(folder / "lists.npz")), top=11, tolerance=solver[1]["error"]
-        ).reply
-        seconds, error = given.steps["link"] + given.steps["solve"], given.json()["solver"]["error_bound"]
-        ratio = solver[1]["seconds"] / seconds
-        print(f"Solves alone, matrix included: {seconds:.2f} s to error {error:.0e}, **{ratio:.1f}×**.")
+    search = min(searches, key=lambda name: searches[name])
+    (folder / f"{search}.npz").rename(folder / "lists.npz")
+    solvers = run_peers(folder, dict.fromkeys(peers.SOLVERS), exact)
+    solver = min(solvers, key=lambda name: solvers[name])
+    total = searches[search] + solvers[solver]
+    print(f"\n{search} + {solver}: {total:.2f} s, **{total / ours.reply.seconds:.1f}×** depthrank's time.")
+    print(f"The search alone: **{searches[search] / search_seconds(ours.reply):.1f}×**.")
+    if "Faiss HNSW" in searches:
+        print(f"`hnsw` against Faiss HNSW: **{searches['Faiss HNSW'] / search_seconds(others['hnsw'].reply):.1f}×**.")
 
 
 def threads() -> None:
     """One thread against two. They take turns, as the machine's own speed drifts."""
-    for work in (WORK["fashion"], WORK["gaussian3"]):
+    for work in (WORK["fashion"], WORK["glosses"], WORK["gaussian3"]):
         points, labels = work.load()
-        body, options = arrays(points=points, labels=labels), {"k": 10, "top": 11, **work.options}
-        pairs = [[measure(body, 1, count, **options).reply.seconds for count in (1, 2)] for _ in range(5)]
+        body = arrays(points=points, labels=labels)
+        pairs = [[measure(body, 1, count, k=10, top=11).reply.seconds for count in (1, 2)] for _ in range(RUNS)]
         one, two = np.median(pairs, axis=0)
         print(f"{work.title}: {one:.2f} s on one thread, {two:.2f} s on two, **{one / two:.2f}×**")
+
+
+def growth() -> None:
+    """From 100,000 to 1,000,000 of the clusters, without their labels."""
+    seconds = []
+    for count in (10**5, 10**6):
+        body = Body(npy(data.clusters(count)[0]), "application/x-npy")
+        with Server("--max-body-bytes", 2 * len(body.content)) as server:
+            measured = Measured(server.rank(body, k=10, top=11), server.megabytes())
+        describe(f"{count:,} points, {measured.megabytes * 1e6 / len(body.content):.1f}× the upload", measured)
+        seconds.append(measured.reply.seconds)
+    print(f"Time grows as n^{np.log10(seconds[1] / seconds[0]):.2f}")
 
 
 def machine_limits() -> None:
@@ -231,11 +225,14 @@ def machine_limits() -> None:
     print(f"{peers.THREADS} threads copy {peers.THREADS * alone / copy:.2f}× as fast as one")
 
 
+STUDIES = {"threads": threads, "growth": growth}
+
+
 def main() -> None:
     machine_limits()
-    for key in sys.argv[1:] or [*WORK, "threads"]:
-        if key == "threads":
-            threads()
+    for key in sys.argv[1:] or [*WORK, *STUDIES]:
+        if key in STUDIES:
+            STUDIES[key]()
             continue
         with tempfile.TemporaryDirectory() as folder:
             compare(key, WORK[key], Path(folder))

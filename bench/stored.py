@@ -16,6 +16,20 @@ from .server import Array, Body, Client, Server, arrays
 from .speed import row
 
 
+def scoring(client: Client, route: str, images: Array, labels: Array) -> None:
+    first = client.call("POST", route, arrays(points=images[:1]))
+    batches = [client.call("POST", route, arrays(points=batch)) for batch in np.split(images, 10)]
+    guesses = [point["label"] for batch in batches for point in batch.json()["points"]]
+    depths = [
+        point["depth"] for point in client.call("POST", route, arrays(points=images, labels=labels)).json()["points"]
+    ]
+    print(
+        f"score, {first.json().get('weighting')}: {len(images) / sum(batch.seconds for batch in batches):.0f} points a second,",
+        f"after {first.seconds:.1f} s for the first; mean depth of unseen members {np.mean(depths):.3f};",
+        f"accuracy {np.mean(guesses == labels):.2%}",
+    )
+
+
 def speed() -> None:
     from sklearn.neighbors import KNeighborsClassifier
 
@@ -30,20 +44,12 @@ def speed() -> None:
         health, medians = np.median(pairs, axis=0) * 1e3
         print(f"medians {medians:.2f} ms, /healthz {health:.2f} ms: {medians / health:.1f}×")
 
-        first = client.call("POST", f"{path}/score", arrays(points=images[test][:1]))
-        batches = [client.call("POST", f"{path}/score", arrays(points=batch)) for batch in np.split(images[test], 10)]
-        guesses = [point["label"] for batch in batches for point in batch.json()["points"]]
-        given = client.call("POST", f"{path}/score", arrays(points=images[test], labels=labels[test])).json()["points"]
-        depths = np.array([point["depth"] for point in given])
-        rate = 10_000 / sum(batch.seconds for batch in batches)
-        print(f"score: {rate:.0f} points a second, after {first.seconds:.1f} s for the first")
-        print(
-            f"mean depth of unseen members {depths.mean():.3f}, by class",
-            [round(depths[labels[test] == c].mean(), 2).item() for c in range(10)],
-        )
+        for options in ({}, {"k": 10}):
+            client.call("PUT", path, arrays(points=images[train], labels=labels[train]), **options).json()
+            scoring(client, f"{path}/score", images[test], labels[test])
         vote = KNeighborsClassifier(10).fit(images[train].astype(np.float32), labels[train])
         voted = vote.score(images[test].astype(np.float32), labels[test])
-        print(f"accuracy {np.mean(guesses == labels[test]):.2%}, 10-neighbour vote {voted:.2%}")
+        print(f"accuracy of a 10-neighbour vote {voted:.2%}")
 
         lists = peers.without_self(peers.faiss_search(images[train].astype(np.float32), [16, 40, 40]))
         # The server has dropped the idle connection by now; the next call opens a new one.

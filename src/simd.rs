@@ -4,10 +4,16 @@ use std::sync::LazyLock;
 
 pub use pulp::Arch;
 
-/// The widest instruction set of this processor.
+/// The widest instruction set of this processor, unless `DEPTHRANK_SIMD=avx2` holds it back.
 #[inline]
 pub fn best() -> Arch {
-    static BEST: LazyLock<Arch> = LazyLock::new(Arch::new);
+    static BEST: LazyLock<Arch> = LazyLock::new(|| {
+        #[cfg(target_arch = "x86_64")]
+        if std::env::var_os("DEPTHRANK_SIMD").is_some_and(|widest| widest == "avx2") {
+            return pulp::x86::V3::try_new().map_or(Arch::Scalar, Arch::V3);
+        }
+        Arch::new()
+    });
     *BEST
 }
 

@@ -190,15 +190,17 @@ impl Dataset {
         let points =
             self.options.geometry.iter().try_fold(points, |points, geometry| geometry.wrap(points, &mut memory))?;
         if weighting == Weighting::Uniform {
-            let scorer =
-                self.built.scorer.get_or_build(control, || Scorer::fit(cloud, self.paper(control)?, control))?;
+            let scorer = self
+                .built
+                .scorer
+                .get_or_build(control, || Scorer::fit(cloud, self.paper(control)?, &self.options, control))?;
             return scorer.score(cloud, &points, classes, control);
         }
         if self.options.geometry.is_some() {
             refuse!(InvalidOption, "a dataset with a `radius` scores new points only under `weighting` uniform");
         }
         let graphs = self.class_graphs(true, control)?;
-        let fit = || DensityScorer::fit(cloud, graphs, self.options.kernel, control);
+        let fit = || DensityScorer::fit(cloud, graphs, &self.options, control);
         self.built.density_scorer.get_or_build(control, fit)?.score(cloud, graphs, &points, classes, control)
     }
 }

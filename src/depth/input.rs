@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use crate::cloud::{Ids, Labels, Matrix, Metric};
-use crate::error::Warning;
+use crate::cloud::{Ids, Labels, Matrix, Metric, Subset};
+use crate::control::Control;
+use crate::error::{Result, Warning};
 use crate::graph::Kernel;
-use crate::index::{Geometry, SearchChoice};
+use crate::index::{Geometry, Index, SearchChoice, SearchTask, index_for_new_points};
 
 /// The ids and labels are as many as the points.
 pub struct Input {
@@ -63,6 +64,11 @@ pub struct GraphOptions {
 }
 
 impl GraphOptions {
+    /// An index into `points`, each of which reaches as far as `kth_distances2` says.
+    pub(super) fn index(&self, points: Subset, kth_distances2: &[f64], control: &Control) -> Result<Box<dyn Index>> {
+        index_for_new_points(SearchTask::new(points, self.recall, control), kth_distances2, self.search)
+    }
+
     /// Whether the caller has said which points are linked.
     pub fn is_given(&self) -> bool {
         self.k.is_some() || self.geometry.is_some()

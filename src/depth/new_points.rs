@@ -5,6 +5,7 @@
 
 use rayon::prelude::*;
 
+use super::input::GraphOptions;
 use super::models::{Linker, Links, Model, Solves};
 use super::order::{Entry, Scored};
 use super::scores::{self, Scores};
@@ -36,11 +37,11 @@ struct Fit {
 }
 
 impl Scorer {
-    pub fn fit(cloud: &Cloud, model: &dyn Model, control: &Control) -> Result<Self> {
+    pub fn fit(cloud: &Cloud, model: &dyn Model, options: &GraphOptions, control: &Control) -> Result<Self> {
         let (starts, nodes) = (Start::defaults(cloud.labels.class_count()), model.walk().graph.sites.len());
         let _memory = control.lease(8 * nodes * starts.len() + (2 * size_of::<Entry>() + 40) * cloud.len())?;
         control.begin(Step::Index, 1)?;
-        let linker = model.linker(&control.quiet())?;
+        let linker = model.linker(options, &control.quiet())?;
         let fit = |scores: &Scores| {
             let members: Vec<Entry> = scores.start.shares(cloud).iter().map(|share| scores.entry(share.0)).collect();
             let mut ranked = members.clone();
@@ -75,7 +76,7 @@ impl Scorer {
                 |(&row, links)| self.place(space, &cloud.labels, &points.row(row), classes[row as usize], &links);
             control.advance(rows.len()).map(|()| rows.iter().zip(links).map(place).collect::<Vec<_>>())
         };
-        let size = rows.len().div_ceil(rayon::current_num_threads()).min(192);
+        let size = rows.len().div_ceil(rayon::current_num_threads()).min(512);
         Ok(rows.par_chunks(size).map(batch).collect::<Result<Vec<_>>>()?.into_iter().flatten().collect())
     }
 

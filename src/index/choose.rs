@@ -1,15 +1,13 @@
 //! Chooses among the searches. A new one is listed here, and nowhere else.
 
+use super::descent::Descent;
 use super::flat::Flat;
 use super::hnsw::Hnsw;
 use super::ivf::Ivf;
 use super::neighbors::Neighbors;
-use super::recall::GroundTruth;
 use super::search::{Index, Search};
 use super::task::{SearchTask, few_columns};
 use super::tree_search::TreeSearch;
-use crate::cloud::Subset;
-use crate::control::Control;
 use crate::error::{Result, refuse};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]
@@ -28,16 +26,19 @@ pub struct Found {
     pub recall: f64,
 }
 
-/// An approximate search only pays on a cloud this many times the size of its sample.
-const POINTS_PER_SAMPLED: usize = 16;
+/// Smaller clouds are searched exactly in about the time that tuning would take.
+const LEAST_FOR_DESCENT: usize = 2049;
+const LEAST_FOR_IVF: usize = 8192;
 
 /// The searches to try, in order. The last one never gives up.
 fn candidates(task: &mut SearchTask, choice: SearchChoice) -> Result<&'static [&'static dyn Search]> {
-    let is_large = task.points.len() / POINTS_PER_SAMPLED >= GroundTruth::size(task.recall);
+    // The sample that shows a higher recall must be larger.
+    let size = (task.points.len() as f64 * (100.0 * (1.0 - task.recall) + 1e-9).min(1.0)) as usize;
     Ok(match choice {
         SearchChoice::Hnsw => &[&Hnsw],
         _ if suits_tree(task, choice)? => &[&TreeSearch],
-        SearchChoice::Auto if is_large => &[&Ivf, &Flat],
+        SearchChoice::Auto if size >= LEAST_FOR_IVF => &[&Descent, &Ivf, &Flat],
+        SearchChoice::Auto if size >= LEAST_FOR_DESCENT => &[&Descent, &Flat],
         _ => &[&Flat],
     })
 }
@@ -68,7 +69,7 @@ pub fn all_neighbors(mut task: SearchTask, k: usize, choice: SearchChoice) -> Re
         match search.all_neighbors(&mut task, k)? {
             Some(neighbors) if search.name() == Flat.name() => return exact(neighbors),
             Some(neighbors) => {
-                return Ok(Found { recall: task.truth(k)?.recall_of(&neighbors), neighbors, search: search.name() });
+                return Ok(Found { recall: task.measured, neighbors, search: search.name() });
             }
             None => {}
         }
@@ -76,10 +77,16 @@ pub fn all_neighbors(mut task: SearchTask, k: usize, choice: SearchChoice) -> Re
     refuse!(Internal, "every search gave up")
 }
 
-/// The fastest exact index into `points`, each of which reaches as far as `kth_distances2` says.
-pub fn index_for_new_points(points: Subset, kth_distances2: &[f64], control: &Control) -> Result<Box<dyn Index>> {
-    for search in candidates(&mut SearchTask::new(points, 0.99, control), SearchChoice::Exact)? {
-        if let Some(index) = search.index(points, kth_distances2, control)? {
+/// An index into the task's points, each of which reaches as far as `kth_distances2` says.
+pub fn index_for_new_points(
+    mut task: SearchTask,
+    kth_distances2: &[f64],
+    choice: SearchChoice,
+) -> Result<Box<dyn Index>> {
+    // An HNSW index is too large to keep.
+    let choice = if choice == SearchChoice::Hnsw { SearchChoice::Auto } else { choice };
+    for search in candidates(&mut task, choice)? {
+        if let Some(index) = search.index(&mut task, kth_distances2)? {
             return Ok(index);
         }
     }

@@ -40,7 +40,8 @@ impl Search for Flat {
         brute_force::search(task.points, task.points, k, task.control).map(Some)
     }
 
-    fn index(&self, points: Subset, kth_distances2: &[f64], control: &Control) -> Result<Option<Box<dyn Index>>> {
+    fn index(&self, task: &mut SearchTask, kth_distances2: &[f64]) -> Result<Option<Box<dyn Index>>> {
+        let (points, control) = (task.points, task.control);
         Ok(Some(Box::new(FlatIndex::new(points, kth_distances2, control)?)))
     }
 }

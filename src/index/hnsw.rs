@@ -4,8 +4,9 @@ use hnsw_rs::prelude::Distance;
 use rayon::prelude::*;
 
 use super::brute_force;
+use super::descent::DescentRun;
+use super::exact_descent::{best_of, refine};
 use super::neighbors::Neighbors;
-use super::nn_descent::{best_of, refine};
 use super::search::Search;
 use super::task::SearchTask;
 use crate::cloud::Subset;
@@ -41,29 +42,59 @@ impl Search for Hnsw {
     }
 
     fn all_neighbors(&self, task: &mut SearchTask, k: usize) -> Result<Option<Neighbors>> {
-        let (points, control) = (task.points, task.control);
-        task.truth(k)?;
-        let layers = Layers::new(points, control)?;
-        let mut lists = layers.links(list_length(k).min(points.len() - 1), control)?;
-        let (mut breadth, mut misses, mut before) = (lists.k, 1.0, None);
-        loop {
-            let refined = refine(points, &layers.order, &lists, before.as_ref(), control)?;
-            before = Some(std::mem::replace(&mut lists, refined));
-            let mut found = lists.shortened(k, control)?;
-            let recall = task.complete(&mut found)?;
-            if task.is_enough(recall) {
-                return Ok(Some(found));
+        if let Some(found) = DescentRun::new(task, k)?.map(|run| on_codes(run, task)).transpose()?.flatten() {
+            return Ok(Some(found));
+        }
+        on_points(task, k).map(Some)
+    }
+}
+
+/// The index is built on the codes, and its lowest layer is the graph that NN-descent starts from.
+fn on_codes(mut run: DescentRun, task: &mut SearchTask) -> Result<Option<Neighbors>> {
+    task.control.begin(Step::Route, 1)?;
+    // `hnsw_rs` trims links by distance alone, and sometimes leaves a point far from its own region.
+    run.probe(1, task)?;
+    let distance = |a, b| run.codes.matrix.distance2(a, b) as f32;
+    let links = Layers::new(&distance, run.order.clone(), task.control)?.lowest_layer(task.control)?;
+    links.par_iter().zip(0..links.len() as u32).for_each(|(links, point)| {
+        links.iter().filter(|&&other| other != point).for_each(|&other| run.offer(point, other));
+    });
+    drop(links);
+    run.finish(task)
+}
+
+fn on_points(task: &mut SearchTask, k: usize) -> Result<Neighbors> {
+    let (points, control, sample) = (task.points, task.control, task.tuning_truth(k)?);
+    let distance = |a, b| true_distance(points, a, b);
+    let layers = Layers::new(&distance, arranged(points, 16), control)?;
+    let mut lists = layers.links(points, list_length(k).min(points.len() - 1), control)?;
+    let (mut breadth, mut misses, mut before) = (lists.k, 1.0, None);
+    loop {
+        let refined = refine(points, &layers.order, &lists, before.as_ref(), control)?;
+        before = Some(std::mem::replace(&mut lists, refined));
+        let mut found = lists.shortened(k, control)?;
+        task.complete(&mut found)?;
+        // Aiming well below the allowed misses leaves room for the error of the sample.
+        let now = 1.0 - sample.recall_of(&found);
+        if now <= 0.7 * (1.0 - task.recall) && task.accept(&mut found)? {
+            return Ok(found);
+        }
+        // Refining goes on while it pays; then a wider search of the index brings new leads.
+        if now >= 0.75 * std::mem::replace(&mut misses, now) {
+            if breadth >= (WIDEST * lists.k).min(points.len()) {
+                return task.accept(&mut found).map(|_| found);
             }
-            // Refining goes on while it pays; then a wider search of the index brings new leads.
-            if 1.0 - recall >= 0.75 * std::mem::replace(&mut misses, 1.0 - recall) {
-                if breadth >= (WIDEST * lists.k).min(points.len()) {
-                    return Ok(Some(found));
-                }
-                breadth *= 3;
-                lists = layers.search(&lists, breadth, control)?;
-            }
+            breadth *= 3;
+            lists = layers.search(points, &lists, breadth, control)?;
         }
     }
+}
+
+/// The index only compares distances. The top bits of an f64 keep their order as an f32 that is
+/// always finite, at any scale of the data.
+fn true_distance(points: Subset, a: u32, b: u32) -> f32 {
+    let distance2 = distance2(simd::best(), points.matrix, points.row_of(a), points.matrix, points.row_of(b));
+    f32::from_bits((distance2.to_bits() >> 33) as u32)
 }
 
 /// Longer lists than are wanted give the refinement more to go by.
@@ -72,29 +103,24 @@ fn list_length(k: usize) -> usize {
 }
 
 /// The index holds only point numbers, and asks this for their distances.
-struct ByNumber<'a>(Subset<'a>);
+struct ByNumber<'a>(&'a (dyn Fn(u32, u32) -> f32 + Sync));
 
 impl Distance<u32> for ByNumber<'_> {
     fn eval(&self, a: &[u32], b: &[u32]) -> f32 {
-        let Self(points) = self;
-        let distance2 = distance2(simd::best(), points.matrix, points.row_of(a[0]), points.matrix, points.row_of(b[0]));
-        // The index only compares distances. The top bits of an f64 keep their order as an f32
-        // that is always finite, at any scale of the data.
-        f32::from_bits((distance2.to_bits() >> 33) as u32)
+        self.0(a[0], b[0])
     }
 }
 
 struct Layers<'a> {
     hnsw: hnsw_rs::hnsw::Hnsw<'a, u32, ByNumber<'a>>,
-    points: Subset<'a>,
     /// The points with near ones near each other.
     order: Vec<u32>,
 }
 
 impl<'a> Layers<'a> {
-    fn new(points: Subset<'a>, control: &Control) -> Result<Self> {
-        control.begin(Step::Index, points.len())?;
-        let mut hnsw = hnsw_rs::hnsw::Hnsw::new(LINKS, points.len(), MOST_LAYERS, BUILD_BREADTH, ByNumber(points));
+    fn new(distance: &'a (dyn Fn(u32, u32) -> f32 + Sync), order: Vec<u32>, control: &Control) -> Result<Self> {
+        control.begin(Step::Index, order.len())?;
+        let mut hnsw = hnsw_rs::hnsw::Hnsw::new(LINKS, order.len(), MOST_LAYERS, BUILD_BREADTH, ByNumber(distance));
         hnsw.set_keeping_pruned(true);
         let insert = |&point: &u32| {
             hnsw.insert_slice((&[point], point as usize));
@@ -102,7 +128,6 @@ impl<'a> Layers<'a> {
         };
         // A sample of the whole cloud goes in first and ties it together. The rest follows region
         // by region, because the index is a web of pointers and slow outside the cache.
-        let order = arranged(points, 16);
         let (mut scaffold, rest): (Vec<u32>, Vec<u32>) = order.iter().partition(|&&point| point % SCAFFOLD_EVERY == 0);
         fastrand::Rng::with_seed(0).shuffle(&mut scaffold);
         let (prefix, scaffold) = scaffold.split_at(SERIAL_PREFIX.min(scaffold.len()));
@@ -110,11 +135,11 @@ impl<'a> Layers<'a> {
         scaffold.par_iter().try_for_each(insert)?;
         rest.par_iter().try_for_each(insert)?;
         hnsw.set_searching_mode(true);
-        Ok(Self { hnsw, points, order })
+        Ok(Self { hnsw, order })
     }
 
     fn lowest_layer(&self, control: &Control) -> Result<Vec<Vec<u32>>> {
-        let mut links = vec![Vec::new(); self.points.len()];
+        let mut links = vec![Vec::new(); self.order.len()];
         for point in self.hnsw.get_point_indexation() {
             control.check()?;
             links[point.get_origin_id()].extend(point.get_neighborhood_id()[0].iter().map(|link| link.d_id as u32));
@@ -125,11 +150,11 @@ impl<'a> Layers<'a> {
     /// Lists of `length` from each point's links on the lowest layer, which the search that
     /// inserted it found. That search sometimes ends far from its point, since `hnsw_rs` trims links
     /// by distance alone; so the nearest points of its own region are candidates too.
-    fn links(&self, length: usize, control: &Control) -> Result<Neighbors> {
+    fn links(&self, points: Subset, length: usize, control: &Control) -> Result<Neighbors> {
         let mut links = self.lowest_layer(control)?;
         let in_region = |region: &[u32]| {
-            let rows = self.points.rows_of(region);
-            brute_force::search(self.points.with_rows(&rows), self.points.with_rows(&rows), length, &control.quiet())
+            let rows = points.rows_of(region);
+            brute_force::search(points.with_rows(&rows), points.with_rows(&rows), length, &control.quiet())
         };
         let regions: Vec<Neighbors> = self.order.par_chunks(REGION).map(in_region).collect::<Result<_>>()?;
         for (region, nearest) in self.order.chunks(REGION).zip(regions) {
@@ -137,16 +162,16 @@ impl<'a> Layers<'a> {
                 links[point as usize].extend(nearest.of(at).0.iter().map(|&other| region[other as usize]));
             }
         }
-        best_of(self.points, &self.order, length, |query| links[query as usize].clone(), control)
+        best_of(points, &self.order, length, |query| links[query as usize].clone(), control)
     }
 
     /// Improves `lists` by a search that keeps `breadth` candidates on its way (the paper's ef).
-    fn search(&self, lists: &Neighbors, breadth: usize, control: &Control) -> Result<Neighbors> {
+    fn search(&self, points: Subset, lists: &Neighbors, breadth: usize, control: &Control) -> Result<Neighbors> {
         let candidates = |query: u32| {
             let found = self.hnsw.search(&[query], lists.k + 1, breadth);
             found.iter().map(|found| found.d_id as u32).chain(lists.of(query as usize).0.iter().copied()).collect()
         };
-        best_of(self.points, &self.order, lists.k, candidates, control)
+        best_of(points, &self.order, lists.k, candidates, control)
     }
 }
 
@@ -170,9 +195,11 @@ mod tests {
         let (mut random, control) = (fastrand::Rng::with_seed(11), Control::default());
         let matrix = matrix_of(3000, 6, |_, _| normal(&mut random));
         let sites = Sites::merge_copies(&matrix, &control).unwrap();
-        let layers = Layers::new(sites.within(&matrix), &control).unwrap();
+        let points = sites.within(&matrix);
+        let distance = |a, b| true_distance(points, a, b);
+        let layers = Layers::new(&distance, arranged(points, 16), &control).unwrap();
         let links = layers.lowest_layer(&control).unwrap();
-        let searched = layers.search(&Neighbors::empty(3000, 5, &control).unwrap(), 40, &control).unwrap();
+        let searched = layers.search(points, &Neighbors::empty(3000, 5, &control).unwrap(), 40, &control).unwrap();
         let (mut linked, mut found) = (0, 0);
         for site in (0..3000).step_by(15) {
             for (_, neighbor) in brute_force(&matrix, &sites, site, 5) {

@@ -3,6 +3,8 @@
 
 mod brute_force;
 mod choose;
+mod descent;
+mod exact_descent;
 #[cfg(test)]
 mod fixtures;
 mod flat;
@@ -12,7 +14,6 @@ mod intrinsic_dimension;
 mod ivf;
 mod kdtree;
 mod neighbors;
-mod nn_descent;
 mod range_search;
 mod recall;
 mod search;

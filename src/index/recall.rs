@@ -1,6 +1,8 @@
 //! Some points with their true neighbours: the yardstick for every approximate search.
 
 use super::neighbors::Neighbors;
+use crate::control::Control;
+use crate::error::Result;
 
 pub struct GroundTruth {
     pub queries: Vec<u32>,
@@ -8,9 +10,12 @@ pub struct GroundTruth {
 }
 
 impl GroundTruth {
-    /// Enough rows that a search which just reaches `recall` misses some fifty neighbours of theirs.
-    pub fn size(recall: f64) -> usize {
-        (5.12 / (1.0 - recall)).round().max(512.0) as usize
+    pub fn joined(&self, other: &Self, control: &Control) -> Result<Self> {
+        let queries = [&self.queries[..], &other.queries].concat();
+        let mut neighbors = Neighbors::empty(queries.len(), self.neighbors.k, control)?;
+        neighbors.fill_from(0..self.queries.len() as u32, &self.neighbors);
+        neighbors.fill_from(self.queries.len() as u32..queries.len() as u32, &other.neighbors);
+        Ok(Self { queries, neighbors })
     }
 
     /// The share of true neighbours in the lists that `found` gives for the sample's queries, by

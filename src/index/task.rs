@@ -1,7 +1,5 @@
-//! A cloud to search, and what its searches share: a sample with its true neighbours, the intrinsic
-//! dimension, and a k-d tree if one was built.
-
-use std::sync::Arc;
+//! A cloud to search, and what its searches share: the intrinsic dimension, a k-d tree if one was
+//! built, and the true neighbours of a sample that is held out, so that no search is tuned on it.
 
 use super::kdtree::KdTree;
 use super::neighbors::Neighbors;
@@ -10,10 +8,13 @@ use super::{brute_force, intrinsic_dimension};
 use crate::cloud::Subset;
 use crate::control::{Control, Step};
 use crate::error::Result;
-use crate::sampling::draw;
+use crate::sampling::{draw, median};
 
 /// Up to this many points the sample is the whole cloud.
 const SAMPLE_ALL: usize = 2048;
+const SAMPLE: usize = 512;
+/// From this intrinsic dimension on, the choice of k no longer depends on it.
+const MANY_DIMENSIONS: f64 = 12.0;
 
 pub struct SearchTask<'a> {
     pub points: Subset<'a>,
@@ -21,13 +22,17 @@ pub struct SearchTask<'a> {
     pub recall: f64,
     pub control: &'a Control,
     tree: Option<KdTree>,
-    truth: Option<Arc<GroundTruth>>,
+    truth: Option<GroundTruth>,
     dimension: Option<f64>,
+    /// How many held-out samples have been used up.
+    spent_samples: u64,
+    /// The recall of the last lists that were offered.
+    pub(super) measured: f64,
 }
 
 impl<'a> SearchTask<'a> {
     pub fn new(points: Subset<'a>, recall: f64, control: &'a Control) -> Self {
-        Self { points, recall, control, tree: None, truth: None, dimension: None }
+        Self { points, recall, control, tree: None, truth: None, dimension: None, spent_samples: 0, measured: 1.0 }
     }
 
     pub(super) fn samples_all(&self) -> bool {
@@ -43,7 +48,18 @@ impl<'a> SearchTask<'a> {
         if let Some(known) = self.dimension {
             return Ok(known);
         }
-        let mut dimension = estimate(&self.truth(NEIGHBORS)?.neighbors);
+        // Half of the sample may show that its other half is not worth the time.
+        let queries = draw(self.points.len(), if self.samples_all() { SAMPLE_ALL } else { SAMPLE }, 0);
+        let stride = if self.points.len() * self.points.columns() > 1 << 22 && !self.samples_all() { 2 } else { 1 };
+        let mut truth = self.ground_truth(queries.iter().copied().step_by(stride).collect(), NEIGHBORS)?;
+        if stride > 1 && estimate(&truth.neighbors) < MANY_DIMENSIONS {
+            truth = truth.joined(
+                &self.ground_truth(queries.into_iter().skip(1).step_by(2).collect(), NEIGHBORS)?,
+                self.control,
+            )?;
+        }
+        let mut dimension = estimate(&truth.neighbors);
+        self.truth = Some(truth);
         if !self.samples_all() && dimension > 4.0 {
             // Close up, a noisy sheet fills its whole space; in a thin sample it is a sheet again.
             let rows = self.points.rows_of(&draw(self.points.len(), 1024, 1));
@@ -58,26 +74,60 @@ impl<'a> SearchTask<'a> {
         Ok(*self.dimension.insert(dimension.min(self.points.columns() as f64)))
     }
 
-    pub(super) fn truth(&mut self, k: usize) -> Result<Arc<GroundTruth>> {
-        if let Some(truth) = self.truth.as_ref().filter(|truth| truth.neighbors.k == k) {
-            return Ok(truth.clone());
-        }
-        let count = self.points.len();
-        let size = if self.samples_all() { count } else { GroundTruth::size(self.recall).min(count / 8).max(512) };
-        let queries = draw(count, size, 0);
-        let neighbors = self.exact(&queries, k, Step::Sample)?;
-        Ok(self.truth.insert(Arc::new(GroundTruth { queries, neighbors })).clone())
+    /// The rows that a search should tune itself on: enough that one which just reaches the recall
+    /// misses some fifty neighbours of theirs, if the cloud can afford that.
+    pub(super) fn tuning_size(&self) -> usize {
+        ((5.12 / (1.0 - self.recall)) as usize).max(SAMPLE).min(self.points.len() / 32).max(64)
+    }
+
+    /// True neighbours to tune a search on.
+    pub(super) fn tuning_truth(&mut self, k: usize) -> Result<GroundTruth> {
+        self.ground_truth(draw(self.points.len(), self.tuning_size().max(SAMPLE), 9), k)
+    }
+
+    fn held_out(&mut self, k: usize) -> Result<&GroundTruth> {
+        let truth = match self.truth.take().filter(|truth| truth.neighbors.k == k) {
+            Some(truth) => truth,
+            None => {
+                let size = if self.points.len() <= SAMPLE { SAMPLE } else { (self.tuning_size() / 2).max(64) };
+                self.ground_truth(draw(self.points.len(), size, 100 + self.spent_samples), k)?
+            }
+        };
+        Ok(self.truth.insert(truth))
+    }
+
+    fn ground_truth(&mut self, queries: Vec<u32>, k: usize) -> Result<GroundTruth> {
+        Ok(GroundTruth { neighbors: self.exact(&queries, k, Step::Sample)?, queries })
+    }
+
+    pub(super) fn usual_kth_distance(&mut self, k: usize) -> Result<f64> {
+        let truth = self.held_out(k)?;
+        Ok(median(&mut (0..truth.queries.len()).map(|at| truth.kth_distance2(at)).collect::<Vec<_>>())
+            .unwrap_or(0.0)
+            .sqrt())
     }
 
     /// The sample's lists, if they are those of all points.
     pub(super) fn take_complete_sample(&mut self, k: usize) -> Option<Neighbors> {
         let truth = self.truth.take_if(|truth| truth.queries.len() == self.points.len() && truth.neighbors.k == k);
-        Some(Arc::into_inner(truth?)?.neighbors)
+        Some(truth?.neighbors)
     }
 
-    /// Redoes doubtful lists exactly, then measures the recall. A list is doubtful if it is short,
-    /// or if its points are all so equally far that the search had nothing to steer by.
-    pub(super) fn complete(&mut self, neighbors: &mut Neighbors) -> Result<f64> {
+    /// Whether `neighbors` reach the recall on the held-out sample. If not, the search will go on because
+    /// of that sample, so the next lists are measured on another.
+    pub(super) fn accept(&mut self, neighbors: &mut Neighbors) -> Result<bool> {
+        self.complete(neighbors)?;
+        self.measured = self.held_out(neighbors.k)?.recall_of(neighbors);
+        tracing::debug!(recall = self.measured, "measured");
+        if self.measured < self.recall {
+            (self.truth, self.spent_samples) = (None, self.spent_samples + 1);
+        }
+        Ok(self.measured >= self.recall)
+    }
+
+    /// Redoes doubtful lists exactly. A list is doubtful if it is short, or if its points are all so
+    /// equally far that the search had nothing to steer by.
+    pub(super) fn complete(&mut self, neighbors: &mut Neighbors) -> Result<()> {
         let is_doubtful = |&point: &u32| match neighbors.of(point as usize).1 {
             list if list.len() < neighbors.k => true,
             [first, _, .., last] => *last <= first * (1.0 + 1e-5),
@@ -88,14 +138,7 @@ impl<'a> SearchTask<'a> {
             let completed = self.exact(&doubtful, neighbors.k, Step::Search)?;
             neighbors.fill_from(doubtful, &completed);
         }
-        let recall = self.truth(neighbors.k)?.recall_of(neighbors);
-        tracing::debug!(recall, "measured");
-        Ok(recall)
-    }
-
-    /// A sample must show more than is asked for, to leave room for its own error.
-    pub(super) fn is_enough(&self, recall: f64) -> bool {
-        recall >= self.recall + if self.samples_all() { 0.0 } else { 0.15 * (1.0 - self.recall) }
+        Ok(())
     }
 
     pub(super) fn tree(&mut self) -> Result<&KdTree> {

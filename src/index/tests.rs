@@ -78,8 +78,9 @@ fn exact_search_equals_brute_force_on_awkward_clouds() {
 
 #[test]
 fn cells_reach_their_recall_and_repeat_on_any_thread_count() {
-    for columns in [24, 200] {
-        let matrix = clusters(9000, columns, 2);
+    // All pairs of codes, then cells and joins.
+    for (rows, columns) in [(4000, 24), (14_000, 24), (14_000, 200)] {
+        let matrix = clusters(rows, columns, 2);
         let (sites, found) = find(&matrix, SearchChoice::Auto, 0.99, 3);
         let truth = true_recall(&matrix, &sites, &found);
         assert_eq!(found.search, "cells");
@@ -99,10 +100,43 @@ fn an_offset_and_a_sentinel_do_not_spoil_the_cells() {
 }
 
 #[test]
-fn auto_falls_back_to_exact_where_there_is_no_structure() {
+fn auto_keeps_its_recall_where_there_is_no_structure() {
     let mut random = fastrand::Rng::with_seed(4);
-    let (_, found) = find(&matrix_of(9000, 64, |_, _| normal(&mut random)), SearchChoice::Auto, 0.99, 2);
-    assert_eq!((found.search, found.recall), ("exact", 1.0));
+    for columns in [16, 64] {
+        let matrix = matrix_of(18_000, columns, |_, _| normal(&mut random));
+        let (sites, found) = find(&matrix, SearchChoice::Auto, 0.99, 2);
+        assert!(found.recall >= 0.99 && true_recall(&matrix, &sites, &found) >= 0.99);
+    }
+}
+
+#[test]
+fn ivf_takes_over_where_neighbours_are_too_near_for_codes() {
+    let plain = clusters(9000, 24, 5);
+    let matrix = matrix_of(9000, 24, |row, column| 1e4 * f64::from(row % 20 == column) + plain.get(row as u32, column));
+    let (sites, found) = find(&matrix, SearchChoice::Auto, 0.99, 2);
+    assert_eq!(found.search, "cells");
+    assert!(true_recall(&matrix, &sites, &found) >= 0.99);
+}
+
+#[test]
+fn the_index_of_codes_finds_nearly_all_neighbours_of_new_points() {
+    let (all, control) = (clusters(5200, 48, 8), Control::default());
+    let rows: Vec<u32> = (0..5200).collect();
+    let (points, queries) =
+        (Subset { matrix: &all, rows: &rows[..5000] }, Subset { matrix: &all, rows: &rows[5000..] });
+    let task = || SearchTask::new(points, 0.99, &control);
+    let lists = all_neighbors(task(), 10, SearchChoice::Exact).unwrap().neighbors;
+    let kth: Vec<f64> = (0..5000).map(|point| lists.of(point).1[9]).collect();
+    let index = index_for_new_points(task(), &kth, SearchChoice::Auto).unwrap();
+    let (mut nearest, mut reaching, mut true_reaching) = (0, 0, 0);
+    for (row, around) in (5000..).zip(index.around(points, &kth, queries, 10, &control).unwrap()) {
+        let mut truth: Vec<f64> = (0..5000).map(|point| distance2_in_order(&all, row, &all, point)).collect();
+        true_reaching += truth.iter().zip(&kth).filter(|(distance2, kth)| distance2 <= kth).count();
+        reaching += around.reaching.len();
+        truth.sort_by(f64::total_cmp);
+        nearest += around.nearest.iter().filter(|link| link.0 <= truth[9] * (1.0 + 1e-12)).count();
+    }
+    assert!(nearest >= 1980 && reaching <= true_reaching && 100 * reaching >= 98 * true_reaching);
 }
 
 #[test]
@@ -173,7 +207,7 @@ fn every_index_finds_the_nearest_and_the_reaching_points_of_new_ones() {
         let sites = Sites::merge_copies(&stored, &control).unwrap();
         let kth: Vec<f64> = (0..900).map(|site| brute_force(&stored, &sites, site, 7)[6].0).collect();
         let (points, rows) = (sites.within(&stored), (0..40).collect::<Vec<u32>>());
-        let index = index_for_new_points(points, &kth, &control).unwrap();
+        let index = index_for_new_points(SearchTask::new(points, 0.99, &control), &kth, SearchChoice::Exact).unwrap();
         let found = index.around(points, &kth, Subset { matrix: &new, rows: &rows }, 5, &control).unwrap();
         for (row, around) in (0..).zip(found) {
             let distance2 = |site: u32| distance2_in_order(&new, row, &stored, sites.rows[site as usize]);

@@ -29,7 +29,8 @@ impl Search for TreeSearch {
         tree.search(points, points, Some(tree.order()), k, control).map(Some)
     }
 
-    fn index(&self, points: Subset, kth_distances2: &[f64], control: &Control) -> Result<Option<Box<dyn Index>>> {
+    fn index(&self, task: &mut SearchTask, kth_distances2: &[f64]) -> Result<Option<Box<dyn Index>>> {
+        let (points, control) = (task.points, task.control);
         let tree = KdTree::new(points, control)?;
         let nodes = 2 * tree.root().leaves().len();
         let mut index = TreeIndex { tree, longest: control.lease(8 * nodes)?.holding(vec![0.0; nodes]) };

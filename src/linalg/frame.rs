@@ -11,7 +11,7 @@ const LARGEST: f64 = 1e14;
 /// Moves the bulk of a cloud to the origin and to unit size. Medians do it, so that neither a
 /// large offset nor a wild row costs the rest their precision.
 pub struct Frame {
-    centre: Vec<f64>,
+    pub centre: Vec<f64>,
     /// The length in this frame of a true length of 1.
     pub scale: f64,
 }

@@ -2,8 +2,10 @@
 //! against plain sums.
 
 pub mod bisect;
+pub mod byte_panel;
 pub mod distance;
 pub mod frame;
+pub mod kmeans;
 pub mod leaf;
 pub mod masks;
 pub mod panel;

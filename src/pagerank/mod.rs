@@ -6,6 +6,7 @@ mod chunks;
 mod component;
 mod csr;
 mod lanes;
+mod push;
 mod relative;
 mod sell;
 mod solve;
@@ -16,6 +17,7 @@ mod tiles;
 mod time_steps;
 
 pub use chunks::SHARED_EDGES;
+pub use push::ReversePush;
 pub use relative::solve_relative;
 pub use solve::{Solution, solve};
 pub use terms::{Convergence, SolverOptions, Teleport};

@@ -172,3 +172,19 @@ fn the_smallest_scores_keep_their_relative_accuracy() {
         }
     }
 }
+
+#[test]
+fn a_reverse_push_gives_each_nodes_pagerank_at_the_ends() {
+    let mut random = fastrand::Rng::with_seed(9);
+    let list = |node: u32| std::collections::BTreeSet::from([(node + 1) % 80, random.u32(0..80)]).into_iter().collect();
+    let links: Vec<Vec<u32>> = (0..80).map(list).collect();
+    let (walk, control) = (walk_of(links.iter().cloned()), Control::default());
+    let mut push = ReversePush::new(&walk, &control).unwrap();
+    for end in [3, 50] {
+        let amounts = push.run(&walk, [(walk.permutation[end], 1.0)].into_iter(), 0.1, 1e-5, &control).unwrap();
+        for node in 0..80 {
+            let got = amounts.iter().find(|amount| amount.0 == walk.permutation[node]).map_or(0.0, |amount| amount.1);
+            assert!((-1e-12..=1e-5).contains(&(power_iteration(&links, node as u32, 0.1)[end] - got)));
+        }
+    }
+}

@@ -46,3 +46,15 @@ fn a_misspelt_label_comes_first_and_is_suggested_to_nobody() {
     assert_eq!((&suspects[0]["id"], &suspects[0]["suggested_label"]), (&json!(7), &json!("dog")));
     assert!(!column(&suspects, "suggested_label").as_array().unwrap().contains(&json!("dgo")));
 }
+
+#[test]
+fn support_is_the_same_whether_the_other_classes_are_few_or_many() {
+    let (server, points) = (Server::start(), gaussian(1200, 3, 5));
+    let support = |others: usize| {
+        let labels: Vec<usize> = (0..1200).map(|row| if points[row][0] > 0.0 { 0 } else { 1 + row % others }).collect();
+        let answer = server.rank(json!({"points": points, "labels": labels, "suspects": 1200, "top": 1}));
+        by_row(&json!({"points": answer["suspects"]}), "label_support", 1200)
+    };
+    let (solved, pushed) = (support(1), support(60));
+    assert!((0..1200).all(|row| points[row][0] <= 0.0 || (solved[row] - pushed[row]).abs() < 1e-3));
+}

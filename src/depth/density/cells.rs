@@ -1,5 +1,7 @@
 //! How far a point is from the bulk of a cloud, for which cells of equal mass stand in.
 
+use bytemuck::{cast_slice, pod_read_unaligned};
+use pulp::{Simd, WithSimd};
 use rayon::prelude::*;
 
 use crate::cloud::{Matrix, Subset};
@@ -9,7 +11,7 @@ use crate::linalg::bisect::{bisect_into, radial_sample};
 use crate::linalg::frame::{Frame, FramedRows};
 use crate::memory::Lease;
 use crate::sampling::median;
-use crate::simd::{self, vectorized};
+use crate::simd;
 
 const MOST_CELLS: usize = 128;
 /// The cells are cut from a sample of about so many numbers, and at least 16 points each.
@@ -102,52 +104,59 @@ impl Cells {
         distances
     }
 
-    /// By differences, because products would lose a tight cluster that lies far from the middle.
     fn measure(&self, columns: &[Row], variances: Row, floors: Row) -> Row {
-        let count = self.variances.len();
+        simd::best().dispatch(Measure { cells: self, columns, variances, floors })
+    }
+}
+
+/// The mean distance to the near cells, for a row of points whose coordinates are `columns`.
+struct Measure<'a> {
+    cells: &'a Cells,
+    columns: &'a [Row],
+    variances: Row,
+    floors: Row,
+}
+
+impl WithSimd for Measure<'_> {
+    type Output = Row;
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) -> Row {
+        let Cells { means, variances, network, .. } = self.cells;
+        let (count, mut totals) = (variances.len(), [0.0; WIDTH]);
         let near = ((NEAR_SHARE * count as f64).round() as usize).max(2).min(count);
-        // As long as a `u8` can index, so that the network needs no checks.
-        let mut cells = [[0.0; WIDTH]; 256];
-        vectorized!(simd::best(), {
-            for (means, cells) in self.means.chunks_exact(columns.len()).zip(cells.as_chunks_mut::<TILE>().0) {
-                let mut sums = [variances; TILE];
-                for (column, means) in columns.iter().zip(means) {
+        for first in (0..WIDTH).step_by(S::F32_LANES) {
+            let load = |row: &Row| -> S::f32s { pod_read_unaligned(cast_slice(&row[first..first + S::F32_LANES])) };
+            // As long as a `u8` can index, so that the network needs no checks.
+            let mut cells = [simd.splat_f32s(0.0); 256];
+            for (means, cells) in means.chunks_exact(self.columns.len()).zip(cells.as_chunks_mut::<TILE>().0) {
+                let mut sums = [load(&self.variances); TILE];
+                for (column, means) in self.columns.iter().zip(means) {
                     for at in 0..TILE {
-                        sums[at] =
-                            each(sums[at], *column, |sum, value| sum + (value - means[at]) * (value - means[at]));
+                        // By differences, because products would lose a tight cluster far from the middle.
+                        let difference = simd.sub_f32s(load(column), simd.splat_f32s(means[at]));
+                        sums[at] = simd.mul_add_e_f32s(difference, difference, sums[at]);
                     }
                 }
                 *cells = sums;
             }
-            for (cell, &variance) in cells.iter_mut().zip(&self.variances) {
-                *cell = each(*cell, floors, |sum, floor| greater((sum + variance).sqrt(), floor));
+            for (cell, &variance) in cells.iter_mut().zip(variances) {
+                *cell =
+                    simd.max_f32s(simd.sqrt_f32s(simd.add_f32s(*cell, simd.splat_f32s(variance))), load(&self.floors));
             }
-            for &(low, high) in &self.network {
+            for &(low, high) in network {
                 let (a, b) = (cells[usize::from(low)], cells[usize::from(high)]);
-                cells[usize::from(low)] = each(a, b, |a, b| if a < b { a } else { b });
-                cells[usize::from(high)] = each(a, b, greater);
+                (cells[usize::from(low)], cells[usize::from(high)]) = (simd.min_f32s(a, b), simd.max_f32s(a, b));
             }
-            let mut total = [0.0; WIDTH];
+            let mut total = simd.splat_f32s(0.0);
             for (rank, &cell) in cells[..count].iter().enumerate() {
                 let weight = f32::from(rank < near) / near as f32 + WHOLE_WEIGHT / count as f32;
-                total = each(total, cell, |total, distance| total + weight / (1.0 + WHOLE_WEIGHT) * distance);
+                total = simd.mul_add_e_f32s(simd.splat_f32s(weight / (1.0 + WHOLE_WEIGHT)), cell, total);
             }
-            total
-        })
+            totals[first..first + S::F32_LANES].copy_from_slice(cast_slice(&[total]));
+        }
+        totals
     }
-}
-
-#[inline(always)]
-fn each(mut a: Row, b: Row, combine: impl Fn(f32, f32) -> f32) -> Row {
-    for lane in 0..WIDTH {
-        a[lane] = combine(a[lane], b[lane]);
-    }
-    a
-}
-
-#[inline(always)]
-fn greater(a: f32, b: f32) -> f32 {
-    if a > b { a } else { b }
 }
 
 /// The mean of the rows, and their mean squared distance from it.

@@ -12,11 +12,12 @@ use super::residual::residual;
 use crate::cloud::{Cloud, Matrix, Subset};
 use crate::control::{Control, Step};
 use crate::depth::choose_k::PAPER_K;
+use crate::depth::input::GraphOptions;
 use crate::depth::order::{Entry, Scored};
 use crate::depth::plan::DENSITY_OPTIONS;
 use crate::error::Result;
 use crate::graph::Kernel;
-use crate::index::{Around, Index, index_for_new_points};
+use crate::index::{Around, Index};
 use crate::lists::Lists;
 use crate::memory::{Held, Lease};
 
@@ -58,13 +59,16 @@ struct Opinion {
 }
 
 impl DensityScorer {
-    pub fn fit(cloud: &Cloud, graphs: &ClassGraphs, kernel: Kernel, control: &Control) -> Result<Self> {
+    pub fn fit(cloud: &Cloud, graphs: &ClassGraphs, options: &GraphOptions, control: &Control) -> Result<Self> {
         control.begin(Step::Index, 1)?;
         let (matrix, control) = (&cloud.points()?.matrix, &control.quiet());
-        let classes =
-            graphs.classes.par_iter().map(|class| ClassFit::new(matrix, class, control)).collect::<Result<_>>()?;
-        let voters = (graphs.classes.len() > 1).then(|| Voters::new(cloud, control)).transpose()?;
-        Ok(Self { classes, voters, kernel })
+        let classes = graphs
+            .classes
+            .par_iter()
+            .map(|class| ClassFit::new(matrix, class, options, control))
+            .collect::<Result<_>>()?;
+        let voters = (graphs.classes.len() > 1).then(|| Voters::new(cloud, options, control)).transpose()?;
+        Ok(Self { classes, voters, kernel: options.kernel })
     }
 
     /// `points` are scaled as the stored ones are.
@@ -184,7 +188,7 @@ impl DensityScorer {
 }
 
 impl Voters {
-    fn new(cloud: &Cloud, control: &Control) -> Result<Self> {
+    fn new(cloud: &Cloud, options: &GraphOptions, control: &Control) -> Result<Self> {
         let (space, memory) = (cloud.points()?, control.lease(40 * cloud.len())?);
         let _sorting = control.lease(16 * cloud.len())?;
         let labelled = |row: u32| Some((space.sites.of_row[row as usize], cloud.labels.class_of(row)? as u32));
@@ -198,13 +202,13 @@ impl Voters {
             classes.end_list();
         }
         let no_distances = memory.holding(vec![0.0; rows.len()]);
-        let index = index_for_new_points(space.distinct().with_rows(&rows), &no_distances, control)?;
+        let index = options.index(space.distinct().with_rows(&rows), &no_distances, control)?;
         Ok(Self { rows, classes, no_distances, index })
     }
 }
 
 impl ClassFit {
-    fn new(matrix: &Matrix, class: &ClassGraph, control: &Control) -> Result<Self> {
+    fn new(matrix: &Matrix, class: &ClassGraph, options: &GraphOptions, control: &Control) -> Result<Self> {
         let (sites, _memory) = (&class.graph.sites, control.lease(24 * class.graph.sites.of_row.len())?);
         let (solved, mut scores) = (DensityScores::within(class, DENSITY_OPTIONS, control)?, vec![0.0; sites.len()]);
         for (place, &node) in sites.of_row.iter().enumerate() {
@@ -213,7 +217,7 @@ impl ClassFit {
         let by_row = |values: &[f64]| sites.of_row.iter().map(|&node| values[node as usize]).collect::<Vec<_>>();
         let mut ranked = by_row(&scores);
         ranked.par_sort_unstable_by(|a, b| b.total_cmp(a));
-        let index = index_for_new_points(sites.within(matrix), &class.graph.kth_distances2, control)?;
+        let index = options.index(sites.within(matrix), &class.graph.kth_distances2, control)?;
         Ok(Self {
             index,
             scores,

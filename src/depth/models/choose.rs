@@ -35,10 +35,10 @@ pub fn build(cloud: &Cloud, options: &GraphOptions, control: &Control) -> Result
 
 /// The model of a stored graph over all points.
 pub fn restore(cloud: &Cloud, options: &GraphOptions, graph: Graph, summary: Summary) -> Arc<dyn Model> {
-    let (walk, kernel) = (Walk::new(graph, summary), options.kernel);
+    let walk = Walk::new(graph, summary);
     match (cloud.space.clone(), options.geometry.clone()) {
         (None, _) => Arc::new(Given(walk)),
-        (Some(space), Some(geometry)) => Arc::new(Geometric { walk, space, geometry, kernel }),
-        (Some(space), None) => Arc::new(Knn { walk, space, kernel }),
+        (Some(space), Some(geometry)) => Arc::new(Geometric { walk, space, geometry }),
+        (Some(space), None) => Arc::new(Knn { walk, space }),
     }
 }

@@ -5,17 +5,17 @@ use std::sync::Arc;
 use super::model::{Linker, Links, Model, Walk};
 use crate::cloud::{Space, Subset};
 use crate::control::Control;
+use crate::depth::input::GraphOptions;
 use crate::depth::summary::Summary;
 use crate::error::{Result, Warning};
 use crate::graph::{self, Graph, Kernel};
-use crate::index::{Geometry, Index, index_for_new_points};
+use crate::index::{Geometry, Index, SearchChoice};
 use crate::memory::Held;
 
 pub struct Geometric {
     pub(super) walk: Walk,
     pub(super) space: Arc<Space>,
     pub(super) geometry: Arc<Geometry>,
-    pub(super) kernel: Kernel,
 }
 
 impl Geometric {
@@ -30,7 +30,7 @@ impl Geometric {
         summary.radius = Some(geometry.radius);
         summary.note_search("exact", 1.0, 1.0);
         summary.warnings.extend(isolated_points(&graph));
-        Ok(Self { walk: Walk::new(graph, summary), space: space.clone(), geometry: geometry.clone(), kernel })
+        Ok(Self { walk: Walk::new(graph, summary), space: space.clone(), geometry: geometry.clone() })
     }
 }
 
@@ -54,12 +54,13 @@ impl Model for Geometric {
         &self.walk
     }
 
-    fn linker(&self, control: &Control) -> Result<Box<dyn Linker>> {
+    fn linker(&self, options: &GraphOptions, control: &Control) -> Result<Box<dyn Linker>> {
         let (space, geometry, sites) = (self.space.clone(), self.geometry.clone(), self.space.distinct());
         let farthest2 = sites.rows.iter().map(|&row| geometry.farthest2(row, sites.columns()));
         let farthest2: Held<Vec<f64>> = control.lease(8 * sites.len())?.holding(farthest2.collect());
-        let index = index_for_new_points(sites, &farthest2, control)?;
-        Ok(Box::new(RadiusLinker { space, geometry, kernel: self.kernel, farthest2, index }))
+        let index =
+            GraphOptions { search: SearchChoice::Exact, ..options.clone() }.index(sites, &farthest2, control)?;
+        Ok(Box::new(RadiusLinker { space, geometry, kernel: options.kernel, farthest2, index }))
     }
 }
 

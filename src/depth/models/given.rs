@@ -34,7 +34,7 @@ impl Model for Given {
         &self.0
     }
 
-    fn linker(&self, _: &Control) -> Result<Box<dyn Linker>> {
+    fn linker(&self, _: &GraphOptions, _: &Control) -> Result<Box<dyn Linker>> {
         refuse!(InvalidData, "a graph from `neighbors` has no points to link new ones to")
     }
 }

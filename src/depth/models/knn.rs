@@ -10,13 +10,12 @@ use crate::depth::choose_k::{self, Cohort, PAPER_K};
 use crate::depth::input::GraphOptions;
 use crate::depth::summary::Summary;
 use crate::error::Result;
-use crate::graph::{self, Graph, Kernel, KnnLinks};
+use crate::graph::{self, Graph, KnnLinks};
 use crate::index::{self, SearchTask};
 
 pub struct Knn {
     pub(super) walk: Walk,
     pub(super) space: Arc<Space>,
-    pub(super) kernel: Kernel,
 }
 
 impl Knn {
@@ -34,7 +33,7 @@ impl Knn {
         let k = choose_k::by_site(cohorts, cohorts.iter().map(|cohort| cohort.k), &space.sites);
         let links = KnnLinks { neighbors: &found.neighbors, k: &|site| k[site] as usize, kernel, masses: None };
         let graph = graph::knn(&links, space.sites.clone(), control)?;
-        Ok(Self { walk: Walk::new(graph, summary), space: space.clone(), kernel })
+        Ok(Self { walk: Walk::new(graph, summary), space: space.clone() })
     }
 
     /// A graph of short steps. A `known` one over all points is used if it has the right k.
@@ -48,11 +47,7 @@ impl Knn {
         let k_for = |dimension: f64| choose_k::for_short_steps(points, dimension).min(points - 1);
         let suits = |summary: &Summary| summary.k == Some(k_for(summary.intrinsic_dimension.unwrap_or(f64::INFINITY)));
         if let Some((graph, summary)) = known.filter(|known| suits(known.1)) {
-            return Ok(Self {
-                walk: Walk::new(graph.clone(), summary.clone()),
-                space: space.clone(),
-                kernel: options.kernel,
-            });
+            return Ok(Self { walk: Walk::new(graph.clone(), summary.clone()), space: space.clone() });
         }
         let (_cohorts, mut task) =
             (control.lease(8 * points)?, SearchTask::new(space.distinct(), options.recall, control));
@@ -75,8 +70,8 @@ impl Model for Knn {
         &self.walk
     }
 
-    fn linker(&self, control: &Control) -> Result<Box<dyn Linker>> {
+    fn linker(&self, options: &GraphOptions, control: &Control) -> Result<Box<dyn Linker>> {
         let k = self.walk.summary.k.unwrap_or(PAPER_K);
-        Ok(Box::new(NearestLinker::new(&self.space, &self.walk.graph, k, self.kernel, control)?))
+        Ok(Box::new(NearestLinker::new(&self.space, &self.walk.graph, k, options, control)?))
     }
 }

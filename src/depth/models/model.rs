@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use crate::cloud::{Cloud, Sites, Subset};
 use crate::control::Control;
+use crate::depth::input::GraphOptions;
 use crate::depth::start::Start;
 use crate::depth::summary::Summary;
 use crate::error::Result;
@@ -50,7 +51,7 @@ pub trait Model: Send + Sync {
     fn walk(&self) -> &Walk;
 
     /// Prepares to link new points to the graph's nodes.
-    fn linker(&self, control: &Control) -> Result<Box<dyn Linker>>;
+    fn linker(&self, options: &GraphOptions, control: &Control) -> Result<Box<dyn Linker>>;
 
     fn summary(&self) -> &Summary {
         &self.walk().summary

@@ -6,9 +6,10 @@ use super::model::{Linker, Links};
 use crate::cloud::{Space, Subset};
 use crate::control::Control;
 use crate::depth::choose_k::PAPER_K;
+use crate::depth::input::GraphOptions;
 use crate::error::Result;
 use crate::graph::{Graph, Kernel};
-use crate::index::{Around, Index, index_for_new_points};
+use crate::index::{Around, Index};
 
 pub struct NearestLinker {
     space: Arc<Space>,
@@ -21,9 +22,22 @@ pub struct NearestLinker {
 }
 
 impl NearestLinker {
-    pub fn new(space: &Arc<Space>, graph: &Arc<Graph>, k: usize, kernel: Kernel, control: &Control) -> Result<Self> {
-        let index = index_for_new_points(graph.sites.within(&space.matrix), &graph.kth_distances2, control)?;
-        Ok(Self { space: space.clone(), graph: graph.clone(), index, k: k.max(1), kernel, borrows_distance: false })
+    pub fn new(
+        space: &Arc<Space>,
+        graph: &Arc<Graph>,
+        k: usize,
+        options: &GraphOptions,
+        control: &Control,
+    ) -> Result<Self> {
+        let index = options.index(graph.sites.within(&space.matrix), &graph.kth_distances2, control)?;
+        Ok(Self {
+            space: space.clone(),
+            graph: graph.clone(),
+            index,
+            k: k.max(1),
+            kernel: options.kernel,
+            borrows_distance: false,
+        })
     }
 
     fn weigh(&self, Around { mut nearest, reaching }: Around) -> Links {

@@ -34,13 +34,12 @@ impl Search for Ivf {
     }
 
     fn all_neighbors(&self, task: &mut SearchTask, k: usize) -> Result<Option<Neighbors>> {
-        let sample = task.truth(k)?;
+        let sample = Arc::new(task.tuning_truth(k)?);
         for attempt in 0..ATTEMPTS {
             // Aiming well below the allowed misses leaves room for the error of the sample.
             let misses = 0.7 * (1.0 - task.recall) * 0.25f64.powi(attempt);
             let Some(mut found) = search(task.points, &sample, misses, task.control)? else { break };
-            let recall = task.complete(&mut found)?;
-            if task.is_enough(recall) {
+            if task.accept(&mut found)? {
                 return Ok(Some(found));
             }
         }

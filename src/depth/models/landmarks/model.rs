@@ -176,8 +176,9 @@ impl Model for Landmarks {
         &self.walk
     }
 
-    fn linker(&self, control: &Control) -> Result<Box<dyn Linker>> {
-        let mut linker = NearestLinker::new(&self.space, &self.walk.graph, self.k[0] as usize, self.kernel, control)?;
+    fn linker(&self, options: &GraphOptions, control: &Control) -> Result<Box<dyn Linker>> {
+        let exact = GraphOptions { search: SearchChoice::Exact, ..options.clone() };
+        let mut linker = NearestLinker::new(&self.space, &self.walk.graph, self.k[0] as usize, &exact, control)?;
         linker.borrows_distance = true;
         Ok(Box::new(linker))
     }

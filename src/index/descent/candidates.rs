@@ -1,0 +1,238 @@
+//! The best candidates so far of many queries, which all threads offer to at once.
+//!
+//! A list is the least of all that was offered, by distance and then by number. So it does not depend
+//! on the order of the offers, nor on the number of threads.
+
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+use rayon::prelude::*;
+
+use crate::control::Control;
+use crate::error::Result;
+use crate::linalg::byte_panel::{BytePanel, CodeMatrix};
+use crate::linalg::masks::singles_at_most;
+use crate::linalg::panel::{STRIP, lane_minima};
+use crate::memory::Lease;
+use crate::simd::{self, Arch, vectorized};
+
+/// Lists that share a lock.
+pub const SHARD: usize = 64;
+const EMPTY: u64 = u64::MAX;
+/// Marks a candidate that has been through a join.
+pub const OLD: u32 = 1;
+
+pub struct Candidates {
+    pub length: usize,
+    /// Sorted keys: the bits of a squared distance, above a point's number, above [`OLD`].
+    shards: Vec<Mutex<Vec<u64>>>,
+    /// Where each shard lies, so that a list can be asked for without its lock.
+    addresses: Vec<usize>,
+    /// The bits of each list's last distance. A stale one only lets more through.
+    limits: Vec<AtomicU32>,
+    _memory: Lease,
+}
+
+/// What a thread reuses from block to block.
+#[derive(Default)]
+pub struct Workspace {
+    pub panel: BytePanel,
+    distances: Vec<f32>,
+    limits: Vec<[f32; STRIP]>,
+}
+
+/// Some rows of codes against the first columns of a workspace's panel.
+pub struct Pairs<'a> {
+    pub codes: &'a CodeMatrix,
+    pub rows: &'a [u32],
+    /// The list that each row's findings go to.
+    pub lists: &'a [u32],
+    pub columns: &'a [u32],
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Offered {
+    /// The columns to each row's list, but never a row to itself.
+    ToRows,
+    /// Also the rows to the columns' lists. No row is among the columns.
+    BothWays,
+}
+
+impl Candidates {
+    pub fn new(count: usize, length: usize, control: &Control) -> Result<Self> {
+        // Whole cache lines, and whole vectors to compare.
+        let length = length.next_multiple_of(8);
+        let _memory = control.lease(count.next_multiple_of(SHARD) * (8 * length + 5))?;
+        let shards: Vec<_> =
+            (0..count.div_ceil(SHARD)).into_par_iter().map(|_| Mutex::new(vec![EMPTY; SHARD * length])).collect();
+        let (addresses, limits) = (
+            shards.iter().map(|shard| shard.lock().as_ptr() as usize).collect(),
+            (0..count).map(|_| f32::MAX.to_bits().into()),
+        );
+        Ok(Self { length, shards, addresses, limits: limits.collect(), _memory })
+    }
+
+    pub fn len(&self) -> usize {
+        self.limits.len()
+    }
+
+    /// A list's first points, nearest first.
+    pub fn first(&self, list: u32, count: usize) -> Vec<u32> {
+        let shard = self.shards[list as usize / SHARD].lock();
+        let keys = shard[list as usize % SHARD * self.length..][..count.min(self.length)].iter();
+        keys.take_while(|&&key| key != EMPTY).map(|&key| key as u32 >> 1).collect()
+    }
+
+    /// The squared distance at a `rank` of a list; huge if it is not that long.
+    pub fn distance2(&self, list: u32, rank: usize) -> f32 {
+        let key = self.shards[list as usize / SHARD].lock()[list as usize % SHARD * self.length + rank];
+        f32::from_bits(((key >> 32) as u32).min(f32::MAX.to_bits()))
+    }
+
+    /// Every list's points above their [`OLD`] marks, with `u32::MAX` in unused places. All are old afterwards.
+    pub fn take_links(&self) -> Vec<u32> {
+        let mut links = vec![0; self.len() * self.length];
+        links.par_chunks_mut(SHARD * self.length).zip(&self.shards).for_each(|(links, shard)| {
+            for (link, key) in links.iter_mut().zip(shard.lock().iter_mut()) {
+                (*link, *key) = (*key as u32, *key | u64::from(OLD));
+            }
+        });
+        links
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, list: u32) {
+        simd::prefetch(&self.limits[list as usize]);
+        let start = self.addresses[list as usize / SHARD] + 8 * (list as usize % SHARD * self.length);
+        (0..self.length / 8).for_each(|line| simd::prefetch((start + 64 * line) as *const u8));
+    }
+
+    #[inline(always)]
+    fn limit(&self, list: u32) -> f32 {
+        f32::from_bits(self.limits[list as usize].load(Relaxed))
+    }
+
+    #[inline(always)]
+    fn change(&self, list: u32, change: impl FnOnce(&mut [u64])) {
+        let mut shard = self.shards[list as usize / SHARD].lock();
+        let keys = &mut shard[list as usize % SHARD * self.length..][..self.length];
+        change(keys);
+        self.limits[list as usize].store(((keys[keys.len() - 1] >> 32) as u32).min(f32::MAX.to_bits()), Relaxed);
+    }
+
+    pub fn offer_one(&self, list: u32, distance2: f32, point: u32) {
+        if distance2 <= self.limit(list) {
+            self.change(list, |keys| insert(simd::best(), keys, distance2, point));
+        }
+    }
+
+    pub fn offer(&self, pairs: Pairs, offered: Offered, work: &mut Workspace) {
+        let (Pairs { codes, rows, lists, columns }, arch) = (pairs, simd::best());
+        let Workspace { panel, distances, limits } = work;
+        limits.clear();
+        if offered == Offered::BothWays {
+            let strip = |columns: &[u32]| {
+                std::array::from_fn(|lane| columns.get(lane).map_or(0.0, |&column| self.limit(column)))
+            };
+            limits.extend(columns.chunks(STRIP).map(strip));
+        }
+        lists.iter().take(8).for_each(|&list| self.prefetch(list));
+        vectorized!(
+            arch,
+            panel.distances(
+                arch,
+                codes,
+                rows,
+                columns.len(),
+                distances,
+                #[inline(always)]
+                |at, distances| {
+                    if let Some(&ahead) = lists.get(at + 8) {
+                        self.prefetch(ahead);
+                    }
+                    self.offer_row(arch, lists[at], rows[at], distances, columns);
+                    for (strip, (distances, limits)) in
+                        distances.as_chunks::<STRIP>().0.iter().zip(&mut *limits).enumerate()
+                    {
+                        let mut excess = *distances;
+                        excess.iter_mut().zip(&*limits).for_each(|(excess, limit)| *excess -= limit);
+                        for lane in singles_at_most(arch, &excess, 0.0) {
+                            let (lane, column) = (lane % STRIP, columns[strip * STRIP + lane]);
+                            self.change(
+                                column,
+                                #[inline(always)]
+                                |keys| insert(arch, keys, distances[lane], rows[at]),
+                            );
+                            limits[lane] = self.limit(column);
+                        }
+                    }
+                }
+            )
+        );
+    }
+
+    /// Offers `columns` at their `distances`, but not the list's `own` point.
+    #[inline(always)]
+    pub fn offer_row(&self, arch: Arch, list: u32, own: u32, distances: &[f32], columns: &[u32]) {
+        let (mut limit, strips) = (self.limit(list), distances.as_chunks::<STRIP>().0);
+        let groups = self.length / STRIP + 2;
+        if limit == f32::MAX && strips.len() >= 2 * groups {
+            // The minima of some groups are enough points to set a first limit without sorting them all.
+            let mut minima = Vec::with_capacity(2 * groups * STRIP);
+            for group in distances.chunks(strips.len() / groups * STRIP) {
+                minima.extend(lane_minima(group));
+            }
+            limit = limit.min(*minima.select_nth_unstable_by(self.length, f32::total_cmp).1);
+        }
+        // Not `position`, which is not inlined, and then calls the comparison as a function.
+        let mut first = 0;
+        while first < strips.len() && singles_at_most(arch, &strips[first], limit).is_empty() {
+            first += 1;
+        }
+        if first == strips.len() {
+            return;
+        }
+        self.change(
+            list,
+            #[inline(always)]
+            |keys| {
+                for (strip, distances) in strips.iter().enumerate().skip(first) {
+                    for lane in singles_at_most(arch, distances, limit) {
+                        // Past the columns, the panel may hold others.
+                        if let Some(&column) = columns.get(strip * STRIP + lane).filter(|&&column| column != own) {
+                            insert(arch, keys, distances[lane % STRIP], column);
+                        }
+                    }
+                }
+            },
+        );
+    }
+}
+
+/// Does nothing if the point is there already: it always has the same distance.
+#[inline(always)]
+fn insert(arch: Arch, keys: &mut [u64], distance2: f32, point: u32) {
+    let key = u64::from(distance2.to_bits()) << 32 | u64::from(point) << 1;
+    #[cfg(target_arch = "x86_64")]
+    if let Arch::V4(pulp::x86::V4 { avx512f: f, .. }) = arch {
+        let (runs, new) = (keys.as_chunks_mut::<8>().0, f._mm512_set1_epi64(key as i64));
+        let (old, mut present) = (f._mm512_set1_epi64(key as i64 | 1), 0);
+        for &run in &*runs {
+            present |= f._mm512_cmpeq_epi64_mask(f._mm512_or_si512(pulp::cast(run), f._mm512_set1_epi64(1)), old);
+        }
+        let mut before = f._mm512_setzero_si512();
+        for run in runs.iter_mut().filter(|_| present == 0) {
+            // Each place gets the middle one of the new key, its own and the one before.
+            let own = pulp::cast(*run);
+            *run =
+                pulp::cast(f._mm512_max_epu64(f._mm512_alignr_epi64::<7>(own, before), f._mm512_min_epu64(own, new)));
+            before = own;
+        }
+        return;
+    }
+    let at = keys.partition_point(|&other| other < key);
+    if keys.get(at).is_some_and(|other| other >> 1 != key >> 1) {
+        keys.copy_within(at..keys.len() - 1, at + 1);
+        keys[at] = key;
+    }
+}

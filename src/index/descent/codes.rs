@@ -1,0 +1,114 @@
+//! Scalar quantisation of a cloud into the ball that [`crate::linalg::byte_panel`] works in.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use rayon::prelude::*;
+
+use crate::cloud::{Scalar, Subset, with_values};
+use crate::control::Control;
+use crate::error::Result;
+use crate::linalg::byte_panel::{CodeMatrix, LARGEST_CODE, RADIUS};
+use crate::linalg::distance::prefetch_row;
+use crate::linalg::frame::{Frame, FramedRows};
+use crate::linalg::panel::dot;
+use crate::memory::Held;
+use crate::sampling::{draw, quantile};
+use crate::simd::{self, vectorized};
+
+const LEAST_SAMPLE: usize = 1024;
+/// All but so many of the sample must fit, with this much to spare. What does not fit costs an exact
+/// search, so the sample grows with the cloud.
+const MISFITS: f64 = 2.0;
+const SPARE: f32 = 1.04;
+const MIDDLE: f32 = 64.0;
+
+pub struct Encoder {
+    centre: Vec<f64>,
+    /// The length in codes of a true length of 1.
+    pub scale: f64,
+}
+
+pub struct Codes {
+    pub matrix: Held<CodeMatrix>,
+    /// Those that had to be pulled into the ball, which shortens their distances.
+    pub is_clipped: Vec<bool>,
+}
+
+impl Encoder {
+    pub fn fit(points: Subset, control: &Control) -> Result<Self> {
+        let (width, frame) = (points.columns(), Frame::fit(points));
+        let size = LEAST_SAMPLE.max(points.len() / 64);
+        let rows = points.rows_of(&draw(points.len(), size.min(points.len() / 8 + 64), 7));
+        let _memory = control.lease(4 * rows.len() * width)?;
+        let mut sample = FramedRows::new(points.with_rows(&rows), &frame);
+        // The mean is the middle of a smaller ball than the median, once wild rows are left out.
+        let tame: Vec<&[f32]> =
+            sample.rows().into_iter().zip(&sample.bases).filter(|row| *row.1 < 100.0).map(|row| row.0).collect();
+        let mut mean = vec![0.0; width];
+        tame.iter()
+            .for_each(|row| mean.iter_mut().zip(*row).for_each(|(mean, value)| *mean += value / tame.len() as f32));
+        let radius = |row: &mut [f32]| {
+            row.iter_mut().zip(&mean).for_each(|(value, mean)| *value -= mean);
+            let widest = row.iter().fold(0.0, |widest: f32, value| widest.max(value.abs()));
+            f64::from(SPARE * dot(row, row).sqrt().max(widest * RADIUS / (MIDDLE - 1.0)))
+        };
+        let mut radii: Vec<f64> = sample.values.par_chunks_mut(width).with_min_len(64).map(radius).collect();
+        let radius = quantile(&mut radii, 1.0 - MISFITS / size as f64).unwrap_or(0.0).max(1e-6);
+        // Rounding lengthens a code.
+        let room = (f64::from(RADIUS).powi(2) - width as f64 / 10.0).max(1.0).sqrt() - 1.0;
+        let centre =
+            frame.centre.iter().zip(mean).map(|(centre, mean)| centre + f64::from(mean) / frame.scale).collect();
+        Ok(Self { centre, scale: frame.scale * room / radius })
+    }
+
+    pub fn encode(&self, points: Subset, control: &Control) -> Result<Codes> {
+        let (width, memory) =
+            (points.columns(), control.lease(CodeMatrix::bytes(points.len(), points.columns()) + points.len())?);
+        let is_clipped: Vec<AtomicBool> = (0..points.len()).map(|_| AtomicBool::new(false)).collect();
+        let matrix = CodeMatrix::new(points.len(), width, |first, out| {
+            let (mut exact, mut rounded) = (vec![0.0; width], vec![0.0; width]);
+            for (point, out) in (first..).zip(out) {
+                if let Some(&ahead) = points.rows.get(point + 2) {
+                    prefetch_row(points.matrix, ahead);
+                }
+                let span = points.matrix.span(points.rows[point]);
+                with_values!(points.matrix.values(), values => vectorized!(simd::best(), self.place(&values[span], &mut exact)));
+                is_clipped[point].store(!vectorized!(simd::best(), round(&mut exact, &mut rounded, out)), Relaxed);
+            }
+            control.check()
+        })?;
+        Ok(Codes {
+            matrix: memory.holding(matrix),
+            is_clipped: is_clipped.into_iter().map(AtomicBool::into_inner).collect(),
+        })
+    }
+
+    #[inline(always)]
+    fn place<T: Scalar>(&self, row: &[T], out: &mut [f32]) {
+        for ((out, &value), centre) in out.iter_mut().zip(row).zip(&self.centre) {
+            *out = (((value.into() - centre) * self.scale) as f32).clamp(-1e12, 1e12);
+        }
+    }
+}
+
+/// Writes the code of `exact`, pulled in until it fits. Says whether it fitted as it was.
+#[inline(always)]
+fn round(exact: &mut [f32], rounded: &mut [f32], code: &mut [u8]) -> bool {
+    // Added to this, a small number is rounded into the last bits. Unlike a cast, that vectorises.
+    const UNITS: f32 = (3 << 22) as f32;
+    let mut fitted = true;
+    loop {
+        let mut is_cut = false;
+        for ((rounded, &exact), code) in rounded.iter_mut().zip(&*exact).zip(&mut *code) {
+            let shifted = (exact + MIDDLE).clamp(0.0, LARGEST_CODE.into()) + UNITS;
+            (*code, *rounded) = (shifted.to_bits() as u8, shifted - UNITS - MIDDLE);
+            is_cut |= exact.abs() > MIDDLE;
+        }
+        if dot(rounded, rounded) <= RADIUS * RADIUS {
+            return fitted && !is_cut;
+        }
+        let shrink = (0.98 * RADIUS / dot(exact, exact).sqrt()).min(0.98);
+        exact.iter_mut().for_each(|value| *value *= shrink);
+        fitted = false;
+    }
+}

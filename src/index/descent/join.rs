@@ -1,0 +1,112 @@
+//! One round of NN-descent (Dong, Charikar and Li, 2011): the points linked to one point meet each other,
+//! as a dense block. Two links that were both there in the round before are not followed again.
+
+use rayon::prelude::*;
+
+use super::candidates::{Candidates, OLD, Offered, Pairs, Workspace};
+use crate::control::Control;
+use crate::error::Result;
+use crate::linalg::byte_panel::CodeMatrix;
+use crate::linalg::panel::STRIP;
+use crate::lists::Lists;
+use crate::simd;
+
+const UNUSED: u32 = u32::MAX;
+
+pub fn join(codes: &CodeMatrix, lists: &Candidates, order: &[u32], control: &Control) -> Result<()> {
+    let _memory = control.lease(codes.len() * (8 * lists.length + 16))?;
+    let links = lists.take_links();
+    let backward = Backward::new(&links, lists.length);
+    let most_columns = lists.length.next_multiple_of(STRIP) + STRIP;
+    let batch = |points: &[u32]| {
+        let (mut work, mut members, mut next) = (Workspace::default(), Members::default(), Members::default());
+        let gather = |point: u32, members: &mut Members| {
+            members.gather(
+                point,
+                &links[point as usize * lists.length..][..lists.length],
+                backward.get(point),
+                most_columns,
+            );
+            members.columns.iter().for_each(|&column| codes.prefetch(column));
+        };
+        gather(points[0], &mut next);
+        for at in 0..points.len() {
+            std::mem::swap(&mut members, &mut next);
+            points.get(at + 1).iter().for_each(|&&point| gather(point, &mut next));
+            let Members { columns, new_columns, new_rows, old_rows, .. } = &members;
+            work.panel.refill(simd::best(), codes, columns);
+            for (rows, columns) in [(new_rows, &columns[..]), (old_rows, &columns[..*new_columns])] {
+                lists.offer(Pairs { codes, rows, lists: rows, columns }, Offered::ToRows, &mut work);
+            }
+        }
+        control.advance(points.len())
+    };
+    order.par_chunks(256).try_for_each(batch)
+}
+
+/// The points linked to one point, either way. All are rows, whose lists are improved. To keep hubs
+/// affordable, only some are also columns.
+#[derive(Default)]
+struct Members {
+    /// The new ones first.
+    columns: Vec<u32>,
+    new_columns: usize,
+    new_rows: Vec<u32>,
+    old_rows: Vec<u32>,
+    old_columns: Vec<u32>,
+}
+
+impl Members {
+    fn gather(&mut self, centre: u32, forward: &[u32], backward: &[u32], most_columns: usize) {
+        let Self { columns, new_columns, new_rows, old_rows, old_columns } = self;
+        [&mut *columns, new_rows, old_rows, old_columns].into_iter().for_each(Vec::clear);
+        simd::vectorized!(simd::best(), {
+            let is_mutual = |link: u32| forward.iter().fold(false, |found, other| found | (other >> 1 == link >> 1));
+            let all =
+                forward.iter().filter(|&&link| link != UNUSED).chain(backward.iter().filter(|&&link| !is_mutual(link)));
+            for (at, &link) in all.enumerate() {
+                let (rows, columns) =
+                    if link & OLD == 0 { (&mut *new_rows, &mut *columns) } else { (&mut *old_rows, &mut *old_columns) };
+                rows.push(link >> 1);
+                if at < most_columns {
+                    columns.push(link >> 1);
+                }
+            }
+        });
+        // The point itself hears of those that link to it.
+        if !new_rows.is_empty() {
+            old_rows.push(centre);
+        }
+        *new_columns = columns.len();
+        if !new_rows.is_empty() {
+            columns.append(old_columns);
+        }
+    }
+}
+
+/// The links that lead to each point, in the order of their sources.
+struct Backward {
+    /// Each thread takes a range of so many points.
+    part_length: usize,
+    parts: Vec<Lists>,
+}
+
+impl Backward {
+    fn new(links: &[u32], length: usize) -> Self {
+        let count = links.len() / length;
+        let part_length = count.div_ceil(rayon::current_num_threads().min(16));
+        let part = |part: usize| {
+            let first = (part * part_length) as u32;
+            let own = links.chunks_exact(length).zip(0u32..).flat_map(move |(links, source)| {
+                let to_part = links.iter().map(move |link| ((link >> 1).wrapping_sub(first), source << 1 | link & OLD));
+                to_part.filter(move |link| (link.0 as usize) < part_length)
+            });
+            Lists::grouped(part_length, own)
+        };
+        Self { part_length, parts: (0..count.div_ceil(part_length)).into_par_iter().map(part).collect() }
+    }
+
+    fn get(&self, point: u32) -> &[u32] {
+        self.parts[point as usize / self.part_length].get(point as usize % self.part_length)
+    }
+}

@@ -1,0 +1,419 @@
+//! Squared distances between short codes, at twice the rate of `f32` products.
+//!
+//! A code has 7 bits a column, so either side can stand as the signed bytes of x86's `pmaddubsw`, which
+//! then never saturates. Its sums are left to wrap around in 16 bits: codes lie in a ball so small that
+//! half of any squared distance fits those. The arithmetic is exact, and the same on every processor.
+
+use bytemuck::{Pod, Zeroable, cast, cast_slice, cast_slice_mut};
+
+use super::panel::STRIP;
+use crate::simd::{self, Arch};
+
+/// The greatest value of a column, and the radius of the ball that all codes must lie in.
+pub const LARGEST_CODE: u8 = 127;
+pub const RADIUS: f32 = 181.0;
+const DISTANCE_BITS: u32 = (1 << 17) - 1;
+
+/// Four columns each of sixteen codes, or sixty-four columns of one.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C, align(64))]
+pub struct Words([u32; STRIP]);
+
+/// Codes, row by row.
+pub struct CodeMatrix {
+    lines: Vec<Words>,
+    lengths2: Vec<u32>,
+    /// In words of four columns, and in lines.
+    words: usize,
+    stride: usize,
+}
+
+impl CodeMatrix {
+    pub fn bytes(rows: usize, columns: usize) -> usize {
+        rows * (columns.next_multiple_of(size_of::<Words>()) + 4)
+    }
+
+    /// `fill` writes the codes of a batch of rows from the given one on. Its rows have zeros to spare.
+    pub fn new<E: Send>(
+        rows: usize,
+        columns: usize,
+        fill: impl Fn(usize, std::slice::ChunksExactMut<u8>) -> Result<(), E> + Sync,
+    ) -> Result<Self, E> {
+        use rayon::prelude::*;
+        const BATCH: usize = 64;
+        let (words, stride) = (columns.div_ceil(4), columns.div_ceil(size_of::<Words>()));
+        let (mut lines, mut lengths2) = (bytemuck::zeroed_vec::<Words>(rows * stride), vec![0; rows]);
+        let batches = lines.par_chunks_mut(BATCH * stride).zip(lengths2.par_chunks_mut(BATCH)).enumerate();
+        batches.try_for_each(|(batch, (lines, lengths2))| {
+            fill(batch * BATCH, cast_slice_mut(lines).chunks_exact_mut(stride * size_of::<Words>()))?;
+            simd::vectorized!(simd::best(), {
+                for (length2, row) in lengths2.iter_mut().zip(lines.chunks_exact(stride)) {
+                    let squares =
+                        cast_slice::<_, u8>(row).iter().map(|&code| u32::from(code).wrapping_mul(code.into()));
+                    *length2 = squares.fold(0, u32::wrapping_add);
+                }
+            });
+            Ok(())
+        })?;
+        Ok(Self { lines, lengths2, words, stride })
+    }
+
+    pub fn len(&self) -> usize {
+        self.lengths2.len()
+    }
+
+    /// With the spare ones.
+    pub fn columns(&self) -> usize {
+        4 * self.words
+    }
+
+    #[inline(always)]
+    fn lines(&self, row: u32) -> &[Words] {
+        &self.lines[row as usize * self.stride..][..self.stride]
+    }
+
+    #[inline(always)]
+    pub fn row(&self, row: u32) -> &[u8] {
+        cast_slice(self.lines(row))
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, row: u32) {
+        simd::prefetch(&self.lengths2[row as usize]);
+        self.lines(row).iter().for_each(|line| simd::prefetch(line));
+    }
+
+    /// One squared distance, for callers that have no batch.
+    pub fn distance2(&self, a: u32, b: u32) -> u32 {
+        let (a, b) = (self.row(a), self.row(b));
+        simd::vectorized!(simd::best(), {
+            let differences = a.iter().zip(b).map(|(&a, &b)| i32::from(i16::from(a).wrapping_sub(b.into())));
+            differences.fold(0i32, |sum, difference| sum.wrapping_add(difference.wrapping_mul(difference))) as u32
+        })
+    }
+}
+
+/// Codes stored word by word, in strips.
+#[derive(Default)]
+pub struct BytePanel {
+    lines: Vec<Words>,
+    lengths2: Vec<Words>,
+    /// Infinite in the unused places of the last strip.
+    padding: Vec<[f32; STRIP]>,
+    /// Lines per strip.
+    stride: usize,
+}
+
+/// Rows multiplied at once.
+const TILE: usize = 8;
+
+impl BytePanel {
+    pub fn new(codes: &CodeMatrix, rows: &[u32]) -> Self {
+        let mut panel = Self::default();
+        panel.refill(simd::best(), codes, rows);
+        panel
+    }
+
+    pub fn refill(&mut self, arch: Arch, codes: &CodeMatrix, rows: &[u32]) {
+        self.stride = codes.stride * STRIP;
+        self.lines.resize(self.lines.len().max(rows.len().div_ceil(STRIP) * self.stride), Words::zeroed());
+        self.lengths2.clear();
+        self.padding.clear();
+        for (rows, lines) in rows.chunks(STRIP).zip(self.lines.chunks_exact_mut(self.stride)) {
+            let row = |lane: usize| rows[lane.min(rows.len() - 1)];
+            self.lengths2.push(Words(std::array::from_fn(|lane| codes.lengths2[row(lane) as usize])));
+            self.padding.push(std::array::from_fn(|lane| if lane < rows.len() { 0.0 } else { f32::INFINITY }));
+            let sources = std::array::from_fn(|lane| codes.lines(row(lane)));
+            with_instructions!(arch, instructions => transpose(instructions, &sources, lines));
+        }
+    }
+
+    /// Gives `consume` the place of each of `rows`, and its squared distances from the first `count` codes
+    /// here, in whole strips.
+    #[inline(always)]
+    pub fn distances(
+        &self,
+        arch: Arch,
+        codes: &CodeMatrix,
+        rows: &[u32],
+        count: usize,
+        scratch: &mut Vec<f32>,
+        mut consume: impl FnMut(usize, &[f32]),
+    ) {
+        let width = count.next_multiple_of(STRIP);
+        scratch.resize(scratch.len().max(TILE * width), 0.0);
+        for (tile, members) in rows.chunks(TILE).enumerate().filter(|_| count > 0) {
+            rows.iter().skip((tile + 1) * TILE).take(TILE).for_each(|&ahead| codes.prefetch(ahead));
+            self.tile(arch, codes, members, scratch[..TILE * width].as_chunks_mut().0);
+            for (at, distances) in scratch.chunks_exact(width).take(members.len()).enumerate() {
+                consume(tile * TILE + at, distances);
+            }
+        }
+    }
+
+    /// Not generic, so that the unrolled loops are compiled once and not for every caller.
+    #[inline(never)]
+    fn tile(&self, arch: Arch, codes: &CodeMatrix, rows: &[u32], out: &mut [[f32; STRIP]]) {
+        let strips = out.len() / TILE;
+        with_instructions!(arch, instructions => {
+            // Sixteen wide registers hold half as many sums, in twice as many halves.
+            let is_wide = instructions.has_wide_registers();
+            let mut first = 0;
+            while first < strips {
+                if is_wide && first + 1 < strips {
+                    if rows.len() > 4 {
+                        self.multiply::<_, 8, 2>(instructions, codes, rows, 0, first, out);
+                    } else {
+                        self.multiply::<_, 4, 2>(instructions, codes, rows, 0, first, out);
+                    }
+                    first += 2;
+                } else {
+                    if is_wide && rows.len() > 4 {
+                        self.multiply::<_, 8, 1>(instructions, codes, rows, 0, first, out);
+                    } else {
+                        for from in (0..rows.len()).step_by(4) {
+                            self.multiply::<_, 4, 1>(instructions, codes, rows, from, first, out);
+                        }
+                    }
+                    first += 1;
+                }
+            }
+        });
+    }
+
+    /// `R` of `rows` from the place `from`, against `S` strips from strip `first`. A short tile repeats its last row.
+    #[inline(always)]
+    fn multiply<I: Instructions, const R: usize, const S: usize>(
+        &self,
+        instructions: I,
+        codes: &CodeMatrix,
+        rows: &[u32],
+        from: usize,
+        first: usize,
+        out: &mut [[f32; STRIP]],
+    ) {
+        let (words, strips) = (codes.words, out.len() / TILE);
+        let (mut left, mut right): ([&[u32]; R], [&[Words]; S]) = ([&[]; R], [&[]; S]);
+        for (at, left) in left.iter_mut().enumerate() {
+            *left = &cast_slice(codes.lines(rows[(from + at).min(rows.len() - 1)]))[..words];
+        }
+        for (at, right) in right.iter_mut().enumerate() {
+            *right = &self.lines[(first + at) * self.stride..][..words];
+        }
+        let mut sums = [[I::Sums::zeroed(); S]; R];
+        for word in 0..words {
+            for row in 0..R {
+                for strip in 0..S {
+                    sums[row][strip] = instructions.multiply_add(sums[row][strip], left[row][word], right[strip][word]);
+                }
+            }
+        }
+        for (row, sums) in sums.into_iter().enumerate() {
+            let own = codes.lengths2[rows[(from + row).min(rows.len() - 1)] as usize];
+            for (strip, sums) in (first..).zip(sums) {
+                out[(from + row) * strips + strip] =
+                    instructions.finish(sums, own, self.lengths2[strip], self.padding[strip]);
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn transpose(instructions: impl Instructions, sources: &[&[Words]; STRIP], lines: &mut [Words]) {
+    for (at, lines) in lines.as_chunks_mut::<STRIP>().0.iter_mut().enumerate() {
+        let mut block = [Words::zeroed(); STRIP];
+        for lane in 0..STRIP {
+            block[lane] = sources[lane][at];
+        }
+        // Four perfect shuffles.
+        for _ in 0..STRIP.ilog2() {
+            let before = block;
+            for pair in 0..STRIP / 2 {
+                [block[2 * pair], block[2 * pair + 1]] =
+                    instructions.interleave(before[pair], before[pair + STRIP / 2]);
+            }
+        }
+        *lines = block;
+    }
+}
+
+/// The few steps that a compiler does not find by itself.
+trait Instructions: Copy {
+    /// Sixteen dot products, each right in its last 16 bits.
+    type Sums: Pod;
+
+    fn has_wide_registers(self) -> bool {
+        false
+    }
+
+    fn multiply_add(self, sums: Self::Sums, word: u32, words: Words) -> Self::Sums;
+
+    fn finish(self, sums: Self::Sums, own_length2: u32, lengths2: Words, padding: [f32; STRIP]) -> [f32; STRIP];
+
+    fn interleave(self, a: Words, b: Words) -> [Words; 2];
+}
+
+#[derive(Clone, Copy)]
+struct Portable;
+
+impl Instructions for Portable {
+    type Sums = [u32; STRIP];
+
+    #[inline(always)]
+    fn multiply_add(self, mut sums: Self::Sums, word: u32, words: Words) -> Self::Sums {
+        for (sum, other) in sums.iter_mut().zip(words.0) {
+            for shift in [0, 8, 16, 24] {
+                *sum = sum.wrapping_add((word >> shift & 255).wrapping_mul(other >> shift & 255));
+            }
+        }
+        sums
+    }
+
+    #[inline(always)]
+    fn finish(self, sums: Self::Sums, own_length2: u32, lengths2: Words, mut padding: [f32; STRIP]) -> [f32; STRIP] {
+        for lane in 0..STRIP {
+            let distance2 = own_length2.wrapping_add(lengths2.0[lane]).wrapping_sub(sums[lane] << 1);
+            padding[lane] += (distance2 & DISTANCE_BITS) as i32 as f32;
+        }
+        padding
+    }
+
+    #[inline(always)]
+    fn interleave(self, a: Words, b: Words) -> [Words; 2] {
+        [0, STRIP / 2].map(|first| Words(std::array::from_fn(|lane| [a, b][lane % 2].0[first + lane / 2])))
+    }
+}
+
+#[cfg(target_arch = "x86_64")]
+mod x86 {
+    use std::arch::x86_64::{__m256i, __m512i};
+
+    use pulp::x86::{V3, V4};
+
+    use super::*;
+
+    impl Instructions for V4 {
+        type Sums = __m512i;
+
+        #[inline(always)]
+        fn has_wide_registers(self) -> bool {
+            true
+        }
+
+        #[inline(always)]
+        fn multiply_add(self, sums: __m512i, word: u32, words: Words) -> __m512i {
+            let products = self.avx512bw._mm512_maddubs_epi16(self.avx512f._mm512_set1_epi32(word as i32), cast(words));
+            self.avx512bw._mm512_add_epi16(sums, products)
+        }
+
+        #[inline(always)]
+        fn finish(self, sums: __m512i, own_length2: u32, lengths2: Words, padding: [f32; STRIP]) -> [f32; STRIP] {
+            let (f, twice) = (self.avx512f, self.avx512bw._mm512_madd_epi16(sums, cast([2i16; 32])));
+            let lengths2 = f._mm512_add_epi32(f._mm512_set1_epi32(own_length2 as i32), cast(lengths2));
+            let distances2 = f._mm512_and_si512(f._mm512_sub_epi32(lengths2, twice), cast([DISTANCE_BITS; STRIP]));
+            cast(f._mm512_add_ps(f._mm512_cvtepi32_ps(distances2), cast(padding)))
+        }
+
+        #[inline(always)]
+        fn interleave(self, a: Words, b: Words) -> [Words; 2] {
+            const LOW: [u32; STRIP] = [0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23];
+            const HIGH: [u32; STRIP] = [8, 24, 9, 25, 10, 26, 11, 27, 12, 28, 13, 29, 14, 30, 15, 31];
+            let (f, a, b) = (self.avx512f, cast(a), cast(b));
+            cast([f._mm512_permutex2var_epi32(a, cast(LOW), b), f._mm512_permutex2var_epi32(a, cast(HIGH), b)])
+        }
+    }
+
+    impl Instructions for V3 {
+        type Sums = [__m256i; 2];
+
+        #[inline(always)]
+        fn multiply_add(self, sums: Self::Sums, word: u32, words: Words) -> Self::Sums {
+            let (avx2, word, [low, high]) =
+                (self.avx2, self.avx._mm256_set1_epi32(word as i32), cast::<_, Self::Sums>(words));
+            [
+                avx2._mm256_add_epi16(sums[0], avx2._mm256_maddubs_epi16(word, low)),
+                avx2._mm256_add_epi16(sums[1], avx2._mm256_maddubs_epi16(word, high)),
+            ]
+        }
+
+        #[inline(always)]
+        fn finish(self, sums: Self::Sums, own_length2: u32, lengths2: Words, padding: [f32; STRIP]) -> [f32; STRIP] {
+            let (avx2, ones) = (self.avx2, cast([1i16; 16]));
+            let products = [avx2._mm256_madd_epi16(sums[0], ones), avx2._mm256_madd_epi16(sums[1], ones)];
+            Portable.finish(cast(products), own_length2, lengths2, padding)
+        }
+
+        #[inline(always)]
+        fn interleave(self, a: Words, b: Words) -> [Words; 2] {
+            let (avx2, a, b): (_, Self::Sums, Self::Sums) = (self.avx2, cast(a), cast(b));
+            let mut out = [[a[0]; 2]; 2];
+            for half in 0..2 {
+                let (low, high) =
+                    (avx2._mm256_unpacklo_epi32(a[half], b[half]), avx2._mm256_unpackhi_epi32(a[half], b[half]));
+                out[half] = [
+                    avx2._mm256_permute2x128_si256::<0x20>(low, high),
+                    avx2._mm256_permute2x128_si256::<0x31>(low, high),
+                ];
+            }
+            cast(out)
+        }
+    }
+}
+
+/// Compiles `$body` once for each set of [`Instructions`], and runs the one for `$arch`.
+macro_rules! with_instructions {
+    ($arch:expr, $instructions:ident => $body:expr) => {
+        match $arch {
+            #[cfg(target_arch = "x86_64")]
+            Arch::V4($instructions) => $instructions.vectorize(
+                #[inline(always)]
+                || $body,
+            ),
+            #[cfg(target_arch = "x86_64")]
+            Arch::V3($instructions) => $instructions.vectorize(
+                #[inline(always)]
+                || $body,
+            ),
+            _ => {
+                let $instructions = Portable;
+                $body
+            }
+        }
+    };
+}
+use with_instructions;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_instruction_set_gives_the_exact_distances_though_the_products_wrap() {
+        let mut random = fastrand::Rng::with_seed(14);
+        for (count, columns) in [(1, 1), (17, 7), (45, 64), (70, 300)] {
+            // Near the greatest code, and as far apart as the ball allows.
+            let spread = ((2.0 * RADIUS / (columns as f32).sqrt()) as u8).min(LARGEST_CODE);
+            let mut code = |row| LARGEST_CODE - if row < 2 { row * spread } else { random.u8(..=spread) };
+            let rows: Vec<Vec<u8>> = (0..count).map(|row| (0..columns).map(|_| code(row)).collect()).collect();
+            let fill = |first: usize, out: std::slice::ChunksExactMut<u8>| {
+                out.zip(&rows[first..]).for_each(|(out, row)| out[..columns].copy_from_slice(row));
+                Ok::<(), ()>(())
+            };
+            let (codes, all) =
+                (CodeMatrix::new(rows.len(), columns, fill).unwrap(), (0..count.into()).collect::<Vec<u32>>());
+            for arch in simd::available() {
+                let (mut panel, mut seen) = (BytePanel::default(), 0);
+                panel.refill(arch, &codes, &all);
+                panel.distances(arch, &codes, &all, all.len(), &mut Vec::new(), |a, distances| {
+                    for (b, &distance2) in distances.iter().enumerate().filter(|pair| pair.1.is_finite()) {
+                        let plain: u32 =
+                            rows[a].iter().zip(&rows[b]).map(|(a, b)| u32::from(a.abs_diff(*b)).pow(2)).sum();
+                        assert_eq!((distance2, codes.distance2(a as u32, b as u32)), (plain as f32, plain), "{arch:?}");
+                        seen += 1;
+                    }
+                });
+                assert_eq!(seen, all.len().pow(2));
+            }
+        }
+    }
+}
