@@ -62,6 +62,7 @@ def unit_rows(points: Array) -> Array:
 
 def clusters(count: int = 100_000) -> Labelled:
     """1,000 classes of unit vectors in 384 dimensions, which overlap and share their directions of spread."""
+    normal: Callable[[tuple[int, int]], Array]
     normal = partial(np.random.default_rng(3).standard_normal, dtype=np.float32)
     labels = np.random.default_rng(4).integers(1000, size=count)
     points = (normal((1000, 32)) @ normal((32, 384)) / 5)[labels]

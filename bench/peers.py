@@ -57,6 +57,11 @@ def faiss_ivf_search(points: Array, setting: list[int]) -> Lists:
     codes = f"PCA{axes},IVF512,SQ8" if axes else f"IVF512,PQ{points.shape[1] // 2}x4fs"
     index: Any = faiss.index_factory(points.shape[1], f"{codes},RFlat")
     faiss.extract_index_ivf(index).nprobe, index.k_factor = probes, candidates / K
+    # Its advice on the size of the training set would fill the screen.
+    faiss.extract_index_ivf(index).cp.min_points_per_centroid = 1
+    if not axes:
+        base: Any = faiss.downcast_index(index.base_index)
+        base.pq.cp.min_points_per_centroid = 1
     index.train(points[:: max(1, len(points) // 20_000)].copy())
     index.add(points)
     squared, indices = index.search(points, K + 1)

@@ -169,10 +169,12 @@ def compare(key: str, work: Work, folder: Path) -> None:
     ours = measure(body, k=10, top=11)
     describe("k = 10", ours, data.true_recall(points, rows, reach2, found_neighbors(points, rows, k=10)), exact)
     describe("default", measure(body, top=11))
-    describe("k = 10, AVX2", measure(body, 1, env={"DEPTHRANK_SIMD": "avx2"}, k=10, top=11), None, exact)
+    # These differ in the search or the suspects, so a thousand solves are not waited for again.
+    same: dict[str, Any] = {"k": 10, "top": 11, **({"teleport": '{"label": 0}'} if key == "clusters" else {})}
+    describe("k = 10, AVX2", measure(body, 1, env={"DEPTHRANK_SIMD": "avx2"}, **same), None, exact)
     if key == "clusters":
-        describe("k = 10, suspects", measure(body, 1, k=10, top=11, suspects=100))
-    others = {search: measure(body, 1, k=10, top=11, search=search) for search in work.others}
+        describe("k = 10, suspects", measure(body, 1, suspects=100, **same))
+    others = {search: measure(body, 1, search=search, **same) for search in work.others}
     for search, measured in others.items():
         describe(search, measured, None, exact)
 

@@ -1,12 +1,10 @@
-"""Stored datasets: `bench/run stored [speed|suspects|crashes|full_disk]`."""
+"""Stored datasets: `bench/run stored [speed|suspects|full_disk]`."""
 
-import http.client
 import subprocess
 import sys
 import tempfile
-import threading
 import time
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +22,8 @@ def scoring(client: Client, route: str, images: Array, labels: Array) -> None:
         point["depth"] for point in client.call("POST", route, arrays(points=images, labels=labels)).json()["points"]
     ]
     print(
-        f"score, {first.json().get('weighting')}: {len(images) / sum(batch.seconds for batch in batches):.0f} points a second,",
+        f"score, {first.json().get('weighting')}:",
+        f"{len(images) / sum(batch.seconds for batch in batches):.0f} points a second,",
         f"after {first.seconds:.1f} s for the first; mean depth of unseen members {np.mean(depths):.3f};",
         f"accuracy {np.mean(guesses == labels):.2%}",
     )
@@ -97,40 +96,6 @@ def version(number: int, count: int = 400) -> Body:
     return arrays(points=points, labels=np.full(count, number))
 
 
-def stored_version(server: Server, name: str) -> int | None:
-    reply = server.call("GET", f"/v1/datasets/{name}/medians")
-    return None if reply.status == 404 else reply.json()["rankings"][0]["label"]
-
-
-def crashes() -> None:
-    kills = 200
-    random, interrupted, acknowledged, number = np.random.default_rng(0), 0, 0, 0
-    # What each name may hold: what was last acknowledged, and what was under way.
-    possible: dict[str, set[int | None]] = {name: {None} for name in "abc"}
-    with tempfile.TemporaryDirectory() as store:
-        for _ in range(kills + 1):
-            interrupted += any(Path(store).glob("*#*"))
-            with Server("--store", store) as server:
-                assert not any(Path(store).glob("*#*"))
-                for name, versions in possible.items():
-                    possible[name] = {stored_version(server, name)}
-                    assert possible[name] <= versions
-                threading.Timer(random.uniform(0.01, 0.15), server.process.kill).start()
-                with suppress(OSError, http.client.HTTPException):
-                    while True:
-                        name, number = str(random.choice(list(possible))), number + 1
-                        wanted = None if random.random() < 0.2 else number
-                        possible[name].add(wanted)
-                        reply = server.call(
-                            "DELETE" if wanted is None else "PUT",
-                            f"/v1/datasets/{name}",
-                            None if wanted is None else version(number),
-                        )
-                        assert reply.status in (200, 201, 204, 404)
-                        possible[name], acknowledged = {wanted}, acknowledged + 1
-    print(f"{kills} kills, {interrupted} inside a file's write; {acknowledged} changes acknowledged, all kept whole")
-
-
 def full_disk() -> None:
     """Needs root, to mount a file system of 10 MB."""
     with tempfile.TemporaryDirectory() as store:
@@ -138,7 +103,7 @@ def full_disk() -> None:
         try:
             with Server("--store", store) as server:
                 statuses = [server.call("PUT", "/v1/datasets/a", version(number)).status for number in (1, 2)]
-                assert statuses == [201, 507] and stored_version(server, "a") == 1
+                assert statuses == [201, 507] and server.call("GET", "/v1/datasets/a").json()["labels"][0]["label"] == 1
                 assert [path.name for path in Path(store).iterdir()] == ["a.depthrank"]
         finally:
             subprocess.run(["umount", store], check=True)
@@ -146,7 +111,7 @@ def full_disk() -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (speed, suspects, crashes, full_disk)}
+    parts = {part.__name__: part for part in (speed, suspects, full_disk)}
     for name in sys.argv[1:] or parts:
         print(f"\n{name}", flush=True)
         parts[name]()

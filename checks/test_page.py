@@ -1,61 +1,27 @@
-"""Set SCREENSHOTS to a folder to keep pictures of the page."""
+"""Journeys through the page. Set SCREENSHOTS to a folder to keep pictures of them."""
 
 import json
-import os
-import shutil
 import subprocess
 
 import numpy as np
-import pytest
-from selenium import webdriver
+import pandas as pd
 from selenium.webdriver import ActionChains, Keys
-from selenium.webdriver.support.ui import Select, WebDriverWait
+from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
+from selenium.webdriver.support.ui import Select
 
 from bench.server import ROOT, Server, as_json
 
 
-class Page:
-    def __init__(self, driver, folder):
-        self.driver, self.folder = driver, folder
-
-    def __getitem__(self, selector):
-        return self.driver.find_element("css selector", selector)
-
-    def count(self, selector):
-        return len(self.driver.find_elements("css selector", selector))
-
-    def wait(self, selector, text):
-        WebDriverWait(self.driver, 120, 0.02).until(lambda _: text in self[selector].text, f"{text} in {selector}")
-
-    def choose(self, name, content=None, field="#file"):
-        if content is not None:
-            (self.folder / name).write_text(content)
-        self[field].send_keys(str(self.folder / name))
-
-    def rank(self):
-        self.wait("#status", "rank.")
-        self["#rank"].click()
-        self.wait("#status", "Done")
-
-    def photograph(self, name):
-        if folder := os.environ.get("SCREENSHOTS"):
-            self.driver.save_screenshot(f"{folder}/{name}.png")
-
-
-@pytest.fixture
-def page(tmp_path):
-    options = webdriver.ChromeOptions()
-    options.binary_location = shutil.which("chromium")
-    # No name resolves, so neither the page nor the browser can reach beyond loopback.
-    offline = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--no-proxy-server"]
-    for flag in ["--headless", "--no-sandbox", "--disable-dev-shm-usage", "--window-size=1360,1180", *offline]:
-        options.add_argument(flag)
-    options.add_experimental_option("prefs", {"download.default_directory": str(tmp_path)})
-    options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
-    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
-        yield Page(driver, tmp_path)
-        # Refusals that a test asks for are logged as network errors; anything else is a fault.
-        assert [entry for entry in driver.get_log("browser") if entry["source"] != "network"] == []
+def animals():
+    """Two classes of 150. Row 0 has the wrong label, row 1 is far out in `tail`, and row 299 copies row 298."""
+    random, kinds = np.random.default_rng(0), np.repeat(["cat", "dog"], 150)
+    frame = pd.DataFrame(
+        random.normal(size=(300, 5)) + 9 * (kinds == "dog")[:, None], columns=["a", "b", "c", "d", "tail"]
+    )
+    frame.loc[1, "tail"], frame.loc[299], kinds[0] = -40, frame.loc[298], "dog"
+    return frame.round(3).assign(
+        label=kinds, id=[f"animal-{row}" for row in range(300)], text=[f"=says {row}!" for row in range(300)]
+    )
 
 
 def test_the_example_by_keyboard_alone(server, page):
@@ -63,106 +29,202 @@ def test_the_example_by_keyboard_alone(server, page):
     page.photograph("welcome")
     ActionChains(page.driver).send_keys(Keys.TAB, Keys.TAB, Keys.TAB, Keys.ENTER).perform()
     page.wait("#summary", "1,797 points · 64 dimensions · 10 classes")
-    assert page.count(".class h3") == 10 and page.count(".pictures canvas") >= 120
+    assert 10 < page.count("#table-body canvas") < 60
+    page["#table"].send_keys(Keys.ARROW_DOWN, Keys.ARROW_DOWN, Keys.DELETE)
+    page.wait("#edits", "1 dropped")
+    page.until(lambda: page.count("#neighbours canvas") == 10)
+    page["#undo"].send_keys(Keys.ENTER)
     page.photograph("example")
-    captions = [row.text.split() for row in page.driver.find_elements("css selector", ".class:has(h3)")]
-    assert "7?" in captions[3] and not any(f"{words[0]}?" in words for words in captions)
-
-    page["#marks"].send_keys(Keys.ARROW_RIGHT)
-    assert "rank 1, depth 1.000" in page["#pointed"].text
-    page["#marks"].send_keys(Keys.ARROW_LEFT)
-    seed = page["#pointed"].text.split(",")[0].removeprefix("Point ")
+    page["#marks"].send_keys("+", "+", "+", "+", Keys.ARROW_LEFT)
+    page.settle()
     page["#marks"].send_keys(Keys.ENTER)
-    page.wait("#result-title", f"seen from point {seed}")
-    page["#unseed"].send_keys(Keys.ENTER)
-    page.wait("#summary", "10 classes")
+    page.wait("#count", " of 1,797 rows")
+    page["#unselect"].send_keys(Keys.ENTER)
+    page["#view-typical"].send_keys(Keys.ENTER)
+    assert page.count(".strips .strip") == 10 and page.count(".strips canvas") >= 80
+    page.photograph("typical")
 
 
-def test_download_and_curl_give_the_ranking_shown(server, page):
+def test_a_file_is_inspected_mended_and_downloaded(server, page):
     page.driver.get(server.url)
-    page.choose("it's digits.csv", (ROOT / "examples/digits.csv").read_text())
-    page.rank()
-    shown = page[".pictures button"].get_attribute("title").split(",")[0].removeprefix("Point ")
+    page.choose("it's.csv", animals().to_csv(index=False))
+    page.wait("#status", "Done")
+    page["#search"].send_keys("animal-1")
+    page.wait("#differences", "tail -40")
+    assert "=says 1!" in page["#inspector"].text and page["#table [aria-selected=true]"].text.startswith("animal-1\n")
+    page.photograph("table")
+    page["#search"].send_keys(Keys.CONTROL, "a", Keys.NULL, Keys.DELETE)
+
+    page["#view-outliers"].click()
+    page["#cut"].send_keys(Keys.HOME)
+    page.wait("#count", "300 rows")
+    page["#cut"].send_keys(Keys.END, Keys.PAGE_DOWN)
+    page.photograph("outliers")
+    page["#drop-listed"].click()
+    page["#undo"].click()
+    page.row("animal-1").click()
+    page["#drop-row"].click()
+    page["#view-suspects"].click()
+    page.wait("#count", "1 of 300")
+    page["#table-body button"].click()
+    page["#view-duplicates"].click()
+    page["#keep-first"].click()
+    page.wait("#edits", "1 relabelled, 2 dropped")
+
     page["#download"].click()
-    saved = page.folder / "it's digits-depth.csv"
-    WebDriverWait(page.driver, 60).until(lambda _: saved.exists() and saved.read_text().count("\n") == 1798)
-    assert saved.read_text().startswith(f"label,id,rank,score,depth\n0,{shown},1,")
+    saved = page.folder / "it's-cleaned.csv"
+    page.until(lambda: saved.exists() and saved.read_text().count("\n") == 299)
+    expected = animals().drop([1, 299]).reset_index(drop=True).assign(text=lambda frame: "'" + frame.text)
+    expected.loc[0, "label"] = "cat"
+    assert pd.read_csv(saved)[list(expected)].equals(expected)
     command = page["#curl"].get_attribute("textContent") + " --silent --noproxy '*'"
-    answer = json.loads(subprocess.check_output(["sh", "-c", command], cwd=page.folder))
-    assert answer["rankings"][0]["median"]["id"] == int(shown)
+    assert json.loads(subprocess.check_output(["sh", "-c", command], cwd=page.folder))["graph"]["points"] == 300
 
 
-def test_columns_are_picked_from_the_preview_and_markup_stays_text(server, page):
-    page.driver.get(server.url)
-    rows = [f"<b>x{row}</b>,{row % 7},{row * row % 11},<img src=a onerror=alert({row % 2})>" for row in range(30)]
-    page.choose("odd.csv", "\n".join(["<i>name</i>,x,y,kind", *rows]))
-    page.wait("#preview", "<b>x0</b>")
-    Select(page["#label-column"]).select_by_visible_text("kind")
-    Select(page["#role-0"]).select_by_visible_text("Id")
-    page.photograph("preview")
-    page.rank()
-    assert "<img src=a onerror=alert(1)>" in page["#classes"].text and "<b>x" in page["#classes table"].text
-    assert page.count("#content b, #content img") == 0
-    page["#classes td button"].click()
-    page.wait("#result-title", "seen from point <b>x")
-
-
-def test_a_click_on_the_plot_ranks_from_that_exact_id(server, page):
+def test_the_plot_and_the_table_are_linked_and_the_table_sorts(server, page):
     page.driver.get(server.url)
     page.choose("big.json", json.dumps({"points": [[-1, -1], [0, 0], [1, 1]], "ids": [1, 2**53 + 1, 3]}))
-    page.rank()
-    assert "reduced from 10 to 2" in page["#warnings"].text
+    page.wait("#warnings", "reduced from 10 to 2")
+    page.settle()
     page["#marks"].click()
-    page.wait("#result-title", f"seen from point {2**53 + 1}")
+    page.wait("#inspector h3", f"Point {2**53 + 1}")
+    assert page["#table [aria-selected=true]"].text.startswith(str(2**53 + 1))
+    for first in ("1\n", str(2**53 + 1)):
+        page["#table-head button"].click()
+        assert page["#table-body > div"].text.startswith(first)
+    page["#lasso"].click()
+    lasso = ActionChains(page.driver, 0).move_to_element_with_offset(page["#marks"], -30, -30).click_and_hold()
+    lasso.move_by_offset(60, 0).move_by_offset(0, 60).move_by_offset(-60, 0).release().perform()
+    page.wait("#count", "1 of 3 rows")
+    page["#seed"].click()
+    page.wait("#status", "lies around")
+    assert page["#count"].text == "3 rows"
 
 
-def test_errors_are_shown_in_words(server, page):
+def test_a_large_scan_turns_and_zooms_with_few_rows_in_the_table(server, page):
+    turn, reach = np.random.default_rng(0).uniform(0, 2 * np.pi, (2, 100_000))
+    torus = [
+        (3 + np.cos(reach)) * np.cos(turn),
+        (3 + np.cos(reach)) * np.sin(turn),
+        np.sin(reach) * (1.1 + np.sin(turn)),
+    ]
+    np.save(page.folder / "scan.npy", np.array(torus, np.float32).T)
     page.driver.get(server.url)
-    page.choose("gap.csv", "x,y\n1,2\n3,NA\n5,6\n")
-    page.wait("#status", "rank.")
+    page.choose("scan.npy")
+    page.wait("#pointed", "Drag to turn")
+    pictures = [page.pixels()]
+    ActionChains(page.driver, 0).click_and_hold(page["#marks"]).move_by_offset(60, 20).release().perform()
+    pictures.append(page.pixels())
+    ActionChains(page.driver).scroll_from_origin(ScrollOrigin.from_element(page["#marks"]), 0, -100).perform()
+    assert len({*pictures, page.pixels()}) == 3
+    page["#table"].send_keys(Keys.END)
+    page.wait("#inspector", "rank 1 ")
+    assert page.count("#table-body > div") < 60
+    page.photograph("scan")
+
+
+def test_wide_vectors_stay_narrow_and_markup_stays_text(server, page):
+    vectors = np.random.default_rng(0).normal(size=(40, 1536)).round(4).tolist()
+    names = {"<i>name</i>": [f"<b>x{row}</b>" for row in range(40)], "kind": ["<img src=a onerror=alert(1)>", "b"] * 20}
+    frame = pd.DataFrame({**names, "embedding": vectors, "price": 1.5})
+    frame.to_parquet(page.folder / "odd.parquet")
+    page.driver.get(server.url)
+    for name, content in (("odd.csv", frame.to_csv(index=False)), ("odd.parquet", None)):
+        page.choose(name, content)
+        page.wait("#result-title", name)
+        page["#options summary"].click()
+        page["#table-body > div"].click()
+        page.wait("#neighbours", "<img src=a onerror=alert(1)>")
+        assert page.count("main b, main img") == 0 and page.width() <= 1360
+    page.photograph("wide")
+    Select(page["#label-column"]).select_by_visible_text("No labels")
     page["#rank"].click()
+    page.wait("#summary", "1,536 dimensions · features")
+
+
+def test_an_error_is_in_view_with_its_remedy(server, page):
+    page.driver.get(server.url)
+    page.choose("gap.csv", "x,y\n1,2\n3,NA\n5,6\n7,9\n")
     page.wait("#error", 'Row 1 (line 3), column 1 ("y") is "NA"')
+    page.photograph("error")
+    page["#remedy"].click()
+    page.wait("#warnings", "1 of 4 rows")
+    assert page["#count"].text == "4 rows"
+
+
+def test_a_dataset_is_stored_shared_changed_and_scored_against(page, tmp_path):
+    with Server("--store", tmp_path / "store") as server:
+        page.driver.get(server.url)
+        page.choose("animals.csv", animals().to_csv(index=False))
+        page.wait("#status", "Done")
+        page["#store"].click()
+        page.wait("#status", "Stored as animals")
+        page["#view-suspects"].click()
+        link = page.driver.current_url
+        page.driver.get("about:blank")
+        page.driver.get(link)
+        page.wait("#count", "1 of 300")
+        page["#accept-listed"].click()
+        page["#view-all"].click()
+        page["#search"].send_keys("animal-299")
+        page.wait("#neighbours", "animal-298")
+        page["#drop-row"].click()
+        page.photograph("stored")
+        page["#apply"].click()
+        page.wait("#status", "Applied")
+        assert server.call("GET", "/v1/datasets/animals/points/animal-0").json()["label"] == "cat"
+        assert page["#count"].text == "299 rows"
+
+        server.call("POST", "/v1/datasets/animals/points/delete", as_json(ids=["animal-5"])).json()
+        page["#table"].send_keys(Keys.HOME, Keys.DELETE)
+        page["#apply"].click()
+        page.wait("#error", "has changed since")
+        page["#undo"].click()
+        page.choose("new.csv", "tail,d,c,b,a,id\n9,9,9,9,9,near\n0,0,0,0,99,far\n", "#score-file")
+        page.wait("#result-title", "scored against animals")
+        assert page["#table-body > div"].text.startswith("far") and "dog" in page.row("near").text
 
 
 def test_stored_datasets_need_the_key(page, tmp_path):
-    points = np.random.default_rng(0).normal(size=(600, 2)) + np.repeat([[0, 0], [5, 1], [2, 5]], 200, 0)
     with Server("--store", tmp_path) as writer:
-        writer.call("PUT", "/v1/datasets/blobs", as_json(points=points, labels=np.repeat(["a", "b", "c"], 200))).json()
+        writer.call("PUT", "/v1/datasets/blob", as_json(points=np.random.default_rng(0).normal(size=(600, 2)))).json()
     with Server("--store", tmp_path, "--api-key", "secret") as server:
         page.driver.get(server.url)
         page["#example"].click()
         page.wait("#error", "needs its API key")
         page["#key"].send_keys("secret", Keys.TAB)
-        page.wait("#stored", "blobs (600 points)")
-        Select(page["#stored"]).select_by_value("blobs")
-        page.wait("#summary", "600 points · 2 dimensions · 3 classes")
-        assert "secret" not in page["#curl"].get_attribute("textContent")
-        page.photograph("stored")
+        page.wait("#stored", "blob (600 points)")
+        Select(page["#stored"]).select_by_value("blob")
+        page.wait("#summary", "600 points · 2 dimensions")
+        assert "secret" not in page["#curl"].get_attribute("textContent") + page.driver.current_url
 
 
 def test_progress_is_shown_and_cancel_stops_the_server(server, page):
     np.save(page.folder / "slow.npy", np.random.default_rng(0).standard_normal((200_000, 48), np.float32))
     page.driver.get(server.url)
     page.choose("slow.npy")
-    page.wait("#status", "rank.")
-    page["#rank"].click()
     page.wait("#status", "Linking neighbours")
     page["#cancel"].click()
     page.wait("#status", "Cancelled")
-    WebDriverWait(page.driver, 30).until(lambda _: b"jobs_running 0" in server.call("GET", "/metrics").content)
+    page.until(lambda: b"jobs_running 0" in server.call("GET", "/metrics").content)
 
 
-def test_a_narrow_dark_screen(server, page):
-    page.driver.get(server.url)
-    light = page["body"].value_of_css_property("background-color")
-    dark = {"features": [{"name": "prefers-color-scheme", "value": "dark"}]}
-    page.driver.execute_cdp_cmd("Emulation.setEmulatedMedia", dark)
+def test_a_narrow_dark_screen_has_the_same_colours_in_the_plot(server, page):
     phone = {"width": 360, "height": 1500, "deviceScaleFactor": 1, "mobile": False}
     page.driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
-    page["#example"].click()
+    page.driver.get(server.url)
+    page.choose("digits.csv", (ROOT / "examples/digits.csv").read_text())
     page.wait("#status", "Done")
-    assert page["body"].value_of_css_property("background-color") != light
-    assert page.driver.execute_script("return document.documentElement.scrollWidth") <= 360
+    Select(page["#colour"]).select_by_value("depth")
+    light, plot = page["body"].value_of_css_property("background-color"), page.pixels()
+    page.driver.execute_cdp_cmd(
+        "Emulation.setEmulatedMedia", {"features": [{"name": "prefers-color-scheme", "value": "dark"}]}
+    )
+    assert page["body"].value_of_css_property("background-color") != light and page.pixels() == plot
+    page["#table"].send_keys(Keys.HOME)
+    for view in ("typical", "suspects", "duplicates", "outliers"):
+        page[f"#view-{view}"].click()
+        assert page.width() <= 360
     page.photograph("narrow")
 
 

@@ -5,4 +5,5 @@ use std::sync::LazyLock;
 
 static CONTENT_TYPE: LazyLock<String> = LazyLock::new(|| std::env::var("CONTENT_TYPE").unwrap_or_default());
 
-libfuzzer_sys::fuzz_target!(|body: &[u8]| depthrank::fuzzing::read_and_rank(&CONTENT_TYPE, body));
+// The fuzzer's own hook would end the process on a library's panic, which the readers catch.
+libfuzzer_sys::fuzz_target!(init: drop(std::panic::take_hook()), |body: &[u8]| depthrank::fuzzing::read_and_rank(&CONTENT_TYPE, body));

@@ -112,8 +112,12 @@ impl Control {
 
     /// Trades all that was reserved for a lease on what has become of it.
     pub fn settle(&self, bytes: usize) -> Result<Lease> {
-        let mut lease = self.reserved.lock().take().unwrap_or_else(|| Lease::empty(self.account.clone()));
+        let mut lease = self.take_reserved();
         lease.resize(bytes).map(|()| lease)
+    }
+
+    pub fn take_reserved(&self) -> Lease {
+        self.reserved.lock().take().unwrap_or_else(|| Lease::empty(self.account.clone()))
     }
 
     /// The memory that is free at the moment, for work that can go faster with more.

@@ -34,6 +34,8 @@ pub enum Code {
     DatasetTooNew,
     StoreUnreachable,
     StoreFull,
+    StoreMisconfigured,
+    PreconditionFailed,
 }
 
 impl Code {

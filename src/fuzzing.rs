@@ -18,14 +18,17 @@ pub fn read_and_rank(content_type: &str, body: &[u8]) {
     let work = || -> Result<()> {
         let control = &Control::default().on_account(Budget::new(1 << 28).open());
         let meter = Meter { limits: &Limits { body_bytes: 1 << 16, points: 64, ..Limits::DEFAULT }, control };
-        let upload =
-            Upload { packaging: Packaging::of_content_type(content_type)?, gzip: false, content: body.to_vec().into() };
-        let (input, plan) = read_ranking(upload.read_into(Fields::new(accepted::RANK), meter)?, meter)?;
+        let upload = Upload {
+            packaging: Packaging::of_content_type(content_type)?,
+            compression: None,
+            content: body.to_vec().into(),
+        };
+        let (input, plan) = read_ranking(&mut upload.read_into(Fields::new(accepted::RANK), meter)?, meter)?;
         let dataset = Dataset::new(input, control)?;
         let result = depth::rank(&dataset, &plan, control)?;
         let mut points = result.rankings.iter().flat_map(|ranking| &ranking.points);
         assert!(points.all(|point| (0.0..=1.0 + 1e-9).contains(&point.score)));
-        Encoding::default().to_bytes(&RankAnswer::new(&dataset, &plan, &result, control)?, control).map(drop)
+        Encoding::default().to_bytes(&RankAnswer::new(&dataset, &plan, &result, None, control)?, control).map(drop)
     };
     if let Err(error) = THREAD.install(work) {
         assert_ne!(error.code, Code::Internal, "{error}");

@@ -38,7 +38,7 @@ enum Command {
 
 /// Runs the `depthrank` program on this process's arguments.
 pub fn main() -> ExitCode {
-    let arguments = Arguments::parse();
+    let arguments = Arguments::parse_from(ranking_flags::join_booleans(std::env::args_os()));
     let outcome = match arguments.command.unwrap_or(Command::Serve(arguments.serve)) {
         Command::Serve(serve) => serve.run(),
         Command::Rank(rank) => rank.run(),

@@ -1,8 +1,10 @@
-//! Standard output.
+//! Standard output, or a file.
 
-use std::io;
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
 
-use crate::error::{Code, Result};
+use crate::error::{Code, Result, refuse};
 
 /// A reader that has seen enough, such as `head`, is no failure.
 pub fn printed(outcome: io::Result<()>) -> Result<()> {
@@ -11,5 +13,35 @@ pub fn printed(outcome: io::Result<()>) -> Result<()> {
             Err(Code::Internal.because(format!("cannot write the output: {error}")))
         }
         _ => Ok(()),
+    }
+}
+
+pub struct Destination(Option<PathBuf>);
+
+impl Destination {
+    /// Checks what it can before any work is done.
+    pub fn new(path: Option<&Path>, input: Option<&Path>) -> Result<Self> {
+        let Some(path) = path.filter(|path| path.as_os_str() != "-") else { return Ok(Self(None)) };
+        let resolved = path.canonicalize().ok();
+        if resolved.is_some() && resolved == input.and_then(|input| input.canonicalize().ok()) {
+            refuse!(InvalidOption, "--output is the input file, which would be lost; choose another");
+        } else if path.is_dir() || path.parent().is_some_and(|folder| folder != Path::new("") && !folder.is_dir()) {
+            refuse!(InvalidOption, "--output is {}, which is not a file in a folder that exists", path.display());
+        }
+        Ok(Self(Some(resolved.unwrap_or_else(|| path.into()))))
+    }
+
+    pub fn write(&self, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
+        let Some(path) = &self.0 else { return printed(write(&mut io::stdout().lock())) };
+        let outcome = if path.exists() && !path.is_file() {
+            // A device or a pipe cannot be replaced.
+            File::create(path).and_then(|mut file| write(&mut file))
+        } else {
+            let partial = path.with_added_extension(format!("{}.partial", std::process::id()));
+            let outcome =
+                File::create(&partial).and_then(|mut file| write(&mut file)).and_then(|()| fs::rename(&partial, path));
+            outcome.inspect_err(|_| drop(fs::remove_file(&partial)))
+        };
+        outcome.map_err(|error| Code::Internal.because(format!("cannot write {}: {error}", path.display())))
     }
 }

@@ -10,26 +10,28 @@ use clap::{Args, ValueEnum};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::limits::LimitFlags;
-use super::output::printed;
+use super::output::Destination;
 use super::ranking_flags::{self, RankingFlags, in_flags, reworded};
 use super::table;
 use crate::control::Control;
 use crate::depth::{self, Dataset};
-use crate::error::{Code, Result};
+use crate::error::{Code, Result, refuse};
 use crate::memory::Budget;
-use crate::read::format::Format;
 use crate::read::meter::Meter;
-use crate::request::{Packaging, Upload, read_ranking};
-use crate::response::{Encoding, RankAnswer};
+use crate::request::{Packaging, Upload, read_escape_formulas, read_ranking};
+use crate::response::{Encoding, Media, RankAnswer};
 
 #[derive(Args)]
 pub struct Rank {
-    /// JSON, a table or .npy, perhaps gzipped; - for standard input
-    #[arg(required_unless_present = "indices")]
+    /// CSV, Parquet, Arrow, JSON, .npy, .npz, .xlsx, PLY, LAS and more, perhaps compressed; - for standard input
+    #[arg(required_unless_present_any = ["distances", "neighbors"])]
     file: Option<PathBuf>,
-    /// [default: table on a terminal, otherwise json]
+    /// [default: by the extension of --output, table on a terminal, otherwise json]
     #[arg(long)]
     format: Option<Output>,
+    /// Write to this file, which is replaced only once the answer is whole
+    #[arg(long, short, value_name = "FILE")]
+    output: Option<PathBuf>,
     #[command(flatten)]
     ranking: RankingFlags,
     #[command(flatten)]
@@ -41,34 +43,64 @@ enum Output {
     Table,
     Json,
     Csv,
+    Parquet,
+    Arrow,
 }
 
 impl Rank {
     pub fn run(self) -> Result<()> {
-        let output = self.format.unwrap_or(if io::stdout().is_terminal() { Output::Table } else { Output::Json });
+        let output = self.output_format()?;
+        let destination = Destination::new(self.output.as_deref(), self.file.as_deref())?;
         let threads = rayon::ThreadPoolBuilder::new().num_threads(self.limits.threads()).build();
         let threads = threads.map_err(|error| Code::Internal.because(format!("cannot start threads: {error}")))?;
         let control = &Control::default().on_account(Budget::new(self.limits.memory_bytes()).open());
-        let upload =
-            Upload { packaging: Packaging::File(Format::Unknown), gzip: false, content: self.content(control)? };
+        let upload = Upload { packaging: Packaging::UNKNOWN, compression: None, content: self.content(control)? };
         let (fields, meter) = (self.ranking.fields()?, Meter { limits: &self.limits.limits(), control });
 
         let work = || {
-            let (input, plan) = read_ranking(upload.read_into(fields, meter)?, meter)?;
+            let mut fields = upload.read_into(fields, meter)?;
+            let ((input, plan), exact_names) = (read_ranking(&mut fields, meter)?, !read_escape_formulas(&mut fields)?);
             let dataset = Dataset::new(input, control)?;
-            depth::rank(&dataset, &plan, control).map(|rankings| (dataset, plan, rankings))
+            depth::rank(&dataset, &plan, control).map(|rankings| (dataset, plan, rankings, fields.reading, exact_names))
         };
-        let (dataset, plan, rankings) = with_progress_bar(control, || threads.install(work)).map_err(reworded)?;
-        let answer = RankAnswer::new(&dataset, &plan, &rankings, control)?;
+        let (dataset, plan, rankings, reading, exact_names) =
+            with_progress_bar(control, || threads.install(work)).map_err(reworded)?;
+        let answer = RankAnswer::new(&dataset, &plan, &rankings, reading.as_ref(), control)?;
         if output != Output::Json {
             for warning in &answer.warnings {
                 writeln!(io::stderr(), "warning: {}", in_flags(warning.message)).ok();
             }
         }
-        printed(match output {
-            Output::Table => table::write(&answer, &plan.options, io::BufWriter::new(io::stdout().lock())),
-            _ => Encoding { csv: output == Output::Csv, gzip: false }.write(&answer, io::stdout().lock(), control),
-        })
+        let media = match output {
+            Output::Table => {
+                return destination.write(|out| table::write(&answer, &plan.options, io::BufWriter::new(out)));
+            }
+            Output::Json => Media::Json,
+            Output::Csv => Media::Csv,
+            Output::Parquet => Media::Parquet,
+            Output::Arrow => Media::Arrow,
+        };
+        destination.write(|out| Encoding { media, gzip: false, exact_names }.write(&answer, out, control))
+    }
+
+    fn output_format(&self) -> Result<Output> {
+        let is_terminal = self.output.is_none() && io::stdout().is_terminal();
+        let extension = self
+            .output
+            .as_ref()
+            .and_then(|path| path.extension()?.to_str())
+            .map(|name| name.replace("arrows", "arrow"));
+        match (self.format, extension) {
+            (Some(Output::Parquet | Output::Arrow), _) if is_terminal => {
+                refuse!(InvalidOption, "that --format is not text; name a file with --output")
+            }
+            (Some(format), _) => Ok(format),
+            (None, Some(extension)) => Output::from_str(&extension, true).map_err(|_| {
+                Code::InvalidOption
+                    .because("--output does not end in .csv, .json, .parquet or .arrow; choose with --format")
+            }),
+            (None, None) => Ok(if is_terminal { Output::Table } else { Output::Json }),
+        }
     }
 
     fn content(&self, control: &Control) -> Result<Bytes> {

@@ -1,5 +1,6 @@
 //! The fields of `/v1/rank` as flags.
 
+use std::ffi::OsString;
 use std::path::Path;
 
 use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches};
@@ -10,9 +11,9 @@ use crate::request::{Fields, accepted, data};
 
 pub struct RankingFlags(Vec<(&'static Parameter, String)>);
 
-/// The points come from the file, which may also hold `neighbors`.
+/// The points come from the file.
 fn flags() -> impl Iterator<Item = &'static Parameter> {
-    accepted::RANK.iter().filter(|parameter| parameter.name != data::POINTS.name && parameter.kind != Kind::Neighbors)
+    accepted::RANK.iter().filter(|parameter| parameter.name != data::POINTS.name)
 }
 
 impl RankingFlags {
@@ -40,9 +41,25 @@ pub fn read(path: &Path) -> Result<Vec<u8>> {
 
 /// Rewords a message about fields, such as `label_column`, into one about flags.
 pub fn in_flags(message: &str) -> String {
-    flags().fold(message.into(), |message, parameter| {
+    flags().fold(message.replace("`missing=skip`", "--missing=skip"), |message, parameter| {
         message.replace(&format!("`{}`", parameter.name), &format!("--{}", parameter.name.replace('_', "-")))
     })
+}
+
+/// Joins `--header true` into `--header=true`. A flag cannot simply take the next word, which may be the file.
+pub fn join_booleans(arguments: impl Iterator<Item = OsString>) -> Vec<OsString> {
+    let is_flag = |word: &OsString| {
+        flags().any(|flag| flag.kind == Kind::Flag && *word == *format!("--{}", flag.name.replace('_', "-")))
+    };
+    let is_boolean = |word: &OsString| ["true", "false", "1", "0"].iter().any(|value| word.eq_ignore_ascii_case(value));
+    let (mut arguments, mut joined) = (arguments.peekable(), Vec::new());
+    while let Some(mut word) = arguments.next() {
+        if let Some(value) = arguments.next_if(|next| is_boolean(next) && is_flag(&word)) {
+            word.extend(["=".into(), value]);
+        }
+        joined.push(word);
+    }
+    joined
 }
 
 pub fn reworded(error: Error) -> Error {
@@ -66,7 +83,8 @@ impl Args for RankingFlags {
                 Kind::Integer { .. } => flag.value_name("N"),
                 Kind::Number { .. } => flag.value_name("X"),
                 Kind::List => flag.action(ArgAction::Append).value_name("COLUMNS"),
-                Kind::Text => flag.value_name("COLUMN"),
+                Kind::Text if parameter.name.ends_with("column") => flag.value_name("COLUMN"),
+                Kind::Text => flag.value_name("NAME"),
                 _ => flag.value_name("FILE|JSON").allow_hyphen_values(true),
             }
         };

@@ -44,6 +44,9 @@ pub struct Serve {
     /// Time after which an idle connection or a stalled transfer is closed
     #[arg(long, env = "DEPTHRANK_IDLE_SECONDS", value_name = "SECONDS", default_value = "30", value_parser = seconds, help_heading = "Limits")]
     idle_seconds: Duration,
+    /// Exit when standard input closes, as it does when the program that started this one ends
+    #[arg(long)]
+    until_stdin_closes: bool,
     #[command(flatten)]
     limits: LimitFlags,
 }
@@ -70,6 +73,10 @@ impl Serve {
         match self.log_format {
             LogFormat::Text => logger.with_ansi(io::stderr().is_terminal()).init(),
             LogFormat::Json => logger.json().flatten_event(true).with_span_list(false).init(),
+        }
+
+        if self.until_stdin_closes {
+            std::thread::spawn(|| std::process::exit(io::copy(&mut io::stdin(), &mut io::sink()).map_or(1, |_| 0)));
         }
 
         let limits = &self.limits;

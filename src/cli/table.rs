@@ -43,19 +43,34 @@ pub fn write(answer: &RankAnswer, options: &RankOptions, mut out: impl Write) ->
     let has_labels = answer.rankings.iter().any(|ranking| ranking.label.is_some());
     write_aligned(&rows, usize::from(!has_labels), &mut out)?;
 
-    if let Some(suspects) = &answer.suspects {
-        let mut rows = vec![["suspect id", "label", "suggested", "support"].map(String::from)];
-        for suspect in suspects {
-            rows.push([
-                printable(Some(&suspect.id)),
-                printable(suspect.label),
-                printable(Some(suspect.suggested_label)),
-                format!("{:.3}", suspect.label_support),
-            ]);
-        }
-        writeln!(out)?;
-        write_aligned(&rows, 0, &mut out)?;
-    }
+    let suspects = answer.suspects.iter().flatten().map(|suspect| {
+        let [id, label, suggested] = [Some(&*suspect.id), suspect.label, Some(suspect.suggested_label)].map(printable);
+        [id, label, suggested, format!("{:.3}", suspect.label_support)]
+    });
+    write_section(["suspect id", "label", "suggested", "support"], suspects, 0, &mut out)?;
+    let exemplars = answer
+        .rankings
+        .iter()
+        .flat_map(|ranking| ranking.exemplars.iter().flatten().map(move |point| (ranking.label, point)));
+    let exemplar = |(label, point): (_, &Point)| {
+        [
+            printable(label),
+            printable(Some(&point.id)),
+            format!("{:.3}", point.depth),
+            point.covers.unwrap_or(0).to_string(),
+        ]
+    };
+    write_section(
+        ["label", "exemplar id", "depth", "covers"],
+        exemplars.map(exemplar),
+        usize::from(!has_labels),
+        &mut out,
+    )?;
+    let groups = answer.duplicates.iter().flatten().map(|group| {
+        let ids: Vec<String> = group.ids.iter().map(|id| printable(Some(id))).collect();
+        [format!("{:.3e}", group.distance), if group.labels_disagree { "disagree" } else { "" }.into(), ids.join(", ")]
+    });
+    write_section(["distance", "labels", "duplicate ids"], groups, 0, &mut out)?;
 
     let graph = &answer.graph;
     let reach = graph
@@ -68,10 +83,43 @@ pub fn write(answer: &RankAnswer, options: &RankOptions, mut out: impl Write) ->
         "\n{} points, {reach}, {} search. Rank 1 is the median; the last rank is the most outlying.",
         graph.points, graph.search
     )?;
+    if let Some(input) = &answer.input {
+        let listed = |names: Vec<&str>| {
+            let shown: Vec<String> =
+                names.iter().take(8).map(|&name| printable(Some(&Name::Text(name.into())))).collect();
+            shown.join(", ")
+                + &if names.len() > shown.len() { format!(", … ({} in all)", names.len()) } else { String::new() }
+        };
+        let skipped =
+            if input.skipped_rows > 0 { format!(", {} more skipped", input.skipped_rows) } else { String::new() };
+        write!(out, "Read {} rows of {}{skipped}.", input.rows, input.format)?;
+        for (role, names) in [
+            ("Features", input.columns.clone()),
+            ("Ids", Vec::from_iter(input.id_column)),
+            ("Labels", Vec::from_iter(input.label_column)),
+            ("Left out", input.ignored_columns.iter().map(String::as_str).collect()),
+        ] {
+            if !names.is_empty() {
+                write!(out, " {role}: {}.", listed(names))?;
+            }
+        }
+        writeln!(out)?;
+    }
     if shortens {
         writeln!(out, "--top and --bottom show more, and --format csv shows all.")?;
     }
     out.flush()
+}
+
+/// Nothing if there are no rows.
+fn write_section<const N: usize>(
+    head: [&str; N],
+    rows: impl Iterator<Item = [String; N]>,
+    first_column: usize,
+    out: &mut impl Write,
+) -> io::Result<()> {
+    let rows: Vec<_> = [head.map(String::from)].into_iter().chain(rows).collect();
+    if rows.len() > 1 { writeln!(out).and_then(|()| write_aligned(&rows, first_column, out)) } else { Ok(()) }
 }
 
 fn write_aligned<const N: usize>(rows: &[[String; N]], first_column: usize, out: &mut impl Write) -> io::Result<()> {

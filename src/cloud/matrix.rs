@@ -51,6 +51,18 @@ impl Values {
         self.width() > 1 && with_values!(self, values => values.iter().all(|&v| is_byte(widen(v))))
     }
 
+    /// Drops the rows, of `width` numbers each, that are not kept.
+    pub fn retain_rows(&mut self, width: usize, is_kept: impl Fn(usize) -> bool) {
+        with_values!(self, values => {
+            let mut end = 0;
+            for row in (0..values.len() / width.max(1)).filter(|&row| is_kept(row)) {
+                values.copy_within(row * width..(row + 1) * width, end);
+                end += width;
+            }
+            values.truncate(end);
+        });
+    }
+
     pub fn into_bytes(self) -> Self {
         Self::Bytes(with_values!(&self, values => values.par_iter().map(|&v| widen(v) as u8).collect()))
     }
@@ -89,6 +101,29 @@ impl Matrix {
             refuse!(InvalidData, "row {row}, column {column} is {value}; numbers must be finite");
         }
         Ok(Self { rows: values.len() / columns, values, columns })
+    }
+
+    /// Rows of other matrices, in numbers of so many bytes, which must hold them all.
+    pub fn gathered<'a>(
+        rows: impl ExactSizeIterator<Item = (&'a Self, u32)>,
+        columns: usize,
+        width: usize,
+    ) -> Result<Self> {
+        let count = rows.len() * columns;
+        let mut all = MatrixBuilder(match width {
+            1 => Values::Bytes(Vec::with_capacity(count)),
+            4 => Values::Single(Vec::with_capacity(count)),
+            _ => Values::Double(Vec::with_capacity(count)),
+        });
+        for (matrix, row) in rows {
+            match (&mut all.0, &matrix.values) {
+                (Values::Bytes(all), Values::Bytes(own)) => all.extend_from_slice(&own[matrix.span(row)]),
+                (Values::Single(all), Values::Single(own)) => all.extend_from_slice(&own[matrix.span(row)]),
+                (Values::Double(all), Values::Double(own)) => all.extend_from_slice(&own[matrix.span(row)]),
+                _ => matrix.row(row).into_iter().for_each(|value| all.push(value)),
+            }
+        }
+        Self::new(all.0, columns)
     }
 
     /// One row of finite numbers.
@@ -157,7 +192,7 @@ impl Matrix {
     }
 }
 
-fn first_not_finite<T: Scalar>(values: &[T]) -> Option<(usize, f64)> {
+pub fn first_not_finite<T: Scalar>(values: &[T]) -> Option<(usize, f64)> {
     // Without an early exit inside it, a block is checked in SIMD.
     let clean = |block: &[T]| block.iter().fold(true, |clean, &v| clean & widen(v).is_finite());
     if size_of::<T>() == 1 || values.par_chunks(1 << 16).all(clean) {
@@ -181,7 +216,7 @@ impl MatrixBuilder {
     pub fn try_push(&mut self, value: f64) -> bool {
         match &mut self.0 {
             Values::Bytes(values) if f64::from(value as u8) == value => values.push(value as u8),
-            Values::Single(values) if f64::from(value as f32) == value => values.push(value as f32),
+            Values::Single(values) if f64::from(value as f32) == value || value.is_nan() => values.push(value as f32),
             Values::Double(values) => values.push(value),
             _ => return false,
         }

@@ -6,14 +6,14 @@ use super::matrix::{Matrix, Subset};
 use super::names::{Ids, Labels};
 use super::scaling::Scaling;
 use super::sites::Sites;
+use super::table_shape::TableShape;
 use crate::error::{Code, Result};
 
 /// The ids and labels are as many as the points.
 pub struct Cloud {
     pub ids: Ids,
     pub labels: Labels,
-    /// The columns' names; empty if they have none.
-    pub columns: Vec<String>,
+    pub shape: Arc<TableShape>,
     /// Absent if the caller sent neighbours instead of points.
     pub space: Option<Arc<Space>>,
 }
@@ -48,7 +48,9 @@ impl Cloud {
 
     /// Without the sites, which hold their own lease.
     pub fn bytes(&self) -> usize {
-        let columns: usize = self.columns.iter().map(|name| size_of::<String>() + name.len()).sum();
-        self.space.as_ref().map_or(0, |space| space.matrix.bytes()) + self.ids.bytes() + self.labels.bytes() + columns
+        self.space.as_ref().map_or(0, |space| space.matrix.bytes())
+            + self.ids.bytes()
+            + self.labels.bytes()
+            + self.shape.bytes()
     }
 }

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::fmt;
 
 use foldhash::{HashMap, HashMapExt};
+use unicode_normalization::UnicodeNormalization;
 
 use crate::error::{Result, quoted, refuse};
 
@@ -36,7 +37,8 @@ impl Name {
         (other.to_string() == **text).then_some(other)
     }
 
-    fn look_up<T>(&self, find: impl Fn(&Self) -> Option<T>) -> Option<T> {
+    /// What `find` finds for it, or else for the same spelling in another type.
+    pub fn look_up<T>(&self, find: impl Fn(&Self) -> Option<T>) -> Option<T> {
         find(self).or_else(|| find(&self.respelled()?))
     }
 }
@@ -168,8 +170,18 @@ impl Labels {
         self.class_of(row).map(|class| self.name(class))
     }
 
+    /// In any type with the same spelling, and any form of the same Unicode.
+    pub fn class_named(&self, label: &Name) -> Option<usize> {
+        label.look_up(|label| self.names.binary_search(label).ok()).or_else(|| match label {
+            Name::Text(text) if !text.is_ascii() => [text.nfc().collect::<String>(), text.nfd().collect()]
+                .into_iter()
+                .find_map(|form| self.names.binary_search(&Name::Text(form.into())).ok()),
+            _ => None,
+        })
+    }
+
     pub fn find(&self, label: &Name) -> Result<usize> {
-        let Some(class) = label.look_up(|label| self.names.binary_search(label).ok()) else {
+        let Some(class) = self.class_named(label) else {
             let some: Vec<_> = self.names.iter().take(10).map(Name::quoted).collect();
             let (label, count, some) = (label.quoted(), self.names.len(), some.join(", "));
             refuse!(InvalidData, "no point has the label {label}; the {count} labels begin [{some}]");

@@ -3,7 +3,7 @@
 use rayon::prelude::*;
 
 use super::matrix::{Matrix, Values, widen, with_values};
-use crate::error::{Result, Warning, refuse};
+use crate::error::{Result, refuse};
 use crate::memory::Lease;
 use crate::sampling::{evenly_spaced, median};
 
@@ -68,36 +68,6 @@ impl Scaling {
         let length = row.iter().map(|value| value * value).sum::<f64>().sqrt();
         row.iter_mut().for_each(|value| *value /= length);
         largest > 0.0
-    }
-
-    /// Warns when distances are in effect those along a single column.
-    pub fn dominant_column(&self, matrix: &Matrix, rows: &[u32]) -> Option<Warning> {
-        if self.divisors.is_some() || self.metric == Metric::Cosine || rows.len() < 10 {
-            return None;
-        }
-        let sample: Vec<u32> = evenly_spaced(rows.len(), 256).map(|at| rows[at]).collect();
-        // The sample's ends are left out, so that one wild row does not speak for its column.
-        let trim = sample.len() / 100 + 1;
-        let variances: Vec<f64> = (0..matrix.columns())
-            .map(|column| {
-                let mut values: Vec<f64> = sample.iter().map(|&row| matrix.get(row, column)).collect();
-                values.sort_unstable_by(f64::total_cmp);
-                let values = &values[trim..values.len() - trim];
-                let mean = values.iter().sum::<f64>() / values.len() as f64;
-                values.iter().map(|value| (value - mean).powi(2)).sum()
-            })
-            .collect();
-        let (column, largest) = variances.iter().enumerate().max_by(|a, b| a.1.total_cmp(b.1))?;
-        let share = largest / variances.iter().sum::<f64>();
-        let varying = variances.iter().filter(|&&variance| variance > 0.0).count();
-        (varying > 1 && share > 0.95).then(|| {
-            let message = format!(
-                "feature column {column} carries {:.1}% of the variance, so the others hardly count; \
-                 if the columns are in different units, set `standardize`",
-                100.0 * share
-            );
-            Warning::new("dominant_column", message)
-        })
     }
 }
 

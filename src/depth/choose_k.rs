@@ -104,15 +104,34 @@ pub fn k_range(cohorts: &[Cohort]) -> [usize; 2] {
     cohorts.iter().fold([usize::MAX, 0], |[least, most], cohort| [least.min(cohort.k), most.max(cohort.k)])
 }
 
-/// Warns when steps with `k` neighbours are less than half as long as the choice would make them.
+/// The k of the median point, were it chosen.
+pub fn needed(count: usize, labels: &Labels, dimension: f64) -> usize {
+    typical_k(&cohorts(count, labels, dimension))
+}
+
+/// The k that is needed, if steps with `k` neighbours are less than half as long as with that.
+fn far_larger(k: usize, count: usize, labels: &Labels, dimension: f64) -> Option<usize> {
+    Some(needed(count, labels, dimension))
+        .filter(|&chosen| chosen > PAPER_K && chosen as f64 > k as f64 * dimension.round().max(1.0).exp2())
+}
+
 fn too_small(k: usize, count: usize, labels: &Labels, dimension: f64) -> Option<Warning> {
-    let chosen = typical_k(&cohorts(count, labels, dimension));
-    let dimension = dimension.round().max(1.0);
-    (chosen > PAPER_K && chosen as f64 > k as f64 * dimension.exp2()).then(|| {
-        let message = format!(
-            "k = {k} is too small for a meaningful order on data of about {dimension} intrinsic \
-             dimensions: scores will mostly reflect local noise; omit `k`, or use about {chosen}"
-        );
-        Warning::new("k_too_small", message)
-    })
+    let message = format!(
+        "k = {k} is too small for a meaningful order on data of about {} intrinsic \
+         dimensions: scores will mostly reflect local noise; omit `k`, or use about {}",
+        dimension.round().max(1.0),
+        far_larger(k, count, labels, dimension)?
+    );
+    Some(Warning::new("k_too_small", message))
+}
+
+/// For the caller's own lists. Very short ones cannot even tell the dimension.
+pub fn too_few_given(k: usize, count: usize, labels: &Labels, dimension: f64) -> Option<Warning> {
+    let needed =
+        far_larger(k, count, labels, dimension).or((2 * k < PAPER_K && count > 2 * PAPER_K).then_some(PAPER_K))?;
+    let message = format!(
+        "k = {k} neighbours a point are too few for a meaningful order: scores will mostly reflect local noise; \
+         send about {needed}, or the points themselves"
+    );
+    Some(Warning::new("k_too_small", message))
 }

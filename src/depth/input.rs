@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::cloud::{Ids, Labels, Matrix, Metric, Subset};
+use crate::cloud::{Ids, Labels, Matrix, Metric, Subset, TableShape};
 use crate::control::Control;
 use crate::error::{Result, Warning};
 use crate::graph::Kernel;
@@ -13,8 +13,7 @@ pub struct Input {
     pub source: Source,
     pub ids: Ids,
     pub labels: Labels,
-    /// The columns' names; empty if they have none.
-    pub columns: Vec<String>,
+    pub shape: Arc<TableShape>,
     pub options: GraphOptions,
     /// About how it was read.
     pub warnings: Vec<Warning>,
@@ -23,13 +22,14 @@ pub struct Input {
 impl Input {
     pub fn unnamed(points: Matrix, options: GraphOptions) -> Self {
         let (ids, labels) = (Ids::RowNumbers(points.rows()), Labels::default());
-        Self { source: Source::Points(points), ids, labels, columns: Vec::new(), options, warnings: Vec::new() }
+        Self { source: Source::Points(points), ids, labels, shape: Arc::default(), options, warnings: Vec::new() }
     }
 
     pub fn bytes(&self) -> usize {
-        let distances = if let Source::Neighbors { distances, .. } = &self.source { distances.bytes() } else { 0 };
+        let indices =
+            if let Source::Neighbors { indices: Some(indices), .. } = &self.source { indices.bytes() } else { 0 };
         let geometry = self.options.geometry.as_deref().map_or(0, Geometry::bytes);
-        self.source.matrix().bytes() + distances + geometry + self.ids.bytes() + self.labels.bytes()
+        self.source.matrix().bytes() + indices + geometry + self.shape.bytes() + self.ids.bytes() + self.labels.bytes()
     }
 }
 
@@ -37,15 +37,16 @@ pub enum Source {
     Points(Matrix),
     /// The result of the caller's own search.
     Neighbors {
-        indices: Matrix,
+        /// Absent if the distances are those between all points.
+        indices: Option<Matrix>,
         distances: Matrix,
     },
 }
 
 impl Source {
-    /// The points, or the indices of their neighbours: one row a point either way.
+    /// The points, or the distances to their neighbours: one row a point either way.
     pub fn matrix(&self) -> &Matrix {
-        let (Self::Points(matrix) | Self::Neighbors { indices: matrix, .. }) = self;
+        let (Self::Points(matrix) | Self::Neighbors { distances: matrix, .. }) = self;
         matrix
     }
 }

@@ -1,10 +1,16 @@
 //! From a cloud to its rankings: the pipeline that the server and the command line share.
 
+mod change;
 mod choose_k;
 mod dataset;
 mod density;
+mod directory;
+mod duplicates;
 mod equation;
+mod exemplars;
+mod inherit;
 mod input;
+mod layout;
 mod models;
 mod new_points;
 mod order;
@@ -16,12 +22,15 @@ mod start;
 mod summary;
 mod suspects;
 
+pub use change::{Change, Counts, Revision};
 pub use choose_k::would_choose;
 pub use dataset::{Dataset, ReadLists, StoredGraph};
+pub use directory::{Directory, LookUp};
 pub use equation::{Equation, SolvedEquation, solve_equation};
+pub use exemplars::Exemplar;
 pub use input::{GraphOptions, Input, Source};
 pub use order::{Ranked, Ranking, Scored};
-pub use plan::{GivenTeleport, Plan, RankOptions, Scope, Weighting};
+pub use plan::{GivenTeleport, Order, Plan, RankOptions, Scope, Weighting};
 pub use rank::{Rankings, rank};
 pub use summary::Summary;
 pub use suspects::Suspect;

@@ -67,7 +67,7 @@ pub fn listed(size: usize, top: Option<usize>, bottom: Option<usize>) -> (usize,
 }
 
 /// Ranks at least one entry, sorting only what is listed.
-pub fn order(class: Option<usize>, mut entries: Vec<Entry>, top: Option<usize>, bottom: Option<usize>) -> Ranking {
+pub fn order(class: Option<usize>, mut entries: Vec<Entry>, (top, bottom): (Option<usize>, Option<usize>)) -> Ranking {
     let size = entries.len();
     let (top, bottom) = listed(size, top, bottom);
     if bottom > 0 {

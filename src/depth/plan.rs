@@ -1,7 +1,7 @@
 //! The rankings that a request asks for.
 
 use super::input::{GraphOptions, Input, Source};
-use super::order::listed;
+use super::order::{Ranked, listed};
 use super::seeds::are_few;
 use super::start::Start;
 use crate::cloud::{Ids, Labels, Name};
@@ -18,6 +18,14 @@ pub enum Scope {
     #[default]
     Members,
     All,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, strum::EnumString, strum::VariantNames)]
+#[strum(serialize_all = "snake_case")]
+pub enum Order {
+    #[default]
+    Rank,
+    Input,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]
@@ -54,11 +62,40 @@ pub struct RankOptions {
     pub min_outlyingness: Option<f64>,
     pub scope: Scope,
     pub top: Option<usize>,
+    pub offset: usize,
     pub bottom: Option<usize>,
+    pub order: Order,
     pub suspects: Option<usize>,
     /// So many points at each end of a ranking, and suspects of each class, are shown with their vectors.
     pub vectors: usize,
     pub projection: bool,
+    pub layout: bool,
+    pub exemplars: Option<usize>,
+    pub duplicates: Option<usize>,
+    pub duplicate_distance: Option<f64>,
+}
+
+impl RankOptions {
+    fn ends(&self) -> (Option<usize>, Option<usize>) {
+        (self.top.map(|top| top.saturating_add(self.offset)), self.bottom)
+    }
+
+    /// Whether they need the graph of short steps among all points.
+    pub fn need_local_graph(&self) -> bool {
+        self.suspects.is_some() || self.duplicates.is_some() || self.layout
+    }
+
+    /// The `top` and `bottom` that have to be put in order.
+    pub(super) fn sorted_ends(&self) -> (Option<usize>, Option<usize>) {
+        if self.order == Order::Input || self.exemplars.is_some() { (None, None) } else { self.ends() }
+    }
+
+    /// Whether a point of a ranking of `size` is listed.
+    pub(super) fn lists(&self, point: &Ranked, size: usize) -> bool {
+        let ((top, bottom), rank) = (self.ends(), point.rank as usize);
+        let is_in_top = rank > self.offset && top.map_or(bottom.is_none(), |top| rank <= top);
+        (is_in_top || size - rank < bottom.unwrap_or(0)) && point.outlyingness >= self.min_outlyingness
+    }
 }
 
 /// Where walkers restart, as the caller put it.
@@ -112,6 +149,15 @@ impl Plan {
         if options.suspects.is_some() && labels.class_count() == 0 {
             refuse!(InvalidOption, "`suspects` needs `labels`, and no point has one");
         }
+        if options.order == Order::Input && options.scope == Scope::All && starts.len() > 1 {
+            refuse!(
+                InvalidOption,
+                "`order` input has one rank a row, but `scope` all gives one for each label; choose a label with `teleport`"
+            );
+        }
+        if options.duplicate_distance.is_some() && options.duplicates.is_none() {
+            refuse!(InvalidOption, "`duplicate_distance` needs `duplicates`");
+        }
         let seeds = if let [Start::Rows(shares)] = &starts[..] { Some(shares.len()) } else { None };
         let weighting = options.weighting.unwrap_or(if seeds.is_some() { Weighting::Uniform } else { usual });
         weighting.check_cut(options.min_outlyingness)?;
@@ -131,11 +177,11 @@ impl Plan {
         self.starts.len()
     }
 
-    /// How many points the answer will list.
+    /// How many points the answer will list, at most.
     pub fn listed(&self, count: usize, labels: &Labels) -> u64 {
         let listed_for = |start| {
-            let (top, bottom) =
-                listed(self.members(start, labels).map_or(count, <[u32]>::len), self.options.top, self.options.bottom);
+            let (top, bottom) = self.options.sorted_ends();
+            let (top, bottom) = listed(self.members(start, labels).map_or(count, <[u32]>::len), top, bottom);
             (top + bottom) as u64
         };
         self.starts.iter().map(listed_for).sum::<u64>() + self.options.suspects.unwrap_or(0).min(count) as u64

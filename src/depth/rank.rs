@@ -4,24 +4,34 @@ use rayon::prelude::*;
 
 use super::dataset::Dataset;
 use super::density::{Weighted, rank_on_graph, rank_within_classes};
+use super::duplicates::{Duplicates, duplicates};
+use super::exemplars::{Exemplar, exemplars};
+use super::layout::layout;
 use super::models::Solves;
 use super::order::{Entry, Ranked, Ranking, order};
-use super::plan::{Plan, Scope, Weighting};
+use super::plan::{Order, Plan, Scope, Weighting};
 use super::scores::{self, Scores};
 use super::seeds::order_the_unreached;
 use super::start::Start;
 use super::summary::Summary;
 use super::suspects::{Suspect, suspects};
 use crate::control::Control;
-use crate::error::{Result, Warning};
+use crate::error::{Result, Warning, refuse};
 use crate::linalg::pca::plane;
 use crate::memory::Lease;
 use crate::pagerank::Convergence;
 
 pub struct Rankings {
     pub rankings: Vec<Ranking>,
+    /// Under [`Order::Input`]: each row's place in its ranking, if it is in one.
+    pub by_row: Option<Vec<Option<Ranked>>>,
+    /// Under [`Order::Input`], all labelled points and not only those that are listed.
     pub suspects: Option<Vec<Suspect>>,
     pub projection: Option<Vec<[f64; 2]>>,
+    pub layout: Option<Vec<[f64; 3]>>,
+    /// For each ranking.
+    pub exemplars: Option<Vec<Vec<Exemplar>>>,
+    pub duplicates: Option<Duplicates>,
     pub summary: Summary,
     pub report: Convergence,
     pub warnings: Vec<Warning>,
@@ -30,17 +40,52 @@ pub struct Rankings {
 
 pub fn rank(dataset: &Dataset, plan: &Plan, control: &Control) -> Result<Rankings> {
     let (cloud, options) = (&dataset.cloud, &plan.options);
+    if cloud.space.is_none() && (options.exemplars.is_some() || options.duplicates.is_some()) {
+        refuse!(InvalidOption, "`exemplars` and `duplicates` need `points`, and this cloud came as `neighbors`");
+    }
     let to_plot = cloud.space.as_ref().filter(|_| options.projection);
     let listed = plan.listed(cloud.len(), &cloud.labels) as usize;
-    let _memory = control.lease(listed * size_of::<Ranked>() + to_plot.map_or(0, |_| 20 * cloud.len()))?;
-    let ((rankings, report), summary) = match plan.weighting {
+    let is_by_row = options.order == Order::Input;
+    let per_row = if is_by_row { size_of::<Ranked>() + size_of::<Suspect>() } else { 0 }
+        + to_plot.map_or(0, |_| 20)
+        + 24 * usize::from(options.layout)
+        + options.duplicates.map_or(0, |_| 32);
+    let _memory = control.lease(listed * size_of::<Ranked>() + per_row * cloud.len())?;
+    let ((mut rankings, report), summary) = match plan.weighting {
         Weighting::Density => by_density(dataset, plan, control)?,
         Weighting::Uniform => as_given(dataset, plan, control)?,
     };
-    let suspects = options.suspects.map(|count| suspects(dataset, count, control)).transpose()?;
+    let exemplars = options.exemplars.map(|count| exemplars(cloud, &rankings, count, control)).transpose()?;
+    let by_row = is_by_row.then(|| {
+        let mut by_row = vec![None; cloud.len()];
+        rankings.iter().flat_map(|ranking| &ranking.points).for_each(|point| by_row[point.row as usize] = Some(*point));
+        by_row
+    });
+    for ranking in &mut rankings {
+        ranking.points.retain(|point| options.lists(point, ranking.size));
+    }
+    let suspects = options
+        .suspects
+        .map(|count| suspects(dataset, if is_by_row { cloud.len() } else { count }, control))
+        .transpose()?;
     let projection = to_plot.map(|space| plane(&space.matrix, control)).transpose()?;
+    let find_duplicates = |most| duplicates(cloud, dataset.local(control)?, most, options.duplicate_distance, control);
+    let duplicates = options.duplicates.map(find_duplicates).transpose()?;
+    let layout = options.layout.then(|| layout(dataset, control)).transpose()?;
     let warnings = report.warning(plan.solver).into_iter().collect();
-    Ok(Rankings { rankings, suspects, projection, summary: summary.clone(), report, warnings, _memory })
+    Ok(Rankings {
+        rankings,
+        by_row,
+        suspects,
+        projection,
+        layout,
+        exemplars,
+        duplicates,
+        summary: summary.clone(),
+        report,
+        warnings,
+        _memory,
+    })
 }
 
 type OnGraph<'a> = ((Vec<Ranking>, Convergence), &'a Summary);
@@ -57,7 +102,7 @@ fn as_given<'a>(dataset: &'a Dataset, plan: &Plan, control: &Control) -> Result<
         if plan.is_seeded {
             order_the_unreached(&mut entries, cloud.points()?, &model.walk().graph, control)?;
         }
-        Ok(order(scores.start.class(), entries, options.top, options.bottom))
+        Ok(order(scores.start.class(), entries, options.sorted_ends()))
     };
     let solves =
         Solves { cloud, starts: &plan.starts, members_only: options.scope == Scope::Members, options: plan.solver };

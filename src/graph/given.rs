@@ -6,24 +6,32 @@ use crate::error::{Result, refuse};
 use crate::index::Neighbors;
 use crate::sampling::median;
 
-/// Checks the lists, sorts them, and drops each row's own index and `-1` padding.
-pub fn from_lists(indices: &Matrix, distances: &Matrix, control: &Control) -> Result<Neighbors> {
-    let (count, width) = (indices.rows(), indices.columns());
-    if (distances.rows(), distances.columns()) != (count, width) {
-        let (rows, columns) = (distances.rows(), distances.columns());
+/// Checks the lists, sorts them, and drops each row's own index, `-1` padding and all but the `most` nearest.
+/// Without `indices`, a row has its distance to every point.
+pub fn from_lists(indices: Option<&Matrix>, distances: &Matrix, most: usize, control: &Control) -> Result<Neighbors> {
+    let (count, width) = (distances.rows(), distances.columns());
+    if let Some((rows, columns)) =
+        indices.map(|indices| (indices.rows(), indices.columns())).filter(|&shape| shape != (count, width))
+    {
         refuse!(
             InvalidData,
-            "`neighbors`: `indices` is {count}×{width} but `distances` is {rows}×{columns}; they must match"
+            "`neighbors`: `indices` is {rows}×{columns} but `distances` is {count}×{width}; they must match"
         );
     }
-    let _memory = control.lease(count * (16 * width + 48))?;
-    let mut lists = Vec::with_capacity(count);
+    let _memory = control.lease(count * (16 * width.min(most) + 48))?;
+    let (mut lists, mut evidence) = (Vec::with_capacity(count), SimilarityEvidence::default());
     for row in 0..count as u32 {
+        control.check()?;
+        let mut to_itself = None;
         let mut list: Vec<(f64, u32)> = Vec::with_capacity(width);
         for column in 0..width {
-            let (index, distance) = (indices.get(row, column), distances.get(row, column));
+            let (index, distance) =
+                (indices.map_or(column as f64, |indices| indices.get(row, column)), distances.get(row, column));
             let place = || format!("row {row}, column {column}");
-            if index == -1.0 || index == f64::from(row) {
+            if index == f64::from(row) {
+                to_itself = Some(distance);
+                continue;
+            } else if index == -1.0 {
                 continue;
             } else if index < 0.0 || index >= count as f64 || index.fract() != 0.0 {
                 refuse!(
@@ -32,17 +40,28 @@ pub fn from_lists(indices: &Matrix, distances: &Matrix, control: &Control) -> Re
                     place()
                 );
             } else if distance < -ROUNDING {
-                refuse!(InvalidData, "`neighbors.distances`: {} is {distance}; a distance cannot be negative", place());
+                refuse!(
+                    InvalidData,
+                    "`neighbors.distances`: {} is {distance}; a distance cannot be negative: {IF_SIMILARITIES}",
+                    place()
+                );
             }
             list.push((if distance > 0.0 { distance } else { 0.0 }, index as u32));
         }
+        evidence.add(&list, to_itself, indices.is_some());
         list.sort_unstable_by_key(|link| link.1);
         if let Some(pair) = list.windows(2).find(|pair| pair[0].1 == pair[1].1) {
             refuse!(InvalidData, "`neighbors.indices`: row {row} lists {} twice", pair[0].1);
         }
-        list.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let nearer = |a: &(f64, u32), b: &(f64, u32)| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1));
+        if list.len() > most {
+            list.select_nth_unstable_by(most, nearer);
+            list = list[..most].to_vec();
+        }
+        list.sort_unstable_by(nearer);
         lists.push(list);
     }
+    evidence.check()?;
 
     // Only ratios of distances count, and in a typical unit their squares stay in range.
     let mut reaches: Vec<f64> =
@@ -57,3 +76,36 @@ pub fn from_lists(indices: &Matrix, distances: &Matrix, control: &Control) -> Re
 
 /// Searches in `f32` report cosine distances of copies this far below zero.
 const ROUNDING: f64 = 1e-5;
+
+const IF_SIMILARITIES: &str = "similarities must be turned into distances, for cosines s by sqrt(2 - 2s)";
+
+/// A search lists the best first, and a point is its own best.
+#[derive(Default)]
+struct SimilarityEvidence {
+    telling_rows: usize,
+    falling_rows: usize,
+}
+
+impl SimilarityEvidence {
+    fn add(&mut self, list: &[(f64, u32)], to_itself: Option<f64>, is_by_rank: bool) {
+        let is_own_best =
+            to_itself.filter(|&own| own > 0.0).map(|own| list.iter().all(|link| link.0 <= own * (1.0 + ROUNDING)));
+        let can_tell = is_by_rank && to_itself != Some(0.0) && list.iter().any(|link| link.0 != list[0].0);
+        if let Some(falls) =
+            is_own_best.filter(|_| !list.is_empty()).or(can_tell.then(|| list.is_sorted_by(|a, b| a.0 >= b.0)))
+        {
+            self.telling_rows += 1;
+            self.falling_rows += usize::from(falls);
+        }
+    }
+
+    fn check(&self) -> Result<()> {
+        if self.telling_rows > 2 && 10 * self.falling_rows > 9 * self.telling_rows {
+            refuse!(
+                InvalidData,
+                "`neighbors.distances` fall along their rows, or are greatest from a point to itself, so they look like similarities; {IF_SIMILARITIES}"
+            );
+        }
+        Ok(())
+    }
+}

@@ -7,13 +7,15 @@ use std::time::Duration;
 
 use axum::body::{Body, HttpBody};
 use axum::extract::Request;
-use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
+use axum::http::request::Parts;
+use axum::http::{HeaderValue, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use tokio::time::{Instant, timeout, timeout_at};
 use tracing::Instrument;
 
+use super::accept::preferred;
 use super::app::App;
 use super::observe::RequestId;
 use super::{problem, upload};
@@ -21,12 +23,16 @@ use crate::control::Control;
 use crate::error::{Code, Result, refuse};
 use crate::request::parameter::Accepted;
 use crate::request::{Fields, Upload};
-use crate::response::Encoding;
-use crate::service::{Job, Reply};
+use crate::response::{Encoding, Media};
+use crate::service::{Conditions, Job, Outcome, Reply};
 
-pub const JSON: &str = "application/json";
-pub const CSV: &str = "text/csv";
+pub const JSON: &str = Media::Json.media_type();
+pub const CSV: &str = Media::Csv.media_type();
+pub const PARQUET: &str = Media::Parquet.media_type();
+pub const ARROW: &str = Media::Arrow.media_type();
 pub const EVENTS: &str = "text/event-stream";
+pub const IDEMPOTENCY_KEY: &str = "idempotency-key";
+pub const WARNINGS: &str = "depthrank-warnings";
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 /// Proxies close a stream that stays silent, so progress is repeated after so many intervals.
@@ -38,7 +44,7 @@ pub async fn exchange<F>(
     app: Arc<App>,
     request: Request,
     accepted: Accepted,
-    work: impl FnOnce(Job, Fields, Upload, Encoding) -> F,
+    work: impl FnOnce(Job, Fields, Upload) -> F,
 ) -> Result<Response>
 where
     F: Future<Output = Result<Reply>> + Send + 'static,
@@ -48,19 +54,22 @@ where
     }
     let (head, body) = request.into_parts();
     let fields = Fields::from_query(accepted, head.uri.query().unwrap_or(""))?;
-    let (packaging, gzip) = upload::declared(&head.headers)?;
-    let media_type = preferred(&head.headers, header::ACCEPT, &[JSON, CSV, EVENTS]).unwrap_or(JSON);
-    let streams = media_type == EVENTS;
+    let (packaging, compression) = upload::declared(&head.headers)?;
+    let media_type = preferred(&head.headers, header::ACCEPT, &[JSON, CSV, PARQUET, ARROW, EVENTS]).unwrap_or(JSON);
+    let conditions = conditions(&head)?;
+    // A stream's status is sent before the work, so it cannot be 204, 304 or 412.
+    let streams = media_type == EVENTS && head.method != Method::DELETE && !conditions.are_given();
     let encoding = Encoding {
-        csv: media_type == CSV,
+        media: Media::ALL.into_iter().find(|media| media.media_type() == media_type).unwrap_or_default(),
+        exact_names: false,
         gzip: !streams && preferred(&head.headers, header::ACCEPT_ENCODING, &["gzip"]).is_some(),
     };
 
     let deadline = Instant::now() + app.config.timeout;
-    let job = Job::admit(&app.service, body.size_hint().exact())?;
+    let job = Job::admit(&app.service, body.size_hint().exact(), encoding, conditions)?;
     let content = before(deadline, &app, upload::receive(body, &app, &job)).await?;
     let control = job.control.clone();
-    let work = work(job, fields, Upload { packaging, gzip, content }, encoding);
+    let work = work(job, fields, Upload { packaging, compression, content });
     let watched = control.clone();
     let outcome = async move {
         let outcome = before(deadline, &app, work).await;
@@ -73,6 +82,20 @@ where
     }
 }
 
+fn conditions(head: &Parts) -> Result<Conditions> {
+    let joined = |name: &str| {
+        let values: Vec<_> =
+            head.headers.get_all(name).iter().map(|value| String::from_utf8_lossy(value.as_bytes())).collect();
+        (!values.is_empty()).then(|| values.join(","))
+    };
+    let idempotency_key = joined(IDEMPOTENCY_KEY).filter(|key| !key.is_empty());
+    if idempotency_key.as_ref().is_some_and(|key| key.len() > 128) {
+        refuse!(InvalidOption, "an Idempotency-Key may have at most 128 bytes");
+    }
+    let is_fetch = matches!(head.method, Method::GET | Method::HEAD);
+    Ok(Conditions { if_match: joined("if-match"), if_none_match: joined("if-none-match"), idempotency_key, is_fetch })
+}
+
 async fn before<T>(deadline: Instant, app: &App, work: impl Future<Output = Result<T>>) -> Result<T> {
     let seconds = app.config.timeout.as_secs_f64();
     let late = |_| {
@@ -82,27 +105,32 @@ async fn before<T>(deadline: Instant, app: &App, work: impl Future<Output = Resu
     timeout_at(deadline, work).await.map_err(late)?
 }
 
-/// The one of `offers` that the header weighs highest; of equals, the one that it lists first.
-fn preferred(headers: &HeaderMap, name: HeaderName, offers: &[&'static str]) -> Option<&'static str> {
-    let entries =
-        headers.get_all(name).into_iter().filter_map(|value| value.to_str().ok()).flat_map(|value| value.split(','));
-    let weigh = |entry: &str| {
-        let mut pieces = entry.split(';').map(str::trim);
-        let wanted = pieces.next()?;
-        let weight = pieces.find_map(|piece| piece.strip_prefix("q=")?.parse().ok()).unwrap_or(1.0f32);
-        Some((*offers.iter().find(|offer| offer.eq_ignore_ascii_case(wanted))?, weight)).filter(|_| weight > 0.0)
-    };
-    entries.filter_map(weigh).rev().max_by(|a, b| a.1.total_cmp(&b.1)).map(|(offer, _)| offer)
-}
-
 fn respond(reply: Reply, control: &Control) -> Response {
-    let status = if reply.created { StatusCode::CREATED } else { StatusCode::OK };
-    let content_type = if reply.encoding.csv { "text/csv; charset=utf-8" } else { JSON };
+    let status = match reply.outcome {
+        Outcome::Answered => StatusCode::OK,
+        Outcome::Created => StatusCode::CREATED,
+        Outcome::NotModified => StatusCode::NOT_MODIFIED,
+        Outcome::Deleted => StatusCode::NO_CONTENT,
+    };
+    let content_type =
+        if reply.encoding.media == Media::Csv { "text/csv; charset=utf-8" } else { reply.encoding.media.media_type() };
     let mut response =
         (status, [(header::CONTENT_TYPE, content_type), (header::VARY, "accept, accept-encoding")], reply.body)
             .into_response();
+    if matches!(reply.outcome, Outcome::NotModified | Outcome::Deleted) {
+        response.headers_mut().remove(header::CONTENT_TYPE);
+    }
+    if let Some(tag) = reply.version.and_then(|version| HeaderValue::from_str(&format!("\"{version}\"")).ok()) {
+        response.headers_mut().insert(header::ETAG, tag);
+    }
     if reply.encoding.gzip {
         response.headers_mut().insert(header::CONTENT_ENCODING, HeaderValue::from_static("gzip"));
+    }
+    if let Ok(codes) = HeaderValue::from_str(&reply.warnings)
+        && !codes.is_empty()
+        && reply.encoding.media != Media::Json
+    {
+        response.headers_mut().insert(WARNINGS, codes);
     }
     let steps: Vec<String> = control
         .timings()

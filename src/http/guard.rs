@@ -8,6 +8,7 @@ use subtle::ConstantTimeEq;
 use tower_http::cors::{AllowOrigin, CorsLayer};
 
 use super::app::AppState;
+use super::exchange::{IDEMPOTENCY_KEY, WARNINGS};
 use super::observe::REQUEST_ID;
 use crate::error::{Code, Result, quoted, refuse};
 
@@ -42,6 +43,20 @@ pub fn cors(origins: &[String]) -> Result<CorsLayer> {
     Ok(CorsLayer::new()
         .allow_origin(allowed)
         .allow_methods([Method::GET, Method::POST, Method::PUT, Method::DELETE])
-        .allow_headers([header::AUTHORIZATION, header::CONTENT_TYPE, header::CONTENT_ENCODING, REQUEST_ID])
-        .expose_headers([REQUEST_ID, header::RETRY_AFTER, HeaderName::from_static("server-timing")]))
+        .allow_headers([
+            header::AUTHORIZATION,
+            header::CONTENT_TYPE,
+            header::CONTENT_ENCODING,
+            header::IF_MATCH,
+            header::IF_NONE_MATCH,
+            HeaderName::from_static(IDEMPOTENCY_KEY),
+            REQUEST_ID,
+        ])
+        .expose_headers([
+            REQUEST_ID,
+            header::RETRY_AFTER,
+            header::ETAG,
+            HeaderName::from_static(WARNINGS),
+            HeaderName::from_static("server-timing"),
+        ]))
 }

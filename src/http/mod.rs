@@ -1,11 +1,13 @@
 //! The HTTP face of the service. No arithmetic happens here.
 
+mod accept;
 mod app;
 mod exchange;
 mod guard;
 mod metrics;
 mod observe;
 mod openapi;
+mod operations;
 mod pages;
 mod probes;
 mod problem;

@@ -6,15 +6,16 @@ use serde_json::{Map, Value, json};
 use strum::VariantNames;
 use utoipa::OpenApi;
 
-use super::exchange::{CSV, EVENTS, JSON};
+use super::exchange::{CSV, JSON};
+use super::operations::{Operation, operations};
 use super::probes::Status;
 use super::problem::{self, Problem};
 use crate::error::Code;
-use crate::read::format::BINARY;
+use crate::read::format::{BINARY, JSON_LINES};
 use crate::read::table::Preview;
-use crate::request::parameter::{Accepted, Kind, Parameter};
+use crate::request::parameter::{Kind, Parameter};
 use crate::request::{accepted, data};
-use crate::response::{DatasetList, Description, RankAnswer, ScoreAnswer, SolveAnswer, schemas};
+use crate::response::{DatasetList, Description, RankAnswer, ScoreAnswer, SolveAnswer, StoredPoint, schemas};
 use crate::store::DatasetName;
 
 #[derive(OpenApi)]
@@ -25,6 +26,7 @@ use crate::store::DatasetName;
     Description,
     DatasetList,
     ScoreAnswer,
+    StoredPoint,
     Problem,
     Status
 )))]
@@ -35,149 +37,14 @@ pub fn document() -> &'static str {
     &DOCUMENT
 }
 
-struct Operation {
-    path: &'static str,
-    method: &'static str,
-    id: &'static str,
-    summary: &'static str,
-    accepted: Accepted,
-    /// The name of the JSON body's schema, and an example.
-    body: Option<(&'static str, Value)>,
-    successes: &'static [(u16, &'static str)],
-    answer: Option<&'static str>,
-    /// Other forms of the answer than JSON.
-    forms: &'static [&'static str],
-}
-
-fn operations() -> Vec<Operation> {
-    vec![
-        Operation {
-            path: "/v1/rank",
-            method: "post",
-            id: "rank",
-            summary: "Rank points from typical to outlying",
-            accepted: accepted::RANK,
-            body: Some((
-                "RankRequest",
-                json!({"points": [[5.1, 3.5], [4.9, 3.0], [6.3, 3.3]], "labels": ["a", "a", "b"], "top": 11}),
-            )),
-            successes: &[(200, "One ranking per label, or one for the given teleport.")],
-            answer: Some("RankAnswer"),
-            forms: &[CSV, EVENTS],
-        },
-        Operation {
-            path: "/v1/solve",
-            method: "post",
-            id: "solve",
-            summary: "Solve the PageRank equation on a directed geometric graph",
-            accepted: accepted::SOLVE,
-            body: Some((
-                "SolveRequest",
-                json!({"points": [[0.1], [0.4], [0.9]], "radius": 0.35, "period": [1], "source": [1, -1, 2]}),
-            )),
-            successes: &[(200, "The solution at every point.")],
-            answer: Some("SolveAnswer"),
-            forms: &[CSV, EVENTS],
-        },
-        Operation {
-            path: "/v1/preview",
-            method: "post",
-            id: "preview",
-            summary: "Show how a table would be read; its first rows are enough",
-            accepted: accepted::PREVIEW,
-            body: None,
-            successes: &[(200, "Its columns and first rows.")],
-            answer: Some("Preview"),
-            forms: &[EVENTS],
-        },
-        Operation {
-            path: "/v1/datasets",
-            method: "get",
-            id: "list_datasets",
-            summary: "List the stored datasets",
-            accepted: accepted::NOTHING,
-            body: None,
-            successes: &[(200, "Every dataset, damaged ones included.")],
-            answer: Some("DatasetList"),
-            forms: &[EVENTS],
-        },
-        Operation {
-            path: "/v1/datasets/{name}",
-            method: "put",
-            id: "put_dataset",
-            summary: "Build a cloud's graph and store it durably",
-            accepted: accepted::PUT,
-            body: Some((
-                "DatasetRequest",
-                json!({"points": [[5.1, 3.5], [4.9, 3.0], [6.3, 3.3]], "labels": ["a", "a", "b"]}),
-            )),
-            successes: &[(200, "Replaced."), (201, "Created.")],
-            answer: Some("Dataset"),
-            forms: &[EVENTS],
-        },
-        Operation {
-            path: "/v1/datasets/{name}",
-            method: "get",
-            id: "get_dataset",
-            summary: "Describe a dataset, and check that it is whole",
-            accepted: accepted::NOTHING,
-            body: None,
-            successes: &[(200, "The dataset.")],
-            answer: Some("Dataset"),
-            forms: &[EVENTS],
-        },
-        Operation {
-            path: "/v1/datasets/{name}",
-            method: "delete",
-            id: "delete_dataset",
-            summary: "Delete a dataset durably",
-            accepted: accepted::NOTHING,
-            body: None,
-            successes: &[(204, "Deleted.")],
-            answer: None,
-            forms: &[],
-        },
-        Operation {
-            path: "/v1/datasets/{name}/medians",
-            method: "get",
-            id: "medians",
-            summary: "Each class's deepest points; `top` defaults to 1",
-            accepted: accepted::MEDIANS,
-            body: None,
-            successes: &[(200, "One ranking per label.")],
-            answer: Some("RankAnswer"),
-            forms: &[CSV, EVENTS],
-        },
-        Operation {
-            path: "/v1/datasets/{name}/rank",
-            method: "post",
-            id: "rank_dataset",
-            summary: "Rank on the stored graph",
-            accepted: accepted::RANK_STORED,
-            body: Some(("StoredRankRequest", json!({"teleport": {"ids": [0]}, "top": 5}))),
-            successes: &[(200, "One ranking per label, or one for the given teleport.")],
-            answer: Some("RankAnswer"),
-            forms: &[CSV, EVENTS],
-        },
-        Operation {
-            path: "/v1/datasets/{name}/score",
-            method: "post",
-            id: "score",
-            summary: "The depth of new points, leaving the dataset as it is",
-            accepted: accepted::SCORE,
-            body: Some(("ScoreRequest", json!({"points": [[5.0, 3.2]]}))),
-            successes: &[(200, "Each new point's class and depth.")],
-            answer: Some("ScoreAnswer"),
-            forms: &[CSV, EVENTS],
-        },
-    ]
-}
-
 fn build() -> Value {
     let mut schemas = json!(Answers::openapi().components)["schemas"].take();
     schemas["Problem"]["properties"]["code"]["examples"] = json!(Code::VARIANTS);
     schemas["Neighbors"] = object([data::INDICES, data::DISTANCES].iter());
-    schemas["Neighbors"]["required"] = json!(["indices", "distances"]);
+    schemas["Neighbors"]["required"] = json!(["distances"]);
+    for rows in ["indices", "distances"] {
+        schemas["Neighbors"]["properties"][rows]["items"]["minItems"] = 0.into();
+    }
     schemas["TeleportToIds"] = json!({"type": "object", "required": ["ids"], "additionalProperties": false, "properties": {"ids": schema(Kind::Ids), "weights": numbers(1)}});
     schemas["TeleportToLabel"] = json!({"type": "object", "required": ["label"], "additionalProperties": false, "properties": {"label": schemas::label()}});
 
@@ -217,6 +84,17 @@ impl Operation {
 
         if self.path.contains("{name}") {
             parameters.insert(0, json!({"name": "name", "in": "path", "required": true, "example": "flowers", "schema": {"type": "string", "pattern": DatasetName::PATTERN}}));
+            let headers = [
+                ("If-Match", "Go on only if the dataset's ETag is one of these."),
+                ("If-None-Match", "Go on only if it is none of these; `*` only if there is no such dataset."),
+                ("Idempotency-Key", "A change with a key that the dataset has seen is not made again."),
+            ];
+            let is_change = self.method == "post" && self.path.contains("/points");
+            let header = |(name, about): &(&str, &str)| json!({"name": name, "in": "header", "description": about, "schema": {"type": "string"}});
+            parameters.extend(headers[..2 + usize::from(is_change)].iter().map(header));
+        }
+        if self.path.contains("{id}") {
+            parameters.insert(1, json!({"name": "id", "in": "path", "required": true, "example": "7", "schema": {"type": "string", "minLength": 1}}));
         }
         let tag = if self.path.starts_with("/v1/datasets") { "datasets" } else { "ranking" };
 
@@ -229,6 +107,9 @@ impl Operation {
             self.forms.iter().for_each(|&form| response["content"][form] = json!({"schema": {"type": "string"}}));
             responses.insert(status.to_string(), response);
         }
+        if self.method == "get" && self.path.contains("{name}") {
+            responses.insert("304".into(), json!({"description": "The version is one that `If-None-Match` names."}));
+        }
         let errors = [
             (400, "The body cannot be read."),
             (401, "The API key is missing or wrong."),
@@ -237,12 +118,20 @@ impl Operation {
             (415, "The content type or encoding is not supported."),
             (422, "A field is unknown or invalid."),
             (429, "Busy; try again after `Retry-After` seconds."),
-            (500, "An unexpected failure, or a dataset that is damaged or of a newer format."),
+            (
+                500,
+                "An unexpected failure, a bucket that is set up wrongly, or a dataset that is damaged or of a newer format.",
+            ),
             (503, "Shutting down, or the store is unreachable."),
             (504, "Past the deadline."),
         ];
-        let of_datasets =
-            [(404, "There is no such dataset."), (507, "The store is full.")].into_iter().filter(|_| tag == "datasets");
+        let of_datasets = [
+            (404, "There is no such dataset or point."),
+            (412, "`If-Match` or `If-None-Match` does not hold."),
+            (507, "The store is full."),
+        ]
+        .into_iter()
+        .filter(|_| tag == "datasets");
         responses.extend(
             errors.into_iter().chain(of_datasets).map(|(status, description)| (status.to_string(), error(description))),
         );
@@ -270,10 +159,10 @@ impl Operation {
             .map(|part| (part.name.into(), file.clone()))
             .collect();
         content["multipart/form-data"] = json!({"schema": {"type": "object", "properties": parts}});
-        for table in [CSV, "text/tab-separated-values", "text/plain"] {
+        for table in [CSV, "text/tab-separated-values", "text/plain", JSON_LINES[0]] {
             content[table] = json!({"schema": {"type": "string"}});
         }
-        for array in BINARY.iter().map(|format| format.media_type).chain(["application/octet-stream"]) {
+        for array in BINARY.iter().map(|format| format.media_types[0]).chain(["application/octet-stream"]) {
             content[array] = json!({"schema": file});
         }
     }
@@ -309,8 +198,8 @@ fn schema(kind: Kind) -> Value {
         Kind::Text | Kind::List => json!({"type": "string"}),
         Kind::Array { least, most } if least == most => numbers(least),
         Kind::Array { least, most } => json!({"oneOf": (least..=most).map(numbers).collect::<Vec<_>>()}),
-        Kind::Ids => json!({"type": "array", "items": schemas::id()}),
-        Kind::Labels => json!({"type": "array", "items": schemas::label()}),
+        Kind::Ids => json!(schemas::ids()),
+        Kind::Labels => json!(schemas::labels()),
         Kind::Teleport => json!({"oneOf": [numbers(1), reference("TeleportToIds"), reference("TeleportToLabel")]}),
         Kind::Neighbors => reference("Neighbors"),
     }

@@ -10,17 +10,39 @@ use utoipa_swagger_ui::Config;
 
 use crate::error::{Result, quoted, refuse};
 
-const PAGE: &[(&str, &str, &str)] = &[
-    ("/", "text/html; charset=utf-8", include_str!("page/index.html")),
-    ("/page/style.css", "text/css", include_str!("page/style.css")),
-    ("/page/icon.svg", "image/svg+xml", include_str!("page/icon.svg")),
-    ("/page/api.js", "text/javascript", include_str!("page/api.js")),
-    ("/page/classes.js", "text/javascript", include_str!("page/classes.js")),
-    ("/page/dom.js", "text/javascript", include_str!("page/dom.js")),
-    ("/page/main.js", "text/javascript", include_str!("page/main.js")),
-    ("/page/plot.js", "text/javascript", include_str!("page/plot.js")),
-    ("/page/preview.js", "text/javascript", include_str!("page/preview.js")),
-    ("/page/digits.csv", "text/csv", include_str!("../../examples/digits.csv")),
+macro_rules! page {
+    ($($script:literal),+) => {
+        &[
+            ("/", "text/html; charset=utf-8", include_str!("page/index.html")),
+            ("/page/style.css", "text/css", include_str!("page/style.css")),
+            ("/page/icon.svg", "image/svg+xml", include_str!("page/icon.svg")),
+            ("/page/digits.csv", "text/csv", include_str!("../../examples/digits.csv")),
+            $((concat!("/page/", $script, ".js"), "text/javascript", include_str!(concat!("page/", $script, ".js")))),+
+        ]
+    };
+}
+
+const PAGE: &[(&str, &str, &str)] = page![
+    "api",
+    "camera",
+    "cloud",
+    "colours",
+    "columns",
+    "dom",
+    "download",
+    "gestures",
+    "histogram",
+    "inspector",
+    "main",
+    "pictures",
+    "plot",
+    "preview",
+    "sources",
+    "status",
+    "table",
+    "vectors",
+    "views",
+    "workspace"
 ];
 
 const PAGE_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \

@@ -22,7 +22,10 @@ pub fn status(code: Code) -> StatusCode {
             StatusCode::UNPROCESSABLE_ENTITY
         }
         Code::Busy => StatusCode::TOO_MANY_REQUESTS,
-        Code::Internal | Code::DatasetDamaged | Code::DatasetTooNew => StatusCode::INTERNAL_SERVER_ERROR,
+        Code::PreconditionFailed => StatusCode::PRECONDITION_FAILED,
+        Code::Internal | Code::StoreMisconfigured | Code::DatasetDamaged | Code::DatasetTooNew => {
+            StatusCode::INTERNAL_SERVER_ERROR
+        }
         Code::ShuttingDown | Code::Cancelled | Code::StoreUnreachable => StatusCode::SERVICE_UNAVAILABLE,
         Code::StoreFull => StatusCode::INSUFFICIENT_STORAGE,
         Code::DeadlineExceeded => StatusCode::GATEWAY_TIMEOUT,

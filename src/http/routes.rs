@@ -3,19 +3,21 @@
 use std::sync::Arc;
 
 use axum::Router;
-use axum::extract::{FromRequestParts, Path, Request, State};
+use axum::extract::{FromRequestParts, Request, State};
 use axum::http::request::Parts;
-use axum::http::{Method, StatusCode, Uri, header};
+use axum::http::{Method, Uri, header};
 use axum::middleware::from_fn_with_state;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
+use percent_encoding::percent_decode_str;
 use tower_http::catch_panic::CatchPanicLayer;
 
 use super::app::{App, AppState};
 use super::exchange::{JSON, exchange};
 use super::{guard, observe, openapi, pages, probes};
+use crate::cloud::Name;
 use crate::error::{Code, Error, Result, quoted};
-use crate::request::{Fields, accepted};
+use crate::request::accepted;
 use crate::service::Job;
 use crate::store::DatasetName;
 
@@ -29,6 +31,9 @@ pub fn router(app: Arc<App>) -> Result<Router> {
         .route("/v1/datasets/{name}/medians", get(medians))
         .route("/v1/datasets/{name}/rank", post(rank_stored))
         .route("/v1/datasets/{name}/score", post(score))
+        .route("/v1/datasets/{name}/points", post(add_points))
+        .route("/v1/datasets/{name}/points/delete", post(delete_points).get(look_up))
+        .route("/v1/datasets/{name}/points/{id}", get(look_up))
         .route("/healthz", get(probes::health))
         .route("/readyz", get(probes::ready))
         .route("/metrics", get(probes::metrics))
@@ -59,48 +64,53 @@ async fn preview(State(app): AppState, request: Request) -> Result<Response> {
 }
 
 async fn list(State(app): AppState, request: Request) -> Result<Response> {
-    exchange(app, request, accepted::NOTHING, |job, _, _, encoding| job.list(encoding)).await
+    exchange(app, request, accepted::NOTHING, |job, _, _| job.list()).await
 }
 
 async fn describe(State(app): AppState, name: DatasetName, request: Request) -> Result<Response> {
-    exchange(app, request, accepted::NOTHING, |job, _, _, encoding| job.describe(name, encoding)).await
+    exchange(app, request, accepted::NOTHING, |job, _, _| job.describe(name)).await
 }
 
 async fn put(State(app): AppState, name: DatasetName, request: Request) -> Result<Response> {
-    exchange(app, request, accepted::PUT, |job, fields, upload, encoding| job.put(name, fields, upload, encoding)).await
+    exchange(app, request, accepted::PUT, |job, fields, upload| job.put(name, fields, upload)).await
 }
 
-async fn delete(State(app): AppState, name: DatasetName, uri: Uri) -> Result<StatusCode> {
-    Fields::from_query(accepted::NOTHING, uri.query().unwrap_or(""))?;
-    app.service.delete(&name).await.map(|()| StatusCode::NO_CONTENT)
+async fn delete(State(app): AppState, name: DatasetName, request: Request) -> Result<Response> {
+    exchange(app, request, accepted::NOTHING, |job, _, _| job.delete(name)).await
 }
 
 async fn medians(State(app): AppState, name: DatasetName, request: Request) -> Result<Response> {
-    exchange(app, request, accepted::MEDIANS, |job, fields, upload, encoding| {
-        job.rank_stored(name, fields, upload, encoding)
-    })
-    .await
+    exchange(app, request, accepted::MEDIANS, |job, fields, upload| job.rank_stored(name, fields, upload)).await
 }
 
 async fn rank_stored(State(app): AppState, name: DatasetName, request: Request) -> Result<Response> {
-    exchange(app, request, accepted::RANK_STORED, |job, fields, upload, encoding| {
-        job.rank_stored(name, fields, upload, encoding)
-    })
-    .await
+    exchange(app, request, accepted::RANK_STORED, |job, fields, upload| job.rank_stored(name, fields, upload)).await
 }
 
 async fn score(State(app): AppState, name: DatasetName, request: Request) -> Result<Response> {
-    exchange(app, request, accepted::SCORE, |job, fields, upload, encoding| job.score(name, fields, upload, encoding))
-        .await
+    exchange(app, request, accepted::SCORE, |job, fields, upload| job.score(name, fields, upload)).await
+}
+
+async fn add_points(State(app): AppState, name: DatasetName, request: Request) -> Result<Response> {
+    exchange(app, request, accepted::ADD, |job, fields, upload| job.change(name, fields, upload)).await
+}
+
+async fn delete_points(State(app): AppState, name: DatasetName, request: Request) -> Result<Response> {
+    exchange(app, request, accepted::REMOVE, |job, fields, upload| job.change(name, fields, upload)).await
+}
+
+async fn look_up(State(app): AppState, name: DatasetName, request: Request) -> Result<Response> {
+    // From the path itself, since a point may be called "delete".
+    let id = request.uri().path().rsplit('/').next().unwrap_or_default();
+    let id = Name::Text(percent_decode_str(id).decode_utf8_lossy().into());
+    exchange(app, request, accepted::NOTHING, |job, _, _| job.look_up(name, id)).await
 }
 
 impl<S: Send + Sync> FromRequestParts<S> for DatasetName {
     type Rejection = Error;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
-        // A name that is not even UTF-8 is refused as it was spelled.
-        let name = Path::<String>::from_request_parts(parts, state).await;
-        Self::new(name.as_deref().map_or(parts.uri.path(), String::as_str))
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
+        Self::new(&percent_decode_str(parts.uri.path().split('/').nth(3).unwrap_or_default()).decode_utf8_lossy())
     }
 }
 

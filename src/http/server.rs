@@ -33,6 +33,8 @@ pub async fn serve(config: HttpConfig, service: Arc<Service>) -> Result<()> {
     }
     tracing::info!("listening on http://{address}");
 
+    tokio::spawn(app.service.clone().check_store());
+
     let mut http = http1::Builder::new();
     // This clock also runs between the requests of a connection.
     http.timer(TokioTimer::new()).header_read_timeout(app.config.idle_timeout);

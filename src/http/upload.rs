@@ -14,21 +14,27 @@ use tokio::time::timeout;
 
 use super::app::App;
 use crate::error::{Code, Result, quoted, refuse};
+use crate::read::compression::Compression;
 use crate::request::Packaging;
 use crate::service::Job;
 
 /// How long the rest of a refused body is read and thrown away.
 const DRAIN: Duration = Duration::from_secs(30);
 
-/// The body's packaging, and whether it is declared as gzip.
-pub fn declared(headers: &HeaderMap) -> Result<(Packaging, bool)> {
+/// The body's packaging, and its declared compression.
+pub fn declared(headers: &HeaderMap) -> Result<(Packaging, Option<Compression>)> {
     let text = |name| headers.get(name).map(|value| String::from_utf8_lossy(value.as_bytes())).unwrap_or_default();
-    let gzip = match text(header::CONTENT_ENCODING).trim().to_ascii_lowercase().as_str() {
-        "" | "identity" => false,
-        "gzip" | "x-gzip" => true,
-        other => refuse!(UnsupportedMediaType, "the content encoding {} is not supported; only gzip is", quoted(other)),
+    let compression = match text(header::CONTENT_ENCODING).trim().to_ascii_lowercase().as_str() {
+        "" | "identity" => None,
+        "gzip" | "x-gzip" => Some(Compression::Gzip),
+        "zstd" => Some(Compression::Zstd),
+        other => refuse!(
+            UnsupportedMediaType,
+            "the content encoding {} is not supported; only gzip and zstd are",
+            quoted(other)
+        ),
     };
-    Ok((Packaging::of_content_type(&text(header::CONTENT_TYPE))?, gzip))
+    Ok((Packaging::of_content_type(&text(header::CONTENT_TYPE))?, compression))
 }
 
 pub async fn receive(mut body: Body, app: &App, job: &Job) -> Result<Bytes> {

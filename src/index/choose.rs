@@ -64,6 +64,12 @@ pub fn all_neighbors(mut task: SearchTask, k: usize, choice: SearchChoice) -> Re
     {
         return exact(neighbors);
     }
+    if let Some(earlier) = task.earlier.take()
+        && let (search, recall) = (earlier.search, earlier.recall)
+        && let Some(neighbors) = earlier.update(points, k, control)?
+    {
+        return Ok(Found { neighbors, search, recall });
+    }
     for search in candidates(&mut task, choice)? {
         let _memory = control.lease(search.bytes(points, k))?;
         match search.all_neighbors(&mut task, k)? {

@@ -40,6 +40,21 @@ impl Geometry {
     }
 
     /// Whether copies of a point may have different neighbourhoods.
+    /// For those of its `count` points that are kept.
+    pub fn among(&self, count: usize, is_kept: impl Fn(usize) -> bool) -> Self {
+        let kept = |field: &PointField| {
+            let rows = field.values.chunks(field.values.len() / if field.per_point { count } else { 1 }).enumerate();
+            let values = rows.filter(|row| !field.per_point || is_kept(row.0)).flat_map(|row| row.1).copied().collect();
+            PointField { per_point: field.per_point, values }
+        };
+        Self {
+            radius: self.radius,
+            drift: self.drift.as_ref().map(kept),
+            shape: self.shape.as_ref().map(kept),
+            period: self.period.clone(),
+        }
+    }
+
     pub fn varies_by_point(&self) -> bool {
         [&self.drift, &self.shape].into_iter().flatten().any(|field| field.per_point)
     }

@@ -24,11 +24,14 @@ mod task;
 mod tests;
 mod top_k;
 mod tree_search;
+mod update;
 
 pub use choose::{SearchChoice, all_neighbors, index_for_new_points};
 pub use geometry::{Geometry, PointField};
+pub use intrinsic_dimension::estimate as estimate_dimension;
 pub use kdtree::{KdTree, Node};
 pub use neighbors::{NONE, Neighbors};
 pub use range_search::RangeSearch;
 pub use search::{Around, Index};
 pub use task::{SearchTask, exact_among};
+pub use update::Earlier;

@@ -4,6 +4,7 @@
 use super::kdtree::KdTree;
 use super::neighbors::Neighbors;
 use super::recall::GroundTruth;
+use super::update::Earlier;
 use super::{brute_force, intrinsic_dimension};
 use crate::cloud::Subset;
 use crate::control::{Control, Step};
@@ -21,6 +22,7 @@ pub struct SearchTask<'a> {
     /// What an approximate search must reach.
     pub recall: f64,
     pub control: &'a Control,
+    pub(super) earlier: Option<Earlier>,
     tree: Option<KdTree>,
     truth: Option<GroundTruth>,
     dimension: Option<f64>,
@@ -32,7 +34,25 @@ pub struct SearchTask<'a> {
 
 impl<'a> SearchTask<'a> {
     pub fn new(points: Subset<'a>, recall: f64, control: &'a Control) -> Self {
-        Self { points, recall, control, tree: None, truth: None, dimension: None, spent_samples: 0, measured: 1.0 }
+        Self {
+            points,
+            recall,
+            control,
+            earlier: None,
+            tree: None,
+            truth: None,
+            dimension: None,
+            spent_samples: 0,
+            measured: 1.0,
+        }
+    }
+
+    /// For a cloud that is a change to one whose lists, and perhaps whose intrinsic dimension, are known.
+    pub fn after(self, earlier: Option<Earlier>, dimension: Option<f64>) -> Self {
+        // A few points can change the dimension of a small cloud.
+        let dimension =
+            dimension.filter(|_| self.points.len() > SAMPLE_ALL && earlier.as_ref().is_some_and(Earlier::is_recent));
+        Self { earlier, dimension, ..self }
     }
 
     pub(super) fn samples_all(&self) -> bool {

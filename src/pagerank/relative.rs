@@ -93,7 +93,14 @@ fn large_scores(
     let _memory = control.lease(16 * walk.len())?;
     let (shares, options) = ((0..).zip(teleport.iter().copied()).collect(), SolverOptions { alpha, tolerance: 1e-11 });
     let solved = block::solve::<1>(walk, &TileCache::default(), &[shares], options, &control.quiet())?;
-    let trusted = |inflow: f64| if inflow > 1e-14 { inflow * alpha / solved.restarts[0] } else { 0.0 };
-    let scores = solved.inflows.iter().zip(supply).map(|(&inflow, supply)| Lanes([supply + trusted(inflow)]));
-    Ok((scores.collect(), solved.report))
+    let mut scores = Vec::with_capacity(walk.len());
+    // Each component is solved to a share of its own sum, however small that is.
+    for positions in walk.components() {
+        let (inflows, factor) = (&solved.inflows[positions.clone()], alpha / solved.restarts[0]);
+        let least = 1e-14 * inflows.iter().sum::<f64>();
+        let score =
+            |(&inflow, supply): (&f64, &f64)| Lanes([supply + if inflow > least { inflow * factor } else { 0.0 }]);
+        scores.extend(inflows.iter().zip(&supply[positions]).map(score));
+    }
+    Ok((scores, solved.report))
 }

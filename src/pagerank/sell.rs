@@ -8,7 +8,7 @@ use crate::lists::Lists;
 
 /// A row this long gets a slice to itself, so that no others are padded to its length.
 const LONG: usize = 128;
-/// Csr are sorted by length only this many at a time, so that their sources stay in the cache.
+/// Rows are sorted by length only this many at a time, so that their sources stay in the cache.
 const WINDOW: usize = 4096;
 
 /// `I` numbers the sources.

@@ -116,7 +116,7 @@ impl Tile {
         Self { inside, outside }
     }
 
-    /// Writes what flows in from the other chunks of `values`. Csr that get nothing are left alone.
+    /// Writes what flows in from the other chunks of `values`. Rows that get nothing are left alone.
     #[inline(always)]
     pub fn import<const L: usize, T: Real>(&self, values: &[Lanes<L, T>], imports: &mut [Lanes<L, T>]) {
         for slice in self.outside.iter() {

@@ -1,30 +1,79 @@
-//! Tells a file's format, by its media type or its content, and hands it to that format's reader.
-//! A new format is one more entry in [`BINARY`], or for text one more case in [`read`].
+//! Tells a file's format, by its content or its media type, and hands it to that format's reader.
+//! A new format is one more entry in [`BINARY`], or for text one more case in [`open_text`].
 
+use std::borrow::Cow;
+
+use bytes::Bytes;
+
+use super::csv::CsvReader;
 use super::meter::Meter;
-use super::table::{self, Table, TableOptions};
-use super::{json, npy, text};
-use crate::error::{Result, Warning};
+use super::npy::{self, NpyArray};
+use super::opened::Opened;
+use super::table::TableOptions;
+use super::{archive, arrow, foreign, json, las, npz, parquet, ply, text, word_vectors, xlsx};
+use crate::error::{Result, Warning, refuse};
 
 /// A format that shows in its first bytes.
 #[derive(Debug)]
 pub struct BinaryFormat {
-    pub media_type: &'static str,
-    magic: &'static [u8],
-    read: fn(&[u8], &TableOptions, Meter) -> Result<Contents>,
+    pub media_types: &'static [&'static str],
+    recognise: fn(&Bytes) -> bool,
+    open: fn(&Bytes, &TableOptions, Meter) -> Result<Opened<'static>>,
 }
 
-pub const BINARY: &[BinaryFormat] = &[BinaryFormat {
-    media_type: "application/x-npy",
-    magic: npy::MAGIC,
-    read: |bytes, _, meter| Ok(Contents::Document(json::Document::of(npy::NpyArray::parse(bytes)?.tensor(meter)?))),
-}];
+pub const BINARY: &[BinaryFormat] = &[
+    BinaryFormat {
+        media_types: &["application/x-npy"],
+        recognise: |content| content.starts_with(npy::MAGIC),
+        open: |content, _, meter| Ok(Opened::Document(json::Document::of(NpyArray::parse(content)?.tensor(meter)?))),
+    },
+    BinaryFormat {
+        media_types: &["application/vnd.apache.parquet", "application/x-parquet", "application/parquet"],
+        recognise: |content| {
+            content.starts_with(b"PAR1") && (content.ends_with(b"PAR1") || content.get(4) == Some(&0x15))
+        },
+        open: |content, _, meter| parquet::open(content, meter).map(Opened::Table),
+    },
+    BinaryFormat {
+        media_types: &[
+            "application/vnd.apache.arrow.file",
+            "application/vnd.apache.arrow.stream",
+            "application/x-feather",
+        ],
+        recognise: |content| content.starts_with(arrow::FILE_MAGIC) || content.starts_with(arrow::CONTINUATION),
+        open: |content, _, meter| arrow::open(content, meter).map(Opened::Table),
+    },
+    BinaryFormat {
+        media_types: &["application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"],
+        recognise: |content| archive::has_entry(content, "xl/workbook.xml"),
+        open: |content, options, meter| xlsx::open(content, options, meter).map(Opened::Table),
+    },
+    BinaryFormat {
+        media_types: &["application/x-npz", "application/zip"],
+        recognise: |content| content.starts_with(archive::MAGIC),
+        open: |content, _, meter| npz::open(content, meter),
+    },
+    BinaryFormat {
+        media_types: &["application/x-ply", "application/ply", "model/ply", "model/x-ply"],
+        recognise: |content| ply::is_ply(content),
+        open: |content, _, meter| ply::open(content, meter).map(Opened::Table),
+    },
+    BinaryFormat {
+        media_types: &["application/vnd.las", "application/vnd.laszip"],
+        recognise: |content| content.starts_with(b"LASF") && content.iter().take(32).any(|&byte| byte < 9),
+        open: |content, _, meter| las::open(content, meter).map(Opened::Table),
+    },
+];
+
+pub const JSON_LINES: [&str; 4] =
+    ["application/x-ndjson", "application/jsonl", "application/x-jsonlines", "application/jsonlines"];
 
 #[derive(Clone, Copy, Debug)]
 pub enum Format {
     /// To be recognised by its content.
     Unknown,
     Json,
+    JsonLines,
     Table,
     Binary(&'static BinaryFormat),
 }
@@ -34,57 +83,72 @@ impl Format {
         Some(match media_type {
             // Browsers and libraries send these for any text or any file.
             "" | "application/x-www-form-urlencoded" | "application/octet-stream" | "text/plain" => Self::Unknown,
+            "application/gzip" | "application/x-gzip" | "application/zstd" => Self::Unknown,
             "application/json" => Self::Json,
             "text/csv" | "text/tab-separated-values" | "application/csv" | "application/vnd.ms-excel" => Self::Table,
-            _ => Self::Binary(BINARY.iter().find(|format| format.media_type == media_type)?),
+            _ if JSON_LINES.contains(&media_type) => Self::JsonLines,
+            _ => Self::Binary(BINARY.iter().find(|format| format.media_types.contains(&media_type))?),
         })
     }
-
-    fn binary(self, content: &[u8]) -> Option<&'static BinaryFormat> {
-        let declared = if let Self::Binary(format) = self { Some(format) } else { None };
-        BINARY.iter().find(|format| content.starts_with(format.magic)).or(declared)
-    }
-
-    fn is_json(self, text: &str) -> bool {
-        matches!(self, Self::Json) || matches!(self, Self::Unknown) && looks_like_json(text)
-    }
 }
 
-pub enum Contents {
-    Blank,
-    /// Points, and perhaps other fields.
-    Document(json::Document),
-    /// Columns that were given their roles by the options.
-    Table(Table),
+pub fn is_binary(content: &Bytes) -> bool {
+    BINARY.iter().any(|format| (format.recognise)(content))
 }
 
-pub fn read(content: &[u8], format: Format, options: &TableOptions, meter: Meter) -> Result<Contents> {
+/// What `consume` makes of a file, and of any warning about its text.
+pub fn open<T>(
+    content: &Bytes,
+    format: Format,
+    options: &TableOptions,
+    meter: Meter,
+    consume: impl FnOnce(Opened, Vec<Warning>) -> Result<T>,
+) -> Result<T> {
     const SINGLE_LINE: &str =
         "the table is a single line (curl keeps a file's line ends only with --data-binary @FILE)";
-    if let Some(binary) = format.binary(content) {
-        return (binary.read)(content, options, meter);
+    if let Some(binary) = BINARY.iter().find(|format| (format.recognise)(content)) {
+        return consume((binary.open)(content, options, meter)?, Vec::new());
     }
-    let text = text::decode(content, meter)?;
-    if text.trim().is_empty() {
-        return Ok(Contents::Blank);
+    foreign::refuse_foreign(content)?;
+    if let Format::Binary(declared) = format {
+        return consume((declared.open)(content, options, meter)?, Vec::new());
     }
-    if format.is_json(&text) {
-        return json::document(&text, meter).map(Contents::Document);
+    let (text, guessed) = text::decode(content, options, meter)?;
+    if let Some(opened) = open_text(&text, format, options, meter)? {
+        return consume(opened, guessed.into_iter().collect());
     }
     let is_single_line = !text.contains(['\n', '\r']);
-    let mut table = table::read(&text, options, meter)
-        .map_err(|error| if is_single_line { error.within(SINGLE_LINE) } else { error })?;
-    table.warnings.extend(is_single_line.then(|| Warning::new("single_line", SINGLE_LINE)));
-    Ok(Contents::Table(table))
+    let warnings = guessed.into_iter().chain(is_single_line.then(|| Warning::new("single_line", SINGLE_LINE)));
+    CsvReader::new(Cow::Borrowed(&text), options, meter)
+        .and_then(|table| consume(Opened::Table(Box::new(table)), warnings.collect()))
+        .map_err(|error| if is_single_line { error.within(SINGLE_LINE) } else { error })
 }
 
-/// Empty unless `content` is a table.
-pub fn preview(content: &[u8], format: Format, options: &TableOptions, meter: Meter) -> Result<table::Preview> {
-    if format.binary(content).is_some() {
-        return Ok(table::Preview::default());
+/// `None` for delimited text.
+fn open_text<'a>(text: &'a str, format: Format, options: &TableOptions, meter: Meter) -> Result<Option<Opened<'a>>> {
+    let is_json = matches!(format, Format::Json) || matches!(format, Format::Unknown) && looks_like_json(text);
+    let has_dialect = options.header == Some(true) || options.delimiter.is_some() || options.decimal.is_some();
+    Ok(Some(match format {
+        _ if text.trim().is_empty() => Opened::Blank,
+        Format::JsonLines => Opened::Table(json::records(text, meter)?),
+        _ if is_json && json::holds_records(text) => Opened::Table(json::records(text, meter)?),
+        _ if is_json => Opened::Document(json::document(text, meter)?),
+        _ if !has_dialect && let Some(table) = word_vectors::open(text, meter)? => Opened::Table(table),
+        _ => return Ok(None),
+    }))
+}
+
+/// Refuses options that the format has no use for, since the caller then expects another.
+pub fn check_options(format: &str, options: &TableOptions) -> Result<()> {
+    let misplaced = [
+        ("sheet", options.sheet.is_some() && format != "xlsx"),
+        ("delimiter", options.delimiter.is_some() && format != "csv"),
+        ("decimal", options.decimal.is_some() && !["csv", "xlsx"].contains(&format)),
+    ];
+    match misplaced.into_iter().find(|option| option.1) {
+        Some((option, _)) => refuse!(InvalidOption, "`{option}` does not apply to this file, whose format is {format}"),
+        None => Ok(()),
     }
-    let text = text::decode(content, meter)?;
-    if format.is_json(&text) { Ok(table::Preview::default()) } else { table::preview(&text, options, meter) }
 }
 
 /// A table may begin with a bracket too, as in `[mm],[kg]`.
@@ -97,6 +161,7 @@ pub fn looks_like_json(text: &str) -> bool {
                     .iter()
                     .any(|word| text.trim_start()[1..].trim_start().starts_with(word))
         }
-        (first, _) => first == Some('{'),
+        (Some('{'), second) => second.is_none_or(|second| !second.is_ascii_digit() && second != '-'),
+        _ => false,
     }
 }

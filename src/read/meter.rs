@@ -2,7 +2,7 @@
 
 use crate::cloud::{Matrix, MatrixBuilder, Name, Values};
 use crate::control::Control;
-use crate::error::{Result, refuse};
+use crate::error::{Code, Error, Result, refuse};
 use crate::limits::Limits;
 
 #[derive(Clone, Copy)]
@@ -19,6 +19,14 @@ pub struct Tensor {
 }
 
 impl Tensor {
+    /// One row for each first index, as for a stack of images.
+    pub fn flattened(mut self) -> Self {
+        if let [rows, _, _, ..] = self.shape[..] {
+            self.shape = vec![rows, self.values.len() / rows.max(1)];
+        }
+        self
+    }
+
     pub fn into_matrix(self, limits: &Limits) -> Result<Matrix> {
         match self.shape[..] {
             [0, ..] => refuse!(InvalidData, "there are no rows; at least one is needed"),
@@ -115,4 +123,26 @@ impl<'a> Names<'a> {
 /// A number as an id or label. Tools that know only floats write the integer 1 as 1.0.
 pub fn whole_number(value: f64) -> Option<Name> {
     (value.fract() == 0.0 && value.abs() < 2f64.powi(53)).then_some(Name::Integer(value as i128))
+}
+
+pub fn narrowed(values: Values, meter: Meter) -> Result<Values> {
+    if values.len() == 0 || !values.fit_bytes() {
+        return Ok(values);
+    }
+    meter.control.reserve(values.len())?;
+    Ok(values.into_bytes())
+}
+
+/// Runs a library on a caller's file. Its errors, and its panics, mean that the file is damaged.
+pub fn guarded<T, E: std::fmt::Display>(format: &str, work: impl FnOnce() -> Result<T, E>) -> Result<T> {
+    match std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)) {
+        Ok(outcome) => outcome.map_err(|error| damaged(format, error)),
+        Err(_) => Err(damaged(format, "its parts contradict each other")),
+    }
+}
+
+pub fn damaged(format: &str, cause: impl std::fmt::Display) -> Error {
+    // A library may quote the file.
+    let cause: String = cause.to_string().chars().filter(|character| !character.is_control()).take(200).collect();
+    Code::UnreadableBody.because(format!("the {format} file is damaged or cut short: {cause}"))
 }

@@ -4,18 +4,18 @@
 use half::f16;
 use rayon::prelude::*;
 
-use super::meter::{Meter, Names, Tensor, whole_number};
+use super::meter::{Meter, Names, Tensor, narrowed, whole_number};
 use crate::cloud::{Name, Values};
 use crate::error::{Code, Result, quoted, refuse};
 
 pub const MAGIC: &[u8] = b"\x93NUMPY";
 
 pub struct NpyArray<'a> {
-    shape: Vec<usize>,
+    pub shape: Vec<usize>,
     fortran_order: bool,
     big_endian: bool,
     /// NumPy's letter for the type.
-    kind: char,
+    pub kind: char,
     item_size: usize,
     data: &'a [u8],
 }
@@ -69,12 +69,8 @@ impl<'a> NpyArray<'a> {
         let lengths =
             lengths.split(',').map(|length| length.trim().trim_end_matches('L')).filter(|length| !length.is_empty());
         let shape: Vec<usize> = lengths.map(str::parse).collect::<Result<_, _>>().map_err(|_| malformed())?;
-        if shape.len() > 3 {
-            refuse!(
-                InvalidData,
-                "the .npy array has {} axes; in NumPy, x.reshape(len(x), -1) gives one row a point",
-                shape.len()
-            );
+        if shape.len() > 64 {
+            return Err(malformed());
         }
         let needed = shape.iter().try_fold(item_size, |bytes, &length| bytes.checked_mul(length));
         if needed != Some(data.len()) {
@@ -160,12 +156,28 @@ impl<'a> NpyArray<'a> {
                 }
             }
         } else {
-            for (row, item) in self.data.chunks_exact(self.item_size).enumerate() {
-                let Some(name) = self.name(item) else { refuse!(InvalidData, "row {row} is not valid text") };
-                names.push(Some(name))?;
-            }
+            self.each_name().try_for_each(|name| names.push(Some(name?)))?;
         }
         Ok(names.finish())
+    }
+
+    /// For any type but floats.
+    pub fn each_name(&self) -> impl Iterator<Item = Result<Name>> {
+        let invalid = |row| Code::InvalidData.because(format!("row {row} is not valid text"));
+        self.data
+            .chunks_exact(self.item_size)
+            .enumerate()
+            .map(move |(row, item)| self.name(item).ok_or_else(|| invalid(row)))
+    }
+
+    /// The one string that it holds.
+    pub fn text(&self) -> Option<String> {
+        matches!(self.kind, 'S' | 'U').then(|| self.each_name().next()?.ok())?.map(|name| name.to_string())
+    }
+
+    /// The items for each first index.
+    pub fn row_length(&self) -> usize {
+        self.shape.iter().skip(1).fold(1, |product, &length| product.saturating_mul(length))
     }
 
     fn name(&self, item: &[u8]) -> Option<Name> {
@@ -184,12 +196,4 @@ impl<'a> NpyArray<'a> {
             ),
         })
     }
-}
-
-fn narrowed(values: Values, meter: Meter) -> Result<Values> {
-    if !values.fit_bytes() {
-        return Ok(values);
-    }
-    meter.control.reserve(values.len())?;
-    Ok(values.into_bytes())
 }

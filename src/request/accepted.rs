@@ -5,16 +5,25 @@ use super::data::{DISTANCES, IDS, INDICES, LABELS, POINTS};
 use super::equation::{INITIAL, SOURCE, STEPS};
 use super::geometry::GEOMETRY;
 use super::parameter::{Accepted, Parameter};
-use super::ranking::{LABEL, MIN_OUTLYINGNESS, RANKING, SOLVER, TOP, WEIGHTING};
-use super::table_options::{COLUMNS, DIALECT, FOR_TABLES};
+use super::ranking::{
+    ESCAPE_FORMULAS, EXEMPLARS, LABEL, MIN_OUTLYINGNESS, OFFSET, ORDER, RANKING, SOLVER, TOP, WEIGHTING,
+};
+use super::table_options::{DIALECT, FOR_TABLES, MISSING, OTHER_CELLS, ROLES};
 
 pub const RANK: Accepted = Accepted(&[CLOUD, NEAREST, GEOMETRY, SOLVER, RANKING, FOR_TABLES]);
 pub const SOLVE: Accepted = Accepted(&[&[POINTS, SOURCE, INITIAL, STEPS, KERNEL], GEOMETRY, SOLVER, DIALECT]);
-pub const PREVIEW: Accepted = Accepted(&[FOR_TABLES]);
-pub const PUT: Accepted = Accepted(&[CLOUD, NEAREST, GEOMETRY, COLUMNS, DIALECT]);
+pub const PREVIEW: Accepted = Accepted(&[FOR_TABLES, &[OTHER_CELLS]]);
+pub const PUT: Accepted = Accepted(&[CLOUD, NEAREST, GEOMETRY, ROLES, DIALECT, &[MISSING]]);
 pub const RANK_STORED: Accepted = Accepted(&[SOLVER, RANKING]);
-pub const MEDIANS: Accepted = Accepted(&[&[TOP, LABEL, WEIGHTING]]);
-pub const SCORE: Accepted = Accepted(&[&[POINTS, IDS, LABELS, WEIGHTING, MIN_OUTLYINGNESS], COLUMNS, DIALECT]);
+pub const MEDIANS: Accepted = Accepted(&[&[TOP, OFFSET, EXEMPLARS, LABEL, WEIGHTING, ESCAPE_FORMULAS]]);
+pub const SCORE: Accepted = Accepted(&[
+    &[POINTS, IDS, LABELS, WEIGHTING, MIN_OUTLYINGNESS, ORDER, ESCAPE_FORMULAS],
+    ROLES,
+    DIALECT,
+    &[MISSING],
+]);
+pub const ADD: Accepted = Accepted(&[&[POINTS, IDS, LABELS], ROLES, DIALECT, &[MISSING]]);
+pub const REMOVE: Accepted = Accepted(&[&[IDS]]);
 pub const NOTHING: Accepted = Accepted(&[]);
 
 pub fn is_for_tables(parameter: &Parameter) -> bool {
@@ -23,5 +32,6 @@ pub fn is_for_tables(parameter: &Parameter) -> bool {
 
 /// Whether it has no use in a JSON body.
 pub fn is_for_files(parameter: &Parameter) -> bool {
-    is_for_tables(parameter) || [INDICES.name, DISTANCES.name].contains(&parameter.name)
+    is_for_tables(parameter) && parameter.name != MISSING.name
+        || [INDICES.name, DISTANCES.name].contains(&parameter.name)
 }

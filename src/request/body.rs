@@ -1,28 +1,30 @@
-//! Unpacks a body, and sorts what it holds into fields.
+//! Unpacks a body into its files and fields.
 
 use bytes::Bytes;
+use encoding_rs::Encoding;
 
-use super::data::{DISTANCES, IDS, INDICES, LABELS, NEIGHBORS, POINTS, TELEPORT};
-use super::fields::{Fields, Value};
+use super::data::POINTS;
+use super::fields::Fields;
+use super::file::read_file;
 use super::multipart;
-use super::table_options::{FOR_TABLES, read_table_options};
-use crate::cloud::Values;
+use super::table_options::{OTHER_CELLS, encoding_named, read_table_options};
 use crate::control::Step;
 use crate::error::{Result, quoted, refuse};
-use crate::read::format::{self, BINARY, Contents, Format};
-use crate::read::gzip::{inflate, inflate_if_gzip, is_gzip};
-use crate::read::meter::{Meter, Tensor};
-use crate::read::table::{Preview, Table, TableOptions};
-
-const NOT_A_TABLE: &str = "only applies to a table, and the points are not one";
+use crate::read::compression::{Compression, expand_if_compressed};
+use crate::read::format::{self, BINARY, Format};
+use crate::read::meter::Meter;
+use crate::read::opened::Opened;
+use crate::read::table::{self, Preview, TableOptions};
 
 #[derive(Clone, Debug)]
 pub enum Packaging {
-    File(Format),
+    File { format: Format, charset: Option<&'static Encoding> },
     Multipart { boundary: String },
 }
 
 impl Packaging {
+    pub const UNKNOWN: Self = Self::File { format: Format::Unknown, charset: None };
+
     pub fn of_content_type(content_type: &str) -> Result<Self> {
         let media_type = content_type.split(';').next().unwrap_or("").trim().to_ascii_lowercase();
         if media_type == "multipart/form-data" {
@@ -34,41 +36,59 @@ impl Packaging {
         let Some(format) = Format::of_media_type(&media_type) else {
             refuse!(
                 UnsupportedMediaType,
-                "the content type {} is not one of application/json, text/csv, text/tab-separated-values, text/plain, \
-                 {}, application/octet-stream and multipart/form-data",
+                "the content type {} is not one of application/json, application/x-ndjson, text/csv, text/tab-separated-values, \
+                 text/plain, {}, application/octet-stream and multipart/form-data",
                 quoted(&media_type),
-                BINARY.iter().map(|format| format.media_type).collect::<Vec<_>>().join(", ")
+                BINARY.iter().map(|format| format.media_types[0]).collect::<Vec<_>>().join(", ")
             );
         };
-        Ok(Self::File(format))
+        Ok(Self::File { format, charset: charset_of(content_type) })
     }
+}
+
+/// One that is unknown, such as `binary`, says nothing.
+fn charset_of(content_type: &str) -> Option<&'static Encoding> {
+    encoding_named(multipart::header_parameter(content_type, "charset")?)
 }
 
 pub struct Upload {
     pub packaging: Packaging,
-    /// Whether it is declared as gzip. It is also recognised without that.
-    pub gzip: bool,
+    /// As declared. It is also recognised without that.
+    pub compression: Option<Compression>,
     pub content: Bytes,
 }
 
 impl Upload {
-    pub fn is_compressed(&self) -> bool {
-        self.gzip || is_gzip(&self.content)
+    /// Whether it may hold many times its size.
+    pub fn is_packed(&self) -> bool {
+        self.compression.or(Compression::of(&self.content)).is_some()
+            || format::is_binary(&self.content) && !self.content.starts_with(crate::read::npy::MAGIC)
+    }
+
+    fn expanded(&self, meter: Meter) -> Result<Bytes> {
+        let declared = self.compression.map(|compression| compression.expand(&self.content, meter));
+        expand_if_compressed(declared.unwrap_or_else(|| Ok(self.content.clone()))?, meter)
     }
 
     pub fn preview(self, mut fields: Fields, meter: Meter) -> Result<Preview> {
-        let Packaging::File(format) = self.packaging else { return Ok(Preview::default()) };
+        let Packaging::File { format, charset } = self.packaging else { return Ok(Preview::default()) };
+        read_table_options(&mut fields)?;
+        let other_cells = fields.flag(&OTHER_CELLS)?.unwrap_or(false);
         // It looks for ids and labels as a ranking would.
-        let options = TableOptions { wants_labels: true, wants_ids: true, ..read_table_options(&mut fields)? };
-        format::preview(&inflate_if_gzip(self.content, meter)?, format, &options, meter)
+        let options = TableOptions { wants_labels: true, wants_ids: true, charset, ..fields.table };
+        format::open(&self.expanded(meter)?, format, &options, meter, |opened, _| match opened {
+            Opened::Table(reader) => table::preview(&*reader, &options, other_cells, meter),
+            _ => Ok(Preview::default()),
+        })
     }
 
     /// Adds the body's fields to those from the query string.
     pub fn read_into(self, mut fields: Fields, meter: Meter) -> Result<Fields> {
         meter.control.begin(Step::Parse, 1)?;
-        let content = if self.is_compressed() { inflate(&self.content, meter)? } else { self.content };
+        let content = self.expanded(meter)?;
+        drop(self.content);
         match self.packaging {
-            Packaging::File(format) => read_file(&content, format, &mut fields, meter)?,
+            Packaging::File { format, charset } => read_file(&content, format, charset, &mut fields, meter)?,
             Packaging::Multipart { boundary } => {
                 // The other parts come first, since they may say how to read a table.
                 let (points, others): (Vec<_>, Vec<_>) =
@@ -76,47 +96,17 @@ impl Upload {
                 for part in others {
                     fields.add_loose(&part.name, part.content)?;
                 }
+                if points.is_empty() {
+                    read_file(&Bytes::from_static(b" "), Format::Unknown, None, &mut fields, meter)?;
+                }
                 for part in points {
-                    read_file(&inflate_if_gzip(part.content, meter)?, Format::Unknown, &mut fields, meter)?;
+                    // Clients guess a part's type from its file name, so its content is the better guide.
+                    let (content, charset) =
+                        (expand_if_compressed(part.content, meter)?, charset_of(&part.content_type));
+                    read_file(&content, Format::Unknown, charset, &mut fields, meter)?;
                 }
             }
         }
-        fields.forbid(FOR_TABLES, NOT_A_TABLE).map(|()| fields)
+        Ok(fields)
     }
-}
-
-fn read_file(content: &[u8], format: Format, fields: &mut Fields, meter: Meter) -> Result<()> {
-    let no_table_options = fields.forbid(FOR_TABLES, NOT_A_TABLE);
-    match format::read(content, format, &read_table_options(fields)?, meter)? {
-        Contents::Table(table) => return add_table(table, fields),
-        Contents::Document(document) => {
-            for (name, value) in document.fields {
-                if value != "null" || !fields.is_known(&name) {
-                    fields.add(&name, Value::Json(value))?;
-                }
-            }
-            document.points.map_or(Ok(()), |points| fields.add(POINTS.name, Value::Tensor(points)))?;
-        }
-        Contents::Blank => {
-            let has_neighbors = [NEIGHBORS, INDICES, DISTANCES].iter().any(|parameter| fields.has(parameter));
-            if fields.accepts(&POINTS) && content.is_empty() && !has_neighbors {
-                refuse!(UnreadableBody, "the body is empty; send JSON, a table or a .npy array");
-            }
-        }
-    }
-    no_table_options
-}
-
-fn add_table(table: Table, fields: &mut Fields) -> Result<()> {
-    fields.warnings.extend(table.warnings);
-    fields.columns = table.columns;
-    let weights =
-        |weights: Vec<f64>| Value::Tensor(Tensor { shape: vec![weights.len()], values: Values::Double(weights) });
-    let found = [
-        (POINTS, Some(Value::Tensor(table.points))),
-        (IDS, table.ids.map(Value::Names)),
-        (LABELS, table.labels.map(Value::Names)),
-        (TELEPORT, table.teleport.map(weights)),
-    ];
-    found.into_iter().try_for_each(|(parameter, value)| value.map_or(Ok(()), |value| fields.add(parameter.name, value)))
 }

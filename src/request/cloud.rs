@@ -4,17 +4,18 @@ use std::sync::Arc;
 
 use strum::VariantNames;
 
-use super::data::{DISTANCES, IDS, INDICES, LABELS, NEIGHBORS, POINTS, ids, matrix, points};
-use super::fields::{Bulk, Fields, members};
+use super::data::{DISTANCES, IDS, INDICES, LABELS, NEIGHBORS, POINTS};
+use super::fields::Fields;
 use super::geometry::{RADIUS, read_geometry};
+use super::neighbors::read_neighbors;
 use super::parameter::{Kind, Parameter, parameters};
-use crate::cloud::{Labels, Metric, Values};
+use super::points::{RowNames, read_points, read_row_names};
+use crate::cloud::{Labels, Metric, spellings};
 use crate::depth::{GraphOptions, Input, Source};
-use crate::error::{Result, Warning, refuse};
+use crate::error::{Result, Warning};
 use crate::graph::Kernel;
 use crate::index::SearchChoice;
-use crate::read::json;
-use crate::read::meter::{Meter, Tensor};
+use crate::read::meter::Meter;
 
 parameters! {
     K "k" Kind::Integer { least: 1 }, "Neighbours per point; giving it selects the paper's method. Default: 10, or under uniform weighting chosen from the data.";
@@ -31,14 +32,15 @@ pub const NEAREST: &[Parameter] = &[K, METRIC, STANDARDIZE, KERNEL, SEARCH, RECA
 pub fn read_input(fields: &mut Fields, meter: Meter) -> Result<Input> {
     let source = source(fields, meter)?;
     let count = source.matrix().rows();
-    let ids = ids(fields, count, meter)?;
-    let labels = fields.names(&LABELS, count, meter)?.map(|labels| Labels::new(&labels));
+    let RowNames { ids, labels, .. } = read_row_names(fields, count, meter)?;
+    let labels = labels.map(|labels| Labels::new(&labels));
     let mut warnings = std::mem::take(&mut fields.warnings);
     if labels.as_ref().is_some_and(|labels| labels.class_count() == 0) {
         warnings.push(Warning::new("no_labels", "every label is null, so the points are ranked as if there were none"));
     }
     let labels = labels.unwrap_or_default();
     meter.limits.check_classes(labels.class_count())?;
+    warnings.extend(spellings::similar(&labels));
     if count > 2 && labels.class_count() == count {
         let message = "every label is different, so each point is a class of its own; they may be meant as `ids`";
         warnings.push(Warning::new("distinct_labels", message));
@@ -59,47 +61,15 @@ pub fn read_input(fields: &mut Fields, meter: Meter) -> Result<Input> {
         geometry,
     };
     meter.limits.check_k(options.k.unwrap_or(0).min(count - 1))?;
-    let columns = std::mem::take(&mut fields.columns);
-    Ok(Input { source, ids, labels, columns, options, warnings })
+    let shape = fields.reading.as_ref().map(|reading| Arc::new(reading.shape.clone())).unwrap_or_default();
+    Ok(Input { source, ids, labels, shape, options, warnings })
 }
 
 fn source(fields: &mut Fields, meter: Meter) -> Result<Source> {
-    let Some([indices, mut distances]) = neighbors(fields, meter)? else {
-        return points(fields, meter).map(Source::Points);
-    };
+    let Some(neighbors) = read_neighbors(fields, meter)? else { return read_points(fields, meter).map(Source::Points) };
     fields.forbid(
         &[POINTS, METRIC, STANDARDIZE, SEARCH, RECALL, RADIUS],
         "cannot be combined with `neighbors`, which already are the result of a search",
     )?;
-    let indices = matrix(indices, "neighbors.indices", meter)?;
-    if distances.values.len() == indices.values().len() {
-        // Searches pad short rows with an infinite distance.
-        meter.control.reserve(size_of::<f64>() * distances.values.len())?;
-        let mut values = distances.values.into_doubles();
-        for (at, distance) in values.iter_mut().enumerate().filter(|(_, distance)| !distance.is_finite()) {
-            if indices.get((at / indices.columns()) as u32, at % indices.columns()) == -1.0 {
-                *distance = 0.0;
-            }
-        }
-        distances.values = Values::Double(values);
-    }
-    Ok(Source::Neighbors { indices, distances: matrix(distances, "neighbors.distances", meter)? })
-}
-
-/// The indices and the distances.
-fn neighbors(fields: &mut Fields, meter: Meter) -> Result<Option<[Tensor; 2]>> {
-    let together = fields.bulk(&NEIGHBORS, meter, |bulk| match bulk {
-        Bulk::Json(text)
-            if let [Some(indices), Some(distances)] = members(text, [INDICES.name, DISTANCES.name], meter)? =>
-        {
-            let read = |text, name| json::tensor(text, meter).map_err(|error| error.within(name));
-            Ok([read(indices, "`indices`")?, read(distances, "`distances`")?])
-        }
-        _ => refuse!(InvalidData, "an object with `indices` and `distances` is needed"),
-    })?;
-    match (together, fields.tensor(&INDICES, meter)?, fields.tensor(&DISTANCES, meter)?) {
-        (together, None, None) => Ok(together),
-        (None, Some(indices), Some(distances)) => Ok(Some([indices, distances])),
-        _ => refuse!(InvalidData, "send either `neighbors`, or both `indices` and `distances`"),
-    }
+    Ok(neighbors)
 }

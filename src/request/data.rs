@@ -1,14 +1,14 @@
 //! The fields that hold data, which a body may bring under their names or as a file's columns.
 
-use super::fields::{Fields, missing, vector};
+use super::fields::{Fields, vector};
 use super::parameter::{Kind, MATRIX, Parameter, parameters};
-use crate::cloud::{Ids, Matrix};
+use crate::cloud::Matrix;
 use crate::error::{Result, refuse};
 use crate::read::meter::{Meter, Tensor};
 
 parameters! {
-    POINTS "points" MATRIX, "n rows of d finite numbers.";
-    NEIGHBORS "neighbors" Kind::Neighbors, "Instead of `points`: n×k `indices` and `distances` from your own search. A row's own index and -1 padding are dropped.";
+    POINTS "points" MATRIX, "n rows of d finite numbers. An array of more dimensions has one row for each first index.";
+    NEIGHBORS "neighbors" Kind::Neighbors, "Instead of `points`: `indices` and `distances` from your own search, in rows of any lengths; or n×n `distances` alone; or as a file, SciPy's sparse .npz. A row's own index and -1 padding are dropped.";
     INDICES "indices" MATRIX, "The `indices` of `neighbors`, as a part or file of their own.";
     DISTANCES "distances" MATRIX, "The `distances` of `neighbors`, as a part or file of their own.";
     IDS "ids" Kind::Ids, "n distinct strings or 64-bit integers, echoed exactly. Default: row numbers from 0.";
@@ -18,14 +18,6 @@ parameters! {
 
 pub(super) fn matrix(tensor: Tensor, name: &str, meter: Meter) -> Result<Matrix> {
     tensor.into_matrix(meter.limits).map_err(|error| error.within(&format!("`{name}`")))
-}
-
-pub(super) fn points(fields: &mut Fields, meter: Meter) -> Result<Matrix> {
-    matrix(fields.tensor(&POINTS, meter)?.ok_or_else(|| missing(&POINTS))?, POINTS.name, meter)
-}
-
-pub(super) fn ids(fields: &mut Fields, count: usize, meter: Meter) -> Result<Ids> {
-    fields.names(&IDS, count, meter)?.map_or(Ok(Ids::RowNumbers(count)), Ids::given)
 }
 
 /// One number for each of `count` things.

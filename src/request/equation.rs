@@ -1,10 +1,11 @@
 //! The PageRank equation on a geometric graph.
 
 use super::cloud::KERNEL;
-use super::data::{numbers, points};
+use super::data::numbers;
 use super::fields::{Fields, missing};
 use super::geometry::{RADIUS, read_geometry};
 use super::parameter::{COUNT, Parameter, VECTOR, parameters};
+use super::points::read_points;
 use super::ranking::read_solver_options;
 use crate::depth::Equation;
 use crate::error::{Result, refuse};
@@ -17,7 +18,7 @@ parameters! {
 }
 
 pub fn read_equation(fields: &mut Fields, meter: Meter) -> Result<Equation> {
-    let points = points(fields, meter)?;
+    let points = read_points(fields, meter)?;
     let geometry = read_geometry(fields, &points, meter)?.ok_or_else(|| missing(&RADIUS))?;
     let source = numbers(fields, &SOURCE, points.rows(), "points", meter)?.ok_or_else(|| missing(&SOURCE))?;
     let time = match (numbers(fields, &INITIAL, points.rows(), "points", meter)?, fields.integer(&STEPS)?) {

@@ -7,13 +7,15 @@ use std::str::FromStr;
 use bytes::Bytes;
 
 use super::parameter::{Accepted, Kind, Parameter};
-use crate::cloud::Name;
+use crate::cloud::{Name, Reading};
 use crate::error::{Code, Error, Result, Warning, quoted, refuse};
-use crate::read::format::looks_like_json;
-use crate::read::gzip::inflate_if_gzip;
+use crate::read::compression::expand_if_compressed;
+use crate::read::format::{self, Format, looks_like_json};
 use crate::read::meter::{Meter, Tensor};
+use crate::read::neighbor_lists::NeighborLists;
+use crate::read::opened::Opened;
 use crate::read::table::{self, TableOptions};
-use crate::read::{json, npy, text};
+use crate::read::{csv, json, npy, text};
 
 #[derive(Debug)]
 pub enum Value {
@@ -22,14 +24,16 @@ pub enum Value {
     Loose(Bytes),
     Tensor(Tensor),
     Names(Vec<Option<Name>>),
+    Neighbors(NeighborLists),
 }
 
 pub struct Fields {
     accepted: Accepted,
     values: BTreeMap<&'static str, Value>,
     pub(super) warnings: Vec<Warning>,
-    /// The names of the points' columns, if they came as a table with a header.
-    pub(super) columns: Vec<String>,
+    /// How the file of points is to be read, and how it was.
+    pub(super) table: TableOptions,
+    pub reading: Option<Reading>,
 }
 
 /// Equal requests look equal.
@@ -41,7 +45,7 @@ impl std::fmt::Debug for Fields {
 
 impl Fields {
     pub fn new(accepted: Accepted) -> Self {
-        Self { accepted, values: BTreeMap::new(), warnings: Vec::new(), columns: Vec::new() }
+        Self { accepted, values: BTreeMap::new(), warnings: Vec::new(), table: TableOptions::default(), reading: None }
     }
 
     pub fn from_query(accepted: Accepted, query: &str) -> Result<Self> {
@@ -162,11 +166,14 @@ impl Fields {
         let Some(value) = self.values.remove(parameter.name) else { return Ok(None) };
         let converted = match value {
             Value::Json(json) => convert(Bulk::Json(&json)),
-            Value::Loose(content) => inflate_if_gzip(content, meter).and_then(|content| {
+            Value::Loose(content) => expand_if_compressed(content, meter).and_then(|content| {
                 if content.starts_with(npy::MAGIC) {
                     return convert(Bulk::Npy(npy::NpyArray::parse(&content)?));
+                } else if format::is_binary(&content) {
+                    return convert(Bulk::File(&content));
                 }
-                let text = text::decode(&content, meter)?;
+                let (text, guessed) = text::decode(&content, &self.table, meter)?;
+                self.warnings.extend(guessed);
                 convert(if looks_like_json(&text) { Bulk::Json(&text) } else { Bulk::Lines(&text) })
             }),
             ready => convert(Bulk::Ready(ready)),
@@ -178,22 +185,28 @@ impl Fields {
         self.bulk(parameter, meter, |bulk| bulk.tensor(meter))
     }
 
-    /// One id or label for each of `count` points.
+    /// One id or label for each of `count` points, if that is known.
     pub(super) fn names(
         &mut self,
         parameter: &Parameter,
-        count: usize,
+        count: Option<usize>,
         meter: Meter,
     ) -> Result<Option<Vec<Option<Name>>>> {
         self.bulk(parameter, meter, |bulk| {
             let names = match bulk {
                 Bulk::Json(text) => json::names(text, meter)?,
                 Bulk::Npy(array) => array.names(meter)?,
-                Bulk::Lines(text) => table::lines_of_names(text, parameter.kind == Kind::Ids, count, meter)?,
+                Bulk::Lines(text) => csv::lines_of_names(text, parameter.kind == Kind::Ids, count, meter)?,
+                Bulk::File(content) => {
+                    format::open(content, Format::Unknown, &TableOptions::default(), meter, |opened, _| match opened {
+                        Opened::Table(reader) => table::only_column(&*reader, meter),
+                        _ => Ok(Vec::new()),
+                    })?
+                }
                 Bulk::Ready(Value::Names(names)) => names,
                 Bulk::Ready(_) => Vec::new(),
             };
-            if names.len() != count {
+            if let Some(count) = count.filter(|&count| count != names.len()) {
                 refuse!(InvalidData, "there are {} for {count} points; one a point is needed", names.len());
             }
             Ok(names)
@@ -205,17 +218,26 @@ pub enum Bulk<'a> {
     Json(&'a str),
     Npy(npy::NpyArray<'a>),
     Lines(&'a str),
+    /// In any other binary format.
+    File(&'a Bytes),
     Ready(Value),
 }
 
 impl Bulk<'_> {
     pub fn tensor(self, meter: Meter) -> Result<Tensor> {
+        let (options, needed) =
+            (&TableOptions::default(), || Code::InvalidData.because("an array of numbers is needed"));
+        let of_table = |reader: &dyn table::TableReader| table::read(reader, options, meter)?.points.ok_or_else(needed);
         match self {
             Self::Json(text) => json::tensor(text, meter),
             Self::Npy(array) => array.tensor(meter),
-            Self::Lines(text) => Ok(table::read(text, &TableOptions::default(), meter)?.points),
+            Self::Lines(text) => of_table(&csv::CsvReader::new(text.into(), options, meter)?),
+            Self::File(content) => format::open(content, Format::Unknown, options, meter, |opened, _| match opened {
+                Opened::Table(reader) => of_table(&*reader),
+                _ => Err(needed()),
+            }),
             Self::Ready(Value::Tensor(tensor)) => Ok(tensor),
-            Self::Ready(_) => refuse!(InvalidData, "an array of numbers is needed"),
+            Self::Ready(_) => Err(needed()),
         }
     }
 }

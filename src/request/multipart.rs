@@ -10,6 +10,7 @@ const MOST_PARTS: usize = 64;
 
 pub struct Part {
     pub name: String,
+    pub content_type: String,
     pub content: Bytes,
 }
 
@@ -51,10 +52,12 @@ pub fn split(body: &Bytes, boundary: &str) -> Result<Vec<Part>> {
         let Ok(httparse::Status::Complete((length, headers))) = httparse::parse_headers(part, &mut headers) else {
             return Err(broken("has a part with malformed headers"));
         };
-        let disposition = headers.iter().find(|header| header.name.eq_ignore_ascii_case("content-disposition"));
-        let disposition = disposition.map(|header| String::from_utf8_lossy(header.value)).unwrap_or_default();
+        let [disposition, content_type] = ["content-disposition", "content-type"].map(|name| {
+            let header = headers.iter().find(|header| header.name.eq_ignore_ascii_case(name));
+            header.map(|header| String::from_utf8_lossy(header.value).into_owned()).unwrap_or_default()
+        });
         let name = header_parameter(&disposition, "name").ok_or_else(|| broken("has a part without a name"))?;
-        parts.push(Part { name: name.into(), content: body.slice_ref(&part[length..]) });
+        parts.push(Part { name: name.into(), content_type, content: body.slice_ref(&part[length..]) });
         at = end + marker.len();
     }
     Ok(parts)

@@ -6,8 +6,9 @@ use super::cloud::read_input;
 use super::data::TELEPORT;
 use super::fields::{Bulk, Fields, members, vector};
 use super::parameter::{COUNT, Kind, Parameter, parameters};
+use super::points::take_skipped;
 use crate::cloud::{Ids, Labels, Name};
-use crate::depth::{GivenTeleport, Input, Plan, RankOptions, Scope, Weighting};
+use crate::depth::{GivenTeleport, Input, Order, Plan, RankOptions, Scope, Weighting};
 use crate::error::{Code, Result, refuse};
 use crate::pagerank::SolverOptions;
 use crate::read::json;
@@ -20,21 +21,44 @@ parameters! {
     MIN_OUTLYINGNESS "min_outlyingness" Kind::Number { least: 0.0, most: f64::MAX }, "List only the points whose `outlyingness` is at least this.";
     SCOPE "scope" Kind::Choice(Scope::VARIANTS), "Whether a label's ranking lists its members or all points. Default: members.";
     TOP "top" COUNT, "List only so many of the deepest points of each ranking.";
+    OFFSET "offset" COUNT, "With `top`: skip so many of the deepest points first. Default: 0.";
     BOTTOM "bottom" COUNT, "List only so many of the most outlying points of each ranking.";
     SUSPECTS "suspects" COUNT, "Also list so many points whose label looks wrong, most suspect first.";
-    VECTORS "vectors" COUNT, "Give so many points at each end of a ranking, and so many suspects of each label, their `vector`. Default: 0.";
+    VECTORS "vectors" COUNT, "Give so many points at each end of a ranking, and so many exemplars and suspects of each label, their `vector`. Default: 0.";
     PROJECTION "projection" Kind::Flag, "Also return two coordinates for every point, to plot it by. Default: false.";
+    LAYOUT "layout" Kind::Flag, "Give every point `x` and `y` from a layout of the neighbour graph, in which clusters stand apart. Up to three columns stay as they are. Default: false.";
+    EXEMPLARS "exemplars" COUNT, "Also give each ranking so many deep points that together cover it.";
+    DUPLICATES "duplicates" COUNT, "Also list up to so many groups of copies and near-copies, tightest first.";
+    DUPLICATE_DISTANCE "duplicate_distance" Kind::Number { least: 0.0, most: f64::MAX }, "What counts as a near-copy. Default: a small fraction of the usual distance between neighbours.";
+    ORDER "order" Kind::Choice(Order::VARIANTS), "`input` gives one row for each row of the input, to put beside it. Default: rank.";
+    ESCAPE_FORMULAS "escape_formulas" Kind::Flag, "Whether CSV keeps a spreadsheet from running ids and labels as formulas; false gives them exactly. Default: true.";
     LABEL "label" Kind::Text, "Only this class.";
 }
 
 pub const SOLVER: &[Parameter] = &[TELEPORT_PROBABILITY, TOLERANCE];
-pub const RANKING: &[Parameter] =
-    &[TELEPORT, WEIGHTING, SCOPE, TOP, BOTTOM, MIN_OUTLYINGNESS, SUSPECTS, VECTORS, PROJECTION];
+pub const RANKING: &[Parameter] = &[
+    TELEPORT,
+    WEIGHTING,
+    SCOPE,
+    TOP,
+    OFFSET,
+    BOTTOM,
+    MIN_OUTLYINGNESS,
+    SUSPECTS,
+    EXEMPLARS,
+    DUPLICATES,
+    DUPLICATE_DISTANCE,
+    VECTORS,
+    PROJECTION,
+    LAYOUT,
+    ORDER,
+    ESCAPE_FORMULAS,
+];
 
 /// A cloud, and its rankings.
-pub fn read_ranking(mut fields: Fields, meter: Meter) -> Result<(Input, Plan)> {
-    let input = read_input(&mut fields, meter)?;
-    read_plan(&mut fields, &input.ids, &input.labels, Weighting::of_input(&input), meter).map(|plan| (input, plan))
+pub fn read_ranking(fields: &mut Fields, meter: Meter) -> Result<(Input, Plan)> {
+    let input = read_input(fields, meter)?;
+    read_plan(fields, &input.ids, &input.labels, Weighting::of_input(&input), meter).map(|plan| (input, plan))
 }
 
 pub fn read_plan(fields: &mut Fields, ids: &Ids, labels: &Labels, usual: Weighting, meter: Meter) -> Result<Plan> {
@@ -46,16 +70,29 @@ pub fn read_plan(fields: &mut Fields, ids: &Ids, labels: &Labels, usual: Weighti
         scope: fields.choice(&SCOPE)?.unwrap_or_default(),
         // Only `medians` takes a `label`, and it lists one point unless asked for more.
         top: fields.integer(&TOP)?.or(fields.accepts(&LABEL).then_some(1)),
+        offset: fields.integer(&OFFSET)?.unwrap_or(0),
+        order: fields.choice(&ORDER)?.unwrap_or_default(),
         bottom: fields.integer(&BOTTOM)?,
         suspects: fields.integer(&SUSPECTS)?,
         vectors: fields.integer(&VECTORS)?.unwrap_or(0),
+        layout: fields.flag(&LAYOUT)?.unwrap_or(false),
+        exemplars: fields.integer(&EXEMPLARS)?,
+        duplicates: fields.integer(&DUPLICATES)?,
+        duplicate_distance: fields.number(&DUPLICATE_DISTANCE)?,
         projection: fields.flag(&PROJECTION)?.unwrap_or(false),
     };
     let class = fields.text(&LABEL)?.map(|label| labels.find(&Name::Text(label.into()))).transpose()?;
-    let teleport = teleport(fields, meter)?.or(class.map(|class| GivenTeleport::Label(labels.name(class).clone())));
+    let mut teleport = teleport(fields, meter)?.or(class.map(|class| GivenTeleport::Label(labels.name(class).clone())));
+    if let (Some(GivenTeleport::Weights(weights)), Some(reading)) = (&mut teleport, &fields.reading) {
+        take_skipped(weights, &reading.skipped);
+    }
     let plan = Plan::new(ids, labels, usual, teleport, options)?;
     meter.limits.check_answer(plan.listed(ids.len(), labels))?;
     Ok(plan)
+}
+
+pub fn read_escape_formulas(fields: &mut Fields) -> Result<bool> {
+    Ok(fields.flag(&ESCAPE_FORMULAS)?.unwrap_or(true))
 }
 
 pub fn read_solver_options(fields: &mut Fields) -> Result<SolverOptions> {

@@ -3,7 +3,7 @@
 use serde::{Serialize, Serializer};
 use utoipa::ToSchema;
 
-use crate::cloud::Name;
+use crate::cloud::{Name, Reading};
 use crate::control::{Control, Stage};
 use crate::depth::Summary;
 use crate::error;
@@ -117,4 +117,37 @@ pub struct WarningAnswer<'a> {
 
 pub fn warnings<'a>(warnings: impl IntoIterator<Item = &'a error::Warning>) -> Vec<WarningAnswer<'a>> {
     warnings.into_iter().map(|warning| WarningAnswer { code: &warning.code, message: &warning.message }).collect()
+}
+
+/// How a file was read. Without a header, columns go by their numbers.
+#[derive(Serialize, ToSchema)]
+#[schema(as = Input)]
+pub struct InputAnswer<'a> {
+    /// `csv`, `xlsx`, `parquet`, `arrow`, `json`, `jsonl`, `npz`, `ply`, `las`, `laz`, `glove`, `word2vec` or `array`.
+    pub format: &'a str,
+    /// Those that were used.
+    pub rows: usize,
+    /// How many more `missing=skip` left out.
+    pub skipped_rows: usize,
+    /// The features.
+    pub columns: Vec<&'a str>,
+    pub ignored_columns: &'a [String],
+    #[schema(required)]
+    pub id_column: Option<&'a str>,
+    #[schema(required)]
+    pub label_column: Option<&'a str>,
+}
+
+impl<'a> From<&'a Reading> for InputAnswer<'a> {
+    fn from(Reading { format, shape, rows, skipped }: &'a Reading) -> Self {
+        Self {
+            format,
+            rows: *rows,
+            skipped_rows: skipped.len(),
+            columns: shape.features.iter().map(|feature| &feature.0[..]).collect(),
+            ignored_columns: &shape.ignored,
+            id_column: shape.id.as_deref(),
+            label_column: shape.label.as_deref(),
+        }
+    }
 }

@@ -1,24 +1,20 @@
 //! Answers about stored datasets, as clients see them.
 
-use std::borrow::Cow;
-use std::io::{self, Write};
-
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::common::{GraphAnswer, WarningAnswer, warnings};
-use super::encoding::{Answer, csv_cell};
+use super::common::{GraphAnswer, InputAnswer, WarningAnswer, warnings};
+use super::encoding::Answer;
 use super::schemas;
-use crate::cloud::{Ids, Labels, Name};
-use crate::control::Control;
-use crate::depth::{Dataset, Scored, Summary, Weighting};
-use crate::error::{self, Error, Result};
+use crate::cloud::{Name, Reading};
+use crate::depth::{Counts, Dataset, Summary};
+use crate::error::{Error, Warning};
 
 #[derive(Serialize, ToSchema)]
 #[schema(as = Dataset)]
 pub struct Description<'a> {
     name: &'a str,
-    /// Differs with every PUT.
+    /// Differs with every PUT and every change. In quotes, it is the `ETag`.
     version: &'a str,
     /// Seconds since 1970.
     stored_at: u64,
@@ -26,6 +22,25 @@ pub struct Description<'a> {
     bytes: u64,
     /// Sorted by label.
     labels: Vec<Class<'a>>,
+    /// Present if the points came as a table.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub input: Option<InputAnswer<'a>>,
+    /// The features' names, which later tables are matched by. Empty if the points were no table.
+    columns: Vec<&'a str>,
+    /// After a change: how many points it added, replaced, relabelled and deleted.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    added: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    replaced: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    relabelled: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    deleted: Option<usize>,
     graph: GraphAnswer<'a>,
     warnings: Vec<WarningAnswer<'a>>,
 }
@@ -55,8 +70,32 @@ impl<'a> Description<'a> {
             stored_at,
             bytes,
             labels,
+            input: None,
+            columns: dataset.cloud.shape.features.iter().map(|feature| &feature.0[..]).collect(),
+            added: None,
+            replaced: None,
+            relabelled: None,
+            deleted: None,
             graph: summary.into(),
             warnings: warnings(dataset.warnings.iter().chain(&summary.warnings)),
+        }
+    }
+
+    /// With what the request that wrote it has to add.
+    pub fn after(
+        mut self,
+        reading: Option<&'a Reading>,
+        counts: Option<Counts>,
+        noted: impl IntoIterator<Item = &'a Warning>,
+    ) -> Self {
+        self.warnings.extend(warnings(noted));
+        Self {
+            input: reading.map(Into::into),
+            added: counts.map(|counts| counts.added),
+            replaced: counts.map(|counts| counts.replaced),
+            relabelled: counts.map(|counts| counts.relabelled),
+            deleted: counts.map(|counts| counts.deleted),
+            ..self
         }
     }
 }
@@ -99,64 +138,5 @@ impl<'a> Listed<'a> {
     }
 }
 
-#[derive(Serialize, ToSchema)]
-pub struct ScoreAnswer<'a> {
-    /// In the order sent.
-    points: Vec<NewPoint<'a>>,
-    /// `density` or `uniform`.
-    weighting: &'static str,
-    warnings: Vec<WarningAnswer<'a>>,
-}
-
-#[derive(Serialize, ToSchema)]
-struct NewPoint<'a> {
-    #[schema(schema_with = schemas::id)]
-    id: Cow<'a, Name>,
-    /// The given label, or else the one that fits best; null if the dataset has none.
-    #[schema(schema_with = schemas::label, required)]
-    label: Option<&'a Name>,
-    score: f64,
-    /// The share of the class's stored points that are no deeper.
-    depth: f64,
-    /// Under density weighting: 1 for the ranking's middle point, and larger the farther out.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schema(nullable = false)]
-    outlyingness: Option<f64>,
-}
-
-impl<'a> ScoreAnswer<'a> {
-    pub fn new(
-        ids: &'a Ids,
-        labels: &'a Labels,
-        scored: &[Scored],
-        (weighting, min_outlyingness): (Weighting, Option<f64>),
-        noted: &'a [error::Warning],
-        control: &Control,
-    ) -> Result<Self> {
-        control.reserve(scored.len() * size_of::<NewPoint>())?;
-        let point = |(row, scored): (u32, &Scored)| NewPoint {
-            id: ids.of_row(row),
-            label: scored.class.map(|class| labels.name(class)),
-            score: scored.score,
-            depth: scored.depth,
-            outlyingness: scored.outlyingness,
-        };
-        Ok(Self {
-            points: (0..).zip(scored).filter(|pair| pair.1.outlyingness >= min_outlyingness).map(point).collect(),
-            weighting: weighting.into(),
-            warnings: warnings(noted),
-        })
-    }
-}
-
 impl Answer for Description<'_> {}
 impl Answer for DatasetList<'_> {}
-
-impl Answer for ScoreAnswer<'_> {
-    fn write_csv(&self, out: &mut impl Write) -> io::Result<()> {
-        out.write_all(b"id,label,score,depth\n")?;
-        self.points.iter().try_for_each(|point| {
-            writeln!(out, "{},{},{:?},{:?}", csv_cell(Some(&point.id)), csv_cell(point.label), point.score, point.depth)
-        })
-    }
-}

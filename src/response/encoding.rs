@@ -1,48 +1,81 @@
-//! Answers into JSON or CSV bytes.
+//! Answers into bytes.
 
 use std::io::{self, BufWriter, Write};
 
+use arrow_schema::ArrowError;
 use bytes::Bytes;
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use serde::Serialize;
 
-use crate::cloud::Name;
+use super::common::WarningAnswer;
+use super::table::AnswerTable;
+use super::{arrow, csv, parquet};
 use crate::control::{Control, Step};
 use crate::error::{Code, Error, Result};
 use crate::memory::Held;
 use crate::read::table::Preview;
 
 pub trait Answer: Serialize {
-    /// An answer that is no table is written with [`Encoding::json`].
-    fn write_csv(&self, _: &mut impl Write) -> io::Result<()> {
+    /// Hands over its rows. An answer that is no table is written with [`Encoding::json`].
+    fn with_table(&self, _consume: impl FnOnce(&AnswerTable) -> io::Result<()>) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())
+    }
+
+    fn warnings(&self) -> &[WarningAnswer<'_>] {
+        &[]
     }
 }
 
 impl Answer for Preview {}
 
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Media {
+    #[default]
+    Json,
+    Csv,
+    Parquet,
+    Arrow,
+}
+
+impl Media {
+    pub const ALL: [Self; 4] = [Self::Json, Self::Csv, Self::Parquet, Self::Arrow];
+
+    pub const fn media_type(self) -> &'static str {
+        ["application/json", "text/csv", "application/vnd.apache.parquet", "application/vnd.apache.arrow.stream"]
+            [self as usize]
+    }
+}
+
 /// How the caller wants an answer written.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Encoding {
-    pub csv: bool,
+    pub media: Media,
     pub gzip: bool,
+    /// Whether CSV has ids and labels as they are, and not made safe for spreadsheets.
+    pub exact_names: bool,
 }
 
 impl Encoding {
     pub fn json(self) -> Self {
-        Self { csv: false, ..self }
+        Self { media: Media::Json, ..self }
     }
 
     pub fn write(self, answer: &impl Answer, out: impl Write, control: &Control) -> io::Result<()> {
         let write = |out: &mut dyn Write| {
             let mut out = BufWriter::with_capacity(1 << 16, Cancellable { out, control });
-            if self.csv {
-                answer.write_csv(&mut out)?;
-            } else {
-                serde_json::to_writer(&mut out, answer)?;
-                out.write_all(b"\n")?;
-            }
+            match self.media {
+                Media::Json => {
+                    serde_json::to_writer(&mut out, answer).map_err(io::Error::from).and_then(|()| out.write_all(b"\n"))
+                }
+                Media::Csv => answer.with_table(|table| csv::write(table, !self.exact_names, &mut out)),
+                Media::Parquet => answer.with_table(|table| parquet::write(table, &mut out)),
+                Media::Arrow => answer.with_table(|table| {
+                    arrow::write(table, &mut out).map_err(|error| {
+                        if let ArrowError::IoError(_, error) = error { error } else { io::Error::other(error) }
+                    })
+                }),
+            }?;
             out.flush()
         };
         if self.gzip {
@@ -92,19 +125,4 @@ impl Write for Cancellable<'_> {
     fn flush(&mut self) -> io::Result<()> {
         self.out.flush()
     }
-}
-
-/// An id or label as a CSV cell that a spreadsheet shows as text, and a terminal does not obey.
-pub fn csv_cell(name: Option<&Name>) -> String {
-    let Some(Name::Text(text)) = name else { return name.map(Name::to_string).unwrap_or_default() };
-    let is_formula = text.trim_start().starts_with(['=', '+', '-', '@']) || text.starts_with(['\t', '\r']);
-    let mut cell = String::from(if is_formula { "'" } else { "" });
-    for character in text.chars() {
-        match character {
-            '"' => cell.push_str("\"\""),
-            _ if character.is_control() && !matches!(character, '\n' | '\t') => cell.extend(character.escape_default()),
-            _ => cell.push(character),
-        }
-    }
-    if cell.contains([',', ';', '"', '\n', '\t']) || cell.trim() != cell { format!("\"{cell}\"") } else { cell }
 }

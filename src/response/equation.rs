@@ -1,12 +1,14 @@
 //! The answer to an equation.
 
-use std::io::{self, Write};
+use std::io;
 
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::common::{GraphAnswer, SolverAnswer, Timings, WarningAnswer, warnings};
+use super::common::{GraphAnswer, InputAnswer, SolverAnswer, Timings, WarningAnswer, warnings};
 use super::encoding::Answer;
+use super::table::AnswerTable;
+use crate::cloud::Reading;
 use crate::control::Control;
 use crate::depth::SolvedEquation;
 use crate::pagerank::SolverOptions;
@@ -20,6 +22,10 @@ pub struct SolveAnswer<'a> {
     pub degree: &'a [f64],
     /// The paper's u: n · radiusᵈ · r / degree.
     pub normalized: &'a [f64],
+    /// Present if the points came as a table.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub input: Option<InputAnswer<'a>>,
     pub graph: GraphAnswer<'a>,
     pub solver: SolverAnswer,
     pub timings_ms: Timings,
@@ -27,11 +33,17 @@ pub struct SolveAnswer<'a> {
 }
 
 impl<'a> SolveAnswer<'a> {
-    pub fn new(solved: &'a SolvedEquation, settings: SolverOptions, control: &Control) -> Self {
+    pub fn new(
+        solved: &'a SolvedEquation,
+        settings: SolverOptions,
+        reading: Option<&'a Reading>,
+        control: &Control,
+    ) -> Self {
         Self {
             pagerank: &solved.pagerank,
             degree: &solved.degree,
             normalized: &solved.normalized,
+            input: reading.map(Into::into),
             graph: (&solved.summary).into(),
             solver: SolverAnswer::new(solved.report, settings),
             timings_ms: Timings::of(control),
@@ -41,10 +53,15 @@ impl<'a> SolveAnswer<'a> {
 }
 
 impl Answer for SolveAnswer<'_> {
-    fn write_csv(&self, out: &mut impl Write) -> io::Result<()> {
-        out.write_all(b"pagerank,degree,normalized\n")?;
-        (0..self.pagerank.len()).try_for_each(|row| {
-            writeln!(out, "{:?},{:?},{:?}", self.pagerank[row], self.degree[row], self.normalized[row])
-        })
+    fn with_table(&self, consume: impl FnOnce(&AnswerTable) -> io::Result<()>) -> io::Result<()> {
+        let mut table = AnswerTable::new(self.pagerank.len());
+        for (name, values) in [("pagerank", self.pagerank), ("degree", self.degree), ("normalized", self.normalized)] {
+            table.numbers(name, |row| Some(values[row]));
+        }
+        consume(&table)
+    }
+
+    fn warnings(&self) -> &[WarningAnswer<'_>] {
+        &self.warnings
     }
 }

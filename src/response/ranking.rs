@@ -1,15 +1,17 @@
 //! The answer to a ranking.
 
 use std::borrow::Cow;
-use std::io::{self, Write};
+use std::io;
 
-use serde::{Serialize, Serializer};
+use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::common::{GraphAnswer, SolverAnswer, Timings, WarningAnswer, warnings};
-use super::encoding::{Answer, csv_cell};
-use super::schemas;
-use crate::cloud::{Cloud, Name};
+use super::common::{GraphAnswer, InputAnswer, SolverAnswer, Timings, WarningAnswer, warnings};
+use super::encoding::Answer;
+use super::point::{Point, Points, vector_of};
+use super::table::AnswerTable;
+use super::{rank_tables, schemas};
+use crate::cloud::{Cloud, Name, Reading};
 use crate::control::Control;
 use crate::depth::{self, Dataset, Plan, Rankings, Scope};
 use crate::error::Result;
@@ -22,16 +24,34 @@ pub struct RankAnswer<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub suspects: Option<Vec<SuspectAnswer<'a>>>,
+    /// Present if asked for; tightest first.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub duplicates: Option<Vec<DuplicatesAnswer<'a>>>,
+    /// With `duplicates`: what counted as near.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub duplicate_distance: Option<f64>,
     /// Present if asked for, unless the graph is from `neighbors`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub projection: Option<Vec<Plotted<'a>>>,
+    /// With `order` input: a list for each column, with an entry for each row of the input.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(schema_with = schemas::rows, required = false)]
+    pub rows: Option<AnswerTable<'a>>,
+    /// Present if the points came as a table.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub input: Option<InputAnswer<'a>>,
     /// `density` or `uniform`.
     pub weighting: &'static str,
     pub graph: GraphAnswer<'a>,
     pub solver: SolverAnswer,
     pub timings_ms: Timings,
     pub warnings: Vec<WarningAnswer<'a>>,
+    #[serde(skip)]
+    source: (&'a Cloud, &'a [depth::Ranking]),
 }
 
 #[derive(Serialize, ToSchema)]
@@ -45,34 +65,34 @@ pub struct RankingAnswer<'a> {
     /// Deepest first.
     #[schema(value_type = Vec<Point>)]
     pub points: Points<'a>,
+    /// Present if asked for; deepest first.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub exemplars: Option<Vec<Point<'a>>>,
 }
 
 #[derive(Serialize, ToSchema)]
-pub struct Point<'a> {
-    #[schema(schema_with = schemas::id)]
-    pub id: Cow<'a, Name>,
-    /// The point's own label, under `scope: all`.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schema(schema_with = schemas::label, required = false)]
-    pub label: Option<Option<&'a Name>>,
-    /// 1 for the median.
-    pub rank: u32,
-    /// PageRank, which sums to 1 over the points of the graph that it ran on.
-    pub score: f64,
-    /// The share of the ranking's points that are no deeper.
-    pub depth: f64,
-    /// Under density weighting: 1 for the ranking's middle point, and larger the farther out.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schema(nullable = false)]
-    pub outlyingness: Option<f64>,
-    /// The point as distances see it, after any `standardize` or `cosine`; see `vectors`.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schema(nullable = false)]
-    pub vector: Option<Vec<f64>>,
+#[schema(as = Duplicates)]
+pub struct DuplicatesAnswer<'a> {
+    /// In the order of the input.
+    #[schema(schema_with = schemas::ids)]
+    pub ids: Vec<Cow<'a, Name>>,
+    /// All lie within this distance of one of them; 0 for exact copies.
+    pub distance: f64,
+    /// Each one's label, if the cloud has any.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(schema_with = schemas::labels, required = false)]
+    pub labels: Vec<Option<&'a Name>>,
+    pub labels_disagree: bool,
 }
 
-fn vector_of(cloud: &Cloud, row: u32, is_wanted: bool) -> Option<Vec<f64>> {
-    cloud.space.as_ref().filter(|_| is_wanted).map(|space| space.matrix.row(row))
+impl<'a> DuplicatesAnswer<'a> {
+    fn new(cloud: &'a Cloud, rows: &[u32], distance: f64) -> Self {
+        let labels: Vec<_> =
+            rows.iter().filter(|_| cloud.labels.class_count() > 0).map(|&row| cloud.labels.of_row(row)).collect();
+        let labels_disagree = labels.iter().flatten().min() != labels.iter().flatten().max();
+        Self { ids: rows.iter().map(|&row| cloud.ids.of_row(row)).collect(), distance, labels, labels_disagree }
+    }
 }
 
 /// A point's own coordinates if it has at most two, else its place on the two principal axes.
@@ -82,43 +102,6 @@ pub struct Plotted<'a> {
     pub id: Cow<'a, Name>,
     pub x: f64,
     pub y: f64,
-}
-
-/// Makes each [`Point`] only as it is written.
-#[derive(Clone, Copy)]
-pub struct Points<'a> {
-    cloud: &'a Cloud,
-    ranked: &'a [depth::Ranked],
-    size: usize,
-    vectors: usize,
-    own_labels: bool,
-}
-
-impl<'a> Points<'a> {
-    fn point(self, ranked: &depth::Ranked) -> Point<'a> {
-        let from_end = (ranked.rank as usize - 1).min(self.size - ranked.rank as usize);
-        let vector = vector_of(self.cloud, ranked.row, from_end < self.vectors);
-        let label = self.own_labels.then(|| self.cloud.labels.of_row(ranked.row));
-        Point {
-            id: self.cloud.ids.of_row(ranked.row),
-            label,
-            rank: ranked.rank,
-            score: ranked.score,
-            depth: ranked.depth,
-            outlyingness: ranked.outlyingness,
-            vector,
-        }
-    }
-
-    pub fn iter(self) -> impl Iterator<Item = Point<'a>> {
-        self.ranked.iter().map(move |ranked| self.point(ranked))
-    }
-}
-
-impl Serialize for Points<'_> {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_seq(self.iter())
-    }
 }
 
 #[derive(Serialize, ToSchema)]
@@ -140,21 +123,32 @@ pub struct SuspectAnswer<'a> {
 }
 
 impl<'a> RankAnswer<'a> {
-    pub fn new(dataset: &'a Dataset, plan: &Plan, result: &'a Rankings, control: &Control) -> Result<Self> {
+    pub fn new(
+        dataset: &'a Dataset,
+        plan: &Plan,
+        result: &'a Rankings,
+        reading: Option<&'a Reading>,
+        control: &Control,
+    ) -> Result<Self> {
         let cloud = &dataset.cloud;
         let [suspects, plotted] = [result.suspects.as_ref().map(Vec::len), result.projection.as_ref().map(Vec::len)]
             .map(Option::unwrap_or_default);
         let vectors = suspects.min(plan.options.vectors.saturating_mul(cloud.labels.class_count()))
             + plan.options.vectors.min(1) * plan.solves();
+        let exemplars: usize = result.exemplars.iter().flatten().map(Vec::len).sum();
+        let vectors = vectors + exemplars.min(plan.options.vectors.saturating_mul(plan.solves()));
         control.reserve(
-            suspects * size_of::<SuspectAnswer>()
+            exemplars * size_of::<Point>()
+                + result.duplicates.as_ref().map_or(0, |_| 96 * cloud.len())
+                + suspects * size_of::<SuspectAnswer>()
                 + plotted * size_of::<Plotted>()
                 + 8 * vectors * cloud.dimensions().unwrap_or(0),
         )?;
-        let ranking = |ranking: &'a depth::Ranking| {
+        let ranking = |(at, ranking): (usize, &'a depth::Ranking)| {
             let points = Points {
                 cloud,
                 ranked: &ranking.points,
+                layout: result.layout.as_deref(),
                 size: ranking.size,
                 vectors: plan.options.vectors,
                 own_labels: plan.options.scope == Scope::All,
@@ -163,6 +157,10 @@ impl<'a> RankAnswer<'a> {
                 label: ranking.class.map(|class| cloud.labels.name(class)),
                 size: ranking.size,
                 median: points.point(&ranking.median),
+                exemplars: result
+                    .exemplars
+                    .as_ref()
+                    .map(|all| all[at].iter().enumerate().map(|(at, one)| points.exemplar(at, one)).collect()),
                 points,
             }
         };
@@ -180,9 +178,20 @@ impl<'a> RankAnswer<'a> {
         };
         let plotted = |(row, &[x, y]): (u32, &[f64; 2])| Plotted { id: cloud.ids.of_row(row), x, y };
         Ok(Self {
-            rankings: result.rankings.iter().map(ranking).collect(),
-            suspects: result.suspects.as_ref().map(|suspects| suspects.iter().map(suspect).collect()),
+            rankings: result.rankings.iter().enumerate().map(ranking).collect(),
+            suspects: result
+                .suspects
+                .as_ref()
+                .map(|suspects| suspects.iter().take(plan.options.suspects.unwrap_or(0)).map(suspect).collect()),
             projection: result.projection.as_ref().map(|places| (0..).zip(places).map(plotted).collect()),
+            rows: rank_tables::by_row(cloud, result, plan.weighting)
+                .map(|rows| rows.with_skipped(reading.map_or(&[], |reading| &reading.skipped))),
+            input: reading.map(Into::into),
+            source: (cloud, &result.rankings),
+            duplicates: result.duplicates.as_ref().map(|found| {
+                found.groups.iter().map(|group| DuplicatesAnswer::new(cloud, &group.rows, group.distance)).collect()
+            }),
+            duplicate_distance: result.duplicates.as_ref().map(|found| found.distance),
             weighting: plan.weighting.into(),
             graph: (&result.summary).into(),
             solver: SolverAnswer::new(result.report, plan.solver),
@@ -193,21 +202,16 @@ impl<'a> RankAnswer<'a> {
 }
 
 impl Answer for RankAnswer<'_> {
-    fn write_csv(&self, out: &mut impl Write) -> io::Result<()> {
-        out.write_all(b"label,id,rank,score,depth\n")?;
-        for ranking in &self.rankings {
-            let label = csv_cell(ranking.label);
-            for point in ranking.points.iter() {
-                writeln!(
-                    out,
-                    "{label},{},{},{:?},{:?}",
-                    csv_cell(Some(&point.id)),
-                    point.rank,
-                    point.score,
-                    point.depth
-                )?;
-            }
+    fn with_table(&self, consume: impl FnOnce(&AnswerTable) -> io::Result<()>) -> io::Result<()> {
+        if let Some(rows) = &self.rows {
+            return consume(rows);
         }
-        Ok(())
+        let (cloud, rankings, mut starts) = (self.source.0, self.source.1, vec![0]);
+        rankings.iter().for_each(|ranking| starts.push(starts[starts.len() - 1] + ranking.points.len()));
+        consume(&rank_tables::by_rank(cloud, rankings, &starts))
+    }
+
+    fn warnings(&self) -> &[WarningAnswer<'_>] {
+        &self.warnings
     }
 }

@@ -1,7 +1,7 @@
-//! The schemas of ids and labels, which are unions of plain types.
+//! The schemas of ids, labels and columns, which hold unions of plain types.
 
 use utoipa::openapi::RefOr;
-use utoipa::openapi::schema::{ObjectBuilder, OneOfBuilder, Schema, Type};
+use utoipa::openapi::schema::{ArrayBuilder, ObjectBuilder, OneOfBuilder, Schema, Type};
 
 fn one_of(types: &[Type]) -> RefOr<Schema> {
     let union = types
@@ -16,4 +16,18 @@ pub fn id() -> RefOr<Schema> {
 
 pub fn label() -> RefOr<Schema> {
     one_of(&[Type::Boolean, Type::Integer, Type::String, Type::Null])
+}
+
+pub fn rows() -> RefOr<Schema> {
+    let cell = one_of(&[Type::Boolean, Type::Number, Type::String, Type::Null]);
+    let column = ArrayBuilder::new().items(cell);
+    Schema::Object(ObjectBuilder::new().additional_properties(Some(column)).build()).into()
+}
+
+pub fn ids() -> RefOr<Schema> {
+    Schema::Array(ArrayBuilder::new().items(id()).build()).into()
+}
+
+pub fn labels() -> RefOr<Schema> {
+    Schema::Array(ArrayBuilder::new().items(label()).build()).into()
 }

@@ -1,18 +1,21 @@
 //! Loaded datasets, and the answers already given about them.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
+use super::forecast::Size;
 use super::reply::Reply;
-use crate::depth::Dataset;
+use crate::depth::{Dataset, Directory};
 use crate::error::Result;
+use crate::lazy::Lazy;
 use crate::memory::Account;
-use crate::store::{DatasetName, Facts, Stamp};
+use crate::response::Description;
+use crate::store::{DatasetName, Facts, History, Stamp};
 
 /// Per dataset. Larger answers are shared only while they are made, and those to larger requests not at all.
 const KEPT_ANSWERS: usize = 32;
@@ -22,7 +25,11 @@ pub const KEPT_REQUEST_BYTES: usize = 1 << 12;
 pub struct Loaded {
     pub dataset: Dataset,
     pub facts: Facts,
+    pub history: History,
     pub stored_bytes: u64,
+    /// Set once it is in the store, if that tells it.
+    pub stamp: OnceLock<Stamp>,
+    pub directory: Lazy<Directory>,
     /// Of the requests that loaded it or built its graphs. What they still hold is the dataset.
     accounts: Mutex<Vec<Arc<Account>>>,
     answers: Mutex<VecDeque<Arc<SharedAnswer>>>,
@@ -34,8 +41,32 @@ struct SharedAnswer {
 }
 
 impl Loaded {
-    pub fn new(dataset: Dataset, facts: Facts, stored_bytes: u64, account: Arc<Account>) -> Arc<Self> {
-        Arc::new(Self { dataset, facts, stored_bytes, accounts: Mutex::new(vec![account]), answers: Mutex::default() })
+    pub fn new(
+        dataset: Dataset,
+        facts: Facts,
+        history: History,
+        stored_bytes: u64,
+        account: Arc<Account>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            dataset,
+            facts,
+            history,
+            stored_bytes,
+            stamp: OnceLock::new(),
+            directory: Lazy::default(),
+            accounts: Mutex::new(vec![account]),
+            answers: Mutex::default(),
+        })
+    }
+
+    pub fn describe<'a>(&'a self, name: &'a DatasetName) -> Description<'a> {
+        let Facts { version, stored_at, graph, .. } = &self.facts;
+        Description::new(name.as_str(), version, *stored_at, self.stored_bytes, &self.dataset, graph)
+    }
+
+    pub fn size(&self) -> Size {
+        Size::new(self.dataset.cloud.len(), self.dataset.cloud.dimensions().unwrap_or(0), &self.dataset.options)
     }
 
     /// Counts whatever a request leaves behind as part of the dataset.
@@ -99,6 +130,11 @@ impl Cache {
             .map_or_else(Slot::default, |entry| entry.slot.clone());
         entries.insert(name.clone(), CacheEntry { stamp: stamp.clone(), slot: slot.clone(), used: Instant::now() });
         slot
+    }
+
+    /// Makes `loaded` the version that is kept, unless another request has loaded it meanwhile.
+    pub fn keep(&self, name: &DatasetName, stamp: Stamp, loaded: Arc<Loaded>) {
+        self.slot(name, loaded.stamp.get_or_init(|| stamp)).set(loaded.clone()).ok();
     }
 
     pub fn forget(&self, name: &DatasetName) {

@@ -59,6 +59,11 @@ impl Size {
         Self { points, columns: columns as f64, edges: points * k.min(points / 2.0), pair_nanoseconds }
     }
 
+    pub fn plus(self, points: usize) -> Self {
+        let grown = self.points + points as f64;
+        Self { points: grown, edges: self.edges * grown / self.points, ..self }
+    }
+
     pub fn graph(self) -> Forecast {
         let Self { points, columns, edges, pair_nanoseconds } = self;
         Forecast {
@@ -85,7 +90,11 @@ impl Size {
         let suspects = options.suspects.map_or_else(Forecast::default, |_| {
             Forecast { bytes: 60.0 * self.edges, nanoseconds: 0.0 } + self.solves(labels.class_count(), 60.0)
         });
-        self.solves(plan.solves(), 10.0 / plan.solver.alpha.sqrt()) + answer + suspects
+        let per_point = if options.layout { 1e5 } else { 0.0 }
+            + 30.0 * self.columns * options.duplicates.map_or(0.0, |_| 1.0)
+            + 3.0 * self.columns * options.exemplars.unwrap_or(0) as f64;
+        let extras = Forecast { bytes: 0.0, nanoseconds: per_point * self.points };
+        self.solves(plan.solves(), 10.0 / plan.solver.alpha.sqrt()) + answer + suspects + extras
     }
 
     /// Preparing to score against so many classes.

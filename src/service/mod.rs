@@ -2,14 +2,18 @@
 
 mod admission;
 mod cache;
-mod dataset_jobs;
+mod conditions;
 mod forecast;
 mod job;
+mod loading;
 mod one_shot_jobs;
 mod pool;
+mod reading_jobs;
 mod reply;
 mod resources;
+mod writing_jobs;
 
+pub use conditions::Conditions;
 pub use job::Job;
-pub use reply::Reply;
+pub use reply::{Outcome, Reply};
 pub use resources::{Load, Service, ServiceConfig};

@@ -7,34 +7,35 @@ use crate::control::Control;
 use crate::depth::{self, Dataset};
 use crate::error::Result;
 use crate::request::{Fields, Upload, read_equation, read_ranking};
-use crate::response::{Encoding, RankAnswer, SolveAnswer};
+use crate::response::{RankAnswer, SolveAnswer};
 
 impl Job {
-    pub async fn rank(mut self, fields: Fields, upload: Upload, encoding: Encoding) -> Result<Reply> {
-        let (input, plan) = self.read(fields, upload, read_ranking).await?;
-        let size = Size::new(input.ids.len(), input.source.matrix().columns(), &input.options);
+    pub async fn rank(mut self, fields: Fields, upload: Upload) -> Result<Reply> {
+        let ((input, plan), reading) = self.read(fields, upload, read_ranking).await?;
+        let (size, encoding) =
+            (Size::new(input.ids.len(), input.source.matrix().columns(), &input.options), self.encoding);
         let forecast = size.graph() + size.ranking(&plan, &input.labels);
         let work = move |control: &Control| {
             let dataset = Dataset::new(input, control)?;
-            encoding
-                .to_bytes(&RankAnswer::new(&dataset, &plan, &depth::rank(&dataset, &plan, control)?, control)?, control)
+            let result = depth::rank(&dataset, &plan, control)?;
+            Reply::new(&RankAnswer::new(&dataset, &plan, &result, reading.as_ref(), control)?, encoding, control)
         };
-        Ok(Reply::new(self.compute(forecast, work).await?, encoding))
+        self.compute(forecast, work).await
     }
 
-    pub async fn solve(mut self, fields: Fields, upload: Upload, encoding: Encoding) -> Result<Reply> {
-        let equation = self.read(fields, upload, |mut fields, meter| read_equation(&mut fields, meter)).await?;
-        let (forecast, settings) = (forecast::of_equation(&equation), equation.settings);
+    pub async fn solve(mut self, fields: Fields, upload: Upload) -> Result<Reply> {
+        let (equation, reading) = self.read(fields, upload, read_equation).await?;
+        let (forecast, settings, encoding) = (forecast::of_equation(&equation), equation.settings, self.encoding);
         let work = move |control: &Control| {
-            encoding.to_bytes(&SolveAnswer::new(&depth::solve_equation(equation, control)?, settings, control), control)
+            let solved = depth::solve_equation(equation, control)?;
+            Reply::new(&SolveAnswer::new(&solved, settings, reading.as_ref(), control), encoding, control)
         };
-        Ok(Reply::new(self.compute(forecast, work).await?, encoding))
+        self.compute(forecast, work).await
     }
 
-    pub async fn preview(mut self, fields: Fields, upload: Upload, encoding: Encoding) -> Result<Reply> {
-        let encoding = encoding.json();
-        let body = self
-            .on_body(upload, move |upload, meter| encoding.to_bytes(&upload.preview(fields, meter)?, meter.control));
-        Ok(Reply::new(body.await?, encoding))
+    pub async fn preview(mut self, fields: Fields, upload: Upload) -> Result<Reply> {
+        let encoding = self.encoding.json();
+        self.on_body(upload, move |upload, meter| Reply::new(&upload.preview(fields, meter)?, encoding, meter.control))
+            .await
     }
 }

@@ -2,18 +2,44 @@
 
 use bytes::Bytes;
 
-use crate::response::Encoding;
+use crate::control::Control;
+use crate::error::Result;
+use crate::response::{Answer, Encoding};
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Reply {
     pub body: Bytes,
     pub encoding: Encoding,
-    /// Whether the request made something that was not there before.
-    pub created: bool,
+    /// The codes of its warnings, each once, separated by commas.
+    pub warnings: String,
+    /// Of the dataset that it is about.
+    pub version: Option<String>,
+    pub outcome: Outcome,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Outcome {
+    #[default]
+    Answered,
+    Created,
+    /// These two have no body.
+    NotModified,
+    Deleted,
 }
 
 impl Reply {
-    pub fn new(body: Bytes, encoding: Encoding) -> Self {
-        Self { body, encoding, created: false }
+    pub fn empty(outcome: Outcome) -> Self {
+        Self { outcome, ..Self::default() }
+    }
+
+    pub fn about(self, version: &str) -> Self {
+        Self { version: Some(version.into()), ..self }
+    }
+
+    pub fn new(answer: &impl Answer, encoding: Encoding, control: &Control) -> Result<Self> {
+        let mut codes: Vec<&str> = answer.warnings().iter().map(|warning| warning.code).collect();
+        codes.sort_unstable();
+        codes.dedup();
+        Ok(Self { body: encoding.to_bytes(answer, control)?, encoding, warnings: codes.join(", "), ..Self::default() })
     }
 }

@@ -2,6 +2,10 @@
 
 use std::sync::Arc;
 
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use tokio::sync::OwnedMutexGuard;
+
 use super::admission::Admission;
 use super::cache::Cache;
 use super::pool::Pool;
@@ -24,6 +28,7 @@ pub struct Service {
     pub(super) admission: Arc<Admission>,
     pub(super) store: Store,
     pub(super) cache: Arc<Cache>,
+    turns: Mutex<HashMap<DatasetName, Arc<tokio::sync::Mutex<()>>>>,
     pub limits: Limits,
 }
 
@@ -48,6 +53,7 @@ impl Service {
             budget,
             store: Store::open(&config.store)?,
             cache,
+            turns: Mutex::default(),
             limits: config.limits,
         })
     }
@@ -57,8 +63,20 @@ impl Service {
         Load { running, queued, reserved_bytes: self.budget.leased(), budget_bytes: self.budget.limit }
     }
 
-    pub async fn delete(&self, name: &DatasetName) -> Result<()> {
-        self.cache.forget(name);
-        self.store.delete(name).await
+    /// Says at once what is wrong with a bucket. The server runs all the same, as ranking needs none.
+    pub async fn check_store(self: Arc<Self>) {
+        if let Err(error) = self.store.check().await {
+            tracing::error!("datasets cannot be stored: {error}");
+        }
+    }
+
+    /// Changes to one dataset take turns, since all but one of those that ran together would be done again.
+    pub(super) async fn turn_to_change(&self, name: &DatasetName) -> OwnedMutexGuard<()> {
+        let turn = {
+            let mut turns = self.turns.lock();
+            turns.retain(|_, turn| Arc::strong_count(turn) > 1);
+            turns.entry(name.clone()).or_default().clone()
+        };
+        turn.lock_owned().await
     }
 }

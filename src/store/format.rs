@@ -3,32 +3,41 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 
 use super::container::{ArrayReader, ArrayWriter, damaged};
 use super::header::{Facts, Header};
-use crate::cloud::{Cloud, Ids, Labels, Matrix, Name, Scaling, Sites, Space, Values, with_values};
+use super::history::History;
+use super::json_arrays::{StoredTable, as_json, names_as_json, read_names, read_shape};
+use crate::cloud::{Cloud, Ids, Labels, Matrix, Metric, Name, Scaling, Sites, Space, Values, with_values};
 use crate::control::Control;
-use crate::depth::{Dataset, ReadLists, StoredGraph};
-use crate::error::{Code, Result};
+use crate::depth::{Dataset, Input, ReadLists, Source, StoredGraph};
+use crate::error::Result;
 use crate::graph::{Graph, Transitions};
 use crate::index::{Geometry, Neighbors, PointField};
 
 const NO_CLASS: u32 = u32::MAX;
 
-#[derive(Serialize, Deserialize)]
-#[serde(untagged)]
-enum StoredName {
-    Bool(bool),
-    Signed(i64),
-    Unsigned(u64),
-    Text(Box<str>),
+/// About the size that a cloud will have when it is stored.
+pub fn stored_bytes(input: &Input) -> u64 {
+    let (matrix, options) = (input.source.matrix(), &input.options);
+    let is_scaled = options.standardize || options.metric == Metric::Cosine;
+    let (points, k) = match input.source {
+        Source::Points(_) => {
+            (if is_scaled { 8 * matrix.values().len() } else { matrix.bytes() }, options.k.unwrap_or(10))
+        }
+        Source::Neighbors { ref indices, .. } => {
+            (0, options.k.unwrap_or(if indices.is_some() { matrix.columns() - 1 } else { 10 }))
+        }
+    };
+    (points + matrix.rows() * (12 * k.min(matrix.rows()) + if options.is_given() || points == 0 { 32 } else { 16 }))
+        as u64
 }
 
 pub fn encode(
     dataset: &Dataset,
     graph: &StoredGraph<&Graph, Vec<&Neighbors>>,
     facts: &Facts,
+    history: &History,
     control: &Control,
 ) -> Result<Bytes> {
     let cloud = &dataset.cloud;
@@ -36,14 +45,14 @@ pub fn encode(
     let (ids, labels) = (names_as_json(cloud.ids.names())?, names_as_json(cloud.labels.names())?);
     let classes: Vec<u32> =
         (0..cloud.len() as u32).map(|row| cloud.labels.class_of(row).map_or(NO_CLASS, |class| class as u32)).collect();
-    // Names have their white space folded, so none holds a line end.
-    let columns: String = cloud.columns.iter().flat_map(|name| [name.as_str(), "\n"]).collect();
+    let (table, history) = (as_json(&StoredTable::from(&*cloud.shape))?, as_json(history)?);
 
     let mut file = ArrayWriter::default();
     file.add("ids", &ids);
     file.add("labels", &labels);
     file.add("classes", &classes);
-    file.add("columns", columns.as_bytes());
+    file.add("table", &table);
+    file.add("history", &history);
     if let Some(space) = &cloud.space {
         with_values!(space.matrix.values(), values => file.add("points", values));
         space.scaling.divisors.iter().for_each(|divisors| file.add("divisors", divisors));
@@ -87,7 +96,7 @@ fn add_graph<'a>(file: &mut ArrayWriter<'a>, group: &str, graph: &'a Graph) {
     file.add(&format!("{group}.probabilities"), transitions.incoming.data());
 }
 
-pub fn decode(content: &[u8], control: &Control) -> Result<(Dataset, Facts)> {
+pub fn decode(content: &[u8], control: &Control) -> Result<(Dataset, Facts, History)> {
     let (header, file): (Header, _) = ArrayReader::open(content, content.len() as u64)?;
     file.verify()?;
     let facts = header.facts();
@@ -130,15 +139,17 @@ pub fn decode(content: &[u8], control: &Control) -> Result<(Dataset, Facts)> {
         StoredGraph::Nothing
     };
 
-    let columns = String::from_utf8_lossy(&file.optional::<u8>("columns").unwrap_or_default())
-        .lines()
-        .map(String::from)
-        .collect();
-    let cloud =
-        Cloud { ids: if ids.is_empty() { Ids::RowNumbers(count) } else { Ids::Given(ids) }, labels, columns, space };
+    let cloud = Cloud {
+        ids: if ids.is_empty() { Ids::RowNumbers(count) } else { Ids::Given(ids) },
+        labels,
+        shape: Arc::new(read_shape(&file)?),
+        space,
+    };
     drop(reading);
     let dataset = Dataset::restore(cloud, options, header.warnings(false), stored, &facts.graph, control)?;
-    Ok((dataset, facts))
+    let history =
+        file.optional::<u8>("history").map(|history| serde_json::from_slice(&history)).transpose().map_err(damaged)?;
+    Ok((dataset, facts, history.unwrap_or_default()))
 }
 
 fn read_sites(file: &ArrayReader, group: &str, control: &Control) -> Result<Sites> {
@@ -178,28 +189,4 @@ fn read_lists(file: &ArrayReader, sizes: &[usize], control: &Control) -> Result<
         Ok(if has_order > 0 { lists.with_locality(order.split_off(..size).ok_or_else(short)?) } else { lists })
     };
     sizes.iter().enumerate().map(class).collect()
-}
-
-fn names_as_json(names: &[Name]) -> Result<Vec<u8>> {
-    let stored = |name: &Name| match name {
-        Name::Bool(value) => StoredName::Bool(*value),
-        Name::Integer(value) => i64::try_from(*value).map_or(StoredName::Unsigned(*value as u64), StoredName::Signed),
-        Name::Text(value) => StoredName::Text(value.clone()),
-    };
-    serde_json::to_vec(&names.iter().map(stored).collect::<Vec<_>>())
-        .map_err(|error| Code::Internal.because(error.to_string()))
-}
-
-fn read_names(file: &ArrayReader, array: &str) -> Result<Vec<Name>> {
-    let name = |stored| match stored {
-        StoredName::Bool(value) => Name::Bool(value),
-        StoredName::Signed(value) => Name::Integer(value.into()),
-        StoredName::Unsigned(value) => Name::Integer(value.into()),
-        StoredName::Text(value) => Name::Text(value),
-    };
-    Ok(serde_json::from_slice::<Vec<StoredName>>(&file.get::<u8>(array)?)
-        .map_err(damaged)?
-        .into_iter()
-        .map(name)
-        .collect())
 }

@@ -9,7 +9,7 @@ use crate::error::{Result, Warning};
 
 /// What can be told of a dataset without loading it.
 pub struct Facts {
-    /// Differs with every PUT.
+    /// Differs with every PUT and every change.
     pub version: String,
     /// Seconds since 1970.
     pub stored_at: u64,
@@ -28,7 +28,7 @@ impl Facts {
         }
     }
 
-    /// From the first [`super::HEADER_LIMIT`] bytes of a file of `total`.
+    /// From the first [`super::container::HEADER_LIMIT`] bytes of a file of `total`.
     pub fn read(start: &[u8], total: u64) -> Result<Self> {
         ArrayReader::open(start, total).map(|(header, _): (Header, _)| header.facts())
     }

@@ -1,14 +1,18 @@
 //! Stored datasets: their bytes, and the folder or bucket that holds them.
 
+mod bucket;
 mod container;
+mod faults;
 mod folder;
 mod format;
 mod header;
+mod history;
+mod json_arrays;
 mod name;
 mod objects;
 
-pub use container::HEADER_LIMIT;
-pub use format::{decode, encode};
+pub use format::{decode, encode, stored_bytes};
 pub use header::Facts;
+pub use history::History;
 pub use name::DatasetName;
-pub use objects::{Stamp, Store};
+pub use objects::{Expected, Stamp, Store, Written};

@@ -1,38 +1,72 @@
 //! Datasets on disk or in an S3 bucket: one object each, replaced whole or not at all.
 
-use std::io::ErrorKind;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use object_store::aws::AmazonS3Builder;
-use object_store::prefix::PrefixStore;
-use object_store::{BackoffConfig, ClientConfigKey, ObjectMeta, ObjectStore, ObjectStoreExt, RetryConfig};
+use futures_util::TryStreamExt;
+use object_store::{GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, UpdateVersion};
 
-use super::folder::Folder;
+use super::bucket::{Bucket, LARGEST_OBJECT};
+use super::container::{HEADER_LIMIT, damaged};
+use super::faults::{describe, failure};
+use super::folder::{Folder, Writing};
+use super::header::Facts;
 use super::name::{DatasetName, EXTENSION};
-use crate::error::{Code, Error, Result, quoted};
+use crate::control::Control;
+use crate::error::{Code, Error, Result, quoted, refuse};
+use crate::memory::Held;
 
 /// For calls that move next to no data, so that a silent bucket gives a prompt 503.
-const PATIENCE: Duration = Duration::from_secs(5);
+const PATIENCE: Duration = Duration::from_secs(10);
+/// An upload that is slower than so many bytes a second has stalled.
+const SLOWEST_UPLOAD: u64 = 1 << 19;
 
 /// One version of a stored object.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Stamp {
-    pub tag: String,
+    tag: String,
     pub bytes: u64,
+    /// Which of the store's places holds it.
+    place: usize,
 }
 
-impl From<ObjectMeta> for Stamp {
-    fn from(meta: ObjectMeta) -> Self {
-        Self { tag: meta.e_tag.unwrap_or_else(|| meta.last_modified.to_string()), bytes: meta.size }
+impl Stamp {
+    fn new(meta: ObjectMeta, place: usize) -> Self {
+        Self { tag: meta.e_tag.unwrap_or_else(|| meta.last_modified.to_string()), bytes: meta.size, place }
     }
 }
 
+/// What must be there for a write or a deletion to happen.
+#[derive(Clone)]
+pub enum Expected {
+    Anything,
+    Nothing,
+    /// The dataset's version is absent if its header is damaged.
+    Version(Stamp, Option<String>),
+}
+
+pub enum Written {
+    /// With its stamp, if the store tells it.
+    Done(Option<Stamp>),
+    /// Something else was there. After a repeated request, that may be this very write.
+    Conflict,
+}
+
+struct ObjectPlace {
+    reader: Arc<dyn ObjectStore>,
+    writer: Arc<dyn ObjectStore>,
+}
+
+enum Backend {
+    Folder(Folder),
+    Bucket(Box<Bucket>),
+}
+
 pub struct Store {
-    objects: Arc<dyn ObjectStore>,
-    /// Where the objects lie, and what makes changes to them durable, if they are files.
-    folder: Option<Folder>,
+    /// A new dataset goes to the first, and any other stays where it is.
+    places: Vec<ObjectPlace>,
+    backend: Backend,
 }
 
 impl Store {
@@ -46,105 +80,232 @@ impl Store {
                 return Err(invalid(&"it must be a folder or s3://bucket/prefix"));
             }
             let folder = Folder::new(location.as_ref()).map_err(|error| invalid(&error))?;
-            return Ok(Self { objects: folder.objects().map_err(|error| invalid(&error))?, folder: Some(folder) });
+            let objects = folder.objects().map_err(|error| invalid(&error))?;
+            return Ok(Self {
+                places: vec![ObjectPlace { reader: objects.clone(), writer: objects }],
+                backend: Backend::Folder(folder),
+            });
         };
-        let (bucket, prefix) = address.split_once('/').unwrap_or((address, ""));
-        // An error only says that a provider is there already.
-        #[allow(deprecated, reason = "ring has no post-quantum key exchange; docs/storage.md says so")]
-        rustls::crypto::ring::default_provider().install_default().ok();
-        let backoff = BackoffConfig { init_backoff: Duration::from_millis(50), ..BackoffConfig::default() };
-        let bucket = AmazonS3Builder::from_env()
-            .with_bucket_name(bucket)
-            .with_retry(RetryConfig { backoff, max_retries: 2, retry_timeout: PATIENCE })
-            // The request's own deadline bounds a large transfer; this only ends an abandoned one.
-            .with_config(object_store::aws::AmazonS3ConfigKey::Client(ClientConfigKey::Timeout), "600s")
-            .with_disable_bulk_delete(true)
-            .build()
+        let bucket = Bucket::new(address).map_err(|cause| invalid(&cause))?;
+        let place = |prefix| Ok(ObjectPlace { reader: bucket.reader(prefix)?, writer: bucket.writer(prefix)? });
+        let places = (0..bucket.prefixes.len())
+            .map(place)
+            .collect::<object_store::Result<_>>()
             .map_err(|error| invalid(&error))?;
-        Ok(Self { objects: Arc::new(PrefixStore::new(bucket, prefix)), folder: None })
+        Ok(Self { places, backend: Backend::Bucket(Box::new(bucket)) })
+    }
+
+    /// Whether a bucket can be listed. Unlike that to a HEAD, the answer says why not.
+    pub async fn check(&self) -> Result<()> {
+        if self.is_remote() {
+            promptly(self.places[0].reader.list_with_delimiter(Some(&"-".into()))).await?.map_err(failure)?;
+        }
+        Ok(())
+    }
+
+    pub fn is_remote(&self) -> bool {
+        matches!(self.backend, Backend::Bucket(_))
+    }
+
+    pub fn check_size(&self, bytes: u64) -> Result<()> {
+        if self.is_remote() && bytes > LARGEST_OBJECT {
+            let gigabytes = bytes as f64 / 1e9;
+            refuse!(
+                TooLarge,
+                "stored, the dataset would take {gigabytes:.1} GB, but a bucket takes at most 5 GiB at once; split it, or give --store a folder"
+            );
+        }
+        Ok(())
     }
 
     /// The current version, if there is one.
     pub async fn stamp(&self, name: &DatasetName) -> Result<Option<Stamp>> {
-        match promptly(self.objects.head(&name.path())).await? {
-            Err(object_store::Error::NotFound { .. }) => Ok(None),
-            found => Ok(Some(found.map_err(failure)?.into())),
+        for (at, place) in self.places.iter().enumerate() {
+            match promptly(place.reader.head(&name.path())).await? {
+                Ok(meta) => return Ok(Some(Stamp::new(meta, at))),
+                Err(object_store::Error::NotFound { .. }) => {}
+                Err(error) => {
+                    let error = failure(error);
+                    return Err(self
+                        .check()
+                        .await
+                        .err()
+                        .filter(|cause| cause.code == Code::StoreMisconfigured)
+                        .unwrap_or(error));
+                }
+            }
+        }
+        // A bucket that does not exist answers the same.
+        self.check().await.map(|()| None)
+    }
+
+    /// All of one version, which may be a later one than was `seen`.
+    pub async fn read(&self, name: &DatasetName, seen: &Stamp, control: &Control) -> Result<(Held<Vec<u8>>, Stamp)> {
+        let mut attempts = 0;
+        loop {
+            let object = promptly(self.places[seen.place].reader.get(&name.path()))
+                .await?
+                .map_err(|error| failure_of(name, error))?;
+            let stamp = Stamp::new(object.meta.clone(), seen.place);
+            if !self.is_remote() {
+                // As a stream, a file would come in pieces of 8 kB.
+                let memory = control.lease(stamp.bytes as usize)?;
+                return Ok((memory.holding(object.bytes().await.map_err(failure)?.into()), stamp));
+            }
+            let (mut content, mut pieces) = (control.buffer(stamp.bytes as usize)?, object.into_stream());
+            attempts += 1;
+            loop {
+                match pieces.try_next().await {
+                    Ok(Some(piece)) => content.append(&piece)?,
+                    Ok(None) => return Ok((content, stamp)),
+                    // A download cannot be resumed once its object is replaced.
+                    Err(_) if attempts < 3 => break,
+                    Err(error) => return Err(failure(error)),
+                }
+            }
         }
     }
 
-    /// All of one version, even if it is being replaced.
-    pub async fn read(&self, name: &DatasetName) -> Result<Bytes> {
-        let object = promptly(self.objects.get(&name.path())).await?.map_err(|error| failure_of(name, error))?;
-        object.bytes().await.map_err(failure)
-    }
-
-    pub async fn read_start(&self, name: &DatasetName, bytes: u64) -> Result<Bytes> {
-        if bytes == 0 {
-            return Ok(Bytes::new());
+    /// What the header of the version that is there now says, if one is. The inner error is about the dataset.
+    pub async fn facts(&self, name: &DatasetName, seen: &Stamp) -> Result<Option<(Stamp, Result<Facts>)>> {
+        if seen.bytes == 0 {
+            return Ok(Some((seen.clone(), Err(damaged("it is empty")))));
         }
-        promptly(self.objects.get_range(&name.path(), 0..bytes)).await?.map_err(|error| failure_of(name, error))
-    }
-
-    /// Returns once the content is durable, with its stamp if the store tells it.
-    pub async fn write(&self, name: &DatasetName, content: Bytes) -> Result<Option<Stamp>> {
-        let bytes = content.len() as u64;
-        let _writing = match &self.folder {
-            Some(folder) => Some(folder.begin_write().await.map_err(|error| describe(&error))?),
-            None => None,
+        let read = async {
+            let object = self.places[seen.place]
+                .reader
+                .get_opts(&name.path(), GetOptions::new().with_range(Some(0..HEADER_LIMIT)))
+                .await?;
+            Ok((Stamp::new(object.meta.clone(), seen.place), object.bytes().await?))
         };
-        let written = self.objects.put(&name.path(), content.into()).await.map_err(failure)?;
-        Ok(written.e_tag.map(|tag| Stamp { tag, bytes }))
+        match promptly(read).await? {
+            Ok((stamp, start)) => Ok(Some((stamp.clone(), Facts::read(&start, stamp.bytes)))),
+            Err(error) => {
+                Some(failure_of(name, error)).filter(|error| error.code != Code::NotFound).map_or(Ok(None), Err)
+            }
+        }
+    }
+
+    /// What a write would have to expect, to replace exactly what is there now.
+    pub async fn current(&self, name: &DatasetName) -> Result<Expected> {
+        let Some(seen) = self.stamp(name).await? else { return Ok(Expected::Nothing) };
+        let found = self.facts(name, &seen).await?;
+        Ok(found.map_or(Expected::Nothing, |(stamp, facts)| {
+            Expected::Version(stamp, facts.ok().map(|facts| facts.version))
+        }))
+    }
+
+    /// Locks a folder's dataset, and gives `None` if it is not as expected. Files' stamps can recur, so its version decides.
+    async fn lock(&self, folder: &Folder, name: &DatasetName, expected: &Expected) -> Result<Option<Writing>> {
+        let writing = folder.begin_write(name).await.map_err(|error| describe(&error))?;
+        let holds = match expected {
+            Expected::Anything => true,
+            Expected::Nothing => self.stamp(name).await?.is_none(),
+            Expected::Version(_, version) => {
+                matches!(self.current(name).await?, Expected::Version(_, now) if now == *version)
+            }
+        };
+        Ok(holds.then_some(writing))
+    }
+
+    /// Returns once the content is durable. After an error, it may or may not be there.
+    pub async fn write(&self, name: &DatasetName, content: Bytes, expected: &Expected) -> Result<Written> {
+        let (bytes, path) = (content.len() as u64, name.path());
+        self.check_size(bytes)?;
+        let place = match expected {
+            Expected::Version(stamp, _) => stamp.place,
+            Expected::Anything if self.places.len() > 1 => self.stamp(name).await?.map_or(0, |stamp| stamp.place),
+            _ => 0,
+        };
+        let writer = &self.places[place].writer;
+        let written = if let Backend::Folder(folder) = &self.backend {
+            let Some(_writing) = self.lock(folder, name, expected).await? else { return Ok(Written::Conflict) };
+            writer.put(&path, content.into()).await
+        } else {
+            let mode = match expected {
+                Expected::Anything => PutMode::Overwrite,
+                Expected::Nothing => PutMode::Create,
+                Expected::Version(stamp, _) => {
+                    PutMode::Update(UpdateVersion { e_tag: Some(stamp.tag.clone()), version: None })
+                }
+            };
+            within(
+                PATIENCE + Duration::from_secs(bytes / SLOWEST_UPLOAD),
+                writer.put_opts(&path, content.into(), mode.into()),
+            )
+            .await?
+        };
+        match written {
+            Ok(written) => Ok(Written::Done(written.e_tag.map(|tag| Stamp { tag, bytes, place }))),
+            Err(object_store::Error::Precondition { .. } | object_store::Error::AlreadyExists { .. }) => {
+                Ok(Written::Conflict)
+            }
+            Err(error) => Err(failure(error)),
+        }
     }
 
     /// Returns once the deletion is durable.
-    pub async fn delete(&self, name: &DatasetName) -> Result<()> {
-        self.stamp(name).await?.ok_or_else(|| name.not_found())?;
-        promptly(self.objects.delete(&name.path())).await?.map_err(|error| failure_of(name, error))?;
-        match &self.folder {
-            Some(folder) => folder.sync().await.map_err(|error| describe(&error)),
-            None => Ok(()),
+    pub async fn delete(&self, name: &DatasetName, expected: &Expected) -> Result<Written> {
+        let (stamp, path) = (self.stamp(name).await?.ok_or_else(|| name.not_found())?, name.path());
+        let deleter = match (&self.backend, expected) {
+            (Backend::Folder(folder), _) => {
+                let Some(_writing) = self.lock(folder, name, expected).await? else { return Ok(Written::Conflict) };
+                self.places[0].writer.delete(&path).await.map_err(|error| failure_of(name, error))?;
+                return folder.sync().await.map(|()| Written::Done(None)).map_err(|error| describe(&error));
+            }
+            (Backend::Bucket(_), Expected::Version(wanted, _)) if *wanted != stamp => return Ok(Written::Conflict),
+            (Backend::Bucket(bucket), Expected::Version(..)) => {
+                bucket.deleter(stamp.place, &stamp.tag).map_err(failure)?
+            }
+            (Backend::Bucket(_), _) => self.places[stamp.place].reader.clone(),
+        };
+        match promptly(deleter.delete(&path)).await? {
+            Ok(()) | Err(object_store::Error::NotFound { .. }) => {}
+            Err(object_store::Error::Precondition { .. }) => return Ok(Written::Conflict),
+            Err(error) => return Err(failure(error)),
         }
+        // A copy in a later place would now come to light.
+        for place in &self.places[stamp.place + 1..] {
+            promptly(place.reader.delete(&path)).await?.ok();
+        }
+        Ok(Written::Done(None))
     }
 
     /// Sorted by name. Other objects in the same place are none of our business.
     pub async fn list(&self) -> Result<Vec<(DatasetName, Stamp)>> {
-        let objects = promptly(self.objects.list_with_delimiter(None)).await?.map_err(failure)?.objects;
-        let named = |object: ObjectMeta| {
-            Some((DatasetName::new(object.location.filename()?.strip_suffix(EXTENSION)?).ok()?, object.into()))
-        };
-        let mut datasets: Vec<(DatasetName, Stamp)> = objects.into_iter().filter_map(named).collect();
+        let mut datasets: Vec<(DatasetName, Stamp)> = Vec::new();
+        for (at, place) in self.places.iter().enumerate() {
+            let named = |object: ObjectMeta| {
+                Some((
+                    DatasetName::new(object.location.filename()?.strip_suffix(EXTENSION)?).ok()?,
+                    Stamp::new(object, at),
+                ))
+            };
+            datasets.extend(
+                promptly(place.reader.list_with_delimiter(None))
+                    .await?
+                    .map_err(failure)?
+                    .objects
+                    .into_iter()
+                    .filter_map(named),
+            );
+        }
         datasets.sort_by(|a, b| a.0.cmp(&b.0));
+        datasets.dedup_by(|later, first| later.0 == first.0);
         Ok(datasets)
     }
 }
 
 async fn promptly<T>(call: impl Future<Output = T>) -> Result<T> {
+    within(PATIENCE, call).await
+}
+
+async fn within<T>(patience: Duration, call: impl Future<Output = T>) -> Result<T> {
     let silent =
-        |_| Code::StoreUnreachable.because(format!("the store did not answer within {} seconds", PATIENCE.as_secs()));
-    tokio::time::timeout(PATIENCE, call).await.map_err(silent)
+        |_| Code::StoreUnreachable.because(format!("the store did not answer within {} seconds", patience.as_secs()));
+    tokio::time::timeout(patience, call).await.map_err(silent)
 }
 
 fn failure_of(name: &DatasetName, error: object_store::Error) -> Error {
     if matches!(error, object_store::Error::NotFound { .. }) { name.not_found() } else { failure(error) }
-}
-
-fn failure(error: object_store::Error) -> Error {
-    describe(&error)
-}
-
-/// The cause can hold paths and addresses, so it goes to the log and not to the caller.
-fn describe(error: &(dyn std::error::Error + 'static)) -> Error {
-    tracing::error!(cause = %error, "the store failed");
-    let kind = std::iter::successors(Some(error), |error| error.source())
-        .find_map(|error| error.downcast_ref::<std::io::Error>())
-        .map(std::io::Error::kind);
-    let text = error.to_string();
-    if matches!(kind, Some(ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge))
-        || ["507 Insufficient Storage", "QuotaExceeded", "StorageFull"].iter().any(|sign| text.contains(sign))
-    {
-        return Code::StoreFull.because("the store has no room for this dataset; any earlier version is untouched");
-    }
-    let kind = kind.map_or(String::new(), |kind| format!(" ({kind})"));
-    Code::StoreUnreachable
-        .because(format!("the store cannot be used{kind}; the server's log has the cause under this request's id"))
 }

@@ -1,10 +1,13 @@
 //! The real binary, used as its users use it: over HTTP on loopback, and from the command line.
 
+mod answers;
 mod bodies;
+mod changes;
 mod chosen_k;
 mod command_line;
 mod datasets;
 mod density;
+mod discovery;
 mod geometric;
 #[cfg(target_os = "linux")]
 mod memory;
@@ -13,6 +16,7 @@ mod operations;
 mod properties;
 mod refusals;
 mod release_1;
+mod roles;
 mod storage;
 mod support;
 mod suspects;

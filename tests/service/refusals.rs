@@ -78,7 +78,7 @@ fn unreadable_bodies_say_what_they_are() {
     server.upload("", npy("|O", "(1, 1)", false, b"pickle")).refused(422, &["pickled"]);
     server.upload("", npy("<f8", "(4611686018427387904, 4)", false, &[])).refused(400, &["does not match"]);
     server.upload("", npy("<f8", "(99999999999, 0)", false, &[])).refused(422, &["no columns"]);
-    server.upload("", npy("|u1", "(1, 2, 2)", false, &[0; 4])).refused(422, &["reshape"]);
+    server.upload("", npy("|u1", "(4,)", false, &[0; 4])).refused(422, &["reshape"]);
     server.upload("", npy_of(&[vec![1.0, f64::NAN]])).refused(422, &["row 0, column 1 is NaN"]);
     server.upload("", &gzip(b"[[1], [2]]")[..15]).refused(400, &["gzip"]);
     server.send("POST", "/v1/rank", &MULTIPART, &multipart(&[("points", b"[[1]]")])[..75]).refused(400, &["multipart"]);
@@ -113,7 +113,7 @@ fn each_limit_names_the_flag_that_raises_it() {
     }
     server.upload("", "[[1, 2, 3]]").refused(413, &["--max-dimensions"]);
     server.upload("k=4", "1\n".repeat(6)).refused(413, &["--max-k"]);
-    server.upload("", "1,a\n2,b\n3,c\n").refused(413, &["--max-classes"]);
+    server.upload("label_column=1", "1,a\n2,b\n3,c\n").refused(413, &["--max-classes"]);
     server.upload("", "1\n".repeat(9)).refused(413, &["--max-answer-points", "top"]);
     assert_eq!(server.upload("top=8", "1\n".repeat(9)).status, 200);
 }

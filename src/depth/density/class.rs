@@ -9,6 +9,7 @@ use super::weights::Weights;
 use crate::cloud::{Cloud, Sites, Space};
 use crate::control::{Control, Step};
 use crate::depth::choose_k::PAPER_K;
+use crate::depth::inherit::Inheritance;
 use crate::depth::input::GraphOptions;
 use crate::depth::summary::Summary;
 use crate::error::Result;
@@ -34,14 +35,34 @@ pub struct ClassGraphs {
 }
 
 impl ClassGraphs {
-    /// With `by_class` false, or without labels, all points are one class.
-    pub fn build(cloud: &Cloud, by_class: bool, options: &GraphOptions, control: &Control) -> Result<Self> {
+    /// With `by_class` false, or without labels, all points are one class. The lists of `earlier`
+    /// graphs are brought up to date where that is cheaper than a search.
+    pub fn build(
+        cloud: &Cloud,
+        by_class: bool,
+        options: &GraphOptions,
+        earlier: Option<(&Self, &Inheritance)>,
+        control: &Control,
+    ) -> Result<Self> {
         let (space, sites) = (cloud.points()?, sites_of_classes(cloud, by_class, control)?);
         let mut summary = Summary { points: cloud.len(), dimensions: cloud.dimensions(), ..Summary::default() };
         let k = summary.reduce_k(options.k.unwrap_or(PAPER_K), cloud.len() - 1, "other points");
         let largest = (0..sites.len()).rev().max_by_key(|&class| sites[class].len()).unwrap_or(0);
         let search = |class: usize, control: &Control| {
-            let mut task = SearchTask::new(sites[class].within(&space.matrix), options.recall, control);
+            let inherited = earlier.and_then(|(graphs, inheritance)| {
+                let old_class = inheritance.old_class(class)?;
+                let old = &graphs.classes[old_class];
+                Some(inheritance.lists(
+                    (&old.neighbors, &old.graph.sites),
+                    &sites[class],
+                    Some([old_class, class]),
+                    control,
+                ))
+            });
+            let mut task = SearchTask::new(sites[class].within(&space.matrix), options.recall, control).after(
+                inherited.transpose()?,
+                earlier.and_then(|(graphs, _)| graphs.summary.intrinsic_dimension).filter(|_| class == largest),
+            );
             let dimension = (class == largest).then(|| task.dimension()).transpose()?;
             Ok((index::all_neighbors(task, k, options.search)?, dimension))
         };

@@ -76,14 +76,12 @@ impl<'a> DensityScores<'a> {
             (Entry::new(row, self.score(place), log.exp(), 1e-9), log)
         };
         let (entries, logs) = (0..size).into_par_iter().with_min_len(4096).map(entry).unzip();
-        let (mut ranking, scale) =
-            (order(start.class(), entries, plan.options.top, plan.options.bottom), Outlyingness::new(logs));
+        let (mut ranking, scale) = (order(start.class(), entries, plan.options.sorted_ends()), Outlyingness::new(logs));
         ranking
             .points
             .iter_mut()
             .chain([&mut ranking.median])
             .for_each(|point| point.outlyingness = Some(scale.at_depth(point.depth)));
-        ranking.points.retain(|point| point.outlyingness >= plan.options.min_outlyingness);
         Ok((ranking, self.report))
     }
 }

@@ -14,17 +14,23 @@ use crate::depth::input::GraphOptions;
 use crate::depth::summary::Summary;
 use crate::error::Result;
 use crate::graph::Graph;
-use crate::index::SearchTask;
+use crate::index::{Earlier, SearchTask};
 
-/// For a cloud of points. One of given neighbours comes with its graph.
-pub fn build(cloud: &Cloud, options: &GraphOptions, control: &Control) -> Result<Arc<dyn Model>> {
+/// For a cloud of points. One of given neighbours comes with its graph. `earlier` has the lists and the
+/// intrinsic dimension from before a change.
+pub fn build(
+    cloud: &Cloud,
+    options: &GraphOptions,
+    earlier: (Option<Earlier>, Option<f64>),
+    control: &Control,
+) -> Result<Arc<dyn Model>> {
     let space = cloud.points()?;
     let mut summary = Summary { points: cloud.len(), dimensions: cloud.dimensions(), ..Summary::default() };
     if let Some(geometry) = &options.geometry {
         return Ok(Arc::new(Geometric::build(space, geometry, options.kernel, summary, control)?));
     }
     let _cohorts = control.lease(12 * cloud.len())?;
-    let mut task = SearchTask::new(space.distinct(), options.recall, control);
+    let mut task = SearchTask::new(space.distinct(), options.recall, control).after(earlier.0, earlier.1);
     let cohorts = choose_k::choose(options.k, &cloud.labels, task.dimension()?, &mut summary);
     if options.k.is_none() && landmarks::are_needed(&cohorts, &space.sites) {
         drop(task);

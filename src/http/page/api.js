@@ -1,7 +1,7 @@
 // The public API, as the page calls it.
 
 /** @typedef {string|number|bigint|boolean|null} Name */
-/** @typedef {{path: string, query: Record<string, string>, files: Record<string, File>}} Call */
+/** @typedef {{path: string, query?: object, files?: Record<string, Blob>, headers?: Record<string, string>}} Call */
 
 /** Keeps integers past 2^53 exact. A reviver is slow, so it runs only where there may be one. @param {string} text */
 function parse(text) {
@@ -14,17 +14,22 @@ function parse(text) {
 export const toJson = (name) => (typeof name === "bigint" ? String(name) : JSON.stringify(name));
 
 /** @param {Call} call */
-function target({ path, query }) {
-  const search = String(new URLSearchParams(query));
+function target({ path, query = {} }) {
+  const search = String(new URLSearchParams(Object.entries(query).filter(([, value]) => value !== "")));
   return new URL(search ? `${path}?${search}` : path, document.baseURI).href;
 }
 
 /** A lone file is the whole body, so that JSON may carry labels of its own. @param {Call} call */
-function body({ files }) {
+function body({ files = {} }) {
   if (!files.labels) return files.points && new Blob([files.points]);
   const form = new FormData();
   for (const [name, file] of Object.entries(files)) form.append(name, file);
   return form;
+}
+
+/** @param {{code?: string, detail: string}} problem */
+function failure({ code, detail }) {
+  return Object.assign(new Error(code === "unauthorized" ? "this server needs its API key; enter it in the API key field" : detail), { code });
 }
 
 export class Api {
@@ -35,23 +40,23 @@ export class Api {
 
   /** @param {string} method @param {Call} call @param {string} accept @param {AbortSignal} [signal] */
   async send(method, call, accept, signal) {
-    const headers = { accept, ...(this.key() && { authorization: `Bearer ${this.key()}` }) };
+    const headers = { accept, ...call.headers, ...(this.key() && { authorization: `Bearer ${this.key()}` }) };
     const response = await fetch(target(call), { method, headers, signal, body: body(call) }).catch((error) => {
       throw signal?.aborted ? error : new Error("the server cannot be reached, or the file has changed since you chose it");
     });
     if (response.ok) return response;
     const problem = await response.json().catch(() => ({ detail: `the server answered ${response.status}` }));
-    throw new Error(response.status === 401 ? "this server needs its API key; enter it in the API key field" : problem.detail);
+    throw failure(problem);
   }
 
-  /** @param {string} method @param {Call} call */
-  async json(method, call) {
-    return parse(await (await this.send(method, call, "application/json")).text());
+  /** @param {string} method @param {Call} call @param {AbortSignal} [signal] */
+  async json(method, call, signal) {
+    return parse(await (await this.send(method, call, "application/json", signal)).text());
   }
 
-  /** @param {Call} call @param {AbortSignal} signal @param {(stage: string, fraction: number) => void} onProgress */
-  async rank(call, signal, onProgress) {
-    const response = await this.send("POST", call, "text/event-stream", signal);
+  /** @param {string} method @param {Call} call @param {AbortSignal} signal @param {(stage: string, fraction: number) => void} onProgress */
+  async stream(method, call, signal, onProgress) {
+    const response = await this.send(method, call, "text/event-stream", signal);
     const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
     let [pieces, name] = [[], ""];
     for (let chunk; !(chunk = await reader.read()).done; ) {
@@ -64,7 +69,7 @@ export class Api {
         if (!line.startsWith("data: ")) continue;
         const data = parse(line.slice(6));
         if (name === "result") return data;
-        if (name === "error") throw new Error(data.detail);
+        if (name === "error") throw failure(data);
         onProgress(data.stage, data.fraction);
       }
     }
@@ -74,7 +79,7 @@ export class Api {
   /** The key is left to the shell, so that it never shows on screen. @param {Call} call */
   curl(call) {
     const quote = (text) => `'${text.replaceAll("'", "'\\''")}'`;
-    const { points, labels } = call.files;
+    const { points, labels } = call.files ?? {};
     const part = ([name, file]) => `-F ${quote(`${name}=@"${file.name.replace(/["\\]/g, "\\$&")}"`)}`;
     const data = labels ? Object.entries(call.files).map(part) : [points ? `--data-binary ${quote(`@${points.name}`)}` : "-X POST"];
     const key = this.key() ? ['-H "Authorization: Bearer $DEPTHRANK_API_KEY"'] : [];

@@ -22,6 +22,12 @@ export const keyOf = (name) => (typeof name === "string" ? `"${name}` : String(n
 
 /** The server's messages begin in lower case and mark options with backticks. @param {string} message */
 export function inPlainWords(message) {
-  const text = message.replace(/`(\w+)`/g, (_, name) => `“${name.replaceAll("_", " ")}”`);
+  const text = message.replace(/`([\w=]+)`/g, (_, name) => `“${name.replaceAll("_", " ")}”`);
   return text.charAt(0).toUpperCase() + text.slice(1) + (text.endsWith(".") ? "" : ".");
+}
+
+/** To a few digits; empty for null. @param {?number} value */
+export function rounded(value, digits = 3) {
+  if (value === null || value === undefined) return "";
+  return Math.abs(value) >= 1e7 ? value.toExponential(2) : String(Number(value.toPrecision(Math.max(digits, String(Math.trunc(Math.abs(value))).length))));
 }

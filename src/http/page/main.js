@@ -1,22 +1,29 @@
-// Wires the form to the API, and an answer to the plot and the lists.
+// Wires the form and the address to a source, and its answer to the workspace.
 
-import { Api, toJson } from "./api.js";
-import { SHOWN, showClasses } from "./classes.js";
-import { byId, counted, element, inPlainWords, keyOf } from "./dom.js";
-import { Plot } from "./plot.js";
-import { Preview, firstRows } from "./preview.js";
+import { Api } from "./api.js";
+import { byId, counted, element, inPlainWords } from "./dom.js";
+import { download } from "./download.js";
+import { Preview } from "./preview.js";
+import { FileSource, StoredSource } from "./sources.js";
+import { perform, report } from "./status.js";
+import { Workspace } from "./workspace.js";
 
-const STAGES = { read: "Reading the data", graph: "Linking neighbours", solve: "Ranking", write: "Writing the answer" };
-/** Enough that each class has some. */
-const SUSPECTS = 400;
+/** The options that a message may call for, and that one click can set. */
+const REMEDIES = [
+  { sign: "`missing=skip`", name: "missing", text: "Skip those rows" },
+  { sign: "`standardize`", name: "standardize", text: "Standardize" },
+];
 
 const api = new Api(() => byId("key").value.trim());
-const plot = new Plot(rank);
+const workspace = new Workspace({ onView: writeAddress, onEdit: showActions, onSeed: listAround });
 
-/** @type {?{name: string, file?: File, preview?: Preview, hasLabels?: boolean}} */
+/** @type {?(FileSource|StoredSource)} */
 let source = null;
-/** @type {?AbortController} */
-let running = null;
+/** @type {?Preview} */
+let preview = null;
+
+const isStored = () => source instanceof StoredSource;
+const mayLeave = () => !workspace.cloud?.hasEdits || confirm("Leave your edits behind?");
 
 /** The filled-in options among `scope`'s fields. @param {Element} scope @returns {Record<string, string>} */
 function optionsIn(scope) {
@@ -24,166 +31,182 @@ function optionsIn(scope) {
   return Object.fromEntries([...scope.querySelectorAll("[name]")].filter(isSet).map((field) => [field.name, field.value]));
 }
 
-/** @param {?Error} error */
-function report(error) {
-  byId("error").hidden = !error;
-  byId("error").textContent = error ? inPlainWords(error.message) : "";
-}
-
-/** Runs one piece of work at a time, with its progress shown. @param {(signal: AbortSignal) => Promise<string>} work */
-async function perform(work) {
-  running?.abort();
-  const mine = (running = new AbortController());
-  report(null);
-  byId("working").hidden = false;
-  byId("progress").removeAttribute("value");
-  byId("status").textContent = source.file ? "Uploading" : "Waiting for the server";
-  const outcome = await work(mine.signal).catch((error) => (mine.signal.aborted ? "Cancelled." : (report(error), "")));
-  if (running !== mine) return;
-  if (byId("working").contains(document.activeElement)) byId("rank").focus();
-  byId("working").hidden = true;
-  byId("status").textContent = outcome;
-}
-
-/** @param {import("./api.js").Name} [seed] @returns {import("./api.js").Call} */
-function rankingCall(seed) {
-  const query = { ...optionsIn(byId("options")), ...source.preview?.query() };
-  if (seed !== undefined) query.teleport = `{"ids":[${toJson(seed)}]}`;
-  if (!source.file) return { path: `v1/datasets/${source.name}/rank`, query, files: {} };
-  const [labels] = byId("labels-field").hidden ? [] : byId("labels").files;
-  return { path: "v1/rank", query, files: { points: source.file, ...(labels && { labels }) } };
-}
-
-/** @param {import("./api.js").Name} [seed] */
-function rank(seed) {
-  const call = rankingCall(seed);
-  const onProgress = (stage, fraction) => {
-    byId("progress").value = fraction;
-    byId("status").textContent = `${STAGES[stage] ?? stage}, ${Math.round(100 * fraction)}%`;
-  };
-  return perform(async (signal) => {
-    const started = performance.now();
-    const ask = (more) => api.rank({ ...call, query: { ...call.query, projection: true, vectors: SHOWN, ...more } }, signal, onProgress);
-    // Whether a JSON file has labels shows only when the server refuses to look for suspects.
-    const mayHaveLabels = seed === undefined && (source.hasLabels ?? Boolean(call.query.label_column || call.files.labels || !source.preview?.roles.length));
-    const answer = await ask(mayHaveLabels && { suspects: SUSPECTS }).catch((error) => {
-      if (error.message.includes("`suspects` needs")) return ask({});
-      throw error;
-    });
-    show(answer, call, seed);
-    return `Done in ${((performance.now() - started) / 1000).toFixed(1)} s.`;
-  });
-}
-
-/** @param {object} answer @param {import("./api.js").Call} call @param {import("./api.js").Name} [seed] */
-function show(answer, call, seed) {
-  const { graph, rankings } = answer;
-  byId("result").hidden = false;
-  byId("preview").open = false;
-  byId("result-title").textContent = seed === undefined ? source.name : `${source.name}, seen from point ${seed}`;
-  const facts = [`${counted(graph.points)} points`, graph.dimensions && `${counted(graph.dimensions)} dimensions`, rankings.length > 1 && `${counted(rankings.length)} classes`, graph.k && `${counted(graph.k)} neighbours each`];
-  byId("summary").textContent = facts.filter(Boolean).join(" · ");
-  byId("warnings").replaceChildren(...answer.warnings.map((warning) => element("li", { className: "note" }, inPlainWords(warning.message))));
-  byId("unseed").hidden = seed === undefined;
-  byId("curl").textContent = api.curl(call);
-  byId("download").onclick = () => download(call);
-
-  byId("highlight").hidden = rankings.length < 2 || !answer.projection;
-  byId("highlight").replaceChildren(element("option", { value: "" }, "All classes"), ...rankings.map(({ label }) => element("option", { value: keyOf(label) }, String(label))));
-  byId("figure").hidden = !answer.projection;
-  if (answer.projection) {
-    const dots = new Map(answer.projection.map((dot) => [keyOf(dot.id), dot]));
-    for (const { label, points } of rankings) {
-      for (const { id, rank, depth } of points) Object.assign(dots.get(keyOf(id)), { label, rank, depth });
-    }
-    const axes = graph.dimensions > 2 ? "Projected on the two main axes. " : "";
-    plot.show(answer.projection, `${axes}Rings mark the medians. Click a point to rank from it.`);
-  }
-  showClasses(answer, rank);
-}
-
-/** @param {import("./api.js").Call} call */
-function download(call) {
-  perform(async (signal) => {
-    const href = URL.createObjectURL(await (await api.send("POST", call, "text/csv", signal)).blob());
-    element("a", { href, download: `${source.name.replace(/\.\w+$/, "")}-depth.csv` }).click();
-    setTimeout(() => URL.revokeObjectURL(href), 60_000);
-    return "Downloaded.";
-  });
-}
-
-/** @param {typeof source} chosen */
-async function choose(chosen) {
-  running?.abort();
-  source = chosen;
-  report(null);
-  for (const id of ["welcome", "result", "preview", "label-field", "labels-field"]) byId(id).hidden = true;
-  byId("graph-options").hidden = byId("table-options").hidden = !chosen.file;
-  byId("source-name").textContent = chosen.file ? chosen.name : "Drop a file, or choose one";
-  byId("rank").disabled = false;
-  if (!chosen.file) return;
-  byId("stored").value = byId("labels").value = "";
-  try {
-    const call = { path: "v1/preview", query: optionsIn(byId("table-options")), files: { points: await firstRows(chosen.file) } };
-    const table = await api.json("POST", call);
-    if (source !== chosen) return;
-    chosen.preview = new Preview(table);
-    byId("preview").open = true;
-    byId("table-options").hidden = table.columns.length === 0;
-    byId("labels-field").hidden = table.columns.length > 0;
-    byId("status").textContent = table.columns.length ? "Check the columns, then rank." : "Ready to rank.";
-  } catch (error) {
-    byId("options").open = true;
-    report(error);
-  }
-}
-
-/** @param {File} [file] */
-const chooseFile = (file) => file && choose({ name: file.name, file });
-
-async function listDatasets() {
-  const { datasets } = await api.json("GET", { path: "v1/datasets", query: {}, files: {} }).catch(() => ({ datasets: [] }));
-  const option = ({ name, graph }) => element("option", { value: name, disabled: !graph }, `${name} (${graph ? `${counted(graph.points)} points` : "unreadable"})`);
-  byId("stored").replaceChildren(element("option", { value: "" }, "Choose one"), ...datasets.map(option));
-  byId("stored-field").hidden = datasets.length === 0;
-  byId("stored").onchange = async ({ target: { value: name } }) => {
-    if (!name) return;
-    await choose({ name, hasLabels: datasets.find((dataset) => dataset.name === name).classes > 0 });
+/** @param {string} message */
+function remedyFor(message) {
+  const remedy = !isStored() && REMEDIES.find(({ sign }) => message.includes(sign));
+  const act = () => {
+    byId("form").elements[remedy.name].checked = true;
     rank();
   };
+  return remedy ? { text: remedy.text, act } : undefined;
 }
 
-byId("file").onchange = ({ target }) => {
-  chooseFile(target.files[0]);
-  // Otherwise choosing the same file again, after mending it, would do nothing.
+/** @param {Error} error */
+function fail(error) {
+  const remedy = remedyFor(error.message);
+  byId("options").open ||= !remedy && (!isStored() || error.code === "unauthorized");
+  report(error, remedy);
+}
+
+/** @param {import("./sources.js").Ranked} ranked @param {string} title */
+function show({ cloud, vectors, features }, title) {
+  const { graph, input, warnings } = cloud.answer;
+  byId("welcome").hidden = true;
+  byId("result").hidden = byId("options").open = false;
+  byId("result-title").textContent = title;
+  const facts = [
+    `${counted(graph?.points ?? cloud.all.length)} points`,
+    graph?.dimensions && `${counted(graph.dimensions)} dimensions`,
+    cloud.classes.length > 1 && `${counted(cloud.classes.length)} classes`,
+    features.length === 1 && `features from “${features[0]}”`,
+    input?.id_column && `ids from “${input.id_column}”`,
+    input?.label_column && `labels from “${input.label_column}”`,
+    input?.ignored_columns.length && `left out: ${input.ignored_columns.slice(0, 4).join(", ")}${input.ignored_columns.length > 4 ? "…" : ""}`,
+  ];
+  byId("summary").textContent = facts.filter(Boolean).join(" · ");
+  const note = ({ message }) => {
+    const remedy = remedyFor(message);
+    return element("li", { className: "note" }, inPlainWords(message), remedy ? element("button", { type: "button", onclick: remedy.act }, remedy.text) : "");
+  };
+  // The summary says which columns were taken for what.
+  byId("warnings").replaceChildren(...warnings.filter(({ code }) => !code.endsWith("_column_inferred")).map(note));
+  byId("curl").textContent = api.curl(source.call);
+  workspace.open(cloud, vectors, features);
+}
+
+function showActions() {
+  const isRanking = Boolean(workspace.cloud.answer.rankings);
+  byId("apply").hidden = !(isStored() && isRanking && workspace.cloud.hasEdits);
+  byId("store-form").hidden = isStored();
+  byId("score-field").hidden = !isStored();
+}
+
+/** @param {AbortSignal} signal @param {import("./cloud.js").Cloud} [earlier] */
+async function rankSource(signal, earlier) {
+  const started = performance.now();
+  const query = { ...optionsIn(byId("options")), ...preview?.query() };
+  const [labels] = byId("labels-field").hidden ? [] : byId("labels").files;
+  const mayHaveLabels = !preview?.isSettled || preview.roles.includes("label");
+  show(await (isStored() ? source.rank(earlier, signal) : source.rank(query, labels, mayHaveLabels, signal)), source.name);
+  return `Done in ${((performance.now() - started) / 1000).toFixed(1)} s.`;
+}
+
+function rank() {
+  if (mayLeave()) perform((signal) => rankSource(signal, workspace.cloud), fail);
+}
+
+/** @param {FileSource|StoredSource} chosen */
+function choose(chosen) {
+  [source, preview, workspace.cloud] = [chosen, null, null];
+  for (const id of ["result", "preview", "label-field", "labels-field"]) byId(id).hidden = true;
+  byId("graph-options").hidden = byId("table-options").hidden = isStored();
+  byId("source-name").textContent = isStored() ? "Drop a file, or choose one" : chosen.name;
+  byId("store-name").value = chosen.name.replace(/\..*/, "").replace(/[^\w-]+/g, "-").replace(/^[_-]+/, "").slice(0, 128);
+  byId("stored").value = isStored() ? chosen.name : "";
+  byId("rank").disabled = false;
+  perform(async (signal) => {
+    if (!isStored()) {
+      const table = await chosen.preview(optionsIn(byId("table-options")), signal);
+      preview = table.columns.length ? new Preview(table) : null;
+      byId("table-options").hidden = Boolean(!preview);
+      byId("labels-field").hidden = Boolean(preview);
+    }
+    return rankSource(signal);
+  }, fail);
+}
+
+/** A new file starts from the default options. @param {File} [file] */
+function chooseFile(file) {
+  if (!file || !mayLeave()) return;
+  const key = byId("key").value;
+  if (source) byId("form").reset();
+  byId("key").value = key;
+  choose(new FileSource(api, file));
+}
+
+/** @param {number} row */
+function listAround(row) {
+  perform(async (signal) => {
+    const ids = await source.around(workspace.cloud.rows.id[row], signal);
+    workspace.show("all");
+    workspace.select(ids.map((id) => workspace.cloud.rowOf(id)), true);
+    return `Listed what lies around point ${String(workspace.cloud.rows.id[row]).slice(0, 40)}.`;
+  });
+}
+
+async function listDatasets() {
+  const { datasets } = await api.json("GET", { path: "v1/datasets" }).catch(() => ({ datasets: [] }));
+  const option = ({ name, graph }) => element("option", { value: name, disabled: !graph }, `${name} (${graph ? `${counted(graph.points)} points` : "unreadable"})`);
+  byId("stored").replaceChildren(element("option", { value: "" }, "Open a stored dataset"), ...datasets.map(option));
+  byId("stored").hidden = datasets.length === 0;
+  byId("stored").value = isStored() ? source.name : "";
+}
+
+function writeAddress() {
+  history.replaceState(null, "", `#${new URLSearchParams({ ...(isStored() && { dataset: source.name }), view: workspace.viewName })}`);
+}
+
+function followAddress() {
+  const { dataset, view = "all" } = Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
+  workspace.viewName = view;
+  if (dataset && !(isStored() && source.name === dataset && workspace.cloud)) mayLeave() && choose(new StoredSource(api, dataset));
+  else if (workspace.cloud) workspace.show(view);
+}
+
+/** Otherwise choosing the same file again, after mending it, would do nothing. @param {(file: File) => void} use */
+const onFile = (use) => ({ target }) => {
+  if (target.files[0]) use(target.files[0]);
   target.value = "";
 };
-byId("example").onclick = async () => {
-  try {
-    await chooseFile(new File([await (await fetch("page/digits.csv")).blob()], "digits.csv"));
-    if (source.preview) rank();
-  } catch {
-    report(new Error("the server cannot be reached"));
-  }
-};
+
+byId("file").onchange = onFile(chooseFile);
+byId("score-file").onchange = onFile((file) => mayLeave() && perform(async (signal) => {
+  show(await source.score(file, signal), `${file.name}, scored against ${source.name}`);
+  return "Scored. “Rank again” returns to the dataset.";
+}));
+byId("example").onclick = () => fetch("page/digits.csv").then(
+  async (response) => chooseFile(new File([await response.blob()], "digits.csv")),
+  () => report(new Error("the server cannot be reached")),
+);
+byId("stored").onchange = ({ target }) => target.value && mayLeave() && choose(new StoredSource(api, target.value));
 byId("form").onsubmit = (event) => {
   event.preventDefault();
   rank();
 };
-byId("table-options").onchange = () => chooseFile(source?.file);
+byId("store-form").onsubmit = (event) => {
+  event.preventDefault();
+  perform(async (signal) => {
+    source = await source.store(byId("store-name").value, signal);
+    workspace.vectors.lookUp = source.lookUp;
+    byId("graph-options").hidden = byId("table-options").hidden = byId("preview").hidden = true;
+    showActions();
+    workspace.show(workspace.viewName);
+    await listDatasets();
+    return `Stored as ${source.name}. The address now links to it.`;
+  });
+};
+byId("apply").onclick = () => perform(async (signal) => {
+  await source.apply(workspace.cloud, signal);
+  await Promise.all([rankSource(signal, workspace.cloud), listDatasets()]);
+  return "Applied.";
+});
+byId("download").onclick = () => perform(async () => {
+  const hasFeatures = download(source.name, workspace.cloud, workspace.vectors, workspace.features);
+  return hasFeatures ? "Downloaded." : "Downloaded without the features; join it to your data by id.";
+});
+byId("table-options").onchange = () => source?.file && choose(source);
 byId("key").onchange = () => {
   listDatasets();
-  if (!source?.preview) chooseFile(source?.file);
+  if (source && !workspace.cloud) choose(source);
 };
-byId("cancel").onclick = () => running.abort();
-byId("unseed").onclick = () => rank();
-byId("highlight").onchange = ({ target }) => plot.highlight(target.value);
 for (const type of ["dragover", "dragleave", "drop"]) {
   document.addEventListener(type, (event) => {
-    if (event.target === byId("labels")) return;
+    if ([byId("labels"), byId("score-file")].includes(event.target)) return;
     event.preventDefault();
     document.body.classList.toggle("dragging", type === "dragover");
     if (type === "drop") chooseFile(event.dataTransfer.files[0]);
   });
 }
+addEventListener("hashchange", followAddress);
 listDatasets();
+followAddress();

@@ -1,156 +1,123 @@
-// The scatter plot. Points are painted once; what follows the pointer is on a canvas of its own.
+// The scatter plot. Points are written straight into pixels, which keeps 100,000 of them smooth without WebGL.
 
-import { byId, keyOf } from "./dom.js";
+import { Camera } from "./camera.js";
+import { byId } from "./dom.js";
+import { listen } from "./gestures.js";
 
-/** @typedef {{id: import("./api.js").Name, x: number, y: number, depth?: number, rank?: number, label?: import("./api.js").Name}} Dot */
-
-const SHADES = 48;
-const MARGIN = 18;
-const MOST_NAMED_MEDIANS = 30;
-const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
-
-const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(name).trim();
-
-/** @param {number} depth @param {string[]} stops */
-function shade(depth, stops) {
-  const at = Math.min(Math.floor(depth * 2), 1);
-  const channel = (stop, index) => parseInt(stops[stop].slice(1 + 2 * index, 3 + 2 * index), 16);
-  return `rgb(${[0, 1, 2].map((index) => channel(at, index) + (depth * 2 - at) * (channel(at + 1, index) - channel(at, index)))})`;
-}
-
-/** The range of the values, short of any so wild that the rest would shrink to a dot. @param {Float64Array} values */
-function extent(values) {
-  const sorted = values.slice().sort();
-  const [low, high] = [0.02, 0.98].map((share) => sorted[Math.round(share * (sorted.length - 1))]);
-  const slack = high > low ? 2 * (high - low) : Infinity;
-  return [Math.max(sorted[0], low - slack), Math.min(sorted.at(-1), high + slack)];
-}
+const REACH = 14;
+const [SOLID, FAINT] = [235 << 24, 38 << 24];
 
 export class Plot {
-  /** @param {(id: import("./api.js").Name) => void} onSeed */
-  constructor(onSeed) {
-    /** @type {Dot[]} */
-    this.dots = [];
-    const marks = byId("marks");
-    marks.onpointermove = (event) => this.point(this.nearest(event.offsetX, event.offsetY));
-    marks.onpointerleave = () => this.point(-1);
-    marks.onclick = (event) => {
-      const at = this.nearest(event.offsetX, event.offsetY);
-      if (at >= 0) onSeed(this.dots[at].id);
-    };
-    marks.onkeydown = (event) => {
-      if (event.key === "Enter" && this.current >= 0) onSeed(this.dots[this.current].id);
-      if (!(event.key in ARROWS)) return;
-      event.preventDefault();
-      this.point(this.current < 0 ? this.dots.findIndex((dot) => dot.rank === 1) : this.beside(ARROWS[event.key]));
-    };
-    new ResizeObserver(() => this.paint()).observe(byId("stage"));
-    matchMedia("(prefers-color-scheme: dark)").onchange = () => this.paint();
+  /** @param {{onPick: (row: number) => void, onSelect: (rows: number[]) => void, onHover: (row?: number) => void}} handlers */
+  constructor(handlers) {
+    Object.assign(this, handlers, { isLassoOn: false, lasso: null, frame: 0 });
+    listen(byId("marks"), this);
+    new ResizeObserver(() => this.redraw()).observe(byId("stage"));
+    matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () => this.redraw());
   }
 
-  /** @param {Dot[]} dots @param {string} hint what to say while no point is pointed at */
-  show(dots, hint) {
-    Object.assign(this, { dots, hint, highlighted: "" });
-    this.coordinates = ["x", "y"].map((axis) => Float64Array.from(dots, (dot) => dot[axis]));
-    this.extents = this.coordinates.map(extent);
-    this.paint();
+  /** @param {import("./cloud.js").Cloud} cloud */
+  open(cloud) {
+    Object.assign(this, { cloud, camera: new Camera(cloud.rows), listed: cloud.all, current: undefined, neighbours: [] });
   }
 
-  /** @param {string} key of a label; empty for all */
-  highlight(key) {
-    this.highlighted = key;
-    this.paint();
+  /** @param {{pixels?: Uint32Array, listed?: number[], current?: number, neighbours?: number[]}} changes */
+  update(changes) {
+    Object.assign(this, changes);
+    this.redraw();
   }
 
-  isLit(dot) {
-    return dot.depth !== undefined && (!this.highlighted || keyOf(dot.label) === this.highlighted);
+  /** Moves the plot if that is needed to see the row. @param {number} row */
+  reveal(row) {
+    const { camera } = this;
+    if (camera.width && !camera.isInView(row) && !Number.isNaN(camera.left[row])) {
+      camera.pan(camera.width / 2 - camera.left[row], camera.height / 2 - camera.top[row]);
+    }
   }
 
-  context(id) {
-    const canvas = byId(id);
-    [canvas.width, canvas.height] = [canvas.clientWidth * devicePixelRatio, canvas.clientHeight * devicePixelRatio];
-    const context = canvas.getContext("2d");
-    context.scale(devicePixelRatio, devicePixelRatio);
-    return context;
+  pointAt(left, top) {
+    return this.camera.nearest(this.listed, left, top, REACH / 2) ?? this.camera.nearest(this.cloud.all, left, top, REACH);
   }
 
-  paint() {
-    const size = [byId("stage").clientWidth, byId("stage").clientHeight];
-    if (!this.dots.length || !size[0]) return;
-    [this.xs, this.ys] = this.coordinates.map((values, axis) => {
-      const [low, high] = this.extents[axis];
-      const share = (value) => (high > low ? Math.min(Math.max((value - low) / (high - low), 0), 1) : 0.5);
-      return values.map((value) => MARGIN + (axis ? 1 - share(value) : share(value)) * (size[axis] - 2 * MARGIN));
-    });
+  hover(left, top) {
+    this.onHover(this.pointAt(left, top));
+  }
 
-    // One pass per shade, the deepest last, so that they lie on top.
-    const layers = Array.from({ length: SHADES + 1 }, () => []);
-    this.dots.forEach((dot, at) => layers[this.isLit(dot) ? Math.max(1, Math.ceil(dot.depth * SHADES)) : 0].push(at));
-    const context = this.context("plot");
-    const stops = [0, 1, 2].map((stop) => colour(`--depth-${stop}`));
-    const radius = Math.min(Math.max(130 / Math.sqrt(this.dots.length), 0.8), 5);
-    layers.forEach((layer, index) => {
-      context.fillStyle = index ? shade((index - 0.5) / SHADES, stops) : colour("--line");
-      for (const at of layer) {
-        if (radius < 1.5) context.fillRect(this.xs[at] - radius, this.ys[at] - radius, 2 * radius, 2 * radius);
-        else context.fill(this.circle(at, radius));
+  click(left, top) {
+    const row = this.pointAt(left, top);
+    if (row !== undefined) this.onPick(row);
+  }
+
+  selectInView() {
+    this.onSelect(this.cloud.all.filter((row) => this.camera.isInView(row)));
+  }
+
+  closeLasso() {
+    const [{ camera }, corners] = [this, this.lasso];
+    const isInside = (row) => {
+      let crossings = 0;
+      for (let at = 0, [left, top] = [camera.left[row], camera.top[row]]; at < corners.length; at++) {
+        const [a, b] = [corners[at], corners[(at + 1) % corners.length]];
+        if (a[1] > top !== b[1] > top && left < a[0] + ((top - a[1]) * (b[0] - a[0])) / (b[1] - a[1])) crossings++;
       }
+      return crossings % 2 === 1;
+    };
+    this.onSelect(this.cloud.all.filter(isInside));
+  }
+
+  redraw() {
+    this.frame ||= requestAnimationFrame(() => {
+      this.frame = 0;
+      const { clientWidth, clientHeight } = byId("stage");
+      if (!this.pixels || !clientWidth) return;
+      this.camera.project(clientWidth, clientHeight);
+      const ratio = Math.min(devicePixelRatio, 2);
+      const size = { width: Math.round(clientWidth * ratio), height: Math.round(clientHeight * ratio) };
+      if (this.image?.width !== size.width || this.image.height !== size.height) {
+        for (const id of ["plot", "marks"]) Object.assign(byId(id), size);
+        this.image = new ImageData(size.width, size.height);
+      }
+      this.drawPoints(ratio);
+      this.drawMarks(ratio);
     });
-    this.markMedians(context);
-    this.point(-1);
   }
 
-  circle(at, radius) {
-    const path = new Path2D();
-    path.arc(this.xs[at], this.ys[at], radius, 0, 2 * Math.PI);
-    return path;
+  drawPoints(ratio) {
+    const { camera: { left, top, zoom }, cloud, image: { width, height, data }, listed, pixels } = this;
+    const screen = new Uint32Array(data.buffer).fill(0);
+    const stamp = (rows, alpha, crowd) => {
+      const radius = ratio * Math.min(Math.max((90 * Math.sqrt(zoom)) / Math.sqrt(crowd), 0.6), 3.5);
+      const [edge, offsets] = [Math.ceil(radius), []];
+      for (let down = -edge; down <= edge; down++) {
+        for (let across = -edge; across <= edge; across++) if (Math.hypot(across - 0.25, down - 0.25) <= radius + 0.2) offsets.push(down * width + across);
+      }
+      for (const row of rows) {
+        const [x, y] = [Math.round(left[row] * ratio), Math.round(top[row] * ratio)];
+        if (!(x >= edge && x < width - edge && y >= edge && y < height - edge) || (alpha === SOLID && cloud.dropped.has(row))) continue;
+        const [at, pixel] = [y * width + x, pixels[row] | alpha];
+        for (let each = 0; each < offsets.length; each++) screen[at + offsets[each]] = pixel;
+      }
+    };
+    if (listed.length < cloud.all.length || cloud.dropped.size) stamp(cloud.all, FAINT, cloud.all.length);
+    stamp(listed.length < cloud.all.length ? listed : cloud.all, SOLID, Math.max(listed.length, 1));
+    byId("plot").getContext("2d").putImageData(this.image, 0, 0);
   }
 
-  ring(context, at) {
-    for (const [width, name] of [[5, "--card"], [2, "--ink"]]) {
-      Object.assign(context, { lineWidth: width, strokeStyle: colour(name) });
-      context.stroke(this.circle(at, 7));
+  drawMarks(ratio) {
+    const [{ camera: { left, top, width, height }, current }, pen] = [this, byId("marks").getContext("2d")];
+    pen.setTransform(ratio, 0, 0, ratio, 0, 0);
+    pen.clearRect(0, 0, width, height);
+    pen.strokeStyle = getComputedStyle(document.body).color;
+    const stroke = (lineWidth, trace) => {
+      pen.beginPath();
+      pen.lineWidth = lineWidth;
+      trace();
+      pen.stroke();
+    };
+    if (current !== undefined) {
+      for (const row of this.neighbours) stroke(0.7, () => [current, row].forEach((end) => pen.lineTo(left[end], top[end])));
+      stroke(2, () => pen.arc(left[current], top[current], 8, 0, 2 * Math.PI));
     }
-  }
-
-  markMedians(context) {
-    const medians = [...this.dots.keys()].filter((at) => this.dots[at].rank === 1 && this.isLit(this.dots[at]));
-    medians.forEach((at) => this.ring(context, at));
-    Object.assign(context, { font: "bold 14px system-ui, sans-serif", lineWidth: 4, lineJoin: "round", strokeStyle: colour("--card"), fillStyle: colour("--ink") });
-    for (const at of medians.length <= MOST_NAMED_MEDIANS ? medians : []) {
-      const name = String(this.dots[at].label ?? "").slice(0, 24);
-      const x = Math.min(this.xs[at] + 11, context.canvas.clientWidth - context.measureText(name).width);
-      context.strokeText(name, x, this.ys[at] - 6);
-      context.fillText(name, x, this.ys[at] - 6);
-    }
-  }
-
-  /** The point with the least `cost` of its offset from (x, y); -1 if none has a finite one. */
-  best(x, y, cost) {
-    let [found, least] = [-1, Infinity];
-    for (let at = 0; at < this.dots.length; at++) {
-      const value = cost(this.xs[at] - x, this.ys[at] - y);
-      if (value < least && (!this.highlighted || this.isLit(this.dots[at]))) [found, least] = [at, value];
-    }
-    return found;
-  }
-
-  nearest(x, y) {
-    return this.best(x, y, (dx, dy) => (dx * dx + dy * dy < 400 ? dx * dx + dy * dy : Infinity));
-  }
-
-  /** The next point in a direction, some pixels on so that a dense cloud can be crossed. */
-  beside([right, down]) {
-    const cost = (dx, dy) => (dx * right + dy * down > 6 ? dx * right + dy * down + 3 * Math.abs(dx * down + dy * right) : Infinity);
-    const found = this.best(this.xs[this.current], this.ys[this.current], cost);
-    return found < 0 ? this.current : found;
-  }
-
-  point(at) {
-    this.current = at;
-    const [context, dot] = [this.context("marks"), this.dots[at]];
-    if (dot) this.ring(context, at);
-    const facts = dot && [`Point ${dot.id}`, dot.label != null && `label ${dot.label}`, dot.rank && `rank ${dot.rank}`, dot.rank && `depth ${dot.depth.toFixed(3)}`];
-    byId("pointed").textContent = facts ? facts.filter(Boolean).join(", ") : this.hint;
+    if (this.lasso) stroke(1.5, () => [...this.lasso, this.lasso[0]].forEach((corner) => pen.lineTo(...corner)));
   }
 }

@@ -5,22 +5,15 @@ import { byId, element } from "./dom.js";
 const SHOWN_COLUMNS = 12;
 const ROLES = { feature: "Feature", label: "Label", id: "Id", ignored: "Ignore" };
 
-/** The start of a file, cut after a whole line. @param {File} file */
-export async function firstRows(file) {
-  const limit = 1 << 20;
-  const bytes = new Uint8Array(await file.slice(0, limit).arrayBuffer());
-  const isGzip = bytes[0] === 0x1f && bytes[1] === 0x8b;
-  if (file.size <= limit || isGzip) return file;
-  const end = Math.max(bytes.lastIndexOf(10), bytes.lastIndexOf(13)) + 1 || limit;
-  // In little-endian UTF-16 a line end has a second byte.
-  return file.slice(0, end + (end % 2 && bytes[end] === 0 ? 1 : 0));
-}
-
 export class Preview {
-  /** @param {{columns: {name: ?string, is_text: boolean, role: ?string}[], rows: string[][]}} table */
+  /** @param {{columns: {name: ?string, is_text: boolean, width: number, role: ?string}[], rows: string[][]}} table */
   constructor(table) {
     this.table = table;
-    this.roles = table.columns.map((column) => column.role ?? (column.is_text ? "ignored" : "feature"));
+    this.isSettled = table.columns.every((column) => column.role);
+    this.isEdited = false;
+    const widest = table.columns.reduce((widest, column) => (column.width > widest.width ? column : widest));
+    const isFeature = (column) => (widest.width > 1 ? column === widest : !column.is_text);
+    this.roles = table.columns.map((column) => column.role ?? (isFeature(column) ? "feature" : "ignored"));
     byId("label-column").onchange = ({ target }) => this.assign(target.value === "" ? -1 : Number(target.value), "label");
     this.show();
   }
@@ -32,16 +25,20 @@ export class Preview {
     return isUnique ? name : `+${column}`;
   }
 
-  /** @returns {Record<string, string>} */
+  /** Nothing while the server's own reading stands. @returns {Record<string, string>} */
   query() {
+    if (this.isSettled && !this.isEdited) return {};
     const named = (role) => this.roles.flatMap((other, column) => (other === role ? [this.address(column)] : [])).join(",");
-    const options = { label_column: named("label"), id_column: named("id"), ignore_columns: named("ignored") };
+    // Thousands of names would not fit an address.
+    const columns = named("feature").length < 4000 ? named("feature") : "";
+    const options = { label_column: named("label"), id_column: named("id"), ignore_columns: named("ignored"), columns };
     return Object.fromEntries(Object.entries(options).filter(([, value]) => value));
   }
 
   /** @param {number} column @param {string} role */
   assign(column, role) {
     if (role === "label" || role === "id") this.roles = this.roles.map((other) => (other === role ? "ignored" : other));
+    this.isEdited = true;
     if (column >= 0) this.roles[column] = role;
     const focused = document.activeElement.id;
     this.show();
@@ -56,7 +53,8 @@ export class Preview {
     const choices = columns.map((_, column) => option(column, title(column), this.roles[column] === "label"));
     byId("label-column").replaceChildren(option("", "No labels", false), ...choices);
 
-    const matters = (column) => column < SHOWN_COLUMNS || column === columns.length - 1 || this.roles[column] !== "feature";
+    const usual = this.roles.filter((role) => role === "ignored").length > columns.length / 2 ? "ignored" : "feature";
+    const matters = (column) => column < SHOWN_COLUMNS || column === columns.length - 1 || this.roles[column] !== usual;
     const shown = [...columns.keys()].filter(matters);
     const heading = (column) => {
       const roles = Object.entries(ROLES).map(([role, text]) => option(role, text, role === this.roles[column]));
@@ -65,6 +63,6 @@ export class Preview {
     };
     const row = (cells) => element("tr", {}, ...shown.map((column) => element("td", {}, cells[column] ?? "")));
     byId("preview-table").replaceChildren(element("tr", {}, ...shown.map(heading)), ...rows.map(row));
-    byId("preview-more").textContent = columns.length > shown.length ? `And ${columns.length - shown.length} more feature columns.` : "";
+    byId("preview-more").textContent = columns.length > shown.length ? `And ${columns.length - shown.length} more ${usual} columns.` : "";
   }
 }

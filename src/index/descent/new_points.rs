@@ -23,14 +23,14 @@ use crate::simd::{self, vectorized};
 pub struct CodeIndex {
     encoder: Encoder,
     centres: Centres,
-    cells: Vec<Cell>,
+    cells: Vec<CodeCell>,
     /// The cells that a query looks into, and its candidates beyond k that get their true distance.
     probes: usize,
     spare: usize,
     _memory: Lease,
 }
 
-struct Cell {
+struct CodeCell {
     points: Vec<u32>,
     panel: BytePanel,
     /// The squared distance in codes up to which each point may have a query within its k-th distance.
@@ -72,7 +72,11 @@ impl CodeIndex {
         let cell = |cell: usize| {
             let points = members.get(cell).to_vec();
             let strip = |points: &[u32]| std::array::from_fn(|lane| points.get(lane).map_or(0.0, reach2));
-            Cell { panel: BytePanel::new(matrix, &points), reaches2: points.chunks(STRIP).map(strip).collect(), points }
+            CodeCell {
+                panel: BytePanel::new(matrix, &points),
+                reaches2: points.chunks(STRIP).map(strip).collect(),
+                points,
+            }
         };
         let cells = (0..centres.count).into_par_iter().map(cell).collect();
         tracing::debug!(cells = centres.count, probes, "indexed codes");

@@ -74,6 +74,13 @@ pub fn tensor(text: &str, meter: Meter) -> Result<Tensor> {
     Ok(reader.finish())
 }
 
+/// Arrays of numbers that may differ in length.
+pub fn rows(text: &str, meter: Meter) -> Result<Vec<Vec<f64>>> {
+    let count = |byte| memchr::memchr_iter(byte, text.as_bytes()).count();
+    meter.control.reserve(96 * count(b'[') + 16 * count(b','))?;
+    serde_json::from_str(text).map_err(|error| explain(&error, text))
+}
+
 pub fn names(text: &str, meter: Meter) -> Result<Vec<Option<Name>>> {
     let mut reader = NamesReader { names: Names::new(meter), failure: None };
     parse(text, &mut reader).map_err(|error| reader.failure.take().unwrap_or_else(|| explain(&error, text)))?;
@@ -101,14 +108,14 @@ fn parse<'a>(text: &'a str, visitor: impl Visitor<'a, Value = ()>) -> serde_json
     parser.end()
 }
 
-fn explain(error: &serde_json::Error, text: &str) -> Error {
+pub(super) fn explain(error: &serde_json::Error, text: &str) -> Error {
     let line = text.split('\n').nth(error.line().saturating_sub(1)).unwrap_or("").as_bytes();
     let here = line.get(error.column().saturating_sub(1)..).unwrap_or(b"");
     if let Some(token) = ["NaN", "Infinity"].into_iter().find(|token| here.starts_with(token.as_bytes())) {
         let (line, column) = (error.line(), error.column());
         return Code::UnreadableBody.because(format!(
             "found {token} at line {line}, character {column}; Python writes it for a missing or infinite \
-             value, but JSON has no such number: drop or fill in those values (a missing label is null)"
+             value, but JSON has no such number: write null, and leave out such points with `missing=skip`"
         ));
     }
     // A type error quotes the value, which can be as long as the body.
@@ -248,16 +255,12 @@ impl<'a> Visitor<'a> for &mut TensorReader<'_> {
 
     fn visit_unit<E: de::Error>(self) -> Result<(), E> {
         // `"points": null` beside `neighbors` is an empty tensor of no shape.
-        if self.level == 0 {
-            Ok(())
-        } else {
-            Err(self.fail(Code::InvalidData.because("found null; a finite number is needed")))
-        }
+        if self.level == 0 { Ok(()) } else { self.visit_f64(f64::NAN) }
     }
 
     fn visit_map<A: MapAccess<'a>>(self, _: A) -> Result<(), A::Error> {
         let detail = "found an object where numbers belong; send plain arrays, such as [[1, 2], [3, 4]] for points \
-                      (in pandas, df.values.tolist())";
+                      (in pandas, df.values.tolist()), or the records as the whole body";
         Err(self.fail(Code::InvalidData.because(detail)))
     }
 

@@ -2,5 +2,7 @@
 
 mod general;
 mod plain;
+mod records;
 
-pub use general::{Document, document, name, names, object, tensor};
+pub use general::{Document, document, name, names, object, rows, tensor};
+pub use records::{holds_records, records};

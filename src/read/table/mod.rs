@@ -1,19 +1,18 @@
-//! Tables as people really save them. Where two readings are possible it refuses, and names the
-//! option that settles it.
+//! What all tables share, whatever their format: one interface to their columns, and one place that
+//! gives those their roles.
 
-mod cells;
-mod decimal_mark;
-mod header;
-mod layout;
+mod columnar;
+mod extract;
 mod options;
 mod preview;
-mod records;
+mod reader;
 mod roles;
-mod rows;
-mod sample;
+mod vector_text;
 
-pub use cells::Decimal;
-pub use options::TableOptions;
+pub use columnar::{Cell, Columnar, ColumnarReader, Visitor};
+pub use extract::{Table, only_column, read};
+pub use options::{Decimal, Delimiter, Missing, TableOptions, most_cells};
 pub use preview::{Preview, preview};
-pub use records::Delimiter;
-pub use rows::{Table, lines_of_names, read};
+pub use reader::{Content, Extracted, IF_MISSING, Role, Schema, TableColumn, TableReader};
+pub use roles::remembered_features;
+pub use vector_text::{parse_vector, vector_width};

@@ -1,7 +1,10 @@
 //! What the caller can say about a table.
 
-use super::cells::Decimal;
-use super::records::Delimiter;
+use std::sync::Arc;
+
+use encoding_rs::Encoding;
+
+use crate::cloud::{Name, TableShape, fold};
 use crate::read::meter::Meter;
 
 /// With room for ids, labels and ignored columns beyond the limit on dimensions.
@@ -9,29 +12,73 @@ pub fn most_cells(meter: Meter) -> usize {
     meter.limits.dimensions as usize + 256
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct TableOptions {
     pub label_column: Option<String>,
     pub id_column: Option<String>,
     pub teleport_column: Option<String>,
     pub ignore_columns: Option<String>,
+    pub columns: Option<String>,
+    pub missing: Option<Missing>,
     pub header: Option<bool>,
     pub delimiter: Option<Delimiter>,
     pub decimal: Option<Decimal>,
+    pub encoding: Option<&'static Encoding>,
+    pub sheet: Option<String>,
+    /// From the content type, or from earlier files. Unlike `encoding`, it yields to text that shows its own.
+    pub charset: Option<&'static Encoding>,
     /// Whether to look for such a column when none is named.
     pub wants_labels: bool,
     pub wants_ids: bool,
+    /// Whether it may hold only ids and labels.
+    pub may_lack_features: bool,
+    /// For a file that is sent to a stored dataset: the table that it came from, and its labels.
+    pub remembered: Arc<TableShape>,
+    pub known_labels: Vec<Name>,
 }
 
 impl TableOptions {
     /// Whether an option asks for a column of this name.
     pub fn names(&self, heading: &str) -> bool {
-        let lists = [&self.label_column, &self.id_column, &self.teleport_column, &self.ignore_columns];
+        let lists = [&self.label_column, &self.id_column, &self.teleport_column, &self.ignore_columns, &self.columns];
         !heading.is_empty()
             && lists.into_iter().flatten().flat_map(|list| list.split(',')).any(|name| fold(name) == fold(heading))
     }
+
+    pub fn skips_missing(&self) -> bool {
+        self.missing == Some(Missing::Skip)
+    }
 }
 
-pub fn fold(name: &str) -> String {
-    name.split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase()
+#[derive(Clone, Copy, Debug, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Missing {
+    Error,
+    Skip,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Decimal {
+    Point,
+    Comma,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Delimiter {
+    Tab,
+    Semicolon,
+    Pipe,
+    Comma,
+    /// Any run of spaces and tabs.
+    Space,
+}
+
+impl Delimiter {
+    pub const ALL: [Self; 5] = [Self::Tab, Self::Semicolon, Self::Pipe, Self::Comma, Self::Space];
+
+    pub fn byte(self) -> u8 {
+        b"\t;|, "[self as usize]
+    }
 }

@@ -1,176 +1,385 @@
-//! Decides what each column of a table is for.
+//! Decides what each column of a table is for: by the options, then by what a dataset remembers, then by
+//! the columns' names and contents.
 
-use super::cells::{is_formatted_number, is_missing};
-use super::layout::Layout;
-use super::options::{TableOptions, fold};
-use super::sample::Content;
+use foldhash::{HashMap, HashSet};
+
+use super::options::TableOptions;
+use super::reader::{Content, Role, Schema, TableReader};
+use crate::cloud::{Name, TableShape, fold};
 use crate::error::{Result, Warning, quoted, refuse};
+use crate::read::meter::Meter;
 
-#[derive(Clone, Copy, PartialEq, strum::IntoStaticStr)]
-#[strum(serialize_all = "snake_case")]
-pub enum Role {
-    Feature,
-    Id,
-    Label,
-    Teleport,
-    Ignored,
-    /// Made by a delimiter at the end of each line. It must stay empty.
-    Padding,
+const SAMPLE_ROWS: usize = 200;
+/// Text of which this share differs names the rows, and not their classes.
+const DISTINCT_SHARE: f64 = 0.9;
+const LABEL_LIKE: [&str; 12] = [
+    "target", "labels", "classes", "category", "species", "cluster", "group", "outcome", "digit", "class_id",
+    "label_id", "y",
+];
+
+pub fn assign(
+    reader: &dyn TableReader,
+    options: &TableOptions,
+    warnings: &mut Vec<Warning>,
+    meter: Meter,
+) -> Result<Vec<Role>> {
+    let schema = reader.schema();
+    let roles = schema.columns.iter().map(|column| column.hint.filter(|hint| *hint == Role::Padding)).collect();
+    let mut table = Assignment { reader, schema, options, roles, warnings, meter };
+    table.by_options()?;
+    table.by_memory()?;
+    let has_chosen_features = table.choose_features()?;
+    table.find_ids()?;
+    table.find_labels(has_chosen_features)?;
+    table.note_label_like(has_chosen_features)?;
+    table.finish(has_chosen_features)
 }
 
-impl Layout<'_> {
-    /// A column as messages name it.
-    pub fn describe(&self, column: usize) -> String {
-        match self.heading(column) {
-            "" => format!("column {column}"),
-            name => format!("column {column} ({})", quoted(name)),
+/// The place of each remembered feature, if all are there. Without names, the table must be as wide as it was.
+pub fn remembered_features(schema: &Schema, shape: &TableShape) -> Option<Vec<usize>> {
+    let is_alike = schema.has_header == shape.has_header && (shape.has_header || shape.columns() == unpadded(schema));
+    let places = places(schema);
+    let found = shape.features.iter().map(|feature| places.get(&fold(&feature.0))).collect::<Option<Vec<_>>>()?;
+    // Of several columns with one name, each feature takes the next.
+    let mut taken = HashSet::default();
+    let next = |places: &Vec<usize>| places.iter().copied().find(|&column| taken.insert(column));
+    found.into_iter().map(next).collect::<Option<Vec<_>>>().filter(|found| is_alike && !found.is_empty())
+}
+
+fn unpadded(schema: &Schema) -> usize {
+    schema.columns.iter().filter(|column| column.hint != Some(Role::Padding)).count()
+}
+
+fn places(schema: &Schema) -> HashMap<String, Vec<usize>> {
+    let mut places = HashMap::<_, Vec<_>>::default();
+    (0..schema.columns.len()).for_each(|column| places.entry(fold(&schema.key(column))).or_default().push(column));
+    places
+}
+
+/// A column by its name, or failing that by its name in any case, or by its number.
+fn find(schema: &Schema, option: &str, wanted: &str) -> Result<usize> {
+    let (columns, loosely) = (0..schema.columns.len(), fold(wanted));
+    let named = |test: &dyn Fn(&str) -> bool| -> Vec<usize> {
+        columns.clone().filter(|&column| schema.has_header && test(&schema.columns[column].name)).collect()
+    };
+    let found = Some(named(&|name| name == wanted)).filter(|found| !found.is_empty());
+    match (&found.unwrap_or_else(|| named(&|name| fold(name) == loosely))[..], wanted.parse::<usize>()) {
+        ([column], _) => Ok(*column),
+        ([], Ok(column)) if columns.contains(&column) => Ok(column),
+        ([], _) => {
+            let names: Vec<String> = schema.columns.iter().take(20).map(|column| quoted(&column.name)).collect();
+            let names = if schema.has_header {
+                format!("the names begin {}", names.join(", "))
+            } else {
+                "there is no header".into()
+            };
+            refuse!(
+                InvalidOption,
+                "`{option}` is {}, but there is no such column; they are numbered 0 to {}, and {names}",
+                quoted(wanted),
+                columns.end.saturating_sub(1)
+            )
+        }
+        (&[one, other, ..], _) => {
+            refuse!(
+                AmbiguousTable,
+                "`{option}` is {}, which is the name of columns {one} and {other}; give its number",
+                quoted(wanted)
+            )
         }
     }
+}
 
-    fn heading(&self, column: usize) -> &str {
-        self.header.as_ref().map_or("", |header| &header[column])
+struct Assignment<'a> {
+    reader: &'a dyn TableReader,
+    schema: &'a Schema,
+    options: &'a TableOptions,
+    roles: Vec<Option<Role>>,
+    warnings: &'a mut Vec<Warning>,
+    meter: Meter<'a>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Variety {
+    Repeating,
+    NearlyUnique,
+    Unique,
+}
+
+impl Assignment<'_> {
+    fn undecided(&self, test: impl Fn(usize) -> bool) -> Vec<usize> {
+        (0..self.roles.len()).filter(|&column| self.roles[column].is_none() && test(column)).collect()
     }
 
-    /// A column by its name, or failing that by its name in any case, or by its number.
-    fn find(&self, option: &str, wanted: &str) -> Result<usize> {
-        let (columns, loosely) = (0..self.contents.len(), fold(wanted));
-        let mut found: Vec<usize> =
-            columns.clone().filter(|&column| self.header.is_some() && self.heading(column) == wanted).collect();
-        if found.is_empty() {
-            found.extend(
-                columns.clone().filter(|&column| self.header.is_some() && fold(self.heading(column)) == loosely),
+    fn holding(&self, content: Content) -> Vec<usize> {
+        self.undecided(|column| self.schema.columns[column].content == content)
+    }
+
+    fn hinted(&self, role: Role) -> Vec<usize> {
+        self.undecided(|column| self.schema.columns[column].hint == Some(role))
+    }
+
+    fn headed(&self, names: &[&str]) -> Vec<usize> {
+        self.undecided(|column| {
+            self.schema.has_header && names.contains(&fold(&self.schema.columns[column].name).as_str())
+        })
+    }
+
+    fn has(&self, role: Role) -> bool {
+        self.roles.contains(&Some(role))
+    }
+
+    fn filled(&self, column: usize) -> Result<Vec<String>> {
+        Ok(self.reader.sample(column, SAMPLE_ROWS, self.meter)?.into_iter().filter(|cell| !cell.is_empty()).collect())
+    }
+
+    fn warn(&mut self, code: &str, column: usize, rest: &str) {
+        self.warnings.push(Warning::new(code, format!("{} {rest}", self.schema.describe(column))));
+    }
+
+    fn by_options(&mut self) -> Result<()> {
+        let TableOptions { label_column, id_column, teleport_column, ignore_columns, columns, .. } = self.options;
+        for (option, given, role) in [
+            ("label_column", label_column, Role::Label),
+            ("id_column", id_column, Role::Id),
+            ("teleport_column", teleport_column, Role::Teleport),
+            ("ignore_columns", ignore_columns, Role::Ignored),
+            ("columns", columns, Role::Feature),
+        ] {
+            let Some(given) = given else { continue };
+            let is_list = matches!(role, Role::Ignored | Role::Feature) && find(self.schema, option, given).is_err();
+            let names: Vec<&str> =
+                if is_list { given.split(',').filter(|name| !name.is_empty()).collect() } else { vec![given] };
+            for wanted in names {
+                self.meter.control.check()?;
+                let column = find(self.schema, option, wanted.trim())?;
+                if ![None, Some(Role::Padding), Some(role)].contains(&self.roles[column].replace(role)) {
+                    refuse!(
+                        InvalidOption,
+                        "`{option}` names {}, which another option names too",
+                        self.schema.describe(column)
+                    );
+                }
+                if role == Role::Teleport && matches!(self.schema.columns[column].content, Content::Vectors(_)) {
+                    refuse!(InvalidOption, "`{option}` names {}, which holds vectors", self.schema.describe(column));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn by_memory(&mut self) -> Result<()> {
+        let (shape, places) = (&*self.options.remembered, places(self.schema));
+        let features = remembered_features(self.schema, shape).filter(|_| !self.has(Role::Feature));
+        if features.is_none() && !(shape.has_header && self.schema.has_header) {
+            return Ok(());
+        }
+        for column in features.into_iter().flatten() {
+            self.roles[column].get_or_insert(Role::Feature);
+        }
+        let wanted = |role, is_wanted: bool| if is_wanted && !self.has(role) { role } else { Role::Ignored };
+        let (id, label) = (wanted(Role::Id, self.options.wants_ids), wanted(Role::Label, self.options.wants_labels));
+        let others = [(shape.id.as_slice(), id), (shape.label.as_slice(), label), (&shape.ignored[..], Role::Ignored)];
+        for (name, role) in others.into_iter().flat_map(|(names, role)| names.iter().map(move |name| (name, role))) {
+            if let Some(&column) = places.get(&fold(name)).and_then(|found| found.first()) {
+                self.roles[column].get_or_insert(role);
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether some columns are singled out as the features, so that the rest are left out.
+    fn choose_features(&mut self) -> Result<bool> {
+        if !self.has(Role::Feature) {
+            let (hinted, columns) = (self.hinted(Role::Feature), &self.schema.columns);
+            let vectors = self.undecided(|column| {
+                matches!(columns[column].content, Content::Vectors(_)) && columns[column].hint.is_none()
+            });
+            if let ([], [one, other, ..]) = (&hinted[..], &vectors[..]) {
+                let (one, other) = (self.schema.describe(*one), self.schema.describe(*other));
+                refuse!(AmbiguousTable, "{one} and {other} both hold vectors; name the features in `columns`");
+            }
+            for column in if hinted.is_empty() { vectors } else { hinted } {
+                self.roles[column] = Some(Role::Feature);
+            }
+        }
+        Ok(self.has(Role::Feature))
+    }
+
+    /// Judged on all rows, since many classes look like ids in the first few.
+    fn variety(&self, column: usize) -> Result<Variety> {
+        let is_varied =
+            |distinct: usize, filled: usize| filled > 2 && distinct as f64 >= DISTINCT_SHARE * filled as f64;
+        let sample = self.filled(column)?;
+        if !is_varied(sample.iter().collect::<HashSet<_>>().len(), sample.len()) {
+            return Ok(Variety::Repeating);
+        }
+        let role = |other| if other == column { Role::Id } else { Role::Ignored };
+        let names = self.reader.extract(&(0..self.roles.len()).map(role).collect::<Vec<_>>(), true, self.meter)?.ids;
+        let names = names.unwrap_or_default();
+        Ok(match names.iter().flatten().collect::<HashSet<_>>().len() {
+            distinct if distinct == names.len() => Variety::Unique,
+            distinct if is_varied(distinct, names.iter().flatten().count()) => Variety::NearlyUnique,
+            _ => Variety::Repeating,
+        })
+    }
+
+    /// Makes it the ids if those are still wanted, and says what became of it.
+    fn take_as_ids(&mut self, column: usize, can_be: bool) -> &'static str {
+        let is_taken = can_be && self.options.wants_ids && !self.has(Role::Id);
+        self.roles[column] = Some(if is_taken { Role::Id } else { Role::Ignored });
+        if is_taken { "taken as the ids" } else { "left out" }
+    }
+
+    fn find_ids(&mut self) -> Result<()> {
+        for column in self.headed(&["id"]) {
+            let fate = self.take_as_ids(column, true);
+            self.warn(
+                "id_column_inferred",
+                column,
+                &format!("was {fate}, not used as a feature; `id_column` chooses another"),
             );
         }
-        match (&found[..], wanted.parse::<usize>()) {
-            ([column], _) => Ok(*column),
-            ([], Ok(column)) if columns.contains(&column) => Ok(column),
-            ([], _) => {
-                let names: Vec<String> = self.header.iter().flatten().take(20).map(|name| quoted(name)).collect();
-                let names = if names.is_empty() {
-                    "there is no header".into()
-                } else {
-                    format!("the names begin {}", names.join(", "))
-                };
-                refuse!(
-                    InvalidOption,
-                    "`{option}` is {}, but there is no such column; they are numbered 0 to {}, and {names}",
-                    quoted(wanted),
-                    columns.end - 1
-                )
+        let index = self.hinted(Role::Id);
+        for &column in &index {
+            self.take_as_ids(column, index.len() == 1 && self.schema.columns[column].content != Content::Other);
+        }
+        // pandas and R write their row names first, under no name.
+        let first = self.roles.iter().position(|role| *role != Some(Role::Padding));
+        let mut row_names = self.headed(&["", "unnamed: 0"]);
+        row_names.retain(|&column| Some(column) == first);
+        row_names.extend(self.headed(&["__index_level_0__"]));
+        for column in self.undecided(|column| is_key_name(&self.schema.columns[column].name)) {
+            let can_be_key = match self.schema.columns[column].content {
+                Content::Numbers => self.filled(column)?.iter().all(|cell| cell.parse::<i128>().is_ok()),
+                content => content == Content::Text,
+            };
+            if can_be_key && let variety @ (Variety::Unique | Variety::NearlyUnique) = self.variety(column)? {
+                let fate = self.take_as_ids(column, variety == Variety::Unique);
+                self.warn(
+                    "id_column_inferred",
+                    column,
+                    &format!("looks like a key, and was {fate}; `columns` can make it a feature"),
+                );
             }
-            _ => refuse!(
-                AmbiguousTable,
-                "`{option}` is {}, which is the name of columns {} and {}; give its number",
-                quoted(wanted),
-                found[0],
-                found[1]
-            ),
         }
-    }
-}
-
-pub fn assign(layout: &Layout, options: &TableOptions, warnings: &mut Vec<Warning>) -> Result<Vec<Role>> {
-    let mut roles = vec![Role::Feature; layout.contents.len()];
-    let ignored = options
-        .ignore_columns
-        .iter()
-        .flat_map(|list| if layout.find("", list).is_ok() { vec![list.as_str()] } else { list.split(',').collect() });
-    let named = [
-        ("label_column", &options.label_column, Role::Label),
-        ("id_column", &options.id_column, Role::Id),
-        ("teleport_column", &options.teleport_column, Role::Teleport),
-    ];
-    let named = named.into_iter().filter_map(|(option, wanted, role)| Some((option, wanted.as_deref()?, role)));
-    for (option, wanted, role) in
-        named.chain(ignored.filter(|name| !name.is_empty()).map(|name| ("ignore_columns", name, Role::Ignored)))
-    {
-        let column = layout.find(option, wanted.trim())?;
-        if ![Role::Feature, role].contains(&std::mem::replace(&mut roles[column], role)) {
-            refuse!(InvalidOption, "`{option}` names {}, which another option names too", layout.describe(column));
+        for column in row_names {
+            self.take_as_ids(column, self.schema.columns[column].content != Content::Other);
         }
+        Ok(())
     }
 
-    let undecided = |roles: &[Role], test: &dyn Fn(usize) -> bool| -> Vec<usize> {
-        (0..roles.len()).filter(|&column| roles[column] == Role::Feature && test(column)).collect()
-    };
-    let is_headed = |column: usize, names: &[&str]| {
-        layout.header.is_some() && names.contains(&fold(layout.heading(column)).as_str())
-    };
-    for column in
-        undecided(&roles, &|column| layout.contents[column] == Content::Nothing && layout.heading(column).is_empty())
-    {
-        // An empty column between filled ones is missing data.
-        let is_empty =
-            |column: usize| layout.sample.iter().all(|row| row.cells.get(column).is_none_or(|cell| cell.is_empty()));
-        if (column..roles.len()).all(is_empty) || (0..=column).all(is_empty) || layout.header.is_some() {
-            roles[column] = Role::Padding;
+    fn find_labels(&mut self, has_chosen_features: bool) -> Result<()> {
+        let hinted = self.hinted(Role::Label);
+        let headed = if hinted.is_empty() { self.headed(&["label", "class"]) } else { hinted.clone() };
+        let (mut texts, mut has_other_text) = (Vec::new(), false);
+        for column in self.holding(Content::Text).into_iter().filter(|column| !headed.contains(column)) {
+            let sample = self.filled(column)?;
+            let is_known =
+                |cell: &String| self.options.known_labels.binary_search(&Name::Text(cell[..].into())).is_ok();
+            // Prices or dates are not names just because they are not plain numbers.
+            if sample.iter().all(|cell| is_formatted_number(cell)) {
+                has_other_text = true;
+            } else if !sample.iter().any(is_known)
+                && let variety @ (Variety::Unique | Variety::NearlyUnique) = self.variety(column)?
+            {
+                let fate = self.take_as_ids(column, variety == Variety::Unique);
+                let advice = "`id_column` and `label_column` choose otherwise";
+                self.warn(
+                    "id_column_inferred",
+                    column,
+                    &format!("differs in nearly every row, and was {fate}; {advice}"),
+                );
+            } else {
+                texts.push(column);
+            }
         }
-    }
-
-    // pandas and R write their row names first, under no name.
-    let first = roles.iter().position(|role| *role != Role::Padding);
-    let index = undecided(&roles, &|column| Some(column) == first && is_headed(column, &["", "unnamed: 0"]));
-    for column in [undecided(&roles, &|column| is_headed(column, &["id"])), index].concat() {
-        let as_ids = options.wants_ids && !roles.contains(&Role::Id);
-        roles[column] = if as_ids { Role::Id } else { Role::Ignored };
-        if is_headed(column, &["id"]) {
-            let fate = if as_ids { "taken as the ids" } else { "left out" };
-            warnings.push(Warning::new(
-                "id_column_inferred",
-                format!("{} was {fate}, not used as a feature; `id_column` chooses another", layout.describe(column)),
-            ));
-        }
-    }
-
-    let headed = undecided(&roles, &|column| is_headed(column, &["label", "class"]));
-    let texts = undecided(&roles, &|column| layout.contents[column] == Content::Text);
-    if !roles.contains(&Role::Label) {
-        match (&headed[..], &texts[..]) {
-            (&[column], _) if !options.wants_labels => refuse!(
+        let booleans = self.holding(Content::Booleans);
+        let is_plain = !has_chosen_features && !has_other_text && !self.holding(Content::Numbers).is_empty();
+        let column = match (&headed[..], &texts[..], &booleans[..]) {
+            _ if self.has(Role::Label) => return Ok(()),
+            (&[column], ..) if !self.options.wants_labels && !has_chosen_features => refuse!(
                 AmbiguousTable,
                 "{} looks like labels, which are not wanted from this table; leave it out with `ignore_columns`",
-                layout.describe(column)
+                self.schema.describe(column)
             ),
-            ([], &[column]) if !options.wants_labels || is_measurement(layout, column) => {}
-            (&[column], _) | ([], &[column]) => {
-                roles[column] = Role::Label;
-                warnings.push(Warning::new("label_column_inferred", format!("{} was taken as the labels; `label_column` chooses another, and `ignore_columns` leaves it out", layout.describe(column))));
-            }
-            (&[one, other, ..], _) => refuse!(
+            (&[one, other, ..], ..) => refuse!(
                 AmbiguousTable,
                 "{} and {} could both be the labels; choose with `label_column`, and leave the other out with `ignore_columns`",
-                layout.describe(one),
-                layout.describe(other)
+                self.schema.describe(one),
+                self.schema.describe(other)
             ),
-            ([], _) => {}
+            _ if !self.options.wants_labels => return Ok(()),
+            (&[column], ..) | ([], &[column], _) => column,
+            ([], [], &[column]) if is_plain => column,
+            _ => return Ok(()),
+        };
+        self.roles[column] = Some(Role::Label);
+        if hinted.is_empty() {
+            let advice = "`label_column` chooses another, and `ignore_columns` leaves it out";
+            self.warn("label_column_inferred", column, &format!("was taken as the labels; {advice}"));
         }
+        Ok(())
     }
-    let texts = undecided(&roles, &|column| layout.contents[column] == Content::Text);
-    if let Some(&column) = texts.first() {
-        let example = filled(layout, column).next().map_or(String::new(), quoted);
-        let all: Vec<String> = texts.iter().take(5).map(|&column| layout.describe(column)).collect();
-        refuse!(
-            AmbiguousTable,
-            "features must be plain numbers, but there is text such as {example} in {}; name each in `label_column`, `id_column` or `ignore_columns`",
-            all.join(" and ")
+
+    /// A few whole numbers under a name such as `target` may be meant as classes, but may as well not.
+    fn note_label_like(&mut self, has_chosen_features: bool) -> Result<()> {
+        if has_chosen_features && (self.has(Role::Label) || !self.options.wants_labels) {
+            return Ok(());
+        }
+        let has_x = self.schema.columns.iter().any(|column| fold(&column.name) == "x");
+        let mut columns = self.headed(&LABEL_LIKE[..LABEL_LIKE.len() - usize::from(has_x)]);
+        columns.extend(
+            self.undecided(|column| is_key_name(&self.schema.columns[column].name) && !columns.contains(&column)),
         );
+        for column in columns.into_iter().take(5) {
+            let sample = self.filled(column)?;
+            let is_whole =
+                |cell: &String| cell.parse::<f64>().map_or(has_chosen_features, |value| value.fract() == 0.0);
+            if sample.iter().all(is_whole) && 2 * sample.iter().collect::<HashSet<_>>().len() <= sample.len() {
+                let fate = if has_chosen_features { "left out" } else { "used as a feature" };
+                let advice = "`label_column` makes it the labels, and `ignore_columns` leaves it out";
+                self.warn("label_like_column", column, &format!("looks like labels, but was {fate}; {advice}"));
+            }
+        }
+        Ok(())
     }
-    if !roles.contains(&Role::Feature) {
-        refuse!(InvalidData, "the table has no column of numbers left to use as a feature");
+
+    fn finish(self, has_chosen_features: bool) -> Result<Vec<Role>> {
+        let rest = if has_chosen_features { Role::Ignored } else { Role::Feature };
+        let roles: Vec<Role> = self.roles.iter().map(|role| role.unwrap_or(rest)).collect();
+        let is_text =
+            |&column: &usize| roles[column] == Role::Feature && self.schema.columns[column].content == Content::Text;
+        let texts: Vec<usize> = (0..roles.len()).filter(is_text).take(5).collect();
+        if let Some(&column) = texts.first() {
+            let all: Vec<String> = texts.iter().map(|&column| self.schema.describe(column)).collect();
+            refuse!(
+                AmbiguousTable,
+                "features must be plain numbers, but there is text such as {} in {}; name each in `label_column`, `id_column` or `ignore_columns`, or the features in `columns`",
+                self.filled(column)?.first().map_or(String::new(), |cell| quoted(cell)),
+                all.join(" and ")
+            );
+        }
+        if !roles.contains(&Role::Feature) && !self.options.may_lack_features {
+            refuse!(InvalidData, "the table has no column of numbers left to use as a feature");
+        }
+        Ok(roles)
     }
-    Ok(roles)
 }
 
-fn filled<'a>(layout: &'a Layout, column: usize) -> impl Iterator<Item = &'a str> {
-    layout
-        .sample
-        .iter()
-        .filter_map(move |row| row.cells.get(column))
-        .map(AsRef::as_ref)
-        .filter(|cell| !is_missing(cell))
+/// As in `customer_id`, `PassengerId` or `Row key`.
+fn is_key_name(name: &str) -> bool {
+    let last_word = name.rsplit(['_', ' ', '-', '.']).next().unwrap_or(name).to_ascii_lowercase();
+    let stem = name.strip_suffix("Id").or(name.strip_suffix("ID"));
+    ["id", "ids", "key", "uuid", "guid", "pk"].contains(&last_word.as_str())
+        || ["index", "idx", "rowid"].contains(&fold(name).as_str())
+        || stem.is_some_and(|stem| stem.ends_with(char::is_lowercase))
 }
 
-/// Prices or dates are not labels just because they are not plain numbers.
-fn is_measurement(layout: &Layout, column: usize) -> bool {
-    filled(layout, column).all(is_formatted_number)
+/// An amount, a percentage, a date or a time: a measurement, though not a plain number.
+fn is_formatted_number(cell: &str) -> bool {
+    let is_decoration = |character: char| "$€£¥%()-−+/:., \u{a0}T".contains(character);
+    cell.contains(|character: char| character.is_ascii_digit())
+        && !cell.starts_with('T')
+        && cell.chars().all(|character| character.is_ascii_digit() || is_decoration(character))
 }

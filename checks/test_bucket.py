@@ -1,0 +1,214 @@
+"""Datasets in moto's S3, behind a proxy that drops, stalls and fails."""
+
+import http.client
+import http.server
+import json
+import subprocess
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
+
+import numpy as np
+import pytest
+from moto.server import ThreadedMotoServer
+
+from bench.server import BINARY, ROOT, Server, arrays, as_json
+
+CLOUD = arrays(points=np.random.default_rng(0).standard_normal((300, 40)))
+ONE_MORE = arrays(points=np.ones((1, 40)))
+
+
+class Proxy(http.server.BaseHTTPRequestHandler):
+    """Each of the server's `faults` is a method, a part of the path, and what to do to one such request."""
+
+    protocol_version = "HTTP/1.1"
+
+    def handle_any(self):
+        self.body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        faults = self.server.faults
+        fault = next((fault for fault in faults if fault[0] in (self.command, "*") and fault[1] in self.path), None)
+        if fault and fault[0] != "*":
+            faults.remove(fault)
+        with suppress(OSError):
+            fault[2](self) if fault else self.answer(*self.forward())
+
+    do_GET = do_PUT = do_HEAD = do_DELETE = handle_any
+
+    def forward(self):
+        # moto checks a condition and writes in two steps.
+        with self.server.lock, closing(http.client.HTTPConnection(*self.server.upstream)) as connection:
+            connection.request(self.command, self.path, self.body, dict(self.headers))
+            response = connection.getresponse()
+            return response.status, response.getheaders(), response.read()
+
+    def answer(self, status, headers, content):
+        self.send_response_only(status)
+        for name, value in headers:
+            self.send_header(name, value)
+        self.end_headers()
+        self.wfile.write(content * (self.command != "HEAD"))
+        self.close_connection = True
+
+    def log_message(self, *_):
+        pass
+
+
+def error(status, code):
+    content = f"<Error><Code>{code}</Code></Error>".encode()
+    return lambda proxy: proxy.answer(status, [("Content-Length", len(content)), ("Connection", "close")], content)
+
+
+def lose_answer(proxy):
+    proxy.forward()
+    proxy.close_connection = True
+
+
+def apply_and_fail(proxy):
+    proxy.forward()
+    error(503, "SlowDown")(proxy)
+
+
+def cut(pieces, pause):
+    """Sends half of the answer in so many pieces, with a pause after each, and hangs up."""
+
+    def act(proxy):
+        status, headers, content = proxy.forward()
+        proxy.answer(status, headers, b"")
+        for piece in np.array_split(np.frombuffer(content[: len(content) // 2], np.uint8), pieces):
+            proxy.wfile.write(piece.tobytes())
+            time.sleep(pause)
+
+    return act
+
+
+class Bucket:
+    def __init__(self, proxy):
+        self.proxy, self.faults = proxy, proxy.faults
+        endpoint = f"http://127.0.0.1:{proxy.server_port}"
+        keys = {"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test", "AWS_REGION": "us-east-1"}
+        self.environment = {**keys, "AWS_ENDPOINT": endpoint, "AWS_ALLOW_HTTP": "true", "no_proxy": "127.0.0.1"}
+
+    def server(self, store="s3://bucket/p"):
+        return Server("--store", store, env=self.environment)
+
+    def direct(self, method, path, body=b""):
+        with closing(http.client.HTTPConnection(*self.proxy.upstream)) as connection:
+            headers = {"Authorization": "AWS test:test", "Content-Type": "application/octet-stream"}
+            connection.request(method, path, body, headers)
+            return connection.getresponse().read()
+
+
+@pytest.fixture
+def bucket():
+    moto = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    moto.start()
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Proxy) as proxy:
+        proxy.upstream, proxy.faults, proxy.lock = moto.get_host_and_port(), [], threading.Lock()
+        threading.Thread(target=proxy.serve_forever, daemon=True).start()
+        bucket = Bucket(proxy)
+        bucket.direct("POST", "/moto-api/reset")
+        bucket.direct("PUT", "/bucket")
+        yield bucket
+        proxy.shutdown()
+    moto.stop()
+
+
+def size(server):
+    return server.call("GET", "/v1/datasets/d").json()["graph"]["points"]
+
+
+def test_replicas_that_add_at_once_lose_nothing(bucket):
+    with bucket.server() as one, bucket.server() as other, ThreadPoolExecutor(4) as pool:
+        one.call("PUT", "/v1/datasets/d", CLOUD).json()
+        list(pool.map(lambda server: server.call("POST", "/v1/datasets/d/points", ONE_MORE).json(), [one, other] * 10))
+        assert size(one) == size(other) == 320
+        assert other.call("DELETE", "/v1/datasets/d").status == 204
+
+
+@pytest.mark.parametrize("fault", [lose_answer, apply_and_fail, error(500, "InternalError")])
+def test_a_write_whose_fate_is_unknown_counts_once(bucket, fault):
+    with bucket.server() as server:
+        for method, path, body in [("PUT", "", CLOUD), ("POST", "/points", ONE_MORE)]:
+            bucket.faults.append(("PUT", "d.depthrank", fault))
+            server.call(method, f"/v1/datasets/d{path}", body).json()
+        assert size(server) == 301 and not bucket.faults
+
+
+@pytest.mark.parametrize("fault", [cut(1, 300), cut(4, 1.5)], ids=["stalled", "dropped after six seconds"])
+def test_a_broken_download_is_resumed(bucket, fault):
+    with bucket.server() as writer, bucket.server() as reader:
+        writer.call("PUT", "/v1/datasets/d", CLOUD).json()
+        bucket.faults.append(("GET", "d.depthrank", fault))
+        assert size(reader) == 300 and not bucket.faults and "Retrying" in reader.log.read_text()
+
+
+def test_a_version_is_kept_as_what_was_read_and_not_as_what_was_expected(bucket):
+    key = "/bucket/p/d.depthrank"
+    with bucket.server() as writer, bucket.server() as reader:
+        writer.call("PUT", "/v1/datasets/d", as_json(points=[[0], [1]])).json()
+        small = bucket.direct("GET", key)
+        writer.call("PUT", "/v1/datasets/d", CLOUD).json()
+        large = bucket.direct("GET", key)
+
+        def replace_first(proxy):
+            bucket.direct("PUT", key, small)
+            proxy.answer(*proxy.forward())
+
+        bucket.faults.append(("GET", "d.depthrank", replace_first))
+        assert size(reader) == 2
+        bucket.direct("PUT", key, large)
+        assert size(reader) == 300
+
+
+def test_one_archived_object_spoils_no_list(bucket):
+    with bucket.server() as server:
+        for name in "ab":
+            server.call("PUT", f"/v1/datasets/{name}", CLOUD).json()
+        bucket.faults.append(("GET", "a.depthrank", error(403, "InvalidObjectState")))
+        archived, sound = server.call("GET", "/v1/datasets").json()["datasets"]
+        assert "archived" in archived["error"]["message"] and sound["graph"]["points"] == 300
+
+
+@pytest.mark.parametrize(
+    ("store", "fault", "words"),
+    [
+        ("s3://absent", None, "bucket does not exist"),
+        ("s3://bucket", error(403, "AccessDenied"), "denied"),
+        ("s3://bucket", error(403, "SignatureDoesNotMatch"), "credentials are wrong"),
+        ("s3://bucket", error(301, "PermanentRedirect"), "AWS_REGION"),
+        ("s3://bucket", error(400, "AuthorizationHeaderMalformed"), "AWS_REGION"),
+    ],
+)
+def test_a_lasting_fault_is_named_at_the_start_and_in_answers(bucket, store, fault, words):
+    bucket.faults += [("*", "", fault)] if fault else []
+    with bucket.server(store) as server:
+        for path in ("", "/d"):
+            problem = json.loads(server.call("GET", f"/v1/datasets{path}").content)
+            assert (problem["code"], words in problem["detail"]) == ("store_misconfigured", True)
+        assert server.rank(CLOUD).status == 200 and words in server.log.read_text()
+
+
+@pytest.mark.parametrize("endpoint", ["127.0.0.1:9", "http://127.0.0.1:9 /", "http://"])
+def test_a_malformed_endpoint_stops_the_start(bucket, endpoint):
+    environment = {**bucket.environment, "AWS_ENDPOINT": endpoint}
+    ended = subprocess.run([BINARY, "--store", "s3://bucket"], env=environment, capture_output=True, timeout=60)
+    assert ended.returncode == 1 and b"AWS_ENDPOINT is malformed" in ended.stderr
+
+
+def test_a_prefix_is_used_as_typed_and_what_lies_under_its_encoded_form_still_opens(bucket):
+    fixture = min((ROOT / "tests/fixtures/format-1").glob("*.depthrank"))
+    bucket.direct("PUT", "/bucket/a%255Bb%255D/old.depthrank", fixture.read_bytes())
+    with bucket.server("s3://bucket/a[b]") as server:
+        server.call("PUT", "/v1/datasets/new", CLOUD).json()
+        assert b"<Key>a[b]/new.depthrank</Key>" in bucket.direct("GET", "/bucket")
+        assert [found["name"] for found in server.call("GET", "/v1/datasets").json()["datasets"]] == ["new", "old"]
+        median = server.call("GET", "/v1/datasets/old/medians").json()["rankings"][0]["median"]["id"]
+        assert server.call("POST", "/v1/datasets/old/points", as_json(ids=[median], labels=["x"])).json()["relabelled"]
+        assert server.call("DELETE", "/v1/datasets/old").status == 204 and b"old" not in bucket.direct("GET", "/bucket")
+
+
+def test_a_dataset_too_large_for_one_upload_is_refused_before_the_work(bucket):
+    with bucket.server() as server:
+        reply = server.call("PUT", "/v1/datasets/d", arrays(points=np.arange(60_000.0)[:, None]), k=9000)
+        assert reply.status == 413 and b"5 GiB" in reply.content

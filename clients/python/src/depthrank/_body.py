@@ -1,0 +1,133 @@
+"""Data and options into a multipart body of binary parts."""
+
+import io
+import json
+import os
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+Pieces = list[bytes | memoryview]
+
+
+@dataclass
+class Body:
+    pieces: Pieces
+    content_type: str
+
+
+def library_of(value: object) -> str:
+    """Tells a frame's kind without importing its library."""
+    libraries = (kind.__module__.partition(".")[0] for kind in type(value).__mro__)
+    return next((name for name in libraries if name in ("pandas", "polars", "pyarrow", "scipy")), "")
+
+
+def npy(array: Any) -> Pieces:
+    """Without a copy, if the array is in C order."""
+    array = np.ascontiguousarray(array, float if np.asarray(array).dtype.kind == "O" else None)
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(header, np.lib.format.header_data_from_array_1_0(array))
+    return [header.getvalue(), array.reshape(-1).view(np.uint8).data]
+
+
+def arrow_stream(table: Any) -> Pieces:
+    import pyarrow as pa
+
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write(table)
+    return [memoryview(sink.getvalue()).cast("B")]
+
+
+def points(data: Any) -> Pieces:
+    if isinstance(data, str | os.PathLike):
+        return [Path(data).expanduser().read_bytes()]
+    library = library_of(data)
+    if library in ("pandas", "polars") and hasattr(data, "to_frame"):
+        data = data.to_frame()
+    if library == "polars":
+        return [(data.collect() if hasattr(data, "collect") else data).write_ipc_stream(None).getbuffer()]
+    if library == "pyarrow":
+        return arrow_stream(data)
+    if library == "pandas" and find_spec("pyarrow"):
+        import pyarrow as pa
+
+        return arrow_stream(pa.Table.from_pandas(data.rename(columns=str), preserve_index=False))
+    if library == "pandas":
+        with np.printoptions(threshold=2**62, floatmode="unique"):
+            return [data.to_csv(index=False).encode()]
+    if library == "scipy":
+        raise TypeError("sparse features must be made dense; a sparse matrix of distances goes in `neighbors`")
+    return npy(data)
+
+
+def plain(value: Any) -> Any:
+    """NumPy's and the frames' own types, for JSON."""
+    for method in ("to_pylist", "tolist", "to_list"):
+        if hasattr(value, method):
+            return getattr(value, method)()
+    if isinstance(value, range | set):
+        return list(value)
+    # pandas' missing values, and else dates and the like.
+    return None if type(value).__name__ in ("NAType", "NaTType") else str(value)
+
+
+def as_json(value: Any) -> Pieces:
+    return [json.dumps(value, default=plain).encode()]
+
+
+def names(values: Any) -> Pieces:
+    listed = values if isinstance(values, list | tuple) else plain(values)
+    return as_json([None if isinstance(name, float | np.floating) and np.isnan(name) else name for name in listed])
+
+
+def part(name: str, value: Any) -> Pieces:
+    if name == "points" or isinstance(value, os.PathLike):
+        return points(value)
+    if library_of(value) == "scipy":
+        from scipy.sparse import save_npz
+
+        file = io.BytesIO()
+        save_npz(file, value.tocsr(), compressed=False)
+        return [file.getbuffer()]
+    if isinstance(value, str):
+        return [value.encode()]
+    if name in ("ids", "labels"):
+        return names(value)
+    if name in ("columns", "ignore_columns") and not isinstance(value, int):
+        return [",".join(map(str, value)).encode()]
+    return npy(value) if isinstance(value, np.ndarray) else as_json(value)
+
+
+def multipart(fields: Mapping[str, Any]) -> Body:
+    """Fields that are None are left out. Labels or ids that are a string name a column."""
+    fields = {name: value for name, value in fields.items() if value is not None}
+    for name, column in (("labels", "label_column"), ("ids", "id_column")):
+        if isinstance(fields.get(name), str):
+            fields[column] = fields.pop(name)
+    if isinstance(fields.get("neighbors"), Mapping):
+        fields |= fields.pop("neighbors")
+    boundary = uuid.uuid4().hex
+    pieces: Pieces = []
+    for name, value in fields.items():
+        head = f'--{boundary}\r\nContent-Disposition: form-data; name="{name}"\r\n\r\n'
+        pieces += [head.encode(), *part(name, value), b"\r\n"]
+    return Body([*pieces, f"--{boundary}--\r\n".encode()], f"multipart/form-data; boundary={boundary}")
+
+
+def index_as_ids(data: Any, options: Mapping[str, Any], only_if_meant: bool = False) -> dict[str, Any]:
+    """A pandas index as `ids`, where it can be those. An unnamed one of numbers may be left over from a filter."""
+    if library_of(data) != "pandas" or options.get("ids") is not None or "id_column" in options:
+        return {}
+    index, columns = data.index, getattr(data, "columns", [])
+    is_text = index.inferred_type == "string"
+    is_meant = is_text or index.name is not None
+    is_useful = is_meant or not only_if_meant and not np.array_equal(index, np.arange(len(index)))
+    has_own = any(str(column).lower() == "id" for column in columns)
+    can_be = (is_text or index.inferred_type == "integer") and index.is_unique and not index.hasnans
+    return {"ids": index} if can_be and is_useful and not has_own else {}

@@ -1,0 +1,108 @@
+"""A scikit-learn outlier detector."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from typing import Any, Self
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from sklearn.base import BaseEstimator, OutlierMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from ._client import Client
+from ._dataset import Dataset
+from ._errors import DepthRankError
+
+AUTO_CUT = 5.0
+TYPES = [np.float64, np.float32, np.uint8]
+FOR_SCORING = ("weighting",)
+
+# Outside the estimators, so that it is neither pickled nor cloned.
+STORED: WeakKeyDictionary["DepthRank", Dataset] = WeakKeyDictionary()
+
+
+@cache
+def local_client(process: int) -> Client:
+    """One program serves all estimators of a process."""
+    return Client()
+
+
+class DepthRank(OutlierMixin, BaseEstimator):  # type: ignore[misc]
+    """Flags the points whose outlyingness is highest.
+
+    `contamination` is the share of the training points that are flagged, or "auto" for those with an
+    outlyingness above 5. The other options are those of a stored dataset, such as `metric` and `standardize`.
+
+    It keeps its training points, and has them on the server only during a call, or within `stored()`.
+    """
+
+    def __init__(
+        self, url: str | None = None, api_key: str | None = None, contamination: float | str = 0.1, **options: Any
+    ) -> None:
+        self.url, self.api_key, self.contamination = url, api_key, contamination
+        self._options = options
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        return {**super().get_params(deep), **self._options}
+
+    def set_params(self, **params: Any) -> Self:
+        own = {name: params.pop(name) for name in self._get_param_names() if name in params}
+        super().set_params(**own)
+        self._options = {**self._options, **params}
+        return self
+
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
+        share = self.contamination
+        if share != "auto" and not (isinstance(share, float) and 0 < share <= 0.5):
+            raise ValueError(f"contamination is {share!r}; it must be 'auto', or above 0 and at most 0.5")
+        self.points_ = validate_data(self, X, dtype=TYPES, copy=True)
+        STORED.pop(self, None)
+        self.training_scores_, has_outlyingness = self._score(self.points_)
+        if share == "auto" and not has_outlyingness:
+            raise ValueError("contamination 'auto' needs weighting 'density'")
+        self.offset_ = -AUTO_CUT if share == "auto" else float(np.quantile(self.training_scores_, float(share)))
+        return self
+
+    def fit_predict(self, X: ArrayLike, y: object = None) -> NDArray[np.int_]:
+        return np.where(self.fit(X).training_scores_ < self.offset_, -1, 1)
+
+    def score_samples(self, X: ArrayLike) -> NDArray[np.float64]:
+        """Lower is more outlying: minus the outlyingness, or under uniform weighting the depth."""
+        check_is_fitted(self)
+        return self._score(validate_data(self, X, dtype=TYPES, reset=False))[0]
+
+    def decision_function(self, X: ArrayLike) -> NDArray[np.float64]:
+        """Negative for outliers."""
+        return self.score_samples(X) - self.offset_
+
+    def predict(self, X: ArrayLike) -> NDArray[np.int_]:
+        """-1 for outliers, and 1 for the rest."""
+        return np.where(self.decision_function(X) < 0, -1, 1)
+
+    @contextmanager
+    def stored(self) -> Iterator[Dataset]:
+        """Keeps the training points on the server, so that many calls send and link them once."""
+        if self in STORED:
+            yield STORED[self]
+            return
+        client = Client(self.url, self.api_key) if self.url else local_client(os.getpid())
+        dataset = client.dataset(f"estimator-{uuid.uuid4().hex}")
+        try:
+            options = {name: value for name, value in self._options.items() if name not in FOR_SCORING}
+            STORED[self] = client.put(dataset.name, self.points_, **options)
+            yield dataset
+        finally:
+            STORED.pop(self, None)
+            # It may never have been stored.
+            with suppress(DepthRankError):
+                dataset.delete()
+
+    def _score(self, points: NDArray[Any]) -> tuple[NDArray[np.float64], bool]:
+        with self.stored() as dataset:
+            result = dataset.score(points, **{name: self._options.get(name) for name in FOR_SCORING})
+        has_outlyingness = result["weighting"] == "density"
+        return -result.outlyingness if has_outlyingness else result.depth, has_outlyingness

@@ -1,0 +1,113 @@
+"""An answer."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._body import library_of
+
+
+class Result(Mapping[str, Any]):
+    """The service's answer as a mapping, and its rows in the order of the input."""
+
+    def __init__(self, answer: dict[str, Any], data: Any = None, again: Callable[..., "Result"] | None = None) -> None:
+        self._answer, self._again = answer, again
+        self._index = data.index if library_of(data) == "pandas" else None
+
+    def __getitem__(self, field: str) -> Any:
+        return self._answer[field]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._answer)
+
+    def __len__(self) -> int:
+        return len(self._answer)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_again": None}
+
+    def __repr__(self) -> str:
+        rows = self._columns()
+        return f"<Result: {len(rows['id']):,} rows of {', '.join(rows)}>"
+
+    @property
+    def depth(self) -> NDArray[np.float64]:
+        """1 for a ranking's median, and near 0 for its last point. NaN for a row that was not ranked."""
+        return np.array(self._columns()["depth"], float)
+
+    @property
+    def outlyingness(self) -> NDArray[np.float64]:
+        """1 for a ranking's middle point, and larger the farther out. Only under density weighting."""
+        return np.array(self._columns()["outlyingness"], float)
+
+    @property
+    def medians(self) -> dict[Any, Any]:
+        """The id of each label's deepest point. Without labels, the key is None."""
+        return {ranking["label"]: ranking["median"]["id"] for ranking in self["rankings"]}
+
+    @property
+    def exemplars(self) -> dict[Any, list[Any]]:
+        """Each label's ids, if `exemplars` were asked for."""
+        return {ranking["label"]: [point["id"] for point in ranking["exemplars"]] for ranking in self["rankings"]}
+
+    def _columns(self) -> dict[str, list[Any]]:
+        """An answer without `rows` gives the points that it lists."""
+        if "rows" in self:
+            return dict(self["rows"])
+        rankings = self.get("rankings") or [{"label": None, "points": self["points"]}]
+        points = [{"label": ranking["label"], **point} for ranking in rankings for point in ranking["points"]]
+        names = dict.fromkeys(["id", "label", "score", "depth", *(name for point in points[:1] for name in point)])
+        return {name: [point.get(name) for point in points] for name in names}
+
+    def to_pandas(self) -> Any:
+        """A row for each row of the input, on a pandas input's own index."""
+        import pandas as pd
+
+        def exact(name: str, values: list[Any]) -> Any:
+            # Beside a missing value, integers would become floats.
+            return pd.array(values) if name in ("id", "label", "suggested_label", "rank") and None in values else values
+
+        frame = pd.DataFrame({name: exact(name, values) for name, values in self._columns().items()})
+        return frame.set_axis(self._index) if self._index is not None and "rows" in self else frame
+
+    def to_polars(self) -> Any:
+        import polars as pl
+
+        return pl.DataFrame(self._columns(), strict=False)
+
+    def to_arrow(self) -> Any:
+        import pyarrow as pa
+
+        return pa.table(self._columns())
+
+    def plot(self, color: str = "depth", ax: Any = None) -> Any:
+        """The points in their layout, coloured by a column, on Matplotlib axes. New points get a histogram."""
+        import matplotlib.pyplot as plt
+
+        ax, rows = ax or plt.subplots()[1], self._columns()
+        if "x" not in rows and self._again:
+            rows = self._again(layout=True)._columns()
+        if "x" not in rows:
+            ax.hist([value for value in rows[color] if value is not None], 30)
+            ax.set(xlabel=color, ylabel="points")
+            return ax
+        x, y = np.array([rows["x"], rows["y"]], float)
+        size = float(np.clip(2e4 / len(x), 0.5, 25))
+        if color.endswith("label"):
+            labels = np.array(list(map(str, rows[color])))
+            for label in np.unique(labels):
+                ax.scatter(x[labels == label], y[labels == label], size, linewidths=0, label=label)
+            ax.legend(title=color, markerscale=(25 / size) ** 0.5)
+        else:
+            ax.figure.colorbar(ax.scatter(x, y, size, np.array(rows[color], float), linewidths=0), label=color)
+        return ax
+
+
+def by_row(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Asks for `rows`, and lists no point a second time unless the options do."""
+    if options.get("order") == "rank" or options.get("scope") == "all" and "teleport" not in options:
+        return dict(options)
+    lists_points = any(options.get(name) is not None for name in ("top", "bottom", "min_outlyingness", "vectors"))
+    return {**options, "order": "input", **({} if lists_points else {"top": 0})}

@@ -1,0 +1,197 @@
+"""Ranks a Dask frame over several replicas, with no process holding all of it.
+
+Classes that fit a replica are packed into groups, and each group is ranked whole. A larger class, or a frame
+without labels, is stood for by a sample that every replica stores, and each partition is scored against that.
+"""
+
+import uuid
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dask import dataframe as dd
+from dask.base import compute
+from dask.delayed import delayed
+from numpy.typing import NDArray
+
+from ._body import Body, points
+from ._client import Client
+from ._replicas import Replicas
+from ._result import Result
+
+Array = NDArray[Any]
+MEASURES = ["depth", "outlyingness"]
+UNLABELLED = 0
+GROUP_BYTES = 64 << 20
+"""Of features in one request, by default. A replica needs about four times that."""
+
+
+@dataclass
+class Job:
+    replicas: Replicas
+    features: list[Hashable]
+    label_column: Hashable | None
+    options: dict[str, Any]
+    max_rows: int = 0
+    labels: list[Any] = field(default_factory=lambda: [UNLABELLED])
+    group_of: dict[int, int] = field(default_factory=dict)
+    """By class, for those that are ranked whole."""
+    sampled: dict[int, tuple[str, float]] = field(default_factory=dict)
+    """By class, for the rest: its dataset's name, and the share of its rows in that."""
+
+    def classes(self, part: pd.DataFrame) -> Array:
+        """-1 for a row without a label."""
+        if self.label_column is None:
+            return np.zeros(len(part), int)
+        return pd.Index(self.labels).get_indexer(part[self.label_column])
+
+    def matrix(self, part: pd.DataFrame) -> Array:
+        """A missing vector becomes a row of NaN."""
+        if all(pd.api.types.is_numeric_dtype(part[column]) for column in self.features):
+            is_single = all(part[column].dtype == np.float32 for column in self.features)
+            return part[self.features].to_numpy(np.float32 if is_single else float, na_value=np.nan)
+        blocks = []
+        for column in self.features:
+            cells = [np.atleast_1d(cell) if cell is not None and cell is not pd.NA else None for cell in part[column]]
+            first = next((cell for cell in cells if cell is not None), np.zeros(0))
+            if first.dtype.kind in "US":
+                raise TypeError(f"{column!r} holds text; read the frame with Dask's dataframe.convert-string off")
+            blocks.append(np.array([np.full(len(first), np.nan, np.float32) if c is None else c for c in cells]))
+        return np.hstack(blocks)
+
+    def with_company(self, matrix: Array, classes: Array) -> tuple[Array, Array | None]:
+        """A lone class is ranked with a term that classes among others lack, so it gets a second of one point."""
+        if len(self.labels) == 1:
+            return matrix, None
+        return np.concatenate([matrix, matrix[:1]]), np.append(classes, len(self.labels))
+
+
+def rank(
+    frame: Any,
+    urls: str | Sequence[str],
+    label_column: Hashable | None = None,
+    *,
+    columns: Sequence[Hashable] | None = None,
+    max_rows: int | None = None,
+    api_key: str | None = None,
+    **options: Any,
+) -> Any:
+    """The frame's rows, in their order and on their index, with `depth` and `outlyingness` in place of the features.
+
+    The work is done before it returns, and the result is persisted. `columns` names the features; by default the
+    service picks them from the first rows. `max_rows` is the most that a replica gets at once, and the size of a
+    sample. The options are those of a stored dataset, such as `metric` and `missing`.
+    """
+    if options.get("standardize") and label_column is not None:
+        raise ValueError("with labels, each group of classes would get another scale; standardize the frame first")
+    replicas, parts = Replicas([urls] if isinstance(urls, str) else list(urls), api_key), frame.to_delayed()
+    heads = (delayed(lambda part: part.head(200).copy())(part).compute() for part in parts)
+    head = next((head for head in heads if len(head)), None)
+    if head is None:
+        raise ValueError("the frame has no rows")
+    job = Job(replicas, list(columns or choose_features(head, label_column, replicas)), label_column, options)
+    job.max_rows = max_rows or max(GROUP_BYTES // job.matrix(head)[0].nbytes, 1000)
+    plan(job, frame)
+    try:
+        shared = delayed(job, traverse=False)
+        samples = [delayed(draw)(shared, part, at) for at, part in enumerate(parts)]
+        compute(*(delayed(store)(shared, own, [sample[own] for sample in samples]) for own in job.sampled))
+
+        splits = [delayed(split, nout=2)(shared, part, at) for at, part in enumerate(parts)]
+        groups = sorted(set(job.group_of.values()))
+        ranked = [delayed(rank_group)(shared, group, [pieces[group] for _, pieces in splits]) for group in groups]
+        joined = [delayed(join)(rest, [group[at] for group in ranked]) for at, (rest, _) in enumerate(splits)]
+        with_no_rows = head.drop(columns=job.features).iloc[:0].assign(**dict.fromkeys(MEASURES, np.nan))
+        result = dd.from_delayed(joined, with_no_rows, frame.divisions, verify_meta=False).persist()
+        # Waits for every partition, and raises what went wrong.
+        result.map_partitions(len).compute()
+        return result
+    finally:
+        for name, _ in job.sampled.values():
+            replicas.forget(name)
+
+
+def choose_features(head: pd.DataFrame, label_column: Hashable | None, replicas: Replicas) -> list[Hashable]:
+    head = head.drop(columns=[] if label_column is None else [label_column])
+    head = head.drop(columns=[column for column in head if pd.api.types.infer_dtype(head[column]) == "string"])
+    body = Body(points(head), "application/octet-stream")
+    found = replicas.any(0, lambda client: client._transport.call("POST", "/v1/preview", body))["columns"]
+    features = [column for column, own in zip(head, found, strict=True) if own["role"] == "feature"]
+    if not features:
+        raise ValueError("the features cannot be told from the other columns; name them in `columns`")
+    return features
+
+
+def plan(job: Job, frame: Any) -> None:
+    if job.label_column is None:
+        sizes = [len(frame)]
+    else:
+        counts = frame[job.label_column].value_counts().compute()
+        job.labels, sizes = counts.index[counts > 0].tolist(), counts[counts > 0].tolist()
+    # Enough groups to keep every replica at work.
+    capacity, group, filled = min(job.max_rows, -(-sum(sizes) // len(job.replicas.urls))), -1, np.inf
+    for own in sorted(range(len(sizes)), key=lambda own: -sizes[own]):
+        if sizes[own] > job.max_rows:
+            job.sampled[own] = f"dask-{uuid.uuid4().hex}", job.max_rows / sizes[own]
+            continue
+        if filled + sizes[own] > capacity:
+            group, filled = group + 1, 0
+        job.group_of[own], filled = group, filled + sizes[own]
+
+
+def draw(job: Job, part: pd.DataFrame, at: int) -> dict[int, Array]:
+    classes, chance = job.classes(part), np.random.default_rng(at).random(len(part))
+    return {own: job.matrix(part[(classes == own) & (chance < share)]) for own, (_, share) in job.sampled.items()}
+
+
+def store(job: Job, own: int, pieces: list[Array]) -> None:
+    sample = np.concatenate([piece for piece in pieces if len(piece)])
+    matrix, labels = job.with_company(sample, np.full(len(sample), own))
+    options = {name: value for name, value in job.options.items() if name != "weighting"}
+    job.replicas.all(lambda client: client.put(job.sampled[own][0], matrix, labels, **options))
+
+
+def measures(result: Result) -> Array:
+    return np.array([result["rows"].get(name, [None] * len(result.depth)) for name in MEASURES], float).T
+
+
+def score(job: Job, own: int, matrix: Array, client: Client) -> Array:
+    labels = np.full(len(matrix), own) if len(job.labels) > 1 else None
+    options = {name: job.options.get(name) for name in ("missing", "weighting")}
+    return measures(client.dataset(job.sampled[own][0]).score(matrix, labels, **options))
+
+
+Piece = tuple[Array, Array, Array]
+"""Some rows of a partition: their places, their classes and their features."""
+
+
+def split(job: Job, part: pd.DataFrame, at: int) -> tuple[pd.DataFrame, dict[int, Piece]]:
+    """The partition without its features, with the sampled classes scored; and each group's rows."""
+    classes, found = job.classes(part), np.full((len(part), len(MEASURES)), np.nan)
+    for own in job.sampled:
+        rows, step = np.flatnonzero(classes == own), max(job.max_rows // 4, 1)
+        for batch in (rows[first : first + step] for first in range(0, len(rows), step)):
+            found[batch] = job.replicas.any(at + own, partial(score, job, own, job.matrix(part.iloc[batch])))
+    groups = np.array([job.group_of.get(own, -1) for own in range(len(job.labels))] + [-1])[classes]
+    places = {group: np.flatnonzero(groups == group) for group in set(job.group_of.values())}
+    pieces = {group: (rows, classes[rows], job.matrix(part.iloc[rows])) for group, rows in places.items()}
+    return part.drop(columns=job.features).assign(**dict(zip(MEASURES, found.T, strict=True))), pieces
+
+
+def rank_group(job: Job, group: int, pieces: list[Piece]) -> list[tuple[Array, Array]]:
+    """For each partition, the places of the group's rows and their measures."""
+    classes, matrix = (np.concatenate([piece[at] for piece in pieces if len(piece[0])]) for at in (1, 2))
+    sent = job.with_company(matrix, classes)
+    found = measures(job.replicas.any(group, lambda client: client.rank(*sent, **job.options)))
+    ends = np.cumsum([len(piece[0]) for piece in pieces])
+    return [(piece[0], own) for piece, own in zip(pieces, np.split(found, ends), strict=False)]
+
+
+def join(rest: pd.DataFrame, ranked: list[tuple[Array, Array]]) -> pd.DataFrame:
+    found = rest[MEASURES].to_numpy(copy=True)
+    for rows, own in ranked:
+        found[rows] = own
+    return rest.assign(**dict(zip(MEASURES, found.T, strict=True)))

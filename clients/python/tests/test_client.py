@@ -1,0 +1,146 @@
+import http.server
+import json
+import pickle
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from sklearn.neighbors import kneighbors_graph
+
+import depthrank
+from depthrank import _progress
+
+pytestmark = pytest.mark.filterwarnings("ignore::depthrank.DepthRankWarning")
+POINTS = np.random.default_rng(0).standard_normal((200, 5))
+POINTS[17] = 12
+LABELS = ["a", "b"] * 100
+SOURCE = Path(depthrank.__file__).parents[1]
+FRAME = pd.DataFrame(POINTS, index=np.arange(200)[::-1] * 3, columns=list("vwxyz"))
+
+
+def test_two_points_have_the_scores_of_the_closed_form(client):
+    result = client.rank([[0], [1]], k=1, teleport=[1, 0])
+    assert result["rows"]["score"] == pytest.approx([20 / 39, 19 / 39])
+
+
+def test_every_kind_of_data_gives_the_same_depths(client, tmp_path):
+    expected, labelled = client.rank(POINTS, LABELS).depth, FRAME.assign(kind=LABELS)
+    assert expected[17] == 0.01
+    labelled.to_csv(tmp_path / "data.csv", index=False)
+    for data, labels in [
+        (np.asfortranarray(POINTS), np.array(LABELS)),
+        (POINTS.tolist(), pd.Series(LABELS, dtype="category")),
+        (labelled, "kind"),
+        (pd.DataFrame({"embedding": list(POINTS), "price": 1.5}), pl.Series(LABELS)),
+        (pl.from_pandas(labelled), "kind"),
+        (pa.table(labelled.reset_index(drop=True)), "kind"),
+        (tmp_path / "data.csv", "kind"),
+        (str(tmp_path / "data.csv"), None),
+    ]:
+        assert np.array_equal(client.rank(data, labels).depth, expected)
+
+
+def test_rows_stand_on_the_frames_own_index_even_if_some_are_skipped(client):
+    frame = FRAME.copy()
+    frame.iloc[5, 2] = np.nan
+    with pytest.warns(depthrank.DepthRankWarning, match="rows_skipped") as caught:
+        result = client.rank(frame, missing="skip")
+    assert caught[0].filename == __file__
+    rows = result.to_pandas()
+    assert rows.index.equals(frame.index) and rows.depth.isna().tolist() == [row == 5 for row in range(200)]
+    assert rows.outlyingness.idxmax() == frame.index[17] and rows.depth[result.medians[None]] == 1
+    assert pickle.loads(pickle.dumps(result)).to_polars().height == result.to_arrow().num_rows == 200
+    assert len(client.rank(frame.dropna().set_axis([0] * 199)).to_pandas()) == 199
+
+
+def test_a_sparse_matrix_of_distances_ranks_as_its_points_do(client):
+    graph = kneighbors_graph(POINTS, 10, mode="distance")
+    expected = client.rank(POINTS, k=10)["rows"]["score"]
+    assert client.rank(neighbors=graph)["rows"]["score"] == pytest.approx(expected, abs=1e-8)
+
+
+def test_a_dataset_through_its_life(client):
+    dataset = client.put("life", POINTS[:150], LABELS[:150])
+    assert dataset.add(POINTS[150:], LABELS[150:])["added"] == 50
+    assert dataset.medians().medians == client.rank(POINTS, LABELS).medians
+    assert dataset.score(FRAME.iloc[[17]], ["b"]).to_pandas().depth[FRAME.index[17]] == 0.01
+    assert dataset.relabel([17], ["a"])["relabelled"] == 1 and dataset.point(17)["label"] == "a"
+    assert dataset.remove(17)["deleted"] == 1 and 17 not in dataset.rank().to_pandas().id.tolist()
+    assert len(dataset.medians(top=2).to_pandas()) == 4
+    dataset.delete()
+    assert "life" not in client.datasets()
+
+
+def test_every_failure_is_one_exception_with_a_code(client, monkeypatch):
+    with pytest.raises(depthrank.DepthRankError, match="row 1") as caught:
+        client.rank([[0], [np.nan]])
+    assert (pickle.loads(pickle.dumps(caught.value)).code, caught.value.status) == ("invalid_data", 422)
+    with depthrank.Client() as ended:
+        pass
+    with pytest.raises(depthrank.DepthRankError, match="unreachable"):
+        ended.rank(POINTS)
+    monkeypatch.setenv("DEPTHRANK_BINARY", "there-is-no-such-program")
+    with pytest.raises(depthrank.DepthRankError, match="cargo install"):
+        depthrank.Client()
+
+
+def test_a_busy_server_is_asked_again_when_it_says(monkeypatch):
+    bodies, waits = [], []
+
+    class Busy(http.server.BaseHTTPRequestHandler):
+        def do_POST(self):
+            bodies.append(self.rfile.read(int(self.headers["Content-Length"])))
+            self.send_response(429 if len(bodies) < 3 else 200)
+            self.send_header("Retry-After", str(7 * len(bodies)))
+            self.end_headers()
+            self.wfile.write(json.dumps({"code": "busy", "detail": "", "status": 429, "done": len(bodies)}).encode())
+
+    monkeypatch.setattr(time, "sleep", waits.append)
+    with http.server.HTTPServer(("127.0.0.1", 0), Busy) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        assert depthrank.Client(f"127.0.0.1:{server.server_port}").rank(POINTS)["done"] == 3
+        server.shutdown()
+    assert waits == [7, 14] and len(set(bodies)) == 1
+
+
+def test_the_progress_bar_shows_stages_and_errors_still_come_through(monkeypatch, capsys):
+    monkeypatch.setattr(_progress, "PATIENCE", 0)
+    with depthrank.Client(progress=True) as client:
+        assert client.rank(POINTS).depth.argmin() == 17
+        assert "read [" in capsys.readouterr().err
+        with pytest.raises(depthrank.DepthRankError, match="not_found"):
+            client.dataset("absent").describe()
+
+
+def test_a_result_plots_itself(client):
+    import matplotlib
+
+    matplotlib.use("agg")
+    result = client.rank(POINTS, LABELS)
+    assert len(result.plot().collections[0].get_offsets()) == 200
+    assert len(result.plot("label").collections) == 2
+
+
+@pytest.mark.parametrize("ending", ["pass", "os.kill(os.getpid(), 9)"])
+def test_the_program_ends_with_python_and_no_extra_is_imported(ending):
+    script = f"""import os, sys, depthrank
+client = depthrank.Client()
+assert not {{"pandas", "pyarrow", "polars", "sklearn", "dask"}} & set(sys.modules)
+print(client.url, flush=True)
+{ending}"""
+    url = subprocess.run([sys.executable, "-c", script], stdout=subprocess.PIPE, text=True, cwd=SOURCE).stdout
+    assert url.startswith("http://127.0.0.1:")
+    with pytest.raises(depthrank.DepthRankError, match="unreachable"):
+        for _ in range(600):
+            with pytest.raises(depthrank.DepthRankError) as caught:
+                depthrank.Client(url.strip()).datasets()
+            if caught.value.code != "unauthorized":
+                raise caught.value
+            time.sleep(0.05)

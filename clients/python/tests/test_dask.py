@@ -1,0 +1,37 @@
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+
+import depthrank
+from bench.server import Server
+
+
+@pytest.fixture
+def frame():
+    random = np.random.default_rng(0)
+    kinds = random.choice(["large", "small", "tiny", "other"], 9000, p=[0.7, 0.15, 0.05, 0.1])
+    points = random.standard_normal((9000, 6)) + 8 * (kinds == "small")[:, None]
+    return pd.DataFrame(points, np.arange(9000) * 2, list("abcdef")).assign(kind=kinds)
+
+
+def test_small_classes_are_exact_and_a_large_one_is_near_though_a_replica_is_gone(client, frame):
+    expected = client.rank(frame, "kind").to_pandas()
+    with Server() as alive, Server() as lost:
+        lost.process.kill()
+        result = depthrank.dask.rank(dd.from_pandas(frame, 5), [lost.url, alive.url], "kind", max_rows=2000).compute()
+        assert depthrank.Client(alive.url).datasets() == []
+    assert result.index.equals(frame.index) and list(result) == ["kind", "depth", "outlyingness"]
+    is_large = frame.kind == "large"
+    assert result.depth[~is_large].equals(expected.depth[~is_large])
+    assert result.depth[is_large].corr(expected.depth[is_large], "spearman") > 0.97
+
+
+def test_a_column_of_vectors_without_labels_follows_the_distance_from_the_middle(tmp_path):
+    points = np.random.default_rng(1).standard_normal((6000, 4)).astype(np.float32)
+    pd.DataFrame({"price": 1.5, "embedding": list(points)}).to_parquet(tmp_path / "all.parquet", row_group_size=1500)
+    with Server() as server, dask.config.set({"dataframe.convert-string": False}):
+        frame = dd.read_parquet(tmp_path / "all.parquet", split_row_groups=True)
+        result = depthrank.dask.rank(frame, server.url, max_rows=2500).compute()
+    assert np.corrcoef(result.depth.rank(), pd.Series(np.linalg.norm(points, axis=1)).rank())[0, 1] < -0.97

@@ -1,0 +1,214 @@
+//! A change to a cloud's points or labels, and the cloud that it leaves.
+
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+
+use crate::cloud::{Cloud, Ids, Labels, Matrix, Name, Sites, Space, spellings};
+use crate::control::Control;
+use crate::error::{Result, Warning, refuse};
+use crate::index::NONE;
+
+pub enum Change {
+    /// A point whose id is there already is replaced, and keeps its label unless `labels` are given.
+    /// Without `has_ids`, the ids count on from the dataset's.
+    Add {
+        points: Matrix,
+        ids: Ids,
+        has_ids: bool,
+        labels: Option<Vec<Option<Name>>>,
+    },
+    Relabel {
+        ids: Vec<Name>,
+        labels: Vec<Option<Name>>,
+    },
+    Delete {
+        ids: Vec<Name>,
+    },
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Counts {
+    pub added: usize,
+    pub replaced: usize,
+    pub relabelled: usize,
+    pub deleted: usize,
+}
+
+/// The rows after a change. The old ones keep their order, and new ones follow.
+pub struct Revision {
+    ids: Vec<Name>,
+    labels: Vec<Option<Name>>,
+    sources: Vec<RowSource>,
+    pub counts: Counts,
+    /// Above every integer id that there has been, so that none is given out twice.
+    pub next_id: u64,
+    pub warnings: Vec<Warning>,
+}
+
+#[derive(Clone, Copy)]
+enum RowSource {
+    Old(u32),
+    Sent(u32),
+}
+
+impl Revision {
+    pub fn new(cloud: &Cloud, change: &Change, next_id: u64, control: &Control) -> Result<Self> {
+        let sent = if let Change::Add { ids, .. } = change { ids.len() } else { 0 };
+        let label_bytes: usize = (0..cloud.labels.class_count())
+            .map(|class| cloud.labels.name(class).bytes() * cloud.labels.members(class).len())
+            .sum();
+        control.reserve(cloud.ids.bytes() + label_bytes + (cloud.len() + sent) * 4 * size_of::<Name>())?;
+        let rows = 0..cloud.len() as u32;
+        let mut revision = Self {
+            ids: rows.clone().map(|row| cloud.ids.of_row(row).into_owned()).collect(),
+            labels: rows.clone().map(|row| cloud.labels.of_row(row).cloned()).collect(),
+            sources: rows.map(RowSource::Old).collect(),
+            counts: Counts::default(),
+            next_id,
+            warnings: Vec::new(),
+        };
+        revision.raise_next_id();
+        match change {
+            Change::Add { ids, has_ids, labels, .. } => revision.add(cloud, ids, *has_ids, labels.as_deref())?,
+            Change::Relabel { ids, labels } => revision.relabel(cloud, ids, labels)?,
+            Change::Delete { ids } => revision.delete(cloud, ids)?,
+        }
+        revision.raise_next_id();
+        Ok(revision)
+    }
+
+    fn raise_next_id(&mut self) {
+        let after =
+            |id: &Name| if let Name::Integer(id @ 0..) = id { u64::try_from(id + 1).unwrap_or(u64::MAX) } else { 0 };
+        self.next_id = self.ids.iter().map(after).fold(self.next_id, u64::max);
+    }
+
+    fn add(&mut self, cloud: &Cloud, ids: &Ids, has_ids: bool, labels: Option<&[Option<Name>]>) -> Result<()> {
+        let mut ids: Vec<Name> = (0..ids.len() as u32).map(|row| ids.of_row(row).into_owned()).collect();
+        if !has_ids {
+            if self.next_id > u64::MAX / 2 || self.ids.iter().any(|id| !matches!(id, Name::Integer(_))) {
+                refuse!(InvalidData, "the dataset's points have ids of their own, so new ones need `ids` too");
+            }
+            ids.iter_mut().for_each(|id| {
+                if let Name::Integer(row) = id {
+                    *row += i128::from(self.next_id)
+                }
+            });
+        }
+        for (sent, (id, row)) in ids.iter().zip(rows_once(cloud, &ids)?).enumerate() {
+            let row = row.map_or(self.ids.len(), |row| row as usize);
+            if row == self.ids.len() {
+                self.ids.push(id.clone());
+                self.labels.push(None);
+                self.sources.push(RowSource::Sent(sent as u32));
+                self.counts.added += 1;
+            } else {
+                self.sources[row] = RowSource::Sent(sent as u32);
+                self.counts.replaced += 1;
+            }
+            labels.iter().for_each(|labels| self.labels[row] = as_spelled(cloud, &labels[sent]));
+        }
+        Ok(())
+    }
+
+    fn relabel(&mut self, cloud: &Cloud, ids: &[Name], labels: &[Option<Name>]) -> Result<()> {
+        for ((id, row), label) in ids.iter().zip(rows_once(cloud, ids)?).zip(labels) {
+            let Some(row) = row else {
+                refuse!(InvalidData, "`ids`: no point has the id {}; a new point needs `points` too", id.quoted())
+            };
+            let label = as_spelled(cloud, label);
+            self.counts.relabelled += usize::from(self.labels[row as usize] != label);
+            self.labels[row as usize] = label;
+        }
+        Ok(())
+    }
+
+    /// An id that is gone already is no error, so that a deletion can be repeated.
+    fn delete(&mut self, cloud: &Cloud, ids: &[Name]) -> Result<()> {
+        let (rows, mut is_kept) = (cloud.ids.rows_of(ids), vec![true; cloud.len()]);
+        rows.iter().flatten().for_each(|&row| is_kept[row as usize] = false);
+        if let Some(first) = rows.iter().position(Option::is_none) {
+            let (count, first) = (rows.iter().filter(|row| row.is_none()).count(), ids[first].quoted());
+            self.warnings
+                .push(Warning::new("unknown_ids", format!("no point has {count} of the ids, such as {first}")));
+        }
+        if !is_kept.contains(&true) {
+            refuse!(InvalidData, "that would leave no points; DELETE the dataset instead");
+        }
+        fn keep<T>(list: &mut Vec<T>, is_kept: &[bool]) {
+            let mut is_kept = is_kept.iter();
+            list.retain(|_| is_kept.next() == Some(&true));
+        }
+        keep(&mut self.ids, &is_kept);
+        keep(&mut self.labels, &is_kept);
+        keep(&mut self.sources, &is_kept);
+        self.counts.deleted = cloud.len() - self.ids.len();
+        Ok(())
+    }
+
+    pub fn class_count(&self) -> usize {
+        self.labels.iter().flatten().collect::<HashSet<_>>().len()
+    }
+
+    pub(super) fn moves_points(&self) -> bool {
+        self.counts.added + self.counts.replaced + self.counts.deleted > 0
+    }
+
+    /// The row that each of `count` old ones has now, or [`NONE`] if its point is gone.
+    pub(super) fn new_rows(&self, count: usize) -> Vec<u32> {
+        let mut new_rows = vec![NONE; count];
+        for (source, row) in self.sources.iter().zip(0..) {
+            if let RowSource::Old(old) = *source {
+                new_rows[old as usize] = row;
+            }
+        }
+        new_rows
+    }
+
+    /// `sent` are the change's points, scaled as the cloud's are.
+    pub(super) fn cloud(
+        &self,
+        old: &Cloud,
+        sent: Option<&Matrix>,
+        has_own_sites: bool,
+        control: &Control,
+    ) -> Result<Cloud> {
+        let mut space = old.space.clone();
+        if let Some(old) = old.space.as_ref().filter(|_| self.moves_points()) {
+            let row = |source: &RowSource| match *source {
+                RowSource::Old(row) => (&old.matrix, row),
+                RowSource::Sent(row) => (sent.unwrap_or(&old.matrix), row),
+            };
+            let width = old.matrix.values().width().max(sent.map_or(1, |sent| sent.values().width()));
+            control.reserve(self.sources.len() * old.matrix.columns() * width)?;
+            let matrix = Matrix::gathered(self.sources.iter().map(row), old.matrix.columns(), width)?;
+            let sites = if has_own_sites {
+                Sites::one_per_row(matrix.rows(), control)
+            } else {
+                Sites::merge_copies(&matrix, control)
+            };
+            space = Some(Arc::new(Space { matrix, scaling: old.scaling.clone(), sites: Arc::new(sites?) }));
+        }
+        let (mut labels, are_row_numbers) =
+            (self.labels.clone(), self.ids.iter().zip(0..).all(|(id, row)| *id == Name::Integer(row)));
+        spellings::unify(&mut labels);
+        let ids = if are_row_numbers { Ids::RowNumbers(self.ids.len()) } else { Ids::Given(self.ids.clone()) };
+        Ok(Cloud { ids, labels: Labels::new(&labels), shape: old.shape.clone(), space })
+    }
+}
+
+/// A table cannot tell `7` from `"7"`, so a label that the cloud has keeps its type.
+fn as_spelled(cloud: &Cloud, label: &Option<Name>) -> Option<Name> {
+    label.as_ref().map(|label| cloud.labels.class_named(label).map_or(label, |class| cloud.labels.name(class)).clone())
+}
+
+fn rows_once(cloud: &Cloud, ids: &[Name]) -> Result<Vec<Option<u32>>> {
+    let (rows, mut seen) = (cloud.ids.rows_of(ids), HashMap::default());
+    for (id, row) in ids.iter().zip(&rows).filter_map(|(id, row)| Some((id, (*row)?))) {
+        if let Some(other) = seen.insert(row, id) {
+            refuse!(InvalidData, "`ids`: {} and {} are the same point; ids must differ", other.quoted(), id.quoted());
+        }
+    }
+    Ok(rows)
+}

@@ -1,0 +1,6 @@
+//! A cloud, its options, and the graphs that follow from those.
+
+mod graphs;
+mod revise;
+
+pub use graphs::{Dataset, ReadLists, StoredGraph};

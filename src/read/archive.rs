@@ -1,0 +1,75 @@
+//! Zip archives, which .npz files and workbooks are.
+
+use std::io::{Cursor, Read};
+
+use bytes::Bytes;
+use zip::{CompressionMethod, ZipArchive};
+
+use super::meter::{Meter, damaged, guarded};
+use crate::error::Result;
+
+pub const MAGIC: &[u8] = b"PK\x03\x04";
+/// What the library keeps for each entry, whose record takes at least 46 bytes.
+const BYTES_PER_ENTRY: usize = 512;
+
+pub fn has_entry(content: &[u8], name: &str) -> bool {
+    // Names stand in the directory, at the end, or in a cut file only before their entries.
+    let ends = [&content[..content.len().min(1 << 16)], &content[content.len().saturating_sub(1 << 20)..]];
+    content.starts_with(MAGIC) && ends.iter().any(|end| memchr::memmem::find(end, name.as_bytes()).is_some())
+}
+
+pub struct Archive {
+    format: &'static str,
+    content: Bytes,
+    zip: ZipArchive<Cursor<Bytes>>,
+    /// Each entry's name and size, whose sum is within the limit on bodies.
+    pub entries: Vec<(String, usize)>,
+}
+
+impl Archive {
+    pub fn open(format: &'static str, content: &Bytes, meter: Meter) -> Result<Self> {
+        meter.control.reserve(BYTES_PER_ENTRY * memchr::memmem::find_iter(content, b"PK\x01\x02").count())?;
+        let mut zip = guarded(format, || ZipArchive::new(Cursor::new(content.clone())))?;
+        let count = zip.len();
+        let entry = |at| {
+            let describe = || {
+                zip.by_index_raw(at)
+                    .map(|entry| (String::from_utf8_lossy(entry.name_raw()).into(), entry.size() as usize))
+            };
+            guarded(format, describe)
+        };
+        let entries: Vec<(String, usize)> = (0..count).map(entry).collect::<Result<_>>()?;
+        let total = entries.iter().fold(0u64, |sum, entry| sum.saturating_add(entry.1 as u64));
+        meter.limits.check_body(total).map_err(|error| error.within(&format!("the {format} file, unpacked")))?;
+        Ok(Self { format, content: content.clone(), zip, entries })
+    }
+
+    /// Hands over an entry piece by piece, and never more than its stated size.
+    pub fn stream(&mut self, at: usize, meter: Meter, mut consume: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        let (format, mut left, mut piece) = (self.format, self.entries[at].1, vec![0; 1 << 16]);
+        let mut entry = self.zip.by_index(at).map_err(|error| damaged(format, error))?;
+        loop {
+            let read = guarded(format, || entry.read(&mut piece))?;
+            left = left.checked_sub(read).ok_or_else(|| damaged(format, "an entry is longer than it claims"))?;
+            if read == 0 {
+                return Ok(());
+            }
+            consume(&piece[..read]).and_then(|()| meter.control.check())?;
+        }
+    }
+
+    pub fn read(&mut self, at: usize, meter: Meter) -> Result<Bytes> {
+        let (format, size) = (self.format, self.entries[at].1);
+        let entry = self.zip.by_index_raw(at).map_err(|error| damaged(format, error))?;
+        let start =
+            entry.data_start().filter(|_| entry.compression() == CompressionMethod::Stored && !entry.encrypted());
+        let stored = start.and_then(|start| self.content.get(start as usize..)?.get(..size));
+        if let Some(stored) = stored.filter(|stored| crc32fast::hash(stored) == entry.crc32()) {
+            return Ok(self.content.slice_ref(stored));
+        }
+        drop(entry);
+        let mut unpacked = meter.control.buffer(size)?;
+        self.stream(at, meter, |piece| unpacked.append(piece))?;
+        Ok(unpacked.into_bytes())
+    }
+}

@@ -1,0 +1,133 @@
+//! Arrow's arrays as cells.
+
+use std::ops::Range;
+
+use arrow_array::Array;
+use arrow_array::cast::AsArray;
+use arrow_array::types::{
+    Decimal128Type, Float16Type, Float32Type, Float64Type, Int8Type, Int16Type, Int32Type, Int64Type, UInt8Type,
+    UInt16Type, UInt32Type, UInt64Type,
+};
+use arrow_schema::{DataType, Field};
+
+use crate::error::Result;
+use crate::read::meter::Meter;
+use crate::read::table::{Cell, Content, TableColumn, Visitor};
+
+pub fn column(field: &Field) -> TableColumn {
+    let (content, is_single) = content(field.data_type());
+    TableColumn { is_single, ..TableColumn::new(field.name(), content) }
+}
+
+fn content(kind: &DataType) -> (Content, bool) {
+    use DataType::*;
+    match kind {
+        Null => (Content::Nothing, true),
+        Boolean => (Content::Booleans, true),
+        Int8 | Int16 | UInt8 | UInt16 | Float16 | Float32 => (Content::Numbers, true),
+        Int32 | Int64 | UInt32 | UInt64 | Float64 | Decimal128(..) => (Content::Numbers, false),
+        Utf8 | LargeUtf8 | Utf8View => (Content::Text, false),
+        Dictionary(_, values) if !values.is_nested() => content(values),
+        List(item) | LargeList(item) | FixedSizeList(item, _) => match content(item.data_type()) {
+            (Content::Numbers | Content::Booleans, is_single) => (Content::Vectors(0), is_single),
+            _ => (Content::Other, false),
+        },
+        _ => (Content::Other, false),
+    }
+}
+
+type Getter<'a> = Box<dyn Fn(usize) -> Cell<'a> + 'a>;
+
+/// For an array that is not a list.
+fn getter(array: &dyn Array) -> Getter<'_> {
+    macro_rules! get {
+        ($typed:expr, $value:ident => $cell:expr) => {{
+            let typed = $typed;
+            Box::new(move |at| {
+                let $value = typed.value(at);
+                if typed.is_null(at) { Cell::Missing } else { $cell }
+            })
+        }};
+        ($variant:ident $type:ty) => {
+            get!(array.as_primitive::<$type>(), value => Cell::$variant(value.into()))
+        };
+    }
+    match *array.data_type() {
+        DataType::Int8 => get!(Integer Int8Type),
+        DataType::Int16 => get!(Integer Int16Type),
+        DataType::Int32 => get!(Integer Int32Type),
+        DataType::Int64 => get!(Integer Int64Type),
+        DataType::UInt8 => get!(Integer UInt8Type),
+        DataType::UInt16 => get!(Integer UInt16Type),
+        DataType::UInt32 => get!(Integer UInt32Type),
+        DataType::UInt64 => get!(Integer UInt64Type),
+        DataType::Float16 => get!(Number Float16Type),
+        DataType::Float32 => get!(Number Float32Type),
+        DataType::Float64 => get!(Number Float64Type),
+        DataType::Decimal128(_, scale) => {
+            get!(array.as_primitive::<Decimal128Type>(), value => Cell::decimal(value, scale.into()))
+        }
+        DataType::Boolean => get!(array.as_boolean(), value => Cell::Bool(value)),
+        DataType::Utf8 => get!(array.as_string::<i32>(), text => Cell::Text(text)),
+        DataType::LargeUtf8 => get!(array.as_string::<i64>(), text => Cell::Text(text)),
+        DataType::Utf8View => get!(array.as_string_view(), text => Cell::Text(text)),
+        DataType::Dictionary(..) => {
+            let (keys, values) = (getter(array.as_any_dictionary().keys()), getter(array.as_any_dictionary().values()));
+            Box::new(move |at| if let Cell::Integer(key) = keys(at) { values(key as usize) } else { Cell::Missing })
+        }
+        _ => Box::new(|_| Cell::Missing),
+    }
+}
+
+pub fn visit(array: &dyn Array, visitor: Visitor, meter: Meter) -> Result<()> {
+    match *array.data_type() {
+        DataType::List(_) => {
+            let (list, starts) = (array.as_list::<i32>(), array.as_list::<i32>().value_offsets());
+            visit_lists(array, list.values(), &|row| starts[row] as usize..starts[row + 1] as usize, visitor, meter)
+        }
+        DataType::LargeList(_) => {
+            let (list, starts) = (array.as_list::<i64>(), array.as_list::<i64>().value_offsets());
+            visit_lists(array, list.values(), &|row| starts[row] as usize..starts[row + 1] as usize, visitor, meter)
+        }
+        DataType::FixedSizeList(_, width) => {
+            let span = |row: usize| row * width as usize..(row + 1) * width as usize;
+            visit_lists(array, array.as_fixed_size_list().values(), &span, visitor, meter)
+        }
+        _ => {
+            let get = getter(array);
+            (0..array.len())
+                .map(|row| visitor(get(row)))
+                .find(|goes_on| !matches!(goes_on, Ok(true)))
+                .transpose()
+                .map(drop)
+        }
+    }
+}
+
+fn visit_lists(
+    lists: &dyn Array,
+    items: &dyn Array,
+    span: &dyn Fn(usize) -> Range<usize>,
+    visitor: Visitor,
+    meter: Meter,
+) -> Result<()> {
+    let (get, mut values, is_full) = (getter(items), Vec::new(), items.null_count() == 0);
+    let (singles, doubles) = (items.as_primitive_opt::<Float32Type>(), items.as_primitive_opt::<Float64Type>());
+    for row in 0..lists.len() {
+        meter.limits.check_shape(1, span(row).len())?;
+        let cell = match (singles, doubles) {
+            _ if lists.is_null(row) => Cell::Missing,
+            (Some(singles), _) if is_full => Cell::Singles(&singles.values()[span(row)]),
+            (_, Some(doubles)) if is_full => Cell::Doubles(&doubles.values()[span(row)]),
+            _ => {
+                values.clear();
+                values.extend(span(row).map(|at| get(at).number()));
+                Cell::Doubles(&values)
+            }
+        };
+        if !visitor(cell)? {
+            break;
+        }
+    }
+    Ok(())
+}

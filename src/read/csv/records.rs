@@ -1,0 +1,153 @@
+//! Splits text into rows of cells. The `csv` crate cannot split on runs of spaces, and reads past
+//! an unclosed quote in silence.
+
+use std::borrow::Cow;
+
+use crate::error::{Result, quoted, refuse};
+use crate::read::table::Delimiter;
+
+#[derive(Clone, Debug, Default)]
+pub struct Record<'a> {
+    /// From 1, as editors count.
+    pub line: usize,
+    /// Trimmed, and without quotes.
+    pub cells: Vec<Cow<'a, str>>,
+    /// The cells that had spaces at their ends inside their quotes, with those.
+    padded: Vec<(usize, String)>,
+    pub starts_with_hash: bool,
+    pub starts_with_quote: bool,
+}
+
+impl Record<'_> {
+    /// A cell with any spaces that its quotes protect.
+    pub fn exact(&self, column: usize) -> &str {
+        self.padded.iter().find(|cell| cell.0 == column).map_or(&self.cells[column], |cell| &cell.1)
+    }
+
+    /// The row as an error message shows it.
+    pub fn quoted(&self) -> String {
+        quoted(&self.cells.join(", "))
+    }
+}
+
+#[derive(Clone)]
+pub struct Records<'a> {
+    rest: &'a str,
+    line: usize,
+    delimiter: Delimiter,
+    most_cells: usize,
+    /// In a table of one column, pandas writes a missing value as a line of `""`.
+    pub keeps_empty_quotes: bool,
+}
+
+impl<'a> Records<'a> {
+    pub fn new(text: &'a str, delimiter: Delimiter, most_cells: usize) -> Self {
+        // DOS ends files with Ctrl-Z.
+        Self { rest: text.trim_end_matches('\x1a'), line: 1, delimiter, most_cells, keeps_empty_quotes: false }
+    }
+
+    /// Reads the next row that has anything in it; false at the end.
+    pub fn read(&mut self, record: &mut Record<'a>) -> Result<bool> {
+        while self.read_even_empty(record)? {
+            if !self.is_empty(record) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    pub fn is_empty(&self, record: &Record) -> bool {
+        record.cells.iter().all(|cell| cell.is_empty()) && !(self.keeps_empty_quotes && record.starts_with_quote)
+    }
+
+    pub fn read_even_empty(&mut self, record: &mut Record<'a>) -> Result<bool> {
+        if self.rest.is_empty() {
+            return Ok(false);
+        }
+        let (delimiter, on_spaces) = (self.delimiter.byte(), self.delimiter == Delimiter::Space);
+        let is_padding = |byte: u8| byte == b' ' || (byte == b'\t' && delimiter != b'\t');
+        let ends_cell = |byte: u8| byte == delimiter || byte == b'\n' || byte == b'\r' || (on_spaces && byte == b'\t');
+        record.cells.clear();
+        record.padded.clear();
+        record.line = self.line;
+        self.skip(is_padding);
+        (record.starts_with_hash, record.starts_with_quote) = (self.rest.starts_with('#'), self.rest.starts_with('"'));
+        loop {
+            let quoted = if self.rest.starts_with('"') {
+                self.quoted(record.starts_with_hash, |byte| ends_cell(byte) || is_padding(byte))?
+            } else {
+                None
+            };
+            let (cell, rest) = self.rest.split_at(self.rest.bytes().position(ends_cell).unwrap_or(self.rest.len()));
+            record.cells.push(match quoted {
+                Some(quoted) if cell.trim().is_empty() && quoted.trim().len() < quoted.len() => {
+                    record.padded.push((record.cells.len(), quoted.to_string()));
+                    quoted.trim().to_owned().into()
+                }
+                Some(quoted) if cell.trim().is_empty() => quoted,
+                Some(_) => refuse!(
+                    UnreadableBody,
+                    "line {}: text follows a closing quote; a quote inside a cell is written as two",
+                    self.line
+                ),
+                None => Cow::Borrowed(cell.trim()),
+            });
+            if record.cells.len() > self.most_cells {
+                refuse!(
+                    TooLarge,
+                    "line {} has more than {} cells; raise the limit with --max-dimensions",
+                    self.line,
+                    self.most_cells
+                );
+            }
+            self.rest = rest;
+            let has_delimiter = !on_spaces && self.rest.as_bytes().first() == Some(&delimiter);
+            self.rest = &self.rest[usize::from(has_delimiter)..];
+            self.skip(is_padding);
+            if !has_delimiter && matches!(self.rest.as_bytes(), [] | [b'\n' | b'\r', ..]) {
+                self.rest = self.rest.strip_prefix("\r\n").or(self.rest.get(1..)).unwrap_or("");
+                self.line += 1;
+                return Ok(true);
+            }
+        }
+    }
+
+    fn skip(&mut self, skips: impl Fn(u8) -> bool) {
+        self.rest = &self.rest[self.rest.bytes().position(|byte| !skips(byte)).unwrap_or(self.rest.len())..];
+    }
+
+    /// Reads a quoted cell. In what may be a comment, a quote that does not close properly on its
+    /// line is an ordinary character.
+    fn quoted(&mut self, in_comment: bool, may_follow: impl Fn(u8) -> bool) -> Result<Option<Cow<'a, str>>> {
+        let inside = &self.rest[1..];
+        let mut end = 0;
+        let closed = loop {
+            let stop = if in_comment { inside[end..].find(['"', '\n', '\r']) } else { inside[end..].find('"') };
+            let Some(at) = stop.map(|at| end + at).filter(|&at| inside.as_bytes()[at] == b'"') else { break false };
+            end = at;
+            match inside.as_bytes().get(end + 1) {
+                Some(b'"') => end += 2,
+                next => break next.is_none_or(|&next| may_follow(next)),
+            }
+        };
+        if !closed {
+            return if in_comment {
+                Ok(None)
+            } else {
+                refuse!(
+                    UnreadableBody,
+                    "line {}: a quoted cell is not closed; a quote inside a cell is written as two",
+                    self.line
+                )
+            };
+        }
+        let cell = &inside[..end];
+        self.line += inside[..end].matches('\n').count();
+        self.rest = &inside[end + 1..];
+        Ok(Some(if cell.contains(['"', '\r']) {
+            cell.replace("\"\"", "\"").replace("\r\n", "\n").replace('\r', "\n").into()
+        } else {
+            cell.into()
+        }))
+    }
+}

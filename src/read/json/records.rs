@@ -1,0 +1,189 @@
+//! JSON Lines, and arrays of records.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use foldhash::HashMap;
+use serde::de::{Deserializer, MapAccess, Visitor as MapVisitor};
+use serde_json::value::RawValue;
+
+use super::general::explain;
+use crate::error::{Code, Error, Result, quoted, refuse};
+use crate::read::meter::Meter;
+use crate::read::table::{
+    Cell, Columnar, ColumnarReader, Content, Schema, TableColumn, TableReader, Visitor, most_cells, parse_vector,
+};
+
+const CHUNK_ROWS: usize = 1024;
+
+/// Whether it is an array of objects, or one value on each of several lines.
+pub fn holds_records(text: &str) -> bool {
+    let text = text.trim_start();
+    if text.strip_prefix('[').is_some_and(|rest| rest.trim_start().starts_with('{')) {
+        return true;
+    }
+    let Some(end) = memchr::memchr(b'\n', text.as_bytes()) else { return false };
+    let (first, next) = (text[..end].trim_end(), text[end..].trim_start());
+    first.ends_with('}') && next.starts_with('{') || first.ends_with(']') && next.starts_with('[')
+}
+
+/// The text of every value, by column.
+#[derive(Default)]
+struct RecordCells<'a> {
+    places: HashMap<String, usize>,
+    /// Each column's name, and its values with their rows.
+    columns: Vec<(String, Vec<(u32, &'a str)>)>,
+    rows: u32,
+}
+
+pub fn records<'a>(text: &'a str, meter: Meter) -> Result<Box<dyn TableReader + 'a>> {
+    let (mut cells, is_array) = (
+        RecordCells::default(),
+        text.trim_start().strip_prefix('[').is_some_and(|rest| rest.trim_start().starts_with('{')),
+    );
+    if is_array {
+        meter
+            .control
+            .reserve(2 * size_of::<&str>() * memchr::memchr_iter(b',', text.as_bytes()).count().min(text.len() / 2))?;
+        let records: Vec<&RawValue> = serde_json::from_str(text).map_err(|error| explain(&error, text))?;
+        records.into_iter().try_for_each(|record| cells.add(record.get(), meter))?;
+    } else {
+        for record in serde_json::Deserializer::from_str(text).into_iter::<&RawValue>() {
+            cells.add(record.map_err(|error| explain(&error, text).within("JSON Lines"))?.get(), meter)?;
+        }
+    }
+    let columns: Vec<_> = cells.columns.iter().map(|(name, values)| TableColumn::new(name, content(values))).collect();
+    let has_header = columns.iter().any(|column| !column.name.is_empty());
+    ColumnarReader::open(
+        Schema { has_header, ..Schema::named(if is_array { "json" } else { "jsonl" }, columns) },
+        cells,
+        meter,
+    )
+}
+
+/// That of most of a column's first values.
+fn content(values: &[(u32, &str)]) -> Content {
+    let of_value = |value: &str| match value.as_bytes() {
+        [b'"', ..] => Content::Text,
+        [b't' | b'f', ..] => Content::Booleans,
+        [b'[', ..] if !value[1..].contains(['"', '[', '{']) => Content::Vectors(0),
+        [b'[' | b'{', ..] => Content::Other,
+        _ => Content::Numbers,
+    };
+    let seen: Vec<Content> = values
+        .iter()
+        .filter(|value| !["null", "[]"].contains(&value.1))
+        .take(50)
+        .map(|value| of_value(value.1))
+        .collect();
+    seen.iter()
+        .copied()
+        .max_by_key(|kind| seen.iter().filter(|other| *other == kind).count())
+        .unwrap_or(Content::Nothing)
+}
+
+impl<'a> RecordCells<'a> {
+    fn add(&mut self, record: &'a str, meter: Meter) -> Result<()> {
+        let row = self.rows;
+        if record.starts_with('[') {
+            self.add_value("", record, meter)?;
+        } else if record.starts_with('{') {
+            let members = Members { cells: self, meter };
+            serde_json::Deserializer::from_str(record)
+                .deserialize_map(members)
+                .map_err(|error| explain(&error, record))??;
+        } else {
+            refuse!(InvalidData, "row {row} is {}, but a record must be an object or an array", quoted(record));
+        }
+        self.rows += 1;
+        meter.limits.check_shape(self.rows as usize, 1).and_then(|()| meter.control.check())
+    }
+
+    fn add_value(&mut self, name: &str, value: &'a str, meter: Meter) -> Result<()> {
+        let column = match self.places.get(name) {
+            Some(&column) => column,
+            None if self.columns.len() == most_cells(meter) => {
+                refuse!(
+                    TooLarge,
+                    "the records have more than {} different fields; raise the limit with --max-dimensions",
+                    self.columns.len()
+                )
+            }
+            None => {
+                meter.control.reserve(4 * name.len() + 512)?;
+                self.columns.push((name.into(), Vec::new()));
+                *self.places.entry(name.into()).or_insert(self.columns.len() - 1)
+            }
+        };
+        let values = &mut self.columns[column].1;
+        if values.last().is_some_and(|last| last.0 == self.rows) {
+            refuse!(InvalidData, "row {} has the field {} twice", self.rows, quoted(name));
+        } else if values.len() == values.capacity() {
+            meter.control.reserve(size_of_val(&values[..]))?;
+        }
+        values.push((self.rows, value));
+        Ok(())
+    }
+}
+
+struct Members<'c, 'a, 'm> {
+    cells: &'c mut RecordCells<'a>,
+    meter: Meter<'m>,
+}
+
+impl<'a> MapVisitor<'a> for Members<'_, 'a, '_> {
+    type Value = Result<()>;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'a>>(self, mut map: A) -> Result<Result<()>, A::Error> {
+        let mut outcome = Ok(());
+        while let Some((name, value)) = map.next_entry::<Cow<str>, &RawValue>()? {
+            outcome = outcome.and_then(|()| self.cells.add_value(&name, value.get(), self.meter));
+        }
+        Ok(outcome)
+    }
+}
+
+impl Columnar for RecordCells<'_> {
+    fn chunks(&self) -> Vec<usize> {
+        (0..self.rows as usize).step_by(CHUNK_ROWS).map(|first| CHUNK_ROWS.min(self.rows as usize - first)).collect()
+    }
+
+    fn visit(&self, chunk: usize, column: usize, visitor: Visitor, _: Meter) -> Result<()> {
+        let (first, (name, values)) = ((chunk * CHUNK_ROWS) as u32, &self.columns[column]);
+        let (mut values, mut vector) =
+            (values[values.partition_point(|value| value.0 < first)..].iter().peekable(), Vec::new());
+        for row in (first..self.rows).take(CHUNK_ROWS) {
+            let bad = |why: &dyn fmt::Display| -> Error {
+                Code::InvalidData.because(format!("row {row}, field {}: {why}", quoted(name)))
+            };
+            let text: String;
+            let value = values.next_if(|value| value.0 == row).map_or("null", |value| value.1);
+            let cell = match value.as_bytes() {
+                [b'n', ..] => Cell::Missing,
+                [b't' | b'f', ..] => Cell::Bool(value == "true"),
+                [b'"', ..] => {
+                    text = serde_json::from_str(value).map_err(|error| bad(&error))?;
+                    Cell::Text(&text)
+                }
+                [b'[' | b'{', ..] => {
+                    parse_vector(value, &mut vector).map(|()| Cell::Doubles(&vector)).map_err(|why| bad(&why))?
+                }
+                _ => match (
+                    value.parse::<i64>().map(i128::from).or_else(|_| value.parse::<u64>().map(i128::from)),
+                    fast_float2::parse(value),
+                ) {
+                    (Ok(integer), _) => Cell::Integer(integer),
+                    (_, number) => Cell::Number(number.map_err(|error| bad(&error))?),
+                },
+            };
+            if !visitor(cell)? {
+                break;
+            }
+        }
+        Ok(())
+    }
+}

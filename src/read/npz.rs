@@ -1,0 +1,172 @@
+//! NumPy's `.npz`: named arrays, each of which is a column, or one of SciPy's sparse matrices.
+
+use bytes::Bytes;
+
+use super::archive::Archive;
+use super::meter::{Meter, damaged};
+use super::neighbor_lists::NeighborLists;
+use super::npy::NpyArray;
+use super::opened::Opened;
+use super::table::{Cell, Columnar, ColumnarReader, Content, Role, Schema, TableColumn, Visitor};
+use crate::cloud::{Name, Values, widen, with_values};
+use crate::error::{Result, quoted, refuse};
+
+/// In the order of preference.
+const POINTS: [&str; 4] = ["points", "X", "x", "embeddings"];
+const LABELS: [&str; 3] = ["labels", "y", "Y"];
+
+struct Arrays {
+    arrays: Vec<(String, Bytes)>,
+    rows: usize,
+}
+
+pub fn open(content: &Bytes, meter: Meter) -> Result<Opened<'static>> {
+    let (mut archive, mut arrays) = (Archive::open("npz", content, meter)?, Arrays { arrays: Vec::new(), rows: 0 });
+    for at in 0..archive.entries.len() {
+        let Some(name) = archive.entries[at].0.strip_suffix(".npy").map(String::from) else {
+            let is_torch = archive.entries.iter().any(|entry| entry.0.ends_with("data.pkl"));
+            refuse!(
+                UnsupportedMediaType,
+                "this is {} that holds {}, and neither .npz nor .xlsx; unpack or load it, and send CSV or an array from numpy.save",
+                if is_torch { "a PyTorch pickle" } else { "a zip archive" },
+                quoted(&archive.entries[at].0)
+            );
+        };
+        arrays.arrays.push((name, archive.read(at, meter)?));
+    }
+    if arrays.find(&["format"]).is_some() && arrays.find(&["shape"]).is_some() {
+        return arrays.sparse(meter).map(Opened::Neighbors);
+    }
+    if let (None, Some(distances)) = (arrays.find(&POINTS), arrays.find(&["distances"])) {
+        let indices = arrays.find(&["indices"]).map(|indices| arrays.parse(indices)?.tensor(meter)).transpose()?;
+        return Ok(Opened::Neighbors(NeighborLists { indices, distances: arrays.parse(distances)?.tensor(meter)? }));
+    }
+    let schema = arrays.schema()?;
+    ColumnarReader::open(schema, arrays, meter).map(Opened::Table)
+}
+
+impl Arrays {
+    fn find(&self, names: &[&str]) -> Option<usize> {
+        names.iter().find_map(|name| self.arrays.iter().position(|array| array.0 == *name))
+    }
+
+    fn parse(&self, at: usize) -> Result<NpyArray<'_>> {
+        let (name, content) = &self.arrays[at];
+        NpyArray::parse(content).map_err(|error| error.within(&format!("the npz file's array {}", quoted(name))))
+    }
+
+    fn schema(&mut self) -> Result<Schema> {
+        let shape = |at: usize| self.parse(at).map_or(Vec::new(), |array| array.shape);
+        let matrices: Vec<usize> =
+            (0..self.arrays.len()).filter(|&at| shape(at).iter().skip(1).any(|&length| length > 1)).collect();
+        let points = self
+            .find(&POINTS)
+            .filter(|at| matrices.contains(at) || matrices.is_empty() && self.find(&["x"]) != Some(*at));
+        let Some(main) = points.or(matrices.first().copied()).or((!self.arrays.is_empty()).then_some(0)) else {
+            refuse!(InvalidData, "the npz file holds no arrays");
+        };
+        let rows = self.parse(main)?.shape.first().copied().unwrap_or(0);
+        let labels = self.find(&LABELS).filter(|_| points.is_some() || !matrices.is_empty());
+        let column = |at: usize| {
+            let hint = [(points, Role::Feature), (labels, Role::Label), (self.find(&["ids"]), Role::Id)];
+            let hint = hint.into_iter().find(|hint| hint.0 == Some(at)).map(|hint| hint.1);
+            let array = match self.parse(at) {
+                Ok(array) if array.shape.first() == Some(&rows) => Some(array),
+                Ok(array) if hint.is_some() || points.is_none() && matrices.contains(&at) => {
+                    let [name, main] = [at, main].map(|at| quoted(&self.arrays[at].0));
+                    refuse!(
+                        InvalidData,
+                        "the npz file's {name} has the shape {:?}, but {main} has {rows} rows; name the arrays `points` and `labels`",
+                        array.shape
+                    )
+                }
+                Err(error) if hint.is_some() => return Err(error),
+                _ => None,
+            };
+            let content = array.map_or(Content::Other, |array| match (array.kind, array.row_length()) {
+                ('S' | 'U', 1) => Content::Text,
+                ('S' | 'U', _) | (_, 0) => Content::Other,
+                ('b', 1) => Content::Booleans,
+                (_, 1) => Content::Numbers,
+                (_, width) => Content::Vectors(width),
+            });
+            Ok(TableColumn { hint, ..TableColumn::new(&self.arrays[at].0, content) })
+        };
+        let columns = (0..self.arrays.len()).map(column).collect::<Result<_>>()?;
+        self.rows = rows;
+        Ok(Schema::named("npz", columns))
+    }
+
+    fn sparse(&self, meter: Meter) -> Result<NeighborLists> {
+        let bad = |what: &str| damaged("sparse npz", what);
+        let array = |name: &str| self.parse(self.find(&[name]).ok_or_else(|| bad(&format!("`{name}` is missing")))?);
+        let numbers = |name: &str| {
+            let values = array(name)?.tensor(meter)?.values;
+            meter.control.reserve(2 * size_of::<f64>() * values.len()).map(|()| values.into_doubles())
+        };
+        let (count, data) = match numbers("shape")?[..] {
+            [rows, columns] if rows == columns => (rows as usize, numbers("data")?),
+            ref shape => refuse!(
+                InvalidData,
+                "the sparse matrix has the shape {shape:?}, but one of distances is square; send sparse features as an array, after TruncatedSVD or toarray()"
+            ),
+        };
+        let expanded = || {
+            let starts = numbers("indptr")?;
+            if starts.first() != Some(&0.0) || !starts.is_sorted() || starts.last() != Some(&(data.len() as f64)) {
+                return Err(bad("`indptr` does not match `data`"));
+            }
+            let lengths = starts.windows(2).map(|pair| pair[1] as usize - pair[0] as usize);
+            Ok(lengths.enumerate().flat_map(|(line, length)| std::iter::repeat_n(line as f64, length)).collect())
+        };
+        let (rows, columns): (Vec<f64>, Vec<f64>) = match array("format")?.text().as_deref() {
+            Some("csr") => (expanded()?, numbers("indices")?),
+            Some("csc") => (numbers("indices")?, expanded()?),
+            Some("coo") if self.find(&["row"]).is_some() => (numbers("row")?, numbers("col")?),
+            _ => refuse!(InvalidData, "the sparse matrix is not CSR, CSC or COO; convert it with tocsr()"),
+        };
+        if rows.len() != data.len()
+            || columns.len() != data.len()
+            || !rows.iter().all(|row| (0.0..count as f64).contains(row))
+        {
+            return Err(bad("its indices do not match its shape and data"));
+        }
+        NeighborLists::of_links(count, (0..data.len()).map(|at| (rows[at] as usize, columns[at], data[at])), meter)
+    }
+}
+
+impl Columnar for Arrays {
+    fn chunks(&self) -> Vec<usize> {
+        vec![self.rows]
+    }
+
+    fn visit(&self, _: usize, column: usize, visitor: Visitor, meter: Meter) -> Result<()> {
+        let array = self.parse(column)?;
+        if array.kind != 'f' && array.row_length() == 1 {
+            for name in array.each_name() {
+                let name = name?;
+                let cell = match &name {
+                    Name::Bool(value) => Cell::Bool(*value),
+                    Name::Integer(value) => Cell::Integer(*value),
+                    Name::Text(text) => Cell::Text(text),
+                };
+                if !visitor(cell)? {
+                    break;
+                }
+            }
+            return Ok(());
+        }
+        let (values, mut row) = (array.tensor(meter)?.values, vec![0.0; array.row_length()]);
+        with_values!(&values, values => for own in values.chunks(row.len().max(1)) {
+            row.iter_mut().zip(own).for_each(|(out, &value)| *out = widen(value));
+            if !visitor(if let [only] = row[..] { Cell::Number(only) } else { Cell::Doubles(&row) })? {
+                break;
+            }
+        });
+        Ok(())
+    }
+
+    fn whole(&self, column: usize, meter: Meter) -> Result<Option<Values>> {
+        self.parse(column)?.tensor(meter).map(|tensor| Some(tensor.values))
+    }
+}

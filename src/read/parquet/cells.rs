@@ -1,0 +1,144 @@
+//! A column's values and levels as cells.
+
+use half::f16;
+use parquet::basic::{ConvertedType, LogicalType, Type};
+use parquet::column::reader::{ColumnReader, ColumnReaderImpl};
+use parquet::data_type::DataType;
+use parquet::schema::types::ColumnDescriptor;
+
+use super::claims::broken;
+use crate::error::Result;
+use crate::read::meter::guarded;
+use crate::read::table::{Cell, Content, Visitor};
+
+const BATCH_VALUES: usize = 1 << 14;
+pub const BATCH_BYTES: usize = 80 * BATCH_VALUES;
+
+/// What a leaf holds, and whether `f32` holds that exactly.
+pub fn content(leaf: &ColumnDescriptor) -> (Content, bool) {
+    use ConvertedType as C;
+    match (leaf.physical_type(), leaf.converted_type(), leaf.logical_type_ref()) {
+        (_, _, Some(LogicalType::Unknown)) => (Content::Nothing, true),
+        (Type::BOOLEAN, ..) => (Content::Booleans, true),
+        (Type::FLOAT, ..) | (_, _, Some(LogicalType::Float16)) => (Content::Numbers, true),
+        (Type::INT32, C::INT_8 | C::INT_16 | C::UINT_8 | C::UINT_16, _) => (Content::Numbers, true),
+        (Type::INT32 | Type::INT64, C::INT_32 | C::INT_64 | C::UINT_32 | C::UINT_64, _)
+        | (Type::INT32 | Type::INT64, C::NONE, None)
+        | (Type::DOUBLE, ..) => (Content::Numbers, false),
+        (_, C::DECIMAL, _) if leaf.type_precision() <= 38 => (Content::Numbers, false),
+        (Type::BYTE_ARRAY, C::UTF8 | C::ENUM | C::JSON, _) => (Content::Text, false),
+        _ => (Content::Other, false),
+    }
+}
+
+/// `per_row` is about how many values a row has.
+pub fn visit(reader: ColumnReader, leaf: &ColumnDescriptor, per_row: usize, visitor: Visitor) -> Result<()> {
+    let scale = if leaf.converted_type() == ConvertedType::DECIMAL { Some(leaf.type_scale()) } else { None };
+    let is_unsigned = matches!(leaf.converted_type(), ConvertedType::UINT_32 | ConvertedType::UINT_64);
+    let integer = |signed: i128, unsigned: i128| {
+        Ok(Cell::decimal(if is_unsigned { unsigned } else { signed }, scale.unwrap_or(0)))
+    };
+    let batches = Batching { leaf, rows: (BATCH_VALUES / per_row).max(1) };
+    match reader {
+        ColumnReader::BoolColumnReader(reader) => {
+            batches.visit(reader, |&value| Ok(Cell::Bool(value)), |_| None, visitor)
+        }
+        ColumnReader::Int32ColumnReader(reader) => {
+            batches.visit(reader, |&value| integer(value.into(), (value as u32).into()), |_| None, visitor)
+        }
+        ColumnReader::Int64ColumnReader(reader) => {
+            batches.visit(reader, |&value| integer(value.into(), (value as u64).into()), |_| None, visitor)
+        }
+        ColumnReader::FloatColumnReader(reader) => {
+            batches.visit(reader, |&value| Ok(Cell::Number(value.into())), |row| Some(Cell::Singles(row)), visitor)
+        }
+        ColumnReader::DoubleColumnReader(reader) => {
+            batches.visit(reader, |&value| Ok(Cell::Number(value)), |row| Some(Cell::Doubles(row)), visitor)
+        }
+        ColumnReader::ByteArrayColumnReader(reader) => {
+            batches.visit(reader, |value| of_bytes(value.data(), scale, false), |_| None, visitor)
+        }
+        ColumnReader::FixedLenByteArrayColumnReader(reader) => {
+            batches.visit(reader, |value| of_bytes(value.data(), scale, true), |_| None, visitor)
+        }
+        ColumnReader::Int96ColumnReader(_) => Ok(()),
+    }
+}
+
+fn of_bytes(bytes: &[u8], scale: Option<i32>, is_fixed: bool) -> Result<Cell<'_>> {
+    match (scale, bytes) {
+        (Some(scale), [first, rest @ ..]) if rest.len() < 16 => Ok(Cell::decimal(
+            rest.iter().fold(i128::from(*first as i8), |digits, &byte| digits << 8 | i128::from(byte)),
+            scale,
+        )),
+        (None, &[low, high]) if is_fixed => Ok(Cell::Number(f16::from_le_bytes([low, high]).into())),
+        (None, _) if !is_fixed => {
+            std::str::from_utf8(bytes).map(Cell::Text).map_err(|_| broken("a string is not UTF-8"))
+        }
+        _ => Err(broken("a number has the wrong length")),
+    }
+}
+
+struct Batching<'a> {
+    leaf: &'a ColumnDescriptor,
+    rows: usize,
+}
+
+impl Batching<'_> {
+    /// `whole` gives a list without a copy, where its type allows that.
+    fn visit<T: DataType>(
+        &self,
+        mut reader: ColumnReaderImpl<T>,
+        cell: impl Fn(&T::T) -> Result<Cell<'_>>,
+        whole: fn(&[T::T]) -> Option<Cell<'_>>,
+        visitor: Visitor,
+    ) -> Result<()> {
+        let (mut definitions, mut repetitions, mut values, mut list) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        let (present, is_list) = (self.leaf.max_def_level(), self.leaf.max_rep_level() > 0);
+        loop {
+            definitions.clear();
+            repetitions.clear();
+            values.clear();
+            let read = || reader.read_records(self.rows, Some(&mut definitions), Some(&mut repetitions), &mut values);
+            let (rows, _, levels) = guarded("Parquet", read)?;
+            if rows == 0 {
+                return Ok(());
+            }
+            // Most batches have no gaps and lists of one length, so their levels need no second look.
+            let (is_full, width) = (levels == values.len(), (levels / rows).max(1));
+            let is_even =
+                is_full && levels == rows * width && repetitions.iter().step_by(width).all(|&level| level == 0);
+            let (mut level, mut rest) = (0, &values[..]);
+            for _ in 0..rows {
+                let length = if is_even || !is_list {
+                    width
+                } else {
+                    1 + repetitions.iter().skip(level + 1).take_while(|&&own| own > 0).count()
+                };
+                let own = definitions.get(level..level + length).unwrap_or_default();
+                let count = if is_full { length } else { own.iter().filter(|&&own| own == present).count() };
+                let row = rest.split_off(..count).ok_or_else(|| broken("a column has too few values"))?;
+                level += length;
+                let found = match row {
+                    [] => Cell::Missing,
+                    [only] if !is_list => cell(only)?,
+                    _ if count == length
+                        && let Some(whole) = whole(row) =>
+                    {
+                        whole
+                    }
+                    _ => {
+                        list.clear();
+                        row.iter().try_for_each(|value| cell(value).map(|cell| list.push(cell.number())))?;
+                        // Any gap makes the row a missing one, so where it lies is of no account.
+                        list.resize(length, f64::NAN);
+                        Cell::Doubles(&list)
+                    }
+                };
+                if !visitor(found)? {
+                    return Ok(());
+                }
+            }
+        }
+    }
+}

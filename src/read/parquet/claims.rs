@@ -1,0 +1,134 @@
+//! What a file's footer and page headers claim, read before the library allocates on their word.
+//! Both are in Thrift's compact protocol.
+
+use crate::error::{Error, Result};
+use crate::read::meter::damaged;
+
+const DEEPEST: usize = 32;
+
+pub fn broken(cause: impl std::fmt::Display) -> Error {
+    damaged("Parquet", cause)
+}
+
+struct Thrift<'a, F> {
+    rest: &'a [u8],
+    /// The ids of the fields that lead here.
+    path: Vec<i64>,
+    /// Gets each integer, and the length of each string.
+    found: F,
+    structs: usize,
+}
+
+impl<'a, F: FnMut(&[i64], i64)> Thrift<'a, F> {
+    /// Walks one struct. Returns what follows it, and how many it held.
+    fn walk(content: &'a [u8], found: F) -> Option<(&'a [u8], usize)> {
+        let mut thrift = Self { rest: content, path: Vec::new(), found, structs: 0 };
+        thrift.value(12, 0).map(|()| (thrift.rest, thrift.structs))
+    }
+
+    fn skip(&mut self, bytes: usize) -> Option<&'a [u8]> {
+        self.rest.split_off(..bytes)
+    }
+
+    fn unsigned(&mut self) -> Option<u64> {
+        let length = self.rest.iter().take(10).position(|&byte| byte < 128)? + 1;
+        Some(self.skip(length)?.iter().rev().fold(0, |value, byte| value << 7 | u64::from(byte & 127)))
+    }
+
+    fn signed(&mut self) -> Option<i64> {
+        self.unsigned().map(|value| (value >> 1) as i64 ^ -((value & 1) as i64))
+    }
+
+    fn value(&mut self, kind: u8, depth: usize) -> Option<()> {
+        match kind {
+            _ if depth > DEEPEST => return None,
+            1..=3 => drop(self.skip(1)?),
+            4..=6 => {
+                let value = self.signed()?;
+                (self.found)(&self.path, value);
+            }
+            7 => drop(self.skip(8)?),
+            8 => {
+                let length = self.unsigned()?;
+                self.skip(length as usize)?;
+                (self.found)(&self.path, length as i64);
+            }
+            9 | 10 => {
+                let head = self.skip(1)?[0];
+                let count = if head >> 4 == 15 { self.unsigned()? } else { (head >> 4).into() };
+                (0..count).try_for_each(|_| self.value(head & 15, depth + 1))?;
+            }
+            12 => {
+                let mut id = 0i64;
+                self.structs += 1;
+                while let head @ 1.. = self.skip(1)?[0] {
+                    id = if head >> 4 == 0 { self.signed()? } else { id.checked_add((head >> 4).into())? };
+                    self.path.push(id);
+                    // A field's head holds its boolean.
+                    if !matches!(head & 15, 1 | 2) {
+                        self.value(head & 15, depth + 1)?;
+                    }
+                    self.path.pop();
+                }
+            }
+            _ => return None,
+        }
+        Some(())
+    }
+}
+
+/// The memory that parsing the footer takes. Refuses a schema that would overflow the stack.
+pub fn footer_bytes(content: &[u8]) -> Result<usize> {
+    let split = content.strip_suffix(b"PAR1").and_then(<[u8]>::split_last_chunk);
+    let footer = split
+        .and_then(|(before, length)| before.get(before.len().checked_sub(u32::from_le_bytes(*length) as usize)?..));
+    let footer = footer.ok_or_else(|| broken("it does not end in a footer"))?;
+    // The children that each open group of the schema still waits for.
+    let (mut open, mut is_sound) = (Vec::<i64>::new(), true);
+    let note = |path: &[i64], value: i64| match path {
+        [2, 4] => {
+            while open.pop_if(|left| *left == 0).is_some() {}
+            open.last_mut().into_iter().for_each(|left| *left -= 1);
+        }
+        [2, 5] if open.len() < DEEPEST && (0..=footer.len() as i64).contains(&value) => open.push(value),
+        [2, 5] => is_sound = false,
+        _ => {}
+    };
+    let structs = Thrift::walk(footer, note).ok_or_else(|| broken("its footer is malformed"))?.1;
+    if is_sound {
+        Ok(2 * footer.len() + 256 * structs)
+    } else {
+        Err(broken("its schema is malformed, or nested too deeply"))
+    }
+}
+
+#[derive(Default)]
+pub struct PageClaims {
+    pub unpacked_bytes: u64,
+    pub largest_page: usize,
+    pub most_values: usize,
+    pub dictionary_bytes: usize,
+}
+
+/// Of the pages of one column in one row group.
+pub fn pages(mut rest: &[u8]) -> Result<PageClaims> {
+    let mut claims = PageClaims::default();
+    while !rest.is_empty() {
+        let [mut unpacked, mut packed, mut values, mut entries] = [0usize; 4];
+        let note = |path: &[i64], value: i64| match path {
+            [2] => unpacked = value as usize,
+            [3] => packed = value as usize,
+            [5 | 8, 1] => values = value as usize,
+            [7, 1] => entries = value as usize,
+            _ => {}
+        };
+        let after = Thrift::walk(rest, note).and_then(|(after, _)| after.get(packed..));
+        let is_sound = unpacked.max(values) <= i32::MAX as usize && entries <= unpacked.saturating_mul(8);
+        rest = after.filter(|_| is_sound).ok_or_else(|| broken("a page's header is malformed"))?;
+        claims.unpacked_bytes += unpacked as u64;
+        claims.largest_page = claims.largest_page.max(unpacked);
+        claims.most_values = claims.most_values.max(values);
+        claims.dictionary_bytes += if entries > 0 { unpacked + 32 * entries } else { 0 };
+    }
+    Ok(claims)
+}

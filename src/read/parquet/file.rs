@@ -1,0 +1,92 @@
+//! A file's columns and row groups.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parquet::column::reader::get_column_reader;
+use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
+use parquet::file::serialized_reader::SerializedPageReader;
+
+use super::cells;
+use super::claims::{self, broken};
+use crate::error::{Result, refuse};
+use crate::read::meter::{Meter, guarded};
+use crate::read::pandas::mark_index;
+use crate::read::table::{Columnar, ColumnarReader, Content, Schema, TableColumn, TableReader, Visitor};
+
+struct RowGroups {
+    content: Arc<Bytes>,
+    metadata: ParquetMetaData,
+    /// The first leaf of each column.
+    leaves: Vec<usize>,
+}
+
+pub fn open(content: &Bytes, meter: Meter) -> Result<Box<dyn TableReader>> {
+    meter.control.reserve(claims::footer_bytes(content)?)?;
+    let metadata = guarded("Parquet", || ParquetMetaDataReader::new().parse_and_finish(content))?;
+    let (descriptors, notes) = (metadata.file_metadata().schema_descr(), metadata.file_metadata().key_value_metadata());
+    let all: Vec<usize> = (0..descriptors.num_columns()).collect();
+    let (mut columns, mut leaves) = (Vec::new(), Vec::new());
+    for own in all.chunk_by(|&a, &b| descriptors.get_column_root_idx(a) == descriptors.get_column_root_idx(b)) {
+        let (root, leaf) = (descriptors.get_column_root(own[0]), descriptors.column(own[0]));
+        let (content, is_single) = match (cells::content(&leaf), leaf.max_rep_level()) {
+            (plain, 0) if root.is_primitive() => plain,
+            ((Content::Numbers | Content::Booleans, is_single), 1) if own.len() == 1 => {
+                (Content::Vectors(0), is_single)
+            }
+            _ => (Content::Other, false),
+        };
+        columns.push(TableColumn { is_single, ..TableColumn::new(root.name(), content) });
+        leaves.push(own[0]);
+    }
+    let rows = metadata
+        .row_groups()
+        .iter()
+        .try_fold(0i64, |sum, group| sum.checked_add(group.num_rows()).filter(|&total| total >= sum));
+    // Some writers leave the total at 0.
+    if rows.is_none_or(|rows| ![0, rows].contains(&metadata.file_metadata().num_rows())) {
+        return Err(broken("its row groups do not add up to its rows"));
+    }
+    let mut schema = Schema::named("parquet", columns);
+    mark_index(
+        &mut schema,
+        notes.into_iter().flatten().find(|note| note.key == "pandas").and_then(|note| note.value.as_deref()),
+    );
+    ColumnarReader::open(schema, RowGroups { content: Arc::new(content.clone()), metadata, leaves }, meter)
+}
+
+impl Columnar for RowGroups {
+    fn chunks(&self) -> Vec<usize> {
+        self.metadata.row_groups().iter().map(|group| group.num_rows() as usize).collect()
+    }
+
+    fn visit(&self, chunk: usize, column: usize, visitor: Visitor, meter: Meter) -> Result<()> {
+        let (group, rows) = (self.metadata.row_group(chunk), self.metadata.row_group(chunk).num_rows() as usize);
+        let own = group.columns().get(self.leaves[column]).ok_or_else(|| broken("a row group lacks a column"))?;
+        if rows == 0 {
+            return Ok(());
+        } else if let codec @ ("BROTLI" | "LZO") = own.compression().to_string().split('(').next().unwrap_or_default() {
+            refuse!(
+                UnsupportedMediaType,
+                "the Parquet file is compressed with {codec}; write it with Snappy, zstd, gzip or LZ4"
+            );
+        }
+        let (start, length) = guarded("Parquet", || Ok::<_, &str>(own.byte_range()))?;
+        let pages = self.content.get(start as usize..).and_then(|rest| rest.get(..length as usize));
+        let claims = claims::pages(pages.ok_or_else(|| broken("a column lies outside the file"))?)?;
+        meter
+            .limits
+            .check_body(claims.unpacked_bytes)
+            .map_err(|error| error.within("a column of the Parquet file, unpacked"))?;
+        let per_row = (own.num_values().max(0) as usize).div_ceil(rows).max(1);
+        meter.limits.check_shape(rows, per_row)?;
+        // A batch of long lists may take in a whole page.
+        let held_values = if own.column_descr().max_rep_level() > 0 { claims.most_values } else { 0 };
+        let _memory = meter
+            .control
+            .lease(claims.dictionary_bytes + 2 * claims.largest_page + 12 * held_values + cells::BATCH_BYTES)?;
+        let pages = guarded("Parquet", || SerializedPageReader::new(self.content.clone(), own, rows, None))?;
+        let reader = guarded("Parquet", || Ok::<_, &str>(get_column_reader(own.column_descr_ptr(), Box::new(pages))))?;
+        cells::visit(reader, own.column_descr(), per_row, visitor)
+    }
+}

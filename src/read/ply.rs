@@ -1,0 +1,164 @@
+//! The vertices of a PLY file, as text or binary. The crates for it make a map of every vertex, or
+//! allocate whatever the header claims.
+
+use bytes::Bytes;
+
+use super::meter::{Meter, damaged};
+use super::strided::{Meaning, RecordField, Storage, Strided};
+use super::table::{TableReader, most_cells};
+use crate::error::{Error, Result, quoted, refuse};
+
+struct PlyElement {
+    name: String,
+    count: usize,
+    /// Each one's name and type, and for a list the type of its length.
+    properties: Vec<(String, Storage, Option<Storage>)>,
+}
+
+fn broken(cause: impl std::fmt::Display) -> Error {
+    damaged("PLY", cause)
+}
+
+fn lines(content: &[u8]) -> impl Iterator<Item = &[u8]> {
+    content.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(content).split_inclusive(|&byte| byte == b'\n')
+}
+
+/// A table may have a column called "ply".
+pub fn is_ply(content: &[u8]) -> bool {
+    let mut lines = lines(&content[..content.len().min(4096)]).map(<[u8]>::trim_ascii).filter(|line| !line.is_empty());
+    let first = lines.next().unwrap_or_default();
+    first.starts_with(b"ply\rformat") || first == b"ply" && lines.next().is_none_or(|line| line[0].is_ascii_lowercase())
+}
+
+pub fn open(content: &Bytes, meter: Meter) -> Result<Box<dyn TableReader>> {
+    let (format, elements, start) = header(content, meter)?;
+    let is_text = format == "ascii";
+    let mut body = PlyBody { rest: &content[start..], is_text, is_big_endian: format == "binary_big_endian" };
+    let mut vertices = None;
+    // The elements after the vertices are read too: a wrong count shows only at the end.
+    for element in &elements {
+        let is_wanted = element.name == "vertex" && vertices.is_none();
+        if is_wanted {
+            meter.limits.check_shape(element.count, 1)?;
+        }
+        let records = body.read(element, is_wanted, content, meter)?;
+        vertices = vertices.or(is_wanted.then_some(records));
+    }
+    if !body.rest.trim_ascii().iter().all(|&byte| byte == 0 || byte == 0x1a) {
+        return Err(broken("it holds more than its header announces"));
+    }
+    match vertices.filter(|vertices| vertices.stride > 0) {
+        Some(vertices) => vertices.open("ply", meter),
+        None => refuse!(InvalidData, "the PLY file has no element `vertex` with numbers"),
+    }
+}
+
+/// The format, the elements, and where their data starts.
+fn header(content: &[u8], meter: Meter) -> Result<(String, Vec<PlyElement>, usize)> {
+    let (mut format, mut elements) = (None, Vec::<PlyElement>::new());
+    for line in lines(content).take(most_cells(meter)) {
+        let text = String::from_utf8_lossy(&line[..line.len().min(1024)]);
+        let unknown = || broken(format!("its header has the line {}", quoted(text.trim())));
+        let storage = |name: &str| {
+            Ok::<_, Error>(match name {
+                "char" | "int8" => Storage::Signed(1),
+                "uchar" | "uint8" => Storage::Unsigned(1),
+                "short" | "int16" => Storage::Signed(2),
+                "ushort" | "uint16" => Storage::Unsigned(2),
+                "int" | "int32" => Storage::Signed(4),
+                "uint" | "uint32" => Storage::Unsigned(4),
+                "float" | "float32" => Storage::Float(4),
+                "double" | "float64" => Storage::Float(8),
+                _ => return Err(unknown()),
+            })
+        };
+        let property = match text.split_whitespace().collect::<Vec<_>>()[..] {
+            ["property", "list", length, item, name] => (name.into(), storage(item)?, Some(storage(length)?)),
+            ["property", kind, name] => (name.into(), storage(kind)?, None),
+            ["format", name @ ("ascii" | "binary_little_endian" | "binary_big_endian"), _] => {
+                format = Some(name.to_owned());
+                continue;
+            }
+            ["element", name, count] => {
+                elements.push(PlyElement {
+                    name: name.into(),
+                    count: count.parse().map_err(|_| unknown())?,
+                    properties: Vec::new(),
+                });
+                continue;
+            }
+            ["end_header"] => {
+                let start = line.as_ptr_range().end.addr() - content.as_ptr().addr();
+                return Ok((format.ok_or_else(|| broken("its header names no format"))?, elements, start));
+            }
+            [] | ["ply"] | ["comment" | "obj_info", ..] => continue,
+            _ => return Err(unknown()),
+        };
+        elements.last_mut().ok_or_else(unknown)?.properties.push(property);
+    }
+    Err(broken("its header does not end"))
+}
+
+struct PlyBody<'a> {
+    rest: &'a [u8],
+    is_text: bool,
+    is_big_endian: bool,
+}
+
+impl PlyBody<'_> {
+    /// An element's numbers without its lists; no records unless `is_wanted`.
+    fn read(&mut self, element: &PlyElement, is_wanted: bool, content: &Bytes, meter: Meter) -> Result<Strided> {
+        let short = || broken(format!("it ends before its {} of {} do", element.count, quoted(&element.name)));
+        let is_packed = !self.is_text && element.properties.iter().all(|property| property.2.is_none());
+        let (mut fields, mut stride) = (Vec::new(), 0);
+        for (name, storage, _) in element.properties.iter().filter(|property| property.2.is_none()) {
+            // Text may have more digits than its type, and survey coordinates need them.
+            let storage = if is_packed { *storage } else { Storage::Float(8) };
+            fields.push(RecordField { name: name.clone(), offset: stride, storage, meaning: Meaning::Plain });
+            stride += storage.bytes();
+        }
+        if element.count.saturating_mul(element.properties.len()) > self.rest.len() {
+            return Err(short());
+        } else if is_packed || element.properties.is_empty() {
+            let records = content.slice_ref(self.rest.split_off(..element.count * stride).ok_or_else(short)?);
+            return Ok(Strided { records, stride, fields, is_big_endian: self.is_big_endian });
+        }
+        let mut records = meter.control.buffer(if is_wanted { element.count * stride } else { 0 })?;
+        for row in 0..element.count {
+            let bad = |what: &str| broken(format!("{} number {row} {what}", quoted(&element.name)));
+            // In text, each has a line of its own.
+            let mut own = PlyBody { rest: self.rest, ..*self };
+            if self.is_text {
+                self.rest = self.rest.trim_ascii_start();
+                own.rest = self
+                    .rest
+                    .split_off(..memchr::memchr(b'\n', self.rest).unwrap_or(self.rest.len()))
+                    .unwrap_or_default();
+            }
+            for &(_, storage, length) in &element.properties {
+                let mut next = |storage| own.number(storage).ok_or_else(|| bad("has too few numbers"));
+                match length {
+                    Some(length) => (0..next(length)? as usize).try_for_each(|_| next(storage).map(drop))?,
+                    None if is_wanted => records.append(&next(storage)?.to_le_bytes())?,
+                    None => next(storage).map(drop)?,
+                }
+            }
+            if !self.is_text {
+                self.rest = own.rest;
+            } else if !own.rest.trim_ascii().is_empty() {
+                return Err(bad("has too many numbers"));
+            }
+            meter.control.check()?;
+        }
+        Ok(Strided { records: records.into_bytes(), stride, fields, is_big_endian: false })
+    }
+
+    fn number(&mut self, storage: Storage) -> Option<f64> {
+        if !self.is_text {
+            return Some(storage.read(self.rest.split_off(..storage.bytes())?, self.is_big_endian));
+        }
+        self.rest = self.rest.trim_ascii_start();
+        let length = self.rest.iter().position(u8::is_ascii_whitespace).unwrap_or(self.rest.len());
+        fast_float2::parse(self.rest.split_off(..length)?).ok()
+    }
+}

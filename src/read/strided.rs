@@ -1,0 +1,96 @@
+//! Records of one length with numbers at fixed places, as the points of a scan are.
+
+use bytes::Bytes;
+
+use super::meter::Meter;
+use super::table::{Cell, Columnar, ColumnarReader, Content, Role, Schema, TableColumn, TableReader, Visitor};
+use crate::error::Result;
+
+const CHUNK_ROWS: usize = 1 << 15;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Storage {
+    /// Of so many bytes.
+    Signed(usize),
+    Unsigned(usize),
+    Float(usize),
+}
+
+impl Storage {
+    pub fn bytes(self) -> usize {
+        let (Self::Signed(bytes) | Self::Unsigned(bytes) | Self::Float(bytes)) = self;
+        bytes
+    }
+
+    /// From the start of `bytes`, which must be long enough.
+    #[inline]
+    pub fn read(self, bytes: &[u8], is_big_endian: bool) -> f64 {
+        let (bytes, digit) = (bytes[..self.bytes()].iter(), |bits: u64, &byte: &u8| bits << 8 | u64::from(byte));
+        let bits = if is_big_endian { bytes.fold(0, digit) } else { bytes.rev().fold(0, digit) };
+        match self {
+            Self::Signed(bytes) => ((bits << (64 - 8 * bytes)) as i64 >> (64 - 8 * bytes)) as f64,
+            Self::Unsigned(_) => bits as f64,
+            Self::Float(4) => f32::from_bits(bits as u32).into(),
+            Self::Float(_) => f64::from_bits(bits),
+        }
+    }
+}
+
+pub struct RecordField {
+    pub name: String,
+    pub offset: usize,
+    pub storage: Storage,
+    pub meaning: Meaning,
+}
+
+#[derive(Clone, Copy)]
+pub enum Meaning {
+    Plain,
+    Scaled { scale: f64, origin: f64 },
+    Bits { lowest: u32, count: u32 },
+}
+
+pub struct Strided {
+    /// Whole records, each of which holds all fields.
+    pub records: Bytes,
+    pub stride: usize,
+    pub fields: Vec<RecordField>,
+    pub is_big_endian: bool,
+}
+
+impl Strided {
+    /// x, y and z are the features, unless the options say otherwise.
+    pub fn open(self, format: &'static str, meter: Meter) -> Result<Box<dyn TableReader>> {
+        let column = |field: &RecordField| TableColumn {
+            is_single: matches!(
+                (field.storage, field.meaning),
+                (Storage::Float(4) | Storage::Signed(..=2) | Storage::Unsigned(..=2), Meaning::Plain)
+            ),
+            hint: matches!(&field.name[..], "x" | "y" | "z" | "X" | "Y" | "Z").then_some(Role::Feature),
+            ..TableColumn::new(&field.name, Content::Numbers)
+        };
+        ColumnarReader::open(Schema::named(format, self.fields.iter().map(column).collect()), self, meter)
+    }
+}
+
+impl Columnar for Strided {
+    fn chunks(&self) -> Vec<usize> {
+        self.records.chunks(CHUNK_ROWS * self.stride).map(|chunk| chunk.len() / self.stride).collect()
+    }
+
+    fn visit(&self, chunk: usize, column: usize, visitor: Visitor, _: Meter) -> Result<()> {
+        let RecordField { offset, storage, meaning, .. } = self.fields[column];
+        for record in self.records[chunk * CHUNK_ROWS * self.stride..].chunks_exact(self.stride).take(CHUNK_ROWS) {
+            let stored = storage.read(&record[offset..], self.is_big_endian);
+            let value = match meaning {
+                Meaning::Plain => stored,
+                Meaning::Scaled { scale, origin } => stored * scale + origin,
+                Meaning::Bits { lowest, count } => (stored as u32 >> lowest & ((1 << count) - 1)).into(),
+            };
+            if !visitor(Cell::Number(value))? {
+                break;
+            }
+        }
+        Ok(())
+    }
+}

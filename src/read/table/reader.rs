@@ -1,0 +1,110 @@
+//! The interface of a table's reader.
+
+use crate::cloud::{Name, Values};
+use crate::error::{Result, Warning, quoted};
+use crate::read::meter::Meter;
+
+/// Ends every refusal of a missing value.
+pub const IF_MISSING: &str = "fill it in, or leave such rows out with `missing=skip`";
+
+pub trait TableReader {
+    fn schema(&self) -> &Schema;
+
+    /// A column's cells in its first rows, up to about `rows` of them, as text. A missing one is empty.
+    fn sample(&self, column: usize, rows: usize, meter: Meter) -> Result<Vec<String>>;
+
+    /// All rows of the columns that have a role. With `keeps_missing`, a missing number is NaN and no error.
+    fn extract(&self, roles: &[Role], keeps_missing: bool, meter: Meter) -> Result<Extracted>;
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Content {
+    Numbers,
+    Booleans,
+    /// Of this length; 0 while that is unknown.
+    Vectors(usize),
+    Text,
+    Nothing,
+    /// Dates, bytes or nested values, which can have no role.
+    Other,
+}
+
+impl Content {
+    pub fn holds_values(self) -> bool {
+        matches!(self, Self::Numbers | Self::Booleans | Self::Vectors(_))
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Role {
+    Feature,
+    Id,
+    Label,
+    Teleport,
+    Ignored,
+    /// Made by a delimiter at the end of each line. It must stay empty.
+    Padding,
+}
+
+#[derive(Clone)]
+pub struct TableColumn {
+    /// Empty if it has none.
+    pub name: String,
+    pub content: Content,
+    /// Whether `f32` holds its numbers exactly.
+    pub is_single: bool,
+    /// What the format says that it is for.
+    pub hint: Option<Role>,
+}
+
+impl TableColumn {
+    pub fn new(name: &str, content: Content) -> Self {
+        Self { name: name.into(), content, is_single: content == Content::Booleans, hint: None }
+    }
+
+    /// How many features it makes.
+    pub fn width(&self) -> usize {
+        if let Content::Vectors(width) = self.content { width } else { 1 }
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Schema {
+    /// As answers name it.
+    pub format: &'static str,
+    pub columns: Vec<TableColumn>,
+    pub has_header: bool,
+    /// The start and the step of pandas' index, if that is a range and not the row numbers.
+    pub index_range: Option<(i64, i64)>,
+    pub warnings: Vec<Warning>,
+}
+
+impl Schema {
+    pub fn named(format: &'static str, columns: Vec<TableColumn>) -> Self {
+        Self { format, columns, has_header: true, ..Self::default() }
+    }
+
+    /// A column as messages name it.
+    pub fn describe(&self, column: usize) -> String {
+        match &self.columns[column].name[..] {
+            "" => format!("column {column}"),
+            name => format!("column {column} ({})", quoted(name)),
+        }
+    }
+
+    /// Its name, or else its number.
+    pub fn key(&self, column: usize) -> String {
+        Some(self.columns[column].name.clone()).filter(|name| !name.is_empty()).unwrap_or_else(|| column.to_string())
+    }
+}
+
+pub struct Extracted {
+    pub rows: usize,
+    /// Row by row, in the order of the columns.
+    pub features: Values,
+    pub ids: Option<Vec<Option<Name>>>,
+    pub labels: Option<Vec<Option<Name>>>,
+    pub teleport: Option<Vec<f64>>,
+    pub warnings: Vec<Warning>,
+}

@@ -1,0 +1,104 @@
+//! GloVe's and word2vec's text: a word and its numbers on each line. The words may be quotes, `#` or `NA`,
+//! so a table's rules do not hold.
+
+use foldhash::HashSet;
+
+use super::meter::{Meter, damaged};
+use super::table::{Cell, Columnar, ColumnarReader, Content, Role, Schema, TableColumn, TableReader, Visitor};
+use crate::error::{Result, quoted, refuse};
+
+const CHUNK_ROWS: usize = 1024;
+const SAMPLE_ROWS: usize = 50;
+
+struct WordLines<'a> {
+    lines: Vec<&'a str>,
+    width: usize,
+}
+
+/// `None` if the text is something else.
+pub fn open<'a>(text: &'a str, meter: Meter) -> Result<Option<Box<dyn TableReader + 'a>>> {
+    let lines = || text.lines().map(|line| line.trim_end_matches([' ', '\r'])).filter(|line| !line.is_empty());
+    let header = lines().next().and_then(|line| line.split_once(' '));
+    let header = header.and_then(|(count, width)| Some((count.parse::<usize>().ok()?, width.parse::<usize>().ok()?)));
+    let lines = || lines().skip(header.iter().count());
+    let Some(width) = width_of(&lines().take(SAMPLE_ROWS).collect::<Vec<_>>(), header.map(|header| header.1)) else {
+        return Ok(None);
+    };
+    let (count, format) = (lines().count(), if header.is_some() { "word2vec" } else { "glove" });
+    if let Some((claimed, _)) = header.filter(|header| header.0 != count) {
+        meter.limits.check_shape(claimed, width)?;
+        return Err(damaged(
+            format,
+            format!("its first line announces {claimed} words, but {count} follow; for a part of it, remove that line"),
+        ));
+    }
+    meter.control.reserve(2 * count * size_of::<&str>())?;
+    let source = WordLines { lines: lines().collect(), width };
+    // Words that repeat are the labels of a table.
+    let words = source.lines.iter().map(|line| line.split(' ').next());
+    meter.control.reserve(4 * count * size_of::<&str>())?;
+    if header.is_none() && 10 * words.collect::<HashSet<_>>().len() < 9 * count {
+        return Ok(None);
+    }
+    let word = TableColumn { hint: Some(Role::Id), ..TableColumn::new("word", Content::Text) };
+    ColumnarReader::open(
+        Schema::named(format, vec![word, TableColumn::new("vector", Content::Vectors(width))]),
+        source,
+        meter,
+    )
+    .map(Some)
+}
+
+fn is_number(word: &str) -> bool {
+    fast_float2::parse::<f64, _>(word).is_ok()
+}
+
+fn width_of(sample: &[&str], announced: Option<usize>) -> Option<usize> {
+    let (first_word, first_numbers) = sample.first()?.split_once(' ')?;
+    let width = first_numbers.split(' ').count();
+    let fits = |line: &&str| line.split(' ').count() == width + 1 && line.split(' ').skip(1).all(is_number);
+    let words = || sample.iter().filter_map(|line| line.split(' ').next());
+    // R quotes its row names, and a header has whole numbers.
+    let is_table =
+        first_word.len() > 2 && first_word.starts_with('"') || !first_numbers.contains('.') || sample.len() < 3;
+    let has_words =
+        2 * words().filter(|word| word.contains(char::is_alphabetic) && !is_number(word)).count() > sample.len();
+    let is_announced = announced == Some(width);
+    (width > 1
+        && sample.iter().take(3).all(fits)
+        && (is_announced || announced.is_none() && has_words && !is_table && !first_word.contains('\t')))
+    .then_some(width)
+}
+
+impl Columnar for WordLines<'_> {
+    fn chunks(&self) -> Vec<usize> {
+        self.lines.chunks(CHUNK_ROWS).map(<[_]>::len).collect()
+    }
+
+    fn visit(&self, chunk: usize, column: usize, visitor: Visitor, _: Meter) -> Result<()> {
+        let mut values = vec![0.0; self.width];
+        for (row, line) in self.lines.iter().enumerate().skip(chunk * CHUNK_ROWS).take(CHUNK_ROWS) {
+            // From the right, since a few of GloVe's words hold spaces.
+            let mut pieces = line.rsplitn(self.width + 1, ' ');
+            let mut read = |value: &mut f64| {
+                pieces
+                    .next()
+                    .and_then(|piece| if column == 0 { Some(0.0) } else { fast_float2::parse(piece).ok() })
+                    .map(|number| *value = number)
+            };
+            let word = values.iter_mut().rev().try_for_each(&mut read).and_then(|()| pieces.next());
+            let Some(word) = word.filter(|word| word.rsplit_once(' ').is_none_or(|(_, last)| !is_number(last))) else {
+                refuse!(
+                    UnreadableBody,
+                    "the file of word vectors is damaged or cut short: row {row} ({}) is not a word and {} numbers",
+                    quoted(line),
+                    self.width
+                );
+            };
+            if !visitor(if column == 0 { Cell::Text(word) } else { Cell::Doubles(&values) })? {
+                break;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,104 @@
+//! A ranked point as clients see it.
+
+use std::borrow::Cow;
+
+use serde::{Serialize, Serializer};
+use utoipa::ToSchema;
+
+use super::schemas;
+use crate::cloud::{Cloud, Name};
+use crate::depth;
+
+#[derive(Serialize, ToSchema)]
+pub struct Point<'a> {
+    #[schema(schema_with = schemas::id)]
+    pub id: Cow<'a, Name>,
+    /// The point's own label, under `scope: all`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(schema_with = schemas::label, required = false)]
+    pub label: Option<Option<&'a Name>>,
+    /// 1 for the median.
+    pub rank: u32,
+    /// PageRank, which sums to 1 over the points of the graph that it ran on.
+    pub score: f64,
+    /// The share of the ranking's points that are no deeper.
+    pub depth: f64,
+    /// Under density weighting: 1 for the ranking's middle point, and larger the farther out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub outlyingness: Option<f64>,
+    /// The point as distances see it, after any `standardize` or `cosine`; see `vectors`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub vector: Option<Vec<f64>>,
+    /// With `layout`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub x: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub y: Option<f64>,
+    /// With `layout`, for a cloud of three columns.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub z: Option<f64>,
+    /// Of an exemplar: how many of the ranking's points it stands for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub covers: Option<usize>,
+}
+
+pub fn vector_of(cloud: &Cloud, row: u32, is_wanted: bool) -> Option<Vec<f64>> {
+    cloud.space.as_ref().filter(|_| is_wanted).map(|space| space.matrix.row(row))
+}
+
+/// Makes each [`Point`] only as it is written.
+#[derive(Clone, Copy)]
+pub struct Points<'a> {
+    pub(super) cloud: &'a Cloud,
+    pub(super) ranked: &'a [depth::Ranked],
+    pub(super) layout: Option<&'a [[f64; 3]]>,
+    pub(super) size: usize,
+    pub(super) vectors: usize,
+    pub(super) own_labels: bool,
+}
+
+impl<'a> Points<'a> {
+    pub(super) fn exemplar(self, at: usize, exemplar: &depth::Exemplar) -> Point<'a> {
+        Point {
+            covers: Some(exemplar.covers),
+            vector: vector_of(self.cloud, exemplar.point.row, at < self.vectors),
+            ..self.point(&exemplar.point)
+        }
+    }
+
+    pub(super) fn point(self, ranked: &depth::Ranked) -> Point<'a> {
+        let from_end = (ranked.rank as usize - 1).min(self.size - ranked.rank as usize);
+        let vector = vector_of(self.cloud, ranked.row, from_end < self.vectors);
+        let label = self.own_labels.then(|| self.cloud.labels.of_row(ranked.row));
+        let place = self.layout.map(|places| places[ranked.row as usize]);
+        Point {
+            id: self.cloud.ids.of_row(ranked.row),
+            label,
+            rank: ranked.rank,
+            score: ranked.score,
+            depth: ranked.depth,
+            outlyingness: ranked.outlyingness,
+            vector,
+            x: place.map(|place| place[0]),
+            y: place.map(|place| place[1]),
+            z: place.map(|place| place[2]).filter(|_| self.cloud.dimensions() == Some(3)),
+            covers: None,
+        }
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = Point<'a>> {
+        self.ranked.iter().map(move |ranked| self.point(ranked))
+    }
+}
+
+impl Serialize for Points<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_seq(self.iter())
+    }
+}

@@ -1,0 +1,118 @@
+//! The answer about new points.
+
+use std::borrow::Cow;
+use std::io;
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::common::{InputAnswer, WarningAnswer, warnings};
+use super::encoding::Answer;
+use super::schemas;
+use super::table::AnswerTable;
+use crate::cloud::{Ids, Labels, Name, Reading};
+use crate::control::Control;
+use crate::depth::{Order, Scored, Weighting};
+use crate::error::{Result, Warning};
+
+#[derive(Serialize, ToSchema)]
+pub struct ScoreAnswer<'a> {
+    /// In the order sent.
+    points: Vec<NewPoint<'a>>,
+    /// With `order` input: a list for each column, with an entry for each row of the input.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(schema_with = schemas::rows, required = false)]
+    pub rows: Option<AnswerTable<'a>>,
+    /// Present if the points came as a table.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub input: Option<InputAnswer<'a>>,
+    /// `density` or `uniform`.
+    weighting: &'static str,
+    warnings: Vec<WarningAnswer<'a>>,
+}
+
+#[derive(Clone, Serialize, ToSchema)]
+struct NewPoint<'a> {
+    #[schema(schema_with = schemas::id)]
+    id: Cow<'a, Name>,
+    /// The given label, or else the one that fits best; null if the dataset has none.
+    #[schema(schema_with = schemas::label, required)]
+    label: Option<&'a Name>,
+    score: f64,
+    /// The share of the class's stored points that are no deeper.
+    depth: f64,
+    /// Under density weighting: 1 for the ranking's middle point, and larger the farther out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    outlyingness: Option<f64>,
+}
+
+/// What was asked about some new points.
+#[derive(Clone, Copy)]
+pub struct ScoreQuestion<'a> {
+    pub ids: &'a Ids,
+    pub weighting: Weighting,
+    pub min_outlyingness: Option<f64>,
+    pub order: Order,
+    pub reading: Option<&'a Reading>,
+    pub warnings: &'a [Warning],
+}
+
+impl<'a> ScoreAnswer<'a> {
+    pub fn new(
+        question: ScoreQuestion<'a>,
+        labels: &'a Labels,
+        scored: &'a [Scored],
+        control: &Control,
+    ) -> Result<Self> {
+        let ScoreQuestion { ids, weighting, min_outlyingness, order, reading, .. } = question;
+        control.reserve(scored.len() * size_of::<NewPoint>())?;
+        let point = move |row: usize| {
+            let Scored { class, score, depth, outlyingness } = scored[row];
+            NewPoint {
+                id: ids.of_row(row as u32),
+                label: class.map(|class| labels.name(class)),
+                score,
+                depth,
+                outlyingness,
+            }
+        };
+        let rows = (order == Order::Input).then(|| {
+            let mut table = table(scored.len(), point);
+            if weighting == Weighting::Density {
+                table.numbers("outlyingness", |row| scored[row].outlyingness);
+            }
+            table.with_skipped(reading.map_or(&[], |reading| &reading.skipped))
+        });
+        Ok(Self {
+            points: (0..scored.len()).map(point).filter(|point| point.outlyingness >= min_outlyingness).collect(),
+            rows,
+            input: reading.map(Into::into),
+            weighting: weighting.into(),
+            warnings: warnings(question.warnings),
+        })
+    }
+}
+
+fn table<'a>(rows: usize, point: impl Fn(usize) -> NewPoint<'a> + Copy + 'a) -> AnswerTable<'a> {
+    let mut table = AnswerTable::new(rows);
+    table.names("id", move |row| Some(point(row).id));
+    table.names("label", move |row| point(row).label.map(Cow::Borrowed));
+    table.numbers("score", move |row| Some(point(row).score));
+    table.numbers("depth", move |row| Some(point(row).depth));
+    table
+}
+
+impl Answer for ScoreAnswer<'_> {
+    fn with_table(&self, consume: impl FnOnce(&AnswerTable) -> io::Result<()>) -> io::Result<()> {
+        match &self.rows {
+            Some(rows) => consume(rows),
+            None => consume(&table(self.points.len(), |row| self.points[row].clone())),
+        }
+    }
+
+    fn warnings(&self) -> &[WarningAnswer<'_>] {
+        &self.warnings
+    }
+}

@@ -1,0 +1,58 @@
+//! Says why the store failed. The library's text can hold paths and addresses, so it goes to the log and not to the caller.
+
+use std::io::ErrorKind;
+
+use crate::error::{Code, Error};
+
+/// What S3 says, and what it means. These do not pass by themselves.
+const LASTING: [(&[&str], &str); 7] = [
+    (&["NoSuchBucket", "InvalidBucketName"], "the bucket does not exist; create it, or correct --store"),
+    (
+        &[
+            "AuthorizationHeaderMalformed",
+            "PermanentRedirect",
+            "IllegalLocationConstraint",
+            "redirect without LOCATION",
+            "301 Moved",
+        ],
+        "the bucket is in another region; correct AWS_REGION",
+    ),
+    (&["InvalidObjectState"], "the dataset's object is archived; restore it from its storage class"),
+    (
+        &["InvalidAccessKeyId", "SignatureDoesNotMatch", "ExpiredToken", "InvalidToken", "401 Unauthorized"],
+        "access to the bucket is denied: its credentials are wrong or expired; correct AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY",
+    ),
+    (&["RequestTimeTooSkewed"], "the bucket refuses requests because this machine's clock is wrong"),
+    (
+        &["AccessDenied", "403 Forbidden"],
+        "access to the bucket is denied; check the credentials, and grant s3:ListBucket, s3:GetObject, s3:PutObject and s3:DeleteObject",
+    ),
+    (
+        &["NotImplemented", "501 Not Implemented"],
+        "the bucket does not support conditional writes, which changes to a dataset need",
+    ),
+];
+
+pub fn describe(error: &(dyn std::error::Error + 'static)) -> Error {
+    tracing::error!(cause = %error, "the store failed");
+    let kind = std::iter::successors(Some(error), |error| error.source())
+        .find_map(|error| error.downcast_ref::<std::io::Error>())
+        .map(std::io::Error::kind);
+    let text = error.to_string();
+    let says = |signs: &[&str]| signs.iter().any(|sign| text.contains(sign));
+    if matches!(kind, Some(ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge))
+        || says(&["507 Insufficient Storage", "QuotaExceeded", "StorageFull"])
+    {
+        return Code::StoreFull.because("the store has no room for this dataset; any earlier version is untouched");
+    }
+    if let Some((_, cause)) = LASTING.iter().find(|(signs, _)| says(signs)) {
+        return Code::StoreMisconfigured.because(*cause);
+    }
+    let kind = kind.map_or(String::new(), |kind| format!(" ({kind})"));
+    Code::StoreUnreachable
+        .because(format!("the store cannot be used{kind}; the server's log has the cause under this request's id"))
+}
+
+pub fn failure(error: object_store::Error) -> Error {
+    describe(&error)
+}
