@@ -111,7 +111,7 @@ def replicas(stack: Stack) -> None:
         assert [read_version(stack) for _ in range(6)] == [count] * 6
     stack.call("DELETE", "/v1/datasets/shared")
     assert [stack.call("GET", "/v1/datasets/shared").status for _ in range(6)] == [404] * 6
-    with ThreadPoolExecutor(4) as pool:
+    with ThreadPoolExecutor(5) as pool:
         for _ in range(10):
             list(pool.map(lambda count: stack.call("PUT", "/v1/datasets/shared", version_of(count)).json(), [60, 70]))
             assert {read_version(stack) for _ in range(6)} in ({60}, {70})
@@ -133,12 +133,23 @@ def replicas(stack: Stack) -> None:
         def write_on() -> list[int]:
             return [count for count in range(20, 220) if time.monotonic() < end and put(count)]
 
-        readers, writer = [pool.submit(read_on) for _ in range(3)], pool.submit(write_on)
+        def add_on() -> int:
+            added = 0
+            while time.monotonic() < end:
+                added += stack.call("POST", "/v1/datasets/growing/points", version_of(3)).json()["added"]
+            return added
+
+        stack.call("PUT", "/v1/datasets/growing", version_of(3)).json()
+        readers, adders = ([pool.submit(work) for _ in range(2)] for work in (read_on, add_on))
+        writer = pool.submit(write_on)
         time.sleep(4)
         docker("kill", stack.compose("ps", "-q", "depthrank").split()[0])
         reads, written = sum(reader.result() for reader in readers), writer.result()
     assert all(stack.call("GET", f"/v1/datasets/d{count}").json()["graph"]["points"] == count for count in written)
     print(f"One replica killed under load: {reads} reads, none failed; all {len(written)} acknowledged datasets whole.")
+    added = sum(adder.result() for adder in adders)
+    assert stack.call("GET", "/v1/datasets/growing").json()["graph"]["points"] == 3 + added
+    print(f"Meanwhile {added} points were added, by two callers at once: none lost, and none counted twice.")
 
     for cut, mend in [("stop", "start"), ("pause", "unpause")]:
         stack.compose(cut, "bucket")

@@ -7,6 +7,7 @@ import struct
 import subprocess
 import zipfile
 from decimal import Decimal
+from functools import partial
 
 import laspy
 import numpy as np
@@ -233,3 +234,26 @@ def test_an_answer_of_many_row_groups_is_whole(server):
     headers = {"accept": "application/vnd.apache.parquet", "content-type": body.content_type}
     answer = requests.post(f"{server.url}/v1/rank", data=body.content, headers=headers, timeout=60)
     assert pq.read_table(io.BytesIO(answer.content))["rank"].to_pylist() == list(range(1, 40_001))
+
+
+def test_a_range_index_gives_ids_only_while_it_fits_the_rows(server):
+    table = pa.Table.from_pandas(FLAT.drop(columns="id").iloc[100:])
+    for rows, first in ((table, 100), (table.slice(10), 0)):
+        answer = send(server, written(lambda file, rows=rows: pq.write_table(rows, file)), order="input").json()
+        assert answer["rows"]["id"] == list(range(first, first + len(rows)))
+
+
+@pytest.mark.parametrize("compression", ["uncompressed", "lz4", "zstd"])
+@pytest.mark.parametrize("kind", ["f4", "f8"])
+def test_floats_behind_other_columns_are_read_exactly_and_gaps_are_seen(server, compression, kind):
+    points, gap = POINTS.astype(kind), [*POINTS[:-1].astype(kind), None]
+    before = {"t": pa.array(LABELS, pa.string_view()), "s": [{"a": 1, "b": ["x"]}] * 300, "n": pa.nulls(300)}
+    expected = server.rank(arrays(points=POINTS)).json()["rankings"]
+    write = partial(pyarrow.feather.write_feather, compression=compression, chunksize=128)
+    for features in ({"v": list(points)}, dict(zip("xyz", points.T, strict=True))):
+        table = pa.table(before | features)
+        for rows in (table, pa.concat_tables([table[-7:], table]).combine_chunks()[7:]):
+            answer = send(server, written(partial(write, rows)), columns=",".join(features), ignore_columns="t")
+            assert answer.json()["rankings"] == expected
+    assert b"row 299" in send(server, written(partial(write, pa.table({"v": gap})))).content
+    assert b"row 299" in send(server, pd.DataFrame({"x": np.array([*range(299), np.nan], kind)}).to_parquet()).content

@@ -15,11 +15,20 @@ services:
     environment:
       - DEPTHRANK_STORE=${DEPTHRANK_STORE:?set it to s3://bucket/prefix}
       - DEPTHRANK_API_KEY
+      - DEPTHRANK_CORS_ORIGIN
       - DEPTHRANK_LOG_FORMAT=json
       - AWS_ACCESS_KEY_ID
       - AWS_SECRET_ACCESS_KEY
+      - AWS_SESSION_TOKEN
       - AWS_REGION
+      - AWS_DEFAULT_REGION
       - AWS_ENDPOINT
+      - AWS_ENDPOINT_URL
+      - AWS_ENDPOINT_URL_S3
+      - AWS_VIRTUAL_HOSTED_STYLE_REQUEST
+      - AWS_CONTAINER_CREDENTIALS_RELATIVE_URI
+      - AWS_SERVER_SIDE_ENCRYPTION
+      - AWS_SSE_KMS_KEY_ID
       - AWS_ALLOW_HTTP
     read_only: true
     cap_drop: [ALL]
@@ -33,3 +42,6 @@ services:
     ports: ["${DEPTHRANK_PUBLISH:-127.0.0.1:8080}:8080"]
     volumes: ["./nginx.conf:/etc/nginx/nginx.conf:ro"]
     restart: unless-stopped
+    # On SIGQUIT, nginx lets running requests finish.
+    stop_signal: SIGQUIT
+    stop_grace_period: 10m

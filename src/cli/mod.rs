@@ -10,7 +10,7 @@ mod table;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use output::printed;
 
@@ -38,7 +38,9 @@ enum Command {
 
 /// Runs the `depthrank` program on this process's arguments.
 pub fn main() -> ExitCode {
-    let arguments = Arguments::parse_from(ranking_flags::join_booleans(std::env::args_os()));
+    let command = without_empty_variables(Arguments::command());
+    let matches = command.get_matches_from(ranking_flags::join_booleans(std::env::args_os()));
+    let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let outcome = match arguments.command.unwrap_or(Command::Serve(arguments.serve)) {
         Command::Serve(serve) => serve.run(),
         Command::Rank(rank) => rank.run(),
@@ -52,4 +54,12 @@ pub fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
+}
+
+/// Compose passes a variable that is not set as an empty one.
+fn without_empty_variables(command: clap::Command) -> clap::Command {
+    let is_empty = |flag: &clap::Arg| flag.get_env().and_then(std::env::var_os).is_some_and(|value| value.is_empty());
+    command
+        .mut_args(|flag| if is_empty(&flag) { flag.env(None) } else { flag })
+        .mut_subcommands(without_empty_variables)
 }

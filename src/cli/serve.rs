@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use clap::{Args, ValueEnum};
 use tracing_subscriber::EnvFilter;
+use tracing_subscriber::filter::LevelFilter;
 
 use super::limits::LimitFlags;
 use crate::error::{Code, Result};
@@ -41,8 +42,8 @@ pub struct Serve {
     /// Time for a whole request; past it the answer is 504
     #[arg(long, env = "DEPTHRANK_TIMEOUT_SECONDS", value_name = "SECONDS", default_value = "600", value_parser = seconds, help_heading = "Limits")]
     timeout_seconds: Duration,
-    /// Time after which an idle connection or a stalled transfer is closed
-    #[arg(long, env = "DEPTHRANK_IDLE_SECONDS", value_name = "SECONDS", default_value = "30", value_parser = seconds, help_heading = "Limits")]
+    /// Time after which an idle connection or a stalled transfer is closed; above a load balancer's usual 60
+    #[arg(long, env = "DEPTHRANK_IDLE_SECONDS", value_name = "SECONDS", default_value = "75", value_parser = seconds, help_heading = "Limits")]
     idle_seconds: Duration,
     /// Exit when standard input closes, as it does when the program that started this one ends
     #[arg(long)]
@@ -64,7 +65,7 @@ fn seconds(text: &str) -> Result<Duration, &'static str> {
 
 impl Serve {
     pub fn run(self) -> Result<()> {
-        let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("info"));
+        let filter = EnvFilter::builder().with_default_directive(LevelFilter::INFO.into()).from_env_lossy();
         let logger = tracing_subscriber::fmt()
             .with_env_filter(filter)
             .with_writer(io::stderr)
@@ -89,7 +90,6 @@ impl Serve {
         };
         let config = http::HttpConfig {
             bind: self.address.bind,
-            // Compose files pass an unset variable on as an empty one.
             api_key: self.api_key.map(|key| key.trim().to_owned()).filter(|key| !key.is_empty()),
             cors_origins: self
                 .cors_origin

@@ -30,16 +30,24 @@ impl Name {
         size_of::<Self>() + if let Self::Text(text) = self { text.len().next_multiple_of(16) } else { 0 }
     }
 
-    /// The same spelling in another type, since a query string cannot tell `7` from `"7"`.
-    fn respelled(&self) -> Option<Self> {
-        let Self::Text(text) = self else { return Some(Self::Text(self.to_string().into())) };
-        let other = text.parse().map(Self::Integer).or_else(|_| text.parse().map(Self::Bool)).ok()?;
-        (other.to_string() == **text).then_some(other)
+    /// The same in another type, since a query string cannot tell `7` from `"7"`. And a short table may read as
+    /// numbers or booleans what a longer one had as text.
+    fn respellings(&self) -> Vec<Self> {
+        let texts = match self {
+            Self::Text(text) => {
+                let other = text.parse().map(Self::Integer).or_else(|_| text.parse().map(Self::Bool));
+                return other.into_iter().filter(|other| other.to_string() == **text).collect();
+            }
+            Self::Integer(value) => vec![value.to_string(), format!("{value}.0")],
+            Self::Bool(true) => ["true", "True", "TRUE"].map(String::from).into(),
+            Self::Bool(false) => ["false", "False", "FALSE"].map(String::from).into(),
+        };
+        texts.into_iter().map(|text| Self::Text(text.into())).collect()
     }
 
     /// What `find` finds for it, or else for the same spelling in another type.
     pub fn look_up<T>(&self, find: impl Fn(&Self) -> Option<T>) -> Option<T> {
-        find(self).or_else(|| find(&self.respelled()?))
+        find(self).or_else(|| self.respellings().iter().find_map(find))
     }
 }
 

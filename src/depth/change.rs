@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
-use crate::cloud::{Cloud, Ids, Labels, Matrix, Name, Sites, Space, spellings};
+use crate::cloud::{Cloud, Ids, Labels, Matrix, Name, Sites, Space, spellings, with_values};
 use crate::control::Control;
 use crate::error::{Result, Warning, refuse};
 use crate::index::NONE;
@@ -25,6 +25,27 @@ pub enum Change {
     Delete {
         ids: Vec<Name>,
     },
+}
+
+impl Change {
+    /// The same for the same change, whatever its format. It is stored, so it must stay as it is.
+    pub fn checksum(&self) -> u32 {
+        let mut sum = crc32fast::Hasher::new();
+        let (kind, ids, labels) = match self {
+            Self::Add { points, ids, labels, .. } => {
+                with_values!(points.values(), values => sum.update(bytemuck::cast_slice(values)));
+                (b"add", ids.names(), labels.as_deref())
+            }
+            Self::Relabel { ids, labels } => (b"rel", &ids[..], Some(&labels[..])),
+            Self::Delete { ids } => (b"del", &ids[..], None),
+        };
+        sum.update(kind);
+        for name in ids.iter().map(Some).chain(labels.into_iter().flatten().map(Option::as_ref)) {
+            sum.update(name.map(Name::to_string).unwrap_or_default().as_bytes());
+            sum.update(&[0]);
+        }
+        sum.finalize()
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -108,6 +129,10 @@ impl Revision {
                 self.counts.replaced += 1;
             }
             labels.iter().for_each(|labels| self.labels[row] = as_spelled(cloud, &labels[sent]));
+        }
+        if labels.is_none() && self.counts.added > 0 && cloud.labels.class_count() > 0 {
+            let message = "the new points came without labels, so no class's ranking lists them; relabel them by id";
+            self.warnings.push(Warning::new("no_labels", message));
         }
         Ok(())
     }

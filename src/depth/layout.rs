@@ -1,7 +1,7 @@
 //! Lays the neighbour graph out in a plane, with the forces of UMAP (McInnes, Healy and Melville, 2018):
 //! linked points pull each other, and each is pushed off by a few drawn at random.
 //!
-//! In an epoch each point moves against where the others were at its start, by draws of its own. So threads
+//! In an epoch each point moves against where the others were at its start, by draws that its batch seeds. So threads
 //! change nothing.
 
 use rayon::prelude::*;
@@ -12,11 +12,17 @@ use crate::error::Result;
 use crate::linalg::pca::plane;
 use crate::lists::Lists;
 use crate::sampling::quantile;
+use crate::simd::{self, vectorized};
 
 /// Half the width of the layout at its start, in the units of the forces.
 const EXTENT: f64 = 10.0;
+const BATCH: usize = 512;
 const MOST_PULLS: usize = 8;
-const PUSHES_PER_PULL: usize = 2;
+/// They come from a run of sites, which is one cache line and one vector.
+const PUSHES_PER_PULL: usize = 8;
+/// Weak pushes let the clusters gather, and strong ones then sort each cluster's inside, as in t-SNE.
+const EARLY_SHARE: f32 = 0.2;
+const PUSH_STRENGTHS: [f32; 2] = [0.5, 4.0];
 /// The longest move along an axis, before the learning rate.
 const LONGEST_MOVE: f32 = 4.0;
 
@@ -40,19 +46,20 @@ pub fn layout(dataset: &Dataset, control: &Control) -> Result<Vec<[f64; 3]>> {
         None => smoothed_noise(&links, control)?,
     };
     let (mut places, epochs) = (scaled(&start), if count > 10_000 { 300 } else { 500 });
-    let mut next = places.clone();
+    let mut before = Vec::new();
     for epoch in 0..epochs {
-        let rate = 1.0 - epoch as f32 / epochs as f32;
-        next.par_iter_mut().enumerate().with_min_len(1024).for_each(|(site, place)| {
-            *place = moved(
-                site,
-                links.get(site),
-                &places,
-                rate,
-                fastrand::Rng::with_seed((epoch << 32 | site as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15)),
-            );
+        let done = epoch as f32 / epochs as f32;
+        let (rate, push) = (1.0 - done, PUSH_STRENGTHS[usize::from(done >= EARLY_SHARE)]);
+        before.clone_from(&places);
+        before.extend(places.iter().cycle().take(PUSHES_PER_PULL - 1));
+        places.par_chunks_mut(BATCH).enumerate().for_each(|(batch, places)| {
+            let mut random = fastrand::Rng::with_seed((epoch << 32 | batch as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15));
+            vectorized!(simd::best(), {
+                for (site, place) in (batch * BATCH..).zip(places) {
+                    *place = moved(*place, links.get(site), &before, rate, push, &mut random);
+                }
+            });
         });
-        std::mem::swap(&mut places, &mut next);
         control.check()?;
     }
     // A picture needs few digits, and they are most of the answer.
@@ -66,22 +73,30 @@ pub fn layout(dataset: &Dataset, control: &Control) -> Result<Vec<[f64; 3]>> {
         .collect())
 }
 
-fn moved(site: usize, links: &[u32], places: &[Place2], rate: f32, mut random: fastrand::Rng) -> Place2 {
-    let mut place = places[site];
-    let force = |place: Place2, other: Place2, strength: fn(f32) -> f32| {
-        let [x, y] = [place[0] - other[0], place[1] - other[1]];
-        [x, y].map(|along| rate * (strength(x * x + y * y) * along).clamp(-LONGEST_MOVE, LONGEST_MOVE))
-    };
+/// `places` end with a copy of their first few, so that a run may begin anywhere.
+#[inline(always)]
+fn moved(
+    mut place: Place2,
+    links: &[u32],
+    places: &[Place2],
+    rate: f32,
+    push: f32,
+    random: &mut fastrand::Rng,
+) -> Place2 {
     for _ in 0..links.len().div_ceil(3).min(MOST_PULLS) {
-        let mut step =
-            force(place, places[links[random.usize(..links.len())] as usize], |distance2| -2.0 / (1.0 + distance2));
-        for _ in 0..PUSHES_PER_PULL {
-            let push = force(place, places[random.usize(..places.len())], |distance2| {
-                2.0 / ((0.001 + distance2) * (1.0 + distance2))
-            });
-            step = [step[0] + push[0], step[1] + push[1]];
+        let linked = places[links[random.usize(..links.len())] as usize];
+        let [x, y] = [linked[0] - place[0], linked[1] - place[1]];
+        let pull = 2.0 / (1.0 + x * x + y * y);
+        let others = &places[random.usize(..=places.len() - PUSHES_PER_PULL)..][..PUSHES_PER_PULL];
+        let mut pushes = [[0.0; PUSHES_PER_PULL]; 2];
+        for lane in 0..PUSHES_PER_PULL {
+            let [x, y] = [place[0] - others[lane][0], place[1] - others[lane][1]];
+            let strength = push / ((0.001 + x * x + y * y) * (1.0 + x * x + y * y));
+            pushes[0][lane] = (strength * x).clamp(-LONGEST_MOVE, LONGEST_MOVE);
+            pushes[1][lane] = (strength * y).clamp(-LONGEST_MOVE, LONGEST_MOVE);
         }
-        place = [place[0] + step[0], place[1] + step[1]];
+        let sum = |[a, b, c, d, e, f, g, h]: [f32; 8]| ((a + e) + (c + g)) + ((b + f) + (d + h));
+        place = [place[0] + rate * (pull * x + sum(pushes[0])), place[1] + rate * (pull * y + sum(pushes[1]))];
     }
     place
 }

@@ -53,7 +53,7 @@ pub fn rank(dataset: &Dataset, plan: &Plan, control: &Control) -> Result<Ranking
     let _memory = control.lease(listed * size_of::<Ranked>() + per_row * cloud.len())?;
     let ((mut rankings, report), summary) = match plan.weighting {
         Weighting::Density => by_density(dataset, plan, control)?,
-        Weighting::Uniform => as_given(dataset, plan, control)?,
+        Weighting::Uniform => uniformly(dataset, plan, control)?,
     };
     let exemplars = options.exemplars.map(|count| exemplars(cloud, &rankings, count, control)).transpose()?;
     let by_row = is_by_row.then(|| {
@@ -90,7 +90,7 @@ pub fn rank(dataset: &Dataset, plan: &Plan, control: &Control) -> Result<Ranking
 
 type OnGraph<'a> = ((Vec<Ranking>, Convergence), &'a Summary);
 
-fn as_given<'a>(dataset: &'a Dataset, plan: &Plan, control: &Control) -> Result<OnGraph<'a>> {
+fn uniformly<'a>(dataset: &'a Dataset, plan: &Plan, control: &Control) -> Result<OnGraph<'a>> {
     let (cloud, options) = (&dataset.cloud, &plan.options);
     let model = if plan.is_seeded { dataset.local(control)? } else { dataset.paper(control)? };
     let rank_one = |scores: &Scores| {

@@ -1,23 +1,20 @@
 //! What every working route shares: admission, the deadline, and the form of the answer.
 
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
-use axum::body::{Body, HttpBody};
+use axum::body::HttpBody;
 use axum::extract::Request;
 use axum::http::request::Parts;
 use axum::http::{HeaderValue, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use bytes::Bytes;
-use futures_util::{StreamExt, stream};
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, timeout_at};
 use tracing::Instrument;
 
 use super::accept::preferred;
 use super::app::App;
-use super::observe::RequestId;
+use super::events::{EVENTS, events};
+use super::observe::Observation;
 use super::{problem, upload};
 use crate::control::Control;
 use crate::error::{Code, Result, refuse};
@@ -30,13 +27,8 @@ pub const JSON: &str = Media::Json.media_type();
 pub const CSV: &str = Media::Csv.media_type();
 pub const PARQUET: &str = Media::Parquet.media_type();
 pub const ARROW: &str = Media::Arrow.media_type();
-pub const EVENTS: &str = "text/event-stream";
 pub const IDEMPOTENCY_KEY: &str = "idempotency-key";
 pub const WARNINGS: &str = "depthrank-warnings";
-
-const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
-/// Proxies close a stream that stays silent, so progress is repeated after so many intervals.
-const HEARTBEAT_INTERVALS: u32 = 50;
 
 /// Admits a request, receives its body, and answers with what `work` makes of it. The future of
 /// `work` owns the job, so when the caller leaves and it is dropped, the work stops.
@@ -76,10 +68,17 @@ where
         app.metrics.count_work(&watched);
         outcome
     };
-    match head.extensions.get::<RequestId>() {
-        Some(RequestId(id)) if streams => Ok(events(outcome.in_current_span(), control, id.clone())),
-        _ => Ok(respond(outcome.await?, &control)),
-    }
+    let Some(observation) = head.extensions.get::<Arc<Observation>>().filter(|_| streams).cloned() else {
+        return Ok(respond(outcome.await?, &control));
+    };
+    let id = observation.id.clone();
+    let observed = async move {
+        let outcome = outcome.await;
+        let error = outcome.as_ref().err();
+        observation.end(error.map_or(StatusCode::OK, |error| problem::status(error.code)), error);
+        outcome
+    };
+    Ok(events(observed.in_current_span(), control, id))
 }
 
 fn conditions(head: &Parts) -> Result<Conditions> {
@@ -141,36 +140,4 @@ fn respond(reply: Reply, control: &Control) -> Response {
         response.headers_mut().insert("server-timing", timings);
     }
     response
-}
-
-/// `progress` events while `outcome` is pending, then one `result` or `error`.
-fn events(
-    outcome: impl Future<Output = Result<Reply>> + Send + 'static,
-    control: Arc<Control>,
-    request_id: Arc<str>,
-) -> Response {
-    let progress = |stage: &str, fraction: f64| {
-        Bytes::from(format!("event: progress\ndata: {{\"stage\":\"{stage}\",\"fraction\":{fraction:.3}}}\n\n"))
-    };
-    // The state is dropped with the last event, and the request's memory with it.
-    let later = stream::unfold(Some((Box::pin(outcome), control, request_id)), move |state| async move {
-        let (mut outcome, control, request_id) = state?;
-        let shown = control.progress();
-        for _ in 0..HEARTBEAT_INTERVALS {
-            let (name, data, end) = match timeout(PROGRESS_INTERVAL, &mut outcome).await {
-                // An answer ends with one line end of its own.
-                Ok(Ok(reply)) => ("result", reply.body, "\n"),
-                Ok(Err(error)) => ("error", problem::json(&error, &request_id).into(), "\n\n"),
-                Err(_) if control.progress() == shown => continue,
-                Err(_) => break,
-            };
-            return Some((vec![format!("event: {name}\ndata: ").into(), data, end.into()], None));
-        }
-        let event =
-            control.progress().map_or(progress("read", 0.0), |(stage, fraction)| progress(stage.into(), fraction));
-        Some((vec![event], Some((outcome, control, request_id))))
-    });
-    let chunks = stream::iter([progress("read", 0.0)]).chain(later.flat_map(stream::iter));
-    let headers = [("content-type", EVENTS), ("cache-control", "no-store"), ("x-accel-buffering", "no")];
-    (headers, Body::from_stream(chunks.map(Ok::<_, Infallible>))).into_response()
 }

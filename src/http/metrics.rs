@@ -17,7 +17,7 @@ impl Metrics {
         let recorder = PrometheusBuilder::new().set_buckets(&SECONDS).unwrap_or_default().build_recorder();
         with_local_recorder(&recorder, || {
             describe_counter!("depthrank_requests_total", "Answered requests.");
-            describe_histogram!("depthrank_request_seconds", "Time until an answer began.");
+            describe_histogram!("depthrank_request_seconds", "Time until an answer began, or an event stream ended.");
             describe_histogram!("depthrank_stage_seconds", "Time spent working, by stage.");
             describe_gauge!("depthrank_jobs_running", "Requests on the worker pool.");
             describe_gauge!("depthrank_jobs_queued", "Admitted requests that are uploading or waiting.");

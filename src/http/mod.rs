@@ -2,6 +2,7 @@
 
 mod accept;
 mod app;
+mod events;
 mod exchange;
 mod guard;
 mod metrics;

@@ -2,7 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::exchange::{ARROW, CSV, EVENTS, PARQUET};
+use super::events::EVENTS;
+use super::exchange::{ARROW, CSV, PARQUET};
 use crate::request::accepted;
 use crate::request::parameter::Accepted;
 

@@ -22,7 +22,7 @@ pub enum SearchChoice {
 pub struct Found {
     pub neighbors: Neighbors,
     /// The name of the search that ran.
-    pub search: &'static str,
+    pub search: String,
     pub recall: f64,
 }
 
@@ -55,7 +55,7 @@ fn suits_tree(task: &mut SearchTask, choice: SearchChoice) -> Result<bool> {
 /// Each point's `k` nearest others, or all others if there are fewer.
 pub fn all_neighbors(mut task: SearchTask, k: usize, choice: SearchChoice) -> Result<Found> {
     let (points, control, k) = (task.points, task.control, k.min(task.points.len() - 1));
-    let exact = |neighbors| Ok(Found { neighbors, search: Flat.name(), recall: 1.0 });
+    let exact = |neighbors| Ok(Found { neighbors, search: Flat.name().into(), recall: 1.0 });
     if k == 0 {
         return exact(Neighbors::empty(points.len(), 0, control)?);
     }
@@ -65,7 +65,7 @@ pub fn all_neighbors(mut task: SearchTask, k: usize, choice: SearchChoice) -> Re
         return exact(neighbors);
     }
     if let Some(earlier) = task.earlier.take()
-        && let (search, recall) = (earlier.search, earlier.recall)
+        && let (search, recall) = (earlier.search.clone(), earlier.recall)
         && let Some(neighbors) = earlier.update(points, k, control)?
     {
         return Ok(Found { neighbors, search, recall });
@@ -75,7 +75,7 @@ pub fn all_neighbors(mut task: SearchTask, k: usize, choice: SearchChoice) -> Re
         match search.all_neighbors(&mut task, k)? {
             Some(neighbors) if search.name() == Flat.name() => return exact(neighbors),
             Some(neighbors) => {
-                return Ok(Found { recall: task.measured, neighbors, search: search.name() });
+                return Ok(Found { recall: task.measured, neighbors, search: search.name().into() });
             }
             None => {}
         }

@@ -219,3 +219,22 @@ fn every_index_finds_the_nearest_and_the_reaching_points_of_new_ones() {
         }
     }
 }
+
+#[test]
+fn a_few_queries_get_the_same_lists_however_the_points_are_shared_out() {
+    let mut random = fastrand::Rng::with_seed(13);
+    // With many ties.
+    let matrix = matrix_of(15_000, 9, |_, _| (1.5 * normal(&mut random)).round() * 0.1);
+    let sites = Sites::merge_copies(&matrix, &Control::default()).unwrap();
+    for (count, threads) in [(3, 1), (3, 3), (20, 3)] {
+        let (points, queries) = (sites.within(&matrix), (0..count).map(|at| 700 * at + 9).collect::<Vec<u32>>());
+        let search =
+            || super::exact_among(points.with_rows(&points.rows_of(&queries)), points, 10, &Control::default());
+        let found = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap().install(search).unwrap();
+        for (at, &site) in queries.iter().enumerate() {
+            let (mut got, truth) = (found.of(at).0.to_vec(), brute_force(&matrix, &sites, site as usize, 10));
+            got.retain(|point| truth.iter().all(|link| link.1 != *point));
+            assert_eq!((found.of(at).0.len(), got), (10, Vec::new()));
+        }
+    }
+}

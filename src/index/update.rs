@@ -9,18 +9,21 @@ use crate::cloud::Subset;
 use crate::control::{Control, Step};
 use crate::error::Result;
 use crate::linalg::distance::distance2;
+use crate::linalg::frame::{Frame, FramedRows};
+use crate::linalg::panel::{Panel, STRIP};
 use crate::simd;
 
 /// Past these, a fresh search is cheaper: new points, and lists that must be made anew.
 const MOST_ADDED: usize = 512;
 const MOST_STALE: usize = 4096;
+const BATCH: usize = 48;
 
 /// What an earlier version knew, in the numbers of the present one.
 pub struct Earlier {
     /// A list that has lost a neighbour is short, and a new point's is empty.
     lists: Neighbors,
     added: Vec<u32>,
-    pub search: &'static str,
+    pub search: String,
     pub recall: f64,
 }
 
@@ -54,8 +57,7 @@ impl Earlier {
                 .collect()
         };
         lists.locality = old.locality.as_ref().map(kept);
-        let search = ["cells", "hnsw"].into_iter().find(|name| *name == search).unwrap_or("exact");
-        Ok(Self { lists, added, search, recall })
+        Ok(Self { lists, added, search: search.into(), recall })
     }
 
     pub(super) fn is_recent(&self) -> bool {
@@ -70,13 +72,35 @@ impl Earlier {
             return Ok(None);
         }
         control.begin(Step::Search, points.len() + stale.len())?;
-        let (arch, added_rows) = (simd::best(), points.rows_of(&added));
-        let each_list = lists.points.par_chunks_mut(k).zip(lists.distances2.par_chunks_mut(k)).zip(points.rows);
-        each_list.with_min_len(64).try_for_each(|((neighbors, distances2), &row)| {
-            for (&new, &new_row) in
-                added.iter().zip(&added_rows).take(if neighbors[k - 1] == NONE { 0 } else { usize::MAX })
-            {
-                let link = (distance2(arch, points.matrix, row, points.matrix, new_row), new);
+        if !added.is_empty() {
+            offer_to_all(&mut lists, &added, points, control)?;
+        }
+        if !stale.is_empty() {
+            let redone = exact_among(points.with_rows(&points.rows_of(&stale)), points, k, control)?;
+            lists.fill_from(stale, &redone);
+        }
+        Ok(Some(lists))
+    }
+}
+
+/// Puts the `added` points into the full lists that they belong in. Products rule out most pairs.
+fn offer_to_all(lists: &mut Neighbors, added: &[u32], points: Subset, control: &Control) -> Result<()> {
+    let (arch, frame, k, width) = (simd::best(), Frame::fit(points), lists.k, points.columns());
+    let _memory = control.lease(4 * (added.len() + 2 * STRIP) * width)?;
+    let load = |at: usize, out: &mut [f32]| frame.load(points.matrix, points.row_of(added[at]), out);
+    let panel = Panel::new(added.len(), width, |at, out| load(at, out) * frame.rounding_discount());
+    let batches = lists.points.par_chunks_mut(BATCH * k).zip(lists.distances2.par_chunks_mut(BATCH * k));
+    batches.zip(points.rows.par_chunks(BATCH)).try_for_each(|((neighbors, distances2), rows)| {
+        let _memory = control.lease(4 * BATCH * width)?;
+        let loaded = FramedRows::new(points.with_rows(rows), &frame);
+        panel.score(arch, &loaded.rows(), |own, scores| {
+            let (neighbors, distances2) = (&mut neighbors[own * k..][..k], &mut distances2[own * k..][..k]);
+            if neighbors[k - 1] == NONE {
+                return;
+            }
+            let limit = ((frame.squared(distances2[k - 1]) - f64::from(loaded.bases[own])) as f32).next_up();
+            for (_, &new) in scores.iter().zip(added).filter(|pair| *pair.0 <= limit) {
+                let link = (distance2(arch, points.matrix, rows[own], points.matrix, points.row_of(new)), new);
                 if link < (distances2[k - 1], neighbors[k - 1]) {
                     let at = (0..k).take_while(|&at| (distances2[at], neighbors[at]) < link).count();
                     neighbors.copy_within(at..k - 1, at + 1);
@@ -84,12 +108,7 @@ impl Earlier {
                     (distances2[at], neighbors[at]) = link;
                 }
             }
-            control.check()
-        })?;
-        if !stale.is_empty() {
-            let redone = exact_among(points.with_rows(&points.rows_of(&stale)), points, k, control)?;
-            lists.fill_from(stale, &redone);
-        }
-        Ok(Some(lists))
-    }
+        });
+        control.check()
+    })
 }

@@ -2,6 +2,7 @@
 //! against plain sums.
 
 pub mod bisect;
+pub mod byte_kmeans;
 pub mod byte_panel;
 pub mod distance;
 pub mod frame;

@@ -127,13 +127,13 @@ pub fn open<T>(
 /// `None` for delimited text.
 fn open_text<'a>(text: &'a str, format: Format, options: &TableOptions, meter: Meter) -> Result<Option<Opened<'a>>> {
     let is_json = matches!(format, Format::Json) || matches!(format, Format::Unknown) && looks_like_json(text);
-    let has_dialect = options.header == Some(true) || options.delimiter.is_some() || options.decimal.is_some();
+    let is_table = matches!(format, Format::Table) || word_vectors::is_ruled_out(options);
     Ok(Some(match format {
         _ if text.trim().is_empty() => Opened::Blank,
         Format::JsonLines => Opened::Table(json::records(text, meter)?),
         _ if is_json && json::holds_records(text) => Opened::Table(json::records(text, meter)?),
         _ if is_json => Opened::Document(json::document(text, meter)?),
-        _ if !has_dialect && let Some(table) = word_vectors::open(text, meter)? => Opened::Table(table),
+        _ if !is_table && let Some(table) = word_vectors::open(text, meter)? => Opened::Table(table),
         _ => return Ok(None),
     }))
 }

@@ -37,7 +37,8 @@ pub fn open(content: &Bytes, meter: Meter) -> Result<Opened<'static>> {
     if arrays.find(&["format"]).is_some() && arrays.find(&["shape"]).is_some() {
         return arrays.sparse(meter).map(Opened::Neighbors);
     }
-    if let (None, Some(distances)) = (arrays.find(&POINTS), arrays.find(&["distances"])) {
+    let distances = arrays.find(&["distances"]).filter(|&at| arrays.parse(at).is_ok_and(|own| own.shape.len() == 2));
+    if let (None, Some(distances)) = (arrays.find(&POINTS), distances) {
         let indices = arrays.find(&["indices"]).map(|indices| arrays.parse(indices)?.tensor(meter)).transpose()?;
         return Ok(Opened::Neighbors(NeighborLists { indices, distances: arrays.parse(distances)?.tensor(meter)? }));
     }

@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 
-use super::table::{Role, Schema};
+use super::table::{INDEX_NAME, IndexRange, Role, Schema};
 
 #[derive(Deserialize)]
 struct Note {
@@ -13,7 +13,7 @@ struct Note {
 #[serde(untagged)]
 enum IndexLevel {
     Stored(String),
-    Range { start: i64, step: i64 },
+    Range(IndexRange),
 }
 
 pub fn mark_index(schema: &mut Schema, note: Option<&str>) {
@@ -24,11 +24,11 @@ pub fn mark_index(schema: &mut Schema, note: Option<&str>) {
         .take(64)
     {
         match level {
-            IndexLevel::Range { start, step } => {
-                schema.index_range = Some((start, step)).filter(|range| *range != (0, 1))
+            IndexLevel::Range(range) => {
+                schema.index_range = Some(range).filter(|range| (range.start, range.step) != (0, 1))
             }
             // Without a name of its own, it yields to a column that is a key.
-            IndexLevel::Stored(name) if name == "__index_level_0__" => {}
+            IndexLevel::Stored(name) if name == INDEX_NAME => {}
             IndexLevel::Stored(name) => {
                 schema
                     .columns

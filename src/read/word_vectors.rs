@@ -4,7 +4,9 @@
 use foldhash::HashSet;
 
 use super::meter::{Meter, damaged};
-use super::table::{Cell, Columnar, ColumnarReader, Content, Role, Schema, TableColumn, TableReader, Visitor};
+use super::table::{
+    Cell, Columnar, ColumnarReader, Content, Role, Schema, TableColumn, TableOptions, TableReader, Visitor,
+};
 use crate::error::{Result, quoted, refuse};
 
 const CHUNK_ROWS: usize = 1024;
@@ -13,6 +15,12 @@ const SAMPLE_ROWS: usize = 50;
 struct WordLines<'a> {
     lines: Vec<&'a str>,
     width: usize,
+}
+
+/// Whether the options speak of a table's dialect, or of other columns than these two.
+pub fn is_ruled_out(options: &TableOptions) -> bool {
+    let has_dialect = options.header.is_some() || options.delimiter.is_some() || options.decimal.is_some();
+    has_dialect || options.column_names().any(|name| !["word", "vector"].contains(&name))
 }
 
 /// `None` if the text is something else.

@@ -13,7 +13,7 @@ impl Fields {
     /// Like [`Self::for_cloud`], but a table may then hold only ids and labels.
     pub fn for_change(self, cloud: &Cloud) -> Self {
         let mut fields = self.for_cloud(cloud);
-        fields.table.may_lack_features = true;
+        fields.table.is_change = true;
         fields
     }
 }

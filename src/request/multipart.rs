@@ -31,11 +31,11 @@ pub fn split(body: &Bytes, boundary: &str) -> Result<Vec<Part>> {
     let broken = |what: &str| Code::UnreadableBody.because(format!("the multipart body {what}"));
     let marker = format!("\r\n--{boundary}");
     let finder = memmem::Finder::new(&marker);
-    // A marker counts only if its line ends there, or the body does.
-    let next_marker = |from: usize| {
-        let ends_line = |at: &usize| [&b"\r\n"[..], b"--"].iter().any(|end| body[at + marker.len()..].starts_with(end));
-        finder.find_iter(&body[from..]).map(|at| from + at).find(ends_line)
-    };
+    // A marker counts only if its line ends there, after any padding, or the body does.
+    let unpadded = |at: usize| at + body[at..].iter().take_while(|byte| b" \t".contains(byte)).count();
+    let ends_line = |at: usize| body[at..].starts_with(b"--") || body[unpadded(at)..].starts_with(b"\r\n");
+    let next_marker =
+        |from: usize| finder.find_iter(&body[from..]).map(|at| from + at).find(|at| ends_line(at + marker.len()));
     let mut at = if body.starts_with(&marker.as_bytes()[2..]) {
         marker.len() - 2
     } else {
@@ -48,7 +48,7 @@ pub fn split(body: &Bytes, boundary: &str) -> Result<Vec<Part>> {
         }
         let end = next_marker(at).ok_or_else(|| broken("ends before its closing boundary"))?;
         let mut headers = [httparse::EMPTY_HEADER; 16];
-        let part = body[at..end].strip_prefix(b"\r\n").unwrap_or_default();
+        let part = body[unpadded(at)..end].strip_prefix(b"\r\n").unwrap_or_default();
         let Ok(httparse::Status::Complete((length, headers))) = httparse::parse_headers(part, &mut headers) else {
             return Err(broken("has a part with malformed headers"));
         };

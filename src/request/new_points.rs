@@ -54,11 +54,13 @@ pub(super) fn points_like(stored: &Cloud, fields: &mut Fields, meter: Meter) -> 
     let Some(given) = fields.reading.as_ref().map(|reading| &reading.shape) else { return Ok(points) };
     let is_named = |shape: &crate::cloud::TableShape| shape.has_header && !matches!(shape.features[..], [(_, 2..)]);
     if is_named(given) && is_named(&stored.shape) {
-        let has = |name: &str| given.features.iter().any(|feature| fold(&feature.0) == fold(name));
+        // Format 1 keeps a column without a name as an empty one.
+        let is_same = |stored: &str, given: &str| stored.is_empty() || fold(stored) == fold(given);
+        let has = |name: &str| given.features.iter().any(|feature| is_same(name, &feature.0));
         let mut pairs =
             stored.shape.features.iter().zip(given.features.iter().map(Some).chain(std::iter::repeat(None)));
         if let Some(((first, _), other)) =
-            pairs.find(|(stored, given)| given.is_none_or(|given| fold(&given.0) != fold(&stored.0)))
+            pairs.find(|(stored, given)| given.is_none_or(|given| !is_same(&stored.0, &given.0)))
         {
             let absent = stored
                 .shape

@@ -20,6 +20,15 @@ pub struct RowNames {
 pub fn read_points(fields: &mut Fields, meter: Meter) -> Result<Matrix> {
     let mut points = fields.tensor(&POINTS, meter)?.ok_or_else(|| missing(&POINTS))?.flattened();
     let [rows, _] = points.shape[..] else { return matrix(points, POINTS.name, meter) };
+    let known = &fields.table.remembered;
+    if !known.has_header && !known.ignored.is_empty() && known.columns() == points.shape[1] && fields.reading.is_none()
+    {
+        let names = known.features.iter().map(|feature| &feature.0[..]).collect::<Vec<_>>();
+        // Only where nothing but left-out columns would be lost.
+        if known.id.is_none() && known.label.is_none() && known.dimensions() == names.len() {
+            fields.table.columns.get_or_insert(names.join(","));
+        }
+    }
     if fields.reading.is_none() && (fields.table.columns.is_some() || fields.table.skips_missing()) {
         let shape = choose_columns(&mut points, fields.table.columns.as_deref())?;
         fields.reading = Some(Reading { format: "array", shape, rows, skipped: Vec::new() });

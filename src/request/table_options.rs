@@ -105,6 +105,7 @@ pub fn with_remembered_dialect(options: &TableOptions) -> TableOptions {
         header: options.header.or_else(|| known(HEADER)?.parse().ok()),
         delimiter: options.delimiter.or_else(|| known(DELIMITER)?.parse().ok()),
         decimal: options.decimal.or_else(|| known(DECIMAL)?.parse().ok()),
+        is_decimal_remembered: options.decimal.is_none(),
         charset: options.charset.or_else(|| encoding_named(known(ENCODING)?)),
         sheet: options.sheet.clone().or_else(|| known(SHEET).cloned()),
         ..options.clone()

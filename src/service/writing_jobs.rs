@@ -15,8 +15,9 @@ use crate::control::{Control, Step};
 use crate::depth::{Change, Counts, Dataset, Revision};
 use crate::error::{Code, Result, Warning, refuse};
 use crate::memory::Account;
+use crate::read::meter::Meter;
 use crate::request::{Fields, Upload, read_change, read_input};
-use crate::store::{self, DatasetName, Expected, Facts, History, Written};
+use crate::store::{self, ChangeKey, DatasetName, Expected, Facts, History, Written};
 
 /// How often a write is tried while the store fails.
 const ATTEMPTS: u32 = 3;
@@ -85,14 +86,17 @@ impl Job {
         let key = self.conditions.idempotency_key.clone().unwrap_or_else(|| format!("{:032x}", fastrand::u128(..)));
         let first = self.load(&name).await?;
         let (fields, shape) = (fields.for_change(&first.dataset.cloud), first.dataset.cloud.shape.clone());
-        let ((change, noted), reading) =
-            self.read(fields, upload, move |fields, meter| read_change(fields, &first.dataset.cloud, meter)).await?;
+        let read = move |fields: &mut Fields, meter: Meter| {
+            let (change, noted) = read_change(fields, &first.dataset.cloud, meter)?;
+            Ok((ChangeKey { key, checksum: change.checksum() }, change, noted))
+        };
+        let ((key, change, noted), reading) = self.read(fields, upload, read).await?;
         let (change, _body) = (Arc::new(change), self.control.take_reserved());
         let (_turn, mut failures) = (self.service.turn_to_change(&name).await, 0);
         let (loaded, counts, more) = 'written: {
             for conflicts in 0.. {
                 let current = self.load(&name).await?;
-                if let Some(counts) = current.history.find(&key) {
+                if let Some(counts) = current.history.find(&key)? {
                     let message = "a change with this Idempotency-Key was made already, and was not made again";
                     break 'written (
                         current,
@@ -134,11 +138,11 @@ impl Job {
         &mut self,
         current: &Arc<Loaded>,
         change: &Arc<Change>,
-        key: &str,
+        key: &ChangeKey,
     ) -> Result<(Option<Draft>, Counts, Vec<Warning>)> {
         let added = if let Change::Add { ids, .. } = &**change { ids.len() } else { 0 };
         let (old, change, key, account, limits) =
-            (current.clone(), change.clone(), key.to_owned(), self.account.clone(), self.service.limits);
+            (current.clone(), change.clone(), key.clone(), self.account.clone(), self.service.limits);
         let work = move |control: &Control| {
             let revision = Revision::new(&old.dataset.cloud, &change, old.history.next_id, control)?;
             let Revision { counts, next_id, .. } = revision;
@@ -149,7 +153,7 @@ impl Job {
             limits.check_classes(revision.class_count())?;
             let dataset = old.dataset.revised(&change, &revision, control)?;
             Ok((
-                Some(Draft::new(dataset, old.history.with(&key, counts, next_id), account, control)?),
+                Some(Draft::new(dataset, old.history.with(key, counts, next_id), account, control)?),
                 counts,
                 revision.warnings,
             ))

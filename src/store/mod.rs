@@ -13,6 +13,6 @@ mod objects;
 
 pub use format::{decode, encode, stored_bytes};
 pub use header::Facts;
-pub use history::History;
+pub use history::{ChangeKey, History};
 pub use name::DatasetName;
 pub use objects::{Expected, Stamp, Store, Written};

@@ -131,3 +131,12 @@ fn an_event_stream_shows_progress_and_ends_with_the_result_or_the_error() {
     let (name, problem) = events(b"[[1], []]").pop().unwrap();
     assert_eq!((name.as_str(), column(&json!([problem]), "status")), ("error", json!([422])));
 }
+
+#[test]
+fn a_multipart_boundary_may_be_followed_by_padding() {
+    let part =
+        |name: &str, text: &str| format!("--b \t\r\nContent-Disposition: form-data; name={name}\r\n\r\n{text}\r\n");
+    let body = format!("{}{}--b-- \r\n", part("points", "[[0], [1], [3]]"), part("top", "2"));
+    let answer = Server::start().send("POST", "/v1/rank", &[("content-type", "multipart/form-data; boundary=b")], body);
+    assert_eq!(answer.ok()["rankings"][0]["points"].as_array().unwrap().len(), 2);
+}

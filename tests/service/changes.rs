@@ -224,3 +224,48 @@ fn every_dataset_of_format_1_can_be_changed() {
         server.get("/v1/datasets/d").refused(404, &[]);
     }
 }
+
+fn rows_of(header: &str, count: usize, row: impl Fn(usize) -> String) -> String {
+    (0..count).fold(format!("{header}\n"), |text, at| text + &row(at) + "\n")
+}
+
+#[test]
+fn a_change_guesses_no_role_that_the_dataset_did_not_have() {
+    let server = Server::start();
+    let put = |text: String| server.send("PUT", "/v1/datasets/d", &[], text).ok();
+    let add = |text: &str| server.send("POST", POINTS, &[], text).ok();
+    put(rows_of("a,b", 9, |at| format!("{at},0.5")));
+    for text in
+        [",a,b\n0,1,2\n1,3,4\n2,5,6\n", "a,b,source\n1,2,web\n3,4,web\n5,6,web\n", "a,b,note\n1,2,p\n3,4,q\n5,6,r\n"]
+    {
+        let answer = add(text);
+        assert_eq!((&answer["added"], &answer["labels"]), (&json!(3), &json!([])), "{text}");
+        assert!(answer["input"]["id_column"].is_null());
+    }
+    // pandas' own index stands before a column that is called 0.
+    put(rows_of(",0,1", 9, |at| format!("{at},0.{at},2.5")));
+    let answer = add(",0,1\n8,0.25,3.5\n30,0.75,4.5\n");
+    assert!(answer["replaced"] == 1 && warns(&answer, "id_column_inferred"));
+    assert_eq!(server.get(&format!("{POINTS}/30")).ok()["vector"], json!([0.75, 4.5]));
+
+    put(rows_of("a,A,label", 9, |at| format!("{at},0.5,{}", ["True", "False", "Unknown"][at % 3])));
+    assert_eq!(add("A,a,label\n100,1,True\n")["labels"].as_array().unwrap().len(), 3);
+    assert_eq!(server.get(&format!("{POINTS}/9")).ok()["vector"], json!([1.0, 100.0]));
+    assert!(warns(&add("a,A\n2,3\n"), "no_labels"));
+
+    server.send("PUT", "/v1/datasets/d?decimal=comma", &[], "a;b\n1,5;2\n2,5;3\n").ok();
+    assert!(warns(&add("a;b\n1.234;2.500\n"), "decimal_remembered"));
+    server.send("PUT", "/v1/datasets/d?columns=0,2", &[], "[[1,2,3],[4,5,6]]").ok();
+    add("[[7,8,9]]");
+    assert_eq!(server.get(&format!("{POINTS}/2")).ok()["vector"], json!([7.0, 9.0]));
+}
+
+#[test]
+fn a_key_serves_one_change_only() {
+    let (server, key) = (Server::start(), ("idempotency-key", "k"));
+    server.put("d", &json!({"points": [[0], [1]]})).ok();
+    with_header(&server, "POST", POINTS, key, &json!({"points": [[9]]})).ok();
+    assert!(warns(&server.send("POST", POINTS, &[key], "[[9]]").ok(), "repeated_change"));
+    with_header(&server, "POST", POINTS, key, &json!({"points": [[8]]})).refused(422, &["Idempotency-Key"]);
+    with_header(&server, "POST", &format!("{POINTS}/delete"), key, &json!({"ids": [1]})).refused(422, &["another"]);
+}

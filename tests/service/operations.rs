@@ -123,3 +123,26 @@ fn a_request_id_joins_the_answer_to_its_log_line_and_metrics_count_it() {
     assert_eq!(server.metric(r#"depthrank_requests_total{route="/v1/rank",status="200"}"#), 1.0);
     assert_eq!(server.metric(r#"depthrank_stage_seconds_count{stage="read"}"#), 2.0);
 }
+
+#[test]
+fn an_error_in_an_event_stream_is_logged_and_counted_as_one() {
+    let server = Server::with(&["--log-format", "json"]);
+    for body in ["[]", "[[0]]"] {
+        assert_eq!(server.send("POST", "/v1/rank", &[("accept", "text/event-stream")], body).status, 200);
+    }
+    for status in [422, 200] {
+        assert_eq!(server.metric(&format!("depthrank_requests_total{{route=\"/v1/rank\",status=\"{status}\"}}")), 1.0);
+        assert!(server.log().contains(&format!("\"status\":{status}")));
+    }
+}
+
+#[test]
+fn an_empty_variable_counts_as_unset() {
+    let help = String::from_utf8(Command::new(BINARY).args(["serve", "--help"]).output().unwrap().stdout).unwrap();
+    let names = help.split("[env:").skip(1).filter_map(|rest| rest.trim_start().split(['=', ']']).next());
+    let empty: Vec<_> = names.chain(["RUST_LOG"]).map(|name| (name, "")).collect();
+    assert!(empty.len() > 10);
+    for flags in [&[][..], &["serve"]] {
+        assert_eq!(Server::with_environment(flags, &empty).put("d", &json!({"points": [[0]]})).status, 201);
+    }
+}

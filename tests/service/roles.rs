@@ -167,3 +167,18 @@ fn what_is_not_read_is_refused_by_name() {
         server.upload("", content).refused(415, &[name]);
     }
 }
+
+#[test]
+fn what_only_resembles_vectors_is_read_as_a_table() {
+    let server = Server::start();
+    let bins = table("x,band", |at, z| format!("{},\"[{}, 20]\"", z[0], at % 2));
+    assert_eq!(server.upload("", bins).ok()["input"]["label_column"], "band");
+    let spaced = table("", |at, z| format!("p{at} {} {} {}", z[0], z[1], at % 2));
+    assert_eq!(server.upload("id_column=0&label_column=3", spaced).ok()["input"]["columns"], json!(["1", "2"]));
+}
+
+#[test]
+fn ids_beyond_64_bits_keep_their_digits() {
+    let records = table("", |at, z| format!("{{\"id\": 1000000000000000000000{at:02}, \"x\": {}}}", z[0]));
+    assert_eq!(Server::start().upload("order=input", records).ok()["rows"]["id"][7], "100000000000000000000007");
+}

@@ -208,7 +208,14 @@ impl Dataset {
         }
         let graphs = self.class_graphs(true, control)?;
         let fit = || DensityScorer::fit(cloud, graphs, &self.options, control);
-        self.built.density_scorer.get_or_build(control, fit)?.score(cloud, graphs, &points, classes, control)
+        self.built.density_scorer.get_or_build(control, fit)?.score(
+            cloud,
+            graphs,
+            &points,
+            classes,
+            &self.options,
+            control,
+        )
     }
 }
 

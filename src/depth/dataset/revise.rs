@@ -14,9 +14,6 @@ use crate::error::{Result, refuse};
 use crate::index::{Geometry, NONE};
 use crate::lazy::Lazy;
 
-/// These are worked out again, or hold no longer.
-const ABOUT_THE_ROWS: [&str; 4] = ["dominant_column", "similar_labels", "no_labels", "distinct_labels"];
-
 impl Dataset {
     /// `revision` is what `change` makes of this dataset's cloud.
     pub fn revised(&self, change: &Change, revision: &Revision, control: &Control) -> Result<Self> {
@@ -44,9 +41,8 @@ impl Dataset {
         }
         let cloud = revision.cloud(&self.cloud, sent.as_deref(), varies_by_point, control)?;
         let _memory = control.settle(cloud.bytes() + options.geometry.as_deref().map_or(0, Geometry::bytes))?;
-        let mut warnings = self.warnings.clone();
-        warnings.retain(|warning| !ABOUT_THE_ROWS.contains(&&warning.code[..]));
-        warnings.extend(spellings::similar(&cloud.labels));
+        // The old ones were about the file that was stored, or are worked out again.
+        let mut warnings = Vec::from_iter(spellings::similar(&cloud.labels));
         warnings.extend(
             cloud
                 .space

@@ -18,6 +18,7 @@ use crate::depth::plan::DENSITY_OPTIONS;
 use crate::error::Result;
 use crate::graph::Kernel;
 use crate::index::{Around, Index};
+use crate::lazy::Lazy;
 use crate::lists::Lists;
 use crate::memory::{Held, Lease};
 
@@ -26,8 +27,8 @@ const RIDGE: f64 = 0.2;
 
 pub struct DensityScorer {
     classes: Vec<ClassFit>,
-    /// Absent unless there are classes to choose among.
-    voters: Option<Voters>,
+    /// Built when a class first has to be chosen for a point.
+    voters: Lazy<Voters>,
     kernel: Kernel,
 }
 
@@ -67,8 +68,7 @@ impl DensityScorer {
             .par_iter()
             .map(|class| ClassFit::new(matrix, class, options, control))
             .collect::<Result<_>>()?;
-        let voters = (graphs.classes.len() > 1).then(|| Voters::new(cloud, options, control)).transpose()?;
-        Ok(Self { classes, voters, kernel: options.kernel })
+        Ok(Self { classes, voters: Lazy::default(), kernel: options.kernel })
     }
 
     /// `points` are scaled as the stored ones are.
@@ -78,8 +78,12 @@ impl DensityScorer {
         graphs: &ClassGraphs,
         points: &Matrix,
         given: &[Option<usize>],
+        options: &GraphOptions,
         control: &Control,
     ) -> Result<Vec<Scored>> {
+        if self.classes.len() > 1 && given.contains(&None) {
+            self.voters.get_or_build(control, || Voters::new(cloud, options, &control.quiet()))?;
+        }
         control.begin(Step::Solve, points.rows())?;
         control.reserve(points.rows() * (2 * size_of::<Scored>() + 4))?;
         let (stored, rows): (_, Vec<u32>) = (&cloud.points()?.matrix, (0..points.rows() as u32).collect());
@@ -112,11 +116,11 @@ impl DensityScorer {
         given: &[Option<usize>],
         control: &Control,
     ) -> Result<Vec<(u32, u32)>> {
-        let class_of = |query: u32| given[queries.row_of(query) as usize].or(self.voters.is_none().then_some(0));
+        let class_of = |query: u32| given[queries.row_of(query) as usize].or((self.classes.len() == 1).then_some(0));
         let mut asked: Vec<(u32, u32)> =
             (0..queries.len() as u32).filter_map(|query| Some((class_of(query)? as u32, query))).collect();
         let open: Vec<u32> = (0..queries.len() as u32).filter(|&query| class_of(query).is_none()).collect();
-        if let Some(voters) = self.voters.as_ref().filter(|_| !open.is_empty()) {
+        if let Some(voters) = self.voters.get().filter(|_| !open.is_empty()) {
             let (points, k) = (Subset { matrix: stored, rows: &voters.rows }, PAPER_K.min(voters.rows.len()));
             let found = voters.index.around(
                 points,
@@ -179,7 +183,7 @@ impl DensityScorer {
             let score = fit.scores[node] * (own / fit.scores[node]).powf(1.0 - pull);
             let (depth, log) = fit.place(score, pull * logs[node] + (1.0 - pull) * own_logs[at]);
             let misfit =
-                if self.voters.is_some() { residual(new.matrix, rows[at], nodes, nearest, RIDGE) } else { 0.0 };
+                if self.classes.len() > 1 { residual(new.matrix, rows[at], nodes, nearest, RIDGE) } else { 0.0 };
             let scored = Scored { class: Some(class), score, depth, outlyingness: Some(fit.scale.of_log(log)) };
             Opinion { query: asked[at].1 as usize, misfit, scored }
         };

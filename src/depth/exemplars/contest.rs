@@ -2,14 +2,14 @@
 
 use rayon::prelude::*;
 
-use super::groups::{distances2, nearest};
 use crate::cloud::{Labels, Space};
 use crate::control::Control;
 use crate::error::Result;
 use crate::linalg::frame::{Frame, FramedRows};
+use crate::linalg::kmeans::{distances2, nearest};
 use crate::sampling::draw;
 
-const JUDGES: usize = 8192;
+const JUDGES: usize = 6144;
 /// With fewer judges for each group, their verdict is noise.
 const LEAST_JUDGES_PER_GROUP: usize = 4;
 

@@ -89,11 +89,13 @@ impl Candidates {
         f32::from_bits(((key >> 32) as u32).min(f32::MAX.to_bits()))
     }
 
-    /// Every list's points above their [`OLD`] marks, with `u32::MAX` in unused places. All are old afterwards.
-    pub fn take_links(&self) -> Vec<u32> {
-        let mut links = vec![0; self.len() * self.length];
-        links.par_chunks_mut(SHARD * self.length).zip(&self.shards).for_each(|(links, shard)| {
-            for (link, key) in links.iter_mut().zip(shard.lock().iter_mut()) {
+    /// Every list's first `width` points above their [`OLD`] marks, with `u32::MAX` in unused places. They are old afterwards.
+    pub fn take_links(&self, width: usize) -> Vec<u32> {
+        let mut links = vec![0; self.len() * width];
+        links.par_chunks_mut(SHARD * width).zip(&self.shards).for_each(|(links, shard)| {
+            for (link, key) in
+                links.iter_mut().zip(shard.lock().chunks_mut(self.length).flat_map(|keys| &mut keys[..width]))
+            {
                 (*link, *key) = (*key as u32, *key | u64::from(OLD));
             }
         });

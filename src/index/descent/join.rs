@@ -13,20 +13,16 @@ use crate::simd;
 
 const UNUSED: u32 = u32::MAX;
 
-pub fn join(codes: &CodeMatrix, lists: &Candidates, order: &[u32], control: &Control) -> Result<()> {
-    let _memory = control.lease(codes.len() * (8 * lists.length + 16))?;
-    let links = lists.take_links();
-    let backward = Backward::new(&links, lists.length);
-    let most_columns = lists.length.next_multiple_of(STRIP) + STRIP;
+/// Follows the first `width` links of each list.
+pub fn join(codes: &CodeMatrix, lists: &Candidates, width: usize, order: &[u32], control: &Control) -> Result<()> {
+    let _memory = control.lease(codes.len() * (8 * width + 16))?;
+    let links = lists.take_links(width);
+    let backward = Backward::new(&links, width);
+    let most_columns = width.next_multiple_of(STRIP) + STRIP;
     let batch = |points: &[u32]| {
         let (mut work, mut members, mut next) = (Workspace::default(), Members::default(), Members::default());
         let gather = |point: u32, members: &mut Members| {
-            members.gather(
-                point,
-                &links[point as usize * lists.length..][..lists.length],
-                backward.get(point),
-                most_columns,
-            );
+            members.gather(point, &links[point as usize * width..][..width], backward.get(point), most_columns);
             members.columns.iter().for_each(|&column| codes.prefetch(column));
         };
         gather(points[0], &mut next);

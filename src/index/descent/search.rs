@@ -138,7 +138,8 @@ impl DescentRun {
     pub fn finish(mut self, task: &mut SearchTask) -> Result<Option<Neighbors>> {
         // Aiming well below the allowed misses leaves room for the error of the sample.
         let (mut allowed, mut shortlist) = (0.65 * (1.0 - task.recall), self.tuning.shortlist);
-        let mut before_join = None;
+        // The nearest links give most of a join's gain, and the first join, in which all are new, costs most.
+        let (mut before_join, mut width) = (None, self.k.max(NEIGHBORS) + 2);
         loop {
             let misses = self.tuning.misses(|query| self.lists.first(query, shortlist));
             tracing::debug!(misses, pairs = self.cells.as_ref().map(|cells| cells.pairs), "descent");
@@ -157,7 +158,8 @@ impl DescentRun {
                 self.widen(misses / allowed, task)?;
             } else {
                 task.control.begin(Step::Search, self.order.len())?;
-                join(&self.codes.matrix, &self.lists, &self.order, task.control)?;
+                join(&self.codes.matrix, &self.lists, width.min(self.lists.length), &self.order, task.control)?;
+                width = LEAST_LENGTH.max(self.k + self.k / 2);
                 before_join = Some(misses);
             }
         }

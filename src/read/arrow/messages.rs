@@ -11,10 +11,11 @@ use arrow_schema::SchemaRef;
 use bytes::Bytes;
 
 use super::cells;
+use super::floats::FloatColumn;
 use crate::error::{Error, Result, refuse};
 use crate::read::meter::{Meter, damaged, guarded};
 use crate::read::pandas::mark_index;
-use crate::read::table::{Columnar, ColumnarReader, Schema, TableReader, Visitor};
+use crate::read::table::{Columnar, ColumnarReader, Content, Schema, TableReader, Visitor};
 
 pub const FILE_MAGIC: &[u8] = b"ARROW1\0\0";
 pub const CONTINUATION: &[u8] = b"\xFF\xFF\xFF\xFF";
@@ -122,6 +123,7 @@ pub fn open(content: &Bytes, meter: Meter) -> Result<Box<dyn TableReader>> {
             let batch =
                 message.header_as_record_batch().ok_or_else(|| broken("a message is neither rows nor a dictionary"))?;
             let (bytes, rows) = (decoded_bytes(batch, &body, meter)?, batch.length() as usize);
+            meter.limits.check_shape(rows, 1)?;
             (largest, total) = (bytes.max(largest), total + bytes);
             batches.push(Batch { metadata, body, rows, dictionaries: dictionaries.clone() });
         }
@@ -131,12 +133,29 @@ pub fn open(content: &Bytes, meter: Meter) -> Result<Box<dyn TableReader>> {
         .reserve(total.min(largest.saturating_mul(batches.len().div_ceil(3).min(rayon::current_num_threads()))))?;
     let mut table = Schema::named("arrow", schema.fields().iter().map(|field| cells::column(field)).collect());
     mark_index(&mut table, schema.metadata().get("pandas").map(|note| &note[..]));
-    ColumnarReader::open(table, Batches { schema, batches }, meter)
+    let source = Batches { schema, batches };
+    // For the offsets of lists.
+    meter.control.reserve(8 * source.chunks().iter().sum::<usize>())?;
+    for (at, column) in table.columns.iter_mut().enumerate().filter(|own| own.1.content == Content::Vectors(0)) {
+        column.content = Content::Vectors(source.floats(0, at).and_then(|own| own.list_length()).unwrap_or(0));
+    }
+    ColumnarReader::open(table, source, meter)
+}
+
+impl Batches {
+    fn floats(&self, chunk: usize, column: usize) -> Option<FloatColumn<'_>> {
+        let Batch { metadata, body, .. } = self.batches.get(chunk)?;
+        FloatColumn::find(message(metadata).ok()?.header_as_record_batch()?, body, self.schema.fields(), column)
+    }
 }
 
 impl Columnar for Batches {
     fn chunks(&self) -> Vec<usize> {
         self.batches.iter().map(|batch| batch.rows).collect()
+    }
+
+    fn fill(&self, chunk: usize, column: usize, size: usize, out: &mut [u8], _: Meter) -> Result<bool> {
+        Ok(self.floats(chunk, column).and_then(|own| own.write(size, out)).is_some())
     }
 
     fn visit(&self, chunk: usize, column: usize, visitor: Visitor, meter: Meter) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use super::cells::{Notation, is_grouped, is_numeric};
 use super::records::Record;
-use crate::error::{Result, quoted, refuse};
+use crate::error::{Result, Warning, quoted, refuse};
 use crate::read::table::{Content, Decimal, Delimiter, TableOptions};
 
 pub fn notation(
@@ -15,13 +15,7 @@ pub fn notation(
     if let Some(decimal) = options.decimal {
         return Ok(Notation { decimal, certain: true });
     }
-    let numbers = || {
-        sample
-            .iter()
-            .flat_map(|row| row.cells.iter().zip(contents))
-            .filter(|(cell, content)| **content == Content::Numbers && is_numeric(cell))
-            .map(|(cell, _)| cell.trim_start_matches(['-', '−']))
-    };
+    let numbers = || numbers(sample, contents);
     let last_mark = |cell: &str| cell.chars().rfind(|character| matches!(character, '.' | ','));
     // 1,5 and 1.234,5 prove a decimal comma; 1,234 proves nothing.
     let proves = |mark: char| numbers().any(|cell| last_mark(cell) == Some(mark) && !is_grouped(cell, &[mark]));
@@ -42,4 +36,25 @@ pub fn notation(
         _ => Decimal::Point,
     };
     Ok(Notation { decimal, certain: false })
+}
+
+/// A warning if the mark comes from a dataset, and all that this table has is the other one.
+pub fn doubt(sample: &[Record], contents: &[Content], options: &TableOptions) -> Option<Warning> {
+    let decimal = options.decimal.filter(|_| options.is_decimal_remembered)?;
+    let (own, other) = if decimal == Decimal::Comma { (',', '.') } else { ('.', ',') };
+    let cell = numbers(sample, contents).find(|cell| cell.contains(other))?;
+    let message = format!(
+        "the dataset's table had a decimal {}, so the mark in {} was read as thousands; `decimal` says otherwise",
+        <&str>::from(decimal),
+        quoted(cell)
+    );
+    numbers(sample, contents).all(|cell| !cell.contains(own)).then(|| Warning::new("decimal_remembered", message))
+}
+
+fn numbers<'a>(sample: &'a [Record], contents: &'a [Content]) -> impl Iterator<Item = &'a str> {
+    sample
+        .iter()
+        .flat_map(move |row| row.cells.iter().zip(contents))
+        .filter(|(cell, content)| **content == Content::Numbers && is_numeric(cell))
+        .map(|(cell, _)| cell.trim_start_matches(['-', '−']))
 }

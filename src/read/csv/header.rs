@@ -35,7 +35,7 @@ impl HeaderSearch<'_, '_> {
         let start = match (self.rows.iter().position(is_data), self.rows.first()) {
             (Some(start), _) => start,
             // Ids and labels alone may be all text.
-            (None, Some(first)) if self.options.may_lack_features && first.cells.len() == width => {
+            (None, Some(first)) if self.options.is_change && first.cells.len() == width => {
                 return Ok((1, Some(names(first))));
             }
             (None, _) => return Ok((self.rows.len(), None)),

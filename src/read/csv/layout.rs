@@ -2,7 +2,7 @@
 //! data, which columns hold numbers, and the decimal mark.
 
 use super::cells::{Notation, is_numeric};
-use super::decimal_mark::notation;
+use super::decimal_mark::{doubt, notation};
 use super::header::HeaderSearch;
 use super::records::{Record, Records};
 use super::sample::{contents, first_rows, is_comment, likeliest_delimiter, usual_width};
@@ -85,6 +85,7 @@ pub fn detect(text: &str, options: &TableOptions, most_cells: usize) -> Result<(
     }
     let contents = self::contents(&sample, width);
     let notation = notation(text, &sample, &contents, delimiter, options)?;
+    warnings.extend(doubt(&sample, &contents, options));
     let sample: Vec<Vec<String>> =
         sample.iter().map(|row| row.cells.iter().map(|cell| cell.to_string()).collect()).collect();
     let columns = columns(header.as_ref().map(|header| &header.1[..]), &contents, &sample);

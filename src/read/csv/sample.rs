@@ -5,7 +5,7 @@ use foldhash::{HashMap, HashMapExt};
 use super::cells::{boolean, is_missing, is_numeric, is_value};
 use super::records::{Record, Records};
 use crate::error::Result;
-use crate::read::table::{Content, Delimiter, vector_width};
+use crate::read::table::{Content, Delimiter, are_categories, vector_width};
 
 const SAMPLE_ROWS: usize = 200;
 const SAMPLE_CELLS: usize = 20_000;
@@ -90,6 +90,7 @@ pub fn contents(rows: &[Record], width: usize) -> Vec<Content> {
             (_, 0) => Content::Nothing,
             (numbers, all) if 2 * numbers >= all => Content::Numbers,
             _ if filled().all(|cell| boolean(cell).is_some()) => Content::Booleans,
+            _ if width > 1 && are_categories(filled().map(|cell| &cell[..])) => Content::Text,
             _ => filled().take(2).find_map(|cell| vector_width(cell)).map_or(Content::Text, Content::Vectors),
         }
     };

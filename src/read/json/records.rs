@@ -172,10 +172,7 @@ impl Columnar for RecordCells<'_> {
                 [b'[' | b'{', ..] => {
                     parse_vector(value, &mut vector).map(|()| Cell::Doubles(&vector)).map_err(|why| bad(&why))?
                 }
-                _ => match (
-                    value.parse::<i64>().map(i128::from).or_else(|_| value.parse::<u64>().map(i128::from)),
-                    fast_float2::parse(value),
-                ) {
+                _ => match (value.parse::<i128>(), fast_float2::parse(value)) {
                     (Ok(integer), _) => Cell::Integer(integer),
                     (_, number) => Cell::Number(number.map_err(|error| bad(&error))?),
                 },

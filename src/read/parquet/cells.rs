@@ -65,6 +65,22 @@ pub fn visit(reader: ColumnReader, leaf: &ColumnDescriptor, per_row: usize, visi
     }
 }
 
+/// False if the column has gaps, or other rows than `out` holds.
+pub fn fill<T: DataType<T: bytemuck::Pod>>(mut reader: ColumnReaderImpl<T>, mut out: &mut [u8]) -> Result<bool> {
+    let (mut definitions, mut values) = (Vec::new(), Vec::new());
+    loop {
+        definitions.clear();
+        values.clear();
+        let read = || reader.read_records(BATCH_VALUES, Some(&mut definitions), None, &mut values);
+        let (rows, bytes): (_, &[u8]) = (guarded("Parquet", read)?.0, bytemuck::cast_slice(&values));
+        match out.split_off_mut(..bytes.len()) {
+            _ if rows == 0 => return Ok(out.is_empty()),
+            Some(own) if rows == values.len() => own.copy_from_slice(bytes),
+            _ => return Ok(false),
+        }
+    }
+}
+
 fn of_bytes(bytes: &[u8], scale: Option<i32>, is_fixed: bool) -> Result<Cell<'_>> {
     match (scale, bytes) {
         (Some(scale), [first, rest @ ..]) if rest.len() < 16 => Ok(Cell::decimal(

@@ -3,13 +3,16 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use parquet::column::reader::get_column_reader;
+use parquet::basic::Type;
+use parquet::column::reader::{ColumnReader, get_column_reader};
 use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
 use parquet::file::serialized_reader::SerializedPageReader;
+use parquet::schema::types::ColumnDescriptor;
 
 use super::cells;
 use super::claims::{self, broken};
 use crate::error::{Result, refuse};
+use crate::memory::Lease;
 use crate::read::meter::{Meter, guarded};
 use crate::read::pandas::mark_index;
 use crate::read::table::{Columnar, ColumnarReader, Content, Schema, TableColumn, TableReader, Visitor};
@@ -55,16 +58,21 @@ pub fn open(content: &Bytes, meter: Meter) -> Result<Box<dyn TableReader>> {
     ColumnarReader::open(schema, RowGroups { content: Arc::new(content.clone()), metadata, leaves }, meter)
 }
 
-impl Columnar for RowGroups {
-    fn chunks(&self) -> Vec<usize> {
-        self.metadata.row_groups().iter().map(|group| group.num_rows() as usize).collect()
-    }
+/// One column of one row group.
+struct OpenColumn<'a> {
+    reader: ColumnReader,
+    leaf: &'a ColumnDescriptor,
+    per_row: usize,
+    _memory: Lease,
+}
 
-    fn visit(&self, chunk: usize, column: usize, visitor: Visitor, meter: Meter) -> Result<()> {
+impl RowGroups {
+    /// `None` if it has no rows.
+    fn column(&self, chunk: usize, column: usize, meter: Meter) -> Result<Option<OpenColumn<'_>>> {
         let (group, rows) = (self.metadata.row_group(chunk), self.metadata.row_group(chunk).num_rows() as usize);
         let own = group.columns().get(self.leaves[column]).ok_or_else(|| broken("a row group lacks a column"))?;
         if rows == 0 {
-            return Ok(());
+            return Ok(None);
         } else if let codec @ ("BROTLI" | "LZO") = own.compression().to_string().split('(').next().unwrap_or_default() {
             refuse!(
                 UnsupportedMediaType,
@@ -87,6 +95,30 @@ impl Columnar for RowGroups {
             .lease(claims.dictionary_bytes + 2 * claims.largest_page + 12 * held_values + cells::BATCH_BYTES)?;
         let pages = guarded("Parquet", || SerializedPageReader::new(self.content.clone(), own, rows, None))?;
         let reader = guarded("Parquet", || Ok::<_, &str>(get_column_reader(own.column_descr_ptr(), Box::new(pages))))?;
-        cells::visit(reader, own.column_descr(), per_row, visitor)
+        Ok(Some(OpenColumn { reader, leaf: own.column_descr(), per_row, _memory }))
+    }
+}
+
+impl Columnar for RowGroups {
+    fn chunks(&self) -> Vec<usize> {
+        self.metadata.row_groups().iter().map(|group| group.num_rows() as usize).collect()
+    }
+
+    fn visit(&self, chunk: usize, column: usize, visitor: Visitor, meter: Meter) -> Result<()> {
+        let Some(column) = self.column(chunk, column, meter)? else { return Ok(()) };
+        cells::visit(column.reader, column.leaf, column.per_row, visitor)
+    }
+
+    fn fill(&self, chunk: usize, column: usize, size: usize, out: &mut [u8], meter: Meter) -> Result<bool> {
+        let leaf = self.metadata.file_metadata().schema_descr().column(self.leaves[column]);
+        if leaf.max_rep_level() > 0 || !matches!((leaf.physical_type(), size), (Type::FLOAT, 4) | (Type::DOUBLE, 8)) {
+            return Ok(false);
+        }
+        let Some(column) = self.column(chunk, column, meter)? else { return Ok(false) };
+        match column.reader {
+            ColumnReader::FloatColumnReader(reader) => cells::fill(reader, out),
+            ColumnReader::DoubleColumnReader(reader) => cells::fill(reader, out),
+            _ => Ok(false),
+        }
     }
 }

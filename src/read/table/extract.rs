@@ -3,9 +3,10 @@
 use foldhash::HashSet;
 use rayon::prelude::*;
 
+use super::by_name::remembered_features;
 use super::options::TableOptions;
-use super::reader::{Extracted, Role, Schema, TableReader};
-use super::roles::{assign, remembered_features};
+use super::reader::{Extracted, INDEX_NAME, Role, Schema, TableReader, is_unnamed_index};
+use super::roles::assign;
 use crate::cloud::{Name, TableShape, Values, with_values};
 use crate::error::{Result, Warning, refuse};
 use crate::read::meter::{Meter, Tensor};
@@ -29,11 +30,8 @@ pub fn read(reader: &dyn TableReader, options: &TableOptions, meter: Meter) -> R
     warnings.extend(more);
 
     // The index of frames that were joined repeats its values.
-    let is_index = |&column: &usize| {
-        let column = &schema.columns[column];
-        column.hint == Some(Role::Id)
-            || schema.has_header && ["", "Unnamed: 0", "__index_level_0__"].contains(&&column.name[..])
-    };
+    let is_index =
+        |&column: &usize| schema.columns[column].hint == Some(Role::Id) || is_unnamed_index(&schema.key(column));
     if let Some(column) = having(&roles, Role::Id).find(is_index).filter(|_| options.id_column.is_none())
         && ids
             .take_if(|ids| ids.iter().flatten().collect::<HashSet<_>>().len() < ids.iter().flatten().count())
@@ -44,12 +42,16 @@ pub fn read(reader: &dyn TableReader, options: &TableOptions, meter: Meter) -> R
             format!("{} is an index whose values repeat, so the ids are the row numbers", schema.describe(column));
         warnings.push(Warning::new("id_column_inferred", message));
     }
-    if let (None, true, Some((start, step))) = (&ids, options.wants_ids, schema.index_range) {
+    let mut id = having(&roles, Role::Id).next().map(|column| schema.key(column));
+    let range = schema.index_range.filter(|_| ids.is_none() && options.wants_ids && options.takes_index());
+    if let Some(values) = range.and_then(|range| range.values(rows)) {
         meter.control.reserve(4 * rows * size_of::<Name>())?;
-        let id = |row: i128| {
-            i64::try_from(i128::from(start) + row * i128::from(step)).ok().map(|id| Name::Integer(id.into()))
-        };
-        ids = Some((0..rows as i128).map(id).collect());
+        (id, ids) = (Some(INDEX_NAME.into()), Some(values.map(|id| Some(Name::Integer(id))).collect()));
+    }
+    if options.is_change && options.id_column.is_none() && id.as_deref().is_some_and(is_unnamed_index) {
+        let message =
+            "the table's index was taken as the ids, as in the dataset's own; a point with such an id is replaced";
+        warnings.push(Warning::new("id_column_inferred", message));
     }
 
     let mut features: Vec<usize> = having(&roles, Role::Feature).collect();
@@ -65,7 +67,7 @@ pub fn read(reader: &dyn TableReader, options: &TableOptions, meter: Meter) -> R
     let shape = TableShape {
         features: features.iter().map(|&column| (key(column), schema.columns[column].width())).collect(),
         ignored: having(&roles, Role::Ignored).chain(having(&roles, Role::Teleport)).map(key).collect(),
-        id: having(&roles, Role::Id).next().map(key),
+        id,
         label: having(&roles, Role::Label).next().map(key),
         has_header: schema.has_header,
         dialect: Vec::new(),

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use encoding_rs::Encoding;
 
+use super::reader::is_unnamed_index;
 use crate::cloud::{Name, TableShape, fold};
 use crate::read::meter::Meter;
 
@@ -23,6 +24,7 @@ pub struct TableOptions {
     pub header: Option<bool>,
     pub delimiter: Option<Delimiter>,
     pub decimal: Option<Decimal>,
+    pub is_decimal_remembered: bool,
     pub encoding: Option<&'static Encoding>,
     pub sheet: Option<String>,
     /// From the content type, or from earlier files. Unlike `encoding`, it yields to text that shows its own.
@@ -30,19 +32,28 @@ pub struct TableOptions {
     /// Whether to look for such a column when none is named.
     pub wants_labels: bool,
     pub wants_ids: bool,
-    /// Whether it may hold only ids and labels.
-    pub may_lack_features: bool,
+    /// Whether it changes a dataset. It may then hold only ids and labels.
+    pub is_change: bool,
     /// For a file that is sent to a stored dataset: the table that it came from, and its labels.
     pub remembered: Arc<TableShape>,
     pub known_labels: Vec<Name>,
 }
 
 impl TableOptions {
+    /// All that the options name.
+    pub fn column_names(&self) -> impl Iterator<Item = &str> {
+        let lists = [&self.label_column, &self.id_column, &self.teleport_column, &self.ignore_columns, &self.columns];
+        lists.into_iter().flatten().flat_map(|list| list.split(','))
+    }
+
     /// Whether an option asks for a column of this name.
     pub fn names(&self, heading: &str) -> bool {
-        let lists = [&self.label_column, &self.id_column, &self.teleport_column, &self.ignore_columns, &self.columns];
-        !heading.is_empty()
-            && lists.into_iter().flatten().flat_map(|list| list.split(',')).any(|name| fold(name) == fold(heading))
+        !heading.is_empty() && self.column_names().any(|name| fold(name) == fold(heading))
+    }
+
+    /// Whether an index without a name counts as ids. A new frame's begins at 0 again, and would replace points.
+    pub fn takes_index(&self) -> bool {
+        !self.is_change || self.remembered.id.as_deref().is_some_and(is_unnamed_index)
     }
 
     pub fn skips_missing(&self) -> bool {

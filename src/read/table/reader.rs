@@ -69,14 +69,37 @@ impl TableColumn {
     }
 }
 
+/// What pandas calls an index that has no name.
+pub const INDEX_NAME: &str = "__index_level_0__";
+
+pub fn is_unnamed_index(key: &str) -> bool {
+    ["Unnamed: 0", INDEX_NAME].contains(&key)
+}
+
+#[derive(Clone, Copy, serde::Deserialize)]
+pub struct IndexRange {
+    pub start: i64,
+    pub stop: i64,
+    pub step: i64,
+}
+
+impl IndexRange {
+    /// `None` if it has another length: pyarrow keeps the note when it cuts a table.
+    pub fn values(self, rows: usize) -> Option<impl Iterator<Item = i128>> {
+        let [start, stop, step] = [self.start, self.stop, self.step].map(i128::from);
+        let length = (stop - start + step - step.signum()).checked_div(step)?;
+        (length == rows as i128).then(|| (0..length).map(move |row| start + row * step))
+    }
+}
+
 #[derive(Clone, Default)]
 pub struct Schema {
     /// As answers name it.
     pub format: &'static str,
     pub columns: Vec<TableColumn>,
     pub has_header: bool,
-    /// The start and the step of pandas' index, if that is a range and not the row numbers.
-    pub index_range: Option<(i64, i64)>,
+    /// pandas' index, if that is a range and not the row numbers.
+    pub index_range: Option<IndexRange>,
     pub warnings: Vec<Warning>,
 }
 
@@ -93,9 +116,13 @@ impl Schema {
         }
     }
 
-    /// Its name, or else its number.
+    /// Its name, or else its number. Under a header that could be another's name, so it is then named as by pandas.
     pub fn key(&self, column: usize) -> String {
-        Some(self.columns[column].name.clone()).filter(|name| !name.is_empty()).unwrap_or_else(|| column.to_string())
+        match &self.columns[column].name[..] {
+            "" if self.has_header => format!("Unnamed: {column}"),
+            "" => column.to_string(),
+            name => name.into(),
+        }
     }
 }
 

@@ -1,11 +1,12 @@
 //! Decides what each column of a table is for: by the options, then by what a dataset remembers, then by
 //! the columns' names and contents.
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashSet;
 
+use super::by_name::{Places, find, remembered_features};
 use super::options::TableOptions;
-use super::reader::{Content, Role, Schema, TableReader};
-use crate::cloud::{Name, TableShape, fold};
+use super::reader::{Content, INDEX_NAME, Role, Schema, TableReader};
+use crate::cloud::{Name, fold};
 use crate::error::{Result, Warning, quoted, refuse};
 use crate::read::meter::Meter;
 
@@ -25,7 +26,7 @@ pub fn assign(
 ) -> Result<Vec<Role>> {
     let schema = reader.schema();
     let roles = schema.columns.iter().map(|column| column.hint.filter(|hint| *hint == Role::Padding)).collect();
-    let mut table = Assignment { reader, schema, options, roles, warnings, meter };
+    let mut table = Assignment { reader, schema, options, roles, is_familiar: false, warnings, meter };
     table.by_options()?;
     table.by_memory()?;
     let has_chosen_features = table.choose_features()?;
@@ -35,66 +36,13 @@ pub fn assign(
     table.finish(has_chosen_features)
 }
 
-/// The place of each remembered feature, if all are there. Without names, the table must be as wide as it was.
-pub fn remembered_features(schema: &Schema, shape: &TableShape) -> Option<Vec<usize>> {
-    let is_alike = schema.has_header == shape.has_header && (shape.has_header || shape.columns() == unpadded(schema));
-    let places = places(schema);
-    let found = shape.features.iter().map(|feature| places.get(&fold(&feature.0))).collect::<Option<Vec<_>>>()?;
-    // Of several columns with one name, each feature takes the next.
-    let mut taken = HashSet::default();
-    let next = |places: &Vec<usize>| places.iter().copied().find(|&column| taken.insert(column));
-    found.into_iter().map(next).collect::<Option<Vec<_>>>().filter(|found| is_alike && !found.is_empty())
-}
-
-fn unpadded(schema: &Schema) -> usize {
-    schema.columns.iter().filter(|column| column.hint != Some(Role::Padding)).count()
-}
-
-fn places(schema: &Schema) -> HashMap<String, Vec<usize>> {
-    let mut places = HashMap::<_, Vec<_>>::default();
-    (0..schema.columns.len()).for_each(|column| places.entry(fold(&schema.key(column))).or_default().push(column));
-    places
-}
-
-/// A column by its name, or failing that by its name in any case, or by its number.
-fn find(schema: &Schema, option: &str, wanted: &str) -> Result<usize> {
-    let (columns, loosely) = (0..schema.columns.len(), fold(wanted));
-    let named = |test: &dyn Fn(&str) -> bool| -> Vec<usize> {
-        columns.clone().filter(|&column| schema.has_header && test(&schema.columns[column].name)).collect()
-    };
-    let found = Some(named(&|name| name == wanted)).filter(|found| !found.is_empty());
-    match (&found.unwrap_or_else(|| named(&|name| fold(name) == loosely))[..], wanted.parse::<usize>()) {
-        ([column], _) => Ok(*column),
-        ([], Ok(column)) if columns.contains(&column) => Ok(column),
-        ([], _) => {
-            let names: Vec<String> = schema.columns.iter().take(20).map(|column| quoted(&column.name)).collect();
-            let names = if schema.has_header {
-                format!("the names begin {}", names.join(", "))
-            } else {
-                "there is no header".into()
-            };
-            refuse!(
-                InvalidOption,
-                "`{option}` is {}, but there is no such column; they are numbered 0 to {}, and {names}",
-                quoted(wanted),
-                columns.end.saturating_sub(1)
-            )
-        }
-        (&[one, other, ..], _) => {
-            refuse!(
-                AmbiguousTable,
-                "`{option}` is {}, which is the name of columns {one} and {other}; give its number",
-                quoted(wanted)
-            )
-        }
-    }
-}
-
 struct Assignment<'a> {
     reader: &'a dyn TableReader,
     schema: &'a Schema,
     options: &'a TableOptions,
     roles: Vec<Option<Role>>,
+    /// Whether a dataset knows the table. A column that is new to it then has a role only by its name.
+    is_familiar: bool,
     warnings: &'a mut Vec<Warning>,
     meter: Meter<'a>,
 }
@@ -169,11 +117,12 @@ impl Assignment<'_> {
     }
 
     fn by_memory(&mut self) -> Result<()> {
-        let (shape, places) = (&*self.options.remembered, places(self.schema));
+        let (shape, places) = (&*self.options.remembered, Places::new(self.schema));
         let features = remembered_features(self.schema, shape).filter(|_| !self.has(Role::Feature));
         if features.is_none() && !(shape.has_header && self.schema.has_header) {
             return Ok(());
         }
+        self.is_familiar = features.is_some() || self.options.is_change;
         for column in features.into_iter().flatten() {
             self.roles[column].get_or_insert(Role::Feature);
         }
@@ -181,7 +130,7 @@ impl Assignment<'_> {
         let (id, label) = (wanted(Role::Id, self.options.wants_ids), wanted(Role::Label, self.options.wants_labels));
         let others = [(shape.id.as_slice(), id), (shape.label.as_slice(), label), (&shape.ignored[..], Role::Ignored)];
         for (name, role) in others.into_iter().flat_map(|(names, role)| names.iter().map(move |name| (name, role))) {
-            if let Some(&column) = places.get(&fold(name)).and_then(|found| found.first()) {
+            if let Some(&column) = places.of(name).first() {
                 self.roles[column].get_or_insert(role);
             }
         }
@@ -224,6 +173,11 @@ impl Assignment<'_> {
         })
     }
 
+    /// In a change, a wrong guess would replace points.
+    fn may_name_rows(&self, variety: Variety) -> bool {
+        variety == Variety::Unique && !(self.is_familiar && self.options.is_change)
+    }
+
     /// Makes it the ids if those are still wanted, and says what became of it.
     fn take_as_ids(&mut self, column: usize, can_be: bool) -> &'static str {
         let is_taken = can_be && self.options.wants_ids && !self.has(Role::Id);
@@ -248,14 +202,14 @@ impl Assignment<'_> {
         let first = self.roles.iter().position(|role| *role != Some(Role::Padding));
         let mut row_names = self.headed(&["", "unnamed: 0"]);
         row_names.retain(|&column| Some(column) == first);
-        row_names.extend(self.headed(&["__index_level_0__"]));
+        row_names.extend(self.headed(&[INDEX_NAME]));
         for column in self.undecided(|column| is_key_name(&self.schema.columns[column].name)) {
             let can_be_key = match self.schema.columns[column].content {
                 Content::Numbers => self.filled(column)?.iter().all(|cell| cell.parse::<i128>().is_ok()),
                 content => content == Content::Text,
             };
             if can_be_key && let variety @ (Variety::Unique | Variety::NearlyUnique) = self.variety(column)? {
-                let fate = self.take_as_ids(column, variety == Variety::Unique);
+                let fate = self.take_as_ids(column, self.may_name_rows(variety));
                 self.warn(
                     "id_column_inferred",
                     column,
@@ -264,7 +218,10 @@ impl Assignment<'_> {
             }
         }
         for column in row_names {
-            self.take_as_ids(column, self.schema.columns[column].content != Content::Other);
+            self.take_as_ids(
+                column,
+                self.options.takes_index() && self.schema.columns[column].content != Content::Other,
+            );
         }
         Ok(())
     }
@@ -283,14 +240,14 @@ impl Assignment<'_> {
             } else if !sample.iter().any(is_known)
                 && let variety @ (Variety::Unique | Variety::NearlyUnique) = self.variety(column)?
             {
-                let fate = self.take_as_ids(column, variety == Variety::Unique);
+                let fate = self.take_as_ids(column, self.may_name_rows(variety));
                 let advice = "`id_column` and `label_column` choose otherwise";
                 self.warn(
                     "id_column_inferred",
                     column,
                     &format!("differs in nearly every row, and was {fate}; {advice}"),
                 );
-            } else {
+            } else if !self.is_familiar || sample.iter().any(is_known) {
                 texts.push(column);
             }
         }
@@ -360,7 +317,7 @@ impl Assignment<'_> {
                 all.join(" and ")
             );
         }
-        if !roles.contains(&Role::Feature) && !self.options.may_lack_features {
+        if !roles.contains(&Role::Feature) && !self.options.is_change {
             refuse!(InvalidData, "the table has no column of numbers left to use as a feature");
         }
         Ok(roles)

@@ -39,6 +39,13 @@ pub fn vector_width(text: &str) -> Option<usize> {
     Some(values.len()).filter(|&width| width > 1)
 }
 
+/// Pairs or triples that repeat, such as `[0, 10]`, name bins or colours and are no features.
+pub fn are_categories<'a>(cells: impl Iterator<Item = &'a str>) -> bool {
+    let cells: Vec<&str> = cells.filter(|cell| !cell.is_empty()).collect();
+    cells.first().is_some_and(|cell| matches!(vector_width(cell), Some(2 | 3)) && !cell.contains("..."))
+        && 2 * cells.iter().collect::<foldhash::HashSet<_>>().len() <= cells.len()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

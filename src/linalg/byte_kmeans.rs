@@ -1,0 +1,110 @@
+//! K-means on codes.
+
+use std::convert::Infallible;
+
+use rayon::prelude::*;
+
+use super::byte_panel::{BytePanel, CodeMatrix};
+use super::panel::{STRIP, each_at_most, lane_minima, least};
+use crate::control::Control;
+use crate::error::Result;
+use crate::lists::Lists;
+use crate::sampling::draw;
+use crate::simd::{self, vectorized};
+
+const TRAINING_ROWS_PER_CENTRE: usize = 24;
+const ROUNDS: usize = 2;
+const BATCH: usize = 512;
+
+pub struct Centres {
+    pub panel: BytePanel,
+    pub count: usize,
+}
+
+impl Centres {
+    /// At most `count` centres for some `rows`, from a few rounds on a sample of them.
+    pub fn train(codes: &CodeMatrix, rows: &[u32], count: usize, seed: u64, control: &Control) -> Result<Self> {
+        let sample = |count| draw(rows.len(), count, seed).into_iter().map(|at| rows[at as usize]).collect::<Vec<_>>();
+        let (first, training) = (sample(count), sample(count * TRAINING_ROWS_PER_CENTRE));
+        let mut centres = Self { panel: BytePanel::new(codes, &first), count: first.len() };
+        for _ in 0..ROUNDS {
+            let homes = centres.nearest(codes, &training, 1, control)?;
+            let members = Lists::grouped(centres.count, homes.into_iter().zip(training.iter().copied()));
+            let cells: Vec<&[u32]> =
+                (0..members.len()).map(|cell| members.get(cell)).filter(|rows| !rows.is_empty()).collect();
+            let Ok(means) = CodeMatrix::new(cells.len(), codes.columns(), |first, out| {
+                out.zip(&cells[first..]).for_each(|(out, rows)| write_mean(codes, rows, out));
+                Ok::<(), Infallible>(())
+            });
+            centres = Self {
+                panel: BytePanel::new(&means, &(0..cells.len() as u32).collect::<Vec<_>>()),
+                count: cells.len(),
+            };
+        }
+        Ok(centres)
+    }
+
+    /// For each of `rows` its `probes` nearest centres, nearest first. There must be so many.
+    pub fn nearest(&self, codes: &CodeMatrix, rows: &[u32], probes: usize, control: &Control) -> Result<Vec<u32>> {
+        self.nearest_within(codes, rows, probes, f32::MAX, control)
+    }
+
+    /// The same, but with the nearest again in place of any whose squared distance is over `ratio` times its own.
+    pub fn nearest_within(
+        &self,
+        codes: &CodeMatrix,
+        rows: &[u32],
+        probes: usize,
+        ratio: f32,
+        control: &Control,
+    ) -> Result<Vec<u32>> {
+        let mut nearest = vec![0; rows.len() * probes];
+        nearest.par_chunks_mut(BATCH * probes).zip(rows.par_chunks(BATCH)).try_for_each(|(nearest, rows)| {
+            let (arch, mut scratch, mut keys) = (simd::best(), Vec::new(), Vec::new());
+            vectorized!(
+                arch,
+                self.panel.distances(
+                    arch,
+                    codes,
+                    rows,
+                    self.count,
+                    &mut scratch,
+                    #[inline(always)]
+                    |at, distances| pick_least(distances, ratio, &mut keys, &mut nearest[at * probes..][..probes])
+                )
+            );
+            control.check()
+        })?;
+        Ok(nearest)
+    }
+}
+
+#[inline(always)]
+fn pick_least(distances: &[f32], ratio: f32, keys: &mut Vec<u64>, picked: &mut [u32]) {
+    if let [only] = picked {
+        *only = least(distances).0 as u32;
+        return;
+    }
+    // So many of the lanes' minima are at most this.
+    let minima = lane_minima(distances);
+    let is_enough = |limit: &f32| minima.iter().map(|other| usize::from(other <= limit)).sum::<usize>() >= picked.len();
+    let limit =
+        if picked.len() <= STRIP { minima.into_iter().filter(is_enough).fold(f32::MAX, f32::min) } else { f32::MAX };
+    keys.clear();
+    each_at_most(distances, limit, |centre, distance2| keys.push(u64::from(distance2.to_bits()) << 32 | centre as u64));
+    keys.sort_unstable();
+    let distance2 = |key: u64| f32::from_bits((key >> 32) as u32);
+    for (picked, &key) in picked.iter_mut().zip(&*keys) {
+        *picked = if distance2(key) > ratio * (distance2(keys[0]) + 1.0) { keys[0] } else { key } as u32;
+    }
+}
+
+fn write_mean(codes: &CodeMatrix, rows: &[u32], out: &mut [u8]) {
+    let (mut sums, share) = (vec![0u32; out.len()], (rows.len() as f32).recip());
+    vectorized!(simd::best(), {
+        for &row in rows {
+            sums.iter_mut().zip(codes.row(row)).for_each(|(sum, &code)| *sum = sum.wrapping_add(code.into()));
+        }
+    });
+    out.iter_mut().zip(sums).for_each(|(out, sum)| *out = (sum as f32 * share + 0.5) as u8);
+}
