@@ -14,7 +14,9 @@ fn a_dataset_is_created_described_listed_replaced_and_deleted() {
         (first.status, &first.ok()["labels"]),
         (201, &json!([{"label": "p", "size": 2}, {"label": "q", "size": 1}]))
     );
-    assert_eq!(server.get("/v1/datasets/a.b-c").ok(), first.ok());
+    let mut description = first.ok();
+    assert_eq!(description.as_object_mut().unwrap().remove("input").unwrap()["label_column"], "label");
+    assert_eq!(server.get("/v1/datasets/a.b-c").ok(), description);
     assert_eq!(column(&server.get("/v1/datasets/a.b-c/medians?label=q").ok()["rankings"], "label"), json!(["q"]));
 
     let second = server.put("a.b-c", &json!({"points": [[0], [1]]}));
@@ -199,11 +201,12 @@ fn the_page_gets_its_preview_vectors_and_projection() {
 }
 
 #[test]
-fn new_points_with_other_columns_are_refused_after_a_restart_too() {
+fn the_columns_of_new_points_are_matched_by_name_after_a_restart_too() {
     let folder = tempfile::tempdir().unwrap();
     Server::storing_in(folder.path()).send("PUT", "/v1/datasets/a", &[], "x,y\n0,50\n1,50\n0,51\n").ok();
     let server = Server::storing_in(folder.path());
     let score = |table: &str| server.send("POST", "/v1/datasets/a/score", &[], table);
-    score("y,x\n50,1\n").refused(422, &["\"y\"", "\"x\"", "order"]);
+    score("x,z\n1,50\n").refused(422, &["\"y\""]);
+    assert_eq!(score("y,x\n50,1\n").ok()["points"], score("1,50\n").ok()["points"]);
     assert_eq!(score("X, Y\n1,50\n").ok()["points"], score("1,50\n").ok()["points"]);
 }

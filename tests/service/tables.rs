@@ -143,7 +143,7 @@ fn faults_and_ambiguities_are_refused_by_name() {
     assert!(warns(&server.upload("", "x,label\n1,a\n2,b\n4,c\n").ok(), "distinct_labels"));
     server.upload("decimal=comma", "1,5\n2,5\n3,25\n").refused(422, &["delimiter"]);
     server.upload("label_column=z", PLAIN).refused(422, &["\"z\"", "\"kind\""]);
-    server.upload("", b"PK\x03\x04 a workbook").refused(400, &["npz", "zip"]);
+    server.upload("", b"PK\x03\x04 a workbook").refused(400, &["npz", "Zip"]);
     assert_eq!(server.upload("header=true", "2019,2020,2021\n1.5,2.5,3.5\n4.5,5.5,6.5\n").ok()["graph"]["points"], 2);
     assert_eq!(server.upload("delimiter=semicolon", "height\n1,5\n2,5\n").ok()["graph"]["dimensions"], 1);
 }
