@@ -30,7 +30,9 @@ def speed() -> None:
                 return reply.seconds + client.call("GET", f"{PATH}/medians").seconds
 
             whole = np.median([and_medians(client, "PUT", "", slice(69_700), **options) for _ in range(3)])
-            added = np.median([and_medians(client, "POST", "/points", slice(at, at + 100)) for at in (69_700, 69_800, 69_900)])
+            added = np.median(
+                [and_medians(client, "POST", "/points", slice(at, at + 100)) for at in (69_700, 69_800, 69_900)]
+            )
             print(f"{name}: adding 100 takes {added:.2f} s and a PUT {whole:.2f} s, with medians: {added / whole:.2f}×")
             first = client.call("GET", f"{PATH}/points/0").seconds
             pairs = [
