@@ -2,7 +2,6 @@
 
 import gzip
 from collections.abc import Callable
-from functools import partial
 from importlib.metadata import distribution
 from pathlib import Path
 
@@ -62,8 +61,11 @@ def unit_rows(points: Array) -> Array:
 
 def clusters(count: int = 100_000) -> Labelled:
     """1,000 classes of unit vectors in 384 dimensions, which overlap and share their directions of spread."""
-    normal: Callable[[tuple[int, int]], Array]
-    normal = partial(np.random.default_rng(3).standard_normal, dtype=np.float32)
+    random = np.random.default_rng(3)
+
+    def normal(shape: tuple[int, int]) -> Array:
+        return random.standard_normal(shape, np.float32)
+
     labels = np.random.default_rng(4).integers(1000, size=count)
     points = (normal((1000, 32)) @ normal((32, 384)) / 5)[labels]
     points += normal((count, 24)) @ (normal((24, 384)) / 4)

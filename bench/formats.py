@@ -81,7 +81,7 @@ def main() -> None:
     row(*["---"] * 7)
     # Rows repeat, too far apart for any compression, so that the ranking after the reading is short.
     distinct = np.random.default_rng(0).standard_normal((2000, COLUMNS), np.float32)
-    for name, (table, write, read) in FILES.items():
+    for name, (table, write, _) in FILES.items():
         for count in (100_000, 1_000_000) if "list" in name else (100_000,):
             points, file = np.tile(distinct, (count // len(distinct), 1)), io.BytesIO()
             if table is wide:

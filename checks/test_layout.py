@@ -13,7 +13,7 @@ def module_of(path):
 
 
 CODE = {
-    module_of(path): re.sub(r"//.*", "", path.read_text()).split("#[cfg(test)]\nmod tests {")[0]
+    module_of(path): re.sub(r"//.*|pub\(in [\w:]+\)", "", path.read_text()).split("#[cfg(test)]\nmod tests {")[0]
     for path in SOURCE.rglob("*.rs")
     if path.stem not in ("main", "tests", "fixtures")
 }

@@ -88,7 +88,7 @@ impl<'a> RecordCells<'a> {
         if record.starts_with('[') {
             self.add_value("", record, meter)?;
         } else if record.starts_with('{') {
-            let members = Members { cells: self, meter };
+            let members = RecordFields { cells: self, meter };
             serde_json::Deserializer::from_str(record)
                 .deserialize_map(members)
                 .map_err(|error| explain(&error, record))??;
@@ -126,12 +126,12 @@ impl<'a> RecordCells<'a> {
     }
 }
 
-struct Members<'c, 'a, 'm> {
+struct RecordFields<'c, 'a, 'm> {
     cells: &'c mut RecordCells<'a>,
     meter: Meter<'m>,
 }
 
-impl<'a> MapVisitor<'a> for Members<'_, 'a, '_> {
+impl<'a> MapVisitor<'a> for RecordFields<'_, 'a, '_> {
     type Value = Result<()>;
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
