@@ -1,12 +1,13 @@
 //! Chooses among the searches. A new one is listed here, and nowhere else.
 
 use super::descent::Descent;
+use super::exact::few_columns;
 use super::flat::Flat;
 use super::hnsw::Hnsw;
 use super::ivf::Ivf;
 use super::neighbors::Neighbors;
 use super::search::{Index, Search};
-use super::task::{SearchTask, few_columns};
+use super::task::SearchTask;
 use super::tree_search::TreeSearch;
 use crate::error::{Result, refuse};
 

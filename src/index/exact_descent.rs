@@ -1,5 +1,6 @@
-//! NN-descent by true distances, for clouds that codes are too coarse for. It improves approximate lists by looking at the neighbours of neighbours, in both directions.
-//! This also finds outliers that a graph index has lost all links to.
+//! NN-descent by true distances, for clouds that codes are too coarse for. It improves approximate
+//! lists by looking at the neighbours of neighbours, in both directions. This also finds
+//! outliers that a graph index has lost all links to.
 
 use parking_lot::Mutex;
 use rayon::prelude::*;

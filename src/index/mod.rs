@@ -4,6 +4,7 @@
 mod brute_force;
 mod choose;
 mod descent;
+mod exact;
 mod exact_descent;
 #[cfg(test)]
 mod fixtures;
@@ -27,11 +28,12 @@ mod tree_search;
 mod update;
 
 pub use choose::{SearchChoice, all_neighbors, index_for_new_points};
+pub use exact::exact_among;
 pub use geometry::{Geometry, PointField};
 pub use intrinsic_dimension::estimate as estimate_dimension;
 pub use kdtree::{KdTree, Node};
 pub use neighbors::{NONE, Neighbors};
 pub use range_search::RangeSearch;
 pub use search::{Around, Index};
-pub use task::{SearchTask, exact_among};
+pub use task::SearchTask;
 pub use update::Earlier;

@@ -1,6 +1,7 @@
 //! A cloud to search, and what its searches share: the intrinsic dimension, a k-d tree if one was
 //! built, and the true neighbours of a sample that is held out, so that no search is tuned on it.
 
+use super::exact::few_columns;
 use super::kdtree::KdTree;
 use super::neighbors::Neighbors;
 use super::recall::GroundTruth;
@@ -181,16 +182,4 @@ impl<'a> SearchTask<'a> {
             None => brute_force::search(points.with_rows(&rows), points, k, control),
         }
     }
-}
-
-pub fn few_columns(points: Subset) -> bool {
-    points.columns() <= 6
-}
-
-/// The `k` nearest of `points` to each of `queries`, exactly. A row is never its own neighbour.
-pub fn exact_among(queries: Subset, points: Subset, k: usize, control: &Control) -> Result<Neighbors> {
-    if few_columns(points) && queries.len() >= 256 {
-        return KdTree::new(points, control)?.search(points, queries, None, k, control);
-    }
-    brute_force::search(queries, points, k, control)
 }

@@ -3,8 +3,8 @@
 
 use rayon::prelude::*;
 
+use super::exact::exact_among;
 use super::neighbors::{NONE, Neighbors};
-use super::task::exact_among;
 use crate::cloud::Subset;
 use crate::control::{Control, Step};
 use crate::error::Result;
