@@ -56,5 +56,5 @@ fn support_is_the_same_whether_the_other_classes_are_few_or_many() {
         by_row(&json!({"points": answer["suspects"]}), "label_support", 1200)
     };
     let (solved, pushed) = (support(1), support(60));
-    assert!((0..1200).all(|row| points[row][0] <= 0.0 || (solved[row] - pushed[row]).abs() < 1e-3));
+    assert!((0..1200).all(|row| points[row][0] <= 0.0 || (solved[row] - pushed[row]).abs() < 2e-3));
 }

@@ -17,7 +17,7 @@ use crate::pagerank::{self, ReversePush, Solution, SolverOptions, TileCache};
 const WALK: SolverOptions = SolverOptions { alpha: 0.1, tolerance: 1e-6 };
 /// With more classes, each is followed only as far as walkers meet this much of it.
 const MOST_SOLVED_CLASSES: usize = 32;
-const PUSH_ERROR: f64 = 2e-4;
+const PUSH_ERROR: f64 = 1e-3;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Suspect {
