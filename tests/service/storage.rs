@@ -70,6 +70,23 @@ fn datasets_of_format_2_open_whole() {
     );
 }
 
+/// It was stored from `id;x;y;label` with decimal commas, and then got a fifth point under the key `first`.
+#[test]
+fn a_dataset_of_format_2_keeps_its_columns_and_its_changes() {
+    let folder = tempfile::tempdir().unwrap();
+    let fixture = FIXTURES.replace("format-1", "format-2/changed.depthrank");
+    fs::copy(fixture, folder.path().join("d.depthrank")).unwrap();
+    let server = Server::storing_in(folder.path());
+    let add = |key, table| server.send("POST", "/v1/datasets/d/points", &[("idempotency-key", key)], table).ok();
+
+    let repeated = add("first", "y;id;label;x\n7;e;q;3,25\n");
+    assert_eq!((&repeated["added"], &repeated["warnings"][0]["code"]), (&json!(1), &json!("repeated_change")));
+    assert_eq!(add("second", "y;x;id\n1,125;8;f\n")["graph"]["points"], 6);
+    for (id, vector) in [("a", [0.5, 1.0]), ("e", [3.25, 7.0]), ("f", [8.0, 1.125])] {
+        assert_eq!(numbers(&server.get(&format!("/v1/datasets/d/points/{id}")).ok()["vector"]), vector);
+    }
+}
+
 #[test]
 fn damaged_and_newer_datasets_are_named_and_spare_the_rest() {
     let folder = tempfile::tempdir().unwrap();
