@@ -81,6 +81,15 @@ def test_a_file_is_inspected_mended_and_downloaded(server, page):
     assert json.loads(subprocess.check_output(["sh", "-c", command], cwd=page.folder))["graph"]["points"] == 300
 
 
+def test_a_download_names_the_columns_that_it_lacks(server, page):
+    page.driver.get(server.url)
+    others = {f"note{at}": "text" for at in range(13)}
+    page.choose("notes.csv", pd.DataFrame({"vector": ["[1,2]", "[3,5]", "[4,9]"], **others}).to_csv(index=False))
+    page.wait("#status", "Done")
+    page["#download"].click()
+    page.wait("#status", "Downloaded without “note12”;")
+
+
 def test_the_plot_and_the_table_are_linked_and_the_table_sorts(server, page):
     page.driver.get(server.url)
     page.choose("big.json", json.dumps({"points": [[-1, -1], [0, 0], [1, 1]], "ids": [1, 2**53 + 1, 3]}))

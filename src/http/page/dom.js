@@ -14,6 +14,12 @@ export function element(tag, properties = {}, ...children) {
   return made;
 }
 
+/** @param {string} id @param {string} text @param {() => void} onclick */
+export const button = (id, text, onclick) => element("button", { id, type: "button", onclick }, text);
+
+/** @param {string|number} value @param {string} text */
+export const option = (value, text, selected = false) => element("option", { value, selected }, text);
+
 /** @param {number} count */
 export const counted = (count) => count.toLocaleString("en");
 

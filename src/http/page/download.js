@@ -16,7 +16,7 @@ function featureColumns(names, width) {
 }
 
 /**
- * Without the dropped rows, and with the mended labels. Returns whether it has the features.
+ * Without the dropped rows, and with the mended labels. Returns what it lacks of the source.
  * @param {string} name @param {import("./cloud.js").Cloud} cloud @param {import("./vectors.js").Vectors} vectors @param {string[]} features
  */
 export function download(name, cloud, vectors, features) {
@@ -35,5 +35,6 @@ export function download(name, cloud, vectors, features) {
   const href = URL.createObjectURL(new Blob([line(columns.map(([name]) => name)), ...lines], { type: "text/csv" }));
   element("a", { href, download: `${name.replace(/\.\w+$/, "")}-cleaned.csv` }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60_000);
-  return width > 0;
+  const lost = (input?.ignored_columns ?? []).filter((column) => !Object.hasOwn(cloud.otherCells, column));
+  return [...(width ? [] : ["the features"]), ...lost.map((column) => `“${column}”`)];
 }

@@ -1,8 +1,6 @@
 // The chosen point: what can be done with it, its neighbours, and the columns that set it apart.
 
-import { counted, element, keyOf, rounded } from "./dom.js";
-
-const button = (id, text, onclick) => element("button", { id, type: "button", onclick }, text);
+import { button, counted, element, keyOf, rounded } from "./dom.js";
 
 function grid(headings, rows) {
   const line = (tag) => (cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell instanceof Node ? cell : String(cell ?? ""))));

@@ -191,10 +191,11 @@ byId("apply").onclick = () => perform(async (signal) => {
   return "Applied.";
 });
 byId("download").onclick = () => perform(async () => {
-  const hasFeatures = download(source.name, workspace.cloud, workspace.vectors, workspace.features);
-  return hasFeatures ? "Downloaded." : "Downloaded without the features; join it to your data by id.";
+  const lacking = download(source.name, workspace.cloud, workspace.vectors, workspace.features);
+  const named = lacking.slice(0, 6).join(", ") + (lacking.length > 6 ? ` and ${lacking.length - 6} more` : "");
+  return lacking.length ? `Downloaded without ${named}; join it to your data by id.` : "Downloaded.";
 });
-byId("table-options").onchange = () => source?.file && choose(source);
+byId("table-options").onchange = () => source?.file && mayLeave() && choose(source);
 byId("key").onchange = () => {
   listDatasets();
   if (source && !workspace.cloud) choose(source);

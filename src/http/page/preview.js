@@ -1,6 +1,6 @@
 // Shows a table's first rows, and lets the user say what each column is for.
 
-import { byId, element } from "./dom.js";
+import { byId, element, option } from "./dom.js";
 
 const SHOWN_COLUMNS = 12;
 const ROLES = { feature: "Feature", label: "Label", id: "Id", ignored: "Ignore" };
@@ -49,7 +49,6 @@ export class Preview {
     const { columns, rows } = this.table;
     byId("preview").hidden = byId("label-field").hidden = columns.length === 0;
     const title = (column) => columns[column].name || `column ${column}`;
-    const option = (value, text, selected) => element("option", { value, selected }, text);
     const choices = columns.map((_, column) => option(column, title(column), this.roles[column] === "label"));
     byId("label-column").replaceChildren(option("", "No labels", false), ...choices);
 

@@ -1,6 +1,6 @@
 // The views. Each says which rows the table lists, what it adds to them, and what stands above.
 
-import { counted, element, rounded } from "./dom.js";
+import { button, counted, element, rounded } from "./dom.js";
 import { histogram } from "./histogram.js";
 
 const MOST_STRIPS = 60;
@@ -20,8 +20,6 @@ const USUAL_CUT = 5;
  */
 
 const note = (text, ...more) => element("div", { className: "bar" }, element("p", { className: "muted grow" }, text), ...more);
-const button = (id, text, onclick) => element("button", { id, type: "button", onclick }, text);
-
 /** @param {Desk} desk @param {[string, number[]][]} groups */
 function strips({ cloud, picture, pick }, groups) {
   const one = (row) => {

@@ -2,7 +2,7 @@
 
 import { colouring } from "./colours.js";
 import { columnsOf } from "./columns.js";
-import { byId, counted, element, keyOf, rounded } from "./dom.js";
+import { byId, counted, element, keyOf, option, rounded } from "./dom.js";
 import { about, apart, nearby } from "./inspector.js";
 import { painter } from "./pictures.js";
 import { Plot } from "./plot.js";
@@ -40,10 +40,9 @@ export class Workspace {
     Object.assign(this, { cloud, vectors, features, selection: null, current: undefined });
     const [pick, edit, relist] = [this.pick, this.edit, this.relist].map((method) => method.bind(this));
     this.desk = { cloud, picture: painter(vectors), pick, edit, relist, listed: () => this.listed };
-    const option = (text, value) => element("option", { value }, text);
     const colours = [cloud.classes.length > 1 && "class", "depth", cloud.rows.outlyingness && "outlyingness"].filter(Boolean);
-    byId("colour").replaceChildren(...colours.map((by) => option(`Colour by ${by}`, by)));
-    byId("class").replaceChildren(option("All classes", ""), ...cloud.classes.map((label) => option(String(label), keyOf(label))));
+    byId("colour").replaceChildren(...colours.map((by) => option(by, `Colour by ${by}`)));
+    byId("class").replaceChildren(option("", "All classes"), ...cloud.classes.map((label) => option(keyOf(label), String(label))));
     byId("class").hidden = cloud.classes.length < 2;
     byId("figure").hidden = !cloud.rows.x;
     byId("search").value = "";
