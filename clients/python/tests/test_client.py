@@ -78,6 +78,29 @@ def test_a_dataset_through_its_life(client):
     assert "life" not in client.datasets()
 
 
+def test_any_collection_of_ids_removes_just_those(client):
+    dataset = client.put("collections", POINTS)
+    for ids in ({105: "x"}.keys(), frozenset([106]), (id for id in [107]), np.int64(108)):
+        dataset.remove(ids)
+    assert set(range(200)) - set(dataset.rank().to_pandas().id) == {105, 106, 107, 108}
+
+
+def test_an_index_left_over_from_a_filter_yields_to_a_key(client):
+    frame = FRAME.assign(customer_id=np.arange(200) + 5000)
+    assert client.rank(frame)["rows"]["id"] == frame.customer_id.tolist()
+    assert client.rank(FRAME.assign(shop_id=[1, 2] * 100))["rows"]["id"] == FRAME.index.tolist()
+
+
+def test_scope_all_keeps_the_rows_in_place_where_each_has_one_rank(client):
+    assert client.rank(POINTS, scope="all").depth.argmin() == 17
+    assert len(client.rank(POINTS, LABELS, scope="all", k=10).to_pandas()) == 400
+
+
+def test_a_query_is_spelled_as_json_is(client):
+    dataset = client.put("flags", POINTS, [True, False] * 100)
+    assert len(dataset.medians(label=True, top=None)["rankings"]) == 1
+
+
 def test_every_failure_is_one_exception_with_a_code(client, monkeypatch):
     with pytest.raises(depthrank.DepthRankError, match="row 1") as caught:
         client.rank([[0], [np.nan]])

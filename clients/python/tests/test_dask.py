@@ -35,3 +35,12 @@ def test_a_column_of_vectors_without_labels_follows_the_distance_from_the_middle
         frame = dd.read_parquet(tmp_path / "all.parquet", split_row_groups=True)
         result = depthrank.dask.rank(frame, server.url, max_rows=2500).compute()
     assert np.corrcoef(result.depth.rank(), pd.Series(np.linalg.norm(points, axis=1)).rank())[0, 1] < -0.97
+
+
+def test_columns_may_be_an_index_and_options_that_span_the_groups_are_refused(frame):
+    partitioned = dd.from_pandas(frame[:300], 2)
+    with Server() as server:
+        assert list(depthrank.dask.rank(partitioned, server.url, columns=frame.columns[:5]))[:2] == ["f", "kind"]
+        for options in ({"k": 10}, {"weighting": "uniform"}, {"standardize": True}):
+            with pytest.raises(ValueError, match="class"):
+                depthrank.dask.rank(partitioned, server.url, "kind", **options)

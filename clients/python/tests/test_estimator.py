@@ -1,4 +1,5 @@
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -28,3 +29,10 @@ def test_it_flags_far_points_survives_copying_and_leaves_nothing_stored():
         assert [copy.predict(new).tolist() for copy in copies] == [[1, -1]] * 3
         assert model.set_params(standardize=False).fit(points).predict(new).tolist() == [1, 1]
         assert depthrank.Client(server.url).datasets() == []
+
+
+def test_threads_share_one_estimator():
+    points = np.random.default_rng(0).standard_normal((300, 3))
+    model = depthrank.DepthRank().fit(points)
+    with ThreadPoolExecutor(6) as pool:
+        assert all(found == -1 for [found] in pool.map(model.predict, [[[9, 9, 9]]] * 60))

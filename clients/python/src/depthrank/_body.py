@@ -3,8 +3,9 @@
 import io
 import json
 import os
+import re
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -13,6 +14,7 @@ from typing import Any
 import numpy as np
 
 Pieces = list[bytes | memoryview]
+KEY_NAME = re.compile(r"(?i:(^|[-_ .])(ids?|key|[ug]uid|pk)|^(index|idx|rowid))$|[a-z]I[dD]$")
 
 
 @dataclass
@@ -71,7 +73,7 @@ def plain(value: Any) -> Any:
     for method in ("to_pylist", "tolist", "to_list"):
         if hasattr(value, method):
             return getattr(value, method)()
-    if isinstance(value, range | set):
+    if isinstance(value, Iterable) and not isinstance(value, bytes):
         return list(value)
     # pandas' missing values, and else dates and the like.
     return None if type(value).__name__ in ("NAType", "NaTType") else str(value)
@@ -83,6 +85,8 @@ def as_json(value: Any) -> Pieces:
 
 def names(values: Any) -> Pieces:
     listed = values if isinstance(values, list | tuple) else plain(values)
+    if not isinstance(listed, list | tuple):
+        raise TypeError(f"ids and labels must be collections, and {values!r} is not one")
     return as_json([None if isinstance(name, float | np.floating) and np.isnan(name) else name for name in listed])
 
 
@@ -120,6 +124,16 @@ def multipart(fields: Mapping[str, Any]) -> Body:
     return Body([*pieces, f"--{boundary}--\r\n".encode()], f"multipart/form-data; boundary={boundary}")
 
 
+def is_key(name: str, column: Any) -> bool:
+    """Whether the service would take it for the ids, as it does `customer_id` and `PassengerId`."""
+    return (
+        bool(KEY_NAME.search(name))
+        and column.dtype.kind in "iuO"
+        and np.ndim(column.iloc[:1].tolist()) == 1
+        and column.is_unique
+    )
+
+
 def index_as_ids(data: Any, options: Mapping[str, Any], only_if_meant: bool = False) -> dict[str, Any]:
     """A pandas index as `ids`, where it can be those. An unnamed one of numbers may be left over from a filter."""
     if library_of(data) != "pandas" or options.get("ids") is not None or "id_column" in options:
@@ -128,6 +142,9 @@ def index_as_ids(data: Any, options: Mapping[str, Any], only_if_meant: bool = Fa
     is_text = index.inferred_type == "string"
     is_meant = is_text or index.name is not None
     is_useful = is_meant or not only_if_meant and not np.array_equal(index, np.arange(len(index)))
-    has_own = any(str(column).lower() == "id" for column in columns)
+    has_own = any(
+        str(name).lower() == "id" or not is_meant and is_key(str(name), data.iloc[:, at])
+        for at, name in enumerate(columns)
+    )
     can_be = (is_text or index.inferred_type == "integer") and index.is_unique and not index.hasnans
     return {"ids": index} if can_be and is_useful and not has_own else {}

@@ -50,8 +50,8 @@ class Client:
 
         `labels` has one for each row, or is a column's name. The options are those of `/v1/rank`.
         """
-        fields = {"points": data, "labels": labels, **by_row(options), **index_as_ids(data, options)}
-        answer = self._transport.call("POST", "/v1/rank", multipart(fields))
+        fields = {"points": data, "labels": labels, **options, **index_as_ids(data, options)}
+        answer = by_row(lambda own: self._transport.call("POST", "/v1/rank", multipart(own)), fields)
         return Result(answer, data, partial(self.rank, data, labels, **options))
 
     def put(self, name: str, data: Any = None, labels: Any = None, **options: Any) -> Dataset:

@@ -5,6 +5,8 @@ from functools import partial
 from typing import Any
 from urllib.parse import quote
 
+import numpy as np
+
 from ._body import index_as_ids, multipart
 from ._result import Result, by_row
 from ._transport import Transport
@@ -28,7 +30,7 @@ class Dataset:
         return Result(self._transport.call("GET", f"{self._path}/medians", query=options))
 
     def rank(self, **options: Any) -> Result:
-        answer = self._transport.call("POST", f"{self._path}/rank", multipart(by_row(options)))
+        answer = by_row(lambda own: self._transport.call("POST", f"{self._path}/rank", multipart(own)), options)
         return Result(answer, again=partial(self.rank, **options))
 
     def score(self, data: Any, labels: Any = None, **options: Any) -> Result:
@@ -49,7 +51,7 @@ class Dataset:
         return self._change("points", {"ids": ids, "labels": labels})
 
     def remove(self, ids: Any) -> dict[str, Any]:
-        return self._change("points/delete", {"ids": [ids] if isinstance(ids, str | int) else ids})
+        return self._change("points/delete", {"ids": [ids] if np.isscalar(ids) else ids})
 
     def delete(self) -> None:
         """Deletes the whole dataset."""

@@ -3,7 +3,7 @@
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from typing import Any, Self
 from weakref import WeakKeyDictionary
@@ -89,20 +89,28 @@ class DepthRank(OutlierMixin, BaseEstimator):  # type: ignore[misc]
         if self in STORED:
             yield STORED[self]
             return
+        with self._on_server() as dataset:
+            STORED[self] = dataset
+            try:
+                yield dataset
+            finally:
+                STORED.pop(self, None)
+
+    @contextmanager
+    def _on_server(self) -> Iterator[Dataset]:
         client = Client(self.url, self.api_key) if self.url else local_client(os.getpid())
         dataset = client.dataset(f"estimator-{uuid.uuid4().hex}")
         try:
             options = {name: value for name, value in self._options.items() if name not in FOR_SCORING}
-            STORED[self] = client.put(dataset.name, self.points_, **options)
-            yield dataset
+            yield client.put(dataset.name, self.points_, **options)
         finally:
-            STORED.pop(self, None)
             # It may never have been stored.
             with suppress(DepthRankError):
                 dataset.delete()
 
     def _score(self, points: NDArray[Any]) -> tuple[NDArray[np.float64], bool]:
-        with self.stored() as dataset:
+        # Not through `stored`, or another thread could borrow a dataset that this call then deletes.
+        with nullcontext(STORED[self]) if self in STORED else self._on_server() as dataset:
             result = dataset.score(points, **{name: self._options.get(name) for name in FOR_SCORING})
         has_outlyingness = result["weighting"] == "density"
         return -result.outlyingness if has_outlyingness else result.depth, has_outlyingness

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._body import library_of
+from ._errors import DepthRankError
 
 
 class Result(Mapping[str, Any]):
@@ -105,9 +106,15 @@ class Result(Mapping[str, Any]):
         return ax
 
 
-def by_row(options: Mapping[str, Any]) -> dict[str, Any]:
+def by_row(ask: Callable[[Mapping[str, Any]], dict[str, Any]], options: Mapping[str, Any]) -> dict[str, Any]:
     """Asks for `rows`, and lists no point a second time unless the options do."""
-    if options.get("order") == "rank" or options.get("scope") == "all" and "teleport" not in options:
-        return dict(options)
+    if options.get("order") == "rank":
+        return ask(options)
     lists_points = any(options.get(name) is not None for name in ("top", "bottom", "min_outlyingness", "vectors"))
-    return {**options, "order": "input", **({} if lists_points else {"top": 0})}
+    try:
+        return ask({**options, "order": "input", **({} if lists_points else {"top": 0})})
+    except DepthRankError as error:
+        # Each of several labels then ranks all points, so a row has no single rank.
+        if options.get("scope") != "all" or "`order`" not in error.detail:
+            raise
+    return ask(options)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlencode
 
+import numpy as np
 import urllib3
 
 from ._body import Body
@@ -33,7 +34,8 @@ class Transport:
         headers: Mapping[str, str] | None = None,
     ) -> dict[str, Any]:
         """A busy server is asked again when it says, for `patience` seconds in all."""
-        target = self.url + path + (f"?{urlencode(query)}" if query else "")
+        given = {name: as_text(value) for name, value in (query or {}).items() if value is not None}
+        target = self.url + path + (f"?{urlencode(given)}" if given else "")
         deadline = time.monotonic() + self.patience
         while True:
             answer, wait = self._attempt(method, target, body, headers or {})
@@ -73,6 +75,10 @@ class Transport:
         finally:
             bar.clear()
         return answer, retry_after(response) if is_problem else None
+
+
+def as_text(value: object) -> str:
+    return str(value).lower() if isinstance(value, bool | np.bool_) else str(value)
 
 
 def retry_after(response: urllib3.BaseHTTPResponse) -> float:

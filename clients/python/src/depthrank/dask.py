@@ -26,7 +26,7 @@ Array = NDArray[Any]
 MEASURES = ["depth", "outlyingness"]
 UNLABELLED = 0
 GROUP_BYTES = 64 << 20
-"""Of features in one request, by default. A replica needs about four times that."""
+"""Of features in one request, by default."""
 
 
 @dataclass
@@ -87,12 +87,16 @@ def rank(
     """
     if options.get("standardize") and label_column is not None:
         raise ValueError("with labels, each group of classes would get another scale; standardize the frame first")
+    is_uniform = options.get("weighting") == "uniform" or any(options.get(name) for name in ("k", "radius"))
+    if is_uniform and options.get("weighting") != "density" and label_column is not None:
+        raise ValueError("uniform weighting walks over all classes at once, which no replica holds; leave out `k`")
     replicas, parts = Replicas([urls] if isinstance(urls, str) else list(urls), api_key), frame.to_delayed()
     heads = (delayed(lambda part: part.head(200).copy())(part).compute() for part in parts)
     head = next((head for head in heads if len(head)), None)
     if head is None:
         raise ValueError("the frame has no rows")
-    job = Job(replicas, list(columns or choose_features(head, label_column, replicas)), label_column, options)
+    features = choose_features(head, label_column, replicas) if columns is None else list(columns)
+    job = Job(replicas, features, label_column, options)
     job.max_rows = max_rows or max(GROUP_BYTES // job.matrix(head)[0].nbytes, 1000)
     plan(job, frame)
     try:
