@@ -157,6 +157,22 @@ def test_a_cut_file_is_refused_and_a_damaged_one_ends_only_its_request(server, n
         assert send(server, damaged.tobytes(), top=0, **options).status in (200, 400, 413, 415, 422)
 
 
+def test_a_fault_in_the_remembered_sheet_never_leads_to_another(server):
+    def months(*february):
+        book = openpyxl.Workbook()
+        for sheet, rows in ((book.active, [["x", "y"], [1, 2], [3, 4]]), (book.create_sheet("Feb"), february)):
+            for row in rows:
+                sheet.append(row)
+        return Body(written(book.save), "application/octet-stream")
+
+    server.call("PUT", "/v1/datasets/months", months(["x", "y"], [5, 6], [7, 8]), sheet="Feb").json()
+    add = partial(server.call, "POST", "/v1/datasets/months/points")
+    for faulty in (months(["x", "y"], [5, 6], [7, None], [8, 9]), months(["x", "z"], [5, 6]), months()):
+        assert add(faulty).status in (400, 422)
+    assert add(months(["y", "x"], [10, 9])).json()["added"] == 1
+    assert server.call("GET", "/v1/datasets/months/points/2").json()["vector"] == [9, 10]
+
+
 def test_claims_past_the_limits_are_refused_before_they_are_allocated():
     zeros = pa.table({"v": pa.FixedSizeListArray.from_arrays(np.zeros(2**25, np.float32), 1024)})
 

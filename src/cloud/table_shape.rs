@@ -20,6 +20,10 @@ impl TableShape {
         self.features.len() + self.ignored.len() + self.id.iter().chain(&self.label).count()
     }
 
+    pub fn option(&self, name: &str) -> Option<&str> {
+        self.dialect.iter().find(|pair| pair.0 == name).map(|pair| &pair.1[..])
+    }
+
     pub fn dimensions(&self) -> usize {
         self.features.iter().map(|feature| feature.1).sum()
     }

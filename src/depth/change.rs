@@ -28,7 +28,7 @@ pub enum Change {
 }
 
 impl Change {
-    /// The same for the same change, whatever its format. It is stored, so it must stay as it is.
+    /// The same for the same change, in any file with the same type of numbers. It is stored, so it must stay as it is.
     pub fn checksum(&self) -> u32 {
         let mut sum = crc32fast::Hasher::new();
         let (kind, ids, labels) = match self {

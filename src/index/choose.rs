@@ -1,4 +1,4 @@
-//! Chooses among the searches. A new one is listed here, and nowhere else.
+//! Chooses among the searches. A new one is listed here.
 
 use super::descent::Descent;
 use super::exact::few_columns;

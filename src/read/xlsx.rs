@@ -26,24 +26,22 @@ pub fn open(content: &Bytes, options: &TableOptions, meter: Meter) -> Result<Box
 
     let sheets = workbook.sheets_metadata().to_vec();
     let listed = || sheets.iter().take(20).map(|sheet| quoted(&sheet.name)).collect::<Vec<_>>().join(", ");
-    let candidates: Vec<_> = match &options.sheet {
-        None => sheets
-            .iter()
-            .filter(|sheet| sheet.typ == SheetType::WorkSheet && sheet.visible == SheetVisible::Visible)
-            .collect(),
-        Some(wanted) => match sheets
+    let named = |wanted: &str| {
+        sheets
             .iter()
             .find(|sheet| fold(&sheet.name) == fold(wanted))
             .or_else(|| sheets.get(wanted.parse::<usize>().ok()?))
-        {
-            Some(sheet) => vec![sheet],
-            None => refuse!(
-                InvalidOption,
-                "`sheet` is {}, but the sheets, numbered from 0, are {}",
-                quoted(wanted),
-                listed()
-            ),
-        },
+    };
+    let wanted = options.sheet.as_deref();
+    let candidates: Vec<_> = match (wanted.or(options.remembered.option("sheet")).and_then(named), wanted) {
+        (Some(sheet), _) => vec![sheet],
+        (None, Some(wanted)) => {
+            refuse!(InvalidOption, "`sheet` is {}, but the sheets, numbered from 0, are {}", quoted(wanted), listed())
+        }
+        (None, None) => sheets
+            .iter()
+            .filter(|sheet| sheet.typ == SheetType::WorkSheet && sheet.visible == SheetVisible::Visible)
+            .collect(),
     };
     for sheet in &candidates {
         let Some(text) = as_csv(&mut workbook, &sheet.name, options.decimal, meter)? else { continue };

@@ -8,7 +8,7 @@ use super::parameter::{Accepted, Parameter};
 use super::ranking::{
     ESCAPE_FORMULAS, EXEMPLARS, LABEL, MIN_OUTLYINGNESS, OFFSET, ORDER, RANKING, SOLVER, TOP, WEIGHTING,
 };
-use super::table_options::{DIALECT, FOR_TABLES, MISSING, OTHER_CELLS, ROLES};
+use super::table_options::{COLUMNS, DIALECT, FOR_TABLES, MISSING, OTHER_CELLS, ROLES};
 
 pub const RANK: Accepted = Accepted(&[CLOUD, NEAREST, GEOMETRY, SOLVER, RANKING, FOR_TABLES]);
 pub const SOLVE: Accepted = Accepted(&[&[POINTS, SOURCE, INITIAL, STEPS, KERNEL], GEOMETRY, SOLVER, DIALECT]);
@@ -32,6 +32,6 @@ pub fn is_for_tables(parameter: &Parameter) -> bool {
 
 /// Whether it has no use in a JSON body.
 pub fn is_for_files(parameter: &Parameter) -> bool {
-    is_for_tables(parameter) && parameter.name != MISSING.name
+    is_for_tables(parameter) && ![MISSING.name, COLUMNS.name].contains(&parameter.name)
         || [INDICES.name, DISTANCES.name].contains(&parameter.name)
 }

@@ -112,6 +112,9 @@ impl Fields {
     ) -> Result<Option<T>> {
         let is_string = matches!(parameter.kind, Kind::Text | Kind::List | Kind::Choice(_));
         let (shown, text) = match self.values.remove(parameter.name) {
+            Some(Value::Json(json)) if parameter.kind == Kind::List && json.starts_with('[') => {
+                (quoted(&json), with_commas(&json))
+            }
             Some(Value::Json(json)) if is_string => (quoted(json.trim_matches('"')), serde_json::from_str(&json).ok()),
             Some(Value::Json(json)) => (quoted(&json), Some(json)),
             Some(Value::Loose(bytes)) => {
@@ -268,4 +271,15 @@ pub fn members<'a, const N: usize>(text: &'a str, names: [&str; N], meter: Meter
         }
     }
     Ok(values)
+}
+
+/// A JSON array of names and numbers, as it would be written in a query.
+fn with_commas(array: &str) -> Option<String> {
+    let item = |item: serde_json::Value| match item {
+        serde_json::Value::String(name) => Some(name),
+        other => Some(other.as_u64()?.to_string()),
+    };
+    // A tree of values takes many times the room of its text.
+    let items: Vec<serde_json::Value> = serde_json::from_str(Some(array).filter(|text| text.len() < 1 << 18)?).ok()?;
+    Some(items.into_iter().map(item).collect::<Option<Vec<_>>>()?.join(","))
 }

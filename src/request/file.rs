@@ -69,9 +69,7 @@ fn read_as_remembered(
     let read = |options: &TableOptions, must_match: bool| {
         format::open(content, format, options, meter, |opened, warnings| {
             let contents = match opened {
-                Opened::Table(reader)
-                    if must_match && table::remembered_features(reader.schema(), &options.remembered).is_none() =>
-                {
+                Opened::Table(reader) if must_match && !table::has_remembered_columns(reader.schema(), options) => {
                     refuse!(InvalidData, "other columns")
                 }
                 Opened::Table(reader) => {
@@ -85,8 +83,7 @@ fn read_as_remembered(
             Ok((contents, warnings))
         })
     };
-    if !fields.table.remembered.dialect.is_empty() {
-        let remembered = with_remembered_dialect(&fields.table);
+    for remembered in with_remembered_dialect(&fields.table) {
         match read(&remembered, true) {
             Err(error) if !matches!(error.code, Code::TooLarge | Code::Busy | Code::Cancelled) => {}
             Ok(found @ (FileContents::Table(_), _)) => {

@@ -26,7 +26,7 @@ parameters! {
     SUSPECTS "suspects" COUNT, "Also list so many points whose label looks wrong, most suspect first.";
     VECTORS "vectors" COUNT, "Give so many points at each end of a ranking, and so many exemplars and suspects of each label, their `vector`. Default: 0.";
     PROJECTION "projection" Kind::Flag, "Also return two coordinates for every point, to plot it by. Default: false.";
-    LAYOUT "layout" Kind::Flag, "Give every point `x` and `y` from a layout of the neighbour graph, in which clusters stand apart. Up to three columns stay as they are. Default: false.";
+    LAYOUT "layout" Kind::Flag, "Give every point `x` and `y` from a layout of the neighbour graph, in which clusters stand apart. Up to three columns are their own layout, after any scaling. Default: false.";
     EXEMPLARS "exemplars" COUNT, "Also give each ranking so many deep points that together cover it.";
     DUPLICATES "duplicates" COUNT, "Also list up to so many groups of copies and near-copies, tightest first.";
     DUPLICATE_DISTANCE "duplicate_distance" Kind::Number { least: 0.0, most: f64::MAX }, "What counts as a near-copy. Default: a small fraction of the usual distance between neighbours.";

@@ -95,19 +95,24 @@ pub fn dialect_of(options: &TableOptions) -> Vec<(String, String)> {
     all.into_iter().filter_map(|(parameter, value)| Some((parameter.name.into(), value?.into()))).collect()
 }
 
-/// `options`, with what the dataset remembers where they are silent.
-pub fn with_remembered_dialect(options: &TableOptions) -> TableOptions {
-    let known = |parameter: Parameter| {
-        options.remembered.dialect.iter().find(|pair| pair.0 == parameter.name).map(|pair| &pair.1)
-    };
-    TableOptions {
+/// `options`, with what the dataset remembers where they are silent: first all of it, then less its punctuation.
+/// The sheet is left to the workbook's reader, which knows whether there is such a one.
+pub fn with_remembered_dialect(options: &TableOptions) -> Vec<TableOptions> {
+    let known = |parameter: Parameter| options.remembered.option(parameter.name);
+    let unpunctuated = TableOptions {
         missing: options.missing.or_else(|| known(MISSING)?.parse().ok()),
+        charset: options.charset.or_else(|| encoding_named(known(ENCODING)?)),
+        ..options.clone()
+    };
+    let whole = TableOptions {
         header: options.header.or_else(|| known(HEADER)?.parse().ok()),
         delimiter: options.delimiter.or_else(|| known(DELIMITER)?.parse().ok()),
         decimal: options.decimal.or_else(|| known(DECIMAL)?.parse().ok()),
         is_decimal_remembered: options.decimal.is_none(),
-        charset: options.charset.or_else(|| encoding_named(known(ENCODING)?)),
-        sheet: options.sheet.clone().or_else(|| known(SHEET).cloned()),
-        ..options.clone()
-    }
+        ..unpunctuated.clone()
+    };
+    let knows_any =
+        |parameters: &[Parameter]| parameters.iter().any(|own| options.remembered.option(own.name).is_some());
+    let attempts = [(knows_any(&[HEADER, DELIMITER, DECIMAL]), whole), (knows_any(&[MISSING, ENCODING]), unpunctuated)];
+    attempts.into_iter().filter_map(|(differs, options)| differs.then_some(options)).collect()
 }

@@ -28,7 +28,8 @@ pub struct GraphAnswer<'a> {
     pub points: usize,
     /// Null for given `neighbors`.
     pub dimensions: Option<usize>,
-    /// As given or as chosen; that of the median point if it differs by class. Null with `radius`.
+    /// As given or as chosen; if it differs by class, the greatest, or under uniform weighting that of the median
+    /// point. Null with `radius`.
     pub k: Option<usize>,
     /// The least and the greatest k, if it differs by class.
     #[serde(skip_serializing_if = "Option::is_none")]

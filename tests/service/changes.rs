@@ -197,6 +197,24 @@ fn a_dataset_remembers_its_table_and_matches_columns_by_name() {
 }
 
 #[test]
+fn the_remembered_encoding_serves_labels_alone_and_other_punctuation() {
+    let server = Server::start();
+    server
+        .send("PUT", "/v1/datasets/d?encoding=windows-1251&decimal=comma", &[], "id;x;label\n1;1,5;a\n2;2,5;b\n")
+        .ok();
+    for (id, file) in [(1, &b"id,label\n1,\xe4\xe0\n"[..]), (3, b"id,x,label\n3,0.25,\xe4\xe0\n")] {
+        assert!(!warns(&server.send("POST", POINTS, &[], file).ok(), "encoding_guessed"));
+        assert_eq!(server.get(&format!("{POINTS}/{id}")).ok()["label"], "да");
+    }
+}
+
+#[test]
+fn columns_may_be_a_list_in_json() {
+    let body = json!({"points": [[1, 2, 3], [4, 5, 6]], "columns": [0, "2"]});
+    assert_eq!(Server::start().post("/v1/rank", &body).ok()["graph"]["dimensions"], 2);
+}
+
+#[test]
 fn every_dataset_of_format_1_can_be_changed() {
     let folder = tempfile::tempdir().unwrap();
     let server = Server::storing_in(folder.path());

@@ -2,6 +2,7 @@
 
 use foldhash::{HashMap, HashSet};
 
+use super::options::TableOptions;
 use super::reader::{Role, Schema};
 use crate::cloud::{TableShape, fold};
 use crate::error::{Result, quoted, refuse};
@@ -36,6 +37,14 @@ pub fn remembered_features(schema: &Schema, shape: &TableShape) -> Option<Vec<us
     // Of several columns with one name, each feature takes the next.
     let next = |feature: &(String, usize)| places.of(&feature.0).iter().copied().find(|&column| taken.insert(column));
     shape.features.iter().map(next).collect::<Option<Vec<_>>>().filter(|found| is_alike && !found.is_empty())
+}
+
+/// Whether it has the dataset's features, or for a change at least its ids.
+pub fn has_remembered_columns(schema: &Schema, options: &TableOptions) -> bool {
+    let shape = &options.remembered;
+    let has_ids = || shape.id.as_ref().is_some_and(|id| !Places::new(schema).of(id).is_empty());
+    remembered_features(schema, shape).is_some()
+        || options.is_change && shape.has_header && schema.has_header && has_ids()
 }
 
 /// A column by its name, or failing that by its name in any case, or by its number.

@@ -10,7 +10,7 @@ mod reader;
 mod roles;
 mod vector_text;
 
-pub use by_name::remembered_features;
+pub use by_name::has_remembered_columns;
 pub use columnar::{Cell, Columnar, ColumnarReader, Visitor};
 pub use extract::{Table, only_column, read};
 pub use options::{Decimal, Delimiter, Missing, TableOptions, most_cells};
