@@ -1,5 +1,6 @@
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from threading import Event
 
 import numpy as np
 import pytest
@@ -31,8 +32,20 @@ def test_it_flags_far_points_survives_copying_and_leaves_nothing_stored():
         assert depthrank.Client(server.url).datasets() == []
 
 
-def test_threads_share_one_estimator():
-    points = np.random.default_rng(0).standard_normal((300, 3))
-    model = depthrank.DepthRank().fit(points)
-    with ThreadPoolExecutor(6) as pool:
-        assert all(found == -1 for [found] in pool.map(model.predict, [[[9, 9, 9]]] * 60))
+def test_a_call_outlives_one_that_began_before_it_on_another_thread(monkeypatch):
+    model = depthrank.DepthRank().fit(np.random.default_rng(0).standard_normal((300, 3)))
+    score, first_began, second_began = depthrank.Dataset.score, Event(), Event()
+
+    def in_turn(*arguments, **options):
+        if first_began.is_set():
+            second_began.set()
+            first.result()
+        first_began.set()
+        second_began.wait(30)
+        return score(*arguments, **options)
+
+    monkeypatch.setattr(depthrank.Dataset, "score", in_turn)
+    with ThreadPoolExecutor(1) as pool:
+        first = pool.submit(model.predict, [[0, 0, 0]])
+        first_began.wait(30)
+        assert model.predict([[9, 9, 9]]).tolist() == [-1]
