@@ -259,6 +259,19 @@ def test_a_range_index_gives_ids_only_while_it_fits_the_rows(server):
         assert answer["rows"]["id"] == list(range(first, first + len(rows)))
 
 
+@pytest.mark.parametrize("first", [0, 5])
+def test_a_named_range_index_replaces_the_points_with_its_ids(server, first):
+    frame = pd.DataFrame(POINTS, pd.RangeIndex(300, name="sku"), list("xyz"))
+    whole, part = (Body(own.to_parquet(), "application/octet-stream") for own in (frame, frame[first : first + 3] + 1))
+    assert server.call("PUT", "/v1/datasets/skus", whole).json()["input"]["id_column"] == "sku"
+    assert server.call("POST", "/v1/datasets/skus/points", part).json()["replaced"] == 3
+
+
+def test_three_axes_in_capitals_are_all_features(server):
+    answer = send(server, written(partial(np.savez, **dict(zip("XYZ", POINTS.T, strict=True))))).json()
+    assert answer["rankings"] == server.rank(arrays(points=POINTS)).json()["rankings"]
+
+
 @pytest.mark.parametrize("compression", ["uncompressed", "lz4", "zstd"])
 @pytest.mark.parametrize("kind", ["f4", "f8"])
 def test_floats_behind_other_columns_are_read_exactly_and_gaps_are_seen(server, compression, kind):

@@ -60,9 +60,8 @@ impl Arrays {
         let shape = |at: usize| self.parse(at).map_or(Vec::new(), |array| array.shape);
         let matrices: Vec<usize> =
             (0..self.arrays.len()).filter(|&at| shape(at).iter().skip(1).any(|&length| length > 1)).collect();
-        let points = self
-            .find(&POINTS)
-            .filter(|at| matrices.contains(at) || matrices.is_empty() && self.find(&["x"]) != Some(*at));
+        let is_axis = |at: usize| self.arrays[at].0 == "x" || self.arrays[at].0 == "X" && self.find(&["Z"]).is_some();
+        let points = self.find(&POINTS).filter(|&at| matrices.contains(&at) || matrices.is_empty() && !is_axis(at));
         let Some(main) = points.or(matrices.first().copied()).or((!self.arrays.is_empty()).then_some(0)) else {
             refuse!(InvalidData, "the npz file holds no arrays");
         };

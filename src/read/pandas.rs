@@ -25,7 +25,8 @@ pub fn mark_index(schema: &mut Schema, note: Option<&str>) {
     {
         match level {
             IndexLevel::Range(range) => {
-                schema.index_range = Some(range).filter(|range| (range.start, range.step) != (0, 1))
+                schema.index_range =
+                    Some(range).filter(|range| range.name().is_some() || (range.start, range.step) != (0, 1))
             }
             // Without a name of its own, it yields to a column that is a key.
             IndexLevel::Stored(name) if name == INDEX_NAME => {}

@@ -265,6 +265,8 @@ fn a_change_guesses_no_role_that_the_dataset_did_not_have() {
     let answer = add(",0,1\n8,0.25,3.5\n30,0.75,4.5\n");
     assert!(answer["replaced"] == 1 && warns(&answer, "id_column_inferred"));
     assert_eq!(server.get(&format!("{POINTS}/30")).ok()["vector"], json!([0.75, 4.5]));
+    server.send("POST", POINTS, &[], ",0,1\n0,0.25,3.5\n1,0.75,4.5\n").refused(422, &["index", "`id`"]);
+    assert_eq!(add("id,0,1\n0,0.25,3.5\n1,0.75,4.5\n")["replaced"], 2);
 
     put(rows_of("a,A,label", 9, |at| format!("{at},0.5,{}", ["True", "False", "Unknown"][at % 3])));
     assert_eq!(add("A,a,label\n100,1,True\n")["labels"].as_array().unwrap().len(), 3);

@@ -79,6 +79,23 @@ fn tables_of_numbers_alone_read_alike() {
 }
 
 #[test]
+fn no_row_is_lost_or_gained_in_silence() {
+    let server = Server::start();
+    for gaps in ["p0,,,a\n", "p0,,,a\np9,,,\n", ",,,a\n"] {
+        let text = format!("id,x,y,label\n{gaps}p1,1.5,2,a\np2,3,4,a\np3,5,7,a\n");
+        server.upload("", &text).refused(422, &["line 2", "missing=skip"]);
+        let input = &server.upload("missing=skip", &text).ok()["input"];
+        assert_eq!((&input["skipped_rows"], &input["columns"]), (&json!(gaps.lines().count()), &json!(["x", "y"])));
+    }
+    let rows = |query, text| server.upload(query, text).ok()["input"]["rows"].clone();
+    assert_eq!(rows("label_column=1", "0.5,name\n1.5,zip\n2.5,name\n4.5,zip\n"), 4);
+    assert_eq!(rows("missing=skip", "0,1\n0.5,1.5\n,2.5\n3.5,4.5\n"), 2);
+    assert!(warns(&server.upload("", "0\n0.5\n1.5\n").ok(), "header_inferred"));
+    assert!(warns(&server.upload("", "title,x\nOne,1\n# Two,2\nThree,3\n").ok(), "rows_skipped"));
+    assert_eq!(rows("", "title,x\nOne,1\n\"# Two\",2\nThree,3\n"), 3);
+}
+
+#[test]
 fn ids_and_labels_are_found_and_typed() {
     let server = Server::start();
     for (query, text, ids, labels) in [

@@ -33,7 +33,7 @@ impl HeaderSearch<'_, '_> {
         };
         let names = |row: &Record| (row.line, row.cells.iter().map(|cell| cell.to_string()).collect::<Vec<_>>());
         let start = match (self.rows.iter().position(is_data), self.rows.first()) {
-            (Some(start), _) => start,
+            (Some(start), _) => self.with_unmeasured_rows(start),
             // Ids and labels alone may be all text.
             (None, Some(first)) if self.options.is_change && first.cells.len() == width => {
                 return Ok((1, Some(names(first))));
@@ -97,6 +97,18 @@ impl HeaderSearch<'_, '_> {
             _ => self.header_in_comment(start),
         };
         Ok((start, header))
+    }
+
+    /// The data begins before `start` if rows with only an id or a label stand between it and a row of names.
+    fn with_unmeasured_rows(&self, start: usize) -> usize {
+        let is_whole = |row: &Record| !row.starts_with_hash && row.cells.len() == self.contents.len();
+        let is_unmeasured = |row: &Record| {
+            let mut cells = row.cells.iter().zip(self.contents);
+            is_whole(row) && cells.all(|(cell, content)| !content.holds_values() || is_missing(cell))
+        };
+        let names = self.rows[..start].iter().rposition(|row| !is_unmeasured(row));
+        let is_header = |row: &Record| is_whole(row) && self.numeric_cells(row).all(|cell| !cell.is_empty());
+        names.filter(|&at| is_header(&self.rows[at])).map_or(start, |at| at + 1)
     }
 
     /// Which of the two rows above the data names the columns. The other is a title, or units.
@@ -165,7 +177,8 @@ impl HeaderSearch<'_, '_> {
         let is_heading = |cell: &str| {
             !is_numeric(cell) && (HEADINGS.contains(&cell.to_lowercase().as_str()) || self.options.names(cell))
         };
-        if row.cells.iter().any(|cell| is_heading(cell)) {
+        let has_own_text = self.shares_text(row, below);
+        if !has_own_text && row.cells.iter().any(|cell| is_heading(cell)) {
             return Ok(true);
         }
         let numbers: Vec<&str> = self.numeric_cells(row).filter(|cell| is_numeric(cell)).collect();
@@ -176,9 +189,10 @@ impl HeaderSearch<'_, '_> {
         // pandas numbers its columns from 0 when they have no names.
         let counts_from_zero = is_series && integers.first() == Some(&0) && step == 1;
         let has_words = self.numeric_cells(row).any(|cell| !is_numeric(cell) && !is_missing(cell));
-        let fractions_below =
-            below.iter().flat_map(|row| self.numeric_cells(row)).all(|cell| cell.contains(['.', ',', 'e']));
-        let has_own_text = self.shares_text(row, below);
+        let fractions_below = below
+            .iter()
+            .flat_map(|row| self.numeric_cells(row))
+            .all(|cell| is_missing(cell) || cell.contains(['.', ',', 'e']));
         if counts_from_zero
             && !has_own_text
             && (has_words || row.cells[0].is_empty() || fractions_below && integers.len() > 1)

@@ -83,6 +83,15 @@ pub fn detect(text: &str, options: &TableOptions, most_cells: usize) -> Result<(
             ),
         ));
     }
+    if let (None, None, [first, _, ..]) = (&header, options.header, &sample[..])
+        && first.cells.iter().zip(0..).all(|(cell, column): (_, u32)| *cell == column.to_string())
+    {
+        let message = format!(
+            "line {} was taken as a point; if pandas numbered its columns so, set `header` to true",
+            first.line
+        );
+        warnings.push(Warning::new("header_inferred", message));
+    }
     let contents = self::contents(&sample, width);
     let notation = notation(text, &sample, &contents, delimiter, options)?;
     warnings.extend(doubt(&sample, &contents, options));

@@ -103,7 +103,11 @@ impl TableReader for CsvReader<'_> {
         let (mut notes, mut empty_rows) = (Notes::default(), 0);
         while records.read_even_empty(&mut record)? {
             meter.control.check()?;
-            if record.line < layout.first_data_line || layout.is_comment(&record) {
+            if record.line < layout.first_data_line {
+                continue;
+            } else if layout.is_comment(&record) {
+                let is_like_a_row = record.cells.len() == columns.len() && columns.len() > 1;
+                notes.commented_line = notes.commented_line.or(is_like_a_row.then_some(record.line));
                 continue;
             } else if records.is_empty(&record) {
                 // Spreadsheets leave such rows after the data too, where they mean nothing.
@@ -178,6 +182,7 @@ impl TableReader for CsvReader<'_> {
 #[derive(Default)]
 struct Notes {
     total_line: Option<usize>,
+    commented_line: Option<usize>,
     spelled_missing: Option<String>,
     /// Where the latest run of empty rows began, and the first such run that data follows.
     empty_since: Option<usize>,
@@ -194,7 +199,11 @@ impl Notes {
                 "line {line} is a row of empty cells; such rows were dropped and get no row number, which `missing=skip` gives them"
             )
         };
+        let commented = |line| {
+            format!("line {line} begins with #, and was skipped as a comment; if it is a row, quote its first cell")
+        };
         let all = [
+            ("rows_skipped", self.commented_line.map(commented)),
             ("total_row", self.total_line.map(total)),
             ("missing_labels", self.spelled_missing.map(missing)),
             ("rows_skipped", self.empty_line.map(empty)),

@@ -43,12 +43,25 @@ pub fn read(reader: &dyn TableReader, options: &TableOptions, meter: Meter) -> R
         warnings.push(Warning::new("id_column_inferred", message));
     }
     let mut id = having(&roles, Role::Id).next().map(|column| schema.key(column));
-    let range = schema.index_range.filter(|_| ids.is_none() && options.wants_ids && options.takes_index());
-    if let Some(values) = range.and_then(|range| range.values(rows)) {
+    if let Some(range) = &schema.index_range
+        && ids.is_none()
+        && options.wants_ids
+        && (range.name().is_some() || options.takes_index())
+        && let Some(values) = range.values(rows)
+    {
         meter.control.reserve(4 * rows * size_of::<Name>())?;
-        (id, ids) = (Some(INDEX_NAME.into()), Some(values.map(|id| Some(Name::Integer(id))).collect()));
+        id = Some(range.name().unwrap_or(INDEX_NAME.into()));
+        ids = Some(values.map(|id| Some(Name::Integer(id))).collect());
     }
     if options.is_change && options.id_column.is_none() && id.as_deref().is_some_and(is_unnamed_index) {
+        // pandas numbers a new frame's rows from 0, and R from 1.
+        let counts_from = |first| ids.iter().flatten().zip(first..).all(|(id, row)| *id == Some(Name::Integer(row)));
+        if roles.contains(&Role::Id) && (counts_from(0) || counts_from(1)) {
+            refuse!(
+                AmbiguousTable,
+                "the table's index only counts its rows; to add them, write it without the index, and to replace the points with those ids, head it `id`"
+            );
+        }
         let message =
             "the table's index was taken as the ids, as in the dataset's own; a point with such an id is replaced";
         warnings.push(Warning::new("id_column_inferred", message));

@@ -76,16 +76,22 @@ pub fn is_unnamed_index(key: &str) -> bool {
     ["Unnamed: 0", INDEX_NAME].contains(&key)
 }
 
-#[derive(Clone, Copy, serde::Deserialize)]
+#[derive(Clone, serde::Deserialize)]
 pub struct IndexRange {
+    /// Text, or whatever else pandas allows.
+    name: Option<serde_json::Value>,
     pub start: i64,
     pub stop: i64,
     pub step: i64,
 }
 
 impl IndexRange {
+    pub fn name(&self) -> Option<String> {
+        self.name.as_ref().map(|name| name.as_str().map_or_else(|| name.to_string(), String::from))
+    }
+
     /// `None` if it has another length: pyarrow keeps the note when it cuts a table.
-    pub fn values(self, rows: usize) -> Option<impl Iterator<Item = i128>> {
+    pub fn values(&self, rows: usize) -> Option<impl Iterator<Item = i128> + use<>> {
         let [start, stop, step] = [self.start, self.stop, self.step].map(i128::from);
         let length = (stop - start + step - step.signum()).checked_div(step)?;
         (length == rows as i128).then(|| (0..length).map(move |row| start + row * step))
