@@ -5,10 +5,10 @@
 
 use rayon::prelude::*;
 
-use super::models::Model;
-use crate::cloud::{Cloud, Subset};
+use super::dataset::Dataset;
+use crate::cloud::Subset;
 use crate::control::Control;
-use crate::error::Result;
+use crate::error::{Result, refuse};
 use crate::index::exact_among;
 use crate::linalg::distance::{distance2, prefetch_row};
 use crate::lists::Lists;
@@ -34,19 +34,21 @@ pub struct Duplicates {
     pub distance: f64,
 }
 
-/// `model` has a node for each site.
-pub fn duplicates(
-    cloud: &Cloud,
-    model: &dyn Model,
-    most: usize,
-    near: Option<f64>,
-    control: &Control,
-) -> Result<Duplicates> {
-    let (space, control) = (cloud.points()?, &control.quiet());
+pub fn duplicates(dataset: &Dataset, most: usize, near: Option<f64>, control: &Control) -> Result<Duplicates> {
+    let (cloud, geometry) = (&dataset.cloud, dataset.options.geometry.as_deref());
+    if let Some((near, radius)) = near.zip(geometry.map(|own| own.radius)).filter(|(near, radius)| near > radius) {
+        refuse!(
+            InvalidOption,
+            "`duplicate_distance` is {near}, but only points within the `radius` of {radius} are linked"
+        );
+    }
+    let (model, space, control) = (dataset.local(control)?, cloud.points()?, &control.quiet());
     let (points, targets) = (space.distinct(), model.walk().graph.targets(control)?);
     let _memory = control.lease(32 * targets.items.len() + 96 * cloud.len())?;
     let between = |a: u32, b: u32| {
-        distance2(simd::best(), points.matrix, points.row_of(a), points.matrix, points.row_of(b)).sqrt()
+        let (matrix, a, b) = (points.matrix, points.row_of(a), points.row_of(b));
+        let on_torus = geometry.and_then(|own| own.torus_distance(matrix, a, b));
+        on_torus.unwrap_or_else(|| distance2(simd::best(), matrix, a, matrix, b).sqrt())
     };
     let lengths = |site: usize| {
         targets.get(site).iter().for_each(|&other| prefetch_row(points.matrix, points.row_of(other)));
@@ -55,8 +57,14 @@ pub fn duplicates(
     let lengths: Vec<f64> = (0..points.len()).into_par_iter().flat_map_iter(lengths).collect();
     let reach = |site: usize| lengths[targets.span(site)].iter().copied().fold(0.0, f64::max);
     let near = near.unwrap_or_else(|| {
+        // In a small cloud, every point's last neighbour may be the same outlier.
+        let within_half = |site: usize| {
+            let mut own = lengths[targets.span(site)].to_vec();
+            own.sort_unstable_by(f64::total_cmp);
+            own.iter().take(points.len() / 2).next_back().copied().filter(|&length| length > 0.0)
+        };
         let usual =
-            median(&mut (0..points.len()).map(reach).filter(|&reach| reach > 0.0).collect::<Vec<_>>()).unwrap_or(0.0);
+            median(&mut (0..points.len()).into_par_iter().filter_map(within_half).collect::<Vec<_>>()).unwrap_or(0.0);
         let (summary, k) = (model.summary(), targets.items.len() as f64 / points.len() as f64);
         let dimension = summary.intrinsic_dimension.unwrap_or(f64::INFINITY).clamp(1.0, points.columns() as f64);
         usual * (CHANCE / k.max(1.0)).powf(dimension.recip()).min(MOST_FRACTION)

@@ -63,7 +63,9 @@ impl Directory {
         let Some(row) = found else { refuse!(NotFound, "the dataset has no point with the id {}", id.quoted()) };
         let site = cloud.space.as_ref().map_or(row, |space| space.sites.of_row[row as usize]);
         let distance = |other| {
-            cloud.space.as_ref().map(|space| distance2_in_order(&space.matrix, row, &space.matrix, other).sqrt())
+            let matrix = &cloud.space.as_ref()?.matrix;
+            let on_torus = dataset.options.geometry.as_ref().and_then(|own| own.torus_distance(matrix, row, other));
+            Some(on_torus.unwrap_or_else(|| distance2_in_order(matrix, row, matrix, other).sqrt()))
         };
         let mut neighbors = Vec::new();
         for &site in [site].iter().chain(self.targets.get(site as usize)) {

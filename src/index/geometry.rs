@@ -39,7 +39,6 @@ impl Geometry {
         if is_ball { ((self.radius + drift) * (1.0 + 1e-9)).powi(2) } else { f64::INFINITY }
     }
 
-    /// Whether copies of a point may have different neighbourhoods.
     /// For those of its `count` points that are kept.
     pub fn among(&self, count: usize, is_kept: impl Fn(usize) -> bool) -> Self {
         let kept = |field: &PointField| {
@@ -55,6 +54,7 @@ impl Geometry {
         }
     }
 
+    /// Whether copies of a point may have different neighbourhoods.
     pub fn varies_by_point(&self) -> bool {
         [&self.drift, &self.shape].into_iter().flatten().any(|field| field.per_point)
     }
@@ -76,6 +76,15 @@ impl Geometry {
             None => offset(axis),
         };
         Some((0..width).map(|axis| (along(axis) / self.radius).powi(2)).sum()).filter(|&t2: &f64| t2 <= 1.0)
+    }
+
+    /// The shortest way between two rows, if they lie on a torus.
+    pub fn torus_distance(&self, matrix: &Matrix, one: u32, other: u32) -> Option<f64> {
+        let gap = |(column, side): (usize, &f64)| {
+            let direct = (matrix.get(one, column) - matrix.get(other, column)).abs();
+            direct.min(side - direct)
+        };
+        Some(self.period.as_ref()?.iter().enumerate().map(gap).fold(0.0, f64::hypot))
     }
 
     /// Brings every point onto the torus, if there is one.

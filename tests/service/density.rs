@@ -246,3 +246,25 @@ fn degenerate_clouds_get_finite_answers() {
         assert!(numbers(&column(&scored, "outlyingness")).is_sorted() && scored[1]["depth"].as_f64() <= Some(0.5));
     }
 }
+
+#[test]
+fn among_a_few_points_only_the_far_ones_pass_the_cut() {
+    let server = Server::start();
+    let flagged = |points: Value| field(&server.rank(json!({"points": points, "min_outlyingness": CUT})), "id");
+    assert_eq!(flagged(json!([[0], [1], [2], [1000]])), [3.0]);
+    assert_eq!(flagged(json!([[0], [1], [2], [3], [4], [5], [10_000], [-20_000]])), [6.0, 7.0]);
+    let false_alarms = (0..40).filter(|&seed| !flagged(json!(gaussian(6, 2, seed))).is_empty()).count();
+    assert!(false_alarms <= 2, "{false_alarms}");
+}
+
+#[test]
+fn a_class_of_one_scores_new_points_alike_in_any_unit() {
+    let server = Server::start();
+    let outlyingness = |unit: f64| {
+        let points = mapped(&[vec![0.0], vec![1.0], vec![10.0]], |value| unit * value);
+        server.put("d", &json!({"points": points, "labels": ["a", "a", "b"]})).ok();
+        let scored = server.post("/v1/datasets/d/score", &json!({"points": [[1e9 * unit]], "labels": ["b"]})).ok();
+        scored["points"][0]["outlyingness"].as_f64().unwrap()
+    };
+    assert!(outlyingness(1.0) > CUT && (outlyingness(1e-6) / outlyingness(1.0) - 1.0).abs() < 1e-4);
+}

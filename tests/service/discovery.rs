@@ -72,3 +72,21 @@ fn the_layout_parts_blobs_on_any_thread_count_and_leaves_small_spaces_alone() {
     let first: &Value = &solid["rankings"][0]["median"];
     assert_eq!(["x", "y", "z"].map(|axis| first[axis].as_f64()), [1.0, 2.0, 3.0].map(Some));
 }
+
+#[test]
+fn an_outlier_makes_no_duplicates_of_a_small_cloud() {
+    let points = json!([[0, 0], [1, 0], [0, 1], [1, 1], [10_000, 10_000]]);
+    assert_eq!(Server::start().rank(json!({"points": points, "duplicates": 3}))["duplicates"], json!([]));
+}
+
+#[test]
+fn on_a_torus_distances_go_the_short_way() {
+    let (server, torus) =
+        (Server::start(), json!({"points": [[0.001], [0.999], [0.05], [0.5]], "radius": 0.1, "period": [1]}));
+    server.put("d", &torus).ok();
+    let nearest = &server.get("/v1/datasets/d/points/0").ok()["neighbors"][0];
+    assert!(nearest["id"] == 1 && (nearest["distance"].as_f64().unwrap() - 0.002).abs() < 1e-12);
+    let within = |near: f64| server.post("/v1/datasets/d/rank", &json!({"duplicates": 3, "duplicate_distance": near}));
+    assert_eq!(column(&within(0.01).ok()["duplicates"], "ids"), json!([[0, 1]]));
+    within(0.2).refused(422, &["duplicate_distance", "radius"]);
+}

@@ -58,3 +58,15 @@ fn support_is_the_same_whether_the_other_classes_are_few_or_many() {
     let (solved, pushed) = (support(1), support(60));
     assert!((0..1200).all(|row| points[row][0] <= 0.0 || (solved[row] - pushed[row]).abs() < 2e-3));
 }
+
+#[test]
+fn among_few_labels_a_wrong_one_does_not_support_itself() {
+    let points: Vec<[usize; 1]> = (0..100).chain(1000..1100).map(|at| [at]).collect();
+    let label =
+        |row| [(0, "a"), (30, "a"), (70, "a"), (99, "a"), (50, "b"), (150, "b")].into_iter().find(|own| own.0 == row);
+    let labels: Vec<_> = (0..200).map(|row| label(row).map(|own| own.1)).collect();
+    let first = &Server::start().rank(json!({"points": points, "labels": labels, "suspects": 6}))["suspects"][0];
+    // No other b can be reached from it.
+    assert_eq!((&first["id"], &first["suggested_label"]), (&json!(50), &json!("a")));
+    assert!(first["label_support"].as_f64().unwrap() < 0.05);
+}

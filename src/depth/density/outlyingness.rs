@@ -26,8 +26,11 @@ impl Outlyingness {
     }
 
     pub fn of_log(&self, log_remoteness: f64) -> f64 {
-        let [middle, quartile] = [2, 3].map(|quarters| self.log_at(quarters * self.sorted.len() / 4));
-        (UPPER_QUARTILE.ln() * (log_remoteness - middle) / (quartile - middle).max(LEAST_SPREAD)).min(700.0).exp()
+        let count = self.sorted.len();
+        let (middle, quartile) = (self.log_at(count / 2), self.log_at(3 * (count - 1) / 4));
+        // Among a few points, two neighbours in the order are alike by chance.
+        let spread = (quartile - middle).max(LEAST_SPREAD).max(1.0 / count as f64);
+        (UPPER_QUARTILE.ln() * (log_remoteness - middle) / spread).min(700.0).exp()
     }
 
     pub fn at_depth(&self, depth: f64) -> f64 {

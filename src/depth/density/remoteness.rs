@@ -69,7 +69,13 @@ impl Yardstick {
         let terms = yardstick.terms(sites.within(matrix), matrix, sites, &around, control)?;
         let positive =
             |term: fn(&Terms) -> f64| terms.iter().map(term).filter(|value| value.is_normal()).collect::<Vec<_>>();
-        yardstick.middle = quantile(&mut positive(|terms| terms.far), 0.5).unwrap_or(1.0);
+        // A single site has no spread, and only its own size tells the unit.
+        let size = || {
+            let largest =
+                (0..matrix.columns()).map(|column| matrix.get(sites.rows[0], column).abs()).fold(0.0, f64::max);
+            if largest.is_normal() { largest } else { 1.0 }
+        };
+        yardstick.middle = quantile(&mut positive(|terms| terms.far), 0.5).unwrap_or_else(size);
         yardstick.least_ratio = quantile(&mut positive(|terms| terms.residual / terms.far), 0.1).unwrap_or(0.0);
         yardstick.usual_near =
             quantile(&mut terms.iter().map(|terms| terms.near).collect::<Vec<_>>(), 0.75).unwrap_or(0.0);

@@ -2,13 +2,38 @@
 
 use rayon::prelude::*;
 
+use crate::cloud::Sites;
 use crate::control::Control;
 use crate::error::Result;
 use crate::graph::Transitions;
+use crate::pagerank::ReversePush;
 
-/// How often a walker from each node comes back to it, by loops of up to three steps. Longer loops
-/// would cost a solve for every point, and are a small part.
-pub fn returns(walk: &Transitions, alpha: f64, control: &Control) -> Result<Vec<f64>> {
+/// With a smaller share of rows labelled, a walker's long loops outweigh the labels that it meets.
+const FEW_LABELLED: f64 = 0.1;
+
+/// How often a walker from the node of each `labelled` row comes back to it.
+pub fn returns(walk: &Transitions, sites: &Sites, labelled: &[u32], alpha: f64, control: &Control) -> Result<Vec<f64>> {
+    let (mut returns, share) =
+        (short_returns(walk, alpha, control)?, labelled.len() as f64 / sites.of_row.len() as f64);
+    if share >= FEW_LABELLED {
+        return Ok(returns);
+    }
+    // A push costs the inverse of its error, so all of them cost the same however few they are.
+    let by_push = |push: &mut Result<ReversePush>, &row: &u32| {
+        let (push, site) = (push.as_mut().map_err(|error| error.clone())?, sites.of_row[row as usize] as usize);
+        let start = walk.permutation[site];
+        let amounts = push.run(walk, [(start, 1.0)].into_iter(), alpha, share / 30.0, control)?;
+        Ok((site, amounts.iter().find(|amount| amount.0 == start).map_or(0.0, |amount| amount.1 / alpha - 1.0)))
+    };
+    let pushed = labelled.par_iter().with_min_len(16).map_init(|| ReversePush::new(walk, control), by_push);
+    for (site, pushed) in pushed.collect::<Result<Vec<_>>>()? {
+        returns[site] = returns[site].max(pushed);
+    }
+    Ok(returns)
+}
+
+/// By loops of up to three steps. Longer ones would cost a solve for every point.
+fn short_returns(walk: &Transitions, alpha: f64, control: &Control) -> Result<Vec<f64>> {
     /// Past so many edges a node's loops are too faint to be worth their cost.
     const MOST_EDGES: usize = 128;
     let (follow, matrix) = (1.0 - alpha, &walk.incoming);

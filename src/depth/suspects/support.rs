@@ -59,7 +59,8 @@ pub fn suspects(dataset: &Dataset, count: usize, control: &Control) -> Result<Ve
 
 fn labels_met(graph: &Graph, labels: &Labels, control: &Control) -> Result<Vec<Met>> {
     let (walk, sites) = (graph::symmetrize(graph, control)?, &*graph.sites);
-    let returns = returns(&walk, WALK.alpha, control)?;
+    let labelled: Vec<u32> = (0..sites.of_row.len() as u32).filter(|&row| labels.class_of(row).is_some()).collect();
+    let returns = returns(&walk, sites, &labelled, WALK.alpha, control)?;
     let to_itself = |row: u32| {
         let site = sites.of_row[row as usize] as usize;
         WALK.alpha * returns[site] / f64::from(sites.copies[site])
@@ -76,7 +77,6 @@ fn labels_met(graph: &Graph, labels: &Labels, control: &Control) -> Result<Vec<M
     };
 
     // The rows of each class that is solved for, and last those of all classes.
-    let labelled: Vec<u32> = (0..sites.of_row.len() as u32).filter(|&row| labels.class_of(row).is_some()).collect();
     let solved = Some(labels.class_count()).filter(|&count| count <= MOST_SOLVED_CLASSES).unwrap_or(0);
     let sets: Vec<&[u32]> = (0..solved).map(|class| labels.members(class)).chain([&labelled[..]]).collect();
     by_solves(&walk, sites, &sets, control, |set, amount| {
