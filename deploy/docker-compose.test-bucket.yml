@@ -2,5 +2,12 @@
 services:
   bucket:
     image: depthrank-stand-in:s3
-    command: [sh, -c, "mkdir -p /objects/datasets && exec s3s-fs --host 0.0.0.0 --port 9000 --access-key test --secret-key test /objects"]
+    volumes: ["./test-bucket.pl:/test-bucket.pl:ro"]
+    command:
+      - sh
+      - -c
+      - |
+        mkdir -p /objects/datasets
+        perl /test-bucket.pl &
+        exec s3s-fs --host 127.0.0.1 --port 9001 --access-key test --secret-key test /objects
     stop_signal: SIGKILL
