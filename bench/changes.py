@@ -125,14 +125,19 @@ def kills() -> None:
             with Server("--store", store) as server, closing(Client(server.port)) as client:
                 state = stored(client)
                 assert state in possible and {path.name for path in Path(store).iterdir()} <= {"d.depthrank"}
-                threading.Timer(random.uniform(0.002, 0.03), server.process.kill).start()
+                killer = None
                 with suppress(OSError, http.client.HTTPException):
                     while True:
                         number += 1
                         method, route, body, wanted = next_change(state, number, random)
                         possible = [state, wanted]
-                        assert client.call(method, PATH + route, body).status < 300
+                        reply = client.call(method, PATH + route, body)
+                        assert reply.status < 300
                         state, acknowledged = wanted, acknowledged + 1
+                        # By the time of the first change, so that on any machine the kill falls within the next ones.
+                        if killer is None:
+                            killer = threading.Timer(random.uniform(0, 1.5 * reply.seconds), server.process.kill)
+                            killer.start()
     print(f"{KILLS} kills, {interrupted} inside a file's write; {acknowledged} changes acknowledged, all kept whole")
 
 
