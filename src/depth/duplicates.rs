@@ -6,14 +6,14 @@
 use rayon::prelude::*;
 
 use super::dataset::Dataset;
+use super::input::GraphOptions;
 use crate::cloud::Subset;
 use crate::control::Control;
 use crate::error::{Result, refuse};
 use crate::index::exact_among;
-use crate::linalg::distance::{distance2, prefetch_row};
+use crate::linalg::distance::prefetch_row;
 use crate::lists::Lists;
 use crate::sampling::median;
-use crate::simd;
 
 /// By default, near is at most this share of the usual distance to the last neighbour, and so near that
 /// only the second share of points would have another there by chance.
@@ -34,22 +34,23 @@ pub struct Duplicates {
     pub distance: f64,
 }
 
-pub fn duplicates(dataset: &Dataset, most: usize, near: Option<f64>, control: &Control) -> Result<Duplicates> {
-    let (cloud, geometry) = (&dataset.cloud, dataset.options.geometry.as_deref());
-    if let Some((near, radius)) = near.zip(geometry.map(|own| own.radius)).filter(|(near, radius)| near > radius) {
+pub fn check_distance(near: Option<f64>, options: &GraphOptions) -> Result<()> {
+    let radius = options.geometry.as_ref().map(|geometry| geometry.radius);
+    if let Some((near, radius)) = near.zip(radius).filter(|(near, radius)| near > radius) {
         refuse!(
             InvalidOption,
             "`duplicate_distance` is {near}, but only points within the `radius` of {radius} are linked"
         );
     }
+    Ok(())
+}
+
+pub fn duplicates(dataset: &Dataset, most: usize, near: Option<f64>, control: &Control) -> Result<Duplicates> {
+    let cloud = &dataset.cloud;
     let (model, space, control) = (dataset.local(control)?, cloud.points()?, &control.quiet());
     let (points, targets) = (space.distinct(), model.walk().graph.targets(control)?);
     let _memory = control.lease(32 * targets.items.len() + 96 * cloud.len())?;
-    let between = |a: u32, b: u32| {
-        let (matrix, a, b) = (points.matrix, points.row_of(a), points.row_of(b));
-        let on_torus = geometry.and_then(|own| own.torus_distance(matrix, a, b));
-        on_torus.unwrap_or_else(|| distance2(simd::best(), matrix, a, matrix, b).sqrt())
-    };
+    let between = |a: u32, b: u32| dataset.options.distance(points.matrix, points.row_of(a), points.row_of(b));
     let lengths = |site: usize| {
         targets.get(site).iter().for_each(|&other| prefetch_row(points.matrix, points.row_of(other)));
         targets.get(site).iter().map(move |&other| between(site as u32, other))
@@ -59,12 +60,16 @@ pub fn duplicates(dataset: &Dataset, most: usize, near: Option<f64>, control: &C
     let near = near.unwrap_or_else(|| {
         // In a small cloud, every point's last neighbour may be the same outlier.
         let within_half = |site: usize| {
-            let mut own = lengths[targets.span(site)].to_vec();
-            own.sort_unstable_by(f64::total_cmp);
-            own.iter().take(points.len() / 2).next_back().copied().filter(|&length| length > 0.0)
+            let (own, half) = (&lengths[targets.span(site)], points.len() / 2);
+            if own.len() <= half.max(1) {
+                reach(site)
+            } else {
+                *own.to_vec().select_nth_unstable_by(half - 1, f64::total_cmp).1
+            }
         };
-        let usual =
-            median(&mut (0..points.len()).into_par_iter().filter_map(within_half).collect::<Vec<_>>()).unwrap_or(0.0);
+        let mut reaches: Vec<f64> =
+            (0..points.len()).into_par_iter().map(within_half).filter(|&reach| reach > 0.0).collect();
+        let usual = median(&mut reaches).unwrap_or(0.0);
         let (summary, k) = (model.summary(), targets.items.len() as f64 / points.len() as f64);
         let dimension = summary.intrinsic_dimension.unwrap_or(f64::INFINITY).clamp(1.0, points.columns() as f64);
         usual * (CHANCE / k.max(1.0)).powf(dimension.recip()).min(MOST_FRACTION)

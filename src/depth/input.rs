@@ -7,6 +7,8 @@ use crate::control::Control;
 use crate::error::{Result, Warning};
 use crate::graph::Kernel;
 use crate::index::{Geometry, Index, SearchChoice, SearchTask, index_for_new_points};
+use crate::linalg::distance::distance2;
+use crate::simd;
 
 /// The ids and labels are as many as the points.
 pub struct Input {
@@ -68,6 +70,12 @@ impl GraphOptions {
     /// An index into `points`, each of which reaches as far as `kth_distances2` says.
     pub(super) fn index(&self, points: Subset, kth_distances2: &[f64], control: &Control) -> Result<Box<dyn Index>> {
         index_for_new_points(SearchTask::new(points, self.recall, control), kth_distances2, self.search)
+    }
+
+    /// Between two rows, by the shortest way if they lie on a torus.
+    pub(super) fn distance(&self, matrix: &Matrix, one: u32, other: u32) -> f64 {
+        let on_torus = self.geometry.as_ref().and_then(|geometry| geometry.torus_distance(matrix, one, other));
+        on_torus.unwrap_or_else(|| distance2(simd::best(), matrix, one, matrix, other).sqrt())
     }
 
     /// Whether the caller has said which points are linked.

@@ -7,7 +7,6 @@ use super::rank::rank;
 use crate::cloud::{Ids, Name};
 use crate::control::Control;
 use crate::error::{Result, refuse};
-use crate::linalg::distance::distance2_in_order;
 use crate::lists::Lists;
 use crate::memory::{Held, Lease};
 
@@ -62,11 +61,7 @@ impl Directory {
         };
         let Some(row) = found else { refuse!(NotFound, "the dataset has no point with the id {}", id.quoted()) };
         let site = cloud.space.as_ref().map_or(row, |space| space.sites.of_row[row as usize]);
-        let distance = |other| {
-            let matrix = &cloud.space.as_ref()?.matrix;
-            let on_torus = dataset.options.geometry.as_ref().and_then(|own| own.torus_distance(matrix, row, other));
-            Some(on_torus.unwrap_or_else(|| distance2_in_order(matrix, row, matrix, other).sqrt()))
-        };
+        let distance = |other| Some(dataset.options.distance(&cloud.space.as_ref()?.matrix, row, other));
         let mut neighbors = Vec::new();
         for &site in [site].iter().chain(self.targets.get(site as usize)) {
             let rows = self.rows_by_site.get(site as usize);

@@ -4,7 +4,7 @@ use rayon::prelude::*;
 
 use super::dataset::Dataset;
 use super::density::{Weighted, rank_on_graph, rank_within_classes};
-use super::duplicates::{Duplicates, duplicates};
+use super::duplicates::{Duplicates, check_distance, duplicates};
 use super::exemplars::{Exemplar, exemplars};
 use super::layout::layout;
 use super::models::Solves;
@@ -43,6 +43,7 @@ pub fn rank(dataset: &Dataset, plan: &Plan, control: &Control) -> Result<Ranking
     if cloud.space.is_none() && (options.exemplars.is_some() || options.duplicates.is_some()) {
         refuse!(InvalidOption, "`exemplars` and `duplicates` need `points`, and this cloud came as `neighbors`");
     }
+    check_distance(options.duplicate_distance, &dataset.options)?;
     let to_plot = cloud.space.as_ref().filter(|_| options.projection);
     let listed = plan.listed(cloud.len(), &cloud.labels) as usize;
     let is_by_row = options.order == Order::Input;

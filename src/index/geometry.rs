@@ -67,7 +67,7 @@ impl Geometry {
             let direct = point[column]
                 - matrix.get(row, column)
                 - self.drift.as_ref().map_or(0.0, |drift| drift.at(row, width)[column]);
-            self.period.as_ref().map_or(direct, |period| direct - period[column] * (direct / period[column]).round())
+            self.period.as_ref().map_or(direct, |period| shortest(direct, period[column]))
         };
         let along = |axis: usize| match &self.shape {
             Some(shape) => {
@@ -80,10 +80,7 @@ impl Geometry {
 
     /// The shortest way between two rows, if they lie on a torus.
     pub fn torus_distance(&self, matrix: &Matrix, one: u32, other: u32) -> Option<f64> {
-        let gap = |(column, side): (usize, &f64)| {
-            let direct = (matrix.get(one, column) - matrix.get(other, column)).abs();
-            direct.min(side - direct)
-        };
+        let gap = |(column, &side)| shortest(matrix.get(one, column) - matrix.get(other, column), side);
         Some(self.period.as_ref()?.iter().enumerate().map(gap).fold(0.0, f64::hypot))
     }
 
@@ -94,4 +91,10 @@ impl Geometry {
         values.iter_mut().zip(period.iter().cycle()).for_each(|(value, side)| *value = value.rem_euclid(*side));
         Matrix::new(Values::Double(values), period.len())
     }
+}
+
+/// The shortest offset that is the same as `direct` on a circle of length `side`.
+#[inline(always)]
+fn shortest(direct: f64, side: f64) -> f64 {
+    direct - side * (direct / side).round()
 }

@@ -94,6 +94,7 @@ def test_an_index_left_over_from_a_filter_yields_to_a_key(client):
 def test_scope_all_keeps_the_rows_in_place_where_each_has_one_rank(client):
     assert client.rank(POINTS, scope="all").depth.argmin() == 17
     assert len(client.rank(POINTS, LABELS, scope="all", k=10).to_pandas()) == 400
+    assert len(client.rank(POINTS, iter(LABELS), ids=iter(range(200)), scope="all", k=10).to_pandas()) == 400
 
 
 def test_a_query_is_spelled_as_json_is(client):

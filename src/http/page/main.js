@@ -1,7 +1,7 @@
 // Wires the form and the address to a source, and its answer to the workspace.
 
 import { Api } from "./api.js";
-import { byId, counted, element, inPlainWords } from "./dom.js";
+import { button, byId, counted, element, inPlainWords } from "./dom.js";
 import { download } from "./download.js";
 import { Preview } from "./preview.js";
 import { FileSource, StoredSource } from "./sources.js";
@@ -66,7 +66,7 @@ function show({ cloud, vectors, features }, title) {
   byId("summary").textContent = facts.filter(Boolean).join(" · ");
   const note = ({ message }) => {
     const remedy = remedyFor(message);
-    return element("li", { className: "note" }, inPlainWords(message), remedy ? element("button", { type: "button", onclick: remedy.act }, remedy.text) : "");
+    return element("li", { className: "note" }, inPlainWords(message), remedy ? button("", remedy.text, remedy.act) : "");
   };
   // The summary says which columns were taken for what.
   byId("warnings").replaceChildren(...warnings.filter(({ code }) => !code.endsWith("_column_inferred")).map(note));

@@ -20,6 +20,7 @@ const USUAL_CUT = 5;
  */
 
 const note = (text, ...more) => element("div", { className: "bar" }, element("p", { className: "muted grow" }, text), ...more);
+
 /** @param {Desk} desk @param {[string, number[]][]} groups */
 function strips({ cloud, picture, pick }, groups) {
   const one = (row) => {

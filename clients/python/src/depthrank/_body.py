@@ -5,7 +5,7 @@ import json
 import os
 import re
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -77,6 +77,10 @@ def plain(value: Any) -> Any:
         return list(value)
     # pandas' missing values, and else dates and the like.
     return None if type(value).__name__ in ("NAType", "NaTType") else str(value)
+
+
+def lasting(value: Any) -> Any:
+    return list(value) if isinstance(value, Iterator) else value
 
 
 def as_json(value: Any) -> Pieces:

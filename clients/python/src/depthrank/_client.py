@@ -4,7 +4,7 @@ import os
 from functools import partial
 from typing import Any, Self
 
-from ._body import index_as_ids, multipart
+from ._body import index_as_ids, lasting, multipart
 from ._dataset import Dataset
 from ._program import Program
 from ._result import Result, by_row
@@ -50,6 +50,8 @@ class Client:
 
         `labels` has one for each row, or is a column's name. The options are those of `/v1/rank`.
         """
+        # A result may ask again, and an iterator gives its values only once.
+        labels, options = lasting(labels), {name: lasting(value) for name, value in options.items()}
         fields = {"points": data, "labels": labels, **options, **index_as_ids(data, options)}
         answer = by_row(lambda own: self._transport.call("POST", "/v1/rank", multipart(own)), fields)
         return Result(answer, data, partial(self.rank, data, labels, **options))
