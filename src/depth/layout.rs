@@ -41,7 +41,7 @@ pub fn layout(dataset: &Dataset, control: &Control) -> Result<Vec<[f64; 3]>> {
     let one_way = (0..count).flat_map(|site| targets.get(site).iter().map(move |&other| (site as u32, other)));
     let links = Lists::grouped(count, one_way.flat_map(|(a, b)| [(a, b), (b, a)]));
     let start = match &cloud.space {
-        Some(space) => plane(&space.matrix, control)
+        Some(space) => plane(space.distinct(), control)
             .map(|places| space.sites.rows.iter().map(|&row| places[row as usize]).collect())?,
         None => smoothed_noise(&links, control)?,
     };

@@ -69,7 +69,7 @@ pub fn rank(dataset: &Dataset, plan: &Plan, control: &Control) -> Result<Ranking
         .suspects
         .map(|count| suspects(dataset, if is_by_row { cloud.len() } else { count }, control))
         .transpose()?;
-    let projection = to_plot.map(|space| plane(&space.matrix, control)).transpose()?;
+    let projection = to_plot.map(|space| plane(space.distinct(), control)).transpose()?;
     let find_duplicates = |most| duplicates(dataset, most, options.duplicate_distance, control);
     let duplicates = options.duplicates.map(find_duplicates).transpose()?;
     let layout = options.layout.then(|| layout(dataset, control)).transpose()?;

@@ -4,32 +4,29 @@ use rayon::prelude::*;
 
 use super::frame::{Frame, FramedRows};
 use super::panel::{Panel, dot};
-use crate::cloud::{Matrix, Subset};
+use crate::cloud::Subset;
 use crate::control::Control;
 use crate::error::Result;
 use crate::sampling::draw;
 use crate::simd::{self, vectorized};
 
-/// Every row as a point to plot: itself if it fits a plane, else on the two leading axes.
-pub fn plane(matrix: &Matrix, control: &Control) -> Result<Vec<[f64; 2]>> {
-    let rows: Vec<u32> = (0..matrix.rows() as u32).collect();
-    let (points, width) = (Subset { matrix, rows: &rows }, matrix.columns());
+/// Every row as a point to plot: itself if it fits a plane, else on the two leading axes of the
+/// `distinct` ones, which many copies of one row cannot crowd out of the sample.
+pub fn plane(distinct: Subset, control: &Control) -> Result<Vec<[f64; 2]>> {
+    let (matrix, rows, width) = (distinct.matrix, 0..distinct.matrix.rows() as u32, distinct.columns());
     if width <= 2 {
-        return Ok(rows
-            .iter()
-            .map(|&row| [matrix.get(row, 0), if width == 2 { matrix.get(row, 1) } else { 0.0 }])
-            .collect());
+        return Ok(rows.map(|row| [matrix.get(row, 0), if width == 2 { matrix.get(row, 1) } else { 0.0 }]).collect());
     }
-    let frame = Frame::fit(points);
-    let mut axes = principal_axes(points, &frame, 2.min(rows.len()), 20, control)?;
+    let frame = Frame::fit(distinct);
+    let mut axes = principal_axes(distinct, &frame, 2.min(distinct.len()), 20, control)?;
     axes.resize(2 * width, 0.0);
-    let place = |&row: &u32| {
+    let place = |row: u32| {
         let mut values = vec![0.0; width];
         frame.load(matrix, row, &mut values);
         // A picture needs few digits, and they are most of the answer.
         [0, 1].map(|axis| (f64::from(dot(&values, &axes[axis * width..][..width])) * 1e5).round() / 1e5)
     };
-    Ok(rows.par_iter().map(place).collect())
+    Ok(rows.into_par_iter().map(place).collect())
 }
 
 /// `count` orthonormal axes in `frame`, the most important first. `count` is at most 256, and at
@@ -61,8 +58,11 @@ pub fn principal_axes(
         out.iter_mut().zip(rows[column..].iter().step_by(width)).for_each(|(out, value)| *out = -0.5 * value);
         0.0
     });
-    let mut axes: Vec<f32> =
-        draw(len, count, 2).iter().flat_map(|&row| &rows[row as usize * width..][..width]).copied().collect();
+    // Single rows may lie on one line, and an axis that starts as zero stays so. Mixtures span what the sample does.
+    let mut random = fastrand::Rng::with_seed(2);
+    let mixtures: Vec<f32> = (0..count * len).map(|_| random.f32() - 0.5).collect();
+    let mut axes = products(&mixtures, len, &by_column, width);
+    drop(mixtures);
     for _ in 0..iterations {
         orthonormalize(&mut axes, width, control)?;
         axes = products(&products(&axes, width, &by_row, len), len, &by_column, width);

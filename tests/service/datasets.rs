@@ -201,6 +201,24 @@ fn the_page_gets_its_preview_vectors_and_projection() {
 }
 
 #[test]
+fn a_flat_cloud_keeps_its_shape_in_the_projection_among_many_copies() {
+    // A 7 by 3 grid, and copies of its corner.
+    let grid = |row: u32| if row < 21 { [f64::from(row % 7), f64::from(row / 7)] } else { [0.0; 2] };
+    let server = Server::start();
+    for (count, [along, across]) in [(100, [1.0, 0.0]), (3000, [0.6, 0.8]), (20_000, [1.0, 0.0]), (90_000, [0.6, 0.8])]
+    {
+        let points: Cloud = (0..count).map(grid).map(|[u, v]| vec![along * u, v, across * u]).collect();
+        let answer = server.rank(json!({"points": points, "projection": true}));
+        let (x, y) = (numbers(&column(&answer["projection"], "x")), numbers(&column(&answer["projection"], "y")));
+        let from_first = |row: usize| (x[row] - x[0]).hypot(y[row] - y[0]);
+        for row in 0..21 {
+            let [u, v] = grid(row as u32);
+            assert!((from_first(row) / from_first(1) - u.hypot(v)).abs() < 1e-2, "row {row} of {count}");
+        }
+    }
+}
+
+#[test]
 fn the_columns_of_new_points_are_matched_by_name_after_a_restart_too() {
     let folder = tempfile::tempdir().unwrap();
     Server::storing_in(folder.path()).send("PUT", "/v1/datasets/a", &[], "x,y\n0,50\n1,50\n0,51\n").ok();
