@@ -67,9 +67,15 @@ pub struct GraphOptions {
 }
 
 impl GraphOptions {
-    /// An index into `points`, each of which reaches as far as `kth_distances2` says.
-    pub(super) fn index(&self, points: Subset, kth_distances2: &[f64], control: &Control) -> Result<Box<dyn Index>> {
-        index_for_new_points(SearchTask::new(points, self.recall, control), kth_distances2, self.search)
+    /// An index for a new point's `k` nearest among `points`, each of which reaches as far as `kth_distances2` says.
+    pub(super) fn index(
+        &self,
+        points: Subset,
+        k: usize,
+        kth_distances2: &[f64],
+        control: &Control,
+    ) -> Result<Box<dyn Index>> {
+        index_for_new_points(SearchTask::new(points, self.recall, control), k, kth_distances2, self.search)
     }
 
     /// Between two rows, by the shortest way if they lie on a torus.

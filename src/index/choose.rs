@@ -50,7 +50,7 @@ fn suits_tree(task: &mut SearchTask, choice: SearchChoice) -> Result<bool> {
         return Ok(few_columns(task.points));
     }
     let most = if choice == SearchChoice::Exact { (task.points.len() as f64).log2() - 9.0 } else { 3.5 };
-    Ok(task.dimension()? <= most)
+    Ok(task.dimension_beyond_near_copies()? <= most)
 }
 
 /// Each point's `k` nearest others, or all others if there are fewer.
@@ -84,16 +84,17 @@ pub fn all_neighbors(mut task: SearchTask, k: usize, choice: SearchChoice) -> Re
     refuse!(Internal, "every search gave up")
 }
 
-/// An index into the task's points, each of which reaches as far as `kth_distances2` says.
+/// An index for a new point's `k` nearest among the task's points, each of which reaches as far as `kth_distances2` says.
 pub fn index_for_new_points(
     mut task: SearchTask,
+    k: usize,
     kth_distances2: &[f64],
     choice: SearchChoice,
 ) -> Result<Box<dyn Index>> {
     // An HNSW index is too large to keep.
     let choice = if choice == SearchChoice::Hnsw { SearchChoice::Auto } else { choice };
     for search in candidates(&mut task, choice)? {
-        if let Some(index) = search.index(&mut task, kth_distances2)? {
+        if let Some(index) = search.index(&mut task, k, kth_distances2)? {
             return Ok(index);
         }
     }

@@ -40,7 +40,7 @@ impl Search for Flat {
         brute_force::search(task.points, task.points, k, task.control).map(Some)
     }
 
-    fn index(&self, task: &mut SearchTask, kth_distances2: &[f64]) -> Result<Option<Box<dyn Index>>> {
+    fn index(&self, task: &mut SearchTask, _k: usize, kth_distances2: &[f64]) -> Result<Option<Box<dyn Index>>> {
         let (points, control) = (task.points, task.control);
         Ok(Some(Box::new(FlatIndex::new(points, kth_distances2, control)?)))
     }

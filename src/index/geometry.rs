@@ -64,9 +64,8 @@ impl Geometry {
     pub fn within(&self, matrix: &Matrix, row: u32, point: &[f64]) -> Option<f64> {
         let width = point.len();
         let offset = |column: usize| {
-            let direct = point[column]
-                - matrix.get(row, column)
-                - self.drift.as_ref().map_or(0.0, |drift| drift.at(row, width)[column]);
+            let drift = self.drift.as_ref().map_or(0.0, |drift| drift.at(row, width)[column]);
+            let direct = point[column] - (matrix.get(row, column) + drift);
             self.period.as_ref().map_or(direct, |period| shortest(direct, period[column]))
         };
         let along = |axis: usize| match &self.shape {
@@ -75,7 +74,9 @@ impl Geometry {
             }
             None => offset(axis),
         };
-        Some((0..width).map(|axis| (along(axis) / self.radius).powi(2)).sum()).filter(|&t2: &f64| t2 <= 1.0)
+        // Rounded as in the range search, so that both agree on a point at the edge.
+        let (length2, radius2) = ((0..width).map(|axis| along(axis).powi(2)).sum::<f64>(), self.radius * self.radius);
+        (length2 <= radius2).then(|| length2 / radius2)
     }
 
     /// The shortest way between two rows, if they lie on a torus.

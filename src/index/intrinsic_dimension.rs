@@ -8,6 +8,8 @@ use crate::sampling::median;
 
 /// How many neighbours an estimate looks at.
 pub const NEIGHBORS: usize = 10;
+/// How many times farther than its near copies a point's next neighbour lies, at least.
+const LEAP: f64 = 4.0;
 
 /// From the median of each point's sum of terms, which a minority of near-copies cannot sway.
 pub fn estimate(neighbors: &Neighbors) -> f64 {
@@ -23,14 +25,27 @@ pub fn estimate_ignoring_jumps(neighbors: &Neighbors) -> f64 {
     })
 }
 
+/// Whether most points have a few neighbours that are far nearer than the rest.
+pub fn has_near_copies(neighbors: &Neighbors) -> bool {
+    let queries = neighbors.points.len() / neighbors.k.max(1);
+    let leaps = |&query: &usize| {
+        let terms = terms(neighbors.of(query).1);
+        let sum: f64 = terms.iter().sum();
+        terms.iter().zip(1..).any(|(&term, j)| term >= f64::from(j) * LEAP.ln() && term > sum - term)
+    };
+    2 * (0..queries).filter(leaps).count() > queries
+}
+
+fn terms(distances2: &[f64]) -> Vec<f64> {
+    let pairs = distances2.windows(2).take(NEIGHBORS - 1).zip(1..);
+    pairs.map(|(pair, j)| f64::from(j) * (pair[1] / pair[0]).ln() / 2.0).collect()
+}
+
 /// `summarize` gives a statistic of one point's terms, and its median in one dimension.
 fn from_sums(neighbors: &Neighbors, summarize: impl Fn(&[f64]) -> (f64, f64)) -> f64 {
     let queries = neighbors.points.len() / neighbors.k.max(1);
     let inverse = |query| {
-        let distances2 = neighbors.of(query).1;
-        let pairs = distances2.windows(2).take(NEIGHBORS - 1).zip(1..);
-        let terms: Vec<f64> = pairs.map(|(pair, j)| f64::from(j) * (pair[1] / pair[0]).ln() / 2.0).collect();
-        let (statistic, in_one_dimension) = summarize(&terms);
+        let (statistic, in_one_dimension) = summarize(&terms(neighbors.of(query).1));
         statistic / in_one_dimension
     };
     let mut inverses: Vec<f64> = (0..queries).map(inverse).filter(|inverse| inverse.is_finite()).collect();

@@ -19,7 +19,7 @@ pub trait Search {
 
     /// Something to keep for new points, if this search has a way of its own. `kth_distances2` says how
     /// far each point reaches.
-    fn index(&self, _task: &mut SearchTask, _kth_distances2: &[f64]) -> Result<Option<Box<dyn Index>>> {
+    fn index(&self, _task: &mut SearchTask, _k: usize, _kth_distances2: &[f64]) -> Result<Option<Box<dyn Index>>> {
         Ok(None)
     }
 }

@@ -15,6 +15,8 @@ use crate::sampling::{draw, median};
 /// Up to this many points the sample is the whole cloud.
 const SAMPLE_ALL: usize = 2048;
 const SAMPLE: usize = 512;
+/// A held-out sample says little unless a search that just reaches the recall misses so many of its neighbours.
+const LEAST_MISSES: f64 = 12.8;
 /// From this intrinsic dimension on, the choice of k no longer depends on it.
 const MANY_DIMENSIONS: f64 = 12.0;
 
@@ -29,6 +31,8 @@ pub struct SearchTask<'a> {
     dimension: Option<f64>,
     /// How many held-out samples have been used up.
     spent_samples: u64,
+    /// Those on which lists fell short, joined.
+    failed: Option<GroundTruth>,
     /// The recall of the last lists that were offered.
     pub(super) measured: f64,
 }
@@ -44,6 +48,7 @@ impl<'a> SearchTask<'a> {
             truth: None,
             dimension: None,
             spent_samples: 0,
+            failed: None,
             measured: 1.0,
         }
     }
@@ -95,6 +100,15 @@ impl<'a> SearchTask<'a> {
         Ok(*self.dimension.insert(dimension.min(self.points.columns() as f64)))
     }
 
+    /// The dimension that a tree has to cope with: near copies lower the estimate, but not the tree's work.
+    pub(super) fn dimension_beyond_near_copies(&mut self) -> Result<f64> {
+        use intrinsic_dimension::{NEIGHBORS, estimate_ignoring_jumps, has_near_copies};
+        let dimension = self.dimension()?;
+        let sample = self.truth.as_ref().map(|truth| &truth.neighbors);
+        let with_copies = sample.filter(|lists| lists.k == NEIGHBORS && has_near_copies(lists));
+        Ok(with_copies.map_or(dimension, |lists| dimension.max(estimate_ignoring_jumps(lists))))
+    }
+
     /// The rows that a search should tune itself on: enough that one which just reaches the recall
     /// misses some fifty neighbours of theirs, if the cloud can afford that.
     pub(super) fn tuning_size(&self) -> usize {
@@ -110,7 +124,8 @@ impl<'a> SearchTask<'a> {
         let truth = match self.truth.take().filter(|truth| truth.neighbors.k == k) {
             Some(truth) => truth,
             None => {
-                let size = if self.points.len() <= SAMPLE { SAMPLE } else { (self.tuning_size() / 2).max(64) };
+                let least = ((LEAST_MISSES / (1.0 - self.recall)) as usize / k).clamp(64, SAMPLE_ALL);
+                let size = if self.points.len() <= SAMPLE { SAMPLE } else { (self.tuning_size() / 2).max(least) };
                 self.ground_truth(draw(self.points.len(), size, 100 + self.spent_samples), k)?
             }
         };
@@ -135,13 +150,22 @@ impl<'a> SearchTask<'a> {
     }
 
     /// Whether `neighbors` reach the recall on the held-out sample. If not, the search will go on because
-    /// of that sample, so the next lists are measured on another.
+    /// of that sample, so the next lists are measured on another. They must first pass the samples that
+    /// failed, or a lucky draw would let the same lists through.
     pub(super) fn accept(&mut self, neighbors: &mut Neighbors) -> Result<bool> {
         self.complete(neighbors)?;
+        self.measured = self.failed.as_ref().map_or(1.0, |failed| failed.recall_of(neighbors));
+        if self.measured < self.recall {
+            return Ok(false);
+        }
         self.measured = self.held_out(neighbors.k)?.recall_of(neighbors);
         tracing::debug!(recall = self.measured, "measured");
-        if self.measured < self.recall {
-            (self.truth, self.spent_samples) = (None, self.spent_samples + 1);
+        if let Some(spent) = self.truth.take_if(|_| self.measured < self.recall) {
+            self.spent_samples += 1;
+            self.failed = Some(match &self.failed {
+                Some(failed) => failed.joined(&spent, self.control)?,
+                None => spent,
+            });
         }
         Ok(self.measured >= self.recall)
     }

@@ -1,7 +1,10 @@
 use super::choose::{Found, SearchChoice, all_neighbors, index_for_new_points};
 use super::fixtures::{brute_force, matrix_of, normal};
+use super::geometry::Geometry;
+use super::neighbors::Neighbors;
 use super::sq8::Sq8;
 use super::task::SearchTask;
+use super::update::Earlier;
 use crate::cloud::{Matrix, Sites, Subset};
 use crate::control::Control;
 use crate::linalg::distance::distance2_in_order;
@@ -119,24 +122,90 @@ fn ivf_takes_over_where_neighbours_are_too_near_for_codes() {
 }
 
 #[test]
+fn the_search_for_one_neighbour_ends_and_keeps_its_recall() {
+    let control = Control::default();
+    for (seed, choice, recall) in
+        (0..4).flat_map(|seed| [(seed, SearchChoice::Auto, 0.99), (seed, SearchChoice::Hnsw, 0.999)])
+    {
+        let matrix = clusters(2500, 24, seed);
+        let sites = Sites::merge_copies(&matrix, &control).unwrap();
+        let lists =
+            |choice| all_neighbors(SearchTask::new(sites.within(&matrix), recall, &control), 1, choice).unwrap();
+        let (found, truth) = (lists(choice).neighbors, lists(SearchChoice::Exact).neighbors);
+        let right = found.points.iter().zip(truth.points.iter()).filter(|(found, truth)| found == truth).count();
+        assert!(right as f64 / 2500.0 >= recall - 0.002, "{right} with seed {seed} and {choice:?}");
+    }
+}
+
+#[test]
+fn lists_that_fell_short_are_not_accepted_on_a_luckier_sample() {
+    let (matrix, control) = (clusters(3000, 8, 9), Control::default());
+    let sites = Sites::merge_copies(&matrix, &control).unwrap();
+    let task = || SearchTask::new(sites.within(&matrix), 0.99, &control);
+    let truth = all_neighbors(task(), 11, SearchChoice::Exact).unwrap().neighbors;
+    // Every seventh list lacks its nearest point: a recall of 0.986.
+    let mut lists = Neighbors::empty(3000, 10, &control).unwrap();
+    (0..3000).for_each(|site| lists.set(site, truth.pairs(site).skip(usize::from(site % 7 == 0)).take(10)));
+    let mut task = task();
+    let verdicts: Vec<bool> = (0..40).map(|_| task.accept(&mut lists).unwrap()).collect();
+    assert_eq!(verdicts, [false; 40]);
+    assert!(task.accept(&mut truth.shortened(10, &control).unwrap()).unwrap());
+}
+
+#[test]
+fn near_copies_do_not_pass_for_few_dimensions() {
+    let (plain, mut random) = (clusters(2500, 40, 10), fastrand::Rng::with_seed(10));
+    let matrix = matrix_of(5000, 40, |row, column| plain.get(row as u32 / 2, column) + 1e-4 * normal(&mut random));
+    let (sites, found) = find(&matrix, SearchChoice::Auto, 0.99, 2);
+    assert_eq!(found.search, "cells");
+    assert!(true_recall(&matrix, &sites, &found) >= 0.99);
+}
+
+#[test]
+fn an_update_breaks_ties_as_a_fresh_search_does() {
+    let (mut random, control) = (fastrand::Rng::with_seed(11), Control::default());
+    let matrix = matrix_of(600, 40, |_, _| normal(&mut random).round() * 0.1);
+    let sites = Sites::merge_copies(&matrix, &control).unwrap();
+    let (points, kept) = (sites.within(&matrix), (0..580).collect::<Vec<u32>>());
+    let before = points.with_rows(&sites.rows[..580]);
+    let old = super::exact_among(before, before, 10, &control).unwrap();
+    let earlier = Earlier::new(&old, &kept, 600, "exact", 1.0, &control).unwrap();
+    let lists = earlier.update(points, 10, &control).unwrap().unwrap();
+    for site in 0..600 {
+        let found = lists.of(site).0;
+        assert!(brute_force(&matrix, &sites, site, 10).iter().all(|link| found.contains(&link.1)), "{site}");
+    }
+}
+
+#[test]
+fn a_new_point_on_the_edge_of_a_neighbourhood_is_in_it() {
+    for [a, b, radius] in [[3.0, 4.0, 5.0], [5.0, 12.0, 13.0], [8.0, 15.0, 17.0], [20.0, 21.0, 29.0]] {
+        let geometry = Geometry { radius, drift: None, shape: None, period: None };
+        assert_eq!(geometry.within(&matrix_of(1, 2, |_, _| 0.0), 0, &[a, b]), Some(1.0));
+    }
+}
+
+#[test]
 fn the_index_of_codes_finds_nearly_all_neighbours_of_new_points() {
     let (all, control) = (clusters(5200, 48, 8), Control::default());
     let rows: Vec<u32> = (0..5200).collect();
     let (points, queries) =
         (Subset { matrix: &all, rows: &rows[..5000] }, Subset { matrix: &all, rows: &rows[5000..] });
     let task = || SearchTask::new(points, 0.99, &control);
-    let lists = all_neighbors(task(), 10, SearchChoice::Exact).unwrap().neighbors;
-    let kth: Vec<f64> = (0..5000).map(|point| lists.of(point).1[9]).collect();
-    let index = index_for_new_points(task(), &kth, SearchChoice::Auto).unwrap();
-    let (mut nearest, mut reaching, mut true_reaching) = (0, 0, 0);
-    for (row, around) in (5000..).zip(index.around(points, &kth, queries, 10, &control).unwrap()) {
-        let mut truth: Vec<f64> = (0..5000).map(|point| distance2_in_order(&all, row, &all, point)).collect();
-        true_reaching += truth.iter().zip(&kth).filter(|(distance2, kth)| distance2 <= kth).count();
-        reaching += around.reaching.len();
-        truth.sort_by(f64::total_cmp);
-        nearest += around.nearest.iter().filter(|link| link.0 <= truth[9] * (1.0 + 1e-12)).count();
+    for k in [10, 100, 300] {
+        let lists = all_neighbors(task(), k, SearchChoice::Exact).unwrap().neighbors;
+        let kth: Vec<f64> = (0..5000).map(|point| lists.of(point).1[k - 1]).collect();
+        let index = index_for_new_points(task(), k, &kth, SearchChoice::Auto).unwrap();
+        let (mut nearest, mut reaching, mut true_reaching) = (0, 0, 0);
+        for (row, around) in (5000..).zip(index.around(points, &kth, queries, k, &control).unwrap()) {
+            let mut truth: Vec<f64> = (0..5000).map(|point| distance2_in_order(&all, row, &all, point)).collect();
+            true_reaching += truth.iter().zip(&kth).filter(|(distance2, kth)| distance2 <= kth).count();
+            reaching += around.reaching.len();
+            truth.sort_by(f64::total_cmp);
+            nearest += around.nearest.iter().filter(|link| link.0 <= truth[k - 1] * (1.0 + 1e-12)).count();
+        }
+        assert!(nearest >= 198 * k && reaching <= true_reaching && 100 * reaching >= 98 * true_reaching, "k = {k}");
     }
-    assert!(nearest >= 1980 && reaching <= true_reaching && 100 * reaching >= 98 * true_reaching);
 }
 
 #[test]
@@ -207,7 +276,8 @@ fn every_index_finds_the_nearest_and_the_reaching_points_of_new_ones() {
         let sites = Sites::merge_copies(&stored, &control).unwrap();
         let kth: Vec<f64> = (0..900).map(|site| brute_force(&stored, &sites, site, 7)[6].0).collect();
         let (points, rows) = (sites.within(&stored), (0..40).collect::<Vec<u32>>());
-        let index = index_for_new_points(SearchTask::new(points, 0.99, &control), &kth, SearchChoice::Exact).unwrap();
+        let index =
+            index_for_new_points(SearchTask::new(points, 0.99, &control), 10, &kth, SearchChoice::Exact).unwrap();
         let found = index.around(points, &kth, Subset { matrix: &new, rows: &rows }, 5, &control).unwrap();
         for (row, around) in (0..).zip(found) {
             let distance2 = |site: u32| distance2_in_order(&new, row, &stored, sites.rows[site as usize]);

@@ -29,7 +29,7 @@ impl Search for TreeSearch {
         tree.search(points, points, Some(tree.order()), k, control).map(Some)
     }
 
-    fn index(&self, task: &mut SearchTask, kth_distances2: &[f64]) -> Result<Option<Box<dyn Index>>> {
+    fn index(&self, task: &mut SearchTask, _k: usize, kth_distances2: &[f64]) -> Result<Option<Box<dyn Index>>> {
         let (points, control) = (task.points, task.control);
         let tree = KdTree::new(points, control)?;
         let nodes = 2 * tree.root().leaves().len();

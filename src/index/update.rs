@@ -8,7 +8,7 @@ use super::neighbors::{NONE, Neighbors};
 use crate::cloud::Subset;
 use crate::control::{Control, Step};
 use crate::error::Result;
-use crate::linalg::distance::distance2;
+use crate::linalg::distance::{distance2, relative_slack};
 use crate::linalg::frame::{Frame, FramedRows};
 use crate::linalg::panel::{Panel, STRIP};
 use crate::simd;
@@ -67,13 +67,18 @@ impl Earlier {
     /// `None` if too much has changed.
     pub(super) fn update(self, points: Subset, k: usize, control: &Control) -> Result<Option<Neighbors>> {
         let Self { mut lists, added, .. } = self;
-        let stale: Vec<u32> = (0..points.len() as u32).filter(|&point| lists.of(point as usize).0.len() < k).collect();
-        if lists.k != k || added.len() > MOST_ADDED || stale.len() > MOST_STALE.min(points.len() / 2) {
+        let few_stale = |lists: &Neighbors| {
+            let stale = (0..points.len() as u32).filter(|&point| lists.of(point as usize).0.len() < k);
+            Some(stale.collect::<Vec<u32>>()).filter(|stale| stale.len() <= MOST_STALE.min(points.len() / 2))
+        };
+        let Some(mut stale) = few_stale(&lists).filter(|_| lists.k == k && added.len() <= MOST_ADDED) else {
             return Ok(None);
-        }
+        };
         control.begin(Step::Search, points.len() + stale.len())?;
         if !added.is_empty() {
             offer_to_all(&mut lists, &added, points, control)?;
+            let Some(with_close_calls) = few_stale(&lists) else { return Ok(None) };
+            stale = with_close_calls;
         }
         if !stale.is_empty() {
             let redone = exact_among(points.with_rows(&points.rows_of(&stale)), points, k, control)?;
@@ -84,9 +89,11 @@ impl Earlier {
 }
 
 /// Puts the `added` points into the full lists that they belong in. Products rule out most pairs.
+/// Where rounding would decide who gets the last place, the list is left short, to be made anew.
 fn offer_to_all(lists: &mut Neighbors, added: &[u32], points: Subset, control: &Control) -> Result<()> {
     let (arch, frame, k, width) = (simd::best(), Frame::fit(points), lists.k, points.columns());
     let _memory = control.lease(4 * (added.len() + 2 * STRIP) * width)?;
+    let slack = relative_slack(points.matrix, points.matrix);
     let load = |at: usize, out: &mut [f32]| frame.load(points.matrix, points.row_of(added[at]), out);
     let panel = Panel::new(added.len(), width, |at, out| load(at, out) * frame.rounding_discount());
     let batches = lists.points.par_chunks_mut(BATCH * k).zip(lists.distances2.par_chunks_mut(BATCH * k));
@@ -101,11 +108,16 @@ fn offer_to_all(lists: &mut Neighbors, added: &[u32], points: Subset, control: &
             let limit = ((frame.squared(distances2[k - 1]) - f64::from(loaded.bases[own])) as f32).next_up();
             for (_, &new) in scores.iter().zip(added).filter(|pair| *pair.0 <= limit) {
                 let link = (distance2(arch, points.matrix, rows[own], points.matrix, points.row_of(new)), new);
+                let dropped = link.0.max(distances2[k - 1]);
                 if link < (distances2[k - 1], neighbors[k - 1]) {
                     let at = (0..k).take_while(|&at| (distances2[at], neighbors[at]) < link).count();
                     neighbors.copy_within(at..k - 1, at + 1);
                     distances2.copy_within(at..k - 1, at + 1);
                     (distances2[at], neighbors[at]) = link;
+                }
+                if slack > 0.0 && dropped - distances2[k - 1] <= slack * dropped {
+                    neighbors[k - 1] = NONE;
+                    return;
                 }
             }
         });

@@ -206,7 +206,7 @@ impl Voters {
             classes.end_list();
         }
         let no_distances = memory.holding(vec![0.0; rows.len()]);
-        let index = options.index(space.distinct().with_rows(&rows), &no_distances, control)?;
+        let index = options.index(space.distinct().with_rows(&rows), PAPER_K, &no_distances, control)?;
         Ok(Self { rows, classes, no_distances, index })
     }
 }
@@ -221,7 +221,7 @@ impl ClassFit {
         let by_row = |values: &[f64]| sites.of_row.iter().map(|&node| values[node as usize]).collect::<Vec<_>>();
         let mut ranked = by_row(&scores);
         ranked.par_sort_unstable_by(|a, b| b.total_cmp(a));
-        let index = options.index(sites.within(matrix), &class.graph.kth_distances2, control)?;
+        let index = options.index(sites.within(matrix), PAPER_K, &class.graph.kth_distances2, control)?;
         Ok(Self {
             index,
             scores,

@@ -59,7 +59,7 @@ impl Model for Geometric {
         let farthest2 = sites.rows.iter().map(|&row| geometry.farthest2(row, sites.columns()));
         let farthest2: Held<Vec<f64>> = control.lease(8 * sites.len())?.holding(farthest2.collect());
         let index =
-            GraphOptions { search: SearchChoice::Exact, ..options.clone() }.index(sites, &farthest2, control)?;
+            GraphOptions { search: SearchChoice::Exact, ..options.clone() }.index(sites, 1, &farthest2, control)?;
         Ok(Box::new(RadiusLinker { space, geometry, kernel: options.kernel, farthest2, index }))
     }
 }

@@ -29,7 +29,7 @@ impl NearestLinker {
         options: &GraphOptions,
         control: &Control,
     ) -> Result<Self> {
-        let index = options.index(graph.sites.within(&space.matrix), &graph.kth_distances2, control)?;
+        let index = options.index(graph.sites.within(&space.matrix), k, &graph.kth_distances2, control)?;
         Ok(Self {
             space: space.clone(),
             graph: graph.clone(),

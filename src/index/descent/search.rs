@@ -58,8 +58,8 @@ impl Search for Descent {
         run.finish(task)
     }
 
-    fn index(&self, task: &mut SearchTask, kth_distances2: &[f64]) -> Result<Option<Box<dyn Index>>> {
-        let Some((encoder, codes, tuning)) = encode(task, NEIGHBORS)? else { return Ok(None) };
+    fn index(&self, task: &mut SearchTask, k: usize, kth_distances2: &[f64]) -> Result<Option<Box<dyn Index>>> {
+        let Some((encoder, codes, tuning)) = encode(task, k.max(NEIGHBORS))? else { return Ok(None) };
         let misses = 0.3 * (1.0 - task.recall);
         Ok(Some(Box::new(CodeIndex::new(encoder, &codes, &tuning, kth_distances2, misses, task.control)?)))
     }
@@ -150,8 +150,8 @@ impl DescentRun {
                 } else if (self.has_all_pairs || misses == 0.0) && shortlist >= self.lists.length {
                     return Ok(None);
                 }
-                (allowed, shortlist) =
-                    ((0.7 * misses.min(allowed)).max(1e-9), (shortlist + shortlist / 4).min(self.lists.length));
+                allowed = (0.7 * misses.min(allowed)).max(1e-9);
+                shortlist = (shortlist + (shortlist / 4).max(1)).min(self.lists.length);
                 continue;
             }
             if before_join.take().is_some_and(|before| misses > PAYING_JOIN * before) {

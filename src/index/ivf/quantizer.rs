@@ -119,7 +119,13 @@ impl Quantizer {
 
     /// The least margin that reaches enough of the sample's neighbours, and the share of all
     /// points that a query then meets.
-    pub fn calibrate(&self, sketch: &Sketch, sample: &GroundTruth, misses: f64) -> (f32, f64) {
+    pub fn calibrate(
+        &self,
+        sketch: &Sketch,
+        sample: &GroundTruth,
+        misses: f64,
+        control: &Control,
+    ) -> Result<(f32, f64)> {
         let width = sketch.width();
         let margins_of = |points: &[u32]| {
             let mut rows: Vec<(usize, Vec<f32>)> = Vec::new();
@@ -134,14 +140,15 @@ impl Quantizer {
             let points = [&[sample.queries[index]], sample.neighbors.of(index).0].concat();
             let mut rows = margins_of(&points);
             let needs: Vec<f32> = rows[1..].iter().map(|(home, _)| rows[0].1[*home]).collect();
-            (needs, rows.swap_remove(0).1)
+            control.check().map(|()| (needs, rows.swap_remove(0).1))
         };
-        let (needs, margins): (Vec<_>, Vec<_>) = (0..sample.queries.len()).into_par_iter().map(per_query).unzip();
+        let (needs, margins): (Vec<_>, Vec<_>) =
+            (0..sample.queries.len()).into_par_iter().map(per_query).collect::<Result<_>>()?;
         let margin = sufficient(needs.concat(), misses) * (1.0 + 1e-5);
         let met = |row: &Vec<f32>| {
             row.iter().zip(&self.shares).filter(|cell| *cell.0 <= margin).map(|cell| cell.1).sum::<f64>()
         };
-        (margin, margins.iter().map(met).sum::<f64>() / margins.len() as f64)
+        Ok((margin, margins.iter().map(met).sum::<f64>() / margins.len() as f64))
     }
 
     /// The extra distance for a margin of 1, which is never less than what rounding can hide.

@@ -33,6 +33,7 @@ impl<'a> Scan<'a> {
     /// How many of a query's best-scored candidates hold enough of the sample's neighbours.
     pub fn shortlist_length(&self, sample: &GroundTruth, misses: f64, control: &Control) -> Result<usize> {
         let ranks = |(index, &query): (usize, &u32)| {
+            control.check()?;
             let (row, truth) = (self.sketch.load_all(&[query]).0, sample.neighbors.of(index).0);
             let (mut all, mut wanted) = (Vec::new(), Vec::new());
             for cell in self.probes.get(query as usize).iter().map(|&cell| cell as usize) {

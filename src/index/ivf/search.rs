@@ -54,7 +54,7 @@ fn search(points: Subset, sample: &Arc<GroundTruth>, misses: f64, control: &Cont
     // A projection loses neighbours too, and its losses add to the routing's.
     let misses = if sketch.is_projected() { misses / 2.0 } else { misses };
     let centres = Quantizer::train(&sketch, control)?;
-    let (margin, share) = centres.calibrate(&sketch, sample, misses);
+    let (margin, share) = centres.calibrate(&sketch, sample, misses, control)?;
 
     let pairs = share * points.len() as f64 + centres.len() as f64;
     let cost = SCATTER_COST * pairs * (sketch.width() as f64 + PAIR_OVERHEAD);
