@@ -27,13 +27,12 @@ pub fn estimate_ignoring_jumps(neighbors: &Neighbors) -> f64 {
 
 /// Whether most points have a few neighbours that are far nearer than the rest.
 pub fn has_near_copies(neighbors: &Neighbors) -> bool {
-    let queries = neighbors.points.len() / neighbors.k.max(1);
     let leaps = |&query: &usize| {
         let terms = terms(neighbors.of(query).1);
         let sum: f64 = terms.iter().sum();
         terms.iter().zip(1..).any(|(&term, j)| term >= f64::from(j) * LEAP.ln() && term > sum - term)
     };
-    2 * (0..queries).filter(leaps).count() > queries
+    2 * (0..neighbors.queries()).filter(leaps).count() > neighbors.queries()
 }
 
 fn terms(distances2: &[f64]) -> Vec<f64> {
@@ -43,11 +42,10 @@ fn terms(distances2: &[f64]) -> Vec<f64> {
 
 /// `summarize` gives a statistic of one point's terms, and its median in one dimension.
 fn from_sums(neighbors: &Neighbors, summarize: impl Fn(&[f64]) -> (f64, f64)) -> f64 {
-    let queries = neighbors.points.len() / neighbors.k.max(1);
     let inverse = |query| {
         let (statistic, in_one_dimension) = summarize(&terms(neighbors.of(query).1));
         statistic / in_one_dimension
     };
-    let mut inverses: Vec<f64> = (0..queries).map(inverse).filter(|inverse| inverse.is_finite()).collect();
+    let mut inverses: Vec<f64> = (0..neighbors.queries()).map(inverse).filter(|inverse| inverse.is_finite()).collect();
     median(&mut inverses).filter(|&inverse| inverse > 0.0).map_or(f64::INFINITY, f64::recip)
 }

@@ -27,6 +27,10 @@ impl Neighbors {
         Self { locality: Some(order.to_vec()), ..self }
     }
 
+    pub fn queries(&self) -> usize {
+        self.points.len() / self.k.max(1)
+    }
+
     pub fn of(&self, query: usize) -> (&[u32], &[f64]) {
         let span = query * self.k..(query + 1) * self.k;
         let len = self.points[span.clone()].partition_point(|&point| point != NONE);
@@ -47,7 +51,7 @@ impl Neighbors {
 
     /// The first `k` of each list.
     pub fn shortened(&self, k: usize, control: &Control) -> Result<Self> {
-        let queries = self.points.len() / self.k;
+        let queries = self.queries();
         let mut short = Self { locality: self.locality.clone(), ..Self::empty(queries, k, control)? };
         short.fill_from(0..queries as u32, self);
         Ok(short)

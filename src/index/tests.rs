@@ -277,7 +277,7 @@ fn every_index_finds_the_nearest_and_the_reaching_points_of_new_ones() {
         let kth: Vec<f64> = (0..900).map(|site| brute_force(&stored, &sites, site, 7)[6].0).collect();
         let (points, rows) = (sites.within(&stored), (0..40).collect::<Vec<u32>>());
         let index =
-            index_for_new_points(SearchTask::new(points, 0.99, &control), 10, &kth, SearchChoice::Exact).unwrap();
+            index_for_new_points(SearchTask::new(points, 0.99, &control), 5, &kth, SearchChoice::Exact).unwrap();
         let found = index.around(points, &kth, Subset { matrix: &new, rows: &rows }, 5, &control).unwrap();
         for (row, around) in (0..).zip(found) {
             let distance2 = |site: u32| distance2_in_order(&new, row, &stored, sites.rows[site as usize]);

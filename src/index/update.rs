@@ -67,13 +67,10 @@ impl Earlier {
     /// `None` if too much has changed.
     pub(super) fn update(self, points: Subset, k: usize, control: &Control) -> Result<Option<Neighbors>> {
         let Self { mut lists, added, .. } = self;
-        let few_stale = |lists: &Neighbors| {
-            let stale = (0..points.len() as u32).filter(|&point| lists.of(point as usize).0.len() < k);
-            Some(stale.collect::<Vec<u32>>()).filter(|stale| stale.len() <= MOST_STALE.min(points.len() / 2))
-        };
-        let Some(mut stale) = few_stale(&lists).filter(|_| lists.k == k && added.len() <= MOST_ADDED) else {
+        if lists.k != k || added.len() > MOST_ADDED {
             return Ok(None);
-        };
+        }
+        let Some(mut stale) = few_stale(&lists) else { return Ok(None) };
         control.begin(Step::Search, points.len() + stale.len())?;
         if !added.is_empty() {
             offer_to_all(&mut lists, &added, points, control)?;
@@ -86,6 +83,13 @@ impl Earlier {
         }
         Ok(Some(lists))
     }
+}
+
+/// The points whose lists are short. `None` if a fresh search is cheaper than making those anew.
+fn few_stale(lists: &Neighbors) -> Option<Vec<u32>> {
+    let is_short = |&point: &u32| lists.of(point as usize).0.len() < lists.k;
+    let stale: Vec<u32> = (0..lists.queries() as u32).filter(is_short).collect();
+    (stale.len() <= MOST_STALE.min(lists.queries() / 2)).then_some(stale)
 }
 
 /// Puts the `added` points into the full lists that they belong in. Products rule out most pairs.
