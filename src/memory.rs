@@ -62,12 +62,15 @@ impl Budget {
         ))
     }
 
-    fn take(&self, bytes: usize) -> Result<()> {
+    /// The account changes under the same lock, or a request would take its own threads for other requests.
+    fn take(&self, account: &Account, bytes: usize) -> Result<()> {
         loop {
             let mut usage = self.usage.lock();
+            self.check_possible(bytes.saturating_add(account.held() + account.pinned.load(Relaxed)))?;
             let free = self.total - usage.leased;
             if bytes <= free {
                 usage.leased += bytes;
+                account.held.fetch_add(bytes, Relaxed);
                 if usage.freed > (free - bytes).max(1 << 20) {
                     usage.freed = 0;
                     drop(usage);
@@ -82,8 +85,9 @@ impl Budget {
         }
     }
 
-    fn give_back(&self, bytes: usize) {
+    fn give_back(&self, account: &Account, bytes: usize) {
         let mut usage = self.usage.lock();
+        account.held.fetch_sub(bytes, Relaxed);
         *usage = Usage { leased: usage.leased - bytes, freed: usage.freed.saturating_add(bytes) };
     }
 }
@@ -130,12 +134,7 @@ impl Lease {
 
     pub fn grow(&mut self, bytes: usize) -> Result<()> {
         if let Some(account) = &self.account {
-            let Account { budget, held, pinned } = &**account;
-            let take = || budget.check_possible(bytes.saturating_add(held.load(Relaxed) + pinned.load(Relaxed)));
-            // Another thread of the same request may be the one that filled the budget.
-            take()?;
-            budget.take(bytes).map_err(|busy| take().err().unwrap_or(busy))?;
-            held.fetch_add(bytes, Relaxed);
+            account.budget.take(account, bytes)?;
         }
         self.bytes = self.bytes.saturating_add(bytes);
         Ok(())
@@ -150,8 +149,7 @@ impl Lease {
         let freed = self.bytes.saturating_sub(bytes);
         self.bytes -= freed;
         if let Some(account) = self.account.as_ref().filter(|_| freed > 0) {
-            account.held.fetch_sub(freed, Relaxed);
-            account.budget.give_back(freed);
+            account.budget.give_back(account, freed);
         }
     }
 
@@ -245,5 +243,13 @@ mod tests {
         assert_eq!(lease(&other, 20).err(), Some(Code::TooLarge));
         drop(first);
         assert_eq!((budget.leased(), one.held()), (0, 0));
+    }
+
+    #[test]
+    fn a_request_does_not_take_its_own_threads_for_a_crowd() {
+        let account = Budget::new(100).open();
+        let crowded = || (0..200_000).filter(|_| lease(&account, 60).err() == Some(Code::Busy)).count();
+        let counts = std::thread::scope(|scope| [(); 4].map(|()| scope.spawn(crowded)).map(|one| one.join().unwrap()));
+        assert_eq!(counts, [0; 4]);
     }
 }
