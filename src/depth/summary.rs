@@ -1,6 +1,8 @@
 //! What an answer tells about its graph.
 
+use super::input::GraphOptions;
 use crate::error::Warning;
+use crate::index::{Found, SearchChoice};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Summary {
@@ -28,11 +30,22 @@ impl Summary {
         k.min(available)
     }
 
-    pub fn note_search(&mut self, search: &str, recall: f64, wanted: f64) {
-        (self.search, self.recall) = (search.into(), Some(recall));
+    pub fn note_exact_search(&mut self) {
+        (self.search, self.recall) = ("exact".into(), Some(1.0));
+    }
+
+    /// `recall` is that of all classes, where `found` is one of several.
+    pub fn note_search(&mut self, found: &Found, recall: f64, options: &GraphOptions) {
+        let (search, wanted) = (&found.search, options.recall);
+        (self.search, self.recall) = (search.clone(), Some(recall));
+        if options.search == SearchChoice::Hnsw && search != "hnsw" && found.neighbors.k > 0 {
+            let message = format!("`hnsw` at its widest stayed below a recall of {wanted}, so `{search}` took over");
+            self.warnings.push(Warning::new("search_not_used", message));
+        }
+        // A fresh search goes on until it reaches the recall, but an update keeps the lists that were stored.
         if recall < wanted {
             let message = format!(
-                "the widest search found {recall:.4} of the true neighbours, not the {wanted} asked for; `search` exact finds all"
+                "the search found {recall:.4} of the true neighbours, not the {wanted} asked for; `search` exact finds all"
             );
             self.warnings.push(Warning::new("recall_not_reached", message));
         }

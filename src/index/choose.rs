@@ -31,7 +31,7 @@ pub struct Found {
 const LEAST_FOR_DESCENT: usize = 2049;
 const LEAST_FOR_IVF: usize = 8192;
 
-/// The searches to try, in order. The last one never gives up.
+/// The searches to try, in order. The last one never gives up, unless it is HNSW.
 fn candidates(task: &mut SearchTask, choice: SearchChoice) -> Result<&'static [&'static dyn Search]> {
     // The sample that shows a higher recall must be larger.
     let size = (task.points.len() as f64 * (100.0 * (1.0 - task.recall) + 1e-9).min(1.0)) as usize;
@@ -80,6 +80,9 @@ pub fn all_neighbors(mut task: SearchTask, k: usize, choice: SearchChoice) -> Re
             }
             None => {}
         }
+    }
+    if choice == SearchChoice::Hnsw {
+        return all_neighbors(task, k, SearchChoice::Auto);
     }
     refuse!(Internal, "every search gave up")
 }

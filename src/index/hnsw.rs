@@ -45,7 +45,7 @@ impl Search for Hnsw {
         if let Some(found) = DescentRun::new(task, k)?.map(|run| on_codes(run, task)).transpose()?.flatten() {
             return Ok(Some(found));
         }
-        on_points(task, k).map(Some)
+        on_points(task, k)
     }
 }
 
@@ -63,7 +63,8 @@ fn on_codes(mut run: DescentRun, task: &mut SearchTask) -> Result<Option<Neighbo
     run.finish(task)
 }
 
-fn on_points(task: &mut SearchTask, k: usize) -> Result<Neighbors> {
+/// `None` if the widest walk falls short, as it does where no links lead from one cluster to the next.
+fn on_points(task: &mut SearchTask, k: usize) -> Result<Option<Neighbors>> {
     let (points, control, sample) = (task.points, task.control, task.tuning_truth(k)?);
     let distance = |a, b| true_distance(points, a, b);
     let layers = Layers::new(&distance, arranged(points, 16), control)?;
@@ -77,12 +78,12 @@ fn on_points(task: &mut SearchTask, k: usize) -> Result<Neighbors> {
         // Aiming well below the allowed misses leaves room for the error of the sample.
         let now = 1.0 - sample.recall_of(&found);
         if now <= 0.7 * (1.0 - task.recall) && task.accept(&mut found)? {
-            return Ok(found);
+            return Ok(Some(found));
         }
         // Refining goes on while it pays; then a wider search of the index brings new leads.
         if now >= 0.75 * std::mem::replace(&mut misses, now) {
             if breadth >= (WIDEST * lists.k).min(points.len()) {
-                return task.accept(&mut found).map(|_| found);
+                return Ok(task.accept(&mut found)?.then_some(found));
             }
             breadth *= 3;
             lists = layers.search(points, &lists, breadth, control)?;

@@ -27,7 +27,7 @@ mod top_k;
 mod tree_search;
 mod update;
 
-pub use choose::{SearchChoice, all_neighbors, index_for_new_points};
+pub use choose::{Found, SearchChoice, all_neighbors, index_for_new_points};
 pub use exact::exact_among;
 pub use geometry::{Geometry, PointField};
 pub use intrinsic_dimension::estimate as estimate_dimension;

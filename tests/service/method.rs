@@ -60,6 +60,25 @@ fn awkward_clouds_match_the_dense_solve() {
     }
 }
 
+/// Walks through the index mostly, but not always, end in the wrong one of many tight clusters.
+/// The clouds are small enough that the recall is measured on all of their points.
+#[test]
+fn hnsw_hands_over_where_it_cannot_reach_the_recall() {
+    let server = Server::start();
+    for seed in 1..5 {
+        let (centres, mut points) = (gaussian(80, 24, seed), gaussian(2048, 24, 0));
+        for (point, centre) in points.iter_mut().zip(centres.iter().cycle()) {
+            point.iter_mut().zip(centre).for_each(|(value, centre)| *value += 1000.0 * centre);
+        }
+        let rank = |search| server.rank(json!({"points": points, "k": 10, "search": search, "recall": 1}));
+        let answer = rank("hnsw");
+        assert_eq!(answer["graph"]["recall"], 1.0);
+        assert_eq!(warns(&answer, "search_not_used"), answer["graph"]["search"] != "hnsw");
+        assert_close(&scores(&answer), &scores(&rank("exact")), 1e-8);
+    }
+    assert!(!warns(&server.rank(json!({"points": [[7, 7]], "search": "hnsw"})), "search_not_used"));
+}
+
 #[test]
 fn sizes_at_the_ends_of_the_float_range_change_nothing() {
     let (server, points) = (Server::start(), gaussian(60, 8, 8));

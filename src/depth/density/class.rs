@@ -71,7 +71,7 @@ impl ClassGraphs {
         let missed: f64 =
             found.iter().zip(&sites).map(|(found, sites)| (1.0 - found.0.recall) * sites.len() as f64).sum();
         let recall = 1.0 - missed / sites.iter().map(|sites| sites.len()).sum::<usize>() as f64;
-        summary.note_search(&found[largest].0.search, recall, options.recall);
+        summary.note_search(&found[largest].0, recall, options);
         summary.intrinsic_dimension = found[largest].1.filter(|dimension| dimension.is_finite());
         let lists = found.into_iter().map(|found| found.0.neighbors).collect();
         Self::link(space, sites, lists, options, summary, control)

@@ -28,7 +28,7 @@ impl Geometric {
     ) -> Result<Self> {
         let graph = graph::geometric(&space.matrix, space.sites.clone(), geometry, kernel, control)?;
         summary.radius = Some(geometry.radius);
-        summary.note_search("exact", 1.0, 1.0);
+        summary.note_exact_search();
         summary.warnings.extend(isolated_points(&graph));
         Ok(Self { walk: Walk::new(graph, summary), space: space.clone(), geometry: geometry.clone() })
     }

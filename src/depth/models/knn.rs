@@ -29,7 +29,7 @@ impl Knn {
         let (control, kernel) = (task.control, options.kernel);
         let found = index::all_neighbors(task, choose_k::k_range(cohorts)[1], options.search)?;
         choose_k::describe(cohorts, &mut summary);
-        summary.note_search(&found.search, found.recall, options.recall);
+        summary.note_search(&found, found.recall, options);
         let k = choose_k::by_site(cohorts, cohorts.iter().map(|cohort| cohort.k), &space.sites);
         let links = KnnLinks { neighbors: &found.neighbors, k: &|site| k[site] as usize, kernel, masses: None };
         let graph = graph::knn(&links, space.sites.clone(), control)?;

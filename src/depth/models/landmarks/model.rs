@@ -70,7 +70,7 @@ impl Landmarks {
         drop(neighbors);
 
         choose_k::describe(&cohorts, &mut summary);
-        summary.note_search("exact", 1.0, options.recall);
+        summary.note_exact_search();
         summary.landmarks = Some(rows.len());
         if options.search == SearchChoice::Hnsw {
             let message = "the walk ran on a sample of landmarks, whose neighbours are always found exactly; \
