@@ -11,7 +11,6 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
-
 use output::printed;
 
 /// Ranks points from typical to outlying. Without a command, it serves HTTP.

@@ -11,8 +11,7 @@ mod table_shape;
 
 pub use dominance::dominant_columns;
 pub(crate) use matrix::with_values;
-pub use matrix::{Matrix, MatrixBuilder, Scalar, Subset, Values};
-pub use matrix::{first_not_finite, widen};
+pub use matrix::{Matrix, MatrixBuilder, Scalar, Subset, Values, first_not_finite, widen};
 pub use named::{Cloud, Space};
 pub use names::{Ids, Labels, Name};
 pub use scaling::{Metric, Scaling};

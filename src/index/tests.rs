@@ -1,7 +1,10 @@
 use super::choose::{Found, SearchChoice, all_neighbors, index_for_new_points};
+use super::descent::Descent;
 use super::fixtures::{brute_force, matrix_of, normal};
 use super::geometry::Geometry;
+use super::ivf::Ivf;
 use super::neighbors::Neighbors;
+use super::search::Search;
 use super::sq8::Sq8;
 use super::task::SearchTask;
 use super::update::Earlier;
@@ -117,8 +120,15 @@ fn ivf_takes_over_where_neighbours_are_too_near_for_codes() {
     let plain = clusters(9000, 24, 5);
     let matrix = matrix_of(9000, 24, |row, column| 1e4 * f64::from(row % 20 == column) + plain.get(row as u32, column));
     let (sites, found) = find(&matrix, SearchChoice::Auto, 0.99, 2);
-    assert_eq!(found.search, "cells");
     assert!(true_recall(&matrix, &sites, &found) >= 0.99);
+
+    // Answers call both searches "cells", so each is also run by itself.
+    let control = Control::default();
+    let run = |search: &dyn Search| {
+        search.all_neighbors(&mut SearchTask::new(sites.within(&matrix), 0.99, &control), 10).unwrap()
+    };
+    assert!(run(&Descent).is_none());
+    assert!(found.search == "cells" && run(&Ivf).unwrap().points == found.neighbors.points);
 }
 
 #[test]

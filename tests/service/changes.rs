@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::support::clouds::gaussian;
-use crate::support::{Answer, Server, assert_close, column, numbers, oracle, warns};
+use crate::support::{Answer, Server, assert_relatively_close, column, numbers, oracle, warns};
 
 const POINTS: &str = "/v1/datasets/d/points";
 
@@ -77,7 +77,7 @@ fn any_changes_leave_what_a_fresh_upload_gives() {
                 ["id", "label"].map(|name| &changed["rows"][name]),
                 ["id", "label"].map(|name| &fresh["rows"][name])
             );
-            assert_close(&numbers(&changed["rows"]["score"]), &numbers(&fresh["rows"]["score"]), 1e-6);
+            assert_relatively_close(&numbers(&changed["rows"]["score"]), &numbers(&fresh["rows"]["score"]), 1e-5);
         }
     }
 }

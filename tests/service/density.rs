@@ -3,7 +3,9 @@
 use serde_json::{Value, json};
 
 use crate::support::clouds::{Cloud, gaussian, length, mapped, uniform};
-use crate::support::{Server, by_row, column, correlation, numbers, oracle, scores};
+use crate::support::{
+    Server, assert_relatively_close, by_row, column, correlation, density_oracle, numbers, oracle, scores,
+};
 
 fn ranks(answer: &Value) -> Vec<f64> {
     by_row(&answer["rankings"][0], "rank", answer["graph"]["points"].as_u64().unwrap() as usize)
@@ -117,12 +119,28 @@ fn strays_of_every_kind_come_last() {
 }
 
 #[test]
+fn default_scores_are_those_of_the_formulas() {
+    let server = Server::start();
+    // Two widths without the residual term, and two with it.
+    for (count, columns) in [(300, 2), (90, 7), (300, 64), (200, 600)] {
+        let strays = mapped(&gaussian(4, columns, 2), |z| 30.0 * z);
+        let far_clump = mapped(&gaussian(12, columns, 3), |z| 1e3 + z);
+        let points = [gaussian(count, columns, 1), strays, far_clump].concat();
+        let walk = oracle::knn_weights(&points, 10, oracle::gaussian);
+        let expected = oracle::pagerank(&walk, &density_oracle::teleport(&points), 0.8);
+        assert!(expected.iter().any(|&score| score < 1e-20));
+        // The product measures remoteness in `f32`, and raises it to a power of up to 128.
+        assert_relatively_close(&scores(&server.rank(json!({"points": points}))), &expected, 1e-3);
+    }
+}
+
+#[test]
 fn the_smallest_scores_are_those_of_a_direct_solve() {
     let server = Server::start();
     let far = |scale: f64| mapped(&gaussian(12, 3, scale as u64), |z| scale * (5.0 + z));
     let points = [gaussian(250, 3, 8), far(10.0), far(1e3), far(1e6)].concat();
-    // A walker that always restarts shows the teleport. Elimination on this matrix never subtracts
-    // off the diagonal, so it keeps small scores accurate.
+    // The solver alone: a walker that always restarts shows the teleport to all its digits. Elimination on
+    // this matrix never subtracts off the diagonal, so it keeps small scores accurate.
     let teleport = scores(&server.rank(json!({"points": points, "teleport_probability": 1})));
     for alpha in [None, Some(0.05), Some(0.001)] {
         let answer = server.rank(json!({"points": points, "teleport_probability": alpha}));

@@ -15,7 +15,7 @@ mod method;
 mod operations;
 mod properties;
 mod refusals;
-mod release_1;
+mod releases;
 mod roles;
 mod storage;
 mod support;

@@ -5,7 +5,7 @@ use proptest::test_runner::{Config, RngSeed, TestRunner};
 use serde_json::json;
 
 use crate::support::clouds::{Cloud, gaussian, mapped};
-use crate::support::{Server, assert_close, oracle, scores};
+use crate::support::{Server, assert_close, assert_relatively_close, oracle, scores};
 
 fn for_all<S: Strategy>(cases: u32, strategy: S, test: impl Fn(S::Value)) {
     let config = Config {
@@ -70,6 +70,7 @@ fn shuffling_shifting_rotating_and_rescaling_change_nothing() {
             assert!((plain.iter().sum::<f64>() - 1.0).abs() < 1e-9);
             // Remoteness is measured in `f32`, and raised to a high power.
             assert_close(&reversed, &plain, if weighting == "density" { 1e-4 } else { 1e-6 });
+            assert_relatively_close(&reversed, &plain, if weighting == "density" { 1e-3 } else { 1e-4 });
         };
     let k = || proptest::option::of(1..15_usize);
     for weighting in ["uniform", "density"] {

@@ -3,7 +3,8 @@
 //! A list is the least of all that was offered, by distance and then by number. So it does not depend
 //! on the order of the offers, nor on the number of threads.
 
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 use rayon::prelude::*;

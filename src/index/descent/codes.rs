@@ -1,6 +1,7 @@
 //! Scalar quantisation of a cloud into the ball that [`crate::linalg::byte_panel`] works in.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use rayon::prelude::*;
 

@@ -1,5 +1,6 @@
 pub mod clouds;
 mod contract;
+pub mod density_oracle;
 pub mod files;
 pub mod oracle;
 mod server;
@@ -55,4 +56,13 @@ pub fn correlation(a: &[f64], b: &[f64]) -> f64 {
     };
     let (count, squares) = (a.len() as f64, ranks(a).iter().zip(ranks(b)).map(|(a, b)| (a - b).powi(2)).sum::<f64>());
     1.0 - 6.0 * squares / (count * (count * count - 1.0))
+}
+
+/// Compares each score by its ratio. An L1 distance cannot see the outliers' scores, which lie near 1e-20.
+#[track_caller]
+pub fn assert_relatively_close(got: &[f64], expected: &[f64], tolerance: f64) {
+    assert_eq!(got.len(), expected.len());
+    for (row, (got, expected)) in got.iter().zip(expected).enumerate() {
+        assert!((got - expected).abs() <= tolerance * expected, "row {row}: {got:e} for {expected:e}");
+    }
 }

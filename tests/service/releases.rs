@@ -1,0 +1,115 @@
+//! A program written against any release keeps working. The fixtures hold what each release answered.
+
+use std::process::Command;
+
+use serde_json::Value;
+
+use crate::support::{BINARY, Server};
+
+struct Release {
+    folder: &'static str,
+    /// How far a number may now be from the recorded one.
+    tolerance: fn(f64) -> f64,
+}
+
+const RELEASES: [Release; 2] = [
+    Release { folder: concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/release-1"), tolerance: |_| 2e-8 },
+    // Relative, because outliers score as little as 1e-30 under density weighting.
+    Release {
+        folder: concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/release-2"),
+        tolerance: |then| 1e-5 * then.abs(),
+    },
+];
+
+/// These may differ from run to run, or are worded for people.
+const FREE: [&str; 9] =
+    ["timings_ms", "iterations", "error_bound", "version", "stored_at", "bytes", "request_id", "detail", "message"];
+
+impl Release {
+    fn recorded(&self, name: &str) -> Vec<Value> {
+        let lines = std::fs::read_to_string(format!("{}/{name}.jsonl", self.folder)).unwrap();
+        lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    }
+
+    /// Every field of `then` must be in `now` with its type, and with `values` its value. New fields may be added.
+    fn assert_kept(&self, then: &Value, now: &Value, values: bool, place: &str) {
+        match (then, now) {
+            (Value::Object(then), Value::Object(now)) => {
+                // A walk on landmarks is the one thing that a default answer no longer has.
+                for (name, then) in then.iter().filter(|(name, _)| values || *name != "landmarks") {
+                    let now = now.get(name).unwrap_or_else(|| panic!("{place}.{name} is gone"));
+                    self.assert_kept(then, now, values && !FREE.contains(&name.as_str()), &format!("{place}.{name}"));
+                }
+            }
+            (Value::Array(then), Value::Array(now)) => {
+                assert_eq!(then.len(), now.len(), "{place}");
+                then.iter().zip(now).for_each(|(then, now)| self.assert_kept(then, now, values, &format!("{place}[]")));
+            }
+            (Value::Number(then), Value::Number(now)) => {
+                let apart = (then.as_f64().unwrap() - now.as_f64().unwrap()).abs();
+                assert!(
+                    then.is_f64() == now.is_f64() && (!values || apart <= (self.tolerance)(then.as_f64().unwrap())),
+                    "{place}: {then} became {now}"
+                );
+            }
+            (Value::String(_), Value::String(_)) | (Value::Bool(_), Value::Bool(_)) if !values => {}
+            _ => assert_eq!(then, now, "{place}"),
+        }
+    }
+}
+
+/// JSON as it is, CSV as rows of cells, and of an event stream the last event's data.
+fn parsed(text: &str) -> Value {
+    let cell = |cell: &str| serde_json::from_str(cell).unwrap_or_else(|_| Value::from(cell));
+    let text = text.rsplit("\ndata: ").next().unwrap();
+    serde_json::from_str(text)
+        .unwrap_or_else(|_| text.lines().map(|line| line.split(',').map(cell).collect::<Value>()).collect())
+}
+
+#[test]
+fn every_route_keeps_its_statuses_fields_types_and_scores() {
+    for release in RELEASES {
+        let server = Server::start();
+        for exchange in release.recorded("http") {
+            let text = |name: &str| exchange[name].as_str().unwrap();
+            let body = match text("body").strip_prefix('@') {
+                Some(file) => std::fs::read(format!("{}/{file}", release.folder)).unwrap(),
+                None => text("body").into(),
+            };
+            let answer = server.send(text("method"), text("target"), &[("accept", text("accept"))], body);
+            let place = format!("{} {}", text("method"), text("target"));
+            assert_eq!(exchange["status"], answer.status, "{place}: {}", answer.text());
+            assert_eq!(answer.header("content-type"), text("content_type"), "{place}");
+            if !exchange["answer"].is_null() {
+                release.assert_kept(
+                    &parsed(text("answer")),
+                    &parsed(&answer.text()),
+                    exchange["values"] == true,
+                    &place,
+                );
+            }
+        }
+        assert!(server.metric(r#"depthrank_requests_total{route="/v1/rank",status="200"}"#) > 10.0);
+    }
+}
+
+#[test]
+fn the_command_line_keeps_its_flags_exit_codes_and_output() {
+    for (release, run) in
+        RELEASES.iter().flat_map(|release| std::iter::repeat(release).zip(release.recorded("command-line")))
+    {
+        let arguments = run["arguments"].as_str().unwrap();
+        let output = Command::new(BINARY).args(arguments.split(' ')).current_dir(release.folder).output().unwrap();
+        let printed = String::from_utf8(output.stdout).unwrap();
+        assert_eq!(run["exit"], output.status.code().unwrap(), "{arguments}");
+        match run["words"].as_array() {
+            Some(words) => words.iter().for_each(|word| assert!(printed.contains(word.as_str().unwrap()), "{word}")),
+            None => release.assert_kept(
+                &parsed(run["printed"].as_str().unwrap()),
+                &parsed(&printed),
+                run["values"] == true,
+                arguments,
+            ),
+        }
+    }
+}
