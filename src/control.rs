@@ -9,7 +9,8 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use crate::error::{Result, refuse};
-use crate::memory::{Account, Held, Lease};
+use crate::limits::Limits;
+use crate::memory::{Account, Lease};
 
 /// The stages that answers and progress events name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
@@ -39,7 +40,7 @@ pub enum Step {
 
 impl Step {
     /// The step's stage, and the part of that stage's progress bar that it fills.
-    fn place(self) -> (Stage, f64, f64) {
+    fn progress_span(self) -> (Stage, f64, f64) {
         match self {
             Self::Parse => (Stage::Read, 0.0, 1.0),
             Self::Prepare => (Stage::Graph, 0.0, 0.02),
@@ -57,11 +58,11 @@ impl Step {
 
 #[derive(Default)]
 pub struct Control {
+    pub limits: Limits,
     cancelled: Arc<AtomicBool>,
     done: AtomicUsize,
     clock: Mutex<Clock>,
     account: Option<Arc<Account>>,
-    reserved: Mutex<Option<Lease>>,
 }
 
 #[derive(Default)]
@@ -87,43 +88,30 @@ impl Control {
     /// For work that reuses other steps as parts of one: it is cancelled and charged with this
     /// control, but keeps its progress and timings to itself.
     pub fn quiet(&self) -> Self {
-        Self { cancelled: self.cancelled.clone(), account: self.account.clone(), ..Self::default() }
+        Self {
+            limits: self.limits,
+            cancelled: self.cancelled.clone(),
+            account: self.account.clone(),
+            ..Self::default()
+        }
+    }
+
+    pub fn with_limits(limits: Limits) -> Self {
+        Self { limits, ..Self::default() }
     }
 
     pub fn on_account(self, account: Arc<Account>) -> Self {
         Self { account: Some(account), ..self }
     }
 
-    /// Asks for memory, before it is allocated.
+    pub fn empty_lease(&self) -> Lease {
+        Lease::empty(self.account.clone())
+    }
+
+    /// Asks for memory that no [`crate::buffer::Buffer`] holds, such as a library's, before it is allocated.
     pub fn lease(&self, bytes: usize) -> Result<Lease> {
-        let mut lease = Lease::empty(self.account.clone());
+        let mut lease = self.empty_lease();
         lease.grow(bytes).map(|()| lease)
-    }
-
-    /// A buffer with room for so many bytes at first.
-    pub fn buffer(&self, capacity: usize) -> Result<Held<Vec<u8>>> {
-        Ok(self.lease(capacity)?.holding(Vec::with_capacity(capacity)))
-    }
-
-    /// Asks for memory that stays until [`Self::settle`]: for readers, whose results pass through
-    /// many hands before their size is known.
-    pub fn reserve(&self, bytes: usize) -> Result<()> {
-        self.reserved.lock().get_or_insert_with(|| Lease::empty(self.account.clone())).grow(bytes)
-    }
-
-    /// Trades all that was reserved for a lease on what has become of it.
-    pub fn settle(&self, bytes: usize) -> Result<Lease> {
-        let mut lease = self.take_reserved();
-        lease.resize(bytes).map(|()| lease)
-    }
-
-    pub fn take_reserved(&self) -> Lease {
-        self.reserved.lock().take().unwrap_or_else(|| Lease::empty(self.account.clone()))
-    }
-
-    /// The memory that is free at the moment, for work that can go faster with more.
-    pub fn spare_bytes(&self) -> usize {
-        self.account.as_ref().map_or(usize::MAX, |account| account.spare())
     }
 
     pub fn cancel(&self) {
@@ -162,7 +150,7 @@ impl Control {
     pub fn progress(&self) -> Option<(Stage, f64)> {
         let mut clock = self.clock.lock();
         if let Some((step, _)) = clock.running {
-            let (stage, from, to) = step.place();
+            let (stage, from, to) = step.progress_span();
             let share = self.done.load(Relaxed) as f64 / clock.total.max(1) as f64;
             let floor = clock.shown.filter(|shown| shown.0 == stage).map_or(0.0, |shown| shown.1);
             clock.shown = Some((stage, floor.max(from + (to - from) * share.min(1.0))));
@@ -179,6 +167,6 @@ impl Control {
 
     pub fn time_in(&self, stage: Stage) -> Duration {
         let steps = self.timings().into_iter();
-        steps.filter(|(step, _)| step.place().0 == stage).map(|(_, spent)| spent).sum()
+        steps.filter(|(step, _)| step.progress_span().0 == stage).map(|(_, spent)| spent).sum()
     }
 }

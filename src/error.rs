@@ -44,11 +44,30 @@ impl Code {
     }
 }
 
-impl Error {
-    /// Says which part of the request the fault lies in.
-    pub(crate) fn within(self, place: &str) -> Self {
-        self.code.because(format!("{place}: {}", self.detail))
+impl From<Error> for std::io::Error {
+    fn from(error: Error) -> Self {
+        Self::other(error)
     }
+}
+
+impl Error {
+    /// Why writing to a buffer failed: for want of memory, or because the work was cancelled.
+    pub(crate) fn of_writing(error: std::io::Error) -> Self {
+        error
+            .downcast()
+            .unwrap_or_else(|error| Code::Internal.because(format!("the answer could not be written: {error}")))
+    }
+
+    /// Says which part of the request the fault lies in.
+    pub(crate) fn within(self, part: &str) -> Self {
+        self.code.because(format!("{part}: {}", self.detail))
+    }
+}
+
+/// The refusal for something that this build of the program leaves out.
+#[allow(dead_code, reason = "a build with every feature leaves nothing out")]
+pub fn not_built(feature: &str) -> Error {
+    Code::UnsupportedMediaType.because(format!("this depthrank was built without the Cargo feature `{feature}`"))
 }
 
 /// Returns early with an [`Error`] of the given [`Code`] and a formatted detail.
@@ -58,6 +77,17 @@ macro_rules! refuse {
     };
 }
 pub(crate) use refuse;
+
+/// `$work`, or a refusal in a build without the Cargo feature that it needs.
+macro_rules! if_built {
+    ($feature:literal, $work:expr) => {
+        std::cfg_select! {
+            feature = $feature => $work,
+            _ => Err($crate::error::not_built($feature).into()),
+        }
+    };
+}
+pub(crate) use if_built;
 
 /// Something the caller should know about an answer that was given all the same.
 #[derive(Clone, Debug, PartialEq)]

@@ -2,13 +2,12 @@
 
 use std::sync::LazyLock;
 
-use crate::control::Control;
-use crate::depth::{self, Dataset};
-use crate::error::{Code, Result};
+use crate::dataset;
+use crate::dataset::Dataset;
 use crate::limits::Limits;
 use crate::memory::Budget;
-use crate::read::meter::Meter;
-use crate::request::{Fields, Packaging, Upload, accepted, read_ranking};
+use crate::prelude::*;
+use crate::request::{Packaging, Params, RankRequest, RawRequest};
 use crate::response::{Encoding, RankAnswer};
 
 /// Panics unless `body` gets an answer or an ordinary refusal.
@@ -16,16 +15,17 @@ pub fn read_and_rank(content_type: &str, body: &[u8]) {
     static THREAD: LazyLock<rayon::ThreadPool> =
         LazyLock::new(|| rayon::ThreadPoolBuilder::new().num_threads(1).use_current_thread().build().unwrap());
     let work = || -> Result<()> {
-        let control = &Control::default().on_account(Budget::new(1 << 28).open());
-        let meter = Meter { limits: &Limits { body_bytes: 1 << 16, points: 64, ..Limits::DEFAULT }, control };
-        let upload = Upload {
+        let limits = Limits { body_bytes: 1 << 16, points: 64, ..Limits::DEFAULT };
+        let control = &Control::with_limits(limits).on_account(Budget::new(1 << 28).open());
+        let raw = RawRequest {
+            params: Params::new(RankRequest::FIELDS),
             packaging: Packaging::of_content_type(content_type)?,
             compression: None,
             content: body.to_vec().into(),
         };
-        let (input, plan) = read_ranking(&mut upload.read_into(Fields::new(accepted::RANK), meter)?, meter)?;
+        let RankRequest { input, plan, .. } = RankRequest::read(raw, control)?;
         let dataset = Dataset::new(input, control)?;
-        let result = depth::rank(&dataset, &plan, control)?;
+        let result = dataset::rank(&dataset, &plan, control)?;
         let mut points = result.rankings.iter().flat_map(|ranking| &ranking.points);
         assert!(points.all(|point| (0.0..=1.0 + 1e-9).contains(&point.score)));
         Encoding::default().to_bytes(&RankAnswer::new(&dataset, &plan, &result, None, control)?, control).map(drop)

@@ -5,8 +5,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::control::Control;
-use crate::error::Result;
+use crate::prelude::*;
 
 pub struct Lazy<T> {
     value: OnceLock<T>,

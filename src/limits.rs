@@ -13,6 +13,12 @@ pub struct Limits {
     pub answer_points: u64,
 }
 
+impl Default for Limits {
+    fn default() -> Self {
+        Self::DEFAULT
+    }
+}
+
 impl Limits {
     pub const DEFAULT: Self = Self {
         body_bytes: 1 << 30,

@@ -1,72 +1,66 @@
-//! Many short lists of numbers in one allocation.
+//! Many short lists of numbers in one allocation, as the rows of a CSR matrix are kept.
 
 use std::ops::Range;
 
 use rayon::prelude::*;
 
+use crate::buffer::Buffer;
 use crate::control::Control;
 use crate::error::Result;
-use crate::memory::Held;
 
-#[derive(Clone, Debug, PartialEq)]
 pub struct Lists {
     /// Where each list starts in `items`, and then where the last one ends.
-    pub starts: Vec<usize>,
-    pub items: Vec<u32>,
-}
-
-impl Default for Lists {
-    fn default() -> Self {
-        Self { starts: vec![0], items: Vec::new() }
-    }
+    pub starts: Buffer<usize>,
+    pub items: Buffer<u32>,
 }
 
 impl Lists {
+    /// No lists yet, with room for `count` of them that hold `items` in all.
+    pub fn with_capacity(count: usize, items: usize, control: &Control) -> Result<Self> {
+        let mut starts = Buffer::with_capacity(count + 1, control)?;
+        starts.push(0)?;
+        Ok(Self { starts, items: Buffer::with_capacity(items, control)? })
+    }
+
     /// Builds `count` lists in parallel. `fill` appends those of one batch.
     pub fn collect(
         count: usize,
         batch: usize,
         control: &Control,
         fill: impl Fn(Range<usize>, &mut Self) -> Result<()> + Sync,
-    ) -> Result<Held<Self>> {
+    ) -> Result<Self> {
         let part = |index: usize| {
-            let mut part = Self::default();
+            let mut part = Self::with_capacity(batch, 0, control)?;
             fill(index * batch..count.min((index + 1) * batch), &mut part)?;
             part.items.shrink_to_fit();
-            Ok(control.lease(part.bytes())?.holding(part))
+            control.check().map(|()| part)
         };
-        let parts: Vec<Held<Self>> = (0..count.div_ceil(batch)).into_par_iter().map(part).collect::<Result<_>>()?;
-        let mut all = control.lease(parts.iter().map(|part| part.bytes()).sum())?.holding(Self::default());
-        all.starts.reserve_exact(count);
-        all.items.reserve_exact(parts.iter().map(|part| part.items.len()).sum());
+        let parts: Vec<Self> = (0..count.div_ceil(batch)).into_par_iter().map(part).collect::<Result<_>>()?;
+        let mut all = Self::with_capacity(count, parts.iter().map(|part| part.items.len()).sum(), control)?;
         for part in parts {
             let offset = all.items.len();
-            all.starts.extend(part.starts[1..].iter().map(|start| start + offset));
-            all.items.extend_from_slice(&part.items);
+            all.starts.extend(part.starts[1..].iter().map(|start| start + offset))?;
+            all.items.extend_from_slice(&part.items)?;
         }
         Ok(all)
     }
 
     /// Sorts pairs of a list's number and an item into `count` lists, keeping their order.
-    pub fn grouped(count: usize, pairs: impl Iterator<Item = (u32, u32)> + Clone) -> Self {
-        let mut next = starts_of(count, pairs.clone().map(|pair| pair.0));
-        let starts = next.clone();
-        let mut items = vec![0; starts[count]];
+    pub fn grouped(count: usize, pairs: impl Iterator<Item = (u32, u32)> + Clone, control: &Control) -> Result<Self> {
+        let starts = starts_of(count, pairs.clone().map(|(list, _)| list), control)?;
+        let mut next = Buffer::copied(&starts, control)?;
+        let mut items = Buffer::filled(0, starts[count], control)?;
         pairs.for_each(|(list, item)| {
             items[next[list as usize]] = item;
             next[list as usize] += 1;
         });
-        Self { starts, items }
+        Ok(Self { starts, items })
     }
 
-    /// Ends the list that the items pushed since the last call belong to.
-    #[inline]
-    pub fn end_list(&mut self) {
-        self.starts.push(self.items.len());
-    }
-
-    pub fn bytes(&self) -> usize {
-        size_of_val(&self.starts[..]) + size_of_val(&self.items[..])
+    #[inline(always)]
+    pub fn push(&mut self, list: impl IntoIterator<Item = u32>) -> Result<()> {
+        self.items.extend(list)?;
+        self.starts.push(self.items.len())
     }
 
     pub fn len(&self) -> usize {
@@ -82,14 +76,19 @@ impl Lists {
     pub fn get(&self, list: usize) -> &[u32] {
         &self.items[self.span(list)]
     }
+
+    /// Every item, after the number of its list.
+    pub fn pairs(&self) -> impl Iterator<Item = (u32, u32)> + Clone {
+        (0..self.len()).flat_map(|list| self.get(list).iter().map(move |&item| (list as u32, item)))
+    }
 }
 
 /// Where each of `count` lists starts, given the list of every item.
-pub fn starts_of(count: usize, lists: impl Iterator<Item = u32>) -> Vec<usize> {
-    let mut starts = vec![0; count + 1];
+pub fn starts_of(count: usize, lists: impl Iterator<Item = u32>, control: &Control) -> Result<Buffer<usize>> {
+    let mut starts = Buffer::filled(0, count + 1, control)?;
     lists.for_each(|list| starts[list as usize + 1] += 1);
     for list in 0..count {
         starts[list + 1] += starts[list];
     }
-    starts
+    Ok(starts)
 }

@@ -1,15 +1,11 @@
-//! Shares out `--max-memory-bytes`. Each stage takes a [`Lease`] before it allocates, and whatever it
-//! builds owns that lease, so the count follows the memory.
+//! Shares out `--max-memory-bytes` among requests. Most leases are taken by a [`crate::buffer::Buffer`] for itself.
 
-use std::ops::{Deref, DerefMut};
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
-use bytes::Bytes;
 use parking_lot::Mutex;
 
-use crate::allocator;
 use crate::error::{Code, Error, Result};
 
 /// The rest of the limit is for the allocator's gaps, and for what is too small to lease.
@@ -33,7 +29,8 @@ struct Usage {
 
 impl Budget {
     pub fn new(limit: u64) -> Arc<Self> {
-        allocator::fit_to(limit);
+        #[cfg(feature = "cli")]
+        crate::allocator::fit_to(limit);
         let total = ((limit as f64 * LEASABLE).round() as u64).try_into().unwrap_or(usize::MAX);
         Arc::new(Self { limit, total, usage: Mutex::default(), reclaim: OnceLock::new() })
     }
@@ -48,7 +45,8 @@ impl Budget {
 
     pub fn check_possible(&self, wanted: usize) -> Result<()> {
         if wanted > self.total {
-            let (wanted, total) = (in_words((wanted as f64 / LEASABLE).ceil() as u64), in_words(self.limit));
+            let wanted = in_words((wanted as f64 / LEASABLE).ceil() as u64);
+            let total = in_words(self.limit);
             return Err(Code::TooLarge.because(format!(
                 "this needs at least {wanted} of memory, and the limit is {total}; raise it with --max-memory-bytes"
             )));
@@ -75,7 +73,8 @@ impl Budget {
                 if usage.freed > (free - bytes).max(1 << 20) {
                     usage.freed = 0;
                     drop(usage);
-                    allocator::return_freed_pages();
+                    #[cfg(feature = "cli")]
+                    crate::allocator::return_freed_pages();
                 }
                 return Ok(());
             }
@@ -94,7 +93,9 @@ impl Budget {
 }
 
 fn in_words(bytes: u64) -> String {
-    indicatif::DecimalBytes(bytes).to_string()
+    let power = (bytes.max(1).ilog10() / 3) as usize;
+    let unit = ["B", "kB", "MB", "GB", "TB", "PB", "EB"][power];
+    format!("{:.*} {unit}", if power == 0 { 0 } else { 2 }, bytes as f64 / 1000f64.powi(power as i32))
 }
 
 /// The leases that one request has taken, including those of what it left behind.
@@ -113,11 +114,6 @@ impl Account {
     pub fn pin(&self, bytes: usize) {
         self.pinned.store(bytes, Relaxed);
     }
-
-    /// What nobody holds at the moment.
-    pub fn spare(&self) -> usize {
-        self.budget.total - self.budget.leased()
-    }
 }
 
 /// So many bytes, given back when dropped. Without an account there is no limit.
@@ -134,94 +130,39 @@ impl Lease {
     }
 
     pub fn grow(&mut self, bytes: usize) -> Result<()> {
-        if let Some(account) = &self.account {
+        if let Some(account) = self.account.as_ref().filter(|_| bytes > 0) {
             account.budget.take(account, bytes)?;
         }
         self.bytes = self.bytes.saturating_add(bytes);
         Ok(())
     }
 
-    pub fn resize(&mut self, bytes: usize) -> Result<()> {
-        self.shrink_to(bytes);
-        self.grow(bytes - self.bytes)
-    }
-
-    pub fn shrink_to(&mut self, bytes: usize) {
-        let freed = self.bytes.saturating_sub(bytes);
+    pub fn shrink_by(&mut self, bytes: usize) {
+        let freed = bytes.min(self.bytes);
         self.bytes -= freed;
         if let Some(account) = self.account.as_ref().filter(|_| freed > 0) {
             account.budget.give_back(account, freed);
         }
     }
 
-    pub fn shrink_by(&mut self, bytes: usize) {
-        self.shrink_to(self.bytes.saturating_sub(bytes));
+    /// The part of the budget that nobody holds at the moment.
+    pub fn spare_bytes(&self) -> usize {
+        self.account.as_ref().map_or(usize::MAX, |account| account.budget.total - account.budget.leased())
     }
 
-    pub fn holding<T>(self, value: T) -> Held<T> {
-        Held { value, lease: self }
+    /// Stops counting against the request that took it.
+    pub fn move_to_own_account(&mut self) {
+        if let Some(account) = &mut self.account {
+            account.held.fetch_sub(self.bytes, Relaxed);
+            *account = account.budget.open();
+            account.held.store(self.bytes, Relaxed);
+        }
     }
 }
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        self.shrink_to(0);
-    }
-}
-
-/// A value with the lease on its memory.
-pub struct Held<T> {
-    value: T,
-    lease: Lease,
-}
-
-impl<T> Deref for Held<T> {
-    type Target = T;
-
-    fn deref(&self) -> &T {
-        &self.value
-    }
-}
-
-impl<T> DerefMut for Held<T> {
-    fn deref_mut(&mut self) -> &mut T {
-        &mut self.value
-    }
-}
-
-impl Held<Vec<u8>> {
-    /// Appends, leasing room for the old and the new buffer while it grows.
-    pub fn append(&mut self, bytes: &[u8]) -> Result<()> {
-        let (len, needed) = (self.value.len(), self.value.len() + bytes.len());
-        if needed > self.value.capacity() {
-            let capacity = needed.max(len + len / 2);
-            self.lease.resize(len + capacity)?;
-            self.value.reserve_exact(capacity - len);
-            self.lease.shrink_to(capacity);
-        }
-        self.value.extend_from_slice(bytes);
-        Ok(())
-    }
-
-    /// Bytes that keep their lease for as long as any copy lives, on the request's account.
-    pub fn into_bytes(self) -> Bytes {
-        Bytes::from_owner(self)
-    }
-
-    /// The same, for bytes that outlive the request and do not count against it.
-    pub fn into_shared_bytes(mut self) -> Bytes {
-        if let Some(account) = &mut self.lease.account {
-            account.held.fetch_sub(self.lease.bytes, Relaxed);
-            *account = account.budget.open();
-            account.held.store(self.lease.bytes, Relaxed);
-        }
-        self.into_bytes()
-    }
-}
-
-impl AsRef<[u8]> for Held<Vec<u8>> {
-    fn as_ref(&self) -> &[u8] {
-        &self.value
+        self.shrink_by(self.bytes);
     }
 }
 
@@ -237,7 +178,8 @@ mod tests {
     #[test]
     fn too_much_is_refused_for_good_and_a_crowd_only_for_now() {
         let budget = Budget::new(100);
-        let (one, other) = (budget.open(), budget.open());
+        let one = budget.open();
+        let other = budget.open();
         let first = lease(&one, 80).unwrap();
         assert_eq!((lease(&one, 20).err(), lease(&other, 20).err()), (Some(Code::TooLarge), Some(Code::Busy)));
         other.pin(80);

@@ -1,9 +1,14 @@
 //! The Rust library's whole surface.
 
-use crate::cloud::{Matrix, Values};
-use crate::control::Control;
-use crate::depth::{self, Dataset, GivenTeleport, GraphOptions, Input, Plan, RankOptions, Weighting};
-use crate::error::{Result, refuse};
+use std::sync::Arc;
+
+use crate::dataset;
+use crate::dataset::{Dataset, GivenTeleport, Input, Plan, RankOptions, Source};
+use crate::limits::Limits;
+use crate::linalg::{Matrix, Values};
+use crate::model::{GraphOptions, Ranked};
+use crate::prelude::*;
+use crate::table::{Features, Ids, Labels};
 
 /// Ranks a cloud with the service's defaults, on the current rayon pool.
 ///
@@ -59,26 +64,24 @@ impl Ranker {
         if self.k == Some(0) {
             refuse!(InvalidOption, "`k` is 0; it must be at least 1");
         }
-        let (matrix, control) = (Matrix::new(Values::Double(points), dimensions)?, Control::default());
-        let input = Input::unnamed(matrix, GraphOptions { k: self.k, ..GraphOptions::default() });
-        let plan = Plan::new(
-            &input.ids,
-            &input.labels,
-            Weighting::of_input(&input),
-            self.teleport.map(GivenTeleport::Weights),
-            RankOptions::default(),
-        )?;
-        let ranked = depth::rank(&Dataset::new(input, &control)?, &plan, &control)?
-            .rankings
-            .into_iter()
-            .flat_map(|ranking| ranking.points);
-        Ok(ranked
-            .map(|point| PointDepth {
-                row: point.row as usize,
-                score: point.score,
-                depth: point.depth,
-                outlyingness: point.outlyingness,
-            })
-            .collect())
+        let control = &Control::with_limits(Limits { answer_points: u64::MAX, ..Limits::DEFAULT });
+        let matrix = Matrix::new(Values::Double(Buffer::unleased(points)), dimensions)?;
+        let input = Input {
+            ids: Ids::RowNumbers(matrix.rows()),
+            labels: Labels::default(),
+            source: Source::Features(Features { matrix, columns: Arc::default() }),
+            options: GraphOptions { k: self.k, ..GraphOptions::default() },
+            warnings: Vec::new(),
+        };
+        let teleport = self.teleport.map(|weights| GivenTeleport::Weights(Buffer::unleased(weights)));
+        let plan = Plan::new(&input.ids, &input.labels, input.weighting(), teleport, RankOptions::default(), control)?;
+        let result = dataset::rank(&Dataset::new(input, control)?, &plan, control)?;
+        let public = |&Ranked { row, score, depth, outlyingness, .. }| PointDepth {
+            row: row as usize,
+            score,
+            depth,
+            outlyingness,
+        };
+        Ok(result.rankings.iter().flat_map(|ranking| &ranking.points).map(public).collect())
     }
 }

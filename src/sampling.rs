@@ -1,5 +1,7 @@
 //! Repeatable samples, and their middles.
 
+use crate::prelude::*;
+
 /// The middle of `values`, which it reorders; `None` if there are none.
 pub fn median(values: &mut [f64]) -> Option<f64> {
     quantile(values, 0.5)
@@ -31,4 +33,9 @@ pub fn draw(len: usize, count: usize, seed: u64) -> Vec<u32> {
 pub fn sufficient(mut needs: Vec<f32>, misses: f64) -> f32 {
     let at = needs.len() - 1 - (needs.len() as f64 * misses) as usize;
     *needs.select_nth_unstable_by(at, f32::total_cmp).1
+}
+
+/// [`quantile`] for values that are yet to be collected.
+pub fn quantile_of(values: impl Iterator<Item = f64>, share: f64, control: &Control) -> Result<Option<f64>> {
+    Ok(quantile(&mut values.collect_in(control)?, share))
 }

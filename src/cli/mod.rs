@@ -4,14 +4,18 @@ mod limits;
 mod output;
 mod rank;
 mod ranking_flags;
+#[cfg(feature = "server")]
 mod serve;
 mod table;
 
-use std::io::{self, Write};
+use std::io;
+use std::io::Write;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use output::printed;
+
+use crate::error::if_built;
 
 /// Ranks points from typical to outlying. Without a command, it serves HTTP.
 #[derive(Parser)]
@@ -19,6 +23,7 @@ use output::printed;
 struct Arguments {
     #[command(subcommand)]
     command: Option<Command>,
+    #[cfg(feature = "server")]
     #[command(flatten)]
     serve: serve::Serve,
 }
@@ -26,12 +31,15 @@ struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     /// Serve HTTP
+    #[cfg(feature = "server")]
     Serve(serve::Serve),
     /// Rank the points in a file, without a server
     Rank(rank::Rank),
     /// Print the OpenAPI 3.1 document
+    #[cfg(feature = "server")]
     Openapi,
     /// Exit with 0 if the local server is ready
+    #[cfg(feature = "server")]
     Healthcheck(serve::Address),
 }
 
@@ -40,11 +48,15 @@ pub fn main() -> ExitCode {
     let command = without_empty_variables(Arguments::command());
     let matches = command.get_matches_from(ranking_flags::join_booleans(std::env::args_os()));
     let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    let outcome = match arguments.command.unwrap_or(Command::Serve(arguments.serve)) {
-        Command::Serve(serve) => serve.run(),
-        Command::Rank(rank) => rank.run(),
-        Command::Openapi => printed(io::stdout().write_all(crate::http::document().as_bytes())),
-        Command::Healthcheck(address) => address.check_health(),
+    let outcome = match arguments.command {
+        Some(Command::Rank(rank)) => rank.run(),
+        #[cfg(feature = "server")]
+        Some(Command::Serve(serve)) => serve.run(),
+        #[cfg(feature = "server")]
+        Some(Command::Openapi) => printed(io::stdout().write_all(crate::http::document().as_bytes())),
+        #[cfg(feature = "server")]
+        Some(Command::Healthcheck(address)) => address.check_health(),
+        None => if_built!("server", arguments.serve.run()),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -1,10 +1,11 @@
 //! Standard output, or a file.
 
-use std::fs::{self, File};
-use std::io::{self, Write};
+use std::fs::File;
+use std::io::Write;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
-use crate::error::{Code, Result, refuse};
+use crate::prelude::*;
 
 /// A reader that has seen enough, such as `head`, is no failure.
 pub fn printed(outcome: io::Result<()>) -> Result<()> {

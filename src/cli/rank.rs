@@ -1,8 +1,10 @@
 //! `depthrank rank`: the server's pipeline on a file.
 
-use std::io::{self, IsTerminal, Read, Write};
+use std::io;
+use std::io::{IsTerminal, Read, Write};
 use std::path::PathBuf;
-use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::mpsc;
+use std::sync::mpsc::RecvTimeoutError;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -11,14 +13,13 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::limits::LimitFlags;
 use super::output::Destination;
-use super::ranking_flags::{self, RankingFlags, in_flags, reworded};
-use super::table;
-use crate::control::Control;
-use crate::depth::{self, Dataset};
-use crate::error::{Code, Result, refuse};
+use super::ranking_flags::{RankingFlags, in_flags, reworded};
+use super::{ranking_flags, table};
+use crate::dataset;
+use crate::dataset::Dataset;
 use crate::memory::Budget;
-use crate::read::meter::Meter;
-use crate::request::{Packaging, Upload, read_escape_formulas, read_ranking};
+use crate::prelude::*;
+use crate::request::{Packaging, RankRequest, RawRequest};
 use crate::response::{Encoding, Media, RankAnswer};
 
 #[derive(Args)]
@@ -53,15 +54,15 @@ impl Rank {
         let destination = Destination::new(self.output.as_deref(), self.file.as_deref())?;
         let threads = rayon::ThreadPoolBuilder::new().num_threads(self.limits.threads()).build();
         let threads = threads.map_err(|error| Code::Internal.because(format!("cannot start threads: {error}")))?;
-        let control = &Control::default().on_account(Budget::new(self.limits.memory_bytes()).open());
-        let upload = Upload { packaging: Packaging::UNKNOWN, compression: None, content: self.content(control)? };
-        let (fields, meter) = (self.ranking.fields()?, Meter { limits: &self.limits.limits(), control });
-
+        let budget = Budget::new(self.limits.memory_bytes());
+        let control = &Control::with_limits(self.limits.limits()).on_account(budget.open());
+        let content = self.content(control)?;
+        let raw =
+            RawRequest { params: self.ranking.params()?, packaging: Packaging::UNKNOWN, compression: None, content };
         let work = || {
-            let mut fields = upload.read_into(fields, meter)?;
-            let ((input, plan), exact_names) = (read_ranking(&mut fields, meter)?, !read_escape_formulas(&mut fields)?);
+            let RankRequest { input, plan, reading, exact_names } = RankRequest::read(raw, control)?;
             let dataset = Dataset::new(input, control)?;
-            depth::rank(&dataset, &plan, control).map(|rankings| (dataset, plan, rankings, fields.reading, exact_names))
+            dataset::rank(&dataset, &plan, control).map(|rankings| (dataset, plan, rankings, reading, exact_names))
         };
         let (dataset, plan, rankings, reading, exact_names) =
             with_progress_bar(control, || threads.install(work)).map_err(reworded)?;
@@ -107,13 +108,16 @@ impl Rank {
         let Some(path) = &self.file else { return Ok(Bytes::new()) };
         if path.as_os_str() != "-" {
             let memory = control.lease(path.metadata().map_or(0, |file| file.len() as usize))?;
-            return Ok(memory.holding(ranking_flags::read(path)?).into_bytes());
+            let content = ranking_flags::read(path)?;
+            drop(memory);
+            return Buffer::made_by(content.len(), control, || content).map(Buffer::into_bytes);
         }
-        let (mut content, mut piece) = (control.buffer(0)?, vec![0; 1 << 16]);
+        let mut content = Buffer::new(control);
+        let mut piece = vec![0; 1 << 16];
         loop {
             match io::stdin().read(&mut piece) {
                 Ok(0) => return Ok(content.into_bytes()),
-                Ok(read) => content.append(&piece[..read])?,
+                Ok(read) => content.extend_from_slice(&piece[..read])?,
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 Err(error) => return Err(Code::UnreadableBody.because(format!("cannot read standard input: {error}"))),
             }

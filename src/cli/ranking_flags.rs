@@ -5,20 +5,19 @@ use std::path::Path;
 
 use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches};
 
-use crate::error::{Code, Error, Result};
-use crate::request::parameter::{Kind, Parameter};
-use crate::request::{Fields, accepted, data};
+use crate::prelude::*;
+use crate::request::{FOR_TABLES, Kind, POINTS, Parameter, Params, RankRequest};
 
 pub struct RankingFlags(Vec<(&'static Parameter, String)>);
 
 /// The points come from the file.
 fn flags() -> impl Iterator<Item = &'static Parameter> {
-    accepted::RANK.iter().filter(|parameter| parameter.name != data::POINTS.name)
+    RankRequest::FIELDS.iter().filter(|parameter| parameter.name != POINTS.name)
 }
 
 impl RankingFlags {
-    pub fn fields(self) -> Result<Fields> {
-        let mut fields = Fields::new(accepted::RANK);
+    pub fn params(self) -> Result<Params> {
+        let mut params = Params::new(RankRequest::FIELDS);
         for (parameter, value) in self.0 {
             let is_inline = parameter.kind.is_scalar()
                 || value.starts_with(['[', '{'])
@@ -28,9 +27,9 @@ impl RankingFlags {
             } else {
                 read(Path::new(&value))?
             };
-            fields.add_loose(parameter.name, content.into())?;
+            params.add_loose(parameter.name, content.into())?;
         }
-        Ok(fields)
+        Ok(params)
     }
 }
 
@@ -52,7 +51,8 @@ pub fn join_booleans(arguments: impl Iterator<Item = OsString>) -> Vec<OsString>
         flags().any(|flag| flag.kind == Kind::Flag && *word == *format!("--{}", flag.name.replace('_', "-")))
     };
     let is_boolean = |word: &OsString| ["true", "false", "1", "0"].iter().any(|value| word.eq_ignore_ascii_case(value));
-    let (mut arguments, mut joined) = (arguments.peekable(), Vec::new());
+    let mut arguments = arguments.peekable();
+    let mut joined = Vec::new();
     while let Some(mut word) = arguments.next() {
         if let Some(value) = arguments.next_if(|next| is_boolean(next) && is_flag(&word)) {
             word.extend(["=".into(), value]);
@@ -69,7 +69,7 @@ pub fn reworded(error: Error) -> Error {
 impl Args for RankingFlags {
     fn augment_args(command: Command) -> Command {
         let flag = |parameter: &'static Parameter| {
-            let heading = if accepted::is_for_tables(parameter) { "Tables" } else { "Ranking" };
+            let heading = if parameter.is_among(FOR_TABLES) { "Tables" } else { "Ranking" };
             let flag = Arg::new(parameter.name)
                 .long(parameter.name.replace('_', "-"))
                 .help(in_flags(parameter.about))
@@ -103,7 +103,7 @@ impl FromArgMatches for RankingFlags {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
         for name in REFUSED.into_iter().filter(|name| matches.contains_id(name)) {
             let refusal = |error| clap::Error::raw(clap::error::ErrorKind::UnknownArgument, reworded(error));
-            Fields::new(accepted::RANK).add_loose(name, Default::default()).map_err(refusal)?;
+            Params::new(RankRequest::FIELDS).add_loose(name, Default::default()).map_err(refusal)?;
         }
         let values = |parameter: &'static Parameter| {
             matches

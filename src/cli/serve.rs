@@ -1,6 +1,7 @@
 //! `depthrank serve` and `depthrank healthcheck`.
 
-use std::io::{self, IsTerminal, Read, Write};
+use std::io;
+use std::io::{IsTerminal, Read, Write};
 use std::net::{Ipv4Addr, Ipv6Addr, TcpStream, ToSocketAddrs};
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,7 +11,7 @@ use tracing_subscriber::EnvFilter;
 use tracing_subscriber::filter::LevelFilter;
 
 use super::limits::LimitFlags;
-use crate::error::{Code, Result};
+use crate::prelude::*;
 use crate::{http, service};
 
 #[derive(Args)]

@@ -1,10 +1,11 @@
 //! An answer for a person at a terminal.
 
-use std::io::{self, Write};
+use std::io;
+use std::io::Write;
 
-use crate::cloud::Name;
-use crate::depth::RankOptions;
+use crate::dataset::RankOptions;
 use crate::response::{Point, RankAnswer};
+use crate::table::Name;
 
 /// Unless `--top` or `--bottom` say otherwise, a long ranking shows so many points from each end.
 const ENDS: usize = 3;

@@ -1,15 +1,15 @@
 //! Neighbour lists from the caller's own search.
 
-use crate::cloud::Matrix;
-use crate::control::Control;
-use crate::error::{Result, refuse};
 use crate::index::Neighbors;
-use crate::sampling::median;
+use crate::linalg::Matrix;
+use crate::prelude::*;
+use crate::sampling::quantile_of;
 
 /// Checks the lists, sorts them, and drops each row's own index, `-1` padding and all but the `most` nearest.
 /// Without `indices`, a row has its distance to every point.
 pub fn from_lists(indices: Option<&Matrix>, distances: &Matrix, most: usize, control: &Control) -> Result<Neighbors> {
-    let (count, width) = (distances.rows(), distances.columns());
+    let count = distances.rows();
+    let width = distances.columns();
     if let Some((rows, columns)) =
         indices.map(|indices| (indices.rows(), indices.columns())).filter(|&shape| shape != (count, width))
     {
@@ -18,15 +18,15 @@ pub fn from_lists(indices: Option<&Matrix>, distances: &Matrix, most: usize, con
             "`neighbors`: `indices` is {rows}×{columns} but `distances` is {count}×{width}; they must match"
         );
     }
-    let _memory = control.lease(count * (16 * width.min(most) + 48))?;
-    let (mut lists, mut evidence) = (Vec::with_capacity(count), SimilarityEvidence::default());
+    let mut lists = Buffer::with_capacity(count, control)?;
+    let mut evidence = SimilarityEvidence::default();
     for row in 0..count as u32 {
         control.check()?;
         let mut to_itself = None;
         let mut list: Vec<(f64, u32)> = Vec::with_capacity(width);
         for column in 0..width {
-            let (index, distance) =
-                (indices.map_or(column as f64, |indices| indices.get(row, column)), distances.get(row, column));
+            let index = indices.map_or(column as f64, |indices| indices.get(row, column));
+            let distance = distances.get(row, column);
             let place = || format!("row {row}, column {column}");
             if index == f64::from(row) {
                 to_itself = Some(distance);
@@ -59,17 +59,16 @@ pub fn from_lists(indices: Option<&Matrix>, distances: &Matrix, most: usize, con
             list = list[..most].to_vec();
         }
         list.sort_unstable_by(nearer);
-        lists.push(list);
+        lists.push_deep(list)?;
     }
     evidence.check()?;
 
     // Only ratios of distances count, and in a typical unit their squares stay in range.
-    let mut reaches: Vec<f64> =
-        lists.iter().filter_map(|list| Some(list.last()?.0)).filter(|&reach| reach > 0.0).collect();
-    let unit = median(&mut reaches).map_or(1.0, |reach| reach.log2().floor().min(1023.0).exp2());
+    let radii = lists.iter().filter_map(|list| Some(list.last()?.0)).filter(|&radius| radius > 0.0);
+    let unit = quantile_of(radii, 0.5, control)?.map_or(1.0, |radius| radius.log2().floor().min(1023.0).exp2());
     let mut neighbors = Neighbors::empty(count, lists.iter().map(Vec::len).max().unwrap_or(0), control)?;
-    for (row, list) in lists.into_iter().enumerate() {
-        neighbors.set(row, list.into_iter().map(|(distance, index)| ((distance / unit).min(1e150).powi(2), index)));
+    for (row, list) in lists.iter().enumerate() {
+        neighbors.set(row, list.iter().map(|&(distance, index)| ((distance / unit).min(1e150).powi(2), index)));
     }
     Ok(neighbors)
 }

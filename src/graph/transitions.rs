@@ -1,32 +1,29 @@
 //! The transition matrix, arranged for the solver.
 
-use std::borrow::Cow;
 use std::ops::Range;
 
-use rayon::prelude::*;
-use sprs::CsMatI;
-
-use super::components::components;
-use super::locality;
-use crate::control::{Control, Step};
-use crate::error::{Code, Result};
-use crate::lists::{Lists, starts_of};
-use crate::memory::Lease;
+use super::ordering;
+use super::ordering::components;
+use crate::lists::starts_of;
+use crate::prelude::*;
 
 /// Few enough nodes that reordering them keeps their locality.
 const SORTED_RUN: usize = 512;
 
-/// The rows and columns are permuted to lie component by component, upstream first.
+/// Pᵀ in CSR form: the row of x holds the probabilities of stepping to x. Nodes are renumbered into *positions*, which
+/// lie strongly connected component by component, upstream first.
 pub struct Transitions {
-    /// Pᵀ in CSR form: row x holds the probabilities of stepping to x.
-    pub incoming: CsMatI<f64, u32, usize>,
-    /// The position of each node in the matrix.
-    pub permutation: Vec<u32>,
-    /// Where each strongly connected component starts, and then where the last one ends.
-    pub component_starts: Vec<usize>,
-    /// The sum of each node's outgoing weights before they were normalised.
-    pub degrees: Vec<f64>,
-    _memory: Lease,
+    /// Where each position's incoming edges start, and then where the last one's end.
+    pub starts: Buffer<usize>,
+    /// For each edge, the position that it comes from. A row's are sorted.
+    pub sources: Buffer<u32>,
+    pub probabilities: Buffer<f64>,
+    /// By node.
+    pub positions: Buffer<u32>,
+    /// Where each component starts, and then where the last one ends.
+    pub component_starts: Buffer<usize>,
+    /// By node: the sum of its outgoing weights before they were normalised.
+    pub degrees: Buffer<f64>,
 }
 
 impl Transitions {
@@ -41,18 +38,18 @@ impl Transitions {
     ) -> Result<Self> {
         let count = links.len();
         control.begin(Step::Link, count)?;
-        // Components and orders, and the weights that wait to be filed.
-        let mut scratch = control.lease(count * if locality.is_some() { 56 } else { 112 })?;
-        let near_together =
-            || locality.map_or_else(|| locality::locality(links, control).map(Cow::Owned), |given| Ok(given.into()));
-        let (components, (near_together, in_degrees)) = rayon::join(
+        let found_order = || locality.is_none().then(|| ordering::locality(links, control)).transpose();
+        let (components, (found_order, in_degrees)) = rayon::join(
             || components(links, control),
-            || (near_together(), starts_of(count, links.items.iter().copied())),
+            || (found_order(), starts_of(count, links.items.iter().copied(), control)),
         );
         let (component_of, components) = components?;
+        let in_degrees = in_degrees?;
+        let found_order = found_order?;
+        let near_together = locality.or(found_order.as_deref()).unwrap_or_default().iter();
         let mut order =
-            Lists::grouped(components, near_together?.iter().map(|&node| (component_of[node as usize], node)));
-        drop(component_of);
+            Lists::grouped(components, near_together.map(|&node| (component_of[node as usize], node)), control)?;
+        drop((component_of, found_order));
         // Rows of equal length side by side make the solver's inner loop predictable.
         for component in 0..order.len() {
             let span = order.span(component);
@@ -60,20 +57,23 @@ impl Transitions {
                 nodes.sort_by_cached_key(|&node| (in_degrees[node as usize + 1] - in_degrees[node as usize]) as u32);
             }
         }
-        let (mut permutation, mut next, mut starts) = (vec![0; count], vec![0; count], vec![0]);
-        starts.reserve_exact(count);
+        let mut positions = Buffer::filled(0, count, control)?;
+        let mut next = Buffer::filled(0, count, control)?;
+        let mut starts = Buffer::filled(0, count + 1, control)?;
         for (position, &node) in order.items.iter().enumerate() {
             let node = node as usize;
-            (permutation[node], next[node]) = (position as u32, starts[position]);
-            starts.push(starts[position] + in_degrees[node + 1] - in_degrees[node]);
+            positions[node] = position as u32;
+            next[node] = starts[position];
+            starts[position + 1] = starts[position] + in_degrees[node + 1] - in_degrees[node];
         }
+        drop(in_degrees);
 
         // Weights are made a few batches ahead of being filed, so that only one copy of the matrix
         // ever exists. Filing them by position leaves every row sorted.
-        scratch.resize(32 * count + 16 * links.items.len().min(1 << 18))?;
-        let memory = control.lease(Self::bytes(count, links.items.len()))?;
-        let (mut sources, mut probabilities) = (vec![0; links.items.len()], vec![0.0; links.items.len()]);
-        let mut degrees = vec![0.0; count];
+        let mut sources = Buffer::filled(0, links.items.len(), control)?;
+        let mut probabilities = Buffer::filled(0.0, links.items.len(), control)?;
+        let mut degrees = Buffer::filled(0.0, count, control)?;
+        let _weights_in_flight = control.lease(2 * size_of::<f64>() * links.items.len().min(1 << 18))?;
         let batch = ((1 << 14) * count / links.items.len().max(count)).max(1);
         let normalized = |nodes: &[u32]| {
             let mut weights = Vec::with_capacity(nodes.iter().map(|&node| links.span(node as usize).len()).sum());
@@ -90,11 +90,12 @@ impl Transitions {
             for (nodes, (batch_degrees, weights)) in nodes.chunks(batch).zip(batches) {
                 let mut weights = weights.into_iter();
                 for (&node, degree) in nodes.iter().zip(batch_degrees) {
-                    let position = permutation[node as usize];
+                    let position = positions[node as usize];
                     degrees[node as usize] = degree;
                     for (&target, probability) in links.get(node as usize).iter().zip(&mut weights) {
                         let at = &mut next[target as usize];
-                        (sources[*at], probabilities[*at]) = (position, probability);
+                        sources[*at] = position;
+                        probabilities[*at] = probability;
                         *at += 1;
                     }
                 }
@@ -107,29 +108,39 @@ impl Transitions {
             made_for = nodes;
         }
         file(made_for, made);
-        Self::from_parts(starts, sources, probabilities, permutation, order.starts, degrees, memory)
+        Ok(Self { starts, sources, probabilities, positions, component_starts: order.starts, degrees })
     }
 
-    pub fn bytes(nodes: usize, edges: usize) -> usize {
-        28 * nodes + 12 * edges
+    #[inline(always)]
+    pub fn edges(&self, position: usize) -> Range<usize> {
+        self.starts[position]..self.starts[position + 1]
     }
 
-    pub fn from_parts(
-        starts: Vec<usize>,
-        sources: Vec<u32>,
-        probabilities: Vec<f64>,
-        permutation: Vec<u32>,
-        component_starts: Vec<usize>,
-        degrees: Vec<f64>,
-        memory: Lease,
-    ) -> Result<Self> {
-        let incoming = CsMatI::try_new((degrees.len(), degrees.len()), starts, sources, probabilities)
-            .map_err(|(.., error)| Code::Internal.because(format!("malformed graph: {error}")))?;
-        Ok(Self { incoming, permutation, component_starts, degrees, _memory: memory })
+    #[inline(always)]
+    pub fn sources_of(&self, position: usize) -> &[u32] {
+        &self.sources[self.edges(position)]
+    }
+
+    /// For one that was read from a file.
+    pub fn is_well_formed(&self) -> bool {
+        let count = self.degrees.len();
+        let is_sound = |position| self.sources_of(position).is_sorted_by(|a, b| a < b);
+        self.starts.len() == count + 1
+            && self.starts.is_sorted()
+            && self.starts[count] == self.sources.len()
+            && self.probabilities.len() == self.sources.len()
+            && self.sources.iter().all(|&source| (source as usize) < count)
+            && (0..count).all(is_sound)
+    }
+
+    pub fn nodes_by_position(&self, control: &Control) -> Result<Buffer<u32>> {
+        let mut nodes = Buffer::filled(0, self.len(), control)?;
+        self.positions.iter().zip(0..).for_each(|(&position, node)| nodes[position as usize] = node);
+        Ok(nodes)
     }
 
     pub fn len(&self) -> usize {
-        self.permutation.len()
+        self.positions.len()
     }
 
     pub fn components(&self) -> impl Iterator<Item = Range<usize>> {

@@ -1,11 +1,17 @@
-//! What the handlers share.
+//! What the handlers share: the service, its settings, and its Prometheus metrics.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use super::metrics::Metrics;
-use crate::service::Service;
+use metrics::{counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram, with_local_recorder};
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use crate::control::Stage;
+use crate::prelude::*;
+use crate::service::{Load, Service};
 
 pub struct HttpConfig {
     pub bind: String,
@@ -26,3 +32,61 @@ pub struct App {
 }
 
 pub type AppState = axum::extract::State<Arc<App>>;
+
+const SECONDS: [f64; 12] = [0.001, 0.005, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0, 25.0, 60.0, 250.0, 600.0];
+
+pub struct Metrics(PrometheusRecorder);
+
+impl Metrics {
+    pub fn new() -> Self {
+        let recorder = PrometheusBuilder::new().set_buckets(&SECONDS).unwrap_or_default().build_recorder();
+        with_local_recorder(&recorder, || {
+            describe_counter!("depthrank_requests_total", "Answered requests.");
+            describe_histogram!("depthrank_request_seconds", "Time until an answer began, or an event stream ended.");
+            describe_histogram!("depthrank_stage_seconds", "Time spent working, by stage.");
+            describe_gauge!("depthrank_jobs_running", "Requests on the worker pool.");
+            describe_gauge!("depthrank_jobs_queued", "Admitted requests that are uploading or waiting.");
+            describe_gauge!("depthrank_memory_reserved_bytes", "Memory promised to requests and held by the cache.");
+            describe_gauge!("depthrank_memory_budget_bytes", "The value of --max-memory-bytes.");
+        });
+        Self(recorder)
+    }
+
+    pub fn count_request(&self, route: &str, status: u16, took: Duration) {
+        with_local_recorder(&self.0, || {
+            counter!("depthrank_requests_total", "route" => route.to_owned(), "status" => status.to_string())
+                .increment(1);
+            histogram!("depthrank_request_seconds", "route" => route.to_owned()).record(took);
+        });
+    }
+
+    pub fn count_work(&self, control: &Control) {
+        let stages =
+            [Stage::Read, Stage::Graph, Stage::Solve, Stage::Write].map(|stage| (stage, control.time_in(stage)));
+        for (stage, took) in stages.into_iter().filter(|(_, took)| !took.is_zero()) {
+            with_local_recorder(&self.0, || {
+                histogram!("depthrank_stage_seconds", "stage" => <&str>::from(stage)).record(took)
+            });
+        }
+    }
+
+    /// Folds recorded samples into their buckets; without it they pile up between scrapes.
+    pub fn tidy(&self) {
+        self.0.handle().run_upkeep();
+    }
+
+    pub fn render(&self, load: &Load) -> String {
+        with_local_recorder(&self.0, || {
+            gauge!("depthrank_jobs_running").set(load.running as f64);
+            gauge!("depthrank_jobs_queued").set(load.queued as f64);
+            gauge!("depthrank_memory_reserved_bytes").set(load.reserved_bytes as f64);
+            gauge!("depthrank_memory_budget_bytes").set(load.budget_bytes as f64);
+        });
+        self.0.handle().render()
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Status {
+    pub status: &'static str,
+}

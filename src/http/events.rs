@@ -11,8 +11,7 @@ use futures_util::{StreamExt, stream};
 use tokio::time::timeout;
 
 use super::problem;
-use crate::control::Control;
-use crate::error::Result;
+use crate::prelude::*;
 use crate::service::Reply;
 
 pub const EVENTS: &str = "text/event-stream";

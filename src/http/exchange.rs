@@ -16,10 +16,8 @@ use super::app::App;
 use super::events::{EVENTS, events};
 use super::observe::Observation;
 use super::{problem, upload};
-use crate::control::Control;
-use crate::error::{Code, Result, refuse};
-use crate::request::parameter::Accepted;
-use crate::request::{Fields, Upload};
+use crate::prelude::*;
+use crate::request::{Accepted, Params, RawRequest};
 use crate::response::{Encoding, Media};
 use crate::service::{Conditions, Job, Outcome, Reply};
 
@@ -36,7 +34,7 @@ pub async fn exchange<F>(
     app: Arc<App>,
     request: Request,
     accepted: Accepted,
-    work: impl FnOnce(Job, Fields, Upload) -> F,
+    work: impl FnOnce(Job, RawRequest) -> F,
 ) -> Result<Response>
 where
     F: Future<Output = Result<Reply>> + Send + 'static,
@@ -45,7 +43,7 @@ where
         refuse!(ShuttingDown, "the server is shutting down");
     }
     let (head, body) = request.into_parts();
-    let fields = Fields::from_query(accepted, head.uri.query().unwrap_or(""))?;
+    let params = Params::from_query(accepted, head.uri.query().unwrap_or(""))?;
     let (packaging, compression) = upload::declared(&head.headers)?;
     let media_type = preferred(&head.headers, header::ACCEPT, &[JSON, CSV, PARQUET, ARROW, EVENTS]).unwrap_or(JSON);
     let conditions = conditions(&head)?;
@@ -61,7 +59,7 @@ where
     let job = Job::admit(&app.service, body.size_hint().exact(), encoding, conditions)?;
     let content = before(deadline, &app, upload::receive(body, &app, &job)).await?;
     let control = job.control.clone();
-    let work = work(job, fields, Upload { packaging, compression, content });
+    let work = work(job, RawRequest { params, packaging, compression, content });
     let watched = control.clone();
     let outcome = async move {
         let outcome = before(deadline, &app, work).await;

@@ -10,7 +10,7 @@ use tower_http::cors::{AllowOrigin, CorsLayer};
 use super::app::AppState;
 use super::exchange::{IDEMPOTENCY_KEY, WARNINGS};
 use super::observe::REQUEST_ID;
-use crate::error::{Code, Result, quoted, refuse};
+use crate::prelude::*;
 
 pub async fn require_key(State(app): AppState, request: Request, next: Next) -> Result<Response> {
     let path = request.uri().path();

@@ -15,7 +15,7 @@ use tracing::{Instrument, Span};
 use super::app::{App, AppState};
 use super::events::EVENTS;
 use super::{problem, upload};
-use crate::error::Error;
+use crate::prelude::*;
 
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
@@ -33,8 +33,10 @@ pub struct Observation {
 impl Observation {
     pub fn end(&self, status: StatusCode, error: Option<&Error>) {
         self.has_ended.store(true, Relaxed);
-        let (Self { method, route, .. }, took) = (self, self.started.elapsed());
-        let (status, ms) = (status.as_u16(), took.as_micros() as f64 / 1e3);
+        let Self { method, route, .. } = self;
+        let took = self.started.elapsed();
+        let status = status.as_u16();
+        let ms = took.as_micros() as f64 / 1e3;
         self.app.metrics.count_request(route, status, took);
         let (code, detail) = error.map(|error| (<&str>::from(error.code), error.detail.as_str())).unzip();
         self.span.in_scope(|| match status {
@@ -74,7 +76,8 @@ pub async fn observe(State(app): AppState, request: Request, next: Next) -> Resp
     });
     let mut request = upload::drain_if_unread(request);
     request.extensions_mut().insert(observation.clone());
-    let (mut response, id) = (next.run(request).instrument(observation.span.clone()).await, &observation.id);
+    let mut response = next.run(request).instrument(observation.span.clone()).await;
+    let id = &observation.id;
 
     let error = response.extensions_mut().remove::<Error>();
     if let Some(error) = &error {

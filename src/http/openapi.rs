@@ -6,15 +6,15 @@ use serde_json::{Map, Value, json};
 use strum::VariantNames;
 use utoipa::OpenApi;
 
+use super::app::Status;
 use super::exchange::{CSV, JSON};
 use super::operations::{Operation, operations};
-use super::probes::Status;
-use super::problem::{self, Problem};
-use crate::error::Code;
+use super::problem;
+use super::problem::Problem;
+use crate::prelude::*;
+use crate::read::Preview;
 use crate::read::format::{BINARY, JSON_LINES};
-use crate::read::table::Preview;
-use crate::request::parameter::{Kind, Parameter};
-use crate::request::{accepted, data};
+use crate::request::{COLUMNS, DISTANCES, FOR_TABLES, INDICES, Kind, MISSING, POINTS, Parameter};
 use crate::response::{DatasetList, Description, RankAnswer, ScoreAnswer, SolveAnswer, StoredPoint, schemas};
 use crate::store::DatasetName;
 
@@ -40,7 +40,7 @@ pub fn document() -> &'static str {
 fn build() -> Value {
     let mut schemas = json!(Answers::openapi().components)["schemas"].take();
     schemas["Problem"]["properties"]["code"]["examples"] = json!(Code::VARIANTS);
-    schemas["Neighbors"] = object([data::INDICES, data::DISTANCES].iter());
+    schemas["Neighbors"] = object([INDICES, DISTANCES].iter());
     schemas["Neighbors"]["required"] = json!(["distances"]);
     for rows in ["indices", "distances"] {
         schemas["Neighbors"]["properties"][rows]["items"]["minItems"] = 0.into();
@@ -62,7 +62,7 @@ fn build() -> Value {
     });
     for operation in operations() {
         if let Some((name, _)) = operation.body {
-            schemas[name] = object(operation.accepted.iter().filter(|parameter| !accepted::is_for_files(parameter)));
+            schemas[name] = object(operation.accepted.iter().filter(|parameter| !is_for_files(parameter)));
         }
         paths[operation.path][operation.method] = operation.describe();
     }
@@ -99,7 +99,7 @@ impl Operation {
         let tag = if self.path.starts_with("/v1/datasets") { "datasets" } else { "ranking" };
 
         let mut responses = Map::new();
-        for (status, description) in self.successes {
+        for (status, description) in &self.successes {
             let mut response = json!({"description": description});
             if let Some(answer) = self.answer {
                 response["content"] = json!({JSON: {"schema": reference(answer)}});
@@ -148,7 +148,7 @@ impl Operation {
     }
 
     fn add_file_bodies(&self, content: &mut Value) {
-        if self.accepted.iter().all(|parameter| parameter.name != data::POINTS.name) {
+        if self.accepted.iter().all(|parameter| parameter.name != POINTS.name) {
             return;
         }
         let file = json!({"type": "string", "format": "binary"});
@@ -166,6 +166,12 @@ impl Operation {
             content[array] = json!({"schema": file});
         }
     }
+}
+
+/// Whether it has no use in a JSON body.
+fn is_for_files(parameter: &Parameter) -> bool {
+    parameter.is_among(FOR_TABLES) && !parameter.is_among(&[MISSING, COLUMNS])
+        || parameter.is_among(&[INDICES, DISTANCES])
 }
 
 fn reference(name: &str) -> Value {

@@ -4,8 +4,10 @@ use serde_json::{Value, json};
 
 use super::events::EVENTS;
 use super::exchange::{ARROW, CSV, PARQUET};
-use crate::request::accepted;
-use crate::request::parameter::Accepted;
+use crate::request::{
+    Accepted, ChangeRequest, NO_FIELDS, PreviewRequest, PutRequest, RankRequest, ScoreRequest, SolveRequest,
+    StoredRankRequest,
+};
 
 pub struct Operation {
     pub path: &'static str,
@@ -15,165 +17,88 @@ pub struct Operation {
     pub accepted: Accepted,
     /// The name of the JSON body's schema, and an example.
     pub body: Option<(&'static str, Value)>,
-    pub successes: &'static [(u16, &'static str)],
+    pub successes: Vec<(u16, &'static str)>,
     pub answer: Option<&'static str>,
     /// Other forms of the answer than JSON.
-    pub forms: &'static [&'static str],
+    pub forms: Vec<&'static str>,
+}
+
+impl Operation {
+    fn new(method: &'static str, path: &'static str, id: &'static str, summary: &'static str) -> Self {
+        let (successes, forms) = Default::default();
+        Self { path, method, id, summary, accepted: NO_FIELDS, body: None, successes, answer: None, forms }
+    }
+
+    fn accepts(self, accepted: Accepted) -> Self {
+        Self { accepted, ..self }
+    }
+
+    fn body(self, schema: &'static str, example: Value) -> Self {
+        Self { body: Some((schema, example)), ..self }
+    }
+
+    fn status(mut self, status: u16, description: &'static str) -> Self {
+        self.successes.push((status, description));
+        self
+    }
+
+    fn answers(self, schema: &'static str, description: &'static str) -> Self {
+        Self { answer: Some(schema), forms: vec![EVENTS], ..self }.status(200, description)
+    }
+
+    fn answers_table(self, schema: &'static str, description: &'static str) -> Self {
+        Self { forms: vec![CSV, PARQUET, ARROW, EVENTS], ..self.answers(schema, description) }
+    }
 }
 
 pub fn operations() -> Vec<Operation> {
+    const RANKINGS: &str = "One ranking per label, or one for the given teleport.";
+    const CHANGED: &str = "The dataset, and the counts of what changed.";
+    let flowers = json!([[5.1, 3.5], [4.9, 3.0], [6.3, 3.3]]);
+    let equation = json!({"points": [[0.1], [0.4], [0.9]], "radius": 0.35, "period": [1], "source": [1, -1, 2]});
     vec![
-        Operation {
-            path: "/v1/rank",
-            method: "post",
-            id: "rank",
-            summary: "Rank points from typical to outlying",
-            accepted: accepted::RANK,
-            body: Some((
-                "RankRequest",
-                json!({"points": [[5.1, 3.5], [4.9, 3.0], [6.3, 3.3]], "labels": ["a", "a", "b"], "top": 11}),
-            )),
-            successes: &[(200, "One ranking per label, or one for the given teleport.")],
-            answer: Some("RankAnswer"),
-            forms: &[CSV, PARQUET, ARROW, EVENTS],
-        },
-        Operation {
-            path: "/v1/solve",
-            method: "post",
-            id: "solve",
-            summary: "Solve the PageRank equation on a directed geometric graph",
-            accepted: accepted::SOLVE,
-            body: Some((
-                "SolveRequest",
-                json!({"points": [[0.1], [0.4], [0.9]], "radius": 0.35, "period": [1], "source": [1, -1, 2]}),
-            )),
-            successes: &[(200, "The solution at every point.")],
-            answer: Some("SolveAnswer"),
-            forms: &[CSV, PARQUET, ARROW, EVENTS],
-        },
-        Operation {
-            path: "/v1/preview",
-            method: "post",
-            id: "preview",
-            summary: "Show how a table would be read; its first rows are enough",
-            accepted: accepted::PREVIEW,
-            body: None,
-            successes: &[(200, "Its columns and first rows.")],
-            answer: Some("Preview"),
-            forms: &[EVENTS],
-        },
-        Operation {
-            path: "/v1/datasets",
-            method: "get",
-            id: "list_datasets",
-            summary: "List the stored datasets",
-            accepted: accepted::NOTHING,
-            body: None,
-            successes: &[(200, "Every dataset, damaged ones included.")],
-            answer: Some("DatasetList"),
-            forms: &[EVENTS],
-        },
-        Operation {
-            path: "/v1/datasets/{name}",
-            method: "put",
-            id: "put_dataset",
-            summary: "Build a cloud's graph and store it durably",
-            accepted: accepted::PUT,
-            body: Some((
-                "DatasetRequest",
-                json!({"points": [[5.1, 3.5], [4.9, 3.0], [6.3, 3.3]], "labels": ["a", "a", "b"]}),
-            )),
-            successes: &[(200, "Replaced."), (201, "Created.")],
-            answer: Some("Dataset"),
-            forms: &[EVENTS],
-        },
-        Operation {
-            path: "/v1/datasets/{name}",
-            method: "get",
-            id: "get_dataset",
-            summary: "Describe a dataset, and check that it is whole",
-            accepted: accepted::NOTHING,
-            body: None,
-            successes: &[(200, "The dataset.")],
-            answer: Some("Dataset"),
-            forms: &[EVENTS],
-        },
-        Operation {
-            path: "/v1/datasets/{name}",
-            method: "delete",
-            id: "delete_dataset",
-            summary: "Delete a dataset durably",
-            accepted: accepted::NOTHING,
-            body: None,
-            successes: &[(204, "Deleted.")],
-            answer: None,
-            forms: &[],
-        },
-        Operation {
-            path: "/v1/datasets/{name}/medians",
-            method: "get",
-            id: "medians",
-            summary: "Each class's deepest points; `top` defaults to 1",
-            accepted: accepted::MEDIANS,
-            body: None,
-            successes: &[(200, "One ranking per label.")],
-            answer: Some("RankAnswer"),
-            forms: &[CSV, PARQUET, ARROW, EVENTS],
-        },
-        Operation {
-            path: "/v1/datasets/{name}/rank",
-            method: "post",
-            id: "rank_dataset",
-            summary: "Rank on the stored graph",
-            accepted: accepted::RANK_STORED,
-            body: Some(("StoredRankRequest", json!({"teleport": {"ids": [0]}, "top": 5}))),
-            successes: &[(200, "One ranking per label, or one for the given teleport.")],
-            answer: Some("RankAnswer"),
-            forms: &[CSV, PARQUET, ARROW, EVENTS],
-        },
-        Operation {
-            path: "/v1/datasets/{name}/score",
-            method: "post",
-            id: "score",
-            summary: "The depth of new points, leaving the dataset as it is",
-            accepted: accepted::SCORE,
-            body: Some(("ScoreRequest", json!({"points": [[5.0, 3.2]]}))),
-            successes: &[(200, "Each new point's class and depth.")],
-            answer: Some("ScoreAnswer"),
-            forms: &[CSV, PARQUET, ARROW, EVENTS],
-        },
-        Operation {
-            path: "/v1/datasets/{name}/points",
-            method: "post",
-            id: "add_points",
-            summary: "Add points or replace those with the same ids; with only `ids` and `labels`, relabel",
-            accepted: accepted::ADD,
-            body: Some(("AddRequest", json!({"points": [[5.0, 3.2]], "ids": [7], "labels": ["a"]}))),
-            successes: &[(200, "The dataset, and the counts of what changed.")],
-            answer: Some("Dataset"),
-            forms: &[EVENTS],
-        },
-        Operation {
-            path: "/v1/datasets/{name}/points/delete",
-            method: "post",
-            id: "delete_points",
-            summary: "Remove points",
-            accepted: accepted::REMOVE,
-            body: Some(("RemoveRequest", json!({"ids": [7]}))),
-            successes: &[(200, "The dataset, and the counts of what changed.")],
-            answer: Some("Dataset"),
-            forms: &[EVENTS],
-        },
-        Operation {
-            path: "/v1/datasets/{name}/points/{id}",
-            method: "get",
-            id: "get_point",
-            summary: "One point, with its depth and its neighbours",
-            accepted: accepted::NOTHING,
-            body: None,
-            successes: &[(200, "The point.")],
-            answer: Some("StoredPoint"),
-            forms: &[EVENTS],
-        },
+        Operation::new("post", "/v1/rank", "rank", "Rank points from typical to outlying")
+            .accepts(RankRequest::FIELDS)
+            .body("RankRequest", json!({"points": flowers, "labels": ["a", "a", "b"], "top": 11}))
+            .answers_table("RankAnswer", RANKINGS),
+        Operation::new("post", "/v1/solve", "solve", "Solve the PageRank equation on a directed geometric graph")
+            .accepts(SolveRequest::FIELDS)
+            .body("SolveRequest", equation)
+            .answers_table("SolveAnswer", "The solution at every point."),
+        Operation::new("post", "/v1/preview", "preview", "Show how a table would be read; its first rows are enough")
+            .accepts(PreviewRequest::FIELDS)
+            .answers("Preview", "Its columns and first rows."),
+        Operation::new("get", "/v1/datasets", "list_datasets", "List the stored datasets")
+            .answers("DatasetList", "Every dataset, damaged ones included."),
+        Operation::new("put", "/v1/datasets/{name}", "put_dataset", "Build a cloud's graph and store it durably")
+            .accepts(PutRequest::FIELDS)
+            .body("DatasetRequest", json!({"points": flowers, "labels": ["a", "a", "b"]}))
+            .answers("Dataset", "Replaced.")
+            .status(201, "Created."),
+        Operation::new("get", "/v1/datasets/{name}", "get_dataset", "Describe a dataset, and check that it is whole")
+            .answers("Dataset", "The dataset."),
+        Operation::new("delete", "/v1/datasets/{name}", "delete_dataset", "Delete a dataset durably")
+            .status(204, "Deleted."),
+        Operation::new("get", "/v1/datasets/{name}/medians", "medians", "Each class's deepest points; one by default")
+            .accepts(StoredRankRequest::MEDIANS_FIELDS)
+            .answers_table("RankAnswer", "One ranking per label."),
+        Operation::new("post", "/v1/datasets/{name}/rank", "rank_dataset", "Rank a stored dataset")
+            .accepts(StoredRankRequest::FIELDS)
+            .body("StoredRankRequest", json!({"teleport": {"ids": [0]}, "top": 5}))
+            .answers_table("RankAnswer", RANKINGS),
+        Operation::new("post", "/v1/datasets/{name}/score", "score", "Score new points without storing them")
+            .accepts(ScoreRequest::FIELDS)
+            .body("ScoreRequest", json!({"points": [[5.0, 3.2]]}))
+            .answers_table("ScoreAnswer", "Each new point's class and depth."),
+        Operation::new("post", "/v1/datasets/{name}/points", "add_points", "Add, replace or relabel points by id")
+            .accepts(ChangeRequest::FIELDS)
+            .body("AddRequest", json!({"points": [[5.0, 3.2]], "ids": [7], "labels": ["a"]}))
+            .answers("Dataset", CHANGED),
+        Operation::new("post", "/v1/datasets/{name}/points/delete", "delete_points", "Remove points")
+            .accepts(ChangeRequest::DELETION_FIELDS)
+            .body("RemoveRequest", json!({"ids": [7]}))
+            .answers("Dataset", CHANGED),
+        Operation::new("get", "/v1/datasets/{name}/points/{id}", "get_point", "A point's depth and neighbours")
+            .answers("StoredPoint", "The point."),
     ]
 }

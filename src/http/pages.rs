@@ -8,7 +8,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use utoipa_swagger_ui::Config;
 
-use crate::error::{Result, quoted, refuse};
+use crate::prelude::*;
 
 macro_rules! page {
     ($($script:literal),+) => {

@@ -1,25 +1,28 @@
 //! Every route, and its thin handler.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
-use axum::Router;
 use axum::extract::{FromRequestParts, Request, State};
 use axum::http::request::Parts;
 use axum::http::{Method, Uri, header};
 use axum::middleware::from_fn_with_state;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
+use axum::{Json, Router};
 use percent_encoding::percent_decode_str;
 use tower_http::catch_panic::CatchPanicLayer;
 
-use super::app::{App, AppState};
+use super::app::{App, AppState, Status};
 use super::exchange::{JSON, exchange};
-use super::{guard, observe, openapi, pages, probes};
-use crate::cloud::Name;
-use crate::error::{Code, Error, Result, quoted};
-use crate::request::accepted;
+use super::{guard, observe, openapi, pages};
+use crate::prelude::*;
+use crate::request::{
+    ChangeRequest, NO_FIELDS, PreviewRequest, PutRequest, RankRequest, ScoreRequest, SolveRequest, StoredRankRequest,
+};
 use crate::service::Job;
 use crate::store::DatasetName;
+use crate::table::Name;
 
 pub fn router(app: Arc<App>) -> Result<Router> {
     let mut router = Router::new()
@@ -34,9 +37,9 @@ pub fn router(app: Arc<App>) -> Result<Router> {
         .route("/v1/datasets/{name}/points", post(add_points))
         .route("/v1/datasets/{name}/points/delete", post(delete_points).get(look_up))
         .route("/v1/datasets/{name}/points/{id}", get(look_up))
-        .route("/healthz", get(probes::health))
-        .route("/readyz", get(probes::ready))
-        .route("/metrics", get(probes::metrics))
+        .route("/healthz", get(health))
+        .route("/readyz", get(ready))
+        .route("/metrics", get(metrics))
         .route("/openapi.json", get(async || ([(header::CONTENT_TYPE, JSON)], openapi::document())))
         .merge(pages::router())
         .fallback(async |uri: Uri| {
@@ -52,58 +55,61 @@ pub fn router(app: Arc<App>) -> Result<Router> {
 }
 
 async fn rank(State(app): AppState, request: Request) -> Result<Response> {
-    exchange(app, request, accepted::RANK, Job::rank).await
+    exchange(app, request, RankRequest::FIELDS, Job::rank).await
 }
 
 async fn solve(State(app): AppState, request: Request) -> Result<Response> {
-    exchange(app, request, accepted::SOLVE, Job::solve).await
+    exchange(app, request, SolveRequest::FIELDS, Job::solve).await
 }
 
 async fn preview(State(app): AppState, request: Request) -> Result<Response> {
-    exchange(app, request, accepted::PREVIEW, Job::preview).await
+    exchange(app, request, PreviewRequest::FIELDS, Job::preview).await
 }
 
 async fn list(State(app): AppState, request: Request) -> Result<Response> {
-    exchange(app, request, accepted::NOTHING, |job, _, _| job.list()).await
+    exchange(app, request, NO_FIELDS, |job, _| job.list()).await
 }
 
 async fn describe(State(app): AppState, name: DatasetName, request: Request) -> Result<Response> {
-    exchange(app, request, accepted::NOTHING, |job, _, _| job.describe(name)).await
+    exchange(app, request, NO_FIELDS, |job, _| job.describe(name)).await
 }
 
 async fn put(State(app): AppState, name: DatasetName, request: Request) -> Result<Response> {
-    exchange(app, request, accepted::PUT, |job, fields, upload| job.put(name, fields, upload)).await
+    exchange(app, request, PutRequest::FIELDS, |job, raw| job.put(name, raw)).await
 }
 
 async fn delete(State(app): AppState, name: DatasetName, request: Request) -> Result<Response> {
-    exchange(app, request, accepted::NOTHING, |job, _, _| job.delete(name)).await
+    exchange(app, request, NO_FIELDS, |job, _| job.delete(name)).await
 }
 
 async fn medians(State(app): AppState, name: DatasetName, request: Request) -> Result<Response> {
-    exchange(app, request, accepted::MEDIANS, |job, fields, upload| job.rank_stored(name, fields, upload)).await
+    let work = |job: Job, raw| job.rank_stored(name, raw, StoredRankRequest::read_medians);
+    exchange(app, request, StoredRankRequest::MEDIANS_FIELDS, work).await
 }
 
 async fn rank_stored(State(app): AppState, name: DatasetName, request: Request) -> Result<Response> {
-    exchange(app, request, accepted::RANK_STORED, |job, fields, upload| job.rank_stored(name, fields, upload)).await
+    exchange(app, request, StoredRankRequest::FIELDS, |job, raw| job.rank_stored(name, raw, StoredRankRequest::read))
+        .await
 }
 
 async fn score(State(app): AppState, name: DatasetName, request: Request) -> Result<Response> {
-    exchange(app, request, accepted::SCORE, |job, fields, upload| job.score(name, fields, upload)).await
+    exchange(app, request, ScoreRequest::FIELDS, |job, raw| job.score(name, raw)).await
 }
 
 async fn add_points(State(app): AppState, name: DatasetName, request: Request) -> Result<Response> {
-    exchange(app, request, accepted::ADD, |job, fields, upload| job.change(name, fields, upload)).await
+    exchange(app, request, ChangeRequest::FIELDS, |job, raw| job.change(name, raw, ChangeRequest::read)).await
 }
 
 async fn delete_points(State(app): AppState, name: DatasetName, request: Request) -> Result<Response> {
-    exchange(app, request, accepted::REMOVE, |job, fields, upload| job.change(name, fields, upload)).await
+    let work = |job: Job, raw| job.change(name, raw, ChangeRequest::read_deletion);
+    exchange(app, request, ChangeRequest::DELETION_FIELDS, work).await
 }
 
 async fn look_up(State(app): AppState, name: DatasetName, request: Request) -> Result<Response> {
     // From the path itself, since a point may be called "delete".
     let id = request.uri().path().rsplit('/').next().unwrap_or_default();
     let id = Name::Text(percent_decode_str(id).decode_utf8_lossy().into());
-    exchange(app, request, accepted::NOTHING, |job, _, _| job.look_up(name, id)).await
+    exchange(app, request, NO_FIELDS, |job, _| job.look_up(name, id)).await
 }
 
 impl<S: Send + Sync> FromRequestParts<S> for DatasetName {
@@ -120,4 +126,19 @@ async fn wrong_method(method: Method, uri: Uri) -> Error {
         quoted(uri.path()),
         quoted(method.as_str())
     ))
+}
+
+pub async fn health() -> Json<Status> {
+    Json(Status { status: "ok" })
+}
+
+pub async fn ready(State(app): AppState) -> Result<Json<Status>> {
+    if app.stopping.load(Relaxed) {
+        refuse!(ShuttingDown, "the server is shutting down");
+    }
+    Ok(Json(Status { status: "ready" }))
+}
+
+pub async fn metrics(State(app): AppState) -> impl IntoResponse {
+    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], app.metrics.render(&app.service.load()))
 }

@@ -12,10 +12,9 @@ use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
 use tokio_io_timeout::TimeoutStream;
 
-use super::app::{App, HttpConfig};
-use super::metrics::Metrics;
+use super::app::{App, HttpConfig, Metrics};
 use super::routes;
-use crate::error::{Code, Result};
+use crate::prelude::*;
 use crate::service::Service;
 
 pub async fn serve(config: HttpConfig, service: Arc<Service>) -> Result<()> {

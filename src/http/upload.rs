@@ -13,8 +13,8 @@ use hyper::body::{Frame, SizeHint};
 use tokio::time::timeout;
 
 use super::app::App;
-use crate::error::{Code, Result, quoted, refuse};
-use crate::read::compression::Compression;
+use crate::prelude::*;
+use crate::read::Compression;
 use crate::request::Packaging;
 use crate::service::Job;
 
@@ -38,7 +38,7 @@ pub fn declared(headers: &HeaderMap) -> Result<(Packaging, Option<Compression>)>
 }
 
 pub async fn receive(mut body: Body, app: &App, job: &Job) -> Result<Bytes> {
-    let mut content = job.control.buffer(body.size_hint().exact().unwrap_or(0) as usize)?;
+    let mut content = Buffer::with_capacity(body.size_hint().exact().unwrap_or(0) as usize, &job.control)?;
     let idle = app.config.idle_timeout;
     loop {
         let Ok(frame) = timeout(idle, body.frame()).await else {
@@ -53,7 +53,7 @@ pub async fn receive(mut body: Body, app: &App, job: &Job) -> Result<Bytes> {
         let frame = frame.map_err(|error| Code::UnreadableBody.because(format!("the upload broke off: {error}")))?;
         let Some(data) = frame.data_ref() else { continue };
         app.service.limits.check_body((content.len() + data.len()) as u64)?;
-        content.append(data)?;
+        content.extend_from_slice(data)?;
     }
 }
 

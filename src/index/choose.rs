@@ -2,14 +2,13 @@
 
 use super::descent::Descent;
 use super::exact::few_columns;
-use super::flat::Flat;
+use super::exact_search::{Flat, TreeSearch};
 use super::hnsw::Hnsw;
 use super::ivf::Ivf;
 use super::neighbors::Neighbors;
 use super::search::{Index, Search};
 use super::task::SearchTask;
-use super::tree_search::TreeSearch;
-use crate::error::{Result, refuse};
+use crate::prelude::*;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
@@ -55,7 +54,9 @@ fn suits_tree(task: &mut SearchTask, choice: SearchChoice) -> Result<bool> {
 
 /// Each point's `k` nearest others, or all others if there are fewer.
 pub fn all_neighbors(mut task: SearchTask, k: usize, choice: SearchChoice) -> Result<Found> {
-    let (points, control, k) = (task.points, task.control, k.min(task.points.len() - 1));
+    let points = task.points;
+    let control = task.control;
+    let k = k.min(task.points.len() - 1);
     let exact = |neighbors| Ok(Found { neighbors, search: Flat.name().into(), recall: 1.0 });
     if k == 0 {
         return exact(Neighbors::empty(points.len(), 0, control)?);
@@ -65,20 +66,16 @@ pub fn all_neighbors(mut task: SearchTask, k: usize, choice: SearchChoice) -> Re
     {
         return exact(neighbors);
     }
-    if let Some(earlier) = task.earlier.take()
-        && let (search, recall) = (earlier.search.clone(), earlier.recall)
-        && let Some(neighbors) = earlier.update(points, k, control)?
+    if let Some(inherited) = task.inherited.take()
+        && let (search, recall) = (inherited.search.clone(), inherited.recall)
+        && let Some(neighbors) = inherited.update(points, k, control)?
     {
         return Ok(Found { neighbors, search, recall });
     }
     for search in candidates(&mut task, choice)? {
-        let _memory = control.lease(search.bytes(points, k))?;
-        match search.all_neighbors(&mut task, k)? {
-            Some(neighbors) if search.name() == Flat.name() => return exact(neighbors),
-            Some(neighbors) => {
-                return Ok(Found { recall: task.measured, neighbors, search: search.name().into() });
-            }
-            None => {}
+        if let Some(neighbors) = search.all_neighbors(&mut task, k)? {
+            let recall = if search.name() == Flat.name() { 1.0 } else { task.measured };
+            return Ok(Found { neighbors, search: search.name().into(), recall });
         }
     }
     if choice == SearchChoice::Hnsw {
@@ -87,17 +84,17 @@ pub fn all_neighbors(mut task: SearchTask, k: usize, choice: SearchChoice) -> Re
     refuse!(Internal, "every search gave up")
 }
 
-/// An index for a new point's `k` nearest among the task's points, each of which reaches as far as `kth_distances2` says.
+/// An index for a new point's `k` nearest among the task's points, and for its reverse neighbours within `radii2`.
 pub fn index_for_new_points(
     mut task: SearchTask,
     k: usize,
-    kth_distances2: &[f64],
+    radii2: &[f64],
     choice: SearchChoice,
 ) -> Result<Box<dyn Index>> {
     // An HNSW index is too large to keep.
     let choice = if choice == SearchChoice::Hnsw { SearchChoice::Auto } else { choice };
     for search in candidates(&mut task, choice)? {
-        if let Some(index) = search.index(&mut task, k, kth_distances2)? {
+        if let Some(index) = search.index(&mut task, k, radii2)? {
             return Ok(index);
         }
     }

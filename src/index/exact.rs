@@ -1,11 +1,16 @@
-//! Exact neighbours of some rows among others, by whichever of a tree and brute force is cheaper.
+//! Exact neighbours of some rows among others: by a k-d tree in few dimensions, and otherwise by brute force.
 
-use super::brute_force;
+use parking_lot::Mutex;
+
 use super::kdtree::KdTree;
 use super::neighbors::Neighbors;
-use crate::cloud::Subset;
-use crate::control::Control;
-use crate::error::Result;
+use super::shortlist::{QueryBatch, pack};
+use super::top_k::Reranker;
+use crate::linalg::Subset;
+use crate::linalg::frame::Frame;
+use crate::linalg::panel::{Panel, STRIP};
+use crate::prelude::*;
+use crate::simd;
 
 pub fn few_columns(points: Subset) -> bool {
     points.columns() <= 6
@@ -16,5 +21,87 @@ pub fn exact_among(queries: Subset, points: Subset, k: usize, control: &Control)
     if few_columns(points) && queries.len() >= 256 {
         return KdTree::new(points, control)?.search(points, queries, None, k, control);
     }
-    brute_force::search(queries, points, k, control)
+    brute_force(queries, points, k, control)
+}
+
+/// Numbers per block of points, which stays in the second-level cache.
+const BLOCK_VALUES: usize = 96 << 10;
+/// Numbers per batch of queries, each of which repacks all the points.
+const BATCH_VALUES: usize = 1 << 20;
+const LEAST_PART: usize = 4096;
+const MOST_SHARED_QUERIES: usize = 512;
+/// Packing a point costs more than so many true distances.
+const MOST_UNPACKED_QUERIES: usize = 8;
+
+/// The `k` nearest of `points` to each of `queries`. A row is never its own neighbour.
+pub fn brute_force(queries: Subset, points: Subset, k: usize, control: &Control) -> Result<Neighbors> {
+    let parts = rayon::current_num_threads().min(points.len() / (LEAST_PART + 64 * k));
+    if parts < 2 || queries.len() > most_queries(queries, k).min(MOST_SHARED_QUERIES) {
+        return in_batches(queries, points, k, batch_size(queries, k), control);
+    }
+    // With so few queries, packing is much of the work, so the threads share out the points instead.
+    let length = points.len().div_ceil(parts);
+    let quiet = &control.quiet();
+    let part = |rows: &[u32]| in_batches(queries, points.with_rows(rows), k, queries.len().max(1), quiet);
+    let found: Vec<Neighbors> = points.rows.par_chunks(length).map(part).collect::<Result<_>>()?;
+    let mut merged = Neighbors::empty(queries.len(), k, control)?;
+    let nearest = |(query, &row): (usize, &u32)| {
+        let mut reranker = Reranker::new(queries.matrix, row, points, k);
+        for (part, found) in found.iter().enumerate() {
+            reranker.rerank(simd::best(), found.of(query).0.iter().map(|&point| point + (part * length) as u32));
+        }
+        reranker.nearest.take()
+    };
+    let lists: Vec<_> = queries.rows.par_iter().enumerate().map(nearest).collect();
+    lists.into_iter().enumerate().for_each(|(query, list)| merged.set(query, list));
+    control.advance(queries.len()).map(|()| merged)
+}
+
+fn in_batches(queries: Subset, points: Subset, k: usize, batch_size: usize, control: &Control) -> Result<Neighbors> {
+    if queries.len() <= MOST_UNPACKED_QUERIES {
+        return pair_by_pair(queries, points, k, control);
+    }
+    let frame = Frame::fit(points);
+    let found = Mutex::new(Neighbors::empty(queries.len(), k, control)?);
+    queries.rows.par_chunks(batch_size).enumerate().try_for_each(|(index, rows)| {
+        let mut batch = QueryBatch::new(queries.with_rows(rows), points, &frame, k, control)?;
+        let all: Vec<u32> = (0..rows.len() as u32).collect();
+        let mut panel = Panel::empty(control);
+        for block in blocks(points) {
+            pack(&mut panel, points, &block, &frame)?;
+            batch.scan(&all, &panel, &block, |_, _| {});
+            control.check()?;
+        }
+        batch.finish((index * batch_size) as u32.., &found);
+        control.advance(rows.len())
+    })?;
+    Ok(found.into_inner())
+}
+
+fn pair_by_pair(queries: Subset, points: Subset, k: usize, control: &Control) -> Result<Neighbors> {
+    let mut found = Neighbors::empty(queries.len(), k, control)?;
+    let mut rerankers: Vec<_> = queries.rows.iter().map(|&row| Reranker::new(queries.matrix, row, points, k)).collect();
+    for first in (0..points.len() as u32).step_by(64) {
+        let block = first..(points.len() as u32).min(first + 64);
+        rerankers.iter_mut().for_each(|reranker| reranker.rerank(simd::best(), block.clone()));
+        control.check()?;
+    }
+    rerankers.iter_mut().enumerate().for_each(|(query, reranker)| found.set(query, reranker.nearest.take()));
+    control.advance(queries.len()).map(|()| found)
+}
+
+fn most_queries(queries: Subset, k: usize) -> usize {
+    (BATCH_VALUES / (queries.columns() + 16 * k)).clamp(48, 2048)
+}
+
+/// As many queries as fit a batch, in a number of batches that the threads share evenly.
+fn batch_size(queries: Subset, k: usize) -> usize {
+    let batches = queries.len().div_ceil(most_queries(queries, k)).next_multiple_of(rayon::current_num_threads());
+    queries.len().div_ceil(batches.max(1)).max(48)
+}
+
+/// The points' numbers, in blocks that stay in the cache when they are packed.
+pub fn blocks(points: Subset) -> impl Iterator<Item = Vec<u32>> {
+    let size = (BLOCK_VALUES / points.columns() / 64 * 64).clamp(STRIP, 1024);
+    (0..points.len()).step_by(size).map(move |first| (first as u32..(first + size).min(points.len()) as u32).collect())
 }

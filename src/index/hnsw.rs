@@ -1,19 +1,18 @@
 //! Approximate search on `hnsw_rs`, which no other module sees.
 
 use hnsw_rs::prelude::Distance;
-use rayon::prelude::*;
+use parking_lot::Mutex;
 
-use super::brute_force;
 use super::descent::DescentRun;
-use super::exact_descent::{best_of, refine};
+use super::exact::brute_force;
 use super::neighbors::Neighbors;
 use super::search::Search;
 use super::task::SearchTask;
-use crate::cloud::Subset;
-use crate::control::{Control, Step};
-use crate::error::Result;
-use crate::linalg::bisect::bisect;
+use super::top_k::Reranker;
+use crate::linalg::Subset;
+use crate::linalg::bisect::bisect_to_length;
 use crate::linalg::distance::distance2;
+use crate::prelude::*;
 use crate::simd;
 
 /// The paper of Malkov and Yashunin calls these M and efConstruction. They are small because
@@ -23,22 +22,20 @@ const BUILD_BREADTH: usize = 32;
 const MOST_LAYERS: usize = 16;
 /// The first insertions race for the entry point, so they run on one thread.
 const SERIAL_PREFIX: usize = 256;
+/// One point in so many goes in before the rest.
 const SCAFFOLD_EVERY: u32 = 6;
-const REGION: usize = 1024;
-
-/// In multiples of a list's length. Past this a walk through the index costs more than an exact search.
-const WIDEST: usize = 27;
+/// So many nearby points are compared by brute force.
+const REGION: usize = 2048;
+/// The greatest ef, as a multiple of k. Past this a search of the index costs more than an exact one.
+const WIDEST: usize = 54;
+/// What `hnsw_rs` allocates for a point and its links.
+const BYTES_PER_POINT: usize = 2400;
 
 pub struct Hnsw;
 
 impl Search for Hnsw {
     fn name(&self) -> &'static str {
         "hnsw"
-    }
-
-    /// What `hnsw_rs` allocates for a point and its links, and the candidates taken from those.
-    fn bytes(&self, points: Subset, k: usize) -> usize {
-        points.len() * (2400 + 16 * list_length(k))
     }
 
     fn all_neighbors(&self, task: &mut SearchTask, k: usize) -> Result<Option<Neighbors>> {
@@ -55,40 +52,40 @@ fn on_codes(mut run: DescentRun, task: &mut SearchTask) -> Result<Option<Neighbo
     // `hnsw_rs` trims links by distance alone, and sometimes leaves a point far from its own region.
     run.probe(1, task)?;
     let distance = |a, b| run.codes.matrix.distance2(a, b) as f32;
-    let links = Layers::new(&distance, run.order.clone(), task.control)?.lowest_layer(task.control)?;
-    links.par_iter().zip(0..links.len() as u32).for_each(|(links, point)| {
-        links.iter().filter(|&&other| other != point).for_each(|&other| run.offer(point, other));
-    });
+    let links = Layers::new(&distance, &run.order, task.control)?.lowest_layer(task.control)?;
+    links.par_iter().for_each(|&(point, other)| run.offer(point, other));
     drop(links);
     run.finish(task)
 }
 
-/// `None` if the widest walk falls short, as it does where no links lead from one cluster to the next.
+/// For clouds that codes do not suit. `None` if the widest search falls short of the recall.
 fn on_points(task: &mut SearchTask, k: usize) -> Result<Option<Neighbors>> {
-    let (points, control, sample) = (task.points, task.control, task.tuning_truth(k)?);
+    let SearchTask { points, control, .. } = *task;
     let distance = |a, b| true_distance(points, a, b);
-    let layers = Layers::new(&distance, arranged(points, 16), control)?;
-    let mut lists = layers.links(points, list_length(k).min(points.len() - 1), control)?;
-    let (mut breadth, mut misses, mut before) = (lists.k, 1.0, None);
-    loop {
-        let refined = refine(points, &layers.order, &lists, before.as_ref(), control)?;
-        before = Some(std::mem::replace(&mut lists, refined));
-        let mut found = lists.shortened(k, control)?;
-        task.complete(&mut found)?;
-        // Aiming well below the allowed misses leaves room for the error of the sample.
-        let now = 1.0 - sample.recall_of(&found);
-        if now <= 0.7 * (1.0 - task.recall) && task.accept(&mut found)? {
-            return Ok(Some(found));
-        }
-        // Refining goes on while it pays; then a wider search of the index brings new leads.
-        if now >= 0.75 * std::mem::replace(&mut misses, now) {
-            if breadth >= (WIDEST * lists.k).min(points.len()) {
-                return Ok(task.accept(&mut found)?.then_some(found));
-            }
-            breadth *= 3;
-            lists = layers.search(points, &lists, breadth, control)?;
+    let order = near_together(points, control)?;
+    let layers = Layers::new(&distance, &order, control)?;
+
+    // `hnsw_rs` trims links by distance alone, so its search can end in another cluster than the query's. Starting
+    // from the nearest points of the query's own region makes up for that.
+    let mut found = Neighbors::empty(points.len(), k, control)?.with_locality(&order, control)?;
+    for mut region in order.chunks(REGION).map(<[u32]>::to_vec) {
+        // In the order of their numbers, which is how ties are broken.
+        region.sort_unstable();
+        let rows = points.rows_of(&region);
+        let nearest = brute_force(points.with_rows(&rows), points.with_rows(&rows), k, &control.quiet())?;
+        for (at, &point) in region.iter().enumerate() {
+            found.set(point as usize, nearest.pairs(at).map(|(distance2, other)| (distance2, region[other as usize])));
         }
     }
+    let mut breadth = 2 * k.max(10);
+    while !task.accept(&mut found)? {
+        if breadth > WIDEST * k.max(10) {
+            return Ok(None);
+        }
+        layers.improve(&mut found, points, breadth, control)?;
+        breadth *= 3;
+    }
+    Ok(Some(found))
 }
 
 /// The index only compares distances. The top bits of an f64 keep their order as an f32 that is
@@ -96,11 +93,6 @@ fn on_points(task: &mut SearchTask, k: usize) -> Result<Option<Neighbors>> {
 fn true_distance(points: Subset, a: u32, b: u32) -> f32 {
     let distance2 = distance2(simd::best(), points.matrix, points.row_of(a), points.matrix, points.row_of(b));
     f32::from_bits((distance2.to_bits() >> 33) as u32)
-}
-
-/// Longer lists than are wanted give the refinement more to go by.
-fn list_length(k: usize) -> usize {
-    (2 * k).max(20)
 }
 
 /// The index holds only point numbers, and asks this for their distances.
@@ -115,11 +107,13 @@ impl Distance<u32> for ByNumber<'_> {
 struct Layers<'a> {
     hnsw: hnsw_rs::hnsw::Hnsw<'a, u32, ByNumber<'a>>,
     /// The points with near ones near each other.
-    order: Vec<u32>,
+    order: &'a [u32],
+    _memory: Lease,
 }
 
 impl<'a> Layers<'a> {
-    fn new(distance: &'a (dyn Fn(u32, u32) -> f32 + Sync), order: Vec<u32>, control: &Control) -> Result<Self> {
+    fn new(distance: &'a (dyn Fn(u32, u32) -> f32 + Sync), order: &'a [u32], control: &Control) -> Result<Self> {
+        let _memory = control.lease(order.len() * BYTES_PER_POINT)?;
         control.begin(Step::Index, order.len())?;
         let mut hnsw = hnsw_rs::hnsw::Hnsw::new(LINKS, order.len(), MOST_LAYERS, BUILD_BREADTH, ByNumber(distance));
         hnsw.set_keeping_pruned(true);
@@ -136,76 +130,73 @@ impl<'a> Layers<'a> {
         scaffold.par_iter().try_for_each(insert)?;
         rest.par_iter().try_for_each(insert)?;
         hnsw.set_searching_mode(true);
-        Ok(Self { hnsw, order })
+        Ok(Self { hnsw, order, _memory })
     }
 
-    fn lowest_layer(&self, control: &Control) -> Result<Vec<Vec<u32>>> {
-        let mut links = vec![Vec::new(); self.order.len()];
+    /// Its links, as pairs of points.
+    fn lowest_layer(&self, control: &Control) -> Result<Buffer<(u32, u32)>> {
+        let mut links = Buffer::new(control);
         for point in self.hnsw.get_point_indexation() {
+            let own = point.get_origin_id() as u32;
+            let pairs = point.get_neighborhood_id().swap_remove(0).into_iter().map(|link| (own, link.d_id as u32));
+            links.extend(pairs.filter(|&(own, other)| own != other))?;
             control.check()?;
-            links[point.get_origin_id()].extend(point.get_neighborhood_id()[0].iter().map(|link| link.d_id as u32));
         }
         Ok(links)
     }
 
-    /// Lists of `length` from each point's links on the lowest layer, which the search that
-    /// inserted it found. That search sometimes ends far from its point, since `hnsw_rs` trims links
-    /// by distance alone; so the nearest points of its own region are candidates too.
-    fn links(&self, points: Subset, length: usize, control: &Control) -> Result<Neighbors> {
-        let mut links = self.lowest_layer(control)?;
-        let in_region = |region: &[u32]| {
-            let rows = points.rows_of(region);
-            brute_force::search(points.with_rows(&rows), points.with_rows(&rows), length, &control.quiet())
-        };
-        let regions: Vec<Neighbors> = self.order.par_chunks(REGION).map(in_region).collect::<Result<_>>()?;
-        for (region, nearest) in self.order.chunks(REGION).zip(regions) {
-            for (at, &point) in region.iter().enumerate() {
-                links[point as usize].extend(nearest.of(at).0.iter().map(|&other| region[other as usize]));
-            }
-        }
-        best_of(points, &self.order, length, |query| links[query as usize].clone(), control)
-    }
-
-    /// Improves `lists` by a search that keeps `breadth` candidates on its way (the paper's ef).
-    fn search(&self, points: Subset, lists: &Neighbors, breadth: usize, control: &Control) -> Result<Neighbors> {
-        let candidates = |query: u32| {
-            let found = self.hnsw.search(&[query], lists.k + 1, breadth);
-            found.iter().map(|found| found.d_id as u32).chain(lists.of(query as usize).0.iter().copied()).collect()
-        };
-        best_of(points, &self.order, lists.k, candidates, control)
+    /// Improves `lists` by a search that keeps `breadth` candidates on its way: the paper's ef.
+    fn improve(&self, lists: &mut Neighbors, points: Subset, breadth: usize, control: &Control) -> Result<()> {
+        control.begin(Step::Search, points.len())?;
+        let k = lists.k;
+        let lists = Mutex::new(lists);
+        self.order.par_iter().try_for_each(|&query| {
+            let mut candidates = lists.lock().of(query as usize).0.to_vec();
+            candidates.extend(self.hnsw.search(&[query], k + 1, breadth).iter().map(|found| found.d_id as u32));
+            candidates.sort_unstable();
+            candidates.dedup();
+            let mut reranker = Reranker::new(points.matrix, points.row_of(query), points, k);
+            reranker.rerank(simd::best(), candidates.into_iter());
+            lists.lock().set(query as usize, reranker.nearest.take());
+            control.advance(1)
+        })
     }
 }
 
-fn arranged(points: Subset, run: usize) -> Vec<u32> {
-    let mut point_of_row = vec![0; points.matrix.rows()];
+fn near_together(points: Subset, control: &Control) -> Result<Buffer<u32>> {
+    let mut point_of_row = Buffer::filled(0, points.matrix.rows(), control)?;
     points.rows.iter().zip(0..).for_each(|(&row, point)| point_of_row[row as usize] = point);
-    let mut rows = points.rows.to_vec();
-    bisect(points.matrix, &mut rows, run);
-    rows.into_iter().map(|row| point_of_row[row as usize]).collect()
+    let mut rows = Buffer::copied(points.rows, control)?;
+    bisect_to_length(points.matrix, &mut rows, 16, control)?;
+    rows.iter().map(|&row| point_of_row[row as usize]).collect_in(control)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::cloud::Sites;
-    use crate::index::fixtures::{brute_force, matrix_of, normal};
+    use crate::graph::Nodes;
+    use crate::index::tests::{matrix_of, normal, true_neighbors};
 
     /// The later stages repair even a useless index, so it is tested before them.
     #[test]
     fn the_index_alone_links_and_finds_most_true_neighbours() {
-        let (mut random, control) = (fastrand::Rng::with_seed(11), Control::default());
+        let mut random = fastrand::Rng::with_seed(11);
+        let control = Control::default();
         let matrix = matrix_of(3000, 6, |_, _| normal(&mut random));
-        let sites = Sites::merge_copies(&matrix, &control).unwrap();
-        let points = sites.within(&matrix);
+        let nodes = Nodes::merge_copies(&matrix, &control).unwrap();
+        let points = nodes.within(&matrix);
         let distance = |a, b| true_distance(points, a, b);
-        let layers = Layers::new(&distance, arranged(points, 16), &control).unwrap();
+        let order = near_together(points, &control).unwrap();
+        let layers = Layers::new(&distance, &order, &control).unwrap();
         let links = layers.lowest_layer(&control).unwrap();
-        let searched = layers.search(points, &Neighbors::empty(3000, 5, &control).unwrap(), 40, &control).unwrap();
-        let (mut linked, mut found) = (0, 0);
-        for site in (0..3000).step_by(15) {
-            for (_, neighbor) in brute_force(&matrix, &sites, site, 5) {
-                linked += usize::from(links[site].contains(&neighbor));
-                found += usize::from(searched.of(site).0.contains(&neighbor));
+        let mut searched = Neighbors::empty(3000, 5, &control).unwrap();
+        layers.improve(&mut searched, points, 40, &control).unwrap();
+        let mut linked = 0;
+        let mut found = 0;
+        for node in (0..3000).step_by(15) {
+            for (_, neighbor) in true_neighbors(&matrix, &nodes, node, 5) {
+                linked += usize::from(links.contains(&(node as u32, neighbor)));
+                found += usize::from(searched.of(node).0.contains(&neighbor));
             }
         }
         assert!(linked > 700 && found > 900, "of 1000, {linked} are linked and {found} found");

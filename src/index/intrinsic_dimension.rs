@@ -12,7 +12,7 @@ pub const NEIGHBORS: usize = 10;
 const LEAP: f64 = 4.0;
 
 /// From the median of each point's sum of terms, which a minority of near-copies cannot sway.
-pub fn estimate(neighbors: &Neighbors) -> f64 {
+pub fn estimate_dimension(neighbors: &Neighbors) -> f64 {
     from_sums(neighbors, |terms| (terms.iter().sum(), terms.len() as f64 - 1.0 / 3.0))
 }
 

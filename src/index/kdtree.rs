@@ -4,40 +4,37 @@ use std::borrow::Cow;
 use std::ops::Range;
 
 use parking_lot::Mutex;
-use rayon::prelude::*;
 
 use super::neighbors::{NONE, Neighbors};
 use super::top_k::TopK;
-use crate::cloud::Subset;
-use crate::control::Control;
-use crate::error::Result;
-use crate::linalg::leaf::{self, LEAF, LeafColumn};
+use crate::linalg::leaf::{LEAF, LeafColumn};
 use crate::linalg::masks::doubles_at_most;
-use crate::memory::Lease;
+use crate::linalg::{Subset, leaf};
+use crate::prelude::*;
 use crate::sampling::evenly_spaced;
-use crate::simd::{self, vectorized};
+use crate::simd;
+use crate::simd::vectorized;
 
-/// Every leaf but the last is full and every node halves its leaves, so the shape is implicit.
+/// Every leaf but the last is full and every subtree halves its leaves, so the shape is implicit.
 pub struct KdTree {
     width: usize,
     len: usize,
     /// The points' numbers, leaf by leaf, padded with [`NONE`].
-    order: Vec<u32>,
-    columns: Vec<LeafColumn>,
-    /// The least and greatest coordinate in each column of each node, in preorder.
-    boxes: Vec<[f64; 2]>,
-    _memory: Lease,
+    order: Buffer<u32>,
+    columns: Buffer<LeafColumn>,
+    /// The least and greatest coordinate in each column of each subtree, in preorder.
+    boxes: Buffer<[f64; 2]>,
 }
 
 #[derive(Clone, Copy)]
-pub struct Node {
+pub struct Subtree {
     /// In preorder.
     pub index: usize,
     first_leaf: usize,
     leaves: usize,
 }
 
-impl Node {
+impl Subtree {
     #[inline(always)]
     pub fn children(self) -> Option<[Self; 2]> {
         let half = self.leaves / 2;
@@ -54,19 +51,19 @@ impl Node {
 
 impl KdTree {
     pub fn new(points: Subset, control: &Control) -> Result<Self> {
-        let (width, leaves) = (points.columns(), points.len().div_ceil(LEAF));
-        let _memory = control.lease(leaves * (4 * LEAF + width * (size_of::<LeafColumn>() + 32)))?;
-        let _sorting = control.lease(16 * points.len())?;
-        let mut keyed: Vec<(f64, u32, u32)> = (0..).zip(points.rows).map(|(point, &row)| (0.0, row, point)).collect();
-        let mut columns = vec![[0.0; LEAF]; leaves * width];
-        let mut boxes = vec![[0.0; 2]; (2 * leaves - 1) * width];
+        let width = points.columns();
+        let leaves = points.len().div_ceil(LEAF);
+        let mut keyed =
+            points.rows.iter().enumerate().map(|(point, &row)| (0.0, row, point as u32)).collect_in(control)?;
+        let mut columns = Buffer::zeroed(leaves * width, control)?;
+        let mut boxes = Buffer::zeroed((2 * leaves - 1) * width, control)?;
         build(points, &mut keyed, &mut columns, &mut boxes, control)?;
-        let order = (0..leaves * LEAF).map(|at| keyed.get(at).map_or(NONE, |key| key.2)).collect();
-        Ok(Self { width, len: points.len(), order, columns, boxes, _memory })
+        let order = (0..leaves * LEAF).map(|at| keyed.get(at).map_or(NONE, |key| key.2)).collect_in(control)?;
+        Ok(Self { width, len: points.len(), order, columns, boxes })
     }
 
-    pub fn root(&self) -> Node {
-        Node { index: 0, first_leaf: 0, leaves: self.order.len() / LEAF }
+    pub fn root(&self) -> Subtree {
+        Subtree { index: 0, first_leaf: 0, leaves: self.order.len() / LEAF }
     }
 
     /// The points' numbers, with near points near each other.
@@ -75,14 +72,14 @@ impl KdTree {
     }
 
     #[inline(always)]
-    pub fn bounds(&self, node: Node) -> &[[f64; 2]] {
-        &self.boxes[node.index * self.width..][..self.width]
+    pub fn bounds(&self, subtree: Subtree) -> &[[f64; 2]] {
+        &self.boxes[subtree.index * self.width..][..self.width]
     }
 
-    /// The columns and the points of a node that has no children.
+    /// The columns and the points of a subtree that has no children.
     #[inline(always)]
-    pub fn leaf(&self, node: Node) -> (&[LeafColumn], &[u32]) {
-        (&self.columns[node.first_leaf * self.width..][..self.width], self.points_of_leaf(node.first_leaf))
+    pub fn leaf(&self, subtree: Subtree) -> (&[LeafColumn], &[u32]) {
+        (&self.columns[subtree.first_leaf * self.width..][..self.width], self.points_of_leaf(subtree.first_leaf))
     }
 
     #[inline(always)]
@@ -90,11 +87,11 @@ impl KdTree {
         &self.order[leaf * LEAF..][..LEAF]
     }
 
-    /// No point of `node` is nearer to `query` than this, rounding included.
+    /// No point of `subtree` is nearer to `query` than this, rounding included.
     #[inline(always)]
-    pub fn gap2(&self, node: Node, query: &[f64]) -> f64 {
+    pub fn gap2(&self, subtree: Subtree, query: &[f64]) -> f64 {
         let mut sum = 0.0;
-        for (&[low, high], &coordinate) in self.bounds(node).iter().zip(query) {
+        for (&[low, high], &coordinate) in self.bounds(subtree).iter().zip(query) {
             let above = if coordinate > low { coordinate } else { low };
             let gap = if above < high { above } else { high } - coordinate;
             sum += gap * gap;
@@ -117,7 +114,8 @@ impl KdTree {
         let shared_matrix = std::ptr::eq(points.matrix, queries.matrix);
         order.par_chunks(256).try_for_each(|batch| {
             let mut part = Neighbors::empty(batch.len(), k, control)?;
-            let (mut nearest, mut stack) = (TopK::new(k), Vec::new());
+            let mut nearest = TopK::new(k);
+            let mut stack = Vec::new();
             let coordinates: Vec<Vec<f64>> =
                 batch.iter().map(|&query| queries.matrix.row(queries.row_of(query))).collect();
             for (index, &query) in batch.iter().enumerate() {
@@ -129,17 +127,23 @@ impl KdTree {
             found.lock().fill_from(batch.iter().copied(), &part);
             control.advance(batch.len())
         })?;
-        Ok(found.into_inner().with_locality(&order))
+        found.into_inner().with_locality(&order, control)
     }
 
     #[inline(always)]
-    fn descend(&self, query: &[f64], is_query: impl Fn(u32) -> bool, nearest: &mut TopK, stack: &mut Vec<(Node, f64)>) {
+    fn descend(
+        &self,
+        query: &[f64],
+        is_query: impl Fn(u32) -> bool,
+        nearest: &mut TopK,
+        stack: &mut Vec<(Subtree, f64)>,
+    ) {
         let arch = simd::best();
         stack.push((self.root(), 0.0));
-        while let Some((mut node, mut gap2)) = stack.pop() {
+        while let Some((mut subtree, mut gap2)) = stack.pop() {
             while gap2 <= nearest.bound() {
-                let Some([left, right]) = node.children() else {
-                    let (columns, points) = self.leaf(node);
+                let Some([left, right]) = subtree.children() else {
+                    let (columns, points) = self.leaf(subtree);
                     let distances2 = leaf::distances2(columns, query);
                     for lane in doubles_at_most(arch, &distances2, nearest.bound()) {
                         let distance2 = distances2[lane % LEAF];
@@ -149,10 +153,11 @@ impl KdTree {
                     }
                     break;
                 };
-                let (left, right) = ((left, self.gap2(left, query)), (right, self.gap2(right, query)));
+                let left = (left, self.gap2(left, query));
+                let right = (right, self.gap2(right, query));
                 let (near, far) = if left.1 <= right.1 { (left, right) } else { (right, left) };
                 stack.push(far);
-                (node, gap2) = near;
+                (subtree, gap2) = near;
             }
         }
     }
@@ -166,7 +171,8 @@ fn build(
     boxes: &mut [[f64; 2]],
     control: &Control,
 ) -> Result<()> {
-    let (matrix, width) = (points.matrix, points.columns());
+    let matrix = points.matrix;
+    let width = points.columns();
     let (bounds, below) = boxes.split_at_mut(width);
     let half = keyed.len().div_ceil(LEAF) / 2;
     if half == 0 {
@@ -182,7 +188,7 @@ fn build(
         (high - low, column)
     };
     let widest = (0..width).map(spread).max_by(|a, b| a.0.total_cmp(&b.0)).map_or(0, |widest| widest.1);
-    // Adding zero drops the sign of a zero, which depends on the copy that stands for a site.
+    // Adding zero drops the sign of a zero, which depends on the copy that stands for a node.
     keyed.iter_mut().for_each(|key| key.0 = matrix.get(key.1, widest) + 0.0);
     keyed.select_nth_unstable_by(half * LEAF, |a, b| a.0.total_cmp(&b.0));
 

@@ -1,8 +1,6 @@
 //! The result of a search.
 
-use crate::control::Control;
-use crate::error::Result;
-use crate::memory::Lease;
+use crate::prelude::*;
 
 /// Marks the unused end of a short list.
 pub const NONE: u32 = u32::MAX;
@@ -10,21 +8,21 @@ pub const NONE: u32 = u32::MAX;
 /// For each query its `k` nearest points, nearest first, with true squared distances.
 pub struct Neighbors {
     pub k: usize,
-    pub points: Vec<u32>,
-    pub distances2: Vec<f64>,
+    pub points: Buffer<u32>,
+    pub distances2: Buffer<f64>,
     /// The queries with near ones near each other, if the search came by such an order.
-    pub locality: Option<Vec<u32>>,
-    _memory: Lease,
+    pub locality: Option<Buffer<u32>>,
 }
 
 impl Neighbors {
     pub fn empty(queries: usize, k: usize, control: &Control) -> Result<Self> {
-        let _memory = control.lease(queries * (12 * k + 4))?;
-        Ok(Self { k, points: vec![NONE; queries * k], distances2: vec![0.0; queries * k], locality: None, _memory })
+        // The larger buffer first, so that a hopeless request is refused before it evicts anything.
+        let distances2 = Buffer::filled(0.0, queries * k, control)?;
+        Ok(Self { k, points: Buffer::filled(NONE, queries * k, control)?, distances2, locality: None })
     }
 
-    pub fn with_locality(self, order: &[u32]) -> Self {
-        Self { locality: Some(order.to_vec()), ..self }
+    pub fn with_locality(self, order: &[u32], control: &Control) -> Result<Self> {
+        Ok(Self { locality: Some(Buffer::copied(order, control)?), ..self })
     }
 
     pub fn queries(&self) -> usize {
@@ -45,16 +43,9 @@ impl Neighbors {
 
     pub fn set(&mut self, query: usize, nearest_first: impl IntoIterator<Item = (f64, u32)>) {
         for (at, (distance2, point)) in (query * self.k..(query + 1) * self.k).zip(nearest_first) {
-            (self.distances2[at], self.points[at]) = (distance2, point);
+            self.distances2[at] = distance2;
+            self.points[at] = point;
         }
-    }
-
-    /// The first `k` of each list.
-    pub fn shortened(&self, k: usize, control: &Control) -> Result<Self> {
-        let queries = self.queries();
-        let mut short = Self { locality: self.locality.clone(), ..Self::empty(queries, k, control)? };
-        short.fill_from(0..queries as u32, self);
-        Ok(short)
     }
 
     /// Takes the lists of `part` as those of `queries`.

@@ -1,30 +1,103 @@
-//! Turns cheap scores into true nearest neighbours.
+//! Compares a batch of queries with blocks of points by `f32` matrix products. Those give lower bounds on the
+//! distances, and only the points that the bounds cannot rule out have their true distance measured.
 
+use parking_lot::Mutex;
+
+use super::neighbors::Neighbors;
 use super::top_k::Reranker;
-use crate::linalg::frame::Frame;
-use crate::linalg::panel::{STRIP, each_at_most, lane_minima};
+use crate::linalg::Subset;
+use crate::linalg::distance::prefetch_row;
+use crate::linalg::frame::{Frame, FramedRows};
+use crate::linalg::panel::{Panel, STRIP, each_at_most, lane_minima};
+use crate::prelude::*;
+use crate::simd;
 use crate::simd::Arch;
 
-/// Which candidates get their true distance measured.
-#[derive(Clone, Copy)]
-pub enum Rule<'a> {
-    /// All that may be neighbours, given that a score plus `base` is a lower bound in `frame`.
-    Bound { frame: &'a Frame, base: f32 },
-    /// So many of those with the best scores.
-    Best(usize),
+/// Fills `panel` with the `block` of `points`, so that its scores are lower bounds.
+pub fn pack(panel: &mut Panel, points: Subset, block: &[u32], frame: &Frame) -> Result<()> {
+    panel.refill(block.len(), points.columns(), |at, out| {
+        if let Some(&ahead) = block.get(at + 4) {
+            prefetch_row(points.matrix, points.row_of(ahead));
+        }
+        frame.load(points.matrix, points.row_of(block[at]), out) * frame.rounding_discount()
+    })
 }
 
-/// The candidates of one query. They wait here so that the most promising are verified first,
-/// which usually rules out the rest.
-pub struct Shortlist<'a> {
+pub struct QueryBatch<'a> {
+    pub queries: FramedRows,
+    shortlists: Buffer<Shortlist<'a>>,
+}
+
+impl<'a> QueryBatch<'a> {
+    pub fn new(queries: Subset<'a>, points: Subset<'a>, frame: &'a Frame, k: usize, control: &Control) -> Result<Self> {
+        let framed = FramedRows::new(queries, frame, control)?;
+        let shortlist = |(&row, &base)| Shortlist {
+            reranker: Reranker::new(queries.matrix, row, points, k),
+            frame,
+            base,
+            k,
+            limit: f32::INFINITY,
+            waiting: Vec::new(),
+        };
+        let shortlists = queries.rows.iter().zip(&framed.bases).map(shortlist).collect_deep_in(control)?;
+        Ok(Self { queries: framed, shortlists })
+    }
+
+    /// Offers a [`pack`]ed `block` of points to some of the queries. `inspect` also gets each one's scores.
+    #[inline(always)]
+    pub fn scan(&mut self, queries: &[u32], panel: &Panel, block: &[u32], mut inspect: impl FnMut(usize, &[f32])) {
+        let arch = simd::best();
+        let FramedRows { values, width, .. } = &self.queries;
+        let rows: Vec<&[f32]> = queries.iter().map(|&query| &values[query as usize * width..][..*width]).collect();
+        panel.score(
+            arch,
+            &rows,
+            #[inline(always)]
+            |at, scores| {
+                self.shortlists[queries[at] as usize].offer(arch, scores, block);
+                inspect(queries[at] as usize, scores);
+            },
+        );
+    }
+
+    /// Each query's nearest points, after their squared distances.
+    pub fn nearest(&mut self) -> impl Iterator<Item = impl Iterator<Item = (f64, u32)> + use<>> {
+        self.shortlists.iter_mut().map(|shortlist| {
+            shortlist.verify(simd::best());
+            shortlist.reranker.nearest.take()
+        })
+    }
+
+    /// Stores those as the lists of `queries`.
+    pub fn finish(mut self, queries: impl Iterator<Item = u32>, found: &Mutex<Neighbors>) {
+        let lists: Vec<_> = self.nearest().collect();
+        let mut found = found.lock();
+        queries.zip(lists).for_each(|(query, list)| found.set(query as usize, list));
+    }
+}
+
+/// The candidates of one query. They wait here so that the most promising are verified first, which usually rules
+/// out the rest.
+struct Shortlist<'a> {
     reranker: Reranker<'a>,
-    rule: Rule<'a>,
+    frame: &'a Frame,
+    /// A score plus this is a lower bound on the squared distance in `frame`.
+    base: f32,
     k: usize,
-    /// No score above this is of interest.
+    /// No point with a higher score can be a neighbour.
     limit: f32,
     waiting: Vec<Candidate>,
-    capacity: usize,
 }
+
+impl HeapSize for Shortlist<'_> {
+    /// What it may grow to.
+    fn heap_bytes(&self) -> usize {
+        self.k * size_of::<u128>() + (self.most_waiting() + OVERSHOOT) * size_of::<Candidate>()
+    }
+}
+
+/// One block of points can add many candidates at once. Room for more than this many is given back.
+const OVERSHOOT: usize = 256;
 
 /// A score's bits above a point's number, arranged so that integers order as the scores do.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -50,26 +123,19 @@ fn flip_negative(bits: i32) -> i32 {
     bits ^ (bits >> 31 & i32::MAX)
 }
 
-impl<'a> Shortlist<'a> {
-    /// Its memory, if it is offered so many scores at a time.
-    pub fn bytes(k: usize, offered: usize) -> usize {
-        size_of::<Self>() + 64 * k + size_of::<Candidate>() * offered.min(256)
+impl Shortlist<'_> {
+    fn most_waiting(&self) -> usize {
+        2 * self.k + 32
     }
 
-    pub fn new(reranker: Reranker<'a>, k: usize, rule: Rule<'a>) -> Self {
-        let capacity = if let Rule::Best(length) = rule { 2 * length } else { 2 * k + 32 };
-        Self { reranker, rule, k, limit: f32::INFINITY, waiting: Vec::with_capacity(capacity), capacity }
-    }
-
-    /// Takes the scores of `points`, as [`crate::linalg::panel::Panel::score`] gives them.
     #[inline(always)]
-    pub fn offer(&mut self, arch: Arch, scores: &[f32], points: &[u32]) {
+    fn offer(&mut self, arch: Arch, scores: &[f32], points: &[u32]) {
         let mut taken = f32::NEG_INFINITY;
-        if self.limit == f32::INFINITY && self.k < STRIP && matches!(self.rule, Rule::Bound { .. }) {
+        if self.limit == f32::INFINITY && self.k < STRIP {
             // The lanes' minima are enough points to set a first limit without sorting them all.
             taken = *lane_minima(scores).select_nth_unstable_by(self.k, f32::total_cmp).1;
             each_at_most(scores, taken, |at, score| self.waiting.push(Candidate::new(score, points[at])));
-            self.settle(arch);
+            self.verify(arch);
         }
         each_at_most(
             scores,
@@ -81,53 +147,24 @@ impl<'a> Shortlist<'a> {
                 }
             },
         );
-        if self.waiting.len() >= self.capacity {
-            self.settle(arch);
-            self.waiting.shrink_to(self.capacity + 256);
+        if self.waiting.len() >= self.most_waiting() {
+            self.verify(arch);
+            self.waiting.shrink_to(self.most_waiting() + OVERSHOOT);
         }
     }
 
-    /// Shortens the list of waiting candidates, and tightens the limit.
-    fn settle(&mut self, arch: Arch) {
-        match self.rule {
-            Rule::Best(length) if self.waiting.len() > length => {
-                self.limit = self.waiting.select_nth_unstable(length - 1).1.score();
-                self.waiting.truncate(length);
+    /// Measures the waiting candidates, best first, and drops those that the tightening limit rules out.
+    fn verify(&mut self, arch: Arch) {
+        while !self.waiting.is_empty() {
+            // Small rounds tighten the limit early; large ones keep a long list linear.
+            let rest = self.waiting.len().saturating_sub((self.k + 1).max(self.waiting.len() / 8));
+            if rest > 0 {
+                self.waiting.select_nth_unstable_by(rest, |a, b| b.cmp(a));
             }
-            Rule::Best(_) => {}
-            Rule::Bound { frame, base } => {
-                while !self.waiting.is_empty() {
-                    // Small rounds tighten the limit early; large ones keep a long list linear.
-                    let rest = self.waiting.len().saturating_sub((self.k + 1).max(self.waiting.len() / 8));
-                    if rest > 0 {
-                        self.waiting.select_nth_unstable_by(rest, |a, b| b.cmp(a));
-                    }
-                    self.verify_from(arch, rest);
-                    self.limit = ((frame.squared(self.reranker.nearest.bound()) - f64::from(base)) as f32).next_up();
-                    self.waiting.retain(|candidate| candidate.score() <= self.limit);
-                }
-            }
+            self.reranker.rerank(arch, self.waiting[rest..].iter().map(|candidate| candidate.point()));
+            self.waiting.truncate(rest);
+            self.limit = ((self.frame.squared(self.reranker.nearest.bound()) - f64::from(self.base)) as f32).next_up();
+            self.waiting.retain(|candidate| candidate.score() <= self.limit);
         }
-    }
-
-    /// Replaces the scores of the remaining candidates by lower bounds in `frame`, so that only some
-    /// of them need verifying.
-    pub fn rescore(&mut self, arch: Arch, frame: &'a Frame, lower_bounds: impl FnOnce(&[u32]) -> Vec<f32>) {
-        self.settle(arch);
-        let points: Vec<u32> = self.waiting.drain(..).map(Candidate::point).collect();
-        self.waiting
-            .extend(lower_bounds(&points).into_iter().zip(points).map(|(bound, point)| Candidate::new(bound, point)));
-        self.rule = Rule::Bound { frame, base: 0.0 };
-    }
-
-    fn verify_from(&mut self, arch: Arch, first: usize) {
-        self.reranker.rerank(arch, self.waiting[first..].iter().map(|candidate| candidate.point()));
-        self.waiting.truncate(first);
-    }
-
-    pub fn finish(&mut self, arch: Arch) -> impl Iterator<Item = (f64, u32)> + use<> {
-        self.settle(arch);
-        self.verify_from(arch, 0);
-        self.reranker.nearest.take()
     }
 }

@@ -1,15 +1,13 @@
 //! A cloud to search, and what its searches share: the intrinsic dimension, a k-d tree if one was
 //! built, and the true neighbours of a sample that is held out, so that no search is tuned on it.
 
-use super::exact::few_columns;
+use super::exact::{brute_force, few_columns};
+use super::intrinsic_dimension;
 use super::kdtree::KdTree;
 use super::neighbors::Neighbors;
-use super::recall::GroundTruth;
-use super::update::Earlier;
-use super::{brute_force, intrinsic_dimension};
-use crate::cloud::Subset;
-use crate::control::{Control, Step};
-use crate::error::Result;
+use super::update::InheritedLists;
+use crate::linalg::Subset;
+use crate::prelude::*;
 use crate::sampling::{draw, median};
 
 /// Up to this many points the sample is the whole cloud.
@@ -25,7 +23,7 @@ pub struct SearchTask<'a> {
     /// What an approximate search must reach.
     pub recall: f64,
     pub control: &'a Control,
-    pub(super) earlier: Option<Earlier>,
+    pub(super) inherited: Option<InheritedLists>,
     tree: Option<KdTree>,
     truth: Option<GroundTruth>,
     dimension: Option<f64>,
@@ -43,7 +41,7 @@ impl<'a> SearchTask<'a> {
             points,
             recall,
             control,
-            earlier: None,
+            inherited: None,
             tree: None,
             truth: None,
             dimension: None,
@@ -54,11 +52,11 @@ impl<'a> SearchTask<'a> {
     }
 
     /// For a cloud that is a change to one whose lists, and perhaps whose intrinsic dimension, are known.
-    pub fn after(self, earlier: Option<Earlier>, dimension: Option<f64>) -> Self {
+    pub fn after(self, inherited: Option<InheritedLists>, dimension: Option<f64>) -> Self {
         // A few points can change the dimension of a small cloud.
-        let dimension =
-            dimension.filter(|_| self.points.len() > SAMPLE_ALL && earlier.as_ref().is_some_and(Earlier::is_recent));
-        Self { earlier, dimension, ..self }
+        let dimension = dimension
+            .filter(|_| self.points.len() > SAMPLE_ALL && inherited.as_ref().is_some_and(InheritedLists::is_recent));
+        Self { inherited, dimension, ..self }
     }
 
     pub(super) fn samples_all(&self) -> bool {
@@ -67,7 +65,7 @@ impl<'a> SearchTask<'a> {
 
     /// The intrinsic dimension: infinite where it cannot be told.
     pub fn dimension(&mut self) -> Result<f64> {
-        use intrinsic_dimension::{NEIGHBORS, estimate, estimate_ignoring_jumps};
+        use intrinsic_dimension::{NEIGHBORS, estimate_dimension, estimate_ignoring_jumps};
         if self.points.len() <= NEIGHBORS {
             return Ok(f64::INFINITY);
         }
@@ -78,13 +76,11 @@ impl<'a> SearchTask<'a> {
         let queries = draw(self.points.len(), if self.samples_all() { SAMPLE_ALL } else { SAMPLE }, 0);
         let stride = if self.points.len() * self.points.columns() > 1 << 22 && !self.samples_all() { 2 } else { 1 };
         let mut truth = self.ground_truth(queries.iter().copied().step_by(stride).collect(), NEIGHBORS)?;
-        if stride > 1 && estimate(&truth.neighbors) < MANY_DIMENSIONS {
-            truth = truth.joined(
-                &self.ground_truth(queries.into_iter().skip(1).step_by(2).collect(), NEIGHBORS)?,
-                self.control,
-            )?;
+        if stride > 1 && estimate_dimension(&truth.neighbors) < MANY_DIMENSIONS {
+            let other_half = self.ground_truth(queries.into_iter().skip(1).step_by(2).collect(), NEIGHBORS)?;
+            truth = truth.joined(&other_half, self.control)?;
         }
-        let mut dimension = estimate(&truth.neighbors);
+        let mut dimension = estimate_dimension(&truth.neighbors);
         self.truth = Some(truth);
         if !self.samples_all() && dimension > 4.0 {
             // Close up, a noisy sheet fills its whole space; in a thin sample it is a sheet again.
@@ -92,7 +88,7 @@ impl<'a> SearchTask<'a> {
             let thin = self.points.with_rows(&rows);
             let queries: Vec<u32> = rows.iter().step_by(4).copied().collect();
             let from_afar =
-                estimate_ignoring_jumps(&brute_force::search(thin.with_rows(&queries), thin, NEIGHBORS, self.control)?);
+                estimate_ignoring_jumps(&brute_force(thin.with_rows(&queries), thin, NEIGHBORS, self.control)?);
             if from_afar < dimension / 2.0 {
                 dimension = from_afar;
             }
@@ -138,9 +134,8 @@ impl<'a> SearchTask<'a> {
 
     pub(super) fn usual_kth_distance(&mut self, k: usize) -> Result<f64> {
         let truth = self.held_out(k)?;
-        Ok(median(&mut (0..truth.queries.len()).map(|at| truth.kth_distance2(at)).collect::<Vec<_>>())
-            .unwrap_or(0.0)
-            .sqrt())
+        let mut distances2: Vec<f64> = (0..truth.queries.len()).map(|index| truth.kth_distance2(index)).collect();
+        Ok(median(&mut distances2).unwrap_or(0.0).sqrt())
     }
 
     /// The sample's lists, if they are those of all points.
@@ -172,16 +167,16 @@ impl<'a> SearchTask<'a> {
 
     /// Redoes doubtful lists exactly. A list is doubtful if it is short, or if its points are all so
     /// equally far that the search had nothing to steer by.
-    pub(super) fn complete(&mut self, neighbors: &mut Neighbors) -> Result<()> {
+    fn complete(&mut self, neighbors: &mut Neighbors) -> Result<()> {
         let is_doubtful = |&point: &u32| match neighbors.of(point as usize).1 {
             list if list.len() < neighbors.k => true,
             [first, _, .., last] => *last <= first * (1.0 + 1e-5),
             _ => false,
         };
-        let doubtful: Vec<u32> = (0..self.points.len() as u32).filter(is_doubtful).collect();
+        let doubtful = (0..self.points.len() as u32).filter(is_doubtful).collect_in(self.control)?;
         if !doubtful.is_empty() {
             let completed = self.exact(&doubtful, neighbors.k, Step::Search)?;
-            neighbors.fill_from(doubtful, &completed);
+            neighbors.fill_from(doubtful.iter().copied(), &completed);
         }
         Ok(())
     }
@@ -198,12 +193,44 @@ impl<'a> SearchTask<'a> {
     }
 
     fn exact(&mut self, queries: &[u32], k: usize, step: Step) -> Result<Neighbors> {
-        let (points, control, rows) = (self.points, self.control, self.points.rows_of(queries));
+        let points = self.points;
+        let control = self.control;
+        let rows = self.points.rows_of(queries);
         let tree = if few_columns(points) { Some(self.tree()?) } else { None };
         control.begin(step, rows.len())?;
         match tree {
             Some(tree) => tree.search(points, points.with_rows(&rows), None, k, control),
-            None => brute_force::search(points.with_rows(&rows), points, k, control),
+            None => brute_force(points.with_rows(&rows), points, k, control),
         }
+    }
+}
+
+/// Some points with their true neighbours, which approximate searches are tuned and measured on.
+pub struct GroundTruth {
+    pub queries: Vec<u32>,
+    pub neighbors: Neighbors,
+}
+
+impl GroundTruth {
+    pub fn joined(&self, other: &Self, control: &Control) -> Result<Self> {
+        let queries = [&self.queries[..], &other.queries].concat();
+        let mut neighbors = Neighbors::empty(queries.len(), self.neighbors.k, control)?;
+        neighbors.fill_from(0..self.queries.len() as u32, &self.neighbors);
+        neighbors.fill_from(self.queries.len() as u32..queries.len() as u32, &other.neighbors);
+        Ok(Self { queries, neighbors })
+    }
+
+    /// The share of the sample's true neighbours in `found`. One counts if it is no farther than the true last one.
+    fn recall_of(&self, found: &Neighbors) -> f64 {
+        let right = |(index, &query): (usize, &u32)| {
+            let limit = self.kth_distance2(index) * (1.0 + 1e-10);
+            found.of(query as usize).1.iter().filter(|&&distance2| distance2 <= limit).count()
+        };
+        self.queries.iter().enumerate().map(right).sum::<usize>() as f64 / self.neighbors.points.len() as f64
+    }
+
+    /// The squared distance from a query to its last true neighbour.
+    pub fn kth_distance2(&self, index: usize) -> f64 {
+        self.neighbors.of(index).1.last().copied().unwrap_or(0.0)
     }
 }

@@ -1,23 +1,49 @@
+//! Every search against brute force.
+
 use super::choose::{Found, SearchChoice, all_neighbors, index_for_new_points};
 use super::descent::Descent;
-use super::fixtures::{brute_force, matrix_of, normal};
-use super::geometry::Geometry;
 use super::ivf::Ivf;
 use super::neighbors::Neighbors;
+use super::range_search::Geometry;
 use super::search::Search;
-use super::sq8::Sq8;
 use super::task::SearchTask;
-use super::update::Earlier;
-use crate::cloud::{Matrix, Sites, Subset};
-use crate::control::Control;
+use super::update::InheritedLists;
+use crate::graph::Nodes;
 use crate::linalg::distance::distance2_in_order;
-use crate::linalg::frame::Frame;
+use crate::linalg::{Matrix, Subset, Values};
+use crate::prelude::*;
+
+pub fn normal(random: &mut fastrand::Rng) -> f64 {
+    (-2.0 * (1.0 - random.f64()).ln()).sqrt() * (std::f64::consts::TAU * random.f64()).cos()
+}
+
+pub fn matrix_of(rows: usize, columns: usize, mut value: impl FnMut(usize, usize) -> f64) -> Matrix {
+    let values = (0..rows * columns).map(|at| value(at / columns, at % columns)).collect();
+    Matrix::new(Values::Double(Buffer::unleased(values)), columns).unwrap()
+}
+
+pub fn true_neighbors(matrix: &Matrix, nodes: &Nodes, node: usize, k: usize) -> Vec<(f64, u32)> {
+    let query = matrix.row(nodes.rows[node]);
+    let distance2 = |row| query.iter().zip(matrix.row(row)).map(|(a, b)| (a - b) * (a - b)).sum::<f64>();
+    let mut all: Vec<(f64, u32)> = nodes
+        .rows
+        .iter()
+        .zip(0..)
+        .filter(|other| other.1 as usize != node)
+        .map(|(&row, other)| (distance2(row), other))
+        .collect();
+    all.sort_by(|a, b| a.0.total_cmp(&b.0));
+    all.truncate(k);
+    all
+}
 
 /// Clusters that each vary in a few directions of their own.
 fn clusters(rows: usize, columns: usize, seed: u64) -> Matrix {
     let mut random = fastrand::Rng::with_seed(seed);
     let mut draw = |count| (0..count).map(|_| normal(&mut random)).collect::<Vec<f64>>();
-    let (centres, axes, places) = (draw(20 * columns), draw(24 * columns), draw(rows * 8));
+    let centres = draw(20 * columns);
+    let axes = draw(24 * columns);
+    let places = draw(rows * 8);
     let axis =
         |row: usize, axis: usize, column| places[row * 8 + axis] * axes[(row % 20 + axis) % 24 * columns + column];
     matrix_of(rows, columns, |row, column| {
@@ -27,24 +53,25 @@ fn clusters(rows: usize, columns: usize, seed: u64) -> Matrix {
     })
 }
 
-fn find(matrix: &Matrix, method: SearchChoice, recall: f64, threads: usize) -> (Sites, Found) {
-    let sites = Sites::merge_copies(matrix, &Control::default()).unwrap();
+fn find(matrix: &Matrix, method: SearchChoice, recall: f64, threads: usize) -> (Nodes, Found) {
+    let nodes = Nodes::merge_copies(matrix, &Control::default()).unwrap();
     let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
     let found = pool
-        .install(|| all_neighbors(SearchTask::new(sites.within(matrix), recall, &Control::default()), 10, method))
+        .install(|| all_neighbors(SearchTask::new(nodes.within(matrix), recall, &Control::default()), 10, method))
         .unwrap();
-    (sites, found)
+    (nodes, found)
 }
 
-/// Over some 300 sites, the last one included.
-fn true_recall(matrix: &Matrix, sites: &Sites, found: &Found) -> f64 {
-    let (mut right, mut all) = (0, 0);
-    for site in (0..sites.len()).rev().step_by(sites.len() / 300 + 1) {
-        let truth = brute_force(matrix, sites, site, 10);
-        let (points, distances2) = found.neighbors.of(site);
+/// Over some 300 nodes, the last one included.
+fn true_recall(matrix: &Matrix, nodes: &Nodes, found: &Found) -> f64 {
+    let mut right = 0;
+    let mut all = 0;
+    for node in (0..nodes.len()).rev().step_by(nodes.len() / 300 + 1) {
+        let truth = true_neighbors(matrix, nodes, node, 10);
+        let (points, distances2) = found.neighbors.of(node);
         for (&point, &stored) in points.iter().zip(distances2) {
-            let real = distance2_in_order(matrix, sites.rows[site], matrix, sites.rows[point as usize]);
-            assert!((stored - real).abs() <= 1e-12 * real && point as usize != site);
+            let real = distance2_in_order(matrix, nodes.rows[node], matrix, nodes.rows[point as usize]);
+            assert!((stored - real).abs() <= 1e-12 * real && point as usize != node);
             right += usize::from(real <= truth[truth.len() - 1].0);
         }
         all += truth.len();
@@ -69,11 +96,11 @@ fn exact_search_equals_brute_force_on_awkward_clouds() {
             cloud(&|_, z| z.round() * 0.1),
         ];
         for (index, matrix) in clouds.iter().enumerate() {
-            let (sites, found) = find(matrix, SearchChoice::Exact, 0.99, 2);
-            for site in 0..sites.len() {
+            let (nodes, found) = find(matrix, SearchChoice::Exact, 0.99, 2);
+            for node in 0..nodes.len() {
                 let mut expected: Vec<u32> =
-                    brute_force(matrix, &sites, site, 10).into_iter().map(|link| link.1).collect();
-                let mut got = found.neighbors.of(site).0.to_vec();
+                    true_neighbors(matrix, &nodes, node, 10).into_iter().map(|link| link.1).collect();
+                let mut got = found.neighbors.of(node).0.to_vec();
                 expected.sort_unstable();
                 got.sort_unstable();
                 assert_eq!(got, expected, "cloud {index} in {columns} columns");
@@ -87,11 +114,11 @@ fn cells_reach_their_recall_and_repeat_on_any_thread_count() {
     // All pairs of codes, then cells and joins.
     for (rows, columns) in [(4000, 24), (14_000, 24), (14_000, 200)] {
         let matrix = clusters(rows, columns, 2);
-        let (sites, found) = find(&matrix, SearchChoice::Auto, 0.99, 3);
-        let truth = true_recall(&matrix, &sites, &found);
+        let (nodes, found) = find(&matrix, SearchChoice::Auto, 0.99, 3);
+        let truth = true_recall(&matrix, &nodes, &found);
         assert_eq!(found.search, "cells");
         assert!(truth >= 0.99 && (found.recall - truth).abs() < 0.007, "{truth} {}", found.recall);
-        assert!(found.neighbors.points == find(&matrix, SearchChoice::Auto, 0.99, 1).1.neighbors.points);
+        assert!(found.neighbors.points[..] == find(&matrix, SearchChoice::Auto, 0.99, 1).1.neighbors.points[..]);
     }
 }
 
@@ -100,9 +127,9 @@ fn an_offset_and_a_sentinel_do_not_spoil_the_cells() {
     let plain = clusters(9000, 24, 3);
     let matrix =
         matrix_of(9000, 24, |row, column| if row == 17 { 1e30 } else { 1.7e9 + plain.get(row as u32, column) });
-    let (sites, found) = find(&matrix, SearchChoice::Auto, 0.99, 2);
+    let (nodes, found) = find(&matrix, SearchChoice::Auto, 0.99, 2);
     assert_eq!(found.search, "cells");
-    assert!(true_recall(&matrix, &sites, &found) >= 0.99);
+    assert!(true_recall(&matrix, &nodes, &found) >= 0.99);
 }
 
 #[test]
@@ -110,8 +137,8 @@ fn auto_keeps_its_recall_where_there_is_no_structure() {
     let mut random = fastrand::Rng::with_seed(4);
     for columns in [16, 64] {
         let matrix = matrix_of(18_000, columns, |_, _| normal(&mut random));
-        let (sites, found) = find(&matrix, SearchChoice::Auto, 0.99, 2);
-        assert!(found.recall >= 0.99 && true_recall(&matrix, &sites, &found) >= 0.99);
+        let (nodes, found) = find(&matrix, SearchChoice::Auto, 0.99, 2);
+        assert!(found.recall >= 0.99 && true_recall(&matrix, &nodes, &found) >= 0.99);
     }
 }
 
@@ -119,16 +146,16 @@ fn auto_keeps_its_recall_where_there_is_no_structure() {
 fn ivf_takes_over_where_neighbours_are_too_near_for_codes() {
     let plain = clusters(9000, 24, 5);
     let matrix = matrix_of(9000, 24, |row, column| 1e4 * f64::from(row % 20 == column) + plain.get(row as u32, column));
-    let (sites, found) = find(&matrix, SearchChoice::Auto, 0.99, 2);
-    assert!(true_recall(&matrix, &sites, &found) >= 0.99);
+    let (nodes, found) = find(&matrix, SearchChoice::Auto, 0.99, 2);
+    assert!(true_recall(&matrix, &nodes, &found) >= 0.99);
 
     // Answers call both searches "cells", so each is also run by itself.
     let control = Control::default();
     let run = |search: &dyn Search| {
-        search.all_neighbors(&mut SearchTask::new(sites.within(&matrix), 0.99, &control), 10).unwrap()
+        search.all_neighbors(&mut SearchTask::new(nodes.within(&matrix), 0.99, &control), 10).unwrap()
     };
     assert!(run(&Descent).is_none());
-    assert!(found.search == "cells" && run(&Ivf).unwrap().points == found.neighbors.points);
+    assert!(found.search == "cells" && run(&Ivf).unwrap().points[..] == found.neighbors.points[..]);
 }
 
 #[test]
@@ -138,10 +165,11 @@ fn the_search_for_one_neighbour_ends_and_keeps_its_recall() {
         (0..4).flat_map(|seed| [(seed, SearchChoice::Auto, 0.99), (seed, SearchChoice::Hnsw, 0.999)])
     {
         let matrix = clusters(2500, 24, seed);
-        let sites = Sites::merge_copies(&matrix, &control).unwrap();
+        let nodes = Nodes::merge_copies(&matrix, &control).unwrap();
         let lists =
-            |choice| all_neighbors(SearchTask::new(sites.within(&matrix), recall, &control), 1, choice).unwrap();
-        let (found, truth) = (lists(choice).neighbors, lists(SearchChoice::Exact).neighbors);
+            |choice| all_neighbors(SearchTask::new(nodes.within(&matrix), recall, &control), 1, choice).unwrap();
+        let found = lists(choice).neighbors;
+        let truth = lists(SearchChoice::Exact).neighbors;
         let right = found.points.iter().zip(truth.points.iter()).filter(|(found, truth)| found == truth).count();
         assert!(right as f64 / 2500.0 >= recall - 0.002, "{right} with seed {seed} and {choice:?}");
     }
@@ -149,41 +177,46 @@ fn the_search_for_one_neighbour_ends_and_keeps_its_recall() {
 
 #[test]
 fn lists_that_fell_short_are_not_accepted_on_a_luckier_sample() {
-    let (matrix, control) = (clusters(3000, 8, 9), Control::default());
-    let sites = Sites::merge_copies(&matrix, &control).unwrap();
-    let task = || SearchTask::new(sites.within(&matrix), 0.99, &control);
+    let matrix = clusters(3000, 8, 9);
+    let control = Control::default();
+    let nodes = Nodes::merge_copies(&matrix, &control).unwrap();
+    let task = || SearchTask::new(nodes.within(&matrix), 0.99, &control);
     let truth = all_neighbors(task(), 11, SearchChoice::Exact).unwrap().neighbors;
     // Every seventh list lacks its nearest point: a recall of 0.986.
     let mut lists = Neighbors::empty(3000, 10, &control).unwrap();
-    (0..3000).for_each(|site| lists.set(site, truth.pairs(site).skip(usize::from(site % 7 == 0)).take(10)));
+    (0..3000).for_each(|node| lists.set(node, truth.pairs(node).skip(usize::from(node % 7 == 0)).take(10)));
     let mut task = task();
     let verdicts: Vec<bool> = (0..40).map(|_| task.accept(&mut lists).unwrap()).collect();
     assert_eq!(verdicts, [false; 40]);
-    assert!(task.accept(&mut truth.shortened(10, &control).unwrap()).unwrap());
+    lists.fill_from(0..3000, &truth);
+    assert!(task.accept(&mut lists).unwrap());
 }
 
 #[test]
 fn near_copies_do_not_pass_for_few_dimensions() {
-    let (plain, mut random) = (clusters(2500, 40, 10), fastrand::Rng::with_seed(10));
+    let plain = clusters(2500, 40, 10);
+    let mut random = fastrand::Rng::with_seed(10);
     let matrix = matrix_of(5000, 40, |row, column| plain.get(row as u32 / 2, column) + 1e-4 * normal(&mut random));
-    let (sites, found) = find(&matrix, SearchChoice::Auto, 0.99, 2);
+    let (nodes, found) = find(&matrix, SearchChoice::Auto, 0.99, 2);
     assert_eq!(found.search, "cells");
-    assert!(true_recall(&matrix, &sites, &found) >= 0.99);
+    assert!(true_recall(&matrix, &nodes, &found) >= 0.99);
 }
 
 #[test]
 fn an_update_breaks_ties_as_a_fresh_search_does() {
-    let (mut random, control) = (fastrand::Rng::with_seed(11), Control::default());
+    let mut random = fastrand::Rng::with_seed(11);
+    let control = Control::default();
     let matrix = matrix_of(600, 40, |_, _| normal(&mut random).round() * 0.1);
-    let sites = Sites::merge_copies(&matrix, &control).unwrap();
-    let (points, kept) = (sites.within(&matrix), (0..580).collect::<Vec<u32>>());
-    let before = points.with_rows(&sites.rows[..580]);
+    let nodes = Nodes::merge_copies(&matrix, &control).unwrap();
+    let points = nodes.within(&matrix);
+    let kept = (0..580).collect::<Vec<u32>>();
+    let before = points.with_rows(&nodes.rows[..580]);
     let old = super::exact_among(before, before, 10, &control).unwrap();
-    let earlier = Earlier::new(&old, &kept, 600, "exact", 1.0, &control).unwrap();
+    let earlier = InheritedLists::new(&old, &kept, 600, "exact", 1.0, &control).unwrap();
     let lists = earlier.update(points, 10, &control).unwrap().unwrap();
-    for site in 0..600 {
-        let found = lists.of(site).0;
-        assert!(brute_force(&matrix, &sites, site, 10).iter().all(|link| found.contains(&link.1)), "{site}");
+    for node in 0..600 {
+        let found = lists.of(node).0;
+        assert!(true_neighbors(&matrix, &nodes, node, 10).iter().all(|link| found.contains(&link.1)), "{node}");
     }
 }
 
@@ -197,24 +230,27 @@ fn a_new_point_on_the_edge_of_a_neighbourhood_is_in_it() {
 
 #[test]
 fn the_index_of_codes_finds_nearly_all_neighbours_of_new_points() {
-    let (all, control) = (clusters(5200, 48, 8), Control::default());
+    let all = clusters(5200, 48, 8);
+    let control = Control::default();
     let rows: Vec<u32> = (0..5200).collect();
-    let (points, queries) =
-        (Subset { matrix: &all, rows: &rows[..5000] }, Subset { matrix: &all, rows: &rows[5000..] });
+    let points = Subset { matrix: &all, rows: &rows[..5000] };
+    let queries = Subset { matrix: &all, rows: &rows[5000..] };
     let task = || SearchTask::new(points, 0.99, &control);
     for k in [10, 100, 300] {
         let lists = all_neighbors(task(), k, SearchChoice::Exact).unwrap().neighbors;
         let kth: Vec<f64> = (0..5000).map(|point| lists.of(point).1[k - 1]).collect();
         let index = index_for_new_points(task(), k, &kth, SearchChoice::Auto).unwrap();
-        let (mut nearest, mut reaching, mut true_reaching) = (0, 0, 0);
-        for (row, around) in (5000..).zip(index.around(points, &kth, queries, k, &control).unwrap()) {
+        let mut nearest = 0;
+        let mut reverse = 0;
+        let mut true_reverse = 0;
+        for (row, neighborhood) in (5000..).zip(index.search(points, &kth, queries, k, &control).unwrap()) {
             let mut truth: Vec<f64> = (0..5000).map(|point| distance2_in_order(&all, row, &all, point)).collect();
-            true_reaching += truth.iter().zip(&kth).filter(|(distance2, kth)| distance2 <= kth).count();
-            reaching += around.reaching.len();
+            true_reverse += truth.iter().zip(&kth).filter(|(distance2, kth)| distance2 <= kth).count();
+            reverse += neighborhood.reverse.len();
             truth.sort_by(f64::total_cmp);
-            nearest += around.nearest.iter().filter(|link| link.0 <= truth[k - 1] * (1.0 + 1e-12)).count();
+            nearest += neighborhood.nearest.iter().filter(|link| link.0 <= truth[k - 1] * (1.0 + 1e-12)).count();
         }
-        assert!(nearest >= 198 * k && reaching <= true_reaching && 100 * reaching >= 98 * true_reaching, "k = {k}");
+        assert!(nearest >= 198 * k && reverse <= true_reverse && 100 * reverse >= 98 * true_reverse, "k = {k}");
     }
 }
 
@@ -226,9 +262,9 @@ fn hnsw_keeps_its_recall_on_clusters_outliers_and_copies() {
     let copies = matrix_of(500, 8, |row, column| ((row % 5 + 1) * (column + 1) % 7) as f64);
     let unstructured = matrix_of(1500, 64, |_, _| normal(&mut random));
     for (matrix, recall) in [(separated, 0.99), (lone_outlier, 0.99), (copies, 1.0), (unstructured, 0.995)] {
-        let (sites, found) = find(&matrix, SearchChoice::Hnsw, recall, 2);
+        let (nodes, found) = find(&matrix, SearchChoice::Hnsw, recall, 2);
         assert_eq!(found.search, "hnsw");
-        assert!(found.recall >= recall && true_recall(&matrix, &sites, &found) >= recall - 0.002);
+        assert!(found.recall >= recall && true_recall(&matrix, &nodes, &found) >= recall - 0.002);
     }
 }
 
@@ -240,62 +276,32 @@ fn the_intrinsic_dimension_sees_through_the_embedding() {
         let matrix = matrix_of(20_000, 30, |row, column| {
             places[row * dimension + column % dimension] + noise * normal(&mut random)
         });
-        let sites = Sites::merge_copies(&matrix, &Control::default()).unwrap();
-        let estimate = SearchTask::new(sites.within(&matrix), 0.99, &Control::default()).dimension().unwrap();
+        let nodes = Nodes::merge_copies(&matrix, &Control::default()).unwrap();
+        let estimate = SearchTask::new(nodes.within(&matrix), 0.99, &Control::default()).dimension().unwrap();
         assert_eq!(estimate.round(), dimension as f64, "{estimate}");
     }
 }
 
 #[test]
-fn sq8_never_overstates_a_distance_and_is_tight_for_the_bulk() {
-    let mut random = fastrand::Rng::with_seed(7);
-    let shapes: [fn(usize, f64) -> f64; 6] = [
-        |_, z| z,
-        |_, z| 1.7e9 + z,
-        |_, z| 1e-25 * z,
-        |_, z| z.round(),
-        |row, z| if row == 5 { -3.4e38 } else { z },
-        |row, z| if row % 50 == 0 { 30.0 * z } else { z },
-    ];
-    for (index, shape) in shapes.into_iter().enumerate() {
-        let matrix = matrix_of(200, 197, |row, _| shape(row, normal(&mut random)));
-        let sites = Sites::merge_copies(&matrix, &Control::default()).unwrap();
-        let (points, all) = (sites.within(&matrix), (0..200).collect::<Vec<u32>>());
-        let frame = Frame::fit(points);
-        let sq8 = Sq8::new(points, &frame, &Control::default()).unwrap().unwrap();
-        for arch in crate::simd::available() {
-            let mut tight = 0;
-            for query in 0..200 {
-                let bounds = sq8.lower_bounds(arch, query as u32, &all);
-                for (distance2, point) in brute_force(&matrix, &sites, query, 200) {
-                    let share = f64::from(bounds[point as usize]) / frame.squared(distance2);
-                    assert!(share <= 1.0, "cloud {index}: {share}");
-                    tight += usize::from(share > 0.95);
-                }
-            }
-            assert!(tight > 190 * 190, "cloud {index}: {tight}");
-        }
-    }
-}
-
-#[test]
 fn every_index_finds_the_nearest_and_the_reaching_points_of_new_ones() {
-    let (mut random, control) = (fastrand::Rng::with_seed(12), Control::default());
+    let mut random = fastrand::Rng::with_seed(12);
+    let control = Control::default();
     for columns in [2, 20] {
         let [stored, new] = [900, 40].map(|rows| matrix_of(rows, columns, |_, _| normal(&mut random)));
-        let sites = Sites::merge_copies(&stored, &control).unwrap();
-        let kth: Vec<f64> = (0..900).map(|site| brute_force(&stored, &sites, site, 7)[6].0).collect();
-        let (points, rows) = (sites.within(&stored), (0..40).collect::<Vec<u32>>());
+        let nodes = Nodes::merge_copies(&stored, &control).unwrap();
+        let kth: Vec<f64> = (0..900).map(|node| true_neighbors(&stored, &nodes, node, 7)[6].0).collect();
+        let points = nodes.within(&stored);
+        let rows = (0..40).collect::<Vec<u32>>();
         let index =
             index_for_new_points(SearchTask::new(points, 0.99, &control), 5, &kth, SearchChoice::Exact).unwrap();
-        let found = index.around(points, &kth, Subset { matrix: &new, rows: &rows }, 5, &control).unwrap();
-        for (row, around) in (0..).zip(found) {
-            let distance2 = |site: u32| distance2_in_order(&new, row, &stored, sites.rows[site as usize]);
+        let found = index.search(points, &kth, Subset { matrix: &new, rows: &rows }, 5, &control).unwrap();
+        for (row, neighborhood) in (0..).zip(found) {
+            let distance2 = |node: u32| distance2_in_order(&new, row, &stored, nodes.rows[node as usize]);
             let mut all: Vec<u32> = (0..900).collect();
-            let reaching = all.iter().copied().filter(|&site| distance2(site) <= kth[site as usize]);
-            assert!(around.reaching.iter().map(|link| link.1).eq(reaching));
+            let reverse = all.iter().copied().filter(|&node| distance2(node) <= kth[node as usize]);
+            assert!(neighborhood.reverse.iter().map(|link| link.1).eq(reverse));
             all.sort_by(|&a, &b| distance2(a).total_cmp(&distance2(b)));
-            assert!(around.nearest.iter().map(|link| link.1).eq(all[..5].iter().copied()));
+            assert!(neighborhood.nearest.iter().map(|link| link.1).eq(all[..5].iter().copied()));
         }
     }
 }
@@ -305,14 +311,16 @@ fn a_few_queries_get_the_same_lists_however_the_points_are_shared_out() {
     let mut random = fastrand::Rng::with_seed(13);
     // With many ties.
     let matrix = matrix_of(15_000, 9, |_, _| (1.5 * normal(&mut random)).round() * 0.1);
-    let sites = Sites::merge_copies(&matrix, &Control::default()).unwrap();
+    let nodes = Nodes::merge_copies(&matrix, &Control::default()).unwrap();
     for (count, threads) in [(3, 1), (3, 3), (20, 3)] {
-        let (points, queries) = (sites.within(&matrix), (0..count).map(|at| 700 * at + 9).collect::<Vec<u32>>());
+        let points = nodes.within(&matrix);
+        let queries = (0..count).map(|at| 700 * at + 9).collect::<Vec<u32>>();
         let search =
             || super::exact_among(points.with_rows(&points.rows_of(&queries)), points, 10, &Control::default());
         let found = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap().install(search).unwrap();
-        for (at, &site) in queries.iter().enumerate() {
-            let (mut got, truth) = (found.of(at).0.to_vec(), brute_force(&matrix, &sites, site as usize, 10));
+        for (at, &node) in queries.iter().enumerate() {
+            let mut got = found.of(at).0.to_vec();
+            let truth = true_neighbors(&matrix, &nodes, node as usize, 10);
             got.retain(|point| truth.iter().all(|link| link.1 != *point));
             assert_eq!((found.of(at).0.len(), got), (10, Vec::new()));
         }

@@ -1,10 +1,10 @@
 //! The running best-so-far of one query, by true distances.
 
-use crate::cloud::{Matrix, Subset};
 use crate::linalg::distance::{distance2, distance2_in_order, prefetch_row, relative_slack};
+use crate::linalg::{Matrix, Subset};
 use crate::simd::Arch;
 
-/// The `k` nearest points offered so far. Of equally near ones the lower numbered wins, and sites
+/// The `k` nearest points offered so far. Of equally near ones the lower numbered wins, and nodes
 /// are numbered by their coordinates.
 pub struct TopK {
     k: usize,
@@ -46,7 +46,8 @@ impl TopK {
 
     #[inline(always)]
     fn replace_farthest(&mut self, key: u128) {
-        let (heap, mut at) = (&mut self.heap[..], 0);
+        let heap = &mut self.heap[..];
+        let mut at = 0;
         // A short heap is kept fully sorted, which mispredicts fewer branches.
         let is_short = heap.len() <= 32;
         loop {
@@ -108,8 +109,8 @@ impl<'a> Reranker<'a> {
         if row == self.row && std::ptr::eq(self.matrix, self.points.matrix) {
             return;
         }
-        let (distance2, before) =
-            (distance2(arch, self.matrix, self.row, self.points.matrix, row), self.nearest.bound());
+        let distance2 = distance2(arch, self.matrix, self.row, self.points.matrix, row);
+        let before = self.nearest.bound();
         if distance2 > before * (1.0 + self.slack) {
             return;
         }

@@ -1,16 +1,14 @@
 //! Brings the lists of an earlier version of a cloud up to date. All that it adds is exact, so no
 //! number of changes lowers the recall.
 
-use rayon::prelude::*;
-
 use super::exact::exact_among;
 use super::neighbors::{NONE, Neighbors};
-use crate::cloud::Subset;
-use crate::control::{Control, Step};
-use crate::error::Result;
+use super::shortlist::pack;
+use crate::linalg::Subset;
 use crate::linalg::distance::{distance2, relative_slack};
 use crate::linalg::frame::{Frame, FramedRows};
-use crate::linalg::panel::{Panel, STRIP};
+use crate::linalg::panel::Panel;
+use crate::prelude::*;
 use crate::simd;
 
 /// Past these, a fresh search is cheaper: new points, and lists that must be made anew.
@@ -19,7 +17,7 @@ const MOST_STALE: usize = 4096;
 const BATCH: usize = 48;
 
 /// What an earlier version knew, in the numbers of the present one.
-pub struct Earlier {
+pub struct InheritedLists {
     /// A list that has lost a neighbour is short, and a new point's is empty.
     lists: Neighbors,
     added: Vec<u32>,
@@ -27,7 +25,7 @@ pub struct Earlier {
     pub recall: f64,
 }
 
-impl Earlier {
+impl InheritedLists {
     /// `new_of_old` has each earlier point's number among the present `count`, or [`NONE`].
     pub fn new(
         old: &Neighbors,
@@ -37,26 +35,18 @@ impl Earlier {
         recall: f64,
         control: &Control,
     ) -> Result<Self> {
-        let (mut lists, mut is_known) = (Neighbors::empty(count, old.k, control)?, vec![false; count]);
+        let mut lists = Neighbors::empty(count, old.k, control)?;
+        let mut is_known = Buffer::filled(false, count, control)?;
         for (point, &new) in new_of_old.iter().enumerate().filter(|pair| *pair.1 != NONE) {
             is_known[new as usize] = true;
-            lists.set(
-                new as usize,
-                old.pairs(point)
-                    .map(|(distance2, other)| (distance2, new_of_old[other as usize]))
-                    .filter(|link| link.1 != NONE),
-            );
+            let renumbered = old.pairs(point).map(|(distance2, other)| (distance2, new_of_old[other as usize]));
+            lists.set(new as usize, renumbered.filter(|link| link.1 != NONE));
         }
         let added: Vec<u32> = (0..count as u32).filter(|&point| !is_known[point as usize]).collect();
-        let kept = |order: &Vec<u32>| {
-            order
-                .iter()
-                .map(|&point| new_of_old[point as usize])
-                .filter(|&new| new != NONE)
-                .chain(added.iter().copied())
-                .collect()
-        };
-        lists.locality = old.locality.as_ref().map(kept);
+        if let Some(order) = &old.locality {
+            let kept = order.iter().map(|&point| new_of_old[point as usize]).filter(|&new| new != NONE);
+            lists.locality = Some(kept.chain(added.iter().copied()).collect_in(control)?);
+        }
         Ok(Self { lists, added, search: search.into(), recall })
     }
 
@@ -95,17 +85,18 @@ fn few_stale(lists: &Neighbors) -> Option<Vec<u32>> {
 /// Puts the `added` points into the full lists that they belong in. Products rule out most pairs.
 /// Where rounding would decide who gets the last place, the list is left short, to be made anew.
 fn offer_to_all(lists: &mut Neighbors, added: &[u32], points: Subset, control: &Control) -> Result<()> {
-    let (arch, frame, k, width) = (simd::best(), Frame::fit(points), lists.k, points.columns());
-    let _memory = control.lease(4 * (added.len() + 2 * STRIP) * width)?;
+    let arch = simd::best();
+    let frame = Frame::fit(points);
+    let k = lists.k;
     let slack = relative_slack(points.matrix, points.matrix);
-    let load = |at: usize, out: &mut [f32]| frame.load(points.matrix, points.row_of(added[at]), out);
-    let panel = Panel::new(added.len(), width, |at, out| load(at, out) * frame.rounding_discount());
+    let mut panel = Panel::empty(control);
+    pack(&mut panel, points, added, &frame)?;
     let batches = lists.points.par_chunks_mut(BATCH * k).zip(lists.distances2.par_chunks_mut(BATCH * k));
     batches.zip(points.rows.par_chunks(BATCH)).try_for_each(|((neighbors, distances2), rows)| {
-        let _memory = control.lease(4 * BATCH * width)?;
-        let loaded = FramedRows::new(points.with_rows(rows), &frame);
+        let loaded = FramedRows::new(points.with_rows(rows), &frame, control)?;
         panel.score(arch, &loaded.rows(), |own, scores| {
-            let (neighbors, distances2) = (&mut neighbors[own * k..][..k], &mut distances2[own * k..][..k]);
+            let neighbors = &mut neighbors[own * k..][..k];
+            let distances2 = &mut distances2[own * k..][..k];
             if neighbors[k - 1] == NONE {
                 return;
             }

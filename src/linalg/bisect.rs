@@ -1,67 +1,70 @@
 //! Orders and samples points by their distances alone, so that turning or moving the cloud changes nothing.
 
-use rayon::prelude::*;
+use std::ops::Range;
 
 use super::distance::distance2;
-use crate::cloud::{Matrix, Subset};
+use super::matrix::{Matrix, Subset};
+use crate::prelude::*;
 use crate::sampling::{evenly_spaced, median};
 use crate::simd;
 
-/// Halves `rows` again and again, down to runs of `run` rows, so that near ones end up near each other.
-pub fn bisect(matrix: &Matrix, rows: &mut [u32], run: usize) {
-    let half = rows.len().div_ceil(run) / 2 * run;
-    if half > 0 {
-        sort_across(matrix, rows);
-        let (left, right) = rows.split_at_mut(half);
-        rayon::join(|| bisect(matrix, left, run), || bisect(matrix, right, run));
+/// Orders `rows` so that near ones end up near each other, by halving them again and again down to `runs` runs.
+/// `start` says at which index each run starts.
+pub fn bisect(
+    matrix: &Matrix,
+    rows: &mut [u32],
+    runs: Range<usize>,
+    start: &(dyn Fn(usize) -> usize + Sync),
+    control: &Control,
+) -> Result<()> {
+    if runs.len() < 2 {
+        return Ok(());
     }
+    sort_across(matrix, rows, control)?;
+    let middle = runs.start + runs.len() / 2;
+    let (left, right) = rows.split_at_mut(start(middle) - start(runs.start));
+    let (left, right) = rayon::join(
+        || bisect(matrix, left, runs.start..middle, start, control),
+        || bisect(matrix, right, middle..runs.end, start, control),
+    );
+    left.and(right)
 }
 
-/// The same, into `count` runs of equal length.
-pub fn bisect_into(matrix: &Matrix, rows: &mut [u32], count: usize) {
-    fn split(
-        matrix: &Matrix,
-        rows: &mut [u32],
-        runs: std::ops::Range<usize>,
-        start: &(impl Fn(usize) -> usize + Sync),
-    ) {
-        if runs.len() > 1 {
-            sort_across(matrix, rows);
-            let middle = runs.start + runs.len() / 2;
-            let (left, right) = rows.split_at_mut(start(middle) - start(runs.start));
-            rayon::join(
-                || split(matrix, left, runs.start..middle, start),
-                || split(matrix, right, middle..runs.end, start),
-            );
-        }
-    }
-    let len = rows.len();
-    split(matrix, rows, 0..count, &|run| run * len / count);
+/// [`bisect`] down to runs of `length` rows.
+pub fn bisect_to_length(matrix: &Matrix, rows: &mut [u32], length: usize, control: &Control) -> Result<()> {
+    bisect(matrix, rows, 0..rows.len().div_ceil(length), &|run| run * length, control)
 }
 
 /// Sorts `rows` along the line between two far-apart points.
-fn sort_across(matrix: &Matrix, rows: &mut [u32]) {
-    let distances_from = |from: u32| -> Vec<f64> {
-        rows.par_iter().with_min_len(1024).map(|&row| distance2(simd::best(), matrix, from, matrix, row)).collect()
-    };
-    let farthest = |distances2: &[f64]| {
-        rows[(0..rows.len()).max_by(|&a, &b| distances2[a].total_cmp(&distances2[b])).unwrap_or(0)]
-    };
-    let from_one_end = distances_from(farthest(&distances_from(rows[0])));
-    let from_other_end = distances_from(farthest(&from_one_end));
-    let mut keyed: Vec<(f64, u32)> =
-        (0..rows.len()).map(|at| (from_one_end[at] - from_other_end[at], rows[at])).collect();
+fn sort_across(matrix: &Matrix, rows: &mut [u32], control: &Control) -> Result<()> {
+    let farthest =
+        |measured: &[(f64, u32)]| measured.iter().max_by(|a, b| a.0.total_cmp(&b.0)).map_or(0, |pair| pair.1);
+    let one_end = farthest(&distances2_from(matrix, rows[0], matrix, rows, control)?);
+    let mut keyed = distances2_from(matrix, one_end, matrix, rows, control)?;
+    let from_other_end = distances2_from(matrix, farthest(&keyed), matrix, rows, control)?;
+    keyed.iter_mut().zip(&from_other_end).for_each(|(key, other)| key.0 -= other.0);
     keyed.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
-    rows.iter_mut().zip(keyed).for_each(|(row, key)| *row = key.1);
+    rows.iter_mut().zip(&keyed).for_each(|(row, key)| *row = key.1);
+    Ok(())
+}
+
+/// Each of `rows`, after its squared distance from the row `from` of `origin`.
+fn distances2_from(
+    origin: &Matrix,
+    from: u32,
+    matrix: &Matrix,
+    rows: &[u32],
+    control: &Control,
+) -> Result<Buffer<(f64, u32)>> {
+    let measure = |&row: &u32| (distance2(simd::best(), origin, from, matrix, row), row);
+    rows.par_iter().with_min_len(1024).map(measure).par_collect_in(control)
 }
 
 /// At most `count` of the rows, evenly spaced from the cloud's middle outward.
-pub fn radial_sample(Subset { matrix, rows }: Subset, count: usize) -> Vec<u32> {
-    let middle = middle(matrix, rows);
-    let from_middle = |&row: &u32| (distance2(simd::best(), &middle, 0, matrix, row), row);
-    let mut outward: Vec<(f64, u32)> = rows.par_iter().with_min_len(1024).map(from_middle).collect();
+pub fn radial_sample(Subset { matrix, rows }: Subset, count: usize, control: &Control) -> Result<Vec<u32>> {
+    let mut outward = distances2_from(&middle(matrix, rows), 0, matrix, rows, control)?;
     outward.par_sort_by(|a, b| a.0.total_cmp(&b.0));
-    evenly_spaced(rows.len(), count).map(|at| outward[at].1).collect()
+    Ok(evenly_spaced(rows.len(), count).map(|at| outward[at].1).collect())
 }
 
 /// The mean of `rows`, without any that lie wildly far out.
@@ -72,7 +75,9 @@ fn middle(matrix: &Matrix, rows: &[u32]) -> Matrix {
         |anchor: u32| median(&mut probes.iter().map(|&row| from(anchor, row)).collect::<Vec<_>>()).unwrap_or(0.0);
     let anchor = probes.iter().copied().min_by(|&a, &b| spread(a).total_cmp(&spread(b))).unwrap_or(rows[0]);
     let tame = 1e12 * spread(anchor);
-    let (mut sums, mut count, mut values) = (vec![0.0; matrix.columns()], 0.0, matrix.row(anchor));
+    let mut sums = vec![0.0; matrix.columns()];
+    let mut count = 0.0;
+    let mut values = matrix.row(anchor);
     for &row in rows.iter().filter(|&&row| from(anchor, row) <= tame) {
         matrix.read_row(row, &mut values);
         sums.iter_mut().zip(&values).for_each(|(sum, value)| *sum += value);

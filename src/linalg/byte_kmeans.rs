@@ -1,16 +1,11 @@
 //! K-means on codes.
 
-use std::convert::Infallible;
-
-use rayon::prelude::*;
-
 use super::byte_panel::{BytePanel, CodeMatrix};
 use super::panel::{STRIP, each_at_most, lane_minima, least};
-use crate::control::Control;
-use crate::error::Result;
-use crate::lists::Lists;
+use crate::prelude::*;
 use crate::sampling::draw;
-use crate::simd::{self, vectorized};
+use crate::simd;
+use crate::simd::vectorized;
 
 const TRAINING_ROWS_PER_CENTRE: usize = 24;
 const ROUNDS: usize = 2;
@@ -25,27 +20,25 @@ impl Centres {
     /// At most `count` centres for some `rows`, from a few rounds on a sample of them.
     pub fn train(codes: &CodeMatrix, rows: &[u32], count: usize, seed: u64, control: &Control) -> Result<Self> {
         let sample = |count| draw(rows.len(), count, seed).into_iter().map(|at| rows[at as usize]).collect::<Vec<_>>();
-        let (first, training) = (sample(count), sample(count * TRAINING_ROWS_PER_CENTRE));
-        let mut centres = Self { panel: BytePanel::new(codes, &first), count: first.len() };
+        let first = sample(count);
+        let training = sample(count * TRAINING_ROWS_PER_CENTRE);
+        let mut centres = Self { panel: BytePanel::new(codes, &first, control)?, count: first.len() };
         for _ in 0..ROUNDS {
             let homes = centres.nearest(codes, &training, 1, control)?;
-            let members = Lists::grouped(centres.count, homes.into_iter().zip(training.iter().copied()));
+            let members = Lists::grouped(centres.count, homes.iter().copied().zip(training.iter().copied()), control)?;
             let cells: Vec<&[u32]> =
                 (0..members.len()).map(|cell| members.get(cell)).filter(|rows| !rows.is_empty()).collect();
-            let Ok(means) = CodeMatrix::new(cells.len(), codes.columns(), |first, out| {
+            let means = CodeMatrix::new(cells.len(), codes.columns(), control, |first, out| {
                 out.zip(&cells[first..]).for_each(|(out, rows)| write_mean(codes, rows, out));
-                Ok::<(), Infallible>(())
-            });
-            centres = Self {
-                panel: BytePanel::new(&means, &(0..cells.len() as u32).collect::<Vec<_>>()),
-                count: cells.len(),
-            };
+            })?;
+            let all: Vec<u32> = (0..cells.len() as u32).collect();
+            centres = Self { panel: BytePanel::new(&means, &all, control)?, count: cells.len() };
         }
         Ok(centres)
     }
 
     /// For each of `rows` its `probes` nearest centres, nearest first. There must be so many.
-    pub fn nearest(&self, codes: &CodeMatrix, rows: &[u32], probes: usize, control: &Control) -> Result<Vec<u32>> {
+    pub fn nearest(&self, codes: &CodeMatrix, rows: &[u32], probes: usize, control: &Control) -> Result<Buffer<u32>> {
         self.nearest_within(codes, rows, probes, f32::MAX, control)
     }
 
@@ -57,21 +50,20 @@ impl Centres {
         probes: usize,
         ratio: f32,
         control: &Control,
-    ) -> Result<Vec<u32>> {
-        let mut nearest = vec![0; rows.len() * probes];
+    ) -> Result<Buffer<u32>> {
+        let mut nearest = Buffer::filled(0, rows.len() * probes, control)?;
         nearest.par_chunks_mut(BATCH * probes).zip(rows.par_chunks(BATCH)).try_for_each(|(nearest, rows)| {
-            let (arch, mut scratch, mut keys) = (simd::best(), Vec::new(), Vec::new());
-            vectorized!(
+            let arch = simd::best();
+            let mut scratch = Vec::new();
+            let mut keys = Vec::new();
+            self.panel.distances(
                 arch,
-                self.panel.distances(
-                    arch,
-                    codes,
-                    rows,
-                    self.count,
-                    &mut scratch,
-                    #[inline(always)]
-                    |at, distances| pick_least(distances, ratio, &mut keys, &mut nearest[at * probes..][..probes])
-                )
+                codes,
+                rows,
+                self.count,
+                &mut scratch,
+                #[inline(always)]
+                |at, distances| pick_least(distances, ratio, &mut keys, &mut nearest[at * probes..][..probes]),
             );
             control.check()
         })?;
@@ -100,7 +92,8 @@ fn pick_least(distances: &[f32], ratio: f32, keys: &mut Vec<u64>, picked: &mut [
 }
 
 fn write_mean(codes: &CodeMatrix, rows: &[u32], out: &mut [u8]) {
-    let (mut sums, share) = (vec![0u32; out.len()], (rows.len() as f32).recip());
+    let mut sums = vec![0u32; out.len()];
+    let share = (rows.len() as f32).recip();
     vectorized!(simd::best(), {
         for &row in rows {
             sums.iter_mut().zip(codes.row(row)).for_each(|(sum, &code)| *sum = sum.wrapping_add(code.into()));

@@ -7,7 +7,9 @@
 use bytemuck::{Pod, Zeroable, cast, cast_slice, cast_slice_mut};
 
 use super::panel::STRIP;
-use crate::simd::{self, Arch};
+use crate::prelude::*;
+use crate::simd;
+use crate::simd::Arch;
 
 /// The greatest value of a column, and the radius of the ball that all codes must lie in.
 pub const LARGEST_CODE: u8 = 127;
@@ -21,31 +23,30 @@ pub struct Words([u32; STRIP]);
 
 /// Codes, row by row.
 pub struct CodeMatrix {
-    lines: Vec<Words>,
-    lengths2: Vec<u32>,
+    lines: Buffer<Words>,
+    lengths2: Buffer<u32>,
     /// In words of four columns, and in lines.
     words: usize,
     stride: usize,
 }
 
 impl CodeMatrix {
-    pub fn bytes(rows: usize, columns: usize) -> usize {
-        rows * (columns.next_multiple_of(size_of::<Words>()) + 4)
-    }
-
     /// `fill` writes the codes of a batch of rows from the given one on. Its rows have zeros to spare.
-    pub fn new<E: Send>(
+    pub fn new(
         rows: usize,
         columns: usize,
-        fill: impl Fn(usize, std::slice::ChunksExactMut<u8>) -> Result<(), E> + Sync,
-    ) -> Result<Self, E> {
+        control: &Control,
+        fill: impl Fn(usize, std::slice::ChunksExactMut<u8>) + Sync,
+    ) -> Result<Self> {
         use rayon::prelude::*;
         const BATCH: usize = 64;
-        let (words, stride) = (columns.div_ceil(4), columns.div_ceil(size_of::<Words>()));
-        let (mut lines, mut lengths2) = (bytemuck::zeroed_vec::<Words>(rows * stride), vec![0; rows]);
+        let words = columns.div_ceil(4);
+        let stride = columns.div_ceil(size_of::<Words>());
+        let mut lines = Buffer::<Words>::zeroed(rows * stride, control)?;
+        let mut lengths2 = Buffer::filled(0, rows, control)?;
         let batches = lines.par_chunks_mut(BATCH * stride).zip(lengths2.par_chunks_mut(BATCH)).enumerate();
         batches.try_for_each(|(batch, (lines, lengths2))| {
-            fill(batch * BATCH, cast_slice_mut(lines).chunks_exact_mut(stride * size_of::<Words>()))?;
+            fill(batch * BATCH, cast_slice_mut(lines).chunks_exact_mut(stride * size_of::<Words>()));
             simd::vectorized!(simd::best(), {
                 for (length2, row) in lengths2.iter_mut().zip(lines.chunks_exact(stride)) {
                     let squares =
@@ -53,7 +54,7 @@ impl CodeMatrix {
                     *length2 = squares.fold(0, u32::wrapping_add);
                 }
             });
-            Ok(())
+            control.check()
         })?;
         Ok(Self { lines, lengths2, words, stride })
     }
@@ -85,7 +86,8 @@ impl CodeMatrix {
 
     /// One squared distance, for callers that have no batch.
     pub fn distance2(&self, a: u32, b: u32) -> u32 {
-        let (a, b) = (self.row(a), self.row(b));
+        let a = self.row(a);
+        let b = self.row(b);
         simd::vectorized!(simd::best(), {
             let differences = a.iter().zip(b).map(|(&a, &b)| i32::from(i16::from(a).wrapping_sub(b.into())));
             differences.fold(0i32, |sum, difference| sum.wrapping_add(difference.wrapping_mul(difference))) as u32
@@ -94,9 +96,8 @@ impl CodeMatrix {
 }
 
 /// Codes stored word by word, in strips.
-#[derive(Default)]
 pub struct BytePanel {
-    lines: Vec<Words>,
+    lines: Buffer<Words>,
     lengths2: Vec<Words>,
     /// Infinite in the unused places of the last strip.
     padding: Vec<[f32; STRIP]>,
@@ -108,15 +109,18 @@ pub struct BytePanel {
 const TILE: usize = 8;
 
 impl BytePanel {
-    pub fn new(codes: &CodeMatrix, rows: &[u32]) -> Self {
-        let mut panel = Self::default();
-        panel.refill(simd::best(), codes, rows);
-        panel
+    pub fn empty(control: &Control) -> Self {
+        Self { lines: Buffer::new(control), lengths2: Vec::new(), padding: Vec::new(), stride: 0 }
     }
 
-    pub fn refill(&mut self, arch: Arch, codes: &CodeMatrix, rows: &[u32]) {
+    pub fn new(codes: &CodeMatrix, rows: &[u32], control: &Control) -> Result<Self> {
+        let mut panel = Self::empty(control);
+        panel.refill(simd::best(), codes, rows).map(|()| panel)
+    }
+
+    pub fn refill(&mut self, arch: Arch, codes: &CodeMatrix, rows: &[u32]) -> Result<()> {
         self.stride = codes.stride * STRIP;
-        self.lines.resize(self.lines.len().max(rows.len().div_ceil(STRIP) * self.stride), Words::zeroed());
+        self.lines.resize(self.lines.len().max(rows.len().div_ceil(STRIP) * self.stride), Words::zeroed())?;
         self.lengths2.clear();
         self.padding.clear();
         for (rows, lines) in rows.chunks(STRIP).zip(self.lines.chunks_exact_mut(self.stride)) {
@@ -126,6 +130,7 @@ impl BytePanel {
             let sources = std::array::from_fn(|lane| codes.lines(row(lane)));
             with_instructions!(arch, instructions => transpose(instructions, &sources, lines));
         }
+        Ok(())
     }
 
     /// Gives `consume` the place of each of `rows`, and its squared distances from the first `count` codes
@@ -142,13 +147,15 @@ impl BytePanel {
     ) {
         let width = count.next_multiple_of(STRIP);
         scratch.resize(scratch.len().max(TILE * width), 0.0);
-        for (tile, members) in rows.chunks(TILE).enumerate().filter(|_| count > 0) {
-            rows.iter().skip((tile + 1) * TILE).take(TILE).for_each(|&ahead| codes.prefetch(ahead));
-            self.tile(arch, codes, members, scratch[..TILE * width].as_chunks_mut().0);
-            for (at, distances) in scratch.chunks_exact(width).take(members.len()).enumerate() {
-                consume(tile * TILE + at, distances);
+        simd::vectorized!(arch, {
+            for (tile, members) in rows.chunks(TILE).enumerate().filter(|_| count > 0) {
+                rows.iter().skip((tile + 1) * TILE).take(TILE).for_each(|&ahead| codes.prefetch(ahead));
+                self.tile(arch, codes, members, scratch[..TILE * width].as_chunks_mut().0);
+                for (at, distances) in scratch.chunks_exact(width).take(members.len()).enumerate() {
+                    consume(tile * TILE + at, distances);
+                }
             }
-        }
+        });
     }
 
     /// Not generic, so that the unrolled loops are compiled once and not for every caller.
@@ -192,8 +199,10 @@ impl BytePanel {
         first: usize,
         out: &mut [[f32; STRIP]],
     ) {
-        let (words, strips) = (codes.words, out.len() / TILE);
-        let (mut left, mut right): ([&[u32]; R], [&[Words]; S]) = ([&[]; R], [&[]; S]);
+        let words = codes.words;
+        let strips = out.len() / TILE;
+        let mut left: [&[u32]; R] = [&[]; R];
+        let mut right: [&[Words]; S] = [&[]; S];
         for (at, left) in left.iter_mut().enumerate() {
             *left = &cast_slice(codes.lines(rows[(from + at).min(rows.len() - 1)]))[..words];
         }
@@ -308,7 +317,8 @@ mod x86 {
 
         #[inline(always)]
         fn finish(self, sums: __m512i, own_length2: u32, lengths2: Words, padding: [f32; STRIP]) -> [f32; STRIP] {
-            let (f, twice) = (self.avx512f, self.avx512bw._mm512_madd_epi16(sums, cast([2i16; 32])));
+            let f = self.avx512f;
+            let twice = self.avx512bw._mm512_madd_epi16(sums, cast([2i16; 32]));
             let lengths2 = f._mm512_add_epi32(f._mm512_set1_epi32(own_length2 as i32), cast(lengths2));
             let distances2 = f._mm512_and_si512(f._mm512_sub_epi32(lengths2, twice), cast([DISTANCE_BITS; STRIP]));
             cast(f._mm512_add_ps(f._mm512_cvtepi32_ps(distances2), cast(padding)))
@@ -318,7 +328,9 @@ mod x86 {
         fn interleave(self, a: Words, b: Words) -> [Words; 2] {
             const LOW: [u32; STRIP] = [0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23];
             const HIGH: [u32; STRIP] = [8, 24, 9, 25, 10, 26, 11, 27, 12, 28, 13, 29, 14, 30, 15, 31];
-            let (f, a, b) = (self.avx512f, cast(a), cast(b));
+            let f = self.avx512f;
+            let a = cast(a);
+            let b = cast(b);
             cast([f._mm512_permutex2var_epi32(a, cast(LOW), b), f._mm512_permutex2var_epi32(a, cast(HIGH), b)])
         }
     }
@@ -328,8 +340,9 @@ mod x86 {
 
         #[inline(always)]
         fn multiply_add(self, sums: Self::Sums, word: u32, words: Words) -> Self::Sums {
-            let (avx2, word, [low, high]) =
-                (self.avx2, self.avx._mm256_set1_epi32(word as i32), cast::<_, Self::Sums>(words));
+            let avx2 = self.avx2;
+            let word = self.avx._mm256_set1_epi32(word as i32);
+            let [low, high] = cast::<_, Self::Sums>(words);
             [
                 avx2._mm256_add_epi16(sums[0], avx2._mm256_maddubs_epi16(word, low)),
                 avx2._mm256_add_epi16(sums[1], avx2._mm256_maddubs_epi16(word, high)),
@@ -338,18 +351,21 @@ mod x86 {
 
         #[inline(always)]
         fn finish(self, sums: Self::Sums, own_length2: u32, lengths2: Words, padding: [f32; STRIP]) -> [f32; STRIP] {
-            let (avx2, ones) = (self.avx2, cast([1i16; 16]));
+            let avx2 = self.avx2;
+            let ones = cast([1i16; 16]);
             let products = [avx2._mm256_madd_epi16(sums[0], ones), avx2._mm256_madd_epi16(sums[1], ones)];
             Portable.finish(cast(products), own_length2, lengths2, padding)
         }
 
         #[inline(always)]
         fn interleave(self, a: Words, b: Words) -> [Words; 2] {
-            let (avx2, a, b): (_, Self::Sums, Self::Sums) = (self.avx2, cast(a), cast(b));
+            let avx2 = self.avx2;
+            let a: Self::Sums = cast(a);
+            let b: Self::Sums = cast(b);
             let mut out = [[a[0]; 2]; 2];
             for half in 0..2 {
-                let (low, high) =
-                    (avx2._mm256_unpacklo_epi32(a[half], b[half]), avx2._mm256_unpackhi_epi32(a[half], b[half]));
+                let low = avx2._mm256_unpacklo_epi32(a[half], b[half]);
+                let high = avx2._mm256_unpackhi_epi32(a[half], b[half]);
                 out[half] = [
                     avx2._mm256_permute2x128_si256::<0x20>(low, high),
                     avx2._mm256_permute2x128_si256::<0x31>(low, high),
@@ -397,13 +413,13 @@ mod tests {
             let rows: Vec<Vec<u8>> = (0..count).map(|row| (0..columns).map(|_| code(row)).collect()).collect();
             let fill = |first: usize, out: std::slice::ChunksExactMut<u8>| {
                 out.zip(&rows[first..]).for_each(|(out, row)| out[..columns].copy_from_slice(row));
-                Ok::<(), ()>(())
             };
-            let (codes, all) =
-                (CodeMatrix::new(rows.len(), columns, fill).unwrap(), (0..count.into()).collect::<Vec<u32>>());
+            let codes = CodeMatrix::new(rows.len(), columns, &Control::default(), fill).unwrap();
+            let all = (0..count.into()).collect::<Vec<u32>>();
             for arch in simd::available() {
-                let (mut panel, mut seen) = (BytePanel::default(), 0);
-                panel.refill(arch, &codes, &all);
+                let mut panel = BytePanel::empty(&Control::default());
+                let mut seen = 0;
+                panel.refill(arch, &codes, &all).unwrap();
                 panel.distances(arch, &codes, &all, all.len(), &mut Vec::new(), |a, distances| {
                     for (b, &distance2) in distances.iter().enumerate().filter(|pair| pair.1.is_finite()) {
                         let plain: u32 =

@@ -2,21 +2,30 @@
 //! fuses or reorders operations, so every instruction set gives the same bits.
 
 use super::leaf::{LEAF, total};
-use crate::cloud::{Matrix, Scalar, Values, with_values};
+use super::matrix::{Matrix, Scalar, Values, with_values};
 use crate::simd::{Arch, vectorized};
 
 pub fn distance2(arch: Arch, left: &Matrix, a: u32, right: &Matrix, b: u32) -> f64 {
-    let (a, b) = (left.span(a), right.span(b));
+    let factors = [left.factor(a), right.factor(b)];
+    let a = left.span(a);
+    let b = right.span(b);
     match (left.values(), right.values()) {
         (Values::Bytes(x), Values::Bytes(y)) => vectorized!(arch, of_bytes(&x[a], &y[b])),
-        (x, y) => with_values!(x, x => with_values!(y, y => vectorized!(arch, in_lanes(&x[a], &y[b])))),
+        // Constant factors save two multiplications in the usual case.
+        (Values::Single(x), Values::Single(y)) if factors == [1.0; 2] => {
+            vectorized!(arch, in_lanes(&x[a], &y[b], [1.0; 2]))
+        }
+        (Values::Double(x), Values::Double(y)) => vectorized!(arch, in_lanes(&x[a], &y[b], [1.0; 2])),
+        (x, y) => with_values!(x, x => with_values!(y, y => vectorized!(arch, in_lanes(&x[a], &y[b], factors)))),
     }
 }
 
 /// The sum taken column by column, which is the definition when two distances nearly tie.
 pub fn distance2_in_order(left: &Matrix, a: u32, right: &Matrix, b: u32) -> f64 {
-    let (a, b) = (left.span(a), right.span(b));
-    with_values!(left.values(), x => with_values!(right.values(), y => in_order(0.0, &x[a], &y[b])))
+    let factors = [left.factor(a), right.factor(b)];
+    with_values!(left.values(), x => {
+        with_values!(right.values(), y => in_order(0.0, &x[left.span(a)], &y[right.span(b)], factors))
+    })
 }
 
 /// How far [`distance2`] can be from [`distance2_in_order`], as a share of either.
@@ -51,25 +60,26 @@ fn of_bytes(a: &[u8], b: &[u8]) -> f64 {
 }
 
 #[inline(always)]
-fn in_lanes<A: Scalar, B: Scalar>(a: &[A], b: &[B]) -> f64 {
-    let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<LEAF>(), b.as_chunks::<LEAF>());
+fn in_lanes<A: Scalar, B: Scalar>(a: &[A], b: &[B], factors: [f64; 2]) -> f64 {
+    let (a, a_rest) = a.as_chunks::<LEAF>();
+    let (b, b_rest) = b.as_chunks::<LEAF>();
     if a.is_empty() {
-        return in_order(0.0, a_rest, b_rest);
+        return in_order(0.0, a_rest, b_rest, factors);
     }
     let mut sums = [0.0; LEAF];
     for (a, b) in a.iter().zip(b) {
         for lane in 0..LEAF {
-            let difference = a[lane].into() - b[lane].into();
+            let difference = a[lane].into() * factors[0] - b[lane].into() * factors[1];
             sums[lane] += difference * difference;
         }
     }
-    in_order(total(sums), a_rest, b_rest)
+    in_order(total(sums), a_rest, b_rest, factors)
 }
 
 #[inline(always)]
-fn in_order<A: Scalar, B: Scalar>(mut sum: f64, a: &[A], b: &[B]) -> f64 {
+fn in_order<A: Scalar, B: Scalar>(mut sum: f64, a: &[A], b: &[B], factors: [f64; 2]) -> f64 {
     for (&a, &b) in a.iter().zip(b) {
-        let difference = a.into() - b.into();
+        let difference = a.into() * factors[0] - b.into() * factors[1];
         sum += difference * difference;
     }
     sum
@@ -78,6 +88,7 @@ fn in_order<A: Scalar, B: Scalar>(mut sum: f64, a: &[A], b: &[B]) -> f64 {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::buffer::Buffer;
 
     #[test]
     fn every_instruction_set_agrees_with_the_plain_sum() {
@@ -87,9 +98,13 @@ mod tests {
             let extremes = [vec![0; columns], vec![255; columns]].concat();
             let singles: Vec<f32> = (0..2 * columns).map(|_| random.f32()).collect();
             let doubles: Vec<f64> = (0..2 * columns).map(|_| random.f64()).collect();
-            let matrices =
-                [Values::Bytes(bytes), Values::Bytes(extremes), Values::Single(singles), Values::Double(doubles)]
-                    .map(|values| Matrix::new(values, columns).unwrap());
+            let matrices = [
+                Values::Bytes(Buffer::unleased(bytes)),
+                Values::Bytes(Buffer::unleased(extremes)),
+                Values::Single(Buffer::unleased(singles)),
+                Values::Double(Buffer::unleased(doubles)),
+            ]
+            .map(|values| Matrix::new(values, columns).unwrap());
             for (left, right) in matrices.iter().flat_map(|left| matrices.iter().map(move |right| (left, right))) {
                 let plain: f64 = left.row(0).iter().zip(right.row(1)).map(|(a, b)| (a - b) * (a - b)).sum();
                 let scalar = distance2(Arch::Scalar, left, 0, right, 1);

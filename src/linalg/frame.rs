@@ -1,9 +1,11 @@
 //! The `f32` view of a cloud in which dense searches pick their candidates.
 
+use super::matrix::{Matrix, Scalar, Subset, with_values};
 use super::panel::dot;
-use crate::cloud::{Matrix, Scalar, Subset, with_values};
+use crate::prelude::*;
 use crate::sampling::{evenly_spaced, median};
-use crate::simd::{self, vectorized};
+use crate::simd;
+use crate::simd::vectorized;
 
 /// Clamping only shortens distances, and keeps sums of squares within `f32`.
 const LARGEST: f64 = 1e14;
@@ -18,7 +20,8 @@ pub struct Frame {
 
 impl Frame {
     pub fn fit(points: Subset) -> Self {
-        let (matrix, rows) = (points.matrix, evenly_spaced(points.len(), 63).map(|at| points.rows[at]));
+        let matrix = points.matrix;
+        let rows = evenly_spaced(points.len(), 63).map(|at| points.rows[at]);
         let centre: Vec<f64> = (0..points.columns())
             .map(|column| {
                 median(&mut rows.clone().map(|row| matrix.get(row, column)).collect::<Vec<_>>()).unwrap_or(0.0)
@@ -31,13 +34,16 @@ impl Frame {
 
     /// Writes a row in this frame, and returns its squared length there.
     pub fn load(&self, matrix: &Matrix, row: u32, out: &mut [f32]) -> f32 {
-        with_values!(matrix.values(), values => vectorized!(simd::best(), self.convert(&values[matrix.span(row)], out)))
+        let factor = matrix.factor(row);
+        with_values!(matrix.values(), values => {
+            vectorized!(simd::best(), self.convert(&values[matrix.span(row)], factor, out))
+        })
     }
 
     #[inline(always)]
-    fn convert<T: Scalar>(&self, row: &[T], out: &mut [f32]) -> f32 {
+    fn convert<T: Scalar>(&self, row: &[T], factor: f64, out: &mut [f32]) -> f32 {
         for ((out, &value), centre) in out.iter_mut().zip(row).zip(&self.centre) {
-            *out = ((value.into() - centre) * self.scale).clamp(-LARGEST, LARGEST) as f32;
+            *out = ((value.into() * factor - centre) * self.scale).clamp(-LARGEST, LARGEST) as f32;
         }
         dot(out, out)
     }
@@ -56,19 +62,19 @@ impl Frame {
 
 /// Queries in a frame.
 pub struct FramedRows {
-    pub values: Vec<f32>,
+    pub values: Buffer<f32>,
     pub width: usize,
     /// Added to a query's scores, this gives lower bounds on its squared distances.
     pub bases: Vec<f32>,
 }
 
 impl FramedRows {
-    pub fn new(queries: Subset, frame: &Frame) -> Self {
+    pub fn new(queries: Subset, frame: &Frame, control: &Control) -> Result<Self> {
         let width = queries.columns();
-        let mut values = vec![0.0; queries.len() * width];
+        let mut values = Buffer::filled(0.0, queries.len() * width, control)?;
         let load = |(out, &row)| frame.load(queries.matrix, row, out) * frame.rounding_discount();
         let bases = values.chunks_exact_mut(width).zip(queries.rows).map(load).collect();
-        Self { values, width, bases }
+        Ok(Self { values, width, bases })
     }
 
     pub fn rows(&self) -> Vec<&[f32]> {

@@ -1,62 +1,99 @@
-//! K-means on floats, for few centres that must be good.
+//! K-means on `f32` rows, for exemplars and for the cells of IVF. Rows and centroids lie side by side in flat slices.
 
-use super::panel::dot;
-use super::pca::{panel_of, products};
-use crate::control::Control;
-use crate::error::Result;
+use super::panel::{Panel, STRIP, dot, least};
+use crate::prelude::*;
+use crate::simd;
 
-const ROUNDS: usize = 8;
-pub const BATCH: usize = 96;
+/// Centroids, packed so that many rows can be measured against them.
+pub struct Centroids {
+    panel: Panel,
+    lengths2: Vec<f32>,
+    width: usize,
+}
 
-/// The squared distances of each of `rows` from each of `others`. All have `width` numbers.
-pub fn distances2(rows: &[f32], others: &[f32], width: usize) -> Vec<f32> {
-    let lengths2: Vec<f32> = others.chunks(width).map(|other| dot(other, other)).collect();
-    let mut all = products(rows, width, &panel_of(others, width), lengths2.len());
-    for (products, row) in all.chunks_mut(lengths2.len()).zip(rows.chunks(width)) {
-        let own = dot(row, row);
-        products
-            .iter_mut()
-            .zip(&lengths2)
-            .for_each(|(product, other)| *product = (own + other - 2.0 * *product).max(0.0));
+impl Centroids {
+    pub fn new(values: &[f32], width: usize, control: &Control) -> Result<Self> {
+        let lengths2 = values.chunks(width).map(|centroid| dot(centroid, centroid)).collect();
+        Ok(Self { panel: Panel::for_products(values, width, control)?, lengths2, width })
     }
-    all
+
+    pub fn len(&self) -> usize {
+        self.lengths2.len()
+    }
+
+    /// Gives `consume` each row's index and its squared distances from all centroids, padded with infinity.
+    #[inline(always)]
+    pub fn each_distances2(&self, rows: &[f32], mut consume: impl FnMut(usize, &[f32])) {
+        let rows: Vec<&[f32]> = rows.chunks(self.width).collect();
+        let mut distances2 = vec![f32::INFINITY; self.len().next_multiple_of(STRIP)];
+        self.panel.score(
+            simd::best(),
+            &rows,
+            #[inline(always)]
+            |row, products| {
+                let own = dot(rows[row], rows[row]);
+                for ((distance2, product), other) in distances2.iter_mut().zip(products).zip(&self.lengths2) {
+                    *distance2 = (own + other - 2.0 * product).max(0.0);
+                }
+                consume(row, &distances2);
+            },
+        );
+    }
+
+    /// The squared distances of each row from all centroids, row by row.
+    pub fn distances2(&self, rows: &[f32], control: &Control) -> Result<Buffer<f32>> {
+        let count = self.len();
+        let mut all = Buffer::filled(0.0, rows.len() / self.width * count, control)?;
+        all.par_chunks_mut(BATCH * count).zip(rows.par_chunks(BATCH * self.width)).try_for_each(|(all, rows)| {
+            self.each_distances2(rows, |row, distances2| {
+                all[row * count..][..count].copy_from_slice(&distances2[..count])
+            });
+            control.check()
+        })?;
+        Ok(all)
+    }
+
+    /// Each row's nearest centroid, and its squared distance from it.
+    pub fn assign(&self, rows: &[f32], control: &Control) -> Result<Buffer<(usize, f32)>> {
+        let mut nearest = Buffer::filled((0, 0.0), rows.len() / self.width, control)?;
+        nearest.par_chunks_mut(BATCH).zip(rows.par_chunks(BATCH * self.width)).try_for_each(|(nearest, rows)| {
+            self.each_distances2(
+                rows,
+                #[inline(always)]
+                |row, distances2| nearest[row] = least(distances2),
+            );
+            control.check()
+        })?;
+        Ok(nearest)
+    }
 }
 
-pub fn nearest(distances2: &[f32]) -> (usize, f32) {
-    distances2
-        .iter()
-        .copied()
-        .enumerate()
-        .fold((0, f32::INFINITY), |best, next| if next.1 < best.1 { next } else { best })
-}
+const BATCH: usize = 96;
 
-/// The means of `count` groups of `rows`, by Lloyd's method.
-pub fn means(rows: &[f32], width: usize, count: usize, control: &Control) -> Result<Vec<f32>> {
-    let mut means = spread_out(rows, width, count, control)?;
-    for _ in 0..ROUNDS {
-        let (mut sums, mut sizes) = (vec![0.0; means.len()], vec![0.0; count]);
-        for batch in rows.chunks(BATCH * width) {
-            for (row, distances2) in batch.chunks(width).zip(distances2(batch, &means, width).chunks(count)) {
-                let group = nearest(distances2).0;
-                sums[group * width..].iter_mut().zip(row).for_each(|(sum, value)| *sum += value);
-                sizes[group] += 1.0;
-            }
-            control.check()?;
+/// Improves `means` by Lloyd's method. One that no row is nearest to stays where it is.
+pub fn lloyd(rows: &[f32], width: usize, means: &mut [f32], rounds: usize, control: &Control) -> Result<()> {
+    for _ in 0..rounds {
+        let nearest = Centroids::new(means, width, control)?.assign(rows, control)?;
+        let mut sums = Buffer::filled(0.0, means.len(), control)?;
+        let mut sizes = vec![0.0; means.len() / width];
+        for (row, &(cluster, _)) in rows.chunks(width).zip(&nearest) {
+            sums[cluster * width..].iter_mut().zip(row).for_each(|(sum, value)| *sum += value);
+            sizes[cluster] += 1.0;
         }
-        for ((mean, sum), &size) in
-            means.chunks_mut(width).zip(sums.chunks(width)).zip(&sizes).filter(|group| *group.1 > 0.0)
-        {
-            mean.iter_mut().zip(sum).for_each(|(mean, sum)| *mean = sum / size);
+        for (at, mean) in means.iter_mut().enumerate().filter(|(at, _)| sizes[at / width] > 0.0) {
+            *mean = sums[at] / sizes[at / width];
         }
     }
-    Ok(means)
+    Ok(())
 }
 
-/// The start of k-means++ (Arthur and Vassilvitskii, 2007), each time with the best of a few draws.
-fn spread_out(rows: &[f32], width: usize, count: usize, control: &Control) -> Result<Vec<f32>> {
+/// Greedy k-means++ (Arthur and Vassilvitskii, 2007): each seed is the best of a few rows, drawn in proportion to
+/// their squared distance from the seeds so far. It takes a pass over the rows for each seed.
+pub fn seed_one_by_one(rows: &[f32], width: usize, count: usize, control: &Control) -> Result<Buffer<f32>> {
     const DRAWS: usize = 4;
-    let (mut random, mut gaps, mut means) =
-        (fastrand::Rng::with_seed(12), vec![1e30f32; rows.len() / width], Vec::new());
+    let mut random = fastrand::Rng::with_seed(12);
+    let mut gaps = vec![1e30f32; rows.len() / width];
+    let mut seeds = Buffer::with_capacity(count * width, control)?;
     for _ in 0..count {
         let total: f64 = gaps.iter().map(|&gap| f64::from(gap)).sum();
         let mut pick = || {
@@ -68,12 +105,30 @@ fn spread_out(rows: &[f32], width: usize, count: usize, control: &Control) -> Re
             &rows[gaps.iter().position(is_picked).unwrap_or(0) * width..][..width]
         };
         let drawn = [(); DRAWS].map(|()| pick());
-        let all = distances2(rows, &drawn.concat(), width);
+        let all = Centroids::new(&drawn.concat(), width, control)?.distances2(rows, control)?;
         let left = |draw: usize| gaps.iter().zip(all.chunks(DRAWS)).map(|(gap, own)| gap.min(own[draw])).sum::<f32>();
-        let best = nearest(&std::array::from_fn::<_, DRAWS, _>(left)).0;
+        let best = (0..DRAWS).min_by(|&a, &b| left(a).total_cmp(&left(b))).unwrap_or(0);
         gaps.iter_mut().zip(all.chunks(DRAWS)).for_each(|(gap, own)| *gap = gap.min(own[best]));
-        means.extend(drawn[best]);
-        control.check()?;
+        seeds.extend_from_slice(drawn[best])?;
     }
-    Ok(means)
+    Ok(seeds)
+}
+
+/// About `count` seeds drawn the same way, but many in each pass, as in k-means‖.
+pub fn seed_in_passes(rows: &[f32], width: usize, count: usize, control: &Control) -> Result<Buffer<f32>> {
+    const PASSES: usize = 8;
+    let mut random = fastrand::Rng::with_seed(5);
+    let mut gaps = vec![f32::MAX; rows.len() / width];
+    let mut seeds = Buffer::with_capacity(count * width, control)?;
+    for _ in 0..PASSES {
+        // The rows with the least exponential variates, at these rates, are a sample weighted by the rates.
+        let variate = |(row, &gap): (usize, &f32)| (-(1.0 - random.f64()).ln() / f64::from(gap), row);
+        let mut variates: Vec<(f64, usize)> = gaps.iter().enumerate().map(variate).collect();
+        let picked = variates.select_nth_unstable_by(count / PASSES, |a, b| a.0.total_cmp(&b.0)).0;
+        let first = seeds.len();
+        seeds.extend(picked.iter().flat_map(|&(_, row)| &rows[row * width..][..width]).copied())?;
+        let nearest = Centroids::new(&seeds[first..], width, control)?.assign(rows, control)?;
+        gaps.iter_mut().zip(&nearest).for_each(|(gap, &(_, distance2))| *gap = gap.min(distance2));
+    }
+    Ok(seeds)
 }

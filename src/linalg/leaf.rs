@@ -31,7 +31,8 @@ pub fn gaussian(t2: f64) -> f64 {
     // The Taylor series of the fourth root, about the middle of the range.
     const EXP_OF_MINUS_TWO: f64 = 0.135_335_283_236_612_7;
     let x = 0.5 - t2;
-    let (mut root, mut coefficient) = (0.0, 1.0 / 479_001_600.0);
+    let mut root = 0.0;
+    let mut coefficient = 1.0 / 479_001_600.0;
     for power in (0..=12).rev() {
         root = root * x + coefficient;
         coefficient *= f64::from(power);

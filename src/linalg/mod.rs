@@ -9,5 +9,9 @@ pub mod frame;
 pub mod kmeans;
 pub mod leaf;
 pub mod masks;
+mod matrix;
 pub mod panel;
 pub mod pca;
+
+pub(crate) use matrix::with_values;
+pub use matrix::{Matrix, Scalar, Subset, Values, first_not_finite, widen};

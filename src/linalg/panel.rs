@@ -9,6 +9,7 @@ use bytemuck::{Pod, Zeroable};
 use pulp::{Simd, WithSimd};
 
 use super::masks::singles_at_most;
+use crate::prelude::*;
 use crate::simd::{Arch, vectorized};
 
 /// Points per strip: one cache line of each column.
@@ -21,26 +22,41 @@ const TILE: usize = 6;
 struct Line([f32; STRIP]);
 
 /// Points stored column by column, in strips, each with a bias.
-#[derive(Default)]
 pub struct Panel {
-    lines: Vec<Line>,
+    lines: Buffer<Line>,
     /// Infinite in the unused places of the last strip.
     biases: Vec<Line>,
     width: usize,
 }
 
 impl Panel {
-    /// `load` writes a point's coordinates and returns its bias.
-    pub fn new(count: usize, width: usize, load: impl FnMut(usize, &mut [f32]) -> f32) -> Self {
-        let mut panel = Self::default();
-        panel.refill(count, width, load);
-        panel
+    pub fn empty(control: &Control) -> Self {
+        Self { lines: Buffer::new(control), biases: Vec::new(), width: 0 }
     }
 
-    pub fn refill(&mut self, count: usize, width: usize, mut load: impl FnMut(usize, &mut [f32]) -> f32) {
+    /// `load` writes a point's coordinates and returns its bias.
+    pub fn new(
+        count: usize,
+        width: usize,
+        control: &Control,
+        load: impl FnMut(usize, &mut [f32]) -> f32,
+    ) -> Result<Self> {
+        let mut panel = Self::empty(control);
+        panel.refill(count, width, load).map(|()| panel)
+    }
+
+    /// A panel whose scores are plain dot products with `rows`.
+    pub fn for_products(rows: &[f32], width: usize, control: &Control) -> Result<Self> {
+        Self::new(rows.len() / width, width, control, |row, out| {
+            out.iter_mut().zip(&rows[row * width..]).for_each(|(out, value)| *out = -0.5 * value);
+            0.0
+        })
+    }
+
+    pub fn refill(&mut self, count: usize, width: usize, mut load: impl FnMut(usize, &mut [f32]) -> f32) -> Result<()> {
         let strips = count.div_ceil(STRIP);
         self.width = width;
-        self.lines.resize(strips * width, Line::zeroed());
+        self.lines.resize(strips * width, Line::zeroed())?;
         self.biases.clear();
         let mut points = vec![0.0; STRIP * width];
         for (strip, lines) in self.lines.chunks_exact_mut(width).enumerate() {
@@ -54,6 +70,7 @@ impl Panel {
                 line.0 = std::array::from_fn(|lane| points[lane][column]);
             }
         }
+        Ok(())
     }
 
     /// Scores each row against each point as `bias − 2 row·point`. With squared lengths as biases,
@@ -101,7 +118,8 @@ impl<const ROWS: usize> WithSimd for RowTile<'_, ROWS> {
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
         let Self { panel, rows, scores } = self;
-        let (vectors, out) = (panel.biases.len() * STRIP / S::F32_LANES, bytemuck::cast_slice_mut(scores));
+        let vectors = panel.biases.len() * STRIP / S::F32_LANES;
+        let out = bytemuck::cast_slice_mut(scores);
         let mut first = 0;
         while first < vectors {
             first += match vectors - first {
@@ -123,7 +141,8 @@ fn multiply<S: Simd, const ROWS: usize, const V: usize>(
     first: usize,
     out: &mut [S::f32s],
 ) -> usize {
-    let (width, per_line) = (panel.width, STRIP / S::F32_LANES);
+    let width = panel.width;
+    let per_line = STRIP / S::F32_LANES;
     let mut rows = *rows;
     for row in &mut rows {
         *row = &row[..width];
@@ -162,10 +181,28 @@ fn multiply<S: Simd, const ROWS: usize, const V: usize>(
 #[inline(always)]
 pub fn each_at_most(scores: &[f32], limit: f32, mut found: impl FnMut(usize, f32)) {
     // Padding is infinite, and must stay out even when there is no limit.
-    let (arch, limit) = (crate::simd::best(), limit.min(f32::MAX));
+    let arch = crate::simd::best();
+    let limit = limit.min(f32::MAX);
     for (strip, scores) in scores.as_chunks::<STRIP>().0.iter().enumerate() {
         for lane in singles_at_most(arch, scores, limit) {
             found(strip * STRIP + lane, scores[lane % STRIP]);
+        }
+    }
+}
+
+/// Calls `found` with the index of each score that exceeds its entry of `radii2` by at most `slack`.
+#[inline(always)]
+pub fn each_within_radius(
+    arch: Arch,
+    scores: &[f32],
+    radii2: &[[f32; STRIP]],
+    slack: f32,
+    mut found: impl FnMut(usize),
+) {
+    for (strip, (&(mut excess), radii2)) in scores.as_chunks::<STRIP>().0.iter().zip(radii2).enumerate() {
+        excess.iter_mut().zip(radii2).for_each(|(excess, radius2)| *excess -= radius2);
+        for lane in singles_at_most(arch, &excess, slack) {
+            found(strip * STRIP + lane);
         }
     }
 }
@@ -193,7 +230,8 @@ pub fn least(scores: &[f32]) -> (usize, f32) {
 
 #[inline(always)]
 pub fn dot(a: &[f32], b: &[f32]) -> f32 {
-    let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<STRIP>(), b.as_chunks::<STRIP>());
+    let (a, a_rest) = a.as_chunks::<STRIP>();
+    let (b, b_rest) = b.as_chunks::<STRIP>();
     let mut sums = [0.0; STRIP];
     for (a, b) in a.iter().zip(b) {
         for lane in 0..STRIP {
@@ -214,11 +252,13 @@ mod tests {
             let mut draw = |rows| -> Vec<Vec<f32>> {
                 (0..rows).map(|_| (0..width).map(|_| random.f32() - 0.5).collect()).collect()
             };
-            let (points, rows) = (draw(count), draw(row_count));
-            let panel = Panel::new(count, width, |point, out| {
+            let points = draw(count);
+            let rows = draw(row_count);
+            let panel = Panel::new(count, width, &Control::default(), |point, out| {
                 out.copy_from_slice(&points[point]);
                 point as f32 / 8.0
-            });
+            })
+            .unwrap();
             for arch in crate::simd::available() {
                 let mut seen = 0;
                 panel.score(arch, &rows.iter().map(Vec::as_slice).collect::<Vec<_>>(), |row: usize, scores: &[f32]| {

@@ -1,49 +1,42 @@
 //! The leading principal axes of a cloud, by subspace iteration on a sample.
 
-use rayon::prelude::*;
-
 use super::frame::{Frame, FramedRows};
+use super::matrix::Subset;
 use super::panel::{Panel, dot};
-use crate::cloud::Subset;
-use crate::control::Control;
-use crate::error::Result;
+use crate::prelude::*;
 use crate::sampling::draw;
-use crate::simd::{self, vectorized};
+use crate::simd;
+use crate::simd::vectorized;
 
-/// Every row as a point to plot: itself if it fits a plane, else on the two leading axes of the
-/// `distinct` ones, which many copies of one row cannot crowd out of the sample.
-pub fn plane(distinct: Subset, control: &Control) -> Result<Vec<[f64; 2]>> {
-    let (matrix, rows, width) = (distinct.matrix, 0..distinct.matrix.rows() as u32, distinct.columns());
+/// Every row as a point to plot: itself if it fits a plane, else its projection on the two leading axes. Those are
+/// fitted on the `distinct` rows, so that many copies of one row cannot crowd out the rest.
+pub fn plane(distinct: Subset, control: &Control) -> Result<Buffer<[f64; 2]>> {
+    let matrix = distinct.matrix;
+    let rows = 0..matrix.rows() as u32;
+    let width = distinct.columns();
     if width <= 2 {
-        return Ok(rows.map(|row| [matrix.get(row, 0), if width == 2 { matrix.get(row, 1) } else { 0.0 }]).collect());
+        return rows
+            .map(|row| [matrix.get(row, 0), if width == 2 { matrix.get(row, 1) } else { 0.0 }])
+            .collect_in(control);
     }
     let frame = Frame::fit(distinct);
-    let mut axes = principal_axes(distinct, &frame, 2.min(distinct.len()), 20, control)?;
-    axes.resize(2 * width, 0.0);
-    let place = |row: u32| {
+    let mut axes = principal_axes(distinct, &frame, 2.min(distinct.len()), control)?;
+    axes.resize(2 * width, 0.0)?;
+    let project = |row: u32| {
         let mut values = vec![0.0; width];
         frame.load(matrix, row, &mut values);
-        // A picture needs few digits, and they are most of the answer.
+        // A plot needs few digits, and they are most of the answer's size.
         [0, 1].map(|axis| (f64::from(dot(&values, &axes[axis * width..][..width])) * 1e5).round() / 1e5)
     };
-    Ok(rows.into_par_iter().map(place).collect())
+    rows.into_par_iter().map(project).par_collect_in(control)
 }
 
-/// `count` orthonormal axes in `frame`, the most important first. `count` is at most 256, and at
-/// most the number of points.
-pub fn principal_axes(
-    points: Subset,
-    frame: &Frame,
-    count: usize,
-    iterations: usize,
-    control: &Control,
-) -> Result<Vec<f32>> {
-    let (width, sample) =
-        (points.columns(), points.rows_of(&draw(points.len(), (points.len() / 8).clamp(256, 2048), 3)));
-    // The sample, packed by row and by column, and the axes with their products.
-    let _memory = control.lease(4 * (3 * (sample.len() + 16) * (width + 16) + 2 * count * (width + sample.len())))?;
-    let (FramedRows { values: mut rows, bases, .. }, len) =
-        (FramedRows::new(points.with_rows(&sample), frame), sample.len());
+/// `count` orthonormal axes in `frame`, the most important first. `count` is at most the number of points.
+fn principal_axes(points: Subset, frame: &Frame, count: usize, control: &Control) -> Result<Buffer<f32>> {
+    const ITERATIONS: usize = 20;
+    let sample = points.rows_of(&draw(points.len(), (points.len() / 8).clamp(256, 2048), 3));
+    let FramedRows { values: mut rows, bases, width } = FramedRows::new(points.with_rows(&sample), frame, control)?;
+    let len = sample.len();
     let mut mean = vec![0.0; width];
     for (row, length2) in rows.chunks_exact_mut(width).zip(bases) {
         // A wild row would otherwise claim an axis and drown the rest in rounding.
@@ -53,43 +46,34 @@ pub fn principal_axes(
     }
     rows.iter_mut().zip(mean.iter().cycle()).for_each(|(value, mean)| *value -= mean);
     let rows = &rows[..];
-    let by_row = panel_of(rows, width);
-    let by_column = Panel::new(width, len, |column, out| {
+    let by_row = Panel::for_products(rows, width, control)?;
+    let by_column = Panel::new(width, len, control, |column, out| {
         out.iter_mut().zip(rows[column..].iter().step_by(width)).for_each(|(out, value)| *out = -0.5 * value);
         0.0
-    });
+    })?;
     // Single rows may lie on one line, and an axis that starts as zero stays so. Mixtures span what the sample does.
     let mut random = fastrand::Rng::with_seed(2);
     let mixtures: Vec<f32> = (0..count * len).map(|_| random.f32() - 0.5).collect();
-    let mut axes = products(&mixtures, len, &by_column, width);
-    drop(mixtures);
-    for _ in 0..iterations {
+    let mut axes = products(&mixtures, len, &by_column, width, control)?;
+    for _ in 0..ITERATIONS {
         orthonormalize(&mut axes, width, control)?;
-        axes = products(&products(&axes, width, &by_row, len), len, &by_column, width);
+        axes = products(&products(&axes, width, &by_row, len, control)?, len, &by_column, width, control)?;
     }
     orthonormalize(&mut axes, width, control)?;
     Ok(axes)
 }
 
-/// A panel whose scores are plain dot products with `rows`.
-pub fn panel_of(rows: &[f32], width: usize) -> Panel {
-    Panel::new(rows.len() / width, width, |row, out| {
-        out.iter_mut().zip(&rows[row * width..]).for_each(|(out, value)| *out = -0.5 * value);
-        0.0
-    })
-}
-
 /// The scores of `rows` against the `count` points of `panel`, row by row.
-pub fn products(rows: &[f32], width: usize, panel: &Panel, count: usize) -> Vec<f32> {
+fn products(rows: &[f32], width: usize, panel: &Panel, count: usize, control: &Control) -> Result<Buffer<f32>> {
     const BATCH: usize = 48;
-    let mut out = vec![0.0; rows.len() / width * count];
+    let mut out = Buffer::filled(0.0, rows.len() / width * count, control)?;
     out.par_chunks_mut(BATCH * count).zip(rows.par_chunks(BATCH * width)).for_each(|(out, rows)| {
         let rows: Vec<&[f32]> = rows.chunks_exact(width).collect();
         panel.score(simd::best(), &rows, |row: usize, scores: &[f32]| {
             out[row * count..][..count].copy_from_slice(&scores[..count])
         });
     });
-    out
+    Ok(out)
 }
 
 /// Gram-Schmidt. An axis that the earlier ones already span becomes zero.

@@ -4,18 +4,16 @@ use bytemuck::{Zeroable, cast_slice, cast_slice_mut};
 
 use super::lanes::{GROUP, Group, Lanes, Real};
 use super::tiles::Tiles;
-use crate::control::Control;
-use crate::error::Result;
+use crate::prelude::*;
 
 /// The L1 norm that a residual is scaled to. It leaves room in `f32` for squares both ways.
 const NORM: f64 = (1 << 30) as f64;
 /// With weights in `f32`, a correction leaves about this share of its own size as a residual.
 const FLOOR: f64 = f32::EPSILON as f64 / 2.0;
-pub const VECTORS: usize = 7;
+const VECTORS: usize = 7;
 
 /// Scratch vectors, reused from one component to the next.
-#[derive(Default)]
-pub struct Bicgstab<const L: usize, T>([Vec<Group<L, T>>; VECTORS]);
+pub struct Bicgstab<const L: usize, T>([Buffer<Group<L, T>>; VECTORS]);
 
 /// What a step of the walk would change.
 #[derive(Clone, Copy)]
@@ -27,6 +25,9 @@ pub struct Residual<'a, const L: usize> {
 }
 
 impl<const L: usize, T: Real> Bicgstab<L, T> {
+    pub fn new(control: &Control) -> Self {
+        Self(std::array::from_fn(|_| Buffer::new(control)))
+    }
     /// Moves `x` toward the solution, within 0 to 1, by at most about `most` sweeps. Promises
     /// nothing, and returns how many it made.
     pub fn correct(
@@ -39,7 +40,7 @@ impl<const L: usize, T: Real> Bicgstab<L, T> {
     ) -> Result<usize> {
         let Residual { stepped, norm, goal } = residual;
         let scale = norm.combine(goal, |norm, goal| if norm > goal { NORM / norm } else { 0.0 });
-        self.0.iter_mut().for_each(|vector| vector.resize(x.len().div_ceil(GROUP), Zeroable::zeroed()));
+        self.0.iter_mut().try_for_each(|vector| vector.resize(x.len().div_ceil(GROUP), Zeroable::zeroed()))?;
         matrix.chunks.update(
             cast_slice_mut(&mut self.0[0]),
             #[inline(always)]
@@ -51,7 +52,8 @@ impl<const L: usize, T: Real> Bicgstab<L, T> {
             },
         );
         let sweeps = self.solve(matrix, goal * scale, most, control)?;
-        let (correction, unit): (&[Lanes<L, T>], _) = (cast_slice(&self.0[0]), norm / Lanes::splat(NORM));
+        let correction: &[Lanes<L, T>] = cast_slice(&self.0[0]);
+        let unit = norm / Lanes::splat(NORM);
         matrix.chunks.update(
             x,
             #[inline(always)]
@@ -67,8 +69,9 @@ impl<const L: usize, T: Real> Bicgstab<L, T> {
 
     /// Turns the first vector, `r`, into the `x` of `x = matrix x + r`.
     fn solve(&mut self, matrix: &Tiles, mut goal: Lanes<L>, most: usize, control: &Control) -> Result<usize> {
-        let [x, residual, shadow, direction, image, probe, imports] = self.0.each_mut().map(Vec::as_mut_slice);
-        let (chunks, wanted) = (matrix.chunks.in_groups(), goal);
+        let [x, residual, shadow, direction, image, probe, imports] = self.0.each_mut().map(|vector| &mut vector[..]);
+        let chunks = matrix.chunks.in_groups();
+        let wanted = goal;
 
         // The system is solved as A = I − (a sweep without supply), whose right side is a sweep from zero.
         let [mut rho, mut error] = chunks.each(
@@ -126,7 +129,9 @@ impl<const L: usize, T: Real> Bicgstab<L, T> {
             );
             sweeps += 2;
             let beta = ratio(next_rho * alpha, rho * omega);
-            (rho, error, goal) = (next_rho, next_error, wanted.combine(size * Lanes::splat(FLOOR), f64::max));
+            rho = next_rho;
+            error = next_error;
+            goal = wanted.combine(size * Lanes::splat(FLOOR), f64::max);
             if error.combine(beta, |error, beta| if beta == 0.0 { 0.0 } else { error }).all_at_most(goal) {
                 break;
             }
@@ -166,7 +171,8 @@ fn apply<const L: usize, T: Real>(
         [to, imports],
         #[inline(always)]
         |offset, [to, imports]| {
-            let (tile, own) = (&matrix.tiles[offset / chunks.size], &from[offset..][..to.len()]);
+            let tile = &matrix.tiles[offset / chunks.size];
+            let own = &from[offset..][..to.len()];
             tile.import::<L, T>(cast_slice(from), cast_slice_mut(imports));
             to.copy_from_slice(own);
             tile.sweep::<L, T>(cast_slice(imports), cast_slice_mut(to));

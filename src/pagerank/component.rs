@@ -6,14 +6,12 @@
 
 use std::ops::Range;
 
-use super::bicgstab::{self, Bicgstab, Residual};
+use super::bicgstab::{Bicgstab, Residual};
 use super::chunks::Chunks;
-use super::csr::Csr;
 use super::lanes::Lanes;
 use super::tiles::TileCache;
-use crate::control::Control;
-use crate::error::Result;
-use crate::memory::Lease;
+use crate::graph::Transitions;
+use crate::prelude::*;
 
 /// A residual this small, relative to the solution, is rounding.
 const ROUNDING: f64 = f64::EPSILON;
@@ -25,68 +23,53 @@ fn suits_f32(alpha: f64) -> bool {
     alpha >= 0.01
 }
 
-/// What a [`ComponentSolver`] needs for a component, besides its packed form.
-pub fn working_bytes(nodes: usize, lanes: usize, alpha: f64) -> usize {
-    let iterated = if suits_f32(alpha) { size_of::<f32>() } else { size_of::<f64>() };
-    nodes * lanes * (3 * size_of::<f64>() + bicgstab::VECTORS * iterated)
-}
-
 /// Solves the components of one block, with the same scratch vectors.
 pub struct ComponentSolver<'a, const L: usize> {
-    csr: Csr<'a>,
+    walk: &'a Transitions,
     tiles: &'a TileCache,
     alpha: f64,
     control: &'a Control,
-    teleport: Vec<Lanes<L>>,
-    stepped: Vec<Lanes<L>>,
-    best: Vec<Lanes<L>>,
+    teleport: Buffer<Lanes<L>>,
+    stepped: Buffer<Lanes<L>>,
+    best: Buffer<Lanes<L>>,
     single: Bicgstab<L, f32>,
     double: Bicgstab<L, f64>,
-    /// The most nodes that those have had, and their memory.
-    capacity: usize,
-    memory: Lease,
 }
 
 impl<'a, const L: usize> ComponentSolver<'a, L> {
-    pub fn new(csr: Csr<'a>, tiles: &'a TileCache, alpha: f64, control: &'a Control) -> Result<Self> {
-        let [teleport, stepped, best] = Default::default();
-        Ok(Self {
-            csr,
+    pub fn new(walk: &'a Transitions, tiles: &'a TileCache, alpha: f64, control: &'a Control) -> Self {
+        let [teleport, stepped, best] = std::array::from_fn(|_| Buffer::new(control));
+        Self {
+            walk,
             tiles,
             alpha,
             control,
             teleport,
             stepped,
             best,
-            single: Bicgstab::default(),
-            double: Bicgstab::default(),
-            capacity: 0,
-            memory: control.lease(0)?,
-        })
+            single: Bicgstab::new(control),
+            double: Bicgstab::new(control),
+        }
     }
 
     /// `x` is solved before `positions`, and holds the teleport term within them. Solves it there until
     /// its residual is at most `target` times its sum, or as far as rounding allows. Leaves no
     /// negative value, and returns the number of passes over the edges.
     pub fn solve(&mut self, positions: Range<usize>, x: &mut [Lanes<L>], target: f64) -> Result<usize> {
-        let Self { csr, alpha, control, .. } = *self;
-        let chunks = csr.chunks(positions.clone(), L);
-        let matrix = self.tiles.get(csr, positions.clone(), 1.0 - alpha, chunks, control)?;
-        if positions.len() > self.capacity {
-            // The smaller vectors go first, so that they never exist beside the larger ones.
-            *self = Self::new(csr, self.tiles, alpha, control)?;
-            self.memory.grow(working_bytes(positions.len(), L, alpha))?;
-            self.capacity = positions.len();
-        }
-        self.teleport.clear();
-        self.teleport.extend_from_slice(&x[positions.clone()]);
-        self.stepped.resize(positions.len(), Lanes::ZERO);
-        self.best.resize(positions.len(), Lanes::ZERO);
+        let Self { walk, alpha, control, .. } = *self;
+        let chunks = walk.chunks(positions.clone(), L);
+        let matrix = self.tiles.get(walk, positions.clone(), 1.0 - alpha, chunks, control)?;
+        self.teleport.truncate(0);
+        self.teleport.extend_from_slice(&x[positions.clone()])?;
+        self.stepped.resize(positions.len(), Lanes::ZERO)?;
+        self.best.resize(positions.len(), Lanes::ZERO)?;
         x[positions.clone()].fill(Lanes::ZERO);
 
         // About what BiCGSTAB needs for a round when it goes badly.
         let round = (40.0 / alpha.sqrt()) as usize;
-        let (mut passes, mut steps_due, mut last_run) = (0, 0, 0);
+        let mut passes = 0;
+        let mut steps_due = 0;
+        let mut last_run = 0;
         let mut least_error = Lanes::splat(f64::INFINITY);
         loop {
             control.check()?;
@@ -119,7 +102,8 @@ impl<'a, const L: usize> ComponentSolver<'a, L> {
                     return Ok(passes);
                 }
                 last_run = round.max(2 * last_run);
-                (steps_due, least_error) = (last_run, Lanes::splat(f64::INFINITY));
+                steps_due = last_run;
+                least_error = Lanes::splat(f64::INFINITY);
                 continue;
             }
 
@@ -139,7 +123,9 @@ impl<'a, const L: usize> ComponentSolver<'a, L> {
 
     /// Takes one step of the walk from `x`. Returns the change's L1 norm and sum, and the result's sum.
     fn step(&mut self, positions: Range<usize>, chunks: Chunks, x: &[Lanes<L>], from_zero: bool) -> [Lanes<L>; 3] {
-        let (csr, follow, teleport) = (self.csr, Lanes::splat(1.0 - self.alpha), &self.teleport);
+        let walk = self.walk;
+        let follow = Lanes::splat(1.0 - self.alpha);
+        let teleport = &self.teleport;
         chunks.each(
             [&mut self.stepped[..]],
             #[inline(always)]
@@ -147,13 +133,15 @@ impl<'a, const L: usize> ComponentSolver<'a, L> {
                 let [mut change, mut growth, mut sum] = [Lanes::ZERO; 3];
                 for ((position, new), &teleport) in (positions.start + offset..).zip(stepped).zip(&teleport[offset..]) {
                     let inflow = if from_zero {
-                        csr.inflow_before(positions.start, position, x)
+                        walk.inflow_before(positions.start, position, x)
                     } else {
-                        csr.inflow(position, x)
+                        walk.inflow(position, x)
                     };
                     *new = teleport + follow * inflow;
                     let moved = *new - x[position];
-                    (change, growth, sum) = (change + moved.abs(), growth + moved, sum + *new);
+                    change = change + moved.abs();
+                    growth = growth + moved;
+                    sum = sum + *new;
                 }
                 [change, growth, sum]
             },

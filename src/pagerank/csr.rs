@@ -1,4 +1,4 @@
-//! The transition matrix as it is stored, in full precision.
+//! A step of the walk on the transition matrix as it is stored, in full precision.
 
 use std::ops::Range;
 
@@ -6,25 +6,7 @@ use super::chunks::Chunks;
 use super::lanes::Lanes;
 use crate::graph::Transitions;
 
-/// The rows of Pᵀ as plain slices.
-#[derive(Clone, Copy)]
-pub struct Csr<'a> {
-    pub starts: &'a [usize],
-    pub sources: &'a [u32],
-    pub probabilities: &'a [f64],
-}
-
-impl<'a> Csr<'a> {
-    pub fn of(walk: &'a Transitions) -> Self {
-        let matrix = &walk.incoming;
-        Self { starts: matrix.indptr().into_raw_storage(), sources: matrix.indices(), probabilities: matrix.data() }
-    }
-
-    #[inline(always)]
-    pub fn edges(&self, position: usize) -> Range<usize> {
-        self.starts[position]..self.starts[position + 1]
-    }
-
+impl Transitions {
     pub fn edge_count(&self, positions: Range<usize>) -> usize {
         self.starts[positions.end] - self.starts[positions.start]
     }
@@ -46,8 +28,8 @@ impl<'a> Csr<'a> {
     /// What `position` gets when all of `values` takes a step.
     #[inline(always)]
     pub fn inflow<const L: usize>(&self, position: usize, values: &[Lanes<L>]) -> Lanes<L> {
-        let (mut sources, mut probabilities) =
-            (&self.sources[self.edges(position)], &self.probabilities[self.edges(position)]);
+        let mut sources = &self.sources[self.edges(position)];
+        let mut probabilities = &self.probabilities[self.edges(position)];
         let mut sum = Lanes::ZERO;
         // In a long row a single running sum would wait on itself.
         if sources.len() >= 32 {

@@ -1,5 +1,12 @@
 //! Solves `r = (1 − α) Pᵀ r + α v`, for many teleport distributions `v` at once.
 
+mod steps;
+
+use std::ops::Range;
+
+use crate::graph::Transitions;
+use crate::prelude::*;
+
 mod bicgstab;
 mod block;
 mod chunks;
@@ -7,19 +14,83 @@ mod component;
 mod csr;
 mod lanes;
 mod push;
-mod relative;
-mod sell;
-mod solve;
 mod terms;
 #[cfg(test)]
 mod tests;
 mod tiles;
-mod time_steps;
 
 pub use chunks::SHARED_EDGES;
 pub use push::ReversePush;
-pub use relative::solve_relative;
-pub use solve::{Solution, solve};
+pub use steps::{RelativeSolution, evolve, solve_relative};
 pub use terms::{Convergence, SolverOptions, Teleport};
 pub use tiles::TileCache;
-pub use time_steps::evolve;
+
+/// A node's score is `restart` times its teleport share, plus its inflow.
+#[derive(Clone, Copy)]
+pub struct Solution<'a> {
+    /// α, and more if walkers teleport out of dead ends.
+    pub restart: f64,
+    positions: &'a [u32],
+    inflows: &'a [f64],
+    stride: usize,
+}
+
+impl Solution<'_> {
+    #[inline]
+    pub fn inflow(&self, node: u32) -> f64 {
+        self.inflows[self.positions[node as usize] as usize * self.stride]
+    }
+
+    /// The scores of all nodes, given the teleport that was solved for.
+    pub fn scores(&self, teleport: &Teleport, control: &Control) -> Result<Buffer<f64>> {
+        let mut scores = (0..self.positions.len() as u32).map(|node| self.inflow(node)).collect_in(control)?;
+        teleport.iter().for_each(|&(node, share)| scores[node as usize] += self.restart * share);
+        Ok(scores)
+    }
+}
+
+/// Solves per block: their values at one node fill a cache line.
+const BLOCK: usize = 8;
+/// Blocks run side by side while they fit this much memory; each is parallel within, too.
+const CONCURRENT_BYTES: usize = 256 << 20;
+
+/// Solves for `count` teleports, a block at a time. `consume` makes what is kept of each block, so
+/// memory does not grow with nodes × solves. The answer is the same on any number of threads.
+pub fn solve<T: Send>(
+    walk: &Transitions,
+    tiles: &TileCache,
+    count: usize,
+    teleport: impl Fn(usize) -> Result<Teleport> + Sync,
+    settings: SolverOptions,
+    control: &Control,
+    consume: impl Fn(Range<usize>, &[Solution]) -> Result<T> + Sync,
+) -> Result<(Vec<T>, Convergence)> {
+    let blocks = count.div_ceil(BLOCK);
+    control.begin(Step::Solve, blocks * walk.len())?;
+    let solve_block = |block: usize| {
+        let solves = block * count / blocks..(block + 1) * count / blocks;
+        let teleports: Vec<Teleport> = solves.clone().map(&teleport).collect::<Result<_>>()?;
+        let solved = match teleports.len() {
+            1 => block::solve::<1>,
+            2 => block::solve::<2>,
+            3 | 4 => block::solve::<4>,
+            _ => block::solve::<BLOCK>,
+        }(walk, tiles, &teleports, settings, control)?;
+        let stride = solved.inflows.len() / walk.len();
+        let solution = |lane| Solution {
+            restart: solved.restarts[lane],
+            positions: &walk.positions,
+            inflows: &solved.inflows[lane..],
+            stride,
+        };
+        Ok((consume(solves, &(0..teleports.len()).map(solution).collect::<Vec<_>>())?, solved.report))
+    };
+    // A guess, from about eight vectors for each solve and a packed copy of the matrix. It only sets the parallelism.
+    let block_bytes = 64 * walk.len() * count.min(BLOCK).next_power_of_two() + 9 * (walk.len() + walk.sources.len());
+    // Half of what is spare is left for those who consume the blocks.
+    let workers = (CONCURRENT_BYTES.min(control.empty_lease().spare_bytes() / 2) / block_bytes).max(1).min(blocks);
+    let share = |worker: usize| (worker * blocks / workers..(worker + 1) * blocks / workers).map(solve_block).collect();
+    let shares: Vec<Vec<(T, Convergence)>> = (0..workers).into_par_iter().map(share).collect::<Result<_>>()?;
+    let (results, reports): (Vec<T>, Vec<Convergence>) = shares.into_iter().flatten().unzip();
+    Ok((results, reports.into_iter().fold(Convergence::default(), Convergence::worst)))
+}

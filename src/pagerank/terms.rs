@@ -1,9 +1,9 @@
 //! What a solve is given, and what it reports.
 
-use crate::error::Warning;
+use crate::prelude::*;
 
 /// Nodes and their shares, which sum to 1. A node may appear more than once.
-pub type Teleport = Vec<(u32, f64)>;
+pub type Teleport = Buffer<(u32, f64)>;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct SolverOptions {

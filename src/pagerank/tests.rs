@@ -1,23 +1,15 @@
 use std::ops::Range;
 
+use super::steps::solve_relative;
 use super::*;
-use crate::control::Control;
 use crate::graph::Transitions;
-use crate::lists::Lists;
 
 fn walk_of(targets: impl Iterator<Item = Vec<u32>>) -> Transitions {
-    let mut links = Lists::default();
-    for list in targets {
-        links.items.extend(list);
-        links.end_list();
-    }
-    Transitions::new(
-        &links,
-        None,
-        |node, weights| weights.extend(links.get(node).iter().map(|_| 1.0)),
-        &Control::default(),
-    )
-    .unwrap()
+    let control = Control::default();
+    let mut links = Lists::with_capacity(0, 0, &control).unwrap();
+    targets.for_each(|list| links.push(list).unwrap());
+    Transitions::new(&links, None, |node, weights| weights.extend(links.get(node).iter().map(|_| 1.0)), &control)
+        .unwrap()
 }
 
 /// The scores from each seed in turn.
@@ -37,9 +29,8 @@ fn with_tiles(
     let consume = |solves: Range<usize>, solutions: &[Solution]| {
         Ok(seeds[solves].iter().zip(solutions).map(|(&seed, solution)| scores(seed, solution)).collect::<Vec<_>>())
     };
-    let (blocks, report) =
-        solve(walk, tiles, seeds.len(), |solve| vec![(seeds[solve], 1.0)], settings, &Control::default(), consume)
-            .unwrap();
+    let teleport = |solve: usize| Ok(Buffer::unleased(vec![(seeds[solve], 1.0)]));
+    let (blocks, report) = solve(walk, tiles, seeds.len(), teleport, settings, &Control::default(), consume).unwrap();
     (blocks.concat(), report)
 }
 
@@ -118,7 +109,8 @@ fn large_graphs_with_hubs_match_power_iteration_on_any_thread_count() {
             std::collections::BTreeSet::from(targets).into_iter().collect()
         };
         let links: Vec<Vec<u32>> = (0..len).map(list).collect();
-        let (walk, seeds) = (walk_of(links.iter().cloned()), &[1, len - 1, len / 3][..seeds]);
+        let walk = walk_of(links.iter().cloned());
+        let seeds = &[1, len - 1, len / 3][..seeds];
         let on_threads = |threads| {
             let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
             pool.install(|| from_seeds(&walk, seeds, SolverOptions { alpha, tolerance: 1e-11 }))
@@ -178,12 +170,13 @@ fn a_reverse_push_gives_each_nodes_pagerank_at_the_ends() {
     let mut random = fastrand::Rng::with_seed(9);
     let list = |node: u32| std::collections::BTreeSet::from([(node + 1) % 80, random.u32(0..80)]).into_iter().collect();
     let links: Vec<Vec<u32>> = (0..80).map(list).collect();
-    let (walk, control) = (walk_of(links.iter().cloned()), Control::default());
+    let walk = walk_of(links.iter().cloned());
+    let control = Control::default();
     let mut push = ReversePush::new(&walk, &control).unwrap();
     for end in [3, 50] {
-        let amounts = push.run(&walk, [(walk.permutation[end], 1.0)].into_iter(), 0.1, 1e-5, &control).unwrap();
+        let amounts = push.run(&walk, [(walk.positions[end], 1.0)].into_iter(), 0.1, 1e-5, &control).unwrap();
         for node in 0..80 {
-            let got = amounts.iter().find(|amount| amount.0 == walk.permutation[node]).map_or(0.0, |amount| amount.1);
+            let got = amounts.iter().find(|amount| amount.0 == walk.positions[node]).map_or(0.0, |amount| amount.1);
             assert!((-1e-12..=1e-5).contains(&(power_iteration(&links, node as u32, 0.1)[end] - got)));
         }
     }

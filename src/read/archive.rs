@@ -5,8 +5,8 @@ use std::io::{Cursor, Read};
 use bytes::Bytes;
 use zip::{CompressionMethod, ZipArchive};
 
-use super::meter::{Meter, damaged, guarded};
-use crate::error::Result;
+use super::parsing::{damaged, guarded};
+use crate::prelude::*;
 
 pub const MAGIC: &[u8] = b"PK\x03\x04";
 /// What the library keeps for each entry, whose record takes at least 46 bytes.
@@ -24,11 +24,12 @@ pub struct Archive {
     zip: ZipArchive<Cursor<Bytes>>,
     /// Each entry's name and size, whose sum is within the limit on bodies.
     pub entries: Vec<(String, usize)>,
+    _memory: Lease,
 }
 
 impl Archive {
-    pub fn open(format: &'static str, content: &Bytes, meter: Meter) -> Result<Self> {
-        meter.control.reserve(BYTES_PER_ENTRY * memchr::memmem::find_iter(content, b"PK\x01\x02").count())?;
+    pub fn open(format: &'static str, content: &Bytes, control: &Control) -> Result<Self> {
+        let _memory = control.lease(BYTES_PER_ENTRY * memchr::memmem::find_iter(content, b"PK\x01\x02").count())?;
         let mut zip = guarded(format, || ZipArchive::new(Cursor::new(content.clone())))?;
         let count = zip.len();
         let entry = |at| {
@@ -40,13 +41,15 @@ impl Archive {
         };
         let entries: Vec<(String, usize)> = (0..count).map(entry).collect::<Result<_>>()?;
         let total = entries.iter().fold(0u64, |sum, entry| sum.saturating_add(entry.1 as u64));
-        meter.limits.check_body(total).map_err(|error| error.within(&format!("the {format} file, unpacked")))?;
-        Ok(Self { format, content: content.clone(), zip, entries })
+        control.limits.check_body(total).map_err(|error| error.within(&format!("the {format} file, unpacked")))?;
+        Ok(Self { format, content: content.clone(), zip, entries, _memory })
     }
 
     /// Hands over an entry piece by piece, and never more than its stated size.
-    pub fn stream(&mut self, at: usize, meter: Meter, mut consume: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
-        let (format, mut left, mut piece) = (self.format, self.entries[at].1, vec![0; 1 << 16]);
+    pub fn stream(&mut self, at: usize, control: &Control, mut consume: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        let format = self.format;
+        let mut left = self.entries[at].1;
+        let mut piece = vec![0; 1 << 16];
         let mut entry = self.zip.by_index(at).map_err(|error| damaged(format, error))?;
         loop {
             let read = guarded(format, || entry.read(&mut piece))?;
@@ -54,12 +57,13 @@ impl Archive {
             if read == 0 {
                 return Ok(());
             }
-            consume(&piece[..read]).and_then(|()| meter.control.check())?;
+            consume(&piece[..read]).and_then(|()| control.check())?;
         }
     }
 
-    pub fn read(&mut self, at: usize, meter: Meter) -> Result<Bytes> {
-        let (format, size) = (self.format, self.entries[at].1);
+    pub fn read(&mut self, at: usize, control: &Control) -> Result<Bytes> {
+        let format = self.format;
+        let size = self.entries[at].1;
         let entry = self.zip.by_index_raw(at).map_err(|error| damaged(format, error))?;
         let start =
             entry.data_start().filter(|_| entry.compression() == CompressionMethod::Stored && !entry.encrypted());
@@ -68,8 +72,8 @@ impl Archive {
             return Ok(self.content.slice_ref(stored));
         }
         drop(entry);
-        let mut unpacked = meter.control.buffer(size)?;
-        self.stream(at, meter, |piece| unpacked.append(piece))?;
+        let mut unpacked = Buffer::with_capacity(size, control)?;
+        self.stream(at, control, |piece| unpacked.extend_from_slice(piece))?;
         Ok(unpacked.into_bytes())
     }
 }

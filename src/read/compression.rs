@@ -4,8 +4,7 @@ use std::io::Read;
 
 use bytes::Bytes;
 
-use super::meter::Meter;
-use crate::error::{Code, Result};
+use crate::prelude::*;
 
 /// zstd keeps this much of what it has written, at most.
 const ZSTD_WINDOW: usize = 1 << 27;
@@ -27,9 +26,10 @@ impl Compression {
         }
     }
 
-    pub fn expand(self, content: &[u8], meter: Meter) -> Result<Bytes> {
+    pub fn expand(self, content: &[u8], control: &Control) -> Result<Bytes> {
         let damaged = |error| Code::UnreadableBody.because(format!("the {self} data is damaged or cut short: {error}"));
-        let check = |bytes: u64| meter.limits.check_body(bytes).map_err(|error| error.within(&format!("after {self}")));
+        let check =
+            |bytes: u64| control.limits.check_body(bytes).map_err(|error| error.within(&format!("after {self}")));
         let (mut decoder, claimed): (Box<dyn Read>, _) = match self {
             Self::Gzip => (Box::new(flate2::read::MultiGzDecoder::new(content)), 0),
             Self::Zstd => (
@@ -38,7 +38,8 @@ impl Compression {
             ),
         };
         check(claimed)?;
-        let (mut expanded, mut window) = (meter.control.buffer(claimed as usize)?, meter.control.lease(0)?);
+        let mut expanded = Buffer::with_capacity(claimed as usize, control)?;
+        let mut window = control.empty_lease();
         let mut piece = vec![0; 1 << 16];
         loop {
             let read = decoder.read(&mut piece).map_err(damaged)?;
@@ -46,13 +47,13 @@ impl Compression {
                 return Ok(expanded.into_bytes());
             }
             check((expanded.len() + read) as u64)?;
-            window.resize(if self == Self::Zstd { expanded.len().min(ZSTD_WINDOW) } else { 0 })?;
-            expanded.append(&piece[..read])?;
-            meter.control.check()?;
+            window.grow(if self == Self::Zstd && expanded.len() < ZSTD_WINDOW { read } else { 0 })?;
+            expanded.extend_from_slice(&piece[..read])?;
+            control.check()?;
         }
     }
 }
 
-pub fn expand_if_compressed(content: Bytes, meter: Meter) -> Result<Bytes> {
-    Compression::of(&content).map_or(Ok(content.clone()), |compression| compression.expand(&content, meter))
+pub fn expand_if_compressed(content: Bytes, control: &Control) -> Result<Bytes> {
+    Compression::of(&content).map_or(Ok(content.clone()), |compression| compression.expand(&content, control))
 }

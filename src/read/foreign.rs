@@ -1,6 +1,6 @@
 //! Files that can be recognised but not read, and what to do instead.
 
-use crate::error::{Result, refuse};
+use crate::prelude::*;
 
 const EMBED: &str = "send one vector for each: its pixels, or better its embedding, as .npy or Parquet";
 const TO_PLY: &str = "save it as PLY, for example with open3d.io.write_point_cloud or MeshLab";

@@ -1,38 +1,39 @@
 //! Tells a file's format, by its content or its media type, and hands it to that format's reader.
 //! A new format is one more entry in [`BINARY`], or for text one more case in [`open_text`].
 
-use std::borrow::Cow;
-
 use bytes::Bytes;
 
 use super::csv::CsvReader;
-use super::meter::Meter;
-use super::npy::{self, NpyArray};
-use super::opened::Opened;
-use super::table::TableOptions;
-use super::{archive, arrow, foreign, json, las, npz, parquet, ply, text, word_vectors, xlsx};
-use crate::error::{Result, Warning, refuse};
+use super::json::Document;
+use super::npy::{NPY_MAGIC, NpyArray};
+use super::opened::{NeighborLists, Opened};
+use super::text::Text;
+use super::{archive, foreign, json, las, npz, ply, text, word_vectors};
+use crate::error::if_built;
+use crate::prelude::*;
+use crate::table::{Rows, TableOptions, has_remembered_columns, read_rows};
 
 /// A format that shows in its first bytes.
-#[derive(Debug)]
 pub struct BinaryFormat {
     pub media_types: &'static [&'static str],
     recognise: fn(&Bytes) -> bool,
-    open: fn(&Bytes, &TableOptions, Meter) -> Result<Opened<'static>>,
+    open: fn(&Bytes, &TableOptions, &Control) -> Result<Opened<'static>>,
 }
 
 pub const BINARY: &[BinaryFormat] = &[
     BinaryFormat {
         media_types: &["application/x-npy"],
-        recognise: |content| content.starts_with(npy::MAGIC),
-        open: |content, _, meter| Ok(Opened::Document(json::Document::of(NpyArray::parse(content)?.tensor(meter)?))),
+        recognise: |content| content.starts_with(NPY_MAGIC),
+        open: |content, _, control| {
+            Ok(Opened::Document(json::Document::of(NpyArray::parse(content)?.tensor(control)?)))
+        },
     },
     BinaryFormat {
         media_types: &["application/vnd.apache.parquet", "application/x-parquet", "application/parquet"],
         recognise: |content| {
             content.starts_with(b"PAR1") && (content.ends_with(b"PAR1") || content.get(4) == Some(&0x15))
         },
-        open: |content, _, meter| parquet::open(content, meter).map(Opened::Table),
+        open: |content, _, control| if_built!("parquet", super::parquet::open(content, control).map(Opened::Table)),
     },
     BinaryFormat {
         media_types: &[
@@ -40,42 +41,45 @@ pub const BINARY: &[BinaryFormat] = &[
             "application/vnd.apache.arrow.stream",
             "application/x-feather",
         ],
-        recognise: |content| content.starts_with(arrow::FILE_MAGIC) || content.starts_with(arrow::CONTINUATION),
-        open: |content, _, meter| arrow::open(content, meter).map(Opened::Table),
+        recognise: |content| content.starts_with(b"ARROW1\0\0") || content.starts_with(b"\xFF\xFF\xFF\xFF"),
+        open: |content, _, control| if_built!("arrow", super::arrow::open(content, control).map(Opened::Table)),
     },
     BinaryFormat {
         media_types: &["application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"],
         recognise: |content| archive::has_entry(content, "xl/workbook.xml"),
-        open: |content, options, meter| xlsx::open(content, options, meter).map(Opened::Table),
+        open: |content, options, control| {
+            if_built!("xlsx", super::xlsx::open(content, options, control).map(Opened::Table))
+        },
     },
     BinaryFormat {
         media_types: &["application/x-npz", "application/zip"],
         recognise: |content| content.starts_with(archive::MAGIC),
-        open: |content, _, meter| npz::open(content, meter),
+        open: |content, _, control| npz::open(content, control),
     },
     BinaryFormat {
         media_types: &["application/x-ply", "application/ply", "model/ply", "model/x-ply"],
         recognise: |content| ply::is_ply(content),
-        open: |content, _, meter| ply::open(content, meter).map(Opened::Table),
+        open: |content, _, control| ply::open(content, control).map(Opened::Table),
     },
     BinaryFormat {
         media_types: &["application/vnd.las", "application/vnd.laszip"],
         recognise: |content| content.starts_with(b"LASF") && content.iter().take(32).any(|&byte| byte < 9),
-        open: |content, _, meter| las::open(content, meter).map(Opened::Table),
+        open: |content, _, control| las::open(content, control).map(Opened::Table),
     },
 ];
 
 pub const JSON_LINES: [&str; 4] =
     ["application/x-ndjson", "application/jsonl", "application/x-jsonlines", "application/jsonlines"];
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Format {
     /// To be recognised by its content.
     Unknown,
     Json,
     JsonLines,
     Table,
-    Binary(&'static BinaryFormat),
+    /// By its index in [`BINARY`].
+    Binary(usize),
 }
 
 impl Format {
@@ -87,7 +91,7 @@ impl Format {
             "application/json" => Self::Json,
             "text/csv" | "text/tab-separated-values" | "application/csv" | "application/vnd.ms-excel" => Self::Table,
             _ if JSON_LINES.contains(&media_type) => Self::JsonLines,
-            _ => Self::Binary(BINARY.iter().find(|format| format.media_types.contains(&media_type))?),
+            _ => Self::Binary(BINARY.iter().position(|format| format.media_types.contains(&media_type))?),
         })
     }
 }
@@ -96,54 +100,106 @@ pub fn is_binary(content: &Bytes) -> bool {
     BINARY.iter().any(|format| (format.recognise)(content))
 }
 
+/// What a file holds, with a table read to its end.
+pub enum Contents {
+    Blank,
+    Document(Document),
+    Rows(Box<Rows>),
+    Neighbors(NeighborLists),
+}
+
+/// The dialect that a dataset remembers is tried first, and stays in `options` if it finds the dataset's columns.
+pub fn read_contents(
+    content: &Bytes,
+    format: Format,
+    options: &mut TableOptions,
+    warnings: &mut Vec<Warning>,
+    control: &Control,
+) -> Result<Contents> {
+    let mut read = |attempt: &TableOptions, must_match: bool| {
+        open(content, format, attempt, control, |opened, found| {
+            let contents = match opened {
+                Opened::Table(reader) if must_match && !has_remembered_columns(reader.schema(), attempt) => {
+                    refuse!(InvalidData, "other columns")
+                }
+                Opened::Table(reader) => {
+                    check_options(reader.schema().format, options)?;
+                    Contents::Rows(Box::new(read_rows(&*reader, attempt, control)?))
+                }
+                Opened::Blank => Contents::Blank,
+                Opened::Document(document) => Contents::Document(document),
+                Opened::Neighbors(lists) => Contents::Neighbors(lists),
+            };
+            warnings.extend(found);
+            Ok(contents)
+        })
+    };
+    for remembered in options.with_remembered_dialect() {
+        match read(&remembered, true) {
+            Err(error) if !matches!(error.code, Code::TooLarge | Code::Busy | Code::Cancelled) => {}
+            Ok(rows @ Contents::Rows(_)) => {
+                *options = remembered;
+                return Ok(rows);
+            }
+            other => return other,
+        }
+    }
+    read(options, false)
+}
+
 /// What `consume` makes of a file, and of any warning about its text.
 pub fn open<T>(
     content: &Bytes,
     format: Format,
     options: &TableOptions,
-    meter: Meter,
+    control: &Control,
     consume: impl FnOnce(Opened, Vec<Warning>) -> Result<T>,
 ) -> Result<T> {
     const SINGLE_LINE: &str =
         "the table is a single line (curl keeps a file's line ends only with --data-binary @FILE)";
     if let Some(binary) = BINARY.iter().find(|format| (format.recognise)(content)) {
-        return consume((binary.open)(content, options, meter)?, Vec::new());
+        return consume((binary.open)(content, options, control)?, Vec::new());
     }
     foreign::refuse_foreign(content)?;
     if let Format::Binary(declared) = format {
-        return consume((declared.open)(content, options, meter)?, Vec::new());
+        return consume((BINARY[declared].open)(content, options, control)?, Vec::new());
     }
-    let (text, guessed) = text::decode(content, options, meter)?;
-    if let Some(opened) = open_text(&text, format, options, meter)? {
+    let (text, guessed) = text::decode(content, options, control)?;
+    if let Some(opened) = open_text(&text, format, options, control)? {
         return consume(opened, guessed.into_iter().collect());
     }
     let is_single_line = !text.contains(['\n', '\r']);
     let warnings = guessed.into_iter().chain(is_single_line.then(|| Warning::new("single_line", SINGLE_LINE)));
-    CsvReader::new(Cow::Borrowed(&text), options, meter)
+    CsvReader::new(Text::borrowed(&text), options, control)
         .and_then(|table| consume(Opened::Table(Box::new(table)), warnings.collect()))
         .map_err(|error| if is_single_line { error.within(SINGLE_LINE) } else { error })
 }
 
 /// `None` for delimited text.
-fn open_text<'a>(text: &'a str, format: Format, options: &TableOptions, meter: Meter) -> Result<Option<Opened<'a>>> {
+fn open_text<'a>(
+    text: &'a str,
+    format: Format,
+    options: &TableOptions,
+    control: &Control,
+) -> Result<Option<Opened<'a>>> {
     let is_json = matches!(format, Format::Json) || matches!(format, Format::Unknown) && looks_like_json(text);
     let is_table = matches!(format, Format::Table) || word_vectors::is_ruled_out(options);
     Ok(Some(match format {
         _ if text.trim().is_empty() => Opened::Blank,
-        Format::JsonLines => Opened::Table(json::records(text, meter)?),
-        _ if is_json && json::holds_records(text) => Opened::Table(json::records(text, meter)?),
-        _ if is_json => Opened::Document(json::document(text, meter)?),
-        _ if !is_table && let Some(table) = word_vectors::open(text, meter)? => Opened::Table(table),
+        Format::JsonLines => Opened::Table(json::records(text, control)?),
+        _ if is_json && json::holds_records(text) => Opened::Table(json::records(text, control)?),
+        _ if is_json => Opened::Document(json::document(text, control)?),
+        _ if !is_table && let Some(table) = word_vectors::open(text, control)? => Opened::Table(table),
         _ => return Ok(None),
     }))
 }
 
 /// Refuses options that the format has no use for, since the caller then expects another.
-pub fn check_options(format: &str, options: &TableOptions) -> Result<()> {
+fn check_options(format: &str, options: &TableOptions) -> Result<()> {
     let misplaced = [
-        ("sheet", options.sheet.is_some() && format != "xlsx"),
-        ("delimiter", options.delimiter.is_some() && format != "csv"),
-        ("decimal", options.decimal.is_some() && !["csv", "xlsx"].contains(&format)),
+        ("sheet", options.dialect.sheet.is_some() && format != "xlsx"),
+        ("delimiter", options.dialect.delimiter.is_some() && format != "csv"),
+        ("decimal", options.dialect.decimal.is_some() && !["csv", "xlsx"].contains(&format)),
     ];
     match misplaced.into_iter().find(|option| option.1) {
         Some((option, _)) => refuse!(InvalidOption, "`{option}` does not apply to this file, whose format is {format}"),

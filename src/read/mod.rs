@@ -1,23 +1,36 @@
-//! Bytes into numbers and names: a reader for each format, and [`format`], which picks among them.
+//! Bytes into a table: a reader for each format, and [`format`], which picks among them.
 
 mod archive;
+#[cfg(feature = "arrow")]
 mod arrow;
-pub mod compression;
-pub mod csv;
+mod columnar;
+mod compression;
+mod csv;
 mod foreign;
 pub mod format;
 pub mod json;
 mod las;
-pub mod meter;
-pub mod neighbor_lists;
-pub mod npy;
+#[cfg(feature = "laz")]
+mod laz;
+mod npy;
 mod npz;
-pub mod opened;
+mod opened;
 mod pandas;
+#[cfg(feature = "parquet")]
 mod parquet;
+mod parsing;
 mod ply;
+mod preview;
 mod strided;
-pub mod table;
-pub mod text;
+mod text;
+mod vector_text;
 mod word_vectors;
+#[cfg(feature = "xlsx")]
 mod xlsx;
+
+pub use compression::{Compression, expand_if_compressed};
+pub use csv::{CsvReader, lines_of_names};
+pub use npy::{NPY_MAGIC, NpyArray};
+pub use opened::{NeighborLists, Opened};
+pub use preview::{Preview, preview};
+pub use text::{Text, decode};

@@ -2,13 +2,12 @@
 //! really there before anything is allocated.
 
 use half::f16;
-use rayon::prelude::*;
 
-use super::meter::{Meter, Names, Tensor, narrowed, whole_number};
-use crate::cloud::{Name, Values};
-use crate::error::{Code, Result, quoted, refuse};
+use crate::linalg::Values;
+use crate::prelude::*;
+use crate::table::{Name, Names, Tensor, push_name};
 
-pub const MAGIC: &[u8] = b"\x93NUMPY";
+pub const NPY_MAGIC: &[u8] = b"\x93NUMPY";
 
 pub struct NpyArray<'a> {
     pub shape: Vec<usize>,
@@ -22,7 +21,7 @@ pub struct NpyArray<'a> {
 
 impl<'a> NpyArray<'a> {
     pub fn parse(bytes: &'a [u8]) -> Result<Self> {
-        let (length, rest) = match bytes.strip_prefix(MAGIC) {
+        let (length, rest) = match bytes.strip_prefix(NPY_MAGIC) {
             Some([1, _, a, b, rest @ ..]) => (u16::from_le_bytes([*a, *b]) as usize, rest),
             Some([2 | 3, _, a, b, c, d, rest @ ..]) => (u32::from_le_bytes([*a, *b, *c, *d]) as usize, rest),
             _ => refuse!(
@@ -84,41 +83,40 @@ impl<'a> NpyArray<'a> {
         Ok(Self { shape, fortran_order, big_endian: descr.starts_with('>'), kind, item_size, data })
     }
 
-    pub fn tensor(&self, meter: Meter) -> Result<Tensor> {
+    pub fn tensor(&self, control: &Control) -> Result<Tensor> {
         if matches!(self.kind, 'S' | 'U') {
             refuse!(InvalidData, "the .npy array holds strings where numbers are needed");
         }
         let values = match (self.kind, self.item_size) {
-            ('u', 1) => Values::Bytes(self.convert(meter, |[byte]: [u8; 1]| byte)?),
-            ('b', _) => Values::Bytes(self.convert(meter, |[byte]: [u8; 1]| u8::from(byte != 0))?),
-            ('i', 1) => Values::Single(self.convert(meter, |bytes| i8::from_le_bytes(bytes).into())?),
-            ('i', 2) => Values::Single(self.convert(meter, |bytes| i16::from_le_bytes(bytes).into())?),
-            ('u', 2) => Values::Single(self.convert(meter, |bytes| u16::from_le_bytes(bytes).into())?),
-            ('f', 2) => Values::Single(self.convert(meter, |bytes| f16::from_le_bytes(bytes).into())?),
-            ('f', 4) => Values::Single(self.convert(meter, f32::from_le_bytes)?),
-            ('i', 4) => Values::Double(self.convert(meter, |bytes| i32::from_le_bytes(bytes).into())?),
-            ('u', 4) => Values::Double(self.convert(meter, |bytes| u32::from_le_bytes(bytes).into())?),
-            ('i', _) => Values::Double(self.convert(meter, |bytes| i64::from_le_bytes(bytes) as f64)?),
-            ('u', _) => Values::Double(self.convert(meter, |bytes| u64::from_le_bytes(bytes) as f64)?),
-            (_, 8) => Values::Double(self.convert(meter, f64::from_le_bytes)?),
+            ('u', 1) => Values::Bytes(self.convert(control, |[byte]: [u8; 1]| byte)?),
+            ('b', _) => Values::Bytes(self.convert(control, |[byte]: [u8; 1]| u8::from(byte != 0))?),
+            ('i', 1) => Values::Single(self.convert(control, |bytes| i8::from_le_bytes(bytes).into())?),
+            ('i', 2) => Values::Single(self.convert(control, |bytes| i16::from_le_bytes(bytes).into())?),
+            ('u', 2) => Values::Single(self.convert(control, |bytes| u16::from_le_bytes(bytes).into())?),
+            ('f', 2) => Values::Single(self.convert(control, |bytes| f16::from_le_bytes(bytes).into())?),
+            ('f', 4) => Values::Single(self.convert(control, f32::from_le_bytes)?),
+            ('i', 4) => Values::Double(self.convert(control, |bytes| i32::from_le_bytes(bytes).into())?),
+            ('u', 4) => Values::Double(self.convert(control, |bytes| u32::from_le_bytes(bytes).into())?),
+            ('i', _) => Values::Double(self.convert(control, |bytes| i64::from_le_bytes(bytes) as f64)?),
+            ('u', _) => Values::Double(self.convert(control, |bytes| u64::from_le_bytes(bytes) as f64)?),
+            (_, 8) => Values::Double(self.convert(control, f64::from_le_bytes)?),
             // x86 and ARM write different formats under this one name.
             _ => refuse!(
                 InvalidData,
                 "the .npy type is long double, whose layout depends on the machine that wrote it; convert it with astype(float)"
             ),
         };
-        Ok(Tensor { shape: self.shape.clone(), values: narrowed(values, meter)? })
+        Ok(Tensor { shape: self.shape.clone(), values: values.narrowed(control)? })
     }
 
     /// Every item, in row-major order.
-    fn convert<const N: usize, T: Send + bytemuck::Zeroable>(
+    fn convert<const N: usize, T: Send + bytemuck::Pod>(
         &self,
-        meter: Meter,
+        control: &Control,
         read: impl Fn([u8; N]) -> T + Sync,
-    ) -> Result<Vec<T>> {
+    ) -> Result<Buffer<T>> {
         const BATCH: usize = 1 << 16;
         let items = self.data.as_chunks::<N>().0;
-        meter.control.reserve(items.len() * size_of::<T>())?;
         let read = |mut bytes: [u8; N]| {
             if self.big_endian {
                 bytes.reverse();
@@ -129,36 +127,36 @@ impl<'a> NpyArray<'a> {
         let in_fortran_order = |at: usize| {
             self.shape.iter().rev().fold((0, at), |(sum, rest), length| (sum * length + rest % length, rest / length)).0
         };
-        let mut values: Vec<T> = bytemuck::zeroed_vec(items.len());
+        let mut values = Buffer::zeroed(items.len(), control)?;
         values.par_chunks_mut(BATCH).enumerate().try_for_each(|(batch, values)| {
             if self.fortran_order {
                 (batch * BATCH..).zip(values).for_each(|(at, value)| *value = read(items[in_fortran_order(at)]));
             } else {
                 items[batch * BATCH..].iter().zip(values).for_each(|(&item, value)| *value = read(item));
             }
-            meter.control.check()
+            control.check()
         })?;
         Ok(values)
     }
 
-    pub fn names(&self, meter: Meter) -> Result<Vec<Option<Name>>> {
+    pub fn names(&self, control: &Control) -> Result<Names> {
         if !matches!(self.shape[..], [_] | [_, 1]) {
             refuse!(InvalidData, "the .npy shape is {:?}, but one value a point is needed", self.shape);
         }
-        let mut names = Names::new(meter);
+        let mut names = Names::new(control);
         if self.kind == 'f' {
-            for (row, value) in self.tensor(meter)?.values.into_doubles().into_iter().enumerate() {
-                match whole_number(value) {
+            for (row, &value) in self.tensor(control)?.values.into_doubles(control)?.iter().enumerate() {
+                match Name::of_whole_number(value) {
                     None if !value.is_nan() => {
                         refuse!(InvalidData, "row {row} is {value}, which is not an integer below 2^53")
                     }
-                    name => names.push(name)?,
+                    name => push_name(&mut names, name, control)?,
                 }
             }
         } else {
-            self.each_name().try_for_each(|name| names.push(Some(name?)))?;
+            self.each_name().try_for_each(|name| push_name(&mut names, Some(name?), control))?;
         }
-        Ok(names.finish())
+        Ok(names)
     }
 
     /// For any type but floats.

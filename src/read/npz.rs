@@ -3,13 +3,13 @@
 use bytes::Bytes;
 
 use super::archive::Archive;
-use super::meter::{Meter, damaged};
-use super::neighbor_lists::NeighborLists;
+use super::columnar::{Columnar, ColumnarReader, Visitor};
 use super::npy::NpyArray;
-use super::opened::Opened;
-use super::table::{Cell, Columnar, ColumnarReader, Content, Role, Schema, TableColumn, Visitor};
-use crate::cloud::{Name, Values, widen, with_values};
-use crate::error::{Result, quoted, refuse};
+use super::opened::{NeighborLists, Opened};
+use super::parsing::damaged;
+use crate::linalg::{Values, widen, with_values};
+use crate::prelude::*;
+use crate::table::{Cell, Content, Name, Role, Schema, TableColumn};
 
 /// In the order of preference.
 const POINTS: [&str; 4] = ["points", "X", "x", "embeddings"];
@@ -20,8 +20,9 @@ struct Arrays {
     rows: usize,
 }
 
-pub fn open(content: &Bytes, meter: Meter) -> Result<Opened<'static>> {
-    let (mut archive, mut arrays) = (Archive::open("npz", content, meter)?, Arrays { arrays: Vec::new(), rows: 0 });
+pub fn open(content: &Bytes, control: &Control) -> Result<Opened<'static>> {
+    let mut archive = Archive::open("npz", content, control)?;
+    let mut arrays = Arrays { arrays: Vec::new(), rows: 0 };
     for at in 0..archive.entries.len() {
         let Some(name) = archive.entries[at].0.strip_suffix(".npy").map(String::from) else {
             let is_torch = archive.entries.iter().any(|entry| entry.0.ends_with("data.pkl"));
@@ -32,18 +33,18 @@ pub fn open(content: &Bytes, meter: Meter) -> Result<Opened<'static>> {
                 quoted(&archive.entries[at].0)
             );
         };
-        arrays.arrays.push((name, archive.read(at, meter)?));
+        arrays.arrays.push((name, archive.read(at, control)?));
     }
     if arrays.find(&["format"]).is_some() && arrays.find(&["shape"]).is_some() {
-        return arrays.sparse(meter).map(Opened::Neighbors);
+        return arrays.sparse(control).map(Opened::Neighbors);
     }
     let distances = arrays.find(&["distances"]).filter(|&at| arrays.parse(at).is_ok_and(|own| own.shape.len() == 2));
     if let (None, Some(distances)) = (arrays.find(&POINTS), distances) {
-        let indices = arrays.find(&["indices"]).map(|indices| arrays.parse(indices)?.tensor(meter)).transpose()?;
-        return Ok(Opened::Neighbors(NeighborLists { indices, distances: arrays.parse(distances)?.tensor(meter)? }));
+        let indices = arrays.find(&["indices"]).map(|indices| arrays.parse(indices)?.tensor(control)).transpose()?;
+        return Ok(Opened::Neighbors(NeighborLists { indices, distances: arrays.parse(distances)?.tensor(control)? }));
     }
     let schema = arrays.schema()?;
-    ColumnarReader::open(schema, arrays, meter).map(Opened::Table)
+    ColumnarReader::open(schema, arrays, control).map(Opened::Table)
 }
 
 impl Arrays {
@@ -97,13 +98,10 @@ impl Arrays {
         Ok(Schema::named("npz", columns))
     }
 
-    fn sparse(&self, meter: Meter) -> Result<NeighborLists> {
+    fn sparse(&self, control: &Control) -> Result<NeighborLists> {
         let bad = |what: &str| damaged("sparse npz", what);
         let array = |name: &str| self.parse(self.find(&[name]).ok_or_else(|| bad(&format!("`{name}` is missing")))?);
-        let numbers = |name: &str| {
-            let values = array(name)?.tensor(meter)?.values;
-            meter.control.reserve(2 * size_of::<f64>() * values.len()).map(|()| values.into_doubles())
-        };
+        let numbers = |name: &str| array(name)?.tensor(control)?.values.into_doubles(control);
         let (count, data) = match numbers("shape")?[..] {
             [rows, columns] if rows == columns => (rows as usize, numbers("data")?),
             ref shape => refuse!(
@@ -117,9 +115,9 @@ impl Arrays {
                 return Err(bad("`indptr` does not match `data`"));
             }
             let lengths = starts.windows(2).map(|pair| pair[1] as usize - pair[0] as usize);
-            Ok(lengths.enumerate().flat_map(|(line, length)| std::iter::repeat_n(line as f64, length)).collect())
+            lengths.enumerate().flat_map(|(line, length)| std::iter::repeat_n(line as f64, length)).collect_in(control)
         };
-        let (rows, columns): (Vec<f64>, Vec<f64>) = match array("format")?.text().as_deref() {
+        let (rows, columns) = match array("format")?.text().as_deref() {
             Some("csr") => (expanded()?, numbers("indices")?),
             Some("csc") => (numbers("indices")?, expanded()?),
             Some("coo") if self.find(&["row"]).is_some() => (numbers("row")?, numbers("col")?),
@@ -131,7 +129,7 @@ impl Arrays {
         {
             return Err(bad("its indices do not match its shape and data"));
         }
-        NeighborLists::of_links(count, (0..data.len()).map(|at| (rows[at] as usize, columns[at], data[at])), meter)
+        NeighborLists::of_links(count, (0..data.len()).map(|at| (rows[at] as usize, columns[at], data[at])), control)
     }
 }
 
@@ -140,7 +138,7 @@ impl Columnar for Arrays {
         vec![self.rows]
     }
 
-    fn visit(&self, _: usize, column: usize, visitor: Visitor, meter: Meter) -> Result<()> {
+    fn visit(&self, _: usize, column: usize, visitor: Visitor, control: &Control) -> Result<()> {
         let array = self.parse(column)?;
         if array.kind != 'f' && array.row_length() == 1 {
             for name in array.each_name() {
@@ -156,7 +154,8 @@ impl Columnar for Arrays {
             }
             return Ok(());
         }
-        let (values, mut row) = (array.tensor(meter)?.values, vec![0.0; array.row_length()]);
+        let values = array.tensor(control)?.values;
+        let mut row = vec![0.0; array.row_length()];
         with_values!(&values, values => for own in values.chunks(row.len().max(1)) {
             row.iter_mut().zip(own).for_each(|(out, &value)| *out = widen(value));
             if !visitor(if let [only] = row[..] { Cell::Number(only) } else { Cell::Doubles(&row) })? {
@@ -166,7 +165,7 @@ impl Columnar for Arrays {
         Ok(())
     }
 
-    fn whole(&self, column: usize, meter: Meter) -> Result<Option<Values>> {
-        self.parse(column)?.tensor(meter).map(|tensor| Some(tensor.values))
+    fn whole(&self, column: usize, control: &Control) -> Result<Option<Values>> {
+        self.parse(column)?.tensor(control).map(|tensor| Some(tensor.values))
     }
 }

@@ -1,8 +1,9 @@
 //! What a file turns out to hold.
 
 use super::json::Document;
-use super::neighbor_lists::NeighborLists;
-use super::table::TableReader;
+use crate::linalg::Values;
+use crate::prelude::*;
+use crate::table::{TableReader, Tensor};
 
 pub enum Opened<'a> {
     Blank,
@@ -11,4 +12,35 @@ pub enum Opened<'a> {
     /// Columns that are yet to get their roles.
     Table(Box<dyn TableReader + 'a>),
     Neighbors(NeighborLists),
+}
+
+/// Neighbours from the caller's own search, in rows of equal length.
+pub struct NeighborLists {
+    /// Short rows end in -1. Absent for a full matrix of distances.
+    pub indices: Option<Tensor>,
+    pub distances: Tensor,
+}
+
+impl NeighborLists {
+    /// From links, as row, column and distance, in any order. Every row is below `count`.
+    pub fn of_links(
+        count: usize,
+        links: impl Iterator<Item = (usize, f64, f64)> + Clone,
+        control: &Control,
+    ) -> Result<Self> {
+        control.limits.check_shape(count, 1)?;
+        let mut lengths = Buffer::filled(0, count, control)?;
+        links.clone().for_each(|link| lengths[link.0] += 1);
+        let width = lengths.iter().copied().max().unwrap_or(0).max(1);
+        let mut indices = Buffer::filled(-1.0, count.saturating_mul(width), control)?;
+        let mut distances = Buffer::filled(0.0, indices.len(), control)?;
+        lengths.fill(0);
+        for (row, column, distance) in links {
+            indices[row * width + lengths[row]] = column;
+            distances[row * width + lengths[row]] = distance;
+            lengths[row] += 1;
+        }
+        let tensor = |values| Tensor { shape: vec![count, width], values: Values::Double(values) };
+        Ok(Self { indices: Some(tensor(indices)), distances: tensor(distances) })
+    }
 }

@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 
-use super::table::{INDEX_NAME, IndexRange, Role, Schema};
+use crate::table::{INDEX_NAME, IndexRange, Role, Schema};
 
 #[derive(Deserialize)]
 struct Note {
@@ -13,29 +13,29 @@ struct Note {
 #[serde(untagged)]
 enum IndexLevel {
     Stored(String),
-    Range(IndexRange),
+    Range {
+        /// Text, or whatever else pandas allows.
+        name: Option<serde_json::Value>,
+        start: i64,
+        stop: i64,
+        step: i64,
+    },
 }
 
 pub fn mark_index(schema: &mut Schema, note: Option<&str>) {
-    for level in note
-        .and_then(|note| serde_json::from_str::<Note>(note).ok())
-        .into_iter()
-        .flat_map(|note| note.index_columns)
-        .take(64)
-    {
+    let Some(note) = note.and_then(|note| serde_json::from_str::<Note>(note).ok()) else { return };
+    for level in note.index_columns.into_iter().take(64) {
         match level {
-            IndexLevel::Range(range) => {
-                schema.index_range =
-                    Some(range).filter(|range| range.name().is_some() || (range.start, range.step) != (0, 1))
+            IndexLevel::Range { name, start, stop, step } => {
+                let name = name.map(|name| name.as_str().map_or_else(|| name.to_string(), String::from));
+                let is_row_numbers = name.is_none() && (start, step) == (0, 1);
+                schema.index_range = (!is_row_numbers).then_some(IndexRange { name, start, stop, step });
             }
             // Without a name of its own, it yields to a column that is a key.
             IndexLevel::Stored(name) if name == INDEX_NAME => {}
             IndexLevel::Stored(name) => {
-                schema
-                    .columns
-                    .iter_mut()
-                    .filter(|column| column.name == name)
-                    .for_each(|column| column.hint = Some(Role::Id));
+                let named = schema.columns.iter_mut().filter(|column| column.name == name);
+                named.for_each(|column| column.hint = Some(Role::Id));
             }
         }
     }

@@ -3,10 +3,10 @@
 
 use bytes::Bytes;
 
-use super::meter::{Meter, damaged};
+use super::parsing::damaged;
 use super::strided::{Meaning, RecordField, Storage, Strided};
-use super::table::{TableReader, most_cells};
-use crate::error::{Error, Result, quoted, refuse};
+use crate::prelude::*;
+use crate::table::{TableReader, most_cells};
 
 struct PlyElement {
     name: String,
@@ -30,8 +30,8 @@ pub fn is_ply(content: &[u8]) -> bool {
     first.starts_with(b"ply\rformat") || first == b"ply" && lines.next().is_none_or(|line| line[0].is_ascii_lowercase())
 }
 
-pub fn open(content: &Bytes, meter: Meter) -> Result<Box<dyn TableReader>> {
-    let (format, elements, start) = header(content, meter)?;
+pub fn open(content: &Bytes, control: &Control) -> Result<Box<dyn TableReader>> {
+    let (format, elements, start) = header(content, control)?;
     let is_text = format == "ascii";
     let mut body = PlyBody { rest: &content[start..], is_text, is_big_endian: format == "binary_big_endian" };
     let mut vertices = None;
@@ -39,24 +39,25 @@ pub fn open(content: &Bytes, meter: Meter) -> Result<Box<dyn TableReader>> {
     for element in &elements {
         let is_wanted = element.name == "vertex" && vertices.is_none();
         if is_wanted {
-            meter.limits.check_shape(element.count, 1)?;
+            control.limits.check_shape(element.count, 1)?;
         }
-        let records = body.read(element, is_wanted, content, meter)?;
+        let records = body.read(element, is_wanted, content, control)?;
         vertices = vertices.or(is_wanted.then_some(records));
     }
     if !body.rest.trim_ascii().iter().all(|&byte| byte == 0 || byte == 0x1a) {
         return Err(broken("it holds more than its header announces"));
     }
     match vertices.filter(|vertices| vertices.stride > 0) {
-        Some(vertices) => vertices.open("ply", meter),
+        Some(vertices) => vertices.open("ply", control),
         None => refuse!(InvalidData, "the PLY file has no element `vertex` with numbers"),
     }
 }
 
 /// The format, the elements, and where their data starts.
-fn header(content: &[u8], meter: Meter) -> Result<(String, Vec<PlyElement>, usize)> {
-    let (mut format, mut elements) = (None, Vec::<PlyElement>::new());
-    for line in lines(content).take(most_cells(meter)) {
+fn header(content: &[u8], control: &Control) -> Result<(String, Vec<PlyElement>, usize)> {
+    let mut format = None;
+    let mut elements = Vec::<PlyElement>::new();
+    for line in lines(content).take(most_cells(control)) {
         let text = String::from_utf8_lossy(&line[..line.len().min(1024)]);
         let unknown = || broken(format!("its header has the line {}", quoted(text.trim())));
         let storage = |name: &str| {
@@ -107,10 +108,11 @@ struct PlyBody<'a> {
 
 impl PlyBody<'_> {
     /// An element's numbers without its lists; no records unless `is_wanted`.
-    fn read(&mut self, element: &PlyElement, is_wanted: bool, content: &Bytes, meter: Meter) -> Result<Strided> {
+    fn read(&mut self, element: &PlyElement, is_wanted: bool, content: &Bytes, control: &Control) -> Result<Strided> {
         let short = || broken(format!("it ends before its {} of {} do", element.count, quoted(&element.name)));
         let is_packed = !self.is_text && element.properties.iter().all(|property| property.2.is_none());
-        let (mut fields, mut stride) = (Vec::new(), 0);
+        let mut fields = Vec::new();
+        let mut stride = 0;
         for (name, storage, _) in element.properties.iter().filter(|property| property.2.is_none()) {
             // Text may have more digits than its type, and survey coordinates need them.
             let storage = if is_packed { *storage } else { Storage::Float(8) };
@@ -123,7 +125,7 @@ impl PlyBody<'_> {
             let records = content.slice_ref(self.rest.split_off(..element.count * stride).ok_or_else(short)?);
             return Ok(Strided { records, stride, fields, is_big_endian: self.is_big_endian });
         }
-        let mut records = meter.control.buffer(if is_wanted { element.count * stride } else { 0 })?;
+        let mut records = Buffer::with_capacity(if is_wanted { element.count * stride } else { 0 }, control)?;
         for row in 0..element.count {
             let bad = |what: &str| broken(format!("{} number {row} {what}", quoted(&element.name)));
             // In text, each has a line of its own.
@@ -139,7 +141,7 @@ impl PlyBody<'_> {
                 let mut next = |storage| own.number(storage).ok_or_else(|| bad("has too few numbers"));
                 match length {
                     Some(length) => (0..next(length)? as usize).try_for_each(|_| next(storage).map(drop))?,
-                    None if is_wanted => records.append(&next(storage)?.to_le_bytes())?,
+                    None if is_wanted => records.extend_from_slice(&next(storage)?.to_le_bytes())?,
                     None => next(storage).map(drop)?,
                 }
             }
@@ -148,7 +150,7 @@ impl PlyBody<'_> {
             } else if !own.rest.trim_ascii().is_empty() {
                 return Err(bad("has too many numbers"));
             }
-            meter.control.check()?;
+            control.check()?;
         }
         Ok(Strided { records: records.into_bytes(), stride, fields, is_big_endian: false })
     }

@@ -2,9 +2,10 @@
 
 use bytes::Bytes;
 
-use super::meter::Meter;
-use super::table::{Cell, Columnar, ColumnarReader, Content, Role, Schema, TableColumn, TableReader, Visitor};
-use crate::error::Result;
+use super::columnar::{Columnar, ColumnarReader, Visitor};
+use super::parsing::damaged;
+use crate::prelude::*;
+use crate::table::{Cell, Content, Role, Schema, TableColumn, TableReader};
 
 const CHUNK_ROWS: usize = 1 << 15;
 
@@ -25,7 +26,8 @@ impl Storage {
     /// From the start of `bytes`, which must be long enough.
     #[inline]
     pub fn read(self, bytes: &[u8], is_big_endian: bool) -> f64 {
-        let (bytes, digit) = (bytes[..self.bytes()].iter(), |bits: u64, &byte: &u8| bits << 8 | u64::from(byte));
+        let bytes = bytes[..self.bytes()].iter();
+        let digit = |bits: u64, &byte: &u8| bits << 8 | u64::from(byte);
         let bits = if is_big_endian { bytes.fold(0, digit) } else { bytes.rev().fold(0, digit) };
         match self {
             Self::Signed(bytes) => ((bits << (64 - 8 * bytes)) as i64 >> (64 - 8 * bytes)) as f64,
@@ -60,7 +62,7 @@ pub struct Strided {
 
 impl Strided {
     /// x, y and z are the features, unless the options say otherwise.
-    pub fn open(self, format: &'static str, meter: Meter) -> Result<Box<dyn TableReader>> {
+    pub fn open(self, format: &'static str, control: &Control) -> Result<Box<dyn TableReader>> {
         let column = |field: &RecordField| TableColumn {
             is_single: matches!(
                 (field.storage, field.meaning),
@@ -69,7 +71,7 @@ impl Strided {
             hint: matches!(&field.name[..], "x" | "y" | "z" | "X" | "Y" | "Z").then_some(Role::Feature),
             ..TableColumn::new(&field.name, Content::Numbers)
         };
-        ColumnarReader::open(Schema::named(format, self.fields.iter().map(column).collect()), self, meter)
+        ColumnarReader::open(Schema::named(format, self.fields.iter().map(column).collect()), self, control)
     }
 }
 
@@ -78,7 +80,7 @@ impl Columnar for Strided {
         self.records.chunks(CHUNK_ROWS * self.stride).map(|chunk| chunk.len() / self.stride).collect()
     }
 
-    fn visit(&self, chunk: usize, column: usize, visitor: Visitor, _: Meter) -> Result<()> {
+    fn visit(&self, chunk: usize, column: usize, visitor: Visitor, _: &Control) -> Result<()> {
         let RecordField { offset, storage, meaning, .. } = self.fields[column];
         for record in self.records[chunk * CHUNK_ROWS * self.stride..].chunks_exact(self.stride).take(CHUNK_ROWS) {
             let stored = storage.read(&record[offset..], self.is_big_endian);
@@ -93,4 +95,14 @@ impl Columnar for Strided {
         }
         Ok(())
     }
+}
+
+/// A number in the header of a LAS or LAZ file.
+pub fn las_number(content: &[u8], at: usize, storage: Storage) -> Result<f64> {
+    let bytes = content.get(at..).filter(|rest| rest.len() >= storage.bytes());
+    Ok(storage.read(bytes.ok_or_else(|| damaged("LAS", "a header or a table lies past its end"))?, false))
+}
+
+pub fn las_unsigned(content: &[u8], at: usize, bytes: usize) -> Result<usize> {
+    las_number(content, at, Storage::Unsigned(bytes)).map(|value| value as usize)
 }

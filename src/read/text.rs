@@ -1,21 +1,47 @@
 //! Bytes into text, whatever program saved them.
 
 use std::borrow::Cow;
+use std::ops::Deref;
+use std::string::FromUtf8Error;
 
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
-use super::meter::Meter;
-use super::table::TableOptions;
-use crate::error::{Result, Warning, refuse};
+use crate::prelude::*;
+use crate::table::TableOptions;
+
+/// A file's text: its own bytes if those are UTF-8, and otherwise a leased copy.
+pub struct Text<'a> {
+    text: Cow<'a, str>,
+    _memory: Lease,
+}
+
+impl<'a> Text<'a> {
+    pub fn borrowed(text: &'a str) -> Self {
+        Self { text: text.into(), _memory: Lease::default() }
+    }
+
+    pub fn owned(bytes: Buffer<u8>) -> Result<Self, FromUtf8Error> {
+        let (bytes, _memory) = bytes.into_parts();
+        Ok(Self { text: String::from_utf8(bytes)?.into(), _memory })
+    }
+}
+
+impl Deref for Text<'_> {
+    type Target = str;
+
+    fn deref(&self) -> &str {
+        &self.text
+    }
+}
 
 /// The text, and a warning if its encoding was guessed.
-pub fn decode<'a>(bytes: &'a [u8], options: &TableOptions, meter: Meter) -> Result<(Cow<'a, str>, Option<Warning>)> {
+pub fn decode<'a>(bytes: &'a [u8], options: &TableOptions, control: &Control) -> Result<(Text<'a>, Option<Warning>)> {
     let (marked, bytes) = match Encoding::for_bom(bytes) {
         Some((encoding, mark)) => (Some(encoding), &bytes[mark..]),
         // Without a mark, UTF-16 shows in the zero half of its first ASCII characters.
         None => match bytes {
-            _ if options.encoding.is_some() => (options.encoding, bytes),
+            _ if options.dialect.encoding.is_some() => (options.dialect.encoding, bytes),
             [1..=255, 0, 1..=255, 0, ..] | [1..=255, 0] => (Some(UTF_16LE), bytes),
             [0, 1..=255, 0, 1..=255, ..] | [0, 1..=255] => (Some(UTF_16BE), bytes),
             _ => (None, bytes),
@@ -24,6 +50,7 @@ pub fn decode<'a>(bytes: &'a [u8], options: &TableOptions, meter: Meter) -> Resu
     // Many clients declare UTF-8 for any text.
     let declared = options.charset.filter(|&charset| charset != UTF_8);
     let mut warning = None;
+    let mut memory = control.empty_lease();
     let text = match (marked.or(declared), std::str::from_utf8(bytes)) {
         // Text in a legacy code page is hardly ever valid UTF-8 by chance.
         (encoding, Ok(text))
@@ -39,7 +66,7 @@ pub fn decode<'a>(bytes: &'a [u8], options: &TableOptions, meter: Meter) -> Resu
             )
         }
         (known, _) => {
-            meter.control.reserve(3 * bytes.len())?;
+            memory.grow(3 * bytes.len())?;
             let encoding = known.unwrap_or_else(|| guess(bytes));
             let Some(text) = encoding.decode_without_bom_handling_and_without_replacement(bytes) else {
                 refuse!(UnreadableBody, "the text is not valid in {}; `encoding` says which it is in", encoding.name());
@@ -58,7 +85,7 @@ pub fn decode<'a>(bytes: &'a [u8], options: &TableOptions, meter: Meter) -> Resu
             "there is a zero byte at offset {at}, so this is not text, and it does not begin as .npy, Parquet or any other format that is read does"
         );
     }
-    Ok((text, warning))
+    Ok((Text { text, _memory: memory }, warning))
 }
 
 /// In a code page, few letters happen to be valid UTF-8.

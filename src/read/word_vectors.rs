@@ -3,28 +3,28 @@
 
 use foldhash::HashSet;
 
-use super::meter::{Meter, damaged};
-use super::table::{
-    Cell, Columnar, ColumnarReader, Content, Role, Schema, TableColumn, TableOptions, TableReader, Visitor,
-};
-use crate::error::{Result, quoted, refuse};
+use super::columnar::{Columnar, ColumnarReader, Visitor};
+use super::parsing::damaged;
+use crate::prelude::*;
+use crate::table::{Cell, Content, Role, Schema, TableColumn, TableOptions, TableReader, lease_name_table};
 
 const CHUNK_ROWS: usize = 1024;
 const SAMPLE_ROWS: usize = 50;
 
 struct WordLines<'a> {
-    lines: Vec<&'a str>,
+    lines: Buffer<&'a str>,
     width: usize,
 }
 
 /// Whether the options speak of a table's dialect, or of other columns than these two.
 pub fn is_ruled_out(options: &TableOptions) -> bool {
-    let has_dialect = options.header.is_some() || options.delimiter.is_some() || options.decimal.is_some();
+    let has_dialect =
+        options.dialect.header.is_some() || options.dialect.delimiter.is_some() || options.dialect.decimal.is_some();
     has_dialect || options.column_names().any(|name| !["word", "vector"].contains(&name))
 }
 
 /// `None` if the text is something else.
-pub fn open<'a>(text: &'a str, meter: Meter) -> Result<Option<Box<dyn TableReader + 'a>>> {
+pub fn open<'a>(text: &'a str, control: &Control) -> Result<Option<Box<dyn TableReader + 'a>>> {
     let lines = || text.lines().map(|line| line.trim_end_matches([' ', '\r'])).filter(|line| !line.is_empty());
     let header = lines().next().and_then(|line| line.split_once(' '));
     let header = header.and_then(|(count, width)| Some((count.parse::<usize>().ok()?, width.parse::<usize>().ok()?)));
@@ -32,29 +32,25 @@ pub fn open<'a>(text: &'a str, meter: Meter) -> Result<Option<Box<dyn TableReade
     let Some(width) = width_of(&lines().take(SAMPLE_ROWS).collect::<Vec<_>>(), header.map(|header| header.1)) else {
         return Ok(None);
     };
-    let (count, format) = (lines().count(), if header.is_some() { "word2vec" } else { "glove" });
+    let count = lines().count();
+    let format = if header.is_some() { "word2vec" } else { "glove" };
     if let Some((claimed, _)) = header.filter(|header| header.0 != count) {
-        meter.limits.check_shape(claimed, width)?;
+        control.limits.check_shape(claimed, width)?;
         return Err(damaged(
             format,
             format!("its first line announces {claimed} words, but {count} follow; for a part of it, remove that line"),
         ));
     }
-    meter.control.reserve(2 * count * size_of::<&str>())?;
-    let source = WordLines { lines: lines().collect(), width };
+    let source = WordLines { lines: lines().collect_in(control)?, width };
     // Words that repeat are the labels of a table.
     let words = source.lines.iter().map(|line| line.split(' ').next());
-    meter.control.reserve(4 * count * size_of::<&str>())?;
+    let _memory = lease_name_table(count, control)?;
     if header.is_none() && 10 * words.collect::<HashSet<_>>().len() < 9 * count {
         return Ok(None);
     }
     let word = TableColumn { hint: Some(Role::Id), ..TableColumn::new("word", Content::Text) };
-    ColumnarReader::open(
-        Schema::named(format, vec![word, TableColumn::new("vector", Content::Vectors(width))]),
-        source,
-        meter,
-    )
-    .map(Some)
+    let schema = Schema::named(format, vec![word, TableColumn::new("vector", Content::Vectors(width))]);
+    ColumnarReader::open(schema, source, control).map(Some)
 }
 
 fn is_number(word: &str) -> bool {
@@ -83,16 +79,15 @@ impl Columnar for WordLines<'_> {
         self.lines.chunks(CHUNK_ROWS).map(<[_]>::len).collect()
     }
 
-    fn visit(&self, chunk: usize, column: usize, visitor: Visitor, _: Meter) -> Result<()> {
+    fn visit(&self, chunk: usize, column: usize, visitor: Visitor, _: &Control) -> Result<()> {
         let mut values = vec![0.0; self.width];
         for (row, line) in self.lines.iter().enumerate().skip(chunk * CHUNK_ROWS).take(CHUNK_ROWS) {
             // From the right, since a few of GloVe's words hold spaces.
             let mut pieces = line.rsplitn(self.width + 1, ' ');
             let mut read = |value: &mut f64| {
-                pieces
-                    .next()
-                    .and_then(|piece| if column == 0 { Some(0.0) } else { fast_float2::parse(piece).ok() })
-                    .map(|number| *value = number)
+                let piece = pieces.next()?;
+                *value = if column == 0 { 0.0 } else { fast_float2::parse(piece).ok()? };
+                Some(())
             };
             let word = values.iter_mut().rev().try_for_each(&mut read).and_then(|()| pieces.next());
             let Some(word) = word.filter(|word| word.rsplit_once(' ').is_none_or(|(_, last)| !is_number(last))) else {

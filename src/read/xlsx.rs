@@ -1,6 +1,5 @@
 //! A workbook's sheet. It is written out as CSV, since it has the same titles, headers and totals to find.
 
-use std::borrow::Cow;
 use std::io::Cursor;
 
 use bytes::Bytes;
@@ -8,20 +7,19 @@ use calamine::{DataRef, Reader, SheetType, SheetVisible, Xlsx};
 
 use super::archive::Archive;
 use super::csv::CsvReader;
-use super::meter::{Meter, damaged, guarded};
-use super::table::{Decimal, Delimiter, TableOptions, TableReader, most_cells};
-use crate::cloud::fold;
-use crate::error::{Result, Warning, quoted, refuse};
+use super::parsing::{damaged, guarded};
+use super::text::Text;
+use crate::prelude::*;
+use crate::table::{Decimal, Delimiter, TableOptions, TableReader, fold, most_cells};
 
 type Workbook = Xlsx<Cursor<Bytes>>;
 
-pub fn open(content: &Bytes, options: &TableOptions, meter: Meter) -> Result<Box<dyn TableReader>> {
+pub fn open(content: &Bytes, options: &TableOptions, control: &Control) -> Result<Box<dyn TableReader>> {
     // The library trusts the entries' sizes, and keeps all but the sheets in memory.
-    let mut archive = Archive::open("xlsx", content, meter)?;
-    (0..archive.entries.len()).try_for_each(|at| archive.stream(at, meter, |_| Ok(())))?;
+    let mut archive = Archive::open("xlsx", content, control)?;
+    (0..archive.entries.len()).try_for_each(|at| archive.stream(at, control, |_| Ok(())))?;
     let kept = |(name, size): &(String, usize)| if name.contains("worksheets/") { *size } else { 6 * size };
-    let _memory =
-        meter.control.lease(archive.entries.iter().filter(|entry| entry.0.ends_with(".xml")).map(kept).sum())?;
+    let _memory = control.lease(archive.entries.iter().filter(|entry| entry.0.ends_with(".xml")).map(kept).sum())?;
     let mut workbook: Workbook = guarded("xlsx", || Xlsx::new(Cursor::new(content.clone())))?;
 
     let sheets = workbook.sheets_metadata().to_vec();
@@ -32,8 +30,8 @@ pub fn open(content: &Bytes, options: &TableOptions, meter: Meter) -> Result<Box
             .find(|sheet| fold(&sheet.name) == fold(wanted))
             .or_else(|| sheets.get(wanted.parse::<usize>().ok()?))
     };
-    let wanted = options.sheet.as_deref();
-    let candidates: Vec<_> = match (wanted.or(options.remembered.option("sheet")).and_then(named), wanted) {
+    let wanted = options.dialect.sheet.as_deref();
+    let candidates: Vec<_> = match (wanted.or(options.remembered.dialect.sheet.as_deref()).and_then(named), wanted) {
         (Some(sheet), _) => vec![sheet],
         (None, Some(wanted)) => {
             refuse!(InvalidOption, "`sheet` is {}, but the sheets, numbered from 0, are {}", quoted(wanted), listed())
@@ -44,11 +42,12 @@ pub fn open(content: &Bytes, options: &TableOptions, meter: Meter) -> Result<Box
             .collect(),
     };
     for sheet in &candidates {
-        let Some(text) = as_csv(&mut workbook, &sheet.name, options.decimal, meter)? else { continue };
-        let options = TableOptions { delimiter: Some(Delimiter::Tab), ..options.clone() };
+        let Some(text) = as_csv(&mut workbook, &sheet.name, options.dialect.decimal, control)? else { continue };
+        let mut options = options.clone();
+        options.dialect.delimiter = Some(Delimiter::Tab);
         let within =
             |error: crate::error::Error| error.within(&format!("sheet {} of {}", quoted(&sheet.name), listed()));
-        let mut table = CsvReader::new(Cow::Owned(text), &options, meter).map_err(within)?;
+        let mut table = CsvReader::new(text, &options, control).map_err(within)?;
         table.schema.format = "xlsx";
         if candidates.len() > 1 {
             let message = format!("the sheet {} was read; `sheet` chooses among {}", quoted(&sheet.name), listed());
@@ -60,39 +59,46 @@ pub fn open(content: &Bytes, options: &TableOptions, meter: Meter) -> Result<Box
 }
 
 /// A line for each row. `None` if there is no cell.
-fn as_csv(workbook: &mut Workbook, sheet: &str, decimal: Option<Decimal>, meter: Meter) -> Result<Option<String>> {
+fn as_csv(
+    workbook: &mut Workbook,
+    sheet: &str,
+    decimal: Option<Decimal>,
+    control: &Control,
+) -> Result<Option<Text<'static>>> {
     let mut reader = guarded("xlsx", move || workbook.worksheet_cells_reader(sheet))?;
-    let (mut cells, mut text, mut memory) = (Vec::new(), meter.control.buffer(0)?, meter.control.lease(0)?);
+    let mut cells = Buffer::new(control);
+    let mut text = Buffer::new(control);
     while let Some(cell) = guarded("xlsx", || reader.next_cell())? {
-        let ((row, column), spelled) = (cell.get_position(), spell(cell.get_value(), decimal));
+        let (row, column) = cell.get_position();
+        let spelled = spell(cell.get_value(), decimal);
         if spelled.is_empty() {
             continue;
         } else if cells.last().is_some_and(|&(last, _)| last >= (row, column)) {
             return Err(damaged("xlsx", "its cells are out of order"));
-        } else if cells.len() % 4096 == 0 {
-            memory.grow(4096 * 48).and_then(|()| meter.control.check())?;
         }
-        text.append(spelled.as_bytes())?;
-        cells.push(((row, column), text.len()));
+        text.extend_from_slice(spelled.as_bytes())?;
+        cells.push(((row, column), text.len()))?;
+        control.check()?;
     }
     let Some(&((last_row, _), _)) = cells.last() else { return Ok(None) };
     let [first, last] =
         cells.iter().fold([u32::MAX, 0], |[first, last], cell| [first.min(cell.0.1), last.max(cell.0.1)]);
-    let (rows, width) = (last_row as usize + 1, (last - first) as usize + 1);
-    meter.limits.check_shape(rows, width.saturating_sub(most_cells(meter) - meter.limits.dimensions as usize))?;
-    meter.control.reserve(text.len() + rows * width)?;
-    let (mut csv, mut cells, mut start) =
-        (Vec::with_capacity(text.len() + rows * width), cells.into_iter().peekable(), 0);
+    let rows = last_row as usize + 1;
+    let width = (last - first) as usize + 1;
+    control.limits.check_shape(rows, width.saturating_sub(most_cells(control) - control.limits.dimensions as usize))?;
+    let mut csv = Buffer::with_capacity(text.len() + rows * width, control)?;
+    let mut cells = cells.iter().copied().peekable();
+    let mut start = 0;
     for row in 0..=last_row {
         for column in first..=last {
             if let Some((_, end)) = cells.next_if(|cell| cell.0 == (row, column)) {
-                csv.extend_from_slice(&text[std::mem::replace(&mut start, end)..end]);
+                csv.extend_from_slice(&text[std::mem::replace(&mut start, end)..end])?;
             }
-            csv.push(if column < last { b'\t' } else { b'\n' });
+            csv.push(if column < last { b'\t' } else { b'\n' })?;
         }
-        meter.control.check()?;
+        control.check()?;
     }
-    String::from_utf8(csv).map(Some).map_err(|error| damaged("xlsx", error))
+    Text::owned(csv).map(Some).map_err(|error| damaged("xlsx", error))
 }
 
 fn spell(value: &DataRef, decimal: Option<Decimal>) -> String {

@@ -1,26 +1,20 @@
-//! A query string and a body into the checked requests that the pipeline takes.
+//! A query string and a body into the typed request of a route.
 
-pub mod accepted;
 mod body;
-mod change;
-mod cloud;
-pub mod data;
-mod equation;
-mod fields;
-mod file;
-mod geometry;
-mod multipart;
+mod input;
+mod large_value;
 mod neighbors;
-mod new_points;
-pub mod parameter;
-mod points;
+mod params;
 mod ranking;
+mod routes;
 mod table_options;
+mod upload;
 
-pub use body::{Packaging, Upload};
-pub use change::read_change;
-pub use cloud::read_input;
-pub use equation::read_equation;
-pub use fields::Fields;
-pub use new_points::read_new_points;
-pub use ranking::{read_escape_formulas, read_plan, read_ranking};
+pub use body::{DISTANCES, INDICES, POINTS};
+pub use params::{Accepted, Kind, Parameter, Params};
+pub use routes::{
+    ChangeRequest, NO_FIELDS, PreviewRequest, PutRequest, RankRequest, ReadFor, ScoreRequest, SolveRequest,
+    StoredRankRequest,
+};
+pub use table_options::{COLUMNS, FOR_TABLES, MISSING};
+pub use upload::{Packaging, RawRequest};

@@ -1,56 +1,51 @@
 //! Neighbours from the caller's own search, in any of their forms.
 
-use super::data::{DISTANCES, INDICES, NEIGHBORS, matrix};
-use super::fields::{Bulk, Fields, Value, members};
-use crate::cloud::Values;
-use crate::depth::Source;
-use crate::error::{Result, refuse};
-use crate::read::format::{self, Format};
-use crate::read::json;
-use crate::read::meter::{Meter, Tensor};
-use crate::read::neighbor_lists::NeighborLists;
-use crate::read::opened::Opened;
-use crate::read::table::TableOptions;
+use super::body::{Body, DISTANCES, INDICES, NEIGHBORS};
+use super::large_value::{LargeValue, members};
+use crate::dataset::Source;
+use crate::linalg::Values;
+use crate::prelude::*;
+use crate::read::format::Format;
+use crate::read::{NeighborLists, Opened, format, json};
+use crate::table::{TableOptions, Tensor};
 
 const NEEDED: &str =
     "an object with `indices` and `distances` is needed, or n×n `distances` alone, or SciPy's sparse .npz";
 
-pub fn read_neighbors(fields: &mut Fields, meter: Meter) -> Result<Option<Source>> {
-    let together = fields.bulk(&NEIGHBORS, meter, |bulk| match bulk {
-        Bulk::Json(text) if let [indices, Some(distances)] = members(text, [INDICES.name, DISTANCES.name], meter)? => {
-            let read = |text, name| rows(Bulk::Json(text), meter).map_err(|error| error.within(name));
-            paired(
-                indices.map(|indices| read(indices, "`indices`")).transpose()?,
-                read(distances, "`distances`")?,
-                meter,
-            )
+pub fn read_neighbors(body: &mut Body, control: &Control) -> Result<Option<Source>> {
+    let together = body.large(&NEIGHBORS, control, |value| match value {
+        LargeValue::Json(text)
+            if let [indices, Some(distances)] = members(text, [INDICES.name, DISTANCES.name], control)? =>
+        {
+            let read = |text, name| rows(LargeValue::Json(text), control).map_err(|error| error.within(name));
+            let indices = indices.map(|indices| read(indices, "`indices`")).transpose()?;
+            paired(indices, read(distances, "`distances`")?, control)
         }
-        Bulk::Ready(Value::Neighbors(lists)) => Ok(lists),
-        Bulk::File(content) => of_file(content, meter),
-        Bulk::Npy(array) => Ok(NeighborLists { indices: None, distances: array.tensor(meter)? }),
+        LargeValue::File(content) => of_file(content, control),
+        LargeValue::Npy(array) => Ok(NeighborLists { indices: None, distances: array.tensor(control)? }),
         _ => refuse!(InvalidData, "{NEEDED}"),
     })?;
-    let indices = fields.bulk(&INDICES, meter, |bulk| rows(bulk, meter))?;
-    let apart = fields.bulk(&DISTANCES, meter, |bulk| match bulk {
-        Bulk::File(content)
+    let indices = body.large(&INDICES, control, |value| rows(value, control))?;
+    let apart = body.large(&DISTANCES, control, |value| match value {
+        LargeValue::File(content)
             if indices.is_none()
-                && let Ok(lists) = of_file(content, meter) =>
+                && let Ok(lists) = of_file(content, control) =>
         {
             Ok(Err(lists))
         }
-        bulk => rows(bulk, meter).map(Ok),
+        value => rows(value, control).map(Ok),
     })?;
-    let lists = match (together, indices, apart) {
+    let lists = match (together.or(body.neighbors.take()), indices, apart) {
         (None, None, None) => return Ok(None),
         (Some(lists), None, None) | (None, None, Some(Err(lists))) => lists,
-        (None, indices, Some(Ok(distances))) => paired(indices, distances, meter)?,
+        (None, indices, Some(Ok(distances))) => paired(indices, distances, control)?,
         _ => refuse!(InvalidData, "send either `neighbors`, or `distances` with or without `indices`"),
     };
-    checked(lists, meter).map(Some)
+    checked(lists, control).map(Some)
 }
 
-fn of_file(content: &bytes::Bytes, meter: Meter) -> Result<NeighborLists> {
-    format::open(content, Format::Unknown, &TableOptions::default(), meter, |opened, _| match opened {
+fn of_file(content: &bytes::Bytes, control: &Control) -> Result<NeighborLists> {
+    format::open(content, Format::Unknown, &TableOptions::default(), control, |opened, _| match opened {
         Opened::Neighbors(lists) => Ok(lists),
         _ => refuse!(InvalidData, "{NEEDED}"),
     })
@@ -58,19 +53,19 @@ fn of_file(content: &bytes::Bytes, meter: Meter) -> Result<NeighborLists> {
 
 enum GivenRows {
     Even(Tensor),
-    Ragged(Vec<Vec<f64>>),
+    Ragged(Buffer<Vec<f64>>),
 }
 
-fn rows(bulk: Bulk, meter: Meter) -> Result<GivenRows> {
-    match bulk {
-        Bulk::Json(text) => json::tensor(text, meter)
+fn rows(value: LargeValue, control: &Control) -> Result<GivenRows> {
+    match value {
+        LargeValue::Json(text) => json::tensor(text, control)
             .map(GivenRows::Even)
-            .or_else(|error| json::rows(text, meter).map(GivenRows::Ragged).or(Err(error))),
-        other => other.tensor(meter).map(GivenRows::Even),
+            .or_else(|error| json::rows(text, control).map(GivenRows::Ragged).or(Err(error))),
+        other => other.tensor(control).map(GivenRows::Even),
     }
 }
 
-fn paired(indices: Option<GivenRows>, distances: GivenRows, meter: Meter) -> Result<NeighborLists> {
+fn paired(indices: Option<GivenRows>, distances: GivenRows, control: &Control) -> Result<NeighborLists> {
     match (indices, distances) {
         (None, GivenRows::Even(distances)) => Ok(NeighborLists { indices: None, distances }),
         (Some(GivenRows::Even(indices)), GivenRows::Even(distances)) => {
@@ -86,7 +81,7 @@ fn paired(indices: Option<GivenRows>, distances: GivenRows, meter: Meter) -> Res
             let of_row = |row: usize| {
                 indices[row].iter().zip(&distances[row]).map(move |(&index, &distance)| (row, index, distance))
             };
-            NeighborLists::of_links(indices.len(), (0..indices.len()).flat_map(of_row), meter)
+            NeighborLists::of_links(indices.len(), (0..indices.len()).flat_map(of_row), control)
         }
         _ => refuse!(
             InvalidData,
@@ -95,7 +90,7 @@ fn paired(indices: Option<GivenRows>, distances: GivenRows, meter: Meter) -> Res
     }
 }
 
-fn checked(NeighborLists { indices, mut distances }: NeighborLists, meter: Meter) -> Result<Source> {
+fn checked(NeighborLists { indices, mut distances }: NeighborLists, control: &Control) -> Result<Source> {
     let Some(indices) = indices else {
         if !matches!(distances.shape[..], [rows, columns] if rows == columns) {
             refuse!(
@@ -104,13 +99,15 @@ fn checked(NeighborLists { indices, mut distances }: NeighborLists, meter: Meter
                 distances.shape
             );
         }
-        return Ok(Source::Neighbors { indices: None, distances: matrix(distances, "neighbors.distances", meter)? });
+        return Ok(Source::Neighbors {
+            indices: None,
+            distances: distances.into_matrix("neighbors.distances", control)?,
+        });
     };
-    let indices = matrix(indices, "neighbors.indices", meter)?;
+    let indices = indices.into_matrix("neighbors.indices", control)?;
     if distances.values.len() == indices.values().len() {
         // Searches pad short rows with an infinite distance.
-        meter.control.reserve(size_of::<f64>() * distances.values.len())?;
-        let mut values = distances.values.into_doubles();
+        let mut values = distances.values.into_doubles(control)?;
         for (at, distance) in values.iter_mut().enumerate().filter(|(_, distance)| !distance.is_finite()) {
             if indices.get((at / indices.columns()) as u32, at % indices.columns()) == -1.0 {
                 *distance = 0.0;
@@ -118,5 +115,5 @@ fn checked(NeighborLists { indices, mut distances }: NeighborLists, meter: Meter
         }
         distances.values = Values::Double(values);
     }
-    Ok(Source::Neighbors { indices: Some(indices), distances: matrix(distances, "neighbors.distances", meter)? })
+    Ok(Source::Neighbors { indices: Some(indices), distances: distances.into_matrix("neighbors.distances", control)? })
 }

@@ -2,17 +2,14 @@
 
 use strum::VariantNames;
 
-use super::cloud::read_input;
-use super::data::TELEPORT;
-use super::fields::{Bulk, Fields, members, vector};
-use super::parameter::{COUNT, Kind, Parameter, parameters};
-use super::points::take_skipped;
-use crate::cloud::{Ids, Labels, Name};
-use crate::depth::{GivenTeleport, Input, Order, Plan, RankOptions, Scope, Weighting};
-use crate::error::{Code, Result, refuse};
-use crate::pagerank::SolverOptions;
+use super::body::{Body, TELEPORT};
+use super::large_value::{LargeValue, members};
+use super::params::{COUNT, Kind, Parameter, Params, parameters};
+use crate::dataset::{GivenTeleport, Order, Plan, RankOptions};
+use crate::model::{Scope, Weighting};
+use crate::prelude::*;
 use crate::read::json;
-use crate::read::meter::Meter;
+use crate::table::{Ids, Labels, drop_skipped, without_nulls};
 
 parameters! {
     TELEPORT_PROBABILITY "teleport_probability" Kind::Number { least: 1e-4, most: 1.0 }, "The chance that a walker restarts at each step. Default: 0.8 under density weighting with no given teleport, else 0.05.";
@@ -55,68 +52,55 @@ pub const RANKING: &[Parameter] = &[
     ESCAPE_FORMULAS,
 ];
 
-/// A cloud, and its rankings.
-pub fn read_ranking(fields: &mut Fields, meter: Meter) -> Result<(Input, Plan)> {
-    let input = read_input(fields, meter)?;
-    read_plan(fields, &input.ids, &input.labels, Weighting::of_input(&input), meter).map(|plan| (input, plan))
-}
-
-pub fn read_plan(fields: &mut Fields, ids: &Ids, labels: &Labels, usual: Weighting, meter: Meter) -> Result<Plan> {
-    let options = RankOptions {
-        weighting: fields.choice(&WEIGHTING)?,
-        teleport_probability: fields.number(&TELEPORT_PROBABILITY)?,
-        tolerance: fields.number(&TOLERANCE)?,
-        min_outlyingness: fields.number(&MIN_OUTLYINGNESS)?,
-        scope: fields.choice(&SCOPE)?.unwrap_or_default(),
-        // Only `medians` takes a `label`, and it lists one point unless asked for more.
-        top: fields.integer(&TOP)?.or(fields.accepts(&LABEL).then_some(1)),
-        offset: fields.integer(&OFFSET)?.unwrap_or(0),
-        order: fields.choice(&ORDER)?.unwrap_or_default(),
-        bottom: fields.integer(&BOTTOM)?,
-        suspects: fields.integer(&SUSPECTS)?,
-        vectors: fields.integer(&VECTORS)?.unwrap_or(0),
-        layout: fields.flag(&LAYOUT)?.unwrap_or(false),
-        exemplars: fields.integer(&EXEMPLARS)?,
-        duplicates: fields.integer(&DUPLICATES)?,
-        duplicate_distance: fields.number(&DUPLICATE_DISTANCE)?,
-        projection: fields.flag(&PROJECTION)?.unwrap_or(false),
-    };
-    let class = fields.text(&LABEL)?.map(|label| labels.find(&Name::Text(label.into()))).transpose()?;
-    let mut teleport = teleport(fields, meter)?.or(class.map(|class| GivenTeleport::Label(labels.name(class).clone())));
-    if let (Some(GivenTeleport::Weights(weights)), Some(reading)) = (&mut teleport, &fields.reading) {
-        take_skipped(weights, &reading.skipped);
+/// `usual` is the weighting that the cloud gets by default.
+pub fn read_plan(body: &mut Body, ids: &Ids, labels: &Labels, usual: Weighting, control: &Control) -> Result<Plan> {
+    let options = read_rank_options(&mut body.params)?;
+    let mut teleport = read_teleport(body, control)?.or(body.rows.teleport.take().map(GivenTeleport::Weights));
+    if let Some(GivenTeleport::Weights(weights)) = &mut teleport {
+        drop_skipped(weights, body.rows.skipped());
     }
-    let plan = Plan::new(ids, labels, usual, teleport, options)?;
-    meter.limits.check_answer(plan.listed(ids.len(), labels))?;
-    Ok(plan)
+    Plan::new(ids, labels, usual, teleport, options, control)
 }
 
-pub fn read_escape_formulas(fields: &mut Fields) -> Result<bool> {
-    Ok(fields.flag(&ESCAPE_FORMULAS)?.unwrap_or(true))
+pub fn read_rank_options(params: &mut Params) -> Result<RankOptions> {
+    Ok(RankOptions {
+        weighting: params.choice(&WEIGHTING)?,
+        teleport_probability: params.number(&TELEPORT_PROBABILITY)?,
+        tolerance: params.number(&TOLERANCE)?,
+        min_outlyingness: params.number(&MIN_OUTLYINGNESS)?,
+        scope: params.choice(&SCOPE)?.unwrap_or_default(),
+        top: params.integer(&TOP)?,
+        offset: params.integer(&OFFSET)?.unwrap_or(0),
+        order: params.choice(&ORDER)?.unwrap_or_default(),
+        bottom: params.integer(&BOTTOM)?,
+        suspects: params.integer(&SUSPECTS)?,
+        vectors: params.integer(&VECTORS)?.unwrap_or(0),
+        layout: params.flag(&LAYOUT)?.unwrap_or(false),
+        exemplars: params.integer(&EXEMPLARS)?,
+        duplicates: params.integer(&DUPLICATES)?,
+        duplicate_distance: params.number(&DUPLICATE_DISTANCE)?,
+        projection: params.flag(&PROJECTION)?.unwrap_or(false),
+    })
 }
 
-pub fn read_solver_options(fields: &mut Fields) -> Result<SolverOptions> {
-    let defaults = SolverOptions::default();
-    let alpha = fields.number(&TELEPORT_PROBABILITY)?.unwrap_or(defaults.alpha);
-    Ok(SolverOptions { alpha, tolerance: fields.number(&TOLERANCE)?.unwrap_or(defaults.tolerance) })
+/// Whether CSV is to have ids and labels as they are, and not made safe for spreadsheets.
+pub fn read_exact_names(params: &mut Params) -> Result<bool> {
+    Ok(params.flag(&ESCAPE_FORMULAS)? == Some(false))
 }
 
-fn teleport(fields: &mut Fields, meter: Meter) -> Result<Option<GivenTeleport>> {
-    fields.bulk(&TELEPORT, meter, |bulk| match bulk {
-        Bulk::Json(text) if text.trim_start().starts_with('{') => {
-            let weights = |text| vector(json::tensor(text, meter)?);
-            match members(text, ["ids", "weights", "label"], meter)? {
-                [Some(ids), weights_text, None] => {
-                    let ids = json::names(ids, meter)?
-                        .into_iter()
-                        .collect::<Option<_>>()
-                        .ok_or_else(|| Code::InvalidData.because("an id cannot be null"))?;
-                    Ok(GivenTeleport::Ids { ids, weights: weights_text.map(weights).transpose()? })
+fn read_teleport(body: &mut Body, control: &Control) -> Result<Option<GivenTeleport>> {
+    body.large(&TELEPORT, control, |value| match value {
+        LargeValue::Json(text) if text.trim_start().starts_with('{') => {
+            match members(text, ["ids", "weights", "label"], control)? {
+                [Some(ids), weights, None] => {
+                    let ids = without_nulls(json::names(ids, control)?, "an id cannot be null", control)?;
+                    let weights = weights.map(|text| json::tensor(text, control)?.into_vector(control)).transpose()?;
+                    Ok(GivenTeleport::Ids { ids, weights })
                 }
                 [None, None, Some(label)] if let Some(label) = json::name(label)? => Ok(GivenTeleport::Label(label)),
                 _ => refuse!(InvalidData, "an object needs either `ids`, with optional `weights`, or `label`"),
             }
         }
-        bulk => vector(bulk.tensor(meter)?).map(GivenTeleport::Weights),
+        value => value.tensor(control)?.into_vector(control).map(GivenTeleport::Weights),
     })
 }

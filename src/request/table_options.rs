@@ -3,11 +3,9 @@
 use encoding_rs::Encoding;
 use strum::VariantNames;
 
-use super::data::{IDS, LABELS};
-use super::fields::Fields;
-use super::parameter::{Kind, Parameter, parameters};
-use crate::error::{Code, Result, quoted};
-use crate::read::table::{Decimal, Delimiter, Missing, TableOptions};
+use super::params::{Kind, Parameter, Params, parameters};
+use crate::prelude::*;
+use crate::table::{Decimal, Delimiter, Dialect, Missing, TableOptions};
 
 parameters! {
     LABEL_COLUMN "label_column" Kind::Text, "A table's column of labels, by name or by number from 0.";
@@ -43,36 +41,31 @@ pub const FOR_TABLES: &[Parameter] = &[
     SHEET,
 ];
 
-/// Moves those that are among the fields into `fields.table`.
-pub fn read_table_options(fields: &mut Fields) -> Result<()> {
-    let wants = |parameter| fields.accepts(parameter) && !fields.has(parameter);
-    let unknown = |label: &str| {
-        Code::InvalidOption.because(format!(
+pub fn read_table_options(params: &mut Params) -> Result<TableOptions> {
+    let encoding = |label: String| match encoding_named(&label) {
+        Some(encoding) => Ok(encoding),
+        None => refuse!(
+            InvalidOption,
             "`encoding` is {}; it must be a WHATWG label, such as utf-8, windows-1251 or shift_jis",
-            quoted(label)
-        ))
+            quoted(&label)
+        ),
     };
-    let (wants_labels, wants_ids, earlier) = (wants(&LABELS), wants(&IDS), std::mem::take(&mut fields.table));
-    fields.table = TableOptions {
-        wants_labels,
-        wants_ids,
-        label_column: fields.text(&LABEL_COLUMN)?,
-        id_column: fields.text(&ID_COLUMN)?,
-        teleport_column: fields.text(&TELEPORT_COLUMN)?,
-        ignore_columns: fields.text(&IGNORE_COLUMNS)?,
-        columns: fields.text(&COLUMNS)?,
-        missing: fields.choice(&MISSING)?,
-        header: fields.flag(&HEADER)?,
-        delimiter: fields.choice(&DELIMITER)?,
-        decimal: fields.choice(&DECIMAL)?,
-        encoding: fields
-            .text(&ENCODING)?
-            .map(|label| encoding_named(&label).ok_or_else(|| unknown(&label)))
-            .transpose()?,
-        sheet: fields.text(&SHEET)?,
-        ..earlier
-    };
-    Ok(())
+    Ok(TableOptions {
+        label_column: params.text(&LABEL_COLUMN)?,
+        id_column: params.text(&ID_COLUMN)?,
+        teleport_column: params.text(&TELEPORT_COLUMN)?,
+        ignore_columns: params.text(&IGNORE_COLUMNS)?,
+        columns: params.text(&COLUMNS)?,
+        dialect: Dialect {
+            missing: params.choice(&MISSING)?,
+            header: params.flag(&HEADER)?,
+            delimiter: params.choice(&DELIMITER)?,
+            decimal: params.choice(&DECIMAL)?,
+            encoding: params.text(&ENCODING)?.map(encoding).transpose()?,
+            sheet: params.text(&SHEET)?,
+        },
+        ..TableOptions::default()
+    })
 }
 
 /// Python's spellings, such as `latin-1` and `utf-8-sig`, count too.
@@ -80,39 +73,4 @@ pub fn encoding_named(label: &str) -> Option<&'static Encoding> {
     let label = label.to_ascii_lowercase().replace("-sig", "").replace("cp932", "shift_jis").replace("cp949", "euc-kr");
     let spellings = [label.clone(), label.replace('_', "-"), label.replace(['-', '_'], "")];
     spellings.iter().find_map(|label| Encoding::for_label_no_replacement(label.as_bytes()))
-}
-
-/// The options that a dataset remembers, by name.
-pub fn dialect_of(options: &TableOptions) -> Vec<(String, String)> {
-    let all = [
-        (MISSING, options.missing.map(<&str>::from)),
-        (HEADER, options.header.map(|header| if header { "true" } else { "false" })),
-        (DELIMITER, options.delimiter.map(<&str>::from)),
-        (DECIMAL, options.decimal.map(<&str>::from)),
-        (ENCODING, options.encoding.or(options.charset).map(Encoding::name)),
-        (SHEET, options.sheet.as_deref()),
-    ];
-    all.into_iter().filter_map(|(parameter, value)| Some((parameter.name.into(), value?.into()))).collect()
-}
-
-/// `options`, with what the dataset remembers where they are silent: first all of it, then less its punctuation.
-/// The sheet is left to the workbook's reader, which knows whether there is such a one.
-pub fn with_remembered_dialect(options: &TableOptions) -> Vec<TableOptions> {
-    let known = |parameter: Parameter| options.remembered.option(parameter.name);
-    let unpunctuated = TableOptions {
-        missing: options.missing.or_else(|| known(MISSING)?.parse().ok()),
-        charset: options.charset.or_else(|| encoding_named(known(ENCODING)?)),
-        ..options.clone()
-    };
-    let whole = TableOptions {
-        header: options.header.or_else(|| known(HEADER)?.parse().ok()),
-        delimiter: options.delimiter.or_else(|| known(DELIMITER)?.parse().ok()),
-        decimal: options.decimal.or_else(|| known(DECIMAL)?.parse().ok()),
-        is_decimal_remembered: options.decimal.is_none(),
-        ..unpunctuated.clone()
-    };
-    let knows_any =
-        |parameters: &[Parameter]| parameters.iter().any(|own| options.remembered.option(own.name).is_some());
-    let attempts = [(knows_any(&[HEADER, DELIMITER, DECIMAL]), whole), (knows_any(&[MISSING, ENCODING]), unpunctuated)];
-    attempts.into_iter().filter_map(|(differs, options)| differs.then_some(options)).collect()
 }

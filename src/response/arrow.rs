@@ -1,5 +1,6 @@
 //! A table as an Arrow stream.
 
+use std::io;
 use std::io::Write;
 use std::sync::Arc;
 
@@ -9,7 +10,14 @@ use arrow_schema::ArrowError;
 
 use super::table::{AnswerColumn, AnswerTable, ColumnType};
 
-pub fn write(table: &AnswerTable, out: &mut dyn Write) -> Result<(), ArrowError> {
+pub fn write(table: &AnswerTable, out: &mut dyn Write) -> io::Result<()> {
+    write_batches(table, out).map_err(|error| match error {
+        ArrowError::IoError(_, error) => error,
+        other => io::Error::other(other),
+    })
+}
+
+fn write_batches(table: &AnswerTable, out: &mut dyn Write) -> Result<(), ArrowError> {
     let types = table.types();
     let batch = |rows: std::ops::Range<usize>| {
         let array = |column: &AnswerColumn, kind: ColumnType| -> ArrayRef {

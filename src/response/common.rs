@@ -3,22 +3,16 @@
 use serde::{Serialize, Serializer};
 use utoipa::ToSchema;
 
-use crate::cloud::{Name, Reading};
-use crate::control::{Control, Stage};
-use crate::depth::Summary;
+use crate::control::Stage;
 use crate::error;
+use crate::model::Summary;
 use crate::pagerank::{Convergence, SolverOptions};
+use crate::prelude::*;
+use crate::table::Reading;
 
-impl Serialize for Name {
+impl<T: Serialize> Serialize for Buffer<T> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        match self {
-            Self::Bool(value) => value.serialize(serializer),
-            Self::Integer(value) => match i64::try_from(*value) {
-                Ok(value) => value.serialize(serializer),
-                Err(_) => value.serialize(serializer),
-            },
-            Self::Text(value) => value.serialize(serializer),
-        }
+        serializer.collect_seq(self)
     }
 }
 
@@ -52,21 +46,18 @@ pub struct GraphAnswer<'a> {
 
 impl<'a> From<&'a Summary> for GraphAnswer<'a> {
     fn from(summary: &'a Summary) -> Self {
-        let Summary {
-            points,
-            dimensions,
-            k,
-            k_range,
-            intrinsic_dimension,
-            landmarks,
-            radius,
-            edges,
-            ref search,
-            recall,
-            ..
-        } = *summary;
-        let intrinsic_dimension = intrinsic_dimension.map(|dimension| (dimension * 10.0).round() / 10.0);
-        Self { points, dimensions, k, k_range, intrinsic_dimension, landmarks, radius, edges, search, recall }
+        Self {
+            points: summary.points,
+            dimensions: summary.dimensions,
+            k: summary.k,
+            k_range: summary.k_range,
+            intrinsic_dimension: summary.intrinsic_dimension.map(|dimension| (dimension * 10.0).round() / 10.0),
+            landmarks: summary.landmarks,
+            radius: summary.radius,
+            edges: summary.edges,
+            search: &summary.search,
+            recall: summary.recall,
+        }
     }
 }
 
@@ -140,15 +131,15 @@ pub struct InputAnswer<'a> {
 }
 
 impl<'a> From<&'a Reading> for InputAnswer<'a> {
-    fn from(Reading { format, shape, rows, skipped }: &'a Reading) -> Self {
+    fn from(Reading { format, columns, rows, skipped }: &'a Reading) -> Self {
         Self {
             format,
             rows: *rows,
             skipped_rows: skipped.len(),
-            columns: shape.features.iter().map(|feature| &feature.0[..]).collect(),
-            ignored_columns: &shape.ignored,
-            id_column: shape.id.as_deref(),
-            label_column: shape.label.as_deref(),
+            columns: columns.features.iter().map(|feature| &feature.0[..]).collect(),
+            ignored_columns: &columns.ignored,
+            id_column: columns.id.as_deref(),
+            label_column: columns.label.as_deref(),
         }
     }
 }

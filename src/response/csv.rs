@@ -1,9 +1,10 @@
 //! A table as CSV.
 
-use std::io::{self, Write};
+use std::io;
+use std::io::Write;
 
 use super::table::{AnswerColumn, AnswerTable};
-use crate::cloud::Name;
+use crate::table::Name;
 
 pub fn write(table: &AnswerTable, escapes_formulas: bool, out: &mut impl Write) -> io::Result<()> {
     writeln!(out, "{}", table.columns.iter().map(|column| column.0).collect::<Vec<_>>().join(","))?;

@@ -1,14 +1,17 @@
 //! Answers about stored datasets, as clients see them.
 
+use std::borrow::Cow;
+
 use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::common::{GraphAnswer, InputAnswer, WarningAnswer, warnings};
 use super::encoding::Answer;
 use super::schemas;
-use crate::cloud::{Name, Reading};
-use crate::depth::{Counts, Dataset, Summary};
-use crate::error::{Error, Warning};
+use crate::dataset::{Counts, Dataset, LookUp};
+use crate::model::{Cloud, Summary};
+use crate::prelude::*;
+use crate::table::{Name, Reading};
 
 #[derive(Serialize, ToSchema)]
 #[schema(as = Dataset)]
@@ -27,7 +30,7 @@ pub struct Description<'a> {
     #[schema(nullable = false)]
     pub input: Option<InputAnswer<'a>>,
     /// The features' names, which later tables are matched by. Empty if the points were no table.
-    columns: Vec<&'a str>,
+    columns: Vec<String>,
     /// After a change: how many points it added, replaced, relabelled and deleted.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
@@ -71,7 +74,7 @@ impl<'a> Description<'a> {
             bytes,
             labels,
             input: None,
-            columns: dataset.cloud.shape.features.iter().map(|feature| &feature.0[..]).collect(),
+            columns: dataset.cloud.columns().features.iter().map(|(name, _)| name.clone()).collect(),
             added: None,
             replaced: None,
             relabelled: None,
@@ -140,3 +143,50 @@ impl<'a> Listed<'a> {
 
 impl Answer for Description<'_> {}
 impl Answer for DatasetList<'_> {}
+
+/// Its place is that in the dataset's default ranking; null if it has no label and others do.
+#[derive(Serialize, ToSchema)]
+pub struct StoredPoint<'a> {
+    #[schema(schema_with = schemas::id)]
+    id: Cow<'a, Name>,
+    #[schema(schema_with = schemas::label, required)]
+    label: Option<&'a Name>,
+    rank: Option<u32>,
+    score: Option<f64>,
+    depth: Option<f64>,
+    /// Under density weighting.
+    outlyingness: Option<f64>,
+    /// As distances see it, after any `standardize` or `cosine`. Null for given `neighbors`.
+    vector: Option<Vec<f64>>,
+    /// Of any class, nearest first.
+    neighbors: Vec<Neighbor<'a>>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Neighbor<'a> {
+    #[schema(schema_with = schemas::id)]
+    id: Cow<'a, Name>,
+    #[schema(schema_with = schemas::label, required)]
+    label: Option<&'a Name>,
+    /// Null for given `neighbors`.
+    distance: Option<f64>,
+}
+
+impl<'a> StoredPoint<'a> {
+    pub fn new(cloud: &'a Cloud, LookUp { row, ranked, neighbors }: LookUp) -> Self {
+        let neighbor =
+            |(row, distance)| Neighbor { id: cloud.ids.of_row(row), label: cloud.labels.of_row(row), distance };
+        Self {
+            id: cloud.ids.of_row(row),
+            label: cloud.labels.of_row(row),
+            rank: ranked.map(|ranked| ranked.rank),
+            score: ranked.map(|ranked| ranked.score),
+            depth: ranked.map(|ranked| ranked.depth),
+            outlyingness: ranked.and_then(|ranked| ranked.outlyingness),
+            vector: cloud.points.as_ref().map(|points| points.matrix.row(row)),
+            neighbors: neighbors.into_iter().map(neighbor).collect(),
+        }
+    }
+}
+
+impl Answer for StoredPoint<'_> {}

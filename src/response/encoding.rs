@@ -1,20 +1,19 @@
 //! Answers into bytes.
 
-use std::io::{self, BufWriter, Write};
+use std::io;
+use std::io::{BufWriter, Write};
 
-use arrow_schema::ArrowError;
 use bytes::Bytes;
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use serde::Serialize;
 
 use super::common::WarningAnswer;
+use super::csv;
 use super::table::AnswerTable;
-use super::{arrow, csv, parquet};
-use crate::control::{Control, Step};
-use crate::error::{Code, Error, Result};
-use crate::memory::Held;
-use crate::read::table::Preview;
+use crate::error::if_built;
+use crate::prelude::*;
+use crate::read::Preview;
 
 pub trait Answer: Serialize {
     /// Hands over its rows. An answer that is no table is written with [`Encoding::json`].
@@ -57,6 +56,10 @@ pub struct Encoding {
 }
 
 impl Encoding {
+    pub fn with_exact_names(self, exact_names: bool) -> Self {
+        Self { exact_names, ..self }
+    }
+
     pub fn json(self) -> Self {
         Self { media: Media::Json, ..self }
     }
@@ -69,12 +72,10 @@ impl Encoding {
                     serde_json::to_writer(&mut out, answer).map_err(io::Error::from).and_then(|()| out.write_all(b"\n"))
                 }
                 Media::Csv => answer.with_table(|table| csv::write(table, !self.exact_names, &mut out)),
-                Media::Parquet => answer.with_table(|table| parquet::write(table, &mut out)),
-                Media::Arrow => answer.with_table(|table| {
-                    arrow::write(table, &mut out).map_err(|error| {
-                        if let ArrowError::IoError(_, error) = error { error } else { io::Error::other(error) }
-                    })
-                }),
+                Media::Parquet => {
+                    answer.with_table(|table| if_built!("parquet", super::parquet::write(table, &mut out)))
+                }
+                Media::Arrow => answer.with_table(|table| if_built!("arrow", super::arrow::write(table, &mut out))),
             }?;
             out.flush()
         };
@@ -89,25 +90,9 @@ impl Encoding {
     /// The bytes keep their memory leased until the client has taken them.
     pub fn to_bytes(self, answer: &impl Answer, control: &Control) -> Result<Bytes> {
         control.begin(Step::Write, 1)?;
-        let mut buffer = LeasedWriter(control.buffer(0)?);
-        let cause = |error: io::Error| match error.downcast::<Error>() {
-            Ok(error) => error,
-            Err(error) => Code::Internal.because(format!("the answer could not be written: {error}")),
-        };
-        self.write(answer, &mut buffer, control).map_err(cause)?;
-        Ok(buffer.0.into_shared_bytes())
-    }
-}
-
-struct LeasedWriter(Held<Vec<u8>>);
-
-impl Write for LeasedWriter {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.append(bytes).map(|()| bytes.len()).map_err(io::Error::other)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
+        let mut buffer = Buffer::new(control);
+        self.write(answer, &mut buffer, control).map_err(Error::of_writing)?;
+        Ok(buffer.into_shared_bytes())
     }
 }
 

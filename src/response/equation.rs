@@ -8,10 +8,10 @@ use utoipa::ToSchema;
 use super::common::{GraphAnswer, InputAnswer, SolverAnswer, Timings, WarningAnswer, warnings};
 use super::encoding::Answer;
 use super::table::AnswerTable;
-use crate::cloud::Reading;
-use crate::control::Control;
-use crate::depth::SolvedEquation;
+use crate::model::SolvedEquation;
 use crate::pagerank::SolverOptions;
+use crate::prelude::*;
+use crate::table::Reading;
 
 /// Each list is in the order of the points.
 #[derive(Serialize, ToSchema)]

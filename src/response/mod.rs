@@ -1,12 +1,13 @@
 //! Answers as clients see them. The OpenAPI schemas are derived from these types.
 
+#[cfg(feature = "arrow")]
 mod arrow;
 mod common;
 mod csv;
 mod dataset;
 mod encoding;
 mod equation;
-mod look_up;
+#[cfg(feature = "parquet")]
 mod parquet;
 mod point;
 mod rank_tables;
@@ -15,10 +16,9 @@ pub mod schemas;
 mod score;
 mod table;
 
-pub use dataset::{DatasetList, Description, Listed};
+pub use dataset::{DatasetList, Description, Listed, StoredPoint};
 pub use encoding::{Answer, Encoding, Media};
 pub use equation::SolveAnswer;
-pub use look_up::StoredPoint;
 pub use point::Point;
 pub use ranking::RankAnswer;
-pub use score::{ScoreAnswer, ScoreQuestion};
+pub use score::ScoreAnswer;

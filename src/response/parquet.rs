@@ -1,6 +1,7 @@
 //! A table as a Parquet file.
 
-use std::io::{self, Write};
+use std::io;
+use std::io::Write;
 use std::sync::Arc;
 
 use parquet::basic::Compression;

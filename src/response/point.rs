@@ -6,8 +6,10 @@ use serde::{Serialize, Serializer};
 use utoipa::ToSchema;
 
 use super::schemas;
-use crate::cloud::{Cloud, Name};
-use crate::depth;
+use crate::analysis::Exemplar;
+use crate::model::{Cloud, Ranked};
+use crate::prelude::*;
+use crate::table::Name;
 
 #[derive(Serialize, ToSchema)]
 pub struct Point<'a> {
@@ -48,15 +50,21 @@ pub struct Point<'a> {
     pub covers: Option<usize>,
 }
 
+impl HeapSize for Point<'_> {
+    fn heap_bytes(&self) -> usize {
+        self.vector.heap_bytes()
+    }
+}
+
 pub fn vector_of(cloud: &Cloud, row: u32, is_wanted: bool) -> Option<Vec<f64>> {
-    cloud.space.as_ref().filter(|_| is_wanted).map(|space| space.matrix.row(row))
+    cloud.points.as_ref().filter(|_| is_wanted).map(|points| points.matrix.row(row))
 }
 
 /// Makes each [`Point`] only as it is written.
 #[derive(Clone, Copy)]
 pub struct Points<'a> {
     pub(super) cloud: &'a Cloud,
-    pub(super) ranked: &'a [depth::Ranked],
+    pub(super) ranked: &'a [Ranked],
     pub(super) layout: Option<&'a [[f64; 3]]>,
     pub(super) size: usize,
     pub(super) vectors: usize,
@@ -64,7 +72,7 @@ pub struct Points<'a> {
 }
 
 impl<'a> Points<'a> {
-    pub(super) fn exemplar(self, at: usize, exemplar: &depth::Exemplar) -> Point<'a> {
+    pub(super) fn exemplar(self, at: usize, exemplar: &Exemplar) -> Point<'a> {
         Point {
             covers: Some(exemplar.covers),
             vector: vector_of(self.cloud, exemplar.point.row, at < self.vectors),
@@ -72,11 +80,11 @@ impl<'a> Points<'a> {
         }
     }
 
-    pub(super) fn point(self, ranked: &depth::Ranked) -> Point<'a> {
+    pub(super) fn point(self, ranked: &Ranked) -> Point<'a> {
         let from_end = (ranked.rank as usize - 1).min(self.size - ranked.rank as usize);
         let vector = vector_of(self.cloud, ranked.row, from_end < self.vectors);
         let label = self.own_labels.then(|| self.cloud.labels.of_row(ranked.row));
-        let place = self.layout.map(|places| places[ranked.row as usize]);
+        let spot = self.layout.map(|spots| spots[ranked.row as usize]);
         Point {
             id: self.cloud.ids.of_row(ranked.row),
             label,
@@ -85,9 +93,9 @@ impl<'a> Points<'a> {
             depth: ranked.depth,
             outlyingness: ranked.outlyingness,
             vector,
-            x: place.map(|place| place[0]),
-            y: place.map(|place| place[1]),
-            z: place.map(|place| place[2]).filter(|_| self.cloud.dimensions() == Some(3)),
+            x: spot.map(|spot| spot[0]),
+            y: spot.map(|spot| spot[1]),
+            z: spot.map(|spot| spot[2]).filter(|_| self.cloud.dimensions() == Some(3)),
             covers: None,
         }
     }

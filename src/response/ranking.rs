@@ -11,31 +11,33 @@ use super::encoding::Answer;
 use super::point::{Point, Points, vector_of};
 use super::table::AnswerTable;
 use super::{rank_tables, schemas};
-use crate::cloud::{Cloud, Name, Reading};
-use crate::control::Control;
-use crate::depth::{self, Dataset, Plan, Rankings, Scope};
-use crate::error::Result;
+use crate::analysis::{DuplicateGroup, Suspect};
+use crate::dataset::{Dataset, Plan, Rankings};
+use crate::model::{Cloud, Ranking, Scope};
+use crate::prelude::*;
+use crate::table::{Name, Reading};
 
 #[derive(Serialize, ToSchema)]
 pub struct RankAnswer<'a> {
     /// Sorted by label.
-    pub rankings: Vec<RankingAnswer<'a>>,
+    #[schema(value_type = Vec<RankingAnswer>)]
+    pub rankings: Buffer<RankingAnswer<'a>>,
     /// Present if asked for; most suspect first.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schema(nullable = false)]
-    pub suspects: Option<Vec<SuspectAnswer<'a>>>,
+    #[schema(value_type = Vec<SuspectAnswer>)]
+    pub suspects: Option<Buffer<SuspectAnswer<'a>>>,
     /// Present if asked for; tightest first.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schema(nullable = false)]
-    pub duplicates: Option<Vec<DuplicatesAnswer<'a>>>,
+    #[schema(value_type = Vec<DuplicatesAnswer>)]
+    pub duplicates: Option<Buffer<DuplicatesAnswer<'a>>>,
     /// With `duplicates`: what counted as near.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub duplicate_distance: Option<f64>,
     /// Present if asked for, unless the graph is from `neighbors`.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schema(nullable = false)]
-    pub projection: Option<Vec<Plotted<'a>>>,
+    #[schema(value_type = Vec<Plotted>)]
+    pub projection: Option<Buffer<Plotted<'a>>>,
     /// With `order` input: a list for each column, with an entry for each row of the input.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(schema_with = schemas::rows, required = false)]
@@ -51,7 +53,7 @@ pub struct RankAnswer<'a> {
     pub timings_ms: Timings,
     pub warnings: Vec<WarningAnswer<'a>>,
     #[serde(skip)]
-    source: (&'a Cloud, &'a [depth::Ranking]),
+    source: (&'a Cloud, &'a [Ranking]),
 }
 
 #[derive(Serialize, ToSchema)]
@@ -67,8 +69,8 @@ pub struct RankingAnswer<'a> {
     pub points: Points<'a>,
     /// Present if asked for; deepest first.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schema(nullable = false)]
-    pub exemplars: Option<Vec<Point<'a>>>,
+    #[schema(value_type = Vec<Point>)]
+    pub exemplars: Option<Buffer<Point<'a>>>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -84,6 +86,24 @@ pub struct DuplicatesAnswer<'a> {
     #[schema(schema_with = schemas::labels, required = false)]
     pub labels: Vec<Option<&'a Name>>,
     pub labels_disagree: bool,
+}
+
+impl HeapSize for RankingAnswer<'_> {
+    fn heap_bytes(&self) -> usize {
+        self.median.heap_bytes()
+    }
+}
+
+impl HeapSize for DuplicatesAnswer<'_> {
+    fn heap_bytes(&self) -> usize {
+        self.ids.heap_bytes() + self.labels.heap_bytes()
+    }
+}
+
+impl HeapSize for SuspectAnswer<'_> {
+    fn heap_bytes(&self) -> usize {
+        self.vector.heap_bytes()
+    }
 }
 
 impl<'a> DuplicatesAnswer<'a> {
@@ -131,20 +151,8 @@ impl<'a> RankAnswer<'a> {
         control: &Control,
     ) -> Result<Self> {
         let cloud = &dataset.cloud;
-        let [suspects, plotted] = [result.suspects.as_ref().map(Vec::len), result.projection.as_ref().map(Vec::len)]
-            .map(Option::unwrap_or_default);
-        let vectors = suspects.min(plan.options.vectors.saturating_mul(cloud.labels.class_count()))
-            + plan.options.vectors.min(1) * plan.solves();
-        let exemplars: usize = result.exemplars.iter().flatten().map(Vec::len).sum();
-        let vectors = vectors + exemplars.min(plan.options.vectors.saturating_mul(plan.solves()));
-        control.reserve(
-            exemplars * size_of::<Point>()
-                + result.duplicates.as_ref().map_or(0, |_| 96 * cloud.len())
-                + suspects * size_of::<SuspectAnswer>()
-                + plotted * size_of::<Plotted>()
-                + 8 * vectors * cloud.dimensions().unwrap_or(0),
-        )?;
-        let ranking = |(at, ranking): (usize, &'a depth::Ranking)| {
+        let mut rankings = Buffer::new(control);
+        for (at, ranking) in result.rankings.iter().enumerate() {
             let points = Points {
                 cloud,
                 ranked: &ranking.points,
@@ -153,19 +161,18 @@ impl<'a> RankAnswer<'a> {
                 vectors: plan.options.vectors,
                 own_labels: plan.options.scope == Scope::All,
             };
-            RankingAnswer {
+            let exemplars = result.exemplars.as_ref().map(|all| all[at].iter().enumerate());
+            let exemplars = exemplars.map(|all| all.map(|(at, one)| points.exemplar(at, one)).collect_deep_in(control));
+            rankings.push_deep(RankingAnswer {
                 label: ranking.class.map(|class| cloud.labels.name(class)),
                 size: ranking.size,
                 median: points.point(&ranking.median),
-                exemplars: result
-                    .exemplars
-                    .as_ref()
-                    .map(|all| all[at].iter().enumerate().map(|(at, one)| points.exemplar(at, one)).collect()),
+                exemplars: exemplars.transpose()?,
                 points,
-            }
-        };
+            })?;
+        }
         let mut suspects_by_class = vec![0; cloud.labels.class_count()];
-        let suspect = |suspect: &depth::Suspect| {
+        let suspect = |suspect: &Suspect| {
             let earlier = &mut suspects_by_class[cloud.labels.class_of(suspect.row).unwrap_or(0)];
             *earlier += 1;
             SuspectAnswer {
@@ -177,24 +184,25 @@ impl<'a> RankAnswer<'a> {
             }
         };
         let plotted = |(row, &[x, y]): (u32, &[f64; 2])| Plotted { id: cloud.ids.of_row(row), x, y };
+        let suspects = result.suspects.as_ref().zip(plan.options.suspects);
+        let suspects = suspects.map(|(all, count)| all.iter().take(count).map(suspect).collect_deep_in(control));
+        let projection = result.projection.as_ref().map(|all| (0..).zip(all).map(plotted).collect_in(control));
+        let group = |group: &DuplicateGroup| DuplicatesAnswer::new(cloud, &group.rows, group.distance);
+        let duplicates =
+            result.duplicates.as_ref().map(|found| found.groups.iter().map(group).collect_deep_in(control));
+        let rows = rank_tables::by_row(cloud, result, plan.weighting, control)?;
         Ok(Self {
-            rankings: result.rankings.iter().enumerate().map(ranking).collect(),
-            suspects: result
-                .suspects
-                .as_ref()
-                .map(|suspects| suspects.iter().take(plan.options.suspects.unwrap_or(0)).map(suspect).collect()),
-            projection: result.projection.as_ref().map(|places| (0..).zip(places).map(plotted).collect()),
-            rows: rank_tables::by_row(cloud, result, plan.weighting)
-                .map(|rows| rows.with_skipped(reading.map_or(&[], |reading| &reading.skipped))),
+            rankings,
+            suspects: suspects.transpose()?,
+            projection: projection.transpose()?,
+            rows: rows.map(|rows| rows.with_skipped(reading)),
             input: reading.map(Into::into),
             source: (cloud, &result.rankings),
-            duplicates: result.duplicates.as_ref().map(|found| {
-                found.groups.iter().map(|group| DuplicatesAnswer::new(cloud, &group.rows, group.distance)).collect()
-            }),
+            duplicates: duplicates.transpose()?,
             duplicate_distance: result.duplicates.as_ref().map(|found| found.distance),
             weighting: plan.weighting.into(),
             graph: (&result.summary).into(),
-            solver: SolverAnswer::new(result.report, plan.solver),
+            solver: SolverAnswer::new(result.report, plan.spec.solver),
             timings_ms: Timings::of(control),
             warnings: warnings(dataset.warnings.iter().chain(&result.summary.warnings).chain(&result.warnings)),
         })
@@ -206,7 +214,9 @@ impl Answer for RankAnswer<'_> {
         if let Some(rows) = &self.rows {
             return consume(rows);
         }
-        let (cloud, rankings, mut starts) = (self.source.0, self.source.1, vec![0]);
+        let cloud = self.source.0;
+        let rankings = self.source.1;
+        let mut starts = vec![0];
         rankings.iter().for_each(|ranking| starts.push(starts[starts.len() - 1] + ranking.points.len()));
         consume(&rank_tables::by_rank(cloud, rankings, &starts))
     }

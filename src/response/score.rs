@@ -10,15 +10,16 @@ use super::common::{InputAnswer, WarningAnswer, warnings};
 use super::encoding::Answer;
 use super::schemas;
 use super::table::AnswerTable;
-use crate::cloud::{Ids, Labels, Name, Reading};
-use crate::control::Control;
-use crate::depth::{Order, Scored, Weighting};
-use crate::error::{Result, Warning};
+use crate::dataset::{Order, ScoreListing};
+use crate::model::{Scored, Weighting};
+use crate::prelude::*;
+use crate::table::{Labels, Name};
 
 #[derive(Serialize, ToSchema)]
 pub struct ScoreAnswer<'a> {
     /// In the order sent.
-    points: Vec<NewPoint<'a>>,
+    #[schema(value_type = Vec<NewPoint>)]
+    points: Buffer<NewPoint<'a>>,
     /// With `order` input: a list for each column, with an entry for each row of the input.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(schema_with = schemas::rows, required = false)]
@@ -48,49 +49,29 @@ struct NewPoint<'a> {
     outlyingness: Option<f64>,
 }
 
-/// What was asked about some new points.
-#[derive(Clone, Copy)]
-pub struct ScoreQuestion<'a> {
-    pub ids: &'a Ids,
-    pub weighting: Weighting,
-    pub min_outlyingness: Option<f64>,
-    pub order: Order,
-    pub reading: Option<&'a Reading>,
-    pub warnings: &'a [Warning],
-}
-
 impl<'a> ScoreAnswer<'a> {
-    pub fn new(
-        question: ScoreQuestion<'a>,
-        labels: &'a Labels,
-        scored: &'a [Scored],
-        control: &Control,
-    ) -> Result<Self> {
-        let ScoreQuestion { ids, weighting, min_outlyingness, order, reading, .. } = question;
-        control.reserve(scored.len() * size_of::<NewPoint>())?;
+    pub fn new(listing: &'a ScoreListing, labels: &'a Labels, scored: &'a [Scored], control: &Control) -> Result<Self> {
+        let ScoreListing { ref ids, weighting, min_outlyingness, order, .. } = *listing;
+        let reading = listing.reading.as_ref();
         let point = move |row: usize| {
             let Scored { class, score, depth, outlyingness } = scored[row];
-            NewPoint {
-                id: ids.of_row(row as u32),
-                label: class.map(|class| labels.name(class)),
-                score,
-                depth,
-                outlyingness,
-            }
+            let label = class.map(|class| labels.name(class));
+            NewPoint { id: ids.of_row(row as u32), label, score, depth, outlyingness }
         };
         let rows = (order == Order::Input).then(|| {
             let mut table = table(scored.len(), point);
             if weighting == Weighting::Density {
                 table.numbers("outlyingness", |row| scored[row].outlyingness);
             }
-            table.with_skipped(reading.map_or(&[], |reading| &reading.skipped))
+            table.with_skipped(reading)
         });
+        let listed = (0..scored.len()).map(point).filter(|point| point.outlyingness >= min_outlyingness);
         Ok(Self {
-            points: (0..scored.len()).map(point).filter(|point| point.outlyingness >= min_outlyingness).collect(),
+            points: listed.collect_in(control)?,
             rows,
             input: reading.map(Into::into),
             weighting: weighting.into(),
-            warnings: warnings(question.warnings),
+            warnings: warnings(&listing.warnings),
         })
     }
 }

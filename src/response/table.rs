@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
-use crate::cloud::{Name, SkippedRow};
+use crate::table::{Name, Reading, SkippedRow};
 
 type CellsOf<'a, T> = Box<dyn Fn(usize) -> Option<T> + 'a>;
 
@@ -37,10 +37,11 @@ impl<'a> AnswerTable<'a> {
         self.columns.push((name, AnswerColumn::Numbers(Box::new(cells))));
     }
 
-    /// With the `skipped` rows back in their places. They have only their `id` and `label`.
-    pub fn with_skipped(self, skipped: &'a [SkippedRow]) -> Self {
-        // The place among the skipped rows, or else among the others.
-        let place = move |row: usize| {
+    /// With the rows that the `reading` skipped put back. They have only their `id` and `label`.
+    pub fn with_skipped(self, reading: Option<&'a Reading>) -> Self {
+        let skipped = reading.map_or(&[][..], |reading| &reading.skipped);
+        // A row's index among the skipped rows, or else among the others.
+        let index_of = move |row: usize| {
             skipped.binary_search_by_key(&row, |skipped| skipped.row as usize).map_err(|before| row - before)
         };
         let mut table = Self::new(self.rows + skipped.len());
@@ -49,10 +50,11 @@ impl<'a> AnswerTable<'a> {
                 [("id", &row.id), ("label", &row.label)].into_iter().find(|own| own.0 == name)?.1.as_ref()
             };
             match column {
-                AnswerColumn::Names(cells) => table
-                    .names(name, move |row| place(row).map_or_else(&cells, |at| own(&skipped[at]).map(Cow::Borrowed))),
-                AnswerColumn::Counts(cells) => table.counts(name, move |row| cells(place(row).err()?)),
-                AnswerColumn::Numbers(cells) => table.numbers(name, move |row| cells(place(row).err()?)),
+                AnswerColumn::Names(cells) => table.names(name, move |row| {
+                    index_of(row).map_or_else(&cells, |at| own(&skipped[at]).map(Cow::Borrowed))
+                }),
+                AnswerColumn::Counts(cells) => table.counts(name, move |row| cells(index_of(row).err()?)),
+                AnswerColumn::Numbers(cells) => table.numbers(name, move |row| cells(index_of(row).err()?)),
             }
         }
         table

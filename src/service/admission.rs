@@ -37,7 +37,8 @@ impl Admission {
     /// A ticket for a request that is about to send `bytes`. Unless it is small, it gets none while
     /// earlier ones wait or leave it no room.
     pub fn enter(self: &Arc<Self>, bytes: usize, is_small: bool) -> Option<Ticket> {
-        let (mut tally, bytes) = (self.tally.lock(), bytes.min(self.total));
+        let mut tally = self.tally.lock();
+        let bytes = bytes.min(self.total);
         (is_small || tally.waiting == 0 && tally.expected + bytes <= self.total).then(|| {
             tally.expected += bytes;
             Ticket { admission: self.clone(), bytes, is_working: false, is_waiting: false }
@@ -69,7 +70,9 @@ impl Ticket {
         tally.expected = tally.expected - self.bytes + bytes;
         tally.working = tally.working - usize::from(self.is_working) + usize::from(is_working);
         tally.waiting = tally.waiting - usize::from(self.is_waiting) + usize::from(is_waiting);
-        (self.bytes, self.is_working, self.is_waiting) = (bytes, is_working, is_waiting);
+        self.bytes = bytes;
+        self.is_working = is_working;
+        self.is_waiting = is_waiting;
     }
 }
 

@@ -10,11 +10,12 @@ use tokio::sync::OnceCell;
 
 use super::forecast::Size;
 use super::reply::Reply;
-use crate::depth::{Dataset, Directory};
-use crate::error::Result;
+use crate::dataset::{Dataset, Directory};
 use crate::lazy::Lazy;
 use crate::memory::Account;
-use crate::response::Description;
+use crate::prelude::*;
+use crate::request::RawRequest;
+use crate::response::{Description, Encoding};
 use crate::store::{DatasetName, Facts, History, Stamp};
 
 /// Per dataset. Larger answers are shared only while they are made, and those to larger requests not at all.
@@ -35,8 +36,11 @@ pub struct Loaded {
     answers: Mutex<VecDeque<Arc<SharedAnswer>>>,
 }
 
+/// Two requests with equal keys get the same bytes. Each route accepts other fields, so its parameters tell it apart.
+pub type RequestKey = (RawRequest, Encoding);
+
 struct SharedAnswer {
-    request: Vec<u8>,
+    request: RequestKey,
     reply: OnceCell<Reply>,
 }
 
@@ -92,7 +96,7 @@ impl Loaded {
 
     /// Runs `answer` unless an equal request has, or is doing so. If that one's caller leaves, the
     /// next in line takes over.
-    pub async fn share(&self, request: Vec<u8>, answer: impl Future<Output = Result<Reply>>) -> Result<Reply> {
+    pub async fn share(&self, request: RequestKey, answer: impl Future<Output = Result<Reply>>) -> Result<Reply> {
         let shared = {
             let mut answers = self.answers.lock();
             let known = answers.iter().position(|shared| shared.request == request).and_then(|at| answers.remove(at));
@@ -150,7 +154,8 @@ impl Cache {
         loaded.sort_unstable_by_key(|entry| entry.0);
         let answers = loaded.iter().map(|entry| (entry.2.answer_bytes(), entry.1.clone(), false));
         let idle = loaded.iter().filter(|entry| Arc::strong_count(entry.2) == 1);
-        let (mut victims, mut freed) = (Vec::new(), 0);
+        let mut victims = Vec::new();
+        let mut freed = 0;
         for (size, name, is_whole) in answers.chain(idle.map(|entry| (entry.2.bytes(None), entry.1.clone(), true))) {
             if freed < bytes {
                 freed += size;

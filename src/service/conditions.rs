@@ -1,6 +1,6 @@
 //! What a request expects of a dataset's version (RFC 9110, section 13), and what marks it as a repeat.
 
-use crate::error::{Result, refuse};
+use crate::prelude::*;
 
 #[derive(Clone, Default)]
 pub struct Conditions {

@@ -4,10 +4,11 @@
 use std::ops::Add;
 
 use super::pool::Lane;
-use crate::cloud::Labels;
-use crate::depth::{Equation, GraphOptions, Plan};
+use crate::dataset::{Input, Plan};
 use crate::index::SearchChoice;
+use crate::model::{Equation, GraphOptions};
 use crate::pagerank::SHARED_EDGES;
+use crate::table::Labels;
 
 const EXPRESS_NANOSECONDS: f64 = 40e6;
 
@@ -53,10 +54,15 @@ pub struct Size {
 
 impl Size {
     pub fn new(points: usize, columns: usize, options: &GraphOptions) -> Self {
-        let (points, is_geometric) = (points as f64, options.geometry.is_some());
+        let points = points as f64;
+        let is_geometric = options.geometry.is_some();
         let k = options.k.map_or(if is_geometric { 1000.0 } else { f64::max(20.0, 1.1e6 / points) }, |k| k as f64);
         let pair_nanoseconds = if is_geometric || options.search == SearchChoice::Hnsw { 100.0 } else { 2.0 };
         Self { points, columns: columns as f64, edges: points * k.min(points / 2.0), pair_nanoseconds }
+    }
+
+    pub fn of_input(input: &Input) -> Self {
+        Self::new(input.ids.len(), input.source.matrix().columns(), &input.options)
     }
 
     pub fn plus(self, points: usize) -> Self {
@@ -73,7 +79,7 @@ impl Size {
     }
 
     fn solves(self, count: usize, sweeps: f64) -> Forecast {
-        // A solve that threads can share is worth a full crew.
+        // A solve that threads can share is worth all of them.
         let shared = if self.edges >= SHARED_EDGES as f64 { EXPRESS_NANOSECONDS } else { 0.0 };
         Forecast {
             bytes: 100.0 * self.points * count.min(24) as f64 + 10.0 * self.edges,
@@ -94,7 +100,7 @@ impl Size {
             + 30.0 * self.columns * options.duplicates.map_or(0.0, |_| 1.0)
             + 3.0 * self.columns * options.exemplars.unwrap_or(0) as f64;
         let extras = Forecast { bytes: 0.0, nanoseconds: per_point * self.points };
-        self.solves(plan.solves(), 10.0 / plan.solver.alpha.sqrt()) + answer + suspects + extras
+        self.solves(plan.solves(), 10.0 / plan.spec.solver.alpha.sqrt()) + answer + suspects + extras
     }
 
     /// Preparing to score against so many classes.
@@ -105,13 +111,15 @@ impl Size {
     }
 
     pub fn new_points(self, count: usize) -> Forecast {
-        let (count, pair) = (count as f64, self.columns / 20.0 + self.pair_nanoseconds / 2.0);
+        let count = count as f64;
+        let pair = self.columns / 20.0 + self.pair_nanoseconds / 2.0;
         Forecast { bytes: count * (400.0 + 16.0 * self.columns), nanoseconds: count * (1e4 + self.points * pair) }
     }
 }
 
 pub fn of_equation(equation: &Equation) -> Forecast {
-    let (points, columns) = (equation.points.rows() as f64, equation.points.columns() as f64);
+    let points = equation.features.matrix.rows() as f64;
+    let columns = equation.features.matrix.columns() as f64;
     let size = Size { points, columns, edges: points * points.min(1000.0) + 100.0, pair_nanoseconds: 20.0 };
     size.graph()
         + size.solves(2, equation.time.as_ref().map_or(10.0 / equation.settings.alpha.sqrt(), |time| time.1 as f64))

@@ -5,32 +5,31 @@ use std::sync::Arc;
 use tokio::sync::Mutex;
 
 use super::admission::Ticket;
+use super::cache::Loaded;
 use super::conditions::Conditions;
 use super::forecast::Forecast;
-use super::pool::{Lane, Place};
+use super::pool::{Lane, QueueSlot};
 use super::resources::Service;
-use crate::cloud::Reading;
-use crate::control::Control;
-use crate::error::Result;
 use crate::memory::Account;
-use crate::read::meter::Meter;
-use crate::request::{Fields, Upload, read_escape_formulas};
+use crate::prelude::*;
+use crate::request::{RawRequest, ReadFor};
 use crate::response::Encoding;
+use crate::store;
+use crate::store::DatasetName;
 
 pub struct Job {
     pub(super) service: Arc<Service>,
     pub control: Arc<Control>,
-    /// As the headers ask, and once it is read, the body too.
     pub(super) encoding: Encoding,
     pub(super) conditions: Conditions,
     pub(super) account: Arc<Account>,
     /// Shared with running work, so that the next waits until cancelled work has really stopped.
     ticket: Arc<Mutex<Ticket>>,
-    place: Place,
+    slot: QueueSlot,
 }
 
 impl Job {
-    /// Gives a request its place, or refuses it at once. The length is `None` if the client does not
+    /// Gives a request its slot, or refuses it at once. The length is `None` if the client does not
     /// say it beforehand.
     pub fn admit(
         service: &Arc<Service>,
@@ -42,38 +41,39 @@ impl Job {
         service.limits.check_body(bytes)?;
         service.budget.check_possible(bytes as usize)?;
         let lane = Lane::for_body(bytes);
-        let place = service.pool.enter(lane)?;
+        let slot = service.pool.enter(lane)?;
         let ticket = service.admission.enter((bytes as usize).saturating_mul(2), lane == Lane::Express);
-        let (ticket, account) =
-            (Arc::new(Mutex::new(ticket.ok_or_else(|| service.budget.busy())?)), service.budget.open());
+        let ticket = Arc::new(Mutex::new(ticket.ok_or_else(|| service.budget.busy())?));
+        let account = service.budget.open();
         Ok(Self {
             service: service.clone(),
-            control: Arc::new(Control::default().on_account(account.clone())),
+            control: Arc::new(Control::with_limits(service.limits).on_account(account.clone())),
             encoding,
             conditions,
             account,
             ticket,
-            place,
+            slot,
         })
     }
 
-    /// Runs `work` on the pool. A job that has once needed all threads keeps its place for them.
+    /// Runs `work` on the pool. A job that has once needed all threads keeps its slot for them.
     pub(super) async fn run<T: Send + 'static>(
         &mut self,
         lane: Lane,
         work: impl FnOnce(&Control) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        if lane == Lane::Full && self.place.lane == Lane::Express {
-            self.place = self.service.pool.enter(lane)?;
+        if lane == Lane::Full && self.slot.lane == Lane::Express {
+            self.slot = self.service.pool.enter(lane)?;
         }
-        let (control, ticket) = (self.control.clone(), self.ticket.clone());
+        let control = self.control.clone();
+        let ticket = self.ticket.clone();
         let timed = move || {
             let outcome = work(&control);
             control.pause();
             drop((control, ticket));
             outcome
         };
-        self.place.run(timed).await
+        self.slot.run(timed).await
     }
 
     /// Work that is not small first waits its turn.
@@ -92,37 +92,90 @@ impl Job {
         self.run(forecast.lane(), work).await
     }
 
-    /// Runs `work` on the body, in the lane that its size calls for.
-    pub(super) async fn on_body<T: Send + 'static>(
-        &mut self,
-        upload: Upload,
-        work: impl FnOnce(Upload, Meter) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        // A small packed body may hold a thousand times its size.
-        let size = upload.content.len() as u64 * if upload.is_packed() { 100 } else { 1 };
-        let limits = self.service.limits;
-        self.run(Lane::for_body(size), move |control| work(upload, Meter { limits: &limits, control })).await
-    }
-
-    /// What `read` makes of the fields of the query string and the body, and how a table among them was read.
+    /// Runs `work` on a request, in the lane that the size of its body calls for.
     pub(super) async fn read<T: Send + 'static>(
         &mut self,
-        fields: Fields,
-        upload: Upload,
-        read: impl FnOnce(&mut Fields, Meter) -> Result<T> + Send + 'static,
-    ) -> Result<(T, Option<Reading>)> {
-        let work = |upload: Upload, meter: Meter| {
-            let mut fields = upload.read_into(fields, meter)?;
-            Ok((read(&mut fields, meter)?, read_escape_formulas(&mut fields)?, fields.reading))
-        };
-        let (found, escapes_formulas, reading) = self.on_body(upload, work).await?;
-        self.encoding.exact_names = !escapes_formulas;
-        Ok((found, reading))
+        raw: RawRequest,
+        work: impl FnOnce(RawRequest, &Control) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        // A small packed body may hold a thousand times its size.
+        let size = raw.content.len() as u64 * if raw.is_packed() { 100 } else { 1 };
+        self.run(Lane::for_body(size), move |control| work(raw, control)).await
     }
 }
 
 impl Drop for Job {
     fn drop(&mut self) {
         self.control.cancel();
+    }
+}
+
+pub fn naming(name: &DatasetName) -> impl Fn(Error) -> Error {
+    move |error| match error.code {
+        Code::DatasetDamaged | Code::DatasetTooNew => error.within(&format!("dataset {}", quoted(name.as_str()))),
+        _ => error,
+    }
+}
+
+impl Job {
+    /// Loaded once, however many ask for it.
+    pub(super) async fn load(&mut self, name: &DatasetName) -> Result<Arc<Loaded>> {
+        let Some(seen) = self.service.store.stamp(name).await? else {
+            self.service.cache.forget(name);
+            return Err(name.not_found());
+        };
+        let slot = self.service.cache.slot(name, &seen);
+        let load = async {
+            let forecast = Forecast::of_reading(seen.bytes);
+            self.wait_turn(forecast).await;
+            // On an account of its own, since the dataset is shared before this request is over.
+            let account = self.service.budget.open();
+            let control = self.control.quiet().on_account(account.clone());
+            let (content, stamp) = self.service.store.read(name, &seen, &control).await?;
+            let decode = move |timed: &Control| {
+                timed.begin(Step::Parse, 1)?;
+                let (dataset, facts, history) = store::decode(&content, &control)?;
+                Ok(Loaded::new(dataset, facts, history, content.len() as u64, account))
+            };
+            let loaded = self.run(forecast.lane(), decode).await.map_err(naming(name))?;
+            tracing::info!(dataset = name.as_str(), version = loaded.facts.version, "loaded");
+            if *loaded.stamp.get_or_init(|| stamp.clone()) != seen {
+                // It was replaced between the two calls, and is kept as what it is.
+                self.service.cache.keep(name, stamp, loaded.clone());
+            }
+            Ok::<_, Error>(loaded)
+        };
+        let loaded = slot.get_or_try_init(|| load).await?.clone();
+        self.account.pin(loaded.bytes(None));
+        Ok(loaded)
+    }
+
+    /// Reads a request about the `loaded` dataset.
+    pub(super) async fn read_for<T: Send + 'static>(
+        &mut self,
+        loaded: &Arc<Loaded>,
+        raw: RawRequest,
+        read: ReadFor<T>,
+    ) -> Result<T> {
+        let loaded = loaded.clone();
+        self.read(raw, move |raw, control| read(raw, &loaded.dataset, control)).await
+    }
+
+    /// Runs `work`, which may leave fitted models behind in the dataset.
+    pub(super) async fn compute_on<T: Send + 'static>(
+        &mut self,
+        loaded: &Arc<Loaded>,
+        forecast: Forecast,
+        work: impl FnOnce(&Loaded, &Control) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let loaded = loaded.clone();
+        let account = self.account.clone();
+        let work = move |control: &Control| {
+            account.pin(loaded.bytes(Some(&account)));
+            let outcome = work(&loaded, control);
+            loaded.adopt(&account);
+            outcome
+        };
+        self.compute(forecast, work).await
     }
 }

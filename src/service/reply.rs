@@ -2,8 +2,7 @@
 
 use bytes::Bytes;
 
-use crate::control::Control;
-use crate::error::Result;
+use crate::prelude::*;
 use crate::response::{Answer, Encoding};
 
 #[derive(Clone, Default)]

@@ -8,10 +8,10 @@ use tokio::sync::OwnedMutexGuard;
 
 use super::admission::Admission;
 use super::cache::Cache;
-use super::pool::Pool;
-use crate::error::Result;
+use super::pool::Workers;
 use crate::limits::Limits;
 use crate::memory::Budget;
+use crate::prelude::*;
 use crate::store::{DatasetName, Store};
 
 pub struct ServiceConfig {
@@ -23,7 +23,7 @@ pub struct ServiceConfig {
 }
 
 pub struct Service {
-    pub(super) pool: Pool,
+    pub(super) pool: Workers,
     pub(super) budget: Arc<Budget>,
     pub(super) admission: Arc<Admission>,
     pub(super) store: Store,
@@ -42,13 +42,14 @@ pub struct Load {
 
 impl Service {
     pub fn new(config: &ServiceConfig) -> Result<Self> {
-        let (budget, cache) = (Budget::new(config.max_memory_bytes), Arc::new(Cache::default()));
+        let budget = Budget::new(config.max_memory_bytes);
+        let cache = Arc::new(Cache::default());
         let evictable = Arc::downgrade(&cache);
         budget
             .reclaim
             .get_or_init(|| Box::new(move |bytes| evictable.upgrade().is_some_and(|cache| cache.free(bytes))));
         Ok(Self {
-            pool: Pool::new(config.threads, config.max_queue)?,
+            pool: Workers::new(config.threads, config.max_queue)?,
             admission: Admission::new(budget.total),
             budget,
             store: Store::open(&config.store)?,

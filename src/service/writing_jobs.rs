@@ -11,13 +11,12 @@ use super::cache::Loaded;
 use super::forecast::Size;
 use super::job::Job;
 use super::reply::{Outcome, Reply};
-use crate::control::{Control, Step};
-use crate::depth::{Change, Counts, Dataset, Revision};
-use crate::error::{Code, Result, Warning, refuse};
+use crate::dataset::{Change, Counts, Dataset, DefaultModel, Revision};
 use crate::memory::Account;
-use crate::read::meter::Meter;
-use crate::request::{Fields, Upload, read_change, read_input};
-use crate::store::{self, ChangeKey, DatasetName, Expected, Facts, History, Written};
+use crate::prelude::*;
+use crate::request::{ChangeRequest, PutRequest, RawRequest, ReadFor};
+use crate::store;
+use crate::store::{ChangeKey, DatasetName, Expected, Facts, History, Written};
 
 /// How often a write is tried while the store fails.
 const ATTEMPTS: u32 = 3;
@@ -31,10 +30,13 @@ struct Draft {
 
 impl Draft {
     fn new(dataset: Dataset, history: History, account: Arc<Account>, control: &Control) -> Result<Self> {
-        let (graph, summary) = dataset.build_default(control)?;
+        let summary = match dataset.default_model(control)? {
+            DefaultModel::Uniform(model) => model.summary(),
+            DefaultModel::Density(model) => &model.summary,
+        };
         control.begin(Step::Write, 1)?;
         let facts = Facts::new(&dataset, summary.clone());
-        let content = store::encode(&dataset, &graph, &facts, &history, control)?;
+        let content = store::encode(&dataset, &facts, &history, control)?;
         Ok(Self { loaded: Loaded::new(dataset, facts, history, content.len() as u64, account), content })
     }
 }
@@ -44,8 +46,8 @@ fn version_of(found: &Expected) -> Option<&str> {
 }
 
 impl Job {
-    pub async fn put(mut self, name: DatasetName, fields: Fields, upload: Upload) -> Result<Reply> {
-        let (input, reading) = self.read(fields, upload, read_input).await?;
+    pub async fn put(mut self, name: DatasetName, raw: RawRequest) -> Result<Reply> {
+        let PutRequest { input, reading } = self.read(raw, PutRequest::read).await?;
         // Asked before the work, so that a refusal comes at once.
         self.service.store.check_size(store::stored_bytes(&input))?;
         let mut expected = self.expect(&name).await?;
@@ -53,16 +55,19 @@ impl Job {
             Expected::Anything => self.service.store.stamp(&name).await?.is_none(),
             _ => version_of(&expected).is_none(),
         };
-        let size = Size::new(input.ids.len(), input.source.matrix().columns(), &input.options);
-        let (account, target, encoding) = (self.account.clone(), name.clone(), self.encoding.json());
+        let size = Size::of_input(&input);
+        let account = self.account.clone();
+        let target = name.clone();
+        let encoding = self.encoding.json();
         let build = move |control: &Control| {
-            let draft = Draft::new(Dataset::new(input, control)?, History::default(), account, control)?;
+            let draft = Draft::new(Dataset::for_storing(input, control)?, History::default(), account, control)?;
             let reply =
                 Reply::new(&draft.loaded.describe(&target).after(reading.as_ref(), None, []), encoding, control)?;
             Ok((reply, draft))
         };
         let (reply, draft) = self.compute(size.graph(), build).await?;
-        let (version, mut failures) = (&draft.loaded.facts.version, 0);
+        let version = &draft.loaded.facts.version;
+        let mut failures = 0;
         while !self.write(&name, &draft, expected, &mut failures).await? {
             if version_of(&self.service.store.current(&name).await?) == Some(version) {
                 break;
@@ -80,32 +85,30 @@ impl Job {
         Ok(Reply::empty(Outcome::Deleted))
     }
 
-    /// Adds, replaces, relabels or deletes points, by what the fields accept and hold.
-    pub async fn change(mut self, name: DatasetName, fields: Fields, upload: Upload) -> Result<Reply> {
+    /// Adds, replaces, relabels or deletes points.
+    pub async fn change(mut self, name: DatasetName, raw: RawRequest, read: ReadFor<ChangeRequest>) -> Result<Reply> {
         // The key is stored with the change. So a repeat is known, be it the caller's, a proxy's or our own.
         let key = self.conditions.idempotency_key.clone().unwrap_or_else(|| format!("{:032x}", fastrand::u128(..)));
         let first = self.load(&name).await?;
-        let (fields, shape) = (fields.for_change(&first.dataset.cloud), first.dataset.cloud.shape.clone());
-        let read = move |fields: &mut Fields, meter: Meter| {
-            let (change, noted) = read_change(fields, &first.dataset.cloud, meter)?;
-            Ok((ChangeKey { key, checksum: change.checksum() }, change, noted))
+        let columns = first.dataset.cloud.columns();
+        let read = move |raw, control: &Control| {
+            let request = read(raw, &first.dataset, control)?;
+            Ok((ChangeKey { key, checksum: request.change.checksum() }, request))
         };
-        let ((key, change, noted), reading) = self.read(fields, upload, read).await?;
-        let (change, _body) = (Arc::new(change), self.control.take_reserved());
-        let (_turn, mut failures) = (self.service.turn_to_change(&name).await, 0);
+        let (key, ChangeRequest { change, reading, warnings: noted }) = self.read(raw, read).await?;
+        let change = Arc::new(change);
+        let _turn = self.service.turn_to_change(&name).await;
+        let mut failures = 0;
         let (loaded, counts, more) = 'written: {
             for conflicts in 0.. {
                 let current = self.load(&name).await?;
                 if let Some(counts) = current.history.find(&key)? {
                     let message = "a change with this Idempotency-Key was made already, and was not made again";
-                    break 'written (
-                        current,
-                        counts,
-                        Vec::from_iter((conflicts == 0).then(|| Warning::new("repeated_change", message))),
-                    );
+                    let warning = (conflicts == 0).then(|| Warning::new("repeated_change", message));
+                    break 'written (current, counts, Vec::from_iter(warning));
                 }
                 self.conditions.check(Some(&current.facts.version))?;
-                if current.dataset.cloud.shape != shape {
+                if current.dataset.cloud.columns() != columns {
                     refuse!(
                         Busy,
                         "the dataset was replaced by one with other columns while the change was read; send it again"
@@ -113,15 +116,9 @@ impl Job {
                 }
                 let (draft, counts, warnings) = self.revise(&current, &change, &key).await?;
                 let Some(draft) = draft else { break 'written (current, counts, warnings) };
-                let stamp = current
-                    .stamp
-                    .get()
-                    .cloned()
-                    .ok_or_else(|| Code::Internal.because("a loaded dataset has no stamp"))?;
-                if self
-                    .write(&name, &draft, Expected::Version(stamp, Some(current.facts.version.clone())), &mut failures)
-                    .await?
-                {
+                let Some(stamp) = current.stamp.get() else { refuse!(Internal, "a loaded dataset has no stamp") };
+                let expected = Expected::Version(stamp.clone(), Some(current.facts.version.clone()));
+                if self.write(&name, &draft, expected, &mut failures).await? {
                     break 'written (draft.loaded, counts, warnings);
                 }
                 // At random, so that two processes do not meet again.
@@ -141,22 +138,22 @@ impl Job {
         key: &ChangeKey,
     ) -> Result<(Option<Draft>, Counts, Vec<Warning>)> {
         let added = if let Change::Add { ids, .. } = &**change { ids.len() } else { 0 };
-        let (old, change, key, account, limits) =
-            (current.clone(), change.clone(), key.clone(), self.account.clone(), self.service.limits);
+        let old = current.clone();
+        let change = change.clone();
+        let key = key.clone();
+        let account = self.account.clone();
         let work = move |control: &Control| {
-            let revision = Revision::new(&old.dataset.cloud, &change, old.history.next_id, control)?;
+            let mut revision = Revision::new(&old.dataset.cloud, &change, old.history.next_id, control)?;
             let Revision { counts, next_id, .. } = revision;
+            let warnings = std::mem::take(&mut revision.warnings);
             if counts == Counts::default() {
-                return Ok((None, counts, revision.warnings));
+                return Ok((None, counts, warnings));
             }
-            limits.check_shape(old.dataset.cloud.len() + counts.added, 1)?;
-            limits.check_classes(revision.class_count())?;
-            let dataset = old.dataset.revised(&change, &revision, control)?;
-            Ok((
-                Some(Draft::new(dataset, old.history.with(key, counts, next_id), account, control)?),
-                counts,
-                revision.warnings,
-            ))
+            control.limits.check_shape(old.dataset.cloud.len() + counts.added, 1)?;
+            control.limits.check_classes(revision.class_count())?;
+            let dataset = old.dataset.revised(revision, control)?;
+            let draft = Draft::new(dataset, old.history.with(key, counts, next_id), account, control)?;
+            Ok((Some(draft), counts, warnings))
         };
         self.compute(current.size().plus(added).graph(), work).await
     }
@@ -172,7 +169,9 @@ impl Job {
 
     /// False if something else was there, or if it is unknown whether the write happened.
     async fn write(&self, name: &DatasetName, draft: &Draft, expected: Expected, failures: &mut u32) -> Result<bool> {
-        let (service, name, Draft { loaded, content }) = (self.service.clone(), name.clone(), draft.clone());
+        let service = self.service.clone();
+        let name = name.clone();
+        let Draft { loaded, content } = draft.clone();
         // A write that has begun runs to its end, even if the caller leaves.
         let write = async move {
             let written = service.store.write(&name, content, &expected).await?;
@@ -181,15 +180,10 @@ impl Job {
             stamp.into_iter().for_each(|stamp| service.cache.keep(&name, stamp, loaded.clone()));
             Ok(true)
         };
-        match tokio::spawn(write.in_current_span())
-            .await
-            .unwrap_or_else(|_| Err(Code::Internal.because("the write failed unexpectedly")))
-        {
-            Err(error)
-                if error.code == Code::StoreUnreachable
-                    && self.service.store.is_remote()
-                    && *failures + 1 < ATTEMPTS =>
-            {
+        let may_retry = self.service.store.is_remote() && *failures + 1 < ATTEMPTS;
+        let outcome = tokio::spawn(write.in_current_span()).await;
+        match outcome.unwrap_or_else(|_| Err(Code::Internal.because("the write failed unexpectedly"))) {
+            Err(error) if error.code == Code::StoreUnreachable && may_retry => {
                 *failures += 1;
                 Ok(false)
             }

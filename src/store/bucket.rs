@@ -9,75 +9,64 @@ use object_store::prefix::PrefixStore;
 use object_store::{BackoffConfig, ClientOptions, ObjectStore, RetryConfig};
 use reqwest::header::{HeaderMap, HeaderValue, IF_MATCH};
 
+use super::name::Prefix;
+
 /// A download that is silent for so long is resumed on another connection.
 const SILENCE: Duration = Duration::from_secs(4);
-/// Amazon's limit on one PUT. An upload in parts could not be made conditional.
-pub const LARGEST_OBJECT: u64 = 5 << 30;
 
-pub struct Bucket {
-    builder: AmazonS3Builder,
-    options: ClientOptions,
-    /// As it was typed, and if that differs, as format 1's release encoded it.
-    pub prefixes: Vec<Path>,
+/// `address` is `bucket/prefix`. Gives the prefix as it was typed, and if that differs, as release 1 encoded it. An
+/// error is its cause.
+pub fn open(address: &str) -> Result<Vec<Prefix>, String> {
+    let (name, prefix) = address.split_once('/').unwrap_or((address, ""));
+    if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte)) {
+        return Err("a bucket's name holds only letters, digits, '.', '_' and '-'".into());
+    }
+    let segments: Vec<&str> = prefix.split('/').filter(|segment| !segment.is_empty()).collect();
+    let mut prefixes = vec![Path::parse(segments.join("/")).unwrap_or_else(|_| Path::from(prefix)), Path::from(prefix)];
+    prefixes.dedup();
+    // An error only says that a provider is there already.
+    #[allow(deprecated, reason = "ring has no post-quantum key exchange; docs/storage.md says so")]
+    rustls::crypto::ring::default_provider().install_default().ok();
+
+    let mut builder = AmazonS3Builder::new();
+    let mut options = ClientOptions::new();
+    let variables =
+        std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
+    // Compose passes an unset variable on as an empty one.
+    for (variable, value) in variables.filter(|(name, value)| name.starts_with("AWS_") && !value.is_empty()) {
+        match variable.to_ascii_lowercase().parse() {
+            Ok(AmazonS3ConfigKey::Client(key)) => options = options.with_config(key, value),
+            Ok(key) => builder = builder.with_config(key, checked(&variable, value)?),
+            Err(_) => {}
+        }
+    }
+    // `retry_timeout` counts from a request's start, so it must outlast any transfer.
+    let backoff =
+        BackoffConfig { init_backoff: Duration::from_millis(50), max_backoff: Duration::from_secs(1), base: 2.0 };
+    let retry = RetryConfig { backoff, max_retries: 4, retry_timeout: Duration::from_secs(3600) };
+    let builder = builder.with_bucket_name(name).with_retry(retry).with_disable_bulk_delete(true);
+    let built = builder.clone().with_client_options(options.clone()).build().map_err(|error| error.to_string())?;
+    let credentials: AwsCredentialProvider = built.credentials().clone();
+    let builder = builder.with_credentials(credentials);
+    let options = options.with_timeout_disabled();
+    let clients = |prefix| clients(builder.clone(), options.clone(), prefix).map_err(|error| error.to_string());
+    prefixes.into_iter().map(clients).collect()
 }
 
-impl Bucket {
-    /// `address` is `bucket/prefix`. An error is its cause.
-    pub fn new(address: &str) -> Result<Self, String> {
-        let (name, prefix) = address.split_once('/').unwrap_or((address, ""));
-        if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte)) {
-            return Err("a bucket's name holds only letters, digits, '.', '_' and '-'".into());
-        }
-        let segments: Vec<&str> = prefix.split('/').filter(|segment| !segment.is_empty()).collect();
-        let mut prefixes =
-            vec![Path::parse(segments.join("/")).unwrap_or_else(|_| Path::from(prefix)), Path::from(prefix)];
-        prefixes.dedup();
-        // An error only says that a provider is there already.
-        #[allow(deprecated, reason = "ring has no post-quantum key exchange; docs/storage.md says so")]
-        rustls::crypto::ring::default_provider().install_default().ok();
-
-        let (mut builder, mut options) = (AmazonS3Builder::new(), ClientOptions::new());
-        let variables =
-            std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
-        // Compose passes an unset variable on as an empty one.
-        for (variable, value) in variables.filter(|(name, value)| name.starts_with("AWS_") && !value.is_empty()) {
-            match variable.to_ascii_lowercase().parse() {
-                Ok(AmazonS3ConfigKey::Client(key)) => options = options.with_config(key, value),
-                Ok(key) => builder = builder.with_config(key, checked(&variable, value)?),
-                Err(_) => {}
-            }
-        }
-        // `retry_timeout` counts from a request's start, so it must outlast any transfer.
-        let backoff =
-            BackoffConfig { init_backoff: Duration::from_millis(50), max_backoff: Duration::from_secs(1), base: 2.0 };
-        let retry = RetryConfig { backoff, max_retries: 4, retry_timeout: Duration::from_secs(3600) };
-        let builder = builder.with_bucket_name(name).with_retry(retry).with_disable_bulk_delete(true);
-        let built = builder.clone().with_client_options(options.clone()).build().map_err(|error| error.to_string())?;
-        let credentials: AwsCredentialProvider = built.credentials().clone();
-        Ok(Self { builder: builder.with_credentials(credentials), options: options.with_timeout_disabled(), prefixes })
-    }
-
-    fn client(&self, prefix: usize, options: ClientOptions) -> object_store::Result<Arc<dyn ObjectStore>> {
-        Ok(Arc::new(PrefixStore::new(
-            self.builder.clone().with_client_options(options).build()?,
-            self.prefixes[prefix].clone(),
-        )))
-    }
-
-    pub fn reader(&self, prefix: usize) -> object_store::Result<Arc<dyn ObjectStore>> {
-        self.client(prefix, self.options.clone().with_read_timeout(SILENCE))
-    }
-
-    /// The read timeout also runs during an upload, so this client has none.
-    pub fn writer(&self, prefix: usize) -> object_store::Result<Arc<dyn ObjectStore>> {
-        self.client(prefix, self.options.clone())
-    }
-
-    /// The library has no conditional delete, so this client sends the condition with every request.
-    pub fn deleter(&self, prefix: usize, tag: &str) -> object_store::Result<Arc<dyn ObjectStore>> {
-        let headers = HeaderMap::from_iter(HeaderValue::from_str(tag).map(|tag| (IF_MATCH, tag)));
-        self.client(prefix, self.options.clone().with_default_headers(headers))
-    }
+fn clients(builder: AmazonS3Builder, options: ClientOptions, prefix: Path) -> object_store::Result<Prefix> {
+    let client = move |options| -> object_store::Result<Arc<dyn ObjectStore>> {
+        Ok(Arc::new(PrefixStore::new(builder.clone().with_client_options(options).build()?, prefix.clone())))
+    };
+    Ok(Prefix {
+        reader: client(options.clone().with_read_timeout(SILENCE))?,
+        // The read timeout also runs during an upload, so this client has none.
+        writer: client(options.clone())?,
+        // The library has no conditional delete, so this client sends the condition with every request.
+        deleter_of: Some(Box::new(move |tag| {
+            let headers = HeaderMap::from_iter(HeaderValue::from_str(tag).map(|tag| (IF_MATCH, tag)));
+            client(options.clone().with_default_headers(headers))
+        })),
+    })
 }
 
 /// The library panics on values that do not fit an address or a header.

@@ -8,8 +8,7 @@ use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::control::Control;
-use crate::error::{Code, Error, Result, refuse};
+use crate::prelude::*;
 
 #[cfg(target_endian = "big")]
 compile_error!("stored arrays are little-endian, and are copied as they are");
@@ -71,7 +70,8 @@ impl<'a> ArrayWriter<'a> {
     fn push(&mut self, name: &str, r#type: &str, pieces: Vec<Cow<'a, [u8]>>) {
         let mut hasher = crc32fast::Hasher::new();
         pieces.iter().for_each(|piece| hasher.update(piece));
-        let (bytes, crc32) = (pieces.iter().map(|piece| piece.len() as u64).sum(), hasher.finalize());
+        let bytes = pieces.iter().map(|piece| piece.len() as u64).sum();
+        let crc32 = hasher.finalize();
         self.arrays.push(ArrayEntry { name: name.into(), r#type: r#type.into(), bytes, crc32 });
         self.contents.extend(pieces);
     }
@@ -82,7 +82,8 @@ impl<'a> ArrayWriter<'a> {
         let numbers = [VERSION, header.len() as u32, crc32fast::hash(&header)];
         let mut pieces = vec![&MAGIC[..], bytemuck::cast_slice(&numbers), &header];
         pieces.extend(self.contents.iter().map(|content| &content[..]));
-        Ok(control.lease(pieces.iter().map(|piece| piece.len()).sum())?.holding(pieces.concat()).into_shared_bytes())
+        Buffer::made_by(pieces.iter().map(|piece| piece.len()).sum(), control, || pieces.concat())
+            .map(Buffer::into_shared_bytes)
     }
 }
 
@@ -130,22 +131,23 @@ impl<'a> ArrayReader<'a> {
         }
     }
 
-    /// 0 if there is no such array.
-    pub fn bytes(&self, name: &str) -> usize {
-        self.arrays.iter().find(|array| array.name == name).map_or(0, |array| array.bytes as usize)
-    }
-
     pub fn has(&self, name: &str) -> bool {
         self.arrays.iter().any(|array| array.name == name)
     }
 
-    /// `None` if there is no array of this name and type.
-    pub fn optional<T: Element>(&self, name: &str) -> Option<Vec<T>> {
-        let found = self.each().find(|(array, _)| array.name == name && array.r#type == T::NAME);
-        found.map(|(_, content)| bytemuck::pod_collect_to_vec(content))
+    /// An array's bytes, if there is one of this name and type.
+    pub fn raw<T: Element>(&self, name: &str) -> Option<&'a [u8]> {
+        self.each().find(|(array, _)| array.name == name && array.r#type == T::NAME).map(|(_, content)| content)
     }
 
-    pub fn get<T: Element>(&self, name: &str) -> Result<Vec<T>> {
-        self.optional(name).ok_or_else(|| damaged(format!("`{name}` is missing")))
+    pub fn optional<T: Element>(&self, name: &str, control: &Control) -> Result<Option<Buffer<T>>> {
+        let copy = |content: &[u8]| {
+            Buffer::made_by(content.len() / size_of::<T>(), control, || bytemuck::pod_collect_to_vec(content))
+        };
+        self.raw::<T>(name).map(copy).transpose()
+    }
+
+    pub fn get<T: Element>(&self, name: &str, control: &Control) -> Result<Buffer<T>> {
+        self.optional(name, control)?.ok_or_else(|| damaged(format!("`{name}` is missing")))
     }
 }

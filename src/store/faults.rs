@@ -2,7 +2,7 @@
 
 use std::io::ErrorKind;
 
-use crate::error::{Code, Error};
+use crate::prelude::*;
 
 /// What S3 says, and what it means. These do not pass by themselves.
 const LASTING: [(&[&str], &str); 7] = [

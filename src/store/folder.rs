@@ -2,10 +2,10 @@
 //! asked to, but does not sync a deletion, has no conditional write, and never removes what a killed
 //! write left behind.
 
-use std::fs::{self, File};
-use std::io;
+use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::{fs, io};
 
 use object_store::ObjectStore;
 use object_store::local::LocalFileSystem;

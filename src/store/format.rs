@@ -4,48 +4,42 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::container::{ArrayReader, ArrayWriter, damaged};
-use super::header::{Facts, Header};
-use super::history::History;
-use super::json_arrays::{StoredTable, as_json, names_as_json, read_names, read_shape};
-use crate::cloud::{Cloud, Ids, Labels, Matrix, Metric, Name, Scaling, Sites, Space, Values, with_values};
-use crate::control::Control;
-use crate::depth::{Dataset, Input, ReadLists, Source, StoredGraph};
-use crate::error::Result;
-use crate::graph::{Graph, Transitions};
+use super::container::{ArrayReader, ArrayWriter, Element, damaged};
+use super::header::{Facts, Header, History, StoredTable, as_json, read_columns, read_names};
+use crate::dataset::{Dataset, DefaultModel, Input, Source};
+use crate::graph::{Graph, Nodes, Transitions};
 use crate::index::{Geometry, Neighbors, PointField};
+use crate::linalg::{Matrix, Values, with_values};
+use crate::model::{Cloud, DensityModel, GraphOptions, PAPER_K, PointSet, Summary, UniformModel};
+use crate::prelude::*;
+use crate::table::{Ids, Labels};
+use crate::transform::{Metric, Transform};
 
 const NO_CLASS: u32 = u32::MAX;
 
 /// About the size that a cloud will have when it is stored.
 pub fn stored_bytes(input: &Input) -> u64 {
-    let (matrix, options) = (input.source.matrix(), &input.options);
-    let is_scaled = options.standardize || options.metric == Metric::Cosine;
-    let (points, k) = match input.source {
-        Source::Points(_) => {
-            (if is_scaled { 8 * matrix.values().len() } else { matrix.bytes() }, options.k.unwrap_or(10))
-        }
-        Source::Neighbors { ref indices, .. } => {
-            (0, options.k.unwrap_or(if indices.is_some() { matrix.columns() - 1 } else { 10 }))
-        }
+    let matrix = input.source.matrix();
+    let options = &input.options;
+    let item_bytes =
+        if options.standardize || options.metric == Metric::Cosine { 8 } else { matrix.values().item_bytes() };
+    let (points, k) = match &input.source {
+        Source::Features(_) => (item_bytes * matrix.values().len(), PAPER_K),
+        Source::Neighbors { indices, .. } => (0, if indices.is_some() { matrix.columns() - 1 } else { PAPER_K }),
     };
-    (points + matrix.rows() * (12 * k.min(matrix.rows()) + if options.is_given() || points == 0 { 32 } else { 16 }))
-        as u64
+    let per_row =
+        12 * options.k.unwrap_or(k).min(matrix.rows()) + if options.is_given() || points == 0 { 32 } else { 16 };
+    (points + matrix.rows() * per_row) as u64
 }
 
-pub fn encode(
-    dataset: &Dataset,
-    graph: &StoredGraph<&Graph, Vec<&Neighbors>>,
-    facts: &Facts,
-    history: &History,
-    control: &Control,
-) -> Result<Bytes> {
+pub fn encode(dataset: &Dataset, facts: &Facts, history: &History, control: &Control) -> Result<Bytes> {
     let cloud = &dataset.cloud;
-    let _memory = control.lease(4 * cloud.ids.bytes() + 24 * cloud.len())?;
-    let (ids, labels) = (names_as_json(cloud.ids.names())?, names_as_json(cloud.labels.names())?);
-    let classes: Vec<u32> =
-        (0..cloud.len() as u32).map(|row| cloud.labels.class_of(row).map_or(NO_CLASS, |class| class as u32)).collect();
-    let (table, history) = (as_json(&StoredTable::from(&*cloud.shape))?, as_json(history)?);
+    let ids = as_json(&cloud.ids.names(), control)?;
+    let labels = as_json(&cloud.labels.names(), control)?;
+    let class_of = |row| cloud.labels.class_of(row).map_or(NO_CLASS, |class| class as u32);
+    let classes = (0..cloud.len() as u32).map(class_of).collect_in(control)?;
+    let table = as_json(&StoredTable::from(&*cloud.columns()), control)?;
+    let history = as_json(history, control)?;
 
     let mut file = ArrayWriter::default();
     file.add("ids", &ids);
@@ -53,140 +47,155 @@ pub fn encode(
     file.add("classes", &classes);
     file.add("table", &table);
     file.add("history", &history);
-    if let Some(space) = &cloud.space {
-        with_values!(space.matrix.values(), values => file.add("points", values));
-        space.scaling.divisors.iter().for_each(|divisors| file.add("divisors", divisors));
-        add_sites(&mut file, "cloud", &space.sites);
+    if let Some(points) = &cloud.points {
+        with_values!(points.matrix.values(), values => file.add("points", values));
+        points.transform.divisors.iter().for_each(|divisors| file.add("divisors", divisors));
+        file.add("cloud.rows", &points.nodes.rows);
+        file.add("cloud.copies", &points.nodes.copies);
+        file.add("cloud.sites", &points.nodes.of_row);
     }
     if let Some(geometry) = &dataset.options.geometry {
         geometry.drift.iter().for_each(|drift| file.add("drift", &drift.values));
         geometry.shape.iter().for_each(|shape| file.add("shape", &shape.values));
         geometry.period.iter().for_each(|period| file.add("period", period));
     }
-    match graph {
-        StoredGraph::Paper(graph) => add_graph(&mut file, "graph", graph),
-        StoredGraph::Lists(lists) => {
-            file.add_joined("lists.neighbors", lists.iter().map(|lists| &lists.points[..]));
-            file.add_joined("lists.distances2", lists.iter().map(|lists| &lists.distances2[..]));
-            file.add_joined("lists.order", lists.iter().map(|lists| lists.locality.as_deref().unwrap_or_default()));
-            file.add_offsets(
-                "lists.shapes",
-                &lists.iter().flat_map(|lists| [lists.k, lists.locality.iter().count()]).collect::<Vec<_>>(),
-            );
+    match dataset.default_model(control)? {
+        DefaultModel::Uniform(model) => {
+            let Graph { transitions, kth_distances2, .. } = model.graph();
+            file.add("graph.reach2", kth_distances2);
+            file.add("graph.degrees", &transitions.degrees);
+            file.add("graph.places", &transitions.positions);
+            file.add_offsets("graph.components", &transitions.component_starts);
+            file.add_offsets("graph.starts", &transitions.starts);
+            file.add("graph.sources", &transitions.sources);
+            file.add("graph.probabilities", &transitions.probabilities);
         }
-        StoredGraph::Nothing => {}
+        DefaultModel::Density(model) => {
+            let lists = || model.classes.iter().map(|class| &class.neighbors);
+            file.add_joined("lists.neighbors", lists().map(|lists| &lists.points[..]));
+            file.add_joined("lists.distances2", lists().map(|lists| &lists.distances2[..]));
+            file.add_joined("lists.order", lists().map(|lists| lists.locality.as_deref().unwrap_or_default()));
+            let shapes: Vec<usize> = lists().flat_map(|lists| [lists.k, lists.locality.is_some().into()]).collect();
+            file.add_offsets("lists.shapes", &shapes);
+        }
     }
     file.finish(Header::new(dataset, facts), control)
-}
-
-fn add_sites<'a>(file: &mut ArrayWriter<'a>, group: &str, sites: &'a Sites) {
-    file.add(&format!("{group}.rows"), &sites.rows);
-    file.add(&format!("{group}.copies"), &sites.copies);
-    file.add(&format!("{group}.sites"), &sites.of_row);
-}
-
-fn add_graph<'a>(file: &mut ArrayWriter<'a>, group: &str, graph: &'a Graph) {
-    let Graph { transitions, kth_distances2, .. } = graph;
-    file.add(&format!("{group}.reach2"), kth_distances2);
-    file.add(&format!("{group}.degrees"), &transitions.degrees);
-    file.add(&format!("{group}.places"), &transitions.permutation);
-    file.add_offsets(&format!("{group}.components"), &transitions.component_starts);
-    file.add_offsets(&format!("{group}.starts"), transitions.incoming.indptr().into_raw_storage());
-    file.add(&format!("{group}.sources"), transitions.incoming.indices());
-    file.add(&format!("{group}.probabilities"), transitions.incoming.data());
 }
 
 pub fn decode(content: &[u8], control: &Control) -> Result<(Dataset, Facts, History)> {
     let (header, file): (Header, _) = ArrayReader::open(content, content.len() as u64)?;
     file.verify()?;
     let facts = header.facts();
-    let count = facts.graph.points;
-    // The points and names, until the dataset takes its own lease on them.
-    let reading = control.lease(file.bytes("points") + 2 * file.bytes("ids") + 3 * size_of::<Name>() * count)?;
-    let (ids, names) = (read_names(&file, "ids")?, read_names(&file, "labels")?);
-    let labels = file.get::<u32>("classes")?.into_iter().map(|class| names.get(class as usize).cloned());
-    let labels = Labels::new(&labels.collect::<Vec<_>>());
-    let mut options = header.options(&labels)?;
+    let summary = facts.graph.clone();
+    let ids = read_names(&file, "ids", control)?;
+    let ids = if ids.is_empty() { Ids::RowNumbers(summary.points) } else { Ids::Given(ids) };
+    let names = read_names(&file, "labels", control)?;
+    let labels =
+        Labels::new(file.get::<u32>("classes", control)?.iter().map(|&class| names.get(class as usize)), control)?;
+    let options = GraphOptions { geometry: read_geometry(&file, &summary, control)?, ..header.options(&labels)? };
 
-    let sites = Arc::new(match ["cloud", "graph"].into_iter().find(|group| file.has(&format!("{group}.rows"))) {
-        Some(group) => read_sites(&file, group, control)?,
-        None => Sites::one_per_row(count, control)?,
+    // Format 1 keeps the nodes with the graph.
+    let nodes = Arc::new(match ["cloud", "graph"].into_iter().find(|group| file.has(&format!("{group}.rows"))) {
+        Some(group) => {
+            let part = |name| file.get(&format!("{group}.{name}"), control);
+            Nodes { rows: part("rows")?, copies: part("copies")?, of_row: part("sites")? }
+        }
+        None => Nodes::one_per_row(summary.points, control)?,
     });
-    let mut space = None;
-    if let Some(columns) = facts.graph.dimensions {
-        let values = file.optional("points").map(Values::Bytes).or_else(|| file.optional("points").map(Values::Single));
-        let values = values.map_or_else(|| file.get("points").map(Values::Double), Ok)?;
-        let scaling = Scaling { metric: options.metric, divisors: file.optional("divisors") };
-        space = Some(Arc::new(Space {
-            matrix: Matrix::new(values, columns).map_err(damaged)?,
-            scaling,
-            sites: sites.clone(),
-        }));
-        let field =
-            |name, size| file.optional(name).map(|values| PointField { per_point: values.len() > size, values });
-        options.geometry = facts.graph.radius.map(|radius| {
-            let (drift, shape) = (field("drift", columns), field("shape", columns * columns));
-            Arc::new(Geometry { radius, drift, shape, period: file.optional("period") })
-        });
-    }
-    let lists: ReadLists = &|sizes| read_lists(&file, sizes, control);
-    let stored = if file.has("lists.shapes") {
-        StoredGraph::Lists(lists)
-    } else if file.has("graph.starts") && facts.graph.landmarks.is_none() {
-        StoredGraph::Paper(read_graph(&file, "graph", sites, facts.graph.edges, control)?)
+    let points =
+        summary.dimensions.map(|columns| read_points(&file, columns, &nodes, &options, control)).transpose()?;
+    let cloud = Cloud { ids, labels, points };
+
+    let model = if file.has("lists.shapes") {
+        let read_lists = |sizes: &[usize]| read_lists(&file, sizes, control);
+        Some(DefaultModel::Density(DensityModel::restore(&cloud, read_lists, &options, summary, control)?))
+    } else if file.has("graph.starts") && summary.landmarks.is_none() {
+        let graph = read_graph(&file, nodes, summary.edges, control)?;
+        Some(DefaultModel::Uniform(UniformModel::on_graph(Arc::new(graph), summary)))
     } else {
         // A graph of landmarks is quick to build anew.
-        StoredGraph::Nothing
+        None
     };
+    let history = file.raw::<u8>("history").map(serde_json::from_slice).transpose().map_err(damaged)?;
+    Ok((Dataset::with_model(cloud, options, header.warnings(false), model), facts, history.unwrap_or_default()))
+}
 
-    let cloud = Cloud {
-        ids: if ids.is_empty() { Ids::RowNumbers(count) } else { Ids::Given(ids) },
-        labels,
-        shape: Arc::new(read_shape(&file)?),
-        space,
+fn read_geometry(file: &ArrayReader, summary: &Summary, control: &Control) -> Result<Option<Arc<Geometry>>> {
+    let Some((radius, columns)) = summary.radius.zip(summary.dimensions) else { return Ok(None) };
+    let field = |name, size| {
+        let values = file.optional(name, control)?;
+        Ok::<_, Error>(values.map(|values| PointField { per_point: values.len() > size, values }))
     };
-    drop(reading);
-    let dataset = Dataset::restore(cloud, options, header.warnings(false), stored, &facts.graph, control)?;
-    let history =
-        file.optional::<u8>("history").map(|history| serde_json::from_slice(&history)).transpose().map_err(damaged)?;
-    Ok((dataset, facts, history.unwrap_or_default()))
+    let period = file.optional("period", control)?.map(|sides| sides.to_vec());
+    Ok(Some(Arc::new(Geometry {
+        radius,
+        drift: field("drift", columns)?,
+        shape: field("shape", columns * columns)?,
+        period,
+    })))
 }
 
-fn read_sites(file: &ArrayReader, group: &str, control: &Control) -> Result<Sites> {
-    let part = |name| file.get(&format!("{group}.{name}"));
-    Sites::new(part("rows")?, part("copies")?, part("sites")?, control)
+fn read_points(
+    file: &ArrayReader,
+    columns: usize,
+    nodes: &Arc<Nodes>,
+    options: &GraphOptions,
+    control: &Control,
+) -> Result<Arc<PointSet>> {
+    let values = match (file.optional("points", control)?, file.optional("points", control)?) {
+        (Some(bytes), _) => Values::Bytes(bytes),
+        (_, Some(singles)) => Values::Single(singles),
+        _ => Values::Double(file.get("points", control)?),
+    };
+    let transform = Transform {
+        columns: Arc::new(read_columns(file)?),
+        divisors: file.optional("divisors", control)?.map(|divisors| divisors.to_vec()),
+        metric: options.metric,
+        period: options.geometry.as_ref().and_then(|geometry| geometry.period.clone()),
+    };
+    Ok(Arc::new(PointSet { matrix: Matrix::new(values, columns).map_err(damaged)?, transform, nodes: nodes.clone() }))
 }
 
-fn read_graph(file: &ArrayReader, group: &str, sites: Arc<Sites>, edges: u64, control: &Control) -> Result<Graph> {
-    let name = |part: &str| format!("{group}.{part}");
-    let memory = control.lease(Transitions::bytes(sites.len(), file.bytes(&name("sources")) / size_of::<u32>()))?;
-    let offsets = |part| Ok(file.get::<u64>(&name(part))?.into_iter().map(|offset| offset as usize).collect());
-    let transitions = Transitions::from_parts(
-        offsets("starts")?,
-        file.get(&name("sources"))?,
-        file.get(&name("probabilities"))?,
-        file.get(&name("places"))?,
-        offsets("components")?,
-        file.get(&name("degrees"))?,
-        memory,
-    );
-    let kth_distances2 = control.lease(8 * sites.len())?.holding(file.get(&name("reach2"))?);
-    Ok(Graph { transitions: transitions.map_err(damaged)?, sites, kth_distances2, edges })
+fn read_graph(file: &ArrayReader, nodes: Arc<Nodes>, edges: u64, control: &Control) -> Result<Graph> {
+    let offsets = |name| file.get::<u64>(name, control)?.iter().map(|&offset| offset as usize).collect_in(control);
+    let transitions = Transitions {
+        starts: offsets("graph.starts")?,
+        sources: file.get("graph.sources", control)?,
+        probabilities: file.get("graph.probabilities", control)?,
+        positions: file.get("graph.places", control)?,
+        component_starts: offsets("graph.components")?,
+        degrees: file.get("graph.degrees", control)?,
+    };
+    if !transitions.is_well_formed() {
+        return Err(damaged("its graph is malformed"));
+    }
+    Ok(Graph { transitions, nodes, kth_distances2: file.get("graph.reach2", control)?, edges })
 }
 
-/// The neighbours within classes of so many sites.
+/// The neighbours within classes that have so many nodes.
 fn read_lists(file: &ArrayReader, sizes: &[usize], control: &Control) -> Result<Vec<Neighbors>> {
-    let _memory = control.lease(2 * file.bytes("lists.distances2"))?;
-    let (points, distances2) = (file.get::<u32>("lists.neighbors")?, file.get::<f64>("lists.distances2")?);
-    let (order, shapes) = (file.get::<u32>("lists.order")?, file.get::<u64>("lists.shapes")?);
-    let (mut points, mut distances2, mut order) = (&points[..], &distances2[..], &order[..]);
-    let short = || damaged("its lists of neighbours are too short");
-    let class = |(class, &size): (usize, &usize)| {
-        let &[k, has_order] = shapes.as_chunks().0.get(class).ok_or_else(short)?;
+    /// Fills `out` from the start of `rest`, and moves past that.
+    fn fill<T: Element>(out: &mut [T], rest: &mut &[u8]) -> Result<()> {
+        let bytes =
+            rest.split_off(..size_of_val(out)).ok_or_else(|| damaged("its lists of neighbours are too short"))?;
+        bytemuck::cast_slice_mut(out).copy_from_slice(bytes);
+        Ok(())
+    }
+    let mut shapes = file.raw::<u64>("lists.shapes").unwrap_or_default();
+    let mut points = file.raw::<u32>("lists.neighbors").unwrap_or_default();
+    let mut distances2 = file.raw::<f64>("lists.distances2").unwrap_or_default();
+    let mut order = file.raw::<u32>("lists.order").unwrap_or_default();
+    let class = |&size: &usize| {
+        let mut shape = [0u64; 2];
+        fill(&mut shape, &mut shapes)?;
+        let [k, has_order] = shape;
         let mut lists = Neighbors::empty(size, k as usize, control)?;
-        lists.points.copy_from_slice(points.split_off(..size * lists.k).ok_or_else(short)?);
-        lists.distances2.copy_from_slice(distances2.split_off(..size * lists.k).ok_or_else(short)?);
-        Ok(if has_order > 0 { lists.with_locality(order.split_off(..size).ok_or_else(short)?) } else { lists })
+        fill(&mut lists.points, &mut points)?;
+        fill(&mut lists.distances2, &mut distances2)?;
+        if has_order > 0 {
+            fill(lists.locality.insert(Buffer::filled(0, size, control)?), &mut order)?;
+        }
+        Ok(lists)
     };
-    sizes.iter().enumerate().map(class).collect()
+    sizes.iter().map(class).collect()
 }

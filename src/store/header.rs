@@ -1,11 +1,15 @@
-//! The JSON header of a stored dataset. The names here are part of the format.
+//! The parts of a stored dataset that are JSON: its header, its table's columns, its names and its history of changes.
+//! The names here are part of the format.
+
+use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
 use super::container::{ArrayReader, damaged};
-use crate::cloud::Labels;
-use crate::depth::{Dataset, GraphOptions, Summary, would_choose};
-use crate::error::{Result, Warning};
+use crate::dataset::{Counts, Dataset};
+use crate::model::{GraphOptions, Summary, would_choose};
+use crate::prelude::*;
+use crate::table::{ColumnRoles, Dialect, Labels, Name};
 
 /// What can be told of a dataset without loading it.
 pub struct Facts {
@@ -39,7 +43,8 @@ pub struct Header {
     version: String,
     stored_at: u64,
     classes: usize,
-    graph: StoredSummary,
+    #[serde(with = "StoredSummary")]
+    graph: Summary,
     metric: String,
     kernel: String,
     /// Codes and messages.
@@ -48,7 +53,8 @@ pub struct Header {
     options: Option<StoredOptions>,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Summary")]
 struct StoredSummary {
     points: usize,
     dimensions: Option<usize>,
@@ -60,6 +66,8 @@ struct StoredSummary {
     edges: u64,
     search: String,
     recall: Option<f64>,
+    #[serde(skip)]
+    warnings: Vec<Warning>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -78,36 +86,12 @@ impl Header {
     pub fn new(dataset: &Dataset, facts: &Facts) -> Self {
         let GraphOptions { k, metric, standardize, kernel, search, recall, .. } = dataset.options;
         let options = Some(StoredOptions { k, standardize, search: <&str>::from(search).into(), recall });
-        let Summary {
-            points,
-            dimensions,
-            k,
-            k_range,
-            intrinsic_dimension,
-            landmarks,
-            radius,
-            edges,
-            search,
-            recall,
-            warnings,
-        } = facts.graph.clone();
-        let warnings = dataset.warnings.iter().cloned().chain(warnings);
+        let warnings = dataset.warnings.iter().chain(&facts.graph.warnings).cloned();
         Self {
             version: facts.version.clone(),
             stored_at: facts.stored_at,
             classes: facts.classes,
-            graph: StoredSummary {
-                points,
-                dimensions,
-                k,
-                k_range,
-                intrinsic_dimension,
-                landmarks,
-                radius,
-                edges,
-                search,
-                recall,
-            },
+            graph: facts.graph.clone(),
             metric: <&str>::from(metric).into(),
             kernel: <&str>::from(kernel).into(),
             warnings: warnings.map(|warning| (warning.code, warning.message)).collect(),
@@ -116,32 +100,7 @@ impl Header {
     }
 
     pub fn facts(&self) -> Facts {
-        let StoredSummary {
-            points,
-            dimensions,
-            k,
-            k_range,
-            intrinsic_dimension,
-            landmarks,
-            radius,
-            edges,
-            search,
-            recall,
-        } = self.graph.clone();
-        let warnings = self.warnings(true);
-        let graph = Summary {
-            points,
-            dimensions,
-            k,
-            k_range,
-            intrinsic_dimension,
-            landmarks,
-            radius,
-            edges,
-            search,
-            recall,
-            warnings,
-        };
+        let graph = Summary { warnings: self.warnings(true), ..self.graph.clone() };
         Facts { version: self.version.clone(), stored_at: self.stored_at, classes: self.classes, graph }
     }
 
@@ -152,7 +111,8 @@ impl Header {
 
     /// All but the geometry, which is in the arrays.
     pub fn options(&self, labels: &Labels) -> Result<GraphOptions> {
-        let (metric, kernel) = (self.metric.parse().map_err(damaged)?, self.kernel.parse().map_err(damaged)?);
+        let metric = self.metric.parse().map_err(damaged)?;
+        let kernel = self.kernel.parse().map_err(damaged)?;
         let options = GraphOptions { metric, kernel, ..GraphOptions::default() };
         Ok(match self.options {
             Some(StoredOptions { k, standardize, ref search, recall }) => {
@@ -165,5 +125,118 @@ impl Header {
                 ..options
             },
         })
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(untagged)]
+enum StoredName {
+    Bool(bool),
+    Signed(i64),
+    Unsigned(u64),
+    Text(Box<str>),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct StoredTable {
+    features: Vec<(String, usize)>,
+    ignored: Vec<String>,
+    id: Option<String>,
+    label: Option<String>,
+    has_header: bool,
+    dialect: Vec<(String, String)>,
+}
+
+impl From<&ColumnRoles> for StoredTable {
+    fn from(columns: &ColumnRoles) -> Self {
+        let ColumnRoles { features, ignored, id, label, has_header, dialect } = columns.clone();
+        let options = [
+            ("missing", dialect.missing.map(<&str>::from)),
+            ("header", dialect.header.map(|header| if header { "true" } else { "false" })),
+            ("delimiter", dialect.delimiter.map(<&str>::from)),
+            ("decimal", dialect.decimal.map(<&str>::from)),
+            ("encoding", dialect.encoding.map(encoding_rs::Encoding::name)),
+            ("sheet", dialect.sheet.as_deref()),
+        ];
+        let dialect = options.into_iter().filter_map(|(name, value)| Some((name.into(), value?.into()))).collect();
+        Self { features, ignored, id, label, has_header, dialect }
+    }
+}
+
+pub fn as_json(value: &impl Serialize, control: &Control) -> Result<Buffer<u8>> {
+    let mut json = Buffer::new(control);
+    serde_json::to_writer(&mut json, value).map_err(|error| Error::of_writing(error.into()))?;
+    Ok(json)
+}
+
+pub fn read_columns(file: &ArrayReader) -> Result<ColumnRoles> {
+    let Some(table) = file.raw::<u8>("table") else {
+        // Format 1 has only the features' names, one a line.
+        let names = String::from_utf8_lossy(file.raw::<u8>("columns").unwrap_or_default());
+        let features: Vec<_> = names.lines().map(|name| (name.to_owned(), 1)).collect();
+        return Ok(ColumnRoles { has_header: !features.is_empty(), features, ..ColumnRoles::default() });
+    };
+    let StoredTable { features, ignored, id, label, has_header, dialect } =
+        serde_json::from_slice(table).map_err(damaged)?;
+    let option = |name: &str| dialect.iter().find(|(other, _)| other == name).map(|(_, value)| value);
+    let dialect = Dialect {
+        missing: option("missing").and_then(|value| value.parse().ok()),
+        header: option("header").and_then(|value| value.parse().ok()),
+        delimiter: option("delimiter").and_then(|value| value.parse().ok()),
+        decimal: option("decimal").and_then(|value| value.parse().ok()),
+        encoding: option("encoding").and_then(|name| encoding_rs::Encoding::for_label(name.as_bytes())),
+        sheet: option("sheet").cloned(),
+    };
+    Ok(ColumnRoles { features, ignored, id, label, has_header, dialect })
+}
+
+pub fn read_names(file: &ArrayReader, array: &str, control: &Control) -> Result<Buffer<Name>> {
+    let name = |stored| match stored {
+        StoredName::Bool(value) => Name::Bool(value),
+        StoredName::Signed(value) => Name::Integer(value.into()),
+        StoredName::Unsigned(value) => Name::Integer(value.into()),
+        StoredName::Text(value) => Name::Text(value),
+    };
+    let json = file.get::<u8>(array, control)?;
+    // What `serde_json` allocates for them.
+    let _memory = control.lease(2 * size_of::<StoredName>() * memchr::memchr_iter(b',', &json).count())?;
+    let stored: Vec<StoredName> = serde_json::from_slice(&json).map_err(damaged)?;
+    stored.into_iter().map(name).collect_deep_in(control)
+}
+
+/// A change that is repeated later than so many others counts again.
+const KEPT_CHANGES: usize = 1000;
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct History {
+    pub next_id: u64,
+    /// Each one's key, its checksum, and its points added, replaced, relabelled and deleted. The latest is last.
+    changes: VecDeque<(String, u32, [usize; 4])>,
+}
+
+/// Tells a repeated change from a new one.
+#[derive(Clone)]
+pub struct ChangeKey {
+    pub key: String,
+    pub checksum: u32,
+}
+
+impl History {
+    pub fn find(&self, wanted: &ChangeKey) -> Result<Option<Counts>> {
+        match self.changes.iter().find(|change| change.0 == wanted.key) {
+            Some(&(_, checksum, [added, replaced, relabelled, deleted])) if checksum == wanted.checksum => {
+                Ok(Some(Counts { added, replaced, relabelled, deleted }))
+            }
+            Some(_) => {
+                refuse!(InvalidOption, "the Idempotency-Key {} was used for another change", quoted(&wanted.key))
+            }
+            None => Ok(None),
+        }
+    }
+
+    pub fn with(&self, key: ChangeKey, Counts { added, replaced, relabelled, deleted }: Counts, next_id: u64) -> Self {
+        let earlier = self.changes.iter().skip((self.changes.len() + 1).saturating_sub(KEPT_CHANGES)).cloned();
+        let latest = (key.key, key.checksum, [added, replaced, relabelled, deleted]);
+        Self { next_id, changes: earlier.chain([latest]).collect() }
     }
 }

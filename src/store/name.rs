@@ -1,8 +1,11 @@
-//! What datasets are called.
+//! What datasets are called, and where they lie.
 
+use std::sync::Arc;
+
+use object_store::ObjectStore;
 use object_store::path::Path;
 
-use crate::error::{Code, Error, Result, quoted, refuse};
+use crate::prelude::*;
 
 pub const EXTENSION: &str = ".depthrank";
 
@@ -43,3 +46,13 @@ impl DatasetName {
         ))
     }
 }
+
+/// The clients for one prefix of a bucket, or for a folder.
+pub struct Prefix {
+    pub reader: Arc<dyn ObjectStore>,
+    pub writer: Arc<dyn ObjectStore>,
+    /// In a bucket: makes a client that deletes only the object with the given ETag.
+    pub deleter_of: Option<Box<DeleterOf>>,
+}
+
+type DeleterOf = dyn Fn(&str) -> object_store::Result<Arc<dyn ObjectStore>> + Send + Sync;

@@ -1,39 +1,38 @@
 //! Datasets on disk or in an S3 bucket: one object each, replaced whole or not at all.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::TryStreamExt;
 use object_store::{GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, UpdateVersion};
 
-use super::bucket::{Bucket, LARGEST_OBJECT};
 use super::container::{HEADER_LIMIT, damaged};
 use super::faults::{describe, failure};
 use super::folder::{Folder, Writing};
 use super::header::Facts;
-use super::name::{DatasetName, EXTENSION};
-use crate::control::Control;
-use crate::error::{Code, Error, Result, quoted, refuse};
-use crate::memory::Held;
+use super::name::{DatasetName, EXTENSION, Prefix};
+use crate::error::if_built;
+use crate::prelude::*;
 
 /// For calls that move next to no data, so that a silent bucket gives a prompt 503.
 const PATIENCE: Duration = Duration::from_secs(10);
 /// An upload that is slower than so many bytes a second has stalled.
 const SLOWEST_UPLOAD: u64 = 1 << 19;
+/// Amazon's limit on one PUT. An upload in parts could not be made conditional.
+const LARGEST_OBJECT: u64 = 5 << 30;
 
 /// One version of a stored object.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Stamp {
     tag: String,
     pub bytes: u64,
-    /// Which of the store's places holds it.
-    place: usize,
+    /// Which of the store's prefixes holds it.
+    prefix: usize,
 }
 
 impl Stamp {
-    fn new(meta: ObjectMeta, place: usize) -> Self {
-        Self { tag: meta.e_tag.unwrap_or_else(|| meta.last_modified.to_string()), bytes: meta.size, place }
+    fn new(meta: ObjectMeta, prefix: usize) -> Self {
+        Self { tag: meta.e_tag.unwrap_or_else(|| meta.last_modified.to_string()), bytes: meta.size, prefix }
     }
 }
 
@@ -53,20 +52,11 @@ pub enum Written {
     Conflict,
 }
 
-struct ObjectPlace {
-    reader: Arc<dyn ObjectStore>,
-    writer: Arc<dyn ObjectStore>,
-}
-
-enum Backend {
-    Folder(Folder),
-    Bucket(Box<Bucket>),
-}
-
 pub struct Store {
     /// A new dataset goes to the first, and any other stays where it is.
-    places: Vec<ObjectPlace>,
-    backend: Backend,
+    prefixes: Vec<Prefix>,
+    /// Absent for a bucket.
+    folder: Option<Folder>,
 }
 
 impl Store {
@@ -75,36 +65,31 @@ impl Store {
         let invalid = |cause: &dyn std::fmt::Display| {
             Code::InvalidOption.because(format!("--store is {}: {cause}", quoted(location)))
         };
-        let Some(address) = location.strip_prefix("s3://") else {
-            if location.contains("://") || location.is_empty() {
-                return Err(invalid(&"it must be a folder or s3://bucket/prefix"));
-            }
-            let folder = Folder::new(location.as_ref()).map_err(|error| invalid(&error))?;
-            let objects = folder.objects().map_err(|error| invalid(&error))?;
-            return Ok(Self {
-                places: vec![ObjectPlace { reader: objects.clone(), writer: objects }],
-                backend: Backend::Folder(folder),
-            });
-        };
-        let bucket = Bucket::new(address).map_err(|cause| invalid(&cause))?;
-        let place = |prefix| Ok(ObjectPlace { reader: bucket.reader(prefix)?, writer: bucket.writer(prefix)? });
-        let places = (0..bucket.prefixes.len())
-            .map(place)
-            .collect::<object_store::Result<_>>()
-            .map_err(|error| invalid(&error))?;
-        Ok(Self { places, backend: Backend::Bucket(Box::new(bucket)) })
+        if let Some(address) = location.strip_prefix("s3://") {
+            let prefixes = if_built!("s3", super::bucket::open(address).map_err(|cause| invalid(&cause)));
+            return prefixes.map(|prefixes| Self { prefixes, folder: None });
+        }
+        if location.contains("://") || location.is_empty() {
+            return Err(invalid(&"it must be a folder or s3://bucket/prefix"));
+        }
+        let folder = Folder::new(location.as_ref()).map_err(|error| invalid(&error))?;
+        let objects = folder.objects().map_err(|error| invalid(&error))?;
+        Ok(Self {
+            prefixes: vec![Prefix { reader: objects.clone(), writer: objects, deleter_of: None }],
+            folder: Some(folder),
+        })
     }
 
     /// Whether a bucket can be listed. Unlike that to a HEAD, the answer says why not.
     pub async fn check(&self) -> Result<()> {
         if self.is_remote() {
-            promptly(self.places[0].reader.list_with_delimiter(Some(&"-".into()))).await?.map_err(failure)?;
+            promptly(self.prefixes[0].reader.list_with_delimiter(Some(&"-".into()))).await?.map_err(failure)?;
         }
         Ok(())
     }
 
     pub fn is_remote(&self) -> bool {
-        matches!(self.backend, Backend::Bucket(_))
+        self.folder.is_none()
     }
 
     pub fn check_size(&self, bytes: u64) -> Result<()> {
@@ -120,18 +105,14 @@ impl Store {
 
     /// The current version, if there is one.
     pub async fn stamp(&self, name: &DatasetName) -> Result<Option<Stamp>> {
-        for (at, place) in self.places.iter().enumerate() {
-            match promptly(place.reader.head(&name.path())).await? {
+        for (at, prefix) in self.prefixes.iter().enumerate() {
+            match promptly(prefix.reader.head(&name.path())).await? {
                 Ok(meta) => return Ok(Some(Stamp::new(meta, at))),
                 Err(object_store::Error::NotFound { .. }) => {}
                 Err(error) => {
                     let error = failure(error);
-                    return Err(self
-                        .check()
-                        .await
-                        .err()
-                        .filter(|cause| cause.code == Code::StoreMisconfigured)
-                        .unwrap_or(error));
+                    let lasting = self.check().await.err().filter(|cause| cause.code == Code::StoreMisconfigured);
+                    return Err(lasting.unwrap_or(error));
                 }
             }
         }
@@ -140,23 +121,26 @@ impl Store {
     }
 
     /// All of one version, which may be a later one than was `seen`.
-    pub async fn read(&self, name: &DatasetName, seen: &Stamp, control: &Control) -> Result<(Held<Vec<u8>>, Stamp)> {
+    pub async fn read(&self, name: &DatasetName, seen: &Stamp, control: &Control) -> Result<(Buffer<u8>, Stamp)> {
         let mut attempts = 0;
         loop {
-            let object = promptly(self.places[seen.place].reader.get(&name.path()))
+            let object = promptly(self.prefixes[seen.prefix].reader.get(&name.path()))
                 .await?
                 .map_err(|error| failure_of(name, error))?;
-            let stamp = Stamp::new(object.meta.clone(), seen.place);
+            let stamp = Stamp::new(object.meta.clone(), seen.prefix);
             if !self.is_remote() {
                 // As a stream, a file would come in pieces of 8 kB.
                 let memory = control.lease(stamp.bytes as usize)?;
-                return Ok((memory.holding(object.bytes().await.map_err(failure)?.into()), stamp));
+                let content = object.bytes().await.map_err(failure)?;
+                drop(memory);
+                return Ok((Buffer::made_by(content.len(), control, || content.into())?, stamp));
             }
-            let (mut content, mut pieces) = (control.buffer(stamp.bytes as usize)?, object.into_stream());
+            let mut content = Buffer::with_capacity(stamp.bytes as usize, control)?;
+            let mut pieces = object.into_stream();
             attempts += 1;
             loop {
                 match pieces.try_next().await {
-                    Ok(Some(piece)) => content.append(&piece)?,
+                    Ok(Some(piece)) => content.extend_from_slice(&piece)?,
                     Ok(None) => return Ok((content, stamp)),
                     // A download cannot be resumed once its object is replaced.
                     Err(_) if attempts < 3 => break,
@@ -172,11 +156,11 @@ impl Store {
             return Ok(Some((seen.clone(), Err(damaged("it is empty")))));
         }
         let read = async {
-            let object = self.places[seen.place]
+            let object = self.prefixes[seen.prefix]
                 .reader
                 .get_opts(&name.path(), GetOptions::new().with_range(Some(0..HEADER_LIMIT)))
                 .await?;
-            Ok((Stamp::new(object.meta.clone(), seen.place), object.bytes().await?))
+            Ok((Stamp::new(object.meta.clone(), seen.prefix), object.bytes().await?))
         };
         match promptly(read).await? {
             Ok((stamp, start)) => Ok(Some((stamp.clone(), Facts::read(&start, stamp.bytes)))),
@@ -210,15 +194,16 @@ impl Store {
 
     /// Returns once the content is durable. After an error, it may or may not be there.
     pub async fn write(&self, name: &DatasetName, content: Bytes, expected: &Expected) -> Result<Written> {
-        let (bytes, path) = (content.len() as u64, name.path());
+        let bytes = content.len() as u64;
+        let path = name.path();
         self.check_size(bytes)?;
-        let place = match expected {
-            Expected::Version(stamp, _) => stamp.place,
-            Expected::Anything if self.places.len() > 1 => self.stamp(name).await?.map_or(0, |stamp| stamp.place),
+        let prefix = match expected {
+            Expected::Version(stamp, _) => stamp.prefix,
+            Expected::Anything if self.prefixes.len() > 1 => self.stamp(name).await?.map_or(0, |stamp| stamp.prefix),
             _ => 0,
         };
-        let writer = &self.places[place].writer;
-        let written = if let Backend::Folder(folder) = &self.backend {
+        let writer = &self.prefixes[prefix].writer;
+        let written = if let Some(folder) = &self.folder {
             let Some(_writing) = self.lock(folder, name, expected).await? else { return Ok(Written::Conflict) };
             writer.put(&path, content.into()).await
         } else {
@@ -236,7 +221,7 @@ impl Store {
             .await?
         };
         match written {
-            Ok(written) => Ok(Written::Done(written.e_tag.map(|tag| Stamp { tag, bytes, place }))),
+            Ok(written) => Ok(Written::Done(written.e_tag.map(|tag| Stamp { tag, bytes, prefix }))),
             Err(object_store::Error::Precondition { .. } | object_store::Error::AlreadyExists { .. }) => {
                 Ok(Written::Conflict)
             }
@@ -246,49 +231,41 @@ impl Store {
 
     /// Returns once the deletion is durable.
     pub async fn delete(&self, name: &DatasetName, expected: &Expected) -> Result<Written> {
-        let (stamp, path) = (self.stamp(name).await?.ok_or_else(|| name.not_found())?, name.path());
-        let deleter = match (&self.backend, expected) {
-            (Backend::Folder(folder), _) => {
-                let Some(_writing) = self.lock(folder, name, expected).await? else { return Ok(Written::Conflict) };
-                self.places[0].writer.delete(&path).await.map_err(|error| failure_of(name, error))?;
-                return folder.sync().await.map(|()| Written::Done(None)).map_err(|error| describe(&error));
-            }
-            (Backend::Bucket(_), Expected::Version(wanted, _)) if *wanted != stamp => return Ok(Written::Conflict),
-            (Backend::Bucket(bucket), Expected::Version(..)) => {
-                bucket.deleter(stamp.place, &stamp.tag).map_err(failure)?
-            }
-            (Backend::Bucket(_), _) => self.places[stamp.place].reader.clone(),
+        let stamp = self.stamp(name).await?.ok_or_else(|| name.not_found())?;
+        let path = name.path();
+        let prefix = &self.prefixes[stamp.prefix];
+        if let Some(folder) = &self.folder {
+            let Some(_writing) = self.lock(folder, name, expected).await? else { return Ok(Written::Conflict) };
+            prefix.writer.delete(&path).await.map_err(|error| failure_of(name, error))?;
+            return folder.sync().await.map(|()| Written::Done(None)).map_err(|error| describe(&error));
+        }
+        let deleter = match (expected, &prefix.deleter_of) {
+            (Expected::Version(wanted, _), _) if *wanted != stamp => return Ok(Written::Conflict),
+            (Expected::Version(..), Some(deleter_of)) => deleter_of(&stamp.tag).map_err(failure)?,
+            _ => prefix.reader.clone(),
         };
         match promptly(deleter.delete(&path)).await? {
             Ok(()) | Err(object_store::Error::NotFound { .. }) => {}
             Err(object_store::Error::Precondition { .. }) => return Ok(Written::Conflict),
             Err(error) => return Err(failure(error)),
         }
-        // A copy in a later place would now come to light.
-        for place in &self.places[stamp.place + 1..] {
-            promptly(place.reader.delete(&path)).await?.ok();
+        // A copy in a later prefix would now come to light.
+        for prefix in &self.prefixes[stamp.prefix + 1..] {
+            promptly(prefix.reader.delete(&path)).await?.ok();
         }
         Ok(Written::Done(None))
     }
 
-    /// Sorted by name. Other objects in the same place are none of our business.
+    /// Sorted by name. Other objects under the same prefix are none of our business.
     pub async fn list(&self) -> Result<Vec<(DatasetName, Stamp)>> {
         let mut datasets: Vec<(DatasetName, Stamp)> = Vec::new();
-        for (at, place) in self.places.iter().enumerate() {
+        for (at, prefix) in self.prefixes.iter().enumerate() {
             let named = |object: ObjectMeta| {
-                Some((
-                    DatasetName::new(object.location.filename()?.strip_suffix(EXTENSION)?).ok()?,
-                    Stamp::new(object, at),
-                ))
+                let name = object.location.filename()?.strip_suffix(EXTENSION)?;
+                Some((DatasetName::new(name).ok()?, Stamp::new(object, at)))
             };
-            datasets.extend(
-                promptly(place.reader.list_with_delimiter(None))
-                    .await?
-                    .map_err(failure)?
-                    .objects
-                    .into_iter()
-                    .filter_map(named),
-            );
+            let listing = promptly(prefix.reader.list_with_delimiter(None)).await?.map_err(failure)?;
+            datasets.extend(listing.objects.into_iter().filter_map(named));
         }
         datasets.sort_by(|a, b| a.0.cmp(&b.0));
         datasets.dedup_by(|later, first| later.0 == first.0);

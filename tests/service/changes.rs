@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::support::clouds::gaussian;
-use crate::support::{Answer, Server, assert_relatively_close, column, numbers, oracle, warns};
+use crate::support::{Answer, Server, assert_close, assert_relatively_close, column, numbers, oracle, warns};
 
 const POINTS: &str = "/v1/datasets/d/points";
 

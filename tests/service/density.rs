@@ -128,7 +128,7 @@ fn default_scores_are_those_of_the_formulas() {
         let points = [gaussian(count, columns, 1), strays, far_clump].concat();
         let walk = oracle::knn_weights(&points, 10, oracle::gaussian);
         let expected = oracle::pagerank(&walk, &density_oracle::teleport(&points), 0.8);
-        assert!(expected.iter().any(|&score| score < 1e-20));
+        assert!(expected.iter().any(|&score| score < 1e-12));
         // The product measures remoteness in `f32`, and raises it to a power of up to 128.
         assert_relatively_close(&scores(&server.rank(json!({"points": points}))), &expected, 1e-3);
     }

@@ -73,6 +73,18 @@ fn under_ever_higher_limits_a_ranking_is_refused_and_then_answered_but_never_exc
     }
 }
 
+/// 30 MB of numbers arrive, and are parsed into as many. Widening them would need 60 MB more.
+#[test]
+fn cosine_on_singles_needs_no_doubles() {
+    let body = body(2_500, 3000, 3000, 0);
+    assert!(keeps_the_limit(85, "cosine", |server| server.send(
+        "POST",
+        "/v1/rank?metric=cosine&top=1",
+        &MULTIPART,
+        &body
+    )));
+}
+
 #[test]
 fn storing_and_scoring_keep_the_limit_too() {
     let (stored, new) = (body(100_000, 3, 12, 30), body(50_000, 3, 12, 0));

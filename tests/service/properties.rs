@@ -5,6 +5,7 @@ use proptest::test_runner::{Config, RngSeed, TestRunner};
 use serde_json::json;
 
 use crate::support::clouds::{Cloud, gaussian, mapped};
+use crate::support::files::{npy, npy_of};
 use crate::support::{Server, assert_close, assert_relatively_close, oracle, scores};
 
 fn for_all<S: Strategy>(cases: u32, strategy: S, test: impl Fn(S::Value)) {
@@ -108,4 +109,17 @@ fn under_standardize_no_order_of_rows_changes_a_bit() {
             assert!(reversed == rank(points.clone()), "{k:?}");
         }
     });
+}
+
+#[test]
+fn cosine_gives_singles_the_scores_of_the_same_numbers_as_doubles() {
+    let server = Server::start();
+    // Exact search, and then approximate search with a sampled bulk.
+    for (count, columns, options) in [(300, 5, "k=10"), (300, 40, ""), (9000, 40, ""), (9000, 40, "k=10")] {
+        let points = mapped(&gaussian(count, columns, 3), |value| f64::from(value as f32));
+        let data: Vec<u8> = points.iter().flatten().flat_map(|&value| (value as f32).to_le_bytes()).collect();
+        let singles = npy("<f4", &format!("({count}, {columns})"), false, &data);
+        let rank = |body| scores(&server.upload(&format!("metric=cosine&{options}"), body).ok());
+        assert_relatively_close(&rank(singles), &rank(npy_of(&points)), 1e-6);
+    }
 }

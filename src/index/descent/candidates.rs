@@ -7,15 +7,13 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
-use rayon::prelude::*;
 
-use crate::control::Control;
-use crate::error::Result;
 use crate::linalg::byte_panel::{BytePanel, CodeMatrix};
 use crate::linalg::masks::singles_at_most;
 use crate::linalg::panel::{STRIP, lane_minima};
-use crate::memory::Lease;
-use crate::simd::{self, Arch, vectorized};
+use crate::prelude::*;
+use crate::simd;
+use crate::simd::Arch;
 
 /// Lists that share a lock.
 pub const SHARD: usize = 64;
@@ -26,20 +24,24 @@ pub const OLD: u32 = 1;
 pub struct Candidates {
     pub length: usize,
     /// Sorted keys: the bits of a squared distance, above a point's number, above [`OLD`].
-    shards: Vec<Mutex<Vec<u64>>>,
+    shards: Vec<Mutex<Buffer<u64>>>,
     /// Where each shard lies, so that a list can be asked for without its lock.
     addresses: Vec<usize>,
     /// The bits of each list's last distance. A stale one only lets more through.
-    limits: Vec<AtomicU32>,
-    _memory: Lease,
+    limits: Buffer<AtomicU32>,
 }
 
 /// What a thread reuses from block to block.
-#[derive(Default)]
 pub struct Workspace {
     pub panel: BytePanel,
     distances: Vec<f32>,
     limits: Vec<[f32; STRIP]>,
+}
+
+impl Workspace {
+    pub fn new(codes: &CodeMatrix, columns: &[u32], control: &Control) -> Result<Self> {
+        Ok(Self { panel: BytePanel::new(codes, columns, control)?, distances: Vec::new(), limits: Vec::new() })
+    }
 }
 
 /// Some rows of codes against the first columns of a workspace's panel.
@@ -63,14 +65,11 @@ impl Candidates {
     pub fn new(count: usize, length: usize, control: &Control) -> Result<Self> {
         // Whole cache lines, and whole vectors to compare.
         let length = length.next_multiple_of(8);
-        let _memory = control.lease(count.next_multiple_of(SHARD) * (8 * length + 5))?;
-        let shards: Vec<_> =
-            (0..count.div_ceil(SHARD)).into_par_iter().map(|_| Mutex::new(vec![EMPTY; SHARD * length])).collect();
-        let (addresses, limits) = (
-            shards.iter().map(|shard| shard.lock().as_ptr() as usize).collect(),
-            (0..count).map(|_| f32::MAX.to_bits().into()),
-        );
-        Ok(Self { length, shards, addresses, limits: limits.collect(), _memory })
+        let shard = |_| Buffer::filled(EMPTY, SHARD * length, control).map(Mutex::new);
+        let shards: Vec<_> = (0..count.div_ceil(SHARD)).into_par_iter().map(shard).collect::<Result<_>>()?;
+        let addresses = shards.iter().map(|shard| shard.lock().as_ptr() as usize).collect();
+        let limits = (0..count).map(|_| f32::MAX.to_bits().into()).collect_in(control)?;
+        Ok(Self { length, shards, addresses, limits })
     }
 
     pub fn len(&self) -> usize {
@@ -91,16 +90,17 @@ impl Candidates {
     }
 
     /// Every list's first `width` points above their [`OLD`] marks, with `u32::MAX` in unused places. They are old afterwards.
-    pub fn take_links(&self, width: usize) -> Vec<u32> {
-        let mut links = vec![0; self.len() * width];
+    pub fn take_links(&self, width: usize, control: &Control) -> Result<Buffer<u32>> {
+        let mut links = Buffer::filled(0, self.len() * width, control)?;
         links.par_chunks_mut(SHARD * width).zip(&self.shards).for_each(|(links, shard)| {
             for (link, key) in
                 links.iter_mut().zip(shard.lock().chunks_mut(self.length).flat_map(|keys| &mut keys[..width]))
             {
-                (*link, *key) = (*key as u32, *key | u64::from(OLD));
+                *link = *key as u32;
+                *key |= u64::from(OLD);
             }
         });
-        links
+        Ok(links)
     }
 
     #[inline(always)]
@@ -130,7 +130,8 @@ impl Candidates {
     }
 
     pub fn offer(&self, pairs: Pairs, offered: Offered, work: &mut Workspace) {
-        let (Pairs { codes, rows, lists, columns }, arch) = (pairs, simd::best());
+        let Pairs { codes, rows, lists, columns } = pairs;
+        let arch = simd::best();
         let Workspace { panel, distances, limits } = work;
         limits.clear();
         if offered == Offered::BothWays {
@@ -140,44 +141,43 @@ impl Candidates {
             limits.extend(columns.chunks(STRIP).map(strip));
         }
         lists.iter().take(8).for_each(|&list| self.prefetch(list));
-        vectorized!(
+        panel.distances(
             arch,
-            panel.distances(
-                arch,
-                codes,
-                rows,
-                columns.len(),
-                distances,
-                #[inline(always)]
-                |at, distances| {
-                    if let Some(&ahead) = lists.get(at + 8) {
-                        self.prefetch(ahead);
-                    }
-                    self.offer_row(arch, lists[at], rows[at], distances, columns);
-                    for (strip, (distances, limits)) in
-                        distances.as_chunks::<STRIP>().0.iter().zip(&mut *limits).enumerate()
-                    {
-                        let mut excess = *distances;
-                        excess.iter_mut().zip(&*limits).for_each(|(excess, limit)| *excess -= limit);
-                        for lane in singles_at_most(arch, &excess, 0.0) {
-                            let (lane, column) = (lane % STRIP, columns[strip * STRIP + lane]);
-                            self.change(
-                                column,
-                                #[inline(always)]
-                                |keys| insert(arch, keys, distances[lane], rows[at]),
-                            );
-                            limits[lane] = self.limit(column);
-                        }
+            codes,
+            rows,
+            columns.len(),
+            distances,
+            #[inline(always)]
+            |at, distances| {
+                if let Some(&ahead) = lists.get(at + 8) {
+                    self.prefetch(ahead);
+                }
+                self.offer_row(arch, lists[at], rows[at], distances, columns);
+                for (strip, (distances, limits)) in
+                    distances.as_chunks::<STRIP>().0.iter().zip(&mut *limits).enumerate()
+                {
+                    let mut excess = *distances;
+                    excess.iter_mut().zip(&*limits).for_each(|(excess, limit)| *excess -= limit);
+                    for lane in singles_at_most(arch, &excess, 0.0) {
+                        let column = columns[strip * STRIP + lane];
+                        let lane = lane % STRIP;
+                        self.change(
+                            column,
+                            #[inline(always)]
+                            |keys| insert(arch, keys, distances[lane], rows[at]),
+                        );
+                        limits[lane] = self.limit(column);
                     }
                 }
-            )
+            },
         );
     }
 
     /// Offers `columns` at their `distances`, but not the list's `own` point.
     #[inline(always)]
     pub fn offer_row(&self, arch: Arch, list: u32, own: u32, distances: &[f32], columns: &[u32]) {
-        let (mut limit, strips) = (self.limit(list), distances.as_chunks::<STRIP>().0);
+        let mut limit = self.limit(list);
+        let strips = distances.as_chunks::<STRIP>().0;
         let groups = self.length / STRIP + 2;
         if limit == f32::MAX && strips.len() >= 2 * groups {
             // The minima of some groups are enough points to set a first limit without sorting them all.
@@ -218,8 +218,10 @@ fn insert(arch: Arch, keys: &mut [u64], distance2: f32, point: u32) {
     let key = u64::from(distance2.to_bits()) << 32 | u64::from(point) << 1;
     #[cfg(target_arch = "x86_64")]
     if let Arch::V4(pulp::x86::V4 { avx512f: f, .. }) = arch {
-        let (runs, new) = (keys.as_chunks_mut::<8>().0, f._mm512_set1_epi64(key as i64));
-        let (old, mut present) = (f._mm512_set1_epi64(key as i64 | 1), 0);
+        let runs = keys.as_chunks_mut::<8>().0;
+        let new = f._mm512_set1_epi64(key as i64);
+        let old = f._mm512_set1_epi64(key as i64 | 1);
+        let mut present = 0;
         for &run in &*runs {
             present |= f._mm512_cmpeq_epi64_mask(f._mm512_or_si512(pulp::cast(run), f._mm512_set1_epi64(1)), old);
         }
@@ -238,4 +240,31 @@ fn insert(arch: Arch, keys: &mut [u64], distance2: f32, point: u32) {
         keys.copy_within(at..keys.len() - 1, at + 1);
         keys[at] = key;
     }
+}
+
+/// The bytes in a block of codes that stays in the second-level cache.
+const BLOCK_BYTES: usize = 256 << 10;
+
+pub fn block_length(codes: &CodeMatrix) -> usize {
+    (BLOCK_BYTES / codes.columns() / 32 * 32).clamp(32, 512)
+}
+
+/// Every pair, multiplied once for both its ends. `order` lists the points.
+pub fn compare_all(codes: &CodeMatrix, lists: &Candidates, order: &[u32], control: &Control) -> Result<()> {
+    let blocks: Vec<&[u32]> = order.chunks(block_length(codes)).collect();
+    // Within the blocks first, which sets limits that few of the other pairs pass.
+    for offered in [Offered::ToRows, Offered::BothWays] {
+        blocks.par_iter().enumerate().with_max_len(1).try_for_each(|(at, &columns)| {
+            let work = &mut Workspace::new(codes, columns, control)?;
+            // Around the circle, each block meets the half of the others that follows it.
+            let ahead = (blocks.len() - usize::from(2 * at >= blocks.len())) / 2;
+            for step in if offered == Offered::ToRows { 0..=0 } else { 1..=ahead } {
+                let rows = blocks[(at + step) % blocks.len()];
+                lists.offer(Pairs { codes, rows, lists: rows, columns }, offered, work);
+                control.check()?;
+            }
+            control.advance(if offered == Offered::ToRows { 0 } else { columns.len() })
+        })?;
+    }
+    Ok(())
 }

@@ -3,18 +3,15 @@
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use rayon::prelude::*;
-
-use crate::cloud::{Scalar, Subset, with_values};
-use crate::control::Control;
-use crate::error::Result;
 use crate::linalg::byte_panel::{CodeMatrix, LARGEST_CODE, RADIUS};
 use crate::linalg::distance::prefetch_row;
 use crate::linalg::frame::{Frame, FramedRows};
 use crate::linalg::panel::dot;
-use crate::memory::Held;
+use crate::linalg::{Scalar, Subset, with_values};
+use crate::prelude::*;
 use crate::sampling::{draw, quantile};
-use crate::simd::{self, vectorized};
+use crate::simd;
+use crate::simd::vectorized;
 
 const LEAST_SAMPLE: usize = 1024;
 /// All but so many of the sample must fit, with this much to spare. What does not fit costs an exact
@@ -30,18 +27,18 @@ pub struct Encoder {
 }
 
 pub struct Codes {
-    pub matrix: Held<CodeMatrix>,
+    pub matrix: CodeMatrix,
     /// Those that had to be pulled into the ball, which shortens their distances.
-    pub is_clipped: Vec<bool>,
+    pub is_clipped: Buffer<bool>,
 }
 
 impl Encoder {
     pub fn fit(points: Subset, control: &Control) -> Result<Self> {
-        let (width, frame) = (points.columns(), Frame::fit(points));
+        let width = points.columns();
+        let frame = Frame::fit(points);
         let size = LEAST_SAMPLE.max(points.len() / 64);
         let rows = points.rows_of(&draw(points.len(), size.min(points.len() / 8 + 64), 7));
-        let _memory = control.lease(4 * rows.len() * width)?;
-        let mut sample = FramedRows::new(points.with_rows(&rows), &frame);
+        let mut sample = FramedRows::new(points.with_rows(&rows), &frame, control)?;
         // The mean is the middle of a smaller ball than the median, once wild rows are left out.
         let tame: Vec<&[f32]> =
             sample.rows().into_iter().zip(&sample.bases).filter(|row| *row.1 < 100.0).map(|row| row.0).collect();
@@ -63,31 +60,30 @@ impl Encoder {
     }
 
     pub fn encode(&self, points: Subset, control: &Control) -> Result<Codes> {
-        let (width, memory) =
-            (points.columns(), control.lease(CodeMatrix::bytes(points.len(), points.columns()) + points.len())?);
-        let is_clipped: Vec<AtomicBool> = (0..points.len()).map(|_| AtomicBool::new(false)).collect();
-        let matrix = CodeMatrix::new(points.len(), width, |first, out| {
-            let (mut exact, mut rounded) = (vec![0.0; width], vec![0.0; width]);
+        let width = points.columns();
+        let is_clipped = (0..points.len()).map(|_| AtomicBool::new(false)).collect_in(control)?;
+        let matrix = CodeMatrix::new(points.len(), width, control, |first, out| {
+            let mut exact = vec![0.0; width];
+            let mut rounded = vec![0.0; width];
             for (point, out) in (first..).zip(out) {
                 if let Some(&ahead) = points.rows.get(point + 2) {
                     prefetch_row(points.matrix, ahead);
                 }
                 let span = points.matrix.span(points.rows[point]);
-                with_values!(points.matrix.values(), values => vectorized!(simd::best(), self.place(&values[span], &mut exact)));
+                let factor = points.matrix.factor(points.rows[point]);
+                with_values!(points.matrix.values(), values => {
+                    vectorized!(simd::best(), self.to_code_units(&values[span], factor, &mut exact))
+                });
                 is_clipped[point].store(!vectorized!(simd::best(), round(&mut exact, &mut rounded, out)), Relaxed);
             }
-            control.check()
         })?;
-        Ok(Codes {
-            matrix: memory.holding(matrix),
-            is_clipped: is_clipped.into_iter().map(AtomicBool::into_inner).collect(),
-        })
+        Ok(Codes { matrix, is_clipped: is_clipped.iter().map(|flag| flag.load(Relaxed)).collect_in(control)? })
     }
 
     #[inline(always)]
-    fn place<T: Scalar>(&self, row: &[T], out: &mut [f32]) {
+    fn to_code_units<T: Scalar>(&self, row: &[T], factor: f64, out: &mut [f32]) {
         for ((out, &value), centre) in out.iter_mut().zip(row).zip(&self.centre) {
-            *out = (((value.into() - centre) * self.scale) as f32).clamp(-1e12, 1e12);
+            *out = (((value.into() * factor - centre) * self.scale) as f32).clamp(-1e12, 1e12);
         }
     }
 }
@@ -102,7 +98,8 @@ fn round(exact: &mut [f32], rounded: &mut [f32], code: &mut [u8]) -> bool {
         let mut is_cut = false;
         for ((rounded, &exact), code) in rounded.iter_mut().zip(&*exact).zip(&mut *code) {
             let shifted = (exact + MIDDLE).clamp(0.0, LARGEST_CODE.into()) + UNITS;
-            (*code, *rounded) = (shifted.to_bits() as u8, shifted - UNITS - MIDDLE);
+            *code = shifted.to_bits() as u8;
+            *rounded = shifted - UNITS - MIDDLE;
             is_cut |= exact.abs() > MIDDLE;
         }
         if dot(rounded, rounded) <= RADIUS * RADIUS {

@@ -1,26 +1,23 @@
 //! One round of NN-descent (Dong, Charikar and Li, 2011): the points linked to one point meet each other,
 //! as a dense block. Two links that were both there in the round before are not followed again.
 
-use rayon::prelude::*;
-
 use super::candidates::{Candidates, OLD, Offered, Pairs, Workspace};
-use crate::control::Control;
-use crate::error::Result;
 use crate::linalg::byte_panel::CodeMatrix;
 use crate::linalg::panel::STRIP;
-use crate::lists::Lists;
+use crate::prelude::*;
 use crate::simd;
 
 const UNUSED: u32 = u32::MAX;
 
 /// Follows the first `width` links of each list.
 pub fn join(codes: &CodeMatrix, lists: &Candidates, width: usize, order: &[u32], control: &Control) -> Result<()> {
-    let _memory = control.lease(codes.len() * (8 * width + 16))?;
-    let links = lists.take_links(width);
-    let backward = Backward::new(&links, width);
+    let links = lists.take_links(width, control)?;
+    let backward = Backward::new(&links, width, control)?;
     let most_columns = width.next_multiple_of(STRIP) + STRIP;
     let batch = |points: &[u32]| {
-        let (mut work, mut members, mut next) = (Workspace::default(), Members::default(), Members::default());
+        let mut work = Workspace::new(codes, &[], control)?;
+        let mut members = Members::default();
+        let mut next = Members::default();
         let gather = |point: u32, members: &mut Members| {
             members.gather(point, &links[point as usize * width..][..width], backward.get(point), most_columns);
             members.columns.iter().for_each(|&column| codes.prefetch(column));
@@ -30,7 +27,7 @@ pub fn join(codes: &CodeMatrix, lists: &Candidates, width: usize, order: &[u32],
             std::mem::swap(&mut members, &mut next);
             points.get(at + 1).iter().for_each(|&&point| gather(point, &mut next));
             let Members { columns, new_columns, new_rows, old_rows, .. } = &members;
-            work.panel.refill(simd::best(), codes, columns);
+            work.panel.refill(simd::best(), codes, columns)?;
             for (rows, columns) in [(new_rows, &columns[..]), (old_rows, &columns[..*new_columns])] {
                 lists.offer(Pairs { codes, rows, lists: rows, columns }, Offered::ToRows, &mut work);
             }
@@ -88,7 +85,7 @@ struct Backward {
 }
 
 impl Backward {
-    fn new(links: &[u32], length: usize) -> Self {
+    fn new(links: &[u32], length: usize, control: &Control) -> Result<Self> {
         let count = links.len() / length;
         let part_length = count.div_ceil(rayon::current_num_threads().min(16));
         let part = |part: usize| {
@@ -97,9 +94,10 @@ impl Backward {
                 let to_part = links.iter().map(move |link| ((link >> 1).wrapping_sub(first), source << 1 | link & OLD));
                 to_part.filter(move |link| (link.0 as usize) < part_length)
             });
-            Lists::grouped(part_length, own)
+            Lists::grouped(part_length, own, control)
         };
-        Self { part_length, parts: (0..count.div_ceil(part_length)).into_par_iter().map(part).collect() }
+        let parts = (0..count.div_ceil(part_length)).into_par_iter().map(part).collect::<Result<_>>()?;
+        Ok(Self { part_length, parts })
     }
 
     fn get(&self, point: u32) -> &[u32] {

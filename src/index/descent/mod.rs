@@ -2,13 +2,191 @@
 //! first graph. NN-descent and wider probes improve it in turn until a sample is satisfied, and true
 //! distances pick from its lists.
 
-mod all_pairs;
+mod code_index;
+mod probes;
+
+use parking_lot::Mutex;
+
+use crate::index::intrinsic_dimension::NEIGHBORS;
+use crate::index::neighbors::Neighbors;
+use crate::index::search::{Index, Search};
+use crate::index::task::SearchTask;
+use crate::index::top_k::Reranker;
+use crate::prelude::*;
+use crate::simd;
+
 mod candidates;
-mod cells;
 mod codes;
 mod join;
-mod new_points;
-mod search;
 mod tuning;
 
-pub use search::{Descent, DescentRun};
+use candidates::{Candidates, compare_all};
+use code_index::CodeIndex;
+use codes::{Codes, Encoder};
+use join::join;
+use probes::ProbedCells;
+use tuning::Tuning;
+
+/// A join's cost grows as the square of k.
+const MOST_K: usize = 100;
+/// Codes cannot order neighbours that are fewer steps than this apart.
+const LEAST_STEPS: f64 = 12.0;
+/// Shorter lists give a join too few leads.
+const LEAST_LENGTH: usize = 16;
+/// The cells that each point is first compared with.
+const FIRST_PROBES: usize = 6;
+/// Below this many points for each place in a list, all pairs cost less than the usual rounds.
+const LEAST_POINTS_PER_SLOT: usize = 700;
+/// Joins go on while each leaves at most this share of the misses.
+const PAYING_JOIN: f64 = 0.55;
+/// The probed pairs must grow as about this power of the factor by which the misses are to fall.
+const PAIRS_PER_MISS: f64 = 1.3;
+
+pub struct Descent;
+
+impl Search for Descent {
+    fn name(&self) -> &'static str {
+        "cells"
+    }
+
+    fn all_neighbors(&self, task: &mut SearchTask, k: usize) -> Result<Option<Neighbors>> {
+        let Some(mut run) = DescentRun::new(task, k)? else { return Ok(None) };
+        task.control.begin(Step::Route, 1)?;
+        if run.order.len() < LEAST_POINTS_PER_SLOT * run.lists.length {
+            run.compare_all(task)?;
+        } else {
+            run.probe(FIRST_PROBES, task)?;
+        }
+        run.finish(task)
+    }
+
+    fn index(&self, task: &mut SearchTask, k: usize, radii2: &[f64]) -> Result<Option<Box<dyn Index>>> {
+        let Some((encoder, codes, tuning)) = encode(task, k.max(NEIGHBORS))? else { return Ok(None) };
+        let misses = 0.3 * (1.0 - task.recall);
+        Ok(Some(Box::new(CodeIndex::new(encoder, &codes, &tuning, radii2, misses, task.control)?)))
+    }
+}
+
+/// `None` if codes do not suit the cloud.
+fn encode(task: &mut SearchTask, k: usize) -> Result<Option<(Encoder, Codes, Tuning)>> {
+    let points = task.points;
+    let control = task.control;
+    if k > MOST_K || 8 * k > points.len() {
+        return Ok(None);
+    }
+    let usual_distance = task.usual_kth_distance(k)?;
+    control.begin(Step::Index, 1)?;
+    let encoder = Encoder::fit(points, control)?;
+    if usual_distance * encoder.scale < LEAST_STEPS {
+        return Ok(None);
+    }
+    let codes = encoder.encode(points, control)?;
+    let tuning = Tuning::new(points, &codes, k, task.tuning_size(), 0.15 * (1.0 - task.recall), control)?;
+    Ok(tuning.map(|tuning| (encoder, codes, tuning)))
+}
+
+/// A search under way.
+pub struct DescentRun {
+    pub codes: Codes,
+    lists: Candidates,
+    /// The points, if possible with near ones near each other.
+    pub order: Buffer<u32>,
+    cells: Option<ProbedCells>,
+    tuning: Tuning,
+    k: usize,
+    has_all_pairs: bool,
+}
+
+impl DescentRun {
+    /// With empty lists. `None` if codes do not suit the cloud.
+    pub fn new(task: &mut SearchTask, k: usize) -> Result<Option<Self>> {
+        let Some((_, codes, tuning)) = encode(task, k)? else { return Ok(None) };
+        let lists = Candidates::new(task.points.len(), tuning.shortlist.max(LEAST_LENGTH), task.control)?;
+        let order = (0..task.points.len() as u32).collect_in(task.control)?;
+        Ok(Some(Self { codes, lists, order, cells: None, tuning, k, has_all_pairs: false }))
+    }
+
+    pub fn offer(&self, one: u32, other: u32) {
+        let distance2 = self.codes.matrix.distance2(one, other) as f32;
+        [(one, other), (other, one)].into_iter().for_each(|(list, point)| self.lists.offer_one(list, distance2, point));
+    }
+
+    /// Compares each point with those of so many of its nearest cells.
+    pub fn probe(&mut self, probes: usize, task: &SearchTask) -> Result<()> {
+        let cells =
+            self.cells.insert(ProbedCells::new(&self.codes.matrix, &self.lists, probes, &self.tuning, task.control)?);
+        self.order.copy_from_slice(&cells.members.items);
+        Ok(())
+    }
+
+    /// Brings new leads when joins have run out of them. `excess` is the misses over those allowed.
+    fn widen(&mut self, excess: f64, task: &SearchTask) -> Result<()> {
+        let Some(cells) = &mut self.cells else { return self.probe(FIRST_PROBES, task) };
+        let growth = excess.powf(PAIRS_PER_MISS);
+        // All pairs are half of the cloud for each point, and need no joins.
+        if cells.pairs * growth.max(1.5) > self.order.len() as f64 / 3.0 {
+            return self.compare_all(task);
+        }
+        task.control.begin(Step::Search, self.order.len())?;
+        cells.probe_wider(&self.codes.matrix, &self.lists, self.k, cells.pairs * growth.clamp(1.5, 4.0), task.control)
+    }
+
+    fn compare_all(&mut self, task: &SearchTask) -> Result<()> {
+        task.control.begin(Step::Search, self.order.len())?;
+        self.has_all_pairs = true;
+        compare_all(&self.codes.matrix, &self.lists, &self.order, task.control)
+    }
+
+    /// Improves the lists until they reach the recall. `None` if the codes cannot.
+    pub fn finish(mut self, task: &mut SearchTask) -> Result<Option<Neighbors>> {
+        // Aiming well below the allowed misses leaves room for the error of the sample.
+        let mut allowed = 0.65 * (1.0 - task.recall);
+        let mut shortlist = self.tuning.shortlist;
+        // The nearest links give most of a join's gain, and the first join, in which all are new, costs most.
+        let mut before_join = None;
+        let mut width = self.k.max(NEIGHBORS) + 2;
+        loop {
+            let misses = self.tuning.misses(|query| self.lists.first(query, shortlist));
+            tracing::debug!(misses, pairs = self.cells.as_ref().map(|cells| cells.pairs), "descent");
+            if misses <= allowed || self.has_all_pairs {
+                let mut found = self.rerank(task, shortlist)?;
+                if task.accept(&mut found)? {
+                    return Ok(Some(found));
+                } else if (self.has_all_pairs || misses == 0.0) && shortlist >= self.lists.length {
+                    return Ok(None);
+                }
+                allowed = (0.7 * misses.min(allowed)).max(1e-9);
+                shortlist = (shortlist + (shortlist / 4).max(1)).min(self.lists.length);
+                continue;
+            }
+            if before_join.take().is_some_and(|before| misses > PAYING_JOIN * before) {
+                self.widen(misses / allowed, task)?;
+            } else {
+                task.control.begin(Step::Search, self.order.len())?;
+                join(&self.codes.matrix, &self.lists, width.min(self.lists.length), &self.order, task.control)?;
+                width = LEAST_LENGTH.max(self.k + self.k / 2);
+                before_join = Some(misses);
+            }
+        }
+    }
+
+    /// The nearest of each point's first candidates by true distances. A clipped point gets none.
+    fn rerank(&self, task: &SearchTask, shortlist: usize) -> Result<Neighbors> {
+        let points = task.points;
+        let found = Mutex::new(Neighbors::empty(points.len(), self.k, task.control)?);
+        self.order.par_chunks(128).try_for_each(|batch| {
+            let nearest = |&point: &u32| {
+                let mut reranker = Reranker::new(points.matrix, points.row_of(point), points, self.k);
+                let count = if self.codes.is_clipped[point as usize] { 0 } else { shortlist };
+                reranker.rerank(simd::best(), self.lists.first(point, count).iter().copied());
+                reranker.nearest.take()
+            };
+            let lists: Vec<_> = batch.iter().map(nearest).collect();
+            let mut found = found.lock();
+            batch.iter().zip(lists).for_each(|(&point, list)| found.set(point as usize, list));
+            task.control.check()
+        })?;
+        let found = found.into_inner();
+        if self.order.is_sorted() { Ok(found) } else { found.with_locality(&self.order, task.control) }
+    }
+}

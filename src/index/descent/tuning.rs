@@ -1,14 +1,10 @@
 //! A sample that says how far the search must go. It plays no part in the recall that is reported.
 
-use rayon::prelude::*;
-
-use super::all_pairs::block_length;
-use super::candidates::{Candidates, Offered, Pairs, Workspace};
+use super::candidates::{Candidates, Offered, Pairs, Workspace, block_length};
 use super::codes::Codes;
-use crate::cloud::Subset;
-use crate::control::Control;
-use crate::error::Result;
 use crate::index::top_k::Reranker;
+use crate::linalg::Subset;
+use crate::prelude::*;
 use crate::sampling::{draw, sufficient};
 use crate::simd;
 
@@ -31,33 +27,32 @@ impl Tuning {
     ) -> Result<Option<Self>> {
         let mut rows = draw(points.len(), size, 8);
         rows.retain(|&row| !codes.is_clipped[row as usize]);
-        let (matrix, places) = (&*codes.matrix, (0..rows.len() as u32).collect::<Vec<_>>());
+        let matrix = &codes.matrix;
+        let indices = (0..rows.len() as u32).collect::<Vec<_>>();
         let lists = Candidates::new(rows.len(), 4 * k + 24, control)?;
         let blocks = (0..points.len() as u32).into_par_iter().chunks(block_length(matrix)).enumerate();
-        blocks.try_for_each_init(Workspace::default, |work, (block, columns)| {
-            work.panel.refill(simd::best(), matrix, &columns);
+        blocks.try_for_each(|(block, columns)| {
+            let work = &mut Workspace::new(matrix, &columns, control)?;
             // Threads that took the lists in step would wait for each other's locks.
             let turn = block * 197 % rows.len().max(1);
             for part in [turn..rows.len(), 0..turn] {
-                lists.offer(
-                    Pairs { codes: matrix, rows: &rows[part.clone()], lists: &places[part], columns: &columns },
-                    Offered::ToRows,
-                    work,
-                );
+                let pairs =
+                    Pairs { codes: matrix, rows: &rows[part.clone()], lists: &indices[part], columns: &columns };
+                lists.offer(pairs, Offered::ToRows, work);
             }
             control.check()
         })?;
 
-        let judge = |(&query, &place): (&u32, &u32)| {
-            let (candidates, mut reranker) =
-                (lists.first(place, lists.length), Reranker::new(points.matrix, points.row_of(query), points, k));
+        let true_neighbors_and_ranks = |(&query, &index): (&u32, &u32)| {
+            let candidates = lists.first(index, lists.length);
+            let mut reranker = Reranker::new(points.matrix, points.row_of(query), points, k);
             reranker.rerank(simd::best(), candidates.iter().copied());
             let truth: Vec<u32> = reranker.nearest.take().map(|link| link.1).collect();
             let ranks: Vec<f32> =
                 (1..).zip(&candidates).filter(|pair| truth.contains(pair.1)).map(|pair| pair.0 as f32).collect();
             ((query, truth), ranks)
         };
-        let (queries, ranks): (Vec<_>, Vec<_>) = rows.par_iter().zip(&places).map(judge).unzip();
+        let (queries, ranks): (Vec<_>, Vec<_>) = rows.par_iter().zip(&indices).map(true_neighbors_and_ranks).unzip();
         let shortlist =
             (2 * queries.len() > size.min(points.len())).then(|| sufficient(ranks.concat(), misses) as usize);
         tracing::debug!(shortlist, clipped = codes.is_clipped.iter().filter(|&&is| is).count(), "tuned codes");

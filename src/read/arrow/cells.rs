@@ -5,14 +5,16 @@ use std::ops::Range;
 use arrow_array::Array;
 use arrow_array::cast::AsArray;
 use arrow_array::types::{
-    Decimal128Type, Float16Type, Float32Type, Float64Type, Int8Type, Int16Type, Int32Type, Int64Type, UInt8Type,
-    UInt16Type, UInt32Type, UInt64Type,
+    Date32Type, Date64Type, Decimal128Type, Float16Type, Float32Type, Float64Type, Int8Type, Int16Type, Int32Type,
+    Int64Type, TimestampMicrosecondType, TimestampMillisecondType, TimestampNanosecondType, TimestampSecondType,
+    UInt8Type, UInt16Type, UInt32Type, UInt64Type,
 };
+use arrow_schema::TimeUnit::{Microsecond, Millisecond, Nanosecond, Second};
 use arrow_schema::{DataType, Field};
 
-use crate::error::Result;
-use crate::read::meter::Meter;
-use crate::read::table::{Cell, Content, TableColumn, Visitor};
+use crate::prelude::*;
+use crate::read::columnar::Visitor;
+use crate::table::{Cell, Content, NANOSECONDS_A_DAY, TableColumn};
 
 pub fn column(field: &Field) -> TableColumn {
     let (content, is_single) = content(field.data_type());
@@ -27,6 +29,7 @@ fn content(kind: &DataType) -> (Content, bool) {
         Int8 | Int16 | UInt8 | UInt16 | Float16 | Float32 => (Content::Numbers, true),
         Int32 | Int64 | UInt32 | UInt64 | Float64 | Decimal128(..) => (Content::Numbers, false),
         Utf8 | LargeUtf8 | Utf8View => (Content::Text, false),
+        Date32 | Date64 | Timestamp(..) => (Content::Times, false),
         Dictionary(_, values) if !values.is_nested() => content(values),
         List(item) | LargeList(item) | FixedSizeList(item, _) => match content(item.data_type()) {
             (Content::Numbers | Content::Booleans, is_single) => (Content::Vectors(0), is_single),
@@ -48,6 +51,9 @@ fn getter(array: &dyn Array) -> Getter<'_> {
                 if typed.is_null(at) { Cell::Missing } else { $cell }
             })
         }};
+        (Time $type:ty, $nanoseconds:expr) => {
+            get!(array.as_primitive::<$type>(), units => Cell::time(units.into(), $nanoseconds))
+        };
         ($variant:ident $type:ty) => {
             get!(array.as_primitive::<$type>(), value => Cell::$variant(value.into()))
         };
@@ -67,31 +73,40 @@ fn getter(array: &dyn Array) -> Getter<'_> {
         DataType::Decimal128(_, scale) => {
             get!(array.as_primitive::<Decimal128Type>(), value => Cell::decimal(value, scale.into()))
         }
+        DataType::Date32 => get!(Time Date32Type, NANOSECONDS_A_DAY),
+        DataType::Date64 => get!(Time Date64Type, 1_000_000),
+        DataType::Timestamp(Second, _) => get!(Time TimestampSecondType, 1_000_000_000),
+        DataType::Timestamp(Millisecond, _) => get!(Time TimestampMillisecondType, 1_000_000),
+        DataType::Timestamp(Microsecond, _) => get!(Time TimestampMicrosecondType, 1_000),
+        DataType::Timestamp(Nanosecond, _) => get!(Time TimestampNanosecondType, 1),
         DataType::Boolean => get!(array.as_boolean(), value => Cell::Bool(value)),
         DataType::Utf8 => get!(array.as_string::<i32>(), text => Cell::Text(text)),
         DataType::LargeUtf8 => get!(array.as_string::<i64>(), text => Cell::Text(text)),
         DataType::Utf8View => get!(array.as_string_view(), text => Cell::Text(text)),
         DataType::Dictionary(..) => {
-            let (keys, values) = (getter(array.as_any_dictionary().keys()), getter(array.as_any_dictionary().values()));
+            let keys = getter(array.as_any_dictionary().keys());
+            let values = getter(array.as_any_dictionary().values());
             Box::new(move |at| if let Cell::Integer(key) = keys(at) { values(key as usize) } else { Cell::Missing })
         }
         _ => Box::new(|_| Cell::Missing),
     }
 }
 
-pub fn visit(array: &dyn Array, visitor: Visitor, meter: Meter) -> Result<()> {
+pub fn visit(array: &dyn Array, visitor: Visitor, control: &Control) -> Result<()> {
     match *array.data_type() {
         DataType::List(_) => {
-            let (list, starts) = (array.as_list::<i32>(), array.as_list::<i32>().value_offsets());
-            visit_lists(array, list.values(), &|row| starts[row] as usize..starts[row + 1] as usize, visitor, meter)
+            let list = array.as_list::<i32>();
+            let starts = array.as_list::<i32>().value_offsets();
+            visit_lists(array, list.values(), &|row| starts[row] as usize..starts[row + 1] as usize, visitor, control)
         }
         DataType::LargeList(_) => {
-            let (list, starts) = (array.as_list::<i64>(), array.as_list::<i64>().value_offsets());
-            visit_lists(array, list.values(), &|row| starts[row] as usize..starts[row + 1] as usize, visitor, meter)
+            let list = array.as_list::<i64>();
+            let starts = array.as_list::<i64>().value_offsets();
+            visit_lists(array, list.values(), &|row| starts[row] as usize..starts[row + 1] as usize, visitor, control)
         }
         DataType::FixedSizeList(_, width) => {
             let span = |row: usize| row * width as usize..(row + 1) * width as usize;
-            visit_lists(array, array.as_fixed_size_list().values(), &span, visitor, meter)
+            visit_lists(array, array.as_fixed_size_list().values(), &span, visitor, control)
         }
         _ => {
             let get = getter(array);
@@ -109,12 +124,15 @@ fn visit_lists(
     items: &dyn Array,
     span: &dyn Fn(usize) -> Range<usize>,
     visitor: Visitor,
-    meter: Meter,
+    control: &Control,
 ) -> Result<()> {
-    let (get, mut values, is_full) = (getter(items), Vec::new(), items.null_count() == 0);
-    let (singles, doubles) = (items.as_primitive_opt::<Float32Type>(), items.as_primitive_opt::<Float64Type>());
+    let get = getter(items);
+    let mut values = Vec::new();
+    let is_full = items.null_count() == 0;
+    let singles = items.as_primitive_opt::<Float32Type>();
+    let doubles = items.as_primitive_opt::<Float64Type>();
     for row in 0..lists.len() {
-        meter.limits.check_shape(1, span(row).len())?;
+        control.limits.check_shape(1, span(row).len())?;
         let cell = match (singles, doubles) {
             _ if lists.is_null(row) => Cell::Missing,
             (Some(singles), _) if is_full => Cell::Singles(&singles.values()[span(row)]),

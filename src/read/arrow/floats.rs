@@ -36,7 +36,8 @@ fn parts(kind: &DataType, variadic: &mut dyn Iterator<Item = i64>) -> Option<[us
 impl<'a> FloatColumn<'a> {
     /// `None` if it has nulls.
     pub fn find(batch: RecordBatch<'a>, body: &'a [u8], fields: &'a Fields, column: usize) -> Option<Self> {
-        let (variadic, kind) = (&mut batch.variadicBufferCounts().into_iter().flatten(), fields[column].data_type());
+        let variadic = &mut batch.variadicBufferCounts().into_iter().flatten();
+        let kind = fields[column].data_type();
         let [node, first] = fields[..column].iter().try_fold([0, 0], |sum, field| {
             parts(field.data_type(), variadic).map(|own| [sum[0] + own[0], sum[1] + own[1]])
         })?;

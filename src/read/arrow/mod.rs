@@ -1,7 +1,182 @@
-//! Arrow IPC, as a stream or as a file, which is also Feather.
+//! Arrow IPC, as a stream or as a file, which is also Feather. The record batches, and what they claim to hold, are
+//! checked before the library decodes any.
 
 mod cells;
 mod floats;
-mod messages;
 
-pub use messages::{CONTINUATION, FILE_MAGIC, open};
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use arrow_array::ArrayRef;
+use arrow_buffer::Buffer;
+use arrow_ipc::reader::{read_dictionary, read_record_batch};
+use arrow_ipc::{Endianness, Message, RecordBatch, root_as_footer, root_as_message};
+use arrow_schema::SchemaRef;
+use bytes::Bytes;
+use floats::FloatColumn;
+
+use super::columnar::{Columnar, ColumnarReader, Visitor};
+use super::parsing::{damaged, guarded};
+use crate::prelude::*;
+use crate::read::pandas::mark_index;
+use crate::table::{Content, Schema, TableReader};
+
+pub const FILE_MAGIC: &[u8] = b"ARROW1\0\0";
+pub const CONTINUATION: &[u8] = b"\xFF\xFF\xFF\xFF";
+
+struct Batches {
+    schema: SchemaRef,
+    batches: Vec<Batch>,
+    /// For the library's messages, dictionaries and decoded columns.
+    memory: Lease,
+}
+
+struct Batch {
+    metadata: Bytes,
+    body: Bytes,
+    rows: usize,
+    dictionaries: Arc<HashMap<i64, ArrayRef>>,
+}
+
+fn broken(cause: impl std::fmt::Display) -> Error {
+    damaged("Arrow", cause)
+}
+
+/// The metadata and the body of the message at the start of `rest`, which moves past it. `None` at the end.
+fn next_message(rest: &mut Bytes) -> Result<Option<[Bytes; 2]>> {
+    let mut take = |length: usize| {
+        (length <= rest.len())
+            .then(|| rest.split_to(length))
+            .ok_or_else(|| broken("it ends inside a message or before its end mark"))
+    };
+    let prefix = take(4)?;
+    let length = if prefix == CONTINUATION { take(4)? } else { prefix };
+    let metadata = take(bytemuck::pod_read_unaligned::<u32>(&length) as usize)?;
+    if metadata.is_empty() {
+        return Ok(None);
+    }
+    let body = take(message(&metadata)?.bodyLength() as usize)?;
+    Ok(Some([metadata, body]))
+}
+
+fn message(metadata: &[u8]) -> Result<Message<'_>> {
+    root_as_message(metadata).map_err(broken)
+}
+
+/// What decoding a batch allocates: its buffers unpacked, or copied to where they are aligned.
+fn decoded_bytes(batch: RecordBatch, body: &[u8], control: &Control) -> Result<usize> {
+    let mut total = 0usize;
+    for buffer in batch.buffers().into_iter().flatten() {
+        let own = body.get(buffer.offset() as usize..).and_then(|rest| rest.get(..buffer.length() as usize));
+        let own = own.ok_or_else(|| broken("a buffer lies outside its message"))?;
+        let claimed =
+            own.first_chunk().filter(|_| batch.compression().is_some()).map(|prefix| i64::from_le_bytes(*prefix));
+        let copied = if own.as_ptr().cast::<u64>().is_aligned() { 0 } else { own.len() };
+        total = total.saturating_add(claimed.and_then(|claimed| usize::try_from(claimed).ok()).unwrap_or(copied));
+    }
+    control.limits.check_body(total as u64).map_err(|error| error.within("the Arrow file, unpacked"))?;
+    Ok(total)
+}
+
+pub fn open(content: &Bytes, control: &Control) -> Result<Box<dyn TableReader>> {
+    let mut messages = Vec::new();
+    let mut memory = control.empty_lease();
+    let mut keep = |found: [Bytes; 2]| memory.grow(4 * size_of::<Batch>()).map(|()| messages.push(found));
+    let (first, mut rest);
+    let schema = if content.starts_with(FILE_MAGIC) {
+        let split = content.strip_suffix(b"ARROW1").and_then(<[u8]>::split_last_chunk);
+        let footer = split
+            .and_then(|(before, length)| before.get(before.len().checked_sub(u32::from_le_bytes(*length) as usize)?..));
+        let footer = root_as_footer(footer.ok_or_else(|| broken("it has no footer"))?).map_err(broken)?;
+        for block in footer.dictionaries().into_iter().chain(footer.recordBatches()).flatten() {
+            let mut rest = content.slice((block.offset() as usize).min(content.len())..);
+            keep(next_message(&mut rest)?.ok_or_else(|| broken("its footer points to no message"))?)?;
+        }
+        footer.schema()
+    } else {
+        rest = content.clone();
+        first = next_message(&mut rest)?.ok_or_else(|| broken("it has no schema"))?;
+        // Without its end mark, a stream that was cut between two batches would pass for whole.
+        while let Some(found) = next_message(&mut rest)? {
+            keep(found)?;
+        }
+        if !rest.is_empty() {
+            return Err(broken("more follows its end mark"));
+        }
+        message(&first[0])?.header_as_schema()
+    };
+    let schema = schema.ok_or_else(|| broken("it has no schema"))?;
+    if schema.endianness() != Endianness::Little {
+        refuse!(InvalidData, "the Arrow file is big-endian; write it again on a little-endian machine");
+    }
+    let schema = Arc::new(guarded("Arrow", || arrow_ipc::convert::try_fb_to_schema(schema))?);
+
+    let mut batches = Vec::new();
+    let mut dictionaries = Arc::<HashMap<_, _>>::default();
+    let mut largest = 0;
+    let mut total = 0;
+    for [metadata, body] in messages {
+        let message = message(&metadata)?;
+        control.check()?;
+        if let Some(dictionary) = message.header_as_dictionary_batch() {
+            let data = dictionary.data().ok_or_else(|| broken("a dictionary is empty"))?;
+            // A delta is joined to a copy of what came before.
+            let before = dictionaries
+                .get(&dictionary.id())
+                .map_or(0, |old: &ArrayRef| old.get_array_memory_size().min(content.len()));
+            let copied = if dictionary.isDelta() { before + body.len() } else { 0 };
+            memory.grow(2 * decoded_bytes(data, &body, control)? + copied)?;
+            let body = Buffer::from(body.clone());
+            let known = Arc::make_mut(&mut dictionaries);
+            guarded("Arrow", || read_dictionary(&body, dictionary, &schema, known, &message.version()))?;
+        } else {
+            let batch =
+                message.header_as_record_batch().ok_or_else(|| broken("a message is neither rows nor a dictionary"))?;
+            let bytes = decoded_bytes(batch, &body, control)?;
+            let rows = batch.length() as usize;
+            control.limits.check_shape(rows, 1)?;
+            largest = bytes.max(largest);
+            total += bytes;
+            batches.push(Batch { metadata, body, rows, dictionaries: dictionaries.clone() });
+        }
+    }
+    let side_by_side = batches.len().div_ceil(3).min(rayon::current_num_threads());
+    memory.grow(total.min(largest.saturating_mul(side_by_side)))?;
+    let mut table = Schema::named("arrow", schema.fields().iter().map(|field| cells::column(field)).collect());
+    mark_index(&mut table, schema.metadata().get("pandas").map(|note| &note[..]));
+    let mut source = Batches { schema, batches, memory };
+    // For the offsets of lists.
+    source.memory.grow(8 * source.chunks().iter().sum::<usize>())?;
+    for (at, column) in table.columns.iter_mut().enumerate().filter(|own| own.1.content == Content::Vectors(0)) {
+        column.content = Content::Vectors(source.floats(0, at).and_then(|own| own.list_length()).unwrap_or(0));
+    }
+    ColumnarReader::open(table, source, control)
+}
+
+impl Batches {
+    fn floats(&self, chunk: usize, column: usize) -> Option<FloatColumn<'_>> {
+        let Batch { metadata, body, .. } = self.batches.get(chunk)?;
+        FloatColumn::find(message(metadata).ok()?.header_as_record_batch()?, body, self.schema.fields(), column)
+    }
+}
+
+impl Columnar for Batches {
+    fn chunks(&self) -> Vec<usize> {
+        self.batches.iter().map(|batch| batch.rows).collect()
+    }
+
+    fn fill(&self, chunk: usize, column: usize, size: usize, out: &mut [u8], _: &Control) -> Result<bool> {
+        Ok(self.floats(chunk, column).and_then(|own| own.write(size, out)).is_some())
+    }
+
+    fn visit(&self, chunk: usize, column: usize, visitor: Visitor, control: &Control) -> Result<()> {
+        let Batch { metadata, body, dictionaries, .. } = &self.batches[chunk];
+        let message = message(metadata)?;
+        let body = Buffer::from(body.clone());
+        let batch = message.header_as_record_batch().ok_or_else(|| broken("a batch is missing"))?;
+        let read =
+            || read_record_batch(&body, batch, self.schema.clone(), dictionaries, Some(&[column]), &message.version());
+        let batch = guarded("Arrow", read)?;
+        guarded("Arrow", || Ok::<_, Error>(cells::visit(batch.column(0), visitor, control)))?
+    }
+}

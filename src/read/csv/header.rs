@@ -1,10 +1,10 @@
 //! Tells titles and the header from the data.
 
-use super::cells::{is_missing, is_numeric, is_value};
 use super::records::Record;
 use super::sample::is_comment;
-use crate::error::{Result, quoted, refuse};
-use crate::read::table::{Content, Delimiter, TableOptions};
+use crate::prelude::*;
+use crate::read::vector_text::is_value;
+use crate::table::{Content, Delimiter, TableOptions, is_missing, is_numeric};
 
 /// Words that make a row a header even though the rest of it is numbers.
 const HEADINGS: [&str; 5] = ["id", "label", "class", "name", "unnamed: 0"];
@@ -47,7 +47,7 @@ impl HeaderSearch<'_, '_> {
         };
         let first = &self.rows[start];
         let header = match above {
-            _ if self.options.header == Some(false) => None,
+            _ if self.options.dialect.header == Some(false) => None,
             // A title in a spreadsheet is padded with empty cells.
             Some(row)
                 if row.cells.len() == width && (width == 1 || row.cells[1..].iter().any(|cell| !cell.is_empty())) =>
@@ -58,7 +58,7 @@ impl HeaderSearch<'_, '_> {
             Some(row) if row.cells.len() + 1 == width && self.has_row_names(start) => {
                 Some((row.line, [vec![String::new()], names(row).1].concat()))
             }
-            _ if self.options.header == Some(true) || self.is_header(start)? => {
+            _ if self.options.dialect.header == Some(true) || self.is_header(start)? => {
                 return Ok((start + 1, Some(names(first))));
             }
             Some(row)
@@ -84,7 +84,7 @@ impl HeaderSearch<'_, '_> {
             Some(row)
                 if width == 2
                     && self.delimiter == Delimiter::Comma
-                    && self.options.delimiter.is_none()
+                    && self.options.dialect.delimiter.is_none()
                     && self.rows[start..].iter().flat_map(|row| &row.cells).all(|cell| cell.parse::<i64>().is_ok()) =>
             {
                 refuse!(
@@ -119,7 +119,7 @@ impl HeaderSearch<'_, '_> {
         let may_be_title = upper.cells.len() == 1
             || self.delimiter == Delimiter::Space
             || upper.cells[1..].iter().any(|cell| cell.is_empty());
-        if !may_be_title && lower.cells.len() == upper.cells.len() && self.options.header != Some(false) {
+        if !may_be_title && lower.cells.len() == upper.cells.len() && self.options.dialect.header != Some(false) {
             refuse!(
                 AmbiguousTable,
                 "line {} ({}) could be column names, units or a point without numbers; mend or remove it, or set `header` to false to skip all above the numbers",
@@ -159,7 +159,9 @@ impl HeaderSearch<'_, '_> {
 
     /// `numpy.savetxt` writes its header as a comment.
     fn header_in_comment(&self, start: usize) -> Option<ColumnNames> {
-        let row = self.rows[..start].last().filter(|row| row.starts_with_hash && self.options.header != Some(false))?;
+        let row = self.rows[..start]
+            .last()
+            .filter(|row| row.starts_with_hash && self.options.dialect.header != Some(false))?;
         let mut names: Vec<String> = row.cells.iter().map(|cell| cell.to_string()).collect();
         match names[0].trim_start_matches('#').trim() {
             "" if names.len() > self.contents.len() => drop(names.remove(0)),
@@ -170,7 +172,8 @@ impl HeaderSearch<'_, '_> {
 
     /// Whether the first row with numbers in it names the columns all the same.
     fn is_header(&self, start: usize) -> Result<bool> {
-        let (row, below) = (&self.rows[start], &self.rows[start + 1..]);
+        let row = &self.rows[start];
+        let below = &self.rows[start + 1..];
         if below.is_empty() || row.cells.len() != self.contents.len() {
             return Ok(false);
         }

@@ -1,13 +1,13 @@
 //! Works out from its first rows how a table is written: the delimiter, what stands above the
 //! data, which columns hold numbers, and the decimal mark.
 
-use super::cells::{Notation, is_numeric};
-use super::decimal_mark::{doubt, notation};
 use super::header::HeaderSearch;
 use super::records::{Record, Records};
 use super::sample::{contents, first_rows, is_comment, likeliest_delimiter, usual_width};
-use crate::error::{Result, Warning, refuse};
-use crate::read::table::{Content, Decimal, Delimiter, Role, Schema, TableColumn, TableOptions};
+use crate::prelude::*;
+use crate::table::{
+    Content, Decimal, Delimiter, Notation, Role, Schema, TableColumn, TableOptions, is_grouped, is_numeric,
+};
 
 pub struct Layout {
     /// The bytes that a `sep=` line takes.
@@ -39,14 +39,14 @@ pub fn detect(text: &str, options: &TableOptions, most_cells: usize) -> Result<(
         Delimiter::ALL.into_iter().find(|delimiter| rest.as_bytes().first() == Some(&delimiter.byte()))
     });
     let text = if declared.is_some() { &text[5..] } else { text };
-    let stated = options.delimiter.or(declared);
+    let stated = options.dialect.delimiter.or(declared);
     let delimiter = stated.unwrap_or_else(|| likeliest_delimiter(text, most_cells));
     let (mut rows, failure) = first_rows(Records::new(text, delimiter, most_cells));
     failure?;
     let width = usual_width(&rows);
     let contents = contents(&rows, width);
     let is_guessed_comma = delimiter == Delimiter::Comma && stated.is_none();
-    if is_guessed_comma && options.decimal == Some(Decimal::Comma) && width > 1 && !text.contains('"') {
+    if is_guessed_comma && options.dialect.decimal == Some(Decimal::Comma) && width > 1 && !text.contains('"') {
         refuse!(
             AmbiguousTable,
             "commas seem to separate the columns, but `decimal` is comma; set `delimiter` to comma, or to semicolon for a single column"
@@ -73,8 +73,9 @@ pub fn detect(text: &str, options: &TableOptions, most_cells: usize) -> Result<(
             Warning::new("title_skipped", format!("line {} is neither the header nor data, and was skipped", row.line))
         })
         .collect();
-    if let Some((line, _)) =
-        header.as_ref().filter(|header| options.header.is_none() && header.1.iter().all(|name| is_numeric(name)))
+    if let Some((line, _)) = header
+        .as_ref()
+        .filter(|header| options.dialect.header.is_none() && header.1.iter().all(|name| is_numeric(name)))
     {
         warnings.push(Warning::new(
             "header_inferred",
@@ -83,7 +84,7 @@ pub fn detect(text: &str, options: &TableOptions, most_cells: usize) -> Result<(
             ),
         ));
     }
-    if let (None, None, [first, _, ..]) = (&header, options.header, &sample[..])
+    if let (None, None, [first, _, ..]) = (&header, options.dialect.header, &sample[..])
         && first.cells.iter().zip(0..).all(|(cell, column): (_, u32)| *cell == column.to_string())
     {
         let message = format!(
@@ -105,7 +106,8 @@ pub fn detect(text: &str, options: &TableOptions, most_cells: usize) -> Result<(
 
 fn columns(header: Option<&[String]>, contents: &[Content], sample: &[Vec<String>]) -> Vec<TableColumn> {
     let is_filled = |&column: &usize| sample.iter().any(|row| row.get(column).is_some_and(|cell| !cell.is_empty()));
-    let (first, last) = ((0..contents.len()).find(is_filled), (0..contents.len()).rfind(is_filled));
+    let first = (0..contents.len()).find(is_filled);
+    let last = (0..contents.len()).rfind(is_filled);
     let column = |(column, &content): (usize, &Content)| {
         let name = header.map_or("", |header| &header[column]);
         // Without a header, an empty column between filled ones is missing data.
@@ -114,4 +116,58 @@ fn columns(header: Option<&[String]>, contents: &[Content], sample: &[Vec<String
         TableColumn { hint: is_padding.then_some(Role::Padding), ..TableColumn::new(name, content) }
     };
     contents.iter().enumerate().map(column).collect()
+}
+
+pub fn notation(
+    text: &str,
+    sample: &[Record],
+    contents: &[Content],
+    delimiter: Delimiter,
+    options: &TableOptions,
+) -> Result<Notation> {
+    if let Some(decimal) = options.dialect.decimal {
+        return Ok(Notation { decimal, certain: true });
+    }
+    let numbers = || numbers(sample, contents);
+    let last_mark = |cell: &str| cell.chars().rfind(|character| matches!(character, '.' | ','));
+    // 1,5 and 1.234,5 prove a decimal comma; 1,234 proves nothing.
+    let proves = |mark: char| numbers().any(|cell| last_mark(cell) == Some(mark) && !is_grouped(cell, &[mark]));
+    // Where semicolons are the custom, so are points between thousands.
+    let with_point = || numbers().find(|cell| delimiter == Delimiter::Semicolon && cell.contains('.'));
+    let doubtful = numbers().find(|cell| cell.contains(',')).or_else(with_point);
+    let decimal = match (proves('.'), proves(','), doubtful) {
+        (true, ..) => Decimal::Point,
+        (_, true, _) => Decimal::Comma,
+        (_, _, Some(cell)) if delimiter == Delimiter::Semicolon && cell.contains(',') => Decimal::Comma,
+        (_, _, Some(cell)) => refuse!(
+            AmbiguousTable,
+            "in {} the mark could stand for decimals or thousands; set `decimal` to comma or point",
+            quoted(cell)
+        ),
+        // The first rows may be all whole numbers.
+        _ if delimiter == Delimiter::Semicolon && !text.contains('.') => Decimal::Comma,
+        _ => Decimal::Point,
+    };
+    Ok(Notation { decimal, certain: false })
+}
+
+/// A warning if the mark comes from a dataset, and all that this table has is the other one.
+pub fn doubt(sample: &[Record], contents: &[Content], options: &TableOptions) -> Option<Warning> {
+    let decimal = options.dialect.decimal.filter(|_| options.is_decimal_remembered)?;
+    let (own, other) = if decimal == Decimal::Comma { (',', '.') } else { ('.', ',') };
+    let cell = numbers(sample, contents).find(|cell| cell.contains(other))?;
+    let message = format!(
+        "the dataset's table had a decimal {}, so the mark in {} was read as thousands; `decimal` says otherwise",
+        <&str>::from(decimal),
+        quoted(cell)
+    );
+    numbers(sample, contents).all(|cell| !cell.contains(own)).then(|| Warning::new("decimal_remembered", message))
+}
+
+fn numbers<'a>(sample: &'a [Record], contents: &'a [Content]) -> impl Iterator<Item = &'a str> {
+    sample
+        .iter()
+        .flat_map(move |row| row.cells.iter().zip(contents))
+        .filter(|(cell, content)| **content == Content::Numbers && is_numeric(cell))
+        .map(|(cell, _)| cell.trim_start_matches(['-', '−']))
 }

@@ -1,14 +1,224 @@
-//! Delimited text as people really save it. Where two readings are possible it refuses, and names the
-//! option that settles it.
+//! Delimited text as people really save it. Where two readings are possible it refuses, and names the option that
+//! settles it.
 
-mod cells;
-mod decimal_mark;
 mod header;
 mod layout;
 mod name_lines;
 mod records;
-mod rows;
 mod sample;
 
+use std::collections::BTreeMap;
+
+use layout::Layout;
 pub use name_lines::lines_of_names;
-pub use rows::CsvReader;
+use records::Record;
+
+use super::parsing::Numbers;
+use super::text::Text;
+use super::vector_text::parse_vector;
+use crate::prelude::*;
+use crate::table::{
+    Cell, Column, Content, IF_MISSING, ReadAs, Role, Schema, Table, TableOptions, TableReader, boolean, is_missing,
+    is_numeric, most_cells,
+};
+
+pub struct CsvReader<'a> {
+    text: Text<'a>,
+    layout: Layout,
+    pub schema: Schema,
+}
+
+impl<'a> CsvReader<'a> {
+    pub fn new(text: Text<'a>, options: &TableOptions, control: &Control) -> Result<Self> {
+        let (layout, schema) = layout::detect(&text, options, most_cells(control))?;
+        Ok(Self { text, layout, schema })
+    }
+
+    #[cold]
+    fn bad_cell(&self, record: &Record, row: usize, column: usize, why: Option<&str>) -> Error {
+        let cell = &record.cells[column];
+        let advice = match why {
+            Some(why) => why.into(),
+            None if is_absent(cell) => format!("a finite number is needed: {IF_MISSING}, or the column with `ignore_columns`"),
+            None if is_numeric(cell) => "its decimal mark differs from that of other cells; `decimal` says which one is meant".into(),
+            None => "a finite number is needed; if the column is not a feature, name it in `label_column`, `id_column` or `ignore_columns`".into(),
+        };
+        let shown = if cell.is_empty() { "empty".into() } else { quoted(cell) };
+        let column = self.schema.describe(column);
+        Code::InvalidData.because(format!("row {row} (line {}), {column} is {shown}; {advice}", record.line))
+    }
+
+    #[inline(always)]
+    fn number(&self, record: &Record, row: usize, column: usize, keeps_missing: bool) -> Result<f64> {
+        let cell = &record.cells[column];
+        let other = || match self.schema.columns[column].content {
+            _ if keeps_missing && is_absent(cell) => Some(f64::NAN),
+            Content::Booleans | Content::Nothing => boolean(cell).map(f64::from),
+            _ => None,
+        };
+        self.layout.notation.number(cell).or_else(other).ok_or_else(|| self.bad_cell(record, row, column, None))
+    }
+
+    fn vector(
+        &self,
+        record: &Record,
+        row: usize,
+        column: usize,
+        keeps_missing: bool,
+        out: &mut Vec<f64>,
+    ) -> Result<()> {
+        let cell = &record.cells[column];
+        let width = self.schema.columns[column].width();
+        out.clear();
+        if !is_missing(cell) {
+            parse_vector(cell, out).map_err(|why| self.bad_cell(record, row, column, Some(why)))?;
+        }
+        if out.is_empty() {
+            out.resize(width, f64::NAN);
+        }
+        let why = match out.len() {
+            length if length != width => format!("it has {length} numbers, but the first has {width}"),
+            _ if !keeps_missing && !out.iter().all(|value| value.is_finite()) => {
+                format!("finite numbers are needed: {IF_MISSING}")
+            }
+            _ => return Ok(()),
+        };
+        Err(self.bad_cell(record, row, column, Some(&why)))
+    }
+}
+
+fn is_total(cell: &str) -> bool {
+    let word = cell.trim_end_matches(':');
+    ["total", "totals", "grand total", "sum"].iter().any(|total| total.eq_ignore_ascii_case(word))
+}
+
+/// Missing, infinite, or a spreadsheet's error.
+fn is_absent(cell: &str) -> bool {
+    is_missing(cell)
+        || matches!(cell, "?" | "None" | "\\N" | "#DIV/0!" | "#VALUE!" | "#NUM!" | "#REF!" | "#NULL!" | "#NAME?")
+        || fast_float2::parse::<f64, _>(cell).is_ok_and(|value| !value.is_finite())
+}
+
+impl TableReader for CsvReader<'_> {
+    fn schema(&self) -> &Schema {
+        &self.schema
+    }
+
+    fn sample(&self, column: usize, rows: usize, _: &Control) -> Result<Vec<String>> {
+        let cell = |row: &Vec<String>| row.get(column).filter(|cell| !is_missing(cell)).cloned().unwrap_or_default();
+        Ok(self.layout.sample.iter().take(rows).map(cell).collect())
+    }
+
+    fn read(&self, how: &[ReadAs], keeps_missing: bool, control: &Control) -> Result<Table<'_>> {
+        let layout = &self.layout;
+        let columns = &self.schema.columns;
+        let in_matrix = columns.iter().zip(how).filter(|(_, how)| **how == ReadAs::Matrix);
+        let width = in_matrix.map(|(column, _)| column.width()).sum();
+        let needed_cells =
+            columns.iter().rposition(|column| column.hint != Some(Role::Padding)).map_or(0, |last| last + 1);
+        let mut points = Numbers::new(control);
+        let mut vector = Vec::new();
+        let kept = (0..how.len()).filter(|&column| matches!(how[column], ReadAs::Cells | ReadAs::Numbers));
+        let mut kept: BTreeMap<usize, Column> = kept.map(|column| (column, Column::new(control))).collect();
+        let mut records = layout.records(&self.text);
+        let mut record = Record::default();
+        let mut rows = 0;
+        let mut notes = Notes::default();
+        let mut empty_rows = 0;
+        while records.read_even_empty(&mut record)? {
+            control.check()?;
+            if record.line < layout.first_data_line {
+                continue;
+            } else if layout.is_comment(&record) {
+                let is_like_a_row = record.cells.len() == columns.len() && columns.len() > 1;
+                notes.commented_line = notes.commented_line.or(is_like_a_row.then_some(record.line));
+                continue;
+            } else if records.is_empty(&record) {
+                // Spreadsheets leave such rows after the data too, where they mean nothing.
+                notes.empty_since = notes.empty_since.filter(|_| empty_rows > 0).or(Some(record.line));
+                empty_rows += usize::from(record.cells.len() > 1);
+                continue;
+            }
+            for _ in 0..std::mem::take(&mut empty_rows) {
+                notes.empty_line = notes.empty_line.or(notes.empty_since).filter(|_| !keeps_missing);
+                if keeps_missing {
+                    (0..width).try_for_each(|_| points.push(f64::NAN))?;
+                    kept.values_mut().try_for_each(|cells| cells.push(Cell::Missing))?;
+                    rows += 1;
+                }
+            }
+            if record.cells.len() < needed_cells || record.cells.iter().skip(how.len()).any(|cell| !cell.is_empty()) {
+                refuse!(
+                    InvalidData,
+                    "row {rows} (line {}) has {} cells, but the table has {needed_cells} columns",
+                    record.line,
+                    record.cells.len()
+                );
+            }
+            for (column, (cell, how)) in record.cells.iter().zip(how).enumerate() {
+                let mut keep = |cell| kept.get_mut(&column).map_or(Ok(()), |cells| cells.push(cell));
+                match how {
+                    ReadAs::Matrix if matches!(columns[column].content, Content::Vectors(_)) => {
+                        self.vector(&record, rows, column, keeps_missing, &mut vector)?;
+                        vector.iter().try_for_each(|&value| points.push(value))?;
+                    }
+                    ReadAs::Matrix => points.push(self.number(&record, rows, column, keeps_missing)?)?,
+                    ReadAs::Numbers => keep(Cell::Number(self.number(&record, rows, column, keeps_missing)?))?,
+                    ReadAs::Cells => {
+                        keep(if cell.is_empty() { Cell::Missing } else { Cell::Text(record.exact(column)) })?
+                    }
+                    ReadAs::Padding if !cell.is_empty() => refuse!(
+                        InvalidData,
+                        "row {rows} (line {}) has {} in column {column}, which is empty in the rows before",
+                        record.line,
+                        quoted(cell)
+                    ),
+                    ReadAs::Padding | ReadAs::Skipped => {}
+                }
+            }
+            notes.total_line = record.cells.iter().any(|cell| is_total(cell)).then_some(record.line);
+            rows += 1;
+            control.limits.check_shape(rows, width)?;
+        }
+        let notation = Some(layout.notation);
+        Ok(Table {
+            schema: &self.schema,
+            rows,
+            matrix: points.finish(),
+            columns: kept,
+            notation,
+            warnings: notes.warnings(),
+        })
+    }
+}
+
+/// What was seen on the way that the caller should hear of.
+#[derive(Default)]
+struct Notes {
+    total_line: Option<usize>,
+    commented_line: Option<usize>,
+    /// Where the latest run of empty rows began, and the first such run that data follows.
+    empty_since: Option<usize>,
+    empty_line: Option<usize>,
+}
+
+impl Notes {
+    fn warnings(self) -> Vec<Warning> {
+        let total =
+            |line| format!("line {line} looks like a total, and was ranked as a point; remove it if it is not one");
+        let empty = |line| {
+            format!(
+                "line {line} is a row of empty cells; such rows were dropped and get no row number, which `missing=skip` gives them"
+            )
+        };
+        let commented = |line| {
+            format!("line {line} begins with #, and was skipped as a comment; if it is a row, quote its first cell")
+        };
+        let all = [
+            ("rows_skipped", self.commented_line.map(commented)),
+            ("total_row", self.total_line.map(total)),
+            ("rows_skipped", self.empty_line.map(empty)),
+        ];
+        all.into_iter().filter_map(|(code, message)| Some(Warning::new(code, message?))).collect()
+    }
+}

@@ -1,37 +1,33 @@
 //! Ids or labels in a file of their own.
 
-use super::cells::{self, Notation, is_missing, text_name};
 use super::records::{Record, Records};
-use crate::cloud::{Name, fold};
-use crate::error::Result;
-use crate::read::meter::{Meter, Names};
-use crate::read::table::{Decimal, Delimiter};
+use crate::prelude::*;
+use crate::table::{Decimal, Delimiter, Name, Names, Notation, fold, is_missing, push_name, type_ids, type_labels};
 
 /// The ids or labels of `count` points, if that is known, one a line. An empty line is a missing label.
-pub fn lines_of_names(text: &str, are_ids: bool, count: Option<usize>, meter: Meter) -> Result<Vec<Option<Name>>> {
-    let mut names = Names::new(meter);
+pub fn lines_of_names(text: &str, are_ids: bool, count: Option<usize>, control: &Control) -> Result<Names> {
+    let mut names = Names::new(control);
     let lines = text.lines().flat_map(|line| line.strip_suffix('\r').unwrap_or(line).split('\r'));
     for line in lines.map(str::trim) {
         let mut record = Record::default();
         let is_quoted = line.starts_with('"') && Records::new(line, Delimiter::Comma, 1).read(&mut record).is_ok();
-        names.push(text_name(
-            if is_quoted { record.exact(0) } else { line },
-            if are_ids { str::is_empty } else { is_missing },
-        ))?;
+        let text = if is_quoted { record.exact(0) } else { line };
+        let is_absent = if are_ids { text.trim().is_empty() } else { is_missing(text.trim()) };
+        push_name(&mut names, (!is_absent).then(|| Name::Text(text.into())), control)?;
     }
-    let mut names = names.finish();
     // A header is dropped only if it says what it is, since a label too many may be a mistake.
     let is_heading =
         |name: &Name| ["id", "ids", "label", "labels", "class"].contains(&fold(&name.to_string()).as_str());
     let count = count.unwrap_or(0);
     if names.len() > count && names[0].as_ref().is_some_and(is_heading) && !names[1..].contains(&names[0]) {
-        names.remove(0);
+        names.rotate_left(1);
+        names.truncate(names.len() - 1);
     }
-    while names.len() > count && names.pop_if(|name| name.is_none()).is_some() {}
+    names.truncate(count.max(names.iter().rposition(Option::is_some).map_or(0, |last| last + 1)));
     if are_ids {
-        cells::type_ids(&mut names);
+        type_ids(&mut names);
     } else {
-        cells::type_labels(&mut names, Notation { decimal: Decimal::Point, certain: false });
+        type_labels(&mut names, Notation { decimal: Decimal::Point, certain: false });
     }
     Ok(names)
 }

@@ -3,8 +3,8 @@
 
 use std::borrow::Cow;
 
-use crate::error::{Result, quoted, refuse};
-use crate::read::table::Delimiter;
+use crate::prelude::*;
+use crate::table::Delimiter;
 
 #[derive(Clone, Debug, Default)]
 pub struct Record<'a> {
@@ -64,14 +64,16 @@ impl<'a> Records<'a> {
         if self.rest.is_empty() {
             return Ok(false);
         }
-        let (delimiter, on_spaces) = (self.delimiter.byte(), self.delimiter == Delimiter::Space);
+        let delimiter = self.delimiter.byte();
+        let on_spaces = self.delimiter == Delimiter::Space;
         let is_padding = |byte: u8| byte == b' ' || (byte == b'\t' && delimiter != b'\t');
         let ends_cell = |byte: u8| byte == delimiter || byte == b'\n' || byte == b'\r' || (on_spaces && byte == b'\t');
         record.cells.clear();
         record.padded.clear();
         record.line = self.line;
         self.skip(is_padding);
-        (record.starts_with_hash, record.starts_with_quote) = (self.rest.starts_with('#'), self.rest.starts_with('"'));
+        record.starts_with_hash = self.rest.starts_with('#');
+        record.starts_with_quote = self.rest.starts_with('"');
         loop {
             let quoted = if self.rest.starts_with('"') {
                 self.quoted(record.starts_with_hash, |byte| ends_cell(byte) || is_padding(byte))?

@@ -2,10 +2,10 @@
 
 use foldhash::{HashMap, HashMapExt};
 
-use super::cells::{boolean, is_missing, is_numeric, is_value};
 use super::records::{Record, Records};
-use crate::error::Result;
-use crate::read::table::{Content, Delimiter, are_categories, vector_width};
+use crate::prelude::*;
+use crate::read::vector_text::{are_categories, is_value, vector_width};
+use crate::table::{Content, Delimiter, boolean, is_missing, is_numeric};
 
 const SAMPLE_ROWS: usize = 200;
 const SAMPLE_CELLS: usize = 20_000;
@@ -28,7 +28,10 @@ pub fn is_comment(record: &Record, contents: &[Content]) -> bool {
 
 /// Also returns what stopped it early, if anything did.
 pub fn first_rows(mut records: Records<'_>) -> (Vec<Record<'_>>, Result<()>) {
-    let (mut rows, mut plain_rows, mut cells, mut record) = (Vec::new(), 0, 0, Record::default());
+    let mut rows = Vec::new();
+    let mut plain_rows = 0;
+    let mut cells = 0;
+    let mut record = Record::default();
     while plain_rows < SAMPLE_ROWS && (plain_rows < 8 || cells < SAMPLE_CELLS) && cells < 32 * SAMPLE_CELLS {
         match records.read(&mut record) {
             Ok(true) => {
@@ -50,7 +53,8 @@ fn telling<'r, 'a>(rows: &'r [Record<'a>]) -> Vec<&'r Record<'a>> {
 
 /// The commonest number of cells; of equally common ones, the first to appear.
 pub fn usual_width(rows: &[Record]) -> usize {
-    let (rows, mut counts) = (telling(rows), HashMap::new());
+    let rows = telling(rows);
+    let mut counts = HashMap::new();
     rows.iter().for_each(|row| *counts.entry(row.cells.len()).or_insert(0) += 1);
     rows.iter().rev().map(|row| row.cells.len()).max_by_key(|width| counts[width]).unwrap_or(1)
 }
@@ -59,7 +63,8 @@ pub fn usual_width(rows: &[Record]) -> usize {
 pub fn likeliest_delimiter(text: &str, most_cells: usize) -> Delimiter {
     let merit = |delimiter: Delimiter| {
         let (rows, failure) = first_rows(Records::new(text, delimiter, most_cells));
-        let (width, plain) = (usual_width(&rows), rows.iter().filter(|row| !row.starts_with_hash).count());
+        let width = usual_width(&rows);
+        let plain = rows.iter().filter(|row| !row.starts_with_hash).count();
         let regular: Vec<_> = telling(&rows).into_iter().filter(|row| row.cells.len() == width).collect();
         let filled = || regular.iter().flat_map(|row| &row.cells).filter(|cell| !is_missing(cell));
         // "1 234" can be one number, but a row of nothing else is more likely two.

@@ -2,13 +2,16 @@
 
 use std::fmt;
 
-use serde::de::{self, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
+use bytes::Bytes;
+use serde::de;
+use serde::de::{DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::plain::{self, MOST_FIELDS};
-use crate::cloud::Name;
-use crate::error::{Code, Error, Result, quoted, refuse};
-use crate::read::meter::{Meter, Names, Numbers, Tensor, whole_number};
+use super::plain;
+use super::plain::MOST_FIELDS;
+use crate::prelude::*;
+use crate::read::parsing::Numbers;
+use crate::table::{Name, Names, Tensor, push_name};
 
 /// The deepest array of numbers: one matrix per point.
 const MOST_LEVELS: usize = 3;
@@ -23,7 +26,7 @@ pub struct Object<'a> {
 /// An [`Object`] that no longer borrows its text.
 pub struct Document {
     pub points: Option<Tensor>,
-    pub fields: Vec<(String, String)>,
+    pub fields: Vec<(String, Bytes)>,
 }
 
 impl Document {
@@ -33,22 +36,22 @@ impl Document {
 }
 
 /// Reads an object, or a bare array of rows as its `points`.
-pub fn document(text: &str, meter: Meter) -> Result<Document> {
+pub fn document(text: &str, control: &Control) -> Result<Document> {
     if text.trim_start().starts_with('[') {
-        return tensor(text, meter).map(Document::of).map_err(|error| error.within("`points`"));
+        return tensor(text, control).map(Document::of).map_err(|error| error.within("`points`"));
     }
-    let Object { points, fields } = object(text, meter)?;
-    meter.control.reserve(fields.iter().map(|field| field.1.len()).sum())?;
+    let Object { points, fields } = object(text, control)?;
+    let owned = |(name, value): (String, &str)| Ok((name, Buffer::copied(value.as_bytes(), control)?.into_bytes()));
     Ok(Document {
         // `"points": null` is a tensor of no shape.
         points: points.filter(|points| points.values.len() > 0 || !points.shape.is_empty()),
-        fields: fields.into_iter().map(|(name, value)| (name, value.into())).collect(),
+        fields: fields.into_iter().map(owned).collect::<Result<_>>()?,
     })
 }
 
-pub fn object<'a>(text: &'a str, meter: Meter) -> Result<Object<'a>> {
-    let mut reader = ObjectReader { numbers: TensorReader::new(meter), object: Object::default(), field: None };
-    if let Some((shape, fields)) = plain::object(text, &mut reader.numbers.numbers, meter.limits) {
+pub fn object<'a>(text: &'a str, control: &Control) -> Result<Object<'a>> {
+    let mut reader = ObjectReader { numbers: TensorReader::new(control), object: Object::default(), field: None };
+    if let Some((shape, fields)) = plain::object(text, &mut reader.numbers.numbers, &control.limits) {
         let points = Tensor { shape: shape.into(), values: reader.numbers.numbers.finish() };
         return Ok(Object { points: Some(points), fields });
     }
@@ -64,9 +67,9 @@ pub fn object<'a>(text: &'a str, meter: Meter) -> Result<Object<'a>> {
     }
 }
 
-pub fn tensor(text: &str, meter: Meter) -> Result<Tensor> {
-    let mut reader = TensorReader::new(meter);
-    if let Some(shape) = plain::matrix(text, &mut reader.numbers, meter.limits) {
+pub fn tensor(text: &str, control: &Control) -> Result<Tensor> {
+    let mut reader = TensorReader::new(control);
+    if let Some(shape) = plain::matrix(text, &mut reader.numbers, &control.limits) {
         return Ok(Tensor { shape: shape.into(), values: reader.numbers.finish() });
     }
     reader.numbers.clear();
@@ -75,16 +78,18 @@ pub fn tensor(text: &str, meter: Meter) -> Result<Tensor> {
 }
 
 /// Arrays of numbers that may differ in length.
-pub fn rows(text: &str, meter: Meter) -> Result<Vec<Vec<f64>>> {
+pub fn rows(text: &str, control: &Control) -> Result<Buffer<Vec<f64>>> {
     let count = |byte| memchr::memchr_iter(byte, text.as_bytes()).count();
-    meter.control.reserve(96 * count(b'[') + 16 * count(b','))?;
-    serde_json::from_str(text).map_err(|error| explain(&error, text))
+    // What `serde_json` may allocate for them.
+    let _memory = control.lease(96 * count(b'[') + 16 * count(b','))?;
+    let rows: Vec<Vec<f64>> = serde_json::from_str(text).map_err(|error| explain(&error, text))?;
+    rows.into_iter().collect_deep_in(control)
 }
 
-pub fn names(text: &str, meter: Meter) -> Result<Vec<Option<Name>>> {
-    let mut reader = NamesReader { names: Names::new(meter), failure: None };
+pub fn names(text: &str, control: &Control) -> Result<Names> {
+    let mut reader = NamesReader { names: Names::new(control), control, failure: None };
     parse(text, &mut reader).map_err(|error| reader.failure.take().unwrap_or_else(|| explain(&error, text)))?;
-    Ok(reader.names.finish())
+    Ok(reader.names)
 }
 
 /// One id or label; `None` for null.
@@ -95,7 +100,7 @@ pub fn name(text: &str) -> Result<Option<Name>> {
         ("true" | "false", _) => Name::Bool(text == "true"),
         (_, Ok(integer)) => Name::Integer(integer),
         _ if text.starts_with('"') => Name::Text(serde_json::from_str(text).map_err(|error| explain(&error, text))?),
-        _ => match text.parse().ok().and_then(whole_number) {
+        _ => match text.parse().ok().and_then(Name::of_whole_number) {
             Some(name) => name,
             None => refuse!(InvalidData, "{} is not a string, a 64-bit integer or a boolean", quoted(text)),
         },
@@ -112,7 +117,8 @@ pub(super) fn explain(error: &serde_json::Error, text: &str) -> Error {
     let line = text.split('\n').nth(error.line().saturating_sub(1)).unwrap_or("").as_bytes();
     let here = line.get(error.column().saturating_sub(1)..).unwrap_or(b"");
     if let Some(token) = ["NaN", "Infinity"].into_iter().find(|token| here.starts_with(token.as_bytes())) {
-        let (line, column) = (error.line(), error.column());
+        let line = error.line();
+        let column = error.column();
         return Code::UnreadableBody.because(format!(
             "found {token} at line {line}, character {column}; Python writes it for a missing or infinite \
              value, but JSON has no such number: write null, and leave out such points with `missing=skip`"
@@ -148,7 +154,7 @@ impl<'a> Visitor<'a> for &mut ObjectReader<'a, '_> {
                 return Err(de::Error::custom(format!("an object may have at most {MOST_FIELDS} fields")));
             } else if field == "points" && self.object.points.is_none() {
                 map.next_value_seed(&mut self.numbers)?;
-                let fresh = TensorReader::new(self.numbers.meter);
+                let fresh = TensorReader::new(self.numbers.control);
                 self.object.points = Some(std::mem::replace(&mut self.numbers, fresh).finish());
             } else {
                 self.object.fields.push((field, map.next_value::<&RawValue>()?.get()));
@@ -161,7 +167,7 @@ impl<'a> Visitor<'a> for &mut ObjectReader<'a, '_> {
 
 struct TensorReader<'m> {
     numbers: Numbers<'m>,
-    meter: Meter<'m>,
+    control: &'m Control,
     /// The length of the first array at each level.
     shape: [Option<usize>; MOST_LEVELS],
     /// The level of the numbers, once one has been seen.
@@ -173,10 +179,10 @@ struct TensorReader<'m> {
 }
 
 impl<'m> TensorReader<'m> {
-    fn new(meter: Meter<'m>) -> Self {
+    fn new(control: &'m Control) -> Self {
         Self {
-            numbers: Numbers::new(meter),
-            meter,
+            numbers: Numbers::new(control),
+            control,
             shape: [None; MOST_LEVELS],
             levels: None,
             path: [0; MOST_LEVELS],
@@ -271,25 +277,28 @@ impl<'a> Visitor<'a> for &mut TensorReader<'_> {
             let detail = format!("found an array where a number belongs; arrays nest at most {MOST_LEVELS} deep");
             return Err(self.fail(Code::InvalidData.because(detail)));
         }
-        (self.path[level], self.level) = (0, level + 1);
+        self.path[level] = 0;
+        self.level = level + 1;
         while items.next_element_seed(&mut *self)?.is_some() {
             self.path[level] += 1;
         }
         self.level = level;
-        let (len, first) = (self.path[level], *self.shape[level].get_or_insert(self.path[level]));
+        let len = self.path[level];
+        let first = *self.shape[level].get_or_insert(self.path[level]);
         if len != first {
             let detail = format!("has {len} entries, but those before have {first}; all must be equally long");
             return Err(self.fail(Code::InvalidData.because(detail)));
         }
         if level == 1 {
-            self.meter.limits.check_shape(self.path[0] + 1, len).map_err(|error| self.fail(error))?;
+            self.control.limits.check_shape(self.path[0] + 1, len).map_err(|error| self.fail(error))?;
         }
         Ok(())
     }
 }
 
 struct NamesReader<'m> {
-    names: Names<'m>,
+    names: Names,
+    control: &'m Control,
     failure: Option<Error>,
 }
 
@@ -304,7 +313,7 @@ impl<'a> Visitor<'a> for &mut NamesReader<'_> {
         for row in 0.. {
             // Kept as text, so that an integer past 2⁶⁴ is refused instead of rounded.
             let Some(item) = items.next_element::<&RawValue>()? else { break };
-            if let Err(error) = name(item.get()).and_then(|name| self.names.push(name)) {
+            if let Err(error) = name(item.get()).and_then(|name| push_name(&mut self.names, name, self.control)) {
                 self.failure = Some(error.within(&format!("row {row}")));
                 return Err(de::Error::custom(""));
             }

@@ -6,7 +6,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use crate::limits::Limits;
-use crate::read::meter::Numbers;
+use crate::read::parsing::Numbers;
 
 pub const MOST_FIELDS: usize = 64;
 
@@ -21,7 +21,9 @@ pub fn matrix(text: &str, numbers: &mut Numbers, limits: &Limits) -> Option<Shap
 
 /// Reads an object whose `points` are a matrix. Also returns its other fields, as text.
 pub fn object<'a>(text: &'a str, numbers: &mut Numbers, limits: &Limits) -> Option<(Shape, Vec<(String, &'a str)>)> {
-    let (mut cursor, mut shape, mut fields) = (Cursor { text, at: 0 }, None, Vec::new());
+    let mut cursor = Cursor { text, at: 0 };
+    let mut shape = None;
+    let mut fields = Vec::new();
     cursor.expect(b'{')?;
     while fields.len() < MOST_FIELDS {
         let field: String = cursor.value()?;
@@ -45,7 +47,8 @@ struct Cursor<'a> {
 
 impl<'a> Cursor<'a> {
     fn matrix(&mut self, numbers: &mut Numbers, limits: &Limits) -> Option<Shape> {
-        let (mut rows, mut columns) = (0, None);
+        let mut rows = 0;
+        let mut columns = None;
         self.expect(b'[')?;
         loop {
             let len = self.row(numbers)?;
@@ -62,7 +65,8 @@ impl<'a> Cursor<'a> {
     /// Returns its length.
     fn row(&mut self, numbers: &mut Numbers) -> Option<usize> {
         // A copy stays in registers.
-        let (mut cursor, mut len) = (Self { ..*self }, 0);
+        let mut cursor = Self { ..*self };
+        let mut len = 0;
         cursor.expect(b'[')?;
         loop {
             while let Some(byte) = cursor.byte_and_comma() {
@@ -104,9 +108,11 @@ impl<'a> Cursor<'a> {
         self.skip_spaces();
         let rest = self.text.as_bytes().get(self.at..)?;
         let sign = usize::from(rest.first() == Some(&b'-'));
-        let (mut end, mut whole) = (sign, 0u32);
+        let mut end = sign;
+        let mut whole = 0u32;
         while let Some(digit @ b'0'..=b'9') = rest.get(end) {
-            (end, whole) = (end + 1, whole.wrapping_mul(10).wrapping_add((digit - b'0').into()));
+            end += 1;
+            whole = whole.wrapping_mul(10).wrapping_add((digit - b'0').into());
         }
         let digits = end - sign;
         if digits == 0 || (digits > 1) & (rest[sign] == b'0') {
@@ -163,7 +169,6 @@ fn finite_prefix(text: &[u8]) -> Option<(f64, usize)> {
 mod tests {
     use super::*;
     use crate::control::Control;
-    use crate::read::meter::Meter;
 
     #[test]
     fn it_takes_just_the_matrices_that_serde_json_takes_with_the_same_values() {
@@ -171,21 +176,23 @@ mod tests {
         struct Body {
             points: Vec<Vec<f64>>,
         }
-        let (mut random, mut taken) = (fastrand::Rng::with_seed(10), 0);
-        let meter = Meter { limits: &Limits::DEFAULT, control: &Control::default() };
+        let mut random = fastrand::Rng::with_seed(10);
+        let mut taken = 0;
+        let control = &Control::default();
         let sound = r#"{"k": 1, "points": [[0,255, 37 ], [256,-12,9], [1.5e-3, 98765432109876543210, -0.25],[7E+30,10,4294967297]] ,"x":["]"]}"#;
         for _ in 0..50_000 {
             let mut text = sound.to_owned();
             for _ in 0..random.usize(0..4) {
-                let (at, marks) = (random.usize(..text.len()), "0019.-+eE,[]} \n\x0cn");
+                let at = random.usize(..text.len());
+                let marks = "0019.-+eE,[]} \n\x0cn";
                 text.replace_range(
                     at..at + random.usize(0..2),
                     &marks[random.usize(..marks.len())..][..random.usize(0..2)],
                 );
             }
-            let mut numbers = Numbers::new(meter);
-            let read =
-                object(&text, &mut numbers, meter.limits).map(|(shape, _)| (shape, numbers.finish().into_doubles()));
+            let mut numbers = Numbers::new(control);
+            let shape = object(&text, &mut numbers, &control.limits).map(|(shape, _)| shape);
+            let read = shape.map(|shape| (shape, numbers.finish().into_doubles(control).unwrap().to_vec()));
             let rows = serde_json::from_str::<Body>(&text).ok().map(|body| body.points);
             let expected = rows.filter(|rows| {
                 rows.first().is_some_and(|first| rows.iter().all(|row| row.len() == first.len().max(1)))

@@ -8,11 +8,10 @@ use serde::de::{Deserializer, MapAccess, Visitor as MapVisitor};
 use serde_json::value::RawValue;
 
 use super::general::explain;
-use crate::error::{Code, Error, Result, quoted, refuse};
-use crate::read::meter::Meter;
-use crate::read::table::{
-    Cell, Columnar, ColumnarReader, Content, Schema, TableColumn, TableReader, Visitor, most_cells, parse_vector,
-};
+use crate::prelude::*;
+use crate::read::columnar::{Columnar, ColumnarReader, Visitor};
+use crate::read::vector_text::parse_vector;
+use crate::table::{Cell, Content, Schema, TableColumn, TableReader, most_cells};
 
 const CHUNK_ROWS: usize = 1024;
 
@@ -23,42 +22,39 @@ pub fn holds_records(text: &str) -> bool {
         return true;
     }
     let Some(end) = memchr::memchr(b'\n', text.as_bytes()) else { return false };
-    let (first, next) = (text[..end].trim_end(), text[end..].trim_start());
+    let first = text[..end].trim_end();
+    let next = text[end..].trim_start();
     first.ends_with('}') && next.starts_with('{') || first.ends_with(']') && next.starts_with('[')
 }
 
 /// The text of every value, by column.
 #[derive(Default)]
 struct RecordCells<'a> {
-    places: HashMap<String, usize>,
+    by_name: HashMap<String, usize>,
     /// Each column's name, and its values with their rows.
-    columns: Vec<(String, Vec<(u32, &'a str)>)>,
+    columns: Vec<(String, Buffer<(u32, &'a str)>)>,
     rows: u32,
+    /// For each column's name, which the schema copies.
+    names_memory: Vec<Lease>,
 }
 
-pub fn records<'a>(text: &'a str, meter: Meter) -> Result<Box<dyn TableReader + 'a>> {
-    let (mut cells, is_array) = (
-        RecordCells::default(),
-        text.trim_start().strip_prefix('[').is_some_and(|rest| rest.trim_start().starts_with('{')),
-    );
+pub fn records<'a>(text: &'a str, control: &Control) -> Result<Box<dyn TableReader + 'a>> {
+    let mut cells = RecordCells::default();
+    let is_array = text.trim_start().strip_prefix('[').is_some_and(|rest| rest.trim_start().starts_with('{'));
     if is_array {
-        meter
-            .control
-            .reserve(2 * size_of::<&str>() * memchr::memchr_iter(b',', text.as_bytes()).count().min(text.len() / 2))?;
+        let most_records = memchr::memchr_iter(b',', text.as_bytes()).count().min(text.len() / 2);
+        let _memory = control.lease(2 * size_of::<&str>() * most_records)?;
         let records: Vec<&RawValue> = serde_json::from_str(text).map_err(|error| explain(&error, text))?;
-        records.into_iter().try_for_each(|record| cells.add(record.get(), meter))?;
+        records.into_iter().try_for_each(|record| cells.add(record.get(), control))?;
     } else {
         for record in serde_json::Deserializer::from_str(text).into_iter::<&RawValue>() {
-            cells.add(record.map_err(|error| explain(&error, text).within("JSON Lines"))?.get(), meter)?;
+            cells.add(record.map_err(|error| explain(&error, text).within("JSON Lines"))?.get(), control)?;
         }
     }
     let columns: Vec<_> = cells.columns.iter().map(|(name, values)| TableColumn::new(name, content(values))).collect();
     let has_header = columns.iter().any(|column| !column.name.is_empty());
-    ColumnarReader::open(
-        Schema { has_header, ..Schema::named(if is_array { "json" } else { "jsonl" }, columns) },
-        cells,
-        meter,
-    )
+    let schema = Schema { has_header, ..Schema::named(if is_array { "json" } else { "jsonl" }, columns) };
+    ColumnarReader::open(schema, cells, control)
 }
 
 /// That of most of a column's first values.
@@ -83,12 +79,12 @@ fn content(values: &[(u32, &str)]) -> Content {
 }
 
 impl<'a> RecordCells<'a> {
-    fn add(&mut self, record: &'a str, meter: Meter) -> Result<()> {
+    fn add(&mut self, record: &'a str, control: &Control) -> Result<()> {
         let row = self.rows;
         if record.starts_with('[') {
-            self.add_value("", record, meter)?;
+            self.add_value("", record, control)?;
         } else if record.starts_with('{') {
-            let members = RecordFields { cells: self, meter };
+            let members = RecordFields { cells: self, control };
             serde_json::Deserializer::from_str(record)
                 .deserialize_map(members)
                 .map_err(|error| explain(&error, record))??;
@@ -96,13 +92,13 @@ impl<'a> RecordCells<'a> {
             refuse!(InvalidData, "row {row} is {}, but a record must be an object or an array", quoted(record));
         }
         self.rows += 1;
-        meter.limits.check_shape(self.rows as usize, 1).and_then(|()| meter.control.check())
+        control.limits.check_shape(self.rows as usize, 1).and_then(|()| control.check())
     }
 
-    fn add_value(&mut self, name: &str, value: &'a str, meter: Meter) -> Result<()> {
-        let column = match self.places.get(name) {
+    fn add_value(&mut self, name: &str, value: &'a str, control: &Control) -> Result<()> {
+        let column = match self.by_name.get(name) {
             Some(&column) => column,
-            None if self.columns.len() == most_cells(meter) => {
+            None if self.columns.len() == most_cells(control) => {
                 refuse!(
                     TooLarge,
                     "the records have more than {} different fields; raise the limit with --max-dimensions",
@@ -110,25 +106,22 @@ impl<'a> RecordCells<'a> {
                 )
             }
             None => {
-                meter.control.reserve(4 * name.len() + 512)?;
-                self.columns.push((name.into(), Vec::new()));
-                *self.places.entry(name.into()).or_insert(self.columns.len() - 1)
+                self.names_memory.push(control.lease(4 * name.len() + 512)?);
+                self.columns.push((name.into(), Buffer::new(control)));
+                *self.by_name.entry(name.into()).or_insert(self.columns.len() - 1)
             }
         };
         let values = &mut self.columns[column].1;
         if values.last().is_some_and(|last| last.0 == self.rows) {
             refuse!(InvalidData, "row {} has the field {} twice", self.rows, quoted(name));
-        } else if values.len() == values.capacity() {
-            meter.control.reserve(size_of_val(&values[..]))?;
         }
-        values.push((self.rows, value));
-        Ok(())
+        values.push((self.rows, value))
     }
 }
 
 struct RecordFields<'c, 'a, 'm> {
     cells: &'c mut RecordCells<'a>,
-    meter: Meter<'m>,
+    control: &'m Control,
 }
 
 impl<'a> MapVisitor<'a> for RecordFields<'_, 'a, '_> {
@@ -141,7 +134,7 @@ impl<'a> MapVisitor<'a> for RecordFields<'_, 'a, '_> {
     fn visit_map<A: MapAccess<'a>>(self, mut map: A) -> Result<Result<()>, A::Error> {
         let mut outcome = Ok(());
         while let Some((name, value)) = map.next_entry::<Cow<str>, &RawValue>()? {
-            outcome = outcome.and_then(|()| self.cells.add_value(&name, value.get(), self.meter));
+            outcome = outcome.and_then(|()| self.cells.add_value(&name, value.get(), self.control));
         }
         Ok(outcome)
     }
@@ -152,10 +145,11 @@ impl Columnar for RecordCells<'_> {
         (0..self.rows as usize).step_by(CHUNK_ROWS).map(|first| CHUNK_ROWS.min(self.rows as usize - first)).collect()
     }
 
-    fn visit(&self, chunk: usize, column: usize, visitor: Visitor, _: Meter) -> Result<()> {
-        let (first, (name, values)) = ((chunk * CHUNK_ROWS) as u32, &self.columns[column]);
-        let (mut values, mut vector) =
-            (values[values.partition_point(|value| value.0 < first)..].iter().peekable(), Vec::new());
+    fn visit(&self, chunk: usize, column: usize, visitor: Visitor, _: &Control) -> Result<()> {
+        let first = (chunk * CHUNK_ROWS) as u32;
+        let (name, values) = &self.columns[column];
+        let mut values = values[values.partition_point(|value| value.0 < first)..].iter().peekable();
+        let mut vector = Vec::new();
         for row in (first..self.rows).take(CHUNK_ROWS) {
             let bad = |why: &dyn fmt::Display| -> Error {
                 Code::InvalidData.because(format!("row {row}, field {}: {why}", quoted(name)))

@@ -1,15 +1,16 @@
 //! A column's values and levels as cells.
 
 use half::f16;
-use parquet::basic::{ConvertedType, LogicalType, Type};
+use parquet::basic::{ConvertedType, LogicalType, TimeUnit, Type};
 use parquet::column::reader::{ColumnReader, ColumnReaderImpl};
 use parquet::data_type::DataType;
 use parquet::schema::types::ColumnDescriptor;
 
 use super::claims::broken;
-use crate::error::Result;
-use crate::read::meter::guarded;
-use crate::read::table::{Cell, Content, Visitor};
+use crate::prelude::*;
+use crate::read::columnar::Visitor;
+use crate::read::parsing::guarded;
+use crate::table::{Cell, Content, NANOSECONDS_A_DAY};
 
 const BATCH_VALUES: usize = 1 << 14;
 pub const BATCH_BYTES: usize = 80 * BATCH_VALUES;
@@ -19,6 +20,7 @@ pub fn content(leaf: &ColumnDescriptor) -> (Content, bool) {
     use ConvertedType as C;
     match (leaf.physical_type(), leaf.converted_type(), leaf.logical_type_ref()) {
         (_, _, Some(LogicalType::Unknown)) => (Content::Nothing, true),
+        _ if time_unit(leaf).is_some() => (Content::Times, false),
         (Type::BOOLEAN, ..) => (Content::Booleans, true),
         (Type::FLOAT, ..) | (_, _, Some(LogicalType::Float16)) => (Content::Numbers, true),
         (Type::INT32, C::INT_8 | C::INT_16 | C::UINT_8 | C::UINT_16, _) => (Content::Numbers, true),
@@ -31,12 +33,29 @@ pub fn content(leaf: &ColumnDescriptor) -> (Content, bool) {
     }
 }
 
+/// The nanoseconds that a leaf of dates or timestamps counts in.
+fn time_unit(leaf: &ColumnDescriptor) -> Option<i64> {
+    match (leaf.converted_type(), leaf.logical_type_ref()) {
+        (ConvertedType::DATE, _) => Some(NANOSECONDS_A_DAY),
+        (ConvertedType::TIMESTAMP_MILLIS, _) => Some(1_000_000),
+        (ConvertedType::TIMESTAMP_MICROS, _) => Some(1_000),
+        (_, Some(LogicalType::Timestamp(timestamp))) => Some(match timestamp.unit {
+            TimeUnit::MILLIS => 1_000_000,
+            TimeUnit::MICROS => 1_000,
+            TimeUnit::NANOS => 1,
+        }),
+        _ => None,
+    }
+}
+
 /// `per_row` is about how many values a row has.
 pub fn visit(reader: ColumnReader, leaf: &ColumnDescriptor, per_row: usize, visitor: Visitor) -> Result<()> {
     let scale = if leaf.converted_type() == ConvertedType::DECIMAL { Some(leaf.type_scale()) } else { None };
     let is_unsigned = matches!(leaf.converted_type(), ConvertedType::UINT_32 | ConvertedType::UINT_64);
-    let integer = |signed: i128, unsigned: i128| {
-        Ok(Cell::decimal(if is_unsigned { unsigned } else { signed }, scale.unwrap_or(0)))
+    let time_unit = time_unit(leaf);
+    let integer = |signed: i128, unsigned: i128| match time_unit {
+        Some(nanoseconds) => Ok(Cell::time(signed as i64, nanoseconds)),
+        None => Ok(Cell::decimal(if is_unsigned { unsigned } else { signed }, scale.unwrap_or(0))),
     };
     let batches = Batching { leaf, rows: (BATCH_VALUES / per_row).max(1) };
     match reader {
@@ -67,12 +86,14 @@ pub fn visit(reader: ColumnReader, leaf: &ColumnDescriptor, per_row: usize, visi
 
 /// False if the column has gaps, or other rows than `out` holds.
 pub fn fill<T: DataType<T: bytemuck::Pod>>(mut reader: ColumnReaderImpl<T>, mut out: &mut [u8]) -> Result<bool> {
-    let (mut definitions, mut values) = (Vec::new(), Vec::new());
+    let mut definitions = Vec::new();
+    let mut values = Vec::new();
     loop {
         definitions.clear();
         values.clear();
         let read = || reader.read_records(BATCH_VALUES, Some(&mut definitions), None, &mut values);
-        let (rows, bytes): (_, &[u8]) = (guarded("Parquet", read)?.0, bytemuck::cast_slice(&values));
+        let rows = guarded("Parquet", read)?.0;
+        let bytes: &[u8] = bytemuck::cast_slice(&values);
         match out.split_off_mut(..bytes.len()) {
             _ if rows == 0 => return Ok(out.is_empty()),
             Some(own) if rows == values.len() => own.copy_from_slice(bytes),
@@ -109,8 +130,12 @@ impl Batching<'_> {
         whole: fn(&[T::T]) -> Option<Cell<'_>>,
         visitor: Visitor,
     ) -> Result<()> {
-        let (mut definitions, mut repetitions, mut values, mut list) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
-        let (present, is_list) = (self.leaf.max_def_level(), self.leaf.max_rep_level() > 0);
+        let mut definitions = Vec::new();
+        let mut repetitions = Vec::new();
+        let mut values = Vec::new();
+        let mut list = Vec::new();
+        let present = self.leaf.max_def_level();
+        let is_list = self.leaf.max_rep_level() > 0;
         loop {
             definitions.clear();
             repetitions.clear();
@@ -121,10 +146,12 @@ impl Batching<'_> {
                 return Ok(());
             }
             // Most batches have no gaps and lists of one length, so their levels need no second look.
-            let (is_full, width) = (levels == values.len(), (levels / rows).max(1));
+            let is_full = levels == values.len();
+            let width = (levels / rows).max(1);
             let is_even =
                 is_full && levels == rows * width && repetitions.iter().step_by(width).all(|&level| level == 0);
-            let (mut level, mut rest) = (0, &values[..]);
+            let mut level = 0;
+            let mut rest = &values[..];
             for _ in 0..rows {
                 let length = if is_even || !is_list {
                     width

@@ -1,8 +1,8 @@
 //! What a file's footer and page headers claim, read before the library allocates on their word.
 //! Both are in Thrift's compact protocol.
 
-use crate::error::{Error, Result};
-use crate::read::meter::damaged;
+use crate::prelude::*;
+use crate::read::parsing::damaged;
 
 const DEEPEST: usize = 32;
 
@@ -84,7 +84,8 @@ pub fn footer_bytes(content: &[u8]) -> Result<usize> {
         .and_then(|(before, length)| before.get(before.len().checked_sub(u32::from_le_bytes(*length) as usize)?..));
     let footer = footer.ok_or_else(|| broken("it does not end in a footer"))?;
     // The children that each open group of the schema still waits for.
-    let (mut open, mut is_sound) = (Vec::<i64>::new(), true);
+    let mut open = Vec::<i64>::new();
+    let mut is_sound = true;
     let note = |path: &[i64], value: i64| match path {
         [2, 4] => {
             while open.pop_if(|left| *left == 0).is_some() {}

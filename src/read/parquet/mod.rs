@@ -2,6 +2,127 @@
 
 mod cells;
 mod claims;
-mod file;
 
-pub use file::open;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use claims::broken;
+use parquet::basic::Type;
+use parquet::column::reader::{ColumnReader, get_column_reader};
+use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
+use parquet::file::serialized_reader::SerializedPageReader;
+use parquet::schema::types::ColumnDescriptor;
+
+use super::columnar::{Columnar, ColumnarReader, Visitor};
+use super::parsing::guarded;
+use crate::prelude::*;
+use crate::read::pandas::mark_index;
+use crate::table::{Content, Schema, TableColumn, TableReader};
+
+struct RowGroups {
+    content: Arc<Bytes>,
+    metadata: ParquetMetaData,
+    /// The first leaf of each column.
+    leaves: Vec<usize>,
+    _memory: Lease,
+}
+
+pub fn open(content: &Bytes, control: &Control) -> Result<Box<dyn TableReader>> {
+    let _memory = control.lease(claims::footer_bytes(content)?)?;
+    let metadata = guarded("Parquet", || ParquetMetaDataReader::new().parse_and_finish(content))?;
+    let descriptors = metadata.file_metadata().schema_descr();
+    let notes = metadata.file_metadata().key_value_metadata();
+    let all: Vec<usize> = (0..descriptors.num_columns()).collect();
+    let mut columns = Vec::new();
+    let mut leaves = Vec::new();
+    for own in all.chunk_by(|&a, &b| descriptors.get_column_root_idx(a) == descriptors.get_column_root_idx(b)) {
+        let root = descriptors.get_column_root(own[0]);
+        let leaf = descriptors.column(own[0]);
+        let (content, is_single) = match (cells::content(&leaf), leaf.max_rep_level()) {
+            (plain, 0) if root.is_primitive() => plain,
+            ((Content::Numbers | Content::Booleans, is_single), 1) if own.len() == 1 => {
+                (Content::Vectors(0), is_single)
+            }
+            _ => (Content::Other, false),
+        };
+        columns.push(TableColumn { is_single, ..TableColumn::new(root.name(), content) });
+        leaves.push(own[0]);
+    }
+    let rows = metadata
+        .row_groups()
+        .iter()
+        .try_fold(0i64, |sum, group| sum.checked_add(group.num_rows()).filter(|&total| total >= sum));
+    // Some writers leave the total at 0.
+    if rows.is_none_or(|rows| ![0, rows].contains(&metadata.file_metadata().num_rows())) {
+        return Err(broken("its row groups do not add up to its rows"));
+    }
+    let mut schema = Schema::named("parquet", columns);
+    let pandas = notes.into_iter().flatten().find(|note| note.key == "pandas");
+    mark_index(&mut schema, pandas.and_then(|note| note.value.as_deref()));
+    ColumnarReader::open(schema, RowGroups { content: Arc::new(content.clone()), metadata, leaves, _memory }, control)
+}
+
+/// One column of one row group.
+struct OpenColumn<'a> {
+    reader: ColumnReader,
+    leaf: &'a ColumnDescriptor,
+    per_row: usize,
+    _memory: Lease,
+}
+
+impl RowGroups {
+    /// `None` if it has no rows.
+    fn column(&self, chunk: usize, column: usize, control: &Control) -> Result<Option<OpenColumn<'_>>> {
+        let group = self.metadata.row_group(chunk);
+        let rows = self.metadata.row_group(chunk).num_rows() as usize;
+        let own = group.columns().get(self.leaves[column]).ok_or_else(|| broken("a row group lacks a column"))?;
+        if rows == 0 {
+            return Ok(None);
+        } else if let codec @ ("BROTLI" | "LZO") = own.compression().to_string().split('(').next().unwrap_or_default() {
+            refuse!(
+                UnsupportedMediaType,
+                "the Parquet file is compressed with {codec}; write it with Snappy, zstd, gzip or LZ4"
+            );
+        }
+        let (start, length) = guarded("Parquet", || Ok::<_, &str>(own.byte_range()))?;
+        let pages = self.content.get(start as usize..).and_then(|rest| rest.get(..length as usize));
+        let claims = claims::pages(pages.ok_or_else(|| broken("a column lies outside the file"))?)?;
+        control
+            .limits
+            .check_body(claims.unpacked_bytes)
+            .map_err(|error| error.within("a column of the Parquet file, unpacked"))?;
+        let per_row = (own.num_values().max(0) as usize).div_ceil(rows).max(1);
+        control.limits.check_shape(rows, per_row)?;
+        // A batch of long lists may take in a whole page.
+        let held_values = if own.column_descr().max_rep_level() > 0 { claims.most_values } else { 0 };
+        let _memory =
+            control.lease(claims.dictionary_bytes + 2 * claims.largest_page + 12 * held_values + cells::BATCH_BYTES)?;
+        let pages = guarded("Parquet", || SerializedPageReader::new(self.content.clone(), own, rows, None))?;
+        let reader = guarded("Parquet", || Ok::<_, &str>(get_column_reader(own.column_descr_ptr(), Box::new(pages))))?;
+        Ok(Some(OpenColumn { reader, leaf: own.column_descr(), per_row, _memory }))
+    }
+}
+
+impl Columnar for RowGroups {
+    fn chunks(&self) -> Vec<usize> {
+        self.metadata.row_groups().iter().map(|group| group.num_rows() as usize).collect()
+    }
+
+    fn visit(&self, chunk: usize, column: usize, visitor: Visitor, control: &Control) -> Result<()> {
+        let Some(column) = self.column(chunk, column, control)? else { return Ok(()) };
+        cells::visit(column.reader, column.leaf, column.per_row, visitor)
+    }
+
+    fn fill(&self, chunk: usize, column: usize, size: usize, out: &mut [u8], control: &Control) -> Result<bool> {
+        let leaf = self.metadata.file_metadata().schema_descr().column(self.leaves[column]);
+        if leaf.max_rep_level() > 0 || !matches!((leaf.physical_type(), size), (Type::FLOAT, 4) | (Type::DOUBLE, 8)) {
+            return Ok(false);
+        }
+        let Some(column) = self.column(chunk, column, control)? else { return Ok(false) };
+        match column.reader {
+            ColumnReader::FloatColumnReader(reader) => cells::fill(reader, out),
+            ColumnReader::DoubleColumnReader(reader) => cells::fill(reader, out),
+            _ => Ok(false),
+        }
+    }
+}

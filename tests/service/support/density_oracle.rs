@@ -1,7 +1,7 @@
 //! The teleport distribution of density weighting, from the formulas in docs/method.md, in plain `f64`. It shares no
 //! code with the product, and is for one class of distinct points.
 
-use super::oracle::{distance2, knn_weights};
+use super::oracle::{distance2, eliminate, knn_weights};
 
 const K: usize = 10;
 
@@ -104,14 +104,8 @@ fn residual(point: &[f64], neighbors: &[Vec<f64>]) -> f64 {
         let product = (squares[i] + squares[j] - distance2(&neighbors[i], &neighbors[j])) / 2.0;
         product + if i == j { 0.02 * mean(&squares) } else { 0.0 }
     };
-    let mut solution = [0.0; K];
-    // Gauss-Seidel, which converges on any positive definite matrix.
-    let matrix: Vec<Vec<f64>> = (0..K).map(|i| (0..K).map(|j| gram(i, j)).collect()).collect();
-    for i in (0..K).cycle().take(300 * K) {
-        let product: f64 = matrix[i].iter().zip(solution).map(|(entry, value)| entry * value).sum();
-        solution[i] += (1.0 - product) / matrix[i][i];
-    }
-    solution.iter().sum::<f64>().recip().sqrt()
+    let system = (0..K).map(|i| (0..K).map(|j| gram(i, j)).chain([1.0]).collect()).collect();
+    eliminate(system).iter().sum::<f64>().recip().sqrt()
 }
 
 fn centroid(points: &[Vec<f64>]) -> Vec<f64> {

@@ -40,8 +40,13 @@ pub fn pagerank(weights: &[Vec<f64>], v: &[f64], alpha: f64) -> Vec<f64> {
     let row = |to: usize| {
         (0..count).map(|from| f64::from(from == to) - (1.0 - alpha) * step(from, to)).chain([alpha * v[to]]).collect()
     };
-    let mut rows: Vec<Vec<f64>> = (0..count).map(row).collect();
-    // The columns are diagonally dominant, so no pivoting is needed.
+    eliminate((0..count).map(row).collect())
+}
+
+/// Solves a linear system, whose right-hand side is the last column of `rows`. It does not pivot, so the matrix must be
+/// diagonally dominant or positive definite.
+pub fn eliminate(mut rows: Vec<Vec<f64>>) -> Vec<f64> {
+    let count = rows.len();
     for column in 0..count {
         let pivot: Vec<f64> = rows[column].iter().map(|value| value / rows[column][column]).collect();
         for row in rows.iter_mut().filter(|row| row[column] != 0.0) {

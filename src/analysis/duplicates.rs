@@ -1,0 +1,159 @@
+//! Groups of copies and near-copies, from the neighbour graph.
+//!
+//! A group is a leader and the points within the distance of it. Joining all that are near each other
+//! would chain a whole dense region together.
+
+use crate::index::exact_among;
+use crate::linalg::Subset;
+use crate::linalg::distance::prefetch_row;
+use crate::model::{Cloud, GraphOptions, Summary, UniformModel};
+use crate::prelude::*;
+use crate::sampling::quantile_of;
+
+/// By default, near is at most this share of the usual distance to the last neighbour, and so near that
+/// only the second share of points would have another there by chance.
+const MOST_FRACTION: f64 = 0.2;
+const CHANCE: f64 = 1e-3;
+
+pub struct DuplicateGroup {
+    /// In the order of the input.
+    pub rows: Vec<u32>,
+    /// The farthest that any of them is from its leader.
+    pub distance: f64,
+}
+
+impl HeapSize for DuplicateGroup {
+    fn heap_bytes(&self) -> usize {
+        self.rows.heap_bytes()
+    }
+}
+
+pub struct Duplicates {
+    /// Tightest first.
+    pub groups: Buffer<DuplicateGroup>,
+    /// What counted as near.
+    pub distance: f64,
+}
+
+pub fn check_distance(near: Option<f64>, options: &GraphOptions) -> Result<()> {
+    let radius = options.geometry.as_ref().map(|geometry| geometry.radius);
+    if let Some((near, radius)) = near.zip(radius).filter(|(near, radius)| near > radius) {
+        refuse!(
+            InvalidOption,
+            "`duplicate_distance` is {near}, but only points within the `radius` of {radius} are linked"
+        );
+    }
+    Ok(())
+}
+
+/// The `most` tightest groups. `model` has a node for every distinct point.
+pub fn duplicates(
+    cloud: &Cloud,
+    options: &GraphOptions,
+    model: &UniformModel,
+    most: usize,
+    near: Option<f64>,
+    control: &Control,
+) -> Result<Duplicates> {
+    let control = &control.quiet();
+    let nodes = &cloud.points()?.nodes;
+    let points = cloud.points()?.distinct();
+    let targets = model.graph().targets(control)?;
+    let between = |a: u32, b: u32| options.distance(points.matrix, points.row_of(a), points.row_of(b));
+    let edges = targets.pairs().collect_in(control)?;
+    let measure = |(at, &(from, to)): (usize, &(u32, u32))| {
+        edges.get(at + 4).iter().for_each(|ahead| prefetch_row(points.matrix, points.row_of(ahead.1)));
+        between(from, to)
+    };
+    let lengths = edges.par_iter().enumerate().map(measure).par_collect_in(control)?;
+    let near = near.map_or_else(|| default_distance(&targets, &lengths, model.summary(), control), Ok)?;
+
+    let short = edges.iter().zip(&lengths).filter(|(_, length)| **length <= near);
+    let mut links = short.map(|(&edge, _)| edge).collect_in(control)?;
+    let mut groups = gather(&links, &nodes.copies, near, &between, control)?;
+    // Two clumps of more than k points have no edge between them, however near they are.
+    let is_in_clump = |&node: &u32| lengths[targets.span(node as usize)].iter().all(|&length| length <= near);
+    let clumps = groups.iter().filter(|group| group.rows.iter().any(is_in_clump));
+    let leaders = clumps.map(|group| group.rows[0]).collect_in(control)?;
+    if leaders.len() > 1 {
+        links.extend_from_slice(&links_among(points, &leaders, near, control)?)?;
+        groups = gather(&links, &nodes.copies, near, &between, control)?;
+    }
+
+    let rows_by_node = nodes.rows_by_node(control)?;
+    let as_rows = |group: &DuplicateGroup| {
+        let mut rows: Vec<u32> = group.rows.iter().flat_map(|&node| rows_by_node.get(node as usize)).copied().collect();
+        rows.sort_unstable();
+        DuplicateGroup { rows, distance: group.distance }
+    };
+    let mut groups = groups.iter().map(as_rows).collect_deep_in(control)?;
+    groups.sort_by(|a, b| a.distance.total_cmp(&b.distance).then(b.rows.len().cmp(&a.rows.len())));
+    groups.truncate(most);
+    Ok(Duplicates { groups, distance: near })
+}
+
+/// `lengths` has one for each item of `targets`.
+fn default_distance(targets: &Lists, lengths: &[f64], summary: &Summary, control: &Control) -> Result<f64> {
+    // At most half of the cloud counts: in a small one, every point's last neighbour may be the same outlier.
+    let radius = |node: usize| {
+        let mut own = lengths[targets.span(node)].to_vec();
+        let rank = own.len().min((targets.len() / 2).max(1)).checked_sub(1)?;
+        Some(*own.select_nth_unstable_by(rank, f64::total_cmp).1).filter(|&radius| radius > 0.0)
+    };
+    let usual = quantile_of((0..targets.len()).filter_map(radius), 0.5, control)?.unwrap_or(0.0);
+    let k = lengths.len() as f64 / targets.len() as f64;
+    let dimension =
+        summary.intrinsic_dimension.unwrap_or(f64::INFINITY).clamp(1.0, summary.dimensions.unwrap_or(1) as f64);
+    Ok(usual * (CHANCE / k.max(1.0)).powf(dimension.recip()).min(MOST_FRACTION))
+}
+
+fn links_among(points: Subset, nodes: &[u32], near: f64, control: &Control) -> Result<Buffer<(u32, u32)>> {
+    let rows = points.rows_of(nodes);
+    let found = exact_among(points.with_rows(&rows), points.with_rows(&rows), 8.min(nodes.len() - 1), control)?;
+    let short = |at: usize| {
+        found.pairs(at).filter(|link| link.0.sqrt() <= near).map(move |link| (nodes[at], nodes[link.1 as usize]))
+    };
+    (0..nodes.len()).flat_map(short).collect_in(control)
+}
+
+/// Each group of at least two rows. Its `rows` are still nodes, with the leader first.
+fn gather(
+    links: &[(u32, u32)],
+    copies: &[u32],
+    near: f64,
+    between: &dyn Fn(u32, u32) -> f64,
+    control: &Control,
+) -> Result<Buffer<DuplicateGroup>> {
+    let links = Lists::grouped(copies.len(), links.iter().flat_map(|&(a, b)| [(a, b), (b, a)]), control)?;
+    let near_rows = |&node: &u32| copies[node as usize] as usize - 1 + links.get(node as usize).len();
+    let mut leaders = (0..links.len() as u32).filter(|node| near_rows(node) > 0).collect_in(control)?;
+    leaders.sort_by_key(|node| std::cmp::Reverse(near_rows(node)));
+    let mut is_taken = Buffer::filled(false, links.len(), control)?;
+    let mut groups = Buffer::new(control);
+    for &leader in &leaders {
+        if std::mem::replace(&mut is_taken[leader as usize], true) {
+            continue;
+        }
+        let mut nodes = vec![leader];
+        let mut farthest = 0.0;
+        let mut next = 0;
+        while let Some(&node) = nodes.get(next) {
+            for &other in links.get(node as usize) {
+                if !is_taken[other as usize]
+                    && let distance = between(leader, other)
+                    && distance <= near
+                {
+                    is_taken[other as usize] = true;
+                    farthest = f64::max(farthest, distance);
+                    nodes.push(other);
+                }
+            }
+            next += 1;
+        }
+        if nodes.len() > 1 || copies[leader as usize] > 1 {
+            groups.push_deep(DuplicateGroup { rows: nodes, distance: farthest })?;
+        }
+        control.check()?;
+    }
+    Ok(groups)
+}

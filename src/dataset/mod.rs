@@ -1,0 +1,13 @@
+//! A cloud with its models, and what can be asked of it: the pipeline that the server and the command line share.
+
+mod change;
+mod fitted;
+mod look_up;
+mod plan;
+mod rank;
+
+pub use change::{Change, Counts, Revision};
+pub use fitted::{Dataset, DefaultModel, Input, Source};
+pub use look_up::{Directory, LookUp};
+pub use plan::{GivenTeleport, Order, Plan, RankOptions, ScoreListing};
+pub use rank::{Rankings, rank};

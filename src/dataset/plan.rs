@@ -1,0 +1,185 @@
+//! The rankings that a request asks for.
+
+use crate::model::{DENSITY_SOLVER, RankSpec, Ranked, Scope, TeleportSet, Weighting, are_few};
+use crate::pagerank::SolverOptions;
+use crate::prelude::*;
+use crate::table::{Ids, Labels, Name, Reading};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, strum::EnumString, strum::VariantNames)]
+#[strum(serialize_all = "snake_case")]
+pub enum Order {
+    #[default]
+    Rank,
+    Input,
+}
+
+/// Those that are `None` have defaults that depend on the others.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct RankOptions {
+    pub weighting: Option<Weighting>,
+    pub teleport_probability: Option<f64>,
+    pub tolerance: Option<f64>,
+    pub min_outlyingness: Option<f64>,
+    pub scope: Scope,
+    pub top: Option<usize>,
+    pub offset: usize,
+    pub bottom: Option<usize>,
+    pub order: Order,
+    pub suspects: Option<usize>,
+    /// So many points at each end of a ranking, and suspects of each class, are shown with their vectors.
+    pub vectors: usize,
+    pub projection: bool,
+    pub layout: bool,
+    pub exemplars: Option<usize>,
+    pub duplicates: Option<usize>,
+    pub duplicate_distance: Option<f64>,
+}
+
+impl RankOptions {
+    fn ends(&self) -> (Option<usize>, Option<usize>) {
+        (self.top.map(|top| top.saturating_add(self.offset)), self.bottom)
+    }
+
+    /// Whether they need the graph of short steps among all points.
+    pub fn need_local_graph(&self) -> bool {
+        self.suspects.is_some() || self.duplicates.is_some() || self.layout
+    }
+
+    /// Whether a point of a ranking of `size` is listed.
+    pub(super) fn lists(&self, point: &Ranked, size: usize) -> bool {
+        let (top, bottom) = self.ends();
+        let rank = point.rank as usize;
+        let is_in_top = rank > self.offset && top.map_or(bottom.is_none(), |top| rank <= top);
+        (is_in_top || size - rank < bottom.unwrap_or(0)) && point.outlyingness >= self.min_outlyingness
+    }
+}
+
+/// How scored points are to be listed, and how they were read.
+pub struct ScoreListing {
+    pub ids: Ids,
+    pub weighting: Weighting,
+    pub min_outlyingness: Option<f64>,
+    pub order: Order,
+    pub reading: Option<Reading>,
+    pub warnings: Vec<Warning>,
+}
+
+/// Where walkers restart, as the caller put it.
+pub enum GivenTeleport {
+    Weights(Buffer<f64>),
+    Ids { ids: Buffer<Name>, weights: Option<Buffer<f64>> },
+    Label(Name),
+}
+
+/// The solves that a request asks for, checked against its cloud before any work is done.
+pub struct Plan {
+    pub spec: RankSpec,
+    pub options: RankOptions,
+    pub weighting: Weighting,
+    /// Whether it asks what lies near a few points.
+    pub(super) is_seeded: bool,
+}
+
+impl Plan {
+    /// `usual` is the weighting that the cloud gets if neither it nor a teleport is given.
+    pub fn new(
+        ids: &Ids,
+        labels: &Labels,
+        usual: Weighting,
+        teleport: Option<GivenTeleport>,
+        options: RankOptions,
+        control: &Control,
+    ) -> Result<Self> {
+        let teleports = match teleport {
+            None => TeleportSet::defaults(labels.class_count()),
+            Some(GivenTeleport::Label(label)) => {
+                vec![TeleportSet::Class(labels.find(&label).map_err(|error| error.within("`teleport`"))?)]
+            }
+            Some(GivenTeleport::Weights(weights)) => {
+                vec![shares(0..ids.len() as u32, &weights, "points", control)?]
+            }
+            Some(GivenTeleport::Ids { ids: wanted, weights }) => {
+                let rows = ids.rows_of(&wanted, control)?;
+                if let Some(at) = rows.iter().position(Option::is_none) {
+                    let id = wanted[at].quoted();
+                    refuse!(InvalidData, "`teleport`: entry {at} of `ids` is {id}, which no point has as its id");
+                }
+                let weights = weights.map_or_else(|| Buffer::filled(1.0, rows.len(), control), Ok)?;
+                vec![shares(rows.iter().map(|row| row.unwrap_or(0)), &weights, "ids", control)?]
+            }
+        };
+        if options.suspects.is_some() && labels.class_count() == 0 {
+            refuse!(InvalidOption, "`suspects` needs `labels`, and no point has one");
+        }
+        if options.order == Order::Input && options.scope == Scope::All && teleports.len() > 1 {
+            refuse!(
+                InvalidOption,
+                "`order` input has one rank a row, but `scope` all gives one for each label; choose a label with `teleport`"
+            );
+        }
+        if options.duplicate_distance.is_some() && options.duplicates.is_none() {
+            refuse!(InvalidOption, "`duplicate_distance` needs `duplicates`");
+        }
+        let seeds = if let [TeleportSet::Rows(shares)] = &teleports[..] { Some(shares.len()) } else { None };
+        let weighting = options.weighting.unwrap_or(if seeds.is_some() { Weighting::Uniform } else { usual });
+        weighting.check_cut(options.min_outlyingness)?;
+        let is_seeded = options.weighting.is_none()
+            && usual == Weighting::Density
+            && seeds.is_some_and(|seeds| are_few(seeds, ids.len()));
+        let defaults =
+            if weighting == Weighting::Density && seeds.is_none() { DENSITY_SOLVER } else { SolverOptions::default() };
+        let solver = SolverOptions {
+            alpha: options.teleport_probability.unwrap_or(defaults.alpha),
+            tolerance: options.tolerance.unwrap_or(defaults.tolerance),
+        };
+        let needs_whole_order = options.order == Order::Input || options.exemplars.is_some();
+        let (top, bottom) = if needs_whole_order { (None, None) } else { options.ends() };
+        let plan = Self {
+            spec: RankSpec { teleports, scope: options.scope, solver, top, bottom },
+            options,
+            weighting,
+            is_seeded,
+        };
+        control.limits.check_answer(plan.listed(ids.len(), labels)).map(|()| plan)
+    }
+
+    pub fn solves(&self) -> usize {
+        self.spec.teleports.len()
+    }
+
+    pub(super) fn has_given_teleport(&self) -> bool {
+        matches!(self.spec.teleports[0], TeleportSet::Rows(_))
+    }
+
+    /// How many points the answer will list, at most.
+    pub fn listed(&self, count: usize, labels: &Labels) -> u64 {
+        let listed_for = |teleport| {
+            let (top, bottom) = self.spec.listed(self.spec.members(teleport, labels).map_or(count, <[u32]>::len));
+            (top + bottom) as u64
+        };
+        self.spec.teleports.iter().map(listed_for).sum::<u64>() + self.options.suspects.unwrap_or(0).min(count) as u64
+    }
+}
+
+fn shares(
+    rows: impl ExactSizeIterator<Item = u32>,
+    weights: &[f64],
+    what: &str,
+    control: &Control,
+) -> Result<TeleportSet> {
+    let count = rows.len();
+    if weights.len() != count {
+        refuse!(InvalidData, "`teleport` has {} weights for {count} {what}; it needs one for each", weights.len());
+    }
+    if let Some(at) = weights.iter().position(|weight| !(0.0..f64::INFINITY).contains(weight)) {
+        refuse!(InvalidData, "`teleport`: weight {at} is {}; weights must be finite and at least 0", weights[at]);
+    }
+    // In units of the largest, weights of any size have a sum.
+    let largest = weights.iter().copied().fold(0.0, f64::max);
+    if largest == 0.0 {
+        refuse!(InvalidData, "`teleport` has no weight above 0; it needs at least one");
+    }
+    let total: f64 = weights.iter().map(|weight| weight / largest).sum();
+    let shares = rows.zip(weights).map(|(row, weight)| (row, weight / largest / total));
+    Ok(TeleportSet::Rows(shares.filter(|share| share.1 > 0.0).collect_in(control)?))
+}

@@ -1,0 +1,80 @@
+//! Carries out a plan on a dataset: the rankings, and then each analysis that was asked for.
+
+use super::fitted::Dataset;
+use super::plan::{Order, Plan};
+use crate::analysis::{
+    Duplicates, Exemplar, Suspect, check_distance, duplicates, exemplars, layout, own_coordinates, suspects,
+};
+use crate::linalg::pca::plane;
+use crate::model::{Ranked, Ranking, Summary, TeleportSet, UniformModel, Weighting, rank_on_graph};
+use crate::pagerank::Convergence;
+use crate::prelude::*;
+
+pub struct Rankings {
+    pub rankings: Vec<Ranking>,
+    /// Under [`Order::Input`]: each row's entry in its ranking, if it is in one.
+    pub by_row: Option<Buffer<Option<Ranked>>>,
+    /// Under [`Order::Input`], all labelled points and not only those that are listed.
+    pub suspects: Option<Buffer<Suspect>>,
+    pub projection: Option<Buffer<[f64; 2]>>,
+    pub layout: Option<Buffer<[f64; 3]>>,
+    /// For each ranking.
+    pub exemplars: Option<Vec<Vec<Exemplar>>>,
+    pub duplicates: Option<Duplicates>,
+    pub summary: Summary,
+    pub report: Convergence,
+    pub warnings: Vec<Warning>,
+}
+
+pub fn rank(dataset: &Dataset, plan: &Plan, control: &Control) -> Result<Rankings> {
+    let cloud = &dataset.cloud;
+    let options = &plan.options;
+    if cloud.points.is_none() && (options.exemplars.is_some() || options.duplicates.is_some()) {
+        refuse!(InvalidOption, "`exemplars` and `duplicates` need `points`, and this cloud came as `neighbors`");
+    }
+    check_distance(options.duplicate_distance, &dataset.options)?;
+    let ((mut rankings, report), summary) = rank_on_model(dataset, plan, control)?;
+
+    // These two need every point, so they come before the rankings are cut short.
+    let exemplars = options.exemplars.map(|count| exemplars(cloud, &rankings, count, control)).transpose()?;
+    let mut by_row = (options.order == Order::Input).then(|| Buffer::filled(None, cloud.len(), control)).transpose()?;
+    for ranking in &mut rankings {
+        if let Some(by_row) = &mut by_row {
+            ranking.points.iter().for_each(|point| by_row[point.row as usize] = Some(*point));
+        }
+        ranking.points.retain(|point| options.lists(point, ranking.size));
+    }
+
+    let local = || dataset.local(control);
+    let suspect_count = options.suspects.map(|count| if by_row.is_some() { cloud.len() } else { count });
+    let suspects = suspect_count.map(|count| suspects(local()?.graph(), &cloud.labels, count, control)).transpose()?;
+    let to_project = cloud.points.as_ref().filter(|_| options.projection);
+    let projection = to_project.map(|points| plane(points.distinct(), control)).transpose()?;
+    let find_duplicates =
+        |most| duplicates(cloud, &dataset.options, local()?, most, options.duplicate_distance, control);
+    let duplicates = options.duplicates.map(find_duplicates).transpose()?;
+    let lay_out = || own_coordinates(cloud, control)?.map_or_else(|| layout(cloud, local()?.graph(), control), Ok);
+    let layout = options.layout.then(lay_out).transpose()?;
+    let warnings = report.warning(plan.spec.solver).into_iter().collect();
+    Ok(Rankings { rankings, by_row, suspects, projection, layout, exemplars, duplicates, summary, report, warnings })
+}
+
+/// Also describes the graph that the walk ran on.
+fn rank_on_model(dataset: &Dataset, plan: &Plan, control: &Control) -> Result<((Vec<Ranking>, Convergence), Summary)> {
+    let cloud = &dataset.cloud;
+    let spec = &plan.spec;
+    if plan.weighting == Weighting::Uniform {
+        let model = if plan.is_seeded { dataset.local(control)? } else { dataset.uniform(control)? };
+        return Ok((model.rank(cloud, spec, plan.is_seeded, control)?, model.summary().clone()));
+    }
+    if cloud.points.is_none() {
+        let given = dataset.uniform(control)?;
+        return Ok((rank_on_graph(cloud, given.graph(), None, spec, control)?, given.summary().clone()));
+    }
+    let model = dataset.density(!plan.has_given_teleport(), control)?;
+    let first = &spec.teleports[0];
+    let stays_in_class = matches!(first, TeleportSet::All) || spec.members(first, &cloud.labels).is_some();
+    let local = (!stays_in_class || dataset.options.geometry.is_some()).then(|| dataset.local(control)).transpose()?;
+    let summary = local.map_or(&model.summary, UniformModel::summary).clone();
+    Ok((model.rank(cloud, local.map(UniformModel::graph), spec, control)?, summary))
+}

@@ -1,0 +1,123 @@
+//! An inverted file of codes, which finds nearly all neighbours of new points.
+
+use super::candidates::Candidates;
+use super::codes::{Codes, Encoder};
+use super::tuning::Tuning;
+use crate::index::search::{Index, Neighborhood};
+use crate::index::top_k::Reranker;
+use crate::linalg::Subset;
+use crate::linalg::byte_kmeans::Centres;
+use crate::linalg::byte_panel::BytePanel;
+use crate::linalg::panel::{STRIP, each_within_radius};
+use crate::prelude::*;
+use crate::sampling::sufficient;
+use crate::simd;
+
+pub struct CodeIndex {
+    encoder: Encoder,
+    centres: Centres,
+    cells: Vec<CodeCell>,
+    /// The cells that a query looks into, and its candidates beyond k that get their true distance.
+    probes: usize,
+    spare: usize,
+}
+
+struct CodeCell {
+    points: Buffer<u32>,
+    panel: BytePanel,
+    /// The squared distance in codes up to which each point may have a query within its k-th distance.
+    radii2: Buffer<[f32; STRIP]>,
+}
+
+impl CodeIndex {
+    /// It probes enough cells to miss about the share `misses` of the neighbours.
+    pub fn new(
+        encoder: Encoder,
+        codes: &Codes,
+        tuning: &Tuning,
+        radii2: &[f64],
+        misses: f64,
+        control: &Control,
+    ) -> Result<Self> {
+        let matrix = &codes.matrix;
+        let all = (0..codes.matrix.len() as u32).collect_in(control)?;
+        let count = all.len().isqrt();
+        let centres = Centres::train(matrix, &all, count, 0, control)?;
+        let homes = centres.nearest(matrix, &all, 1, control)?;
+
+        let queries: Vec<u32> = tuning.queries.iter().map(|query| query.0).collect();
+        let ranked = centres.nearest(matrix, &queries, centres.count, control)?;
+        let needs = tuning.queries.iter().zip(ranked.chunks(centres.count)).flat_map(|((_, truth), ranked)| {
+            truth
+                .iter()
+                .map(|&point| 1.0 + ranked.iter().position(|&cell| cell == homes[point as usize]).unwrap_or(0) as f32)
+        });
+        let probes = (sufficient(needs.collect(), misses) as usize).max(3).min(centres.count);
+
+        let radius2 = |&point: &u32| {
+            // Rounding adds a sixth for each column to a squared distance, and noise in proportion to its root.
+            let steps = radii2[point as usize].sqrt() * encoder.scale;
+            if steps > 0.0 { (steps * (steps + 4.0) + matrix.columns() as f64 / 5.0).min(1e9) as f32 } else { -1.0 }
+        };
+        let members = Lists::grouped(centres.count, homes.iter().copied().zip(0..), control)?;
+        let cell = |cell: usize| {
+            let points = Buffer::copied(members.get(cell), control)?;
+            let strip = |points: &[u32]| std::array::from_fn(|lane| points.get(lane).map_or(0.0, radius2));
+            let radii2 = points.chunks(STRIP).map(strip).collect_in(control)?;
+            Ok(CodeCell { panel: BytePanel::new(matrix, &points, control)?, radii2, points })
+        };
+        let cells = (0..centres.count).into_par_iter().map(cell).collect::<Result<_>>()?;
+        tracing::debug!(cells = centres.count, probes, "indexed codes");
+        Ok(Self { encoder, centres, cells, probes, spare: tuning.shortlist - tuning.queries[0].1.len() })
+    }
+}
+
+impl Index for CodeIndex {
+    fn search(
+        &self,
+        points: Subset,
+        radii2: &[f64],
+        queries: Subset,
+        k: usize,
+        control: &Control,
+    ) -> Result<Vec<Neighborhood>> {
+        let arch = simd::best();
+        let codes = self.encoder.encode(queries, control)?.matrix;
+        let all: Vec<u32> = (0..queries.len() as u32).collect();
+        let probed = self.centres.nearest(&codes, &all, self.probes, control)?;
+        let lists = Candidates::new(all.len(), k + self.spare.max(k / 4), control)?;
+        let mut reverse = vec![Vec::new(); all.len()];
+        let mut scratch = Vec::new();
+        // Nearest cells come first: what they hold sets a limit that few of the other cells' points pass.
+        for probes in [0..1, 1..self.probes] {
+            let visits = probed.iter().enumerate().filter(|(at, _)| probes.contains(&(at % self.probes)));
+            let visits = visits.map(|(at, &cell)| (cell, (at / self.probes) as u32));
+            let visitors = Lists::grouped(self.cells.len(), visits, control)?;
+            for (cell, rows) in self.cells.iter().zip((0..visitors.len()).map(|cell| visitors.get(cell))) {
+                control.check()?;
+                cell.panel.distances(
+                    arch,
+                    &codes,
+                    rows,
+                    cell.points.len(),
+                    &mut scratch,
+                    #[inline(always)]
+                    |at, distances| {
+                        lists.offer_row(arch, rows[at], u32::MAX, distances, &cell.points);
+                        let reverse = &mut reverse[rows[at] as usize];
+                        each_within_radius(arch, distances, &cell.radii2, 0.0, |member| {
+                            reverse.push(cell.points[member])
+                        });
+                    },
+                );
+            }
+        }
+        let neighborhood = |(query, reverse): (u32, Vec<u32>)| {
+            let row = queries.row_of(query);
+            let mut reranker = Reranker::new(queries.matrix, row, points, k);
+            reranker.rerank(arch, lists.first(query, lists.length).iter().copied());
+            Neighborhood::new(reranker.nearest.take(), reverse, queries.matrix, row, points, radii2)
+        };
+        Ok(all.into_iter().zip(reverse).map(neighborhood).collect())
+    }
+}

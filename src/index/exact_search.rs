@@ -1,0 +1,169 @@
+//! The two exact searches, with their indexes for new points: brute force, and a k-d tree for few dimensions.
+
+use super::exact::{blocks, brute_force};
+use super::kdtree::{KdTree, Subtree};
+use super::neighbors::{NONE, Neighbors};
+use super::search::{Index, Neighborhood, Search};
+use super::shortlist::{QueryBatch, pack};
+use super::task::SearchTask;
+use crate::linalg::frame::Frame;
+use crate::linalg::panel::{Panel, STRIP, each_within_radius};
+use crate::linalg::{Subset, leaf};
+use crate::prelude::*;
+use crate::simd;
+
+pub struct Flat;
+
+impl Search for Flat {
+    fn name(&self) -> &'static str {
+        "exact"
+    }
+
+    fn all_neighbors(&self, task: &mut SearchTask, k: usize) -> Result<Option<Neighbors>> {
+        task.control.begin(Step::Search, task.points.len())?;
+        brute_force(task.points, task.points, k, task.control).map(Some)
+    }
+
+    fn index(&self, task: &mut SearchTask, _k: usize, radii2: &[f64]) -> Result<Option<Box<dyn Index>>> {
+        let SearchTask { points, control, .. } = *task;
+        let frame = Frame::fit(points);
+        let block = |block: Vec<u32>| {
+            let mut panel = Panel::empty(control);
+            pack(&mut panel, points, &block, &frame)?;
+            let in_frame = |&point: &u32| (frame.squared(radii2[point as usize]) as f32).next_up();
+            let strip = |points: &[u32]| std::array::from_fn(|lane| points.get(lane).map_or(0.0, in_frame));
+            let radii2 = block.chunks(STRIP).map(strip).collect_in(control)?;
+            control.check().map(|()| Block { points: block, panel, radii2 })
+        };
+        let blocks = blocks(points).collect::<Vec<_>>().into_par_iter().map(block).collect::<Result<_>>()?;
+        Ok(Some(Box::new(FlatIndex { frame, blocks })))
+    }
+}
+
+struct FlatIndex {
+    frame: Frame,
+    blocks: Vec<Block>,
+}
+
+struct Block {
+    points: Vec<u32>,
+    panel: Panel,
+    /// The points' squared radii in the frame, padded like scores.
+    radii2: Buffer<[f32; STRIP]>,
+}
+
+impl Index for FlatIndex {
+    fn search(
+        &self,
+        points: Subset,
+        radii2: &[f64],
+        queries: Subset,
+        k: usize,
+        control: &Control,
+    ) -> Result<Vec<Neighborhood>> {
+        let arch = simd::best();
+        let mut batch = QueryBatch::new(queries, points, &self.frame, k, control)?;
+        let bases = batch.queries.bases.clone();
+        let all: Vec<u32> = (0..queries.len() as u32).collect();
+        let mut candidates = vec![Vec::new(); queries.len()];
+        for block in &self.blocks {
+            batch.scan(
+                &all,
+                &block.panel,
+                &block.points,
+                #[inline(always)]
+                |query, scores| {
+                    each_within_radius(arch, scores, &block.radii2, -bases[query], |at| {
+                        candidates[query].push(block.points[at])
+                    });
+                },
+            );
+            control.check()?;
+        }
+        let neighborhood =
+            |((nearest, candidates), &row)| Neighborhood::new(nearest, candidates, queries.matrix, row, points, radii2);
+        Ok(batch.nearest().zip(candidates).zip(queries.rows).map(neighborhood).collect())
+    }
+}
+
+pub struct TreeSearch;
+
+impl Search for TreeSearch {
+    fn name(&self) -> &'static str {
+        "exact"
+    }
+
+    fn all_neighbors(&self, task: &mut SearchTask, k: usize) -> Result<Option<Neighbors>> {
+        let points = task.points;
+        let control = task.control;
+        let tree = task.tree()?;
+        control.begin(Step::Search, points.len())?;
+        tree.search(points, points, Some(tree.order()), k, control).map(Some)
+    }
+
+    fn index(&self, task: &mut SearchTask, _k: usize, radii2: &[f64]) -> Result<Option<Box<dyn Index>>> {
+        let points = task.points;
+        let control = task.control;
+        let tree = KdTree::new(points, control)?;
+        let subtrees = 2 * tree.root().leaves().len();
+        let mut index = TreeIndex { tree, greatest_radii2: Buffer::filled(0.0, subtrees, control)? };
+        index.note_greatest(index.tree.root(), radii2);
+        Ok(Some(Box::new(index)))
+    }
+}
+
+struct TreeIndex {
+    tree: KdTree,
+    /// The greatest squared radius in each subtree.
+    greatest_radii2: Buffer<f64>,
+}
+
+impl TreeIndex {
+    fn note_greatest(&mut self, subtree: Subtree, radii2: &[f64]) -> f64 {
+        self.greatest_radii2[subtree.index] = match subtree.children() {
+            Some([left, right]) => self.note_greatest(left, radii2).max(self.note_greatest(right, radii2)),
+            None => {
+                let points = self.tree.leaf(subtree).1.iter().filter(|&&point| point != NONE);
+                points.map(|&point| radii2[point as usize]).fold(0.0, f64::max)
+            }
+        };
+        self.greatest_radii2[subtree.index]
+    }
+
+    fn reverse(&self, query: &[f64], radii2: &[f64]) -> Vec<(f64, u32)> {
+        let mut stack = vec![self.tree.root()];
+        let mut found = Vec::new();
+        while let Some(subtree) = stack.pop() {
+            if self.tree.gap2(subtree, query) > self.greatest_radii2[subtree.index] {
+                continue;
+            }
+            if let Some(children) = subtree.children() {
+                stack.extend(children);
+                continue;
+            }
+            let (columns, points) = self.tree.leaf(subtree);
+            let pairs = leaf::distances2(columns, query).into_iter().zip(points.iter().copied());
+            found.extend(pairs.filter(|&(distance2, point)| point != NONE && distance2 <= radii2[point as usize]));
+        }
+        found.sort_unstable_by_key(|link| link.1);
+        found
+    }
+}
+
+impl Index for TreeIndex {
+    fn search(
+        &self,
+        points: Subset,
+        radii2: &[f64],
+        queries: Subset,
+        k: usize,
+        control: &Control,
+    ) -> Result<Vec<Neighborhood>> {
+        let found = self.tree.search(points, queries, None, k, &control.quiet())?;
+        let neighborhood = |(query, &row)| Neighborhood {
+            nearest: found.pairs(query).collect(),
+            reverse: self.reverse(&queries.matrix.row(row), radii2),
+        };
+        Ok(queries.rows.iter().enumerate().map(neighborhood).collect())
+    }
+}

@@ -1,0 +1,88 @@
+//! What a model is fitted on: points, with their ids and labels.
+
+use std::sync::Arc;
+
+use super::options::{GraphOptions, Summary};
+use crate::graph::Nodes;
+use crate::linalg::{Matrix, Subset};
+use crate::prelude::*;
+use crate::table::{ColumnRoles, Features, Ids, Labels};
+use crate::transform::Transform;
+
+pub struct Cloud {
+    pub ids: Ids,
+    pub labels: Labels,
+    /// Absent if the caller sent neighbours instead of points.
+    pub points: Option<Arc<PointSet>>,
+}
+
+/// A point for each row, after the transform.
+pub struct PointSet {
+    pub matrix: Matrix,
+    pub transform: Transform,
+    pub nodes: Arc<Nodes>,
+}
+
+impl PointSet {
+    /// Fits the transform, and applies it. The stored format has no factors, so points that `are_stored` get none.
+    pub fn of_features(
+        features: Features,
+        options: &GraphOptions,
+        are_stored: bool,
+        control: &Control,
+    ) -> Result<Arc<Self>> {
+        let transform = Transform::fit(&features, options.metric, options.standardize, options.geometry.as_deref());
+        let apply = if are_stored { Transform::apply } else { Transform::apply_keeping_singles };
+        Self::new(apply(&transform, features.matrix, control)?, transform, options, control)
+    }
+
+    /// `matrix` is transformed already.
+    pub fn new(matrix: Matrix, transform: Transform, options: &GraphOptions, control: &Control) -> Result<Arc<Self>> {
+        let nodes = match options.varies_by_point() {
+            true => Nodes::one_per_row(matrix.rows(), control)?,
+            false => Nodes::merge_copies(&matrix, control)?,
+        };
+        Ok(Arc::new(Self { matrix, transform, nodes: Arc::new(nodes) }))
+    }
+
+    /// One row for each node.
+    pub fn distinct(&self) -> Subset<'_> {
+        self.nodes.within(&self.matrix)
+    }
+
+    pub fn transform_new(&self, new: Matrix, control: &Control) -> Result<Matrix> {
+        if new.columns() != self.matrix.columns() {
+            refuse!(
+                InvalidData,
+                "`points` have {} columns, but the dataset has {}",
+                new.columns(),
+                self.matrix.columns()
+            );
+        }
+        self.transform.apply(new, control)
+    }
+}
+
+impl Cloud {
+    pub fn len(&self) -> usize {
+        self.ids.len()
+    }
+
+    pub fn dimensions(&self) -> Option<usize> {
+        self.points.as_ref().map(|points| points.matrix.columns())
+    }
+
+    /// Those of the table that it came from.
+    pub fn columns(&self) -> Arc<ColumnRoles> {
+        self.points.as_ref().map(|points| points.transform.columns.clone()).unwrap_or_default()
+    }
+
+    pub fn points(&self) -> Result<&Arc<PointSet>> {
+        let absent = "this dataset was stored from `neighbors`, so it has no points to compare new ones with";
+        self.points.as_ref().ok_or_else(|| Code::InvalidData.because(absent))
+    }
+
+    pub fn blank_summary(&self) -> Summary {
+        Summary { points: self.len(), dimensions: self.dimensions(), ..Summary::default() }
+    }
+}

@@ -1,0 +1,204 @@
+//! How far a point is from the bulk of a cloud. The bulk is summarised by cells of equal mass, each a mean and a variance.
+
+use bytemuck::{cast_slice, pod_read_unaligned};
+use pulp::{Simd, WithSimd};
+
+use crate::linalg::bisect::{bisect, radial_sample};
+use crate::linalg::frame::{Frame, FramedRows};
+use crate::linalg::{Matrix, Subset};
+use crate::prelude::*;
+use crate::sampling::median;
+use crate::simd;
+
+const MOST_CELLS: usize = 128;
+/// The cells are cut from a sample of about so many numbers, and at least 16 points each.
+const SAMPLE_VALUES: usize = 1 << 19;
+/// The share of the cells that count as near a point. A cluster smaller than this scores as outlying.
+const NEAR_SHARE: f64 = 0.18;
+/// The weight of all cells beside the near ones. It gives a flat cloud a middle.
+const WHOLE_WEIGHT: f32 = 0.15;
+/// A cell that is so many times as far out as the middle one is no part of the bulk.
+const BULK: f64 = 1.25;
+
+/// Points that are measured at once.
+const WIDTH: usize = 16;
+type LaneValues = [f32; WIDTH];
+/// Bulk that are measured at once.
+const TILE: usize = 8;
+
+pub struct Bulk {
+    frame: Frame,
+    /// Tile by tile and then column by column, with zeros for spare cells.
+    means: Buffer<[f32; TILE]>,
+    variances: Vec<f32>,
+    /// The comparisons that sort the cells' distances.
+    network: Vec<(u8, u8)>,
+}
+
+impl Bulk {
+    /// `points` has copies as often as they occur, in the order of their nodes.
+    pub fn new(points: Subset, control: &Control) -> Result<Self> {
+        let width = points.columns();
+        let wanted = (SAMPLE_VALUES / width).clamp(16 * MOST_CELLS, 512 * MOST_CELLS);
+        let mut rows = radial_sample(points, wanted, control)?;
+        let len = rows.len();
+        let count = len.min(MOST_CELLS);
+        bisect(points.matrix, &mut rows, 0..count, &|cell| cell * len / count, control)?;
+        let frame = Frame::fit(points.with_rows(&rows));
+        let cell = |cell: usize| {
+            let members = &rows[cell * rows.len() / count..(cell + 1) * rows.len() / count];
+            Ok(moments(&FramedRows::new(points.with_rows(members), &frame, control)?))
+        };
+        let cells: Vec<(Vec<f32>, f32)> = (0..count).into_par_iter().map(cell).collect::<Result<_>>()?;
+
+        let mut all = Self { frame, means: Buffer::default(), variances: Vec::new(), network: Vec::new() };
+        all.keep(&cells.iter().collect::<Vec<_>>(), control)?;
+        let remoteness = |cells: &[(Vec<f32>, f32)]| {
+            let [floors, variances] = [[0.0; WIDTH], std::array::from_fn(|lane| cells[lane % cells.len()].1)];
+            let columns: Vec<LaneValues> =
+                (0..width).map(|column| std::array::from_fn(|lane| cells[lane % cells.len()].0[column])).collect();
+            all.measure(&columns, variances, floors).into_iter().take(cells.len()).map(f64::from).collect::<Vec<_>>()
+        };
+        let remoteness: Vec<f64> = cells.chunks(WIDTH).flat_map(remoteness).collect();
+        let limit = BULK * median(&mut remoteness.clone()).unwrap_or(0.0);
+        let bulk = cells.iter().zip(remoteness).filter(|cell| cell.1 <= limit).map(|cell| cell.0);
+        all.keep(&bulk.collect::<Vec<_>>(), control)?;
+        Ok(all)
+    }
+
+    fn keep(&mut self, cells: &[&(Vec<f32>, f32)], control: &Control) -> Result<()> {
+        let tile = |cells: &[&(Vec<f32>, f32)]| -> Vec<[f32; TILE]> {
+            (0..cells[0].0.len())
+                .map(|column| std::array::from_fn(|at| cells.get(at).map_or(0.0, |cell| cell.0[column])))
+                .collect()
+        };
+        self.means = cells.chunks(TILE).flat_map(tile).collect_in(control)?;
+        self.variances = cells.iter().map(|cell| cell.1).collect();
+        self.network = sorting_network(cells.len());
+        Ok(())
+    }
+
+    /// The mean distance from each of `rows` to the near cells. No cell counts as nearer than the row's
+    /// entry of `floors`, its nearest neighbour, or a stored point would gain from lying in one.
+    pub fn distances(&self, matrix: &Matrix, rows: &[u32], floors: &[f64]) -> Vec<f64> {
+        let mut values = vec![0.0; matrix.columns()];
+        let mut columns = vec![[0.0; WIDTH]; matrix.columns()];
+        let mut distances = Vec::with_capacity(rows.len());
+        for (rows, floors) in rows.chunks(WIDTH).zip(floors.chunks(WIDTH)) {
+            let mut framed = [0.0; WIDTH];
+            for (lane, (&row, floor)) in rows.iter().zip(floors).enumerate() {
+                self.frame.load(matrix, row, &mut values);
+                columns.iter_mut().zip(&values).for_each(|(column, &value)| column[lane] = value);
+                framed[lane] = (floor * self.frame.scale).min(1e18) as f32;
+            }
+            let measured = self.measure(&columns, [0.0; WIDTH], framed);
+            distances
+                .extend(floors.iter().zip(measured).map(|(floor, far)| floor.max(f64::from(far) / self.frame.scale)));
+        }
+        distances
+    }
+
+    fn measure(&self, columns: &[LaneValues], variances: LaneValues, floors: LaneValues) -> LaneValues {
+        simd::best().dispatch(Measure { cells: self, columns, variances, floors })
+    }
+}
+
+/// The mean distance to the near cells, for a row of points whose coordinates are `columns`.
+struct Measure<'a> {
+    cells: &'a Bulk,
+    columns: &'a [LaneValues],
+    variances: LaneValues,
+    floors: LaneValues,
+}
+
+impl WithSimd for Measure<'_> {
+    type Output = LaneValues;
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) -> LaneValues {
+        let Bulk { means, variances, network, .. } = self.cells;
+        let count = variances.len();
+        let mut totals = [0.0; WIDTH];
+        let near = ((NEAR_SHARE * count as f64).round() as usize).max(2).min(count);
+        for first in (0..WIDTH).step_by(S::F32_LANES) {
+            let load =
+                |row: &LaneValues| -> S::f32s { pod_read_unaligned(cast_slice(&row[first..first + S::F32_LANES])) };
+            // As long as a `u8` can index, so that the network needs no checks.
+            let mut cells = [simd.splat_f32s(0.0); 256];
+            for (means, cells) in means.chunks_exact(self.columns.len()).zip(cells.as_chunks_mut::<TILE>().0) {
+                let mut sums = [load(&self.variances); TILE];
+                for (column, means) in self.columns.iter().zip(means) {
+                    for at in 0..TILE {
+                        // By differences, because products would lose a tight cluster far from the middle.
+                        let difference = simd.sub_f32s(load(column), simd.splat_f32s(means[at]));
+                        sums[at] = simd.mul_add_e_f32s(difference, difference, sums[at]);
+                    }
+                }
+                *cells = sums;
+            }
+            for (cell, &variance) in cells.iter_mut().zip(variances) {
+                *cell =
+                    simd.max_f32s(simd.sqrt_f32s(simd.add_f32s(*cell, simd.splat_f32s(variance))), load(&self.floors));
+            }
+            for &(low, high) in network {
+                let a = cells[usize::from(low)];
+                let b = cells[usize::from(high)];
+                cells[usize::from(low)] = simd.min_f32s(a, b);
+                cells[usize::from(high)] = simd.max_f32s(a, b);
+            }
+            let mut total = simd.splat_f32s(0.0);
+            for (rank, &cell) in cells[..count].iter().enumerate() {
+                let weight = f32::from(rank < near) / near as f32 + WHOLE_WEIGHT / count as f32;
+                total = simd.mul_add_e_f32s(simd.splat_f32s(weight / (1.0 + WHOLE_WEIGHT)), cell, total);
+            }
+            totals[first..first + S::F32_LANES].copy_from_slice(cast_slice(&[total]));
+        }
+        totals
+    }
+}
+
+/// The mean of the rows, and their mean squared distance from it.
+fn moments(rows: &FramedRows) -> (Vec<f32>, f32) {
+    let mut sums = vec![0.0; rows.width];
+    let count = rows.bases.len() as f64;
+    for row in rows.rows() {
+        sums.iter_mut().zip(row).for_each(|(sum, &value)| *sum += f64::from(value));
+    }
+    let mean: Vec<f32> = sums.into_iter().map(|sum| (sum / count) as f32).collect();
+    let squares = rows.values.iter().zip(mean.iter().cycle()).map(|(value, mean)| f64::from(value - mean).powi(2));
+    let variance = (squares.sum::<f64>() / count) as f32;
+    (mean, variance)
+}
+
+/// Batcher's odd-even merge sort: the same comparisons for any values, so every lane sorts its own.
+fn sorting_network(count: usize) -> Vec<(u8, u8)> {
+    let mut network = Vec::new();
+    for run in (0..).map(|power| 1usize << power).take_while(|&run| run < count) {
+        for gap in (0..=run.ilog2()).rev().map(|power| 1 << power) {
+            let lows = (gap % run..count - gap).filter(|low| (low - gap % run) / gap % 2 == 0);
+            network.extend(
+                lows.filter(|low| low / (2 * run) == (low + gap) / (2 * run)).map(|low| (low as u8, (low + gap) as u8)),
+            );
+        }
+    }
+    network
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_network_sorts_any_number_of_values() {
+        let mut random = fastrand::Rng::with_seed(13);
+        for count in (1..=MOST_CELLS).flat_map(|count| [count; 5]) {
+            let mut values: Vec<u32> = (0..count).map(|_| random.u32(..)).collect();
+            for (low, high) in sorting_network(count) {
+                if values[usize::from(low)] > values[usize::from(high)] {
+                    values.swap(low.into(), high.into());
+                }
+            }
+            assert!(values.is_sorted(), "{count}");
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! Rankings whose teleport is weighted by density.
+
+use super::class::{ClassModel, Outlyingness, Weights};
+use crate::graph::Graph;
+use crate::model::cloud::Cloud;
+use crate::model::ranking::{RankSpec, Ranking, Scope, SortKey, TeleportSet, order};
+use crate::pagerank::{Convergence, RelativeSolution, SolverOptions, solve_relative};
+use crate::prelude::*;
+
+/// The weights already know where the cloud's middle is. A longer walk would add its noise, and reward the small
+/// groups that keep their walkers.
+pub const DENSITY_SOLVER: SolverOptions = SolverOptions { alpha: 0.8, tolerance: 1e-8 };
+/// Scores that differ by less than this share are tied.
+pub const PRECISION: f64 = 1e-9;
+
+/// The score of every *member* of a graph: an index into its nodes' `of_row`.
+pub struct DensityScores<'a> {
+    graph: &'a Graph,
+    /// Each member's share of the teleport.
+    shares: Buffer<f64>,
+    solved: RelativeSolution,
+    /// The logarithm of the share that a weight of 1 gets.
+    pub log_unit: f64,
+}
+
+impl<'a> DensityScores<'a> {
+    /// `log_weight` gives the logarithm of each member's teleport weight.
+    fn solve(
+        graph: &'a Graph,
+        log_weight: impl Fn(usize) -> f64 + Sync + Send,
+        options: SolverOptions,
+        control: &Control,
+    ) -> Result<Self> {
+        let nodes = &graph.nodes;
+        let mut shares =
+            (0..nodes.of_row.len()).into_par_iter().with_min_len(4096).map(log_weight).par_collect_in(control)?;
+        let largest = shares.iter().copied().fold(f64::MIN, f64::max);
+        shares.par_iter_mut().with_min_len(4096).for_each(|share| *share = (*share - largest).exp());
+        // Summed node by node, so that the order of the rows cannot change it.
+        let mut teleport = Buffer::filled(0.0, nodes.len(), control)?;
+        nodes.of_row.iter().zip(&shares).for_each(|(&node, share)| teleport[node as usize] += share);
+        let total: f64 = teleport.iter().sum();
+        shares.iter_mut().chain(teleport.iter_mut()).for_each(|share| *share /= total);
+        let solved = solve_relative(&graph.transitions, &teleport, options, control)?;
+        Ok(Self { graph, shares, solved, log_unit: -largest - total.ln() })
+    }
+
+    pub fn within(class: &'a ClassModel, options: SolverOptions, control: &Control) -> Result<Self> {
+        Self::solve(&class.graph, |member| class.weights.log(class.log_remoteness_of(member)), options, control)
+    }
+
+    pub fn score(&self, member: usize) -> f64 {
+        let node = self.graph.nodes.of_row[member] as usize;
+        self.solved.restart * self.shares[member] + self.solved.inflows[node] / f64::from(self.graph.nodes.copies[node])
+    }
+}
+
+/// Ranks the `rows` of a class, or all. `measure` is given an index among those and the row, and returns the score and
+/// the logarithm of remoteness.
+fn rank_rows(
+    cloud: &Cloud,
+    teleport: &TeleportSet,
+    spec: &RankSpec,
+    control: &Control,
+    measure: impl Fn(usize, usize) -> (f64, f64) + Sync,
+) -> Result<Ranking> {
+    let rows = spec.members(teleport, &cloud.labels);
+    let row = |index: usize| rows.map_or(index, |rows| rows[index] as usize);
+    let indices = || (0..rows.map_or(cloud.len(), <[u32]>::len)).into_par_iter().with_min_len(4096);
+    let key = |index: usize| {
+        let (score, log_remoteness) = measure(index, row(index));
+        SortKey::new(row(index) as u32, score, log_remoteness.exp(), PRECISION)
+    };
+    let mut ranking = order(teleport.class(), indices().map(key).par_collect_in(control)?, spec, control)?;
+    let scale = Outlyingness::new(indices().map(|index| measure(index, row(index)).1).par_collect_in(control)?);
+    for point in ranking.points.iter_mut().chain([&mut ranking.median]) {
+        point.outlyingness = Some(scale.at_depth(point.depth));
+    }
+    control.advance(1).map(|()| ranking)
+}
+
+fn each_teleport(
+    spec: &RankSpec,
+    control: &Control,
+    rank: impl Fn(&TeleportSet) -> Result<(Ranking, Convergence)> + Sync + Send,
+) -> Result<(Vec<Ranking>, Convergence)> {
+    control.begin(Step::Solve, spec.teleports.len())?;
+    let (rankings, reports): (_, Vec<_>) = spec.teleports.par_iter().map(rank).collect::<Result<_>>()?;
+    Ok((rankings, reports.into_iter().fold(Convergence::default(), Convergence::worst)))
+}
+
+/// Each teleport set is a class, or without labels all points.
+pub fn rank_within_classes(
+    cloud: &Cloud,
+    classes: &[ClassModel],
+    spec: &RankSpec,
+    control: &Control,
+) -> Result<(Vec<Ranking>, Convergence)> {
+    each_teleport(spec, control, |teleport| {
+        let class = &classes[teleport.class().unwrap_or(0)];
+        let scores = DensityScores::within(class, spec.solver, control)?;
+        let measure = |member, _| (scores.score(member), class.log_remoteness_of(member));
+        Ok((rank_rows(cloud, teleport, spec, control, measure)?, scores.solved.report))
+    })
+}
+
+/// On a `graph` of all points. Without `classes`, as for the caller's own neighbour lists, a point's remoteness is its
+/// k-th distance.
+pub fn rank_on_graph(
+    cloud: &Cloud,
+    graph: &Graph,
+    classes: Option<&[ClassModel]>,
+    spec: &RankSpec,
+    control: &Control,
+) -> Result<(Vec<Ranking>, Convergence)> {
+    each_teleport(spec, control, |teleport| {
+        let class = classes.map(|classes| &classes[teleport.class().unwrap_or(0)]);
+        // The logarithm of each row's remoteness.
+        let mut logs = Buffer::filled(0.0, cloud.len(), control)?;
+        let weights = if let Some(class) = class {
+            for member in 0..class.graph.nodes.of_row.len() {
+                let row = teleport.class().map_or(member, |class| cloud.labels.members(class)[member] as usize);
+                logs[row] = class.log_remoteness_of(member);
+            }
+            class.weights
+        } else {
+            logs.iter_mut()
+                .zip(&graph.kth_distances2)
+                .for_each(|(log, kth)| *log = kth.clamp(1e-12, f64::MAX).ln() / 2.0);
+            Weights::fit(graph, &logs, control)?
+        };
+        let mut log_shares = Buffer::filled(f64::NEG_INFINITY, cloud.len(), control)?;
+        for (row, share) in teleport.shares(cloud) {
+            // A row may be given more than once.
+            log_shares[row as usize] = (log_shares[row as usize].exp() + share).ln();
+        }
+        let scores = DensityScores::solve(graph, |row| log_shares[row] + weights.log(logs[row]), spec.solver, control)?;
+        if let Some(class) = class.filter(|_| teleport.class().is_some() && spec.scope == Scope::All) {
+            let points = cloud.points()?;
+            let by_node = class.remoteness.of_non_members(points.distinct(), control)?;
+            logs.iter_mut().zip(&points.nodes.of_row).for_each(|(log, &node)| *log = by_node[node as usize]);
+        }
+        Ok((rank_rows(cloud, teleport, spec, control, |_, row| (scores.score(row), logs[row]))?, scores.solved.report))
+    })
+}

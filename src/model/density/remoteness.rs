@@ -1,0 +1,223 @@
+//! How far out a point lies: the inverse of density that the teleport is made from.
+
+use super::bulk::Bulk;
+use crate::graph::Nodes;
+use crate::index::Neighbors;
+use crate::linalg::panel::dot;
+use crate::linalg::{Matrix, Scalar, Subset, with_values};
+use crate::model::options::PAPER_K;
+use crate::prelude::*;
+use crate::sampling::quantile_of;
+use crate::simd;
+use crate::simd::vectorized;
+
+/// A point is isolated from where its neighbours are so many times as far as the upper quartile's.
+const ISOLATED: f64 = 1.5;
+/// Isolation adds at most so many middle distances, so that a lone point in the tail stays ahead of a far clump.
+const MOST_ISOLATION: f64 = 1.2;
+/// The residual's weight at so many columns and more. With few, any neighbours span every direction.
+const RESIDUAL_WEIGHT: f64 = 6.0;
+const WIDE: f64 = 512.0;
+const NARROWEST: usize = 32;
+const RIDGE: f64 = 0.02;
+const BATCH: usize = 256;
+
+/// The fitted constants that turn a point's distances into its remoteness within one class.
+pub struct Remoteness {
+    bulk: Bulk,
+    residual_weight: f64,
+    /// A low quantile of the residual's ratio to the distance from the bulk. Near-copies explain each
+    /// other wholly, and get this instead.
+    least_ratio: f64,
+    /// The upper quartile of the mean distance to the neighbours.
+    usual_near: f64,
+    /// The middle point's distance from the bulk.
+    middle: f64,
+}
+
+/// The terms of one point.
+#[derive(Clone, Copy, Default)]
+struct Terms {
+    far: f64,
+    near: f64,
+    residual: f64,
+}
+
+/// Some points' nearest nodes, after their squared distances, and how many other copies each has.
+type NearestOf<'a> = dyn Fn(usize) -> (Vec<(f64, u32)>, u32) + Sync + 'a;
+
+impl Remoteness {
+    /// Also returns the logarithm of each node's remoteness. `is_whole` is false for one class of
+    /// several: what is foreign to a class comes in groups, which the residual would excuse.
+    pub fn fit(
+        matrix: &Matrix,
+        nodes: &Nodes,
+        neighbors: &Neighbors,
+        is_whole: bool,
+        control: &Control,
+    ) -> Result<(Self, Buffer<f64>)> {
+        let copies =
+            nodes.rows.iter().zip(&nodes.copies).flat_map(|(&row, &copies)| std::iter::repeat_n(row, copies as usize));
+        let bulk = Bulk::new(Subset { matrix, rows: &copies.collect_in(control)? }, control)?;
+        let width = (matrix.columns() as f64 / WIDE).min(1.0);
+        let residual_weight =
+            if is_whole && matrix.columns() >= NARROWEST { RESIDUAL_WEIGHT * width * width } else { 0.0 };
+        let mut fitted = Self { bulk, residual_weight, least_ratio: 0.0, usual_near: 0.0, middle: 0.0 };
+
+        let nearest_of = |node: usize| (neighbors.pairs(node).take(PAPER_K).collect(), nodes.copies[node] - 1);
+        let terms = fitted.terms(nodes.within(matrix), matrix, nodes, &nearest_of, control)?;
+        let positive_quantile = |term: fn(&Terms) -> f64, share| {
+            quantile_of(terms.iter().map(term).filter(|value| value.is_normal()), share, control)
+        };
+        // A single node has no spread, and only its own size tells the unit.
+        let size = || {
+            let largest =
+                (0..matrix.columns()).map(|column| matrix.get(nodes.rows[0], column).abs()).fold(0.0, f64::max);
+            if largest.is_normal() { largest } else { 1.0 }
+        };
+        fitted.middle = positive_quantile(|terms| terms.far, 0.5)?.unwrap_or_else(size);
+        fitted.least_ratio = positive_quantile(|terms| terms.residual / terms.far, 0.1)?.unwrap_or(0.0);
+        fitted.usual_near = quantile_of(terms.iter().map(|terms| terms.near), 0.75, control)?.unwrap_or(0.0);
+        let logs = terms.par_iter().with_min_len(4096).map(|&terms| fitted.combine(terms)).par_collect_in(control)?;
+        Ok((fitted, logs))
+    }
+
+    /// The logarithms for new points, given their `nearest` among the `nodes` of `stored`.
+    pub fn of_new(
+        &self,
+        new: Subset,
+        stored: &Matrix,
+        nodes: &Nodes,
+        nearest: &[&[(f64, u32)]],
+        control: &Control,
+    ) -> Result<Vec<f64>> {
+        let nearest_of = |at: usize| (nearest[at].iter().copied().take(PAPER_K).collect(), 0);
+        Ok(self.terms(new, stored, nodes, &nearest_of, control)?.iter().map(|&terms| self.combine(terms)).collect())
+    }
+
+    /// The logarithms by the distance from the bulk alone, for points whose neighbours in the class are unknown.
+    pub fn of_non_members(&self, points: Subset, control: &Control) -> Result<Buffer<f64>> {
+        let mut logs = Buffer::filled(0.0, points.len(), control)?;
+        logs.par_chunks_mut(BATCH).zip(points.rows.par_chunks(BATCH)).try_for_each(|(logs, rows)| {
+            let distances = self.bulk.distances(points.matrix, rows, &[self.least(); BATCH][..rows.len()]);
+            logs.iter_mut().zip(distances).for_each(|(log, distance)| *log = distance.ln());
+            control.check()
+        })?;
+        Ok(logs)
+    }
+
+    fn terms(
+        &self,
+        points: Subset,
+        stored: &Matrix,
+        nodes: &Nodes,
+        nearest_of: &NearestOf,
+        control: &Control,
+    ) -> Result<Buffer<Terms>> {
+        let mut terms = Buffer::filled(Terms::default(), points.len(), control)?;
+        let batches = terms.par_chunks_mut(BATCH).zip(points.rows.par_chunks(BATCH));
+        batches.enumerate().try_for_each(|(batch, (terms, rows))| {
+            let mut floors = Vec::with_capacity(rows.len());
+            for (at, (terms, &row)) in terms.iter_mut().zip(rows).enumerate() {
+                let (nearest, copies) = nearest_of(batch * BATCH + at);
+                floors.push(nearest.first().filter(|_| copies == 0).map_or(0.0, |first| first.0.sqrt()));
+                terms.near = mean_distance(&nearest, copies, nodes);
+                if self.residual_weight > 0.0 {
+                    terms.residual = residual(points.matrix, row, nodes.within(stored), &nearest, RIDGE);
+                }
+            }
+            let distances = self.bulk.distances(points.matrix, rows, &floors);
+            terms.iter_mut().zip(distances).for_each(|(terms, far)| terms.far = far);
+            control.check()
+        })?;
+        Ok(terms)
+    }
+
+    /// The distance of points that coincide with the whole bulk.
+    fn least(&self) -> f64 {
+        self.middle / 100.0
+    }
+
+    fn combine(&self, Terms { far, near, residual }: Terms) -> f64 {
+        let far = far.max(self.least()).min(f64::MAX);
+        let excess = if self.usual_near > 0.0 { near / (ISOLATED * self.usual_near) } else { 0.0 };
+        let isolation = (excess * excess.sqrt() - 1.0).clamp(0.0, MOST_ISOLATION);
+        ((far + isolation * self.middle) * (1.0 + self.residual_weight * (residual / far).max(self.least_ratio))).ln()
+    }
+}
+
+/// To the nearest points, of which the first are a point's own `copies`.
+fn mean_distance(nearest: &[(f64, u32)], copies: u32, nodes: &Nodes) -> f64 {
+    let mut taken = PAPER_K.min(copies as usize);
+    let mut sum = 0.0;
+    for &(distance2, node) in nearest {
+        let has_copies = nodes.len() < nodes.of_row.len();
+        let multiplicity = (PAPER_K - taken).min(if has_copies { nodes.copies[node as usize] as usize } else { 1 });
+        taken += multiplicity;
+        sum += multiplicity as f64 * distance2.sqrt();
+    }
+    sum / taken.max(1) as f64
+}
+
+/// In an embedding, an odd item is often no farther from the rest than a usual one, but differs in a direction of its
+/// own. This is the distance from `row` of `matrix` to the flat through its `neighbors` among `points`, which are
+/// nearest first. The `ridge` is the price of large weights: near 0 the flat is boundless, and a
+/// large one leaves only the neighbours' mean.
+pub fn residual(matrix: &Matrix, row: u32, points: Subset, neighbors: &[(f64, u32)], ridge: f64) -> f64 {
+    let count = neighbors.len();
+    let width = matrix.columns();
+    let unit = (neighbors.iter().map(|link| link.0).sum::<f64>() / count as f64).sqrt();
+    if count == 0 || unit < 1e-150 {
+        return 0.0;
+    }
+    let from = matrix.row(row);
+    let mut steps = vec![0.0; count * width];
+    let mut gram = vec![0.0; count * count];
+    with_values!(points.matrix.values(), values => vectorized!(simd::best(), {
+        for (step, link) in steps.chunks_exact_mut(width).zip(neighbors) {
+            let to = points.row_of(link.1);
+            write_step(&from, &values[points.matrix.span(to)], points.matrix.factor(to), unit.recip(), step);
+        }
+    }));
+    vectorized!(simd::best(), {
+        for (i, one) in steps.chunks_exact(width).enumerate() {
+            for (j, other) in steps.chunks_exact(width).enumerate().take(i) {
+                gram[i * count + j] = f64::from(dot(one, other));
+            }
+            gram[i * count + i] = neighbors[i].0 / (unit * unit) + ridge;
+        }
+    });
+    // With weights that sum to 1, the least wᵀ G w is 1 / |L⁻¹ 1|², where G = L Lᵀ.
+    let mut solved = vec![0.0; count];
+    for i in 0..count {
+        for j in 0..=i {
+            let rest = gram[i * count + j] - (0..j).map(|at| gram[i * count + at] * gram[j * count + at]).sum::<f64>();
+            gram[i * count + j] = if j < i { rest / gram[j * count + j] } else { rest.max(ridge / 2.0).sqrt() };
+        }
+        solved[i] = (1.0 - (0..i).map(|at| gram[i * count + at] * solved[at]).sum::<f64>()) / gram[i * count + i];
+    }
+    unit / solved.iter().map(|value| value * value).sum::<f64>().sqrt()
+}
+
+#[inline(always)]
+fn write_step<T: Scalar>(from: &[f64], to: &[T], factor: f64, scale: f64, step: &mut [f32]) {
+    for ((step, from), &to) in step.iter_mut().zip(from).zip(to) {
+        *step = ((to.into() * factor - from) * scale) as f32;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::buffer::Buffer;
+    use crate::linalg::Values;
+
+    #[test]
+    fn it_is_the_height_above_the_plane_of_three_points() {
+        let points = vec![0.0, 0.0, 0.0, 2.0, 0.0, 0.0, 0.0, 2.0, 0.0, 3.0, 3.0, 0.5];
+        let matrix = Matrix::new(Values::Double(Buffer::unleased(points)), 3).unwrap();
+        let points = Subset { matrix: &matrix, rows: &[0, 1, 2] };
+        let neighbors = [(10.25, 1), (10.25, 2), (18.25, 0)];
+        assert!((residual(&matrix, 3, points, &neighbors, 1e-7) - 0.5).abs() < 1e-3);
+    }
+}

@@ -1,0 +1,210 @@
+//! The depth that new points would have in a stored cloud, under density weighting.
+//!
+//! A new point's score is the right-hand side of the PageRank equation at that point. Close to a stored point, that
+//! would count the stored one as a neighbour, so there the score blends into the stored point's own.
+
+use super::class::{ClassModel, Outlyingness};
+use super::rank::{DENSITY_SOLVER, DensityScores, PRECISION};
+use super::remoteness::residual;
+use crate::graph::Kernel;
+use crate::index::{Index, Neighborhood};
+use crate::lazy::Lazy;
+use crate::linalg::{Matrix, Subset};
+use crate::model::cloud::Cloud;
+use crate::model::options::{GraphOptions, PAPER_K};
+use crate::model::ranking::{Scored, SortKey, score_in_batches};
+use crate::prelude::*;
+
+/// The ridge of the residual that chooses among classes.
+const RIDGE: f64 = 0.2;
+
+pub struct DensityScorer {
+    classes: Vec<ClassScorer>,
+    /// Built when a class first has to be chosen for a point.
+    labelled: Lazy<LabelledIndex>,
+}
+
+impl DensityScorer {
+    pub fn fit(cloud: &Cloud, classes: &[ClassModel], options: &GraphOptions, control: &Control) -> Result<Self> {
+        control.begin(Step::Index, 1)?;
+        let matrix = &cloud.points()?.matrix;
+        let fit = |class| ClassScorer::new(matrix, class, options, &control.quiet());
+        Ok(Self { classes: classes.par_iter().map(fit).collect::<Result<_>>()?, labelled: Lazy::default() })
+    }
+
+    /// A point without a `given` class is scored in each class of its nearest points, and gets the one whose nearest
+    /// points reconstruct it best.
+    pub fn score(
+        &self,
+        cloud: &Cloud,
+        models: &[ClassModel],
+        points: &Matrix,
+        given: &[Option<usize>],
+        options: &GraphOptions,
+        control: &Control,
+    ) -> Result<Buffer<Scored>> {
+        if models.len() > 1 && given.contains(&None) {
+            self.labelled.get_or_build(control, || LabelledIndex::new(cloud, options, &control.quiet()))?;
+        }
+        let stored = &cloud.points()?.matrix;
+        score_in_batches(points, control, |queries, scored| {
+            let mut least_misfits = vec![None; queries.len()];
+            for pairs in self.candidate_classes(stored, queries, given, control)?.chunk_by(|a, b| a.0 == b.0) {
+                let class = pairs[0].0 as usize;
+                let model = &models[class];
+                let rows: Vec<u32> = pairs.iter().map(|&(_, query)| queries.row_of(query)).collect();
+                let new = queries.with_rows(&rows);
+                let nodes = model.graph.nodes.within(stored);
+                let found = self.classes[class].index.search(
+                    nodes,
+                    &model.graph.kth_distances2,
+                    new,
+                    PAPER_K.min(nodes.len()),
+                    control,
+                )?;
+                let nearest: Vec<&[(f64, u32)]> = found.iter().map(|found| &found.nearest[..]).collect();
+                let logs = model.remoteness.of_new(new, stored, &model.graph.nodes, &nearest, control)?;
+                for (at, &(_, query)) in pairs.iter().enumerate() {
+                    let misfit =
+                        if models.len() > 1 { residual(points, rows[at], nodes, nearest[at], RIDGE) } else { 0.0 };
+                    if least_misfits[query as usize].is_none_or(|least| misfit < least) {
+                        least_misfits[query as usize] = Some(misfit);
+                        scored[query as usize] = self.classes[class].score(model, &found[at], logs[at], options.kernel);
+                        scored[query as usize].class = (cloud.labels.class_count() > 0).then_some(class);
+                    }
+                }
+            }
+            Ok(())
+        })
+    }
+
+    /// Sorted pairs of a class and a query.
+    fn candidate_classes(
+        &self,
+        stored: &Matrix,
+        queries: Subset,
+        given: &[Option<usize>],
+        control: &Control,
+    ) -> Result<Vec<(u32, u32)>> {
+        let class_of = |query: u32| given[queries.row_of(query) as usize].or((self.classes.len() == 1).then_some(0));
+        let all = 0..queries.len() as u32;
+        let mut pairs: Vec<_> = all.clone().filter_map(|query| Some((class_of(query)? as u32, query))).collect();
+        let undecided: Vec<u32> = all.filter(|&query| class_of(query).is_none()).collect();
+        if let Some(LabelledIndex { rows, classes, radii2, index }) =
+            self.labelled.get().filter(|_| !undecided.is_empty())
+        {
+            let k = PAPER_K.min(rows.len());
+            let new = queries.rows_of(&undecided);
+            let found = index.search(Subset { matrix: stored, rows }, radii2, queries.with_rows(&new), k, control)?;
+            for (&query, Neighborhood { nearest, .. }) in undecided.iter().zip(found) {
+                // A point that is all but equal to a stored one is in that one's class.
+                let is_copy = nearest.len() > 1 && nearest[0].0 <= 1e-4 * nearest[1].0;
+                for &(_, point) in nearest.iter().take(if is_copy { 1 } else { k }) {
+                    pairs.extend(classes.get(point as usize).iter().map(|&class| (class, query)));
+                }
+            }
+        }
+        pairs.sort_unstable();
+        pairs.dedup();
+        Ok(pairs)
+    }
+}
+
+/// An index of every distinct labelled point, with its classes.
+struct LabelledIndex {
+    rows: Buffer<u32>,
+    classes: Lists,
+    /// All radii are 0, which turns off the search for reverse neighbours.
+    radii2: Buffer<f64>,
+    index: Box<dyn Index>,
+}
+
+impl LabelledIndex {
+    fn new(cloud: &Cloud, options: &GraphOptions, control: &Control) -> Result<Self> {
+        let points = cloud.points()?;
+        let labelled = |row: u32| Some((points.nodes.of_row[row as usize], cloud.labels.class_of(row)? as u32));
+        let mut pairs = (0..cloud.len() as u32).filter_map(labelled).collect_in(control)?;
+        pairs.par_sort_unstable();
+        let mut rows = Buffer::new(control);
+        let mut classes = Lists::with_capacity(0, 0, control)?;
+        for on_node in pairs.chunk_by(|a, b| a.0 == b.0) {
+            rows.push(points.nodes.rows[on_node[0].0 as usize])?;
+            classes.push(on_node.chunk_by(PartialEq::eq).map(|same| same[0].1))?;
+        }
+        let radii2 = Buffer::filled(0.0, rows.len(), control)?;
+        let index = options.index(points.distinct().with_rows(&rows), PAPER_K, &radii2, control)?;
+        Ok(Self { rows, classes, radii2, index })
+    }
+}
+
+struct ClassScorer {
+    index: Box<dyn Index>,
+    /// By node: the score of each of its copies.
+    scores: Buffer<f64>,
+    /// The members' scores, deepest first.
+    sorted_scores: Buffer<f64>,
+    log_unit: f64,
+    scale: Outlyingness,
+}
+
+impl ClassScorer {
+    fn new(matrix: &Matrix, model: &ClassModel, options: &GraphOptions, control: &Control) -> Result<Self> {
+        let nodes = &model.graph.nodes;
+        let solved = DensityScores::within(model, DENSITY_SOLVER, control)?;
+        let mut scores = Buffer::filled(0.0, nodes.len(), control)?;
+        for (member, &node) in nodes.of_row.iter().enumerate() {
+            scores[node as usize] = SortKey::new(0, solved.score(member), 0.0, PRECISION).score.max(f64::MIN_POSITIVE);
+        }
+        let by_member = |values: &[f64]| nodes.of_row.iter().map(|&node| values[node as usize]).collect_in(control);
+        let mut sorted_scores = by_member(&scores)?;
+        sorted_scores.par_sort_unstable_by(|a, b| b.total_cmp(a));
+        let scale = Outlyingness::new(by_member(&model.log_remoteness)?);
+        let index = options.index(nodes.within(matrix), PAPER_K, &model.graph.kth_distances2, control)?;
+        Ok(Self { index, scores, sorted_scores, log_unit: solved.log_unit, scale })
+    }
+
+    /// `own_log` is the logarithm of the new point's remoteness.
+    fn score(&self, model: &ClassModel, found: &Neighborhood, own_log: f64, kernel: Kernel) -> Scored {
+        let graph = &model.graph;
+        let inflow_from = |&(distance2, node): &(f64, u32)| {
+            let node = node as usize;
+            let degree = graph.transitions.degrees[node];
+            let mass = self.scores[node] * f64::from(graph.nodes.copies[node]);
+            if degree > 0.0 { kernel.weight_within(distance2, graph.kth_distances2[node]) * mass / degree } else { 0.0 }
+        };
+        let alpha = DENSITY_SOLVER.alpha;
+        let teleport_share = (model.weights.log(own_log) + self.log_unit).min(0.0).exp();
+        let inflow: f64 = found.reverse.iter().map(inflow_from).sum();
+        let own_score = (alpha * teleport_share + (1.0 - alpha) * inflow).max(f64::MIN_POSITIVE);
+
+        // The nearest node's weight in the blend is 1 at that node, and 0 where the second nearest is as near.
+        let (distance2, nearest) = found.nearest[0];
+        let ratio2 = found
+            .nearest
+            .get(1)
+            .map_or(f64::from(distance2 > 0.0), |second| distance2 / second.0.max(f64::MIN_POSITIVE));
+        let blend = (1.0 - ratio2).powi(2);
+        let stored_score = self.scores[nearest as usize];
+        let score = stored_score * (own_score / stored_score).powf(1.0 - blend);
+        let log = blend * model.log_remoteness[nearest as usize] + (1.0 - blend) * own_log;
+        let (depth, log) = self.interpolate(score, log);
+        Scored { class: None, score, depth, outlyingness: Some(self.scale.of_log(log)) }
+    }
+
+    /// The depth and the logarithm of remoteness that go with `score`, between those of the members on either side.
+    /// Beyond the last member, depth fades to 0 and the point's `own_log` counts.
+    fn interpolate(&self, score: f64, own_log: f64) -> (f64, f64) {
+        let sorted = &self.sorted_scores;
+        let deeper_than = |score: f64| sorted.partition_point(|&other| other > score);
+        let at = |deeper: usize| ((sorted.len() - deeper) as f64 / sorted.len() as f64, self.scale.log_at(deeper));
+        let next = deeper_than(score);
+        let Some(&above) = sorted[..next].last().filter(|_| sorted.get(next) != Some(&score)) else { return at(next) };
+        let from = at(deeper_than(above));
+        let (to, span) = match sorted.get(next) {
+            Some(below) => (at(next), (above / below).ln()),
+            None => ((0.0, own_log.max(self.scale.log_at(next))), 1.0),
+        };
+        let share = ((above / score).ln() / span).min(1.0);
+        (from.0 * (1.0 - share) + to.0 * share, from.1 * (1.0 - share) + to.1 * share)
+    }
+}

@@ -1,0 +1,129 @@
+//! The paper's PageRank equation on a geometric graph, in the paper's own units.
+
+use std::sync::Arc;
+
+use super::cloud::{Cloud, PointSet};
+use super::options::{GraphOptions, Summary};
+use super::uniform::UniformModel;
+use crate::graph::{Graph, Kernel, log_kernel_integral};
+use crate::index::Geometry;
+use crate::pagerank;
+use crate::pagerank::{Convergence, Solution, SolverOptions, TileCache};
+use crate::prelude::*;
+use crate::table::{Features, Ids, Labels};
+
+/// `source` and `initial` have one number for each point.
+pub struct Equation {
+    pub features: Features,
+    pub geometry: Geometry,
+    pub kernel: Kernel,
+    pub settings: SolverOptions,
+    pub source: Buffer<f64>,
+    /// The surfer's first state u and a number of steps, instead of the steady state.
+    pub time: Option<(Buffer<f64>, usize)>,
+}
+
+pub struct SolvedEquation {
+    pub pagerank: Buffer<f64>,
+    pub degree: Buffer<f64>,
+    pub normalized: Buffer<f64>,
+    pub summary: Summary,
+    pub report: Convergence,
+    pub warnings: Vec<Warning>,
+}
+
+pub fn solve_equation(equation: Equation, control: &Control) -> Result<SolvedEquation> {
+    let Equation { features, geometry, kernel, settings, source, time } = equation;
+    let count = features.matrix.rows();
+    let dimensions = features.matrix.columns();
+    let radius = geometry.radius;
+    let options = GraphOptions { kernel, geometry: Some(Arc::new(geometry)), ..GraphOptions::default() };
+    control.begin(Step::Prepare, 1)?;
+    let points = Some(PointSet::of_features(features, &options, false, control)?);
+    let cloud = Cloud { ids: Ids::RowNumbers(count), labels: Labels::default(), points };
+    let model = UniformModel::fit(&cloud, &options, None, control)?;
+    let graph = model.graph();
+    let node_of = |row: usize| graph.nodes.of_row[row] as usize;
+    if let Some(row) = (0..count).find(|&row| graph.transitions.degrees[node_of(row)] == 0.0) {
+        refuse!(
+            InvalidData,
+            "row {row} has no point within `radius` {radius} of where its `drift` leads; every point needs an outgoing edge"
+        );
+    }
+
+    // In logarithms, because the powers and the volumes overflow long before their ratio does.
+    let log_integral = log_kernel_integral(kernel, dimensions);
+    let log_volume = (count as f64).ln() + dimensions as f64 * radius.ln();
+    let weights = (0..count).map(|row| graph.transitions.degrees[node_of(row)]);
+    let degree = weights.clone().map(|weight| weight * (-log_integral).exp()).collect_in(control)?;
+    let to_normalized = weights.map(|weight| (log_volume + log_integral).exp() / weight).collect_in(control)?;
+    let with_source = |inflows: &[f64]| {
+        let inflow = |node: usize| inflows[node] / f64::from(graph.nodes.copies[node]);
+        (0..count).map(|row| settings.alpha * source[row] + inflow(node_of(row))).collect_in(control)
+    };
+    let (pagerank, report) = match time {
+        None => {
+            let (inflows, report) = steady_inflows(graph, &source, settings, control)?;
+            (with_source(&inflows)?, report)
+        }
+        Some((mut state, steps)) => {
+            state.iter_mut().zip(&to_normalized).for_each(|(u, factor)| *u /= factor);
+            if steps > 0 {
+                let initial = by_node(graph, &state, control)?;
+                let source = by_node(graph, &source, control)?;
+                state = with_source(&pagerank::evolve(
+                    &graph.transitions,
+                    &initial,
+                    &source,
+                    settings.alpha,
+                    steps,
+                    control,
+                )?)?;
+            }
+            (state, Convergence { iterations: steps, error_bound: 0.0 })
+        }
+    };
+    let normalized = pagerank.iter().zip(&to_normalized).map(|(r, factor)| r * factor).collect_in(control)?;
+    if !pagerank.iter().chain(&degree).chain(&normalized).all(|value| value.is_finite()) {
+        refuse!(
+            InvalidData,
+            "the answer overflows with `radius` {radius} in {dimensions} dimensions; rescale the points or `source`"
+        );
+    }
+    let warnings = report.warning(settings).into_iter().collect();
+    Ok(SolvedEquation { pagerank, degree, normalized, summary: model.summary().clone(), report, warnings })
+}
+
+fn by_node(graph: &Graph, values: &[f64], control: &Control) -> Result<Buffer<f64>> {
+    let mut sums = Buffer::filled(0.0, graph.nodes.len(), control)?;
+    graph.nodes.of_row.iter().zip(values).for_each(|(&node, value)| sums[node as usize] += value);
+    Ok(sums)
+}
+
+/// The positive and the negative part of the source are two ordinary teleports.
+fn steady_inflows(
+    graph: &Graph,
+    source: &[f64],
+    settings: SolverOptions,
+    control: &Control,
+) -> Result<(Buffer<f64>, Convergence)> {
+    let largest = source.iter().fold(f64::MIN_POSITIVE, |largest, value| largest.max(value.abs()));
+    let part = |sign: f64| {
+        let shares = graph.nodes.of_row.iter().zip(source).map(move |(&node, value)| (node, sign * value / largest));
+        shares.filter(|share| share.1 > 0.0)
+    };
+    let total = |sign: f64| part(sign).map(|share| share.1).sum::<f64>();
+    let totals: Vec<f64> = [total(1.0), -total(-1.0)].into_iter().filter(|&total| total != 0.0).collect();
+    let teleport = |solve: usize| {
+        let total = totals[solve];
+        part(total.signum()).map(|(node, share)| (node, share / total.abs())).collect_in(control)
+    };
+    let combine = |_, solutions: &[Solution]| {
+        let terms = |node| solutions.iter().zip(&totals).map(move |(solution, total)| solution.inflow(node) * total);
+        (0..graph.nodes.len() as u32).map(|node| terms(node).sum::<f64>() * largest).collect_in(control)
+    };
+    let tiles = TileCache::default();
+    let (mut blocks, report) =
+        pagerank::solve(&graph.transitions, &tiles, totals.len(), teleport, settings, control, combine)?;
+    Ok((blocks.pop().map_or_else(|| Buffer::filled(0.0, graph.nodes.len(), control), Ok)?, report))
+}

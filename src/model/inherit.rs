@@ -1,0 +1,75 @@
+//! Carries the neighbours that a cloud had over to the cloud that a change leaves.
+
+use super::cloud::Cloud;
+use super::options::Summary;
+use crate::graph::{Graph, Nodes};
+use crate::index::{InheritedLists, NONE, Neighbors};
+use crate::linalg::Subset;
+use crate::linalg::distance::{distance2, prefetch_row};
+use crate::prelude::*;
+use crate::simd;
+
+pub struct Inheritance<'a> {
+    pub old: &'a Cloud,
+    pub new: &'a Cloud,
+    /// By old row.
+    pub new_rows: &'a [u32],
+}
+
+impl Inheritance<'_> {
+    /// The old class with the label of a new `class`. A cloud without labels is one class.
+    pub fn old_class(&self, class: usize) -> Option<usize> {
+        match (self.old.labels.class_count(), self.new.labels.class_count()) {
+            (0, 0) => Some(0),
+            (_, 0) => None,
+            _ => self.old.labels.names().binary_search(self.new.labels.name(class)).ok(),
+        }
+    }
+
+    /// `classes` has the old and the new class, unless the nodes are those of all points.
+    pub fn lists(
+        &self,
+        old: (&Neighbors, &Nodes, &Summary),
+        nodes: &Nodes,
+        classes: Option<[usize; 2]>,
+        control: &Control,
+    ) -> Result<InheritedLists> {
+        let (lists, old_nodes, summary) = old;
+        let mut new_of_old = Buffer::filled(NONE, old_nodes.len(), control)?;
+        let members = classes
+            .filter(|_| self.new.labels.class_count() > 0)
+            .map(|[old, new]| (self.old.labels.members(old), self.new.labels.members(new)));
+        for (index, &old_node) in old_nodes.of_row.iter().enumerate() {
+            let row = self.new_rows[members.map_or(index, |members| members.0[index] as usize)];
+            let index = members.map_or(Some(row as usize), |members| members.1.binary_search(&row).ok());
+            if let Some(&node) = index.and_then(|index| nodes.of_row.get(index)) {
+                new_of_old[old_node as usize] = node;
+            }
+        }
+        InheritedLists::new(lists, &new_of_old, nodes.len(), &summary.search, summary.recall.unwrap_or(1.0), control)
+    }
+}
+
+/// The lists that a graph of `k` neighbours among `points` was made from. Those that copies of one point filled are short.
+pub fn lists_of(graph: &Graph, points: Subset, k: usize, control: &Control) -> Result<Neighbors> {
+    let targets = graph.targets(control)?;
+    let mut lists = Neighbors::empty(points.len(), k, control)?;
+    let arch = simd::best();
+    let order = graph.transitions.nodes_by_position(control)?;
+    for nodes in order.chunks(((1 << 16) / k.max(1)).max(1)) {
+        let measure = |&node: &u32| {
+            let own = points.row_of(node);
+            let others = targets.get(node as usize).iter();
+            others.clone().for_each(|&other| prefetch_row(points.matrix, points.row_of(other)));
+            let mut list: Vec<(f64, u32)> = others
+                .map(|&other| (distance2(arch, points.matrix, own, points.matrix, points.row_of(other)), other))
+                .collect();
+            list.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
+            list
+        };
+        let measured: Vec<_> = nodes.par_iter().map(measure).collect();
+        nodes.iter().zip(measured).for_each(|(&node, list)| lists.set(node as usize, list));
+        control.check()?;
+    }
+    lists.with_locality(&order, control)
+}

@@ -1,0 +1,17 @@
+//! The two fitted models. Each ranks the rows of a cloud, and scores new points against them.
+
+mod cloud;
+mod density;
+mod equation;
+mod inherit;
+mod options;
+mod ranking;
+mod uniform;
+
+pub use cloud::{Cloud, PointSet};
+pub use density::{DENSITY_SOLVER, DensityModel, rank_on_graph};
+pub use equation::{Equation, SolvedEquation, solve_equation};
+pub use inherit::Inheritance;
+pub use options::{GraphOptions, PAPER_K, Summary, Weighting};
+pub use ranking::{RankSpec, Ranked, Ranking, Scope, Scored, TeleportSet};
+pub use uniform::{UniformModel, are_few, would_choose};

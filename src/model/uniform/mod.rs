@@ -1,0 +1,222 @@
+//! The paper's model: PageRank on one graph over all points, whose walkers restart evenly within a teleport set.
+//!
+//! The graph links each point to its k nearest, to all within a radius, or to the caller's own neighbours. Where the
+//! k that the cloud needs would make too many edges, the walk runs on a sample of landmarks instead.
+
+mod choose_k;
+mod landmarks;
+mod score;
+mod seeds;
+mod walk;
+
+use std::sync::Arc;
+
+use choose_k::Cohort;
+pub use choose_k::would_choose;
+use landmarks::{Landmarks, needs_landmarks};
+use score::UniformScorer;
+pub use seeds::are_few;
+use seeds::order_the_unreached;
+use walk::Walk;
+
+use super::cloud::Cloud;
+use super::inherit::{Inheritance, lists_of};
+use super::options::{GraphOptions, PAPER_K, Summary};
+use super::ranking::{RankSpec, Ranking, Scored, order};
+use crate::graph::{Graph, KnnLinks, Nodes};
+use crate::index::{SearchTask, estimate_dimension};
+use crate::lazy::Lazy;
+use crate::linalg::Matrix;
+use crate::pagerank::{Convergence, TileCache};
+use crate::prelude::*;
+use crate::{graph, index};
+
+/// The most edges that are taken from a full matrix of distances when k is chosen.
+const MOST_GIVEN_EDGES: usize = 1 << 23;
+
+pub struct UniformModel {
+    walk: Arc<Walk>,
+    scorer: Lazy<UniformScorer>,
+}
+
+impl UniformModel {
+    /// On a graph with a node for every distinct point.
+    pub fn on_graph(graph: Arc<Graph>, summary: Summary) -> Self {
+        Self::new(graph, None, summary)
+    }
+
+    fn new(graph: Arc<Graph>, landmarks: Option<Landmarks>, summary: Summary) -> Self {
+        let summary = Summary { edges: graph.edges, ..summary };
+        Self {
+            walk: Arc::new(Walk { graph, landmarks, summary, tiles: TileCache::default() }),
+            scorer: Lazy::default(),
+        }
+    }
+
+    /// The neighbours of a `previous` model are updated where that is cheaper than a search.
+    pub fn fit(
+        cloud: &Cloud,
+        options: &GraphOptions,
+        previous: Option<(&Self, &Inheritance)>,
+        control: &Control,
+    ) -> Result<Self> {
+        let points = cloud.points()?;
+        let mut summary = cloud.blank_summary();
+        if let Some(geometry) = &options.geometry {
+            let graph = graph::geometric(&points.matrix, points.nodes.clone(), geometry, options.kernel, control)?;
+            summary.radius = Some(geometry.radius);
+            summary.note_exact_search();
+            summary.warnings.extend(isolated_points(&graph));
+            return Ok(Self::on_graph(Arc::new(graph), summary));
+        }
+        let mut task = SearchTask::new(points.distinct(), options.recall, control);
+        if let Some((model, inheritance)) = previous {
+            let old = inheritance.old.points()?;
+            let k = model.summary().k.unwrap_or(0).min(old.nodes.len() - 1);
+            let lists = lists_of(model.graph(), old.distinct(), k, control)?;
+            let inherited = inheritance.lists((&lists, &old.nodes, model.summary()), &points.nodes, None, control)?;
+            task = task.after(Some(inherited), model.summary().intrinsic_dimension);
+        }
+        let cohorts = choose_k::choose(options.k, &cloud.labels, task.dimension()?, &mut summary);
+        if options.k.is_none() && needs_landmarks(&cohorts, &points.nodes) {
+            drop(task);
+            let landmarks = Landmarks::build(cloud, cohorts, options, &mut summary, control)?;
+            return Ok(Self::new(landmarks.graph.clone(), Some(landmarks), summary));
+        }
+        Self::on_nearest(cloud, task, &cohorts, options, summary)
+    }
+
+    /// On a graph of short steps: the least k that keeps the cloud connected. A `known` graph over all points is used
+    /// if it has that k.
+    pub fn fit_local(
+        cloud: &Cloud,
+        options: &GraphOptions,
+        known: Option<(&Arc<Graph>, &Summary)>,
+        control: &Control,
+    ) -> Result<Self> {
+        let k_for = |dimension: f64| choose_k::for_short_steps(cloud.len(), dimension).min(cloud.len() - 1);
+        let suits = |summary: &Summary| summary.k == Some(k_for(summary.intrinsic_dimension.unwrap_or(f64::INFINITY)));
+        if let Some((graph, summary)) = known.filter(|(_, summary)| suits(summary)) {
+            return Ok(Self::on_graph(graph.clone(), summary.clone()));
+        }
+        let mut task = SearchTask::new(cloud.points()?.distinct(), options.recall, control);
+        let dimension = task.dimension()?;
+        let mut summary =
+            Summary { intrinsic_dimension: dimension.is_finite().then_some(dimension), ..cloud.blank_summary() };
+        summary.reduce_k(PAPER_K, cloud.len() - 1, "other points");
+        Self::on_nearest(cloud, task, &[Cohort::of_all(cloud.len(), k_for(dimension))], options, summary)
+    }
+
+    fn on_nearest(
+        cloud: &Cloud,
+        task: SearchTask,
+        cohorts: &[Cohort],
+        options: &GraphOptions,
+        mut summary: Summary,
+    ) -> Result<Self> {
+        let control = task.control;
+        let found = index::all_neighbors(task, choose_k::k_range(cohorts)[1], options.search)?;
+        choose_k::describe(cohorts, &mut summary);
+        summary.note_search(&found, found.recall, options);
+        let k = choose_k::by_node(cohorts, cohorts.iter().map(|cohort| cohort.k), cloud, control)?;
+        let links =
+            KnnLinks { neighbors: &found.neighbors, k: &|node| k[node] as usize, kernel: options.kernel, masses: None };
+        Ok(Self::on_graph(Arc::new(graph::knn(&links, cloud.points()?.nodes.clone(), control)?), summary))
+    }
+
+    /// On the caller's own neighbours. Without `indices`, the `distances` are those between all points, and only the
+    /// nearest are kept: `k`, or as many as the cloud needs and can afford.
+    pub fn fit_given(
+        cloud: &Cloud,
+        indices: Option<Matrix>,
+        distances: Matrix,
+        options: &GraphOptions,
+        control: &Control,
+    ) -> Result<Self> {
+        let count = cloud.len();
+        let nearest = |most| graph::from_lists(indices.as_ref(), &distances, most, control);
+        let neighbors = &nearest(match options.k {
+            Some(k) => k.max(PAPER_K),
+            None if indices.is_some() => usize::MAX,
+            None => {
+                let needed = choose_k::needed(count, &cloud.labels, estimate_dimension(&nearest(PAPER_K)?));
+                needed.min(MOST_GIVEN_EDGES / count).max(PAPER_K)
+            }
+        })?;
+        drop((indices, distances));
+        let mut summary = Summary { search: "given".into(), ..cloud.blank_summary() };
+        let k = summary.reduce_k(options.k.unwrap_or(neighbors.k), neighbors.k, "other points in the longest list");
+        summary.k = Some(k);
+        summary.warnings.extend(choose_k::too_few_given(k, count, &cloud.labels, estimate_dimension(neighbors)));
+        let links = KnnLinks { neighbors, k: &|_| k, kernel: options.kernel, masses: None };
+        let mut graph = graph::knn(&links, Arc::new(Nodes::one_per_row(count, control)?), control)?;
+        for node in (0..count).filter(|&node| graph.transitions.degrees[node] == 0.0) {
+            graph.kth_distances2[node] = f64::INFINITY;
+        }
+        Ok(Self::on_graph(Arc::new(graph), summary))
+    }
+
+    /// The same graph, for the same points under other labels.
+    pub fn relabelled(&self) -> Self {
+        Self { walk: self.walk.clone(), scorer: Lazy::default() }
+    }
+
+    pub fn graph(&self) -> &Graph {
+        &self.walk.graph
+    }
+
+    pub fn summary(&self) -> &Summary {
+        &self.walk.summary
+    }
+
+    /// With `is_seeded`, the points that the walk hardly reaches follow by their hops from it.
+    pub fn rank(
+        &self,
+        cloud: &Cloud,
+        spec: &RankSpec,
+        is_seeded: bool,
+        control: &Control,
+    ) -> Result<(Vec<Ranking>, Convergence)> {
+        self.walk.solve(cloud, spec, control, |scores| {
+            let members = spec.members(scores.teleport, &cloud.labels);
+            let key = |at: usize| scores.key(members.map_or(at as u32, |members| members[at]));
+            let size = members.map_or(cloud.len(), <[u32]>::len);
+            let mut keys = (0..size).into_par_iter().with_min_len(4096).map(key).par_collect_in(control)?;
+            if is_seeded {
+                order_the_unreached(&mut keys, cloud.points()?, self.graph(), control)?;
+            }
+            order(scores.teleport.class(), keys, spec, control)
+        })
+    }
+
+    /// Each of the transformed `points` within its entry of `classes`, or else within the class that fits it best.
+    pub fn score(
+        &self,
+        cloud: &Cloud,
+        options: &GraphOptions,
+        points: &Matrix,
+        classes: &[Option<usize>],
+        control: &Control,
+    ) -> Result<Buffer<Scored>> {
+        let scorer = self.scorer.get_or_build(control, || UniformScorer::fit(cloud, &self.walk, options, control))?;
+        scorer.score(cloud, points, classes, control)
+    }
+
+    pub fn is_ready_to_score(&self) -> bool {
+        self.scorer.get().is_some()
+    }
+}
+
+fn isolated_points(Graph { transitions, nodes, .. }: &Graph) -> Option<Warning> {
+    let is_alone = |&node: &usize| {
+        let position = transitions.positions[node];
+        transitions.sources_of(position as usize) == [position] && nodes.copies[node] == 1
+    };
+    let alone = (0..nodes.len()).filter(is_alone).count();
+    (alone > 0 && nodes.of_row.len() > 1).then(|| {
+        let message = format!(
+            "{alone} points lie within `radius` of no other; each keeps the walkers that teleport to it, so its score does not show that it is outlying"
+        );
+        Warning::new("isolated_points", message)
+    })
+}

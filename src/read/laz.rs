@@ -1,0 +1,82 @@
+//! Unpacks the records of a LAZ file.
+
+use std::io::Cursor;
+
+use bytes::Bytes;
+use laz::laszip::ChunkTable;
+use laz::{LasZipDecompressor, LazItemType, LazVlr};
+
+use super::parsing::{damaged, guarded};
+use super::strided::{Storage, las_number, las_unsigned};
+use crate::prelude::*;
+
+pub fn decompress(content: &Bytes, start: usize, count: usize, stride: usize, control: &Control) -> Result<Bytes> {
+    let mut at = las_unsigned(content, 94, 2)?;
+    while las_unsigned(content, at + 18, 2)? != 22204 || !content[at + 2..].starts_with(b"laszip encoded") {
+        at += 54 + las_unsigned(content, at + 20, 2)?;
+        if at >= start {
+            return Err(damaged("LAZ", "it has no LASzip record"));
+        }
+    }
+    let vlr = guarded("LAZ", || LazVlr::from_buffer(content.get(at + 54..).unwrap_or_default()))?;
+    if vlr.items_size() != stride as u64 {
+        return Err(damaged("LAZ", "its LASzip record does not match its points"));
+    }
+    control.limits.check_body(count as u64 * stride as u64).map_err(|error| error.within("the LAZ file, unpacked"))?;
+    let _memory = control.lease(MODEL_BYTES * stride + content.len())?;
+    let mut source = Cursor::new(&content[..]);
+    source.set_position(start as u64);
+    // The first kind of compressor has no chunks.
+    if las_unsigned(content, at + 54, 2)? > 1 {
+        check_chunks(source.clone(), &vlr, count, stride)?;
+    }
+    let mut decoder = guarded("LAZ", || LasZipDecompressor::new(source, vlr))?;
+    let mut records = Buffer::with_capacity(count * stride, control)?;
+    while records.len() < count * stride {
+        let done = records.len();
+        records.resize((done + 4096 * stride).min(count * stride), 0)?;
+        guarded("LAZ", || decoder.decompress_many(&mut records[done..]))?;
+        control.check()?;
+    }
+    Ok(records.into_bytes())
+}
+
+/// The decoder allocates whatever the table of chunks, and each chunk's layers, claim.
+fn check_chunks(source: Cursor<&[u8]>, vlr: &LazVlr, count: usize, stride: usize) -> Result<()> {
+    let content = *source.get_ref();
+    let start = source.position() as usize;
+    let wrong = || damaged("LAZ", "its table of chunks is missing, or does not match them");
+    let offset = |at| {
+        las_number(content, at, Storage::Signed(8)).ok().map(|offset| offset as usize).filter(|&offset| offset > start)
+    };
+    let table =
+        offset(start).or_else(|| offset(content.len() - 8)).filter(|&table| table < content.len()).ok_or_else(wrong)?;
+    if las_unsigned(content, table + 4, 4)? > content.len() / stride {
+        return Err(wrong());
+    }
+    let layers = |item: &laz::LazItem| match item.item_type() {
+        LazItemType::Point14 => 9,
+        LazItemType::RGBNIR14 => 2,
+        LazItemType::RGB14 | LazItemType::WavePacket14 => 1,
+        LazItemType::Byte14(bytes) => bytes.into(),
+        _ => 0,
+    };
+    let layers: usize = vlr.items().iter().map(layers).sum();
+    let mut at = start + 8;
+    let mut left = count as u64;
+    for chunk in
+        guarded("LAZ", || ChunkTable::read_from(source, vlr))?.as_ref().iter().filter(|chunk| chunk.byte_count > 0)
+    {
+        let end = at.saturating_add(chunk.byte_count as usize);
+        let sizes = (0..layers).map(|layer| las_unsigned(content, at + stride + 4 + 4 * layer, 4).map(|size| size + 4));
+        if end > table || layers > 0 && at + stride + 4 + sizes.sum::<Result<usize>>()? != end {
+            return Err(wrong());
+        }
+        at = end;
+        left = left.saturating_sub(chunk.point_count);
+    }
+    if left > 0 { Err(wrong()) } else { Ok(()) }
+}
+
+/// The decoder's tables for each byte of a record, at most.
+const MODEL_BYTES: usize = 64 << 10;

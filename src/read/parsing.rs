@@ -1,0 +1,63 @@
+//! What the readers share: a growing list of numbers, and errors for damaged files.
+
+use crate::linalg::{Values, with_values};
+use crate::prelude::*;
+
+/// Collects numbers in the narrowest type that holds them all, and stops when the work is cancelled.
+pub struct Numbers<'a> {
+    values: Values,
+    count: usize,
+    control: &'a Control,
+}
+
+impl<'a> Numbers<'a> {
+    pub fn new(control: &'a Control) -> Self {
+        Self { values: Values::Bytes(Buffer::new(control)), count: 0, control }
+    }
+
+    #[inline(always)]
+    pub fn push(&mut self, value: f64) -> Result<()> {
+        self.values.push(value, self.control)?;
+        self.count_one()
+    }
+
+    #[inline(always)]
+    pub fn push_byte(&mut self, value: u8) -> Result<()> {
+        with_values!(&mut self.values, values => push_widened(values, value))?;
+        self.count_one()
+    }
+
+    #[inline(always)]
+    fn count_one(&mut self) -> Result<()> {
+        self.count += 1;
+        if self.count.is_multiple_of(1 << 16) { self.control.check() } else { Ok(()) }
+    }
+
+    pub fn clear(&mut self) {
+        *self = Self::new(self.control);
+    }
+
+    pub fn finish(mut self) -> Values {
+        with_values!(&mut self.values, values => values.shrink_to_fit());
+        self.values
+    }
+}
+
+#[inline(always)]
+fn push_widened<T: From<u8>>(values: &mut Buffer<T>, value: u8) -> Result<()> {
+    values.push(value.into())
+}
+
+/// Runs a library on a caller's file. Its errors, and its panics, mean that the file is damaged.
+pub fn guarded<T, E: std::fmt::Display>(format: &str, work: impl FnOnce() -> Result<T, E>) -> Result<T> {
+    match std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)) {
+        Ok(outcome) => outcome.map_err(|error| damaged(format, error)),
+        Err(_) => Err(damaged(format, "its parts contradict each other")),
+    }
+}
+
+pub fn damaged(format: &str, cause: impl std::fmt::Display) -> Error {
+    // A library may quote the file.
+    let cause: String = cause.to_string().chars().filter(|character| !character.is_control()).take(200).collect();
+    Code::UnreadableBody.because(format!("the {format} file is damaged or cut short: {cause}"))
+}

@@ -1,0 +1,63 @@
+//! Parameters that may be large, such as labels or a teleport: as JSON, or as a file of their own.
+
+use bytes::Bytes;
+
+use crate::prelude::*;
+use crate::read::format::Format;
+use crate::read::{CsvReader, NpyArray, Opened, Text, format, json, lines_of_names};
+use crate::table::{Names, TableOptions, TableReader, Tensor, only_column, read_rows};
+
+pub enum LargeValue<'a> {
+    Json(&'a str),
+    Npy(NpyArray<'a>),
+    Lines(&'a str),
+    /// In any other binary format.
+    File(&'a Bytes),
+}
+
+impl LargeValue<'_> {
+    pub fn tensor(self, control: &Control) -> Result<Tensor> {
+        let options = &TableOptions::default();
+        let needed = || Code::InvalidData.because("an array of numbers is needed");
+        let of_table = |reader: &dyn TableReader| read_rows(reader, options, control)?.points.ok_or_else(needed);
+        match self {
+            Self::Json(text) => json::tensor(text, control),
+            Self::Npy(array) => array.tensor(control),
+            Self::Lines(text) => of_table(&CsvReader::new(Text::borrowed(text), options, control)?),
+            Self::File(content) => format::open(content, Format::Unknown, options, control, |opened, _| match opened {
+                Opened::Table(reader) => of_table(&*reader),
+                _ => Err(needed()),
+            }),
+        }
+    }
+
+    /// Ids or labels, for `count` points if that is known.
+    pub fn names(self, are_ids: bool, count: Option<usize>, control: &Control) -> Result<Names> {
+        let options = &TableOptions::default();
+        match self {
+            Self::Json(text) => json::names(text, control),
+            Self::Npy(array) => array.names(control),
+            Self::Lines(text) => lines_of_names(text, are_ids, count, control),
+            Self::File(content) => format::open(content, Format::Unknown, options, control, |opened, _| match opened {
+                Opened::Table(reader) => only_column(&*reader, control),
+                _ => Ok(Names::default()),
+            }),
+        }
+    }
+}
+
+/// The values of an object that may only have these `names`.
+pub fn members<'a, const N: usize>(text: &'a str, names: [&str; N], control: &Control) -> Result<[Option<&'a str>; N]> {
+    let object = json::object(text, control)?;
+    let mut values = [None; N];
+    for (name, value) in object.fields.into_iter().chain(object.points.map(|_| ("points".into(), ""))) {
+        match names.iter().position(|known| *known == name) {
+            Some(at) if values[at].is_none() => values[at] = Some(value).filter(|&value| value != "null"),
+            Some(_) => refuse!(InvalidData, "`{name}` is given twice"),
+            None => {
+                refuse!(UnknownField, "{} is not a field here; the fields are [{}]", quoted(&name), names.join(", "))
+            }
+        }
+    }
+    Ok(values)
+}

@@ -1,0 +1,220 @@
+//! A typed request for each route: the fields that it accepts, and how it is read from a [`RawRequest`].
+
+use bytes::Bytes;
+
+use super::body::{Body, Expects, IDS, LABELS, POINTS, RowNames};
+use super::input::{CLOUD, GEOMETRY, KERNEL, NEAREST, RADIUS, read_geometry, read_input};
+use super::params::{Accepted, COUNT, Parameter, VECTOR, parameters};
+use super::ranking::{
+    ESCAPE_FORMULAS, EXEMPLARS, LABEL, MIN_OUTLYINGNESS, OFFSET, ORDER, RANKING, SOLVER, TELEPORT_PROBABILITY,
+    TOLERANCE, TOP, WEIGHTING, read_exact_names, read_plan, read_rank_options,
+};
+use super::table_options::{DIALECT, FOR_TABLES, MISSING, OTHER_CELLS, ROLES, read_table_options};
+use super::upload::{Packaging, RawRequest};
+use crate::dataset::{Change, Dataset, GivenTeleport, Input, Plan, ScoreListing};
+use crate::linalg::Matrix;
+use crate::model::{Cloud, Equation};
+use crate::pagerank::SolverOptions;
+use crate::prelude::*;
+use crate::read::format::Format;
+use crate::read::{Opened, Preview, format, preview};
+use crate::table::{Ids, Name, Reading, Rows, TableOptions, without_nulls};
+
+parameters! {
+    SOURCE "source" VECTOR, "The right-hand side v: n numbers of any sign, used as given.";
+    INITIAL "initial" VECTOR, "The surfer's normalized state u at time 0: n numbers. Needs `steps`.";
+    STEPS "steps" COUNT, "Return the state after so many steps from `initial`, instead of the steady state.";
+}
+
+pub const NO_FIELDS: Accepted = Accepted(&[]);
+
+pub struct RankRequest {
+    pub input: Input,
+    pub plan: Plan,
+    pub reading: Option<Reading>,
+    pub exact_names: bool,
+}
+
+impl RankRequest {
+    pub const FIELDS: Accepted = Accepted(&[CLOUD, NEAREST, GEOMETRY, SOLVER, RANKING, FOR_TABLES]);
+
+    pub fn read(raw: RawRequest, control: &Control) -> Result<Self> {
+        let mut body = Body::unpack(raw, Expects::Cloud, control)?;
+        let input = read_input(&mut body, control)?;
+        let plan = read_plan(&mut body, &input.ids, &input.labels, input.weighting(), control)?;
+        Ok(Self { input, plan, exact_names: read_exact_names(&mut body.params)?, reading: body.rows.reading })
+    }
+}
+
+pub struct SolveRequest {
+    pub equation: Equation,
+    pub reading: Option<Reading>,
+}
+
+impl SolveRequest {
+    pub const FIELDS: Accepted = Accepted(&[&[POINTS, SOURCE, INITIAL, STEPS, KERNEL], GEOMETRY, SOLVER, DIALECT]);
+
+    pub fn read(raw: RawRequest, control: &Control) -> Result<Self> {
+        let mut body = Body::unpack(raw, Expects::Points, control)?;
+        let features = body.features(control)?;
+        let count = features.matrix.rows();
+        let geometry = read_geometry(&mut body, &features.matrix, control)?.ok_or_else(|| RADIUS.missing())?;
+        let source = body.numbers(&SOURCE, count, "points", control)?.ok_or_else(|| SOURCE.missing())?;
+        let time = match (body.numbers(&INITIAL, count, "points", control)?, body.params.integer(&STEPS)?) {
+            (None, None) => None,
+            (Some(initial), Some(steps)) => Some((initial, steps)),
+            _ => refuse!(InvalidOption, "`initial` and `steps` must be given together"),
+        };
+        let kernel = body.params.choice(&KERNEL)?.unwrap_or_default();
+        let mut settings = SolverOptions::default();
+        settings.alpha = body.params.number(&TELEPORT_PROBABILITY)?.unwrap_or(settings.alpha);
+        settings.tolerance = body.params.number(&TOLERANCE)?.unwrap_or(settings.tolerance);
+        Ok(Self {
+            equation: Equation { features, geometry, kernel, settings, source, time },
+            reading: body.rows.reading,
+        })
+    }
+}
+
+pub struct PreviewRequest {
+    format: Format,
+    options: TableOptions,
+    other_cells: bool,
+    content: Bytes,
+}
+
+impl PreviewRequest {
+    pub const FIELDS: Accepted = Accepted(&[FOR_TABLES, &[OTHER_CELLS]]);
+
+    /// `None` for a multipart body, which has no preview.
+    pub fn read(mut raw: RawRequest, control: &Control) -> Result<Option<Self>> {
+        let Packaging::File { format, charset } = raw.packaging else { return Ok(None) };
+        // It looks for ids and labels as a ranking would.
+        let options =
+            TableOptions { wants_labels: true, wants_ids: true, charset, ..read_table_options(&mut raw.params)? };
+        let other_cells = raw.params.flag(&OTHER_CELLS)?.unwrap_or(false);
+        Ok(Some(Self { format, options, other_cells, content: raw.expanded(control)? }))
+    }
+
+    pub fn preview(&self, control: &Control) -> Result<Preview> {
+        format::open(&self.content, self.format, &self.options, control, |opened, _| match opened {
+            Opened::Table(reader) => preview(&*reader, &self.options, self.other_cells, control),
+            _ => Ok(Preview::default()),
+        })
+    }
+}
+
+pub struct PutRequest {
+    pub input: Input,
+    pub reading: Option<Reading>,
+}
+
+impl PutRequest {
+    pub const FIELDS: Accepted = Accepted(&[CLOUD, NEAREST, GEOMETRY, ROLES, DIALECT, &[MISSING]]);
+
+    pub fn read(raw: RawRequest, control: &Control) -> Result<Self> {
+        let mut body = Body::unpack(raw, Expects::Cloud, control)?;
+        Ok(Self { input: read_input(&mut body, control)?, reading: body.rows.reading })
+    }
+}
+
+/// Reads a request about a stored dataset.
+pub type ReadFor<T> = fn(RawRequest, &Dataset, &Control) -> Result<T>;
+
+pub struct StoredRankRequest {
+    pub plan: Plan,
+    pub exact_names: bool,
+}
+
+impl StoredRankRequest {
+    pub const FIELDS: Accepted = Accepted(&[SOLVER, RANKING]);
+    pub const MEDIANS_FIELDS: Accepted = Accepted(&[&[TOP, OFFSET, EXEMPLARS, LABEL, WEIGHTING, ESCAPE_FORMULAS]]);
+
+    pub fn read(raw: RawRequest, dataset: &Dataset, control: &Control) -> Result<Self> {
+        let mut body = Body::unpack(raw, Expects::Nothing, control)?;
+        let plan = read_plan(&mut body, &dataset.cloud.ids, &dataset.cloud.labels, dataset.weighting(), control)?;
+        Ok(Self { plan, exact_names: read_exact_names(&mut body.params)? })
+    }
+
+    /// Medians are a ranking that lists one point unless asked for more, perhaps of a single class.
+    pub fn read_medians(raw: RawRequest, dataset: &Dataset, control: &Control) -> Result<Self> {
+        let Cloud { ids, labels, .. } = &dataset.cloud;
+        let params = &mut Body::unpack(raw, Expects::Nothing, control)?.params;
+        let mut options = read_rank_options(params)?;
+        options.top.get_or_insert(1);
+        let class = params.text(&LABEL)?.map(|label| labels.find(&Name::Text(label.into()))).transpose()?;
+        let teleport = class.map(|class| GivenTeleport::Label(labels.name(class).clone()));
+        let plan = Plan::new(ids, labels, dataset.weighting(), teleport, options, control)?;
+        Ok(Self { plan, exact_names: read_exact_names(params)? })
+    }
+}
+
+pub struct ScoreRequest {
+    pub points: Matrix,
+    pub classes: Buffer<Option<usize>>,
+    pub listing: ScoreListing,
+    pub exact_names: bool,
+}
+
+impl ScoreRequest {
+    pub const FIELDS: Accepted = Accepted(&[
+        &[POINTS, IDS, LABELS, WEIGHTING, MIN_OUTLYINGNESS, ORDER, ESCAPE_FORMULAS],
+        ROLES,
+        DIALECT,
+        &[MISSING],
+    ]);
+
+    pub fn read(raw: RawRequest, dataset: &Dataset, control: &Control) -> Result<Self> {
+        let mut body = Body::unpack(raw, Expects::NewPoints(&dataset.cloud), control)?;
+        let min_outlyingness = body.params.number(&MIN_OUTLYINGNESS)?;
+        let weighting = body.params.choice(&WEIGHTING)?.unwrap_or(dataset.weighting());
+        weighting.check_cut(min_outlyingness)?;
+        let points = body.features(control)?.matching(&dataset.cloud.columns())?;
+        control.limits.check_answer(points.rows() as u64)?;
+        let RowNames { ids, labels, .. } = body.row_names(points.rows(), control)?;
+        let mut classes = Buffer::filled(None, points.rows(), control)?;
+        for (row, label) in labels.iter().flatten().enumerate() {
+            let class = label.as_ref().map(|label| dataset.cloud.labels.find(label)).transpose();
+            classes[row] = class.map_err(|error| error.within(&format!("`labels`: row {row}")))?;
+        }
+        let order = body.params.choice(&ORDER)?.unwrap_or_default();
+        let Rows { reading, warnings, .. } = body.rows;
+        let listing = ScoreListing { ids, weighting, min_outlyingness, order, reading, warnings };
+        Ok(Self { points, classes, listing, exact_names: read_exact_names(&mut body.params)? })
+    }
+}
+
+pub struct ChangeRequest {
+    pub change: Change,
+    pub reading: Option<Reading>,
+    pub warnings: Vec<Warning>,
+}
+
+impl ChangeRequest {
+    pub const FIELDS: Accepted = Accepted(&[&[POINTS, IDS, LABELS], ROLES, DIALECT, &[MISSING]]);
+    pub const DELETION_FIELDS: Accepted = Accepted(&[&[IDS]]);
+
+    /// Adds or replaces points, or with only ids and labels relabels them.
+    pub fn read(raw: RawRequest, dataset: &Dataset, control: &Control) -> Result<Self> {
+        let mut body = Body::unpack(raw, Expects::Change(&dataset.cloud), control)?;
+        let change = if body.has_points() {
+            let points = body.features(control)?.matching(&dataset.cloud.columns())?;
+            let RowNames { ids, has_ids, labels } = body.row_names(points.rows(), control)?;
+            Change::Add { points, ids, has_ids, labels }
+        } else {
+            let ids = body.names(&IDS, None, control)?.ok_or_else(|| POINTS.missing())?;
+            let Some(labels) = body.names(&LABELS, Some(ids.len()), control)? else {
+                refuse!(InvalidData, "`ids` need `points` to add or replace, or `labels` to relabel")
+            };
+            Change::Relabel { ids: Ids::given(ids, control)?, labels }
+        };
+        Ok(Self { change, reading: body.rows.reading, warnings: body.rows.warnings })
+    }
+
+    pub fn read_deletion(raw: RawRequest, dataset: &Dataset, control: &Control) -> Result<Self> {
+        let mut body = Body::unpack(raw, Expects::Ids(&dataset.cloud), control)?;
+        let ids = body.names(&IDS, None, control)?.ok_or_else(|| IDS.missing())?;
+        let ids = without_nulls(ids, "`ids`: an id cannot be null or empty", control)?;
+        Ok(Self { change: Change::Delete { ids }, reading: body.rows.reading, warnings: body.rows.warnings })
+    }
+}

@@ -1,0 +1,129 @@
+//! A request as it arrived, before any of it is read.
+
+use bytes::Bytes;
+use encoding_rs::Encoding;
+use memchr::memmem;
+
+use super::params::Params;
+use super::table_options::encoding_named;
+use crate::prelude::*;
+use crate::read::format::{BINARY, Format};
+use crate::read::{Compression, NPY_MAGIC, expand_if_compressed, format};
+
+#[derive(Clone, PartialEq)]
+pub enum Packaging {
+    File { format: Format, charset: Option<&'static Encoding> },
+    Multipart { boundary: String },
+}
+
+impl Packaging {
+    pub const UNKNOWN: Self = Self::File { format: Format::Unknown, charset: None };
+
+    pub fn of_content_type(content_type: &str) -> Result<Self> {
+        let media_type = content_type.split(';').next().unwrap_or("").trim().to_ascii_lowercase();
+        if media_type == "multipart/form-data" {
+            return match header_parameter(content_type, "boundary").filter(|boundary| !boundary.is_empty()) {
+                Some(boundary) => Ok(Self::Multipart { boundary: boundary.into() }),
+                None => refuse!(UnreadableBody, "the multipart content type names no boundary"),
+            };
+        }
+        let Some(format) = Format::of_media_type(&media_type) else {
+            refuse!(
+                UnsupportedMediaType,
+                "the content type {} is not one of application/json, application/x-ndjson, text/csv, text/tab-separated-values, \
+                 text/plain, {}, application/octet-stream and multipart/form-data",
+                quoted(&media_type),
+                BINARY.iter().map(|format| format.media_types[0]).collect::<Vec<_>>().join(", ")
+            );
+        };
+        Ok(Self::File { format, charset: charset_of(content_type) })
+    }
+}
+
+/// One that is unknown, such as `binary`, says nothing.
+pub fn charset_of(content_type: &str) -> Option<&'static Encoding> {
+    encoding_named(header_parameter(content_type, "charset")?)
+}
+
+#[derive(Clone, PartialEq)]
+pub struct RawRequest {
+    /// From the query string or the flags.
+    pub params: Params,
+    pub packaging: Packaging,
+    /// As declared. It is also recognised without that.
+    pub compression: Option<Compression>,
+    pub content: Bytes,
+}
+
+impl RawRequest {
+    /// Whether it may hold many times its size.
+    pub fn is_packed(&self) -> bool {
+        self.compression.or(Compression::of(&self.content)).is_some()
+            || format::is_binary(&self.content) && !self.content.starts_with(NPY_MAGIC)
+    }
+
+    /// The body, after any decompression.
+    pub fn expanded(&self, control: &Control) -> Result<Bytes> {
+        let declared = self.compression.map(|compression| compression.expand(&self.content, control));
+        expand_if_compressed(declared.unwrap_or_else(|| Ok(self.content.clone()))?, control)
+    }
+}
+
+const MOST_PARTS: usize = 64;
+
+pub struct Part {
+    pub name: String,
+    pub content_type: String,
+    pub content: Bytes,
+}
+
+/// The value of `key` in a header such as `form-data; name="points"`.
+pub fn header_parameter<'a>(header: &'a str, key: &str) -> Option<&'a str> {
+    let mut quoted = false;
+    let pieces = header.split(|character| {
+        quoted ^= character == '"';
+        character == ';' && !quoted
+    });
+    pieces
+        .filter_map(|piece| piece.split_once('='))
+        .find(|pair| pair.0.trim().eq_ignore_ascii_case(key))
+        .map(|pair| pair.1.trim().trim_matches('"'))
+}
+
+/// Splits a `multipart/form-data` body in place. Streaming parsers copy each part, which for a large array is the
+/// whole upload once more.
+pub fn split_multipart(body: &Bytes, boundary: &str) -> Result<Vec<Part>> {
+    let broken = |what: &str| Code::UnreadableBody.because(format!("the multipart body {what}"));
+    let marker = format!("\r\n--{boundary}");
+    let finder = memmem::Finder::new(&marker);
+    // A marker counts only if its line ends there, after any padding, or the body does.
+    let unpadded = |at: usize| at + body[at..].iter().take_while(|byte| b" \t".contains(byte)).count();
+    let ends_line = |at: usize| body[at..].starts_with(b"--") || body[unpadded(at)..].starts_with(b"\r\n");
+    let next_marker =
+        |from: usize| finder.find_iter(&body[from..]).map(|at| from + at).find(|at| ends_line(at + marker.len()));
+    let mut at = if body.starts_with(&marker.as_bytes()[2..]) {
+        marker.len() - 2
+    } else {
+        next_marker(0).ok_or_else(|| broken("does not contain its boundary"))? + marker.len()
+    };
+    let mut parts = Vec::new();
+    while !body[at..].starts_with(b"--") {
+        if parts.len() == MOST_PARTS {
+            refuse!(TooLarge, "a multipart body may have at most {MOST_PARTS} parts");
+        }
+        let end = next_marker(at).ok_or_else(|| broken("ends before its closing boundary"))?;
+        let mut headers = [httparse::EMPTY_HEADER; 16];
+        let part = body[unpadded(at)..end].strip_prefix(b"\r\n").unwrap_or_default();
+        let Ok(httparse::Status::Complete((length, headers))) = httparse::parse_headers(part, &mut headers) else {
+            return Err(broken("has a part with malformed headers"));
+        };
+        let [disposition, content_type] = ["content-disposition", "content-type"].map(|name| {
+            let header = headers.iter().find(|header| header.name.eq_ignore_ascii_case(name));
+            header.map(|header| String::from_utf8_lossy(header.value).into_owned()).unwrap_or_default()
+        });
+        let name = header_parameter(&disposition, "name").ok_or_else(|| broken("has a part without a name"))?;
+        parts.push(Part { name: name.into(), content_type, content: body.slice_ref(&part[length..]) });
+        at = end + marker.len();
+    }
+    Ok(parts)
+}

@@ -1,0 +1,87 @@
+//! Finds a table's columns by the names that an option gives, or that a dataset remembers.
+
+use foldhash::{HashMap, HashSet};
+
+use super::column_roles::ColumnRoles;
+use super::names::fold;
+use super::options::TableOptions;
+use super::schema::{Role, Schema};
+use crate::prelude::*;
+
+/// The columns under each name.
+pub struct ColumnsByName {
+    exact: HashMap<String, Vec<usize>>,
+    folded: HashMap<String, Vec<usize>>,
+}
+
+impl ColumnsByName {
+    pub fn new(schema: &Schema) -> Self {
+        let mut exact = HashMap::<_, Vec<_>>::default();
+        let mut folded = HashMap::<_, Vec<_>>::default();
+        for column in 0..schema.columns.len() {
+            folded.entry(fold(&schema.key(column))).or_default().push(column);
+            exact.entry(schema.key(column)).or_default().push(column);
+        }
+        Self { exact, folded }
+    }
+
+    /// Those with this very name, or else with it in any case.
+    pub fn of(&self, name: &str) -> &[usize] {
+        self.exact.get(name).or_else(|| self.folded.get(&fold(name))).map_or(&[], Vec::as_slice)
+    }
+}
+
+/// The column of each remembered feature, if all are there. Without names, the table must be as wide as it was.
+pub fn remembered_features(schema: &Schema, remembered: &ColumnRoles) -> Option<Vec<usize>> {
+    let unpadded = schema.columns.iter().filter(|column| column.hint != Some(Role::Padding)).count();
+    let is_alike =
+        schema.has_header == remembered.has_header && (remembered.has_header || remembered.len() == unpadded);
+    let by_name = ColumnsByName::new(schema);
+    let mut taken = HashSet::default();
+    // Of several columns with one name, each feature takes the next.
+    let next = |feature: &(String, usize)| by_name.of(&feature.0).iter().copied().find(|&column| taken.insert(column));
+    remembered.features.iter().map(next).collect::<Option<Vec<_>>>().filter(|found| is_alike && !found.is_empty())
+}
+
+/// Whether it has the dataset's features, or for a change at least its ids.
+pub fn has_remembered_columns(schema: &Schema, options: &TableOptions) -> bool {
+    let remembered = &options.remembered;
+    let has_ids = || remembered.id.as_ref().is_some_and(|id| !ColumnsByName::new(schema).of(id).is_empty());
+    remembered_features(schema, remembered).is_some()
+        || options.is_change && remembered.has_header && schema.has_header && has_ids()
+}
+
+/// A column by its name, or failing that by its name in any case, or by its number.
+pub fn find(schema: &Schema, option: &str, wanted: &str) -> Result<usize> {
+    let columns = 0..schema.columns.len();
+    let loosely = fold(wanted);
+    let named = |test: &dyn Fn(&str) -> bool| -> Vec<usize> {
+        columns.clone().filter(|&column| schema.has_header && test(&schema.columns[column].name)).collect()
+    };
+    let found = Some(named(&|name| name == wanted)).filter(|found| !found.is_empty());
+    match (&found.unwrap_or_else(|| named(&|name| fold(name) == loosely))[..], wanted.parse::<usize>()) {
+        ([column], _) => Ok(*column),
+        ([], Ok(column)) if columns.contains(&column) => Ok(column),
+        ([], _) => {
+            let names: Vec<String> = schema.columns.iter().take(20).map(|column| quoted(&column.name)).collect();
+            let names = if schema.has_header {
+                format!("the names begin {}", names.join(", "))
+            } else {
+                "there is no header".into()
+            };
+            refuse!(
+                InvalidOption,
+                "`{option}` is {}, but there is no such column; they are numbered 0 to {}, and {names}",
+                quoted(wanted),
+                columns.end.saturating_sub(1)
+            )
+        }
+        (&[one, other, ..], _) => {
+            refuse!(
+                AmbiguousTable,
+                "`{option}` is {}, which is the name of columns {one} and {other}; give its number",
+                quoted(wanted)
+            )
+        }
+    }
+}

@@ -1,0 +1,233 @@
+//! The table that every reader gives: typed columns with nulls.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use super::names::{Name, Names};
+use super::notation::{Notation, is_missing, type_ids, type_labels};
+use super::schema::Schema;
+use crate::limits::Limits;
+use crate::linalg::{Matrix, Values};
+use crate::prelude::*;
+
+pub const NANOSECONDS_A_DAY: i64 = 86_400_000_000_000;
+
+/// One value of a column, borrowed from wherever it is stored.
+#[derive(Clone, Copy)]
+pub enum Cell<'a> {
+    Missing,
+    Bool(bool),
+    Integer(i128),
+    Number(f64),
+    Text(&'a str),
+    Time(chrono::NaiveDateTime),
+    /// Vectors.
+    Singles(&'a [f32]),
+    Doubles(&'a [f64]),
+}
+
+impl Cell<'_> {
+    pub fn decimal(digits: i128, scale: i32) -> Self {
+        if scale == 0 { Self::Integer(digits) } else { Self::Number(digits as f64 / 10f64.powi(scale)) }
+    }
+
+    /// So many `units` of so many nanoseconds after 1970 began in UTC. Missing if that is beyond the calendar.
+    pub fn time(units: i64, nanoseconds: i64) -> Self {
+        const SECOND: i128 = 1_000_000_000;
+        let since = i128::from(units) * i128::from(nanoseconds);
+        let seconds = i64::try_from(since.div_euclid(SECOND)).ok();
+        let time =
+            seconds.and_then(|seconds| chrono::DateTime::from_timestamp(seconds, since.rem_euclid(SECOND) as u32));
+        time.map_or(Self::Missing, |time| Self::Time(time.naive_utc()))
+    }
+
+    /// NaN if it is none.
+    pub fn number(self) -> f64 {
+        match self {
+            Self::Number(value) => value,
+            Self::Integer(value) => i64::try_from(value).map_or_else(|_| value as f64, |value| value as f64),
+            Self::Bool(value) => value.into(),
+            _ => f64::NAN,
+        }
+    }
+
+    /// As an id or a label. A vector is none.
+    pub fn name(self) -> Option<Name> {
+        let text = |text: String| Name::Text(text.into());
+        Some(match self {
+            Self::Missing | Self::Text("") | Self::Singles(_) | Self::Doubles(_) => return None,
+            Self::Number(value) if value.is_nan() => return None,
+            Self::Bool(value) => Name::Bool(value),
+            Self::Integer(value) if (i64::MIN.into()..=u64::MAX.into()).contains(&value) => Name::Integer(value),
+            Self::Integer(value) => text(value.to_string()),
+            Self::Number(value) => Name::of_whole_number(value).unwrap_or_else(|| text(value.to_string())),
+            Self::Text(value) => Name::Text(value.into()),
+            Self::Time(time) => text(format!("{time:?}").trim_end_matches("T00:00:00").into()),
+        })
+    }
+}
+
+/// A column's cells, as they were sent. Each has its own type, since a file may break its column's.
+pub struct Column {
+    cells: Buffer<StoredCell>,
+    text: Buffer<u8>,
+    vectors: Buffer<f64>,
+}
+
+enum StoredCell {
+    Scalar(Cell<'static>),
+    Text(Range<usize>),
+    Vector(Range<usize>),
+}
+
+impl Column {
+    pub fn new(control: &Control) -> Self {
+        Self { cells: Buffer::new(control), text: Buffer::new(control), vectors: Buffer::new(control) }
+    }
+
+    pub fn push(&mut self, cell: Cell) -> Result<()> {
+        fn append<T>(all: &mut Buffer<T>, items: impl Iterator<Item = T>) -> Result<Range<usize>> {
+            let start = all.len();
+            all.extend(items).map(|()| start..all.len())
+        }
+        self.cells.push(match cell {
+            Cell::Missing => StoredCell::Scalar(Cell::Missing),
+            Cell::Bool(value) => StoredCell::Scalar(Cell::Bool(value)),
+            Cell::Integer(value) => StoredCell::Scalar(Cell::Integer(value)),
+            Cell::Number(value) => StoredCell::Scalar(Cell::Number(value)),
+            Cell::Time(time) => StoredCell::Scalar(Cell::Time(time)),
+            Cell::Text(text) => StoredCell::Text(append(&mut self.text, text.bytes())?),
+            Cell::Singles(values) => {
+                StoredCell::Vector(append(&mut self.vectors, values.iter().map(|&value| value.into()))?)
+            }
+            Cell::Doubles(values) => StoredCell::Vector(append(&mut self.vectors, values.iter().copied())?),
+        })
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Cell<'_>> {
+        self.cells.iter().map(|cell| match cell {
+            StoredCell::Scalar(cell) => *cell,
+            StoredCell::Text(span) => Cell::Text(std::str::from_utf8(&self.text[span.clone()]).unwrap_or_default()),
+            StoredCell::Vector(span) => Cell::Doubles(&self.vectors[span.clone()]),
+        })
+    }
+}
+
+/// How one column is to be read.
+#[derive(Clone, Copy, PartialEq)]
+pub enum ReadAs {
+    Skipped,
+    /// Into the table's matrix.
+    Matrix,
+    /// Into a [`Column`], refusing what is no number.
+    Numbers,
+    /// Into a [`Column`], as it is.
+    Cells,
+    /// Skipped, but refused unless it is empty.
+    Padding,
+}
+
+/// The columns of a file that were asked for.
+pub struct Table<'a> {
+    pub schema: &'a Schema,
+    pub rows: usize,
+    /// The columns that are read as [`ReadAs::Matrix`], side by side and row by row, with NaN for a null. A search
+    /// works on this very allocation.
+    pub matrix: Values,
+    /// The other columns, by their numbers in the schema.
+    pub columns: BTreeMap<usize, Column>,
+    /// Present if the format has only text, whose meaning is yet to be parsed.
+    pub notation: Option<Notation>,
+    pub warnings: Vec<Warning>,
+}
+
+pub trait TableReader {
+    fn schema(&self) -> &Schema;
+
+    /// A column's cells in its first rows, up to about `rows` of them, as text. A missing one is empty.
+    fn sample(&self, column: usize, rows: usize, control: &Control) -> Result<Vec<String>>;
+
+    /// All rows. `how` has an entry for each column. Without `keeps_missing`, a null in the matrix is refused.
+    fn read(&self, how: &[ReadAs], keeps_missing: bool, control: &Control) -> Result<Table<'_>>;
+
+    fn read_column(&self, column: usize, keeps_missing: bool, control: &Control) -> Result<Table<'_>> {
+        let mut how = vec![ReadAs::Skipped; self.schema().columns.len()];
+        how[column] = ReadAs::Cells;
+        self.read(&how, keeps_missing, control)
+    }
+}
+
+impl Table<'_> {
+    /// Takes a column out, as names.
+    fn take_names(&mut self, column: usize, control: &Control) -> Result<Names> {
+        let cells = self.columns.remove(&column).unwrap_or_else(|| Column::new(control));
+        if let Some(row) = cells.iter().position(|cell| matches!(cell, Cell::Doubles(_))) {
+            refuse!(InvalidData, "row {row}, {} is a list, and no name", self.schema.describe(column));
+        }
+        cells.iter().map(Cell::name).collect_deep_in(control)
+    }
+
+    pub fn take_ids(&mut self, column: usize, control: &Control) -> Result<Names> {
+        let mut ids = self.take_names(column, control)?;
+        if self.notation.is_some() {
+            type_ids(&mut ids);
+        }
+        Ok(ids)
+    }
+
+    pub fn take_labels(&mut self, column: usize, control: &Control) -> Result<Names> {
+        let mut labels = self.take_names(column, control)?;
+        let Some(notation) = self.notation else { return Ok(labels) };
+        let spells_missing = |label: &mut Name| matches!(label, Name::Text(text) if is_missing(text.trim()));
+        let missing = labels.iter_mut().filter_map(|label| label.take_if(spells_missing));
+        if let Some(first) = missing.reduce(|first, _| first) {
+            let first = quoted(first.to_string().trim());
+            let message = format!("the label {first} was read as missing, so those points are in no class");
+            self.warnings.push(Warning::new("missing_labels", message));
+        }
+        type_labels(&mut labels, notation);
+        Ok(labels)
+    }
+}
+
+/// Numbers in nested arrays of equal lengths.
+pub struct Tensor {
+    pub shape: Vec<usize>,
+    pub values: Values,
+}
+
+impl Tensor {
+    /// One row for each first index, as for a stack of images.
+    pub fn flattened(mut self) -> Self {
+        if let [rows, _, _, ..] = self.shape[..] {
+            self.shape = vec![rows, self.values.len() / rows.max(1)];
+        }
+        self
+    }
+
+    /// A flat list, a single row or a single column.
+    pub fn into_vector(self, control: &Control) -> Result<Buffer<f64>> {
+        if !matches!(self.shape[..], [_] | [_, 1] | [1, _]) {
+            refuse!(InvalidData, "the shape is {:?}, but a flat list of numbers is needed", self.shape);
+        }
+        self.values.into_doubles(control)
+    }
+
+    /// An error names the `field`.
+    pub fn into_matrix(self, field: &str, control: &Control) -> Result<Matrix> {
+        self.checked_matrix(&control.limits).map_err(|error| error.within(&format!("`{field}`")))
+    }
+
+    fn checked_matrix(self, limits: &Limits) -> Result<Matrix> {
+        match self.shape[..] {
+            [0, ..] => refuse!(InvalidData, "there are no rows; at least one is needed"),
+            [_, 0] => refuse!(InvalidData, "the rows have no columns; at least one is needed"),
+            [rows, columns] => limits.check_shape(rows, columns).and_then(|()| Matrix::new(self.values, columns)),
+            _ => refuse!(
+                InvalidData,
+                "the shape is {:?}, but n rows of d numbers are needed, such as [[1, 2], [3, 4]]; in NumPy, x.reshape(len(x), -1)",
+                self.shape
+            ),
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! What each column of a table was used for. A dataset keeps this, to read later tables the same way.
+
+use std::sync::Arc;
+
+use super::names::{Name, fold};
+use crate::linalg::Matrix;
+use crate::prelude::*;
+
+/// Columns go by their names, or without a header by their numbers. All is empty if there was no table.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct ColumnRoles {
+    /// Each with the number of dimensions that it makes.
+    pub features: Vec<(String, usize)>,
+    pub ignored: Vec<String>,
+    pub id: Option<String>,
+    pub label: Option<String>,
+    pub has_header: bool,
+    pub dialect: Dialect,
+}
+
+impl ColumnRoles {
+    pub fn len(&self) -> usize {
+        self.features.len() + self.ignored.len() + self.id.iter().chain(&self.label).count()
+    }
+
+    pub fn dimensions(&self) -> usize {
+        self.features.iter().map(|feature| feature.1).sum()
+    }
+}
+
+/// How one file was read.
+pub struct Reading {
+    pub format: &'static str,
+    pub columns: Arc<ColumnRoles>,
+    /// The number of rows that were used.
+    pub rows: usize,
+    /// In the order of the file.
+    pub skipped: Buffer<SkippedRow>,
+}
+
+/// A row that was left out for a missing value.
+pub struct SkippedRow {
+    pub row: u32,
+    pub id: Option<Name>,
+    pub label: Option<Name>,
+}
+
+/// The columns that describe a table's rows, after the rest have been given other roles or left out.
+pub struct Features {
+    /// Their numbers, as they were sent.
+    pub matrix: Matrix,
+    pub columns: Arc<ColumnRoles>,
+}
+
+impl Features {
+    /// The matrix, if its columns are the `stored` ones or either has no names. A lone vector may have any name.
+    pub fn matching(self, stored: &ColumnRoles) -> Result<Matrix> {
+        let given = &self.columns.features;
+        let is_named = |columns: &ColumnRoles| columns.has_header && !matches!(columns.features[..], [(_, 2..)]);
+        // Format 1 keeps a column without a name as an empty one.
+        let is_same = |stored: &str, given: &(String, usize)| stored.is_empty() || fold(stored) == fold(&given.0);
+        let mut names = stored.features.iter().map(|(name, _)| name);
+        let differs = |(at, name): (usize, &String)| given.get(at).is_none_or(|given| !is_same(name, given));
+        let first = names.clone().enumerate().position(differs).filter(|_| is_named(&self.columns) && is_named(stored));
+        let Some(first) = first else { return Ok(self.matrix) };
+        let absent = names.by_ref().take(1000).find(|name| !given.iter().any(|given| is_same(name, given)));
+        let absent = quoted(absent.unwrap_or(&stored.features[first].0));
+        let instead = given.get(first).map_or(String::new(), |other| format!(", and has {}", quoted(&other.0)));
+        refuse!(
+            InvalidData,
+            "the table lacks the dataset's column {absent}{instead}; send the dataset's columns, or no header"
+        )
+    }
+}
+
+/// How a table is written, as far as the caller has said. `None` means that it is detected.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Dialect {
+    pub missing: Option<Missing>,
+    pub header: Option<bool>,
+    pub delimiter: Option<Delimiter>,
+    pub decimal: Option<Decimal>,
+    pub encoding: Option<&'static encoding_rs::Encoding>,
+    pub sheet: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Missing {
+    Error,
+    Skip,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Decimal {
+    Point,
+    Comma,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Delimiter {
+    Tab,
+    Semicolon,
+    Pipe,
+    Comma,
+    /// Any run of spaces and tabs.
+    Space,
+}
+
+impl Delimiter {
+    pub const ALL: [Self; 5] = [Self::Tab, Self::Semicolon, Self::Pipe, Self::Comma, Self::Space];
+
+    pub fn byte(self) -> u8 {
+        b"\t;|, "[self as usize]
+    }
+}

@@ -1,0 +1,121 @@
+//! The classes that labels make, and labels that are one label spelled in several ways.
+
+use std::collections::BTreeMap;
+
+use foldhash::{HashMap, HashSet};
+use unicode_normalization::{UnicodeNormalization, is_nfc};
+
+use super::names::{Name, fold, lease_name_table};
+use crate::prelude::*;
+
+/// The classes of a cloud, numbered in the order of their labels.
+#[derive(Default)]
+pub struct Labels {
+    names: Buffer<Name>,
+    /// Both are absent if no row has a label.
+    members: Option<Lists>,
+    class_of_row: Buffer<Option<u32>>,
+}
+
+impl Labels {
+    pub fn new<'a>(labels: impl Iterator<Item = Option<&'a Name>> + Clone, control: &Control) -> Result<Self> {
+        let distinct = labels.clone().flatten().collect::<HashSet<_>>();
+        if distinct.is_empty() {
+            return Ok(Self::default());
+        }
+        let _memory = lease_name_table(2 * distinct.len(), control)?;
+        let mut names = distinct.into_iter().cloned().collect_deep_in(control)?;
+        names.sort_unstable();
+        let classes: HashMap<&Name, u32> = names.iter().zip(0..).collect();
+        let class_of_row = labels.map(|label| Some(classes[label?])).collect_in(control)?;
+        let labelled = class_of_row.iter().zip(0..).filter_map(|(&class, row)| Some((class?, row)));
+        Ok(Self { members: Some(Lists::grouped(names.len(), labelled, control)?), names, class_of_row })
+    }
+
+    pub fn class_count(&self) -> usize {
+        self.names.len()
+    }
+
+    pub fn names(&self) -> &[Name] {
+        &self.names
+    }
+
+    pub fn name(&self, class: usize) -> &Name {
+        &self.names[class]
+    }
+
+    pub fn members(&self, class: usize) -> &[u32] {
+        self.members.as_ref().map_or(&[], |members| members.get(class))
+    }
+
+    pub fn class_of(&self, row: u32) -> Option<usize> {
+        self.class_of_row.get(row as usize).copied().flatten().map(|class| class as usize)
+    }
+
+    pub fn of_row(&self, row: u32) -> Option<&Name> {
+        self.class_of(row).map(|class| self.name(class))
+    }
+
+    /// In any type with the same spelling, and any form of the same Unicode.
+    pub fn class_named(&self, label: &Name) -> Option<usize> {
+        label.look_up(|label| self.names.binary_search(label).ok()).or_else(|| match label {
+            Name::Text(text) if !text.is_ascii() => [text.nfc().collect::<String>(), text.nfd().collect()]
+                .into_iter()
+                .find_map(|form| self.names.binary_search(&Name::Text(form.into())).ok()),
+            _ => None,
+        })
+    }
+
+    pub fn find(&self, label: &Name) -> Result<usize> {
+        let Some(class) = self.class_named(label) else {
+            let some: Vec<_> = self.names.iter().take(10).map(Name::quoted).collect();
+            let label = label.quoted();
+            let count = self.names.len();
+            let some = some.join(", ");
+            refuse!(InvalidData, "no point has the label {label}; the {count} labels begin [{some}]");
+        };
+        Ok(class)
+    }
+}
+
+/// Gives labels that Unicode holds to be the same text one spelling. A lone spelling stays as it came.
+pub fn unify_spellings(labels: &mut [Option<Name>]) {
+    let texts = || labels.iter().filter_map(|label| if let Some(Name::Text(text)) = label { Some(text) } else { None });
+    if texts().all(|text| text.is_ascii() || is_nfc(text)) {
+        return;
+    }
+    let mut spellings = HashMap::<String, Vec<Box<str>>>::default();
+    for text in texts().collect::<HashSet<_>>() {
+        spellings.entry(text.nfc().collect()).or_default().push(text.clone());
+    }
+    let several = spellings.iter().filter(|(_, own)| own.len() > 1);
+    let composed: HashMap<&str, &str> =
+        several.flat_map(|(composed, own)| own.iter().map(move |text| (&text[..], &composed[..]))).collect();
+    for label in labels {
+        if let Some(Name::Text(text)) = label
+            && let Some(&composed) = composed.get(&text[..])
+        {
+            *text = composed.into();
+        }
+    }
+}
+
+/// Warns of labels that differ only in letter case, spacing or type.
+pub fn similar_labels(labels: &Labels) -> Option<Warning> {
+    let mut groups = BTreeMap::<String, Vec<String>>::new();
+    for name in labels.names() {
+        let shown = if let Name::Text(text) = name { quoted(&text.nfc().collect::<String>()) } else { name.quoted() };
+        groups.entry(fold(&name.to_string().nfkc().collect::<String>())).or_default().push(shown);
+    }
+    let groups: Vec<String> = groups
+        .values()
+        .filter(|group| group.len() > 1)
+        .take(5)
+        .map(|group| group[..group.len().min(5)].join(" and "))
+        .collect();
+    let message = format!(
+        "these labels differ only in letter case, spacing or type, and are separate classes: {}",
+        groups.join("; ")
+    );
+    (!groups.is_empty()).then(|| Warning::new("similar_labels", message))
+}

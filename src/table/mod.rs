@@ -1,0 +1,25 @@
+//! A table as the caller sent it, in typed columns with nulls, and the one place that gives those their roles.
+
+mod by_name;
+mod cells;
+mod column_roles;
+mod features;
+mod labels;
+mod names;
+mod notation;
+mod options;
+mod roles;
+mod rows;
+mod schema;
+
+pub use by_name::has_remembered_columns;
+pub use cells::{Cell, Column, NANOSECONDS_A_DAY, ReadAs, Table, TableReader, Tensor};
+pub use column_roles::{ColumnRoles, Decimal, Delimiter, Dialect, Features, Missing, Reading, SkippedRow};
+pub use features::drop_skipped;
+pub use labels::{Labels, similar_labels, unify_spellings};
+pub use names::{Ids, Name, Names, fold, lease_name_table, push_name, without_nulls};
+pub use notation::{Notation, boolean, is_grouped, is_missing, is_numeric, type_ids, type_labels};
+pub use options::{TableOptions, most_cells};
+pub use roles::assign;
+pub use rows::{Rows, only_column, read_rows};
+pub use schema::{Content, IF_MISSING, INDEX_NAME, IndexRange, Role, Schema, TableColumn};

@@ -1,0 +1,166 @@
+//! What callers call their rows and classes.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use foldhash::{HashMap, HashMapExt};
+use serde::{Serialize, Serializer};
+
+use crate::prelude::*;
+
+/// An id or a label, echoed exactly as it came.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Name {
+    Bool(bool),
+    /// Any `i64` or `u64`.
+    Integer(i128),
+    Text(Box<str>),
+}
+
+impl Name {
+    /// Tools that know only floats write the integer 1 as 1.0.
+    pub fn of_whole_number(value: f64) -> Option<Self> {
+        (value.fract() == 0.0 && value.abs() < 2f64.powi(53)).then_some(Self::Integer(value as i128))
+    }
+
+    /// The name as it appears in a message.
+    pub fn quoted(&self) -> String {
+        match self {
+            Self::Text(text) => quoted(text),
+            other => other.to_string(),
+        }
+    }
+
+    /// The same in another type, since a query string cannot tell `7` from `"7"`. And a short table may read as
+    /// numbers or booleans what a longer one had as text.
+    fn respellings(&self) -> Vec<Self> {
+        let texts = match self {
+            Self::Text(text) => {
+                let other = text.parse().map(Self::Integer).or_else(|_| text.parse().map(Self::Bool));
+                return other.into_iter().filter(|other| other.to_string() == **text).collect();
+            }
+            Self::Integer(value) => vec![value.to_string(), format!("{value}.0")],
+            Self::Bool(true) => ["true", "True", "TRUE"].map(String::from).into(),
+            Self::Bool(false) => ["false", "False", "FALSE"].map(String::from).into(),
+        };
+        texts.into_iter().map(|text| Self::Text(text.into())).collect()
+    }
+
+    /// What `find` finds for it, or else for the same spelling in another type.
+    pub fn look_up<T>(&self, find: impl Fn(&Self) -> Option<T>) -> Option<T> {
+        find(self).or_else(|| self.respellings().iter().find_map(find))
+    }
+}
+
+impl HeapSize for Name {
+    fn heap_bytes(&self) -> usize {
+        if let Self::Text(text) = self { text.len().next_multiple_of(16) } else { 0 }
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Bool(value) => value.fmt(f),
+            Self::Integer(value) => value.fmt(f),
+            Self::Text(value) => value.fmt(f),
+        }
+    }
+}
+
+/// An id or a label for each row, or `None` where it has none.
+pub type Names = Buffer<Option<Name>>;
+
+/// Appends a name that a reader has found, within the limit on rows.
+pub fn push_name(names: &mut Names, name: Option<Name>, control: &Control) -> Result<()> {
+    if names.len() % 4096 == 4095 {
+        control.limits.check_shape(names.len(), 1)?;
+        control.check()?;
+    }
+    names.push_deep(name)
+}
+
+pub fn without_nulls(mut names: Names, refusal: &str, control: &Control) -> Result<Buffer<Name>> {
+    if names.contains(&None) {
+        refuse!(InvalidData, "{refusal}");
+    }
+    names.iter_mut().filter_map(Option::take).collect_deep_in(control)
+}
+
+/// The memory of a hash table with an entry for each of `count` names.
+pub fn lease_name_table(count: usize, control: &Control) -> Result<Lease> {
+    control.lease(count * 3 * size_of::<(&Name, usize)>())
+}
+
+pub enum Ids {
+    RowNumbers(usize),
+    Given(Buffer<Name>),
+}
+
+impl Ids {
+    pub fn given(names: Names, control: &Control) -> Result<Self> {
+        let _memory = lease_name_table(names.len(), control)?;
+        let mut first_row = HashMap::with_capacity(names.len());
+        for (row, name) in names.iter().enumerate() {
+            let Some(name @ (Name::Integer(_) | Name::Text(_))) = name else {
+                refuse!(InvalidData, "`ids`: row {row} needs a string or an integer as its id");
+            };
+            if let Some(first) = first_row.insert(name, row) {
+                let id = name.quoted();
+                refuse!(InvalidData, "`ids`: rows {first} and {row} are both {id}; ids must differ");
+            }
+        }
+        drop(first_row);
+        without_nulls(names, "an id cannot be null", control).map(Self::Given)
+    }
+
+    pub fn len(&self) -> usize {
+        match self {
+            Self::RowNumbers(count) => *count,
+            Self::Given(names) => names.len(),
+        }
+    }
+
+    /// Those that were given, if any.
+    pub fn names(&self) -> &[Name] {
+        if let Self::Given(names) = self { names } else { &[] }
+    }
+
+    pub fn of_row(&self, row: u32) -> Cow<'_, Name> {
+        match self {
+            Self::RowNumbers(_) => Cow::Owned(Name::Integer(row.into())),
+            Self::Given(names) => Cow::Borrowed(&names[row as usize]),
+        }
+    }
+
+    /// The row of each of `wanted`, or `None` where no point has that id.
+    pub fn rows_of(&self, wanted: &[Name], control: &Control) -> Result<Buffer<Option<u32>>> {
+        let _memory = lease_name_table(self.names().len(), control)?;
+        let given: HashMap<&Name, u32> = self.names().iter().zip(0..).collect();
+        let find = |name: &Name| match (self, name) {
+            (Self::RowNumbers(count), Name::Integer(row)) => {
+                u32::try_from(*row).ok().filter(|&row| (row as usize) < *count)
+            }
+            _ => given.get(name).copied(),
+        };
+        wanted.iter().map(|name| name.look_up(find)).collect_in(control)
+    }
+}
+
+/// A name without what a person would not notice: its letter case and its spacing.
+pub fn fold(name: &str) -> String {
+    name.split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase()
+}
+
+impl Serialize for Name {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self {
+            Self::Bool(value) => value.serialize(serializer),
+            Self::Integer(value) => match i64::try_from(*value) {
+                Ok(value) => value.serialize(serializer),
+                Err(_) => value.serialize(serializer),
+            },
+            Self::Text(value) => value.serialize(serializer),
+        }
+    }
+}

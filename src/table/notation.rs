@@ -1,0 +1,111 @@
+//! What the text in a cell of CSV or a spreadsheet means: a number, a boolean, a name or nothing.
+
+use super::column_roles::Decimal;
+use super::names::Name;
+
+#[derive(Clone, Copy)]
+pub struct Notation {
+    pub decimal: Decimal,
+    /// Whether the mark is certain enough to read `1,234` as a thousand and more.
+    pub certain: bool,
+}
+
+impl Notation {
+    /// A finite number.
+    #[inline]
+    pub fn number(self, cell: &str) -> Option<f64> {
+        let plain =
+            (self.decimal == Decimal::Point || !cell.contains('.')).then(|| fast_float2::parse(cell).ok()).flatten();
+        plain.or_else(|| self.written_out(cell)).filter(|value: &f64| value.is_finite())
+    }
+
+    /// With a decimal comma, grouped thousands or a typographic minus.
+    fn written_out(self, cell: &str) -> Option<f64> {
+        let (mark, other_mark) = if self.decimal == Decimal::Point { ('.', ',') } else { (',', '.') };
+        let (sign, digits) = cell.strip_prefix(['-', '−']).map_or(("", cell), |digits| ("-", digits));
+        let (whole, fraction) =
+            digits.split_once(mark).map_or((digits, None), |(whole, fraction)| (whole, Some(fraction)));
+        let separators = [other_mark, ' ', '\u{a0}', '\u{202f}', '\'', '’'];
+        if whole.contains(separators) {
+            let doubtful = whole.matches(other_mark).count() == 1 && fraction.is_none() && !self.certain;
+            if doubtful || !is_grouped(whole, &separators) {
+                return None;
+            }
+        }
+        let whole = whole.replace(separators, "");
+        fast_float2::parse(fraction.map_or(format!("{sign}{whole}"), |fraction| format!("{sign}{whole}.{fraction}")))
+            .ok()
+    }
+}
+
+/// Whether `digits` is a whole number in groups of three.
+pub fn is_grouped(digits: &str, separators: &[char]) -> bool {
+    let mut groups = digits.split(separators);
+    let all_digits = |group: &str| group.bytes().all(|byte| byte.is_ascii_digit());
+    groups.next().is_some_and(|first| (1..=3).contains(&first.len()) && !first.starts_with('0') && all_digits(first))
+        && groups.all(|group| group.len() == 3 && all_digits(group))
+}
+
+/// A number in any notation, or the name of an infinite one.
+pub fn is_numeric(cell: &str) -> bool {
+    [Decimal::Point, Decimal::Comma]
+        .into_iter()
+        .any(|decimal| Notation { decimal, certain: true }.number(cell).is_some())
+        || fast_float2::parse::<f64, _>(cell).is_ok_and(f64::is_infinite)
+}
+
+/// As pandas, R, databases and spreadsheets write a missing value.
+pub fn is_missing(cell: &str) -> bool {
+    matches!(cell, "" | "NA" | "N/A" | "n/a" | "NaN" | "nan" | "NULL" | "null" | "#N/A" | "<NA>")
+}
+
+pub fn boolean(cell: &str) -> Option<bool> {
+    [false, true].into_iter().find(|&value| cell.eq_ignore_ascii_case(if value { "true" } else { "false" }))
+}
+
+/// Turns a column of text into integers if every id is one, spelled as it would be echoed.
+pub fn type_ids(ids: &mut [Option<Name>]) {
+    retype(ids, |text| integer(text).filter(|id| id.to_string() == text));
+}
+
+/// Gives labels that are whole numbers one spelling, then turns a column of nothing but integers,
+/// or nothing but booleans, into those.
+pub fn type_labels(labels: &mut [Option<Name>], notation: Notation) {
+    let number = |text: &str| {
+        // A leading zero marks a code, such as 007, in which the zeros count.
+        let is_code = matches!(text.as_bytes(), [b'0', b'0'..=b'9', ..]);
+        // An exponent makes a number only in the form that numpy.savetxt writes: 1e5 may be a name.
+        let is_name = text.contains(['e', 'E']) && !text.contains(['.', ',']);
+        if is_code || is_name {
+            None
+        } else {
+            integer(text).or_else(|| notation.number(text).and_then(Name::of_whole_number))
+        }
+    };
+    if !retype(labels, number) && !retype(labels, |text| boolean(text).map(Name::Bool)) {
+        for label in labels.iter_mut().flatten() {
+            if let Name::Text(text) = label
+                && let Some(number) = number(text)
+            {
+                *text = number.to_string().into();
+            }
+        }
+    }
+}
+
+fn integer(text: &str) -> Option<Name> {
+    text.parse::<i128>()
+        .ok()
+        .filter(|value| (i128::from(i64::MIN)..=u64::MAX.into()).contains(value))
+        .map(Name::Integer)
+}
+
+/// Converts all of `names` or none, and tells which.
+fn retype(names: &mut [Option<Name>], convert: impl Fn(&str) -> Option<Name>) -> bool {
+    let converted = |name: &Name| if let Name::Text(text) = name { convert(text) } else { None };
+    let all = names.iter().flatten().all(|name| converted(name).is_some());
+    if all {
+        names.iter_mut().for_each(|name| *name = name.as_ref().and_then(converted));
+    }
+    all
+}
