@@ -8,8 +8,16 @@ use parking_lot::Mutex;
 
 use crate::error::{Code, Error, Result};
 
-/// The rest of the limit is for the allocator's gaps, and for what is too small to lease.
-const LEASABLE: f64 = 0.9;
+/// The part of `limit` that can be leased. The rest is for the allocator's gaps and for what is too small to lease: a
+/// tenth, and more under a small limit, since each thread's share of that is fixed.
+fn leasable(limit: u64) -> u64 {
+    limit - (limit / 10).max((limit / 5).min(4_000_000))
+}
+
+/// The least limit of which `bytes` can be leased.
+fn limit_for(bytes: u64) -> u64 {
+    bytes.saturating_add(bytes.div_ceil(9).max(bytes.div_ceil(4).min(4_000_000)))
+}
 
 pub struct Budget {
     pub limit: u64,
@@ -31,7 +39,7 @@ impl Budget {
     pub fn new(limit: u64) -> Arc<Self> {
         #[cfg(feature = "cli")]
         crate::allocator::fit_to(limit);
-        let total = ((limit as f64 * LEASABLE).round() as u64).try_into().unwrap_or(usize::MAX);
+        let total = leasable(limit).try_into().unwrap_or(usize::MAX);
         Arc::new(Self { limit, total, usage: Mutex::default(), reclaim: OnceLock::new() })
     }
 
@@ -45,7 +53,7 @@ impl Budget {
 
     pub fn check_possible(&self, wanted: usize) -> Result<()> {
         if wanted > self.total {
-            let wanted = in_words((wanted as f64 / LEASABLE).ceil() as u64);
+            let wanted = in_words(limit_for(wanted as u64));
             let total = in_words(self.limit);
             return Err(Code::TooLarge.because(format!(
                 "this needs at least {wanted} of memory, and the limit is {total}; raise it with --max-memory-bytes"
