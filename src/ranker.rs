@@ -25,11 +25,11 @@ pub struct Ranker {
     teleport: Option<Vec<f64>>,
 }
 
-/// One point's place in a ranking.
+/// One point's entry in a ranking.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct PointDepth {
-    /// The point's position in the input, from 0.
+    /// The point's row in the input, from 0.
     pub row: usize,
     /// Its PageRank. Scores sum to 1.
     pub score: f64,

@@ -1,18 +1,18 @@
 //! Groups of copies and near-copies, from the neighbour graph.
 //!
-//! A group is a leader and the points within the distance of it. Joining all that are near each other
+//! A group is a leader and the points within `duplicate_distance` of it. Joining all near pairs
 //! would chain a whole dense region together.
 
 use crate::index::exact_among;
 use crate::linalg::Subset;
 use crate::linalg::distance::prefetch_row;
-use crate::model::{Cloud, GraphOptions, Summary, UniformModel};
+use crate::model::{Context, GraphOptions, Summary, UniformModel};
 use crate::prelude::*;
 use crate::sampling::quantile_of;
 
-/// By default, near is at most this share of the usual distance to the last neighbour, and so near that
-/// only the second share of points would have another there by chance.
+/// The default distance is at most this share of the median k-th distance.
 const MOST_FRACTION: f64 = 0.2;
+/// At most this share of points would have another within the default distance by chance.
 const CHANCE: f64 = 1e-3;
 
 pub struct DuplicateGroup {
@@ -31,7 +31,7 @@ impl HeapSize for DuplicateGroup {
 pub struct Duplicates {
     /// Tightest first.
     pub groups: Buffer<DuplicateGroup>,
-    /// What counted as near.
+    /// The distance within which points counted as duplicates.
     pub distance: f64,
 }
 
@@ -47,37 +47,30 @@ pub fn check_distance(near: Option<f64>, options: &GraphOptions) -> Result<()> {
 }
 
 /// The `most` tightest groups. `model` has a node for every distinct point.
-pub fn duplicates(
-    cloud: &Cloud,
-    options: &GraphOptions,
-    model: &UniformModel,
-    most: usize,
-    near: Option<f64>,
-    control: &Control,
-) -> Result<Duplicates> {
-    let control = &control.quiet();
+pub fn duplicates(context: Context, model: &UniformModel, most: usize, near: Option<f64>) -> Result<Duplicates> {
+    let context = Context { control: &context.control.quiet(), ..context };
+    let Context { cloud, options, control } = context;
     let nodes = &cloud.points()?.nodes;
     let points = cloud.points()?.distinct();
     let targets = model.graph().targets(control)?;
-    let between = |a: u32, b: u32| options.distance(points.matrix, points.row_of(a), points.row_of(b));
     let edges = targets.pairs().collect_in(control)?;
     let measure = |(at, &(from, to)): (usize, &(u32, u32))| {
         edges.get(at + 4).iter().for_each(|ahead| prefetch_row(points.matrix, points.row_of(ahead.1)));
-        between(from, to)
+        options.distance(points.matrix, points.row_of(from), points.row_of(to))
     };
     let lengths = edges.par_iter().enumerate().map(measure).par_collect_in(control)?;
     let near = near.map_or_else(|| default_distance(&targets, &lengths, model.summary(), control), Ok)?;
 
     let short = edges.iter().zip(&lengths).filter(|(_, length)| **length <= near);
     let mut links = short.map(|(&edge, _)| edge).collect_in(control)?;
-    let mut groups = gather(&links, &nodes.copies, near, &between, control)?;
+    let mut groups = gather(context, &links, near)?;
     // Two clumps of more than k points have no edge between them, however near they are.
     let is_in_clump = |&node: &u32| lengths[targets.span(node as usize)].iter().all(|&length| length <= near);
     let clumps = groups.iter().filter(|group| group.rows.iter().any(is_in_clump));
     let leaders = clumps.map(|group| group.rows[0]).collect_in(control)?;
     if leaders.len() > 1 {
         links.extend_from_slice(&links_among(points, &leaders, near, control)?)?;
-        groups = gather(&links, &nodes.copies, near, &between, control)?;
+        groups = gather(context, &links, near)?;
     }
 
     let rows_by_node = nodes.rows_by_node(control)?;
@@ -92,7 +85,7 @@ pub fn duplicates(
     Ok(Duplicates { groups, distance: near })
 }
 
-/// `lengths` has one for each item of `targets`.
+/// `lengths` has the length of the edge to each item of `targets`.
 fn default_distance(targets: &Lists, lengths: &[f64], summary: &Summary, control: &Control) -> Result<f64> {
     // At most half of the cloud counts: in a small one, every point's last neighbour may be the same outlier.
     let radius = |node: usize| {
@@ -107,6 +100,7 @@ fn default_distance(targets: &Lists, lengths: &[f64], summary: &Summary, control
     Ok(usual * (CHANCE / k.max(1.0)).powf(dimension.recip()).min(MOST_FRACTION))
 }
 
+/// The pairs of `nodes` within `near` of each other, up to eight for each.
 fn links_among(points: Subset, nodes: &[u32], near: f64, control: &Control) -> Result<Buffer<(u32, u32)>> {
     let rows = points.rows_of(nodes);
     let found = exact_among(points.with_rows(&rows), points.with_rows(&rows), 8.min(nodes.len() - 1), control)?;
@@ -116,14 +110,11 @@ fn links_among(points: Subset, nodes: &[u32], near: f64, control: &Control) -> R
     (0..nodes.len()).flat_map(short).collect_in(control)
 }
 
-/// Each group of at least two rows. Its `rows` are still nodes, with the leader first.
-fn gather(
-    links: &[(u32, u32)],
-    copies: &[u32],
-    near: f64,
-    between: &dyn Fn(u32, u32) -> f64,
-    control: &Control,
-) -> Result<Buffer<DuplicateGroup>> {
+/// Forms the groups of at least two rows along `links`. Their `rows` still hold nodes, with the leader first.
+fn gather(context: Context, links: &[(u32, u32)], near: f64) -> Result<Buffer<DuplicateGroup>> {
+    let Context { cloud, options, control } = context;
+    let points = cloud.points()?.distinct();
+    let copies = &cloud.points()?.nodes.copies;
     let links = Lists::grouped(copies.len(), links.iter().flat_map(|&(a, b)| [(a, b), (b, a)]), control)?;
     let near_rows = |&node: &u32| copies[node as usize] as usize - 1 + links.get(node as usize).len();
     let mut leaders = (0..links.len() as u32).filter(|node| near_rows(node) > 0).collect_in(control)?;
@@ -140,7 +131,7 @@ fn gather(
         while let Some(&node) = nodes.get(next) {
             for &other in links.get(node as usize) {
                 if !is_taken[other as usize]
-                    && let distance = between(leader, other)
+                    && let distance = options.distance(points.matrix, points.row_of(leader), points.row_of(other))
                     && distance <= near
                 {
                     is_taken[other as usize] = true;

@@ -15,17 +15,17 @@ use crate::model::{Cloud, PointSet, Ranked, Ranking};
 use crate::prelude::*;
 use crate::sampling::draw;
 
-/// So large a share of a ranking, from the bottom, is never an exemplar. Wrong labels gather there.
+/// This share at the bottom of a ranking gives no exemplars, since wrong labels gather there.
 const SHALLOW_SHARE: f64 = 0.1;
 const CANDIDATES: usize = 6;
 
 pub struct Exemplar {
     pub point: Ranked,
-    /// The ranking's points that have no nearer exemplar, itself among them.
+    /// The number of the ranking's points that have no nearer exemplar, itself among them.
     pub covers: usize,
 }
 
-/// Up to `count` for each of `rankings`, which list all their points. Deepest first.
+/// Up to `count` exemplars for each of `rankings`, which list all their points. Deepest first.
 pub fn exemplars(cloud: &Cloud, rankings: &[Ranking], count: usize, control: &Control) -> Result<Vec<Vec<Exemplar>>> {
     if count == 0 {
         return Ok(rankings.iter().map(|_| Vec::new()).collect());
@@ -87,7 +87,7 @@ const LLOYD_ROUNDS: usize = 8;
 const TRAINING_ROWS_PER_CLUSTER: usize = 100;
 const MOST_TRAINING_ROWS: usize = 20_000;
 
-/// `count` k-means clusters, each with the rows nearest its mean, nearest first. There must be so many `points`.
+/// `count` k-means clusters, each with the rows nearest its mean, nearest first. `points` has at least `count`.
 fn clusters(points: Subset, class: Option<usize>, count: usize, control: &Control) -> Result<Vec<Cluster>> {
     if count == points.len() {
         return Ok(points.rows.iter().map(|&row| Cluster { class, candidates: vec![row] }).collect());

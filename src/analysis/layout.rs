@@ -1,8 +1,8 @@
 //! Lays the neighbour graph out in a plane, with the forces of UMAP (McInnes, Healy and Melville, 2018):
 //! linked points pull each other, and each is pushed off by a few drawn at random.
 //!
-//! In an epoch each point moves against where the others were at its start, by draws that its batch seeds. So threads
-//! change nothing.
+//! Each epoch reads the coordinates from its start, and each batch seeds its own random draws. So the number of threads
+//! changes nothing.
 
 use crate::graph::Graph;
 use crate::linalg::pca::plane;
@@ -16,9 +16,10 @@ use crate::simd::vectorized;
 const EXTENT: f64 = 10.0;
 const BATCH: usize = 512;
 const MOST_PULLS: usize = 8;
-/// They come from a run of nodes, which is one cache line and one vector.
+/// The pushing nodes are consecutive, so that they fill one cache line and one SIMD vector.
 const PUSHES_PER_PULL: usize = 8;
-/// Weak pushes let the clusters gather, and strong ones then sort each cluster's inside, as in t-SNE.
+/// Pushes are weak for this share of the epochs. Weak pushes let the clusters gather, and strong ones then
+/// sort each cluster's inside, as in t-SNE.
 const EARLY_SHARE: f32 = 0.2;
 const PUSH_STRENGTHS: [f32; 2] = [0.5, 4.0];
 /// The longest move along an axis, before the learning rate.
@@ -72,17 +73,19 @@ pub fn layout(cloud: &Cloud, graph: &Graph, control: &Control) -> Result<Buffer<
     by_row.map(|[x, y]| [rounded(x), rounded(y), 0.0]).collect_in(control)
 }
 
-/// `spots` end with a copy of their first few, so that a run may begin anywhere.
+/// One node's move in an epoch. `spots` ends with a copy of its start, so that the pushing nodes may begin anywhere.
 #[inline(always)]
 fn moved(mut spot: Spot, links: &[u32], spots: &[Spot], rate: f32, push: f32, random: &mut fastrand::Rng) -> Spot {
     for _ in 0..links.len().div_ceil(3).min(MOST_PULLS) {
         let linked = spots[links[random.usize(..links.len())] as usize];
-        let [x, y] = [linked[0] - spot[0], linked[1] - spot[1]];
+        let x = linked[0] - spot[0];
+        let y = linked[1] - spot[1];
         let pull = 2.0 / (1.0 + x * x + y * y);
         let others = &spots[random.usize(..=spots.len() - PUSHES_PER_PULL)..][..PUSHES_PER_PULL];
         let mut pushes = [[0.0; PUSHES_PER_PULL]; 2];
         for lane in 0..PUSHES_PER_PULL {
-            let [x, y] = [spot[0] - others[lane][0], spot[1] - others[lane][1]];
+            let x = spot[0] - others[lane][0];
+            let y = spot[1] - others[lane][1];
             let strength = push / ((0.001 + x * x + y * y) * (1.0 + x * x + y * y));
             pushes[0][lane] = (strength * x).clamp(-LONGEST_MOVE, LONGEST_MOVE);
             pushes[1][lane] = (strength * y).clamp(-LONGEST_MOVE, LONGEST_MOVE);
@@ -93,7 +96,7 @@ fn moved(mut spot: Spot, links: &[u32], spots: &[Spot], rate: f32, push: f32, ra
     spot
 }
 
-/// Without points to project, averaging over links brings linked nodes together.
+/// The start for a cloud without points to project. Averaging over links brings linked nodes together.
 fn smoothed_noise(links: &Lists, control: &Control) -> Result<Buffer<[f64; 2]>> {
     let mut random = fastrand::Rng::with_seed(14);
     let mut spots = (0..links.len()).map(|_| [random.f64(), random.f64()]).collect_in(control)?;
@@ -109,7 +112,7 @@ fn smoothed_noise(links: &Lists, control: &Control) -> Result<Buffer<[f64; 2]>> 
     Ok(spots)
 }
 
-/// The bulk within [`EXTENT`] of the origin, wild points not much farther, and no two on one spot.
+/// Scales the bulk to within [`EXTENT`] of the origin, clamps extreme points, and adds jitter so that no two coincide.
 fn scaled(spots: &[[f64; 2]], control: &Control) -> Result<Buffer<Spot>> {
     let range = |axis: usize| {
         let mut values = spots.iter().map(|spot| spot[axis]).collect_in(control)?;

@@ -15,7 +15,7 @@ use crate::table::Labels;
 use crate::{graph, pagerank};
 
 const WALK: SolverOptions = SolverOptions { alpha: 0.1, tolerance: 1e-6 };
-/// With more classes, each is followed only as far as walkers meet this much of it.
+/// Up to this many classes get a solve each. With more, each gets a reverse push that is exact to [`PUSH_ERROR`].
 const MOST_SOLVED_CLASSES: usize = 32;
 const PUSH_ERROR: f64 = 1e-3;
 
@@ -28,7 +28,7 @@ pub struct Suspect {
     pub support: f64,
 }
 
-/// How much a point's walker meets of its own class, of all, and of which class most.
+/// The visits that a point's walker pays to its own class, to all classes, and to the class that it visits most.
 #[derive(Clone, Copy, Default)]
 struct Visits {
     own: f64,
@@ -59,9 +59,9 @@ fn label_visits(graph: &Graph, labels: &Labels, control: &Control) -> Result<Buf
     let walk = graph::symmetrize(graph, control)?;
     let nodes = &*graph.nodes;
     let labelled = (0..nodes.of_row.len() as u32).filter(|&row| labels.class_of(row).is_some()).collect_in(control)?;
-    let returns = returns(&walk, nodes, &labelled, WALK.alpha, control)?;
+    let returns = returns(&walk, nodes, &labelled, control)?;
     let to_itself = |row: u32| {
-        let node = nodes.of_row[row as usize] as usize;
+        let node = nodes.node_of(row);
         WALK.alpha * returns[node] / f64::from(nodes.copies[node])
     };
     let visits = Mutex::new(Buffer::filled(Visits::default(), nodes.of_row.len(), control)?);
@@ -91,14 +91,14 @@ fn label_visits(graph: &Graph, labels: &Labels, control: &Control) -> Result<Buf
         Lists::grouped(walk.len(), nodes.of_row.iter().map(|&node| walk.positions[node as usize]).zip(0..), control)?;
     let by_push = |push: &mut Result<ReversePush>, class: usize| {
         let end = |&row: &u32| {
-            let node = nodes.of_row[row as usize] as usize;
+            let node = nodes.node_of(row);
             (walk.positions[node], f64::from(nodes.copies[node]).recip())
         };
         let push = push.as_mut().map_err(|error| error.clone())?;
         let amounts = push.run(&walk, labels.members(class).iter().map(end), WALK.alpha, PUSH_ERROR, control)?;
         let mut visits = visits.lock();
         for &(position, amount) in &amounts {
-            // The walker's start is no meeting.
+            // The walker's start does not count as a visit.
             let rows = rows_at.get(position as usize);
             let own_share =
                 rows.iter().filter(|&&row| labels.class_of(row) == Some(class)).count() as f64 / rows.len() as f64;
@@ -120,16 +120,17 @@ fn by_solves(
     control: &Control,
     consume: impl Fn(usize, &dyn Fn(u32) -> f64) + Sync,
 ) -> Result<()> {
-    let node_of = |row: u32| nodes.of_row[row as usize] as usize;
-    let degree = |&row: &u32| walk.degrees[node_of(row)] / f64::from(nodes.copies[node_of(row)]);
+    let degree = |&row: &u32| walk.degrees[nodes.node_of(row)] / f64::from(nodes.copies[nodes.node_of(row)]);
     let totals: Vec<f64> =
         sets.iter().map(|rows| rows.iter().map(degree).sum::<f64>().max(f64::MIN_POSITIVE)).collect();
-    let teleport =
-        |set: usize| sets[set].iter().map(|row| (node_of(*row) as u32, degree(row) / totals[set])).collect_in(control);
+    let teleport = |set: usize| {
+        sets[set].iter().map(|row| (nodes.node_of(*row) as u32, degree(row) / totals[set])).collect_in(control)
+    };
     let consume_block = |block: Range<usize>, solutions: &[Solution]| {
         for (set, solution) in block.zip(solutions) {
             consume(set, &|row| {
-                solution.inflow(node_of(row) as u32) * totals[set] / walk.degrees[node_of(row)].max(f64::MIN_POSITIVE)
+                solution.inflow(nodes.node_of(row) as u32) * totals[set]
+                    / walk.degrees[nodes.node_of(row)].max(f64::MIN_POSITIVE)
             });
         }
         Ok(())
@@ -141,18 +142,19 @@ fn by_solves(
 const FEW_LABELLED: f64 = 0.1;
 
 /// By node: how often a walker from the node of a `labelled` row comes back to it.
-fn returns(walk: &Transitions, nodes: &Nodes, labelled: &[u32], alpha: f64, control: &Control) -> Result<Buffer<f64>> {
+fn returns(walk: &Transitions, nodes: &Nodes, labelled: &[u32], control: &Control) -> Result<Buffer<f64>> {
     let mut is_wanted = Buffer::filled(false, walk.len(), control)?;
     let share = labelled.len() as f64 / nodes.of_row.len() as f64;
-    labelled.iter().for_each(|&row| is_wanted[nodes.of_row[row as usize] as usize] = true);
+    labelled.iter().for_each(|&row| is_wanted[nodes.node_of(row)] = true);
     let new_push = || (share < FEW_LABELLED).then(|| ReversePush::new(walk, control)).transpose();
     let of_node = |push: &mut Result<Option<ReversePush>>, start: u32| -> Result<f64> {
         control.check()?;
-        let short = short_returns(walk, start as usize, alpha);
+        let short = short_returns(walk, start as usize);
         let Some(push) = push.as_mut().map_err(|error| error.clone())? else { return Ok(short) };
         // A push costs the inverse of its error, so all of them cost the same however few they are.
-        let amounts = push.run(walk, [(start, 1.0)].into_iter(), alpha, share / 30.0, control)?;
-        Ok(amounts.iter().find(|amount| amount.0 == start).map_or(short, |amount| short.max(amount.1 / alpha - 1.0)))
+        let amounts = push.run(walk, [(start, 1.0)].into_iter(), WALK.alpha, share / 30.0, control)?;
+        let at_start = amounts.iter().find(|amount| amount.0 == start);
+        Ok(at_start.map_or(short, |amount| short.max(amount.1 / WALK.alpha - 1.0)))
     };
     let mut returns = Buffer::filled(0.0, walk.len(), control)?;
     let wanted = returns.par_iter_mut().enumerate().with_min_len(256).filter(|(node, _)| is_wanted[*node]);
@@ -162,14 +164,14 @@ fn returns(walk: &Transitions, nodes: &Nodes, labelled: &[u32], alpha: f64, cont
     Ok(returns)
 }
 
-/// By loops of up to three steps. Longer ones would cost a solve for every point.
-fn short_returns(walk: &Transitions, position: usize, alpha: f64) -> f64 {
-    /// Past so many edges a node's loops are too faint to be worth their cost.
+/// The returns by loops of up to three steps. Longer ones would cost a solve for every point.
+fn short_returns(walk: &Transitions, position: usize) -> f64 {
+    /// With more edges than this, a node's loops are too faint to be worth their cost.
     const MOST_EDGES: usize = 128;
     if walk.edges(position).len() > MOST_EDGES {
         return 0.0;
     }
-    let follow = 1.0 - alpha;
+    let follow = 1.0 - WALK.alpha;
     let incoming = |to: usize| walk.edges(to).map(|edge| (walk.sources[edge] as usize, walk.probabilities[edge]));
     let probability = |from: usize, to: usize| {
         let at = walk.sources_of(to).binary_search(&(from as u32)).ok()?;

@@ -13,23 +13,15 @@ use crate::table::{Ids, Labels, Name, Names, lease_name_table, unify_spellings};
 pub enum Change {
     /// A point whose id is there already is replaced, and keeps its label unless `labels` are given.
     /// Without `has_ids`, the ids count on from the dataset's.
-    Add {
-        points: Matrix,
-        ids: Ids,
-        has_ids: bool,
-        labels: Option<Names>,
-    },
-    Relabel {
-        ids: Ids,
-        labels: Names,
-    },
-    Delete {
-        ids: Buffer<Name>,
-    },
+    Add { points: Matrix, ids: Ids, has_ids: bool, labels: Option<Names> },
+    /// Every id must be there already.
+    Relabel { ids: Ids, labels: Names },
+    /// An id that is gone already is no error, so that a deletion can be repeated.
+    Delete { ids: Buffer<Name> },
 }
 
 impl Change {
-    /// The same for the same change, in any file with the same type of numbers. It is stored, so it must stay as it is.
+    /// Identifies a change, whatever file format with the same number type it came in. It is stored, so must not change.
     pub fn checksum(&self) -> u32 {
         let mut sum = crc32fast::Hasher::new();
         let (kind, ids, labels) = match self {
@@ -64,7 +56,7 @@ pub struct Revision<'a> {
     labels: Names,
     sources: Buffer<RowSource>,
     pub counts: Counts,
-    /// Above every integer id that there has been, so that none is given out twice.
+    /// An id above every integer id that there has been, so that none is given out twice.
     pub next_id: u64,
     pub warnings: Vec<Warning>,
 }
@@ -118,13 +110,13 @@ impl<'a> Revision<'a> {
             if self.next_id > u64::MAX / 2 || self.ids.iter().any(|id| !matches!(id, Name::Integer(_))) {
                 refuse!(InvalidData, "the dataset's points have ids of their own, so new ones need `ids` too");
             }
-            ids.iter_mut().for_each(|id| {
+            for id in ids.iter_mut() {
                 if let Name::Integer(row) = id {
-                    *row += i128::from(self.next_id)
+                    *row += i128::from(self.next_id);
                 }
-            });
+            }
         }
-        for (sent, (id, row)) in ids.iter().zip(&rows_once(cloud, &ids, control)?).enumerate() {
+        for (sent, (id, row)) in ids.iter().zip(&distinct_rows_of(cloud, &ids, control)?).enumerate() {
             let row = row.map_or(self.ids.len(), |row| row as usize);
             if row == self.ids.len() {
                 self.ids.push_deep(id.clone())?;
@@ -145,7 +137,7 @@ impl<'a> Revision<'a> {
     }
 
     fn relabel(&mut self, cloud: &Cloud, ids: &[Name], labels: &[Option<Name>], control: &Control) -> Result<()> {
-        for ((id, &row), label) in ids.iter().zip(&rows_once(cloud, ids, control)?).zip(labels) {
+        for ((id, &row), label) in ids.iter().zip(&distinct_rows_of(cloud, ids, control)?).zip(labels) {
             let Some(row) = row else {
                 refuse!(InvalidData, "`ids`: no point has the id {}; a new point needs `points` too", id.quoted())
             };
@@ -156,7 +148,6 @@ impl<'a> Revision<'a> {
         Ok(())
     }
 
-    /// An id that is gone already is no error, so that a deletion can be repeated.
     fn delete(&mut self, cloud: &Cloud, ids: &[Name], control: &Control) -> Result<()> {
         let rows = cloud.ids.rows_of(ids, control)?;
         let mut is_kept = Buffer::filled(true, cloud.len(), control)?;
@@ -164,8 +155,8 @@ impl<'a> Revision<'a> {
         if let Some(first) = rows.iter().position(Option::is_none) {
             let count = rows.iter().filter(|row| row.is_none()).count();
             let first = ids[first].quoted();
-            self.warnings
-                .push(Warning::new("unknown_ids", format!("no point has {count} of the ids, such as {first}")));
+            let message = format!("no point has {count} of the ids, such as {first}");
+            self.warnings.push(Warning::new("unknown_ids", message));
         }
         if !is_kept.contains(&true) {
             refuse!(InvalidData, "that would leave no points; DELETE the dataset instead");
@@ -223,7 +214,7 @@ impl<'a> Revision<'a> {
                     "this dataset has a `drift` or `shape` for each point, which new points lack; PUT it again"
                 )
             }
-            // The change keeps its own points, since it is made again if another comes first.
+            // The change keeps its own points, since it is retried if it conflicts with another.
             Change::Add { points, .. } => &old.transform_new(points.try_clone(control)?, control)?,
             _ => &old.matrix,
         };
@@ -232,12 +223,8 @@ impl<'a> Revision<'a> {
             RowSource::Sent(row) => (sent, row),
         });
         let item_bytes = old.matrix.values().item_bytes().max(sent.values().item_bytes());
-        PointSet::new(
-            Matrix::gathered(rows, sent.columns(), item_bytes, control)?,
-            old.transform.clone(),
-            options,
-            control,
-        )
+        let matrix = Matrix::gathered(rows, sent.columns(), item_bytes, control)?;
+        PointSet::new(matrix, old.transform.clone(), options, control)
     }
 }
 
@@ -246,7 +233,8 @@ fn as_spelled(cloud: &Cloud, label: &Option<Name>) -> Option<Name> {
     label.as_ref().map(|label| cloud.labels.class_named(label).map_or(label, |class| cloud.labels.name(class)).clone())
 }
 
-fn rows_once(cloud: &Cloud, ids: &[Name], control: &Control) -> Result<Buffer<Option<u32>>> {
+/// The row of each of `ids`, if it has one. Two ids for the same row are refused.
+fn distinct_rows_of(cloud: &Cloud, ids: &[Name], control: &Control) -> Result<Buffer<Option<u32>>> {
     let _memory = lease_name_table(ids.len(), control)?;
     let rows = cloud.ids.rows_of(ids, control)?;
     let mut seen = HashMap::default();

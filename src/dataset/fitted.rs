@@ -7,7 +7,9 @@ use super::plan::Plan;
 use crate::index::NONE;
 use crate::lazy::Lazy;
 use crate::linalg::Matrix;
-use crate::model::{Cloud, DensityModel, GraphOptions, Inheritance, PointSet, Scope, Scored, UniformModel, Weighting};
+use crate::model::{
+    Cloud, Context, DensityModel, GraphOptions, Inheritance, PointSet, Scope, Scored, UniformModel, Weighting,
+};
 use crate::prelude::*;
 use crate::table::{Features, Ids, Labels, similar_labels};
 
@@ -17,21 +19,19 @@ pub struct Input {
     pub ids: Ids,
     pub labels: Labels,
     pub options: GraphOptions,
-    /// About how it was read.
+    /// Warnings from reading it.
     pub warnings: Vec<Warning>,
 }
 
 pub enum Source {
+    /// The points, before the transform.
     Features(Features),
     /// The result of the caller's own search. Without `indices`, the distances are those between all points.
-    Neighbors {
-        indices: Option<Matrix>,
-        distances: Matrix,
-    },
+    Neighbors { indices: Option<Matrix>, distances: Matrix },
 }
 
 impl Input {
-    /// That of a ranking which gives neither a weighting nor a teleport.
+    /// The weighting of a request that gives neither a weighting nor a teleport.
     pub fn weighting(&self) -> Weighting {
         Weighting::default_for(matches!(self.source, Source::Features(_)), &self.options)
     }
@@ -45,11 +45,11 @@ impl Source {
     }
 }
 
-/// It never changes: a change makes a new one. Each model is fitted when a question first needs it, and kept.
+/// A dataset never changes: a change makes a new one. Each model is fitted when a question first needs it, and kept.
 pub struct Dataset {
     pub cloud: Cloud,
     pub options: GraphOptions,
-    /// About the input. Those about a graph are in its model's summary.
+    /// Warnings about the input. Warnings about a graph are in its model's summary.
     pub warnings: Vec<Warning>,
     models: Models,
 }
@@ -57,10 +57,10 @@ pub struct Dataset {
 #[derive(Default)]
 struct Models {
     uniform: Lazy<UniformModel>,
-    /// With short steps, for analyses and for walks from a few seeds.
+    /// The model on a graph of short steps, for analyses and for walks from a few seeds.
     local: Lazy<UniformModel>,
     density: Lazy<DensityModel>,
-    /// As if there were no labels.
+    /// The density model that ignores the labels.
     pooled_density: Lazy<DensityModel>,
 }
 
@@ -71,7 +71,7 @@ pub enum DefaultModel<U, D> {
 }
 
 impl Dataset {
-    /// For one request. It cannot be stored or changed.
+    /// A dataset for one request. It cannot be stored or changed.
     pub fn new(input: Input, control: &Control) -> Result<Self> {
         Self::of_input(input, false, control)
     }
@@ -84,19 +84,16 @@ impl Dataset {
         control.begin(Step::Prepare, 1)?;
         let Input { source, ids, labels, options, mut warnings } = input;
         let mut cloud = Cloud { ids, labels, points: None };
-        let mut model = None;
+        let mut models = Models::default();
         match source {
-            Source::Features(features) => {
-                cloud.points = Some(PointSet::of_features(features, &options, is_stored, control)?)
-            }
+            Source::Features(features) => cloud.points = Some(PointSet::fit(features, &options, is_stored, control)?),
             Source::Neighbors { indices, distances } => {
-                model = Some(DefaultModel::Uniform(UniformModel::fit_given(
-                    &cloud, indices, distances, &options, control,
-                )?));
+                let context = Context { cloud: &cloud, options: &options, control };
+                models.uniform = Lazy::built(UniformModel::fit_given(context, indices, distances)?);
             }
         }
         warnings.extend(dominance_warning(&cloud, &options));
-        Ok(Self::with_model(cloud, options, warnings, model))
+        Ok(Self { cloud, options, warnings, models })
     }
 
     pub fn with_model(
@@ -128,28 +125,27 @@ impl Dataset {
         let warnings = similar_labels(&cloud.labels).into_iter().chain(dominance_warning(&cloud, &options)).collect();
 
         let inheritance = &Inheritance { old: &self.cloud, new: &cloud, new_rows };
-        let model = match (self.weighting(), self.models.density.get(), self.models.uniform.get()) {
-            (Weighting::Density, Some(old), _) => Some(DefaultModel::Density(DensityModel::fit(
-                &cloud,
-                true,
-                &options,
-                Some((old, inheritance)),
-                control,
-            )?)),
-            (Weighting::Uniform, _, Some(old)) if !moves_points => Some(DefaultModel::Uniform(old.relabelled())),
-            (Weighting::Uniform, _, Some(old)) => {
-                Some(DefaultModel::Uniform(UniformModel::fit(&cloud, &options, Some((old, inheritance)), control)?))
-            }
-            _ => None,
-        };
-        let mut dataset = Self::with_model(cloud, options, warnings, model);
-        if let Some(local) = self.models.local.get().filter(|_| !moves_points) {
-            dataset.models.local = Lazy::built(local.relabelled());
+        let context = Context { cloud: &cloud, options: &options, control };
+        let mut models = Models::default();
+        if let Some(old) = self.models.density.get().filter(|_| self.weighting() == Weighting::Density) {
+            models.density = Lazy::built(DensityModel::fit(context, true, Some((old, inheritance)))?);
         }
-        Ok(dataset)
+        if let Some(old) = self.models.uniform.get().filter(|_| self.weighting() == Weighting::Uniform) {
+            let model =
+                if moves_points { UniformModel::fit(context, Some((old, inheritance)))? } else { old.relabelled() };
+            models.uniform = Lazy::built(model);
+        }
+        if let Some(old) = self.models.local.get().filter(|_| !moves_points) {
+            models.local = Lazy::built(old.relabelled());
+        }
+        Ok(Self { cloud, options, warnings, models })
     }
 
-    /// That of a ranking which gives neither a weighting nor a teleport.
+    pub(super) fn context<'a>(&'a self, control: &'a Control) -> Context<'a> {
+        Context { cloud: &self.cloud, options: &self.options, control }
+    }
+
+    /// The weighting of a request that gives neither a weighting nor a teleport.
     pub fn weighting(&self) -> Weighting {
         Weighting::default_for(self.cloud.points.is_some(), &self.options)
     }
@@ -162,7 +158,7 @@ impl Dataset {
     }
 
     pub(super) fn uniform(&self, control: &Control) -> Result<&UniformModel> {
-        self.models.uniform.get_or_build(control, || UniformModel::fit(&self.cloud, &self.options, None, control))
+        self.models.uniform.get_or_build(control, || UniformModel::fit(self.context(control), None))
     }
 
     /// A model with a node for every distinct point: on the graph that the caller chose, or else on one of short steps.
@@ -171,7 +167,7 @@ impl Dataset {
             return self.uniform(control);
         }
         let known = self.density_slot(false).get().map(|model| (&model.classes[0].graph, &model.summary));
-        self.models.local.get_or_build(control, || UniformModel::fit_local(&self.cloud, &self.options, known, control))
+        self.models.local.get_or_build(control, || UniformModel::fit_local(self.context(control), known))
     }
 
     pub(super) fn density(&self, by_class: bool, control: &Control) -> Result<&DensityModel> {
@@ -182,7 +178,7 @@ impl Dataset {
                 "`weighting` density cannot be combined with `period`, or with a `drift` or `shape` for each point"
             );
         }
-        let fit = || DensityModel::fit(&self.cloud, by_class, &self.options, None, control);
+        let fit = || DensityModel::fit(self.context(control), by_class, None);
         self.density_slot(by_class).get_or_build(control, fit)
     }
 
@@ -194,7 +190,7 @@ impl Dataset {
         }
     }
 
-    /// Whether `plan` surely finds its models fitted.
+    /// Whether every model that `plan` may need is fitted already.
     pub fn is_ready_to_rank(&self, plan: &Plan) -> bool {
         let has_uniform = self.models.uniform.get().is_some();
         let has_local = self.models.local.get().is_some() || has_uniform && self.weighting() == Weighting::Uniform;
@@ -223,14 +219,14 @@ impl Dataset {
         weighting: Weighting,
         control: &Control,
     ) -> Result<Buffer<Scored>> {
-        let Self { cloud, options, .. } = self;
-        let points = cloud.points()?.transform_new(points, control)?;
+        let context = self.context(control);
+        let points = self.cloud.points()?.transform_new(points, control)?;
         match weighting {
-            Weighting::Uniform => self.uniform(control)?.score(cloud, options, &points, classes, control),
-            Weighting::Density if options.geometry.is_some() => {
+            Weighting::Uniform => self.uniform(control)?.score(context, &points, classes),
+            Weighting::Density if self.options.geometry.is_some() => {
                 refuse!(InvalidOption, "a dataset with a `radius` scores new points only under `weighting` uniform")
             }
-            Weighting::Density => self.density(true, control)?.score(cloud, options, &points, classes, control),
+            Weighting::Density => self.density(true, control)?.score(context, &points, classes),
         }
     }
 }

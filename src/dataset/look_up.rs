@@ -1,4 +1,4 @@
-//! Looks up one point of a dataset, with its place in the default ranking and its neighbours.
+//! Looks up one point of a dataset, with its entry in the default ranking and its neighbours.
 
 use super::fitted::Dataset;
 use super::plan::{Order, Plan, RankOptions};
@@ -8,16 +8,17 @@ use crate::model::Ranked;
 use crate::prelude::*;
 use crate::table::{Ids, Name};
 
-/// A radius may hold thousands.
+/// The most neighbours that are listed. A radius may hold thousands.
 const MOST_NEIGHBORS: usize = 100;
 
+/// What look-ups need, worked out once for a dataset.
 pub struct Directory {
-    /// In the order of their ids; empty for row numbers.
+    /// The rows, sorted by id. Empty if the ids are row numbers.
     rows: Buffer<u32>,
     ranked: Buffer<Option<Ranked>>,
     targets: Lists,
     rows_by_node: Lists,
-    neighbors: usize,
+    most_neighbors: usize,
 }
 
 pub struct LookUp {
@@ -41,9 +42,9 @@ impl Directory {
         let mut rows = (0..ids.len() as u32).collect_in(control)?;
         rows.sort_unstable_by_key(|&row| &ids[row as usize]);
         let graph = model.graph();
-        let neighbors = model.summary().k.unwrap_or(usize::MAX).min(MOST_NEIGHBORS);
+        let most_neighbors = model.summary().k.unwrap_or(usize::MAX).min(MOST_NEIGHBORS);
         let rows_by_node = graph.nodes.rows_by_node(control)?;
-        Ok(Self { rows, ranked, targets: graph.targets(control)?, rows_by_node, neighbors })
+        Ok(Self { rows, ranked, targets: graph.targets(control)?, rows_by_node, most_neighbors })
     }
 
     pub fn look_up(&self, dataset: &Dataset, id: &Name, control: &Control) -> Result<LookUp> {
@@ -62,10 +63,10 @@ impl Directory {
             let rows = self.rows_by_node.get(node as usize);
             let distance = distance(rows[0]);
             let others = rows.iter().filter(|&&other| other != row);
-            neighbors.extend(others.take(self.neighbors).map(|&other| (other, distance)));
+            neighbors.extend(others.take(self.most_neighbors).map(|&other| (other, distance)));
         }
         neighbors.sort_by(|a, b| a.1.unwrap_or(0.0).total_cmp(&b.1.unwrap_or(0.0)).then(a.0.cmp(&b.0)));
-        neighbors.truncate(self.neighbors);
+        neighbors.truncate(self.most_neighbors);
         Ok(LookUp { row, ranked: self.ranked[row as usize], neighbors })
     }
 }

@@ -1,6 +1,6 @@
 //! The rankings that a request asks for.
 
-use crate::model::{DENSITY_SOLVER, RankSpec, Ranked, Scope, TeleportSet, Weighting, are_few};
+use crate::model::{DENSITY_SOLVER, RankSpec, Ranked, Scope, TeleportSet, Weighting};
 use crate::pagerank::SolverOptions;
 use crate::prelude::*;
 use crate::table::{Ids, Labels, Name, Reading};
@@ -13,7 +13,7 @@ pub enum Order {
     Input,
 }
 
-/// Those that are `None` have defaults that depend on the others.
+/// A request's ranking options. Where one is `None`, its default may depend on the others.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct RankOptions {
     pub weighting: Option<Weighting>,
@@ -26,7 +26,7 @@ pub struct RankOptions {
     pub bottom: Option<usize>,
     pub order: Order,
     pub suspects: Option<usize>,
-    /// So many points at each end of a ranking, and suspects of each class, are shown with their vectors.
+    /// How many points at each end of a ranking, and suspects of each class, are shown with their vectors.
     pub vectors: usize,
     pub projection: bool,
     pub layout: bool,
@@ -40,7 +40,7 @@ impl RankOptions {
         (self.top.map(|top| top.saturating_add(self.offset)), self.bottom)
     }
 
-    /// Whether they need the graph of short steps among all points.
+    /// Whether these options need the graph of short steps among all points.
     pub fn need_local_graph(&self) -> bool {
         self.suspects.is_some() || self.duplicates.is_some() || self.layout
     }
@@ -76,12 +76,12 @@ pub struct Plan {
     pub spec: RankSpec,
     pub options: RankOptions,
     pub weighting: Weighting,
-    /// Whether it asks what lies near a few points.
+    /// Whether the teleport is a few seed points, which get the graph of short steps.
     pub(super) is_seeded: bool,
 }
 
 impl Plan {
-    /// `usual` is the weighting that the cloud gets if neither it nor a teleport is given.
+    /// `usual` is the weighting that the cloud gets if neither a weighting nor a teleport is given.
     pub fn new(
         ids: &Ids,
         labels: &Labels,
@@ -95,9 +95,7 @@ impl Plan {
             Some(GivenTeleport::Label(label)) => {
                 vec![TeleportSet::Class(labels.find(&label).map_err(|error| error.within("`teleport`"))?)]
             }
-            Some(GivenTeleport::Weights(weights)) => {
-                vec![shares(0..ids.len() as u32, &weights, "points", control)?]
-            }
+            Some(GivenTeleport::Weights(weights)) => vec![shares(0..ids.len() as u32, &weights, "points", control)?],
             Some(GivenTeleport::Ids { ids: wanted, weights }) => {
                 let rows = ids.rows_of(&wanted, control)?;
                 if let Some(at) = rows.iter().position(Option::is_none) {
@@ -123,9 +121,8 @@ impl Plan {
         let seeds = if let [TeleportSet::Rows(shares)] = &teleports[..] { Some(shares.len()) } else { None };
         let weighting = options.weighting.unwrap_or(if seeds.is_some() { Weighting::Uniform } else { usual });
         weighting.check_cut(options.min_outlyingness)?;
-        let is_seeded = options.weighting.is_none()
-            && usual == Weighting::Density
-            && seeds.is_some_and(|seeds| are_few(seeds, ids.len()));
+        let are_few = |seeds: usize| seeds <= (ids.len() / 100).max(10) && 2 * seeds <= ids.len();
+        let is_seeded = options.weighting.is_none() && usual == Weighting::Density && seeds.is_some_and(are_few);
         let defaults =
             if weighting == Weighting::Density && seeds.is_none() { DENSITY_SOLVER } else { SolverOptions::default() };
         let solver = SolverOptions {
@@ -134,12 +131,8 @@ impl Plan {
         };
         let needs_whole_order = options.order == Order::Input || options.exemplars.is_some();
         let (top, bottom) = if needs_whole_order { (None, None) } else { options.ends() };
-        let plan = Self {
-            spec: RankSpec { teleports, scope: options.scope, solver, top, bottom },
-            options,
-            weighting,
-            is_seeded,
-        };
+        let spec = RankSpec { teleports, scope: options.scope, solver, top, bottom };
+        let plan = Self { spec, options, weighting, is_seeded };
         control.limits.check_answer(plan.listed(ids.len(), labels)).map(|()| plan)
     }
 
@@ -174,7 +167,7 @@ fn shares(
     if let Some(at) = weights.iter().position(|weight| !(0.0..f64::INFINITY).contains(weight)) {
         refuse!(InvalidData, "`teleport`: weight {at} is {}; weights must be finite and at least 0", weights[at]);
     }
-    // In units of the largest, weights of any size have a sum.
+    // Dividing by the largest weight keeps the sum from overflowing.
     let largest = weights.iter().copied().fold(0.0, f64::max);
     if largest == 0.0 {
         refuse!(InvalidData, "`teleport` has no weight above 0; it needs at least one");

@@ -6,7 +6,7 @@ use crate::analysis::{
     Duplicates, Exemplar, Suspect, check_distance, duplicates, exemplars, layout, own_coordinates, suspects,
 };
 use crate::linalg::pca::plane;
-use crate::model::{Ranked, Ranking, Summary, TeleportSet, UniformModel, Weighting, rank_on_graph};
+use crate::model::{Ranked, Ranking, Summary, TeleportSet, Weighting, rank_on_graph, rank_within_classes};
 use crate::pagerank::Convergence;
 use crate::prelude::*;
 
@@ -18,7 +18,7 @@ pub struct Rankings {
     pub suspects: Option<Buffer<Suspect>>,
     pub projection: Option<Buffer<[f64; 2]>>,
     pub layout: Option<Buffer<[f64; 3]>>,
-    /// For each ranking.
+    /// The exemplars of each ranking.
     pub exemplars: Option<Vec<Vec<Exemplar>>>,
     pub duplicates: Option<Duplicates>,
     pub summary: Summary,
@@ -35,7 +35,7 @@ pub fn rank(dataset: &Dataset, plan: &Plan, control: &Control) -> Result<Ranking
     check_distance(options.duplicate_distance, &dataset.options)?;
     let ((mut rankings, report), summary) = rank_on_model(dataset, plan, control)?;
 
-    // These two need every point, so they come before the rankings are cut short.
+    // Exemplars and `by_row` need every point, so they come before the rankings are cut short.
     let exemplars = options.exemplars.map(|count| exemplars(cloud, &rankings, count, control)).transpose()?;
     let mut by_row = (options.order == Order::Input).then(|| Buffer::filled(None, cloud.len(), control)).transpose()?;
     for ranking in &mut rankings {
@@ -50,8 +50,7 @@ pub fn rank(dataset: &Dataset, plan: &Plan, control: &Control) -> Result<Ranking
     let suspects = suspect_count.map(|count| suspects(local()?.graph(), &cloud.labels, count, control)).transpose()?;
     let to_project = cloud.points.as_ref().filter(|_| options.projection);
     let projection = to_project.map(|points| plane(points.distinct(), control)).transpose()?;
-    let find_duplicates =
-        |most| duplicates(cloud, &dataset.options, local()?, most, options.duplicate_distance, control);
+    let find_duplicates = |most| duplicates(dataset.context(control), local()?, most, options.duplicate_distance);
     let duplicates = options.duplicates.map(find_duplicates).transpose()?;
     let lay_out = || own_coordinates(cloud, control)?.map_or_else(|| layout(cloud, local()?.graph(), control), Ok);
     let layout = options.layout.then(lay_out).transpose()?;
@@ -59,22 +58,25 @@ pub fn rank(dataset: &Dataset, plan: &Plan, control: &Control) -> Result<Ranking
     Ok(Rankings { rankings, by_row, suspects, projection, layout, exemplars, duplicates, summary, report, warnings })
 }
 
-/// Also describes the graph that the walk ran on.
+/// Ranks with the model that the plan calls for, and returns the summary of the graph that the walk ran on.
 fn rank_on_model(dataset: &Dataset, plan: &Plan, control: &Control) -> Result<((Vec<Ranking>, Convergence), Summary)> {
     let cloud = &dataset.cloud;
+    let context = dataset.context(control);
     let spec = &plan.spec;
     if plan.weighting == Weighting::Uniform {
         let model = if plan.is_seeded { dataset.local(control)? } else { dataset.uniform(control)? };
-        return Ok((model.rank(cloud, spec, plan.is_seeded, control)?, model.summary().clone()));
+        return Ok((model.rank(context, spec, plan.is_seeded)?, model.summary().clone()));
     }
     if cloud.points.is_none() {
         let given = dataset.uniform(control)?;
-        return Ok((rank_on_graph(cloud, given.graph(), None, spec, control)?, given.summary().clone()));
+        return Ok((rank_on_graph(context, given.graph(), None, spec)?, given.summary().clone()));
     }
     let model = dataset.density(!plan.has_given_teleport(), control)?;
     let first = &spec.teleports[0];
     let stays_in_class = matches!(first, TeleportSet::All) || spec.members(first, &cloud.labels).is_some();
-    let local = (!stays_in_class || dataset.options.geometry.is_some()).then(|| dataset.local(control)).transpose()?;
-    let summary = local.map_or(&model.summary, UniformModel::summary).clone();
-    Ok((model.rank(cloud, local.map(UniformModel::graph), spec, control)?, summary))
+    if stays_in_class && dataset.options.geometry.is_none() {
+        return Ok((rank_within_classes(context, &model.classes, spec)?, model.summary.clone()));
+    }
+    let local = dataset.local(control)?;
+    Ok((rank_on_graph(context, local.graph(), Some(&model.classes), spec)?, local.summary().clone()))
 }

@@ -10,9 +10,8 @@ use crate::sampling::quantile_of;
 pub fn from_lists(indices: Option<&Matrix>, distances: &Matrix, most: usize, control: &Control) -> Result<Neighbors> {
     let count = distances.rows();
     let width = distances.columns();
-    if let Some((rows, columns)) =
-        indices.map(|indices| (indices.rows(), indices.columns())).filter(|&shape| shape != (count, width))
-    {
+    let shape = indices.map(|indices| (indices.rows(), indices.columns()));
+    if let Some((rows, columns)) = shape.filter(|&shape| shape != (count, width)) {
         refuse!(
             InvalidData,
             "`neighbors`: `indices` is {rows}×{columns} but `distances` is {count}×{width}; they must match"
@@ -27,7 +26,6 @@ pub fn from_lists(indices: Option<&Matrix>, distances: &Matrix, most: usize, con
         for column in 0..width {
             let index = indices.map_or(column as f64, |indices| indices.get(row, column));
             let distance = distances.get(row, column);
-            let place = || format!("row {row}, column {column}");
             if index == f64::from(row) {
                 to_itself = Some(distance);
                 continue;
@@ -36,14 +34,12 @@ pub fn from_lists(indices: Option<&Matrix>, distances: &Matrix, most: usize, con
             } else if index < 0.0 || index >= count as f64 || index.fract() != 0.0 {
                 refuse!(
                     InvalidData,
-                    "`neighbors.indices`: {} is {index}; it must be a row number below {count}, or -1",
-                    place()
+                    "`neighbors.indices`: row {row}, column {column} is {index}; it must be a row number below {count}, or -1"
                 );
             } else if distance < -ROUNDING {
                 refuse!(
                     InvalidData,
-                    "`neighbors.distances`: {} is {distance}; a distance cannot be negative: {IF_SIMILARITIES}",
-                    place()
+                    "`neighbors.distances`: row {row}, column {column} is {distance}; a distance cannot be negative: {IF_SIMILARITIES}"
                 );
             }
             list.push((if distance > 0.0 { distance } else { 0.0 }, index as u32));
@@ -78,28 +74,28 @@ const ROUNDING: f64 = 1e-5;
 
 const IF_SIMILARITIES: &str = "similarities must be turned into distances, for cosines s by sqrt(2 - 2s)";
 
-/// A search lists the best first, and a point is its own best.
+/// Detects similarities that were sent as distances. They fall along a ranked list, and are greatest from a point to
+/// itself.
 #[derive(Default)]
 struct SimilarityEvidence {
-    telling_rows: usize,
-    falling_rows: usize,
+    informative_rows: usize,
+    similarity_rows: usize,
 }
 
 impl SimilarityEvidence {
-    fn add(&mut self, list: &[(f64, u32)], to_itself: Option<f64>, is_by_rank: bool) {
-        let is_own_best =
+    fn add(&mut self, list: &[(f64, u32)], to_itself: Option<f64>, is_ranked: bool) {
+        let is_own_greatest =
             to_itself.filter(|&own| own > 0.0).map(|own| list.iter().all(|link| link.0 <= own * (1.0 + ROUNDING)));
-        let can_tell = is_by_rank && to_itself != Some(0.0) && list.iter().any(|link| link.0 != list[0].0);
-        if let Some(falls) =
-            is_own_best.filter(|_| !list.is_empty()).or(can_tell.then(|| list.is_sorted_by(|a, b| a.0 >= b.0)))
-        {
-            self.telling_rows += 1;
-            self.falling_rows += usize::from(falls);
+        let can_tell = is_ranked && to_itself != Some(0.0) && list.iter().any(|link| link.0 != list[0].0);
+        let falls = can_tell.then(|| list.is_sorted_by(|a, b| a.0 >= b.0));
+        if let Some(are_similarities) = is_own_greatest.filter(|_| !list.is_empty()).or(falls) {
+            self.informative_rows += 1;
+            self.similarity_rows += usize::from(are_similarities);
         }
     }
 
     fn check(&self) -> Result<()> {
-        if self.telling_rows > 2 && 10 * self.falling_rows > 9 * self.telling_rows {
+        if self.informative_rows > 2 && 10 * self.similarity_rows > 9 * self.informative_rows {
             refuse!(
                 InvalidData,
                 "`neighbors.distances` fall along their rows, or are greatest from a point to itself, so they look like similarities; {IF_SIMILARITIES}"

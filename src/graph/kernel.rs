@@ -11,7 +11,7 @@ pub enum Kernel {
 }
 
 impl Kernel {
-    /// The weight of an edge whose squared length is the share `t2` of its source's squared reach.
+    /// The weight of an edge whose squared length is the share `t2` of its source's squared radius.
     #[inline(always)]
     pub fn weight(self, t2: f64) -> f64 {
         match self {
@@ -20,7 +20,7 @@ impl Kernel {
         }
     }
 
-    /// With no reach at all, every weight is 1.
+    /// The weight of an edge in a kNN graph. If the source's k-th distance is 0, every weight is 1.
     #[inline(always)]
     pub fn weight_within(self, distance2: f64, kth_distance2: f64) -> f64 {
         self.weight(if kth_distance2 > 0.0 { distance2 / kth_distance2 } else { 0.0 })

@@ -10,6 +10,7 @@ pub struct Nodes {
     pub rows: Buffer<u32>,
     /// For each node, how many rows it stands for.
     pub copies: Buffer<u32>,
+    /// For each row, its node.
     pub of_row: Buffer<u32>,
 }
 
@@ -38,7 +39,7 @@ impl Nodes {
         Ok(Self { rows, copies: Buffer::with_capacity(count, control)?, of_row: Buffer::filled(0, count, control)? })
     }
 
-    /// Every row a node of its own.
+    /// Gives every row a node of its own.
     pub fn one_per_row(count: usize, control: &Control) -> Result<Self> {
         let rows = (0..count as u32).collect_in(control)?;
         Ok(Self { of_row: Buffer::copied(&rows, control)?, rows, copies: Buffer::filled(1, count, control)? })
@@ -55,6 +56,18 @@ impl Nodes {
             nodes.copies.push(group.len() as u32)?;
         }
         Ok(nodes)
+    }
+
+    #[inline]
+    pub fn node_of(&self, row: u32) -> usize {
+        self.of_row[row as usize] as usize
+    }
+
+    /// For each node, the sum of the `values` of its rows.
+    pub fn sum_by_node(&self, values: &[f64], control: &Control) -> Result<Buffer<f64>> {
+        let mut sums = Buffer::filled(0.0, self.len(), control)?;
+        self.of_row.iter().zip(values).for_each(|(&node, value)| sums[node as usize] += value);
+        Ok(sums)
     }
 
     pub fn rows_by_node(&self, control: &Control) -> Result<Lists> {

@@ -2,7 +2,8 @@
 
 use crate::prelude::*;
 
-/// Tarjan's algorithm, without recursion. Gives the component of each node, and how many there are. Links between components only lead to later ones.
+/// Tarjan's algorithm, without recursion. Gives the component of each node, and how many there are.
+/// Links between components only lead to later ones.
 pub fn components(links: &Lists, control: &Control) -> Result<(Buffer<u32>, usize)> {
     const UNSEEN: u32 = 0;
     // Above every visiting number, so that finished nodes never lower a minimum.
@@ -65,14 +66,14 @@ pub fn components(links: &Lists, control: &Control) -> Result<(Buffer<u32>, usiz
 /// A list's first links are the nearest, and say enough about where its node belongs.
 const LINKS_USED: usize = 4;
 
-/// Joins each node with the one that it is most drawn to, then each such group likewise, and so
-/// on. In the order returned, every group is a run.
+/// Orders the nodes by repeated coarsening: each node joins its nearest neighbour, and then each group joins the one
+/// that it has most links to for that one's size. In the order returned, every group is contiguous.
 pub fn locality(links: &Lists, control: &Control) -> Result<Buffer<u32>> {
     let nearest = |node: usize| links.get(node).iter().take(LINKS_USED).map(|&target| (target, 1));
     let mut levels: Vec<Lists> = Vec::new();
     let (members, mut groups) = join(&Buffer::filled(1, links.len(), control)?, nearest, control)?;
     levels.push(members);
-    // Groups with no way out are only taken in one at a time, so rounds that gain little must end.
+    // A group absorbs only one group without outgoing links in each round, so rounds that gain little must end.
     while levels.last().is_some_and(|last| !groups.links.items.is_empty() && 4 * last.len() <= 3 * last.items.len()) {
         control.check()?;
         let counted = |group| groups.links.span(group).map(|at| (groups.links.items[at], groups.counts[at]));
@@ -87,9 +88,9 @@ pub fn locality(links: &Lists, control: &Control) -> Result<Buffer<u32>> {
 }
 
 struct Groups {
-    /// In nodes.
+    /// The number of nodes in each group.
     sizes: Buffer<u32>,
-    /// To other groups.
+    /// Each group's links to other groups.
     links: Lists,
     /// How many links between nodes each of `links` stands for.
     counts: Buffer<u32>,

@@ -7,18 +7,18 @@ use super::ordering::components;
 use crate::lists::starts_of;
 use crate::prelude::*;
 
-/// Few enough nodes that reordering them keeps their locality.
+/// Nodes are sorted by in-degree within runs of this length, which are short enough to keep their locality.
 const SORTED_RUN: usize = 512;
 
 /// Pᵀ in CSR form: the row of x holds the probabilities of stepping to x. Nodes are renumbered into *positions*, which
-/// lie strongly connected component by component, upstream first.
+/// are grouped by strongly connected component, upstream first.
 pub struct Transitions {
     /// Where each position's incoming edges start, and then where the last one's end.
     pub starts: Buffer<usize>,
     /// For each edge, the position that it comes from. A row's are sorted.
     pub sources: Buffer<u32>,
     pub probabilities: Buffer<f64>,
-    /// By node.
+    /// Each node's position.
     pub positions: Buffer<u32>,
     /// Where each component starts, and then where the last one ends.
     pub component_starts: Buffer<usize>,
@@ -68,8 +68,8 @@ impl Transitions {
         }
         drop(in_degrees);
 
-        // Weights are made a few batches ahead of being filed, so that only one copy of the matrix
-        // ever exists. Filing them by position leaves every row sorted.
+        // Weights are computed a few batches ahead of being stored, so that only one copy of the matrix
+        // ever exists. Storing them in the order of their sources' positions leaves every row sorted.
         let mut sources = Buffer::filled(0, links.items.len(), control)?;
         let mut probabilities = Buffer::filled(0.0, links.items.len(), control)?;
         let mut degrees = Buffer::filled(0.0, count, control)?;
@@ -86,7 +86,7 @@ impl Transitions {
             };
             (nodes.iter().map(normalize).collect::<Vec<f64>>(), weights)
         };
-        let mut file = |nodes: &[u32], batches: Vec<(Vec<f64>, Vec<f64>)>| {
+        let mut store = |nodes: &[u32], batches: Vec<(Vec<f64>, Vec<f64>)>| {
             for (nodes, (batch_degrees, weights)) in nodes.chunks(batch).zip(batches) {
                 let mut weights = weights.into_iter();
                 for (&node, degree) in nodes.iter().zip(batch_degrees) {
@@ -101,13 +101,14 @@ impl Transitions {
                 }
             }
         };
-        let (mut made_for, mut made): (&[u32], _) = Default::default();
+        let mut made_for: &[u32] = &[];
+        let mut made = Vec::new();
         for nodes in order.items.chunks(16 * batch) {
             control.advance(nodes.len())?;
-            made = rayon::join(|| file(made_for, made), || nodes.par_chunks(batch).map(normalized).collect()).1;
+            made = rayon::join(|| store(made_for, made), || nodes.par_chunks(batch).map(normalized).collect()).1;
             made_for = nodes;
         }
-        file(made_for, made);
+        store(made_for, made);
         Ok(Self { starts, sources, probabilities, positions, component_starts: order.starts, degrees })
     }
 
@@ -121,7 +122,7 @@ impl Transitions {
         &self.sources[self.edges(position)]
     }
 
-    /// For one that was read from a file.
+    /// Checks a matrix that was read from a file.
     pub fn is_well_formed(&self) -> bool {
         let count = self.degrees.len();
         let is_sound = |position| self.sources_of(position).is_sorted_by(|a, b| a < b);
@@ -147,7 +148,7 @@ impl Transitions {
         self.component_starts.windows(2).map(|pair| pair[0]..pair[1])
     }
 
-    /// Whether some node has no way out.
+    /// Whether some node has no outgoing edge.
     pub fn has_dead_ends(&self) -> bool {
         self.degrees.contains(&0.0)
     }

@@ -16,6 +16,14 @@ pub struct Cloud {
     pub points: Option<Arc<PointSet>>,
 }
 
+/// What every step of fitting, ranking and scoring works with.
+#[derive(Clone, Copy)]
+pub struct Context<'a> {
+    pub cloud: &'a Cloud,
+    pub options: &'a GraphOptions,
+    pub control: &'a Control,
+}
+
 /// A point for each row, after the transform.
 pub struct PointSet {
     pub matrix: Matrix,
@@ -24,15 +32,10 @@ pub struct PointSet {
 }
 
 impl PointSet {
-    /// Fits the transform, and applies it. The stored format has no factors, so points that `are_stored` get none.
-    pub fn of_features(
-        features: Features,
-        options: &GraphOptions,
-        are_stored: bool,
-        control: &Control,
-    ) -> Result<Arc<Self>> {
+    /// Fits the transform, and applies it. The stored format has no row factors, so `is_stored` rules them out.
+    pub fn fit(features: Features, options: &GraphOptions, is_stored: bool, control: &Control) -> Result<Arc<Self>> {
         let transform = Transform::fit(&features, options.metric, options.standardize, options.geometry.as_deref());
-        let apply = if are_stored { Transform::apply } else { Transform::apply_keeping_singles };
+        let apply = if is_stored { Transform::apply } else { Transform::apply_keeping_singles };
         Self::new(apply(&transform, features.matrix, control)?, transform, options, control)
     }
 
@@ -51,13 +54,9 @@ impl PointSet {
     }
 
     pub fn transform_new(&self, new: Matrix, control: &Control) -> Result<Matrix> {
-        if new.columns() != self.matrix.columns() {
-            refuse!(
-                InvalidData,
-                "`points` have {} columns, but the dataset has {}",
-                new.columns(),
-                self.matrix.columns()
-            );
+        let columns = self.matrix.columns();
+        if new.columns() != columns {
+            refuse!(InvalidData, "`points` have {} columns, but the dataset has {columns}", new.columns());
         }
         self.transform.apply(new, control)
     }
@@ -72,7 +71,7 @@ impl Cloud {
         self.points.as_ref().map(|points| points.matrix.columns())
     }
 
-    /// Those of the table that it came from.
+    /// The columns of the table that the cloud came from, with their roles.
     pub fn columns(&self) -> Arc<ColumnRoles> {
         self.points.as_ref().map(|points| points.transform.columns.clone()).unwrap_or_default()
     }

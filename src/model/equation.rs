@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::cloud::{Cloud, PointSet};
+use super::cloud::{Cloud, Context, PointSet};
 use super::options::{GraphOptions, Summary};
 use super::uniform::UniformModel;
 use crate::graph::{Graph, Kernel, log_kernel_integral};
@@ -19,7 +19,7 @@ pub struct Equation {
     pub kernel: Kernel,
     pub settings: SolverOptions,
     pub source: Buffer<f64>,
-    /// The surfer's first state u and a number of steps, instead of the steady state.
+    /// The walker's initial state u and a number of steps, instead of the steady state.
     pub time: Option<(Buffer<f64>, usize)>,
 }
 
@@ -39,9 +39,9 @@ pub fn solve_equation(equation: Equation, control: &Control) -> Result<SolvedEqu
     let radius = geometry.radius;
     let options = GraphOptions { kernel, geometry: Some(Arc::new(geometry)), ..GraphOptions::default() };
     control.begin(Step::Prepare, 1)?;
-    let points = Some(PointSet::of_features(features, &options, false, control)?);
+    let points = Some(PointSet::fit(features, &options, false, control)?);
     let cloud = Cloud { ids: Ids::RowNumbers(count), labels: Labels::default(), points };
-    let model = UniformModel::fit(&cloud, &options, None, control)?;
+    let model = UniformModel::fit(Context { cloud: &cloud, options: &options, control }, None)?;
     let graph = model.graph();
     let node_of = |row: usize| graph.nodes.of_row[row] as usize;
     if let Some(row) = (0..count).find(|&row| graph.transitions.degrees[node_of(row)] == 0.0) {
@@ -69,16 +69,10 @@ pub fn solve_equation(equation: Equation, control: &Control) -> Result<SolvedEqu
         Some((mut state, steps)) => {
             state.iter_mut().zip(&to_normalized).for_each(|(u, factor)| *u /= factor);
             if steps > 0 {
-                let initial = by_node(graph, &state, control)?;
-                let source = by_node(graph, &source, control)?;
-                state = with_source(&pagerank::evolve(
-                    &graph.transitions,
-                    &initial,
-                    &source,
-                    settings.alpha,
-                    steps,
-                    control,
-                )?)?;
+                let initial = graph.nodes.sum_by_node(&state, control)?;
+                let source = graph.nodes.sum_by_node(&source, control)?;
+                let inflows = pagerank::evolve(&graph.transitions, &initial, &source, settings.alpha, steps, control)?;
+                state = with_source(&inflows)?;
             }
             (state, Convergence { iterations: steps, error_bound: 0.0 })
         }
@@ -94,13 +88,7 @@ pub fn solve_equation(equation: Equation, control: &Control) -> Result<SolvedEqu
     Ok(SolvedEquation { pagerank, degree, normalized, summary: model.summary().clone(), report, warnings })
 }
 
-fn by_node(graph: &Graph, values: &[f64], control: &Control) -> Result<Buffer<f64>> {
-    let mut sums = Buffer::filled(0.0, graph.nodes.len(), control)?;
-    graph.nodes.of_row.iter().zip(values).for_each(|(&node, value)| sums[node as usize] += value);
-    Ok(sums)
-}
-
-/// The positive and the negative part of the source are two ordinary teleports.
+/// Each node's inflow in the steady state. The source's positive and negative parts are solved as two teleports.
 fn steady_inflows(
     graph: &Graph,
     source: &[f64],

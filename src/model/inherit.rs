@@ -1,4 +1,4 @@
-//! Carries the neighbours that a cloud had over to the cloud that a change leaves.
+//! Carries a cloud's neighbour lists across a change, so that they can be updated without a new search.
 
 use super::cloud::Cloud;
 use super::options::Summary;
@@ -12,7 +12,7 @@ use crate::simd;
 pub struct Inheritance<'a> {
     pub old: &'a Cloud,
     pub new: &'a Cloud,
-    /// By old row.
+    /// By old row: its new row, or [`NONE`] if its point was deleted or replaced.
     pub new_rows: &'a [u32],
 }
 
@@ -26,7 +26,7 @@ impl Inheritance<'_> {
         }
     }
 
-    /// `classes` has the old and the new class, unless the nodes are those of all points.
+    /// Renumbers the `old` lists for the new `nodes`. If these cover one class, `classes` has its old and new number.
     pub fn lists(
         &self,
         old: (&Neighbors, &Nodes, &Summary),
@@ -50,7 +50,7 @@ impl Inheritance<'_> {
     }
 }
 
-/// The lists that a graph of `k` neighbours among `points` was made from. Those that copies of one point filled are short.
+/// Recovers the neighbour lists of a kNN graph on `points`. A list is shorter than `k` where copies made up the rest.
 pub fn lists_of(graph: &Graph, points: Subset, k: usize, control: &Control) -> Result<Neighbors> {
     let targets = graph.targets(control)?;
     let mut lists = Neighbors::empty(points.len(), k, control)?;

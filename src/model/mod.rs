@@ -8,10 +8,10 @@ mod options;
 mod ranking;
 mod uniform;
 
-pub use cloud::{Cloud, PointSet};
-pub use density::{DENSITY_SOLVER, DensityModel, rank_on_graph};
+pub use cloud::{Cloud, Context, PointSet};
+pub use density::{DENSITY_SOLVER, DensityModel, rank_on_graph, rank_within_classes};
 pub use equation::{Equation, SolvedEquation, solve_equation};
 pub use inherit::Inheritance;
 pub use options::{GraphOptions, PAPER_K, Summary, Weighting};
 pub use ranking::{RankSpec, Ranked, Ranking, Scope, Scored, TeleportSet};
-pub use uniform::{UniformModel, are_few, would_choose};
+pub use uniform::{UniformModel, would_choose};

@@ -30,7 +30,7 @@ pub struct Summary {
 }
 
 impl Summary {
-    /// `k`, or with a warning the number of `what` that are `available`.
+    /// Caps `k` at the number of `what` that are `available`, with a warning if that lowers it.
     pub fn reduce_k(&mut self, k: usize, available: usize, what: &str) -> usize {
         if k > available {
             let message = format!("k was reduced from {k} to {available}, the number of {what}");
@@ -44,7 +44,7 @@ impl Summary {
         self.recall = Some(1.0);
     }
 
-    /// `recall` is that of all classes, where `found` is one of several.
+    /// `recall` is the mean over all classes, while `found` may be the result for just one.
     pub fn note_search(&mut self, found: &Found, recall: f64, options: &GraphOptions) {
         let search = &found.search;
         let wanted = options.recall;
@@ -54,7 +54,7 @@ impl Summary {
             let message = format!("`hnsw` at its widest stayed below a recall of {wanted}, so `{search}` took over");
             self.warnings.push(Warning::new("search_not_used", message));
         }
-        // A fresh search goes on until it reaches the recall, but an update keeps the lists that were stored.
+        // A fresh search goes on until it meets the recall, but an update keeps the lists that were stored.
         if recall < wanted {
             let message = format!(
                 "the search found {recall:.4} of the true neighbours, not the {wanted} asked for; `search` exact finds all"
@@ -88,7 +88,7 @@ impl GraphOptions {
         self.geometry.as_deref().is_some_and(Geometry::varies_by_point)
     }
 
-    /// Between two rows, by the shortest way if they lie on a torus.
+    /// The distance between two rows, by the shortest way if they lie on a torus.
     pub fn distance(&self, matrix: &Matrix, one: u32, other: u32) -> f64 {
         let on_torus = self.geometry.as_ref().and_then(|geometry| geometry.torus_distance(matrix, one, other));
         on_torus.unwrap_or_else(|| distance2(simd::best(), matrix, one, matrix, other).sqrt())

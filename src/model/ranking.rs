@@ -9,7 +9,7 @@ use crate::prelude::*;
 use crate::table::Labels;
 
 pub struct RankSpec {
-    /// One for each ranking.
+    /// A teleport set for each ranking.
     pub teleports: Vec<TeleportSet>,
     pub scope: Scope,
     pub solver: SolverOptions,
@@ -30,7 +30,7 @@ pub enum Scope {
 pub enum TeleportSet {
     All,
     Class(usize),
-    /// With shares that sum to 1. It is always the only one of its request.
+    /// Rows with shares that sum to 1. A request with such a set has no other.
     Rows(Buffer<(u32, f64)>),
 }
 
@@ -50,7 +50,7 @@ impl RankSpec {
 }
 
 impl TeleportSet {
-    /// One for each class, or without labels one for all points.
+    /// A set for each class, or without labels one set of all points.
     pub fn defaults(classes: usize) -> Vec<Self> {
         if classes == 0 { vec![Self::All] } else { (0..classes).map(Self::Class).collect() }
     }
@@ -108,8 +108,7 @@ pub struct SortKey {
 }
 
 impl SortKey {
-    /// Drops the last few bits, far below `precision`, so that rounding cannot part points that
-    /// the method makes equal.
+    /// Rounds off the last few bits, far below `precision`, so that rounding errors cannot break an exact tie.
     pub fn new(row: u32, score: f64, tie_breaker: f64, precision: f64) -> Self {
         let spare_bits = ((precision / f64::EPSILON / 64.0) as u64).clamp(1, 1 << 12).ilog2();
         let round = |value: f64, bits: u32| f64::from_bits((value.to_bits() + (1 << bits >> 1)) >> bits << bits);
@@ -126,7 +125,7 @@ impl SortKey {
     }
 }
 
-/// Ranks at least one key, sorting only what is listed.
+/// Turns `keys`, which must not be empty, into a ranking. Only the points that are listed get sorted.
 pub fn order(class: Option<usize>, mut keys: Buffer<SortKey>, spec: &RankSpec, control: &Control) -> Result<Ranking> {
     let size = keys.len();
     let (top, bottom) = spec.listed(size);

@@ -16,13 +16,13 @@ pub fn extreme_unit(matrix: &Matrix) -> Option<f64> {
         (0..matrix.columns()).map(gap).fold(0.0, f64::max)
     };
     let mut gaps: Vec<f64> = rows.windows(2).map(half_gap).filter(|&gap| gap > 0.0).collect();
-    // A wild row makes two wild gaps; with few rows only the smallest gap is sure to be ordinary.
+    // An extreme row makes two extreme gaps; with few rows only the smallest gap is sure to be ordinary.
     let typical = if gaps.len() < 8 { gaps.into_iter().reduce(f64::min) } else { median(&mut gaps) }?;
     (!ORDINARY_SIZES.contains(&typical)).then(|| typical.log2().floor().exp2())
 }
 
-/// Each column's standard deviation; 1 for a column that is constant, or is but for rounding. Sums are taken in
-/// fixed point, where the order of the terms does not matter.
+/// Each column's standard deviation; at least 1 for a column that is constant, or varies only by rounding. Sums are
+/// taken in fixed point, where the order of the terms does not matter.
 pub fn deviations(matrix: &Matrix) -> Vec<f64> {
     let count = matrix.rows() as f64;
     let ranges =
@@ -36,23 +36,23 @@ pub fn deviations(matrix: &Matrix) -> Vec<f64> {
     // From 0 to 1 across the column's range.
     let within_range = |value: f64, column: usize| offset(value, column) / widths[column].max(f64::MIN_POSITIVE);
     let sum = |term: &(dyn Fn(f64, usize) -> f64 + Sync)| -> Vec<f64> {
-        // Two parts keep the small terms beside a wild row's.
+        // 96 fractional bits, in two halves, keep the small terms beside an extreme row's.
         const UNIT: f64 = (1u64 << 48) as f64;
-        let whole = |value, column| {
+        let fixed_point = |value, column| {
             let scaled = term(value, column) * UNIT;
             (i128::from(scaled as i64) << 48) + i128::from(((scaled - scaled as i64 as f64) * UNIT) as i64)
         };
-        fold_columns(matrix, 0, whole, |a, b| a + b).into_iter().map(|sum| sum as f64 / UNIT / UNIT).collect()
+        fold_columns(matrix, 0, fixed_point, |a, b| a + b).into_iter().map(|sum| sum as f64 / UNIT / UNIT).collect()
     };
     let sums = sum(&within_range);
     let squares = sum(&|value, column| (within_range(value, column) - sums[column] / count).powi(2));
     let deviations = (0..units.len()).map(|column| (squares[column] / count).sqrt() * widths[column] * units[column]);
-    // Stretching a column of rounding errors would give it the say of a real one.
+    // Stretching a column of rounding errors would give it the weight of a real one.
     let rounding = if matrix.values().item_bytes() == 4 { 8.0 * f64::from(f32::EPSILON) } else { 64.0 * f64::EPSILON };
-    let is_coarse = fold_columns(matrix, true, |value, _| value.to_bits() << 20 == 0, |a, b| a & b);
+    let has_few_bits = fold_columns(matrix, true, |value, _| value.to_bits() << 20 == 0, |a, b| a & b);
     let divisor = |(column, deviation): (usize, f64)| {
         // What is left of a sum that should be zero is tiny, and has only a few bits.
-        let is_residue = units[column] < 1e-12 && is_coarse[column] && units.iter().any(|&unit| unit > 1e-3);
+        let is_residue = units[column] < 1e-12 && has_few_bits[column] && units.iter().any(|&unit| unit > 1e-3);
         if deviation == 0.0 {
             1.0
         } else if widths[column] <= rounding || is_residue {
@@ -97,7 +97,7 @@ pub fn dominant_dimensions(Subset { matrix, rows }: Subset) -> Option<(Vec<usize
         return None;
     }
     let sample: Vec<u32> = evenly_spaced(rows.len(), 256).map(|at| rows[at]).collect();
-    // The sample's ends are left out, so that one wild row does not speak for its column.
+    // The sample's ends are left out, so that one extreme row cannot set a column's variance.
     let trim = sample.len() / 100 + 1;
     let variance = |column| {
         let mut values: Vec<f64> = sample.iter().map(|&row| matrix.get(row, column)).collect();

@@ -28,7 +28,7 @@ const LARGEST_COORDINATE: f64 = 1e140;
 /// Its steps run in the order of its fields.
 #[derive(Clone)]
 pub struct Transform {
-    /// The table that it was fitted on.
+    /// The columns of the table that it was fitted on.
     pub columns: Arc<ColumnRoles>,
     /// What each dimension is divided by.
     pub divisors: Option<Vec<f64>>,
@@ -84,7 +84,7 @@ impl Transform {
         Matrix::new(Values::Double(values), columns)
     }
 
-    /// False if the row has no direction where one is needed.
+    /// Returns false for a row of zeros under cosine.
     fn apply_to_row(&self, row: &mut [f64]) -> bool {
         for (value, divisor) in row.iter_mut().zip(self.divisors.iter().flatten()) {
             *value = (*value / divisor).clamp(f64::MIN, f64::MAX);
@@ -139,7 +139,7 @@ fn is_in_range(matrix: &Matrix) -> bool {
     values.par_iter().all(|value| value.abs() <= LARGEST_COORDINATE)
 }
 
-/// True of embeddings. Counts repeat their values, and so have tied distances that the last bit would reorder.
+/// Tells embeddings from counts. Counts repeat their values, and so have tied distances that rounding would reorder.
 fn are_mostly_distinct(values: &[f32]) -> bool {
     let sample = draw(values.len(), 1024, 0);
     let distinct: foldhash::HashSet<u32> = sample.iter().map(|&at| values[at as usize].to_bits()).collect();

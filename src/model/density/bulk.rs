@@ -1,4 +1,6 @@
-//! How far a point is from the bulk of a cloud. The bulk is summarised by cells of equal mass, each a mean and a variance.
+//! A point's distance from the bulk, which is summarised by cells of equal mass, each with a mean and a variance.
+
+use std::array::from_fn;
 
 use bytemuck::{cast_slice, pod_read_unaligned};
 use pulp::{Simd, WithSimd};
@@ -11,24 +13,24 @@ use crate::sampling::median;
 use crate::simd;
 
 const MOST_CELLS: usize = 128;
-/// The cells are cut from a sample of about so many numbers, and at least 16 points each.
+/// The cells are cut from a sample of about this many coordinates, with 16 to 512 points for each cell.
 const SAMPLE_VALUES: usize = 1 << 19;
 /// The share of the cells that count as near a point. A cluster smaller than this scores as outlying.
 const NEAR_SHARE: f64 = 0.18;
-/// The weight of all cells beside the near ones. It gives a flat cloud a middle.
+/// The weight of the mean distance to all cells, which gives a cloud of even density a middle.
 const WHOLE_WEIGHT: f32 = 0.15;
-/// A cell that is so many times as far out as the middle one is no part of the bulk.
-const BULK: f64 = 1.25;
+/// A cell that is over this many times as far out as the median cell is left out of the bulk.
+const OUTLYING_CELL_RATIO: f64 = 1.25;
 
 /// Points that are measured at once.
 const WIDTH: usize = 16;
 type LaneValues = [f32; WIDTH];
-/// Bulk that are measured at once.
+/// Cells that are measured at once.
 const TILE: usize = 8;
 
 pub struct Bulk {
     frame: Frame,
-    /// Tile by tile and then column by column, with zeros for spare cells.
+    /// The cells' means, by tile and then by column. The last tile is padded with zeros.
     means: Buffer<[f32; TILE]>,
     variances: Vec<f32>,
     /// The comparisons that sort the cells' distances.
@@ -46,40 +48,39 @@ impl Bulk {
         bisect(points.matrix, &mut rows, 0..count, &|cell| cell * len / count, control)?;
         let frame = Frame::fit(points.with_rows(&rows));
         let cell = |cell: usize| {
-            let members = &rows[cell * rows.len() / count..(cell + 1) * rows.len() / count];
+            let members = &rows[cell * len / count..(cell + 1) * len / count];
             Ok(moments(&FramedRows::new(points.with_rows(members), &frame, control)?))
         };
-        let cells: Vec<(Vec<f32>, f32)> = (0..count).into_par_iter().map(cell).collect::<Result<_>>()?;
+        let cells: Vec<Moments> = (0..count).into_par_iter().map(cell).collect::<Result<_>>()?;
 
-        let mut all = Self { frame, means: Buffer::default(), variances: Vec::new(), network: Vec::new() };
-        all.keep(&cells.iter().collect::<Vec<_>>(), control)?;
-        let remoteness = |cells: &[(Vec<f32>, f32)]| {
-            let [floors, variances] = [[0.0; WIDTH], std::array::from_fn(|lane| cells[lane % cells.len()].1)];
-            let columns: Vec<LaneValues> =
-                (0..width).map(|column| std::array::from_fn(|lane| cells[lane % cells.len()].0[column])).collect();
-            all.measure(&columns, variances, floors).into_iter().take(cells.len()).map(f64::from).collect::<Vec<_>>()
+        let mut bulk = Self { frame, means: Buffer::default(), variances: Vec::new(), network: Vec::new() };
+        bulk.set_cells(&cells.iter().collect::<Vec<_>>(), control)?;
+        let measure = |cells: &[Moments]| {
+            let cell_in = |lane: usize| &cells[lane % cells.len()];
+            let columns: Vec<_> = (0..width).map(|column| from_fn(|lane| cell_in(lane).mean[column])).collect();
+            let variances = from_fn(|lane| cell_in(lane).variance);
+            bulk.measure(&columns, variances, [0.0; WIDTH]).into_iter().take(cells.len()).map(f64::from)
         };
-        let remoteness: Vec<f64> = cells.chunks(WIDTH).flat_map(remoteness).collect();
-        let limit = BULK * median(&mut remoteness.clone()).unwrap_or(0.0);
-        let bulk = cells.iter().zip(remoteness).filter(|cell| cell.1 <= limit).map(|cell| cell.0);
-        all.keep(&bulk.collect::<Vec<_>>(), control)?;
-        Ok(all)
+        let distances: Vec<f64> = cells.chunks(WIDTH).flat_map(measure).collect();
+        let limit = OUTLYING_CELL_RATIO * median(&mut distances.clone()).unwrap_or(0.0);
+        let kept = cells.iter().zip(distances).filter(|&(_, distance)| distance <= limit).map(|(cell, _)| cell);
+        bulk.set_cells(&kept.collect::<Vec<_>>(), control)?;
+        Ok(bulk)
     }
 
-    fn keep(&mut self, cells: &[&(Vec<f32>, f32)], control: &Control) -> Result<()> {
-        let tile = |cells: &[&(Vec<f32>, f32)]| -> Vec<[f32; TILE]> {
-            (0..cells[0].0.len())
-                .map(|column| std::array::from_fn(|at| cells.get(at).map_or(0.0, |cell| cell.0[column])))
-                .collect()
+    fn set_cells(&mut self, cells: &[&Moments], control: &Control) -> Result<()> {
+        let tile = |cells: &[&Moments]| -> Vec<[f32; TILE]> {
+            let column = |column: usize| from_fn(|at| cells.get(at).map_or(0.0, |cell| cell.mean[column]));
+            (0..cells[0].mean.len()).map(column).collect()
         };
         self.means = cells.chunks(TILE).flat_map(tile).collect_in(control)?;
-        self.variances = cells.iter().map(|cell| cell.1).collect();
+        self.variances = cells.iter().map(|cell| cell.variance).collect();
         self.network = sorting_network(cells.len());
         Ok(())
     }
 
-    /// The mean distance from each of `rows` to the near cells. No cell counts as nearer than the row's
-    /// entry of `floors`, its nearest neighbour, or a stored point would gain from lying in one.
+    /// The mean distance from each of `rows` to the near cells. No cell counts as nearer than the row's entry of
+    /// `floors`, the distance to its nearest neighbour. Otherwise a stored point would gain from being part of a cell.
     pub fn distances(&self, matrix: &Matrix, rows: &[u32], floors: &[f64]) -> Vec<f64> {
         let mut values = vec![0.0; matrix.columns()];
         let mut columns = vec![[0.0; WIDTH]; matrix.columns()];
@@ -92,20 +93,20 @@ impl Bulk {
                 framed[lane] = (floor * self.frame.scale).min(1e18) as f32;
             }
             let measured = self.measure(&columns, [0.0; WIDTH], framed);
-            distances
-                .extend(floors.iter().zip(measured).map(|(floor, far)| floor.max(f64::from(far) / self.frame.scale)));
+            let unframed = measured.map(|distance| f64::from(distance) / self.frame.scale);
+            distances.extend(floors.iter().zip(unframed).map(|(floor, distance)| floor.max(distance)));
         }
         distances
     }
 
     fn measure(&self, columns: &[LaneValues], variances: LaneValues, floors: LaneValues) -> LaneValues {
-        simd::best().dispatch(Measure { cells: self, columns, variances, floors })
+        simd::best().dispatch(Measure { bulk: self, columns, variances, floors })
     }
 }
 
-/// The mean distance to the near cells, for a row of points whose coordinates are `columns`.
+/// The mean distance to the near cells, for [`WIDTH`] points at once. `columns` has their coordinates.
 struct Measure<'a> {
-    cells: &'a Bulk,
+    bulk: &'a Bulk,
     columns: &'a [LaneValues],
     variances: LaneValues,
     floors: LaneValues,
@@ -116,14 +117,14 @@ impl WithSimd for Measure<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> LaneValues {
-        let Bulk { means, variances, network, .. } = self.cells;
+        let Bulk { means, variances, network, .. } = self.bulk;
         let count = variances.len();
         let mut totals = [0.0; WIDTH];
         let near = ((NEAR_SHARE * count as f64).round() as usize).max(2).min(count);
         for first in (0..WIDTH).step_by(S::F32_LANES) {
             let load =
                 |row: &LaneValues| -> S::f32s { pod_read_unaligned(cast_slice(&row[first..first + S::F32_LANES])) };
-            // As long as a `u8` can index, so that the network needs no checks.
+            // With 256 entries, the `u8` indices of the network need no bounds checks.
             let mut cells = [simd.splat_f32s(0.0); 256];
             for (means, cells) in means.chunks_exact(self.columns.len()).zip(cells.as_chunks_mut::<TILE>().0) {
                 let mut sums = [load(&self.variances); TILE];
@@ -157,8 +158,13 @@ impl WithSimd for Measure<'_> {
     }
 }
 
-/// The mean of the rows, and their mean squared distance from it.
-fn moments(rows: &FramedRows) -> (Vec<f32>, f32) {
+struct Moments {
+    mean: Vec<f32>,
+    /// The mean squared distance from the mean.
+    variance: f32,
+}
+
+fn moments(rows: &FramedRows) -> Moments {
     let mut sums = vec![0.0; rows.width];
     let count = rows.bases.len() as f64;
     for row in rows.rows() {
@@ -167,18 +173,17 @@ fn moments(rows: &FramedRows) -> (Vec<f32>, f32) {
     let mean: Vec<f32> = sums.into_iter().map(|sum| (sum / count) as f32).collect();
     let squares = rows.values.iter().zip(mean.iter().cycle()).map(|(value, mean)| f64::from(value - mean).powi(2));
     let variance = (squares.sum::<f64>() / count) as f32;
-    (mean, variance)
+    Moments { mean, variance }
 }
 
-/// Batcher's odd-even merge sort: the same comparisons for any values, so every lane sorts its own.
+/// Batcher's odd-even merge sort: the same comparisons for any values, so each SIMD lane is sorted separately.
 fn sorting_network(count: usize) -> Vec<(u8, u8)> {
     let mut network = Vec::new();
     for run in (0..).map(|power| 1usize << power).take_while(|&run| run < count) {
         for gap in (0..=run.ilog2()).rev().map(|power| 1 << power) {
             let lows = (gap % run..count - gap).filter(|low| (low - gap % run) / gap % 2 == 0);
-            network.extend(
-                lows.filter(|low| low / (2 * run) == (low + gap) / (2 * run)).map(|low| (low as u8, (low + gap) as u8)),
-            );
+            let within_merge = lows.filter(|low| low / (2 * run) == (low + gap) / (2 * run));
+            network.extend(within_merge.map(|low| (low as u8, (low + gap) as u8)));
         }
     }
     network

@@ -2,7 +2,7 @@
 
 use super::class::{ClassModel, Outlyingness, Weights};
 use crate::graph::Graph;
-use crate::model::cloud::Cloud;
+use crate::model::cloud::Context;
 use crate::model::ranking::{RankSpec, Ranking, Scope, SortKey, TeleportSet, order};
 use crate::pagerank::{Convergence, RelativeSolution, SolverOptions, solve_relative};
 use crate::prelude::*;
@@ -10,16 +10,16 @@ use crate::prelude::*;
 /// The weights already know where the cloud's middle is. A longer walk would add its noise, and reward the small
 /// groups that keep their walkers.
 pub const DENSITY_SOLVER: SolverOptions = SolverOptions { alpha: 0.8, tolerance: 1e-8 };
-/// Scores that differ by less than this share are tied.
+/// The relative precision of a score.
 pub const PRECISION: f64 = 1e-9;
 
-/// The score of every *member* of a graph: an index into its nodes' `of_row`.
+/// The scores of a graph's rows. On a class's own graph, a row is numbered by its index among the members.
 pub struct DensityScores<'a> {
     graph: &'a Graph,
     /// Each member's share of the teleport.
     shares: Buffer<f64>,
     solved: RelativeSolution,
-    /// The logarithm of the share that a weight of 1 gets.
+    /// The logarithm of the teleport share that a weight of 1 gets.
     pub log_unit: f64,
 }
 
@@ -37,8 +37,7 @@ impl<'a> DensityScores<'a> {
         let largest = shares.iter().copied().fold(f64::MIN, f64::max);
         shares.par_iter_mut().with_min_len(4096).for_each(|share| *share = (*share - largest).exp());
         // Summed node by node, so that the order of the rows cannot change it.
-        let mut teleport = Buffer::filled(0.0, nodes.len(), control)?;
-        nodes.of_row.iter().zip(&shares).for_each(|(&node, share)| teleport[node as usize] += share);
+        let mut teleport = nodes.sum_by_node(&shares, control)?;
         let total: f64 = teleport.iter().sum();
         shares.iter_mut().chain(teleport.iter_mut()).for_each(|share| *share /= total);
         let solved = solve_relative(&graph.transitions, &teleport, options, control)?;
@@ -55,15 +54,15 @@ impl<'a> DensityScores<'a> {
     }
 }
 
-/// Ranks the `rows` of a class, or all. `measure` is given an index among those and the row, and returns the score and
-/// the logarithm of remoteness.
+/// Ranks the members of a class, or all rows. `measure` takes a row's index among those and the row itself, and returns
+/// its score and the logarithm of its remoteness.
 fn rank_rows(
-    cloud: &Cloud,
+    context: Context,
     teleport: &TeleportSet,
     spec: &RankSpec,
-    control: &Control,
     measure: impl Fn(usize, usize) -> (f64, f64) + Sync,
 ) -> Result<Ranking> {
+    let Context { cloud, control, .. } = context;
     let rows = spec.members(teleport, &cloud.labels);
     let row = |index: usize| rows.map_or(index, |rows| rows[index] as usize);
     let indices = || (0..rows.map_or(cloud.len(), <[u32]>::len)).into_par_iter().with_min_len(4096);
@@ -89,30 +88,29 @@ fn each_teleport(
     Ok((rankings, reports.into_iter().fold(Convergence::default(), Convergence::worst)))
 }
 
-/// Each teleport set is a class, or without labels all points.
+/// Ranks each class on its own graph. Each teleport set must be a class, or without labels all points.
 pub fn rank_within_classes(
-    cloud: &Cloud,
+    context: Context,
     classes: &[ClassModel],
     spec: &RankSpec,
-    control: &Control,
 ) -> Result<(Vec<Ranking>, Convergence)> {
-    each_teleport(spec, control, |teleport| {
+    each_teleport(spec, context.control, |teleport| {
         let class = &classes[teleport.class().unwrap_or(0)];
-        let scores = DensityScores::within(class, spec.solver, control)?;
+        let scores = DensityScores::within(class, spec.solver, context.control)?;
         let measure = |member, _| (scores.score(member), class.log_remoteness_of(member));
-        Ok((rank_rows(cloud, teleport, spec, control, measure)?, scores.solved.report))
+        Ok((rank_rows(context, teleport, spec, measure)?, scores.solved.report))
     })
 }
 
-/// On a `graph` of all points. Without `classes`, as for the caller's own neighbour lists, a point's remoteness is its
+/// Ranks on a `graph` of all points. Without `classes`, as for the caller's own neighbour lists, a point's remoteness is its
 /// k-th distance.
 pub fn rank_on_graph(
-    cloud: &Cloud,
+    context: Context,
     graph: &Graph,
     classes: Option<&[ClassModel]>,
     spec: &RankSpec,
-    control: &Control,
 ) -> Result<(Vec<Ranking>, Convergence)> {
+    let Context { cloud, control, .. } = context;
     each_teleport(spec, control, |teleport| {
         let class = classes.map(|classes| &classes[teleport.class().unwrap_or(0)]);
         // The logarithm of each row's remoteness.
@@ -124,9 +122,9 @@ pub fn rank_on_graph(
             }
             class.weights
         } else {
-            logs.iter_mut()
-                .zip(&graph.kth_distances2)
-                .for_each(|(log, kth)| *log = kth.clamp(1e-12, f64::MAX).ln() / 2.0);
+            for (log, kth_distance2) in logs.iter_mut().zip(&graph.kth_distances2) {
+                *log = kth_distance2.clamp(1e-12, f64::MAX).ln() / 2.0;
+            }
             Weights::fit(graph, &logs, control)?
         };
         let mut log_shares = Buffer::filled(f64::NEG_INFINITY, cloud.len(), control)?;
@@ -140,6 +138,6 @@ pub fn rank_on_graph(
             let by_node = class.remoteness.of_non_members(points.distinct(), control)?;
             logs.iter_mut().zip(&points.nodes.of_row).for_each(|(log, &node)| *log = by_node[node as usize]);
         }
-        Ok((rank_rows(cloud, teleport, spec, control, |_, row| (scores.score(row), logs[row]))?, scores.solved.report))
+        Ok((rank_rows(context, teleport, spec, |_, row| (scores.score(row), logs[row]))?, scores.solved.report))
     })
 }

@@ -2,23 +2,25 @@
 
 use super::bulk::Bulk;
 use crate::graph::Nodes;
-use crate::index::Neighbors;
+use crate::index::{Neighborhood, Neighbors};
 use crate::linalg::panel::dot;
 use crate::linalg::{Matrix, Scalar, Subset, with_values};
+use crate::model::cloud::Context;
 use crate::model::options::PAPER_K;
 use crate::prelude::*;
 use crate::sampling::quantile_of;
 use crate::simd;
 use crate::simd::vectorized;
 
-/// A point is isolated from where its neighbours are so many times as far as the upper quartile's.
+/// A point counts as isolated once its mean distance to its neighbours is this many times the upper quartile's.
 const ISOLATED: f64 = 1.5;
-/// Isolation adds at most so many middle distances, so that a lone point in the tail stays ahead of a far clump.
+/// Isolation adds at most this multiple of the median distance from the bulk, so that a lone point in the tail
+/// stays deeper than a far cluster.
 const MOST_ISOLATION: f64 = 1.2;
-/// The residual's weight at so many columns and more. With few, any neighbours span every direction.
+/// The residual's full weight. It counts only in many dimensions, since in few the neighbours span every direction.
 const RESIDUAL_WEIGHT: f64 = 6.0;
-const WIDE: f64 = 512.0;
-const NARROWEST: usize = 32;
+const FULL_RESIDUAL_COLUMNS: f64 = 512.0;
+const LEAST_RESIDUAL_COLUMNS: usize = 32;
 const RIDGE: f64 = 0.02;
 const BATCH: usize = 256;
 
@@ -26,76 +28,66 @@ const BATCH: usize = 256;
 pub struct Remoteness {
     bulk: Bulk,
     residual_weight: f64,
-    /// A low quantile of the residual's ratio to the distance from the bulk. Near-copies explain each
-    /// other wholly, and get this instead.
+    /// A low quantile of the residual's ratio to the distance from the bulk. It is the floor for that ratio,
+    /// since near-copies leave each other no residual.
     least_ratio: f64,
-    /// The upper quartile of the mean distance to the neighbours.
-    usual_near: f64,
-    /// The middle point's distance from the bulk.
-    middle: f64,
+    /// The upper quartile of [`Terms::spacing`].
+    usual_spacing: f64,
+    /// The median distance from the bulk.
+    median_to_bulk: f64,
 }
 
-/// The terms of one point.
+/// The distances that make up one point's remoteness.
 #[derive(Clone, Copy, Default)]
 struct Terms {
-    far: f64,
-    near: f64,
+    to_bulk: f64,
+    /// The mean distance to the neighbours.
+    spacing: f64,
     residual: f64,
 }
 
-/// Some points' nearest nodes, after their squared distances, and how many other copies each has.
+/// Gives a point's nearest nodes, as pairs of squared distance and node, and the number of its other copies.
 type NearestOf<'a> = dyn Fn(usize) -> (Vec<(f64, u32)>, u32) + Sync + 'a;
 
 impl Remoteness {
     /// Also returns the logarithm of each node's remoteness. `is_whole` is false for one class of
-    /// several: what is foreign to a class comes in groups, which the residual would excuse.
-    pub fn fit(
-        matrix: &Matrix,
-        nodes: &Nodes,
-        neighbors: &Neighbors,
-        is_whole: bool,
-        control: &Control,
-    ) -> Result<(Self, Buffer<f64>)> {
+    /// several: mislabelled points come in groups, and would leave each other only a small residual.
+    pub fn fit(context: Context, nodes: &Nodes, neighbors: &Neighbors, is_whole: bool) -> Result<(Self, Buffer<f64>)> {
+        let control = context.control;
+        let matrix = &context.cloud.points()?.matrix;
         let copies =
             nodes.rows.iter().zip(&nodes.copies).flat_map(|(&row, &copies)| std::iter::repeat_n(row, copies as usize));
         let bulk = Bulk::new(Subset { matrix, rows: &copies.collect_in(control)? }, control)?;
-        let width = (matrix.columns() as f64 / WIDE).min(1.0);
+        let width = (matrix.columns() as f64 / FULL_RESIDUAL_COLUMNS).min(1.0);
         let residual_weight =
-            if is_whole && matrix.columns() >= NARROWEST { RESIDUAL_WEIGHT * width * width } else { 0.0 };
-        let mut fitted = Self { bulk, residual_weight, least_ratio: 0.0, usual_near: 0.0, middle: 0.0 };
+            if is_whole && matrix.columns() >= LEAST_RESIDUAL_COLUMNS { RESIDUAL_WEIGHT * width * width } else { 0.0 };
+        let mut fitted = Self { bulk, residual_weight, least_ratio: 0.0, usual_spacing: 0.0, median_to_bulk: 0.0 };
 
         let nearest_of = |node: usize| (neighbors.pairs(node).take(PAPER_K).collect(), nodes.copies[node] - 1);
-        let terms = fitted.terms(nodes.within(matrix), matrix, nodes, &nearest_of, control)?;
+        let terms = fitted.terms(context, nodes.within(matrix), nodes, &nearest_of)?;
         let positive_quantile = |term: fn(&Terms) -> f64, share| {
             quantile_of(terms.iter().map(term).filter(|value| value.is_normal()), share, control)
         };
-        // A single node has no spread, and only its own size tells the unit.
+        // A single node has no spread, so its largest coordinate stands in for the unit of length.
         let size = || {
             let largest =
                 (0..matrix.columns()).map(|column| matrix.get(nodes.rows[0], column).abs()).fold(0.0, f64::max);
             if largest.is_normal() { largest } else { 1.0 }
         };
-        fitted.middle = positive_quantile(|terms| terms.far, 0.5)?.unwrap_or_else(size);
-        fitted.least_ratio = positive_quantile(|terms| terms.residual / terms.far, 0.1)?.unwrap_or(0.0);
-        fitted.usual_near = quantile_of(terms.iter().map(|terms| terms.near), 0.75, control)?.unwrap_or(0.0);
+        fitted.median_to_bulk = positive_quantile(|terms| terms.to_bulk, 0.5)?.unwrap_or_else(size);
+        fitted.least_ratio = positive_quantile(|terms| terms.residual / terms.to_bulk, 0.1)?.unwrap_or(0.0);
+        fitted.usual_spacing = quantile_of(terms.iter().map(|terms| terms.spacing), 0.75, control)?.unwrap_or(0.0);
         let logs = terms.par_iter().with_min_len(4096).map(|&terms| fitted.combine(terms)).par_collect_in(control)?;
         Ok((fitted, logs))
     }
 
-    /// The logarithms for new points, given their `nearest` among the `nodes` of `stored`.
-    pub fn of_new(
-        &self,
-        new: Subset,
-        stored: &Matrix,
-        nodes: &Nodes,
-        nearest: &[&[(f64, u32)]],
-        control: &Control,
-    ) -> Result<Vec<f64>> {
-        let nearest_of = |at: usize| (nearest[at].iter().copied().take(PAPER_K).collect(), 0);
-        Ok(self.terms(new, stored, nodes, &nearest_of, control)?.iter().map(|&terms| self.combine(terms)).collect())
+    /// The logarithm of remoteness of each `new` point, given what a search `found` for it among the class's `nodes`.
+    pub fn of_new(&self, context: Context, new: Subset, nodes: &Nodes, found: &[Neighborhood]) -> Result<Vec<f64>> {
+        let nearest_of = |at: usize| (found[at].nearest.iter().copied().take(PAPER_K).collect(), 0);
+        Ok(self.terms(context, new, nodes, &nearest_of)?.iter().map(|&terms| self.combine(terms)).collect())
     }
 
-    /// The logarithms by the distance from the bulk alone, for points whose neighbours in the class are unknown.
+    /// Log remoteness by the distance from the bulk alone, for points whose neighbours in the class are unknown.
     pub fn of_non_members(&self, points: Subset, control: &Control) -> Result<Buffer<f64>> {
         let mut logs = Buffer::filled(0.0, points.len(), control)?;
         logs.par_chunks_mut(BATCH).zip(points.rows.par_chunks(BATCH)).try_for_each(|(logs, rows)| {
@@ -106,14 +98,9 @@ impl Remoteness {
         Ok(logs)
     }
 
-    fn terms(
-        &self,
-        points: Subset,
-        stored: &Matrix,
-        nodes: &Nodes,
-        nearest_of: &NearestOf,
-        control: &Control,
-    ) -> Result<Buffer<Terms>> {
+    fn terms(&self, context: Context, points: Subset, nodes: &Nodes, nearest_of: &NearestOf) -> Result<Buffer<Terms>> {
+        let control = context.control;
+        let stored = &context.cloud.points()?.matrix;
         let mut terms = Buffer::filled(Terms::default(), points.len(), control)?;
         let batches = terms.par_chunks_mut(BATCH).zip(points.rows.par_chunks(BATCH));
         batches.enumerate().try_for_each(|(batch, (terms, rows))| {
@@ -121,32 +108,34 @@ impl Remoteness {
             for (at, (terms, &row)) in terms.iter_mut().zip(rows).enumerate() {
                 let (nearest, copies) = nearest_of(batch * BATCH + at);
                 floors.push(nearest.first().filter(|_| copies == 0).map_or(0.0, |first| first.0.sqrt()));
-                terms.near = mean_distance(&nearest, copies, nodes);
+                terms.spacing = mean_distance(&nearest, copies, nodes);
                 if self.residual_weight > 0.0 {
                     terms.residual = residual(points.matrix, row, nodes.within(stored), &nearest, RIDGE);
                 }
             }
             let distances = self.bulk.distances(points.matrix, rows, &floors);
-            terms.iter_mut().zip(distances).for_each(|(terms, far)| terms.far = far);
+            terms.iter_mut().zip(distances).for_each(|(terms, distance)| terms.to_bulk = distance);
             control.check()
         })?;
         Ok(terms)
     }
 
-    /// The distance of points that coincide with the whole bulk.
+    /// The floor for the distance from the bulk, which would be 0 where all of the bulk is copies of one point.
     fn least(&self) -> f64 {
-        self.middle / 100.0
+        self.median_to_bulk / 100.0
     }
 
-    fn combine(&self, Terms { far, near, residual }: Terms) -> f64 {
-        let far = far.max(self.least()).min(f64::MAX);
-        let excess = if self.usual_near > 0.0 { near / (ISOLATED * self.usual_near) } else { 0.0 };
+    fn combine(&self, terms: Terms) -> f64 {
+        let to_bulk = terms.to_bulk.max(self.least()).min(f64::MAX);
+        let isolated_from = ISOLATED * self.usual_spacing;
+        let excess = if isolated_from > 0.0 { terms.spacing / isolated_from } else { 0.0 };
         let isolation = (excess * excess.sqrt() - 1.0).clamp(0.0, MOST_ISOLATION);
-        ((far + isolation * self.middle) * (1.0 + self.residual_weight * (residual / far).max(self.least_ratio))).ln()
+        let residual_ratio = (terms.residual / to_bulk).max(self.least_ratio);
+        ((to_bulk + isolation * self.median_to_bulk) * (1.0 + self.residual_weight * residual_ratio)).ln()
     }
 }
 
-/// To the nearest points, of which the first are a point's own `copies`.
+/// The mean distance to the [`PAPER_K`] nearest points, of which the first are a point's own `copies`.
 fn mean_distance(nearest: &[(f64, u32)], copies: u32, nodes: &Nodes) -> f64 {
     let mut taken = PAPER_K.min(copies as usize);
     let mut sum = 0.0;
@@ -159,10 +148,9 @@ fn mean_distance(nearest: &[(f64, u32)], copies: u32, nodes: &Nodes) -> f64 {
     sum / taken.max(1) as f64
 }
 
-/// In an embedding, an odd item is often no farther from the rest than a usual one, but differs in a direction of its
-/// own. This is the distance from `row` of `matrix` to the flat through its `neighbors` among `points`, which are
-/// nearest first. The `ridge` is the price of large weights: near 0 the flat is boundless, and a
-/// large one leaves only the neighbours' mean.
+/// The distance from `row` of `matrix` to the affine hull of its `neighbors` among `points`. In an embedding, an odd
+/// item is often no farther from the rest than a usual one, but differs in a direction of its own. `ridge` penalises
+/// large weights on the neighbours: near 0 the whole hull counts, and a large one leaves only their mean.
 pub fn residual(matrix: &Matrix, row: u32, points: Subset, neighbors: &[(f64, u32)], ridge: f64) -> f64 {
     let count = neighbors.len();
     let width = matrix.columns();
@@ -209,7 +197,6 @@ fn write_step<T: Scalar>(from: &[f64], to: &[T], factor: f64, scale: f64, step: 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::buffer::Buffer;
     use crate::linalg::Values;
 
     #[test]

@@ -10,8 +10,8 @@ use crate::graph::Kernel;
 use crate::index::{Index, Neighborhood};
 use crate::lazy::Lazy;
 use crate::linalg::{Matrix, Subset};
-use crate::model::cloud::Cloud;
-use crate::model::options::{GraphOptions, PAPER_K};
+use crate::model::cloud::Context;
+use crate::model::options::PAPER_K;
 use crate::model::ranking::{Scored, SortKey, score_in_batches};
 use crate::prelude::*;
 
@@ -25,10 +25,9 @@ pub struct DensityScorer {
 }
 
 impl DensityScorer {
-    pub fn fit(cloud: &Cloud, classes: &[ClassModel], options: &GraphOptions, control: &Control) -> Result<Self> {
-        control.begin(Step::Index, 1)?;
-        let matrix = &cloud.points()?.matrix;
-        let fit = |class| ClassScorer::new(matrix, class, options, &control.quiet());
+    pub fn fit(context: Context, classes: &[ClassModel]) -> Result<Self> {
+        context.control.begin(Step::Index, 1)?;
+        let fit = |class| ClassScorer::new(Context { control: &context.control.quiet(), ..context }, class);
         Ok(Self { classes: classes.par_iter().map(fit).collect::<Result<_>>()?, labelled: Lazy::default() })
     }
 
@@ -36,40 +35,35 @@ impl DensityScorer {
     /// points reconstruct it best.
     pub fn score(
         &self,
-        cloud: &Cloud,
+        context: Context,
         models: &[ClassModel],
         points: &Matrix,
         given: &[Option<usize>],
-        options: &GraphOptions,
-        control: &Control,
     ) -> Result<Buffer<Scored>> {
+        let Context { cloud, options, control } = context;
         if models.len() > 1 && given.contains(&None) {
-            self.labelled.get_or_build(control, || LabelledIndex::new(cloud, options, &control.quiet()))?;
+            self.labelled
+                .get_or_build(control, || LabelledIndex::new(Context { control: &control.quiet(), ..context }))?;
         }
         let stored = &cloud.points()?.matrix;
         score_in_batches(points, control, |queries, scored| {
             let mut least_misfits = vec![None; queries.len()];
-            for pairs in self.candidate_classes(stored, queries, given, control)?.chunk_by(|a, b| a.0 == b.0) {
+            for pairs in self.candidate_classes(context, queries, given)?.chunk_by(|a, b| a.0 == b.0) {
                 let class = pairs[0].0 as usize;
                 let model = &models[class];
+                let scorer = &self.classes[class];
                 let rows: Vec<u32> = pairs.iter().map(|&(_, query)| queries.row_of(query)).collect();
                 let new = queries.with_rows(&rows);
                 let nodes = model.graph.nodes.within(stored);
-                let found = self.classes[class].index.search(
-                    nodes,
-                    &model.graph.kth_distances2,
-                    new,
-                    PAPER_K.min(nodes.len()),
-                    control,
-                )?;
-                let nearest: Vec<&[(f64, u32)]> = found.iter().map(|found| &found.nearest[..]).collect();
-                let logs = model.remoteness.of_new(new, stored, &model.graph.nodes, &nearest, control)?;
+                let k = PAPER_K.min(nodes.len());
+                let found = scorer.index.search(nodes, &model.graph.kth_distances2, new, k, control)?;
+                let logs = model.remoteness.of_new(context, new, &model.graph.nodes, &found)?;
                 for (at, &(_, query)) in pairs.iter().enumerate() {
-                    let misfit =
-                        if models.len() > 1 { residual(points, rows[at], nodes, nearest[at], RIDGE) } else { 0.0 };
+                    let nearest = &found[at].nearest;
+                    let misfit = if models.len() > 1 { residual(points, rows[at], nodes, nearest, RIDGE) } else { 0.0 };
                     if least_misfits[query as usize].is_none_or(|least| misfit < least) {
                         least_misfits[query as usize] = Some(misfit);
-                        scored[query as usize] = self.classes[class].score(model, &found[at], logs[at], options.kernel);
+                        scored[query as usize] = scorer.score(model, &found[at], logs[at], options.kernel);
                         scored[query as usize].class = (cloud.labels.class_count() > 0).then_some(class);
                     }
                 }
@@ -78,24 +72,18 @@ impl DensityScorer {
         })
     }
 
-    /// Sorted pairs of a class and a query.
-    fn candidate_classes(
-        &self,
-        stored: &Matrix,
-        queries: Subset,
-        given: &[Option<usize>],
-        control: &Control,
-    ) -> Result<Vec<(u32, u32)>> {
+    /// The classes that each query is to be scored in, as sorted pairs of class and query.
+    fn candidate_classes(&self, context: Context, queries: Subset, given: &[Option<usize>]) -> Result<Vec<(u32, u32)>> {
         let class_of = |query: u32| given[queries.row_of(query) as usize].or((self.classes.len() == 1).then_some(0));
         let all = 0..queries.len() as u32;
         let mut pairs: Vec<_> = all.clone().filter_map(|query| Some((class_of(query)? as u32, query))).collect();
         let undecided: Vec<u32> = all.filter(|&query| class_of(query).is_none()).collect();
-        if let Some(LabelledIndex { rows, classes, radii2, index }) =
-            self.labelled.get().filter(|_| !undecided.is_empty())
-        {
+        let labelled = self.labelled.get().filter(|_| !undecided.is_empty());
+        if let Some(LabelledIndex { rows, classes, radii2, index }) = labelled {
+            let stored = context.cloud.points()?.distinct().with_rows(rows);
             let k = PAPER_K.min(rows.len());
             let new = queries.rows_of(&undecided);
-            let found = index.search(Subset { matrix: stored, rows }, radii2, queries.with_rows(&new), k, control)?;
+            let found = index.search(stored, radii2, queries.with_rows(&new), k, context.control)?;
             for (&query, Neighborhood { nearest, .. }) in undecided.iter().zip(found) {
                 // A point that is all but equal to a stored one is in that one's class.
                 let is_copy = nearest.len() > 1 && nearest[0].0 <= 1e-4 * nearest[1].0;
@@ -120,7 +108,7 @@ struct LabelledIndex {
 }
 
 impl LabelledIndex {
-    fn new(cloud: &Cloud, options: &GraphOptions, control: &Control) -> Result<Self> {
+    fn new(Context { cloud, options, control }: Context) -> Result<Self> {
         let points = cloud.points()?;
         let labelled = |row: u32| Some((points.nodes.of_row[row as usize], cloud.labels.class_of(row)? as u32));
         let mut pairs = (0..cloud.len() as u32).filter_map(labelled).collect_in(control)?;
@@ -148,7 +136,7 @@ struct ClassScorer {
 }
 
 impl ClassScorer {
-    fn new(matrix: &Matrix, model: &ClassModel, options: &GraphOptions, control: &Control) -> Result<Self> {
+    fn new(Context { cloud, options, control }: Context, model: &ClassModel) -> Result<Self> {
         let nodes = &model.graph.nodes;
         let solved = DensityScores::within(model, DENSITY_SOLVER, control)?;
         let mut scores = Buffer::filled(0.0, nodes.len(), control)?;
@@ -159,7 +147,8 @@ impl ClassScorer {
         let mut sorted_scores = by_member(&scores)?;
         sorted_scores.par_sort_unstable_by(|a, b| b.total_cmp(a));
         let scale = Outlyingness::new(by_member(&model.log_remoteness)?);
-        let index = options.index(nodes.within(matrix), PAPER_K, &model.graph.kth_distances2, control)?;
+        let points = nodes.within(&cloud.points()?.matrix);
+        let index = options.index(points, PAPER_K, &model.graph.kth_distances2, control)?;
         Ok(Self { index, scores, sorted_scores, log_unit: solved.log_unit, scale })
     }
 
@@ -179,10 +168,10 @@ impl ClassScorer {
 
         // The nearest node's weight in the blend is 1 at that node, and 0 where the second nearest is as near.
         let (distance2, nearest) = found.nearest[0];
-        let ratio2 = found
-            .nearest
-            .get(1)
-            .map_or(f64::from(distance2 > 0.0), |second| distance2 / second.0.max(f64::MIN_POSITIVE));
+        let ratio2 = match found.nearest.get(1) {
+            Some(second) => distance2 / second.0.max(f64::MIN_POSITIVE),
+            None => f64::from(distance2 > 0.0),
+        };
         let blend = (1.0 - ratio2).powi(2);
         let stored_score = self.scores[nearest as usize];
         let score = stored_score * (own_score / stored_score).powf(1.0 - blend);

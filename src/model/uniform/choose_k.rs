@@ -1,10 +1,10 @@
 //! How many neighbours a cloud needs for its depths to mean something.
 //!
-//! A walk reaches about h/√α, where h is the length of a step. For it to tell the middle of a
+//! A walker travels about h/√α, where h is the length of a step. For it to tell the middle of a
 //! cloud from its edge, h must be a fixed share of the cloud's width: so in m dimensions k must be
 //! a fixed share of the points, which falls quickly with m.
 
-use crate::model::cloud::Cloud;
+use crate::model::cloud::{Cloud, Context};
 use crate::model::options::{PAPER_K, Summary};
 use crate::prelude::*;
 use crate::table::Labels;
@@ -37,6 +37,7 @@ impl Cohort {
     }
 }
 
+/// The ratio k/n that suits an intrinsic `dimension`.
 fn share_of_points(dimension: f64) -> f64 {
     // Whole dimensions keep the choice steady against the noise of the estimate.
     // The curve is 0.4 on a line, 0.27 in the plane, 0.04 in five dimensions and 0.0004 in ten.
@@ -46,7 +47,7 @@ fn share_of_points(dimension: f64) -> f64 {
 fn k_for(size: usize, dimension: f64) -> usize {
     let size = size as f64;
     let share = share_of_points(dimension);
-    // A small cloud is noisy, so it gets the k of a thousand points, as far as it can afford that.
+    // A small cloud is noisy, so it gets the k of a thousand points, up to 35% of its points.
     ((share * size).max((share * 1000.0).min(0.35 * size)).round() as usize).max(PAPER_K)
 }
 
@@ -73,6 +74,7 @@ pub fn choose(given: Option<usize>, labels: &Labels, dimension: f64, summary: &m
     cohorts
 }
 
+/// Notes the cohorts' k in `summary`.
 pub fn describe(cohorts: &[Cohort], summary: &mut Summary) {
     summary.k = Some(typical_k(cohorts));
     summary.k_range = Some(k_range(cohorts)).filter(|[least, most]| least != most);
@@ -85,17 +87,13 @@ pub fn would_choose(summary: &Summary, labels: &Labels) -> bool {
     summary.landmarks.is_some() || summary.k_range.is_some() || chosen.k == summary.k
 }
 
-/// The greatest of `ks`, one for each cohort, among the rows of each node.
-pub fn by_node(
-    cohorts: &[Cohort],
-    ks: impl Iterator<Item = usize>,
-    cloud: &Cloud,
-    control: &Control,
-) -> Result<Buffer<u32>> {
+/// Each node's k, given `ks` for the cohorts. A node with rows in several cohorts gets the greatest.
+pub fn by_node(context: Context, cohorts: &[Cohort], ks: impl Iterator<Item = usize>) -> Result<Buffer<u32>> {
+    let Context { cloud, control, .. } = context;
     let nodes = &cloud.points()?.nodes;
     let mut by_node = Buffer::filled(0, nodes.len(), control)?;
     for (cohort, k) in cohorts.iter().zip(ks) {
-        for node in cohort.rows(cloud).map(|row| nodes.of_row[row as usize] as usize) {
+        for node in cohort.rows(cloud).map(|row| nodes.node_of(row)) {
             by_node[node] = by_node[node].max(k as u32);
         }
     }
@@ -109,7 +107,7 @@ fn cohorts(count: usize, labels: &Labels, dimension: f64) -> Vec<Cohort> {
     let mut cohorts: Vec<Cohort> = (0..labels.class_count()).map(of_class).collect();
     let unlabelled = count - cohorts.iter().map(|cohort| cohort.size).sum::<usize>();
     cohorts.extend((unlabelled > 0).then(|| cohort(unlabelled, CohortRows::Unlabelled)));
-    // Where one k will do, the graph stays the paper's.
+    // Cohorts with similar k share one, so that the graph is the paper's plain kNN graph.
     let typical = typical_k(&cohorts);
     let [least, most] = k_range(&cohorts);
     if 2 * most <= 3 * least {
@@ -134,13 +132,13 @@ pub fn k_range(cohorts: &[Cohort]) -> [usize; 2] {
     cohorts.iter().fold([usize::MAX, 0], |[least, most], cohort| [least.min(cohort.k), most.max(cohort.k)])
 }
 
-/// The k of the median point, were it chosen.
+/// The k that the median point would get if none were given.
 pub fn needed(count: usize, labels: &Labels, dimension: f64) -> usize {
     typical_k(&cohorts(count, labels, dimension))
 }
 
 /// The k that is needed, if steps with `k` neighbours are less than half as long as with that.
-fn far_larger(k: usize, count: usize, labels: &Labels, dimension: f64) -> Option<usize> {
+fn needed_if_far_larger(k: usize, count: usize, labels: &Labels, dimension: f64) -> Option<usize> {
     Some(needed(count, labels, dimension))
         .filter(|&chosen| chosen > PAPER_K && chosen as f64 > k as f64 * dimension.round().max(1.0).exp2())
 }
@@ -150,15 +148,15 @@ fn too_small(k: usize, count: usize, labels: &Labels, dimension: f64) -> Option<
         "k = {k} is too small for a meaningful order on data of about {} intrinsic \
          dimensions: scores will mostly reflect local noise; omit `k`, or use about {}",
         dimension.round().max(1.0),
-        far_larger(k, count, labels, dimension)?
+        needed_if_far_larger(k, count, labels, dimension)?
     );
     Some(Warning::new("k_too_small", message))
 }
 
-/// For the caller's own lists. Very short ones cannot even tell the dimension.
+/// A warning if the caller's own lists are too short. The shortest get it whatever dimension they suggest.
 pub fn too_few_given(k: usize, count: usize, labels: &Labels, dimension: f64) -> Option<Warning> {
-    let needed =
-        far_larger(k, count, labels, dimension).or((2 * k < PAPER_K && count > 2 * PAPER_K).then_some(PAPER_K))?;
+    let needed = needed_if_far_larger(k, count, labels, dimension)
+        .or((2 * k < PAPER_K && count > 2 * PAPER_K).then_some(PAPER_K))?;
     let message = format!(
         "k = {k} neighbours a point are too few for a meaningful order: scores will mostly reflect local noise; \
          send about {needed}, or the points themselves"

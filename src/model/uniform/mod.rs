@@ -15,13 +15,12 @@ use choose_k::Cohort;
 pub use choose_k::would_choose;
 use landmarks::{Landmarks, needs_landmarks};
 use score::UniformScorer;
-pub use seeds::are_few;
-use seeds::order_the_unreached;
+use seeds::order_by_hops;
 use walk::Walk;
 
-use super::cloud::Cloud;
+use super::cloud::Context;
 use super::inherit::{Inheritance, lists_of};
-use super::options::{GraphOptions, PAPER_K, Summary};
+use super::options::{PAPER_K, Summary};
 use super::ranking::{RankSpec, Ranking, Scored, order};
 use crate::graph::{Graph, KnnLinks, Nodes};
 use crate::index::{SearchTask, estimate_dimension};
@@ -40,26 +39,20 @@ pub struct UniformModel {
 }
 
 impl UniformModel {
-    /// On a graph with a node for every distinct point.
+    /// `graph` must have a node for every distinct point.
     pub fn on_graph(graph: Arc<Graph>, summary: Summary) -> Self {
         Self::new(graph, None, summary)
     }
 
     fn new(graph: Arc<Graph>, landmarks: Option<Landmarks>, summary: Summary) -> Self {
         let summary = Summary { edges: graph.edges, ..summary };
-        Self {
-            walk: Arc::new(Walk { graph, landmarks, summary, tiles: TileCache::default() }),
-            scorer: Lazy::default(),
-        }
+        let walk = Walk { graph, landmarks, summary, tiles: TileCache::default() };
+        Self { walk: Arc::new(walk), scorer: Lazy::default() }
     }
 
     /// The neighbours of a `previous` model are updated where that is cheaper than a search.
-    pub fn fit(
-        cloud: &Cloud,
-        options: &GraphOptions,
-        previous: Option<(&Self, &Inheritance)>,
-        control: &Control,
-    ) -> Result<Self> {
+    pub fn fit(context: Context, previous: Option<(&Self, &Inheritance)>) -> Result<Self> {
+        let Context { cloud, options, control } = context;
         let points = cloud.points()?;
         let mut summary = cloud.blank_summary();
         if let Some(geometry) = &options.geometry {
@@ -80,20 +73,16 @@ impl UniformModel {
         let cohorts = choose_k::choose(options.k, &cloud.labels, task.dimension()?, &mut summary);
         if options.k.is_none() && needs_landmarks(&cohorts, &points.nodes) {
             drop(task);
-            let landmarks = Landmarks::build(cloud, cohorts, options, &mut summary, control)?;
+            let landmarks = Landmarks::build(context, cohorts, &mut summary)?;
             return Ok(Self::new(landmarks.graph.clone(), Some(landmarks), summary));
         }
-        Self::on_nearest(cloud, task, &cohorts, options, summary)
+        Self::on_nearest(context, task, &cohorts, summary)
     }
 
-    /// On a graph of short steps: the least k that keeps the cloud connected. A `known` graph over all points is used
-    /// if it has that k.
-    pub fn fit_local(
-        cloud: &Cloud,
-        options: &GraphOptions,
-        known: Option<(&Arc<Graph>, &Summary)>,
-        control: &Control,
-    ) -> Result<Self> {
+    /// Fits on a graph of short steps, whose k just keeps the cloud connected. A `known` graph over all points is
+    /// reused if it has that k.
+    pub fn fit_local(context: Context, known: Option<(&Arc<Graph>, &Summary)>) -> Result<Self> {
+        let Context { cloud, options, control } = context;
         let k_for = |dimension: f64| choose_k::for_short_steps(cloud.len(), dimension).min(cloud.len() - 1);
         let suits = |summary: &Summary| summary.k == Some(k_for(summary.intrinsic_dimension.unwrap_or(f64::INFINITY)));
         if let Some((graph, summary)) = known.filter(|(_, summary)| suits(summary)) {
@@ -104,35 +93,24 @@ impl UniformModel {
         let mut summary =
             Summary { intrinsic_dimension: dimension.is_finite().then_some(dimension), ..cloud.blank_summary() };
         summary.reduce_k(PAPER_K, cloud.len() - 1, "other points");
-        Self::on_nearest(cloud, task, &[Cohort::of_all(cloud.len(), k_for(dimension))], options, summary)
+        Self::on_nearest(context, task, &[Cohort::of_all(cloud.len(), k_for(dimension))], summary)
     }
 
-    fn on_nearest(
-        cloud: &Cloud,
-        task: SearchTask,
-        cohorts: &[Cohort],
-        options: &GraphOptions,
-        mut summary: Summary,
-    ) -> Result<Self> {
-        let control = task.control;
+    fn on_nearest(context: Context, task: SearchTask, cohorts: &[Cohort], mut summary: Summary) -> Result<Self> {
+        let Context { cloud, options, control } = context;
         let found = index::all_neighbors(task, choose_k::k_range(cohorts)[1], options.search)?;
         choose_k::describe(cohorts, &mut summary);
         summary.note_search(&found, found.recall, options);
-        let k = choose_k::by_node(cohorts, cohorts.iter().map(|cohort| cohort.k), cloud, control)?;
+        let k = choose_k::by_node(context, cohorts, cohorts.iter().map(|cohort| cohort.k))?;
         let links =
             KnnLinks { neighbors: &found.neighbors, k: &|node| k[node] as usize, kernel: options.kernel, masses: None };
         Ok(Self::on_graph(Arc::new(graph::knn(&links, cloud.points()?.nodes.clone(), control)?), summary))
     }
 
-    /// On the caller's own neighbours. Without `indices`, the `distances` are those between all points, and only the
-    /// nearest are kept: `k`, or as many as the cloud needs and can afford.
-    pub fn fit_given(
-        cloud: &Cloud,
-        indices: Option<Matrix>,
-        distances: Matrix,
-        options: &GraphOptions,
-        control: &Control,
-    ) -> Result<Self> {
+    /// Fits on the caller's own neighbours. Without `indices`, the `distances` are those between all points, and only
+    /// the nearest are kept: `k`, or as many as the cloud needs and can afford.
+    pub fn fit_given(context: Context, indices: Option<Matrix>, distances: Matrix) -> Result<Self> {
+        let Context { cloud, options, control } = context;
         let count = cloud.len();
         let nearest = |most| graph::from_lists(indices.as_ref(), &distances, most, control);
         let neighbors = &nearest(match options.k {
@@ -156,7 +134,7 @@ impl UniformModel {
         Ok(Self::on_graph(Arc::new(graph), summary))
     }
 
-    /// The same graph, for the same points under other labels.
+    /// A model for the same points under other labels. It shares the graph.
     pub fn relabelled(&self) -> Self {
         Self { walk: self.walk.clone(), scorer: Lazy::default() }
     }
@@ -169,37 +147,25 @@ impl UniformModel {
         &self.walk.summary
     }
 
-    /// With `is_seeded`, the points that the walk hardly reaches follow by their hops from it.
-    pub fn rank(
-        &self,
-        cloud: &Cloud,
-        spec: &RankSpec,
-        is_seeded: bool,
-        control: &Control,
-    ) -> Result<(Vec<Ranking>, Convergence)> {
-        self.walk.solve(cloud, spec, control, |scores| {
+    /// With `is_seeded`, points whose scores are lost in rounding are ordered by their hops from the others.
+    pub fn rank(&self, context: Context, spec: &RankSpec, is_seeded: bool) -> Result<(Vec<Ranking>, Convergence)> {
+        let Context { cloud, control, .. } = context;
+        self.walk.solve(context, spec, |scores| {
             let members = spec.members(scores.teleport, &cloud.labels);
             let key = |at: usize| scores.key(members.map_or(at as u32, |members| members[at]));
             let size = members.map_or(cloud.len(), <[u32]>::len);
             let mut keys = (0..size).into_par_iter().with_min_len(4096).map(key).par_collect_in(control)?;
             if is_seeded {
-                order_the_unreached(&mut keys, cloud.points()?, self.graph(), control)?;
+                order_by_hops(&mut keys, cloud.points()?, self.graph(), control)?;
             }
             order(scores.teleport.class(), keys, spec, control)
         })
     }
 
-    /// Each of the transformed `points` within its entry of `classes`, or else within the class that fits it best.
-    pub fn score(
-        &self,
-        cloud: &Cloud,
-        options: &GraphOptions,
-        points: &Matrix,
-        classes: &[Option<usize>],
-        control: &Control,
-    ) -> Result<Buffer<Scored>> {
-        let scorer = self.scorer.get_or_build(control, || UniformScorer::fit(cloud, &self.walk, options, control))?;
-        scorer.score(cloud, points, classes, control)
+    /// Scores each of the transformed `points` in its entry of `classes`, or else in the class that fits it best.
+    pub fn score(&self, context: Context, points: &Matrix, classes: &[Option<usize>]) -> Result<Buffer<Scored>> {
+        let scorer = self.scorer.get_or_build(context.control, || UniformScorer::fit(context, &self.walk))?;
+        scorer.score(context, points, classes)
     }
 
     pub fn is_ready_to_score(&self) -> bool {
@@ -213,10 +179,8 @@ fn isolated_points(Graph { transitions, nodes, .. }: &Graph) -> Option<Warning> 
         transitions.sources_of(position as usize) == [position] && nodes.copies[node] == 1
     };
     let alone = (0..nodes.len()).filter(is_alone).count();
-    (alone > 0 && nodes.of_row.len() > 1).then(|| {
-        let message = format!(
-            "{alone} points lie within `radius` of no other; each keeps the walkers that teleport to it, so its score does not show that it is outlying"
-        );
-        Warning::new("isolated_points", message)
-    })
+    let message = format!(
+        "{alone} points lie within `radius` of no other; each keeps the walkers that teleport to it, so its score does not show that it is outlying"
+    );
+    (alone > 0 && nodes.of_row.len() > 1).then(|| Warning::new("isolated_points", message))
 }

@@ -10,7 +10,7 @@ use super::walk::Walk;
 use crate::graph::Graph;
 use crate::index::{Geometry, Index, Neighborhood, SearchChoice};
 use crate::linalg::{Matrix, Subset};
-use crate::model::cloud::{Cloud, PointSet};
+use crate::model::cloud::{Context, PointSet};
 use crate::model::options::{GraphOptions, PAPER_K};
 use crate::model::ranking::{RankSpec, Scope, Scored, SortKey, TeleportSet, score_in_batches};
 use crate::pagerank::SolverOptions;
@@ -18,7 +18,7 @@ use crate::prelude::*;
 use crate::table::Labels;
 
 pub struct UniformScorer {
-    /// One for each class, or a single one without labels.
+    /// The scores in each class, or without labels those of all points.
     classes: Vec<ClassScores>,
     /// The rows of each node of the cloud, and those of each node of the graph. They differ if there are landmarks.
     rows_of_node: Lists,
@@ -35,14 +35,15 @@ struct ClassScores {
 }
 
 impl UniformScorer {
-    pub fn fit(cloud: &Cloud, walk: &Arc<Walk>, options: &GraphOptions, control: &Control) -> Result<Self> {
+    pub fn fit(context: Context, walk: &Arc<Walk>) -> Result<Self> {
+        let Context { cloud, options, control } = context;
         control.begin(Step::Index, 1)?;
         let points = cloud.points()?;
         let linker = Linker::new(points, walk, options, &control.quiet())?;
         let teleports = TeleportSet::defaults(cloud.labels.class_count());
         let spec =
             RankSpec { teleports, scope: Scope::Members, solver: SolverOptions::default(), top: None, bottom: None };
-        let (classes, _) = walk.solve(cloud, &spec, control, |scores| {
+        let (classes, _) = walk.solve(context, &spec, |scores| {
             let by_row = scores.teleport.shares(cloud).map(|(row, _)| scores.key(row)).collect_in(control)?;
             let mut by_depth = Buffer::copied(&by_row, control)?;
             by_depth.par_sort_unstable_by(SortKey::compare_depth);
@@ -55,31 +56,19 @@ impl UniformScorer {
         Ok(Self { classes, rows_of_node: points.nodes.rows_by_node(control)?, rows_of_graph_node, linker })
     }
 
-    pub fn score(
-        &self,
-        cloud: &Cloud,
-        points: &Matrix,
-        classes: &[Option<usize>],
-        control: &Control,
-    ) -> Result<Buffer<Scored>> {
-        let stored = cloud.points()?;
+    pub fn score(&self, context: Context, points: &Matrix, classes: &[Option<usize>]) -> Result<Buffer<Scored>> {
+        let Context { cloud, control, .. } = context;
         score_in_batches(points, control, |queries, scored| {
             self.linker.each(queries, control, |query, links| {
                 let row = queries.rows[query];
-                scored[query] = self.score_one(stored, &cloud.labels, &points.row(row), classes[row as usize], &links);
+                scored[query] = self.score_one(&cloud.labels, &points.row(row), classes[row as usize], &links);
             })
         })
     }
 
     /// A point that equals a stored one gets that one's class and score.
-    fn score_one(
-        &self,
-        stored: &PointSet,
-        labels: &Labels,
-        point: &[f64],
-        class: Option<usize>,
-        links: &Links,
-    ) -> Scored {
+    fn score_one(&self, labels: &Labels, point: &[f64], class: Option<usize>, links: &Links) -> Scored {
+        let stored = &self.linker.points;
         let compare = |&row: &u32| stored.matrix.row(row).as_slice().partial_cmp(point).unwrap_or(Ordering::Less);
         let equal_rows =
             stored.nodes.rows.binary_search_by(compare).map_or(&[][..], |node| self.rows_of_node.get(node));
@@ -101,7 +90,7 @@ impl UniformScorer {
     }
 
     /// The label with most weight on the point's edges, both ways. If all those lead to unlabelled points, the class
-    /// whose walkers are most present there.
+    /// with the highest rates at their other ends.
     fn best_class(&self, labels: &Labels, links: &Links) -> Option<usize> {
         let mut votes = vec![0.0; labels.class_count()];
         let edges = || links.outgoing.iter().chain(&links.incoming);
@@ -126,37 +115,37 @@ struct Linker {
     index: Box<dyn Index>,
     k: usize,
     /// For a geometric graph: the squared radius of a ball around each node that holds its neighbourhood.
-    balls2: Buffer<f64>,
+    radii2: Buffer<f64>,
 }
 
 /// A new point's edges to and from nodes of the graph, with their weights.
 struct Links {
-    pub outgoing: Vec<(u32, f64)>,
-    pub incoming: Vec<(u32, f64)>,
-    pub kth_distance2: f64,
+    outgoing: Vec<(u32, f64)>,
+    incoming: Vec<(u32, f64)>,
+    kth_distance2: f64,
 }
 
 impl Linker {
-    pub fn new(points: &Arc<PointSet>, walk: &Arc<Walk>, options: &GraphOptions, control: &Control) -> Result<Self> {
+    fn new(points: &Arc<PointSet>, walk: &Arc<Walk>, options: &GraphOptions, control: &Control) -> Result<Self> {
         let mut options = options.clone();
         let nodes = walk.graph.nodes.within(&points.matrix);
         let mut k =
             walk.landmarks.as_ref().map_or(walk.summary.k.unwrap_or(PAPER_K), |landmarks| landmarks.k[0] as usize);
-        let mut balls2 = Buffer::new(control);
+        let mut radii2 = Buffer::new(control);
         if let Some(geometry) = &options.geometry {
-            balls2.extend(nodes.rows.iter().map(|&row| geometry.farthest2(row, nodes.columns())))?;
+            radii2.extend(nodes.rows.iter().map(|&row| geometry.farthest2(row, nodes.columns())))?;
             k = 1;
         }
         if options.geometry.is_some() || walk.landmarks.is_some() {
             options.search = SearchChoice::Exact;
         }
-        let radii2 = if options.geometry.is_some() { &balls2 } else { &walk.graph.kth_distances2 };
-        let index = options.index(nodes, k, radii2, control)?;
-        Ok(Self { points: points.clone(), walk: walk.clone(), options, index, k: k.max(1), balls2 })
+        let searched_radii2 = if options.geometry.is_some() { &radii2 } else { &walk.graph.kth_distances2 };
+        let index = options.index(nodes, k, searched_radii2, control)?;
+        Ok(Self { points: points.clone(), walk: walk.clone(), options, index, k: k.max(1), radii2 })
     }
 
     /// Gives `consume` the index and the links of each of `queries`.
-    pub fn each(&self, queries: Subset, control: &Control, mut consume: impl FnMut(usize, Links)) -> Result<()> {
+    fn each(&self, queries: Subset, control: &Control, mut consume: impl FnMut(usize, Links)) -> Result<()> {
         let nodes = self.walk.graph.nodes.within(&self.points.matrix);
         let Some(geometry) = &self.options.geometry else {
             // The lists of a batch: k nearest and about as many reverse neighbours, in vectors that grow by doubling.
@@ -169,7 +158,7 @@ impl Linker {
         // One at a time, since a ball may hold the whole cloud.
         let _memory = control.lease(nodes.len() * 3 * size_of::<(f64, u32)>())?;
         for (query, &row) in queries.rows.iter().enumerate() {
-            let found = self.index.search(nodes, &self.balls2, queries.with_rows(&[row]), 1, control)?;
+            let found = self.index.search(nodes, &self.radii2, queries.with_rows(&[row]), 1, control)?;
             consume(query, self.within_radius(geometry, &queries.matrix.row(row), &found[0]));
         }
         Ok(())
@@ -190,7 +179,7 @@ impl Linker {
         let outgoing = targets.iter().map(|link| edge(link, targets[targets.len() - 1].0)).collect();
         let others = reverse.iter().filter(|link| link.0 > 0.0);
         let incoming = others.map(|link| edge(link, kth_distances2[link.1 as usize])).collect();
-        // Beside landmarks, stored points take their k-th distance from their reverse neighbours, so new ones do too.
+        // With landmarks, stored points take their k-th distance from their reverse neighbours, so new ones do too.
         let borrowed = reverse.iter().map(|&(_, node)| kth_distances2[node as usize]).reduce(f64::min);
         let kth_distance2 = borrowed.filter(|_| self.walk.landmarks.is_some()).unwrap_or(nearest[nearest.len() - 1].0);
         Links { outgoing, incoming, kth_distance2 }

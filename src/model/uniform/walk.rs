@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::landmarks::{Landmarks, to_rates};
 use crate::graph::Graph;
-use crate::model::cloud::Cloud;
+use crate::model::cloud::{Cloud, Context};
 use crate::model::options::Summary;
 use crate::model::ranking::{RankSpec, SortKey, TeleportSet};
 use crate::pagerank;
@@ -13,7 +13,7 @@ use crate::pagerank::{Convergence, Solution, TileCache};
 use crate::prelude::*;
 
 pub struct Walk {
-    /// Over all distinct points, or else over the `landmarks`.
+    /// The graph over all distinct points, or else over the `landmarks`.
     pub graph: Arc<Graph>,
     pub landmarks: Option<Landmarks>,
     pub tiles: TileCache,
@@ -28,7 +28,7 @@ pub struct Scores<'a> {
     /// A row's inflow and its squared k-th distance.
     measure: &'a (dyn Fn(u32) -> (f64, f64) + Sync),
     restart: f64,
-    /// By row, for [`TeleportSet::Rows`].
+    /// Each row's teleport share. It is filled only for [`TeleportSet::Rows`].
     shares: Buffer<f64>,
     cloud: &'a Cloud,
     precision: f64,
@@ -50,23 +50,21 @@ impl Scores<'_> {
 }
 
 impl Walk {
-    /// What `consume` makes of the scores for each teleport set, in their order.
+    /// Solves for each teleport set, and returns what `consume` makes of its scores, in the order of the sets.
     pub fn solve<T: Send>(
         &self,
-        cloud: &Cloud,
+        context: Context,
         spec: &RankSpec,
-        control: &Control,
         consume: impl Fn(&Scores) -> Result<T> + Sync,
     ) -> Result<(Vec<T>, Convergence)> {
+        let Context { cloud, control, .. } = context;
         let Graph { nodes, transitions, kth_distances2, .. } = &*self.graph;
-        let sampled = self.landmarks.as_ref().map(|landmarks| landmarks.prepare(cloud, spec, control)).transpose()?;
+        let sampled = self.landmarks.as_ref().map(|landmarks| landmarks.prepare(context, spec)).transpose()?;
         let degrees = self.landmarks.as_ref().map_or(&transitions.degrees, |landmarks| &landmarks.degrees);
+        let on_node = |(row, share): (u32, f64)| (nodes.of_row[row as usize], share);
         let teleport = |solve: usize| match &sampled {
             Some(sampled) => sampled.teleport(solve),
-            None => spec.teleports[solve]
-                .shares(cloud)
-                .map(|(row, share)| (nodes.of_row[row as usize], share))
-                .collect_in(control),
+            None => spec.teleports[solve].shares(cloud).map(on_node).collect_in(control),
         };
         let consume_block = |block: Range<usize>, solutions: &[Solution]| {
             let first = block.start;
@@ -79,7 +77,7 @@ impl Walk {
                 control.check()?;
                 let measure = |row: u32| match self.landmarks.as_ref().zip(inflows.as_ref()) {
                     Some((landmarks, inflows)) => {
-                        let node = landmarks.points.nodes.of_row[row as usize] as usize;
+                        let node = landmarks.points.nodes.node_of(row);
                         (inflows[solve - first][node], landmarks.kth_distances2[node])
                     }
                     None => {

@@ -1,7 +1,7 @@
 //! What some *senders* would give to every point within their k-th distance, computed without storing an edge.
 //!
-//! The receiving points sit in a k-d tree. The list of senders is thinned on the way down, and each leaf meets those
-//! that are left in dense arithmetic.
+//! The receiving points sit in a k-d tree. Senders that are too far from a subtree are dropped on the way down, and
+//! those that remain are measured against a whole leaf at once.
 
 use parking_lot::Mutex;
 
@@ -43,12 +43,12 @@ impl<'a> Senders<'a> {
         &self.coordinates[self.points.matrix.span(sender)]
     }
 
-    /// The weight from a sender to each point of a leaf; `None` if it reaches none.
+    /// The weight from a sender to each point of a leaf; `None` if all are beyond its k-th distance.
     #[inline(always)]
     fn weights(&self, sender: u32, columns: &[LeafColumn]) -> Option<LeafColumn> {
         let mut weights = leaf::distances2(columns, self.at(sender));
         let kth_distance2 = self.kth_distance2[sender as usize];
-        // The last neighbour lies exactly at the reach, and must stay inside after rounding.
+        // The last neighbour lies exactly at the k-th distance, and must stay inside after rounding.
         let limit = kth_distance2 * (1.0 + 1e-12);
         if doubles_at_most(simd::best(), &weights, limit).is_empty() {
             return None;
@@ -68,7 +68,7 @@ impl<'a> Senders<'a> {
 
 pub struct Receivers {
     tree: KdTree,
-    /// By the tree's order.
+    /// The copies of each node, leaf by leaf.
     copies: Buffer<LeafColumn>,
 }
 
@@ -85,34 +85,33 @@ impl Receivers {
     pub fn survey(&self, senders: &Senders, control: &Control) -> Result<(Buffer<f64>, Buffer<f64>)> {
         let count = senders.kth_distance2.len();
         let least_by_node = Mutex::new(Buffer::filled(0.0, self.tree.order().len(), control)?);
-        let parts =
-            self.descend(self.tree.root(), senders, (0..count as u32).collect(), control, &|subtree, near| {
-                let mut sums: Vec<(u32, f64)> = near.iter().map(|&sender| (sender, 0.0)).collect();
-                self.each_leaf(
-                    subtree,
-                    senders,
-                    near,
-                    #[inline(always)]
-                    |leaf, columns, present| {
-                        let copies = self.copies[leaf];
-                        let mut least = [f64::INFINITY; LEAF];
-                        for &at in present {
-                            let sender = near[at as usize];
-                            let Some(mut weights) = senders.weights(sender, columns) else { continue };
-                            let own = senders.kth_distance2[sender as usize];
-                            for lane in 0..LEAF {
-                                least[lane] =
-                                    if (weights[lane] > 0.0) & (own < least[lane]) { own } else { least[lane] };
-                                weights[lane] *= copies[lane];
-                            }
-                            sums[at as usize].1 += leaf::total(weights);
+        let all = (0..count as u32).collect();
+        let parts = self.descend(self.tree.root(), senders, all, control, &|subtree, near| {
+            let mut sums: Vec<(u32, f64)> = near.iter().map(|&sender| (sender, 0.0)).collect();
+            self.each_leaf(
+                subtree,
+                senders,
+                near,
+                #[inline(always)]
+                |leaf, columns, present| {
+                    let copies = self.copies[leaf];
+                    let mut least = [f64::INFINITY; LEAF];
+                    for &at in present {
+                        let sender = near[at as usize];
+                        let Some(mut weights) = senders.weights(sender, columns) else { continue };
+                        let own = senders.kth_distance2[sender as usize];
+                        for lane in 0..LEAF {
+                            least[lane] = if (weights[lane] > 0.0) & (own < least[lane]) { own } else { least[lane] };
+                            weights[lane] *= copies[lane];
                         }
-                        let mut least_by_node = least_by_node.lock();
-                        self.lanes_of(leaf, least).for_each(|(node, least)| least_by_node[node] = least);
-                    },
-                );
-                sums
-            })?;
+                        sums[at as usize].1 += leaf::total(weights);
+                    }
+                    let mut least_by_node = least_by_node.lock();
+                    self.lanes_of(leaf, least).for_each(|(node, least)| least_by_node[node] = least);
+                },
+            );
+            sums
+        })?;
         let mut degrees = Buffer::filled(0.0, count, control)?;
         parts.iter().flatten().for_each(|&(sender, sum)| degrees[sender as usize] += sum);
         Ok((degrees, least_by_node.into_inner()))
@@ -175,7 +174,7 @@ impl Receivers {
         Ok(())
     }
 
-    /// Runs `work` on each small subtree, in order, with the senders that may reach it.
+    /// Runs `work` on each small subtree, in order, with the senders that may link into it.
     fn descend<T: Send>(
         &self,
         subtree: Subtree,
@@ -185,7 +184,7 @@ impl Receivers {
         work: &(impl Fn(Subtree, &[u32]) -> T + Sync),
     ) -> Result<Vec<T>> {
         control.check()?;
-        near.retain(|&sender| self.may_reach(subtree, senders, sender));
+        near.retain(|&sender| self.may_link_into(subtree, senders, sender));
         let Some([left, right]) = subtree.children().filter(|_| subtree.leaves().len() > SERIAL_LEAVES) else {
             return Ok(vec![work(subtree, &near)]);
         };
@@ -197,7 +196,7 @@ impl Receivers {
     }
 
     /// Gives `visit` each leaf's number and columns, and the indices in `near` of the senders that
-    /// may reach it.
+    /// may link into it.
     #[inline(always)]
     fn each_leaf(
         &self,
@@ -215,7 +214,7 @@ impl Receivers {
                 };
                 // Lower down, testing a box costs about as much as it saves.
                 if subtree.leaves().len() >= 4 {
-                    present.retain(|&at| self.may_reach(subtree, senders, near[at as usize]));
+                    present.retain(|&at| self.may_link_into(subtree, senders, near[at as usize]));
                 }
                 stack.extend([(right, present.clone()), (left, present)]);
             }
@@ -223,7 +222,7 @@ impl Receivers {
     }
 
     #[inline(always)]
-    fn may_reach(&self, subtree: Subtree, senders: &Senders, sender: u32) -> bool {
+    fn may_link_into(&self, subtree: Subtree, senders: &Senders, sender: u32) -> bool {
         self.tree.gap2(subtree, senders.at(sender)) <= senders.kth_distance2[sender as usize] * (1.0 + 1e-12)
     }
 }

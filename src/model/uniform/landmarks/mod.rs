@@ -17,8 +17,8 @@ use crate::graph;
 use crate::graph::{Graph, Kernel, KnnLinks};
 use crate::index::{SearchChoice, exact_among};
 use crate::linalg::{Matrix, Subset};
-use crate::model::cloud::{Cloud, PointSet};
-use crate::model::options::{GraphOptions, Summary};
+use crate::model::cloud::{Context, PointSet};
+use crate::model::options::Summary;
 use crate::model::ranking::{RankSpec, TeleportSet};
 use crate::pagerank::Teleport;
 use crate::prelude::*;
@@ -33,7 +33,7 @@ pub struct Landmarks {
     /// Each landmark's row in the cloud, and how many points it stands for.
     pub rows: Buffer<u32>,
     masses: Buffer<f64>,
-    /// For each node of the cloud: its number of neighbours among the landmarks, and about its squared k-th distance.
+    /// For each node of the cloud: its number of neighbours among the landmarks, and its estimated squared k-th distance.
     pub k: Buffer<u32>,
     pub kth_distances2: Buffer<f64>,
     /// For each node of the graph: the sum of its weights to all points of the cloud.
@@ -43,17 +43,12 @@ pub struct Landmarks {
 }
 
 impl Landmarks {
-    pub fn build(
-        cloud: &Cloud,
-        mut cohorts: Vec<Cohort>,
-        options: &GraphOptions,
-        summary: &mut Summary,
-        control: &Control,
-    ) -> Result<Self> {
+    pub fn build(context: Context, mut cohorts: Vec<Cohort>, summary: &mut Summary) -> Result<Self> {
+        let Context { cloud, options, control } = context;
         let points = cloud.points()?.clone();
         let kernel = options.kernel;
         let chosen = select(cloud, &mut cohorts, control)?;
-        let k = choose_k::by_node(&cohorts, chosen.iter().map(|chosen| chosen.k), cloud, control)?;
+        let k = choose_k::by_node(context, &cohorts, chosen.iter().map(|chosen| chosen.k))?;
         let rows = chosen.iter().flat_map(|chosen| &chosen.rows).copied().collect_in(control)?;
         let masses = chosen.iter().flat_map(|chosen| chosen.rows.iter().map(|_| chosen.mass)).collect_in(control)?;
 
@@ -62,7 +57,7 @@ impl Landmarks {
         for (&node, mass) in nodes.of_row.iter().zip(&masses) {
             mean_masses[node as usize] += mass / f64::from(nodes.copies[node as usize]);
         }
-        let k_of = |node: usize| k[points.nodes.of_row[nodes.rows[node] as usize] as usize] as usize;
+        let k_of = |node: usize| k[points.nodes.node_of(nodes.rows[node])] as usize;
         let most = (0..nodes.len()).map(k_of).max().unwrap_or(0).min(nodes.len() - 1);
         control.begin(Step::Search, nodes.len())?;
         let neighbors = exact_among(nodes.within(&points.matrix), nodes.within(&points.matrix), most, control)?;
@@ -97,30 +92,23 @@ impl Landmarks {
         Ok(())
     }
 
-    /// The nodes of the graph that each of `rows` would link to, after their squared distances.
+    /// The nodes of the graph that each of `rows` would link to, as pairs of squared distance and node.
     fn nearest(&self, rows: &[u32], control: &Control) -> Result<Buffer<Vec<(f64, u32)>>> {
         let PointSet { matrix, nodes, .. } = &*self.points;
-        let k_of = |row: u32| self.k[nodes.of_row[row as usize] as usize] as usize;
+        let k_of = |row: u32| self.k[nodes.node_of(row)] as usize;
         let most = rows.iter().map(|&row| k_of(row)).max().unwrap_or(0);
         let found = exact_among(Subset { matrix, rows }, self.graph.nodes.within(matrix), most, control)?;
-        rows.iter()
-            .enumerate()
-            .map(|(query, &row)| found.pairs(query).take(k_of(row)).collect())
-            .collect_deep_in(control)
+        let list = |(query, &row): (usize, &u32)| found.pairs(query).take(k_of(row)).collect();
+        rows.iter().enumerate().map(list).collect_deep_in(control)
     }
 
-    pub fn prepare<'a>(
-        &'a self,
-        cloud: &'a Cloud,
-        spec: &'a RankSpec,
-        control: &'a Control,
-    ) -> Result<LandmarkSolves<'a>> {
+    pub fn prepare<'a>(&'a self, context: Context<'a>, spec: &'a RankSpec) -> Result<LandmarkSolves<'a>> {
         let first_step = match &spec.teleports[..] {
-            [TeleportSet::Rows(shares)] => Some(self.first_step(shares, spec.solver.alpha, control)?),
+            [TeleportSet::Rows(shares)] => Some(self.first_step(shares, spec.solver.alpha, context.control)?),
             _ => None,
         };
-        let senders = senders(&self.graph, &self.points.matrix, self.kernel, control)?;
-        Ok(LandmarkSolves { landmarks: self, cloud, spec, control, first_step, senders })
+        let senders = senders(&self.graph, &self.points.matrix, self.kernel, context.control)?;
+        Ok(LandmarkSolves { landmarks: self, context, spec, first_step, senders })
     }
 
     fn first_step(&self, shares: &[(u32, f64)], alpha: f64, control: &Control) -> Result<FirstStep> {
@@ -128,8 +116,7 @@ impl Landmarks {
         let seeds =
             thinned(shares.iter().map(|&(row, share)| (nodes.of_row[row as usize], share)).collect_in(control)?);
         let rows: Vec<u32> = seeds.iter().map(|&(node, _)| nodes.rows[node as usize]).collect();
-        let mut masses = Buffer::filled(0.0, self.graph.nodes.len(), control)?;
-        self.graph.nodes.of_row.iter().zip(&self.masses).for_each(|(&node, mass)| masses[node as usize] += mass);
+        let masses = self.graph.nodes.sum_by_node(&self.masses, control)?;
 
         let mut landing = Buffer::new(control);
         let mut kth_distances2 = Vec::new();
@@ -152,34 +139,34 @@ impl Landmarks {
     }
 }
 
-/// Given rows need not be landmarks, so their walkers' first step is taken apart. With β = 1 − α,
+/// Given rows need not be landmarks, so their walkers' first step is computed separately. With β = 1 − α,
 /// r = α v + α β Pᵀ v + β² Pᵀ pagerank(Pᵀ v).
 struct FirstStep {
-    /// Where it ends among the landmarks.
+    /// Pᵀ v on the landmarks: where the first step ends.
     landing: Teleport,
-    /// What each node of the cloud gets from it.
+    /// α β Pᵀ v, for each node of the cloud.
     inflows: Buffer<f64>,
 }
 
 /// Carries one request's teleport sets onto the landmarks, and their scores back to all points.
 pub struct LandmarkSolves<'a> {
     landmarks: &'a Landmarks,
-    cloud: &'a Cloud,
+    context: Context<'a>,
     spec: &'a RankSpec,
-    control: &'a Control,
     first_step: Option<FirstStep>,
     senders: Senders<'a>,
 }
 
 impl LandmarkSolves<'_> {
     pub fn teleport(&self, solve: usize) -> Result<Teleport> {
+        let Context { cloud, control, .. } = self.context;
         if let Some(step) = &self.first_step {
-            return Buffer::copied(&step.landing, self.control);
+            return Buffer::copied(&step.landing, control);
         }
         let Landmarks { rows, masses, graph, .. } = self.landmarks;
         let class = self.spec.teleports[solve].class();
-        let members = (0..rows.len()).filter(|&at| class.is_none() || self.cloud.labels.class_of(rows[at]) == class);
-        members.map(|at| (graph.nodes.of_row[at], masses[at])).collect_in(self.control).map(normalized)
+        let members = (0..rows.len()).filter(|&at| class.is_none() || cloud.labels.class_of(rows[at]) == class);
+        members.map(|at| (graph.nodes.of_row[at], masses[at])).collect_in(control).map(normalized)
     }
 
     /// For each solve of a `block`, the inflow of each node of the cloud. `rates` is [`to_rates`] of a solve's scores.
@@ -188,7 +175,8 @@ impl LandmarkSolves<'_> {
         block: Range<usize>,
         rates: &dyn Fn(usize, f64) -> Result<Buffer<f64>>,
     ) -> Result<Vec<Buffer<f64>>> {
-        let Self { landmarks, cloud, spec, control, .. } = *self;
+        let Self { landmarks, spec, .. } = *self;
+        let Context { cloud, control, .. } = self.context;
         let nodes = &landmarks.points.nodes;
         let beta = 1.0 - spec.solver.alpha;
         let factor = if self.first_step.is_some() { beta * beta } else { beta };
@@ -203,12 +191,9 @@ impl LandmarkSolves<'_> {
         let members: Option<Vec<_>> =
             spec.teleports[block].iter().map(|set| spec.members(set, &cloud.labels)).collect();
         let mut is_wanted = Buffer::filled(false, nodes.len(), control)?;
-        members
-            .iter()
-            .flatten()
-            .copied()
-            .flatten()
-            .for_each(|&row| is_wanted[nodes.of_row[row as usize] as usize] = true);
+        for rows in members.iter().flatten() {
+            rows.iter().for_each(|&row| is_wanted[nodes.node_of(row)] = true);
+        }
         landmarks.receivers.spread(&self.senders, &rates, members.and(Some(&is_wanted[..])), &mut inflows, control)?;
         Ok(inflows)
     }

@@ -13,9 +13,9 @@ use crate::sampling::evenly_spaced;
 const AFFORDABLE_EDGES: usize = 1 << 20;
 /// More neighbours among the landmarks no longer make the scores smoother.
 const MOST_NEIGHBORS: f64 = 192.0;
-/// Per cohort. In many dimensions every point has to look at nearly every landmark.
+/// The cap for each cohort, since in many dimensions every point is compared with nearly every landmark.
 const MOST_LANDMARKS: f64 = 4096.0;
-/// Per cohort, however many share the edges. Fewer cannot show a class's shape.
+/// The floor for each cohort, however many cohorts share the edges. Fewer landmarks cannot show a class's shape.
 const LEAST_LANDMARKS: f64 = 160.0;
 /// Landmarks are spread evenly over a sample this many times as large.
 const OVERSAMPLING: usize = 16;
@@ -34,7 +34,7 @@ pub struct Selection {
     pub mass: f64,
 }
 
-/// Each cohort's k becomes the one that its landmarks stand for.
+/// Selects each cohort's landmarks, and changes its k to the one that they stand for.
 pub fn select(cloud: &Cloud, cohorts: &mut [Cohort], control: &Control) -> Result<Vec<Selection>> {
     let points = cloud.points()?;
     let edges_per_cohort = AFFORDABLE_EDGES.max(PAPER_K * points.nodes.len() / 2) as f64 / cohorts.len() as f64;
@@ -51,7 +51,7 @@ pub fn select(cloud: &Cloud, cohorts: &mut [Cohort], control: &Control) -> Resul
     cohorts.par_iter_mut().map(choose).collect()
 }
 
-/// `count` of `rows`, following their density more closely than a random sample would. The choice
+/// Picks `count` of `rows`, following their density more closely than a random sample would. The choice
 /// rests on distances alone, so it moves and turns with the cloud.
 fn spread_evenly(points: &PointSet, mut rows: Buffer<u32>, count: usize, control: &Control) -> Result<Vec<u32>> {
     if count == rows.len() {
