@@ -121,16 +121,16 @@ fn by_solves(
     consume: impl Fn(usize, &dyn Fn(u32) -> f64) + Sync,
 ) -> Result<()> {
     let degree = |&row: &u32| walk.degrees[nodes.node_of(row)] / f64::from(nodes.copies[nodes.node_of(row)]);
-    let totals: Vec<f64> =
-        sets.iter().map(|rows| rows.iter().map(degree).sum::<f64>().max(f64::MIN_POSITIVE)).collect();
+    let total = |rows: &&[u32]| rows.iter().map(degree).sum::<f64>().max(f64::MIN_POSITIVE);
+    let totals: Vec<f64> = sets.iter().map(total).collect();
     let teleport = |set: usize| {
-        sets[set].iter().map(|row| (nodes.node_of(*row) as u32, degree(row) / totals[set])).collect_in(control)
+        sets[set].iter().map(|row| (nodes.of_row[*row as usize], degree(row) / totals[set])).collect_in(control)
     };
     let consume_block = |block: Range<usize>, solutions: &[Solution]| {
         for (set, solution) in block.zip(solutions) {
             consume(set, &|row| {
-                solution.inflow(nodes.node_of(row) as u32) * totals[set]
-                    / walk.degrees[nodes.node_of(row)].max(f64::MIN_POSITIVE)
+                let node = nodes.node_of(row);
+                solution.inflow(node as u32) * totals[set] / walk.degrees[node].max(f64::MIN_POSITIVE)
             });
         }
         Ok(())

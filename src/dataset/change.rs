@@ -21,7 +21,7 @@ pub enum Change {
 }
 
 impl Change {
-    /// Identifies a change, whatever file format with the same number type it came in. It is stored, so must not change.
+    /// Identifies a change by its numbers, their type, its ids and its labels. It is stored, so the formula is fixed.
     pub fn checksum(&self) -> u32 {
         let mut sum = crc32fast::Hasher::new();
         let (kind, ids, labels) = match self {
@@ -82,7 +82,8 @@ impl<'a> Revision<'a> {
         revision.raise_next_id();
         match change {
             Change::Add { ids, has_ids, labels, .. } => {
-                revision.add(cloud, ids, *has_ids, labels.as_deref(), control)?
+                let ids = revision.ids_to_add(ids, *has_ids, control)?;
+                revision.add(cloud, &ids, labels.as_deref(), control)?
             }
             Change::Relabel { ids, labels } => revision.relabel(cloud, ids.names(), labels, control)?,
             Change::Delete { ids } => revision.delete(cloud, ids, control)?,
@@ -97,14 +98,7 @@ impl<'a> Revision<'a> {
         self.next_id = self.ids.iter().map(after).fold(self.next_id, u64::max);
     }
 
-    fn add(
-        &mut self,
-        cloud: &Cloud,
-        ids: &Ids,
-        has_ids: bool,
-        labels: Option<&[Option<Name>]>,
-        control: &Control,
-    ) -> Result<()> {
+    fn ids_to_add(&self, ids: &Ids, has_ids: bool, control: &Control) -> Result<Buffer<Name>> {
         let mut ids = (0..ids.len() as u32).map(|row| ids.of_row(row).into_owned()).collect_deep_in(control)?;
         if !has_ids {
             if self.next_id > u64::MAX / 2 || self.ids.iter().any(|id| !matches!(id, Name::Integer(_))) {
@@ -116,7 +110,11 @@ impl<'a> Revision<'a> {
                 }
             }
         }
-        for (sent, (id, row)) in ids.iter().zip(&distinct_rows_of(cloud, &ids, control)?).enumerate() {
+        Ok(ids)
+    }
+
+    fn add(&mut self, cloud: &Cloud, ids: &[Name], labels: Option<&[Option<Name>]>, control: &Control) -> Result<()> {
+        for (sent, (id, row)) in ids.iter().zip(&distinct_rows_of(cloud, ids, control)?).enumerate() {
             let row = row.map_or(self.ids.len(), |row| row as usize);
             if row == self.ids.len() {
                 self.ids.push_deep(id.clone())?;

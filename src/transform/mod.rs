@@ -51,8 +51,8 @@ impl Transform {
         Self { columns: features.columns.clone(), divisors, metric, period }
     }
 
-    /// Like [`Self::apply`], but under cosine `f32` embeddings stay as they are, with a factor for each row. That halves
-    /// their memory. Rounding the unit vectors to `f32` would too, but it changes which points a large cloud samples.
+    /// Like [`Self::apply`], but under cosine `f32` embeddings stay as they are, with a factor for each row. That
+    /// halves their memory. So would rounding the unit vectors to `f32`, but it changes which points get sampled.
     pub fn apply_keeping_singles(&self, matrix: Matrix, control: &Control) -> Result<Matrix> {
         let only_normalizes = self.metric == Metric::Cosine && self.divisors.is_none() && self.period.is_none();
         if let Values::Single(values) = matrix.values()

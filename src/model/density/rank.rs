@@ -102,8 +102,8 @@ pub fn rank_within_classes(
     })
 }
 
-/// Ranks on a `graph` of all points. Without `classes`, as for the caller's own neighbour lists, a point's remoteness is its
-/// k-th distance.
+/// Ranks on a `graph` of all points. Without `classes`, as for the caller's own neighbour lists, a point's
+/// remoteness is its k-th distance.
 pub fn rank_on_graph(
     context: Context,
     graph: &Graph,

@@ -42,8 +42,8 @@ impl DensityScorer {
     ) -> Result<Buffer<Scored>> {
         let Context { cloud, options, control } = context;
         if models.len() > 1 && given.contains(&None) {
-            self.labelled
-                .get_or_build(control, || LabelledIndex::new(Context { control: &control.quiet(), ..context }))?;
+            let build = || LabelledIndex::new(Context { control: &control.quiet(), ..context });
+            self.labelled.get_or_build(control, build)?;
         }
         let stored = &cloud.points()?.matrix;
         score_in_batches(points, control, |queries, scored| {

@@ -155,8 +155,8 @@ fn too_small(k: usize, count: usize, labels: &Labels, dimension: f64) -> Option<
 
 /// A warning if the caller's own lists are too short. The shortest get it whatever dimension they suggest.
 pub fn too_few_given(k: usize, count: usize, labels: &Labels, dimension: f64) -> Option<Warning> {
-    let needed = needed_if_far_larger(k, count, labels, dimension)
-        .or((2 * k < PAPER_K && count > 2 * PAPER_K).then_some(PAPER_K))?;
+    let least = (2 * k < PAPER_K && count > 2 * PAPER_K).then_some(PAPER_K);
+    let needed = needed_if_far_larger(k, count, labels, dimension).or(least)?;
     let message = format!(
         "k = {k} neighbours a point are too few for a meaningful order: scores will mostly reflect local noise; \
          send about {needed}, or the points themselves"

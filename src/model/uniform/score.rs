@@ -115,7 +115,7 @@ struct Linker {
     index: Box<dyn Index>,
     k: usize,
     /// For a geometric graph: the squared radius of a ball around each node that holds its neighbourhood.
-    radii2: Buffer<f64>,
+    ball_radii2: Buffer<f64>,
 }
 
 /// A new point's edges to and from nodes of the graph, with their weights.
@@ -131,17 +131,17 @@ impl Linker {
         let nodes = walk.graph.nodes.within(&points.matrix);
         let mut k =
             walk.landmarks.as_ref().map_or(walk.summary.k.unwrap_or(PAPER_K), |landmarks| landmarks.k[0] as usize);
-        let mut radii2 = Buffer::new(control);
+        let mut ball_radii2 = Buffer::new(control);
         if let Some(geometry) = &options.geometry {
-            radii2.extend(nodes.rows.iter().map(|&row| geometry.farthest2(row, nodes.columns())))?;
+            ball_radii2.extend(nodes.rows.iter().map(|&row| geometry.farthest2(row, nodes.columns())))?;
             k = 1;
         }
         if options.geometry.is_some() || walk.landmarks.is_some() {
             options.search = SearchChoice::Exact;
         }
-        let searched_radii2 = if options.geometry.is_some() { &radii2 } else { &walk.graph.kth_distances2 };
-        let index = options.index(nodes, k, searched_radii2, control)?;
-        Ok(Self { points: points.clone(), walk: walk.clone(), options, index, k: k.max(1), radii2 })
+        let radii2 = if options.geometry.is_some() { &ball_radii2 } else { &walk.graph.kth_distances2 };
+        let index = options.index(nodes, k, radii2, control)?;
+        Ok(Self { points: points.clone(), walk: walk.clone(), options, index, k: k.max(1), ball_radii2 })
     }
 
     /// Gives `consume` the index and the links of each of `queries`.
@@ -158,7 +158,7 @@ impl Linker {
         // One at a time, since a ball may hold the whole cloud.
         let _memory = control.lease(nodes.len() * 3 * size_of::<(f64, u32)>())?;
         for (query, &row) in queries.rows.iter().enumerate() {
-            let found = self.index.search(nodes, &self.radii2, queries.with_rows(&[row]), 1, control)?;
+            let found = self.index.search(nodes, &self.ball_radii2, queries.with_rows(&[row]), 1, control)?;
             consume(query, self.within_radius(geometry, &queries.matrix.row(row), &found[0]));
         }
         Ok(())

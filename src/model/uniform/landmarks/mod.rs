@@ -33,7 +33,7 @@ pub struct Landmarks {
     /// Each landmark's row in the cloud, and how many points it stands for.
     pub rows: Buffer<u32>,
     masses: Buffer<f64>,
-    /// For each node of the cloud: its number of neighbours among the landmarks, and its estimated squared k-th distance.
+    /// For each node of the cloud: its k among the landmarks, and its estimated squared k-th distance.
     pub k: Buffer<u32>,
     pub kth_distances2: Buffer<f64>,
     /// For each node of the graph: the sum of its weights to all points of the cloud.
