@@ -5,7 +5,7 @@ use super::exact::few_columns;
 use super::exact_search::{Flat, TreeSearch};
 use super::hnsw::Hnsw;
 use super::ivf::Ivf;
-use super::neighbors::Neighbors;
+use super::neighbors::{Found, Neighbors};
 use super::search::{Index, Search};
 use super::task::SearchTask;
 use crate::prelude::*;
@@ -19,20 +19,13 @@ pub enum SearchChoice {
     Exact,
 }
 
-pub struct Found {
-    pub neighbors: Neighbors,
-    /// The name of the search that ran.
-    pub search: String,
-    pub recall: f64,
-}
-
 /// Smaller clouds are searched exactly in about the time that tuning would take.
 const LEAST_FOR_DESCENT: usize = 2049;
 const LEAST_FOR_IVF: usize = 8192;
 
 /// The searches to try, in order. The last one never gives up, unless it is HNSW.
 fn candidates(task: &mut SearchTask, choice: SearchChoice) -> Result<&'static [&'static dyn Search]> {
-    // The sample that shows a higher recall must be larger.
+    // A recall above 0.99 needs a larger sample to measure it, so approximate search then pays only for larger clouds.
     let size = (task.points.len() as f64 * (100.0 * (1.0 - task.recall) + 1e-9).min(1.0)) as usize;
     Ok(match choice {
         SearchChoice::Hnsw => &[&Hnsw],
@@ -43,7 +36,7 @@ fn candidates(task: &mut SearchTask, choice: SearchChoice) -> Result<&'static [&
     })
 }
 
-/// A tree wins when there are many more points than corners of the space that they fill.
+/// A k-d tree wins when there are many more than 2^d points, for an intrinsic dimension d.
 fn suits_tree(task: &mut SearchTask, choice: SearchChoice) -> Result<bool> {
     if few_columns(task.points) || task.samples_all() || task.points.columns() > 128 {
         return Ok(few_columns(task.points));
@@ -54,9 +47,8 @@ fn suits_tree(task: &mut SearchTask, choice: SearchChoice) -> Result<bool> {
 
 /// Each point's `k` nearest others, or all others if there are fewer.
 pub fn all_neighbors(mut task: SearchTask, k: usize, choice: SearchChoice) -> Result<Found> {
-    let points = task.points;
-    let control = task.control;
-    let k = k.min(task.points.len() - 1);
+    let SearchTask { points, control, .. } = task;
+    let k = k.min(points.len() - 1);
     let exact = |neighbors| Ok(Found { neighbors, search: Flat.name().into(), recall: 1.0 });
     if k == 0 {
         return exact(Neighbors::empty(points.len(), 0, control)?);
@@ -67,10 +59,9 @@ pub fn all_neighbors(mut task: SearchTask, k: usize, choice: SearchChoice) -> Re
         return exact(neighbors);
     }
     if let Some(inherited) = task.inherited.take()
-        && let (search, recall) = (inherited.search.clone(), inherited.recall)
-        && let Some(neighbors) = inherited.update(points, k, control)?
+        && let Some(found) = inherited.update(points, k, control)?
     {
-        return Ok(Found { neighbors, search, recall });
+        return Ok(found);
     }
     for search in candidates(&mut task, choice)? {
         if let Some(neighbors) = search.all_neighbors(&mut task, k)? {

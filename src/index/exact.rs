@@ -24,13 +24,14 @@ pub fn exact_among(queries: Subset, points: Subset, k: usize, control: &Control)
     brute_force(queries, points, k, control)
 }
 
-/// Numbers per block of points, which stays in the second-level cache.
+/// Coordinates per block of points, which stays in the second-level cache.
 const BLOCK_VALUES: usize = 96 << 10;
-/// Numbers per batch of queries, each of which repacks all the points.
+/// Coordinates per batch of queries, each of which repacks all the points.
 const BATCH_VALUES: usize = 1 << 20;
+/// When the points are split among threads: the least points for a thread, and the most queries.
 const LEAST_PART: usize = 4096;
 const MOST_SHARED_QUERIES: usize = 512;
-/// Packing a point costs more than so many true distances.
+/// Up to this many queries, exact distances cost less than packing the points.
 const MOST_UNPACKED_QUERIES: usize = 8;
 
 /// The `k` nearest of `points` to each of `queries`. A row is never its own neighbour.
@@ -39,7 +40,7 @@ pub fn brute_force(queries: Subset, points: Subset, k: usize, control: &Control)
     if parts < 2 || queries.len() > most_queries(queries, k).min(MOST_SHARED_QUERIES) {
         return in_batches(queries, points, k, batch_size(queries, k), control);
     }
-    // With so few queries, packing is much of the work, so the threads share out the points instead.
+    // With so few queries, packing is much of the work, so the points are split among the threads instead.
     let length = points.len().div_ceil(parts);
     let quiet = &control.quiet();
     let part = |rows: &[u32]| in_batches(queries, points.with_rows(rows), k, queries.len().max(1), quiet);
@@ -100,7 +101,7 @@ fn batch_size(queries: Subset, k: usize) -> usize {
     queries.len().div_ceil(batches.max(1)).max(48)
 }
 
-/// The points' numbers, in blocks that stay in the cache when they are packed.
+/// The points' indexes, in blocks that stay in the cache when they are packed.
 pub fn blocks(points: Subset) -> impl Iterator<Item = Vec<u32>> {
     let size = (BLOCK_VALUES / points.columns() / 64 * 64).clamp(STRIP, 1024);
     (0..points.len()).step_by(size).map(move |first| (first as u32..(first + size).min(points.len()) as u32).collect())

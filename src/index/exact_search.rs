@@ -2,12 +2,12 @@
 
 use super::exact::{blocks, brute_force};
 use super::kdtree::{KdTree, Subtree};
-use super::neighbors::{NONE, Neighbors};
-use super::search::{Index, Neighborhood, Search};
+use super::neighbors::{NONE, Neighborhood, Neighbors};
+use super::search::{Index, Search};
 use super::shortlist::{QueryBatch, pack};
 use super::task::SearchTask;
 use crate::linalg::frame::Frame;
-use crate::linalg::panel::{Panel, STRIP, each_within_radius};
+use crate::linalg::panel::{Panel, STRIP, each_within_radius, in_strips};
 use crate::linalg::{Subset, leaf};
 use crate::prelude::*;
 use crate::simd;
@@ -30,10 +30,9 @@ impl Search for Flat {
         let block = |block: Vec<u32>| {
             let mut panel = Panel::empty(control);
             pack(&mut panel, points, &block, &frame)?;
-            let in_frame = |&point: &u32| (frame.squared(radii2[point as usize]) as f32).next_up();
-            let strip = |points: &[u32]| std::array::from_fn(|lane| points.get(lane).map_or(0.0, in_frame));
-            let radii2 = block.chunks(STRIP).map(strip).collect_in(control)?;
-            control.check().map(|()| Block { points: block, panel, radii2 })
+            let radii2 =
+                in_strips(&block, |&point| frame.score_limit(radii2[point as usize], 0.0)).collect_in(control)?;
+            control.check().map(|()| PackedBlock { points: block, panel, radii2 })
         };
         let blocks = blocks(points).collect::<Vec<_>>().into_par_iter().map(block).collect::<Result<_>>()?;
         Ok(Some(Box::new(FlatIndex { frame, blocks })))
@@ -42,10 +41,10 @@ impl Search for Flat {
 
 struct FlatIndex {
     frame: Frame,
-    blocks: Vec<Block>,
+    blocks: Vec<PackedBlock>,
 }
 
-struct Block {
+struct PackedBlock {
     points: Vec<u32>,
     panel: Panel,
     /// The points' squared radii in the frame, padded like scores.
@@ -73,16 +72,13 @@ impl Index for FlatIndex {
                 &block.points,
                 #[inline(always)]
                 |query, scores| {
-                    each_within_radius(arch, scores, &block.radii2, -bases[query], |at| {
-                        candidates[query].push(block.points[at])
-                    });
+                    let keep = |at: usize| candidates[query].push(block.points[at]);
+                    each_within_radius(arch, scores, &block.radii2, -bases[query], keep);
                 },
             );
             control.check()?;
         }
-        let neighborhood =
-            |((nearest, candidates), &row)| Neighborhood::new(nearest, candidates, queries.matrix, row, points, radii2);
-        Ok(batch.nearest().zip(candidates).zip(queries.rows).map(neighborhood).collect())
+        Ok(batch.rerankers().zip(candidates).map(|(reranker, own)| reranker.neighborhood(own, radii2)).collect())
     }
 }
 
@@ -94,16 +90,14 @@ impl Search for TreeSearch {
     }
 
     fn all_neighbors(&self, task: &mut SearchTask, k: usize) -> Result<Option<Neighbors>> {
-        let points = task.points;
-        let control = task.control;
+        let SearchTask { points, control, .. } = *task;
         let tree = task.tree()?;
         control.begin(Step::Search, points.len())?;
         tree.search(points, points, Some(tree.order()), k, control).map(Some)
     }
 
     fn index(&self, task: &mut SearchTask, _k: usize, radii2: &[f64]) -> Result<Option<Box<dyn Index>>> {
-        let points = task.points;
-        let control = task.control;
+        let SearchTask { points, control, .. } = *task;
         let tree = KdTree::new(points, control)?;
         let subtrees = 2 * tree.root().leaves().len();
         let mut index = TreeIndex { tree, greatest_radii2: Buffer::filled(0.0, subtrees, control)? };
@@ -119,6 +113,7 @@ struct TreeIndex {
 }
 
 impl TreeIndex {
+    /// Fills in `greatest_radii2` for `subtree` and all below it, and returns its own.
     fn note_greatest(&mut self, subtree: Subtree, radii2: &[f64]) -> f64 {
         self.greatest_radii2[subtree.index] = match subtree.children() {
             Some([left, right]) => self.note_greatest(left, radii2).max(self.note_greatest(right, radii2)),

@@ -51,7 +51,7 @@ fn on_codes(mut run: DescentRun, task: &mut SearchTask) -> Result<Option<Neighbo
     task.control.begin(Step::Route, 1)?;
     // `hnsw_rs` trims links by distance alone, and sometimes leaves a point far from its own region.
     run.probe(1, task)?;
-    let distance = |a, b| run.codes.matrix.distance2(a, b) as f32;
+    let distance = |a, b| run.graph.codes.distance2(a, b) as f32;
     let links = Layers::new(&distance, &run.order, task.control)?.lowest_layer(task.control)?;
     links.par_iter().for_each(|&(point, other)| run.offer(point, other));
     drop(links);

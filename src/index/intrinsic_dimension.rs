@@ -40,7 +40,7 @@ fn terms(distances2: &[f64]) -> Vec<f64> {
     pairs.map(|(pair, j)| f64::from(j) * (pair[1] / pair[0]).ln() / 2.0).collect()
 }
 
-/// `summarize` gives a statistic of one point's terms, and its median in one dimension.
+/// `summarize` gives a statistic of one point's terms, and the median that it has in a cloud of one dimension.
 fn from_sums(neighbors: &Neighbors, summarize: impl Fn(&[f64]) -> (f64, f64)) -> f64 {
     let inverse = |query| {
         let (statistic, in_one_dimension) = summarize(&terms(neighbors.of(query).1));

@@ -19,7 +19,7 @@ use crate::simd::vectorized;
 pub struct KdTree {
     width: usize,
     len: usize,
-    /// The points' numbers, leaf by leaf, padded with [`NONE`].
+    /// The points' indexes, leaf by leaf, padded with [`NONE`].
     order: Buffer<u32>,
     columns: Buffer<LeafColumn>,
     /// The least and greatest coordinate in each column of each subtree, in preorder.
@@ -66,7 +66,7 @@ impl KdTree {
         Subtree { index: 0, first_leaf: 0, leaves: self.order.len() / LEAF }
     }
 
-    /// The points' numbers, with near points near each other.
+    /// The points, in an order that keeps near ones together.
     pub fn order(&self) -> &[u32] {
         &self.order[..self.len]
     }
@@ -99,8 +99,8 @@ impl KdTree {
         sum
     }
 
-    /// The `k` nearest of `points`, which this tree was built on, to each of `queries`, visited in
-    /// any given order. A row is never its own neighbour.
+    /// The `k` nearest of `points`, which this tree was built on, to each of `queries`, which are visited in
+    /// `order` if there is one. A row is never its own neighbour.
     pub fn search(
         &self,
         points: Subset,
@@ -163,7 +163,7 @@ impl KdTree {
     }
 }
 
-/// Arranges `keyed` (a sort key, a row and a point's number) and fills one subtree's storage.
+/// Arranges `keyed` (a sort key, a row and its point) and fills one subtree's storage.
 fn build(
     points: Subset,
     keyed: &mut [(f64, u32, u32)],
@@ -188,7 +188,7 @@ fn build(
         (high - low, column)
     };
     let widest = (0..width).map(spread).max_by(|a, b| a.0.total_cmp(&b.0)).map_or(0, |widest| widest.1);
-    // Adding zero drops the sign of a zero, which depends on the copy that stands for a node.
+    // Adding zero turns −0 into 0, so that it does not matter which copy stands for a node.
     keyed.iter_mut().for_each(|key| key.0 = matrix.get(key.1, widest) + 0.0);
     keyed.select_nth_unstable_by(half * LEAF, |a, b| a.0.total_cmp(&b.0));
 

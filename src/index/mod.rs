@@ -1,5 +1,5 @@
-//! Nearest-neighbour and range search. Approximate methods only propose candidates: every stored
-//! distance is the true one.
+//! Nearest-neighbour and range search. Approximate distances only pick candidates: every stored
+//! distance is exact.
 
 mod choose;
 mod descent;
@@ -19,12 +19,12 @@ mod tests;
 mod top_k;
 mod update;
 
-pub use choose::{Found, SearchChoice, all_neighbors, index_for_new_points};
+pub use choose::{SearchChoice, all_neighbors, index_for_new_points};
 pub use exact::exact_among;
 pub use intrinsic_dimension::estimate_dimension;
 pub use kdtree::{KdTree, Subtree};
-pub use neighbors::{NONE, Neighbors};
+pub use neighbors::{Found, NONE, Neighborhood, Neighbors};
 pub use range_search::{Geometry, PointField, RangeSearch};
-pub use search::{Index, Neighborhood};
+pub use search::Index;
 pub use task::SearchTask;
 pub use update::InheritedLists;

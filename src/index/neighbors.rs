@@ -1,4 +1,4 @@
-//! The result of a search.
+//! The results of a search.
 
 use crate::prelude::*;
 
@@ -10,7 +10,7 @@ pub struct Neighbors {
     pub k: usize,
     pub points: Buffer<u32>,
     pub distances2: Buffer<f64>,
-    /// The queries with near ones near each other, if the search came by such an order.
+    /// The queries in an order that keeps near ones together, if the search found such an order.
     pub locality: Option<Buffer<u32>>,
 }
 
@@ -35,7 +35,7 @@ impl Neighbors {
         (&self.points[span.clone()][..len], &self.distances2[span][..len])
     }
 
-    /// Squared distances and points, nearest first.
+    /// Pairs of a squared distance and a point, nearest first.
     pub fn pairs(&self, query: usize) -> impl Iterator<Item = (f64, u32)> {
         let (points, distances2) = self.of(query);
         distances2.iter().copied().zip(points.iter().copied())
@@ -54,4 +54,20 @@ impl Neighbors {
             self.set(query as usize, part.pairs(index));
         }
     }
+}
+
+/// The neighbours of all points of a cloud, and how they were found.
+pub struct Found {
+    pub neighbors: Neighbors,
+    /// The name of the search that ran.
+    pub search: String,
+    pub recall: f64,
+}
+
+/// The stored points around a new one, as pairs of a squared distance and a point.
+pub struct Neighborhood {
+    /// Nearest first.
+    pub nearest: Vec<(f64, u32)>,
+    /// The reverse neighbours, in the order of their indexes.
+    pub reverse: Vec<(f64, u32)>,
 }

@@ -31,14 +31,14 @@ pub struct Geometry {
 }
 
 impl Geometry {
-    /// No point of a row's neighbourhood lies farther from it, squared; infinite with a shape or a period.
+    /// A bound on the squared distance from a row to any point of its neighbourhood. Infinite with a shape or a period.
     pub fn farthest2(&self, row: u32, width: usize) -> f64 {
         let drift = self.drift.iter().flat_map(|drift| drift.at(row, width)).fold(0.0, |sum: f64, &v| sum.hypot(v));
         let is_ball = self.shape.is_none() && self.period.is_none();
         if is_ball { ((self.radius + drift) * (1.0 + 1e-9)).powi(2) } else { f64::INFINITY }
     }
 
-    /// For those of its `count` points that are kept.
+    /// The geometry of the points that are kept, out of `count`.
     pub fn among(&self, count: usize, is_kept: impl Fn(usize) -> bool, control: &Control) -> Result<Self> {
         let kept = |field: &Option<PointField>| {
             let Some(PointField { values, per_point }) = field else { return Ok(None) };
@@ -46,12 +46,8 @@ impl Geometry {
             let values = rows.filter(|(row, _)| !per_point || is_kept(*row)).flat_map(|(_, values)| values);
             Ok(Some(PointField { per_point: *per_point, values: values.copied().collect_in(control)? }))
         };
-        Ok(Self {
-            radius: self.radius,
-            drift: kept(&self.drift)?,
-            shape: kept(&self.shape)?,
-            period: self.period.clone(),
-        })
+        let period = self.period.clone();
+        Ok(Self { radius: self.radius, drift: kept(&self.drift)?, shape: kept(&self.shape)?, period })
     }
 
     /// Whether copies of a point may have different neighbourhoods.
@@ -109,8 +105,8 @@ impl<'a> RangeSearch<'a> {
             extents = PointField { values: Buffer::new(control), per_point: shape.per_point };
             for (row, matrix) in shape.values.chunks_exact(width * width).enumerate() {
                 let Some(inverse) = invert(matrix, width, control)? else {
-                    let place = if shape.per_point { format!(" of row {row}") } else { String::new() };
-                    refuse!(InvalidOption, "`shape`{place} is singular; it must have full rank");
+                    let of_row = if shape.per_point { format!(" of row {row}") } else { String::new() };
+                    refuse!(InvalidOption, "`shape`{of_row} is singular; it must have full rank");
                 };
                 let length = |row: &[f64]| row.iter().fold(0.0, |sum: f64, &value| sum.hypot(value));
                 extents.values.extend(inverse.chunks_exact(width).map(length))?;
@@ -120,7 +116,7 @@ impl<'a> RangeSearch<'a> {
         Ok(Self { points, geometry, tree: KdTree::new(points, control)?, extents })
     }
 
-    /// The points with near ones near each other.
+    /// The points, in an order that keeps near ones together.
     pub fn locality(&self) -> &[u32] {
         self.tree.order()
     }
@@ -212,7 +208,7 @@ fn lengths2(offsets: &[LeafColumn], shape: Option<&[f64]>) -> LeafColumn {
 
 /// Gauss-Jordan elimination; `None` if the matrix is singular to working precision.
 fn invert(matrix: &[f64], size: usize, control: &Control) -> Result<Option<Buffer<f64>>> {
-    // Each row is scaled to a largest entry of 1, so that pivots can be judged on one scale.
+    // Each row is scaled to a largest entry of 1, so that one threshold serves for all pivots.
     let augment = |(index, row): (usize, &[f64])| -> Vec<f64> {
         let largest = row.iter().fold(f64::MIN_POSITIVE, |largest, value| largest.max(value.abs()));
         let identity = (0..size).map(|column| f64::from(column == index));

@@ -60,17 +60,17 @@ impl<'a> QueryBatch<'a> {
         );
     }
 
-    /// Each query's nearest points, after their squared distances.
-    pub fn nearest(&mut self) -> impl Iterator<Item = impl Iterator<Item = (f64, u32)> + use<>> {
+    /// Each query's reranker, once it has measured the candidates that were still waiting.
+    pub fn rerankers(&mut self) -> impl Iterator<Item = &mut Reranker<'a>> {
         self.shortlists.iter_mut().map(|shortlist| {
             shortlist.verify(simd::best());
-            shortlist.reranker.nearest.take()
+            &mut shortlist.reranker
         })
     }
 
-    /// Stores those as the lists of `queries`.
+    /// Stores the nearest points as the lists of `queries`.
     pub fn finish(mut self, queries: impl Iterator<Item = u32>, found: &Mutex<Neighbors>) {
-        let lists: Vec<_> = self.nearest().collect();
+        let lists: Vec<_> = self.rerankers().map(|reranker| reranker.nearest.take()).collect();
         let mut found = found.lock();
         queries.zip(lists).for_each(|(query, list)| found.set(query as usize, list));
     }
@@ -90,7 +90,7 @@ struct Shortlist<'a> {
 }
 
 impl HeapSize for Shortlist<'_> {
-    /// What it may grow to.
+    /// The most that it may grow to.
     fn heap_bytes(&self) -> usize {
         self.k * size_of::<u128>() + (self.most_waiting() + OVERSHOOT) * size_of::<Candidate>()
     }
@@ -99,7 +99,7 @@ impl HeapSize for Shortlist<'_> {
 /// One block of points can add many candidates at once. Room for more than this many is given back.
 const OVERSHOOT: usize = 256;
 
-/// A score's bits above a point's number, arranged so that integers order as the scores do.
+/// A score in the high bits and a point in the low ones, encoded so that integers order as the scores do.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Candidate(i64);
 
@@ -163,7 +163,7 @@ impl Shortlist<'_> {
             }
             self.reranker.rerank(arch, self.waiting[rest..].iter().map(|candidate| candidate.point()));
             self.waiting.truncate(rest);
-            self.limit = ((self.frame.squared(self.reranker.nearest.bound()) - f64::from(self.base)) as f32).next_up();
+            self.limit = self.frame.score_limit(self.reranker.nearest.bound(), self.base);
             self.waiting.retain(|candidate| candidate.score() <= self.limit);
         }
     }

@@ -2,7 +2,7 @@
 //! built, and the true neighbours of a sample that is held out, so that no search is tuned on it.
 
 use super::exact::{brute_force, few_columns};
-use super::intrinsic_dimension;
+use super::intrinsic_dimension::{NEIGHBORS, estimate_dimension, estimate_ignoring_jumps, has_near_copies};
 use super::kdtree::KdTree;
 use super::neighbors::Neighbors;
 use super::update::InheritedLists;
@@ -13,23 +13,24 @@ use crate::sampling::{draw, median};
 /// Up to this many points the sample is the whole cloud.
 const SAMPLE_ALL: usize = 2048;
 const SAMPLE: usize = 512;
-/// A held-out sample says little unless a search that just reaches the recall misses so many of its neighbours.
+/// A held-out sample says little unless a search that just attains the recall misses this many of its neighbours.
 const LEAST_MISSES: f64 = 12.8;
 /// From this intrinsic dimension on, the choice of k no longer depends on it.
 const MANY_DIMENSIONS: f64 = 12.0;
 
 pub struct SearchTask<'a> {
     pub points: Subset<'a>,
-    /// What an approximate search must reach.
+    /// The recall that an approximate search must attain.
     pub recall: f64,
     pub control: &'a Control,
     pub(super) inherited: Option<InheritedLists>,
     tree: Option<KdTree>,
+    /// The present held-out sample.
     truth: Option<GroundTruth>,
     dimension: Option<f64>,
     /// How many held-out samples have been used up.
     spent_samples: u64,
-    /// Those on which lists fell short, joined.
+    /// All the held-out samples on which lists fell short of the recall.
     failed: Option<GroundTruth>,
     /// The recall of the last lists that were offered.
     pub(super) measured: f64,
@@ -51,7 +52,7 @@ impl<'a> SearchTask<'a> {
         }
     }
 
-    /// For a cloud that is a change to one whose lists, and perhaps whose intrinsic dimension, are known.
+    /// Passes on the lists, and perhaps the intrinsic dimension, of the cloud before a change.
     pub fn after(self, inherited: Option<InheritedLists>, dimension: Option<f64>) -> Self {
         // A few points can change the dimension of a small cloud.
         let dimension = dimension
@@ -65,14 +66,13 @@ impl<'a> SearchTask<'a> {
 
     /// The intrinsic dimension: infinite where it cannot be told.
     pub fn dimension(&mut self) -> Result<f64> {
-        use intrinsic_dimension::{NEIGHBORS, estimate_dimension, estimate_ignoring_jumps};
         if self.points.len() <= NEIGHBORS {
             return Ok(f64::INFINITY);
         }
         if let Some(known) = self.dimension {
             return Ok(known);
         }
-        // Half of the sample may show that its other half is not worth the time.
+        // In a large cloud, the second half of the sample is searched only if the first shows few dimensions.
         let queries = draw(self.points.len(), if self.samples_all() { SAMPLE_ALL } else { SAMPLE }, 0);
         let stride = if self.points.len() * self.points.columns() > 1 << 22 && !self.samples_all() { 2 } else { 1 };
         let mut truth = self.ground_truth(queries.iter().copied().step_by(stride).collect(), NEIGHBORS)?;
@@ -98,15 +98,14 @@ impl<'a> SearchTask<'a> {
 
     /// The dimension that a tree has to cope with: near copies lower the estimate, but not the tree's work.
     pub(super) fn dimension_beyond_near_copies(&mut self) -> Result<f64> {
-        use intrinsic_dimension::{NEIGHBORS, estimate_ignoring_jumps, has_near_copies};
         let dimension = self.dimension()?;
         let sample = self.truth.as_ref().map(|truth| &truth.neighbors);
         let with_copies = sample.filter(|lists| lists.k == NEIGHBORS && has_near_copies(lists));
         Ok(with_copies.map_or(dimension, |lists| dimension.max(estimate_ignoring_jumps(lists))))
     }
 
-    /// The rows that a search should tune itself on: enough that one which just reaches the recall
-    /// misses some fifty neighbours of theirs, if the cloud can afford that.
+    /// The number of queries to tune a search on: enough that a search which just attains the recall
+    /// misses some fifty of their neighbours, if the cloud can afford that.
     pub(super) fn tuning_size(&self) -> usize {
         ((5.12 / (1.0 - self.recall)) as usize).max(SAMPLE).min(self.points.len() / 32).max(64)
     }
@@ -144,7 +143,7 @@ impl<'a> SearchTask<'a> {
         Some(truth?.neighbors)
     }
 
-    /// Whether `neighbors` reach the recall on the held-out sample. If not, the search will go on because
+    /// Whether `neighbors` attain the recall on the held-out sample. If not, the search will go on because
     /// of that sample, so the next lists are measured on another. They must first pass the samples that
     /// failed, or a lucky draw would let the same lists through.
     pub(super) fn accept(&mut self, neighbors: &mut Neighbors) -> Result<bool> {
@@ -165,8 +164,8 @@ impl<'a> SearchTask<'a> {
         Ok(self.measured >= self.recall)
     }
 
-    /// Redoes doubtful lists exactly. A list is doubtful if it is short, or if its points are all so
-    /// equally far that the search had nothing to steer by.
+    /// Redoes doubtful lists exactly. A list is doubtful if it is short, or if its points are so nearly
+    /// equidistant that the search could not tell them apart.
     fn complete(&mut self, neighbors: &mut Neighbors) -> Result<()> {
         let is_doubtful = |&point: &u32| match neighbors.of(point as usize).1 {
             list if list.len() < neighbors.k => true,
@@ -193,9 +192,8 @@ impl<'a> SearchTask<'a> {
     }
 
     fn exact(&mut self, queries: &[u32], k: usize, step: Step) -> Result<Neighbors> {
-        let points = self.points;
-        let control = self.control;
-        let rows = self.points.rows_of(queries);
+        let Self { points, control, .. } = *self;
+        let rows = points.rows_of(queries);
         let tree = if few_columns(points) { Some(self.tree()?) } else { None };
         control.begin(step, rows.len())?;
         match tree {
@@ -212,7 +210,7 @@ pub struct GroundTruth {
 }
 
 impl GroundTruth {
-    pub fn joined(&self, other: &Self, control: &Control) -> Result<Self> {
+    fn joined(&self, other: &Self, control: &Control) -> Result<Self> {
         let queries = [&self.queries[..], &other.queries].concat();
         let mut neighbors = Neighbors::empty(queries.len(), self.neighbors.k, control)?;
         neighbors.fill_from(0..self.queries.len() as u32, &self.neighbors);
@@ -230,7 +228,7 @@ impl GroundTruth {
     }
 
     /// The squared distance from a query to its last true neighbour.
-    pub fn kth_distance2(&self, index: usize) -> f64 {
+    fn kth_distance2(&self, index: usize) -> f64 {
         self.neighbors.of(index).1.last().copied().unwrap_or(0.0)
     }
 }

@@ -1,9 +1,9 @@
 //! Every search against brute force.
 
-use super::choose::{Found, SearchChoice, all_neighbors, index_for_new_points};
+use super::choose::{SearchChoice, all_neighbors, index_for_new_points};
 use super::descent::Descent;
 use super::ivf::Ivf;
-use super::neighbors::Neighbors;
+use super::neighbors::{Found, Neighbors};
 use super::range_search::Geometry;
 use super::search::Search;
 use super::task::SearchTask;
@@ -25,13 +25,8 @@ pub fn matrix_of(rows: usize, columns: usize, mut value: impl FnMut(usize, usize
 pub fn true_neighbors(matrix: &Matrix, nodes: &Nodes, node: usize, k: usize) -> Vec<(f64, u32)> {
     let query = matrix.row(nodes.rows[node]);
     let distance2 = |row| query.iter().zip(matrix.row(row)).map(|(a, b)| (a - b) * (a - b)).sum::<f64>();
-    let mut all: Vec<(f64, u32)> = nodes
-        .rows
-        .iter()
-        .zip(0..)
-        .filter(|other| other.1 as usize != node)
-        .map(|(&row, other)| (distance2(row), other))
-        .collect();
+    let mut all: Vec<(f64, u32)> = nodes.rows.iter().map(|&row| distance2(row)).zip(0..).collect();
+    all.remove(node);
     all.sort_by(|a, b| a.0.total_cmp(&b.0));
     all.truncate(k);
     all
@@ -43,9 +38,9 @@ fn clusters(rows: usize, columns: usize, seed: u64) -> Matrix {
     let mut draw = |count| (0..count).map(|_| normal(&mut random)).collect::<Vec<f64>>();
     let centres = draw(20 * columns);
     let axes = draw(24 * columns);
-    let places = draw(rows * 8);
+    let coordinates = draw(rows * 8);
     let axis =
-        |row: usize, axis: usize, column| places[row * 8 + axis] * axes[(row % 20 + axis) % 24 * columns + column];
+        |row: usize, axis: usize, column| coordinates[row * 8 + axis] * axes[(row % 20 + axis) % 24 * columns + column];
     matrix_of(rows, columns, |row, column| {
         4.0 * centres[row % 20 * columns + column]
             + (0..8).map(|j| axis(row, j, column)).sum::<f64>()
@@ -54,11 +49,22 @@ fn clusters(rows: usize, columns: usize, seed: u64) -> Matrix {
 }
 
 fn find(matrix: &Matrix, method: SearchChoice, recall: f64, threads: usize) -> (Nodes, Found) {
-    let nodes = Nodes::merge_copies(matrix, &Control::default()).unwrap();
-    let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
-    let found = pool
-        .install(|| all_neighbors(SearchTask::new(nodes.within(matrix), recall, &Control::default()), 10, method))
-        .unwrap();
+    let control = Control::default();
+    let nodes = Nodes::merge_copies(matrix, &control).unwrap();
+    let found =
+        on_threads(threads, || all_neighbors(SearchTask::new(nodes.within(matrix), recall, &control), 10, method));
+    (nodes, found)
+}
+
+fn on_threads<T: Send>(threads: usize, search: impl FnOnce() -> Result<T> + Send) -> T {
+    rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap().install(search).unwrap()
+}
+
+/// Asserts that `auto` picks a search on cells, which attains its recall.
+fn assert_cells_attain_recall(matrix: &Matrix) -> (Nodes, Found) {
+    let (nodes, found) = find(matrix, SearchChoice::Auto, 0.99, 2);
+    assert_eq!(found.search, "cells");
+    assert!(true_recall(matrix, &nodes, &found) >= 0.99);
     (nodes, found)
 }
 
@@ -110,7 +116,7 @@ fn exact_search_equals_brute_force_on_awkward_clouds() {
 }
 
 #[test]
-fn cells_reach_their_recall_and_repeat_on_any_thread_count() {
+fn cells_attain_their_recall_and_repeat_on_any_thread_count() {
     // All pairs of codes, then cells and joins.
     for (rows, columns) in [(4000, 24), (14_000, 24), (14_000, 200)] {
         let matrix = clusters(rows, columns, 2);
@@ -127,9 +133,7 @@ fn an_offset_and_a_sentinel_do_not_spoil_the_cells() {
     let plain = clusters(9000, 24, 3);
     let matrix =
         matrix_of(9000, 24, |row, column| if row == 17 { 1e30 } else { 1.7e9 + plain.get(row as u32, column) });
-    let (nodes, found) = find(&matrix, SearchChoice::Auto, 0.99, 2);
-    assert_eq!(found.search, "cells");
-    assert!(true_recall(&matrix, &nodes, &found) >= 0.99);
+    assert_cells_attain_recall(&matrix);
 }
 
 #[test]
@@ -146,8 +150,7 @@ fn auto_keeps_its_recall_where_there_is_no_structure() {
 fn ivf_takes_over_where_neighbours_are_too_near_for_codes() {
     let plain = clusters(9000, 24, 5);
     let matrix = matrix_of(9000, 24, |row, column| 1e4 * f64::from(row % 20 == column) + plain.get(row as u32, column));
-    let (nodes, found) = find(&matrix, SearchChoice::Auto, 0.99, 2);
-    assert!(true_recall(&matrix, &nodes, &found) >= 0.99);
+    let (nodes, found) = assert_cells_attain_recall(&matrix);
 
     // Answers call both searches "cells", so each is also run by itself.
     let control = Control::default();
@@ -155,15 +158,14 @@ fn ivf_takes_over_where_neighbours_are_too_near_for_codes() {
         search.all_neighbors(&mut SearchTask::new(nodes.within(&matrix), 0.99, &control), 10).unwrap()
     };
     assert!(run(&Descent).is_none());
-    assert!(found.search == "cells" && run(&Ivf).unwrap().points[..] == found.neighbors.points[..]);
+    assert!(run(&Ivf).unwrap().points[..] == found.neighbors.points[..]);
 }
 
 #[test]
 fn the_search_for_one_neighbour_ends_and_keeps_its_recall() {
     let control = Control::default();
-    for (seed, choice, recall) in
-        (0..4).flat_map(|seed| [(seed, SearchChoice::Auto, 0.99), (seed, SearchChoice::Hnsw, 0.999)])
-    {
+    let cases = |seed| [(seed, SearchChoice::Auto, 0.99), (seed, SearchChoice::Hnsw, 0.999)];
+    for (seed, choice, recall) in (0..4).flat_map(cases) {
         let matrix = clusters(2500, 24, seed);
         let nodes = Nodes::merge_copies(&matrix, &control).unwrap();
         let lists =
@@ -197,9 +199,7 @@ fn near_copies_do_not_pass_for_few_dimensions() {
     let plain = clusters(2500, 40, 10);
     let mut random = fastrand::Rng::with_seed(10);
     let matrix = matrix_of(5000, 40, |row, column| plain.get(row as u32 / 2, column) + 1e-4 * normal(&mut random));
-    let (nodes, found) = find(&matrix, SearchChoice::Auto, 0.99, 2);
-    assert_eq!(found.search, "cells");
-    assert!(true_recall(&matrix, &nodes, &found) >= 0.99);
+    assert_cells_attain_recall(&matrix);
 }
 
 #[test]
@@ -213,7 +213,7 @@ fn an_update_breaks_ties_as_a_fresh_search_does() {
     let before = points.with_rows(&nodes.rows[..580]);
     let old = super::exact_among(before, before, 10, &control).unwrap();
     let earlier = InheritedLists::new(&old, &kept, 600, "exact", 1.0, &control).unwrap();
-    let lists = earlier.update(points, 10, &control).unwrap().unwrap();
+    let lists = earlier.update(points, 10, &control).unwrap().unwrap().neighbors;
     for node in 0..600 {
         let found = lists.of(node).0;
         assert!(true_neighbors(&matrix, &nodes, node, 10).iter().all(|link| found.contains(&link.1)), "{node}");
@@ -272,9 +272,9 @@ fn hnsw_keeps_its_recall_on_clusters_outliers_and_copies() {
 fn the_intrinsic_dimension_sees_through_the_embedding() {
     let mut random = fastrand::Rng::with_seed(6);
     for (dimension, noise) in [(1, 0.0), (2, 0.0), (5, 0.0), (2, 0.003)] {
-        let places: Vec<f64> = (0..20_000 * dimension).map(|_| normal(&mut random)).collect();
+        let coordinates: Vec<f64> = (0..20_000 * dimension).map(|_| normal(&mut random)).collect();
         let matrix = matrix_of(20_000, 30, |row, column| {
-            places[row * dimension + column % dimension] + noise * normal(&mut random)
+            coordinates[row * dimension + column % dimension] + noise * normal(&mut random)
         });
         let nodes = Nodes::merge_copies(&matrix, &Control::default()).unwrap();
         let estimate = SearchTask::new(nodes.within(&matrix), 0.99, &Control::default()).dimension().unwrap();
@@ -283,7 +283,7 @@ fn the_intrinsic_dimension_sees_through_the_embedding() {
 }
 
 #[test]
-fn every_index_finds_the_nearest_and_the_reaching_points_of_new_ones() {
+fn every_index_finds_the_nearest_and_the_reverse_neighbours_of_new_points() {
     let mut random = fastrand::Rng::with_seed(12);
     let control = Control::default();
     for columns in [2, 20] {
@@ -315,9 +315,9 @@ fn a_few_queries_get_the_same_lists_however_the_points_are_shared_out() {
     for (count, threads) in [(3, 1), (3, 3), (20, 3)] {
         let points = nodes.within(&matrix);
         let queries = (0..count).map(|at| 700 * at + 9).collect::<Vec<u32>>();
-        let search =
-            || super::exact_among(points.with_rows(&points.rows_of(&queries)), points, 10, &Control::default());
-        let found = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap().install(search).unwrap();
+        let rows = points.rows_of(&queries);
+        let found =
+            on_threads(threads, || super::exact_among(points.with_rows(&rows), points, 10, &Control::default()));
         for (at, &node) in queries.iter().enumerate() {
             let mut got = found.of(at).0.to_vec();
             let truth = true_neighbors(&matrix, &nodes, node as usize, 10);

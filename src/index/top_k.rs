@@ -1,14 +1,16 @@
-//! The running best-so-far of one query, by true distances.
+//! The k nearest points that one query has met so far, by exact distances.
 
+use super::neighbors::Neighborhood;
 use crate::linalg::distance::{distance2, distance2_in_order, prefetch_row, relative_slack};
 use crate::linalg::{Matrix, Subset};
+use crate::simd;
 use crate::simd::Arch;
 
 /// The `k` nearest points offered so far. Of equally near ones the lower numbered wins, and nodes
 /// are numbered by their coordinates.
 pub struct TopK {
     k: usize,
-    /// A distance's bits above a point's number: one comparison orders by both.
+    /// A squared distance in the high bits and a point in the low ones: one comparison orders by both.
     /// Once there are `k`, they form a heap with the farthest first.
     heap: Vec<u128>,
     bound: f64,
@@ -62,7 +64,7 @@ impl TopK {
         }
     }
 
-    /// Empties itself, nearest first.
+    /// Removes the points and gives them, nearest first.
     pub fn take(&mut self) -> impl Iterator<Item = (f64, u32)> + use<> {
         let mut keys = std::mem::replace(self, Self::new(self.k)).heap;
         keys.sort_unstable();
@@ -75,7 +77,7 @@ pub struct Reranker<'a> {
     matrix: &'a Matrix,
     row: u32,
     points: Subset<'a>,
-    /// How far the fast sum can be from the sum in order.
+    /// The relative difference that there can be between the SIMD sum and the sum in column order.
     slack: f64,
     summing_in_order: bool,
     pub nearest: TopK,
@@ -83,14 +85,8 @@ pub struct Reranker<'a> {
 
 impl<'a> Reranker<'a> {
     pub fn new(matrix: &'a Matrix, row: u32, points: Subset<'a>, k: usize) -> Self {
-        Self {
-            matrix,
-            row,
-            points,
-            slack: relative_slack(matrix, points.matrix),
-            summing_in_order: false,
-            nearest: TopK::new(k),
-        }
+        let slack = relative_slack(matrix, points.matrix);
+        Self { matrix, row, points, slack, summing_in_order: false, nearest: TopK::new(k) }
     }
 
     pub fn rerank(&mut self, arch: Arch, points: impl Iterator<Item = u32> + Clone) {
@@ -101,6 +97,17 @@ impl<'a> Reranker<'a> {
             ahead.next();
             self.verify(arch, point);
         }
+    }
+
+    /// The nearest points so far, and those `candidates` that are reverse neighbours by exact distance.
+    pub fn neighborhood(&mut self, mut candidates: Vec<u32>, radii2: &[f64]) -> Neighborhood {
+        let Self { matrix, row, points, .. } = *self;
+        candidates.sort_unstable();
+        candidates.iter().for_each(|&point| prefetch_row(points.matrix, points.row_of(point)));
+        let measure = |point| (distance2(simd::best(), matrix, row, points.matrix, points.row_of(point)), point);
+        let is_reverse = |&(distance2, point): &(f64, u32)| distance2 <= radii2[point as usize];
+        let reverse = candidates.into_iter().map(measure).filter(is_reverse).collect();
+        Neighborhood { nearest: self.nearest.take().collect(), reverse }
     }
 
     /// Offers a point, unless it is the query itself.
@@ -114,10 +121,10 @@ impl<'a> Reranker<'a> {
         if distance2 > before * (1.0 + self.slack) {
             return;
         }
-        // Rounding must not decide who gets the last place. From the first close call on, this
-        // query's distances are summed in order.
-        let close_call = before * (1.0 - self.slack);
-        if self.slack > 0.0 && !self.summing_in_order && distance2 >= close_call {
+        // Rounding must not decide which point is the k-th. From the first near tie on, this
+        // query's distances are summed in column order.
+        let near_tie = before * (1.0 - self.slack);
+        if self.slack > 0.0 && !self.summing_in_order && distance2 >= near_tie {
             self.sum_in_order(None);
         }
         if self.summing_in_order {
@@ -125,7 +132,7 @@ impl<'a> Reranker<'a> {
         }
         let evicted = self.nearest.heap.first().map(|&key| unpack(key).1);
         self.nearest.offer(distance2, point);
-        if self.slack > 0.0 && before.is_finite() && self.nearest.bound() >= close_call {
+        if self.slack > 0.0 && before.is_finite() && self.nearest.bound() >= near_tie {
             self.sum_in_order(evicted);
         }
     }

@@ -2,7 +2,7 @@
 //! number of changes lowers the recall.
 
 use super::exact::exact_among;
-use super::neighbors::{NONE, Neighbors};
+use super::neighbors::{Found, NONE, Neighbors};
 use super::shortlist::pack;
 use crate::linalg::Subset;
 use crate::linalg::distance::{distance2, relative_slack};
@@ -11,22 +11,22 @@ use crate::linalg::panel::Panel;
 use crate::prelude::*;
 use crate::simd;
 
-/// Past these, a fresh search is cheaper: new points, and lists that must be made anew.
+/// With more new points than this, or more lists to redo, a fresh search is cheaper.
 const MOST_ADDED: usize = 512;
 const MOST_STALE: usize = 4096;
 const BATCH: usize = 48;
 
-/// What an earlier version knew, in the numbers of the present one.
+/// The neighbour lists of an earlier version of the cloud, renumbered for the present one.
 pub struct InheritedLists {
     /// A list that has lost a neighbour is short, and a new point's is empty.
     lists: Neighbors,
     added: Vec<u32>,
-    pub search: String,
-    pub recall: f64,
+    search: String,
+    recall: f64,
 }
 
 impl InheritedLists {
-    /// `new_of_old` has each earlier point's number among the present `count`, or [`NONE`].
+    /// `new_of_old` has each earlier point's index among the present `count`, or [`NONE`].
     pub fn new(
         old: &Neighbors,
         new_of_old: &[u32],
@@ -55,8 +55,8 @@ impl InheritedLists {
     }
 
     /// `None` if too much has changed.
-    pub(super) fn update(self, points: Subset, k: usize, control: &Control) -> Result<Option<Neighbors>> {
-        let Self { mut lists, added, .. } = self;
+    pub(super) fn update(self, points: Subset, k: usize, control: &Control) -> Result<Option<Found>> {
+        let Self { mut lists, added, search, recall } = self;
         if lists.k != k || added.len() > MOST_ADDED {
             return Ok(None);
         }
@@ -64,14 +64,14 @@ impl InheritedLists {
         control.begin(Step::Search, points.len() + stale.len())?;
         if !added.is_empty() {
             offer_to_all(&mut lists, &added, points, control)?;
-            let Some(with_close_calls) = few_stale(&lists) else { return Ok(None) };
-            stale = with_close_calls;
+            let Some(with_near_ties) = few_stale(&lists) else { return Ok(None) };
+            stale = with_near_ties;
         }
         if !stale.is_empty() {
             let redone = exact_among(points.with_rows(&points.rows_of(&stale)), points, k, control)?;
             lists.fill_from(stale, &redone);
         }
-        Ok(Some(lists))
+        Ok(Some(Found { neighbors: lists, search, recall }))
     }
 }
 
@@ -82,8 +82,8 @@ fn few_stale(lists: &Neighbors) -> Option<Vec<u32>> {
     (stale.len() <= MOST_STALE.min(lists.queries() / 2)).then_some(stale)
 }
 
-/// Puts the `added` points into the full lists that they belong in. Products rule out most pairs.
-/// Where rounding would decide who gets the last place, the list is left short, to be made anew.
+/// Puts the `added` points into the full lists that they belong in. `f32` lower bounds rule out most pairs.
+/// Where rounding would decide which point is the k-th, the list is left short, to be made anew.
 fn offer_to_all(lists: &mut Neighbors, added: &[u32], points: Subset, control: &Control) -> Result<()> {
     let arch = simd::best();
     let frame = Frame::fit(points);
@@ -100,7 +100,7 @@ fn offer_to_all(lists: &mut Neighbors, added: &[u32], points: Subset, control: &
             if neighbors[k - 1] == NONE {
                 return;
             }
-            let limit = ((frame.squared(distances2[k - 1]) - f64::from(loaded.bases[own])) as f32).next_up();
+            let limit = frame.score_limit(distances2[k - 1], loaded.bases[own]);
             for (_, &new) in scores.iter().zip(added).filter(|pair| *pair.0 <= limit) {
                 let link = (distance2(arch, points.matrix, rows[own], points.matrix, points.row_of(new)), new);
                 let dropped = link.0.max(distances2[k - 1]);

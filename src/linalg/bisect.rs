@@ -9,7 +9,7 @@ use crate::sampling::{evenly_spaced, median};
 use crate::simd;
 
 /// Orders `rows` so that near ones end up near each other, by halving them again and again down to `runs` runs.
-/// `start` says at which index each run starts.
+/// `start` gives the index at which each run starts.
 pub fn bisect(
     matrix: &Matrix,
     rows: &mut [u32],
@@ -39,46 +39,41 @@ pub fn bisect_to_length(matrix: &Matrix, rows: &mut [u32], length: usize, contro
 fn sort_across(matrix: &Matrix, rows: &mut [u32], control: &Control) -> Result<()> {
     let farthest =
         |measured: &[(f64, u32)]| measured.iter().max_by(|a, b| a.0.total_cmp(&b.0)).map_or(0, |pair| pair.1);
-    let one_end = farthest(&distances2_from(matrix, rows[0], matrix, rows, control)?);
-    let mut keyed = distances2_from(matrix, one_end, matrix, rows, control)?;
-    let from_other_end = distances2_from(matrix, farthest(&keyed), matrix, rows, control)?;
+    let from = |row| distances2_from(matrix, row, Subset { matrix, rows }, control);
+    let one_end = farthest(&from(rows[0])?);
+    let mut keyed = from(one_end)?;
+    let from_other_end = from(farthest(&keyed))?;
     keyed.iter_mut().zip(&from_other_end).for_each(|(key, other)| key.0 -= other.0);
     keyed.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
     rows.iter_mut().zip(&keyed).for_each(|(row, key)| *row = key.1);
     Ok(())
 }
 
-/// Each of `rows`, after its squared distance from the row `from` of `origin`.
-fn distances2_from(
-    origin: &Matrix,
-    from: u32,
-    matrix: &Matrix,
-    rows: &[u32],
-    control: &Control,
-) -> Result<Buffer<(f64, u32)>> {
-    let measure = |&row: &u32| (distance2(simd::best(), origin, from, matrix, row), row);
-    rows.par_iter().with_min_len(1024).map(measure).par_collect_in(control)
+/// A squared distance and a row for each of `points`, measured from the row `from` of `origin`.
+fn distances2_from(origin: &Matrix, from: u32, points: Subset, control: &Control) -> Result<Buffer<(f64, u32)>> {
+    let measure = |&row: &u32| (distance2(simd::best(), origin, from, points.matrix, row), row);
+    points.rows.par_iter().with_min_len(1024).map(measure).par_collect_in(control)
 }
 
 /// At most `count` of the rows, evenly spaced from the cloud's middle outward.
-pub fn radial_sample(Subset { matrix, rows }: Subset, count: usize, control: &Control) -> Result<Vec<u32>> {
-    let mut outward = distances2_from(&middle(matrix, rows), 0, matrix, rows, control)?;
+pub fn radial_sample(points: Subset, count: usize, control: &Control) -> Result<Vec<u32>> {
+    let mut outward = distances2_from(&middle(points), 0, points, control)?;
     outward.par_sort_by(|a, b| a.0.total_cmp(&b.0));
-    Ok(evenly_spaced(rows.len(), count).map(|at| outward[at].1).collect())
+    Ok(evenly_spaced(points.len(), count).map(|at| outward[at].1).collect())
 }
 
-/// The mean of `rows`, without any that lie wildly far out.
-fn middle(matrix: &Matrix, rows: &[u32]) -> Matrix {
-    let probes: Vec<u32> = evenly_spaced(rows.len(), 15).map(|at| rows[at]).collect();
+/// The mean of `rows`, without extreme outliers.
+fn middle(Subset { matrix, rows }: Subset) -> Matrix {
+    let sample: Vec<u32> = evenly_spaced(rows.len(), 15).map(|at| rows[at]).collect();
     let from = |anchor: u32, row: u32| distance2(simd::best(), matrix, anchor, matrix, row);
     let spread =
-        |anchor: u32| median(&mut probes.iter().map(|&row| from(anchor, row)).collect::<Vec<_>>()).unwrap_or(0.0);
-    let anchor = probes.iter().copied().min_by(|&a, &b| spread(a).total_cmp(&spread(b))).unwrap_or(rows[0]);
-    let tame = 1e12 * spread(anchor);
+        |anchor: u32| median(&mut sample.iter().map(|&row| from(anchor, row)).collect::<Vec<_>>()).unwrap_or(0.0);
+    let anchor = sample.iter().copied().min_by(|&a, &b| spread(a).total_cmp(&spread(b))).unwrap_or(rows[0]);
+    let farthest2 = 1e12 * spread(anchor);
     let mut sums = vec![0.0; matrix.columns()];
     let mut count = 0.0;
     let mut values = matrix.row(anchor);
-    for &row in rows.iter().filter(|&&row| from(anchor, row) <= tame) {
+    for &row in rows.iter().filter(|&&row| from(anchor, row) <= farthest2) {
         matrix.read_row(row, &mut values);
         sums.iter_mut().zip(&values).for_each(|(sum, value)| *sum += value);
         count += 1.0;

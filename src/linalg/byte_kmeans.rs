@@ -12,20 +12,20 @@ const ROUNDS: usize = 2;
 const BATCH: usize = 512;
 
 pub struct Centres {
-    pub panel: BytePanel,
+    panel: BytePanel,
     pub count: usize,
 }
 
 impl Centres {
-    /// At most `count` centres for some `rows`, from a few rounds on a sample of them.
-    pub fn train(codes: &CodeMatrix, rows: &[u32], count: usize, seed: u64, control: &Control) -> Result<Self> {
-        let sample = |count| draw(rows.len(), count, seed).into_iter().map(|at| rows[at as usize]).collect::<Vec<_>>();
-        let first = sample(count);
-        let training = sample(count * TRAINING_ROWS_PER_CENTRE);
+    /// At most `count` centres, from a few rounds of Lloyd's method on a sample of the codes.
+    pub fn train(codes: &CodeMatrix, count: usize, control: &Control) -> Result<Self> {
+        let first = draw(codes.len(), count, 0);
+        let training = draw(codes.len(), count * TRAINING_ROWS_PER_CENTRE, 0);
         let mut centres = Self { panel: BytePanel::new(codes, &first, control)?, count: first.len() };
         for _ in 0..ROUNDS {
-            let homes = centres.nearest(codes, &training, 1, control)?;
-            let members = Lists::grouped(centres.count, homes.iter().copied().zip(training.iter().copied()), control)?;
+            let own_cells = centres.nearest(codes, &training, 1, control)?;
+            let members =
+                Lists::grouped(centres.count, own_cells.iter().copied().zip(training.iter().copied()), control)?;
             let cells: Vec<&[u32]> =
                 (0..members.len()).map(|cell| members.get(cell)).filter(|rows| !rows.is_empty()).collect();
             let means = CodeMatrix::new(cells.len(), codes.columns(), control, |first, out| {
@@ -37,12 +37,18 @@ impl Centres {
         Ok(centres)
     }
 
-    /// For each of `rows` its `probes` nearest centres, nearest first. There must be so many.
+    /// Gives `consume` the index of each of `rows`, and its squared distances from all centres, padded with infinity.
+    #[inline(always)]
+    pub fn each_distances2(&self, codes: &CodeMatrix, rows: &[u32], consume: impl FnMut(usize, &[f32])) {
+        self.panel.distances(simd::best(), codes, rows, self.count, &mut Vec::new(), consume);
+    }
+
+    /// For each of `rows` its `probes` nearest centres, nearest first. `probes` must not exceed their number.
     pub fn nearest(&self, codes: &CodeMatrix, rows: &[u32], probes: usize, control: &Control) -> Result<Buffer<u32>> {
         self.nearest_within(codes, rows, probes, f32::MAX, control)
     }
 
-    /// The same, but with the nearest again in place of any whose squared distance is over `ratio` times its own.
+    /// Like [`Self::nearest`], but a centre over `ratio` times as far, squared, as the nearest is replaced by that one.
     pub fn nearest_within(
         &self,
         codes: &CodeMatrix,
@@ -53,15 +59,10 @@ impl Centres {
     ) -> Result<Buffer<u32>> {
         let mut nearest = Buffer::filled(0, rows.len() * probes, control)?;
         nearest.par_chunks_mut(BATCH * probes).zip(rows.par_chunks(BATCH)).try_for_each(|(nearest, rows)| {
-            let arch = simd::best();
-            let mut scratch = Vec::new();
             let mut keys = Vec::new();
-            self.panel.distances(
-                arch,
+            self.each_distances2(
                 codes,
                 rows,
-                self.count,
-                &mut scratch,
                 #[inline(always)]
                 |at, distances| pick_least(distances, ratio, &mut keys, &mut nearest[at * probes..][..probes]),
             );
@@ -77,7 +78,7 @@ fn pick_least(distances: &[f32], ratio: f32, keys: &mut Vec<u64>, picked: &mut [
         *only = least(distances).0 as u32;
         return;
     }
-    // So many of the lanes' minima are at most this.
+    // The limit is the least that lets through enough of the lanes' minima, so only a few distances are sorted.
     let minima = lane_minima(distances);
     let is_enough = |limit: &f32| minima.iter().map(|other| usize::from(other <= limit)).sum::<usize>() >= picked.len();
     let limit =

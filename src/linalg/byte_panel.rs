@@ -19,26 +19,25 @@ const DISTANCE_BITS: u32 = (1 << 17) - 1;
 /// Four columns each of sixteen codes, or sixty-four columns of one.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C, align(64))]
-pub struct Words([u32; STRIP]);
+struct Words([u32; STRIP]);
 
 /// Codes, row by row.
 pub struct CodeMatrix {
     lines: Buffer<Words>,
     lengths2: Buffer<u32>,
-    /// In words of four columns, and in lines.
+    /// The length of a row in words of four columns, and in cache lines.
     words: usize,
     stride: usize,
 }
 
 impl CodeMatrix {
-    /// `fill` writes the codes of a batch of rows from the given one on. Its rows have zeros to spare.
+    /// `fill` gets the first row of a batch, and writes the batch's codes into rows that are padded with zeros.
     pub fn new(
         rows: usize,
         columns: usize,
         control: &Control,
         fill: impl Fn(usize, std::slice::ChunksExactMut<u8>) + Sync,
     ) -> Result<Self> {
-        use rayon::prelude::*;
         const BATCH: usize = 64;
         let words = columns.div_ceil(4);
         let stride = columns.div_ceil(size_of::<Words>());
@@ -63,7 +62,7 @@ impl CodeMatrix {
         self.lengths2.len()
     }
 
-    /// With the spare ones.
+    /// Rounded up to whole words.
     pub fn columns(&self) -> usize {
         4 * self.words
     }
@@ -99,7 +98,7 @@ impl CodeMatrix {
 pub struct BytePanel {
     lines: Buffer<Words>,
     lengths2: Vec<Words>,
-    /// Infinite in the unused places of the last strip.
+    /// Infinite in the unused lanes of the last strip.
     padding: Vec<[f32; STRIP]>,
     /// Lines per strip.
     stride: usize,
@@ -133,7 +132,7 @@ impl BytePanel {
         Ok(())
     }
 
-    /// Gives `consume` the place of each of `rows`, and its squared distances from the first `count` codes
+    /// Gives `consume` the index of each of `rows`, and its squared distances from the first `count` codes
     /// here, in whole strips.
     #[inline(always)]
     pub fn distances(
@@ -163,7 +162,7 @@ impl BytePanel {
     fn tile(&self, arch: Arch, codes: &CodeMatrix, rows: &[u32], out: &mut [[f32; STRIP]]) {
         let strips = out.len() / TILE;
         with_instructions!(arch, instructions => {
-            // Sixteen wide registers hold half as many sums, in twice as many halves.
+            // AVX2 has half as many registers as AVX-512, and needs two for a strip, so it takes smaller tiles.
             let is_wide = instructions.has_wide_registers();
             let mut first = 0;
             while first < strips {
@@ -188,7 +187,7 @@ impl BytePanel {
         });
     }
 
-    /// `R` of `rows` from the place `from`, against `S` strips from strip `first`. A short tile repeats its last row.
+    /// `R` of `rows` from index `from`, against `S` strips from strip `first`. A short tile repeats its last row.
     #[inline(always)]
     fn multiply<I: Instructions, const R: usize, const S: usize>(
         &self,
@@ -246,9 +245,9 @@ fn transpose(instructions: impl Instructions, sources: &[&[Words]; STRIP], lines
     }
 }
 
-/// The few steps that a compiler does not find by itself.
+/// The few operations that the compiler does not vectorise well by itself.
 trait Instructions: Copy {
-    /// Sixteen dot products, each right in its last 16 bits.
+    /// Sixteen dot products, each correct in its low 16 bits.
     type Sums: Pod;
 
     fn has_wide_registers(self) -> bool {

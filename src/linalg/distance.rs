@@ -11,7 +11,7 @@ pub fn distance2(arch: Arch, left: &Matrix, a: u32, right: &Matrix, b: u32) -> f
     let b = right.span(b);
     match (left.values(), right.values()) {
         (Values::Bytes(x), Values::Bytes(y)) => vectorized!(arch, of_bytes(&x[a], &y[b])),
-        // Constant factors save two multiplications in the usual case.
+        // Factors known to be 1 save two multiplications in the usual case.
         (Values::Single(x), Values::Single(y)) if factors == [1.0; 2] => {
             vectorized!(arch, in_lanes(&x[a], &y[b], [1.0; 2]))
         }

@@ -10,8 +10,8 @@ use crate::simd::vectorized;
 /// Clamping only shortens distances, and keeps sums of squares within `f32`.
 const LARGEST: f64 = 1e14;
 
-/// Moves the bulk of a cloud to the origin and to unit size. Medians do it, so that neither a
-/// large offset nor a wild row costs the rest their precision.
+/// Moves most of a cloud to the origin and to unit size. It is fitted by medians, so that neither a
+/// large offset nor an extreme row costs the other rows their precision.
 pub struct Frame {
     pub centre: Vec<f64>,
     /// The length in this frame of a true length of 1.
@@ -22,11 +22,9 @@ impl Frame {
     pub fn fit(points: Subset) -> Self {
         let matrix = points.matrix;
         let rows = evenly_spaced(points.len(), 63).map(|at| points.rows[at]);
-        let centre: Vec<f64> = (0..points.columns())
-            .map(|column| {
-                median(&mut rows.clone().map(|row| matrix.get(row, column)).collect::<Vec<_>>()).unwrap_or(0.0)
-            })
-            .collect();
+        let values_in = |column| rows.clone().map(|row| matrix.get(row, column)).collect::<Vec<_>>();
+        let centre: Vec<f64> =
+            (0..points.columns()).map(|column| median(&mut values_in(column)).unwrap_or(0.0)).collect();
         let length = |row| matrix.row(row).iter().zip(&centre).map(|(a, b)| (a - b).powi(2)).sum::<f64>().sqrt();
         let mut lengths: Vec<f64> = rows.map(length).filter(|&length| length > 1e-150).collect();
         Self { scale: median(&mut lengths).map_or(1.0, f64::recip), centre }
@@ -48,10 +46,11 @@ impl Frame {
         dot(out, out)
     }
 
-    /// A true squared distance in this frame's units, rounded up.
+    /// The greatest score that a point within the true `distance2` of a query can have, given the query's `base`.
     #[inline(always)]
-    pub fn squared(&self, distance2: f64) -> f64 {
-        distance2 * self.scale * self.scale * (1.0 + 1e-6) + 1e-30
+    pub fn score_limit(&self, distance2: f64, base: f32) -> f32 {
+        let in_frame = distance2 * self.scale * self.scale * (1.0 + 1e-6) + 1e-30;
+        ((in_frame - f64::from(base)) as f32).next_up()
     }
 
     /// Squared lengths times this make `|a|² + |b|² − 2a·b` a lower bound in spite of rounding.
@@ -64,7 +63,8 @@ impl Frame {
 pub struct FramedRows {
     pub values: Buffer<f32>,
     pub width: usize,
-    /// Added to a query's scores, this gives lower bounds on its squared distances.
+    /// Each query's squared length, less a rounding allowance. Added to its scores, it gives lower bounds on its
+    /// squared distances.
     pub bases: Vec<f32>,
 }
 

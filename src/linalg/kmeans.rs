@@ -4,6 +4,8 @@ use super::panel::{Panel, STRIP, dot, least};
 use crate::prelude::*;
 use crate::simd;
 
+const BATCH: usize = 96;
+
 /// Centroids, packed so that many rows can be measured against them.
 pub struct Centroids {
     panel: Panel,
@@ -45,9 +47,8 @@ impl Centroids {
         let count = self.len();
         let mut all = Buffer::filled(0.0, rows.len() / self.width * count, control)?;
         all.par_chunks_mut(BATCH * count).zip(rows.par_chunks(BATCH * self.width)).try_for_each(|(all, rows)| {
-            self.each_distances2(rows, |row, distances2| {
-                all[row * count..][..count].copy_from_slice(&distances2[..count])
-            });
+            let store = |row: usize, own: &[f32]| all[row * count..][..count].copy_from_slice(&own[..count]);
+            self.each_distances2(rows, store);
             control.check()
         })?;
         Ok(all)
@@ -68,9 +69,7 @@ impl Centroids {
     }
 }
 
-const BATCH: usize = 96;
-
-/// Improves `means` by Lloyd's method. One that no row is nearest to stays where it is.
+/// Improves `means` by Lloyd's method. A mean whose cluster is empty stays where it is.
 pub fn lloyd(rows: &[f32], width: usize, means: &mut [f32], rounds: usize, control: &Control) -> Result<()> {
     for _ in 0..rounds {
         let nearest = Centroids::new(means, width, control)?.assign(rows, control)?;
@@ -92,6 +91,7 @@ pub fn lloyd(rows: &[f32], width: usize, means: &mut [f32], rounds: usize, contr
 pub fn seed_one_by_one(rows: &[f32], width: usize, count: usize, control: &Control) -> Result<Buffer<f32>> {
     const DRAWS: usize = 4;
     let mut random = fastrand::Rng::with_seed(12);
+    // Each row's squared distance from its nearest seed.
     let mut gaps = vec![1e30f32; rows.len() / width];
     let mut seeds = Buffer::with_capacity(count * width, control)?;
     for _ in 0..count {
@@ -106,15 +106,15 @@ pub fn seed_one_by_one(rows: &[f32], width: usize, count: usize, control: &Contr
         };
         let drawn = [(); DRAWS].map(|()| pick());
         let all = Centroids::new(&drawn.concat(), width, control)?.distances2(rows, control)?;
-        let left = |draw: usize| gaps.iter().zip(all.chunks(DRAWS)).map(|(gap, own)| gap.min(own[draw])).sum::<f32>();
-        let best = (0..DRAWS).min_by(|&a, &b| left(a).total_cmp(&left(b))).unwrap_or(0);
+        let cost = |draw: usize| gaps.iter().zip(all.chunks(DRAWS)).map(|(gap, own)| gap.min(own[draw])).sum::<f32>();
+        let best = (0..DRAWS).min_by(|&a, &b| cost(a).total_cmp(&cost(b))).unwrap_or(0);
         gaps.iter_mut().zip(all.chunks(DRAWS)).for_each(|(gap, own)| *gap = gap.min(own[best]));
         seeds.extend_from_slice(drawn[best])?;
     }
     Ok(seeds)
 }
 
-/// About `count` seeds drawn the same way, but many in each pass, as in k-means‖.
+/// About `count` seeds, drawn with the weights of k-means++ but many in each pass, as in k-means‖.
 pub fn seed_in_passes(rows: &[f32], width: usize, count: usize, control: &Control) -> Result<Buffer<f32>> {
     const PASSES: usize = 8;
     let mut random = fastrand::Rng::with_seed(5);

@@ -2,7 +2,7 @@
 
 pub const LEAF: usize = 32;
 
-/// One number for each point of a leaf. Unused places hold NaN, which fails every comparison.
+/// One number for each point of a leaf. Unused lanes hold NaN, which fails every comparison.
 pub type LeafColumn = [f64; LEAF];
 
 /// Squared distances from `query` to each point, summed column by column.
@@ -18,7 +18,7 @@ pub fn distances2(leaf: &[LeafColumn], query: &[f64]) -> LeafColumn {
     sums
 }
 
-/// Not inlined, or the compiler shapes the loop that made `sums` after this one and narrows its vectors.
+/// The sum of all lanes. If it is inlined, the compiler narrows the vectors of the loop that made `sums`.
 #[inline(never)]
 pub fn total(sums: LeafColumn) -> f64 {
     let quarter: [f64; 8] = std::array::from_fn(|i| (sums[i] + sums[i + 8]) + (sums[i + 16] + sums[i + 24]));

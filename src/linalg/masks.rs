@@ -3,8 +3,7 @@
 use super::leaf::LeafColumn;
 use crate::simd::Arch;
 
-/// Iterates over the positions of its set bits.
-#[derive(Debug, PartialEq)]
+/// Iterates over the lanes whose bit is set.
 pub struct Bits(u32);
 
 impl Bits {

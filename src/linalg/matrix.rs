@@ -53,7 +53,7 @@ impl Values {
         });
     }
 
-    /// As bytes, if those hold them all. Images are often saved as floats, and bytes are much faster.
+    /// Converts to bytes, if every value is one. Images are often saved as floats, and bytes are much faster.
     pub fn narrowed(self, control: &Control) -> Result<Self> {
         let is_byte = |value: f64| f64::from(value as u8) == value;
         if self.item_bytes() == 1 || !with_values!(&self, values => values.iter().all(|&value| is_byte(widen(value)))) {
@@ -64,15 +64,13 @@ impl Values {
     }
 
     pub fn into_doubles(self, control: &Control) -> Result<Buffer<f64>> {
-        match self {
-            Self::Double(values) => Ok(values),
-            other => {
-                with_values!(&other, values => values.par_iter().map(|&value| widen(value)).par_collect_in(control))
-            }
+        if let Self::Double(values) = self {
+            return Ok(values);
         }
+        with_values!(&self, values => values.par_iter().map(|&value| widen(value)).par_collect_in(control))
     }
 
-    /// Appends a number, widening the type of all only if that one needs it.
+    /// Appends a number, and first widens the element type if the number needs it.
     #[inline(always)]
     pub fn push(&mut self, value: f64, control: &Control) -> Result<()> {
         match self {
@@ -124,7 +122,7 @@ impl Matrix {
         Ok(Self { rows: values.len() / columns, values, columns, factors: None })
     }
 
-    /// Rows of other matrices without factors, in a type of `item_bytes`, which must hold them all.
+    /// Copies rows of matrices that have no factors. The element type of `item_bytes` bytes must hold every value.
     pub fn gathered<'a>(
         rows: impl ExactSizeIterator<Item = (&'a Self, u32)>,
         columns: usize,
@@ -250,11 +248,8 @@ impl<'a> Subset<'a> {
     }
 
     /// Other rows of the same matrix.
-    pub fn with_rows<'b>(&self, rows: &'b [u32]) -> Subset<'b>
-    where
-        'a: 'b,
-    {
-        Subset { matrix: self.matrix, rows }
+    pub fn with_rows(&self, rows: &'a [u32]) -> Self {
+        Self { matrix: self.matrix, rows }
     }
 
     pub fn rows_of(&self, points: &[u32]) -> Vec<u32> {

@@ -24,7 +24,7 @@ struct Line([f32; STRIP]);
 /// Points stored column by column, in strips, each with a bias.
 pub struct Panel {
     lines: Buffer<Line>,
-    /// Infinite in the unused places of the last strip.
+    /// Infinite in the unused lanes of the last strip.
     biases: Vec<Line>,
     width: usize,
 }
@@ -76,7 +76,7 @@ impl Panel {
     /// Scores each row against each point as `bias − 2 row·point`. With squared lengths as biases,
     /// that is the squared distance less the row's own squared length.
     ///
-    /// `consume` gets each row's number and its scores, padded to whole strips.
+    /// `consume` gets each row's index and its scores, padded to whole strips.
     pub fn score(&self, arch: Arch, rows: &[&[f32]], mut consume: impl FnMut(usize, &[f32])) {
         let strips = self.biases.len();
         let mut scores = vec![Line::zeroed(); TILE * strips];
@@ -96,12 +96,11 @@ impl Panel {
         match *rows {
             [a] => arch.dispatch(RowTile { panel: self, rows: [a, a], scores }),
             [a, b] => arch.dispatch(RowTile { panel: self, rows: [a, b], scores }),
-            // A short tile repeats its last row.
-            _ => arch.dispatch(RowTile::<TILE> {
-                panel: self,
-                rows: std::array::from_fn(|row| rows[row.min(rows.len() - 1)]),
-                scores,
-            }),
+            _ => {
+                // A short tile repeats its last row.
+                let rows = std::array::from_fn(|row| rows[row.min(rows.len() - 1)]);
+                arch.dispatch(RowTile::<TILE> { panel: self, rows, scores });
+            }
         }
     }
 }
@@ -177,17 +176,22 @@ fn multiply<S: Simd, const ROWS: usize, const V: usize>(
     V
 }
 
-/// Calls `found` with the position and value of each score that is at most `limit`.
+/// Calls `found` with the index and value of each score that is at most `limit`.
 #[inline(always)]
 pub fn each_at_most(scores: &[f32], limit: f32, mut found: impl FnMut(usize, f32)) {
-    // Padding is infinite, and must stay out even when there is no limit.
     let arch = crate::simd::best();
+    // Padding is infinite, and must stay out even when there is no limit.
     let limit = limit.min(f32::MAX);
     for (strip, scores) in scores.as_chunks::<STRIP>().0.iter().enumerate() {
         for lane in singles_at_most(arch, scores, limit) {
             found(strip * STRIP + lane, scores[lane % STRIP]);
         }
     }
+}
+
+/// The `value` of each of `points`, in strips like their scores. Unused lanes hold 0.
+pub fn in_strips(points: &[u32], value: impl Fn(&u32) -> f32) -> impl Iterator<Item = [f32; STRIP]> {
+    points.chunks(STRIP).map(move |points| std::array::from_fn(|lane| points.get(lane).map_or(0.0, &value)))
 }
 
 /// Calls `found` with the index of each score that exceeds its entry of `radii2` by at most `slack`.
@@ -219,13 +223,13 @@ pub fn lane_minima(scores: &[f32]) -> [f32; STRIP] {
     least
 }
 
-/// The position and value of the least score; the first of equals.
+/// The index and value of the least score; the first of equals.
 #[inline(always)]
 pub fn least(scores: &[f32]) -> (usize, f32) {
     let value = lane_minima(scores).into_iter().fold(f32::INFINITY, f32::min);
-    let mut position = usize::MAX;
-    each_at_most(scores, value, |at, _| position = position.min(at));
-    (position, value)
+    let mut index = usize::MAX;
+    each_at_most(scores, value, |at, _| index = index.min(at));
+    (index, value)
 }
 
 #[inline(always)]
@@ -249,21 +253,20 @@ mod tests {
     fn every_instruction_set_agrees_with_the_plain_product() {
         let mut random = fastrand::Rng::with_seed(3);
         for (count, width, row_count) in [(1, 1, 1), (17, 5, 7), (48, 33, 6), (80, 16, 2), (150, 129, 13)] {
-            let mut draw = |rows| -> Vec<Vec<f32>> {
-                (0..rows).map(|_| (0..width).map(|_| random.f32() - 0.5).collect()).collect()
-            };
+            let mut draw = |rows| (0..rows * width).map(|_| random.f32() - 0.5).collect::<Vec<f32>>();
             let points = draw(count);
             let rows = draw(row_count);
-            let panel = Panel::new(count, width, &Control::default(), |point, out| {
-                out.copy_from_slice(&points[point]);
+            let rows: Vec<&[f32]> = rows.chunks(width).collect();
+            let load = |point: usize, out: &mut [f32]| {
+                out.copy_from_slice(&points[point * width..][..width]);
                 point as f32 / 8.0
-            })
-            .unwrap();
+            };
+            let panel = Panel::new(count, width, &Control::default(), load).unwrap();
             for arch in crate::simd::available() {
                 let mut seen = 0;
-                panel.score(arch, &rows.iter().map(Vec::as_slice).collect::<Vec<_>>(), |row: usize, scores: &[f32]| {
+                panel.score(arch, &rows, |row, scores| {
                     each_at_most(scores, f32::INFINITY, |point, score| {
-                        let plain: f32 = rows[row].iter().zip(&points[point]).map(|(a, b)| a * b).sum();
+                        let plain: f32 = rows[row].iter().zip(&points[point * width..]).map(|(a, b)| a * b).sum();
                         assert!((score - (point as f32 / 8.0 - 2.0 * plain)).abs() < 1e-4, "{arch:?}");
                         assert!(score >= least(scores).1);
                         seen += 1;

@@ -15,9 +15,8 @@ pub fn plane(distinct: Subset, control: &Control) -> Result<Buffer<[f64; 2]>> {
     let rows = 0..matrix.rows() as u32;
     let width = distinct.columns();
     if width <= 2 {
-        return rows
-            .map(|row| [matrix.get(row, 0), if width == 2 { matrix.get(row, 1) } else { 0.0 }])
-            .collect_in(control);
+        let point = |row| [matrix.get(row, 0), if width == 2 { matrix.get(row, 1) } else { 0.0 }];
+        return rows.map(point).collect_in(control);
     }
     let frame = Frame::fit(distinct);
     let mut axes = principal_axes(distinct, &frame, 2.min(distinct.len()), control)?;
@@ -39,7 +38,7 @@ fn principal_axes(points: Subset, frame: &Frame, count: usize, control: &Control
     let len = sample.len();
     let mut mean = vec![0.0; width];
     for (row, length2) in rows.chunks_exact_mut(width).zip(bases) {
-        // A wild row would otherwise claim an axis and drown the rest in rounding.
+        // An extreme row would otherwise claim an axis and drown the rest in rounding.
         let shrink = (4.0 / length2.sqrt()).min(1.0);
         row.iter_mut().for_each(|value| *value *= shrink);
         mean.iter_mut().zip(row).for_each(|(mean, value)| *mean += *value / len as f32);
@@ -51,7 +50,7 @@ fn principal_axes(points: Subset, frame: &Frame, count: usize, control: &Control
         out.iter_mut().zip(rows[column..].iter().step_by(width)).for_each(|(out, value)| *out = -0.5 * value);
         0.0
     })?;
-    // Single rows may lie on one line, and an axis that starts as zero stays so. Mixtures span what the sample does.
+    // The start is random mixtures of rows: single rows may be collinear, and an axis that starts as zero stays so.
     let mut random = fastrand::Rng::with_seed(2);
     let mixtures: Vec<f32> = (0..count * len).map(|_| random.f32() - 0.5).collect();
     let mut axes = products(&mixtures, len, &by_column, width, control)?;
@@ -69,9 +68,8 @@ fn products(rows: &[f32], width: usize, panel: &Panel, count: usize, control: &C
     let mut out = Buffer::filled(0.0, rows.len() / width * count, control)?;
     out.par_chunks_mut(BATCH * count).zip(rows.par_chunks(BATCH * width)).for_each(|(out, rows)| {
         let rows: Vec<&[f32]> = rows.chunks_exact(width).collect();
-        panel.score(simd::best(), &rows, |row: usize, scores: &[f32]| {
-            out[row * count..][..count].copy_from_slice(&scores[..count])
-        });
+        let store = |row: usize, scores: &[f32]| out[row * count..][..count].copy_from_slice(&scores[..count]);
+        panel.score(simd::best(), &rows, store);
     });
     Ok(out)
 }

@@ -1,4 +1,4 @@
-//! Finds the correction that a residual calls for: BiCGSTAB over Gauss-Seidel sweeps.
+//! Solves for the correction to an iterate, by BiCGSTAB with Gauss-Seidel as its preconditioner.
 
 use bytemuck::{Zeroable, cast_slice, cast_slice_mut};
 
@@ -6,20 +6,18 @@ use super::lanes::{GROUP, Group, Lanes, Real};
 use super::tiles::Tiles;
 use crate::prelude::*;
 
-/// The L1 norm that a residual is scaled to. It leaves room in `f32` for squares both ways.
+/// The L1 norm that a residual is scaled to. Squares then neither overflow nor underflow in `f32`.
 const NORM: f64 = (1 << 30) as f64;
 /// With weights in `f32`, a correction leaves about this share of its own size as a residual.
 const FLOOR: f64 = f32::EPSILON as f64 / 2.0;
-const VECTORS: usize = 7;
 
 /// Scratch vectors, reused from one component to the next.
-pub struct Bicgstab<const L: usize, T>([Buffer<Group<L, T>>; VECTORS]);
+pub struct Bicgstab<const L: usize, T>([Buffer<Group<L, T>>; 7]);
 
-/// What a step of the walk would change.
-#[derive(Clone, Copy)]
+/// The residual of `x` is `stepped − x`, the change that one step of the walk makes.
 pub struct Residual<'a, const L: usize> {
     pub stepped: &'a [Lanes<L>],
-    /// The L1 norm of the change, and what it should become.
+    /// The L1 norm of the residual, and the norm that the correction should bring it down to.
     pub norm: Lanes<L>,
     pub goal: Lanes<L>,
 }
@@ -28,8 +26,9 @@ impl<const L: usize, T: Real> Bicgstab<L, T> {
     pub fn new(control: &Control) -> Self {
         Self(std::array::from_fn(|_| Buffer::new(control)))
     }
-    /// Moves `x` toward the solution, within 0 to 1, by at most about `most` sweeps. Promises
-    /// nothing, and returns how many it made.
+
+    /// Moves `x` toward the solution, within 0 to 1, in about `most` sweeps at most. It may fail to improve `x`.
+    /// Returns the number of sweeps.
     pub fn correct(
         &mut self,
         matrix: &Tiles,
@@ -44,10 +43,10 @@ impl<const L: usize, T: Real> Bicgstab<L, T> {
         matrix.chunks.update(
             cast_slice_mut(&mut self.0[0]),
             #[inline(always)]
-            |offset, subject: &mut [Lanes<L, T>]| {
-                subject.iter_mut().skip(x.len() - offset).for_each(|spare| *spare = Lanes::zeroed());
-                for ((subject, &new), &old) in subject.iter_mut().zip(&stepped[offset..]).zip(&x[offset..]) {
-                    *subject = ((new - old) * scale).map(T::rounded).flushed();
+            |offset, right_side: &mut [Lanes<L, T>]| {
+                right_side.iter_mut().skip(x.len() - offset).for_each(|spare| *spare = Lanes::zeroed());
+                for ((right_side, &new), &old) in right_side.iter_mut().zip(&stepped[offset..]).zip(&x[offset..]) {
+                    *right_side = ((new - old) * scale).map(T::rounded).flushed();
                 }
             },
         );
@@ -59,7 +58,7 @@ impl<const L: usize, T: Real> Bicgstab<L, T> {
             #[inline(always)]
             |offset, x| {
                 for (x, correction) in x.iter_mut().zip(&correction[offset..]) {
-                    // An undefined value becomes zero too.
+                    // NaN becomes zero too.
                     *x = (*x + correction.map(T::into) * unit).map(|x| if x > 0.0 { x.min(1.0) } else { 0.0 });
                 }
             },
@@ -100,7 +99,7 @@ impl<const L: usize, T: Real> Bicgstab<L, T> {
                 (active * top / bottom).map(|ratio| if (ratio as f32).is_finite() { ratio } else { 0.0 })
             };
             let alpha = ratio(rho, apply(matrix, direction, shadow, imports, image)[0]);
-            let along = spread(alpha);
+            let along = broadcast(alpha);
             chunks.update(
                 residual,
                 #[inline(always)]
@@ -112,7 +111,7 @@ impl<const L: usize, T: Real> Bicgstab<L, T> {
             );
             let [overlap, length2] = apply(matrix, residual, residual, imports, probe);
             let omega = ratio(overlap, length2);
-            let smoothing = spread(omega);
+            let smoothing = broadcast(omega);
             let [next_rho, next_error, size] = chunks.each(
                 [&mut *x, &mut *residual],
                 #[inline(always)]
@@ -135,7 +134,7 @@ impl<const L: usize, T: Real> Bicgstab<L, T> {
             if error.combine(beta, |error, beta| if beta == 0.0 { 0.0 } else { error }).all_at_most(goal) {
                 break;
             }
-            let kept = spread(beta);
+            let kept = broadcast(beta);
             chunks.update(
                 direction,
                 #[inline(always)]
@@ -186,7 +185,8 @@ fn apply<const L: usize, T: Real>(
     )
 }
 
-fn spread<const L: usize, T: Real>(factors: Lanes<L>) -> Group<L, T> {
+/// The same factors for every node of a group.
+fn broadcast<const L: usize, T: Real>(factors: Lanes<L>) -> Group<L, T> {
     Lanes::splat(factors.map(T::rounded))
 }
 
@@ -198,7 +198,7 @@ fn abs<const L: usize, T: Real>(mut group: Group<L, T>) -> Group<L, T> {
     group
 }
 
-/// Inlined, it would make the compiler take the sums that lead to it apart.
+/// If this is inlined, the compiler splits the vector sums that feed it into scalars.
 #[inline(never)]
 fn total<const L: usize, T: Real>(group: Group<L, T>) -> Lanes<L> {
     group.0.into_iter().fold(Lanes::ZERO, |sum, node| sum + node.map(T::into))

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::component::ComponentSolver;
 use super::lanes::Lanes;
-use super::terms::{Convergence, SolverOptions, Teleport};
+use super::system::{Convergence, LinearSystem, Teleport};
 use super::tiles::TileCache;
 use crate::graph::Transitions;
 use crate::prelude::*;
@@ -21,77 +21,71 @@ pub struct SolvedBlock {
     pub report: Convergence,
 }
 
-pub fn solve<const L: usize>(
-    walk: &Transitions,
-    tiles: &TileCache,
-    teleports: &[Teleport],
-    settings: SolverOptions,
-    control: &Control,
-) -> Result<SolvedBlock> {
-    let alpha = settings.alpha;
+pub fn solve<const L: usize>(system: LinearSystem, tiles: &TileCache, teleports: &[Teleport]) -> Result<SolvedBlock> {
+    let LinearSystem { walk, options, control } = system;
+    let alpha = options.alpha;
     let follow = Lanes::<L>::splat(1.0 - alpha);
     // Until its component is solved, a position holds its own teleport term.
     let mut x = Buffer::<Lanes<L>>::zeroed(walk.len(), control)?;
     add_teleports(walk, teleports, Lanes::splat(alpha), &mut x);
 
-    let mut solver = ComponentSolver::new(walk, tiles, alpha, control);
-    let mut reached = Vec::<Range<usize>>::new();
+    let mut solver = ComponentSolver::new(system, tiles);
+    let mut solved = Vec::<Range<usize>>::new();
     let mut iterations = 1;
-    let mut is_reached = Buffer::filled(false, walk.len(), control)?;
-    let mut is_start = Buffer::filled(false, walk.len(), control)?;
-    teleports.iter().flatten().for_each(|&(node, _)| is_start[walk.positions[node as usize] as usize] = true);
+    let mut is_solved = Buffer::filled(false, walk.len(), control)?;
+    let mut has_teleport = Buffer::filled(false, walk.len(), control)?;
+    teleports.iter().flatten().for_each(|&(node, _)| has_teleport[walk.positions[node as usize] as usize] = true);
     for positions in walk.components() {
         let is_fed = |position: usize| {
             let sources = walk.sources[walk.edges(position)].iter().map(|&source| source as usize);
-            sources.take_while(|&source| source < positions.start).any(|source| is_reached[source])
+            sources.take_while(|&source| source < positions.start).any(|source| is_solved[source])
         };
-        if is_start[positions.clone()].contains(&true) || positions.clone().any(is_fed) {
+        if has_teleport[positions.clone()].contains(&true) || positions.clone().any(is_fed) {
             if positions.len() == 1 {
                 let position = positions.start;
-                let edges = walk.edges(positions.start);
-                // A row is sorted, so a loop is its last edge.
-                let stay = edges.last().filter(|&last| walk.sources[last] as usize == position);
+                // A row is sorted, so a self-loop is its last edge.
+                let stay = walk.edges(position).last().filter(|&last| walk.sources[last] as usize == position);
                 let stay = stay.map_or(Lanes::ZERO, |last| follow * Lanes::splat(walk.probabilities[last]));
                 let teleport = std::mem::replace(&mut x[position], Lanes::ZERO);
                 x[position] = (teleport + follow * walk.inflow(position, &x)) / (Lanes::splat(1.0) - stay);
             } else {
-                // Rounding the scores adds a little.
-                let target = if positions.len() <= TINY { 0.0 } else { 0.98 * alpha * settings.tolerance };
+                // The 2% to spare are for the error that rounding the scores adds.
+                let target = if positions.len() <= TINY { 0.0 } else { 0.98 * alpha * options.tolerance };
                 iterations = iterations.max(solver.solve(positions.clone(), &mut x, target)?);
             }
-            is_reached[positions.clone()].fill(true);
-            match reached.last_mut() {
+            is_solved[positions.clone()].fill(true);
+            match solved.last_mut() {
                 Some(last) if last.end == positions.start => last.end = positions.end,
-                _ => reached.push(positions.clone()),
+                _ => solved.push(positions.clone()),
             }
         }
         control.advance(positions.len())?;
     }
     drop(solver);
-    finish(walk, teleports, alpha, x, &reached, iterations, control)
+    finish(system, teleports, x, &solved, iterations)
 }
 
 /// Normalises `x`, takes one step of the walk from it, and measures how far that step moved it.
 /// The step can only bring it closer to the solution, and gives copies of a point equal scores.
 fn finish<const L: usize>(
-    walk: &Transitions,
+    system: LinearSystem,
     teleports: &[Teleport],
-    alpha: f64,
     mut x: Buffer<Lanes<L>>,
-    reached: &[Range<usize>],
+    solved: &[Range<usize>],
     iterations: usize,
-    control: &Control,
 ) -> Result<SolvedBlock> {
+    let LinearSystem { walk, options, control } = system;
+    let alpha = options.alpha;
     let total = |x: &[Lanes<L>], term: fn(Lanes<L>) -> Lanes<L>| {
         // Summed in blocks, or the rounding of a million terms would show in the bound.
-        let blocks = reached.iter().flat_map(|positions| x[positions.clone()].chunks(1024));
+        let blocks = solved.iter().flat_map(|positions| x[positions.clone()].chunks(1024));
         blocks.fold(Lanes::ZERO, |sum, block| sum + block.iter().fold(Lanes::ZERO, |sum, &value| sum + term(value)))
     };
     let scale = total(&x, |value| value).map(|sum| if sum > 0.0 { sum.recip() } else { 0.0 });
     let follow = scale * Lanes::splat(1.0 - alpha);
 
     let mut inflows = Buffer::<Lanes<L>>::zeroed(walk.len(), control)?;
-    for positions in reached {
+    for positions in solved {
         walk.chunks(positions.clone(), L).update(
             &mut inflows[positions.clone()],
             #[inline(always)]
@@ -105,7 +99,7 @@ fn finish<const L: usize>(
     let restarts =
         if walk.has_dead_ends() { Lanes::splat(1.0) - total(&inflows, |value| value) } else { Lanes::splat(alpha) };
 
-    for position in reached.iter().cloned().flatten() {
+    for position in solved.iter().cloned().flatten() {
         x[position] = inflows[position] - x[position] * scale;
     }
     add_teleports(walk, teleports, restarts, &mut x);

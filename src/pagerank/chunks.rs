@@ -3,7 +3,7 @@
 use super::lanes::{GROUP, Lanes};
 use crate::simd;
 
-/// A node's number within its chunk fits a `u16`.
+/// A node's offset within its chunk must fit a `u16`.
 const MOST_NODES: usize = 1 << 16;
 
 /// From this many edges on, even a single solve is shared among threads.

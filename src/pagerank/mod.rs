@@ -1,28 +1,27 @@
 //! Solves `r = (1 − α) Pᵀ r + α v`, for many teleport distributions `v` at once.
 
+mod bicgstab;
+mod block;
+mod chunks;
+mod component;
+mod lanes;
+mod push;
 mod steps;
+mod system;
+#[cfg(test)]
+mod tests;
+mod tiles;
 
 use std::ops::Range;
 
 use crate::graph::Transitions;
 use crate::prelude::*;
 
-mod bicgstab;
-mod block;
-mod chunks;
-mod component;
-mod csr;
-mod lanes;
-mod push;
-mod terms;
-#[cfg(test)]
-mod tests;
-mod tiles;
-
 pub use chunks::SHARED_EDGES;
 pub use push::ReversePush;
 pub use steps::{RelativeSolution, evolve, solve_relative};
-pub use terms::{Convergence, SolverOptions, Teleport};
+use system::LinearSystem;
+pub use system::{Convergence, SolverOptions, Teleport};
 pub use tiles::TileCache;
 
 /// A node's score is `restart` times its teleport share, plus its inflow.
@@ -54,14 +53,14 @@ const BLOCK: usize = 8;
 /// Blocks run side by side while they fit this much memory; each is parallel within, too.
 const CONCURRENT_BYTES: usize = 256 << 20;
 
-/// Solves for `count` teleports, a block at a time. `consume` makes what is kept of each block, so
+/// Solves for `count` teleports, a block at a time. `consume` reduces each block to what is kept, so
 /// memory does not grow with nodes × solves. The answer is the same on any number of threads.
 pub fn solve<T: Send>(
     walk: &Transitions,
     tiles: &TileCache,
     count: usize,
     teleport: impl Fn(usize) -> Result<Teleport> + Sync,
-    settings: SolverOptions,
+    options: SolverOptions,
     control: &Control,
     consume: impl Fn(Range<usize>, &[Solution]) -> Result<T> + Sync,
 ) -> Result<(Vec<T>, Convergence)> {
@@ -75,7 +74,7 @@ pub fn solve<T: Send>(
             2 => block::solve::<2>,
             3 | 4 => block::solve::<4>,
             _ => block::solve::<BLOCK>,
-        }(walk, tiles, &teleports, settings, control)?;
+        }(LinearSystem { walk, options, control }, tiles, &teleports)?;
         let stride = solved.inflows.len() / walk.len();
         let solution = |lane| Solution {
             restart: solved.restarts[lane],
@@ -87,7 +86,7 @@ pub fn solve<T: Send>(
     };
     // A guess, from about eight vectors for each solve and a packed copy of the matrix. It only sets the parallelism.
     let block_bytes = 64 * walk.len() * count.min(BLOCK).next_power_of_two() + 9 * (walk.len() + walk.sources.len());
-    // Half of what is spare is left for those who consume the blocks.
+    // Half of the spare memory is left for `consume`.
     let workers = (CONCURRENT_BYTES.min(control.empty_lease().spare_bytes() / 2) / block_bytes).max(1).min(blocks);
     let share = |worker: usize| (worker * blocks / workers..(worker + 1) * blocks / workers).map(solve_block).collect();
     let shares: Vec<Vec<(T, Convergence)>> = (0..workers).into_par_iter().map(share).collect::<Result<_>>()?;

@@ -5,14 +5,14 @@
 
 use super::block;
 use super::lanes::Lanes;
-use super::terms::{Convergence, SolverOptions};
+use super::system::{Convergence, LinearSystem, SolverOptions};
 use super::tiles::TileCache;
 use crate::graph::Transitions;
 use crate::prelude::*;
 
 /// Anything smaller counts as zero, which keeps out the slow subnormal numbers.
 const SMALLEST: f64 = 1e-300;
-/// Below this α, steps alone would take too long, and only polish what the usual solver finds.
+/// Below this α, steps alone would take too long, and only polish what the Krylov solver finds.
 const LEAST_ALPHA: f64 = 0.02;
 const POLISHING_STEPS: usize = 300;
 const MOST_STEPS: usize = 4000;
@@ -33,10 +33,9 @@ pub fn solve_relative(
     control: &Control,
 ) -> Result<RelativeSolution> {
     let alpha = options.alpha;
-    let mut supply = Buffer::filled(0.0, walk.len(), control)?;
-    walk.positions.iter().zip(teleport).for_each(|(&position, share)| supply[position as usize] = alpha * share);
+    let supply = by_position(walk, teleport, alpha, control)?;
     let (mut x, mut report, most) = if alpha < LEAST_ALPHA {
-        let (x, report) = large_scores(walk, teleport, &supply, alpha, control)?;
+        let (x, report) = large_scores(LinearSystem { walk, options, control }, teleport, &supply)?;
         (x, report, report.iterations + POLISHING_STEPS)
     } else {
         (supply.iter().map(|&supply| Lanes([supply])).collect_in(control)?, Convergence::default(), MOST_STEPS)
@@ -78,22 +77,18 @@ pub fn solve_relative(
     Ok(RelativeSolution { restart: alpha / total, inflows, report })
 }
 
-/// The scores that the usual solver can vouch for, by position; for the rest, their own `supply`.
-fn large_scores(
-    walk: &Transitions,
-    teleport: &[f64],
-    supply: &[f64],
-    alpha: f64,
-    control: &Control,
-) -> Result<(Buffer<Lanes<1>>, Convergence)> {
+/// By position: the Krylov solver's score where that is well above its rounding error, and elsewhere only the `supply`.
+fn large_scores(system: LinearSystem, teleport: &[f64], supply: &[f64]) -> Result<(Buffer<Lanes<1>>, Convergence)> {
+    let LinearSystem { walk, options, control } = system;
     let shares = (0..).zip(teleport.iter().copied()).collect_in(control)?;
-    let options = SolverOptions { alpha, tolerance: 1e-11 };
-    let solved = block::solve::<1>(walk, &TileCache::default(), &[shares], options, &control.quiet())?;
+    let strict =
+        LinearSystem { walk, options: SolverOptions { tolerance: 1e-11, ..options }, control: &control.quiet() };
+    let solved = block::solve::<1>(strict, &TileCache::default(), &[shares])?;
     let mut scores = Buffer::with_capacity(walk.len(), control)?;
     // Each component is solved to a share of its own sum, however small that is.
     for positions in walk.components() {
         let inflows = &solved.inflows[positions.clone()];
-        let factor = alpha / solved.restarts[0];
+        let factor = options.alpha / solved.restarts[0];
         let least = 1e-14 * inflows.iter().sum::<f64>();
         let score =
             |(&inflow, supply): (&f64, &f64)| Lanes([supply + if inflow > least { inflow * factor } else { 0.0 }]);
@@ -112,15 +107,8 @@ pub fn evolve(
     control: &Control,
 ) -> Result<Buffer<f64>> {
     control.begin(Step::Solve, steps)?;
-    let by_position = |values: &[f64], factor: f64| {
-        let mut permuted = Buffer::<Lanes<1>>::zeroed(walk.len(), control)?;
-        for (&position, value) in walk.positions.iter().zip(values) {
-            permuted[position as usize].0 = [factor * value];
-        }
-        Ok::<_, Error>(permuted)
-    };
-    let mut state = by_position(initial, 1.0)?;
-    let supply = by_position(source, alpha)?;
+    let mut state = by_position(walk, initial, 1.0, control)?.cast::<Lanes<1>>();
+    let supply = by_position(walk, source, alpha, control)?.cast::<Lanes<1>>();
     let mut next = Buffer::copied(&state, control)?;
     for step in 1..=steps {
         walk.chunks(0..walk.len(), 1).update(&mut next, |offset, next| {
@@ -133,4 +121,11 @@ pub fn evolve(
         control.advance(1)?;
     }
     walk.positions.iter().map(|&position| state[position as usize].0[0]).collect_in(control)
+}
+
+/// `factor` times the nodes' `values`, in the order of their positions.
+fn by_position(walk: &Transitions, values: &[f64], factor: f64, control: &Control) -> Result<Buffer<f64>> {
+    let mut permuted = Buffer::zeroed(walk.len(), control)?;
+    walk.positions.iter().zip(values).for_each(|(&position, value)| permuted[position as usize] = factor * value);
+    Ok(permuted)
 }

@@ -1,28 +1,23 @@
-use std::ops::Range;
+use std::collections::BTreeSet;
 
-use super::steps::solve_relative;
 use super::*;
-use crate::graph::Transitions;
 
 fn walk_of(targets: impl Iterator<Item = Vec<u32>>) -> Transitions {
     let control = Control::default();
     let mut links = Lists::with_capacity(0, 0, &control).unwrap();
     targets.for_each(|list| links.push(list).unwrap());
-    Transitions::new(&links, None, |node, weights| weights.extend(links.get(node).iter().map(|_| 1.0)), &control)
-        .unwrap()
+    let weigh = |node, weights: &mut Vec<f64>| weights.extend(links.get(node).iter().map(|_| 1.0));
+    Transitions::new(&links, None, weigh, &control).unwrap()
 }
 
-/// The scores from each seed in turn.
-fn from_seeds(walk: &Transitions, seeds: &[u32], settings: SolverOptions) -> (Vec<Vec<f64>>, Convergence) {
-    with_tiles(walk, &TileCache::default(), seeds, settings)
+/// The scores from each seed in turn, and the report on them all.
+type Solved = (Vec<Vec<f64>>, Convergence);
+
+fn from_seeds(walk: &Transitions, seeds: &[u32], options: SolverOptions) -> Solved {
+    with_tiles(walk, &TileCache::default(), seeds, options)
 }
 
-fn with_tiles(
-    walk: &Transitions,
-    tiles: &TileCache,
-    seeds: &[u32],
-    settings: SolverOptions,
-) -> (Vec<Vec<f64>>, Convergence) {
+fn with_tiles(walk: &Transitions, tiles: &TileCache, seeds: &[u32], options: SolverOptions) -> Solved {
     let scores = |seed: u32, solution: &Solution| {
         (0..walk.len() as u32).map(|node| solution.inflow(node) + f64::from(node == seed) * solution.restart).collect()
     };
@@ -30,7 +25,7 @@ fn with_tiles(
         Ok(seeds[solves].iter().zip(solutions).map(|(&seed, solution)| scores(seed, solution)).collect::<Vec<_>>())
     };
     let teleport = |solve: usize| Ok(Buffer::unleased(vec![(seeds[solve], 1.0)]));
-    let (blocks, report) = solve(walk, tiles, seeds.len(), teleport, settings, &Control::default(), consume).unwrap();
+    let (blocks, report) = solve(walk, tiles, seeds.len(), teleport, options, &Control::default(), consume).unwrap();
     (blocks.concat(), report)
 }
 
@@ -48,6 +43,11 @@ fn power_iteration(links: &[Vec<u32>], seed: u32, alpha: f64) -> Vec<f64> {
     scores
 }
 
+/// The closed form of the score `steps` along a directed cycle from the seed.
+fn on_cycle(len: u32, steps: u32, alpha: f64) -> f64 {
+    alpha * (1.0 - alpha).powi(steps as i32) / (1.0 - (1.0 - alpha).powi(len as i32))
+}
+
 /// A cycle is the classic way to break a Krylov method, and has a closed form.
 #[test]
 fn a_directed_cycle_decays_geometrically_in_either_direction() {
@@ -55,13 +55,10 @@ fn a_directed_cycle_decays_geometrically_in_either_direction() {
     for (alpha, stride) in [(0.05, 1), (0.05, len - 1), (1e-4, len - 1), (1e-4, 7), (1.0, 1)] {
         let walk = walk_of((0..len).map(|node| vec![(node + stride) % len]));
         let (scores, report) = from_seeds(&walk, &[0], SolverOptions { alpha, tolerance: 1e-8 });
-        let expected = |steps: u32| alpha * (1.0 - alpha).powi(steps as i32) / (1.0 - (1.0 - alpha).powi(len as i32));
-        let error: f64 =
-            (0..len).map(|steps| (scores[0][(steps * stride % len) as usize] - expected(steps)).abs()).sum();
-        assert!(
-            error <= report.error_bound + 1e-12 && report.error_bound <= 1e-8,
-            "{alpha} {stride}: {error} {report:?}"
-        );
+        let error_at = |steps| (scores[0][(steps * stride % len) as usize] - on_cycle(len, steps, alpha)).abs();
+        let error: f64 = (0..len).map(error_at).sum();
+        assert!(error <= report.error_bound + 1e-12, "{alpha} {stride}: {error} {report:?}");
+        assert!(report.error_bound <= 1e-8, "{alpha} {stride}: {report:?}");
     }
 }
 
@@ -70,8 +67,7 @@ fn random_graphs_match_power_iteration_within_the_reported_bound() {
     let mut random = fastrand::Rng::with_seed(7);
     for (len, tolerance) in [(5, 1e-8), (200, 1e-3), (200, 1e-12), (1500, 1e-8)] {
         // Few links make many components, self-loops and dead ends.
-        let mut list =
-            |_| (0..random.usize(0..4)).map(|_| random.u32(0..len)).collect::<std::collections::BTreeSet<_>>();
+        let mut list = |_| (0..random.usize(0..4)).map(|_| random.u32(0..len)).collect::<BTreeSet<_>>();
         let links: Vec<Vec<u32>> = (0..len).map(|node| list(node).into_iter().collect()).collect();
         let seeds: Vec<u32> = (0..11).map(|seed| seed % len).collect();
         let (scores, report) =
@@ -81,12 +77,8 @@ fn random_graphs_match_power_iteration_within_the_reported_bound() {
             let expected = power_iteration(&links, seed, 0.05);
             let error: f64 = scores.iter().zip(&expected).map(|(a, b)| (a - b).abs()).sum();
             assert!(error <= report.error_bound + 1e-13, "{error} {report:?}");
-            assert!(
-                scores
-                    .iter()
-                    .zip(&expected)
-                    .all(|(&score, &expected)| score >= 0.0 && (expected > 0.0 || score == 0.0))
-            );
+            let is_possible = |(&score, &expected): (&f64, &f64)| score >= 0.0 && (expected > 0.0 || score == 0.0);
+            assert!(scores.iter().zip(&expected).all(is_possible));
         }
     }
 }
@@ -106,7 +98,7 @@ fn large_graphs_with_hubs_match_power_iteration_on_any_thread_count() {
         let list = |node: u32| {
             let near = (node + random.u32(1..50)) % len;
             let targets = [(node + 1) % len, near, random.u32(0..len), random.u32(0..5) * (len / 5)];
-            std::collections::BTreeSet::from(targets).into_iter().collect()
+            BTreeSet::from(targets).into_iter().collect()
         };
         let links: Vec<Vec<u32>> = (0..len).map(list).collect();
         let walk = walk_of(links.iter().cloned());
@@ -134,8 +126,8 @@ fn kept_tiles_change_no_bit() {
     }));
     let tiles = TileCache::default();
     for (alpha, seeds) in [(0.05, &[0][..]), (0.05, &[7]), (0.3, &[7]), (0.3, &[1, 2, 99])] {
-        let settings = SolverOptions { alpha, tolerance: 1e-8 };
-        assert!(with_tiles(&walk, &tiles, seeds, settings).0 == from_seeds(&walk, seeds, settings).0);
+        let options = SolverOptions { alpha, tolerance: 1e-8 };
+        assert!(with_tiles(&walk, &tiles, seeds, options).0 == from_seeds(&walk, seeds, options).0);
     }
 }
 
@@ -159,7 +151,7 @@ fn the_smallest_scores_keep_their_relative_accuracy() {
         let options = SolverOptions { alpha, tolerance: 1e-8 };
         let solved = solve_relative(&walk, &teleport, options, &Control::default()).unwrap();
         for steps in 1..len {
-            let expected = alpha * (1.0 - alpha).powi(steps as i32) / (1.0 - (1.0 - alpha).powi(len as i32));
+            let expected = on_cycle(len, steps, alpha);
             assert!((solved.inflows[(7 * steps % len) as usize] / expected - 1.0).abs() < 1e-7, "{alpha}, {steps}");
         }
     }
@@ -168,7 +160,7 @@ fn the_smallest_scores_keep_their_relative_accuracy() {
 #[test]
 fn a_reverse_push_gives_each_nodes_pagerank_at_the_ends() {
     let mut random = fastrand::Rng::with_seed(9);
-    let list = |node: u32| std::collections::BTreeSet::from([(node + 1) % 80, random.u32(0..80)]).into_iter().collect();
+    let list = |node: u32| BTreeSet::from([(node + 1) % 80, random.u32(0..80)]).into_iter().collect();
     let links: Vec<Vec<u32>> = (0..80).map(list).collect();
     let walk = walk_of(links.iter().cloned());
     let control = Control::default();

@@ -9,42 +9,34 @@ use parking_lot::Mutex;
 
 use super::chunks::Chunks;
 use super::lanes::{GROUP, Group, Lanes, Real};
-use crate::graph::Transitions;
+use super::system::LinearSystem;
 use crate::prelude::*;
 
-/// Keeps the packed form of a walk's main component from one solve to the next. It serves one walk only.
+/// Keeps the tiles of a walk's main component from one solve to the next. It serves one walk only.
 #[derive(Default)]
 pub struct TileCache(Mutex<Option<Arc<Tiles>>>);
 
 impl TileCache {
-    pub(super) fn get(
-        &self,
-        walk: &Transitions,
-        positions: Range<usize>,
-        follow: f64,
-        chunks: Chunks,
-        control: &Control,
-    ) -> Result<Arc<Tiles>> {
-        // At most one component has most of the edges.
-        let is_main = 2 * walk.edge_count(positions.clone()) > walk.sources.len();
-        if is_main
-            && let Some(kept) = &*self.0.lock()
-            && (kept.follow, kept.chunks.size) == (follow, chunks.size)
+    pub(super) fn get(&self, system: LinearSystem, positions: Range<usize>, chunks: Chunks) -> Result<Arc<Tiles>> {
+        // Only a component with most of the edges is kept, and there is at most one.
+        if 2 * system.walk.edge_count(positions.clone()) <= system.walk.sources.len() {
+            return Tiles::new(system, positions, chunks).map(Arc::new);
+        }
+        if let Some(kept) = &*self.0.lock()
+            && (kept.follow, kept.chunks.size) == (1.0 - system.options.alpha, chunks.size)
         {
             return Ok(kept.clone());
         }
-        if is_main {
-            *self.0.lock() = None;
-        }
-        let packed = Arc::new(Tiles::new(walk, positions, follow, chunks, control)?);
-        if is_main {
-            *self.0.lock() = Some(packed.clone());
-        }
-        Ok(packed)
+        // The old tiles are freed before the new ones are leased.
+        *self.0.lock() = None;
+        let tiles = Arc::new(Tiles::new(system, positions, chunks)?);
+        *self.0.lock() = Some(tiles.clone());
+        Ok(tiles)
     }
 }
 
 pub struct Tiles {
+    /// 1 − α, by which the weights are multiplied.
     follow: f64,
     pub chunks: Chunks,
     pub tiles: Vec<Tile>,
@@ -52,34 +44,30 @@ pub struct Tiles {
 
 /// The rows of one chunk.
 pub struct Tile {
-    /// Edges from the chunk itself, which numbers their sources.
+    /// Edges from the chunk itself. Their sources are offsets within it.
     inside: Sell<u16>,
     /// Edges from the rest of the component.
     outside: Sell<u32>,
 }
 
 impl Tiles {
-    /// The matrix `follow` Pᵀ among `positions`.
-    fn new(
-        walk: &Transitions,
-        positions: Range<usize>,
-        follow: f64,
-        chunks: Chunks,
-        control: &Control,
-    ) -> Result<Self> {
+    /// The matrix (1 − α) Pᵀ among `positions`.
+    fn new(system: LinearSystem, positions: Range<usize>, chunks: Chunks) -> Result<Self> {
+        let follow = 1.0 - system.options.alpha;
         let tile = |index: usize| {
+            system.control.check()?;
             let first = positions.start + index * chunks.size;
-            let own = first..positions.end.min(first + chunks.size);
-            control.check().and_then(|()| Tile::new(walk, positions.start, own, follow, control))
+            Tile::new(system, positions.start, first..positions.end.min(first + chunks.size), follow)
         };
-        let tiles: Vec<Tile> =
-            (0..positions.len().div_ceil(chunks.size)).into_par_iter().map(tile).collect::<Result<_>>()?;
+        let tiles = (0..positions.len().div_ceil(chunks.size)).into_par_iter().map(tile).collect::<Result<_>>()?;
         Ok(Self { follow, chunks, tiles })
     }
 }
 
 impl Tile {
-    fn new(walk: &Transitions, first: usize, own: Range<usize>, follow: f64, control: &Control) -> Result<Self> {
+    /// The rows `own` of the component that starts at the position `first`.
+    fn new(system: LinearSystem, first: usize, own: Range<usize>, follow: f64) -> Result<Self> {
+        let LinearSystem { walk, control, .. } = system;
         // A row is sorted: sources upstream, before the chunk, within it, and after it.
         let bounds = [first, own.start, own.end, u32::MAX as usize].map(|bound| bound as u32);
         let cuts_of = |position: usize| {
@@ -136,9 +124,9 @@ const LONG: usize = 128;
 const WINDOW: usize = 4096;
 
 /// A sparse matrix whose rows are summed [`GROUP`] at a time. Such a slice of rows is one loop of independent sums,
-/// where single rows would be short loops that each wait on one sum. `I` numbers the sources.
-pub struct Sell<I> {
-    /// The row that each lane of a slice works for, and the slice's number of columns.
+/// where single rows would be short loops that each wait on one sum. `I` is the type of a source index.
+struct Sell<I> {
+    /// For each slice, the row that each lane sums, and the number of columns.
     heads: Buffer<([u16; GROUP], u32)>,
     columns: Buffer<SliceColumn<I>>,
 }
@@ -150,18 +138,18 @@ struct SliceColumn<I> {
     weights: [f32; GROUP],
 }
 
-pub struct Slice<'a, I> {
-    pub rows: &'a [u16; GROUP],
+struct Slice<'a, I> {
+    rows: &'a [u16; GROUP],
     columns: &'a [SliceColumn<I>],
 }
 
-/// Whether the lanes share out the edges of a single row.
+/// Whether the edges of a single row are split among the lanes.
 #[inline(always)]
 fn is_one_row(rows: &[u16; GROUP]) -> bool {
     rows[0] == rows[GROUP - 1]
 }
 
-/// Deals `rows` out so that the members of a slice lie far apart. They see only each other's old
+/// Orders `rows` so that the rows of one slice lie far apart. They see only each other's old
 /// values, and even a few links among them slow the solver by a quarter.
 fn far_apart(rows: &[u32]) -> impl Iterator<Item = u32> {
     let stride = rows.len().div_ceil(GROUP);
@@ -170,7 +158,7 @@ fn far_apart(rows: &[u32]) -> impl Iterator<Item = u32> {
 
 impl<I: Pod> Sell<I> {
     /// `edges` gives the sources and weights of each of `rows`, as many as `length` says.
-    pub fn new<E: Iterator<Item = (I, f32)>>(
+    fn new<E: Iterator<Item = (I, f32)>>(
         rows: &[u16],
         length: impl Fn(usize) -> usize,
         edges: impl Fn(usize) -> E,
@@ -211,18 +199,17 @@ impl<I: Pod> Sell<I> {
     }
 
     #[inline(always)]
-    pub fn iter(&self) -> impl Iterator<Item = Slice<'_, I>> {
+    fn iter(&self) -> impl Iterator<Item = Slice<'_, I>> {
         let mut rest = &self.columns[..];
-        self.heads
-            .iter()
-            .map(move |(rows, count)| Slice { rows, columns: rest.split_off(..*count as usize).unwrap_or_default() })
+        let mut take = move |count: u32| rest.split_off(..count as usize).unwrap_or_default();
+        self.heads.iter().map(move |(rows, count)| Slice { rows, columns: take(*count) })
     }
 }
 
 impl<I: Copy + Into<u32>> Slice<'_, I> {
     /// For each of its rows, the weighted sum of the sources' `values`.
     #[inline(always)]
-    pub fn sums<const L: usize, T: Real>(&self, values: &[Lanes<L, T>]) -> [Lanes<L, T>; GROUP] {
+    fn sums<const L: usize, T: Real>(&self, values: &[Lanes<L, T>]) -> [Lanes<L, T>; GROUP] {
         let mut sums = Group::zeroed().0;
         for SliceColumn { sources, weights } in self.columns {
             let mut picked = Group::zeroed().0;

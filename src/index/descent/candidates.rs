@@ -1,6 +1,6 @@
 //! The best candidates so far of many queries, which all threads offer to at once.
 //!
-//! A list is the least of all that was offered, by distance and then by number. So it does not depend
+//! A list is the least of all that was offered, by distance and then by index. So it does not depend
 //! on the order of the offers, nor on the number of threads.
 
 use std::sync::atomic::AtomicU32;
@@ -10,47 +10,39 @@ use parking_lot::Mutex;
 
 use crate::linalg::byte_panel::{BytePanel, CodeMatrix};
 use crate::linalg::masks::singles_at_most;
-use crate::linalg::panel::{STRIP, lane_minima};
+use crate::linalg::panel::{STRIP, in_strips, lane_minima};
 use crate::prelude::*;
 use crate::simd;
 use crate::simd::Arch;
 
 /// Lists that share a lock.
-pub const SHARD: usize = 64;
+const SHARD: usize = 64;
 const EMPTY: u64 = u64::MAX;
 /// Marks a candidate that has been through a join.
 pub const OLD: u32 = 1;
 
 pub struct Candidates {
     pub length: usize,
-    /// Sorted keys: the bits of a squared distance, above a point's number, above [`OLD`].
+    /// Sorted keys: a squared distance in the high 32 bits, then a point, then the [`OLD`] bit.
     shards: Vec<Mutex<Buffer<u64>>>,
-    /// Where each shard lies, so that a list can be asked for without its lock.
+    /// Each shard's address, so that a list can be prefetched without its lock.
     addresses: Vec<usize>,
     /// The bits of each list's last distance. A stale one only lets more through.
     limits: Buffer<AtomicU32>,
 }
 
-/// What a thread reuses from block to block.
-pub struct Workspace {
+/// A panel of `codes`, which rows are compared with, and the scratch space that a thread reuses for it.
+pub struct Workspace<'a> {
+    codes: &'a CodeMatrix,
     pub panel: BytePanel,
     distances: Vec<f32>,
     limits: Vec<[f32; STRIP]>,
 }
 
-impl Workspace {
-    pub fn new(codes: &CodeMatrix, columns: &[u32], control: &Control) -> Result<Self> {
-        Ok(Self { panel: BytePanel::new(codes, columns, control)?, distances: Vec::new(), limits: Vec::new() })
+impl<'a> Workspace<'a> {
+    pub fn new(codes: &'a CodeMatrix, columns: &[u32], control: &Control) -> Result<Self> {
+        Ok(Self { codes, panel: BytePanel::new(codes, columns, control)?, distances: Vec::new(), limits: Vec::new() })
     }
-}
-
-/// Some rows of codes against the first columns of a workspace's panel.
-pub struct Pairs<'a> {
-    pub codes: &'a CodeMatrix,
-    pub rows: &'a [u32],
-    /// The list that each row's findings go to.
-    pub lists: &'a [u32],
-    pub columns: &'a [u32],
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -72,10 +64,6 @@ impl Candidates {
         Ok(Self { length, shards, addresses, limits })
     }
 
-    pub fn len(&self) -> usize {
-        self.limits.len()
-    }
-
     /// A list's first points, nearest first.
     pub fn first(&self, list: u32, count: usize) -> Vec<u32> {
         let shard = self.shards[list as usize / SHARD].lock();
@@ -89,13 +77,12 @@ impl Candidates {
         f32::from_bits(((key >> 32) as u32).min(f32::MAX.to_bits()))
     }
 
-    /// Every list's first `width` points above their [`OLD`] marks, with `u32::MAX` in unused places. They are old afterwards.
+    /// Every list's first `width` links: a point and its [`OLD`] bit, or `u32::MAX` if unused. Then marks them as old.
     pub fn take_links(&self, width: usize, control: &Control) -> Result<Buffer<u32>> {
-        let mut links = Buffer::filled(0, self.len() * width, control)?;
+        let mut links = Buffer::filled(0, self.limits.len() * width, control)?;
         links.par_chunks_mut(SHARD * width).zip(&self.shards).for_each(|(links, shard)| {
-            for (link, key) in
-                links.iter_mut().zip(shard.lock().chunks_mut(self.length).flat_map(|keys| &mut keys[..width]))
-            {
+            let mut shard = shard.lock();
+            for (link, key) in links.iter_mut().zip(shard.chunks_mut(self.length).flat_map(|keys| &mut keys[..width])) {
                 *link = *key as u32;
                 *key |= u64::from(OLD);
             }
@@ -104,7 +91,7 @@ impl Candidates {
     }
 
     #[inline(always)]
-    pub fn prefetch(&self, list: u32) {
+    fn prefetch(&self, list: u32) {
         simd::prefetch(&self.limits[list as usize]);
         let start = self.addresses[list as usize / SHARD] + 8 * (list as usize % SHARD * self.length);
         (0..self.length / 8).for_each(|line| simd::prefetch((start + 64 * line) as *const u8));
@@ -129,16 +116,13 @@ impl Candidates {
         }
     }
 
-    pub fn offer(&self, pairs: Pairs, offered: Offered, work: &mut Workspace) {
-        let Pairs { codes, rows, lists, columns } = pairs;
+    /// Compares `rows` with `columns`, which are the first codes of the panel in `work`. `lists` has each row's list.
+    pub fn offer(&self, rows: &[u32], lists: &[u32], columns: &[u32], offered: Offered, work: &mut Workspace) {
         let arch = simd::best();
-        let Workspace { panel, distances, limits } = work;
+        let Workspace { codes, panel, distances, limits } = work;
         limits.clear();
         if offered == Offered::BothWays {
-            let strip = |columns: &[u32]| {
-                std::array::from_fn(|lane| columns.get(lane).map_or(0.0, |&column| self.limit(column)))
-            };
-            limits.extend(columns.chunks(STRIP).map(strip));
+            limits.extend(in_strips(columns, |&column| self.limit(column)));
         }
         lists.iter().take(8).for_each(|&list| self.prefetch(list));
         panel.distances(
@@ -153,9 +137,8 @@ impl Candidates {
                     self.prefetch(ahead);
                 }
                 self.offer_row(arch, lists[at], rows[at], distances, columns);
-                for (strip, (distances, limits)) in
-                    distances.as_chunks::<STRIP>().0.iter().zip(&mut *limits).enumerate()
-                {
+                let strips = distances.as_chunks::<STRIP>().0;
+                for (strip, (distances, limits)) in strips.iter().zip(&mut *limits).enumerate() {
                     let mut excess = *distances;
                     excess.iter_mut().zip(&*limits).for_each(|(excess, limit)| *excess -= limit);
                     for lane in singles_at_most(arch, &excess, 0.0) {
@@ -227,7 +210,7 @@ fn insert(arch: Arch, keys: &mut [u64], distance2: f32, point: u32) {
         }
         let mut before = f._mm512_setzero_si512();
         for run in runs.iter_mut().filter(|_| present == 0) {
-            // Each place gets the middle one of the new key, its own and the one before.
+            // Each slot gets the median of the new key, its own key and the key before it.
             let own = pulp::cast(*run);
             *run =
                 pulp::cast(f._mm512_max_epu64(f._mm512_alignr_epi64::<7>(own, before), f._mm512_min_epu64(own, new)));
@@ -249,18 +232,24 @@ pub fn block_length(codes: &CodeMatrix) -> usize {
     (BLOCK_BYTES / codes.columns() / 32 * 32).clamp(32, 512)
 }
 
-/// Every pair, multiplied once for both its ends. `order` lists the points.
-pub fn compare_all(codes: &CodeMatrix, lists: &Candidates, order: &[u32], control: &Control) -> Result<()> {
+/// The kNN graph while it is built: the points' codes, and a list of candidates for each point.
+pub struct CodeGraph {
+    pub codes: CodeMatrix,
+    pub lists: Candidates,
+}
+
+/// Measures every pair once, and offers it to both its points. `order` lists the points.
+pub fn compare_all(CodeGraph { codes, lists }: &CodeGraph, order: &[u32], control: &Control) -> Result<()> {
     let blocks: Vec<&[u32]> = order.chunks(block_length(codes)).collect();
     // Within the blocks first, which sets limits that few of the other pairs pass.
     for offered in [Offered::ToRows, Offered::BothWays] {
         blocks.par_iter().enumerate().with_max_len(1).try_for_each(|(at, &columns)| {
             let work = &mut Workspace::new(codes, columns, control)?;
-            // Around the circle, each block meets the half of the others that follows it.
+            // Each block is compared with the half of the others that follow it, wrapping around.
             let ahead = (blocks.len() - usize::from(2 * at >= blocks.len())) / 2;
             for step in if offered == Offered::ToRows { 0..=0 } else { 1..=ahead } {
                 let rows = blocks[(at + step) % blocks.len()];
-                lists.offer(Pairs { codes, rows, lists: rows, columns }, offered, work);
+                lists.offer(rows, rows, columns, offered, work);
                 control.check()?;
             }
             control.advance(if offered == Offered::ToRows { 0 } else { columns.len() })

@@ -3,12 +3,14 @@
 use super::candidates::Candidates;
 use super::codes::{Codes, Encoder};
 use super::tuning::Tuning;
-use crate::index::search::{Index, Neighborhood};
+use crate::index::neighbors::Neighborhood;
+use crate::index::search::Index;
+use crate::index::task::SearchTask;
 use crate::index::top_k::Reranker;
 use crate::linalg::Subset;
 use crate::linalg::byte_kmeans::Centres;
 use crate::linalg::byte_panel::BytePanel;
-use crate::linalg::panel::{STRIP, each_within_radius};
+use crate::linalg::panel::{STRIP, each_within_radius, in_strips};
 use crate::prelude::*;
 use crate::sampling::sufficient;
 use crate::simd;
@@ -17,8 +19,9 @@ pub struct CodeIndex {
     encoder: Encoder,
     centres: Centres,
     cells: Vec<CodeCell>,
-    /// The cells that a query looks into, and its candidates beyond k that get their true distance.
+    /// The number of cells that a query is compared with.
     probes: usize,
+    /// The number of candidates beyond k that are reranked by exact distance.
     spare: usize,
 }
 
@@ -30,45 +33,35 @@ struct CodeCell {
 }
 
 impl CodeIndex {
-    /// It probes enough cells to miss about the share `misses` of the neighbours.
-    pub fn new(
-        encoder: Encoder,
-        codes: &Codes,
-        tuning: &Tuning,
-        radii2: &[f64],
-        misses: f64,
-        control: &Control,
-    ) -> Result<Self> {
+    pub fn new(task: &SearchTask, encoder: Encoder, codes: &Codes, tuning: &Tuning, radii2: &[f64]) -> Result<Self> {
+        let control = task.control;
         let matrix = &codes.matrix;
-        let all = (0..codes.matrix.len() as u32).collect_in(control)?;
-        let count = all.len().isqrt();
-        let centres = Centres::train(matrix, &all, count, 0, control)?;
-        let homes = centres.nearest(matrix, &all, 1, control)?;
+        let all = (0..matrix.len() as u32).collect_in(control)?;
+        let centres = Centres::train(matrix, all.len().isqrt(), control)?;
+        let own_cells = centres.nearest(matrix, &all, 1, control)?;
 
-        let queries: Vec<u32> = tuning.queries.iter().map(|query| query.0).collect();
-        let ranked = centres.nearest(matrix, &queries, centres.count, control)?;
-        let needs = tuning.queries.iter().zip(ranked.chunks(centres.count)).flat_map(|((_, truth), ranked)| {
-            truth
-                .iter()
-                .map(|&point| 1.0 + ranked.iter().position(|&cell| cell == homes[point as usize]).unwrap_or(0) as f32)
+        // A true neighbour is found if the probes extend to the rank of its cell.
+        let ranked = centres.nearest(matrix, &tuning.queries, centres.count, control)?;
+        let ranks = tuning.truths.iter().zip(ranked.chunks(centres.count)).flat_map(|(truth, ranked)| {
+            let rank = |&point: &u32| ranked.iter().position(|&cell| cell == own_cells[point as usize]).unwrap_or(0);
+            truth.iter().map(move |point| 1.0 + rank(point) as f32)
         });
-        let probes = (sufficient(needs.collect(), misses) as usize).max(3).min(centres.count);
+        let probes = (sufficient(ranks.collect(), 0.3 * (1.0 - task.recall)) as usize).max(3).min(centres.count);
 
         let radius2 = |&point: &u32| {
             // Rounding adds a sixth for each column to a squared distance, and noise in proportion to its root.
             let steps = radii2[point as usize].sqrt() * encoder.scale;
             if steps > 0.0 { (steps * (steps + 4.0) + matrix.columns() as f64 / 5.0).min(1e9) as f32 } else { -1.0 }
         };
-        let members = Lists::grouped(centres.count, homes.iter().copied().zip(0..), control)?;
+        let members = Lists::grouped(centres.count, own_cells.iter().copied().zip(0..), control)?;
         let cell = |cell: usize| {
             let points = Buffer::copied(members.get(cell), control)?;
-            let strip = |points: &[u32]| std::array::from_fn(|lane| points.get(lane).map_or(0.0, radius2));
-            let radii2 = points.chunks(STRIP).map(strip).collect_in(control)?;
+            let radii2 = in_strips(&points, radius2).collect_in(control)?;
             Ok(CodeCell { panel: BytePanel::new(matrix, &points, control)?, radii2, points })
         };
         let cells = (0..centres.count).into_par_iter().map(cell).collect::<Result<_>>()?;
         tracing::debug!(cells = centres.count, probes, "indexed codes");
-        Ok(Self { encoder, centres, cells, probes, spare: tuning.shortlist - tuning.queries[0].1.len() })
+        Ok(Self { encoder, centres, cells, probes, spare: tuning.shortlist - tuning.truths[0].len() })
     }
 }
 
@@ -105,18 +98,15 @@ impl Index for CodeIndex {
                     |at, distances| {
                         lists.offer_row(arch, rows[at], u32::MAX, distances, &cell.points);
                         let reverse = &mut reverse[rows[at] as usize];
-                        each_within_radius(arch, distances, &cell.radii2, 0.0, |member| {
-                            reverse.push(cell.points[member])
-                        });
+                        each_within_radius(arch, distances, &cell.radii2, 0.0, |at| reverse.push(cell.points[at]));
                     },
                 );
             }
         }
         let neighborhood = |(query, reverse): (u32, Vec<u32>)| {
-            let row = queries.row_of(query);
-            let mut reranker = Reranker::new(queries.matrix, row, points, k);
+            let mut reranker = Reranker::new(queries.matrix, queries.row_of(query), points, k);
             reranker.rerank(arch, lists.first(query, lists.length).iter().copied());
-            Neighborhood::new(reranker.nearest.take(), reverse, queries.matrix, row, points, radii2)
+            reranker.neighborhood(reverse, radii2)
         };
         Ok(all.into_iter().zip(reverse).map(neighborhood).collect())
     }

@@ -14,10 +14,11 @@ use crate::simd;
 use crate::simd::vectorized;
 
 const LEAST_SAMPLE: usize = 1024;
-/// All but so many of the sample must fit, with this much to spare. What does not fit costs an exact
-/// search, so the sample grows with the cloud.
+/// All but `MISFITS` rows of the sample must fit the ball, by a factor of `SPARE`. A point that does not fit costs an
+/// exact search, so the sample grows with the cloud.
 const MISFITS: f64 = 2.0;
 const SPARE: f32 = 1.04;
+/// The code of a coordinate at the centre.
 const MIDDLE: f32 = 64.0;
 
 pub struct Encoder {
@@ -28,7 +29,7 @@ pub struct Encoder {
 
 pub struct Codes {
     pub matrix: CodeMatrix,
-    /// Those that had to be pulled into the ball, which shortens their distances.
+    /// Whether each point had to be pulled into the ball, which shortens its distances.
     pub is_clipped: Buffer<bool>,
 }
 
@@ -39,12 +40,11 @@ impl Encoder {
         let size = LEAST_SAMPLE.max(points.len() / 64);
         let rows = points.rows_of(&draw(points.len(), size.min(points.len() / 8 + 64), 7));
         let mut sample = FramedRows::new(points.with_rows(&rows), &frame, control)?;
-        // The mean is the middle of a smaller ball than the median, once wild rows are left out.
-        let tame: Vec<&[f32]> =
-            sample.rows().into_iter().zip(&sample.bases).filter(|row| *row.1 < 100.0).map(|row| row.0).collect();
+        // The mean is the middle of a smaller ball than the median, once extreme rows are left out.
+        let usual = sample.values.chunks_exact(width).zip(&sample.bases).filter(|row| *row.1 < 100.0);
+        let count = usual.clone().count() as f32;
         let mut mean = vec![0.0; width];
-        tame.iter()
-            .for_each(|row| mean.iter_mut().zip(*row).for_each(|(mean, value)| *mean += value / tame.len() as f32));
+        usual.for_each(|(row, _)| mean.iter_mut().zip(row).for_each(|(mean, value)| *mean += value / count));
         let radius = |row: &mut [f32]| {
             row.iter_mut().zip(&mean).for_each(|(value, mean)| *value -= mean);
             let widest = row.iter().fold(0.0, |widest: f32, value| widest.max(value.abs()));
@@ -88,7 +88,7 @@ impl Encoder {
     }
 }
 
-/// Writes the code of `exact`, pulled in until it fits. Says whether it fitted as it was.
+/// Writes the code of `exact`, pulled in until it fits. Returns whether it fitted unchanged.
 #[inline(always)]
 fn round(exact: &mut [f32], rounded: &mut [f32], code: &mut [u8]) -> bool {
     // Added to this, a small number is rounded into the last bits. Unlike a cast, that vectorises.

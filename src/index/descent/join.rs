@@ -1,8 +1,7 @@
-//! One round of NN-descent (Dong, Charikar and Li, 2011): the points linked to one point meet each other,
-//! as a dense block. Two links that were both there in the round before are not followed again.
+//! One round of NN-descent (Dong, Charikar and Li, 2011): the points linked to one point are compared with each
+//! other, as a dense block. Two links that were both there in the round before are not followed again.
 
-use super::candidates::{Candidates, OLD, Offered, Pairs, Workspace};
-use crate::linalg::byte_panel::CodeMatrix;
+use super::candidates::{CodeGraph, OLD, Offered, Workspace};
 use crate::linalg::panel::STRIP;
 use crate::prelude::*;
 use crate::simd;
@@ -10,26 +9,26 @@ use crate::simd;
 const UNUSED: u32 = u32::MAX;
 
 /// Follows the first `width` links of each list.
-pub fn join(codes: &CodeMatrix, lists: &Candidates, width: usize, order: &[u32], control: &Control) -> Result<()> {
+pub fn join(CodeGraph { codes, lists }: &CodeGraph, width: usize, order: &[u32], control: &Control) -> Result<()> {
     let links = lists.take_links(width, control)?;
     let backward = Backward::new(&links, width, control)?;
     let most_columns = width.next_multiple_of(STRIP) + STRIP;
     let batch = |points: &[u32]| {
         let mut work = Workspace::new(codes, &[], control)?;
-        let mut members = Members::default();
-        let mut next = Members::default();
-        let gather = |point: u32, members: &mut Members| {
-            members.gather(point, &links[point as usize * width..][..width], backward.get(point), most_columns);
-            members.columns.iter().for_each(|&column| codes.prefetch(column));
+        let mut block = JoinBlock::default();
+        let mut next = JoinBlock::default();
+        let gather = |point: u32, block: &mut JoinBlock| {
+            block.gather(point, &links[point as usize * width..][..width], backward.get(point), most_columns);
+            block.columns.iter().for_each(|&column| codes.prefetch(column));
         };
         gather(points[0], &mut next);
         for at in 0..points.len() {
-            std::mem::swap(&mut members, &mut next);
+            std::mem::swap(&mut block, &mut next);
             points.get(at + 1).iter().for_each(|&&point| gather(point, &mut next));
-            let Members { columns, new_columns, new_rows, old_rows, .. } = &members;
+            let JoinBlock { columns, new_columns, new_rows, old_rows, .. } = &block;
             work.panel.refill(simd::best(), codes, columns)?;
             for (rows, columns) in [(new_rows, &columns[..]), (old_rows, &columns[..*new_columns])] {
-                lists.offer(Pairs { codes, rows, lists: rows, columns }, Offered::ToRows, &mut work);
+                lists.offer(rows, rows, columns, Offered::ToRows, &mut work);
             }
         }
         control.advance(points.len())
@@ -40,8 +39,8 @@ pub fn join(codes: &CodeMatrix, lists: &Candidates, width: usize, order: &[u32],
 /// The points linked to one point, either way. All are rows, whose lists are improved. To keep hubs
 /// affordable, only some are also columns.
 #[derive(Default)]
-struct Members {
-    /// The new ones first.
+struct JoinBlock {
+    /// The `new_columns` new ones come first.
     columns: Vec<u32>,
     new_columns: usize,
     new_rows: Vec<u32>,
@@ -49,7 +48,7 @@ struct Members {
     old_columns: Vec<u32>,
 }
 
-impl Members {
+impl JoinBlock {
     fn gather(&mut self, centre: u32, forward: &[u32], backward: &[u32], most_columns: usize) {
         let Self { columns, new_columns, new_rows, old_rows, old_columns } = self;
         [&mut *columns, new_rows, old_rows, old_columns].into_iter().for_each(Vec::clear);
@@ -66,12 +65,10 @@ impl Members {
                 }
             }
         });
-        // The point itself hears of those that link to it.
-        if !new_rows.is_empty() {
-            old_rows.push(centre);
-        }
         *new_columns = columns.len();
         if !new_rows.is_empty() {
+            // The centre is a row too, so that it is offered the points that link to it.
+            old_rows.push(centre);
             columns.append(old_columns);
         }
     }
@@ -79,7 +76,7 @@ impl Members {
 
 /// The links that lead to each point, in the order of their sources.
 struct Backward {
-    /// Each thread takes a range of so many points.
+    /// Each thread takes a range of this many points.
     part_length: usize,
     parts: Vec<Lists>,
 }

@@ -1,9 +1,12 @@
-//! The fast approximate search, on codes of a byte a column. The nearest k-means cells give a
-//! first graph. NN-descent and wider probes improve it in turn until a sample is satisfied, and true
-//! distances pick from its lists.
+//! The fast approximate search, on codes. Probing the nearest k-means cells gives a first graph. Rounds of NN-descent
+//! (*joins*) and wider probes improve it in turn until a sample shows the recall, and exact distances rank its lists.
 
+mod candidates;
 mod code_index;
+mod codes;
+mod join;
 mod probes;
+mod tuning;
 
 use parking_lot::Mutex;
 
@@ -15,12 +18,7 @@ use crate::index::top_k::Reranker;
 use crate::prelude::*;
 use crate::simd;
 
-mod candidates;
-mod codes;
-mod join;
-mod tuning;
-
-use candidates::{Candidates, compare_all};
+use candidates::{Candidates, CodeGraph, compare_all};
 use code_index::CodeIndex;
 use codes::{Codes, Encoder};
 use join::join;
@@ -29,13 +27,13 @@ use tuning::Tuning;
 
 /// A join's cost grows as the square of k.
 const MOST_K: usize = 100;
-/// Codes cannot order neighbours that are fewer steps than this apart.
+/// Codes cannot order neighbours that are fewer quantisation steps than this apart.
 const LEAST_STEPS: f64 = 12.0;
-/// Shorter lists give a join too few leads.
+/// Shorter lists give a join too few pairs to try.
 const LEAST_LENGTH: usize = 16;
 /// The cells that each point is first compared with.
 const FIRST_PROBES: usize = 6;
-/// Below this many points for each place in a list, all pairs cost less than the usual rounds.
+/// Below this many points for each slot in a list, all pairs cost less than the usual rounds.
 const LEAST_POINTS_PER_SLOT: usize = 700;
 /// Joins go on while each leaves at most this share of the misses.
 const PAYING_JOIN: f64 = 0.55;
@@ -52,7 +50,7 @@ impl Search for Descent {
     fn all_neighbors(&self, task: &mut SearchTask, k: usize) -> Result<Option<Neighbors>> {
         let Some(mut run) = DescentRun::new(task, k)? else { return Ok(None) };
         task.control.begin(Step::Route, 1)?;
-        if run.order.len() < LEAST_POINTS_PER_SLOT * run.lists.length {
+        if run.order.len() < LEAST_POINTS_PER_SLOT * run.graph.lists.length {
             run.compare_all(task)?;
         } else {
             run.probe(FIRST_PROBES, task)?;
@@ -62,15 +60,13 @@ impl Search for Descent {
 
     fn index(&self, task: &mut SearchTask, k: usize, radii2: &[f64]) -> Result<Option<Box<dyn Index>>> {
         let Some((encoder, codes, tuning)) = encode(task, k.max(NEIGHBORS))? else { return Ok(None) };
-        let misses = 0.3 * (1.0 - task.recall);
-        Ok(Some(Box::new(CodeIndex::new(encoder, &codes, &tuning, radii2, misses, task.control)?)))
+        Ok(Some(Box::new(CodeIndex::new(task, encoder, &codes, &tuning, radii2)?)))
     }
 }
 
 /// `None` if codes do not suit the cloud.
 fn encode(task: &mut SearchTask, k: usize) -> Result<Option<(Encoder, Codes, Tuning)>> {
-    let points = task.points;
-    let control = task.control;
+    let SearchTask { points, control, .. } = *task;
     if k > MOST_K || 8 * k > points.len() {
         return Ok(None);
     }
@@ -81,15 +77,14 @@ fn encode(task: &mut SearchTask, k: usize) -> Result<Option<(Encoder, Codes, Tun
         return Ok(None);
     }
     let codes = encoder.encode(points, control)?;
-    let tuning = Tuning::new(points, &codes, k, task.tuning_size(), 0.15 * (1.0 - task.recall), control)?;
-    Ok(tuning.map(|tuning| (encoder, codes, tuning)))
+    Ok(Tuning::new(task, &codes, k)?.map(|tuning| (encoder, codes, tuning)))
 }
 
 /// A search under way.
 pub struct DescentRun {
-    pub codes: Codes,
-    lists: Candidates,
-    /// The points, if possible with near ones near each other.
+    pub graph: CodeGraph,
+    is_clipped: Buffer<bool>,
+    /// The points: cell by cell once there are cells, which keeps near ones together.
     pub order: Buffer<u32>,
     cells: Option<ProbedCells>,
     tuning: Tuning,
@@ -103,82 +98,83 @@ impl DescentRun {
         let Some((_, codes, tuning)) = encode(task, k)? else { return Ok(None) };
         let lists = Candidates::new(task.points.len(), tuning.shortlist.max(LEAST_LENGTH), task.control)?;
         let order = (0..task.points.len() as u32).collect_in(task.control)?;
-        Ok(Some(Self { codes, lists, order, cells: None, tuning, k, has_all_pairs: false }))
+        let graph = CodeGraph { codes: codes.matrix, lists };
+        Ok(Some(Self { graph, is_clipped: codes.is_clipped, order, cells: None, tuning, k, has_all_pairs: false }))
     }
 
     pub fn offer(&self, one: u32, other: u32) {
-        let distance2 = self.codes.matrix.distance2(one, other) as f32;
-        [(one, other), (other, one)].into_iter().for_each(|(list, point)| self.lists.offer_one(list, distance2, point));
+        let distance2 = self.graph.codes.distance2(one, other) as f32;
+        self.graph.lists.offer_one(one, distance2, other);
+        self.graph.lists.offer_one(other, distance2, one);
     }
 
-    /// Compares each point with those of so many of its nearest cells.
+    /// Compares each point with the members of its `probes` nearest cells.
     pub fn probe(&mut self, probes: usize, task: &SearchTask) -> Result<()> {
-        let cells =
-            self.cells.insert(ProbedCells::new(&self.codes.matrix, &self.lists, probes, &self.tuning, task.control)?);
+        let cells = self.cells.insert(ProbedCells::new(&self.graph, probes, &self.tuning, task.control)?);
         self.order.copy_from_slice(&cells.members.items);
         Ok(())
     }
 
-    /// Brings new leads when joins have run out of them. `excess` is the misses over those allowed.
+    /// Probes more cells, for when joins no longer pay. `excess` is the ratio of the misses to those allowed.
     fn widen(&mut self, excess: f64, task: &SearchTask) -> Result<()> {
         let Some(cells) = &mut self.cells else { return self.probe(FIRST_PROBES, task) };
         let growth = excess.powf(PAIRS_PER_MISS);
-        // All pairs are half of the cloud for each point, and need no joins.
+        // Comparing all pairs costs half of the cloud for each point, and needs no joins afterwards.
         if cells.pairs * growth.max(1.5) > self.order.len() as f64 / 3.0 {
             return self.compare_all(task);
         }
         task.control.begin(Step::Search, self.order.len())?;
-        cells.probe_wider(&self.codes.matrix, &self.lists, self.k, cells.pairs * growth.clamp(1.5, 4.0), task.control)
+        cells.probe_wider(&self.graph, self.k, cells.pairs * growth.clamp(1.5, 4.0), task.control)
     }
 
     fn compare_all(&mut self, task: &SearchTask) -> Result<()> {
         task.control.begin(Step::Search, self.order.len())?;
         self.has_all_pairs = true;
-        compare_all(&self.codes.matrix, &self.lists, &self.order, task.control)
+        compare_all(&self.graph, &self.order, task.control)
     }
 
-    /// Improves the lists until they reach the recall. `None` if the codes cannot.
+    /// Improves the lists until they attain the recall. `None` if the codes cannot.
     pub fn finish(mut self, task: &mut SearchTask) -> Result<Option<Neighbors>> {
         // Aiming well below the allowed misses leaves room for the error of the sample.
         let mut allowed = 0.65 * (1.0 - task.recall);
         let mut shortlist = self.tuning.shortlist;
-        // The nearest links give most of a join's gain, and the first join, in which all are new, costs most.
-        let mut before_join = None;
+        let mut misses_before_join = None;
+        // The first join, in which all links are new, costs most. So it follows only the nearest, which gain most.
         let mut width = self.k.max(NEIGHBORS) + 2;
         loop {
-            let misses = self.tuning.misses(|query| self.lists.first(query, shortlist));
+            let misses = self.tuning.misses(&self.graph.lists, shortlist);
             tracing::debug!(misses, pairs = self.cells.as_ref().map(|cells| cells.pairs), "descent");
             if misses <= allowed || self.has_all_pairs {
                 let mut found = self.rerank(task, shortlist)?;
                 if task.accept(&mut found)? {
                     return Ok(Some(found));
-                } else if (self.has_all_pairs || misses == 0.0) && shortlist >= self.lists.length {
+                } else if (self.has_all_pairs || misses == 0.0) && shortlist >= self.graph.lists.length {
                     return Ok(None);
                 }
                 allowed = (0.7 * misses.min(allowed)).max(1e-9);
-                shortlist = (shortlist + (shortlist / 4).max(1)).min(self.lists.length);
+                shortlist = (shortlist + (shortlist / 4).max(1)).min(self.graph.lists.length);
                 continue;
             }
-            if before_join.take().is_some_and(|before| misses > PAYING_JOIN * before) {
+            if misses_before_join.take().is_some_and(|before| misses > PAYING_JOIN * before) {
                 self.widen(misses / allowed, task)?;
             } else {
                 task.control.begin(Step::Search, self.order.len())?;
-                join(&self.codes.matrix, &self.lists, width.min(self.lists.length), &self.order, task.control)?;
+                join(&self.graph, width.min(self.graph.lists.length), &self.order, task.control)?;
                 width = LEAST_LENGTH.max(self.k + self.k / 2);
-                before_join = Some(misses);
+                misses_before_join = Some(misses);
             }
         }
     }
 
-    /// The nearest of each point's first candidates by true distances. A clipped point gets none.
+    /// The k nearest of each point's first candidates. A clipped point gets none, so its list is redone exactly.
     fn rerank(&self, task: &SearchTask, shortlist: usize) -> Result<Neighbors> {
         let points = task.points;
         let found = Mutex::new(Neighbors::empty(points.len(), self.k, task.control)?);
         self.order.par_chunks(128).try_for_each(|batch| {
             let nearest = |&point: &u32| {
                 let mut reranker = Reranker::new(points.matrix, points.row_of(point), points, self.k);
-                let count = if self.codes.is_clipped[point as usize] { 0 } else { shortlist };
-                reranker.rerank(simd::best(), self.lists.first(point, count).iter().copied());
+                let count = if self.is_clipped[point as usize] { 0 } else { shortlist };
+                reranker.rerank(simd::best(), self.graph.lists.first(point, count).iter().copied());
                 reranker.nearest.take()
             };
             let lists: Vec<_> = batch.iter().map(nearest).collect();

@@ -1,80 +1,65 @@
-//! K-means cells, and the points that probe them. Each product serves both of its points, so a pair is
+//! K-means cells, and the points that probe them. Each distance serves both of its points, so a pair is
 //! found if either end probes the other's cell.
 
-use super::candidates::{Candidates, Offered, Pairs, Workspace, block_length};
+use super::candidates::{CodeGraph, Offered, Workspace, block_length};
 use super::tuning::Tuning;
 use crate::linalg::byte_kmeans::Centres;
 use crate::linalg::byte_panel::CodeMatrix;
 use crate::linalg::panel::{STRIP, each_at_most};
 use crate::prelude::*;
 use crate::sampling::{draw, sufficient};
-use crate::simd;
 
 pub struct ProbedCells {
     centres: Centres,
     pub members: Lists,
     /// About how many others each point has been compared with.
     pub pairs: f64,
-    homes: Buffer<u32>,
+    /// The cell that each point is a member of.
+    own_cells: Buffer<u32>,
     /// The mean squared distance of each cell's points from its centre, padded to whole strips.
     spreads: Vec<f32>,
-    /// Each point's squared k-th distance when the wider probes began, and how unlikely a cell those have reached.
+    /// Each point's squared k-th distance when the wider probes began.
     kth_distances2: Buffer<f32>,
+    /// The wider probes have covered the cells up to this unlikelihood.
     probed_to: f32,
 }
 
 impl ProbedCells {
-    /// Compares each point with those of its nearest cells, so many `probes` of them.
-    pub fn new(
-        codes: &CodeMatrix,
-        lists: &Candidates,
-        probes: usize,
-        tuning: &Tuning,
-        control: &Control,
-    ) -> Result<Self> {
-        // So many cells balance the cost of finding a point's own against that of scanning them.
+    /// Compares each point with the members of its `probes` nearest cells.
+    pub fn new(graph: &CodeGraph, probes: usize, tuning: &Tuning, control: &Control) -> Result<Self> {
+        let codes = &graph.codes;
+        // This many cells balance the cost of finding a point's own against that of scanning them.
         let count = 2 * codes.len().isqrt();
         let all = (0..codes.len() as u32).collect_in(control)?;
-        let centres = Centres::train(codes, &all, count, 0, control)?;
+        let centres = Centres::train(codes, count, control)?;
         let probes = probes.min(centres.count);
-        let nearest =
-            centres.nearest_within(codes, &all, probes, farthest_useful(&centres, codes, tuning, control)?, control)?;
-        let homes = nearest.iter().step_by(probes).copied().collect_in(control)?;
-        let members = Lists::grouped(centres.count, homes.iter().copied().zip(0..), control)?;
-        let cells = Self {
-            pairs: (probes * all.len()) as f64 / centres.count as f64,
-            centres,
-            members,
-            homes,
-            spreads: Vec::new(),
-            kth_distances2: Buffer::default(),
-            probed_to: f32::MIN,
-        };
+        let ratio = farthest_useful(&centres, codes, tuning, control)?;
+        let nearest = centres.nearest_within(codes, &all, probes, ratio, control)?;
+        let own_cells = nearest.iter().step_by(probes).copied().collect_in(control)?;
+        let members = Lists::grouped(centres.count, own_cells.iter().copied().zip(0..), control)?;
+        let pairs = (probes * all.len()) as f64 / centres.count as f64;
+        let kth_distances2 = Buffer::default();
+        let cells =
+            Self { centres, members, pairs, own_cells, spreads: Vec::new(), kth_distances2, probed_to: f32::MIN };
 
         // Own cells come first: what they hold sets a limit that few of the others' points pass.
-        cells.scan(codes, lists, &cells.members, Offered::ToRows, control)?;
+        cells.scan(graph, &cells.members, Offered::ToRows, control)?;
         let others = nearest
             .chunks(probes)
             .zip(0..)
             .flat_map(|(cells, point)| cells.iter().filter(|&&cell| cell != cells[0]).map(move |&cell| (cell, point)));
-        cells.scan(codes, lists, &Lists::grouped(cells.members.len(), others, control)?, Offered::BothWays, control)?;
+        cells.scan(graph, &Lists::grouped(cells.members.len(), others, control)?, Offered::BothWays, control)?;
         Ok(cells)
     }
 
-    fn scan(
-        &self,
-        codes: &CodeMatrix,
-        lists: &Candidates,
-        visitors: &Lists,
-        offered: Offered,
-        control: &Control,
-    ) -> Result<()> {
+    /// Compares the members of each cell with its `visitors`.
+    fn scan(&self, graph: &CodeGraph, visitors: &Lists, offered: Offered, control: &Control) -> Result<()> {
         (0..self.members.len()).into_par_iter().with_max_len(4).try_for_each(|cell| {
-            for columns in self.members.get(cell).chunks(block_length(codes)).filter(|_| !visitors.get(cell).is_empty())
-            {
-                let work = &mut Workspace::new(codes, columns, control)?;
+            let blocks = self.members.get(cell).chunks(block_length(&graph.codes));
+            for columns in blocks.filter(|_| !visitors.get(cell).is_empty()) {
+                let work = &mut Workspace::new(&graph.codes, columns, control)?;
                 for rows in visitors.get(cell).chunks(4096) {
-                    lists.offer(Pairs { codes, rows, lists: rows, columns }, offered, work);
+                    graph.lists.offer(rows, rows, columns, offered, work);
                     control.check()?;
                 }
             }
@@ -82,16 +67,10 @@ impl ProbedCells {
         })
     }
 
-    /// Probes the likeliest cells that are left, up to about so many `pairs` a point in all. They go to the
-    /// points that need them: an outlier's neighbours lie in many more cells than others' do.
-    pub fn probe_wider(
-        &mut self,
-        codes: &CodeMatrix,
-        lists: &Candidates,
-        k: usize,
-        pairs: f64,
-        control: &Control,
-    ) -> Result<()> {
+    /// Probes the likeliest cells left, until a point has had about `pairs` comparisons on average. They go to
+    /// the points that need them: an outlier's neighbours lie in many more cells than others' do.
+    pub fn probe_wider(&mut self, graph: &CodeGraph, k: usize, pairs: f64, control: &Control) -> Result<()> {
+        let CodeGraph { codes, lists } = graph;
         if self.kth_distances2.is_empty() {
             let kth_distance2 = |point| lists.distance2(point, k - 1);
             self.kth_distances2 = (0..codes.len() as u32).into_par_iter().map(kth_distance2).par_collect_in(control)?;
@@ -100,9 +79,8 @@ impl ProbedCells {
         }
         let sample = draw(codes.len(), 256, 10);
         let mut sampled = Vec::new();
-        self.each_unlikelihood(codes, &sample, |_, values| {
-            sampled.extend(values.iter().copied().zip(0..self.members.len()))
-        });
+        let keep = |_, values: &[f32]| sampled.extend(values.iter().copied().zip(0..self.members.len()));
+        self.each_unlikelihood(codes, &sample, keep);
         sampled.par_sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
         let mut left = pairs * sample.len() as f64;
         let is_last = |&&(_, cell): &&(f32, usize)| {
@@ -123,9 +101,9 @@ impl ProbedCells {
                 &points,
                 #[inline(always)]
                 |point, values| {
-                    let home = self.homes[point as usize] as usize;
+                    let own_cell = self.own_cells[point as usize] as usize;
                     each_at_most(values, to, |cell, value| {
-                        cells.extend((value > from && cell != home).then_some(cell as u32))
+                        cells.extend((value > from && cell != own_cell).then_some(cell as u32))
                     });
                     outcome = outcome.clone().and(probes.push(cells.drain(..)));
                 },
@@ -133,7 +111,7 @@ impl ProbedCells {
             outcome
         })?;
         let visitors = Lists::grouped(self.members.len(), probes.pairs().map(|(point, cell)| (cell, point)), control)?;
-        self.scan(codes, lists, &visitors, Offered::BothWays, control)
+        self.scan(graph, &visitors, Offered::BothWays, control)
     }
 
     fn spread(&self, codes: &CodeMatrix, cell: usize) -> f32 {
@@ -143,18 +121,14 @@ impl ProbedCells {
         (halves.iter().sum::<f32>() / halves.len().max(1) as f32).max(1.0)
     }
 
-    /// For each of `points` and each cell: by how many of their deviations, up to a common factor, the squared
-    /// distances to the cell's points exceed the squared k-th distance. Signed and squared, which keeps the order.
+    /// Gives `consume` each point's *unlikelihood* of a neighbour in each cell: the z-score, up to a common factor, by
+    /// which its squared distances to the members exceed its squared k-th distance. It is squared and keeps its sign.
     #[inline(always)]
     fn each_unlikelihood(&self, codes: &CodeMatrix, points: &[u32], mut consume: impl FnMut(u32, &[f32])) {
-        let arch = simd::best();
         let mut values = vec![0.0; self.spreads.len()];
-        self.centres.panel.distances(
-            arch,
+        self.centres.each_distances2(
             codes,
             points,
-            self.centres.count,
-            &mut Vec::new(),
             #[inline(always)]
             |at, distances2| {
                 let kth_distance2 = self.kth_distances2[points[at] as usize].min(1e9);
@@ -169,15 +143,17 @@ impl ProbedCells {
     }
 }
 
-/// How many times as far, squared, as a point's own centre are those of nearly all its neighbours. Where
-/// clusters lie well apart, that rules out most of the nearest cells.
+/// A ratio of squared distances: nearly all neighbours of a point are in cells whose centre is within this many times
+/// the distance of its own. Where clusters lie well apart, that rules out most of the nearest cells.
 fn farthest_useful(centres: &Centres, codes: &CodeMatrix, tuning: &Tuning, control: &Control) -> Result<f32> {
-    let (queries, truths): (Vec<u32>, Vec<&[u32]>) = tuning.queries.iter().map(|query| (query.0, &query.1[..])).unzip();
-    let homes = centres.nearest(codes, &truths.concat(), 1, control)?;
+    let Tuning { queries, truths, .. } = tuning;
+    let own_cells = centres.nearest(codes, &truths.concat(), 1, control)?;
     let mut ratios = Vec::new();
-    centres.panel.distances(simd::best(), codes, &queries, centres.count, &mut Vec::new(), |at, distances2| {
+    centres.each_distances2(codes, queries, |at, distances2| {
         let own = distances2.iter().copied().fold(f32::MAX, f32::min) + 1.0;
-        ratios.extend(homes[ratios.len()..][..truths[at].len()].iter().map(|&home| distances2[home as usize] / own));
+        ratios.extend(
+            own_cells[ratios.len()..][..truths[at].len()].iter().map(|&own_cell| distances2[own_cell as usize] / own),
+        );
     });
     Ok(sufficient(ratios, 0.002))
 }
