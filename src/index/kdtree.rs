@@ -116,8 +116,7 @@ impl KdTree {
             let mut part = Neighbors::empty(batch.len(), k, control)?;
             let mut nearest = TopK::new(k);
             let mut stack = Vec::new();
-            let coordinates: Vec<Vec<f64>> =
-                batch.iter().map(|&query| queries.matrix.row(queries.row_of(query))).collect();
+            let coordinates: Vec<_> = batch.iter().map(|&query| queries.matrix.row(queries.row_of(query))).collect();
             for (index, &query) in batch.iter().enumerate() {
                 control.check()?;
                 let is_query = |point| shared_matrix && points.row_of(point) == queries.row_of(query);

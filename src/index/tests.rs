@@ -104,8 +104,7 @@ fn exact_search_equals_brute_force_on_awkward_clouds() {
         for (index, matrix) in clouds.iter().enumerate() {
             let (nodes, found) = find(matrix, SearchChoice::Exact, 0.99, 2);
             for node in 0..nodes.len() {
-                let mut expected: Vec<u32> =
-                    true_neighbors(matrix, &nodes, node, 10).into_iter().map(|link| link.1).collect();
+                let mut expected: Vec<_> = true_neighbors(matrix, &nodes, node, 10).iter().map(|link| link.1).collect();
                 let mut got = found.neighbors.of(node).0.to_vec();
                 expected.sort_unstable();
                 got.sort_unstable();

@@ -23,9 +23,9 @@ impl Centres {
         let training = draw(codes.len(), count * TRAINING_ROWS_PER_CENTRE, 0);
         let mut centres = Self { panel: BytePanel::new(codes, &first, control)?, count: first.len() };
         for _ in 0..ROUNDS {
-            let own_cells = centres.nearest(codes, &training, 1, control)?;
+            let nearest = centres.nearest(codes, &training, 1, control)?;
             let members =
-                Lists::grouped(centres.count, own_cells.iter().copied().zip(training.iter().copied()), control)?;
+                Lists::grouped(centres.count, nearest.iter().copied().zip(training.iter().copied()), control)?;
             let cells: Vec<&[u32]> =
                 (0..members.len()).map(|cell| members.get(cell)).filter(|rows| !rows.is_empty()).collect();
             let means = CodeMatrix::new(cells.len(), codes.columns(), control, |first, out| {

@@ -34,25 +34,17 @@ impl Panel {
         Self { lines: Buffer::new(control), biases: Vec::new(), width: 0 }
     }
 
-    /// `load` writes a point's coordinates and returns its bias.
-    pub fn new(
-        count: usize,
-        width: usize,
-        control: &Control,
-        load: impl FnMut(usize, &mut [f32]) -> f32,
-    ) -> Result<Self> {
-        let mut panel = Self::empty(control);
-        panel.refill(count, width, load).map(|()| panel)
-    }
-
     /// A panel whose scores are plain dot products with `rows`.
     pub fn for_products(rows: &[f32], width: usize, control: &Control) -> Result<Self> {
-        Self::new(rows.len() / width, width, control, |row, out| {
+        let load = |row: usize, out: &mut [f32]| {
             out.iter_mut().zip(&rows[row * width..]).for_each(|(out, value)| *out = -0.5 * value);
             0.0
-        })
+        };
+        let mut panel = Self::empty(control);
+        panel.refill(rows.len() / width, width, load).map(|()| panel)
     }
 
+    /// Replaces the points. `load` writes a point's coordinates and returns its bias.
     pub fn refill(&mut self, count: usize, width: usize, mut load: impl FnMut(usize, &mut [f32]) -> f32) -> Result<()> {
         let strips = count.div_ceil(STRIP);
         self.width = width;
@@ -261,7 +253,8 @@ mod tests {
                 out.copy_from_slice(&points[point * width..][..width]);
                 point as f32 / 8.0
             };
-            let panel = Panel::new(count, width, &Control::default(), load).unwrap();
+            let mut panel = Panel::empty(&Control::default());
+            panel.refill(count, width, load).unwrap();
             for arch in crate::simd::available() {
                 let mut seen = 0;
                 panel.score(arch, &rows, |row, scores| {

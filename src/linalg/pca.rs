@@ -46,7 +46,8 @@ fn principal_axes(points: Subset, frame: &Frame, count: usize, control: &Control
     rows.iter_mut().zip(mean.iter().cycle()).for_each(|(value, mean)| *value -= mean);
     let rows = &rows[..];
     let by_row = Panel::for_products(rows, width, control)?;
-    let by_column = Panel::new(width, len, control, |column, out| {
+    let mut by_column = Panel::empty(control);
+    by_column.refill(width, len, |column, out| {
         out.iter_mut().zip(rows[column..].iter().step_by(width)).for_each(|(out, value)| *out = -0.5 * value);
         0.0
     })?;

@@ -81,9 +81,9 @@ pub fn solve_relative(
 fn large_scores(system: LinearSystem, teleport: &[f64], supply: &[f64]) -> Result<(Buffer<Lanes<1>>, Convergence)> {
     let LinearSystem { walk, options, control } = system;
     let shares = (0..).zip(teleport.iter().copied()).collect_in(control)?;
-    let strict =
-        LinearSystem { walk, options: SolverOptions { tolerance: 1e-11, ..options }, control: &control.quiet() };
-    let solved = block::solve::<1>(strict, &TileCache::default(), &[shares])?;
+    let options = SolverOptions { tolerance: 1e-11, ..options };
+    let quiet = LinearSystem { walk, options, control: &control.quiet() };
+    let solved = block::solve::<1>(quiet, &TileCache::default(), &[shares])?;
     let mut scores = Buffer::with_capacity(walk.len(), control)?;
     // Each component is solved to a share of its own sum, however small that is.
     for positions in walk.components() {

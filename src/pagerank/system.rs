@@ -43,12 +43,13 @@ pub struct Convergence {
 
 impl Convergence {
     pub fn warning(self, options: SolverOptions) -> Option<Warning> {
-        let bound = self.error_bound;
-        let tolerance = options.tolerance;
-        let message = format!(
-            "rounding stopped the solver at an error bound of {bound:e}, above the `tolerance` of {tolerance:e}"
-        );
-        (bound > tolerance).then(|| Warning::new("not_converged", message))
+        (self.error_bound > options.tolerance).then(|| {
+            let message = format!(
+                "rounding stopped the solver at an error bound of {:e}, above the `tolerance` of {:e}",
+                self.error_bound, options.tolerance
+            );
+            Warning::new("not_converged", message)
+        })
     }
 
     pub fn worst(self, other: Self) -> Self {

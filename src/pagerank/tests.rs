@@ -11,13 +11,13 @@ fn walk_of(targets: impl Iterator<Item = Vec<u32>>) -> Transitions {
 }
 
 /// The scores from each seed in turn, and the report on them all.
-type Solved = (Vec<Vec<f64>>, Convergence);
+type SeedScores = (Vec<Vec<f64>>, Convergence);
 
-fn from_seeds(walk: &Transitions, seeds: &[u32], options: SolverOptions) -> Solved {
+fn from_seeds(walk: &Transitions, seeds: &[u32], options: SolverOptions) -> SeedScores {
     with_tiles(walk, &TileCache::default(), seeds, options)
 }
 
-fn with_tiles(walk: &Transitions, tiles: &TileCache, seeds: &[u32], options: SolverOptions) -> Solved {
+fn with_tiles(walk: &Transitions, tiles: &TileCache, seeds: &[u32], options: SolverOptions) -> SeedScores {
     let scores = |seed: u32, solution: &Solution| {
         (0..walk.len() as u32).map(|node| solution.inflow(node) + f64::from(node == seed) * solution.restart).collect()
     };
@@ -158,7 +158,7 @@ fn the_smallest_scores_keep_their_relative_accuracy() {
 }
 
 #[test]
-fn a_reverse_push_gives_each_nodes_pagerank_at_the_ends() {
+fn a_reverse_push_gives_each_nodes_pagerank_at_the_targets() {
     let mut random = fastrand::Rng::with_seed(9);
     let list = |node: u32| BTreeSet::from([(node + 1) % 80, random.u32(0..80)]).into_iter().collect();
     let links: Vec<Vec<u32>> = (0..80).map(list).collect();

@@ -28,7 +28,7 @@ pub struct CodeIndex {
 struct CodeCell {
     points: Buffer<u32>,
     panel: BytePanel,
-    /// The squared distance in codes up to which each point may have a query within its k-th distance.
+    /// The squared distance in codes up to which each point may have a query within its radius.
     radii2: Buffer<[f32; STRIP]>,
 }
 
@@ -98,7 +98,7 @@ impl Index for CodeIndex {
                     |at, distances| {
                         lists.offer_row(arch, rows[at], u32::MAX, distances, &cell.points);
                         let reverse = &mut reverse[rows[at] as usize];
-                        each_within_radius(arch, distances, &cell.radii2, 0.0, |at| reverse.push(cell.points[at]));
+                        each_within_radius(arch, distances, &cell.radii2, 0.0, |own| reverse.push(cell.points[own]));
                     },
                 );
             }

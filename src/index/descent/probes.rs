@@ -44,11 +44,11 @@ impl ProbedCells {
 
         // Own cells come first: what they hold sets a limit that few of the others' points pass.
         cells.scan(graph, &cells.members, Offered::ToRows, control)?;
-        let others = nearest
-            .chunks(probes)
-            .zip(0..)
-            .flat_map(|(cells, point)| cells.iter().filter(|&&cell| cell != cells[0]).map(move |&cell| (cell, point)));
-        cells.scan(graph, &Lists::grouped(cells.members.len(), others, control)?, Offered::BothWays, control)?;
+        let visits = nearest.chunks(probes).zip(0..).flat_map(|(probed, point)| {
+            let others = probed.iter().filter(|&&cell| cell != probed[0]);
+            others.map(move |&cell| (cell, point))
+        });
+        cells.scan(graph, &Lists::grouped(cells.members.len(), visits, control)?, Offered::BothWays, control)?;
         Ok(cells)
     }
 
@@ -102,9 +102,8 @@ impl ProbedCells {
                 #[inline(always)]
                 |point, values| {
                     let own_cell = self.own_cells[point as usize] as usize;
-                    each_at_most(values, to, |cell, value| {
-                        cells.extend((value > from && cell != own_cell).then_some(cell as u32))
-                    });
+                    let keep = |cell, value| cells.extend((value > from && cell != own_cell).then_some(cell as u32));
+                    each_at_most(values, to, keep);
                     outcome = outcome.clone().and(probes.push(cells.drain(..)));
                 },
             );
@@ -143,17 +142,16 @@ impl ProbedCells {
     }
 }
 
-/// A ratio of squared distances: nearly all neighbours of a point are in cells whose centre is within this many times
-/// the distance of its own. Where clusters lie well apart, that rules out most of the nearest cells.
+/// Nearly all neighbours of a point are in cells whose centre is at most this many times as far, squared, as its own
+/// centre. Where clusters lie well apart, that rules out most of the nearest cells.
 fn farthest_useful(centres: &Centres, codes: &CodeMatrix, tuning: &Tuning, control: &Control) -> Result<f32> {
     let Tuning { queries, truths, .. } = tuning;
     let own_cells = centres.nearest(codes, &truths.concat(), 1, control)?;
     let mut ratios = Vec::new();
     centres.each_distances2(codes, queries, |at, distances2| {
         let own = distances2.iter().copied().fold(f32::MAX, f32::min) + 1.0;
-        ratios.extend(
-            own_cells[ratios.len()..][..truths[at].len()].iter().map(|&own_cell| distances2[own_cell as usize] / own),
-        );
+        let cells = &own_cells[ratios.len()..][..truths[at].len()];
+        ratios.extend(cells.iter().map(|&cell| distances2[cell as usize] / own));
     });
     Ok(sufficient(ratios, 0.002))
 }
