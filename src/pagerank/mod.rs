@@ -14,15 +14,15 @@ mod tiles;
 
 use std::ops::Range;
 
-use crate::graph::Transitions;
-use crate::prelude::*;
-
 pub use chunks::SHARED_EDGES;
 pub use push::ReversePush;
 pub use steps::{RelativeSolution, evolve, solve_relative};
 use system::LinearSystem;
 pub use system::{Convergence, SolverOptions, Teleport};
 pub use tiles::TileCache;
+
+use crate::graph::Transitions;
+use crate::prelude::*;
 
 /// A node's score is `restart` times its teleport share, plus its inflow.
 #[derive(Clone, Copy)]

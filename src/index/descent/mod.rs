@@ -8,7 +8,13 @@ mod join;
 mod probes;
 mod tuning;
 
+use candidates::{Candidates, CodeGraph, compare_all};
+use code_index::CodeIndex;
+use codes::{Codes, Encoder};
+use join::join;
 use parking_lot::Mutex;
+use probes::ProbedCells;
+use tuning::Tuning;
 
 use crate::index::intrinsic_dimension::NEIGHBORS;
 use crate::index::neighbors::Neighbors;
@@ -17,13 +23,6 @@ use crate::index::task::SearchTask;
 use crate::index::top_k::Reranker;
 use crate::prelude::*;
 use crate::simd;
-
-use candidates::{Candidates, CodeGraph, compare_all};
-use code_index::CodeIndex;
-use codes::{Codes, Encoder};
-use join::join;
-use probes::ProbedCells;
-use tuning::Tuning;
 
 /// A join's cost grows as the square of k.
 const MOST_K: usize = 100;
