@@ -1,4 +1,4 @@
-//! Unpacks a request: what its main file holds, already typed, and the parameters that are still to be read.
+//! Unpacks a request body. Its main file is read into rows at once; other parameters wait until a route asks for them.
 
 use bytes::Bytes;
 use encoding_rs::Encoding;
@@ -6,7 +6,7 @@ use encoding_rs::Encoding;
 use super::large_value::LargeValue;
 use super::params::{Kind, MATRIX, Parameter, Params, RawValue, parameters};
 use super::table_options::{COLUMNS, MISSING, ONLY_FOR_TABLES, read_table_options};
-use super::upload::{Packaging, RawRequest, charset_of, split_multipart};
+use super::upload::{Packaging, Part, RawRequest, charset_of, split_multipart};
 use crate::model::Cloud;
 use crate::prelude::*;
 use crate::read::format::{Contents, Format, looks_like_json, read_contents};
@@ -16,12 +16,12 @@ use crate::table::{Features, Ids, Names, Rows, TableOptions, Tensor, unify_spell
 
 parameters! {
     POINTS "points" MATRIX, "n rows of d finite numbers. An array of more dimensions has one row for each first index.";
-    NEIGHBORS "neighbors" Kind::Neighbors, "Instead of `points`: `indices` and `distances` from your own search, in rows of any lengths; or n×n `distances` alone; or as a file, SciPy's sparse .npz. A row's own index and -1 padding are dropped.";
-    INDICES "indices" MATRIX, "The `indices` of `neighbors`, as a part or file of their own.";
-    DISTANCES "distances" MATRIX, "The `distances` of `neighbors`, as a part or file of their own.";
+    NEIGHBORS "neighbors" Kind::Neighbors, "The result of your own neighbour search, instead of `points`: `indices` and `distances` in rows of any length, an n×n matrix of `distances` alone, or SciPy's sparse .npz as a file. A row's own index and -1 padding are dropped.";
+    INDICES "indices" MATRIX, "The `indices` of `neighbors`, sent as a separate part or file.";
+    DISTANCES "distances" MATRIX, "The `distances` of `neighbors`, sent as a separate part or file.";
     IDS "ids" Kind::Ids, "n distinct strings or 64-bit integers, echoed exactly. Default: row numbers from 0.";
     LABELS "labels" Kind::Labels, "n strings, integers or booleans; null for a point that is in no class.";
-    TELEPORT "teleport" Kind::Teleport, "Where walkers restart: n weights, {\"ids\": [...], \"weights\": [...]} or {\"label\": L}. Default: one ranking per label, or one over all points.";
+    TELEPORT "teleport" Kind::Teleport, "Where the random walk restarts: n weights, {\"ids\": [...], \"weights\": [...]} or {\"label\": L}. Default: one ranking per label, or one over all points.";
 }
 
 /// What a route expects of the main file.
@@ -34,62 +34,61 @@ pub enum Expects<'a> {
     Cloud,
     /// Points with ids and labels, in the columns that this stored cloud came from.
     NewPoints(&'a Cloud),
-    /// The same, or only ids and labels.
+    /// As `NewPoints`, or only ids and labels.
     Change(&'a Cloud),
-    /// Only ids, in the column that this cloud's came from.
+    /// Only ids, in the id column of this stored cloud.
     Ids(&'a Cloud),
 }
 
-pub struct Body {
+pub struct Body<'a> {
     pub params: Params,
     pub rows: Rows,
     pub neighbors: Option<NeighborLists>,
+    pub control: &'a Control,
+    expects: Expects<'a>,
     table: TableOptions,
 }
 
-/// The ids and labels of the rows that are kept.
+/// The ids and labels of the rows that were not skipped.
 pub struct RowNames {
     pub ids: Ids,
-    /// Whether those came from the caller, and are not row numbers.
+    /// Whether the caller sent ids. If not, they are row numbers.
     pub has_ids: bool,
     pub labels: Option<Names>,
 }
 
-impl Body {
-    pub fn unpack(raw: RawRequest, expects: Expects, control: &Control) -> Result<Self> {
+impl<'a> Body<'a> {
+    pub fn unpack(raw: RawRequest, expects: Expects<'a>, control: &'a Control) -> Result<Self> {
         control.begin(Step::Parse, 1)?;
         let content = raw.expanded(control)?;
         drop(raw.content);
-        let mut body =
-            Self { params: raw.params, rows: Rows::default(), neighbors: None, table: TableOptions::default() };
-        let boundary = match raw.packaging {
-            Packaging::File { format, charset } => {
-                return body.read_file(&content, format, charset, expects, control).map(|()| body);
-            }
-            Packaging::Multipart { boundary } => boundary,
-        };
+        let table = TableOptions::default();
+        let mut body = Self { params: raw.params, rows: Rows::default(), neighbors: None, control, expects, table };
+        match raw.packaging {
+            Packaging::File { format, charset } => body.read_file(&content, format, charset)?,
+            Packaging::Multipart { boundary } => body.read_parts(split_multipart(&content, &boundary)?)?,
+        }
+        Ok(body)
+    }
+
+    fn read_parts(&mut self, parts: Vec<Part>) -> Result<()> {
+        let (points, others): (Vec<_>, Vec<_>) = parts.into_iter().partition(|part| part.name == POINTS.name);
         // The other parts come first, since they may say how to read a table.
-        let (points, others): (Vec<_>, Vec<_>) =
-            split_multipart(&content, &boundary)?.into_iter().partition(|part| part.name == POINTS.name);
-        others.into_iter().try_for_each(|part| body.params.add_loose(&part.name, part.content))?;
+        others.into_iter().try_for_each(|part| self.params.add_loose(&part.name, part.content))?;
         let (content, charset) = match &points[..] {
+            // Blank but not empty, since an empty body is refused.
             [] => (Bytes::from_static(b" "), None),
-            [part] => (expand_if_compressed(part.content.clone(), control)?, charset_of(&part.content_type)),
+            [part] => (expand_if_compressed(part.content.clone(), self.control)?, charset_of(&part.content_type)),
             _ => refuse!(InvalidOption, "`points` is given twice"),
         };
         // Clients guess a part's type from its file name, so its content is the better guide.
-        body.read_file(&content, Format::Unknown, charset, expects, control).map(|()| body)
+        self.read_file(&content, Format::Unknown, charset)
     }
 
-    fn read_file(
-        &mut self,
-        content: &Bytes,
-        format: Format,
-        charset: Option<&'static Encoding>,
-        expects: Expects,
-        control: &Control,
-    ) -> Result<()> {
+    fn read_file(&mut self, content: &Bytes, format: Format, charset: Option<&'static Encoding>) -> Result<()> {
         const NOT_A_TABLE: &str = "only applies to a table, and the points are not one";
+        let expects = self.expects;
+        // Checked before the options are taken, but reported only if the file proves not to be a table.
         let no_table_options = self.params.forbid(ONLY_FOR_TABLES, NOT_A_TABLE);
         self.table = TableOptions {
             charset,
@@ -103,8 +102,8 @@ impl Body {
             self.table.remembered = cloud.columns();
             self.table.known_labels = cloud.labels.names().to_vec();
         }
-        match read_contents(content, format, &mut self.table, &mut self.rows.warnings, control)? {
-            Contents::Rows(rows) => return self.add_rows(*rows, expects),
+        match read_contents(content, format, &mut self.table, &mut self.rows.warnings, self.control)? {
+            Contents::Rows(rows) => return self.add_rows(*rows),
             Contents::Document(document) => self.add_document(document)?,
             Contents::Neighbors(lists) if matches!(expects, Expects::Cloud) => {
                 let message = "the file was read as distances to neighbours; send features as a dense array";
@@ -116,18 +115,18 @@ impl Body {
                 refuse!(InvalidData, "the file holds distances to neighbours, but points are needed here")
             }
             Contents::Blank => {
-                let has_others =
-                    [NEIGHBORS, INDICES, DISTANCES, IDS].iter().any(|parameter| self.params.has(parameter));
+                let has_others = [NEIGHBORS, INDICES, DISTANCES, IDS].iter().any(|other| self.params.has(other));
                 if !matches!(expects, Expects::Nothing | Expects::Ids(_)) && content.is_empty() && !has_others {
                     refuse!(UnreadableBody, "the body is empty; send JSON, a table or a .npy array");
                 }
             }
         }
+        // A JSON document may have brought table options of its own.
         no_table_options.and_then(|()| self.params.forbid(ONLY_FOR_TABLES, NOT_A_TABLE))
     }
 
-    fn add_rows(&mut self, mut rows: Rows, expects: Expects) -> Result<()> {
-        rows.points.take_if(|_| matches!(expects, Expects::Ids(_)));
+    fn add_rows(&mut self, mut rows: Rows) -> Result<()> {
+        rows.points.take_if(|_| matches!(self.expects, Expects::Ids(_)));
         let found = [
             (POINTS, rows.points.is_some()),
             (IDS, rows.ids.is_some()),
@@ -144,7 +143,7 @@ impl Body {
 
     fn add_document(&mut self, document: Document) -> Result<()> {
         for (name, value) in document.fields {
-            if value != "null" || !self.params.is_known(&name) {
+            if value != "null" || self.params.declared(&name).is_none() {
                 self.params.add(&name, RawValue::Json(value))?;
             }
         }
@@ -155,84 +154,67 @@ impl Body {
     }
 
     /// Takes a parameter that may be large, and names it in any error.
-    pub fn large<T>(
-        &mut self,
-        parameter: &Parameter,
-        control: &Control,
-        convert: impl FnOnce(LargeValue) -> Result<T>,
-    ) -> Result<Option<T>> {
-        let converted = match self.params.take(parameter) {
+    pub fn large<T>(&mut self, parameter: &Parameter, read: impl FnOnce(LargeValue) -> Result<T>) -> Result<Option<T>> {
+        let value = match self.params.take(parameter) {
             None => return Ok(None),
-            Some(RawValue::Json(json)) => convert(LargeValue::Json(&String::from_utf8_lossy(&json))),
-            Some(RawValue::Loose(content)) => expand_if_compressed(content, control).and_then(|content| {
+            Some(RawValue::Json(json)) => read(LargeValue::Json(&String::from_utf8_lossy(&json))),
+            Some(RawValue::Loose(content)) => expand_if_compressed(content, self.control).and_then(|content| {
                 if content.starts_with(NPY_MAGIC) {
-                    return convert(LargeValue::Npy(NpyArray::parse(&content)?));
+                    return read(LargeValue::Npy(NpyArray::parse(&content)?));
                 } else if format::is_binary(&content) {
-                    return convert(LargeValue::File(&content));
+                    return read(LargeValue::File(&content));
                 }
-                let (text, guessed) = decode(&content, &self.table, control)?;
+                let (text, guessed) = decode(&content, &self.table, self.control)?;
                 self.rows.warnings.extend(guessed);
-                convert(if looks_like_json(&text) { LargeValue::Json(&text) } else { LargeValue::Lines(&text) })
+                read(if looks_like_json(&text) { LargeValue::Json(&text) } else { LargeValue::Lines(&text) })
             }),
         };
-        converted.map(Some).map_err(|error| parameter.blame(error))
+        value.map(Some).map_err(|error| error.within(&format!("`{}`", parameter.name)))
     }
 
-    pub fn tensor(&mut self, parameter: &Parameter, control: &Control) -> Result<Option<Tensor>> {
-        self.large(parameter, control, |value| value.tensor(control))
+    pub fn tensor(&mut self, parameter: &Parameter) -> Result<Option<Tensor>> {
+        self.large(parameter, |value| value.tensor(self.control))
     }
 
     pub fn has_points(&self) -> bool {
         self.rows.points.is_some() || self.params.has(&POINTS)
     }
 
-    pub fn features(&mut self, control: &Control) -> Result<Features> {
-        let points = self.tensor(&POINTS, control)?.or(self.rows.points.take()).ok_or_else(|| POINTS.missing())?;
-        self.rows.features(points, &self.table, control)
+    pub fn features(&mut self) -> Result<Features> {
+        let points = self.tensor(&POINTS)?.or(self.rows.points.take()).ok_or_else(|| POINTS.missing())?;
+        self.rows.features(points, &self.table, self.control)
     }
 
-    /// [`IDS`] or [`LABELS`]: one for each of `count` points, if that is known.
-    pub fn names(&mut self, parameter: &Parameter, count: Option<usize>, control: &Control) -> Result<Option<Names>> {
+    /// Takes [`IDS`] or [`LABELS`], from the parameter or the table. There must be `count`, if that is known.
+    pub fn names(&mut self, parameter: &Parameter, count: Option<usize>) -> Result<Option<Names>> {
         let are_ids = parameter.kind == Kind::Ids;
         let from_table = if are_ids { self.rows.ids.take() } else { self.rows.labels.take() };
-        let names = self.large(parameter, control, |value| value.names(are_ids, count, control))?.or(from_table);
-        if let Some((found, count)) =
-            names.as_deref().map(<[_]>::len).zip(count).filter(|(found, count)| found != count)
-        {
+        let names = self.large(parameter, |value| value.names(are_ids, count, self.control))?.or(from_table);
+        let found = names.as_ref().map(|names| names.len());
+        if let Some((found, count)) = found.zip(count).filter(|(found, count)| found != count) {
             refuse!(InvalidData, "`{}`: there are {found} for {count} points; one a point is needed", parameter.name);
         }
         Ok(names)
     }
 
-    /// For so many points that were `kept`.
-    pub fn row_names(&mut self, kept: usize, control: &Control) -> Result<RowNames> {
+    /// `kept` is the number of rows that were not skipped.
+    pub fn row_names(&mut self, kept: usize) -> Result<RowNames> {
         let count = Some(kept + self.rows.skipped().len());
-        let mut ids = self.names(&IDS, count, control)?;
-        let mut labels = self.names(&LABELS, count, control)?;
+        let mut ids = self.names(&IDS, count)?;
+        let mut labels = self.names(&LABELS, count)?;
         let has_ids = ids.is_some();
         labels.iter_mut().for_each(|labels| unify_spellings(labels));
-        self.rows.set_aside_skipped(&mut ids, &mut labels, control)?;
-        Ok(RowNames { ids: ids.map_or(Ok(Ids::RowNumbers(kept)), |ids| Ids::given(ids, control))?, has_ids, labels })
+        self.rows.set_aside_skipped(&mut ids, &mut labels, self.control)?;
+        let ids = ids.map_or(Ok(Ids::RowNumbers(kept)), |ids| Ids::given(ids, self.control))?;
+        Ok(RowNames { ids, has_ids, labels })
     }
 
-    /// One finite number for each of `count` things, which `what` names.
-    pub fn numbers(
-        &mut self,
-        parameter: &Parameter,
-        count: usize,
-        what: &str,
-        control: &Control,
-    ) -> Result<Option<Buffer<f64>>> {
-        let Some(values) = self.large(parameter, control, |value| value.tensor(control)?.into_vector(control))? else {
-            return Ok(None);
-        };
-        if values.len() != count {
-            refuse!(
-                InvalidData,
-                "`{}` has {} numbers for {count} {what}; it needs one for each",
-                parameter.name,
-                values.len()
-            );
+    /// Takes exactly `count` finite numbers. `what` is the thing counted, such as "points", for the error.
+    pub fn numbers(&mut self, parameter: &Parameter, count: usize, what: &str) -> Result<Option<Buffer<f64>>> {
+        let Some(values) = self.large(parameter, |value| value.vector(self.control))? else { return Ok(None) };
+        let found = values.len();
+        if found != count {
+            refuse!(InvalidData, "`{}` has {found} numbers for {count} {what}; it needs one for each", parameter.name);
         }
         finite(parameter, values).map(Some)
     }

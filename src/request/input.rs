@@ -1,6 +1,8 @@
-//! A cloud, and the options of its graph.
+//! Reads a cloud and the options of its graph.
 
 use std::sync::Arc;
+
+use strum::VariantNames;
 
 use super::body::{Body, DISTANCES, IDS, INDICES, LABELS, NEIGHBORS, POINTS, RowNames, finite};
 use super::neighbors::read_neighbors;
@@ -15,26 +17,27 @@ use crate::table::{Labels, Tensor, similar_labels};
 use crate::transform::Metric;
 
 parameters! {
-    K "k" Kind::Integer { least: 1 }, "Neighbours per point; giving it selects the paper's method. Default: 10, or under uniform weighting chosen from the data.";
-    METRIC "metric" Kind::Choice(Metric::VARIANTS), "`cosine` scales every vector to length 1 first. Default: euclidean.";
+    group NEAREST;
+    K "k" Kind::Integer { least: 1 }, "The number of neighbours of each point. Giving it makes uniform weighting the default. Default: 10, or under uniform weighting chosen from the data.";
+    METRIC "metric" Kind::Choice(Metric::VARIANTS), "The distance between points. `cosine` scales every vector to length 1 first. Default: euclidean.";
     STANDARDIZE "standardize" Kind::Flag, "Scale each column to unit variance first. Default: false.";
     KERNEL "kernel" Kind::Choice(Kernel::VARIANTS), "How an edge's weight falls with its length. Default: gaussian.";
-    SEARCH "search" Kind::Choice(SearchChoice::VARIANTS), "How neighbours are found; `auto` is the fastest way to reach `recall`. Default: auto.";
+    SEARCH "search" Kind::Choice(SearchChoice::VARIANTS), "How neighbours are found; `auto` picks the fastest search that achieves `recall`. Default: auto.";
     RECALL "recall" Kind::Number { least: 0.01, most: 1.0 }, "The share of true neighbours that an approximate search must find. Default: 0.99.";
-    RADIUS "radius" Kind::Number { least: 1e-140, most: 1e140 }, "Link each point to all points within this distance, instead of to k.";
-    DRIFT "drift" Kind::Array { least: 1, most: 2 }, "Moves the middle of each neighbourhood: one vector, or one per point.";
-    SHAPE "shape" Kind::Array { least: 2, most: 3 }, "Applied to offsets before they are measured: one d×d matrix of full rank, or one per point.";
-    PERIOD "period" VECTOR, "d side lengths: the points lie on a torus.";
 }
 
-use strum::VariantNames;
+parameters! {
+    group GEOMETRY;
+    RADIUS "radius" Kind::Number { least: 1e-140, most: 1e140 }, "Link each point to all points within this distance, instead of to k.";
+    DRIFT "drift" Kind::Array { least: 1, most: 2 }, "With `radius`: shifts the centre of each neighbourhood. One vector, or one per point.";
+    SHAPE "shape" Kind::Array { least: 2, most: 3 }, "With `radius`: a d×d matrix of full rank, or one per point, that multiplies the offset between two points before its length is measured.";
+    PERIOD "period" VECTOR, "With `radius`: the d side lengths of a torus on which the points lie.";
+}
 
 pub const CLOUD: &[Parameter] = &[POINTS, NEIGHBORS, INDICES, DISTANCES, IDS, LABELS];
-pub const NEAREST: &[Parameter] = &[K, METRIC, STANDARDIZE, KERNEL, SEARCH, RECALL];
-pub const GEOMETRY: &[Parameter] = &[RADIUS, DRIFT, SHAPE, PERIOD];
 
-pub fn read_input(body: &mut Body, control: &Control) -> Result<Input> {
-    let source = match read_neighbors(body, control)? {
+pub fn read_input(body: &mut Body) -> Result<Input> {
+    let source = match read_neighbors(body)? {
         Some(neighbors) => {
             let why = "cannot be combined with `neighbors`, which already are the result of a search";
             if body.has_points() {
@@ -42,70 +45,61 @@ pub fn read_input(body: &mut Body, control: &Control) -> Result<Input> {
             }
             body.params.forbid(&[METRIC, STANDARDIZE, SEARCH, RECALL, RADIUS], why).map(|()| neighbors)?
         }
-        None => Source::Features(body.features(control)?),
+        None => Source::Features(body.features()?),
     };
     let count = source.matrix().rows();
-    let RowNames { ids, labels: given, .. } = body.row_names(count, control)?;
-    let labels = Labels::new(given.iter().flatten().map(Option::as_ref), control)?;
+    let RowNames { ids, labels: given, .. } = body.row_names(count)?;
+    let labels = Labels::new(given.iter().flatten().map(Option::as_ref), body.control)?;
     let mut warnings = std::mem::take(&mut body.rows.warnings);
     if given.is_some() && labels.class_count() == 0 {
         warnings.push(Warning::new("no_labels", "every label is null, so the points are ranked as if there were none"));
     }
-    control.limits.check_classes(labels.class_count())?;
+    body.control.limits.check_classes(labels.class_count())?;
     warnings.extend(similar_labels(&labels));
     if count > 2 && labels.class_count() == count {
         let message = "every label is different, so each point is a class of its own; they may be meant as `ids`";
         warnings.push(Warning::new("distinct_labels", message));
     }
 
-    let geometry = read_geometry(body, source.matrix(), control)?.map(Arc::new);
-    let params = &mut body.params;
+    let geometry = read_geometry(body, source.matrix())?.map(Arc::new);
     if geometry.is_some() {
-        params.forbid(&[K], "cannot be combined with `radius`; a graph has one or the other")?;
+        body.params.forbid(&[K], "cannot be combined with `radius`; a graph has one or the other")?;
     }
     let options = GraphOptions {
-        k: params.integer(&K)?,
-        metric: params.choice(&METRIC)?.unwrap_or_default(),
-        standardize: params.flag(&STANDARDIZE)?.unwrap_or_default(),
-        kernel: params.choice(&KERNEL)?.unwrap_or_default(),
-        search: params.choice(&SEARCH)?.unwrap_or_default(),
-        recall: params.number(&RECALL)?.unwrap_or(GraphOptions::default().recall),
+        k: body.params.integer(&K)?,
+        metric: body.params.choice(&METRIC)?.unwrap_or_default(),
+        standardize: body.params.flag(&STANDARDIZE)?.unwrap_or_default(),
+        kernel: body.params.choice(&KERNEL)?.unwrap_or_default(),
+        search: body.params.choice(&SEARCH)?.unwrap_or_default(),
+        recall: body.params.number(&RECALL)?.unwrap_or(GraphOptions::default().recall),
         geometry,
     };
-    control.limits.check_k(options.k.unwrap_or(0).min(count - 1))?;
+    body.control.limits.check_k(options.k.unwrap_or(0).min(count - 1))?;
     Ok(Input { source, ids, labels, options, warnings })
 }
 
-pub fn read_geometry(body: &mut Body, points: &Matrix, control: &Control) -> Result<Option<Geometry>> {
+pub fn read_geometry(body: &mut Body, points: &Matrix) -> Result<Option<Geometry>> {
     let Some(radius) = body.params.number(&RADIUS)? else {
         return body.params.forbid(&[DRIFT, SHAPE, PERIOD], "needs `radius`").map(|()| None);
     };
     let width = points.columns();
-    let period = body.numbers(&PERIOD, width, "columns", control)?.map(|sides| sides.to_vec());
+    let period = body.numbers(&PERIOD, width, "columns")?.map(|sides| sides.to_vec());
     if let Some(side) = period.iter().flatten().find(|side| !(1e-140..=1e140).contains(*side)) {
         refuse!(InvalidOption, "`period` has the side {side:?}; sides must be from 1e-140 to 1e140");
     }
-    let drift = point_field(body, &DRIFT, points.rows(), &[width], control)?;
-    let shape = point_field(body, &SHAPE, points.rows(), &[width, width], control)?;
+    let drift = point_field(body, &DRIFT, points.rows(), &[width])?;
+    let shape = point_field(body, &SHAPE, points.rows(), &[width, width])?;
     Ok(Some(Geometry { radius, drift, shape, period }))
 }
 
 /// One value of the given `shape`, or one for each of `count` points.
-fn point_field(
-    body: &mut Body,
-    parameter: &Parameter,
-    count: usize,
-    shape: &[usize],
-    control: &Control,
-) -> Result<Option<PointField>> {
-    let Some(Tensor { shape: given, values }) = body.tensor(parameter, control)? else { return Ok(None) };
+fn point_field(body: &mut Body, parameter: &Parameter, count: usize, shape: &[usize]) -> Result<Option<PointField>> {
+    let Some(Tensor { shape: given, values }) = body.tensor(parameter)? else { return Ok(None) };
     let each = [&[count], shape].concat();
     if given != shape && given != [&[1], shape].concat() && given != each {
         let name = parameter.name;
         refuse!(InvalidData, "`{name}` has the shape {given:?}; it must be {shape:?}, or {each:?} for one a point");
     }
-    Ok(Some(PointField {
-        per_point: given == each && count > 1,
-        values: finite(parameter, values.into_doubles(control)?)?,
-    }))
+    let values = finite(parameter, values.into_doubles(body.control)?)?;
+    Ok(Some(PointField { per_point: given == each && count > 1, values }))
 }

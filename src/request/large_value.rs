@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 
+use super::params::unknown_field;
 use crate::prelude::*;
 use crate::read::format::Format;
 use crate::read::{CsvReader, NpyArray, Opened, Text, format, json, lines_of_names};
@@ -11,7 +12,7 @@ pub enum LargeValue<'a> {
     Json(&'a str),
     Npy(NpyArray<'a>),
     Lines(&'a str),
-    /// In any other binary format.
+    /// A file in any other binary format.
     File(&'a Bytes),
 }
 
@@ -31,7 +32,11 @@ impl LargeValue<'_> {
         }
     }
 
-    /// Ids or labels, for `count` points if that is known.
+    pub fn vector(self, control: &Control) -> Result<Buffer<f64>> {
+        self.tensor(control)?.into_vector(control)
+    }
+
+    /// Reads ids or labels. `count` is the number of points, if that is known.
     pub fn names(self, are_ids: bool, count: Option<usize>, control: &Control) -> Result<Names> {
         let options = &TableOptions::default();
         match self {
@@ -46,7 +51,7 @@ impl LargeValue<'_> {
     }
 }
 
-/// The values of an object that may only have these `names`.
+/// The JSON text of each member of an object, in the order of `names`. Any other member is refused.
 pub fn members<'a, const N: usize>(text: &'a str, names: [&str; N], control: &Control) -> Result<[Option<&'a str>; N]> {
     let object = json::object(text, control)?;
     let mut values = [None; N];
@@ -54,9 +59,7 @@ pub fn members<'a, const N: usize>(text: &'a str, names: [&str; N], control: &Co
         match names.iter().position(|known| *known == name) {
             Some(at) if values[at].is_none() => values[at] = Some(value).filter(|&value| value != "null"),
             Some(_) => refuse!(InvalidData, "`{name}` is given twice"),
-            None => {
-                refuse!(UnknownField, "{} is not a field here; the fields are [{}]", quoted(&name), names.join(", "))
-            }
+            None => return Err(unknown_field(&name, &names)),
         }
     }
     Ok(values)

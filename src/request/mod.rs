@@ -13,8 +13,8 @@ mod upload;
 pub use body::{DISTANCES, INDICES, POINTS};
 pub use params::{Accepted, Kind, Parameter, Params};
 pub use routes::{
-    ChangeRequest, NO_FIELDS, PreviewRequest, PutRequest, RankRequest, ReadFor, ScoreRequest, SolveRequest,
-    StoredRankRequest,
+    ChangeRequest, NO_FIELDS, PREVIEW_FIELDS, PutRequest, RankRequest, ReadFor, ScoreRequest, SolveRequest,
+    StoredRankRequest, read_preview,
 };
 pub use table_options::{COLUMNS, FOR_TABLES, MISSING};
 pub use upload::{Packaging, RawRequest};

@@ -12,8 +12,9 @@ use crate::table::{TableOptions, Tensor};
 const NEEDED: &str =
     "an object with `indices` and `distances` is needed, or n×n `distances` alone, or SciPy's sparse .npz";
 
-pub fn read_neighbors(body: &mut Body, control: &Control) -> Result<Option<Source>> {
-    let together = body.large(&NEIGHBORS, control, |value| match value {
+pub fn read_neighbors(body: &mut Body) -> Result<Option<Source>> {
+    let control = body.control;
+    let together = body.large(&NEIGHBORS, |value| match value {
         LargeValue::Json(text)
             if let [indices, Some(distances)] = members(text, [INDICES.name, DISTANCES.name], control)? =>
         {
@@ -25,23 +26,18 @@ pub fn read_neighbors(body: &mut Body, control: &Control) -> Result<Option<Sourc
         LargeValue::Npy(array) => Ok(NeighborLists { indices: None, distances: array.tensor(control)? }),
         _ => refuse!(InvalidData, "{NEEDED}"),
     })?;
-    let indices = body.large(&INDICES, control, |value| rows(value, control))?;
-    let apart = body.large(&DISTANCES, control, |value| match value {
-        LargeValue::File(content)
-            if indices.is_none()
-                && let Ok(lists) = of_file(content, control) =>
-        {
-            Ok(Err(lists))
-        }
-        value => rows(value, control).map(Ok),
+    let indices = body.large(&INDICES, |value| rows(value, control))?;
+    let distances = body.large(&DISTANCES, |value| match (value, &indices) {
+        (LargeValue::File(content), None) if let Ok(lists) = of_file(content, control) => Ok(GivenRows::Paired(lists)),
+        (value, _) => rows(value, control),
     })?;
-    let lists = match (together.or(body.neighbors.take()), indices, apart) {
+    let lists = match (together.or(body.neighbors.take()), indices, distances) {
         (None, None, None) => return Ok(None),
-        (Some(lists), None, None) | (None, None, Some(Err(lists))) => lists,
-        (None, indices, Some(Ok(distances))) => paired(indices, distances, control)?,
+        (Some(lists), None, None) | (None, None, Some(GivenRows::Paired(lists))) => lists,
+        (None, indices, Some(distances)) => paired(indices, distances, control)?,
         _ => refuse!(InvalidData, "send either `neighbors`, or `distances` with or without `indices`"),
     };
-    checked(lists, control).map(Some)
+    into_source(lists, control).map(Some)
 }
 
 fn of_file(content: &bytes::Bytes, control: &Control) -> Result<NeighborLists> {
@@ -54,6 +50,8 @@ fn of_file(content: &bytes::Bytes, control: &Control) -> Result<NeighborLists> {
 enum GivenRows {
     Even(Tensor),
     Ragged(Buffer<Vec<f64>>),
+    /// A file of distances that brings its own indices, such as a sparse matrix.
+    Paired(NeighborLists),
 }
 
 fn rows(value: LargeValue, control: &Control) -> Result<GivenRows> {
@@ -73,9 +71,8 @@ fn paired(indices: Option<GivenRows>, distances: GivenRows, control: &Control) -
         }
         (Some(GivenRows::Ragged(indices)), GivenRows::Ragged(distances)) => {
             let length = |rows: &[Vec<f64>], row: usize| rows.get(row).map(Vec::len);
-            if let Some(row) =
-                (0..indices.len().max(distances.len())).find(|&row| length(&indices, row) != length(&distances, row))
-            {
+            let mut rows = 0..indices.len().max(distances.len());
+            if let Some(row) = rows.find(|&row| length(&indices, row) != length(&distances, row)) {
                 refuse!(InvalidData, "row {row} has other numbers of `indices` and `distances`; they must match");
             }
             let of_row = |row: usize| {
@@ -90,30 +87,25 @@ fn paired(indices: Option<GivenRows>, distances: GivenRows, control: &Control) -
     }
 }
 
-fn checked(NeighborLists { indices, mut distances }: NeighborLists, control: &Control) -> Result<Source> {
-    let Some(indices) = indices else {
-        if !matches!(distances.shape[..], [rows, columns] if rows == columns) {
-            refuse!(
-                InvalidData,
-                "`distances` has the shape {:?}; without `indices` it must be n×n, as scipy.spatial.distance.squareform gives it",
-                distances.shape
-            );
-        }
-        return Ok(Source::Neighbors {
-            indices: None,
-            distances: distances.into_matrix("neighbors.distances", control)?,
-        });
-    };
-    let indices = indices.into_matrix("neighbors.indices", control)?;
-    if distances.values.len() == indices.values().len() {
-        // Searches pad short rows with an infinite distance.
-        let mut values = distances.values.into_doubles(control)?;
-        for (at, distance) in values.iter_mut().enumerate().filter(|(_, distance)| !distance.is_finite()) {
-            if indices.get((at / indices.columns()) as u32, at % indices.columns()) == -1.0 {
-                *distance = 0.0;
+fn into_source(NeighborLists { indices, mut distances }: NeighborLists, control: &Control) -> Result<Source> {
+    let indices = indices.map(|indices| indices.into_matrix("neighbors.indices", control)).transpose()?;
+    match &indices {
+        None if !matches!(distances.shape[..], [rows, columns] if rows == columns) => refuse!(
+            InvalidData,
+            "`distances` has the shape {:?}; without `indices` it must be n×n, as scipy.spatial.distance.squareform gives it",
+            distances.shape
+        ),
+        Some(indices) if distances.values.len() == indices.values().len() => {
+            // Searches pad short rows with the index -1 at an infinite distance.
+            let mut values = distances.values.into_doubles(control)?;
+            for (at, distance) in values.iter_mut().enumerate().filter(|(_, distance)| !distance.is_finite()) {
+                if indices.get((at / indices.columns()) as u32, at % indices.columns()) == -1.0 {
+                    *distance = 0.0;
+                }
             }
+            distances.values = Values::Double(values);
         }
-        distances.values = Values::Double(values);
+        _ => {}
     }
-    Ok(Source::Neighbors { indices: Some(indices), distances: distances.into_matrix("neighbors.distances", control)? })
+    Ok(Source::Neighbors { indices, distances: distances.into_matrix("neighbors.distances", control)? })
 }

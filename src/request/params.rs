@@ -1,6 +1,5 @@
-//! A request's parameters: how they are declared, and their values as the caller wrote them. Values are only ever read
-//! out of here, into a typed request. Validation, the OpenAPI document and the command line's flags are all made from
-//! the declarations, which stand beside the code that reads them.
+//! How parameters are declared, and their values as the caller wrote them. Each declaration stands beside the code that
+//! reads it into a typed request. Validation, the OpenAPI document and the command line's flags follow from it.
 
 use std::collections::BTreeMap;
 use std::str::FromStr;
@@ -13,28 +12,21 @@ use crate::prelude::*;
 pub struct Parameter {
     pub name: &'static str,
     pub kind: Kind,
+    /// For OpenAPI and --help. The error for a missing parameter quotes it too.
     pub about: &'static str,
 }
 
+/// A `List` is text with commas between its items, and may be given more than once. An `Array` holds numbers, nested
+/// from `least` to `most` levels deep.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
-    Integer {
-        least: u64,
-    },
-    Number {
-        least: f64,
-        most: f64,
-    },
+    Integer { least: u64 },
+    Number { least: f64, most: f64 },
     Flag,
     Choice(&'static [&'static str]),
     Text,
-    /// Text with commas between its items. It may be given more than once.
     List,
-    /// Numbers in arrays nested between so many levels deep.
-    Array {
-        least: usize,
-        most: usize,
-    },
+    Array { least: usize, most: usize },
     Ids,
     Labels,
     Teleport,
@@ -49,22 +41,20 @@ impl Parameter {
     pub(super) fn missing(&self) -> Error {
         Code::InvalidData.because(format!("`{}` is missing: {}", self.name, self.about))
     }
-
-    pub(super) fn blame(&self, error: Error) -> Error {
-        error.within(&format!("`{}`", self.name))
-    }
 }
 
 impl Kind {
     pub fn is_scalar(self) -> bool {
-        matches!(
-            self,
-            Self::Integer { .. } | Self::Number { .. } | Self::Flag | Self::Choice(_) | Self::Text | Self::List
-        )
+        !matches!(self, Self::Array { .. } | Self::Ids | Self::Labels | Self::Teleport | Self::Neighbors)
     }
 }
 
+/// Declares a constant for each parameter. A first line `group NAME;` also declares the list of them all, in order.
 macro_rules! parameters {
+    (group $group:ident; $($constant:ident $name:literal $kind:expr, $about:literal;)+) => {
+        parameters! { $($constant $name $kind, $about;)+ }
+        pub const $group: &[Parameter] = &[$($constant),+];
+    };
     ($($constant:ident $name:literal $kind:expr, $about:literal;)+) => {
         $(pub const $constant: Parameter = Parameter { name: $name, kind: $kind, about: $about };)+
     };
@@ -76,8 +66,8 @@ pub const MATRIX: Kind = Kind::Array { least: 2, most: 2 };
 pub const VECTOR: Kind = Kind::Array { least: 1, most: 1 };
 pub const COUNT: Kind = Kind::Integer { least: 0 };
 
-/// What a route accepts.
-#[derive(Clone, Copy, PartialEq)]
+/// The parameters that a route accepts, in groups.
+#[derive(Clone, Copy, Default, PartialEq)]
 pub struct Accepted(pub(super) &'static [&'static [Parameter]]);
 
 impl Accepted {
@@ -114,7 +104,7 @@ impl Params {
     }
 
     pub fn add_loose(&mut self, name: &str, mut content: Bytes) -> Result<()> {
-        if self.accepted.iter().any(|parameter| parameter.name == name && parameter.kind == Kind::List)
+        if self.declared(name).is_some_and(|parameter| parameter.kind == Kind::List)
             && let Some(RawValue::Loose(earlier)) = self.values.remove(name)
         {
             content = [&earlier[..], &content[..]].join(&b',').into();
@@ -129,7 +119,7 @@ impl Params {
 
     /// The parameter of this name, if the route takes it and it has not been given yet.
     pub(super) fn vacant(&self, name: &str) -> Result<&'static Parameter> {
-        let Some(parameter) = self.accepted.iter().find(|parameter| parameter.name == name) else {
+        let Some(parameter) = self.declared(name) else {
             if matches!(name, "alpha" | "damping" | "damping_factor") {
                 refuse!(
                     UnknownField,
@@ -138,7 +128,7 @@ impl Params {
                 );
             }
             let known: Vec<&str> = self.accepted.iter().map(|parameter| parameter.name).collect();
-            refuse!(UnknownField, "{} is not a field here; the fields are [{}]", quoted(name), known.join(", "));
+            return Err(unknown_field(name, &known));
         };
         if self.has(parameter) {
             refuse!(InvalidOption, "`{name}` is given twice");
@@ -150,8 +140,8 @@ impl Params {
         self.values.values().map(|(RawValue::Json(bytes) | RawValue::Loose(bytes))| bytes.len()).sum()
     }
 
-    pub(super) fn is_known(&self, name: &str) -> bool {
-        self.accepted.iter().any(|parameter| parameter.name == name)
+    pub(super) fn declared(&self, name: &str) -> Option<&'static Parameter> {
+        self.accepted.iter().find(|parameter| parameter.name == name)
     }
 
     pub(super) fn has(&self, parameter: &Parameter) -> bool {
@@ -166,25 +156,24 @@ impl Params {
         }
     }
 
-    /// Takes a single value. `convert` gets its text, without quotes if it is meant to be a string.
+    /// Takes a single value. `read` gets its text, without JSON's quotes; `allowed` describes it for the error.
     fn scalar<T>(
         &mut self,
         parameter: &Parameter,
         allowed: &str,
-        convert: impl Fn(&str) -> Option<T>,
+        read: impl Fn(&str) -> Option<T>,
     ) -> Result<Option<T>> {
         let is_string = matches!(parameter.kind, Kind::Text | Kind::List | Kind::Choice(_));
         let Some(value) = self.take(parameter) else { return Ok(None) };
         let (RawValue::Json(bytes) | RawValue::Loose(bytes)) = &value;
         let raw = String::from_utf8_lossy(bytes);
+        let is_array = parameter.kind == Kind::List && raw.starts_with('[');
         let (shown, text) = match value {
-            RawValue::Json(_) if parameter.kind == Kind::List && raw.starts_with('[') => {
-                (quoted(&raw), with_commas(&raw))
-            }
+            RawValue::Json(_) if is_array => (quoted(&raw), with_commas(&raw)),
             RawValue::Json(_) if is_string => (quoted(raw.trim_matches('"')), serde_json::from_str(&raw).ok()),
             _ => (quoted(&raw), String::from_utf8(bytes.to_vec()).ok()),
         };
-        match text.and_then(|text| convert(text.trim())) {
+        match text.and_then(|text| read(text.trim())) {
             None => refuse!(InvalidOption, "`{}` is {shown}; it must be {allowed}", parameter.name),
             value => Ok(value),
         }
@@ -192,16 +181,14 @@ impl Params {
 
     pub(super) fn integer(&mut self, parameter: &Parameter) -> Result<Option<usize>> {
         let least = if let Kind::Integer { least } = parameter.kind { least } else { 0 };
-        let convert =
-            |text: &str| text.parse::<f64>().ok().filter(|value| value.fract() == 0.0 && *value >= least as f64);
-        Ok(self.scalar(parameter, &format!("an integer of at least {least}"), convert)?.map(|value| value as usize))
+        let read = |text: &str| text.parse::<f64>().ok().filter(|value| value.fract() == 0.0 && *value >= least as f64);
+        Ok(self.scalar(parameter, &format!("an integer of at least {least}"), read)?.map(|value| value as usize))
     }
 
     pub(super) fn number(&mut self, parameter: &Parameter) -> Result<Option<f64>> {
-        let (least, most) =
-            if let Kind::Number { least, most } = parameter.kind { (least, most) } else { (f64::MIN, f64::MAX) };
-        let convert = |text: &str| text.parse().ok().filter(|value| (least..=most).contains(value));
-        self.scalar(parameter, &format!("a number from {least:?} to {most:?}"), convert)
+        let Kind::Number { least, most } = parameter.kind else { unreachable!("`{}` is no number", parameter.name) };
+        let read = |text: &str| text.parse().ok().filter(|value| (least..=most).contains(value));
+        self.scalar(parameter, &format!("a number from {least:?} to {most:?}"), read)
     }
 
     pub(super) fn flag(&mut self, parameter: &Parameter) -> Result<Option<bool>> {
@@ -226,13 +213,17 @@ impl Params {
     }
 }
 
+pub fn unknown_field(name: &str, known: &[&str]) -> Error {
+    Code::UnknownField.because(format!("{} is not a field here; the fields are [{}]", quoted(name), known.join(", ")))
+}
+
 /// A JSON array of names and numbers, as it would be written in a query.
 fn with_commas(array: &str) -> Option<String> {
     let item = |item: serde_json::Value| match item {
         serde_json::Value::String(name) => Some(name),
         other => Some(other.as_u64()?.to_string()),
     };
-    // A tree of values takes many times the room of its text.
+    // Parsed JSON takes many times the memory of its text, and is not leased.
     let items: Vec<serde_json::Value> = serde_json::from_str(Some(array).filter(|text| text.len() < 1 << 18)?).ok()?;
     Some(items.into_iter().map(item).collect::<Option<Vec<_>>>()?.join(","))
 }

@@ -1,29 +1,28 @@
 //! A typed request for each route: the fields that it accepts, and how it is read from a [`RawRequest`].
 
-use bytes::Bytes;
-
-use super::body::{Body, Expects, IDS, LABELS, POINTS, RowNames};
+use super::body::{Body, Expects, IDS, LABELS, POINTS, RowNames, TELEPORT};
 use super::input::{CLOUD, GEOMETRY, KERNEL, NEAREST, RADIUS, read_geometry, read_input};
-use super::params::{Accepted, COUNT, Parameter, VECTOR, parameters};
+use super::params::{Accepted, COUNT, Kind, Parameter, VECTOR, parameters};
 use super::ranking::{
-    ESCAPE_FORMULAS, EXEMPLARS, LABEL, MIN_OUTLYINGNESS, OFFSET, ORDER, RANKING, SOLVER, TELEPORT_PROBABILITY,
-    TOLERANCE, TOP, WEIGHTING, read_exact_names, read_plan, read_rank_options,
+    ESCAPE_FORMULAS, EXEMPLARS, MIN_OUTLYINGNESS, OFFSET, ORDER, RANKING, SOLVER, TELEPORT_PROBABILITY, TOLERANCE, TOP,
+    WEIGHTING, read_exact_names, read_plan, read_rank_options,
 };
-use super::table_options::{DIALECT, FOR_TABLES, MISSING, OTHER_CELLS, ROLES, read_table_options};
+use super::table_options::{DIALECT, FOR_TABLES, MISSING, ROLES, read_table_options};
 use super::upload::{Packaging, RawRequest};
 use crate::dataset::{Change, Dataset, GivenTeleport, Input, Plan, ScoreListing};
 use crate::linalg::Matrix;
 use crate::model::{Cloud, Equation};
 use crate::pagerank::SolverOptions;
 use crate::prelude::*;
-use crate::read::format::Format;
 use crate::read::{Opened, Preview, format, preview};
 use crate::table::{Ids, Name, Reading, Rows, TableOptions, without_nulls};
 
 parameters! {
     SOURCE "source" VECTOR, "The right-hand side v: n numbers of any sign, used as given.";
-    INITIAL "initial" VECTOR, "The surfer's normalized state u at time 0: n numbers. Needs `steps`.";
-    STEPS "steps" COUNT, "Return the state after so many steps from `initial`, instead of the steady state.";
+    INITIAL "initial" VECTOR, "The walk's normalized state u at time 0: n numbers. Needs `steps`.";
+    STEPS "steps" COUNT, "Return the state N steps after `initial`, instead of the steady state.";
+    LABEL "label" Kind::Text, "Rank only the class with this label.";
+    OTHER_CELLS "other_cells" Kind::Flag, "Also return every cell of the columns that are left out. Default: false.";
 }
 
 pub const NO_FIELDS: Accepted = Accepted(&[]);
@@ -36,12 +35,12 @@ pub struct RankRequest {
 }
 
 impl RankRequest {
-    pub const FIELDS: Accepted = Accepted(&[CLOUD, NEAREST, GEOMETRY, SOLVER, RANKING, FOR_TABLES]);
+    pub const FIELDS: Accepted = Accepted(&[CLOUD, NEAREST, GEOMETRY, SOLVER, &[TELEPORT], RANKING, FOR_TABLES]);
 
     pub fn read(raw: RawRequest, control: &Control) -> Result<Self> {
         let mut body = Body::unpack(raw, Expects::Cloud, control)?;
-        let input = read_input(&mut body, control)?;
-        let plan = read_plan(&mut body, &input.ids, &input.labels, input.weighting(), control)?;
+        let input = read_input(&mut body)?;
+        let plan = read_plan(&mut body, &input.ids, &input.labels, input.weighting())?;
         Ok(Self { input, plan, exact_names: read_exact_names(&mut body.params)?, reading: body.rows.reading })
     }
 }
@@ -56,11 +55,11 @@ impl SolveRequest {
 
     pub fn read(raw: RawRequest, control: &Control) -> Result<Self> {
         let mut body = Body::unpack(raw, Expects::Points, control)?;
-        let features = body.features(control)?;
+        let features = body.features()?;
         let count = features.matrix.rows();
-        let geometry = read_geometry(&mut body, &features.matrix, control)?.ok_or_else(|| RADIUS.missing())?;
-        let source = body.numbers(&SOURCE, count, "points", control)?.ok_or_else(|| SOURCE.missing())?;
-        let time = match (body.numbers(&INITIAL, count, "points", control)?, body.params.integer(&STEPS)?) {
+        let geometry = read_geometry(&mut body, &features.matrix)?.ok_or_else(|| RADIUS.missing())?;
+        let source = body.numbers(&SOURCE, count, "points")?.ok_or_else(|| SOURCE.missing())?;
+        let time = match (body.numbers(&INITIAL, count, "points")?, body.params.integer(&STEPS)?) {
             (None, None) => None,
             (Some(initial), Some(steps)) => Some((initial, steps)),
             _ => refuse!(InvalidOption, "`initial` and `steps` must be given together"),
@@ -69,39 +68,25 @@ impl SolveRequest {
         let mut settings = SolverOptions::default();
         settings.alpha = body.params.number(&TELEPORT_PROBABILITY)?.unwrap_or(settings.alpha);
         settings.tolerance = body.params.number(&TOLERANCE)?.unwrap_or(settings.tolerance);
-        Ok(Self {
-            equation: Equation { features, geometry, kernel, settings, source, time },
-            reading: body.rows.reading,
-        })
+        let equation = Equation { features, geometry, kernel, settings, source, time };
+        Ok(Self { equation, reading: body.rows.reading })
     }
 }
 
-pub struct PreviewRequest {
-    format: Format,
-    options: TableOptions,
-    other_cells: bool,
-    content: Bytes,
-}
+pub const PREVIEW_FIELDS: Accepted = Accepted(&[FOR_TABLES, &[OTHER_CELLS]]);
 
-impl PreviewRequest {
-    pub const FIELDS: Accepted = Accepted(&[FOR_TABLES, &[OTHER_CELLS]]);
-
-    /// `None` for a multipart body, which has no preview.
-    pub fn read(mut raw: RawRequest, control: &Control) -> Result<Option<Self>> {
-        let Packaging::File { format, charset } = raw.packaging else { return Ok(None) };
-        // It looks for ids and labels as a ranking would.
-        let options =
-            TableOptions { wants_labels: true, wants_ids: true, charset, ..read_table_options(&mut raw.params)? };
-        let other_cells = raw.params.flag(&OTHER_CELLS)?.unwrap_or(false);
-        Ok(Some(Self { format, options, other_cells, content: raw.expanded(control)? }))
-    }
-
-    pub fn preview(&self, control: &Control) -> Result<Preview> {
-        format::open(&self.content, self.format, &self.options, control, |opened, _| match opened {
-            Opened::Table(reader) => preview(&*reader, &self.options, self.other_cells, control),
-            _ => Ok(Preview::default()),
-        })
-    }
+/// The preview is empty for a multipart body, and for a file that is not a table.
+pub fn read_preview(mut raw: RawRequest, control: &Control) -> Result<Preview> {
+    let Packaging::File { format, charset } = raw.packaging else { return Ok(Preview::default()) };
+    // It looks for ids and labels as a ranking would.
+    let options = TableOptions { wants_labels: true, wants_ids: true, charset, ..read_table_options(&mut raw.params)? };
+    let other_cells = raw.params.flag(&OTHER_CELLS)?.unwrap_or(false);
+    let content = raw.expanded(control)?;
+    drop(raw);
+    format::open(&content, format, &options, control, |opened, _| match opened {
+        Opened::Table(reader) => preview(&*reader, &options, other_cells, control),
+        _ => Ok(Preview::default()),
+    })
 }
 
 pub struct PutRequest {
@@ -114,7 +99,7 @@ impl PutRequest {
 
     pub fn read(raw: RawRequest, control: &Control) -> Result<Self> {
         let mut body = Body::unpack(raw, Expects::Cloud, control)?;
-        Ok(Self { input: read_input(&mut body, control)?, reading: body.rows.reading })
+        Ok(Self { input: read_input(&mut body)?, reading: body.rows.reading })
     }
 }
 
@@ -127,16 +112,16 @@ pub struct StoredRankRequest {
 }
 
 impl StoredRankRequest {
-    pub const FIELDS: Accepted = Accepted(&[SOLVER, RANKING]);
+    pub const FIELDS: Accepted = Accepted(&[SOLVER, &[TELEPORT], RANKING]);
     pub const MEDIANS_FIELDS: Accepted = Accepted(&[&[TOP, OFFSET, EXEMPLARS, LABEL, WEIGHTING, ESCAPE_FORMULAS]]);
 
     pub fn read(raw: RawRequest, dataset: &Dataset, control: &Control) -> Result<Self> {
         let mut body = Body::unpack(raw, Expects::Nothing, control)?;
-        let plan = read_plan(&mut body, &dataset.cloud.ids, &dataset.cloud.labels, dataset.weighting(), control)?;
+        let plan = read_plan(&mut body, &dataset.cloud.ids, &dataset.cloud.labels, dataset.weighting())?;
         Ok(Self { plan, exact_names: read_exact_names(&mut body.params)? })
     }
 
-    /// Medians are a ranking that lists one point unless asked for more, perhaps of a single class.
+    /// A request for medians is a ranking whose `top` defaults to 1, optionally of a single class.
     pub fn read_medians(raw: RawRequest, dataset: &Dataset, control: &Control) -> Result<Self> {
         let Cloud { ids, labels, .. } = &dataset.cloud;
         let params = &mut Body::unpack(raw, Expects::Nothing, control)?.params;
@@ -157,21 +142,17 @@ pub struct ScoreRequest {
 }
 
 impl ScoreRequest {
-    pub const FIELDS: Accepted = Accepted(&[
-        &[POINTS, IDS, LABELS, WEIGHTING, MIN_OUTLYINGNESS, ORDER, ESCAPE_FORMULAS],
-        ROLES,
-        DIALECT,
-        &[MISSING],
-    ]);
+    const OPTIONS: &[Parameter] = &[WEIGHTING, MIN_OUTLYINGNESS, ORDER, ESCAPE_FORMULAS];
+    pub const FIELDS: Accepted = Accepted(&[&[POINTS, IDS, LABELS], Self::OPTIONS, ROLES, DIALECT, &[MISSING]]);
 
     pub fn read(raw: RawRequest, dataset: &Dataset, control: &Control) -> Result<Self> {
         let mut body = Body::unpack(raw, Expects::NewPoints(&dataset.cloud), control)?;
         let min_outlyingness = body.params.number(&MIN_OUTLYINGNESS)?;
         let weighting = body.params.choice(&WEIGHTING)?.unwrap_or(dataset.weighting());
         weighting.check_cut(min_outlyingness)?;
-        let points = body.features(control)?.matching(&dataset.cloud.columns())?;
+        let points = body.features()?.matching(&dataset.cloud.columns())?;
         control.limits.check_answer(points.rows() as u64)?;
-        let RowNames { ids, labels, .. } = body.row_names(points.rows(), control)?;
+        let RowNames { ids, labels, .. } = body.row_names(points.rows())?;
         let mut classes = Buffer::filled(None, points.rows(), control)?;
         for (row, label) in labels.iter().flatten().enumerate() {
             let class = label.as_ref().map(|label| dataset.cloud.labels.find(label)).transpose();
@@ -198,12 +179,12 @@ impl ChangeRequest {
     pub fn read(raw: RawRequest, dataset: &Dataset, control: &Control) -> Result<Self> {
         let mut body = Body::unpack(raw, Expects::Change(&dataset.cloud), control)?;
         let change = if body.has_points() {
-            let points = body.features(control)?.matching(&dataset.cloud.columns())?;
-            let RowNames { ids, has_ids, labels } = body.row_names(points.rows(), control)?;
+            let points = body.features()?.matching(&dataset.cloud.columns())?;
+            let RowNames { ids, has_ids, labels } = body.row_names(points.rows())?;
             Change::Add { points, ids, has_ids, labels }
         } else {
-            let ids = body.names(&IDS, None, control)?.ok_or_else(|| POINTS.missing())?;
-            let Some(labels) = body.names(&LABELS, Some(ids.len()), control)? else {
+            let ids = body.names(&IDS, None)?.ok_or_else(|| POINTS.missing())?;
+            let Some(labels) = body.names(&LABELS, Some(ids.len()))? else {
                 refuse!(InvalidData, "`ids` need `points` to add or replace, or `labels` to relabel")
             };
             Change::Relabel { ids: Ids::given(ids, control)?, labels }
@@ -213,7 +194,7 @@ impl ChangeRequest {
 
     pub fn read_deletion(raw: RawRequest, dataset: &Dataset, control: &Control) -> Result<Self> {
         let mut body = Body::unpack(raw, Expects::Ids(&dataset.cloud), control)?;
-        let ids = body.names(&IDS, None, control)?.ok_or_else(|| IDS.missing())?;
+        let ids = body.names(&IDS, None)?.ok_or_else(|| IDS.missing())?;
         let ids = without_nulls(ids, "`ids`: an id cannot be null or empty", control)?;
         Ok(Self { change: Change::Delete { ids }, reading: body.rows.reading, warnings: body.rows.warnings })
     }

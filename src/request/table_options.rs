@@ -8,10 +8,11 @@ use crate::prelude::*;
 use crate::table::{Decimal, Delimiter, Dialect, Missing, TableOptions};
 
 parameters! {
+    group FOR_TABLES;
     LABEL_COLUMN "label_column" Kind::Text, "A table's column of labels, by name or by number from 0.";
     ID_COLUMN "id_column" Kind::Text, "A table's column of ids, by name or by number from 0.";
     TELEPORT_COLUMN "teleport_column" Kind::Text, "A table's column of teleport weights, by name or by number from 0.";
-    COLUMNS "columns" Kind::List, "Use only these columns as features, separated by commas. Default: the column of vectors if there is one, else all numbers.";
+    COLUMNS "columns" Kind::List, "The columns to use as features, separated by commas. Default: the column of vectors if there is one, else all numeric columns.";
     IGNORE_COLUMNS "ignore_columns" Kind::List, "Columns of a table to leave out, separated by commas.";
     MISSING "missing" Kind::Choice(Missing::VARIANTS), "`skip` leaves out the rows with an empty or non-finite feature; the others keep their row numbers. Default: error.";
     HEADER "header" Kind::Flag, "Whether a table's first row names its columns. Default: detected.";
@@ -19,36 +20,19 @@ parameters! {
     DECIMAL "decimal" Kind::Choice(Decimal::VARIANTS), "A table's decimal mark; the other mark may then group thousands. Default: detected.";
     ENCODING "encoding" Kind::Text, "A text file's encoding, such as windows-1251. Default: the declared charset, or detected.";
     SHEET "sheet" Kind::Text, "A workbook's sheet, by name or by number from 0. Default: the first.";
-    OTHER_CELLS "other_cells" Kind::Flag, "Also give all cells of the columns that are left out. Default: false.";
 }
 
 pub const ROLES: &[Parameter] = &[LABEL_COLUMN, ID_COLUMN];
 pub const DIALECT: &[Parameter] = &[COLUMNS, IGNORE_COLUMNS, HEADER, DELIMITER, DECIMAL, ENCODING, SHEET];
-/// Those that have no use for a plain array.
+/// The options that mean nothing for a plain array.
 pub const ONLY_FOR_TABLES: &[Parameter] =
     &[LABEL_COLUMN, ID_COLUMN, TELEPORT_COLUMN, IGNORE_COLUMNS, HEADER, DELIMITER, DECIMAL, SHEET];
-pub const FOR_TABLES: &[Parameter] = &[
-    LABEL_COLUMN,
-    ID_COLUMN,
-    TELEPORT_COLUMN,
-    COLUMNS,
-    IGNORE_COLUMNS,
-    MISSING,
-    HEADER,
-    DELIMITER,
-    DECIMAL,
-    ENCODING,
-    SHEET,
-];
 
 pub fn read_table_options(params: &mut Params) -> Result<TableOptions> {
-    let encoding = |label: String| match encoding_named(&label) {
-        Some(encoding) => Ok(encoding),
-        None => refuse!(
-            InvalidOption,
-            "`encoding` is {}; it must be a WHATWG label, such as utf-8, windows-1251 or shift_jis",
-            quoted(&label)
-        ),
+    let encoding = |label: String| {
+        let allowed = "a WHATWG label, such as utf-8, windows-1251 or shift_jis";
+        let unknown = || Code::InvalidOption.because(format!("`encoding` is {}; it must be {allowed}", quoted(&label)));
+        encoding_named(&label).ok_or_else(unknown)
     };
     Ok(TableOptions {
         label_column: params.text(&LABEL_COLUMN)?,
@@ -68,7 +52,7 @@ pub fn read_table_options(params: &mut Params) -> Result<TableOptions> {
     })
 }
 
-/// Python's spellings, such as `latin-1` and `utf-8-sig`, count too.
+/// Also accepts Python's spellings, such as `latin-1` and `utf-8-sig`.
 pub fn encoding_named(label: &str) -> Option<&'static Encoding> {
     let label = label.to_ascii_lowercase().replace("-sig", "").replace("cp932", "shift_jis").replace("cp949", "euc-kr");
     let spellings = [label.clone(), label.replace('_', "-"), label.replace(['-', '_'], "")];

@@ -22,10 +22,11 @@ impl Packaging {
     pub fn of_content_type(content_type: &str) -> Result<Self> {
         let media_type = content_type.split(';').next().unwrap_or("").trim().to_ascii_lowercase();
         if media_type == "multipart/form-data" {
-            return match header_parameter(content_type, "boundary").filter(|boundary| !boundary.is_empty()) {
-                Some(boundary) => Ok(Self::Multipart { boundary: boundary.into() }),
-                None => refuse!(UnreadableBody, "the multipart content type names no boundary"),
+            let boundary = header_parameter(content_type, "boundary").filter(|boundary| !boundary.is_empty());
+            let Some(boundary) = boundary else {
+                refuse!(UnreadableBody, "the multipart content type names no boundary")
             };
+            return Ok(Self::Multipart { boundary: boundary.into() });
         }
         let Some(format) = Format::of_media_type(&media_type) else {
             refuse!(
@@ -40,7 +41,7 @@ impl Packaging {
     }
 }
 
-/// One that is unknown, such as `binary`, says nothing.
+/// An unknown charset, such as `binary`, is ignored.
 pub fn charset_of(content_type: &str) -> Option<&'static Encoding> {
     encoding_named(header_parameter(content_type, "charset")?)
 }
@@ -50,13 +51,13 @@ pub struct RawRequest {
     /// From the query string or the flags.
     pub params: Params,
     pub packaging: Packaging,
-    /// As declared. It is also recognised without that.
+    /// From `Content-Encoding`. Undeclared compression is recognised by its first bytes.
     pub compression: Option<Compression>,
     pub content: Bytes,
 }
 
 impl RawRequest {
-    /// Whether it may hold many times its size.
+    /// Whether the body is compressed, or in a format that may be, and so can expand to many times its size.
     pub fn is_packed(&self) -> bool {
         self.compression.or(Compression::of(&self.content)).is_some()
             || format::is_binary(&self.content) && !self.content.starts_with(NPY_MAGIC)
@@ -78,16 +79,14 @@ pub struct Part {
 }
 
 /// The value of `key` in a header such as `form-data; name="points"`.
-pub fn header_parameter<'a>(header: &'a str, key: &str) -> Option<&'a str> {
+fn header_parameter<'a>(header: &'a str, key: &str) -> Option<&'a str> {
     let mut quoted = false;
     let pieces = header.split(|character| {
         quoted ^= character == '"';
         character == ';' && !quoted
     });
-    pieces
-        .filter_map(|piece| piece.split_once('='))
-        .find(|pair| pair.0.trim().eq_ignore_ascii_case(key))
-        .map(|pair| pair.1.trim().trim_matches('"'))
+    let mut pairs = pieces.filter_map(|piece| piece.split_once('='));
+    pairs.find(|(name, _)| name.trim().eq_ignore_ascii_case(key)).map(|(_, value)| value.trim().trim_matches('"'))
 }
 
 /// Splits a `multipart/form-data` body in place. Streaming parsers copy each part, which for a large array is the
@@ -96,7 +95,7 @@ pub fn split_multipart(body: &Bytes, boundary: &str) -> Result<Vec<Part>> {
     let broken = |what: &str| Code::UnreadableBody.because(format!("the multipart body {what}"));
     let marker = format!("\r\n--{boundary}");
     let finder = memmem::Finder::new(&marker);
-    // A marker counts only if its line ends there, after any padding, or the body does.
+    // A marker counts only if "--" follows it, or a line end after optional padding.
     let unpadded = |at: usize| at + body[at..].iter().take_while(|byte| b" \t".contains(byte)).count();
     let ends_line = |at: usize| body[at..].starts_with(b"--") || body[unpadded(at)..].starts_with(b"\r\n");
     let next_marker =
@@ -117,12 +116,14 @@ pub fn split_multipart(body: &Bytes, boundary: &str) -> Result<Vec<Part>> {
         let Ok(httparse::Status::Complete((length, headers))) = httparse::parse_headers(part, &mut headers) else {
             return Err(broken("has a part with malformed headers"));
         };
-        let [disposition, content_type] = ["content-disposition", "content-type"].map(|name| {
+        let header = |name| {
             let header = headers.iter().find(|header| header.name.eq_ignore_ascii_case(name));
             header.map(|header| String::from_utf8_lossy(header.value).into_owned()).unwrap_or_default()
-        });
+        };
+        let disposition = header("content-disposition");
         let name = header_parameter(&disposition, "name").ok_or_else(|| broken("has a part without a name"))?;
-        parts.push(Part { name: name.into(), content_type, content: body.slice_ref(&part[length..]) });
+        let content = body.slice_ref(&part[length..]);
+        parts.push(Part { name: name.into(), content_type: header("content-type"), content });
         at = end + marker.len();
     }
     Ok(parts)

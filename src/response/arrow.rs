@@ -30,8 +30,9 @@ fn write_batches(table: &AnswerTable, out: &mut dyn Write) -> Result<(), ArrowEr
                 ColumnType::Double => Arc::new(rows.clone().map(|row| column.number(row)).collect::<Float64Array>()),
             }
         };
+        let columns = table.columns.iter().zip(&types);
         RecordBatch::try_from_iter_with_nullable(
-            table.columns.iter().zip(&types).map(|((name, column), kind)| (name, array(column, kind.1), true)),
+            columns.map(|((name, column), &kind)| (name, array(column, kind), true)),
         )
     };
     let mut writer = StreamWriter::try_new(out, &batch(0..0)?.schema())?;

@@ -4,7 +4,6 @@ use serde::{Serialize, Serializer};
 use utoipa::ToSchema;
 
 use crate::control::Stage;
-use crate::error;
 use crate::model::Summary;
 use crate::pagerank::{Convergence, SolverOptions};
 use crate::prelude::*;
@@ -16,31 +15,31 @@ impl<T: Serialize> Serialize for Buffer<T> {
     }
 }
 
-#[derive(Serialize, ToSchema)]
+#[derive(Default, Serialize, ToSchema)]
 #[schema(as = Graph)]
 pub struct GraphAnswer<'a> {
     pub points: usize,
-    /// Null for given `neighbors`.
+    /// Null if the graph was built from `neighbors`.
     pub dimensions: Option<usize>,
-    /// As given or as chosen; if it differs by class, the greatest, or under uniform weighting that of the median
-    /// point. Null with `radius`.
+    /// The number of neighbours, given or chosen. If it differs by class: the greatest, or under uniform weighting the
+    /// median over the points. Null with `radius`.
     pub k: Option<usize>,
     /// The least and the greatest k, if it differs by class.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Vec<usize>, required = false)]
     pub k_range: Option<[usize; 2]>,
-    /// The estimate that k is chosen from.
+    /// The estimated intrinsic dimension of the points, from which k is chosen.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub intrinsic_dimension: Option<f64>,
-    /// Present if the walk ran on a sample of so many points.
+    /// The size of the sample that the walk ran on. Absent if it ran on all points.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub landmarks: Option<usize>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub radius: Option<f64>,
     pub edges: u64,
-    /// The search that ran: `exact`, `hnsw`, `cells`, or `given` for your own.
+    /// The search that ran: `exact`, `hnsw`, `cells`, or `given` if you sent `neighbors`.
     pub search: &'a str,
-    /// Measured by exact search for a sample of rows. Null for given `neighbors`.
+    /// The share of true neighbours found, measured by exact search for a sample of rows. Null if you sent `neighbors`.
     pub recall: Option<f64>,
 }
 
@@ -64,23 +63,20 @@ impl<'a> From<&'a Summary> for GraphAnswer<'a> {
 #[derive(Serialize, ToSchema)]
 #[schema(as = Solver)]
 pub struct SolverAnswer {
-    /// Passes over the edges.
+    /// The number of passes over the edges.
     pub iterations: usize,
-    /// The true residual divided by the teleport probability; the worst over all rankings.
+    /// A bound on the L1 error of the scores: the residual over the teleport probability, for the worst ranking.
     pub error_bound: f64,
     pub converged: bool,
-    /// As given or by default.
+    /// The value that was used, given or default.
     pub teleport_probability: f64,
 }
 
 impl SolverAnswer {
     pub fn new(report: Convergence, settings: SolverOptions) -> Self {
-        Self {
-            iterations: report.iterations,
-            error_bound: report.error_bound,
-            converged: report.error_bound <= settings.tolerance,
-            teleport_probability: settings.alpha,
-        }
+        let Convergence { iterations, error_bound, .. } = report;
+        let converged = error_bound <= settings.tolerance;
+        Self { iterations, error_bound, converged, teleport_probability: settings.alpha }
     }
 }
 
@@ -94,9 +90,8 @@ pub struct Timings {
 
 impl Timings {
     pub fn of(control: &Control) -> Self {
-        let [read, graph, solve] =
-            [Stage::Read, Stage::Graph, Stage::Solve].map(|stage| control.time_in(stage).as_micros() as f64 / 1e3);
-        Self { read, graph, solve }
+        let milliseconds = |stage| control.time_in(stage).as_micros() as f64 / 1e3;
+        Self { read: milliseconds(Stage::Read), graph: milliseconds(Stage::Graph), solve: milliseconds(Stage::Solve) }
     }
 }
 
@@ -107,21 +102,21 @@ pub struct WarningAnswer<'a> {
     pub message: &'a str,
 }
 
-pub fn warnings<'a>(warnings: impl IntoIterator<Item = &'a error::Warning>) -> Vec<WarningAnswer<'a>> {
+pub fn warnings<'a>(warnings: impl IntoIterator<Item = &'a Warning>) -> Vec<WarningAnswer<'a>> {
     warnings.into_iter().map(|warning| WarningAnswer { code: &warning.code, message: &warning.message }).collect()
 }
 
-/// How a file was read. Without a header, columns go by their numbers.
+/// How the input file was read. Without a header, columns are named by their numbers.
 #[derive(Serialize, ToSchema)]
 #[schema(as = Input)]
 pub struct InputAnswer<'a> {
     /// `csv`, `xlsx`, `parquet`, `arrow`, `json`, `jsonl`, `npz`, `ply`, `las`, `laz`, `glove`, `word2vec` or `array`.
     pub format: &'a str,
-    /// Those that were used.
+    /// The number of rows that were used.
     pub rows: usize,
-    /// How many more `missing=skip` left out.
+    /// The number of rows that `missing=skip` left out.
     pub skipped_rows: usize,
-    /// The features.
+    /// The columns that were used as features.
     pub columns: Vec<&'a str>,
     pub ignored_columns: &'a [String],
     #[schema(required)]

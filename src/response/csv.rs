@@ -22,18 +22,18 @@ pub fn write(table: &AnswerTable, escapes_formulas: bool, out: &mut impl Write) 
     Ok(())
 }
 
-/// With `escapes`, a spreadsheet shows it as text, and a terminal does not obey it.
+/// With `escapes`, a spreadsheet cannot run the cell as a formula, nor a terminal obey its control characters.
 fn cell(name: &Name, escapes: bool) -> String {
     let Name::Text(text) = name else { return name.to_string() };
     let is_formula = text.trim_start().starts_with(['=', '+', '-', '@']) || text.starts_with(['\t', '\r']);
     let mut cell = String::from(if escapes && is_formula { "'" } else { "" });
     for character in text.chars() {
-        match character {
-            '"' => cell.push_str("\"\""),
-            _ if escapes && character.is_control() && !matches!(character, '\n' | '\t') => {
-                cell.extend(character.escape_default())
-            }
-            _ => cell.push(character),
+        if character == '"' {
+            cell.push_str("\"\"");
+        } else if escapes && character.is_control() && !matches!(character, '\n' | '\t') {
+            cell.extend(character.escape_default());
+        } else {
+            cell.push(character);
         }
     }
     if cell.contains([',', ';', '"', '\n', '\r', '\t']) || cell.trim() != cell { format!("\"{cell}\"") } else { cell }

@@ -13,23 +13,23 @@ use crate::model::{Cloud, Summary};
 use crate::prelude::*;
 use crate::table::{Name, Reading};
 
-#[derive(Serialize, ToSchema)]
+#[derive(Default, Serialize, ToSchema)]
 #[schema(as = Dataset)]
 pub struct Description<'a> {
     name: &'a str,
-    /// Differs with every PUT and every change. In quotes, it is the `ETag`.
+    /// Changes with every PUT and every change of points. In quotes, it is the `ETag`.
     version: &'a str,
-    /// Seconds since 1970.
+    /// When this version was stored, in seconds since 1970.
     stored_at: u64,
-    /// The size in the store.
+    /// The size of the stored file.
     bytes: u64,
     /// Sorted by label.
     labels: Vec<Class<'a>>,
     /// Present if the points came as a table.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
-    pub input: Option<InputAnswer<'a>>,
-    /// The features' names, which later tables are matched by. Empty if the points were no table.
+    input: Option<InputAnswer<'a>>,
+    /// The feature columns' names, by which later tables are matched. Empty if the points did not come as a table.
     columns: Vec<String>,
     /// After a change: how many points it added, replaced, relabelled and deleted.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -64,42 +64,32 @@ impl<'a> Description<'a> {
         dataset: &'a Dataset,
         summary: &'a Summary,
     ) -> Self {
-        let class =
-            |class| Class { label: dataset.cloud.labels.name(class), size: dataset.cloud.labels.members(class).len() };
-        let labels = (0..dataset.cloud.labels.class_count()).map(class).collect();
+        let labels = &dataset.cloud.labels;
+        let class = |class| Class { label: labels.name(class), size: labels.members(class).len() };
         Self {
             name,
             version,
             stored_at,
             bytes,
-            labels,
-            input: None,
+            labels: (0..labels.class_count()).map(class).collect(),
             columns: dataset.cloud.columns().features.iter().map(|(name, _)| name.clone()).collect(),
-            added: None,
-            replaced: None,
-            relabelled: None,
-            deleted: None,
             graph: summary.into(),
             warnings: warnings(dataset.warnings.iter().chain(&summary.warnings)),
+            ..Self::default()
         }
     }
 
-    /// With what the request that wrote it has to add.
-    pub fn after(
-        mut self,
-        reading: Option<&'a Reading>,
-        counts: Option<Counts>,
-        noted: impl IntoIterator<Item = &'a Warning>,
-    ) -> Self {
-        self.warnings.extend(warnings(noted));
-        Self {
-            input: reading.map(Into::into),
-            added: counts.map(|counts| counts.added),
-            replaced: counts.map(|counts| counts.replaced),
-            relabelled: counts.map(|counts| counts.relabelled),
-            deleted: counts.map(|counts| counts.deleted),
-            ..self
-        }
+    pub fn with_input(self, reading: Option<&'a Reading>) -> Self {
+        Self { input: reading.map(Into::into), ..self }
+    }
+
+    pub fn with_change(mut self, counts: Counts, more_warnings: &'a [Warning]) -> Self {
+        self.added = Some(counts.added);
+        self.replaced = Some(counts.replaced);
+        self.relabelled = Some(counts.relabelled);
+        self.deleted = Some(counts.deleted);
+        self.warnings.extend(warnings(more_warnings));
+        self
     }
 }
 
@@ -127,24 +117,20 @@ pub struct Listed<'a> {
 }
 
 impl<'a> Listed<'a> {
-    pub fn sound(name: &'a str, bytes: u64, version: &'a str, classes: usize, graph: &'a Summary) -> Self {
+    pub fn readable(name: &'a str, bytes: u64, version: &'a str, classes: usize, graph: &'a Summary) -> Self {
         Self { name, bytes, version: Some(version), classes: Some(classes), graph: Some(graph.into()), error: None }
     }
 
-    pub fn faulty(name: &'a str, bytes: u64, error: &'a Error) -> Self {
-        Self {
-            name,
-            bytes,
-            error: Some(WarningAnswer { code: error.code.into(), message: &error.detail }),
-            ..Self::default()
-        }
+    pub fn unreadable(name: &'a str, bytes: u64, error: &'a Error) -> Self {
+        let error = Some(WarningAnswer { code: error.code.into(), message: &error.detail });
+        Self { name, bytes, error, ..Self::default() }
     }
 }
 
 impl Answer for Description<'_> {}
 impl Answer for DatasetList<'_> {}
 
-/// Its place is that in the dataset's default ranking; null if it has no label and others do.
+/// Its rank, score and depth are those in the dataset's default ranking; null if it has no label and other points do.
 #[derive(Serialize, ToSchema)]
 pub struct StoredPoint<'a> {
     #[schema(schema_with = schemas::id)]
@@ -154,11 +140,11 @@ pub struct StoredPoint<'a> {
     rank: Option<u32>,
     score: Option<f64>,
     depth: Option<f64>,
-    /// Under density weighting.
+    /// Null unless the dataset uses density weighting.
     outlyingness: Option<f64>,
-    /// As distances see it, after any `standardize` or `cosine`. Null for given `neighbors`.
+    /// The coordinates after any `standardize` or `cosine`. Null if the dataset was built from `neighbors`.
     vector: Option<Vec<f64>>,
-    /// Of any class, nearest first.
+    /// Its nearest neighbours in any class, nearest first.
     neighbors: Vec<Neighbor<'a>>,
 }
 
@@ -168,7 +154,7 @@ struct Neighbor<'a> {
     id: Cow<'a, Name>,
     #[schema(schema_with = schemas::label, required)]
     label: Option<&'a Name>,
-    /// Null for given `neighbors`.
+    /// Null if the dataset was built from `neighbors`.
     distance: Option<f64>,
 }
 

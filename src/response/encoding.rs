@@ -16,7 +16,7 @@ use crate::prelude::*;
 use crate::read::Preview;
 
 pub trait Answer: Serialize {
-    /// Hands over its rows. An answer that is no table is written with [`Encoding::json`].
+    /// Lends the answer as a table. An answer that has no such form must be written with [`Encoding::json`].
     fn with_table(&self, _consume: impl FnOnce(&AnswerTable) -> io::Result<()>) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())
     }
@@ -51,7 +51,7 @@ impl Media {
 pub struct Encoding {
     pub media: Media,
     pub gzip: bool,
-    /// Whether CSV has ids and labels as they are, and not made safe for spreadsheets.
+    /// Whether CSV holds ids and labels exactly, without escaping them for spreadsheets.
     pub exact_names: bool,
 }
 
@@ -64,27 +64,24 @@ impl Encoding {
         Self { media: Media::Json, ..self }
     }
 
-    pub fn write(self, answer: &impl Answer, out: impl Write, control: &Control) -> io::Result<()> {
-        let write = |out: &mut dyn Write| {
-            let mut out = BufWriter::with_capacity(1 << 16, Cancellable { out, control });
-            match self.media {
-                Media::Json => {
-                    serde_json::to_writer(&mut out, answer).map_err(io::Error::from).and_then(|()| out.write_all(b"\n"))
-                }
-                Media::Csv => answer.with_table(|table| csv::write(table, !self.exact_names, &mut out)),
-                Media::Parquet => {
-                    answer.with_table(|table| if_built!("parquet", super::parquet::write(table, &mut out)))
-                }
-                Media::Arrow => answer.with_table(|table| if_built!("arrow", super::arrow::write(table, &mut out))),
-            }?;
-            out.flush()
-        };
-        if self.gzip {
-            let mut encoder = GzEncoder::new(out, Compression::fast());
-            write(&mut encoder).and_then(|()| encoder.try_finish())
-        } else {
-            write(&mut { out })
+    pub fn write(self, answer: &impl Answer, mut out: impl Write, control: &Control) -> io::Result<()> {
+        if !self.gzip {
+            return self.write_plain(answer, &mut out, control);
         }
+        let mut encoder = GzEncoder::new(out, Compression::fast());
+        self.write_plain(answer, &mut encoder, control)?;
+        encoder.try_finish()
+    }
+
+    fn write_plain(self, answer: &impl Answer, out: &mut dyn Write, control: &Control) -> io::Result<()> {
+        let out = &mut BufWriter::with_capacity(1 << 16, Cancellable { out, control });
+        match self.media {
+            Media::Json => serde_json::to_writer(&mut *out, answer).map(|()| out.write_all(b"\n"))??,
+            Media::Csv => answer.with_table(|table| csv::write(table, !self.exact_names, out))?,
+            Media::Parquet => answer.with_table(|table| if_built!("parquet", super::parquet::write(table, out)))?,
+            Media::Arrow => answer.with_table(|table| if_built!("arrow", super::arrow::write(table, out)))?,
+        }
+        out.flush()
     }
 
     /// The bytes keep their memory leased until the client has taken them.
@@ -103,7 +100,7 @@ struct Cancellable<'a> {
 
 impl Write for Cancellable<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.control.check().map_err(io::Error::other)?;
+        self.control.check()?;
         self.out.write(bytes)
     }
 

@@ -16,20 +16,20 @@ use crate::table::Reading;
 /// Each list is in the order of the points.
 #[derive(Serialize, ToSchema)]
 pub struct SolveAnswer<'a> {
-    /// The paper's r.
-    pub pagerank: &'a [f64],
+    /// The PageRank vector r.
+    pagerank: &'a [f64],
     /// The sum of a point's outgoing weights.
-    pub degree: &'a [f64],
-    /// The paper's u: n · radiusᵈ · r / degree.
-    pub normalized: &'a [f64],
+    degree: &'a [f64],
+    /// The normalized PageRank u = n · radiusᵈ · r / degree.
+    normalized: &'a [f64],
     /// Present if the points came as a table.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
-    pub input: Option<InputAnswer<'a>>,
-    pub graph: GraphAnswer<'a>,
-    pub solver: SolverAnswer,
-    pub timings_ms: Timings,
-    pub warnings: Vec<WarningAnswer<'a>>,
+    input: Option<InputAnswer<'a>>,
+    graph: GraphAnswer<'a>,
+    solver: SolverAnswer,
+    timings_ms: Timings,
+    warnings: Vec<WarningAnswer<'a>>,
 }
 
 impl<'a> SolveAnswer<'a> {

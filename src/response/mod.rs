@@ -10,12 +10,12 @@ mod equation;
 #[cfg(feature = "parquet")]
 mod parquet;
 mod point;
-mod rank_tables;
 mod ranking;
 pub mod schemas;
 mod score;
 mod table;
 
+pub use common::InputAnswer;
 pub use dataset::{DatasetList, Description, Listed, StoredPoint};
 pub use encoding::{Answer, Encoding, Media};
 pub use equation::SolveAnswer;

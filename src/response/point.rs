@@ -15,36 +15,36 @@ use crate::table::Name;
 pub struct Point<'a> {
     #[schema(schema_with = schemas::id)]
     pub id: Cow<'a, Name>,
-    /// The point's own label, under `scope: all`.
+    /// The point's own label. Present if `scope` is `all`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(schema_with = schemas::label, required = false)]
     pub label: Option<Option<&'a Name>>,
-    /// 1 for the median.
+    /// 1 for the deepest point, which is the median.
     pub rank: u32,
     /// PageRank, which sums to 1 over the points of the graph that it ran on.
     pub score: f64,
     /// The share of the ranking's points that are no deeper.
     pub depth: f64,
-    /// Under density weighting: 1 for the ranking's middle point, and larger the farther out.
+    /// Under density weighting: 1 for the point halfway down the ranking, and larger the farther out a point lies.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub outlyingness: Option<f64>,
-    /// The point as distances see it, after any `standardize` or `cosine`; see `vectors`.
+    /// The coordinates after any `standardize` or `cosine`. Present if `vectors` asks for them.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub vector: Option<Vec<f64>>,
-    /// With `layout`.
+    /// Present with `layout`, as is `y`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub x: Option<f64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub y: Option<f64>,
-    /// With `layout`, for a cloud of three columns.
+    /// Present with `layout` if the points have three dimensions.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub z: Option<f64>,
-    /// Of an exemplar: how many of the ranking's points it stands for.
+    /// For an exemplar: how many of the ranking's points it represents.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub covers: Option<usize>,
@@ -60,42 +60,39 @@ pub fn vector_of(cloud: &Cloud, row: u32, is_wanted: bool) -> Option<Vec<f64>> {
     cloud.points.as_ref().filter(|_| is_wanted).map(|points| points.matrix.row(row))
 }
 
-/// Makes each [`Point`] only as it is written.
+/// The listed points of a ranking. Each [`Point`] is made only as it is written.
 #[derive(Clone, Copy)]
 pub struct Points<'a> {
     pub(super) cloud: &'a Cloud,
     pub(super) ranked: &'a [Ranked],
     pub(super) layout: Option<&'a [[f64; 3]]>,
+    /// The number of points in the ranking, listed or not.
     pub(super) size: usize,
+    /// The number of points at each end that get their vector.
     pub(super) vectors: usize,
     pub(super) own_labels: bool,
 }
 
 impl<'a> Points<'a> {
     pub(super) fn exemplar(self, at: usize, exemplar: &Exemplar) -> Point<'a> {
-        Point {
-            covers: Some(exemplar.covers),
-            vector: vector_of(self.cloud, exemplar.point.row, at < self.vectors),
-            ..self.point(&exemplar.point)
-        }
+        let vector = vector_of(self.cloud, exemplar.point.row, at < self.vectors);
+        Point { covers: Some(exemplar.covers), vector, ..self.point(&exemplar.point) }
     }
 
     pub(super) fn point(self, ranked: &Ranked) -> Point<'a> {
         let from_end = (ranked.rank as usize - 1).min(self.size - ranked.rank as usize);
-        let vector = vector_of(self.cloud, ranked.row, from_end < self.vectors);
-        let label = self.own_labels.then(|| self.cloud.labels.of_row(ranked.row));
-        let spot = self.layout.map(|spots| spots[ranked.row as usize]);
+        let coordinate = |axis: usize| self.layout.map(|layout| layout[ranked.row as usize][axis]);
         Point {
             id: self.cloud.ids.of_row(ranked.row),
-            label,
+            label: self.own_labels.then(|| self.cloud.labels.of_row(ranked.row)),
             rank: ranked.rank,
             score: ranked.score,
             depth: ranked.depth,
             outlyingness: ranked.outlyingness,
-            vector,
-            x: spot.map(|spot| spot[0]),
-            y: spot.map(|spot| spot[1]),
-            z: spot.map(|spot| spot[2]).filter(|_| self.cloud.dimensions() == Some(3)),
+            vector: vector_of(self.cloud, ranked.row, from_end < self.vectors),
+            x: coordinate(0),
+            y: coordinate(1),
+            z: coordinate(2).filter(|_| self.cloud.dimensions() == Some(3)),
             covers: None,
         }
     }

@@ -1,7 +1,8 @@
-//! The answer to a ranking.
+//! The answer to a ranking, and its two forms as a table: by rank, or in the order of the input.
 
 use std::borrow::Cow;
 use std::io;
+use std::rc::Rc;
 
 use serde::Serialize;
 use utoipa::ToSchema;
@@ -9,11 +10,11 @@ use utoipa::ToSchema;
 use super::common::{GraphAnswer, InputAnswer, SolverAnswer, Timings, WarningAnswer, warnings};
 use super::encoding::Answer;
 use super::point::{Point, Points, vector_of};
+use super::schemas;
 use super::table::AnswerTable;
-use super::{rank_tables, schemas};
 use crate::analysis::{DuplicateGroup, Suspect};
 use crate::dataset::{Dataset, Plan, Rankings};
-use crate::model::{Cloud, Ranking, Scope};
+use crate::model::{Cloud, Ranked, Scope, Weighting};
 use crate::prelude::*;
 use crate::table::{Name, Reading};
 
@@ -30,15 +31,15 @@ pub struct RankAnswer<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Vec<DuplicatesAnswer>)]
     pub duplicates: Option<Buffer<DuplicatesAnswer<'a>>>,
-    /// With `duplicates`: what counted as near.
+    /// With `duplicates`: the distance within which points counted as near-copies.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub duplicate_distance: Option<f64>,
-    /// Present if asked for, unless the graph is from `neighbors`.
+    /// Present if asked for, unless the graph was built from `neighbors`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Vec<Plotted>)]
     pub projection: Option<Buffer<Plotted<'a>>>,
-    /// With `order` input: a list for each column, with an entry for each row of the input.
+    /// With `order=input`: a list for each column of the answer, with an entry for each row of the input.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(schema_with = schemas::rows, required = false)]
     pub rows: Option<AnswerTable<'a>>,
@@ -52,8 +53,6 @@ pub struct RankAnswer<'a> {
     pub solver: SolverAnswer,
     pub timings_ms: Timings,
     pub warnings: Vec<WarningAnswer<'a>>,
-    #[serde(skip)]
-    source: (&'a Cloud, &'a [Ranking]),
 }
 
 #[derive(Serialize, ToSchema)]
@@ -79,9 +78,9 @@ pub struct DuplicatesAnswer<'a> {
     /// In the order of the input.
     #[schema(schema_with = schemas::ids)]
     pub ids: Vec<Cow<'a, Name>>,
-    /// All lie within this distance of one of them; 0 for exact copies.
+    /// All of the group lie within this distance of one member; 0 for exact copies.
     pub distance: f64,
-    /// Each one's label, if the cloud has any.
+    /// The label of each point, in the order of `ids`. Absent if there are no labels.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schema(schema_with = schemas::labels, required = false)]
     pub labels: Vec<Option<&'a Name>>,
@@ -107,15 +106,16 @@ impl HeapSize for SuspectAnswer<'_> {
 }
 
 impl<'a> DuplicatesAnswer<'a> {
-    fn new(cloud: &'a Cloud, rows: &[u32], distance: f64) -> Self {
-        let labels: Vec<_> =
-            rows.iter().filter(|_| cloud.labels.class_count() > 0).map(|&row| cloud.labels.of_row(row)).collect();
+    fn new(cloud: &'a Cloud, DuplicateGroup { rows, distance, .. }: &DuplicateGroup) -> Self {
+        let has_labels = cloud.labels.class_count() > 0;
+        let labels: Vec<_> = rows.iter().filter(|_| has_labels).map(|&row| cloud.labels.of_row(row)).collect();
         let labels_disagree = labels.iter().flatten().min() != labels.iter().flatten().max();
-        Self { ids: rows.iter().map(|&row| cloud.ids.of_row(row)).collect(), distance, labels, labels_disagree }
+        let ids = rows.iter().map(|&row| cloud.ids.of_row(row)).collect();
+        Self { ids, distance: *distance, labels, labels_disagree }
     }
 }
 
-/// A point's own coordinates if it has at most two, else its place on the two principal axes.
+/// A point's own coordinates if it has at most two, else its projection on the first two principal axes.
 #[derive(Serialize, ToSchema)]
 pub struct Plotted<'a> {
     #[schema(schema_with = schemas::id)]
@@ -131,12 +131,12 @@ pub struct SuspectAnswer<'a> {
     pub id: Cow<'a, Name>,
     #[schema(schema_with = schemas::label, required)]
     pub label: Option<&'a Name>,
-    /// The label that a walk from the point meets most, which may be its own.
+    /// The label that a random walk from the point meets most often, which may be its own.
     #[schema(schema_with = schemas::label)]
     pub suggested_label: &'a Name,
-    /// The share of its own label among those that the walk meets.
+    /// The share of the point's own label among the labels that the walk meets.
     pub label_support: f64,
-    /// The point as distances see it, after any `standardize` or `cosine`; see `vectors`.
+    /// The coordinates after any `standardize` or `cosine`. Present if `vectors` asks for them.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub vector: Option<Vec<f64>>,
@@ -173,31 +173,29 @@ impl<'a> RankAnswer<'a> {
         }
         let mut suspects_by_class = vec![0; cloud.labels.class_count()];
         let suspect = |suspect: &Suspect| {
-            let earlier = &mut suspects_by_class[cloud.labels.class_of(suspect.row).unwrap_or(0)];
-            *earlier += 1;
+            let seen = &mut suspects_by_class[cloud.labels.class_of(suspect.row).unwrap_or(0)];
+            *seen += 1;
             SuspectAnswer {
                 id: cloud.ids.of_row(suspect.row),
                 label: cloud.labels.of_row(suspect.row),
                 suggested_label: cloud.labels.name(suspect.suggested),
                 label_support: suspect.support,
-                vector: vector_of(cloud, suspect.row, *earlier <= plan.options.vectors),
+                vector: vector_of(cloud, suspect.row, *seen <= plan.options.vectors),
             }
         };
         let plotted = |(row, &[x, y]): (u32, &[f64; 2])| Plotted { id: cloud.ids.of_row(row), x, y };
         let suspects = result.suspects.as_ref().zip(plan.options.suspects);
         let suspects = suspects.map(|(all, count)| all.iter().take(count).map(suspect).collect_deep_in(control));
         let projection = result.projection.as_ref().map(|all| (0..).zip(all).map(plotted).collect_in(control));
-        let group = |group: &DuplicateGroup| DuplicatesAnswer::new(cloud, &group.rows, group.distance);
-        let duplicates =
-            result.duplicates.as_ref().map(|found| found.groups.iter().map(group).collect_deep_in(control));
-        let rows = rank_tables::by_row(cloud, result, plan.weighting, control)?;
+        let group = |group| DuplicatesAnswer::new(cloud, group);
+        let duplicates = result.duplicates.as_ref().map(|all| all.groups.iter().map(group).collect_deep_in(control));
+        let rows = table_by_row(cloud, result, plan.weighting, control)?;
         Ok(Self {
             rankings,
             suspects: suspects.transpose()?,
             projection: projection.transpose()?,
             rows: rows.map(|rows| rows.with_skipped(reading)),
             input: reading.map(Into::into),
-            source: (cloud, &result.rankings),
             duplicates: duplicates.transpose()?,
             duplicate_distance: result.duplicates.as_ref().map(|found| found.distance),
             weighting: plan.weighting.into(),
@@ -214,14 +212,61 @@ impl Answer for RankAnswer<'_> {
         if let Some(rows) = &self.rows {
             return consume(rows);
         }
-        let cloud = self.source.0;
-        let rankings = self.source.1;
+        // The table's row at which each ranking starts, and then the number of rows.
         let mut starts = vec![0];
-        rankings.iter().for_each(|ranking| starts.push(starts[starts.len() - 1] + ranking.points.len()));
-        consume(&rank_tables::by_rank(cloud, rankings, &starts))
+        self.rankings.iter().for_each(|ranking| starts.push(starts[starts.len() - 1] + ranking.points.ranked.len()));
+        let index = |row: usize| starts.partition_point(|&start| start <= row) - 1;
+        let ranking = |row| &self.rankings[index(row)];
+        let point = |row| &ranking(row).points.ranked[row - starts[index(row)]];
+        let mut table = AnswerTable::new(starts[self.rankings.len()]);
+        table.names("label", |row| ranking(row).label.map(Cow::Borrowed));
+        table.names("id", |row| Some(ranking(row).points.cloud.ids.of_row(point(row).row)));
+        add_ranks(&mut table, |row| Some(point(row)));
+        consume(&table)
     }
 
     fn warnings(&self) -> &[WarningAnswer<'_>] {
         &self.warnings
     }
+}
+
+fn add_ranks<'a>(table: &mut AnswerTable<'a>, point: impl Fn(usize) -> Option<&'a Ranked> + Copy + 'a) {
+    table.counts("rank", move |row| Some(point(row)?.rank));
+    table.numbers("score", move |row| Some(point(row)?.score));
+    table.numbers("depth", move |row| Some(point(row)?.depth));
+}
+
+/// `None` unless the order of the input was asked for.
+fn table_by_row<'a>(
+    cloud: &'a Cloud,
+    result: &'a Rankings,
+    weighting: Weighting,
+    control: &Control,
+) -> Result<Option<AnswerTable<'a>>> {
+    let Some(ranked) = &result.by_row else { return Ok(None) };
+    let mut table = AnswerTable::new(cloud.len());
+    table.names("id", |row| Some(cloud.ids.of_row(row as u32)));
+    table.names("label", |row| cloud.labels.of_row(row as u32).map(Cow::Borrowed));
+    add_ranks(&mut table, |row| ranked[row].as_ref());
+    if weighting == Weighting::Density {
+        table.numbers("outlyingness", |row| ranked[row]?.outlyingness);
+    }
+    if let Some(suspects) = &result.suspects {
+        let mut of_row = Buffer::filled(None, cloud.len(), control)?;
+        suspects.iter().for_each(|suspect| of_row[suspect.row as usize] = Some(suspect));
+        let of_row = Rc::new(of_row);
+        let shared = of_row.clone();
+        table.names("suggested_label", move |row| Some(Cow::Borrowed(cloud.labels.name(of_row[row]?.suggested))));
+        table.numbers("label_support", move |row| Some(shared[row]?.support));
+    }
+    if let Some(layout) = &result.layout {
+        let axes = if cloud.dimensions() == Some(3) { 3 } else { 2 };
+        for (axis, name) in ["x", "y", "z"].into_iter().enumerate().take(axes) {
+            table.numbers(name, move |row| Some(layout[row][axis]));
+        }
+    } else if let Some(projection) = &result.projection {
+        table.numbers("x", |row| Some(projection[row][0]));
+        table.numbers("y", |row| Some(projection[row][1]));
+    }
+    Ok(Some(table))
 }

@@ -4,10 +4,8 @@ use utoipa::openapi::RefOr;
 use utoipa::openapi::schema::{ArrayBuilder, ObjectBuilder, OneOfBuilder, Schema, Type};
 
 fn one_of(types: &[Type]) -> RefOr<Schema> {
-    let union = types
-        .iter()
-        .fold(OneOfBuilder::new(), |union, kind| union.item(ObjectBuilder::new().schema_type(kind.clone())));
-    Schema::OneOf(union.build()).into()
+    let item = |kind: &Type| ObjectBuilder::new().schema_type(kind.clone());
+    Schema::OneOf(types.iter().map(item).fold(OneOfBuilder::new(), OneOfBuilder::item).build()).into()
 }
 
 pub fn id() -> RefOr<Schema> {

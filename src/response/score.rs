@@ -20,14 +20,14 @@ pub struct ScoreAnswer<'a> {
     /// In the order sent.
     #[schema(value_type = Vec<NewPoint>)]
     points: Buffer<NewPoint<'a>>,
-    /// With `order` input: a list for each column, with an entry for each row of the input.
+    /// With `order=input`: a list for each column of the answer, with an entry for each row of the input.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(schema_with = schemas::rows, required = false)]
-    pub rows: Option<AnswerTable<'a>>,
+    rows: Option<AnswerTable<'a>>,
     /// Present if the points came as a table.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
-    pub input: Option<InputAnswer<'a>>,
+    input: Option<InputAnswer<'a>>,
     /// `density` or `uniform`.
     weighting: &'static str,
     warnings: Vec<WarningAnswer<'a>>,
@@ -43,7 +43,7 @@ struct NewPoint<'a> {
     score: f64,
     /// The share of the class's stored points that are no deeper.
     depth: f64,
-    /// Under density weighting: 1 for the ranking's middle point, and larger the farther out.
+    /// Under density weighting: 1 for the point halfway down the ranking, and larger the farther out a point lies.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     outlyingness: Option<f64>,

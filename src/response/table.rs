@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
-use serde::ser::{Serialize, SerializeMap, Serializer};
+use serde::{Serialize, Serializer};
 
 use crate::table::{Name, Reading, SkippedRow};
 
@@ -37,17 +37,19 @@ impl<'a> AnswerTable<'a> {
         self.columns.push((name, AnswerColumn::Numbers(Box::new(cells))));
     }
 
-    /// With the rows that the `reading` skipped put back. They have only their `id` and `label`.
+    /// Puts back the rows that were skipped while reading. They have only an `id` and a `label`.
     pub fn with_skipped(self, reading: Option<&'a Reading>) -> Self {
         let skipped = reading.map_or(&[][..], |reading| &reading.skipped);
-        // A row's index among the skipped rows, or else among the others.
+        // `Ok` with a row's index among the skipped rows, or `Err` with its index among the kept ones.
         let index_of = move |row: usize| {
             skipped.binary_search_by_key(&row, |skipped| skipped.row as usize).map_err(|before| row - before)
         };
         let mut table = Self::new(self.rows + skipped.len());
         for (name, column) in self.columns {
-            let own = move |row: &'a SkippedRow| {
-                [("id", &row.id), ("label", &row.label)].into_iter().find(|own| own.0 == name)?.1.as_ref()
+            let own = move |row: &'a SkippedRow| match name {
+                "id" => row.id.as_ref(),
+                "label" => row.label.as_ref(),
+                _ => None,
             };
             match column {
                 AnswerColumn::Names(cells) => table.names(name, move |row| {
@@ -60,36 +62,30 @@ impl<'a> AnswerTable<'a> {
         table
     }
 
-    /// Each column's name and type, for formats in which a column has one. Names of mixed types become text.
-    pub fn types(&self) -> Vec<(&'static str, ColumnType)> {
-        let of_names = |cells: &CellsOf<Cow<Name>>| {
-            let all = |test: fn(&Name) -> bool| (0..self.rows).filter_map(cells).all(|name| test(&name));
-            match () {
-                () if (0..self.rows).all(|row| cells(row).is_none()) => ColumnType::Text,
-                () if all(|name| matches!(name, Name::Integer(value) if i64::try_from(*value).is_ok())) => {
-                    ColumnType::Signed
-                }
-                () if all(|name| matches!(name, Name::Integer(0..))) => ColumnType::Unsigned,
-                () if all(|name| matches!(name, Name::Bool(_))) => ColumnType::Boolean,
-                () => ColumnType::Text,
-            }
-        };
-        let of_column = |column: &AnswerColumn| match column {
-            AnswerColumn::Names(cells) => of_names(cells),
+    /// Each column's type, for formats in which a column has one. Names of mixed types become text.
+    pub fn types(&self) -> Vec<ColumnType> {
+        let all = |cells, test: fn(&Name) -> bool| (0..self.rows).filter_map(cells).all(|name: Cow<Name>| test(&name));
+        let is_signed = |name: &Name| matches!(name, Name::Integer(value) if i64::try_from(*value).is_ok());
+        let types = self.columns.iter().map(|(_, column)| match column {
             AnswerColumn::Counts(_) => ColumnType::Signed,
             AnswerColumn::Numbers(_) => ColumnType::Double,
-        };
-        self.columns.iter().map(|(name, column)| (*name, of_column(column))).collect()
+            AnswerColumn::Names(cells) if (0..self.rows).all(|row| cells(row).is_none()) => ColumnType::Text,
+            AnswerColumn::Names(cells) if all(cells, is_signed) => ColumnType::Signed,
+            AnswerColumn::Names(cells) if all(cells, |name| matches!(name, Name::Integer(0..))) => ColumnType::Unsigned,
+            AnswerColumn::Names(cells) if all(cells, |name| matches!(name, Name::Bool(_))) => ColumnType::Boolean,
+            AnswerColumn::Names(_) => ColumnType::Text,
+        });
+        types.collect()
     }
 
-    /// At least one, of a size that needs no lease.
+    /// Ranges of rows that are small enough to need no lease. An empty table has one empty range.
     pub fn batches(&self) -> impl Iterator<Item = Range<usize>> {
         const ROWS: usize = 1 << 14;
         (0..self.rows.max(1)).step_by(ROWS).map(|first| first..self.rows.min(first + ROWS))
     }
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy)]
 pub enum ColumnType {
     Signed,
     Unsigned,
@@ -99,7 +95,7 @@ pub enum ColumnType {
 }
 
 impl AnswerColumn<'_> {
-    /// Also of a boolean.
+    /// A boolean counts as 0 or 1.
     pub fn integer(&self, row: usize) -> Option<i128> {
         match self {
             Self::Names(cells) => match *cells(row)? {
@@ -121,12 +117,10 @@ impl AnswerColumn<'_> {
     }
 }
 
-/// An object of columns.
+/// As a JSON object with an array for each column.
 impl Serialize for AnswerTable<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut map = serializer.serialize_map(Some(self.columns.len()))?;
-        self.columns.iter().try_for_each(|(name, column)| map.serialize_entry(name, &FirstRows(column, self.rows)))?;
-        map.end()
+        serializer.collect_map(self.columns.iter().map(|(name, column)| (name, FirstRows(column, self.rows))))
     }
 }
 
