@@ -17,7 +17,6 @@ pub struct Admission {
 #[derive(Default)]
 struct Tally {
     expected: usize,
-    /// The tickets whose turn has come, and those that wait for theirs.
     working: usize,
     waiting: usize,
 }
@@ -25,8 +24,14 @@ struct Tally {
 pub struct Ticket {
     admission: Arc<Admission>,
     bytes: usize,
-    is_working: bool,
-    is_waiting: bool,
+    phase: TicketPhase,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum TicketPhase {
+    Idle,
+    Waiting,
+    Working,
 }
 
 impl Admission {
@@ -34,52 +39,52 @@ impl Admission {
         Arc::new(Self { total, tally: Mutex::default(), changed: Notify::new() })
     }
 
-    /// A ticket for a request that is about to send `bytes`. Unless it is small, it gets none while
-    /// earlier ones wait or leave it no room.
+    /// A ticket for a request that is expected to use `bytes`. A request that is not small gets none while earlier
+    /// ones are waiting or leave it no room.
     pub fn enter(self: &Arc<Self>, bytes: usize, is_small: bool) -> Option<Ticket> {
         let mut tally = self.tally.lock();
         let bytes = bytes.min(self.total);
         (is_small || tally.waiting == 0 && tally.expected + bytes <= self.total).then(|| {
             tally.expected += bytes;
-            Ticket { admission: self.clone(), bytes, is_working: false, is_waiting: false }
+            Ticket { admission: self.clone(), bytes, phase: TicketPhase::Idle }
         })
     }
 }
 
 impl Ticket {
-    /// Waits until `bytes` fit beside what the others expect, or no other works.
+    /// Waits until `bytes` fit beside what the other tickets expect, or until none of them is working.
     pub async fn wait_for(&mut self, bytes: usize) {
         let admission = self.admission.clone();
         let bytes = bytes.min(admission.total);
-        // Two that both wait must not each count as a reason for the other to.
-        self.change(&mut admission.tally.lock(), self.bytes, false, true);
+        // A waiting ticket must not count as working, or two could wait for each other.
+        self.change(&mut admission.tally.lock(), self.bytes, TicketPhase::Waiting);
         admission.changed.notify_waiters();
         loop {
             let changed = admission.changed.notified();
             {
                 let mut tally = admission.tally.lock();
                 if tally.working == 0 || tally.expected - self.bytes + bytes <= admission.total {
-                    return self.change(&mut tally, bytes, true, false);
+                    return self.change(&mut tally, bytes, TicketPhase::Working);
                 }
             }
             changed.await;
         }
     }
 
-    fn change(&mut self, tally: &mut Tally, bytes: usize, is_working: bool, is_waiting: bool) {
+    fn change(&mut self, tally: &mut Tally, bytes: usize, phase: TicketPhase) {
+        let recount = |count, counted| count - usize::from(self.phase == counted) + usize::from(phase == counted);
         tally.expected = tally.expected - self.bytes + bytes;
-        tally.working = tally.working - usize::from(self.is_working) + usize::from(is_working);
-        tally.waiting = tally.waiting - usize::from(self.is_waiting) + usize::from(is_waiting);
+        tally.working = recount(tally.working, TicketPhase::Working);
+        tally.waiting = recount(tally.waiting, TicketPhase::Waiting);
         self.bytes = bytes;
-        self.is_working = is_working;
-        self.is_waiting = is_waiting;
+        self.phase = phase;
     }
 }
 
 impl Drop for Ticket {
     fn drop(&mut self) {
         let admission = self.admission.clone();
-        self.change(&mut admission.tally.lock(), 0, false, false);
+        self.change(&mut admission.tally.lock(), 0, TicketPhase::Idle);
         admission.changed.notify_waiters();
     }
 }
@@ -93,7 +98,8 @@ mod tests {
     #[test]
     fn a_waiter_goes_before_newcomers_and_wakes_when_the_worker_leaves() {
         let admission = Admission::new(100);
-        let [mut one, mut other] = [(); 2].map(|()| admission.enter(20, false).unwrap());
+        let mut one = admission.enter(20, false).unwrap();
+        let mut other = admission.enter(20, false).unwrap();
         assert!(one.wait_for(500).now_or_never().is_some());
         let mut waiting = Box::pin(other.wait_for(30));
         assert!(waiting.as_mut().now_or_never().is_none());

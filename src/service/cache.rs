@@ -18,9 +18,11 @@ use crate::request::RawRequest;
 use crate::response::{Description, Encoding};
 use crate::store::{DatasetName, Facts, History, Stamp};
 
-/// Per dataset. Larger answers are shared only while they are made, and those to larger requests not at all.
+/// The number of answers that are kept for each dataset.
 const KEPT_ANSWERS: usize = 32;
+/// A larger answer is shared only among the requests that arrive while it is computed.
 const KEPT_ANSWER_BYTES: usize = 1 << 20;
+/// The answer to a larger request is never shared.
 pub const KEPT_REQUEST_BYTES: usize = 1 << 12;
 
 pub struct Loaded {
@@ -28,15 +30,15 @@ pub struct Loaded {
     pub facts: Facts,
     pub history: History,
     pub stored_bytes: u64,
-    /// Set once it is in the store, if that tells it.
+    /// Set once this version is stored, if the store reports an ETag.
     pub stamp: OnceLock<Stamp>,
     pub directory: Lazy<Directory>,
-    /// Of the requests that loaded it or built its graphs. What they still hold is the dataset.
+    /// The accounts of the requests that loaded it or fitted its models. What they still hold is the dataset's memory.
     accounts: Mutex<Vec<Arc<Account>>>,
     answers: Mutex<VecDeque<Arc<SharedAnswer>>>,
 }
 
-/// Two requests with equal keys get the same bytes. Each route accepts other fields, so its parameters tell it apart.
+/// Requests with equal keys get the same bytes. The key tells routes apart, since each accepts different fields.
 pub type RequestKey = (RawRequest, Encoding);
 
 struct SharedAnswer {
@@ -45,14 +47,8 @@ struct SharedAnswer {
 }
 
 impl Loaded {
-    pub fn new(
-        dataset: Dataset,
-        facts: Facts,
-        history: History,
-        stored_bytes: u64,
-        account: Arc<Account>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
+    pub fn new(dataset: Dataset, facts: Facts, history: History, stored_bytes: u64, account: Arc<Account>) -> Self {
+        Self {
             dataset,
             facts,
             history,
@@ -61,7 +57,7 @@ impl Loaded {
             directory: Lazy::default(),
             accounts: Mutex::new(vec![account]),
             answers: Mutex::default(),
-        })
+        }
     }
 
     pub fn describe<'a>(&'a self, name: &'a DatasetName) -> Description<'a> {
@@ -73,29 +69,25 @@ impl Loaded {
         Size::new(self.dataset.cloud.len(), self.dataset.cloud.dimensions().unwrap_or(0), &self.dataset.options)
     }
 
-    /// Counts whatever a request leaves behind as part of the dataset.
+    /// Counts the memory that a request leaves on its `account` as part of the dataset.
     pub fn adopt(&self, account: &Arc<Account>) {
         let mut accounts = self.accounts.lock();
         accounts.retain(|other| other.held() > 0 && !Arc::ptr_eq(other, account));
         accounts.push(account.clone());
     }
 
-    /// Its memory without its answers, and without what is on `own` account.
-    pub fn bytes(&self, own: Option<&Arc<Account>>) -> usize {
-        let accounts = self.accounts.lock();
-        accounts
-            .iter()
-            .filter(|account| !own.is_some_and(|own| Arc::ptr_eq(own, account)))
-            .map(|account| account.held())
-            .sum()
+    /// The dataset's memory, not counting its kept answers or the `excluded` account.
+    pub fn bytes(&self, excluded: Option<&Arc<Account>>) -> usize {
+        let is_counted = |account: &&Arc<Account>| !excluded.is_some_and(|excluded| Arc::ptr_eq(excluded, account));
+        self.accounts.lock().iter().filter(is_counted).map(|account| account.held()).sum()
     }
 
     fn answer_bytes(&self) -> usize {
         self.answers.lock().iter().filter_map(|answer| Some(answer.reply.get()?.body.len())).sum()
     }
 
-    /// Runs `answer` unless an equal request has, or is doing so. If that one's caller leaves, the
-    /// next in line takes over.
+    /// Awaits `answer`, unless an equal request has been answered or is being answered. If that request's caller
+    /// leaves, the next one in line takes over.
     pub async fn share(&self, request: RequestKey, answer: impl Future<Output = Result<Reply>>) -> Result<Reply> {
         let shared = {
             let mut answers = self.answers.lock();
@@ -125,13 +117,11 @@ struct CacheEntry {
 }
 
 impl Cache {
-    /// Where this version of the dataset is, or will be. Any other version is forgotten.
+    /// The slot that holds this version of the dataset, or will. Any other version is forgotten.
     pub fn slot(&self, name: &DatasetName, stamp: &Stamp) -> Slot {
         let mut entries = self.0.lock();
-        let slot = entries
-            .get(name)
-            .filter(|entry| entry.stamp == *stamp)
-            .map_or_else(Slot::default, |entry| entry.slot.clone());
+        let current = entries.get(name).filter(|entry| entry.stamp == *stamp);
+        let slot = current.map_or_else(Slot::default, |entry| entry.slot.clone());
         entries.insert(name.clone(), CacheEntry { stamp: stamp.clone(), slot: slot.clone(), used: Instant::now() });
         slot
     }
@@ -149,21 +139,22 @@ impl Cache {
     /// If all of those would not be enough, it drops nothing.
     pub fn free(&self, bytes: usize) -> bool {
         let mut entries = self.0.lock();
-        let mut loaded: Vec<_> =
-            entries.iter().filter_map(|(name, entry)| Some((entry.used, name, entry.slot.get()?))).collect();
-        loaded.sort_unstable_by_key(|entry| entry.0);
-        let answers = loaded.iter().map(|entry| (entry.2.answer_bytes(), entry.1.clone(), false));
-        let idle = loaded.iter().filter(|entry| Arc::strong_count(entry.2) == 1);
+        let filled = entries.iter().filter_map(|(name, entry)| Some((entry.used, name, entry.slot.get()?)));
+        let mut filled: Vec<_> = filled.collect();
+        filled.sort_unstable_by_key(|&(used, ..)| used);
+        let answers = filled.iter().map(|&(_, name, loaded)| (loaded.answer_bytes(), name, false));
+        let idle = filled.iter().filter(|(.., loaded)| Arc::strong_count(loaded) == 1);
+        let datasets = idle.map(|&(_, name, loaded)| (loaded.bytes(None), name, true));
         let mut victims = Vec::new();
         let mut freed = 0;
-        for (size, name, is_whole) in answers.chain(idle.map(|entry| (entry.2.bytes(None), entry.1.clone(), true))) {
+        for (size, name, is_dataset) in answers.chain(datasets) {
             if freed < bytes {
                 freed += size;
-                victims.push((name, is_whole));
+                victims.push((name.clone(), is_dataset));
             }
         }
-        for (name, is_whole) in victims.into_iter().filter(|_| freed >= bytes) {
-            if is_whole {
+        for (name, is_dataset) in victims.into_iter().filter(|_| freed >= bytes) {
+            if is_dataset {
                 entries.remove(&name);
             } else if let Some(loaded) = entries[&name].slot.get() {
                 loaded.answers.lock().retain(|answer| !answer.reply.initialized());

@@ -28,7 +28,7 @@ impl Forecast {
         if self.nanoseconds <= EXPRESS_NANOSECONDS { Lane::Express } else { Lane::Full }
     }
 
-    /// Receiving or loading so many bytes, and what is read from them.
+    /// The cost of loading and decoding a file of `bytes`.
     pub fn of_reading(bytes: u64) -> Self {
         Self { bytes: 3.0 * bytes as f64, nanoseconds: 40.0 * bytes as f64 }
     }
@@ -48,7 +48,7 @@ pub struct Size {
     points: f64,
     columns: f64,
     edges: f64,
-    /// What a search may spend on a pair of points, beyond their product.
+    /// What a search may spend on a pair of points, beyond their dot product.
     pair_nanoseconds: f64,
 }
 
@@ -79,7 +79,7 @@ impl Size {
     }
 
     fn solves(self, count: usize, sweeps: f64) -> Forecast {
-        // A solve that threads can share is worth all of them.
+        // A solve that is large enough to run in parallel always gets the full lane.
         let shared = if self.edges >= SHARED_EDGES as f64 { EXPRESS_NANOSECONDS } else { 0.0 };
         Forecast {
             bytes: 100.0 * self.points * count.min(24) as f64 + 10.0 * self.edges,
@@ -89,8 +89,8 @@ impl Size {
 
     pub fn ranking(self, plan: &Plan, labels: &Labels) -> Forecast {
         let options = &plan.options;
-        let listed =
-            plan.listed(self.points as usize, labels) as f64 + if options.projection { self.points } else { 0.0 };
+        let projected = if options.projection { self.points } else { 0.0 };
+        let listed = plan.listed(self.points as usize, labels) as f64 + projected;
         let numbers = listed.min(options.vectors as f64 * 3.0 * plan.solves() as f64) * self.columns;
         let answer = Forecast { bytes: 300.0 * listed + 60.0 * numbers, nanoseconds: 300.0 * listed + 50.0 * numbers };
         let suspects = options.suspects.map_or_else(Forecast::default, |_| {
@@ -103,11 +103,10 @@ impl Size {
         self.solves(plan.solves(), 10.0 / plan.spec.solver.alpha.sqrt()) + answer + suspects + extras
     }
 
-    /// Preparing to score against so many classes.
+    /// The cost of preparing to score new points against this number of classes.
     pub fn scorer(self, classes: usize) -> Forecast {
-        self.graph()
-            + self.solves(classes.max(1), 50.0)
-            + Forecast { bytes: 8.0 * self.points * classes as f64, nanoseconds: 0.0 }
+        let scores = Forecast { bytes: 8.0 * self.points * classes as f64, nanoseconds: 0.0 };
+        self.graph() + self.solves(classes.max(1), 50.0) + scores
     }
 
     pub fn new_points(self, count: usize) -> Forecast {
@@ -121,6 +120,6 @@ pub fn of_equation(equation: &Equation) -> Forecast {
     let points = equation.features.matrix.rows() as f64;
     let columns = equation.features.matrix.columns() as f64;
     let size = Size { points, columns, edges: points * points.min(1000.0) + 100.0, pair_nanoseconds: 20.0 };
-    size.graph()
-        + size.solves(2, equation.time.as_ref().map_or(10.0 / equation.settings.alpha.sqrt(), |time| time.1 as f64))
+    let sweeps = equation.time.as_ref().map_or(10.0 / equation.settings.alpha.sqrt(), |(_, steps)| *steps as f64);
+    size.graph() + size.solves(2, sweeps)
 }

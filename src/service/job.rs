@@ -12,10 +12,15 @@ use super::pool::{Lane, QueueSlot};
 use super::resources::Service;
 use crate::memory::Account;
 use crate::prelude::*;
-use crate::request::{RawRequest, ReadFor};
+use crate::request::RawRequest;
 use crate::response::Encoding;
 use crate::store;
 use crate::store::DatasetName;
+
+/// A computation that can be sent to a worker.
+pub trait Work<T>: FnOnce(&Control) -> Result<T> + Send + 'static {}
+
+impl<T, F: FnOnce(&Control) -> Result<T> + Send + 'static> Work<T> for F {}
 
 pub struct Job {
     pub(super) service: Arc<Service>,
@@ -23,21 +28,14 @@ pub struct Job {
     pub(super) encoding: Encoding,
     pub(super) conditions: Conditions,
     pub(super) account: Arc<Account>,
-    /// Shared with running work, so that the next waits until cancelled work has really stopped.
+    /// Shared with the running work, so that the next request waits until cancelled work has really stopped.
     ticket: Arc<Mutex<Ticket>>,
     slot: QueueSlot,
 }
 
 impl Job {
-    /// Gives a request its slot, or refuses it at once. The length is `None` if the client does not
-    /// say it beforehand.
-    pub fn admit(
-        service: &Arc<Service>,
-        body_bytes: Option<u64>,
-        encoding: Encoding,
-        conditions: Conditions,
-    ) -> Result<Self> {
-        let bytes = body_bytes.unwrap_or(0);
+    /// Gives a request a slot in the queue, or refuses it at once. `bytes` is the body's declared length, or 0.
+    pub fn admit(service: &Arc<Service>, bytes: u64, encoding: Encoding, conditions: Conditions) -> Result<Self> {
         service.limits.check_body(bytes)?;
         service.budget.check_possible(bytes as usize)?;
         let lane = Lane::for_body(bytes);
@@ -45,23 +43,12 @@ impl Job {
         let ticket = service.admission.enter((bytes as usize).saturating_mul(2), lane == Lane::Express);
         let ticket = Arc::new(Mutex::new(ticket.ok_or_else(|| service.budget.busy())?));
         let account = service.budget.open();
-        Ok(Self {
-            service: service.clone(),
-            control: Arc::new(Control::with_limits(service.limits).on_account(account.clone())),
-            encoding,
-            conditions,
-            account,
-            ticket,
-            slot,
-        })
+        let control = Arc::new(Control::with_limits(service.limits).on_account(account.clone()));
+        Ok(Self { service: service.clone(), control, encoding, conditions, account, ticket, slot })
     }
 
-    /// Runs `work` on the pool. A job that has once needed all threads keeps its slot for them.
-    pub(super) async fn run<T: Send + 'static>(
-        &mut self,
-        lane: Lane,
-        work: impl FnOnce(&Control) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
+    /// Runs `work` on a worker. A job that has once needed the full lane stays in it.
+    pub(super) async fn run<T: Send + 'static>(&mut self, lane: Lane, work: impl Work<T>) -> Result<T> {
         if lane == Lane::Full && self.slot.lane == Lane::Express {
             self.slot = self.service.pool.enter(lane)?;
         }
@@ -76,18 +63,14 @@ impl Job {
         self.slot.run(timed).await
     }
 
-    /// Work that is not small first waits its turn.
-    pub(super) async fn wait_turn(&self, forecast: Forecast) {
+    /// Work for the full lane waits until its forecast memory is likely to be free.
+    async fn wait_turn(&self, forecast: Forecast) {
         if forecast.lane() == Lane::Full {
             self.ticket.lock().await.wait_for(forecast.bytes()).await;
         }
     }
 
-    pub(super) async fn compute<T: Send + 'static>(
-        &mut self,
-        forecast: Forecast,
-        work: impl FnOnce(&Control) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
+    pub(super) async fn compute<T: Send + 'static>(&mut self, forecast: Forecast, work: impl Work<T>) -> Result<T> {
         self.wait_turn(forecast).await;
         self.run(forecast.lane(), work).await
     }
@@ -102,23 +85,8 @@ impl Job {
         let size = raw.content.len() as u64 * if raw.is_packed() { 100 } else { 1 };
         self.run(Lane::for_body(size), move |control| work(raw, control)).await
     }
-}
 
-impl Drop for Job {
-    fn drop(&mut self) {
-        self.control.cancel();
-    }
-}
-
-pub fn naming(name: &DatasetName) -> impl Fn(Error) -> Error {
-    move |error| match error.code {
-        Code::DatasetDamaged | Code::DatasetTooNew => error.within(&format!("dataset {}", quoted(name.as_str()))),
-        _ => error,
-    }
-}
-
-impl Job {
-    /// Loaded once, however many ask for it.
+    /// Takes a dataset from the cache or the store. It is loaded once, however many requests ask for it.
     pub(super) async fn load(&mut self, name: &DatasetName) -> Result<Arc<Loaded>> {
         let Some(seen) = self.service.store.stamp(name).await? else {
             self.service.cache.forget(name);
@@ -135,12 +103,12 @@ impl Job {
             let decode = move |timed: &Control| {
                 timed.begin(Step::Parse, 1)?;
                 let (dataset, facts, history) = store::decode(&content, &control)?;
-                Ok(Loaded::new(dataset, facts, history, content.len() as u64, account))
+                Ok(Arc::new(Loaded::new(dataset, facts, history, content.len() as u64, account)))
             };
-            let loaded = self.run(forecast.lane(), decode).await.map_err(naming(name))?;
+            let loaded = self.run(forecast.lane(), decode).await.map_err(|error| name.blame(error))?;
             tracing::info!(dataset = name.as_str(), version = loaded.facts.version, "loaded");
             if *loaded.stamp.get_or_init(|| stamp.clone()) != seen {
-                // It was replaced between the two calls, and is kept as what it is.
+                // It was replaced between the HEAD and the GET, so it is cached under the stamp that was read.
                 self.service.cache.keep(name, stamp, loaded.clone());
             }
             Ok::<_, Error>(loaded)
@@ -148,17 +116,6 @@ impl Job {
         let loaded = slot.get_or_try_init(|| load).await?.clone();
         self.account.pin(loaded.bytes(None));
         Ok(loaded)
-    }
-
-    /// Reads a request about the `loaded` dataset.
-    pub(super) async fn read_for<T: Send + 'static>(
-        &mut self,
-        loaded: &Arc<Loaded>,
-        raw: RawRequest,
-        read: ReadFor<T>,
-    ) -> Result<T> {
-        let loaded = loaded.clone();
-        self.read(raw, move |raw, control| read(raw, &loaded.dataset, control)).await
     }
 
     /// Runs `work`, which may leave fitted models behind in the dataset.
@@ -177,5 +134,11 @@ impl Job {
             outcome
         };
         self.compute(forecast, work).await
+    }
+}
+
+impl Drop for Job {
+    fn drop(&mut self) {
+        self.control.cancel();
     }
 }

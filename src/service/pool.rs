@@ -29,84 +29,76 @@ impl Lane {
     }
 }
 
+/// The pools of each [`Lane`].
 pub struct Workers([Arc<LanePools>; 2]);
 
 struct LanePools {
     idle: Mutex<Vec<Arc<ThreadPool>>>,
+    /// A permit for each idle pool.
     free: Arc<Semaphore>,
-    /// One for each pool and for each request that may wait for one.
+    /// A permit for each pool, and for each request that may wait for one.
     slots: Arc<Semaphore>,
     count: usize,
     max_queue: usize,
 }
 
+impl LanePools {
+    fn new(count: usize, threads: usize, max_queue: usize) -> Result<Arc<Self>> {
+        let builder = || ThreadPoolBuilder::new().num_threads(threads).thread_name(|_| "worker".into());
+        let pools: Result<_, _> = (0..count).map(|_| builder().build().map(Arc::new)).collect();
+        let pools = pools.map_err(|error| Code::Internal.because(format!("cannot start threads: {error}")))?;
+        let free = Arc::new(Semaphore::new(count));
+        let slots = Arc::new(Semaphore::new(count + max_queue));
+        Ok(Arc::new(Self { idle: Mutex::new(pools), free, slots, count, max_queue }))
+    }
+}
+
 /// The right to wait for a pool.
 pub struct QueueSlot {
     pub lane: Lane,
-    lane_pools: Arc<LanePools>,
+    pools: Arc<LanePools>,
     _permit: OwnedSemaphorePermit,
 }
 
 impl Workers {
     pub fn new(threads: usize, max_queue: usize) -> Result<Self> {
-        let lane_pools = |count: usize, threads: usize| -> Result<Arc<LanePools>> {
-            let pool = |_| {
-                ThreadPoolBuilder::new().num_threads(threads).thread_name(|_| "worker".into()).build().map(Arc::new)
-            };
-            let idle = (0..count)
-                .map(pool)
-                .collect::<Result<_, _>>()
-                .map_err(|error| Code::Internal.because(format!("cannot start threads: {error}")))?;
-            let [free, slots] = [count, count + max_queue].map(|permits| Arc::new(Semaphore::new(permits)));
-            Ok(Arc::new(LanePools { idle: Mutex::new(idle), free, slots, count, max_queue }))
-        };
-        Ok(Self([lane_pools(threads, 1)?, lane_pools(FULL_POOLS.min(threads), threads)?]))
+        Ok(Self([LanePools::new(threads, 1, max_queue)?, LanePools::new(FULL_POOLS.min(threads), threads, max_queue)?]))
     }
 
     pub fn enter(&self, lane: Lane) -> Result<QueueSlot> {
-        let lane_pools = self.0[lane as usize].clone();
-        let full = |_| {
-            Code::Busy.because(format!(
-                "the queue of {} is full; try again shortly, or raise --max-queue",
-                lane_pools.max_queue
-            ))
+        let pools = self.0[lane as usize].clone();
+        let Ok(permit) = pools.slots.clone().try_acquire_owned() else {
+            refuse!(Busy, "the queue of {} is full; try again shortly, or raise --max-queue", pools.max_queue);
         };
-        Ok(QueueSlot { lane, _permit: lane_pools.slots.clone().try_acquire_owned().map_err(full)?, lane_pools })
+        Ok(QueueSlot { lane, pools, _permit: permit })
     }
 
-    /// How many jobs run, and how many more have a slot.
+    /// How many jobs are running, and how many more have a slot.
     pub fn load(&self) -> (usize, usize) {
-        let running: usize =
-            self.0.iter().map(|lane_pools| lane_pools.count - lane_pools.free.available_permits()).sum();
-        let admitted: usize = self
-            .0
-            .iter()
-            .map(|lane_pools| lane_pools.count + lane_pools.max_queue - lane_pools.slots.available_permits())
-            .sum();
-        (running, admitted.saturating_sub(running))
+        let running: usize = self.0.iter().map(|lane| lane.count - lane.free.available_permits()).sum();
+        let admitted = self.0.iter().map(|lane| lane.count + lane.max_queue - lane.slots.available_permits());
+        (running, admitted.sum::<usize>().saturating_sub(running))
     }
 }
 
 impl QueueSlot {
     /// Waits its turn, then runs `work`. A panic becomes an error, and the pool carries on.
     pub async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-        let failed = || {
-            Code::Internal
-                .because("the work failed unexpectedly; the server's log has the cause under this request's id")
-        };
-        let turn = self.lane_pools.free.clone().acquire_owned().await.map_err(|_| failed())?;
-        let pool = self.lane_pools.idle.lock().pop().ok_or_else(failed)?;
-        let lane_pools = self.lane_pools.clone();
+        const FAILED: &str = "the work failed unexpectedly; the server's log has the cause under this request's id";
+        let failed = || Code::Internal.because(FAILED);
+        let turn = self.pools.free.clone().acquire_owned().await.map_err(|_| failed())?;
+        let pool = self.pools.idle.lock().pop().ok_or_else(failed)?;
+        let pools = self.pools.clone();
         let span = tracing::Span::current();
         let (sender, receiver) = oneshot::channel();
         pool.clone().spawn(move || {
             let outcome = span.in_scope(|| catch_unwind(AssertUnwindSafe(work)));
             if let Err(panic) = &outcome {
-                let cause =
-                    panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+                let formatted = panic.downcast_ref::<String>().map(String::as_str);
+                let cause = formatted.or(panic.downcast_ref::<&str>().copied());
                 span.in_scope(|| tracing::error!(cause, "a worker panicked"));
             }
-            lane_pools.idle.lock().push(pool);
+            pools.idle.lock().push(pool);
             drop(turn);
             // The caller may have left.
             drop(sender.send(outcome.ok()));
@@ -117,7 +109,6 @@ impl QueueSlot {
 
 #[cfg(test)]
 mod tests {
-
     use super::*;
 
     #[tokio::test]
@@ -125,10 +116,8 @@ mod tests {
         let slot = Workers::new(2, 0).unwrap().enter(Lane::Full).unwrap();
         for _ in 0..=FULL_POOLS {
             let panicking = || {
-                Ok((0..100)
-                    .into_par_iter()
-                    .map(|item| if item == 70 { panic!("on purpose") } else { item })
-                    .sum::<i32>())
+                (0..100).into_par_iter().for_each(|item| assert_ne!(item, 70, "on purpose"));
+                Ok(())
             };
             assert_eq!(slot.run(panicking).await.unwrap_err().code, Code::Internal);
         }

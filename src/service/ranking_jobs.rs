@@ -9,17 +9,19 @@ use futures_util::{StreamExt, stream};
 use super::cache::{KEPT_REQUEST_BYTES, Loaded};
 use super::forecast;
 use super::forecast::Size;
-use super::job::{Job, naming};
+use super::job::Job;
 use super::pool::Lane;
 use super::reply::{Outcome, Reply};
 use crate::dataset;
 use crate::dataset::{Dataset, Directory};
 use crate::model::solve_equation;
 use crate::prelude::*;
-use crate::request::{PreviewRequest, RankRequest, RawRequest, ReadFor, ScoreRequest, SolveRequest, StoredRankRequest};
+use crate::request::{RankRequest, RawRequest, ReadFor, ScoreRequest, SolveRequest, StoredRankRequest, read_preview};
 use crate::response::{DatasetList, Listed, RankAnswer, ScoreAnswer, SolveAnswer, StoredPoint};
 use crate::store::{DatasetName, Stamp};
 use crate::table::Name;
+
+type ReadRanking = ReadFor<StoredRankRequest>;
 
 impl Job {
     pub async fn rank(mut self, raw: RawRequest) -> Result<Reply> {
@@ -49,13 +51,10 @@ impl Job {
 
     pub async fn preview(mut self, raw: RawRequest) -> Result<Reply> {
         let encoding = self.encoding.json();
-        let work = move |raw, control: &Control| {
-            let preview = PreviewRequest::read(raw, control)?.map(|request| request.preview(control)).transpose()?;
-            Reply::new(&preview.unwrap_or_default(), encoding, control)
-        };
-        self.read(raw, work).await
+        self.read(raw, move |raw, control| Reply::new(&read_preview(raw, control)?, encoding, control)).await
     }
-    /// What `answer` makes of the current version, if the request's conditions want that.
+
+    /// Loads the dataset, checks the request's preconditions, and tags what `answer` gives with the version.
     async fn ask<F: Future<Output = Result<Reply>>>(
         mut self,
         name: DatasetName,
@@ -63,12 +62,10 @@ impl Job {
     ) -> Result<Reply> {
         let loaded = self.load(&name).await?;
         let version = loaded.facts.version.clone();
-        let reply = if self.conditions.check(Some(&version))? {
-            answer(self, loaded).await?
-        } else {
-            Reply::empty(Outcome::NotModified)
-        };
-        Ok(reply.about(&version))
+        if !self.conditions.check(Some(&version))? {
+            return Ok(Reply::empty(Outcome::NotModified).about(&version));
+        }
+        Ok(answer(self, loaded).await?.about(&version))
     }
 
     pub async fn describe(self, name: DatasetName) -> Result<Reply> {
@@ -79,30 +76,25 @@ impl Job {
         self.ask(name.clone(), |job, loaded| describe(job, loaded, name)).await
     }
 
-    /// A dataset that cannot be read is listed with the cause, and spoils no other.
+    /// A dataset that cannot be read is listed with the cause, and does not fail the request.
     pub async fn list(self) -> Result<Reply> {
         let read_facts = |(name, seen): (DatasetName, Stamp)| {
             let service = self.service.clone();
             async move {
-                let (stamp, facts) =
-                    service.store.facts(&name, &seen).await.unwrap_or_else(|error| Some((seen, Err(error))))?;
-                Some((facts.map_err(naming(&name)), name, stamp.bytes))
+                let found = service.store.facts(&name, &seen).await;
+                let (stamp, facts) = found.unwrap_or_else(|error| Some((seen, Err(error))))?;
+                Some((facts.map_err(|error| name.blame(error)), name, stamp.bytes))
             }
         };
         let found: Vec<_> = stream::iter(self.service.store.list().await?).map(read_facts).buffered(16).collect().await;
         let datasets = found.iter().flatten().map(|(facts, name, bytes)| match facts {
-            Ok(facts) => Listed::sound(name.as_str(), *bytes, &facts.version, facts.classes, &facts.graph),
-            Err(error) => Listed::faulty(name.as_str(), *bytes, error),
+            Ok(facts) => Listed::readable(name.as_str(), *bytes, &facts.version, facts.classes, &facts.graph),
+            Err(error) => Listed::unreadable(name.as_str(), *bytes, error),
         });
         Reply::new(&DatasetList { datasets: datasets.collect() }, self.encoding.json(), &self.control)
     }
 
-    pub async fn rank_stored(
-        self,
-        name: DatasetName,
-        mut raw: RawRequest,
-        read: ReadFor<StoredRankRequest>,
-    ) -> Result<Reply> {
+    pub async fn rank_stored(self, name: DatasetName, mut raw: RawRequest, read: ReadRanking) -> Result<Reply> {
         let key = (raw.params.bytes() + raw.content.len() <= KEPT_REQUEST_BYTES).then(|| {
             // A copy, so that the cache does not keep this request's lease.
             raw.content = Bytes::copy_from_slice(&raw.content);
@@ -118,13 +110,10 @@ impl Job {
         self.ask(name, answer).await
     }
 
-    async fn rank_loaded(
-        mut self,
-        loaded: Arc<Loaded>,
-        raw: RawRequest,
-        read: ReadFor<StoredRankRequest>,
-    ) -> Result<Reply> {
-        let StoredRankRequest { plan, exact_names } = self.read_for(&loaded, raw, read).await?;
+    async fn rank_loaded(mut self, loaded: Arc<Loaded>, raw: RawRequest, read: ReadRanking) -> Result<Reply> {
+        let stored = loaded.clone();
+        let request = self.read(raw, move |raw, control| read(raw, &stored.dataset, control));
+        let StoredRankRequest { plan, exact_names } = request.await?;
         let encoding = self.encoding.with_exact_names(exact_names);
         let mut forecast = loaded.size().ranking(&plan, &loaded.dataset.cloud.labels);
         if !loaded.dataset.is_ready_to_rank(&plan) {
@@ -142,9 +131,11 @@ impl Job {
     }
 
     async fn score_loaded(mut self, loaded: Arc<Loaded>, raw: RawRequest) -> Result<Reply> {
+        // A dataset that was built from `neighbors` is refused before the body is read.
         loaded.dataset.cloud.points()?;
-        let ScoreRequest { points, classes, listing, exact_names } =
-            self.read_for(&loaded, raw, ScoreRequest::read).await?;
+        let stored = loaded.clone();
+        let request = self.read(raw, move |raw, control| ScoreRequest::read(raw, &stored.dataset, control));
+        let ScoreRequest { points, classes, listing, exact_names } = request.await?;
         let encoding = self.encoding.with_exact_names(exact_names);
         let mut forecast = loaded.size().new_points(points.rows());
         if !loaded.dataset.is_ready_to_score(listing.weighting) {
@@ -160,13 +151,12 @@ impl Job {
     pub async fn look_up(self, name: DatasetName, id: Name) -> Result<Reply> {
         let encoding = self.encoding.json();
         let look_up = move |Loaded { dataset, directory, .. }: &Loaded, control: &Control| {
-            let found =
-                directory.get_or_build(control, || Directory::new(dataset, control))?.look_up(dataset, &id, control)?;
-            Reply::new(&StoredPoint::new(&dataset.cloud, found), encoding, control)
+            let directory = directory.get_or_build(control, || Directory::new(dataset, control))?;
+            Reply::new(&StoredPoint::new(&dataset.cloud, directory.look_up(dataset, &id, control)?), encoding, control)
         };
         let answer = |mut job: Self, loaded: Arc<Loaded>| async move {
             match loaded.directory.get() {
-                // That is less work than handing it to the pool.
+                // A look-up in a finished directory is less work than handing it to a worker.
                 Some(_) => look_up(&loaded, &job.control),
                 None => job.compute_on(&loaded, loaded.size().scorer(loaded.facts.classes), look_up).await,
             }

@@ -11,17 +11,17 @@ pub struct Reply {
     pub encoding: Encoding,
     /// The codes of its warnings, each once, separated by commas.
     pub warnings: String,
-    /// Of the dataset that it is about.
+    /// The version of the dataset that it is about.
     pub version: Option<String>,
     pub outcome: Outcome,
 }
 
+/// `NotModified` and `Deleted` have no body.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum Outcome {
     #[default]
     Answered,
     Created,
-    /// These two have no body.
     NotModified,
     Deleted,
 }

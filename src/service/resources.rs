@@ -45,9 +45,8 @@ impl Service {
         let budget = Budget::new(config.max_memory_bytes);
         let cache = Arc::new(Cache::default());
         let evictable = Arc::downgrade(&cache);
-        budget
-            .reclaim
-            .get_or_init(|| Box::new(move |bytes| evictable.upgrade().is_some_and(|cache| cache.free(bytes))));
+        let reclaim = move |bytes| evictable.upgrade().is_some_and(|cache| cache.free(bytes));
+        budget.reclaim.get_or_init(|| Box::new(reclaim));
         Ok(Self {
             pool: Workers::new(config.threads, config.max_queue)?,
             admission: Admission::new(budget.total),
@@ -64,14 +63,14 @@ impl Service {
         Load { running, queued, reserved_bytes: self.budget.leased(), budget_bytes: self.budget.limit }
     }
 
-    /// Says at once what is wrong with a bucket. The server runs all the same, as ranking needs none.
+    /// Logs at start-up what is wrong with a bucket. The server still runs, since ranking needs no store.
     pub async fn check_store(self: Arc<Self>) {
         if let Err(error) = self.store.check().await {
             tracing::error!("datasets cannot be stored: {error}");
         }
     }
 
-    /// Changes to one dataset take turns, since all but one of those that ran together would be done again.
+    /// Changes to one dataset take turns. If they ran together, all but one would conflict and be redone.
     pub(super) async fn turn_to_change(&self, name: &DatasetName) -> OwnedMutexGuard<()> {
         let turn = {
             let mut turns = self.turns.lock();

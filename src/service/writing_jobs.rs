@@ -1,5 +1,5 @@
-//! The jobs that store, change and delete datasets. A change is written only over the version that it
-//! was made from, and is made again if another came first. So none is lost, whichever process made it.
+//! The jobs that store, change and delete datasets. A change is written only over the version that it was made
+//! from, and is redone if another write came first. So no change is lost, whichever process made it.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,7 +18,7 @@ use crate::request::{ChangeRequest, PutRequest, RawRequest, ReadFor};
 use crate::store;
 use crate::store::{ChangeKey, DatasetName, Expected, Facts, History, Written};
 
-/// How often a write is tried while the store fails.
+/// The most attempts at a write while the store is unreachable.
 const ATTEMPTS: u32 = 3;
 
 /// A version that is ready to be written.
@@ -37,23 +37,20 @@ impl Draft {
         control.begin(Step::Write, 1)?;
         let facts = Facts::new(&dataset, summary.clone());
         let content = store::encode(&dataset, &facts, &history, control)?;
-        Ok(Self { loaded: Loaded::new(dataset, facts, history, content.len() as u64, account), content })
+        let loaded = Arc::new(Loaded::new(dataset, facts, history, content.len() as u64, account));
+        Ok(Self { loaded, content })
     }
-}
-
-fn version_of(found: &Expected) -> Option<&str> {
-    if let Expected::Version(_, version) = found { Some(version.as_deref().unwrap_or_default()) } else { None }
 }
 
 impl Job {
     pub async fn put(mut self, name: DatasetName, raw: RawRequest) -> Result<Reply> {
         let PutRequest { input, reading } = self.read(raw, PutRequest::read).await?;
-        // Asked before the work, so that a refusal comes at once.
+        // Checked before the work, so that a refusal comes at once.
         self.service.store.check_size(store::stored_bytes(&input))?;
         let mut expected = self.expect(&name).await?;
         let is_new = match expected {
             Expected::Anything => self.service.store.stamp(&name).await?.is_none(),
-            _ => version_of(&expected).is_none(),
+            _ => expected.version().is_none(),
         };
         let size = Size::of_input(&input);
         let account = self.account.clone();
@@ -61,15 +58,15 @@ impl Job {
         let encoding = self.encoding.json();
         let build = move |control: &Control| {
             let draft = Draft::new(Dataset::for_storing(input, control)?, History::default(), account, control)?;
-            let reply =
-                Reply::new(&draft.loaded.describe(&target).after(reading.as_ref(), None, []), encoding, control)?;
-            Ok((reply, draft))
+            let description = draft.loaded.describe(&target).with_input(reading.as_ref());
+            Ok((Reply::new(&description, encoding, control)?, draft))
         };
         let (reply, draft) = self.compute(size.graph(), build).await?;
         let version = &draft.loaded.facts.version;
         let mut failures = 0;
         while !self.write(&name, &draft, expected, &mut failures).await? {
-            if version_of(&self.service.store.current(&name).await?) == Some(version) {
+            // A write whose outcome was unknown may have succeeded.
+            if self.service.store.current(&name).await?.version() == Some(version) {
                 break;
             }
             expected = self.expect(&name).await?;
@@ -87,7 +84,7 @@ impl Job {
 
     /// Adds, replaces, relabels or deletes points.
     pub async fn change(mut self, name: DatasetName, raw: RawRequest, read: ReadFor<ChangeRequest>) -> Result<Reply> {
-        // The key is stored with the change. So a repeat is known, be it the caller's, a proxy's or our own.
+        // The key is stored with the change, so that a retry is recognised: the caller's, a proxy's or our own.
         let key = self.conditions.idempotency_key.clone().unwrap_or_else(|| format!("{:032x}", fastrand::u128(..)));
         let first = self.load(&name).await?;
         let columns = first.dataset.cloud.columns();
@@ -95,52 +92,50 @@ impl Job {
             let request = read(raw, &first.dataset, control)?;
             Ok((ChangeKey { key, checksum: request.change.checksum() }, request))
         };
-        let (key, ChangeRequest { change, reading, warnings: noted }) = self.read(raw, read).await?;
+        let (key, ChangeRequest { change, reading, mut warnings }) = self.read(raw, read).await?;
         let change = Arc::new(change);
         let _turn = self.service.turn_to_change(&name).await;
         let mut failures = 0;
-        let (loaded, counts, more) = 'written: {
-            for conflicts in 0.. {
-                let current = self.load(&name).await?;
-                if let Some(counts) = current.history.find(&key)? {
-                    let message = "a change with this Idempotency-Key was made already, and was not made again";
-                    let warning = (conflicts == 0).then(|| Warning::new("repeated_change", message));
-                    break 'written (current, counts, Vec::from_iter(warning));
-                }
-                self.conditions.check(Some(&current.facts.version))?;
-                if current.dataset.cloud.columns() != columns {
-                    refuse!(
-                        Busy,
-                        "the dataset was replaced by one with other columns while the change was read; send it again"
-                    );
-                }
-                let (draft, counts, warnings) = self.revise(&current, &change, &key).await?;
-                let Some(draft) = draft else { break 'written (current, counts, warnings) };
-                let Some(stamp) = current.stamp.get() else { refuse!(Internal, "a loaded dataset has no stamp") };
-                let expected = Expected::Version(stamp.clone(), Some(current.facts.version.clone()));
-                if self.write(&name, &draft, expected, &mut failures).await? {
-                    break 'written (draft.loaded, counts, warnings);
-                }
-                // At random, so that two processes do not meet again.
-                tokio::time::sleep(Duration::from_millis(fastrand::u64(..=4 << u32::min(conflicts, 6)))).await;
+        let mut conflicts = 0;
+        let (loaded, counts, more_warnings) = loop {
+            let current = self.load(&name).await?;
+            if let Some(counts) = current.history.find(&key)? {
+                let message = "a change with this Idempotency-Key was made already, and was not made again";
+                let warning = (conflicts == 0).then(|| Warning::new("repeated_change", message));
+                break (current, counts, Vec::from_iter(warning));
             }
-            refuse!(Busy, "other changes kept coming first")
+            self.conditions.check(Some(&current.facts.version))?;
+            if current.dataset.cloud.columns() != columns {
+                refuse!(
+                    Busy,
+                    "the dataset was replaced by one with other columns while the change was read; send it again"
+                );
+            }
+            let (draft, counts, warnings) = self.revise(current.clone(), change.clone(), key.clone()).await?;
+            let Some(draft) = draft else { break (current, counts, warnings) };
+            let Some(stamp) = current.stamp.get() else { refuse!(Internal, "a loaded dataset has no stamp") };
+            let expected = Expected::Version(stamp.clone(), Some(current.facts.version.clone()));
+            if self.write(&name, &draft, expected, &mut failures).await? {
+                break (draft.loaded, counts, warnings);
+            }
+            // A random back-off, so that two processes do not collide again.
+            tokio::time::sleep(Duration::from_millis(fastrand::u64(..=4 << u32::min(conflicts, 6)))).await;
+            conflicts += 1;
         };
-        let description = loaded.describe(&name).after(reading.as_ref(), Some(counts), noted.iter().chain(&more));
+        warnings.extend(more_warnings);
+        let description = loaded.describe(&name).with_input(reading.as_ref()).with_change(counts, &warnings);
         Ok(Reply::new(&description, self.encoding.json(), &self.control)?.about(&loaded.facts.version))
     }
 
-    /// No draft if nothing would change.
+    /// Applies a change to the `old` version. There is no draft if nothing would change.
     async fn revise(
         &mut self,
-        current: &Arc<Loaded>,
-        change: &Arc<Change>,
-        key: &ChangeKey,
+        old: Arc<Loaded>,
+        change: Arc<Change>,
+        key: ChangeKey,
     ) -> Result<(Option<Draft>, Counts, Vec<Warning>)> {
-        let added = if let Change::Add { ids, .. } = &**change { ids.len() } else { 0 };
-        let old = current.clone();
-        let change = change.clone();
-        let key = key.clone();
+        let added = if let Change::Add { ids, .. } = &*change { ids.len() } else { 0 };
+        let forecast = old.size().plus(added).graph();
         let account = self.account.clone();
         let work = move |control: &Control| {
             let mut revision = Revision::new(&old.dataset.cloud, &change, old.history.next_id, control)?;
@@ -155,19 +150,19 @@ impl Job {
             let draft = Draft::new(dataset, old.history.with(key, counts, next_id), account, control)?;
             Ok((Some(draft), counts, warnings))
         };
-        self.compute(current.size().plus(added).graph(), work).await
+        self.compute(forecast, work).await
     }
 
-    /// What must still be there when the request writes, for its conditions to hold.
+    /// Checks the request's preconditions, and gives what the store must still hold at the time of the write.
     async fn expect(&self, name: &DatasetName) -> Result<Expected> {
         if !self.conditions.are_given() {
             return Ok(Expected::Anything);
         }
         let found = self.service.store.current(name).await?;
-        self.conditions.check(version_of(&found)).map(|_| found)
+        self.conditions.check(found.version()).map(|_| found)
     }
 
-    /// False if something else was there, or if it is unknown whether the write happened.
+    /// False if the store held something unexpected, or if it is unknown whether the write happened.
     async fn write(&self, name: &DatasetName, draft: &Draft, expected: Expected, failures: &mut u32) -> Result<bool> {
         let service = self.service.clone();
         let name = name.clone();

@@ -3,28 +3,28 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey, AwsCredentialProvider};
+use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
 use object_store::path::Path;
 use object_store::prefix::PrefixStore;
 use object_store::{BackoffConfig, ClientOptions, ObjectStore, RetryConfig};
 use reqwest::header::{HeaderMap, HeaderValue, IF_MATCH};
 
-use super::name::Prefix;
+use super::name::{Prefix, is_name_byte};
 
-/// A download that is silent for so long is resumed on another connection.
+/// A download that is silent for this long is resumed on another connection.
 const SILENCE: Duration = Duration::from_secs(4);
 
-/// `address` is `bucket/prefix`. Gives the prefix as it was typed, and if that differs, as release 1 encoded it. An
-/// error is its cause.
+/// `address` is `bucket/prefix`. Gives the clients for the prefix as it was typed and, if that differs, for the prefix
+/// as release 1 encoded it.
 pub fn open(address: &str) -> Result<Vec<Prefix>, String> {
     let (name, prefix) = address.split_once('/').unwrap_or((address, ""));
-    if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte)) {
+    if name.is_empty() || !name.bytes().all(is_name_byte) {
         return Err("a bucket's name holds only letters, digits, '.', '_' and '-'".into());
     }
     let segments: Vec<&str> = prefix.split('/').filter(|segment| !segment.is_empty()).collect();
     let mut prefixes = vec![Path::parse(segments.join("/")).unwrap_or_else(|_| Path::from(prefix)), Path::from(prefix)];
     prefixes.dedup();
-    // An error only says that a provider is there already.
+    // This fails only if a provider is installed already.
     #[allow(deprecated, reason = "ring has no post-quantum key exchange; docs/storage.md says so")]
     rustls::crypto::ring::default_provider().install_default().ok();
 
@@ -46,8 +46,7 @@ pub fn open(address: &str) -> Result<Vec<Prefix>, String> {
     let retry = RetryConfig { backoff, max_retries: 4, retry_timeout: Duration::from_secs(3600) };
     let builder = builder.with_bucket_name(name).with_retry(retry).with_disable_bulk_delete(true);
     let built = builder.clone().with_client_options(options.clone()).build().map_err(|error| error.to_string())?;
-    let credentials: AwsCredentialProvider = built.credentials().clone();
-    let builder = builder.with_credentials(credentials);
+    let builder = builder.with_credentials(built.credentials().clone());
     let options = options.with_timeout_disabled();
     let clients = |prefix| clients(builder.clone(), options.clone(), prefix).map_err(|error| error.to_string());
     prefixes.into_iter().map(clients).collect()
@@ -69,31 +68,23 @@ fn clients(builder: AmazonS3Builder, options: ClientOptions, prefix: Path) -> ob
     })
 }
 
-/// The library panics on values that do not fit an address or a header.
+/// The library panics on a value that is not valid in a URL or a header, so such values are refused here.
 fn checked(variable: &str, value: String) -> Result<String, String> {
-    let is_address = |value: &str| {
-        let uri = value
-            .parse::<hyper::Uri>()
-            .is_ok_and(|uri| matches!(uri.scheme_str(), Some("http" | "https")) && uri.query().is_none());
-        uri && reqwest::Url::parse(value).is_ok()
-    };
-    let allows_http = std::env::var("AWS_ALLOW_HTTP")
-        .is_ok_and(|allows| ["true", "1", "yes", "on", "y"].contains(&&allows.to_lowercase()[..]));
+    let is_http = |uri: hyper::Uri| matches!(uri.scheme_str(), Some("http" | "https")) && uri.query().is_none();
+    let is_url = value.parse().is_ok_and(is_http) && reqwest::Url::parse(&value).is_ok();
+    let allows_http = std::env::var("AWS_ALLOW_HTTP").unwrap_or_default().to_lowercase();
+    let allows_http = matches!(allows_http.as_str(), "true" | "1" | "yes" | "on" | "y");
     let is_endpoint = variable.starts_with("AWS_ENDPOINT") && !variable.ends_with("STS");
-    let fault = match () {
-        () if is_endpoint && !is_address(&value) => {
-            "is malformed; the endpoint must be like https://s3.example.com:9000"
-        }
-        () if is_endpoint && value.starts_with("http:") && !allows_http => {
-            "has no TLS; use https, or set AWS_ALLOW_HTTP=true"
-        }
-        () if variable.ends_with("REGION")
-            && !value.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte)) =>
-        {
-            "is malformed; the region must be like eu-west-1"
-        }
-        () if value.contains(char::is_control) => "holds a line end or another control character",
-        () => return Ok(value),
+    let fault = if is_endpoint && !is_url {
+        "is malformed; the endpoint must be like https://s3.example.com:9000"
+    } else if is_endpoint && value.starts_with("http:") && !allows_http {
+        "has no TLS; use https, or set AWS_ALLOW_HTTP=true"
+    } else if variable.ends_with("REGION") && !value.bytes().all(is_name_byte) {
+        "is malformed; the region must be like eu-west-1"
+    } else if value.contains(char::is_control) {
+        "holds a line end or another control character"
+    } else {
+        return Ok(value);
     };
     Err(format!("{variable} {fault}"))
 }

@@ -57,12 +57,12 @@ impl<'a> ArrayWriter<'a> {
         self.add_joined(name, [values]);
     }
 
-    /// One array of all the `pieces`.
+    /// Adds the concatenation of `pieces` as one array.
     pub fn add_joined<T: Element>(&mut self, name: &str, pieces: impl IntoIterator<Item = &'a [T]>) {
         self.push(name, T::NAME, pieces.into_iter().map(|piece| bytemuck::cast_slice(piece).into()).collect());
     }
 
-    /// As `u64`, whatever the size of `usize`.
+    /// Adds offsets as `u64`, whatever the size of `usize`.
     pub fn add_offsets(&mut self, name: &str, offsets: &[usize]) {
         self.push(name, u64::NAME, vec![offsets.iter().flat_map(|&offset| (offset as u64).to_le_bytes()).collect()]);
     }
@@ -71,8 +71,7 @@ impl<'a> ArrayWriter<'a> {
         let mut hasher = crc32fast::Hasher::new();
         pieces.iter().for_each(|piece| hasher.update(piece));
         let bytes = pieces.iter().map(|piece| piece.len() as u64).sum();
-        let crc32 = hasher.finalize();
-        self.arrays.push(ArrayEntry { name: name.into(), r#type: r#type.into(), bytes, crc32 });
+        self.arrays.push(ArrayEntry { name: name.into(), r#type: r#type.into(), bytes, crc32: hasher.finalize() });
         self.contents.extend(pieces);
     }
 
@@ -82,72 +81,76 @@ impl<'a> ArrayWriter<'a> {
         let numbers = [VERSION, header.len() as u32, crc32fast::hash(&header)];
         let mut pieces = vec![&MAGIC[..], bytemuck::cast_slice(&numbers), &header];
         pieces.extend(self.contents.iter().map(|content| &content[..]));
-        Buffer::made_by(pieces.iter().map(|piece| piece.len()).sum(), control, || pieces.concat())
-            .map(Buffer::into_shared_bytes)
+        let bytes = pieces.iter().map(|piece| piece.len()).sum();
+        Ok(Buffer::made_by(bytes, control, || pieces.concat())?.into_shared_bytes())
     }
+}
+
+/// The dataset's header alone. `start` is the beginning of a file of `total` bytes.
+pub fn read_header<T: DeserializeOwned>(start: &[u8], total: u64) -> Result<T> {
+    Ok(read_envelope(start, total)?.0.dataset)
+}
+
+/// The envelope, and the bytes that follow it.
+fn read_envelope<T: DeserializeOwned>(start: &[u8], total: u64) -> Result<(Envelope<T>, &[u8])> {
+    let Some((numbers, rest)) = start.strip_prefix(MAGIC).and_then(<[u8]>::split_first_chunk::<12>) else {
+        return Err(damaged("it does not begin as a dataset does"));
+    };
+    let [version, length, crc32]: [u32; 3] = bytemuck::cast(*numbers);
+    if version > VERSION {
+        refuse!(
+            DatasetTooNew,
+            "it is stored in format {version}, and this release reads up to format {VERSION}; upgrade depthrank"
+        );
+    }
+    let parts = rest.split_at_checked(length as usize);
+    let parts = parts.filter(|(header, _)| version > 0 && crc32fast::hash(header) == crc32);
+    let (header, contents) = parts.ok_or_else(|| damaged("the header fails its checksum"))?;
+    let envelope: Envelope<T> = serde_json::from_slice(header).map_err(damaged)?;
+    let header_end = (start.len() - contents.len()) as u64;
+    let expected = envelope.arrays.iter().fold(header_end, |sum, array| sum.saturating_add(array.bytes));
+    if expected != total {
+        return Err(damaged(format!("it has {total} bytes instead of {expected}")));
+    }
+    Ok((envelope, contents))
 }
 
 pub struct ArrayReader<'a> {
-    arrays: Vec<ArrayEntry>,
-    contents: &'a [u8],
+    arrays: Vec<(ArrayEntry, &'a [u8])>,
+    pub control: &'a Control,
 }
 
 impl<'a> ArrayReader<'a> {
-    /// `start` is a file of `total` bytes, or as much of it as holds the header.
-    pub fn open<T: DeserializeOwned>(start: &'a [u8], total: u64) -> Result<(T, Self)> {
-        let Some((numbers, rest)) = start.strip_prefix(MAGIC).and_then(<[u8]>::split_first_chunk::<12>) else {
-            return Err(damaged("it does not begin as a dataset does"));
-        };
-        let [version, length, crc32]: [u32; 3] = bytemuck::cast(*numbers);
-        if version > VERSION {
-            refuse!(
-                DatasetTooNew,
-                "it is stored in format {version}, and this release reads up to format {VERSION}; upgrade depthrank"
-            );
+    /// Gives the dataset's header too. Every array's checksum is verified, even if this release does not read it.
+    pub fn open<T: DeserializeOwned>(file: &'a [u8], control: &'a Control) -> Result<(T, Self)> {
+        let (envelope, mut rest) = read_envelope(file, file.len() as u64)?;
+        let mut arrays = Vec::new();
+        for array in envelope.arrays {
+            let content = rest.split_off(..array.bytes as usize).unwrap_or_default();
+            if crc32fast::hash(content) != array.crc32 {
+                return Err(damaged(format!("`{}` fails its checksum", array.name)));
+            }
+            arrays.push((array, content));
         }
-        let parts = rest
-            .split_at_checked(length as usize)
-            .filter(|(header, _)| version > 0 && crc32fast::hash(header) == crc32);
-        let (header, contents) = parts.ok_or_else(|| damaged("the header fails its checksum"))?;
-        let Envelope { dataset, arrays } = serde_json::from_slice(header).map_err(damaged)?;
-        let expected =
-            arrays.iter().fold((start.len() - contents.len()) as u64, |sum, array| sum.saturating_add(array.bytes));
-        if expected != total {
-            return Err(damaged(format!("it has {total} bytes instead of {expected}")));
-        }
-        Ok((dataset, Self { arrays, contents }))
-    }
-
-    fn each(&self) -> impl Iterator<Item = (&ArrayEntry, &'a [u8])> {
-        let mut rest = self.contents;
-        self.arrays.iter().map(move |array| (array, rest.split_off(..array.bytes as usize).unwrap_or_default()))
-    }
-
-    /// Checks every array, also those that are no longer read.
-    pub fn verify(&self) -> Result<()> {
-        match self.each().find(|(array, content)| crc32fast::hash(content) != array.crc32) {
-            Some((array, _)) => Err(damaged(format!("`{}` fails its checksum", array.name))),
-            None => Ok(()),
-        }
+        Ok((envelope.dataset, Self { arrays, control }))
     }
 
     pub fn has(&self, name: &str) -> bool {
-        self.arrays.iter().any(|array| array.name == name)
+        self.arrays.iter().any(|(array, _)| array.name == name)
     }
 
     /// An array's bytes, if there is one of this name and type.
     pub fn raw<T: Element>(&self, name: &str) -> Option<&'a [u8]> {
-        self.each().find(|(array, _)| array.name == name && array.r#type == T::NAME).map(|(_, content)| content)
+        self.arrays.iter().find(|(array, _)| array.name == name && array.r#type == T::NAME).map(|&(_, content)| content)
     }
 
-    pub fn optional<T: Element>(&self, name: &str, control: &Control) -> Result<Option<Buffer<T>>> {
-        let copy = |content: &[u8]| {
-            Buffer::made_by(content.len() / size_of::<T>(), control, || bytemuck::pod_collect_to_vec(content))
-        };
-        self.raw::<T>(name).map(copy).transpose()
+    pub fn optional<T: Element>(&self, name: &str) -> Result<Option<Buffer<T>>> {
+        let Some(content) = self.raw::<T>(name) else { return Ok(None) };
+        Buffer::made_by(content.len() / size_of::<T>(), self.control, || bytemuck::pod_collect_to_vec(content))
+            .map(Some)
     }
 
-    pub fn get<T: Element>(&self, name: &str, control: &Control) -> Result<Buffer<T>> {
-        self.optional(name, control)?.ok_or_else(|| damaged(format!("`{name}` is missing")))
+    pub fn get<T: Element>(&self, name: &str) -> Result<Buffer<T>> {
+        self.optional(name)?.ok_or_else(|| damaged(format!("`{name}` is missing")))
     }
 }

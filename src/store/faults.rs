@@ -1,11 +1,11 @@
-//! Says why the store failed. The library's text can hold paths and addresses, so it goes to the log and not to the caller.
+//! Explains why the store failed. The library's message can hold paths and addresses, so it goes only to the log.
 
 use std::io::ErrorKind;
 
 use crate::prelude::*;
 
-/// What S3 says, and what it means. These do not pass by themselves.
-const LASTING: [(&[&str], &str); 7] = [
+/// Signs of a misconfiguration in S3's error messages, and the advice for each. Retrying does not help with these.
+const MISCONFIGURATIONS: [(&[&str], &str); 7] = [
     (&["NoSuchBucket", "InvalidBucketName"], "the bucket does not exist; create it, or correct --store"),
     (
         &[
@@ -33,11 +33,10 @@ const LASTING: [(&[&str], &str); 7] = [
     ),
 ];
 
-pub fn describe(error: &(dyn std::error::Error + 'static)) -> Error {
+pub fn failure(error: impl std::error::Error + 'static) -> Error {
     tracing::error!(cause = %error, "the store failed");
-    let kind = std::iter::successors(Some(error), |error| error.source())
-        .find_map(|error| error.downcast_ref::<std::io::Error>())
-        .map(std::io::Error::kind);
+    let mut causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
+    let kind = causes.find_map(|error| error.downcast_ref::<std::io::Error>()).map(std::io::Error::kind);
     let text = error.to_string();
     let says = |signs: &[&str]| signs.iter().any(|sign| text.contains(sign));
     if matches!(kind, Some(ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge))
@@ -45,14 +44,10 @@ pub fn describe(error: &(dyn std::error::Error + 'static)) -> Error {
     {
         return Code::StoreFull.because("the store has no room for this dataset; any earlier version is untouched");
     }
-    if let Some((_, cause)) = LASTING.iter().find(|(signs, _)| says(signs)) {
+    if let Some((_, cause)) = MISCONFIGURATIONS.iter().find(|(signs, _)| says(signs)) {
         return Code::StoreMisconfigured.because(*cause);
     }
     let kind = kind.map_or(String::new(), |kind| format!(" ({kind})"));
     Code::StoreUnreachable
         .because(format!("the store cannot be used{kind}; the server's log has the cause under this request's id"))
-}
-
-pub fn failure(error: object_store::Error) -> Error {
-    describe(&error)
 }

@@ -10,6 +10,7 @@ use std::{fs, io};
 use object_store::ObjectStore;
 use object_store::local::LocalFileSystem;
 use object_store::prefix::PrefixStore;
+use tokio::task::spawn_blocking;
 
 use super::name::{DatasetName, EXTENSION};
 
@@ -18,21 +19,21 @@ const LOCK: &str = ".lock";
 #[derive(Clone)]
 pub struct Folder(PathBuf);
 
-/// The right to write one dataset, among all processes.
-pub struct Writing {
+/// The exclusive right, among all processes, to write one dataset.
+pub struct WriteLock {
     _folder: File,
     _lock: File,
     lock_path: PathBuf,
 }
 
-impl Drop for Writing {
+impl Drop for WriteLock {
     fn drop(&mut self) {
         fs::remove_file(&self.lock_path).ok();
     }
 }
 
-/// A file of its own, since NFS shares no lock on a folder. Its holder removes it, so whoever
-/// gets the lock must see whether the file is still the one under that name.
+/// Locks a separate file, since NFS does not share locks on a folder. The holder removes that file, so whoever
+/// gets the lock must check that it is still the file at `path`.
 fn lock(path: &Path) -> io::Result<File> {
     loop {
         let file = File::options().write(true).create(true).truncate(false).open(path)?;
@@ -76,55 +77,45 @@ impl Folder {
         Ok(Arc::new(PrefixStore::new(LocalFileSystem::new().with_fsync(true), prefix)))
     }
 
-    /// Writers share a lock on the folder, which the system lifts if they die. So whoever can lock
-    /// it alone knows that every half-written file is abandoned, whatever process made it.
+    /// Writers hold a shared lock on the folder, which the system releases if they die. So whoever gets an exclusive
+    /// lock on it knows that every half-written file is abandoned, whatever process made it.
     fn remove_leftovers(&self) {
         let Some(_alone) = File::open(&self.0).ok().filter(|folder| folder.try_lock().is_ok()) else { return };
         for entry in fs::read_dir(&self.0).into_iter().flatten().flatten() {
+            let path = entry.path();
+            let name = entry.file_name().to_string_lossy().into_owned();
             let is_staging = |(name, number): (&str, &str)| name.ends_with(EXTENSION) && number.parse::<u64>().is_ok();
-            if entry.file_name().to_string_lossy().rsplit_once('#').is_some_and(is_staging)
-                && fs::remove_file(entry.path()).is_ok()
-            {
+            if name.rsplit_once('#').is_some_and(is_staging) && fs::remove_file(&path).is_ok() {
                 tracing::info!(file = ?entry.file_name(), "removed what an interrupted write left behind");
-            } else if entry
-                .file_name()
-                .to_string_lossy()
-                .strip_suffix(LOCK)
-                .is_some_and(|name| name.ends_with(EXTENSION))
-                && let Ok(file) = File::options().write(true).open(entry.path())
+            } else if name.strip_suffix(LOCK).is_some_and(|name| name.ends_with(EXTENSION))
+                && let Ok(file) = File::options().write(true).open(&path)
                 && file.try_lock().is_ok()
-                && is_same_file(&file, &entry.path())
+                && is_same_file(&file, &path)
             {
-                fs::remove_file(entry.path()).ok();
+                fs::remove_file(&path).ok();
             }
         }
     }
 
-    /// The write must be over before the result is dropped.
-    pub async fn begin_write(&self, name: &DatasetName) -> io::Result<Writing> {
+    /// The lock must be held until the write is over.
+    pub async fn begin_write(&self, name: &DatasetName) -> io::Result<WriteLock> {
         let lock_path = self.0.join(format!("{}{EXTENSION}{LOCK}", name.as_str()));
-        self.blocking(|folder| {
+        let folder = self.clone();
+        let begin = move || {
             let missing = folder.0.ancestors().take_while(|path| !path.exists()).count();
             fs::create_dir_all(&folder.0)?;
             folder.0.ancestors().skip(1).take(missing).try_for_each(|parent| File::open(parent)?.sync_all())?;
             folder.remove_leftovers();
             let shared = File::open(&folder.0)?;
-            // Where the file system has no locks, nobody can take the other lock either.
+            // If the file system has no locks, `remove_leftovers` cannot get its exclusive lock either.
             shared.lock_shared().ok();
-            Ok(Writing { _folder: shared, _lock: lock(&lock_path)?, lock_path })
-        })
-        .await
+            Ok(WriteLock { _folder: shared, _lock: lock(&lock_path)?, lock_path })
+        };
+        spawn_blocking(begin).await?
     }
 
     pub async fn sync(&self) -> io::Result<()> {
-        self.blocking(|folder| File::open(&folder.0)?.sync_all()).await
-    }
-
-    async fn blocking<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&Self) -> io::Result<T> + Send + 'static,
-    ) -> io::Result<T> {
-        let folder = self.clone();
-        tokio::task::spawn_blocking(move || work(&folder)).await?
+        let path = self.0.clone();
+        spawn_blocking(move || File::open(path)?.sync_all()).await?
     }
 }

@@ -1,4 +1,5 @@
-//! A dataset as the arrays of a stored file, and back. The names here are part of the format.
+//! A dataset as the arrays of a stored file, and back. The names here are part of the format, in which
+//! `sites` are nodes, `places` are positions, and `reach2` holds the squared k-th distances.
 
 use std::sync::Arc;
 
@@ -17,19 +18,19 @@ use crate::transform::{Metric, Transform};
 
 const NO_CLASS: u32 = u32::MAX;
 
-/// About the size that a cloud will have when it is stored.
+/// An estimate of the size that a cloud will have when it is stored.
 pub fn stored_bytes(input: &Input) -> u64 {
     let matrix = input.source.matrix();
     let options = &input.options;
-    let item_bytes =
-        if options.standardize || options.metric == Metric::Cosine { 8 } else { matrix.values().item_bytes() };
+    let is_scaled = options.standardize || options.metric == Metric::Cosine;
+    let item_bytes = if is_scaled { 8 } else { matrix.values().item_bytes() };
     let (points, k) = match &input.source {
         Source::Features(_) => (item_bytes * matrix.values().len(), PAPER_K),
         Source::Neighbors { indices, .. } => (0, if indices.is_some() { matrix.columns() - 1 } else { PAPER_K }),
     };
-    let per_row =
-        12 * options.k.unwrap_or(k).min(matrix.rows()) + if options.is_given() || points == 0 { 32 } else { 16 };
-    (points + matrix.rows() * per_row) as u64
+    let k = options.k.unwrap_or(k).min(matrix.rows());
+    let row_overhead = if options.is_given() || points == 0 { 32 } else { 16 };
+    (points + matrix.rows() * (12 * k + row_overhead)) as u64
 }
 
 pub fn encode(dataset: &Dataset, facts: &Facts, history: &History, control: &Control) -> Result<Bytes> {
@@ -83,34 +84,31 @@ pub fn encode(dataset: &Dataset, facts: &Facts, history: &History, control: &Con
 }
 
 pub fn decode(content: &[u8], control: &Control) -> Result<(Dataset, Facts, History)> {
-    let (header, file): (Header, _) = ArrayReader::open(content, content.len() as u64)?;
-    file.verify()?;
+    let (header, file): (Header, _) = ArrayReader::open(content, control)?;
     let facts = header.facts();
     let summary = facts.graph.clone();
-    let ids = read_names(&file, "ids", control)?;
+    let ids = read_names(&file, "ids")?;
     let ids = if ids.is_empty() { Ids::RowNumbers(summary.points) } else { Ids::Given(ids) };
-    let names = read_names(&file, "labels", control)?;
-    let labels =
-        Labels::new(file.get::<u32>("classes", control)?.iter().map(|&class| names.get(class as usize)), control)?;
-    let options = GraphOptions { geometry: read_geometry(&file, &summary, control)?, ..header.options(&labels)? };
+    let names = read_names(&file, "labels")?;
+    let labels = Labels::new(file.get::<u32>("classes")?.iter().map(|&class| names.get(class as usize)), control)?;
+    let options = GraphOptions { geometry: read_geometry(&file, &summary)?, ..header.options(&labels)? };
 
     // Format 1 keeps the nodes with the graph.
     let nodes = Arc::new(match ["cloud", "graph"].into_iter().find(|group| file.has(&format!("{group}.rows"))) {
         Some(group) => {
-            let part = |name| file.get(&format!("{group}.{name}"), control);
+            let part = |name| file.get(&format!("{group}.{name}"));
             Nodes { rows: part("rows")?, copies: part("copies")?, of_row: part("sites")? }
         }
         None => Nodes::one_per_row(summary.points, control)?,
     });
-    let points =
-        summary.dimensions.map(|columns| read_points(&file, columns, &nodes, &options, control)).transpose()?;
+    let points = summary.dimensions.map(|columns| read_points(&file, columns, &nodes, &options)).transpose()?;
     let cloud = Cloud { ids, labels, points };
 
     let model = if file.has("lists.shapes") {
-        let read_lists = |sizes: &[usize]| read_lists(&file, sizes, control);
+        let read_lists = |sizes: &[usize]| read_lists(&file, sizes);
         Some(DefaultModel::Density(DensityModel::restore(&cloud, read_lists, &options, summary, control)?))
     } else if file.has("graph.starts") && summary.landmarks.is_none() {
-        let graph = read_graph(&file, nodes, summary.edges, control)?;
+        let graph = read_graph(&file, nodes, summary.edges)?;
         Some(DefaultModel::Uniform(UniformModel::on_graph(Arc::new(graph), summary)))
     } else {
         // A graph of landmarks is quick to build anew.
@@ -120,19 +118,13 @@ pub fn decode(content: &[u8], control: &Control) -> Result<(Dataset, Facts, Hist
     Ok((Dataset::with_model(cloud, options, header.warnings(false), model), facts, history.unwrap_or_default()))
 }
 
-fn read_geometry(file: &ArrayReader, summary: &Summary, control: &Control) -> Result<Option<Arc<Geometry>>> {
+fn read_geometry(file: &ArrayReader, summary: &Summary) -> Result<Option<Arc<Geometry>>> {
     let Some((radius, columns)) = summary.radius.zip(summary.dimensions) else { return Ok(None) };
-    let field = |name, size| {
-        let values = file.optional(name, control)?;
-        Ok::<_, Error>(values.map(|values| PointField { per_point: values.len() > size, values }))
-    };
-    let period = file.optional("period", control)?.map(|sides| sides.to_vec());
-    Ok(Some(Arc::new(Geometry {
-        radius,
-        drift: field("drift", columns)?,
-        shape: field("shape", columns * columns)?,
-        period,
-    })))
+    let field = |values: Buffer<f64>, size| PointField { per_point: values.len() > size, values };
+    let period = file.optional("period")?.map(|sides| sides.to_vec());
+    let drift = file.optional("drift")?.map(|values| field(values, columns));
+    let shape = file.optional("shape")?.map(|values| field(values, columns * columns));
+    Ok(Some(Arc::new(Geometry { radius, drift, shape, period })))
 }
 
 fn read_points(
@@ -140,44 +132,43 @@ fn read_points(
     columns: usize,
     nodes: &Arc<Nodes>,
     options: &GraphOptions,
-    control: &Control,
 ) -> Result<Arc<PointSet>> {
-    let values = match (file.optional("points", control)?, file.optional("points", control)?) {
+    let values = match (file.optional::<u8>("points")?, file.optional::<f32>("points")?) {
         (Some(bytes), _) => Values::Bytes(bytes),
         (_, Some(singles)) => Values::Single(singles),
-        _ => Values::Double(file.get("points", control)?),
+        _ => Values::Double(file.get("points")?),
     };
     let transform = Transform {
         columns: Arc::new(read_columns(file)?),
-        divisors: file.optional("divisors", control)?.map(|divisors| divisors.to_vec()),
+        divisors: file.optional("divisors")?.map(|divisors| divisors.to_vec()),
         metric: options.metric,
         period: options.geometry.as_ref().and_then(|geometry| geometry.period.clone()),
     };
     Ok(Arc::new(PointSet { matrix: Matrix::new(values, columns).map_err(damaged)?, transform, nodes: nodes.clone() }))
 }
 
-fn read_graph(file: &ArrayReader, nodes: Arc<Nodes>, edges: u64, control: &Control) -> Result<Graph> {
-    let offsets = |name| file.get::<u64>(name, control)?.iter().map(|&offset| offset as usize).collect_in(control);
+fn read_graph(file: &ArrayReader, nodes: Arc<Nodes>, edges: u64) -> Result<Graph> {
+    let offsets = |name| file.get::<u64>(name)?.iter().map(|&offset| offset as usize).collect_in(file.control);
     let transitions = Transitions {
         starts: offsets("graph.starts")?,
-        sources: file.get("graph.sources", control)?,
-        probabilities: file.get("graph.probabilities", control)?,
-        positions: file.get("graph.places", control)?,
+        sources: file.get("graph.sources")?,
+        probabilities: file.get("graph.probabilities")?,
+        positions: file.get("graph.places")?,
         component_starts: offsets("graph.components")?,
-        degrees: file.get("graph.degrees", control)?,
+        degrees: file.get("graph.degrees")?,
     };
     if !transitions.is_well_formed() {
         return Err(damaged("its graph is malformed"));
     }
-    Ok(Graph { transitions, nodes, kth_distances2: file.get("graph.reach2", control)?, edges })
+    Ok(Graph { transitions, nodes, kth_distances2: file.get("graph.reach2")?, edges })
 }
 
-/// The neighbours within classes that have so many nodes.
-fn read_lists(file: &ArrayReader, sizes: &[usize], control: &Control) -> Result<Vec<Neighbors>> {
+/// The neighbour lists within each class. `sizes` has the number of nodes in each.
+fn read_lists(file: &ArrayReader, sizes: &[usize]) -> Result<Vec<Neighbors>> {
     /// Fills `out` from the start of `rest`, and moves past that.
     fn fill<T: Element>(out: &mut [T], rest: &mut &[u8]) -> Result<()> {
-        let bytes =
-            rest.split_off(..size_of_val(out)).ok_or_else(|| damaged("its lists of neighbours are too short"))?;
+        let bytes = rest.split_off(..size_of_val(out));
+        let bytes = bytes.ok_or_else(|| damaged("its lists of neighbours are too short"))?;
         bytemuck::cast_slice_mut(out).copy_from_slice(bytes);
         Ok(())
     }
@@ -189,11 +180,11 @@ fn read_lists(file: &ArrayReader, sizes: &[usize], control: &Control) -> Result<
         let mut shape = [0u64; 2];
         fill(&mut shape, &mut shapes)?;
         let [k, has_order] = shape;
-        let mut lists = Neighbors::empty(size, k as usize, control)?;
+        let mut lists = Neighbors::empty(size, k as usize, file.control)?;
         fill(&mut lists.points, &mut points)?;
         fill(&mut lists.distances2, &mut distances2)?;
         if has_order > 0 {
-            fill(lists.locality.insert(Buffer::filled(0, size, control)?), &mut order)?;
+            fill(lists.locality.insert(Buffer::filled(0, size, file.control)?), &mut order)?;
         }
         Ok(lists)
     };

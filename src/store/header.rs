@@ -7,11 +7,12 @@ use serde::{Deserialize, Serialize};
 
 use super::container::{ArrayReader, damaged};
 use crate::dataset::{Counts, Dataset};
+use crate::index::SearchChoice;
 use crate::model::{GraphOptions, Summary, would_choose};
 use crate::prelude::*;
 use crate::table::{ColumnRoles, Dialect, Labels, Name};
 
-/// What can be told of a dataset without loading it.
+/// What a dataset's header tells without loading the rest.
 pub struct Facts {
     /// Differs with every PUT and every change.
     pub version: String,
@@ -30,11 +31,6 @@ impl Facts {
             classes: dataset.cloud.labels.class_count(),
             graph,
         }
-    }
-
-    /// From the first [`super::container::HEADER_LIMIT`] bytes of a file of `total`.
-    pub fn read(start: &[u8], total: u64) -> Result<Self> {
-        ArrayReader::open(start, total).map(|(header, _): (Header, _)| header.facts())
     }
 }
 
@@ -78,7 +74,7 @@ struct StoredOptions {
     recall: f64,
 }
 
-/// The warnings that are about a graph. The rest are about the input, and hold for every graph.
+/// The codes of warnings about the stored graph. All others are about the input, and hold for every graph of it.
 const ABOUT_GRAPHS: [&str; 5] =
     ["k_reduced", "k_too_small", "recall_not_reached", "isolated_points", "search_not_used"];
 
@@ -109,22 +105,18 @@ impl Header {
         wanted.map(|(code, message)| Warning::new(code, message)).collect()
     }
 
-    /// All but the geometry, which is in the arrays.
+    /// The options without the geometry, which is stored in the arrays.
     pub fn options(&self, labels: &Labels) -> Result<GraphOptions> {
         let metric = self.metric.parse().map_err(damaged)?;
         let kernel = self.kernel.parse().map_err(damaged)?;
         let options = GraphOptions { metric, kernel, ..GraphOptions::default() };
-        Ok(match self.options {
-            Some(StoredOptions { k, standardize, ref search, recall }) => {
-                GraphOptions { k, standardize, search: search.parse().map_err(damaged)?, recall, ..options }
-            }
-            // Format 1 does not say whether k was given. One that would be chosen anyway counts as chosen.
-            None => GraphOptions {
-                k: self.graph.k.filter(|_| !would_choose(&self.facts().graph, labels)),
-                search: self.graph.search.parse().ok().filter(|_| self.graph.search == "hnsw").unwrap_or_default(),
-                ..options
-            },
-        })
+        if let Some(StoredOptions { k, standardize, ref search, recall }) = self.options {
+            return Ok(GraphOptions { k, standardize, search: search.parse().map_err(damaged)?, recall, ..options });
+        }
+        // Format 1 does not say whether k was given. A k that would be chosen anyway counts as chosen.
+        let k = self.graph.k.filter(|_| !would_choose(&self.facts().graph, labels));
+        let search = if self.graph.search == "hnsw" { SearchChoice::Hnsw } else { SearchChoice::default() };
+        Ok(GraphOptions { k, search, ..options })
     }
 }
 
@@ -190,27 +182,27 @@ pub fn read_columns(file: &ArrayReader) -> Result<ColumnRoles> {
     Ok(ColumnRoles { features, ignored, id, label, has_header, dialect })
 }
 
-pub fn read_names(file: &ArrayReader, array: &str, control: &Control) -> Result<Buffer<Name>> {
+pub fn read_names(file: &ArrayReader, array: &str) -> Result<Buffer<Name>> {
     let name = |stored| match stored {
         StoredName::Bool(value) => Name::Bool(value),
         StoredName::Signed(value) => Name::Integer(value.into()),
         StoredName::Unsigned(value) => Name::Integer(value.into()),
         StoredName::Text(value) => Name::Text(value),
     };
-    let json = file.get::<u8>(array, control)?;
-    // What `serde_json` allocates for them.
-    let _memory = control.lease(2 * size_of::<StoredName>() * memchr::memchr_iter(b',', &json).count())?;
+    let json = file.get::<u8>(array)?;
+    // Covers the vector that `serde_json` allocates.
+    let _memory = file.control.lease(2 * size_of::<StoredName>() * memchr::memchr_iter(b',', &json).count())?;
     let stored: Vec<StoredName> = serde_json::from_slice(&json).map_err(damaged)?;
-    stored.into_iter().map(name).collect_deep_in(control)
+    stored.into_iter().map(name).collect_deep_in(file.control)
 }
 
-/// A change that is repeated later than so many others counts again.
+/// The number of changes that are remembered. A repeat of an older one is applied again.
 const KEPT_CHANGES: usize = 1000;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct History {
     pub next_id: u64,
-    /// Each one's key, its checksum, and its points added, replaced, relabelled and deleted. The latest is last.
+    /// For each change, oldest first: its key, its checksum, and the points added, replaced, relabelled and deleted.
     changes: VecDeque<(String, u32, [usize; 4])>,
 }
 
@@ -223,15 +215,14 @@ pub struct ChangeKey {
 
 impl History {
     pub fn find(&self, wanted: &ChangeKey) -> Result<Option<Counts>> {
-        match self.changes.iter().find(|change| change.0 == wanted.key) {
-            Some(&(_, checksum, [added, replaced, relabelled, deleted])) if checksum == wanted.checksum => {
-                Ok(Some(Counts { added, replaced, relabelled, deleted }))
-            }
-            Some(_) => {
-                refuse!(InvalidOption, "the Idempotency-Key {} was used for another change", quoted(&wanted.key))
-            }
-            None => Ok(None),
+        let Some((_, checksum, counts)) = self.changes.iter().find(|(key, ..)| *key == wanted.key) else {
+            return Ok(None);
+        };
+        if *checksum != wanted.checksum {
+            refuse!(InvalidOption, "the Idempotency-Key {} was used for another change", quoted(&wanted.key));
         }
+        let [added, replaced, relabelled, deleted] = *counts;
+        Ok(Some(Counts { added, replaced, relabelled, deleted }))
     }
 
     pub fn with(&self, key: ChangeKey, Counts { added, replaced, relabelled, deleted }: Counts, next_id: u64) -> Self {

@@ -1,4 +1,4 @@
-//! What datasets are called, and where they lie.
+//! The names of datasets, and the prefixes under which they are stored.
 
 use std::sync::Arc;
 
@@ -17,16 +17,10 @@ impl DatasetName {
     pub const PATTERN: &str = "^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$";
 
     pub fn new(name: &str) -> Result<Self> {
-        let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
-        if name.len() > 128
-            || !name.starts_with(|first: char| first.is_ascii_alphanumeric())
-            || !name.bytes().all(is_allowed)
-        {
-            refuse!(
-                InvalidOption,
-                "the name is {}; it must be 1 to 128 of A-Z, a-z, 0-9, '.', '_' and '-', and start with a letter or digit",
-                quoted(name)
-            );
+        let starts_well = name.starts_with(|first: char| first.is_ascii_alphanumeric());
+        if name.len() > 128 || !starts_well || !name.bytes().all(is_name_byte) {
+            let allowed = "1 to 128 of A-Z, a-z, 0-9, '.', '_' and '-', and start with a letter or digit";
+            refuse!(InvalidOption, "the name is {}; it must be {allowed}", quoted(name));
         }
         Ok(Self(name.into()))
     }
@@ -40,11 +34,22 @@ impl DatasetName {
     }
 
     pub fn not_found(&self) -> Error {
-        Code::NotFound.because(format!(
-            "there is no dataset {}; PUT one first, or GET /v1/datasets for the list",
-            quoted(&self.0)
-        ))
+        let name = quoted(&self.0);
+        Code::NotFound.because(format!("there is no dataset {name}; PUT one first, or GET /v1/datasets for the list"))
     }
+
+    /// Names the dataset in an error that is about its stored file.
+    pub fn blame(&self, error: Error) -> Error {
+        match error.code {
+            Code::DatasetDamaged | Code::DatasetTooNew => error.within(&format!("dataset {}", quoted(&self.0))),
+            _ => error,
+        }
+    }
+}
+
+/// Whether a byte may occur in the name of a dataset, a bucket or a region.
+pub fn is_name_byte(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || b"._-".contains(&byte)
 }
 
 /// The clients for one prefix of a bucket, or for a folder.

@@ -4,19 +4,20 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::TryStreamExt;
+use object_store::Error::{AlreadyExists, NotFound, Precondition};
 use object_store::{GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, UpdateVersion};
 
-use super::container::{HEADER_LIMIT, damaged};
-use super::faults::{describe, failure};
-use super::folder::{Folder, Writing};
-use super::header::Facts;
+use super::container::{HEADER_LIMIT, damaged, read_header};
+use super::faults::failure;
+use super::folder::{Folder, WriteLock};
+use super::header::{Facts, Header};
 use super::name::{DatasetName, EXTENSION, Prefix};
 use crate::error::if_built;
 use crate::prelude::*;
 
-/// For calls that move next to no data, so that a silent bucket gives a prompt 503.
-const PATIENCE: Duration = Duration::from_secs(10);
-/// An upload that is slower than so many bytes a second has stalled.
+/// The timeout of calls that move almost no data, so that a silent bucket gives a prompt 503.
+const TIMEOUT: Duration = Duration::from_secs(10);
+/// In bytes a second. A slower upload counts as stalled.
 const SLOWEST_UPLOAD: u64 = 1 << 19;
 /// Amazon's limit on one PUT. An upload in parts could not be made conditional.
 const LARGEST_OBJECT: u64 = 5 << 30;
@@ -36,24 +37,31 @@ impl Stamp {
     }
 }
 
-/// What must be there for a write or a deletion to happen.
+/// What the store must hold for a write or a deletion to happen.
 #[derive(Clone)]
 pub enum Expected {
     Anything,
     Nothing,
-    /// The dataset's version is absent if its header is damaged.
+    /// The object's stamp and the dataset's version, which is absent if its header is damaged.
     Version(Stamp, Option<String>),
 }
 
+impl Expected {
+    /// The dataset's version, if there is a dataset. It is empty if the header is damaged.
+    pub fn version(&self) -> Option<&str> {
+        if let Self::Version(_, version) = self { Some(version.as_deref().unwrap_or_default()) } else { None }
+    }
+}
+
 pub enum Written {
-    /// With its stamp, if the store tells it.
+    /// With the new stamp, if the store reports an ETag.
     Done(Option<Stamp>),
-    /// Something else was there. After a repeated request, that may be this very write.
+    /// The store held something unexpected. If the request was retried, that may be this very write.
     Conflict,
 }
 
 pub struct Store {
-    /// A new dataset goes to the first, and any other stays where it is.
+    /// A new dataset goes to the first prefix, and an existing one stays where it is.
     prefixes: Vec<Prefix>,
     /// Absent for a bucket.
     folder: Option<Folder>,
@@ -74,13 +82,11 @@ impl Store {
         }
         let folder = Folder::new(location.as_ref()).map_err(|error| invalid(&error))?;
         let objects = folder.objects().map_err(|error| invalid(&error))?;
-        Ok(Self {
-            prefixes: vec![Prefix { reader: objects.clone(), writer: objects, deleter_of: None }],
-            folder: Some(folder),
-        })
+        let prefix = Prefix { reader: objects.clone(), writer: objects, deleter_of: None };
+        Ok(Self { prefixes: vec![prefix], folder: Some(folder) })
     }
 
-    /// Whether a bucket can be listed. Unlike that to a HEAD, the answer says why not.
+    /// Checks that a bucket can be listed. A failed listing gives its cause, which a failed HEAD does not.
     pub async fn check(&self) -> Result<()> {
         if self.is_remote() {
             promptly(self.prefixes[0].reader.list_with_delimiter(Some(&"-".into()))).await?.map_err(failure)?;
@@ -108,25 +114,24 @@ impl Store {
         for (at, prefix) in self.prefixes.iter().enumerate() {
             match promptly(prefix.reader.head(&name.path())).await? {
                 Ok(meta) => return Ok(Some(Stamp::new(meta, at))),
-                Err(object_store::Error::NotFound { .. }) => {}
+                Err(NotFound { .. }) => {}
                 Err(error) => {
                     let error = failure(error);
-                    let lasting = self.check().await.err().filter(|cause| cause.code == Code::StoreMisconfigured);
-                    return Err(lasting.unwrap_or(error));
+                    let cause = self.check().await.err().filter(|cause| cause.code == Code::StoreMisconfigured);
+                    return Err(cause.unwrap_or(error));
                 }
             }
         }
-        // A bucket that does not exist answers the same.
+        // A missing bucket also answers a HEAD with 404.
         self.check().await.map(|()| None)
     }
 
-    /// All of one version, which may be a later one than was `seen`.
+    /// The whole content of one version, which may be later than the one `seen`.
     pub async fn read(&self, name: &DatasetName, seen: &Stamp, control: &Control) -> Result<(Buffer<u8>, Stamp)> {
         let mut attempts = 0;
         loop {
-            let object = promptly(self.prefixes[seen.prefix].reader.get(&name.path()))
-                .await?
-                .map_err(|error| failure_of(name, error))?;
+            let object = promptly(self.prefixes[seen.prefix].reader.get(&name.path())).await?;
+            let object = object.map_err(|error| failure_of(name, error))?;
             let stamp = Stamp::new(object.meta.clone(), seen.prefix);
             if !self.is_remote() {
                 // As a stream, a file would come in pieces of 8 kB.
@@ -142,7 +147,7 @@ impl Store {
                 match pieces.try_next().await {
                     Ok(Some(piece)) => content.extend_from_slice(&piece)?,
                     Ok(None) => return Ok((content, stamp)),
-                    // A download cannot be resumed once its object is replaced.
+                    // A download cannot be resumed once its object is replaced, so it starts over.
                     Err(_) if attempts < 3 => break,
                     Err(error) => return Err(failure(error)),
                 }
@@ -150,38 +155,37 @@ impl Store {
         }
     }
 
-    /// What the header of the version that is there now says, if one is. The inner error is about the dataset.
+    /// Reads the current version's header, if there is one. The outer error is the store's, the inner the dataset's.
     pub async fn facts(&self, name: &DatasetName, seen: &Stamp) -> Result<Option<(Stamp, Result<Facts>)>> {
         if seen.bytes == 0 {
             return Ok(Some((seen.clone(), Err(damaged("it is empty")))));
         }
         let read = async {
-            let object = self.prefixes[seen.prefix]
-                .reader
-                .get_opts(&name.path(), GetOptions::new().with_range(Some(0..HEADER_LIMIT)))
-                .await?;
+            let options = GetOptions::new().with_range(Some(0..HEADER_LIMIT));
+            let object = self.prefixes[seen.prefix].reader.get_opts(&name.path(), options).await?;
             Ok((Stamp::new(object.meta.clone(), seen.prefix), object.bytes().await?))
         };
         match promptly(read).await? {
-            Ok((stamp, start)) => Ok(Some((stamp.clone(), Facts::read(&start, stamp.bytes)))),
-            Err(error) => {
-                Some(failure_of(name, error)).filter(|error| error.code != Code::NotFound).map_or(Ok(None), Err)
+            Ok((stamp, start)) => {
+                let header = read_header::<Header>(&start, stamp.bytes);
+                Ok(Some((stamp, header.map(|header| header.facts()))))
             }
+            Err(NotFound { .. }) => Ok(None),
+            Err(error) => Err(failure(error)),
         }
     }
 
     /// What a write would have to expect, to replace exactly what is there now.
     pub async fn current(&self, name: &DatasetName) -> Result<Expected> {
         let Some(seen) = self.stamp(name).await? else { return Ok(Expected::Nothing) };
-        let found = self.facts(name, &seen).await?;
-        Ok(found.map_or(Expected::Nothing, |(stamp, facts)| {
-            Expected::Version(stamp, facts.ok().map(|facts| facts.version))
-        }))
+        let Some((stamp, facts)) = self.facts(name, &seen).await? else { return Ok(Expected::Nothing) };
+        Ok(Expected::Version(stamp, facts.ok().map(|facts| facts.version)))
     }
 
-    /// Locks a folder's dataset, and gives `None` if it is not as expected. Files' stamps can recur, so its version decides.
-    async fn lock(&self, folder: &Folder, name: &DatasetName, expected: &Expected) -> Result<Option<Writing>> {
-        let writing = folder.begin_write(name).await.map_err(|error| describe(&error))?;
+    /// Locks a dataset in a folder, or gives `None` if it is not as expected. A file's stamp can recur, so the
+    /// dataset's version is compared instead.
+    async fn lock(&self, folder: &Folder, name: &DatasetName, expected: &Expected) -> Result<Option<WriteLock>> {
+        let lock = folder.begin_write(name).await.map_err(failure)?;
         let holds = match expected {
             Expected::Anything => true,
             Expected::Nothing => self.stamp(name).await?.is_none(),
@@ -189,7 +193,7 @@ impl Store {
                 matches!(self.current(name).await?, Expected::Version(_, now) if now == *version)
             }
         };
-        Ok(holds.then_some(writing))
+        Ok(holds.then_some(lock))
     }
 
     /// Returns once the content is durable. After an error, it may or may not be there.
@@ -204,7 +208,7 @@ impl Store {
         };
         let writer = &self.prefixes[prefix].writer;
         let written = if let Some(folder) = &self.folder {
-            let Some(_writing) = self.lock(folder, name, expected).await? else { return Ok(Written::Conflict) };
+            let Some(_lock) = self.lock(folder, name, expected).await? else { return Ok(Written::Conflict) };
             writer.put(&path, content.into()).await
         } else {
             let mode = match expected {
@@ -214,17 +218,12 @@ impl Store {
                     PutMode::Update(UpdateVersion { e_tag: Some(stamp.tag.clone()), version: None })
                 }
             };
-            within(
-                PATIENCE + Duration::from_secs(bytes / SLOWEST_UPLOAD),
-                writer.put_opts(&path, content.into(), mode.into()),
-            )
-            .await?
+            let timeout = TIMEOUT + Duration::from_secs(bytes / SLOWEST_UPLOAD);
+            within(timeout, writer.put_opts(&path, content.into(), mode.into())).await?
         };
         match written {
             Ok(written) => Ok(Written::Done(written.e_tag.map(|tag| Stamp { tag, bytes, prefix }))),
-            Err(object_store::Error::Precondition { .. } | object_store::Error::AlreadyExists { .. }) => {
-                Ok(Written::Conflict)
-            }
+            Err(Precondition { .. } | AlreadyExists { .. }) => Ok(Written::Conflict),
             Err(error) => Err(failure(error)),
         }
     }
@@ -235,9 +234,9 @@ impl Store {
         let path = name.path();
         let prefix = &self.prefixes[stamp.prefix];
         if let Some(folder) = &self.folder {
-            let Some(_writing) = self.lock(folder, name, expected).await? else { return Ok(Written::Conflict) };
+            let Some(_lock) = self.lock(folder, name, expected).await? else { return Ok(Written::Conflict) };
             prefix.writer.delete(&path).await.map_err(|error| failure_of(name, error))?;
-            return folder.sync().await.map(|()| Written::Done(None)).map_err(|error| describe(&error));
+            return folder.sync().await.map(|()| Written::Done(None)).map_err(failure);
         }
         let deleter = match (expected, &prefix.deleter_of) {
             (Expected::Version(wanted, _), _) if *wanted != stamp => return Ok(Written::Conflict),
@@ -245,18 +244,18 @@ impl Store {
             _ => prefix.reader.clone(),
         };
         match promptly(deleter.delete(&path)).await? {
-            Ok(()) | Err(object_store::Error::NotFound { .. }) => {}
-            Err(object_store::Error::Precondition { .. }) => return Ok(Written::Conflict),
+            Ok(()) | Err(NotFound { .. }) => {}
+            Err(Precondition { .. }) => return Ok(Written::Conflict),
             Err(error) => return Err(failure(error)),
         }
-        // A copy in a later prefix would now come to light.
+        // A copy under a later prefix would otherwise become visible.
         for prefix in &self.prefixes[stamp.prefix + 1..] {
             promptly(prefix.reader.delete(&path)).await?.ok();
         }
         Ok(Written::Done(None))
     }
 
-    /// Sorted by name. Other objects under the same prefix are none of our business.
+    /// The datasets, sorted by name. Other objects under the same prefix are ignored.
     pub async fn list(&self) -> Result<Vec<(DatasetName, Stamp)>> {
         let mut datasets: Vec<(DatasetName, Stamp)> = Vec::new();
         for (at, prefix) in self.prefixes.iter().enumerate() {
@@ -274,15 +273,15 @@ impl Store {
 }
 
 async fn promptly<T>(call: impl Future<Output = T>) -> Result<T> {
-    within(PATIENCE, call).await
+    within(TIMEOUT, call).await
 }
 
-async fn within<T>(patience: Duration, call: impl Future<Output = T>) -> Result<T> {
-    let silent =
-        |_| Code::StoreUnreachable.because(format!("the store did not answer within {} seconds", patience.as_secs()));
-    tokio::time::timeout(patience, call).await.map_err(silent)
+async fn within<T>(timeout: Duration, call: impl Future<Output = T>) -> Result<T> {
+    let seconds = timeout.as_secs();
+    let silent = |_| Code::StoreUnreachable.because(format!("the store did not answer within {seconds} seconds"));
+    tokio::time::timeout(timeout, call).await.map_err(silent)
 }
 
 fn failure_of(name: &DatasetName, error: object_store::Error) -> Error {
-    if matches!(error, object_store::Error::NotFound { .. }) { name.not_found() } else { failure(error) }
+    if matches!(error, NotFound { .. }) { name.not_found() } else { failure(error) }
 }
