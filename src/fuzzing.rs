@@ -1,4 +1,4 @@
-//! The way in for the fuzzer under `fuzz/`. It is not part of the API.
+//! The entry point of the fuzzer under `fuzz/`. It is not part of the API.
 
 use std::sync::LazyLock;
 

@@ -1,6 +1,7 @@
 //! The flags that `serve` and `rank` share: how much of the machine a request may use.
 
 use std::num::NonZeroUsize;
+use std::path::Path;
 
 use clap::Args;
 use sysinfo::System;
@@ -10,28 +11,28 @@ use crate::limits::Limits;
 #[derive(Args)]
 #[command(next_help_heading = "Limits")]
 pub struct LimitFlags {
-    /// Threads for one ranking [default: all cores]
+    /// The number of threads for one ranking [default: all cores]
     #[arg(long, env = "DEPTHRANK_THREADS", value_parser = clap::value_parser!(u16).range(1..=1024))]
     threads: Option<u16>,
-    /// Memory for all work together [default: three quarters of the machine's or the cgroup's]
+    /// The most memory that all work together may use [default: three quarters of the machine's or the cgroup's]
     #[arg(long, env = "DEPTHRANK_MAX_MEMORY_BYTES", value_name = "BYTES")]
     max_memory_bytes: Option<u64>,
-    /// Size of a request body, also after gzip
+    /// The largest request body, before and after decompression
     #[arg(long, env = "DEPTHRANK_MAX_BODY_BYTES", value_name = "BYTES", default_value_t = Limits::DEFAULT.body_bytes)]
     max_body_bytes: u64,
-    /// Points in one cloud
+    /// The most points in one input or dataset
     #[arg(long, env = "DEPTHRANK_MAX_POINTS", value_name = "N", default_value_t = Limits::DEFAULT.points, value_parser = clap::value_parser!(u64).range(..1 << 31))]
     max_points: u64,
-    /// Numbers in one point
+    /// The most dimensions of a point
     #[arg(long, env = "DEPTHRANK_MAX_DIMENSIONS", value_name = "N", default_value_t = Limits::DEFAULT.dimensions, value_parser = clap::value_parser!(u64).range(..=1 << 21))]
     max_dimensions: u64,
-    /// A given k
+    /// The largest k that a request may ask for
     #[arg(long, env = "DEPTHRANK_MAX_K", value_name = "N", default_value_t = Limits::DEFAULT.k)]
     max_k: u64,
-    /// Different labels in one cloud
+    /// The most distinct labels in one input or dataset
     #[arg(long, env = "DEPTHRANK_MAX_CLASSES", value_name = "N", default_value_t = Limits::DEFAULT.classes)]
     max_classes: u64,
-    /// Points listed in one answer
+    /// The most points listed in one answer
     #[arg(long, env = "DEPTHRANK_MAX_ANSWER_POINTS", value_name = "N", default_value_t = Limits::DEFAULT.answer_points)]
     max_answer_points: u64,
 }
@@ -56,15 +57,15 @@ impl LimitFlags {
         self.max_memory_bytes.unwrap_or_else(|| {
             let mut system = System::new();
             system.refresh_memory();
-            // A system that does not tell is given the benefit of the doubt.
+            // Assume 4 GiB if the system does not report its memory.
             let machine = Some(system.total_memory()).filter(|&bytes| bytes > 0).unwrap_or(4 << 30);
-            cgroup_limits().fold(machine, u64::min) / 4 * 3
+            cgroup_limits().into_iter().fold(machine, u64::min) / 4 * 3
         })
     }
 }
 
 /// The memory limits of this process's control group and of those above it, version 1 or 2.
-fn cgroup_limits() -> impl Iterator<Item = u64> {
+fn cgroup_limits() -> Vec<u64> {
     let mut limits = Vec::new();
     for line in std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default().lines() {
         let (root, file, group) = match line.splitn(3, ':').collect::<Vec<_>>()[..] {
@@ -72,10 +73,9 @@ fn cgroup_limits() -> impl Iterator<Item = u64> {
             [_, "memory", group] => ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", group),
             _ => continue,
         };
-        let read = |group: &std::path::Path| {
-            std::fs::read_to_string(format!("{root}{}/{file}", group.display())).ok()?.trim().parse::<u64>().ok()
-        };
-        limits.extend(std::path::Path::new(group).ancestors().filter_map(read));
+        let read = |group: &Path| std::fs::read_to_string(format!("{root}{}/{file}", group.display())).ok();
+        let texts = Path::new(group).ancestors().filter_map(read);
+        limits.extend(texts.filter_map(|text| text.trim().parse::<u64>().ok()));
     }
-    limits.into_iter()
+    limits
 }

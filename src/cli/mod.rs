@@ -58,19 +58,16 @@ pub fn main() -> ExitCode {
         Some(Command::Healthcheck(address)) => address.check_health(),
         None => if_built!("server", arguments.serve.run()),
     };
-    match outcome {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            writeln!(io::stderr(), "error: {error}").ok();
-            ExitCode::FAILURE
-        }
+    if let Err(error) = outcome {
+        writeln!(io::stderr(), "error: {error}").ok();
+        return ExitCode::FAILURE;
     }
+    ExitCode::SUCCESS
 }
 
-/// Compose passes a variable that is not set as an empty one.
+/// Docker Compose passes an unset variable as an empty one, which must not override a flag's default.
 fn without_empty_variables(command: clap::Command) -> clap::Command {
     let is_empty = |flag: &clap::Arg| flag.get_env().and_then(std::env::var_os).is_some_and(|value| value.is_empty());
-    command
-        .mut_args(|flag| if is_empty(&flag) { flag.env(None) } else { flag })
-        .mut_subcommands(without_empty_variables)
+    let command = command.mut_args(|flag| if is_empty(&flag) { flag.env(None) } else { flag });
+    command.mut_subcommands(without_empty_variables)
 }

@@ -7,11 +7,11 @@ use std::{fs, io};
 
 use crate::prelude::*;
 
-/// A reader that has seen enough, such as `head`, is no failure.
+/// A broken pipe is no failure: a reader such as `head` has seen enough.
 pub fn printed(outcome: io::Result<()>) -> Result<()> {
     match outcome {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
-            Err(Code::Internal.because(format!("cannot write the output: {error}")))
+            refuse!(Internal, "cannot write the output: {error}")
         }
         _ => Ok(()),
     }
@@ -39,8 +39,8 @@ impl Destination {
             File::create(path).and_then(|mut file| write(&mut file))
         } else {
             let partial = path.with_added_extension(format!("{}.partial", std::process::id()));
-            let outcome =
-                File::create(&partial).and_then(|mut file| write(&mut file)).and_then(|()| fs::rename(&partial, path));
+            let written = File::create(&partial).and_then(|mut file| write(&mut file));
+            let outcome = written.and_then(|()| fs::rename(&partial, path));
             outcome.inspect_err(|_| drop(fs::remove_file(&partial)))
         };
         outcome.map_err(|error| Code::Internal.because(format!("cannot write {}: {error}", path.display())))

@@ -24,13 +24,13 @@ use crate::response::{Encoding, Media, RankAnswer};
 
 #[derive(Args)]
 pub struct Rank {
-    /// CSV, Parquet, Arrow, JSON, .npy, .npz, .xlsx, PLY, LAS and more, perhaps compressed; - for standard input
+    /// CSV, Parquet, Arrow, JSON, .npy, .npz, .xlsx, PLY, LAS and more, compressed or not; - for standard input
     #[arg(required_unless_present_any = ["distances", "neighbors"])]
     file: Option<PathBuf>,
-    /// [default: by the extension of --output, table on a terminal, otherwise json]
+    /// The output format [default: by the extension of --output, table on a terminal, otherwise json]
     #[arg(long)]
     format: Option<Output>,
-    /// Write to this file, which is replaced only once the answer is whole
+    /// Write to this file, which is replaced only once the answer is complete
     #[arg(long, short, value_name = "FILE")]
     output: Option<PathBuf>,
     #[command(flatten)]
@@ -57,8 +57,8 @@ impl Rank {
         let budget = Budget::new(self.limits.memory_bytes());
         let control = &Control::with_limits(self.limits.limits()).on_account(budget.open());
         let content = self.content(control)?;
-        let raw =
-            RawRequest { params: self.ranking.params()?, packaging: Packaging::UNKNOWN, compression: None, content };
+        let params = self.ranking.params()?;
+        let raw = RawRequest { params, packaging: Packaging::UNKNOWN, compression: None, content };
         let work = || {
             let RankRequest { input, plan, reading, exact_names } = RankRequest::read(raw, control)?;
             let dataset = Dataset::new(input, control)?;
@@ -73,9 +73,7 @@ impl Rank {
             }
         }
         let media = match output {
-            Output::Table => {
-                return destination.write(|out| table::write(&answer, &plan.options, io::BufWriter::new(out)));
-            }
+            Output::Table => return destination.write(|out| table::write(&answer, &plan.options, out)),
             Output::Json => Media::Json,
             Output::Csv => Media::Csv,
             Output::Parquet => Media::Parquet,
@@ -86,20 +84,18 @@ impl Rank {
 
     fn output_format(&self) -> Result<Output> {
         let is_terminal = self.output.is_none() && io::stdout().is_terminal();
-        let extension = self
-            .output
-            .as_ref()
-            .and_then(|path| path.extension()?.to_str())
-            .map(|name| name.replace("arrows", "arrow"));
+        let extension = self.output.as_ref().and_then(|path| path.extension()?.to_str());
         match (self.format, extension) {
             (Some(Output::Parquet | Output::Arrow), _) if is_terminal => {
                 refuse!(InvalidOption, "that --format is not text; name a file with --output")
             }
             (Some(format), _) => Ok(format),
-            (None, Some(extension)) => Output::from_str(&extension, true).map_err(|_| {
-                Code::InvalidOption
-                    .because("--output does not end in .csv, .json, .parquet or .arrow; choose with --format")
-            }),
+            (None, Some(name)) if let Ok(format) = Output::from_str(&name.replace("arrows", "arrow"), true) => {
+                Ok(format)
+            }
+            (None, Some(_)) => {
+                refuse!(InvalidOption, "--output does not end in .csv, .json, .parquet or .arrow; choose with --format")
+            }
             (None, None) => Ok(if is_terminal { Output::Table } else { Output::Json }),
         }
     }
@@ -119,7 +115,7 @@ impl Rank {
                 Ok(0) => return Ok(content.into_bytes()),
                 Ok(read) => content.extend_from_slice(&piece[..read])?,
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                Err(error) => return Err(Code::UnreadableBody.because(format!("cannot read standard input: {error}"))),
+                Err(error) => refuse!(UnreadableBody, "cannot read standard input: {error}"),
             }
         }
     }

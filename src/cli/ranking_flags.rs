@@ -1,6 +1,6 @@
 //! The fields of `/v1/rank` as flags.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::path::Path;
 
 use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches};
@@ -10,23 +10,24 @@ use crate::request::{FOR_TABLES, Kind, POINTS, Parameter, Params, RankRequest};
 
 pub struct RankingFlags(Vec<(&'static Parameter, String)>);
 
-/// The points come from the file.
+/// Every field but `points`, which come from the file.
 fn flags() -> impl Iterator<Item = &'static Parameter> {
     RankRequest::FIELDS.iter().filter(|parameter| parameter.name != POINTS.name)
+}
+
+fn flag_name(parameter: &Parameter) -> String {
+    parameter.name.replace('_', "-")
 }
 
 impl RankingFlags {
     pub fn params(self) -> Result<Params> {
         let mut params = Params::new(RankRequest::FIELDS);
         for (parameter, value) in self.0 {
-            let is_inline = parameter.kind.is_scalar()
-                || value.starts_with(['[', '{'])
-                || value.split(',').all(|number| number.trim().parse::<f64>().is_ok());
-            let content = if is_inline && (parameter.kind.is_scalar() || !Path::new(&value).exists()) {
-                value.into_bytes()
-            } else {
-                read(Path::new(&value))?
-            };
+            // An array is given as JSON, as numbers with commas, or as the path of a file.
+            let is_numbers = value.split(',').all(|number| number.trim().parse::<f64>().is_ok());
+            let is_literal = value.starts_with(['[', '{']) || is_numbers;
+            let is_inline = parameter.kind.is_scalar() || is_literal && !Path::new(&value).exists();
+            let content = if is_inline { value.into_bytes() } else { read(Path::new(&value))? };
             params.add_loose(parameter.name, content.into())?;
         }
         Ok(params)
@@ -41,15 +42,14 @@ pub fn read(path: &Path) -> Result<Vec<u8>> {
 /// Rewords a message about fields, such as `label_column`, into one about flags.
 pub fn in_flags(message: &str) -> String {
     flags().fold(message.replace("`missing=skip`", "--missing=skip"), |message, parameter| {
-        message.replace(&format!("`{}`", parameter.name), &format!("--{}", parameter.name.replace('_', "-")))
+        message.replace(&format!("`{}`", parameter.name), &format!("--{}", flag_name(parameter)))
     })
 }
 
 /// Joins `--header true` into `--header=true`. A flag cannot simply take the next word, which may be the file.
 pub fn join_booleans(arguments: impl Iterator<Item = OsString>) -> Vec<OsString> {
-    let is_flag = |word: &OsString| {
-        flags().any(|flag| flag.kind == Kind::Flag && *word == *format!("--{}", flag.name.replace('_', "-")))
-    };
+    let is_flag =
+        |word: &OsStr| flags().any(|flag| flag.kind == Kind::Flag && *word == *format!("--{}", flag_name(flag)));
     let is_boolean = |word: &OsString| ["true", "false", "1", "0"].iter().any(|value| word.eq_ignore_ascii_case(value));
     let mut arguments = arguments.peekable();
     let mut joined = Vec::new();
@@ -70,11 +70,8 @@ impl Args for RankingFlags {
     fn augment_args(command: Command) -> Command {
         let flag = |parameter: &'static Parameter| {
             let heading = if parameter.is_among(FOR_TABLES) { "Tables" } else { "Ranking" };
-            let flag = Arg::new(parameter.name)
-                .long(parameter.name.replace('_', "-"))
-                .help(in_flags(parameter.about))
-                .help_heading(heading)
-                .allow_negative_numbers(true);
+            let flag = Arg::new(parameter.name).long(flag_name(parameter)).allow_negative_numbers(true);
+            let flag = flag.help(in_flags(parameter.about)).help_heading(heading);
             match parameter.kind {
                 Kind::Flag => {
                     flag.num_args(0..=1).require_equals(true).default_missing_value("true").value_name("BOOL")
@@ -106,11 +103,8 @@ impl FromArgMatches for RankingFlags {
             Params::new(RankRequest::FIELDS).add_loose(name, Default::default()).map_err(refusal)?;
         }
         let values = |parameter: &'static Parameter| {
-            matches
-                .get_many::<String>(parameter.name)
-                .into_iter()
-                .flatten()
-                .map(move |value| (parameter, value.clone()))
+            let values = matches.get_many::<String>(parameter.name).unwrap_or_default();
+            values.map(move |value| (parameter, value.clone()))
         };
         Ok(Self(flags().flat_map(values).collect()))
     }

@@ -1,10 +1,10 @@
 //! What the handlers share: the service, its settings, and its Prometheus metrics.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use metrics::{counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram, with_local_recorder};
+use metrics::{counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 use serde::Serialize;
 use utoipa::ToSchema;
@@ -18,9 +18,9 @@ pub struct HttpConfig {
     pub api_key: Option<String>,
     /// Empty for no CORS at all.
     pub cors_origins: Vec<String>,
-    /// For a whole request: upload, queue and work.
+    /// The limit on a whole request: upload, queue and work.
     pub timeout: Duration,
-    /// For a connection on which nothing moves.
+    /// The limit on a connection on which nothing moves.
     pub idle_timeout: Duration,
 }
 
@@ -31,42 +31,49 @@ pub struct App {
     pub stopping: AtomicBool,
 }
 
+impl App {
+    pub fn check_running(&self) -> Result<()> {
+        if self.stopping.load(Ordering::Relaxed) {
+            refuse!(ShuttingDown, "the server is shutting down");
+        }
+        Ok(())
+    }
+}
+
 pub type AppState = axum::extract::State<Arc<App>>;
 
-const SECONDS: [f64; 12] = [0.001, 0.005, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0, 25.0, 60.0, 250.0, 600.0];
+const BUCKET_SECONDS: [f64; 12] = [0.001, 0.005, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0, 25.0, 60.0, 250.0, 600.0];
 
 pub struct Metrics(PrometheusRecorder);
 
 impl Metrics {
     pub fn new() -> Self {
-        let recorder = PrometheusBuilder::new().set_buckets(&SECONDS).unwrap_or_default().build_recorder();
-        with_local_recorder(&recorder, || {
-            describe_counter!("depthrank_requests_total", "Answered requests.");
-            describe_histogram!("depthrank_request_seconds", "Time until an answer began, or an event stream ended.");
-            describe_histogram!("depthrank_stage_seconds", "Time spent working, by stage.");
-            describe_gauge!("depthrank_jobs_running", "Requests on the worker pool.");
-            describe_gauge!("depthrank_jobs_queued", "Admitted requests that are uploading or waiting.");
-            describe_gauge!("depthrank_memory_reserved_bytes", "Memory promised to requests and held by the cache.");
-            describe_gauge!("depthrank_memory_budget_bytes", "The value of --max-memory-bytes.");
-        });
+        let recorder = PrometheusBuilder::new().set_buckets(&BUCKET_SECONDS).unwrap_or_default().build_recorder();
+        let recording = metrics::set_default_local_recorder(&recorder);
+        describe_counter!("depthrank_requests_total", "Answered requests.");
+        describe_histogram!("depthrank_request_seconds", "Time until an answer began, or an event stream ended.");
+        describe_histogram!("depthrank_stage_seconds", "Time spent working, by stage.");
+        describe_gauge!("depthrank_jobs_running", "Requests on the worker pool.");
+        describe_gauge!("depthrank_jobs_queued", "Admitted requests that are uploading or waiting.");
+        describe_gauge!("depthrank_memory_reserved_bytes", "Memory promised to requests and held by the cache.");
+        describe_gauge!("depthrank_memory_budget_bytes", "The value of --max-memory-bytes.");
+        drop(recording);
         Self(recorder)
     }
 
     pub fn count_request(&self, route: &str, status: u16, took: Duration) {
-        with_local_recorder(&self.0, || {
-            counter!("depthrank_requests_total", "route" => route.to_owned(), "status" => status.to_string())
-                .increment(1);
-            histogram!("depthrank_request_seconds", "route" => route.to_owned()).record(took);
-        });
+        let _recording = metrics::set_default_local_recorder(&self.0);
+        counter!("depthrank_requests_total", "route" => route.to_owned(), "status" => status.to_string()).increment(1);
+        histogram!("depthrank_request_seconds", "route" => route.to_owned()).record(took);
     }
 
     pub fn count_work(&self, control: &Control) {
-        let stages =
-            [Stage::Read, Stage::Graph, Stage::Solve, Stage::Write].map(|stage| (stage, control.time_in(stage)));
-        for (stage, took) in stages.into_iter().filter(|(_, took)| !took.is_zero()) {
-            with_local_recorder(&self.0, || {
-                histogram!("depthrank_stage_seconds", "stage" => <&str>::from(stage)).record(took)
-            });
+        let _recording = metrics::set_default_local_recorder(&self.0);
+        for stage in [Stage::Read, Stage::Graph, Stage::Solve, Stage::Write] {
+            let took = control.time_in(stage);
+            if !took.is_zero() {
+                histogram!("depthrank_stage_seconds", "stage" => <&str>::from(stage)).record(took);
+            }
         }
     }
 
@@ -76,12 +83,11 @@ impl Metrics {
     }
 
     pub fn render(&self, load: &Load) -> String {
-        with_local_recorder(&self.0, || {
-            gauge!("depthrank_jobs_running").set(load.running as f64);
-            gauge!("depthrank_jobs_queued").set(load.queued as f64);
-            gauge!("depthrank_memory_reserved_bytes").set(load.reserved_bytes as f64);
-            gauge!("depthrank_memory_budget_bytes").set(load.budget_bytes as f64);
-        });
+        let _recording = metrics::set_default_local_recorder(&self.0);
+        gauge!("depthrank_jobs_running").set(load.running as f64);
+        gauge!("depthrank_jobs_queued").set(load.queued as f64);
+        gauge!("depthrank_memory_reserved_bytes").set(load.reserved_bytes as f64);
+        gauge!("depthrank_memory_budget_bytes").set(load.budget_bytes as f64);
         self.0.handle().render()
     }
 }

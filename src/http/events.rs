@@ -11,23 +11,22 @@ use futures_util::{StreamExt, stream};
 use tokio::time::timeout;
 
 use super::problem;
+use crate::control::Stage;
 use crate::prelude::*;
 use crate::service::Reply;
 
 pub const EVENTS: &str = "text/event-stream";
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
-/// Proxies close a stream that stays silent, so progress is repeated after so many intervals.
+/// Proxies close a stream that stays silent, so unchanged progress is repeated after this number of intervals.
 const HEARTBEAT_INTERVALS: u32 = 50;
 
+/// The future of a job's reply.
+pub trait FutureReply: Future<Output = Result<Reply>> + Send + 'static {}
+
+impl<F: Future<Output = Result<Reply>> + Send + 'static> FutureReply for F {}
+
 /// `progress` events while `outcome` is pending, then one `result` or `error`.
-pub fn events(
-    outcome: impl Future<Output = Result<Reply>> + Send + 'static,
-    control: Arc<Control>,
-    request_id: String,
-) -> Response {
-    let progress = |stage: &str, fraction: f64| {
-        Bytes::from(format!("event: progress\ndata: {{\"stage\":\"{stage}\",\"fraction\":{fraction:.3}}}\n\n"))
-    };
+pub fn events(outcome: impl FutureReply, control: Arc<Control>, request_id: String) -> Response {
     // The state is dropped with the last event, and the request's memory with it.
     let later = stream::unfold(Some((Box::pin(outcome), control, request_id)), move |state| async move {
         let (mut outcome, control, request_id) = state?;
@@ -42,11 +41,15 @@ pub fn events(
             };
             return Some((vec![format!("event: {name}\ndata: ").into(), data, end.into()], None));
         }
-        let event =
-            control.progress().map_or(progress("read", 0.0), |(stage, fraction)| progress(stage.into(), fraction));
+        let event = progress_event(control.progress());
         Some((vec![event], Some((outcome, control, request_id))))
     });
-    let chunks = stream::iter([progress("read", 0.0)]).chain(later.flat_map(stream::iter));
+    let chunks = stream::iter([progress_event(None)]).chain(later.flat_map(stream::iter));
     let headers = [("content-type", EVENTS), ("cache-control", "no-store"), ("x-accel-buffering", "no")];
     (headers, Body::from_stream(chunks.map(Ok::<_, Infallible>))).into_response()
+}
+
+fn progress_event(progress: Option<(Stage, f64)>) -> Bytes {
+    let (stage, fraction) = progress.unwrap_or((Stage::Read, 0.0));
+    format!("event: progress\ndata: {{\"stage\":\"{}\",\"fraction\":{fraction:.3}}}\n\n", <&str>::from(stage)).into()
 }

@@ -1,9 +1,9 @@
-//! What every working route shares: admission, the deadline, and the form of the answer.
+//! What every /v1 route shares: admission, the deadline, and the form of the answer.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
-use axum::body::HttpBody;
+use axum::body::{Body, HttpBody};
 use axum::extract::Request;
 use axum::http::request::Parts;
 use axum::http::{HeaderValue, Method, StatusCode, header};
@@ -13,7 +13,7 @@ use tracing::Instrument;
 
 use super::accept::preferred;
 use super::app::App;
-use super::events::{EVENTS, events};
+use super::events::{EVENTS, FutureReply, events};
 use super::observe::Observation;
 use super::{problem, upload};
 use crate::prelude::*;
@@ -27,21 +27,17 @@ pub const PARQUET: &str = Media::Parquet.media_type();
 pub const ARROW: &str = Media::Arrow.media_type();
 pub const IDEMPOTENCY_KEY: &str = "idempotency-key";
 pub const WARNINGS: &str = "depthrank-warnings";
+pub const SERVER_TIMING: &str = "server-timing";
 
 /// Admits a request, receives its body, and answers with what `work` makes of it. The future of
 /// `work` owns the job, so when the caller leaves and it is dropped, the work stops.
-pub async fn exchange<F>(
+pub async fn exchange<F: FutureReply>(
     app: Arc<App>,
     request: Request,
     accepted: Accepted,
     work: impl FnOnce(Job, RawRequest) -> F,
-) -> Result<Response>
-where
-    F: Future<Output = Result<Reply>> + Send + 'static,
-{
-    if app.stopping.load(Relaxed) {
-        refuse!(ShuttingDown, "the server is shutting down");
-    }
+) -> Result<Response> {
+    app.check_running()?;
     let (head, body) = request.into_parts();
     let params = Params::from_query(accepted, head.uri.query().unwrap_or(""))?;
     let (packaging, compression) = upload::declared(&head.headers)?;
@@ -56,7 +52,7 @@ where
     };
 
     let deadline = Instant::now() + app.config.timeout;
-    let job = Job::admit(&app.service, body.size_hint().exact(), encoding, conditions)?;
+    let job = Job::admit(&app.service, body.size_hint().exact().unwrap_or(0), encoding, conditions)?;
     let content = before(deadline, &app, upload::receive(body, &app, &job)).await?;
     let control = job.control.clone();
     let work = work(job, RawRequest { params, packaging, compression, content });
@@ -81,8 +77,8 @@ where
 
 fn conditions(head: &Parts) -> Result<Conditions> {
     let joined = |name: &str| {
-        let values: Vec<_> =
-            head.headers.get_all(name).iter().map(|value| String::from_utf8_lossy(value.as_bytes())).collect();
+        let values = head.headers.get_all(name).iter();
+        let values: Vec<_> = values.map(|value| String::from_utf8_lossy(value.as_bytes())).collect();
         (!values.is_empty()).then(|| values.join(","))
     };
     let idempotency_key = joined(IDEMPOTENCY_KEY).filter(|key| !key.is_empty());
@@ -94,12 +90,11 @@ fn conditions(head: &Parts) -> Result<Conditions> {
 }
 
 async fn before<T>(deadline: Instant, app: &App, work: impl Future<Output = Result<T>>) -> Result<T> {
-    let seconds = app.config.timeout.as_secs_f64();
-    let late = |_| {
-        Code::DeadlineExceeded
-            .because(format!("the request took longer than {seconds} seconds; raise --timeout-seconds"))
+    let Ok(outcome) = timeout_at(deadline, work).await else {
+        let seconds = app.config.timeout.as_secs_f64();
+        refuse!(DeadlineExceeded, "the request took longer than {seconds} seconds; raise --timeout-seconds");
     };
-    timeout_at(deadline, work).await.map_err(late)?
+    outcome
 }
 
 fn respond(reply: Reply, control: &Control) -> Response {
@@ -109,33 +104,25 @@ fn respond(reply: Reply, control: &Control) -> Response {
         Outcome::NotModified => StatusCode::NOT_MODIFIED,
         Outcome::Deleted => StatusCode::NO_CONTENT,
     };
-    let content_type =
-        if reply.encoding.media == Media::Csv { "text/csv; charset=utf-8" } else { reply.encoding.media.media_type() };
-    let mut response =
-        (status, [(header::CONTENT_TYPE, content_type), (header::VARY, "accept, accept-encoding")], reply.body)
-            .into_response();
-    if matches!(reply.outcome, Outcome::NotModified | Outcome::Deleted) {
-        response.headers_mut().remove(header::CONTENT_TYPE);
-    }
-    if let Some(tag) = reply.version.and_then(|version| HeaderValue::from_str(&format!("\"{version}\"")).ok()) {
-        response.headers_mut().insert(header::ETAG, tag);
-    }
-    if reply.encoding.gzip {
-        response.headers_mut().insert(header::CONTENT_ENCODING, HeaderValue::from_static("gzip"));
-    }
-    if let Ok(codes) = HeaderValue::from_str(&reply.warnings)
-        && !codes.is_empty()
-        && reply.encoding.media != Media::Json
-    {
-        response.headers_mut().insert(WARNINGS, codes);
-    }
-    let steps: Vec<String> = control
-        .timings()
-        .into_iter()
-        .map(|(step, took)| format!("{};dur={:.2}", <&str>::from(step), took.as_secs_f64() * 1e3))
-        .collect();
-    if let Some(timings) = HeaderValue::from_str(&steps.join(", ")).ok().filter(|timings| !timings.is_empty()) {
-        response.headers_mut().insert("server-timing", timings);
+    let Encoding { media, gzip, .. } = reply.encoding;
+    let content_type = if media == Media::Csv { "text/csv; charset=utf-8" } else { media.media_type() };
+    let has_body = matches!(reply.outcome, Outcome::Answered | Outcome::Created);
+    let timing = |(step, took): (Step, Duration)| format!("{};dur={:.2}", <&str>::from(step), took.as_secs_f64() * 1e3);
+    let timings: Vec<String> = control.timings().into_iter().map(timing).collect();
+    let headers = [
+        ("content-type", has_body.then(|| content_type.into())),
+        ("vary", Some("accept, accept-encoding".into())),
+        ("etag", reply.version.map(|version| format!("\"{version}\""))),
+        ("content-encoding", gzip.then(|| "gzip".into())),
+        // A JSON answer has its warnings in its body.
+        (WARNINGS, (media != Media::Json).then_some(reply.warnings)),
+        (SERVER_TIMING, Some(timings.join(", "))),
+    ];
+    let mut response = (status, Body::from(reply.body)).into_response();
+    for (name, value) in headers {
+        if let Some(Ok(value)) = value.filter(|value| !value.is_empty()).map(HeaderValue::try_from) {
+            response.headers_mut().insert(name, value);
+        }
     }
     response
 }

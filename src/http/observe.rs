@@ -17,9 +17,9 @@ use super::events::EVENTS;
 use super::{problem, upload};
 use crate::prelude::*;
 
-pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+pub const REQUEST_ID: &str = "x-request-id";
 
-/// One request, until its outcome is known. An event stream's is known only at its end.
+/// Follows one request until its outcome is known, which for an event stream is only at the stream's end.
 pub struct Observation {
     pub id: String,
     app: Arc<App>,
@@ -84,7 +84,7 @@ pub async fn observe(State(app): AppState, request: Request, next: Next) -> Resp
         response.headers_mut().remove(header::CONTENT_LENGTH);
         *response.body_mut() = Body::from(problem::json(error, id));
     }
-    response.headers_mut().extend(HeaderValue::from_str(id).map(|id| (REQUEST_ID, id)));
+    response.headers_mut().extend(HeaderValue::from_str(id).map(|id| (HeaderName::from_static(REQUEST_ID), id)));
     response.headers_mut().insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
 
     if response.headers().get(header::CONTENT_TYPE).is_none_or(|media_type| media_type != EVENTS) {

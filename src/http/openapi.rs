@@ -1,4 +1,4 @@
-//! The OpenAPI 3.1 document: requests from the table of parameters, answers from their types.
+//! The OpenAPI 3.1 document. Requests are described from their parameters' declarations, and answers from their types.
 
 use std::sync::LazyLock;
 
@@ -32,6 +32,26 @@ use crate::store::DatasetName;
 )))]
 struct Answers;
 
+/// The failures of every /v1 route.
+const ERRORS: &[(u16, &str)] = &[
+    (400, "The body cannot be read."),
+    (401, "The API key is missing or wrong."),
+    (408, "The upload stalled."),
+    (413, "A limit is exceeded; `detail` names the flag that raises it."),
+    (415, "The content type or encoding is not supported."),
+    (422, "A field is unknown or invalid."),
+    (429, "The server is busy; try again after `Retry-After` seconds."),
+    (500, "An unexpected failure, a misconfigured bucket, or a dataset that is damaged or of a newer format."),
+    (503, "The server is shutting down, or the store is unreachable."),
+    (504, "The request took longer than the server's time limit."),
+];
+
+const DATASET_ERRORS: &[(u16, &str)] = &[
+    (404, "There is no such dataset or point."),
+    (412, "`If-Match` or `If-None-Match` does not hold."),
+    (507, "The store is full."),
+];
+
 pub fn document() -> &'static str {
     static DOCUMENT: LazyLock<String> = LazyLock::new(|| format!("{:#}\n", build()));
     &DOCUMENT
@@ -48,13 +68,13 @@ fn build() -> Value {
     schemas["TeleportToIds"] = json!({"type": "object", "required": ["ids"], "additionalProperties": false, "properties": {"ids": schema(Kind::Ids), "weights": numbers(1)}});
     schemas["TeleportToLabel"] = json!({"type": "object", "required": ["label"], "additionalProperties": false, "properties": {"label": schemas::label()}});
 
-    let open = |id: &str, summary: &str| {
+    let probe = |id: &str, summary: &str| {
         let responses = json!({"200": {"description": "Yes.", "content": {JSON: {"schema": reference("Status")}}}, "503": error("Shutting down.")});
         json!({"get": {"operationId": id, "summary": summary, "tags": ["operations"], "security": [], "responses": responses}})
     };
     let mut paths = json!({
-        "/healthz": open("health", "Whether the process is alive"),
-        "/readyz": open("ready", "Whether it takes requests"),
+        "/healthz": probe("health", "Whether the process is alive"),
+        "/readyz": probe("ready", "Whether the server accepts requests"),
         "/metrics": {"get": {"operationId": "metrics", "summary": "Prometheus metrics", "tags": ["operations"], "responses": {
             "200": {"description": "The text exposition format.", "content": {"text/plain": {"schema": {"type": "string"}}}},
             "401": error("The API key is missing or wrong."),
@@ -79,15 +99,14 @@ fn build() -> Value {
 impl Operation {
     fn describe(&self) -> Value {
         let in_query = |parameter: &Parameter| json!({"name": parameter.name, "in": "query", "description": parameter.about, "schema": schema(parameter.kind)});
-        let mut parameters: Vec<Value> =
-            self.accepted.iter().filter(|parameter| parameter.kind.is_scalar()).map(in_query).collect();
-
+        let scalars = self.accepted.iter().filter(|parameter| parameter.kind.is_scalar());
+        let mut parameters: Vec<Value> = scalars.map(in_query).collect();
         if self.path.contains("{name}") {
             parameters.insert(0, json!({"name": "name", "in": "path", "required": true, "example": "flowers", "schema": {"type": "string", "pattern": DatasetName::PATTERN}}));
             let headers = [
-                ("If-Match", "Go on only if the dataset's ETag is one of these."),
-                ("If-None-Match", "Go on only if it is none of these; `*` only if there is no such dataset."),
-                ("Idempotency-Key", "A change with a key that the dataset has seen is not made again."),
+                ("If-Match", "Proceed only if the dataset's ETag is one of these."),
+                ("If-None-Match", "Proceed only if the ETag is none of these; with `*`, only if there is no dataset."),
+                ("Idempotency-Key", "A change whose key the dataset has already seen is not applied again."),
             ];
             let is_change = self.method == "post" && self.path.contains("/points");
             let header = |(name, about): &(&str, &str)| json!({"name": name, "in": "header", "description": about, "schema": {"type": "string"}});
@@ -110,31 +129,9 @@ impl Operation {
         if self.method == "get" && self.path.contains("{name}") {
             responses.insert("304".into(), json!({"description": "The version is one that `If-None-Match` names."}));
         }
-        let errors = [
-            (400, "The body cannot be read."),
-            (401, "The API key is missing or wrong."),
-            (408, "The upload stalled."),
-            (413, "Past a limit; the detail names the flag that raises it."),
-            (415, "The content type or encoding is not supported."),
-            (422, "A field is unknown or invalid."),
-            (429, "Busy; try again after `Retry-After` seconds."),
-            (
-                500,
-                "An unexpected failure, a bucket that is set up wrongly, or a dataset that is damaged or of a newer format.",
-            ),
-            (503, "Shutting down, or the store is unreachable."),
-            (504, "Past the deadline."),
-        ];
-        let of_datasets = [
-            (404, "There is no such dataset or point."),
-            (412, "`If-Match` or `If-None-Match` does not hold."),
-            (507, "The store is full."),
-        ]
-        .into_iter()
-        .filter(|_| tag == "datasets");
-        responses.extend(
-            errors.into_iter().chain(of_datasets).map(|(status, description)| (status.to_string(), error(description))),
-        );
+        for (status, description) in ERRORS.iter().chain(DATASET_ERRORS.iter().filter(|_| tag == "datasets")) {
+            responses.insert(status.to_string(), error(description));
+        }
 
         let mut operation = json!({"operationId": self.id, "summary": self.summary, "tags": [tag], "parameters": parameters, "responses": responses});
         if let Some((name, example)) = &self.body {
@@ -152,12 +149,8 @@ impl Operation {
             return;
         }
         let file = json!({"type": "string", "format": "binary"});
-        let parts: Map<String, Value> = self
-            .accepted
-            .iter()
-            .filter(|parameter| !parameter.kind.is_scalar())
-            .map(|part| (part.name.into(), file.clone()))
-            .collect();
+        let arrays = self.accepted.iter().filter(|parameter| !parameter.kind.is_scalar());
+        let parts: Map<String, Value> = arrays.map(|part| (part.name.into(), file.clone())).collect();
         content["multipart/form-data"] = json!({"schema": {"type": "object", "properties": parts}});
         for table in [CSV, "text/tab-separated-values", "text/plain", JSON_LINES[0]] {
             content[table] = json!({"schema": {"type": "string"}});
@@ -168,7 +161,7 @@ impl Operation {
     }
 }
 
-/// Whether it has no use in a JSON body.
+/// Whether a parameter has no use in a JSON body.
 fn is_for_files(parameter: &Parameter) -> bool {
     parameter.is_among(FOR_TABLES) && !parameter.is_among(&[MISSING, COLUMNS])
         || parameter.is_among(&[INDICES, DISTANCES])

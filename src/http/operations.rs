@@ -1,36 +1,67 @@
-//! What the OpenAPI document says of each route.
+//! The table of /v1 routes: for each, the job that it runs and what the OpenAPI document says of it.
 
+use std::sync::Arc;
+
+use axum::extract::{Request, State};
+use axum::handler::Handler;
+use axum::response::Response;
+use axum::routing::{MethodRouter, delete, get, post, put};
+use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 
-use super::events::EVENTS;
-use super::exchange::{ARROW, CSV, PARQUET};
+use super::app::{App, AppState};
+use super::events::{EVENTS, FutureReply};
+use super::exchange::{ARROW, CSV, PARQUET, exchange};
+use crate::prelude::*;
 use crate::request::{
-    Accepted, ChangeRequest, NO_FIELDS, PreviewRequest, PutRequest, RankRequest, ScoreRequest, SolveRequest,
-    StoredRankRequest,
+    Accepted, ChangeRequest, NO_FIELDS, PREVIEW_FIELDS, PutRequest, RankRequest, RawRequest, ScoreRequest,
+    SolveRequest, StoredRankRequest,
 };
+use crate::service::Job;
+use crate::store::DatasetName;
+use crate::table::Name;
 
+#[derive(Default)]
 pub struct Operation {
     pub path: &'static str,
     pub method: &'static str,
     pub id: &'static str,
     pub summary: &'static str,
     pub accepted: Accepted,
+    pub handler: MethodRouter<Arc<App>>,
     /// The name of the JSON body's schema, and an example.
     pub body: Option<(&'static str, Value)>,
     pub successes: Vec<(u16, &'static str)>,
+    /// The name of the JSON answer's schema.
     pub answer: Option<&'static str>,
-    /// Other forms of the answer than JSON.
+    /// The answer's media types other than JSON.
     pub forms: Vec<&'static str>,
 }
 
 impl Operation {
     fn new(method: &'static str, path: &'static str, id: &'static str, summary: &'static str) -> Self {
-        let (successes, forms) = Default::default();
-        Self { path, method, id, summary, accepted: NO_FIELDS, body: None, successes, answer: None, forms }
+        Self { path, method, id, summary, ..Self::default() }
     }
 
-    fn accepts(self, accepted: Accepted) -> Self {
-        Self { accepted, ..self }
+    fn handled_by<T: 'static>(self, accepted: Accepted, handler: impl Handler<T, Arc<App>>) -> Self {
+        let handler = match self.method {
+            "get" => get(handler),
+            "put" => put(handler),
+            "delete" => delete(handler),
+            _ => post(handler),
+        };
+        Self { accepted, handler, ..self }
+    }
+
+    fn runs<F: FutureReply>(self, accepted: Accepted, work: fn(Job, RawRequest) -> F) -> Self {
+        self.handled_by(accepted, move |State(app): AppState, request: Request| exchange(app, request, accepted, work))
+    }
+
+    /// For a path with a dataset's `{name}`.
+    fn runs_on<F: FutureReply>(self, accepted: Accepted, work: fn(Job, DatasetName, RawRequest) -> F) -> Self {
+        self.handled_by(accepted, move |State(app): AppState, name: DatasetName, request: Request| {
+            exchange(app, request, accepted, move |job, raw| work(job, name, raw))
+        })
     }
 
     fn body(self, schema: &'static str, example: Value) -> Self {
@@ -58,47 +89,62 @@ pub fn operations() -> Vec<Operation> {
     let equation = json!({"points": [[0.1], [0.4], [0.9]], "radius": 0.35, "period": [1], "source": [1, -1, 2]});
     vec![
         Operation::new("post", "/v1/rank", "rank", "Rank points from typical to outlying")
-            .accepts(RankRequest::FIELDS)
+            .runs(RankRequest::FIELDS, Job::rank)
             .body("RankRequest", json!({"points": flowers, "labels": ["a", "a", "b"], "top": 11}))
             .answers_table("RankAnswer", RANKINGS),
         Operation::new("post", "/v1/solve", "solve", "Solve the PageRank equation on a directed geometric graph")
-            .accepts(SolveRequest::FIELDS)
+            .runs(SolveRequest::FIELDS, Job::solve)
             .body("SolveRequest", equation)
             .answers_table("SolveAnswer", "The solution at every point."),
         Operation::new("post", "/v1/preview", "preview", "Show how a table would be read; its first rows are enough")
-            .accepts(PreviewRequest::FIELDS)
-            .answers("Preview", "Its columns and first rows."),
+            .runs(PREVIEW_FIELDS, Job::preview)
+            .answers("Preview", "The table's columns and first rows."),
         Operation::new("get", "/v1/datasets", "list_datasets", "List the stored datasets")
+            .runs(NO_FIELDS, |job, _| job.list())
             .answers("DatasetList", "Every dataset, damaged ones included."),
-        Operation::new("put", "/v1/datasets/{name}", "put_dataset", "Build a cloud's graph and store it durably")
-            .accepts(PutRequest::FIELDS)
-            .body("DatasetRequest", json!({"points": flowers, "labels": ["a", "a", "b"]}))
-            .answers("Dataset", "Replaced.")
-            .status(201, "Created."),
-        Operation::new("get", "/v1/datasets/{name}", "get_dataset", "Describe a dataset, and check that it is whole")
+        Operation::new("get", "/v1/datasets/{name}", "get_dataset", "Describe a dataset, and check that it is intact")
+            .runs_on(NO_FIELDS, |job, name, _| job.describe(name))
             .answers("Dataset", "The dataset."),
-        Operation::new("delete", "/v1/datasets/{name}", "delete_dataset", "Delete a dataset durably")
-            .status(204, "Deleted."),
-        Operation::new("get", "/v1/datasets/{name}/medians", "medians", "Each class's deepest points; one by default")
-            .accepts(StoredRankRequest::MEDIANS_FIELDS)
-            .answers_table("RankAnswer", "One ranking per label."),
+        Operation::new("put", "/v1/datasets/{name}", "put_dataset", "Store points and their graph as a dataset")
+            .runs_on(PutRequest::FIELDS, Job::put)
+            .body("DatasetRequest", json!({"points": flowers, "labels": ["a", "a", "b"]}))
+            .answers("Dataset", "The dataset was replaced, and is durably stored.")
+            .status(201, "The dataset was created, and is durably stored."),
+        Operation::new("delete", "/v1/datasets/{name}", "delete_dataset", "Delete a dataset")
+            .runs_on(NO_FIELDS, |job, name, _| job.delete(name))
+            .status(204, "The dataset is durably deleted."),
+        Operation::new("get", "/v1/datasets/{name}/medians", "medians", "List each class's most typical points")
+            .runs_on(StoredRankRequest::MEDIANS_FIELDS, |job, name, raw| {
+                job.rank_stored(name, raw, StoredRankRequest::read_medians)
+            })
+            .answers_table("RankAnswer", "One ranking per label, which lists one point unless `top` asks for more."),
         Operation::new("post", "/v1/datasets/{name}/rank", "rank_dataset", "Rank a stored dataset")
-            .accepts(StoredRankRequest::FIELDS)
+            .runs_on(StoredRankRequest::FIELDS, |job, name, raw| job.rank_stored(name, raw, StoredRankRequest::read))
             .body("StoredRankRequest", json!({"teleport": {"ids": [0]}, "top": 5}))
             .answers_table("RankAnswer", RANKINGS),
         Operation::new("post", "/v1/datasets/{name}/score", "score", "Score new points without storing them")
-            .accepts(ScoreRequest::FIELDS)
+            .runs_on(ScoreRequest::FIELDS, Job::score)
             .body("ScoreRequest", json!({"points": [[5.0, 3.2]]}))
             .answers_table("ScoreAnswer", "Each new point's class and depth."),
         Operation::new("post", "/v1/datasets/{name}/points", "add_points", "Add, replace or relabel points by id")
-            .accepts(ChangeRequest::FIELDS)
+            .runs_on(ChangeRequest::FIELDS, |job, name, raw| job.change(name, raw, ChangeRequest::read))
             .body("AddRequest", json!({"points": [[5.0, 3.2]], "ids": [7], "labels": ["a"]}))
             .answers("Dataset", CHANGED),
-        Operation::new("post", "/v1/datasets/{name}/points/delete", "delete_points", "Remove points")
-            .accepts(ChangeRequest::DELETION_FIELDS)
+        Operation::new("post", "/v1/datasets/{name}/points/delete", "delete_points", "Remove points by id")
+            .runs_on(ChangeRequest::DELETION_FIELDS, |job, name, raw| {
+                job.change(name, raw, ChangeRequest::read_deletion)
+            })
             .body("RemoveRequest", json!({"ids": [7]}))
             .answers("Dataset", CHANGED),
-        Operation::new("get", "/v1/datasets/{name}/points/{id}", "get_point", "A point's depth and neighbours")
+        Operation::new("get", "/v1/datasets/{name}/points/{id}", "get_point", "Get a point's depth and neighbours")
+            .handled_by(NO_FIELDS, look_up)
             .answers("StoredPoint", "The point."),
     ]
+}
+
+pub async fn look_up(State(app): AppState, name: DatasetName, request: Request) -> Result<Response> {
+    // Taken from the path itself, since the route to a point called "delete" has no `{id}`.
+    let id = request.uri().path().rsplit('/').next().unwrap_or_default();
+    let id = Name::Text(percent_decode_str(id).decode_utf8_lossy().into());
+    exchange(app, request, NO_FIELDS, |job, _| job.look_up(name, id)).await
 }

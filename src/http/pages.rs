@@ -1,4 +1,4 @@
-//! The pages for people. All are built into the binary, and may load nothing from elsewhere.
+//! The web page and the API reference. Both are built into the binary, and may load nothing from elsewhere.
 
 use std::sync::Arc;
 
@@ -48,24 +48,21 @@ const PAGE: &[(&str, &str, &str)] = page![
 const PAGE_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
     base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
 
-/// Swagger UI sets styles inline and draws its icons from data addresses.
+/// Swagger UI sets styles inline and draws its icons from `data:` URLs.
 const DOCS_POLICY: &str =
     "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; frame-ancestors 'none'";
 
 pub fn router<S: Clone + Send + Sync + 'static>() -> Router<S> {
-    let serve = |router: Router<S>, &(path, content_type, content): &(_, &'static str, &'static str)| {
+    let mut router = Router::new();
+    for &(path, content_type, content) in PAGE {
         let headers = [
             (header::CONTENT_TYPE, content_type),
             (header::CONTENT_SECURITY_POLICY, PAGE_POLICY),
             (header::CACHE_CONTROL, "no-cache"),
         ];
-        router.route(path, get(async move || (headers, content)))
-    };
-    PAGE.iter()
-        .fold(Router::new(), serve)
-        .route("/docs", get(docs))
-        .route("/docs/", get(docs))
-        .route("/docs/{file}", get(docs))
+        router = router.route(path, get(async move || (headers, content)));
+    }
+    router.route("/docs", get(docs)).route("/docs/", get(docs)).route("/docs/{file}", get(docs))
 }
 
 async fn docs(uri: Uri) -> Result<Response> {
@@ -77,9 +74,9 @@ async fn docs(uri: Uri) -> Result<Response> {
     let mut bytes = file.bytes;
     if name.is_none() {
         // The page's links are relative to the folder.
-        bytes =
-            String::from_utf8_lossy(&bytes).replacen("<head>", "<head><base href=\"docs/\">", 1).into_bytes().into();
+        let page = String::from_utf8_lossy(&bytes).replacen("<head>", "<head><base href=\"docs/\">", 1);
+        bytes = page.into_bytes().into();
     }
-    Ok(([(header::CONTENT_TYPE, file.content_type.as_str()), (header::CONTENT_SECURITY_POLICY, DOCS_POLICY)], bytes)
-        .into_response())
+    let headers = [(header::CONTENT_TYPE, file.content_type.as_str()), (header::CONTENT_SECURITY_POLICY, DOCS_POLICY)];
+    Ok((headers, bytes).into_response())
 }

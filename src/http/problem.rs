@@ -38,9 +38,9 @@ pub struct Problem<'a> {
     r#type: &'a str,
     title: &'a str,
     status: u16,
-    /// Stable, for programs.
+    /// A stable name for the problem, for programs to match on.
     code: &'a str,
-    /// For people: the field, row and column, the value, and what is allowed.
+    /// An explanation for people: the field, row and column, the value, and what is allowed.
     detail: &'a str,
     request_id: &'a str,
 }
@@ -48,14 +48,9 @@ pub struct Problem<'a> {
 pub fn json(error: &Error, request_id: &str) -> Vec<u8> {
     let status = status(error.code);
     let title = status.canonical_reason().unwrap_or_default();
-    let problem = Problem {
-        r#type: "about:blank",
-        title,
-        status: status.as_u16(),
-        code: error.code.into(),
-        detail: &error.detail,
-        request_id,
-    };
+    let code = error.code.into();
+    let detail = &error.detail;
+    let problem = Problem { r#type: "about:blank", title, status: status.as_u16(), code, detail, request_id };
     serde_json::to_vec(&problem).unwrap_or_default()
 }
 

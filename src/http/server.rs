@@ -19,8 +19,8 @@ use crate::service::Service;
 
 pub async fn serve(config: HttpConfig, service: Arc<Service>) -> Result<()> {
     let cannot_listen = |error| {
-        Code::InvalidOption
-            .because(format!("cannot listen on {}: {error}; choose another address with --bind", config.bind))
+        let bind = &config.bind;
+        Code::InvalidOption.because(format!("cannot listen on {bind}: {error}; choose another address with --bind"))
     };
     let listener = TcpListener::bind(&config.bind).await.map_err(cannot_listen)?;
     let address = listener.local_addr().map_err(cannot_listen)?;
@@ -36,7 +36,7 @@ pub async fn serve(config: HttpConfig, service: Arc<Service>) -> Result<()> {
     tokio::spawn(app.service.clone().check_store());
 
     let mut http = http1::Builder::new();
-    // This clock also runs between the requests of a connection.
+    // This timeout also runs between the requests of a connection.
     http.timer(TokioTimer::new()).header_read_timeout(app.config.idle_timeout);
     let connections = GracefulShutdown::new();
     let mut upkeep = tokio::time::interval(Duration::from_secs(5));
@@ -58,7 +58,7 @@ pub async fn serve(config: HttpConfig, service: Arc<Service>) -> Result<()> {
                 tokio::spawn(connections.watch(http.serve_connection(TokioIo::new(Box::pin(stream)), router.clone())));
             }
             Err(error) => {
-                // Usually out of file descriptors, which closing connections mends.
+                // Usually the file descriptors have run out, and some are freed as connections close.
                 tracing::warn!(%error, "cannot accept a connection");
                 tokio::time::sleep(Duration::from_millis(100)).await;
             }

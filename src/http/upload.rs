@@ -28,11 +28,10 @@ pub fn declared(headers: &HeaderMap) -> Result<(Packaging, Option<Compression>)>
         "" | "identity" => None,
         "gzip" | "x-gzip" => Some(Compression::Gzip),
         "zstd" => Some(Compression::Zstd),
-        other => refuse!(
-            UnsupportedMediaType,
-            "the content encoding {} is not supported; only gzip and zstd are",
-            quoted(other)
-        ),
+        other => {
+            let encoding = quoted(other);
+            refuse!(UnsupportedMediaType, "the content encoding {encoding} is not supported; only gzip and zstd are")
+        }
     };
     Ok((Packaging::of_content_type(&text(header::CONTENT_TYPE))?, compression))
 }
@@ -42,12 +41,8 @@ pub async fn receive(mut body: Body, app: &App, job: &Job) -> Result<Bytes> {
     let idle = app.config.idle_timeout;
     loop {
         let Ok(frame) = timeout(idle, body.frame()).await else {
-            refuse!(
-                UploadStalled,
-                "nothing more of the body came for {} seconds after {} bytes",
-                idle.as_secs_f64(),
-                content.len()
-            );
+            let seconds = idle.as_secs_f64();
+            refuse!(UploadStalled, "nothing more of the body came for {seconds} seconds after {} bytes", content.len());
         };
         let Some(frame) = frame else { return Ok(content.into_bytes()) };
         let frame = frame.map_err(|error| Code::UnreadableBody.because(format!("the upload broke off: {error}")))?;
@@ -77,10 +72,7 @@ impl HttpBody for Draining {
     type Data = Bytes;
     type Error = axum::Error;
 
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
+    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
         let polled = Pin::new(&mut self.body).poll_frame(context);
         self.is_coming = !matches!(polled, Poll::Ready(None | Some(Err(_))));
         polled
