@@ -1,6 +1,6 @@
 //! Chooses among the searches. A new one is listed here.
 
-use super::descent::Descent;
+use super::descent::{Descent, LARGE_K};
 use super::exact::few_columns;
 use super::exact_search::{Flat, TreeSearch};
 use super::hnsw::Hnsw;
@@ -22,16 +22,20 @@ pub enum SearchChoice {
 /// Smaller clouds are searched exactly in about the time that tuning would take.
 const LEAST_FOR_DESCENT: usize = 2049;
 const LEAST_FOR_IVF: usize = 8192;
+/// With a large k, codes save time only on rows of at least this many columns.
+const WIDE: usize = 192;
 
 /// The searches to try, in order. The last one never gives up, unless it is HNSW.
-fn candidates(task: &mut SearchTask, choice: SearchChoice) -> Result<&'static [&'static dyn Search]> {
+fn candidates(task: &mut SearchTask, k: usize, choice: SearchChoice) -> Result<&'static [&'static dyn Search]> {
     // A recall above 0.99 needs a larger sample to measure it, so approximate search then pays only for larger clouds.
     let size = (task.points.len() as f64 * (100.0 * (1.0 - task.recall) + 1e-9).min(1.0)) as usize;
+    let suits_codes = k <= LARGE_K || task.points.columns() >= WIDE;
     Ok(match choice {
         SearchChoice::Hnsw => &[&Hnsw],
         _ if suits_tree(task, choice)? => &[&TreeSearch],
-        SearchChoice::Auto if size >= LEAST_FOR_IVF => &[&Descent, &Ivf, &Flat],
-        SearchChoice::Auto if size >= LEAST_FOR_DESCENT => &[&Descent, &Flat],
+        SearchChoice::Auto if size >= LEAST_FOR_IVF && suits_codes => &[&Descent, &Ivf, &Flat],
+        SearchChoice::Auto if size >= LEAST_FOR_IVF => &[&Ivf, &Flat],
+        SearchChoice::Auto if size >= LEAST_FOR_DESCENT && k <= LARGE_K => &[&Descent, &Flat],
         _ => &[&Flat],
     })
 }
@@ -63,7 +67,7 @@ pub fn all_neighbors(mut task: SearchTask, k: usize, choice: SearchChoice) -> Re
     {
         return Ok(found);
     }
-    for search in candidates(&mut task, choice)? {
+    for search in candidates(&mut task, k, choice)? {
         if let Some(neighbors) = search.all_neighbors(&mut task, k)? {
             let recall = if search.name() == Flat.name() { 1.0 } else { task.measured };
             return Ok(Found { neighbors, search: search.name().into(), recall });
@@ -84,7 +88,7 @@ pub fn index_for_new_points(
 ) -> Result<Box<dyn Index>> {
     // An HNSW index is too large to keep.
     let choice = if choice == SearchChoice::Hnsw { SearchChoice::Auto } else { choice };
-    for search in candidates(&mut task, choice)? {
+    for search in candidates(&mut task, k, choice)? {
         if let Some(index) = search.index(&mut task, k, radii2)? {
             return Ok(index);
         }

@@ -15,19 +15,18 @@ use crate::linalg::distance::distance2;
 use crate::prelude::*;
 use crate::simd;
 
-/// The paper of Malkov and Yashunin calls these M and efConstruction. They are small because
-/// refining lists is far cheaper than building a better index.
+/// M and efConstruction are small, because refining lists is far cheaper than building a better index.
 const LINKS: usize = 8;
-const BUILD_BREADTH: usize = 32;
+const EF_CONSTRUCTION: usize = 32;
 const MOST_LAYERS: usize = 16;
 /// The first insertions race for the entry point, so they run on one thread.
 const SERIAL_PREFIX: usize = 256;
-/// One point in so many goes in before the rest.
+/// Every sixth point goes in before the rest.
 const SCAFFOLD_EVERY: u32 = 6;
-/// So many nearby points are compared by brute force.
+/// The size of the groups of nearby points that are compared by brute force.
 const REGION: usize = 2048;
-/// The greatest ef, as a multiple of k. Past this a search of the index costs more than an exact one.
-const WIDEST: usize = 54;
+/// Past this ef a search of the index costs more than an exact one.
+const MOST_EF: usize = 600;
 /// What `hnsw_rs` allocates for a point and its links.
 const BYTES_PER_POINT: usize = 2400;
 
@@ -77,13 +76,13 @@ fn on_points(task: &mut SearchTask, k: usize) -> Result<Option<Neighbors>> {
             found.set(point as usize, nearest.pairs(at).map(|(distance2, other)| (distance2, region[other as usize])));
         }
     }
-    let mut breadth = 2 * k.max(10);
+    let mut ef = 2 * k.max(10);
     while !task.accept(&mut found)? {
-        if breadth > WIDEST * k.max(10) {
+        if ef > MOST_EF.max(2 * k) {
             return Ok(None);
         }
-        layers.improve(&mut found, points, breadth, control)?;
-        breadth *= 3;
+        layers.improve(&mut found, points, ef, control)?;
+        ef *= 3;
     }
     Ok(Some(found))
 }
@@ -115,7 +114,7 @@ impl<'a> Layers<'a> {
     fn new(distance: &'a (dyn Fn(u32, u32) -> f32 + Sync), order: &'a [u32], control: &Control) -> Result<Self> {
         let _memory = control.lease(order.len() * BYTES_PER_POINT)?;
         control.begin(Step::Index, order.len())?;
-        let mut hnsw = hnsw_rs::hnsw::Hnsw::new(LINKS, order.len(), MOST_LAYERS, BUILD_BREADTH, ByNumber(distance));
+        let mut hnsw = hnsw_rs::hnsw::Hnsw::new(LINKS, order.len(), MOST_LAYERS, EF_CONSTRUCTION, ByNumber(distance));
         hnsw.set_keeping_pruned(true);
         let insert = |&point: &u32| {
             hnsw.insert_slice((&[point], point as usize));
@@ -145,14 +144,14 @@ impl<'a> Layers<'a> {
         Ok(links)
     }
 
-    /// Improves `lists` by a search that keeps `breadth` candidates on its way: the paper's ef.
-    fn improve(&self, lists: &mut Neighbors, points: Subset, breadth: usize, control: &Control) -> Result<()> {
+    /// Improves `lists` by a search that keeps `ef` candidates on its way.
+    fn improve(&self, lists: &mut Neighbors, points: Subset, ef: usize, control: &Control) -> Result<()> {
         control.begin(Step::Search, points.len())?;
         let k = lists.k;
         let lists = Mutex::new(lists);
         self.order.par_iter().try_for_each(|&query| {
             let mut candidates = lists.lock().of(query as usize).0.to_vec();
-            candidates.extend(self.hnsw.search(&[query], k + 1, breadth).iter().map(|found| found.d_id as u32));
+            candidates.extend(self.hnsw.search(&[query], k + 1, ef).iter().map(|found| found.d_id as u32));
             candidates.sort_unstable();
             candidates.dedup();
             let mut reranker = Reranker::new(points.matrix, points.row_of(query), points, k);

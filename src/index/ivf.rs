@@ -24,7 +24,7 @@ const TRAINING_POINTS_PER_CELL: usize = 24;
 const LLOYD_ROUNDS: usize = 3;
 /// How much more a pair of points costs in scattered cells than in the long blocks of exact search.
 const SCATTER_COST: f64 = 1.5;
-const BATCH: usize = 1536;
+const BATCH: usize = 512;
 
 pub struct Ivf;
 
@@ -65,7 +65,7 @@ impl<'a> CoarseQuantizer<'a> {
     fn train(points: Subset<'a>, control: &Control) -> Result<Self> {
         control.begin(Step::Index, 1)?;
         let frame = Frame::fit(points);
-        // So many cells balance the cost of finding a point's cells against that of scanning them.
+        // This count balances the cost of finding a point's cells against that of scanning them.
         let count = 2 * points.len().isqrt();
         let rows = points.rows_of(&draw(points.len(), count * TRAINING_POINTS_PER_CELL, 4));
         let FramedRows { values: training, width, .. } = FramedRows::new(points.with_rows(&rows), &frame, control)?;
@@ -160,7 +160,7 @@ impl<'a> CoarseQuantizer<'a> {
     }
 
     fn scan(&self, probes: &Lists, k: usize, control: &Control) -> Result<Neighbors> {
-        let Self { points, ref frame, .. } = *self;
+        let points = self.points;
         control.begin(Step::Search, points.len())?;
         let count = self.centroids.len();
         let members =
@@ -168,6 +168,8 @@ impl<'a> CoarseQuantizer<'a> {
         let found = Mutex::new(Neighbors::empty(points.len(), k, control)?);
         members.items.par_chunks(BATCH).try_for_each(|queries| {
             let rows = points.rows_of(queries);
+            // Centred on the batch, `f32` tells its neighbours apart even in a cluster far from the others.
+            let frame = &Frame::fit(points.with_rows(&rows));
             let mut batch = QueryBatch::new(points.with_rows(&rows), points, frame, k, control)?;
             let mut panel = Panel::empty(control);
             // Own cells come first: what they hold sets a limit that few of the other cells' points pass.

@@ -24,8 +24,9 @@ use crate::index::top_k::Reranker;
 use crate::prelude::*;
 use crate::simd;
 
-/// A join's cost grows as the square of k.
-const MOST_K: usize = 100;
+/// A join's cost grows as the square of the links that it follows, so above this k it follows only the nearest few.
+pub const LARGE_K: usize = 100;
+const JOIN_WIDTH_FOR_LARGE_K: usize = 32;
 /// Codes cannot order neighbours that are fewer quantisation steps than this apart.
 const LEAST_STEPS: f64 = 12.0;
 /// Shorter lists give a join too few pairs to try.
@@ -58,6 +59,9 @@ impl Search for Descent {
     }
 
     fn index(&self, task: &mut SearchTask, k: usize, radii2: &[f64]) -> Result<Option<Box<dyn Index>>> {
+        if k > LARGE_K {
+            return Ok(None);
+        }
         let Some((encoder, codes, tuning)) = encode(task, k.max(NEIGHBORS))? else { return Ok(None) };
         Ok(Some(Box::new(CodeIndex::new(task, encoder, &codes, &tuning, radii2)?)))
     }
@@ -66,7 +70,7 @@ impl Search for Descent {
 /// `None` if codes do not suit the cloud.
 fn encode(task: &mut SearchTask, k: usize) -> Result<Option<(Encoder, Codes, Tuning)>> {
     let SearchTask { points, control, .. } = *task;
-    if k > MOST_K || 8 * k > points.len() {
+    if 8 * k > points.len() {
         return Ok(None);
     }
     let usual_distance = task.usual_kth_distance(k)?;
@@ -140,6 +144,7 @@ impl DescentRun {
         let mut misses_before_join = None;
         // The first join, in which all links are new, costs most. So it follows only the nearest, which gain most.
         let mut width = self.k.max(NEIGHBORS) + 2;
+        let most_width = if self.k > LARGE_K { JOIN_WIDTH_FOR_LARGE_K } else { self.graph.lists.length };
         loop {
             let misses = self.tuning.misses(&self.graph.lists, shortlist);
             tracing::debug!(misses, pairs = self.cells.as_ref().map(|cells| cells.pairs), "descent");
@@ -158,7 +163,7 @@ impl DescentRun {
                 self.widen(misses / allowed, task)?;
             } else {
                 task.control.begin(Step::Search, self.order.len())?;
-                join(&self.graph, width.min(self.graph.lists.length), &self.order, task.control)?;
+                join(&self.graph, width.min(most_width), &self.order, task.control)?;
                 width = LEAST_LENGTH.max(self.k + self.k / 2);
                 misses_before_join = Some(misses);
             }
