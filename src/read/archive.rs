@@ -1,4 +1,4 @@
-//! Zip archives, which .npz files and workbooks are.
+//! Zip archives, the container of .npz files and workbooks.
 
 use std::io::{Cursor, Read};
 
@@ -13,7 +13,7 @@ pub const MAGIC: &[u8] = b"PK\x03\x04";
 const BYTES_PER_ENTRY: usize = 512;
 
 pub fn has_entry(content: &[u8], name: &str) -> bool {
-    // Names stand in the directory, at the end, or in a cut file only before their entries.
+    // Names are in the central directory, at the end. A truncated file has them only in its local headers.
     let ends = [&content[..content.len().min(1 << 16)], &content[content.len().saturating_sub(1 << 20)..]];
     content.starts_with(MAGIC) && ends.iter().any(|end| memchr::memmem::find(end, name.as_bytes()).is_some())
 }
@@ -31,15 +31,12 @@ impl Archive {
     pub fn open(format: &'static str, content: &Bytes, control: &Control) -> Result<Self> {
         let _memory = control.lease(BYTES_PER_ENTRY * memchr::memmem::find_iter(content, b"PK\x01\x02").count())?;
         let mut zip = guarded(format, || ZipArchive::new(Cursor::new(content.clone())))?;
-        let count = zip.len();
-        let entry = |at| {
-            let describe = || {
-                zip.by_index_raw(at)
-                    .map(|entry| (String::from_utf8_lossy(entry.name_raw()).into(), entry.size() as usize))
-            };
-            guarded(format, describe)
-        };
-        let entries: Vec<(String, usize)> = (0..count).map(entry).collect::<Result<_>>()?;
+        let mut entries: Vec<(String, usize)> = Vec::new();
+        for at in 0..zip.len() {
+            let zip = &mut zip;
+            let entry = guarded(format, move || zip.by_index_raw(at))?;
+            entries.push((String::from_utf8_lossy(entry.name_raw()).into(), entry.size() as usize));
+        }
         let total = entries.iter().fold(0u64, |sum, entry| sum.saturating_add(entry.1 as u64));
         control.limits.check_body(total).map_err(|error| error.within(&format!("the {format} file, unpacked")))?;
         Ok(Self { format, content: content.clone(), zip, entries, _memory })
@@ -61,12 +58,13 @@ impl Archive {
         }
     }
 
+    /// An entry's bytes. One that is stored uncompressed is not copied.
     pub fn read(&mut self, at: usize, control: &Control) -> Result<Bytes> {
         let format = self.format;
         let size = self.entries[at].1;
         let entry = self.zip.by_index_raw(at).map_err(|error| damaged(format, error))?;
-        let start =
-            entry.data_start().filter(|_| entry.compression() == CompressionMethod::Stored && !entry.encrypted());
+        let is_plain = entry.compression() == CompressionMethod::Stored && !entry.encrypted();
+        let start = entry.data_start().filter(|_| is_plain);
         let stored = start.and_then(|start| self.content.get(start as usize..)?.get(..size));
         if let Some(stored) = stored.filter(|stored| crc32fast::hash(stored) == entry.crc32()) {
             return Ok(self.content.slice_ref(stored));

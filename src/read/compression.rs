@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use crate::prelude::*;
 
-/// zstd keeps this much of what it has written, at most.
+/// The largest window of past output that zstd's decoder keeps.
 const ZSTD_WINDOW: usize = 1 << 27;
 
 #[derive(Clone, Copy, Debug, PartialEq, strum::Display)]
@@ -20,7 +20,7 @@ impl Compression {
     pub fn of(content: &[u8]) -> Option<Self> {
         match content {
             [0x1f, 0x8b, 8, ..] => Some(Self::Gzip),
-            // The second is a frame to skip, which pzstd begins with.
+            // The second pattern is a skippable frame, which pzstd begins with.
             [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Some(Self::Zstd),
             _ => None,
         }

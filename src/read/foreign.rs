@@ -12,6 +12,7 @@ pub fn refuse_foreign(content: &[u8]) -> Result<()> {
     }
 }
 
+/// The format's name, and the advice for it.
 fn recognise(content: &[u8]) -> Option<(&'static str, &'static str)> {
     let has = |at: usize, magic: &[u8]| content.get(at..).is_some_and(|rest| rest.starts_with(magic));
     let start = &content[..content.len().min(1 << 14)];
@@ -69,44 +70,40 @@ fn words(start: &[u8]) -> impl Iterator<Item = Vec<&[u8]>> {
     words.filter(|words| !words.is_empty())
 }
 
-/// These would otherwise pass for tables.
+/// Text formats that would otherwise pass for tables.
 fn recognise_text(start: &[u8]) -> Option<(&'static str, &'static str)> {
     let lines: Vec<Vec<&[u8]>> = words(start).take(40).collect();
-    let begins = |words: &[&[u8]]| lines.iter().filter(|line| words.contains(&line[0])).count();
+    let lines_beginning = |words: &[&[u8]]| lines.iter().filter(|line| words.contains(&line[0])).count();
     let is_integer = |word: &&[u8]| word.iter().all(u8::is_ascii_digit);
-    let obj = begins(&[b"v", b"vn", b"vt", b"f", b"o", b"g", b"s", b"l", b"mtllib", b"usemtl"]);
+    let obj_lines = lines_beginning(&[b"v", b"vn", b"vt", b"f", b"o", b"g", b"s", b"l", b"mtllib", b"usemtl"]);
     let is_vertex = |line: &Vec<&[u8]>| line[0] == b"v" && line.len() >= 4;
-    Some(match &lines.first()?[..] {
-        _ if begins(&[b"FIELDS"]) == 1 && begins(&[b"SIZE", b"TYPE", b"WIDTH", b"POINTS", b"DATA"]) >= 3 => {
-            ("a PCD point cloud", TO_PLY)
-        }
+    let first_line = lines.first()?;
+    let is_pcd =
+        lines_beginning(&[b"FIELDS"]) == 1 && lines_beginning(&[b"SIZE", b"TYPE", b"WIDTH", b"POINTS", b"DATA"]) >= 3;
+    let is_obj =
+        obj_lines + 1 >= lines.len() && obj_lines > 2 && lines.iter().any(is_vertex) && is_obj_line(first_line);
+    let is_markup =
+        [&b"<?xml"[..], b"<!DOCTYPE", b"<!doctype", b"<html"].iter().any(|tag| first_line[0].starts_with(tag));
+    let is_binary = std::str::from_utf8(start).is_err() && start.iter().any(|&byte| byte < 9);
+    Some(match &first_line[..] {
+        _ if is_pcd => ("a PCD point cloud", TO_PLY),
         [b"OFF" | b"COFF" | b"NOFF" | b"CNOFF", rest @ ..] if rest.iter().all(is_integer) => ("an OFF mesh", TO_PLY),
-        [first, _, _]
-            if first.strip_prefix(b"OFF").is_some_and(|count| !count.is_empty() && is_integer(&count))
-                && lines[0][1..].iter().all(is_integer) =>
-        {
+        // Some writers put no space before the first count.
+        [[b'O', b'F', b'F', vertices @ ..], faces, edges] if [vertices, faces, edges].iter().all(is_integer) => {
             ("an OFF mesh", TO_PLY)
         }
-        _ if obj + 1 >= lines.len() && obj > 2 && lines.iter().any(is_vertex) && is_obj_line(&lines[0]) => {
-            ("an OBJ mesh", TO_PLY)
-        }
-        [b"solid", ..] if begins(&[b"facet"]) > 0 => ("an STL mesh", TO_PLY),
+        _ if is_obj => ("an OBJ mesh", TO_PLY),
+        [b"solid", ..] if lines_beginning(&[b"facet"]) > 0 => ("an STL mesh", TO_PLY),
         [first, ..] if first.eq_ignore_ascii_case(b"@relation") => {
             ("an ARFF file", "load it with scipy.io.arff, and save it as CSV")
         }
-        [first, ..]
-            if [&b"<?xml"[..], b"<!DOCTYPE", b"<!doctype", b"<html"].iter().any(|tag| first.starts_with(tag)) =>
-        {
+        _ if is_markup => {
             ("an XML or HTML page", "if it came from a download, fetch the raw file; else save its table as CSV")
         }
         [b"version", url] if url.starts_with(b"https://git-lfs") => {
             ("a Git LFS pointer", "fetch the file itself with git lfs pull")
         }
-        header @ [_, _]
-            if header.iter().all(is_integer)
-                && std::str::from_utf8(start).is_err()
-                && start.iter().any(|&byte| byte < 9) =>
-        {
+        header @ [_, _] if is_binary && header.iter().all(is_integer) => {
             ("a binary word2vec file", "write it as text, with gensim's save_word2vec_format(binary=False)")
         }
         _ => return None,

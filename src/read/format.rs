@@ -11,9 +11,9 @@ use super::text::Text;
 use super::{archive, foreign, json, las, npz, ply, text, word_vectors};
 use crate::error::if_built;
 use crate::prelude::*;
-use crate::table::{Rows, TableOptions, has_remembered_columns, read_rows};
+use crate::table::{Dialect, Rows, TableOptions, has_remembered_columns, read_rows};
 
-/// A format that shows in its first bytes.
+/// A format that is recognised by its magic bytes.
 pub struct BinaryFormat {
     pub media_types: &'static [&'static str],
     recognise: fn(&Bytes) -> bool,
@@ -24,12 +24,11 @@ pub const BINARY: &[BinaryFormat] = &[
     BinaryFormat {
         media_types: &["application/x-npy"],
         recognise: |content| content.starts_with(NPY_MAGIC),
-        open: |content, _, control| {
-            Ok(Opened::Document(json::Document::of(NpyArray::parse(content)?.tensor(control)?)))
-        },
+        open: |content, _, control| Ok(Opened::Document(Document::of(NpyArray::parse(content)?.tensor(control)?))),
     },
     BinaryFormat {
         media_types: &["application/vnd.apache.parquet", "application/x-parquet", "application/parquet"],
+        // A truncated file lacks the closing magic, but its first page header still begins with 0x15.
         recognise: |content| {
             content.starts_with(b"PAR1") && (content.ends_with(b"PAR1") || content.get(4) == Some(&0x15))
         },
@@ -108,7 +107,7 @@ pub enum Contents {
     Neighbors(NeighborLists),
 }
 
-/// The dialect that a dataset remembers is tried first, and stays in `options` if it finds the dataset's columns.
+/// Reads a file. A dataset's remembered dialect is tried first, and stays in `options` if it finds the dataset's columns.
 pub fn read_contents(
     content: &Bytes,
     format: Format,
@@ -147,7 +146,8 @@ pub fn read_contents(
     read(options, false)
 }
 
-/// What `consume` makes of a file, and of any warning about its text.
+/// Opens a file and hands it to `consume`, with any warnings about its text. A callback, since a table borrows the
+/// decoded text.
 pub fn open<T>(
     content: &Bytes,
     format: Format,
@@ -182,8 +182,8 @@ fn open_text<'a>(
     options: &TableOptions,
     control: &Control,
 ) -> Result<Option<Opened<'a>>> {
-    let is_json = matches!(format, Format::Json) || matches!(format, Format::Unknown) && looks_like_json(text);
-    let is_table = matches!(format, Format::Table) || word_vectors::is_ruled_out(options);
+    let is_json = format == Format::Json || format == Format::Unknown && looks_like_json(text);
+    let is_table = format == Format::Table || word_vectors::is_ruled_out(options);
     Ok(Some(match format {
         _ if text.trim().is_empty() => Opened::Blank,
         Format::JsonLines => Opened::Table(json::records(text, control)?),
@@ -194,30 +194,24 @@ fn open_text<'a>(
     }))
 }
 
-/// Refuses options that the format has no use for, since the caller then expects another.
+/// Refuses options that the format has no use for, since the caller then expects another format.
 fn check_options(format: &str, options: &TableOptions) -> Result<()> {
-    let misplaced = [
-        ("sheet", options.dialect.sheet.is_some() && format != "xlsx"),
-        ("delimiter", options.dialect.delimiter.is_some() && format != "csv"),
-        ("decimal", options.dialect.decimal.is_some() && !["csv", "xlsx"].contains(&format)),
-    ];
-    match misplaced.into_iter().find(|option| option.1) {
-        Some((option, _)) => refuse!(InvalidOption, "`{option}` does not apply to this file, whose format is {format}"),
-        None => Ok(()),
-    }
+    let misplaced = match &options.dialect {
+        Dialect { sheet: Some(_), .. } if format != "xlsx" => "sheet",
+        Dialect { delimiter: Some(_), .. } if format != "csv" => "delimiter",
+        Dialect { decimal: Some(_), .. } if !["csv", "xlsx"].contains(&format) => "decimal",
+        _ => return Ok(()),
+    };
+    refuse!(InvalidOption, "`{misplaced}` does not apply to this file, whose format is {format}")
 }
 
 /// A table may begin with a bracket too, as in `[mm],[kg]`.
 pub fn looks_like_json(text: &str) -> bool {
-    let mut characters = text.chars().filter(|character| !character.is_whitespace());
-    match (characters.next(), characters.next()) {
-        (Some('['), second) => {
-            second.is_none_or(|second| !second.is_alphabetic())
-                || ["null", "true", "false", "NaN"]
-                    .iter()
-                    .any(|word| text.trim_start()[1..].trim_start().starts_with(word))
-        }
-        (Some('{'), second) => second.is_none_or(|second| !second.is_ascii_digit() && second != '-'),
-        _ => false,
+    let text = text.trim_start();
+    if let Some(rest) = text.strip_prefix('[').map(str::trim_start) {
+        let is_literal = ["null", "true", "false", "NaN"].iter().any(|word| rest.starts_with(word));
+        return is_literal || !rest.starts_with(char::is_alphabetic);
     }
+    // PostgreSQL prints an array as `{1,2}`.
+    text.strip_prefix('{').is_some_and(|rest| !matches!(rest.trim_start().as_bytes(), [b'0'..=b'9' | b'-', ..]))
 }

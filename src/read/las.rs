@@ -32,28 +32,29 @@ pub fn open(content: &Bytes, control: &Control) -> Result<Box<dyn TableReader>> 
     Strided { records, stride, fields: fields(content, kind)?, is_big_endian: false }.open(format, control)
 }
 
-/// Under laspy's names.
+/// The fields of a record in the point format `kind`, under laspy's names.
 fn fields(header: &[u8], kind: usize) -> Result<Vec<RecordField>> {
     let mut fields = Vec::new();
-    let is_old = kind < 6;
+    let is_legacy = kind < 6;
     let mut add =
         |name: &str, offset, storage, meaning| fields.push(RecordField { name: name.into(), offset, storage, meaning });
     for (axis, name) in ["x", "y", "z"].into_iter().enumerate() {
-        let [scale, origin] = [131, 155].map(|at| las_number(header, at + 8 * axis, Storage::Float(8)));
-        add(name, 4 * axis, Storage::Signed(4), Meaning::Scaled { scale: scale?, origin: origin? });
+        let scale = las_number(header, 131 + 8 * axis, Storage::Float(8))?;
+        let origin = las_number(header, 155 + 8 * axis, Storage::Float(8))?;
+        add(name, 4 * axis, Storage::Signed(4), Meaning::Scaled { scale, origin });
     }
     let byte = Storage::Unsigned(1);
     let word = Storage::Unsigned(2);
-    let count = if is_old { 3 } else { 4 };
+    let count = if is_legacy { 3 } else { 4 };
     add("intensity", 12, word, Meaning::Plain);
     add("return_number", 14, byte, Meaning::Bits { lowest: 0, count });
     add("number_of_returns", 14, byte, Meaning::Bits { lowest: count, count });
-    let (offset, count) = if is_old { (15, 5) } else { (16, 8) };
+    let (offset, count) = if is_legacy { (15, 5) } else { (16, 8) };
     add("classification", offset, byte, Meaning::Bits { lowest: 0, count });
     add("user_data", 17, byte, Meaning::Plain);
-    add("point_source_id", if is_old { 18 } else { 20 }, word, Meaning::Plain);
+    add("point_source_id", if is_legacy { 18 } else { 20 }, word, Meaning::Plain);
     if ![0, 2].contains(&kind) {
-        add("gps_time", if is_old { 20 } else { 22 }, Storage::Float(8), Meaning::Plain);
+        add("gps_time", if is_legacy { 20 } else { 22 }, Storage::Float(8), Meaning::Plain);
     }
     let (first, colours) = match kind {
         2 => (20, 3),

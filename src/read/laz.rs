@@ -10,7 +10,12 @@ use super::parsing::{damaged, guarded};
 use super::strided::{Storage, las_number, las_unsigned};
 use crate::prelude::*;
 
+/// The most that the decoder's tables take for each byte of a record.
+const MODEL_BYTES: usize = 64 << 10;
+
+/// Unpacks `count` records of `stride` bytes, whose data begins at the offset `start`.
 pub fn decompress(content: &Bytes, start: usize, count: usize, stride: usize, control: &Control) -> Result<Bytes> {
+    // Walks the variable-length records, each with a header of 54 bytes, to LASzip's.
     let mut at = las_unsigned(content, 94, 2)?;
     while las_unsigned(content, at + 18, 2)? != 22204 || !content[at + 2..].starts_with(b"laszip encoded") {
         at += 54 + las_unsigned(content, at + 20, 2)?;
@@ -41,16 +46,15 @@ pub fn decompress(content: &Bytes, start: usize, count: usize, stride: usize, co
     Ok(records.into_bytes())
 }
 
-/// The decoder allocates whatever the table of chunks, and each chunk's layers, claim.
+/// Checks the sizes in the chunk table and of each chunk's layers, since the decoder allocates whatever they claim.
 fn check_chunks(source: Cursor<&[u8]>, vlr: &LazVlr, count: usize, stride: usize) -> Result<()> {
     let content = *source.get_ref();
     let start = source.position() as usize;
     let wrong = || damaged("LAZ", "its table of chunks is missing, or does not match them");
-    let offset = |at| {
-        las_number(content, at, Storage::Signed(8)).ok().map(|offset| offset as usize).filter(|&offset| offset > start)
-    };
-    let table =
-        offset(start).or_else(|| offset(content.len() - 8)).filter(|&table| table < content.len()).ok_or_else(wrong)?;
+    let offset = |at| las_number(content, at, Storage::Signed(8)).ok().map(|offset| offset as usize);
+    // A writer that cannot seek puts the table's offset at the end of the file.
+    let table = [start, content.len() - 8].into_iter().filter_map(offset).find(|&table| table > start);
+    let table = table.filter(|&table| table < content.len()).ok_or_else(wrong)?;
     if las_unsigned(content, table + 4, 4)? > content.len() / stride {
         return Err(wrong());
     }
@@ -64,9 +68,8 @@ fn check_chunks(source: Cursor<&[u8]>, vlr: &LazVlr, count: usize, stride: usize
     let layers: usize = vlr.items().iter().map(layers).sum();
     let mut at = start + 8;
     let mut left = count as u64;
-    for chunk in
-        guarded("LAZ", || ChunkTable::read_from(source, vlr))?.as_ref().iter().filter(|chunk| chunk.byte_count > 0)
-    {
+    let chunks = guarded("LAZ", || ChunkTable::read_from(source, vlr))?;
+    for chunk in chunks.as_ref().iter().filter(|chunk| chunk.byte_count > 0) {
         let end = at.saturating_add(chunk.byte_count as usize);
         let sizes = (0..layers).map(|layer| las_unsigned(content, at + stride + 4 + 4 * layer, 4).map(|size| size + 4));
         if end > table || layers > 0 && at + stride + 4 + sizes.sum::<Result<usize>>()? != end {
@@ -77,6 +80,3 @@ fn check_chunks(source: Cursor<&[u8]>, vlr: &LazVlr, count: usize, stride: usize
     }
     if left > 0 { Err(wrong()) } else { Ok(()) }
 }
-
-/// The decoder's tables for each byte of a record, at most.
-const MODEL_BYTES: usize = 64 << 10;

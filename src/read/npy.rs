@@ -3,6 +3,7 @@
 
 use half::f16;
 
+use super::parsing::unsigned;
 use crate::linalg::Values;
 use crate::prelude::*;
 use crate::table::{Name, Names, Tensor, push_name};
@@ -63,22 +64,19 @@ impl<'a> NpyArray<'a> {
             Some(value) if value.starts_with("True") || value.starts_with("False") => value.starts_with('T'),
             _ => return Err(malformed()),
         };
+        let tuple = value_of("shape").and_then(|shape| shape.strip_prefix('(')?.split_once(')'));
+        let (tuple, _) = tuple.ok_or_else(malformed)?;
+        // Python 2 wrote long integers with an L.
         let lengths =
-            value_of("shape").and_then(|shape| shape.strip_prefix('(')?.split_once(')')).ok_or_else(malformed)?.0;
-        let lengths =
-            lengths.split(',').map(|length| length.trim().trim_end_matches('L')).filter(|length| !length.is_empty());
+            tuple.split(',').map(|length| length.trim().trim_end_matches('L')).filter(|length| !length.is_empty());
         let shape: Vec<usize> = lengths.map(str::parse).collect::<Result<_, _>>().map_err(|_| malformed())?;
         if shape.len() > 64 {
             return Err(malformed());
         }
         let needed = shape.iter().try_fold(item_size, |bytes, &length| bytes.checked_mul(length));
         if needed != Some(data.len()) {
-            refuse!(
-                UnreadableBody,
-                "the .npy header announces shape {shape:?} of type {}, which does not match the {} bytes of data",
-                quoted(descr),
-                data.len()
-            );
+            let fault = format!("which does not match the {} bytes of data", data.len());
+            refuse!(UnreadableBody, "the .npy header announces shape {shape:?} of type {}, {fault}", quoted(descr));
         }
         Ok(Self { shape, fortran_order, big_endian: descr.starts_with('>'), kind, item_size, data })
     }
@@ -123,7 +121,7 @@ impl<'a> NpyArray<'a> {
             }
             read(bytes)
         };
-        // Reversing the digits of a position, in the bases of the shape, turns one order into the other.
+        // Reversing the digits of an index, in the bases of the shape, turns one order into the other.
         let in_fortran_order = |at: usize| {
             self.shape.iter().rev().fold((0, at), |(sum, rest), length| (sum * length + rest % length, rest / length)).0
         };
@@ -146,12 +144,11 @@ impl<'a> NpyArray<'a> {
         let mut names = Names::new(control);
         if self.kind == 'f' {
             for (row, &value) in self.tensor(control)?.values.into_doubles(control)?.iter().enumerate() {
-                match Name::of_whole_number(value) {
-                    None if !value.is_nan() => {
-                        refuse!(InvalidData, "row {row} is {value}, which is not an integer below 2^53")
-                    }
-                    name => push_name(&mut names, name, control)?,
+                let name = Name::of_whole_number(value);
+                if name.is_none() && !value.is_nan() {
+                    refuse!(InvalidData, "row {row} is {value}, which is not an integer below 2^53");
                 }
+                push_name(&mut names, name, control)?;
             }
         } else {
             self.each_name().try_for_each(|name| push_name(&mut names, Some(name?), control))?;
@@ -159,39 +156,33 @@ impl<'a> NpyArray<'a> {
         Ok(names)
     }
 
-    /// For any type but floats.
+    /// Each item as a name. Not for floats.
     pub fn each_name(&self) -> impl Iterator<Item = Result<Name>> {
         let invalid = |row| Code::InvalidData.because(format!("row {row} is not valid text"));
-        self.data
-            .chunks_exact(self.item_size)
-            .enumerate()
-            .map(move |(row, item)| self.name(item).ok_or_else(|| invalid(row)))
+        let items = self.data.chunks_exact(self.item_size);
+        items.enumerate().map(move |(row, item)| self.name(item).ok_or_else(|| invalid(row)))
     }
 
-    /// The one string that it holds.
+    /// The first item, if the array holds strings.
     pub fn text(&self) -> Option<String> {
         matches!(self.kind, 'S' | 'U').then(|| self.each_name().next()?.ok())?.map(|name| name.to_string())
     }
 
-    /// The items for each first index.
+    /// The number of items for each first index.
     pub fn row_length(&self) -> usize {
         self.shape.iter().skip(1).fold(1, |product, &length| product.saturating_mul(length))
     }
 
     fn name(&self, item: &[u8]) -> Option<Name> {
-        let unsigned = |bytes: &[u8]| {
-            let digit = |sum: u64, &byte: &u8| sum << 8 | u64::from(byte);
-            if self.big_endian { bytes.iter().fold(0, digit) } else { bytes.iter().rev().fold(0, digit) }
-        };
+        let unsigned = |bytes: &[u8]| unsigned(bytes, self.big_endian);
+        let character = |code: &[u8]| char::from_u32(unsigned(code) as u32);
         let text = |text: &str| Name::Text(text.trim_end_matches('\0').into());
         Some(match self.kind {
             'b' => Name::Bool(item[0] != 0),
             'u' => Name::Integer(unsigned(item).into()),
             'i' => Name::Integer(((unsigned(item) << (64 - 8 * item.len())) as i64 >> (64 - 8 * item.len())).into()),
             'S' => text(std::str::from_utf8(item).ok()?),
-            _ => text(
-                &item.chunks_exact(4).map(|code| char::from_u32(unsigned(code) as u32)).collect::<Option<String>>()?,
-            ),
+            _ => text(&item.chunks_exact(4).map(character).collect::<Option<String>>()?),
         })
     }
 }

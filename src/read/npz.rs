@@ -11,7 +11,7 @@ use crate::linalg::{Values, widen, with_values};
 use crate::prelude::*;
 use crate::table::{Cell, Content, Name, Role, Schema, TableColumn};
 
-/// In the order of preference.
+/// The names of the arrays that are taken as points and as labels, in the order of preference.
 const POINTS: [&str; 4] = ["points", "X", "x", "embeddings"];
 const LABELS: [&str; 3] = ["labels", "y", "Y"];
 
@@ -38,7 +38,8 @@ pub fn open(content: &Bytes, control: &Control) -> Result<Opened<'static>> {
     if arrays.find(&["format"]).is_some() && arrays.find(&["shape"]).is_some() {
         return arrays.sparse(control).map(Opened::Neighbors);
     }
-    let distances = arrays.find(&["distances"]).filter(|&at| arrays.parse(at).is_ok_and(|own| own.shape.len() == 2));
+    let distances =
+        arrays.find(&["distances"]).filter(|&at| arrays.parse(at).is_ok_and(|array| array.shape.len() == 2));
     if let (None, Some(distances)) = (arrays.find(&POINTS), distances) {
         let indices = arrays.find(&["indices"]).map(|indices| arrays.parse(indices)?.tensor(control)).transpose()?;
         return Ok(Opened::Neighbors(NeighborLists { indices, distances: arrays.parse(distances)?.tensor(control)? }));
@@ -57,10 +58,12 @@ impl Arrays {
         NpyArray::parse(content).map_err(|error| error.within(&format!("the npz file's array {}", quoted(name))))
     }
 
+    /// Also sets `rows`, from the array of points or else the first matrix. An array of another length is never read.
     fn schema(&mut self) -> Result<Schema> {
         let shape = |at: usize| self.parse(at).map_or(Vec::new(), |array| array.shape);
         let matrices: Vec<usize> =
             (0..self.arrays.len()).filter(|&at| shape(at).iter().skip(1).any(|&length| length > 1)).collect();
+        // A flat `x` is one coordinate, and not the points.
         let is_axis = |at: usize| self.arrays[at].0 == "x" || self.arrays[at].0 == "X" && self.find(&["Z"]).is_some();
         let points = self.find(&POINTS).filter(|&at| matrices.contains(&at) || matrices.is_empty() && !is_axis(at));
         let Some(main) = points.or(matrices.first().copied()).or((!self.arrays.is_empty()).then_some(0)) else {
@@ -74,12 +77,10 @@ impl Arrays {
             let array = match self.parse(at) {
                 Ok(array) if array.shape.first() == Some(&rows) => Some(array),
                 Ok(array) if hint.is_some() || points.is_none() && matrices.contains(&at) => {
-                    let [name, main] = [at, main].map(|at| quoted(&self.arrays[at].0));
-                    refuse!(
-                        InvalidData,
-                        "the npz file's {name} has the shape {:?}, but {main} has {rows} rows; name the arrays `points` and `labels`",
-                        array.shape
-                    )
+                    let name = quoted(&self.arrays[at].0);
+                    let main = quoted(&self.arrays[main].0);
+                    let fault = format!("has the shape {:?}, but {main} has {rows} rows", array.shape);
+                    refuse!(InvalidData, "the npz file's {name} {fault}; name the arrays `points` and `labels`")
                 }
                 Err(error) if hint.is_some() => return Err(error),
                 _ => None,
@@ -109,7 +110,8 @@ impl Arrays {
                 "the sparse matrix has the shape {shape:?}, but one of distances is square; send sparse features as an array, after TruncatedSVD or toarray()"
             ),
         };
-        let expanded = || {
+        // Expands `indptr` into the row (CSR) or column (CSC) of each entry.
+        let major_indices = || {
             let starts = numbers("indptr")?;
             if starts.first() != Some(&0.0) || !starts.is_sorted() || starts.last() != Some(&(data.len() as f64)) {
                 return Err(bad("`indptr` does not match `data`"));
@@ -118,15 +120,13 @@ impl Arrays {
             lengths.enumerate().flat_map(|(line, length)| std::iter::repeat_n(line as f64, length)).collect_in(control)
         };
         let (rows, columns) = match array("format")?.text().as_deref() {
-            Some("csr") => (expanded()?, numbers("indices")?),
-            Some("csc") => (numbers("indices")?, expanded()?),
+            Some("csr") => (major_indices()?, numbers("indices")?),
+            Some("csc") => (numbers("indices")?, major_indices()?),
             Some("coo") if self.find(&["row"]).is_some() => (numbers("row")?, numbers("col")?),
             _ => refuse!(InvalidData, "the sparse matrix is not CSR, CSC or COO; convert it with tocsr()"),
         };
-        if rows.len() != data.len()
-            || columns.len() != data.len()
-            || !rows.iter().all(|row| (0.0..count as f64).contains(row))
-        {
+        let are_in_range = rows.iter().all(|row| (0.0..count as f64).contains(row));
+        if rows.len() != data.len() || columns.len() != data.len() || !are_in_range {
             return Err(bad("its indices do not match its shape and data"));
         }
         NeighborLists::of_links(count, (0..data.len()).map(|at| (rows[at] as usize, columns[at], data[at])), control)
@@ -156,8 +156,8 @@ impl Columnar for Arrays {
         }
         let values = array.tensor(control)?.values;
         let mut row = vec![0.0; array.row_length()];
-        with_values!(&values, values => for own in values.chunks(row.len().max(1)) {
-            row.iter_mut().zip(own).for_each(|(out, &value)| *out = widen(value));
+        with_values!(&values, values => for stored in values.chunks(row.len().max(1)) {
+            row.iter_mut().zip(stored).for_each(|(out, &value)| *out = widen(value));
             if !visitor(if let [only] = row[..] { Cell::Number(only) } else { Cell::Doubles(&row) })? {
                 break;
             }

@@ -22,7 +22,7 @@ pub struct NeighborLists {
 }
 
 impl NeighborLists {
-    /// From links, as row, column and distance, in any order. Every row is below `count`.
+    /// Builds the lists from (row, column, distance) triples in any order. Every row must be below `count`.
     pub fn of_links(
         count: usize,
         links: impl Iterator<Item = (usize, f64, f64)> + Clone,

@@ -1,11 +1,11 @@
-//! What pandas notes about its index in a Parquet or Arrow file.
+//! The index that pandas describes in the metadata of a Parquet or Arrow file.
 
 use serde::Deserialize;
 
 use crate::table::{INDEX_NAME, IndexRange, Role, Schema};
 
 #[derive(Deserialize)]
-struct Note {
+struct PandasMetadata {
     index_columns: Vec<IndexLevel>,
 }
 
@@ -22,16 +22,16 @@ enum IndexLevel {
     },
 }
 
-pub fn mark_index(schema: &mut Schema, note: Option<&str>) {
-    let Some(note) = note.and_then(|note| serde_json::from_str::<Note>(note).ok()) else { return };
-    for level in note.index_columns.into_iter().take(64) {
+pub fn mark_index(schema: &mut Schema, json: Option<&str>) {
+    let Some(metadata) = json.and_then(|json| serde_json::from_str::<PandasMetadata>(json).ok()) else { return };
+    for level in metadata.index_columns.into_iter().take(64) {
         match level {
             IndexLevel::Range { name, start, stop, step } => {
                 let name = name.map(|name| name.as_str().map_or_else(|| name.to_string(), String::from));
                 let is_row_numbers = name.is_none() && (start, step) == (0, 1);
                 schema.index_range = (!is_row_numbers).then_some(IndexRange { name, start, stop, step });
             }
-            // Without a name of its own, it yields to a column that is a key.
+            // An unnamed index gets no hint, so that a column that looks like a key is preferred as the ids.
             IndexLevel::Stored(name) if name == INDEX_NAME => {}
             IndexLevel::Stored(name) => {
                 let named = schema.columns.iter_mut().filter(|column| column.name == name);

@@ -1,4 +1,4 @@
-//! What the readers share: a growing list of numbers, and errors for damaged files.
+//! What the readers share: a growing list of numbers, byte order, and errors for damaged files.
 
 use crate::linalg::{Values, with_values};
 use crate::prelude::*;
@@ -33,10 +33,6 @@ impl<'a> Numbers<'a> {
         if self.count.is_multiple_of(1 << 16) { self.control.check() } else { Ok(()) }
     }
 
-    pub fn clear(&mut self) {
-        *self = Self::new(self.control);
-    }
-
     pub fn finish(mut self) -> Values {
         with_values!(&mut self.values, values => values.shrink_to_fit());
         self.values
@@ -46,6 +42,13 @@ impl<'a> Numbers<'a> {
 #[inline(always)]
 fn push_widened<T: From<u8>>(values: &mut Buffer<T>, value: u8) -> Result<()> {
     values.push(value.into())
+}
+
+/// An integer of up to eight bytes.
+#[inline]
+pub fn unsigned(bytes: &[u8], is_big_endian: bool) -> u64 {
+    let append = |bits: u64, &byte: &u8| bits << 8 | u64::from(byte);
+    if is_big_endian { bytes.iter().fold(0, append) } else { bytes.iter().rfold(0, append) }
 }
 
 /// Runs a library on a caller's file. Its errors, and its panics, mean that the file is damaged.

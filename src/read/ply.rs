@@ -11,7 +11,7 @@ use crate::table::{TableReader, most_cells};
 struct PlyElement {
     name: String,
     count: usize,
-    /// Each one's name and type, and for a list the type of its length.
+    /// Each property's name and type, and for a list the type of its length.
     properties: Vec<(String, Storage, Option<Storage>)>,
 }
 
@@ -23,7 +23,7 @@ fn lines(content: &[u8]) -> impl Iterator<Item = &[u8]> {
     content.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(content).split_inclusive(|&byte| byte == b'\n')
 }
 
-/// A table may have a column called "ply".
+/// Checks the second line too, since a table may have a column called "ply".
 pub fn is_ply(content: &[u8]) -> bool {
     let mut lines = lines(&content[..content.len().min(4096)]).map(<[u8]>::trim_ascii).filter(|line| !line.is_empty());
     let first = lines.next().unwrap_or_default();
@@ -53,6 +53,20 @@ pub fn open(content: &Bytes, control: &Control) -> Result<Box<dyn TableReader>> 
     }
 }
 
+fn storage_named(name: &str) -> Option<Storage> {
+    match name {
+        "char" | "int8" => Some(Storage::Signed(1)),
+        "uchar" | "uint8" => Some(Storage::Unsigned(1)),
+        "short" | "int16" => Some(Storage::Signed(2)),
+        "ushort" | "uint16" => Some(Storage::Unsigned(2)),
+        "int" | "int32" => Some(Storage::Signed(4)),
+        "uint" | "uint32" => Some(Storage::Unsigned(4)),
+        "float" | "float32" => Some(Storage::Float(4)),
+        "double" | "float64" => Some(Storage::Float(8)),
+        _ => None,
+    }
+}
+
 /// The format, the elements, and where their data starts.
 fn header(content: &[u8], control: &Control) -> Result<(String, Vec<PlyElement>, usize)> {
     let mut format = None;
@@ -60,19 +74,7 @@ fn header(content: &[u8], control: &Control) -> Result<(String, Vec<PlyElement>,
     for line in lines(content).take(most_cells(control)) {
         let text = String::from_utf8_lossy(&line[..line.len().min(1024)]);
         let unknown = || broken(format!("its header has the line {}", quoted(text.trim())));
-        let storage = |name: &str| {
-            Ok::<_, Error>(match name {
-                "char" | "int8" => Storage::Signed(1),
-                "uchar" | "uint8" => Storage::Unsigned(1),
-                "short" | "int16" => Storage::Signed(2),
-                "ushort" | "uint16" => Storage::Unsigned(2),
-                "int" | "int32" => Storage::Signed(4),
-                "uint" | "uint32" => Storage::Unsigned(4),
-                "float" | "float32" => Storage::Float(4),
-                "double" | "float64" => Storage::Float(8),
-                _ => return Err(unknown()),
-            })
-        };
+        let storage = |name: &str| storage_named(name).ok_or_else(unknown);
         let property = match text.split_whitespace().collect::<Vec<_>>()[..] {
             ["property", "list", length, item, name] => (name.into(), storage(item)?, Some(storage(length)?)),
             ["property", kind, name] => (name.into(), storage(kind)?, None),
@@ -81,11 +83,8 @@ fn header(content: &[u8], control: &Control) -> Result<(String, Vec<PlyElement>,
                 continue;
             }
             ["element", name, count] => {
-                elements.push(PlyElement {
-                    name: name.into(),
-                    count: count.parse().map_err(|_| unknown())?,
-                    properties: Vec::new(),
-                });
+                let count = count.parse().map_err(|_| unknown())?;
+                elements.push(PlyElement { name: name.into(), count, properties: Vec::new() });
                 continue;
             }
             ["end_header"] => {
@@ -107,7 +106,7 @@ struct PlyBody<'a> {
 }
 
 impl PlyBody<'_> {
-    /// An element's numbers without its lists; no records unless `is_wanted`.
+    /// Reads an element's numbers and skips its lists. Records that need a copy are kept only if `is_wanted`.
     fn read(&mut self, element: &PlyElement, is_wanted: bool, content: &Bytes, control: &Control) -> Result<Strided> {
         let short = || broken(format!("it ends before its {} of {} do", element.count, quoted(&element.name)));
         let is_packed = !self.is_text && element.properties.iter().all(|property| property.2.is_none());
@@ -128,17 +127,15 @@ impl PlyBody<'_> {
         let mut records = Buffer::with_capacity(if is_wanted { element.count * stride } else { 0 }, control)?;
         for row in 0..element.count {
             let bad = |what: &str| broken(format!("{} number {row} {what}", quoted(&element.name)));
-            // In text, each has a line of its own.
-            let mut own = PlyBody { rest: self.rest, ..*self };
+            // In text, each record has a line of its own.
+            let mut record = PlyBody { rest: self.rest, ..*self };
             if self.is_text {
                 self.rest = self.rest.trim_ascii_start();
-                own.rest = self
-                    .rest
-                    .split_off(..memchr::memchr(b'\n', self.rest).unwrap_or(self.rest.len()))
-                    .unwrap_or_default();
+                let length = memchr::memchr(b'\n', self.rest).unwrap_or(self.rest.len());
+                record.rest = self.rest.split_off(..length).unwrap_or_default();
             }
             for &(_, storage, length) in &element.properties {
-                let mut next = |storage| own.number(storage).ok_or_else(|| bad("has too few numbers"));
+                let mut next = |storage| record.number(storage).ok_or_else(|| bad("has too few numbers"));
                 match length {
                     Some(length) => (0..next(length)? as usize).try_for_each(|_| next(storage).map(drop))?,
                     None if is_wanted => records.extend_from_slice(&next(storage)?.to_le_bytes())?,
@@ -146,8 +143,8 @@ impl PlyBody<'_> {
                 }
             }
             if !self.is_text {
-                self.rest = own.rest;
-            } else if !own.rest.trim_ascii().is_empty() {
+                self.rest = record.rest;
+            } else if !record.rest.trim_ascii().is_empty() {
                 return Err(bad("has too many numbers"));
             }
             control.check()?;

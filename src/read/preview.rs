@@ -25,15 +25,15 @@ struct PreviewColumn {
     #[schema(required)]
     name: Option<String>,
     is_text: bool,
-    /// How many features it would make: more than one for vectors.
+    /// How many dimensions it would make as a feature: more than one for vectors.
     width: usize,
-    /// `feature`, `id`, `label`, `teleport` or `ignored`; null until options settle the table.
+    /// `feature`, `id`, `label`, `teleport` or `ignored`; null if the roles cannot be assigned without more options.
     #[schema(required)]
     role: Option<&'static str>,
 }
 
 const ROWS: usize = 5;
-/// Each costs a pass over the file.
+/// The most columns in `other_cells`. Each costs a pass over the file.
 const MOST_OTHER_COLUMNS: usize = 12;
 
 pub fn preview(
@@ -54,9 +54,9 @@ pub fn preview(
     let all = 0..schema.columns.len();
     let samples: Vec<Vec<String>> =
         all.clone().map(|column| reader.sample(column, ROWS, control)).collect::<Result<_>>()?;
-    let cell =
-        |cells: &Vec<String>, row: usize| cells.get(row).map_or(String::new(), |cell| cell.chars().take(80).collect());
-    let rows = 0..samples.iter().map(Vec::len).max().unwrap_or(0).min(ROWS);
+    let shortened = |cell: &String| cell.chars().take(80).collect::<String>();
+    let row = |row: usize| samples.iter().map(|cells| cells.get(row).map(shortened).unwrap_or_default()).collect();
+    let rows = (0..samples.iter().map(Vec::len).max().unwrap_or(0).min(ROWS)).map(row).collect();
 
     let is_shown = |&column: &usize| {
         roles.as_ref().is_some_and(|roles| roles[column] == Role::Ignored)
@@ -66,11 +66,7 @@ pub fn preview(
         let names = reader.read_column(column, options.skips_missing(), control)?.take_ids(column, control)?;
         Ok((schema.key(column), names.iter().map(|name| name.as_ref().map(Name::to_string)).collect()))
     };
-    Ok(Preview {
-        other_cells: other_cells
-            .then(|| all.clone().filter(is_shown).take(MOST_OTHER_COLUMNS).map(cells).collect())
-            .transpose()?,
-        rows: rows.map(|row| samples.iter().map(|cells| cell(cells, row)).collect()).collect(),
-        columns: all.clone().map(column).collect(),
-    })
+    let shown = all.clone().filter(is_shown).take(MOST_OTHER_COLUMNS);
+    let other_cells = other_cells.then(|| shown.map(cells).collect()).transpose()?;
+    Ok(Preview { columns: all.map(column).collect(), rows, other_cells })
 }

@@ -1,17 +1,17 @@
-//! Records of one length with numbers at fixed places, as the points of a scan are.
+//! Records of one length with numbers at fixed offsets, as the points of a scan are.
 
 use bytes::Bytes;
 
 use super::columnar::{Columnar, ColumnarReader, Visitor};
-use super::parsing::damaged;
+use super::parsing::{damaged, unsigned};
 use crate::prelude::*;
 use crate::table::{Cell, Content, Role, Schema, TableColumn, TableReader};
 
 const CHUNK_ROWS: usize = 1 << 15;
 
-#[derive(Clone, Copy, PartialEq)]
+/// A number's type, with its size in bytes.
+#[derive(Clone, Copy)]
 pub enum Storage {
-    /// Of so many bytes.
     Signed(usize),
     Unsigned(usize),
     Float(usize),
@@ -23,12 +23,10 @@ impl Storage {
         bytes
     }
 
-    /// From the start of `bytes`, which must be long enough.
+    /// Reads a number from the start of `bytes`, which must be long enough.
     #[inline]
     pub fn read(self, bytes: &[u8], is_big_endian: bool) -> f64 {
-        let bytes = bytes[..self.bytes()].iter();
-        let digit = |bits: u64, &byte: &u8| bits << 8 | u64::from(byte);
-        let bits = if is_big_endian { bytes.fold(0, digit) } else { bytes.rev().fold(0, digit) };
+        let bits = unsigned(&bytes[..self.bytes()], is_big_endian);
         match self {
             Self::Signed(bytes) => ((bits << (64 - 8 * bytes)) as i64 >> (64 - 8 * bytes)) as f64,
             Self::Unsigned(_) => bits as f64,
@@ -63,13 +61,12 @@ pub struct Strided {
 impl Strided {
     /// x, y and z are the features, unless the options say otherwise.
     pub fn open(self, format: &'static str, control: &Control) -> Result<Box<dyn TableReader>> {
-        let column = |field: &RecordField| TableColumn {
-            is_single: matches!(
-                (field.storage, field.meaning),
-                (Storage::Float(4) | Storage::Signed(..=2) | Storage::Unsigned(..=2), Meaning::Plain)
-            ),
-            hint: matches!(&field.name[..], "x" | "y" | "z" | "X" | "Y" | "Z").then_some(Role::Feature),
-            ..TableColumn::new(&field.name, Content::Numbers)
+        let column = |field: &RecordField| {
+            let is_narrow =
+                matches!(field.storage, Storage::Float(4) | Storage::Signed(..=2) | Storage::Unsigned(..=2));
+            let is_single = is_narrow && matches!(field.meaning, Meaning::Plain);
+            let hint = matches!(&field.name[..], "x" | "y" | "z" | "X" | "Y" | "Z").then_some(Role::Feature);
+            TableColumn { is_single, hint, ..TableColumn::new(&field.name, Content::Numbers) }
         };
         ColumnarReader::open(Schema::named(format, self.fields.iter().map(column).collect()), self, control)
     }

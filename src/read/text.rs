@@ -37,44 +37,35 @@ impl Deref for Text<'_> {
 
 /// The text, and a warning if its encoding was guessed.
 pub fn decode<'a>(bytes: &'a [u8], options: &TableOptions, control: &Control) -> Result<(Text<'a>, Option<Warning>)> {
-    let (marked, bytes) = match Encoding::for_bom(bytes) {
-        Some((encoding, mark)) => (Some(encoding), &bytes[mark..]),
-        // Without a mark, UTF-16 shows in the zero half of its first ASCII characters.
-        None => match bytes {
-            _ if options.dialect.encoding.is_some() => (options.dialect.encoding, bytes),
-            [1..=255, 0, 1..=255, 0, ..] | [1..=255, 0] => (Some(UTF_16LE), bytes),
-            [0, 1..=255, 0, 1..=255, ..] | [0, 1..=255] => (Some(UTF_16BE), bytes),
-            _ => (None, bytes),
-        },
+    let (marked, bytes) = match (Encoding::for_bom(bytes), bytes) {
+        (Some((encoding, mark)), _) => (Some(encoding), &bytes[mark..]),
+        _ if options.dialect.encoding.is_some() => (options.dialect.encoding, bytes),
+        // Without a byte order mark, UTF-16 shows in the zero half of its first ASCII characters.
+        (_, [1..=255, 0, 1..=255, 0, ..] | [1..=255, 0]) => (Some(UTF_16LE), bytes),
+        (_, [0, 1..=255, 0, 1..=255, ..] | [0, 1..=255]) => (Some(UTF_16BE), bytes),
+        _ => (None, bytes),
     };
     // Many clients declare UTF-8 for any text.
     let declared = options.charset.filter(|&charset| charset != UTF_8);
     let mut warning = None;
     let mut memory = control.empty_lease();
+    // Text in a legacy code page is hardly ever valid UTF-8 by chance.
+    let allows_utf8 = |encoding: &'static Encoding| encoding == UTF_8 || marked.is_none() && encoding.is_single_byte();
     let text = match (marked.or(declared), std::str::from_utf8(bytes)) {
-        // Text in a legacy code page is hardly ever valid UTF-8 by chance.
-        (encoding, Ok(text))
-            if encoding.is_none_or(|encoding| encoding == UTF_8 || marked.is_none() && encoding.is_single_byte()) =>
-        {
-            Cow::Borrowed(text)
-        }
+        (encoding, Ok(text)) if encoding.is_none_or(allows_utf8) => Cow::Borrowed(text),
         (None, Err(error)) if is_mostly_utf8(bytes) => {
-            refuse!(
-                UnreadableBody,
-                "the text is UTF-8 but for the byte at offset {}; save all of it in one encoding",
-                error.valid_up_to()
-            )
+            let at = error.valid_up_to();
+            refuse!(UnreadableBody, "the text is UTF-8 but for the byte at offset {at}; save all of it in one encoding")
         }
         (known, _) => {
             memory.grow(3 * bytes.len())?;
             let encoding = known.unwrap_or_else(|| guess(bytes));
+            let name = encoding.name();
             let Some(text) = encoding.decode_without_bom_handling_and_without_replacement(bytes) else {
-                refuse!(UnreadableBody, "the text is not valid in {}; `encoding` says which it is in", encoding.name());
+                refuse!(UnreadableBody, "the text is not valid in {name}; `encoding` says which it is in");
             };
-            let message = format!(
-                "the text is not UTF-8, and was read as {}; if its letters look wrong, set `encoding`",
-                encoding.name()
-            );
+            let message =
+                format!("the text is not UTF-8, and was read as {name}; if its letters look wrong, set `encoding`");
             warning = known.is_none().then(|| Warning::new("encoding_guessed", message));
             text
         }
@@ -90,13 +81,12 @@ pub fn decode<'a>(bytes: &'a [u8], options: &TableOptions, control: &Control) ->
 
 /// In a code page, few letters happen to be valid UTF-8.
 fn is_mostly_utf8(bytes: &[u8]) -> bool {
-    let count = |[valid, invalid]: [usize; 2], chunk: std::str::Utf8Chunk| {
-        [
-            valid + chunk.valid().chars().filter(|character| !character.is_ascii()).count(),
-            invalid + chunk.invalid().len(),
-        ]
-    };
-    let [valid, invalid] = bytes.utf8_chunks().fold([0, 0], count);
+    let mut valid = 0;
+    let mut invalid = 0;
+    for chunk in bytes.utf8_chunks() {
+        valid += chunk.valid().chars().filter(|character| !character.is_ascii()).count();
+        invalid += chunk.invalid().len();
+    }
     valid > 0 && valid >= invalid
 }
 
@@ -105,10 +95,10 @@ fn guess(bytes: &[u8]) -> &'static Encoding {
     let cells = bytes.split(|byte| b"\n\r,;\t".contains(byte)).filter(|cell| !cell.is_ascii());
     let sample: Vec<u8> =
         cells.take(4096).flat_map(|cell| cell[..cell.len().min(1024)].iter().chain(b"\n")).copied().collect();
-    let adjacent = sample.windows(2).filter(|pair| pair[0] > 127 && pair[1] > 127).count();
-    if 3 * adjacent < sample.iter().filter(|&&byte| byte > 127).count()
-        || !sample.windows(3).any(|run| run.iter().all(|&byte| byte > 127))
-    {
+    let non_ascii = sample.iter().filter(|byte| !byte.is_ascii()).count();
+    let runs = |length| sample.windows(length).filter(|run| run.iter().all(|byte| !byte.is_ascii())).count();
+    // In Latin scripts, non-ASCII bytes are seldom adjacent.
+    if 3 * runs(2) < non_ascii || runs(3) == 0 {
         return WINDOWS_1252;
     }
     let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);

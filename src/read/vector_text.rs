@@ -1,6 +1,6 @@
 //! A vector in a cell of text, as pgvector, PostgreSQL, Python, NumPy and PyTorch print it.
 
-use crate::table::{boolean, is_numeric};
+use crate::table::{boolean, count_distinct, is_numeric};
 
 /// Replaces `out` by the numbers in `text`, or says why that is no vector. A null in it is NaN.
 pub fn parse_vector(text: &str, out: &mut Vec<f64>) -> Result<(), &'static str> {
@@ -34,7 +34,8 @@ pub fn parse_vector(text: &str, out: &mut Vec<f64>) -> Result<(), &'static str> 
     Ok(())
 }
 
-/// The length of the vector in `text`. One that was cut short counts too, so that it is refused and not taken for a label.
+/// The length of the vector in `text`. One that was printed with `...` counts too, so that it is refused and
+/// not taken for a label.
 pub fn vector_width(text: &str) -> Option<usize> {
     let mut values = Vec::new();
     text.ends_with([']', '}', ')']).then(|| parse_vector(text, &mut values))?.ok();
@@ -45,10 +46,10 @@ pub fn vector_width(text: &str) -> Option<usize> {
 pub fn are_categories<'a>(cells: impl Iterator<Item = &'a str>) -> bool {
     let cells: Vec<&str> = cells.filter(|cell| !cell.is_empty()).collect();
     cells.first().is_some_and(|cell| matches!(vector_width(cell), Some(2 | 3)) && !cell.contains("..."))
-        && 2 * cells.iter().collect::<foldhash::HashSet<_>>().len() <= cells.len()
+        && 2 * count_distinct(&cells) <= cells.len()
 }
 
-/// What a cell of data holds, and a heading does not.
+/// Whether the cell is a number, a boolean or a vector, which a heading is not.
 pub fn is_value(cell: &str) -> bool {
     is_numeric(cell) || boolean(cell).is_some() || vector_width(cell).is_some()
 }

@@ -1,12 +1,12 @@
 //! GloVe's and word2vec's text: a word and its numbers on each line. The words may be quotes, `#` or `NA`,
 //! so a table's rules do not hold.
 
-use foldhash::HashSet;
-
 use super::columnar::{Columnar, ColumnarReader, Visitor};
 use super::parsing::damaged;
 use crate::prelude::*;
-use crate::table::{Cell, Content, Role, Schema, TableColumn, TableOptions, TableReader, lease_name_table};
+use crate::table::{
+    Cell, Content, Role, Schema, TableColumn, TableOptions, TableReader, count_distinct, lease_name_table,
+};
 
 const CHUNK_ROWS: usize = 1024;
 const SAMPLE_ROWS: usize = 50;
@@ -16,10 +16,10 @@ struct WordLines<'a> {
     width: usize,
 }
 
-/// Whether the options speak of a table's dialect, or of other columns than these two.
+/// Whether the options imply a table: they give a dialect, or name a column other than `word` and `vector`.
 pub fn is_ruled_out(options: &TableOptions) -> bool {
-    let has_dialect =
-        options.dialect.header.is_some() || options.dialect.delimiter.is_some() || options.dialect.decimal.is_some();
+    let dialect = &options.dialect;
+    let has_dialect = dialect.header.is_some() || dialect.delimiter.is_some() || dialect.decimal.is_some();
     has_dialect || options.column_names().any(|name| !["word", "vector"].contains(&name))
 }
 
@@ -29,23 +29,20 @@ pub fn open<'a>(text: &'a str, control: &Control) -> Result<Option<Box<dyn Table
     let header = lines().next().and_then(|line| line.split_once(' '));
     let header = header.and_then(|(count, width)| Some((count.parse::<usize>().ok()?, width.parse::<usize>().ok()?)));
     let lines = || lines().skip(header.iter().count());
-    let Some(width) = width_of(&lines().take(SAMPLE_ROWS).collect::<Vec<_>>(), header.map(|header| header.1)) else {
-        return Ok(None);
-    };
+    let sample: Vec<&str> = lines().take(SAMPLE_ROWS).collect();
+    let Some(width) = width_of(&sample, header.map(|(_, width)| width)) else { return Ok(None) };
     let count = lines().count();
     let format = if header.is_some() { "word2vec" } else { "glove" };
     if let Some((claimed, _)) = header.filter(|header| header.0 != count) {
         control.limits.check_shape(claimed, width)?;
-        return Err(damaged(
-            format,
-            format!("its first line announces {claimed} words, but {count} follow; for a part of it, remove that line"),
-        ));
+        let fault = format!("its first line announces {claimed} words, but {count} follow");
+        return Err(damaged(format, format!("{fault}; for a part of it, remove that line")));
     }
     let source = WordLines { lines: lines().collect_in(control)?, width };
     // Words that repeat are the labels of a table.
     let words = source.lines.iter().map(|line| line.split(' ').next());
     let _memory = lease_name_table(count, control)?;
-    if header.is_none() && 10 * words.collect::<HashSet<_>>().len() < 9 * count {
+    if header.is_none() && 10 * count_distinct(words) < 9 * count {
         return Ok(None);
     }
     let word = TableColumn { hint: Some(Role::Id), ..TableColumn::new("word", Content::Text) };
@@ -57,6 +54,7 @@ fn is_number(word: &str) -> bool {
     fast_float2::parse::<f64, _>(word).is_ok()
 }
 
+/// The vectors' length, if the lines look like word vectors. `announced` is the length in word2vec's first line.
 fn width_of(sample: &[&str], announced: Option<usize>) -> Option<usize> {
     let (first_word, first_numbers) = sample.first()?.split_once(' ')?;
     let width = first_numbers.split(' ').count();
@@ -67,11 +65,8 @@ fn width_of(sample: &[&str], announced: Option<usize>) -> Option<usize> {
         first_word.len() > 2 && first_word.starts_with('"') || !first_numbers.contains('.') || sample.len() < 3;
     let has_words =
         2 * words().filter(|word| word.contains(char::is_alphabetic) && !is_number(word)).count() > sample.len();
-    let is_announced = announced == Some(width);
-    (width > 1
-        && sample.iter().take(3).all(fits)
-        && (is_announced || announced.is_none() && has_words && !is_table && !first_word.contains('\t')))
-    .then_some(width)
+    let is_glove = announced.is_none() && has_words && !is_table && !first_word.contains('\t');
+    (width > 1 && sample.iter().take(3).all(fits) && (announced == Some(width) || is_glove)).then_some(width)
 }
 
 impl Columnar for WordLines<'_> {
@@ -91,12 +86,8 @@ impl Columnar for WordLines<'_> {
             };
             let word = values.iter_mut().rev().try_for_each(&mut read).and_then(|()| pieces.next());
             let Some(word) = word.filter(|word| word.rsplit_once(' ').is_none_or(|(_, last)| !is_number(last))) else {
-                refuse!(
-                    UnreadableBody,
-                    "the file of word vectors is damaged or cut short: row {row} ({}) is not a word and {} numbers",
-                    quoted(line),
-                    self.width
-                );
+                let fault = format!("row {row} ({}) is not a word and {} numbers", quoted(line), self.width);
+                refuse!(UnreadableBody, "the file of word vectors is damaged or cut short: {fault}");
             };
             if !visitor(if column == 0 { Cell::Text(word) } else { Cell::Doubles(&values) })? {
                 break;

@@ -3,7 +3,7 @@
 use std::io::Cursor;
 
 use bytes::Bytes;
-use calamine::{DataRef, Reader, SheetType, SheetVisible, Xlsx};
+use calamine::{DataRef, Reader, Sheet, SheetType, SheetVisible, Xlsx};
 
 use super::archive::Archive;
 use super::csv::CsvReader;
@@ -25,28 +25,23 @@ pub fn open(content: &Bytes, options: &TableOptions, control: &Control) -> Resul
     let sheets = workbook.sheets_metadata().to_vec();
     let listed = || sheets.iter().take(20).map(|sheet| quoted(&sheet.name)).collect::<Vec<_>>().join(", ");
     let named = |wanted: &str| {
-        sheets
-            .iter()
-            .find(|sheet| fold(&sheet.name) == fold(wanted))
-            .or_else(|| sheets.get(wanted.parse::<usize>().ok()?))
+        let by_name = sheets.iter().find(|sheet| fold(&sheet.name) == fold(wanted));
+        by_name.or_else(|| sheets.get(wanted.parse::<usize>().ok()?))
     };
+    let is_visible = |sheet: &&Sheet| sheet.typ == SheetType::WorkSheet && sheet.visible == SheetVisible::Visible;
     let wanted = options.dialect.sheet.as_deref();
     let candidates: Vec<_> = match (wanted.or(options.remembered.dialect.sheet.as_deref()).and_then(named), wanted) {
         (Some(sheet), _) => vec![sheet],
         (None, Some(wanted)) => {
             refuse!(InvalidOption, "`sheet` is {}, but the sheets, numbered from 0, are {}", quoted(wanted), listed())
         }
-        (None, None) => sheets
-            .iter()
-            .filter(|sheet| sheet.typ == SheetType::WorkSheet && sheet.visible == SheetVisible::Visible)
-            .collect(),
+        (None, None) => sheets.iter().filter(is_visible).collect(),
     };
     for sheet in &candidates {
         let Some(text) = as_csv(&mut workbook, &sheet.name, options.dialect.decimal, control)? else { continue };
         let mut options = options.clone();
         options.dialect.delimiter = Some(Delimiter::Tab);
-        let within =
-            |error: crate::error::Error| error.within(&format!("sheet {} of {}", quoted(&sheet.name), listed()));
+        let within = |error: Error| error.within(&format!("sheet {} of {}", quoted(&sheet.name), listed()));
         let mut table = CsvReader::new(text, &options, control).map_err(within)?;
         table.schema.format = "xlsx";
         if candidates.len() > 1 {
@@ -58,7 +53,7 @@ pub fn open(content: &Bytes, options: &TableOptions, control: &Control) -> Resul
     refuse!(InvalidData, "the sheet is empty; `sheet` chooses among {}", listed())
 }
 
-/// A line for each row. `None` if there is no cell.
+/// The sheet as tab-separated text. `None` if it has no cells.
 fn as_csv(
     workbook: &mut Workbook,
     sheet: &str,
@@ -66,6 +61,7 @@ fn as_csv(
     control: &Control,
 ) -> Result<Option<Text<'static>>> {
     let mut reader = guarded("xlsx", move || workbook.worksheet_cells_reader(sheet))?;
+    // Each cell's row and column, and where it ends in `text`.
     let mut cells = Buffer::new(control);
     let mut text = Buffer::new(control);
     while let Some(cell) = guarded("xlsx", || reader.next_cell())? {
@@ -81,8 +77,9 @@ fn as_csv(
         control.check()?;
     }
     let Some(&((last_row, _), _)) = cells.last() else { return Ok(None) };
-    let [first, last] =
-        cells.iter().fold([u32::MAX, 0], |[first, last], cell| [first.min(cell.0.1), last.max(cell.0.1)]);
+    let columns = || cells.iter().map(|&((_, column), _)| column);
+    let first = columns().min().unwrap_or(0);
+    let last = columns().max().unwrap_or(0);
     let rows = last_row as usize + 1;
     let width = (last - first) as usize + 1;
     control.limits.check_shape(rows, width.saturating_sub(most_cells(control) - control.limits.dimensions as usize))?;

@@ -8,7 +8,7 @@ use super::options::TableOptions;
 use super::schema::{Role, Schema};
 use crate::prelude::*;
 
-/// The columns under each name.
+/// A table's column numbers by name. Several columns may share a name.
 pub struct ColumnsByName {
     exact: HashMap<String, Vec<usize>>,
     folded: HashMap<String, Vec<usize>>,
@@ -25,17 +25,18 @@ impl ColumnsByName {
         Self { exact, folded }
     }
 
-    /// Those with this very name, or else with it in any case.
+    /// The columns with exactly this name, or else those that match it once folded.
     pub fn of(&self, name: &str) -> &[usize] {
         self.exact.get(name).or_else(|| self.folded.get(&fold(name))).map_or(&[], Vec::as_slice)
     }
 }
 
-/// The column of each remembered feature, if all are there. Without names, the table must be as wide as it was.
+/// The column of each remembered feature, if all are there. A table without a header must also be as wide
+/// as the remembered one.
 pub fn remembered_features(schema: &Schema, remembered: &ColumnRoles) -> Option<Vec<usize>> {
     let unpadded = schema.columns.iter().filter(|column| column.hint != Some(Role::Padding)).count();
-    let is_alike =
-        schema.has_header == remembered.has_header && (remembered.has_header || remembered.len() == unpadded);
+    let is_as_wide = remembered.has_header || remembered.len() == unpadded;
+    let is_alike = schema.has_header == remembered.has_header && is_as_wide;
     let by_name = ColumnsByName::new(schema);
     let mut taken = HashSet::default();
     // Of several columns with one name, each feature takes the next.
@@ -43,7 +44,7 @@ pub fn remembered_features(schema: &Schema, remembered: &ColumnRoles) -> Option<
     remembered.features.iter().map(next).collect::<Option<Vec<_>>>().filter(|found| is_alike && !found.is_empty())
 }
 
-/// Whether it has the dataset's features, or for a change at least its ids.
+/// Whether the table has the dataset's features, or for a change at least its ids.
 pub fn has_remembered_columns(schema: &Schema, options: &TableOptions) -> bool {
     let remembered = &options.remembered;
     let has_ids = || remembered.id.as_ref().is_some_and(|id| !ColumnsByName::new(schema).of(id).is_empty());
@@ -51,37 +52,28 @@ pub fn has_remembered_columns(schema: &Schema, options: &TableOptions) -> bool {
         || options.is_change && remembered.has_header && schema.has_header && has_ids()
 }
 
-/// A column by its name, or failing that by its name in any case, or by its number.
-pub fn find(schema: &Schema, option: &str, wanted: &str) -> Result<usize> {
+/// The column that `option` asks for: by its exact name, else by its folded name, else by its number.
+pub fn find_column(schema: &Schema, option: &str, wanted: &str) -> Result<usize> {
     let columns = 0..schema.columns.len();
-    let loosely = fold(wanted);
     let named = |test: &dyn Fn(&str) -> bool| -> Vec<usize> {
         columns.clone().filter(|&column| schema.has_header && test(&schema.columns[column].name)).collect()
     };
-    let found = Some(named(&|name| name == wanted)).filter(|found| !found.is_empty());
-    match (&found.unwrap_or_else(|| named(&|name| fold(name) == loosely))[..], wanted.parse::<usize>()) {
+    let folded = fold(wanted);
+    let exact = named(&|name| name == wanted);
+    let found = if exact.is_empty() { named(&|name| fold(name) == folded) } else { exact };
+    let given = format!("`{option}` is {}", quoted(wanted));
+    match (&found[..], wanted.parse::<usize>()) {
         ([column], _) => Ok(*column),
         ([], Ok(column)) if columns.contains(&column) => Ok(column),
         ([], _) => {
             let names: Vec<String> = schema.columns.iter().take(20).map(|column| quoted(&column.name)).collect();
-            let names = if schema.has_header {
-                format!("the names begin {}", names.join(", "))
-            } else {
-                "there is no header".into()
-            };
-            refuse!(
-                InvalidOption,
-                "`{option}` is {}, but there is no such column; they are numbered 0 to {}, and {names}",
-                quoted(wanted),
-                columns.end.saturating_sub(1)
-            )
+            let names = format!("the names begin {}", names.join(", "));
+            let hint = if schema.has_header { &names } else { "there is no header" };
+            let last = columns.end.saturating_sub(1);
+            refuse!(InvalidOption, "{given}, but there is no such column; they are numbered 0 to {last}, and {hint}")
         }
-        (&[one, other, ..], _) => {
-            refuse!(
-                AmbiguousTable,
-                "`{option}` is {}, which is the name of columns {one} and {other}; give its number",
-                quoted(wanted)
-            )
+        ([one, other, ..], _) => {
+            refuse!(AmbiguousTable, "{given}, which is the name of columns {one} and {other}; give its number")
         }
     }
 }

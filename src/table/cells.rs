@@ -21,27 +21,27 @@ pub enum Cell<'a> {
     Number(f64),
     Text(&'a str),
     Time(chrono::NaiveDateTime),
-    /// Vectors.
+    /// A vector, here and in `Doubles`.
     Singles(&'a [f32]),
     Doubles(&'a [f64]),
 }
 
 impl Cell<'_> {
+    /// The number `digits` × 10^-`scale`.
     pub fn decimal(digits: i128, scale: i32) -> Self {
         if scale == 0 { Self::Integer(digits) } else { Self::Number(digits as f64 / 10f64.powi(scale)) }
     }
 
-    /// So many `units` of so many nanoseconds after 1970 began in UTC. Missing if that is beyond the calendar.
-    pub fn time(units: i64, nanoseconds: i64) -> Self {
+    /// The time `ticks` after the Unix epoch, in UTC. Missing if that is beyond the calendar.
+    pub fn time(ticks: i64, nanoseconds_a_tick: i64) -> Self {
         const SECOND: i128 = 1_000_000_000;
-        let since = i128::from(units) * i128::from(nanoseconds);
-        let seconds = i64::try_from(since.div_euclid(SECOND)).ok();
-        let time =
-            seconds.and_then(|seconds| chrono::DateTime::from_timestamp(seconds, since.rem_euclid(SECOND) as u32));
+        let nanoseconds = i128::from(ticks) * i128::from(nanoseconds_a_tick);
+        let Ok(seconds) = i64::try_from(nanoseconds.div_euclid(SECOND)) else { return Self::Missing };
+        let time = chrono::DateTime::from_timestamp(seconds, nanoseconds.rem_euclid(SECOND) as u32);
         time.map_or(Self::Missing, |time| Self::Time(time.naive_utc()))
     }
 
-    /// NaN if it is none.
+    /// NaN if the cell is neither a number nor a boolean.
     pub fn number(self) -> f64 {
         match self {
             Self::Number(value) => value,
@@ -51,7 +51,7 @@ impl Cell<'_> {
         }
     }
 
-    /// As an id or a label. A vector is none.
+    /// The cell as an id or a label. `None` if it is missing or a vector.
     pub fn name(self) -> Option<Name> {
         let text = |text: String| Name::Text(text.into());
         Some(match self {
@@ -67,7 +67,7 @@ impl Cell<'_> {
     }
 }
 
-/// A column's cells, as they were sent. Each has its own type, since a file may break its column's.
+/// A column's cells, as they were sent. Each has its own type, since a file may mix types in a column.
 pub struct Column {
     cells: Buffer<StoredCell>,
     text: Buffer<u8>,
@@ -86,9 +86,9 @@ impl Column {
     }
 
     pub fn push(&mut self, cell: Cell) -> Result<()> {
-        fn append<T>(all: &mut Buffer<T>, items: impl Iterator<Item = T>) -> Result<Range<usize>> {
+        fn append<T>(all: &mut Buffer<T>, items: impl Iterator<Item: Into<T>>) -> Result<Range<usize>> {
             let start = all.len();
-            all.extend(items).map(|()| start..all.len())
+            all.extend(items.map(Into::into)).map(|()| start..all.len())
         }
         self.cells.push(match cell {
             Cell::Missing => StoredCell::Scalar(Cell::Missing),
@@ -97,9 +97,7 @@ impl Column {
             Cell::Number(value) => StoredCell::Scalar(Cell::Number(value)),
             Cell::Time(time) => StoredCell::Scalar(Cell::Time(time)),
             Cell::Text(text) => StoredCell::Text(append(&mut self.text, text.bytes())?),
-            Cell::Singles(values) => {
-                StoredCell::Vector(append(&mut self.vectors, values.iter().map(|&value| value.into()))?)
-            }
+            Cell::Singles(values) => StoredCell::Vector(append(&mut self.vectors, values.iter().copied())?),
             Cell::Doubles(values) => StoredCell::Vector(append(&mut self.vectors, values.iter().copied())?),
         })
     }
@@ -119,7 +117,7 @@ pub enum ReadAs {
     Skipped,
     /// Into the table's matrix.
     Matrix,
-    /// Into a [`Column`], refusing what is no number.
+    /// Into a [`Column`], refusing any cell that is not a number.
     Numbers,
     /// Into a [`Column`], as it is.
     Cells,
@@ -147,7 +145,7 @@ pub trait TableReader {
     /// A column's cells in its first rows, up to about `rows` of them, as text. A missing one is empty.
     fn sample(&self, column: usize, rows: usize, control: &Control) -> Result<Vec<String>>;
 
-    /// All rows. `how` has an entry for each column. Without `keeps_missing`, a null in the matrix is refused.
+    /// Reads all rows. `how` has an entry for each column. Without `keeps_missing`, a null in the matrix is refused.
     fn read(&self, how: &[ReadAs], keeps_missing: bool, control: &Control) -> Result<Table<'_>>;
 
     fn read_column(&self, column: usize, keeps_missing: bool, control: &Control) -> Result<Table<'_>> {
@@ -197,7 +195,7 @@ pub struct Tensor {
 }
 
 impl Tensor {
-    /// One row for each first index, as for a stack of images.
+    /// Flattens all axes but the first, so that a stack of images has one row an image.
     pub fn flattened(mut self) -> Self {
         if let [rows, _, _, ..] = self.shape[..] {
             self.shape = vec![rows, self.values.len() / rows.max(1)];
@@ -205,7 +203,7 @@ impl Tensor {
         self
     }
 
-    /// A flat list, a single row or a single column.
+    /// Accepts a flat list, a single row or a single column.
     pub fn into_vector(self, control: &Control) -> Result<Buffer<f64>> {
         if !matches!(self.shape[..], [_] | [_, 1] | [1, _]) {
             refuse!(InvalidData, "the shape is {:?}, but a flat list of numbers is needed", self.shape);

@@ -9,7 +9,7 @@ use crate::prelude::*;
 /// Columns go by their names, or without a header by their numbers. All is empty if there was no table.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct ColumnRoles {
-    /// Each with the number of dimensions that it makes.
+    /// Each feature's name, and the number of dimensions that it makes.
     pub features: Vec<(String, usize)>,
     pub ignored: Vec<String>,
     pub id: Option<String>,
@@ -53,11 +53,11 @@ pub struct Features {
 }
 
 impl Features {
-    /// The matrix, if its columns are the `stored` ones or either has no names. A lone vector may have any name.
+    /// The matrix, if its columns are the `stored` ones or either side has no names. A lone vector may have any name.
     pub fn matching(self, stored: &ColumnRoles) -> Result<Matrix> {
         let given = &self.columns.features;
         let is_named = |columns: &ColumnRoles| columns.has_header && !matches!(columns.features[..], [(_, 2..)]);
-        // Format 1 keeps a column without a name as an empty one.
+        // Version 1 of the stored format gives an unnamed column an empty name.
         let is_same = |stored: &str, given: &(String, usize)| stored.is_empty() || fold(stored) == fold(&given.0);
         let mut names = stored.features.iter().map(|(name, _)| name);
         let differs = |(at, name): (usize, &String)| given.get(at).is_none_or(|given| !is_same(name, given));
@@ -73,7 +73,7 @@ impl Features {
     }
 }
 
-/// How a table is written, as far as the caller has said. `None` means that it is detected.
+/// How a table is written, as far as the caller has said. What is `None` is detected.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Dialect {
     pub missing: Option<Missing>,

@@ -12,7 +12,7 @@ use crate::prelude::*;
 #[derive(Default)]
 pub struct Labels {
     names: Buffer<Name>,
-    /// Both are absent if no row has a label.
+    /// `None`, and `class_of_row` is empty, if no row has a label.
     members: Option<Lists>,
     class_of_row: Buffer<Option<u32>>,
 }
@@ -56,29 +56,27 @@ impl Labels {
         self.class_of(row).map(|class| self.name(class))
     }
 
-    /// In any type with the same spelling, and any form of the same Unicode.
+    /// Also matches the same spelling in another type, or in another Unicode normal form.
     pub fn class_named(&self, label: &Name) -> Option<usize> {
-        label.look_up(|label| self.names.binary_search(label).ok()).or_else(|| match label {
-            Name::Text(text) if !text.is_ascii() => [text.nfc().collect::<String>(), text.nfd().collect()]
-                .into_iter()
-                .find_map(|form| self.names.binary_search(&Name::Text(form.into())).ok()),
+        let search = |label: &Name| self.names.binary_search(label).ok();
+        let search_text = |text: String| search(&Name::Text(text.into()));
+        label.look_up(search).or_else(|| match label {
+            Name::Text(text) => search_text(text.nfc().collect()).or_else(|| search_text(text.nfd().collect())),
             _ => None,
         })
     }
 
     pub fn find(&self, label: &Name) -> Result<usize> {
         let Some(class) = self.class_named(label) else {
-            let some: Vec<_> = self.names.iter().take(10).map(Name::quoted).collect();
+            let first = self.names.iter().take(10).map(Name::quoted).collect::<Vec<_>>().join(", ");
             let label = label.quoted();
-            let count = self.names.len();
-            let some = some.join(", ");
-            refuse!(InvalidData, "no point has the label {label}; the {count} labels begin [{some}]");
+            refuse!(InvalidData, "no point has the label {label}; the {} labels begin [{first}]", self.names.len());
         };
         Ok(class)
     }
 }
 
-/// Gives labels that Unicode holds to be the same text one spelling. A lone spelling stays as it came.
+/// Converts labels to NFC where several are canonically equivalent. A label with one spelling stays as it came.
 pub fn unify_spellings(labels: &mut [Option<Name>]) {
     let texts = || labels.iter().filter_map(|label| if let Some(Name::Text(text)) = label { Some(text) } else { None });
     if texts().all(|text| text.is_ascii() || is_nfc(text)) {
@@ -88,9 +86,9 @@ pub fn unify_spellings(labels: &mut [Option<Name>]) {
     for text in texts().collect::<HashSet<_>>() {
         spellings.entry(text.nfc().collect()).or_default().push(text.clone());
     }
-    let several = spellings.iter().filter(|(_, own)| own.len() > 1);
+    let several = spellings.iter().filter(|(_, forms)| forms.len() > 1);
     let composed: HashMap<&str, &str> =
-        several.flat_map(|(composed, own)| own.iter().map(move |text| (&text[..], &composed[..]))).collect();
+        several.flat_map(|(composed, forms)| forms.iter().map(move |text| (&text[..], &composed[..]))).collect();
     for label in labels {
         if let Some(Name::Text(text)) = label
             && let Some(&composed) = composed.get(&text[..])
@@ -107,15 +105,8 @@ pub fn similar_labels(labels: &Labels) -> Option<Warning> {
         let shown = if let Name::Text(text) = name { quoted(&text.nfc().collect::<String>()) } else { name.quoted() };
         groups.entry(fold(&name.to_string().nfkc().collect::<String>())).or_default().push(shown);
     }
-    let groups: Vec<String> = groups
-        .values()
-        .filter(|group| group.len() > 1)
-        .take(5)
-        .map(|group| group[..group.len().min(5)].join(" and "))
-        .collect();
-    let message = format!(
-        "these labels differ only in letter case, spacing or type, and are separate classes: {}",
-        groups.join("; ")
-    );
-    (!groups.is_empty()).then(|| Warning::new("similar_labels", message))
+    let similar = groups.values().filter(|group| group.len() > 1).take(5);
+    let similar: Vec<String> = similar.map(|group| group[..group.len().min(5)].join(" and ")).collect();
+    let lead = "these labels differ only in letter case, spacing or type, and are separate classes";
+    (!similar.is_empty()).then(|| Warning::new("similar_labels", format!("{lead}: {}", similar.join("; "))))
 }

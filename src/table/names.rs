@@ -1,9 +1,10 @@
-//! What callers call their rows and classes.
+//! Ids and labels: the names that callers give to rows and classes.
 
 use std::borrow::Cow;
 use std::fmt;
+use std::hash::Hash;
 
-use foldhash::{HashMap, HashMapExt};
+use foldhash::{HashMap, HashMapExt, HashSet};
 use serde::{Serialize, Serializer};
 
 use crate::prelude::*;
@@ -18,6 +19,10 @@ pub enum Name {
 }
 
 impl Name {
+    pub fn parse_integer(text: &str) -> Option<Self> {
+        text.parse::<i64>().map(i128::from).or_else(|_| text.parse::<u64>().map(i128::from)).ok().map(Self::Integer)
+    }
+
     /// Tools that know only floats write the integer 1 as 1.0.
     pub fn of_whole_number(value: f64) -> Option<Self> {
         (value.fract() == 0.0 && value.abs() < 2f64.powi(53)).then_some(Self::Integer(value as i128))
@@ -31,8 +36,8 @@ impl Name {
         }
     }
 
-    /// The same in another type, since a query string cannot tell `7` from `"7"`. And a short table may read as
-    /// numbers or booleans what a longer one had as text.
+    /// This name as each other type would hold it. A query string cannot tell `7` from `"7"`, and a short table may
+    /// read as numbers or booleans what a longer one had as text.
     fn respellings(&self) -> Vec<Self> {
         let texts = match self {
             Self::Text(text) => {
@@ -46,7 +51,7 @@ impl Name {
         texts.into_iter().map(|text| Self::Text(text.into())).collect()
     }
 
-    /// What `find` finds for it, or else for the same spelling in another type.
+    /// Calls `find` with this name, and failing that with its spellings in other types.
     pub fn look_up<T>(&self, find: impl Fn(&Self) -> Option<T>) -> Option<T> {
         find(self).or_else(|| self.respellings().iter().find_map(find))
     }
@@ -80,6 +85,7 @@ pub fn push_name(names: &mut Names, name: Option<Name>, control: &Control) -> Re
     names.push_deep(name)
 }
 
+/// Unwraps every name. `refusal` is the error if one is null.
 pub fn without_nulls(mut names: Names, refusal: &str, control: &Control) -> Result<Buffer<Name>> {
     if names.contains(&None) {
         refuse!(InvalidData, "{refusal}");
@@ -87,9 +93,13 @@ pub fn without_nulls(mut names: Names, refusal: &str, control: &Control) -> Resu
     names.iter_mut().filter_map(Option::take).collect_deep_in(control)
 }
 
-/// The memory of a hash table with an entry for each of `count` names.
+/// Leases the memory of a hash table with an entry for each of `count` names.
 pub fn lease_name_table(count: usize, control: &Control) -> Result<Lease> {
     control.lease(count * 3 * size_of::<(&Name, usize)>())
+}
+
+pub fn count_distinct(items: impl IntoIterator<Item: Eq + Hash>) -> usize {
+    items.into_iter().collect::<HashSet<_>>().len()
 }
 
 pub enum Ids {
@@ -121,7 +131,7 @@ impl Ids {
         }
     }
 
-    /// Those that were given, if any.
+    /// Empty if the ids are row numbers.
     pub fn names(&self) -> &[Name] {
         if let Self::Given(names) = self { names } else { &[] }
     }
@@ -147,7 +157,7 @@ impl Ids {
     }
 }
 
-/// A name without what a person would not notice: its letter case and its spacing.
+/// Normalises letter case and spacing, to compare names as a person would.
 pub fn fold(name: &str) -> String {
     name.split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase()
 }
@@ -156,10 +166,8 @@ impl Serialize for Name {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         match self {
             Self::Bool(value) => value.serialize(serializer),
-            Self::Integer(value) => match i64::try_from(*value) {
-                Ok(value) => value.serialize(serializer),
-                Err(_) => value.serialize(serializer),
-            },
+            Self::Integer(value) if let Ok(value) = i64::try_from(*value) => value.serialize(serializer),
+            Self::Integer(value) => value.serialize(serializer),
             Self::Text(value) => value.serialize(serializer),
         }
     }

@@ -6,35 +6,34 @@ use super::names::Name;
 #[derive(Clone, Copy)]
 pub struct Notation {
     pub decimal: Decimal,
-    /// Whether the mark is certain enough to read `1,234` as a thousand and more.
+    /// Whether the decimal mark was given and not inferred. Only then is the lone mark in `1,234` read as thousands.
     pub certain: bool,
 }
 
 impl Notation {
-    /// A finite number.
+    /// The cell's number, if it holds a finite one.
     #[inline]
     pub fn number(self, cell: &str) -> Option<f64> {
-        let plain =
-            (self.decimal == Decimal::Point || !cell.contains('.')).then(|| fast_float2::parse(cell).ok()).flatten();
-        plain.or_else(|| self.written_out(cell)).filter(|value: &f64| value.is_finite())
+        let may_be_plain = self.decimal == Decimal::Point || !cell.contains('.');
+        let plain = may_be_plain.then(|| fast_float2::parse(cell).ok()).flatten();
+        plain.or_else(|| self.localized_number(cell)).filter(|value: &f64| value.is_finite())
     }
 
-    /// With a decimal comma, grouped thousands or a typographic minus.
-    fn written_out(self, cell: &str) -> Option<f64> {
+    /// Parses a number with a decimal comma, grouped thousands or a typographic minus.
+    fn localized_number(self, cell: &str) -> Option<f64> {
         let (mark, other_mark) = if self.decimal == Decimal::Point { ('.', ',') } else { (',', '.') };
         let (sign, digits) = cell.strip_prefix(['-', '−']).map_or(("", cell), |digits| ("-", digits));
-        let (whole, fraction) =
-            digits.split_once(mark).map_or((digits, None), |(whole, fraction)| (whole, Some(fraction)));
+        let (whole, fraction) = digits.split_at(digits.find(mark).unwrap_or(digits.len()));
         let separators = [other_mark, ' ', '\u{a0}', '\u{202f}', '\'', '’'];
         if whole.contains(separators) {
-            let doubtful = whole.matches(other_mark).count() == 1 && fraction.is_none() && !self.certain;
+            let doubtful = whole.matches(other_mark).count() == 1 && fraction.is_empty() && !self.certain;
             if doubtful || !is_grouped(whole, &separators) {
                 return None;
             }
         }
         let whole = whole.replace(separators, "");
-        fast_float2::parse(fraction.map_or(format!("{sign}{whole}"), |fraction| format!("{sign}{whole}.{fraction}")))
-            .ok()
+        let fraction = fraction.replacen(mark, ".", 1);
+        fast_float2::parse(format!("{sign}{whole}{fraction}")).ok()
     }
 }
 
@@ -46,15 +45,13 @@ pub fn is_grouped(digits: &str, separators: &[char]) -> bool {
         && groups.all(|group| group.len() == 3 && all_digits(group))
 }
 
-/// A number in any notation, or the name of an infinite one.
+/// Whether the cell is a number in any notation, or spells an infinity.
 pub fn is_numeric(cell: &str) -> bool {
-    [Decimal::Point, Decimal::Comma]
-        .into_iter()
-        .any(|decimal| Notation { decimal, certain: true }.number(cell).is_some())
-        || fast_float2::parse::<f64, _>(cell).is_ok_and(f64::is_infinite)
+    let is_number = |decimal| Notation { decimal, certain: true }.number(cell).is_some();
+    is_number(Decimal::Point) || is_number(Decimal::Comma) || fast_float2::parse(cell).is_ok_and(f64::is_infinite)
 }
 
-/// As pandas, R, databases and spreadsheets write a missing value.
+/// Whether the cell is a missing value as pandas, R, databases and spreadsheets write it.
 pub fn is_missing(cell: &str) -> bool {
     matches!(cell, "" | "NA" | "N/A" | "n/a" | "NaN" | "nan" | "NULL" | "null" | "#N/A" | "<NA>")
 }
@@ -65,7 +62,7 @@ pub fn boolean(cell: &str) -> Option<bool> {
 
 /// Turns a column of text into integers if every id is one, spelled as it would be echoed.
 pub fn type_ids(ids: &mut [Option<Name>]) {
-    retype(ids, |text| integer(text).filter(|id| id.to_string() == text));
+    retype(ids, |text| Name::parse_integer(text).filter(|id| id.to_string() == text));
 }
 
 /// Gives labels that are whole numbers one spelling, then turns a column of nothing but integers,
@@ -76,11 +73,8 @@ pub fn type_labels(labels: &mut [Option<Name>], notation: Notation) {
         let is_code = matches!(text.as_bytes(), [b'0', b'0'..=b'9', ..]);
         // An exponent makes a number only in the form that numpy.savetxt writes: 1e5 may be a name.
         let is_name = text.contains(['e', 'E']) && !text.contains(['.', ',']);
-        if is_code || is_name {
-            None
-        } else {
-            integer(text).or_else(|| notation.number(text).and_then(Name::of_whole_number))
-        }
+        let whole_number = || notation.number(text).and_then(Name::of_whole_number);
+        if is_code || is_name { None } else { Name::parse_integer(text).or_else(whole_number) }
     };
     if !retype(labels, number) && !retype(labels, |text| boolean(text).map(Name::Bool)) {
         for label in labels.iter_mut().flatten() {
@@ -93,14 +87,7 @@ pub fn type_labels(labels: &mut [Option<Name>], notation: Notation) {
     }
 }
 
-fn integer(text: &str) -> Option<Name> {
-    text.parse::<i128>()
-        .ok()
-        .filter(|value| (i128::from(i64::MIN)..=u64::MAX.into()).contains(value))
-        .map(Name::Integer)
-}
-
-/// Converts all of `names` or none, and tells which.
+/// Converts `names` only if every one of them converts. Returns whether it did.
 fn retype(names: &mut [Option<Name>], convert: impl Fn(&str) -> Option<Name>) -> bool {
     let converted = |name: &Name| if let Name::Text(text) = name { convert(text) } else { None };
     let all = names.iter().flatten().all(|name| converted(name).is_some());

@@ -9,7 +9,7 @@ use super::names::{Name, fold};
 use super::schema::is_unnamed_index;
 use crate::prelude::*;
 
-/// With room for ids, labels and ignored columns beyond the limit on dimensions.
+/// The most cells in a row: the limit on dimensions, with room for ids, labels and ignored columns.
 pub fn most_cells(control: &Control) -> usize {
     control.limits.dimensions as usize + 256
 }
@@ -24,12 +24,12 @@ pub struct TableOptions {
     pub dialect: Dialect,
     /// Whether the decimal mark is the dataset's, and not the caller's.
     pub is_decimal_remembered: bool,
-    /// From the content type, or from earlier files. Unlike `encoding`, it yields to text that shows its own.
+    /// From the content type, or from earlier files. Unlike `encoding`, a byte order mark or valid UTF-8 may override it.
     pub charset: Option<&'static Encoding>,
-    /// Whether to look for such a column when none is named.
+    /// Whether to look for a column of labels, and one of ids, when none is named.
     pub wants_labels: bool,
     pub wants_ids: bool,
-    /// Whether it changes a dataset. It may then hold only ids and labels.
+    /// Whether the table changes a dataset. It may then hold only ids and labels.
     pub is_change: bool,
     /// For a file that is sent to a stored dataset: the table that it came from, and its labels.
     pub remembered: Arc<ColumnRoles>,
@@ -37,24 +37,25 @@ pub struct TableOptions {
 }
 
 impl TableOptions {
-    /// All that the options name.
+    /// Every column name that the options mention.
     pub fn column_names(&self) -> impl Iterator<Item = &str> {
         let lists = [&self.label_column, &self.id_column, &self.teleport_column, &self.ignore_columns, &self.columns];
         lists.into_iter().flatten().flat_map(|list| list.split(','))
     }
 
     /// Whether an option asks for a column of this name.
-    pub fn names(&self, heading: &str) -> bool {
+    pub fn mentions(&self, heading: &str) -> bool {
         !heading.is_empty() && self.column_names().any(|name| fold(name) == fold(heading))
     }
 
-    /// Whether an index without a name counts as ids. A new frame's begins at 0 again, and would replace points.
+    /// Whether an index without a name counts as ids. A new data frame's index begins at 0 again, so in a
+    /// change it would replace points.
     pub fn takes_index(&self) -> bool {
         !self.is_change || self.remembered.id.as_deref().is_some_and(is_unnamed_index)
     }
 
-    /// These options, with the dataset's dialect where they are silent: first all of it, and then without its
-    /// punctuation. The sheet is left to the workbook's reader, which knows whether there is such a one.
+    /// The options to try, in order, with the dataset's dialect filled in where the caller gave none: first all of it,
+    /// and then without its header, delimiter and decimal mark. The sheet is left to the workbook's reader.
     pub fn with_remembered_dialect(&self) -> Vec<Self> {
         let known = &self.remembered.dialect;
         let mut unpunctuated = self.clone();

@@ -1,18 +1,17 @@
 //! Decides what each column of a table is for: by the options, then by what a dataset remembers, then by
 //! the columns' names and contents.
 
-use foldhash::HashSet;
-
-use super::by_name::{ColumnsByName, find, remembered_features};
+use super::by_name::{ColumnsByName, find_column, remembered_features};
 use super::cells::TableReader;
-use super::names::{Name, fold, lease_name_table};
+use super::names::{Name, count_distinct, fold, lease_name_table};
 use super::options::TableOptions;
-use super::schema::{Content, INDEX_NAME, Role, Schema};
+use super::schema::{Content, INDEX_NAME, Role, Schema, TableColumn};
 use crate::prelude::*;
 
 const SAMPLE_ROWS: usize = 200;
-/// Text of which this share differs names the rows, and not their classes.
+/// A column in which this share of the values is distinct names rows, and not classes.
 const DISTINCT_SHARE: f64 = 0.9;
+/// `y` is last, since it is an axis in a table that also has an `x`.
 const LABEL_LIKE: [&str; 12] = [
     "target", "labels", "classes", "category", "species", "cluster", "group", "outcome", "digit", "class_id",
     "label_id", "y",
@@ -29,55 +28,49 @@ pub fn assign(
     let mut table = Assignment { reader, schema, options, roles, is_familiar: false, warnings, control };
     table.by_options()?;
     table.by_remembered_roles()?;
-    let has_chosen_features = table.choose_features()?;
+    table.choose_features()?;
     table.find_ids()?;
-    table.find_labels(has_chosen_features)?;
-    table.note_label_like(has_chosen_features)?;
-    table.finish(has_chosen_features)
+    table.find_labels()?;
+    table.warn_of_label_like()?;
+    table.finish()
 }
 
 struct Assignment<'a> {
     reader: &'a dyn TableReader,
     schema: &'a Schema,
     options: &'a TableOptions,
+    /// `None` while undecided. If any column is a feature before `finish`, the undecided ones are left out.
     roles: Vec<Option<Role>>,
-    /// Whether a dataset knows the table. A column that is new to it then has a role only by its name.
+    /// Whether the table has a dataset's columns, or changes it. Roles are then guessed more cautiously.
     is_familiar: bool,
     warnings: &'a mut Vec<Warning>,
     control: &'a Control,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-enum Variety {
-    Repeating,
-    NearlyUnique,
-    Unique,
-}
-
 impl Assignment<'_> {
-    fn undecided(&self, test: impl Fn(usize) -> bool) -> Vec<usize> {
-        (0..self.roles.len()).filter(|&column| self.roles[column].is_none() && test(column)).collect()
+    fn undecided(&self, test: impl Fn(&TableColumn) -> bool) -> Vec<usize> {
+        let columns = &self.schema.columns;
+        (0..columns.len()).filter(|&column| self.roles[column].is_none() && test(&columns[column])).collect()
     }
 
     fn holding(&self, content: Content) -> Vec<usize> {
-        self.undecided(|column| self.schema.columns[column].content == content)
+        self.undecided(|column| column.content == content)
     }
 
     fn hinted(&self, role: Role) -> Vec<usize> {
-        self.undecided(|column| self.schema.columns[column].hint == Some(role))
+        self.undecided(|column| column.hint == Some(role))
     }
 
     fn headed(&self, names: &[&str]) -> Vec<usize> {
-        self.undecided(|column| {
-            self.schema.has_header && names.contains(&fold(&self.schema.columns[column].name).as_str())
-        })
+        self.undecided(|column| self.schema.has_header && names.contains(&fold(&column.name).as_str()))
     }
 
     fn has(&self, role: Role) -> bool {
         self.roles.contains(&Some(role))
     }
 
-    fn filled(&self, column: usize) -> Result<Vec<String>> {
+    /// The column's first cells, without the missing ones.
+    fn sample(&self, column: usize) -> Result<Vec<String>> {
         Ok(self.reader.sample(column, SAMPLE_ROWS, self.control)?.into_iter().filter(|cell| !cell.is_empty()).collect())
     }
 
@@ -99,21 +92,20 @@ impl Assignment<'_> {
             ("columns", columns, Role::Feature),
         ] {
             let Some(given) = given else { continue };
-            let is_list = matches!(role, Role::Ignored | Role::Feature) && find(self.schema, option, given).is_err();
+            // A column's own name may contain commas.
+            let is_list =
+                matches!(role, Role::Ignored | Role::Feature) && find_column(self.schema, option, given).is_err();
             let names: Vec<&str> =
                 if is_list { given.split(',').filter(|name| !name.is_empty()).collect() } else { vec![given] };
             for wanted in names {
                 self.control.check()?;
-                let column = find(self.schema, option, wanted.trim())?;
+                let column = find_column(self.schema, option, wanted.trim())?;
+                let described = self.schema.describe(column);
                 if ![None, Some(Role::Padding), Some(role)].contains(&self.roles[column].replace(role)) {
-                    refuse!(
-                        InvalidOption,
-                        "`{option}` names {}, which another option names too",
-                        self.schema.describe(column)
-                    );
+                    refuse!(InvalidOption, "`{option}` names {described}, which another option names too");
                 }
                 if role == Role::Teleport && matches!(self.schema.columns[column].content, Content::Vectors(_)) {
-                    refuse!(InvalidOption, "`{option}` names {}, which holds vectors", self.schema.describe(column));
+                    refuse!(InvalidOption, "`{option}` names {described}, which holds vectors");
                 }
             }
         }
@@ -134,12 +126,10 @@ impl Assignment<'_> {
         let wanted = |role, is_wanted: bool| if is_wanted && !self.has(role) { role } else { Role::Ignored };
         let id = wanted(Role::Id, self.options.wants_ids);
         let label = wanted(Role::Label, self.options.wants_labels);
-        let others = [
-            (remembered.id.as_slice(), id),
-            (remembered.label.as_slice(), label),
-            (&remembered.ignored[..], Role::Ignored),
-        ];
-        for (name, role) in others.into_iter().flat_map(|(names, role)| names.iter().map(move |name| (name, role))) {
+        let ids = remembered.id.iter().zip([id]);
+        let labels = remembered.label.iter().zip([label]);
+        let ignored = remembered.ignored.iter().map(|name| (name, Role::Ignored));
+        for (name, role) in ids.chain(labels).chain(ignored) {
             if let Some(&column) = by_name.of(name).first() {
                 self.roles[column].get_or_insert(role);
             }
@@ -147,51 +137,45 @@ impl Assignment<'_> {
         Ok(())
     }
 
-    /// Whether some columns are singled out as the features, so that the rest are left out.
-    fn choose_features(&mut self) -> Result<bool> {
-        if !self.has(Role::Feature) {
-            let hinted = self.hinted(Role::Feature);
-            let columns = &self.schema.columns;
-            let vectors = self.undecided(|column| {
-                matches!(columns[column].content, Content::Vectors(_)) && columns[column].hint.is_none()
-            });
-            if let ([], [one, other, ..]) = (&hinted[..], &vectors[..]) {
-                let one = self.schema.describe(*one);
-                let other = self.schema.describe(*other);
-                refuse!(AmbiguousTable, "{one} and {other} both hold vectors; name the features in `columns`");
-            }
-            for column in if hinted.is_empty() { vectors } else { hinted } {
-                self.roles[column] = Some(Role::Feature);
-            }
+    /// Unless the features are settled, takes those that the format suggests, or else the one column of vectors.
+    fn choose_features(&mut self) -> Result<()> {
+        if self.has(Role::Feature) {
+            return Ok(());
         }
-        Ok(self.has(Role::Feature))
+        let hinted = self.hinted(Role::Feature);
+        let vectors = self.undecided(|column| matches!(column.content, Content::Vectors(_)) && column.hint.is_none());
+        if let ([], &[one, other, ..]) = (&hinted[..], &vectors[..]) {
+            let one = self.schema.describe(one);
+            let other = self.schema.describe(other);
+            refuse!(AmbiguousTable, "{one} and {other} both hold vectors; name the features in `columns`");
+        }
+        for column in if hinted.is_empty() { vectors } else { hinted } {
+            self.roles[column] = Some(Role::Feature);
+        }
+        Ok(())
     }
 
-    /// Judged on all rows, since many classes look like ids in the first few.
-    fn variety(&self, column: usize) -> Result<Variety> {
-        let is_varied =
-            |distinct: usize, filled: usize| filled > 2 && distinct as f64 >= DISTINCT_SHARE * filled as f64;
-        let sample = self.filled(column)?;
-        if !is_varied(sample.iter().collect::<HashSet<_>>().len(), sample.len()) {
-            return Ok(Variety::Repeating);
+    /// Calls [`Self::take_as_ids`] if the column's values hardly repeat. `None` if they do repeat.
+    fn take_if_distinct(&mut self, column: usize) -> Result<Option<&'static str>> {
+        let is_varied = |distinct: usize, count: usize| count > 2 && distinct as f64 >= DISTINCT_SHARE * count as f64;
+        let sample = self.sample(column)?;
+        if !is_varied(count_distinct(&sample), sample.len()) {
+            return Ok(None);
         }
+        // All rows are read, since labels of many classes look like ids in the first few.
         let names = self.reader.read_column(column, true, self.control)?.take_ids(column, self.control)?;
         let _memory = lease_name_table(names.len(), self.control)?;
-        Ok(match names.iter().flatten().collect::<HashSet<_>>().len() {
-            distinct if distinct == names.len() => Variety::Unique,
-            distinct if is_varied(distinct, names.iter().flatten().count()) => Variety::NearlyUnique,
-            _ => Variety::Repeating,
-        })
+        let distinct = count_distinct(names.iter().flatten());
+        let is_unique = distinct == names.len();
+        let hardly_repeats = is_unique || is_varied(distinct, names.iter().flatten().count());
+        // In a change, a wrong guess would replace points.
+        let can_be_ids = is_unique && !(self.is_familiar && self.options.is_change);
+        Ok(hardly_repeats.then(|| self.take_as_ids(column, can_be_ids)))
     }
 
-    /// In a change, a wrong guess would replace points.
-    fn may_name_rows(&self, variety: Variety) -> bool {
-        variety == Variety::Unique && !(self.is_familiar && self.options.is_change)
-    }
-
-    /// Makes it the ids if those are still wanted, and says what became of it.
-    fn take_as_ids(&mut self, column: usize, can_be: bool) -> &'static str {
-        let is_taken = can_be && self.options.wants_ids && !self.has(Role::Id);
+    /// Makes the column the ids if those are still wanted, or else leaves it out. Returns which, in a warning's words.
+    fn take_as_ids(&mut self, column: usize, can_be_ids: bool) -> &'static str {
+        let is_taken = can_be_ids && self.options.wants_ids && !self.has(Role::Id);
         self.roles[column] = Some(if is_taken { Role::Id } else { Role::Ignored });
         if is_taken { "taken as the ids" } else { "left out" }
     }
@@ -210,13 +194,12 @@ impl Assignment<'_> {
         let mut row_names = self.headed(&["", "unnamed: 0"]);
         row_names.retain(|&column| Some(column) == first);
         row_names.extend(self.headed(&[INDEX_NAME]));
-        for column in self.undecided(|column| is_key_name(&self.schema.columns[column].name)) {
+        for column in self.undecided(|column| is_key_name(&column.name)) {
             let can_be_key = match self.schema.columns[column].content {
-                Content::Numbers => self.filled(column)?.iter().all(|cell| cell.parse::<i128>().is_ok()),
+                Content::Numbers => self.sample(column)?.iter().all(|cell| cell.parse::<i128>().is_ok()),
                 content => content == Content::Text,
             };
-            if can_be_key && let variety @ (Variety::Unique | Variety::NearlyUnique) = self.variety(column)? {
-                let outcome = self.take_as_ids(column, self.may_name_rows(variety));
+            if can_be_key && let Some(outcome) = self.take_if_distinct(column)? {
                 let advice = "`columns` can make it a feature";
                 self.warn_of_ids(column, &format!("looks like a key, and was {outcome}; {advice}"));
             }
@@ -228,43 +211,40 @@ impl Assignment<'_> {
         Ok(())
     }
 
-    fn find_labels(&mut self, has_chosen_features: bool) -> Result<()> {
+    fn find_labels(&mut self) -> Result<()> {
+        let has_chosen_features = self.has(Role::Feature);
         let hinted = self.hinted(Role::Label);
         let headed = if hinted.is_empty() { self.headed(&["label", "class"]) } else { hinted.clone() };
         let mut texts = Vec::new();
-        let mut has_other_text = false;
+        let mut has_formatted_numbers = false;
         for column in self.holding(Content::Text).into_iter().filter(|column| !headed.contains(column)) {
-            let sample = self.filled(column)?;
-            let is_known =
-                |cell: &String| self.options.known_labels.binary_search(&Name::Text(cell[..].into())).is_ok();
+            let sample = self.sample(column)?;
+            let known = &self.options.known_labels;
+            let has_known_label = sample.iter().any(|cell| known.binary_search(&Name::Text(cell[..].into())).is_ok());
             // Prices or dates are not names just because they are not plain numbers.
             if sample.iter().all(|cell| is_formatted_number(cell)) {
-                has_other_text = true;
-            } else if !sample.iter().any(is_known)
-                && let variety @ (Variety::Unique | Variety::NearlyUnique) = self.variety(column)?
-            {
-                let outcome = self.take_as_ids(column, self.may_name_rows(variety));
+                has_formatted_numbers = true;
+            } else if !has_known_label && let Some(outcome) = self.take_if_distinct(column)? {
                 let advice = "`id_column` and `label_column` choose otherwise";
                 self.warn_of_ids(column, &format!("differs in nearly every row, and was {outcome}; {advice}"));
-            } else if !self.is_familiar || sample.iter().any(is_known) {
+            } else if !self.is_familiar || has_known_label {
                 texts.push(column);
             }
         }
         let booleans = self.holding(Content::Booleans);
-        let is_plain = !has_chosen_features && !has_other_text && !self.holding(Content::Numbers).is_empty();
+        // A lone column of booleans is the labels only if it stands beside plain numbers.
+        let is_plain = !has_chosen_features && !has_formatted_numbers && !self.holding(Content::Numbers).is_empty();
+        let describe = |column| self.schema.describe(column);
         let column = match (&headed[..], &texts[..], &booleans[..]) {
             _ if self.has(Role::Label) => return Ok(()),
-            (&[column], ..) if !self.options.wants_labels && !has_chosen_features => refuse!(
-                AmbiguousTable,
-                "{} looks like labels, which are not wanted from this table; leave it out with `ignore_columns`",
-                self.schema.describe(column)
-            ),
-            (&[one, other, ..], ..) => refuse!(
-                AmbiguousTable,
-                "{} and {} could both be the labels; choose with `label_column`, and leave the other out with `ignore_columns`",
-                self.schema.describe(one),
-                self.schema.describe(other)
-            ),
+            (&[column], ..) if !self.options.wants_labels && !has_chosen_features => {
+                let fault = "looks like labels, which are not wanted from this table";
+                refuse!(AmbiguousTable, "{} {fault}; leave it out with `ignore_columns`", describe(column))
+            }
+            (&[one, other, ..], ..) => {
+                let advice = "choose with `label_column`, and leave the other out with `ignore_columns`";
+                refuse!(AmbiguousTable, "{} and {} could both be the labels; {advice}", describe(one), describe(other))
+            }
             _ if !self.options.wants_labels => return Ok(()),
             (&[column], ..) | ([], &[column], _) => column,
             ([], [], &[column]) if is_plain => column,
@@ -278,21 +258,20 @@ impl Assignment<'_> {
         Ok(())
     }
 
-    /// A few whole numbers under a name such as `target` may be meant as classes, but may as well not.
-    fn note_label_like(&mut self, has_chosen_features: bool) -> Result<()> {
+    /// A few whole numbers under a name such as `target` may or may not be classes, so they only get a warning.
+    fn warn_of_label_like(&mut self) -> Result<()> {
+        let has_chosen_features = self.has(Role::Feature);
         if has_chosen_features && (self.has(Role::Label) || !self.options.wants_labels) {
             return Ok(());
         }
         let has_x = self.schema.columns.iter().any(|column| fold(&column.name) == "x");
-        let mut columns = self.headed(&LABEL_LIKE[..LABEL_LIKE.len() - usize::from(has_x)]);
-        columns.extend(
-            self.undecided(|column| is_key_name(&self.schema.columns[column].name) && !columns.contains(&column)),
-        );
-        for column in columns.into_iter().take(5) {
-            let sample = self.filled(column)?;
+        let headed = self.headed(&LABEL_LIKE[..LABEL_LIKE.len() - usize::from(has_x)]);
+        let keys = self.undecided(|column| is_key_name(&column.name));
+        for &column in headed.iter().chain(keys.iter().filter(|key| !headed.contains(key))).take(5) {
+            let sample = self.sample(column)?;
             let is_whole =
                 |cell: &String| cell.parse::<f64>().map_or(has_chosen_features, |value| value.fract() == 0.0);
-            if sample.iter().all(is_whole) && 2 * sample.iter().collect::<HashSet<_>>().len() <= sample.len() {
+            if sample.iter().all(is_whole) && 2 * count_distinct(&sample) <= sample.len() {
                 let outcome = if has_chosen_features { "left out" } else { "used as a feature" };
                 let advice = "`label_column` makes it the labels, and `ignore_columns` leaves it out";
                 self.warn("label_like_column", column, &format!("looks like labels, but was {outcome}; {advice}"));
@@ -301,8 +280,8 @@ impl Assignment<'_> {
         Ok(())
     }
 
-    fn finish(self, has_chosen_features: bool) -> Result<Vec<Role>> {
-        let rest = if has_chosen_features { Role::Ignored } else { Role::Feature };
+    fn finish(self) -> Result<Vec<Role>> {
+        let rest = if self.has(Role::Feature) { Role::Ignored } else { Role::Feature };
         let roles: Vec<Role> = self.roles.iter().map(|role| role.unwrap_or(rest)).collect();
         let is_text =
             |&column: &usize| roles[column] == Role::Feature && self.schema.columns[column].content == Content::Text;
@@ -312,7 +291,7 @@ impl Assignment<'_> {
             refuse!(
                 AmbiguousTable,
                 "features must be plain numbers, but there is text such as {} in {}; name each in `label_column`, `id_column` or `ignore_columns`, or the features in `columns`",
-                self.filled(column)?.first().map_or(String::new(), |cell| quoted(cell)),
+                self.sample(column)?.first().map_or(String::new(), |cell| quoted(cell)),
                 all.join(" and ")
             );
         }
@@ -323,7 +302,7 @@ impl Assignment<'_> {
     }
 }
 
-/// As in `customer_id`, `PassengerId` or `Row key`.
+/// Whether it is a key's name, such as `customer_id`, `PassengerId` or `Row key`.
 fn is_key_name(name: &str) -> bool {
     let last_word = name.rsplit(['_', ' ', '-', '.']).next().unwrap_or(name).to_ascii_lowercase();
     let stem = name.strip_suffix("Id").or(name.strip_suffix("ID"));
@@ -332,7 +311,7 @@ fn is_key_name(name: &str) -> bool {
         || stem.is_some_and(|stem| stem.ends_with(char::is_lowercase))
 }
 
-/// An amount, a percentage, a date or a time: a measurement, though not a plain number.
+/// Whether the cell is an amount, a percentage, a date or a time: a measurement, though not a plain number.
 fn is_formatted_number(cell: &str) -> bool {
     let is_decoration = |character: char| "$€£¥%()-−+/:., \u{a0}T".contains(character);
     cell.contains(|character: char| character.is_ascii_digit())

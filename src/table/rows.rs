@@ -1,20 +1,19 @@
-//! A table's columns, once they have their roles: points, ids, labels and teleport weights.
+//! Reads a table's columns by their roles into points, ids, labels and teleport weights, and makes features of the
+//! points.
 
 use std::sync::Arc;
 
-use foldhash::HashSet;
-
 use super::by_name::remembered_features;
 use super::cells::{Cell, ReadAs, Table, TableReader, Tensor};
-use super::column_roles::{ColumnRoles, Dialect, Reading};
-use super::names::{Name, Names};
+use super::column_roles::{ColumnRoles, Dialect, Features, Reading, SkippedRow};
+use super::names::{Name, Names, count_distinct};
 use super::options::TableOptions;
 use super::roles::assign;
-use super::schema::{INDEX_NAME, Role, Schema, is_unnamed_index};
-use crate::linalg::{Values, with_values};
+use super::schema::{IF_MISSING, INDEX_NAME, Role, Schema, TableColumn, is_unnamed_index};
+use crate::linalg::{Values, first_not_finite, widen, with_values};
 use crate::prelude::*;
 
-/// Each is absent if no column has that role.
+/// The rows of one input. Each of the first four fields is `None` if no column has that role.
 #[derive(Default)]
 pub struct Rows {
     pub points: Option<Tensor>,
@@ -30,29 +29,29 @@ pub fn read_rows(reader: &dyn TableReader, options: &TableOptions, control: &Con
     let schema = reader.schema();
     let mut warnings = schema.warnings.clone();
     let mut roles = assign(reader, options, &mut warnings, control)?;
-    let mut table = read_for_roles(reader, &roles, options.skips_missing(), control)?;
-    let column_of = |role| roles.iter().position(|&other| other == role);
-    let mut ids = column_of(Role::Id).map(|column| table.take_ids(column, control)).transpose()?;
-    let labels = column_of(Role::Label).map(|column| table.take_labels(column, control)).transpose()?;
+    let mut table = reader.read(&read_modes(schema, &roles)?, options.skips_missing(), control)?;
+    let id_column = columns_with(&roles, Role::Id).next();
+    let label_column = columns_with(&roles, Role::Label).next();
+    let mut ids = id_column.map(|column| table.take_ids(column, control)).transpose()?;
+    let labels = label_column.map(|column| table.take_labels(column, control)).transpose()?;
     let weights = |column: usize| table.columns[&column].iter().map(Cell::number).collect_in(control);
-    let teleport = column_of(Role::Teleport).map(weights).transpose()?;
+    let teleport = columns_with(&roles, Role::Teleport).next().map(weights).transpose()?;
     let Table { rows, matrix: mut values, .. } = table;
     warnings.append(&mut table.warnings);
 
-    // The index of frames that were joined repeats its values.
-    let is_index =
-        |&column: &usize| schema.columns[column].hint == Some(Role::Id) || is_unnamed_index(&schema.key(column));
-    if let Some(column) = having(&roles, Role::Id).find(is_index).filter(|_| options.id_column.is_none())
-        && ids
-            .take_if(|ids| ids.iter().flatten().collect::<HashSet<_>>().len() < ids.iter().flatten().count())
-            .is_some()
+    // Data frames that were concatenated repeat the values of their index.
+    if let (Some(column), Some(names), None) = (id_column, &ids, &options.id_column)
+        && (schema.columns[column].hint == Some(Role::Id) || is_unnamed_index(&schema.key(column)))
+        && count_distinct(names.iter().flatten()) < names.iter().flatten().count()
     {
+        ids = None;
         roles[column] = Role::Ignored;
-        let message =
-            format!("{} is an index whose values repeat, so the ids are the row numbers", schema.describe(column));
+        let index = schema.describe(column);
+        let message = format!("{index} is an index whose values repeat, so the ids are the row numbers");
         warnings.push(Warning::new("id_column_inferred", message));
     }
-    let mut id = having(&roles, Role::Id).next().map(|column| schema.key(column));
+    let key = |column| schema.key(column);
+    let mut id = columns_with(&roles, Role::Id).next().map(key);
     if let Some(range) = &schema.index_range
         && ids.is_none()
         && options.wants_ids
@@ -76,7 +75,8 @@ pub fn read_rows(reader: &dyn TableReader, options: &TableOptions, control: &Con
         warnings.push(Warning::new("id_column_inferred", message));
     }
 
-    let mut features: Vec<usize> = having(&roles, Role::Feature).collect();
+    // A dataset's features keep their order, whatever the order of this table's columns.
+    let mut features: Vec<usize> = columns_with(&roles, Role::Feature).collect();
     if let Some(order) = remembered_features(schema, &options.remembered)
         && order != features
         && order.len() == features.len()
@@ -85,12 +85,11 @@ pub fn read_rows(reader: &dyn TableReader, options: &TableOptions, control: &Con
         rearrange(&mut values, schema, &features, &order);
         features = order;
     }
-    let key = |column| schema.key(column);
     let columns = ColumnRoles {
         features: features.iter().map(|&column| (key(column), schema.columns[column].width())).collect(),
-        ignored: having(&roles, Role::Ignored).chain(having(&roles, Role::Teleport)).map(key).collect(),
+        ignored: columns_with(&roles, Role::Ignored).chain(columns_with(&roles, Role::Teleport)).map(key).collect(),
         id,
-        label: having(&roles, Role::Label).next().map(key),
+        label: label_column.map(key),
         has_header: schema.has_header,
         dialect: Dialect { encoding: options.dialect.encoding.or(options.charset), ..options.dialect.clone() },
     };
@@ -99,35 +98,26 @@ pub fn read_rows(reader: &dyn TableReader, options: &TableOptions, control: &Con
     Ok(Rows { points, ids, labels, teleport, reading: Some(reading), warnings })
 }
 
-fn read_for_roles<'a>(
-    reader: &'a dyn TableReader,
-    roles: &[Role],
-    keeps_missing: bool,
-    control: &Control,
-) -> Result<Table<'a>> {
-    let schema = reader.schema();
-    let read_as = |(column, role): (usize, &Role)| {
-        Ok(match role {
-            Role::Ignored => ReadAs::Skipped,
-            Role::Padding => ReadAs::Padding,
-            _ if !schema.columns[column].content.can_have_role() => refuse!(
-                InvalidData,
-                "{} holds dates, bytes or nested values; convert it to numbers or text, or leave it out with `ignore_columns`",
-                schema.describe(column)
-            ),
-            Role::Feature => ReadAs::Matrix,
-            Role::Teleport => ReadAs::Numbers,
-            Role::Id | Role::Label => ReadAs::Cells,
-        })
+fn read_modes(schema: &Schema, roles: &[Role]) -> Result<Vec<ReadAs>> {
+    let read_as = |(column, role): (usize, &Role)| match role {
+        Role::Ignored => Ok(ReadAs::Skipped),
+        Role::Padding => Ok(ReadAs::Padding),
+        _ if !schema.columns[column].content.can_have_role() => {
+            let advice = "convert it to numbers or text, or leave it out with `ignore_columns`";
+            refuse!(InvalidData, "{} holds dates, bytes or nested values; {advice}", schema.describe(column))
+        }
+        Role::Feature => Ok(ReadAs::Matrix),
+        Role::Teleport => Ok(ReadAs::Numbers),
+        Role::Id | Role::Label => Ok(ReadAs::Cells),
     };
-    reader.read(&roles.iter().enumerate().map(read_as).collect::<Result<Vec<_>>>()?, keeps_missing, control)
+    roles.iter().enumerate().map(read_as).collect()
 }
 
-fn having(roles: &[Role], role: Role) -> impl Iterator<Item = usize> + use<> {
-    (0..roles.len()).filter(|&column| roles[column] == role).collect::<Vec<_>>().into_iter()
+fn columns_with(roles: &[Role], role: Role) -> impl Iterator<Item = usize> {
+    (0..roles.len()).filter(move |&column| roles[column] == role)
 }
 
-/// Each row holds the `columns` in rising order, and afterwards in the given `order`.
+/// Permutes each row, which holds the `columns` in rising order, into the given `order`.
 fn rearrange(values: &mut Values, schema: &Schema, columns: &[usize], order: &[usize]) {
     let mut spans = vec![0..0; schema.columns.len()];
     let mut width = 0;
@@ -144,13 +134,127 @@ fn rearrange(values: &mut Values, schema: &Schema, columns: &[usize], order: &[u
 
 /// The names in a table that has a single column besides its index.
 pub fn only_column(reader: &dyn TableReader, control: &Control) -> Result<Names> {
-    let columns = reader.schema().columns.iter();
-    let roles: Vec<Role> =
-        columns.map(|column| if column.hint == Some(Role::Id) { Role::Ignored } else { Role::Label }).collect();
-    let labels: Vec<usize> = having(&roles, Role::Label).collect();
+    let schema = reader.schema();
+    let role = |column: &TableColumn| if column.hint == Some(Role::Id) { Role::Ignored } else { Role::Label };
+    let roles: Vec<Role> = schema.columns.iter().map(role).collect();
+    let labels: Vec<usize> = columns_with(&roles, Role::Label).collect();
     let [column] = labels[..] else {
-        let format = reader.schema().format;
+        let format = schema.format;
         refuse!(InvalidData, "the {format} file has {} columns, but one value a point is needed", labels.len())
     };
-    read_for_roles(reader, &roles, true, control)?.take_labels(column, control)
+    reader.read(&read_modes(schema, &roles)?, true, control)?.take_labels(column, control)
+}
+
+impl Rows {
+    /// Checks `points` and makes the features of them. They are this table's own, or an array that was sent apart.
+    pub fn features(&mut self, points: Tensor, options: &TableOptions, control: &Control) -> Result<Features> {
+        let mut points = points.flattened();
+        if let [rows, width] = points.shape[..] {
+            let wanted = options.columns.clone().or_else(|| remembered_array_columns(&options.remembered, width));
+            if self.reading.is_none() && (wanted.is_some() || options.skips_missing()) {
+                let columns = Arc::new(choose_columns(&mut points, wanted.as_deref())?);
+                self.reading = Some(Reading { format: "array", columns, rows, skipped: Buffer::default() });
+            }
+            if let Some(reading) = self.reading.as_mut().filter(|_| options.skips_missing()) {
+                reading.skipped = skip_incomplete_rows(&mut points, control)?;
+                reading.rows = points.shape[0];
+                self.warnings.extend(skipped_rows_warning(&reading.skipped, rows)?);
+            }
+            if let Some((at, value)) = with_values!(&points.values, values => first_not_finite(values)) {
+                let cell = format!("row {}, column {}", at / points.shape[1], at % points.shape[1]);
+                let shown = if value.is_nan() { "NaN or null".into() } else { value.to_string() };
+                refuse!(InvalidData, "`points`: {cell} is {shown}; numbers must be finite: {IF_MISSING}");
+            }
+        }
+        let columns = self.reading.as_ref().map(|reading| reading.columns.clone()).unwrap_or_default();
+        Ok(Features { matrix: points.into_matrix("points", control)?, columns })
+    }
+
+    pub fn skipped(&self) -> &[SkippedRow] {
+        self.reading.as_ref().map_or(&[], |reading| &reading.skipped)
+    }
+
+    /// Takes the skipped rows' names out of `ids` and `labels`, and notes them with those rows. The other rows keep
+    /// their row numbers as ids.
+    pub fn set_aside_skipped(
+        &mut self,
+        ids: &mut Option<Names>,
+        labels: &mut Option<Names>,
+        control: &Control,
+    ) -> Result<()> {
+        let Some(Reading { skipped, rows, .. }) = self.reading.as_mut().filter(|reading| !reading.skipped.is_empty())
+        else {
+            return Ok(());
+        };
+        if ids.is_none() {
+            *ids = Some((0..*rows + skipped.len()).map(|row| Some(Name::Integer(row as i128))).collect_in(control)?);
+        }
+        for skipped in skipped.iter_mut() {
+            let take = |names: &mut Option<Names>| names.as_mut()?[skipped.row as usize].take();
+            skipped.id = take(ids);
+            skipped.label = take(labels);
+        }
+        ids.iter_mut().chain(labels).for_each(|names| drop_skipped(names, skipped));
+        Ok(())
+    }
+}
+
+/// Removes the skipped rows' entries from a list that has one for every row.
+pub fn drop_skipped<T>(list: &mut Buffer<T>, skipped: &[SkippedRow]) {
+    let mut rows = 0..;
+    let mut skipped = skipped.iter().peekable();
+    list.retain(|_| rows.next().is_some_and(|row| skipped.next_if(|skipped| skipped.row == row).is_none()));
+}
+
+/// As a value of `columns`: those that a dataset took from an array of this `width`, if it ignored the rest.
+fn remembered_array_columns(known: &ColumnRoles, width: usize) -> Option<String> {
+    let names: Vec<&str> = known.features.iter().map(|(name, _)| &name[..]).collect();
+    let has_other_roles = known.id.is_some() || known.label.is_some();
+    let is_array = !known.has_header && !has_other_roles && known.dimensions() == names.len();
+    (is_array && !known.ignored.is_empty() && known.len() == width).then(|| names.join(","))
+}
+
+fn skip_incomplete_rows(points: &mut Tensor, control: &Control) -> Result<Buffer<SkippedRow>> {
+    let width = points.shape[1].max(1);
+    let is_complete = with_values!(&points.values, values => {
+        values.chunks(width).map(|row| row.iter().all(|&value| widen(value).is_finite())).collect_in(control)?
+    });
+    let incomplete = (0..).zip(&is_complete).filter(|(_, is_complete)| !**is_complete);
+    let skipped = incomplete.map(|(row, _)| SkippedRow { row, id: None, label: None }).collect_in(control)?;
+    points.values.retain_rows(width, |row| is_complete[row]);
+    points.shape[0] -= skipped.len();
+    Ok(skipped)
+}
+
+/// Keeps the `wanted` columns of an array, which are given by number.
+fn choose_columns(points: &mut Tensor, wanted: Option<&str>) -> Result<ColumnRoles> {
+    let width = points.shape[1];
+    let mut is_kept = vec![wanted.is_none(); width];
+    for name in wanted.iter().flat_map(|list| list.split(',')) {
+        let Some(column) = name.trim().parse::<usize>().ok().filter(|&column| column < width) else {
+            let name = quoted(name);
+            refuse!(InvalidOption, "`columns` has {name}, but an array's {width} columns have only numbers, from 0");
+        };
+        is_kept[column] = true;
+    }
+    let (kept, ignored): (Vec<usize>, Vec<usize>) = (0..width).partition(|&column| is_kept[column]);
+    if !ignored.is_empty() {
+        points.values.retain_rows(1, |at| is_kept[at % width]);
+        points.shape[1] = kept.len();
+    }
+    let features = kept.iter().map(|column| (column.to_string(), 1)).collect();
+    Ok(ColumnRoles { features, ignored: ignored.iter().map(usize::to_string).collect(), ..ColumnRoles::default() })
+}
+
+fn skipped_rows_warning(skipped: &[SkippedRow], rows: usize) -> Result<Option<Warning>> {
+    let count = skipped.len();
+    if rows > 0 && count == rows {
+        let advice = "leave out the empty columns with `ignore_columns`";
+        refuse!(InvalidData, "every row has a missing feature, so `missing=skip` leaves none; {advice}");
+    }
+    let first: Vec<String> = skipped.iter().take(10).map(|skipped| skipped.row.to_string()).collect();
+    let more = if count > first.len() { ", …" } else { "" };
+    let message =
+        format!("{count} of {rows} rows have a missing feature, and were left out: {}{more}", first.join(", "));
+    Ok((count > 0).then(|| Warning::new("rows_skipped", message)))
 }

@@ -9,7 +9,7 @@ pub const IF_MISSING: &str = "fill it in, or leave such rows out with `missing=s
 pub enum Content {
     Numbers,
     Booleans,
-    /// Of this length; 0 while that is unknown.
+    /// Vectors of this length, which is 0 while it is unknown.
     Vectors(usize),
     Text,
     /// Dates and timestamps, where the format has a type for them.
@@ -24,6 +24,7 @@ impl Content {
     pub fn can_have_role(self) -> bool {
         !matches!(self, Self::Times | Self::Other)
     }
+
     pub fn holds_values(self) -> bool {
         matches!(self, Self::Numbers | Self::Booleans | Self::Vectors(_))
     }
@@ -48,7 +49,7 @@ pub struct TableColumn {
     pub content: Content,
     /// Whether `f32` holds its numbers exactly.
     pub is_single: bool,
-    /// What the format says that it is for.
+    /// The role that the file format suggests.
     pub hint: Option<Role>,
 }
 
@@ -57,7 +58,7 @@ impl TableColumn {
         Self { name: name.into(), content, is_single: content == Content::Booleans, hint: None }
     }
 
-    /// How many features it makes.
+    /// How many dimensions it makes as a feature.
     pub fn width(&self) -> usize {
         if let Content::Vectors(width) = self.content { width } else { 1 }
     }
@@ -80,7 +81,7 @@ pub struct IndexRange {
 }
 
 impl IndexRange {
-    /// `None` if it has another length: pyarrow keeps the note when it cuts a table.
+    /// `None` unless the range has `rows` values: pyarrow keeps the metadata when it slices a table.
     pub fn values(&self, rows: usize) -> Option<impl Iterator<Item = i128> + use<>> {
         let [start, stop, step] = [self.start, self.stop, self.step].map(i128::from);
         let length = (stop - start + step - step.signum()).checked_div(step)?;
@@ -90,7 +91,7 @@ impl IndexRange {
 
 #[derive(Clone, Default)]
 pub struct Schema {
-    /// As answers name it.
+    /// The file format's name in answers.
     pub format: &'static str,
     pub columns: Vec<TableColumn>,
     pub has_header: bool,
@@ -112,7 +113,8 @@ impl Schema {
         }
     }
 
-    /// Its name, or else its number. Under a header that could be another's name, so it is then named as by pandas.
+    /// The name that a column is remembered by. An unnamed column goes by its number, or under a header, where a
+    /// number could be another column's name, by the name that pandas gives it.
     pub fn key(&self, column: usize) -> String {
         match &self.columns[column].name[..] {
             "" if self.has_header => format!("Unnamed: {column}"),

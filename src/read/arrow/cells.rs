@@ -2,13 +2,9 @@
 
 use std::ops::Range;
 
-use arrow_array::Array;
 use arrow_array::cast::AsArray;
-use arrow_array::types::{
-    Date32Type, Date64Type, Decimal128Type, Float16Type, Float32Type, Float64Type, Int8Type, Int16Type, Int32Type,
-    Int64Type, TimestampMicrosecondType, TimestampMillisecondType, TimestampNanosecondType, TimestampSecondType,
-    UInt8Type, UInt16Type, UInt32Type, UInt64Type,
-};
+use arrow_array::types::*;
+use arrow_array::{Array, GenericListArray, OffsetSizeTrait};
 use arrow_schema::TimeUnit::{Microsecond, Millisecond, Nanosecond, Second};
 use arrow_schema::{DataType, Field};
 
@@ -21,6 +17,7 @@ pub fn column(field: &Field) -> TableColumn {
     TableColumn { is_single, ..TableColumn::new(field.name(), content) }
 }
 
+/// What a type holds, and whether `f32` holds that exactly.
 fn content(kind: &DataType) -> (Content, bool) {
     use DataType::*;
     match kind {
@@ -41,7 +38,7 @@ fn content(kind: &DataType) -> (Content, bool) {
 
 type Getter<'a> = Box<dyn Fn(usize) -> Cell<'a> + 'a>;
 
-/// For an array that is not a list.
+/// Gives the cell at an index of an array that is not a list.
 fn getter(array: &dyn Array) -> Getter<'_> {
     macro_rules! get {
         ($typed:expr, $value:ident => $cell:expr) => {{
@@ -92,49 +89,40 @@ fn getter(array: &dyn Array) -> Getter<'_> {
     }
 }
 
-pub fn visit(array: &dyn Array, visitor: Visitor, control: &Control) -> Result<()> {
-    match *array.data_type() {
-        DataType::List(_) => {
-            let list = array.as_list::<i32>();
-            let starts = array.as_list::<i32>().value_offsets();
-            visit_lists(array, list.values(), &|row| starts[row] as usize..starts[row + 1] as usize, visitor, control)
-        }
-        DataType::LargeList(_) => {
-            let list = array.as_list::<i64>();
-            let starts = array.as_list::<i64>().value_offsets();
-            visit_lists(array, list.values(), &|row| starts[row] as usize..starts[row + 1] as usize, visitor, control)
-        }
-        DataType::FixedSizeList(_, width) => {
-            let span = |row: usize| row * width as usize..(row + 1) * width as usize;
-            visit_lists(array, array.as_fixed_size_list().values(), &span, visitor, control)
-        }
-        _ => {
-            let get = getter(array);
-            (0..array.len())
-                .map(|row| visitor(get(row)))
-                .find(|goes_on| !matches!(goes_on, Ok(true)))
-                .transpose()
-                .map(drop)
-        }
-    }
+/// Gives the range of items in a row's list.
+fn item_ranges<O: OffsetSizeTrait>(lists: &GenericListArray<O>) -> impl Fn(usize) -> Range<usize> {
+    let starts = lists.value_offsets();
+    |row| starts[row].as_usize()..starts[row + 1].as_usize()
 }
 
-fn visit_lists(
-    lists: &dyn Array,
-    items: &dyn Array,
-    span: &dyn Fn(usize) -> Range<usize>,
-    visitor: Visitor,
-    control: &Control,
-) -> Result<()> {
+fn visit_scalars(array: &dyn Array, visitor: Visitor) -> Result<()> {
+    let get = getter(array);
+    for row in 0..array.len() {
+        if !visitor(get(row))? {
+            break;
+        }
+    }
+    Ok(())
+}
+
+pub fn visit(array: &dyn Array, visitor: Visitor, control: &Control) -> Result<()> {
+    let (items, span): (&dyn Array, &dyn Fn(usize) -> Range<usize>) = match *array.data_type() {
+        DataType::List(_) => (array.as_list::<i32>().values(), &item_ranges(array.as_list::<i32>())),
+        DataType::LargeList(_) => (array.as_list::<i64>().values(), &item_ranges(array.as_list::<i64>())),
+        DataType::FixedSizeList(_, width) => {
+            (array.as_fixed_size_list().values(), &move |row| row * width as usize..(row + 1) * width as usize)
+        }
+        _ => return visit_scalars(array, visitor),
+    };
     let get = getter(items);
     let mut values = Vec::new();
     let is_full = items.null_count() == 0;
     let singles = items.as_primitive_opt::<Float32Type>();
     let doubles = items.as_primitive_opt::<Float64Type>();
-    for row in 0..lists.len() {
+    for row in 0..array.len() {
         control.limits.check_shape(1, span(row).len())?;
         let cell = match (singles, doubles) {
-            _ if lists.is_null(row) => Cell::Missing,
+            _ if array.is_null(row) => Cell::Missing,
             (Some(singles), _) if is_full => Cell::Singles(&singles.values()[span(row)]),
             (_, Some(doubles)) if is_full => Cell::Doubles(&doubles.values()[span(row)]),
             _ => {

@@ -16,13 +16,13 @@ use bytes::Bytes;
 use floats::FloatColumn;
 
 use super::columnar::{Columnar, ColumnarReader, Visitor};
+use super::pandas::mark_index;
 use super::parsing::{damaged, guarded};
 use crate::prelude::*;
-use crate::read::pandas::mark_index;
 use crate::table::{Content, Schema, TableReader};
 
-pub const FILE_MAGIC: &[u8] = b"ARROW1\0\0";
-pub const CONTINUATION: &[u8] = b"\xFF\xFF\xFF\xFF";
+const FILE_MAGIC: &[u8] = b"ARROW1\0\0";
+const CONTINUATION: &[u8] = b"\xFF\xFF\xFF\xFF";
 
 struct Batches {
     schema: SchemaRef,
@@ -44,11 +44,8 @@ fn broken(cause: impl std::fmt::Display) -> Error {
 
 /// The metadata and the body of the message at the start of `rest`, which moves past it. `None` at the end.
 fn next_message(rest: &mut Bytes) -> Result<Option<[Bytes; 2]>> {
-    let mut take = |length: usize| {
-        (length <= rest.len())
-            .then(|| rest.split_to(length))
-            .ok_or_else(|| broken("it ends inside a message or before its end mark"))
-    };
+    let cut_short = || broken("it ends inside a message or before its end mark");
+    let mut take = |length: usize| (length <= rest.len()).then(|| rest.split_to(length)).ok_or_else(cut_short);
     let prefix = take(4)?;
     let length = if prefix == CONTINUATION { take(4)? } else { prefix };
     let metadata = take(bytemuck::pod_read_unaligned::<u32>(&length) as usize)?;
@@ -67,12 +64,13 @@ fn message(metadata: &[u8]) -> Result<Message<'_>> {
 fn decoded_bytes(batch: RecordBatch, body: &[u8], control: &Control) -> Result<usize> {
     let mut total = 0usize;
     for buffer in batch.buffers().into_iter().flatten() {
-        let own = body.get(buffer.offset() as usize..).and_then(|rest| rest.get(..buffer.length() as usize));
-        let own = own.ok_or_else(|| broken("a buffer lies outside its message"))?;
-        let claimed =
-            own.first_chunk().filter(|_| batch.compression().is_some()).map(|prefix| i64::from_le_bytes(*prefix));
-        let copied = if own.as_ptr().cast::<u64>().is_aligned() { 0 } else { own.len() };
-        total = total.saturating_add(claimed.and_then(|claimed| usize::try_from(claimed).ok()).unwrap_or(copied));
+        let bytes = body.get(buffer.offset() as usize..).and_then(|rest| rest.get(..buffer.length() as usize));
+        let bytes = bytes.ok_or_else(|| broken("a buffer lies outside its message"))?;
+        // A compressed buffer begins with its unpacked length, or with -1 if it is not compressed after all.
+        let prefix = bytes.first_chunk().filter(|_| batch.compression().is_some());
+        let claimed = prefix.and_then(|prefix| usize::try_from(i64::from_le_bytes(*prefix)).ok());
+        let copied = if bytes.as_ptr().cast::<u64>().is_aligned() { 0 } else { bytes.len() };
+        total = total.saturating_add(claimed.unwrap_or(copied));
     }
     control.limits.check_body(total as u64).map_err(|error| error.within("the Arrow file, unpacked"))?;
     Ok(total)
@@ -82,7 +80,7 @@ pub fn open(content: &Bytes, control: &Control) -> Result<Box<dyn TableReader>> 
     let mut messages = Vec::new();
     let mut memory = control.empty_lease();
     let mut keep = |found: [Bytes; 2]| memory.grow(4 * size_of::<Batch>()).map(|()| messages.push(found));
-    let (first, mut rest);
+    let first;
     let schema = if content.starts_with(FILE_MAGIC) {
         let split = content.strip_suffix(b"ARROW1").and_then(<[u8]>::split_last_chunk);
         let footer = split
@@ -94,7 +92,7 @@ pub fn open(content: &Bytes, control: &Control) -> Result<Box<dyn TableReader>> 
         }
         footer.schema()
     } else {
-        rest = content.clone();
+        let mut rest = content.clone();
         first = next_message(&mut rest)?.ok_or_else(|| broken("it has no schema"))?;
         // Without its end mark, a stream that was cut between two batches would pass for whole.
         while let Some(found) = next_message(&mut rest)? {
@@ -121,9 +119,8 @@ pub fn open(content: &Bytes, control: &Control) -> Result<Box<dyn TableReader>> 
         if let Some(dictionary) = message.header_as_dictionary_batch() {
             let data = dictionary.data().ok_or_else(|| broken("a dictionary is empty"))?;
             // A delta is joined to a copy of what came before.
-            let before = dictionaries
-                .get(&dictionary.id())
-                .map_or(0, |old: &ArrayRef| old.get_array_memory_size().min(content.len()));
+            let old: Option<&ArrayRef> = dictionaries.get(&dictionary.id());
+            let before = old.map_or(0, |old| old.get_array_memory_size().min(content.len()));
             let copied = if dictionary.isDelta() { before + body.len() } else { 0 };
             memory.grow(2 * decoded_bytes(data, &body, control)? + copied)?;
             let body = Buffer::from(body.clone());
@@ -147,8 +144,9 @@ pub fn open(content: &Bytes, control: &Control) -> Result<Box<dyn TableReader>> 
     let mut source = Batches { schema, batches, memory };
     // For the offsets of lists.
     source.memory.grow(8 * source.chunks().iter().sum::<usize>())?;
-    for (at, column) in table.columns.iter_mut().enumerate().filter(|own| own.1.content == Content::Vectors(0)) {
-        column.content = Content::Vectors(source.floats(0, at).and_then(|own| own.list_length()).unwrap_or(0));
+    for (at, column) in table.columns.iter_mut().enumerate().filter(|(_, column)| column.content == Content::Vectors(0))
+    {
+        column.content = Content::Vectors(source.floats(0, at).and_then(|floats| floats.list_length()).unwrap_or(0));
     }
     ColumnarReader::open(table, source, control)
 }
@@ -166,7 +164,7 @@ impl Columnar for Batches {
     }
 
     fn fill(&self, chunk: usize, column: usize, size: usize, out: &mut [u8], _: &Control) -> Result<bool> {
-        Ok(self.floats(chunk, column).and_then(|own| own.write(size, out)).is_some())
+        Ok(self.floats(chunk, column).and_then(|floats| floats.write(size, out)).is_some())
     }
 
     fn visit(&self, chunk: usize, column: usize, visitor: Visitor, control: &Control) -> Result<()> {

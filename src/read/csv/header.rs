@@ -6,8 +6,10 @@ use crate::prelude::*;
 use crate::read::vector_text::is_value;
 use crate::table::{Content, Delimiter, TableOptions, is_missing, is_numeric};
 
-/// Words that make a row a header even though the rest of it is numbers.
-const HEADINGS: [&str; 5] = ["id", "label", "class", "name", "unnamed: 0"];
+/// Whether it is a word that makes a row a header even though the rest of it is numbers.
+fn is_common_heading(cell: &str) -> bool {
+    ["id", "label", "class", "name", "unnamed: 0"].contains(&cell.to_lowercase().as_str())
+}
 
 pub struct HeaderSearch<'r, 'a> {
     pub rows: &'r [Record<'a>],
@@ -16,27 +18,21 @@ pub struct HeaderSearch<'r, 'a> {
     pub delimiter: Delimiter,
 }
 
-type ColumnNames = (usize, Vec<String>);
+pub struct HeaderRow {
+    pub line: usize,
+    pub names: Vec<String>,
+}
 
 impl HeaderSearch<'_, '_> {
-    /// The place of the first row of data, and the header's line and names.
-    pub fn find(&self) -> Result<(usize, Option<ColumnNames>)> {
+    /// The index of the first row of data, and the header if there is one.
+    pub fn find(&self) -> Result<(usize, Option<HeaderRow>)> {
         let width = self.contents.len();
-        let is_data = |row: &Record| {
-            let numbers = row.cells.iter().filter(|cell| is_value(cell)).count();
-            let filled = row.cells.iter().filter(|cell| !is_missing(cell)).count();
-            let in_place = row.cells.len() == width
-                && row.cells.iter().zip(self.contents).any(|(cell, content)| content.holds_values() && is_value(cell));
-            // A row of the wrong length is data, and so an error, if it is mostly numbers.
-            !is_comment(row, self.contents)
-                && (in_place || numbers == filled || numbers + self.text_columns() >= filled && numbers > 1)
-        };
-        let names = |row: &Record| (row.line, row.cells.iter().map(|cell| cell.to_string()).collect::<Vec<_>>());
-        let start = match (self.rows.iter().position(is_data), self.rows.first()) {
+        let header_of = |row: &Record| HeaderRow { line: row.line, names: row.texts() };
+        let start = match (self.rows.iter().position(|row| self.is_data(row)), self.rows.first()) {
             (Some(start), _) => self.with_unmeasured_rows(start),
             // Ids and labels alone may be all text.
             (None, Some(first)) if self.options.is_change && first.cells.len() == width => {
-                return Ok((1, Some(names(first))));
+                return Ok((1, Some(header_of(first))));
             }
             (None, _) => return Ok((self.rows.len(), None)),
         };
@@ -46,60 +42,60 @@ impl HeaderSearch<'_, '_> {
             (lower, _) => lower,
         };
         let first = &self.rows[start];
+        // A title in a spreadsheet is padded with empty cells.
+        let is_title = |row: &Record| width > 1 && row.cells[1..].iter().all(|cell| cell.is_empty());
+        let filled = |row: &Record| row.cells.iter().filter(|cell| !cell.is_empty()).count();
         let header = match above {
             _ if self.options.dialect.header == Some(false) => None,
-            // A title in a spreadsheet is padded with empty cells.
-            Some(row)
-                if row.cells.len() == width && (width == 1 || row.cells[1..].iter().any(|cell| !cell.is_empty())) =>
-            {
-                Some(names(row))
-            }
+            Some(row) if row.cells.len() == width && !is_title(row) => Some(header_of(row)),
             // R leaves out the name above its row names.
             Some(row) if row.cells.len() + 1 == width && self.has_row_names(start) => {
-                Some((row.line, [vec![String::new()], names(row).1].concat()))
+                Some(HeaderRow { line: row.line, names: [vec![String::new()], row.texts()].concat() })
             }
             _ if self.options.dialect.header == Some(true) || self.is_header(start)? => {
-                return Ok((start + 1, Some(names(first))));
+                return Ok((start + 1, Some(header_of(first))));
             }
-            Some(row)
-                if row.cells.len() > 1
-                    && self.delimiter != Delimiter::Space
-                    && row.cells.iter().filter(|cell| !cell.is_empty()).count() > 1 =>
-            {
-                if row.cells.len() < width
-                    && self.contents[row.cells.len()..].iter().all(|content| *content == Content::Nothing)
-                {
-                    return Ok((
-                        start,
-                        Some((row.line, [names(row).1, vec![String::new(); width - row.cells.len()]].concat())),
-                    ));
-                }
-                refuse!(
-                    AmbiguousTable,
-                    "line {} has {} names above rows of {width} cells; if it is only a title, set `header` to false",
-                    row.line,
-                    row.cells.len()
-                )
-            }
-            Some(row)
-                if width == 2
-                    && self.delimiter == Delimiter::Comma
-                    && self.options.dialect.delimiter.is_none()
-                    && self.rows[start..].iter().flat_map(|row| &row.cells).all(|cell| cell.parse::<i64>().is_ok()) =>
-            {
-                refuse!(
-                    AmbiguousTable,
-                    "line {} has one name above rows like {}; set `delimiter` to comma for two columns, or to semicolon for one with decimal commas",
-                    row.line,
-                    quoted(&first.cells.join(","))
-                )
-            }
+            Some(row) if self.delimiter != Delimiter::Space && filled(row) > 1 => Some(self.padded_header(row)?),
+            Some(row) if self.may_have_decimal_commas(start) => refuse!(
+                AmbiguousTable,
+                "line {} has one name above rows like {}; set `delimiter` to comma for two columns, or to semicolon for one with decimal commas",
+                row.line,
+                quoted(&first.cells.join(","))
+            ),
             _ => self.header_in_comment(start),
         };
         Ok((start, header))
     }
 
-    /// The data begins before `start` if rows with only an id or a label stand between it and a row of names.
+    fn is_data(&self, row: &Record) -> bool {
+        let numbers = row.cells.iter().filter(|cell| is_value(cell)).count();
+        let filled = row.cells.iter().filter(|cell| !is_missing(cell)).count();
+        let fits_columns = row.cells.len() == self.contents.len()
+            && row.cells.iter().zip(self.contents).any(|(cell, content)| content.holds_values() && is_value(cell));
+        // A row of the wrong length is data, and so an error, if it is mostly numbers.
+        let is_mostly_numbers = numbers == filled || numbers + self.text_columns() >= filled && numbers > 1;
+        !is_comment(row, self.contents) && (fits_columns || is_mostly_numbers)
+    }
+
+    /// A header may be shorter than the rows only if the columns beyond it are empty.
+    fn padded_header(&self, row: &Record) -> Result<HeaderRow> {
+        let width = self.contents.len();
+        let count = row.cells.len();
+        if count >= width || self.contents[count..].iter().any(|content| *content != Content::Nothing) {
+            let advice = "if it is only a title, set `header` to false";
+            refuse!(AmbiguousTable, "line {} has {count} names above rows of {width} cells; {advice}", row.line);
+        }
+        Ok(HeaderRow { line: row.line, names: [row.texts(), vec![String::new(); width - count]].concat() })
+    }
+
+    /// Whether two columns of integers, split at a guessed comma, could as well be one column of decimals.
+    fn may_have_decimal_commas(&self, start: usize) -> bool {
+        let is_guessed_comma = self.delimiter == Delimiter::Comma && self.options.dialect.delimiter.is_none();
+        let mut cells = self.rows[start..].iter().flat_map(|row| &row.cells);
+        self.contents.len() == 2 && is_guessed_comma && cells.all(|cell| cell.parse::<i64>().is_ok())
+    }
+
+    /// Moves `start` back over rows that have only an id or a label, if a row of names stands above those.
     fn with_unmeasured_rows(&self, start: usize) -> usize {
         let is_whole = |row: &Record| !row.starts_with_hash && row.cells.len() == self.contents.len();
         let is_unmeasured = |row: &Record| {
@@ -107,7 +103,7 @@ impl HeaderSearch<'_, '_> {
             is_whole(row) && cells.all(|(cell, content)| !content.holds_values() || is_missing(cell))
         };
         let names = self.rows[..start].iter().rposition(|row| !is_unmeasured(row));
-        let is_header = |row: &Record| is_whole(row) && self.numeric_cells(row).all(|cell| !cell.is_empty());
+        let is_header = |row: &Record| is_whole(row) && row.numeric_cells(self.contents).all(|cell| !cell.is_empty());
         names.filter(|&at| is_header(&self.rows[at])).map_or(start, |at| at + 1)
     }
 
@@ -143,14 +139,6 @@ impl HeaderSearch<'_, '_> {
         self.contents.iter().filter(|content| **content == Content::Text).count()
     }
 
-    fn numeric_cells<'c>(&self, row: &'c Record) -> impl Iterator<Item = &'c str> {
-        row.cells
-            .iter()
-            .zip(self.contents)
-            .filter(|(_, content)| **content == Content::Numbers)
-            .map(|(cell, _)| cell.as_ref())
-    }
-
     fn has_row_names(&self, start: usize) -> bool {
         let counts_up =
             || self.rows[start..].iter().zip(1..).all(|(row, number): (_, u32)| row.cells[0] == number.to_string());
@@ -158,16 +146,14 @@ impl HeaderSearch<'_, '_> {
     }
 
     /// `numpy.savetxt` writes its header as a comment.
-    fn header_in_comment(&self, start: usize) -> Option<ColumnNames> {
-        let row = self.rows[..start]
-            .last()
-            .filter(|row| row.starts_with_hash && self.options.dialect.header != Some(false))?;
-        let mut names: Vec<String> = row.cells.iter().map(|cell| cell.to_string()).collect();
+    fn header_in_comment(&self, start: usize) -> Option<HeaderRow> {
+        let row = self.rows[..start].last().filter(|row| row.starts_with_hash)?;
+        let mut names = row.texts();
         match names[0].trim_start_matches('#').trim() {
             "" if names.len() > self.contents.len() => drop(names.remove(0)),
             name => names[0] = name.into(),
         }
-        (names.len() == self.contents.len()).then_some((row.line, names))
+        (names.len() == self.contents.len()).then_some(HeaderRow { line: row.line, names })
     }
 
     /// Whether the first row with numbers in it names the columns all the same.
@@ -177,71 +163,57 @@ impl HeaderSearch<'_, '_> {
         if below.is_empty() || row.cells.len() != self.contents.len() {
             return Ok(false);
         }
-        let is_heading = |cell: &str| {
-            !is_numeric(cell) && (HEADINGS.contains(&cell.to_lowercase().as_str()) || self.options.names(cell))
-        };
-        let has_own_text = self.shares_text(row, below);
-        if !has_own_text && row.cells.iter().any(|cell| is_heading(cell)) {
+        let is_heading = |cell: &str| !is_numeric(cell) && (is_common_heading(cell) || self.options.mentions(cell));
+        let has_label = self.shares_text(row, below);
+        if !has_label && row.cells.iter().any(|cell| is_heading(cell)) {
             return Ok(true);
         }
-        let numbers: Vec<&str> = self.numeric_cells(row).filter(|cell| is_numeric(cell)).collect();
+        let numbers: Vec<&str> = row.numeric_cells(self.contents).filter(|cell| is_numeric(cell)).collect();
         let integers: Vec<i64> = numbers.iter().map_while(|cell| cell.parse::<i32>().ok().map(i64::from)).collect();
         let step = integers.get(1).map_or(1, |second| second - integers[0]);
         let is_series =
             integers.len() == numbers.len() && step > 0 && integers.windows(2).all(|pair| pair[1] - pair[0] == step);
         // pandas numbers its columns from 0 when they have no names.
         let counts_from_zero = is_series && integers.first() == Some(&0) && step == 1;
-        let has_words = self.numeric_cells(row).any(|cell| !is_numeric(cell) && !is_missing(cell));
-        let fractions_below = below
-            .iter()
-            .flat_map(|row| self.numeric_cells(row))
-            .all(|cell| is_missing(cell) || cell.contains(['.', ',', 'e']));
-        if counts_from_zero
-            && !has_own_text
-            && (has_words || row.cells[0].is_empty() || fractions_below && integers.len() > 1)
-        {
+        let has_words = row.numeric_cells(self.contents).any(|cell| !is_numeric(cell) && !is_missing(cell));
+        let mut cells_below = below.iter().flat_map(|row| row.numeric_cells(self.contents));
+        let fractions_below = cells_below.all(|cell| is_missing(cell) || cell.contains(['.', ',', 'e']));
+        let is_unlike_data = has_words || row.cells[0].is_empty() || fractions_below && integers.len() > 1;
+        if counts_from_zero && !has_label && is_unlike_data {
             return Ok(true);
         }
-        let is_odd_series = is_series && integers.len() > 2 && (fractions_below || counts_from_zero);
-        if has_words || !has_own_text && (is_odd_series || self.is_scale(row, below)) {
-            refuse!(
-                AmbiguousTable,
-                "line {} ({}) could be column names or a point; set `header` to true or false",
-                row.line,
-                row.quoted()
-            );
+        let is_suspect_series = is_series && integers.len() > 2 && (fractions_below || counts_from_zero);
+        if has_words || !has_label && (is_suspect_series || self.is_axis(row, below)) {
+            let advice = "set `header` to true or false";
+            refuse!(AmbiguousTable, "line {} ({}) could be column names or a point; {advice}", row.line, row.quoted());
         }
         Ok(false)
     }
 
-    /// Whether `row` rises as years or wavelengths do, and the rows `below` are nothing like it.
-    fn is_scale(&self, row: &Record, below: &[Record]) -> bool {
-        let is_scale = |row: &Record| {
-            let values: Vec<f64> = self.numeric_cells(row).filter_map(|cell| cell.parse().ok()).collect();
+    /// Whether `row` is an axis, such as years or wavelengths, and few of the rows `below` look like one.
+    fn is_axis(&self, row: &Record, below: &[Record]) -> bool {
+        let is_axis = |row: &Record| {
+            let values: Vec<f64> = row.numeric_cells(self.contents).filter_map(|cell| cell.parse().ok()).collect();
             let are_years = values.iter().all(|value| value.fract() == 0.0 && (1800.0..2200.0).contains(value));
             let is_even = values.windows(3).all(|three| three[1] - three[0] == three[2] - three[1]);
-            let least = if are_years {
-                2
-            } else if is_even && self.text_columns() > 0 {
-                3
-            } else if is_even {
-                5
-            } else {
-                10
+            // The fewest values that are unlikely to be in order by chance.
+            let least = match (are_years, is_even) {
+                (true, _) => 2,
+                (_, true) if self.text_columns() > 0 => 3,
+                (_, true) => 5,
+                _ => 10,
             };
-            values.len() >= least
-                && (values.is_sorted_by(|a, b| a < b) || are_years && values.is_sorted_by(|a, b| a > b))
+            let is_ordered = values.is_sorted_by(|a, b| a < b) || are_years && values.is_sorted_by(|a, b| a > b);
+            values.len() >= least && is_ordered
         };
-        is_scale(row) && below.len() > 2 && 4 * below.iter().filter(|row| is_scale(row)).count() < below.len()
+        is_axis(row) && below.len() > 2 && 4 * below.iter().filter(|row| is_axis(row)).count() < below.len()
     }
 }
 
 /// Whether `lower` only annotates the column names in `upper`.
 fn is_units_row(lower: &Record, upper: &Record) -> bool {
-    let headings =
-        |row: &Record| row.cells.iter().filter(|cell| HEADINGS.contains(&cell.to_lowercase().as_str())).count();
-    let names = |row: &Record| {
-        row.cells.iter().skip(1).filter(|cell| !cell.is_empty() && !cell.starts_with(['(', '['])).count()
-    };
+    let is_name = |cell: &str| !cell.is_empty() && !cell.starts_with(['(', '[']);
+    let names = |row: &Record| row.cells.iter().skip(1).filter(|cell| is_name(cell)).count();
+    let headings = |row: &Record| row.cells.iter().filter(|cell| is_common_heading(cell)).count();
     (headings(upper), names(upper)) > (headings(lower), names(lower)) && names(upper) > 0
 }

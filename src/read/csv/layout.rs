@@ -1,7 +1,7 @@
 //! Works out from its first rows how a table is written: the delimiter, what stands above the
 //! data, which columns hold numbers, and the decimal mark.
 
-use super::header::HeaderSearch;
+use super::header::{HeaderRow, HeaderSearch};
 use super::records::{Record, Records};
 use super::sample::{contents, first_rows, is_comment, likeliest_delimiter, usual_width};
 use crate::prelude::*;
@@ -10,8 +10,8 @@ use crate::table::{
 };
 
 pub struct Layout {
-    /// The bytes that a `sep=` line takes.
-    start: usize,
+    /// The offset of the text after any `sep=` declaration.
+    offset: usize,
     delimiter: Delimiter,
     most_cells: usize,
     contents: Vec<Content>,
@@ -27,7 +27,7 @@ impl Layout {
     }
 
     pub fn records<'a>(&self, text: &'a str) -> Records<'a> {
-        let mut records = Records::new(&text[self.start..], self.delimiter, self.most_cells);
+        let mut records = Records::new(&text[self.offset..], self.delimiter, self.most_cells);
         records.keeps_empty_quotes = self.contents.len() == 1;
         records
     }
@@ -35,10 +35,10 @@ impl Layout {
 
 pub fn detect(text: &str, options: &TableOptions, most_cells: usize) -> Result<(Layout, Schema)> {
     // Excel reads, and some programs write, a first line that names the delimiter.
-    let declared = text.strip_prefix("sep=").and_then(|rest| {
-        Delimiter::ALL.into_iter().find(|delimiter| rest.as_bytes().first() == Some(&delimiter.byte()))
-    });
-    let text = if declared.is_some() { &text[5..] } else { text };
+    let is_declared = |delimiter: &Delimiter| text.starts_with(&format!("sep={}", char::from(delimiter.byte())));
+    let declared = Delimiter::ALL.into_iter().find(is_declared);
+    let offset = if declared.is_some() { "sep=,".len() } else { 0 };
+    let text = &text[offset..];
     let stated = options.dialect.delimiter.or(declared);
     let delimiter = stated.unwrap_or_else(|| likeliest_delimiter(text, most_cells));
     let (mut rows, failure) = first_rows(Records::new(text, delimiter, most_cells));
@@ -47,10 +47,8 @@ pub fn detect(text: &str, options: &TableOptions, most_cells: usize) -> Result<(
     let contents = contents(&rows, width);
     let is_guessed_comma = delimiter == Delimiter::Comma && stated.is_none();
     if is_guessed_comma && options.dialect.decimal == Some(Decimal::Comma) && width > 1 && !text.contains('"') {
-        refuse!(
-            AmbiguousTable,
-            "commas seem to separate the columns, but `decimal` is comma; set `delimiter` to comma, or to semicolon for a single column"
-        );
+        let advice = "set `delimiter` to comma, or to semicolon for a single column";
+        refuse!(AmbiguousTable, "commas seem to separate the columns, but `decimal` is comma; {advice}");
     }
 
     let (start, header) = HeaderSearch { rows: &rows, contents: &contents, options, delimiter }.find()?;
@@ -58,50 +56,46 @@ pub fn detect(text: &str, options: &TableOptions, most_cells: usize) -> Result<(
         let seen = rows.last().map(|row| format!("; line {} is {}", row.line, row.quoted()));
         refuse!(InvalidData, "the table has no rows of numbers{}", seen.unwrap_or_default())
     };
-    if width == 1
-        || header.is_some() && rows[..start].last().map(|row| row.line) == header.as_ref().map(|header| header.0)
+    let header_line = header.as_ref().map(|header| header.line);
+    if let Some(line) = header_line
+        && (width == 1 || rows[..start].last().is_some_and(|row| row.line == line))
     {
-        // What lies between is empty, but may be a row.
-        first_data_line = header.as_ref().map_or(first_data_line, |header| header.0 + 1);
+        // Empty lines below the header may be rows of missing values.
+        first_data_line = line + 1;
     }
     let sample: Vec<Record> = rows.split_off(start).into_iter().filter(|row| !is_comment(row, &contents)).collect();
-    let titles =
-        rows.iter().filter(|row| !row.starts_with_hash && header.as_ref().is_none_or(|header| header.0 != row.line));
-    let mut warnings: Vec<Warning> = titles
-        .take(1)
-        .map(|row| {
-            Warning::new("title_skipped", format!("line {} is neither the header nor data, and was skipped", row.line))
-        })
-        .collect();
-    if let Some((line, _)) = header
-        .as_ref()
-        .filter(|header| options.dialect.header.is_none() && header.1.iter().all(|name| is_numeric(name)))
-    {
-        warnings.push(Warning::new(
-            "header_inferred",
-            format!(
-                "line {line} counts up from 0, so it was taken as column names; if it is a point, set `header` to false"
-            ),
-        ));
+    let mut warnings = Vec::new();
+    if let Some(title) = rows.iter().find(|row| !row.starts_with_hash && Some(row.line) != header_line) {
+        let message = format!("line {} is neither the header nor data, and was skipped", title.line);
+        warnings.push(Warning::new("title_skipped", message));
     }
-    if let (None, None, [first, _, ..]) = (&header, options.dialect.header, &sample[..])
-        && first.cells.iter().zip(0..).all(|(cell, column): (_, u32)| *cell == column.to_string())
-    {
-        let message = format!(
-            "line {} was taken as a point; if pandas numbered its columns so, set `header` to true",
-            first.line
-        );
-        warnings.push(Warning::new("header_inferred", message));
+    if options.dialect.header.is_none() {
+        warnings.extend(numbered_header_warning(header.as_ref(), &sample));
     }
+
     let contents = self::contents(&sample, width);
-    let notation = notation(text, &sample, &contents, delimiter, options)?;
-    warnings.extend(doubt(&sample, &contents, options));
-    let sample: Vec<Vec<String>> =
-        sample.iter().map(|row| row.cells.iter().map(|cell| cell.to_string()).collect()).collect();
-    let columns = columns(header.as_ref().map(|header| &header.1[..]), &contents, &sample);
+    let decimal = options.dialect.decimal.map_or_else(|| infer_decimal(text, &sample, &contents, delimiter), Ok)?;
+    let notation = Notation { decimal, certain: options.dialect.decimal.is_some() };
+    warnings.extend(remembered_decimal_warning(&sample, &contents, options));
+    let sample: Vec<Vec<String>> = sample.iter().map(Record::texts).collect();
+    let columns = columns(header.as_ref().map(|header| &header.names[..]), &contents, &sample);
     let schema = Schema { format: "csv", columns, has_header: header.is_some(), index_range: None, warnings };
-    let start = if declared.is_some() { 5 } else { 0 };
-    Ok((Layout { start, delimiter, most_cells, contents, first_data_line, notation, sample }, schema))
+    Ok((Layout { offset, delimiter, most_cells, contents, first_data_line, notation, sample }, schema))
+}
+
+/// A first row of 0, 1, 2, … may be pandas' column numbers or a point. Says which it was taken for.
+fn numbered_header_warning(header: Option<&HeaderRow>, sample: &[Record]) -> Option<Warning> {
+    let counts_up = |row: &Record| row.cells.iter().enumerate().all(|(column, cell)| *cell == column.to_string());
+    let message = match (header, sample) {
+        (Some(HeaderRow { line, names }), _) if names.iter().all(|name| is_numeric(name)) => format!(
+            "line {line} counts up from 0, so it was taken as column names; if it is a point, set `header` to false"
+        ),
+        (None, [first, _, ..]) if counts_up(first) => {
+            format!("line {} was taken as a point; if pandas numbered its columns so, set `header` to true", first.line)
+        }
+        _ => return None,
+    };
+    Some(Warning::new("header_inferred", message))
 }
 
 fn columns(header: Option<&[String]>, contents: &[Content], sample: &[Vec<String>]) -> Vec<TableColumn> {
@@ -118,16 +112,7 @@ fn columns(header: Option<&[String]>, contents: &[Content], sample: &[Vec<String
     contents.iter().enumerate().map(column).collect()
 }
 
-pub fn notation(
-    text: &str,
-    sample: &[Record],
-    contents: &[Content],
-    delimiter: Delimiter,
-    options: &TableOptions,
-) -> Result<Notation> {
-    if let Some(decimal) = options.dialect.decimal {
-        return Ok(Notation { decimal, certain: true });
-    }
+fn infer_decimal(text: &str, sample: &[Record], contents: &[Content], delimiter: Delimiter) -> Result<Decimal> {
     let numbers = || numbers(sample, contents);
     let last_mark = |cell: &str| cell.chars().rfind(|character| matches!(character, '.' | ','));
     // 1,5 and 1.234,5 prove a decimal comma; 1,234 proves nothing.
@@ -135,39 +120,35 @@ pub fn notation(
     // Where semicolons are the custom, so are points between thousands.
     let with_point = || numbers().find(|cell| delimiter == Delimiter::Semicolon && cell.contains('.'));
     let doubtful = numbers().find(|cell| cell.contains(',')).or_else(with_point);
-    let decimal = match (proves('.'), proves(','), doubtful) {
-        (true, ..) => Decimal::Point,
-        (_, true, _) => Decimal::Comma,
-        (_, _, Some(cell)) if delimiter == Delimiter::Semicolon && cell.contains(',') => Decimal::Comma,
-        (_, _, Some(cell)) => refuse!(
-            AmbiguousTable,
-            "in {} the mark could stand for decimals or thousands; set `decimal` to comma or point",
-            quoted(cell)
-        ),
+    match (proves('.'), proves(','), doubtful) {
+        (true, ..) => Ok(Decimal::Point),
+        (_, true, _) => Ok(Decimal::Comma),
+        (_, _, Some(cell)) if delimiter == Delimiter::Semicolon && cell.contains(',') => Ok(Decimal::Comma),
+        (_, _, Some(cell)) => {
+            let advice = "set `decimal` to comma or point";
+            refuse!(AmbiguousTable, "in {} the mark could stand for decimals or thousands; {advice}", quoted(cell))
+        }
         // The first rows may be all whole numbers.
-        _ if delimiter == Delimiter::Semicolon && !text.contains('.') => Decimal::Comma,
-        _ => Decimal::Point,
-    };
-    Ok(Notation { decimal, certain: false })
+        _ if delimiter == Delimiter::Semicolon && !text.contains('.') => Ok(Decimal::Comma),
+        _ => Ok(Decimal::Point),
+    }
 }
 
-/// A warning if the mark comes from a dataset, and all that this table has is the other one.
-pub fn doubt(sample: &[Record], contents: &[Content], options: &TableOptions) -> Option<Warning> {
+/// A warning if the decimal mark comes from a dataset, and this table has only the other mark.
+fn remembered_decimal_warning(sample: &[Record], contents: &[Content], options: &TableOptions) -> Option<Warning> {
     let decimal = options.dialect.decimal.filter(|_| options.is_decimal_remembered)?;
-    let (own, other) = if decimal == Decimal::Comma { (',', '.') } else { ('.', ',') };
-    let cell = numbers(sample, contents).find(|cell| cell.contains(other))?;
+    let (mark, other_mark) = if decimal == Decimal::Comma { (',', '.') } else { ('.', ',') };
+    let cell = numbers(sample, contents).find(|cell| cell.contains(other_mark))?;
     let message = format!(
         "the dataset's table had a decimal {}, so the mark in {} was read as thousands; `decimal` says otherwise",
         <&str>::from(decimal),
         quoted(cell)
     );
-    numbers(sample, contents).all(|cell| !cell.contains(own)).then(|| Warning::new("decimal_remembered", message))
+    numbers(sample, contents).all(|cell| !cell.contains(mark)).then(|| Warning::new("decimal_remembered", message))
 }
 
+/// The sample's numbers, without their signs.
 fn numbers<'a>(sample: &'a [Record], contents: &'a [Content]) -> impl Iterator<Item = &'a str> {
-    sample
-        .iter()
-        .flat_map(move |row| row.cells.iter().zip(contents))
-        .filter(|(cell, content)| **content == Content::Numbers && is_numeric(cell))
-        .map(|(cell, _)| cell.trim_start_matches(['-', '−']))
+    let cells = sample.iter().flat_map(move |row| row.numeric_cells(contents));
+    cells.filter(|cell| is_numeric(cell)).map(|cell| cell.trim_start_matches(['-', '−']))
 }

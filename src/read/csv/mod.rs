@@ -92,7 +92,7 @@ fn is_total(cell: &str) -> bool {
     ["total", "totals", "grand total", "sum"].iter().any(|total| total.eq_ignore_ascii_case(word))
 }
 
-/// Missing, infinite, or a spreadsheet's error.
+/// Whether the cell is missing, infinite, or a spreadsheet's error.
 fn is_absent(cell: &str) -> bool {
     is_missing(cell)
         || matches!(cell, "?" | "None" | "\\N" | "#DIV/0!" | "#VALUE!" | "#NUM!" | "#REF!" | "#NULL!" | "#NAME?")
@@ -114,8 +114,8 @@ impl TableReader for CsvReader<'_> {
         let columns = &self.schema.columns;
         let in_matrix = columns.iter().zip(how).filter(|(_, how)| **how == ReadAs::Matrix);
         let width = in_matrix.map(|(column, _)| column.width()).sum();
-        let needed_cells =
-            columns.iter().rposition(|column| column.hint != Some(Role::Padding)).map_or(0, |last| last + 1);
+        let last_needed = columns.iter().rposition(|column| column.hint != Some(Role::Padding));
+        let needed_cells = last_needed.map_or(0, |last| last + 1);
         let mut points = Numbers::new(control);
         let mut vector = Vec::new();
         let kept = (0..how.len()).filter(|&column| matches!(how[column], ReadAs::Cells | ReadAs::Numbers));
@@ -123,24 +123,25 @@ impl TableReader for CsvReader<'_> {
         let mut records = layout.records(&self.text);
         let mut record = Record::default();
         let mut rows = 0;
-        let mut notes = Notes::default();
+        let mut suspect = SuspectLines::default();
+        let mut empty_since = None;
         let mut empty_rows = 0;
-        while records.read_even_empty(&mut record)? {
+        while records.read_any(&mut record)? {
             control.check()?;
             if record.line < layout.first_data_line {
                 continue;
             } else if layout.is_comment(&record) {
                 let is_like_a_row = record.cells.len() == columns.len() && columns.len() > 1;
-                notes.commented_line = notes.commented_line.or(is_like_a_row.then_some(record.line));
+                suspect.commented = suspect.commented.or(is_like_a_row.then_some(record.line));
                 continue;
             } else if records.is_empty(&record) {
                 // Spreadsheets leave such rows after the data too, where they mean nothing.
-                notes.empty_since = notes.empty_since.filter(|_| empty_rows > 0).or(Some(record.line));
+                empty_since = empty_since.filter(|_| empty_rows > 0).or(Some(record.line));
                 empty_rows += usize::from(record.cells.len() > 1);
                 continue;
             }
             for _ in 0..std::mem::take(&mut empty_rows) {
-                notes.empty_line = notes.empty_line.or(notes.empty_since).filter(|_| !keeps_missing);
+                suspect.empty = suspect.empty.or(empty_since).filter(|_| !keeps_missing);
                 if keeps_missing {
                     (0..width).try_for_each(|_| points.push(f64::NAN))?;
                     kept.values_mut().try_for_each(|cells| cells.push(Cell::Missing))?;
@@ -148,12 +149,8 @@ impl TableReader for CsvReader<'_> {
                 }
             }
             if record.cells.len() < needed_cells || record.cells.iter().skip(how.len()).any(|cell| !cell.is_empty()) {
-                refuse!(
-                    InvalidData,
-                    "row {rows} (line {}) has {} cells, but the table has {needed_cells} columns",
-                    record.line,
-                    record.cells.len()
-                );
+                let fault = format!("has {} cells, but the table has {needed_cells} columns", record.cells.len());
+                refuse!(InvalidData, "row {rows} (line {}) {fault}", record.line);
             }
             for (column, (cell, how)) in record.cells.iter().zip(how).enumerate() {
                 let mut keep = |cell| kept.get_mut(&column).map_or(Ok(()), |cells| cells.push(cell));
@@ -164,61 +161,46 @@ impl TableReader for CsvReader<'_> {
                     }
                     ReadAs::Matrix => points.push(self.number(&record, rows, column, keeps_missing)?)?,
                     ReadAs::Numbers => keep(Cell::Number(self.number(&record, rows, column, keeps_missing)?))?,
-                    ReadAs::Cells => {
-                        keep(if cell.is_empty() { Cell::Missing } else { Cell::Text(record.exact(column)) })?
+                    ReadAs::Cells if cell.is_empty() => keep(Cell::Missing)?,
+                    ReadAs::Cells => keep(Cell::Text(record.exact(column)))?,
+                    ReadAs::Padding if !cell.is_empty() => {
+                        let fault = format!("in column {column}, which is empty in the rows before");
+                        refuse!(InvalidData, "row {rows} (line {}) has {} {fault}", record.line, quoted(cell))
                     }
-                    ReadAs::Padding if !cell.is_empty() => refuse!(
-                        InvalidData,
-                        "row {rows} (line {}) has {} in column {column}, which is empty in the rows before",
-                        record.line,
-                        quoted(cell)
-                    ),
                     ReadAs::Padding | ReadAs::Skipped => {}
                 }
             }
-            notes.total_line = record.cells.iter().any(|cell| is_total(cell)).then_some(record.line);
+            suspect.total = record.cells.iter().any(|cell| is_total(cell)).then_some(record.line);
             rows += 1;
             control.limits.check_shape(rows, width)?;
         }
         let notation = Some(layout.notation);
-        Ok(Table {
-            schema: &self.schema,
-            rows,
-            matrix: points.finish(),
-            columns: kept,
-            notation,
-            warnings: notes.warnings(),
-        })
+        let warnings = suspect.warnings();
+        Ok(Table { schema: &self.schema, rows, matrix: points.finish(), columns: kept, notation, warnings })
     }
 }
 
-/// What was seen on the way that the caller should hear of.
+/// The lines that the caller is warned of.
 #[derive(Default)]
-struct Notes {
-    total_line: Option<usize>,
-    commented_line: Option<usize>,
-    /// Where the latest run of empty rows began, and the first such run that data follows.
-    empty_since: Option<usize>,
-    empty_line: Option<usize>,
+struct SuspectLines {
+    /// The last row, if it looks like a total.
+    total: Option<usize>,
+    /// The first comment that has as many cells as a row.
+    commented: Option<usize>,
+    /// The start of the first run of empty rows that was dropped though data follows.
+    empty: Option<usize>,
 }
 
-impl Notes {
+impl SuspectLines {
     fn warnings(self) -> Vec<Warning> {
-        let total =
-            |line| format!("line {line} looks like a total, and was ranked as a point; remove it if it is not one");
-        let empty = |line| {
-            format!(
-                "line {line} is a row of empty cells; such rows were dropped and get no row number, which `missing=skip` gives them"
-            )
-        };
-        let commented = |line| {
-            format!("line {line} begins with #, and was skipped as a comment; if it is a row, quote its first cell")
-        };
-        let all = [
-            ("rows_skipped", self.commented_line.map(commented)),
-            ("total_row", self.total_line.map(total)),
-            ("rows_skipped", self.empty_line.map(empty)),
-        ];
-        all.into_iter().filter_map(|(code, message)| Some(Warning::new(code, message?))).collect()
+        let warn = |code, line: Option<usize>, rest| Some(Warning::new(code, format!("line {} {rest}", line?)));
+        let commented = "begins with #, and was skipped as a comment; if it is a row, quote its first cell";
+        let total = "looks like a total, and was ranked as a point; remove it if it is not one";
+        let empty =
+            "is a row of empty cells; such rows were dropped and get no row number, which `missing=skip` gives them";
+        let commented = warn("rows_skipped", self.commented, commented);
+        let total = warn("total_row", self.total, total);
+        let empty = warn("rows_skipped", self.empty, empty);
+        [commented, total, empty].into_iter().flatten().collect()
     }
 }

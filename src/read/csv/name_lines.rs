@@ -4,7 +4,7 @@ use super::records::{Record, Records};
 use crate::prelude::*;
 use crate::table::{Decimal, Delimiter, Name, Names, Notation, fold, is_missing, push_name, type_ids, type_labels};
 
-/// The ids or labels of `count` points, if that is known, one a line. An empty line is a missing label.
+/// Reads ids or labels, one a line, for `count` points if that is known. An empty line is a missing label.
 pub fn lines_of_names(text: &str, are_ids: bool, count: Option<usize>, control: &Control) -> Result<Names> {
     let mut names = Names::new(control);
     let lines = text.lines().flat_map(|line| line.strip_suffix('\r').unwrap_or(line).split('\r'));
@@ -15,7 +15,7 @@ pub fn lines_of_names(text: &str, are_ids: bool, count: Option<usize>, control: 
         let is_absent = if are_ids { text.trim().is_empty() } else { is_missing(text.trim()) };
         push_name(&mut names, (!is_absent).then(|| Name::Text(text.into())), control)?;
     }
-    // A header is dropped only if it says what it is, since a label too many may be a mistake.
+    // A header is dropped only if it says what it is, since one line too many may also be a mistake.
     let is_heading =
         |name: &Name| ["id", "ids", "label", "labels", "class"].contains(&fold(&name.to_string()).as_str());
     let count = count.unwrap_or(0);

@@ -4,15 +4,15 @@
 use std::borrow::Cow;
 
 use crate::prelude::*;
-use crate::table::Delimiter;
+use crate::table::{Content, Delimiter};
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 pub struct Record<'a> {
     /// From 1, as editors count.
     pub line: usize,
     /// Trimmed, and without quotes.
     pub cells: Vec<Cow<'a, str>>,
-    /// The cells that had spaces at their ends inside their quotes, with those.
+    /// The column and untrimmed text of each cell that has spaces at its ends inside its quotes.
     padded: Vec<(usize, String)>,
     pub starts_with_hash: bool,
     pub starts_with_quote: bool,
@@ -24,13 +24,21 @@ impl Record<'_> {
         self.padded.iter().find(|cell| cell.0 == column).map_or(&self.cells[column], |cell| &cell.1)
     }
 
+    pub fn texts(&self) -> Vec<String> {
+        self.cells.iter().map(|cell| cell.to_string()).collect()
+    }
+
+    /// The cells that stand in columns of numbers.
+    pub fn numeric_cells(&self, contents: &[Content]) -> impl Iterator<Item = &str> {
+        self.cells.iter().zip(contents).filter_map(|(cell, &content)| (content == Content::Numbers).then_some(&**cell))
+    }
+
     /// The row as an error message shows it.
     pub fn quoted(&self) -> String {
         quoted(&self.cells.join(", "))
     }
 }
 
-#[derive(Clone)]
 pub struct Records<'a> {
     rest: &'a str,
     line: usize,
@@ -40,6 +48,8 @@ pub struct Records<'a> {
     pub keeps_empty_quotes: bool,
 }
 
+const QUOTING: &str = "a quote inside a cell is written as two";
+
 impl<'a> Records<'a> {
     pub fn new(text: &'a str, delimiter: Delimiter, most_cells: usize) -> Self {
         // DOS ends files with Ctrl-Z.
@@ -48,7 +58,7 @@ impl<'a> Records<'a> {
 
     /// Reads the next row that has anything in it; false at the end.
     pub fn read(&mut self, record: &mut Record<'a>) -> Result<bool> {
-        while self.read_even_empty(record)? {
+        while self.read_any(record)? {
             if !self.is_empty(record) {
                 return Ok(true);
             }
@@ -60,7 +70,8 @@ impl<'a> Records<'a> {
         record.cells.iter().all(|cell| cell.is_empty()) && !(self.keeps_empty_quotes && record.starts_with_quote)
     }
 
-    pub fn read_even_empty(&mut self, record: &mut Record<'a>) -> Result<bool> {
+    /// Reads the next row, empty or not; false at the end.
+    pub fn read_any(&mut self, record: &mut Record<'a>) -> Result<bool> {
         if self.rest.is_empty() {
             return Ok(false);
         }
@@ -87,20 +98,12 @@ impl<'a> Records<'a> {
                     quoted.trim().to_owned().into()
                 }
                 Some(quoted) if cell.trim().is_empty() => quoted,
-                Some(_) => refuse!(
-                    UnreadableBody,
-                    "line {}: text follows a closing quote; a quote inside a cell is written as two",
-                    self.line
-                ),
+                Some(_) => refuse!(UnreadableBody, "line {}: text follows a closing quote; {QUOTING}", self.line),
                 None => Cow::Borrowed(cell.trim()),
             });
             if record.cells.len() > self.most_cells {
-                refuse!(
-                    TooLarge,
-                    "line {} has more than {} cells; raise the limit with --max-dimensions",
-                    self.line,
-                    self.most_cells
-                );
+                let advice = "raise the limit with --max-dimensions";
+                refuse!(TooLarge, "line {} has more than {} cells; {advice}", self.line, self.most_cells);
             }
             self.rest = rest;
             let has_delimiter = !on_spaces && self.rest.as_bytes().first() == Some(&delimiter);
@@ -132,19 +135,13 @@ impl<'a> Records<'a> {
                 next => break next.is_none_or(|&next| may_follow(next)),
             }
         };
-        if !closed {
-            return if in_comment {
-                Ok(None)
-            } else {
-                refuse!(
-                    UnreadableBody,
-                    "line {}: a quoted cell is not closed; a quote inside a cell is written as two",
-                    self.line
-                )
-            };
+        if !closed && in_comment {
+            return Ok(None);
+        } else if !closed {
+            refuse!(UnreadableBody, "line {}: a quoted cell is not closed; {QUOTING}", self.line);
         }
         let cell = &inside[..end];
-        self.line += inside[..end].matches('\n').count();
+        self.line += cell.matches('\n').count();
         self.rest = &inside[end + 1..];
         Ok(Some(if cell.contains(['"', '\r']) {
             cell.replace("\"\"", "\"").replace("\r\n", "\n").replace('\r', "\n").into()

@@ -1,7 +1,5 @@
 //! The first rows of a table, and the columns that they show.
 
-use foldhash::{HashMap, HashMapExt};
-
 use super::records::{Record, Records};
 use crate::prelude::*;
 use crate::read::vector_text::{are_categories, is_value, vector_width};
@@ -10,23 +8,22 @@ use crate::table::{Content, Delimiter, boolean, is_missing, is_numeric};
 const SAMPLE_ROWS: usize = 200;
 const SAMPLE_CELLS: usize = 20_000;
 
-/// A row may begin with `#` too, if no space follows, its first column is text and the rest of it fits.
+/// Whether a row that begins with `#` is a comment. It is data if it has the table's width, and begins with a
+/// spreadsheet's error, or with text such as `#1` before cells that fit their columns.
 pub fn is_comment(record: &Record, contents: &[Content]) -> bool {
-    let fits = || {
-        record
-            .cells
-            .iter()
-            .zip(contents)
-            .all(|(cell, content)| !content.holds_values() || is_value(cell) || is_missing(cell))
-    };
-    let is_spreadsheet_error =
-        || record.cells[0].ends_with(['!', '?']) && !record.cells[0].contains(' ') || record.cells[0] == "#N/A";
-    record.starts_with_hash
-        && !(record.cells.len() == contents.len()
-            && (!contents[0].holds_values() && !record.cells[0].starts_with("# ") && fits() || is_spreadsheet_error()))
+    if !record.starts_with_hash || record.cells.len() != contents.len() {
+        return record.starts_with_hash;
+    }
+    let first = &record.cells[0];
+    let is_spreadsheet_error = first.ends_with(['!', '?']) && !first.contains(' ') || first == "#N/A";
+    let begins_with_text = !contents[0].holds_values() && !first.starts_with("# ");
+    let mut cells = record.cells.iter().zip(contents);
+    let fits =
+        begins_with_text && cells.all(|(cell, content)| !content.holds_values() || is_value(cell) || is_missing(cell));
+    !fits && !is_spreadsheet_error
 }
 
-/// Also returns what stopped it early, if anything did.
+/// The first rows that are not empty, and the error that stopped the reading early, if any.
 pub fn first_rows(mut records: Records<'_>) -> (Vec<Record<'_>>, Result<()>) {
     let mut rows = Vec::new();
     let mut plain_rows = 0;
@@ -34,18 +31,17 @@ pub fn first_rows(mut records: Records<'_>) -> (Vec<Record<'_>>, Result<()>) {
     let mut record = Record::default();
     while plain_rows < SAMPLE_ROWS && (plain_rows < 8 || cells < SAMPLE_CELLS) && cells < 32 * SAMPLE_CELLS {
         match records.read(&mut record) {
-            Ok(true) => {
-                (plain_rows, cells) = (plain_rows + usize::from(!record.starts_with_hash), cells + record.cells.len())
-            }
+            Ok(true) => rows.push(record.clone()),
             end => return (rows, end.map(drop)),
         }
-        rows.push(record.clone());
+        plain_rows += usize::from(!record.starts_with_hash);
+        cells += record.cells.len();
     }
     (rows, Ok(()))
 }
 
-/// The rows that say most about the columns: those with numbers, and not comments, if there are such.
-fn telling<'r, 'a>(rows: &'r [Record<'a>]) -> Vec<&'r Record<'a>> {
+/// The rows that say most about the columns. Rows with numbers are preferred, and then rows that are not comments.
+fn informative_rows<'r, 'a>(rows: &'r [Record<'a>]) -> Vec<&'r Record<'a>> {
     let grade = |row: &Record| (row.cells.iter().any(|cell| is_value(cell)), !row.starts_with_hash);
     let best = rows.iter().map(grade).max();
     rows.iter().filter(|row| Some(grade(row)) == best).collect()
@@ -53,8 +49,8 @@ fn telling<'r, 'a>(rows: &'r [Record<'a>]) -> Vec<&'r Record<'a>> {
 
 /// The commonest number of cells; of equally common ones, the first to appear.
 pub fn usual_width(rows: &[Record]) -> usize {
-    let rows = telling(rows);
-    let mut counts = HashMap::new();
+    let rows = informative_rows(rows);
+    let mut counts = foldhash::HashMap::default();
     rows.iter().for_each(|row| *counts.entry(row.cells.len()).or_insert(0) += 1);
     rows.iter().rev().map(|row| row.cells.len()).max_by_key(|width| counts[width]).unwrap_or(1)
 }
@@ -65,19 +61,19 @@ pub fn likeliest_delimiter(text: &str, most_cells: usize) -> Delimiter {
         let (rows, failure) = first_rows(Records::new(text, delimiter, most_cells));
         let width = usual_width(&rows);
         let plain = rows.iter().filter(|row| !row.starts_with_hash).count();
-        let regular: Vec<_> = telling(&rows).into_iter().filter(|row| row.cells.len() == width).collect();
-        let filled = || regular.iter().flat_map(|row| &row.cells).filter(|cell| !is_missing(cell));
+        let regular: Vec<_> = informative_rows(&rows).into_iter().filter(|row| row.cells.len() == width).collect();
+        let filled = regular.iter().flat_map(|row| &row.cells).filter(|cell| !is_missing(cell));
         // "1 234" can be one number, but a row of nothing else is more likely two.
         let is_number = |cell: &str| is_numeric(cell) && (width > 1 || !cell.contains([' ', ',']));
         let count = |cell: &str| vector_width(cell).unwrap_or(usize::from(is_number(cell) || boolean(cell).is_some()));
-        let [numbers, all] = filled()
-            .map(|cell| count(cell))
-            .fold([0, 0], |[numbers, all], count| [numbers + count, all + count.max(1)]);
-        let numeric = numbers as f64 / all.max(1) as f64;
+        let counts: Vec<usize> = filled.map(|cell| count(cell)).collect();
+        let all: usize = counts.iter().map(|&count| count.max(1)).sum();
+        let numeric = counts.iter().sum::<usize>() as f64 / all.max(1) as f64;
         let regularity = (regular.len() as f64 / plain.max(1) as f64).min(1.0);
         // Spaces occur inside cells all the time, so they must do clearly better than the others.
         let handicap = if delimiter == Delimiter::Space { 0.75 } else { 1.0 };
-        let too_wide = failure.is_err_and(|error| error.code == crate::error::Code::TooLarge);
+        let too_wide = failure.is_err_and(|error| error.code == Code::TooLarge);
+        // A row with too many cells must be refused, and not read with another delimiter.
         if too_wide { 1.0 } else { numeric * regularity * handicap }
     };
     let merits = Delimiter::ALL.map(|delimiter| (merit(delimiter), delimiter));
@@ -87,8 +83,9 @@ pub fn likeliest_delimiter(text: &str, most_cells: usize) -> Delimiter {
     best.filter(|best| best.0 > 0.0).map(|best| best.1).or_else(in_first_line).unwrap_or(Delimiter::Comma)
 }
 
+/// The type of each column.
 pub fn contents(rows: &[Record], width: usize) -> Vec<Content> {
-    let rows: Vec<_> = telling(rows).into_iter().filter(|row| row.cells.len() == width).collect();
+    let rows: Vec<_> = informative_rows(rows).into_iter().filter(|row| row.cells.len() == width).collect();
     let content = |column: usize| {
         let filled = || rows.iter().map(|row| &row.cells[column]).filter(|cell| !is_missing(cell));
         match (filled().filter(|cell| is_numeric(cell)).count(), filled().count()) {

@@ -1,14 +1,12 @@
-//! Any JSON, through `serde_json`.
+//! Objects, arrays of numbers and arrays of names, through `serde_json`, which also words the errors.
 
 use std::fmt;
 
 use bytes::Bytes;
-use serde::de;
-use serde::de::{DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
+use serde::de::{self, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::plain;
-use super::plain::MOST_FIELDS;
+use super::plain::{self, MOST_FIELDS};
 use crate::prelude::*;
 use crate::read::parsing::Numbers;
 use crate::table::{Name, Names, Tensor, push_name};
@@ -16,17 +14,11 @@ use crate::table::{Name, Names, Tensor, push_name};
 /// The deepest array of numbers: one matrix per point.
 const MOST_LEVELS: usize = 3;
 
-/// An object whose `points` are already numbers. Its other values are still text.
+/// An object whose `points` are already numbers. Its other values are still JSON text, owned or borrowed.
 #[derive(Default)]
-pub struct Object<'a> {
+pub struct Document<V = Bytes> {
     pub points: Option<Tensor>,
-    pub fields: Vec<(String, &'a str)>,
-}
-
-/// An [`Object`] that no longer borrows its text.
-pub struct Document {
-    pub points: Option<Tensor>,
-    pub fields: Vec<(String, Bytes)>,
+    pub fields: Vec<(String, V)>,
 }
 
 impl Document {
@@ -40,39 +32,29 @@ pub fn document(text: &str, control: &Control) -> Result<Document> {
     if text.trim_start().starts_with('[') {
         return tensor(text, control).map(Document::of).map_err(|error| error.within("`points`"));
     }
-    let Object { points, fields } = object(text, control)?;
+    let Document { points, fields } = object(text, control)?;
     let owned = |(name, value): (String, &str)| Ok((name, Buffer::copied(value.as_bytes(), control)?.into_bytes()));
-    Ok(Document {
-        // `"points": null` is a tensor of no shape.
-        points: points.filter(|points| points.values.len() > 0 || !points.shape.is_empty()),
-        fields: fields.into_iter().map(owned).collect::<Result<_>>()?,
-    })
+    // `"points": null` is a tensor of no shape.
+    let points = points.filter(|points| points.values.len() > 0 || !points.shape.is_empty());
+    Ok(Document { points, fields: fields.into_iter().map(owned).collect::<Result<_>>()? })
 }
 
-pub fn object<'a>(text: &'a str, control: &Control) -> Result<Object<'a>> {
-    let mut reader = ObjectReader { numbers: TensorReader::new(control), object: Object::default(), field: None };
-    if let Some((shape, fields)) = plain::object(text, &mut reader.numbers.numbers, &control.limits) {
-        let points = Tensor { shape: shape.into(), values: reader.numbers.numbers.finish() };
-        return Ok(Object { points: Some(points), fields });
+pub fn object<'a>(text: &'a str, control: &Control) -> Result<Document<&'a str>> {
+    if let Some((points, fields)) = plain::object(text, control) {
+        return Ok(Document { points: Some(points), fields });
     }
-    reader.numbers.numbers.clear();
-    match parse(text, &mut reader) {
-        Ok(()) => Ok(reader.object),
-        Err(error) => {
-            let error = reader.numbers.explain(&error, text);
-            Err(reader
-                .field
-                .map_or(error.clone(), |field| error.within(&format!("`{}`", quoted(&field).trim_matches('"')))))
-        }
-    }
+    let mut reader = ObjectReader { points: TensorReader::new(control), object: Document::default(), field: None };
+    let Err(error) = parse(text, &mut reader) else { return Ok(reader.object) };
+    let error = reader.points.explain(&error, text);
+    let Some(field) = reader.field else { return Err(error) };
+    Err(error.within(&format!("`{}`", quoted(&field).trim_matches('"'))))
 }
 
 pub fn tensor(text: &str, control: &Control) -> Result<Tensor> {
-    let mut reader = TensorReader::new(control);
-    if let Some(shape) = plain::matrix(text, &mut reader.numbers, &control.limits) {
-        return Ok(Tensor { shape: shape.into(), values: reader.numbers.finish() });
+    if let Some(matrix) = plain::matrix(text, control) {
+        return Ok(matrix);
     }
-    reader.numbers.clear();
+    let mut reader = TensorReader::new(control);
     parse(text, &mut reader).map_err(|error| reader.explain(&error, text))?;
     Ok(reader.finish())
 }
@@ -94,17 +76,16 @@ pub fn names(text: &str, control: &Control) -> Result<Names> {
 
 /// One id or label; `None` for null.
 pub fn name(text: &str) -> Result<Option<Name>> {
-    let integer = text.parse::<i64>().map(i128::from).or_else(|_| text.parse::<u64>().map(i128::from));
-    Ok(Some(match (text, integer) {
-        ("null", _) => return Ok(None),
-        ("true" | "false", _) => Name::Bool(text == "true"),
-        (_, Ok(integer)) => Name::Integer(integer),
-        _ if text.starts_with('"') => Name::Text(serde_json::from_str(text).map_err(|error| explain(&error, text))?),
-        _ => match text.parse().ok().and_then(Name::of_whole_number) {
-            Some(name) => name,
-            None => refuse!(InvalidData, "{} is not a string, a 64-bit integer or a boolean", quoted(text)),
-        },
-    }))
+    match text {
+        "null" => Ok(None),
+        "true" | "false" => Ok(Some(Name::Bool(text == "true"))),
+        _ if let Some(name) = Name::parse_integer(text) => Ok(Some(name)),
+        _ if text.starts_with('"') => {
+            serde_json::from_str(text).map(|text| Some(Name::Text(text))).map_err(|error| explain(&error, text))
+        }
+        _ if let Some(name) = text.parse().ok().and_then(Name::of_whole_number) => Ok(Some(name)),
+        _ => refuse!(InvalidData, "{} is not a string, a 64-bit integer or a boolean", quoted(text)),
+    }
 }
 
 fn parse<'a>(text: &'a str, visitor: impl Visitor<'a, Value = ()>) -> serde_json::Result<()> {
@@ -134,8 +115,8 @@ pub(super) fn explain(error: &serde_json::Error, text: &str) -> Error {
 }
 
 struct ObjectReader<'a, 'm> {
-    numbers: TensorReader<'m>,
-    object: Object<'a>,
+    points: TensorReader<'m>,
+    object: Document<&'a str>,
     /// The field being read.
     field: Option<String>,
 }
@@ -153,9 +134,9 @@ impl<'a> Visitor<'a> for &mut ObjectReader<'a, '_> {
             if self.object.fields.len() >= MOST_FIELDS {
                 return Err(de::Error::custom(format!("an object may have at most {MOST_FIELDS} fields")));
             } else if field == "points" && self.object.points.is_none() {
-                map.next_value_seed(&mut self.numbers)?;
-                let fresh = TensorReader::new(self.numbers.control);
-                self.object.points = Some(std::mem::replace(&mut self.numbers, fresh).finish());
+                map.next_value_seed(&mut self.points)?;
+                let fresh = TensorReader::new(self.points.control);
+                self.object.points = Some(std::mem::replace(&mut self.points, fresh).finish());
             } else {
                 self.object.fields.push((field, map.next_value::<&RawValue>()?.get()));
             }
@@ -171,10 +152,11 @@ struct TensorReader<'m> {
     /// The length of the first array at each level.
     shape: [Option<usize>; MOST_LEVELS],
     /// The level of the numbers, once one has been seen.
-    levels: Option<usize>,
+    number_level: Option<usize>,
     /// The indices that lead to the value being read.
     path: [usize; MOST_LEVELS],
     level: usize,
+    /// The real error, since `serde` can carry only a message.
     failure: Option<Error>,
 }
 
@@ -184,7 +166,7 @@ impl<'m> TensorReader<'m> {
             numbers: Numbers::new(control),
             control,
             shape: [None; MOST_LEVELS],
-            levels: None,
+            number_level: None,
             path: [0; MOST_LEVELS],
             level: 0,
             failure: None,
@@ -204,10 +186,10 @@ impl<'m> TensorReader<'m> {
     /// The first number fixes the level of all.
     #[cold]
     fn first_number<E: de::Error>(&mut self) -> Result<(), E> {
-        if self.levels.is_some() || self.shape.get(self.level).is_some_and(Option::is_some) {
+        if self.number_level.is_some() || self.shape.get(self.level).is_some_and(Option::is_some) {
             return Err(self.fail(Code::InvalidData.because("found a number where the rows before have an array")));
         }
-        self.levels = Some(self.level);
+        self.number_level = Some(self.level);
         Ok(())
     }
 
@@ -234,8 +216,8 @@ impl<'a> Visitor<'a> for &mut TensorReader<'_> {
     type Value = ();
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str(match self.levels {
-            Some(levels) if levels == self.level => "a finite number",
+        f.write_str(match self.number_level {
+            Some(level) if level == self.level => "a finite number",
             _ if self.level == 0 => "an array",
             _ => "a number or an array of numbers",
         })
@@ -243,7 +225,7 @@ impl<'a> Visitor<'a> for &mut TensorReader<'_> {
 
     #[inline(always)]
     fn visit_f64<E: de::Error>(self, value: f64) -> Result<(), E> {
-        if self.levels != Some(self.level) {
+        if self.number_level != Some(self.level) {
             self.first_number()?;
         }
         self.numbers.push(value).map_err(|error| self.fail(error))
@@ -273,7 +255,7 @@ impl<'a> Visitor<'a> for &mut TensorReader<'_> {
     #[inline(never)]
     fn visit_seq<A: SeqAccess<'a>>(self, mut items: A) -> Result<(), A::Error> {
         let level = self.level;
-        if level >= self.levels.unwrap_or(MOST_LEVELS) {
+        if level >= self.number_level.unwrap_or(MOST_LEVELS) {
             let detail = format!("found an array where a number belongs; arrays nest at most {MOST_LEVELS} deep");
             return Err(self.fail(Code::InvalidData.because(detail)));
         }
@@ -284,7 +266,7 @@ impl<'a> Visitor<'a> for &mut TensorReader<'_> {
         }
         self.level = level;
         let len = self.path[level];
-        let first = *self.shape[level].get_or_insert(self.path[level]);
+        let first = *self.shape[level].get_or_insert(len);
         if len != first {
             let detail = format!("has {len} entries, but those before have {first}; all must be equally long");
             return Err(self.fail(Code::InvalidData.because(detail)));
@@ -310,9 +292,9 @@ impl<'a> Visitor<'a> for &mut NamesReader<'_> {
     }
 
     fn visit_seq<A: SeqAccess<'a>>(self, mut items: A) -> Result<(), A::Error> {
-        for row in 0.. {
-            // Kept as text, so that an integer past 2⁶⁴ is refused instead of rounded.
-            let Some(item) = items.next_element::<&RawValue>()? else { break };
+        // Kept as text, so that an integer past 2⁶⁴ is refused instead of rounded.
+        while let Some(item) = items.next_element::<&RawValue>()? {
+            let row = self.names.len();
             if let Err(error) = name(item.get()).and_then(|name| push_name(&mut self.names, name, self.control)) {
                 self.failure = Some(error.within(&format!("row {row}")));
                 return Err(de::Error::custom(""));

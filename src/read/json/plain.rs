@@ -1,40 +1,37 @@
-//! A quick way through the usual large body, a matrix of numbers: `serde_json` spends most of its
-//! time there on handing each number over. Anything else gives `None`, and the general reader then
-//! reads it or says what is wrong.
+//! A fast path for the usual large body, a matrix of numbers: `serde_json` spends most of its time there on handing
+//! each number over. Anything else gives `None`, and the general reader then reads it or says what is wrong.
 
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use crate::limits::Limits;
+use crate::control::Control;
 use crate::read::parsing::Numbers;
+use crate::table::Tensor;
 
 pub const MOST_FIELDS: usize = 64;
 
-/// Rows and columns.
-type Shape = [usize; 2];
-
 /// Reads a text that is one matrix.
-pub fn matrix(text: &str, numbers: &mut Numbers, limits: &Limits) -> Option<Shape> {
+pub fn matrix(text: &str, control: &Control) -> Option<Tensor> {
     let mut cursor = Cursor { text, at: 0 };
-    cursor.matrix(numbers, limits).filter(|_| cursor.next_mark().is_none())
+    cursor.matrix(control).filter(|_| cursor.next_mark().is_none())
 }
 
 /// Reads an object whose `points` are a matrix. Also returns its other fields, as text.
-pub fn object<'a>(text: &'a str, numbers: &mut Numbers, limits: &Limits) -> Option<(Shape, Vec<(String, &'a str)>)> {
+pub fn object<'a>(text: &'a str, control: &Control) -> Option<(Tensor, Vec<(String, &'a str)>)> {
     let mut cursor = Cursor { text, at: 0 };
-    let mut shape = None;
+    let mut points = None;
     let mut fields = Vec::new();
     cursor.expect(b'{')?;
     while fields.len() < MOST_FIELDS {
         let field: String = cursor.value()?;
         cursor.expect(b':')?;
-        if field == "points" && shape.is_none() {
-            shape = Some(cursor.matrix(numbers, limits)?);
+        if field == "points" && points.is_none() {
+            points = Some(cursor.matrix(control)?);
         } else {
             fields.push((field, cursor.value::<&RawValue>()?.get()));
         }
         if !cursor.goes_on(b'}')? {
-            return cursor.next_mark().is_none().then_some((shape?, fields));
+            return cursor.next_mark().is_none().then_some((points?, fields));
         }
     }
     None
@@ -46,25 +43,26 @@ struct Cursor<'a> {
 }
 
 impl<'a> Cursor<'a> {
-    fn matrix(&mut self, numbers: &mut Numbers, limits: &Limits) -> Option<Shape> {
+    fn matrix(&mut self, control: &Control) -> Option<Tensor> {
+        let mut numbers = Numbers::new(control);
         let mut rows = 0;
         let mut columns = None;
         self.expect(b'[')?;
         loop {
-            let len = self.row(numbers)?;
+            let len = self.row(&mut numbers)?;
             rows += 1;
-            if len != *columns.get_or_insert(len) || limits.check_shape(rows, len).is_err() {
+            if len != *columns.get_or_insert(len) || control.limits.check_shape(rows, len).is_err() {
                 return None;
             }
             if !self.goes_on(b']')? {
-                return Some([rows, len]);
+                return Some(Tensor { shape: vec![rows, len], values: numbers.finish() });
             }
         }
     }
 
-    /// Returns its length.
+    /// Reads one row, and returns its length.
     fn row(&mut self, numbers: &mut Numbers) -> Option<usize> {
-        // A copy stays in registers.
+        // A local copy of the cursor stays in registers.
         let mut cursor = Self { ..*self };
         let mut len = 0;
         cursor.expect(b'[')?;
@@ -82,8 +80,8 @@ impl<'a> Cursor<'a> {
         }
     }
 
-    /// Pixels and counts are so short that a wrong guess at their length would cost more than all
-    /// the rest, so this takes no branch on it.
+    /// Reads an integer below 256 and its comma. Pixels and counts are so short that a mispredicted branch on their
+    /// length would cost more than all the rest, so this takes none.
     #[inline(always)]
     fn byte_and_comma(&mut self) -> Option<u8> {
         self.skip_spaces();
@@ -135,7 +133,7 @@ impl<'a> Cursor<'a> {
         Some(value)
     }
 
-    /// Takes a comma, or else the `closing` mark.
+    /// Consumes a comma and gives true, or the `closing` mark and gives false.
     #[inline(always)]
     fn goes_on(&mut self, closing: u8) -> Option<bool> {
         self.next_mark().filter(|&mark| mark == b',' || mark == closing).map(|mark| mark == b',')
@@ -168,7 +166,6 @@ fn finite_prefix(text: &[u8]) -> Option<(f64, usize)> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::control::Control;
 
     #[test]
     fn it_takes_just_the_matrices_that_serde_json_takes_with_the_same_values() {
@@ -185,19 +182,15 @@ mod tests {
             for _ in 0..random.usize(0..4) {
                 let at = random.usize(..text.len());
                 let marks = "0019.-+eE,[]} \n\x0cn";
-                text.replace_range(
-                    at..at + random.usize(0..2),
-                    &marks[random.usize(..marks.len())..][..random.usize(0..2)],
-                );
+                let replaced = at..at + random.usize(0..2);
+                text.replace_range(replaced, &marks[random.usize(..marks.len())..][..random.usize(0..2)]);
             }
-            let mut numbers = Numbers::new(control);
-            let shape = object(&text, &mut numbers, &control.limits).map(|(shape, _)| shape);
-            let read = shape.map(|shape| (shape, numbers.finish().into_doubles(control).unwrap().to_vec()));
+            let points = object(&text, control).map(|(points, _)| points);
+            let read = points.map(|points| (points.shape, points.values.into_doubles(control).unwrap().to_vec()));
             let rows = serde_json::from_str::<Body>(&text).ok().map(|body| body.points);
-            let expected = rows.filter(|rows| {
-                rows.first().is_some_and(|first| rows.iter().all(|row| row.len() == first.len().max(1)))
-            });
-            assert_eq!(read, expected.map(|rows| ([rows.len(), rows[0].len()], rows.concat())), "{text}");
+            let is_matrix = |rows: &Vec<Vec<f64>>| rows.iter().all(|row| row.len() == rows[0].len().max(1));
+            let expected = rows.filter(|rows| !rows.is_empty() && is_matrix(rows));
+            assert_eq!(read, expected.map(|rows| (vec![rows.len(), rows[0].len()], rows.concat())), "{text}");
             taken += usize::from(read.is_some());
         }
         assert!((15_000..40_000).contains(&taken), "{taken}");

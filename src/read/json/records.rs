@@ -15,12 +15,16 @@ use crate::table::{Cell, Content, Schema, TableColumn, TableReader, most_cells};
 
 const CHUNK_ROWS: usize = 1024;
 
-/// Whether it is an array of objects, or one value on each of several lines.
+fn is_array_of_objects(text: &str) -> bool {
+    text.trim_start().strip_prefix('[').is_some_and(|rest| rest.trim_start().starts_with('{'))
+}
+
+/// Whether the text is an array of objects, or one value on each of several lines.
 pub fn holds_records(text: &str) -> bool {
-    let text = text.trim_start();
-    if text.strip_prefix('[').is_some_and(|rest| rest.trim_start().starts_with('{')) {
-        return true;
-    }
+    is_array_of_objects(text) || is_json_lines(text.trim_start())
+}
+
+fn is_json_lines(text: &str) -> bool {
     let Some(end) = memchr::memchr(b'\n', text.as_bytes()) else { return false };
     let first = text[..end].trim_end();
     let next = text[end..].trim_start();
@@ -40,7 +44,7 @@ struct RecordCells<'a> {
 
 pub fn records<'a>(text: &'a str, control: &Control) -> Result<Box<dyn TableReader + 'a>> {
     let mut cells = RecordCells::default();
-    let is_array = text.trim_start().strip_prefix('[').is_some_and(|rest| rest.trim_start().starts_with('{'));
+    let is_array = is_array_of_objects(text);
     if is_array {
         let most_records = memchr::memchr_iter(b',', text.as_bytes()).count().min(text.len() / 2);
         let _memory = control.lease(2 * size_of::<&str>() * most_records)?;
@@ -57,7 +61,7 @@ pub fn records<'a>(text: &'a str, control: &Control) -> Result<Box<dyn TableRead
     ColumnarReader::open(schema, cells, control)
 }
 
-/// That of most of a column's first values.
+/// The commonest type among a column's first values.
 fn content(values: &[(u32, &str)]) -> Content {
     let of_value = |value: &str| match value.as_bytes() {
         [b'"', ..] => Content::Text,
@@ -66,16 +70,10 @@ fn content(values: &[(u32, &str)]) -> Content {
         [b'[' | b'{', ..] => Content::Other,
         _ => Content::Numbers,
     };
-    let seen: Vec<Content> = values
-        .iter()
-        .filter(|value| !["null", "[]"].contains(&value.1))
-        .take(50)
-        .map(|value| of_value(value.1))
-        .collect();
-    seen.iter()
-        .copied()
-        .max_by_key(|kind| seen.iter().filter(|other| *other == kind).count())
-        .unwrap_or(Content::Nothing)
+    let filled = values.iter().map(|&(_, value)| value).filter(|value| !["null", "[]"].contains(value));
+    let seen: Vec<Content> = filled.take(50).map(of_value).collect();
+    let count = |kind: &Content| seen.iter().filter(|&other| other == kind).count();
+    seen.iter().copied().max_by_key(count).unwrap_or(Content::Nothing)
 }
 
 impl<'a> RecordCells<'a> {
@@ -84,9 +82,9 @@ impl<'a> RecordCells<'a> {
         if record.starts_with('[') {
             self.add_value("", record, control)?;
         } else if record.starts_with('{') {
-            let members = RecordFields { cells: self, control };
-            serde_json::Deserializer::from_str(record)
-                .deserialize_map(members)
+            let mut parser = serde_json::Deserializer::from_str(record);
+            parser
+                .deserialize_map(RecordFields { cells: self, control })
                 .map_err(|error| explain(&error, record))??;
         } else {
             refuse!(InvalidData, "row {row} is {}, but a record must be an object or an array", quoted(record));
@@ -99,11 +97,8 @@ impl<'a> RecordCells<'a> {
         let column = match self.by_name.get(name) {
             Some(&column) => column,
             None if self.columns.len() == most_cells(control) => {
-                refuse!(
-                    TooLarge,
-                    "the records have more than {} different fields; raise the limit with --max-dimensions",
-                    self.columns.len()
-                )
+                let advice = "raise the limit with --max-dimensions";
+                refuse!(TooLarge, "the records have more than {} different fields; {advice}", self.columns.len())
             }
             None => {
                 self.names_memory.push(control.lease(4 * name.len() + 512)?);
@@ -119,12 +114,12 @@ impl<'a> RecordCells<'a> {
     }
 }
 
-struct RecordFields<'c, 'a, 'm> {
+struct RecordFields<'c, 'a> {
     cells: &'c mut RecordCells<'a>,
-    control: &'m Control,
+    control: &'c Control,
 }
 
-impl<'a> MapVisitor<'a> for RecordFields<'_, 'a, '_> {
+impl<'a> MapVisitor<'a> for RecordFields<'_, 'a> {
     type Value = Result<()>;
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
@@ -151,9 +146,8 @@ impl Columnar for RecordCells<'_> {
         let mut values = values[values.partition_point(|value| value.0 < first)..].iter().peekable();
         let mut vector = Vec::new();
         for row in (first..self.rows).take(CHUNK_ROWS) {
-            let bad = |why: &dyn fmt::Display| -> Error {
-                Code::InvalidData.because(format!("row {row}, field {}: {why}", quoted(name)))
-            };
+            let bad =
+                |why: &dyn fmt::Display| Code::InvalidData.because(format!("row {row}, field {}: {why}", quoted(name)));
             let text: String;
             let value = values.next_if(|value| value.0 == row).map_or("null", |value| value.1);
             let cell = match value.as_bytes() {
@@ -166,10 +160,8 @@ impl Columnar for RecordCells<'_> {
                 [b'[' | b'{', ..] => {
                     parse_vector(value, &mut vector).map(|()| Cell::Doubles(&vector)).map_err(|why| bad(&why))?
                 }
-                _ => match (value.parse::<i128>(), fast_float2::parse(value)) {
-                    (Ok(integer), _) => Cell::Integer(integer),
-                    (_, number) => Cell::Number(number.map_err(|error| bad(&error))?),
-                },
+                _ if let Ok(integer) = value.parse() => Cell::Integer(integer),
+                _ => Cell::Number(fast_float2::parse(value).map_err(|error| bad(&error))?),
             };
             if !visitor(cell)? {
                 break;

@@ -1,4 +1,4 @@
-//! A column's values and levels as cells.
+//! Turns a column's values, with their definition and repetition levels, into cells.
 
 use half::f16;
 use parquet::basic::{ConvertedType, LogicalType, TimeUnit, Type};
@@ -33,7 +33,7 @@ pub fn content(leaf: &ColumnDescriptor) -> (Content, bool) {
     }
 }
 
-/// The nanoseconds that a leaf of dates or timestamps counts in.
+/// The nanoseconds in one tick of a leaf of dates or timestamps.
 fn time_unit(leaf: &ColumnDescriptor) -> Option<i64> {
     match (leaf.converted_type(), leaf.logical_type_ref()) {
         (ConvertedType::DATE, _) => Some(NANOSECONDS_A_DAY),
@@ -50,41 +50,37 @@ fn time_unit(leaf: &ColumnDescriptor) -> Option<i64> {
 
 /// `per_row` is about how many values a row has.
 pub fn visit(reader: ColumnReader, leaf: &ColumnDescriptor, per_row: usize, visitor: Visitor) -> Result<()> {
-    let scale = if leaf.converted_type() == ConvertedType::DECIMAL { Some(leaf.type_scale()) } else { None };
+    use ColumnReader::*;
+    let scale = (leaf.converted_type() == ConvertedType::DECIMAL).then(|| leaf.type_scale());
     let is_unsigned = matches!(leaf.converted_type(), ConvertedType::UINT_32 | ConvertedType::UINT_64);
+    // Unsigned integers are stored in the bits of signed ones.
+    let mask = if leaf.physical_type() == Type::INT32 { u32::MAX.into() } else { u64::MAX };
     let time_unit = time_unit(leaf);
-    let integer = |signed: i128, unsigned: i128| match time_unit {
-        Some(nanoseconds) => Ok(Cell::time(signed as i64, nanoseconds)),
-        None => Ok(Cell::decimal(if is_unsigned { unsigned } else { signed }, scale.unwrap_or(0))),
+    let integer = |value: i64| match time_unit {
+        Some(nanoseconds) => Cell::time(value, nanoseconds),
+        None if is_unsigned => Cell::Integer((value as u64 & mask).into()),
+        None => Cell::decimal(value.into(), scale.unwrap_or(0)),
     };
-    let batches = Batching { leaf, rows: (BATCH_VALUES / per_row).max(1) };
+    let batches = Batching { leaf, rows: (BATCH_VALUES / per_row).max(1), visitor };
     match reader {
-        ColumnReader::BoolColumnReader(reader) => {
-            batches.visit(reader, |&value| Ok(Cell::Bool(value)), |_| None, visitor)
+        BoolColumnReader(reader) => batches.visit(reader, |&value| Ok(Cell::Bool(value)), |_| None),
+        Int32ColumnReader(reader) => batches.visit(reader, |&value| Ok(integer(value.into())), |_| None),
+        Int64ColumnReader(reader) => batches.visit(reader, |&value| Ok(integer(value)), |_| None),
+        FloatColumnReader(reader) => {
+            batches.visit(reader, |&value| Ok(Cell::Number(value.into())), |row| Some(Cell::Singles(row)))
         }
-        ColumnReader::Int32ColumnReader(reader) => {
-            batches.visit(reader, |&value| integer(value.into(), (value as u32).into()), |_| None, visitor)
+        DoubleColumnReader(reader) => {
+            batches.visit(reader, |&value| Ok(Cell::Number(value)), |row| Some(Cell::Doubles(row)))
         }
-        ColumnReader::Int64ColumnReader(reader) => {
-            batches.visit(reader, |&value| integer(value.into(), (value as u64).into()), |_| None, visitor)
+        ByteArrayColumnReader(reader) => batches.visit(reader, |value| of_bytes(value.data(), scale, false), |_| None),
+        FixedLenByteArrayColumnReader(reader) => {
+            batches.visit(reader, |value| of_bytes(value.data(), scale, true), |_| None)
         }
-        ColumnReader::FloatColumnReader(reader) => {
-            batches.visit(reader, |&value| Ok(Cell::Number(value.into())), |row| Some(Cell::Singles(row)), visitor)
-        }
-        ColumnReader::DoubleColumnReader(reader) => {
-            batches.visit(reader, |&value| Ok(Cell::Number(value)), |row| Some(Cell::Doubles(row)), visitor)
-        }
-        ColumnReader::ByteArrayColumnReader(reader) => {
-            batches.visit(reader, |value| of_bytes(value.data(), scale, false), |_| None, visitor)
-        }
-        ColumnReader::FixedLenByteArrayColumnReader(reader) => {
-            batches.visit(reader, |value| of_bytes(value.data(), scale, true), |_| None, visitor)
-        }
-        ColumnReader::Int96ColumnReader(_) => Ok(()),
+        Int96ColumnReader(_) => Ok(()),
     }
 }
 
-/// False if the column has gaps, or other rows than `out` holds.
+/// Copies a column of floats to `out`. False if it has nulls, or does not fill `out` exactly.
 pub fn fill<T: DataType<T: bytemuck::Pod>>(mut reader: ColumnReaderImpl<T>, mut out: &mut [u8]) -> Result<bool> {
     let mut definitions = Vec::new();
     let mut values = Vec::new();
@@ -96,7 +92,7 @@ pub fn fill<T: DataType<T: bytemuck::Pod>>(mut reader: ColumnReaderImpl<T>, mut 
         let bytes: &[u8] = bytemuck::cast_slice(&values);
         match out.split_off_mut(..bytes.len()) {
             _ if rows == 0 => return Ok(out.is_empty()),
-            Some(own) if rows == values.len() => own.copy_from_slice(bytes),
+            Some(piece) if rows == values.len() => piece.copy_from_slice(bytes),
             _ => return Ok(false),
         }
     }
@@ -104,31 +100,30 @@ pub fn fill<T: DataType<T: bytemuck::Pod>>(mut reader: ColumnReaderImpl<T>, mut 
 
 fn of_bytes(bytes: &[u8], scale: Option<i32>, is_fixed: bool) -> Result<Cell<'_>> {
     match (scale, bytes) {
-        (Some(scale), [first, rest @ ..]) if rest.len() < 16 => Ok(Cell::decimal(
-            rest.iter().fold(i128::from(*first as i8), |digits, &byte| digits << 8 | i128::from(byte)),
-            scale,
-        )),
-        (None, &[low, high]) if is_fixed => Ok(Cell::Number(f16::from_le_bytes([low, high]).into())),
-        (None, _) if !is_fixed => {
-            std::str::from_utf8(bytes).map(Cell::Text).map_err(|_| broken("a string is not UTF-8"))
+        (Some(scale), [first, rest @ ..]) if rest.len() < 16 => {
+            let digits = rest.iter().fold(i128::from(*first as i8), |digits, &byte| digits << 8 | i128::from(byte));
+            Ok(Cell::decimal(digits, scale))
         }
+        (None, &[low, high]) if is_fixed => Ok(Cell::Number(f16::from_le_bytes([low, high]).into())),
+        (None, _) if !is_fixed => str::from_utf8(bytes).map(Cell::Text).map_err(|_| broken("a string is not UTF-8")),
         _ => Err(broken("a number has the wrong length")),
     }
 }
 
-struct Batching<'a> {
+struct Batching<'a, 'v> {
     leaf: &'a ColumnDescriptor,
+    /// The rows in a batch.
     rows: usize,
+    visitor: Visitor<'v>,
 }
 
-impl Batching<'_> {
-    /// `whole` gives a list without a copy, where its type allows that.
+impl Batching<'_, '_> {
+    /// `cell` converts one value. `as_vector` borrows a whole list, where its type allows that.
     fn visit<T: DataType>(
-        &self,
+        self,
         mut reader: ColumnReaderImpl<T>,
         cell: impl Fn(&T::T) -> Result<Cell<'_>>,
-        whole: fn(&[T::T]) -> Option<Cell<'_>>,
-        visitor: Visitor,
+        as_vector: fn(&[T::T]) -> Option<Cell<'_>>,
     ) -> Result<()> {
         let mut definitions = Vec::new();
         let mut repetitions = Vec::new();
@@ -145,7 +140,7 @@ impl Batching<'_> {
             if rows == 0 {
                 return Ok(());
             }
-            // Most batches have no gaps and lists of one length, so their levels need no second look.
+            // Most batches have no nulls and lists of one length, so their levels need no second look.
             let is_full = levels == values.len();
             let width = (levels / rows).max(1);
             let is_even =
@@ -156,29 +151,25 @@ impl Batching<'_> {
                 let length = if is_even || !is_list {
                     width
                 } else {
-                    1 + repetitions.iter().skip(level + 1).take_while(|&&own| own > 0).count()
+                    1 + repetitions.iter().skip(level + 1).take_while(|&&repetition| repetition > 0).count()
                 };
-                let own = definitions.get(level..level + length).unwrap_or_default();
-                let count = if is_full { length } else { own.iter().filter(|&&own| own == present).count() };
+                let defined = definitions.get(level..level + length).unwrap_or_default();
+                let count = if is_full { length } else { defined.iter().filter(|&&level| level == present).count() };
                 let row = rest.split_off(..count).ok_or_else(|| broken("a column has too few values"))?;
                 level += length;
                 let found = match row {
                     [] => Cell::Missing,
                     [only] if !is_list => cell(only)?,
-                    _ if count == length
-                        && let Some(whole) = whole(row) =>
-                    {
-                        whole
-                    }
+                    _ if let Some(vector) = as_vector(row).filter(|_| count == length) => vector,
                     _ => {
                         list.clear();
                         row.iter().try_for_each(|value| cell(value).map(|cell| list.push(cell.number())))?;
-                        // Any gap makes the row a missing one, so where it lies is of no account.
+                        // Any null makes the whole row missing, so its index does not matter.
                         list.resize(length, f64::NAN);
                         Cell::Doubles(&list)
                     }
                 };
-                if !visitor(found)? {
+                if !(self.visitor)(found)? {
                     return Ok(());
                 }
             }

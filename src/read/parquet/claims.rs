@@ -14,13 +14,13 @@ struct Thrift<'a, F> {
     rest: &'a [u8],
     /// The ids of the fields that lead here.
     path: Vec<i64>,
-    /// Gets each integer, and the length of each string.
+    /// Is called with the path of each integer and its value, and of each string and its length.
     found: F,
     structs: usize,
 }
 
 impl<'a, F: FnMut(&[i64], i64)> Thrift<'a, F> {
-    /// Walks one struct. Returns what follows it, and how many it held.
+    /// Walks one struct. Returns what follows it, and the number of structs in it.
     fn walk(content: &'a [u8], found: F) -> Option<(&'a [u8], usize)> {
         let mut thrift = Self { rest: content, path: Vec::new(), found, structs: 0 };
         thrift.value(12, 0).map(|()| (thrift.rest, thrift.structs))
@@ -40,6 +40,7 @@ impl<'a, F: FnMut(&[i64], i64)> Thrift<'a, F> {
     }
 
     fn value(&mut self, kind: u8, depth: usize) -> Option<()> {
+        // The compact protocol's types: booleans and bytes, integers, doubles, strings, lists and sets, and structs.
         match kind {
             _ if depth > DEEPEST => return None,
             1..=3 => drop(self.skip(1)?),
@@ -64,7 +65,7 @@ impl<'a, F: FnMut(&[i64], i64)> Thrift<'a, F> {
                 while let head @ 1.. = self.skip(1)?[0] {
                     id = if head >> 4 == 0 { self.signed()? } else { id.checked_add((head >> 4).into())? };
                     self.path.push(id);
-                    // A field's head holds its boolean.
+                    // A boolean field has its value in its header.
                     if !matches!(head & 15, 1 | 2) {
                         self.value(head & 15, depth + 1)?;
                     }
@@ -86,6 +87,7 @@ pub fn footer_bytes(content: &[u8]) -> Result<usize> {
     // The children that each open group of the schema still waits for.
     let mut open = Vec::<i64>::new();
     let mut is_sound = true;
+    // Field 2 lists the schema's elements. Of each, 4 is its name and 5 its number of children.
     let note = |path: &[i64], value: i64| match path {
         [2, 4] => {
             while open.pop_if(|left| *left == 0).is_some() {}
@@ -96,11 +98,10 @@ pub fn footer_bytes(content: &[u8]) -> Result<usize> {
         _ => {}
     };
     let structs = Thrift::walk(footer, note).ok_or_else(|| broken("its footer is malformed"))?.1;
-    if is_sound {
-        Ok(2 * footer.len() + 256 * structs)
-    } else {
-        Err(broken("its schema is malformed, or nested too deeply"))
+    if !is_sound {
+        return Err(broken("its schema is malformed, or nested too deeply"));
     }
+    Ok(2 * footer.len() + 256 * structs)
 }
 
 #[derive(Default)]
@@ -111,7 +112,7 @@ pub struct PageClaims {
     pub dictionary_bytes: usize,
 }
 
-/// Of the pages of one column in one row group.
+/// Sums up the page headers of one column in one row group.
 pub fn pages(mut rest: &[u8]) -> Result<PageClaims> {
     let mut claims = PageClaims::default();
     while !rest.is_empty() {

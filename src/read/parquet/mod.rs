@@ -14,9 +14,9 @@ use parquet::file::serialized_reader::SerializedPageReader;
 use parquet::schema::types::ColumnDescriptor;
 
 use super::columnar::{Columnar, ColumnarReader, Visitor};
+use super::pandas::mark_index;
 use super::parsing::guarded;
 use crate::prelude::*;
-use crate::read::pandas::mark_index;
 use crate::table::{Content, Schema, TableColumn, TableReader};
 
 struct RowGroups {
@@ -35,23 +35,21 @@ pub fn open(content: &Bytes, control: &Control) -> Result<Box<dyn TableReader>> 
     let all: Vec<usize> = (0..descriptors.num_columns()).collect();
     let mut columns = Vec::new();
     let mut leaves = Vec::new();
-    for own in all.chunk_by(|&a, &b| descriptors.get_column_root_idx(a) == descriptors.get_column_root_idx(b)) {
-        let root = descriptors.get_column_root(own[0]);
-        let leaf = descriptors.column(own[0]);
-        let (content, is_single) = match (cells::content(&leaf), leaf.max_rep_level()) {
-            (plain, 0) if root.is_primitive() => plain,
-            ((Content::Numbers | Content::Booleans, is_single), 1) if own.len() == 1 => {
-                (Content::Vectors(0), is_single)
-            }
+    for column_leaves in all.chunk_by(|&a, &b| descriptors.get_column_root_idx(a) == descriptors.get_column_root_idx(b))
+    {
+        let root = descriptors.get_column_root(column_leaves[0]);
+        let leaf = descriptors.column(column_leaves[0]);
+        let is_list = leaf.max_rep_level() == 1 && column_leaves.len() == 1;
+        let (content, is_single) = match cells::content(&leaf) {
+            plain if leaf.max_rep_level() == 0 && root.is_primitive() => plain,
+            (Content::Numbers | Content::Booleans, is_single) if is_list => (Content::Vectors(0), is_single),
             _ => (Content::Other, false),
         };
         columns.push(TableColumn { is_single, ..TableColumn::new(root.name(), content) });
-        leaves.push(own[0]);
+        leaves.push(column_leaves[0]);
     }
-    let rows = metadata
-        .row_groups()
-        .iter()
-        .try_fold(0i64, |sum, group| sum.checked_add(group.num_rows()).filter(|&total| total >= sum));
+    let add = |sum: i64, rows| sum.checked_add(rows).filter(|&total| total >= sum);
+    let rows = metadata.row_groups().iter().map(|group| group.num_rows()).try_fold(0, add);
     // Some writers leave the total at 0.
     if rows.is_none_or(|rows| ![0, rows].contains(&metadata.file_metadata().num_rows())) {
         return Err(broken("its row groups do not add up to its rows"));
@@ -71,35 +69,33 @@ struct OpenColumn<'a> {
 }
 
 impl RowGroups {
-    /// `None` if it has no rows.
+    /// Opens a column of a row group, after checking what its pages claim. `None` if the group has no rows.
     fn column(&self, chunk: usize, column: usize, control: &Control) -> Result<Option<OpenColumn<'_>>> {
         let group = self.metadata.row_group(chunk);
-        let rows = self.metadata.row_group(chunk).num_rows() as usize;
-        let own = group.columns().get(self.leaves[column]).ok_or_else(|| broken("a row group lacks a column"))?;
+        let rows = group.num_rows() as usize;
+        let stored = group.columns().get(self.leaves[column]).ok_or_else(|| broken("a row group lacks a column"))?;
         if rows == 0 {
             return Ok(None);
-        } else if let codec @ ("BROTLI" | "LZO") = own.compression().to_string().split('(').next().unwrap_or_default() {
-            refuse!(
-                UnsupportedMediaType,
-                "the Parquet file is compressed with {codec}; write it with Snappy, zstd, gzip or LZ4"
-            );
         }
-        let (start, length) = guarded("Parquet", || Ok::<_, &str>(own.byte_range()))?;
+        if let codec @ ("BROTLI" | "LZO") = stored.compression().to_string().split('(').next().unwrap_or_default() {
+            let advice = "write it with Snappy, zstd, gzip or LZ4";
+            refuse!(UnsupportedMediaType, "the Parquet file is compressed with {codec}; {advice}");
+        }
+        let (start, length) = guarded("Parquet", || Ok::<_, &str>(stored.byte_range()))?;
         let pages = self.content.get(start as usize..).and_then(|rest| rest.get(..length as usize));
         let claims = claims::pages(pages.ok_or_else(|| broken("a column lies outside the file"))?)?;
-        control
-            .limits
-            .check_body(claims.unpacked_bytes)
-            .map_err(|error| error.within("a column of the Parquet file, unpacked"))?;
-        let per_row = (own.num_values().max(0) as usize).div_ceil(rows).max(1);
+        let within = |error: Error| error.within("a column of the Parquet file, unpacked");
+        control.limits.check_body(claims.unpacked_bytes).map_err(within)?;
+        let per_row = (stored.num_values().max(0) as usize).div_ceil(rows).max(1);
         control.limits.check_shape(rows, per_row)?;
         // A batch of long lists may take in a whole page.
-        let held_values = if own.column_descr().max_rep_level() > 0 { claims.most_values } else { 0 };
+        let held_values = if stored.column_descr().max_rep_level() > 0 { claims.most_values } else { 0 };
         let _memory =
             control.lease(claims.dictionary_bytes + 2 * claims.largest_page + 12 * held_values + cells::BATCH_BYTES)?;
-        let pages = guarded("Parquet", || SerializedPageReader::new(self.content.clone(), own, rows, None))?;
-        let reader = guarded("Parquet", || Ok::<_, &str>(get_column_reader(own.column_descr_ptr(), Box::new(pages))))?;
-        Ok(Some(OpenColumn { reader, leaf: own.column_descr(), per_row, _memory }))
+        let pages = guarded("Parquet", || SerializedPageReader::new(self.content.clone(), stored, rows, None))?;
+        let reader =
+            guarded("Parquet", || Ok::<_, &str>(get_column_reader(stored.column_descr_ptr(), Box::new(pages))))?;
+        Ok(Some(OpenColumn { reader, leaf: stored.column_descr(), per_row, _memory }))
     }
 }
 

@@ -1,0 +1,327 @@
+//! Reads any format whose cells are typed and can be decoded a column at a time.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use super::vector_text::{are_categories, parse_vector, vector_width};
+use crate::linalg::Values;
+use crate::prelude::*;
+use crate::table::{Cell, Column, Content, IF_MISSING, ReadAs, Schema, Table, TableColumn, TableReader};
+
+/// Columns that are decoded side by side, and fill about two cache lines of each row.
+const GROUP_COLUMNS: usize = 32;
+/// Rows that are interleaved at a time, so that their cache lines stay while each column passes.
+const TILE_ROWS: usize = 64;
+
+/// Takes a cell, and returns whether it wants the next.
+pub type Visitor<'v> = &'v mut dyn FnMut(Cell) -> Result<bool>;
+
+pub trait Columnar: Sync {
+    /// The number of rows in each chunk. Chunks can be decoded independently.
+    fn chunks(&self) -> Vec<usize>;
+
+    fn visit(&self, chunk: usize, column: usize, visitor: Visitor, control: &Control) -> Result<()>;
+
+    /// A fast path: copies a chunk of a column to `out`. False unless it holds floats of `size` bytes and no nulls.
+    fn fill(&self, _chunk: usize, _column: usize, _size: usize, _out: &mut [u8], _: &Control) -> Result<bool> {
+        Ok(false)
+    }
+
+    /// A fast path: all of a column's numbers, if that is cheaper than a visit.
+    fn whole(&self, _column: usize, _: &Control) -> Result<Option<Values>> {
+        Ok(None)
+    }
+}
+
+pub struct ColumnarReader<'a> {
+    schema: Schema,
+    source: Box<dyn Columnar + 'a>,
+    /// The rows of each chunk.
+    chunks: Vec<Range<usize>>,
+}
+
+impl<'a> ColumnarReader<'a> {
+    /// Finds the lengths of the vectors, and the columns of text that hold some.
+    pub fn open(schema: Schema, source: impl Columnar + 'a, control: &Control) -> Result<Box<dyn TableReader + 'a>> {
+        let mut chunks = Vec::new();
+        let mut rows = 0usize;
+        for length in source.chunks() {
+            chunks.push(rows..rows.saturating_add(length));
+            rows = rows.saturating_add(length);
+        }
+        control.limits.check_shape(rows, schema.columns.len().saturating_sub(256))?;
+        let mut reader = Self { schema, source: Box::new(source), chunks };
+        for column in 0..reader.schema.columns.len() {
+            if matches!(reader.schema.columns[column].content, Content::Vectors(0) | Content::Text) {
+                reader.schema.columns[column].content = reader.find_content(column, control)?;
+            }
+        }
+        Ok(Box::new(reader))
+    }
+
+    /// What a column of text, or of vectors of unknown length, holds by its first filled cell.
+    fn find_content(&self, column: usize, control: &Control) -> Result<Content> {
+        let declared = self.schema.columns[column].content;
+        let mut content = declared;
+        self.visit_all(column, control, &mut |cell| {
+            match cell {
+                Cell::Missing | Cell::Singles([]) | Cell::Doubles([]) | Cell::Text("" | "[]") => return Ok(true),
+                Cell::Singles(values) => content = Content::Vectors(values.len()),
+                Cell::Doubles(values) => content = Content::Vectors(values.len()),
+                Cell::Text(text) => content = vector_width(text).map_or(content, Content::Vectors),
+                _ => {}
+            }
+            Ok(false)
+        })?;
+        let may_be_categories = declared == Content::Text && matches!(content, Content::Vectors(..=3));
+        if may_be_categories
+            && are_categories(self.sample(column, 200, control)?.iter().map(String::as_str))
+            && self.schema.columns.len() > 1
+        {
+            return Ok(Content::Text);
+        }
+        Ok(if content == Content::Vectors(0) { Content::Other } else { content })
+    }
+
+    fn rows(&self) -> usize {
+        self.chunks.last().map_or(0, |chunk| chunk.end)
+    }
+
+    /// Returns whether the visitor wants more. Refuses a chunk that holds more or fewer rows than the file claims.
+    fn visit_chunk(&self, chunk: usize, column: usize, control: &Control, visitor: Visitor) -> Result<bool> {
+        let mut left = self.chunks[chunk].len();
+        let mut goes_on = true;
+        let miscounted = || {
+            let fault = format!("{} has other rows than it claims", self.schema.describe(column));
+            Code::UnreadableBody.because(format!("the {} file is damaged: {fault}", self.schema.format))
+        };
+        let counted = &mut |cell: Cell| {
+            left = left.checked_sub(1).ok_or_else(miscounted)?;
+            if left.is_multiple_of(4096) {
+                control.check()?;
+            }
+            goes_on = visitor(cell)?;
+            Ok(goes_on)
+        };
+        self.source.visit(chunk, column, counted, control)?;
+        if goes_on && left > 0 { Err(miscounted()) } else { Ok(goes_on) }
+    }
+
+    fn visit_all(&self, column: usize, control: &Control, visitor: Visitor) -> Result<()> {
+        for chunk in 0..self.chunks.len() {
+            if !self.visit_chunk(chunk, column, control, visitor)? {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn bad_cell(&self, row: usize, column: usize, fault: &str) -> Error {
+        Code::InvalidData.because(format!("row {row}, {} {fault}", self.schema.describe(column)))
+    }
+}
+
+impl TableReader for ColumnarReader<'_> {
+    fn schema(&self) -> &Schema {
+        &self.schema
+    }
+
+    fn sample(&self, column: usize, rows: usize, control: &Control) -> Result<Vec<String>> {
+        let mut cells = Vec::new();
+        let TableColumn { content, is_single, .. } = self.schema.columns[column];
+        if content == Content::Other {
+            return Ok(cells);
+        }
+        self.visit_all(column, control, &mut |cell| {
+            let text = match cell {
+                Cell::Missing => String::new(),
+                Cell::Bool(value) => value.to_string(),
+                Cell::Integer(value) => value.to_string(),
+                Cell::Number(value) if is_single => (value as f32).to_string(),
+                Cell::Number(value) => value.to_string(),
+                Cell::Time(_) => cell.name().map(|time| time.to_string()).unwrap_or_default(),
+                Cell::Text(text) => text.chars().take(2000).collect(),
+                Cell::Singles(values) => format!("{:?}", &values[..values.len().min(40)]),
+                Cell::Doubles(values) => format!("{:?}", &values[..values.len().min(40)]),
+            };
+            cells.push(text);
+            Ok(cells.len() < rows)
+        })?;
+        Ok(cells)
+    }
+
+    fn read(&self, how: &[ReadAs], keeps_missing: bool, control: &Control) -> Result<Table<'_>> {
+        let read_as = |wanted: ReadAs| (0..how.len()).filter(move |&column| how[column] == wanted);
+        let features: Vec<usize> = read_as(ReadAs::Matrix).collect();
+        let matrix = MatrixWriter { reader: self, keeps_missing, control }.features(&features)?;
+        let mut columns = BTreeMap::new();
+        for column in read_as(ReadAs::Cells) {
+            let cells = columns.entry(column).or_insert_with(|| Column::new(control));
+            self.visit_all(column, control, &mut |cell| cells.push(cell).map(|()| true))?;
+        }
+        for column in read_as(ReadAs::Numbers) {
+            let cells = columns.entry(column).or_insert_with(|| Column::new(control));
+            let numbers = MatrixWriter { reader: self, keeps_missing: true, control }.numbers(&[column])?;
+            numbers.iter().try_for_each(|&value| cells.push(Cell::Number(value)))?;
+        }
+        Ok(Table { schema: &self.schema, rows: self.rows(), matrix, columns, notation: None, warnings: Vec::new() })
+    }
+}
+
+/// Gathers columns into a row-major matrix.
+struct MatrixWriter<'a> {
+    reader: &'a ColumnarReader<'a>,
+    keeps_missing: bool,
+    control: &'a Control,
+}
+
+impl MatrixWriter<'_> {
+    fn width(&self, column: usize) -> usize {
+        self.reader.schema.columns[column].width()
+    }
+
+    /// Tries the source's fast path. False if the cells must be visited, if only to name the one at fault.
+    fn fill<T: Float>(&self, chunk: usize, column: usize, out: &mut [T]) -> Result<bool> {
+        self.control.check()?;
+        let bytes = bytemuck::cast_slice_mut(out);
+        let is_filled = self.reader.source.fill(chunk, column, size_of::<T>(), bytes, self.control)?;
+        Ok(is_filled && (self.keeps_missing || are_finite(out)))
+    }
+
+    fn write_column<T: Float>(&self, chunk: usize, column: usize, out: &mut [T]) -> Result<()> {
+        let width = self.width(column);
+        let mut parsed = Vec::new();
+        let holds_vectors = matches!(self.reader.schema.columns[column].content, Content::Vectors(_));
+        let mut rows = self.reader.chunks[chunk].clone().zip(out.chunks_exact_mut(width));
+        let write = &mut |cell: Cell| {
+            let Some((row, out)) = rows.next() else { return Ok(false) };
+            let bad_cell = |fault: String| self.reader.bad_cell(row, column, &fault);
+            let length = match cell {
+                Cell::Number(value) => T::copy(&[value], out),
+                Cell::Singles(values) => T::copy(values, out),
+                Cell::Doubles(values) => T::copy(values, out),
+                Cell::Integer(_) | Cell::Bool(_) | Cell::Time(_) => T::copy(&[cell.number()], out),
+                Cell::Missing | Cell::Text("") => 0,
+                Cell::Text(text) if holds_vectors => match parse_vector(text, &mut parsed) {
+                    Ok(()) => T::copy(&parsed, out),
+                    Err(why) => return Err(bad_cell(format!("is {}; {why}", quoted(text)))),
+                },
+                Cell::Text(text) => return Err(bad_cell(format!("is {}; a number is needed", quoted(text)))),
+            };
+            if length == 0 {
+                out.fill(T::NAN);
+            } else if length != width {
+                return Err(bad_cell(format!("has {length} numbers, but the first has {width}")));
+            }
+            if !self.keeps_missing && !are_finite(out) {
+                return Err(bad_cell(format!("is missing or not finite; {IF_MISSING}")));
+            }
+            Ok(true)
+        };
+        self.reader.visit_chunk(chunk, column, self.control, write).map(drop)
+    }
+
+    fn write_chunk<T: Float>(&self, chunk: usize, columns: &[usize], out: &mut [T]) -> Result<()> {
+        if let [only] = columns {
+            return self.write_column(chunk, *only, out);
+        }
+        let rows = self.reader.chunks[chunk].len();
+        let total = out.len() / rows;
+        let mut offset = 0;
+        for group in columns.chunks(GROUP_COLUMNS) {
+            let widths: Vec<usize> = group.iter().map(|&column| self.width(column)).collect();
+            let decode = |&column: &usize| {
+                let mut values = Buffer::zeroed(rows * self.width(column), self.control)?;
+                if !self.fill(chunk, column, &mut values)? {
+                    self.write_column(chunk, column, &mut values)?;
+                }
+                Ok(values)
+            };
+            // Collected in two steps, so that the first column at fault is the one reported.
+            let decoded: Vec<Result<Buffer<T>>> = group.par_iter().map(decode).collect();
+            let decoded: Vec<Buffer<T>> = decoded.into_iter().collect::<Result<_>>()?;
+            out.par_chunks_mut(TILE_ROWS * total).enumerate().with_min_len(16).for_each(|(tile, out)| {
+                let mut at = offset;
+                for (values, &width) in decoded.iter().zip(&widths) {
+                    let rows = out[at..].chunks_mut(total);
+                    let values = &values[tile * TILE_ROWS * width..];
+                    match width {
+                        1 => rows.zip(values).for_each(|(row, &value)| row[0] = value),
+                        _ => rows.zip(values.chunks(width)).for_each(|(row, cell)| row[..width].copy_from_slice(cell)),
+                    }
+                    at += width;
+                }
+            });
+            offset += widths.iter().sum::<usize>();
+        }
+        Ok(())
+    }
+
+    fn numbers<T: Float>(&self, columns: &[usize]) -> Result<Buffer<T>> {
+        let rows = self.reader.rows();
+        let width = columns.iter().fold(0usize, |sum, &column| sum.saturating_add(self.width(column)));
+        self.control.limits.check_shape(rows, width)?;
+        let mut values = Buffer::zeroed(rows.saturating_mul(width), self.control)?;
+        let mut rest = &mut values[..];
+        let pieces = self.reader.chunks.iter().map(|rows| rest.split_off_mut(..rows.len() * width).unwrap_or_default());
+        let mut pieces: Vec<(usize, &mut [T])> = pieces.enumerate().filter(|(_, out)| !out.is_empty()).collect();
+        if let [only] = columns {
+            let fill = |(chunk, out): &mut (usize, &mut [T])| self.fill(*chunk, *only, out);
+            let mut are_filled = pieces.par_iter_mut().map(fill).collect::<Result<Vec<_>>>()?.into_iter();
+            pieces.retain(|_| are_filled.next() == Some(false));
+        }
+        // A decoded chunk takes memory beside its part of the matrix, so about a third of them run at a time.
+        let wave = pieces.len().div_ceil(3).max(1);
+        for pieces in pieces.chunks_mut(wave) {
+            let write = |(chunk, out): &mut (usize, &mut [T])| self.write_chunk(*chunk, columns, out).err();
+            pieces.par_iter_mut().find_map_first(write).map_or(Ok(()), Err)?;
+        }
+        Ok(values)
+    }
+
+    /// The matrix in the narrowest type that holds it exactly.
+    fn features(&self, columns: &[usize]) -> Result<Values> {
+        match *columns {
+            [only] if let Some(values) = self.reader.source.whole(only, self.control)? => Ok(values),
+            _ if columns.iter().all(|&column| self.reader.schema.columns[column].is_single) => {
+                Values::Single(self.numbers(columns)?).narrowed(self.control)
+            }
+            _ => Values::Double(self.numbers(columns)?).narrowed(self.control),
+        }
+    }
+}
+
+/// Without an early exit, so that it vectorises.
+fn are_finite<T: Float>(values: &[T]) -> bool {
+    values.iter().fold(true, |all, value| all & value.is_finite())
+}
+
+trait Float: bytemuck::Pod + Send + Sync {
+    const NAN: Self;
+
+    fn is_finite(self) -> bool;
+
+    /// Copies as many `values` as fit. Returns how many there are in all.
+    fn copy<S: Copy + Into<f64>>(values: &[S], out: &mut [Self]) -> usize;
+}
+
+macro_rules! float {
+    ($($type:ty),+) => {$(
+        impl Float for $type {
+            const NAN: Self = <$type>::NAN;
+
+            #[inline(always)]
+            fn is_finite(self) -> bool {
+                self.is_finite()
+            }
+
+            #[inline(always)]
+            fn copy<S: Copy + Into<f64>>(values: &[S], out: &mut [Self]) -> usize {
+                out.iter_mut().zip(values).for_each(|(out, &value)| *out = value.into() as Self);
+                values.len()
+            }
+        }
+    )+};
+}
+float!(f32, f64);
