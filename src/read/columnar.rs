@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::vector_text::{are_categories, parse_vector, vector_width};
 use crate::linalg::Values;
 use crate::prelude::*;
-use crate::table::{Cell, Column, Content, IF_MISSING, ReadAs, Schema, Table, TableColumn, TableReader};
+use crate::table::{Cell, Column, Content, IF_MISSING, Role, Schema, Table, TableColumn, TableReader};
 
 /// Columns that are decoded side by side, and fill about two cache lines of each row.
 const GROUP_COLUMNS: usize = 32;
@@ -49,6 +49,7 @@ impl<'a> ColumnarReader<'a> {
             chunks.push(rows..rows.saturating_add(length));
             rows = rows.saturating_add(length);
         }
+        // As in `most_cells`, there is room for columns that are not features.
         control.limits.check_shape(rows, schema.columns.len().saturating_sub(256))?;
         let mut reader = Self { schema, source: Box::new(source), chunks };
         for column in 0..reader.schema.columns.len() {
@@ -73,12 +74,11 @@ impl<'a> ColumnarReader<'a> {
             }
             Ok(false)
         })?;
-        let may_be_categories = declared == Content::Text && matches!(content, Content::Vectors(..=3));
-        if may_be_categories
-            && are_categories(self.sample(column, 200, control)?.iter().map(String::as_str))
-            && self.schema.columns.len() > 1
-        {
-            return Ok(Content::Text);
+        if declared == Content::Text && matches!(content, Content::Vectors(..=3)) {
+            let sample = self.sample(column, 200, control)?;
+            if self.schema.columns.len() > 1 && are_categories(sample.iter().map(String::as_str)) {
+                return Ok(Content::Text);
+            }
         }
         Ok(if content == Content::Vectors(0) { Content::Other } else { content })
     }
@@ -151,16 +151,17 @@ impl TableReader for ColumnarReader<'_> {
         Ok(cells)
     }
 
-    fn read(&self, how: &[ReadAs], keeps_missing: bool, control: &Control) -> Result<Table<'_>> {
-        let read_as = |wanted: ReadAs| (0..how.len()).filter(move |&column| how[column] == wanted);
-        let features: Vec<usize> = read_as(ReadAs::Matrix).collect();
+    fn read(&self, roles: &[Role], keeps_missing: bool, control: &Control) -> Result<Table<'_>> {
+        let columns_with =
+            |wanted: &'static [Role]| (0..roles.len()).filter(move |&column| wanted.contains(&roles[column]));
+        let features: Vec<usize> = columns_with(&[Role::Feature]).collect();
         let matrix = MatrixWriter { reader: self, keeps_missing, control }.features(&features)?;
         let mut columns = BTreeMap::new();
-        for column in read_as(ReadAs::Cells) {
+        for column in columns_with(&[Role::Id, Role::Label]) {
             let cells = columns.entry(column).or_insert_with(|| Column::new(control));
             self.visit_all(column, control, &mut |cell| cells.push(cell).map(|()| true))?;
         }
-        for column in read_as(ReadAs::Numbers) {
+        for column in columns_with(&[Role::Teleport]) {
             let cells = columns.entry(column).or_insert_with(|| Column::new(control));
             let numbers = MatrixWriter { reader: self, keeps_missing: true, control }.numbers(&[column])?;
             numbers.iter().try_for_each(|&value| cells.push(Cell::Number(value)))?;

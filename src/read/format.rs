@@ -1,5 +1,5 @@
 //! Tells a file's format, by its content or its media type, and hands it to that format's reader.
-//! A new format is one more entry in [`BINARY`], or for text one more case in [`open_text`].
+//! A new format is one more entry in [`BINARY`], or for text one more case in [`open`].
 
 use bytes::Bytes;
 
@@ -107,7 +107,7 @@ pub enum Contents {
     Neighbors(NeighborLists),
 }
 
-/// Reads a file. A dataset's remembered dialect is tried first, and stays in `options` if it finds the dataset's columns.
+/// Reads a file. A dataset's remembered dialect is tried first, and stays in `options` if it finds its columns.
 pub fn read_contents(
     content: &Bytes,
     format: Format,
@@ -165,33 +165,24 @@ pub fn open<T>(
         return consume((BINARY[declared].open)(content, options, control)?, Vec::new());
     }
     let (text, guessed) = text::decode(content, options, control)?;
-    if let Some(opened) = open_text(&text, format, options, control)? {
-        return consume(opened, guessed.into_iter().collect());
-    }
-    let is_single_line = !text.contains(['\n', '\r']);
-    let warnings = guessed.into_iter().chain(is_single_line.then(|| Warning::new("single_line", SINGLE_LINE)));
-    CsvReader::new(Text::borrowed(&text), options, control)
-        .and_then(|table| consume(Opened::Table(Box::new(table)), warnings.collect()))
-        .map_err(|error| if is_single_line { error.within(SINGLE_LINE) } else { error })
-}
-
-/// `None` for delimited text.
-fn open_text<'a>(
-    text: &'a str,
-    format: Format,
-    options: &TableOptions,
-    control: &Control,
-) -> Result<Option<Opened<'a>>> {
-    let is_json = format == Format::Json || format == Format::Unknown && looks_like_json(text);
+    let mut warnings = Vec::from_iter(guessed);
+    let is_json = format == Format::Json || format == Format::Unknown && looks_like_json(&text);
     let is_table = format == Format::Table || word_vectors::is_ruled_out(options);
-    Ok(Some(match format {
+    let open_csv = || CsvReader::new(Text::borrowed(&text), options, control).map(|csv| Opened::Table(Box::new(csv)));
+    let opened = match format {
         _ if text.trim().is_empty() => Opened::Blank,
-        Format::JsonLines => Opened::Table(json::records(text, control)?),
-        _ if is_json && json::holds_records(text) => Opened::Table(json::records(text, control)?),
-        _ if is_json => Opened::Document(json::document(text, control)?),
-        _ if !is_table && let Some(table) = word_vectors::open(text, control)? => Opened::Table(table),
-        _ => return Ok(None),
-    }))
+        Format::JsonLines => Opened::Table(json::records(&text, control)?),
+        _ if is_json && json::holds_records(&text) => Opened::Table(json::records(&text, control)?),
+        _ if is_json => Opened::Document(json::document(&text, control)?),
+        _ if !is_table && let Some(table) = word_vectors::open(&text, control)? => Opened::Table(table),
+        _ if text.contains(['\n', '\r']) => open_csv()?,
+        _ => {
+            warnings.push(Warning::new("single_line", SINGLE_LINE));
+            let outcome = open_csv().and_then(|table| consume(table, warnings));
+            return outcome.map_err(|error| error.within(SINGLE_LINE));
+        }
+    };
+    consume(opened, warnings)
 }
 
 /// Refuses options that the format has no use for, since the caller then expects another format.

@@ -31,10 +31,8 @@ impl<'a> NpyArray<'a> {
             ),
         };
         let Some((header, data)) = rest.split_at_checked(length).filter(|_| length <= 1 << 16) else {
-            refuse!(
-                UnreadableBody,
-                "the .npy header claims {length} bytes, which is more than the file or a header can hold"
-            );
+            let fault = "which is more than the file or a header can hold";
+            refuse!(UnreadableBody, "the .npy header claims {length} bytes, {fault}");
         };
         let header = String::from_utf8_lossy(header).replace('"', "'");
         let malformed = || Code::UnreadableBody.because(format!("the .npy header is malformed: {}", quoted(&header)));
@@ -43,10 +41,8 @@ impl<'a> NpyArray<'a> {
 
         let descr = value_of("descr").ok_or_else(malformed)?;
         let Some((descr, _)) = descr.strip_prefix('\'').and_then(|descr| descr.split_once('\'')) else {
-            refuse!(
-                InvalidData,
-                "the .npy array has named fields; convert it with numpy.lib.recfunctions.structured_to_unstructured"
-            );
+            let advice = "convert it with numpy.lib.recfunctions.structured_to_unstructured";
+            refuse!(InvalidData, "the .npy array has named fields; {advice}");
         };
         let mut letters = descr.trim_start_matches(['<', '>', '|', '=']).chars();
         let (kind, item_size) = match (letters.next(), letters.as_str().parse::<usize>()) {

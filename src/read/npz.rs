@@ -26,21 +26,18 @@ pub fn open(content: &Bytes, control: &Control) -> Result<Opened<'static>> {
     for at in 0..archive.entries.len() {
         let Some(name) = archive.entries[at].0.strip_suffix(".npy").map(String::from) else {
             let is_torch = archive.entries.iter().any(|entry| entry.0.ends_with("data.pkl"));
-            refuse!(
-                UnsupportedMediaType,
-                "this is {} that holds {}, and neither .npz nor .xlsx; unpack or load it, and send CSV or an array from numpy.save",
-                if is_torch { "a PyTorch pickle" } else { "a zip archive" },
-                quoted(&archive.entries[at].0)
-            );
+            let kind = if is_torch { "a PyTorch pickle" } else { "a zip archive" };
+            let entry = quoted(&archive.entries[at].0);
+            let advice = "unpack or load it, and send CSV or an array from numpy.save";
+            refuse!(UnsupportedMediaType, "this is {kind} that holds {entry}, and neither .npz nor .xlsx; {advice}");
         };
         arrays.arrays.push((name, archive.read(at, control)?));
     }
     if arrays.find(&["format"]).is_some() && arrays.find(&["shape"]).is_some() {
         return arrays.sparse(control).map(Opened::Neighbors);
     }
-    let distances =
-        arrays.find(&["distances"]).filter(|&at| arrays.parse(at).is_ok_and(|array| array.shape.len() == 2));
-    if let (None, Some(distances)) = (arrays.find(&POINTS), distances) {
+    let is_matrix = |&at: &usize| arrays.parse(at).is_ok_and(|array| array.shape.len() == 2);
+    if let (None, Some(distances)) = (arrays.find(&POINTS), arrays.find(&["distances"]).filter(is_matrix)) {
         let indices = arrays.find(&["indices"]).map(|indices| arrays.parse(indices)?.tensor(control)).transpose()?;
         return Ok(Opened::Neighbors(NeighborLists { indices, distances: arrays.parse(distances)?.tensor(control)? }));
     }

@@ -38,7 +38,11 @@ pub fn open(content: &Bytes, options: &TableOptions, control: &Control) -> Resul
         (None, None) => sheets.iter().filter(is_visible).collect(),
     };
     for sheet in &candidates {
-        let Some(text) = as_csv(&mut workbook, &sheet.name, options.dialect.decimal, control)? else { continue };
+        let csv = as_csv(&mut workbook, &sheet.name, options.dialect.decimal, control)?;
+        let text = Text::owned(csv).map_err(|error| damaged("xlsx", error))?;
+        if text.is_empty() {
+            continue;
+        }
         let mut options = options.clone();
         options.dialect.delimiter = Some(Delimiter::Tab);
         let within = |error: Error| error.within(&format!("sheet {} of {}", quoted(&sheet.name), listed()));
@@ -53,13 +57,8 @@ pub fn open(content: &Bytes, options: &TableOptions, control: &Control) -> Resul
     refuse!(InvalidData, "the sheet is empty; `sheet` chooses among {}", listed())
 }
 
-/// The sheet as tab-separated text. `None` if it has no cells.
-fn as_csv(
-    workbook: &mut Workbook,
-    sheet: &str,
-    decimal: Option<Decimal>,
-    control: &Control,
-) -> Result<Option<Text<'static>>> {
+/// The sheet as tab-separated text. Empty if it has no cells.
+fn as_csv(workbook: &mut Workbook, sheet: &str, decimal: Option<Decimal>, control: &Control) -> Result<Buffer<u8>> {
     let mut reader = guarded("xlsx", move || workbook.worksheet_cells_reader(sheet))?;
     // Each cell's row and column, and where it ends in `text`.
     let mut cells = Buffer::new(control);
@@ -76,7 +75,7 @@ fn as_csv(
         cells.push(((row, column), text.len()))?;
         control.check()?;
     }
-    let Some(&((last_row, _), _)) = cells.last() else { return Ok(None) };
+    let Some(&((last_row, _), _)) = cells.last() else { return Ok(Buffer::default()) };
     let columns = || cells.iter().map(|&((_, column), _)| column);
     let first = columns().min().unwrap_or(0);
     let last = columns().max().unwrap_or(0);
@@ -95,7 +94,7 @@ fn as_csv(
         }
         control.check()?;
     }
-    Text::owned(csv).map(Some).map_err(|error| damaged("xlsx", error))
+    Ok(csv)
 }
 
 fn spell(value: &DataRef, decimal: Option<Decimal>) -> String {

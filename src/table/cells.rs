@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::names::{Name, Names};
 use super::notation::{Notation, is_missing, type_ids, type_labels};
-use super::schema::Schema;
+use super::schema::{Role, Schema};
 use crate::limits::Limits;
 use crate::linalg::{Matrix, Values};
 use crate::prelude::*;
@@ -111,28 +111,13 @@ impl Column {
     }
 }
 
-/// How one column is to be read.
-#[derive(Clone, Copy, PartialEq)]
-pub enum ReadAs {
-    Skipped,
-    /// Into the table's matrix.
-    Matrix,
-    /// Into a [`Column`], refusing any cell that is not a number.
-    Numbers,
-    /// Into a [`Column`], as it is.
-    Cells,
-    /// Skipped, but refused unless it is empty.
-    Padding,
-}
-
 /// The columns of a file that were asked for.
 pub struct Table<'a> {
     pub schema: &'a Schema,
     pub rows: usize,
-    /// The columns that are read as [`ReadAs::Matrix`], side by side and row by row, with NaN for a null. A search
-    /// works on this very allocation.
+    /// The features, side by side and row by row, with NaN for a null. A search works on this very allocation.
     pub matrix: Values,
-    /// The other columns, by their numbers in the schema.
+    /// The ids and labels as they were sent, and the teleport weights as numbers, by their columns in the schema.
     pub columns: BTreeMap<usize, Column>,
     /// Present if the format has only text, whose meaning is yet to be parsed.
     pub notation: Option<Notation>,
@@ -145,13 +130,14 @@ pub trait TableReader {
     /// A column's cells in its first rows, up to about `rows` of them, as text. A missing one is empty.
     fn sample(&self, column: usize, rows: usize, control: &Control) -> Result<Vec<String>>;
 
-    /// Reads all rows. `how` has an entry for each column. Without `keeps_missing`, a null in the matrix is refused.
-    fn read(&self, how: &[ReadAs], keeps_missing: bool, control: &Control) -> Result<Table<'_>>;
+    /// Reads all rows, given a role for each column. Without `keeps_missing`, a null among the features is refused.
+    fn read(&self, roles: &[Role], keeps_missing: bool, control: &Control) -> Result<Table<'_>>;
 
-    fn read_column(&self, column: usize, keeps_missing: bool, control: &Control) -> Result<Table<'_>> {
-        let mut how = vec![ReadAs::Skipped; self.schema().columns.len()];
-        how[column] = ReadAs::Cells;
-        self.read(&how, keeps_missing, control)
+    /// Reads one column as if it were the ids.
+    fn read_names(&self, column: usize, keeps_missing: bool, control: &Control) -> Result<Names> {
+        let mut roles = vec![Role::Ignored; self.schema().columns.len()];
+        roles[column] = Role::Id;
+        self.read(&roles, keeps_missing, control)?.take_ids(column, control)
     }
 }
 

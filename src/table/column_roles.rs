@@ -59,17 +59,15 @@ impl Features {
         let is_named = |columns: &ColumnRoles| columns.has_header && !matches!(columns.features[..], [(_, 2..)]);
         // Version 1 of the stored format gives an unnamed column an empty name.
         let is_same = |stored: &str, given: &(String, usize)| stored.is_empty() || fold(stored) == fold(&given.0);
-        let mut names = stored.features.iter().map(|(name, _)| name);
+        let names = || stored.features.iter().map(|(name, _)| name);
         let differs = |(at, name): (usize, &String)| given.get(at).is_none_or(|given| !is_same(name, given));
-        let first = names.clone().enumerate().position(differs).filter(|_| is_named(&self.columns) && is_named(stored));
+        let first = names().enumerate().position(differs).filter(|_| is_named(&self.columns) && is_named(stored));
         let Some(first) = first else { return Ok(self.matrix) };
-        let absent = names.by_ref().take(1000).find(|name| !given.iter().any(|given| is_same(name, given)));
+        let absent = names().take(1000).find(|name| !given.iter().any(|given| is_same(name, given)));
         let absent = quoted(absent.unwrap_or(&stored.features[first].0));
         let instead = given.get(first).map_or(String::new(), |other| format!(", and has {}", quoted(&other.0)));
-        refuse!(
-            InvalidData,
-            "the table lacks the dataset's column {absent}{instead}; send the dataset's columns, or no header"
-        )
+        let advice = "send the dataset's columns, or no header";
+        refuse!(InvalidData, "the table lacks the dataset's column {absent}{instead}; {advice}")
     }
 }
 

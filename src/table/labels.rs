@@ -60,10 +60,12 @@ impl Labels {
     pub fn class_named(&self, label: &Name) -> Option<usize> {
         let search = |label: &Name| self.names.binary_search(label).ok();
         let search_text = |text: String| search(&Name::Text(text.into()));
-        label.look_up(search).or_else(|| match label {
-            Name::Text(text) => search_text(text.nfc().collect()).or_else(|| search_text(text.nfd().collect())),
-            _ => None,
-        })
+        match (label.look_up(search), label) {
+            (None, Name::Text(text)) if !text.is_ascii() => {
+                search_text(text.nfc().collect()).or_else(|| search_text(text.nfd().collect()))
+            }
+            (found, _) => found,
+        }
     }
 
     pub fn find(&self, label: &Name) -> Result<usize> {

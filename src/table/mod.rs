@@ -12,7 +12,7 @@ mod rows;
 mod schema;
 
 pub use by_name::has_remembered_columns;
-pub use cells::{Cell, Column, NANOSECONDS_A_DAY, ReadAs, Table, TableReader, Tensor};
+pub use cells::{Cell, Column, NANOSECONDS_A_DAY, Table, TableReader, Tensor};
 pub use column_roles::{ColumnRoles, Decimal, Delimiter, Dialect, Features, Missing, Reading, SkippedRow};
 pub use labels::{Labels, similar_labels, unify_spellings};
 pub use names::{Ids, Name, Names, count_distinct, fold, lease_name_table, push_name, without_nulls};

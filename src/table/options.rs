@@ -24,7 +24,7 @@ pub struct TableOptions {
     pub dialect: Dialect,
     /// Whether the decimal mark is the dataset's, and not the caller's.
     pub is_decimal_remembered: bool,
-    /// From the content type, or from earlier files. Unlike `encoding`, a byte order mark or valid UTF-8 may override it.
+    /// From the content type, or from earlier files. Unlike `encoding`, it yields to text that is plainly Unicode.
     pub charset: Option<&'static Encoding>,
     /// Whether to look for a column of labels, and one of ids, when none is named.
     pub wants_labels: bool,

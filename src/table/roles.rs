@@ -163,7 +163,7 @@ impl Assignment<'_> {
             return Ok(None);
         }
         // All rows are read, since labels of many classes look like ids in the first few.
-        let names = self.reader.read_column(column, true, self.control)?.take_ids(column, self.control)?;
+        let names = self.reader.read_names(column, true, self.control)?;
         let _memory = lease_name_table(names.len(), self.control)?;
         let distinct = count_distinct(names.iter().flatten());
         let is_unique = distinct == names.len();
@@ -287,13 +287,11 @@ impl Assignment<'_> {
             |&column: &usize| roles[column] == Role::Feature && self.schema.columns[column].content == Content::Text;
         let texts: Vec<usize> = (0..roles.len()).filter(is_text).take(5).collect();
         if let Some(&column) = texts.first() {
-            let all: Vec<String> = texts.iter().map(|&column| self.schema.describe(column)).collect();
-            refuse!(
-                AmbiguousTable,
-                "features must be plain numbers, but there is text such as {} in {}; name each in `label_column`, `id_column` or `ignore_columns`, or the features in `columns`",
-                self.sample(column)?.first().map_or(String::new(), |cell| quoted(cell)),
-                all.join(" and ")
-            );
+            let example = self.sample(column)?.first().map_or(String::new(), |cell| quoted(cell));
+            let all = texts.iter().map(|&column| self.schema.describe(column)).collect::<Vec<_>>().join(" and ");
+            let fault = format!("features must be plain numbers, but there is text such as {example} in {all}");
+            let advice = "name each in `label_column`, `id_column` or `ignore_columns`, or the features in `columns`";
+            refuse!(AmbiguousTable, "{fault}; {advice}");
         }
         if !roles.contains(&Role::Feature) && !self.options.is_change {
             refuse!(InvalidData, "the table has no column of numbers left to use as a feature");

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::by_name::remembered_features;
-use super::cells::{Cell, ReadAs, Table, TableReader, Tensor};
+use super::cells::{Cell, Table, TableReader, Tensor};
 use super::column_roles::{ColumnRoles, Dialect, Features, Reading, SkippedRow};
 use super::names::{Name, Names, count_distinct};
 use super::options::TableOptions;
@@ -29,7 +29,8 @@ pub fn read_rows(reader: &dyn TableReader, options: &TableOptions, control: &Con
     let schema = reader.schema();
     let mut warnings = schema.warnings.clone();
     let mut roles = assign(reader, options, &mut warnings, control)?;
-    let mut table = reader.read(&read_modes(schema, &roles)?, options.skips_missing(), control)?;
+    check_types(schema, &roles)?;
+    let mut table = reader.read(&roles, options.skips_missing(), control)?;
     let id_column = columns_with(&roles, Role::Id).next();
     let label_column = columns_with(&roles, Role::Label).next();
     let mut ids = id_column.map(|column| table.take_ids(column, control)).transpose()?;
@@ -65,10 +66,9 @@ pub fn read_rows(reader: &dyn TableReader, options: &TableOptions, control: &Con
         // pandas numbers a new frame's rows from 0, and R from 1.
         let counts_from = |first| ids.iter().flatten().zip(first..).all(|(id, row)| *id == Some(Name::Integer(row)));
         if roles.contains(&Role::Id) && (counts_from(0) || counts_from(1)) {
-            refuse!(
-                AmbiguousTable,
-                "the table's index only counts its rows; to add them, write it without the index, and to replace the points with those ids, head it `id`"
-            );
+            let advice =
+                "to add them, write it without the index, and to replace the points with those ids, head it `id`";
+            refuse!(AmbiguousTable, "the table's index only counts its rows; {advice}");
         }
         let message =
             "the table's index was taken as the ids, as in the dataset's own; a point with such an id is replaced";
@@ -98,19 +98,14 @@ pub fn read_rows(reader: &dyn TableReader, options: &TableOptions, control: &Con
     Ok(Rows { points, ids, labels, teleport, reading: Some(reading), warnings })
 }
 
-fn read_modes(schema: &Schema, roles: &[Role]) -> Result<Vec<ReadAs>> {
-    let read_as = |(column, role): (usize, &Role)| match role {
-        Role::Ignored => Ok(ReadAs::Skipped),
-        Role::Padding => Ok(ReadAs::Padding),
-        _ if !schema.columns[column].content.can_have_role() => {
+fn check_types(schema: &Schema, roles: &[Role]) -> Result<()> {
+    for (column, role) in roles.iter().enumerate() {
+        if !matches!(role, Role::Ignored | Role::Padding) && !schema.columns[column].content.can_have_role() {
             let advice = "convert it to numbers or text, or leave it out with `ignore_columns`";
-            refuse!(InvalidData, "{} holds dates, bytes or nested values; {advice}", schema.describe(column))
+            refuse!(InvalidData, "{} holds dates, bytes or nested values; {advice}", schema.describe(column));
         }
-        Role::Feature => Ok(ReadAs::Matrix),
-        Role::Teleport => Ok(ReadAs::Numbers),
-        Role::Id | Role::Label => Ok(ReadAs::Cells),
-    };
-    roles.iter().enumerate().map(read_as).collect()
+    }
+    Ok(())
 }
 
 fn columns_with(roles: &[Role], role: Role) -> impl Iterator<Item = usize> {
@@ -142,7 +137,8 @@ pub fn only_column(reader: &dyn TableReader, control: &Control) -> Result<Names>
         let format = schema.format;
         refuse!(InvalidData, "the {format} file has {} columns, but one value a point is needed", labels.len())
     };
-    reader.read(&read_modes(schema, &roles)?, true, control)?.take_labels(column, control)
+    check_types(schema, &roles)?;
+    reader.read(&roles, true, control)?.take_labels(column, control)
 }
 
 impl Rows {
@@ -182,10 +178,8 @@ impl Rows {
         labels: &mut Option<Names>,
         control: &Control,
     ) -> Result<()> {
-        let Some(Reading { skipped, rows, .. }) = self.reading.as_mut().filter(|reading| !reading.skipped.is_empty())
-        else {
-            return Ok(());
-        };
+        let reading = self.reading.as_mut().filter(|reading| !reading.skipped.is_empty());
+        let Some(Reading { skipped, rows, .. }) = reading else { return Ok(()) };
         if ids.is_none() {
             *ids = Some((0..*rows + skipped.len()).map(|row| Some(Name::Integer(row as i128))).collect_in(control)?);
         }

@@ -116,12 +116,9 @@ impl HeaderSearch<'_, '_> {
             || self.delimiter == Delimiter::Space
             || upper.cells[1..].iter().any(|cell| cell.is_empty());
         if !may_be_title && lower.cells.len() == upper.cells.len() && self.options.dialect.header != Some(false) {
-            refuse!(
-                AmbiguousTable,
-                "line {} ({}) could be column names, units or a point without numbers; mend or remove it, or set `header` to false to skip all above the numbers",
-                lower.line,
-                lower.quoted()
-            );
+            let doubt = "could be column names, units or a point without numbers";
+            let advice = "mend or remove it, or set `header` to false to skip all above the numbers";
+            refuse!(AmbiguousTable, "line {} ({}) {doubt}; {advice}", lower.line, lower.quoted());
         }
         Ok(lower)
     }

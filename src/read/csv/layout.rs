@@ -14,7 +14,7 @@ pub struct Layout {
     offset: usize,
     delimiter: Delimiter,
     most_cells: usize,
-    contents: Vec<Content>,
+    pub contents: Vec<Content>,
     pub first_data_line: usize,
     pub notation: Notation,
     /// The first rows of data.
@@ -22,10 +22,6 @@ pub struct Layout {
 }
 
 impl Layout {
-    pub fn is_comment(&self, record: &Record) -> bool {
-        is_comment(record, &self.contents)
-    }
-
     pub fn records<'a>(&self, text: &'a str) -> Records<'a> {
         let mut records = Records::new(&text[self.offset..], self.delimiter, self.most_cells);
         records.keeps_empty_quotes = self.contents.len() == 1;

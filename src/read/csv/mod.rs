@@ -18,8 +18,8 @@ use super::text::Text;
 use super::vector_text::parse_vector;
 use crate::prelude::*;
 use crate::table::{
-    Cell, Column, Content, IF_MISSING, ReadAs, Role, Schema, Table, TableOptions, TableReader, boolean, is_missing,
-    is_numeric, most_cells,
+    Cell, Column, Content, IF_MISSING, Role, Schema, Table, TableOptions, TableReader, boolean, is_missing, is_numeric,
+    most_cells,
 };
 
 pub struct CsvReader<'a> {
@@ -109,16 +109,16 @@ impl TableReader for CsvReader<'_> {
         Ok(self.layout.sample.iter().take(rows).map(cell).collect())
     }
 
-    fn read(&self, how: &[ReadAs], keeps_missing: bool, control: &Control) -> Result<Table<'_>> {
+    fn read(&self, roles: &[Role], keeps_missing: bool, control: &Control) -> Result<Table<'_>> {
         let layout = &self.layout;
         let columns = &self.schema.columns;
-        let in_matrix = columns.iter().zip(how).filter(|(_, how)| **how == ReadAs::Matrix);
-        let width = in_matrix.map(|(column, _)| column.width()).sum();
+        let features = columns.iter().zip(roles).filter(|(_, role)| **role == Role::Feature);
+        let width = features.map(|(column, _)| column.width()).sum();
         let last_needed = columns.iter().rposition(|column| column.hint != Some(Role::Padding));
         let needed_cells = last_needed.map_or(0, |last| last + 1);
         let mut points = Numbers::new(control);
         let mut vector = Vec::new();
-        let kept = (0..how.len()).filter(|&column| matches!(how[column], ReadAs::Cells | ReadAs::Numbers));
+        let kept = (0..roles.len()).filter(|&column| matches!(roles[column], Role::Id | Role::Label | Role::Teleport));
         let mut kept: BTreeMap<usize, Column> = kept.map(|column| (column, Column::new(control))).collect();
         let mut records = layout.records(&self.text);
         let mut record = Record::default();
@@ -130,7 +130,7 @@ impl TableReader for CsvReader<'_> {
             control.check()?;
             if record.line < layout.first_data_line {
                 continue;
-            } else if layout.is_comment(&record) {
+            } else if sample::is_comment(&record, &layout.contents) {
                 let is_like_a_row = record.cells.len() == columns.len() && columns.len() > 1;
                 suspect.commented = suspect.commented.or(is_like_a_row.then_some(record.line));
                 continue;
@@ -148,26 +148,26 @@ impl TableReader for CsvReader<'_> {
                     rows += 1;
                 }
             }
-            if record.cells.len() < needed_cells || record.cells.iter().skip(how.len()).any(|cell| !cell.is_empty()) {
+            if record.cells.len() < needed_cells || record.cells.iter().skip(roles.len()).any(|cell| !cell.is_empty()) {
                 let fault = format!("has {} cells, but the table has {needed_cells} columns", record.cells.len());
                 refuse!(InvalidData, "row {rows} (line {}) {fault}", record.line);
             }
-            for (column, (cell, how)) in record.cells.iter().zip(how).enumerate() {
+            for (column, (cell, role)) in record.cells.iter().zip(roles).enumerate() {
                 let mut keep = |cell| kept.get_mut(&column).map_or(Ok(()), |cells| cells.push(cell));
-                match how {
-                    ReadAs::Matrix if matches!(columns[column].content, Content::Vectors(_)) => {
+                match role {
+                    Role::Feature if matches!(columns[column].content, Content::Vectors(_)) => {
                         self.vector(&record, rows, column, keeps_missing, &mut vector)?;
                         vector.iter().try_for_each(|&value| points.push(value))?;
                     }
-                    ReadAs::Matrix => points.push(self.number(&record, rows, column, keeps_missing)?)?,
-                    ReadAs::Numbers => keep(Cell::Number(self.number(&record, rows, column, keeps_missing)?))?,
-                    ReadAs::Cells if cell.is_empty() => keep(Cell::Missing)?,
-                    ReadAs::Cells => keep(Cell::Text(record.exact(column)))?,
-                    ReadAs::Padding if !cell.is_empty() => {
+                    Role::Feature => points.push(self.number(&record, rows, column, keeps_missing)?)?,
+                    Role::Teleport => keep(Cell::Number(self.number(&record, rows, column, keeps_missing)?))?,
+                    Role::Id | Role::Label if cell.is_empty() => keep(Cell::Missing)?,
+                    Role::Id | Role::Label => keep(Cell::Text(record.exact(column)))?,
+                    Role::Padding if !cell.is_empty() => {
                         let fault = format!("in column {column}, which is empty in the rows before");
                         refuse!(InvalidData, "row {rows} (line {}) has {} {fault}", record.line, quoted(cell))
                     }
-                    ReadAs::Padding | ReadAs::Skipped => {}
+                    Role::Padding | Role::Ignored => {}
                 }
             }
             suspect.total = record.cells.iter().any(|cell| is_total(cell)).then_some(record.line);

@@ -143,10 +143,7 @@ impl<'a> Records<'a> {
         let cell = &inside[..end];
         self.line += cell.matches('\n').count();
         self.rest = &inside[end + 1..];
-        Ok(Some(if cell.contains(['"', '\r']) {
-            cell.replace("\"\"", "\"").replace("\r\n", "\n").replace('\r', "\n").into()
-        } else {
-            cell.into()
-        }))
+        let unescape = || cell.replace("\"\"", "\"").replace("\r\n", "\n").replace('\r', "\n");
+        Ok(Some(if cell.contains(['"', '\r']) { unescape().into() } else { cell.into() }))
     }
 }

@@ -93,8 +93,8 @@ impl RowGroups {
         let _memory =
             control.lease(claims.dictionary_bytes + 2 * claims.largest_page + 12 * held_values + cells::BATCH_BYTES)?;
         let pages = guarded("Parquet", || SerializedPageReader::new(self.content.clone(), stored, rows, None))?;
-        let reader =
-            guarded("Parquet", || Ok::<_, &str>(get_column_reader(stored.column_descr_ptr(), Box::new(pages))))?;
+        let open = || Ok::<_, &str>(get_column_reader(stored.column_descr_ptr(), Box::new(pages)));
+        let reader = guarded("Parquet", open)?;
         Ok(Some(OpenColumn { reader, leaf: stored.column_descr(), per_row, _memory }))
     }
 }
