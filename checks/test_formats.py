@@ -286,3 +286,11 @@ def test_floats_behind_other_columns_are_read_exactly_and_gaps_are_seen(server, 
             assert answer.json()["rankings"] == expected
     assert b"row 299" in send(server, written(partial(write, pa.table({"v": gap})))).content
     assert b"row 299" in send(server, pd.DataFrame({"x": np.array([*range(299), np.nan], kind)}).to_parquet()).content
+
+
+@pytest.mark.parametrize("writer", ["to_parquet", "to_feather"])
+def test_a_preview_shows_dates_and_times(server, writer):
+    times = pd.to_datetime(["2020-02-29 00:00", "1969-12-31 23:59"])
+    frame = pd.DataFrame({"x": [1.5, 2.5], "day": times.date, "time": times})
+    answer = requests.post(f"http://127.0.0.1:{server.port}/v1/preview", written(getattr(frame, writer)), timeout=30)
+    assert answer.json()["rows"] == [["1.5", "2020-02-29", "2020-02-29"], ["2.5", "1969-12-31", "1969-12-31T23:59:00"]]

@@ -1,7 +1,6 @@
 //! A vector that leases its own capacity, so that the memory limit needs no sums by hand.
 
-use std::io;
-use std::io::Write;
+use std::io::{self, Write};
 use std::ops::{Deref, DerefMut};
 
 use bytes::Bytes;

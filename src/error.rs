@@ -90,7 +90,8 @@ macro_rules! if_built {
 pub(crate) use if_built;
 
 /// Something the caller should know about an answer that was given all the same.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, serde::Serialize)]
+#[cfg_attr(feature = "cli", derive(utoipa::ToSchema))]
 pub struct Warning {
     pub code: String,
     pub message: String,

@@ -2,8 +2,7 @@
 
 use std::sync::LazyLock;
 
-use crate::dataset;
-use crate::dataset::Dataset;
+use crate::dataset::{self, Dataset};
 use crate::limits::Limits;
 use crate::memory::Budget;
 use crate::prelude::*;

@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::dataset;
-use crate::dataset::{Dataset, GivenTeleport, Input, Plan, RankOptions, Source};
+use crate::dataset::{self, Dataset, GivenTeleport, Input, Plan, RankOptions, Source};
 use crate::limits::Limits;
 use crate::linalg::{Matrix, Values};
 use crate::model::{GraphOptions, Ranked};

@@ -9,8 +9,7 @@ use crate::linalg::pca::plane;
 use crate::model::Cloud;
 use crate::prelude::*;
 use crate::sampling::quantile;
-use crate::simd;
-use crate::simd::vectorized;
+use crate::simd::{self, vectorized};
 
 /// Half the width of the layout at its start, in the units of the forces.
 const EXTENT: f64 = 10.0;

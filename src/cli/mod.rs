@@ -8,8 +8,7 @@ mod ranking_flags;
 mod serve;
 mod table;
 
-use std::io;
-use std::io::Write;
+use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};

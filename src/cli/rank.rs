@@ -1,10 +1,8 @@
 //! `depthrank rank`: the server's pipeline on a file.
 
-use std::io;
-use std::io::{IsTerminal, Read, Write};
+use std::io::{self, IsTerminal, Read, Write};
 use std::path::PathBuf;
-use std::sync::mpsc;
-use std::sync::mpsc::RecvTimeoutError;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -15,8 +13,7 @@ use super::limits::LimitFlags;
 use super::output::Destination;
 use super::ranking_flags::{RankingFlags, in_flags, reworded};
 use super::{ranking_flags, table};
-use crate::dataset;
-use crate::dataset::Dataset;
+use crate::dataset::{self, Dataset};
 use crate::memory::Budget;
 use crate::prelude::*;
 use crate::request::{Packaging, RankRequest, RawRequest};
@@ -69,7 +66,7 @@ impl Rank {
         let answer = RankAnswer::new(&dataset, &plan, &rankings, reading.as_ref(), control)?;
         if output != Output::Json {
             for warning in &answer.warnings {
-                writeln!(io::stderr(), "warning: {}", in_flags(warning.message)).ok();
+                writeln!(io::stderr(), "warning: {}", in_flags(&warning.message)).ok();
             }
         }
         let media = match output {

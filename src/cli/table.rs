@@ -1,7 +1,6 @@
 //! An answer for a person at a terminal.
 
-use std::io;
-use std::io::Write;
+use std::io::{self, Write};
 
 use crate::dataset::RankOptions;
 use crate::response::{InputAnswer, Point, RankAnswer};

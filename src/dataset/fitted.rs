@@ -65,7 +65,7 @@ struct Models {
 }
 
 /// The model of a dataset's default ranking, which is stored with it.
-pub enum DefaultModel<U, D> {
+pub enum DefaultModel<U = UniformModel, D = DensityModel> {
     Uniform(U),
     Density(D),
 }
@@ -100,7 +100,7 @@ impl Dataset {
         cloud: Cloud,
         options: GraphOptions,
         warnings: Vec<Warning>,
-        model: Option<DefaultModel<UniformModel, DensityModel>>,
+        model: Option<DefaultModel>,
     ) -> Self {
         let mut models = Models::default();
         match model {

@@ -2,8 +2,7 @@
 
 use std::ops::Range;
 
-use super::ordering;
-use super::ordering::components;
+use super::ordering::{self, components};
 use crate::lists::starts_of;
 use crate::prelude::*;
 

@@ -35,11 +35,12 @@ impl Search for Flat {
             control.check().map(|()| PackedBlock { points: block, panel, radii2 })
         };
         let blocks = blocks(points).collect::<Vec<_>>().into_par_iter().map(block).collect::<Result<_>>()?;
-        Ok(Some(Box::new(FlatIndex { frame, blocks })))
+        Ok(Some(Box::new(FlatIndex { frame, blocks, radii2: Buffer::copied(radii2, control)? })))
     }
 }
 
 struct FlatIndex {
+    radii2: Buffer<f64>,
     frame: Frame,
     blocks: Vec<PackedBlock>,
 }
@@ -52,14 +53,7 @@ struct PackedBlock {
 }
 
 impl Index for FlatIndex {
-    fn search(
-        &self,
-        points: Subset,
-        radii2: &[f64],
-        queries: Subset,
-        k: usize,
-        control: &Control,
-    ) -> Result<Vec<Neighborhood>> {
+    fn search(&self, points: Subset, queries: Subset, k: usize, control: &Control) -> Result<Vec<Neighborhood>> {
         let arch = simd::best();
         let mut batch = QueryBatch::new(queries, points, &self.frame, k, control)?;
         let bases = batch.queries.bases.clone();
@@ -78,7 +72,7 @@ impl Index for FlatIndex {
             );
             control.check()?;
         }
-        Ok(batch.rerankers().zip(candidates).map(|(reranker, own)| reranker.neighborhood(own, radii2)).collect())
+        Ok(batch.rerankers().zip(candidates).map(|(reranker, own)| reranker.neighborhood(own, &self.radii2)).collect())
     }
 }
 
@@ -100,32 +94,34 @@ impl Search for TreeSearch {
         let SearchTask { points, control, .. } = *task;
         let tree = KdTree::new(points, control)?;
         let subtrees = 2 * tree.root().leaves().len();
-        let mut index = TreeIndex { tree, greatest_radii2: Buffer::filled(0.0, subtrees, control)? };
-        index.note_greatest(index.tree.root(), radii2);
+        let radii2 = Buffer::copied(radii2, control)?;
+        let mut index = TreeIndex { tree, radii2, greatest_radii2: Buffer::filled(0.0, subtrees, control)? };
+        index.note_greatest(index.tree.root());
         Ok(Some(Box::new(index)))
     }
 }
 
 struct TreeIndex {
     tree: KdTree,
+    radii2: Buffer<f64>,
     /// The greatest squared radius in each subtree.
     greatest_radii2: Buffer<f64>,
 }
 
 impl TreeIndex {
     /// Fills in `greatest_radii2` for `subtree` and all below it, and returns its own.
-    fn note_greatest(&mut self, subtree: Subtree, radii2: &[f64]) -> f64 {
+    fn note_greatest(&mut self, subtree: Subtree) -> f64 {
         self.greatest_radii2[subtree.index] = match subtree.children() {
-            Some([left, right]) => self.note_greatest(left, radii2).max(self.note_greatest(right, radii2)),
+            Some([left, right]) => self.note_greatest(left).max(self.note_greatest(right)),
             None => {
                 let points = self.tree.leaf(subtree).1.iter().filter(|&&point| point != NONE);
-                points.map(|&point| radii2[point as usize]).fold(0.0, f64::max)
+                points.map(|&point| self.radii2[point as usize]).fold(0.0, f64::max)
             }
         };
         self.greatest_radii2[subtree.index]
     }
 
-    fn reverse(&self, query: &[f64], radii2: &[f64]) -> Vec<(f64, u32)> {
+    fn reverse(&self, query: &[f64]) -> Vec<(f64, u32)> {
         let mut stack = vec![self.tree.root()];
         let mut found = Vec::new();
         while let Some(subtree) = stack.pop() {
@@ -138,7 +134,7 @@ impl TreeIndex {
             }
             let (columns, points) = self.tree.leaf(subtree);
             let pairs = leaf::distances2(columns, query).into_iter().zip(points.iter().copied());
-            found.extend(pairs.filter(|&(distance2, point)| point != NONE && distance2 <= radii2[point as usize]));
+            found.extend(pairs.filter(|&(distance2, point)| point != NONE && distance2 <= self.radii2[point as usize]));
         }
         found.sort_unstable_by_key(|link| link.1);
         found
@@ -146,18 +142,11 @@ impl TreeIndex {
 }
 
 impl Index for TreeIndex {
-    fn search(
-        &self,
-        points: Subset,
-        radii2: &[f64],
-        queries: Subset,
-        k: usize,
-        control: &Control,
-    ) -> Result<Vec<Neighborhood>> {
+    fn search(&self, points: Subset, queries: Subset, k: usize, control: &Control) -> Result<Vec<Neighborhood>> {
         let found = self.tree.search(points, queries, None, k, &control.quiet())?;
         let neighborhood = |(query, &row)| Neighborhood {
             nearest: found.pairs(query).collect(),
-            reverse: self.reverse(&queries.matrix.row(row), radii2),
+            reverse: self.reverse(&queries.matrix.row(row)),
         };
         Ok(queries.rows.iter().enumerate().map(neighborhood).collect())
     }

@@ -12,8 +12,7 @@ use crate::linalg::masks::doubles_at_most;
 use crate::linalg::{Subset, leaf};
 use crate::prelude::*;
 use crate::sampling::evenly_spaced;
-use crate::simd;
-use crate::simd::vectorized;
+use crate::simd::{self, vectorized};
 
 /// Every leaf but the last is full and every subtree halves its leaves, so the shape is implicit.
 pub struct KdTree {

@@ -20,13 +20,6 @@ pub trait Search {
 }
 
 pub trait Index: Send + Sync {
-    /// The neighbourhood of each of a batch of `queries`. `points` and `radii2` are those that it was built for.
-    fn search(
-        &self,
-        points: Subset,
-        radii2: &[f64],
-        queries: Subset,
-        k: usize,
-        control: &Control,
-    ) -> Result<Vec<Neighborhood>>;
+    /// The neighbourhood of each of a batch of `queries`. `points` are those that it was built for.
+    fn search(&self, points: Subset, queries: Subset, k: usize, control: &Control) -> Result<Vec<Neighborhood>>;
 }

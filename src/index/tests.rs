@@ -242,7 +242,7 @@ fn the_index_of_codes_finds_nearly_all_neighbours_of_new_points() {
         let mut nearest = 0;
         let mut reverse = 0;
         let mut true_reverse = 0;
-        for (row, neighborhood) in (5000..).zip(index.search(points, &kth, queries, k, &control).unwrap()) {
+        for (row, neighborhood) in (5000..).zip(index.search(points, queries, k, &control).unwrap()) {
             let mut truth: Vec<f64> = (0..5000).map(|point| distance2_in_order(&all, row, &all, point)).collect();
             true_reverse += truth.iter().zip(&kth).filter(|(distance2, kth)| distance2 <= kth).count();
             reverse += neighborhood.reverse.len();
@@ -293,7 +293,7 @@ fn every_index_finds_the_nearest_and_the_reverse_neighbours_of_new_points() {
         let rows = (0..40).collect::<Vec<u32>>();
         let index =
             index_for_new_points(SearchTask::new(points, 0.99, &control), 5, &kth, SearchChoice::Exact).unwrap();
-        let found = index.search(points, &kth, Subset { matrix: &new, rows: &rows }, 5, &control).unwrap();
+        let found = index.search(points, Subset { matrix: &new, rows: &rows }, 5, &control).unwrap();
         for (row, neighborhood) in (0..).zip(found) {
             let distance2 = |node: u32| distance2_in_order(&new, row, &stored, nodes.rows[node as usize]);
             let mut all: Vec<u32> = (0..900).collect();

@@ -4,8 +4,7 @@ use super::byte_panel::{BytePanel, CodeMatrix};
 use super::panel::{STRIP, each_at_most, lane_minima, least};
 use crate::prelude::*;
 use crate::sampling::draw;
-use crate::simd;
-use crate::simd::vectorized;
+use crate::simd::{self, vectorized};
 
 const TRAINING_ROWS_PER_CENTRE: usize = 24;
 const ROUNDS: usize = 2;

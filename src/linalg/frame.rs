@@ -4,8 +4,7 @@ use super::matrix::{Matrix, Scalar, Subset, with_values};
 use super::panel::dot;
 use crate::prelude::*;
 use crate::sampling::{evenly_spaced, median};
-use crate::simd;
-use crate::simd::vectorized;
+use crate::simd::{self, vectorized};
 
 /// Clamping only shortens distances, and keeps sums of squares within `f32`.
 const LARGEST: f64 = 1e14;

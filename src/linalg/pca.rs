@@ -5,8 +5,7 @@ use super::matrix::Subset;
 use super::panel::{Panel, dot};
 use crate::prelude::*;
 use crate::sampling::draw;
-use crate::simd;
-use crate::simd::vectorized;
+use crate::simd::{self, vectorized};
 
 /// Every row as a point to plot: itself if it fits a plane, else its projection on the two leading axes. Those are
 /// fitted on the `distinct` rows, so that many copies of one row cannot crowd out the rest.

@@ -7,8 +7,7 @@ use super::options::{GraphOptions, Summary};
 use super::uniform::UniformModel;
 use crate::graph::{Graph, Kernel, log_kernel_integral};
 use crate::index::Geometry;
-use crate::pagerank;
-use crate::pagerank::{Convergence, Solution, SolverOptions, TileCache};
+use crate::pagerank::{self, Convergence, Solution, SolverOptions, TileCache};
 use crate::prelude::*;
 use crate::table::{Features, Ids, Labels};
 

@@ -199,19 +199,19 @@ impl MatrixWriter<'_> {
             let Some((row, out)) = rows.next() else { return Ok(false) };
             let bad_cell = |fault: String| self.reader.bad_cell(row, column, &fault);
             let length = match cell {
-                Cell::Number(value) => T::copy(&[value], out),
-                Cell::Singles(values) => T::copy(values, out),
-                Cell::Doubles(values) => T::copy(values, out),
-                Cell::Integer(_) | Cell::Bool(_) | Cell::Time(_) => T::copy(&[cell.number()], out),
+                Cell::Number(value) => copy(&[value], out),
+                Cell::Singles(values) => copy(values, out),
+                Cell::Doubles(values) => copy(values, out),
+                Cell::Integer(_) | Cell::Bool(_) | Cell::Time(_) => copy(&[cell.number()], out),
                 Cell::Missing | Cell::Text("") => 0,
                 Cell::Text(text) if holds_vectors => match parse_vector(text, &mut parsed) {
-                    Ok(()) => T::copy(&parsed, out),
+                    Ok(()) => copy(&parsed, out),
                     Err(why) => return Err(bad_cell(format!("is {}; {why}", quoted(text)))),
                 },
                 Cell::Text(text) => return Err(bad_cell(format!("is {}; a number is needed", quoted(text)))),
             };
             if length == 0 {
-                out.fill(T::NAN);
+                out.fill(T::narrow(f64::NAN));
             } else if length != width {
                 return Err(bad_cell(format!("has {length} numbers, but the first has {width}")));
             }
@@ -295,34 +295,28 @@ impl MatrixWriter<'_> {
 
 /// Without an early exit, so that it vectorises.
 fn are_finite<T: Float>(values: &[T]) -> bool {
-    values.iter().fold(true, |all, value| all & value.is_finite())
+    values.iter().fold(true, |all, value| all & (*value).into().is_finite())
 }
 
-trait Float: bytemuck::Pod + Send + Sync {
-    const NAN: Self;
-
-    fn is_finite(self) -> bool;
-
-    /// Copies as many `values` as fit. Returns how many there are in all.
-    fn copy<S: Copy + Into<f64>>(values: &[S], out: &mut [Self]) -> usize;
+/// Copies as many `values` as fit. Returns how many there are in all.
+#[inline(always)]
+fn copy<T: Float>(values: &[impl Copy + Into<f64>], out: &mut [T]) -> usize {
+    out.iter_mut().zip(values).for_each(|(out, &value)| *out = T::narrow(value.into()));
+    values.len()
 }
 
-macro_rules! float {
-    ($($type:ty),+) => {$(
-        impl Float for $type {
-            const NAN: Self = <$type>::NAN;
-
-            #[inline(always)]
-            fn is_finite(self) -> bool {
-                self.is_finite()
-            }
-
-            #[inline(always)]
-            fn copy<S: Copy + Into<f64>>(values: &[S], out: &mut [Self]) -> usize {
-                out.iter_mut().zip(values).for_each(|(out, &value)| *out = value.into() as Self);
-                values.len()
-            }
-        }
-    )+};
+trait Float: bytemuck::Pod + Into<f64> + Send + Sync {
+    fn narrow(value: f64) -> Self;
 }
-float!(f32, f64);
+
+impl Float for f32 {
+    fn narrow(value: f64) -> Self {
+        value as f32
+    }
+}
+
+impl Float for f64 {
+    fn narrow(value: f64) -> Self {
+        value
+    }
+}

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use super::csv::CsvReader;
 use super::json::Document;
 use super::npy::{NPY_MAGIC, NpyArray};
-use super::opened::{NeighborLists, Opened};
+use super::opened::{Contents, Opened};
 use super::text::Text;
 use super::{archive, foreign, json, las, npz, ply, text, word_vectors};
 use crate::error::if_built;
@@ -99,14 +99,6 @@ pub fn is_binary(content: &Bytes) -> bool {
     BINARY.iter().any(|format| (format.recognise)(content))
 }
 
-/// What a file holds, with a table read to its end.
-pub enum Contents {
-    Blank,
-    Document(Document),
-    Rows(Box<Rows>),
-    Neighbors(NeighborLists),
-}
-
 /// Reads a file. A dataset's remembered dialect is tried first, and stays in `options` if it finds its columns.
 pub fn read_contents(
     content: &Bytes,
@@ -114,7 +106,7 @@ pub fn read_contents(
     options: &mut TableOptions,
     warnings: &mut Vec<Warning>,
     control: &Control,
-) -> Result<Contents> {
+) -> Result<Contents<Box<Rows>>> {
     let mut read = |attempt: &TableOptions, must_match: bool| {
         open(content, format, attempt, control, |opened, found| {
             let contents = match opened {
@@ -123,7 +115,7 @@ pub fn read_contents(
                 }
                 Opened::Table(reader) => {
                     check_options(reader.schema().format, options)?;
-                    Contents::Rows(Box::new(read_rows(&*reader, attempt, control)?))
+                    Contents::Table(Box::new(read_rows(&*reader, attempt, control)?))
                 }
                 Opened::Blank => Contents::Blank,
                 Opened::Document(document) => Contents::Document(document),
@@ -136,7 +128,7 @@ pub fn read_contents(
     for remembered in options.with_remembered_dialect() {
         match read(&remembered, true) {
             Err(error) if !matches!(error.code, Code::TooLarge | Code::Busy | Code::Cancelled) => {}
-            Ok(rows @ Contents::Rows(_)) => {
+            Ok(rows @ Contents::Table(_)) => {
                 *options = remembered;
                 return Ok(rows);
             }

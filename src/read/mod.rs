@@ -31,6 +31,6 @@ mod xlsx;
 pub use compression::{Compression, expand_if_compressed};
 pub use csv::{CsvReader, lines_of_names};
 pub use npy::{NPY_MAGIC, NpyArray};
-pub use opened::{NeighborLists, Opened};
+pub use opened::{Contents, NeighborLists, Opened};
 pub use preview::{Preview, preview};
 pub use text::{Text, decode};

@@ -5,14 +5,16 @@ use crate::linalg::Values;
 use crate::prelude::*;
 use crate::table::{TableReader, Tensor};
 
-pub enum Opened<'a> {
+pub enum Contents<T> {
     Blank,
     /// Points, and perhaps other fields.
     Document(Document),
-    /// Columns that are yet to get their roles.
-    Table(Box<dyn TableReader + 'a>),
+    Table(T),
     Neighbors(NeighborLists),
 }
+
+/// The contents of a file whose table is yet to get its roles and be read.
+pub type Opened<'a> = Contents<Box<dyn TableReader + 'a>>;
 
 /// Neighbours from the caller's own search, in rows of equal length.
 pub struct NeighborLists {

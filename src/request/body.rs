@@ -9,9 +9,9 @@ use super::table_options::{COLUMNS, MISSING, ONLY_FOR_TABLES, read_table_options
 use super::upload::{Packaging, Part, RawRequest, charset_of, split_multipart};
 use crate::model::Cloud;
 use crate::prelude::*;
-use crate::read::format::{Contents, Format, looks_like_json, read_contents};
+use crate::read::format::{Format, looks_like_json, read_contents};
 use crate::read::json::Document;
-use crate::read::{NPY_MAGIC, NeighborLists, NpyArray, decode, expand_if_compressed, format};
+use crate::read::{Contents, NPY_MAGIC, NeighborLists, NpyArray, decode, expand_if_compressed, format};
 use crate::table::{Features, Ids, Names, Rows, TableOptions, Tensor, unify_spellings};
 
 parameters! {
@@ -103,7 +103,7 @@ impl<'a> Body<'a> {
             self.table.known_labels = cloud.labels.names().to_vec();
         }
         match read_contents(content, format, &mut self.table, &mut self.rows.warnings, self.control)? {
-            Contents::Rows(rows) => return self.add_rows(*rows),
+            Contents::Table(rows) => return self.add_rows(*rows),
             Contents::Document(document) => self.add_document(document)?,
             Contents::Neighbors(lists) if matches!(expects, Expects::Cloud) => {
                 let message = "the file was read as distances to neighbours; send features as a dense array";

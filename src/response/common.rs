@@ -95,17 +95,6 @@ impl Timings {
     }
 }
 
-#[derive(Serialize, ToSchema)]
-#[schema(as = Warning)]
-pub struct WarningAnswer<'a> {
-    pub code: &'a str,
-    pub message: &'a str,
-}
-
-pub fn warnings<'a>(warnings: impl IntoIterator<Item = &'a Warning>) -> Vec<WarningAnswer<'a>> {
-    warnings.into_iter().map(|warning| WarningAnswer { code: &warning.code, message: &warning.message }).collect()
-}
-
 /// How the input file was read. Without a header, columns are named by their numbers.
 #[derive(Serialize, ToSchema)]
 #[schema(as = Input)]

@@ -1,7 +1,6 @@
 //! A table as CSV.
 
-use std::io;
-use std::io::Write;
+use std::io::{self, Write};
 
 use super::table::{AnswerColumn, AnswerTable};
 use crate::table::Name;

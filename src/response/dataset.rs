@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::common::{GraphAnswer, InputAnswer, WarningAnswer, warnings};
+use super::common::{GraphAnswer, InputAnswer};
 use super::encoding::Answer;
 use super::schemas;
 use crate::dataset::{Counts, Dataset, LookUp};
@@ -45,7 +45,7 @@ pub struct Description<'a> {
     #[schema(nullable = false)]
     deleted: Option<usize>,
     graph: GraphAnswer<'a>,
-    warnings: Vec<WarningAnswer<'a>>,
+    warnings: Vec<&'a Warning>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -74,7 +74,7 @@ impl<'a> Description<'a> {
             labels: (0..labels.class_count()).map(class).collect(),
             columns: dataset.cloud.columns().features.iter().map(|(name, _)| name.clone()).collect(),
             graph: summary.into(),
-            warnings: warnings(dataset.warnings.iter().chain(&summary.warnings)),
+            warnings: dataset.warnings.iter().chain(&summary.warnings).collect(),
             ..Self::default()
         }
     }
@@ -88,7 +88,7 @@ impl<'a> Description<'a> {
         self.replaced = Some(counts.replaced);
         self.relabelled = Some(counts.relabelled);
         self.deleted = Some(counts.deleted);
-        self.warnings.extend(warnings(more_warnings));
+        self.warnings.extend(more_warnings);
         self
     }
 }
@@ -113,7 +113,7 @@ pub struct Listed<'a> {
     graph: Option<GraphAnswer<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
-    error: Option<WarningAnswer<'a>>,
+    error: Option<Warning>,
 }
 
 impl<'a> Listed<'a> {
@@ -122,8 +122,7 @@ impl<'a> Listed<'a> {
     }
 
     pub fn unreadable(name: &'a str, bytes: u64, error: &'a Error) -> Self {
-        let error = Some(WarningAnswer { code: error.code.into(), message: &error.detail });
-        Self { name, bytes, error, ..Self::default() }
+        Self { name, bytes, error: Some(Warning::new(error.code.into(), &error.detail)), ..Self::default() }
     }
 }
 

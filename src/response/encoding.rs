@@ -1,14 +1,12 @@
 //! Answers into bytes.
 
-use std::io;
-use std::io::{BufWriter, Write};
+use std::io::{self, BufWriter, Write};
 
 use bytes::Bytes;
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use serde::Serialize;
 
-use super::common::WarningAnswer;
 use super::csv;
 use super::table::AnswerTable;
 use crate::error::if_built;
@@ -21,7 +19,7 @@ pub trait Answer: Serialize {
         Err(io::ErrorKind::Unsupported.into())
     }
 
-    fn warnings(&self) -> &[WarningAnswer<'_>] {
+    fn warnings(&self) -> &[&Warning] {
         &[]
     }
 }

@@ -5,7 +5,7 @@ use std::io;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::common::{GraphAnswer, InputAnswer, SolverAnswer, Timings, WarningAnswer, warnings};
+use super::common::{GraphAnswer, InputAnswer, SolverAnswer, Timings};
 use super::encoding::Answer;
 use super::table::AnswerTable;
 use crate::model::SolvedEquation;
@@ -29,7 +29,7 @@ pub struct SolveAnswer<'a> {
     graph: GraphAnswer<'a>,
     solver: SolverAnswer,
     timings_ms: Timings,
-    warnings: Vec<WarningAnswer<'a>>,
+    warnings: Vec<&'a Warning>,
 }
 
 impl<'a> SolveAnswer<'a> {
@@ -47,7 +47,7 @@ impl<'a> SolveAnswer<'a> {
             graph: (&solved.summary).into(),
             solver: SolverAnswer::new(solved.report, settings),
             timings_ms: Timings::of(control),
-            warnings: warnings(&solved.warnings),
+            warnings: solved.warnings.iter().collect(),
         }
     }
 }
@@ -61,7 +61,7 @@ impl Answer for SolveAnswer<'_> {
         consume(&table)
     }
 
-    fn warnings(&self) -> &[WarningAnswer<'_>] {
+    fn warnings(&self) -> &[&Warning] {
         &self.warnings
     }
 }

@@ -1,7 +1,6 @@
 //! A table as a Parquet file.
 
-use std::io;
-use std::io::Write;
+use std::io::{self, Write};
 use std::sync::Arc;
 
 use parquet::basic::Compression;

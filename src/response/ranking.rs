@@ -7,7 +7,7 @@ use std::rc::Rc;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::common::{GraphAnswer, InputAnswer, SolverAnswer, Timings, WarningAnswer, warnings};
+use super::common::{GraphAnswer, InputAnswer, SolverAnswer, Timings};
 use super::encoding::Answer;
 use super::point::{Point, Points, vector_of};
 use super::schemas;
@@ -52,7 +52,7 @@ pub struct RankAnswer<'a> {
     pub graph: GraphAnswer<'a>,
     pub solver: SolverAnswer,
     pub timings_ms: Timings,
-    pub warnings: Vec<WarningAnswer<'a>>,
+    pub warnings: Vec<&'a Warning>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -202,7 +202,7 @@ impl<'a> RankAnswer<'a> {
             graph: (&result.summary).into(),
             solver: SolverAnswer::new(result.report, plan.spec.solver),
             timings_ms: Timings::of(control),
-            warnings: warnings(dataset.warnings.iter().chain(&result.summary.warnings).chain(&result.warnings)),
+            warnings: dataset.warnings.iter().chain(&result.summary.warnings).chain(&result.warnings).collect(),
         })
     }
 }
@@ -225,7 +225,7 @@ impl Answer for RankAnswer<'_> {
         consume(&table)
     }
 
-    fn warnings(&self) -> &[WarningAnswer<'_>] {
+    fn warnings(&self) -> &[&Warning] {
         &self.warnings
     }
 }

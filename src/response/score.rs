@@ -6,7 +6,7 @@ use std::io;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::common::{InputAnswer, WarningAnswer, warnings};
+use super::common::InputAnswer;
 use super::encoding::Answer;
 use super::schemas;
 use super::table::AnswerTable;
@@ -30,7 +30,7 @@ pub struct ScoreAnswer<'a> {
     input: Option<InputAnswer<'a>>,
     /// `density` or `uniform`.
     weighting: &'static str,
-    warnings: Vec<WarningAnswer<'a>>,
+    warnings: Vec<&'a Warning>,
 }
 
 #[derive(Clone, Serialize, ToSchema)]
@@ -71,7 +71,7 @@ impl<'a> ScoreAnswer<'a> {
             rows,
             input: reading.map(Into::into),
             weighting: weighting.into(),
-            warnings: warnings(&listing.warnings),
+            warnings: listing.warnings.iter().collect(),
         })
     }
 }
@@ -93,7 +93,7 @@ impl Answer for ScoreAnswer<'_> {
         }
     }
 
-    fn warnings(&self) -> &[WarningAnswer<'_>] {
+    fn warnings(&self) -> &[&Warning] {
         &self.warnings
     }
 }

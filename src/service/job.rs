@@ -14,8 +14,7 @@ use crate::memory::Account;
 use crate::prelude::*;
 use crate::request::RawRequest;
 use crate::response::Encoding;
-use crate::store;
-use crate::store::DatasetName;
+use crate::store::{self, DatasetName};
 
 /// A computation that can be sent to a worker.
 pub trait Work<T>: FnOnce(&Control) -> Result<T> + Send + 'static {}

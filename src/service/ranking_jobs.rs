@@ -7,13 +7,11 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 
 use super::cache::{KEPT_REQUEST_BYTES, Loaded};
-use super::forecast;
-use super::forecast::Size;
+use super::forecast::{self, Size};
 use super::job::Job;
 use super::pool::Lane;
 use super::reply::{Outcome, Reply};
-use crate::dataset;
-use crate::dataset::{Dataset, Directory};
+use crate::dataset::{self, Dataset, Directory};
 use crate::model::solve_equation;
 use crate::prelude::*;
 use crate::request::{RankRequest, RawRequest, ReadFor, ScoreRequest, SolveRequest, StoredRankRequest, read_preview};

@@ -36,7 +36,7 @@ impl Reply {
     }
 
     pub fn new(answer: &impl Answer, encoding: Encoding, control: &Control) -> Result<Self> {
-        let mut codes: Vec<&str> = answer.warnings().iter().map(|warning| warning.code).collect();
+        let mut codes: Vec<&str> = answer.warnings().iter().map(|warning| warning.code.as_str()).collect();
         codes.sort_unstable();
         codes.dedup();
         Ok(Self { body: encoding.to_bytes(answer, control)?, encoding, warnings: codes.join(", "), ..Self::default() })

@@ -15,8 +15,7 @@ use crate::dataset::{Change, Counts, Dataset, DefaultModel, Revision};
 use crate::memory::Account;
 use crate::prelude::*;
 use crate::request::{ChangeRequest, PutRequest, RawRequest, ReadFor};
-use crate::store;
-use crate::store::{ChangeKey, DatasetName, Expected, Facts, History, Written};
+use crate::store::{self, ChangeKey, DatasetName, Expected, Facts, History, Written};
 
 /// The most attempts at a write while the store is unreachable.
 const ATTEMPTS: u32 = 3;

@@ -11,7 +11,7 @@ use crate::dataset::{Dataset, DefaultModel, Input, Source};
 use crate::graph::{Graph, Nodes, Transitions};
 use crate::index::{Geometry, Neighbors, PointField};
 use crate::linalg::{Matrix, Values, with_values};
-use crate::model::{Cloud, DensityModel, GraphOptions, PAPER_K, PointSet, Summary, UniformModel};
+use crate::model::{Cloud, Context, DensityModel, GraphOptions, PAPER_K, PointSet, Summary, UniformModel};
 use crate::prelude::*;
 use crate::table::{Ids, Labels};
 use crate::transform::{Metric, Transform};
@@ -102,11 +102,11 @@ pub fn decode(content: &[u8], control: &Control) -> Result<(Dataset, Facts, Hist
         None => Nodes::one_per_row(summary.points, control)?,
     });
     let points = summary.dimensions.map(|columns| read_points(&file, columns, &nodes, &options)).transpose()?;
-    let cloud = Cloud { ids, labels, points };
+    let cloud = Cloud { ids, labels, points: points.map(Arc::new) };
 
     let model = if file.has("lists.shapes") {
-        let read_lists = |sizes: &[usize]| read_lists(&file, sizes);
-        Some(DefaultModel::Density(DensityModel::restore(&cloud, read_lists, &options, summary, control)?))
+        let context = Context { cloud: &cloud, options: &options, control };
+        Some(DefaultModel::Density(DensityModel::restore(context, &|sizes| read_lists(&file, sizes), summary)?))
     } else if file.has("graph.starts") && summary.landmarks.is_none() {
         let graph = read_graph(&file, nodes, summary.edges)?;
         Some(DefaultModel::Uniform(UniformModel::on_graph(Arc::new(graph), summary)))
@@ -127,12 +127,7 @@ fn read_geometry(file: &ArrayReader, summary: &Summary) -> Result<Option<Arc<Geo
     Ok(Some(Arc::new(Geometry { radius, drift, shape, period })))
 }
 
-fn read_points(
-    file: &ArrayReader,
-    columns: usize,
-    nodes: &Arc<Nodes>,
-    options: &GraphOptions,
-) -> Result<Arc<PointSet>> {
+fn read_points(file: &ArrayReader, columns: usize, nodes: &Arc<Nodes>, options: &GraphOptions) -> Result<PointSet> {
     let values = match (file.optional::<u8>("points")?, file.optional::<f32>("points")?) {
         (Some(bytes), _) => Values::Bytes(bytes),
         (_, Some(singles)) => Values::Single(singles),
@@ -144,7 +139,7 @@ fn read_points(
         metric: options.metric,
         period: options.geometry.as_ref().and_then(|geometry| geometry.period.clone()),
     };
-    Ok(Arc::new(PointSet { matrix: Matrix::new(values, columns).map_err(damaged)?, transform, nodes: nodes.clone() }))
+    Ok(PointSet { matrix: Matrix::new(values, columns).map_err(damaged)?, transform, nodes: nodes.clone() })
 }
 
 fn read_graph(file: &ArrayReader, nodes: Arc<Nodes>, edges: u64) -> Result<Graph> {

@@ -12,8 +12,7 @@ use crate::linalg::byte_panel::{BytePanel, CodeMatrix};
 use crate::linalg::masks::singles_at_most;
 use crate::linalg::panel::{STRIP, in_strips, lane_minima};
 use crate::prelude::*;
-use crate::simd;
-use crate::simd::Arch;
+use crate::simd::{self, Arch};
 
 /// Lists that share a lock.
 const SHARD: usize = 64;

@@ -16,6 +16,7 @@ use crate::sampling::sufficient;
 use crate::simd;
 
 pub struct CodeIndex {
+    radii2: Buffer<f64>,
     encoder: Encoder,
     centres: Centres,
     cells: Vec<CodeCell>,
@@ -61,19 +62,19 @@ impl CodeIndex {
         };
         let cells = (0..centres.count).into_par_iter().map(cell).collect::<Result<_>>()?;
         tracing::debug!(cells = centres.count, probes, "indexed codes");
-        Ok(Self { encoder, centres, cells, probes, spare: tuning.shortlist - tuning.truths[0].len() })
+        Ok(Self {
+            radii2: Buffer::copied(radii2, control)?,
+            encoder,
+            centres,
+            cells,
+            probes,
+            spare: tuning.shortlist - tuning.truths[0].len(),
+        })
     }
 }
 
 impl Index for CodeIndex {
-    fn search(
-        &self,
-        points: Subset,
-        radii2: &[f64],
-        queries: Subset,
-        k: usize,
-        control: &Control,
-    ) -> Result<Vec<Neighborhood>> {
+    fn search(&self, points: Subset, queries: Subset, k: usize, control: &Control) -> Result<Vec<Neighborhood>> {
         let arch = simd::best();
         let codes = self.encoder.encode(queries, control)?.matrix;
         let all: Vec<u32> = (0..queries.len() as u32).collect();
@@ -106,7 +107,7 @@ impl Index for CodeIndex {
         let neighborhood = |(query, reverse): (u32, Vec<u32>)| {
             let mut reranker = Reranker::new(queries.matrix, queries.row_of(query), points, k);
             reranker.rerank(arch, lists.first(query, lists.length).iter().copied());
-            reranker.neighborhood(reverse, radii2)
+            reranker.neighborhood(reverse, &self.radii2)
         };
         Ok(all.into_iter().zip(reverse).map(neighborhood).collect())
     }

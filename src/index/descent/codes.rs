@@ -10,8 +10,7 @@ use crate::linalg::panel::dot;
 use crate::linalg::{Scalar, Subset, with_values};
 use crate::prelude::*;
 use crate::sampling::{draw, quantile};
-use crate::simd;
-use crate::simd::vectorized;
+use crate::simd::{self, vectorized};
 
 const LEAST_SAMPLE: usize = 1024;
 /// All but `MISFITS` rows of the sample must fit the ball, by a factor of `SPARE`. A point that does not fit costs an

@@ -18,7 +18,7 @@ use score::DensityScorer;
 
 use super::cloud::{Cloud, Context};
 use super::inherit::Inheritance;
-use super::options::{GraphOptions, PAPER_K, Summary};
+use super::options::{PAPER_K, Summary};
 use super::ranking::Scored;
 use crate::graph::{KnnLinks, Nodes};
 use crate::index::{Neighbors, SearchTask};
@@ -69,17 +69,15 @@ impl DensityModel {
         Self::from_lists(context, nodes, lists, summary)
     }
 
-    /// Rebuilds the model from stored neighbour lists. `read_lists` is told how many nodes each class has.
+    /// Rebuilds the model from stored neighbour lists. `read` is told how many nodes each class has.
     pub fn restore(
-        cloud: &Cloud,
-        read_lists: impl FnOnce(&[usize]) -> Result<Vec<Neighbors>>,
-        options: &GraphOptions,
+        context: Context,
+        read: &dyn Fn(&[usize]) -> Result<Vec<Neighbors>>,
         summary: Summary,
-        control: &Control,
     ) -> Result<Self> {
-        let nodes = nodes_of_classes(cloud, true, control)?;
-        let lists = read_lists(&nodes.iter().map(|nodes| nodes.len()).collect::<Vec<_>>())?;
-        Self::from_lists(Context { cloud, options, control }, nodes, lists, summary)
+        let nodes = nodes_of_classes(context.cloud, true, context.control)?;
+        let lists = read(&nodes.iter().map(|nodes| nodes.len()).collect::<Vec<_>>())?;
+        Self::from_lists(context, nodes, lists, summary)
     }
 
     fn from_lists(context: Context, nodes: Vec<Arc<Nodes>>, lists: Vec<Neighbors>, summary: Summary) -> Result<Self> {

@@ -9,8 +9,7 @@ use crate::model::cloud::Context;
 use crate::model::options::PAPER_K;
 use crate::prelude::*;
 use crate::sampling::quantile_of;
-use crate::simd;
-use crate::simd::vectorized;
+use crate::simd::{self, vectorized};
 
 /// A point counts as isolated once its mean distance to its neighbours is this many times the upper quartile's.
 const ISOLATED: f64 = 1.5;

@@ -56,7 +56,7 @@ impl DensityScorer {
                 let new = queries.with_rows(&rows);
                 let nodes = model.graph.nodes.within(stored);
                 let k = PAPER_K.min(nodes.len());
-                let found = scorer.index.search(nodes, &model.graph.kth_distances2, new, k, control)?;
+                let found = scorer.index.search(nodes, new, k, control)?;
                 let logs = model.remoteness.of_new(context, new, &model.graph.nodes, &found)?;
                 for (at, &(_, query)) in pairs.iter().enumerate() {
                     let nearest = &found[at].nearest;
@@ -79,11 +79,11 @@ impl DensityScorer {
         let mut pairs: Vec<_> = all.clone().filter_map(|query| Some((class_of(query)? as u32, query))).collect();
         let undecided: Vec<u32> = all.filter(|&query| class_of(query).is_none()).collect();
         let labelled = self.labelled.get().filter(|_| !undecided.is_empty());
-        if let Some(LabelledIndex { rows, classes, radii2, index }) = labelled {
+        if let Some(LabelledIndex { rows, classes, index }) = labelled {
             let stored = context.cloud.points()?.distinct().with_rows(rows);
             let k = PAPER_K.min(rows.len());
             let new = queries.rows_of(&undecided);
-            let found = index.search(stored, radii2, queries.with_rows(&new), k, context.control)?;
+            let found = index.search(stored, queries.with_rows(&new), k, context.control)?;
             for (&query, Neighborhood { nearest, .. }) in undecided.iter().zip(found) {
                 // A point that is all but equal to a stored one is in that one's class.
                 let is_copy = nearest.len() > 1 && nearest[0].0 <= 1e-4 * nearest[1].0;
@@ -102,8 +102,6 @@ impl DensityScorer {
 struct LabelledIndex {
     rows: Buffer<u32>,
     classes: Lists,
-    /// All radii are 0, which turns off the search for reverse neighbours.
-    radii2: Buffer<f64>,
     index: Box<dyn Index>,
 }
 
@@ -119,9 +117,10 @@ impl LabelledIndex {
             rows.push(points.nodes.rows[on_node[0].0 as usize])?;
             classes.push(on_node.chunk_by(PartialEq::eq).map(|same| same[0].1))?;
         }
+        // All radii are 0, which turns off the search for reverse neighbours.
         let radii2 = Buffer::filled(0.0, rows.len(), control)?;
         let index = options.index(points.distinct().with_rows(&rows), PAPER_K, &radii2, control)?;
-        Ok(Self { rows, classes, radii2, index })
+        Ok(Self { rows, classes, index })
     }
 }
 

@@ -114,8 +114,6 @@ struct Linker {
     options: GraphOptions,
     index: Box<dyn Index>,
     k: usize,
-    /// For a geometric graph: the squared radius of a ball around each node that holds its neighbourhood.
-    ball_radii2: Buffer<f64>,
 }
 
 /// A new point's edges to and from nodes of the graph, with their weights.
@@ -131,6 +129,7 @@ impl Linker {
         let nodes = walk.graph.nodes.within(&points.matrix);
         let mut k =
             walk.landmarks.as_ref().map_or(walk.summary.k.unwrap_or(PAPER_K), |landmarks| landmarks.k[0] as usize);
+        // For a geometric graph: the squared radius of a ball around each node that holds its neighbourhood.
         let mut ball_radii2 = Buffer::new(control);
         if let Some(geometry) = &options.geometry {
             ball_radii2.extend(nodes.rows.iter().map(|&row| geometry.farthest2(row, nodes.columns())))?;
@@ -141,7 +140,7 @@ impl Linker {
         }
         let radii2 = if options.geometry.is_some() { &ball_radii2 } else { &walk.graph.kth_distances2 };
         let index = options.index(nodes, k, radii2, control)?;
-        Ok(Self { points: points.clone(), walk: walk.clone(), options, index, k: k.max(1), ball_radii2 })
+        Ok(Self { points: points.clone(), walk: walk.clone(), options, index, k: k.max(1) })
     }
 
     /// Gives `consume` the index and the links of each of `queries`.
@@ -150,15 +149,14 @@ impl Linker {
         let Some(geometry) = &self.options.geometry else {
             // The lists of a batch: k nearest and about as many reverse neighbours, in vectors that grow by doubling.
             let _memory = control.lease(queries.len() * 6 * self.k * size_of::<(f64, u32)>())?;
-            let found =
-                self.index.search(nodes, &self.walk.graph.kth_distances2, queries, self.k.min(nodes.len()), control)?;
+            let found = self.index.search(nodes, queries, self.k.min(nodes.len()), control)?;
             found.into_iter().enumerate().for_each(|(query, found)| consume(query, self.to_nearest(found)));
             return Ok(());
         };
         // One at a time, since a ball may hold the whole cloud.
         let _memory = control.lease(nodes.len() * 3 * size_of::<(f64, u32)>())?;
         for (query, &row) in queries.rows.iter().enumerate() {
-            let found = self.index.search(nodes, &self.ball_radii2, queries.with_rows(&[row]), 1, control)?;
+            let found = self.index.search(nodes, queries.with_rows(&[row]), 1, control)?;
             consume(query, self.within_radius(geometry, &queries.matrix.row(row), &found[0]));
         }
         Ok(())

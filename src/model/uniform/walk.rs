@@ -8,8 +8,7 @@ use crate::graph::Graph;
 use crate::model::cloud::{Cloud, Context};
 use crate::model::options::Summary;
 use crate::model::ranking::{RankSpec, SortKey, TeleportSet};
-use crate::pagerank;
-use crate::pagerank::{Convergence, Solution, TileCache};
+use crate::pagerank::{self, Convergence, Solution, TileCache};
 use crate::prelude::*;
 
 pub struct Walk {

@@ -11,8 +11,7 @@ use crate::linalg::leaf::{LEAF, LeafColumn};
 use crate::linalg::masks::doubles_at_most;
 use crate::linalg::{Matrix, Subset, leaf};
 use crate::prelude::*;
-use crate::simd;
-use crate::simd::vectorized;
+use crate::simd::{self, vectorized};
 
 /// Subtrees with at most this many leaves run on one thread.
 const SERIAL_LEAVES: usize = 64;
