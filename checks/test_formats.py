@@ -294,3 +294,42 @@ def test_a_preview_shows_dates_and_times(server, writer):
     frame = pd.DataFrame({"x": [1.5, 2.5], "day": times.date, "time": times})
     answer = requests.post(f"http://127.0.0.1:{server.port}/v1/preview", written(getattr(frame, writer)), timeout=30)
     assert answer.json()["rows"] == [["1.5", "2020-02-29", "2020-02-29"], ["2.5", "1969-12-31", "1969-12-31T23:59:00"]]
+
+
+def as_xlsx(frame):
+    return written(partial(frame.to_excel, index=False))
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda frame: written(frame.to_parquet),
+        lambda frame: written(partial(frame.to_parquet, use_deprecated_int96_timestamps=True)),
+        lambda frame: written(frame.astype({"tree": "category"}).to_feather),
+        lambda frame: frame.to_csv(index=False).encode(),
+        lambda frame: frame.to_json(orient="records", date_format="iso").encode(),
+        as_xlsx,
+    ],
+)
+def test_every_kind_of_column_reads_alike_in_every_format(server, write):
+    steps = np.arange(300) * 37 % 101
+    frame = pd.DataFrame(
+        {
+            "x": np.where(steps < 5, np.nan, POINTS[:, 0]),
+            "tree": np.where(steps % 40 == 7, None, LABELS),
+            "soil": np.where(POINTS[:, 1] > 0, "clay", "sand"),
+            "felled": POINTS[:, 2] > 1,
+            "planted": pd.Timestamp(2020, 1, 1) + pd.to_timedelta(steps * 5, "h"),
+            "sawing": pd.to_timedelta(steps % 13 * 45, "min"),
+            "noon": (pd.Timestamp(0) + pd.to_timedelta(700 + steps % 29, "min")).time,
+        }
+    )
+    # The same table with nothing left to parse but the categories.
+    plain = frame.assign(planted=-steps, sawing=steps % 13, noon=steps % 29)
+    expected = send(server, written(plain.to_parquet), order="input").json()
+    answer = send(server, write(frame), order="input").json()
+    assert list(answer["input"]["kinds"].items()) == sorted({**expected["input"]["kinds"], "planted": "date"}.items())
+    assert np.corrcoef(answer["rows"]["depth"], expected["rows"]["depth"])[0, 1] > 0.99
+    assert answer["rows"]["score"] == pytest.approx(
+        send(server, written(frame.to_parquet), order="input").json()["rows"]["score"], rel=1e-3
+    )

@@ -23,7 +23,7 @@ pub fn read_and_rank(content_type: &str, body: &[u8]) {
             content: body.to_vec().into(),
         };
         let RankRequest { input, plan, .. } = RankRequest::read(raw, control)?;
-        let dataset = Dataset::new(input, control)?;
+        let dataset = Dataset::new(input, &plan, control)?;
         let result = dataset::rank(&dataset, &plan, control)?;
         let mut points = result.rankings.iter().flat_map(|ranking| &ranking.points);
         assert!(points.all(|point| (0.0..=1.0 + 1e-9).contains(&point.score)));

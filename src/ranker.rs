@@ -74,7 +74,7 @@ impl Ranker {
         };
         let teleport = self.teleport.map(|weights| GivenTeleport::Weights(Buffer::unleased(weights)));
         let plan = Plan::new(&input.ids, &input.labels, input.weighting(), teleport, RankOptions::default(), control)?;
-        let result = dataset::rank(&Dataset::new(input, control)?, &plan, control)?;
+        let result = dataset::rank(&Dataset::new(input, &plan, control)?, &plan, control)?;
         let public = |&Ranked { row, score, depth, outlyingness, .. }| PointDepth {
             row: row as usize,
             score,

@@ -13,6 +13,11 @@ pub fn quantile(values: &mut [f64], share: f64) -> Option<f64> {
         .then(|| *values.select_nth_unstable_by((values.len() as f64 * share) as usize, f64::total_cmp).1)
 }
 
+/// [`quantile`] of values that are sorted already, and not empty.
+pub fn quantile_in_order(sorted: &[f64], share: f64) -> f64 {
+    sorted[(sorted.len() as f64 * share) as usize]
+}
+
 /// At most `count` positions in `0..len`, evenly spaced.
 pub fn evenly_spaced(len: usize, count: usize) -> impl Iterator<Item = usize> + Clone {
     let count = count.min(len);

@@ -10,10 +10,11 @@ use crate::graph::Nodes;
 use crate::index::exact_among;
 use crate::linalg::frame::{Frame, FramedRows};
 use crate::linalg::kmeans::Centroids;
-use crate::linalg::{Subset, kmeans};
-use crate::model::{Cloud, PointSet, Ranked, Ranking};
+use crate::linalg::{Matrix, Subset, kmeans};
+use crate::model::{Ranked, Ranking};
 use crate::prelude::*;
 use crate::sampling::draw;
+use crate::table::Labels;
 
 /// This share at the bottom of a ranking gives no exemplars, since wrong labels gather there.
 const SHALLOW_SHARE: f64 = 0.1;
@@ -26,16 +27,20 @@ pub struct Exemplar {
 }
 
 /// Up to `count` exemplars for each of `rankings`, which list all their points. Deepest first.
-pub fn exemplars(cloud: &Cloud, rankings: &[Ranking], count: usize, control: &Control) -> Result<Vec<Vec<Exemplar>>> {
+pub fn exemplars(
+    (matrix, nodes): (&Matrix, &Nodes),
+    labels: &Labels,
+    rankings: &[Ranking],
+    count: usize,
+    control: &Control,
+) -> Result<Vec<Vec<Exemplar>>> {
     if count == 0 {
         return Ok(rankings.iter().map(|_| Vec::new()).collect());
     }
     let control = &control.quiet();
-    let PointSet { matrix, nodes, .. } = &**cloud.points()?;
     // Under `scope` all, a class's ranking also lists the points of other classes.
     let members = |ranking: &Ranking| {
-        let is_member =
-            |point: &Ranked| ranking.class.is_none_or(|class| cloud.labels.class_of(point.row) == Some(class));
+        let is_member = |point: &Ranked| ranking.class.is_none_or(|class| labels.class_of(point.row) == Some(class));
         ranking.points.iter().copied().filter(is_member).collect_in(control)
     };
     let clusters_of = |ranking: &Ranking| {
@@ -45,7 +50,12 @@ pub fn exemplars(cloud: &Cloud, rankings: &[Ranking], count: usize, control: &Co
     let mut clusters: Vec<Vec<Cluster>> =
         rankings.par_iter().with_max_len(1).map(clusters_of).collect::<Result<_>>()?;
     if rankings.len() > 1 {
-        choose_by_validation(&mut clusters.iter_mut().flatten().collect::<Vec<_>>(), cloud, control)?;
+        choose_by_validation(
+            &mut clusters.iter_mut().flatten().collect::<Vec<_>>(),
+            nodes.within(matrix),
+            labels,
+            control,
+        )?;
     }
     let with_covers = |(ranking, clusters): (&Ranking, Vec<Cluster>)| {
         let members = members(ranking)?;
@@ -127,10 +137,14 @@ const LEAST_VALIDATION_POINTS_PER_CLUSTER: usize = 4;
 
 /// Moves to the front of each cluster the candidate with which a nearest-exemplar classifier is most accurate on a
 /// sample of the cloud. Clusters choose one after another, each given the others' exemplars so far.
-fn choose_by_validation(clusters: &mut [&mut Cluster], cloud: &Cloud, control: &Control) -> Result<()> {
-    let points = cloud.points()?.distinct();
+fn choose_by_validation(
+    clusters: &mut [&mut Cluster],
+    points: Subset,
+    labels: &Labels,
+    control: &Control,
+) -> Result<()> {
     let mut sample = points.rows_of(&draw(points.len(), VALIDATION_POINTS, 13));
-    sample.retain(|&row| cloud.labels.class_of(row).is_some());
+    sample.retain(|&row| labels.class_of(row).is_some());
     if sample.len() < LEAST_VALIDATION_POINTS_PER_CLUSTER * clusters.len() {
         return Ok(());
     }
@@ -157,7 +171,7 @@ fn choose_by_validation(clusters: &mut [&mut Cluster], cloud: &Cloud, control: &
             *nearest = nearest_other(&lists, point, cluster);
         }
         let is_right =
-            |point: usize, cluster: usize| i32::from(cloud.labels.class_of(sample[point]) == clusters[cluster].class);
+            |point: usize, cluster: usize| i32::from(labels.class_of(sample[point]) == clusters[cluster].class);
         let gain = |distances2: &[f32]| -> i32 {
             let taken_over = (0..sample.len()).filter(|&point| distances2[point] < nearest[point].1);
             taken_over.map(|point| is_right(point, cluster) - is_right(point, nearest[point].0)).sum()

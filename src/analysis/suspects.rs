@@ -18,6 +18,10 @@ const WALK: SolverOptions = SolverOptions { alpha: 0.1, tolerance: 1e-6 };
 /// Up to this many classes get a solve each. With more, each gets a reverse push that is exact to [`PUSH_ERROR`].
 const MOST_SOLVED_CLASSES: usize = 32;
 const PUSH_ERROR: f64 = 1e-3;
+/// A class counts as no smaller than this share of the largest, which caps its weight.
+const LEAST_CLASS_SHARE: f64 = 1.0 / 30.0;
+/// A smaller class may be a mistyped label, and gets no extra weight.
+const LEAST_WEIGHTED_CLASS: f64 = 10.0;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Suspect {
@@ -65,9 +69,12 @@ fn label_visits(graph: &Graph, labels: &Labels, control: &Control) -> Result<Buf
         WALK.alpha * returns[node] / f64::from(nodes.copies[node])
     };
     let visits = Mutex::new(Buffer::filled(Visits::default(), nodes.of_row.len(), control)?);
+    let weights = class_weights(labels);
+    let weight_of = |row: u32| labels.class_of(row).map_or(0.0, |class| weights[class]);
     let tally = |visits: &mut Visits, row: u32, class: usize, mut amount: f64| {
         if labels.class_of(row) == Some(class) {
-            amount = if labels.members(class).len() > 1 { (amount - to_itself(row)).max(0.0) } else { 0.0 };
+            amount =
+                if labels.members(class).len() > 1 { (amount - weights[class] * to_itself(row)).max(0.0) } else { 0.0 };
             visits.own = amount;
         }
         if amount > visits.most.0 || (amount == visits.most.0 && class < visits.most.1) {
@@ -78,11 +85,11 @@ fn label_visits(graph: &Graph, labels: &Labels, control: &Control) -> Result<Buf
     // The rows of each class that is solved for, and last those of all classes.
     let solved = Some(labels.class_count()).filter(|&count| count <= MOST_SOLVED_CLASSES).unwrap_or(0);
     let sets: Vec<&[u32]> = (0..solved).map(|class| labels.members(class)).chain([&labelled[..]]).collect();
-    by_solves(&walk, nodes, &sets, control, |set, amount| {
+    by_solves(&walk, nodes, &sets, &weight_of, control, |set, amount| {
         for (row, visits) in (0..).zip(visits.lock().iter_mut()) {
             match set < solved {
                 true => tally(visits, row, set, amount(row)),
-                false => visits.total = (amount(row) - to_itself(row)).max(f64::MIN_POSITIVE),
+                false => visits.total = (amount(row) - weight_of(row) * to_itself(row)).max(f64::MIN_POSITIVE),
             }
         }
     })?;
@@ -102,12 +109,22 @@ fn label_visits(graph: &Graph, labels: &Labels, control: &Control) -> Result<Buf
             let rows = rows_at.get(position as usize);
             let own_share =
                 rows.iter().filter(|&&row| labels.class_of(row) == Some(class)).count() as f64 / rows.len() as f64;
-            rows.iter().for_each(|&row| tally(&mut visits[row as usize], row, class, amount - WALK.alpha * own_share));
+            let amount = weights[class] * (amount - WALK.alpha * own_share);
+            rows.iter().for_each(|&row| tally(&mut visits[row as usize], row, class, amount));
         }
         Ok::<_, Error>(())
     };
     (solved..labels.class_count()).into_par_iter().try_for_each_init(|| ReversePush::new(&walk, control), by_push)?;
     Ok(visits.into_inner())
+}
+
+/// What a visit to a point of each class counts. A rare class's points lie far apart, so even where they belong a walker
+/// meets few of them. The square root makes up for half of that, since the whole would let its wrong labels pass.
+fn class_weights(labels: &Labels) -> Vec<f64> {
+    let sizes = (0..labels.class_count()).map(|class| labels.members(class).len() as f64);
+    let largest = sizes.clone().fold(1.0, f64::max);
+    let share = |size: f64| if size < LEAST_WEIGHTED_CLASS { 1.0 } else { (size / largest).max(LEAST_CLASS_SHARE) };
+    sizes.map(|size| share(size).sqrt().recip()).collect()
 }
 
 /// Gives `consume` each set's number, and how much of it the walker from a row meets. On a two-way
@@ -117,10 +134,12 @@ fn by_solves(
     walk: &Transitions,
     nodes: &Nodes,
     sets: &[&[u32]],
+    weight_of: &(dyn Fn(u32) -> f64 + Sync),
     control: &Control,
     consume: impl Fn(usize, &dyn Fn(u32) -> f64) + Sync,
 ) -> Result<()> {
-    let degree = |&row: &u32| walk.degrees[nodes.node_of(row)] / f64::from(nodes.copies[nodes.node_of(row)]);
+    let degree =
+        |&row: &u32| weight_of(row) * walk.degrees[nodes.node_of(row)] / f64::from(nodes.copies[nodes.node_of(row)]);
     let total = |rows: &&[u32]| rows.iter().map(degree).sum::<f64>().max(f64::MIN_POSITIVE);
     let totals: Vec<f64> = sets.iter().map(total).collect();
     let teleport = |set: usize| {

@@ -58,7 +58,7 @@ impl Rank {
         let raw = RawRequest { params, packaging: Packaging::UNKNOWN, compression: None, content };
         let work = || {
             let RankRequest { input, plan, reading, exact_names } = RankRequest::read(raw, control)?;
-            let dataset = Dataset::new(input, control)?;
+            let dataset = Dataset::new(input, &plan, control)?;
             dataset::rank(&dataset, &plan, control).map(|rankings| (dataset, plan, rankings, reading, exact_names))
         };
         let (dataset, plan, rankings, reading, exact_names) =

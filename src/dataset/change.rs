@@ -222,7 +222,8 @@ impl<'a> Revision<'a> {
         });
         let item_bytes = old.matrix.values().item_bytes().max(sent.values().item_bytes());
         let matrix = Matrix::gathered(rows, sent.columns(), item_bytes, control)?;
-        PointSet::new(matrix, old.transform.clone(), options, control)
+        let transform = old.transform.after_change(&matrix, control)?;
+        PointSet::new(matrix, transform, options, control)
     }
 }
 

@@ -12,6 +12,7 @@ use crate::model::{
 };
 use crate::prelude::*;
 use crate::table::{Features, Ids, Labels, similar_labels};
+use crate::transform::{Encoding, Scale};
 
 /// A cloud as the caller sent it. The ids and labels are as many as the rows.
 pub struct Input {
@@ -59,6 +60,8 @@ struct Models {
     uniform: Lazy<UniformModel>,
     /// The model on a graph of short steps, for analyses and for walks from a few seeds.
     local: Lazy<UniformModel>,
+    /// The same on scaled points, if only density weighting scales them.
+    scaled_local: Lazy<UniformModel>,
     density: Lazy<DensityModel>,
     /// The density model that ignores the labels.
     pooled_density: Lazy<DensityModel>,
@@ -72,27 +75,27 @@ pub enum DefaultModel<U = UniformModel, D = DensityModel> {
 
 impl Dataset {
     /// A dataset for one request. It cannot be stored or changed.
-    pub fn new(input: Input, control: &Control) -> Result<Self> {
-        Self::of_input(input, false, control)
+    pub fn new(input: Input, plan: &Plan, control: &Control) -> Result<Self> {
+        Self::of_input(input, Some(plan.weighting), control)
     }
 
     pub fn for_storing(input: Input, control: &Control) -> Result<Self> {
-        Self::of_input(input, true, control)
+        Self::of_input(input, None, control)
     }
 
-    fn of_input(input: Input, is_stored: bool, control: &Control) -> Result<Self> {
+    fn of_input(input: Input, weighting: Option<Weighting>, control: &Control) -> Result<Self> {
         control.begin(Step::Prepare, 1)?;
         let Input { source, ids, labels, options, mut warnings } = input;
         let mut cloud = Cloud { ids, labels, points: None };
         let mut models = Models::default();
         match source {
-            Source::Features(features) => cloud.points = Some(PointSet::fit(features, &options, is_stored, control)?),
+            Source::Features(features) => cloud.points = Some(PointSet::fit(features, &options, weighting, control)?),
             Source::Neighbors { indices, distances } => {
                 let context = Context { cloud: &cloud, options: &options, control };
                 models.uniform = Lazy::built(UniformModel::fit_given(context, indices, distances)?);
             }
         }
-        warnings.extend(dominance_warning(&cloud, &options));
+        warnings.extend(dominance_warning(&cloud, &options, weighting));
         Ok(Self { cloud, options, warnings, models })
     }
 
@@ -122,13 +125,17 @@ impl Dataset {
         }
         let cloud = revision.into_cloud(&self.cloud, &self.options, control)?;
         // The old warnings were about the file that was stored, or are worked out again.
-        let warnings = similar_labels(&cloud.labels).into_iter().chain(dominance_warning(&cloud, &options)).collect();
+        let warnings =
+            similar_labels(&cloud.labels).into_iter().chain(dominance_warning(&cloud, &options, None)).collect();
 
         let inheritance = &Inheritance { old: &self.cloud, new: &cloud, new_rows };
         let context = Context { cloud: &cloud, options: &options, control };
         let mut models = Models::default();
         if let Some(old) = self.models.density.get().filter(|_| self.weighting() == Weighting::Density) {
-            models.density = Lazy::built(DensityModel::fit(context, true, Some((old, inheritance)))?);
+            // Neighbours that were found under other units are of no use.
+            let fitted_rows = |cloud: &Cloud| Some(cloud.points.as_ref()?.transform.table_encoding()?.rows);
+            let previous = (fitted_rows(&cloud) == fitted_rows(&self.cloud)).then_some((old, inheritance));
+            models.density = Lazy::built(DensityModel::fit(context, true, previous)?);
         }
         if let Some(old) = self.models.uniform.get().filter(|_| self.weighting() == Weighting::Uniform) {
             let model =
@@ -166,8 +173,35 @@ impl Dataset {
         if self.weighting() == Weighting::Uniform {
             return self.uniform(control);
         }
-        let known = self.density_slot(false).get().map(|model| (&model.classes[0].graph, &model.summary));
+        // A table's density model has its neighbours in whitened coordinates.
+        let is_table = self.cloud.points()?.transform.table_encoding().is_some();
+        let known =
+            self.density_slot(false).get().filter(|_| !is_table).map(|model| (&model.classes[0].graph, &model.summary));
         self.models.local.get_or_build(control, || UniformModel::fit_local(self.context(control), known))
+    }
+
+    /// The points, if they are in the caller's units, and the encoding that density weighting applies to them.
+    fn late_encoding(&self) -> Option<(&PointSet, &Encoding)> {
+        let points = self.cloud.points.as_deref().filter(|points| !points.transform.encodes_first)?;
+        Some((points, points.transform.table_encoding()?))
+    }
+
+    /// [`Self::local`] in the units that a `weighting` ranks by.
+    pub(super) fn local_under(&self, weighting: Weighting, control: &Control) -> Result<&UniformModel> {
+        let Some((points, encoding)) = self.late_encoding().filter(|_| weighting == Weighting::Density) else {
+            return self.local(control);
+        };
+        self.models.scaled_local.get_or_build(control, || {
+            let scaled = PointSet::new(
+                encoding.encode(&points.matrix, control)?,
+                points.transform.clone(),
+                &self.options,
+                control,
+            )?;
+            let cloud =
+                &Cloud { ids: Ids::RowNumbers(self.cloud.len()), labels: Labels::default(), points: Some(scaled) };
+            UniformModel::fit_local(Context { cloud, ..self.context(control) }, None)
+        })
     }
 
     pub(super) fn density(&self, by_class: bool, control: &Control) -> Result<&DensityModel> {
@@ -198,6 +232,9 @@ impl Dataset {
         match plan.weighting {
             Weighting::Density => {
                 let needs_local = needs_local || plan.has_given_teleport() || plan.spec.scope == Scope::All;
+                let has_scaled = self.late_encoding().is_none() || self.models.scaled_local.get().is_some();
+                let has_local =
+                    has_scaled && (has_local || self.late_encoding().is_some() && plan.options.duplicates.is_none());
                 self.density_slot(!plan.has_given_teleport()).get().is_some() && (has_local || !needs_local)
             }
             Weighting::Uniform => (has_uniform || plan.is_seeded) && (has_local || !needs_local),
@@ -231,8 +268,9 @@ impl Dataset {
     }
 }
 
-/// A radius is in the caller's units, so with one there is nothing to advise.
-fn dominance_warning(cloud: &Cloud, options: &GraphOptions) -> Option<Warning> {
-    let points = cloud.points.as_ref().filter(|_| options.geometry.is_none())?;
+/// A radius is in the caller's units, so with one there is nothing to advise. `weighting` is that of the only request.
+fn dominance_warning(cloud: &Cloud, options: &GraphOptions, weighting: Option<Weighting>) -> Option<Warning> {
+    let scale = cloud.scale_under(weighting.unwrap_or(Weighting::default_for(true, options)));
+    let points = cloud.points.as_ref().filter(|_| options.geometry.is_none() && scale == Scale::None)?;
     points.transform.dominance_warning(points.distinct())
 }

@@ -6,7 +6,9 @@ use crate::analysis::{
     Duplicates, Exemplar, Suspect, check_distance, duplicates, exemplars, layout, own_coordinates, suspects,
 };
 use crate::linalg::pca::plane;
-use crate::model::{Ranked, Ranking, Summary, TeleportSet, Weighting, rank_on_graph, rank_within_classes};
+use crate::model::{
+    Ranked, Ranking, Summary, TeleportSet, UniformModel, Weighting, rank_on_graph, rank_within_classes,
+};
 use crate::pagerank::Convergence;
 use crate::prelude::*;
 
@@ -29,14 +31,28 @@ pub struct Rankings {
 pub fn rank(dataset: &Dataset, plan: &Plan, control: &Control) -> Result<Rankings> {
     let cloud = &dataset.cloud;
     let options = &plan.options;
+    let context = dataset.context(control);
     if cloud.points.is_none() && (options.exemplars.is_some() || options.duplicates.is_some()) {
         refuse!(InvalidOption, "`exemplars` and `duplicates` need `points`, and this cloud came as `neighbors`");
     }
     check_distance(options.duplicate_distance, &dataset.options)?;
     let ((mut rankings, report), summary) = rank_on_model(dataset, plan, control)?;
 
+    // The analyses see the points as the ranking did.
+    let ranked_points = || match plan.weighting {
+        Weighting::Density => {
+            let space = &dataset.density(!plan.has_given_teleport(), control)?.space;
+            Ok((space.coordinates().scaled, &*space.nodes))
+        }
+        Weighting::Uniform => cloud.points().map(|points| (&points.matrix, &*points.nodes)),
+    };
+    let graph = || dataset.local_under(plan.weighting, control).map(UniformModel::graph);
+
     // Exemplars and `by_row` need every point, so they come before the rankings are cut short.
-    let exemplars = options.exemplars.map(|count| exemplars(cloud, &rankings, count, control)).transpose()?;
+    let exemplars = options
+        .exemplars
+        .map(|count| exemplars(ranked_points()?, &cloud.labels, &rankings, count, control))
+        .transpose()?;
     let mut by_row = (options.order == Order::Input).then(|| Buffer::filled(None, cloud.len(), control)).transpose()?;
     for ranking in &mut rankings {
         if let Some(by_row) = &mut by_row {
@@ -45,14 +61,13 @@ pub fn rank(dataset: &Dataset, plan: &Plan, control: &Control) -> Result<Ranking
         ranking.points.retain(|point| options.lists(point, ranking.size));
     }
 
-    let local = || dataset.local(control);
     let suspect_count = options.suspects.map(|count| if by_row.is_some() { cloud.len() } else { count });
-    let suspects = suspect_count.map(|count| suspects(local()?.graph(), &cloud.labels, count, control)).transpose()?;
+    let suspects = suspect_count.map(|count| suspects(graph()?, &cloud.labels, count, control)).transpose()?;
     let to_project = cloud.points.as_ref().filter(|_| options.projection);
     let projection = to_project.map(|points| plane(points.distinct(), control)).transpose()?;
-    let find_duplicates = |most| duplicates(dataset.context(control), local()?, most, options.duplicate_distance);
+    let find_duplicates = |most| duplicates(context, dataset.local(control)?, most, options.duplicate_distance);
     let duplicates = options.duplicates.map(find_duplicates).transpose()?;
-    let lay_out = || own_coordinates(cloud, control)?.map_or_else(|| layout(cloud, local()?.graph(), control), Ok);
+    let lay_out = || own_coordinates(cloud, control)?.map_or_else(|| layout(cloud, graph()?, control), Ok);
     let layout = options.layout.then(lay_out).transpose()?;
     let warnings = report.warning(plan.spec.solver).into_iter().collect();
     Ok(Rankings { rankings, by_row, suspects, projection, layout, exemplars, duplicates, summary, report, warnings })
@@ -77,6 +92,6 @@ fn rank_on_model(dataset: &Dataset, plan: &Plan, control: &Control) -> Result<((
     if stays_in_class && dataset.options.geometry.is_none() {
         return Ok((rank_within_classes(context, &model.classes, spec)?, model.summary.clone()));
     }
-    let local = dataset.local(control)?;
-    Ok((rank_on_graph(context, local.graph(), Some(&model.classes), spec)?, local.summary().clone()))
+    let local = dataset.local_under(Weighting::Density, control)?;
+    Ok((rank_on_graph(context, local.graph(), Some(model.class_models()), spec)?, local.summary().clone()))
 }

@@ -108,18 +108,29 @@ pub struct Matrix {
 
 impl Matrix {
     pub fn new(values: Values, columns: usize) -> Result<Self> {
+        Self::with_gaps(values, columns)?.without_gaps()
+    }
+
+    /// For features that a transform is yet to see. Nothing else takes numbers that are not finite.
+    pub fn with_gaps(values: Values, columns: usize) -> Result<Self> {
         if values.len() == 0 || columns == 0 {
             refuse!(InvalidData, "there are no numbers; at least one row of one column is needed");
         }
         if !values.len().is_multiple_of(columns) {
             refuse!(InvalidData, "{} numbers do not make rows of {columns}", values.len());
         }
-        if let Some((at, value)) = with_values!(&values, values => first_not_finite(values)) {
-            let row = at / columns;
-            let column = at % columns;
-            refuse!(InvalidData, "row {row}, column {column} is {value}; numbers must be finite");
-        }
         Ok(Self { rows: values.len() / columns, values, columns, factors: None })
+    }
+
+    pub fn has_gaps(&self) -> bool {
+        with_values!(&self.values, values => first_not_finite(values)).is_some()
+    }
+
+    pub fn without_gaps(self) -> Result<Self> {
+        let Some((at, value)) = with_values!(&self.values, values => first_not_finite(values)) else { return Ok(self) };
+        let row = at / self.columns;
+        let column = at % self.columns;
+        refuse!(InvalidData, "row {row}, column {column} is {value}; numbers must be finite")
     }
 
     /// Copies rows of matrices that have no factors. The element type of `item_bytes` bytes must hold every value.
@@ -143,7 +154,7 @@ impl Matrix {
                 _ => matrix.row(row).into_iter().try_for_each(|value| all.push(value, control)),
             }?;
         }
-        Self::new(all, columns)
+        Self::with_gaps(all, columns)
     }
 
     pub fn try_clone(&self, control: &Control) -> Result<Self> {

@@ -4,6 +4,7 @@
 pub mod bisect;
 pub mod byte_kmeans;
 pub mod byte_panel;
+pub mod cholesky;
 pub mod distance;
 pub mod frame;
 pub mod kmeans;

@@ -18,7 +18,8 @@ pub fn plane(distinct: Subset, control: &Control) -> Result<Buffer<[f64; 2]>> {
         return rows.map(point).collect_in(control);
     }
     let frame = Frame::fit(distinct);
-    let mut axes = principal_axes(distinct, &frame, 2.min(distinct.len()), control)?;
+    let sample = distinct.rows_of(&draw(distinct.len(), (distinct.len() / 8).clamp(256, 2048), 3));
+    let mut axes = principal_axes(distinct.with_rows(&sample), &frame, 2.min(distinct.len()), 20, control)?;
     axes.resize(2 * width, 0.0)?;
     let project = |row: u32| {
         let mut values = vec![0.0; width];
@@ -29,11 +30,42 @@ pub fn plane(distinct: Subset, control: &Control) -> Result<Buffer<[f64; 2]>> {
     rows.into_par_iter().map(project).par_collect_in(control)
 }
 
-/// `count` orthonormal axes in `frame`, the most important first. `count` is at most the number of points.
-fn principal_axes(points: Subset, frame: &Frame, count: usize, control: &Control) -> Result<Buffer<f32>> {
-    const ITERATIONS: usize = 20;
-    let sample = points.rows_of(&draw(points.len(), (points.len() / 8).clamp(256, 2048), 3));
-    let FramedRows { values: mut rows, bases, width } = FramedRows::new(points.with_rows(&sample), frame, control)?;
+/// Maps rows to a few `f32` coordinates that keep most of their distances.
+pub struct Projection {
+    frame: Frame,
+    /// Absent if the rows are narrow already.
+    axes: Option<Panel>,
+    pub width: usize,
+}
+
+impl Projection {
+    /// Onto at most `count` axes, which is at most the size of the `sample`.
+    pub fn fit(sample: Subset, count: usize, control: &Control) -> Result<Self> {
+        let frame = Frame::fit(sample);
+        // Only the span of the axes matters here, and that settles in a few rounds.
+        let fit =
+            || Panel::for_products(&principal_axes(sample, &frame, count, 3, control)?, sample.columns(), control);
+        let axes = (sample.columns() > count).then(fit).transpose()?;
+        Ok(Self { frame, axes, width: sample.columns().min(count) })
+    }
+
+    /// The coordinates, row by row.
+    pub fn apply(&self, points: Subset, control: &Control) -> Result<Buffer<f32>> {
+        let FramedRows { values, width, .. } = FramedRows::new(points, &self.frame, control)?;
+        let Some(axes) = &self.axes else { return Ok(values) };
+        products(&values, width, axes, self.width, control)
+    }
+}
+
+/// `count` orthonormal axes in `frame`, the most important first. `count` is at most the size of the `sample`.
+fn principal_axes(
+    sample: Subset,
+    frame: &Frame,
+    count: usize,
+    rounds: usize,
+    control: &Control,
+) -> Result<Buffer<f32>> {
+    let FramedRows { values: mut rows, bases, width } = FramedRows::new(sample, frame, control)?;
     let len = sample.len();
     let mut mean = vec![0.0; width];
     for (row, length2) in rows.chunks_exact_mut(width).zip(bases) {
@@ -54,7 +86,7 @@ fn principal_axes(points: Subset, frame: &Frame, count: usize, control: &Control
     let mut random = fastrand::Rng::with_seed(2);
     let mixtures: Vec<f32> = (0..count * len).map(|_| random.f32() - 0.5).collect();
     let mut axes = products(&mixtures, len, &by_column, width, control)?;
-    for _ in 0..ITERATIONS {
+    for _ in 0..rounds {
         orthonormalize(&mut axes, width, control)?;
         axes = products(&products(&axes, width, &by_row, len, control)?, len, &by_column, width, control)?;
     }

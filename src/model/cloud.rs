@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use super::options::{GraphOptions, Summary};
+use super::options::{GraphOptions, Summary, Weighting};
 use crate::graph::Nodes;
 use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
 use crate::table::{ColumnRoles, Features, Ids, Labels};
-use crate::transform::Transform;
+use crate::transform::{Scale, Transform, TransformOptions};
 
 pub struct Cloud {
     pub ids: Ids,
@@ -32,11 +32,20 @@ pub struct PointSet {
 }
 
 impl PointSet {
-    /// Fits the transform, and applies it. The stored format has no row factors, so `is_stored` rules them out.
-    pub fn fit(features: Features, options: &GraphOptions, is_stored: bool, control: &Control) -> Result<Arc<Self>> {
-        let transform = Transform::fit(&features, options.metric, options.standardize, options.geometry.as_deref());
-        let apply = if is_stored { Transform::apply } else { Transform::apply_keeping_singles };
-        Self::new(apply(&transform, features.matrix, control)?, transform, options, control)
+    /// Fits the transform, and applies it. `weighting` is that of the only request, or `None` if the points are stored.
+    pub fn fit(
+        features: Features,
+        options: &GraphOptions,
+        weighting: Option<Weighting>,
+        control: &Control,
+    ) -> Result<Arc<Self>> {
+        let GraphOptions { metric, scale, standardize, .. } = *options;
+        let may_weigh_density = weighting != Some(Weighting::Uniform);
+        let wanted =
+            TransformOptions { metric, scale, standardize, geometry: options.geometry.as_deref(), may_weigh_density };
+        // The stored format has no row factors.
+        let (transform, matrix) = Transform::fit(features, wanted, weighting.is_some(), control)?;
+        Self::new(matrix, transform, options, control)
     }
 
     /// `matrix` is transformed already.
@@ -54,7 +63,7 @@ impl PointSet {
     }
 
     pub fn transform_new(&self, new: Matrix, control: &Control) -> Result<Matrix> {
-        let columns = self.matrix.columns();
+        let columns = self.transform.encoding.as_ref().map_or(self.matrix.columns(), |encoding| encoding.columns());
         if new.columns() != columns {
             refuse!(InvalidData, "`points` have {} columns, but the dataset has {columns}", new.columns());
         }
@@ -74,6 +83,11 @@ impl Cloud {
     /// The columns of the table that the cloud came from, with their roles.
     pub fn columns(&self) -> Arc<ColumnRoles> {
         self.points.as_ref().map(|points| points.transform.columns.clone()).unwrap_or_default()
+    }
+
+    /// The scale that the points have under a `weighting`: `columns` or `none`.
+    pub fn scale_under(&self, weighting: Weighting) -> Scale {
+        self.points.as_ref().map_or(Scale::None, |points| points.transform.scale(weighting == Weighting::Density))
     }
 
     pub fn points(&self) -> Result<&Arc<PointSet>> {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::cloud::{Cloud, Context, PointSet};
-use super::options::{GraphOptions, Summary};
+use super::options::{GraphOptions, Summary, Weighting};
 use super::uniform::UniformModel;
 use crate::graph::{Graph, Kernel, log_kernel_integral};
 use crate::index::Geometry;
@@ -38,7 +38,7 @@ pub fn solve_equation(equation: Equation, control: &Control) -> Result<SolvedEqu
     let radius = geometry.radius;
     let options = GraphOptions { kernel, geometry: Some(Arc::new(geometry)), ..GraphOptions::default() };
     control.begin(Step::Prepare, 1)?;
-    let points = Some(PointSet::fit(features, &options, false, control)?);
+    let points = Some(PointSet::fit(features, &options, Some(Weighting::Uniform), control)?);
     let cloud = Cloud { ids: Ids::RowNumbers(count), labels: Labels::default(), points };
     let model = UniformModel::fit(Context { cloud: &cloud, options: &options, control }, None)?;
     let graph = model.graph();

@@ -8,7 +8,7 @@ use crate::linalg::distance::distance2;
 use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
 use crate::simd;
-use crate::transform::Metric;
+use crate::transform::{Metric, Scale};
 
 /// The k of the paper, and of density weighting.
 pub const PAPER_K: usize = 10;
@@ -69,6 +69,7 @@ pub struct GraphOptions {
     /// `None` chooses it from the data.
     pub k: Option<usize>,
     pub metric: Metric,
+    pub scale: Scale,
     pub standardize: bool,
     pub kernel: Kernel,
     pub search: SearchChoice,
@@ -105,6 +106,7 @@ impl Default for GraphOptions {
         Self {
             k: None,
             metric: Metric::default(),
+            scale: Scale::default(),
             standardize: false,
             kernel: Kernel::default(),
             search: SearchChoice::default(),

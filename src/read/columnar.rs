@@ -6,7 +6,9 @@ use std::ops::Range;
 use super::vector_text::{are_categories, parse_vector, vector_width};
 use crate::linalg::Values;
 use crate::prelude::*;
-use crate::table::{Cell, Column, Content, IF_MISSING, Role, Schema, Table, TableColumn, TableReader};
+use crate::table::{
+    Cell, Column, Content, IF_MISSING, Missing, Role, Schema, Selection, Table, TableColumn, TableReader,
+};
 
 /// Columns that are decoded side by side, and fill about two cache lines of each row.
 const GROUP_COLUMNS: usize = 32;
@@ -151,11 +153,12 @@ impl TableReader for ColumnarReader<'_> {
         Ok(cells)
     }
 
-    fn read(&self, roles: &[Role], keeps_missing: bool, control: &Control) -> Result<Table<'_>> {
+    fn read(&self, selection: &Selection, control: &Control) -> Result<Table<'_>> {
+        let roles = &selection.roles;
         let columns_with =
             |wanted: &'static [Role]| (0..roles.len()).filter(move |&column| wanted.contains(&roles[column]));
         let features: Vec<usize> = columns_with(&[Role::Feature]).collect();
-        let matrix = MatrixWriter { reader: self, keeps_missing, control }.features(&features)?;
+        let matrix = MatrixWriter { reader: self, selection, control }.features(&features)?;
         let mut columns = BTreeMap::new();
         for column in columns_with(&[Role::Id, Role::Label]) {
             let cells = columns.entry(column).or_insert_with(|| Column::new(control));
@@ -163,7 +166,8 @@ impl TableReader for ColumnarReader<'_> {
         }
         for column in columns_with(&[Role::Teleport]) {
             let cells = columns.entry(column).or_insert_with(|| Column::new(control));
-            let numbers = MatrixWriter { reader: self, keeps_missing: true, control }.numbers(&[column])?;
+            let selection = &Selection::plain(roles.clone(), Some(Missing::Keep));
+            let numbers = MatrixWriter { reader: self, selection, control }.numbers(&[column])?;
             numbers.iter().try_for_each(|&value| cells.push(Cell::Number(value)))?;
         }
         Ok(Table { schema: &self.schema, rows: self.rows(), matrix, columns, notation: None, warnings: Vec::new() })
@@ -173,7 +177,7 @@ impl TableReader for ColumnarReader<'_> {
 /// Gathers columns into a row-major matrix.
 struct MatrixWriter<'a> {
     reader: &'a ColumnarReader<'a>,
-    keeps_missing: bool,
+    selection: &'a Selection,
     control: &'a Control,
 }
 
@@ -182,40 +186,58 @@ impl MatrixWriter<'_> {
         self.reader.schema.columns[column].width()
     }
 
+    fn holds_vectors(&self, column: usize) -> bool {
+        matches!(self.reader.schema.columns[column].content, Content::Vectors(_))
+    }
+
+    fn allows_gaps(&self, column: usize) -> bool {
+        if self.holds_vectors(column) { self.selection.allows_gaps_in_vectors() } else { self.selection.allows_gaps() }
+    }
+
     /// Tries the source's fast path. False if the cells must be visited, if only to name the one at fault.
     fn fill<T: Float>(&self, chunk: usize, column: usize, out: &mut [T]) -> Result<bool> {
         self.control.check()?;
         let bytes = bytemuck::cast_slice_mut(out);
-        let is_filled = self.reader.source.fill(chunk, column, size_of::<T>(), bytes, self.control)?;
-        Ok(is_filled && (self.keeps_missing || are_finite(out)))
+        let is_filled = self.selection.kinds[column].is_plain()
+            && self.reader.source.fill(chunk, column, size_of::<T>(), bytes, self.control)?;
+        Ok(is_filled && (self.allows_gaps(column) || are_finite(out)))
     }
 
     fn write_column<T: Float>(&self, chunk: usize, column: usize, out: &mut [T]) -> Result<()> {
         let width = self.width(column);
         let mut parsed = Vec::new();
-        let holds_vectors = matches!(self.reader.schema.columns[column].content, Content::Vectors(_));
+        let holds_vectors = self.holds_vectors(column);
+        let allows_gaps = self.allows_gaps(column);
+        let kind = self.selection.kinds[column];
         let mut rows = self.reader.chunks[chunk].clone().zip(out.chunks_exact_mut(width));
         let write = &mut |cell: Cell| {
             let Some((row, out)) = rows.next() else { return Ok(false) };
             let bad_cell = |fault: String| self.reader.bad_cell(row, column, &fault);
+            let converted = || {
+                kind.value(cell, None).map_err(|needed| {
+                    let shown = cell.name().map_or("a list".into(), |name| name.quoted());
+                    bad_cell(format!("is {shown}; {needed}"))
+                })
+            };
             let length = match cell {
+                _ if !kind.is_plain() => copy(&[converted()?], out),
                 Cell::Number(value) => copy(&[value], out),
                 Cell::Singles(values) => copy(values, out),
                 Cell::Doubles(values) => copy(values, out),
-                Cell::Integer(_) | Cell::Bool(_) | Cell::Time(_) => copy(&[cell.number()], out),
+                Cell::Integer(_) | Cell::Bool(_) => copy(&[cell.number()], out),
                 Cell::Missing | Cell::Text("") => 0,
                 Cell::Text(text) if holds_vectors => match parse_vector(text, &mut parsed) {
                     Ok(()) => copy(&parsed, out),
                     Err(why) => return Err(bad_cell(format!("is {}; {why}", quoted(text)))),
                 },
-                Cell::Text(text) => return Err(bad_cell(format!("is {}; a number is needed", quoted(text)))),
+                Cell::Text(_) | Cell::Time(_) => copy(&[converted()?], out),
             };
             if length == 0 {
                 out.fill(T::narrow(f64::NAN));
             } else if length != width {
                 return Err(bad_cell(format!("has {length} numbers, but the first has {width}")));
             }
-            if !self.keeps_missing && !are_finite(out) {
+            if !allows_gaps && !are_finite(out) {
                 return Err(bad_cell(format!("is missing or not finite; {IF_MISSING}")));
             }
             Ok(true)
@@ -283,9 +305,15 @@ impl MatrixWriter<'_> {
 
     /// The matrix in the narrowest type that holds it exactly.
     fn features(&self, columns: &[usize]) -> Result<Values> {
+        let is_plain = |column: usize| self.selection.kinds[column].is_plain();
         match *columns {
-            [only] if let Some(values) = self.reader.source.whole(only, self.control)? => Ok(values),
-            _ if columns.iter().all(|&column| self.reader.schema.columns[column].is_single) => {
+            [only]
+                if is_plain(only)
+                    && let Some(values) = self.reader.source.whole(only, self.control)? =>
+            {
+                Ok(values)
+            }
+            _ if columns.iter().all(|&column| self.reader.schema.columns[column].is_single && is_plain(column)) => {
                 Values::Single(self.numbers(columns)?).narrowed(self.control)
             }
             _ => Values::Double(self.numbers(columns)?).narrowed(self.control),

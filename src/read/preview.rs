@@ -63,7 +63,7 @@ pub fn preview(
             && !matches!(schema.columns[column].content, Content::Vectors(_) | Content::Other)
     };
     let cells = |column: usize| {
-        let names = reader.read_names(column, options.skips_missing(), control)?;
+        let names = reader.read_names(column, options.dialect.missing, control)?;
         Ok((schema.key(column), names.iter().map(|name| name.as_ref().map(Name::to_string)).collect()))
     };
     let shown = all.clone().filter(is_shown).take(MOST_OTHER_COLUMNS);

@@ -108,6 +108,10 @@ fn spell(value: &DataRef, decimal: Option<Decimal>) -> String {
         DataRef::SharedString(text) => quote(text),
         DataRef::String(text) | DataRef::DateTimeIso(text) | DataRef::DurationIso(text) => quote(text),
         DataRef::Error(error) => quote(&error.to_string()),
+        // A time of day is stored as a part of a day, as a duration is.
+        DataRef::DateTime(time) if time.is_duration() || time.as_f64() < 1.0 => {
+            format!("{:.3} s", time.as_f64() * 86_400.0)
+        }
         DataRef::DateTime(time) => match time.to_ymd_hms_milli() {
             (year, month, day, 0, 0, 0, _) => format!("{year:04}-{month:02}-{day:02}"),
             (year, month, day, hour, minute, second, _) => {

@@ -5,7 +5,7 @@ use encoding_rs::Encoding;
 
 use super::large_value::LargeValue;
 use super::params::{Kind, MATRIX, Parameter, Params, RawValue, parameters};
-use super::table_options::{COLUMNS, MISSING, ONLY_FOR_TABLES, read_table_options};
+use super::table_options::{CATEGORICAL_COLUMNS, COLUMNS, MISSING, ONLY_FOR_TABLES, read_table_options};
 use super::upload::{Packaging, Part, RawRequest, charset_of, split_multipart};
 use crate::model::Cloud;
 use crate::prelude::*;
@@ -95,6 +95,7 @@ impl<'a> Body<'a> {
             wants_ids: !matches!(expects, Expects::Nothing | Expects::Points) && !self.params.has(&IDS),
             wants_labels: !matches!(expects, Expects::Nothing | Expects::Points | Expects::Ids(_))
                 && !self.params.has(&LABELS),
+            is_for_dataset: matches!(expects, Expects::NewPoints(_) | Expects::Change(_) | Expects::Ids(_)),
             is_change: matches!(expects, Expects::Change(_) | Expects::Ids(_)),
             ..read_table_options(&mut self.params)?
         };
@@ -149,6 +150,8 @@ impl<'a> Body<'a> {
         }
         self.table.dialect.missing = self.params.choice(&MISSING)?.or(self.table.dialect.missing);
         self.table.columns = self.params.text(&COLUMNS)?.or(self.table.columns.take());
+        self.table.categorical_columns =
+            self.params.text(&CATEGORICAL_COLUMNS)?.or(self.table.categorical_columns.take());
         self.rows.points = document.points.map(|points| self.params.vacant(POINTS.name).map(|_| points)).transpose()?;
         Ok(())
     }

@@ -14,13 +14,14 @@ use crate::linalg::Matrix;
 use crate::model::GraphOptions;
 use crate::prelude::*;
 use crate::table::{Labels, Tensor, similar_labels};
-use crate::transform::Metric;
+use crate::transform::{Metric, Scale};
 
 parameters! {
     group NEAREST;
     K "k" Kind::Integer { least: 1 }, "The number of neighbours of each point. Giving it makes uniform weighting the default. Default: 10, or under uniform weighting chosen from the data.";
     METRIC "metric" Kind::Choice(Metric::VARIANTS), "The distance between points. `cosine` scales every vector to length 1 first. Default: euclidean.";
-    STANDARDIZE "standardize" Kind::Flag, "Scale each column to unit variance first. Default: false.";
+    SCALE "scale" Kind::Choice(Scale::VARIANTS), "`columns` gives each column a unit of its own, and a logarithm if it is skewed. `none` takes the numbers as they are. `auto` is `none` for embeddings, pixels and scans, under cosine, and for plain numbers under uniform weighting. Default: auto.";
+    STANDARDIZE "standardize" Kind::Flag, "Scale each column to unit variance first. Under density weighting this ranks as `scale` columns does. Default: false.";
     KERNEL "kernel" Kind::Choice(Kernel::VARIANTS), "How an edge's weight falls with its length. Default: gaussian.";
     SEARCH "search" Kind::Choice(SearchChoice::VARIANTS), "How neighbours are found; `auto` picks the fastest search that achieves `recall`. Default: auto.";
     RECALL "recall" Kind::Number { least: 0.01, most: 1.0 }, "The share of true neighbours that an approximate search must find. Default: 0.99.";
@@ -43,7 +44,7 @@ pub fn read_input(body: &mut Body) -> Result<Input> {
             if body.has_points() {
                 refuse!(InvalidOption, "`points` {why}");
             }
-            body.params.forbid(&[METRIC, STANDARDIZE, SEARCH, RECALL, RADIUS], why).map(|()| neighbors)?
+            body.params.forbid(&[METRIC, SCALE, STANDARDIZE, SEARCH, RECALL, RADIUS], why).map(|()| neighbors)?
         }
         None => Source::Features(body.features()?),
     };
@@ -68,6 +69,7 @@ pub fn read_input(body: &mut Body) -> Result<Input> {
     let options = GraphOptions {
         k: body.params.integer(&K)?,
         metric: body.params.choice(&METRIC)?.unwrap_or_default(),
+        scale: body.params.choice(&SCALE)?.unwrap_or_default(),
         standardize: body.params.flag(&STANDARDIZE)?.unwrap_or_default(),
         kernel: body.params.choice(&KERNEL)?.unwrap_or_default(),
         search: body.params.choice(&SEARCH)?.unwrap_or_default(),

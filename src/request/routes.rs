@@ -7,7 +7,7 @@ use super::ranking::{
     ESCAPE_FORMULAS, EXEMPLARS, MIN_OUTLYINGNESS, OFFSET, ORDER, RANKING, SOLVER, TELEPORT_PROBABILITY, TOLERANCE, TOP,
     WEIGHTING, read_exact_names, read_plan, read_rank_options,
 };
-use super::table_options::{DIALECT, FOR_TABLES, MISSING, ROLES, read_table_options};
+use super::table_options::{CATEGORICAL_COLUMNS, DIALECT, FOR_TABLES, MISSING, ROLES, read_table_options};
 use super::upload::{Packaging, RawRequest};
 use crate::dataset::{Change, Dataset, GivenTeleport, Input, Plan, ScoreListing};
 use crate::linalg::Matrix;
@@ -95,7 +95,7 @@ pub struct PutRequest {
 }
 
 impl PutRequest {
-    pub const FIELDS: Accepted = Accepted(&[CLOUD, NEAREST, GEOMETRY, ROLES, DIALECT, &[MISSING]]);
+    pub const FIELDS: Accepted = Accepted(&[CLOUD, NEAREST, GEOMETRY, ROLES, DIALECT, &[CATEGORICAL_COLUMNS, MISSING]]);
 
     pub fn read(raw: RawRequest, control: &Control) -> Result<Self> {
         let mut body = Body::unpack(raw, Expects::Cloud, control)?;

@@ -9,12 +9,13 @@ use crate::table::{Decimal, Delimiter, Dialect, Missing, TableOptions};
 
 parameters! {
     group FOR_TABLES;
-    LABEL_COLUMN "label_column" Kind::Text, "A table's column of labels, by name or by number from 0.";
+    LABEL_COLUMN "label_column" Kind::Text, "A table's column of labels, by name or by number from 0. With several, separated by commas, each combination is a class.";
     ID_COLUMN "id_column" Kind::Text, "A table's column of ids, by name or by number from 0.";
     TELEPORT_COLUMN "teleport_column" Kind::Text, "A table's column of teleport weights, by name or by number from 0.";
-    COLUMNS "columns" Kind::List, "The columns to use as features, separated by commas. Default: the column of vectors if there is one, else all numeric columns.";
+    COLUMNS "columns" Kind::List, "The columns to use as features, separated by commas. Default: the column of vectors if there is one, else all but keys and free text.";
+    CATEGORICAL_COLUMNS "categorical_columns" Kind::List, "Columns whose numbers are codes, such as postcodes, separated by commas.";
     IGNORE_COLUMNS "ignore_columns" Kind::List, "Columns of a table to leave out, separated by commas.";
-    MISSING "missing" Kind::Choice(Missing::VARIANTS), "`skip` leaves out the rows with an empty or non-finite feature; the others keep their row numbers. Default: error.";
+    MISSING "missing" Kind::Choice(Missing::VARIANTS), "What an empty or non-finite feature does. `keep` ranks the row on its other cells. `skip` leaves it out, and the others keep their row numbers. Default: keep for a table's own columns, and error in arrays, vectors and scans.";
     HEADER "header" Kind::Flag, "Whether a table's first row names its columns. Default: detected.";
     DELIMITER "delimiter" Kind::Choice(Delimiter::VARIANTS), "What separates a table's cells. Default: detected.";
     DECIMAL "decimal" Kind::Choice(Decimal::VARIANTS), "A table's decimal mark; the other mark may then group thousands. Default: detected.";
@@ -40,6 +41,7 @@ pub fn read_table_options(params: &mut Params) -> Result<TableOptions> {
         teleport_column: params.text(&TELEPORT_COLUMN)?,
         ignore_columns: params.text(&IGNORE_COLUMNS)?,
         columns: params.text(&COLUMNS)?,
+        categorical_columns: params.text(&CATEGORICAL_COLUMNS)?,
         dialect: Dialect {
             missing: params.choice(&MISSING)?,
             header: params.flag(&HEADER)?,

@@ -1,5 +1,7 @@
 //! The parts that several answers have.
 
+use std::collections::BTreeMap;
+
 use serde::{Serialize, Serializer};
 use utoipa::ToSchema;
 
@@ -7,7 +9,7 @@ use crate::control::Stage;
 use crate::model::Summary;
 use crate::pagerank::{Convergence, SolverOptions};
 use crate::prelude::*;
-use crate::table::Reading;
+use crate::table::{Kind, Reading};
 
 impl<T: Serialize> Serialize for Buffer<T> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
@@ -107,6 +109,8 @@ pub struct InputAnswer<'a> {
     pub skipped_rows: usize,
     /// The columns that were used as features.
     pub columns: Vec<&'a str>,
+    /// For each of those: `number`, `category`, `date` or `vector`.
+    pub kinds: BTreeMap<&'a str, &'static str>,
     pub ignored_columns: &'a [String],
     #[schema(required)]
     pub id_column: Option<&'a str>,
@@ -116,8 +120,15 @@ pub struct InputAnswer<'a> {
 
 impl<'a> From<&'a Reading> for InputAnswer<'a> {
     fn from(Reading { format, columns, rows, skipped }: &'a Reading) -> Self {
+        let kind = |((name, width), kind): (&'a (String, usize), &Kind)| match kind {
+            _ if *width > 1 => (&name[..], "vector"),
+            Kind::Number | Kind::Amount | Kind::Duration => (&name[..], "number"),
+            Kind::Binary | Kind::Category => (&name[..], "category"),
+            Kind::Date(_) => (&name[..], "date"),
+        };
         Self {
             format,
+            kinds: columns.features.iter().zip(&columns.kinds).map(kind).collect(),
             rows: *rows,
             skipped_rows: skipped.len(),
             columns: columns.features.iter().map(|feature| &feature.0[..]).collect(),

@@ -44,6 +44,8 @@ pub struct Description<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     deleted: Option<usize>,
+    /// `columns` or `none`: that of its default ranking.
+    scale: &'a str,
     graph: GraphAnswer<'a>,
     warnings: Vec<&'a Warning>,
 }
@@ -73,6 +75,7 @@ impl<'a> Description<'a> {
             bytes,
             labels: (0..labels.class_count()).map(class).collect(),
             columns: dataset.cloud.columns().features.iter().map(|(name, _)| name.clone()).collect(),
+            scale: dataset.cloud.scale_under(dataset.weighting()).into(),
             graph: summary.into(),
             warnings: dataset.warnings.iter().chain(&summary.warnings).collect(),
             ..Self::default()

@@ -49,6 +49,11 @@ pub struct RankAnswer<'a> {
     pub input: Option<InputAnswer<'a>>,
     /// `density` or `uniform`.
     pub weighting: &'static str,
+    /// `columns` or `none`.
+    pub scale: &'static str,
+    /// Whether every `vector` and distance is in encoded units and not the columns' own. That is so if the features have
+    /// categories, dates or gaps, or `scale` is given as `columns`.
+    pub encoded: bool,
     pub graph: GraphAnswer<'a>,
     pub solver: SolverAnswer,
     pub timings_ms: Timings,
@@ -199,6 +204,8 @@ impl<'a> RankAnswer<'a> {
             duplicates: duplicates.transpose()?,
             duplicate_distance: result.duplicates.as_ref().map(|found| found.distance),
             weighting: plan.weighting.into(),
+            scale: cloud.scale_under(plan.weighting).into(),
+            encoded: cloud.points.as_ref().is_some_and(|points| points.transform.encodes_first),
             graph: (&result.summary).into(),
             solver: SolverAnswer::new(result.report, plan.spec.solver),
             timings_ms: Timings::of(control),

@@ -11,9 +11,9 @@ use super::encoding::Answer;
 use super::schemas;
 use super::table::AnswerTable;
 use crate::dataset::{Order, ScoreListing};
-use crate::model::{Scored, Weighting};
+use crate::model::{Cloud, Scored, Weighting};
 use crate::prelude::*;
-use crate::table::{Labels, Name};
+use crate::table::Name;
 
 #[derive(Serialize, ToSchema)]
 pub struct ScoreAnswer<'a> {
@@ -30,6 +30,8 @@ pub struct ScoreAnswer<'a> {
     input: Option<InputAnswer<'a>>,
     /// `density` or `uniform`.
     weighting: &'static str,
+    /// `columns` or `none`.
+    scale: &'static str,
     warnings: Vec<&'a Warning>,
 }
 
@@ -50,12 +52,12 @@ struct NewPoint<'a> {
 }
 
 impl<'a> ScoreAnswer<'a> {
-    pub fn new(listing: &'a ScoreListing, labels: &'a Labels, scored: &'a [Scored], control: &Control) -> Result<Self> {
+    pub fn new(listing: &'a ScoreListing, cloud: &'a Cloud, scored: &'a [Scored], control: &Control) -> Result<Self> {
         let ScoreListing { ref ids, weighting, min_outlyingness, order, .. } = *listing;
         let reading = listing.reading.as_ref();
         let point = move |row: usize| {
             let Scored { class, score, depth, outlyingness } = scored[row];
-            let label = class.map(|class| labels.name(class));
+            let label = class.map(|class| cloud.labels.name(class));
             NewPoint { id: ids.of_row(row as u32), label, score, depth, outlyingness }
         };
         let rows = (order == Order::Input).then(|| {
@@ -71,6 +73,7 @@ impl<'a> ScoreAnswer<'a> {
             rows,
             input: reading.map(Into::into),
             weighting: weighting.into(),
+            scale: cloud.scale_under(weighting).into(),
             warnings: listing.warnings.iter().collect(),
         })
     }

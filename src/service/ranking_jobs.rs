@@ -28,7 +28,7 @@ impl Job {
         let size = Size::of_input(&input);
         let forecast = size.graph() + size.ranking(&plan, &input.labels);
         let work = move |control: &Control| {
-            let dataset = Dataset::new(input, control)?;
+            let dataset = Dataset::new(input, &plan, control)?;
             let result = dataset::rank(&dataset, &plan, control)?;
             Reply::new(&RankAnswer::new(&dataset, &plan, &result, reading.as_ref(), control)?, encoding, control)
         };
@@ -141,7 +141,7 @@ impl Job {
         }
         let score = move |Loaded { dataset, .. }: &Loaded, control: &Control| {
             let scored = dataset.score(points, &classes, listing.weighting, control)?;
-            Reply::new(&ScoreAnswer::new(&listing, &dataset.cloud.labels, &scored, control)?, encoding, control)
+            Reply::new(&ScoreAnswer::new(&listing, &dataset.cloud, &scored, control)?, encoding, control)
         };
         self.compute_on(&loaded, forecast, score).await
     }

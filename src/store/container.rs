@@ -14,7 +14,7 @@ use crate::prelude::*;
 compile_error!("stored arrays are little-endian, and are copied as they are");
 
 const MAGIC: &[u8; 8] = b"DEPTHRNK";
-const VERSION: u32 = 2;
+const VERSION: u32 = 3;
 /// No header is longer, so this much of a file is enough to describe it.
 pub const HEADER_LIMIT: u64 = 1 << 16;
 

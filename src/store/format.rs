@@ -42,12 +42,17 @@ pub fn encode(dataset: &Dataset, facts: &Facts, history: &History, control: &Con
     let table = as_json(&StoredTable::from(&*cloud.columns()), control)?;
     let history = as_json(history, control)?;
 
+    let transform = cloud.points.as_ref().map(|points| &points.transform);
+    let encoding = transform.and_then(|transform| Some((transform.encodes_first, transform.encoding.as_deref()?)));
+    let encoding = encoding.map(|encoding| as_json(&encoding, control)).transpose()?;
+
     let mut file = ArrayWriter::default();
     file.add("ids", &ids);
     file.add("labels", &labels);
     file.add("classes", &classes);
     file.add("table", &table);
     file.add("history", &history);
+    encoding.iter().for_each(|encoding| file.add("encoding", encoding));
     if let Some(points) = &cloud.points {
         with_values!(points.matrix.values(), values => file.add("points", values));
         points.transform.divisors.iter().for_each(|divisors| file.add("divisors", divisors));
@@ -133,7 +138,10 @@ fn read_points(file: &ArrayReader, columns: usize, nodes: &Arc<Nodes>, options: 
         (_, Some(singles)) => Values::Single(singles),
         _ => Values::Double(file.get("points")?),
     };
+    let encoding = file.raw::<u8>("encoding").map(serde_json::from_slice::<(bool, _)>).transpose().map_err(damaged)?;
     let transform = Transform {
+        encodes_first: encoding.as_ref().is_some_and(|&(is_first, _)| is_first),
+        encoding: encoding.map(|(_, encoding)| Arc::new(encoding)),
         columns: Arc::new(read_columns(file)?),
         divisors: file.optional("divisors")?.map(|divisors| divisors.to_vec()),
         metric: options.metric,

@@ -10,7 +10,7 @@ use crate::dataset::{Counts, Dataset};
 use crate::index::SearchChoice;
 use crate::model::{GraphOptions, Summary, would_choose};
 use crate::prelude::*;
-use crate::table::{ColumnRoles, Dialect, Labels, Name};
+use crate::table::{ColumnRoles, Dialect, Kind, Labels, Name};
 
 /// What a dataset's header tells without loading the rest.
 pub struct Facts {
@@ -132,6 +132,9 @@ enum StoredName {
 #[derive(Serialize, Deserialize)]
 pub struct StoredTable {
     features: Vec<(String, usize)>,
+    /// Absent before format 3.
+    #[serde(default)]
+    kinds: Vec<Kind>,
     ignored: Vec<String>,
     id: Option<String>,
     label: Option<String>,
@@ -141,7 +144,7 @@ pub struct StoredTable {
 
 impl From<&ColumnRoles> for StoredTable {
     fn from(columns: &ColumnRoles) -> Self {
-        let ColumnRoles { features, ignored, id, label, has_header, dialect } = columns.clone();
+        let ColumnRoles { features, kinds, ignored, id, label, has_header, dialect, .. } = columns.clone();
         let options = [
             ("missing", dialect.missing.map(<&str>::from)),
             ("header", dialect.header.map(|header| if header { "true" } else { "false" })),
@@ -151,7 +154,7 @@ impl From<&ColumnRoles> for StoredTable {
             ("sheet", dialect.sheet.as_deref()),
         ];
         let dialect = options.into_iter().filter_map(|(name, value)| Some((name.into(), value?.into()))).collect();
-        Self { features, ignored, id, label, has_header, dialect }
+        Self { features, kinds, ignored, id, label, has_header, dialect }
     }
 }
 
@@ -168,7 +171,7 @@ pub fn read_columns(file: &ArrayReader) -> Result<ColumnRoles> {
         let features: Vec<_> = names.lines().map(|name| (name.to_owned(), 1)).collect();
         return Ok(ColumnRoles { has_header: !features.is_empty(), features, ..ColumnRoles::default() });
     };
-    let StoredTable { features, ignored, id, label, has_header, dialect } =
+    let StoredTable { features, kinds, ignored, id, label, has_header, dialect } =
         serde_json::from_slice(table).map_err(damaged)?;
     let option = |name: &str| dialect.iter().find(|(other, _)| other == name).map(|(_, value)| value);
     let dialect = Dialect {
@@ -179,7 +182,7 @@ pub fn read_columns(file: &ArrayReader) -> Result<ColumnRoles> {
         encoding: option("encoding").and_then(|name| encoding_rs::Encoding::for_label(name.as_bytes())),
         sheet: option("sheet").cloned(),
     };
-    Ok(ColumnRoles { features, ignored, id, label, has_header, dialect })
+    Ok(ColumnRoles { features, kinds, ignored, id, label, has_header, is_scan: false, dialect })
 }
 
 pub fn read_names(file: &ArrayReader, array: &str) -> Result<Buffer<Name>> {

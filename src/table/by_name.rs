@@ -52,6 +52,13 @@ pub fn has_remembered_columns(schema: &Schema, options: &TableOptions) -> bool {
         || options.is_change && remembered.has_header && schema.has_header && has_ids()
 }
 
+/// The columns in an option's list, which is separated by commas unless it is the name of one column.
+pub fn find_columns(schema: &Schema, option: &str, list: &Option<String>) -> Result<Vec<usize>> {
+    let Some(list) = list else { return Ok(Vec::new()) };
+    let each = || list.split(',').filter(|name| !name.is_empty()).map(|name| find_column(schema, option, name.trim()));
+    find_column(schema, option, list.trim()).map_or_else(|_| each().collect(), |column| Ok(vec![column]))
+}
+
 /// The column that `option` asks for: by its exact name, else by its folded name, else by its number.
 pub fn find_column(schema: &Schema, option: &str, wanted: &str) -> Result<usize> {
     let columns = 0..schema.columns.len();

@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use super::column_roles::Missing;
+use super::kind::Selection;
 use super::names::{Name, Names};
 use super::notation::{Notation, is_missing, type_ids, type_labels};
 use super::schema::{Role, Schema};
@@ -130,14 +132,13 @@ pub trait TableReader {
     /// A column's cells in its first rows, up to about `rows` of them, as text. A missing one is empty.
     fn sample(&self, column: usize, rows: usize, control: &Control) -> Result<Vec<String>>;
 
-    /// Reads all rows, given a role for each column. Without `keeps_missing`, a null among the features is refused.
-    fn read(&self, roles: &[Role], keeps_missing: bool, control: &Control) -> Result<Table<'_>>;
+    fn read(&self, selection: &Selection, control: &Control) -> Result<Table<'_>>;
 
     /// Reads one column as if it were the ids.
-    fn read_names(&self, column: usize, keeps_missing: bool, control: &Control) -> Result<Names> {
+    fn read_names(&self, column: usize, missing: Option<Missing>, control: &Control) -> Result<Names> {
         let mut roles = vec![Role::Ignored; self.schema().columns.len()];
         roles[column] = Role::Id;
-        self.read(&roles, keeps_missing, control)?.take_ids(column, control)
+        self.read(&Selection::plain(roles, missing), control)?.take_ids(column, control)
     }
 }
 
@@ -199,14 +200,19 @@ impl Tensor {
 
     /// An error names the `field`.
     pub fn into_matrix(self, field: &str, control: &Control) -> Result<Matrix> {
-        self.checked_matrix(&control.limits).map_err(|error| error.within(&format!("`{field}`")))
+        let matrix = self.shaped(&control.limits).and_then(Matrix::without_gaps);
+        matrix.map_err(|error| error.within(&format!("`{field}`")))
     }
 
-    fn checked_matrix(self, limits: &Limits) -> Result<Matrix> {
+    pub fn into_matrix_with_gaps(self, field: &str, control: &Control) -> Result<Matrix> {
+        self.shaped(&control.limits).map_err(|error| error.within(&format!("`{field}`")))
+    }
+
+    fn shaped(self, limits: &Limits) -> Result<Matrix> {
         match self.shape[..] {
             [0, ..] => refuse!(InvalidData, "there are no rows; at least one is needed"),
             [_, 0] => refuse!(InvalidData, "the rows have no columns; at least one is needed"),
-            [rows, columns] => limits.check_shape(rows, columns).and_then(|()| Matrix::new(self.values, columns)),
+            [rows, columns] => limits.check_shape(rows, columns).and_then(|()| Matrix::with_gaps(self.values, columns)),
             _ => refuse!(
                 InvalidData,
                 "the shape is {:?}, but n rows of d numbers are needed, such as [[1, 2], [3, 4]]; in NumPy, x.reshape(len(x), -1)",

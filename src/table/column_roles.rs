@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::kind::Kind;
 use super::names::{Name, fold};
 use crate::linalg::Matrix;
 use crate::prelude::*;
@@ -11,16 +12,27 @@ use crate::prelude::*;
 pub struct ColumnRoles {
     /// Each feature's name, and the number of dimensions that it makes.
     pub features: Vec<(String, usize)>,
+    /// Each feature's kind. Empty if all are plain numbers that were not read as a table.
+    pub kinds: Vec<Kind>,
     pub ignored: Vec<String>,
     pub id: Option<String>,
+    /// Several columns are separated by commas.
     pub label: Option<String>,
     pub has_header: bool,
+    /// Whether the features are the coordinates of a PLY or LAS file.
+    pub is_scan: bool,
     pub dialect: Dialect,
 }
 
 impl ColumnRoles {
     pub fn len(&self) -> usize {
-        self.features.len() + self.ignored.len() + self.id.iter().chain(&self.label).count()
+        let labels = self.label.iter().flat_map(|label| label.split(',')).count();
+        self.features.len() + self.ignored.len() + self.id.iter().count() + labels
+    }
+
+    /// Whether the file's format shows that all features have one unit.
+    pub fn is_one_kind(&self) -> bool {
+        self.is_scan || matches!(self.features[..], [(_, 2..)])
     }
 
     pub fn dimensions(&self) -> usize {
@@ -47,7 +59,7 @@ pub struct SkippedRow {
 
 /// The columns that describe a table's rows, after the rest have been given other roles or left out.
 pub struct Features {
-    /// Their numbers, as they were sent.
+    /// The number that stands for each cell, as its [`Kind`] has it. A missing cell is not finite.
     pub matrix: Matrix,
     pub columns: Arc<ColumnRoles>,
 }
@@ -87,6 +99,7 @@ pub struct Dialect {
 pub enum Missing {
     Error,
     Skip,
+    Keep,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]

@@ -3,6 +3,9 @@
 mod by_name;
 mod cells;
 mod column_roles;
+mod features;
+mod infer_kind;
+mod kind;
 mod labels;
 mod names;
 mod notation;
@@ -10,13 +13,15 @@ mod options;
 mod roles;
 mod rows;
 mod schema;
+mod times;
 
 pub use by_name::has_remembered_columns;
 pub use cells::{Cell, Column, NANOSECONDS_A_DAY, Table, TableReader, Tensor};
 pub use column_roles::{ColumnRoles, Decimal, Delimiter, Dialect, Features, Missing, Reading, SkippedRow};
+pub use kind::{Kind, Selection};
 pub use labels::{Labels, similar_labels, unify_spellings};
 pub use names::{Ids, Name, Names, count_distinct, fold, lease_name_table, push_name, without_nulls};
-pub use notation::{Notation, boolean, is_grouped, is_missing, is_numeric, type_ids, type_labels};
+pub use notation::{Notation, boolean, is_absent, is_grouped, is_missing, is_numeric, type_ids, type_labels};
 pub use options::{TableOptions, most_cells};
 pub use roles::assign;
 pub use rows::{Rows, drop_skipped, only_column, read_rows};

@@ -11,6 +11,7 @@ pub struct Notation {
 }
 
 impl Notation {
+    pub const PLAIN: Self = Self { decimal: Decimal::Point, certain: false };
     /// The cell's number, if it holds a finite one.
     #[inline]
     pub fn number(self, cell: &str) -> Option<f64> {
@@ -54,6 +55,14 @@ pub fn is_numeric(cell: &str) -> bool {
 /// Whether the cell is a missing value as pandas, R, databases and spreadsheets write it.
 pub fn is_missing(cell: &str) -> bool {
     matches!(cell, "" | "NA" | "N/A" | "n/a" | "NaN" | "nan" | "NULL" | "null" | "#N/A" | "<NA>")
+}
+
+/// Whether a feature's cell is missing, infinite, or a spreadsheet's error.
+pub fn is_absent(cell: &str) -> bool {
+    is_missing(cell)
+        || matches!(cell, "?" | "-" | "." | "None" | "NaT" | "\\N")
+        || matches!(cell, "#DIV/0!" | "#VALUE!" | "#NUM!" | "#REF!" | "#NULL!" | "#NAME?")
+        || fast_float2::parse::<f64, _>(cell).is_ok_and(|value| !value.is_finite())
 }
 
 pub fn boolean(cell: &str) -> Option<bool> {

@@ -21,6 +21,7 @@ pub struct TableOptions {
     pub teleport_column: Option<String>,
     pub ignore_columns: Option<String>,
     pub columns: Option<String>,
+    pub categorical_columns: Option<String>,
     pub dialect: Dialect,
     /// Whether the decimal mark is the dataset's, and not the caller's.
     pub is_decimal_remembered: bool,
@@ -29,6 +30,8 @@ pub struct TableOptions {
     /// Whether to look for a column of labels, and one of ids, when none is named.
     pub wants_labels: bool,
     pub wants_ids: bool,
+    /// Whether the table is sent to a stored dataset.
+    pub is_for_dataset: bool,
     /// Whether the table changes a dataset. It may then hold only ids and labels.
     pub is_change: bool,
     /// For a file that is sent to a stored dataset: the table that it came from, and its labels.
@@ -40,7 +43,7 @@ impl TableOptions {
     /// Every column name that the options mention.
     pub fn column_names(&self) -> impl Iterator<Item = &str> {
         let lists = [&self.label_column, &self.id_column, &self.teleport_column, &self.ignore_columns, &self.columns];
-        lists.into_iter().flatten().flat_map(|list| list.split(','))
+        lists.into_iter().chain([&self.categorical_columns]).flatten().flat_map(|list| list.split(','))
     }
 
     /// Whether an option asks for a column of this name.

@@ -1,14 +1,16 @@
 //! Decides what each column of a table is for: by the options, then by what a dataset remembers, then by
 //! the columns' names and contents.
 
-use super::by_name::{ColumnsByName, find_column, remembered_features};
+use super::by_name::{ColumnsByName, find_column, find_columns, remembered_features};
 use super::cells::TableReader;
+use super::column_roles::Missing;
+use super::infer_kind::{SAMPLE_ROWS, is_free_text, kind_of_text};
+use super::kind::{Kind, UNIT_SIGNS};
 use super::names::{Name, count_distinct, fold, lease_name_table};
 use super::options::TableOptions;
 use super::schema::{Content, INDEX_NAME, Role, Schema, TableColumn};
 use crate::prelude::*;
 
-const SAMPLE_ROWS: usize = 200;
 /// A column in which this share of the values is distinct names rows, and not classes.
 const DISTINCT_SHARE: f64 = 0.9;
 /// `y` is last, since it is an axis in a table that also has an `x`.
@@ -25,7 +27,8 @@ pub fn assign(
 ) -> Result<Vec<Role>> {
     let schema = reader.schema();
     let roles = schema.columns.iter().map(|column| column.hint.filter(|hint| *hint == Role::Padding)).collect();
-    let mut table = Assignment { reader, schema, options, roles, is_familiar: false, warnings, control };
+    let categorical = find_columns(schema, "categorical_columns", &options.categorical_columns)?;
+    let mut table = Assignment { reader, schema, options, roles, categorical, is_familiar: false, warnings, control };
     table.by_options()?;
     table.by_remembered_roles()?;
     table.choose_features()?;
@@ -41,16 +44,19 @@ struct Assignment<'a> {
     options: &'a TableOptions,
     /// `None` while undecided. If any column is a feature before `finish`, the undecided ones are left out.
     roles: Vec<Option<Role>>,
+    /// The columns that the caller named as categories, which no guess may take.
+    categorical: Vec<usize>,
     /// Whether the table has a dataset's columns, or changes it. Roles are then guessed more cautiously.
     is_familiar: bool,
     warnings: &'a mut Vec<Warning>,
     control: &'a Control,
 }
 
-impl Assignment<'_> {
+impl<'r> Assignment<'r> {
     fn undecided(&self, test: impl Fn(&TableColumn) -> bool) -> Vec<usize> {
         let columns = &self.schema.columns;
-        (0..columns.len()).filter(|&column| self.roles[column].is_none() && test(&columns[column])).collect()
+        let is_open = |column: usize| self.roles[column].is_none() && !self.categorical.contains(&column);
+        (0..columns.len()).filter(|&column| is_open(column) && test(&columns[column])).collect()
     }
 
     fn holding(&self, content: Content) -> Vec<usize> {
@@ -91,15 +97,11 @@ impl Assignment<'_> {
             ("ignore_columns", ignore_columns, Role::Ignored),
             ("columns", columns, Role::Feature),
         ] {
-            let Some(given) = given else { continue };
-            // A column's own name may contain commas.
-            let is_list =
-                matches!(role, Role::Ignored | Role::Feature) && find_column(self.schema, option, given).is_err();
-            let names: Vec<&str> =
-                if is_list { given.split(',').filter(|name| !name.is_empty()).collect() } else { vec![given] };
-            for wanted in names {
-                self.control.check()?;
-                let column = find_column(self.schema, option, wanted.trim())?;
+            let named = match (role, given) {
+                (Role::Id | Role::Teleport, Some(name)) => vec![find_column(self.schema, option, name.trim())?],
+                _ => find_columns(self.schema, option, given)?,
+            };
+            for column in named {
                 let described = self.schema.describe(column);
                 if ![None, Some(Role::Padding), Some(role)].contains(&self.roles[column].replace(role)) {
                     refuse!(InvalidOption, "`{option}` names {described}, which another option names too");
@@ -113,7 +115,7 @@ impl Assignment<'_> {
     }
 
     fn by_remembered_roles(&mut self) -> Result<()> {
-        let remembered = &*self.options.remembered;
+        let remembered: &'r _ = &*self.options.remembered;
         let by_name = ColumnsByName::new(self.schema);
         let features = remembered_features(self.schema, remembered).filter(|_| !self.has(Role::Feature));
         if features.is_none() && !(remembered.has_header && self.schema.has_header) {
@@ -126,9 +128,12 @@ impl Assignment<'_> {
         let wanted = |role, is_wanted: bool| if is_wanted && !self.has(role) { role } else { Role::Ignored };
         let id = wanted(Role::Id, self.options.wants_ids);
         let label = wanted(Role::Label, self.options.wants_labels);
-        let ids = remembered.id.iter().zip([id]);
-        let labels = remembered.label.iter().zip([label]);
-        let ignored = remembered.ignored.iter().map(|name| (name, Role::Ignored));
+        let ids = remembered.id.as_deref().into_iter().zip([id]);
+        let is_one_column = |list: &str| !by_name.of(list).is_empty();
+        let each_label =
+            |list: &'r String| if is_one_column(list) { vec![&list[..]] } else { list.split(',').collect() };
+        let labels = remembered.label.iter().flat_map(each_label).map(|name| (name, label));
+        let ignored = remembered.ignored.iter().map(|name| (&name[..], Role::Ignored));
         for (name, role) in ids.chain(labels).chain(ignored) {
             if let Some(&column) = by_name.of(name).first() {
                 self.roles[column].get_or_insert(role);
@@ -163,7 +168,7 @@ impl Assignment<'_> {
             return Ok(None);
         }
         // All rows are read, since labels of many classes look like ids in the first few.
-        let names = self.reader.read_names(column, true, self.control)?;
+        let names = self.reader.read_names(column, Some(Missing::Skip), self.control)?;
         let _memory = lease_name_table(names.len(), self.control)?;
         let distinct = count_distinct(names.iter().flatten());
         let is_unique = distinct == names.len();
@@ -187,7 +192,7 @@ impl Assignment<'_> {
         }
         let index = self.hinted(Role::Id);
         for &column in &index {
-            self.take_as_ids(column, index.len() == 1 && self.schema.columns[column].content.can_have_role());
+            self.take_as_ids(column, index.len() == 1 && self.schema.columns[column].content.can_be_ids());
         }
         // pandas and R write their row names first, under no name.
         let first = self.roles.iter().position(|role| *role != Some(Role::Padding));
@@ -205,7 +210,7 @@ impl Assignment<'_> {
             }
         }
         for column in row_names {
-            let can_be_ids = self.options.takes_index() && self.schema.columns[column].content.can_have_role();
+            let can_be_ids = self.options.takes_index() && self.schema.columns[column].content.can_be_ids();
             self.take_as_ids(column, can_be_ids);
         }
         Ok(())
@@ -222,7 +227,11 @@ impl Assignment<'_> {
             let known = &self.options.known_labels;
             let has_known_label = sample.iter().any(|cell| known.binary_search(&Name::Text(cell[..].into())).is_ok());
             // Prices or dates are not names just because they are not plain numbers.
-            if sample.iter().all(|cell| is_formatted_number(cell)) {
+            let is_measured = match kind_of_text(&sample) {
+                Kind::Amount => sample.iter().any(|cell| cell.contains(UNIT_SIGNS)),
+                kind => matches!(kind, Kind::Date(_)),
+            };
+            if is_measured && !has_known_label || sample.iter().all(|cell| is_formatted_number(cell)) {
                 has_formatted_numbers = true;
             } else if !has_known_label && let Some(outcome) = self.take_if_distinct(column)? {
                 let advice = "`id_column` and `label_column` choose otherwise";
@@ -233,7 +242,9 @@ impl Assignment<'_> {
         }
         let booleans = self.holding(Content::Booleans);
         // A lone column of booleans is the labels only if it stands beside plain numbers.
-        let is_plain = !has_chosen_features && !has_formatted_numbers && !self.holding(Content::Numbers).is_empty();
+        let has_times = !self.holding(Content::Times).is_empty();
+        let is_plain =
+            !has_chosen_features && !has_formatted_numbers && !has_times && !self.holding(Content::Numbers).is_empty();
         let describe = |column| self.schema.describe(column);
         let column = match (&headed[..], &texts[..], &booleans[..]) {
             _ if self.has(Role::Label) => return Ok(()),
@@ -252,7 +263,7 @@ impl Assignment<'_> {
         };
         self.roles[column] = Some(Role::Label);
         if hinted.is_empty() {
-            let advice = "`label_column` chooses another, and `ignore_columns` leaves it out";
+            let advice = "`label_column` chooses another, `categorical_columns` makes it a feature, and `ignore_columns` leaves it out";
             self.warn("label_column_inferred", column, &format!("was taken as the labels; {advice}"));
         }
         Ok(())
@@ -280,21 +291,26 @@ impl Assignment<'_> {
         Ok(())
     }
 
-    fn finish(self) -> Result<Vec<Role>> {
+    fn finish(mut self) -> Result<Vec<Role>> {
         let rest = if self.has(Role::Feature) { Role::Ignored } else { Role::Feature };
-        let roles: Vec<Role> = self.roles.iter().map(|role| role.unwrap_or(rest)).collect();
-        let is_text =
-            |&column: &usize| roles[column] == Role::Feature && self.schema.columns[column].content == Content::Text;
-        let texts: Vec<usize> = (0..roles.len()).filter(is_text).take(5).collect();
-        if let Some(&column) = texts.first() {
-            let example = self.sample(column)?.first().map_or(String::new(), |cell| quoted(cell));
-            let all = texts.iter().map(|&column| self.schema.describe(column)).collect::<Vec<_>>().join(" and ");
-            let fault = format!("features must be plain numbers, but there is text such as {example} in {all}");
-            let advice = "name each in `label_column`, `id_column` or `ignore_columns`, or the features in `columns`";
-            refuse!(AmbiguousTable, "{fault}; {advice}");
+        let texts = self
+            .undecided(|column| rest == Role::Feature && matches!(column.content, Content::Text | Content::Nothing));
+        for column in texts {
+            if is_free_text(self.reader, column, self.control)? {
+                self.roles[column] = Some(Role::Ignored);
+                let advice = "`categorical_columns` makes it a category";
+                self.warn("free_text", column, &format!("hardly repeats, and was left out as free text; {advice}"));
+            }
         }
+        for &column in &self.categorical {
+            if *self.roles[column].get_or_insert(Role::Feature) != Role::Feature {
+                let described = self.schema.describe(column);
+                refuse!(InvalidOption, "`categorical_columns` names {described}, which another option names too");
+            }
+        }
+        let roles: Vec<Role> = self.roles.iter().map(|role| role.unwrap_or(rest)).collect();
         if !roles.contains(&Role::Feature) && !self.options.is_change {
-            refuse!(InvalidData, "the table has no column of numbers left to use as a feature");
+            refuse!(InvalidData, "the table has no column left to use as a feature");
         }
         Ok(roles)
     }

@@ -1,16 +1,17 @@
-//! Reads a table's columns by their roles into points, ids, labels and teleport weights, and makes features of the
-//! points.
+//! Reads a table's columns by their roles into points, ids, labels and teleport weights.
 
 use std::sync::Arc;
 
 use super::by_name::remembered_features;
 use super::cells::{Cell, Table, TableReader, Tensor};
-use super::column_roles::{ColumnRoles, Dialect, Features, Reading, SkippedRow};
+use super::column_roles::{ColumnRoles, Dialect, Missing, Reading, SkippedRow};
+use super::infer_kind::kinds;
+use super::kind::Selection;
 use super::names::{Name, Names, count_distinct};
 use super::options::TableOptions;
 use super::roles::assign;
-use super::schema::{IF_MISSING, INDEX_NAME, Role, Schema, TableColumn, is_unnamed_index};
-use crate::linalg::{Values, first_not_finite, widen, with_values};
+use super::schema::{Content, INDEX_NAME, Role, Schema, TableColumn, is_unnamed_index};
+use crate::linalg::{Values, with_values};
 use crate::prelude::*;
 
 /// The rows of one input. Each of the first four fields is `None` if no column has that role.
@@ -30,11 +31,14 @@ pub fn read_rows(reader: &dyn TableReader, options: &TableOptions, control: &Con
     let mut warnings = schema.warnings.clone();
     let mut roles = assign(reader, options, &mut warnings, control)?;
     check_types(schema, &roles)?;
-    let mut table = reader.read(&roles, options.skips_missing(), control)?;
+    let is_scan = ["ply", "las", "laz"].contains(&schema.format);
+    let missing = options.dialect.missing.or(is_scan.then_some(Missing::Error));
+    let selection = Selection { kinds: kinds(reader, &roles, options, control)?, roles: roles.clone(), missing };
+    let mut table = reader.read(&selection, control)?;
     let id_column = columns_with(&roles, Role::Id).next();
-    let label_column = columns_with(&roles, Role::Label).next();
+    let label_columns: Vec<usize> = columns_with(&roles, Role::Label).collect();
     let mut ids = id_column.map(|column| table.take_ids(column, control)).transpose()?;
-    let labels = label_column.map(|column| table.take_labels(column, control)).transpose()?;
+    let labels = combined_labels(&mut table, &label_columns, control)?;
     let weights = |column: usize| table.columns[&column].iter().map(Cell::number).collect_in(control);
     let teleport = columns_with(&roles, Role::Teleport).next().map(weights).transpose()?;
     let Table { rows, matrix: mut values, .. } = table;
@@ -87,9 +91,11 @@ pub fn read_rows(reader: &dyn TableReader, options: &TableOptions, control: &Con
     }
     let columns = ColumnRoles {
         features: features.iter().map(|&column| (key(column), schema.columns[column].width())).collect(),
+        kinds: features.iter().map(|&column| selection.kinds[column]).collect(),
+        is_scan,
         ignored: columns_with(&roles, Role::Ignored).chain(columns_with(&roles, Role::Teleport)).map(key).collect(),
         id,
-        label: label_column.map(key),
+        label: label_columns.into_iter().map(key).reduce(|all, next| format!("{all},{next}")),
         has_header: schema.has_header,
         dialect: Dialect { encoding: options.dialect.encoding.or(options.charset), ..options.dialect.clone() },
     };
@@ -98,11 +104,26 @@ pub fn read_rows(reader: &dyn TableReader, options: &TableOptions, control: &Con
     Ok(Rows { points, ids, labels, teleport, reading: Some(reading), warnings })
 }
 
+/// Each combination of the `columns`' values is a label, such as `north / retail`. It is missing if any of them is.
+fn combined_labels(table: &mut Table, columns: &[usize], control: &Control) -> Result<Option<Names>> {
+    let Some((&first, others)) = columns.split_first() else { return Ok(None) };
+    let mut labels = table.take_labels(first, control)?;
+    for &column in others {
+        let join = |(left, right): (&Option<Name>, &Option<Name>)| {
+            // Escaped, so that different combinations cannot get the same label.
+            let right = right.as_ref()?.to_string().replace(" / ", " \\/ ");
+            Some(Name::Text(format!("{} / {right}", left.as_ref()?).into()))
+        };
+        labels = labels.iter().zip(&table.take_labels(column, control)?).map(join).collect_deep_in(control)?;
+    }
+    Ok(Some(labels))
+}
+
 fn check_types(schema: &Schema, roles: &[Role]) -> Result<()> {
     for (column, role) in roles.iter().enumerate() {
-        if !matches!(role, Role::Ignored | Role::Padding) && !schema.columns[column].content.can_have_role() {
+        if !matches!(role, Role::Ignored | Role::Padding) && schema.columns[column].content == Content::Other {
             let advice = "convert it to numbers or text, or leave it out with `ignore_columns`";
-            refuse!(InvalidData, "{} holds dates, bytes or nested values; {advice}", schema.describe(column));
+            refuse!(InvalidData, "{} holds bytes or nested values; {advice}", schema.describe(column));
         }
     }
     Ok(())
@@ -138,34 +159,10 @@ pub fn only_column(reader: &dyn TableReader, control: &Control) -> Result<Names>
         refuse!(InvalidData, "the {format} file has {} columns, but one value a point is needed", labels.len())
     };
     check_types(schema, &roles)?;
-    reader.read(&roles, true, control)?.take_labels(column, control)
+    reader.read(&Selection::plain(roles, Some(Missing::Skip)), control)?.take_labels(column, control)
 }
 
 impl Rows {
-    /// Checks `points` and makes the features of them. They are this table's own, or an array that was sent apart.
-    pub fn features(&mut self, points: Tensor, options: &TableOptions, control: &Control) -> Result<Features> {
-        let mut points = points.flattened();
-        if let [rows, width] = points.shape[..] {
-            let wanted = options.columns.clone().or_else(|| remembered_array_columns(&options.remembered, width));
-            if self.reading.is_none() && (wanted.is_some() || options.skips_missing()) {
-                let columns = Arc::new(choose_columns(&mut points, wanted.as_deref())?);
-                self.reading = Some(Reading { format: "array", columns, rows, skipped: Buffer::default() });
-            }
-            if let Some(reading) = self.reading.as_mut().filter(|_| options.skips_missing()) {
-                reading.skipped = skip_incomplete_rows(&mut points, control)?;
-                reading.rows = points.shape[0];
-                self.warnings.extend(skipped_rows_warning(&reading.skipped, rows)?);
-            }
-            if let Some((at, value)) = with_values!(&points.values, values => first_not_finite(values)) {
-                let cell = format!("row {}, column {}", at / points.shape[1], at % points.shape[1]);
-                let shown = if value.is_nan() { "NaN or null".into() } else { value.to_string() };
-                refuse!(InvalidData, "`points`: {cell} is {shown}; numbers must be finite: {IF_MISSING}");
-            }
-        }
-        let columns = self.reading.as_ref().map(|reading| reading.columns.clone()).unwrap_or_default();
-        Ok(Features { matrix: points.into_matrix("points", control)?, columns })
-    }
-
     pub fn skipped(&self) -> &[SkippedRow] {
         self.reading.as_ref().map_or(&[], |reading| &reading.skipped)
     }
@@ -198,57 +195,4 @@ pub fn drop_skipped<T>(list: &mut Buffer<T>, skipped: &[SkippedRow]) {
     let mut rows = 0..;
     let mut skipped = skipped.iter().peekable();
     list.retain(|_| rows.next().is_some_and(|row| skipped.next_if(|skipped| skipped.row == row).is_none()));
-}
-
-/// As a value of `columns`: those that a dataset took from an array of this `width`, if it ignored the rest.
-fn remembered_array_columns(known: &ColumnRoles, width: usize) -> Option<String> {
-    let names: Vec<&str> = known.features.iter().map(|(name, _)| &name[..]).collect();
-    let has_other_roles = known.id.is_some() || known.label.is_some();
-    let is_array = !known.has_header && !has_other_roles && known.dimensions() == names.len();
-    (is_array && !known.ignored.is_empty() && known.len() == width).then(|| names.join(","))
-}
-
-fn skip_incomplete_rows(points: &mut Tensor, control: &Control) -> Result<Buffer<SkippedRow>> {
-    let width = points.shape[1].max(1);
-    let is_complete = with_values!(&points.values, values => {
-        values.chunks(width).map(|row| row.iter().all(|&value| widen(value).is_finite())).collect_in(control)?
-    });
-    let incomplete = (0..).zip(&is_complete).filter(|(_, is_complete)| !**is_complete);
-    let skipped = incomplete.map(|(row, _)| SkippedRow { row, id: None, label: None }).collect_in(control)?;
-    points.values.retain_rows(width, |row| is_complete[row]);
-    points.shape[0] -= skipped.len();
-    Ok(skipped)
-}
-
-/// Keeps the `wanted` columns of an array, which are given by number.
-fn choose_columns(points: &mut Tensor, wanted: Option<&str>) -> Result<ColumnRoles> {
-    let width = points.shape[1];
-    let mut is_kept = vec![wanted.is_none(); width];
-    for name in wanted.iter().flat_map(|list| list.split(',')) {
-        let Some(column) = name.trim().parse::<usize>().ok().filter(|&column| column < width) else {
-            let name = quoted(name);
-            refuse!(InvalidOption, "`columns` has {name}, but an array's {width} columns have only numbers, from 0");
-        };
-        is_kept[column] = true;
-    }
-    let (kept, ignored): (Vec<usize>, Vec<usize>) = (0..width).partition(|&column| is_kept[column]);
-    if !ignored.is_empty() {
-        points.values.retain_rows(1, |at| is_kept[at % width]);
-        points.shape[1] = kept.len();
-    }
-    let features = kept.iter().map(|column| (column.to_string(), 1)).collect();
-    Ok(ColumnRoles { features, ignored: ignored.iter().map(usize::to_string).collect(), ..ColumnRoles::default() })
-}
-
-fn skipped_rows_warning(skipped: &[SkippedRow], rows: usize) -> Result<Option<Warning>> {
-    let count = skipped.len();
-    if rows > 0 && count == rows {
-        let advice = "leave out the empty columns with `ignore_columns`";
-        refuse!(InvalidData, "every row has a missing feature, so `missing=skip` leaves none; {advice}");
-    }
-    let first: Vec<String> = skipped.iter().take(10).map(|skipped| skipped.row.to_string()).collect();
-    let more = if count > first.len() { ", …" } else { "" };
-    let message =
-        format!("{count} of {rows} rows have a missing feature, and were left out: {}{more}", first.join(", "));
-    Ok((count > 0).then(|| Warning::new("rows_skipped", message)))
 }

@@ -21,7 +21,8 @@ pub enum Content {
 }
 
 impl Content {
-    pub fn can_have_role(self) -> bool {
+    /// Whether it may become the ids without being named as such.
+    pub fn can_be_ids(self) -> bool {
         !matches!(self, Self::Times | Self::Other)
     }
 

@@ -2,7 +2,8 @@
 
 use crate::linalg::{Matrix, Subset, Values, widen, with_values};
 use crate::prelude::*;
-use crate::sampling::{evenly_spaced, median};
+use crate::sampling::{evenly_spaced, median, quantile};
+use crate::table::ColumnRoles;
 
 /// Typical sizes outside this range are rescaled, so that squares neither vanish nor overflow.
 const ORDINARY_SIZES: std::ops::Range<f64> = 1e-100..1e100;
@@ -84,6 +85,31 @@ fn fold_columns<T: Copy + Send + Sync>(
         })
         .reduce(start, merge)
     })
+}
+
+/// Fewer columns than this are taken for a table's, however alike they are.
+const LEAST_VECTOR_WIDTH: usize = 32;
+
+/// Whether the columns look like the parts of one vector, such as an embedding or an image: many, named alike or not
+/// at all, and with spreads of one order.
+pub fn have_one_unit(matrix: &Matrix, columns: &ColumnRoles) -> bool {
+    let stem = |feature: &(String, usize)| feature.0.replace(|character: char| character.is_ascii_digit(), "");
+    let are_named_alike = columns.features.windows(2).all(|pair| stem(&pair[0]) == stem(&pair[1]));
+    let width = matrix.columns();
+    if width < LEAST_VECTOR_WIDTH || !are_named_alike || !columns.kinds.iter().all(|kind| kind.is_plain()) {
+        return false;
+    }
+    let rows: Vec<u32> = evenly_spaced(matrix.rows(), 256).map(|row| row as u32).collect();
+    // From the 5th to the 95th percentile, so that a wild cell does not decide it.
+    let spread = |column: usize| {
+        let mut values: Vec<f64> =
+            rows.iter().map(|&row| matrix.get(row, column)).filter(|value| value.is_finite()).collect();
+        Some(quantile(&mut values, 0.95)? - quantile(&mut values, 0.05)?).filter(|&spread| spread > 0.0)
+    };
+    let mut spreads: Vec<f64> = (0..width).into_par_iter().filter_map(spread).collect();
+    let widest = spreads.iter().copied().fold(0.0, f64::max);
+    // The wider a vector is, the less one column can swamp it.
+    median(&mut spreads).is_none_or(|usual| widest <= usual * width as f64 / 8.0)
 }
 
 const DOMINANT_SHARE: f64 = 0.95;

@@ -2,16 +2,20 @@
 //! one that was asked for. A transform is fitted once, stored with its dataset, and applied to new rows.
 
 mod deviations;
+mod encoder;
+mod encoding;
+mod whitening;
 
 use std::sync::Arc;
 
-use deviations::{deviations, dominant_dimensions, extreme_unit};
+use deviations::{deviations, dominant_dimensions, extreme_unit, have_one_unit};
+pub use encoding::Encoding;
 
 use crate::index::Geometry;
 use crate::linalg::{Matrix, Subset, Values};
 use crate::prelude::*;
 use crate::sampling::draw;
-use crate::table::{ColumnRoles, Features};
+use crate::table::{ColumnRoles, Features, IF_MISSING, Kind};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
@@ -21,15 +25,38 @@ pub enum Metric {
     Cosine,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Scale {
+    #[default]
+    Auto,
+    Columns,
+    None,
+}
+
+#[derive(Clone, Copy)]
+pub struct TransformOptions<'a> {
+    pub metric: Metric,
+    pub scale: Scale,
+    pub standardize: bool,
+    pub geometry: Option<&'a Geometry>,
+    /// False if only uniform weighting will see the points.
+    pub may_weigh_density: bool,
+}
+
 /// Coordinates are clamped to this, so that a sum of squared differences stays finite. Anything so far out is equally
 /// far from every ordinary point in `f64` anyway.
 const LARGEST_COORDINATE: f64 = 1e140;
 
-/// Its steps run in the order of its fields.
+/// Plain numbers stay in the caller's units, which is what the paper's method and every reported distance use. Only
+/// density weighting then encodes them. Features with categories, dates or gaps have no such units, and are encoded first.
 #[derive(Clone)]
 pub struct Transform {
     /// The columns of the table that it was fitted on.
     pub columns: Arc<ColumnRoles>,
+    pub encoding: Option<Arc<Encoding>>,
+    /// Whether the encoding is the first step. The others follow in the order of their fields.
+    pub encodes_first: bool,
     /// What each dimension is divided by.
     pub divisors: Option<Vec<f64>>,
     /// Under cosine, each row is scaled to length 1.
@@ -39,21 +66,110 @@ pub struct Transform {
 }
 
 impl Transform {
-    pub fn fit(features: &Features, metric: Metric, standardize: bool, geometry: Option<&Geometry>) -> Self {
-        let matrix = &features.matrix;
-        let divisors = match metric {
-            _ if standardize => Some(deviations(matrix)),
+    /// Also returns the points. `allows_factors` lets those have a factor for each row.
+    pub fn fit(
+        features: Features,
+        options: TransformOptions,
+        allows_factors: bool,
+        control: &Control,
+    ) -> Result<(Self, Matrix)> {
+        let TransformOptions { metric, scale, standardize, geometry, .. } = options;
+        let Features { mut matrix, columns } = features;
+        let is_mixed =
+            columns.kinds.iter().any(|kind| matches!(kind, Kind::Category | Kind::Date(_))) || matrix.has_gaps();
+        let encodes_first = is_mixed || scale == Scale::Columns;
+        if encodes_first && geometry.is_some() {
+            refuse!(
+                InvalidOption,
+                "`radius` is in the points' own units, so it needs plain numbers without gaps, and no `scale`"
+            );
+        }
+        let suits_columns = || standardize || !(columns.is_one_kind() || have_one_unit(&matrix, &columns));
+        let may_scale = metric == Metric::Euclidean && geometry.is_none() && (is_mixed || options.may_weigh_density);
+        let is_scaled = scale == Scale::Columns || scale == Scale::Auto && may_scale && suits_columns();
+        let period = geometry.and_then(|geometry| geometry.period.clone());
+        let mut fitted = Self { columns, encoding: None, encodes_first, divisors: None, metric, period };
+        if encodes_first {
+            let encoding = Encoding::fit(&matrix, &fitted.kinds(matrix.columns()), is_scaled, control)?;
+            matrix = encoding.encode(&matrix, control)?;
+            fitted.encoding = Some(Arc::new(encoding));
+        }
+        fitted.divisors = match metric {
+            _ if encodes_first && is_scaled => None,
+            _ if standardize => Some(deviations(&matrix)),
             // A radius is in the caller's units, however extreme.
-            Metric::Euclidean if geometry.is_none() => extreme_unit(matrix).map(|unit| vec![unit; matrix.columns()]),
+            Metric::Euclidean if geometry.is_none() => extreme_unit(&matrix).map(|unit| vec![unit; matrix.columns()]),
             _ => None,
         };
-        let period = geometry.and_then(|geometry| geometry.period.clone());
-        Self { columns: features.columns.clone(), divisors, metric, period }
+        let points = if allows_factors {
+            fitted.normalize_keeping_singles(matrix, control)
+        } else {
+            fitted.normalize(matrix, control)
+        }?;
+        if is_scaled && !encodes_first {
+            fitted.fit_encoding(&points, control)?;
+        }
+        Ok((fitted, points))
     }
 
-    /// Like [`Self::apply`], but under cosine `f32` embeddings stay as they are, with a factor for each row. That
+    fn fit_encoding(&mut self, points: &Matrix, control: &Control) -> Result<()> {
+        self.encoding = Some(Arc::new(Encoding::fit(points, &self.kinds(points.columns()), true, control)?));
+        Ok(())
+    }
+
+    /// The transform for a dataset that now has these `points`. Units that were fitted on under half as many rows are
+    /// fitted again, if the points are still the caller's numbers.
+    pub fn after_change(&self, points: &Matrix, control: &Control) -> Result<Self> {
+        let mut transform = self.clone();
+        if !self.encodes_first && self.encoding.as_ref().is_some_and(|encoding| points.rows() >= 2 * encoding.rows) {
+            transform.fit_encoding(points, control)?;
+        }
+        Ok(transform)
+    }
+
+    /// The kind of each of the features' `count` columns, a vector's included.
+    fn kinds(&self, count: usize) -> Vec<Kind> {
+        let named = self.columns.features.iter().zip(&self.columns.kinds);
+        let named = named.flat_map(|((_, width), &kind)| std::iter::repeat_n(kind, *width));
+        named.chain(std::iter::repeat(Kind::Number)).take(count).collect()
+    }
+
+    /// The points of new `features`.
+    pub fn apply(&self, features: Matrix, control: &Control) -> Result<Matrix> {
+        match &self.encoding {
+            Some(encoding) if self.encodes_first => self.normalize(encoding.encode(&features, control)?, control),
+            _ if !features.has_gaps() => self.normalize(features, control),
+            Some(encoding) => encoding.without_gaps(&self.normalize(features, control)?, control),
+            None => features.without_gaps().map_err(|error| {
+                Code::InvalidData.because(format!(
+                    "{}, since this dataset takes its numbers as they are: {IF_MISSING}",
+                    error.detail
+                ))
+            }),
+        }
+    }
+
+    /// The encoding, if density weighting is to treat the points as a table's rows.
+    pub fn table_encoding(&self) -> Option<&Encoding> {
+        self.encoding.as_deref().filter(|encoding| encoding.is_scaled && self.metric == Metric::Euclidean)
+    }
+
+    /// The transformed `points` of a table with each column in its own unit, and then whitened as well.
+    pub fn scaled_and_whitened(&self, points: &Matrix, control: &Control) -> Result<Option<[Matrix; 2]>> {
+        let Some(encoding) = self.table_encoding() else { return Ok(None) };
+        let scaled = if self.encodes_first { points.try_clone(control)? } else { encoding.encode(points, control)? };
+        let whitened = encoding.whiten(&scaled, control)?;
+        Ok(Some([scaled, whitened]))
+    }
+
+    pub fn scale(&self, weighs_density: bool) -> Scale {
+        let is_scaled = self.encoding.as_ref().is_some_and(|encoding| encoding.is_scaled);
+        if is_scaled && (self.encodes_first || weighs_density) { Scale::Columns } else { Scale::None }
+    }
+
+    /// Like [`Self::normalize`], but under cosine `f32` embeddings stay as they are, with a factor for each row. That
     /// halves their memory. So would rounding the unit vectors to `f32`, but it changes which points get sampled.
-    pub fn apply_keeping_singles(&self, matrix: Matrix, control: &Control) -> Result<Matrix> {
+    fn normalize_keeping_singles(&self, matrix: Matrix, control: &Control) -> Result<Matrix> {
         let only_normalizes = self.metric == Metric::Cosine && self.divisors.is_none() && self.period.is_none();
         if let Values::Single(values) = matrix.values()
             && only_normalizes
@@ -66,11 +182,11 @@ impl Transform {
                 return Ok(matrix.with_factors(factors));
             }
         }
-        self.apply(matrix, control)
+        self.normalize(matrix, control)
     }
 
-    /// Works in place on `f64`, and returns `matrix` untouched if there is nothing to do.
-    pub fn apply(&self, matrix: Matrix, control: &Control) -> Result<Matrix> {
+    /// The steps after the encoding. Works in place on `f64`, and returns `matrix` untouched if there is nothing to do.
+    fn normalize(&self, matrix: Matrix, control: &Control) -> Result<Matrix> {
         if self.metric == Metric::Euclidean && self.divisors.is_none() && self.period.is_none() && is_in_range(&matrix)
         {
             return Ok(matrix);
@@ -79,13 +195,18 @@ impl Transform {
         let mut values = matrix.into_values().into_doubles(control)?;
         let fails = |(index, row): (usize, &mut [f64])| (!self.apply_to_row(row)).then_some(index);
         if let Some(row) = values.par_chunks_mut(columns).enumerate().find_map_first(fails) {
-            refuse!(InvalidData, "row {row} is all zeros, which has no direction under `metric` cosine");
+            refuse!(
+                InvalidData,
+                "row {row} is all zeros, which has no direction under `metric` cosine; `missing=skip` leaves out failed embeddings"
+            );
         }
-        Matrix::new(Values::Double(values), columns)
+        Matrix::with_gaps(Values::Double(values), columns)
     }
 
     /// Returns false for a row of zeros under cosine.
     fn apply_to_row(&self, row: &mut [f64]) -> bool {
+        // An infinity is a gap, and must not be clamped into a number.
+        row.iter_mut().filter(|value| value.is_infinite()).for_each(|value| *value = f64::NAN);
         for (value, divisor) in row.iter_mut().zip(self.divisors.iter().flatten()) {
             *value = (*value / divisor).clamp(f64::MIN, f64::MAX);
         }
@@ -106,6 +227,8 @@ impl Transform {
 
     /// The column behind a dimension, such as `price` or `embedding[3]`. An array's columns go by their numbers.
     pub fn column_of(&self, dimension: usize) -> String {
+        let encoded = self.encoding.as_ref().filter(|_| self.encodes_first);
+        let dimension = encoded.and_then(|encoding| encoding.each_dimension().nth(dimension)).unwrap_or(dimension);
         let mut rest = dimension;
         for (name, width) in &self.columns.features {
             match rest.checked_sub(*width) {
@@ -128,7 +251,7 @@ impl Transform {
         let names = dimensions.iter().map(name).collect::<Vec<_>>().join(" and ");
         let subject =
             if dimensions.len() == 1 { format!("column {names} carries") } else { format!("columns {names} carry") };
-        let advice = "if the columns are in different units, set `standardize`";
+        let advice = "if the columns are in different units, set `scale` to columns";
         let message = format!("{subject} {:.1}% of the variance, so the others hardly count; {advice}", 100.0 * share);
         Some(Warning::new("dominant_column", message))
     }

@@ -16,8 +16,9 @@ fn any_changes_leave_what_a_fresh_upload_gives() {
     let folder = tempfile::tempdir().unwrap();
     let servers = [(); 2].map(|()| Server::storing_in(folder.path()));
     let kinds = [
-        (json!({}), 3),
-        (json!({}), 0),
+        // A dataset keeps the units of its columns, which a fresh upload would fit anew.
+        (json!({"scale": "none"}), 3),
+        (json!({"scale": "none"}), 0),
         (json!({"k": 7}), 2),
         (json!({"metric": "cosine"}), 2),
         (json!({"radius": 1.5}), 2),

@@ -181,7 +181,7 @@ fn the_page_gets_its_preview_vectors_and_projection() {
         (json!(["id", "feature", "label"]), &json!(["2", "1,5", "b"]))
     );
     assert_eq!(
-        column(&server.send("POST", "/v1/preview", &[], "a,1,b\nc,2,d\n").ok()["columns"], "role"),
+        column(&server.send("POST", "/v1/preview", &[], "label,class,x\n1,2,3\n4,5,6\n").ok()["columns"], "role"),
         json!([null, null, null])
     );
 

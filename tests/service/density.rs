@@ -119,7 +119,7 @@ fn strays_of_every_kind_come_last() {
 }
 
 #[test]
-fn default_scores_are_those_of_the_formulas() {
+fn the_scores_of_vectors_are_those_of_the_formulas() {
     let server = Server::start();
     // Two widths without the residual term, and two with it.
     for (count, columns) in [(300, 2), (90, 7), (300, 64), (200, 600)] {
@@ -130,7 +130,7 @@ fn default_scores_are_those_of_the_formulas() {
         let expected = oracle::pagerank(&walk, &density_oracle::teleport(&points), 0.8);
         assert!(expected.iter().any(|&score| score < 1e-12));
         // The product measures remoteness in `f32`, and raises it to a power of up to 128.
-        assert_relatively_close(&scores(&server.rank(json!({"points": points}))), &expected, 1e-3);
+        assert_relatively_close(&scores(&server.rank(json!({"points": points, "scale": "none"}))), &expected, 1e-3);
     }
 }
 
@@ -141,9 +141,9 @@ fn the_smallest_scores_are_those_of_a_direct_solve() {
     let points = [gaussian(250, 3, 8), far(10.0), far(1e3), far(1e6)].concat();
     // The solver alone: a walker that always restarts shows the teleport to all its digits. Elimination on
     // this matrix never subtracts off the diagonal, so it keeps small scores accurate.
-    let teleport = scores(&server.rank(json!({"points": points, "teleport_probability": 1})));
+    let teleport = scores(&server.rank(json!({"points": points, "scale": "none", "teleport_probability": 1})));
     for alpha in [None, Some(0.05), Some(0.001)] {
-        let answer = server.rank(json!({"points": points, "teleport_probability": alpha}));
+        let answer = server.rank(json!({"points": points, "scale": "none", "teleport_probability": alpha}));
         let alpha = answer["solver"]["teleport_probability"].as_f64().unwrap();
         let expected = oracle::pagerank(&oracle::knn_weights(&points, 10, oracle::gaussian), &teleport, alpha);
         assert!(expected.iter().any(|&score| score < 1e-20) && answer["solver"]["converged"] == true);

@@ -14,6 +14,7 @@ mod memory;
 mod method;
 mod operations;
 mod properties;
+mod raw_tables;
 mod refusals;
 mod releases;
 mod roles;

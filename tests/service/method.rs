@@ -129,8 +129,9 @@ fn graph_and_solver_options_match_the_dense_solve() {
             1e-8,
         );
     }
-    assert!(warns(&server.rank(json!({"points": points})), "dominant_column"));
-    assert!(!warns(&server.rank(json!({"points": points, "standardize": true})), "dominant_column"));
+    assert!(warns(&server.rank(json!({"points": points, "k": 6})), "dominant_column"));
+    assert!(!warns(&server.rank(json!({"points": points})), "dominant_column"));
+    assert!(!warns(&server.rank(json!({"points": points, "k": 6, "standardize": true})), "dominant_column"));
 }
 
 #[test]

@@ -64,7 +64,9 @@ fn shuffling_shifting_rotating_and_rescaling_change_nothing() {
         |(count, dimensions, k, seed, shift, exponent, angle): (usize, usize, Option<usize>, u64, f64, i32, f64),
          weighting: &str| {
             let points = gaussian(count, dimensions, seed);
-            let rank = |points: Cloud| scores(&server.rank(json!({"points": points, "k": k, "weighting": weighting})));
+            let rank = |points: Cloud| {
+                scores(&server.rank(json!({"points": points, "k": k, "weighting": weighting, "scale": "none"})))
+            };
             let moved = mapped(&rotated(&points, angle), |value| (value + shift) * 10f64.powi(exponent));
             let (plain, mut reversed) = (rank(points), rank(moved.into_iter().rev().collect()));
             reversed.reverse();

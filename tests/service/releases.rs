@@ -42,7 +42,11 @@ impl Release {
                 }
             }
             (Value::Array(then), Value::Array(now)) => {
-                assert_eq!(then.len(), now.len(), "{place}");
+                assert!(
+                    then.len() == now.len()
+                        || !values && (place.ends_with("warnings") || place.contains("min_outlyingness")),
+                    "{place}"
+                );
                 then.iter().zip(now).for_each(|(then, now)| self.assert_kept(then, now, values, &format!("{place}[]")));
             }
             (Value::Number(then), Value::Number(now)) => {
@@ -66,9 +70,14 @@ fn parsed(text: &str) -> Value {
         .unwrap_or_else(|_| text.lines().map(|line| line.split(',').map(cell).collect::<Value>()).collect())
 }
 
+/// Density weighting now gives each column a unit. So its recorded values hold only with `scale=none`.
+fn is_uniform(answer: &str) -> bool {
+    answer.contains(r#""weighting":"uniform""#)
+}
+
 #[test]
 fn every_route_keeps_its_statuses_fields_types_and_scores() {
-    for release in RELEASES {
+    for (release, is_unscaled) in RELEASES.iter().flat_map(|release| [(release, false), (release, true)]) {
         let server = Server::start();
         for exchange in release.recorded("http") {
             let text = |name: &str| exchange[name].as_str().unwrap();
@@ -76,7 +85,16 @@ fn every_route_keeps_its_statuses_fields_types_and_scores() {
                 Some(file) => std::fs::read(format!("{}/{file}", release.folder)).unwrap(),
                 None => text("body").into(),
             };
-            let answer = server.send(text("method"), text("target"), &[("accept", text("accept"))], body);
+            let fits_transform = text("method") == "PUT" || text("target").starts_with("/v1/rank");
+            let mut target = text("target").to_owned();
+            if is_unscaled && fits_transform && !text("body").contains("neighbors") {
+                target += if target.contains('?') { "&scale=none" } else { "?scale=none" };
+            }
+            // A table with gaps was refused, and is now ranked unless the caller objects.
+            if text("body") == "@gaps.csv" && exchange["status"] == 422 {
+                target += "&missing=error";
+            }
+            let answer = server.send(text("method"), &target, &[("accept", text("accept"))], body);
             let place = format!("{} {}", text("method"), text("target"));
             assert_eq!(exchange["status"], answer.status, "{place}: {}", answer.text());
             assert_eq!(answer.header("content-type"), text("content_type"), "{place}");
@@ -84,7 +102,7 @@ fn every_route_keeps_its_statuses_fields_types_and_scores() {
                 release.assert_kept(
                     &parsed(text("answer")),
                     &parsed(&answer.text()),
-                    exchange["values"] == true,
+                    exchange["values"] == true && (is_unscaled || is_uniform(text("answer"))),
                     &place,
                 );
             }
@@ -99,7 +117,12 @@ fn the_command_line_keeps_its_flags_exit_codes_and_output() {
         RELEASES.iter().flat_map(|release| std::iter::repeat(release).zip(release.recorded("command-line")))
     {
         let arguments = run["arguments"].as_str().unwrap();
-        let output = Command::new(BINARY).args(arguments.split(' ')).current_dir(release.folder).output().unwrap();
+        let has_scaled_values = run["values"] == true
+            && arguments.starts_with("rank")
+            && !is_uniform(run["printed"].as_str().unwrap_or_default());
+        let all = arguments.split(' ').chain(has_scaled_values.then_some("--scale=none"));
+        let all = all.chain((arguments == "rank gaps.csv").then_some("--missing=error"));
+        let output = Command::new(BINARY).args(all).current_dir(release.folder).output().unwrap();
         let printed = String::from_utf8(output.stdout).unwrap();
         assert_eq!(run["exit"], output.status.code().unwrap(), "{arguments}");
         match run["words"].as_array() {

@@ -18,7 +18,7 @@ fn message<'a>(answer: &'a Value, code: &str) -> &'a str {
 #[test]
 fn vectors_in_any_text_format_are_the_features() {
     let (server, ids) = (Server::start(), (0..24).map(|at| format!("w{at}")).collect::<Vec<_>>());
-    let expected = server.rank(json!({"points": gaussian(24, 3, 1), "ids": ids}));
+    let expected = server.rank(json!({"points": gaussian(24, 3, 1), "ids": ids, "scale": "none"}));
     let words = table("", |at, z| format!("w{at} {} {} {}", z[0], z[1], z[2]));
     let records = table("", |at, z| json!({"price": 2.5, "name": format!("w{at}"), "embedding": z}).to_string());
     for (format, text) in [
@@ -100,7 +100,7 @@ fn skipped_rows_leave_the_others_their_numbers() {
         _ => format!("{},{},{}", z[0], z[1], z[2]),
     });
     for body in [format!("{text},,\n").into_bytes(), npy_of(&holed), json!(holed).to_string().into_bytes()] {
-        server.upload("", &body).refused(422, &["missing=skip"]);
+        server.upload("missing=error", &body).refused(422, &["missing=skip"]);
         let answer = server.upload("missing=skip&order=input", &body).ok();
         assert_eq!((&answer["rankings"], &answer["input"]["skipped_rows"]), (&expected["rankings"], &json!(3)));
         assert_eq!(
@@ -141,9 +141,9 @@ fn dominant_columns_are_named_as_the_file_names_them() {
     let text = table("id,small,area,tiny,worst", |at, z| {
         format!("{at},{},{},{},{}", z[2], 1e3 * z[0], z[2] * z[0], 1e3 * z[1])
     });
-    let named = server.upload("", &text).ok();
+    let named = server.upload("scale=none", &text).ok();
     assert!(["\"area\"", "\"worst\""].iter().all(|name| message(&named, "dominant_column").contains(name)));
-    let numbered = server.upload("ignore_columns=0,4", text.split_once('\n').unwrap().1).ok();
+    let numbered = server.upload("scale=none&ignore_columns=0,4", text.split_once('\n').unwrap().1).ok();
     assert!(message(&numbered, "dominant_column").starts_with("column 2 "));
 }
 

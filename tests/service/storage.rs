@@ -66,7 +66,7 @@ fn datasets_of_format_2_open_whole() {
     let stored = server.post("/v1/datasets/table/rank", &json!({})).ok();
     assert_eq!(
         (&stored["rankings"], &stored["timings_ms"]["graph"]),
-        (&server.upload("standardize=true", table).ok()["rankings"], &json!(0.0))
+        (&server.upload("standardize=true&scale=none", table).ok()["rankings"], &json!(0.0))
     );
 }
 

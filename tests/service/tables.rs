@@ -83,7 +83,8 @@ fn no_row_is_lost_or_gained_in_silence() {
     let server = Server::start();
     for gaps in ["p0,,,a\n", "p0,,,a\np9,,,\n", ",,,a\n"] {
         let text = format!("id,x,y,label\n{gaps}p1,1.5,2,a\np2,3,4,a\np3,5,7,a\n");
-        server.upload("", &text).refused(422, &["line 2", "missing=skip"]);
+        server.upload("missing=error", &text).refused(422, &["line 2", "missing=skip"]);
+        assert_eq!(server.upload("", text.replace("\n,", "\np0,")).ok()["input"]["rows"], 3 + gaps.lines().count());
         let input = &server.upload("missing=skip", &text).ok()["input"];
         assert_eq!((&input["skipped_rows"], &input["columns"]), (&json!(gaps.lines().count()), &json!(["x", "y"])));
     }
@@ -135,9 +136,7 @@ fn faults_and_ambiguities_are_refused_by_name() {
         ("x,y\n1,2\n3\n5,6\n", &["line 3", "1 cells"]),
         ("1,2\n3,4,5\n6,7,8\n", &["line 1", "2 cells"]),
         ("x,y\n", &["no rows"]),
-        ("a,b,x\np,q,1\nr,s,2\n", &["ambiguous_table", "\"a\"", "\"b\"", "label_column"]),
         ("label,class,x\n1,2,3\n4,5,6\n", &["label_column"]),
-        ("x,share\n1,12%\n2,15%\n", &["12%", "ignore_columns"]),
         ("x\ty\n1,234\t5\n2,345\t6\n", &["1,234", "decimal"]),
         ("x;y\n1,5;2.5\n2,5;3.5\n", &["decimal"]),
         ("x;y\n1.234;2\n12.500;3\n999;4\n", &["1.234", "decimal"]),
@@ -151,7 +150,7 @@ fn faults_and_ambiguities_are_refused_by_name() {
         ("1,b,3\n4,5,6\n7,8,9\n", &["header"]),
     ] {
         println!("{text:?}");
-        server.upload("", text).refused(422, words);
+        server.upload("missing=error", text).refused(422, words);
     }
     server.upload("", "x,y\n1,\"a\n2,b\n").refused(400, &["line 2", "not closed"]);
     server.upload("", [PLAIN.as_bytes(), b"1,2,\xff\n"].concat()).refused(400, &["UTF-8", "offset"]);

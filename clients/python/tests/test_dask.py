@@ -16,7 +16,7 @@ def frame():
     return pd.DataFrame(points, np.arange(9000) * 2, list("abcdef")).assign(kind=kinds)
 
 
-def test_small_classes_are_exact_and_a_large_one_is_near_though_a_replica_is_gone(client, frame):
+def test_small_classes_and_a_large_one_are_near_a_single_request_though_a_replica_is_gone(client, frame):
     expected = client.rank(frame, "kind").to_pandas()
     with Server() as alive, Server() as lost:
         lost.process.kill()
@@ -24,7 +24,7 @@ def test_small_classes_are_exact_and_a_large_one_is_near_though_a_replica_is_gon
         assert depthrank.Client(alive.url).datasets() == []
     assert result.index.equals(frame.index) and list(result) == ["kind", "depth", "outlyingness"]
     is_large = frame.kind == "large"
-    assert result.depth[~is_large].equals(expected.depth[~is_large])
+    assert result.depth[~is_large].corr(expected.depth[~is_large], "spearman") > 0.97
     assert result.depth[is_large].corr(expected.depth[is_large], "spearman") > 0.97
 
 
@@ -37,10 +37,32 @@ def test_a_column_of_vectors_without_labels_follows_the_distance_from_the_middle
     assert np.corrcoef(result.depth.rank(), pd.Series(np.linalg.norm(points, axis=1)).rank())[0, 1] < -0.97
 
 
+def test_categories_dates_and_gaps_are_features_and_wrong_entries_come_last():
+    random = np.random.default_rng(2)
+    product = random.integers(0, 3, 4000)
+    quantity = random.lognormal(2, 0.5, 4000)
+    frame = pd.DataFrame(
+        {
+            "product": np.array(["nut", "valve", "pump"])[product],
+            "region": random.choice(["north", "south"], 4000),
+            "placed": pd.Timestamp(2025, 1, 1) + pd.to_timedelta(random.integers(0, 365, 4000), "D"),
+            "quantity": np.where(random.random(4000) < 0.05, np.nan, quantity),
+            "total": quantity * 30.0**product * random.normal(1, 0.02, 4000),
+        }
+    )
+    # Each total would be usual for the next product.
+    wrong = frame.index[(product < 2) & frame.quantity.notna()][[5, 1500]]
+    frame.loc[wrong, "total"] *= 30
+    with Server() as server, pytest.warns(depthrank.DepthRankWarning):
+        result = depthrank.dask.rank(dd.from_pandas(frame, 3), server.url, max_rows=1500).compute()
+    assert list(result) == ["product", "region", "placed", "depth", "outlyingness"]
+    assert set(result.outlyingness.nlargest(2).index) == set(wrong)
+
+
 def test_columns_may_be_an_index_and_options_that_span_the_groups_are_refused(frame):
     partitioned = dd.from_pandas(frame[:300], 2)
     with Server() as server:
         assert list(depthrank.dask.rank(partitioned, server.url, columns=frame.columns[:5]))[:2] == ["f", "kind"]
-        for options in ({"k": 10}, {"weighting": "uniform"}, {"standardize": True}):
+        for options in ({"k": 10}, {"weighting": "uniform"}):
             with pytest.raises(ValueError, match="class"):
                 depthrank.dask.rank(partitioned, server.url, "kind", **options)

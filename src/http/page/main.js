@@ -11,7 +11,7 @@ import { Workspace } from "./workspace.js";
 /** The options that a message may call for, and that one click can set. */
 const REMEDIES = [
   { sign: "`missing=skip`", name: "missing", text: "Skip those rows" },
-  { sign: "`standardize`", name: "standardize", text: "Standardize" },
+  { sign: "`scale` to columns", name: "standardize", text: "Standardize" },
 ];
 
 const api = new Api(() => byId("key").value.trim());

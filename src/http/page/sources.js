@@ -42,8 +42,8 @@ class Source {
 
   /** A single ranking of all points, in which the walker goes nowhere, lists every vector. */
   async completeVectors(vectors, { scaling = {}, unscaled = {} }, signal) {
-    const { graph, rankings } = vectors.cloud.answer;
-    if (!graph.dimensions || graph.points * graph.dimensions > MOST_NUMBERS) return;
+    const { graph, rankings, encoded } = vectors.cloud.answer;
+    if (encoded || !graph.dimensions || graph.points * graph.dimensions > MOST_NUMBERS) return;
     const query = { ...unscaled, teleport: `{"ids":[${toJson(rankings[0].median.id)}]}`, teleport_probability: 1, vectors: graph.points };
     vectors.complete((await this.ask(query, signal)).rankings[0].points, scaling);
   }

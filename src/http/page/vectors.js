@@ -17,6 +17,8 @@ export class Vectors {
     this.isComplete = false;
     this.scaling = {};
     const { rankings = [], suspects = [] } = cloud.answer;
+    // An encoded vector does not hold the columns' values, so it must not be shown or saved as them.
+    if (cloud.answer.encoded) return;
     this.learn([...rankings.flatMap((ranking) => [ranking.median, ...ranking.points, ...(ranking.exemplars ?? [])]), ...suspects]);
   }
 
@@ -38,7 +40,7 @@ export class Vectors {
 
   /** @param {number} row @returns {Promise<?number[]>} */
   async of(row) {
-    const isAskable = this.lookUp && this.cloud.rows.depth[row] !== null;
+    const isAskable = this.lookUp && !this.cloud.answer.encoded && this.cloud.rows.depth[row] !== null;
     return this.known.get(row) ?? (isAskable ? (await this.stored(row)).vector : null);
   }
 

@@ -15,8 +15,6 @@ use crate::simd;
 const MOST_CELLS: usize = 128;
 /// The cells are cut from a sample of about this many coordinates, with 16 to 512 points for each cell.
 const SAMPLE_VALUES: usize = 1 << 19;
-/// The share of the cells that count as near a point. A cluster smaller than this scores as outlying.
-const NEAR_SHARE: f64 = 0.18;
 /// The weight of the mean distance to all cells, which gives a cloud of even density a middle.
 const WHOLE_WEIGHT: f32 = 0.15;
 /// A cell that is over this many times as far out as the median cell is left out of the bulk.
@@ -30,6 +28,8 @@ const TILE: usize = 8;
 
 pub struct Bulk {
     frame: Frame,
+    /// The share of the cells that count as near a point.
+    near_share: f64,
     /// The cells' means, by tile and then by column. The last tile is padded with zeros.
     means: Buffer<[f32; TILE]>,
     variances: Vec<f32>,
@@ -39,7 +39,7 @@ pub struct Bulk {
 
 impl Bulk {
     /// `points` has copies as often as they occur, in the order of their nodes.
-    pub fn new(points: Subset, control: &Control) -> Result<Self> {
+    pub fn new(points: Subset, near_share: f64, control: &Control) -> Result<Self> {
         let width = points.columns();
         let wanted = (SAMPLE_VALUES / width).clamp(16 * MOST_CELLS, 512 * MOST_CELLS);
         let mut rows = radial_sample(points, wanted, control)?;
@@ -53,7 +53,7 @@ impl Bulk {
         };
         let cells: Vec<Moments> = (0..count).into_par_iter().map(cell).collect::<Result<_>>()?;
 
-        let mut bulk = Self { frame, means: Buffer::default(), variances: Vec::new(), network: Vec::new() };
+        let mut bulk = Self { frame, near_share, means: Buffer::default(), variances: Vec::new(), network: Vec::new() };
         bulk.set_cells(&cells.iter().collect::<Vec<_>>(), control)?;
         let measure = |cells: &[Moments]| {
             let cell_in = |lane: usize| &cells[lane % cells.len()];
@@ -120,7 +120,7 @@ impl WithSimd for Measure<'_> {
         let Bulk { means, variances, network, .. } = self.bulk;
         let count = variances.len();
         let mut totals = [0.0; WIDTH];
-        let near = ((NEAR_SHARE * count as f64).round() as usize).max(2).min(count);
+        let near = ((self.bulk.near_share * count as f64).round() as usize).max(2).min(count);
         for first in (0..WIDTH).step_by(S::F32_LANES) {
             let load =
                 |row: &LaneValues| -> S::f32s { pod_read_unaligned(cast_slice(&row[first..first + S::F32_LANES])) };

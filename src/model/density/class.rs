@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use super::remoteness::Remoteness;
+use super::space::Space;
+use super::vote::{Dissent, Voters};
 use crate::graph::Graph;
 use crate::index::Neighbors;
 use crate::prelude::*;
@@ -14,12 +16,21 @@ const CENTRAL_SHARPNESS: f64 = 128.0;
 /// Once log remoteness is this far from its median, weights change ever more slowly, and so stay within `f64`.
 const KNEE: f64 = 4.0;
 
+/// The models of all classes, with what they share.
+#[derive(Clone, Copy)]
+pub struct ClassModels<'a> {
+    pub classes: &'a [ClassModel],
+    pub space: &'a Space,
+    pub voters: Option<&'a Voters>,
+}
+
 pub struct ClassModel {
     /// Its nodes' `of_row` goes by the index among the class's members.
     pub graph: Arc<Graph>,
     pub neighbors: Neighbors,
     pub k: usize,
-    pub remoteness: Remoteness,
+    pub remoteness: Box<dyn Remoteness>,
+    pub dissent: Dissent,
     /// By node of `graph`.
     pub log_remoteness: Buffer<f64>,
     pub weights: Weights,
@@ -67,7 +78,9 @@ impl Weights {
     }
 }
 
-/// The outlyingness at the upper quartile. Fixing it lets one threshold serve in any number of dimensions.
+/// The outlyingness from which a point counts as an outlier.
+const OUTLIER: f64 = 5.0;
+/// For vectors, the outlyingness at the upper quartile. Fixing it lets one threshold serve in any number of dimensions.
 const UPPER_QUARTILE: f64 = 1.2;
 /// The least gap in log remoteness from median to quartile, so that an even cloud, such as a ring, is not stretched.
 const LEAST_SPREAD: f64 = 0.02;
@@ -76,12 +89,14 @@ const LEAST_SPREAD: f64 = 0.02;
 pub struct Outlyingness {
     /// Logarithms of remoteness, in rising order.
     sorted: Buffer<f64>,
+    /// How far above the median an outlyingness of 5 lies, if the quartile is not to decide that.
+    outlier_gap: Option<f64>,
 }
 
 impl Outlyingness {
-    pub fn new(mut logs: Buffer<f64>) -> Self {
+    pub fn new(mut logs: Buffer<f64>, outlier_gap: Option<f64>) -> Self {
         logs.par_sort_unstable_by(f64::total_cmp);
-        Self { sorted: logs }
+        Self { sorted: logs, outlier_gap }
     }
 
     /// The logarithm of remoteness at the rank that has `deeper` points ahead of it.
@@ -92,6 +107,9 @@ impl Outlyingness {
     pub fn of_log(&self, log_remoteness: f64) -> f64 {
         let count = self.sorted.len();
         let middle = self.log_at(count / 2);
+        if let Some(gap) = self.outlier_gap {
+            return (OUTLIER.ln() * (log_remoteness - middle) / gap).min(700.0).exp();
+        }
         let quartile = self.log_at(3 * (count - 1) / 4);
         // Among a few points, the median and the quartile may be close by chance.
         let spread = (quartile - middle).max(LEAST_SPREAD).max(1.0 / count as f64);

@@ -5,16 +5,25 @@
 
 mod bulk;
 mod class;
+mod normal_scores;
 mod rank;
 mod remoteness;
 mod score;
+mod space;
+mod tables;
+mod vectors;
+mod vote;
 
 use std::sync::Arc;
 
-use class::{ClassModel, Weights};
+use class::{ClassModel, ClassModels, Weights};
 pub use rank::{DENSITY_SOLVER, rank_on_graph, rank_within_classes};
-use remoteness::Remoteness;
+use remoteness::{Nearest, Queries, Remoteness};
 use score::DensityScorer;
+use space::Space;
+use tables::TableRemoteness;
+use vectors::VectorRemoteness;
+use vote::{Dissent, Voters};
 
 use super::cloud::{Cloud, Context};
 use super::inherit::Inheritance;
@@ -31,6 +40,8 @@ pub struct DensityModel {
     /// A model for each class, or a single model of all points.
     pub classes: Vec<ClassModel>,
     pub summary: Summary,
+    pub space: Space,
+    voters: Option<Voters>,
     scorer: Lazy<DensityScorer>,
 }
 
@@ -39,8 +50,9 @@ impl DensityModel {
     /// updated where that is cheaper than a search.
     pub fn fit(context: Context, by_class: bool, previous: Option<(&Self, &Inheritance)>) -> Result<Self> {
         let Context { cloud, options, control } = context;
-        let matrix = &cloud.points()?.matrix;
-        let nodes = nodes_of_classes(cloud, by_class, control)?;
+        let space = Space::new(cloud.points()?, control)?;
+        let matrix = space.coordinates().whitened;
+        let nodes = nodes_of_classes(cloud, &space, by_class, control)?;
         let mut summary = cloud.blank_summary();
         let k = summary.reduce_k(options.k.unwrap_or(PAPER_K), cloud.len() - 1, "other points");
         let largest = (0..nodes.len()).rev().max_by_key(|&class| nodes[class].len()).unwrap_or(0);
@@ -66,7 +78,7 @@ impl DensityModel {
         summary.note_search(&found[largest], recall, options);
         summary.intrinsic_dimension = dimensions[largest].filter(|dimension| dimension.is_finite());
         let lists = found.into_iter().map(|found| found.neighbors).collect();
-        Self::from_lists(context, nodes, lists, summary)
+        Self::from_lists(context, space, nodes, lists, summary)
     }
 
     /// Rebuilds the model from stored neighbour lists. `read` is told how many nodes each class has.
@@ -75,38 +87,72 @@ impl DensityModel {
         read: &dyn Fn(&[usize]) -> Result<Vec<Neighbors>>,
         summary: Summary,
     ) -> Result<Self> {
-        let nodes = nodes_of_classes(context.cloud, true, context.control)?;
+        let space = Space::new(context.cloud.points()?, context.control)?;
+        let nodes = nodes_of_classes(context.cloud, &space, true, context.control)?;
         let lists = read(&nodes.iter().map(|nodes| nodes.len()).collect::<Vec<_>>())?;
-        Self::from_lists(context, nodes, lists, summary)
+        Self::from_lists(context, space, nodes, lists, summary)
     }
 
-    fn from_lists(context: Context, nodes: Vec<Arc<Nodes>>, lists: Vec<Neighbors>, summary: Summary) -> Result<Self> {
+    fn from_lists(
+        context: Context,
+        space: Space,
+        nodes: Vec<Arc<Nodes>>,
+        lists: Vec<Neighbors>,
+        summary: Summary,
+    ) -> Result<Self> {
         let Context { options, control, .. } = context;
         let k_of = |class: usize| options.k.unwrap_or(PAPER_K).min(nodes[class].of_row.len() - 1);
+        let stored = space.coordinates();
+        let voters = Voters::choose(stored.scaled, &nodes, control)?;
+        let is_whole = nodes.len() == 1;
         let fit = |class: usize, control: &Control| {
             let neighbors = &lists[class];
             let links = KnnLinks { neighbors, k: &|_| k_of(class), kernel: options.kernel, masses: None };
             let graph = graph::knn(&links, nodes[class].clone(), control)?;
-            let context = Context { control, ..context };
-            let (remoteness, logs) = Remoteness::fit(context, &graph.nodes, neighbors, nodes.len() == 1)?;
-            Ok((Weights::fit(&graph, &logs, control)?, Arc::new(graph), remoteness, logs))
+            let nodes = &*nodes[class];
+            let nearest_of = &|node| Nearest {
+                links: neighbors.pairs(node).take(PAPER_K).collect(),
+                copies: nodes.copies[node] - 1,
+            };
+            let own = Queries { coordinates: stored, rows: &nodes.rows, nearest_of, stored, nodes, control };
+            let (remoteness, mut logs): (Box<dyn Remoteness>, _) = match space.points.transform.table_encoding() {
+                Some(encoding) => TableRemoteness::fit(own, encoding.number_dimensions())
+                    .map(|(fitted, logs)| (Box::new(fitted) as _, logs))?,
+                None => VectorRemoteness::fit(own, is_whole).map(|(fitted, logs)| (Box::new(fitted) as _, logs))?,
+            };
+            // The weights are fitted first, since the vote's steps would flatten them.
+            let weights = Weights::fit(&graph, &logs, control)?;
+            let mut dissent = Dissent::default();
+            if let Some(voters) = &voters {
+                let supports = voters.supports(nodes.within(stored.scaled), class, control)?;
+                dissent = Dissent::fit(voters, class, &supports, &logs, control)?;
+                dissent.add_to(&mut logs, &supports);
+            }
+            Ok((weights, Arc::new(graph), remoteness, dissent, logs))
         };
         let fitted = each_class(&nodes, Step::Link, control, fit)?;
         let mut classes = Vec::new();
-        for ((weights, graph, remoteness, log_remoteness), neighbors) in fitted.into_iter().zip(lists) {
-            classes.push(ClassModel { graph, neighbors, k: k_of(classes.len()), remoteness, log_remoteness, weights });
+        for ((weights, graph, remoteness, dissent, log_remoteness), neighbors) in fitted.into_iter().zip(lists) {
+            let k = k_of(classes.len());
+            classes.push(ClassModel { graph, neighbors, k, remoteness, dissent, log_remoteness, weights });
         }
         let least_k = classes.iter().map(|class| class.k).min().unwrap_or(0);
         let most_k = classes.iter().map(|class| class.k).max().unwrap_or(0);
         let k_range = (least_k < most_k).then_some([least_k, most_k]);
         let edges = classes.iter().map(|class| class.graph.edges).sum();
-        Ok(Self { classes, summary: Summary { k: Some(most_k), k_range, edges, ..summary }, scorer: Lazy::default() })
+        let summary = Summary { k: Some(most_k), k_range, edges, ..summary };
+        Ok(Self { classes, summary, space, voters, scorer: Lazy::default() })
     }
 
     /// Scores each of the transformed `points` in its entry of `classes`, or else in the class that fits it best.
     pub fn score(&self, context: Context, points: &Matrix, classes: &[Option<usize>]) -> Result<Buffer<Scored>> {
-        let scorer = self.scorer.get_or_build(context.control, || DensityScorer::fit(context, &self.classes))?;
-        scorer.score(context, &self.classes, points, classes)
+        let class_models = self.class_models();
+        let scorer = self.scorer.get_or_build(context.control, || DensityScorer::fit(context, class_models))?;
+        scorer.score(context, class_models, points, classes)
+    }
+
+    pub fn class_models(&self) -> ClassModels<'_> {
+        ClassModels { classes: &self.classes, space: &self.space, voters: self.voters.as_ref() }
     }
 
     pub fn is_ready_to_score(&self) -> bool {
@@ -114,8 +160,8 @@ impl DensityModel {
     }
 }
 
-fn nodes_of_classes(cloud: &Cloud, by_class: bool, control: &Control) -> Result<Vec<Arc<Nodes>>> {
-    let all = &cloud.points()?.nodes;
+fn nodes_of_classes(cloud: &Cloud, space: &Space, by_class: bool, control: &Control) -> Result<Vec<Arc<Nodes>>> {
+    let all = &space.nodes;
     if !by_class || cloud.labels.class_count() == 0 {
         return Ok(vec![all.clone()]);
     }

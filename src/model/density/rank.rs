@@ -1,6 +1,6 @@
 //! Rankings whose teleport is weighted by density.
 
-use super::class::{ClassModel, Outlyingness, Weights};
+use super::class::{ClassModel, ClassModels, Outlyingness, Weights};
 use crate::graph::Graph;
 use crate::model::cloud::Context;
 use crate::model::ranking::{RankSpec, Ranking, Scope, SortKey, TeleportSet, order};
@@ -60,6 +60,7 @@ fn rank_rows(
     context: Context,
     teleport: &TeleportSet,
     spec: &RankSpec,
+    outlier_gap: Option<f64>,
     measure: impl Fn(usize, usize) -> (f64, f64) + Sync,
 ) -> Result<Ranking> {
     let Context { cloud, control, .. } = context;
@@ -71,7 +72,8 @@ fn rank_rows(
         SortKey::new(row(index) as u32, score, log_remoteness.exp(), PRECISION)
     };
     let mut ranking = order(teleport.class(), indices().map(key).par_collect_in(control)?, spec, control)?;
-    let scale = Outlyingness::new(indices().map(|index| measure(index, row(index)).1).par_collect_in(control)?);
+    let scale =
+        Outlyingness::new(indices().map(|index| measure(index, row(index)).1).par_collect_in(control)?, outlier_gap);
     for point in ranking.points.iter_mut().chain([&mut ranking.median]) {
         point.outlyingness = Some(scale.at_depth(point.depth));
     }
@@ -98,21 +100,21 @@ pub fn rank_within_classes(
         let class = &classes[teleport.class().unwrap_or(0)];
         let scores = DensityScores::within(class, spec.solver, context.control)?;
         let measure = |member, _| (scores.score(member), class.log_remoteness_of(member));
-        Ok((rank_rows(context, teleport, spec, measure)?, scores.solved.report))
+        Ok((rank_rows(context, teleport, spec, class.remoteness.outlier_gap(), measure)?, scores.solved.report))
     })
 }
 
-/// Ranks on a `graph` of all points. Without `classes`, as for the caller's own neighbour lists, a point's
+/// Ranks on a `graph` of all points. Without `models`, as for the caller's own neighbour lists, a point's
 /// remoteness is its k-th distance.
 pub fn rank_on_graph(
     context: Context,
     graph: &Graph,
-    classes: Option<&[ClassModel]>,
+    models: Option<ClassModels>,
     spec: &RankSpec,
 ) -> Result<(Vec<Ranking>, Convergence)> {
     let Context { cloud, control, .. } = context;
     each_teleport(spec, control, |teleport| {
-        let class = classes.map(|classes| &classes[teleport.class().unwrap_or(0)]);
+        let class = models.map(|models| &models.classes[teleport.class().unwrap_or(0)]);
         // The logarithm of each row's remoteness.
         let mut logs = Buffer::filled(0.0, cloud.len(), control)?;
         let weights = if let Some(class) = class {
@@ -133,11 +135,22 @@ pub fn rank_on_graph(
             log_shares[row as usize] = (log_shares[row as usize].exp() + share).ln();
         }
         let scores = DensityScores::solve(graph, |row| log_shares[row] + weights.log(logs[row]), spec.solver, control)?;
-        if let Some(class) = class.filter(|_| teleport.class().is_some() && spec.scope == Scope::All) {
-            let points = cloud.points()?;
-            let by_node = class.remoteness.of_non_members(points.distinct(), control)?;
-            logs.iter_mut().zip(&points.nodes.of_row).for_each(|(log, &node)| *log = by_node[node as usize]);
+        if let Some((class, models)) =
+            class.zip(models).filter(|_| teleport.class().is_some() && spec.scope == Scope::All)
+        {
+            let nodes = &models.space.nodes;
+            let points = nodes.within(models.space.coordinates().scaled);
+            let mut by_node = Buffer::filled(0.0, nodes.len(), control)?;
+            by_node.par_chunks_mut(256).zip(points.rows.par_chunks(256)).try_for_each(|(logs, rows)| {
+                logs.copy_from_slice(&class.remoteness.of_non_members(points.with_rows(rows)));
+                control.check()
+            })?;
+            logs.iter_mut().zip(&nodes.of_row).for_each(|(log, &node)| *log = by_node[node as usize]);
         }
-        Ok((rank_rows(context, teleport, spec, |_, row| (scores.score(row), logs[row]))?, scores.solved.report))
+        let outlier_gap = class.and_then(|class| class.remoteness.outlier_gap());
+        Ok((
+            rank_rows(context, teleport, spec, outlier_gap, |_, row| (scores.score(row), logs[row]))?,
+            scores.solved.report,
+        ))
     })
 }

@@ -1,209 +1,83 @@
-//! How far out a point lies: the inverse of density that the teleport is made from.
+//! How far out a point lies in its class: the inverse of density that the teleport is made from. Vectors and tables
+//! each have their own measure.
 
-use super::bulk::Bulk;
+use super::space::Coordinates;
 use crate::graph::Nodes;
-use crate::index::{Neighborhood, Neighbors};
-use crate::linalg::panel::dot;
-use crate::linalg::{Matrix, Scalar, Subset, with_values};
-use crate::model::cloud::Context;
+use crate::linalg::Subset;
 use crate::model::options::PAPER_K;
 use crate::prelude::*;
-use crate::sampling::quantile_of;
-use crate::simd::{self, vectorized};
 
-/// A point counts as isolated once its mean distance to its neighbours is this many times the upper quartile's.
-const ISOLATED: f64 = 1.5;
-/// Isolation adds at most this multiple of the median distance from the bulk, so that a lone point in the tail
-/// stays deeper than a far cluster.
-const MOST_ISOLATION: f64 = 1.2;
-/// The residual's full weight. It counts only in many dimensions, since in few the neighbours span every direction.
-const RESIDUAL_WEIGHT: f64 = 6.0;
-const FULL_RESIDUAL_COLUMNS: f64 = 512.0;
-const LEAST_RESIDUAL_COLUMNS: usize = 32;
-const RIDGE: f64 = 0.02;
 const BATCH: usize = 256;
 
-/// The fitted constants that turn a point's distances into its remoteness within one class.
-pub struct Remoteness {
-    bulk: Bulk,
-    residual_weight: f64,
-    /// A low quantile of the residual's ratio to the distance from the bulk. It is the floor for that ratio,
-    /// since near-copies leave each other no residual.
-    least_ratio: f64,
-    /// The upper quartile of [`Terms::spacing`].
-    usual_spacing: f64,
-    /// The median distance from the bulk.
-    median_to_bulk: f64,
+/// All values are logarithms.
+pub trait Remoteness: Send + Sync {
+    fn of_new(&self, queries: Queries) -> Result<Buffer<f64>>;
+
+    /// By the distance from the bulk alone, for a batch of scaled points whose neighbours in the class are unknown.
+    fn of_non_members(&self, points: Subset) -> Vec<f64>;
+
+    /// How far above the median a point must be to stand out from the class, if the measure itself can tell.
+    fn outlier_gap(&self) -> Option<f64> {
+        None
+    }
 }
 
-/// The distances that make up one point's remoteness.
-#[derive(Clone, Copy, Default)]
-struct Terms {
-    to_bulk: f64,
-    /// The mean distance to the neighbours.
-    spacing: f64,
-    residual: f64,
+/// A point's nearest nodes, as pairs of squared distance and node, and the number of its other copies.
+pub struct Nearest {
+    pub links: Vec<(f64, u32)>,
+    pub copies: u32,
 }
 
-/// Gives a point's nearest nodes, as pairs of squared distance and node, and the number of its other copies.
-type NearestOf<'a> = dyn Fn(usize) -> (Vec<(f64, u32)>, u32) + Sync + 'a;
+/// Some points, whose remoteness among a class's `nodes` is to be measured. They may be those very nodes.
+#[derive(Clone, Copy)]
+pub struct Queries<'a> {
+    pub coordinates: Coordinates<'a>,
+    pub rows: &'a [u32],
+    /// By index in `rows`.
+    pub nearest_of: &'a (dyn Fn(usize) -> Nearest + Sync),
+    pub stored: Coordinates<'a>,
+    pub nodes: &'a Nodes,
+    pub control: &'a Control,
+}
 
-impl Remoteness {
-    /// Also returns the logarithm of each node's remoteness. `is_whole` is false for one class of
-    /// several: mislabelled points come in groups, and would leave each other only a small residual.
-    pub fn fit(context: Context, nodes: &Nodes, neighbors: &Neighbors, is_whole: bool) -> Result<(Self, Buffer<f64>)> {
-        let control = context.control;
-        let matrix = &context.cloud.points()?.matrix;
-        let copies =
-            nodes.rows.iter().zip(&nodes.copies).flat_map(|(&row, &copies)| std::iter::repeat_n(row, copies as usize));
-        let bulk = Bulk::new(Subset { matrix, rows: &copies.collect_in(control)? }, control)?;
-        let width = (matrix.columns() as f64 / FULL_RESIDUAL_COLUMNS).min(1.0);
-        let residual_weight =
-            if is_whole && matrix.columns() >= LEAST_RESIDUAL_COLUMNS { RESIDUAL_WEIGHT * width * width } else { 0.0 };
-        let mut fitted = Self { bulk, residual_weight, least_ratio: 0.0, usual_spacing: 0.0, median_to_bulk: 0.0 };
-
-        let nearest_of = |node: usize| (neighbors.pairs(node).take(PAPER_K).collect(), nodes.copies[node] - 1);
-        let terms = fitted.terms(context, nodes.within(matrix), nodes, &nearest_of)?;
-        let positive_quantile = |term: fn(&Terms) -> f64, share| {
-            quantile_of(terms.iter().map(term).filter(|value| value.is_normal()), share, control)
-        };
-        // A single node has no spread, so its largest coordinate stands in for the unit of length.
-        let size = || {
-            let largest =
-                (0..matrix.columns()).map(|column| matrix.get(nodes.rows[0], column).abs()).fold(0.0, f64::max);
-            if largest.is_normal() { largest } else { 1.0 }
-        };
-        fitted.median_to_bulk = positive_quantile(|terms| terms.to_bulk, 0.5)?.unwrap_or_else(size);
-        fitted.least_ratio = positive_quantile(|terms| terms.residual / terms.to_bulk, 0.1)?.unwrap_or(0.0);
-        fitted.usual_spacing = quantile_of(terms.iter().map(|terms| terms.spacing), 0.75, control)?.unwrap_or(0.0);
-        let logs = terms.par_iter().with_min_len(4096).map(|&terms| fitted.combine(terms)).par_collect_in(control)?;
-        Ok((fitted, logs))
-    }
-
-    /// The logarithm of remoteness of each `new` point, given what a search `found` for it among the class's `nodes`.
-    pub fn of_new(&self, context: Context, new: Subset, nodes: &Nodes, found: &[Neighborhood]) -> Result<Vec<f64>> {
-        let nearest_of = |at: usize| (found[at].nearest.iter().copied().take(PAPER_K).collect(), 0);
-        Ok(self.terms(context, new, nodes, &nearest_of)?.iter().map(|&terms| self.combine(terms)).collect())
-    }
-
-    /// Log remoteness by the distance from the bulk alone, for points whose neighbours in the class are unknown.
-    pub fn of_non_members(&self, points: Subset, control: &Control) -> Result<Buffer<f64>> {
-        let mut logs = Buffer::filled(0.0, points.len(), control)?;
-        logs.par_chunks_mut(BATCH).zip(points.rows.par_chunks(BATCH)).try_for_each(|(logs, rows)| {
-            let distances = self.bulk.distances(points.matrix, rows, &[self.least(); BATCH][..rows.len()]);
-            logs.iter_mut().zip(distances).for_each(|(log, distance)| *log = distance.ln());
-            control.check()
+impl Queries<'_> {
+    /// Gives `measure` batches of rows with their nearest nodes, and collects a result for each row.
+    pub fn in_batches<T: Clone + Default + Send>(
+        &self,
+        measure: impl Fn(&[u32], &[Nearest], &mut [T]) -> Result<()> + Sync,
+    ) -> Result<Buffer<T>> {
+        let mut results = Buffer::filled(T::default(), self.rows.len(), self.control)?;
+        let batches = results.par_chunks_mut(BATCH).zip(self.rows.par_chunks(BATCH));
+        batches.enumerate().try_for_each(|(batch, (results, rows))| {
+            let nearest: Vec<Nearest> = (batch * BATCH..).take(rows.len()).map(self.nearest_of).collect();
+            measure(rows, &nearest, results).and_then(|()| self.control.check())
         })?;
-        Ok(logs)
+        Ok(results)
     }
 
-    fn terms(&self, context: Context, points: Subset, nodes: &Nodes, nearest_of: &NearestOf) -> Result<Buffer<Terms>> {
-        let control = context.control;
-        let stored = &context.cloud.points()?.matrix;
-        let mut terms = Buffer::filled(Terms::default(), points.len(), control)?;
-        let batches = terms.par_chunks_mut(BATCH).zip(points.rows.par_chunks(BATCH));
-        batches.enumerate().try_for_each(|(batch, (terms, rows))| {
-            let mut floors = Vec::with_capacity(rows.len());
-            for (at, (terms, &row)) in terms.iter_mut().zip(rows).enumerate() {
-                let (nearest, copies) = nearest_of(batch * BATCH + at);
-                floors.push(nearest.first().filter(|_| copies == 0).map_or(0.0, |first| first.0.sqrt()));
-                terms.spacing = mean_distance(&nearest, copies, nodes);
-                if self.residual_weight > 0.0 {
-                    terms.residual = residual(points.matrix, row, nodes.within(stored), &nearest, RIDGE);
-                }
-            }
-            let distances = self.bulk.distances(points.matrix, rows, &floors);
-            terms.iter_mut().zip(distances).for_each(|(terms, distance)| terms.to_bulk = distance);
-            control.check()
-        })?;
-        Ok(terms)
-    }
-
-    /// The floor for the distance from the bulk, which would be 0 where all of the bulk is copies of one point.
-    fn least(&self) -> f64 {
-        self.median_to_bulk / 100.0
-    }
-
-    fn combine(&self, terms: Terms) -> f64 {
-        let to_bulk = terms.to_bulk.max(self.least()).min(f64::MAX);
-        let isolated_from = ISOLATED * self.usual_spacing;
-        let excess = if isolated_from > 0.0 { terms.spacing / isolated_from } else { 0.0 };
-        let isolation = (excess * excess.sqrt() - 1.0).clamp(0.0, MOST_ISOLATION);
-        let residual_ratio = (terms.residual / to_bulk).max(self.least_ratio);
-        ((to_bulk + isolation * self.median_to_bulk) * (1.0 + self.residual_weight * residual_ratio)).ln()
+    /// A row for each member of the class, in the order of their nodes.
+    pub fn members(&self) -> Result<Buffer<u32>> {
+        let nodes = self.nodes.rows.iter().zip(&self.nodes.copies);
+        nodes.flat_map(|(&row, &copies)| std::iter::repeat_n(row, copies as usize)).collect_in(self.control)
     }
 }
 
-/// The mean distance to the [`PAPER_K`] nearest points, of which the first are a point's own `copies`.
-fn mean_distance(nearest: &[(f64, u32)], copies: u32, nodes: &Nodes) -> f64 {
-    let mut taken = PAPER_K.min(copies as usize);
-    let mut sum = 0.0;
-    for &(distance2, node) in nearest {
+impl Nearest {
+    /// The mean distance to the [`PAPER_K`] nearest points, of which the first are the point's own copies.
+    pub fn spacing(&self, nodes: &Nodes) -> f64 {
         let has_copies = nodes.len() < nodes.of_row.len();
-        let multiplicity = (PAPER_K - taken).min(if has_copies { nodes.copies[node as usize] as usize } else { 1 });
-        taken += multiplicity;
-        sum += multiplicity as f64 * distance2.sqrt();
-    }
-    sum / taken.max(1) as f64
-}
-
-/// The distance from `row` of `matrix` to the affine hull of its `neighbors` among `points`. In an embedding, an odd
-/// item is often no farther from the rest than a usual one, but differs in a direction of its own. `ridge` penalises
-/// large weights on the neighbours: near 0 the whole hull counts, and a large one leaves only their mean.
-pub fn residual(matrix: &Matrix, row: u32, points: Subset, neighbors: &[(f64, u32)], ridge: f64) -> f64 {
-    let count = neighbors.len();
-    let width = matrix.columns();
-    let unit = (neighbors.iter().map(|link| link.0).sum::<f64>() / count as f64).sqrt();
-    if count == 0 || unit < 1e-150 {
-        return 0.0;
-    }
-    let from = matrix.row(row);
-    let mut steps = vec![0.0; count * width];
-    let mut gram = vec![0.0; count * count];
-    with_values!(points.matrix.values(), values => vectorized!(simd::best(), {
-        for (step, link) in steps.chunks_exact_mut(width).zip(neighbors) {
-            let to = points.row_of(link.1);
-            write_step(&from, &values[points.matrix.span(to)], points.matrix.factor(to), unit.recip(), step);
+        let mut taken = PAPER_K.min(self.copies as usize);
+        let mut sum = 0.0;
+        for &(distance2, node) in &self.links {
+            let multiplicity = (PAPER_K - taken).min(if has_copies { nodes.copies[node as usize] as usize } else { 1 });
+            taken += multiplicity;
+            sum += multiplicity as f64 * distance2.sqrt();
         }
-    }));
-    vectorized!(simd::best(), {
-        for (i, one) in steps.chunks_exact(width).enumerate() {
-            for (j, other) in steps.chunks_exact(width).enumerate().take(i) {
-                gram[i * count + j] = f64::from(dot(one, other));
-            }
-            gram[i * count + i] = neighbors[i].0 / (unit * unit) + ridge;
-        }
-    });
-    // With weights that sum to 1, the least wᵀ G w is 1 / |L⁻¹ 1|², where G = L Lᵀ.
-    let mut solved = vec![0.0; count];
-    for i in 0..count {
-        for j in 0..=i {
-            let rest = gram[i * count + j] - (0..j).map(|at| gram[i * count + at] * gram[j * count + at]).sum::<f64>();
-            gram[i * count + j] = if j < i { rest / gram[j * count + j] } else { rest.max(ridge / 2.0).sqrt() };
-        }
-        solved[i] = (1.0 - (0..i).map(|at| gram[i * count + at] * solved[at]).sum::<f64>()) / gram[i * count + i];
+        sum / taken.max(1) as f64
     }
-    unit / solved.iter().map(|value| value * value).sum::<f64>().sqrt()
-}
 
-#[inline(always)]
-fn write_step<T: Scalar>(from: &[f64], to: &[T], factor: f64, scale: f64, step: &mut [f32]) {
-    for ((step, from), &to) in step.iter_mut().zip(from).zip(to) {
-        *step = ((to.into() * factor - from) * scale) as f32;
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::linalg::Values;
-
-    #[test]
-    fn it_is_the_height_above_the_plane_of_three_points() {
-        let points = vec![0.0, 0.0, 0.0, 2.0, 0.0, 0.0, 0.0, 2.0, 0.0, 3.0, 3.0, 0.5];
-        let matrix = Matrix::new(Values::Double(Buffer::unleased(points)), 3).unwrap();
-        let points = Subset { matrix: &matrix, rows: &[0, 1, 2] };
-        let neighbors = [(10.25, 1), (10.25, 2), (18.25, 0)];
-        assert!((residual(&matrix, 3, points, &neighbors, 1e-7) - 0.5).abs() < 1e-3);
+    /// The link to the nearest other point, unless that is a copy.
+    pub fn first(&self) -> Option<(f64, u32)> {
+        self.links.first().copied().filter(|_| self.copies == 0)
     }
 }

@@ -3,9 +3,11 @@
 //! A new point's score is the right-hand side of the PageRank equation at that point. Close to a stored point, that
 //! would count the stored one as a neighbour, so there the score blends into the stored point's own.
 
-use super::class::{ClassModel, Outlyingness};
+use super::class::{ClassModel, ClassModels, Outlyingness};
 use super::rank::{DENSITY_SOLVER, DensityScores, PRECISION};
-use super::remoteness::residual;
+use super::remoteness::{Nearest, Queries};
+use super::space::{Coordinates, Space};
+use super::vectors::residual;
 use crate::graph::Kernel;
 use crate::index::{Index, Neighborhood};
 use crate::lazy::Lazy;
@@ -25,9 +27,9 @@ pub struct DensityScorer {
 }
 
 impl DensityScorer {
-    pub fn fit(context: Context, classes: &[ClassModel]) -> Result<Self> {
+    pub fn fit(context: Context, ClassModels { classes, space, .. }: ClassModels) -> Result<Self> {
         context.control.begin(Step::Index, 1)?;
-        let fit = |class| ClassScorer::new(Context { control: &context.control.quiet(), ..context }, class);
+        let fit = |class| ClassScorer::new(Context { control: &context.control.quiet(), ..context }, space, class);
         Ok(Self { classes: classes.par_iter().map(fit).collect::<Result<_>>()?, labelled: Lazy::default() })
     }
 
@@ -36,28 +38,39 @@ impl DensityScorer {
     pub fn score(
         &self,
         context: Context,
-        models: &[ClassModel],
+        ClassModels { classes: models, space, voters }: ClassModels,
         points: &Matrix,
         given: &[Option<usize>],
     ) -> Result<Buffer<Scored>> {
         let Context { cloud, options, control } = context;
         if models.len() > 1 && given.contains(&None) {
-            let build = || LabelledIndex::new(Context { control: &control.quiet(), ..context });
+            let build = || LabelledIndex::new(Context { control: &control.quiet(), ..context }, space);
             self.labelled.get_or_build(control, build)?;
         }
-        let stored = &cloud.points()?.matrix;
+        let stored = space.coordinates();
+        let table = space.points.transform.scaled_and_whitened(points, control)?;
+        let coordinates = Coordinates::new(points, &table);
+        let points = coordinates.whitened;
         score_in_batches(points, control, |queries, scored| {
             let mut least_misfits = vec![None; queries.len()];
-            for pairs in self.candidate_classes(context, queries, given)?.chunk_by(|a, b| a.0 == b.0) {
+            for pairs in self.candidate_classes(stored.whitened, queries, given, control)?.chunk_by(|a, b| a.0 == b.0) {
                 let class = pairs[0].0 as usize;
                 let model = &models[class];
                 let scorer = &self.classes[class];
                 let rows: Vec<u32> = pairs.iter().map(|&(_, query)| queries.row_of(query)).collect();
                 let new = queries.with_rows(&rows);
-                let nodes = model.graph.nodes.within(stored);
+                let nodes = model.graph.nodes.within(stored.whitened);
                 let k = PAPER_K.min(nodes.len());
                 let found = scorer.index.search(nodes, new, k, control)?;
-                let logs = model.remoteness.of_new(context, new, &model.graph.nodes, &found)?;
+                let nearest_of = &|at: usize| Nearest { links: found[at].nearest.clone(), copies: 0 };
+                let measured =
+                    Queries { coordinates, rows: &rows, nearest_of, stored, nodes: &model.graph.nodes, control };
+                let mut logs = model.remoteness.of_new(measured)?;
+                if let Some(voters) = voters {
+                    let supports =
+                        voters.supports(Subset { matrix: coordinates.scaled, rows: &rows }, class, control)?;
+                    model.dissent.add_to(&mut logs, &supports);
+                }
                 for (at, &(_, query)) in pairs.iter().enumerate() {
                     let nearest = &found[at].nearest;
                     let misfit = if models.len() > 1 { residual(points, rows[at], nodes, nearest, RIDGE) } else { 0.0 };
@@ -73,17 +86,22 @@ impl DensityScorer {
     }
 
     /// The classes that each query is to be scored in, as sorted pairs of class and query.
-    fn candidate_classes(&self, context: Context, queries: Subset, given: &[Option<usize>]) -> Result<Vec<(u32, u32)>> {
+    fn candidate_classes(
+        &self,
+        matrix: &Matrix,
+        queries: Subset,
+        given: &[Option<usize>],
+        control: &Control,
+    ) -> Result<Vec<(u32, u32)>> {
         let class_of = |query: u32| given[queries.row_of(query) as usize].or((self.classes.len() == 1).then_some(0));
         let all = 0..queries.len() as u32;
         let mut pairs: Vec<_> = all.clone().filter_map(|query| Some((class_of(query)? as u32, query))).collect();
         let undecided: Vec<u32> = all.filter(|&query| class_of(query).is_none()).collect();
         let labelled = self.labelled.get().filter(|_| !undecided.is_empty());
         if let Some(LabelledIndex { rows, classes, index }) = labelled {
-            let stored = context.cloud.points()?.distinct().with_rows(rows);
             let k = PAPER_K.min(rows.len());
             let new = queries.rows_of(&undecided);
-            let found = index.search(stored, queries.with_rows(&new), k, context.control)?;
+            let found = index.search(Subset { matrix, rows }, queries.with_rows(&new), k, control)?;
             for (&query, Neighborhood { nearest, .. }) in undecided.iter().zip(found) {
                 // A point that is all but equal to a stored one is in that one's class.
                 let is_copy = nearest.len() > 1 && nearest[0].0 <= 1e-4 * nearest[1].0;
@@ -106,20 +124,20 @@ struct LabelledIndex {
 }
 
 impl LabelledIndex {
-    fn new(Context { cloud, options, control }: Context) -> Result<Self> {
-        let points = cloud.points()?;
-        let labelled = |row: u32| Some((points.nodes.of_row[row as usize], cloud.labels.class_of(row)? as u32));
+    fn new(Context { cloud, options, control }: Context, space: &Space) -> Result<Self> {
+        let labelled = |row: u32| Some((space.nodes.of_row[row as usize], cloud.labels.class_of(row)? as u32));
         let mut pairs = (0..cloud.len() as u32).filter_map(labelled).collect_in(control)?;
         pairs.par_sort_unstable();
         let mut rows = Buffer::new(control);
         let mut classes = Lists::with_capacity(0, 0, control)?;
         for on_node in pairs.chunk_by(|a, b| a.0 == b.0) {
-            rows.push(points.nodes.rows[on_node[0].0 as usize])?;
+            rows.push(space.nodes.rows[on_node[0].0 as usize])?;
             classes.push(on_node.chunk_by(PartialEq::eq).map(|same| same[0].1))?;
         }
         // All radii are 0, which turns off the search for reverse neighbours.
         let radii2 = Buffer::filled(0.0, rows.len(), control)?;
-        let index = options.index(points.distinct().with_rows(&rows), PAPER_K, &radii2, control)?;
+        let index =
+            options.index(Subset { matrix: space.coordinates().whitened, rows: &rows }, PAPER_K, &radii2, control)?;
         Ok(Self { rows, classes, index })
     }
 }
@@ -135,7 +153,7 @@ struct ClassScorer {
 }
 
 impl ClassScorer {
-    fn new(Context { cloud, options, control }: Context, model: &ClassModel) -> Result<Self> {
+    fn new(Context { options, control, .. }: Context, space: &Space, model: &ClassModel) -> Result<Self> {
         let nodes = &model.graph.nodes;
         let solved = DensityScores::within(model, DENSITY_SOLVER, control)?;
         let mut scores = Buffer::filled(0.0, nodes.len(), control)?;
@@ -145,8 +163,8 @@ impl ClassScorer {
         let by_member = |values: &[f64]| nodes.of_row.iter().map(|&node| values[node as usize]).collect_in(control);
         let mut sorted_scores = by_member(&scores)?;
         sorted_scores.par_sort_unstable_by(|a, b| b.total_cmp(a));
-        let scale = Outlyingness::new(by_member(&model.log_remoteness)?);
-        let points = nodes.within(&cloud.points()?.matrix);
+        let scale = Outlyingness::new(by_member(&model.log_remoteness)?, model.remoteness.outlier_gap());
+        let points = nodes.within(space.coordinates().whitened);
         let index = options.index(points, PAPER_K, &model.graph.kth_distances2, control)?;
         Ok(Self { index, scores, sorted_scores, log_unit: solved.log_unit, scale })
     }

@@ -27,6 +27,7 @@ fn content(kind: &DataType) -> (Content, bool) {
         Int32 | Int64 | UInt32 | UInt64 | Float64 | Decimal128(..) => (Content::Numbers, false),
         Utf8 | LargeUtf8 | Utf8View => (Content::Text, false),
         Date32 | Date64 | Timestamp(..) => (Content::Times, false),
+        Duration(_) | Time32(_) | Time64(_) => (Content::Numbers, false),
         Dictionary(_, values) if !values.is_nested() => content(values),
         List(item) | LargeList(item) | FixedSizeList(item, _) => match content(item.data_type()) {
             (Content::Numbers | Content::Booleans, is_single) => (Content::Vectors(0), is_single),
@@ -50,6 +51,9 @@ fn getter(array: &dyn Array) -> Getter<'_> {
         }};
         (Time $type:ty, $nanoseconds:expr) => {
             get!(array.as_primitive::<$type>(), units => Cell::time(units.into(), $nanoseconds))
+        };
+        (Seconds $type:ty, $ticks_a_second:expr) => {
+            get!(array.as_primitive::<$type>(), ticks => Cell::Number(ticks as f64 / $ticks_a_second))
         };
         ($variant:ident $type:ty) => {
             get!(array.as_primitive::<$type>(), value => Cell::$variant(value.into()))
@@ -76,6 +80,14 @@ fn getter(array: &dyn Array) -> Getter<'_> {
         DataType::Timestamp(Millisecond, _) => get!(Time TimestampMillisecondType, 1_000_000),
         DataType::Timestamp(Microsecond, _) => get!(Time TimestampMicrosecondType, 1_000),
         DataType::Timestamp(Nanosecond, _) => get!(Time TimestampNanosecondType, 1),
+        DataType::Duration(Second) => get!(Seconds DurationSecondType, 1.0),
+        DataType::Duration(Millisecond) => get!(Seconds DurationMillisecondType, 1e3),
+        DataType::Duration(Microsecond) => get!(Seconds DurationMicrosecondType, 1e6),
+        DataType::Duration(Nanosecond) => get!(Seconds DurationNanosecondType, 1e9),
+        DataType::Time32(Second) => get!(Seconds Time32SecondType, 1.0),
+        DataType::Time32(Millisecond) => get!(Seconds Time32MillisecondType, 1e3),
+        DataType::Time64(Microsecond) => get!(Seconds Time64MicrosecondType, 1e6),
+        DataType::Time64(Nanosecond) => get!(Seconds Time64NanosecondType, 1e9),
         DataType::Boolean => get!(array.as_boolean(), value => Cell::Bool(value)),
         DataType::Utf8 => get!(array.as_string::<i32>(), text => Cell::Text(text)),
         DataType::LargeUtf8 => get!(array.as_string::<i64>(), text => Cell::Text(text)),

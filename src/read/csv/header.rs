@@ -4,7 +4,7 @@ use super::records::Record;
 use super::sample::is_comment;
 use crate::prelude::*;
 use crate::read::vector_text::is_value;
-use crate::table::{Content, Delimiter, TableOptions, is_missing, is_numeric};
+use crate::table::{Content, Delimiter, TableOptions, is_absent, is_missing, is_numeric};
 
 /// Whether it is a word that makes a row a header even though the rest of it is numbers.
 fn is_common_heading(cell: &str) -> bool {
@@ -33,6 +33,13 @@ impl HeaderSearch<'_, '_> {
             // Ids and labels alone may be all text.
             (None, Some(first)) if self.options.is_change && first.cells.len() == width => {
                 return Ok((1, Some(header_of(first))));
+            }
+            // So may a table of categories. Its first row names the columns unless its cells recur below.
+            (None, Some(first))
+                if width > 1 && self.rows.len() > 2 && self.rows.iter().all(|row| row.cells.len() == width) =>
+            {
+                let has_header = self.options.dialect.header.unwrap_or(!self.shares_text(first, &self.rows[1..]));
+                return Ok((has_header.into(), has_header.then(|| header_of(first))));
             }
             (None, _) => return Ok((self.rows.len(), None)),
         };
@@ -100,7 +107,7 @@ impl HeaderSearch<'_, '_> {
         let is_whole = |row: &Record| !row.starts_with_hash && row.cells.len() == self.contents.len();
         let is_unmeasured = |row: &Record| {
             let mut cells = row.cells.iter().zip(self.contents);
-            is_whole(row) && cells.all(|(cell, content)| !content.holds_values() || is_missing(cell))
+            is_whole(row) && cells.all(|(cell, content)| !content.holds_values() || is_absent(cell))
         };
         let names = self.rows[..start].iter().rposition(|row| !is_unmeasured(row));
         let is_header = |row: &Record| is_whole(row) && row.numeric_cells(self.contents).all(|cell| !cell.is_empty());

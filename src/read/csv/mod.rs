@@ -18,8 +18,8 @@ use super::text::Text;
 use super::vector_text::parse_vector;
 use crate::prelude::*;
 use crate::table::{
-    Cell, Column, Content, IF_MISSING, Role, Schema, Table, TableOptions, TableReader, boolean, is_missing, is_numeric,
-    most_cells,
+    Cell, Column, Content, IF_MISSING, Missing, Role, Schema, Selection, Table, TableOptions, TableReader, boolean,
+    is_absent, is_missing, is_numeric, most_cells,
 };
 
 pub struct CsvReader<'a> {
@@ -41,7 +41,7 @@ impl<'a> CsvReader<'a> {
             Some(why) => why.into(),
             None if is_absent(cell) => format!("a finite number is needed: {IF_MISSING}, or the column with `ignore_columns`"),
             None if is_numeric(cell) => "its decimal mark differs from that of other cells; `decimal` says which one is meant".into(),
-            None => "a finite number is needed; if the column is not a feature, name it in `label_column`, `id_column` or `ignore_columns`".into(),
+            None => "a finite number is needed; if the column holds no numbers, name it in `categorical_columns`, `label_column`, `id_column` or `ignore_columns`".into(),
         };
         let shown = if cell.is_empty() { "empty".into() } else { quoted(cell) };
         let column = self.schema.describe(column);
@@ -49,24 +49,25 @@ impl<'a> CsvReader<'a> {
     }
 
     #[inline(always)]
-    fn number(&self, record: &Record, row: usize, column: usize, keeps_missing: bool) -> Result<f64> {
+    fn number(&self, record: &Record, row: usize, column: usize, allows_gaps: bool) -> Result<f64> {
         let cell = &record.cells[column];
         let other = || match self.schema.columns[column].content {
-            _ if keeps_missing && is_absent(cell) => Some(f64::NAN),
+            _ if allows_gaps && is_absent(cell) => Some(f64::NAN),
             Content::Booleans | Content::Nothing => boolean(cell).map(f64::from),
             _ => None,
         };
         self.layout.notation.number(cell).or_else(other).ok_or_else(|| self.bad_cell(record, row, column, None))
     }
 
-    fn vector(
-        &self,
-        record: &Record,
-        row: usize,
-        column: usize,
-        keeps_missing: bool,
-        out: &mut Vec<f64>,
-    ) -> Result<()> {
+    /// A cell of a feature that is not plain numbers.
+    fn converted(&self, record: &Record, row: usize, column: usize, selection: &Selection) -> Result<f64> {
+        match selection.kinds[column].value(Cell::Text(&record.cells[column]), Some(self.layout.notation)) {
+            Ok(value) if value.is_finite() || selection.allows_gaps() => Ok(value),
+            outcome => Err(self.bad_cell(record, row, column, outcome.err())),
+        }
+    }
+
+    fn vector(&self, record: &Record, row: usize, column: usize, allows_gaps: bool, out: &mut Vec<f64>) -> Result<()> {
         let cell = &record.cells[column];
         let width = self.schema.columns[column].width();
         out.clear();
@@ -78,7 +79,7 @@ impl<'a> CsvReader<'a> {
         }
         let why = match out.len() {
             length if length != width => format!("it has {length} numbers, but the first has {width}"),
-            _ if !keeps_missing && !out.iter().all(|value| value.is_finite()) => {
+            _ if !allows_gaps && !out.iter().all(|value| value.is_finite()) => {
                 format!("finite numbers are needed: {IF_MISSING}")
             }
             _ => return Ok(()),
@@ -92,13 +93,6 @@ fn is_total(cell: &str) -> bool {
     ["total", "totals", "grand total", "sum"].iter().any(|total| total.eq_ignore_ascii_case(word))
 }
 
-/// Whether the cell is missing, infinite, or a spreadsheet's error.
-fn is_absent(cell: &str) -> bool {
-    is_missing(cell)
-        || matches!(cell, "?" | "None" | "\\N" | "#DIV/0!" | "#VALUE!" | "#NUM!" | "#REF!" | "#NULL!" | "#NAME?")
-        || fast_float2::parse::<f64, _>(cell).is_ok_and(|value| !value.is_finite())
-}
-
 impl TableReader for CsvReader<'_> {
     fn schema(&self) -> &Schema {
         &self.schema
@@ -109,7 +103,9 @@ impl TableReader for CsvReader<'_> {
         Ok(self.layout.sample.iter().take(rows).map(cell).collect())
     }
 
-    fn read(&self, roles: &[Role], keeps_missing: bool, control: &Control) -> Result<Table<'_>> {
+    fn read(&self, selection: &Selection, control: &Control) -> Result<Table<'_>> {
+        let roles = &selection.roles;
+        let numbers_empty_rows = selection.missing == Some(Missing::Skip);
         let layout = &self.layout;
         let columns = &self.schema.columns;
         let features = columns.iter().zip(roles).filter(|(_, role)| **role == Role::Feature);
@@ -141,8 +137,8 @@ impl TableReader for CsvReader<'_> {
                 continue;
             }
             for _ in 0..std::mem::take(&mut empty_rows) {
-                suspect.empty = suspect.empty.or(empty_since).filter(|_| !keeps_missing);
-                if keeps_missing {
+                suspect.empty = suspect.empty.or(empty_since).filter(|_| !numbers_empty_rows);
+                if numbers_empty_rows {
                     (0..width).try_for_each(|_| points.push(f64::NAN))?;
                     kept.values_mut().try_for_each(|cells| cells.push(Cell::Missing))?;
                     rows += 1;
@@ -156,11 +152,14 @@ impl TableReader for CsvReader<'_> {
                 let mut keep = |cell| kept.get_mut(&column).map_or(Ok(()), |cells| cells.push(cell));
                 match role {
                     Role::Feature if matches!(columns[column].content, Content::Vectors(_)) => {
-                        self.vector(&record, rows, column, keeps_missing, &mut vector)?;
+                        self.vector(&record, rows, column, selection.allows_gaps_in_vectors(), &mut vector)?;
                         vector.iter().try_for_each(|&value| points.push(value))?;
                     }
-                    Role::Feature => points.push(self.number(&record, rows, column, keeps_missing)?)?,
-                    Role::Teleport => keep(Cell::Number(self.number(&record, rows, column, keeps_missing)?))?,
+                    Role::Feature if selection.kinds[column].is_plain() => {
+                        points.push(self.number(&record, rows, column, selection.allows_gaps())?)?
+                    }
+                    Role::Feature => points.push(self.converted(&record, rows, column, selection)?)?,
+                    Role::Teleport => keep(Cell::Number(self.number(&record, rows, column, numbers_empty_rows)?))?,
                     Role::Id | Role::Label if cell.is_empty() => keep(Cell::Missing)?,
                     Role::Id | Role::Label => keep(Cell::Text(record.exact(column)))?,
                     Role::Padding if !cell.is_empty() => {

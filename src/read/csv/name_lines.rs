@@ -2,7 +2,7 @@
 
 use super::records::{Record, Records};
 use crate::prelude::*;
-use crate::table::{Decimal, Delimiter, Name, Names, Notation, fold, is_missing, push_name, type_ids, type_labels};
+use crate::table::{Delimiter, Name, Names, Notation, fold, is_missing, push_name, type_ids, type_labels};
 
 /// Reads ids or labels, one a line, for `count` points if that is known. An empty line is a missing label.
 pub fn lines_of_names(text: &str, are_ids: bool, count: Option<usize>, control: &Control) -> Result<Names> {
@@ -27,7 +27,7 @@ pub fn lines_of_names(text: &str, are_ids: bool, count: Option<usize>, control: 
     if are_ids {
         type_ids(&mut names);
     } else {
-        type_labels(&mut names, Notation { decimal: Decimal::Point, certain: false });
+        type_labels(&mut names, Notation::PLAIN);
     }
     Ok(names)
 }

@@ -3,7 +3,7 @@
 use super::records::{Record, Records};
 use crate::prelude::*;
 use crate::read::vector_text::{are_categories, is_value, vector_width};
-use crate::table::{Content, Delimiter, boolean, is_missing, is_numeric};
+use crate::table::{Content, Delimiter, boolean, is_absent, is_missing, is_numeric};
 
 const SAMPLE_ROWS: usize = 200;
 const SAMPLE_CELLS: usize = 20_000;
@@ -87,7 +87,9 @@ pub fn likeliest_delimiter(text: &str, most_cells: usize) -> Delimiter {
 pub fn contents(rows: &[Record], width: usize) -> Vec<Content> {
     let rows: Vec<_> = informative_rows(rows).into_iter().filter(|row| row.cells.len() == width).collect();
     let content = |column: usize| {
-        let filled = || rows.iter().map(|row| &row.cells[column]).filter(|cell| !is_missing(cell));
+        // An infinity is no value to rank by, but shows a column of numbers.
+        let is_filled = |cell: &str| !is_absent(cell) || is_numeric(cell);
+        let filled = || rows.iter().map(|row| &row.cells[column]).filter(|cell| is_filled(cell));
         match (filled().filter(|cell| is_numeric(cell)).count(), filled().count()) {
             (_, 0) => Content::Nothing,
             (numbers, all) if 2 * numbers >= all => Content::Numbers,

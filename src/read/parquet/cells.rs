@@ -20,6 +20,8 @@ pub fn content(leaf: &ColumnDescriptor) -> (Content, bool) {
     use ConvertedType as C;
     match (leaf.physical_type(), leaf.converted_type(), leaf.logical_type_ref()) {
         (_, _, Some(LogicalType::Unknown)) => (Content::Nothing, true),
+        (Type::INT96, ..) => (Content::Times, false),
+        _ if time_unit(leaf).is_some() && is_time_of_day(leaf) => (Content::Numbers, false),
         _ if time_unit(leaf).is_some() => (Content::Times, false),
         (Type::BOOLEAN, ..) => (Content::Booleans, true),
         (Type::FLOAT, ..) | (_, _, Some(LogicalType::Float16)) => (Content::Numbers, true),
@@ -33,13 +35,18 @@ pub fn content(leaf: &ColumnDescriptor) -> (Content, bool) {
     }
 }
 
-/// The nanoseconds in one tick of a leaf of dates or timestamps.
+fn is_time_of_day(leaf: &ColumnDescriptor) -> bool {
+    matches!(leaf.converted_type(), ConvertedType::TIME_MILLIS | ConvertedType::TIME_MICROS)
+        || matches!(leaf.logical_type_ref(), Some(LogicalType::Time(_)))
+}
+
+/// The nanoseconds in one tick of a leaf of dates or times.
 fn time_unit(leaf: &ColumnDescriptor) -> Option<i64> {
     match (leaf.converted_type(), leaf.logical_type_ref()) {
         (ConvertedType::DATE, _) => Some(NANOSECONDS_A_DAY),
-        (ConvertedType::TIMESTAMP_MILLIS, _) => Some(1_000_000),
-        (ConvertedType::TIMESTAMP_MICROS, _) => Some(1_000),
-        (_, Some(LogicalType::Timestamp(timestamp))) => Some(match timestamp.unit {
+        (ConvertedType::TIMESTAMP_MILLIS | ConvertedType::TIME_MILLIS, _) => Some(1_000_000),
+        (ConvertedType::TIMESTAMP_MICROS | ConvertedType::TIME_MICROS, _) => Some(1_000),
+        (_, Some(LogicalType::Timestamp(time) | LogicalType::Time(time))) => Some(match time.unit {
             TimeUnit::MILLIS => 1_000_000,
             TimeUnit::MICROS => 1_000,
             TimeUnit::NANOS => 1,
@@ -56,7 +63,9 @@ pub fn visit(reader: ColumnReader, leaf: &ColumnDescriptor, per_row: usize, visi
     // Unsigned integers are stored in the bits of signed ones.
     let mask = if leaf.physical_type() == Type::INT32 { u32::MAX.into() } else { u64::MAX };
     let time_unit = time_unit(leaf);
+    let is_time_of_day = is_time_of_day(leaf);
     let integer = |value: i64| match time_unit {
+        Some(nanoseconds) if is_time_of_day => Cell::Number(value as f64 / (1e9 / nanoseconds as f64)),
         Some(nanoseconds) => Cell::time(value, nanoseconds),
         None if is_unsigned => Cell::Integer((value as u64 & mask).into()),
         None => Cell::decimal(value.into(), scale.unwrap_or(0)),
@@ -76,7 +85,7 @@ pub fn visit(reader: ColumnReader, leaf: &ColumnDescriptor, per_row: usize, visi
         FixedLenByteArrayColumnReader(reader) => {
             batches.visit(reader, |value| of_bytes(value.data(), scale, true), |_| None)
         }
-        Int96ColumnReader(_) => Ok(()),
+        Int96ColumnReader(reader) => batches.visit(reader, |time| Ok(Cell::time(time.to_micros(), 1_000)), |_| None),
     }
 }
 

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 Pieces = list[bytes | memoryview]
+COLUMN_LISTS = ("columns", "ignore_columns", "categorical_columns", "label_column")
 KEY_NAME = re.compile(r"(?i:(^|[-_ .])(ids?|key|[ug]uid|pk)|^(index|idx|rowid))$|[a-z]I[dD]$")
 
 
@@ -107,7 +108,7 @@ def part(name: str, value: Any) -> Pieces:
         return [value.encode()]
     if name in ("ids", "labels"):
         return names(value)
-    if name in ("columns", "ignore_columns") and not isinstance(value, int):
+    if name in COLUMN_LISTS and isinstance(value, Iterable):
         return [",".join(map(str, value)).encode()]
     return npy(value) if isinstance(value, np.ndarray) else as_json(value)
 

@@ -25,6 +25,8 @@ from ._result import Result
 Array = NDArray[Any]
 MEASURES = ["depth", "outlyingness"]
 UNLABELLED = 0
+HEAD_ROWS = 10_000
+"""Enough to tell a category of many levels from free text."""
 GROUP_BYTES = 64 << 20
 """Of features in one request, by default."""
 
@@ -36,6 +38,7 @@ class Job:
     label_column: Hashable | None
     options: dict[str, Any]
     max_rows: int = 0
+    dropped: list[Hashable] = field(default_factory=list)
     labels: list[Any] = field(default_factory=lambda: [UNLABELLED])
     group_of: dict[int, int] = field(default_factory=dict)
     """By class, for those that are ranked whole."""
@@ -48,25 +51,26 @@ class Job:
             return np.zeros(len(part), int)
         return pd.Index(self.labels).get_indexer(part[self.label_column])
 
-    def matrix(self, part: pd.DataFrame) -> Array:
-        """A missing vector becomes a row of NaN."""
-        if all(pd.api.types.is_numeric_dtype(part[column]) for column in self.features):
-            is_single = all(part[column].dtype == np.float32 for column in self.features)
-            return part[self.features].to_numpy(np.float32 if is_single else float, na_value=np.nan)
-        blocks = []
-        for column in self.features:
-            cells = [np.atleast_1d(cell) if cell is not None and cell is not pd.NA else None for cell in part[column]]
-            first = next((cell for cell in cells if cell is not None), np.zeros(0))
-            if first.dtype.kind in "US":
-                raise TypeError(f"{column!r} holds text; read the frame with Dask's dataframe.convert-string off")
-            blocks.append(np.array([np.full(len(first), np.nan, np.float32) if c is None else c for c in cells]))
-        return np.hstack(blocks)
+    def table(self, part: pd.DataFrame) -> pd.DataFrame:
+        """The features alone, as they are sent."""
+        return part[self.features].reset_index(drop=True).rename(columns=sent_name)
 
-    def with_company(self, matrix: Array, classes: Array) -> tuple[Array, Array | None]:
+    def measured(self, part: pd.DataFrame) -> list[Hashable]:
+        """The features that the result leaves out: all but text and times, which tell rows apart to a reader."""
+        kinds = {column: part[column].dtype for column in self.features}
+        is_text = (pd.StringDtype, pd.CategoricalDtype)
+        return [column for column, kind in kinds.items() if not isinstance(kind, is_text) and kind.kind not in "mM"]
+
+    def with_company(self, table: pd.DataFrame, classes: Array) -> tuple[pd.DataFrame, Array | None]:
         """A lone class is ranked with a term that classes among others lack, so it gets a second of one point."""
         if len(self.labels) == 1:
-            return matrix, None
-        return np.concatenate([matrix, matrix[:1]]), np.append(classes, len(self.labels))
+            return table, None
+        return pd.concat([table, table[:1]], ignore_index=True), np.append(classes, len(self.labels))
+
+
+def sent_name(column: Hashable) -> str:
+    """Options list their columns between commas."""
+    return str(column).replace(",", ";")
 
 
 def rank(
@@ -79,25 +83,29 @@ def rank(
     api_key: str | None = None,
     **options: Any,
 ) -> Any:
-    """The frame's rows, in their order and on their index, with `depth` and `outlyingness` in place of the features.
+    """The frame's rows, in their order and on their index, with `depth` and `outlyingness` in place of the numbers.
 
     The work is done before it returns, and the result is persisted. `columns` names the features; by default the
     service picks them from the first rows. `max_rows` is the most that a replica gets at once, and the size of a
     sample. The options are those of a stored dataset, such as `metric` and `missing`.
     """
-    if options.get("standardize") and label_column is not None:
-        raise ValueError("with labels, each group of classes would get another scale; standardize the frame first")
     is_uniform = options.get("weighting") == "uniform" or any(options.get(name) for name in ("k", "radius"))
     if is_uniform and options.get("weighting") != "density" and label_column is not None:
         raise ValueError("uniform weighting walks over all classes at once, which no replica holds; leave out `k`")
     replicas, parts = Replicas([urls] if isinstance(urls, str) else list(urls), api_key), frame.to_delayed()
-    heads = (delayed(lambda part: part.head(200).copy())(part).compute() for part in parts)
+    heads = (delayed(lambda part: part.head(HEAD_ROWS).copy())(part).compute() for part in parts)
     head = next((head for head in heads if len(head)), None)
     if head is None:
         raise ValueError("the frame has no rows")
-    features = choose_features(head, label_column, replicas) if columns is None else list(columns)
+    categorical = options.get("categorical_columns") or []
+    categorical = categorical.split(",") if isinstance(categorical, str) else [sent_name(name) for name in categorical]
+    features = choose_features(head, label_column, categorical, replicas) if columns is None else list(columns)
+    # Naming the features keeps the service from guessing roles anew in each piece.
+    options |= {"columns": [sent_name(column) for column in features], "categorical_columns": categorical or None}
     job = Job(replicas, features, label_column, options)
-    job.max_rows = max_rows or max(GROUP_BYTES // job.matrix(head)[0].nbytes, 1000)
+    row_bytes = sum(map(len, points(job.table(head)))) // len(head) + 1
+    job.max_rows = max_rows or max(GROUP_BYTES // row_bytes, 1000)
+    job.dropped = job.measured(head)
     plan(job, frame)
     try:
         shared = delayed(job, traverse=False)
@@ -108,7 +116,7 @@ def rank(
         groups = sorted(set(job.group_of.values()))
         ranked = [delayed(rank_group)(shared, group, [pieces[group] for _, pieces in splits]) for group in groups]
         joined = [delayed(join)(rest, [group[at] for group in ranked]) for at, (rest, _) in enumerate(splits)]
-        with_no_rows = head.drop(columns=job.features).iloc[:0].assign(**dict.fromkeys(MEASURES, np.nan))
+        with_no_rows = head.drop(columns=job.dropped).iloc[:0].assign(**dict.fromkeys(MEASURES, np.nan))
         result = dd.from_delayed(joined, with_no_rows, frame.divisions, verify_meta=False).persist()
         # Waits for every partition, and raises what went wrong.
         result.map_partitions(len).compute()
@@ -118,11 +126,15 @@ def rank(
             replicas.forget(name)
 
 
-def choose_features(head: pd.DataFrame, label_column: Hashable | None, replicas: Replicas) -> list[Hashable]:
-    head = head.drop(columns=[] if label_column is None else [label_column])
-    head = head.drop(columns=[column for column in head if pd.api.types.infer_dtype(head[column]) == "string"])
-    body = Body(points(head), "application/octet-stream")
-    found = replicas.any(0, lambda client: client._transport.call("POST", "/v1/preview", body))["columns"]
+def choose_features(
+    head: pd.DataFrame, label_column: Hashable | None, categorical: list[str], replicas: Replicas
+) -> list[Hashable]:
+    query = {
+        "label_column": None if label_column is None else sent_name(label_column),
+        "categorical_columns": ",".join(categorical) or None,
+    }
+    body = Body(points(head.rename(columns=sent_name)), "application/octet-stream")
+    found = replicas.any(0, lambda client: client._transport.call("POST", "/v1/preview", body, query))["columns"]
     features = [column for column, own in zip(head, found, strict=True) if own["role"] == "feature"]
     if not features:
         raise ValueError("the features cannot be told from the other columns; name them in `columns`")
@@ -146,29 +158,29 @@ def plan(job: Job, frame: Any) -> None:
         job.group_of[own], filled = group, filled + sizes[own]
 
 
-def draw(job: Job, part: pd.DataFrame, at: int) -> dict[int, Array]:
+def draw(job: Job, part: pd.DataFrame, at: int) -> dict[int, pd.DataFrame]:
     classes, chance = job.classes(part), np.random.default_rng(at).random(len(part))
-    return {own: job.matrix(part[(classes == own) & (chance < share)]) for own, (_, share) in job.sampled.items()}
+    return {own: job.table(part[(classes == own) & (chance < share)]) for own, (_, share) in job.sampled.items()}
 
 
-def store(job: Job, own: int, pieces: list[Array]) -> None:
-    sample = np.concatenate([piece for piece in pieces if len(piece)])
-    matrix, labels = job.with_company(sample, np.full(len(sample), own))
+def store(job: Job, own: int, pieces: list[pd.DataFrame]) -> None:
+    sample = pd.concat([piece for piece in pieces if len(piece)], ignore_index=True)
+    table, labels = job.with_company(sample, np.full(len(sample), own))
     options = {name: value for name, value in job.options.items() if name != "weighting"}
-    job.replicas.all(lambda client: client.put(job.sampled[own][0], matrix, labels, **options))
+    job.replicas.all(lambda client: client.put(job.sampled[own][0], table, labels, **options))
 
 
 def measures(result: Result) -> Array:
     return np.array([result["rows"].get(name, [None] * len(result.depth)) for name in MEASURES], float).T
 
 
-def score(job: Job, own: int, matrix: Array, client: Client) -> Array:
-    labels = np.full(len(matrix), own) if len(job.labels) > 1 else None
+def score(job: Job, own: int, table: pd.DataFrame, client: Client) -> Array:
+    labels = np.full(len(table), own) if len(job.labels) > 1 else None
     options = {name: job.options.get(name) for name in ("missing", "weighting")}
-    return measures(client.dataset(job.sampled[own][0]).score(matrix, labels, **options))
+    return measures(client.dataset(job.sampled[own][0]).score(table, labels, **options))
 
 
-Piece = tuple[Array, Array, Array]
+Piece = tuple[Array, Array, pd.DataFrame]
 """Some rows of a partition: their places, their classes and their features."""
 
 
@@ -178,17 +190,18 @@ def split(job: Job, part: pd.DataFrame, at: int) -> tuple[pd.DataFrame, dict[int
     for own in job.sampled:
         rows, step = np.flatnonzero(classes == own), max(job.max_rows // 4, 1)
         for batch in (rows[first : first + step] for first in range(0, len(rows), step)):
-            found[batch] = job.replicas.any(at + own, partial(score, job, own, job.matrix(part.iloc[batch])))
+            found[batch] = job.replicas.any(at + own, partial(score, job, own, job.table(part.iloc[batch])))
     groups = np.array([job.group_of.get(own, -1) for own in range(len(job.labels))] + [-1])[classes]
     places = {group: np.flatnonzero(groups == group) for group in set(job.group_of.values())}
-    pieces = {group: (rows, classes[rows], job.matrix(part.iloc[rows])) for group, rows in places.items()}
-    return part.drop(columns=job.features).assign(**dict(zip(MEASURES, found.T, strict=True))), pieces
+    pieces = {group: (rows, classes[rows], job.table(part.iloc[rows])) for group, rows in places.items()}
+    return part.drop(columns=job.dropped).assign(**dict(zip(MEASURES, found.T, strict=True))), pieces
 
 
 def rank_group(job: Job, group: int, pieces: list[Piece]) -> list[tuple[Array, Array]]:
     """For each partition, the places of the group's rows and their measures."""
-    classes, matrix = (np.concatenate([piece[at] for piece in pieces if len(piece[0])]) for at in (1, 2))
-    sent = job.with_company(matrix, classes)
+    filled = [piece for piece in pieces if len(piece[0])]
+    table = pd.concat([piece[2] for piece in filled], ignore_index=True)
+    sent = job.with_company(table, np.concatenate([piece[1] for piece in filled]))
     found = measures(job.replicas.any(group, lambda client: client.rank(*sent, **job.options)))
     ends = np.cumsum([len(piece[0]) for piece in pieces])
     return [(piece[0], own) for piece, own in zip(pieces, np.split(found, ends), strict=False)]

@@ -1,0 +1,123 @@
+//! Tells from a column's cells what kind of feature it is, or that it is none.
+
+use super::by_name::remembered_features;
+use super::cells::{Cell, TableReader};
+use super::kind::Kind;
+use super::names::{Name, count_distinct, lease_name_table};
+use super::notation::is_absent;
+use super::options::TableOptions;
+use super::schema::{Content, Role};
+use super::times::{DayOrder, parse_date};
+use crate::prelude::*;
+
+pub const SAMPLE_ROWS: usize = 200;
+/// Text whose cells have more words than this, on average, is prose.
+const MOST_WORDS: usize = 8;
+/// Fewer cells than this are too few to tell a category from free text by how they repeat.
+const LEAST_CELLS: usize = 20;
+/// A column that starts with missing cells is searched for its first filled ones. Each search is a pass over the file.
+const MOST_SEARCHED_COLUMNS: usize = 64;
+
+/// The kind that at least half of the filled `cells` can be read as. Any stray cell is then refused, by its row.
+pub fn kind_of_text(cells: &[String]) -> Kind {
+    let filled = || cells.iter().filter(|cell| !is_absent(cell.trim()));
+    let most_are = |kinds: &[Kind]| {
+        let fits = |cell: &&String| kinds.iter().any(|kind| kind.value(Cell::Text(cell), None).is_ok());
+        2 * filled().filter(fits).count() >= filled().count()
+    };
+    match () {
+        _ if most_are(&[Kind::Amount]) && filled().next().is_some() => Kind::Amount,
+        _ if filled().next().is_none() => Kind::Category,
+        _ if most_are(&[Kind::Date(DayOrder::DayFirst), Kind::Date(DayOrder::MonthFirst)]) => {
+            Kind::Date(DayOrder::Unknown)
+        }
+        _ if most_are(&[Kind::Duration]) => Kind::Duration,
+        _ => Kind::Category,
+    }
+}
+
+/// A column's first filled cells, however far down they are.
+pub fn first_filled(reader: &dyn TableReader, column: usize, control: &Control) -> Result<Vec<String>> {
+    let mut cells = reader.sample(column, SAMPLE_ROWS, control)?;
+    cells.retain(|cell| !cell.is_empty());
+    if cells.is_empty() && reader.schema().columns.len() <= MOST_SEARCHED_COLUMNS {
+        let names = reader.read_names(column, None, control)?;
+        cells.extend(names.iter().flatten().map(Name::to_string).filter(|cell| !is_absent(cell)).take(SAMPLE_ROWS));
+    }
+    Ok(cells)
+}
+
+/// Whether a column of text holds remarks, names or the like, which hardly repeat and so say nothing as a category.
+pub fn is_free_text(reader: &dyn TableReader, column: usize, control: &Control) -> Result<bool> {
+    let sample = first_filled(reader, column, control)?;
+    let words: usize = sample.iter().map(|cell| cell.split_whitespace().count()).sum();
+    let distinct = count_distinct(&sample);
+    if kind_of_text(&sample) != Kind::Category || 2 * distinct <= sample.len() {
+        return Ok(false);
+    } else if words > MOST_WORDS * sample.len() {
+        return Ok(true);
+    }
+    // All rows are read, since a category of many levels looks like free text in the first few.
+    let names = reader.read_names(column, None, control)?;
+    let _memory = lease_name_table(names.len(), control)?;
+    let filled = names.iter().flatten().count();
+    let distinct = count_distinct(names.iter().flatten());
+    Ok(2 * distinct > filled && (filled >= LEAST_CELLS || distinct == filled))
+}
+
+/// The kind of each column that is a feature. `categorical` has the columns that the caller named as such.
+pub fn kinds(reader: &dyn TableReader, roles: &[Role], options: &TableOptions, control: &Control) -> Result<Vec<Kind>> {
+    let schema = reader.schema();
+    let features = (0..roles.len()).filter(|&column| roles[column] == Role::Feature);
+    let mut kinds = vec![Kind::Number; roles.len()];
+    if options.is_for_dataset {
+        // A few new rows could be read in another way than the stored ones were.
+        let columns = remembered_features(schema, &options.remembered).unwrap_or_else(|| features.collect());
+        columns.into_iter().zip(&options.remembered.kinds).for_each(|(column, &kind)| kinds[column] = kind);
+        return Ok(kinds);
+    }
+    let categorical = super::by_name::find_columns(schema, "categorical_columns", &options.categorical_columns)?;
+    for column in features {
+        kinds[column] = match schema.columns[column].content {
+            Content::Vectors(_) if categorical.contains(&column) => {
+                refuse!(InvalidOption, "`categorical_columns` names {}, which holds vectors", schema.describe(column))
+            }
+            _ if categorical.contains(&column) => Kind::Category,
+            Content::Times => Kind::Date(DayOrder::Unknown),
+            content @ (Content::Text | Content::Nothing) => {
+                let sample = first_filled(reader, column, control)?;
+                match kind_of_text(&sample) {
+                    Kind::Date(_) => Kind::Date(day_order(reader, column, &sample, control)?),
+                    _ if content == Content::Nothing && sample.is_empty() => Kind::Number,
+                    kind => kind,
+                }
+            }
+            _ => Kind::Number,
+        };
+    }
+    Ok(kinds)
+}
+
+/// The one order in which the whole column's dates can be read.
+fn day_order(reader: &dyn TableReader, column: usize, sample: &[String], control: &Control) -> Result<DayOrder> {
+    let readings = |cell: &str| [DayOrder::DayFirst, DayOrder::MonthFirst].map(|order| parse_date(cell.trim(), order));
+    let is_settled =
+        |cell: &String| readings(cell) == [None; 2] || parse_date(cell.trim(), DayOrder::Unknown).is_some();
+    if sample.iter().all(is_settled) {
+        return Ok(DayOrder::Unknown);
+    }
+    let mut doubtful = None;
+    for name in reader.read_names(column, None, control)?.iter().flatten() {
+        control.check()?;
+        match readings(&name.to_string()) {
+            [Some(_), None] => return Ok(DayOrder::DayFirst),
+            [None, Some(_)] => return Ok(DayOrder::MonthFirst),
+            [one, other] if one != other => drop(doubtful.get_or_insert_with(|| name.quoted())),
+            _ => {}
+        }
+    }
+    let Some(date) = doubtful else { return Ok(DayOrder::DayFirst) };
+    let fault = format!("has dates such as {date}, and none shows whether the day or the month comes first");
+    let advice = "write them as 2024-12-31, or leave the column out with `ignore_columns`";
+    refuse!(AmbiguousTable, "{} {fault}; {advice}", reader.schema().describe(column))
+}

@@ -1,0 +1,163 @@
+//! Dates, times and durations in the spellings that people save, as seconds.
+
+use chrono::{Datelike, FixedOffset, NaiveDate, NaiveDateTime, NaiveTime, Timelike};
+use serde::{Deserialize, Serialize};
+
+/// How a date such as 01/02/2024 is read.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum DayOrder {
+    /// Such a date is refused.
+    Unknown,
+    DayFirst,
+    MonthFirst,
+}
+
+const UNAMBIGUOUS: [&str; 10] = [
+    "%Y-%m-%d",
+    "%Y/%m/%d",
+    "%Y.%m.%d",
+    "%d %B %Y",
+    "%d-%B-%Y",
+    "%d-%B-%y",
+    "%B %d, %Y",
+    "%B %d %Y",
+    "%A, %d %B %Y",
+    "%A, %B %d, %Y",
+];
+const DAY_FIRST: [&str; 6] = ["%d/%m/%Y", "%d.%m.%Y", "%d-%m-%Y", "%d/%m/%y", "%d.%m.%y", "%d-%m-%y"];
+/// Nobody writes the month first between points.
+const MONTH_FIRST: [&str; 4] = ["%m/%d/%Y", "%m-%d-%Y", "%m/%d/%y", "%m-%d-%y"];
+const TIMES_OF_DAY: [&str; 4] = ["%I:%M:%S%.f %p", "%I:%M %p", "%H:%M:%S%.f", "%H:%M"];
+
+pub fn seconds_since_1970(time: NaiveDateTime) -> f64 {
+    time.and_utc().timestamp() as f64 + f64::from(time.nanosecond()) / 1e9
+}
+
+/// A date with an optional time and zone, as seconds since 1970. Without a zone it counts as UTC.
+pub fn parse_date(text: &str, order: DayOrder) -> Option<f64> {
+    if let [_, _, _, _, b'-', _, _] = text.as_bytes() {
+        // A month stands for its first day.
+        return parse_date(&format!("{text}-01"), order);
+    }
+    let ordered: &[&str] = match order {
+        DayOrder::Unknown => &[],
+        DayOrder::DayFirst => &DAY_FIRST,
+        DayOrder::MonthFirst => &MONTH_FIRST,
+    };
+    UNAMBIGUOUS.iter().chain(ordered).find_map(|format| {
+        // `%Y` would also take the 24 of 1/2/24, as a year of the first century.
+        let (date, rest) = NaiveDate::parse_and_remainder(text, format).ok().filter(|(date, _)| date.year() > 99)?;
+        let midnight = seconds_since_1970(date.into());
+        if rest.is_empty() {
+            return Some(midnight);
+        }
+        Some(midnight + time_of_day(rest.strip_prefix(['T', ' ', ','])?.trim_start())?)
+    })
+}
+
+/// The seconds since midnight in UTC.
+fn time_of_day(text: &str) -> Option<f64> {
+    let (time, zone) = TIMES_OF_DAY.iter().find_map(|format| NaiveTime::parse_and_remainder(text, format).ok())?;
+    let offset = match zone.trim_start() {
+        "" | "Z" | "UTC" | "GMT" => 0,
+        hours if hours.len() == 3 => format!("{hours}:00").parse::<FixedOffset>().ok()?.local_minus_utc(),
+        zone => zone.parse::<FixedOffset>().ok()?.local_minus_utc(),
+    };
+    Some(f64::from(time.num_seconds_from_midnight()) + f64::from(time.nanosecond()) / 1e9 - f64::from(offset))
+}
+
+/// A duration or a time of day, in seconds: `7:30`, `3:05 PM`, `2 days 01:30:00`, `1h 30m` or ISO 8601's `P1DT2H`.
+pub fn parse_duration(text: &str) -> Option<f64> {
+    if text.ends_with(['M', 'm']) && text.contains(':') {
+        return time_of_day(text);
+    }
+    let (sign, unsigned) = text.strip_prefix('-').map_or((1.0, text), |rest| (-1.0, rest));
+    // In ISO 8601 an M before the T stands for months, which have no fixed length.
+    let iso = unsigned.strip_prefix('P').filter(|iso| iso.split('T').next().is_some_and(|days| !days.contains('M')));
+    let mut rest = iso.unwrap_or(unsigned);
+    let mut seconds = 0.0;
+    loop {
+        rest = rest.trim_start_matches([' ', ',', 'T']);
+        // pandas writes an hour before zero as "-1 days +23:00:00".
+        if let Some(clock) = rest.strip_prefix('+').and_then(parse_clock) {
+            return Some(sign * seconds + clock);
+        } else if let Some(clock) = parse_clock(rest) {
+            return Some(sign * (seconds + clock));
+        }
+        let (amount, after) = rest.split_at(rest.find(|c: char| !c.is_ascii_digit() && c != '.')?);
+        let after = after.trim_start();
+        let unit_length = if iso.is_some() { 1 } else { after.bytes().take_while(u8::is_ascii_alphabetic).count() };
+        let (unit, after) = after.split_at_checked(unit_length)?;
+        let unit = if iso.is_some() { &unit.to_ascii_lowercase() } else { unit };
+        seconds += amount.parse::<f64>().ok()? * seconds_in(unit)?;
+        if after.is_empty() {
+            // A lone "5m" is as likely metres or millions.
+            let is_doubtful = iso.is_none() && unit == "m" && rest == unsigned;
+            return (!is_doubtful).then_some(sign * seconds);
+        }
+        rest = after;
+    }
+}
+
+fn seconds_in(unit: &str) -> Option<f64> {
+    Some(match unit {
+        "w" | "week" | "weeks" => 604_800.0,
+        "d" | "day" | "days" => 86_400.0,
+        "h" | "hr" | "hrs" | "hour" | "hours" => 3600.0,
+        "m" | "min" | "mins" | "minute" | "minutes" => 60.0,
+        "s" | "sec" | "secs" | "second" | "seconds" => 1.0,
+        "ms" => 0.001,
+        _ => return None,
+    })
+}
+
+/// Hours, minutes and optional seconds. Unlike in a time of day, the hours may pass 24.
+fn parse_clock(text: &str) -> Option<f64> {
+    let (hours, rest) = text.split_once(':')?;
+    let (minutes, seconds) = rest.split_once(':').unwrap_or((rest, "0"));
+    let sixtieths = |part: &str| part.parse::<f64>().ok().filter(|value| (0.0..60.0).contains(value));
+    let hours = f64::from(hours.parse::<u32>().ok().filter(|_| minutes.len() >= 2)?);
+    Some(3600.0 * hours + 60.0 * sixtieths(minutes)? + sixtieths(seconds)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_spelling_of_a_time_gives_the_same_seconds() {
+        // Unix time reached a billion at 01:46:40 on 9 September 2001.
+        for text in [
+            "2001-09-09T01:46:40Z",
+            "2001-09-09 03:46:40+02:00",
+            "2001-09-08 20:46:40.000-05",
+            "2001/09/09 01:46:40 UTC",
+            "9 Sep 2001 1:46:40 AM",
+            "September 9, 2001 01:46:40",
+            "Sun, 09 Sep 2001 01:46:40 GMT",
+            "09-Sep-01 01:46:40",
+        ] {
+            assert_eq!(parse_date(text, DayOrder::Unknown), Some(1e9), "{text}");
+        }
+        let day = |text, order| parse_date(text, order).map(|seconds| seconds / 86_400.0);
+        assert_eq!(day("02/01/1970", DayOrder::DayFirst), Some(1.0));
+        assert_eq!(day("2/1/70", DayOrder::MonthFirst), Some(31.0));
+        assert_eq!(day("1970-02", DayOrder::Unknown), Some(31.0));
+        for text in ["02/01/1970", "2001-02-30", "2001-09-09 noon", "555-1234", "2001"] {
+            assert_eq!(day(text, DayOrder::Unknown), None, "{text}");
+        }
+    }
+
+    #[test]
+    fn every_spelling_of_a_duration_gives_the_same_seconds() {
+        for text in ["1:30", "01:30:00", "1:30 AM", "0 days 01:30:00", "1h 30m", "90 min", "1.5 hours", "P0DT1H30M0S"] {
+            assert_eq!(parse_duration(text), Some(5400.0), "{text}");
+        }
+        assert_eq!(parse_duration("-1 days +23:00:00"), Some(-3600.0));
+        assert_eq!(parse_duration("1 day, 25:00:00"), Some(49.0 * 3600.0));
+        for text in ["", "P", "5m", "P1M", "16:9", "3 apples", "12", "é"] {
+            assert_eq!(parse_duration(text), None, "{text}");
+        }
+    }
+}

@@ -1,0 +1,255 @@
+//! Turns rows of features, with their categories and gaps, into points whose dimensions are comparable.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use super::encoder::{Levels, NumberScale, rounding_error};
+use super::whitening::Whitening;
+use crate::linalg::{Matrix, Values};
+use crate::prelude::*;
+use crate::sampling::{evenly_spaced, quantile_in_order};
+use crate::table::Kind;
+
+/// With more dimensions than this, their relations cost too much to fit and to apply.
+const MOST_WHITENED: usize = 128;
+const WHITENING_SAMPLE: usize = 8192;
+/// The dimension of gaps is shrunk by this for the search, so that a gap alone does not isolate a row.
+const GAP_WEIGHT_IN_SEARCH: f64 = 0.05;
+/// Up to this many rows, a measurement may show only two values by chance.
+const FEW_ROWS: usize = 8;
+const BATCH: usize = 256;
+
+/// A point has the dimensions of the categories, then one for each number, and last one for its gaps.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Encoding {
+    /// Each with its column in the matrix of features.
+    numbers: Vec<(usize, Number)>,
+    categories: Vec<(usize, Levels)>,
+    /// Whether there is a last dimension, with the deviation that is expected in a row's missing cells. Without it a
+    /// row of gaps would be the most typical of all.
+    marks_gaps: bool,
+    whitening: Option<Whitening>,
+    /// Whether the numbers get units of their own.
+    pub is_scaled: bool,
+    /// The number of rows that it was fitted on.
+    pub rows: usize,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Number {
+    Scaled(NumberScale),
+    Unscaled { median: f64 },
+}
+
+enum Encoder {
+    Number(Number),
+    Category(Levels),
+}
+
+impl Encoding {
+    /// `kinds` has one for each column of `features`.
+    pub fn fit(features: &Matrix, kinds: &[Kind], is_scaled: bool, control: &Control) -> Result<Self> {
+        let fit = |column: usize| {
+            control.check()?;
+            let mut sorted = Buffer::with_capacity(features.rows(), control)?;
+            let values = (0..features.rows() as u32).map(|row| features.get(row, column) + 0.0);
+            sorted.extend(values.filter(|value| value.is_finite()))?;
+            sorted.sort_unstable_by(f64::total_cmp);
+            Ok(Encoder::fit(&mut sorted, kinds[column], is_scaled, features.values().item_bytes() == 4))
+        };
+        let encoders: Vec<Encoder> = (0..features.columns()).into_par_iter().map(fit).collect::<Result<_>>()?;
+        let mut fitted = Self {
+            numbers: Vec::new(),
+            categories: Vec::new(),
+            marks_gaps: is_scaled && features.has_gaps(),
+            whitening: None,
+            is_scaled,
+            rows: features.rows(),
+        };
+        for (column, encoder) in encoders.into_iter().enumerate() {
+            match encoder {
+                Encoder::Number(number) => fitted.numbers.push((column, number)),
+                Encoder::Category(levels) => fitted.categories.push((column, levels)),
+            }
+        }
+        control.limits.check_shape(features.rows(), fitted.dimensions().div_ceil(4))?;
+        let related = fitted.related();
+        if is_scaled && !fitted.numbers.is_empty() && (2..=MOST_WHITENED).contains(&related.len()) {
+            fitted.whitening = Some(Whitening::fit(&fitted.sample(features, control)?, related.len(), control)?);
+        }
+        Ok(fitted)
+    }
+
+    /// The related dimensions of some rows. They are drawn by a checksum of those, so that neither row order nor a
+    /// column's unit can change the sample.
+    fn sample(&self, features: &Matrix, control: &Control) -> Result<Buffer<f64>> {
+        let related = self.related();
+        let values_of = |row: u32| {
+            let mut point = vec![0.0; related.end];
+            self.write_with_gaps(features, row, &mut point);
+            point.into_iter().skip(related.start).map(|value| value as f32)
+        };
+        // A constant column is left out of the checksum, so that adding one changes nothing.
+        let categories = self.categories.iter().flat_map(|(_, levels)| vec![levels.variance() > 0.0; levels.width()]);
+        let varies: Vec<bool> = categories.chain(vec![true; self.numbers.len()]).skip(related.start).collect();
+        let keyed = |row: u32| {
+            let values = values_of(row).zip(&varies).filter(|(_, varies)| **varies);
+            let bits = values.map(|(value, _)| if value.is_nan() { 1 } else { value.to_bits() });
+            (bits.fold(0, |key, bits| fastrand::Rng::with_seed(key ^ u64::from(bits)).u64(..)), row)
+        };
+        let mut order = (0..features.rows() as u32).into_par_iter().map(keyed).par_collect_in(control)?;
+        order.par_sort_unstable();
+        let rows = evenly_spaced(order.len(), WHITENING_SAMPLE).map(|at| order[at].1);
+        rows.flat_map(values_of).map(f64::from).collect_in(control)
+    }
+
+    /// Writes all dimensions but that of the gaps, with NaN for those of a missing cell.
+    fn write_with_gaps(&self, features: &Matrix, row: u32, mut point: &mut [f64]) {
+        for (column, levels) in &self.categories {
+            levels.write(features.get(row, *column), point.split_off_mut(..levels.width()).unwrap_or_default());
+        }
+        for (out, (column, number)) in point.iter_mut().zip(&self.numbers) {
+            *out = match (number, features.get(row, *column)) {
+                (Number::Scaled(scale), value) => scale.apply(value),
+                (Number::Unscaled { .. }, value) if value.is_finite() => value,
+                (Number::Unscaled { median }, _) => *median,
+            };
+        }
+    }
+
+    pub fn columns(&self) -> usize {
+        self.numbers.len() + self.categories.len()
+    }
+
+    /// The dimensions that are numbers.
+    pub fn number_dimensions(&self) -> Range<usize> {
+        let start = self.categories.iter().map(|(_, levels)| levels.width()).sum();
+        start..start + self.numbers.len()
+    }
+
+    /// The dimensions whose relations are fitted. Those of the categories take part if there is room, so that a price
+    /// is judged against its product's.
+    fn related(&self) -> Range<usize> {
+        let numbers = self.number_dimensions();
+        if numbers.end <= MOST_WHITENED { 0..numbers.end } else { numbers }
+    }
+
+    fn dimensions(&self) -> usize {
+        self.number_dimensions().end + usize::from(self.marks_gaps)
+    }
+
+    /// The column behind each dimension, but for that of the gaps.
+    pub fn each_dimension(&self) -> impl Iterator<Item = usize> {
+        let categories =
+            self.categories.iter().flat_map(|(column, levels)| std::iter::repeat_n(*column, levels.width()));
+        categories.chain(self.numbers.iter().map(|(column, _)| *column))
+    }
+
+    pub fn encode(&self, features: &Matrix, control: &Control) -> Result<Matrix> {
+        let write = |row: u32, point: &mut [f64]| {
+            let (known, gaps) = point.split_at_mut(self.number_dimensions().end);
+            self.write_with_gaps(features, row, known);
+            gaps.fill(self.fill_gaps(known).sqrt());
+        };
+        let values = match self.is_scaled {
+            true => Values::Single(each_row(features.rows(), self.dimensions(), |value| value as f32, write, control)?),
+            false => Values::Double(each_row(features.rows(), self.dimensions(), |value| value, write, control)?),
+        };
+        Matrix::new(values, self.dimensions())
+    }
+
+    /// Fills the gaps in a `point` with their expected values, and returns the variance that is left in them.
+    fn fill_gaps(&self, point: &mut [f64]) -> f64 {
+        let mut variance =
+            self.whitening.as_ref().map_or(0.0, |whitening| whitening.fill_gaps(&mut point[self.related()]));
+        let mut rest = point;
+        for (_, levels) in &self.categories {
+            if let Some(own) = rest.split_off_mut(..levels.width()).filter(|own| own[0].is_nan()) {
+                own.copy_from_slice(&levels.mean);
+                variance += levels.variance();
+            }
+        }
+        for number in rest.iter_mut().filter(|number| number.is_nan()) {
+            *number = 0.0;
+            variance += 1.0;
+        }
+        variance
+    }
+
+    /// The `features` with each gap replaced by the value that is expected there.
+    pub fn without_gaps(&self, features: &Matrix, control: &Control) -> Result<Matrix> {
+        let write = |row: u32, cells: &mut [f64]| {
+            features.read_row(row, cells);
+            let mut point = vec![0.0; self.number_dimensions().end];
+            self.write_with_gaps(features, row, &mut point);
+            self.fill_gaps(&mut point);
+            let numbers = point.split_off(self.number_dimensions().start);
+            let numbers = self.numbers.iter().zip(numbers).map(|((column, number), value)| match number {
+                Number::Scaled(scale) => (*column, scale.invert(value)),
+                Number::Unscaled { .. } => (*column, value),
+            });
+            for (column, expected) in
+                numbers.chain(self.categories.iter().map(|(column, levels)| (*column, levels.commonest)))
+            {
+                cells[column] = if cells[column].is_finite() { cells[column] } else { expected };
+            }
+        };
+        let values = each_row(features.rows(), self.columns(), |value| value, write, control)?;
+        Matrix::new(Values::Double(values), self.columns())
+    }
+
+    /// Encoded `points` with each number replaced by what the categories and the earlier numbers do not explain of it.
+    pub fn whiten(&self, points: &Matrix, control: &Control) -> Result<Matrix> {
+        let write = |row: u32, point: &mut [f64]| {
+            points.read_row(row, point);
+            if let Some(whitening) = &self.whitening {
+                let whitened = whitening.apply(&point[self.related()]);
+                point[self.number_dimensions()].copy_from_slice(&whitened[whitened.len() - self.numbers.len()..]);
+            }
+            if let Some(gaps) = point.last_mut().filter(|_| self.marks_gaps) {
+                *gaps *= GAP_WEIGHT_IN_SEARCH;
+            }
+        };
+        let values = each_row(points.rows(), points.columns(), |value| value as f32, write, control)?;
+        Matrix::new(Values::Single(values), points.columns())
+    }
+}
+
+impl Encoder {
+    fn fit(sorted: &mut [f64], kind: Kind, is_scaled: bool, is_single: bool) -> Self {
+        if kind == Kind::Category || sorted.is_empty() {
+            Self::Category(Levels::fit(sorted))
+        } else if !is_scaled {
+            Self::Number(Number::Unscaled { median: quantile_in_order(sorted, 0.5) })
+        } else if let Some(tolerance) = rounding_error(sorted, is_single) {
+            Self::Category(Levels::constant(quantile_in_order(sorted, 0.5), tolerance))
+        } else if sorted.chunk_by(PartialEq::eq).nth(2).is_none() && sorted.len() > FEW_ROWS {
+            Self::Category(Levels::fit(sorted))
+        } else {
+            // A date has no natural zero for a logarithm to start from.
+            Self::Number(Number::Scaled(NumberScale::fit(sorted, !matches!(kind, Kind::Date(_)))))
+        }
+    }
+}
+
+/// The values of a matrix whose rows are each made by `write`.
+fn each_row<T: bytemuck::Pod + Send>(
+    rows: usize,
+    width: usize,
+    narrow: impl Fn(f64) -> T + Sync,
+    write: impl Fn(u32, &mut [f64]) + Sync,
+    control: &Control,
+) -> Result<Buffer<T>> {
+    let mut values = Buffer::zeroed(rows * width, control)?;
+    values.par_chunks_mut(BATCH * width).enumerate().try_for_each(|(batch, values)| {
+        let mut point = vec![0.0; width];
+        for (at, out) in values.chunks_exact_mut(width).enumerate() {
+            write((batch * BATCH + at) as u32, &mut point);
+            out.iter_mut().zip(&point).for_each(|(out, &value)| *out = narrow(value));
+        }
+        control.check()
+    })?;
+    Ok(values)
+}
