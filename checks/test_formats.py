@@ -137,7 +137,7 @@ ALL = {**NAMED, **SCANS, "xlsx": workbook}
 @pytest.mark.parametrize("name", ALL)
 def test_a_file_reads_as_its_numbers_do(server, name):
     named = {} if name in SCANS else {"labels": LABELS, "ids": IDS}
-    expected = server.rank(as_json(points=POINTS, **named)).json()
+    expected = server.rank(as_json(points=POINTS, **named), scale="none" if name in SCANS else "auto").json()
     answer = send(server, ALL[name](), **({"sheet": "trees"} if name == "xlsx" else {})).json()
     assert answer["rankings"] == expected["rankings"]
     assert (answer["input"]["format"], answer["input"]["rows"]) == (name.replace(",", "").split()[0], 300)
@@ -167,7 +167,7 @@ def test_a_fault_in_the_remembered_sheet_never_leads_to_another(server):
 
     server.call("PUT", "/v1/datasets/months", months(["x", "y"], [5, 6], [7, 8]), sheet="Feb").json()
     add = partial(server.call, "POST", "/v1/datasets/months/points")
-    for faulty in (months(["x", "y"], [5, 6], [7, None], [8, 9]), months(["x", "z"], [5, 6]), months()):
+    for faulty in (months(["x", "y"], [5, 6], [7, "six"], [8, 9]), months(["x", "z"], [5, 6]), months()):
         assert add(faulty).status in (400, 422)
     assert add(months(["y", "x"], [10, 9])).json()["added"] == 1
     assert server.call("GET", "/v1/datasets/months/points/2").json()["vector"] == [9, 10]
@@ -285,7 +285,12 @@ def test_floats_behind_other_columns_are_read_exactly_and_gaps_are_seen(server, 
             answer = send(server, written(partial(write, rows)), columns=",".join(features), ignore_columns="t")
             assert answer.json()["rankings"] == expected
     assert b"row 299" in send(server, written(partial(write, pa.table({"v": gap})))).content
-    assert b"row 299" in send(server, pd.DataFrame({"x": np.array([*range(299), np.nan], kind)}).to_parquet()).content
+    assert (
+        b"row 299"
+        in send(
+            server, pd.DataFrame({"x": np.array([*range(299), np.nan], kind)}).to_parquet(), missing="error"
+        ).content
+    )
 
 
 @pytest.mark.parametrize("writer", ["to_parquet", "to_feather"])

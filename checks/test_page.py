@@ -153,12 +153,22 @@ def test_wide_vectors_stay_narrow_and_markup_stays_text(server, page):
 
 def test_an_error_is_in_view_with_its_remedy(server, page):
     page.driver.get(server.url)
-    page.choose("gap.csv", "x,y\n1,2\n3,NA\n5,6\n7,9\n")
-    page.wait("#error", 'Row 1 (line 3), column 1 ("y") is "NA"')
+    page.choose("gap.csv", "v,w\n[1 2 3 4],a\nNA,a\n[5 6 1 2],a\n[7 9 3 3],a\n")
+    page.wait("#error", 'Row 1 (line 3), column 0 ("v") is "NA"')
     page.photograph("error")
     page["#remedy"].click()
     page.wait("#warnings", "1 of 4 rows")
     assert page["#count"].text == "4 rows"
+
+
+def test_a_raw_table_is_ranked_and_its_encoded_points_are_not_shown_as_its_cells(server, page):
+    page.driver.get(server.url)
+    rows = [f"2024-01-{1 + row % 28:02},{'ab'[row % 2]},{'xyz'[row % 3]},{row % 17 or 'NA'}" for row in range(60)]
+    page.choose("raw.csv", "\n".join(["day,side,size,count", *rows]))
+    page.wait("#warnings", "4 of 60 rows")
+    page.wait("#count", "60 rows")
+    page["#download"].click()
+    page.wait("#status", "the features")
 
 
 def test_a_dataset_is_stored_shared_changed_and_scored_against(page, tmp_path):

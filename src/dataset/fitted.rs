@@ -12,7 +12,7 @@ use crate::model::{
 };
 use crate::prelude::*;
 use crate::table::{Features, Ids, Labels, similar_labels};
-use crate::transform::{Encoding, Scale};
+use crate::transform::{Scale, TableEncoding};
 
 /// A cloud as the caller sent it. The ids and labels are as many as the rows.
 pub struct Input {
@@ -181,7 +181,7 @@ impl Dataset {
     }
 
     /// The points, if they are in the caller's units, and the encoding that density weighting applies to them.
-    fn late_encoding(&self) -> Option<(&PointSet, &Encoding)> {
+    fn late_encoding(&self) -> Option<(&PointSet, &TableEncoding)> {
         let points = self.cloud.points.as_deref().filter(|points| !points.transform.encodes_first)?;
         Some((points, points.transform.table_encoding()?))
     }

@@ -7,7 +7,7 @@ use super::vector_text::{are_categories, parse_vector, vector_width};
 use crate::linalg::Values;
 use crate::prelude::*;
 use crate::table::{
-    Cell, Column, Content, IF_MISSING, Missing, Role, Schema, Selection, Table, TableColumn, TableReader,
+    Cell, Column, Content, IF_MISSING, Missing, ReadPlan, Role, Schema, Table, TableColumn, TableReader,
 };
 
 /// Columns that are decoded side by side, and fill about two cache lines of each row.
@@ -153,12 +153,12 @@ impl TableReader for ColumnarReader<'_> {
         Ok(cells)
     }
 
-    fn read(&self, selection: &Selection, control: &Control) -> Result<Table<'_>> {
-        let roles = &selection.roles;
+    fn read(&self, plan: &ReadPlan, control: &Control) -> Result<Table<'_>> {
+        let roles = &plan.roles;
         let columns_with =
             |wanted: &'static [Role]| (0..roles.len()).filter(move |&column| wanted.contains(&roles[column]));
         let features: Vec<usize> = columns_with(&[Role::Feature]).collect();
-        let matrix = MatrixWriter { reader: self, selection, control }.features(&features)?;
+        let matrix = MatrixWriter { reader: self, plan, control }.features(&features)?;
         let mut columns = BTreeMap::new();
         for column in columns_with(&[Role::Id, Role::Label]) {
             let cells = columns.entry(column).or_insert_with(|| Column::new(control));
@@ -166,8 +166,8 @@ impl TableReader for ColumnarReader<'_> {
         }
         for column in columns_with(&[Role::Teleport]) {
             let cells = columns.entry(column).or_insert_with(|| Column::new(control));
-            let selection = &Selection::plain(roles.clone(), Some(Missing::Keep));
-            let numbers = MatrixWriter { reader: self, selection, control }.numbers(&[column])?;
+            let plan = &ReadPlan::plain(roles.clone(), Some(Missing::Keep));
+            let numbers = MatrixWriter { reader: self, plan, control }.numbers(&[column])?;
             numbers.iter().try_for_each(|&value| cells.push(Cell::Number(value)))?;
         }
         Ok(Table { schema: &self.schema, rows: self.rows(), matrix, columns, notation: None, warnings: Vec::new() })
@@ -177,7 +177,7 @@ impl TableReader for ColumnarReader<'_> {
 /// Gathers columns into a row-major matrix.
 struct MatrixWriter<'a> {
     reader: &'a ColumnarReader<'a>,
-    selection: &'a Selection,
+    plan: &'a ReadPlan,
     control: &'a Control,
 }
 
@@ -191,14 +191,14 @@ impl MatrixWriter<'_> {
     }
 
     fn allows_gaps(&self, column: usize) -> bool {
-        if self.holds_vectors(column) { self.selection.allows_gaps_in_vectors() } else { self.selection.allows_gaps() }
+        if self.holds_vectors(column) { self.plan.allows_gaps_in_vectors() } else { self.plan.allows_gaps() }
     }
 
     /// Tries the source's fast path. False if the cells must be visited, if only to name the one at fault.
     fn fill<T: Float>(&self, chunk: usize, column: usize, out: &mut [T]) -> Result<bool> {
         self.control.check()?;
         let bytes = bytemuck::cast_slice_mut(out);
-        let is_filled = self.selection.kinds[column].is_plain()
+        let is_filled = self.plan.kinds[column].is_plain()
             && self.reader.source.fill(chunk, column, size_of::<T>(), bytes, self.control)?;
         Ok(is_filled && (self.allows_gaps(column) || are_finite(out)))
     }
@@ -208,7 +208,7 @@ impl MatrixWriter<'_> {
         let mut parsed = Vec::new();
         let holds_vectors = self.holds_vectors(column);
         let allows_gaps = self.allows_gaps(column);
-        let kind = self.selection.kinds[column];
+        let kind = self.plan.kinds[column];
         let mut rows = self.reader.chunks[chunk].clone().zip(out.chunks_exact_mut(width));
         let write = &mut |cell: Cell| {
             let Some((row, out)) = rows.next() else { return Ok(false) };
@@ -305,7 +305,7 @@ impl MatrixWriter<'_> {
 
     /// The matrix in the narrowest type that holds it exactly.
     fn features(&self, columns: &[usize]) -> Result<Values> {
-        let is_plain = |column: usize| self.selection.kinds[column].is_plain();
+        let is_plain = |column: usize| self.plan.kinds[column].is_plain();
         match *columns {
             [only]
                 if is_plain(only)

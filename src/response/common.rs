@@ -9,7 +9,7 @@ use crate::control::Stage;
 use crate::model::Summary;
 use crate::pagerank::{Convergence, SolverOptions};
 use crate::prelude::*;
-use crate::table::{Kind, Reading};
+use crate::table::{FeatureKind, Reading};
 
 impl<T: Serialize> Serialize for Buffer<T> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
@@ -120,11 +120,11 @@ pub struct InputAnswer<'a> {
 
 impl<'a> From<&'a Reading> for InputAnswer<'a> {
     fn from(Reading { format, columns, rows, skipped }: &'a Reading) -> Self {
-        let kind = |((name, width), kind): (&'a (String, usize), &Kind)| match kind {
+        let kind = |((name, width), kind): (&'a (String, usize), &FeatureKind)| match kind {
             _ if *width > 1 => (&name[..], "vector"),
-            Kind::Number | Kind::Amount | Kind::Duration => (&name[..], "number"),
-            Kind::Binary | Kind::Category => (&name[..], "category"),
-            Kind::Date(_) => (&name[..], "date"),
+            FeatureKind::Number | FeatureKind::Amount | FeatureKind::Duration => (&name[..], "number"),
+            FeatureKind::Binary | FeatureKind::Category => (&name[..], "category"),
+            FeatureKind::Date(_) => (&name[..], "date"),
         };
         Self {
             format,

@@ -10,7 +10,7 @@ use crate::dataset::{Counts, Dataset};
 use crate::index::SearchChoice;
 use crate::model::{GraphOptions, Summary, would_choose};
 use crate::prelude::*;
-use crate::table::{ColumnRoles, Dialect, Kind, Labels, Name};
+use crate::table::{ColumnRoles, Dialect, FeatureKind, Labels, Name};
 
 /// What a dataset's header tells without loading the rest.
 pub struct Facts {
@@ -134,7 +134,7 @@ pub struct StoredTable {
     features: Vec<(String, usize)>,
     /// Absent before format 3.
     #[serde(default)]
-    kinds: Vec<Kind>,
+    kinds: Vec<FeatureKind>,
     ignored: Vec<String>,
     id: Option<String>,
     label: Option<String>,
@@ -182,7 +182,7 @@ pub fn read_columns(file: &ArrayReader) -> Result<ColumnRoles> {
         encoding: option("encoding").and_then(|name| encoding_rs::Encoding::for_label(name.as_bytes())),
         sheet: option("sheet").cloned(),
     };
-    Ok(ColumnRoles { features, kinds, ignored, id, label, has_header, is_scan: false, dialect })
+    Ok(ColumnRoles { features, kinds, ignored, id, label, has_header, has_one_unit: false, dialect })
 }
 
 pub fn read_names(file: &ArrayReader, array: &str) -> Result<Buffer<Name>> {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::kind::Kind;
+use super::kind::FeatureKind;
 use super::names::{Name, fold};
 use crate::linalg::Matrix;
 use crate::prelude::*;
@@ -13,14 +13,14 @@ pub struct ColumnRoles {
     /// Each feature's name, and the number of dimensions that it makes.
     pub features: Vec<(String, usize)>,
     /// Each feature's kind. Empty if all are plain numbers that were not read as a table.
-    pub kinds: Vec<Kind>,
+    pub kinds: Vec<FeatureKind>,
     pub ignored: Vec<String>,
     pub id: Option<String>,
     /// Several columns are separated by commas.
     pub label: Option<String>,
     pub has_header: bool,
-    /// Whether the features are the coordinates of a PLY or LAS file.
-    pub is_scan: bool,
+    /// Whether the file shows that all features have one unit: a scan's coordinates, or a column of embeddings.
+    pub has_one_unit: bool,
     pub dialect: Dialect,
 }
 
@@ -30,9 +30,9 @@ impl ColumnRoles {
         self.features.len() + self.ignored.len() + self.id.iter().count() + labels
     }
 
-    /// Whether the file's format shows that all features have one unit.
-    pub fn is_one_kind(&self) -> bool {
-        self.is_scan || matches!(self.features[..], [(_, 2..)])
+    /// Whether the features are a table's own columns, and not the parts of a vector or a scan's coordinates.
+    pub fn are_own_columns(&self) -> bool {
+        !self.has_one_unit && !matches!(self.features[..], [(_, 2..)])
     }
 
     pub fn dimensions(&self) -> usize {
@@ -59,7 +59,7 @@ pub struct SkippedRow {
 
 /// The columns that describe a table's rows, after the rest have been given other roles or left out.
 pub struct Features {
-    /// The number that stands for each cell, as its [`Kind`] has it. A missing cell is not finite.
+    /// The number that stands for each cell, as its [`FeatureKind`] has it. A missing cell is not finite.
     pub matrix: Matrix,
     pub columns: Arc<ColumnRoles>,
 }

@@ -4,16 +4,13 @@ use std::sync::Arc;
 
 use super::cells::Tensor;
 use super::column_roles::{ColumnRoles, Features, Missing, Reading, SkippedRow};
-use super::kind::Kind;
+use super::kind::FeatureKind;
 use super::options::TableOptions;
-use super::rows::Rows;
+use super::rows::{LEAST_EMBEDDING_WIDTH, Rows};
 use super::schema::IF_MISSING;
 use crate::linalg::{Scalar, first_not_finite, widen, with_values};
 use crate::prelude::*;
 use crate::sampling::evenly_spaced;
-
-/// Narrower rows may well be all 0 without any fault.
-const LEAST_EMBEDDING_WIDTH: usize = 16;
 
 impl Rows {
     /// Checks `points` and makes the features of them. They are this table's own, or an array that was sent apart.
@@ -27,7 +24,7 @@ impl Rows {
                 let columns = Arc::new(choose_columns(&mut points, wanted.as_deref(), options)?);
                 self.reading = Some(Reading { format: "array", columns, rows, skipped: Buffer::default() });
             }
-            let has_own_columns = !is_array && self.reading.as_ref().is_some_and(|read| !read.columns.is_one_kind());
+            let has_own_columns = !is_array && self.reading.as_ref().is_some_and(|read| read.columns.are_own_columns());
             let default = if has_own_columns { Missing::Keep } else { Missing::Error };
             self.handle_missing(&mut points, options.dialect.missing.unwrap_or(default), control)?;
             if let Some(reading) = self.reading.as_mut().filter(|_| has_own_columns && !options.is_for_dataset) {
@@ -115,8 +112,8 @@ fn mark_binary_columns(columns: &mut ColumnRoles, points: &Tensor) {
     });
     let mut dimension = 0;
     for ((_, width), kind) in columns.features.iter().zip(&mut columns.kinds) {
-        if (*width, *kind) == (1, Kind::Number) && seen[dimension].is_some_and(|values| !values[1].is_nan()) {
-            *kind = Kind::Binary;
+        if (*width, *kind) == (1, FeatureKind::Number) && seen[dimension].is_some_and(|values| !values[1].is_nan()) {
+            *kind = FeatureKind::Binary;
         }
         dimension += width;
     }
@@ -157,7 +154,10 @@ fn choose_columns(points: &mut Tensor, wanted: Option<&str>, options: &TableOpti
     }
     Ok(ColumnRoles {
         features: kept.iter().map(|column| (column.to_string(), 1)).collect(),
-        kinds: kept.iter().map(|&column| if is_category[column] { Kind::Category } else { Kind::Number }).collect(),
+        kinds: kept
+            .iter()
+            .map(|&column| if is_category[column] { FeatureKind::Category } else { FeatureKind::Number })
+            .collect(),
         ignored: ignored.iter().map(usize::to_string).collect(),
         ..ColumnRoles::default()
     })

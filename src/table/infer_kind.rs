@@ -1,11 +1,12 @@
 //! Tells from a column's cells what kind of feature it is, or that it is none.
 
-use super::by_name::remembered_features;
-use super::cells::{Cell, TableReader};
-use super::kind::Kind;
+use super::by_name::{find_columns, remembered_features};
+use super::cells::Cell;
+use super::kind::FeatureKind;
 use super::names::{Name, count_distinct, lease_name_table};
 use super::notation::is_absent;
 use super::options::TableOptions;
+use super::reader::TableReader;
 use super::schema::{Content, Role};
 use super::times::{DayOrder, parse_date};
 use crate::prelude::*;
@@ -19,20 +20,23 @@ const LEAST_CELLS: usize = 20;
 const MOST_SEARCHED_COLUMNS: usize = 64;
 
 /// The kind that at least half of the filled `cells` can be read as. Any stray cell is then refused, by its row.
-pub fn kind_of_text(cells: &[String]) -> Kind {
+pub fn kind_of_text(cells: &[String]) -> FeatureKind {
     let filled = || cells.iter().filter(|cell| !is_absent(cell.trim()));
-    let most_are = |kinds: &[Kind]| {
+    let most_are = |kinds: &[FeatureKind]| {
         let fits = |cell: &&String| kinds.iter().any(|kind| kind.value(Cell::Text(cell), None).is_ok());
         2 * filled().filter(fits).count() >= filled().count()
     };
-    match () {
-        _ if most_are(&[Kind::Amount]) && filled().next().is_some() => Kind::Amount,
-        _ if filled().next().is_none() => Kind::Category,
-        _ if most_are(&[Kind::Date(DayOrder::DayFirst), Kind::Date(DayOrder::MonthFirst)]) => {
-            Kind::Date(DayOrder::Unknown)
-        }
-        _ if most_are(&[Kind::Duration]) => Kind::Duration,
-        _ => Kind::Category,
+    let dates = [FeatureKind::Date(DayOrder::DayFirst), FeatureKind::Date(DayOrder::MonthFirst)];
+    if filled().next().is_none() {
+        FeatureKind::Category
+    } else if most_are(&[FeatureKind::Amount]) {
+        FeatureKind::Amount
+    } else if most_are(&dates) {
+        FeatureKind::Date(DayOrder::Unknown)
+    } else if most_are(&[FeatureKind::Duration]) {
+        FeatureKind::Duration
+    } else {
+        FeatureKind::Category
     }
 }
 
@@ -52,7 +56,7 @@ pub fn is_free_text(reader: &dyn TableReader, column: usize, control: &Control) 
     let sample = first_filled(reader, column, control)?;
     let words: usize = sample.iter().map(|cell| cell.split_whitespace().count()).sum();
     let distinct = count_distinct(&sample);
-    if kind_of_text(&sample) != Kind::Category || 2 * distinct <= sample.len() {
+    if kind_of_text(&sample) != FeatureKind::Category || 2 * distinct <= sample.len() {
         return Ok(false);
     } else if words > MOST_WORDS * sample.len() {
         return Ok(true);
@@ -65,34 +69,39 @@ pub fn is_free_text(reader: &dyn TableReader, column: usize, control: &Control) 
     Ok(2 * distinct > filled && (filled >= LEAST_CELLS || distinct == filled))
 }
 
-/// The kind of each column that is a feature. `categorical` has the columns that the caller named as such.
-pub fn kinds(reader: &dyn TableReader, roles: &[Role], options: &TableOptions, control: &Control) -> Result<Vec<Kind>> {
+/// The kind of each column that is a feature.
+pub fn kinds(
+    reader: &dyn TableReader,
+    roles: &[Role],
+    options: &TableOptions,
+    control: &Control,
+) -> Result<Vec<FeatureKind>> {
     let schema = reader.schema();
     let features = (0..roles.len()).filter(|&column| roles[column] == Role::Feature);
-    let mut kinds = vec![Kind::Number; roles.len()];
+    let mut kinds = vec![FeatureKind::Number; roles.len()];
     if options.is_for_dataset {
         // A few new rows could be read in another way than the stored ones were.
         let columns = remembered_features(schema, &options.remembered).unwrap_or_else(|| features.collect());
         columns.into_iter().zip(&options.remembered.kinds).for_each(|(column, &kind)| kinds[column] = kind);
         return Ok(kinds);
     }
-    let categorical = super::by_name::find_columns(schema, "categorical_columns", &options.categorical_columns)?;
+    let categorical = find_columns(schema, "categorical_columns", &options.categorical_columns)?;
     for column in features {
         kinds[column] = match schema.columns[column].content {
             Content::Vectors(_) if categorical.contains(&column) => {
                 refuse!(InvalidOption, "`categorical_columns` names {}, which holds vectors", schema.describe(column))
             }
-            _ if categorical.contains(&column) => Kind::Category,
-            Content::Times => Kind::Date(DayOrder::Unknown),
+            _ if categorical.contains(&column) => FeatureKind::Category,
+            Content::Times => FeatureKind::Date(DayOrder::Unknown),
             content @ (Content::Text | Content::Nothing) => {
                 let sample = first_filled(reader, column, control)?;
                 match kind_of_text(&sample) {
-                    Kind::Date(_) => Kind::Date(day_order(reader, column, &sample, control)?),
-                    _ if content == Content::Nothing && sample.is_empty() => Kind::Number,
+                    FeatureKind::Date(_) => FeatureKind::Date(day_order(reader, column, &sample, control)?),
+                    _ if content == Content::Nothing && sample.is_empty() => FeatureKind::Number,
                     kind => kind,
                 }
             }
-            _ => Kind::Number,
+            _ => FeatureKind::Number,
         };
     }
     Ok(kinds)

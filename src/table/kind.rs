@@ -3,14 +3,13 @@
 use serde::{Deserialize, Serialize};
 
 use super::cells::Cell;
-use super::column_roles::{Decimal, Missing};
+use super::column_roles::Decimal;
 use super::notation::{Notation, boolean, is_absent};
-use super::schema::Role;
 use super::times::{DayOrder, parse_date, parse_duration, seconds_since_1970};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Kind {
+pub enum FeatureKind {
     /// Plain numbers, booleans, or vectors of them.
     #[default]
     Number,
@@ -30,7 +29,7 @@ pub const UNIT_SIGNS: [char; 5] = ['$', '€', '£', '¥', '%'];
 /// Checksums start here, far above the numbers that people use as codes.
 const FIRST_CHECKSUM: f64 = (1u64 << 50) as f64;
 
-impl Kind {
+impl FeatureKind {
     /// Whether a reader takes the cells as they are, without [`Self::value`].
     pub fn is_plain(self) -> bool {
         matches!(self, Self::Number | Self::Binary)
@@ -89,27 +88,4 @@ fn amount(text: &str, mut notation: Notation) -> Option<f64> {
     let value = notation.number(bare.trim()).or_else(by_other_mark)?;
     let sign = if bracketed.is_some() { -1.0 } else { 1.0 };
     Some(sign * if text.contains('%') { value / 100.0 } else { value })
-}
-
-/// What a reader is to read: a role and a kind for each column.
-pub struct Selection {
-    pub roles: Vec<Role>,
-    pub kinds: Vec<Kind>,
-    pub missing: Option<Missing>,
-}
-
-impl Selection {
-    pub fn plain(roles: Vec<Role>, missing: Option<Missing>) -> Self {
-        Self { kinds: vec![Kind::Number; roles.len()], roles, missing }
-    }
-
-    /// Whether a missing cell is read as NaN, and not refused.
-    pub fn allows_gaps(&self) -> bool {
-        self.missing != Some(Missing::Error)
-    }
-
-    /// A gap in a vector is more likely a fault than a blank, so it passes only on request.
-    pub fn allows_gaps_in_vectors(&self) -> bool {
-        matches!(self.missing, Some(Missing::Keep | Missing::Skip))
-    }
 }

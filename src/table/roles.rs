@@ -2,12 +2,12 @@
 //! the columns' names and contents.
 
 use super::by_name::{ColumnsByName, find_column, find_columns, remembered_features};
-use super::cells::TableReader;
 use super::column_roles::Missing;
 use super::infer_kind::{SAMPLE_ROWS, is_free_text, kind_of_text};
-use super::kind::{Kind, UNIT_SIGNS};
+use super::kind::{FeatureKind, UNIT_SIGNS};
 use super::names::{Name, count_distinct, fold, lease_name_table};
 use super::options::TableOptions;
+use super::reader::TableReader;
 use super::schema::{Content, INDEX_NAME, Role, Schema, TableColumn};
 use crate::prelude::*;
 
@@ -228,8 +228,8 @@ impl<'r> Assignment<'r> {
             let has_known_label = sample.iter().any(|cell| known.binary_search(&Name::Text(cell[..].into())).is_ok());
             // Prices or dates are not names just because they are not plain numbers.
             let is_measured = match kind_of_text(&sample) {
-                Kind::Amount => sample.iter().any(|cell| cell.contains(UNIT_SIGNS)),
-                kind => matches!(kind, Kind::Date(_)),
+                FeatureKind::Amount => sample.iter().any(|cell| cell.contains(UNIT_SIGNS)),
+                kind => matches!(kind, FeatureKind::Date(_)),
             };
             if is_measured && !has_known_label || sample.iter().all(|cell| is_formatted_number(cell)) {
                 has_formatted_numbers = true;

@@ -3,16 +3,19 @@
 use std::sync::Arc;
 
 use super::by_name::remembered_features;
-use super::cells::{Cell, Table, TableReader, Tensor};
+use super::cells::{Cell, Tensor};
 use super::column_roles::{ColumnRoles, Dialect, Missing, Reading, SkippedRow};
 use super::infer_kind::kinds;
-use super::kind::Selection;
 use super::names::{Name, Names, count_distinct};
 use super::options::TableOptions;
+use super::reader::{ReadPlan, Table, TableReader};
 use super::roles::assign;
 use super::schema::{Content, INDEX_NAME, Role, Schema, TableColumn, is_unnamed_index};
 use crate::linalg::{Values, with_values};
 use crate::prelude::*;
+
+/// A shorter list of numbers is not taken for an embedding.
+pub const LEAST_EMBEDDING_WIDTH: usize = 8;
 
 /// The rows of one input. Each of the first four fields is `None` if no column has that role.
 #[derive(Default)]
@@ -33,8 +36,8 @@ pub fn read_rows(reader: &dyn TableReader, options: &TableOptions, control: &Con
     check_types(schema, &roles)?;
     let is_scan = ["ply", "las", "laz"].contains(&schema.format);
     let missing = options.dialect.missing.or(is_scan.then_some(Missing::Error));
-    let selection = Selection { kinds: kinds(reader, &roles, options, control)?, roles: roles.clone(), missing };
-    let mut table = reader.read(&selection, control)?;
+    let plan = ReadPlan { kinds: kinds(reader, &roles, options, control)?, roles: roles.clone(), missing };
+    let mut table = reader.read(&plan, control)?;
     let id_column = columns_with(&roles, Role::Id).next();
     let label_columns: Vec<usize> = columns_with(&roles, Role::Label).collect();
     let mut ids = id_column.map(|column| table.take_ids(column, control)).transpose()?;
@@ -89,10 +92,14 @@ pub fn read_rows(reader: &dyn TableReader, options: &TableOptions, control: &Con
         rearrange(&mut values, schema, &features, &order);
         features = order;
     }
+    // An archive's matrix, or bare lists on each line, may hold any table, as an array or a short list may.
+    let is_array = schema.format == "npz" || schema.format == "jsonl" && !schema.has_header;
+    let is_embedding =
+        !is_array && matches!(features[..], [column] if schema.columns[column].width() >= LEAST_EMBEDDING_WIDTH);
     let columns = ColumnRoles {
         features: features.iter().map(|&column| (key(column), schema.columns[column].width())).collect(),
-        kinds: features.iter().map(|&column| selection.kinds[column]).collect(),
-        is_scan,
+        kinds: features.iter().map(|&column| plan.kinds[column]).collect(),
+        has_one_unit: is_scan || is_embedding,
         ignored: columns_with(&roles, Role::Ignored).chain(columns_with(&roles, Role::Teleport)).map(key).collect(),
         id,
         label: label_columns.into_iter().map(key).reduce(|all, next| format!("{all},{next}")),
@@ -159,7 +166,7 @@ pub fn only_column(reader: &dyn TableReader, control: &Control) -> Result<Names>
         refuse!(InvalidData, "the {format} file has {} columns, but one value a point is needed", labels.len())
     };
     check_types(schema, &roles)?;
-    reader.read(&Selection::plain(roles, Some(Missing::Skip)), control)?.take_labels(column, control)
+    reader.read(&ReadPlan::plain(roles, Some(Missing::Skip)), control)?.take_labels(column, control)
 }
 
 impl Rows {

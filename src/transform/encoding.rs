@@ -9,7 +9,7 @@ use super::whitening::Whitening;
 use crate::linalg::{Matrix, Values};
 use crate::prelude::*;
 use crate::sampling::{evenly_spaced, quantile_in_order};
-use crate::table::Kind;
+use crate::table::FeatureKind;
 
 /// With more dimensions than this, their relations cost too much to fit and to apply.
 const MOST_WHITENED: usize = 128;
@@ -22,7 +22,7 @@ const BATCH: usize = 256;
 
 /// A point has the dimensions of the categories, then one for each number, and last one for its gaps.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Encoding {
+pub struct TableEncoding {
     /// Each with its column in the matrix of features.
     numbers: Vec<(usize, Number)>,
     categories: Vec<(usize, Levels)>,
@@ -43,23 +43,23 @@ enum Number {
     Unscaled { median: f64 },
 }
 
-enum Encoder {
+enum ColumnEncoder {
     Number(Number),
     Category(Levels),
 }
 
-impl Encoding {
+impl TableEncoding {
     /// `kinds` has one for each column of `features`.
-    pub fn fit(features: &Matrix, kinds: &[Kind], is_scaled: bool, control: &Control) -> Result<Self> {
+    pub fn fit(features: &Matrix, kinds: &[FeatureKind], is_scaled: bool, control: &Control) -> Result<Self> {
         let fit = |column: usize| {
             control.check()?;
             let mut sorted = Buffer::with_capacity(features.rows(), control)?;
             let values = (0..features.rows() as u32).map(|row| features.get(row, column) + 0.0);
             sorted.extend(values.filter(|value| value.is_finite()))?;
             sorted.sort_unstable_by(f64::total_cmp);
-            Ok(Encoder::fit(&mut sorted, kinds[column], is_scaled, features.values().item_bytes() == 4))
+            Ok(ColumnEncoder::fit(&mut sorted, kinds[column], is_scaled, features.values().item_bytes() == 4))
         };
-        let encoders: Vec<Encoder> = (0..features.columns()).into_par_iter().map(fit).collect::<Result<_>>()?;
+        let encoders: Vec<ColumnEncoder> = (0..features.columns()).into_par_iter().map(fit).collect::<Result<_>>()?;
         let mut fitted = Self {
             numbers: Vec::new(),
             categories: Vec::new(),
@@ -70,8 +70,8 @@ impl Encoding {
         };
         for (column, encoder) in encoders.into_iter().enumerate() {
             match encoder {
-                Encoder::Number(number) => fitted.numbers.push((column, number)),
-                Encoder::Category(levels) => fitted.categories.push((column, levels)),
+                ColumnEncoder::Number(number) => fitted.numbers.push((column, number)),
+                ColumnEncoder::Category(levels) => fitted.categories.push((column, levels)),
             }
         }
         control.limits.check_shape(features.rows(), fitted.dimensions().div_ceil(4))?;
@@ -217,9 +217,9 @@ impl Encoding {
     }
 }
 
-impl Encoder {
-    fn fit(sorted: &mut [f64], kind: Kind, is_scaled: bool, is_single: bool) -> Self {
-        if kind == Kind::Category || sorted.is_empty() {
+impl ColumnEncoder {
+    fn fit(sorted: &mut [f64], kind: FeatureKind, is_scaled: bool, is_single: bool) -> Self {
+        if kind == FeatureKind::Category || sorted.is_empty() {
             Self::Category(Levels::fit(sorted))
         } else if !is_scaled {
             Self::Number(Number::Unscaled { median: quantile_in_order(sorted, 0.5) })
@@ -229,7 +229,7 @@ impl Encoder {
             Self::Category(Levels::fit(sorted))
         } else {
             // A date has no natural zero for a logarithm to start from.
-            Self::Number(Number::Scaled(NumberScale::fit(sorted, !matches!(kind, Kind::Date(_)))))
+            Self::Number(Number::Scaled(NumberScale::fit(sorted, !matches!(kind, FeatureKind::Date(_)))))
         }
     }
 }

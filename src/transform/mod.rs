@@ -9,13 +9,13 @@ mod whitening;
 use std::sync::Arc;
 
 use deviations::{deviations, dominant_dimensions, extreme_unit, have_one_unit};
-pub use encoding::Encoding;
+pub use encoding::TableEncoding;
 
 use crate::index::Geometry;
 use crate::linalg::{Matrix, Subset, Values};
 use crate::prelude::*;
 use crate::sampling::draw;
-use crate::table::{ColumnRoles, Features, IF_MISSING, Kind};
+use crate::table::{ColumnRoles, FeatureKind, Features, IF_MISSING};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
@@ -54,7 +54,7 @@ const LARGEST_COORDINATE: f64 = 1e140;
 pub struct Transform {
     /// The columns of the table that it was fitted on.
     pub columns: Arc<ColumnRoles>,
-    pub encoding: Option<Arc<Encoding>>,
+    pub encoding: Option<Arc<TableEncoding>>,
     /// Whether the encoding is the first step. The others follow in the order of their fields.
     pub encodes_first: bool,
     /// What each dimension is divided by.
@@ -75,8 +75,8 @@ impl Transform {
     ) -> Result<(Self, Matrix)> {
         let TransformOptions { metric, scale, standardize, geometry, .. } = options;
         let Features { mut matrix, columns } = features;
-        let is_mixed =
-            columns.kinds.iter().any(|kind| matches!(kind, Kind::Category | Kind::Date(_))) || matrix.has_gaps();
+        let is_mixed = columns.kinds.iter().any(|kind| matches!(kind, FeatureKind::Category | FeatureKind::Date(_)))
+            || matrix.has_gaps();
         let encodes_first = is_mixed || scale == Scale::Columns;
         if encodes_first && geometry.is_some() {
             refuse!(
@@ -84,13 +84,13 @@ impl Transform {
                 "`radius` is in the points' own units, so it needs plain numbers without gaps, and no `scale`"
             );
         }
-        let suits_columns = || standardize || !(columns.is_one_kind() || have_one_unit(&matrix, &columns));
+        let suits_columns = || standardize || !(columns.has_one_unit || have_one_unit(&matrix, &columns));
         let may_scale = metric == Metric::Euclidean && geometry.is_none() && (is_mixed || options.may_weigh_density);
         let is_scaled = scale == Scale::Columns || scale == Scale::Auto && may_scale && suits_columns();
         let period = geometry.and_then(|geometry| geometry.period.clone());
         let mut fitted = Self { columns, encoding: None, encodes_first, divisors: None, metric, period };
         if encodes_first {
-            let encoding = Encoding::fit(&matrix, &fitted.kinds(matrix.columns()), is_scaled, control)?;
+            let encoding = TableEncoding::fit(&matrix, &fitted.kinds(matrix.columns()), is_scaled, control)?;
             matrix = encoding.encode(&matrix, control)?;
             fitted.encoding = Some(Arc::new(encoding));
         }
@@ -113,7 +113,7 @@ impl Transform {
     }
 
     fn fit_encoding(&mut self, points: &Matrix, control: &Control) -> Result<()> {
-        self.encoding = Some(Arc::new(Encoding::fit(points, &self.kinds(points.columns()), true, control)?));
+        self.encoding = Some(Arc::new(TableEncoding::fit(points, &self.kinds(points.columns()), true, control)?));
         Ok(())
     }
 
@@ -128,10 +128,10 @@ impl Transform {
     }
 
     /// The kind of each of the features' `count` columns, a vector's included.
-    fn kinds(&self, count: usize) -> Vec<Kind> {
+    fn kinds(&self, count: usize) -> Vec<FeatureKind> {
         let named = self.columns.features.iter().zip(&self.columns.kinds);
         let named = named.flat_map(|((_, width), &kind)| std::iter::repeat_n(kind, *width));
-        named.chain(std::iter::repeat(Kind::Number)).take(count).collect()
+        named.chain(std::iter::repeat(FeatureKind::Number)).take(count).collect()
     }
 
     /// The points of new `features`.
@@ -150,7 +150,7 @@ impl Transform {
     }
 
     /// The encoding, if density weighting is to treat the points as a table's rows.
-    pub fn table_encoding(&self) -> Option<&Encoding> {
+    pub fn table_encoding(&self) -> Option<&TableEncoding> {
         self.encoding.as_deref().filter(|encoding| encoding.is_scaled && self.metric == Metric::Euclidean)
     }
 

@@ -18,7 +18,7 @@ fn message<'a>(answer: &'a Value, code: &str) -> &'a str {
 #[test]
 fn vectors_in_any_text_format_are_the_features() {
     let (server, ids) = (Server::start(), (0..24).map(|at| format!("w{at}")).collect::<Vec<_>>());
-    let expected = server.rank(json!({"points": gaussian(24, 3, 1), "ids": ids, "scale": "none"}));
+    let expected = server.rank(json!({"points": gaussian(24, 3, 1), "ids": ids}));
     let words = table("", |at, z| format!("w{at} {} {} {}", z[0], z[1], z[2]));
     let records = table("", |at, z| json!({"price": 2.5, "name": format!("w{at}"), "embedding": z}).to_string());
     for (format, text) in [

@@ -28,7 +28,7 @@ def test_it_flags_far_points_survives_copying_and_leaves_nothing_stored():
             assert len(depthrank.Client(server.url).datasets()) == 1
             copies = [model, pickle.loads(pickle.dumps(model)), clone(model).fit(points)]
         assert [copy.predict(new).tolist() for copy in copies] == [[1, -1]] * 3
-        assert model.set_params(standardize=False).fit(points).predict(new).tolist() == [1, 1]
+        assert model.set_params(standardize=False, scale="none").fit(points).predict(new).tolist() == [1, 1]
         assert depthrank.Client(server.url).datasets() == []
 
 

@@ -18,7 +18,7 @@ use super::text::Text;
 use super::vector_text::parse_vector;
 use crate::prelude::*;
 use crate::table::{
-    Cell, Column, Content, IF_MISSING, Missing, Role, Schema, Selection, Table, TableOptions, TableReader, boolean,
+    Cell, Column, Content, IF_MISSING, Missing, ReadPlan, Role, Schema, Table, TableOptions, TableReader, boolean,
     is_absent, is_missing, is_numeric, most_cells,
 };
 
@@ -60,9 +60,9 @@ impl<'a> CsvReader<'a> {
     }
 
     /// A cell of a feature that is not plain numbers.
-    fn converted(&self, record: &Record, row: usize, column: usize, selection: &Selection) -> Result<f64> {
-        match selection.kinds[column].value(Cell::Text(&record.cells[column]), Some(self.layout.notation)) {
-            Ok(value) if value.is_finite() || selection.allows_gaps() => Ok(value),
+    fn converted(&self, record: &Record, row: usize, column: usize, plan: &ReadPlan) -> Result<f64> {
+        match plan.kinds[column].value(Cell::Text(&record.cells[column]), Some(self.layout.notation)) {
+            Ok(value) if value.is_finite() || plan.allows_gaps() => Ok(value),
             outcome => Err(self.bad_cell(record, row, column, outcome.err())),
         }
     }
@@ -103,9 +103,9 @@ impl TableReader for CsvReader<'_> {
         Ok(self.layout.sample.iter().take(rows).map(cell).collect())
     }
 
-    fn read(&self, selection: &Selection, control: &Control) -> Result<Table<'_>> {
-        let roles = &selection.roles;
-        let numbers_empty_rows = selection.missing == Some(Missing::Skip);
+    fn read(&self, plan: &ReadPlan, control: &Control) -> Result<Table<'_>> {
+        let roles = &plan.roles;
+        let numbers_empty_rows = plan.missing == Some(Missing::Skip);
         let layout = &self.layout;
         let columns = &self.schema.columns;
         let features = columns.iter().zip(roles).filter(|(_, role)| **role == Role::Feature);
@@ -152,13 +152,13 @@ impl TableReader for CsvReader<'_> {
                 let mut keep = |cell| kept.get_mut(&column).map_or(Ok(()), |cells| cells.push(cell));
                 match role {
                     Role::Feature if matches!(columns[column].content, Content::Vectors(_)) => {
-                        self.vector(&record, rows, column, selection.allows_gaps_in_vectors(), &mut vector)?;
+                        self.vector(&record, rows, column, plan.allows_gaps_in_vectors(), &mut vector)?;
                         vector.iter().try_for_each(|&value| points.push(value))?;
                     }
-                    Role::Feature if selection.kinds[column].is_plain() => {
-                        points.push(self.number(&record, rows, column, selection.allows_gaps())?)?
+                    Role::Feature if plan.kinds[column].is_plain() => {
+                        points.push(self.number(&record, rows, column, plan.allows_gaps())?)?
                     }
-                    Role::Feature => points.push(self.converted(&record, rows, column, selection)?)?,
+                    Role::Feature => points.push(self.converted(&record, rows, column, plan)?)?,
                     Role::Teleport => keep(Cell::Number(self.number(&record, rows, column, numbers_empty_rows)?))?,
                     Role::Id | Role::Label if cell.is_empty() => keep(Cell::Missing)?,
                     Role::Id | Role::Label => keep(Cell::Text(record.exact(column)))?,
