@@ -164,7 +164,10 @@ def main() -> None:
                 scores = [oddness(server, case.body, case.options | options) for options in OURS.values()]
                 scores += [peer(case.points) for peer in PEERS.values()]
                 results.append([metric(case.outlying, score) for score in scores])
-            for name, part in (("every other", results[::2]), ("the rest", results[1::2]), ("**all**", results)):
+            halves = {"every other": results[::2], "the rest": results[1::2]}
+            if family == "diamonds":
+                halves = {"all columns": results[:1], "numbers alone": results[1:]}
+            for name, part in (halves | {"**all**": results}).items():
                 row(f"{family}, {name} ({len(part)})", *(f"{value:.3f}" for value in np.mean(part, axis=0)))
 
 

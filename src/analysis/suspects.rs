@@ -9,19 +9,20 @@ use std::ops::Range;
 use parking_lot::Mutex;
 
 use crate::graph::{Graph, Nodes, Transitions};
+use crate::model::Weighting;
 use crate::pagerank::{ReversePush, Solution, SolverOptions, TileCache};
 use crate::prelude::*;
 use crate::table::Labels;
 use crate::{graph, pagerank};
 
-const WALK: SolverOptions = SolverOptions { alpha: 0.1, tolerance: 1e-6 };
+/// The chance that a walker stops at each step. A long walk leaves a rare class, whose few points lie far apart, and
+/// makes its right labels look wrong. But it is needed to find any label where few rows have one.
+const SHORT_WALK: f64 = 0.3;
+const LONG_WALK: f64 = 0.1;
+const TOLERANCE: f64 = 1e-6;
 /// Up to this many classes get a solve each. With more, each gets a reverse push that is exact to [`PUSH_ERROR`].
 const MOST_SOLVED_CLASSES: usize = 32;
 const PUSH_ERROR: f64 = 1e-3;
-/// A class counts as no smaller than this share of the largest, which caps its weight.
-const LEAST_CLASS_SHARE: f64 = 1.0 / 30.0;
-/// A smaller class may be a mistyped label, and gets no extra weight.
-const LEAST_WEIGHTED_CLASS: f64 = 10.0;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Suspect {
@@ -40,11 +41,20 @@ struct Visits {
     most: (f64, usize),
 }
 
-/// The `count` labelled points with the least support.
-pub fn suspects(graph: &Graph, labels: &Labels, count: usize, control: &Control) -> Result<Buffer<Suspect>> {
+/// The `count` labelled points with the least support. Under uniform weighting the walk is always long, since that
+/// method's answers are fixed.
+pub fn suspects(
+    graph: &Graph,
+    labels: &Labels,
+    count: usize,
+    weighting: Weighting,
+    control: &Control,
+) -> Result<Buffer<Suspect>> {
     control.begin(Step::Suspects, 1)?;
     let control = &control.quiet();
-    let visits = label_visits(graph, labels, control)?;
+    let labelled: usize = (0..labels.class_count()).map(|class| labels.members(class).len()).sum();
+    let is_short = weighting == Weighting::Density && 2 * labelled > graph.nodes.of_row.len();
+    let visits = label_visits(graph, labels, if is_short { SHORT_WALK } else { LONG_WALK }, control)?;
     let suspect = |(row, visits): (u32, &Visits)| {
         let class = labels.class_of(row)?;
         // A walker that meets no label at all has nothing against its own.
@@ -59,22 +69,19 @@ pub fn suspects(graph: &Graph, labels: &Labels, count: usize, control: &Control)
     Ok(suspects)
 }
 
-fn label_visits(graph: &Graph, labels: &Labels, control: &Control) -> Result<Buffer<Visits>> {
+fn label_visits(graph: &Graph, labels: &Labels, alpha: f64, control: &Control) -> Result<Buffer<Visits>> {
     let walk = graph::symmetrize(graph, control)?;
     let nodes = &*graph.nodes;
     let labelled = (0..nodes.of_row.len() as u32).filter(|&row| labels.class_of(row).is_some()).collect_in(control)?;
-    let returns = returns(&walk, nodes, &labelled, control)?;
+    let returns = returns(&walk, nodes, &labelled, alpha, control)?;
     let to_itself = |row: u32| {
         let node = nodes.node_of(row);
-        WALK.alpha * returns[node] / f64::from(nodes.copies[node])
+        alpha * returns[node] / f64::from(nodes.copies[node])
     };
     let visits = Mutex::new(Buffer::filled(Visits::default(), nodes.of_row.len(), control)?);
-    let weights = class_weights(labels);
-    let weight_of = |row: u32| labels.class_of(row).map_or(0.0, |class| weights[class]);
     let tally = |visits: &mut Visits, row: u32, class: usize, mut amount: f64| {
         if labels.class_of(row) == Some(class) {
-            amount =
-                if labels.members(class).len() > 1 { (amount - weights[class] * to_itself(row)).max(0.0) } else { 0.0 };
+            amount = if labels.members(class).len() > 1 { (amount - to_itself(row)).max(0.0) } else { 0.0 };
             visits.own = amount;
         }
         if amount > visits.most.0 || (amount == visits.most.0 && class < visits.most.1) {
@@ -85,11 +92,11 @@ fn label_visits(graph: &Graph, labels: &Labels, control: &Control) -> Result<Buf
     // The rows of each class that is solved for, and last those of all classes.
     let solved = Some(labels.class_count()).filter(|&count| count <= MOST_SOLVED_CLASSES).unwrap_or(0);
     let sets: Vec<&[u32]> = (0..solved).map(|class| labels.members(class)).chain([&labelled[..]]).collect();
-    by_solves(&walk, nodes, &sets, &weight_of, control, |set, amount| {
+    by_solves(&walk, nodes, &sets, alpha, control, |set, amount| {
         for (row, visits) in (0..).zip(visits.lock().iter_mut()) {
             match set < solved {
                 true => tally(visits, row, set, amount(row)),
-                false => visits.total = (amount(row) - weight_of(row) * to_itself(row)).max(f64::MIN_POSITIVE),
+                false => visits.total = (amount(row) - to_itself(row)).max(f64::MIN_POSITIVE),
             }
         }
     })?;
@@ -102,29 +109,19 @@ fn label_visits(graph: &Graph, labels: &Labels, control: &Control) -> Result<Buf
             (walk.positions[node], f64::from(nodes.copies[node]).recip())
         };
         let push = push.as_mut().map_err(|error| error.clone())?;
-        let amounts = push.run(&walk, labels.members(class).iter().map(end), WALK.alpha, PUSH_ERROR, control)?;
+        let amounts = push.run(&walk, labels.members(class).iter().map(end), alpha, PUSH_ERROR, control)?;
         let mut visits = visits.lock();
         for &(position, amount) in &amounts {
             // The walker's start does not count as a visit.
             let rows = rows_at.get(position as usize);
             let own_share =
                 rows.iter().filter(|&&row| labels.class_of(row) == Some(class)).count() as f64 / rows.len() as f64;
-            let amount = weights[class] * (amount - WALK.alpha * own_share);
-            rows.iter().for_each(|&row| tally(&mut visits[row as usize], row, class, amount));
+            rows.iter().for_each(|&row| tally(&mut visits[row as usize], row, class, amount - alpha * own_share));
         }
         Ok::<_, Error>(())
     };
     (solved..labels.class_count()).into_par_iter().try_for_each_init(|| ReversePush::new(&walk, control), by_push)?;
     Ok(visits.into_inner())
-}
-
-/// What a visit to a point of each class counts. A rare class's points lie far apart, so even where they belong a walker
-/// meets few of them. The square root makes up for half of that, since the whole would let its wrong labels pass.
-fn class_weights(labels: &Labels) -> Vec<f64> {
-    let sizes = (0..labels.class_count()).map(|class| labels.members(class).len() as f64);
-    let largest = sizes.clone().fold(1.0, f64::max);
-    let share = |size: f64| if size < LEAST_WEIGHTED_CLASS { 1.0 } else { (size / largest).max(LEAST_CLASS_SHARE) };
-    sizes.map(|size| share(size).sqrt().recip()).collect()
 }
 
 /// Gives `consume` each set's number, and how much of it the walker from a row meets. On a two-way
@@ -134,12 +131,11 @@ fn by_solves(
     walk: &Transitions,
     nodes: &Nodes,
     sets: &[&[u32]],
-    weight_of: &(dyn Fn(u32) -> f64 + Sync),
+    alpha: f64,
     control: &Control,
     consume: impl Fn(usize, &dyn Fn(u32) -> f64) + Sync,
 ) -> Result<()> {
-    let degree =
-        |&row: &u32| weight_of(row) * walk.degrees[nodes.node_of(row)] / f64::from(nodes.copies[nodes.node_of(row)]);
+    let degree = |&row: &u32| walk.degrees[nodes.node_of(row)] / f64::from(nodes.copies[nodes.node_of(row)]);
     let total = |rows: &&[u32]| rows.iter().map(degree).sum::<f64>().max(f64::MIN_POSITIVE);
     let totals: Vec<f64> = sets.iter().map(total).collect();
     let teleport = |set: usize| {
@@ -154,26 +150,27 @@ fn by_solves(
         }
         Ok(())
     };
-    pagerank::solve(walk, &TileCache::default(), sets.len(), teleport, WALK, control, consume_block).map(drop)
+    let options = SolverOptions { alpha, tolerance: TOLERANCE };
+    pagerank::solve(walk, &TileCache::default(), sets.len(), teleport, options, control, consume_block).map(drop)
 }
 
 /// With a smaller share of rows labelled, a walker's long loops outweigh the labels that it meets.
 const FEW_LABELLED: f64 = 0.1;
 
 /// By node: how often a walker from the node of a `labelled` row comes back to it.
-fn returns(walk: &Transitions, nodes: &Nodes, labelled: &[u32], control: &Control) -> Result<Buffer<f64>> {
+fn returns(walk: &Transitions, nodes: &Nodes, labelled: &[u32], alpha: f64, control: &Control) -> Result<Buffer<f64>> {
     let mut is_wanted = Buffer::filled(false, walk.len(), control)?;
     let share = labelled.len() as f64 / nodes.of_row.len() as f64;
     labelled.iter().for_each(|&row| is_wanted[nodes.node_of(row)] = true);
     let new_push = || (share < FEW_LABELLED).then(|| ReversePush::new(walk, control)).transpose();
     let of_node = |push: &mut Result<Option<ReversePush>>, start: u32| -> Result<f64> {
         control.check()?;
-        let short = short_returns(walk, start as usize);
+        let short = short_returns(walk, start as usize, alpha);
         let Some(push) = push.as_mut().map_err(|error| error.clone())? else { return Ok(short) };
         // A push costs the inverse of its error, so all of them cost the same however few they are.
-        let amounts = push.run(walk, [(start, 1.0)].into_iter(), WALK.alpha, share / 30.0, control)?;
+        let amounts = push.run(walk, [(start, 1.0)].into_iter(), alpha, share / 30.0, control)?;
         let at_start = amounts.iter().find(|amount| amount.0 == start);
-        Ok(at_start.map_or(short, |amount| short.max(amount.1 / WALK.alpha - 1.0)))
+        Ok(at_start.map_or(short, |amount| short.max(amount.1 / alpha - 1.0)))
     };
     let mut returns = Buffer::filled(0.0, walk.len(), control)?;
     let wanted = returns.par_iter_mut().enumerate().with_min_len(256).filter(|(node, _)| is_wanted[*node]);
@@ -184,13 +181,13 @@ fn returns(walk: &Transitions, nodes: &Nodes, labelled: &[u32], control: &Contro
 }
 
 /// The returns by loops of up to three steps. Longer ones would cost a solve for every point.
-fn short_returns(walk: &Transitions, position: usize) -> f64 {
+fn short_returns(walk: &Transitions, position: usize, alpha: f64) -> f64 {
     /// With more edges than this, a node's loops are too faint to be worth their cost.
     const MOST_EDGES: usize = 128;
     if walk.edges(position).len() > MOST_EDGES {
         return 0.0;
     }
-    let follow = 1.0 - WALK.alpha;
+    let follow = 1.0 - alpha;
     let incoming = |to: usize| walk.edges(to).map(|edge| (walk.sources[edge] as usize, walk.probabilities[edge]));
     let probability = |from: usize, to: usize| {
         let at = walk.sources_of(to).binary_search(&(from as u32)).ok()?;

@@ -173,7 +173,7 @@ impl Dataset {
         if self.weighting() == Weighting::Uniform {
             return self.uniform(control);
         }
-        // A table's density model has its neighbours in whitened coordinates.
+        // A table's density model has its neighbours in coordinates of its own.
         let is_table = self.cloud.points()?.transform.table_encoding().is_some();
         let known =
             self.density_slot(false).get().filter(|_| !is_table).map(|model| (&model.classes[0].graph, &model.summary));

@@ -62,7 +62,8 @@ pub fn rank(dataset: &Dataset, plan: &Plan, control: &Control) -> Result<Ranking
     }
 
     let suspect_count = options.suspects.map(|count| if by_row.is_some() { cloud.len() } else { count });
-    let suspects = suspect_count.map(|count| suspects(graph()?, &cloud.labels, count, control)).transpose()?;
+    let suspects =
+        suspect_count.map(|count| suspects(graph()?, &cloud.labels, count, plan.weighting, control)).transpose()?;
     let to_project = cloud.points.as_ref().filter(|_| options.projection);
     let projection = to_project.map(|points| plane(points.distinct(), control)).transpose()?;
     let find_duplicates = |most| duplicates(context, dataset.local(control)?, most, options.duplicate_distance);

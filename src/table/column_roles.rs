@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::kind::FeatureKind;
 use super::names::{Name, fold};
+use super::notation::Decimal;
 use crate::linalg::Matrix;
 use crate::prelude::*;
 
@@ -100,13 +101,6 @@ pub enum Missing {
     Error,
     Skip,
     Keep,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]
-#[strum(serialize_all = "snake_case")]
-pub enum Decimal {
-    Point,
-    Comma,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]

@@ -3,8 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::cells::Cell;
-use super::column_roles::Decimal;
-use super::notation::{Notation, boolean, is_absent};
+use super::notation::{Decimal, Notation, boolean, is_absent};
 use super::times::{DayOrder, parse_date, parse_duration, seconds_since_1970};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]

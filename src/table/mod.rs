@@ -18,11 +18,11 @@ mod times;
 
 pub use by_name::has_remembered_columns;
 pub use cells::{Cell, Column, NANOSECONDS_A_DAY, Tensor};
-pub use column_roles::{ColumnRoles, Decimal, Delimiter, Dialect, Features, Missing, Reading, SkippedRow};
+pub use column_roles::{ColumnRoles, Delimiter, Dialect, Features, Missing, Reading, SkippedRow};
 pub use kind::FeatureKind;
 pub use labels::{Labels, similar_labels, unify_spellings};
 pub use names::{Ids, Name, Names, count_distinct, fold, lease_name_table, push_name, without_nulls};
-pub use notation::{Notation, boolean, is_absent, is_grouped, is_missing, is_numeric, type_ids, type_labels};
+pub use notation::{Decimal, Notation, boolean, is_absent, is_grouped, is_missing, is_numeric, type_ids, type_labels};
 pub use options::{TableOptions, most_cells};
 pub use reader::{ReadPlan, Table, TableReader};
 pub use roles::assign;

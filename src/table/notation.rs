@@ -1,7 +1,13 @@
 //! What the text in a cell of CSV or a spreadsheet means: a number, a boolean, a name or nothing.
 
-use super::column_roles::Decimal;
 use super::names::Name;
+
+#[derive(Clone, Copy, Debug, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Decimal {
+    Point,
+    Comma,
+}
 
 #[derive(Clone, Copy)]
 pub struct Notation {

@@ -144,7 +144,7 @@ impl Levels {
                 point.iter_mut().enumerate().for_each(|(dimension, coordinate)| *coordinate = size * sign(dimension));
             }
             _ if !is_known => point.fill(-UNSEEN_DISTANCE / width.sqrt()),
-            ..=2 => point[0] = LEVEL_DISTANCE * at as f64,
+            1 | 2 => point[0] = LEVEL_DISTANCE * at as f64,
             _ => point[at] = LEVEL_DISTANCE / 2f64.sqrt(),
         }
     }

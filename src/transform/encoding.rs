@@ -13,6 +13,10 @@ use crate::table::FeatureKind;
 
 /// With more dimensions than this, their relations cost too much to fit and to apply.
 const MOST_WHITENED: usize = 128;
+/// Whitening makes every direction count alike. With more numbers than this, a search then takes nearly all pairs,
+/// which only a small table can afford.
+const FEW_NUMBERS: usize = 7;
+const MOST_ROWS_OF_MANY_NUMBERS: usize = 20_000;
 const WHITENING_SAMPLE: usize = 8192;
 /// The dimension of gaps is shrunk by this for the search, so that a gap alone does not isolate a row.
 const GAP_WEIGHT_IN_SEARCH: f64 = 0.05;
@@ -30,6 +34,8 @@ pub struct TableEncoding {
     /// row of gaps would be the most typical of all.
     marks_gaps: bool,
     whitening: Option<Whitening>,
+    /// Whether neighbours are to be sought among the whitened points, and not the scaled ones.
+    pub searches_whitened: bool,
     /// Whether the numbers get units of their own.
     pub is_scaled: bool,
     /// The number of rows that it was fitted on.
@@ -65,6 +71,7 @@ impl TableEncoding {
             categories: Vec::new(),
             marks_gaps: is_scaled && features.has_gaps(),
             whitening: None,
+            searches_whitened: false,
             is_scaled,
             rows: features.rows(),
         };
@@ -75,6 +82,7 @@ impl TableEncoding {
             }
         }
         control.limits.check_shape(features.rows(), fitted.dimensions().div_ceil(4))?;
+        fitted.searches_whitened = fitted.numbers.len() <= FEW_NUMBERS || fitted.rows <= MOST_ROWS_OF_MANY_NUMBERS;
         let related = fitted.related();
         if is_scaled && !fitted.numbers.is_empty() && (2..=MOST_WHITENED).contains(&related.len()) {
             fitted.whitening = Some(Whitening::fit(&fitted.sample(features, control)?, related.len(), control)?);

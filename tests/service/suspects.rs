@@ -9,22 +9,27 @@ use crate::support::{Server, by_row, column, numbers, oracle};
 fn support_matches_a_dense_walk_without_its_short_returns() {
     let points = [gaussian(45, 6, 14), mapped(&gaussian(15, 6, 15), |value| value + 2.0)].concat();
     let labels: Vec<usize> = (0..60).map(|row| usize::from(row >= 45 || row == 3)).collect();
-    let answer = Server::start().rank(json!({"points": points, "labels": labels, "k": 5, "suspects": 99}));
-    let one_way = oracle::knn_weights(&points, 5, oracle::gaussian);
-    let two_way: Vec<Vec<f64>> = (0..60).map(|x| (0..60).map(|y| one_way[x][y] + one_way[y][x]).collect()).collect();
-    let degree = |x: usize| two_way[x].iter().sum::<f64>();
-    let step = |x: usize, y: usize| 0.9 * two_way[x][y] / degree(x);
-    for (row, support) in by_row(&json!({"points": answer["suspects"]}), "label_support", 60).into_iter().enumerate() {
-        let mut visits =
-            oracle::pagerank(&two_way, &(0..60).map(|other| f64::from(other == row)).collect::<Vec<_>>(), 0.1);
-        let loops = |y: usize| step(row, y) * (step(y, row) + (0..60).map(|z| step(y, z) * step(z, row)).sum::<f64>());
-        visits[row] -= 0.1 / (1.0 - (0..60).map(loops).sum::<f64>());
-        // The classes have 44 and 16 points.
-        (0..60).filter(|&other| labels[other] == 1).for_each(|other| visits[other] *= (44.0f64 / 16.0).sqrt());
-        let own: f64 = (0..60).filter(|&other| labels[other] == labels[row]).map(|other| visits[other]).sum();
-        assert!((support - own / visits.iter().sum::<f64>()).abs() < 1e-4, "row {row}");
+    for (weighting, alpha) in [("uniform", 0.1), ("density", 0.3)] {
+        let request = json!({"points": points, "labels": labels, "k": 5, "suspects": 99, "weighting": weighting, "scale": "none"});
+        let answer = Server::start().rank(request);
+        let one_way = oracle::knn_weights(&points, 5, oracle::gaussian);
+        let two_way: Vec<Vec<f64>> =
+            (0..60).map(|x| (0..60).map(|y| one_way[x][y] + one_way[y][x]).collect()).collect();
+        let degree = |x: usize| two_way[x].iter().sum::<f64>();
+        let step = |x: usize, y: usize| (1.0 - alpha) * two_way[x][y] / degree(x);
+        for (row, support) in
+            by_row(&json!({"points": answer["suspects"]}), "label_support", 60).into_iter().enumerate()
+        {
+            let mut visits =
+                oracle::pagerank(&two_way, &(0..60).map(|other| f64::from(other == row)).collect::<Vec<_>>(), alpha);
+            let loops =
+                |y: usize| step(row, y) * (step(y, row) + (0..60).map(|z| step(y, z) * step(z, row)).sum::<f64>());
+            visits[row] -= alpha / (1.0 - (0..60).map(loops).sum::<f64>());
+            let own: f64 = (0..60).filter(|&other| labels[other] == labels[row]).map(|other| visits[other]).sum();
+            assert!((support - own / visits.iter().sum::<f64>()).abs() < 1e-4, "row {row}");
+        }
+        assert_eq!((&answer["suspects"][0]["id"], &answer["suspects"][0]["suggested_label"]), (&json!(3), &json!(0)));
     }
-    assert_eq!((&answer["suspects"][0]["id"], &answer["suspects"][0]["suggested_label"]), (&json!(3), &json!(0)));
 }
 
 #[test]
@@ -51,15 +56,14 @@ fn a_misspelt_label_comes_first_and_is_suggested_to_nobody() {
 
 #[test]
 fn support_is_the_same_whether_the_other_classes_are_few_or_many() {
-    let (server, mut points) = (Server::start(), gaussian(1200, 3, 5));
-    points.sort_by(|a, b| a[0].total_cmp(&b[0]));
+    let (server, points) = (Server::start(), gaussian(1200, 3, 5));
     let support = |others: usize| {
-        let labels: Vec<usize> = (0..1200).map(|row| if row < 600 { 0 } else { 1 + row % others }).collect();
+        let labels: Vec<usize> = (0..1200).map(|row| if points[row][0] > 0.0 { 0 } else { 1 + row % others }).collect();
         let answer = server.rank(json!({"points": points, "labels": labels, "suspects": 1200, "top": 1}));
         by_row(&json!({"points": answer["suspects"]}), "label_support", 1200)
     };
-    let (solved, pushed) = (support(1), support(75));
-    assert!((0..600).all(|row| (solved[row] - pushed[row]).abs() < 2e-3));
+    let (solved, pushed) = (support(1), support(60));
+    assert!((0..1200).all(|row| points[row][0] <= 0.0 || (solved[row] - pushed[row]).abs() < 2e-3));
 }
 
 #[test]

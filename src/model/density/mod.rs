@@ -51,7 +51,7 @@ impl DensityModel {
     pub fn fit(context: Context, by_class: bool, previous: Option<(&Self, &Inheritance)>) -> Result<Self> {
         let Context { cloud, options, control } = context;
         let space = Space::new(cloud.points()?, control)?;
-        let matrix = space.coordinates().whitened;
+        let matrix = space.coordinates().searched;
         let nodes = nodes_of_classes(cloud, &space, by_class, control)?;
         let mut summary = cloud.blank_summary();
         let k = summary.reduce_k(options.k.unwrap_or(PAPER_K), cloud.len() - 1, "other points");

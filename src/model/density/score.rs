@@ -49,17 +49,17 @@ impl DensityScorer {
         }
         let stored = space.coordinates();
         let table = space.points.transform.scaled_and_whitened(points, control)?;
-        let coordinates = Coordinates::new(points, &table);
-        let points = coordinates.whitened;
+        let coordinates = Coordinates::new(&space.points.transform, points, &table);
+        let points = coordinates.searched;
         score_in_batches(points, control, |queries, scored| {
             let mut least_misfits = vec![None; queries.len()];
-            for pairs in self.candidate_classes(stored.whitened, queries, given, control)?.chunk_by(|a, b| a.0 == b.0) {
+            for pairs in self.candidate_classes(stored.searched, queries, given, control)?.chunk_by(|a, b| a.0 == b.0) {
                 let class = pairs[0].0 as usize;
                 let model = &models[class];
                 let scorer = &self.classes[class];
                 let rows: Vec<u32> = pairs.iter().map(|&(_, query)| queries.row_of(query)).collect();
                 let new = queries.with_rows(&rows);
-                let nodes = model.graph.nodes.within(stored.whitened);
+                let nodes = model.graph.nodes.within(stored.searched);
                 let k = PAPER_K.min(nodes.len());
                 let found = scorer.index.search(nodes, new, k, control)?;
                 let nearest_of = &|at: usize| Nearest { links: found[at].nearest.clone(), copies: 0 };
@@ -137,7 +137,7 @@ impl LabelledIndex {
         // All radii are 0, which turns off the search for reverse neighbours.
         let radii2 = Buffer::filled(0.0, rows.len(), control)?;
         let index =
-            options.index(Subset { matrix: space.coordinates().whitened, rows: &rows }, PAPER_K, &radii2, control)?;
+            options.index(Subset { matrix: space.coordinates().searched, rows: &rows }, PAPER_K, &radii2, control)?;
         Ok(Self { rows, classes, index })
     }
 }
@@ -164,7 +164,7 @@ impl ClassScorer {
         let mut sorted_scores = by_member(&scores)?;
         sorted_scores.par_sort_unstable_by(|a, b| b.total_cmp(a));
         let scale = Outlyingness::new(by_member(&model.log_remoteness)?, model.remoteness.outlier_gap());
-        let points = nodes.within(space.coordinates().whitened);
+        let points = nodes.within(space.coordinates().searched);
         let index = options.index(points, PAPER_K, &model.graph.kth_distances2, control)?;
         Ok(Self { index, scores, sorted_scores, log_unit: solved.log_unit, scale })
     }
