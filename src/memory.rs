@@ -11,12 +11,12 @@ use crate::error::{Code, Error, Result};
 /// The part of `limit` that can be leased. The rest is for the allocator's gaps and for what is too small to lease: a
 /// tenth, and more under a small limit, since each thread's share of that is fixed.
 fn leasable(limit: u64) -> u64 {
-    limit - (limit / 10).max((limit / 5).min(4_000_000))
+    limit - (limit / 10).max((limit / 5).min(8_000_000))
 }
 
 /// The least limit of which `bytes` can be leased.
 fn limit_for(bytes: u64) -> u64 {
-    bytes.saturating_add(bytes.div_ceil(9).max(bytes.div_ceil(4).min(4_000_000)))
+    bytes.saturating_add(bytes.div_ceil(9).max(bytes.div_ceil(4).min(8_000_000)))
 }
 
 pub struct Budget {

@@ -1,6 +1,9 @@
 //! What a feature's cells mean, and the number that stands for each in the matrix of features.
 
+use std::borrow::Cow;
+
 use serde::{Deserialize, Serialize};
+use unicode_normalization::UnicodeNormalization;
 
 use super::cells::Cell;
 use super::notation::{Decimal, Notation, boolean, is_absent};
@@ -52,7 +55,9 @@ impl FeatureKind {
             Self::Duration => parse_duration(text),
             Self::Date(order) => parse_date(text, order),
             Self::Category => {
-                let checksum = || FIRST_CHECKSUM + f64::from(crc32fast::hash(text.as_bytes()));
+                // Text that Unicode holds to be the same is one level.
+                let composed = || if text.is_ascii() { Cow::Borrowed(text) } else { text.nfc().collect() };
+                let checksum = || FIRST_CHECKSUM + f64::from(crc32fast::hash(composed().as_bytes()));
                 Some(boolean(text).map(f64::from).or_else(|| notation.number(text)).unwrap_or_else(checksum))
             }
         };

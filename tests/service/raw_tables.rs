@@ -130,6 +130,12 @@ fn thousands_of_levels_take_few_dimensions_and_categories_alone_are_ranked() {
     let answer = server.upload("bottom=1", csv("coat,limbs,home", (0..90).map(|row| animal(row).into()))).ok();
     assert_eq!(listed(&answer), [50]);
 
+    let cafes = |other: &'static str| {
+        (0..60).map(move |row| format!("{},{},{row}", ["caf\u{e9}", other, "bar"][row % 3], row % 2 == 0))
+    };
+    let rank = |other| scores(&server.upload("categorical_columns=0,1", csv("place,open,x", cafes(other))).ok());
+    assert_eq!(rank("cafe\u{301}"), rank("caf\u{e9}"));
+
     let rows = (0..24).map(|row| format!("{},{},{row}", ["n", "s"][row % 2], row % 3));
     let classes = server.upload("label_column=side,floor", csv("side,floor,x", rows)).ok();
     assert_eq!(column(&classes["rankings"], "label"), json!(["n / 0", "n / 1", "n / 2", "s / 0", "s / 1", "s / 2"]));
