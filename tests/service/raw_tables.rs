@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::clouds::{Cloud, gaussian, mapped, uniform};
+use crate::support::clouds::{Cloud, gaussian, length, mapped, uniform};
 use crate::support::{Server, assert_relatively_close, column, correlation, numbers, scores, warns};
 
 fn csv(header: &str, rows: impl IntoIterator<Item = String>) -> String {
@@ -259,4 +259,15 @@ fn a_point_among_another_class_is_shallow_in_its_own() {
     let request = json!({"points": ([wide, tight].concat()), "labels": labels, "order": "input", "scale": "none"});
     let depths = numbers(&Server::start().rank(request)["rows"]["depth"]);
     assert!(depths[1000..1010].iter().all(|&depth| depth < 0.2), "{:?}", &depths[1000..1010]);
+}
+
+#[test]
+fn a_column_that_sets_the_classes_apart_still_counts_within_each() {
+    let offsets = gaussian(3000, 3, 14);
+    let labels: Vec<usize> = (0..3000).map(|row| row % 3).collect();
+    let shifted = |(z, &label): (&Vec<f64>, &usize)| vec![z[0] + 100.0 * label as f64 - 100.0, z[1], z[2]];
+    let points: Cloud = offsets.iter().zip(&labels).map(shifted).collect();
+    let answer = Server::start().rank(json!({"points": points, "labels": labels, "order": "input"}));
+    let inward: Vec<f64> = offsets.iter().map(|z| -length(z)).collect();
+    assert!(correlation(&numbers(&answer["rows"]["depth"]), &inward) > 0.95);
 }

@@ -5,6 +5,7 @@
 
 mod bulk;
 mod class;
+mod class_units;
 mod normal_scores;
 mod rank;
 mod remoteness;
@@ -116,7 +117,7 @@ impl DensityModel {
             };
             let own = Queries { coordinates: stored, rows: &nodes.rows, nearest_of, stored, nodes, control };
             let (remoteness, mut logs): (Box<dyn Remoteness>, _) = match space.points.transform.table_encoding() {
-                Some(encoding) => TableRemoteness::fit(own, encoding.number_dimensions())
+                Some(encoding) => TableRemoteness::fit(own, encoding.number_dimensions(), is_whole)
                     .map(|(fitted, logs)| (Box::new(fitted) as _, logs))?,
                 None => VectorRemoteness::fit(own, is_whole).map(|(fitted, logs)| (Box::new(fitted) as _, logs))?,
             };

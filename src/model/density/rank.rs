@@ -142,7 +142,7 @@ pub fn rank_on_graph(
             let points = nodes.within(models.space.coordinates().scaled);
             let mut by_node = Buffer::filled(0.0, nodes.len(), control)?;
             by_node.par_chunks_mut(256).zip(points.rows.par_chunks(256)).try_for_each(|(logs, rows)| {
-                logs.copy_from_slice(&class.remoteness.of_non_members(points.with_rows(rows)));
+                logs.copy_from_slice(&class.remoteness.of_non_members(points.with_rows(rows), control)?);
                 control.check()
             })?;
             logs.iter_mut().zip(&nodes.of_row).for_each(|(log, &node)| *log = by_node[node as usize]);

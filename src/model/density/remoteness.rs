@@ -14,7 +14,7 @@ pub trait Remoteness: Send + Sync {
     fn of_new(&self, queries: Queries) -> Result<Buffer<f64>>;
 
     /// By the distance from the bulk alone, for a batch of scaled points whose neighbours in the class are unknown.
-    fn of_non_members(&self, points: Subset) -> Vec<f64>;
+    fn of_non_members(&self, points: Subset, control: &Control) -> Result<Vec<f64>>;
 
     /// How far above the median a point must be to stand out from the class, if the measure itself can tell.
     fn outlier_gap(&self) -> Option<f64> {

@@ -5,6 +5,7 @@ use std::f64::consts::{LN_2, LN_10};
 use std::ops::Range;
 
 use super::bulk::Bulk;
+use super::class_units::ClassUnits;
 use super::normal_scores::NormalScores;
 use super::remoteness::{Nearest, Queries, Remoteness};
 use super::space::Coordinates;
@@ -58,6 +59,7 @@ const LEAST_SPACING_SHARE: f64 = 0.35;
 const LEAST_SPARSENESS: f64 = 0.6;
 
 pub struct TableRemoteness {
+    units: ClassUnits,
     normal_scores: NormalScores,
     bulks: Vec<Bulk>,
     /// By node: the mean distance to its neighbours.
@@ -97,15 +99,18 @@ impl Tail {
 impl TableRemoteness {
     /// `class` has the class's own nodes, and `numbers` the dimensions that are not categories. Also returns the logarithm of
     /// each node's remoteness.
-    pub fn fit(class: Queries, numbers: Range<usize>) -> Result<(Self, Buffer<f64>)> {
+    pub fn fit(class: Queries, numbers: Range<usize>, is_whole: bool) -> Result<(Self, Buffer<f64>)> {
         let Queries { stored, nodes, control, .. } = class;
         let members = class.members()?;
         let size = (SAMPLE_VALUES / stored.scaled.columns()).max(2048);
         let sample: Vec<u32> = evenly_spaced(members.len(), size).map(|at| members[at]).collect();
-        let normal_scores = NormalScores::fit(Subset { matrix: stored.scaled, rows: &sample }, numbers, control)?;
-        let by_rank = normal_scores.apply(Subset { matrix: stored.scaled, rows: &sample }, control)?;
+        let scaled = Subset { matrix: stored.scaled, rows: &sample };
+        let units = ClassUnits::fit(scaled, if is_whole { 0..0 } else { numbers.clone() }, control)?;
+        let normal_scores = NormalScores::fit(scaled, numbers, control)?;
+        let stretched = units.apply(scaled, control)?;
+        let by_rank = normal_scores.apply(scaled, control)?;
         let all: Vec<u32> = (0..sample.len() as u32).collect();
-        let spaces = [(stored.scaled, &sample), (&by_rank, &all), (stored.whitened, &sample)];
+        let spaces = [(&stretched, &all), (&by_rank, &all), (stored.whitened, &sample)];
         let bulk = |(matrix, rows): (&Matrix, &Vec<u32>)| Bulk::new(Subset { matrix, rows }, NEAR_SHARE, control);
         let bulks = spaces.into_iter().map(bulk).collect::<Result<_>>()?;
 
@@ -115,8 +120,15 @@ impl TableRemoteness {
         })?;
         let mut by_member = nodes.of_row.iter().map(|&node| spacings[node as usize]).collect_in(control)?;
         let least_spacing = LEAST_SPACING + LEAST_SPACING_SHARE * median(&mut by_member).unwrap_or(0.0);
-        let mut fitted =
-            Self { normal_scores, bulks, spacings, least_spacing, rows: members.len(), tails: Default::default() };
+        let mut fitted = Self {
+            units,
+            normal_scores,
+            bulks,
+            spacings,
+            least_spacing,
+            rows: members.len(),
+            tails: Default::default(),
+        };
 
         let measures = class.in_batches(|rows, nearest, measures| fitted.measure(class, rows, nearest, measures))?;
         fitted.tails = from_fn(|view| {
@@ -132,19 +144,23 @@ impl TableRemoteness {
         let first_rows: Vec<u32> =
             nearest.iter().map(|near| nodes.rows[near.first().map_or(0, |link| link.1) as usize]).collect();
         let by_rank = |of: Coordinates, rows| self.normal_scores.apply(Subset { matrix: of.scaled, rows }, control);
+        let stretched = |of: Coordinates, rows| self.units.apply(Subset { matrix: of.scaled, rows }, control);
+        let own_stretched = stretched(coordinates, rows)?;
+        let first_stretched = stretched(stored, &first_rows)?;
         let own_by_rank = by_rank(coordinates, rows)?;
         let first_by_rank = by_rank(stored, &first_rows)?;
         let all: Vec<u32> = (0..rows.len() as u32).collect();
         // In each bulk's space: the rows, and their nearest neighbours.
         let spaces: [[(&Matrix, &[u32]); 2]; BULKS] = [
-            [(coordinates.scaled, rows), (stored.scaled, &first_rows)],
+            [(&own_stretched, &all), (&first_stretched, &all)],
             [(&own_by_rank, &all), (&first_by_rank, &all)],
             [(coordinates.whitened, rows), (stored.whitened, &first_rows)],
         ];
         for (view, [(own, own_rows), (first, first_rows)]) in spaces.into_iter().enumerate() {
             let to_first = |at: usize| distance2(simd::best(), own, own_rows[at], first, first_rows[at]).sqrt();
-            let floors: Vec<f64> =
-                (0..rows.len()).map(|at| nearest[at].first().map_or(0.0, |_| to_first(at))).collect();
+            // The neighbour was sought in other coordinates, and may be far from the nearest in these.
+            let floor = |at: usize| nearest[at].first().map_or(0.0, |link| to_first(at).min(link.0.sqrt()));
+            let floors: Vec<f64> = (0..rows.len()).map(floor).collect();
             let distances = self.bulks[view].distances(own, own_rows, &floors);
             measures.iter_mut().zip(distances).for_each(|(measures, distance)| measures[view] = distance);
         }
@@ -183,8 +199,9 @@ impl Remoteness for TableRemoteness {
         Some(self.tails[0].spread / LN_10 * ((self.rows as f64).ln().max(VERY_FAR) + OUTLIER_MARGIN))
     }
 
-    fn of_non_members(&self, points: Subset) -> Vec<f64> {
-        let distances = self.bulks[0].distances(points.matrix, points.rows, &vec![0.0; points.len()]);
-        distances.into_iter().map(|distance| (distance + self.tails[0].offset).ln()).collect()
+    fn of_non_members(&self, points: Subset, control: &Control) -> Result<Vec<f64>> {
+        let all: Vec<u32> = (0..points.len() as u32).collect();
+        let distances = self.bulks[0].distances(&self.units.apply(points, control)?, &all, &vec![0.0; points.len()]);
+        Ok(distances.into_iter().map(|distance| (distance + self.tails[0].offset).ln()).collect())
     }
 }

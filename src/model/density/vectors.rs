@@ -110,9 +110,9 @@ impl Remoteness for VectorRemoteness {
         self.terms(queries)?.iter().map(|&terms| self.combine(terms)).collect_in(queries.control)
     }
 
-    fn of_non_members(&self, points: Subset) -> Vec<f64> {
+    fn of_non_members(&self, points: Subset, _: &Control) -> Result<Vec<f64>> {
         let distances = self.bulk.distances(points.matrix, points.rows, &vec![self.least(); points.len()]);
-        distances.into_iter().map(f64::ln).collect()
+        Ok(distances.into_iter().map(f64::ln).collect())
     }
 }
 

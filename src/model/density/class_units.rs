@@ -1,0 +1,46 @@
+//! A column that sets the classes apart gets a large unit, in which it hardly varies within one of them. So each class
+//! stretches its numbers until they vary alike.
+
+use std::ops::Range;
+
+use crate::linalg::{Matrix, Subset, Values};
+use crate::prelude::*;
+use crate::sampling::{median, quantile};
+
+/// A number that is all but constant in the class is stretched no more than this.
+const MOST_FACTOR: f64 = 1000.0;
+
+pub struct ClassUnits {
+    /// By dimension.
+    factors: Vec<f64>,
+}
+
+impl ClassUnits {
+    /// Only the dimensions in `numbers` are stretched.
+    pub fn fit(sample: Subset, numbers: Range<usize>, control: &Control) -> Result<Self> {
+        let mut spreads = vec![0.0; sample.columns()];
+        for dimension in numbers {
+            let mut values = sample.rows.iter().map(|&row| sample.matrix.get(row, dimension)).collect_in(control)?;
+            let centre = median(&mut values).unwrap_or(0.0);
+            values.iter_mut().for_each(|value| *value = (*value - centre).abs());
+            // The mean deviation, with the greatest capped so that a wild cell does not set it.
+            let cap = quantile(&mut values, 0.9).unwrap_or(0.0);
+            spreads[dimension] = values.iter().map(|deviation| deviation.min(cap)).sum();
+        }
+        let widest = spreads.iter().copied().fold(0.0, f64::max);
+        let factor = |&spread: &f64| if spread > 0.0 { (widest / spread).min(MOST_FACTOR) } else { 1.0 };
+        Ok(Self { factors: spreads.iter().map(factor).collect() })
+    }
+
+    /// A matrix of just these `points`.
+    pub fn apply(&self, points: Subset, control: &Control) -> Result<Matrix> {
+        let mut values = Buffer::zeroed(points.len() * points.columns(), control)?;
+        let mut point = vec![0.0; points.columns()];
+        for (out, &row) in values.chunks_exact_mut(points.columns()).zip(points.rows) {
+            points.matrix.read_row(row, &mut point);
+            let stretched = point.iter().zip(&self.factors).map(|(value, factor)| (value * factor) as f32);
+            out.iter_mut().zip(stretched).for_each(|(out, value)| *out = value);
+        }
+        Matrix::with_gaps(Values::Single(values), points.columns())
+    }
+}
