@@ -190,15 +190,16 @@ impl<'a> Revision<'a> {
     }
 
     pub(super) fn into_cloud(mut self, old: &Cloud, options: &GraphOptions, control: &Control) -> Result<Cloud> {
-        let points = if self.moves_points() { Some(self.points(old, options, control)?) } else { old.points.clone() };
         unify_spellings(&mut self.labels);
         let labels = Labels::new(self.labels.iter().map(Option::as_ref), control)?;
+        let moved = self.moves_points().then(|| self.points(old, &labels, options, control)).transpose()?;
+        let points = moved.or_else(|| old.points.clone());
         let are_row_numbers = self.ids.iter().zip(0..).all(|(id, row)| *id == Name::Integer(row));
         let ids = if are_row_numbers { Ids::RowNumbers(self.ids.len()) } else { Ids::Given(self.ids) };
         Ok(Cloud { ids, labels, points })
     }
 
-    fn points(&self, old: &Cloud, options: &GraphOptions, control: &Control) -> Result<Arc<PointSet>> {
+    fn points(&self, old: &Cloud, labels: &Labels, options: &GraphOptions, control: &Control) -> Result<Arc<PointSet>> {
         let Some(old) = &old.points else {
             refuse!(
                 InvalidData,
@@ -213,17 +214,20 @@ impl<'a> Revision<'a> {
                 )
             }
             // The change keeps its own points, since it is retried if it conflicts with another.
-            Change::Add { points, .. } => &old.transform_new(points.try_clone(control)?, control)?,
-            _ => &old.matrix,
+            Change::Add { points, .. } => &old.unencoded_new(points, control)?,
+            _ => old.unencoded(),
         };
         let rows = self.sources.iter().map(|source| match *source {
-            RowSource::Old(row) => (&old.matrix, row),
+            RowSource::Old(row) => (old.unencoded(), row),
             RowSource::Sent(row) => (sent, row),
         });
-        let item_bytes = old.matrix.values().item_bytes().max(sent.values().item_bytes());
-        let matrix = Matrix::gathered(rows, sent.columns(), item_bytes, control)?;
-        let transform = old.transform.after_change(&matrix, control)?;
-        PointSet::new(matrix, transform, options, control)
+        let item_bytes = old.unencoded().values().item_bytes().max(sent.values().item_bytes());
+        let unencoded = Matrix::gathered(rows, sent.columns(), item_bytes, control)?;
+        let transform = old.transform.after_change(&unencoded, labels, control)?;
+        match transform.encode_first(&unencoded, control)? {
+            Some(points) => PointSet::new(points, Some(unencoded), transform, options, control),
+            None => PointSet::new(unencoded, None, transform, options, control),
+        }
     }
 }
 

@@ -89,7 +89,9 @@ impl Dataset {
         let mut cloud = Cloud { ids, labels, points: None };
         let mut models = Models::default();
         match source {
-            Source::Features(features) => cloud.points = Some(PointSet::fit(features, &options, weighting, control)?),
+            Source::Features(features) => {
+                cloud.points = Some(PointSet::fit(features, &cloud.labels, &options, weighting, control)?)
+            }
             Source::Neighbors { indices, distances } => {
                 let context = Context { cloud: &cloud, options: &options, control };
                 models.uniform = Lazy::built(UniformModel::fit_given(context, indices, distances)?);
@@ -131,15 +133,15 @@ impl Dataset {
         let inheritance = &Inheritance { old: &self.cloud, new: &cloud, new_rows };
         let context = Context { cloud: &cloud, options: &options, control };
         let mut models = Models::default();
+        // Neighbours that were found under other units are of no use.
+        let fitted_rows = |cloud: &Cloud| Some(cloud.points.as_ref()?.transform.table_encoding()?.rows);
+        let keeps_units = fitted_rows(&cloud) == fitted_rows(&self.cloud);
         if let Some(old) = self.models.density.get().filter(|_| self.weighting() == Weighting::Density) {
-            // Neighbours that were found under other units are of no use.
-            let fitted_rows = |cloud: &Cloud| Some(cloud.points.as_ref()?.transform.table_encoding()?.rows);
-            let previous = (fitted_rows(&cloud) == fitted_rows(&self.cloud)).then_some((old, inheritance));
-            models.density = Lazy::built(DensityModel::fit(context, true, previous)?);
+            models.density = Lazy::built(DensityModel::fit(context, true, keeps_units.then_some((old, inheritance)))?);
         }
         if let Some(old) = self.models.uniform.get().filter(|_| self.weighting() == Weighting::Uniform) {
-            let model =
-                if moves_points { UniformModel::fit(context, Some((old, inheritance)))? } else { old.relabelled() };
+            let previous = keeps_units.then_some((old, inheritance));
+            let model = if moves_points { UniformModel::fit(context, previous)? } else { old.relabelled() };
             models.uniform = Lazy::built(model);
         }
         if let Some(old) = self.models.local.get().filter(|_| !moves_points) {
@@ -194,6 +196,7 @@ impl Dataset {
         self.models.scaled_local.get_or_build(control, || {
             let scaled = PointSet::new(
                 encoding.encode(&points.matrix, control)?,
+                None,
                 points.transform.clone(),
                 &self.options,
                 control,

@@ -237,6 +237,27 @@ pub fn first_not_finite<T: Scalar>(values: &[T]) -> Option<(usize, f64)> {
     values.iter().map(|&value| widen(value)).enumerate().find(|(_, value)| !value.is_finite())
 }
 
+/// The values of a matrix whose rows are each made by `write`.
+pub fn write_rows<T: bytemuck::Pod + Send>(
+    rows: usize,
+    width: usize,
+    narrow: impl Fn(f64) -> T + Sync,
+    write: impl Fn(u32, &mut [f64]) + Sync,
+    control: &Control,
+) -> Result<Buffer<T>> {
+    const BATCH: usize = 256;
+    let mut values = Buffer::zeroed(rows * width, control)?;
+    values.par_chunks_mut(BATCH * width).enumerate().try_for_each(|(batch, values)| {
+        let mut point = vec![0.0; width];
+        for (at, out) in values.chunks_exact_mut(width).enumerate() {
+            write((batch * BATCH + at) as u32, &mut point);
+            out.iter_mut().zip(&point).for_each(|(out, &value)| *out = narrow(value));
+        }
+        control.check()
+    })?;
+    Ok(values)
+}
+
 /// Some rows of a matrix. A search's *point* is an index into `rows`.
 #[derive(Clone, Copy)]
 pub struct Subset<'a> {
@@ -261,6 +282,16 @@ impl<'a> Subset<'a> {
     /// Other rows of the same matrix.
     pub fn with_rows(&self, rows: &'a [u32]) -> Self {
         Self { matrix: self.matrix, rows }
+    }
+
+    /// A matrix of just these rows, each as `change` leaves it, rounded to `f32`.
+    pub fn mapped(&self, change: impl Fn(&mut [f64]) + Sync, control: &Control) -> Result<Matrix> {
+        let write = |point: u32, values: &mut [f64]| {
+            self.matrix.read_row(self.row_of(point), values);
+            change(values);
+        };
+        let values = write_rows(self.len(), self.columns(), |value| value as f32, write, control)?;
+        Matrix::with_gaps(Values::Single(values), self.columns())
     }
 
     pub fn rows_of(&self, points: &[u32]) -> Vec<u32> {

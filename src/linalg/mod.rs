@@ -15,4 +15,4 @@ pub mod panel;
 pub mod pca;
 
 pub(crate) use matrix::with_values;
-pub use matrix::{Matrix, Scalar, Subset, Values, first_not_finite, widen};
+pub use matrix::{Matrix, Scalar, Subset, Values, first_not_finite, widen, write_rows};

@@ -27,6 +27,8 @@ pub struct Context<'a> {
 /// A point for each row, after the transform.
 pub struct PointSet {
     pub matrix: Matrix,
+    /// The rows as they were read, if they were encoded first. The points do not tell which cells those had.
+    pub features: Option<Matrix>,
     pub transform: Transform,
     pub nodes: Arc<Nodes>,
 }
@@ -35,26 +37,33 @@ impl PointSet {
     /// Fits the transform, and applies it. `weighting` is that of the only request, or `None` if the points are stored.
     pub fn fit(
         features: Features,
+        labels: &Labels,
         options: &GraphOptions,
         weighting: Option<Weighting>,
         control: &Control,
     ) -> Result<Arc<Self>> {
         let GraphOptions { metric, scale, standardize, .. } = *options;
         let may_weigh_density = weighting != Some(Weighting::Uniform);
-        let wanted =
-            TransformOptions { metric, scale, standardize, geometry: options.geometry.as_deref(), may_weigh_density };
+        let geometry = options.geometry.as_deref();
+        let wanted = TransformOptions { metric, scale, standardize, geometry, labels, may_weigh_density };
         // The stored format has no row factors.
-        let (transform, matrix) = Transform::fit(features, wanted, weighting.is_some(), control)?;
-        Self::new(matrix, transform, options, control)
+        let (transform, matrix, features) = Transform::fit(features, wanted, weighting.is_some(), control)?;
+        Self::new(matrix, features, transform, options, control)
     }
 
     /// `matrix` is transformed already.
-    pub fn new(matrix: Matrix, transform: Transform, options: &GraphOptions, control: &Control) -> Result<Arc<Self>> {
+    pub fn new(
+        matrix: Matrix,
+        features: Option<Matrix>,
+        transform: Transform,
+        options: &GraphOptions,
+        control: &Control,
+    ) -> Result<Arc<Self>> {
         let nodes = match options.varies_by_point() {
             true => Nodes::one_per_row(matrix.rows(), control)?,
             false => Nodes::merge_copies(&matrix, control)?,
         };
-        Ok(Arc::new(Self { matrix, transform, nodes: Arc::new(nodes) }))
+        Ok(Arc::new(Self { matrix, features, transform, nodes: Arc::new(nodes) }))
     }
 
     /// One row for each node.
@@ -62,12 +71,27 @@ impl PointSet {
         self.nodes.within(&self.matrix)
     }
 
-    pub fn transform_new(&self, new: Matrix, control: &Control) -> Result<Matrix> {
-        let columns = self.transform.encoding.as_ref().map_or(self.matrix.columns(), |encoding| encoding.columns());
+    /// The rows before any encoding. These are what is stored.
+    pub fn unencoded(&self) -> &Matrix {
+        self.features.as_ref().unwrap_or(&self.matrix)
+    }
+
+    /// New `features` in the form of [`Self::unencoded`].
+    pub fn unencoded_new(&self, features: &Matrix, control: &Control) -> Result<Matrix> {
+        let features = self.of_same_width(features.try_clone(control)?)?;
+        if self.features.is_some() { Ok(features) } else { self.transform.apply(features, control) }
+    }
+
+    pub fn transform_new(&self, features: Matrix, control: &Control) -> Result<Matrix> {
+        self.transform.apply(self.of_same_width(features)?, control)
+    }
+
+    fn of_same_width(&self, new: Matrix) -> Result<Matrix> {
+        let columns = self.unencoded().columns();
         if new.columns() != columns {
             refuse!(InvalidData, "`points` have {} columns, but the dataset has {columns}", new.columns());
         }
-        self.transform.apply(new, control)
+        Ok(new)
     }
 }
 

@@ -38,7 +38,7 @@ pub fn solve_equation(equation: Equation, control: &Control) -> Result<SolvedEqu
     let radius = geometry.radius;
     let options = GraphOptions { kernel, geometry: Some(Arc::new(geometry)), ..GraphOptions::default() };
     control.begin(Step::Prepare, 1)?;
-    let points = Some(PointSet::fit(features, &options, Some(Weighting::Uniform), control)?);
+    let points = Some(PointSet::fit(features, &Labels::default(), &options, Some(Weighting::Uniform), control)?);
     let cloud = Cloud { ids: Ids::RowNumbers(count), labels: Labels::default(), points };
     let model = UniformModel::fit(Context { cloud: &cloud, options: &options, control }, None)?;
     let graph = model.graph();

@@ -54,7 +54,7 @@ pub fn encode(dataset: &Dataset, facts: &Facts, history: &History, control: &Con
     file.add("history", &history);
     encoding.iter().for_each(|encoding| file.add("encoding", encoding));
     if let Some(points) = &cloud.points {
-        with_values!(points.matrix.values(), values => file.add("points", values));
+        with_values!(points.unencoded().values(), values => file.add("points", values));
         points.transform.divisors.iter().for_each(|divisors| file.add("divisors", divisors));
         file.add("cloud.rows", &points.nodes.rows);
         file.add("cloud.copies", &points.nodes.copies);
@@ -147,7 +147,13 @@ fn read_points(file: &ArrayReader, columns: usize, nodes: &Arc<Nodes>, options: 
         metric: options.metric,
         period: options.geometry.as_ref().and_then(|geometry| geometry.period.clone()),
     };
-    Ok(PointSet { matrix: Matrix::new(values, columns).map_err(damaged)?, transform, nodes: nodes.clone() })
+    let columns = transform.encoding.as_ref().map_or(columns, |encoding| encoding.columns());
+    let unencoded = Matrix::with_gaps(values, columns).map_err(damaged)?;
+    let (matrix, features) = match transform.encode_first(&unencoded, file.control)? {
+        Some(points) => (points, Some(unencoded)),
+        None => (unencoded.without_gaps().map_err(damaged)?, None),
+    };
+    Ok(PointSet { matrix, features, transform, nodes: nodes.clone() })
 }
 
 fn read_graph(file: &ArrayReader, nodes: Arc<Nodes>, edges: u64) -> Result<Graph> {

@@ -6,10 +6,10 @@ use serde::{Deserialize, Serialize};
 
 use super::encoder::{Levels, NumberScale, rounding_error};
 use super::whitening::Whitening;
-use crate::linalg::{Matrix, Values};
+use crate::linalg::{Matrix, Values, write_rows};
 use crate::prelude::*;
 use crate::sampling::{evenly_spaced, quantile_in_order};
-use crate::table::FeatureKind;
+use crate::table::{FeatureKind, Labels};
 
 /// With more dimensions than this, their relations cost too much to fit and to apply.
 const MOST_WHITENED: usize = 128;
@@ -22,7 +22,6 @@ const WHITENING_SAMPLE: usize = 8192;
 const GAP_WEIGHT_IN_SEARCH: f64 = 0.05;
 /// Up to this many rows, a measurement may show only two values by chance.
 const FEW_ROWS: usize = 8;
-const BATCH: usize = 256;
 
 /// A point has the dimensions of the categories, then one for each number, and last one for its gaps.
 #[derive(Clone, Serialize, Deserialize)]
@@ -33,7 +32,11 @@ pub struct TableEncoding {
     /// Whether there is a last dimension, with the deviation that is expected in a row's missing cells. Without it a
     /// row of gaps would be the most typical of all.
     marks_gaps: bool,
+    /// The relations over all rows, which fill gaps.
     whitening: Option<Whitening>,
+    /// The relations within classes. Where there are such they whiten instead, since a column that sets the classes
+    /// far apart would otherwise hardly count within each.
+    class_whitening: Option<Whitening>,
     /// Whether neighbours are to be sought among the whitened points, and not the scaled ones.
     pub searches_whitened: bool,
     /// Whether the numbers get units of their own.
@@ -56,7 +59,13 @@ enum ColumnEncoder {
 
 impl TableEncoding {
     /// `kinds` has one for each column of `features`.
-    pub fn fit(features: &Matrix, kinds: &[FeatureKind], is_scaled: bool, control: &Control) -> Result<Self> {
+    pub fn fit(
+        features: &Matrix,
+        kinds: &[FeatureKind],
+        labels: &Labels,
+        is_scaled: bool,
+        control: &Control,
+    ) -> Result<Self> {
         let fit = |column: usize| {
             control.check()?;
             let mut sorted = Buffer::with_capacity(features.rows(), control)?;
@@ -71,6 +80,7 @@ impl TableEncoding {
             categories: Vec::new(),
             marks_gaps: is_scaled && features.has_gaps(),
             whitening: None,
+            class_whitening: None,
             searches_whitened: false,
             is_scaled,
             rows: features.rows(),
@@ -85,32 +95,37 @@ impl TableEncoding {
         fitted.searches_whitened = fitted.numbers.len() <= FEW_NUMBERS || fitted.rows <= MOST_ROWS_OF_MANY_NUMBERS;
         let related = fitted.related();
         if is_scaled && !fitted.numbers.is_empty() && (2..=MOST_WHITENED).contains(&related.len()) {
-            fitted.whitening = Some(Whitening::fit(&fitted.sample(features, control)?, related.len(), control)?);
+            let rows = fitted.sample(features, labels, control)?;
+            let sample = rows.iter().flat_map(|&row| fitted.related_values(features, row)).collect_in(control)?;
+            let classes: Vec<Option<usize>> = rows.iter().map(|&row| labels.class_of(row)).collect();
+            fitted.whitening = Some(Whitening::fit(&sample, related.len(), control)?);
+            fitted.class_whitening = Whitening::fit_within(&classes, &sample, control)?;
         }
         Ok(fitted)
     }
 
-    /// The related dimensions of some rows. They are drawn by a checksum of those, so that neither row order nor a
-    /// column's unit can change the sample.
-    fn sample(&self, features: &Matrix, control: &Control) -> Result<Buffer<f64>> {
+    /// Rounded as encoded points are, and NaN for a gap.
+    fn related_values(&self, features: &Matrix, row: u32) -> impl Iterator<Item = f64> {
         let related = self.related();
-        let values_of = |row: u32| {
-            let mut point = vec![0.0; related.end];
-            self.write_with_gaps(features, row, &mut point);
-            point.into_iter().skip(related.start).map(|value| value as f32)
-        };
+        let mut point = vec![0.0; related.end];
+        self.write_with_gaps(features, row, &mut point);
+        point.into_iter().skip(related.start).map(|value| f64::from(value as f32))
+    }
+
+    /// Rows that are drawn by a checksum of their values, so that neither row order nor a column's unit can change them.
+    fn sample(&self, features: &Matrix, labels: &Labels, control: &Control) -> Result<Vec<u32>> {
         // A constant column is left out of the checksum, so that adding one changes nothing.
         let categories = self.categories.iter().flat_map(|(_, levels)| vec![levels.variance() > 0.0; levels.width()]);
-        let varies: Vec<bool> = categories.chain(vec![true; self.numbers.len()]).skip(related.start).collect();
+        let varies: Vec<bool> = categories.chain(vec![true; self.numbers.len()]).skip(self.related().start).collect();
         let keyed = |row: u32| {
-            let values = values_of(row).zip(&varies).filter(|(_, varies)| **varies);
-            let bits = values.map(|(value, _)| if value.is_nan() { 1 } else { value.to_bits() });
-            (bits.fold(0, |key, bits| fastrand::Rng::with_seed(key ^ u64::from(bits)).u64(..)), row)
+            let values = self.related_values(features, row).zip(&varies).filter(|(_, varies)| **varies);
+            let bits = values.map(|(value, _)| if value.is_nan() { 1 } else { (value as f32).to_bits() });
+            let checksum = bits.fold(0, |key, bits| fastrand::Rng::with_seed(key ^ u64::from(bits)).u64(..));
+            (checksum, labels.class_of(row).unwrap_or(0) as u32, row)
         };
         let mut order = (0..features.rows() as u32).into_par_iter().map(keyed).par_collect_in(control)?;
         order.par_sort_unstable();
-        let rows = evenly_spaced(order.len(), WHITENING_SAMPLE).map(|at| order[at].1);
-        rows.flat_map(values_of).map(f64::from).collect_in(control)
+        Ok(evenly_spaced(order.len(), WHITENING_SAMPLE).map(|at| order[at].2).collect())
     }
 
     /// Writes all dimensions but that of the gaps, with NaN for those of a missing cell.
@@ -162,8 +177,10 @@ impl TableEncoding {
             gaps.fill(self.fill_gaps(known).sqrt());
         };
         let values = match self.is_scaled {
-            true => Values::Single(each_row(features.rows(), self.dimensions(), |value| value as f32, write, control)?),
-            false => Values::Double(each_row(features.rows(), self.dimensions(), |value| value, write, control)?),
+            true => {
+                Values::Single(write_rows(features.rows(), self.dimensions(), |value| value as f32, write, control)?)
+            }
+            false => Values::Double(write_rows(features.rows(), self.dimensions(), |value| value, write, control)?),
         };
         Matrix::new(values, self.dimensions())
     }
@@ -204,7 +221,7 @@ impl TableEncoding {
                 cells[column] = if cells[column].is_finite() { cells[column] } else { expected };
             }
         };
-        let values = each_row(features.rows(), self.columns(), |value| value, write, control)?;
+        let values = write_rows(features.rows(), self.columns(), |value| value, write, control)?;
         Matrix::new(Values::Double(values), self.columns())
     }
 
@@ -212,7 +229,7 @@ impl TableEncoding {
     pub fn whiten(&self, points: &Matrix, control: &Control) -> Result<Matrix> {
         let write = |row: u32, point: &mut [f64]| {
             points.read_row(row, point);
-            if let Some(whitening) = &self.whitening {
+            if let Some(whitening) = self.class_whitening.as_ref().or(self.whitening.as_ref()) {
                 let whitened = whitening.apply(&point[self.related()]);
                 point[self.number_dimensions()].copy_from_slice(&whitened[whitened.len() - self.numbers.len()..]);
             }
@@ -220,7 +237,7 @@ impl TableEncoding {
                 *gaps *= GAP_WEIGHT_IN_SEARCH;
             }
         };
-        let values = each_row(points.rows(), points.columns(), |value| value as f32, write, control)?;
+        let values = write_rows(points.rows(), points.columns(), |value| value as f32, write, control)?;
         Matrix::new(Values::Single(values), points.columns())
     }
 }
@@ -240,24 +257,4 @@ impl ColumnEncoder {
             Self::Number(Number::Scaled(NumberScale::fit(sorted, !matches!(kind, FeatureKind::Date(_)))))
         }
     }
-}
-
-/// The values of a matrix whose rows are each made by `write`.
-fn each_row<T: bytemuck::Pod + Send>(
-    rows: usize,
-    width: usize,
-    narrow: impl Fn(f64) -> T + Sync,
-    write: impl Fn(u32, &mut [f64]) + Sync,
-    control: &Control,
-) -> Result<Buffer<T>> {
-    let mut values = Buffer::zeroed(rows * width, control)?;
-    values.par_chunks_mut(BATCH * width).enumerate().try_for_each(|(batch, values)| {
-        let mut point = vec![0.0; width];
-        for (at, out) in values.chunks_exact_mut(width).enumerate() {
-            write((batch * BATCH + at) as u32, &mut point);
-            out.iter_mut().zip(&point).for_each(|(out, &value)| *out = narrow(value));
-        }
-        control.check()
-    })?;
-    Ok(values)
 }

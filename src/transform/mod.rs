@@ -15,7 +15,7 @@ use crate::index::Geometry;
 use crate::linalg::{Matrix, Subset, Values};
 use crate::prelude::*;
 use crate::sampling::draw;
-use crate::table::{ColumnRoles, FeatureKind, Features, IF_MISSING};
+use crate::table::{ColumnRoles, FeatureKind, Features, IF_MISSING, Labels};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
@@ -40,6 +40,7 @@ pub struct TransformOptions<'a> {
     pub scale: Scale,
     pub standardize: bool,
     pub geometry: Option<&'a Geometry>,
+    pub labels: &'a Labels,
     /// False if only uniform weighting will see the points.
     pub may_weigh_density: bool,
 }
@@ -66,14 +67,15 @@ pub struct Transform {
 }
 
 impl Transform {
-    /// Also returns the points. `allows_factors` lets those have a factor for each row.
+    /// Also returns the points, and the features if they were encoded first. `allows_factors` lets the points have a
+    /// factor for each row.
     pub fn fit(
         features: Features,
         options: TransformOptions,
         allows_factors: bool,
         control: &Control,
-    ) -> Result<(Self, Matrix)> {
-        let TransformOptions { metric, scale, standardize, geometry, .. } = options;
+    ) -> Result<(Self, Matrix, Option<Matrix>)> {
+        let TransformOptions { metric, scale, standardize, geometry, labels, .. } = options;
         let Features { mut matrix, columns } = features;
         let is_mixed = columns.kinds.iter().any(|kind| matches!(kind, FeatureKind::Category | FeatureKind::Date(_)))
             || matrix.has_gaps();
@@ -89,9 +91,11 @@ impl Transform {
         let is_scaled = scale == Scale::Columns || scale == Scale::Auto && may_scale && suits_columns();
         let period = geometry.and_then(|geometry| geometry.period.clone());
         let mut fitted = Self { columns, encoding: None, encodes_first, divisors: None, metric, period };
+        let mut kept_features = None;
         if encodes_first {
-            let encoding = TableEncoding::fit(&matrix, &fitted.kinds(matrix.columns()), is_scaled, control)?;
-            matrix = encoding.encode(&matrix, control)?;
+            let encoding = TableEncoding::fit(&matrix, &fitted.kinds(matrix.columns()), labels, is_scaled, control)?;
+            let encoded = encoding.encode(&matrix, control)?;
+            kept_features = Some(std::mem::replace(&mut matrix, encoded));
             fitted.encoding = Some(Arc::new(encoding));
         }
         fitted.divisors = match metric {
@@ -107,22 +111,23 @@ impl Transform {
             fitted.normalize(matrix, control)
         }?;
         if is_scaled && !encodes_first {
-            fitted.fit_encoding(&points, control)?;
+            fitted.fit_encoding(&points, labels, control)?;
         }
-        Ok((fitted, points))
+        Ok((fitted, points, kept_features))
     }
 
-    fn fit_encoding(&mut self, points: &Matrix, control: &Control) -> Result<()> {
-        self.encoding = Some(Arc::new(TableEncoding::fit(points, &self.kinds(points.columns()), true, control)?));
+    fn fit_encoding(&mut self, unencoded: &Matrix, labels: &Labels, control: &Control) -> Result<()> {
+        let encoding = TableEncoding::fit(unencoded, &self.kinds(unencoded.columns()), labels, true, control)?;
+        self.encoding = Some(Arc::new(encoding));
         Ok(())
     }
 
-    /// The transform for a dataset that now has these `points`. Units that were fitted on under half as many rows are
-    /// fitted again, if the points are still the caller's numbers.
-    pub fn after_change(&self, points: &Matrix, control: &Control) -> Result<Self> {
+    /// The transform for a dataset that now has these `unencoded` rows. Units that were fitted on under half as many
+    /// rows are fitted again.
+    pub fn after_change(&self, unencoded: &Matrix, labels: &Labels, control: &Control) -> Result<Self> {
         let mut transform = self.clone();
-        if !self.encodes_first && self.encoding.as_ref().is_some_and(|encoding| points.rows() >= 2 * encoding.rows) {
-            transform.fit_encoding(points, control)?;
+        if self.table_encoding().is_some_and(|encoding| unencoded.rows() >= 2 * encoding.rows) {
+            transform.fit_encoding(unencoded, labels, control)?;
         }
         Ok(transform)
     }
@@ -137,7 +142,7 @@ impl Transform {
     /// The points of new `features`.
     pub fn apply(&self, features: Matrix, control: &Control) -> Result<Matrix> {
         match &self.encoding {
-            Some(encoding) if self.encodes_first => self.normalize(encoding.encode(&features, control)?, control),
+            _ if let Some(points) = self.encode_first(&features, control)? => Ok(points),
             _ if !features.has_gaps() => self.normalize(features, control),
             Some(encoding) => encoding.without_gaps(&self.normalize(features, control)?, control),
             None => features.without_gaps().map_err(|error| {
@@ -147,6 +152,12 @@ impl Transform {
                 ))
             }),
         }
+    }
+
+    /// The points of `features`, if those are encoded first.
+    pub fn encode_first(&self, features: &Matrix, control: &Control) -> Result<Option<Matrix>> {
+        let encoding = self.encoding.as_ref().filter(|_| self.encodes_first);
+        encoding.map(|encoding| self.normalize(encoding.encode(features, control)?, control)).transpose()
     }
 
     /// The encoding, if density weighting is to treat the points as a table's rows.

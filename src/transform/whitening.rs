@@ -12,6 +12,8 @@ const INNER_SHARE: f64 = 0.95;
 const ROUNDS: usize = 3;
 /// Added to each variance, so that an exact relation does not stretch rounding errors.
 const RIDGE: f64 = 0.001;
+/// A class with fewer rows in the sample says too little of how its rows vary.
+const LEAST_CLASS_ROWS: usize = 8;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Whitening {
@@ -38,6 +40,28 @@ impl Whitening {
             fitted = Self::of_rows(&inner.map(|(row, _)| row).collect::<Vec<_>>());
         }
         Ok(fitted)
+    }
+
+    /// Fits on each row's offset from the mean of its class. `None` unless most rows are in classes, two at least.
+    pub fn fit_within(classes: &[Option<usize>], sample: &[f64], control: &Control) -> Result<Option<Self>> {
+        let width = sample.len() / classes.len();
+        let labelled = classes.iter().zip(sample.chunks(width)).filter_map(|(&class, row)| Some((class?, row)));
+        let mut labelled: Vec<(usize, &[f64])> = labelled.collect();
+        labelled.sort_by_key(|&(class, _)| class);
+        let mut offsets = Buffer::new(control);
+        let mut count = 0;
+        for members in labelled.chunk_by(|a, b| a.0 == b.0).filter(|members| members.len() >= LEAST_CLASS_ROWS) {
+            let mean_of = |at: usize| {
+                let filled = || members.iter().map(|(_, row)| row[at]).filter(|value| !value.is_nan());
+                filled().sum::<f64>() / filled().count() as f64
+            };
+            let mean: Vec<f64> = (0..width).map(mean_of).collect();
+            for (_, row) in members {
+                offsets.extend(row.iter().zip(&mean).map(|(value, mean)| value - mean))?;
+            }
+            count += 1;
+        }
+        (count >= 2 && 2 * offsets.len() > sample.len()).then(|| Self::fit(&offsets, width, control)).transpose()
     }
 
     fn of_rows(rows: &[&[f64]]) -> Self {

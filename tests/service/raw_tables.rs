@@ -263,11 +263,25 @@ fn a_point_among_another_class_is_shallow_in_its_own() {
 
 #[test]
 fn a_column_that_sets_the_classes_apart_still_counts_within_each() {
-    let offsets = gaussian(3000, 3, 14);
-    let labels: Vec<usize> = (0..3000).map(|row| row % 3).collect();
-    let shifted = |(z, &label): (&Vec<f64>, &usize)| vec![z[0] + 100.0 * label as f64 - 100.0, z[1], z[2]];
-    let points: Cloud = offsets.iter().zip(&labels).map(shifted).collect();
+    let offsets = gaussian(8000, 5, 14);
+    let labels: Vec<usize> = (0..8000).map(|row| row % 16).collect();
+    let on_grid = |(z, &label): (&Vec<f64>, &usize)| {
+        [&[z[0] + 50.0 * (label % 4) as f64 - 75.0, z[1] + 50.0 * (label / 4) as f64 - 75.0], &z[2..]].concat()
+    };
+    let points: Cloud = offsets.iter().zip(&labels).map(on_grid).collect();
     let answer = Server::start().rank(json!({"points": points, "labels": labels, "order": "input"}));
     let inward: Vec<f64> = offsets.iter().map(|z| -length(z)).collect();
-    assert!(correlation(&numbers(&answer["rows"]["depth"]), &inward) > 0.95);
+    let agreement = correlation(&numbers(&answer["rows"]["depth"]), &inward);
+    assert!(agreement > 0.95, "{agreement}");
+}
+
+#[test]
+fn a_mixed_table_that_has_doubled_ranks_as_a_fresh_upload() {
+    let server = Server::start();
+    let lines: Vec<String> = orders(iso).iter().map(|cells| cells.join(",")).collect();
+    let part = |rows: std::ops::Range<usize>| csv(&ORDER_COLUMNS.join(","), lines[rows].to_vec());
+    server.send("PUT", "/v1/datasets/d", &[], part(0..90)).ok();
+    server.send("POST", "/v1/datasets/d/points", &[], part(90..600)).ok();
+    let stored = scores(&server.post("/v1/datasets/d/rank", &json!({})).ok());
+    assert_relatively_close(&stored, &scores(&server.upload("", part(0..600)).ok()), 1e-6);
 }

@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use crate::linalg::{Matrix, Subset, Values};
+use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
 use crate::sampling::{median, quantile};
 
@@ -34,13 +34,8 @@ impl ClassUnits {
 
     /// A matrix of just these `points`.
     pub fn apply(&self, points: Subset, control: &Control) -> Result<Matrix> {
-        let mut values = Buffer::zeroed(points.len() * points.columns(), control)?;
-        let mut point = vec![0.0; points.columns()];
-        for (out, &row) in values.chunks_exact_mut(points.columns()).zip(points.rows) {
-            points.matrix.read_row(row, &mut point);
-            let stretched = point.iter().zip(&self.factors).map(|(value, factor)| (value * factor) as f32);
-            out.iter_mut().zip(stretched).for_each(|(out, value)| *out = value);
-        }
-        Matrix::with_gaps(Values::Single(values), points.columns())
+        let stretch =
+            |point: &mut [f64]| point.iter_mut().zip(&self.factors).for_each(|(value, factor)| *value *= factor);
+        points.mapped(stretch, control)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::linalg::{Matrix, Subset, Values};
+use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
 
 /// About this many values of a column are kept. The scores of others are interpolated.
@@ -40,18 +40,12 @@ impl NormalScores {
 
     /// A matrix of just these `points`.
     pub fn apply(&self, points: Subset, control: &Control) -> Result<Matrix> {
-        let width = points.columns();
-        let mut values = Buffer::zeroed(points.len() * width, control)?;
-        let mut point = vec![0.0; width];
-        for (scores, &row) in values.chunks_exact_mut(width).zip(points.rows) {
-            points.matrix.read_row(row, &mut point);
-            scores.iter_mut().zip(&point).for_each(|(score, &value)| *score = value as f32);
-            scores[self.first_number..]
-                .iter_mut()
-                .zip(&self.knots)
-                .for_each(|(score, knots)| *score = interpolate(knots, *score));
-        }
-        Matrix::with_gaps(Values::Single(values), width)
+        let replace = |point: &mut [f64]| {
+            for (value, knots) in point[self.first_number..].iter_mut().zip(&self.knots) {
+                *value = interpolate(knots, *value as f32).into();
+            }
+        };
+        points.mapped(replace, control)
     }
 }
 
