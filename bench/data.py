@@ -2,11 +2,11 @@
 
 import gzip
 from collections.abc import Callable
-from importlib.metadata import distribution
 from pathlib import Path
 
 import numpy as np
 
+from .sentences import unit_rows, wordllama, wordnet_glosses
 from .server import ROOT, Array
 
 CACHE = ROOT / "target/bench"
@@ -55,10 +55,6 @@ def clustered(count: int) -> Labelled:
     return points, cluster % 100
 
 
-def unit_rows(points: Array) -> Array:
-    return (points / np.linalg.norm(points, axis=1, keepdims=True)).astype(np.float32)
-
-
 def clusters(count: int = 100_000) -> Labelled:
     """1,000 classes of unit vectors in 384 dimensions, which overlap and share their directions of spread."""
     random = np.random.default_rng(3)
@@ -74,21 +70,8 @@ def clusters(count: int = 100_000) -> Labelled:
 
 
 def glosses() -> Labelled:
-    """The definitions of Debian's wordnet-base by lexicographer file, each the mean of its wordllama token vectors."""
-    files = [Path(f"/usr/share/wordnet/data.{part}") for part in ("noun", "verb", "adj", "adv")]
-    lines = [line for file in files for line in file.read_text().splitlines() if line[0] != " "]
-
-    def embed() -> Array:
-        from safetensors.numpy import load_file
-        from tokenizers import Tokenizer
-
-        package = Path(str(distribution("wordllama").locate_file("wordllama")))
-        (vectors,) = load_file(package / "weights/l2_supercat_256.safetensors").values()
-        tokenizer = Tokenizer.from_file(str(package / "tokenizers/l2_supercat_tokenizer_config.json"))
-        texts = tokenizer.encode_batch([line.split("|")[1].strip() for line in lines], add_special_tokens=False)
-        return unit_rows(np.array([vectors[text.ids].astype(np.float32).mean(0) for text in texts]))
-
-    return cached("glosses", embed), np.array([int(line.split()[1]) for line in lines])
+    texts, labels = wordnet_glosses()
+    return cached("glosses", lambda: wordllama(texts)), labels
 
 
 def exact_reach2(points: Array, rows: Array, k: int = 10) -> Array:

@@ -8,7 +8,7 @@ the peers get it standardised, with one-hot categories.
 import io
 import sys
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +31,8 @@ class Case:
     """As the peers get them."""
     outlying: Array
     options: dict[str, object] = field(default_factory=dict)
+    spoilt_columns: dict[int, str] = field(default_factory=dict)
+    """By row, for entry errors."""
 
 
 def adbench(folder: Path) -> Iterator[Case]:
@@ -92,16 +94,17 @@ def entry_errors(folder: Path) -> Iterator[Case]:
         if not varied or len(cells) < 200 or cells.shape[1] < 3:
             continue
         random = np.random.default_rng(1)
-        is_spoilt = np.zeros(len(cells), bool)
+        spoilt = {}
         for at in random.choice(len(cells), max(10, len(cells) // 100), replace=False):
             for _ in range(50):
-                values = cells[:, random.choice(varied)]
-                if (wrong := wrong_entry(values, at, random)) is not None:
-                    values[at] = wrong
-                    is_spoilt[at] = True
+                column = random.choice(varied)
+                if (wrong := wrong_entry(cells[:, column], at, random)) is not None:
+                    cells[at, column] = wrong
+                    spoilt[int(at)] = str(table.columns[column])
                     break
-        if is_spoilt.sum() >= 8:
-            yield of_table(pd.DataFrame(cells, columns=table.columns), is_spoilt)
+        if len(spoilt) >= 8:
+            case = of_table(pd.DataFrame(cells, columns=table.columns), np.isin(np.arange(len(cells)), list(spoilt)))
+            yield replace(case, spoilt_columns=spoilt)
 
 
 def diamonds(_: Path) -> Iterator[Case]:

@@ -22,12 +22,12 @@ pub fn read_and_rank(content_type: &str, body: &[u8]) {
             compression: None,
             content: body.to_vec().into(),
         };
-        let RankRequest { input, plan, .. } = RankRequest::read(raw, control)?;
+        let RankRequest { input, plan, sent, .. } = RankRequest::read(raw, control)?;
         let dataset = Dataset::new(input, &plan, control)?;
         let result = dataset::rank(&dataset, &plan, control)?;
         let mut points = result.rankings.iter().flat_map(|ranking| &ranking.points);
         assert!(points.all(|point| (0.0..=1.0 + 1e-9).contains(&point.score)));
-        Encoding::default().to_bytes(&RankAnswer::new(&dataset, &plan, &result, None, control)?, control).map(drop)
+        Encoding::default().to_bytes(&RankAnswer::new(&dataset, &plan, &result, &sent, control)?, control).map(drop)
     };
     if let Err(error) = THREAD.install(work) {
         assert_ne!(error.code, Code::Internal, "{error}");

@@ -7,7 +7,7 @@ use crate::limits::Limits;
 use crate::linalg::{Matrix, Values};
 use crate::model::{GraphOptions, Ranked};
 use crate::prelude::*;
-use crate::table::{Features, Ids, Labels};
+use crate::table::{Features, Ids, Labels, LevelNames};
 
 /// Ranks a cloud with the service's defaults, on the current rayon pool.
 ///
@@ -36,6 +36,8 @@ pub struct PointDepth {
     pub depth: f64,
     /// 1 for the middle point, and larger the farther out. `None` with a given k or teleport.
     pub outlyingness: Option<f64>,
+    /// Whether it lies farther out than the other points explain. `None` with a given k or teleport.
+    pub outlier: Option<bool>,
 }
 
 impl Ranker {
@@ -68,18 +70,19 @@ impl Ranker {
         let input = Input {
             ids: Ids::RowNumbers(matrix.rows()),
             labels: Labels::default(),
-            source: Source::Features(Features { matrix, columns: Arc::default() }),
+            source: Source::Features(Features { matrix, columns: Arc::default(), levels: LevelNames::default() }),
             options: GraphOptions { k: self.k, ..GraphOptions::default() },
             warnings: Vec::new(),
         };
         let teleport = self.teleport.map(|weights| GivenTeleport::Weights(Buffer::unleased(weights)));
         let plan = Plan::new(&input.ids, &input.labels, input.weighting(), teleport, RankOptions::default(), control)?;
         let result = dataset::rank(&Dataset::new(input, &plan, control)?, &plan, control)?;
-        let public = |&Ranked { row, score, depth, outlyingness, .. }| PointDepth {
+        let public = |&Ranked { row, score, depth, outlyingness, outlier, .. }| PointDepth {
             row: row as usize,
             score,
             depth,
             outlyingness,
+            outlier,
         };
         Ok(result.rankings.iter().flat_map(|ranking| &ranking.points).map(public).collect())
     }

@@ -1,4 +1,4 @@
-//! Repeatable samples, and their middles.
+//! Repeatable samples, and quantiles.
 
 use crate::prelude::*;
 
@@ -43,4 +43,13 @@ pub fn sufficient(mut needs: Vec<f32>, misses: f64) -> f32 {
 /// [`quantile`] for values that are yet to be collected.
 pub fn quantile_of(values: impl Iterator<Item = f64>, share: f64, control: &Control) -> Result<Option<f64>> {
     Ok(quantile(&mut values.collect_in(control)?, share))
+}
+
+/// The value with the given `share` of a standard normal distribution beneath it, to within 0.0005. By formula 26.2.23 of
+/// Abramowitz and Stegun.
+pub fn normal_quantile(share: f64) -> f64 {
+    let t = (-2.0 * share.min(1.0 - share).ln()).sqrt();
+    let correction =
+        (2.515517 + t * (0.802853 + t * 0.010328)) / (1.0 + t * (1.432788 + t * (0.189269 + t * 0.001308)));
+    (t - correction).copysign(share - 0.5)
 }

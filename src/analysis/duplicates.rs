@@ -3,6 +3,7 @@
 //! A group is a leader and the points within `duplicate_distance` of it. Joining all near pairs
 //! would chain a whole dense region together.
 
+use super::near_copies::near_copy_distance;
 use crate::index::exact_among;
 use crate::linalg::Subset;
 use crate::linalg::distance::prefetch_row;
@@ -31,6 +32,8 @@ impl HeapSize for DuplicateGroup {
 pub struct Duplicates {
     /// Tightest first.
     pub groups: Buffer<DuplicateGroup>,
+    /// By row: the first row of its group, unless it is that one. This covers the groups that are not listed too.
+    pub duplicate_of: Buffer<Option<u32>>,
     /// The distance within which points counted as duplicates.
     pub distance: f64,
 }
@@ -59,7 +62,14 @@ pub fn duplicates(context: Context, model: &UniformModel, most: usize, near: Opt
         options.distance(points.matrix, points.row_of(from), points.row_of(to))
     };
     let lengths = edges.par_iter().enumerate().map(measure).par_collect_in(control)?;
-    let near = near.map_or_else(|| default_distance(&targets, &lengths, model.summary(), control), Ok)?;
+    let near = match near {
+        Some(near) => near,
+        None => {
+            // A radius has units and a shape of its own, and links no farther than it reaches.
+            let of_copies = if options.geometry.is_none() { near_copy_distance(points, control)? } else { None };
+            default_distance(&targets, &lengths, model.summary(), control)?.max(of_copies.unwrap_or(0.0))
+        }
+    };
 
     let short = edges.iter().zip(&lengths).filter(|(_, length)| **length <= near);
     let mut links = short.map(|(&edge, _)| edge).collect_in(control)?;
@@ -81,8 +91,12 @@ pub fn duplicates(context: Context, model: &UniformModel, most: usize, near: Opt
     };
     let mut groups = groups.iter().map(as_rows).collect_deep_in(control)?;
     groups.sort_by(|a, b| a.distance.total_cmp(&b.distance).then(b.rows.len().cmp(&a.rows.len())));
+    let mut duplicate_of = Buffer::filled(None, cloud.len(), control)?;
+    for DuplicateGroup { rows, .. } in &groups {
+        rows[1..].iter().for_each(|&row| duplicate_of[row as usize] = Some(rows[0]));
+    }
     groups.truncate(most);
-    Ok(Duplicates { groups, distance: near })
+    Ok(Duplicates { groups, duplicate_of, distance: near })
 }
 
 /// `lengths` has the length of the edge to each item of `targets`.

@@ -2,10 +2,16 @@
 
 mod duplicates;
 mod exemplars;
+mod explainer;
 mod layout;
+mod near_copies;
+mod reasons;
+mod similar_rows;
 mod suspects;
 
 pub use duplicates::{DuplicateGroup, Duplicates, check_distance, duplicates};
 pub use exemplars::{Exemplar, exemplars};
+pub use explainer::{Explained, Explainer};
 pub use layout::{layout, own_coordinates};
+pub use reasons::{PlainValue, Reason, Reasons};
 pub use suspects::{Suspect, suspects};

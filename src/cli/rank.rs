@@ -15,9 +15,10 @@ use super::ranking_flags::{RankingFlags, in_flags, reworded};
 use super::{ranking_flags, table};
 use crate::dataset::{self, Dataset};
 use crate::memory::Budget;
+use crate::model::Weighting;
 use crate::prelude::*;
 use crate::request::{Packaging, RankRequest, RawRequest};
-use crate::response::{Encoding, Media, RankAnswer};
+use crate::response::{Answer, Encoding, Media, RankAnswer};
 
 #[derive(Args)]
 pub struct Rank {
@@ -42,12 +43,31 @@ enum Output {
     Json,
     Csv,
     Parquet,
+    /// An Arrow stream
     Arrow,
+    /// An Arrow file
+    Feather,
+    Xlsx,
+}
+
+impl Output {
+    /// `None` for the table that a person reads.
+    fn media(self) -> Option<Media> {
+        match self {
+            Self::Table => None,
+            Self::Json => Some(Media::Json),
+            Self::Csv => Some(Media::Csv),
+            Self::Parquet => Some(Media::Parquet),
+            Self::Arrow => Some(Media::Arrow),
+            Self::Feather => Some(Media::Feather),
+            Self::Xlsx => Some(Media::Xlsx),
+        }
+    }
 }
 
 impl Rank {
     pub fn run(self) -> Result<()> {
-        let output = self.output_format()?;
+        let media = self.output_format()?.media();
         let destination = Destination::new(self.output.as_deref(), self.file.as_deref())?;
         let threads = rayon::ThreadPoolBuilder::new().num_threads(self.limits.threads()).build();
         let threads = threads.map_err(|error| Code::Internal.because(format!("cannot start threads: {error}")))?;
@@ -57,25 +77,27 @@ impl Rank {
         let params = self.ranking.params()?;
         let raw = RawRequest { params, packaging: Packaging::UNKNOWN, compression: None, content };
         let work = || {
-            let RankRequest { input, plan, reading, exact_names } = RankRequest::read(raw, control)?;
-            let dataset = Dataset::new(input, &plan, control)?;
-            dataset::rank(&dataset, &plan, control).map(|rankings| (dataset, plan, rankings, reading, exact_names))
-        };
-        let (dataset, plan, rankings, reading, exact_names) =
-            with_progress_bar(control, || threads.install(work)).map_err(reworded)?;
-        let answer = RankAnswer::new(&dataset, &plan, &rankings, reading.as_ref(), control)?;
-        if output != Output::Json {
-            for warning in &answer.warnings {
-                writeln!(io::stderr(), "warning: {}", in_flags(&warning.message)).ok();
+            let RankRequest { input, mut plan, sent, exact_names } = RankRequest::read(raw, control)?;
+            match media {
+                Some(media) => {
+                    media.check_rows(plan.table_rows(input.ids.len(), sent.skipped().len(), &input.labels))?
+                }
+                None => plan.options.explain |= plan.weighting == Weighting::Density,
             }
-        }
-        let media = match output {
-            Output::Table => return destination.write(|out| table::write(&answer, &plan.options, out)),
-            Output::Json => Media::Json,
-            Output::Csv => Media::Csv,
-            Output::Parquet => Media::Parquet,
-            Output::Arrow => Media::Arrow,
+            let dataset = Dataset::new(input, &plan, control)?;
+            dataset::rank(&dataset, &plan, control).map(|rankings| (dataset, plan, rankings, sent, exact_names))
         };
+        let (dataset, plan, rankings, sent, exact_names) =
+            with_progress_bar(control, || threads.install(work)).map_err(reworded)?;
+        let answer = RankAnswer::new(&dataset, &plan, &rankings, &sent, control)?;
+        let warn = |warning: &Warning| drop(writeln!(io::stderr(), "warning: {}", in_flags(&warning.message)));
+        let Some(media) = media else {
+            answer.warnings.iter().copied().chain(&table::warning(&plan.options, &sent)).for_each(warn);
+            return destination.write(|out| table::write(&answer, &plan.options, out));
+        };
+        if media != Media::Json {
+            answer.warnings(true).into_iter().for_each(warn);
+        }
         destination.write(|out| Encoding { media, gzip: false, exact_names }.write(&answer, out, control))
     }
 
@@ -83,7 +105,7 @@ impl Rank {
         let is_terminal = self.output.is_none() && io::stdout().is_terminal();
         let extension = self.output.as_ref().and_then(|path| path.extension()?.to_str());
         match (self.format, extension) {
-            (Some(Output::Parquet | Output::Arrow), _) if is_terminal => {
+            (Some(Output::Parquet | Output::Arrow | Output::Feather | Output::Xlsx), _) if is_terminal => {
                 refuse!(InvalidOption, "that --format is not text; name a file with --output")
             }
             (Some(format), _) => Ok(format),
@@ -91,7 +113,10 @@ impl Rank {
                 Ok(format)
             }
             (None, Some(_)) => {
-                refuse!(InvalidOption, "--output does not end in .csv, .json, .parquet or .arrow; choose with --format")
+                refuse!(
+                    InvalidOption,
+                    "--output does not end in .csv, .json, .xlsx, .parquet, .arrow or .feather; choose with --format"
+                )
             }
             (None, None) => Ok(if is_terminal { Output::Table } else { Output::Json }),
         }

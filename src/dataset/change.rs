@@ -8,12 +8,12 @@ use crate::index::NONE;
 use crate::linalg::{Matrix, with_values};
 use crate::model::{Cloud, GraphOptions, PointSet};
 use crate::prelude::*;
-use crate::table::{Ids, Labels, Name, Names, lease_name_table, unify_spellings};
+use crate::table::{Features, Ids, Labels, LevelNames, Name, Names, lease_name_table, unify_spellings};
 
 pub enum Change {
     /// A point whose id is there already is replaced, and keeps its label unless `labels` are given.
     /// Without `has_ids`, the ids count on from the dataset's.
-    Add { points: Matrix, ids: Ids, has_ids: bool, labels: Option<Names> },
+    Add { points: Features, ids: Ids, has_ids: bool, labels: Option<Names> },
     /// Every id must be there already.
     Relabel { ids: Ids, labels: Names },
     /// An id that is gone already is no error, so that a deletion can be repeated.
@@ -25,7 +25,7 @@ impl Change {
     pub fn checksum(&self) -> u32 {
         let mut sum = crc32fast::Hasher::new();
         let (kind, ids, labels) = match self {
-            Self::Add { points, ids, labels, .. } => {
+            Self::Add { points: Features { matrix: points, .. }, ids, labels, .. } => {
                 with_values!(points.values(), values => sum.update(bytemuck::cast_slice(values)));
                 (b"add", ids.names(), labels.as_deref())
             }
@@ -214,7 +214,7 @@ impl<'a> Revision<'a> {
                 )
             }
             // The change keeps its own points, since it is retried if it conflicts with another.
-            Change::Add { points, .. } => &old.unencoded_new(points, control)?,
+            Change::Add { points, .. } => &old.unencoded_new(&points.matrix, control)?,
             _ => old.unencoded(),
         };
         let rows = self.sources.iter().map(|source| match *source {
@@ -223,7 +223,9 @@ impl<'a> Revision<'a> {
         });
         let item_bytes = old.unencoded().values().item_bytes().max(sent.values().item_bytes());
         let unencoded = Matrix::gathered(rows, sent.columns(), item_bytes, control)?;
-        let transform = old.transform.after_change(&unencoded, labels, control)?;
+        let new_levels =
+            if let Change::Add { points, .. } = self.change { &points.levels } else { &LevelNames::default() };
+        let transform = old.transform.after_change(&unencoded, new_levels, labels, control)?;
         match transform.encode_first(&unencoded, control)? {
             Some(points) => PointSet::new(points, Some(unencoded), transform, options, control),
             None => PointSet::new(unencoded, None, transform, options, control),

@@ -7,9 +7,7 @@ use super::plan::Plan;
 use crate::index::NONE;
 use crate::lazy::Lazy;
 use crate::linalg::Matrix;
-use crate::model::{
-    Cloud, Context, DensityModel, GraphOptions, Inheritance, PointSet, Scope, Scored, UniformModel, Weighting,
-};
+use crate::model::{Cloud, Context, DensityModel, GraphOptions, Inheritance, PointSet, Scope, UniformModel, Weighting};
 use crate::prelude::*;
 use crate::table::{Features, Ids, Labels, similar_labels};
 use crate::transform::{Scale, TableEncoding};
@@ -248,25 +246,6 @@ impl Dataset {
         match weighting {
             Weighting::Density => self.models.density.get().is_some_and(DensityModel::is_ready_to_score),
             Weighting::Uniform => self.models.uniform.get().is_some_and(UniformModel::is_ready_to_score),
-        }
-    }
-
-    /// Each new point's depth within its entry of `classes`, or else within the class that fits it best.
-    pub fn score(
-        &self,
-        points: Matrix,
-        classes: &[Option<usize>],
-        weighting: Weighting,
-        control: &Control,
-    ) -> Result<Buffer<Scored>> {
-        let context = self.context(control);
-        let points = self.cloud.points()?.transform_new(points, control)?;
-        match weighting {
-            Weighting::Uniform => self.uniform(control)?.score(context, &points, classes),
-            Weighting::Density if self.options.geometry.is_some() => {
-                refuse!(InvalidOption, "a dataset with a `radius` scores new points only under `weighting` uniform")
-            }
-            Weighting::Density => self.density(true, control)?.score(context, &points, classes),
         }
     }
 }

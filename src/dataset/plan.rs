@@ -3,7 +3,7 @@
 use crate::model::{DENSITY_SOLVER, RankSpec, Ranked, Scope, TeleportSet, Weighting};
 use crate::pagerank::SolverOptions;
 use crate::prelude::*;
-use crate::table::{Ids, Labels, Name, Reading};
+use crate::table::{Ids, Labels, Name};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, strum::EnumString, strum::VariantNames)]
 #[strum(serialize_all = "snake_case")]
@@ -20,6 +20,8 @@ pub struct RankOptions {
     pub teleport_probability: Option<f64>,
     pub tolerance: Option<f64>,
     pub min_outlyingness: Option<f64>,
+    pub contamination: Option<f64>,
+    pub explain: bool,
     pub scope: Scope,
     pub top: Option<usize>,
     pub offset: usize,
@@ -45,6 +47,12 @@ impl RankOptions {
         self.suspects.is_some() || self.duplicates.is_some() || self.layout
     }
 
+    /// Whether a point of a ranking of `size` gets its reasons.
+    pub(super) fn explains(&self, point: &Ranked, size: usize) -> bool {
+        let is_shown = self.order == Order::Input || self.lists(point, size);
+        is_shown && (point.outlier == Some(true) || size - (point.rank as usize) < self.bottom.unwrap_or(0))
+    }
+
     /// Whether a point of a ranking of `size` is listed.
     pub(super) fn lists(&self, point: &Ranked, size: usize) -> bool {
         let (top, bottom) = self.ends();
@@ -52,16 +60,6 @@ impl RankOptions {
         let is_in_top = rank > self.offset && top.map_or(bottom.is_none(), |top| rank <= top);
         (is_in_top || size - rank < bottom.unwrap_or(0)) && point.outlyingness >= self.min_outlyingness
     }
-}
-
-/// How scored points are to be listed, and how they were read.
-pub struct ScoreListing {
-    pub ids: Ids,
-    pub weighting: Weighting,
-    pub min_outlyingness: Option<f64>,
-    pub order: Order,
-    pub reading: Option<Reading>,
-    pub warnings: Vec<Warning>,
 }
 
 /// Where walkers restart, as the caller put it.
@@ -120,7 +118,11 @@ impl Plan {
         }
         let seeds = if let [TeleportSet::Rows(shares)] = &teleports[..] { Some(shares.len()) } else { None };
         let weighting = options.weighting.unwrap_or(if seeds.is_some() { Weighting::Uniform } else { usual });
-        weighting.check_cut(options.min_outlyingness)?;
+        weighting.check_verdict_options(&[
+            ("min_outlyingness", options.min_outlyingness.is_some()),
+            ("contamination", options.contamination.is_some()),
+            ("explain", options.explain),
+        ])?;
         let are_few = |seeds: usize| seeds <= (ids.len() / 100).max(10) && 2 * seeds <= ids.len();
         let is_seeded = options.weighting.is_none() && usual == Weighting::Density && seeds.is_some_and(are_few);
         let defaults =
@@ -131,7 +133,8 @@ impl Plan {
         };
         let needs_whole_order = options.order == Order::Input || options.exemplars.is_some();
         let (top, bottom) = if needs_whole_order { (None, None) } else { options.ends() };
-        let spec = RankSpec { teleports, scope: options.scope, solver, top, bottom };
+        let spec =
+            RankSpec { teleports, scope: options.scope, solver, top, bottom, contamination: options.contamination };
         let plan = Self { spec, options, weighting, is_seeded };
         control.limits.check_answer(plan.listed(ids.len(), labels)).map(|()| plan)
     }
@@ -142,6 +145,21 @@ impl Plan {
 
     pub(super) fn has_given_teleport(&self) -> bool {
         matches!(self.spec.teleports[0], TeleportSet::Rows(_))
+    }
+
+    /// How many rows the answer has as a table, if that is known beforehand, and else 0.
+    pub fn table_rows(&self, count: usize, skipped: usize, labels: &Labels) -> usize {
+        let options = &self.options;
+        let rows_for = |teleport| {
+            let size = self.spec.members(teleport, labels).map_or(count, <[u32]>::len);
+            let top = options.top.unwrap_or(if options.bottom.is_some() { 0 } else { size });
+            top.saturating_add(options.bottom.unwrap_or(0)).min(size.saturating_sub(options.offset))
+        };
+        match options.order {
+            Order::Input => count + skipped,
+            Order::Rank if options.min_outlyingness.is_some() => 0,
+            Order::Rank => self.spec.teleports.iter().map(rows_for).sum(),
+        }
     }
 
     /// How many points the answer will list, at most.

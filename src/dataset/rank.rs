@@ -1,5 +1,6 @@
 //! Carries out a plan on a dataset: the rankings, and then each analysis that was asked for.
 
+use super::explain::{RowReasons, explain_rankings};
 use super::fitted::Dataset;
 use super::plan::{Order, Plan};
 use crate::analysis::{
@@ -22,6 +23,8 @@ pub struct Rankings {
     pub layout: Option<Buffer<[f64; 3]>>,
     /// The exemplars of each ranking.
     pub exemplars: Option<Vec<Vec<Exemplar>>>,
+    /// With `explain`, for each ranking.
+    pub reasons: Vec<RowReasons>,
     pub duplicates: Option<Duplicates>,
     pub summary: Summary,
     pub report: Convergence,
@@ -48,11 +51,12 @@ pub fn rank(dataset: &Dataset, plan: &Plan, control: &Control) -> Result<Ranking
     };
     let graph = || dataset.local_under(plan.weighting, control).map(UniformModel::graph);
 
-    // Exemplars and `by_row` need every point, so they come before the rankings are cut short.
+    // Exemplars, reasons and `by_row` need every point, so they come before the rankings are cut short.
     let exemplars = options
         .exemplars
         .map(|count| exemplars(ranked_points()?, &cloud.labels, &rankings, count, control))
         .transpose()?;
+    let reasons = if options.explain { explain_rankings(dataset, plan, &rankings, control)? } else { Vec::new() };
     let mut by_row = (options.order == Order::Input).then(|| Buffer::filled(None, cloud.len(), control)).transpose()?;
     for ranking in &mut rankings {
         if let Some(by_row) = &mut by_row {
@@ -71,7 +75,19 @@ pub fn rank(dataset: &Dataset, plan: &Plan, control: &Control) -> Result<Ranking
     let lay_out = || own_coordinates(cloud, control)?.map_or_else(|| layout(cloud, graph()?, control), Ok);
     let layout = options.layout.then(lay_out).transpose()?;
     let warnings = report.warning(plan.spec.solver).into_iter().collect();
-    Ok(Rankings { rankings, by_row, suspects, projection, layout, exemplars, duplicates, summary, report, warnings })
+    Ok(Rankings {
+        rankings,
+        by_row,
+        suspects,
+        projection,
+        layout,
+        exemplars,
+        reasons,
+        duplicates,
+        summary,
+        report,
+        warnings,
+    })
 }
 
 /// Ranks with the model that the plan calls for, and returns the summary of the graph that the walk ran on.

@@ -23,8 +23,6 @@ use crate::service::{Conditions, Job, Outcome, Reply};
 
 pub const JSON: &str = Media::Json.media_type();
 pub const CSV: &str = Media::Csv.media_type();
-pub const PARQUET: &str = Media::Parquet.media_type();
-pub const ARROW: &str = Media::Arrow.media_type();
 pub const IDEMPOTENCY_KEY: &str = "idempotency-key";
 pub const WARNINGS: &str = "depthrank-warnings";
 pub const SERVER_TIMING: &str = "server-timing";
@@ -41,7 +39,8 @@ pub async fn exchange<F: FutureReply>(
     let (head, body) = request.into_parts();
     let params = Params::from_query(accepted, head.uri.query().unwrap_or(""))?;
     let (packaging, compression) = upload::declared(&head.headers)?;
-    let media_type = preferred(&head.headers, header::ACCEPT, &[JSON, CSV, PARQUET, ARROW, EVENTS]).unwrap_or(JSON);
+    let offers = [&Media::ALL.map(Media::media_type)[..], &[EVENTS]].concat();
+    let media_type = preferred(&head.headers, header::ACCEPT, &offers).unwrap_or(JSON);
     let conditions = conditions(&head)?;
     // A stream's status is sent before the work, so it cannot be 204, 304 or 412.
     let streams = media_type == EVENTS && head.method != Method::DELETE && !conditions.are_given();

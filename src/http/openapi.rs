@@ -198,6 +198,7 @@ fn schema(kind: Kind) -> Value {
         Kind::Array { least, most } => json!({"oneOf": (least..=most).map(numbers).collect::<Vec<_>>()}),
         Kind::Ids => json!(schemas::ids()),
         Kind::Labels => json!(schemas::labels()),
+        Kind::Objects => json!({"type": "array", "items": {"type": ["object", "null"]}}),
         Kind::Teleport => json!({"oneOf": [numbers(1), reference("TeleportToIds"), reference("TeleportToLabel")]}),
         Kind::Neighbors => reference("Neighbors"),
     }

@@ -11,12 +11,13 @@ use serde_json::{Value, json};
 
 use super::app::{App, AppState};
 use super::events::{EVENTS, FutureReply};
-use super::exchange::{ARROW, CSV, PARQUET, exchange};
+use super::exchange::exchange;
 use crate::prelude::*;
 use crate::request::{
     Accepted, ChangeRequest, NO_FIELDS, PREVIEW_FIELDS, PutRequest, RankRequest, RawRequest, ScoreRequest,
     SolveRequest, StoredRankRequest,
 };
+use crate::response::Media;
 use crate::service::Job;
 use crate::store::DatasetName;
 use crate::table::Name;
@@ -78,7 +79,8 @@ impl Operation {
     }
 
     fn answers_table(self, schema: &'static str, description: &'static str) -> Self {
-        Self { forms: vec![CSV, PARQUET, ARROW, EVENTS], ..self.answers(schema, description) }
+        let tables = Media::ALL.into_iter().filter(|&media| media != Media::Json).map(Media::media_type);
+        Self { forms: tables.chain([EVENTS]).collect(), ..self.answers(schema, description) }
     }
 }
 

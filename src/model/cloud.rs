@@ -76,6 +76,15 @@ impl PointSet {
         self.features.as_ref().unwrap_or(&self.matrix)
     }
 
+    /// A `value` of an unencoded `column` as the caller would write it: without any scaling, or the noise of rounding.
+    pub fn in_callers_units(&self, column: usize, value: f64) -> f64 {
+        let divisors = self.transform.divisors.as_ref().filter(|_| self.features.is_none());
+        let value =
+            divisors.map_or(value, |divisors| format!("{:.14e}", value * divisors[column]).parse().unwrap_or(value));
+        let is_single = self.unencoded().values().item_bytes() == 4 && f64::from(value as f32) == value;
+        if is_single && value.fract() != 0.0 { (value as f32).to_string().parse().unwrap_or(value) } else { value }
+    }
+
     /// New `features` in the form of [`Self::unencoded`].
     pub fn unencoded_new(&self, features: &Matrix, control: &Control) -> Result<Matrix> {
         let features = self.of_same_width(features.try_clone(control)?)?;

@@ -9,7 +9,7 @@ mod ranking;
 mod uniform;
 
 pub use cloud::{Cloud, Context, PointSet};
-pub use density::{DENSITY_SOLVER, DensityModel, rank_on_graph, rank_within_classes};
+pub use density::{DENSITY_SOLVER, DensityModel, OUTLIER, rank_on_graph, rank_within_classes};
 pub use equation::{Equation, SolvedEquation, solve_equation};
 pub use inherit::Inheritance;
 pub use options::{GraphOptions, PAPER_K, Summary, Weighting};

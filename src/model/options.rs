@@ -129,10 +129,13 @@ impl Weighting {
         if cloud_has_points && !options.is_given() { Self::Density } else { Self::Uniform }
     }
 
-    pub fn check_cut(self, min_outlyingness: Option<f64>) -> Result<()> {
-        if self == Self::Uniform && min_outlyingness.is_some() {
-            refuse!(InvalidOption, "`min_outlyingness` needs `weighting` density, and here the weighting is uniform");
+    /// Refuses the first of these options that is given, unless the weighting is density.
+    pub fn check_verdict_options(self, options: &[(&str, bool)]) -> Result<()> {
+        match options.iter().find(|(_, is_given)| *is_given && self == Self::Uniform) {
+            Some((name, _)) => {
+                refuse!(InvalidOption, "`{name}` needs `weighting` density, and here the weighting is uniform")
+            }
+            None => Ok(()),
         }
-        Ok(())
     }
 }

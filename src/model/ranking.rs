@@ -16,6 +16,8 @@ pub struct RankSpec {
     /// How many points from each end are put in order. With neither, all are.
     pub top: Option<usize>,
     pub bottom: Option<usize>,
+    /// The share of each ranking that is to be flagged as outliers, if the caller knows it.
+    pub contamination: Option<f64>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, strum::EnumString, strum::VariantNames)]
@@ -72,15 +74,16 @@ impl TeleportSet {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Ranked {
     pub row: u32,
     /// From 1.
     pub rank: u32,
     pub score: f64,
     pub depth: f64,
-    /// Under density weighting.
+    /// Under density weighting, as is `outlier`.
     pub outlyingness: Option<f64>,
+    pub outlier: Option<bool>,
 }
 
 /// A new point's score and depth among the stored ones.
@@ -89,12 +92,16 @@ pub struct Scored {
     pub class: Option<usize>,
     pub score: f64,
     pub depth: f64,
+    /// Under density weighting, as is `p_value`.
     pub outlyingness: Option<f64>,
+    pub p_value: Option<f64>,
 }
 
 pub struct Ranking {
     pub class: Option<usize>,
     pub size: usize,
+    /// Under density weighting: how many of the last ranks are outliers.
+    pub outliers: Option<usize>,
     pub median: Ranked,
     pub points: Buffer<Ranked>,
 }
@@ -151,7 +158,7 @@ pub fn order(class: Option<usize>, mut keys: Buffer<SortKey>, spec: &RankSpec, c
                 rank: (first + at + 1) as u32,
                 score: key.score,
                 depth: (size - deeper) as f64 / size as f64,
-                outlyingness: None,
+                ..Ranked::default()
             })?;
         }
         Ok::<_, Error>(())
@@ -160,8 +167,8 @@ pub fn order(class: Option<usize>, mut keys: Buffer<SortKey>, spec: &RankSpec, c
     if let Some(first) = lower.first() {
         list(lower, upper.len(), upper.iter().filter(|key| key.compare_depth(first).is_lt()).count())?;
     }
-    let median = Ranked { row: upper[0].row, rank: 1, score: upper[0].score, depth: 1.0, outlyingness: None };
-    Ok(Ranking { class, size, median, points })
+    let median = Ranked { row: upper[0].row, rank: 1, score: upper[0].score, depth: 1.0, ..Ranked::default() };
+    Ok(Ranking { class, size, outliers: None, median, points })
 }
 
 /// Scores `points` in parallel batches, and returns the results in their order.

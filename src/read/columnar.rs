@@ -7,7 +7,7 @@ use super::vector_text::{are_categories, parse_vector, vector_width};
 use crate::linalg::Values;
 use crate::prelude::*;
 use crate::table::{
-    Cell, Column, Content, IF_MISSING, Missing, ReadPlan, Role, Schema, Table, TableColumn, TableReader,
+    CarriedColumn, Cell, Column, Content, IF_MISSING, Missing, ReadPlan, Role, Schema, Table, TableColumn, TableReader,
 };
 
 /// Columns that are decoded side by side, and fill about two cache lines of each row.
@@ -118,6 +118,12 @@ impl<'a> ColumnarReader<'a> {
         Ok(())
     }
 
+    fn whole_column(&self, column: usize, control: &Control) -> Result<Column> {
+        let mut cells = Column::new(control);
+        self.visit_all(column, control, &mut |cell| cells.push(cell).map(|()| true))?;
+        Ok(cells)
+    }
+
     #[cold]
     fn bad_cell(&self, row: usize, column: usize, fault: &str) -> Error {
         Code::InvalidData.because(format!("row {row}, {} {fault}", self.schema.describe(column)))
@@ -137,15 +143,12 @@ impl TableReader for ColumnarReader<'_> {
         }
         self.visit_all(column, control, &mut |cell| {
             let text = match cell {
-                Cell::Missing => String::new(),
-                Cell::Bool(value) => value.to_string(),
-                Cell::Integer(value) => value.to_string(),
                 Cell::Number(value) if is_single => (value as f32).to_string(),
                 Cell::Number(value) => value.to_string(),
-                Cell::Time(_) => cell.name().map(|time| time.to_string()).unwrap_or_default(),
-                Cell::Text(text) => text.chars().take(2000).collect(),
+                Cell::Text(text) | Cell::Json(text) => text.chars().take(2000).collect(),
                 Cell::Singles(values) => format!("{:?}", &values[..values.len().min(40)]),
                 Cell::Doubles(values) => format!("{:?}", &values[..values.len().min(40)]),
+                other => other.to_string(),
             };
             cells.push(text);
             Ok(cells.len() < rows)
@@ -161,8 +164,7 @@ impl TableReader for ColumnarReader<'_> {
         let matrix = MatrixWriter { reader: self, plan, control }.features(&features)?;
         let mut columns = BTreeMap::new();
         for column in columns_with(&[Role::Id, Role::Label]) {
-            let cells = columns.entry(column).or_insert_with(|| Column::new(control));
-            self.visit_all(column, control, &mut |cell| cells.push(cell).map(|()| true))?;
+            columns.insert(column, self.whole_column(column, control)?);
         }
         for column in columns_with(&[Role::Teleport]) {
             let cells = columns.entry(column).or_insert_with(|| Column::new(control));
@@ -170,7 +172,20 @@ impl TableReader for ColumnarReader<'_> {
             let numbers = MatrixWriter { reader: self, plan, control }.numbers(&[column])?;
             numbers.iter().try_for_each(|&value| cells.push(Cell::Number(value)))?;
         }
-        Ok(Table { schema: &self.schema, rows: self.rows(), matrix, columns, notation: None, warnings: Vec::new() })
+        let carry = |&column: &usize| {
+            let declared = self.schema.columns[column].declared.clone();
+            Ok(CarriedColumn::new(self.schema.key(column), self.whole_column(column, control)?, declared))
+        };
+        let carried = plan.carried.iter().map(carry).collect::<Result<_>>()?;
+        Ok(Table {
+            schema: &self.schema,
+            rows: self.rows(),
+            matrix,
+            columns,
+            carried,
+            notation: None,
+            warnings: Vec::new(),
+        })
     }
 }
 
@@ -214,10 +229,11 @@ impl MatrixWriter<'_> {
             let Some((row, out)) = rows.next() else { return Ok(false) };
             let bad_cell = |fault: String| self.reader.bad_cell(row, column, &fault);
             let converted = || {
-                kind.value(cell, None).map_err(|needed| {
-                    let shown = cell.name().map_or("a list".into(), |name| name.quoted());
+                let value = kind.value(cell, None).map_err(|needed| {
+                    let shown = cell.name().map_or("a list or an object".into(), |name| name.quoted());
                     bad_cell(format!("is {shown}; {needed}"))
-                })
+                })?;
+                self.plan.note_level(column, cell, value).map(|()| value)
             };
             let length = match cell {
                 _ if !kind.is_plain() => copy(&[converted()?], out),
@@ -226,11 +242,11 @@ impl MatrixWriter<'_> {
                 Cell::Doubles(values) => copy(values, out),
                 Cell::Integer(_) | Cell::Bool(_) => copy(&[cell.number()], out),
                 Cell::Missing | Cell::Text("") => 0,
-                Cell::Text(text) if holds_vectors => match parse_vector(text, &mut parsed) {
+                Cell::Text(text) | Cell::Json(text) if holds_vectors => match parse_vector(text, &mut parsed) {
                     Ok(()) => copy(&parsed, out),
                     Err(why) => return Err(bad_cell(format!("is {}; {why}", quoted(text)))),
                 },
-                Cell::Text(_) | Cell::Time(_) => copy(&[converted()?], out),
+                _ => copy(&[converted()?], out),
             };
             if length == 0 {
                 out.fill(T::narrow(f64::NAN));

@@ -10,7 +10,13 @@ use super::csv::CsvReader;
 use super::parsing::{damaged, guarded};
 use super::text::Text;
 use crate::prelude::*;
-use crate::table::{Decimal, Delimiter, TableOptions, TableReader, fold, most_cells};
+use crate::table::{
+    Cell, DayOrder, Decimal, Delimiter, TableOptions, TableReader, boolean, fold, most_cells, parse_date,
+    parse_duration,
+};
+
+/// In nanoseconds.
+const MILLISECOND: i64 = 1_000_000;
 
 type Workbook = Xlsx<Cursor<Bytes>>;
 
@@ -48,6 +54,7 @@ pub fn open(content: &Bytes, options: &TableOptions, control: &Control) -> Resul
         let within = |error: Error| error.within(&format!("sheet {} of {}", quoted(&sheet.name), listed()));
         let mut table = CsvReader::new(text, &options, control).map_err(within)?;
         table.schema.format = "xlsx";
+        table.unquoted_cell = Some(unspell);
         if candidates.len() > 1 {
             let message = format!("the sheet {} was read; `sheet` chooses among {}", quoted(&sheet.name), listed());
             table.schema.warnings.push(Warning::new("sheet_inferred", message));
@@ -108,15 +115,36 @@ fn spell(value: &DataRef, decimal: Option<Decimal>) -> String {
         DataRef::SharedString(text) => quote(text),
         DataRef::String(text) | DataRef::DateTimeIso(text) | DataRef::DurationIso(text) => quote(text),
         DataRef::Error(error) => quote(&error.to_string()),
-        // A time of day is stored as a part of a day, as a duration is.
-        DataRef::DateTime(time) if time.is_duration() || time.as_f64() < 1.0 => {
-            format!("{:.3} s", time.as_f64() * 86_400.0)
-        }
-        DataRef::DateTime(time) => match time.to_ymd_hms_milli() {
-            (year, month, day, 0, 0, 0, _) => format!("{year:04}-{month:02}-{day:02}"),
-            (year, month, day, hour, minute, second, _) => {
-                format!("{year:04}-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}")
+        DataRef::DateTime(time) => {
+            let milliseconds = (time.as_f64() * 86_400_000.0).round() as i64;
+            match time.to_ymd_hms_milli() {
+                _ if time.is_duration() => format!("{milliseconds} ms"),
+                // A time of day is stored as a part of a day.
+                _ if time.as_f64() < 1.0 => Cell::time_of_day(milliseconds, MILLISECOND).to_string(),
+                (year, month, day, 0, 0, 0, 0) => format!("{year:04}-{month:02}-{day:02}"),
+                (year, month, day, hour, minute, second, milli) => {
+                    let fraction = if milli > 0 { format!(".{milli:03}") } else { String::new() };
+                    format!("{year:04}-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}{fraction}")
+                }
             }
-        },
+        }
+    }
+}
+
+/// The cell that [`spell`] wrote without quotes.
+fn unspell(text: &str) -> Cell<'static> {
+    let milliseconds = |seconds: f64| (seconds * 1e3).round() as i64;
+    // A sheet holds only floats, of which the whole ones are exact up to here.
+    if let Some(whole) = text.parse::<i128>().ok().filter(|whole| whole.unsigned_abs() < 1 << 53) {
+        Cell::Integer(whole)
+    } else if let Ok(number) = text.replace(',', ".").parse() {
+        Cell::Number(number)
+    } else if let Some(seconds) = parse_date(text, DayOrder::Unknown) {
+        Cell::time(milliseconds(seconds), MILLISECOND)
+    } else if let Some(seconds) = parse_duration(text) {
+        let cell = if text.ends_with("ms") { Cell::duration } else { Cell::time_of_day };
+        cell(milliseconds(seconds), MILLISECOND)
+    } else {
+        boolean(text).map_or(Cell::Missing, Cell::Bool)
     }
 }

@@ -12,7 +12,7 @@ use crate::prelude::*;
 use crate::read::format::{Format, looks_like_json, read_contents};
 use crate::read::json::Document;
 use crate::read::{Contents, NPY_MAGIC, NeighborLists, NpyArray, decode, expand_if_compressed, format};
-use crate::table::{Features, Ids, Names, Rows, TableOptions, Tensor, unify_spellings};
+use crate::table::{Features, Ids, Names, Rows, SentRows, TableOptions, Tensor, unify_spellings};
 
 parameters! {
     POINTS "points" MATRIX, "n rows of d finite numbers. An array of more dimensions has one row for each first index.";
@@ -21,6 +21,7 @@ parameters! {
     DISTANCES "distances" MATRIX, "The `distances` of `neighbors`, sent as a separate part or file.";
     IDS "ids" Kind::Ids, "n distinct strings or 64-bit integers, echoed exactly. Default: row numbers from 0.";
     LABELS "labels" Kind::Labels, "n strings, integers or booleans; null for a point that is in no class.";
+    METADATA "metadata" Kind::Objects, "n JSON objects to carry along unchanged into the answer.";
     TELEPORT "teleport" Kind::Teleport, "Where the random walk restarts: n weights, {\"ids\": [...], \"weights\": [...]} or {\"label\": L}. Default: one ranking per label, or one over all points.";
 }
 
@@ -210,6 +211,26 @@ impl<'a> Body<'a> {
         self.rows.set_aside_skipped(&mut ids, &mut labels, self.control)?;
         let ids = ids.map_or(Ok(Ids::RowNumbers(kept)), |ids| Ids::given(ids, self.control))?;
         Ok(RowNames { ids, has_ids, labels })
+    }
+
+    /// How the rows were read, and what they carry. `kept` is the number of rows that were not skipped.
+    pub fn sent_rows(&mut self, kept: usize) -> Result<SentRows> {
+        if self.rows.metadata.is_some() {
+            self.params.forbid(&[METADATA], "cannot be combined with `include`")?;
+        }
+        let mut metadata = self.large(&METADATA, |value| value.metadata(self.control))?.or(self.rows.metadata.take());
+        if let Some(metadata) = &mut metadata {
+            let count = kept + self.rows.skipped().len();
+            if metadata.rows != count {
+                refuse!(
+                    InvalidData,
+                    "`metadata`: there are {} for {count} points; one a point is needed",
+                    metadata.rows
+                );
+            }
+            metadata.note_skipped(self.rows.skipped(), self.control)?;
+        }
+        Ok(SentRows { reading: self.rows.reading.take(), metadata })
     }
 
     /// Takes exactly `count` finite numbers. `what` is the thing counted, such as "points", for the error.

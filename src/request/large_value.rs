@@ -6,7 +6,7 @@ use super::params::unknown_field;
 use crate::prelude::*;
 use crate::read::format::Format;
 use crate::read::{CsvReader, NpyArray, Opened, Text, format, json, lines_of_names};
-use crate::table::{Names, TableOptions, TableReader, Tensor, only_column, read_rows};
+use crate::table::{Metadata, Names, TableOptions, TableReader, Tensor, only_column, read_rows};
 
 pub enum LargeValue<'a> {
     Json(&'a str),
@@ -34,6 +34,11 @@ impl LargeValue<'_> {
 
     pub fn vector(self, control: &Control) -> Result<Buffer<f64>> {
         self.tensor(control)?.into_vector(control)
+    }
+
+    pub fn metadata(self, control: &Control) -> Result<Metadata> {
+        let Self::Json(text) = self else { refuse!(InvalidData, "a JSON array of objects, or JSON Lines, is needed") };
+        json::metadata(text, control)
     }
 
     /// Reads ids or labels. `count` is the number of points, if that is known.

@@ -29,6 +29,7 @@ pub enum Kind {
     Array { least: usize, most: usize },
     Ids,
     Labels,
+    Objects,
     Teleport,
     Neighbors,
 }
@@ -45,7 +46,10 @@ impl Parameter {
 
 impl Kind {
     pub fn is_scalar(self) -> bool {
-        !matches!(self, Self::Array { .. } | Self::Ids | Self::Labels | Self::Teleport | Self::Neighbors)
+        !matches!(
+            self,
+            Self::Array { .. } | Self::Ids | Self::Labels | Self::Objects | Self::Teleport | Self::Neighbors
+        )
     }
 }
 

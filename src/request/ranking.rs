@@ -25,6 +25,8 @@ parameters! {
     OFFSET "offset" COUNT, "With `top`: skip the N deepest points first. Default: 0.";
     BOTTOM "bottom" COUNT, "List the N most outlying points of each ranking.";
     MIN_OUTLYINGNESS "min_outlyingness" Kind::Number { least: 0.0, most: f64::MAX }, "List only the points whose `outlyingness` is at least this.";
+    CONTAMINATION "contamination" Kind::Number { least: 0.0, most: 0.5 }, "Flag this share of each ranking as outliers. Default: those with an `outlyingness` of 5 or more.";
+    EXPLAIN "explain" Kind::Flag, "Give the `reasons` of outliers, of the `bottom` points and of scored points. Default: false.";
     SUSPECTS "suspects" COUNT, "Also list the N points whose label is most likely wrong, most suspect first.";
     EXEMPLARS "exemplars" COUNT, "Also list N deep points for each ranking that together represent all of it.";
     DUPLICATES "duplicates" COUNT, "Also list up to N groups of copies and near-copies, tightest first.";
@@ -33,7 +35,7 @@ parameters! {
     PROJECTION "projection" Kind::Flag, "Also return two coordinates for every point, for plotting. Default: false.";
     LAYOUT "layout" Kind::Flag, "Give every point `x` and `y` from a layout of the neighbour graph, in which clusters stand apart. Points of up to three dimensions keep their coordinates, after any scaling. Default: false.";
     ORDER "order" Kind::Choice(Order::VARIANTS), "The order of the answer's rows. `input` gives one row for each input row, so that the two can be joined. Default: rank.";
-    ESCAPE_FORMULAS "escape_formulas" Kind::Flag, "In CSV, escape ids and labels that a spreadsheet would run as formulas; false writes them exactly. Default: true.";
+    ESCAPE_FORMULAS "escape_formulas" Kind::Flag, "In CSV, escape text that a spreadsheet would run as a formula; false writes it exactly. Default: true.";
 }
 
 pub fn read_plan(body: &mut Body, ids: &Ids, labels: &Labels, default_weighting: Weighting) -> Result<Plan> {
@@ -51,6 +53,8 @@ pub fn read_rank_options(params: &mut Params) -> Result<RankOptions> {
         teleport_probability: params.number(&TELEPORT_PROBABILITY)?,
         tolerance: params.number(&TOLERANCE)?,
         min_outlyingness: params.number(&MIN_OUTLYINGNESS)?,
+        contamination: params.number(&CONTAMINATION)?,
+        explain: params.flag(&EXPLAIN)?.unwrap_or(false),
         scope: params.choice(&SCOPE)?.unwrap_or_default(),
         top: params.integer(&TOP)?,
         offset: params.integer(&OFFSET)?.unwrap_or(0),

@@ -1,26 +1,26 @@
 //! A typed request for each route: the fields that it accepts, and how it is read from a [`RawRequest`].
 
-use super::body::{Body, Expects, IDS, LABELS, POINTS, RowNames, TELEPORT};
+use super::body::{Body, Expects, IDS, LABELS, METADATA, POINTS, RowNames, TELEPORT};
 use super::input::{CLOUD, GEOMETRY, KERNEL, NEAREST, RADIUS, read_geometry, read_input};
 use super::params::{Accepted, COUNT, Kind, Parameter, VECTOR, parameters};
 use super::ranking::{
-    ESCAPE_FORMULAS, EXEMPLARS, MIN_OUTLYINGNESS, OFFSET, ORDER, RANKING, SOLVER, TELEPORT_PROBABILITY, TOLERANCE, TOP,
-    WEIGHTING, read_exact_names, read_plan, read_rank_options,
+    CONTAMINATION, ESCAPE_FORMULAS, EXEMPLARS, EXPLAIN, MIN_OUTLYINGNESS, OFFSET, ORDER, RANKING, SOLVER,
+    TELEPORT_PROBABILITY, TOLERANCE, TOP, WEIGHTING, read_exact_names, read_plan, read_rank_options,
 };
-use super::table_options::{CATEGORICAL_COLUMNS, DIALECT, FOR_TABLES, MISSING, ROLES, read_table_options};
+use super::table_options::{CATEGORICAL_COLUMNS, DIALECT, FOR_TABLES, INCLUDE, MISSING, ROLES, read_table_options};
 use super::upload::{Packaging, RawRequest};
-use crate::dataset::{Change, Dataset, GivenTeleport, Input, Plan, ScoreListing};
-use crate::linalg::Matrix;
+use crate::dataset::{Change, Dataset, GivenTeleport, Input, Plan, ScoreOptions};
 use crate::model::{Cloud, Equation};
 use crate::pagerank::SolverOptions;
 use crate::prelude::*;
 use crate::read::{Opened, Preview, format, preview};
-use crate::table::{Ids, Name, Reading, Rows, TableOptions, without_nulls};
+use crate::table::{Features, Ids, Name, Reading, SentRows, TableOptions, without_nulls};
 
 parameters! {
     SOURCE "source" VECTOR, "The right-hand side v: n numbers of any sign, used as given.";
     INITIAL "initial" VECTOR, "The walk's normalized state u at time 0: n numbers. Needs `steps`.";
     STEPS "steps" COUNT, "Return the state N steps after `initial`, instead of the steady state.";
+    FALSE_ALARM_RATE "false_alarm_rate" Kind::Number { least: 1e-9, most: 1.0 }, "Flag the points whose `p_value` is at most this. Default: those with an `outlyingness` of 5 or more.";
     LABEL "label" Kind::Text, "Rank only the class with this label.";
     OTHER_CELLS "other_cells" Kind::Flag, "Also return every cell of the columns that are left out. Default: false.";
 }
@@ -30,18 +30,20 @@ pub const NO_FIELDS: Accepted = Accepted(&[]);
 pub struct RankRequest {
     pub input: Input,
     pub plan: Plan,
-    pub reading: Option<Reading>,
+    pub sent: SentRows,
     pub exact_names: bool,
 }
 
 impl RankRequest {
-    pub const FIELDS: Accepted = Accepted(&[CLOUD, NEAREST, GEOMETRY, SOLVER, &[TELEPORT], RANKING, FOR_TABLES]);
+    pub const FIELDS: Accepted =
+        Accepted(&[CLOUD, &[METADATA], NEAREST, GEOMETRY, SOLVER, &[TELEPORT], RANKING, FOR_TABLES]);
 
     pub fn read(raw: RawRequest, control: &Control) -> Result<Self> {
         let mut body = Body::unpack(raw, Expects::Cloud, control)?;
         let input = read_input(&mut body)?;
         let plan = read_plan(&mut body, &input.ids, &input.labels, input.weighting())?;
-        Ok(Self { input, plan, exact_names: read_exact_names(&mut body.params)?, reading: body.rows.reading })
+        let sent = body.sent_rows(input.ids.len())?;
+        Ok(Self { input, plan, sent, exact_names: read_exact_names(&mut body.params)? })
     }
 }
 
@@ -135,33 +137,44 @@ impl StoredRankRequest {
 }
 
 pub struct ScoreRequest {
-    pub points: Matrix,
+    pub points: Features,
+    pub ids: Ids,
     pub classes: Buffer<Option<usize>>,
-    pub listing: ScoreListing,
+    pub options: ScoreOptions,
+    pub sent: SentRows,
+    pub warnings: Vec<Warning>,
     pub exact_names: bool,
 }
 
 impl ScoreRequest {
-    const OPTIONS: &[Parameter] = &[WEIGHTING, MIN_OUTLYINGNESS, ORDER, ESCAPE_FORMULAS];
-    pub const FIELDS: Accepted = Accepted(&[&[POINTS, IDS, LABELS], Self::OPTIONS, ROLES, DIALECT, &[MISSING]]);
+    const OPTIONS: &[Parameter] =
+        &[WEIGHTING, MIN_OUTLYINGNESS, CONTAMINATION, FALSE_ALARM_RATE, EXPLAIN, ORDER, ESCAPE_FORMULAS];
+    pub const FIELDS: Accepted =
+        Accepted(&[&[POINTS, IDS, LABELS, METADATA], Self::OPTIONS, ROLES, DIALECT, &[INCLUDE, MISSING]]);
 
     pub fn read(raw: RawRequest, dataset: &Dataset, control: &Control) -> Result<Self> {
         let mut body = Body::unpack(raw, Expects::NewPoints(&dataset.cloud), control)?;
-        let min_outlyingness = body.params.number(&MIN_OUTLYINGNESS)?;
-        let weighting = body.params.choice(&WEIGHTING)?.unwrap_or(dataset.weighting());
-        weighting.check_cut(min_outlyingness)?;
+        let options = ScoreOptions {
+            weighting: body.params.choice(&WEIGHTING)?.unwrap_or(dataset.weighting()),
+            min_outlyingness: body.params.number(&MIN_OUTLYINGNESS)?,
+            contamination: body.params.number(&CONTAMINATION)?,
+            false_alarm_rate: body.params.number(&FALSE_ALARM_RATE)?,
+            explain: body.params.flag(&EXPLAIN)?.unwrap_or(false),
+            order: body.params.choice(&ORDER)?.unwrap_or_default(),
+        };
+        options.check()?;
         let points = body.features()?.matching(&dataset.cloud.columns())?;
-        control.limits.check_answer(points.rows() as u64)?;
-        let RowNames { ids, labels, .. } = body.row_names(points.rows())?;
-        let mut classes = Buffer::filled(None, points.rows(), control)?;
+        let count = points.matrix.rows();
+        control.limits.check_answer(count as u64)?;
+        let RowNames { ids, labels, .. } = body.row_names(count)?;
+        let mut classes = Buffer::filled(None, count, control)?;
         for (row, label) in labels.iter().flatten().enumerate() {
             let class = label.as_ref().map(|label| dataset.cloud.labels.find(label)).transpose();
             classes[row] = class.map_err(|error| error.within(&format!("`labels`: row {row}")))?;
         }
-        let order = body.params.choice(&ORDER)?.unwrap_or_default();
-        let Rows { reading, warnings, .. } = body.rows;
-        let listing = ScoreListing { ids, weighting, min_outlyingness, order, reading, warnings };
-        Ok(Self { points, classes, listing, exact_names: read_exact_names(&mut body.params)? })
+        let sent = body.sent_rows(count)?;
+        let exact_names = read_exact_names(&mut body.params)?;
+        Ok(Self { points, ids, classes, options, sent, warnings: body.rows.warnings, exact_names })
     }
 }
 
@@ -180,7 +193,7 @@ impl ChangeRequest {
         let mut body = Body::unpack(raw, Expects::Change(&dataset.cloud), control)?;
         let change = if body.has_points() {
             let points = body.features()?.matching(&dataset.cloud.columns())?;
-            let RowNames { ids, has_ids, labels } = body.row_names(points.rows())?;
+            let RowNames { ids, has_ids, labels } = body.row_names(points.matrix.rows())?;
             Change::Add { points, ids, has_ids, labels }
         } else {
             let ids = body.names(&IDS, None)?.ok_or_else(|| POINTS.missing())?;

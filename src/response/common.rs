@@ -123,7 +123,7 @@ impl<'a> From<&'a Reading> for InputAnswer<'a> {
         let kind = |((name, width), kind): (&'a (String, usize), &FeatureKind)| match kind {
             _ if *width > 1 => (&name[..], "vector"),
             FeatureKind::Number | FeatureKind::Amount | FeatureKind::Duration => (&name[..], "number"),
-            FeatureKind::Binary | FeatureKind::Category => (&name[..], "category"),
+            FeatureKind::Binary | FeatureKind::Boolean | FeatureKind::Category => (&name[..], "category"),
             FeatureKind::Date(_) => (&name[..], "date"),
         };
         Self {

@@ -144,6 +144,8 @@ pub struct StoredPoint<'a> {
     depth: Option<f64>,
     /// Null unless the dataset uses density weighting.
     outlyingness: Option<f64>,
+    /// Likewise.
+    outlier: Option<bool>,
     /// The coordinates after any `standardize` or `cosine`. Null if the dataset was built from `neighbors`.
     vector: Option<Vec<f64>>,
     /// Its nearest neighbours in any class, nearest first.
@@ -171,6 +173,7 @@ impl<'a> StoredPoint<'a> {
             score: ranked.map(|ranked| ranked.score),
             depth: ranked.map(|ranked| ranked.depth),
             outlyingness: ranked.and_then(|ranked| ranked.outlyingness),
+            outlier: ranked.and_then(|ranked| ranked.outlier),
             vector: cloud.points.as_ref().map(|points| points.matrix.row(row)),
             neighbors: neighbors.into_iter().map(neighbor).collect(),
         }

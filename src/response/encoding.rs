@@ -19,8 +19,9 @@ pub trait Answer: Serialize {
         Err(io::ErrorKind::Unsupported.into())
     }
 
-    fn warnings(&self) -> &[&Warning] {
-        &[]
+    /// With `as_table`, these include what that form leaves out.
+    fn warnings(&self, _as_table: bool) -> Vec<&Warning> {
+        Vec::new()
     }
 }
 
@@ -33,14 +34,34 @@ pub enum Media {
     Csv,
     Parquet,
     Arrow,
+    /// Arrow's file format.
+    Feather,
+    Xlsx,
 }
 
 impl Media {
-    pub const ALL: [Self; 4] = [Self::Json, Self::Csv, Self::Parquet, Self::Arrow];
+    pub const ALL: [Self; 6] = [Self::Json, Self::Csv, Self::Parquet, Self::Arrow, Self::Feather, Self::Xlsx];
 
     pub const fn media_type(self) -> &'static str {
-        ["application/json", "text/csv", "application/vnd.apache.parquet", "application/vnd.apache.arrow.stream"]
-            [self as usize]
+        match self {
+            Self::Json => "application/json",
+            Self::Csv => "text/csv",
+            Self::Parquet => "application/vnd.apache.parquet",
+            Self::Arrow => "application/vnd.apache.arrow.stream",
+            Self::Feather => "application/vnd.apache.arrow.file",
+            Self::Xlsx => "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
+        }
+    }
+
+    /// Refuses a table that is too long for the format.
+    pub fn check_rows(self, rows: usize) -> Result<()> {
+        // The header takes one of a sheet's rows.
+        const SHEET_ROWS: usize = (1 << 20) - 1;
+        if self == Self::Xlsx && rows > SHEET_ROWS {
+            let advice = "ask for CSV or Parquet, or list fewer with `top` or `bottom`";
+            refuse!(InvalidOption, "the answer has {rows} rows, but a sheet holds {SHEET_ROWS}; {advice}");
+        }
+        Ok(())
     }
 }
 
@@ -49,7 +70,7 @@ impl Media {
 pub struct Encoding {
     pub media: Media,
     pub gzip: bool,
-    /// Whether CSV holds ids and labels exactly, without escaping them for spreadsheets.
+    /// Whether CSV holds text exactly, without escaping it for spreadsheets.
     pub exact_names: bool,
 }
 
@@ -76,8 +97,16 @@ impl Encoding {
         match self.media {
             Media::Json => serde_json::to_writer(&mut *out, answer).map(|()| out.write_all(b"\n"))??,
             Media::Csv => answer.with_table(|table| csv::write(table, !self.exact_names, out))?,
-            Media::Parquet => answer.with_table(|table| if_built!("parquet", super::parquet::write(table, out)))?,
-            Media::Arrow => answer.with_table(|table| if_built!("arrow", super::arrow::write(table, out)))?,
+            Media::Parquet => {
+                answer.with_table(|table| if_built!("parquet", super::parquet::write(table, out, control)))?
+            }
+            Media::Arrow => {
+                answer.with_table(|table| if_built!("arrow", super::arrow::write_stream(table, out, control)))?
+            }
+            Media::Feather => {
+                answer.with_table(|table| if_built!("arrow", super::arrow::write_file(table, out, control)))?
+            }
+            Media::Xlsx => answer.with_table(|table| if_built!("xlsx", super::xlsx::write(table, out, control)))?,
         }
         out.flush()
     }

@@ -61,7 +61,7 @@ impl Answer for SolveAnswer<'_> {
         consume(&table)
     }
 
-    fn warnings(&self) -> &[&Warning] {
-        &self.warnings
+    fn warnings(&self, _: bool) -> Vec<&Warning> {
+        self.warnings.clone()
     }
 }

@@ -2,6 +2,7 @@
 
 #[cfg(feature = "arrow")]
 mod arrow;
+mod cell;
 mod common;
 mod csv;
 mod dataset;
@@ -11,9 +12,13 @@ mod equation;
 mod parquet;
 mod point;
 mod ranking;
+mod ranking_table;
+mod reason;
 pub mod schemas;
 mod score;
 mod table;
+#[cfg(feature = "xlsx")]
+mod xlsx;
 
 pub use common::InputAnswer;
 pub use dataset::{DatasetList, Description, Listed, StoredPoint};
@@ -21,4 +26,5 @@ pub use encoding::{Answer, Encoding, Media};
 pub use equation::SolveAnswer;
 pub use point::Point;
 pub use ranking::RankAnswer;
-pub use score::ScoreAnswer;
+pub use score::{ScoreAnswer, ScoredRows};
+pub use table::not_shown;

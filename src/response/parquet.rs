@@ -3,54 +3,137 @@
 use std::io::{self, Write};
 use std::sync::Arc;
 
-use parquet::basic::Compression;
-use parquet::data_type::{BoolType, ByteArrayType, DataType, DoubleType, Int64Type};
+use arrow_ipc::writer::StreamWriter;
+use arrow_schema::{DataType, Schema, TimeUnit};
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use parquet::basic::{Compression, LogicalType, Repetition, TimeUnit as Unit, Type as Physical};
+use parquet::column::writer::{ColumnWriter, ColumnWriterImpl};
 use parquet::errors::Result;
+use parquet::file::metadata::KeyValue;
 use parquet::file::properties::WriterProperties;
-use parquet::file::writer::{SerializedColumnWriter, SerializedFileWriter};
-use parquet::schema::parser::parse_message_type;
+use parquet::file::writer::SerializedFileWriter;
+use parquet::schema::types::Type;
 
-use super::table::{AnswerTable, ColumnType};
+use super::cell::TypedCell;
+use super::table::AnswerTable;
+use crate::control::Control;
 
-pub fn write(table: &AnswerTable, out: &mut dyn Write) -> io::Result<()> {
-    let types = table.types();
-    let field = |(&(name, _), kind): (&(&str, _), &ColumnType)| match kind {
-        ColumnType::Signed => format!("optional int64 {name};"),
-        ColumnType::Unsigned => format!("optional int64 {name} (INTEGER(64, false));"),
-        ColumnType::Boolean => format!("optional boolean {name};"),
-        ColumnType::Text => format!("optional binary {name} (STRING);"),
-        ColumnType::Double => format!("optional double {name};"),
-    };
-    let fields: String = table.columns.iter().zip(&types).map(field).collect();
-    let schema = parse_message_type(&format!("message answer {{ {fields} }}"))?;
-    let properties =
-        WriterProperties::builder().set_compression(Compression::SNAPPY).set_dictionary_enabled(false).build();
+pub fn write(table: &AnswerTable, out: &mut dyn Write, control: &Control) -> io::Result<()> {
+    let types: Vec<DataType> = table.columns.iter().map(|column| storable(&column.data_type)).collect();
+    let fields =
+        table.columns.iter().zip(&types).map(|(column, data_type)| field(&column.name, data_type).map(Arc::new));
+    let schema = Type::group_type_builder("answer").with_fields(fields.collect::<Result<_>>()?).build()?;
+    let properties = WriterProperties::builder()
+        .set_compression(Compression::SNAPPY)
+        .set_dictionary_enabled(false)
+        .set_key_value_metadata(Some(vec![arrow_note(&super::arrow::schema(table))?]));
     // The library needs a `Send` sink, so it writes to a vector that is emptied into `out` after each row group.
-    let mut writer = SerializedFileWriter::new(Vec::new(), Arc::new(schema), Arc::new(properties))?;
-    for rows in table.batches() {
+    let mut writer = SerializedFileWriter::new(Vec::new(), Arc::new(schema), Arc::new(properties.build()))?;
+    table.in_batches(control, |rows| {
         let mut group = writer.next_row_group()?;
-        for ((_, column), kind) in table.columns.iter().zip(&types) {
-            let Some(sink) = group.next_column()? else { break };
-            let integers = rows.clone().map(|row| column.integer(row));
-            let texts = rows.clone().map(|row| Some(column.text(row)?.into_bytes().into()));
-            match kind {
-                ColumnType::Signed | ColumnType::Unsigned => {
-                    fill::<Int64Type>(sink, integers.map(|value| Some(value? as i64)))
-                }
-                ColumnType::Boolean => fill::<BoolType>(sink, integers.map(|value| Some(value? != 0))),
-                ColumnType::Text => fill::<ByteArrayType>(sink, texts),
-                ColumnType::Double => fill::<DoubleType>(sink, rows.clone().map(|row| column.number(row))),
-            }?;
+        for (column, data_type) in table.columns.iter().zip(&types) {
+            let Some(mut sink) = group.next_column()? else { break };
+            let cells: Vec<TypedCell> = rows.clone().map(|row| TypedCell { data_type, ..column.cell(row) }).collect();
+            write_column(sink.untyped(), &cells)?;
+            sink.close()?;
         }
         group.close()?;
-        out.write_all(&std::mem::take(writer.inner_mut()))?;
-    }
+        out.write_all(&std::mem::take(writer.inner_mut()))
+    })?;
     out.write_all(&writer.into_inner()?)
 }
 
-fn fill<T: DataType>(mut sink: SerializedColumnWriter, cells: impl Iterator<Item = Option<T::T>>) -> Result<()> {
-    let mut levels = Vec::new();
-    let values: Vec<T::T> = cells.inspect(|cell| levels.push(i16::from(cell.is_some()))).flatten().collect();
-    sink.typed::<T>().write_batch(&values, Some(&levels), None)?;
-    sink.close()
+/// The Arrow schema, from which readers restore what Parquet has no types for: zones, durations and categories.
+fn arrow_note(schema: &Schema) -> io::Result<KeyValue> {
+    let stream = StreamWriter::try_new(Vec::new(), schema).map_err(io::Error::other)?;
+    Ok(KeyValue::new("ARROW:schema".into(), BASE64_STANDARD.encode(stream.get_ref())))
+}
+
+/// Parquet has no times in whole seconds.
+fn storable(data_type: &DataType) -> DataType {
+    match data_type {
+        DataType::Timestamp(TimeUnit::Second, zone) => DataType::Timestamp(TimeUnit::Millisecond, zone.clone()),
+        DataType::Time32(_) => DataType::Time32(TimeUnit::Millisecond),
+        other => other.clone(),
+    }
+}
+
+fn field(name: &str, data_type: &DataType) -> Result<Type> {
+    use DataType::*;
+    let unit_of = |unit: &TimeUnit| match unit {
+        TimeUnit::Second | TimeUnit::Millisecond => Unit::MILLIS,
+        TimeUnit::Microsecond => Unit::MICROS,
+        TimeUnit::Nanosecond => Unit::NANOS,
+    };
+    let (physical, logical) = match data_type {
+        List(item) => {
+            let group = |name, field| Type::group_type_builder(name).with_fields(vec![Arc::new(field)]);
+            let items = group("list", field("element", item.data_type())?).with_repetition(Repetition::REPEATED);
+            let list = group(name, items.build()?).with_logical_type(Some(LogicalType::List));
+            return list.with_repetition(Repetition::OPTIONAL).build();
+        }
+        Boolean => (Physical::BOOLEAN, None),
+        Float32 => (Physical::FLOAT, None),
+        Float64 => (Physical::DOUBLE, None),
+        Int64 | Duration(_) => (Physical::INT64, None),
+        UInt64 => (Physical::INT64, Some(LogicalType::integer(64, false))),
+        Int8 | Int16 | Int32 | UInt8 | UInt16 | UInt32 => {
+            let bits = 8 * data_type.primitive_width().unwrap_or(4) as i8;
+            (Physical::INT32, Some(LogicalType::integer(bits, data_type.is_signed_integer())))
+        }
+        Date32 => (Physical::INT32, Some(LogicalType::Date)),
+        Time32(unit) => (Physical::INT32, Some(LogicalType::time(false, unit_of(unit)))),
+        Time64(unit) => (Physical::INT64, Some(LogicalType::time(false, unit_of(unit)))),
+        Timestamp(unit, zone) => (Physical::INT64, Some(LogicalType::timestamp(zone.is_some(), unit_of(unit)))),
+        &Decimal128(precision, scale) => {
+            let builder = Type::primitive_type_builder(name, Physical::FIXED_LEN_BYTE_ARRAY).with_length(16);
+            let builder = builder.with_logical_type(Some(LogicalType::decimal(scale.into(), precision.into())));
+            return builder.with_precision(precision.into()).with_scale(scale.into()).build();
+        }
+        _ => (Physical::BYTE_ARRAY, Some(LogicalType::String)),
+    };
+    Type::primitive_type_builder(name, physical).with_logical_type(logical).build()
+}
+
+fn write_column(sink: &mut ColumnWriter, cells: &[TypedCell]) -> Result<()> {
+    match sink {
+        ColumnWriter::BoolColumnWriter(sink) => fill(sink, cells, |cell| Some(cell.integer()? != 0)),
+        ColumnWriter::Int32ColumnWriter(sink) => fill(sink, cells, |cell| Some(cell.integer()? as i32)),
+        ColumnWriter::Int64ColumnWriter(sink) => fill(sink, cells, |cell| Some(cell.integer()? as i64)),
+        ColumnWriter::FloatColumnWriter(sink) => fill(sink, cells, |cell| Some(cell.float()? as f32)),
+        ColumnWriter::DoubleColumnWriter(sink) => fill(sink, cells, |cell| cell.float()),
+        ColumnWriter::ByteArrayColumnWriter(sink) => fill(sink, cells, |cell| Some(cell.text()?.into_bytes().into())),
+        ColumnWriter::FixedLenByteArrayColumnWriter(sink) => {
+            fill(sink, cells, |cell| Some(cell.integer()?.to_be_bytes().to_vec().into()))
+        }
+        ColumnWriter::Int96ColumnWriter(_) => unreachable!("no field has this type"),
+    }
+}
+
+fn fill<T: parquet::data_type::DataType>(
+    sink: &mut ColumnWriterImpl<T>,
+    cells: &[TypedCell],
+    value_of: impl Fn(TypedCell) -> Option<T::T>,
+) -> Result<()> {
+    // A value is defined up to its leaf, a null one level less, and an empty list only as far as the list.
+    const EMPTY_LIST: i16 = 1;
+    let present = sink.get_descriptor().max_def_level();
+    let is_list = sink.get_descriptor().max_rep_level() > 0;
+    let mut values = Vec::new();
+    let mut definitions = Vec::new();
+    let mut repetitions = Vec::new();
+    let mut push = |definition: i16, repetition: i16, value: Option<T::T>| {
+        definitions.push(if value.is_some() { present } else { definition });
+        repetitions.push(repetition);
+        values.extend(value);
+    };
+    for &cell in cells {
+        match cell.items() {
+            Some(items) if items.len() == 0 => push(EMPTY_LIST, 0, None),
+            Some(items) => items.enumerate().for_each(|(at, item)| push(present - 1, (at > 0).into(), value_of(item))),
+            None => push(0, 0, value_of(cell).filter(|_| !is_list)),
+        }
+    }
+    sink.write_batch(&values, Some(&definitions), is_list.then_some(&repetitions[..])).map(drop)
 }

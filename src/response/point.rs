@@ -5,11 +5,14 @@ use std::borrow::Cow;
 use serde::{Serialize, Serializer};
 use utoipa::ToSchema;
 
+use super::cell::MetadataObject;
+use super::reason::ReasonAnswer;
 use super::schemas;
-use crate::analysis::Exemplar;
+use crate::analysis::{Exemplar, Reasons};
+use crate::dataset::RowReasons;
 use crate::model::{Cloud, Ranked};
 use crate::prelude::*;
-use crate::table::Name;
+use crate::table::{Metadata, Name};
 
 #[derive(Serialize, ToSchema)]
 pub struct Point<'a> {
@@ -29,6 +32,18 @@ pub struct Point<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub outlyingness: Option<f64>,
+    /// Under density weighting: whether the point lies farther out than its ranking explains.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub outlier: Option<bool>,
+    /// With `explain`, for outliers and the `bottom` points: up to three, strongest first.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Vec<ReasonAnswer>, required = false)]
+    pub reasons: Option<&'a Reasons>,
+    /// The row's carried columns. Present with `include` or `metadata`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Object, required = false)]
+    pub metadata: Option<MetadataObject<'a>>,
     /// The coordinates after any `standardize` or `cosine`. Present if `vectors` asks for them.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
@@ -66,6 +81,8 @@ pub struct Points<'a> {
     pub(super) cloud: &'a Cloud,
     pub(super) ranked: &'a [Ranked],
     pub(super) layout: Option<&'a [[f64; 3]]>,
+    pub(super) reasons: Option<&'a RowReasons>,
+    pub(super) metadata: Option<&'a Metadata>,
     /// The number of points in the ranking, listed or not.
     pub(super) size: usize,
     /// The number of points at each end that get their vector.
@@ -89,6 +106,9 @@ impl<'a> Points<'a> {
             score: ranked.score,
             depth: ranked.depth,
             outlyingness: ranked.outlyingness,
+            outlier: ranked.outlier,
+            reasons: self.reasons.and_then(|reasons| reasons.of(ranked.row)),
+            metadata: MetadataObject::of(self.metadata, ranked.row),
             vector: vector_of(self.cloud, ranked.row, from_end < self.vectors),
             x: coordinate(0),
             y: coordinate(1),
@@ -97,7 +117,7 @@ impl<'a> Points<'a> {
         }
     }
 
-    pub fn iter(self) -> impl Iterator<Item = Point<'a>> {
+    pub fn iter(self) -> impl DoubleEndedIterator<Item = Point<'a>> {
         self.ranked.iter().map(move |ranked| self.point(ranked))
     }
 }

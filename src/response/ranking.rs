@@ -1,22 +1,23 @@
-//! The answer to a ranking, and its two forms as a table: by rank, or in the order of the input.
+//! The answer to a ranking.
 
 use std::borrow::Cow;
 use std::io;
-use std::rc::Rc;
 
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::cell::MetadataObject;
 use super::common::{GraphAnswer, InputAnswer, SolverAnswer, Timings};
 use super::encoding::Answer;
 use super::point::{Point, Points, vector_of};
+use super::ranking_table::RankingTables;
 use super::schemas;
 use super::table::AnswerTable;
 use crate::analysis::{DuplicateGroup, Suspect};
 use crate::dataset::{Dataset, Plan, Rankings};
-use crate::model::{Cloud, Ranked, Scope, Weighting};
+use crate::model::{Cloud, Scope};
 use crate::prelude::*;
-use crate::table::{Name, Reading};
+use crate::table::{Name, SentRows};
 
 #[derive(Serialize, ToSchema)]
 pub struct RankAnswer<'a> {
@@ -58,6 +59,10 @@ pub struct RankAnswer<'a> {
     pub solver: SolverAnswer,
     pub timings_ms: Timings,
     pub warnings: Vec<&'a Warning>,
+    #[serde(skip)]
+    tables: RankingTables<'a>,
+    #[serde(skip)]
+    table_warnings: Vec<Warning>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -67,6 +72,10 @@ pub struct RankingAnswer<'a> {
     pub label: Option<&'a Name>,
     /// How many points were ranked, listed or not.
     pub size: usize,
+    /// Under density weighting: how many of them are outliers. Those have the last ranks.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub outliers: Option<usize>,
     pub median: Point<'a>,
     /// Deepest first.
     #[schema(value_type = Vec<Point>)]
@@ -141,6 +150,10 @@ pub struct SuspectAnswer<'a> {
     pub suggested_label: &'a Name,
     /// The share of the point's own label among the labels that the walk meets.
     pub label_support: f64,
+    /// The row's carried columns. Present with `include` or `metadata`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Object, required = false)]
+    pub metadata: Option<MetadataObject<'a>>,
     /// The coordinates after any `standardize` or `cosine`. Present if `vectors` asks for them.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
@@ -150,9 +163,9 @@ pub struct SuspectAnswer<'a> {
 impl<'a> RankAnswer<'a> {
     pub fn new(
         dataset: &'a Dataset,
-        plan: &Plan,
+        plan: &'a Plan,
         result: &'a Rankings,
-        reading: Option<&'a Reading>,
+        sent: &'a SentRows,
         control: &Control,
     ) -> Result<Self> {
         let cloud = &dataset.cloud;
@@ -162,6 +175,8 @@ impl<'a> RankAnswer<'a> {
                 cloud,
                 ranked: &ranking.points,
                 layout: result.layout.as_deref(),
+                reasons: result.reasons.get(at),
+                metadata: sent.metadata.as_ref(),
                 size: ranking.size,
                 vectors: plan.options.vectors,
                 own_labels: plan.options.scope == Scope::All,
@@ -171,6 +186,7 @@ impl<'a> RankAnswer<'a> {
             rankings.push_deep(RankingAnswer {
                 label: ranking.class.map(|class| cloud.labels.name(class)),
                 size: ranking.size,
+                outliers: ranking.outliers,
                 median: points.point(&ranking.median),
                 exemplars: exemplars.transpose()?,
                 points,
@@ -185,6 +201,7 @@ impl<'a> RankAnswer<'a> {
                 label: cloud.labels.of_row(suspect.row),
                 suggested_label: cloud.labels.name(suspect.suggested),
                 label_support: suspect.support,
+                metadata: MetadataObject::of(sent.metadata.as_ref(), suspect.row),
                 vector: vector_of(cloud, suspect.row, *seen <= plan.options.vectors),
             }
         };
@@ -194,13 +211,13 @@ impl<'a> RankAnswer<'a> {
         let projection = result.projection.as_ref().map(|all| (0..).zip(all).map(plotted).collect_in(control));
         let group = |group| DuplicatesAnswer::new(cloud, group);
         let duplicates = result.duplicates.as_ref().map(|all| all.groups.iter().map(group).collect_deep_in(control));
-        let rows = table_by_row(cloud, result, plan.weighting, control)?;
+        let tables = RankingTables { cloud, plan, result, sent };
         Ok(Self {
             rankings,
             suspects: suspects.transpose()?,
             projection: projection.transpose()?,
-            rows: rows.map(|rows| rows.with_skipped(reading)),
-            input: reading.map(Into::into),
+            rows: tables.by_row(control)?,
+            input: sent.reading.as_ref().map(Into::into),
             duplicates: duplicates.transpose()?,
             duplicate_distance: result.duplicates.as_ref().map(|found| found.distance),
             weighting: plan.weighting.into(),
@@ -210,70 +227,21 @@ impl<'a> RankAnswer<'a> {
             solver: SolverAnswer::new(result.report, plan.spec.solver),
             timings_ms: Timings::of(control),
             warnings: dataset.warnings.iter().chain(&result.summary.warnings).chain(&result.warnings).collect(),
+            table_warnings: tables.warnings(),
+            tables,
         })
     }
 }
 
 impl Answer for RankAnswer<'_> {
     fn with_table(&self, consume: impl FnOnce(&AnswerTable) -> io::Result<()>) -> io::Result<()> {
-        if let Some(rows) = &self.rows {
-            return consume(rows);
+        match &self.rows {
+            Some(rows) => consume(rows),
+            None => consume(&self.tables.by_rank()),
         }
-        // The table's row at which each ranking starts, and then the number of rows.
-        let mut starts = vec![0];
-        self.rankings.iter().for_each(|ranking| starts.push(starts[starts.len() - 1] + ranking.points.ranked.len()));
-        let index = |row: usize| starts.partition_point(|&start| start <= row) - 1;
-        let ranking = |row| &self.rankings[index(row)];
-        let point = |row| &ranking(row).points.ranked[row - starts[index(row)]];
-        let mut table = AnswerTable::new(starts[self.rankings.len()]);
-        table.names("label", |row| ranking(row).label.map(Cow::Borrowed));
-        table.names("id", |row| Some(ranking(row).points.cloud.ids.of_row(point(row).row)));
-        add_ranks(&mut table, |row| Some(point(row)));
-        consume(&table)
     }
 
-    fn warnings(&self) -> &[&Warning] {
-        &self.warnings
+    fn warnings(&self, as_table: bool) -> Vec<&Warning> {
+        self.warnings.iter().copied().chain(self.table_warnings.iter().filter(|_| as_table)).collect()
     }
-}
-
-fn add_ranks<'a>(table: &mut AnswerTable<'a>, point: impl Fn(usize) -> Option<&'a Ranked> + Copy + 'a) {
-    table.counts("rank", move |row| Some(point(row)?.rank));
-    table.numbers("score", move |row| Some(point(row)?.score));
-    table.numbers("depth", move |row| Some(point(row)?.depth));
-}
-
-/// `None` unless the order of the input was asked for.
-fn table_by_row<'a>(
-    cloud: &'a Cloud,
-    result: &'a Rankings,
-    weighting: Weighting,
-    control: &Control,
-) -> Result<Option<AnswerTable<'a>>> {
-    let Some(ranked) = &result.by_row else { return Ok(None) };
-    let mut table = AnswerTable::new(cloud.len());
-    table.names("id", |row| Some(cloud.ids.of_row(row as u32)));
-    table.names("label", |row| cloud.labels.of_row(row as u32).map(Cow::Borrowed));
-    add_ranks(&mut table, |row| ranked[row].as_ref());
-    if weighting == Weighting::Density {
-        table.numbers("outlyingness", |row| ranked[row]?.outlyingness);
-    }
-    if let Some(suspects) = &result.suspects {
-        let mut of_row = Buffer::filled(None, cloud.len(), control)?;
-        suspects.iter().for_each(|suspect| of_row[suspect.row as usize] = Some(suspect));
-        let of_row = Rc::new(of_row);
-        let shared = of_row.clone();
-        table.names("suggested_label", move |row| Some(Cow::Borrowed(cloud.labels.name(of_row[row]?.suggested))));
-        table.numbers("label_support", move |row| Some(shared[row]?.support));
-    }
-    if let Some(layout) = &result.layout {
-        let axes = if cloud.dimensions() == Some(3) { 3 } else { 2 };
-        for (axis, name) in ["x", "y", "z"].into_iter().enumerate().take(axes) {
-            table.numbers(name, move |row| Some(layout[row][axis]));
-        }
-    } else if let Some(projection) = &result.projection {
-        table.numbers("x", |row| Some(projection[row][0]));
-        table.numbers("y", |row| Some(projection[row][1]));
-    }
-    Ok(Some(table))
 }

@@ -1,7 +1,7 @@
 //! The schemas of ids, labels and columns, which hold unions of plain types.
 
 use utoipa::openapi::RefOr;
-use utoipa::openapi::schema::{ArrayBuilder, ObjectBuilder, OneOfBuilder, Schema, Type};
+use utoipa::openapi::schema::{ArrayBuilder, ObjectBuilder, OneOfBuilder, Schema, SchemaType, Type};
 
 fn one_of(types: &[Type]) -> RefOr<Schema> {
     let item = |kind: &Type| ObjectBuilder::new().schema_type(kind.clone());
@@ -16,9 +16,13 @@ pub fn label() -> RefOr<Schema> {
     one_of(&[Type::Boolean, Type::Integer, Type::String, Type::Null])
 }
 
+pub fn scalar() -> RefOr<Schema> {
+    one_of(&[Type::Boolean, Type::Number, Type::String, Type::Null])
+}
+
 pub fn rows() -> RefOr<Schema> {
-    let cell = one_of(&[Type::Boolean, Type::Number, Type::String, Type::Null]);
-    let column = ArrayBuilder::new().items(cell);
+    // A carried column may hold any JSON.
+    let column = ArrayBuilder::new().items(ObjectBuilder::new().schema_type(SchemaType::AnyValue));
     Schema::Object(ObjectBuilder::new().additional_properties(Some(column)).build()).into()
 }
 

@@ -6,14 +6,17 @@ use std::io;
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::cell::MetadataObject;
 use super::common::InputAnswer;
 use super::encoding::Answer;
+use super::reason::ReasonAnswer;
 use super::schemas;
-use super::table::AnswerTable;
-use crate::dataset::{Order, ScoreListing};
+use super::table::{AnswerTable, id_cell, not_shown};
+use crate::analysis::Reasons;
+use crate::dataset::{Order, ScoreOptions, ScoredBatch};
 use crate::model::{Cloud, Scored, Weighting};
 use crate::prelude::*;
-use crate::table::Name;
+use crate::table::{Cell, Ids, Name, SentRows};
 
 #[derive(Serialize, ToSchema)]
 pub struct ScoreAnswer<'a> {
@@ -33,10 +36,16 @@ pub struct ScoreAnswer<'a> {
     /// `columns` or `none`.
     scale: &'static str,
     warnings: Vec<&'a Warning>,
+    #[serde(skip)]
+    scored: ScoredRows<'a>,
+    #[serde(skip)]
+    table_warning: Option<Warning>,
 }
 
-#[derive(Clone, Serialize, ToSchema)]
+#[derive(Serialize, ToSchema)]
 struct NewPoint<'a> {
+    #[serde(skip)]
+    row: u32,
     #[schema(schema_with = schemas::id)]
     id: Cow<'a, Name>,
     /// The given label, or else the one that fits best; null if the dataset has none.
@@ -49,54 +58,102 @@ struct NewPoint<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     outlyingness: Option<f64>,
+    /// Under density weighting: the chance that a fresh row like the class's stored ones would lie so far out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    p_value: Option<f64>,
+    /// Under density weighting: whether the point lies farther out than the stored ones explain.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    outlier: Option<bool>,
+    /// With `explain`: up to three, strongest first.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Vec<ReasonAnswer>, required = false)]
+    reasons: Option<&'a Reasons>,
+    /// The row's carried columns. Present with `include` or `metadata`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Object, required = false)]
+    metadata: Option<MetadataObject<'a>>,
+}
+
+/// New points as they were sent, with their scores.
+#[derive(Clone, Copy)]
+pub struct ScoredRows<'a> {
+    pub cloud: &'a Cloud,
+    pub ids: &'a Ids,
+    pub sent: &'a SentRows,
+    pub options: &'a ScoreOptions,
+    pub scores: &'a ScoredBatch,
+}
+
+impl<'a> ScoredRows<'a> {
+    fn point(self, row: u32) -> NewPoint<'a> {
+        let scored @ Scored { class, score, depth, outlyingness, p_value } = self.scores.points[row as usize];
+        NewPoint {
+            row,
+            id: self.ids.of_row(row),
+            label: class.map(|class| self.cloud.labels.name(class)),
+            score,
+            depth,
+            outlyingness,
+            p_value,
+            outlier: self.options.is_outlier(&scored),
+            reasons: self.scores.reasons.get(class.unwrap_or(0)).and_then(|reasons| reasons.of(row)),
+            metadata: MetadataObject::of(self.sent.metadata.as_ref(), row),
+        }
+    }
+
+    /// The results alone, of the points that `row_of` gives for the table's `rows`.
+    fn table(self, rows: usize, row_of: impl Fn(usize) -> u32 + Copy + 'a) -> AnswerTable<'a> {
+        let point = move |row| self.point(row_of(row));
+        let mut table = AnswerTable::new(rows);
+        table.names("id", move |row| Some(id_cell(self.ids, row_of(row))));
+        table.names("label", move |row| point(row).label.map(Cell::from));
+        table.numbers("score", move |row| Some(point(row).score));
+        table.numbers("depth", move |row| Some(point(row).depth));
+        if self.options.weighting == Weighting::Density {
+            table.numbers("outlyingness", move |row| point(row).outlyingness);
+            table.flags("outlier", move |row| point(row).outlier);
+            table.numbers("p_value", move |row| point(row).p_value);
+        }
+        if self.options.explain {
+            table.lines("reason", move |row| Some(&point(row).reasons?.line));
+        }
+        table
+    }
 }
 
 impl<'a> ScoreAnswer<'a> {
-    pub fn new(listing: &'a ScoreListing, cloud: &'a Cloud, scored: &'a [Scored], control: &Control) -> Result<Self> {
-        let ScoreListing { ref ids, weighting, min_outlyingness, order, .. } = *listing;
-        let reading = listing.reading.as_ref();
-        let point = move |row: usize| {
-            let Scored { class, score, depth, outlyingness } = scored[row];
-            let label = class.map(|class| cloud.labels.name(class));
-            NewPoint { id: ids.of_row(row as u32), label, score, depth, outlyingness }
-        };
-        let rows = (order == Order::Input).then(|| {
-            let mut table = table(scored.len(), point);
-            if weighting == Weighting::Density {
-                table.numbers("outlyingness", |row| scored[row].outlyingness);
-            }
-            table.with_skipped(reading)
-        });
-        let listed = (0..scored.len()).map(point).filter(|point| point.outlyingness >= min_outlyingness);
+    /// `warnings` are those of reading the points.
+    pub fn new(scored: ScoredRows<'a>, warnings: &'a [Warning], control: &Control) -> Result<Self> {
+        let ScoredRows { cloud, sent, options, scores, .. } = scored;
+        let count = scores.points.len();
+        let by_row = options.order == Order::Input;
+        let points = (0..count as u32).map(|row| scored.point(row));
+        let only_by_rank = [("min_outlyingness", by_row && options.min_outlyingness.is_some())];
         Ok(Self {
-            points: listed.collect_in(control)?,
-            rows,
-            input: reading.map(Into::into),
-            weighting: weighting.into(),
-            scale: cloud.scale_under(weighting).into(),
-            warnings: listing.warnings.iter().collect(),
+            points: points.filter(|point| point.outlyingness >= options.min_outlyingness).collect_in(control)?,
+            rows: by_row.then(|| scored.table(count, |row| row as u32).in_input_order(sent)),
+            input: sent.reading.as_ref().map(Into::into),
+            weighting: options.weighting.into(),
+            scale: cloud.scale_under(options.weighting).into(),
+            warnings: warnings.iter().chain(&scores.warnings).collect(),
+            scored,
+            table_warning: not_shown(&only_by_rank, "with `order` input it has every row"),
         })
     }
 }
 
-fn table<'a>(rows: usize, point: impl Fn(usize) -> NewPoint<'a> + Copy + 'a) -> AnswerTable<'a> {
-    let mut table = AnswerTable::new(rows);
-    table.names("id", move |row| Some(point(row).id));
-    table.names("label", move |row| point(row).label.map(Cow::Borrowed));
-    table.numbers("score", move |row| Some(point(row).score));
-    table.numbers("depth", move |row| Some(point(row).depth));
-    table
-}
-
 impl Answer for ScoreAnswer<'_> {
     fn with_table(&self, consume: impl FnOnce(&AnswerTable) -> io::Result<()>) -> io::Result<()> {
+        let row_of = |row: usize| self.points[row].row;
         match &self.rows {
             Some(rows) => consume(rows),
-            None => consume(&table(self.points.len(), |row| self.points[row].clone())),
+            None => consume(&self.scored.table(self.points.len(), row_of).with_metadata(self.scored.sent, row_of)),
         }
     }
 
-    fn warnings(&self) -> &[&Warning] {
-        &self.warnings
+    fn warnings(&self, as_table: bool) -> Vec<&Warning> {
+        self.warnings.iter().copied().chain(self.table_warning.iter().filter(|_| as_table)).collect()
     }
 }

@@ -1,23 +1,58 @@
 //! An answer as columns, whose cells are made only as they are written.
 
-use std::borrow::Cow;
+use std::io;
 use std::ops::Range;
 
+use arrow_schema::DataType;
+use foldhash::HashSet;
 use serde::{Serialize, Serializer};
 
-use crate::table::{Name, Reading, SkippedRow};
+use super::cell::TypedCell;
+use crate::prelude::*;
+use crate::table::{CarriedColumn, Cell, Ids, Metadata, Name, SentRows, SkippedRow, common_type};
 
-type CellsOf<'a, T> = Box<dyn Fn(usize) -> Option<T> + 'a>;
-
-pub enum AnswerColumn<'a> {
-    Names(CellsOf<'a, Cow<'a, Name>>),
-    Counts(CellsOf<'a, u32>),
-    Numbers(CellsOf<'a, f64>),
-}
+/// A batch of rows ends at this many, or once it has this many bytes.
+const BATCH_ROWS: usize = 1 << 14;
+const BATCH_BYTES: usize = 1 << 22;
 
 pub struct AnswerTable<'a> {
     pub rows: usize,
-    pub columns: Vec<(&'static str, AnswerColumn<'a>)>,
+    pub columns: Vec<AnswerColumn<'a>>,
+}
+
+pub struct AnswerColumn<'a> {
+    pub name: String,
+    pub data_type: DataType,
+    /// Whether it is one of the input's own.
+    pub is_carried: bool,
+    cells: Box<dyn Fn(usize) -> Cell<'a> + 'a>,
+    /// A number as the input spelled it.
+    spellings: Box<dyn Fn(usize) -> Option<&'a str> + 'a>,
+}
+
+impl<'a> AnswerColumn<'a> {
+    pub fn cell(&self, row: usize) -> TypedCell<'_> {
+        TypedCell { cell: (self.cells)(row), data_type: &self.data_type }
+    }
+
+    pub fn spelling(&self, row: usize) -> Option<&'a str> {
+        (self.spellings)(row)
+    }
+
+    fn carried(column: &'a CarriedColumn, input_row: impl Fn(usize) -> usize + Clone + 'a) -> Self {
+        let same_row = input_row.clone();
+        Self {
+            name: column.name.clone(),
+            data_type: column.data_type.clone(),
+            is_carried: true,
+            cells: Box::new(move |row| column.cell(input_row(row))),
+            spellings: Box::new(move |row| column.spelling(same_row(row))),
+        }
+    }
+}
+
+pub fn id_cell(ids: &Ids, row: u32) -> Cell<'_> {
+    ids.names().get(row as usize).map_or(Cell::Integer(row.into()), Cell::from)
 }
 
 impl<'a> AnswerTable<'a> {
@@ -25,102 +60,106 @@ impl<'a> AnswerTable<'a> {
         Self { rows, columns: Vec::new() }
     }
 
-    pub fn names(&mut self, name: &'static str, cells: impl Fn(usize) -> Option<Cow<'a, Name>> + 'a) {
-        self.columns.push((name, AnswerColumn::Names(Box::new(cells))));
+    pub fn add(&mut self, name: &str, data_type: DataType, cells: impl Fn(usize) -> Option<Cell<'a>> + 'a) {
+        let cells = Box::new(move |row| cells(row).unwrap_or(Cell::Missing));
+        self.columns.push(AnswerColumn {
+            name: name.into(),
+            data_type,
+            is_carried: false,
+            cells,
+            spellings: Box::new(|_| None),
+        });
     }
 
-    pub fn counts(&mut self, name: &'static str, cells: impl Fn(usize) -> Option<u32> + 'a) {
-        self.columns.push((name, AnswerColumn::Counts(Box::new(cells))));
+    /// Ids or labels. Those of mixed types become text in a typed format.
+    pub fn names(&mut self, name: &str, cells: impl Fn(usize) -> Option<Cell<'a>> + 'a) {
+        self.add(name, common_type((0..self.rows).filter_map(&cells)), cells);
     }
 
-    pub fn numbers(&mut self, name: &'static str, cells: impl Fn(usize) -> Option<f64> + 'a) {
-        self.columns.push((name, AnswerColumn::Numbers(Box::new(cells))));
+    pub fn counts(&mut self, name: &str, cells: impl Fn(usize) -> Option<usize> + 'a) {
+        self.add(name, DataType::Int64, move |row| Some(Cell::Integer(cells(row)? as i128)));
     }
 
-    /// Puts back the rows that were skipped while reading. They have only an `id` and a `label`.
-    pub fn with_skipped(self, reading: Option<&'a Reading>) -> Self {
-        let skipped = reading.map_or(&[][..], |reading| &reading.skipped);
-        // `Ok` with a row's index among the skipped rows, or `Err` with its index among the kept ones.
-        let index_of = move |row: usize| {
-            skipped.binary_search_by_key(&row, |skipped| skipped.row as usize).map_err(|before| row - before)
-        };
+    pub fn numbers(&mut self, name: &str, cells: impl Fn(usize) -> Option<f64> + 'a) {
+        self.add(name, DataType::Float64, move |row| cells(row).map(Cell::Number));
+    }
+
+    pub fn flags(&mut self, name: &str, cells: impl Fn(usize) -> Option<bool> + 'a) {
+        self.add(name, DataType::Boolean, move |row| cells(row).map(Cell::Bool));
+    }
+
+    pub fn lines(&mut self, name: &str, cells: impl Fn(usize) -> Option<&'a str> + 'a) {
+        self.add(name, DataType::LargeUtf8, move |row| cells(row).filter(|line| !line.is_empty()).map(Cell::Text));
+    }
+
+    /// Makes a table with a row for each point into one with a row for each row of the input, and its carried columns first.
+    /// Of the results, a row that was skipped has only its `id` and its `label`.
+    pub fn in_input_order(self, sent: &'a SentRows) -> Self {
+        let skipped = sent.skipped();
         let mut table = Self::new(self.rows + skipped.len());
-        for (name, column) in self.columns {
-            let own = move |row: &'a SkippedRow| match name {
-                "id" => row.id.as_ref(),
-                "label" => row.label.as_ref(),
+        for AnswerColumn { name, data_type, cells, .. } in self.columns {
+            let own_name: Option<fn(&SkippedRow) -> Option<&Name>> = match &name[..] {
+                "id" => Some(|row| row.id.as_ref()),
+                "label" => Some(|row| row.label.as_ref()),
                 _ => None,
             };
-            match column {
-                AnswerColumn::Names(cells) => table.names(name, move |row| {
-                    index_of(row).map_or_else(&cells, |at| own(&skipped[at]).map(Cow::Borrowed))
-                }),
-                AnswerColumn::Counts(cells) => table.counts(name, move |row| cells(index_of(row).err()?)),
-                AnswerColumn::Numbers(cells) => table.numbers(name, move |row| cells(index_of(row).err()?)),
-            }
+            let cells = move |row: usize| match skipped.binary_search_by_key(&row, |skipped| skipped.row as usize) {
+                Ok(at) => own_name?(&skipped[at]).map(Cell::from),
+                Err(skipped_before) => Some(cells(row - skipped_before)),
+            };
+            if own_name.is_some() { table.names(&name, cells) } else { table.add(&name, data_type, cells) }
         }
+        let results = table.columns.len();
+        table.carry(sent.metadata.as_ref(), |_, row| row);
+        table.columns.rotate_left(results);
         table
     }
 
-    /// Each column's type, for formats in which a column has one. Names of mixed types become text.
-    pub fn types(&self) -> Vec<ColumnType> {
-        let all = |cells, test: fn(&Name) -> bool| (0..self.rows).filter_map(cells).all(|name: Cow<Name>| test(&name));
-        let is_signed = |name: &Name| matches!(name, Name::Integer(value) if i64::try_from(*value).is_ok());
-        let types = self.columns.iter().map(|(_, column)| match column {
-            AnswerColumn::Counts(_) => ColumnType::Signed,
-            AnswerColumn::Numbers(_) => ColumnType::Double,
-            AnswerColumn::Names(cells) if (0..self.rows).all(|row| cells(row).is_none()) => ColumnType::Text,
-            AnswerColumn::Names(cells) if all(cells, is_signed) => ColumnType::Signed,
-            AnswerColumn::Names(cells) if all(cells, |name| matches!(name, Name::Integer(0..))) => ColumnType::Unsigned,
-            AnswerColumn::Names(cells) if all(cells, |name| matches!(name, Name::Bool(_))) => ColumnType::Boolean,
-            AnswerColumn::Names(_) => ColumnType::Text,
-        });
-        types.collect()
+    /// Adds the carried columns of the points that `point_of` gives for the table's rows.
+    pub fn with_metadata(mut self, sent: &'a SentRows, point_of: impl Fn(usize) -> u32 + Clone + 'a) -> Self {
+        self.carry(sent.metadata.as_ref(), move |metadata, row| metadata.input_row(point_of(row)));
+        self
     }
 
-    /// Ranges of rows that are small enough to need no lease. An empty table has one empty range.
-    pub fn batches(&self) -> impl Iterator<Item = Range<usize>> {
-        const ROWS: usize = 1 << 14;
-        (0..self.rows.max(1)).step_by(ROWS).map(|first| first..self.rows.min(first + ROWS))
-    }
-}
-
-#[derive(Clone, Copy)]
-pub enum ColumnType {
-    Signed,
-    Unsigned,
-    Boolean,
-    Text,
-    Double,
-}
-
-impl AnswerColumn<'_> {
-    /// A boolean counts as 0 or 1.
-    pub fn integer(&self, row: usize) -> Option<i128> {
-        match self {
-            Self::Names(cells) => match *cells(row)? {
-                Name::Integer(value) => Some(value),
-                Name::Bool(value) => Some(value.into()),
-                Name::Text(_) => None,
-            },
-            Self::Counts(cells) => cells(row).map(i128::from),
-            Self::Numbers(_) => None,
+    fn carry(&mut self, metadata: Option<&'a Metadata>, input_row: impl Fn(&Metadata, usize) -> usize + Clone + 'a) {
+        let Some(metadata) = metadata else { return };
+        let taken: HashSet<&str> = metadata.columns.iter().map(|column| &column.name[..]).collect();
+        for result in &mut self.columns {
+            while taken.contains(&result.name[..]) {
+                result.name.insert_str(0, "depthrank_");
+            }
         }
+        let input_row = move |row| input_row(metadata, row);
+        self.columns.extend(metadata.columns.iter().map(|column| AnswerColumn::carried(column, input_row.clone())));
     }
 
-    pub fn text(&self, row: usize) -> Option<String> {
-        if let Self::Names(cells) = self { cells(row).map(|name| name.to_string()) } else { None }
-    }
-
-    pub fn number(&self, row: usize) -> Option<f64> {
-        if let Self::Numbers(cells) = self { cells(row) } else { None }
+    /// Calls `write` with ranges of rows, and with memory leased for copies of their cells. An empty table has one range.
+    pub fn in_batches(
+        &self,
+        control: &Control,
+        mut write: impl FnMut(Range<usize>) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let mut rows = 0..0;
+        loop {
+            let mut bytes = 0;
+            while rows.end < self.rows && rows.len() < BATCH_ROWS && bytes < BATCH_BYTES {
+                bytes += self.columns.iter().map(|column| column.cell(rows.end).bytes()).sum::<usize>();
+                rows.end += 1;
+            }
+            let _memory = control.lease(4 * bytes)?;
+            write(rows.clone())?;
+            if rows.end == self.rows {
+                return Ok(());
+            }
+            rows.start = rows.end;
+        }
     }
 }
 
 /// As a JSON object with an array for each column.
 impl Serialize for AnswerTable<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_map(self.columns.iter().map(|(name, column)| (name, FirstRows(column, self.rows))))
+        serializer.collect_map(self.columns.iter().map(|column| (&column.name, FirstRows(column, self.rows))))
     }
 }
 
@@ -128,10 +167,13 @@ struct FirstRows<'c, 'a>(&'c AnswerColumn<'a>, usize);
 
 impl Serialize for FirstRows<'_, '_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        match self.0 {
-            AnswerColumn::Names(cells) => serializer.collect_seq((0..self.1).map(cells)),
-            AnswerColumn::Counts(cells) => serializer.collect_seq((0..self.1).map(cells)),
-            AnswerColumn::Numbers(cells) => serializer.collect_seq((0..self.1).map(cells)),
-        }
+        serializer.collect_seq((0..self.1).map(|row| self.0.cell(row)))
     }
+}
+
+/// A warning that names those of the `options` that were given, but that the answer's form has no place for.
+pub fn not_shown(options: &[(&str, bool)], advice: &str) -> Option<Warning> {
+    let given: Vec<String> = options.iter().filter(|option| option.1).map(|option| format!("`{}`", option.0)).collect();
+    let message = format!("this form of answer does not show {}; {advice}", given.join(", "));
+    (!given.is_empty()).then(|| Warning::new("option_not_shown", message))
 }

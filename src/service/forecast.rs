@@ -100,7 +100,18 @@ impl Size {
             + 30.0 * self.columns * options.duplicates.map_or(0.0, |_| 1.0)
             + 3.0 * self.columns * options.exemplars.unwrap_or(0) as f64;
         let extras = Forecast { bytes: 0.0, nanoseconds: per_point * self.points };
-        self.solves(plan.solves(), 10.0 / plan.spec.solver.alpha.sqrt()) + answer + suspects + extras
+        let explained = self.points * options.contamination.unwrap_or(0.01) + options.bottom.unwrap_or(0) as f64;
+        let reasons = if options.explain { self.reasons(explained) } else { Forecast::default() };
+        self.solves(plan.solves(), 10.0 / plan.spec.solver.alpha.sqrt()) + answer + suspects + extras + reasons
+    }
+
+    /// The cost of explaining so many rows.
+    pub fn reasons(self, rows: f64) -> Forecast {
+        let sample = (self.points * self.columns).min(6e5);
+        Forecast {
+            bytes: 16.0 * sample + 500.0 * rows,
+            nanoseconds: sample * (100.0 + 2.0 * rows) + 50.0 * self.points,
+        }
     }
 
     /// The cost of preparing to score new points against this number of classes.

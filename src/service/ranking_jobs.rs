@@ -15,22 +15,23 @@ use crate::dataset::{self, Dataset, Directory};
 use crate::model::solve_equation;
 use crate::prelude::*;
 use crate::request::{RankRequest, RawRequest, ReadFor, ScoreRequest, SolveRequest, StoredRankRequest, read_preview};
-use crate::response::{DatasetList, Listed, RankAnswer, ScoreAnswer, SolveAnswer, StoredPoint};
+use crate::response::{DatasetList, Listed, RankAnswer, ScoreAnswer, ScoredRows, SolveAnswer, StoredPoint};
 use crate::store::{DatasetName, Stamp};
-use crate::table::Name;
+use crate::table::{Name, SentRows};
 
 type ReadRanking = ReadFor<StoredRankRequest>;
 
 impl Job {
     pub async fn rank(mut self, raw: RawRequest) -> Result<Reply> {
-        let RankRequest { input, plan, reading, exact_names } = self.read(raw, RankRequest::read).await?;
+        let RankRequest { input, plan, sent, exact_names } = self.read(raw, RankRequest::read).await?;
+        self.encoding.media.check_rows(plan.table_rows(input.ids.len(), sent.skipped().len(), &input.labels))?;
         let encoding = self.encoding.with_exact_names(exact_names);
         let size = Size::of_input(&input);
         let forecast = size.graph() + size.ranking(&plan, &input.labels);
         let work = move |control: &Control| {
             let dataset = Dataset::new(input, &plan, control)?;
             let result = dataset::rank(&dataset, &plan, control)?;
-            Reply::new(&RankAnswer::new(&dataset, &plan, &result, reading.as_ref(), control)?, encoding, control)
+            Reply::new(&RankAnswer::new(&dataset, &plan, &result, &sent, control)?, encoding, control)
         };
         self.compute(forecast, work).await
     }
@@ -112,14 +113,16 @@ impl Job {
         let stored = loaded.clone();
         let request = self.read(raw, move |raw, control| read(raw, &stored.dataset, control));
         let StoredRankRequest { plan, exact_names } = request.await?;
+        let cloud = &loaded.dataset.cloud;
+        self.encoding.media.check_rows(plan.table_rows(cloud.len(), 0, &cloud.labels))?;
         let encoding = self.encoding.with_exact_names(exact_names);
-        let mut forecast = loaded.size().ranking(&plan, &loaded.dataset.cloud.labels);
+        let mut forecast = loaded.size().ranking(&plan, &cloud.labels);
         if !loaded.dataset.is_ready_to_rank(&plan) {
             forecast = forecast + loaded.size().graph();
         }
         let rank = move |Loaded { dataset, .. }: &Loaded, control: &Control| {
             let result = dataset::rank(dataset, &plan, control)?;
-            Reply::new(&RankAnswer::new(dataset, &plan, &result, None, control)?, encoding, control)
+            Reply::new(&RankAnswer::new(dataset, &plan, &result, &SentRows::default(), control)?, encoding, control)
         };
         self.compute_on(&loaded, forecast, rank).await
     }
@@ -133,15 +136,23 @@ impl Job {
         loaded.dataset.cloud.points()?;
         let stored = loaded.clone();
         let request = self.read(raw, move |raw, control| ScoreRequest::read(raw, &stored.dataset, control));
-        let ScoreRequest { points, classes, listing, exact_names } = request.await?;
+        let ScoreRequest { points, ids, classes, options, sent, warnings, exact_names } = request.await?;
+        if options.min_outlyingness.is_none() {
+            self.encoding.media.check_rows(ids.len())?;
+        }
         let encoding = self.encoding.with_exact_names(exact_names);
-        let mut forecast = loaded.size().new_points(points.rows());
-        if !loaded.dataset.is_ready_to_score(listing.weighting) {
+        let mut forecast = loaded.size().new_points(ids.len());
+        if options.explain {
+            forecast = forecast + loaded.size().reasons(ids.len() as f64);
+        }
+        if !loaded.dataset.is_ready_to_score(options.weighting) {
             forecast = forecast + loaded.size().scorer(loaded.facts.classes);
         }
         let score = move |Loaded { dataset, .. }: &Loaded, control: &Control| {
-            let scored = dataset.score(points, &classes, listing.weighting, control)?;
-            Reply::new(&ScoreAnswer::new(&listing, &dataset.cloud, &scored, control)?, encoding, control)
+            let scores = dataset::score(dataset, points, &classes, &options, control)?;
+            let scored =
+                ScoredRows { cloud: &dataset.cloud, ids: &ids, sent: &sent, options: &options, scores: &scores };
+            Reply::new(&ScoreAnswer::new(scored, &warnings, control)?, encoding, control)
         };
         self.compute_on(&loaded, forecast, score).await
     }

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use crate::prelude::*;
-use crate::response::{Answer, Encoding};
+use crate::response::{Answer, Encoding, Media};
 
 #[derive(Clone, Default)]
 pub struct Reply {
@@ -36,7 +36,8 @@ impl Reply {
     }
 
     pub fn new(answer: &impl Answer, encoding: Encoding, control: &Control) -> Result<Self> {
-        let mut codes: Vec<&str> = answer.warnings().iter().map(|warning| warning.code.as_str()).collect();
+        let mut codes: Vec<&str> =
+            answer.warnings(encoding.media != Media::Json).into_iter().map(|warning| warning.code.as_str()).collect();
         codes.sort_unstable();
         codes.dedup();
         Ok(Self { body: encoding.to_bytes(answer, control)?, encoding, warnings: codes.join(", "), ..Self::default() })

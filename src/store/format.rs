@@ -13,7 +13,7 @@ use crate::index::{Geometry, Neighbors, PointField};
 use crate::linalg::{Matrix, Values, with_values};
 use crate::model::{Cloud, Context, DensityModel, GraphOptions, PAPER_K, PointSet, Summary, UniformModel};
 use crate::prelude::*;
-use crate::table::{Ids, Labels};
+use crate::table::{Ids, Labels, LevelNames};
 use crate::transform::{Metric, Transform};
 
 const NO_CLASS: u32 = u32::MAX;
@@ -46,6 +46,10 @@ pub fn encode(dataset: &Dataset, facts: &Facts, history: &History, control: &Con
     let encoding = transform.and_then(|transform| Some((transform.encodes_first, transform.encoding.as_deref()?)));
     let encoding = encoding.map(|encoding| as_json(&encoding, control)).transpose()?;
 
+    let levels = || transform.iter().flat_map(|transform| transform.levels.iter());
+    let level_checksums = levels().map(|(checksum, _)| checksum).collect_in(control)?;
+    let level_names = as_json(&&levels().map(|(_, name)| name).collect_in(control)?[..], control)?;
+
     let mut file = ArrayWriter::default();
     file.add("ids", &ids);
     file.add("labels", &labels);
@@ -53,6 +57,10 @@ pub fn encode(dataset: &Dataset, facts: &Facts, history: &History, control: &Con
     file.add("table", &table);
     file.add("history", &history);
     encoding.iter().for_each(|encoding| file.add("encoding", encoding));
+    if !level_checksums.is_empty() {
+        file.add("levels.checksums", &level_checksums);
+        file.add("levels.names", &level_names);
+    }
     if let Some(points) = &cloud.points {
         with_values!(points.unencoded().values(), values => file.add("points", values));
         points.transform.divisors.iter().for_each(|divisors| file.add("divisors", divisors));
@@ -143,6 +151,7 @@ fn read_points(file: &ArrayReader, columns: usize, nodes: &Arc<Nodes>, options: 
         encodes_first: encoding.as_ref().is_some_and(|&(is_first, _)| is_first),
         encoding: encoding.map(|(_, encoding)| Arc::new(encoding)),
         columns: Arc::new(read_columns(file)?),
+        levels: Arc::new(read_levels(file)?),
         divisors: file.optional("divisors")?.map(|divisors| divisors.to_vec()),
         metric: options.metric,
         period: options.geometry.as_ref().and_then(|geometry| geometry.period.clone()),
@@ -154,6 +163,11 @@ fn read_points(file: &ArrayReader, columns: usize, nodes: &Arc<Nodes>, options: 
         None => (unencoded.without_gaps().map_err(damaged)?, None),
     };
     Ok(PointSet { matrix, features, transform, nodes: nodes.clone() })
+}
+
+fn read_levels(file: &ArrayReader) -> Result<LevelNames> {
+    let Some(checksums) = file.optional::<u32>("levels.checksums")? else { return Ok(LevelNames::default()) };
+    LevelNames::new(checksums.iter().copied().zip(&read_names(file, "levels.names")?), file.control)
 }
 
 fn read_graph(file: &ArrayReader, nodes: Arc<Nodes>, edges: u64) -> Result<Graph> {

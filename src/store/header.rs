@@ -139,12 +139,14 @@ pub struct StoredTable {
     id: Option<String>,
     label: Option<String>,
     has_header: bool,
+    #[serde(default)]
+    has_one_unit: bool,
     dialect: Vec<(String, String)>,
 }
 
 impl From<&ColumnRoles> for StoredTable {
     fn from(columns: &ColumnRoles) -> Self {
-        let ColumnRoles { features, kinds, ignored, id, label, has_header, dialect, .. } = columns.clone();
+        let ColumnRoles { features, kinds, ignored, id, label, has_header, has_one_unit, dialect } = columns.clone();
         let options = [
             ("missing", dialect.missing.map(<&str>::from)),
             ("header", dialect.header.map(|header| if header { "true" } else { "false" })),
@@ -154,7 +156,7 @@ impl From<&ColumnRoles> for StoredTable {
             ("sheet", dialect.sheet.as_deref()),
         ];
         let dialect = options.into_iter().filter_map(|(name, value)| Some((name.into(), value?.into()))).collect();
-        Self { features, kinds, ignored, id, label, has_header, dialect }
+        Self { features, kinds, ignored, id, label, has_header, has_one_unit, dialect }
     }
 }
 
@@ -171,7 +173,7 @@ pub fn read_columns(file: &ArrayReader) -> Result<ColumnRoles> {
         let features: Vec<_> = names.lines().map(|name| (name.to_owned(), 1)).collect();
         return Ok(ColumnRoles { has_header: !features.is_empty(), features, ..ColumnRoles::default() });
     };
-    let StoredTable { features, kinds, ignored, id, label, has_header, dialect } =
+    let StoredTable { features, kinds, ignored, id, label, has_header, has_one_unit, dialect } =
         serde_json::from_slice(table).map_err(damaged)?;
     let option = |name: &str| dialect.iter().find(|(other, _)| other == name).map(|(_, value)| value);
     let dialect = Dialect {
@@ -182,7 +184,7 @@ pub fn read_columns(file: &ArrayReader) -> Result<ColumnRoles> {
         encoding: option("encoding").and_then(|name| encoding_rs::Encoding::for_label(name.as_bytes())),
         sheet: option("sheet").cloned(),
     };
-    Ok(ColumnRoles { features, kinds, ignored, id, label, has_header, has_one_unit: false, dialect })
+    Ok(ColumnRoles { features, kinds, ignored, id, label, has_header, has_one_unit, dialect })
 }
 
 pub fn read_names(file: &ArrayReader, array: &str) -> Result<Buffer<Name>> {

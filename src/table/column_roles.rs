@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::kind::FeatureKind;
+use super::level_names::LevelNames;
 use super::names::{Name, fold};
 use super::notation::Decimal;
 use crate::linalg::Matrix;
@@ -39,6 +40,19 @@ impl ColumnRoles {
     pub fn dimensions(&self) -> usize {
         self.features.iter().map(|feature| feature.1).sum()
     }
+
+    /// The name of a `column` of the matrix of features, such as `price` or `embedding[3]`. An array's go by their numbers.
+    pub fn name_of(&self, column: usize) -> String {
+        let mut rest = column;
+        for (name, width) in &self.features {
+            match rest.checked_sub(*width) {
+                Some(beyond) => rest = beyond,
+                None if *width == 1 => return name.clone(),
+                None => return format!("{name}[{rest}]"),
+            }
+        }
+        column.to_string()
+    }
 }
 
 /// How one file was read.
@@ -63,11 +77,12 @@ pub struct Features {
     /// The number that stands for each cell, as its [`FeatureKind`] has it. A missing cell is not finite.
     pub matrix: Matrix,
     pub columns: Arc<ColumnRoles>,
+    pub levels: LevelNames,
 }
 
 impl Features {
-    /// The matrix, if its columns are the `stored` ones or either side has no names. A lone vector may have any name.
-    pub fn matching(self, stored: &ColumnRoles) -> Result<Matrix> {
+    /// These features, if their columns are the `stored` ones or either side has no names. A lone vector may have any name.
+    pub fn matching(self, stored: &ColumnRoles) -> Result<Self> {
         let given = &self.columns.features;
         let is_named = |columns: &ColumnRoles| columns.has_header && !matches!(columns.features[..], [(_, 2..)]);
         // Version 1 of the stored format gives an unnamed column an empty name.
@@ -75,7 +90,7 @@ impl Features {
         let names = || stored.features.iter().map(|(name, _)| name);
         let differs = |(at, name): (usize, &String)| given.get(at).is_none_or(|given| !is_same(name, given));
         let first = names().enumerate().position(differs).filter(|_| is_named(&self.columns) && is_named(stored));
-        let Some(first) = first else { return Ok(self.matrix) };
+        let Some(first) = first else { return Ok(self) };
         let absent = names().take(1000).find(|name| !given.iter().any(|given| is_same(name, given)));
         let absent = quoted(absent.unwrap_or(&stored.features[first].0));
         let instead = given.get(first).map_or(String::new(), |other| format!(", and has {}", quoted(&other.0)));

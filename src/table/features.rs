@@ -32,7 +32,11 @@ impl Rows {
             }
         }
         let columns = self.reading.as_ref().map(|reading| reading.columns.clone()).unwrap_or_default();
-        Ok(Features { matrix: points.into_matrix_with_gaps("points", control)?, columns })
+        Ok(Features {
+            matrix: points.into_matrix_with_gaps("points", control)?,
+            columns,
+            levels: std::mem::take(&mut self.levels),
+        })
     }
 
     fn handle_missing(&mut self, points: &mut Tensor, missing: Missing, control: &Control) -> Result<()> {

@@ -93,6 +93,8 @@ pub fn kinds(
             }
             _ if categorical.contains(&column) => FeatureKind::Category,
             Content::Times => FeatureKind::Date(DayOrder::Unknown),
+            Content::Booleans => FeatureKind::Boolean,
+            Content::Numbers if schema.columns[column].holds_durations() => FeatureKind::Duration,
             content @ (Content::Text | Content::Nothing) => {
                 let sample = first_filled(reader, column, control)?;
                 match kind_of_text(&sample) {

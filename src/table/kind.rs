@@ -12,11 +12,12 @@ use super::times::{DayOrder, parse_date, parse_duration, seconds_since_1970};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum FeatureKind {
-    /// Plain numbers, booleans, or vectors of them.
+    /// Plain numbers, or vectors of them.
     #[default]
     Number,
-    /// Plain numbers or booleans with only two values.
+    /// Plain numbers with only two values.
     Binary,
+    Boolean,
     /// Numbers in text, perhaps with a currency or a percent sign.
     Amount,
     /// Seconds.
@@ -31,10 +32,15 @@ pub const UNIT_SIGNS: [char; 5] = ['$', '€', '£', '¥', '%'];
 /// Checksums start here, far above the numbers that people use as codes.
 const FIRST_CHECKSUM: f64 = (1u64 << 50) as f64;
 
+/// The checksum that a category's `value` holds, if it stands for a text.
+pub fn checksum_of(value: f64) -> Option<u32> {
+    (FIRST_CHECKSUM..=FIRST_CHECKSUM + f64::from(u32::MAX)).contains(&value).then_some((value - FIRST_CHECKSUM) as u32)
+}
+
 impl FeatureKind {
     /// Whether a reader takes the cells as they are, without [`Self::value`].
     pub fn is_plain(self) -> bool {
-        matches!(self, Self::Number | Self::Binary)
+        matches!(self, Self::Number | Self::Binary | Self::Boolean)
     }
 
     /// NaN for a missing cell. The error says what is needed instead.
@@ -43,7 +49,7 @@ impl FeatureKind {
             Cell::Text(text) => text.trim(),
             Cell::Time(time) if matches!(self, Self::Date(_) | Self::Category) => return Ok(seconds_since_1970(time)),
             Cell::Missing => return Ok(f64::NAN),
-            Cell::Time(_) | Cell::Singles(_) | Cell::Doubles(_) => return Err(self.needs()),
+            Cell::Time(_) | Cell::Json(_) | Cell::Singles(_) | Cell::Doubles(_) => return Err(self.needs()),
             _ if matches!(self, Self::Date(_)) => return Err(self.needs()),
             number => return Ok(number.number()),
         };
@@ -51,7 +57,7 @@ impl FeatureKind {
         let value = match self {
             // In a category, "None" is usually one of the levels.
             _ if is_absent(text) && (self, text) != (Self::Category, "None") => Some(f64::NAN),
-            Self::Number | Self::Binary | Self::Amount => amount(text, notation),
+            Self::Number | Self::Binary | Self::Boolean | Self::Amount => amount(text, notation),
             Self::Duration => parse_duration(text),
             Self::Date(order) => parse_date(text, order),
             Self::Category => {
@@ -66,7 +72,7 @@ impl FeatureKind {
 
     fn needs(self) -> &'static str {
         match self {
-            Self::Number | Self::Binary | Self::Amount => "a number is needed",
+            Self::Number | Self::Binary | Self::Boolean | Self::Amount => "a number is needed",
             Self::Duration => "a duration such as 1:30:00 is needed",
             Self::Date(DayOrder::Unknown) => "a date such as 2024-12-31 is needed",
             Self::Date(DayOrder::DayFirst) => "a date is needed, and this column has the day before the month",

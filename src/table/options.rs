@@ -22,6 +22,7 @@ pub struct TableOptions {
     pub ignore_columns: Option<String>,
     pub columns: Option<String>,
     pub categorical_columns: Option<String>,
+    pub include: Option<String>,
     pub dialect: Dialect,
     /// Whether the decimal mark is the dataset's, and not the caller's.
     pub is_decimal_remembered: bool,

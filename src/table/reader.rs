@@ -2,9 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use super::cells::{Cell, Column};
+use super::cells::Cell;
+use super::column::Column;
 use super::column_roles::Missing;
 use super::kind::FeatureKind;
+use super::level_names::LevelCollector;
+use super::metadata::CarriedColumn;
 use super::names::{Name, Names};
 use super::notation::{Notation, is_missing, type_ids, type_labels};
 use super::schema::{Role, Schema};
@@ -16,11 +19,29 @@ pub struct ReadPlan {
     pub roles: Vec<Role>,
     pub kinds: Vec<FeatureKind>,
     pub missing: Option<Missing>,
+    /// The columns whose cells are to be kept as they are, whatever their roles.
+    pub carried: Vec<usize>,
+    /// For each column that is a category.
+    pub levels: BTreeMap<usize, LevelCollector>,
 }
 
 impl ReadPlan {
     pub fn plain(roles: Vec<Role>, missing: Option<Missing>) -> Self {
-        Self { kinds: vec![FeatureKind::Number; roles.len()], roles, missing }
+        Self {
+            kinds: vec![FeatureKind::Number; roles.len()],
+            roles,
+            missing,
+            carried: Vec::new(),
+            levels: BTreeMap::new(),
+        }
+    }
+
+    /// Keeps the text of a `cell` that was read as `value`, if it is a category's.
+    pub fn note_level(&self, column: usize, cell: Cell, value: f64) -> Result<()> {
+        match (self.levels.get(&column), cell) {
+            (Some(levels), Cell::Text(text)) => levels.add(value, text),
+            _ => Ok(()),
+        }
     }
 
     /// Whether a missing cell is read as NaN, and not refused.
@@ -42,6 +63,7 @@ pub struct Table<'a> {
     pub matrix: Values,
     /// The ids and labels as they were sent, and the teleport weights as numbers, by their columns in the schema.
     pub columns: BTreeMap<usize, Column>,
+    pub carried: Vec<CarriedColumn>,
     /// Present if the format has only text, whose meaning is yet to be parsed.
     pub notation: Option<Notation>,
     pub warnings: Vec<Warning>,
@@ -67,8 +89,8 @@ impl Table<'_> {
     /// Takes a column out, as names.
     fn take_names(&mut self, column: usize, control: &Control) -> Result<Names> {
         let cells = self.columns.remove(&column).unwrap_or_else(|| Column::new(control));
-        if let Some(row) = cells.iter().position(|cell| matches!(cell, Cell::Doubles(_))) {
-            refuse!(InvalidData, "row {row}, {} is a list, and no name", self.schema.describe(column));
+        if let Some(row) = cells.iter().position(|cell| matches!(cell, Cell::Doubles(_) | Cell::Json(_))) {
+            refuse!(InvalidData, "row {row}, {} is a list or an object, and no name", self.schema.describe(column));
         }
         cells.iter().map(Cell::name).collect_deep_in(control)
     }

@@ -6,6 +6,9 @@ use super::by_name::remembered_features;
 use super::cells::{Cell, Tensor};
 use super::column_roles::{ColumnRoles, Dialect, Missing, Reading, SkippedRow};
 use super::infer_kind::kinds;
+use super::kind::FeatureKind;
+use super::level_names::{LevelCollector, LevelNames};
+use super::metadata::{Metadata, included_columns};
 use super::names::{Name, Names, count_distinct};
 use super::options::TableOptions;
 use super::reader::{ReadPlan, Table, TableReader};
@@ -24,6 +27,8 @@ pub struct Rows {
     pub ids: Option<Names>,
     pub labels: Option<Names>,
     pub teleport: Option<Buffer<f64>>,
+    pub levels: LevelNames,
+    pub metadata: Option<Metadata>,
     /// Absent for a plain array, unless options choose among its columns or rows.
     pub reading: Option<Reading>,
     pub warnings: Vec<Warning>,
@@ -36,7 +41,11 @@ pub fn read_rows(reader: &dyn TableReader, options: &TableOptions, control: &Con
     check_types(schema, &roles)?;
     let is_scan = ["ply", "las", "laz"].contains(&schema.format);
     let missing = options.dialect.missing.or(is_scan.then_some(Missing::Error));
-    let plan = ReadPlan { kinds: kinds(reader, &roles, options, control)?, roles: roles.clone(), missing };
+    let kinds = kinds(reader, &roles, options, control)?;
+    let categories = (0..kinds.len()).filter(|&column| kinds[column] == FeatureKind::Category);
+    let levels = categories.map(|column| (column, LevelCollector::new(control))).collect();
+    let carried = included_columns(schema, &options.include, &mut warnings)?;
+    let plan = ReadPlan { roles: roles.clone(), kinds, missing, carried, levels };
     let mut table = reader.read(&plan, control)?;
     let id_column = columns_with(&roles, Role::Id).next();
     let label_columns: Vec<usize> = columns_with(&roles, Role::Label).collect();
@@ -44,7 +53,8 @@ pub fn read_rows(reader: &dyn TableReader, options: &TableOptions, control: &Con
     let labels = combined_labels(&mut table, &label_columns, control)?;
     let weights = |column: usize| table.columns[&column].iter().map(Cell::number).collect_in(control);
     let teleport = columns_with(&roles, Role::Teleport).next().map(weights).transpose()?;
-    let Table { rows, matrix: mut values, .. } = table;
+    let Table { rows, matrix: mut values, carried, .. } = table;
+    let metadata = options.include.is_some().then(|| Metadata::new(carried, rows));
     warnings.append(&mut table.warnings);
 
     // Data frames that were concatenated repeat the values of their index.
@@ -108,7 +118,8 @@ pub fn read_rows(reader: &dyn TableReader, options: &TableOptions, control: &Con
     };
     let points = (!features.is_empty()).then(|| Tensor { shape: vec![rows, columns.dimensions()], values });
     let reading = Reading { format: schema.format, columns: Arc::new(columns), rows, skipped: Buffer::default() };
-    Ok(Rows { points, ids, labels, teleport, reading: Some(reading), warnings })
+    let levels = LevelCollector::finish(plan.levels.into_values(), control)?;
+    Ok(Rows { points, ids, labels, teleport, levels, metadata, reading: Some(reading), warnings })
 }
 
 /// Each combination of the `columns`' values is a label, such as `north / retail`. It is missing if any of them is.

@@ -1,5 +1,7 @@
 //! A table's columns: their names and types, known before any rows are read.
 
+use arrow_schema::DataType;
+
 use crate::prelude::*;
 
 /// Ends every refusal of a missing value.
@@ -16,7 +18,7 @@ pub enum Content {
     Times,
     /// Nulls alone.
     Nothing,
-    /// Bytes or nested values, which are never read.
+    /// Bytes or nested values, which are never features.
     Other,
 }
 
@@ -52,11 +54,17 @@ pub struct TableColumn {
     pub is_single: bool,
     /// The role that the file format suggests.
     pub hint: Option<Role>,
+    /// Its type, if the format has one for each column.
+    pub declared: Option<DataType>,
 }
 
 impl TableColumn {
     pub fn new(name: &str, content: Content) -> Self {
-        Self { name: name.into(), content, is_single: content == Content::Booleans, hint: None }
+        Self { name: name.into(), content, is_single: content == Content::Booleans, hint: None, declared: None }
+    }
+
+    pub fn holds_durations(&self) -> bool {
+        matches!(self.declared, Some(DataType::Duration(_) | DataType::Time32(_) | DataType::Time64(_)))
     }
 
     /// How many dimensions it makes as a feature.
@@ -104,6 +112,10 @@ pub struct Schema {
 impl Schema {
     pub fn named(format: &'static str, columns: Vec<TableColumn>) -> Self {
         Self { format, columns, has_header: true, ..Self::default() }
+    }
+
+    pub fn holds_json(&self) -> bool {
+        ["json", "jsonl"].contains(&self.format)
     }
 
     /// A column as messages name it.

@@ -80,7 +80,9 @@ fn log_unit(sorted: &[f64]) -> Option<f64> {
         return None;
     }
     let unit = quantile_in_order(positive, 0.05);
-    let quantiles = [0.05, 0.5, 0.95].map(|share| quantile_in_order(sorted, share) / unit);
+    // Among a few values, the 95th percentile would be the wild one itself.
+    let tail = f64::max(0.05, 1.5 / sorted.len() as f64);
+    let quantiles = [tail, 0.5, 1.0 - tail].map(|share| quantile_in_order(sorted, share) / unit);
     let skew = |[low, middle, high]: [f64; 3]| (high + low - 2.0 * middle).abs() / (high - low);
     (skew(quantiles.map(libm::asinh)) < skew(quantiles) - 0.1).then_some(unit)
 }

@@ -207,10 +207,7 @@ impl TableEncoding {
     pub fn without_gaps(&self, features: &Matrix, control: &Control) -> Result<Matrix> {
         let write = |row: u32, cells: &mut [f64]| {
             features.read_row(row, cells);
-            let mut point = vec![0.0; self.number_dimensions().end];
-            self.write_with_gaps(features, row, &mut point);
-            self.fill_gaps(&mut point);
-            let numbers = point.split_off(self.number_dimensions().start);
+            let numbers = self.scaled_row(features, row).split_off(self.number_dimensions().start);
             let numbers = self.numbers.iter().zip(numbers).map(|((column, number), value)| match number {
                 Number::Scaled(scale) => (*column, scale.invert(value)),
                 Number::Unscaled { .. } => (*column, value),
@@ -225,14 +222,36 @@ impl TableEncoding {
         Matrix::new(Values::Double(values), self.columns())
     }
 
-    /// Encoded `points` with each number replaced by what the categories and the earlier numbers do not explain of it.
+    /// A row's point, without the dimension of gaps.
+    pub fn scaled_row(&self, features: &Matrix, row: u32) -> Vec<f64> {
+        let mut point = vec![0.0; self.number_dimensions().end];
+        self.write_with_gaps(features, row, &mut point);
+        self.fill_gaps(&mut point);
+        point
+    }
+
+    /// Replaces the numbers of a `point` by the last of what `change` makes of its whitened dimensions.
+    fn replace_numbers(&self, point: &mut [f64], change: impl Fn(&Whitening, Vec<f64>) -> Vec<f64>) {
+        if let Some(whitening) = self.class_whitening.as_ref().or(self.whitening.as_ref()) {
+            let changed = change(whitening, whitening.apply(&point[self.related()]));
+            point[self.number_dimensions()].copy_from_slice(&changed[changed.len() - self.numbers.len()..]);
+        }
+    }
+
+    /// Replaces each number of a `point` by what the categories and the earlier numbers do not explain of it.
+    pub fn whiten_point(&self, point: &mut [f64]) {
+        self.replace_numbers(point, |_, whitened| whitened);
+    }
+
+    /// Replaces each number of a `point` by what all other columns do not explain of it.
+    pub fn keep_unexplained(&self, point: &mut [f64]) {
+        self.replace_numbers(point, |whitening, whitened| whitening.unexplained(&whitened));
+    }
+
     pub fn whiten(&self, points: &Matrix, control: &Control) -> Result<Matrix> {
         let write = |row: u32, point: &mut [f64]| {
             points.read_row(row, point);
-            if let Some(whitening) = self.class_whitening.as_ref().or(self.whitening.as_ref()) {
-                let whitened = whitening.apply(&point[self.related()]);
-                point[self.number_dimensions()].copy_from_slice(&whitened[whitened.len() - self.numbers.len()..]);
-            }
+            self.whiten_point(point);
             if let Some(gaps) = point.last_mut().filter(|_| self.marks_gaps) {
                 *gaps *= GAP_WEIGHT_IN_SEARCH;
             }

@@ -15,7 +15,7 @@ use crate::index::Geometry;
 use crate::linalg::{Matrix, Subset, Values};
 use crate::prelude::*;
 use crate::sampling::draw;
-use crate::table::{ColumnRoles, FeatureKind, Features, IF_MISSING, Labels};
+use crate::table::{ColumnRoles, FeatureKind, Features, IF_MISSING, Labels, LevelNames};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
@@ -55,6 +55,7 @@ const LARGEST_COORDINATE: f64 = 1e140;
 pub struct Transform {
     /// The columns of the table that it was fitted on.
     pub columns: Arc<ColumnRoles>,
+    pub levels: Arc<LevelNames>,
     pub encoding: Option<Arc<TableEncoding>>,
     /// Whether the encoding is the first step. The others follow in the order of their fields.
     pub encodes_first: bool,
@@ -76,7 +77,7 @@ impl Transform {
         control: &Control,
     ) -> Result<(Self, Matrix, Option<Matrix>)> {
         let TransformOptions { metric, scale, standardize, geometry, labels, .. } = options;
-        let Features { mut matrix, columns } = features;
+        let Features { mut matrix, columns, levels } = features;
         let is_mixed = columns.kinds.iter().any(|kind| matches!(kind, FeatureKind::Category | FeatureKind::Date(_)))
             || matrix.has_gaps();
         let encodes_first = is_mixed || scale == Scale::Columns;
@@ -86,11 +87,12 @@ impl Transform {
                 "`radius` is in the points' own units, so it needs plain numbers without gaps, and no `scale`"
             );
         }
-        let suits_columns = || standardize || !(columns.has_one_unit || have_one_unit(&matrix, &columns));
+        let suits_columns = || standardize || !are_vectors(&matrix, &columns);
         let may_scale = metric == Metric::Euclidean && geometry.is_none() && (is_mixed || options.may_weigh_density);
         let is_scaled = scale == Scale::Columns || scale == Scale::Auto && may_scale && suits_columns();
         let period = geometry.and_then(|geometry| geometry.period.clone());
-        let mut fitted = Self { columns, encoding: None, encodes_first, divisors: None, metric, period };
+        let mut fitted =
+            Self { columns, levels: Arc::new(levels), encoding: None, encodes_first, divisors: None, metric, period };
         let mut kept_features = None;
         if encodes_first {
             let encoding = TableEncoding::fit(&matrix, &fitted.kinds(matrix.columns()), labels, is_scaled, control)?;
@@ -122,10 +124,17 @@ impl Transform {
         Ok(())
     }
 
-    /// The transform for a dataset that now has these `unencoded` rows. Units that were fitted on under half as many
-    /// rows are fitted again.
-    pub fn after_change(&self, unencoded: &Matrix, labels: &Labels, control: &Control) -> Result<Self> {
-        let mut transform = self.clone();
+    /// The transform for a dataset that now has these `unencoded` rows, some with `new_levels`. Units that were fitted
+    /// on under half as many rows are fitted again.
+    pub fn after_change(
+        &self,
+        unencoded: &Matrix,
+        new_levels: &LevelNames,
+        labels: &Labels,
+        control: &Control,
+    ) -> Result<Self> {
+        let levels = self.levels.merged(new_levels, unencoded, &self.kinds(unencoded.columns()), control)?;
+        let mut transform = Self { levels: Arc::new(levels), ..self.clone() };
         if self.table_encoding().is_some_and(|encoding| unencoded.rows() >= 2 * encoding.rows) {
             transform.fit_encoding(unencoded, labels, control)?;
         }
@@ -133,7 +142,7 @@ impl Transform {
     }
 
     /// The kind of each of the features' `count` columns, a vector's included.
-    fn kinds(&self, count: usize) -> Vec<FeatureKind> {
+    pub fn kinds(&self, count: usize) -> Vec<FeatureKind> {
         let named = self.columns.features.iter().zip(&self.columns.kinds);
         let named = named.flat_map(|((_, width), &kind)| std::iter::repeat_n(kind, *width));
         named.chain(std::iter::repeat(FeatureKind::Number)).take(count).collect()
@@ -163,6 +172,19 @@ impl Transform {
     /// The encoding, if density weighting is to treat the points as a table's rows.
     pub fn table_encoding(&self) -> Option<&TableEncoding> {
         self.encoding.as_deref().filter(|encoding| encoding.is_scaled && self.metric == Metric::Euclidean)
+    }
+
+    /// An encoding of the `unencoded` rows in which their columns can be compared, even if the ranking took them as they
+    /// are. `None` for vectors.
+    pub fn column_encoding(&self, unencoded: &Matrix, control: &Control) -> Result<Option<Arc<TableEncoding>>> {
+        if self.table_encoding().is_some() {
+            return Ok(self.encoding.clone());
+        } else if self.metric == Metric::Cosine || are_vectors(unencoded, &self.columns) {
+            return Ok(None);
+        }
+        let kinds = self.kinds(unencoded.columns());
+        TableEncoding::fit(unencoded, &kinds, &Labels::default(), true, control)
+            .map(|encoding| Some(Arc::new(encoding)))
     }
 
     /// The transformed `points` of a table with each column in its own unit, and then whitened as well.
@@ -236,19 +258,10 @@ impl Transform {
         true
     }
 
-    /// The column behind a dimension, such as `price` or `embedding[3]`. An array's columns go by their numbers.
-    pub fn column_of(&self, dimension: usize) -> String {
+    /// The name of the column behind a dimension.
+    fn column_of(&self, dimension: usize) -> String {
         let encoded = self.encoding.as_ref().filter(|_| self.encodes_first);
-        let dimension = encoded.and_then(|encoding| encoding.each_dimension().nth(dimension)).unwrap_or(dimension);
-        let mut rest = dimension;
-        for (name, width) in &self.columns.features {
-            match rest.checked_sub(*width) {
-                Some(beyond) => rest = beyond,
-                None if *width == 1 => return name.clone(),
-                None => return format!("{name}[{rest}]"),
-            }
-        }
-        dimension.to_string()
+        self.columns.name_of(encoded.and_then(|encoding| encoding.each_dimension().nth(dimension)).unwrap_or(dimension))
     }
 
     /// A warning if distances among the transformed `points` are in effect those along one or a few columns.
@@ -266,6 +279,10 @@ impl Transform {
         let message = format!("{subject} {:.1}% of the variance, so the others hardly count; {advice}", 100.0 * share);
         Some(Warning::new("dominant_column", message))
     }
+}
+
+fn are_vectors(features: &Matrix, columns: &ColumnRoles) -> bool {
+    columns.has_one_unit || have_one_unit(features, columns)
 }
 
 fn is_in_range(matrix: &Matrix) -> bool {

@@ -100,6 +100,12 @@ impl Whitening {
         whitened
     }
 
+    /// For each entry of a `whitened` row's original: what all the others do not explain of it, in deviations. Leaving
+    /// out that entry takes the square of this off the whitened row's squared length.
+    pub fn unexplained(&self, whitened: &[f64]) -> Vec<f64> {
+        self.columns.iter().map(|column| dot(column, whitened) / dot(column, column).sqrt()).collect()
+    }
+
     /// Replaces each NaN by its expected value given the other cells, and returns the variance that is left in them.
     pub fn fill_gaps(&self, row: &mut [f64]) -> f64 {
         let gaps: Vec<usize> = (0..row.len()).filter(|&at| row[at].is_nan()).collect();
@@ -107,7 +113,6 @@ impl Whitening {
             return 0.0;
         }
         // The expected values are those that make the whitened row shortest: a least-squares problem.
-        let dot = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>();
         let whitened = self.apply(row);
         let pairs = gaps.iter().flat_map(|&i| gaps.iter().map(move |&j| (i, j)));
         let precision =
@@ -117,4 +122,8 @@ impl Whitening {
         gaps.iter().zip(offsets).for_each(|(&at, offset)| row[at] = self.mean[at] + offset);
         factor.diagonal().map(|entry| entry.powi(-2)).sum()
     }
+}
+
+fn dot(a: &[f64], b: &[f64]) -> f64 {
+    a.iter().zip(b).map(|(a, b)| a * b).sum()
 }

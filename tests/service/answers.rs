@@ -45,7 +45,7 @@ fn the_form_follows_the_weights_in_accept_and_carries_the_warnings() {
     assert!(
         ask("text/csv", "escape_formulas=false&order=input")
             .text()
-            .starts_with("id,label,rank,score,depth,outlyingness\n-a,,")
+            .starts_with("id,label,rank,score,depth,outlyingness,outlier\n-a,,")
     );
 }
 

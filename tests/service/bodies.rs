@@ -86,7 +86,10 @@ fn parts_may_be_arrays_json_or_lines() {
 fn csv_answers_keep_names_as_text() {
     let request = json!({"points": [[0], [1]], "ids": ["=1+1", "a,\"b\"\u{1b}"], "labels": ["@x", "@x"]}).to_string();
     let answer = Server::start().send("POST", "/v1/rank", &[("accept", "application/json;q=0.5, text/csv")], request);
-    assert_eq!(answer.text(), "label,id,rank,score,depth\n'@x,'=1+1,1,0.5,1.0\n'@x,\"a,\"\"b\"\"\\u{1b}\",2,0.5,1.0\n");
+    assert_eq!(
+        answer.text(),
+        "label,id,rank,score,depth,outlyingness,outlier\n'@x,'=1+1,1,0.5,1.0,1.0,false\n'@x,\"a,\"\"b\"\"\\u{1b}\",2,0.5,1.0,1.0,false\n"
+    );
 }
 
 #[test]

@@ -4,6 +4,7 @@ use serde_json::Value;
 
 use crate::support::clouds::DIGITS;
 use crate::support::files::npy_of;
+use crate::support::orders::{iso, orders_csv};
 use crate::support::{BINARY, Server};
 
 fn run(arguments: &[&str]) -> Output {
@@ -40,9 +41,23 @@ fn side_files_and_output_formats_work_together() {
         file("ids.json", br#"["p", "\u001b[2J"]"#),
     );
     let rank = |format| printed(&["rank", &points, "--labels", &labels, "--ids", &ids, "--format", format]);
-    assert_eq!(rank("csv"), "label,id,rank,score,depth\na,p,1,0.5,1.0\na,\\u{1b}[2J,2,0.5,1.0\n");
-    assert!(rank("table").contains("\\u{1b}[2J  5.000e-1  1.000") && !rank("table").contains('\u{1b}'));
+    assert_eq!(
+        rank("csv"),
+        "label,id,rank,score,depth,outlyingness,outlier\na,p,1,0.5,1.0,1.0,false\na,\\u{1b}[2J,2,0.5,1.0,1.0,false\n"
+    );
+    let table = printed(&["rank", &points, "--ids", &ids, "--format", "table", "--top", "2"]);
+    assert!(table.contains("\\u{1b}[2J  5.000e-1  1.000") && !table.contains('\u{1b}'));
     assert!(printed(&["rank", &points, "--teleport", "[1, 0]"]).contains("0.5128205"));
+}
+
+#[test]
+fn the_terminal_shows_what_was_read_and_the_outliers_with_their_reasons() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, orders_csv(iso)).unwrap();
+    let table = printed(&["rank", file.path().to_str().unwrap(), "--format", "table"]);
+    for words in ["Read 600 rows", "Dates: placed", "median id", " of the 600 rows are outliers", "total is "] {
+        assert!(table.contains(words), "{table} lacks {words}");
+    }
 }
 
 #[test]

@@ -271,6 +271,7 @@ fn among_a_few_points_only_the_far_ones_pass_the_cut() {
     let flagged = |points: Value| field(&server.rank(json!({"points": points, "min_outlyingness": CUT})), "id");
     assert_eq!(flagged(json!([[0], [1], [2], [1000]])), [3.0]);
     assert_eq!(flagged(json!([[0], [1], [2], [3], [4], [5], [10_000], [-20_000]])), [6.0, 7.0]);
+    assert_eq!(flagged((0..19).chain([100]).map(|value| json!([value])).collect()), [19.0]);
     let false_alarms = (0..40).filter(|&seed| !flagged(json!(gaussian(6, 2, seed))).is_empty()).count();
     assert!(false_alarms <= 2, "{false_alarms}");
 }

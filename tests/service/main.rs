@@ -2,6 +2,7 @@
 
 mod answers;
 mod bodies;
+mod carried;
 mod changes;
 mod chosen_k;
 mod command_line;
@@ -15,6 +16,7 @@ mod method;
 mod operations;
 mod properties;
 mod raw_tables;
+mod reasons;
 mod refusals;
 mod releases;
 mod roles;
@@ -22,3 +24,4 @@ mod storage;
 mod support;
 mod suspects;
 mod tables;
+mod verdicts;

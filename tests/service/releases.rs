@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::support::{BINARY, Server};
 
@@ -22,7 +22,8 @@ const RELEASES: [Release; 2] = [
 ];
 
 /// These may differ from run to run, are worded for people, or have been improved on.
-const FREE: [&str; 10] = [
+const FREE: [&str; 11] = [
+    "outlyingness",
     "label_support",
     "timings_ms",
     "iterations",
@@ -52,12 +53,14 @@ impl Release {
                 }
             }
             (Value::Array(then), Value::Array(now)) => {
-                assert!(
-                    then.len() == now.len()
-                        || !values && (place.ends_with("warnings") || place.contains("min_outlyingness")),
-                    "{place}"
-                );
-                then.iter().zip(now).for_each(|(then, now)| self.assert_kept(then, now, values, &format!("{place}[]")));
+                // A corrected outlyingness moves a cut, so such lists agree from their ends.
+                let is_cut = place.replace('-', "_").contains("min_outlyingness") && place.ends_with("points");
+                let may_differ = is_cut || !values && place.ends_with("warnings");
+                assert!(then.len() == now.len() || may_differ, "{place}");
+                then.iter()
+                    .rev()
+                    .zip(now.iter().rev())
+                    .for_each(|(then, now)| self.assert_kept(then, now, values, &format!("{place}[]")));
             }
             (Value::Number(then), Value::Number(now)) => {
                 let apart = (then.as_f64().unwrap() - now.as_f64().unwrap()).abs();
@@ -72,12 +75,15 @@ impl Release {
     }
 }
 
-/// JSON as it is, CSV as rows of cells, and of an event stream the last event's data.
+/// JSON as it is, CSV as its columns' positions and a record for each row, and of an event stream the last event's data.
 fn parsed(text: &str) -> Value {
     let cell = |cell: &str| serde_json::from_str(cell).unwrap_or_else(|_| Value::from(cell));
     let text = text.rsplit("\ndata: ").next().unwrap();
-    serde_json::from_str(text)
-        .unwrap_or_else(|_| text.lines().map(|line| line.split(',').map(cell).collect::<Value>()).collect())
+    let names = || text.lines().take(1).flat_map(|header| header.split(','));
+    let positions: Value = names().enumerate().map(|(at, name)| (format!("{name} at {at}"), true)).collect();
+    let record = |line: &str| names().zip(line.split(',').map(cell)).collect::<Value>();
+    let table = || json!({"positions": positions, "rows": text.lines().skip(1).map(record).collect::<Value>()});
+    serde_json::from_str(text).unwrap_or_else(|_| table())
 }
 
 /// Density weighting now gives each column a unit. So its recorded values hold only with `scale=none`.

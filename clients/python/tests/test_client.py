@@ -168,3 +168,15 @@ print(client.url, flush=True)
             if caught.value.code != "unauthorized":
                 raise caught.value
             time.sleep(0.05)
+
+
+def test_verdicts_keep_their_names_beside_carried_columns_that_share_them(client):
+    frame = FRAME.rename(columns={"v": "depth"})
+    result = client.rank(frame, include="*", explain=True)
+    assert np.flatnonzero(result.outlier).tolist() == [17] and result.depth[17] == 1 / 200
+    assert " is 12; " in result.reason[17] and result.to_pandas()[list(frame)].equals(frame)
+
+    texts = pd.DataFrame({"text": ["near", "far"]})
+    scored = client.put("verdicts", POINTS[18:]).score([[0] * 5, [50] * 5], metadata=texts, false_alarm_rate=0.01)
+    assert scored.p_value[1] == 1 / 183 and scored.to_pandas().query("outlier").text.tolist() == ["far"]
+    client.dataset("verdicts").delete()

@@ -22,7 +22,7 @@ def test_small_classes_and_a_large_one_are_near_a_single_request_though_a_replic
         lost.process.kill()
         result = depthrank.dask.rank(dd.from_pandas(frame, 5), [lost.url, alive.url], "kind", max_rows=2000).compute()
         assert depthrank.Client(alive.url).datasets() == []
-    assert result.index.equals(frame.index) and list(result) == ["kind", "depth", "outlyingness"]
+    assert result.index.equals(frame.index) and list(result) == ["kind", "depth", "outlyingness", "outlier"]
     is_large = frame.kind == "large"
     assert result.depth[~is_large].corr(expected.depth[~is_large], "spearman") > 0.97
     assert result.depth[is_large].corr(expected.depth[is_large], "spearman") > 0.97
@@ -54,8 +54,9 @@ def test_categories_dates_and_gaps_are_features_and_wrong_entries_come_last():
     wrong = frame.index[(product < 2) & frame.quantity.notna()][[5, 1500]]
     frame.loc[wrong, "total"] *= 30
     with Server() as server, pytest.warns(depthrank.DepthRankWarning):
-        result = depthrank.dask.rank(dd.from_pandas(frame, 3), server.url, max_rows=1500).compute()
-    assert list(result) == ["product", "region", "placed", "depth", "outlyingness"]
+        result = depthrank.dask.rank(dd.from_pandas(frame, 3), server.url, max_rows=1500, explain=True).compute()
+    assert list(result) == ["product", "region", "placed", "depth", "outlyingness", "outlier", "reason"]
+    assert result.outlier[wrong].all() and result.reason[wrong].str.startswith("total is").all()
     assert set(result.outlyingness.nlargest(2).index) == set(wrong)
 
 

@@ -32,6 +32,13 @@ def test_it_flags_far_points_survives_copying_and_leaves_nothing_stored():
         assert depthrank.Client(server.url).datasets() == []
 
 
+def test_auto_flags_what_the_service_does(client):
+    points = np.random.default_rng(1).standard_normal((800, 3))
+    points[:20, 0] = np.linspace(3, 15, 20)
+    flagged = depthrank.DepthRank(contamination="auto").fit_predict(points) == -1
+    assert flagged.any() and np.array_equal(flagged, client.rank(points).outlier)
+
+
 def test_a_call_outlives_one_that_began_before_it_on_another_thread(monkeypatch):
     model = depthrank.DepthRank().fit(np.random.default_rng(0).standard_normal((300, 3)))
     score, first_began, second_began = depthrank.Dataset.score, Event(), Event()

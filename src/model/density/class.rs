@@ -1,7 +1,9 @@
-//! One class under density weighting: the graph of its own points, their remoteness, weights and outlyingness.
+//! One class under density weighting: the graph of its own points, their remoteness and their weights.
 
+use std::iter::repeat_n;
 use std::sync::Arc;
 
+use super::outlyingness::{OUTLIER, Outlyingness};
 use super::remoteness::Remoteness;
 use super::space::Space;
 use super::vote::{Dissent, Voters};
@@ -40,6 +42,19 @@ impl ClassModel {
     pub fn log_remoteness_of(&self, member: usize) -> f64 {
         self.log_remoteness[self.graph.nodes.of_row[member] as usize]
     }
+
+    pub fn outlyingness(&self, control: &Control) -> Result<Outlyingness> {
+        let logs = (0..self.graph.nodes.of_row.len()).map(|member| self.log_remoteness_of(member));
+        Ok(Outlyingness::new(logs.collect_in(control)?, self.remoteness.tail_model()))
+    }
+
+    /// A row for each member that is no outlier, in the order of their nodes.
+    pub fn ordinary_rows(&self, control: &Control) -> Result<Buffer<u32>> {
+        let scale = self.outlyingness(control)?;
+        let nodes = &self.graph.nodes;
+        let ordinary = (0..nodes.len()).filter(|&node| scale.of_log(self.log_remoteness[node]) < OUTLIER);
+        ordinary.flat_map(|node| repeat_n(nodes.rows[node], nodes.copies[node] as usize)).collect_in(control)
+    }
 }
 
 /// Turns remoteness into a teleport weight.
@@ -75,48 +90,5 @@ impl Weights {
         let sharpness = self.central_sharpness.min(SHARPNESS);
         let damped = (excess.abs().min(KNEE) + (excess.abs() - KNEE).max(0.0).ln_1p()).copysign(excess);
         -(sharpness * damped + (self.central_sharpness - sharpness) * excess.tanh())
-    }
-}
-
-/// The outlyingness from which a point counts as an outlier.
-const OUTLIER: f64 = 5.0;
-/// For vectors, the outlyingness at the upper quartile. Fixing it lets one threshold serve in any number of dimensions.
-const UPPER_QUARTILE: f64 = 1.2;
-/// The least gap in log remoteness from median to quartile, so that an even cloud, such as a ring, is not stretched.
-const LEAST_SPREAD: f64 = 0.02;
-
-/// The i-th deepest point is given the i-th least remoteness, so outlyingness never contradicts depth.
-pub struct Outlyingness {
-    /// Logarithms of remoteness, in rising order.
-    sorted: Buffer<f64>,
-    /// How far above the median an outlyingness of 5 lies, if the quartile is not to decide that.
-    outlier_gap: Option<f64>,
-}
-
-impl Outlyingness {
-    pub fn new(mut logs: Buffer<f64>, outlier_gap: Option<f64>) -> Self {
-        logs.par_sort_unstable_by(f64::total_cmp);
-        Self { sorted: logs, outlier_gap }
-    }
-
-    /// The logarithm of remoteness at the rank that has `deeper` points ahead of it.
-    pub fn log_at(&self, deeper: usize) -> f64 {
-        self.sorted[deeper.min(self.sorted.len() - 1)]
-    }
-
-    pub fn of_log(&self, log_remoteness: f64) -> f64 {
-        let count = self.sorted.len();
-        let middle = self.log_at(count / 2);
-        if let Some(gap) = self.outlier_gap {
-            return (OUTLIER.ln() * (log_remoteness - middle) / gap).min(700.0).exp();
-        }
-        let quartile = self.log_at(3 * (count - 1) / 4);
-        // Among a few points, the median and the quartile may be close by chance.
-        let spread = (quartile - middle).max(LEAST_SPREAD).max(1.0 / count as f64);
-        (UPPER_QUARTILE.ln() * (log_remoteness - middle) / spread).min(700.0).exp()
-    }
-
-    pub fn at_depth(&self, depth: f64) -> f64 {
-        self.of_log(self.log_at(((1.0 - depth) * self.sorted.len() as f64).round() as usize))
     }
 }

@@ -7,7 +7,9 @@ mod bulk;
 mod class;
 mod class_units;
 mod normal_scores;
+mod outlyingness;
 mod rank;
+mod remote_clumps;
 mod remoteness;
 mod score;
 mod space;
@@ -18,6 +20,7 @@ mod vote;
 use std::sync::Arc;
 
 use class::{ClassModel, ClassModels, Weights};
+pub use outlyingness::OUTLIER;
 pub use rank::{DENSITY_SOLVER, rank_on_graph, rank_within_classes};
 use remoteness::{Nearest, Queries, Remoteness};
 use score::DensityScorer;

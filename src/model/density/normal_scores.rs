@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
+use crate::sampling::normal_quantile;
 
 /// About this many values of a column are kept. The scores of others are interpolated.
 const MOST_KNOTS: usize = 256;
@@ -55,9 +56,4 @@ fn interpolate(knots: &[[f32; 2]], value: f32) -> f32 {
     let [low, low_score] = knots[next.saturating_sub(1)];
     let [high, high_score] = knots[next.min(knots.len() - 1)];
     if high > low { low_score + (high_score - low_score) * (value - low) / (high - low) } else { high_score }
-}
-
-/// By Tukey's lambda distribution, which is within 1% of the normal one out to three deviations.
-fn normal_quantile(share: f64) -> f64 {
-    4.91 * (share.powf(0.14) - (1.0 - share).powf(0.14))
 }

@@ -1,6 +1,7 @@
 //! Rankings whose teleport is weighted by density.
 
-use super::class::{ClassModel, ClassModels, Outlyingness, Weights};
+use super::class::{ClassModel, ClassModels, Weights};
+use super::outlyingness::{Outlyingness, TailModel};
 use crate::graph::Graph;
 use crate::model::cloud::Context;
 use crate::model::ranking::{RankSpec, Ranking, Scope, SortKey, TeleportSet, order};
@@ -60,7 +61,7 @@ fn rank_rows(
     context: Context,
     teleport: &TeleportSet,
     spec: &RankSpec,
-    outlier_gap: Option<f64>,
+    tail_model: TailModel,
     measure: impl Fn(usize, usize) -> (f64, f64) + Sync,
 ) -> Result<Ranking> {
     let Context { cloud, control, .. } = context;
@@ -71,13 +72,25 @@ fn rank_rows(
         let (score, log_remoteness) = measure(index, row(index));
         SortKey::new(row(index) as u32, score, log_remoteness.exp(), PRECISION)
     };
-    let mut ranking = order(teleport.class(), indices().map(key).par_collect_in(control)?, spec, control)?;
-    let scale =
-        Outlyingness::new(indices().map(|index| measure(index, row(index)).1).par_collect_in(control)?, outlier_gap);
+    let logs = indices().map(|index| measure(index, row(index)).1).par_collect_in(control)?;
+    let scale = Outlyingness::new(logs, tail_model);
+    let mut keys = indices().map(key).par_collect_in(control)?;
+    let wanted = spec.contamination.map_or(scale.outliers(), |share| (share * keys.len() as f64).round() as usize);
+    let outliers = count_shallowest(&mut keys, wanted);
+    let mut ranking = order(teleport.class(), keys, spec, control)?;
+    ranking.outliers = Some(outliers);
     for point in ranking.points.iter_mut().chain([&mut ranking.median]) {
         point.outlyingness = Some(scale.at_depth(point.depth));
+        point.outlier = Some(point.rank as usize + outliers > ranking.size);
     }
     control.advance(1).map(|()| ranking)
+}
+
+/// The `wanted` number of shallowest points, less those that tie with a point that is not among them.
+fn count_shallowest(keys: &mut [SortKey], wanted: usize) -> usize {
+    let last_ordinary = (keys.len() - 1).saturating_sub(wanted);
+    let (_, last_ordinary, shallower) = keys.select_nth_unstable_by(last_ordinary, SortKey::compare_depth);
+    shallower.iter().filter(|key| key.compare_depth(last_ordinary).is_gt()).count()
 }
 
 fn each_teleport(
@@ -100,7 +113,7 @@ pub fn rank_within_classes(
         let class = &classes[teleport.class().unwrap_or(0)];
         let scores = DensityScores::within(class, spec.solver, context.control)?;
         let measure = |member, _| (scores.score(member), class.log_remoteness_of(member));
-        Ok((rank_rows(context, teleport, spec, class.remoteness.outlier_gap(), measure)?, scores.solved.report))
+        Ok((rank_rows(context, teleport, spec, class.remoteness.tail_model(), measure)?, scores.solved.report))
     })
 }
 
@@ -147,9 +160,9 @@ pub fn rank_on_graph(
             })?;
             logs.iter_mut().zip(&nodes.of_row).for_each(|(log, &node)| *log = by_node[node as usize]);
         }
-        let outlier_gap = class.and_then(|class| class.remoteness.outlier_gap());
+        let tail_model = class.map_or(TailModel::PowerLaw { spread: None }, |class| class.remoteness.tail_model());
         Ok((
-            rank_rows(context, teleport, spec, outlier_gap, |_, row| (scores.score(row), logs[row]))?,
+            rank_rows(context, teleport, spec, tail_model, |_, row| (scores.score(row), logs[row]))?,
             scores.solved.report,
         ))
     })

@@ -1,6 +1,7 @@
 //! How far out a point lies in its class: the inverse of density that the teleport is made from. Vectors and tables
 //! each have their own measure.
 
+use super::outlyingness::TailModel;
 use super::space::Coordinates;
 use crate::graph::Nodes;
 use crate::linalg::Subset;
@@ -16,10 +17,7 @@ pub trait Remoteness: Send + Sync {
     /// By the distance from the bulk alone, for a batch of scaled points whose neighbours in the class are unknown.
     fn of_non_members(&self, points: Subset, control: &Control) -> Result<Vec<f64>>;
 
-    /// How far above the median a point must be to stand out from the class, if the measure itself can tell.
-    fn outlier_gap(&self) -> Option<f64> {
-        None
-    }
+    fn tail_model(&self) -> TailModel;
 }
 
 /// A point's nearest nodes, as pairs of squared distance and node, and the number of its other copies.
@@ -63,17 +61,23 @@ impl Queries<'_> {
 }
 
 impl Nearest {
-    /// The mean distance to the [`PAPER_K`] nearest points, of which the first are the point's own copies.
+    /// The mean distance to the [`PAPER_K`] nearest points.
     pub fn spacing(&self, nodes: &Nodes) -> f64 {
+        self.mean(nodes, 0.0, |(distance2, _)| distance2.sqrt())
+    }
+
+    /// The mean of a value over the [`PAPER_K`] nearest points. The first are the point's copies, and have its `own`.
+    pub fn mean(&self, nodes: &Nodes, own: f64, of_link: impl Fn((f64, u32)) -> f64) -> f64 {
         let has_copies = nodes.len() < nodes.of_row.len();
         let mut taken = PAPER_K.min(self.copies as usize);
-        let mut sum = 0.0;
-        for &(distance2, node) in &self.links {
-            let multiplicity = (PAPER_K - taken).min(if has_copies { nodes.copies[node as usize] as usize } else { 1 });
+        let mut sum = taken as f64 * own;
+        for &link in &self.links {
+            let copies = if has_copies { nodes.copies[link.1 as usize] as usize } else { 1 };
+            let multiplicity = copies.min(PAPER_K - taken);
             taken += multiplicity;
-            sum += multiplicity as f64 * distance2.sqrt();
+            sum += multiplicity as f64 * of_link(link);
         }
-        sum / taken.max(1) as f64
+        if taken == 0 { own } else { sum / taken as f64 }
     }
 
     /// The link to the nearest other point, unless that is a copy.

@@ -3,7 +3,8 @@
 //! A new point's score is the right-hand side of the PageRank equation at that point. Close to a stored point, that
 //! would count the stored one as a neighbour, so there the score blends into the stored point's own.
 
-use super::class::{ClassModel, ClassModels, Outlyingness};
+use super::class::{ClassModel, ClassModels};
+use super::outlyingness::Outlyingness;
 use super::rank::{DENSITY_SOLVER, DensityScores, PRECISION};
 use super::remoteness::{Nearest, Queries};
 use super::space::{Coordinates, Space};
@@ -160,10 +161,9 @@ impl ClassScorer {
         for (member, &node) in nodes.of_row.iter().enumerate() {
             scores[node as usize] = SortKey::new(0, solved.score(member), 0.0, PRECISION).score.max(f64::MIN_POSITIVE);
         }
-        let by_member = |values: &[f64]| nodes.of_row.iter().map(|&node| values[node as usize]).collect_in(control);
-        let mut sorted_scores = by_member(&scores)?;
+        let mut sorted_scores = nodes.of_row.iter().map(|&node| scores[node as usize]).collect_in(control)?;
         sorted_scores.par_sort_unstable_by(|a, b| b.total_cmp(a));
-        let scale = Outlyingness::new(by_member(&model.log_remoteness)?, model.remoteness.outlier_gap());
+        let scale = model.outlyingness(control)?;
         let points = nodes.within(space.coordinates().searched);
         let index = options.index(points, PAPER_K, &model.graph.kth_distances2, control)?;
         Ok(Self { index, scores, sorted_scores, log_unit: solved.log_unit, scale })
@@ -194,7 +194,10 @@ impl ClassScorer {
         let score = stored_score * (own_score / stored_score).powf(1.0 - blend);
         let log = blend * model.log_remoteness[nearest as usize] + (1.0 - blend) * own_log;
         let (depth, log) = self.interpolate(score, log);
-        Scored { class: None, score, depth, outlyingness: Some(self.scale.of_log(log)) }
+        let count = self.sorted_scores.len();
+        let no_deeper = count - self.sorted_scores.partition_point(|&other| other > score);
+        let p_value = Some((no_deeper + 1) as f64 / (count + 1) as f64);
+        Scored { class: None, score, depth, outlyingness: Some(self.scale.of_log(log)), p_value }
     }
 
     /// The depth and the logarithm of remoteness that go with `score`, between those of the members on either side.

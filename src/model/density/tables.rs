@@ -7,12 +7,13 @@ use std::ops::Range;
 use super::bulk::Bulk;
 use super::class_units::ClassUnits;
 use super::normal_scores::NormalScores;
+use super::outlyingness::TailModel;
 use super::remoteness::{Nearest, Queries, Remoteness};
 use super::space::Coordinates;
 use crate::linalg::distance::distance2;
 use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
-use crate::sampling::{evenly_spaced, median, quantile};
+use crate::sampling::{evenly_spaced, median, quantile, quantile_of};
 use crate::simd;
 
 /// How one view's measure becomes evidence.
@@ -45,8 +46,6 @@ type Measures = [f64; VIEWS.len()];
 /// Beyond this surprise, being far counts threefold. A power law makes too little of it, and a lone row in the tail would
 /// come after a remote clump.
 const VERY_FAR: f64 = 5.0;
-/// How much more surprising an outlier is than the oddest row that chance would give.
-const OUTLIER_MARGIN: f64 = 2.0;
 /// The share of a bulk that counts as near a row. A cluster smaller than this scores as outlying.
 const NEAR_SHARE: f64 = 0.25;
 /// The bulks are fitted on a sample of about this many coordinates.
@@ -57,6 +56,8 @@ const LEAST_SPACING: f64 = 0.1;
 const LEAST_SPACING_SHARE: f64 = 0.35;
 /// Added to the spacing itself, which in a large class of few columns is next to nothing but in the tails.
 const LEAST_SPARSENESS: f64 = 0.6;
+/// A longer step than this is between categories or clusters, and not along a grid.
+const MOST_GRID_STEP: f64 = 1.0;
 
 pub struct TableRemoteness {
     units: ClassUnits,
@@ -65,7 +66,7 @@ pub struct TableRemoteness {
     /// By node: the mean distance to its neighbours.
     spacings: Buffer<f64>,
     least_spacing: f64,
-    rows: usize,
+    least_sparseness: f64,
     tails: [Tail; VIEWS.len()],
 }
 
@@ -84,7 +85,7 @@ impl Tail {
         // Among a few rows, the 95th percentile would be the outlier itself, and may be close to the median by chance.
         let count = measures.len() as f64;
         let high = quantile(measures, (1.0 - 2.5 / count).clamp(0.5, 0.95)).unwrap_or(0.0);
-        let least_spread = view.least_spread.max(5.0 / count);
+        let least_spread = view.least_spread.max(4.0 / count);
         let offset = 0.05 * middle + 0.01 * high + 1e-6;
         let log_median = (middle + offset).ln();
         Self { offset, log_median, spread: ((high + offset).ln() - log_median).max(least_spread) }
@@ -119,14 +120,17 @@ impl TableRemoteness {
             Ok(())
         })?;
         let mut by_member = nodes.of_row.iter().map(|&node| spacings[node as usize]).collect_in(control)?;
-        let least_spacing = LEAST_SPACING + LEAST_SPACING_SHARE * median(&mut by_member).unwrap_or(0.0);
+        let usual_spacing = median(&mut by_member).unwrap_or(0.0);
+        let step = grid_step(class)?;
+        // On a line, the spacings grow fastest towards the ends.
+        let floor = if stored.scaled.columns() == 1 { 2.0 * LEAST_SPACING } else { LEAST_SPACING };
         let mut fitted = Self {
             units,
             normal_scores,
             bulks,
             spacings,
-            least_spacing,
-            rows: members.len(),
+            least_spacing: step.max(floor + LEAST_SPACING_SHARE * usual_spacing),
+            least_sparseness: LEAST_SPARSENESS + step,
             tails: Default::default(),
         };
 
@@ -168,7 +172,7 @@ impl TableRemoteness {
             let own = nearest.spacing(nodes);
             let mut theirs: Vec<f64> = nearest.links.iter().map(|link| self.spacings[link.1 as usize]).collect();
             measures[BULKS] = (own + self.least_spacing) / (median(&mut theirs).unwrap_or(own) + self.least_spacing);
-            measures[BULKS + 1] = own + LEAST_SPARSENESS;
+            measures[BULKS + 1] = own + self.least_sparseness;
         }
         Ok(())
     }
@@ -188,15 +192,25 @@ impl TableRemoteness {
     }
 }
 
+/// Counts and ratings lie on a grid, on which one step from the next row is as near as a rare value can be. This is the
+/// usual step, or 0 unless most nodes have copies.
+fn grid_step(class: Queries) -> Result<f64> {
+    let step = |node: usize| {
+        let Nearest { links, copies } = (class.nearest_of)(node);
+        links.first().filter(|_| copies > 0).map_or(0.0, |link| link.0.sqrt())
+    };
+    let sample = evenly_spaced(class.rows.len(), 1024);
+    Ok(quantile_of(sample.map(step), 0.5, class.control)?.unwrap_or(0.0).min(MOST_GRID_STEP))
+}
+
 impl Remoteness for TableRemoteness {
     fn of_new(&self, queries: Queries) -> Result<Buffer<f64>> {
         let measures = queries.in_batches(|rows, nearest, measures| self.measure(queries, rows, nearest, measures))?;
         measures.iter().map(|measures| self.combine(measures)).collect_in(queries.control)
     }
 
-    /// Among n rows, the oddest is expected to have a surprise of about ln n.
-    fn outlier_gap(&self) -> Option<f64> {
-        Some(self.tails[0].spread / LN_10 * ((self.rows as f64).ln().max(VERY_FAR) + OUTLIER_MARGIN))
+    fn tail_model(&self) -> TailModel {
+        TailModel::PowerLaw { spread: Some(self.tails[0].spread) }
     }
 
     fn of_non_members(&self, points: Subset, control: &Control) -> Result<Vec<f64>> {

@@ -1,6 +1,8 @@
 //! The remoteness of a vector whose numbers are taken as they are: an embedding, an image or a point of a scan.
 
 use super::bulk::Bulk;
+use super::outlyingness::TailModel;
+use super::remote_clumps::RemoteClumps;
 use super::remoteness::{Queries, Remoteness};
 use crate::linalg::cholesky::Cholesky;
 use crate::linalg::panel::dot;
@@ -34,6 +36,9 @@ pub struct VectorRemoteness {
     usual_spacing: f64,
     /// The median distance from the bulk.
     median_to_bulk: f64,
+    /// Present where the residual counts.
+    clumps: Option<RemoteClumps>,
+    is_wide: bool,
 }
 
 /// The distances that make up one point's remoteness.
@@ -53,9 +58,17 @@ impl VectorRemoteness {
         let matrix = class.stored.scaled;
         let bulk = Bulk::new(Subset { matrix, rows: &class.members()? }, NEAR_SHARE, control)?;
         let width = (matrix.columns() as f64 / FULL_RESIDUAL_COLUMNS).min(1.0);
-        let residual_weight =
-            if is_whole && matrix.columns() >= LEAST_RESIDUAL_COLUMNS { RESIDUAL_WEIGHT * width * width } else { 0.0 };
-        let mut fitted = Self { bulk, residual_weight, least_ratio: 0.0, usual_spacing: 0.0, median_to_bulk: 0.0 };
+        let is_wide = matrix.columns() >= LEAST_RESIDUAL_COLUMNS;
+        let residual_weight = if is_whole && is_wide { RESIDUAL_WEIGHT * width * width } else { 0.0 };
+        let mut fitted = Self {
+            bulk,
+            residual_weight,
+            least_ratio: 0.0,
+            usual_spacing: 0.0,
+            median_to_bulk: 0.0,
+            clumps: None,
+            is_wide,
+        };
 
         let terms = fitted.terms(class)?;
         let positive_quantile = |term: fn(&Terms) -> f64, share| {
@@ -70,8 +83,18 @@ impl VectorRemoteness {
         fitted.median_to_bulk = positive_quantile(|terms| terms.to_bulk, 0.5)?.unwrap_or_else(size);
         fitted.least_ratio = positive_quantile(|terms| terms.residual / terms.to_bulk, 0.1)?.unwrap_or(0.0);
         fitted.usual_spacing = quantile_of(terms.iter().map(|terms| terms.spacing), 0.75, control)?.unwrap_or(0.0);
-        let logs = terms.par_iter().with_min_len(4096).map(|&terms| fitted.combine(terms)).par_collect_in(control)?;
+        let mut logs =
+            terms.par_iter().with_min_len(4096).map(|&terms| fitted.combine(terms)).par_collect_in(control)?;
+        if residual_weight > 0.0 {
+            let clumps = RemoteClumps::fit(fitted.floored_to_bulk(&terms, control)?, &logs, control)?;
+            clumps.raise(class, &clumps.to_bulk, &mut logs);
+            fitted.clumps = Some(clumps);
+        }
         Ok((fitted, logs))
+    }
+
+    fn floored_to_bulk(&self, terms: &[Terms], control: &Control) -> Result<Buffer<f64>> {
+        terms.iter().map(|terms| terms.to_bulk.max(self.least())).collect_in(control)
     }
 
     fn terms(&self, queries: Queries) -> Result<Buffer<Terms>> {
@@ -107,7 +130,16 @@ impl VectorRemoteness {
 
 impl Remoteness for VectorRemoteness {
     fn of_new(&self, queries: Queries) -> Result<Buffer<f64>> {
-        self.terms(queries)?.iter().map(|&terms| self.combine(terms)).collect_in(queries.control)
+        let terms = self.terms(queries)?;
+        let mut logs = terms.iter().map(|&terms| self.combine(terms)).collect_in(queries.control)?;
+        if let Some(clumps) = &self.clumps {
+            clumps.raise(queries, &self.floored_to_bulk(&terms, queries.control)?, &mut logs);
+        }
+        Ok(logs)
+    }
+
+    fn tail_model(&self) -> TailModel {
+        if self.is_wide { TailModel::SkewedNormal } else { TailModel::PowerLaw { spread: None } }
     }
 
     fn of_non_members(&self, points: Subset, _: &Control) -> Result<Vec<f64>> {

@@ -41,8 +41,14 @@ impl UniformScorer {
         let points = cloud.points()?;
         let linker = Linker::new(points, walk, options, &control.quiet())?;
         let teleports = TeleportSet::defaults(cloud.labels.class_count());
-        let spec =
-            RankSpec { teleports, scope: Scope::Members, solver: SolverOptions::default(), top: None, bottom: None };
+        let spec = RankSpec {
+            teleports,
+            scope: Scope::Members,
+            solver: SolverOptions::default(),
+            top: None,
+            bottom: None,
+            contamination: None,
+        };
         let (classes, _) = walk.solve(context, &spec, |scores| {
             let by_row = scores.teleport.shares(cloud).map(|(row, _)| scores.key(row)).collect_in(control)?;
             let mut by_depth = Buffer::copied(&by_row, control)?;
@@ -86,7 +92,7 @@ impl UniformScorer {
         };
         let deeper = by_depth.partition_point(|member| member.compare_depth(&key).is_lt());
         let depth = (by_depth.len() - deeper) as f64 / by_depth.len() as f64;
-        Scored { class, score: key.score, depth, outlyingness: None }
+        Scored { class, score: key.score, depth, ..Scored::default() }
     }
 
     /// The label with most weight on the point's edges, both ways. If all those lead to unlabelled points, the class

@@ -10,11 +10,12 @@ use arrow_schema::{DataType, Field};
 
 use crate::prelude::*;
 use crate::read::columnar::Visitor;
-use crate::table::{Cell, Content, NANOSECONDS_A_DAY, TableColumn};
+use crate::table::{Cell, Content, NANOSECONDS_A_DAY, TableColumn, writable};
 
 pub fn column(field: &Field) -> TableColumn {
     let (content, is_single) = content(field.data_type());
-    TableColumn { is_single, ..TableColumn::new(field.name(), content) }
+    let declared = (content != Content::Other).then(|| writable(field.data_type()));
+    TableColumn { is_single, declared, ..TableColumn::new(field.name(), content) }
 }
 
 /// What a type holds, and whether `f32` holds that exactly.
@@ -49,11 +50,8 @@ fn getter(array: &dyn Array) -> Getter<'_> {
                 if typed.is_null(at) { Cell::Missing } else { $cell }
             })
         }};
-        (Time $type:ty, $nanoseconds:expr) => {
-            get!(array.as_primitive::<$type>(), units => Cell::time(units.into(), $nanoseconds))
-        };
-        (Seconds $type:ty, $ticks_a_second:expr) => {
-            get!(array.as_primitive::<$type>(), ticks => Cell::Number(ticks as f64 / $ticks_a_second))
+        ($cell:ident $type:ty, $nanoseconds:expr) => {
+            get!(array.as_primitive::<$type>(), ticks => Cell::$cell(ticks.into(), $nanoseconds))
         };
         ($variant:ident $type:ty) => {
             get!(array.as_primitive::<$type>(), value => Cell::$variant(value.into()))
@@ -74,20 +72,20 @@ fn getter(array: &dyn Array) -> Getter<'_> {
         DataType::Decimal128(_, scale) => {
             get!(array.as_primitive::<Decimal128Type>(), value => Cell::decimal(value, scale.into()))
         }
-        DataType::Date32 => get!(Time Date32Type, NANOSECONDS_A_DAY),
-        DataType::Date64 => get!(Time Date64Type, 1_000_000),
-        DataType::Timestamp(Second, _) => get!(Time TimestampSecondType, 1_000_000_000),
-        DataType::Timestamp(Millisecond, _) => get!(Time TimestampMillisecondType, 1_000_000),
-        DataType::Timestamp(Microsecond, _) => get!(Time TimestampMicrosecondType, 1_000),
-        DataType::Timestamp(Nanosecond, _) => get!(Time TimestampNanosecondType, 1),
-        DataType::Duration(Second) => get!(Seconds DurationSecondType, 1.0),
-        DataType::Duration(Millisecond) => get!(Seconds DurationMillisecondType, 1e3),
-        DataType::Duration(Microsecond) => get!(Seconds DurationMicrosecondType, 1e6),
-        DataType::Duration(Nanosecond) => get!(Seconds DurationNanosecondType, 1e9),
-        DataType::Time32(Second) => get!(Seconds Time32SecondType, 1.0),
-        DataType::Time32(Millisecond) => get!(Seconds Time32MillisecondType, 1e3),
-        DataType::Time64(Microsecond) => get!(Seconds Time64MicrosecondType, 1e6),
-        DataType::Time64(Nanosecond) => get!(Seconds Time64NanosecondType, 1e9),
+        DataType::Date32 => get!(time Date32Type, NANOSECONDS_A_DAY),
+        DataType::Date64 => get!(time Date64Type, 1_000_000),
+        DataType::Timestamp(Second, _) => get!(time TimestampSecondType, 1_000_000_000),
+        DataType::Timestamp(Millisecond, _) => get!(time TimestampMillisecondType, 1_000_000),
+        DataType::Timestamp(Microsecond, _) => get!(time TimestampMicrosecondType, 1_000),
+        DataType::Timestamp(Nanosecond, _) => get!(time TimestampNanosecondType, 1),
+        DataType::Duration(Second) => get!(duration DurationSecondType, 1_000_000_000),
+        DataType::Duration(Millisecond) => get!(duration DurationMillisecondType, 1_000_000),
+        DataType::Duration(Microsecond) => get!(duration DurationMicrosecondType, 1_000),
+        DataType::Duration(Nanosecond) => get!(duration DurationNanosecondType, 1),
+        DataType::Time32(Second) => get!(time_of_day Time32SecondType, 1_000_000_000),
+        DataType::Time32(Millisecond) => get!(time_of_day Time32MillisecondType, 1_000_000),
+        DataType::Time64(Microsecond) => get!(time_of_day Time64MicrosecondType, 1_000),
+        DataType::Time64(Nanosecond) => get!(time_of_day Time64NanosecondType, 1),
         DataType::Boolean => get!(array.as_boolean(), value => Cell::Bool(value)),
         DataType::Utf8 => get!(array.as_string::<i32>(), text => Cell::Text(text)),
         DataType::LargeUtf8 => get!(array.as_string::<i64>(), text => Cell::Text(text)),

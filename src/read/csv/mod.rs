@@ -18,20 +18,22 @@ use super::text::Text;
 use super::vector_text::parse_vector;
 use crate::prelude::*;
 use crate::table::{
-    Cell, Column, Content, IF_MISSING, Missing, ReadPlan, Role, Schema, Table, TableOptions, TableReader, boolean,
-    is_absent, is_missing, is_numeric, most_cells,
+    CarriedColumn, Cell, Column, Content, IF_MISSING, Missing, ReadPlan, Role, Schema, Table, TableOptions,
+    TableReader, boolean, is_absent, is_missing, is_numeric, most_cells,
 };
 
 pub struct CsvReader<'a> {
     text: Text<'a>,
     layout: Layout,
     pub schema: Schema,
+    /// Present if the text was made from typed cells, of which only those that are text have quotes. It gives the others back.
+    pub unquoted_cell: Option<fn(&str) -> Cell<'static>>,
 }
 
 impl<'a> CsvReader<'a> {
     pub fn new(text: Text<'a>, options: &TableOptions, control: &Control) -> Result<Self> {
         let (layout, schema) = layout::detect(&text, options, most_cells(control))?;
-        Ok(Self { text, layout, schema })
+        Ok(Self { text, layout, schema, unquoted_cell: None })
     }
 
     #[cold]
@@ -61,9 +63,27 @@ impl<'a> CsvReader<'a> {
 
     /// A cell of a feature that is not plain numbers.
     fn converted(&self, record: &Record, row: usize, column: usize, plan: &ReadPlan) -> Result<f64> {
-        match plan.kinds[column].value(Cell::Text(&record.cells[column]), Some(self.layout.notation)) {
-            Ok(value) if value.is_finite() || plan.allows_gaps() => Ok(value),
+        let cell = Cell::Text(&record.cells[column]);
+        match plan.kinds[column].value(cell, Some(self.layout.notation)) {
+            Ok(value) if value.is_finite() || plan.allows_gaps() => {
+                plan.note_level(column, cell, value).map(|()| value)
+            }
             outcome => Err(self.bad_cell(record, row, column, outcome.err())),
+        }
+    }
+
+    fn cell_as_sent<'r>(&self, record: &'r Record, column: usize) -> Cell<'r> {
+        match record.raw.get(column).copied().unwrap_or_default() {
+            "" => Cell::Missing,
+            raw if raw.trim_start().starts_with('"') => Cell::Text(record.exact(column)),
+            raw => self.unquoted_cell.map_or(Cell::Text(raw), |typed| typed(raw)),
+        }
+    }
+
+    fn carried_column(&self, column: usize, cells: Column) -> CarriedColumn {
+        match self.unquoted_cell {
+            Some(_) => CarriedColumn::new(self.schema.key(column), cells, None),
+            None => CarriedColumn::of_text(self.schema.key(column), cells, self.layout.notation),
         }
     }
 
@@ -116,7 +136,10 @@ impl TableReader for CsvReader<'_> {
         let mut vector = Vec::new();
         let kept = (0..roles.len()).filter(|&column| matches!(roles[column], Role::Id | Role::Label | Role::Teleport));
         let mut kept: BTreeMap<usize, Column> = kept.map(|column| (column, Column::new(control))).collect();
+        let mut carried: Vec<(usize, Column)> =
+            plan.carried.iter().map(|&column| (column, Column::new(control))).collect();
         let mut records = layout.records(&self.text);
+        records.keeps_raw = !carried.is_empty();
         let mut record = Record::default();
         let mut rows = 0;
         let mut suspect = SuspectLines::default();
@@ -141,6 +164,7 @@ impl TableReader for CsvReader<'_> {
                 if numbers_empty_rows {
                     (0..width).try_for_each(|_| points.push(f64::NAN))?;
                     kept.values_mut().try_for_each(|cells| cells.push(Cell::Missing))?;
+                    carried.iter_mut().try_for_each(|(_, cells)| cells.push(Cell::Missing))?;
                     rows += 1;
                 }
             }
@@ -169,13 +193,15 @@ impl TableReader for CsvReader<'_> {
                     Role::Padding | Role::Ignored => {}
                 }
             }
+            carried.iter_mut().try_for_each(|(column, cells)| cells.push(self.cell_as_sent(&record, *column)))?;
             suspect.total = record.cells.iter().any(|cell| is_total(cell)).then_some(record.line);
             rows += 1;
             control.limits.check_shape(rows, width)?;
         }
         let notation = Some(layout.notation);
         let warnings = suspect.warnings();
-        Ok(Table { schema: &self.schema, rows, matrix: points.finish(), columns: kept, notation, warnings })
+        let carried = carried.into_iter().map(|(column, cells)| self.carried_column(column, cells)).collect();
+        Ok(Table { schema: &self.schema, rows, matrix: points.finish(), columns: kept, carried, notation, warnings })
     }
 }
 

@@ -14,6 +14,8 @@ pub struct Record<'a> {
     pub cells: Vec<Cow<'a, str>>,
     /// The column and untrimmed text of each cell that has spaces at its ends inside its quotes.
     padded: Vec<(usize, String)>,
+    /// Each cell as it stands between its delimiters, if [`Records::keeps_raw`].
+    pub raw: Vec<&'a str>,
     pub starts_with_hash: bool,
     pub starts_with_quote: bool,
 }
@@ -46,6 +48,7 @@ pub struct Records<'a> {
     most_cells: usize,
     /// In a table of one column, pandas writes a missing value as a line of `""`.
     pub keeps_empty_quotes: bool,
+    pub keeps_raw: bool,
 }
 
 const QUOTING: &str = "a quote inside a cell is written as two";
@@ -53,7 +56,14 @@ const QUOTING: &str = "a quote inside a cell is written as two";
 impl<'a> Records<'a> {
     pub fn new(text: &'a str, delimiter: Delimiter, most_cells: usize) -> Self {
         // DOS ends files with Ctrl-Z.
-        Self { rest: text.trim_end_matches('\x1a'), line: 1, delimiter, most_cells, keeps_empty_quotes: false }
+        Self {
+            rest: text.trim_end_matches('\x1a'),
+            line: 1,
+            delimiter,
+            most_cells,
+            keeps_empty_quotes: false,
+            keeps_raw: false,
+        }
     }
 
     /// Reads the next row that has anything in it; false at the end.
@@ -81,7 +91,9 @@ impl<'a> Records<'a> {
         let ends_cell = |byte: u8| byte == delimiter || byte == b'\n' || byte == b'\r' || (on_spaces && byte == b'\t');
         record.cells.clear();
         record.padded.clear();
+        record.raw.clear();
         record.line = self.line;
+        let mut from_cell = self.rest;
         self.skip(is_padding);
         record.starts_with_hash = self.rest.starts_with('#');
         record.starts_with_quote = self.rest.starts_with('"');
@@ -105,9 +117,14 @@ impl<'a> Records<'a> {
                 let advice = "raise the limit with --max-dimensions";
                 refuse!(TooLarge, "line {} has more than {} cells; {advice}", self.line, self.most_cells);
             }
+            if self.keeps_raw {
+                let raw = &from_cell[..from_cell.len() - rest.len()];
+                record.raw.push(if on_spaces { raw.trim() } else { raw });
+            }
             self.rest = rest;
             let has_delimiter = !on_spaces && self.rest.as_bytes().first() == Some(&delimiter);
             self.rest = &self.rest[usize::from(has_delimiter)..];
+            from_cell = self.rest;
             self.skip(is_padding);
             if !has_delimiter && matches!(self.rest.as_bytes(), [] | [b'\n' | b'\r', ..]) {
                 self.rest = self.rest.strip_prefix("\r\n").or(self.rest.get(1..)).unwrap_or("");

@@ -5,4 +5,4 @@ mod plain;
 mod records;
 
 pub use general::{Document, document, name, names, object, rows, tensor};
-pub use records::{holds_records, records};
+pub use records::{holds_records, metadata, records};

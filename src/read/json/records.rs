@@ -11,7 +11,9 @@ use super::general::explain;
 use crate::prelude::*;
 use crate::read::columnar::{Columnar, ColumnarReader, Visitor};
 use crate::read::vector_text::parse_vector;
-use crate::table::{Cell, Content, Schema, TableColumn, TableReader, most_cells};
+use crate::table::{
+    ABSENT_FIELD, CarriedColumn, Cell, Column, Content, Metadata, Schema, TableColumn, TableReader, most_cells,
+};
 
 const CHUNK_ROWS: usize = 1024;
 
@@ -42,19 +44,28 @@ struct RecordCells<'a> {
     names_memory: Vec<Lease>,
 }
 
+/// Visits the items of an array, or else the values on each line.
+fn each_record<'a>(
+    text: &'a str,
+    is_array: bool,
+    control: &Control,
+    mut visit: impl FnMut(&'a str) -> Result<()>,
+) -> Result<()> {
+    if !is_array {
+        let mut lines = serde_json::Deserializer::from_str(text).into_iter::<&RawValue>();
+        return lines
+            .try_for_each(|record| visit(record.map_err(|error| explain(&error, text).within("JSON Lines"))?.get()));
+    }
+    let most_records = memchr::memchr_iter(b',', text.as_bytes()).count().min(text.len() / 2);
+    let _memory = control.lease(2 * size_of::<&str>() * most_records)?;
+    let records: Vec<&RawValue> = serde_json::from_str(text).map_err(|error| explain(&error, text))?;
+    records.into_iter().try_for_each(|record| visit(record.get()))
+}
+
 pub fn records<'a>(text: &'a str, control: &Control) -> Result<Box<dyn TableReader + 'a>> {
     let mut cells = RecordCells::default();
     let is_array = is_array_of_objects(text);
-    if is_array {
-        let most_records = memchr::memchr_iter(b',', text.as_bytes()).count().min(text.len() / 2);
-        let _memory = control.lease(2 * size_of::<&str>() * most_records)?;
-        let records: Vec<&RawValue> = serde_json::from_str(text).map_err(|error| explain(&error, text))?;
-        records.into_iter().try_for_each(|record| cells.add(record.get(), control))?;
-    } else {
-        for record in serde_json::Deserializer::from_str(text).into_iter::<&RawValue>() {
-            cells.add(record.map_err(|error| explain(&error, text).within("JSON Lines"))?.get(), control)?;
-        }
-    }
+    each_record(text, is_array, control, |record| cells.add(record, control))?;
     let columns: Vec<_> = cells.columns.iter().map(|(name, values)| TableColumn::new(name, content(values))).collect();
     let has_header = columns.iter().any(|column| !column.name.is_empty());
     let schema = Schema { has_header, ..Schema::named(if is_array { "json" } else { "jsonl" }, columns) };
@@ -144,24 +155,15 @@ impl Columnar for RecordCells<'_> {
         let first = (chunk * CHUNK_ROWS) as u32;
         let (name, values) = &self.columns[column];
         let mut values = values[values.partition_point(|value| value.0 < first)..].iter().peekable();
+        let mut text = String::new();
         let mut vector = Vec::new();
         for row in (first..self.rows).take(CHUNK_ROWS) {
-            let bad =
-                |why: &dyn fmt::Display| Code::InvalidData.because(format!("row {row}, field {}: {why}", quoted(name)));
-            let text: String;
             let value = values.next_if(|value| value.0 == row).map_or("null", |value| value.1);
-            let cell = match value.as_bytes() {
-                [b'n', ..] => Cell::Missing,
-                [b't' | b'f', ..] => Cell::Bool(value == "true"),
-                [b'"', ..] => {
-                    text = serde_json::from_str(value).map_err(|error| bad(&error))?;
-                    Cell::Text(&text)
+            let cell = match cell_of(value, &mut text).map_err(|why| bad_field(row, name, &why))? {
+                Cell::Json(list) if list.starts_with('[') && parse_vector(list, &mut vector).is_ok() => {
+                    Cell::Doubles(&vector)
                 }
-                [b'[' | b'{', ..] => {
-                    parse_vector(value, &mut vector).map(|()| Cell::Doubles(&vector)).map_err(|why| bad(&why))?
-                }
-                _ if let Ok(integer) = value.parse() => Cell::Integer(integer),
-                _ => Cell::Number(fast_float2::parse(value).map_err(|error| bad(&error))?),
+                other => other,
             };
             if !visitor(cell)? {
                 break;
@@ -169,4 +171,46 @@ impl Columnar for RecordCells<'_> {
         }
         Ok(())
     }
+}
+
+fn bad_field(row: u32, name: &str, why: &str) -> Error {
+    Code::InvalidData.because(format!("row {row}, field {}: {why}", quoted(name)))
+}
+
+/// A JSON `value` as a cell. A string is unescaped into `text`.
+fn cell_of<'a>(value: &'a str, text: &'a mut String) -> Result<Cell<'a>, String> {
+    Ok(match value.as_bytes() {
+        [b'n', ..] => Cell::Missing,
+        [b't' | b'f', ..] => Cell::Bool(value == "true"),
+        [b'"', ..] => {
+            *text = serde_json::from_str(value).map_err(|error| error.to_string())?;
+            Cell::Text(text)
+        }
+        [b'[' | b'{', ..] => Cell::Json(value),
+        _ if let Ok(integer) = value.parse() => Cell::Integer(integer),
+        _ => Cell::Number(fast_float2::parse(value).map_err(|error| error.to_string())?),
+    })
+}
+
+/// An array of objects, or one on each line, as columns to carry along. A null stands for an empty object.
+pub fn metadata(text: &str, control: &Control) -> Result<Metadata> {
+    let mut records = RecordCells::default();
+    each_record(text, text.trim_start().starts_with('['), control, |record| match record {
+        "null" => records.add("{}", control),
+        _ if record.starts_with('{') => records.add(record, control),
+        _ => refuse!(InvalidData, "row {} is {}, but an object is needed", records.rows, quoted(record)),
+    })?;
+    let carry = |(name, values): &(String, Buffer<(u32, &str)>)| {
+        let mut cells = Column::new(control);
+        let mut values = values.iter().peekable();
+        let mut text = String::new();
+        for row in 0..records.rows {
+            cells.push(match values.next_if(|value| value.0 == row) {
+                None => ABSENT_FIELD,
+                Some((_, value)) => cell_of(value, &mut text).map_err(|why| bad_field(row, name, &why))?,
+            })?;
+        }
+        control.check().map(|()| CarriedColumn::new(name.clone(), cells, None))
+    };
+    Ok(Metadata::new(records.columns.iter().map(carry).collect::<Result<_>>()?, records.rows as usize))
 }

@@ -35,13 +35,13 @@ pub fn content(leaf: &ColumnDescriptor) -> (Content, bool) {
     }
 }
 
-fn is_time_of_day(leaf: &ColumnDescriptor) -> bool {
+pub fn is_time_of_day(leaf: &ColumnDescriptor) -> bool {
     matches!(leaf.converted_type(), ConvertedType::TIME_MILLIS | ConvertedType::TIME_MICROS)
         || matches!(leaf.logical_type_ref(), Some(LogicalType::Time(_)))
 }
 
 /// The nanoseconds in one tick of a leaf of dates or times.
-fn time_unit(leaf: &ColumnDescriptor) -> Option<i64> {
+pub fn time_unit(leaf: &ColumnDescriptor) -> Option<i64> {
     match (leaf.converted_type(), leaf.logical_type_ref()) {
         (ConvertedType::DATE, _) => Some(NANOSECONDS_A_DAY),
         (ConvertedType::TIMESTAMP_MILLIS | ConvertedType::TIME_MILLIS, _) => Some(1_000_000),
@@ -65,7 +65,7 @@ pub fn visit(reader: ColumnReader, leaf: &ColumnDescriptor, per_row: usize, visi
     let time_unit = time_unit(leaf);
     let is_time_of_day = is_time_of_day(leaf);
     let integer = |value: i64| match time_unit {
-        Some(nanoseconds) if is_time_of_day => Cell::Number(value as f64 / (1e9 / nanoseconds as f64)),
+        Some(nanoseconds) if is_time_of_day => Cell::time_of_day(value, nanoseconds),
         Some(nanoseconds) => Cell::time(value, nanoseconds),
         None if is_unsigned => Cell::Integer((value as u64 & mask).into()),
         None => Cell::decimal(value.into(), scale.unwrap_or(0)),
@@ -167,14 +167,17 @@ impl Batching<'_, '_> {
                 let row = rest.split_off(..count).ok_or_else(|| broken("a column has too few values"))?;
                 level += length;
                 let found = match row {
-                    [] => Cell::Missing,
+                    [] if !is_list || defined.first().is_none_or(|&level| level == 0) => Cell::Missing,
+                    [] if length == 1 => Cell::Doubles(&[]),
                     [only] if !is_list => cell(only)?,
                     _ if let Some(vector) = as_vector(row).filter(|_| count == length) => vector,
                     _ => {
                         list.clear();
-                        row.iter().try_for_each(|value| cell(value).map(|cell| list.push(cell.number())))?;
-                        // Any null makes the whole row missing, so its index does not matter.
-                        list.resize(length, f64::NAN);
+                        let mut row = row.iter();
+                        for at in 0..length {
+                            let value = (is_full || defined.get(at) == Some(&present)).then(|| row.next()).flatten();
+                            list.push(value.map(&cell).transpose()?.map_or(f64::NAN, Cell::number));
+                        }
                         Cell::Doubles(&list)
                     }
                 };

@@ -2,9 +2,11 @@
 
 mod cells;
 mod claims;
+mod types;
 
 use std::sync::Arc;
 
+use arrow_schema::DataType;
 use bytes::Bytes;
 use claims::broken;
 use parquet::basic::Type;
@@ -17,13 +19,15 @@ use super::columnar::{Columnar, ColumnarReader, Visitor};
 use super::pandas::mark_index;
 use super::parsing::guarded;
 use crate::prelude::*;
-use crate::table::{Content, Schema, TableColumn, TableReader};
+use crate::table::{Cell, Content, Schema, TableColumn, TableReader, nanoseconds_in};
 
 struct RowGroups {
     content: Arc<Bytes>,
     metadata: ParquetMetaData,
     /// The first leaf of each column.
     leaves: Vec<usize>,
+    /// For each column of durations, which Parquet stores as bare integers: the nanoseconds in a tick.
+    duration_units: Vec<Option<i64>>,
     _memory: Lease,
 }
 
@@ -32,6 +36,8 @@ pub fn open(content: &Bytes, control: &Control) -> Result<Box<dyn TableReader>> 
     let metadata = guarded("Parquet", || ParquetMetaDataReader::new().parse_and_finish(content))?;
     let descriptors = metadata.file_metadata().schema_descr();
     let notes = metadata.file_metadata().key_value_metadata();
+    let note = |key: &str| notes?.iter().find(|note| note.key == key)?.value.as_deref();
+    let arrow_schema = note("ARROW:schema").and_then(types::arrow_schema);
     let all: Vec<usize> = (0..descriptors.num_columns()).collect();
     let mut columns = Vec::new();
     let mut leaves = Vec::new();
@@ -45,7 +51,11 @@ pub fn open(content: &Bytes, control: &Control) -> Result<Box<dyn TableReader>> 
             (Content::Numbers | Content::Booleans, is_single) if is_list => (Content::Vectors(0), is_single),
             _ => (Content::Other, false),
         };
-        columns.push(TableColumn { is_single, ..TableColumn::new(root.name(), content) });
+        let noted = arrow_schema.as_ref().and_then(|schema| schema.fields().get(columns.len()));
+        let noted = noted.filter(|field| field.name() == root.name());
+        let declared =
+            (content != Content::Other).then(|| types::declared(&leaf, noted.map(|field| field.data_type())));
+        columns.push(TableColumn { is_single, declared, ..TableColumn::new(root.name(), content) });
         leaves.push(column_leaves[0]);
     }
     let add = |sum: i64, rows| sum.checked_add(rows).filter(|&total| total >= sum);
@@ -54,10 +64,15 @@ pub fn open(content: &Bytes, control: &Control) -> Result<Box<dyn TableReader>> 
     if rows.is_none_or(|rows| ![0, rows].contains(&metadata.file_metadata().num_rows())) {
         return Err(broken("its row groups do not add up to its rows"));
     }
+    let duration_unit = |column: &TableColumn| match column.declared {
+        Some(DataType::Duration(unit)) => Some(nanoseconds_in(unit)),
+        _ => None,
+    };
+    let duration_units = columns.iter().map(duration_unit).collect();
     let mut schema = Schema::named("parquet", columns);
-    let pandas = notes.into_iter().flatten().find(|note| note.key == "pandas");
-    mark_index(&mut schema, pandas.and_then(|note| note.value.as_deref()));
-    ColumnarReader::open(schema, RowGroups { content: Arc::new(content.clone()), metadata, leaves, _memory }, control)
+    mark_index(&mut schema, note("pandas"));
+    let source = RowGroups { content: Arc::new(content.clone()), metadata, leaves, duration_units, _memory };
+    ColumnarReader::open(schema, source, control)
 }
 
 /// One column of one row group.
@@ -105,8 +120,11 @@ impl Columnar for RowGroups {
     }
 
     fn visit(&self, chunk: usize, column: usize, visitor: Visitor, control: &Control) -> Result<()> {
-        let Some(column) = self.column(chunk, column, control)? else { return Ok(()) };
-        cells::visit(column.reader, column.leaf, column.per_row, visitor)
+        let Some(open) = self.column(chunk, column, control)? else { return Ok(()) };
+        cells::visit(open.reader, open.leaf, open.per_row, &mut |cell| match (cell, self.duration_units[column]) {
+            (Cell::Integer(ticks), Some(nanoseconds)) => visitor(Cell::duration(ticks as i64, nanoseconds)),
+            _ => visitor(cell),
+        })
     }
 
     fn fill(&self, chunk: usize, column: usize, size: usize, out: &mut [u8], control: &Control) -> Result<bool> {

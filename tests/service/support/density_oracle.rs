@@ -31,10 +31,12 @@ fn remoteness(points: &[Vec<f64>]) -> Vec<f64> {
     let mut far = Vec::new();
     let mut near = Vec::new();
     let mut residual_ratios = Vec::new();
+    let mut neighbor_rows = Vec::new();
     for point in points {
-        let mut others = points.to_vec();
-        others.sort_by(|a, b| distance2(point, a).total_cmp(&distance2(point, b)));
-        let neighbors = &others[1..=K];
+        let mut rows: Vec<usize> = (0..points.len()).collect();
+        rows.sort_by(|&a, &b| distance2(point, &points[a]).total_cmp(&distance2(point, &points[b])));
+        let neighbors: &[Vec<f64>] = &rows[1..=K].iter().map(|&row| points[row].clone()).collect::<Vec<_>>();
+        neighbor_rows.push(rows[1..=K].to_vec());
         let distances: Vec<f64> = neighbors.iter().map(|other| distance2(point, other).sqrt()).collect();
         let from_bulk = distance_from(&bulk, point, 0.0, distances[0]);
         far.push(from_bulk);
@@ -48,7 +50,23 @@ fn remoteness(points: &[Vec<f64>]) -> Vec<f64> {
         let ratio = residual_ratios[row].max(quantile(&residual_ratios, 0.1));
         (far[row] + isolation * quantile(&far, 0.5)) * (1.0 + residual_weight * ratio)
     };
-    (0..points.len()).map(combine).collect()
+    let own: Vec<f64> = (0..points.len()).map(combine).collect();
+    if residual_weight == 0.0 {
+        return own;
+    }
+    let (far_median, far_spread) = log_median_and_spread(&far);
+    let (own_median, own_spread) = log_median_and_spread(&own);
+    let with_neighbors = |(own, rows): (&f64, &Vec<usize>)| {
+        let theirs = mean(&rows.iter().map(|&row| far[row]).collect::<Vec<_>>());
+        let excess = ((theirs.ln() - far_median) / far_spread - 0.75).min(3.0);
+        if excess > 0.0 { own.max((own_median + own_spread * 5.0 * excess).exp()) } else { *own }
+    };
+    own.iter().zip(&neighbor_rows).map(with_neighbors).collect()
+}
+
+fn log_median_and_spread(values: &[f64]) -> (f64, f64) {
+    let median = quantile(values, 0.5).ln();
+    (median, (quantile(values, 0.9).ln() - median).max(1.0 / values.len() as f64).max(0.002))
 }
 
 /// The mean and the variance of each cell that is not far out itself.

@@ -3,6 +3,7 @@ mod contract;
 pub mod density_oracle;
 pub mod files;
 pub mod oracle;
+pub mod orders;
 mod server;
 
 use serde_json::Value;

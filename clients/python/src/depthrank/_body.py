@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 Pieces = list[bytes | memoryview]
-COLUMN_LISTS = ("columns", "ignore_columns", "categorical_columns", "label_column")
+COLUMN_LISTS = ("columns", "ignore_columns", "categorical_columns", "label_column", "include")
 KEY_NAME = re.compile(r"(?i:(^|[-_ .])(ids?|key|[ug]uid|pk)|^(index|idx|rowid))$|[a-z]I[dD]$")
 
 
@@ -108,6 +108,10 @@ def part(name: str, value: Any) -> Pieces:
         return [value.encode()]
     if name in ("ids", "labels"):
         return names(value)
+    if name == "metadata" and library_of(value) == "pandas":
+        return [value.to_json(orient="records", date_format="iso", double_precision=15).encode()]
+    if name == "metadata":
+        return as_json(value.to_dicts() if library_of(value) == "polars" else plain(value))
     if name in COLUMN_LISTS and isinstance(value, Iterable):
         return [",".join(map(str, value)).encode()]
     return npy(value) if isinstance(value, np.ndarray) else as_json(value)

@@ -17,7 +17,8 @@ from ._client import Client
 from ._dataset import Dataset
 from ._errors import DepthRankError
 
-AUTO_CUT = 5.0
+# The service flags an outlyingness of 5 or more, and scikit-learn what is strictly beyond an offset.
+AUTO_OFFSET = float(np.nextafter(-5.0, 0))
 TYPES = [np.float64, np.float32, np.uint8]
 FOR_SCORING = ("weighting",)
 
@@ -34,8 +35,8 @@ def local_client(process: int) -> Client:
 class DepthRank(OutlierMixin, BaseEstimator):  # type: ignore[misc]
     """Flags the points whose outlyingness is highest.
 
-    `contamination` is the share of the training points that are flagged, or "auto" for those with an
-    outlyingness above 5. The other options are those of a stored dataset, such as `metric` and `standardize`.
+    `contamination` is the share of the training points that are flagged, or "auto" for those that the
+    service calls outliers. The other options are those of a stored dataset, such as `metric` and `standardize`.
 
     It keeps its training points, and has them on the server only during a call, or within `stored()`.
     """
@@ -64,7 +65,7 @@ class DepthRank(OutlierMixin, BaseEstimator):  # type: ignore[misc]
         self.training_scores_, has_outlyingness = self._score(self.points_)
         if share == "auto" and not has_outlyingness:
             raise ValueError("contamination 'auto' needs weighting 'density'")
-        self.offset_ = -AUTO_CUT if share == "auto" else float(np.quantile(self.training_scores_, float(share)))
+        self.offset_ = AUTO_OFFSET if share == "auto" else float(np.quantile(self.training_scores_, float(share)))
         return self
 
     def fit_predict(self, X: ArrayLike, y: object = None) -> NDArray[np.int_]:

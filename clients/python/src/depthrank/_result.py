@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from ._body import library_of
 from ._errors import DepthRankError
 
+EXACT = ("id", "label", "suggested_label", "rank", "outlier", "duplicate_of", "covers")
+
 
 class Result(Mapping[str, Any]):
     """The service's answer as a mapping, and its rows in the order of the input."""
@@ -30,18 +32,32 @@ class Result(Mapping[str, Any]):
         return {**vars(self), "_again": None}
 
     def __repr__(self) -> str:
-        rows = self._columns()
-        return f"<Result: {len(rows['id']):,} rows of {', '.join(rows)}>"
+        return f"<Result: {len(self._own('id')):,} rows of {', '.join(self._columns())}>"
 
     @property
     def depth(self) -> NDArray[np.float64]:
         """1 for a ranking's median, and near 0 for its last point. NaN for a row that was not ranked."""
-        return np.array(self._columns()["depth"], float)
+        return np.array(self._own("depth"), float)
 
     @property
     def outlyingness(self) -> NDArray[np.float64]:
         """1 for a ranking's middle point, and larger the farther out. Only under density weighting."""
-        return np.array(self._columns()["outlyingness"], float)
+        return np.array(self._own("outlyingness"), float)
+
+    @property
+    def outlier(self) -> NDArray[np.bool_]:
+        """The verdict on each row; False for one that was not ranked. Only under density weighting."""
+        return np.array(self._own("outlier"), bool)
+
+    @property
+    def p_value(self) -> NDArray[np.float64]:
+        """For scored rows: the chance that a fresh row like the stored ones would lie so far out."""
+        return np.array(self._own("p_value"), float)
+
+    @property
+    def reason(self) -> list[str | None]:
+        """With `explain`, a line for each row that was explained."""
+        return self._own("reason")
 
     @property
     def medians(self) -> dict[Any, Any]:
@@ -53,13 +69,27 @@ class Result(Mapping[str, Any]):
         """Each label's ids, if `exemplars` were asked for."""
         return {ranking["label"]: [point["id"] for point in ranking["exemplars"]] for ranking in self["rankings"]}
 
+    def _own(self, name: str) -> list[Any]:
+        """A column of the results, which has a prefix if a carried column took its name."""
+        columns = self._columns()
+        while f"depthrank_{name}" in columns:
+            name = f"depthrank_{name}"
+        return columns[name]
+
+    def _has_layout(self) -> bool:
+        # Carried columns come before the results.
+        names = [name.removeprefix("depthrank_") for name in self._columns()]
+        return "x" in names[len(names) - names[::-1].index("score") :]
+
     def _columns(self) -> dict[str, list[Any]]:
         """An answer without `rows` gives the points that it lists."""
         if "rows" in self:
             return dict(self["rows"])
         rankings = self.get("rankings") or [{"label": None, "points": self["points"]}]
         points = [{"label": ranking["label"], **point} for ranking in rankings for point in ranking["points"]]
-        names = dict.fromkeys(["id", "label", "score", "depth", *(name for point in points[:1] for name in point)])
+        names = dict.fromkeys(
+            ["id", "label", "score", "depth", *(name for point in points[:1] + points[-1:] for name in point)]
+        )
         return {name: [point.get(name) for point in points] for name in names}
 
     def to_pandas(self) -> Any:
@@ -68,7 +98,7 @@ class Result(Mapping[str, Any]):
 
         def exact(name: str, values: list[Any]) -> Any:
             # Beside a missing value, integers would become floats.
-            return pd.array(values) if name in ("id", "label", "suggested_label", "rank") and None in values else values
+            return pd.array(values) if name.removeprefix("depthrank_") in EXACT and None in values else values
 
         frame = pd.DataFrame({name: exact(name, values) for name, values in self._columns().items()})
         return frame.set_axis(self._index) if self._index is not None and "rows" in self else frame
@@ -87,22 +117,22 @@ class Result(Mapping[str, Any]):
         """The points in their layout, coloured by a column, on Matplotlib axes. New points get a histogram."""
         import matplotlib.pyplot as plt
 
-        ax, rows = ax or plt.subplots()[1], self._columns()
-        if "x" not in rows and self._again:
-            rows = self._again(layout=True)._columns()
-        if "x" not in rows:
-            ax.hist([value for value in rows[color] if value is not None], 30)
+        ax = ax or plt.subplots()[1]
+        result = self if self._has_layout() or not self._again else self._again(layout=True)
+        values = result._own(color)
+        if not result._has_layout():
+            ax.hist([value for value in values if value is not None], 30)
             ax.set(xlabel=color, ylabel="points")
             return ax
-        x, y = np.array([rows["x"], rows["y"]], float)
+        x, y = np.array([result._own("x"), result._own("y")], float)
         size = float(np.clip(2e4 / len(x), 0.5, 25))
         if color.endswith("label"):
-            labels = np.array(list(map(str, rows[color])))
+            labels = np.array(list(map(str, values)))
             for label in np.unique(labels):
                 ax.scatter(x[labels == label], y[labels == label], size, linewidths=0, label=label)
             ax.legend(title=color, markerscale=(25 / size) ** 0.5)
         else:
-            ax.figure.colorbar(ax.scatter(x, y, size, np.array(rows[color], float), linewidths=0), label=color)
+            ax.figure.colorbar(ax.scatter(x, y, size, np.array(values, float), linewidths=0), label=color)
         return ax
 
 

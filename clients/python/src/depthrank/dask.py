@@ -23,7 +23,9 @@ from ._replicas import Replicas
 from ._result import Result
 
 Array = NDArray[Any]
-MEASURES = ["depth", "outlyingness"]
+MEASURES = {"depth": "float64", "outlyingness": "float64", "outlier": "boolean"}
+"""The results' columns, and their types."""
+FOR_SCORING = ("weighting", "contamination", "explain")
 UNLABELLED = 0
 HEAD_ROWS = 10_000
 """Enough to tell a category of many levels from free text."""
@@ -44,6 +46,16 @@ class Job:
     """By class, for those that are ranked whole."""
     sampled: dict[int, tuple[str, float]] = field(default_factory=dict)
     """By class, for the rest: its dataset's name, and the share of its rows in that."""
+
+    @property
+    def measures(self) -> dict[str, str]:
+        return MEASURES | ({"reason": "string"} if self.options.get("explain") else {})
+
+    def with_measures(self, rest: pd.DataFrame, found: Array) -> pd.DataFrame:
+        return rest.assign(**dict(zip(self.measures, found.T, strict=True))).astype(self.measures)
+
+    def measures_in(self, result: Result) -> Array:
+        return np.array([result["rows"].get(name, [None] * len(result.depth)) for name in self.measures], object).T
 
     def classes(self, part: pd.DataFrame) -> Array:
         """-1 for a row without a label."""
@@ -83,7 +95,7 @@ def rank(
     api_key: str | None = None,
     **options: Any,
 ) -> Any:
-    """The frame's rows, in their order and on their index, with `depth` and `outlyingness` in place of the numbers.
+    """The frame's rows, in their order and on their index, with `depth`, `outlyingness` and `outlier` for the numbers.
 
     The work is done before it returns, and the result is persisted. `columns` names the features; by default the
     service picks them from the first rows. `max_rows` is the most that a replica gets at once, and the size of a
@@ -115,8 +127,8 @@ def rank(
         splits = [delayed(split, nout=2)(shared, part, at) for at, part in enumerate(parts)]
         groups = sorted(set(job.group_of.values()))
         ranked = [delayed(rank_group)(shared, group, [pieces[group] for _, pieces in splits]) for group in groups]
-        joined = [delayed(join)(rest, [group[at] for group in ranked]) for at, (rest, _) in enumerate(splits)]
-        with_no_rows = head.drop(columns=job.dropped).iloc[:0].assign(**dict.fromkeys(MEASURES, np.nan))
+        joined = [delayed(join)(shared, rest, [group[at] for group in ranked]) for at, (rest, _) in enumerate(splits)]
+        with_no_rows = job.with_measures(head.drop(columns=job.dropped).iloc[:0], np.empty((0, len(job.measures))))
         result = dd.from_delayed(joined, with_no_rows, frame.divisions, verify_meta=False).persist()
         # Waits for every partition, and raises what went wrong.
         result.map_partitions(len).compute()
@@ -166,18 +178,14 @@ def draw(job: Job, part: pd.DataFrame, at: int) -> dict[int, pd.DataFrame]:
 def store(job: Job, own: int, pieces: list[pd.DataFrame]) -> None:
     sample = pd.concat([piece for piece in pieces if len(piece)], ignore_index=True)
     table, labels = job.with_company(sample, np.full(len(sample), own))
-    options = {name: value for name, value in job.options.items() if name != "weighting"}
+    options = {name: value for name, value in job.options.items() if name not in FOR_SCORING}
     job.replicas.all(lambda client: client.put(job.sampled[own][0], table, labels, **options))
-
-
-def measures(result: Result) -> Array:
-    return np.array([result["rows"].get(name, [None] * len(result.depth)) for name in MEASURES], float).T
 
 
 def score(job: Job, own: int, table: pd.DataFrame, client: Client) -> Array:
     labels = np.full(len(table), own) if len(job.labels) > 1 else None
-    options = {name: job.options.get(name) for name in ("missing", "weighting")}
-    return measures(client.dataset(job.sampled[own][0]).score(table, labels, **options))
+    options = {name: job.options.get(name) for name in ("missing", *FOR_SCORING)}
+    return job.measures_in(client.dataset(job.sampled[own][0]).score(table, labels, **options))
 
 
 Piece = tuple[Array, Array, pd.DataFrame]
@@ -186,7 +194,7 @@ Piece = tuple[Array, Array, pd.DataFrame]
 
 def split(job: Job, part: pd.DataFrame, at: int) -> tuple[pd.DataFrame, dict[int, Piece]]:
     """The partition without its features, with the sampled classes scored; and each group's rows."""
-    classes, found = job.classes(part), np.full((len(part), len(MEASURES)), np.nan)
+    classes, found = job.classes(part), np.full((len(part), len(job.measures)), None)
     for own in job.sampled:
         rows, step = np.flatnonzero(classes == own), max(job.max_rows // 4, 1)
         for batch in (rows[first : first + step] for first in range(0, len(rows), step)):
@@ -194,7 +202,7 @@ def split(job: Job, part: pd.DataFrame, at: int) -> tuple[pd.DataFrame, dict[int
     groups = np.array([job.group_of.get(own, -1) for own in range(len(job.labels))] + [-1])[classes]
     places = {group: np.flatnonzero(groups == group) for group in set(job.group_of.values())}
     pieces = {group: (rows, classes[rows], job.table(part.iloc[rows])) for group, rows in places.items()}
-    return part.drop(columns=job.dropped).assign(**dict(zip(MEASURES, found.T, strict=True))), pieces
+    return job.with_measures(part.drop(columns=job.dropped), found), pieces
 
 
 def rank_group(job: Job, group: int, pieces: list[Piece]) -> list[tuple[Array, Array]]:
@@ -202,13 +210,13 @@ def rank_group(job: Job, group: int, pieces: list[Piece]) -> list[tuple[Array, A
     filled = [piece for piece in pieces if len(piece[0])]
     table = pd.concat([piece[2] for piece in filled], ignore_index=True)
     sent = job.with_company(table, np.concatenate([piece[1] for piece in filled]))
-    found = measures(job.replicas.any(group, lambda client: client.rank(*sent, **job.options)))
+    found = job.measures_in(job.replicas.any(group, lambda client: client.rank(*sent, **job.options)))
     ends = np.cumsum([len(piece[0]) for piece in pieces])
     return [(piece[0], own) for piece, own in zip(pieces, np.split(found, ends), strict=False)]
 
 
-def join(rest: pd.DataFrame, ranked: list[tuple[Array, Array]]) -> pd.DataFrame:
-    found = rest[MEASURES].to_numpy(copy=True)
+def join(job: Job, rest: pd.DataFrame, ranked: list[tuple[Array, Array]]) -> pd.DataFrame:
+    found = rest[list(job.measures)].to_numpy(object, na_value=None, copy=True)
     for rows, own in ranked:
         found[rows] = own
-    return rest.assign(**dict(zip(MEASURES, found.T, strict=True)))
+    return job.with_measures(rest, found)

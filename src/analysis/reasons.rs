@@ -1,0 +1,118 @@
+//! Why a row is odd, as values and as a line of text.
+
+use std::fmt;
+
+use crate::prelude::*;
+
+#[derive(Clone, Default)]
+pub struct Reasons {
+    /// Strongest first.
+    pub list: Vec<Reason>,
+    pub line: String,
+}
+
+#[derive(Clone)]
+pub struct Reason {
+    pub column: String,
+    pub value: PlainValue,
+    /// What similar rows hold.
+    pub expected: PlainValue,
+}
+
+/// A cell in the caller's own units and words.
+#[derive(Clone)]
+pub enum PlainValue {
+    Missing,
+    Bool(bool),
+    /// A measurement, which may be rounded for display.
+    Quantity(f64),
+    /// A number that stands for a category.
+    Code(f64),
+    /// A date or a duration.
+    Time(String),
+    Level(String),
+}
+
+impl Reasons {
+    pub fn new(list: Vec<Reason>) -> Self {
+        Self { line: list.iter().map(Reason::to_string).collect::<Vec<_>>().join(". "), list }
+    }
+}
+
+impl HeapSize for Reasons {
+    fn heap_bytes(&self) -> usize {
+        let of_value = |value: &PlainValue| if let PlainValue::Level(text) = value { text.len() } else { 32 };
+        let of_reason = |reason: &Reason| reason.column.len() + of_value(&reason.value) + of_value(&reason.expected);
+        self.line.len() + self.list.heap_bytes() + self.list.iter().map(of_reason).sum::<usize>()
+    }
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let prefix = if self.column.parse::<usize>().is_ok() { "column " } else { "" };
+        let column = self.column.replace(char::is_control, " ");
+        let gap = match (&self.value, &self.expected) {
+            (PlainValue::Quantity(value), PlainValue::Quantity(expected)) => (value - expected).abs(),
+            _ => f64::INFINITY,
+        };
+        let expected = match self.expected {
+            PlainValue::Missing => "none".into(),
+            PlainValue::Quantity(expected) => format!("about {}", PlainValue::Quantity(rounded(expected, 3, gap))),
+            PlainValue::Time(ref time) => format!("about {time}"),
+            ref exact => exact.to_string(),
+        };
+        let value = match self.value {
+            PlainValue::Quantity(value) if value.fract() != 0.0 => &PlainValue::Quantity(rounded(value, 7, gap)),
+            ref other => other,
+        };
+        write!(f, "{prefix}{column} is {value}; similar rows have {expected}")
+    }
+}
+
+impl fmt::Display for PlainValue {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Missing => f.write_str("missing"),
+            Self::Bool(value) => value.fmt(f),
+            Self::Quantity(value) if *value != 0.0 && !(1e-6..1e15).contains(&value.abs()) => write!(f, "{value:e}"),
+            // A year is better left whole.
+            Self::Quantity(value) if value.abs() >= 1e4 => f.write_str(&in_thousands(*value)),
+            Self::Quantity(value) | Self::Code(value) => value.fmt(f),
+            Self::Time(text) => f.write_str(text),
+            Self::Level(text) => f.write_str(&quoted(text)),
+        }
+    }
+}
+
+/// To at least so many `digits`, and to more where that would blur a `gap`.
+fn rounded(value: f64, digits: usize, gap: f64) -> f64 {
+    let to_digits = |digits: usize| format!("{value:.*e}", digits - 1).parse::<f64>().ok();
+    (digits..17).filter_map(to_digits).find(|near| (near - value).abs() <= gap / 20.0).unwrap_or(value)
+}
+
+fn in_thousands(value: f64) -> String {
+    let mut text = value.to_string();
+    let first_digit = usize::from(value < 0.0);
+    let whole_end = text.find('.').unwrap_or(text.len());
+    for at in (first_digit + 1..=whole_end).rev().step_by(3).skip(1) {
+        text.insert(at, ',');
+    }
+    text
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn numbers_are_rounded_no_further_than_their_difference_allows() {
+        let line = |value, expected| {
+            let [value, expected] = [value, expected].map(PlainValue::Quantity);
+            Reason { column: "total".into(), value, expected }.to_string()
+        };
+        assert_eq!(line(18_400.0, 184.62), "total is 18,400; similar rows have about 185");
+        assert_eq!(line(-123_456.5, 0.0), "total is -123,456.5; similar rows have about 0");
+        assert_eq!(line(2024.0, 2019.0), "total is 2024; similar rows have about 2019");
+        assert_eq!(line(1e300, 0.123_456), "total is 1e300; similar rows have about 0.123");
+    }
+}

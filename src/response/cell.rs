@@ -1,0 +1,117 @@
+//! A cell of an answer, as text, as JSON, and as the integer that a typed format stores.
+
+use std::fmt;
+
+use arrow_schema::DataType;
+use serde::{Serialize, Serializer};
+use serde_json::value::RawValue;
+
+use crate::table::{Cell, Metadata, NANOSECONDS_A_DAY, nanoseconds_in};
+
+/// A cell, with the type of its column.
+#[derive(Clone, Copy)]
+pub struct TypedCell<'a> {
+    pub cell: Cell<'a>,
+    pub data_type: &'a DataType,
+}
+
+impl<'a> TypedCell<'a> {
+    /// The digits of a decimal, the ticks of a time, or an integer or a boolean itself.
+    pub fn integer(self) -> Option<i128> {
+        let nanoseconds_a_tick = match (self.cell, self.data_type) {
+            (Cell::Integer(value) | Cell::Decimal { digits: value, .. }, _) => return Some(value),
+            (Cell::Bool(value), _) => return Some(value.into()),
+            (Cell::Number(value), _) => return value.is_finite().then_some(value as i128),
+            (_, DataType::Date32) => NANOSECONDS_A_DAY,
+            (_, DataType::Timestamp(unit, _) | DataType::Duration(unit)) => nanoseconds_in(*unit),
+            (_, DataType::Time32(unit) | DataType::Time64(unit)) => nanoseconds_in(*unit),
+            _ => return None,
+        };
+        let span = self.cell.span()?;
+        let nanoseconds = i128::from(span.num_seconds()) * 1_000_000_000 + i128::from(span.subsec_nanos());
+        Some(nanoseconds.div_euclid(nanoseconds_a_tick.into()))
+    }
+
+    pub fn float(self) -> Option<f64> {
+        matches!(self.cell, Cell::Number(_) | Cell::Integer(_) | Cell::Decimal { .. }).then(|| self.cell.number())
+    }
+
+    pub fn text(self) -> Option<String> {
+        (self.cell != Cell::Missing).then(|| self.to_string())
+    }
+
+    /// The items of a list.
+    pub fn items(self) -> Option<impl ExactSizeIterator<Item = Self>> {
+        let (Cell::Doubles(values), DataType::List(item)) = (self.cell, self.data_type) else { return None };
+        let data_type = item.data_type();
+        let item = move |&value: &f64| match data_type {
+            DataType::Float32 | DataType::Float64 => Cell::Number(value),
+            _ if value.is_nan() => Cell::Missing,
+            DataType::Boolean => Cell::Bool(value != 0.0),
+            _ => Cell::Integer(value as i128),
+        };
+        Some(values.iter().map(move |value| Self { cell: item(value), data_type }))
+    }
+
+    /// About how many bytes it takes in any format.
+    pub fn bytes(self) -> usize {
+        16 + match self.cell {
+            Cell::Text(text) | Cell::Json(text) => text.len(),
+            Cell::Doubles(values) => 16 * values.len(),
+            _ => 0,
+        }
+    }
+}
+
+impl fmt::Display for TypedCell<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (self.cell, self.data_type) {
+            (Cell::Number(value), DataType::Float32) => write!(f, "{:?}", value as f32),
+            (Cell::Time(time), DataType::Timestamp(_, None)) => write!(f, "{time:?}"),
+            (Cell::Time(time), DataType::Timestamp(_, Some(_))) => write!(f, "{time:?}Z"),
+            (Cell::Doubles(_), _) => f.write_str(&serde_json::to_string(self).map_err(|_| fmt::Error)?),
+            (cell, _) => cell.fmt(f),
+        }
+    }
+}
+
+impl Serialize for TypedCell<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let verbatim = |json: String| RawValue::from_string(json).map_err(serde::ser::Error::custom);
+        match self.cell {
+            Cell::Missing => serializer.serialize_none(),
+            Cell::Bool(value) => value.serialize(serializer),
+            Cell::Integer(value) if let Ok(value) = i64::try_from(value) => value.serialize(serializer),
+            Cell::Integer(value) => value.serialize(serializer),
+            Cell::Number(value) if *self.data_type == DataType::Float32 => (value as f32).serialize(serializer),
+            Cell::Number(value) => value.serialize(serializer),
+            Cell::Text(text) => text.serialize(serializer),
+            Cell::Decimal { .. } | Cell::Json(_) => verbatim(self.to_string())?.serialize(serializer),
+            _ if let Some(items) = self.items() => serializer.collect_seq(items),
+            Cell::Singles(values) => values.serialize(serializer),
+            Cell::Doubles(values) => values.serialize(serializer),
+            Cell::Time(_) | Cell::TimeOfDay(_) | Cell::Duration(_) => serializer.collect_str(self),
+        }
+    }
+}
+
+/// One point's carried columns, as a JSON object.
+#[derive(Clone, Copy)]
+pub struct MetadataObject<'a> {
+    metadata: &'a Metadata,
+    input_row: usize,
+}
+
+impl<'a> MetadataObject<'a> {
+    pub fn of(metadata: Option<&'a Metadata>, point: u32) -> Option<Self> {
+        metadata.map(|metadata| Self { metadata, input_row: metadata.input_row(point) })
+    }
+}
+
+impl Serialize for MetadataObject<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(self.metadata.columns.iter().filter_map(|column| {
+            Some((&column.name, TypedCell { cell: column.field(self.input_row)?, data_type: &column.data_type }))
+        }))
+    }
+}

@@ -1,0 +1,45 @@
+//! A reason as clients see it.
+
+use serde::{Serialize, Serializer};
+use utoipa::ToSchema;
+
+use super::schemas;
+use crate::analysis::{PlainValue, Reason, Reasons};
+use crate::table::Name;
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Reason)]
+pub struct ReasonAnswer<'a> {
+    /// Without a header, the column's number.
+    column: &'a str,
+    #[schema(schema_with = schemas::scalar, required)]
+    value: &'a PlainValue,
+    /// What similar rows hold.
+    #[schema(schema_with = schemas::scalar, required)]
+    expected: &'a PlainValue,
+}
+
+impl Serialize for Reasons {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let reasons = self.list.iter();
+        serializer.collect_seq(reasons.map(|Reason { column, value, expected }| ReasonAnswer {
+            column,
+            value,
+            expected,
+        }))
+    }
+}
+
+impl Serialize for PlainValue {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self {
+            Self::Missing => serializer.serialize_none(),
+            Self::Bool(value) => value.serialize(serializer),
+            Self::Quantity(value) | Self::Code(value) => match Name::of_whole_number(*value) {
+                Some(whole) => whole.serialize(serializer),
+                None => value.serialize(serializer),
+            },
+            Self::Time(text) | Self::Level(text) => text.serialize(serializer),
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! A column's type, for the formats in which a column has one. The names are Arrow's.
+
+use arrow_schema::{DataType, TimeUnit};
+use chrono::NaiveTime;
+
+use super::cells::Cell;
+
+pub fn nanoseconds_in(unit: TimeUnit) -> i64 {
+    match unit {
+        TimeUnit::Second => 1_000_000_000,
+        TimeUnit::Millisecond => 1_000_000,
+        TimeUnit::Microsecond => 1_000,
+        TimeUnit::Nanosecond => 1,
+    }
+}
+
+pub fn list_of(item: DataType) -> DataType {
+    DataType::new_list(item, true)
+}
+
+/// The nearest type that answers can be written in.
+pub fn writable(declared: &DataType) -> DataType {
+    use DataType::*;
+    match declared {
+        Null | Utf8View => Utf8,
+        Float16 => Float32,
+        Date64 => Date32,
+        Decimal128(_, ..0) => Float64,
+        Dictionary(_, values) if values.is_string() => Dictionary(Box::new(Int32), Box::new(Utf8)),
+        Dictionary(_, values) => writable(values),
+        // The items of a list are kept as floats.
+        List(item) | LargeList(item) | FixedSizeList(item, _) => list_of(match item.data_type() {
+            Float16 | Float32 => Float32,
+            item if item.is_integer() || *item == Boolean => item.clone(),
+            _ => Float64,
+        }),
+        other => other.clone(),
+    }
+}
+
+/// The narrowest type that holds all `cells` exactly. Text holds anything.
+pub fn common_type<'a>(cells: impl Iterator<Item = Cell<'a>>) -> DataType {
+    use DataType::*;
+    let timestamp = Timestamp(TimeUnit::Microsecond, None);
+    let candidates = [
+        Boolean,
+        Int64,
+        UInt64,
+        Float64,
+        Date32,
+        timestamp,
+        Time64(TimeUnit::Microsecond),
+        Duration(TimeUnit::Microsecond),
+        list_of(Float64),
+    ];
+    let holds = |data_type: &DataType, cell: Cell| match (data_type, cell) {
+        (Int64, Cell::Integer(value)) => i64::try_from(value).is_ok(),
+        (UInt64, Cell::Integer(value)) => u64::try_from(value).is_ok(),
+        (Float64, Cell::Integer(value)) => value.unsigned_abs() <= 1 << 53,
+        (Date32, Cell::Time(time)) => time.time() == NaiveTime::MIN,
+        (Boolean, Cell::Bool(_))
+        | (Float64, Cell::Number(_))
+        | (Timestamp(..), Cell::Time(_))
+        | (Time64(_), Cell::TimeOfDay(_))
+        | (Duration(_), Cell::Duration(_) | Cell::TimeOfDay(_))
+        | (List(_), Cell::Doubles(_)) => true,
+        _ => false,
+    };
+    let mut filled = cells.filter(|cell| !matches!(cell, Cell::Missing)).peekable();
+    let mut possible = if filled.peek().is_some() { candidates.to_vec() } else { Vec::new() };
+    while let Some(cell) = filled.next().filter(|_| !possible.is_empty()) {
+        possible.retain(|data_type| holds(data_type, cell));
+    }
+    possible.into_iter().next().unwrap_or(LargeUtf8)
+}

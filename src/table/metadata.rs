@@ -1,0 +1,139 @@
+//! The columns that are carried along unchanged, from the input to the answer.
+
+use arrow_schema::DataType;
+use foldhash::HashSet;
+
+use super::by_name::find_columns;
+use super::cells::Cell;
+use super::column::Column;
+use super::column_roles::{Reading, SkippedRow};
+use super::data_type::common_type;
+use super::notation::{Decimal, Notation, boolean, is_absent, is_missing};
+use super::schema::{Content, Role, Schema};
+use crate::prelude::*;
+
+/// Stands for a field that a row's object did not have. Unlike a null, it is left out of that object again.
+pub const ABSENT_FIELD: Cell = Cell::Json("");
+
+/// What an answer tells of the rows as they were sent. A stored dataset has neither.
+#[derive(Default)]
+pub struct SentRows {
+    pub reading: Option<Reading>,
+    pub metadata: Option<Metadata>,
+}
+
+impl SentRows {
+    pub fn skipped(&self) -> &[SkippedRow] {
+        self.reading.as_ref().map_or(&[], |reading| &reading.skipped)
+    }
+}
+
+/// Its columns have a cell for each row of the input, skipped or not.
+pub struct Metadata {
+    pub columns: Vec<CarriedColumn>,
+    pub rows: usize,
+    /// The input's row for each point, if any rows were skipped.
+    kept_rows: Option<Buffer<u32>>,
+}
+
+impl Metadata {
+    /// A name that repeats gets its column's number.
+    pub fn new(mut columns: Vec<CarriedColumn>, rows: usize) -> Self {
+        let mut taken = HashSet::default();
+        for (at, column) in columns.iter_mut().enumerate() {
+            while !taken.insert(column.name.clone()) {
+                column.name = format!("{}.{at}", column.name);
+            }
+        }
+        Self { columns, rows, kept_rows: None }
+    }
+
+    pub fn note_skipped(&mut self, skipped: &[SkippedRow], control: &Control) -> Result<()> {
+        let is_kept = |row: &u32| skipped.binary_search_by_key(row, |skipped| skipped.row).is_err();
+        let kept_rows = (0..self.rows as u32).filter(is_kept);
+        self.kept_rows = (!skipped.is_empty()).then(|| kept_rows.collect_in(control)).transpose()?;
+        Ok(())
+    }
+
+    pub fn input_row(&self, point: u32) -> usize {
+        self.kept_rows.as_ref().map_or(point, |rows| rows[point as usize]) as usize
+    }
+}
+
+pub struct CarriedColumn {
+    pub name: String,
+    pub data_type: DataType,
+    cells: Column,
+    /// Present if the cells are text that spells numbers or booleans.
+    notation: Option<Notation>,
+}
+
+impl CarriedColumn {
+    /// Without a `declared` type, it gets the one that holds its cells.
+    pub fn new(name: String, cells: Column, declared: Option<DataType>) -> Self {
+        let data_type = declared.unwrap_or_else(|| common_type(cells.iter().filter(|&cell| cell != ABSENT_FIELD)));
+        Self { name, data_type, cells, notation: None }
+    }
+
+    /// Cells of text, which keep their spelling in CSV. In other formats they are numbers or booleans if all are such.
+    pub fn of_text(name: String, cells: Column, notation: Notation) -> Self {
+        let is_value = |cell: &Cell| !matches!(cell, Cell::Text(text) if is_absent(text.trim()));
+        let data_type = common_type(cells.iter().map(|cell| parsed(cell, notation)).filter(is_value));
+        let notation = (!data_type.is_string()).then_some(notation);
+        Self { name, data_type, cells, notation }
+    }
+
+    pub fn cell(&self, row: usize) -> Cell<'_> {
+        self.field(row).unwrap_or(Cell::Missing)
+    }
+
+    /// `None` if the row's object did not have it.
+    pub fn field(&self, row: usize) -> Option<Cell<'_>> {
+        let cell = Some(self.cells.get(row)).filter(|&cell| cell != ABSENT_FIELD)?;
+        Some(self.notation.map_or(cell, |notation| parsed(cell, notation)))
+    }
+
+    /// A number or a boolean as the input spelled it. A decimal comma does not suit CSV with commas.
+    pub fn spelling(&self, row: usize) -> Option<&str> {
+        match (self.cells.get(row), self.notation?.decimal) {
+            (Cell::Text(text), Decimal::Point) => Some(text),
+            _ => None,
+        }
+    }
+}
+
+fn parsed(cell: Cell, notation: Notation) -> Cell {
+    let Cell::Text(text) = cell else { return cell };
+    let text = text.trim();
+    // In a postcode or a telephone number, a leading zero or plus sign counts.
+    let is_code = matches!(text.as_bytes(), [b'0', b'0'..=b'9', ..] | [b'+', ..]);
+    let is_whole = text.trim_start_matches('-').bytes().all(|byte| byte.is_ascii_digit());
+    let value = match text {
+        _ if is_missing(text) => Some(Cell::Missing),
+        _ if is_code => None,
+        _ if is_whole => text.parse().ok().map(Cell::Integer),
+        "inf" | "-inf" => text.parse().ok().map(Cell::Number),
+        _ => notation.number(text).map(Cell::Number).or_else(|| boolean(text).map(Cell::Bool)),
+    };
+    value.unwrap_or(cell)
+}
+
+/// The columns that `include` names, in the table's order.
+pub fn included_columns(schema: &Schema, include: &Option<String>, warnings: &mut Vec<Warning>) -> Result<Vec<usize>> {
+    let can_be_carried = |&column: &usize| schema.columns[column].content != Content::Other || schema.holds_json();
+    let fault =
+        |column| format!("{} holds bytes or nested values, which cannot be carried along", schema.describe(column));
+    if include.as_deref() == Some("*") {
+        let all = (0..schema.columns.len()).filter(|&column| schema.columns[column].hint != Some(Role::Padding));
+        let (carried, others): (Vec<usize>, Vec<usize>) = all.partition(can_be_carried);
+        warnings.extend(others.into_iter().take(20).map(|column| Warning::new("column_not_included", fault(column))));
+        return Ok(carried);
+    }
+    let mut named = find_columns(schema, "include", include)?;
+    if let Some(&column) = named.iter().find(|column| !can_be_carried(column)) {
+        refuse!(InvalidOption, "`include`: {}", fault(column));
+    }
+    named.sort_unstable();
+    named.dedup();
+    Ok(named)
+}
