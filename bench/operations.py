@@ -1,9 +1,11 @@
-"""How the server holds up: `bench/run operations [latency|throughput|scaling|schema|soak]`."""
+"""How the server holds up: `bench/run operations [latency|fairness|throughput|scaling|schema|soak]`."""
 
+import gzip
 import json
 import os
 import subprocess
 import sys
+import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -48,6 +50,56 @@ def latency() -> None:
                 time.sleep(0.005)
             stops.append(time.perf_counter() - left)
         print(f"Abandoned work stopped within {max(stops):.2f} s")
+
+
+@contextmanager
+def under_load(server: Server, clients: int, body: Body, **query: object) -> Iterator[None]:
+    """So many clients send a request again and again."""
+    is_over = threading.Event()
+
+    def repeat() -> None:
+        while not is_over.is_set():
+            server.rank(body, top=1, **query)
+
+    with ThreadPoolExecutor(max(clients, 1)) as pool:
+        running = [pool.submit(repeat) for _ in range(clients)]
+        time.sleep(1)
+        try:
+            yield
+        finally:
+            is_over.set()
+        for client in running:
+            client.result()
+
+
+def fairness() -> None:
+    """The median and the longest of 50 times, in ms, for little work beside each kind of load."""
+    stored = as_json(points=normal(1100, 4))
+    requests = {
+        "1,100 points": ("/v1/rank", stored),
+        "Scoring 400": ("/v1/datasets/d/score", as_json(points=normal(400, 4) + 0.1)),
+        "Adding one": ("/v1/datasets/d/points", as_json(points=normal(1, 4) + 0.1)),
+    }
+    blank_lines = Body(gzip.compress(b"a,b\n1,2\n" + b"\n" * 10**8 + b"3,4\n"), "text/csv")
+    loads: dict[str, tuple[int, Body, dict[str, object]]] = {
+        "Idle": (0, stored, {}),
+        "2 layouts": (2, arrays(points=normal(40_000, 8)), {"layout": "true"}),
+        "8 layouts": (8, arrays(points=normal(10_000, 8)), {"layout": "true"}),
+        "2 large uploads": (2, arrays(points=normal(300_000, 6)), {}),
+        "4 packed files of blank lines": (4, blank_lines, {}),
+    }
+    row("", *requests)
+    for name, (clients, body, query) in loads.items():
+        with Server() as server, closing(Client(server.port)) as client:
+            client.call("PUT", "/v1/datasets/d", stored).json()
+            times: dict[str, list[float]] = {what: [] for what in requests}
+            with under_load(server, clients, body, **query):
+                for what, (path, small) in list(requests.items()) * 50:
+                    reply = client.call("POST", path, small)
+                    assert reply.status == 200
+                    times[what].append(1e3 * reply.seconds)
+                    time.sleep(0.02)
+        row(name, *(f"{np.median(own):.0f}, {max(own):.0f}" for own in times.values()))
 
 
 def throughput() -> None:
@@ -185,7 +237,7 @@ def soak(seconds: float = 600) -> None:
 
 def main() -> None:
     parts: dict[str, Callable[[], None]] = {
-        part.__name__: part for part in (latency, throughput, scaling, schema, soak)
+        part.__name__: part for part in (latency, fairness, throughput, scaling, schema, soak)
     }
     for name in sys.argv[1:] or parts:
         print(f"\n{name}", flush=True)

@@ -70,9 +70,8 @@ def errors(server: Server, folder: Path) -> None:
                 named.append(first == [case.spoilt_columns[point["id"]]])
     for name, (f1, false_alarms) in zip(["depthrank", "LOF", "Isolation forest"], np.mean(results, 0), strict=True):
         row(name, f"F1 {f1:.3f}", f"{false_alarms:.2%} of sound rows flagged")
-    print(
-        f"F1 on every other table, and on the rest: {[np.mean(results[at::2], 0)[0, 0].round(3).item() for at in (0, 1)]}"
-    )
+    halves = [np.mean(results[at::2], 0)[0, 0] for at in (0, 1)]
+    print(f"F1 on every other table {halves[0]:.3f}, and on the rest {halves[1]:.3f}")
     print(f"The first reason names the spoilt cell for {np.mean(named):.3f} of the {len(named)} errors found")
 
 

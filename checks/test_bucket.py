@@ -1,18 +1,24 @@
-"""Datasets in moto's S3, behind a proxy that drops, stalls and fails."""
+"""Datasets in moto's S3 and in SeaweedFS, behind a proxy that drops, stalls and fails."""
 
 import http.client
 import http.server
 import json
+import re
+import shutil
 import subprocess
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
+from contextlib import closing, nullcontext, suppress
+from functools import partial
+from urllib.parse import quote
 
 import numpy as np
 import pytest
+import requests
 from moto.server import ThreadedMotoServer
 
+from bench.seaweedfs import SeaweedFs
 from bench.server import BINARY, ROOT, Server, arrays, as_json
 
 CLOUD = arrays(points=np.random.default_rng(0).standard_normal((300, 40)))
@@ -36,7 +42,6 @@ class Proxy(http.server.BaseHTTPRequestHandler):
     do_GET = do_PUT = do_HEAD = do_DELETE = handle_any
 
     def forward(self):
-        # moto checks a condition and writes in two steps.
         with self.server.lock, closing(http.client.HTTPConnection(*self.server.upstream)) as connection:
             connection.request(self.command, self.path, self.body, dict(self.headers))
             response = connection.getresponse()
@@ -100,18 +105,35 @@ class Bucket:
 
 
 @pytest.fixture
-def bucket():
-    moto = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    moto.start()
+def moto():
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    requests.post("http://{}:{}/moto-api/reset".format(*server.get_host_and_port()), timeout=60)
+    yield server.get_host_and_port()
+    server.stop()
+
+
+@pytest.fixture(scope="module")
+def seaweedfs(tmp_path_factory):
+    if not shutil.which("weed"):
+        pytest.skip("SeaweedFS's `weed` is not on the PATH")
+    with SeaweedFs(tmp_path_factory.mktemp("seaweedfs")) as server:
+        yield "127.0.0.1", server.port
+
+
+@pytest.fixture(params=["moto", "seaweedfs"])
+def bucket(request):
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Proxy) as proxy:
-        proxy.upstream, proxy.faults, proxy.lock = moto.get_host_and_port(), [], threading.Lock()
+        proxy.upstream, proxy.faults = request.getfixturevalue(request.param), []
+        # moto checks a condition and writes in two steps.
+        proxy.lock = threading.Lock() if request.param == "moto" else nullcontext()
         threading.Thread(target=proxy.serve_forever, daemon=True).start()
         bucket = Bucket(proxy)
-        bucket.direct("POST", "/moto-api/reset")
         bucket.direct("PUT", "/bucket")
         yield bucket
+        for key in re.findall("<Key>(.*?)</Key>", bucket.direct("GET", "/bucket").decode()):
+            bucket.direct("DELETE", f"/bucket/{quote(key)}")
         proxy.shutdown()
-    moto.stop()
 
 
 def size(server):
@@ -212,3 +234,19 @@ def test_a_dataset_too_large_for_one_upload_is_refused_before_the_work(bucket):
     with bucket.server() as server:
         reply = server.call("PUT", "/v1/datasets/d", arrays(points=np.arange(60_000.0)[:, None]), k=9000)
         assert reply.status == 413 and b"5 GiB" in reply.content
+
+
+def test_a_deletion_is_retried_after_a_conflict_and_endless_conflicts_are_named(bucket):
+    with bucket.server() as server:
+        delete = partial(requests.delete, f"{server.url}/v1/datasets/d", headers={"if-match": "*"}, timeout=60)
+        server.call("PUT", "/v1/datasets/d", CLOUD).json()
+        bucket.faults.append(("DELETE", "d.depthrank", error(409, "ConditionalRequestConflict")))
+        assert delete().status_code == 204 and not bucket.faults
+
+        server.call("PUT", "/v1/datasets/d", CLOUD).json()
+        bucket.faults += [
+            (method, "d.depthrank", error(412, "PreconditionFailed")) for method in ["PUT", "DELETE"] * 50
+        ]
+        assert b"store_misconfigured" in server.call("POST", "/v1/datasets/d/points", ONE_MORE).content
+        assert delete().json()["code"] == "store_misconfigured"
+        assert size(server) == 300 and len(bucket.faults) > 50

@@ -81,13 +81,19 @@ def test_a_file_is_inspected_mended_and_downloaded(server, page):
     assert json.loads(subprocess.check_output(["sh", "-c", command], cwd=page.folder))["graph"]["points"] == 300
 
 
-def test_a_download_names_the_columns_that_it_lacks(server, page):
+def test_a_download_has_every_cell_as_it_was_even_of_a_skipped_row(server, page):
     page.driver.get(server.url)
-    others = {f"note{at}": "text" for at in range(13)}
-    page.choose("notes.csv", pd.DataFrame({"vector": ["[1,2]", "[3,5]", "[4,9]"], **others}).to_csv(index=False))
-    page.wait("#status", "Done")
+    others = {f"note{at}": 'a "text",\nin lines' for at in range(13)}
+    frame = pd.DataFrame({"vector": ["[1,2.50]", "[3,NaN]", "[4,9]", "[7,1]"], "depth": "007", **others})
+    page.choose("notes.csv", frame.to_csv(index=False))
+    page.wait("#error", "Row 1")
+    page["#remedy"].click()
+    page.wait("#warnings", "1 of 4 rows")
     page["#download"].click()
-    page.wait("#status", "Downloaded without “note12”;")
+    saved = page.folder / "notes-cleaned.csv"
+    page.until(lambda: saved.exists() and saved.read_text().count("007") == 4)
+    assert pd.read_csv(saved, dtype=str)[list(frame)].equals(frame)
+    assert pd.read_csv(saved).depthrank_depth.isna().tolist() == [False, True, False, False]
 
 
 def test_the_plot_and_the_table_are_linked_and_the_table_sorts(server, page):
@@ -161,14 +167,15 @@ def test_an_error_is_in_view_with_its_remedy(server, page):
     assert page["#count"].text == "4 rows"
 
 
-def test_a_raw_table_is_ranked_and_its_encoded_points_are_not_shown_as_its_cells(server, page):
+def test_a_raw_table_is_ranked_and_downloaded_as_its_cells_and_not_its_encoded_points(server, page):
     page.driver.get(server.url)
     rows = [f"2024-01-{1 + row % 28:02},{'ab'[row % 2]},{'xyz'[row % 3]},{row % 17 or 'NA'}" for row in range(60)]
     page.choose("raw.csv", "\n".join(["day,side,size,count", *rows]))
     page.wait("#warnings", "4 of 60 rows")
     page.wait("#count", "60 rows")
     page["#download"].click()
-    page.wait("#status", "the features")
+    saved = page.folder / "raw-cleaned.csv"
+    page.until(lambda: saved.exists() and all(row in saved.read_text() for row in rows))
 
 
 def test_a_dataset_is_stored_shared_changed_and_scored_against(page, tmp_path):
@@ -251,3 +258,15 @@ def test_the_api_reference_needs_no_internet(server, page):
     page.driver.get(f"{server.url}/docs")
     page.wait("body", "Rank points from typical to outlying")
     page.photograph("docs")
+
+
+def test_a_page_of_another_origin_cannot_delete_points(server, page):
+    server.call("PUT", "/v1/datasets/d", as_json(points=[[0], [1], [2]])).json()
+    send = """fetch(arguments[0], {method: "POST", mode: "no-cors", body: '{"ids": [1]}'}).finally(arguments[1])"""
+    with Server() as other_site:
+        for origin, points in ((other_site.url, 3), (server.url, 2)):
+            # Unlike the page, this has no policy that forbids the request.
+            page.driver.get(f"{origin}/healthz")
+            page.driver.execute_async_script(send, f"{server.url}/v1/datasets/d/points/delete")
+            assert server.call("GET", "/v1/datasets/d").json()["graph"]["points"] == points
+    assert b'status="403"' in server.call("GET", "/metrics").content

@@ -43,6 +43,11 @@ impl<T> Buffer<T> {
         Self { items, lease: Lease::default() }
     }
 
+    /// The `lease` covers the items, and not their spare capacity. So this buffer must not grow.
+    pub fn from_parts(items: Vec<T>, lease: Lease) -> Self {
+        Self { items, lease }
+    }
+
     /// Leases room for `capacity` items, which `make` then allocates.
     pub fn made_by(capacity: usize, control: &Control, make: impl FnOnce() -> Vec<T>) -> Result<Self> {
         let lease = control.lease(capacity.saturating_mul(size_of::<T>()))?;

@@ -12,6 +12,9 @@ use crate::error::{Result, refuse};
 use crate::limits::Limits;
 use crate::memory::{Account, Lease};
 
+/// A copy of a text of more bytes than this must be accounted for.
+pub const LONG_TEXT: usize = 1 << 16;
+
 /// The stages that answers and progress events name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
@@ -63,6 +66,8 @@ pub struct Control {
     done: AtomicUsize,
     clock: Mutex<Clock>,
     account: Option<Arc<Account>>,
+    /// The rows of the input that were left out, in rising order.
+    skipped_rows: Arc<Mutex<Vec<u32>>>,
 }
 
 #[derive(Default)]
@@ -92,6 +97,7 @@ impl Control {
             limits: self.limits,
             cancelled: self.cancelled.clone(),
             account: self.account.clone(),
+            skipped_rows: self.skipped_rows.clone(),
             ..Self::default()
         }
     }
@@ -114,8 +120,27 @@ impl Control {
         lease.grow(bytes).map(|()| lease)
     }
 
+    /// Refuses unless there is room for a passing copy of a text of so many `bytes`.
+    pub fn check_room(&self, bytes: usize) -> Result<()> {
+        if bytes > LONG_TEXT { self.lease(bytes).map(drop) } else { Ok(()) }
+    }
+
+    pub fn note_skipped(&self, rows: &[u32]) {
+        rows.clone_into(&mut self.skipped_rows.lock());
+    }
+
+    /// The number that a point's row has in the input, for an error to name.
+    pub fn input_row(&self, point: usize) -> usize {
+        self.skipped_rows.lock().iter().fold(point, |row, &skipped| row + usize::from(skipped as usize <= row))
+    }
+
     pub fn cancel(&self) {
         self.cancelled.store(true, Relaxed);
+    }
+
+    /// Lets new work run, once the cancelled work has stopped.
+    pub fn resume(&self) {
+        self.cancelled.store(false, Relaxed);
     }
 
     /// Every long loop calls this or [`Self::advance`] many times a second.

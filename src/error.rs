@@ -16,6 +16,7 @@ pub struct Error {
 pub enum Code {
     UnreadableBody,
     Unauthorized,
+    Forbidden,
     NotFound,
     MethodNotAllowed,
     UploadStalled,

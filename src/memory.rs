@@ -48,7 +48,12 @@ impl Budget {
     }
 
     pub fn open(self: &Arc<Self>) -> Arc<Account> {
-        Arc::new(Account { budget: self.clone(), held: AtomicUsize::new(0), pinned: AtomicUsize::new(0) })
+        Arc::new(Account {
+            budget: self.clone(),
+            held: AtomicUsize::new(0),
+            pinned: AtomicUsize::new(0),
+            cap: AtomicUsize::new(usize::MAX),
+        })
     }
 
     pub fn check_possible(&self, wanted: usize) -> Result<()> {
@@ -74,6 +79,9 @@ impl Budget {
         loop {
             let mut usage = self.usage.lock();
             self.check_possible(bytes.saturating_add(account.held() + account.pinned.load(Relaxed)))?;
+            if account.held().saturating_add(bytes) > account.cap.load(Relaxed) {
+                return Err(self.busy());
+            }
             let free = self.total - usage.leased;
             if bytes <= free {
                 usage.leased += bytes;
@@ -111,11 +119,17 @@ pub struct Account {
     budget: Arc<Budget>,
     held: AtomicUsize,
     pinned: AtomicUsize,
+    cap: AtomicUsize,
 }
 
 impl Account {
     pub fn held(&self) -> usize {
         self.held.load(Relaxed)
+    }
+
+    /// Until further notice, the budget counts as taken once the account has grown by so many `bytes`.
+    pub fn cap_growth(&self, bytes: usize) {
+        self.cap.store(self.held().saturating_add(bytes), Relaxed);
     }
 
     /// Notes memory of others that the request cannot do without: waiting for it would be in vain.

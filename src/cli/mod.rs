@@ -1,5 +1,6 @@
 //! The command line.
 
+mod input;
 mod limits;
 mod output;
 mod rank;

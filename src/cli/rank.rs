@@ -1,28 +1,27 @@
 //! `depthrank rank`: the server's pipeline on a file.
 
-use std::io::{self, IsTerminal, Read, Write};
+use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
-use bytes::Bytes;
 use clap::{Args, ValueEnum};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::limits::LimitFlags;
 use super::output::Destination;
 use super::ranking_flags::{RankingFlags, in_flags, reworded};
-use super::{ranking_flags, table};
+use super::{input, table};
 use crate::dataset::{self, Dataset};
 use crate::memory::Budget;
 use crate::model::Weighting;
 use crate::prelude::*;
-use crate::request::{Packaging, RankRequest, RawRequest};
+use crate::request::{RankRequest, RawRequest};
 use crate::response::{Answer, Encoding, Media, RankAnswer};
 
 #[derive(Args)]
 pub struct Rank {
-    /// CSV, Parquet, Arrow, JSON, .npy, .npz, .xlsx, PLY, LAS and more, compressed or not; - for standard input
+    /// CSV, Parquet, Arrow, JSON, .npy, .npz, .xlsx, PLY, LAS and more, compressed or not; a folder of Parquet or CSV parts; - for standard input
     #[arg(required_unless_present_any = ["distances", "neighbors"])]
     file: Option<PathBuf>,
     /// The output format [default: by the extension of --output, table on a terminal, otherwise json]
@@ -73,9 +72,9 @@ impl Rank {
         let threads = threads.map_err(|error| Code::Internal.because(format!("cannot start threads: {error}")))?;
         let budget = Budget::new(self.limits.memory_bytes());
         let control = &Control::with_limits(self.limits.limits()).on_account(budget.open());
-        let content = self.content(control)?;
+        let (content, packaging) = input::read(self.file.as_deref(), control)?;
         let params = self.ranking.params()?;
-        let raw = RawRequest { params, packaging: Packaging::UNKNOWN, compression: None, content };
+        let raw = RawRequest { params, packaging, compression: None, content };
         let work = || {
             let RankRequest { input, mut plan, sent, exact_names } = RankRequest::read(raw, control)?;
             match media {
@@ -119,26 +118,6 @@ impl Rank {
                 )
             }
             (None, None) => Ok(if is_terminal { Output::Table } else { Output::Json }),
-        }
-    }
-
-    fn content(&self, control: &Control) -> Result<Bytes> {
-        let Some(path) = &self.file else { return Ok(Bytes::new()) };
-        if path.as_os_str() != "-" {
-            let memory = control.lease(path.metadata().map_or(0, |file| file.len() as usize))?;
-            let content = ranking_flags::read(path)?;
-            drop(memory);
-            return Buffer::made_by(content.len(), control, || content).map(Buffer::into_bytes);
-        }
-        let mut content = Buffer::new(control);
-        let mut piece = vec![0; 1 << 16];
-        loop {
-            match io::stdin().read(&mut piece) {
-                Ok(0) => return Ok(content.into_bytes()),
-                Ok(read) => content.extend_from_slice(&piece[..read])?,
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                Err(error) => refuse!(UnreadableBody, "cannot read standard input: {error}"),
-            }
         }
     }
 }

@@ -34,6 +34,9 @@ pub struct Serve {
     /// Let web pages from these origins call the API; * for any
     #[arg(long, env = "DEPTHRANK_CORS_ORIGIN", value_name = "ORIGIN", value_delimiter = ',')]
     cors_origin: Vec<String>,
+    /// Answer only under these host names, localhost and addresses, as a guard against DNS rebinding [default: any]
+    #[arg(long, env = "DEPTHRANK_ALLOWED_HOST", value_name = "NAME", value_delimiter = ',')]
+    allowed_host: Vec<String>,
     /// How log lines are written; RUST_LOG sets their level
     #[arg(long, env = "DEPTHRANK_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
     log_format: LogFormat,
@@ -91,6 +94,7 @@ impl Serve {
             bind: self.address.bind,
             api_key: self.api_key.and_then(unless_blank),
             cors_origins: self.cors_origin.into_iter().filter_map(unless_blank).collect(),
+            allowed_hosts: self.allowed_host.into_iter().filter_map(unless_blank).collect(),
             timeout: self.timeout_seconds,
             idle_timeout: self.idle_seconds,
         };

@@ -7,7 +7,7 @@ use crate::prelude::Warning;
 use crate::response::{InputAnswer, Point, RankAnswer, not_shown};
 use crate::table::{Name, SentRows};
 
-/// Without a verdict, an answer of more points is shortened, unless the options say which to list.
+/// An answer of more points is summed up or shortened, unless the options say which to list.
 const LONG: usize = 30;
 /// The least number of points that a shortened ranking shows from each end.
 const ENDS: usize = 3;
@@ -33,9 +33,11 @@ pub fn write(answer: &RankAnswer, options: &RankOptions, out: impl Write) -> io:
     let is_chosen =
         options.top.or(options.bottom).is_some() || options.offset > 0 || options.min_outlyingness.is_some();
     write_input(answer, out)?;
-    if answer.weighting == "density" && !is_chosen {
+    let is_summary = answer.weighting == "density" && !is_chosen;
+    if is_summary {
         write_verdicts(answer, first_column, out)?;
-    } else {
+    }
+    if !is_summary || answer.graph.points <= LONG {
         write_ranks(answer, is_chosen, first_column, out)?;
     }
     write_analyses(answer, first_column, out)?;

@@ -4,7 +4,7 @@ use super::fitted::Dataset;
 use super::plan::{Order, Plan, RankOptions};
 use super::rank::rank;
 use crate::limits::Limits;
-use crate::model::Ranked;
+use crate::model::{PAPER_K, Ranked};
 use crate::prelude::*;
 use crate::table::{Ids, Name};
 
@@ -16,6 +16,11 @@ pub struct Directory {
     /// The rows, sorted by id. Empty if the ids are row numbers.
     rows: Buffer<u32>,
     ranked: Buffer<Option<Ranked>>,
+    /// Absent if the memory does not hold a graph of all classes. Each look-up then measures all points.
+    links: Option<NeighborLinks>,
+}
+
+struct NeighborLinks {
     targets: Lists,
     rows_by_node: Lists,
     most_neighbors: usize,
@@ -38,13 +43,17 @@ impl Directory {
         let unlimited = Control::with_limits(Limits { answer_points: u64::MAX, ..control.limits });
         let plan = Plan::new(&cloud.ids, &cloud.labels, dataset.weighting(), None, options, &unlimited)?;
         let ranked = rank(dataset, &plan, control)?.by_row.unwrap_or_default();
-        let model = dataset.local(control)?;
         let mut rows = (0..ids.len() as u32).collect_in(control)?;
         rows.sort_unstable_by_key(|&row| &ids[row as usize]);
-        let graph = model.graph();
-        let most_neighbors = model.summary().k.unwrap_or(usize::MAX).min(MOST_NEIGHBORS);
-        let rows_by_node = graph.nodes.rows_by_node(control)?;
-        Ok(Self { rows, ranked, targets: graph.targets(control)?, rows_by_node, most_neighbors })
+        let links = match NeighborLinks::new(dataset, control) {
+            Err(error) if error.code == Code::TooLarge && cloud.points.is_some() => None,
+            links => Some(links?),
+        };
+        Ok(Self { rows, ranked, links })
+    }
+
+    pub fn has_links(&self) -> bool {
+        self.links.is_some()
     }
 
     pub fn look_up(&self, dataset: &Dataset, id: &Name, control: &Control) -> Result<LookUp> {
@@ -56,8 +65,25 @@ impl Directory {
             }
         };
         let Some(row) = found else { refuse!(NotFound, "the dataset has no point with the id {}", id.quoted()) };
+        let neighbors = match &self.links {
+            Some(links) => links.neighbors(dataset, row),
+            None => nearest_of_all(dataset, row, control)?,
+        };
+        Ok(LookUp { row, ranked: self.ranked[row as usize], neighbors })
+    }
+}
+
+impl NeighborLinks {
+    fn new(dataset: &Dataset, control: &Control) -> Result<Self> {
+        let model = dataset.local(control)?;
+        let graph = model.graph();
+        let most_neighbors = model.summary().k.unwrap_or(usize::MAX).min(MOST_NEIGHBORS);
+        Ok(Self { targets: graph.targets(control)?, rows_by_node: graph.nodes.rows_by_node(control)?, most_neighbors })
+    }
+
+    fn neighbors(&self, Dataset { cloud, options, .. }: &Dataset, row: u32) -> Vec<(u32, Option<f64>)> {
         let node = cloud.points.as_ref().map_or(row, |points| points.nodes.of_row[row as usize]);
-        let distance = |other| Some(dataset.options.distance(&cloud.points.as_ref()?.matrix, row, other));
+        let distance = |other| Some(options.distance(&cloud.points.as_ref()?.matrix, row, other));
         let mut neighbors = Vec::new();
         for &node in [node].iter().chain(self.targets.get(node as usize)) {
             let rows = self.rows_by_node.get(node as usize);
@@ -67,6 +93,22 @@ impl Directory {
         }
         neighbors.sort_by(|a, b| a.1.unwrap_or(0.0).total_cmp(&b.1.unwrap_or(0.0)).then(a.0.cmp(&b.0)));
         neighbors.truncate(self.most_neighbors);
-        Ok(LookUp { row, ranked: self.ranked[row as usize], neighbors })
+        neighbors
     }
+}
+
+fn nearest_of_all(
+    Dataset { cloud, options, .. }: &Dataset,
+    row: u32,
+    control: &Control,
+) -> Result<Vec<(u32, Option<f64>)>> {
+    let matrix = &cloud.points()?.matrix;
+    let mut nearest = Vec::new();
+    for other in (0..cloud.len() as u32).filter(|&other| other != row) {
+        let distance = Some(options.distance(matrix, row, other));
+        nearest.insert(nearest.partition_point(|&(_, known)| known <= distance), (other, distance));
+        nearest.truncate(PAPER_K);
+        control.check()?;
+    }
+    Ok(nearest)
 }

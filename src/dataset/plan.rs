@@ -183,7 +183,8 @@ fn shares(
         refuse!(InvalidData, "`teleport` has {} weights for {count} {what}; it needs one for each", weights.len());
     }
     if let Some(at) = weights.iter().position(|weight| !(0.0..f64::INFINITY).contains(weight)) {
-        refuse!(InvalidData, "`teleport`: weight {at} is {}; weights must be finite and at least 0", weights[at]);
+        let entry = if what == "points" { control.input_row(at) } else { at };
+        refuse!(InvalidData, "`teleport`: weight {entry} is {}; weights must be finite and at least 0", weights[at]);
     }
     // Dividing by the largest weight keeps the sum from overflowing.
     let largest = weights.iter().copied().fold(0.0, f64::max);

@@ -88,7 +88,8 @@ impl SimilarityEvidence {
             to_itself.filter(|&own| own > 0.0).map(|own| list.iter().all(|link| link.0 <= own * (1.0 + ROUNDING)));
         let can_tell = is_ranked && to_itself != Some(0.0) && list.iter().any(|link| link.0 != list[0].0);
         let falls = can_tell.then(|| list.is_sorted_by(|a, b| a.0 >= b.0));
-        if let Some(are_similarities) = is_own_greatest.filter(|_| !list.is_empty()).or(falls) {
+        // An inner product with a longer vector may exceed a point's own, so either sign is enough.
+        if let Some(are_similarities) = is_own_greatest.filter(|_| !list.is_empty()).max(falls) {
             self.informative_rows += 1;
             self.similarity_rows += usize::from(are_similarities);
         }

@@ -18,6 +18,8 @@ pub struct HttpConfig {
     pub api_key: Option<String>,
     /// Empty for no CORS at all.
     pub cors_origins: Vec<String>,
+    /// Empty for any.
+    pub allowed_hosts: Vec<String>,
     /// The limit on a whole request: upload, queue and work.
     pub timeout: Duration,
     /// The limit on a connection on which nothing moves.

@@ -19,7 +19,7 @@ use super::{problem, upload};
 use crate::prelude::*;
 use crate::request::{Accepted, Params, RawRequest};
 use crate::response::{Encoding, Media};
-use crate::service::{Conditions, Job, Outcome, Reply};
+use crate::service::{Admitted, Conditions, Job, Outcome, Reply};
 
 pub const JSON: &str = Media::Json.media_type();
 pub const CSV: &str = Media::Csv.media_type();
@@ -27,13 +27,13 @@ pub const IDEMPOTENCY_KEY: &str = "idempotency-key";
 pub const WARNINGS: &str = "depthrank-warnings";
 pub const SERVER_TIMING: &str = "server-timing";
 
-/// Admits a request, receives its body, and answers with what `work` makes of it. The future of
-/// `work` owns the job, so when the caller leaves and it is dropped, the work stops.
+/// Admits a request, receives its body, and answers with what `work` makes of it. When the caller leaves, this future is
+/// dropped, and the work stops.
 pub async fn exchange<F: FutureReply>(
     app: Arc<App>,
     request: Request,
     accepted: Accepted,
-    work: impl FnOnce(Job, RawRequest) -> F,
+    work: impl Fn(Job, RawRequest) -> F + Send + Sync + 'static,
 ) -> Result<Response> {
     app.check_running()?;
     let (head, body) = request.into_parts();
@@ -51,10 +51,10 @@ pub async fn exchange<F: FutureReply>(
     };
 
     let deadline = Instant::now() + app.config.timeout;
-    let job = Job::admit(&app.service, body.size_hint().exact().unwrap_or(0), encoding, conditions)?;
-    let content = before(deadline, &app, upload::receive(body, &app, &job)).await?;
-    let control = job.control.clone();
-    let work = work(job, RawRequest { params, packaging, compression, content });
+    let admitted = Admitted::new(&app.service, body.size_hint().exact().unwrap_or(0))?;
+    let content = before(deadline, &app, upload::receive(body, app.config.idle_timeout, &admitted)).await?;
+    let control = admitted.control.clone();
+    let work = admitted.answer(RawRequest { params, packaging, compression, content }, encoding, conditions, work);
     let watched = control.clone();
     let outcome = async move {
         let outcome = before(deadline, &app, work).await;
@@ -111,7 +111,7 @@ fn respond(reply: Reply, control: &Control) -> Response {
     let headers = [
         ("content-type", has_body.then(|| content_type.into())),
         ("vary", Some("accept, accept-encoding".into())),
-        ("etag", reply.version.map(|version| format!("\"{version}\""))),
+        ("etag", reply.tag.map(|tag| format!("\"{tag}\""))),
         ("content-encoding", gzip.then(|| "gzip".into())),
         // A JSON answer has its warnings in its body.
         (WARNINGS, (media != Media::Json).then_some(reply.warnings)),

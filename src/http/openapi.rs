@@ -35,6 +35,7 @@ struct Answers;
 const ERRORS: &[(u16, &str)] = &[
     (400, "The body cannot be read."),
     (401, "The API key is missing or wrong."),
+    (403, "The request comes from a page of another origin, or names a host that is not allowed."),
     (408, "The upload stalled."),
     (413, "A limit is exceeded; `detail` names the flag that raises it."),
     (415, "The content type or encoding is not supported."),

@@ -61,7 +61,7 @@ impl Operation {
     /// For a path with a dataset's `{name}`.
     fn runs_on<F: FutureReply>(self, accepted: Accepted, work: fn(Job, DatasetName, RawRequest) -> F) -> Self {
         self.handled_by(accepted, move |State(app): AppState, name: DatasetName, request: Request| {
-            exchange(app, request, accepted, move |job, raw| work(job, name, raw))
+            exchange(app, request, accepted, move |job, raw| work(job, name.clone(), raw))
         })
     }
 
@@ -148,5 +148,5 @@ pub async fn look_up(State(app): AppState, name: DatasetName, request: Request) 
     // Taken from the path itself, since the route to a point called "delete" has no `{id}`.
     let id = request.uri().path().rsplit('/').next().unwrap_or_default();
     let id = Name::Text(percent_decode_str(id).decode_utf8_lossy().into());
-    exchange(app, request, NO_FIELDS, |job, _| job.look_up(name, id)).await
+    exchange(app, request, NO_FIELDS, move |job, _| job.look_up(name.clone(), id.clone())).await
 }

@@ -13,6 +13,7 @@ pub fn status(code: Code) -> StatusCode {
     match code {
         Code::UnreadableBody => StatusCode::BAD_REQUEST,
         Code::Unauthorized => StatusCode::UNAUTHORIZED,
+        Code::Forbidden => StatusCode::FORBIDDEN,
         Code::NotFound => StatusCode::NOT_FOUND,
         Code::MethodNotAllowed => StatusCode::METHOD_NOT_ALLOWED,
         Code::UploadStalled => StatusCode::REQUEST_TIMEOUT,

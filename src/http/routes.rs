@@ -32,7 +32,7 @@ pub fn router(app: Arc<App>) -> Result<Router> {
         .merge(pages::router())
         .fallback(no_route)
         .method_not_allowed_fallback(wrong_method)
-        .layer(from_fn_with_state(app.clone(), guard::require_key))
+        .layer(from_fn_with_state(app.clone(), guard::check_caller))
         .layer(CatchPanicLayer::custom(|_| Code::Internal.because("the request failed unexpectedly").into_response()));
     if !app.config.cors_origins.is_empty() {
         router = router.layer(guard::cors(&app.config.cors_origins)?);

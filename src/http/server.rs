@@ -1,15 +1,18 @@
 //! Accepts connections until a signal comes, then lets running requests finish.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use hyper::server::conn::http1;
+use hyper::service::{Service as _, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::server::graceful::GracefulShutdown;
 use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
+use tokio::sync::watch;
 use tokio_io_timeout::TimeoutStream;
 
 use super::app::{App, HttpConfig, Metrics};
@@ -39,6 +42,7 @@ pub async fn serve(config: HttpConfig, service: Arc<Service>) -> Result<()> {
     // This timeout also runs between the requests of a connection.
     http.timer(TokioTimer::new()).header_read_timeout(app.config.idle_timeout);
     let connections = GracefulShutdown::new();
+    let stopping = watch::Sender::new(());
     let mut upkeep = tokio::time::interval(Duration::from_secs(5));
     loop {
         let accepted = tokio::select! {
@@ -55,7 +59,15 @@ pub async fn serve(config: HttpConfig, service: Arc<Service>) -> Result<()> {
                 let mut stream = TimeoutStream::new(stream);
                 // A client that stops reading must not keep its answer's memory.
                 stream.set_write_timeout(Some(app.config.idle_timeout));
-                tokio::spawn(connections.watch(http.serve_connection(TokioIo::new(Box::pin(stream)), router.clone())));
+                let has_request = Arc::new(AtomicBool::new(false));
+                let noted = has_request.clone();
+                let router = router.clone();
+                let service = service_fn(move |request| {
+                    noted.store(true, Relaxed);
+                    router.call(request)
+                });
+                let connection = connections.watch(http.serve_connection(TokioIo::new(Box::pin(stream)), service));
+                tokio::spawn(close_if_unused(connection, has_request, stopping.subscribe()));
             }
             Err(error) => {
                 // Usually the file descriptors have run out, and some are freed as connections close.
@@ -66,13 +78,26 @@ pub async fn serve(config: HttpConfig, service: Arc<Service>) -> Result<()> {
     }
 
     app.stopping.store(true, Relaxed);
-    drop(listener);
+    drop((listener, stopping));
     tracing::info!("finishing the running requests; a second signal stops at once");
     tokio::select! {
         () = connections.shutdown() => {}
         () = signals.next() => {}
     }
     Ok(())
+}
+
+/// Serves a `connection`, but drops it on `stopping` unless it has had a request. The library would wait for the rest of
+/// its first header.
+async fn close_if_unused(connection: impl Future, has_request: Arc<AtomicBool>, mut stopping: watch::Receiver<()>) {
+    let mut connection = pin!(connection);
+    tokio::select! {
+        _ = &mut connection => return,
+        _ = stopping.changed() => {}
+    }
+    if has_request.load(Relaxed) {
+        connection.await;
+    }
 }
 
 /// SIGTERM and Ctrl-C.

@@ -12,11 +12,10 @@ use http_body_util::BodyExt;
 use hyper::body::{Frame, SizeHint};
 use tokio::time::timeout;
 
-use super::app::App;
 use crate::prelude::*;
 use crate::read::Compression;
 use crate::request::Packaging;
-use crate::service::Job;
+use crate::service::Admitted;
 
 /// How long the rest of a refused body is read and thrown away.
 const DRAIN: Duration = Duration::from_secs(30);
@@ -24,6 +23,12 @@ const DRAIN: Duration = Duration::from_secs(30);
 /// The body's packaging, and its declared compression.
 pub fn declared(headers: &HeaderMap) -> Result<(Packaging, Option<Compression>)> {
     let text = |name| headers.get(name).map(|value| String::from_utf8_lossy(value.as_bytes())).unwrap_or_default();
+    if headers.contains_key(header::CONTENT_RANGE) {
+        refuse!(
+            UnreadableBody,
+            "the request has a Content-Range, but an upload cannot be resumed; send the whole body"
+        );
+    }
     let compression = match text(header::CONTENT_ENCODING).trim().to_ascii_lowercase().as_str() {
         "" | "identity" => None,
         "gzip" | "x-gzip" => Some(Compression::Gzip),
@@ -36,19 +41,29 @@ pub fn declared(headers: &HeaderMap) -> Result<(Packaging, Option<Compression>)>
     Ok((Packaging::of_content_type(&text(header::CONTENT_TYPE))?, compression))
 }
 
-pub async fn receive(mut body: Body, app: &App, job: &Job) -> Result<Bytes> {
-    let mut content = Buffer::with_capacity(body.size_hint().exact().unwrap_or(0) as usize, &job.control)?;
-    let idle = app.config.idle_timeout;
+/// Only the bytes that have arrived are charged, whatever length was declared. `idle` is the longest pause between them.
+pub async fn receive(mut body: Body, idle: Duration, admitted: &Admitted) -> Result<Bytes> {
+    let declared = body.size_hint().exact().map(|bytes| bytes as usize);
+    let mut content = Vec::new();
+    let mut memory = admitted.control.empty_lease();
     loop {
         let Ok(frame) = timeout(idle, body.frame()).await else {
             let seconds = idle.as_secs_f64();
             refuse!(UploadStalled, "nothing more of the body came for {seconds} seconds after {} bytes", content.len());
         };
-        let Some(frame) = frame else { return Ok(content.into_bytes()) };
+        let Some(frame) = frame else { return Ok(Buffer::from_parts(content, memory).into_bytes()) };
         let frame = frame.map_err(|error| Code::UnreadableBody.because(format!("the upload broke off: {error}")))?;
         let Some(data) = frame.data_ref() else { continue };
-        app.service.limits.check_body((content.len() + data.len()) as u64)?;
-        content.extend_from_slice(data)?;
+        let length = content.len() + data.len();
+        admitted.receive(length).await?;
+        memory.grow(data.len())?;
+        if length > content.capacity() {
+            // Room that is not yet written takes no memory, so the steps can be large. The last is from an eighth.
+            let steps = std::iter::successors(declared, |size| Some(size / 8)).take_while(|&size| size >= length);
+            let _while_copying = admitted.control.lease(content.len())?;
+            content.reserve_exact(steps.last().unwrap_or(2 * length) - content.len());
+        }
+        content.extend_from_slice(data);
     }
 }
 

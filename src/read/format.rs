@@ -32,7 +32,9 @@ pub const BINARY: &[BinaryFormat] = &[
         recognise: |content| {
             content.starts_with(b"PAR1") && (content.ends_with(b"PAR1") || content.get(4) == Some(&0x15))
         },
-        open: |content, _, control| if_built!("parquet", super::parquet::open(content, control).map(Opened::Table)),
+        open: |content, options, control| {
+            if_built!("parquet", super::parquet::open(content, &options.further_parts, control).map(Opened::Table))
+        },
     },
     BinaryFormat {
         media_types: &[
@@ -45,7 +47,9 @@ pub const BINARY: &[BinaryFormat] = &[
     },
     BinaryFormat {
         media_types: &["application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"],
-        recognise: |content| archive::has_entry(content, "xl/workbook.xml"),
+        recognise: |content| {
+            ["xl/workbook.xml", "xl\\workbook.xml"].iter().any(|name| archive::has_entry(content, name))
+        },
         open: |content, options, control| {
             if_built!("xlsx", super::xlsx::open(content, options, control).map(Opened::Table))
         },
@@ -86,6 +90,7 @@ impl Format {
         Some(match media_type {
             // Browsers and libraries send these for any text or any file.
             "" | "application/x-www-form-urlencoded" | "application/octet-stream" | "text/plain" => Self::Unknown,
+            "binary/octet-stream" | "application/binary" => Self::Unknown,
             "application/gzip" | "application/x-gzip" | "application/zstd" => Self::Unknown,
             "application/json" => Self::Json,
             "text/csv" | "text/tab-separated-values" | "application/csv" | "application/vnd.ms-excel" => Self::Table,

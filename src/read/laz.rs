@@ -23,7 +23,13 @@ pub fn decompress(content: &Bytes, start: usize, count: usize, stride: usize, co
             return Err(damaged("LAZ", "it has no LASzip record"));
         }
     }
-    let vlr = guarded("LAZ", || LazVlr::from_buffer(content.get(at + 54..).unwrap_or_default()))?;
+    let mut record: Vec<u8> = content.iter().skip(at + 54).take(las_unsigned(content, at + 20, 2)?).copied().collect();
+    // The first kind of compressor has no chunks, but the library heeds their size all the same.
+    let has_chunks = las_unsigned(content, at + 54, 2)? > 1;
+    if let Some(chunk_size) = record.get_mut(12..16).filter(|_| !has_chunks) {
+        chunk_size.copy_from_slice(&(u32::MAX - 1).to_le_bytes());
+    }
+    let vlr = guarded("LAZ", || LazVlr::from_buffer(&record))?;
     if vlr.items_size() != stride as u64 {
         return Err(damaged("LAZ", "its LASzip record does not match its points"));
     }
@@ -31,8 +37,7 @@ pub fn decompress(content: &Bytes, start: usize, count: usize, stride: usize, co
     let _memory = control.lease(MODEL_BYTES * stride + content.len())?;
     let mut source = Cursor::new(&content[..]);
     source.set_position(start as u64);
-    // The first kind of compressor has no chunks.
-    if las_unsigned(content, at + 54, 2)? > 1 {
+    if has_chunks {
         check_chunks(source.clone(), &vlr, count, stride)?;
     }
     let mut decoder = guarded("LAZ", || LasZipDecompressor::new(source, vlr))?;

@@ -1,5 +1,7 @@
 //! Bytes into a table: a reader for each format, and [`format`], which picks among them.
 
+#[cfg(feature = "arrow")]
+mod annotated;
 mod archive;
 #[cfg(feature = "arrow")]
 mod arrow;
@@ -21,6 +23,8 @@ mod parquet;
 mod parsing;
 mod ply;
 mod preview;
+#[cfg(feature = "arrow")]
+mod spark;
 mod strided;
 mod text;
 mod vector_text;

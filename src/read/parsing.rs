@@ -1,5 +1,9 @@
 //! What the readers share: a growing list of numbers, byte order, and errors for damaged files.
 
+use std::cell::Cell;
+use std::panic::{self, AssertUnwindSafe};
+use std::sync::Once;
+
 use crate::linalg::{Values, with_values};
 use crate::prelude::*;
 
@@ -51,9 +55,25 @@ pub fn unsigned(bytes: &[u8], is_big_endian: bool) -> u64 {
     if is_big_endian { bytes.iter().fold(0, append) } else { bytes.iter().rfold(0, append) }
 }
 
-/// Runs a library on a caller's file. Its errors, and its panics, mean that the file is damaged.
+thread_local!(static IS_GUARDED: Cell<bool> = const { Cell::new(false) });
+static QUIET_HOOK: Once = Once::new();
+
+fn install_quiet_hook() {
+    let report = panic::take_hook();
+    panic::set_hook(Box::new(move |cause| {
+        if !IS_GUARDED.get() {
+            report(cause);
+        }
+    }));
+}
+
+/// Runs a library on a caller's file. Its errors, and its panics, mean that the file is damaged, and print nothing.
 pub fn guarded<T, E: std::fmt::Display>(format: &str, work: impl FnOnce() -> Result<T, E>) -> Result<T> {
-    match std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)) {
+    QUIET_HOOK.call_once(install_quiet_hook);
+    let was_guarded = IS_GUARDED.replace(true);
+    let outcome = panic::catch_unwind(AssertUnwindSafe(work));
+    IS_GUARDED.set(was_guarded);
+    match outcome {
         Ok(outcome) => outcome.map_err(|error| damaged(format, error)),
         Err(_) => Err(damaged(format, "its parts contradict each other")),
     }

@@ -30,6 +30,7 @@ impl Storage {
         match self {
             Self::Signed(bytes) => ((bits << (64 - 8 * bytes)) as i64 >> (64 - 8 * bytes)) as f64,
             Self::Unsigned(_) => bits as f64,
+            Self::Float(2) => half::f16::from_bits(bits as u16).into(),
             Self::Float(4) => f32::from_bits(bits as u32).into(),
             Self::Float(_) => f64::from_bits(bits),
         }
@@ -63,7 +64,7 @@ impl Strided {
     pub fn open(self, format: &'static str, control: &Control) -> Result<Box<dyn TableReader>> {
         let column = |field: &RecordField| {
             let is_narrow =
-                matches!(field.storage, Storage::Float(4) | Storage::Signed(..=2) | Storage::Unsigned(..=2));
+                matches!(field.storage, Storage::Float(..=4) | Storage::Signed(..=2) | Storage::Unsigned(..=2));
             let is_single = is_narrow && matches!(field.meaning, Meaning::Plain);
             let hint = matches!(&field.name[..], "x" | "y" | "z" | "X" | "Y" | "Z").then_some(Role::Feature);
             TableColumn { is_single, hint, ..TableColumn::new(&field.name, Content::Numbers) }
@@ -86,7 +87,14 @@ impl Columnar for Strided {
                 Meaning::Scaled { scale, origin } => stored * scale + origin,
                 Meaning::Bits { lowest, count } => (stored as u32 >> lowest & ((1 << count) - 1)).into(),
             };
-            if !visitor(Cell::Number(value))? {
+            // A float would round 64 bits, which may be an id's.
+            let bits = || unsigned(&record[offset..][..8], self.is_big_endian);
+            let cell = match (storage, meaning) {
+                (Storage::Signed(8), Meaning::Plain) => Cell::Integer((bits() as i64).into()),
+                (Storage::Unsigned(8), Meaning::Plain) => Cell::Integer(bits().into()),
+                _ => Cell::Number(value),
+            };
+            if !visitor(cell)? {
                 break;
             }
         }

@@ -1,15 +1,15 @@
 //! Unpacks a request body. Its main file is read into rows at once; other parameters wait until a route asks for them.
 
 use bytes::Bytes;
-use encoding_rs::Encoding;
 
 use super::large_value::LargeValue;
 use super::params::{Kind, MATRIX, Parameter, Params, RawValue, parameters};
 use super::table_options::{CATEGORICAL_COLUMNS, COLUMNS, MISSING, ONLY_FOR_TABLES, read_table_options};
-use super::upload::{Packaging, Part, RawRequest, charset_of, split_multipart};
+use super::upload::{MainFile, RawRequest};
+use crate::control::LONG_TEXT;
 use crate::model::Cloud;
 use crate::prelude::*;
-use crate::read::format::{Format, looks_like_json, read_contents};
+use crate::read::format::{looks_like_json, read_contents};
 use crate::read::json::Document;
 use crate::read::{Contents, NPY_MAGIC, NeighborLists, NpyArray, decode, expand_if_compressed, format};
 use crate::table::{Features, Ids, Names, Rows, SentRows, TableOptions, Tensor, unify_spellings};
@@ -59,40 +59,22 @@ pub struct RowNames {
 }
 
 impl<'a> Body<'a> {
-    pub fn unpack(raw: RawRequest, expects: Expects<'a>, control: &'a Control) -> Result<Self> {
+    pub fn unpack(mut raw: RawRequest, expects: Expects<'a>, control: &'a Control) -> Result<Self> {
         control.begin(Step::Parse, 1)?;
-        let content = raw.expanded(control)?;
-        drop(raw.content);
+        let file = raw.main_file(control)?;
         let table = TableOptions::default();
         let mut body = Self { params: raw.params, rows: Rows::default(), neighbors: None, control, expects, table };
-        match raw.packaging {
-            Packaging::File { format, charset } => body.read_file(&content, format, charset)?,
-            Packaging::Multipart { boundary } => body.read_parts(split_multipart(&content, &boundary)?)?,
-        }
-        Ok(body)
+        body.read_file(file).map(|()| body)
     }
 
-    fn read_parts(&mut self, parts: Vec<Part>) -> Result<()> {
-        let (points, others): (Vec<_>, Vec<_>) = parts.into_iter().partition(|part| part.name == POINTS.name);
-        // The other parts come first, since they may say how to read a table.
-        others.into_iter().try_for_each(|part| self.params.add_loose(&part.name, part.content))?;
-        let (content, charset) = match &points[..] {
-            // Blank but not empty, since an empty body is refused.
-            [] => (Bytes::from_static(b" "), None),
-            [part] => (expand_if_compressed(part.content.clone(), self.control)?, charset_of(&part.content_type)),
-            _ => refuse!(InvalidOption, "`points` is given twice"),
-        };
-        // Clients guess a part's type from its file name, so its content is the better guide.
-        self.read_file(&content, Format::Unknown, charset)
-    }
-
-    fn read_file(&mut self, content: &Bytes, format: Format, charset: Option<&'static Encoding>) -> Result<()> {
+    fn read_file(&mut self, MainFile { content, format, charset, further_parts }: MainFile) -> Result<()> {
         const NOT_A_TABLE: &str = "only applies to a table, and the points are not one";
         let expects = self.expects;
         // Checked before the options are taken, but reported only if the file proves not to be a table.
         let no_table_options = self.params.forbid(ONLY_FOR_TABLES, NOT_A_TABLE);
         self.table = TableOptions {
             charset,
+            further_parts,
             wants_ids: !matches!(expects, Expects::Nothing | Expects::Points) && !self.params.has(&IDS),
             wants_labels: !matches!(expects, Expects::Nothing | Expects::Points | Expects::Ids(_))
                 && !self.params.has(&LABELS),
@@ -102,9 +84,11 @@ impl<'a> Body<'a> {
         };
         if let Expects::NewPoints(cloud) | Expects::Change(cloud) | Expects::Ids(cloud) = expects {
             self.table.remembered = cloud.columns();
-            self.table.known_labels = cloud.labels.names().to_vec();
+            // They are only compared with a sample's cells, which are cut short.
+            let known = cloud.labels.names().iter().filter(|label| label.heap_bytes() < LONG_TEXT);
+            self.table.known_labels = known.cloned().collect();
         }
-        match read_contents(content, format, &mut self.table, &mut self.rows.warnings, self.control)? {
+        match read_contents(&content, format, &mut self.table, &mut self.rows.warnings, self.control)? {
             Contents::Table(rows) => return self.add_rows(*rows),
             Contents::Document(document) => self.add_document(document)?,
             Contents::Neighbors(lists) if matches!(expects, Expects::Cloud) => {
@@ -144,6 +128,17 @@ impl<'a> Body<'a> {
     }
 
     fn add_document(&mut self, document: Document) -> Result<()> {
+        let is_column = |(name, value): &(String, Bytes)| {
+            self.params.declared(name).is_none() && matches!(value[..], [b'{' | b'[', ..])
+        };
+        if document.points.is_none() && document.fields.len() > 1 && document.fields.iter().all(is_column) {
+            let advice = "in pandas, write it with to_json(orient=\"records\")";
+            refuse!(
+                UnknownField,
+                "{} is not a field here; a table is a list of records: {advice}",
+                quoted(&document.fields[0].0)
+            );
+        }
         for (name, value) in document.fields {
             if value != "null" || self.params.declared(&name).is_none() {
                 self.params.add(&name, RawValue::Json(value))?;

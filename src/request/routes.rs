@@ -8,7 +8,7 @@ use super::ranking::{
     TELEPORT_PROBABILITY, TOLERANCE, TOP, WEIGHTING, read_exact_names, read_plan, read_rank_options,
 };
 use super::table_options::{CATEGORICAL_COLUMNS, DIALECT, FOR_TABLES, INCLUDE, MISSING, ROLES, read_table_options};
-use super::upload::{Packaging, RawRequest};
+use super::upload::{MainFile, RawRequest};
 use crate::dataset::{Change, Dataset, GivenTeleport, Input, Plan, ScoreOptions};
 use crate::model::{Cloud, Equation};
 use crate::pagerank::SolverOptions;
@@ -50,6 +50,7 @@ impl RankRequest {
 pub struct SolveRequest {
     pub equation: Equation,
     pub reading: Option<Reading>,
+    pub warnings: Vec<Warning>,
 }
 
 impl SolveRequest {
@@ -71,20 +72,18 @@ impl SolveRequest {
         settings.alpha = body.params.number(&TELEPORT_PROBABILITY)?.unwrap_or(settings.alpha);
         settings.tolerance = body.params.number(&TOLERANCE)?.unwrap_or(settings.tolerance);
         let equation = Equation { features, geometry, kernel, settings, source, time };
-        Ok(Self { equation, reading: body.rows.reading })
+        Ok(Self { equation, reading: body.rows.reading, warnings: body.rows.warnings })
     }
 }
 
 pub const PREVIEW_FIELDS: Accepted = Accepted(&[FOR_TABLES, &[OTHER_CELLS]]);
 
-/// The preview is empty for a multipart body, and for a file that is not a table.
+/// The preview is empty for a file that is not a table.
 pub fn read_preview(mut raw: RawRequest, control: &Control) -> Result<Preview> {
-    let Packaging::File { format, charset } = raw.packaging else { return Ok(Preview::default()) };
+    let MainFile { content, format, charset, .. } = raw.main_file(control)?;
     // It looks for ids and labels as a ranking would.
     let options = TableOptions { wants_labels: true, wants_ids: true, charset, ..read_table_options(&mut raw.params)? };
     let other_cells = raw.params.flag(&OTHER_CELLS)?.unwrap_or(false);
-    let content = raw.expanded(control)?;
-    drop(raw);
     format::open(&content, format, &options, control, |opened, _| match opened {
         Opened::Table(reader) => preview(&*reader, &options, other_cells, control),
         _ => Ok(Preview::default()),
@@ -170,7 +169,7 @@ impl ScoreRequest {
         let mut classes = Buffer::filled(None, count, control)?;
         for (row, label) in labels.iter().flatten().enumerate() {
             let class = label.as_ref().map(|label| dataset.cloud.labels.find(label)).transpose();
-            classes[row] = class.map_err(|error| error.within(&format!("`labels`: row {row}")))?;
+            classes[row] = class.map_err(|error| error.within(&format!("`labels`: row {}", control.input_row(row))))?;
         }
         let sent = body.sent_rows(count)?;
         let exact_names = read_exact_names(&mut body.params)?;

@@ -8,12 +8,21 @@ use super::params::Params;
 use super::table_options::encoding_named;
 use crate::prelude::*;
 use crate::read::format::{BINARY, Format};
-use crate::read::{Compression, NPY_MAGIC, expand_if_compressed, format};
+use crate::read::{Compression, expand_if_compressed};
 
 #[derive(Clone, PartialEq)]
 pub enum Packaging {
-    File { format: Format, charset: Option<&'static Encoding> },
-    Multipart { boundary: String },
+    File {
+        format: Format,
+        charset: Option<&'static Encoding>,
+    },
+    Multipart {
+        boundary: String,
+    },
+    /// The content is the first file of a folder, and these are the others.
+    ParquetParts {
+        further: Vec<Bytes>,
+    },
 }
 
 impl Packaging {
@@ -42,7 +51,7 @@ impl Packaging {
 }
 
 /// An unknown charset, such as `binary`, is ignored.
-pub fn charset_of(content_type: &str) -> Option<&'static Encoding> {
+fn charset_of(content_type: &str) -> Option<&'static Encoding> {
     encoding_named(header_parameter(content_type, "charset")?)
 }
 
@@ -57,25 +66,48 @@ pub struct RawRequest {
 }
 
 impl RawRequest {
-    /// Whether the body is compressed, or in a format that may be, and so can expand to many times its size.
-    pub fn is_packed(&self) -> bool {
-        self.compression.or(Compression::of(&self.content)).is_some()
-            || format::is_binary(&self.content) && !self.content.starts_with(NPY_MAGIC)
+    /// Takes the body, after any decompression. Of a multipart body it gives `points`, and the others join the parameters.
+    pub fn main_file(&mut self, control: &Control) -> Result<MainFile> {
+        let content = std::mem::take(&mut self.content);
+        let declared = self.compression.map(|compression| compression.expand(&content, control));
+        let content = expand_if_compressed(declared.unwrap_or(Ok(content))?, control)?;
+        // Clients guess a part's type from its file name, so its content is the better guide.
+        let file = |content| MainFile { content, format: Format::Unknown, charset: None, further_parts: Vec::new() };
+        match &self.packaging {
+            &Packaging::File { format, charset } => Ok(MainFile { format, charset, ..file(content) }),
+            Packaging::ParquetParts { further } => Ok(MainFile { further_parts: further.clone(), ..file(content) }),
+            Packaging::Multipart { boundary } => {
+                let parts = split_multipart(&content, boundary)?.into_iter();
+                let (points, others): (Vec<_>, Vec<_>) = parts.partition(|part| part.name == "points");
+                others.into_iter().try_for_each(|part| self.params.add_loose(&part.name, part.content))?;
+                match &points[..] {
+                    // Blank but not empty, since an empty body is refused.
+                    [] => Ok(file(Bytes::from_static(b" "))),
+                    [part] => {
+                        let content = expand_if_compressed(part.content.clone(), control)?;
+                        Ok(MainFile { charset: charset_of(&part.content_type), ..file(content) })
+                    }
+                    _ => refuse!(InvalidOption, "`points` is given twice"),
+                }
+            }
+        }
     }
+}
 
-    /// The body, after any decompression.
-    pub fn expanded(&self, control: &Control) -> Result<Bytes> {
-        let declared = self.compression.map(|compression| compression.expand(&self.content, control));
-        expand_if_compressed(declared.unwrap_or_else(|| Ok(self.content.clone()))?, control)
-    }
+/// The file that holds a request's points, or all its fields.
+pub struct MainFile {
+    pub content: Bytes,
+    pub format: Format,
+    pub charset: Option<&'static Encoding>,
+    pub further_parts: Vec<Bytes>,
 }
 
 const MOST_PARTS: usize = 64;
 
-pub struct Part {
-    pub name: String,
-    pub content_type: String,
-    pub content: Bytes,
+struct Part {
+    name: String,
+    content_type: String,
+    content: Bytes,
 }
 
 /// The value of `key` in a header such as `form-data; name="points"`.
@@ -91,7 +123,7 @@ fn header_parameter<'a>(header: &'a str, key: &str) -> Option<&'a str> {
 
 /// Splits a `multipart/form-data` body in place. Streaming parsers copy each part, which for a large array is the
 /// whole upload once more.
-pub fn split_multipart(body: &Bytes, boundary: &str) -> Result<Vec<Part>> {
+fn split_multipart(body: &Bytes, boundary: &str) -> Result<Vec<Part>> {
     let broken = |what: &str| Code::UnreadableBody.because(format!("the multipart body {what}"));
     let marker = format!("\r\n--{boundary}");
     let finder = memmem::Finder::new(&marker);

@@ -39,19 +39,27 @@ impl Admission {
         Arc::new(Self { total, tally: Mutex::default(), changed: Notify::new() })
     }
 
-    /// A ticket for a request that is expected to use `bytes`. A request that is not small gets none while earlier
-    /// ones are waiting or leave it no room.
-    pub fn enter(self: &Arc<Self>, bytes: usize, is_small: bool) -> Option<Ticket> {
-        let mut tally = self.tally.lock();
-        let bytes = bytes.min(self.total);
-        (is_small || tally.waiting == 0 && tally.expected + bytes <= self.total).then(|| {
-            tally.expected += bytes;
-            Ticket { admission: self.clone(), bytes, phase: TicketPhase::Idle }
-        })
+    /// A ticket that expects nothing yet.
+    pub fn enter(self: &Arc<Self>) -> Ticket {
+        Ticket { admission: self.clone(), bytes: 0, phase: TicketPhase::Idle }
+    }
+
+    /// Whether a request that is expected to use `bytes` could start without waiting, and without passing one that waits.
+    pub fn has_room(&self, bytes: usize) -> bool {
+        let tally = self.tally.lock();
+        tally.waiting == 0 && tally.expected + bytes.min(self.total) <= self.total
     }
 }
 
 impl Ticket {
+    /// Expects `bytes` from now on. False if the other tickets leave no room for that.
+    pub fn expect(&mut self, bytes: usize) -> bool {
+        let admission = self.admission.clone();
+        let tally = &mut admission.tally.lock();
+        self.change(tally, bytes.min(admission.total), self.phase);
+        tally.expected <= admission.total
+    }
+
     /// Waits until `bytes` fit beside what the other tickets expect, or until none of them is working.
     pub async fn wait_for(&mut self, bytes: usize) {
         let admission = self.admission.clone();
@@ -98,14 +106,15 @@ mod tests {
     #[test]
     fn a_waiter_goes_before_newcomers_and_wakes_when_the_worker_leaves() {
         let admission = Admission::new(100);
-        let mut one = admission.enter(20, false).unwrap();
-        let mut other = admission.enter(20, false).unwrap();
+        let mut one = admission.enter();
+        let mut other = admission.enter();
+        assert!(one.expect(20) && other.expect(20));
         assert!(one.wait_for(500).now_or_never().is_some());
         let mut waiting = Box::pin(other.wait_for(30));
         assert!(waiting.as_mut().now_or_never().is_none());
-        assert!(admission.enter(1, false).is_none() && admission.enter(1, true).is_some());
+        assert!(!admission.has_room(1));
         drop(one);
         assert!(waiting.now_or_never().is_some());
-        assert!(admission.enter(70, false).is_some() && admission.enter(71, false).is_none());
+        assert!(admission.has_room(70) && !admission.has_room(71) && !admission.enter().expect(71));
     }
 }

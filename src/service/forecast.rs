@@ -1,16 +1,16 @@
-//! A rough guess at a request's cost, from its sizes alone. It only picks the lane and sets how many
-//! large requests run at once: a wrong guess costs time, and never breaks the memory limit.
+//! A rough guess at a request's cost, from its sizes alone. It only picks the lane to try first, and sets how many large
+//! requests run at once: a wrong guess costs a little time, and never breaks the memory limit.
 
 use std::ops::Add;
 
-use super::pool::Lane;
+use super::pool::QUICK_LANES;
 use crate::dataset::{Input, Plan};
 use crate::index::SearchChoice;
 use crate::model::{Equation, GraphOptions};
 use crate::pagerank::SHARED_EDGES;
 use crate::table::Labels;
 
-const EXPRESS_NANOSECONDS: f64 = 40e6;
+const QUICK_NANOSECONDS: f64 = 40e6;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Forecast {
@@ -24,8 +24,14 @@ impl Forecast {
         self.bytes as usize
     }
 
-    pub fn lane(self) -> Lane {
-        if self.nanoseconds <= EXPRESS_NANOSECONDS { Lane::Express } else { Lane::Full }
+    /// 0 for work that is likely to be quick, and one more for each tenfold cost.
+    pub fn quick_lane(self) -> usize {
+        ((self.nanoseconds / QUICK_NANOSECONDS).log10().ceil() as usize).min(QUICK_LANES - 1)
+    }
+
+    /// The cost of reading a body of `bytes`, whose memory was expected as it arrived.
+    pub fn of_parsing(bytes: usize) -> Self {
+        Self { bytes: 0.0, nanoseconds: 20.0 * bytes as f64 }
     }
 
     /// The cost of loading and decoding a file of `bytes`.
@@ -79,8 +85,8 @@ impl Size {
     }
 
     fn solves(self, count: usize, sweeps: f64) -> Forecast {
-        // A solve that is large enough to run in parallel always gets the full lane.
-        let shared = if self.edges >= SHARED_EDGES as f64 { EXPRESS_NANOSECONDS } else { 0.0 };
+        // A solve that is large enough to run in parallel should get all threads.
+        let shared = if self.edges >= SHARED_EDGES as f64 { QUICK_NANOSECONDS } else { 0.0 };
         Forecast {
             bytes: 100.0 * self.points * count.min(24) as f64 + 10.0 * self.edges,
             nanoseconds: shared + sweeps * self.edges * count.div_ceil(8) as f64 + 30.0 * self.points * count as f64,

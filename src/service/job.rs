@@ -1,14 +1,23 @@
-//! One admitted request. Dropping it cancels its work.
+//! One admitted request, and the lanes that its work runs in.
+//!
+//! A forecast cannot tell small work from large. So a request with a small body is first tried in a quick lane, where its
+//! work is stopped after a moment. Only if that was not enough does it start again, and wait for the full lane.
 
+use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use tokio::sync::Mutex;
+use tokio::time::timeout;
 
 use super::admission::Ticket;
 use super::cache::Loaded;
 use super::conditions::Conditions;
 use super::forecast::Forecast;
 use super::pool::{Lane, QueueSlot};
+use super::reply::Reply;
 use super::resources::Service;
 use crate::memory::Account;
 use crate::prelude::*;
@@ -16,41 +25,134 @@ use crate::request::RawRequest;
 use crate::response::Encoding;
 use crate::store::{self, DatasetName};
 
+/// How long work may run in a quick lane.
+const QUICK_TIME: Duration = Duration::from_millis(100);
+/// A larger body or stored dataset is never read in a quick lane.
+const QUICK_BYTES: u64 = 8 << 20;
+/// Work that is expected to be large may take only this share of the memory there, since it has not waited its turn.
+const QUICK_MEMORY_SHARE: usize = 8;
+
 /// A computation that can be sent to a worker.
 pub trait Work<T>: FnOnce(&Control) -> Result<T> + Send + 'static {}
 
 impl<T, F: FnOnce(&Control) -> Result<T> + Send + 'static> Work<T> for F {}
 
-pub struct Job {
-    pub(super) service: Arc<Service>,
+/// A request whose body may still be arriving. It holds no place in a queue. Dropping it cancels its work.
+pub struct Admitted {
+    service: Arc<Service>,
     pub control: Arc<Control>,
-    pub(super) encoding: Encoding,
-    pub(super) conditions: Conditions,
-    pub(super) account: Arc<Account>,
+    account: Arc<Account>,
     /// Shared with the running work, so that the next request waits until cancelled work has really stopped.
     ticket: Arc<Mutex<Ticket>>,
+    /// Counts the request for the metrics.
+    _presence: Arc<()>,
+}
+
+/// One attempt at answering a request.
+pub struct Job {
+    pub(super) service: Arc<Service>,
+    pub(super) control: Arc<Control>,
+    pub(super) encoding: Encoding,
+    pub(super) conditions: Conditions,
+    /// The Idempotency-Key, or a random one. It is stored with a change, so that no attempt repeats it.
+    pub(super) change_key: String,
+    /// Whether any attempt has begun a write.
+    pub(super) has_written: Arc<AtomicBool>,
+    pub(super) account: Arc<Account>,
+    ticket: Arc<Mutex<Ticket>>,
     slot: QueueSlot,
+    /// Set once work has outgrown a quick lane.
+    is_large: Arc<AtomicBool>,
+}
+
+impl Admitted {
+    /// Refuses at once what could not be worked on. `bytes` is the body's declared length, or 0.
+    pub fn new(service: &Arc<Service>, bytes: u64) -> Result<Self> {
+        service.limits.check_body(bytes)?;
+        service.budget.check_possible(bytes as usize)?;
+        if bytes > QUICK_BYTES {
+            drop(service.pool.enter(Lane::Full)?);
+            if !service.admission.has_room((bytes as usize).saturating_mul(2)) {
+                return Err(service.budget.busy());
+            }
+        }
+        let account = service.budget.open();
+        let control = Arc::new(Control::with_limits(service.limits).on_account(account.clone()));
+        let ticket = Arc::new(Mutex::new(service.admission.enter()));
+        Ok(Self { service: service.clone(), control, account, ticket, _presence: service.presence.clone() })
+    }
+
+    /// Notes that so many `bytes` of the body have arrived, and refuses them if they would crowd out running work.
+    pub async fn receive(&self, bytes: usize) -> Result<()> {
+        self.service.limits.check_body(bytes as u64)?;
+        let has_room = self.ticket.lock().await.expect(bytes.saturating_mul(2));
+        if has_room || bytes as u64 <= QUICK_BYTES { Ok(()) } else { Err(self.service.budget.busy()) }
+    }
+
+    /// Calls `work`, and once more if it outgrew a quick lane.
+    pub async fn answer<F: Future<Output = Result<Reply>>>(
+        self,
+        raw: RawRequest,
+        encoding: Encoding,
+        conditions: Conditions,
+        work: impl Fn(Job, RawRequest) -> F,
+    ) -> Result<Reply> {
+        let is_large = Arc::new(AtomicBool::new(false));
+        let change_key = conditions.idempotency_key.clone().unwrap_or_else(|| format!("{:032x}", fastrand::u128(..)));
+        let has_written = Arc::new(AtomicBool::new(false));
+        let job = |lane| {
+            Ok::<_, Error>(Job {
+                service: self.service.clone(),
+                control: self.control.clone(),
+                encoding,
+                conditions: conditions.clone(),
+                change_key: change_key.clone(),
+                has_written: has_written.clone(),
+                account: self.account.clone(),
+                ticket: self.ticket.clone(),
+                slot: self.service.pool.enter(lane)?,
+                is_large: is_large.clone(),
+            })
+        };
+        if raw.content.len() as u64 <= QUICK_BYTES {
+            let outcome = work(job(Lane::Quick(0))?, raw.clone()).await;
+            if outcome.is_ok() || !is_large.load(Relaxed) {
+                return outcome;
+            }
+            self.service.pool.return_freed_pages();
+        }
+        is_large.store(true, Relaxed);
+        work(job(Lane::Full)?, raw).await
+    }
+}
+
+impl Drop for Admitted {
+    fn drop(&mut self) {
+        self.control.cancel();
+    }
 }
 
 impl Job {
-    /// Gives a request a slot in the queue, or refuses it at once. `bytes` is the body's declared length, or 0.
-    pub fn admit(service: &Arc<Service>, bytes: u64, encoding: Encoding, conditions: Conditions) -> Result<Self> {
-        service.limits.check_body(bytes)?;
-        service.budget.check_possible(bytes as usize)?;
-        let lane = Lane::for_body(bytes);
-        let slot = service.pool.enter(lane)?;
-        let ticket = service.admission.enter((bytes as usize).saturating_mul(2), lane == Lane::Express);
-        let ticket = Arc::new(Mutex::new(ticket.ok_or_else(|| service.budget.busy())?));
-        let account = service.budget.open();
-        let control = Arc::new(Control::with_limits(service.limits).on_account(account.clone()));
-        Ok(Self { service: service.clone(), control, encoding, conditions, account, ticket, slot })
+    /// Moves to the lane for work with this `forecast`. Work that is likely to be large takes the full lane if that is free.
+    async fn choose_lane(&mut self, forecast: Forecast, may_be_quick: bool) -> Result<()> {
+        let Service { pool, admission, .. } = &*self.service;
+        let has_full_pool = self.slot.lane == Lane::Full || pool.has_free_full_pool();
+        let lane = match forecast.quick_lane() {
+            _ if !may_be_quick || self.is_large.load(Relaxed) => Lane::Full,
+            1.. if has_full_pool && admission.has_room(forecast.bytes()) => Lane::Full,
+            lane => Lane::Quick(lane),
+        };
+        if lane != self.slot.lane {
+            self.slot = pool.enter(lane)?;
+        }
+        if lane == Lane::Full && forecast.bytes() > 0 {
+            self.ticket.lock().await.wait_for(forecast.bytes()).await;
+        }
+        Ok(())
     }
 
-    /// Runs `work` on a worker. A job that has once needed the full lane stays in it.
-    pub(super) async fn run<T: Send + 'static>(&mut self, lane: Lane, work: impl Work<T>) -> Result<T> {
-        if lane == Lane::Full && self.slot.lane == Lane::Express {
-            self.slot = self.service.pool.enter(lane)?;
-        }
+    /// Runs `work` on a worker of the job's lane.
+    async fn run<T: Send + 'static>(&self, work: impl Work<T>) -> Result<T> {
         let control = self.control.clone();
         let ticket = self.ticket.clone();
         let timed = move || {
@@ -59,30 +161,38 @@ impl Job {
             drop((control, ticket));
             outcome
         };
-        self.slot.run(timed).await
-    }
-
-    /// Work for the full lane waits until its forecast memory is likely to be free.
-    async fn wait_turn(&self, forecast: Forecast) {
-        if forecast.lane() == Lane::Full {
-            self.ticket.lock().await.wait_for(forecast.bytes()).await;
+        let Lane::Quick(lane) = self.slot.lane else { return self.slot.start(timed).await?.await };
+        let is_on_trial = lane > 0;
+        self.account.cap_growth(if is_on_trial { self.service.budget.total / QUICK_MEMORY_SHARE } else { usize::MAX });
+        let mut running = pin!(self.slot.start(timed).await?);
+        let outcome = timeout(QUICK_TIME, &mut running).await;
+        if outcome.is_err() {
+            self.control.cancel();
+            drop(running.await);
+            self.control.resume();
+        }
+        self.account.cap_growth(usize::MAX);
+        match outcome {
+            Ok(outcome) if !(is_on_trial && outcome.as_ref().is_err_and(|error| error.code == Code::Busy)) => outcome,
+            _ => {
+                self.is_large.store(true, Relaxed);
+                refuse!(Cancelled, "the work outgrew its quick lane")
+            }
         }
     }
 
     pub(super) async fn compute<T: Send + 'static>(&mut self, forecast: Forecast, work: impl Work<T>) -> Result<T> {
-        self.wait_turn(forecast).await;
-        self.run(forecast.lane(), work).await
+        self.choose_lane(forecast, true).await?;
+        self.run(work).await
     }
 
-    /// Runs `work` on a request, in the lane that the size of its body calls for.
+    /// Runs `work` on a request.
     pub(super) async fn read<T: Send + 'static>(
         &mut self,
         raw: RawRequest,
         work: impl FnOnce(RawRequest, &Control) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        // A small packed body may hold a thousand times its size.
-        let size = raw.content.len() as u64 * if raw.is_packed() { 100 } else { 1 };
-        self.run(Lane::for_body(size), move |control| work(raw, control)).await
+        self.compute(Forecast::of_parsing(raw.content.len()), move |control| work(raw, control)).await
     }
 
     /// Takes a dataset from the cache or the store. It is loaded once, however many requests ask for it.
@@ -94,7 +204,7 @@ impl Job {
         let slot = self.service.cache.slot(name, &seen);
         let load = async {
             let forecast = Forecast::of_reading(seen.bytes);
-            self.wait_turn(forecast).await;
+            self.choose_lane(forecast, seen.bytes <= QUICK_BYTES).await?;
             // On an account of its own, since the dataset is shared before this request is over.
             let account = self.service.budget.open();
             let control = self.control.quiet().on_account(account.clone());
@@ -104,7 +214,7 @@ impl Job {
                 let (dataset, facts, history) = store::decode(&content, &control)?;
                 Ok(Arc::new(Loaded::new(dataset, facts, history, content.len() as u64, account)))
             };
-            let loaded = self.run(forecast.lane(), decode).await.map_err(|error| name.blame(error))?;
+            let loaded = self.run(decode).await.map_err(|error| name.blame(error))?;
             tracing::info!(dataset = name.as_str(), version = loaded.facts.version, "loaded");
             if *loaded.stamp.get_or_init(|| stamp.clone()) != seen {
                 // It was replaced between the HEAD and the GET, so it is cached under the stamp that was read.
@@ -133,11 +243,5 @@ impl Job {
             outcome
         };
         self.compute(forecast, work).await
-    }
-}
-
-impl Drop for Job {
-    fn drop(&mut self) {
-        self.control.cancel();
     }
 }

@@ -9,9 +9,10 @@ mod pool;
 mod ranking_jobs;
 mod reply;
 mod resources;
+mod retries;
 mod writing_jobs;
 
 pub use conditions::Conditions;
-pub use job::Job;
+pub use job::{Admitted, Job};
 pub use reply::{Outcome, Reply};
 pub use resources::{Load, Service, ServiceConfig};

@@ -15,22 +15,20 @@ use crate::prelude::*;
 /// Two, so that one long job neither blocks all others nor idles the cores in its serial parts.
 const FULL_POOLS: usize = 2;
 
+/// Quick work is sorted by its forecast into this many lanes, so that a crowd of large requests that all try to be quick
+/// keeps no small one waiting.
+pub const QUICK_LANES: usize = 4;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Lane {
-    /// Work of a few milliseconds, on one thread.
-    Express,
-    /// Anything else, on all threads.
+    /// On one thread, and only for a moment. The work in lane 0 is expected to be done by then.
+    Quick(usize),
+    /// On all threads, for as long as it takes.
     Full,
 }
 
-impl Lane {
-    pub fn for_body(bytes: u64) -> Self {
-        if bytes <= 1 << 20 { Self::Express } else { Self::Full }
-    }
-}
-
-/// The pools of each [`Lane`].
-pub struct Workers([Arc<LanePools>; 2]);
+/// The pools of each quick lane, and last those of the full one.
+pub struct Workers(Vec<Arc<LanePools>>);
 
 struct LanePools {
     idle: Mutex<Vec<Arc<ThreadPool>>>,
@@ -62,28 +60,44 @@ pub struct QueueSlot {
 
 impl Workers {
     pub fn new(threads: usize, max_queue: usize) -> Result<Self> {
-        Ok(Self([LanePools::new(threads, 1, max_queue)?, LanePools::new(FULL_POOLS.min(threads), threads, max_queue)?]))
+        // Twice as many pools as cores, so that work which is about to be stopped leaves some free.
+        let quick = (0..QUICK_LANES)
+            .map(|lane| LanePools::new(if lane == 0 { 2 * threads } else { threads.min(4) }, 1, max_queue));
+        quick.chain([LanePools::new(FULL_POOLS.min(threads), threads, max_queue)]).collect::<Result<_>>().map(Self)
+    }
+
+    pub fn has_free_full_pool(&self) -> bool {
+        let full = &self.0[QUICK_LANES];
+        full.slots.available_permits() > full.max_queue
     }
 
     pub fn enter(&self, lane: Lane) -> Result<QueueSlot> {
-        let pools = self.0[lane as usize].clone();
+        let pools = self.0[if let Lane::Quick(lane) = lane { lane } else { QUICK_LANES }].clone();
         let Ok(permit) = pools.slots.clone().try_acquire_owned() else {
             refuse!(Busy, "the queue of {} is full; try again shortly, or raise --max-queue", pools.max_queue);
         };
         Ok(QueueSlot { lane, pools, _permit: permit })
     }
 
-    /// How many jobs are running, and how many more have a slot.
-    pub fn load(&self) -> (usize, usize) {
-        let running: usize = self.0.iter().map(|lane| lane.count - lane.free.available_permits()).sum();
-        let admitted = self.0.iter().map(|lane| lane.count + lane.max_queue - lane.slots.available_permits());
-        (running, admitted.sum::<usize>().saturating_sub(running))
+    /// The allocator keeps freed pages for each thread, where the work of other lanes cannot use them.
+    pub fn return_freed_pages(&self) {
+        for lane in &self.0[..QUICK_LANES] {
+            lane.idle.lock().iter().for_each(|pool| pool.spawn_broadcast(|_| crate::allocator::return_freed_pages()));
+        }
+    }
+
+    pub fn running(&self) -> usize {
+        self.0.iter().map(|lane| lane.count - lane.free.available_permits()).sum()
     }
 }
 
 impl QueueSlot {
-    /// Waits its turn, then runs `work`. A panic becomes an error, and the pool carries on.
-    pub async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    /// Waits its turn, then starts `work`, and gives the future of its outcome. A panic becomes an error, and the pool
+    /// carries on.
+    pub async fn start<T: Send + 'static, W: FnOnce() -> Result<T> + Send + 'static>(
+        &self,
+        work: W,
+    ) -> Result<impl Future<Output = Result<T>> + use<T, W>> {
         const FAILED: &str = "the work failed unexpectedly; the server's log has the cause under this request's id";
         let failed = || Code::Internal.because(FAILED);
         let turn = self.pools.free.clone().acquire_owned().await.map_err(|_| failed())?;
@@ -103,7 +117,7 @@ impl QueueSlot {
             // The caller may have left.
             drop(sender.send(outcome.ok()));
         });
-        receiver.await.ok().flatten().unwrap_or_else(|| Err(failed()))
+        Ok(async move { receiver.await.ok().flatten().unwrap_or_else(|| Err(failed())) })
     }
 }
 
@@ -119,9 +133,9 @@ mod tests {
                 (0..100).into_par_iter().for_each(|item| assert_ne!(item, 70, "on purpose"));
                 Ok(())
             };
-            assert_eq!(slot.run(panicking).await.unwrap_err().code, Code::Internal);
+            assert_eq!(slot.start(panicking).await.unwrap().await.unwrap_err().code, Code::Internal);
         }
-        assert_eq!(slot.run(|| Ok(rayon::current_num_threads())).await.unwrap(), 2);
+        assert_eq!(slot.start(|| Ok(rayon::current_num_threads())).await.unwrap().await.unwrap(), 2);
     }
 
     #[test]
@@ -129,7 +143,7 @@ mod tests {
         let pool = Workers::new(1, 1).unwrap();
         let slots = [(); 2].map(|()| pool.enter(Lane::Full).unwrap());
         assert_eq!(pool.enter(Lane::Full).err().unwrap().code, Code::Busy);
-        assert!(pool.enter(Lane::Express).is_ok());
+        assert!(pool.enter(Lane::Quick(0)).is_ok());
         drop(slots);
         assert!(pool.enter(Lane::Full).is_ok());
     }

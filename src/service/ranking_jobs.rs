@@ -7,15 +7,14 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 
 use super::cache::{KEPT_REQUEST_BYTES, Loaded};
-use super::forecast::{self, Size};
+use super::forecast::{self, Forecast, Size};
 use super::job::Job;
-use super::pool::Lane;
 use super::reply::{Outcome, Reply};
 use crate::dataset::{self, Dataset, Directory};
 use crate::model::solve_equation;
 use crate::prelude::*;
 use crate::request::{RankRequest, RawRequest, ReadFor, ScoreRequest, SolveRequest, StoredRankRequest, read_preview};
-use crate::response::{DatasetList, Listed, RankAnswer, ScoreAnswer, ScoredRows, SolveAnswer, StoredPoint};
+use crate::response::{DatasetList, Encoding, Listed, RankAnswer, ScoreAnswer, ScoredRows, SolveAnswer, StoredPoint};
 use crate::store::{DatasetName, Stamp};
 use crate::table::{Name, SentRows};
 
@@ -37,12 +36,13 @@ impl Job {
     }
 
     pub async fn solve(mut self, raw: RawRequest) -> Result<Reply> {
-        let SolveRequest { equation, reading } = self.read(raw, SolveRequest::read).await?;
+        let SolveRequest { equation, reading, warnings } = self.read(raw, SolveRequest::read).await?;
         let forecast = forecast::of_equation(&equation);
         let settings = equation.settings;
         let encoding = self.encoding;
         let work = move |control: &Control| {
-            let solved = solve_equation(equation, control)?;
+            let mut solved = solve_equation(equation, control)?;
+            solved.warnings.splice(..0, warnings);
             Reply::new(&SolveAnswer::new(&solved, settings, reading.as_ref(), control), encoding, control)
         };
         self.compute(forecast, work).await
@@ -61,16 +61,23 @@ impl Job {
     ) -> Result<Reply> {
         let loaded = self.load(&name).await?;
         let version = loaded.facts.version.clone();
-        if !self.conditions.check(Some(&version))? {
-            return Ok(Reply::empty(Outcome::NotModified).about(&version));
-        }
-        Ok(answer(self, loaded).await?.about(&version))
+        let conditions = self.conditions.clone();
+        conditions.check(Some(&version))?;
+        // The answer is worked out even for a 304, since what does not exist cannot be unchanged.
+        let reply = answer(self, loaded).await?;
+        let reply = if conditions.is_fetch { reply.cacheable(&version) } else { reply.about(&version) };
+        Ok(match reply.tag.as_ref().filter(|tag| conditions.has_answer(tag)) {
+            Some(tag) => Reply::empty(Outcome::NotModified).about(tag),
+            None => reply,
+        })
     }
 
     pub async fn describe(self, name: DatasetName) -> Result<Reply> {
-        let encoding = self.encoding.json();
+        // Never compressed, so that its ETag is always the bare version.
+        let encoding = Encoding::default();
         let describe = async |mut job: Self, loaded: Arc<Loaded>, name: DatasetName| {
-            job.run(Lane::Express, move |control| Reply::new(&loaded.describe(&name), encoding, control)).await
+            job.compute(Forecast::default(), move |control| Reply::new(&loaded.describe(&name), encoding, control))
+                .await
         };
         self.ask(name.clone(), |job, loaded| describe(job, loaded, name)).await
     }
@@ -165,8 +172,9 @@ impl Job {
         };
         let answer = |mut job: Self, loaded: Arc<Loaded>| async move {
             match loaded.directory.get() {
-                // A look-up in a finished directory is less work than handing it to a worker.
-                Some(_) => look_up(&loaded, &job.control),
+                // Following a few links is less work than handing it to a worker.
+                Some(directory) if directory.has_links() => look_up(&loaded, &job.control),
+                Some(_) => job.compute_on(&loaded, loaded.size().new_points(1), look_up).await,
                 None => job.compute_on(&loaded, loaded.size().scorer(loaded.facts.classes), look_up).await,
             }
         };

@@ -11,8 +11,8 @@ pub struct Reply {
     pub encoding: Encoding,
     /// The codes of its warnings, each once, separated by commas.
     pub warnings: String,
-    /// The version of the dataset that it is about.
-    pub version: Option<String>,
+    /// Its ETag, if it is about a dataset.
+    pub tag: Option<String>,
     pub outcome: Outcome,
 }
 
@@ -32,7 +32,14 @@ impl Reply {
     }
 
     pub fn about(self, version: &str) -> Self {
-        Self { version: Some(version.into()), ..self }
+        Self { tag: Some(version.into()), ..self }
+    }
+
+    /// Like [`Self::about`], for an answer that a cache may keep. Each form but plain JSON then has a tag of its own.
+    pub fn cacheable(self, version: &str) -> Self {
+        let Encoding { media, gzip, .. } = self.encoding;
+        let form = if media == Media::Json { String::new() } else { format!("-{media:?}").to_lowercase() };
+        self.about(&format!("{version}{form}{}", if gzip { "-gzip" } else { "" }))
     }
 
     pub fn new(answer: &impl Answer, encoding: Encoding, control: &Control) -> Result<Self> {

@@ -29,6 +29,8 @@ pub struct Service {
     pub(super) store: Store,
     pub(super) cache: Arc<Cache>,
     turns: Mutex<HashMap<DatasetName, Arc<tokio::sync::Mutex<()>>>>,
+    /// Each admitted request holds a reference.
+    pub(super) presence: Arc<()>,
     pub limits: Limits,
 }
 
@@ -54,12 +56,14 @@ impl Service {
             store: Store::open(&config.store)?,
             cache,
             turns: Mutex::default(),
+            presence: Arc::default(),
             limits: config.limits,
         })
     }
 
     pub fn load(&self) -> Load {
-        let (running, queued) = self.pool.load();
+        let running = self.pool.running();
+        let queued = (Arc::strong_count(&self.presence) - 1).saturating_sub(running);
         Load { running, queued, reserved_bytes: self.budget.leased(), budget_bytes: self.budget.limit }
     }
 

@@ -2,7 +2,7 @@
 //! from, and is redone if another write came first. So no change is lost, whichever process made it.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use tracing::Instrument;
@@ -11,14 +11,12 @@ use super::cache::Loaded;
 use super::forecast::Size;
 use super::job::Job;
 use super::reply::{Outcome, Reply};
+use super::retries::Retries;
 use crate::dataset::{Change, Counts, Dataset, DefaultModel, Revision};
 use crate::memory::Account;
 use crate::prelude::*;
 use crate::request::{ChangeRequest, PutRequest, RawRequest, ReadFor};
 use crate::store::{self, ChangeKey, DatasetName, Expected, Facts, History, Written};
-
-/// The most attempts at a write while the store is unreachable.
-const ATTEMPTS: u32 = 3;
 
 /// A version that is ready to be written.
 #[derive(Clone)]
@@ -62,8 +60,8 @@ impl Job {
         };
         let (reply, draft) = self.compute(size.graph(), build).await?;
         let version = &draft.loaded.facts.version;
-        let mut failures = 0;
-        while !self.write(&name, &draft, expected, &mut failures).await? {
+        let mut retries = Retries::default();
+        while !self.write(&name, &draft, expected, &mut retries).await? {
             // A write whose outcome was unknown may have succeeded.
             if self.service.store.current(&name).await?.version() == Some(version) {
                 break;
@@ -76,15 +74,19 @@ impl Job {
     pub async fn delete(self, name: DatasetName) -> Result<Reply> {
         let store = &self.service.store;
         store.stamp(&name).await?.ok_or_else(|| name.not_found())?;
-        while let Written::Conflict = store.delete(&name, &self.expect(&name).await?).await? {}
+        let mut retries = Retries::default();
+        let mut expected = self.expect(&name).await?;
+        while let Written::Conflict = store.delete(&name, &expected).await? {
+            retries.after_conflict(expected.version()).await?;
+            expected = self.expect(&name).await?;
+        }
         self.service.cache.forget(&name);
         Ok(Reply::empty(Outcome::Deleted))
     }
 
     /// Adds, replaces, relabels or deletes points.
     pub async fn change(mut self, name: DatasetName, raw: RawRequest, read: ReadFor<ChangeRequest>) -> Result<Reply> {
-        // The key is stored with the change, so that a retry is recognised: the caller's, a proxy's or our own.
-        let key = self.conditions.idempotency_key.clone().unwrap_or_else(|| format!("{:032x}", fastrand::u128(..)));
+        let key = self.change_key.clone();
         let first = self.load(&name).await?;
         let columns = first.dataset.cloud.columns();
         let read = move |raw, control: &Control| {
@@ -94,13 +96,12 @@ impl Job {
         let (key, ChangeRequest { change, reading, mut warnings }) = self.read(raw, read).await?;
         let change = Arc::new(change);
         let _turn = self.service.turn_to_change(&name).await;
-        let mut failures = 0;
-        let mut conflicts = 0;
+        let mut retries = Retries::default();
         let (loaded, counts, more_warnings) = loop {
             let current = self.load(&name).await?;
             if let Some(counts) = current.history.find(&key)? {
                 let message = "a change with this Idempotency-Key was made already, and was not made again";
-                let warning = (conflicts == 0).then(|| Warning::new("repeated_change", message));
+                let warning = (!self.has_written.load(Relaxed)).then(|| Warning::new("repeated_change", message));
                 break (current, counts, Vec::from_iter(warning));
             }
             self.conditions.check(Some(&current.facts.version))?;
@@ -114,12 +115,9 @@ impl Job {
             let Some(draft) = draft else { break (current, counts, warnings) };
             let Some(stamp) = current.stamp.get() else { refuse!(Internal, "a loaded dataset has no stamp") };
             let expected = Expected::Version(stamp.clone(), Some(current.facts.version.clone()));
-            if self.write(&name, &draft, expected, &mut failures).await? {
+            if self.write(&name, &draft, expected, &mut retries).await? {
                 break (draft.loaded, counts, warnings);
             }
-            // A random back-off, so that two processes do not collide again.
-            tokio::time::sleep(Duration::from_millis(fastrand::u64(..=4 << u32::min(conflicts, 6)))).await;
-            conflicts += 1;
         };
         warnings.extend(more_warnings);
         let description = loaded.describe(&name).with_input(reading.as_ref()).with_change(counts, &warnings);
@@ -158,14 +156,22 @@ impl Job {
             return Ok(Expected::Anything);
         }
         let found = self.service.store.current(name).await?;
-        self.conditions.check(found.version()).map(|_| found)
+        self.conditions.check(found.version()).map(|()| found)
     }
 
     /// False if the store held something unexpected, or if it is unknown whether the write happened.
-    async fn write(&self, name: &DatasetName, draft: &Draft, expected: Expected, failures: &mut u32) -> Result<bool> {
+    async fn write(
+        &self,
+        name: &DatasetName,
+        draft: &Draft,
+        expected: Expected,
+        retries: &mut Retries,
+    ) -> Result<bool> {
         let service = self.service.clone();
         let name = name.clone();
         let Draft { loaded, content } = draft.clone();
+        let version = expected.version().map(String::from);
+        self.has_written.store(true, Relaxed);
         // A write that has begun runs to its end, even if the caller leaves.
         let write = async move {
             let written = service.store.write(&name, content, &expected).await?;
@@ -174,11 +180,14 @@ impl Job {
             stamp.into_iter().for_each(|stamp| service.cache.keep(&name, stamp, loaded.clone()));
             Ok(true)
         };
-        let may_retry = self.service.store.is_remote() && *failures + 1 < ATTEMPTS;
         let outcome = tokio::spawn(write.in_current_span()).await;
         match outcome.unwrap_or_else(|_| Err(Code::Internal.because("the write failed unexpectedly"))) {
-            Err(error) if error.code == Code::StoreUnreachable && may_retry => {
-                *failures += 1;
+            Ok(false) => retries.after_conflict(version.as_deref()).await.map(|()| false),
+            Err(error)
+                if error.code == Code::StoreUnreachable
+                    && self.service.store.is_remote()
+                    && retries.after_failure() =>
+            {
                 Ok(false)
             }
             outcome => outcome,

@@ -97,6 +97,17 @@ impl Folder {
         }
     }
 
+    /// The names of the files that may be datasets. The library's listing fails as a whole on one odd name or link.
+    pub async fn names(&self) -> io::Result<Vec<DatasetName>> {
+        let path = self.0.clone();
+        let name = |entry: fs::DirEntry| DatasetName::new(entry.file_name().to_str()?.strip_suffix(EXTENSION)?).ok();
+        let list = move || match fs::read_dir(path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+            entries => entries?.filter_map(|entry| entry.map(name).transpose()).collect(),
+        };
+        spawn_blocking(list).await?
+    }
+
     /// The lock must be held until the write is over.
     pub async fn begin_write(&self, name: &DatasetName) -> io::Result<WriteLock> {
         let lock_path = self.0.join(format!("{}{EXTENSION}{LOCK}", name.as_str()));

@@ -195,8 +195,9 @@ pub fn read_names(file: &ArrayReader, array: &str) -> Result<Buffer<Name>> {
         StoredName::Text(value) => Name::Text(value),
     };
     let json = file.get::<u8>(array)?;
-    // Covers the vector that `serde_json` allocates.
-    let _memory = file.control.lease(2 * size_of::<StoredName>() * memchr::memchr_iter(b',', &json).count())?;
+    // Covers the vector and the texts that `serde_json` allocates.
+    let _memory =
+        file.control.lease(json.len() + 2 * size_of::<StoredName>() * memchr::memchr_iter(b',', &json).count())?;
     let stored: Vec<StoredName> = serde_json::from_slice(&json).map_err(damaged)?;
     stored.into_iter().map(name).collect_deep_in(file.control)
 }

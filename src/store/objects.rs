@@ -7,7 +7,7 @@ use futures_util::TryStreamExt;
 use object_store::Error::{AlreadyExists, NotFound, Precondition};
 use object_store::{GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, UpdateVersion};
 
-use super::container::{HEADER_LIMIT, damaged, read_header};
+use super::container::{USUAL_HEADER_BYTES, damaged, header_end, read_header};
 use super::faults::failure;
 use super::folder::{Folder, WriteLock};
 use super::header::{Facts, Header};
@@ -160,10 +160,17 @@ impl Store {
         if seen.bytes == 0 {
             return Ok(Some((seen.clone(), Err(damaged("it is empty")))));
         }
-        let read = async {
-            let options = GetOptions::new().with_range(Some(0..HEADER_LIMIT));
+        let read_up_to = async |end: u64| {
+            let options = GetOptions::new().with_range(Some(0..end));
             let object = self.prefixes[seen.prefix].reader.get_opts(&name.path(), options).await?;
             Ok((Stamp::new(object.meta.clone(), seen.prefix), object.bytes().await?))
+        };
+        let read = async {
+            let (stamp, start) = read_up_to(USUAL_HEADER_BYTES).await?;
+            match header_end(&start) {
+                Some(end) if end > USUAL_HEADER_BYTES => read_up_to(end).await,
+                _ => Ok((stamp, start)),
+            }
         };
         match promptly(read).await? {
             Ok((stamp, start)) => {
@@ -245,7 +252,7 @@ impl Store {
         };
         match promptly(deleter.delete(&path)).await? {
             Ok(()) | Err(NotFound { .. }) => {}
-            Err(Precondition { .. }) => return Ok(Written::Conflict),
+            Err(Precondition { .. } | AlreadyExists { .. }) => return Ok(Written::Conflict),
             Err(error) => return Err(failure(error)),
         }
         // A copy under a later prefix would otherwise become visible.
@@ -258,7 +265,12 @@ impl Store {
     /// The datasets, sorted by name. Other objects under the same prefix are ignored.
     pub async fn list(&self) -> Result<Vec<(DatasetName, Stamp)>> {
         let mut datasets: Vec<(DatasetName, Stamp)> = Vec::new();
-        for (at, prefix) in self.prefixes.iter().enumerate() {
+        if let Some(folder) = &self.folder {
+            for name in folder.names().await.map_err(failure)? {
+                datasets.extend(self.stamp(&name).await.ok().flatten().map(|stamp| (name, stamp)));
+            }
+        }
+        for (at, prefix) in self.prefixes.iter().enumerate().filter(|_| self.is_remote()) {
             let named = |object: ObjectMeta| {
                 let name = object.location.filename()?.strip_suffix(EXTENSION)?;
                 Some((DatasetName::new(name).ok()?, Stamp::new(object, at)))

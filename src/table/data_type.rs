@@ -25,15 +25,24 @@ pub fn writable(declared: &DataType) -> DataType {
         Null | Utf8View => Utf8,
         Float16 => Float32,
         Date64 => Date32,
-        Decimal128(_, ..0) => Float64,
+        Decimal32(precision @ ..=38, scale @ 0..)
+        | Decimal64(precision @ ..=38, scale @ 0..)
+        | Decimal128(precision @ ..=38, scale @ 0..)
+        | Decimal256(precision @ ..=38, scale @ 0..) => Decimal128(*precision, *scale),
+        decimal if decimal.is_decimal() => Float64,
+        FixedSizeBinary(_) => Utf8,
+        Struct(_) => list_of(Float64),
+        RunEndEncoded(_, values) => writable(values.data_type()),
         Dictionary(_, values) if values.is_string() => Dictionary(Box::new(Int32), Box::new(Utf8)),
         Dictionary(_, values) => writable(values),
-        // The items of a list are kept as floats.
-        List(item) | LargeList(item) | FixedSizeList(item, _) => list_of(match item.data_type() {
-            Float16 | Float32 => Float32,
-            item if item.is_integer() || *item == Boolean => item.clone(),
-            _ => Float64,
-        }),
+        // The items of a list are kept as floats, and those of nested lists in one.
+        List(item) | LargeList(item) | ListView(item) | LargeListView(item) | FixedSizeList(item, _) => {
+            match writable(item.data_type()) {
+                nested @ List(_) => nested,
+                item if item.is_integer() || matches!(item, Boolean | Float32) => list_of(item),
+                _ => list_of(Float64),
+            }
+        }
         other => other.clone(),
     }
 }

@@ -64,6 +64,7 @@ impl Rows {
             }
             points.values.retain_rows(width, |row| gappy.binary_search(&(row as u32)).is_err());
             points.shape[0] -= gappy.len();
+            control.note_skipped(&gappy);
             reading.rows = points.shape[0];
             reading.skipped = gappy.iter().map(|&row| SkippedRow { row, id: None, label: None }).collect_in(control)?;
             self.warn_of_rows("rows_skipped", &gappy, count, "have a missing feature, and were left out");

@@ -52,13 +52,19 @@ pub fn first_filled(reader: &dyn TableReader, column: usize, control: &Control) 
 }
 
 /// Whether a column of text holds remarks, names or the like, which hardly repeat and so say nothing as a category.
-pub fn is_free_text(reader: &dyn TableReader, column: usize, control: &Control) -> Result<bool> {
+/// `may_read_column` is asked before all of it is read.
+pub fn is_free_text(
+    reader: &dyn TableReader,
+    column: usize,
+    control: &Control,
+    may_read_column: impl FnOnce() -> bool,
+) -> Result<bool> {
     let sample = first_filled(reader, column, control)?;
     let words: usize = sample.iter().map(|cell| cell.split_whitespace().count()).sum();
     let distinct = count_distinct(&sample);
     if kind_of_text(&sample) != FeatureKind::Category || 2 * distinct <= sample.len() {
         return Ok(false);
-    } else if words > MOST_WORDS * sample.len() {
+    } else if words > MOST_WORDS * sample.len() || !may_read_column() {
         return Ok(true);
     }
     // All rows are read, since a category of many levels looks like free text in the first few.
@@ -117,14 +123,22 @@ fn day_order(reader: &dyn TableReader, column: usize, sample: &[String], control
     if sample.iter().all(is_settled) {
         return Ok(DayOrder::Unknown);
     }
+    let shown_order = |cell: &str| match readings(cell) {
+        [Some(_), None] => Some(DayOrder::DayFirst),
+        [None, Some(_)] => Some(DayOrder::MonthFirst),
+        _ => None,
+    };
+    if let Some(order) = sample.iter().find_map(|cell| shown_order(cell)) {
+        return Ok(order);
+    }
     let mut doubtful = None;
     for name in reader.read_names(column, None, control)?.iter().flatten() {
         control.check()?;
-        match readings(&name.to_string()) {
-            [Some(_), None] => return Ok(DayOrder::DayFirst),
-            [None, Some(_)] => return Ok(DayOrder::MonthFirst),
-            [one, other] if one != other => drop(doubtful.get_or_insert_with(|| name.quoted())),
-            _ => {}
+        let cell = name.to_string();
+        if let Some(order) = shown_order(&cell) {
+            return Ok(order);
+        } else if doubtful.is_none() && matches!(readings(&cell), [one, other] if one != other) {
+            doubtful = Some(name.quoted());
         }
     }
     let Some(date) = doubtful else { return Ok(DayOrder::DayFirst) };

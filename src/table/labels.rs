@@ -6,6 +6,7 @@ use foldhash::{HashMap, HashSet};
 use unicode_normalization::{UnicodeNormalization, is_nfc};
 
 use super::names::{Name, fold, lease_name_table};
+use crate::control::LONG_TEXT;
 use crate::prelude::*;
 
 /// The classes of a cloud, numbered in the order of their labels.
@@ -24,6 +25,7 @@ impl Labels {
             return Ok(Self::default());
         }
         let _memory = lease_name_table(2 * distinct.len(), control)?;
+        control.check_room(distinct.iter().map(|name| name.heap_bytes()).sum())?;
         let mut names = distinct.into_iter().cloned().collect_deep_in(control)?;
         names.sort_unstable();
         let classes: HashMap<&Name, u32> = names.iter().zip(0..).collect();
@@ -81,6 +83,7 @@ impl Labels {
 /// Converts labels to NFC where several are canonically equivalent. A label with one spelling stays as it came.
 pub fn unify_spellings(labels: &mut [Option<Name>]) {
     let texts = || labels.iter().filter_map(|label| if let Some(Name::Text(text)) = label { Some(text) } else { None });
+    let texts = || texts().filter(|text| text.len() < LONG_TEXT);
     if texts().all(|text| text.is_ascii() || is_nfc(text)) {
         return;
     }
@@ -103,7 +106,8 @@ pub fn unify_spellings(labels: &mut [Option<Name>]) {
 /// Warns of labels that differ only in letter case, spacing or type.
 pub fn similar_labels(labels: &Labels) -> Option<Warning> {
     let mut groups = BTreeMap::<String, Vec<String>>::new();
-    for name in labels.names() {
+    // Long labels are left out, since each is copied several times.
+    for name in labels.names().iter().filter(|name| name.heap_bytes() < 1024) {
         let shown = if let Name::Text(text) = name { quoted(&text.nfc().collect::<String>()) } else { name.quoted() };
         groups.entry(fold(&name.to_string().nfkc().collect::<String>())).or_default().push(shown);
     }

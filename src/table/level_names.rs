@@ -8,6 +8,9 @@ use super::names::Name;
 use crate::linalg::Matrix;
 use crate::prelude::*;
 
+/// A longer name is cut short.
+const MOST_CHARACTERS: usize = 1000;
+
 #[derive(Default)]
 pub struct LevelNames {
     /// Sorted by checksum.
@@ -71,7 +74,8 @@ impl LevelCollector {
         let Some(checksum) = checksum_of(value) else { return Ok(()) };
         let (seen, levels) = &mut *self.0.lock();
         if seen.insert(checksum) {
-            levels.push_deep(Level { checksum, name: Name::Text(text.trim().into()) })?;
+            levels
+                .push_deep(Level { checksum, name: Name::Text(text.trim().chars().take(MOST_CHARACTERS).collect()) })?;
         }
         Ok(())
     }

@@ -113,10 +113,11 @@ impl Ids {
         let mut first_row = HashMap::with_capacity(names.len());
         for (row, name) in names.iter().enumerate() {
             let Some(name @ (Name::Integer(_) | Name::Text(_))) = name else {
-                refuse!(InvalidData, "`ids`: row {row} needs a string or an integer as its id");
+                refuse!(InvalidData, "`ids`: row {} needs a string or an integer as its id", control.input_row(row));
             };
             if let Some(first) = first_row.insert(name, row) {
                 let id = name.quoted();
+                let [first, row] = [first, row].map(|point| control.input_row(point));
                 refuse!(InvalidData, "`ids`: rows {first} and {row} are both {id}; ids must differ");
             }
         }

@@ -2,6 +2,9 @@
 
 use super::names::Name;
 
+/// Longer text is not copied to see whether it is a number.
+const LONGEST_NUMBER: usize = 1024;
+
 #[derive(Clone, Copy, Debug, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub enum Decimal {
@@ -28,6 +31,9 @@ impl Notation {
 
     /// Parses a number with a decimal comma, grouped thousands or a typographic minus.
     fn localized_number(self, cell: &str) -> Option<f64> {
+        if cell.len() > LONGEST_NUMBER {
+            return None;
+        }
         let (mark, other_mark) = if self.decimal == Decimal::Point { ('.', ',') } else { (',', '.') };
         let (sign, digits) = cell.strip_prefix(['-', '−']).map_or(("", cell), |digits| ("-", digits));
         let (whole, fraction) = digits.split_at(digits.find(mark).unwrap_or(digits.len()));

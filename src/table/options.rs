@@ -38,6 +38,8 @@ pub struct TableOptions {
     /// For a file that is sent to a stored dataset: the table that it came from, and its labels.
     pub remembered: Arc<ColumnRoles>,
     pub known_labels: Vec<Name>,
+    /// Parquet files whose rows follow those of the file itself.
+    pub further_parts: Vec<bytes::Bytes>,
 }
 
 impl TableOptions {

@@ -92,6 +92,8 @@ impl Table<'_> {
         if let Some(row) = cells.iter().position(|cell| matches!(cell, Cell::Doubles(_) | Cell::Json(_))) {
             refuse!(InvalidData, "row {row}, {} is a list or an object, and no name", self.schema.describe(column));
         }
+        let length = |cell| if let Cell::Text(text) = cell { text.len() } else { 0 };
+        let _copy = control.lease(cells.iter().map(length).max().unwrap_or(0))?;
         cells.iter().map(Cell::name).collect_deep_in(control)
     }
 

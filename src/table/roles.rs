@@ -13,6 +13,9 @@ use crate::prelude::*;
 
 /// A column in which this share of the values is distinct names rows, and not classes.
 const DISTINCT_SHARE: f64 = 0.9;
+const MOST_PASSES: usize = 32;
+/// The most warnings of one kind. A table may have thousands of keys.
+const MOST_WARNINGS: usize = 20;
 /// `y` is last, since it is an axis in a table that also has an `x`.
 const LABEL_LIKE: [&str; 12] = [
     "target", "labels", "classes", "category", "species", "cluster", "group", "outcome", "digit", "class_id",
@@ -28,7 +31,8 @@ pub fn assign(
     let schema = reader.schema();
     let roles = schema.columns.iter().map(|column| column.hint.filter(|hint| *hint == Role::Padding)).collect();
     let categorical = find_columns(schema, "categorical_columns", &options.categorical_columns)?;
-    let mut table = Assignment { reader, schema, options, roles, categorical, is_familiar: false, warnings, control };
+    let mut table =
+        Assignment { reader, schema, options, roles, categorical, is_familiar: false, passes: 0, warnings, control };
     table.by_options()?;
     table.by_remembered_roles()?;
     table.choose_features()?;
@@ -48,6 +52,7 @@ struct Assignment<'a> {
     categorical: Vec<usize>,
     /// Whether the table has a dataset's columns, or changes it. Roles are then guessed more cautiously.
     is_familiar: bool,
+    passes: usize,
     warnings: &'a mut Vec<Warning>,
     control: &'a Control,
 }
@@ -81,7 +86,12 @@ impl<'r> Assignment<'r> {
     }
 
     fn warn(&mut self, code: &str, column: usize, rest: &str) {
-        self.warnings.push(Warning::new(code, format!("{} {rest}", self.schema.describe(column))));
+        let message = match self.warnings.iter().filter(|warning| warning.code == code).count() {
+            ..MOST_WARNINGS => format!("{} {rest}", self.schema.describe(column)),
+            MOST_WARNINGS => "more columns were treated likewise; `input` says how each was used".into(),
+            _ => return,
+        };
+        self.warnings.push(Warning::new(code, message));
     }
 
     fn warn_of_ids(&mut self, column: usize, rest: &str) {
@@ -148,6 +158,12 @@ impl<'r> Assignment<'r> {
             return Ok(());
         }
         let hinted = self.hinted(Role::Feature);
+        if self.schema.format == "ply" && self.schema.columns.iter().all(|column| column.hint.is_none()) {
+            refuse!(
+                InvalidData,
+                "the PLY file's vertices have no x, y and z, and may be packed; name the features in `columns`"
+            );
+        }
         let vectors = self.undecided(|column| matches!(column.content, Content::Vectors(_)) && column.hint.is_none());
         if let ([], &[one, other, ..]) = (&hinted[..], &vectors[..]) {
             let one = self.schema.describe(one);
@@ -160,12 +176,21 @@ impl<'r> Assignment<'r> {
         Ok(())
     }
 
+    /// In text, reading one column is a pass over all. After some of those, the first rows must do.
+    fn may_read_column(&mut self) -> bool {
+        self.passes += usize::from(["csv", "xlsx"].contains(&self.schema.format));
+        self.passes <= MOST_PASSES
+    }
+
     /// Calls [`Self::take_as_ids`] if the column's values hardly repeat. `None` if they do repeat.
     fn take_if_distinct(&mut self, column: usize) -> Result<Option<&'static str>> {
         let is_varied = |distinct: usize, count: usize| count > 2 && distinct as f64 >= DISTINCT_SHARE * count as f64;
         let sample = self.sample(column)?;
         if !is_varied(count_distinct(&sample), sample.len()) {
             return Ok(None);
+        }
+        if !self.may_read_column() {
+            return Ok(Some(self.take_as_ids(column, false)));
         }
         // All rows are read, since labels of many classes look like ids in the first few.
         let names = self.reader.read_names(column, Some(Missing::Skip), self.control)?;
@@ -194,10 +219,13 @@ impl<'r> Assignment<'r> {
         for &column in &index {
             self.take_as_ids(column, index.len() == 1 && self.schema.columns[column].content.can_be_ids());
         }
-        // pandas and R write their row names first, under no name.
-        let first = self.roles.iter().position(|role| *role != Some(Role::Padding));
-        let mut row_names = self.headed(&["", "unnamed: 0"]);
-        row_names.retain(|&column| Some(column) == first);
+        // pandas and R write their row names first, under no name: a column for each level, and one more for each time that
+        // the table was read back and saved.
+        let is_unnamed = |name: &str| name.is_empty() || name.starts_with("Unnamed: ");
+        let columns = &self.schema.columns;
+        let first_named = columns.iter().position(|column| !is_unnamed(&column.name));
+        let mut row_names = self.undecided(|column| self.schema.has_header && is_unnamed(&column.name));
+        row_names.retain(|&column| column < first_named.unwrap_or(1));
         row_names.extend(self.headed(&[INDEX_NAME]));
         for column in self.undecided(|column| is_key_name(&column.name)) {
             let can_be_key = match self.schema.columns[column].content {
@@ -296,7 +324,7 @@ impl<'r> Assignment<'r> {
         let texts = self
             .undecided(|column| rest == Role::Feature && matches!(column.content, Content::Text | Content::Nothing));
         for column in texts {
-            if is_free_text(self.reader, column, self.control)? {
+            if is_free_text(self.reader, column, self.control, || self.may_read_column())? {
                 self.roles[column] = Some(Role::Ignored);
                 let advice = "`categorical_columns` makes it a category";
                 self.warn("free_text", column, &format!("hardly repeats, and was left out as free text; {advice}"));

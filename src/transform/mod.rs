@@ -228,6 +228,7 @@ impl Transform {
         let mut values = matrix.into_values().into_doubles(control)?;
         let fails = |(index, row): (usize, &mut [f64])| (!self.apply_to_row(row)).then_some(index);
         if let Some(row) = values.par_chunks_mut(columns).enumerate().find_map_first(fails) {
+            let row = control.input_row(row);
             refuse!(
                 InvalidData,
                 "row {row} is all zeros, which has no direction under `metric` cosine; `missing=skip` leaves out failed embeddings"

@@ -143,3 +143,26 @@ fn a_multipart_boundary_may_be_followed_by_padding() {
     let answer = Server::start().send("POST", "/v1/rank", &[("content-type", "multipart/form-data; boundary=b")], body);
     assert_eq!(answer.ok()["rankings"][0]["points"].as_array().unwrap().len(), 2);
 }
+
+#[test]
+fn content_decides_under_any_name_for_bytes_and_numbers_may_be_strings() {
+    let server = Server::start();
+    let expected = server.upload("", "[[1.5, -2], [0.25, 3], [4, 1000]]").ok();
+    for body in [
+        "x,y\n1.5,-2\n0.25,3\n4,1e3\n",
+        r#"{"points": [["1.5", "-2"], [0.25, " 3"], ["4", "1e3"]]}"#,
+        r#"[{"x": "1.5", "y": "-2"}, {"x": "0.25", "y": 3}, {"x": "4", "y": "1e3"}]"#,
+    ] {
+        let answer = server.send("POST", "/v1/rank", &[("content-type", "binary/octet-stream")], body).ok();
+        assert_eq!(answer["rankings"], expected["rankings"], "{body}");
+    }
+    server.upload("", r#"[["1"], ["one"]]"#).refused(422, &["one"]);
+    server.upload("", r#"{"a": {"0": 1}, "b": {"0": 2}}"#).refused(422, &["orient=\"records\""]);
+}
+
+#[test]
+fn a_multipart_body_is_previewed_like_its_file() {
+    let (server, table) = (Server::start(), "x,y\n1,2\n3,4\n");
+    let in_parts = server.send("POST", "/v1/preview", &MULTIPART, multipart(&[("points", table.as_bytes())])).ok();
+    assert_eq!(in_parts["rows"], json!([["1", "2"], ["3", "4"]]));
+}

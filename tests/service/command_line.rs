@@ -83,3 +83,17 @@ fn healthcheck_follows_the_server() {
     drop(server);
     assert!(!run(&["healthcheck", "--bind", &address]).status.success());
 }
+
+#[test]
+fn a_folder_of_csv_parts_ranks_as_one_file() {
+    let folder = tempfile::tempdir().unwrap();
+    let write = |name: &str, content: &str| std::fs::write(folder.path().join(name), content).unwrap();
+    for (name, content) in [("part-2.csv", "x,y\n1,2\n3,5"), ("part-10.csv", "x,y\n4,9\n"), ("_SUCCESS", "done")] {
+        write(name, content);
+    }
+    let path = folder.path().to_str().unwrap();
+    let answer: Value = serde_json::from_str(&printed(&["rank", path])).unwrap();
+    assert_eq!(answer["rankings"], Server::start().upload("", "x,y\n1,2\n3,5\n4,9\n").ok()["rankings"]);
+    write("part-11.csv", "y,x\n1,1\n");
+    assert!(String::from_utf8(run(&["rank", path]).stderr).unwrap().contains("part-11.csv does not have the header"));
+}

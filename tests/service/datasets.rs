@@ -228,3 +228,28 @@ fn the_columns_of_new_points_are_matched_by_name_after_a_restart_too() {
     assert_eq!(score("y,x\n50,1\n").ok()["points"], score("1,50\n").ok()["points"]);
     assert_eq!(score("X, Y\n1,50\n").ok()["points"], score("1,50\n").ok()["points"]);
 }
+
+#[test]
+fn a_fragment_never_replaces_a_dataset() {
+    let server = Server::start();
+    server.put("d", &json!({"points": [[0], [1], [2]]})).ok();
+    let resumed = server.send("PUT", "/v1/datasets/d", &[("content-range", "bytes 4-7/8")], "7\n8\n");
+    resumed.refused(400, &["Content-Range"]);
+    assert_eq!(server.get("/v1/datasets/d").ok()["graph"]["points"], 3);
+}
+
+#[test]
+fn each_form_of_an_answer_has_its_own_tag_and_only_what_exists_is_unchanged() {
+    let server = Server::start();
+    server.put("d", &json!({"points": gaussian(300, 2, 1)})).ok();
+    let medians = |headers: &[(&str, &str)]| server.send("GET", "/v1/datasets/d/medians?top=300", headers, "");
+    let forms = [("accept", "application/json"), ("accept", "text/csv"), ("accept-encoding", "gzip")];
+    let tags = forms.map(|form| medians(&[form]).header("etag").to_owned());
+    for (own, form) in forms.into_iter().enumerate() {
+        for (other, tag) in tags.iter().enumerate() {
+            assert_eq!(medians(&[form, ("if-none-match", tag)]).status, if own == other { 304 } else { 200 });
+        }
+    }
+    server.send("GET", "/v1/datasets/d/points/300", &[("if-none-match", &tags[0])], "").refused(404, &[]);
+    assert_eq!(server.send("DELETE", "/v1/datasets/d", &[("if-match", &tags[1])], "").status, 204);
+}

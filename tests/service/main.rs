@@ -2,6 +2,7 @@
 
 mod answers;
 mod bodies;
+mod callers;
 mod carried;
 mod changes;
 mod chosen_k;
@@ -10,6 +11,7 @@ mod datasets;
 mod density;
 mod discovery;
 mod geometric;
+mod load;
 #[cfg(target_os = "linux")]
 mod memory;
 mod method;

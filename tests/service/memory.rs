@@ -5,13 +5,18 @@ use std::fs;
 use serde_json::json;
 
 use crate::support::clouds::{gaussian, uniform};
-use crate::support::files::{MULTIPART, multipart, npy};
+use crate::support::files::{MULTIPART, gzip, multipart, npy};
+use crate::support::orders::csv;
 use crate::support::{Answer, Server};
 
+/// The most resident memory so far, less the program's code.
 fn peak_bytes(server: &Server) -> usize {
     let status = fs::read_to_string(format!("/proc/{}/status", server.process.id())).unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-    1024 * line.trim().trim_end_matches(" kB").parse::<usize>().unwrap()
+    let kilobytes = |field| {
+        let line = status.lines().find_map(|line| line.strip_prefix(field)).unwrap();
+        line.trim().trim_end_matches(" kB").parse::<usize>().unwrap()
+    };
+    1024 * (kilobytes("VmHWM:") - kilobytes("RssFile:"))
 }
 
 /// Uniform points of a few `dimensions`, repeated across the `columns`.
@@ -33,11 +38,11 @@ fn idle_server(limit: usize) -> Server {
 
 /// Whether it was answered.
 fn keeps_the_limit(megabytes: usize, what: &str, send: impl Fn(&Server) -> Answer) -> bool {
-    // Stacks, socket buffers and the rest of the code.
+    // Stacks and socket buffers.
     const WORKING_PROCESS: usize = 4_000_000;
     let (limit, server) = (megabytes * 1_000_000, idle_server(megabytes * 1_000_000));
     let (idle, answer) = (peak_bytes(&server), send(&server));
-    let used = peak_bytes(&server) - idle;
+    let used = peak_bytes(&server).saturating_sub(idle);
     println!("{what}: {} with {} of {megabytes} MB", answer.status, used / 1_000_000);
     assert!(used <= limit + WORKING_PROCESS, "{what}: {used} bytes under a limit of {limit}");
     if answer.status >= 300 {
@@ -107,4 +112,65 @@ fn kept_answers_make_room_and_a_hopeless_request_evicts_nothing() {
     server.upload("k=1000", json!(gaussian(2000, 2, 2)).to_string()).refused(413, &[]);
     server.get("/v1/datasets/a/medians").ok();
     assert!(!server.log().contains("loaded"));
+}
+
+const ANSWER_TYPES: [&str; 5] = [
+    "application/json",
+    "text/csv",
+    "application/vnd.apache.parquet",
+    "application/vnd.apache.arrow.stream",
+    "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
+];
+
+/// checks/test_memory.py does the same for the binary formats.
+#[test]
+fn any_table_options_and_answer_keep_a_random_limit() {
+    let points = uniform(20_000, 3, 1);
+    let note = |row: usize| format!("note {row} {}", "word ".repeat(row % 40));
+    let line = |(row, x): (usize, &Vec<f64>)| format!("{},{},{},c{},{}", x[0], x[1], x[2], row % 3, note(row));
+    let record = |(row, x): (usize, &Vec<f64>)| {
+        json!({"a": x[0], "b": x[1], "c": x[2], "label": row % 3, "note": note(row)}).to_string() + "\n"
+    };
+    let table = csv("a,b,c,label,note", points.iter().enumerate().map(line)).into_bytes();
+    let bodies = [gzip(&table), table, points.iter().enumerate().map(record).collect::<String>().into_bytes()];
+    let options = ["", "include=*&explain=true", "order=input&include=*", "order=input&duplicates=99&suspects=99"];
+    let mut random = fastrand::Rng::with_seed(2);
+    let mut outcomes = Vec::new();
+    for (answer_type, options) in ANSWER_TYPES.iter().flat_map(|&kind| options.map(|options| (kind, options))) {
+        let (body, target) = (random.choice(&bodies).unwrap(), format!("/v1/rank?{options}"));
+        outcomes.push(keeps_the_limit(random.usize(10..70), &format!("{options} as {answer_type}"), |server| {
+            server.send("POST", &target, &[("accept", answer_type)], body)
+        }));
+    }
+    assert!(outcomes.contains(&true) && outcomes.contains(&false));
+}
+
+#[test]
+fn a_long_label_keeps_the_limit_however_often_an_answer_repeats_it() {
+    for (bytes, rows) in [(400_000, 2000), (30_000_000, 1)] {
+        let label = "x".repeat(bytes);
+        let repeated =
+            json!({"points": uniform(rows, 2, 1), "labels": ([vec![&label[..]], vec!["b"; rows - 1]].concat())});
+        let table = csv("a,label", [format!("1,{label}"), "2,b".into(), "3,b".into()]);
+        for answer_type in ANSWER_TYPES {
+            for (query, body) in [("scope=all", repeated.to_string()), ("", table.clone())] {
+                keeps_the_limit(70, &format!("{bytes} bytes, {query}, as {answer_type}"), |server| {
+                    let answer = server.send("POST", &format!("/v1/rank?{query}"), &[("accept", answer_type)], &body);
+                    // A sheet's cell is too short for it.
+                    if answer.status == 422 { Answer { status: 200, ..answer } } else { answer }
+                });
+            }
+        }
+    }
+}
+
+#[test]
+fn what_could_be_stored_can_be_looked_up_under_the_same_limit() {
+    let stored = body(60_000, 3, 12, 30);
+    let is_stored = |megabytes: usize| {
+        let server = idle_server(megabytes * 1_000_000);
+        let is_stored = server.send("PUT", "/v1/datasets/a", &MULTIPART, &stored).status == 201;
+        is_stored && server.get("/v1/datasets/a/points/7").ok()["neighbors"][9].is_object()
+    };
+    assert!((10..100).step_by(3).any(is_stored));
 }

@@ -13,7 +13,7 @@ fn invalid_fields_are_named_with_their_value() {
         (json!({"points": [[], []]}), &["no columns"]),
         (json!({"points": [1, 2]}), &["[[1, 2], [3, 4]]"]),
         (json!({"points": [[1, 2], [3]]}), &["row 1", "1 entries", "2"]),
-        (json!({"points": [[1, 2], [3, "4"]]}), &["row 1, column 1", "\"4\""]),
+        (json!({"points": [[1, 2], [3, "four"]]}), &["row 1, column 1", "\"four\""]),
         (json!({"points": [[1, 2], [null, 4]]}), &["row 1, column 0", "null"]),
         (json!({"points": [[[[1]]]]}), &["3 deep"]),
         (json!({"points": [{"x": 1, "y": 2}]}), &["row 0", "an object", "[[1, 2], [3, 4]]"]),
@@ -126,4 +126,22 @@ fn work_that_cannot_fit_the_memory_is_refused_before_it_starts() {
     server.upload("radius=2", &body).refused(413, &["100000000 edges", "--max-memory-bytes"]);
     assert_eq!(server.upload("k=5&top=1", &body).status, 200);
     server.wait_until("all memory is back", |server| server.metric("depthrank_memory_reserved_bytes") == 0.0);
+}
+
+#[test]
+fn inner_products_do_not_pass_for_distances() {
+    let mut points = crate::support::clouds::gaussian(60, 3, 1);
+    points
+        .iter_mut()
+        .zip(1..)
+        .for_each(|(point, length)| point.iter_mut().for_each(|x| *x = x.abs() * f64::from(length)));
+    let greatest_products = |point: &Vec<f64>| {
+        let product = |other: &Vec<f64>| point.iter().zip(other).map(|(a, b)| a * b).sum::<f64>();
+        let mut products: Vec<(usize, f64)> = points.iter().map(product).enumerate().collect();
+        products.sort_by(|a, b| b.1.total_cmp(&a.1));
+        products.into_iter().unzip::<_, _, Vec<_>, Vec<_>>()
+    };
+    let (indices, distances): (Vec<_>, Vec<_>) = points.iter().map(greatest_products).unzip();
+    let body = json!({"neighbors": {"indices": indices, "distances": distances}});
+    Server::start().post("/v1/rank", &body).refused(422, &["similarities"]);
 }

@@ -182,3 +182,28 @@ fn ids_beyond_64_bits_keep_their_digits() {
     let records = table("", |at, z| format!("{{\"id\": 1000000000000000000000{at:02}, \"x\": {}}}", z[0]));
     assert_eq!(Server::start().upload("order=input", records).ok()["rows"]["id"][7], "100000000000000000000007");
 }
+
+#[test]
+fn row_names_of_pandas_and_r_are_never_features() {
+    let server = Server::start();
+    let rows =
+        |start: fn(usize) -> String| (0..9).map(|row| format!("{}{row}.5,{}\n", start(row), row * row)).collect();
+    let tables: [(&str, String); 3] = [
+        (",Unnamed: 0,a,b\n", rows(|row| format!("{row},{row},"))),
+        (",,a,b\n", rows(|row| format!("{},{},", row / 3, row % 3))),
+        ("a,b\n", rows(|row| format!("site{row},"))),
+    ];
+    for (header, rows) in tables {
+        let input = server.upload("", header.to_owned() + &rows).ok()["input"].take();
+        assert_eq!((&input["columns"], &input["rows"]), (&json!(["a", "b"]), &json!(9)), "{header}");
+    }
+}
+
+#[test]
+fn after_skipping_errors_name_the_inputs_row_and_a_solve_keeps_the_warning() {
+    let server = Server::start();
+    let table = "id,x,y\na,NA,1\nb,1,2\nc,NA,1\nd,0,0\nb,3,4\n";
+    server.upload("missing=skip", table).refused(422, &["1", "4"]);
+    let solved = server.send("POST", "/v1/solve?radius=5&source=[1,1]", &[], "Survey\n\nx,y\n0,0\n1,1\n");
+    assert!(warns(&solved.ok(), "title_skipped"));
+}

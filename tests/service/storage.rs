@@ -185,3 +185,29 @@ fn an_unreachable_bucket_gives_503_and_leaves_one_shot_rankings_alone() {
     server.put("a", &json!({"points": [[0]]})).refused(503, &["store_unreachable"]);
     assert_eq!((server.upload("", "[[0]]").status, server.get("/readyz").status), (200, 200));
 }
+
+#[cfg(unix)]
+#[test]
+fn stray_files_in_the_folder_spoil_no_list() {
+    use std::os::unix::ffi::OsStrExt;
+    let folder = tempfile::tempdir().unwrap();
+    let server = Server::storing_in(folder.path());
+    server.put("d", &json!({"points": [[0], [1]]})).ok();
+    for name in [&b"caf\xe9.txt"[..], b"a\nb.depthrank", b"notes #1"] {
+        fs::write(folder.path().join(std::ffi::OsStr::from_bytes(name)), "x").unwrap();
+    }
+    std::os::unix::fs::symlink("loop", folder.path().join("loop")).unwrap();
+    assert_eq!(column(&server.get("/v1/datasets").ok()["datasets"], "name"), json!(["d"]));
+}
+
+#[test]
+fn a_table_of_many_keys_and_long_names_is_listed_changed_and_deleted() {
+    let folder = tempfile::tempdir().unwrap();
+    let keys = |cell: &dyn Fn(usize) -> String| (0..1500).map(cell).collect::<Vec<_>>().join(",");
+    let rows = (0..4).map(|row| format!("{row}.5,{}\n", keys(&|key| (key + row).to_string())));
+    let header = format!("x,{}\n", keys(&|key| format!("{}{key}_id", "long".repeat(if key < 20 { 2000 } else { 1 }))));
+    Server::storing_in(folder.path()).send("PUT", "/v1/datasets/d", &[], header + &rows.collect::<String>()).ok();
+    let server = Server::storing_in(folder.path());
+    assert_eq!(server.get("/v1/datasets").ok()["datasets"][0]["graph"]["points"], 4);
+    assert_eq!(server.send("DELETE", "/v1/datasets/d", &[("if-match", "*")], "").status, 204);
+}

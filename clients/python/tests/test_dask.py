@@ -67,3 +67,16 @@ def test_columns_may_be_an_index_and_options_that_span_the_groups_are_refused(fr
         for options in ({"k": 10}, {"weighting": "uniform"}):
             with pytest.raises(ValueError, match="class"):
                 depthrank.dask.rank(partitioned, server.url, "kind", **options)
+
+
+@pytest.mark.filterwarnings("ignore::depthrank.DepthRankWarning")
+@pytest.mark.parametrize("calculate_divisions", [False, True])
+def test_some_columns_of_many_files_without_their_gaps_keep_their_rows(frame, tmp_path, calculate_divisions):
+    days = pd.Timestamp(2025, 1, 1) + pd.to_timedelta(np.arange(2000) % 90, "D")
+    table = frame[:2000].assign(day=days.date, time=days.tz_localize("UTC"), a=frame.a.where(frame.a < 2))
+    dd.from_pandas(table.drop(columns="day"), 8).to_parquet(tmp_path / "parts")
+    narrow = dd.read_parquet(tmp_path / "parts", columns=["a", "time"], calculate_divisions=calculate_divisions)
+    with Server() as server, dask.config.set({"dataframe.convert-string": False}):
+        for partitioned in (narrow.dropna(), dd.from_pandas(table[["a", "day"]].dropna(), 3)):
+            result = depthrank.dask.rank(partitioned, server.url).compute()
+            assert result.index.equals(table.dropna().index) and result.depth.notna().all()

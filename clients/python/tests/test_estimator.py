@@ -5,6 +5,7 @@ from threading import Event
 import numpy as np
 import pytest
 from sklearn.base import clone
+from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import depthrank
@@ -56,3 +57,17 @@ def test_a_call_outlives_one_that_began_before_it_on_another_thread(monkeypatch)
         first = pool.submit(model.predict, [[0, 0, 0]])
         first_began.wait(30)
         assert model.predict([[9, 9, 9]]).tolist() == [-1]
+
+
+def test_the_key_is_used_and_cloned_but_never_shown_or_pickled(monkeypatch):
+    points, key = np.random.default_rng(0).standard_normal((50, 2)), "made-up-key"
+    with Server("--api-key", key) as server:
+        for model in (depthrank.DepthRank(server.url, key), depthrank.DepthRank(server.url).set_params(api_key=key)):
+            pipeline = clone(make_pipeline(model)).fit(points)
+            shown = [repr(pipeline), pipeline._repr_html_(), model._repr_html_(), str(model.get_params())]
+            assert not any(key in text for text in shown) and key.encode() not in pickle.dumps(pipeline)
+        restored = pickle.loads(pickle.dumps(pipeline))
+        with pytest.raises(depthrank.DepthRankError, match="API key"):
+            restored.predict(points)
+        monkeypatch.setenv("DEPTHRANK_API_KEY", key)
+        assert restored.predict(points).tolist() == pipeline.predict(points).tolist()

@@ -40,7 +40,7 @@ export class Api {
 
   /** @param {string} method @param {Call} call @param {string} accept @param {AbortSignal} [signal] */
   async send(method, call, accept, signal) {
-    const headers = { accept, ...call.headers, ...(this.key() && { authorization: `Bearer ${this.key()}` }) };
+    const headers = { accept, "depthrank-page": "1", ...call.headers, ...(this.key() && { authorization: `Bearer ${this.key()}` }) };
     const response = await fetch(target(call), { method, headers, signal, body: body(call) }).catch((error) => {
       throw signal?.aborted ? error : new Error("the server cannot be reached, or the file has changed since you chose it");
     });

@@ -10,6 +10,8 @@ export class Cloud {
     this.answer = answer;
     this.rows = answer.rows;
     this.otherCells = otherCells;
+    /** For a table that was sent as a file: all its cells, as CSV. @type {?(signal: AbortSignal) => Promise<string>} */
+    this.fetchTable = null;
     this.all = [...answer.rows.id.keys()];
     this.rowOfId = new Map(answer.rows.id.map((id, row) => [keyOf(id), row]));
     this.classes = (answer.rankings ?? []).map(({ label }) => label).filter((label) => label !== null);

@@ -190,8 +190,8 @@ byId("apply").onclick = () => perform(async (signal) => {
   await Promise.all([rankSource(signal, workspace.cloud), listDatasets()]);
   return "Applied.";
 });
-byId("download").onclick = () => perform(async () => {
-  const lacking = download(source.name, workspace.cloud, workspace.vectors, workspace.features);
+byId("download").onclick = () => perform(async (signal) => {
+  const lacking = await download(source.name, workspace.cloud, workspace.vectors, workspace.features, signal);
   const named = lacking.slice(0, 6).join(", ") + (lacking.length > 6 ? ` and ${lacking.length - 6} more` : "");
   return lacking.length ? `Downloaded without ${named}; join it to your data by id.` : "Downloaded.";
 });

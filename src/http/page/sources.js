@@ -48,6 +48,12 @@ class Source {
     vectors.complete((await this.ask(query, signal)).rankings[0].points, scaling);
   }
 
+  /** Lets the `cloud` ask for its table's cells, by repeating the `call` that it came from. @param {Cloud} cloud */
+  offerTable(cloud, call) {
+    const withCells = { ...call, query: { ...call.query, order: "input", include: "*" } };
+    if (cloud.answer.input) cloud.fetchTable = async (signal) => (await this.api.send("POST", withCells, "text/csv", signal)).text();
+  }
+
   /** The ids that a walker from `id` meets most. */
   async around(id, signal) {
     const answer = await this.ask({ teleport: `{"ids":[${toJson(id)}]}`, top: AROUND }, signal);
@@ -74,6 +80,7 @@ export class FileSource extends Source {
     const { k, metric, standardize, ...reading } = query;
     const others = answer.input?.ignored_columns.length && (await this.preview({ ...reading, other_cells: true }, signal)).other_cells;
     const cloud = new Cloud(answer, others || {});
+    this.offerTable(cloud, this.call);
     const vectors = new Vectors(cloud, null);
     await this.completeVectors(vectors, { scaling: { metric, standardize }, unscaled: { metric: "", standardize: "" } }, signal);
     return { cloud, vectors, features: answer.input?.columns ?? [] };
@@ -114,6 +121,7 @@ export class StoredSource extends Source {
   async score(file, signal) {
     const call = { path: `${this.path}/score`, query: { order: "input" }, files: { points: file } };
     const cloud = new Cloud(await this.api.stream("POST", call, signal, showProgress), {});
+    this.offerTable(cloud, call);
     return { cloud, vectors: new Vectors(cloud, null), features: [] };
   }
 

@@ -4,18 +4,24 @@ use std::ops::Range;
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::*;
-use arrow_array::{Array, GenericListArray, OffsetSizeTrait};
+use arrow_array::{Array, GenericListArray, GenericListViewArray, OffsetSizeTrait, RunArray};
 use arrow_schema::TimeUnit::{Microsecond, Millisecond, Nanosecond, Second};
 use arrow_schema::{DataType, Field};
 
 use crate::prelude::*;
+use crate::read::annotated::{Ticks, uuid_text, wide_decimal};
 use crate::read::columnar::Visitor;
+use crate::read::spark;
 use crate::table::{Cell, Content, NANOSECONDS_A_DAY, TableColumn, writable};
 
 pub fn column(field: &Field) -> TableColumn {
-    let (content, is_single) = content(field.data_type());
+    let is_uuid =
+        field.extension_type_name() == Some("arrow.uuid") && *field.data_type() == DataType::FixedSizeBinary(16);
+    let (content, is_single) = if is_uuid { (Content::Text, false) } else { content(field.data_type()) };
     let declared = (content != Content::Other).then(|| writable(field.data_type()));
-    TableColumn { is_single, declared, ..TableColumn::new(field.name(), content) }
+    let mut column = TableColumn { is_single, declared, ..TableColumn::new(field.name(), content) };
+    Ticks::of(field).filter(|_| content == Content::Numbers).into_iter().for_each(|ticks| ticks.describe(&mut column));
+    column
 }
 
 /// What a type holds, and whether `f32` holds that exactly.
@@ -25,15 +31,23 @@ fn content(kind: &DataType) -> (Content, bool) {
         Null => (Content::Nothing, true),
         Boolean => (Content::Booleans, true),
         Int8 | Int16 | UInt8 | UInt16 | Float16 | Float32 => (Content::Numbers, true),
-        Int32 | Int64 | UInt32 | UInt64 | Float64 | Decimal128(..) => (Content::Numbers, false),
+        Int32 | Int64 | UInt32 | UInt64 | Float64 => (Content::Numbers, false),
+        Decimal32(..) | Decimal64(..) | Decimal128(..) | Decimal256(..) => (Content::Numbers, false),
         Utf8 | LargeUtf8 | Utf8View => (Content::Text, false),
         Date32 | Date64 | Timestamp(..) => (Content::Times, false),
         Duration(_) | Time32(_) | Time64(_) => (Content::Numbers, false),
         Dictionary(_, values) if !values.is_nested() => content(values),
-        List(item) | LargeList(item) | FixedSizeList(item, _) => match content(item.data_type()) {
-            (Content::Numbers | Content::Booleans, is_single) => (Content::Vectors(0), is_single),
-            _ => (Content::Other, false),
-        },
+        RunEndEncoded(_, values) if !values.data_type().is_nested() => content(values.data_type()),
+        Struct(fields) if fields.iter().map(|field| field.name()).eq(spark::FIELDS) => (Content::Vectors(0), false),
+        List(item) | LargeList(item) | ListView(item) | LargeListView(item) | FixedSizeList(item, _) => {
+            match content(item.data_type()) {
+                _ if matches!(item.data_type(), Struct(_)) => (Content::Other, false),
+                (Content::Numbers | Content::Booleans | Content::Vectors(_), is_single) => {
+                    (Content::Vectors(0), is_single)
+                }
+                _ => (Content::Other, false),
+            }
+        }
         _ => (Content::Other, false),
     }
 }
@@ -72,6 +86,20 @@ fn getter(array: &dyn Array) -> Getter<'_> {
         DataType::Decimal128(_, scale) => {
             get!(array.as_primitive::<Decimal128Type>(), value => Cell::decimal(value, scale.into()))
         }
+        DataType::Decimal32(_, scale) => {
+            get!(array.as_primitive::<Decimal32Type>(), value => Cell::decimal(value.into(), scale.into()))
+        }
+        DataType::Decimal64(_, scale) => {
+            get!(array.as_primitive::<Decimal64Type>(), value => Cell::decimal(value.into(), scale.into()))
+        }
+        DataType::Decimal256(_, scale) => {
+            get!(array.as_primitive::<Decimal256Type>(), value => wide_decimal(&value.to_be_bytes(), scale.into()))
+        }
+        DataType::RunEndEncoded(ref ends, _) => match ends.data_type() {
+            DataType::Int16 => run_getter(array.as_run::<Int16Type>()),
+            DataType::Int32 => run_getter(array.as_run::<Int32Type>()),
+            _ => run_getter(array.as_run::<Int64Type>()),
+        },
         DataType::Date32 => get!(time Date32Type, NANOSECONDS_A_DAY),
         DataType::Date64 => get!(time Date64Type, 1_000_000),
         DataType::Timestamp(Second, _) => get!(time TimestampSecondType, 1_000_000_000),
@@ -99,45 +127,73 @@ fn getter(array: &dyn Array) -> Getter<'_> {
     }
 }
 
-/// Gives the range of items in a row's list.
-fn item_ranges<O: OffsetSizeTrait>(lists: &GenericListArray<O>) -> impl Fn(usize) -> Range<usize> {
-    let starts = lists.value_offsets();
-    |row| starts[row].as_usize()..starts[row + 1].as_usize()
+fn run_getter<R: RunEndIndexType>(runs: &RunArray<R>) -> Getter<'_> {
+    let values = getter(runs.values());
+    Box::new(move |at| values(runs.get_physical_index(at)))
 }
 
-fn visit_scalars(array: &dyn Array, visitor: Visitor) -> Result<()> {
-    let get = getter(array);
-    for row in 0..array.len() {
-        if !visitor(get(row))? {
-            break;
-        }
+/// An array of lists: their items, and the range of those that a row has.
+type ListItems<'a> = (&'a dyn Array, Box<dyn Fn(usize) -> Range<usize> + 'a>);
+
+fn list_items(array: &dyn Array) -> Option<ListItems<'_>> {
+    fn of_lists<O: OffsetSizeTrait>(lists: &GenericListArray<O>) -> ListItems<'_> {
+        let starts = lists.value_offsets();
+        (lists.values(), Box::new(|row| starts[row].as_usize()..starts[row + 1].as_usize()))
     }
-    Ok(())
+    fn of_views<O: OffsetSizeTrait>(views: &GenericListViewArray<O>) -> ListItems<'_> {
+        let start = |row: usize| views.value_offset(row).as_usize();
+        (views.values(), Box::new(move |row| start(row)..start(row) + views.value_size(row).as_usize()))
+    }
+    Some(match *array.data_type() {
+        DataType::List(_) => of_lists(array.as_list::<i32>()),
+        DataType::LargeList(_) => of_lists(array.as_list::<i64>()),
+        DataType::ListView(_) => of_views(array.as_list_view::<i32>()),
+        DataType::LargeListView(_) => of_views(array.as_list_view::<i64>()),
+        DataType::FixedSizeList(_, width) => {
+            (array.as_fixed_size_list().values(), Box::new(move |row| row * width as usize..(row + 1) * width as usize))
+        }
+        _ => return None,
+    })
+}
+
+/// Appends the numbers of the `items` in `span`. Those that are lists themselves are flattened.
+fn flatten(items: &dyn Array, span: Range<usize>, out: &mut Vec<f64>, control: &Control) -> Result<()> {
+    control.limits.check_shape(1, out.len() + span.len())?;
+    let Some((inner, span_of)) = list_items(items) else {
+        let get = getter(items);
+        out.extend(span.map(|at| get(at).number()));
+        return Ok(());
+    };
+    span.into_iter().try_for_each(|at| control.check().and_then(|()| flatten(inner, span_of(at), out, control)))
 }
 
 pub fn visit(array: &dyn Array, visitor: Visitor, control: &Control) -> Result<()> {
-    let (items, span): (&dyn Array, &dyn Fn(usize) -> Range<usize>) = match *array.data_type() {
-        DataType::List(_) => (array.as_list::<i32>().values(), &item_ranges(array.as_list::<i32>())),
-        DataType::LargeList(_) => (array.as_list::<i64>().values(), &item_ranges(array.as_list::<i64>())),
-        DataType::FixedSizeList(_, width) => {
-            (array.as_fixed_size_list().values(), &move |row| row * width as usize..(row + 1) * width as usize)
-        }
-        _ => return visit_scalars(array, visitor),
-    };
-    let get = getter(items);
+    if let Some(vectors) = array.as_struct_opt() {
+        let mut is_null = (0..array.len()).map(|row| array.is_null(row));
+        let visitor = &mut |cell: Cell| visitor(if is_null.next() == Some(true) { Cell::Missing } else { cell });
+        return spark::visit(|field, visitor| visit(vectors.column(field), visitor, control), visitor, control);
+    }
+    let lists = list_items(array);
+    let full_items = lists.as_ref().map(|(items, _)| *items).filter(|items| items.null_count() == 0);
+    let singles = full_items.and_then(|items| items.as_primitive_opt::<Float32Type>());
+    let doubles = full_items.and_then(|items| items.as_primitive_opt::<Float64Type>());
+    let uuids = array.as_fixed_size_binary_opt();
+    let get = getter(array);
     let mut values = Vec::new();
-    let is_full = items.null_count() == 0;
-    let singles = items.as_primitive_opt::<Float32Type>();
-    let doubles = items.as_primitive_opt::<Float64Type>();
     for row in 0..array.len() {
-        control.limits.check_shape(1, span(row).len())?;
-        let cell = match (singles, doubles) {
+        let text;
+        let cell = match &lists {
             _ if array.is_null(row) => Cell::Missing,
-            (Some(singles), _) if is_full => Cell::Singles(&singles.values()[span(row)]),
-            (_, Some(doubles)) if is_full => Cell::Doubles(&doubles.values()[span(row)]),
-            _ => {
+            None if let Some(Ok(uuid)) = uuids.map(|uuids| uuids.value(row).try_into()) => {
+                text = uuid_text(uuid);
+                Cell::Text(&text)
+            }
+            None => get(row),
+            Some((_, span)) if let Some(singles) = singles => Cell::Singles(&singles.values()[span(row)]),
+            Some((_, span)) if let Some(doubles) = doubles => Cell::Doubles(&doubles.values()[span(row)]),
+            Some((items, span)) => {
                 values.clear();
-                values.extend(span(row).map(|at| get(at).number()));
+                flatten(*items, span(row), &mut values, control)?;
                 Cell::Doubles(&values)
             }
         };

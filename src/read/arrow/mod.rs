@@ -15,11 +15,12 @@ use arrow_schema::SchemaRef;
 use bytes::Bytes;
 use floats::FloatColumn;
 
+use super::annotated::Ticks;
 use super::columnar::{Columnar, ColumnarReader, Visitor};
 use super::pandas::mark_index;
 use super::parsing::{damaged, guarded};
 use crate::prelude::*;
-use crate::table::{Content, Schema, TableReader};
+use crate::table::{Cell, Content, Schema, TableReader};
 
 const FILE_MAGIC: &[u8] = b"ARROW1\0\0";
 const CONTINUATION: &[u8] = b"\xFF\xFF\xFF\xFF";
@@ -175,6 +176,8 @@ impl Columnar for Batches {
         let read =
             || read_record_batch(&body, batch, self.schema.clone(), dictionaries, Some(&[column]), &message.version());
         let batch = guarded("Arrow", read)?;
+        let ticks = Ticks::of(self.schema.field(column));
+        let visitor = &mut |cell: Cell| visitor(ticks.map_or(cell, |ticks| ticks.convert(cell)));
         guarded("Arrow", || Ok::<_, Error>(cells::visit(batch.column(0), visitor, control)))?
     }
 }

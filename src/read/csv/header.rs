@@ -4,11 +4,11 @@ use super::records::Record;
 use super::sample::is_comment;
 use crate::prelude::*;
 use crate::read::vector_text::is_value;
-use crate::table::{Content, Delimiter, TableOptions, is_absent, is_missing, is_numeric};
+use crate::table::{Content, Delimiter, TableOptions, count_distinct, is_absent, is_missing, is_numeric};
 
 /// Whether it is a word that makes a row a header even though the rest of it is numbers.
 fn is_common_heading(cell: &str) -> bool {
-    ["id", "label", "class", "name", "unnamed: 0"].contains(&cell.to_lowercase().as_str())
+    ["id", "label", "class", "name", "unnamed: 0"].iter().any(|heading| heading.eq_ignore_ascii_case(cell))
 }
 
 pub struct HeaderSearch<'r, 'a> {
@@ -146,7 +146,11 @@ impl HeaderSearch<'_, '_> {
     fn has_row_names(&self, start: usize) -> bool {
         let counts_up =
             || self.rows[start..].iter().zip(1..).all(|(row, number): (_, u32)| row.cells[0] == number.to_string());
-        self.rows[start].starts_with_quote || self.contents.len() > 2 && self.rows.len() > start + 2 && counts_up()
+        let firsts = || self.rows[start..].iter().map(|row| &row.cells[0]);
+        let are_names = || self.contents[0] == Content::Text && count_distinct(firsts()) == firsts().count();
+        let are_many = self.contents.len() > 2 && self.rows.len() > start + 2;
+        let is_told = self.options.dialect.header == Some(true) && self.contents.last() != Some(&Content::Nothing);
+        self.rows[start].starts_with_quote || are_many && (is_told || counts_up() || are_names())
     }
 
     /// `numpy.savetxt` writes its header as a comment.
@@ -170,6 +174,11 @@ impl HeaderSearch<'_, '_> {
         let is_heading = |cell: &str| !is_numeric(cell) && (is_common_heading(cell) || self.options.mentions(cell));
         let has_label = self.shares_text(row, below);
         if !has_label && row.cells.iter().any(|cell| is_heading(cell)) {
+            return Ok(true);
+        }
+        // Numbers that were typed as text are names, if the rows below have plain ones.
+        let is_all_quoted = row.quoted_cells == row.cells.len() && self.contents.contains(&Content::Numbers);
+        if !has_label && is_all_quoted && below.iter().all(|row| row.quoted_cells <= self.text_columns()) {
             return Ok(true);
         }
         let numbers: Vec<&str> = row.numeric_cells(self.contents).filter(|cell| is_numeric(cell)).collect();

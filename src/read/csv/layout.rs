@@ -13,7 +13,6 @@ pub struct Layout {
     /// The offset of the text after any `sep=` declaration.
     offset: usize,
     delimiter: Delimiter,
-    most_cells: usize,
     pub contents: Vec<Content>,
     pub first_data_line: usize,
     pub notation: Notation,
@@ -22,22 +21,22 @@ pub struct Layout {
 }
 
 impl Layout {
-    pub fn records<'a>(&self, text: &'a str) -> Records<'a> {
-        let mut records = Records::new(&text[self.offset..], self.delimiter, self.most_cells);
+    pub fn records<'a>(&self, text: &'a str, control: &'a Control) -> Records<'a> {
+        let mut records = Records::new(&text[self.offset..], self.delimiter, control);
         records.keeps_empty_quotes = self.contents.len() == 1;
         records
     }
 }
 
-pub fn detect(text: &str, options: &TableOptions, most_cells: usize) -> Result<(Layout, Schema)> {
+pub fn detect(text: &str, options: &TableOptions, control: &Control) -> Result<(Layout, Schema)> {
     // Excel reads, and some programs write, a first line that names the delimiter.
     let is_declared = |delimiter: &Delimiter| text.starts_with(&format!("sep={}", char::from(delimiter.byte())));
     let declared = Delimiter::ALL.into_iter().find(is_declared);
     let offset = if declared.is_some() { "sep=,".len() } else { 0 };
     let text = &text[offset..];
     let stated = options.dialect.delimiter.or(declared);
-    let delimiter = stated.unwrap_or_else(|| likeliest_delimiter(text, most_cells));
-    let (mut rows, failure) = first_rows(Records::new(text, delimiter, most_cells));
+    let delimiter = stated.unwrap_or_else(|| likeliest_delimiter(text, control));
+    let (mut rows, failure) = first_rows(Records::new(text, delimiter, control));
     failure?;
     let width = usual_width(&rows);
     let contents = contents(&rows, width);
@@ -76,7 +75,7 @@ pub fn detect(text: &str, options: &TableOptions, most_cells: usize) -> Result<(
     let sample: Vec<Vec<String>> = sample.iter().map(Record::texts).collect();
     let columns = columns(header.as_ref().map(|header| &header.names[..]), &contents, &sample);
     let schema = Schema { format: "csv", columns, has_header: header.is_some(), index_range: None, warnings };
-    Ok((Layout { offset, delimiter, most_cells, contents, first_data_line, notation, sample }, schema))
+    Ok((Layout { offset, delimiter, contents, first_data_line, notation, sample }, schema))
 }
 
 /// A first row of 0, 1, 2, … may be pandas' column numbers or a point. Says which it was taken for.
@@ -84,7 +83,7 @@ fn numbered_header_warning(header: Option<&HeaderRow>, sample: &[Record]) -> Opt
     let counts_up = |row: &Record| row.cells.iter().enumerate().all(|(column, cell)| *cell == column.to_string());
     let message = match (header, sample) {
         (Some(HeaderRow { line, names }), _) if names.iter().all(|name| is_numeric(name)) => format!(
-            "line {line} counts up from 0, so it was taken as column names; if it is a point, set `header` to false"
+            "line {line} has only numbers, but was taken as column names; if it is a point, set `header` to false"
         ),
         (None, [first, _, ..]) if counts_up(first) => {
             format!("line {} was taken as a point; if pandas numbered its columns so, set `header` to true", first.line)

@@ -19,7 +19,7 @@ use super::vector_text::parse_vector;
 use crate::prelude::*;
 use crate::table::{
     CarriedColumn, Cell, Column, Content, IF_MISSING, Missing, ReadPlan, Role, Schema, Table, TableOptions,
-    TableReader, boolean, is_absent, is_missing, is_numeric, most_cells,
+    TableReader, boolean, is_absent, is_missing, is_numeric,
 };
 
 pub struct CsvReader<'a> {
@@ -32,7 +32,7 @@ pub struct CsvReader<'a> {
 
 impl<'a> CsvReader<'a> {
     pub fn new(text: Text<'a>, options: &TableOptions, control: &Control) -> Result<Self> {
-        let (layout, schema) = layout::detect(&text, options, most_cells(control))?;
+        let (layout, schema) = layout::detect(&text, options, control)?;
         Ok(Self { text, layout, schema, unquoted_cell: None })
     }
 
@@ -138,7 +138,7 @@ impl TableReader for CsvReader<'_> {
         let mut kept: BTreeMap<usize, Column> = kept.map(|column| (column, Column::new(control))).collect();
         let mut carried: Vec<(usize, Column)> =
             plan.carried.iter().map(|&column| (column, Column::new(control))).collect();
-        let mut records = layout.records(&self.text);
+        let mut records = layout.records(&self.text, control);
         records.keeps_raw = !carried.is_empty();
         let mut record = Record::default();
         let mut rows = 0;
@@ -146,7 +146,6 @@ impl TableReader for CsvReader<'_> {
         let mut empty_since = None;
         let mut empty_rows = 0;
         while records.read_any(&mut record)? {
-            control.check()?;
             if record.line < layout.first_data_line {
                 continue;
             } else if sample::is_comment(&record, &layout.contents) {

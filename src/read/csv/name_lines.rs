@@ -10,14 +10,18 @@ pub fn lines_of_names(text: &str, are_ids: bool, count: Option<usize>, control: 
     let lines = text.lines().flat_map(|line| line.strip_suffix('\r').unwrap_or(line).split('\r'));
     for line in lines.map(str::trim) {
         let mut record = Record::default();
-        let is_quoted = line.starts_with('"') && Records::new(line, Delimiter::Comma, 1).read(&mut record).is_ok();
+        let is_quoted = line.starts_with('"')
+            && Records::new(line, Delimiter::Comma, control).read(&mut record).is_ok()
+            && record.cells.len() == 1;
+        control.check_room(line.len())?;
         let text = if is_quoted { record.exact(0) } else { line };
         let is_absent = if are_ids { text.trim().is_empty() } else { is_missing(text.trim()) };
         push_name(&mut names, (!is_absent).then(|| Name::Text(text.into())), control)?;
     }
     // A header is dropped only if it says what it is, since one line too many may also be a mistake.
-    let is_heading =
-        |name: &Name| ["id", "ids", "label", "labels", "class"].contains(&fold(&name.to_string()).as_str());
+    let is_heading = |name: &Name| {
+        name.heap_bytes() < 64 && ["id", "ids", "label", "labels", "class"].contains(&fold(&name.to_string()).as_str())
+    };
     let count = count.unwrap_or(0);
     if names.len() > count && names[0].as_ref().is_some_and(is_heading) && !names[1..].contains(&names[0]) {
         names.rotate_left(1);

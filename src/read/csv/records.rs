@@ -3,8 +3,9 @@
 
 use std::borrow::Cow;
 
+use crate::control::LONG_TEXT;
 use crate::prelude::*;
-use crate::table::{Content, Delimiter};
+use crate::table::{Content, Delimiter, most_cells};
 
 #[derive(Clone, Default)]
 pub struct Record<'a> {
@@ -18,6 +19,7 @@ pub struct Record<'a> {
     pub raw: Vec<&'a str>,
     pub starts_with_hash: bool,
     pub starts_with_quote: bool,
+    pub quoted_cells: usize,
 }
 
 impl Record<'_> {
@@ -26,8 +28,9 @@ impl Record<'_> {
         self.padded.iter().find(|cell| cell.0 == column).map_or(&self.cells[column], |cell| &cell.1)
     }
 
+    /// The cells, cut short if they are very long.
     pub fn texts(&self) -> Vec<String> {
-        self.cells.iter().map(|cell| cell.to_string()).collect()
+        self.cells.iter().map(|cell| cell[..cell.floor_char_boundary(LONG_TEXT)].into()).collect()
     }
 
     /// The cells that stand in columns of numbers.
@@ -37,7 +40,7 @@ impl Record<'_> {
 
     /// The row as an error message shows it.
     pub fn quoted(&self) -> String {
-        quoted(&self.cells.join(", "))
+        quoted(&self.texts().join(", "))
     }
 }
 
@@ -45,22 +48,22 @@ pub struct Records<'a> {
     rest: &'a str,
     line: usize,
     delimiter: Delimiter,
-    most_cells: usize,
     /// In a table of one column, pandas writes a missing value as a line of `""`.
     pub keeps_empty_quotes: bool,
     pub keeps_raw: bool,
+    control: &'a Control,
 }
 
 const QUOTING: &str = "a quote inside a cell is written as two";
 
 impl<'a> Records<'a> {
-    pub fn new(text: &'a str, delimiter: Delimiter, most_cells: usize) -> Self {
+    pub fn new(text: &'a str, delimiter: Delimiter, control: &'a Control) -> Self {
         // DOS ends files with Ctrl-Z.
         Self {
             rest: text.trim_end_matches('\x1a'),
             line: 1,
             delimiter,
-            most_cells,
+            control,
             keeps_empty_quotes: false,
             keeps_raw: false,
         }
@@ -85,6 +88,7 @@ impl<'a> Records<'a> {
         if self.rest.is_empty() {
             return Ok(false);
         }
+        self.control.check()?;
         let delimiter = self.delimiter.byte();
         let on_spaces = self.delimiter == Delimiter::Space;
         let is_padding = |byte: u8| byte == b' ' || (byte == b'\t' && delimiter != b'\t');
@@ -92,6 +96,7 @@ impl<'a> Records<'a> {
         record.cells.clear();
         record.padded.clear();
         record.raw.clear();
+        record.quoted_cells = 0;
         record.line = self.line;
         let mut from_cell = self.rest;
         self.skip(is_padding);
@@ -103,6 +108,7 @@ impl<'a> Records<'a> {
             } else {
                 None
             };
+            record.quoted_cells += usize::from(quoted.is_some());
             let (cell, rest) = self.rest.split_at(self.rest.bytes().position(ends_cell).unwrap_or(self.rest.len()));
             record.cells.push(match quoted {
                 Some(quoted) if cell.trim().is_empty() && quoted.trim().len() < quoted.len() => {
@@ -113,9 +119,9 @@ impl<'a> Records<'a> {
                 Some(_) => refuse!(UnreadableBody, "line {}: text follows a closing quote; {QUOTING}", self.line),
                 None => Cow::Borrowed(cell.trim()),
             });
-            if record.cells.len() > self.most_cells {
+            if record.cells.len() > most_cells(self.control) {
                 let advice = "raise the limit with --max-dimensions";
-                refuse!(TooLarge, "line {} has more than {} cells; {advice}", self.line, self.most_cells);
+                refuse!(TooLarge, "line {} has more than {} cells; {advice}", self.line, most_cells(self.control));
             }
             if self.keeps_raw {
                 let raw = &from_cell[..from_cell.len() - rest.len()];
@@ -161,6 +167,9 @@ impl<'a> Records<'a> {
         self.line += cell.matches('\n').count();
         self.rest = &inside[end + 1..];
         let unescape = || cell.replace("\"\"", "\"").replace("\r\n", "\n").replace('\r', "\n");
+        if cell.contains(['"', '\r']) || cell.trim().len() < cell.len() {
+            self.control.check_room(4 * cell.len())?;
+        }
         Ok(Some(if cell.contains(['"', '\r']) { unescape().into() } else { cell.into() }))
     }
 }

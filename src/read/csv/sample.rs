@@ -56,9 +56,9 @@ pub fn usual_width(rows: &[Record]) -> usize {
 }
 
 /// The delimiter that most nearly cuts the rows into equally many cells that are numbers.
-pub fn likeliest_delimiter(text: &str, most_cells: usize) -> Delimiter {
+pub fn likeliest_delimiter(text: &str, control: &Control) -> Delimiter {
     let merit = |delimiter: Delimiter| {
-        let (rows, failure) = first_rows(Records::new(text, delimiter, most_cells));
+        let (rows, failure) = first_rows(Records::new(text, delimiter, control));
         let width = usual_width(&rows);
         let plain = rows.iter().filter(|row| !row.starts_with_hash).count();
         let regular: Vec<_> = informative_rows(&rows).into_iter().filter(|row| row.cells.len() == width).collect();

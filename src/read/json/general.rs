@@ -10,7 +10,7 @@ use serde_json::value::RawValue;
 use super::plain::{self, MOST_FIELDS};
 use crate::prelude::*;
 use crate::read::parsing::Numbers;
-use crate::table::{Name, Names, Tensor, push_name};
+use crate::table::{Name, Names, Notation, Tensor, is_absent, push_name};
 
 /// The deepest array of numbers: one matrix per point.
 const MOST_LEVELS: usize = 3;
@@ -70,6 +70,8 @@ pub fn rows(text: &str, control: &Control) -> Result<Buffer<Vec<f64>>> {
 }
 
 pub fn names(text: &str, control: &Control) -> Result<Names> {
+    // A name is unescaped and copied before it is leased.
+    control.check_room(2 * text.len())?;
     let mut reader = NamesReader { names: Names::new(control), control, failure: None };
     parse(text, &mut reader).map_err(|error| reader.failure.take().unwrap_or_else(|| explain(&error, text)))?;
     Ok(reader.names)
@@ -240,6 +242,14 @@ impl<'a> Visitor<'a> for &mut TensorReader<'_> {
     #[inline]
     fn visit_i64<E: de::Error>(self, value: i64) -> Result<(), E> {
         self.visit_f64(value as f64)
+    }
+
+    /// As in a cell of CSV, since some programs write every number as a string.
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<(), E> {
+        match Notation::PLAIN.number(text.trim()).or_else(|| is_absent(text.trim()).then_some(f64::NAN)) {
+            Some(value) if self.level > 0 => self.visit_f64(value),
+            _ => Err(E::invalid_type(de::Unexpected::Str(&text[..text.floor_char_boundary(200)]), &self)),
+        }
     }
 
     fn visit_unit<E: de::Error>(self) -> Result<(), E> {

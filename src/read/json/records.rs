@@ -12,7 +12,8 @@ use crate::prelude::*;
 use crate::read::columnar::{Columnar, ColumnarReader, Visitor};
 use crate::read::vector_text::parse_vector;
 use crate::table::{
-    ABSENT_FIELD, CarriedColumn, Cell, Column, Content, Metadata, Schema, TableColumn, TableReader, most_cells,
+    ABSENT_FIELD, CarriedColumn, Cell, Column, Content, Metadata, Schema, TableColumn, TableReader, is_missing,
+    is_numeric, most_cells,
 };
 
 const CHUNK_ROWS: usize = 1024;
@@ -75,13 +76,15 @@ pub fn records<'a>(text: &'a str, control: &Control) -> Result<Box<dyn TableRead
 /// The commonest type among a column's first values.
 fn content(values: &[(u32, &str)]) -> Content {
     let of_value = |value: &str| match value.as_bytes() {
+        [b'"', inside @ .., _] if str::from_utf8(inside).is_ok_and(|text| is_numeric(text.trim())) => Content::Numbers,
         [b'"', ..] => Content::Text,
         [b't' | b'f', ..] => Content::Booleans,
         [b'[', ..] if !value[1..].contains(['"', '[', '{']) => Content::Vectors(0),
         [b'[' | b'{', ..] => Content::Other,
         _ => Content::Numbers,
     };
-    let filled = values.iter().map(|&(_, value)| value).filter(|value| !["null", "[]"].contains(value));
+    let is_filled = |value: &&str| *value != "[]" && !is_missing(value.trim_matches('"'));
+    let filled = values.iter().map(|&(_, value)| value).filter(is_filled);
     let seen: Vec<Content> = filled.take(50).map(of_value).collect();
     let count = |kind: &Content| seen.iter().filter(|&other| other == kind).count();
     seen.iter().copied().max_by_key(count).unwrap_or(Content::Nothing)
@@ -151,7 +154,7 @@ impl Columnar for RecordCells<'_> {
         (0..self.rows as usize).step_by(CHUNK_ROWS).map(|first| CHUNK_ROWS.min(self.rows as usize - first)).collect()
     }
 
-    fn visit(&self, chunk: usize, column: usize, visitor: Visitor, _: &Control) -> Result<()> {
+    fn visit(&self, chunk: usize, column: usize, visitor: Visitor, control: &Control) -> Result<()> {
         let first = (chunk * CHUNK_ROWS) as u32;
         let (name, values) = &self.columns[column];
         let mut values = values[values.partition_point(|value| value.0 < first)..].iter().peekable();
@@ -159,6 +162,7 @@ impl Columnar for RecordCells<'_> {
         let mut vector = Vec::new();
         for row in (first..self.rows).take(CHUNK_ROWS) {
             let value = values.next_if(|value| value.0 == row).map_or("null", |value| value.1);
+            control.check_room(2 * value.len())?;
             let cell = match cell_of(value, &mut text).map_err(|why| bad_field(row, name, &why))? {
                 Cell::Json(list) if list.starts_with('[') && parse_vector(list, &mut vector).is_ok() => {
                     Cell::Doubles(&vector)

@@ -8,11 +8,12 @@ use parquet::schema::types::ColumnDescriptor;
 
 use super::claims::broken;
 use crate::prelude::*;
+use crate::read::annotated::{uuid_text, wide_decimal};
 use crate::read::columnar::Visitor;
 use crate::read::parsing::guarded;
 use crate::table::{Cell, Content, NANOSECONDS_A_DAY};
 
-const BATCH_VALUES: usize = 1 << 14;
+pub const BATCH_VALUES: usize = 1 << 14;
 pub const BATCH_BYTES: usize = 80 * BATCH_VALUES;
 
 /// What a leaf holds, and whether `f32` holds that exactly.
@@ -29,7 +30,8 @@ pub fn content(leaf: &ColumnDescriptor) -> (Content, bool) {
         (Type::INT32 | Type::INT64, C::INT_32 | C::INT_64 | C::UINT_32 | C::UINT_64, _)
         | (Type::INT32 | Type::INT64, C::NONE, None)
         | (Type::DOUBLE, ..) => (Content::Numbers, false),
-        (_, C::DECIMAL, _) if leaf.type_precision() <= 38 => (Content::Numbers, false),
+        (_, C::DECIMAL, _) => (Content::Numbers, false),
+        (Type::FIXED_LEN_BYTE_ARRAY, _, Some(LogicalType::Uuid)) => (Content::Text, false),
         (Type::BYTE_ARRAY, C::UTF8 | C::ENUM | C::JSON, _) => (Content::Text, false),
         _ => (Content::Other, false),
     }
@@ -55,8 +57,8 @@ pub fn time_unit(leaf: &ColumnDescriptor) -> Option<i64> {
     }
 }
 
-/// `per_row` is about how many values a row has.
-pub fn visit(reader: ColumnReader, leaf: &ColumnDescriptor, per_row: usize, visitor: Visitor) -> Result<()> {
+/// `rows` are decoded at a time.
+pub fn visit(reader: ColumnReader, leaf: &ColumnDescriptor, rows: usize, visitor: Visitor) -> Result<()> {
     use ColumnReader::*;
     let scale = (leaf.converted_type() == ConvertedType::DECIMAL).then(|| leaf.type_scale());
     let is_unsigned = matches!(leaf.converted_type(), ConvertedType::UINT_32 | ConvertedType::UINT_64);
@@ -70,7 +72,7 @@ pub fn visit(reader: ColumnReader, leaf: &ColumnDescriptor, per_row: usize, visi
         None if is_unsigned => Cell::Integer((value as u64 & mask).into()),
         None => Cell::decimal(value.into(), scale.unwrap_or(0)),
     };
-    let batches = Batching { leaf, rows: (BATCH_VALUES / per_row).max(1), visitor };
+    let batches = Batching { leaf, rows, visitor };
     match reader {
         BoolColumnReader(reader) => batches.visit(reader, |&value| Ok(Cell::Bool(value)), |_| None),
         Int32ColumnReader(reader) => batches.visit(reader, |&value| Ok(integer(value.into())), |_| None),
@@ -82,6 +84,15 @@ pub fn visit(reader: ColumnReader, leaf: &ColumnDescriptor, per_row: usize, visi
             batches.visit(reader, |&value| Ok(Cell::Number(value)), |row| Some(Cell::Doubles(row)))
         }
         ByteArrayColumnReader(reader) => batches.visit(reader, |value| of_bytes(value.data(), scale, false), |_| None),
+        FixedLenByteArrayColumnReader(reader) if leaf.logical_type_ref() == Some(&LogicalType::Uuid) => {
+            // The bytes pass as one wide integer, since a cell cannot own its text.
+            let Batching { visitor, .. } = batches;
+            let visitor = &mut |cell: Cell| match cell {
+                Cell::Integer(bits) => visitor(Cell::Text(&uuid_text(&bits.to_be_bytes()))),
+                other => visitor(other),
+            };
+            Batching { leaf, rows, visitor }.visit(reader, |value| Ok(wide_decimal(value.data(), 0)), |_| None)
+        }
         FixedLenByteArrayColumnReader(reader) => {
             batches.visit(reader, |value| of_bytes(value.data(), scale, true), |_| None)
         }
@@ -109,10 +120,7 @@ pub fn fill<T: DataType<T: bytemuck::Pod>>(mut reader: ColumnReaderImpl<T>, mut 
 
 fn of_bytes(bytes: &[u8], scale: Option<i32>, is_fixed: bool) -> Result<Cell<'_>> {
     match (scale, bytes) {
-        (Some(scale), [first, rest @ ..]) if rest.len() < 16 => {
-            let digits = rest.iter().fold(i128::from(*first as i8), |digits, &byte| digits << 8 | i128::from(byte));
-            Ok(Cell::decimal(digits, scale))
-        }
+        (Some(scale), [_, ..]) => Ok(wide_decimal(bytes, scale)),
         (None, &[low, high]) if is_fixed => Ok(Cell::Number(f16::from_le_bytes([low, high]).into())),
         (None, _) if !is_fixed => str::from_utf8(bytes).map(Cell::Text).map_err(|_| broken("a string is not UTF-8")),
         _ => Err(broken("a number has the wrong length")),

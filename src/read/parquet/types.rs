@@ -44,7 +44,7 @@ fn of_leaf(leaf: &ColumnDescriptor) -> DataType {
         (physical, _) if physical == Type::INT96 || time_unit(leaf).is_some() => {
             Timestamp(unit, is_utc.then(|| "UTC".into()))
         }
-        (_, C::DECIMAL) => Decimal128(leaf.type_precision() as u8, leaf.type_scale() as i8),
+        (_, C::DECIMAL) => Decimal128(leaf.type_precision().min(76) as u8, leaf.type_scale() as i8),
         (_, C::INT_8) => Int8,
         (_, C::INT_16) => Int16,
         (_, C::UINT_8) => UInt8,

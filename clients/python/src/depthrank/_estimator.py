@@ -26,6 +26,19 @@ FOR_SCORING = ("weighting",)
 STORED: WeakKeyDictionary["DepthRank", Dataset] = WeakKeyDictionary()
 
 
+class Secret(str):
+    """An API key that shows in no repr or notebook view, and is empty after pickling. A clone keeps it."""
+
+    def __repr__(self) -> str:
+        return "'***'"
+
+    def __reduce__(self) -> tuple[type[str], tuple[()]]:
+        return str, ()
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+
 @cache
 def local_client(process: int) -> Client:
     """One program serves all estimators of a process."""
@@ -38,7 +51,8 @@ class DepthRank(OutlierMixin, BaseEstimator):  # type: ignore[misc]
     `contamination` is the share of the training points that are flagged, or "auto" for those that the
     service calls outliers. The other options are those of a stored dataset, such as `metric` and `standardize`.
 
-    It keeps its training points, and has them on the server only during a call, or within `stored()`.
+    It keeps its training points, and has them on the server only during a call, or within `stored()`. A pickle has no
+    `api_key`; without one, it uses the environment's DEPTHRANK_API_KEY.
     """
 
     def __init__(
@@ -46,6 +60,10 @@ class DepthRank(OutlierMixin, BaseEstimator):  # type: ignore[misc]
     ) -> None:
         self.url, self.api_key, self.contamination = url, api_key, contamination
         self._options = options
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        is_bare_key = name == "api_key" and type(value) is str and value
+        super().__setattr__(name, Secret(value) if is_bare_key else value)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         return {**super().get_params(deep), **self._options}
@@ -99,7 +117,8 @@ class DepthRank(OutlierMixin, BaseEstimator):  # type: ignore[misc]
 
     @contextmanager
     def _on_server(self) -> Iterator[Dataset]:
-        client = Client(self.url, self.api_key) if self.url else local_client(os.getpid())
+        api_key = self.api_key or os.environ.get("DEPTHRANK_API_KEY")
+        client = Client(self.url, api_key) if self.url else local_client(os.getpid())
         dataset = client.dataset(f"estimator-{uuid.uuid4().hex}")
         try:
             options = {name: value for name, value in self._options.items() if name not in FOR_SCORING}

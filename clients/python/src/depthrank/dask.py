@@ -104,7 +104,10 @@ def rank(
     is_uniform = options.get("weighting") == "uniform" or any(options.get(name) for name in ("k", "radius"))
     if is_uniform and options.get("weighting") != "density" and label_column is not None:
         raise ValueError("uniform weighting walks over all classes at once, which no replica holds; leave out `k`")
-    replicas, parts = Replicas([urls] if isinstance(urls, str) else list(urls), api_key), frame.to_delayed()
+    replicas = Replicas([urls] if isinstance(urls, str) else list(urls), api_key)
+    # Optimising may fuse partitions, so the parts and their divisions must both come from the optimised frame.
+    frame = frame.optimize()
+    parts = frame.to_delayed(optimize_graph=False)
     heads = (delayed(lambda part: part.head(HEAD_ROWS).copy())(part).compute() for part in parts)
     head = next((head for head in heads if len(head)), None)
     if head is None:

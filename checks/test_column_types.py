@@ -1,0 +1,119 @@
+"""Less usual types of column, as the real tools write them, read as plain columns of the same meaning do."""
+
+import io
+import json
+import re
+import struct
+import subprocess
+import uuid
+import zipfile
+from decimal import Decimal
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.feather
+import pyarrow.parquet as pq
+import pytest
+
+from bench.server import BINARY, Body, Server, arrays
+
+POINTS = np.round(8 * np.random.default_rng(0).standard_normal((40, 4))) / 8
+POINTS[::2, 1:3] = 0
+STEPS = np.arange(40) * 7 % 23
+
+
+@pytest.fixture(scope="module")
+def server():
+    with Server() as started:
+        yield started
+
+
+def written(write, *arguments):
+    file = io.BytesIO()
+    write(*arguments, file)
+    return file.getvalue()
+
+
+def send(server, content, **options):
+    return server.rank(Body(content, "application/octet-stream"), **options)
+
+
+def spark_vector(point):
+    indices = np.flatnonzero(point)
+    if len(indices) > 2:
+        return {"type": 1, "size": None, "indices": None, "values": point}
+    return {"type": 0, "size": len(point), "indices": indices, "values": point[indices]}
+
+
+def decimals(kind):
+    return pa.array([Decimal(f"{x:.3f}") for x in POINTS[:, 0]], kind)
+
+
+def periods(frequency):
+    values = pd.period_range("2019-11-30", periods=23, freq=frequency)[STEPS]
+    return pa.array(pd.Series(values)), pa.array(values.start_time)
+
+
+SPARK = pa.struct(
+    {"type": pa.int8(), "size": pa.int32(), "indices": pa.list_(pa.int32()), "values": pa.list_(pa.float64())}
+)
+VECTORS = pa.array(POINTS.tolist())
+UUIDS = [uuid.UUID(int=7**45 + row * 3**70) for row in range(40)]
+# Each with a plain column of the same meaning.
+COLUMNS = {
+    "decimal32": (decimals(pa.decimal32(7, 3)), POINTS[:, 0]),
+    "decimal64": (decimals(pa.decimal64(12, 3)), POINTS[:, 0]),
+    "decimal256": (decimals(pa.decimal256(60, 3)), POINTS[:, 0]),
+    "runs": (pc.run_end_encode(np.sort(STEPS) / 2), np.sort(STEPS) / 2),
+    "list view": (pa.array(POINTS.tolist(), pa.list_view(pa.float64())), VECTORS),
+    "nested": (pa.array(POINTS[:, None].tolist()), VECTORS),
+    "spark": (pa.array([spark_vector(point) for point in POINTS], SPARK), VECTORS),
+    "uuid": (pa.array([id.bytes for id in UUIDS], pa.uuid()), [str(id) for id in UUIDS]),
+    **{f"period {frequency}": periods(frequency) for frequency in ("Y", "Q", "M", "W", "D", "h")},
+}
+
+
+@pytest.mark.parametrize("name", COLUMNS)
+def test_a_column_reads_as_a_plain_one_does(server, name):
+    unusual, plain = COLUMNS[name]
+    others = {} if plain is VECTORS else {"x": POINTS[:, 3]}
+    heading = "id" if name == "uuid" else "column"
+    expected = send(server, written(pq.write_table, pa.table({heading: plain, **others}))).json()
+    # Parquet has neither runs nor views.
+    for write in [pyarrow.feather.write_feather] + [pq.write_table] * (name not in ("runs", "list view")):
+        answer = send(server, written(write, pa.table({heading: unusual, **others}))).json()
+        assert (answer["rankings"], answer["input"]["kinds"]) == (expected["rankings"], expected["input"]["kinds"])
+
+
+def test_a_workbook_may_have_backslashes_in_its_paths_and_numbers_as_headings(server):
+    book = openpyxl.Workbook()
+    for row in [["400", "410", "420", "430"], *POINTS.tolist()]:
+        book.active.append(row)
+    repacked = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(written(book.save))) as source, zipfile.ZipFile(repacked, "w") as target:
+        for name in source.namelist():
+            target.writestr(name.replace("/", "\\"), source.read(name))
+    assert send(server, repacked.getvalue()).json()["rankings"] == server.rank(arrays(points=POINTS)).json()["rankings"]
+
+
+def test_ply_has_wide_integers_and_halves_and_needs_coordinates(server):
+    header = "ply\nformat binary_little_endian 1.0\nelement vertex 40\n"
+    header += "property float16 x\nproperty double y\nproperty int64 z\nproperty uint64 id\nend_header\n"
+    vertices = b"".join(struct.pack("<edqQ", *POINTS[row, :2], -STEPS[row], 2**63 + row) for row in range(40))
+    answer = send(server, header.encode() + vertices, id_column="id", order="input").json()
+    expected = server.rank(arrays(points=np.c_[POINTS[:, :2], -STEPS]), scale="none", order="input").json()
+    assert answer["rows"] == expected["rows"] | {"id": [2**63 + row for row in range(40)]}
+    packed = re.sub(" ([xyz])\n", r" packed_\1\n", header).encode() + vertices
+    assert b"no x, y and z" in send(server, packed).content
+    assert send(server, packed, columns="packed_x").status == 200
+
+
+def test_a_folder_of_parquet_parts_ranks_as_one_file(server, tmp_path):
+    frame = pd.DataFrame(POINTS, columns=list("abcd"))
+    for part in range(11):
+        frame[4 * part : 4 * part + 4].to_parquet(tmp_path / f"part.{part}.parquet", index=False)
+    answer = json.loads(subprocess.check_output([BINARY, "rank", tmp_path]))
+    assert answer["rankings"] == send(server, frame.to_parquet()).json()["rankings"]

@@ -1,0 +1,49 @@
+"""Binary files that unpack to far more than their size keep the memory limit, by the peak resident memory."""
+
+import io
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.feather
+import pyarrow.parquet as pq
+import pytest
+import requests
+
+from bench.server import Server, as_json
+
+ROWS = 3000
+POINTS = np.random.default_rng(0).random(ROWS)
+LONG = pa.DictionaryArray.from_arrays(np.zeros(ROWS, np.int32), ["word " * 20_000])
+ANSWERS = ["application/json", "text/csv", "application/vnd.apache.parquet", "application/vnd.apache.arrow.stream"]
+# Stacks, socket buffers and code that had not yet run.
+WORKING_MEGABYTES = 10
+
+
+def parquet(encoding):
+    options = {"use_dictionary": False, "column_encoding": {"note": encoding}} if encoding else {}
+    table = pa.table({"x": POINTS, "note": LONG.cast(pa.string()) if encoding else LONG})
+    return lambda file: pq.write_table(table, file, compression="zstd", write_batch_size=16, **options)
+
+
+WRITERS = {
+    "dictionary": lambda: parquet(None),
+    "plain": lambda: parquet("PLAIN"),
+    "shared prefixes": lambda: parquet("DELTA_BYTE_ARRAY"),
+    "lengths first": lambda: parquet("DELTA_LENGTH_BYTE_ARRAY"),
+    "arrow": lambda: lambda file: pyarrow.feather.write_feather(pa.table({"x": POINTS, "note": LONG}), file),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_long_text_keeps_the_limit_in_any_role_and_answer(name):
+    WRITERS[name]()(file := io.BytesIO())
+    random = np.random.default_rng(len(name))
+    for query in ["ignore_columns=note", "", "label_column=note&order=input", "include=*&order=input"]:
+        limit = random.integers(30, 60)
+        with Server("--max-memory-bytes", limit * 10**6, "--threads", 2) as server:
+            server.rank(as_json(points=POINTS[:20, None])).json()
+            idle = server.megabytes()
+            headers = {"accept": random.choice(ANSWERS)}
+            answer = requests.post(f"{server.url}/v1/rank?{query}", file.getvalue(), headers=headers, timeout=120)
+            assert answer.status_code in ((200,) if query.startswith("ignore") else (200, 413)), answer.text
+            assert server.megabytes() - idle <= limit + WORKING_MEGABYTES, (query, headers)

@@ -1,0 +1,90 @@
+//! Columns whose stored integers or bytes mean something else, as only their Arrow field says.
+
+use arrow_schema::{DataType, Field, TimeUnit};
+use chrono::{Months, NaiveDate};
+
+use crate::table::{Cell, Content, NANOSECONDS_A_DAY, TableColumn, nanoseconds_in};
+
+/// What a column's integers count.
+#[derive(Clone, Copy)]
+pub enum Ticks {
+    /// Each of so many nanoseconds.
+    Duration(i64),
+    /// pandas' periods since 1970, of so many nanoseconds or months. Each stands for about its start.
+    Period(i64),
+    Months(i64),
+}
+
+impl Ticks {
+    pub fn of(field: &Field) -> Option<Self> {
+        const SECOND: i64 = 1_000_000_000;
+        if let DataType::Duration(unit) = field.data_type() {
+            return Some(Self::Duration(nanoseconds_in(*unit)));
+        }
+        let note = field.extension_type_metadata().filter(|_| field.extension_type_name() == Some("pandas.period"))?;
+        let note: serde_json::Value = serde_json::from_str(note).ok()?;
+        // As in `2W-SUN`. The ordinals count single units, whatever the multiple.
+        let frequency = note["freq"].as_str()?.trim_start_matches(|first: char| first.is_ascii_digit());
+        Some(match frequency.split('-').next()? {
+            "Y" | "A" | "YE" => Self::Months(12),
+            "Q" | "QE" => Self::Months(3),
+            "M" | "ME" => Self::Months(1),
+            "W" => Self::Period(7 * NANOSECONDS_A_DAY),
+            "D" => Self::Period(NANOSECONDS_A_DAY),
+            "h" | "H" => Self::Period(3600 * SECOND),
+            "min" | "T" => Self::Period(60 * SECOND),
+            "s" | "S" => Self::Period(SECOND),
+            "ms" | "L" => Self::Period(1_000_000),
+            "us" | "U" => Self::Period(1_000),
+            "ns" | "N" => Self::Period(1),
+            _ => return None,
+        })
+    }
+
+    /// Gives a `column` of such integers its true type.
+    pub fn describe(self, column: &mut TableColumn) {
+        let unit = match self {
+            Self::Duration(_) => return,
+            Self::Period(1) => TimeUnit::Nanosecond,
+            Self::Period(_) | Self::Months(_) => TimeUnit::Microsecond,
+        };
+        column.content = Content::Times;
+        column.declared = Some(DataType::Timestamp(unit, None));
+    }
+
+    pub fn convert(self, cell: Cell) -> Cell {
+        let Cell::Integer(ticks) = cell else { return cell };
+        let ticks = ticks as i64;
+        match self {
+            Self::Duration(nanoseconds) => Cell::duration(ticks, nanoseconds),
+            // pandas' week 1 begins on the Monday before 1970.
+            Self::Period(week) if week > NANOSECONDS_A_DAY => {
+                Cell::time(ticks.saturating_mul(7).saturating_sub(10), NANOSECONDS_A_DAY)
+            }
+            Self::Period(nanoseconds) => Cell::time(ticks, nanoseconds),
+            Self::Months(months) => {
+                month_start(ticks.saturating_mul(months)).map_or(Cell::Missing, |day| Cell::Time(day.into()))
+            }
+        }
+    }
+}
+
+fn month_start(months_since_1970: i64) -> Option<NaiveDate> {
+    let year = i32::try_from(1970 + months_since_1970.div_euclid(12)).ok()?;
+    NaiveDate::from_ymd_opt(year, 1, 1)?.checked_add_months(Months::new(months_since_1970.rem_euclid(12) as u32))
+}
+
+/// In the usual 36 characters.
+pub fn uuid_text(bytes: &[u8; 16]) -> String {
+    let mut text = format!("{:032x}", u128::from_be_bytes(*bytes));
+    [20, 16, 12, 8].into_iter().for_each(|at| text.insert(at, '-'));
+    text
+}
+
+/// A decimal of any width, from its digits as a big-endian two's complement. Beyond 128 bits it is rounded.
+pub fn wide_decimal(bytes: &[u8], scale: i32) -> Cell<'static> {
+    let sign = bytes.first().map_or(0, |&first| i128::from(first as i8 >> 7));
+    let exact = bytes.iter().try_fold(sign, |digits, &byte| Some(digits.checked_mul(256)? | i128::from(byte)));
+    let rounded = || bytes.iter().fold(sign as f64, |digits, &byte| digits * 256.0 + f64::from(byte));
+    exact.map_or_else(|| Cell::Number(rounded() / 10f64.powi(scale)), |digits| Cell::decimal(digits, scale))
+}

@@ -1,0 +1,138 @@
+//! One Parquet file: its columns, and the leaves of each row group.
+
+use std::sync::Arc;
+
+use arrow_schema::{DataType, FieldRef};
+use bytes::Bytes;
+use parquet::basic::Type;
+use parquet::column::reader::{ColumnReader, get_column_reader};
+use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
+use parquet::file::serialized_reader::SerializedPageReader;
+use parquet::schema::types::{ColumnDescriptor, Type as SchemaType};
+
+use super::claims::broken;
+use super::{cells, claims, types};
+use crate::prelude::*;
+use crate::read::annotated::Ticks;
+use crate::read::columnar::Visitor;
+use crate::read::pandas::mark_index;
+use crate::read::parsing::guarded;
+use crate::read::spark;
+use crate::table::{Content, Schema, TableColumn};
+
+/// A batch of decoded texts takes about this much.
+const TEXT_BATCH_BYTES: usize = 1 << 20;
+
+pub struct RowGroups {
+    content: Arc<Bytes>,
+    pub metadata: ParquetMetaData,
+    pub columns: Vec<StoredColumn>,
+    _memory: Lease,
+}
+
+pub struct StoredColumn {
+    pub first_leaf: usize,
+    pub is_spark_vector: bool,
+    pub ticks: Option<Ticks>,
+}
+
+pub fn open_file(content: &Bytes, control: &Control) -> Result<(Schema, RowGroups)> {
+    let footer = claims::footer(content)?;
+    let _memory = control.lease(claims::footer_bytes(footer)?)?;
+    let decode = |footer: &[u8]| guarded("Parquet", || ParquetMetaDataReader::decode_metadata(footer));
+    let metadata = decode(footer).or_else(|_| decode(&claims::without_statistics(footer)))?;
+    let add = |sum: i64, rows| sum.checked_add(rows).filter(|&total| total >= sum);
+    let rows = metadata.row_groups().iter().map(|group| group.num_rows()).try_fold(0, add);
+    // Some writers leave the total at 0.
+    if rows.is_none_or(|rows| ![0, rows].contains(&metadata.file_metadata().num_rows())) {
+        return Err(broken("its row groups do not add up to its rows"));
+    }
+
+    let descriptors = metadata.file_metadata().schema_descr();
+    let notes = metadata.file_metadata().key_value_metadata();
+    let note = |key: &str| notes?.iter().find(|note| note.key == key)?.value.as_deref();
+    let arrow_schema = note("ARROW:schema").and_then(types::arrow_schema);
+    let all: Vec<usize> = (0..descriptors.num_columns()).collect();
+    let by_column = all.chunk_by(|&a, &b| descriptors.get_column_root_idx(a) == descriptors.get_column_root_idx(b));
+    let describe = |(at, leaves): (usize, &[usize])| {
+        let root = descriptors.get_column_root(leaves[0]);
+        let noted = arrow_schema.as_ref().and_then(|schema| schema.fields().get(at));
+        describe(root, &descriptors.column(leaves[0]), leaves, noted.filter(|field| field.name() == root.name()))
+    };
+    let (described, columns) = by_column.enumerate().map(describe).unzip();
+    let mut schema = Schema::named("parquet", described);
+    mark_index(&mut schema, note("pandas"));
+    Ok((schema, RowGroups { content: Arc::new(content.clone()), metadata, columns, _memory }))
+}
+
+/// `leaf` is the first of the column's `leaves`, and `noted` its field in the Arrow schema.
+fn describe(
+    root: &SchemaType,
+    leaf: &ColumnDescriptor,
+    leaves: &[usize],
+    noted: Option<&FieldRef>,
+) -> (TableColumn, StoredColumn) {
+    let is_spark_vector =
+        root.is_group() && leaves.len() == 4 && root.get_fields().iter().map(|field| field.name()).eq(spark::FIELDS);
+    let is_list = leaf.max_rep_level() > 0 && leaves.len() == 1;
+    let (content, is_single) = match cells::content(leaf) {
+        _ if is_spark_vector => (Content::Vectors(0), false),
+        plain if leaf.max_rep_level() == 0 && root.is_primitive() => plain,
+        (Content::Numbers | Content::Booleans, is_single) if is_list => (Content::Vectors(0), is_single),
+        _ => (Content::Other, false),
+    };
+    let has_own_type = content != Content::Other && !is_spark_vector;
+    let declared = has_own_type.then(|| types::declared(leaf, noted.map(|field| field.data_type())));
+    let holds_integers = matches!(declared, Some(DataType::Int64 | DataType::Duration(_)));
+    let ticks = noted.filter(|_| holds_integers).and_then(|field| Ticks::of(field));
+    let mut column = TableColumn { is_single, declared, ..TableColumn::new(root.name(), content) };
+    ticks.into_iter().for_each(|ticks| ticks.describe(&mut column));
+    (column, StoredColumn { first_leaf: leaves[0], is_spark_vector, ticks })
+}
+
+/// One column of one row group.
+pub struct OpenColumn<'a> {
+    pub reader: ColumnReader,
+    leaf: &'a ColumnDescriptor,
+    batch_rows: usize,
+    _memory: Lease,
+}
+
+impl RowGroups {
+    /// Opens a leaf of a row group, after checking what its pages claim. `None` if the group has no rows.
+    pub fn open_leaf(&self, chunk: usize, leaf: usize, control: &Control) -> Result<Option<OpenColumn<'_>>> {
+        let group = self.metadata.row_group(chunk);
+        let rows = group.num_rows() as usize;
+        let stored = group.columns().get(leaf).ok_or_else(|| broken("a row group lacks a column"))?;
+        if rows == 0 {
+            return Ok(None);
+        }
+        if let codec @ ("BROTLI" | "LZO") = stored.compression().to_string().split('(').next().unwrap_or_default() {
+            let advice = "write it with Snappy, zstd, gzip or LZ4";
+            refuse!(UnsupportedMediaType, "the Parquet file is compressed with {codec}; {advice}");
+        }
+        let (start, length) = guarded("Parquet", || Ok::<_, &str>(stored.byte_range()))?;
+        let pages = self.content.get(start as usize..).and_then(|rest| rest.get(..length as usize));
+        let claims = claims::pages(pages.ok_or_else(|| broken("a column lies outside the file"))?)?;
+        let within = |error: Error| error.within("a column of the Parquet file, unpacked");
+        control.limits.check_body(claims.unpacked_bytes).map_err(within)?;
+        let per_row = (stored.num_values().max(0) as usize).div_ceil(rows).max(1);
+        control.limits.check_shape(rows, per_row)?;
+        // A batch of long lists may take in a whole page.
+        let held_values = if stored.column_descr().max_rep_level() > 0 { claims.most_values } else { 0 };
+        let is_bytes = matches!(stored.column_type(), Type::BYTE_ARRAY | Type::FIXED_LEN_BYTE_ARRAY);
+        let text_bytes = if is_bytes { claims.bytes_a_value.saturating_mul(per_row) } else { 0 };
+        let batch_rows = (cells::BATCH_VALUES / per_row).min(TEXT_BATCH_BYTES / text_bytes.max(1)).max(1);
+        let batch_bytes = cells::BATCH_BYTES + 12 * held_values + text_bytes.saturating_mul(batch_rows).min(1 << 48);
+        let _memory = control.lease(claims.dictionary_bytes + 2 * claims.largest_page + batch_bytes)?;
+        let pages = guarded("Parquet", || SerializedPageReader::new(self.content.clone(), stored, rows, None))?;
+        let open = || Ok::<_, &str>(get_column_reader(stored.column_descr_ptr(), Box::new(pages)));
+        let reader = guarded("Parquet", open)?;
+        Ok(Some(OpenColumn { reader, leaf: stored.column_descr(), batch_rows, _memory }))
+    }
+
+    pub fn visit_leaf(&self, chunk: usize, leaf: usize, visitor: Visitor, control: &Control) -> Result<()> {
+        let Some(open) = self.open_leaf(chunk, leaf, control)? else { return Ok(()) };
+        cells::visit(open.reader, open.leaf, open.batch_rows, visitor)
+    }
+}
