@@ -1,5 +1,6 @@
-"""Starts SeaweedFS, a real S3 server, on loopback. It takes any keys."""
+"""Starts SeaweedFS, a real S3 server, on loopback. It takes the made-up keys test and test, or none."""
 
+import json
 import os
 import socket
 import subprocess
@@ -11,6 +12,10 @@ from typing import Self
 from .server import Body, call
 
 SERVICES = ("master", "volume", "filer", "s3")
+IDENTITIES = [
+    {"name": "test", "credentials": [{"accessKey": "test", "secretKey": "test"}], "actions": ["Admin"]},
+    {"name": "anonymous", "actions": ["Admin"]},
+]
 
 
 def free_ports(count: int) -> list[int]:
@@ -25,6 +30,8 @@ class SeaweedFs:
         self.port = ports["s3.port"]
         settings = {"dir": folder, "ip": "127.0.0.1", "ip.bind": "127.0.0.1", "s3": "true", "s3.port.iceberg": 0}
         settings |= {"master.telemetry": "false", "master.volumeSizeLimitMB": 256, "volume.max": 30, **ports}
+        (folder / "s3.json").write_text(json.dumps({"identities": IDENTITIES}))
+        settings["s3.config"] = folder / "s3.json"
         command = ["weed", "server", *(f"-{name}={value}" for name, value in settings.items())]
         with (folder / "log").open("w") as log:
             self.process = subprocess.Popen(

@@ -99,8 +99,9 @@ class Bucket:
 
     def direct(self, method, path, body=b""):
         with closing(http.client.HTTPConnection(*self.proxy.upstream)) as connection:
-            headers = {"Authorization": "AWS test:test", "Content-Type": "application/octet-stream"}
-            connection.request(method, path, body, headers)
+            # moto wants a signature, though any will do.
+            signature = {"Authorization": "AWS test:test"} if self.proxy.is_moto else {}
+            connection.request(method, path, body, {"Content-Type": "application/octet-stream", **signature})
             return connection.getresponse().read()
 
 
@@ -125,8 +126,9 @@ def seaweedfs(tmp_path_factory):
 def bucket(request):
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Proxy) as proxy:
         proxy.upstream, proxy.faults = request.getfixturevalue(request.param), []
+        proxy.is_moto = request.param == "moto"
         # moto checks a condition and writes in two steps.
-        proxy.lock = threading.Lock() if request.param == "moto" else nullcontext()
+        proxy.lock = threading.Lock() if proxy.is_moto else nullcontext()
         threading.Thread(target=proxy.serve_forever, daemon=True).start()
         bucket = Bucket(proxy)
         bucket.direct("PUT", "/bucket")

@@ -45,7 +45,8 @@ impl<'a> FloatColumn<'a> {
         let (node_count, _) = count_parts(&fields[column..=column], variadic)?;
         let mut nodes = batch.nodes()?.iter().skip(first_node).take(node_count).peekable();
         let is_whole = nodes.peek()?.length() == batch.length() && nodes.all(|node| node.null_count() == 0);
-        is_whole.then_some(Self { batch, body, kind, first })
+        // Lists of lists have more nodes, and are flattened cell by cell.
+        (is_whole && node_count <= 2).then_some(Self { batch, body, kind, first })
     }
 
     /// The bytes of a buffer, and how they are compressed.
