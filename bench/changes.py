@@ -1,21 +1,33 @@
-"""Changes to stored datasets: `bench/run changes [speed|drift|kills]`."""
+"""Changes to stored datasets: `bench/run changes [speed|single|slices|replicas|recall|kills]`."""
 
 import http.client
+import itertools
 import json
+import os
 import sys
 import tempfile
 import threading
+import time
+import timeit
+from collections import Counter
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.stats import spearmanr
 
 from . import data
-from .server import Body, Client, Server, arrays, as_json
+from .seaweedfs import SeaweedFs, environment_for
+from .server import Array, Body, Client, Server, arrays, as_json, multipart, npy
+from .speed import row
+from .tables import table
 
 PATH = "/v1/datasets/d"
-KILLS = 2000
+KILLS = 10_000
 
 
 def speed() -> None:
@@ -42,7 +54,99 @@ def speed() -> None:
             print(f"  a look-up {look_up:.2f} ms after {first:.1f} s for the first; medians {medians:.2f} ms")
 
 
-def drift() -> None:
+def single() -> None:
+    """One point at a time, in a table of 20 columns."""
+    row("Stored", "PUT, s", "Adding one and scoring one, ms", "Share", "Changes a second", "With 16 clients")
+    for count in (200_000, 1_000_000):
+        cells = table(count + 10_000)
+        new = iter(cells[count:, None])
+        with Server() as server, closing(Client(server.port)) as client, ThreadPoolExecutor(16) as pool:
+            put = client.call("PUT", PATH, arrays(points=cells[:count])).seconds
+
+            def add_and_score(client: Client = client, new: Iterator[Array] = new) -> float:
+                body = arrays(points=next(new))
+                replies = [
+                    client.call("POST", f"{PATH}/points", body),
+                    client.call("POST", f"{PATH}/score", body, nearest=1),
+                ]
+                assert replies[1].json()["points"][0]["nearest"][0]["distance"] == 0
+                return sum(reply.seconds for reply in replies)
+
+            def add(bodies: list[Body], port: int = server.port) -> None:
+                with closing(Client(port)) as own:
+                    assert all(own.call("POST", f"{PATH}/points", body).status == 200 for body in bodies)
+
+            pair = float(np.median([add_and_score() for _ in range(200)]))
+            rates = []
+            for clients in (1, 16):
+                shares = [[arrays(points=next(new)) for _ in range(3200 // clients)] for _ in range(clients)]
+                started = time.perf_counter()
+                list(pool.map(add, shares))
+                rates.append(f"{3200 / (time.perf_counter() - started):.0f}")
+        row(f"{count:,}", f"{put:.1f}", f"{1e3 * pair:.1f}", f"1/{put / pair:.0f}", *rates)
+    with tempfile.TemporaryFile() as file:
+        seconds = timeit.timeit(lambda: (os.write(file.fileno(), bytes(1000)), os.fdatasync(file.fileno())), number=500)
+    print(f"The disk syncs {500 / seconds:.0f} appends a second")
+
+
+def slices() -> None:
+    """A slice's rank correlation with a fresh upload of its rows, and its share of that upload's time."""
+    images, labels = data.fashion()
+    cells = table(200_000)
+    random = np.random.default_rng(0)
+    for name, points, groups in (
+        ("Fashion-MNIST", images, labels),
+        ("A table", cells, random.integers(0, 10, len(cells))),
+    ):
+        lots = random.integers(0, 100, len(points))
+        metadata = [{"lot": int(lot), "group": int(group)} for lot, group in zip(lots, groups, strict=True)]
+        questions: dict[str, tuple[Array, dict[str, str]]] = {
+            "1% left out": (lots >= 1, {"where": '{"lot": {"min": 1}}'}),
+            "a random half": (lots >= 50, {"where": '{"lot": {"min": 50}}'}),
+            "one group": (groups == 3, {"where": '{"group": 3}'}),
+            "by group": (lots >= 0, {"group_by": "group"}),
+        }
+        with Server() as server:
+            server.call("PUT", PATH, multipart(points=npy(points), metadata=json.dumps(metadata).encode())).json()
+            for question, (chosen, query) in questions.items():
+                body = arrays(points=points[chosen], labels=groups if "group_by" in query else None)
+                stored = server.call("POST", f"{PATH}/rank", order="input", top=0, **query)
+                fresh = server.rank(body, order="input", top=0)
+                correlation = spearmanr(*(reply.json()["rows"]["depth"] for reply in (stored, fresh))).statistic
+                medians = server.call("GET", f"{PATH}/medians", **query).seconds / server.rank(body, top=1).seconds
+                row(f"{name}, {question}", f"{correlation:.4f}", f"{medians:.2f}")
+
+
+def replicas() -> None:
+    """Two replicas on SeaweedFS take turns with each client's changes for a minute and a half, and fold as they go."""
+    with tempfile.TemporaryDirectory() as folder, SeaweedFs(Path(folder)) as bucket, ThreadPoolExecutor(8) as pool:
+        start = partial(Server, "--store", "s3://bucket", env=environment_for(bucket.port))
+        with start() as one, start() as other:
+            one.call("PUT", PATH, arrays(points=table(20_000))).json()
+            end = time.monotonic() + 90
+
+            def client(number: int) -> list[int]:
+                ids = []
+                for id in itertools.takewhile(lambda _: time.monotonic() < end, itertools.count(10**6 * (number + 1))):
+                    writer, reader = (one, other) if id % 2 else (other, one)
+                    body = arrays(points=np.random.default_rng(id).random((1, 20)), ids=[id])
+                    assert writer.call("POST", f"{PATH}/points", body).json()["added"] == 1
+                    assert (
+                        reader.call("POST", f"{PATH}/score", body, nearest=1).json()["points"][0]["nearest"][0]["id"]
+                        == id
+                    )
+                    ids.append(id)
+                return ids
+
+            added = [id for own in pool.map(client, range(8)) for id in own]
+            folds = sum(server.log.read_text().count("folded") for server in (one, other))
+        with start() as later:
+            listed = later.call("GET", f"{PATH}/points", limit=10**6).json()["points"]
+        assert [point["id"] for point in listed] == [*range(20_000), *added]
+    print(f"{len(added)} changes and {folds} folds; each was seen at once by the other replica, and none was lost")
+
+
+def recall_after_changes() -> None:
     """The recall on 12,000 images, halved in size, before and after 1,000 changes of up to ten points."""
     images = data.fashion()[0].reshape(-1, 28, 28)[:, ::2, ::2].reshape(-1, 196)
     random, held, fresh = np.random.default_rng(0), {id: id for id in range(12_000)}, 12_000
@@ -79,11 +183,12 @@ State = dict[int, tuple[int, int]] | None
 
 def next_change(state: State, number: int, random: np.random.Generator) -> tuple[str, str, Body | None, State]:
     """A method, a route, a body, and what it leaves."""
-    kind = random.choice(["put", "drop", "add", "replace", "relabel", "delete"], p=[0.08, 0.04, 0.22, 0.22, 0.22, 0.22])
+    kind = random.choice(["put", "drop", "add", "replace", "relabel", "delete"], p=[0.02, 0.01, 0.25, 0.24, 0.24, 0.24])
     if state and kind == "drop":
         return "DELETE", "", None, None
     is_whole = not state or len(state) < 6 or kind == "put"
-    ids = list(range(20 * number, 20 * number + (20 if is_whole else 3)))
+    # A dataset of up to 64 rows has no log, and deletions may bring it there.
+    ids = list(range(100 * number, 100 * number + (80 if is_whole else 3)))
     if state and not is_whole and kind != "add":
         ids = random.choice(list(state), 3, replace=False).tolist()
         if kind == "delete":
@@ -95,8 +200,7 @@ def next_change(state: State, number: int, random: np.random.Generator) -> tuple
                 as_json(ids=ids, labels=[number] * 3),
                 state | {id: (number, state[id][1]) for id in ids},
             )
-    # Wide, so that writing takes much of the time.
-    body = arrays(points=np.full((len(ids), 8000), float(number)), ids=ids, labels=[number] * len(ids))
+    body = arrays(points=np.full((len(ids), 200), float(number)), ids=ids, labels=[number] * len(ids))
     rows = dict.fromkeys(ids, (number, number))
     return ("PUT", "", body, rows) if is_whole or not state else ("POST", "/points", body, state | rows)
 
@@ -116,15 +220,20 @@ def stored(client: Client) -> State:
 
 
 def kills() -> None:
-    random, interrupted, acknowledged, number = np.random.default_rng(0), 0, 0, 0
+    """A server folds the log that it finds at its start, so some kills fall into that, and the others among changes."""
+    random = np.random.default_rng(0)
+    counts = Counter[str]()
+    number = 0
     # What was last acknowledged, and what was under way.
     possible: list[State] = [None]
     with tempfile.TemporaryDirectory() as store:
-        for _ in range(KILLS + 1):
-            interrupted += any(Path(store).glob("*#*"))
+        for _ in range(KILLS // 2):
+            with Server("--store", store):
+                time.sleep(random.uniform(0, 0.008))
+            counts["inside a fold's write"] += any(Path(store).glob("*#*"))
             with Server("--store", store) as server, closing(Client(server.port)) as client:
                 state = stored(client)
-                assert state in possible and {path.name for path in Path(store).iterdir()} <= {"d.depthrank"}
+                assert state in possible
                 killer = None
                 with suppress(OSError, http.client.HTTPException):
                     while True:
@@ -133,16 +242,23 @@ def kills() -> None:
                         possible = [state, wanted]
                         reply = client.call(method, PATH + route, body)
                         assert reply.status < 300
-                        state, acknowledged = wanted, acknowledged + 1
+                        state = wanted
+                        counts["changes acknowledged"] += 1
                         # By the time of the first change, so that on any machine the kill falls within the next ones.
                         if killer is None:
-                            killer = threading.Timer(random.uniform(0, 1.5 * reply.seconds), server.process.kill)
+                            killer = threading.Timer(random.uniform(0, 4 * reply.seconds), server.process.kill)
                             killer.start()
-    print(f"{KILLS} kills, {interrupted} inside a file's write; {acknowledged} changes acknowledged, all kept whole")
+            counts["inside another write of the file"] += any(Path(store).glob("*#*"))
+            counts["left a log"] += any(Path(store).glob("*.log"))
+        with Server("--store", store) as server, closing(Client(server.port)) as client:
+            assert stored(client) in possible
+    print(f"{KILLS} kills lost nothing: {dict(counts)}")
 
 
 def main() -> None:
-    parts = {"speed": speed, "drift": drift, "kills": kills}
+    parts = {part.__name__: part for part in (speed, single, slices, replicas, kills)} | {
+        "recall": recall_after_changes
+    }
     for name in sys.argv[1:] or parts:
         parts[name]()
 

@@ -18,6 +18,12 @@ IDENTITIES = [
 ]
 
 
+def environment_for(port: int) -> dict[str, str]:
+    """For a server whose bucket is on this port of loopback."""
+    keys = {"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test", "AWS_REGION": "us-east-1"}
+    return {**keys, "AWS_ENDPOINT": f"http://127.0.0.1:{port}", "AWS_ALLOW_HTTP": "true", "no_proxy": "127.0.0.1"}
+
+
 def free_ports(count: int) -> list[int]:
     with ExitStack() as held:
         return [held.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]

@@ -36,15 +36,18 @@ def npy(array: ArrayLike) -> bytes:
     return buffer.getvalue()
 
 
-def arrays(**parts: ArrayLike | None) -> Body:
-    """A multipart body of .npy files."""
+def multipart(**parts: bytes) -> Body:
     boundary = "depthrank-3f9c1b7e5a2d4c68"
     pieces = []
-    for name, array in parts.items():
-        if array is not None:
-            head = f'--{boundary}\r\nContent-Disposition: form-data; name="{name}"\r\n\r\n'
-            pieces += [head.encode(), npy(array), b"\r\n"]
+    for name, content in parts.items():
+        head = f'--{boundary}\r\nContent-Disposition: form-data; name="{name}"\r\n\r\n'
+        pieces += [head.encode(), content, b"\r\n"]
     return Body(b"".join([*pieces, f"--{boundary}--\r\n".encode()]), f"multipart/form-data; boundary={boundary}")
+
+
+def arrays(**parts: ArrayLike | None) -> Body:
+    """A multipart body of .npy files."""
+    return multipart(**{name: npy(array) for name, array in parts.items() if array is not None})
 
 
 def as_json(**fields: Any) -> Body:

@@ -18,11 +18,13 @@ import pytest
 import requests
 from moto.server import ThreadedMotoServer
 
-from bench.seaweedfs import SeaweedFs
+from bench.seaweedfs import SeaweedFs, environment_for
 from bench.server import BINARY, ROOT, Server, arrays, as_json
 
 CLOUD = arrays(points=np.random.default_rng(0).standard_normal((300, 40)))
 ONE_MORE = arrays(points=np.ones((1, 40)))
+# Too many for the log.
+MANY_MORE = arrays(points=np.random.default_rng(1).standard_normal((1100, 40)))
 
 
 class Proxy(http.server.BaseHTTPRequestHandler):
@@ -90,9 +92,7 @@ def cut(pieces, pause):
 class Bucket:
     def __init__(self, proxy):
         self.proxy, self.faults = proxy, proxy.faults
-        endpoint = f"http://127.0.0.1:{proxy.server_port}"
-        keys = {"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test", "AWS_REGION": "us-east-1"}
-        self.environment = {**keys, "AWS_ENDPOINT": endpoint, "AWS_ALLOW_HTTP": "true", "no_proxy": "127.0.0.1"}
+        self.environment = environment_for(proxy.server_port)
 
     def server(self, store="s3://bucket/p"):
         return Server("--store", store, env=self.environment)
@@ -147,16 +147,38 @@ def test_replicas_that_add_at_once_lose_nothing(bucket):
         one.call("PUT", "/v1/datasets/d", CLOUD).json()
         list(pool.map(lambda server: server.call("POST", "/v1/datasets/d/points", ONE_MORE).json(), [one, other] * 10))
         assert size(one) == size(other) == 320
-        assert other.call("DELETE", "/v1/datasets/d").status == 204
+        assert other.call("DELETE", "/v1/datasets/d").status == 204 and b"<Key>" not in bucket.direct("GET", "/bucket")
+
+
+def test_a_change_counts_once_though_its_place_in_the_log_was_taken_and_folded_meanwhile(bucket):
+    with bucket.server() as slow, bucket.server() as other:
+        slow.call("PUT", "/v1/datasets/d", CLOUD).json()
+
+        def overtake(proxy):
+            other.call("POST", "/v1/datasets/d/points", ONE_MORE).json()
+            other.process.terminate()
+            other.process.wait()
+            assert b".logs" not in bucket.direct("GET", "/bucket")
+            proxy.answer(*proxy.forward())
+
+        bucket.faults.append(("PUT", ".logs/d/", overtake))
+        assert slow.call("POST", "/v1/datasets/d/points", ONE_MORE).json()["graph"]["points"] == 302
+    with bucket.server() as later:
+        assert size(later) == 302
 
 
 @pytest.mark.parametrize("fault", [lose_answer, apply_and_fail, error(500, "InternalError")])
 def test_a_write_whose_fate_is_unknown_counts_once(bucket, fault):
     with bucket.server() as server:
-        for method, path, body in [("PUT", "", CLOUD), ("POST", "/points", ONE_MORE)]:
-            bucket.faults.append(("PUT", "d.depthrank", fault))
+        for method, path, body, key in [
+            ("PUT", "", CLOUD, "d.depthrank"),
+            ("POST", "/points", ONE_MORE, ".logs/d/"),
+            ("POST", "/points", MANY_MORE, ".logs/d/"),
+            ("POST", "/points", MANY_MORE, "d.depthrank"),
+        ]:
+            bucket.faults.append(("PUT", key, fault))
             server.call(method, f"/v1/datasets/d{path}", body).json()
-        assert size(server) == 301 and not bucket.faults
+        assert size(server) == 2501 and not bucket.faults
 
 
 @pytest.mark.parametrize("fault", [cut(1, 300), cut(4, 1.5)], ids=["stalled", "dropped after six seconds"])
@@ -246,9 +268,7 @@ def test_a_deletion_is_retried_after_a_conflict_and_endless_conflicts_are_named(
         assert delete().status_code == 204 and not bucket.faults
 
         server.call("PUT", "/v1/datasets/d", CLOUD).json()
-        bucket.faults += [
-            (method, "d.depthrank", error(412, "PreconditionFailed")) for method in ["PUT", "DELETE"] * 50
-        ]
+        bucket.faults += [(method, "/p/", error(412, "PreconditionFailed")) for method in ["PUT", "DELETE"] * 50]
         assert b"store_misconfigured" in server.call("POST", "/v1/datasets/d/points", ONE_MORE).content
         assert delete().json()["code"] == "store_misconfigured"
         assert size(server) == 300 and len(bucket.faults) > 50

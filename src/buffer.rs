@@ -27,6 +27,12 @@ impl<T> HeapSize for Vec<T> {
     }
 }
 
+impl<T: HeapSize> HeapSize for (u32, T) {
+    fn heap_bytes(&self) -> usize {
+        self.1.heap_bytes()
+    }
+}
+
 impl<T: HeapSize> HeapSize for Option<T> {
     fn heap_bytes(&self) -> usize {
         self.as_ref().map_or(0, T::heap_bytes)

@@ -4,12 +4,12 @@
 //! would chain a whole dense region together.
 
 use super::near_copies::near_copy_distance;
-use crate::index::exact_among;
+use crate::index::{estimate_dimension, exact_among};
 use crate::linalg::Subset;
 use crate::linalg::distance::prefetch_row;
-use crate::model::{Context, GraphOptions, Summary, UniformModel};
+use crate::model::{Context, GraphOptions, PAPER_K, Summary, UniformModel};
 use crate::prelude::*;
-use crate::sampling::quantile_of;
+use crate::sampling::{evenly_spaced, quantile_of};
 
 /// The default distance is at most this share of the median k-th distance.
 const MOST_FRACTION: f64 = 0.2;
@@ -109,9 +109,27 @@ fn default_distance(targets: &Lists, lengths: &[f64], summary: &Summary, control
     };
     let usual = quantile_of((0..targets.len()).filter_map(radius), 0.5, control)?.unwrap_or(0.0);
     let k = lengths.len() as f64 / targets.len() as f64;
-    let dimension =
-        summary.intrinsic_dimension.unwrap_or(f64::INFINITY).clamp(1.0, summary.dimensions.unwrap_or(1) as f64);
-    Ok(usual * (CHANCE / k.max(1.0)).powf(dimension.recip()).min(MOST_FRACTION))
+    Ok(usual
+        * unlikely_fraction(k, summary.intrinsic_dimension.unwrap_or(f64::INFINITY), summary.dimensions.unwrap_or(1)))
+}
+
+/// The share of the `k`-th distance within which a point rarely has another by chance.
+fn unlikely_fraction(k: f64, intrinsic_dimension: f64, columns: usize) -> f64 {
+    (CHANCE / k.max(1.0)).powf(intrinsic_dimension.clamp(1.0, columns as f64).recip()).min(MOST_FRACTION)
+}
+
+/// The default distance from a sample of the distinct `points`, where there is no graph of them.
+pub fn sampled_duplicate_distance(points: Subset, control: &Control) -> Result<f64> {
+    let k = PAPER_K.min(points.len() / 2);
+    if k == 0 {
+        return Ok(0.0);
+    }
+    let sample: Vec<u32> = evenly_spaced(points.len(), 256).map(|at| points.rows[at]).collect();
+    let lists = exact_among(points.with_rows(&sample), points, k, control)?;
+    let radii = (0..sample.len()).filter_map(|at| Some(lists.pairs(at).last()?.0.sqrt()));
+    let usual = quantile_of(radii, 0.5, control)?.unwrap_or(0.0);
+    let by_chance = usual * unlikely_fraction(k as f64, estimate_dimension(&lists), points.columns());
+    Ok(by_chance.max(near_copy_distance(points, control)?.unwrap_or(0.0)))
 }
 
 /// The pairs of `nodes` within `near` of each other, up to eight for each.

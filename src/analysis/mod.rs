@@ -1,5 +1,6 @@
 //! What can be told of a cloud beyond its ranking. Each analysis is a function of a cloud and a fitted model's graph.
 
+mod drift;
 mod duplicates;
 mod exemplars;
 mod explainer;
@@ -8,8 +9,10 @@ mod near_copies;
 mod reasons;
 mod similar_rows;
 mod suspects;
+mod traits;
 
-pub use duplicates::{DuplicateGroup, Duplicates, check_distance, duplicates};
+pub use drift::{Drift, Pool, drift};
+pub use duplicates::{DuplicateGroup, Duplicates, check_distance, duplicates, sampled_duplicate_distance};
 pub use exemplars::{Exemplar, exemplars};
 pub use explainer::{Explained, Explainer};
 pub use layout::{layout, own_coordinates};

@@ -2,14 +2,16 @@
 
 use std::sync::Arc;
 
-use super::change::Revision;
 use super::plan::Plan;
+use super::search_index::SearchIndex;
 use crate::index::NONE;
 use crate::lazy::Lazy;
 use crate::linalg::Matrix;
-use crate::model::{Cloud, Context, DensityModel, GraphOptions, Inheritance, PointSet, Scope, UniformModel, Weighting};
+use crate::model::{
+    Cloud, Context, DensityModel, GraphOptions, Inheritance, PointSet, Scope, Summary, UniformModel, Weighting,
+};
 use crate::prelude::*;
-use crate::table::{Features, Ids, Labels, similar_labels};
+use crate::table::{Features, Ids, Labels, Metadata, similar_labels};
 use crate::transform::{Scale, TableEncoding};
 
 /// A cloud as the caller sent it. The ids and labels are as many as the rows.
@@ -50,6 +52,11 @@ pub struct Dataset {
     pub options: GraphOptions,
     /// Warnings about the input. Warnings about a graph are in its model's summary.
     pub warnings: Vec<Warning>,
+    /// The columns that are stored with the points.
+    pub metadata: Option<Arc<Metadata>>,
+    /// If it started empty: the number of rows that its transform was last fitted on.
+    pub grown_to: Option<usize>,
+    pub search_index: SearchIndex,
     models: Models,
 }
 
@@ -77,8 +84,17 @@ impl Dataset {
         Self::of_input(input, Some(plan.weighting), control)
     }
 
-    pub fn for_storing(input: Input, control: &Control) -> Result<Self> {
-        Self::of_input(input, None, control)
+    pub fn for_storing(input: Input, metadata: Option<&Metadata>, control: &Control) -> Result<Self> {
+        let points = 0..input.ids.len() as u32;
+        let without_skipped =
+            |sent| Metadata::gathered(&[sent], points.map(|point| Some(sent.of_point(point))), control);
+        let metadata = metadata.map(without_skipped).transpose()?.map(Arc::new);
+        Ok(Self { metadata, ..Self::of_input(input, None, control)? })
+    }
+
+    pub fn empty(options: GraphOptions) -> Self {
+        let cloud = Cloud { ids: Ids::RowNumbers(0), labels: Labels::default(), points: None };
+        Self { grown_to: Some(0), ..Self::with_model(cloud, options, Vec::new(), None) }
     }
 
     fn of_input(input: Input, weighting: Option<Weighting>, control: &Control) -> Result<Self> {
@@ -96,7 +112,7 @@ impl Dataset {
             }
         }
         warnings.extend(dominance_warning(&cloud, &options, weighting));
-        Ok(Self { cloud, options, warnings, models })
+        Ok(Self { models, ..Self::with_model(cloud, options, warnings, None) })
     }
 
     pub fn with_model(
@@ -111,29 +127,37 @@ impl Dataset {
             Some(DefaultModel::Density(model)) => models.density = Lazy::built(model),
             None => {}
         }
-        Self { cloud, options, warnings, models }
+        Self { cloud, options, warnings, metadata: None, grown_to: None, search_index: SearchIndex::default(), models }
     }
 
-    /// The dataset that a change leaves. Its default model inherits this one's neighbours.
-    pub fn revised(&self, revision: Revision, control: &Control) -> Result<Self> {
-        control.begin(Step::Prepare, 1)?;
-        let moves_points = revision.moves_points();
-        let new_rows = &revision.new_rows(self.cloud.len(), control)?;
+    /// A dataset whose default model inherits this one's neighbours. `new_rows` has the row in `cloud` of each of this
+    /// one's points, or [`NONE`].
+    pub(super) fn derived(
+        &self,
+        cloud: Cloud,
+        metadata: Option<Arc<Metadata>>,
+        new_rows: &[u32],
+        control: &Control,
+    ) -> Result<Self> {
         let mut options = self.options.clone();
+        if cloud.is_empty() {
+            return Ok(Self::empty(options));
+        }
         if let Some(geometry) = options.geometry.as_mut().filter(|geometry| geometry.varies_by_point()) {
             *geometry = Arc::new(geometry.among(new_rows.len(), |row| new_rows[row] != NONE, control)?);
         }
-        let cloud = revision.into_cloud(&self.cloud, &self.options, control)?;
         // The old warnings were about the file that was stored, or are worked out again.
         let warnings =
-            similar_labels(&cloud.labels).into_iter().chain(dominance_warning(&cloud, &options, None)).collect();
+            similar_labels(cloud.labels.names()).into_iter().chain(dominance_warning(&cloud, &options, None));
+        let warnings = warnings.collect();
 
         let inheritance = &Inheritance { old: &self.cloud, new: &cloud, new_rows };
         let context = Context { cloud: &cloud, options: &options, control };
-        let mut models = Models::default();
+        let both = self.cloud.points.as_ref().zip(cloud.points.as_ref());
+        let moves_points = both.is_some_and(|(old, new)| !Arc::ptr_eq(old, new));
         // Neighbours that were found under other units are of no use.
-        let fitted_rows = |cloud: &Cloud| Some(cloud.points.as_ref()?.transform.table_encoding()?.rows);
-        let keeps_units = fitted_rows(&cloud) == fitted_rows(&self.cloud);
+        let keeps_units = both.is_some_and(|(old, new)| old.transform.has_units_of(&new.transform));
+        let mut models = Models::default();
         if let Some(old) = self.models.density.get().filter(|_| self.weighting() == Weighting::Density) {
             models.density = Lazy::built(DensityModel::fit(context, true, keeps_units.then_some((old, inheritance)))?);
         }
@@ -145,7 +169,47 @@ impl Dataset {
         if let Some(old) = self.models.local.get().filter(|_| !moves_points) {
             models.local = Lazy::built(old.relabelled());
         }
-        Ok(Self { cloud, options, warnings, models })
+        Ok(Self { metadata, models, ..Self::with_model(cloud, options, warnings, None) })
+    }
+
+    /// Fits what the `old` dataset has fitted for new points, so that none of those has to wait when this one takes over.
+    pub fn prepare_like(&self, old: &Self, control: &Control) -> Result<()> {
+        let Some(points) = &self.cloud.points else { return Ok(()) };
+        let point = Matrix::of_point(points.matrix.row(0));
+        if old.is_ready_to_score(Weighting::Density) {
+            self.density(true, control)?.score(self.context(control), &point, &[None])?;
+        }
+        if old.is_ready_to_score(Weighting::Uniform) {
+            self.uniform(control)?.score(self.context(control), &point, &[None])?;
+        }
+        self.search_index.prepare_like(&old.search_index, self.context(control))
+    }
+
+    pub fn started_empty(&self) -> bool {
+        self.grown_to.is_some()
+    }
+
+    /// The number of rows that the transform was fitted on, if it is fitted again as they grow.
+    pub(super) fn fitted_rows(&self) -> Option<usize> {
+        self.grown_to.or_else(|| Some(self.cloud.points.as_ref()?.transform.table_encoding()?.rows))
+    }
+
+    pub(super) fn points_to_change(&self) -> Result<&PointSet> {
+        let absent = "this dataset was stored from `neighbors`, so only your own search can link other rows; PUT those, or only relabel it";
+        self.cloud.points.as_deref().ok_or_else(|| Code::InvalidData.because(absent))
+    }
+
+    pub fn stored_columns(&self) -> impl Iterator<Item = &str> {
+        self.metadata.iter().flat_map(|metadata| &metadata.columns).map(|column| &column.name[..])
+    }
+
+    /// What answers tell of the graph of the default ranking.
+    pub fn summary(&self, control: &Control) -> Result<Summary> {
+        Ok(match self.default_model(control)? {
+            Some(DefaultModel::Uniform(model)) => model.summary().clone(),
+            Some(DefaultModel::Density(model)) => model.summary.clone(),
+            None => Summary { search: "exact".into(), ..Summary::default() },
+        })
     }
 
     pub(super) fn context<'a>(&'a self, control: &'a Control) -> Context<'a> {
@@ -154,14 +218,16 @@ impl Dataset {
 
     /// The weighting of a request that gives neither a weighting nor a teleport.
     pub fn weighting(&self) -> Weighting {
-        Weighting::default_for(self.cloud.points.is_some(), &self.options)
+        Weighting::default_for(self.cloud.points.is_some() || self.cloud.is_empty(), &self.options)
     }
 
-    pub fn default_model(&self, control: &Control) -> Result<DefaultModel<&UniformModel, &DensityModel>> {
-        match self.weighting() {
-            Weighting::Uniform => self.uniform(control).map(DefaultModel::Uniform),
-            Weighting::Density => self.density(true, control).map(DefaultModel::Density),
-        }
+    /// `None` if there are no rows.
+    pub fn default_model(&self, control: &Control) -> Result<Option<DefaultModel<&UniformModel, &DensityModel>>> {
+        Ok(Some(match self.weighting() {
+            _ if self.cloud.is_empty() => return Ok(None),
+            Weighting::Uniform => DefaultModel::Uniform(self.uniform(control)?),
+            Weighting::Density => DefaultModel::Density(self.density(true, control)?),
+        }))
     }
 
     pub(super) fn uniform(&self, control: &Control) -> Result<&UniformModel> {

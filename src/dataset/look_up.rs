@@ -6,15 +6,14 @@ use super::rank::rank;
 use crate::limits::Limits;
 use crate::model::{PAPER_K, Ranked};
 use crate::prelude::*;
-use crate::table::{Ids, Name};
+use crate::table::{IdIndex, Name};
 
 /// The most neighbours that are listed. A radius may hold thousands.
 const MOST_NEIGHBORS: usize = 100;
 
 /// What look-ups need, worked out once for a dataset.
 pub struct Directory {
-    /// The rows, sorted by id. Empty if the ids are row numbers.
-    rows: Buffer<u32>,
+    ids: IdIndex,
     ranked: Buffer<Option<Ranked>>,
     /// Absent if the memory does not hold a graph of all classes. Each look-up then measures all points.
     links: Option<NeighborLinks>,
@@ -37,19 +36,16 @@ pub struct LookUp {
 impl Directory {
     pub fn new(dataset: &Dataset, control: &Control) -> Result<Self> {
         let cloud = &dataset.cloud;
-        let ids = dataset.cloud.ids.names();
         let options = RankOptions { order: Order::Input, top: Some(0), ..RankOptions::default() };
         // Nobody is sent this ranking, so the limit on answers does not apply.
         let unlimited = Control::with_limits(Limits { answer_points: u64::MAX, ..control.limits });
         let plan = Plan::new(&cloud.ids, &cloud.labels, dataset.weighting(), None, options, &unlimited)?;
         let ranked = rank(dataset, &plan, control)?.by_row.unwrap_or_default();
-        let mut rows = (0..ids.len() as u32).collect_in(control)?;
-        rows.sort_unstable_by_key(|&row| &ids[row as usize]);
         let links = match NeighborLinks::new(dataset, control) {
             Err(error) if error.code == Code::TooLarge && cloud.points.is_some() => None,
             links => Some(links?),
         };
-        Ok(Self { rows, ranked, links })
+        Ok(Self { ids: IdIndex::new(&cloud.ids, control)?, ranked, links })
     }
 
     pub fn has_links(&self) -> bool {
@@ -57,20 +53,17 @@ impl Directory {
     }
 
     pub fn look_up(&self, dataset: &Dataset, id: &Name, control: &Control) -> Result<LookUp> {
-        let cloud = &dataset.cloud;
-        let found = match &cloud.ids {
-            Ids::RowNumbers(_) => cloud.ids.rows_of(std::slice::from_ref(id), control)?[0],
-            Ids::Given(ids) => {
-                id.look_up(|id| Some(self.rows[self.rows.binary_search_by_key(&id, |&row| &ids[row as usize]).ok()?]))
-            }
-        };
-        let Some(row) = found else { refuse!(NotFound, "the dataset has no point with the id {}", id.quoted()) };
+        let row = id.look_up(|id| self.ids.row_of(&dataset.cloud.ids, id)).ok_or_else(|| no_such_point(id))?;
         let neighbors = match &self.links {
             Some(links) => links.neighbors(dataset, row),
             None => nearest_of_all(dataset, row, control)?,
         };
         Ok(LookUp { row, ranked: self.ranked[row as usize], neighbors })
     }
+}
+
+pub fn no_such_point(id: &Name) -> Error {
+    Code::NotFound.because(format!("the dataset has no point with the id {}", id.quoted()))
 }
 
 impl NeighborLinks {

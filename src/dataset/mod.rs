@@ -1,17 +1,27 @@
 //! A cloud with its models, and what can be asked of it: the pipeline that the server and the command line share.
 
 mod change;
+mod compare;
 mod explain;
 mod fitted;
 mod look_up;
+mod nearest;
 mod plan;
 mod rank;
+mod refit;
+mod revision;
 mod score;
+mod search_index;
+mod selection;
 
-pub use change::{Change, Counts, Revision};
+pub use change::{Change, Counts};
+pub use compare::drift_from;
 pub use explain::RowReasons;
 pub use fitted::{Dataset, DefaultModel, Input, Source};
-pub use look_up::{Directory, LookUp};
+pub use look_up::{Directory, LookUp, no_such_point};
+pub use nearest::Matches;
 pub use plan::{GivenTeleport, Order, Plan, RankOptions};
 pub use rank::{Rankings, rank};
+pub use revision::Revision;
 pub use score::{ScoreOptions, ScoredBatch, score};
+pub use selection::{ChosenRows, Page, id_of_cursor};

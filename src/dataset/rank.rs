@@ -13,6 +13,7 @@ use crate::model::{
 use crate::pagerank::Convergence;
 use crate::prelude::*;
 
+#[derive(Default)]
 pub struct Rankings {
     pub rankings: Vec<Ranking>,
     /// Under [`Order::Input`]: each row's entry in its ranking, if it is in one.
@@ -35,6 +36,11 @@ pub fn rank(dataset: &Dataset, plan: &Plan, control: &Control) -> Result<Ranking
     let cloud = &dataset.cloud;
     let options = &plan.options;
     let context = dataset.context(control);
+    if cloud.is_empty() {
+        let by_row = (options.order == Order::Input).then(Buffer::default);
+        let warnings = vec![Warning::new("no_rows", "there are no rows to rank")];
+        return Ok(Rankings { by_row, summary: dataset.summary(control)?, warnings, ..Rankings::default() });
+    }
     if cloud.points.is_none() && (options.exemplars.is_some() || options.duplicates.is_some()) {
         refuse!(InvalidOption, "`exemplars` and `duplicates` need `points`, and this cloud came as `neighbors`");
     }

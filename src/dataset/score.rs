@@ -3,6 +3,7 @@
 use super::explain::{RowReasons, explain_new};
 use super::fitted::Dataset;
 use super::plan::Order;
+use super::search_index::MOST_NEAREST;
 use crate::model::{OUTLIER, Scored, Weighting};
 use crate::prelude::*;
 use crate::table::Features;
@@ -15,6 +16,9 @@ pub struct ScoreOptions {
     pub false_alarm_rate: Option<f64>,
     pub explain: bool,
     pub order: Order,
+    /// How many of the nearest stored points are to be listed.
+    pub nearest: Option<usize>,
+    pub duplicate_distance: Option<f64>,
 }
 
 impl ScoreOptions {
@@ -24,6 +28,12 @@ impl ScoreOptions {
                 InvalidOption,
                 "`contamination` and `false_alarm_rate` both say which points are outliers; give one"
             );
+        }
+        if self.duplicate_distance.is_some() && self.nearest.is_none() {
+            refuse!(InvalidOption, "`duplicate_distance` needs `nearest`");
+        }
+        if let Some(nearest) = self.nearest.filter(|&nearest| nearest > MOST_NEAREST) {
+            refuse!(InvalidOption, "`nearest` is {nearest}; it must be at most {MOST_NEAREST}");
         }
         self.weighting.check_verdict_options(&[
             ("min_outlyingness", self.min_outlyingness.is_some()),

@@ -14,7 +14,9 @@ use crate::prelude::*;
 use crate::read::Preview;
 use crate::read::format::{BINARY, JSON_LINES};
 use crate::request::{COLUMNS, DISTANCES, FOR_TABLES, INDICES, Kind, MISSING, POINTS, Parameter};
-use crate::response::{DatasetList, Description, RankAnswer, ScoreAnswer, SolveAnswer, StoredPoint, schemas};
+use crate::response::{
+    CompareAnswer, DatasetList, Description, PointList, RankAnswer, ScoreAnswer, SolveAnswer, StoredPoint, schemas,
+};
 use crate::store::DatasetName;
 
 #[derive(OpenApi)]
@@ -25,6 +27,8 @@ use crate::store::DatasetName;
     Description,
     DatasetList,
     ScoreAnswer,
+    CompareAnswer,
+    PointList,
     StoredPoint,
     Problem,
     Status
@@ -200,6 +204,7 @@ fn schema(kind: Kind) -> Value {
         Kind::Ids => json!(schemas::ids()),
         Kind::Labels => json!(schemas::labels()),
         Kind::Objects => json!({"type": "array", "items": {"type": ["object", "null"]}}),
+        Kind::Filter => json!({"type": ["object", "string"]}),
         Kind::Teleport => json!({"oneOf": [numbers(1), reference("TeleportToIds"), reference("TeleportToLabel")]}),
         Kind::Neighbors => reference("Neighbors"),
     }

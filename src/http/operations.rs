@@ -14,7 +14,7 @@ use super::events::{EVENTS, FutureReply};
 use super::exchange::exchange;
 use crate::prelude::*;
 use crate::request::{
-    Accepted, ChangeRequest, NO_FIELDS, PREVIEW_FIELDS, PutRequest, RankRequest, RawRequest, ScoreRequest,
+    Accepted, ChangeRequest, ListRequest, NO_FIELDS, PREVIEW_FIELDS, PutRequest, RankRequest, RawRequest, ScoreRequest,
     SolveRequest, StoredRankRequest,
 };
 use crate::response::Media;
@@ -128,6 +128,18 @@ pub fn operations() -> Vec<Operation> {
             .runs_on(ScoreRequest::FIELDS, Job::score)
             .body("ScoreRequest", json!({"points": [[5.0, 3.2]]}))
             .answers_table("ScoreAnswer", "Each new point's class and depth."),
+        Operation::new(
+            "post",
+            "/v1/datasets/{name}/compare",
+            "compare",
+            "Test a batch for drift, leaks and novel rows",
+        )
+        .runs_on(ScoreRequest::COMPARISON_FIELDS, Job::compare)
+        .body("CompareRequest", json!({"points": [[5.0, 3.2], [6.1, 3.0]]}))
+        .answers("CompareAnswer", "How the batch differs from the stored rows."),
+        Operation::new("get", "/v1/datasets/{name}/points", "list_points", "List a dataset's points, a page at a time")
+            .runs_on(ListRequest::FIELDS, Job::list_points)
+            .answers("PointList", "One page."),
         Operation::new("post", "/v1/datasets/{name}/points", "add_points", "Add, replace or relabel points by id")
             .runs_on(ChangeRequest::FIELDS, |job, name, raw| job.change(name, raw, ChangeRequest::read))
             .body("AddRequest", json!({"points": [[5.0, 3.2]], "ids": [7], "labels": ["a"]}))

@@ -37,6 +37,7 @@ pub async fn serve(config: HttpConfig, service: Arc<Service>) -> Result<()> {
     tracing::info!("listening on http://{address}");
 
     tokio::spawn(app.service.clone().check_store());
+    let folding = tokio::spawn(app.service.clone().keep_folding());
 
     let mut http = http1::Builder::new();
     // This timeout also runs between the requests of a connection.
@@ -80,8 +81,13 @@ pub async fn serve(config: HttpConfig, service: Arc<Service>) -> Result<()> {
     app.stopping.store(true, Relaxed);
     drop((listener, stopping));
     tracing::info!("finishing the running requests; a second signal stops at once");
+    let finish = async {
+        connections.shutdown().await;
+        folding.abort();
+        app.service.fold_before_exit().await;
+    };
     tokio::select! {
-        () = connections.shutdown() => {}
+        () = finish => {}
         () = signals.next() => {}
     }
     Ok(())

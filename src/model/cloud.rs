@@ -4,15 +4,15 @@ use std::sync::Arc;
 
 use super::options::{GraphOptions, Summary, Weighting};
 use crate::graph::Nodes;
-use crate::linalg::{Matrix, Subset};
+use crate::linalg::{Matrix, Subset, Values};
 use crate::prelude::*;
 use crate::table::{ColumnRoles, Features, Ids, Labels};
-use crate::transform::{Scale, Transform, TransformOptions};
+use crate::transform::{Metric, Scale, Transform, TransformOptions};
 
 pub struct Cloud {
     pub ids: Ids,
     pub labels: Labels,
-    /// Absent if the caller sent neighbours instead of points.
+    /// Absent if the caller sent neighbours instead of points, or there are no rows.
     pub points: Option<Arc<PointSet>>,
 }
 
@@ -91,6 +91,24 @@ impl PointSet {
         if self.features.is_some() { Ok(features) } else { self.transform.apply(features, control) }
     }
 
+    /// Whether [`Self::features_of`] can be fitted on. Under cosine, plain numbers have lost their lengths.
+    pub fn can_be_fitted_again(&self) -> bool {
+        self.features.is_some() || self.transform.metric != Metric::Cosine
+    }
+
+    /// These `rows` as they were read, but for rounding.
+    pub fn features_of(&self, rows: &[u32], control: &Control) -> Result<Matrix> {
+        let unencoded = self.unencoded();
+        let rows = rows.iter().map(|&row| (unencoded, row));
+        let features = Matrix::gathered(rows, unencoded.columns(), unencoded.values().item_bytes(), control)?;
+        let Some(divisors) = self.transform.divisors.as_ref().filter(|_| self.features.is_none()) else {
+            return Ok(features);
+        };
+        let mut values = features.into_values().into_doubles(control)?;
+        values.iter_mut().zip(divisors.iter().cycle()).for_each(|(value, divisor)| *value *= divisor);
+        Matrix::with_gaps(Values::Double(values), divisors.len())
+    }
+
     pub fn transform_new(&self, features: Matrix, control: &Control) -> Result<Matrix> {
         self.transform.apply(self.of_same_width(features)?, control)
     }
@@ -109,6 +127,10 @@ impl Cloud {
         self.ids.len()
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
     pub fn dimensions(&self) -> Option<usize> {
         self.points.as_ref().map(|points| points.matrix.columns())
     }
@@ -124,7 +146,10 @@ impl Cloud {
     }
 
     pub fn points(&self) -> Result<&Arc<PointSet>> {
-        let absent = "this dataset was stored from `neighbors`, so it has no points to compare new ones with";
+        let absent = match self.is_empty() {
+            true => "this dataset has no points yet to compare new ones with; add some first",
+            false => "this dataset was stored from `neighbors`, so it has no points to compare new ones with",
+        };
         self.points.as_ref().ok_or_else(|| Code::InvalidData.because(absent))
     }
 

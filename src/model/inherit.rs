@@ -20,7 +20,8 @@ impl Inheritance<'_> {
     /// The old class with the label of a new `class`. A cloud without labels is one class.
     pub fn old_class(&self, class: usize) -> Option<usize> {
         match (self.old.labels.class_count(), self.new.labels.class_count()) {
-            (0, 0) => Some(0),
+            // Each new class costs a pass over all old lists.
+            (0, ..=64) => Some(0),
             (_, 0) => None,
             _ => self.old.labels.names().binary_search(self.new.labels.name(class)).ok(),
         }
@@ -36,12 +37,14 @@ impl Inheritance<'_> {
     ) -> Result<InheritedLists> {
         let (lists, old_nodes, summary) = old;
         let mut new_of_old = Buffer::filled(NONE, old_nodes.len(), control)?;
-        let members = classes
-            .filter(|_| self.new.labels.class_count() > 0)
-            .map(|[old, new]| (self.old.labels.members(old), self.new.labels.members(new)));
+        let [old_class, new_class] = classes.map_or([None; 2], |classes| classes.map(Some));
+        let old_members =
+            old_class.filter(|_| self.old.labels.class_count() > 0).map(|class| self.old.labels.members(class));
+        let new_members =
+            new_class.filter(|_| self.new.labels.class_count() > 0).map(|class| self.new.labels.members(class));
         for (index, &old_node) in old_nodes.of_row.iter().enumerate() {
-            let row = self.new_rows[members.map_or(index, |members| members.0[index] as usize)];
-            let index = members.map_or(Some(row as usize), |members| members.1.binary_search(&row).ok());
+            let row = self.new_rows[old_members.map_or(index, |members| members[index] as usize)];
+            let index = new_members.map_or(Some(row as usize), |members| members.binary_search(&row).ok());
             if let Some(&node) = index.and_then(|index| nodes.of_row.get(index)) {
                 new_of_old[old_node as usize] = node;
             }

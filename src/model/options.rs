@@ -80,7 +80,7 @@ pub struct GraphOptions {
 
 impl GraphOptions {
     /// An index for a new point's `k` nearest among `points`, and for its reverse neighbours within `radii2`.
-    pub(super) fn index(&self, points: Subset, k: usize, radii2: &[f64], control: &Control) -> Result<Box<dyn Index>> {
+    pub fn index(&self, points: Subset, k: usize, radii2: &[f64], control: &Control) -> Result<Box<dyn Index>> {
         index_for_new_points(SearchTask::new(points, self.recall, control), k, radii2, self.search)
     }
 

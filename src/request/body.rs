@@ -1,5 +1,7 @@
 //! Unpacks a request body. Its main file is read into rows at once; other parameters wait until a route asks for them.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 
 use super::large_value::LargeValue;
@@ -7,7 +9,7 @@ use super::params::{Kind, MATRIX, Parameter, Params, RawValue, parameters};
 use super::table_options::{CATEGORICAL_COLUMNS, COLUMNS, MISSING, ONLY_FOR_TABLES, read_table_options};
 use super::upload::{MainFile, RawRequest};
 use crate::control::LONG_TEXT;
-use crate::model::Cloud;
+use crate::dataset::Dataset;
 use crate::prelude::*;
 use crate::read::format::{looks_like_json, read_contents};
 use crate::read::json::Document;
@@ -21,7 +23,7 @@ parameters! {
     DISTANCES "distances" MATRIX, "The `distances` of `neighbors`, sent as a separate part or file.";
     IDS "ids" Kind::Ids, "n distinct strings or 64-bit integers, echoed exactly. Default: row numbers from 0.";
     LABELS "labels" Kind::Labels, "n strings, integers or booleans; null for a point that is in no class.";
-    METADATA "metadata" Kind::Objects, "n JSON objects to carry along unchanged into the answer.";
+    METADATA "metadata" Kind::Objects, "n JSON objects to carry along unchanged: into the answer, or with stored points.";
     TELEPORT "teleport" Kind::Teleport, "Where the random walk restarts: n weights, {\"ids\": [...], \"weights\": [...]} or {\"label\": L}. Default: one ranking per label, or one over all points.";
 }
 
@@ -33,12 +35,12 @@ pub enum Expects<'a> {
     Points,
     /// Points with ids and labels, or neighbours.
     Cloud,
-    /// Points with ids and labels, in the columns that this stored cloud came from.
-    NewPoints(&'a Cloud),
+    /// Points with ids and labels, in the columns that this dataset came from.
+    NewPoints(&'a Dataset),
     /// As `NewPoints`, or only ids and labels.
-    Change(&'a Cloud),
-    /// Only ids, in the id column of this stored cloud.
-    Ids(&'a Cloud),
+    Change(&'a Dataset),
+    /// Only ids, in the id column of this dataset.
+    Ids(&'a Dataset),
 }
 
 pub struct Body<'a> {
@@ -82,7 +84,18 @@ impl<'a> Body<'a> {
             is_change: matches!(expects, Expects::Change(_) | Expects::Ids(_)),
             ..read_table_options(&mut self.params)?
         };
-        if let Expects::NewPoints(cloud) | Expects::Change(cloud) | Expects::Ids(cloud) = expects {
+        if let Expects::Change(dataset) = expects {
+            if self.table.categorical_columns.is_some() {
+                refuse!(
+                    InvalidOption,
+                    "`categorical_columns` only applies to a dataset's first rows, which settle its columns"
+                );
+            }
+            let stored = dataset.stored_columns().filter(|_| !self.params.has(&METADATA));
+            self.table.stored_columns = stored.map(String::from).collect();
+        }
+        if let Expects::NewPoints(dataset) | Expects::Change(dataset) | Expects::Ids(dataset) = expects {
+            let cloud = &dataset.cloud;
             self.table.remembered = cloud.columns();
             // They are only compared with a sample's cells, which are cut short.
             let known = cloud.labels.names().iter().filter(|label| label.heap_bytes() < LONG_TEXT);
@@ -179,6 +192,13 @@ impl<'a> Body<'a> {
         self.rows.points.is_some() || self.params.has(&POINTS)
     }
 
+    /// Whether `points` is an empty list or array.
+    pub fn has_no_rows(&mut self) -> Result<bool> {
+        self.rows.points = self.tensor(&POINTS)?.or(self.rows.points.take());
+        Ok(self.rows.reading.is_none()
+            && self.rows.points.as_ref().is_some_and(|points| points.shape.first() == Some(&0)))
+    }
+
     pub fn features(&mut self) -> Result<Features> {
         let points = self.tensor(&POINTS)?.or(self.rows.points.take()).ok_or_else(|| POINTS.missing())?;
         self.rows.features(points, &self.table, self.control)
@@ -225,7 +245,7 @@ impl<'a> Body<'a> {
             }
             metadata.note_skipped(self.rows.skipped(), self.control)?;
         }
-        Ok(SentRows { reading: self.rows.reading.take(), metadata })
+        Ok(SentRows { reading: self.rows.reading.take(), metadata: metadata.map(Arc::new) })
     }
 
     /// Takes exactly `count` finite numbers. `what` is the thing counted, such as "points", for the error.

@@ -6,7 +6,7 @@ use strum::VariantNames;
 
 use super::body::{Body, DISTANCES, IDS, INDICES, LABELS, NEIGHBORS, POINTS, RowNames, finite};
 use super::neighbors::read_neighbors;
-use super::params::{Kind, Parameter, VECTOR, parameters};
+use super::params::{Kind, Parameter, Params, VECTOR, parameters};
 use crate::dataset::{Input, Source};
 use crate::graph::Kernel;
 use crate::index::{Geometry, PointField, SearchChoice};
@@ -56,7 +56,7 @@ pub fn read_input(body: &mut Body) -> Result<Input> {
         warnings.push(Warning::new("no_labels", "every label is null, so the points are ranked as if there were none"));
     }
     body.control.limits.check_classes(labels.class_count())?;
-    warnings.extend(similar_labels(&labels));
+    warnings.extend(similar_labels(labels.names()));
     if count > 2 && labels.class_count() == count {
         let message = "every label is different, so each point is a class of its own; they may be meant as `ids`";
         warnings.push(Warning::new("distinct_labels", message));
@@ -66,18 +66,22 @@ pub fn read_input(body: &mut Body) -> Result<Input> {
     if geometry.is_some() {
         body.params.forbid(&[K], "cannot be combined with `radius`; a graph has one or the other")?;
     }
-    let options = GraphOptions {
-        k: body.params.integer(&K)?,
-        metric: body.params.choice(&METRIC)?.unwrap_or_default(),
-        scale: body.params.choice(&SCALE)?.unwrap_or_default(),
-        standardize: body.params.flag(&STANDARDIZE)?.unwrap_or_default(),
-        kernel: body.params.choice(&KERNEL)?.unwrap_or_default(),
-        search: body.params.choice(&SEARCH)?.unwrap_or_default(),
-        recall: body.params.number(&RECALL)?.unwrap_or(GraphOptions::default().recall),
-        geometry,
-    };
+    let options = read_graph_options(&mut body.params, geometry)?;
     body.control.limits.check_k(options.k.unwrap_or(0).min(count - 1))?;
     Ok(Input { source, ids, labels, options, warnings })
+}
+
+pub fn read_graph_options(params: &mut Params, geometry: Option<Arc<Geometry>>) -> Result<GraphOptions> {
+    Ok(GraphOptions {
+        k: params.integer(&K)?,
+        metric: params.choice(&METRIC)?.unwrap_or_default(),
+        scale: params.choice(&SCALE)?.unwrap_or_default(),
+        standardize: params.flag(&STANDARDIZE)?.unwrap_or_default(),
+        kernel: params.choice(&KERNEL)?.unwrap_or_default(),
+        search: params.choice(&SEARCH)?.unwrap_or_default(),
+        recall: params.number(&RECALL)?.unwrap_or(GraphOptions::default().recall),
+        geometry,
+    })
 }
 
 pub fn read_geometry(body: &mut Body, points: &Matrix) -> Result<Option<Geometry>> {

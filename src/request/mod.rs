@@ -1,6 +1,8 @@
 //! A query string and a body into the typed request of a route.
 
 mod body;
+mod dataset_routes;
+mod filter;
 mod input;
 mod large_value;
 mod neighbors;
@@ -11,10 +13,8 @@ mod table_options;
 mod upload;
 
 pub use body::{DISTANCES, INDICES, POINTS};
+pub use dataset_routes::{ChangeRequest, ListRequest, PutRequest, ReadFor, ScoreRequest, StoredRankRequest};
 pub use params::{Accepted, Kind, Parameter, Params};
-pub use routes::{
-    ChangeRequest, NO_FIELDS, PREVIEW_FIELDS, PutRequest, RankRequest, ReadFor, ScoreRequest, SolveRequest,
-    StoredRankRequest, read_preview,
-};
+pub use routes::{NO_FIELDS, PREVIEW_FIELDS, RankRequest, SolveRequest, read_preview};
 pub use table_options::{COLUMNS, FOR_TABLES, MISSING};
 pub use upload::{Packaging, RawRequest};

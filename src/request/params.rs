@@ -20,16 +20,26 @@ pub struct Parameter {
 /// from `least` to `most` levels deep.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
-    Integer { least: u64 },
-    Number { least: f64, most: f64 },
+    Integer {
+        least: u64,
+    },
+    Number {
+        least: f64,
+        most: f64,
+    },
     Flag,
     Choice(&'static [&'static str]),
     Text,
     List,
-    Array { least: usize, most: usize },
+    Array {
+        least: usize,
+        most: usize,
+    },
     Ids,
     Labels,
     Objects,
+    /// A JSON object, also in a query string.
+    Filter,
     Teleport,
     Neighbors,
 }

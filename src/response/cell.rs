@@ -6,7 +6,7 @@ use arrow_schema::DataType;
 use serde::{Serialize, Serializer};
 use serde_json::value::RawValue;
 
-use crate::table::{Cell, Metadata, NANOSECONDS_A_DAY, nanoseconds_in};
+use crate::table::{Cell, Metadata, MetadataRow, NANOSECONDS_A_DAY, nanoseconds_in};
 
 /// A cell, with the type of its column.
 #[derive(Clone, Copy)]
@@ -97,21 +97,18 @@ impl Serialize for TypedCell<'_> {
 
 /// One point's carried columns, as a JSON object.
 #[derive(Clone, Copy)]
-pub struct MetadataObject<'a> {
-    metadata: &'a Metadata,
-    input_row: usize,
-}
+pub struct MetadataObject<'a>(pub Option<MetadataRow<'a>>);
 
 impl<'a> MetadataObject<'a> {
     pub fn of(metadata: Option<&'a Metadata>, point: u32) -> Option<Self> {
-        metadata.map(|metadata| Self { metadata, input_row: metadata.input_row(point) })
+        metadata.map(|metadata| Self(Some(metadata.of_point(point))))
     }
 }
 
 impl Serialize for MetadataObject<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_map(self.metadata.columns.iter().filter_map(|column| {
-            Some((&column.name, TypedCell { cell: column.field(self.input_row)?, data_type: &column.data_type }))
-        }))
+        let fields = self.0.into_iter().flat_map(MetadataRow::fields);
+        serializer
+            .collect_map(fields.map(|(column, cell)| (&column.name, TypedCell { cell, data_type: &column.data_type })))
     }
 }

@@ -5,13 +5,14 @@ use std::borrow::Cow;
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::cell::MetadataObject;
 use super::common::{GraphAnswer, InputAnswer};
 use super::encoding::Answer;
 use super::schemas;
-use crate::dataset::{Counts, Dataset, LookUp};
-use crate::model::{Cloud, Summary};
+use crate::dataset::{Counts, Dataset, LookUp, Page, Revision};
+use crate::model::Summary;
 use crate::prelude::*;
-use crate::table::{Name, Reading};
+use crate::table::{Name, Reading, similar_labels};
 
 #[derive(Default, Serialize, ToSchema)]
 #[schema(as = Dataset)]
@@ -31,6 +32,8 @@ pub struct Description<'a> {
     input: Option<InputAnswer<'a>>,
     /// The feature columns' names, by which later tables are matched. Empty if the points did not come as a table.
     columns: Vec<String>,
+    /// The columns of metadata, which `where` and `group_by` can name.
+    stored_columns: Vec<&'a str>,
     /// After a change: how many points it added, replaced, relabelled and deleted.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
@@ -47,7 +50,7 @@ pub struct Description<'a> {
     /// `columns` or `none`: that of its default ranking.
     scale: &'a str,
     graph: GraphAnswer<'a>,
-    warnings: Vec<&'a Warning>,
+    warnings: Vec<Warning>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -63,21 +66,25 @@ impl<'a> Description<'a> {
         version: &'a str,
         stored_at: u64,
         bytes: u64,
-        dataset: &'a Dataset,
+        revision: &'a Revision,
         summary: &'a Summary,
     ) -> Self {
-        let labels = &dataset.cloud.labels;
-        let class = |class| Class { label: labels.name(class), size: labels.members(class).len() };
+        let dataset = &revision.base;
+        // After a change, the warnings about the first file no longer hold.
+        let is_changed = revision.edited_rows() > 0;
+        let kept = dataset.warnings.iter().filter(|warning| !is_changed || warning.code == "dominant_column");
+        let similar = is_changed.then(|| similar_labels(revision.class_sizes().map(|(label, _)| label))).flatten();
         Self {
             name,
             version,
             stored_at,
             bytes,
-            labels: (0..labels.class_count()).map(class).collect(),
+            labels: revision.class_sizes().map(|(label, size)| Class { label, size }).collect(),
+            stored_columns: dataset.stored_columns().collect(),
             columns: dataset.cloud.columns().features.iter().map(|(name, _)| name.clone()).collect(),
             scale: dataset.cloud.scale_under(dataset.weighting()).into(),
             graph: summary.into(),
-            warnings: dataset.warnings.iter().chain(&summary.warnings).collect(),
+            warnings: similar.into_iter().chain(kept.chain(&summary.warnings).cloned()).collect(),
             ..Self::default()
         }
     }
@@ -91,7 +98,7 @@ impl<'a> Description<'a> {
         self.replaced = Some(counts.replaced);
         self.relabelled = Some(counts.relabelled);
         self.deleted = Some(counts.deleted);
-        self.warnings.extend(more_warnings);
+        self.warnings.extend_from_slice(more_warnings);
         self
     }
 }
@@ -148,24 +155,45 @@ pub struct StoredPoint<'a> {
     outlier: Option<bool>,
     /// The coordinates after any `standardize` or `cosine`. Null if the dataset was built from `neighbors`.
     vector: Option<Vec<f64>>,
+    /// Present if the dataset stores any.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Object, required = false)]
+    metadata: Option<MetadataObject<'a>>,
     /// Its nearest neighbours in any class, nearest first.
     neighbors: Vec<Neighbor<'a>>,
 }
 
 #[derive(Serialize, ToSchema)]
-struct Neighbor<'a> {
+pub struct Neighbor<'a> {
     #[schema(schema_with = schemas::id)]
     id: Cow<'a, Name>,
     #[schema(schema_with = schemas::label, required)]
     label: Option<&'a Name>,
     /// Null if the dataset was built from `neighbors`.
     distance: Option<f64>,
+    /// Present if the dataset stores any.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Object, required = false)]
+    metadata: Option<MetadataObject<'a>>,
+}
+
+impl<'a> Neighbor<'a> {
+    pub fn new(revision: &'a Revision, (row, distance): (u32, f64)) -> Self {
+        let ListedPoint { id, label, metadata } = ListedPoint::new(revision, row);
+        Self { id, label, distance: Some(distance), metadata }
+    }
 }
 
 impl<'a> StoredPoint<'a> {
-    pub fn new(cloud: &'a Cloud, LookUp { row, ranked, neighbors }: LookUp) -> Self {
-        let neighbor =
-            |(row, distance)| Neighbor { id: cloud.ids.of_row(row), label: cloud.labels.of_row(row), distance };
+    pub fn new(dataset: &'a Dataset, LookUp { row, ranked, neighbors }: LookUp) -> Self {
+        let cloud = &dataset.cloud;
+        let metadata = |row| MetadataObject::of(dataset.metadata.as_deref(), row);
+        let neighbor = |(row, distance)| Neighbor {
+            id: cloud.ids.of_row(row),
+            label: cloud.labels.of_row(row),
+            distance,
+            metadata: metadata(row),
+        };
         Self {
             id: cloud.ids.of_row(row),
             label: cloud.labels.of_row(row),
@@ -175,9 +203,48 @@ impl<'a> StoredPoint<'a> {
             outlyingness: ranked.and_then(|ranked| ranked.outlyingness),
             outlier: ranked.and_then(|ranked| ranked.outlier),
             vector: cloud.points.as_ref().map(|points| points.matrix.row(row)),
+            metadata: metadata(row),
             neighbors: neighbors.into_iter().map(neighbor).collect(),
         }
     }
 }
 
 impl Answer for StoredPoint<'_> {}
+
+#[derive(Serialize, ToSchema)]
+pub struct PointList<'a> {
+    /// Sorted by id: integers, and then strings.
+    #[schema(value_type = Vec<ListedPoint>)]
+    points: Buffer<ListedPoint<'a>>,
+    /// The `cursor` of the following page; null after the last.
+    #[schema(required)]
+    next: Option<&'a str>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct ListedPoint<'a> {
+    #[schema(schema_with = schemas::id)]
+    id: Cow<'a, Name>,
+    #[schema(schema_with = schemas::label, required)]
+    label: Option<&'a Name>,
+    /// Present if the dataset stores any.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Object, required = false)]
+    metadata: Option<MetadataObject<'a>>,
+}
+
+impl<'a> ListedPoint<'a> {
+    fn new(revision: &'a Revision, row: u32) -> Self {
+        let metadata = revision.base.metadata.as_ref().map(|_| MetadataObject(revision.metadata(row)));
+        Self { id: revision.id(row), label: revision.label(row), metadata }
+    }
+}
+
+impl<'a> PointList<'a> {
+    pub fn new(revision: &'a Revision, page: &'a Page, control: &Control) -> Result<Self> {
+        let points = page.rows.iter().map(|&row| ListedPoint::new(revision, row)).collect_in(control)?;
+        Ok(Self { points, next: page.next.as_deref() })
+    }
+}
+
+impl Answer for PointList<'_> {}

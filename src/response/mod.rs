@@ -4,6 +4,7 @@
 mod arrow;
 mod cell;
 mod common;
+mod compare;
 mod csv;
 mod dataset;
 mod encoding;
@@ -21,7 +22,8 @@ mod table;
 mod xlsx;
 
 pub use common::InputAnswer;
-pub use dataset::{DatasetList, Description, Listed, StoredPoint};
+pub use compare::CompareAnswer;
+pub use dataset::{DatasetList, Description, Listed, PointList, StoredPoint};
 pub use encoding::{Answer, Encoding, Media};
 pub use equation::SolveAnswer;
 pub use point::Point;

@@ -176,7 +176,7 @@ impl<'a> RankAnswer<'a> {
                 ranked: &ranking.points,
                 layout: result.layout.as_deref(),
                 reasons: result.reasons.get(at),
-                metadata: sent.metadata.as_ref(),
+                metadata: sent.metadata.as_deref(),
                 size: ranking.size,
                 vectors: plan.options.vectors,
                 own_labels: plan.options.scope == Scope::All,
@@ -201,7 +201,7 @@ impl<'a> RankAnswer<'a> {
                 label: cloud.labels.of_row(suspect.row),
                 suggested_label: cloud.labels.name(suspect.suggested),
                 label_support: suspect.support,
-                metadata: MetadataObject::of(sent.metadata.as_ref(), suspect.row),
+                metadata: MetadataObject::of(sent.metadata.as_deref(), suspect.row),
                 vector: vector_of(cloud, suspect.row, *seen <= plan.options.vectors),
             }
         };

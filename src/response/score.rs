@@ -3,17 +3,18 @@
 use std::borrow::Cow;
 use std::io;
 
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 use utoipa::ToSchema;
 
 use super::cell::MetadataObject;
 use super::common::InputAnswer;
+use super::dataset::Neighbor;
 use super::encoding::Answer;
 use super::reason::ReasonAnswer;
 use super::schemas;
 use super::table::{AnswerTable, id_cell, not_shown};
 use crate::analysis::Reasons;
-use crate::dataset::{Order, ScoreOptions, ScoredBatch};
+use crate::dataset::{Matches, Order, Revision, ScoreOptions, ScoredBatch};
 use crate::model::{Cloud, Scored, Weighting};
 use crate::prelude::*;
 use crate::table::{Cell, Ids, Name, SentRows};
@@ -39,11 +40,11 @@ pub struct ScoreAnswer<'a> {
     #[serde(skip)]
     scored: ScoredRows<'a>,
     #[serde(skip)]
-    table_warning: Option<Warning>,
+    table_warnings: Vec<Warning>,
 }
 
 #[derive(Serialize, ToSchema)]
-struct NewPoint<'a> {
+pub(super) struct NewPoint<'a> {
     #[serde(skip)]
     row: u32,
     #[schema(schema_with = schemas::id)]
@@ -74,6 +75,23 @@ struct NewPoint<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Object, required = false)]
     metadata: Option<MetadataObject<'a>>,
+    /// With `nearest`: stored points of any class, nearest first.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Vec<Neighbor>, required = false)]
+    nearest: Option<NearestPoints<'a>>,
+    /// With `nearest`: the id of the stored point that it is a near-copy of, or null.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(schema_with = schemas::scalar, required = false)]
+    duplicate_of: Option<Option<Cow<'a, Name>>>,
+}
+
+/// Each is made only as it is written.
+struct NearestPoints<'a>(&'a Revision, &'a [(u32, f64)]);
+
+impl Serialize for NearestPoints<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_seq(self.1.iter().map(|&link| Neighbor::new(self.0, link)))
+    }
 }
 
 /// New points as they were sent, with their scores.
@@ -84,10 +102,18 @@ pub struct ScoredRows<'a> {
     pub sent: &'a SentRows,
     pub options: &'a ScoreOptions,
     pub scores: &'a ScoredBatch,
+    /// Has the rows that `matches` names.
+    pub revision: &'a Revision,
+    pub matches: Option<&'a Matches>,
 }
 
 impl<'a> ScoredRows<'a> {
-    fn point(self, row: u32) -> NewPoint<'a> {
+    /// The stored row that a point is a near-copy of, and its distance.
+    pub(super) fn duplicate_of(self, row: u32) -> Option<(u32, f64)> {
+        self.matches?.duplicate_of(row)
+    }
+
+    pub(super) fn point(self, row: u32) -> NewPoint<'a> {
         let scored @ Scored { class, score, depth, outlyingness, p_value } = self.scores.points[row as usize];
         NewPoint {
             row,
@@ -99,7 +125,9 @@ impl<'a> ScoredRows<'a> {
             p_value,
             outlier: self.options.is_outlier(&scored),
             reasons: self.scores.reasons.get(class.unwrap_or(0)).and_then(|reasons| reasons.of(row)),
-            metadata: MetadataObject::of(self.sent.metadata.as_ref(), row),
+            metadata: MetadataObject::of(self.sent.metadata.as_deref(), row),
+            nearest: self.matches.map(|matches| NearestPoints(self.revision, &matches.nearest[row as usize])),
+            duplicate_of: self.matches.map(|_| self.duplicate_of(row).map(|(stored, _)| self.revision.id(stored))),
         }
     }
 
@@ -119,6 +147,16 @@ impl<'a> ScoredRows<'a> {
         if self.options.explain {
             table.lines("reason", move |row| Some(&point(row).reasons?.line));
         }
+        if let Some(matches) = self.matches {
+            let nearest = move |row| matches.nearest[row_of(row) as usize].first().copied();
+            let stored_id = move |(stored, _)| match self.revision.id(stored) {
+                Cow::Borrowed(id) => Cell::from(id),
+                Cow::Owned(_) => Cell::Integer(stored.into()),
+            };
+            table.names("nearest", move |row| nearest(row).map(stored_id));
+            table.numbers("distance", move |row| Some(nearest(row)?.1));
+            table.names("duplicate_of", move |row| self.duplicate_of(row_of(row)).map(stored_id));
+        }
         table
     }
 }
@@ -131,6 +169,10 @@ impl<'a> ScoreAnswer<'a> {
         let by_row = options.order == Order::Input;
         let points = (0..count as u32).map(|row| scored.point(row));
         let only_by_rank = [("min_outlyingness", by_row && options.min_outlyingness.is_some())];
+        let table_warnings = [
+            not_shown(&only_by_rank, "with `order` input it has every row"),
+            not_shown(&[("nearest", options.nearest > Some(1))], "it has only the first, and JSON has all"),
+        ];
         Ok(Self {
             points: points.filter(|point| point.outlyingness >= options.min_outlyingness).collect_in(control)?,
             rows: by_row.then(|| scored.table(count, |row| row as u32).in_input_order(sent)),
@@ -139,7 +181,7 @@ impl<'a> ScoreAnswer<'a> {
             scale: cloud.scale_under(options.weighting).into(),
             warnings: warnings.iter().chain(&scores.warnings).collect(),
             scored,
-            table_warning: not_shown(&only_by_rank, "with `order` input it has every row"),
+            table_warnings: table_warnings.into_iter().flatten().collect(),
         })
     }
 }
@@ -154,6 +196,6 @@ impl Answer for ScoreAnswer<'_> {
     }
 
     fn warnings(&self, as_table: bool) -> Vec<&Warning> {
-        self.warnings.iter().copied().chain(self.table_warning.iter().filter(|_| as_table)).collect()
+        self.warnings.iter().copied().chain(self.table_warnings.iter().filter(|_| as_table)).collect()
     }
 }

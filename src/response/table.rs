@@ -110,14 +110,14 @@ impl<'a> AnswerTable<'a> {
             if own_name.is_some() { table.names(&name, cells) } else { table.add(&name, data_type, cells) }
         }
         let results = table.columns.len();
-        table.carry(sent.metadata.as_ref(), |_, row| row);
+        table.carry(sent.metadata.as_deref(), |_, row| row);
         table.columns.rotate_left(results);
         table
     }
 
     /// Adds the carried columns of the points that `point_of` gives for the table's rows.
     pub fn with_metadata(mut self, sent: &'a SentRows, point_of: impl Fn(usize) -> u32 + Clone + 'a) -> Self {
-        self.carry(sent.metadata.as_ref(), move |metadata, row| metadata.input_row(point_of(row)));
+        self.carry(sent.metadata.as_deref(), move |metadata, row| metadata.input_row(point_of(row)));
         self
     }
 

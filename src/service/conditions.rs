@@ -2,7 +2,7 @@
 
 use crate::prelude::*;
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Conditions {
     pub if_match: Option<String>,
     pub if_none_match: Option<String>,

@@ -4,7 +4,7 @@
 use std::ops::Add;
 
 use super::pool::QUICK_LANES;
-use crate::dataset::{Input, Plan};
+use crate::dataset::{Input, Plan, Revision};
 use crate::index::SearchChoice;
 use crate::model::{Equation, GraphOptions};
 use crate::pagerank::SHARED_EDGES;
@@ -71,9 +71,8 @@ impl Size {
         Self::new(input.ids.len(), input.source.matrix().columns(), &input.options)
     }
 
-    pub fn plus(self, points: usize) -> Self {
-        let grown = self.points + points as f64;
-        Self { points: grown, edges: self.edges * grown / self.points, ..self }
+    pub fn of_revision(revision: &Revision) -> Self {
+        Self::new(revision.len().max(1), revision.base.cloud.dimensions().unwrap_or(0), &revision.base.options)
     }
 
     pub fn graph(self) -> Forecast {
@@ -124,6 +123,17 @@ impl Size {
     pub fn scorer(self, classes: usize) -> Forecast {
         let scores = Forecast { bytes: 8.0 * self.points * classes as f64, nanoseconds: 0.0 };
         self.graph() + self.solves(classes.max(1), 50.0) + scores
+    }
+
+    /// The cost of one pass over the ids, labels and metadata.
+    pub fn scan(self) -> Forecast {
+        Forecast { bytes: 80.0 * self.points, nanoseconds: 100.0 * self.points }
+    }
+
+    /// The cost of testing a batch for drift.
+    pub fn drift(self) -> Forecast {
+        let cells = self.points.min(12_000.0) * self.columns;
+        Forecast { bytes: 24e6 + 24.0 * cells.min(8e6), nanoseconds: 3e8 }
     }
 
     pub fn new_points(self, count: usize) -> Forecast {

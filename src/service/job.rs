@@ -4,18 +4,18 @@
 //! work is stopped after a moment. Only if that was not enough does it start again, and wait for the full lane.
 
 use std::pin::pin;
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use tokio::sync::Mutex;
 use tokio::time::timeout;
 
 use super::admission::Ticket;
-use super::cache::Loaded;
 use super::conditions::Conditions;
 use super::forecast::Forecast;
+use super::loaded::Loaded;
 use super::pool::{Lane, QueueSlot};
 use super::reply::Reply;
 use super::resources::Service;
@@ -23,12 +23,11 @@ use crate::memory::Account;
 use crate::prelude::*;
 use crate::request::RawRequest;
 use crate::response::Encoding;
-use crate::store::{self, DatasetName};
 
 /// How long work may run in a quick lane.
 const QUICK_TIME: Duration = Duration::from_millis(100);
 /// A larger body or stored dataset is never read in a quick lane.
-const QUICK_BYTES: u64 = 8 << 20;
+pub const QUICK_BYTES: u64 = 8 << 20;
 /// Work that is expected to be large may take only this share of the memory there, since it has not waited its turn.
 const QUICK_MEMORY_SHARE: usize = 8;
 
@@ -44,6 +43,8 @@ pub struct Admitted {
     account: Arc<Account>,
     /// Shared with the running work, so that the next request waits until cancelled work has really stopped.
     ticket: Arc<Mutex<Ticket>>,
+    first_written_at: Arc<OnceLock<u64>>,
+    is_large: Arc<AtomicBool>,
     /// Counts the request for the metrics.
     _presence: Arc<()>,
 }
@@ -56,8 +57,8 @@ pub struct Job {
     pub(super) conditions: Conditions,
     /// The Idempotency-Key, or a random one. It is stored with a change, so that no attempt repeats it.
     pub(super) change_key: String,
-    /// Whether any attempt has begun a write.
-    pub(super) has_written: Arc<AtomicBool>,
+    /// Set when any attempt first tries to write the change: how many changes the dataset had had by then.
+    pub(super) first_written_at: Arc<OnceLock<u64>>,
     pub(super) account: Arc<Account>,
     ticket: Arc<Mutex<Ticket>>,
     slot: QueueSlot,
@@ -79,7 +80,15 @@ impl Admitted {
         let account = service.budget.open();
         let control = Arc::new(Control::with_limits(service.limits).on_account(account.clone()));
         let ticket = Arc::new(Mutex::new(service.admission.enter()));
-        Ok(Self { service: service.clone(), control, account, ticket, _presence: service.presence.clone() })
+        Ok(Self {
+            service: service.clone(),
+            control,
+            account,
+            ticket,
+            first_written_at: Arc::default(),
+            is_large: Arc::default(),
+            _presence: service.presence.clone(),
+        })
     }
 
     /// Notes that so many `bytes` of the body have arrived, and refuses them if they would crowd out running work.
@@ -97,32 +106,40 @@ impl Admitted {
         conditions: Conditions,
         work: impl Fn(Job, RawRequest) -> F,
     ) -> Result<Reply> {
-        let is_large = Arc::new(AtomicBool::new(false));
         let change_key = conditions.idempotency_key.clone().unwrap_or_else(|| format!("{:032x}", fastrand::u128(..)));
-        let has_written = Arc::new(AtomicBool::new(false));
         let job = |lane| {
-            Ok::<_, Error>(Job {
-                service: self.service.clone(),
-                control: self.control.clone(),
+            self.job(lane).map(|job| Job {
                 encoding,
                 conditions: conditions.clone(),
                 change_key: change_key.clone(),
-                has_written: has_written.clone(),
-                account: self.account.clone(),
-                ticket: self.ticket.clone(),
-                slot: self.service.pool.enter(lane)?,
-                is_large: is_large.clone(),
+                ..job
             })
         };
         if raw.content.len() as u64 <= QUICK_BYTES {
             let outcome = work(job(Lane::Quick(0))?, raw.clone()).await;
-            if outcome.is_ok() || !is_large.load(Relaxed) {
+            if outcome.is_ok() || !self.is_large.load(Relaxed) {
                 return outcome;
             }
             self.service.pool.return_freed_pages();
         }
-        is_large.store(true, Relaxed);
         work(job(Lane::Full)?, raw).await
+    }
+
+    /// A job that starts in the full lane stays there.
+    pub(super) fn job(&self, lane: Lane) -> Result<Job> {
+        self.is_large.store(lane == Lane::Full, Relaxed);
+        Ok(Job {
+            service: self.service.clone(),
+            control: self.control.clone(),
+            encoding: Encoding::default(),
+            conditions: Conditions::default(),
+            change_key: String::new(),
+            first_written_at: self.first_written_at.clone(),
+            account: self.account.clone(),
+            ticket: self.ticket.clone(),
+            slot: self.service.pool.enter(lane)?,
+            is_large: self.is_large.clone(),
+        })
     }
 }
 
@@ -152,7 +169,7 @@ impl Job {
     }
 
     /// Runs `work` on a worker of the job's lane.
-    async fn run<T: Send + 'static>(&self, work: impl Work<T>) -> Result<T> {
+    pub(super) async fn run<T: Send + 'static>(&self, work: impl Work<T>) -> Result<T> {
         let control = self.control.clone();
         let ticket = self.ticket.clone();
         let timed = move || {
@@ -195,36 +212,8 @@ impl Job {
         self.compute(Forecast::of_parsing(raw.content.len()), move |control| work(raw, control)).await
     }
 
-    /// Takes a dataset from the cache or the store. It is loaded once, however many requests ask for it.
-    pub(super) async fn load(&mut self, name: &DatasetName) -> Result<Arc<Loaded>> {
-        let Some(seen) = self.service.store.stamp(name).await? else {
-            self.service.cache.forget(name);
-            return Err(name.not_found());
-        };
-        let slot = self.service.cache.slot(name, &seen);
-        let load = async {
-            let forecast = Forecast::of_reading(seen.bytes);
-            self.choose_lane(forecast, seen.bytes <= QUICK_BYTES).await?;
-            // On an account of its own, since the dataset is shared before this request is over.
-            let account = self.service.budget.open();
-            let control = self.control.quiet().on_account(account.clone());
-            let (content, stamp) = self.service.store.read(name, &seen, &control).await?;
-            let decode = move |timed: &Control| {
-                timed.begin(Step::Parse, 1)?;
-                let (dataset, facts, history) = store::decode(&content, &control)?;
-                Ok(Arc::new(Loaded::new(dataset, facts, history, content.len() as u64, account)))
-            };
-            let loaded = self.run(decode).await.map_err(|error| name.blame(error))?;
-            tracing::info!(dataset = name.as_str(), version = loaded.facts.version, "loaded");
-            if *loaded.stamp.get_or_init(|| stamp.clone()) != seen {
-                // It was replaced between the HEAD and the GET, so it is cached under the stamp that was read.
-                self.service.cache.keep(name, stamp, loaded.clone());
-            }
-            Ok::<_, Error>(loaded)
-        };
-        let loaded = slot.get_or_try_init(|| load).await?.clone();
-        self.account.pin(loaded.bytes(None));
-        Ok(loaded)
+    pub(super) async fn choose_lane_to_load(&mut self, bytes: u64) -> Result<()> {
+        self.choose_lane(Forecast::of_reading(bytes), bytes <= QUICK_BYTES).await
     }
 
     /// Runs `work`, which may leave fitted models behind in the dataset.

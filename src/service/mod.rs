@@ -2,14 +2,20 @@
 
 mod admission;
 mod cache;
+mod changing_jobs;
 mod conditions;
+mod folding;
 mod forecast;
 mod job;
+mod loaded;
+mod loading;
 mod pool;
 mod ranking_jobs;
 mod reply;
 mod resources;
 mod retries;
+mod scoring_jobs;
+mod submission;
 mod writing_jobs;
 
 pub use conditions::Conditions;

@@ -6,19 +6,19 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 
-use super::cache::{KEPT_REQUEST_BYTES, Loaded};
 use super::forecast::{self, Forecast, Size};
 use super::job::Job;
+use super::loaded::{KEPT_REQUEST_BYTES, Loaded};
 use super::reply::{Outcome, Reply};
-use crate::dataset::{self, Dataset, Directory};
+use crate::dataset::{self, Dataset, Directory, Revision, no_such_point};
 use crate::model::solve_equation;
 use crate::prelude::*;
-use crate::request::{RankRequest, RawRequest, ReadFor, ScoreRequest, SolveRequest, StoredRankRequest, read_preview};
-use crate::response::{DatasetList, Encoding, Listed, RankAnswer, ScoreAnswer, ScoredRows, SolveAnswer, StoredPoint};
-use crate::store::{DatasetName, Stamp};
+use crate::request::{ListRequest, RankRequest, RawRequest, SolveRequest, StoredRankRequest, read_preview};
+use crate::response::{DatasetList, Encoding, Listed, PointList, RankAnswer, SolveAnswer, StoredPoint};
+use crate::store::DatasetName;
 use crate::table::{Name, SentRows};
 
-type ReadRanking = ReadFor<StoredRankRequest>;
+type ReadRanking = fn(RawRequest, &Revision, &Control) -> Result<StoredRankRequest>;
 
 impl Job {
     pub async fn rank(mut self, raw: RawRequest) -> Result<Reply> {
@@ -54,7 +54,7 @@ impl Job {
     }
 
     /// Loads the dataset, checks the request's preconditions, and tags what `answer` gives with the version.
-    async fn ask<F: Future<Output = Result<Reply>>>(
+    pub(super) async fn ask<F: Future<Output = Result<Reply>>>(
         mut self,
         name: DatasetName,
         answer: impl FnOnce(Self, Arc<Loaded>) -> F,
@@ -84,12 +84,15 @@ impl Job {
 
     /// A dataset that cannot be read is listed with the cause, and does not fail the request.
     pub async fn list(self) -> Result<Reply> {
-        let read_facts = |(name, seen): (DatasetName, Stamp)| {
+        let read_facts = |name: DatasetName| {
             let service = self.service.clone();
+            let control = self.control.clone();
             async move {
-                let found = service.store.facts(&name, &seen).await;
-                let (stamp, facts) = found.unwrap_or_else(|error| Some((seen, Err(error))))?;
-                Some((facts.map_err(|error| name.blame(error)), name, stamp.bytes))
+                let (bytes, facts) = match service.store.latest(&name, &control).await.transpose()? {
+                    Ok((position, facts)) => (position.stamp.bytes, facts),
+                    Err(error) => (0, Err(error)),
+                };
+                Some((facts.map_err(|error| name.blame(error)), name, bytes))
             }
         };
         let found: Vec<_> = stream::iter(self.service.store.list().await?).map(read_facts).buffered(16).collect().await;
@@ -118,59 +121,48 @@ impl Job {
 
     async fn rank_loaded(mut self, loaded: Arc<Loaded>, raw: RawRequest, read: ReadRanking) -> Result<Reply> {
         let stored = loaded.clone();
-        let request = self.read(raw, move |raw, control| read(raw, &stored.dataset, control));
-        let StoredRankRequest { plan, exact_names } = request.await?;
-        let cloud = &loaded.dataset.cloud;
-        self.encoding.media.check_rows(plan.table_rows(cloud.len(), 0, &cloud.labels))?;
+        let request = self.read(raw, move |raw, control| read(raw, &stored.revision, control));
+        let StoredRankRequest { slice, plan, exact_names, table_rows } = request.await?;
+        self.encoding.media.check_rows(table_rows)?;
         let encoding = self.encoding.with_exact_names(exact_names);
-        let mut forecast = loaded.size().ranking(&plan, &cloud.labels);
-        if !loaded.dataset.is_ready_to_rank(&plan) {
+        let labels = slice.as_ref().map_or(&loaded.revision.base.cloud.labels, |slice| &slice.labels);
+        let mut forecast = loaded.size().ranking(&plan, labels);
+        if slice.is_some() || !loaded.if_fitted().is_some_and(|dataset| dataset.is_ready_to_rank(&plan)) {
             forecast = forecast + loaded.size().graph();
         }
-        let rank = move |Loaded { dataset, .. }: &Loaded, control: &Control| {
+        let rank = move |loaded: &Loaded, control: &Control| {
+            let slice = slice.map(|slice| loaded.revision.fit_slice(slice, control)).transpose()?;
+            let dataset = slice.as_ref().map_or_else(|| loaded.fitted(control).map(|whole| &**whole), Ok)?;
             let result = dataset::rank(dataset, &plan, control)?;
-            Reply::new(&RankAnswer::new(dataset, &plan, &result, &SentRows::default(), control)?, encoding, control)
+            let sent = SentRows { reading: None, metadata: dataset.metadata.clone() };
+            Reply::new(&RankAnswer::new(dataset, &plan, &result, &sent, control)?, encoding, control)
         };
         self.compute_on(&loaded, forecast, rank).await
     }
 
-    pub async fn score(self, name: DatasetName, raw: RawRequest) -> Result<Reply> {
-        self.ask(name, |job, loaded| job.score_loaded(loaded, raw)).await
-    }
-
-    async fn score_loaded(mut self, loaded: Arc<Loaded>, raw: RawRequest) -> Result<Reply> {
-        // A dataset that was built from `neighbors` is refused before the body is read.
-        loaded.dataset.cloud.points()?;
-        let stored = loaded.clone();
-        let request = self.read(raw, move |raw, control| ScoreRequest::read(raw, &stored.dataset, control));
-        let ScoreRequest { points, ids, classes, options, sent, warnings, exact_names } = request.await?;
-        if options.min_outlyingness.is_none() {
-            self.encoding.media.check_rows(ids.len())?;
-        }
-        let encoding = self.encoding.with_exact_names(exact_names);
-        let mut forecast = loaded.size().new_points(ids.len());
-        if options.explain {
-            forecast = forecast + loaded.size().reasons(ids.len() as f64);
-        }
-        if !loaded.dataset.is_ready_to_score(options.weighting) {
-            forecast = forecast + loaded.size().scorer(loaded.facts.classes);
-        }
-        let score = move |Loaded { dataset, .. }: &Loaded, control: &Control| {
-            let scores = dataset::score(dataset, points, &classes, &options, control)?;
-            let scored =
-                ScoredRows { cloud: &dataset.cloud, ids: &ids, sent: &sent, options: &options, scores: &scores };
-            Reply::new(&ScoreAnswer::new(scored, &warnings, control)?, encoding, control)
+    pub async fn list_points(self, name: DatasetName, raw: RawRequest) -> Result<Reply> {
+        let encoding = self.encoding.json();
+        let answer = |mut job: Self, loaded: Arc<Loaded>| async move {
+            let ListRequest { filter, first, limit } = job.read(raw, ListRequest::read).await?;
+            let forecast = if filter.0.is_empty() { Forecast::of_parsing(100 * limit) } else { loaded.size().scan() };
+            let list = move |control: &Control| {
+                let page = loaded.revision.page(&filter, first, limit, control)?;
+                Reply::new(&PointList::new(&loaded.revision, &page, control)?, encoding, control)
+            };
+            job.compute(forecast, list).await
         };
-        self.compute_on(&loaded, forecast, score).await
+        self.ask(name, answer).await
     }
 
     pub async fn look_up(self, name: DatasetName, id: Name) -> Result<Reply> {
         let encoding = self.encoding.json();
-        let look_up = move |Loaded { dataset, directory, .. }: &Loaded, control: &Control| {
-            let directory = directory.get_or_build(control, || Directory::new(dataset, control))?;
-            Reply::new(&StoredPoint::new(&dataset.cloud, directory.look_up(dataset, &id, control)?), encoding, control)
-        };
         let answer = |mut job: Self, loaded: Arc<Loaded>| async move {
+            loaded.revision.row_of(&id).ok_or_else(|| no_such_point(&id))?;
+            let look_up = move |loaded: &Loaded, control: &Control| {
+                let dataset = loaded.fitted(control)?;
+                let directory = loaded.directory.get_or_build(control, || Directory::new(dataset, control))?;
+                Reply::new(&StoredPoint::new(dataset, directory.look_up(dataset, &id, control)?), encoding, control)
+            };
             match loaded.directory.get() {
                 // Following a few links is less work than handing it to a worker.
                 Some(directory) if directory.has_links() => look_up(&loaded, &job.control),

@@ -1,14 +1,15 @@
 //! What all requests share.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use tokio::sync::OwnedMutexGuard;
 
 use super::admission::Admission;
 use super::cache::Cache;
 use super::pool::Workers;
+use super::submission::Waiting;
 use crate::limits::Limits;
 use crate::memory::Budget;
 use crate::prelude::*;
@@ -28,7 +29,7 @@ pub struct Service {
     pub(super) admission: Arc<Admission>,
     pub(super) store: Store,
     pub(super) cache: Arc<Cache>,
-    turns: Mutex<HashMap<DatasetName, Arc<tokio::sync::Mutex<()>>>>,
+    locks: Mutex<HashMap<DatasetName, Arc<DatasetLocks>>>,
     /// Each admitted request holds a reference.
     pub(super) presence: Arc<()>,
     pub limits: Limits,
@@ -55,7 +56,7 @@ impl Service {
             budget,
             store: Store::open(&config.store)?,
             cache,
-            turns: Mutex::default(),
+            locks: Mutex::default(),
             presence: Arc::default(),
             limits: config.limits,
         })
@@ -74,13 +75,20 @@ impl Service {
         }
     }
 
-    /// Changes to one dataset take turns. If they ran together, all but one would conflict and be redone.
-    pub(super) async fn turn_to_change(&self, name: &DatasetName) -> OwnedMutexGuard<()> {
-        let turn = {
-            let mut turns = self.turns.lock();
-            turns.retain(|_, turn| Arc::strong_count(turn) > 1);
-            turns.entry(name.clone()).or_default().clone()
-        };
-        turn.lock_owned().await
+    pub(super) fn locks(&self, name: &DatasetName) -> Arc<DatasetLocks> {
+        let mut locks = self.locks.lock();
+        locks.retain(|_, own| Arc::strong_count(own) > 1);
+        locks.entry(name.clone()).or_default().clone()
     }
+}
+
+/// These only save work that would be done twice, or in vain. The store alone keeps the dataset right.
+#[derive(Default)]
+pub struct DatasetLocks {
+    /// Held while the cached version is brought up to date.
+    pub advancing: tokio::sync::Mutex<()>,
+    /// Changes take turns. If they ran together, all but one would conflict and be redone.
+    pub turn: tokio::sync::Mutex<()>,
+    /// The small changes that wait for a turn. Whoever has it commits them together.
+    pub waiting: Mutex<VecDeque<Waiting>>,
 }

@@ -1,73 +1,83 @@
-//! The jobs that store, change and delete datasets. A change is written only over the version that it was made
-//! from, and is redone if another write came first. So no change is lost, whichever process made it.
+//! The jobs that store and delete whole datasets, and the writing of a dataset's file.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use tracing::Instrument;
 
-use super::cache::Loaded;
+use super::cache::Head;
 use super::forecast::Size;
 use super::job::Job;
+use super::loaded::Loaded;
 use super::reply::{Outcome, Reply};
 use super::retries::Retries;
-use crate::dataset::{Change, Counts, Dataset, DefaultModel, Revision};
-use crate::memory::Account;
+use crate::dataset::Dataset;
 use crate::prelude::*;
-use crate::request::{ChangeRequest, PutRequest, RawRequest, ReadFor};
-use crate::store::{self, ChangeKey, DatasetName, Expected, Facts, History, Written};
+use crate::request::{PutRequest, RawRequest};
+use crate::store::{self, DatasetName, Expected, Facts, History, Position, Written};
 
-/// A version that is ready to be written.
-#[derive(Clone)]
-struct Draft {
-    loaded: Arc<Loaded>,
-    content: Bytes,
+/// A version whose file is ready to be written.
+pub struct Draft {
+    pub loaded: Arc<Loaded>,
+    pub content: Bytes,
 }
 
 impl Draft {
-    fn new(dataset: Dataset, history: History, account: Arc<Account>, control: &Control) -> Result<Self> {
-        let summary = match dataset.default_model(control)? {
-            DefaultModel::Uniform(model) => model.summary(),
-            DefaultModel::Density(model) => &model.summary,
-        };
+    /// `facts` need not have the graph yet. `earlier` is the version that the `dataset` was fitted from.
+    pub fn new(
+        dataset: Arc<Dataset>,
+        facts: Facts,
+        history: History,
+        earlier: Option<&Loaded>,
+        control: &Control,
+    ) -> Result<Self> {
+        let facts = Facts { graph: dataset.summary(control)?, classes: dataset.cloud.labels.class_count(), ..facts };
         control.begin(Step::Write, 1)?;
-        let facts = Facts::new(&dataset, summary.clone());
         let content = store::encode(&dataset, &facts, &history, control)?;
-        let loaded = Arc::new(Loaded::new(dataset, facts, history, content.len() as u64, account));
-        Ok(Self { loaded, content })
+        let mut loaded = Loaded::new(dataset, facts, history, content.len() as u64, control)?;
+        if let Some(earlier) = earlier {
+            loaded = loaded.with_accounts_of(earlier);
+        }
+        Ok(Self { loaded: Arc::new(loaded), content })
     }
 }
 
 impl Job {
     pub async fn put(mut self, name: DatasetName, raw: RawRequest) -> Result<Reply> {
-        let PutRequest { input, reading } = self.read(raw, PutRequest::read).await?;
+        let request = self.read(raw, PutRequest::read).await?;
         // Checked before the work, so that a refusal comes at once.
-        self.service.store.check_size(store::stored_bytes(&input))?;
-        let mut expected = self.expect(&name).await?;
-        let is_new = match expected {
-            Expected::Anything => self.service.store.stamp(&name).await?.is_none(),
-            _ => expected.version().is_none(),
-        };
-        let size = Size::of_input(&input);
-        let account = self.account.clone();
+        self.service.store.check_size(request.input().map_or(0, store::stored_bytes))?;
+        self.check_conditions(&name).await?;
+        let is_new = self.service.store.stamp(&name).await?.is_none();
+        let forecast = request.input().map(|input| Size::of_input(input).graph()).unwrap_or_default();
         let target = name.clone();
         let encoding = self.encoding.json();
         let build = move |control: &Control| {
-            let draft = Draft::new(Dataset::for_storing(input, control)?, History::default(), account, control)?;
+            let (dataset, reading) = match request {
+                PutRequest::Rows { input, sent } => {
+                    (Dataset::for_storing(input, sent.metadata.as_deref(), control)?, sent.reading)
+                }
+                PutRequest::Empty(options) => (Dataset::empty(options), None),
+            };
+            let draft = Draft::new(Arc::new(dataset), Facts::of_new_version(), History::default(), None, control)?;
             let description = draft.loaded.describe(&target).with_input(reading.as_ref());
             Ok((Reply::new(&description, encoding, control)?, draft))
         };
-        let (reply, draft) = self.compute(size.graph(), build).await?;
+        let (reply, draft) = self.compute(forecast, build).await?;
         let version = &draft.loaded.facts.version;
         let mut retries = Retries::default();
-        while !self.write(&name, &draft, expected, &mut retries).await? {
-            // A write whose outcome was unknown may have succeeded.
-            if self.service.store.current(&name).await?.version() == Some(version) {
+        loop {
+            let expected = self.expect(&name, &mut retries).await?;
+            if self.replace(&name, &draft, expected, &mut retries).await? {
                 break;
             }
-            expected = self.expect(&name).await?;
+            // A write whose outcome was unknown may have succeeded.
+            let stored = self.service.store.file_facts(&name).await?;
+            if stored.is_some_and(|(_, facts)| facts.is_ok_and(|facts| facts.version == *version)) {
+                break;
+            }
         }
+        self.service.store.clear_log(&name, &self.control).await?;
         Ok(Reply { outcome: if is_new { Outcome::Created } else { Outcome::Answered }, ..reply }.about(version))
     }
 
@@ -75,121 +85,86 @@ impl Job {
         let store = &self.service.store;
         store.stamp(&name).await?.ok_or_else(|| name.not_found())?;
         let mut retries = Retries::default();
-        let mut expected = self.expect(&name).await?;
-        while let Written::Conflict = store.delete(&name, &expected).await? {
-            retries.after_conflict(expected.version()).await?;
-            expected = self.expect(&name).await?;
+        loop {
+            let expected = self.expect(&name, &mut retries).await?;
+            match store.delete(&name, &expected).await? {
+                Written::Conflict => retries.after_conflict(expected.version()).await?,
+                Written::Done(_) => break,
+            }
         }
         self.service.cache.forget(&name);
+        store.clear_log(&name, &self.control).await?;
         Ok(Reply::empty(Outcome::Deleted))
     }
 
-    /// Adds, replaces, relabels or deletes points.
-    pub async fn change(mut self, name: DatasetName, raw: RawRequest, read: ReadFor<ChangeRequest>) -> Result<Reply> {
-        let key = self.change_key.clone();
-        let first = self.load(&name).await?;
-        let columns = first.dataset.cloud.columns();
-        let read = move |raw, control: &Control| {
-            let request = read(raw, &first.dataset, control)?;
-            Ok((ChangeKey { key, checksum: request.change.checksum() }, request))
-        };
-        let (key, ChangeRequest { change, reading, mut warnings }) = self.read(raw, read).await?;
-        let change = Arc::new(change);
-        let _turn = self.service.turn_to_change(&name).await;
-        let mut retries = Retries::default();
-        let (loaded, counts, more_warnings) = loop {
-            let current = self.load(&name).await?;
-            if let Some(counts) = current.history.find(&key)? {
-                let message = "a change with this Idempotency-Key was made already, and was not made again";
-                let warning = (!self.has_written.load(Relaxed)).then(|| Warning::new("repeated_change", message));
-                break (current, counts, Vec::from_iter(warning));
-            }
-            self.conditions.check(Some(&current.facts.version))?;
-            if current.dataset.cloud.columns() != columns {
-                refuse!(
-                    Busy,
-                    "the dataset was replaced by one with other columns while the change was read; send it again"
-                );
-            }
-            let (draft, counts, warnings) = self.revise(current.clone(), change.clone(), key.clone()).await?;
-            let Some(draft) = draft else { break (current, counts, warnings) };
-            let Some(stamp) = current.stamp.get() else { refuse!(Internal, "a loaded dataset has no stamp") };
-            let expected = Expected::Version(stamp.clone(), Some(current.facts.version.clone()));
-            if self.write(&name, &draft, expected, &mut retries).await? {
-                break (draft.loaded, counts, warnings);
-            }
-        };
-        warnings.extend(more_warnings);
-        let description = loaded.describe(&name).with_input(reading.as_ref()).with_change(counts, &warnings);
-        Ok(Reply::new(&description, self.encoding.json(), &self.control)?.about(&loaded.facts.version))
-    }
-
-    /// Applies a change to the `old` version. There is no draft if nothing would change.
-    async fn revise(
-        &mut self,
-        old: Arc<Loaded>,
-        change: Arc<Change>,
-        key: ChangeKey,
-    ) -> Result<(Option<Draft>, Counts, Vec<Warning>)> {
-        let added = if let Change::Add { ids, .. } = &*change { ids.len() } else { 0 };
-        let forecast = old.size().plus(added).graph();
-        let account = self.account.clone();
-        let work = move |control: &Control| {
-            let mut revision = Revision::new(&old.dataset.cloud, &change, old.history.next_id, control)?;
-            let Revision { counts, next_id, .. } = revision;
-            let warnings = std::mem::take(&mut revision.warnings);
-            if counts == Counts::default() {
-                return Ok((None, counts, warnings));
-            }
-            control.limits.check_shape(old.dataset.cloud.len() + counts.added, 1)?;
-            control.limits.check_classes(revision.class_count())?;
-            let dataset = old.dataset.revised(revision, control)?;
-            let draft = Draft::new(dataset, old.history.with(key, counts, next_id), account, control)?;
-            Ok((Some(draft), counts, warnings))
-        };
-        self.compute(forecast, work).await
+    /// If there are preconditions and a dataset, gives the position at which they hold.
+    async fn check_conditions(&self, name: &DatasetName) -> Result<Option<Position>> {
+        if !self.conditions.are_given() {
+            return Ok(None);
+        }
+        let position = self.service.store.latest(name, &self.control).await?.map(|(position, _)| position);
+        self.conditions.check(position.as_ref().map(|position| &position.version[..])).map(|()| position)
     }
 
     /// Checks the request's preconditions, and gives what the store must still hold at the time of the write.
-    async fn expect(&self, name: &DatasetName) -> Result<Expected> {
-        if !self.conditions.are_given() {
-            return Ok(Expected::Anything);
+    async fn expect(&self, name: &DatasetName, retries: &mut Retries) -> Result<Expected> {
+        loop {
+            let Some(position) = self.check_conditions(name).await? else {
+                return Ok(if self.conditions.are_given() { Expected::Nothing } else { Expected::Anything });
+            };
+            if self.seal(name, &position, retries).await? {
+                return Ok(position.expected());
+            }
         }
-        let found = self.service.store.current(name).await?;
-        self.conditions.check(found.version()).map(|()| found)
     }
 
-    /// False if the store held something unexpected, or if it is unknown whether the write happened.
-    async fn write(
+    /// False if it is to be tried again.
+    pub(super) async fn seal(&self, name: &DatasetName, position: &Position, retries: &mut Retries) -> Result<bool> {
+        let outcome = self.service.store.seal(name, position, &self.control).await;
+        self.settle(outcome, Some(&position.version), retries).await
+    }
+
+    /// Writes a new version's file. False if the store held something unexpected, or if it is unknown whether the write
+    /// happened.
+    pub(super) async fn replace(
         &self,
         name: &DatasetName,
         draft: &Draft,
         expected: Expected,
         retries: &mut Retries,
     ) -> Result<bool> {
+        let version = expected.version().map(String::from);
+        let written = self.write_file(name, draft, expected).await;
+        if let Ok(Written::Done(Some(stamp))) = &written {
+            let position = Position::at_file(stamp.clone(), Some(&draft.loaded.facts.version));
+            draft.loaded.adopt(&self.account);
+            self.service.cache.keep(name, Head { loaded: draft.loaded.clone(), position });
+        }
+        self.settle(written.map(|written| matches!(written, Written::Done(_))), version.as_deref(), retries).await
+    }
+
+    /// A write that has begun runs to its end, even if the caller leaves.
+    pub(super) async fn write_file(&self, name: &DatasetName, draft: &Draft, expected: Expected) -> Result<Written> {
         let service = self.service.clone();
         let name = name.clone();
-        let Draft { loaded, content } = draft.clone();
-        let version = expected.version().map(String::from);
-        self.has_written.store(true, Relaxed);
-        // A write that has begun runs to its end, even if the caller leaves.
-        let write = async move {
-            let written = service.store.write(&name, content, &expected).await?;
-            service.cache.forget(&name);
-            let Written::Done(stamp) = written else { return Ok(false) };
-            stamp.into_iter().for_each(|stamp| service.cache.keep(&name, stamp, loaded.clone()));
-            Ok(true)
-        };
-        let outcome = tokio::spawn(write.in_current_span()).await;
-        match outcome.unwrap_or_else(|_| Err(Code::Internal.because("the write failed unexpectedly"))) {
-            Ok(false) => retries.after_conflict(version.as_deref()).await.map(|()| false),
-            Err(error)
-                if error.code == Code::StoreUnreachable
-                    && self.service.store.is_remote()
-                    && retries.after_failure() =>
-            {
-                Ok(false)
-            }
+        let content = draft.content.clone();
+        let write = async move { service.store.write(&name, content, &expected).await };
+        tokio::spawn(write.in_current_span())
+            .await
+            .unwrap_or_else(|_| Err(Code::Internal.because("the write failed unexpectedly")))
+    }
+
+    /// Takes whether a write over `version` happened. If it is to be tried again, this pauses and gives false.
+    pub(super) async fn settle(
+        &self,
+        outcome: Result<bool>,
+        version: Option<&str>,
+        retries: &mut Retries,
+    ) -> Result<bool> {
+        let may_pass = |error: &Error| error.code == Code::StoreUnreachable && self.service.store.is_remote();
+        match outcome {
+            Ok(false) => retries.after_conflict(version).await.map(|()| false),
+            Err(error) if may_pass(&error) && retries.after_failure() => Ok(false),
             outcome => outcome,
         }
     }

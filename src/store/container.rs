@@ -5,6 +5,7 @@ use std::borrow::Cow;
 
 use bytemuck::Pod;
 use bytes::Bytes;
+use foldhash::HashMap;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -54,11 +55,19 @@ pub fn damaged(what: impl std::fmt::Display) -> Error {
 pub struct ArrayWriter<'a> {
     arrays: Vec<ArrayEntry>,
     contents: Vec<Cow<'a, [u8]>>,
+    /// For the contents that it owns.
+    leases: Vec<Lease>,
 }
 
 impl<'a> ArrayWriter<'a> {
     pub fn add<T: Element>(&mut self, name: &str, values: &'a [T]) {
         self.add_joined(name, [values]);
+    }
+
+    pub fn add_owned(&mut self, name: &str, bytes: Buffer<u8>) {
+        let (bytes, lease) = bytes.into_parts();
+        self.leases.push(lease);
+        self.push(name, u8::NAME, vec![bytes.into()]);
     }
 
     /// Adds the concatenation of `pieces` as one array.
@@ -129,7 +138,8 @@ fn read_envelope<T: DeserializeOwned>(start: &[u8], total: u64) -> Result<(Envel
 }
 
 pub struct ArrayReader<'a> {
-    arrays: Vec<(ArrayEntry, &'a [u8])>,
+    /// By name: the type and the bytes.
+    arrays: HashMap<String, (String, &'a [u8])>,
     pub control: &'a Control,
 }
 
@@ -137,24 +147,24 @@ impl<'a> ArrayReader<'a> {
     /// Gives the dataset's header too. Every array's checksum is verified, even if this release does not read it.
     pub fn open<T: DeserializeOwned>(file: &'a [u8], control: &'a Control) -> Result<(T, Self)> {
         let (envelope, mut rest) = read_envelope(file, file.len() as u64)?;
-        let mut arrays = Vec::new();
+        let mut arrays = HashMap::default();
         for array in envelope.arrays {
             let content = rest.split_off(..array.bytes as usize).unwrap_or_default();
             if crc32fast::hash(content) != array.crc32 {
                 return Err(damaged(format!("`{}` fails its checksum", array.name)));
             }
-            arrays.push((array, content));
+            arrays.insert(array.name, (array.r#type, content));
         }
         Ok((envelope.dataset, Self { arrays, control }))
     }
 
     pub fn has(&self, name: &str) -> bool {
-        self.arrays.iter().any(|(array, _)| array.name == name)
+        self.arrays.contains_key(name)
     }
 
     /// An array's bytes, if there is one of this name and type.
     pub fn raw<T: Element>(&self, name: &str) -> Option<&'a [u8]> {
-        self.arrays.iter().find(|(array, _)| array.name == name && array.r#type == T::NAME).map(|&(_, content)| content)
+        self.arrays.get(name).filter(|(r#type, _)| r#type == T::NAME).map(|&(_, content)| content)
     }
 
     pub fn optional<T: Element>(&self, name: &str) -> Result<Option<Buffer<T>>> {

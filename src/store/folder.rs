@@ -15,6 +15,7 @@ use tokio::task::spawn_blocking;
 use super::name::{DatasetName, EXTENSION};
 
 const LOCK: &str = ".lock";
+const LOG: &str = ".depthrank.log";
 
 #[derive(Clone)]
 pub struct Folder(PathBuf);
@@ -32,11 +33,11 @@ impl Drop for WriteLock {
     }
 }
 
-/// Locks a separate file, since NFS does not share locks on a folder. The holder removes that file, so whoever
+/// Opens or creates a file, and locks it; NFS does not share locks on a folder. The holder may remove that file, so whoever
 /// gets the lock must check that it is still the file at `path`.
-fn lock(path: &Path) -> io::Result<File> {
+pub fn lock(path: &Path) -> io::Result<File> {
     loop {
-        let file = File::options().write(true).create(true).truncate(false).open(path)?;
+        let file = File::options().read(true).write(true).create(true).truncate(false).open(path)?;
         match file.lock() {
             Err(error) if error.kind() != io::ErrorKind::Unsupported => return Err(error),
             _ => {}
@@ -97,10 +98,24 @@ impl Folder {
         }
     }
 
-    /// The names of the files that may be datasets. The library's listing fails as a whole on one odd name or link.
-    pub async fn names(&self) -> io::Result<Vec<DatasetName>> {
+    pub fn log_path(&self, name: &DatasetName) -> PathBuf {
+        self.0.join(format!("{}{LOG}", name.as_str()))
+    }
+
+    pub async fn datasets(&self) -> io::Result<Vec<DatasetName>> {
+        self.names_before(EXTENSION).await
+    }
+
+    pub async fn logged(&self) -> io::Result<Vec<DatasetName>> {
+        self.names_before(LOG).await
+    }
+
+    /// The library's listing fails as a whole on one odd name or link.
+    async fn names_before(&self, suffix: &'static str) -> io::Result<Vec<DatasetName>> {
         let path = self.0.clone();
-        let name = |entry: fs::DirEntry| DatasetName::new(entry.file_name().to_str()?.strip_suffix(EXTENSION)?).ok();
+        let name = move |entry: fs::DirEntry| {
+            DatasetName::new(entry.file_name().to_str()?.strip_suffix(suffix)?).ok().filter(|_| entry.path().is_file())
+        };
         let list = move || match fs::read_dir(path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
             entries => entries?.filter_map(|entry| entry.map(name).transpose()).collect(),

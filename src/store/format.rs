@@ -5,15 +5,17 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::container::{ArrayReader, ArrayWriter, Element, damaged};
-use super::header::{Facts, Header, History, StoredTable, as_json, read_columns, read_names};
+use super::cells::{add_metadata, read_metadata};
+use super::container::{ArrayReader, ArrayWriter, Element, damaged, read_header};
+use super::header::{Facts, Header, StoredName, StoredTable, as_json, read_columns, read_list, read_names};
+use super::history::History;
 use crate::dataset::{Dataset, DefaultModel, Input, Source};
 use crate::graph::{Graph, Nodes, Transitions};
 use crate::index::{Geometry, Neighbors, PointField};
 use crate::linalg::{Matrix, Values, with_values};
 use crate::model::{Cloud, Context, DensityModel, GraphOptions, PAPER_K, PointSet, Summary, UniformModel};
 use crate::prelude::*;
-use crate::table::{Ids, Labels, LevelNames};
+use crate::table::{Ids, Labels, LevelNames, Name};
 use crate::transform::{Metric, Transform};
 
 const NO_CLASS: u32 = u32::MAX;
@@ -35,33 +37,22 @@ pub fn stored_bytes(input: &Input) -> u64 {
 
 pub fn encode(dataset: &Dataset, facts: &Facts, history: &History, control: &Control) -> Result<Bytes> {
     let cloud = &dataset.cloud;
-    let ids = as_json(&cloud.ids.names(), control)?;
-    let labels = as_json(&cloud.labels.names(), control)?;
     let class_of = |row| cloud.labels.class_of(row).map_or(NO_CLASS, |class| class as u32);
     let classes = (0..cloud.len() as u32).map(class_of).collect_in(control)?;
-    let table = as_json(&StoredTable::from(&*cloud.columns()), control)?;
-    let history = as_json(history, control)?;
-
-    let transform = cloud.points.as_ref().map(|points| &points.transform);
-    let encoding = transform.and_then(|transform| Some((transform.encodes_first, transform.encoding.as_deref()?)));
-    let encoding = encoding.map(|encoding| as_json(&encoding, control)).transpose()?;
-
-    let levels = || transform.iter().flat_map(|transform| transform.levels.iter());
-    let level_checksums = levels().map(|(checksum, _)| checksum).collect_in(control)?;
-    let level_names = as_json(&&levels().map(|(_, name)| name).collect_in(control)?[..], control)?;
-
     let mut file = ArrayWriter::default();
-    file.add("ids", &ids);
-    file.add("labels", &labels);
+    file.add_owned("ids", as_json(&cloud.ids.names(), control)?);
+    file.add_owned("labels", as_json(&cloud.labels.names(), control)?);
     file.add("classes", &classes);
-    file.add("table", &table);
-    file.add("history", &history);
-    encoding.iter().for_each(|encoding| file.add("encoding", encoding));
-    if !level_checksums.is_empty() {
-        file.add("levels.checksums", &level_checksums);
-        file.add("levels.names", &level_names);
+    file.add_owned("table", as_json(&StoredTable::from(&*cloud.columns()), control)?);
+    file.add_owned("history", as_json(history, control)?);
+    if let Some(metadata) = &dataset.metadata {
+        add_metadata(&mut file, "", metadata, cloud.len(), control)?;
     }
     if let Some(points) = &cloud.points {
+        if let Some(encoding) = points.transform.encoding.as_deref() {
+            file.add_owned("encoding", as_json(&(points.transform.encodes_first, encoding), control)?);
+        }
+        add_levels(&mut file, "", &points.transform.levels, control)?;
         with_values!(points.unencoded().values(), values => file.add("points", values));
         points.transform.divisors.iter().for_each(|divisors| file.add("divisors", divisors));
         file.add("cloud.rows", &points.nodes.rows);
@@ -74,7 +65,8 @@ pub fn encode(dataset: &Dataset, facts: &Facts, history: &History, control: &Con
         geometry.period.iter().for_each(|period| file.add("period", period));
     }
     match dataset.default_model(control)? {
-        DefaultModel::Uniform(model) => {
+        None => {}
+        Some(DefaultModel::Uniform(model)) => {
             let Graph { transitions, kth_distances2, .. } = model.graph();
             file.add("graph.reach2", kth_distances2);
             file.add("graph.degrees", &transitions.degrees);
@@ -84,7 +76,7 @@ pub fn encode(dataset: &Dataset, facts: &Facts, history: &History, control: &Con
             file.add("graph.sources", &transitions.sources);
             file.add("graph.probabilities", &transitions.probabilities);
         }
-        DefaultModel::Density(model) => {
+        Some(DefaultModel::Density(model)) => {
             let lists = || model.classes.iter().map(|class| &class.neighbors);
             file.add_joined("lists.neighbors", lists().map(|lists| &lists.points[..]));
             file.add_joined("lists.distances2", lists().map(|lists| &lists.distances2[..]));
@@ -96,12 +88,15 @@ pub fn encode(dataset: &Dataset, facts: &Facts, history: &History, control: &Con
     file.finish(Header::new(dataset, facts), control)
 }
 
+pub fn version_of(content: &[u8]) -> Result<String> {
+    Ok(read_header::<Header>(content, content.len() as u64)?.facts().version)
+}
+
 pub fn decode(content: &[u8], control: &Control) -> Result<(Dataset, Facts, History)> {
     let (header, file): (Header, _) = ArrayReader::open(content, control)?;
     let facts = header.facts();
     let summary = facts.graph.clone();
-    let ids = read_names(&file, "ids")?;
-    let ids = if ids.is_empty() { Ids::RowNumbers(summary.points) } else { Ids::Given(ids) };
+    let ids = read_ids(&file, "ids", summary.points)?;
     let names = read_names(&file, "labels")?;
     let labels = Labels::new(file.get::<u32>("classes")?.iter().map(|&class| names.get(class as usize)), control)?;
     let options = GraphOptions { geometry: read_geometry(&file, &summary)?, ..header.options(&labels)? };
@@ -128,7 +123,23 @@ pub fn decode(content: &[u8], control: &Control) -> Result<(Dataset, Facts, Hist
         None
     };
     let history = file.raw::<u8>("history").map(serde_json::from_slice).transpose().map_err(damaged)?;
-    Ok((Dataset::with_model(cloud, options, header.warnings(false), model), facts, history.unwrap_or_default()))
+    let mut dataset = Dataset::with_model(cloud, options, header.warnings(false), model);
+    dataset.metadata = read_metadata(&file, "", facts.graph.points)?.map(Arc::new);
+    dataset.grown_to = header.grown_to;
+    Ok((dataset, facts, history.unwrap_or_default()))
+}
+
+pub fn read_ids(file: &ArrayReader, array: &str, count: usize) -> Result<Ids> {
+    let ids = read_names(file, array)?;
+    Ok(if ids.is_empty() { Ids::RowNumbers(count) } else { Ids::Given(ids) })
+}
+
+pub fn read_values(file: &ArrayReader, array: &str) -> Result<Values> {
+    Ok(match (file.optional::<u8>(array)?, file.optional::<f32>(array)?) {
+        (Some(bytes), _) => Values::Bytes(bytes),
+        (_, Some(singles)) => Values::Single(singles),
+        _ => Values::Double(file.get(array)?),
+    })
 }
 
 fn read_geometry(file: &ArrayReader, summary: &Summary) -> Result<Option<Arc<Geometry>>> {
@@ -141,17 +152,13 @@ fn read_geometry(file: &ArrayReader, summary: &Summary) -> Result<Option<Arc<Geo
 }
 
 fn read_points(file: &ArrayReader, columns: usize, nodes: &Arc<Nodes>, options: &GraphOptions) -> Result<PointSet> {
-    let values = match (file.optional::<u8>("points")?, file.optional::<f32>("points")?) {
-        (Some(bytes), _) => Values::Bytes(bytes),
-        (_, Some(singles)) => Values::Single(singles),
-        _ => Values::Double(file.get("points")?),
-    };
+    let values = read_values(file, "points")?;
     let encoding = file.raw::<u8>("encoding").map(serde_json::from_slice::<(bool, _)>).transpose().map_err(damaged)?;
     let transform = Transform {
         encodes_first: encoding.as_ref().is_some_and(|&(is_first, _)| is_first),
         encoding: encoding.map(|(_, encoding)| Arc::new(encoding)),
         columns: Arc::new(read_columns(file)?),
-        levels: Arc::new(read_levels(file)?),
+        levels: Arc::new(read_levels(file, "")?),
         divisors: file.optional("divisors")?.map(|divisors| divisors.to_vec()),
         metric: options.metric,
         period: options.geometry.as_ref().and_then(|geometry| geometry.period.clone()),
@@ -165,9 +172,20 @@ fn read_points(file: &ArrayReader, columns: usize, nodes: &Arc<Nodes>, options: 
     Ok(PointSet { matrix, features, transform, nodes: nodes.clone() })
 }
 
-fn read_levels(file: &ArrayReader) -> Result<LevelNames> {
-    let Some(checksums) = file.optional::<u32>("levels.checksums")? else { return Ok(LevelNames::default()) };
-    LevelNames::new(checksums.iter().copied().zip(&read_names(file, "levels.names")?), file.control)
+pub fn add_levels(file: &mut ArrayWriter, prefix: &str, levels: &LevelNames, control: &Control) -> Result<()> {
+    let levels = levels.iter().collect_in(control)?;
+    if !levels.is_empty() {
+        file.add_owned(&format!("{prefix}levels"), as_json(&&levels[..], control)?);
+    }
+    Ok(())
+}
+
+pub fn read_levels(file: &ArrayReader, prefix: &str) -> Result<LevelNames> {
+    let array = format!("{prefix}levels");
+    let levels = file
+        .has(&array)
+        .then(|| read_list(file, &array, |(checksum, name): (u32, StoredName)| (checksum, Name::from(name))));
+    LevelNames::new(levels.transpose()?.iter().flatten().map(|(checksum, name)| (*checksum, name)), file.control)
 }
 
 fn read_graph(file: &ArrayReader, nodes: Arc<Nodes>, edges: u64) -> Result<Graph> {

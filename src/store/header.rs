@@ -1,18 +1,19 @@
-//! The parts of a stored dataset that are JSON: its header, its table's columns, its names and its history of changes.
+//! The parts of a stored dataset that are JSON: its header, its table's columns and its names.
 //! The names here are part of the format.
 
-use std::collections::VecDeque;
-
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::container::{ArrayReader, damaged};
-use crate::dataset::{Counts, Dataset};
+use crate::dataset::Dataset;
 use crate::index::SearchChoice;
 use crate::model::{GraphOptions, Summary, would_choose};
 use crate::prelude::*;
 use crate::table::{ColumnRoles, Dialect, FeatureKind, Labels, Name};
+use crate::transform::Scale;
 
 /// What a dataset's header tells without loading the rest.
+#[derive(Clone)]
 pub struct Facts {
     /// Differs with every PUT and every change.
     pub version: String,
@@ -21,16 +22,26 @@ pub struct Facts {
     pub classes: usize,
     /// The graph of its default ranking, when it was stored.
     pub graph: Summary,
+    /// An earlier release would read such a file, and overlook its log.
+    pub is_old_format: bool,
 }
 
 impl Facts {
-    pub fn new(dataset: &Dataset, graph: Summary) -> Self {
+    /// With no classes and no graph yet.
+    pub fn of_new_version() -> Self {
         Self {
             version: format!("{:016x}", fastrand::u64(..)),
             stored_at: std::time::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs()),
-            classes: dataset.cloud.labels.class_count(),
-            graph,
+            classes: 0,
+            graph: Summary::default(),
+            is_old_format: false,
         }
+    }
+
+    /// The graph as far as it can be told without fitting it on so many `points`.
+    pub fn graph_of(&self, points: usize) -> Summary {
+        let edges = (self.graph.edges as f64 * points as f64 / self.graph.points.max(1) as f64).round() as u64;
+        Summary { points, edges, ..self.graph.clone() }
     }
 }
 
@@ -47,6 +58,7 @@ pub struct Header {
     warnings: Vec<(String, String)>,
     /// Absent in format 1.
     options: Option<StoredOptions>,
+    pub grown_to: Option<usize>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -72,6 +84,8 @@ struct StoredOptions {
     standardize: bool,
     search: String,
     recall: f64,
+    /// Absent in format 2.
+    scale: Option<String>,
 }
 
 /// The codes of warnings about the stored graph. All others are about the input, and hold for every graph of it.
@@ -80,8 +94,9 @@ const ABOUT_GRAPHS: [&str; 5] =
 
 impl Header {
     pub fn new(dataset: &Dataset, facts: &Facts) -> Self {
-        let GraphOptions { k, metric, standardize, kernel, search, recall, .. } = dataset.options;
-        let options = Some(StoredOptions { k, standardize, search: <&str>::from(search).into(), recall });
+        let GraphOptions { k, metric, standardize, kernel, search, recall, scale, .. } = dataset.options;
+        let scale = Some(<&str>::from(scale).into());
+        let options = Some(StoredOptions { k, standardize, search: <&str>::from(search).into(), recall, scale });
         let warnings = dataset.warnings.iter().chain(&facts.graph.warnings).cloned();
         Self {
             version: facts.version.clone(),
@@ -92,12 +107,14 @@ impl Header {
             kernel: <&str>::from(kernel).into(),
             warnings: warnings.map(|warning| (warning.code, warning.message)).collect(),
             options,
+            grown_to: dataset.grown_to,
         }
     }
 
     pub fn facts(&self) -> Facts {
         let graph = Summary { warnings: self.warnings(true), ..self.graph.clone() };
-        Facts { version: self.version.clone(), stored_at: self.stored_at, classes: self.classes, graph }
+        let is_old_format = self.options.as_ref().is_none_or(|options| options.scale.is_none());
+        Facts { version: self.version.clone(), stored_at: self.stored_at, classes: self.classes, graph, is_old_format }
     }
 
     pub fn warnings(&self, about_graphs: bool) -> Vec<Warning> {
@@ -109,8 +126,10 @@ impl Header {
     pub fn options(&self, labels: &Labels) -> Result<GraphOptions> {
         let metric = self.metric.parse().map_err(damaged)?;
         let kernel = self.kernel.parse().map_err(damaged)?;
-        let options = GraphOptions { metric, kernel, ..GraphOptions::default() };
-        if let Some(StoredOptions { k, standardize, ref search, recall }) = self.options {
+        let scale = self.options.as_ref().and_then(|options| options.scale.as_deref());
+        let scale = scale.map_or(Ok(Scale::None), str::parse).map_err(damaged)?;
+        let options = GraphOptions { metric, kernel, scale, ..GraphOptions::default() };
+        if let Some(StoredOptions { k, standardize, ref search, recall, .. }) = self.options {
             return Ok(GraphOptions { k, standardize, search: search.parse().map_err(damaged)?, recall, ..options });
         }
         // Format 1 does not say whether k was given. A k that would be chosen anyway counts as chosen.
@@ -122,11 +141,22 @@ impl Header {
 
 #[derive(Deserialize)]
 #[serde(untagged)]
-enum StoredName {
+pub enum StoredName {
     Bool(bool),
     Signed(i64),
     Unsigned(u64),
     Text(Box<str>),
+}
+
+impl From<StoredName> for Name {
+    fn from(stored: StoredName) -> Self {
+        match stored {
+            StoredName::Bool(value) => Self::Bool(value),
+            StoredName::Signed(value) => Self::Integer(value.into()),
+            StoredName::Unsigned(value) => Self::Integer(value.into()),
+            StoredName::Text(value) => Self::Text(value),
+        }
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -188,52 +218,18 @@ pub fn read_columns(file: &ArrayReader) -> Result<ColumnRoles> {
 }
 
 pub fn read_names(file: &ArrayReader, array: &str) -> Result<Buffer<Name>> {
-    let name = |stored| match stored {
-        StoredName::Bool(value) => Name::Bool(value),
-        StoredName::Signed(value) => Name::Integer(value.into()),
-        StoredName::Unsigned(value) => Name::Integer(value.into()),
-        StoredName::Text(value) => Name::Text(value),
-    };
+    read_list::<StoredName, _>(file, array, Name::from)
+}
+
+/// An array that is a JSON list, with each item as `convert` leaves it.
+pub fn read_list<S: DeserializeOwned, T: HeapSize>(
+    file: &ArrayReader,
+    array: &str,
+    convert: impl Fn(S) -> T,
+) -> Result<Buffer<T>> {
     let json = file.get::<u8>(array)?;
     // Covers the vector and the texts that `serde_json` allocates.
-    let _memory =
-        file.control.lease(json.len() + 2 * size_of::<StoredName>() * memchr::memchr_iter(b',', &json).count())?;
-    let stored: Vec<StoredName> = serde_json::from_slice(&json).map_err(damaged)?;
-    stored.into_iter().map(name).collect_deep_in(file.control)
-}
-
-/// The number of changes that are remembered. A repeat of an older one is applied again.
-const KEPT_CHANGES: usize = 1000;
-
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub struct History {
-    pub next_id: u64,
-    /// For each change, oldest first: its key, its checksum, and the points added, replaced, relabelled and deleted.
-    changes: VecDeque<(String, u32, [usize; 4])>,
-}
-
-/// Tells a repeated change from a new one.
-#[derive(Clone)]
-pub struct ChangeKey {
-    pub key: String,
-    pub checksum: u32,
-}
-
-impl History {
-    pub fn find(&self, wanted: &ChangeKey) -> Result<Option<Counts>> {
-        let Some((_, checksum, counts)) = self.changes.iter().find(|(key, ..)| *key == wanted.key) else {
-            return Ok(None);
-        };
-        if *checksum != wanted.checksum {
-            refuse!(InvalidOption, "the Idempotency-Key {} was used for another change", quoted(&wanted.key));
-        }
-        let [added, replaced, relabelled, deleted] = *counts;
-        Ok(Some(Counts { added, replaced, relabelled, deleted }))
-    }
-
-    pub fn with(&self, key: ChangeKey, Counts { added, replaced, relabelled, deleted }: Counts, next_id: u64) -> Self {
-        let earlier = self.changes.iter().skip((self.changes.len() + 1).saturating_sub(KEPT_CHANGES)).cloned();
-        let latest = (key.key, key.checksum, [added, replaced, relabelled, deleted]);
-        Self { next_id, changes: earlier.chain([latest]).collect() }
-    }
+    let _memory = file.control.lease(json.len() + 2 * size_of::<S>() * memchr::memchr_iter(b',', &json).count())?;
+    let stored: Vec<S> = serde_json::from_slice(&json).map_err(damaged)?;
+    stored.into_iter().map(convert).collect_deep_in(file.control)
 }

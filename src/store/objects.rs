@@ -1,11 +1,12 @@
-//! Datasets on disk or in an S3 bucket: one object each, replaced whole or not at all.
+//! Datasets on disk or in an S3 bucket: one file each, replaced whole or not at all.
 
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::TryStreamExt;
 use object_store::Error::{AlreadyExists, NotFound, Precondition};
-use object_store::{GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, UpdateVersion};
+use object_store::path::Path;
+use object_store::{GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutResult, UpdateVersion};
 
 use super::container::{USUAL_HEADER_BYTES, damaged, header_end, read_header};
 use super::faults::failure;
@@ -47,9 +48,8 @@ pub enum Expected {
 }
 
 impl Expected {
-    /// The dataset's version, if there is a dataset. It is empty if the header is damaged.
     pub fn version(&self) -> Option<&str> {
-        if let Self::Version(_, version) = self { Some(version.as_deref().unwrap_or_default()) } else { None }
+        if let Self::Version(_, version) = self { version.as_deref() } else { None }
     }
 }
 
@@ -62,9 +62,9 @@ pub enum Written {
 
 pub struct Store {
     /// A new dataset goes to the first prefix, and an existing one stays where it is.
-    prefixes: Vec<Prefix>,
+    pub(super) prefixes: Vec<Prefix>,
     /// Absent for a bucket.
-    folder: Option<Folder>,
+    pub(super) folder: Option<Folder>,
 }
 
 impl Store {
@@ -126,19 +126,35 @@ impl Store {
         self.check().await.map(|()| None)
     }
 
-    /// The whole content of one version, which may be later than the one `seen`.
-    pub async fn read(&self, name: &DatasetName, seen: &Stamp, control: &Control) -> Result<(Buffer<u8>, Stamp)> {
+    /// The dataset's whole file, if there is one.
+    pub async fn read(
+        &self,
+        name: &DatasetName,
+        seen: &Stamp,
+        control: &Control,
+    ) -> Result<Option<(Buffer<u8>, Stamp)>> {
+        self.download(seen.prefix, &name.path(), control).await
+    }
+
+    pub(super) async fn download(
+        &self,
+        prefix: usize,
+        path: &Path,
+        control: &Control,
+    ) -> Result<Option<(Buffer<u8>, Stamp)>> {
         let mut attempts = 0;
         loop {
-            let object = promptly(self.prefixes[seen.prefix].reader.get(&name.path())).await?;
-            let object = object.map_err(|error| failure_of(name, error))?;
-            let stamp = Stamp::new(object.meta.clone(), seen.prefix);
+            let object = match promptly(self.prefixes[prefix].reader.get(path)).await? {
+                Err(NotFound { .. }) => return Ok(None),
+                object => object.map_err(failure)?,
+            };
+            let stamp = Stamp::new(object.meta.clone(), prefix);
             if !self.is_remote() {
                 // As a stream, a file would come in pieces of 8 kB.
                 let memory = control.lease(stamp.bytes as usize)?;
                 let content = object.bytes().await.map_err(failure)?;
                 drop(memory);
-                return Ok((Buffer::made_by(content.len(), control, || content.into())?, stamp));
+                return Ok(Some((Buffer::made_by(content.len(), control, || content.into())?, stamp)));
             }
             let mut content = Buffer::with_capacity(stamp.bytes as usize, control)?;
             let mut pieces = object.into_stream();
@@ -146,7 +162,7 @@ impl Store {
             loop {
                 match pieces.try_next().await {
                     Ok(Some(piece)) => content.extend_from_slice(&piece)?,
-                    Ok(None) => return Ok((content, stamp)),
+                    Ok(None) => return Ok(Some((content, stamp))),
                     // A download cannot be resumed once its object is replaced, so it starts over.
                     Err(_) if attempts < 3 => break,
                     Err(error) => return Err(failure(error)),
@@ -155,8 +171,9 @@ impl Store {
         }
     }
 
-    /// Reads the current version's header, if there is one. The outer error is the store's, the inner the dataset's.
-    pub async fn facts(&self, name: &DatasetName, seen: &Stamp) -> Result<Option<(Stamp, Result<Facts>)>> {
+    /// Reads the header of the dataset's file, if there is one. The outer error is the store's, the inner the dataset's.
+    pub async fn file_facts(&self, name: &DatasetName) -> Result<Option<(Stamp, Result<Facts>)>> {
+        let Some(seen) = self.stamp(name).await? else { return Ok(None) };
         if seen.bytes == 0 {
             return Ok(Some((seen.clone(), Err(damaged("it is empty")))));
         }
@@ -182,13 +199,6 @@ impl Store {
         }
     }
 
-    /// What a write would have to expect, to replace exactly what is there now.
-    pub async fn current(&self, name: &DatasetName) -> Result<Expected> {
-        let Some(seen) = self.stamp(name).await? else { return Ok(Expected::Nothing) };
-        let Some((stamp, facts)) = self.facts(name, &seen).await? else { return Ok(Expected::Nothing) };
-        Ok(Expected::Version(stamp, facts.ok().map(|facts| facts.version)))
-    }
-
     /// Locks a dataset in a folder, or gives `None` if it is not as expected. A file's stamp can recur, so the
     /// dataset's version is compared instead.
     async fn lock(&self, folder: &Folder, name: &DatasetName, expected: &Expected) -> Result<Option<WriteLock>> {
@@ -197,7 +207,7 @@ impl Store {
             Expected::Anything => true,
             Expected::Nothing => self.stamp(name).await?.is_none(),
             Expected::Version(_, version) => {
-                matches!(self.current(name).await?, Expected::Version(_, now) if now == *version)
+                self.file_facts(name).await?.is_some_and(|(_, facts)| facts.ok().map(|facts| facts.version) == *version)
             }
         };
         Ok(holds.then_some(lock))
@@ -225,8 +235,7 @@ impl Store {
                     PutMode::Update(UpdateVersion { e_tag: Some(stamp.tag.clone()), version: None })
                 }
             };
-            let timeout = TIMEOUT + Duration::from_secs(bytes / SLOWEST_UPLOAD);
-            within(timeout, writer.put_opts(&path, content.into(), mode.into())).await?
+            upload(&**writer, &path, content, mode).await?
         };
         match written {
             Ok(written) => Ok(Written::Done(written.e_tag.map(|tag| Stamp { tag, bytes, prefix }))),
@@ -263,28 +272,34 @@ impl Store {
     }
 
     /// The datasets, sorted by name. Other objects under the same prefix are ignored.
-    pub async fn list(&self) -> Result<Vec<(DatasetName, Stamp)>> {
-        let mut datasets: Vec<(DatasetName, Stamp)> = Vec::new();
+    pub async fn list(&self) -> Result<Vec<DatasetName>> {
+        let mut names = Vec::new();
         if let Some(folder) = &self.folder {
-            for name in folder.names().await.map_err(failure)? {
-                datasets.extend(self.stamp(&name).await.ok().flatten().map(|stamp| (name, stamp)));
-            }
+            names = folder.datasets().await.map_err(failure)?;
         }
-        for (at, prefix) in self.prefixes.iter().enumerate().filter(|_| self.is_remote()) {
-            let named = |object: ObjectMeta| {
-                let name = object.location.filename()?.strip_suffix(EXTENSION)?;
-                Some((DatasetName::new(name).ok()?, Stamp::new(object, at)))
-            };
+        for prefix in self.prefixes.iter().filter(|_| self.is_remote()) {
+            let name =
+                |object: &ObjectMeta| DatasetName::new(object.location.filename()?.strip_suffix(EXTENSION)?).ok();
             let listing = promptly(prefix.reader.list_with_delimiter(None)).await?.map_err(failure)?;
-            datasets.extend(listing.objects.into_iter().filter_map(named));
+            names.extend(listing.objects.iter().filter_map(name));
         }
-        datasets.sort_by(|a, b| a.0.cmp(&b.0));
-        datasets.dedup_by(|later, first| later.0 == first.0);
-        Ok(datasets)
+        names.sort();
+        names.dedup();
+        Ok(names)
     }
 }
 
-async fn promptly<T>(call: impl Future<Output = T>) -> Result<T> {
+pub(super) async fn upload(
+    bucket: &dyn ObjectStore,
+    path: &Path,
+    content: Bytes,
+    mode: PutMode,
+) -> Result<object_store::Result<PutResult>> {
+    let timeout = TIMEOUT + Duration::from_secs(content.len() as u64 / SLOWEST_UPLOAD);
+    within(timeout, bucket.put_opts(path, content.into(), mode.into())).await
+}
+
+pub(super) async fn promptly<T>(call: impl Future<Output = T>) -> Result<T> {
     within(TIMEOUT, call).await
 }
 

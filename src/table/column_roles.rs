@@ -41,6 +41,13 @@ impl ColumnRoles {
         self.features.iter().map(|feature| feature.1).sum()
     }
 
+    /// The kind of each of the features' `count` columns, a vector's included.
+    pub fn kinds_by_column(&self, count: usize) -> Vec<FeatureKind> {
+        let named = self.features.iter().zip(&self.kinds);
+        let named = named.flat_map(|((_, width), &kind)| std::iter::repeat_n(kind, *width));
+        named.chain(std::iter::repeat(FeatureKind::Number)).take(count).collect()
+    }
+
     /// The name of a `column` of the matrix of features, such as `price` or `embedding[3]`. An array's go by their numbers.
     pub fn name_of(&self, column: usize) -> String {
         let mut rest = column;

@@ -8,7 +8,7 @@ use super::kind::FeatureKind;
 use super::options::TableOptions;
 use super::rows::{LEAST_EMBEDDING_WIDTH, Rows};
 use super::schema::IF_MISSING;
-use crate::linalg::{Scalar, first_not_finite, widen, with_values};
+use crate::linalg::{Scalar, Values, first_not_finite, widen, with_values};
 use crate::prelude::*;
 use crate::sampling::evenly_spaced;
 
@@ -28,7 +28,7 @@ impl Rows {
             let default = if has_own_columns { Missing::Keep } else { Missing::Error };
             self.handle_missing(&mut points, options.dialect.missing.unwrap_or(default), control)?;
             if let Some(reading) = self.reading.as_mut().filter(|_| has_own_columns && !options.is_for_dataset) {
-                mark_binary_columns(Arc::make_mut(&mut reading.columns), &points);
+                mark_binary_columns(Arc::make_mut(&mut reading.columns), &points.values);
             }
         }
         let columns = self.reading.as_ref().map(|reading| reading.columns.clone()).unwrap_or_default();
@@ -99,11 +99,12 @@ fn failed_embeddings<T: Scalar>(values: &[T], width: usize, control: &Control) -
     (0..count as u32).filter(|&at| are_embeddings && is_zero(at as usize)).collect_in(control)
 }
 
-fn mark_binary_columns(columns: &mut ColumnRoles, points: &Tensor) {
+/// Makes each column of plain numbers binary if its `values` are two, and plain again if they are more.
+pub fn mark_binary_columns(columns: &mut ColumnRoles, values: &Values) {
     // The first two values of each dimension, or `None` once it has shown a third.
-    let mut seen = vec![Some([f64::NAN; 2]); points.shape[1]];
+    let mut seen = vec![Some([f64::NAN; 2]); columns.dimensions()];
     let mut open: Vec<usize> = (0..seen.len()).collect();
-    with_values!(&points.values, values => for row in values.chunks(seen.len().max(1)) {
+    with_values!(values, values => for row in values.chunks(seen.len().max(1)) {
         open.retain(|&dimension| {
             let value = widen(row[dimension]);
             let slot = seen[dimension].iter_mut().flatten().find(|known| known.is_nan() || **known == value);
@@ -117,8 +118,10 @@ fn mark_binary_columns(columns: &mut ColumnRoles, points: &Tensor) {
     });
     let mut dimension = 0;
     for ((_, width), kind) in columns.features.iter().zip(&mut columns.kinds) {
-        if (*width, *kind) == (1, FeatureKind::Number) && seen[dimension].is_some_and(|values| !values[1].is_nan()) {
-            *kind = FeatureKind::Binary;
+        match (*width, *kind, seen[dimension]) {
+            (1, FeatureKind::Number, Some([_, second])) if !second.is_nan() => *kind = FeatureKind::Binary,
+            (1, FeatureKind::Binary, None) => *kind = FeatureKind::Number,
+            _ => {}
         }
         dimension += width;
     }

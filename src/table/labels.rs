@@ -58,16 +58,8 @@ impl Labels {
         self.class_of(row).map(|class| self.name(class))
     }
 
-    /// Also matches the same spelling in another type, or in another Unicode normal form.
     pub fn class_named(&self, label: &Name) -> Option<usize> {
-        let search = |label: &Name| self.names.binary_search(label).ok();
-        let search_text = |text: String| search(&Name::Text(text.into()));
-        match (label.look_up(search), label) {
-            (None, Name::Text(text)) if !text.is_ascii() => {
-                search_text(text.nfc().collect()).or_else(|| search_text(text.nfd().collect()))
-            }
-            (found, _) => found,
-        }
+        find_label(label, |label| self.names.binary_search(label).ok())
     }
 
     pub fn find(&self, label: &Name) -> Result<usize> {
@@ -77,6 +69,17 @@ impl Labels {
             refuse!(InvalidData, "no point has the label {label}; the {} labels begin [{first}]", self.names.len());
         };
         Ok(class)
+    }
+}
+
+/// Calls `search` with a label, and failing that with the same spelling in another type or Unicode normal form.
+pub fn find_label<T>(label: &Name, search: impl Fn(&Name) -> Option<T>) -> Option<T> {
+    let search_text = |text: String| search(&Name::Text(text.into()));
+    match (label.look_up(&search), label) {
+        (None, Name::Text(text)) if !text.is_ascii() => {
+            search_text(text.nfc().collect()).or_else(|| search_text(text.nfd().collect()))
+        }
+        (found, _) => found,
     }
 }
 
@@ -104,10 +107,10 @@ pub fn unify_spellings(labels: &mut [Option<Name>]) {
 }
 
 /// Warns of labels that differ only in letter case, spacing or type.
-pub fn similar_labels(labels: &Labels) -> Option<Warning> {
+pub fn similar_labels<'a>(distinct: impl IntoIterator<Item = &'a Name>) -> Option<Warning> {
     let mut groups = BTreeMap::<String, Vec<String>>::new();
     // Long labels are left out, since each is copied several times.
-    for name in labels.names().iter().filter(|name| name.heap_bytes() < 1024) {
+    for name in distinct.into_iter().filter(|name| name.heap_bytes() < 1024) {
         let shown = if let Name::Text(text) = name { quoted(&text.nfc().collect::<String>()) } else { name.quoted() };
         groups.entry(fold(&name.to_string().nfkc().collect::<String>())).or_default().push(shown);
     }

@@ -51,13 +51,16 @@ impl LevelNames {
         Some(&self.levels[at].name)
     }
 
-    /// Those of these and the `others` that occur in `features`, so that a deleted row leaves no text behind.
-    pub fn merged(&self, others: &Self, features: &Matrix, kinds: &[FeatureKind], control: &Control) -> Result<Self> {
+    /// Those of the `sources` that occur in `features`, so that a deleted row leaves no text behind.
+    pub fn merged(sources: &[&Self], features: &Matrix, kinds: &[FeatureKind], control: &Control) -> Result<Self> {
         let categories = (0..kinds.len()).filter(|&column| kinds[column] == FeatureKind::Category);
         let values =
             categories.flat_map(|column| (0..features.rows() as u32).map(move |row| features.get(row, column)));
         let present: HashSet<u32> = values.filter_map(checksum_of).collect();
-        Self::new(self.iter().chain(others.iter()).filter(|(checksum, _)| present.contains(checksum)), control)
+        Self::new(
+            sources.iter().flat_map(|source| source.iter()).filter(|(checksum, _)| present.contains(checksum)),
+            control,
+        )
     }
 }
 

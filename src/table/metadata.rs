@@ -1,5 +1,7 @@
 //! The columns that are carried along unchanged, from the input to the answer.
 
+use std::sync::Arc;
+
 use arrow_schema::DataType;
 use foldhash::HashSet;
 
@@ -15,11 +17,11 @@ use crate::prelude::*;
 /// Stands for a field that a row's object did not have. Unlike a null, it is left out of that object again.
 pub const ABSENT_FIELD: Cell = Cell::Json("");
 
-/// What an answer tells of the rows as they were sent. A stored dataset has neither.
+/// What an answer tells of the rows as they were sent. A stored dataset has no reading.
 #[derive(Default)]
 pub struct SentRows {
     pub reading: Option<Reading>,
-    pub metadata: Option<Metadata>,
+    pub metadata: Option<Arc<Metadata>>,
 }
 
 impl SentRows {
@@ -57,6 +59,52 @@ impl Metadata {
 
     pub fn input_row(&self, point: u32) -> usize {
         self.kept_rows.as_ref().map_or(point, |rows| rows[point as usize]) as usize
+    }
+
+    pub fn of_point(&self, point: u32) -> MetadataRow<'_> {
+        MetadataRow { metadata: self, input_row: self.input_row(point) }
+    }
+
+    pub fn column(&self, name: &str) -> Option<&CarriedColumn> {
+        self.columns.iter().find(|column| column.name == name)
+    }
+
+    /// Copies `rows` that come from any of the `sources`. A column keeps its type if all of those that have it agree.
+    pub fn gathered<'a>(
+        sources: &[&'a Self],
+        rows: impl ExactSizeIterator<Item = Option<MetadataRow<'a>>> + Clone,
+        control: &Control,
+    ) -> Result<Self> {
+        let mut seen = HashSet::default();
+        let firsts = sources.iter().flat_map(|source| &source.columns).filter(|column| seen.insert(&column.name));
+        let gather = |first: &CarriedColumn| {
+            let mut cells = Column::new(control);
+            for row in rows.clone() {
+                cells.push(row.and_then(|row| row.field(&first.name)).unwrap_or(ABSENT_FIELD))?;
+            }
+            let mut namesakes = sources.iter().filter_map(|source| source.column(&first.name));
+            let declared = namesakes.all(|other| other.data_type == first.data_type).then(|| first.data_type.clone());
+            control.check().map(|()| CarriedColumn::new(first.name.clone(), cells, declared))
+        };
+        Ok(Self::new(firsts.map(gather).collect::<Result<_>>()?, rows.len()))
+    }
+}
+
+/// One point's carried columns.
+#[derive(Clone, Copy)]
+pub struct MetadataRow<'a> {
+    metadata: &'a Metadata,
+    input_row: usize,
+}
+
+impl<'a> MetadataRow<'a> {
+    pub fn field(self, name: &str) -> Option<Cell<'a>> {
+        self.metadata.column(name)?.field(self.input_row)
+    }
+
+    /// Those that the row has.
+    pub fn fields(self) -> impl Iterator<Item = (&'a CarriedColumn, Cell<'a>)> {
+        self.metadata.columns.iter().filter_map(move |column| Some((column, column.field(self.input_row)?)))
     }
 }
 
@@ -118,19 +166,22 @@ fn parsed(cell: Cell, notation: Notation) -> Cell {
     value.unwrap_or(cell)
 }
 
+pub fn can_be_carried(schema: &Schema, column: usize) -> bool {
+    schema.columns[column].content != Content::Other || schema.holds_json()
+}
+
 /// The columns that `include` names, in the table's order.
 pub fn included_columns(schema: &Schema, include: &Option<String>, warnings: &mut Vec<Warning>) -> Result<Vec<usize>> {
-    let can_be_carried = |&column: &usize| schema.columns[column].content != Content::Other || schema.holds_json();
     let fault =
         |column| format!("{} holds bytes or nested values, which cannot be carried along", schema.describe(column));
     if include.as_deref() == Some("*") {
         let all = (0..schema.columns.len()).filter(|&column| schema.columns[column].hint != Some(Role::Padding));
-        let (carried, others): (Vec<usize>, Vec<usize>) = all.partition(can_be_carried);
+        let (carried, others): (Vec<usize>, Vec<usize>) = all.partition(|&column| can_be_carried(schema, column));
         warnings.extend(others.into_iter().take(20).map(|column| Warning::new("column_not_included", fault(column))));
         return Ok(carried);
     }
     let mut named = find_columns(schema, "include", include)?;
-    if let Some(&column) = named.iter().find(|column| !can_be_carried(column)) {
+    if let Some(&column) = named.iter().find(|&&column| !can_be_carried(schema, column)) {
         refuse!(InvalidOption, "`include`: {}", fault(column));
     }
     named.sort_unstable();

@@ -158,6 +158,36 @@ impl Ids {
     }
 }
 
+/// Finds rows by their ids, and lists them in the order of those.
+pub struct IdIndex {
+    /// Empty if the ids are row numbers.
+    sorted_rows: Buffer<u32>,
+}
+
+impl IdIndex {
+    pub fn new(ids: &Ids, control: &Control) -> Result<Self> {
+        let names = ids.names();
+        let mut sorted_rows = (0..names.len() as u32).collect_in(control)?;
+        sorted_rows.par_sort_unstable_by_key(|&row| &names[row as usize]);
+        Ok(Self { sorted_rows })
+    }
+
+    /// The rows whose ids are `first` or later, in their order.
+    pub fn rows_from(&self, ids: &Ids, first: &Name) -> impl Iterator<Item = u32> + use<'_> {
+        let start = match (ids, first) {
+            (Ids::Given(names), _) => self.sorted_rows.partition_point(|&row| names[row as usize] < *first),
+            (_, Name::Bool(_)) => 0,
+            (_, Name::Integer(row)) => (*row).clamp(0, ids.len() as i128) as usize,
+            (_, Name::Text(_)) => ids.len(),
+        };
+        (start..ids.len()).map(|at| self.sorted_rows.get(at).copied().unwrap_or(at as u32))
+    }
+
+    pub fn row_of(&self, ids: &Ids, id: &Name) -> Option<u32> {
+        self.rows_from(ids, id).next().filter(|&row| *ids.of_row(row) == *id)
+    }
+}
+
 /// Normalises letter case and spacing, to compare names as a person would.
 pub fn fold(name: &str) -> String {
     name.split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase()

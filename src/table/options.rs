@@ -38,6 +38,8 @@ pub struct TableOptions {
     /// For a file that is sent to a stored dataset: the table that it came from, and its labels.
     pub remembered: Arc<ColumnRoles>,
     pub known_labels: Vec<Name>,
+    /// The columns whose cells the dataset stores. Those that a change has are carried, unless it says `include`.
+    pub stored_columns: Vec<String>,
     /// Parquet files whose rows follow those of the file itself.
     pub further_parts: Vec<bytes::Bytes>,
 }

@@ -8,7 +8,7 @@ use super::column_roles::{ColumnRoles, Dialect, Missing, Reading, SkippedRow};
 use super::infer_kind::kinds;
 use super::kind::FeatureKind;
 use super::level_names::{LevelCollector, LevelNames};
-use super::metadata::{Metadata, included_columns};
+use super::metadata::{Metadata, can_be_carried, included_columns};
 use super::names::{Name, Names, count_distinct};
 use super::options::TableOptions;
 use super::reader::{ReadPlan, Table, TableReader};
@@ -44,7 +44,11 @@ pub fn read_rows(reader: &dyn TableReader, options: &TableOptions, control: &Con
     let kinds = kinds(reader, &roles, options, control)?;
     let categories = (0..kinds.len()).filter(|&column| kinds[column] == FeatureKind::Category);
     let levels = categories.map(|column| (column, LevelCollector::new(control))).collect();
-    let carried = included_columns(schema, &options.include, &mut warnings)?;
+    let mut carried = included_columns(schema, &options.include, &mut warnings)?;
+    if options.include.is_none() && roles.contains(&Role::Feature) {
+        let is_stored = |&column: &usize| options.stored_columns.contains(&schema.key(column));
+        carried.extend((0..roles.len()).filter(is_stored).filter(|&column| can_be_carried(schema, column)));
+    }
     let plan = ReadPlan { roles: roles.clone(), kinds, missing, carried, levels };
     let mut table = reader.read(&plan, control)?;
     let id_column = columns_with(&roles, Role::Id).next();
@@ -54,7 +58,7 @@ pub fn read_rows(reader: &dyn TableReader, options: &TableOptions, control: &Con
     let weights = |column: usize| table.columns[&column].iter().map(Cell::number).collect_in(control);
     let teleport = columns_with(&roles, Role::Teleport).next().map(weights).transpose()?;
     let Table { rows, matrix: mut values, carried, .. } = table;
-    let metadata = options.include.is_some().then(|| Metadata::new(carried, rows));
+    let metadata = (options.include.is_some() || !carried.is_empty()).then(|| Metadata::new(carried, rows));
     warnings.append(&mut table.warnings);
 
     // Data frames that were concatenated repeat the values of their index.

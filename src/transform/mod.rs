@@ -124,28 +124,13 @@ impl Transform {
         Ok(())
     }
 
-    /// The transform for a dataset that now has these `unencoded` rows, some with `new_levels`. Units that were fitted
-    /// on under half as many rows are fitted again.
-    pub fn after_change(
-        &self,
-        unencoded: &Matrix,
-        new_levels: &LevelNames,
-        labels: &Labels,
-        control: &Control,
-    ) -> Result<Self> {
-        let levels = self.levels.merged(new_levels, unencoded, &self.kinds(unencoded.columns()), control)?;
-        let mut transform = Self { levels: Arc::new(levels), ..self.clone() };
-        if self.table_encoding().is_some_and(|encoding| unencoded.rows() >= 2 * encoding.rows) {
-            transform.fit_encoding(unencoded, labels, control)?;
-        }
-        Ok(transform)
+    /// This transform with an encoding that is fitted on other `unencoded` rows.
+    pub fn with_encoding_of(mut self, unencoded: &Matrix, labels: &Labels, control: &Control) -> Result<Self> {
+        self.fit_encoding(unencoded, labels, control).map(|()| self)
     }
 
-    /// The kind of each of the features' `count` columns, a vector's included.
     pub fn kinds(&self, count: usize) -> Vec<FeatureKind> {
-        let named = self.columns.features.iter().zip(&self.columns.kinds);
-        let named = named.flat_map(|((_, width), &kind)| std::iter::repeat_n(kind, *width));
-        named.chain(std::iter::repeat(FeatureKind::Number)).take(count).collect()
+        self.columns.kinds_by_column(count)
     }
 
     /// The points of new `features`.
@@ -193,6 +178,12 @@ impl Transform {
         let scaled = if self.encodes_first { points.try_clone(control)? } else { encoding.encode(points, control)? };
         let whitened = encoding.whiten(&scaled, control)?;
         Ok(Some([scaled, whitened]))
+    }
+
+    /// Whether both give a row the same point.
+    pub fn has_units_of(&self, other: &Self) -> bool {
+        self.encoding.as_ref().map(Arc::as_ptr) == other.encoding.as_ref().map(Arc::as_ptr)
+            && self.divisors == other.divisors
     }
 
     pub fn scale(&self, weighs_density: bool) -> Scale {

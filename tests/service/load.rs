@@ -2,7 +2,6 @@
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
-use std::process::Command;
 
 use serde_json::json;
 
@@ -26,11 +25,6 @@ fn rest_of(mut stream: TcpStream) -> String {
 fn wait_for_jobs(server: &Server, running: f64, queued: f64) {
     let load = |server: &Server| (server.metric("depthrank_jobs_running"), server.metric("depthrank_jobs_queued"));
     server.wait_until(&format!("{running} jobs run and {queued} wait"), |server| load(server) == (running, queued));
-}
-
-fn terminate(server: &Server) {
-    let command = format!("kill -TERM {}", server.process.id());
-    assert!(Command::new("sh").args(["-c", &command]).status().unwrap().success());
 }
 
 #[test]
@@ -70,7 +64,7 @@ fn sigterm_lets_a_running_request_finish() {
     let mut server = Server::start();
     let mut stream = server.begin("/v1/rank", 10, "[[0], ");
     wait_for_jobs(&server, 0.0, 1.0);
-    terminate(&server);
+    server.terminate();
     server.wait_until("it stops listening", |server| TcpStream::connect(&server.address).is_err());
     stream.write_all(b"[1]]").unwrap();
     assert!(rest_of(stream).starts_with("HTTP/1.1 200"));
@@ -85,7 +79,7 @@ fn half_a_header_does_not_delay_sigterm() {
     stream.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();
     stream.write_all(b"POST /v1/rank HTTP/1.1\r\nHo").unwrap();
     assert_eq!(server.get("/healthz").status, 200);
-    terminate(&server);
+    server.terminate();
     assert_eq!(rest_of(stream), "");
     assert!(server.process.wait().unwrap().success());
 }

@@ -87,6 +87,22 @@ fn a_dataset_of_format_2_keeps_its_columns_and_its_changes() {
     }
 }
 
+/// Its file has 70 rows of `id,x,colour,note`, with the last two stored. Its log adds the row `new`, and deletes `r0`.
+#[test]
+fn a_dataset_of_format_3_opens_with_its_log() {
+    let folder = tempfile::tempdir().unwrap();
+    for file in ["logged.depthrank", "logged.depthrank.log"] {
+        fs::copy(FIXTURES.replace("format-1", &format!("format-3/{file}")), folder.path().join(file)).unwrap();
+    }
+    let server = Server::storing_in(folder.path());
+    let points = server.get("/v1/datasets/logged/points").ok()["points"].take();
+    assert_eq!(points.as_array().unwrap().len(), 70);
+    assert_eq!(points[0], json!({"id": "new", "label": null, "metadata": {"colour": "red", "note": "added later"}}));
+    assert_eq!(points[1], json!({"id": "r1", "label": null, "metadata": {"colour": "blue", "note": "note 1"}}));
+    let scored = server.send("POST", "/v1/datasets/logged/score?nearest=1", &[], "colour,x\nblue,33.5\n").ok();
+    assert_eq!(scored["points"][0]["duplicate_of"], "r33");
+}
+
 #[test]
 fn damaged_and_newer_datasets_are_named_and_spare_the_rest() {
     let folder = tempfile::tempdir().unwrap();

@@ -163,3 +163,13 @@ fn faults_and_ambiguities_are_refused_by_name() {
     assert_eq!(server.upload("header=true", "2019,2020,2021\n1.5,2.5,3.5\n4.5,5.5,6.5\n").ok()["graph"]["points"], 2);
     assert_eq!(server.upload("delimiter=semicolon", "height\n1,5\n2,5\n").ok()["graph"]["dimensions"], 1);
 }
+
+#[test]
+fn numbers_within_text_do_not_choose_the_delimiter() {
+    let server = Server::start();
+    for inner in [" ", "|", ";"] {
+        let rows: String = (0..30).map(|row| format!("r{row},{row}.5,red,note{inner}{row}\n")).collect();
+        let input = server.upload("", format!("id,x,colour,note\n{rows}")).ok()["input"].take();
+        assert_eq!((&input["columns"][0], &input["id_column"]), (&json!("x"), &json!("id")), "{inner:?}");
+    }
+}

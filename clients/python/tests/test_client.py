@@ -180,3 +180,25 @@ def test_verdicts_keep_their_names_beside_carried_columns_that_share_them(client
     scored = client.put("verdicts", POINTS[18:]).score([[0] * 5, [50] * 5], metadata=texts, false_alarm_rate=0.01)
     assert scored.p_value[1] == 1 / 183 and scored.to_pandas().query("outlier").text.tolist() == ["far"]
     client.dataset("verdicts").delete()
+
+
+@pytest.mark.filterwarnings("ignore::depthrank.DepthRankWarning")
+def test_a_dataset_starts_empty_and_answers_by_its_stored_columns(client):
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame(random.standard_normal((300, 2)), columns=["a", "b"])
+    frame = frame.assign(shop=["x", "y", "z"] * 100, day=pd.date_range("2025-01-01", periods=300), id=range(300))
+    dataset = client.put("shops")
+    assert dataset.medians().medians == {} and list(dataset.points()) == []
+    dataset.add(frame[:200], columns=["a", "b"], include=["shop", "day"], ignore_columns=["shop"])
+    dataset.add(frame[200:])
+
+    spring = {"shop": ["x", "y"], "day": {"min": "2025-03-01", "max": "2025-08-31T23:59"}}
+    chosen = frame[frame.shop.ne("z") & frame.day.dt.month.between(3, 8)]
+    assert [point["id"] for point in dataset.points(spring, page_size=50)] == chosen.id.tolist()
+    expected = client.rank(chosen[["id", "a", "b", "shop"]], "shop").medians
+    assert dataset.medians(where=spring, group_by="shop").medians == expected
+
+    scored = dataset.score(frame[298:], nearest=2)
+    assert scored.to_pandas().duplicate_of.tolist() == [298, 299]
+    assert scored.nearest[0][0]["metadata"] == {"shop": "y", "day": "2025-10-26T00:00:00"}
+    assert dataset.compare(frame[:100].assign(b=frame.b + 1))["drift"]["columns"][0]["column"] == "b"

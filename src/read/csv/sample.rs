@@ -72,9 +72,14 @@ pub fn likeliest_delimiter(text: &str, control: &Control) -> Delimiter {
         let regularity = (regular.len() as f64 / plain.max(1) as f64).min(1.0);
         // Spaces occur inside cells all the time, so they must do clearly better than the others.
         let handicap = if delimiter == Delimiter::Space { 0.75 } else { 1.0 };
+        // Such a header outweighs the numbers that another delimiter finds within text, as in "12 Main Street".
+        let is_header = |row: &Record| !row.cells.iter().any(|cell| is_numeric(cell));
+        let fits_header =
+            width > 1 && rows.iter().all(|row| row.cells.len() == width) && rows.first().is_some_and(is_header);
+        let bonus = f64::from(fits_header && delimiter != Delimiter::Space);
         let too_wide = failure.is_err_and(|error| error.code == Code::TooLarge);
         // A row with too many cells must be refused, and not read with another delimiter.
-        if too_wide { 1.0 } else { numeric * regularity * handicap }
+        if too_wide { 2.0 } else { numeric * regularity * handicap + bonus }
     };
     let merits = Delimiter::ALL.map(|delimiter| (merit(delimiter), delimiter));
     let best = merits.into_iter().rev().max_by(|a, b| a.0.total_cmp(&b.0));

@@ -135,6 +135,12 @@ impl Server {
         stream
     }
 
+    /// Sends SIGTERM.
+    pub fn terminate(&self) {
+        let command = format!("kill -TERM {}", self.process.id());
+        assert!(Command::new("sh").args(["-c", &command]).status().unwrap().success());
+    }
+
     pub fn metric(&self, name: &str) -> f64 {
         let text = self.get("/metrics").text();
         text.lines().find_map(|line| line.strip_prefix(name)?.trim().parse().ok()).unwrap_or(0.0)

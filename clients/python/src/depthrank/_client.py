@@ -57,7 +57,7 @@ class Client:
         return Result(answer, data, partial(self.rank, data, labels, **options))
 
     def put(self, name: str, data: Any = None, labels: Any = None, **options: Any) -> Dataset:
-        """Stores a dataset, in place of any with that name."""
+        """Stores a dataset, in place of any with that name. Without data, it starts empty."""
         dataset = self.dataset(name)
         dataset._put(data, labels, options)
         return dataset

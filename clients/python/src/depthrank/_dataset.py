@@ -1,6 +1,7 @@
 """A stored dataset."""
 
 import uuid
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 from urllib.parse import quote
@@ -38,6 +39,21 @@ class Dataset:
         fields = {"points": data, "labels": labels, "order": "input", **options, **index_as_ids(data, options)}
         return Result(self._transport.call("POST", f"{self._path}/score", multipart(fields)), data)
 
+    def compare(self, data: Any, labels: Any = None, **options: Any) -> dict[str, Any]:
+        """How a batch differs from the stored rows: its `drift`, `duplicates`, `novel` rows and `labels`."""
+        fields = {"points": data, "labels": labels, **options, **index_as_ids(data, options)}
+        return self._transport.call("POST", f"{self._path}/compare", multipart(fields))
+
+    def points(self, where: Mapping[str, Any] | None = None, page_size: int = 1000) -> Iterator[dict[str, Any]]:
+        """Each point's id, label and metadata, in the order of the ids."""
+        query: dict[str, Any] = {"where": where, "limit": page_size}
+        while True:
+            page = self._transport.call("GET", f"{self._path}/points", query=query)
+            yield from page["points"]
+            if page["next"] is None:
+                return
+            query["cursor"] = page["next"]
+
     def point(self, id: str | int) -> dict[str, Any]:
         """One point, with its depth and its neighbours."""
         return self._transport.call("GET", f"{self._path}/points/{quote(str(id), safe='')}")
@@ -62,5 +78,7 @@ class Dataset:
         return self._transport.call("POST", f"{self._path}/{route}", multipart(fields), headers=headers)
 
     def _put(self, data: Any, labels: Any, options: dict[str, Any]) -> None:
+        if data is None and not options.keys() & {"points", "neighbors", "indices", "distances"}:
+            data = []
         fields = {"points": data, "labels": labels, **options, **index_as_ids(data, options)}
         self._transport.call("PUT", self._path, multipart(fields))

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ._body import library_of
 from ._errors import DepthRankError
 
-EXACT = ("id", "label", "suggested_label", "rank", "outlier", "duplicate_of", "covers")
+EXACT = ("id", "label", "suggested_label", "rank", "outlier", "duplicate_of", "nearest", "covers")
 
 
 class Result(Mapping[str, Any]):
@@ -60,6 +60,11 @@ class Result(Mapping[str, Any]):
         return self._own("reason")
 
     @property
+    def nearest(self) -> list[list[dict[str, Any]]]:
+        """For scored rows, with `nearest`: each one's nearest stored points."""
+        return [point["nearest"] for point in self["points"]]
+
+    @property
     def medians(self) -> dict[Any, Any]:
         """The id of each label's deepest point. Without labels, the key is None."""
         return {ranking["label"]: ranking["median"]["id"] for ranking in self["rankings"]}
@@ -85,7 +90,7 @@ class Result(Mapping[str, Any]):
         """An answer without `rows` gives the points that it lists."""
         if "rows" in self:
             return dict(self["rows"])
-        rankings = self.get("rankings") or [{"label": None, "points": self["points"]}]
+        rankings = self["rankings"] if "rankings" in self else [{"label": None, "points": self["points"]}]
         points = [{"label": ranking["label"], **point} for ranking in rankings for point in ranking["points"]]
         names = dict.fromkeys(
             ["id", "label", "score", "depth", *(name for point in points[:1] + points[-1:] for name in point)]

@@ -13,7 +13,7 @@ from urllib.parse import urlencode
 import numpy as np
 import urllib3
 
-from ._body import Body
+from ._body import Body, plain
 from ._errors import DepthRankError, DepthRankWarning
 from ._progress import ProgressBar
 
@@ -78,6 +78,8 @@ class Transport:
 
 
 def as_text(value: object) -> str:
+    if isinstance(value, Mapping):
+        return json.dumps(value, default=plain)
     return str(value).lower() if isinstance(value, bool | np.bool_) else str(value)
 
 

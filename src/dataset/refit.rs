@@ -1,0 +1,158 @@
+//! Makes a dataset of a revision's rows: of all, after changes, or of a slice.
+
+use std::sync::Arc;
+
+use foldhash::HashSet;
+
+use super::change::Change;
+use super::fitted::Dataset;
+use super::revision::{FEW_ROWS, Revision, SentRow};
+use super::selection::ChosenRows;
+use crate::index::NONE;
+use crate::linalg::Matrix;
+use crate::model::{Cloud, PointSet};
+use crate::prelude::*;
+use crate::table::{Features, Filter, Labels, LevelNames, Metadata, mark_binary_columns};
+use crate::transform::Transform;
+
+/// How much of the transform is fitted again.
+#[derive(Clone, Copy, PartialEq)]
+enum Refit {
+    Nothing,
+    /// The columns' units and levels.
+    Encoding,
+    /// All that a fresh upload would fit.
+    Everything,
+}
+
+impl Revision {
+    /// The dataset that the changes leave. It keeps the base's transform, unless it has outgrown that.
+    pub fn fit(&self, control: &Control) -> Result<Dataset> {
+        let base = &self.base;
+        let is_due = self.outgrows_transform() || base.started_empty() && self.len() <= FEW_ROWS;
+        let refit = match &base.cloud.points {
+            _ if !is_due => Refit::Nothing,
+            Some(_) if !base.started_empty() => Refit::Encoding,
+            Some(points) if !points.can_be_fitted_again() => Refit::Nothing,
+            _ => Refit::Everything,
+        };
+        let mut dataset = self.dataset_of(self.select(&Filter::default(), None, control)?, refit, control)?;
+        dataset.grown_to = base.grown_to.map(|rows| if is_due { self.len() } else { rows });
+        Ok(dataset)
+    }
+
+    /// A dataset of some rows, as a fresh upload of those would give.
+    pub fn fit_slice(&self, selection: ChosenRows, control: &Control) -> Result<Dataset> {
+        let follows_rows = |points: &Arc<PointSet>| {
+            let Transform { encoding, divisors, .. } = &points.transform;
+            (encoding.is_some() || divisors.is_some()) && points.can_be_fitted_again()
+        };
+        // A radius is in the units that the whole dataset has.
+        let is_refitted =
+            self.base.cloud.points.as_ref().is_some_and(follows_rows) && self.base.options.geometry.is_none();
+        self.dataset_of(selection, if is_refitted { Refit::Everything } else { Refit::Nothing }, control)
+    }
+
+    fn dataset_of(
+        &self,
+        ChosenRows { rows, ids, labels }: ChosenRows,
+        refit: Refit,
+        control: &Control,
+    ) -> Result<Dataset> {
+        control.begin(Step::Prepare, 1)?;
+        let base = &self.base;
+        let mut new_rows = Buffer::filled(NONE, base.cloud.len(), control)?;
+        for (&row, new_row) in rows.iter().zip(0..).filter(|&(&row, _)| self.sent_point(row).is_none()) {
+            new_rows[row as usize] = new_row;
+        }
+        let keeps_points = refit == Refit::Nothing && rows.len() == new_rows.len() && !new_rows.contains(&NONE);
+        let points = match rows.is_empty() {
+            true => None,
+            false if keeps_points => base.cloud.points.clone(),
+            false => Some(self.points_of(&rows, &labels, refit, control)?),
+        };
+        let sent = self.changes(|row| self.edit(row)?.metadata.as_ref()).filter_map(|change| change.metadata.as_ref());
+        let sources: Vec<&Metadata> = base.metadata.as_deref().into_iter().chain(sent).collect();
+        let gather = || Metadata::gathered(&sources, rows.iter().map(|&row| self.metadata(row)), control).map(Arc::new);
+        let metadata = (!sources.is_empty()).then(gather).transpose()?;
+        base.derived(Cloud { ids, labels, points }, metadata, &new_rows, control)
+    }
+
+    pub(super) fn sent_point(&self, row: u32) -> Option<&SentRow> {
+        self.edit(row)?.point.as_ref()
+    }
+
+    /// Each change that `sent_row` gives for some edited row, once.
+    fn changes<'a>(&'a self, sent_row: impl Fn(u32) -> Option<&'a SentRow>) -> impl Iterator<Item = &'a Change> {
+        let mut seen = HashSet::default();
+        let changes = self.edits.keys().filter_map(move |&row| Some(&sent_row(row)?.change));
+        changes.filter(move |change| seen.insert(Arc::as_ptr(change))).map(|change| &**change)
+    }
+
+    /// The features of those `rows` whose points came with a change. `None` if there are none.
+    pub(super) fn sent_features(&self, rows: &[u32], control: &Control) -> Result<Option<Matrix>> {
+        let source =
+            |&row: &u32| self.sent_point(row).and_then(|sent| Some((&sent.change.points.as_ref()?.matrix, sent.row)));
+        gather(&rows.iter().filter_map(source).collect_in(control)?, control)
+    }
+
+    fn points_of(&self, rows: &[u32], labels: &Labels, refit: Refit, control: &Control) -> Result<Arc<PointSet>> {
+        let options = &self.base.options;
+        let old = (!self.base.cloud.is_empty()).then(|| self.base.points_to_change()).transpose()?;
+        let matrix = self.unencoded(rows, old, refit, control)?;
+        let sent: Vec<&Features> =
+            self.changes(|row| self.sent_point(row)).filter_map(|change| change.points.as_ref()).collect();
+        let mut columns = old.map_or_else(|| sent[0].columns.clone(), |old| old.transform.columns.clone());
+        let level_sources: Vec<&LevelNames> =
+            old.map(|old| &*old.transform.levels).into_iter().chain(sent.iter().map(|sent| &sent.levels)).collect();
+        let levels = LevelNames::merged(&level_sources, &matrix, &columns.kinds_by_column(matrix.columns()), control)?;
+
+        let Some(old) = old.filter(|_| refit != Refit::Everything) else {
+            if columns.has_header && columns.are_own_columns() {
+                mark_binary_columns(Arc::make_mut(&mut columns), matrix.values());
+            }
+            return PointSet::fit(Features { matrix, columns, levels }, labels, options, None, control);
+        };
+        let mut transform = Transform { levels: Arc::new(levels), ..old.transform.clone() };
+        if refit == Refit::Encoding {
+            transform = transform.with_encoding_of(&matrix, labels, control)?;
+        }
+        match transform.encode_first(&matrix, control)? {
+            Some(points) => PointSet::new(points, Some(matrix), transform, options, control),
+            None => PointSet::new(matrix, None, transform, options, control),
+        }
+    }
+
+    /// The `rows` in the form that the `old` points are stored in, or as they were read if everything is fitted again.
+    fn unencoded(&self, rows: &[u32], old: Option<&PointSet>, refit: Refit, control: &Control) -> Result<Matrix> {
+        let mut sent = self.sent_features(rows, control)?;
+        let kept_rows = rows.iter().copied().filter(|&row| self.sent_point(row).is_none()).collect_in(control)?;
+        let mut kept_features = None;
+        match old {
+            Some(old) if refit != Refit::Everything => {
+                sent = sent.map(|sent| old.unencoded_new(&sent, control)).transpose()?
+            }
+            Some(old) if !kept_rows.is_empty() => kept_features = Some(old.features_of(&kept_rows, control)?),
+            _ => {}
+        }
+        let mut counts = [0, 0];
+        let source = |&row: &u32| {
+            let is_sent = self.sent_point(row).is_some();
+            let at = counts[usize::from(is_sent)];
+            counts[usize::from(is_sent)] += 1;
+            match &kept_features {
+                _ if is_sent => Some((sent.as_ref()?, at)),
+                Some(features) => Some((features, at)),
+                None => Some((old?.unencoded(), row)),
+            }
+        };
+        let matrix = gather(&rows.iter().filter_map(source).collect_in(control)?, control)?;
+        matrix.ok_or_else(|| Code::Internal.because("a dataset's rows have no points"))
+    }
+}
+
+/// Copies rows of several matrices into one of the narrowest type that holds them.
+fn gather(rows: &[(&Matrix, u32)], control: &Control) -> Result<Option<Matrix>> {
+    let Some(item_bytes) = rows.iter().map(|(matrix, _)| matrix.values().item_bytes()).max() else { return Ok(None) };
+    Matrix::gathered(rows.iter().copied(), rows[0].0.columns(), item_bytes, control).map(Some)
+}

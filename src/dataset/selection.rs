@@ -1,0 +1,121 @@
+//! Chooses rows of a revision: by `where`, in the classes of `group_by`, or a page of them in the order of their ids.
+
+use super::revision::Revision;
+use crate::prelude::*;
+use crate::table::{Cell, Filter, Ids, Labels, Name, unify_spellings};
+
+/// Some rows of a revision, numbered anew.
+pub struct ChosenRows {
+    /// In rising order.
+    pub(super) rows: Buffer<u32>,
+    pub ids: Ids,
+    pub labels: Labels,
+}
+
+pub struct Page {
+    pub rows: Buffer<u32>,
+    /// The cursor of the following page.
+    pub next: Option<String>,
+}
+
+/// A cursor is the first id of its page, in characters that a URL takes as they are.
+fn cursor_of(id: &Name) -> String {
+    match id {
+        Name::Text(text) => {
+            ["t".into()].into_iter().chain(text.bytes().map(|byte| format!("{byte:02x}"))).collect::<String>()
+        }
+        other => format!("n{other}"),
+    }
+}
+
+pub fn id_of_cursor(cursor: &str) -> Result<Name> {
+    let text = |digits: &str| {
+        let byte = |at: usize| u8::from_str_radix(digits.get(at..at + 2)?, 16).ok();
+        Some(Name::Text(String::from_utf8((0..digits.len()).step_by(2).map(byte).collect::<Option<_>>()?).ok()?.into()))
+    };
+    let id = cursor.strip_prefix('t').and_then(text).or_else(|| Name::parse_integer(cursor.strip_prefix('n')?));
+    id.ok_or_else(|| {
+        Code::InvalidOption.because(format!("`cursor` is {}; it must be the `next` of a page", quoted(cursor)))
+    })
+}
+
+impl Revision {
+    /// The rows that pass the `filter`. Their classes are the values of the column `group_by`, or else their labels.
+    pub fn select(&self, filter: &Filter, group_by: Option<&str>, control: &Control) -> Result<ChosenRows> {
+        self.check_filter(filter)?;
+        group_by.map(|column| self.check_column("group_by", column)).transpose()?;
+        let rows = self.rows().filter(|&row| self.passes(row, filter)).collect_in(control)?;
+        control.check()?;
+        let label =
+            |&row: &u32| group_by.map_or_else(|| self.label(row).cloned(), |column| self.cell(row, column).name());
+        let mut labels = rows.iter().map(label).collect_deep_in(control)?;
+        unify_spellings(&mut labels);
+        let labels = Labels::new(labels.iter().map(Option::as_ref), control)?;
+        control.limits.check_classes(labels.class_count())?;
+        let ids = || rows.iter().map(|&row| self.id(row));
+        let ids = match ids().zip(0..).all(|(id, row)| *id == Name::Integer(row)) {
+            true => Ids::RowNumbers(rows.len()),
+            false => Ids::Given(ids().map(|id| id.into_owned()).collect_deep_in(control)?),
+        };
+        Ok(ChosenRows { rows, ids, labels })
+    }
+
+    /// Up to `limit` rows that pass the `filter`, from the id `first` on.
+    pub fn page(&self, filter: &Filter, first: Option<Name>, limit: usize, control: &Control) -> Result<Page> {
+        self.check_filter(filter)?;
+        // No id is a boolean, and those sort first.
+        let first = first.unwrap_or(Name::Bool(false));
+        let mut old =
+            self.base_ids.rows_from(&self.base.cloud.ids, &first).filter(|&row| !self.is_deleted(row)).peekable();
+        let mut new = self.new_rows.range(first.clone()..).map(|(_, &row)| row).peekable();
+        let mut rows = Buffer::new(control);
+        loop {
+            control.check()?;
+            let is_before_new = |&row: &u32| new.peek().is_none_or(|&other| self.id(row) < self.id(other));
+            match old.next_if(is_before_new).or_else(|| new.next()) {
+                Some(row) if !self.passes(row, filter) => {}
+                Some(row) if rows.len() < limit => rows.push(row)?,
+                next => return Ok(Page { rows, next: next.map(|row| cursor_of(&self.id(row))) }),
+            }
+        }
+    }
+
+    fn passes(&self, row: u32, filter: &Filter) -> bool {
+        filter.0.iter().all(|(column, condition)| condition.is_met_by(self.cell(row, column)))
+    }
+
+    fn cell(&self, row: u32, column: &str) -> Cell<'_> {
+        let cell = match self.means_labels(column) {
+            true => self.label(row).map(Cell::from),
+            false => self.metadata(row).and_then(|metadata| metadata.field(column)),
+        };
+        cell.unwrap_or(Cell::Missing)
+    }
+
+    /// The labels go by `label` and by their column's name. A stored copy of that column would miss every relabelling.
+    fn means_labels(&self, column: &str) -> bool {
+        let label_column = self.base.cloud.points.as_ref().and_then(|points| points.transform.columns.label.as_deref());
+        label_column == Some(column) || column == "label" && !self.stores(column)
+    }
+
+    fn stores(&self, column: &str) -> bool {
+        self.base.metadata.as_ref().is_some_and(|metadata| metadata.column(column).is_some())
+    }
+
+    fn check_filter(&self, filter: &Filter) -> Result<()> {
+        filter.0.iter().try_for_each(|(column, _)| self.check_column("where", column))
+    }
+
+    fn check_column(&self, option: &str, column: &str) -> Result<()> {
+        if self.stores(column) || self.means_labels(column) || self.len() == 0 {
+            return Ok(());
+        }
+        let stored: Vec<String> = self.base.stored_columns().take(20).map(quoted).collect();
+        refuse!(
+            InvalidOption,
+            "`{option}` names {}, which is not among the stored columns [{}]; `include` or `metadata` stores a column",
+            quoted(column),
+            stored.join(", ")
+        )
+    }
+}

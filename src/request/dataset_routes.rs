@@ -1,0 +1,247 @@
+//! A typed request for each route about a stored dataset.
+
+use std::sync::Arc;
+
+use super::body::{Body, Expects, IDS, LABELS, METADATA, POINTS, RowNames, TELEPORT};
+use super::filter::{WHERE, read_filter};
+use super::input::{CLOUD, GEOMETRY, NEAREST, read_graph_options, read_input};
+use super::params::{Accepted, Kind, Parameter, parameters};
+use super::ranking::{
+    CONTAMINATION, DUPLICATE_DISTANCE, ESCAPE_FORMULAS, EXEMPLARS, EXPLAIN, MIN_OUTLYINGNESS, OFFSET, ORDER, RANKING,
+    SOLVER, TOP, WEIGHTING, read_exact_names, read_plan, read_rank_options,
+};
+use super::table_options::{CATEGORICAL_COLUMNS, DIALECT, INCLUDE, MISSING, ROLES};
+use super::upload::RawRequest;
+use crate::dataset::{Change, ChosenRows, Dataset, GivenTeleport, Input, Plan, Revision, ScoreOptions, id_of_cursor};
+use crate::model::{GraphOptions, Weighting};
+use crate::prelude::*;
+use crate::table::{Features, Filter, Ids, Labels, Name, Names, Reading, SentRows, without_nulls};
+use crate::transform::Metric;
+
+parameters! {
+    FALSE_ALARM_RATE "false_alarm_rate" Kind::Number { least: 1e-9, most: 1.0 }, "Flag the points whose `p_value` is at most this. Default: those with an `outlyingness` of 5 or more.";
+    LABEL "label" Kind::Text, "Rank only the class with this label.";
+    GROUP_BY "group_by" Kind::Text, "Take the values of this stored column as the classes.";
+    NEAREST_POINTS "nearest" Kind::Integer { least: 1 }, "List the N nearest stored points of each new one, up to 100, and the one that it is a `duplicate_of`.";
+    LIMIT "limit" Kind::Integer { least: 1 }, "List at most N points. Default: 100.";
+    CURSOR "cursor" Kind::Text, "Where the page starts: the `next` of the page before.";
+}
+
+/// Reads a request about a stored dataset.
+pub type ReadFor<T> = fn(RawRequest, &Dataset, &Control) -> Result<T>;
+
+#[expect(clippy::large_enum_variant, reason = "there is one for each request")]
+pub enum PutRequest {
+    Rows { input: Input, sent: SentRows },
+    Empty(GraphOptions),
+}
+
+impl PutRequest {
+    pub const FIELDS: Accepted =
+        Accepted(&[CLOUD, &[METADATA], NEAREST, GEOMETRY, ROLES, DIALECT, &[CATEGORICAL_COLUMNS, INCLUDE, MISSING]]);
+
+    pub fn read(raw: RawRequest, control: &Control) -> Result<Self> {
+        let mut body = Body::unpack(raw, Expects::Cloud, control)?;
+        if !body.has_no_rows()? {
+            let input = read_input(&mut body)?;
+            return Ok(Self::Rows { sent: body.sent_rows(input.ids.len())?, input });
+        }
+        body.params.forbid(GEOMETRY, "needs points; an empty dataset links nearest neighbours")?;
+        body.row_names(0).and_then(|_| body.sent_rows(0))?;
+        let options = read_graph_options(&mut body.params, None)?;
+        if options.standardize && options.metric == Metric::Cosine {
+            refuse!(InvalidOption, "`standardize` with `metric` cosine is fitted only once, so it needs points");
+        }
+        control.limits.check_k(options.k.unwrap_or(0)).map(|()| Self::Empty(options))
+    }
+
+    pub fn input(&self) -> Option<&Input> {
+        if let Self::Rows { input, .. } = self { Some(input) } else { None }
+    }
+}
+
+pub struct StoredRankRequest {
+    /// Absent if all rows are ranked, in their own classes.
+    pub slice: Option<ChosenRows>,
+    pub plan: Plan,
+    /// The rows that the answer has as a table, if that is known.
+    pub table_rows: usize,
+    pub exact_names: bool,
+}
+
+impl StoredRankRequest {
+    pub const FIELDS: Accepted = Accepted(&[&[WHERE, GROUP_BY], SOLVER, &[TELEPORT], RANKING]);
+    pub const MEDIANS_FIELDS: Accepted =
+        Accepted(&[&[WHERE, GROUP_BY, TOP, OFFSET, EXEMPLARS, LABEL, WEIGHTING, ESCAPE_FORMULAS]]);
+
+    pub fn read(raw: RawRequest, revision: &Revision, control: &Control) -> Result<Self> {
+        Self::with_plan(raw, revision, control, read_plan)
+    }
+
+    /// A request for medians is a ranking whose `top` defaults to 1, optionally of a single class.
+    pub fn read_medians(raw: RawRequest, revision: &Revision, control: &Control) -> Result<Self> {
+        Self::with_plan(raw, revision, control, |body, ids, labels, weighting| {
+            let mut options = read_rank_options(&mut body.params)?;
+            options.top.get_or_insert(1);
+            let class = body.params.text(&LABEL)?.map(|label| labels.find(&Name::Text(label.into()))).transpose()?;
+            let teleport = class.map(|class| GivenTeleport::Label(labels.name(class).clone()));
+            Plan::new(ids, labels, weighting, teleport, options, control)
+        })
+    }
+
+    fn with_plan(
+        raw: RawRequest,
+        revision: &Revision,
+        control: &Control,
+        read_plan: impl FnOnce(&mut Body, &Ids, &Labels, Weighting) -> Result<Plan>,
+    ) -> Result<Self> {
+        let mut body = Body::unpack(raw, Expects::Nothing, control)?;
+        let filter = read_filter(&mut body.params, control)?;
+        let group_by = body.params.text(&GROUP_BY)?;
+        let is_slice = !filter.0.is_empty() || group_by.is_some();
+        let is_base = !is_slice && revision.edited_rows() == 0;
+        let selection = (!is_base).then(|| revision.select(&filter, group_by.as_deref(), control)).transpose()?;
+        let base = &revision.base;
+        let (ids, labels) =
+            selection.as_ref().map_or((&base.cloud.ids, &base.cloud.labels), |own| (&own.ids, &own.labels));
+        let plan = read_plan(&mut body, ids, labels, base.weighting())?;
+        let table_rows = plan.table_rows(ids.len(), 0, labels);
+        Ok(Self {
+            slice: selection.filter(|_| is_slice),
+            plan,
+            table_rows,
+            exact_names: read_exact_names(&mut body.params)?,
+        })
+    }
+}
+
+pub struct ListRequest {
+    pub filter: Filter,
+    pub first: Option<Name>,
+    pub limit: usize,
+}
+
+impl ListRequest {
+    pub const FIELDS: Accepted = Accepted(&[&[WHERE, LIMIT, CURSOR]]);
+
+    pub fn read(raw: RawRequest, control: &Control) -> Result<Self> {
+        let params = &mut Body::unpack(raw, Expects::Nothing, control)?.params;
+        let limit = params.integer(&LIMIT)?.unwrap_or(100).min(control.limits.answer_points as usize);
+        let first = params
+            .text(&CURSOR)?
+            .filter(|cursor| !cursor.is_empty())
+            .map(|cursor| id_of_cursor(&cursor))
+            .transpose()?;
+        Ok(Self { filter: read_filter(params, control)?, first, limit })
+    }
+}
+
+pub struct ScoreRequest {
+    pub points: Features,
+    pub ids: Ids,
+    pub labels: Option<Names>,
+    /// For each point, the class that its label names.
+    pub classes: Buffer<Option<usize>>,
+    pub options: ScoreOptions,
+    pub sent: SentRows,
+    pub warnings: Vec<Warning>,
+    pub exact_names: bool,
+}
+
+impl ScoreRequest {
+    const BATCH: &[Parameter] = &[POINTS, IDS, LABELS, METADATA, FALSE_ALARM_RATE, EXPLAIN, DUPLICATE_DISTANCE];
+    const LISTING: &[Parameter] = &[WEIGHTING, MIN_OUTLYINGNESS, CONTAMINATION, NEAREST_POINTS, ORDER, ESCAPE_FORMULAS];
+    pub const FIELDS: Accepted = Accepted(&[Self::BATCH, Self::LISTING, ROLES, DIALECT, &[INCLUDE, MISSING]]);
+    pub const COMPARISON_FIELDS: Accepted = Accepted(&[Self::BATCH, ROLES, DIALECT, &[INCLUDE, MISSING]]);
+
+    pub fn read(raw: RawRequest, dataset: &Dataset, control: &Control) -> Result<Self> {
+        let request = Self::with_defaults(raw, dataset, dataset.weighting(), None, control)?;
+        let labels = request.labels.iter().flatten().enumerate();
+        for (row, label) in labels.filter_map(|(row, label)| Some((row, label.as_ref()?))) {
+            let within = |error: Error| error.within(&format!("`labels`: row {}", control.input_row(row)));
+            request.classes[row].map_or_else(|| dataset.cloud.labels.find(label), Ok).map_err(within)?;
+        }
+        Ok(request)
+    }
+
+    /// A label that the dataset lacks is a finding here, and no error.
+    pub fn read_comparison(raw: RawRequest, dataset: &Dataset, control: &Control) -> Result<Self> {
+        let weighting = if dataset.options.geometry.is_some() { Weighting::Uniform } else { Weighting::Density };
+        Self::with_defaults(raw, dataset, weighting, Some(1), control)
+    }
+
+    fn with_defaults(
+        raw: RawRequest,
+        dataset: &Dataset,
+        weighting: Weighting,
+        nearest: Option<usize>,
+        control: &Control,
+    ) -> Result<Self> {
+        let mut body = Body::unpack(raw, Expects::NewPoints(dataset), control)?;
+        let options = ScoreOptions {
+            weighting: body.params.choice(&WEIGHTING)?.unwrap_or(weighting),
+            min_outlyingness: body.params.number(&MIN_OUTLYINGNESS)?,
+            contamination: body.params.number(&CONTAMINATION)?,
+            false_alarm_rate: body.params.number(&FALSE_ALARM_RATE)?,
+            explain: body.params.flag(&EXPLAIN)?.unwrap_or(false),
+            order: body.params.choice(&ORDER)?.unwrap_or_default(),
+            nearest: body.params.integer(&NEAREST_POINTS)?.or(nearest),
+            duplicate_distance: body.params.number(&DUPLICATE_DISTANCE)?,
+        };
+        options.check()?;
+        let points = body.features()?.matching(&dataset.cloud.columns())?;
+        let count = points.matrix.rows();
+        control.limits.check_answer((count * (1 + options.nearest.unwrap_or(0))) as u64)?;
+        let RowNames { ids, labels, .. } = body.row_names(count)?;
+        let class = |row: usize| dataset.cloud.labels.class_named(labels.as_ref()?[row].as_ref()?);
+        let classes = (0..count).map(class).collect_in(control)?;
+        let sent = body.sent_rows(count)?;
+        let exact_names = read_exact_names(&mut body.params)?;
+        Ok(Self { points, ids, labels, classes, options, sent, warnings: body.rows.warnings, exact_names })
+    }
+}
+
+pub struct ChangeRequest {
+    pub change: Change,
+    pub reading: Option<Reading>,
+    pub warnings: Vec<Warning>,
+}
+
+impl ChangeRequest {
+    pub const FIELDS: Accepted =
+        Accepted(&[&[POINTS, IDS, LABELS, METADATA], ROLES, DIALECT, &[CATEGORICAL_COLUMNS, INCLUDE, MISSING]]);
+    pub const DELETION_FIELDS: Accepted = Accepted(&[&[IDS]]);
+
+    /// Adds or replaces points, or without any gives the rows of some ids other labels or metadata.
+    pub fn read(raw: RawRequest, dataset: &Dataset, control: &Control) -> Result<Self> {
+        // The first rows set the columns and their roles, as those of a PUT do.
+        let expects = if dataset.cloud.is_empty() { Expects::Cloud } else { Expects::Change(dataset) };
+        let mut body = Body::unpack(raw, expects, control)?;
+        let points = body.has_points().then(|| body.features()?.matching(&dataset.cloud.columns())).transpose()?;
+        let RowNames { ids, has_ids, labels } = match &points {
+            Some(points) => body.row_names(points.matrix.rows())?,
+            None => {
+                let ids = body.names(&IDS, None)?.ok_or_else(|| POINTS.missing())?;
+                RowNames {
+                    labels: body.names(&LABELS, Some(ids.len()))?,
+                    ids: Ids::given(ids, control)?,
+                    has_ids: true,
+                }
+            }
+        };
+        let SentRows { reading, metadata } = body.sent_rows(ids.len())?;
+        let change = Change::new((ids, has_ids), points, labels, metadata.and_then(Arc::into_inner), control)?;
+        if change.is_deletion() {
+            refuse!(InvalidData, "`ids` need `points` to add or replace, `labels` to relabel, or `metadata`");
+        }
+        Ok(Self { change, reading, warnings: body.rows.warnings })
+    }
+
+    pub fn read_deletion(raw: RawRequest, dataset: &Dataset, control: &Control) -> Result<Self> {
+        let mut body = Body::unpack(raw, Expects::Ids(dataset), control)?;
+        let ids = body.names(&IDS, None)?.ok_or_else(|| IDS.missing())?;
+        let ids = Ids::Given(without_nulls(ids, "`ids`: an id cannot be null or empty", control)?);
+        let change = Change::new((ids, true), None, None, None, control)?;
+        Ok(Self { change, reading: body.rows.reading, warnings: body.rows.warnings })
+    }
+}

@@ -1,0 +1,56 @@
+//! Reads `where`.
+
+use serde_json::{Map, Value};
+
+use super::params::{Kind, Parameter, Params, RawValue, parameters};
+use crate::prelude::*;
+use crate::table::{Condition, Filter, Operand};
+
+parameters! {
+    WHERE "where" Kind::Filter, "Only the rows whose stored columns match, as JSON: {\"region\": \"north\", \"year\": [2024, 2025], \"price\": {\"min\": 1, \"max\": 9}}.";
+}
+
+/// Parsed JSON takes up to this many times the memory of its text.
+const JSON_GROWTH: usize = 32;
+
+pub fn read_filter(params: &mut Params, control: &Control) -> Result<Filter> {
+    let Some(RawValue::Json(json) | RawValue::Loose(json)) = params.take(&WHERE) else { return Ok(Filter::default()) };
+    control.check_room(JSON_GROWTH * json.len())?;
+    // In a JSON body it may be the string that a query would have.
+    let json = serde_json::from_slice::<String>(&json).map_or(json, Into::into);
+    let Ok(columns) = serde_json::from_slice::<Map<String, Value>>(&json) else {
+        let shown = quoted(&String::from_utf8_lossy(&json));
+        refuse!(InvalidOption, "`where` is {shown}; it must be a JSON object such as {{\"region\": \"north\"}}");
+    };
+    let read = |(column, value): (String, Value)| match condition(value) {
+        Some(condition) => Ok((column, condition)),
+        None => {
+            let allowed = "a value, a list of values, or an object with a number or a string as `min`, `max` or both";
+            refuse!(InvalidOption, "`where`: the condition on {} must be {allowed}", quoted(&column))
+        }
+    };
+    columns.into_iter().map(read).collect::<Result<_>>().map(Filter)
+}
+
+fn condition(value: Value) -> Option<Condition> {
+    match value {
+        Value::Array(values) => values.into_iter().map(operand).collect::<Option<_>>().map(Condition::AnyOf),
+        Value::Object(mut range) => {
+            let is_bound = |value: &Value| value.is_number() || value.is_string();
+            let is_range = !range.is_empty() && range.values().all(is_bound);
+            let [min, max] = ["min", "max"].map(|end| range.remove(end).and_then(operand));
+            (is_range && range.is_empty()).then_some(Condition::Range { min, max })
+        }
+        value => Some(Condition::AnyOf(vec![operand(value)?])),
+    }
+}
+
+fn operand(value: Value) -> Option<Operand> {
+    match value {
+        Value::Null => Some(Operand::Null),
+        Value::Bool(value) => Some(Operand::Bool(value)),
+        Value::Number(number) => number.as_i128().map(Operand::Integer).or(number.as_f64().map(Operand::Number)),
+        Value::String(text) => Some(Operand::Text(text)),
+        Value::Array(_) | Value::Object(_) => None,
+    }
+}
