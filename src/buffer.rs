@@ -27,7 +27,7 @@ impl<T> HeapSize for Vec<T> {
     }
 }
 
-impl<T: HeapSize> HeapSize for (u32, T) {
+impl<K: Copy, T: HeapSize> HeapSize for (K, T) {
     fn heap_bytes(&self) -> usize {
         self.1.heap_bytes()
     }
@@ -108,6 +108,13 @@ impl<T> Buffer<T> {
 
     pub fn retain(&mut self, is_kept: impl FnMut(&T) -> bool) {
         self.items.retain(is_kept);
+    }
+
+    pub fn dedup(&mut self)
+    where
+        T: PartialEq,
+    {
+        self.items.dedup();
     }
 
     pub fn shrink_to_fit(&mut self) {

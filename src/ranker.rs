@@ -66,7 +66,7 @@ impl Ranker {
             refuse!(InvalidOption, "`k` is 0; it must be at least 1");
         }
         let control = &Control::with_limits(Limits { answer_points: u64::MAX, ..Limits::DEFAULT });
-        let matrix = Matrix::new(Values::Double(Buffer::unleased(points)), dimensions)?;
+        let matrix = Matrix::new(Values::Double(Buffer::unleased(points).into()), dimensions)?;
         let input = Input {
             ids: Ids::RowNumbers(matrix.rows()),
             labels: Labels::default(),

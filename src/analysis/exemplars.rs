@@ -4,7 +4,9 @@
 //! K-means splits the ranking's deeper points into groups, and those nearest each group's mean are its
 //! candidates. Among several classes, the candidate wins that draws most points of its own class and fewest of others.
 
-use foldhash::HashMap;
+use std::collections::BinaryHeap;
+
+use foldhash::{HashMap, HashSet};
 
 use crate::graph::Nodes;
 use crate::index::exact_among;
@@ -26,16 +28,26 @@ pub struct Exemplar {
     pub covers: usize,
 }
 
-/// Up to `count` exemplars for each of `rankings`, which list all their points. Deepest first.
+pub struct Exemplars {
+    /// Deepest first.
+    pub by_ranking: Vec<Vec<Exemplar>>,
+    /// For each row, that of the exemplar which covers it.
+    pub of_row: Buffer<Option<u32>>,
+}
+
+/// Up to `count` exemplars for each of `rankings`, which list all their points. A single ranking may have up to `count`
+/// `topics`, each of which then gets an exemplar, however small and shallow it is.
 pub fn exemplars(
     (matrix, nodes): (&Matrix, &Nodes),
     labels: &Labels,
+    topics: Option<&Labels>,
     rankings: &[Ranking],
     count: usize,
     control: &Control,
-) -> Result<Vec<Vec<Exemplar>>> {
+) -> Result<Exemplars> {
+    let mut of_row = Buffer::filled(None, nodes.of_row.len(), control)?;
     if count == 0 {
-        return Ok(rankings.iter().map(|_| Vec::new()).collect());
+        return Ok(Exemplars { by_ranking: rankings.iter().map(|_| Vec::new()).collect(), of_row });
     }
     let control = &control.quiet();
     // Under `scope` all, a class's ranking also lists the points of other classes.
@@ -43,35 +55,71 @@ pub fn exemplars(
         let is_member = |point: &Ranked| ranking.class.is_none_or(|class| labels.class_of(point.row) == Some(class));
         ranking.points.iter().copied().filter(is_member).collect_in(control)
     };
-    let clusters_of = |ranking: &Ranking| {
-        let rows = deep_rows(&members(ranking)?, nodes, count, control)?;
-        clusters(Subset { matrix, rows: &rows }, ranking.class, count.min(rows.len()), control)
+    let groups_among = |members: &[Ranked], class, count: usize| {
+        let rows = deep_rows(members, nodes, count, control)?;
+        groups(Subset { matrix, rows: &rows }, class, count.min(rows.len()), control)
     };
-    let mut clusters: Vec<Vec<Cluster>> =
-        rankings.par_iter().with_max_len(1).map(clusters_of).collect::<Result<_>>()?;
+    let groups_of = |ranking: &Ranking| {
+        let mut members = members(ranking)?;
+        let Some(topics) = topics else { return groups_among(&members, ranking.class, count) };
+        members.sort_by_key(|point| topics.class_of(point.row));
+        let by_topic: Vec<_> = members.chunk_by(|a, b| topics.class_of(a.row) == topics.class_of(b.row)).collect();
+        let of_topic = |(members, count): (&&[Ranked], usize)| groups_among(members, None, count);
+        let groups = by_topic.par_iter().zip(apportion(count, topics, nodes)).map(of_topic);
+        Ok(groups.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect())
+    };
+    let mut groups: Vec<Vec<CandidateGroup>> =
+        rankings.par_iter().with_max_len(1).map(groups_of).collect::<Result<_>>()?;
     if rankings.len() > 1 {
         choose_by_validation(
-            &mut clusters.iter_mut().flatten().collect::<Vec<_>>(),
+            &mut groups.iter_mut().flatten().collect::<Vec<_>>(),
             nodes.within(matrix),
             labels,
             control,
         )?;
     }
-    let with_covers = |(ranking, clusters): (&Ranking, Vec<Cluster>)| {
+    let mut by_ranking = Vec::new();
+    for (ranking, groups) in rankings.iter().zip(groups) {
         let members = members(ranking)?;
-        let chosen: Vec<u32> = clusters.iter().map(|cluster| cluster.candidates[0]).collect();
-        let mut covers: HashMap<u32, usize> = chosen.iter().map(|&row| (row, 1)).collect();
-        let others =
-            members.iter().map(|point| point.row).filter(|row| !covers.contains_key(row)).collect_in(control)?;
-        if !others.is_empty() && !chosen.is_empty() {
-            let nearest = exact_among(Subset { matrix, rows: &others }, Subset { matrix, rows: &chosen }, 1, control)?;
-            for &row in nearest.points.iter().filter_map(|&nearest| chosen.get(nearest as usize)) {
-                *covers.entry(row).or_default() += 1;
-            }
+        let rows = members.iter().map(|point| point.row).collect_in(control)?;
+        let chosen: Vec<u32> = groups.iter().map(|group| group.candidates[0]).collect();
+        let nearest = nearest_of(Subset { matrix, rows: &rows }, &chosen, control)?;
+        let mut covers: HashMap<u32, usize> = HashMap::default();
+        for (&row, &exemplar) in rows.iter().zip(&nearest) {
+            of_row[row as usize] = Some(exemplar);
+            *covers.entry(exemplar).or_default() += 1;
         }
-        Ok(members.iter().filter_map(|&point| Some(Exemplar { point, covers: *covers.get(&point.row)? })).collect())
-    };
-    rankings.par_iter().zip(clusters).map(with_covers).collect()
+        let exemplar = |&point: &Ranked| Some(Exemplar { point, covers: *covers.get(&point.row)? });
+        by_ranking.push(members.iter().filter_map(exemplar).collect());
+    }
+    Ok(Exemplars { by_ranking, of_row })
+}
+
+/// For each of `points`, the nearest of the `chosen` rows among them, which may be its own.
+fn nearest_of(points: Subset, chosen: &[u32], control: &Control) -> Result<Buffer<u32>> {
+    let mut nearest = Buffer::copied(points.rows, control)?;
+    let is_chosen: HashSet<u32> = chosen.iter().copied().collect();
+    let others = points.rows.iter().copied().filter(|row| !is_chosen.contains(row)).collect_in(control)?;
+    if !others.is_empty() {
+        let found = exact_among(points.with_rows(&others), points.with_rows(chosen), 1, control)?;
+        let slots = nearest.iter_mut().filter(|row| !is_chosen.contains(row));
+        slots.zip(&found.points).for_each(|(row, &at)| *row = chosen[(at as usize).min(chosen.len() - 1)]);
+    }
+    Ok(nearest)
+}
+
+/// One exemplar for each topic, and each further one to the topic that has most distinct points for each so far.
+fn apportion(count: usize, topics: &Labels, nodes: &Nodes) -> Vec<usize> {
+    let mut sizes = vec![0usize; topics.class_count()];
+    nodes.rows.iter().filter_map(|&row| topics.class_of(row)).for_each(|topic| sizes[topic] += 1);
+    let mut counts = vec![1; sizes.len()];
+    let mut neediest: BinaryHeap<_> = sizes.iter().map(|size| size - 1).zip(0..sizes.len()).collect();
+    for _ in sizes.len()..count.min(nodes.len()) {
+        let Some((_, topic)) = neediest.pop() else { break };
+        counts[topic] += 1;
+        neediest.push(((sizes[topic] - 1) / counts[topic], topic));
+    }
+    counts
 }
 
 /// One row for each distinct point among the deeper `members`, and if possible at least `least` of them. They are in
@@ -87,102 +135,101 @@ fn deep_rows(members: &[Ranked], nodes: &Nodes, least: usize, control: &Control)
     firsts.iter().filter(|&&(_, rank)| rank < deep).map(|&(_, rank)| members[rank].row).collect_in(control)
 }
 
-struct Cluster {
+struct CandidateGroup {
     class: Option<usize>,
     /// Rows, of which the first is the exemplar so far.
     candidates: Vec<u32>,
 }
 
 const LLOYD_ROUNDS: usize = 8;
-const TRAINING_ROWS_PER_CLUSTER: usize = 100;
+const TRAINING_ROWS_PER_GROUP: usize = 100;
 const MOST_TRAINING_ROWS: usize = 20_000;
 
-/// `count` k-means clusters, each with the rows nearest its mean, nearest first. `points` has at least `count`.
-fn clusters(points: Subset, class: Option<usize>, count: usize, control: &Control) -> Result<Vec<Cluster>> {
+/// `count` k-means groups, each with the rows nearest its mean, nearest first. `points` has at least `count`.
+fn groups(points: Subset, class: Option<usize>, count: usize, control: &Control) -> Result<Vec<CandidateGroup>> {
     if count == points.len() {
-        return Ok(points.rows.iter().map(|&row| Cluster { class, candidates: vec![row] }).collect());
+        return Ok(points.rows.iter().map(|&row| CandidateGroup { class, candidates: vec![row] }).collect());
     }
     let frame = Frame::fit(points);
     let framed = |rows: &[u32]| FramedRows::new(points.with_rows(rows), &frame, control).map(|framed| framed.values);
-    let size = (TRAINING_ROWS_PER_CLUSTER * count).min(MOST_TRAINING_ROWS).max(2 * count);
+    let size = (TRAINING_ROWS_PER_GROUP * count).min(MOST_TRAINING_ROWS).max(2 * count);
     let training = framed(&points.rows_of(&draw(points.len(), size, 11)))?;
     let mut means = kmeans::seed_one_by_one(&training, points.columns(), count, control)?;
     kmeans::lloyd(&training, points.columns(), &mut means, LLOYD_ROUNDS, control)?;
 
     let centroids = Centroids::new(&means, points.columns(), control)?;
-    let mut clusters: Vec<_> = (0..count).map(|_| Buffer::new(control)).collect();
+    let mut groups: Vec<_> = (0..count).map(|_| Buffer::new(control)).collect();
     for rows in points.rows.chunks(512) {
-        for (&(cluster, distance2), &row) in centroids.assign(&framed(rows)?, control)?.iter().zip(rows) {
-            clusters[cluster].push((distance2, row))?;
+        for (&(group, distance2), &row) in centroids.assign(&framed(rows)?, control)?.iter().zip(rows) {
+            groups[group].push((distance2, row))?;
         }
     }
-    clusters.iter_mut().for_each(|members| members.sort_by(|a, b| a.0.total_cmp(&b.0)));
-    // A cluster that came out empty takes the farthest point of the largest.
-    while let Some(empty) = clusters.iter().position(|members| members.is_empty())
-        && let Some(largest) = clusters.iter_mut().max_by_key(|members| members.len())
+    groups.iter_mut().for_each(|members| members.sort_by(|a, b| a.0.total_cmp(&b.0)));
+    // A group that came out empty takes the farthest point of the largest.
+    while let Some(empty) = groups.iter().position(|members| members.is_empty())
+        && let Some(largest) = groups.iter_mut().max_by_key(|members| members.len())
         && let Some(&farthest) = largest.last()
     {
         largest.truncate(largest.len() - 1);
-        clusters[empty].push(farthest)?;
+        groups[empty].push(farthest)?;
     }
     let nearest = |members: &[(f32, u32)]| {
         members.iter().take(CANDIDATES.min(members.len().div_ceil(8))).map(|member| member.1).collect()
     };
-    Ok(clusters.iter().map(|members| Cluster { class, candidates: nearest(members) }).collect())
+    Ok(groups.iter().map(|members| CandidateGroup { class, candidates: nearest(members) }).collect())
 }
 
 const VALIDATION_POINTS: usize = 6144;
-/// With fewer validation points for each cluster, the choice among its candidates would be noise.
-const LEAST_VALIDATION_POINTS_PER_CLUSTER: usize = 4;
+/// With fewer validation points for each group, the choice among its candidates would be noise.
+const LEAST_VALIDATION_POINTS_PER_GROUP: usize = 4;
 
-/// Moves to the front of each cluster the candidate with which a nearest-exemplar classifier is most accurate on a
-/// sample of the cloud. Clusters choose one after another, each given the others' exemplars so far.
+/// Moves to the front of each group the candidate with which a nearest-exemplar classifier is most accurate on a
+/// sample of the cloud. Groups choose one after another, each given the others' exemplars so far.
 fn choose_by_validation(
-    clusters: &mut [&mut Cluster],
+    groups: &mut [&mut CandidateGroup],
     points: Subset,
     labels: &Labels,
     control: &Control,
 ) -> Result<()> {
     let mut sample = points.rows_of(&draw(points.len(), VALIDATION_POINTS, 13));
     sample.retain(|&row| labels.class_of(row).is_some());
-    if sample.len() < LEAST_VALIDATION_POINTS_PER_CLUSTER * clusters.len() {
+    if sample.len() < LEAST_VALIDATION_POINTS_PER_GROUP * groups.len() {
         return Ok(());
     }
     let frame = Frame::fit(points);
     let framed = |rows: &[u32]| FramedRows::new(points.with_rows(rows), &frame, control).map(|framed| framed.values);
-    let all_candidates: Vec<u32> = clusters.iter().flat_map(|cluster| &cluster.candidates).copied().collect();
+    let all_candidates: Vec<u32> = groups.iter().flat_map(|group| &group.candidates).copied().collect();
     let packed_sample = Centroids::new(&framed(&sample)?, points.columns(), control)?;
     let distances2 = packed_sample.distances2(&framed(&all_candidates)?, control)?;
-    // By cluster and then by candidate: the squared distances from the sample.
+    // By group and then by candidate: the squared distances from the sample.
     let mut lists = distances2.chunks(sample.len());
     let mut lists: Vec<Vec<&[f32]>> =
-        clusters.iter().map(|cluster| lists.by_ref().take(cluster.candidates.len()).collect()).collect();
+        groups.iter().map(|group| lists.by_ref().take(group.candidates.len()).collect()).collect();
 
     let nearest_other = |lists: &[Vec<&[f32]>], point: usize, excluded: usize| {
-        let others = lists.iter().map(|lists| lists[0][point]).enumerate().filter(|&(cluster, _)| cluster != excluded);
+        let others = lists.iter().map(|lists| lists[0][point]).enumerate().filter(|&(group, _)| group != excluded);
         others.min_by(|a, b| a.1.total_cmp(&b.1)).unwrap_or((0, f32::INFINITY))
     };
-    // For each sample point, the cluster of its nearest exemplar, and their squared distance.
+    // For each sample point, the group of its nearest exemplar, and their squared distance.
     let mut nearest: Vec<_> =
         (0..sample.len()).into_par_iter().map(|point| nearest_other(&lists, point, usize::MAX)).collect();
-    for cluster in 0..clusters.len() {
+    for group in 0..groups.len() {
         control.check()?;
-        for (point, nearest) in nearest.iter_mut().enumerate().filter(|(_, nearest)| nearest.0 == cluster) {
-            *nearest = nearest_other(&lists, point, cluster);
+        for (point, nearest) in nearest.iter_mut().enumerate().filter(|(_, nearest)| nearest.0 == group) {
+            *nearest = nearest_other(&lists, point, group);
         }
-        let is_right =
-            |point: usize, cluster: usize| i32::from(labels.class_of(sample[point]) == clusters[cluster].class);
+        let is_right = |point: usize, group: usize| i32::from(labels.class_of(sample[point]) == groups[group].class);
         let gain = |distances2: &[f32]| -> i32 {
             let taken_over = (0..sample.len()).filter(|&point| distances2[point] < nearest[point].1);
-            taken_over.map(|point| is_right(point, cluster) - is_right(point, nearest[point].0)).sum()
+            taken_over.map(|point| is_right(point, group) - is_right(point, nearest[point].0)).sum()
         };
         // A candidate that is farther from its mean must do clearly better.
-        let merit = |at: usize| 2 * gain(lists[cluster][at]) - if at > 0 { 3 } else { 0 };
-        let winner = (0..lists[cluster].len()).rev().max_by_key(|&at| merit(at)).unwrap_or(0);
-        lists[cluster].swap(0, winner);
-        clusters[cluster].candidates.swap(0, winner);
-        for (nearest, &distance2) in nearest.iter_mut().zip(lists[cluster][0]) {
-            *nearest = if distance2 < nearest.1 { (cluster, distance2) } else { *nearest };
+        let merit = |at: usize| 2 * gain(lists[group][at]) - if at > 0 { 3 } else { 0 };
+        let winner = (0..lists[group].len()).rev().max_by_key(|&at| merit(at)).unwrap_or(0);
+        lists[group].swap(0, winner);
+        groups[group].candidates.swap(0, winner);
+        for (nearest, &distance2) in nearest.iter_mut().zip(lists[group][0]) {
+            *nearest = if distance2 < nearest.1 { (group, distance2) } else { *nearest };
         }
     }
     Ok(())

@@ -13,7 +13,7 @@ mod traits;
 
 pub use drift::{Drift, Pool, drift};
 pub use duplicates::{DuplicateGroup, Duplicates, check_distance, duplicates, sampled_duplicate_distance};
-pub use exemplars::{Exemplar, exemplars};
+pub use exemplars::{Exemplar, Exemplars, exemplars};
 pub use explainer::{Explained, Explainer};
 pub use layout::{layout, own_coordinates};
 pub use reasons::{PlainValue, Reason, Reasons};

@@ -64,7 +64,7 @@ pub fn kernel_traits(points: &Matrix, size: usize, control: &Control) -> Result<
         out.iter_mut().zip(to_centres(row)).for_each(|(out, distance2)| *out = (-distance2 / width).exp());
     };
     let similarities = write_rows(points.rows(), centres.len(), |value| value as f32, write, control)?;
-    let matrix = &Matrix::new(Values::Single(similarities), centres.len())?;
+    let matrix = &Matrix::new(Values::Single(similarities.into()), centres.len())?;
     let all = (0..points.rows() as u32).collect_in(control)?;
     let sample = draw(points.rows(), points.rows().min(2048), 2);
     let projection = Projection::fit(Subset { matrix, rows: &sample }, KERNEL_AXES.min(centres.len()), control)?;

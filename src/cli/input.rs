@@ -22,9 +22,24 @@ pub fn read(path: Option<&Path>, control: &Control) -> Result<(Bytes, Packaging)
     Ok((content, Packaging::UNKNOWN))
 }
 
+/// A larger file is mapped and not read. Its pages then take no lease, since the system can drop them at any time.
+const MOST_READ_BYTES: u64 = 256 << 20;
+
 fn file(path: &Path, control: &Control) -> Result<Bytes> {
-    let memory = control.lease(path.metadata().map_or(0, |file| file.len() as usize))?;
+    let bytes = path.metadata().map_or(0, |file| file.len());
+    if bytes > MOST_READ_BYTES
+        && let Ok(mapped) = map(path)
+    {
+        return Ok(Bytes::from_owner(mapped));
+    }
+    let memory = control.lease(bytes as usize)?;
     Ok(Buffer::from_parts(ranking_flags::read(path)?, memory).into_bytes())
+}
+
+#[allow(unsafe_code, reason = "there is no safe way to map a file")]
+fn map(path: &Path) -> io::Result<memmap2::Mmap> {
+    // SAFETY: this holds while no other program changes the file, which docs/input.md asks for.
+    unsafe { memmap2::Mmap::map(&std::fs::File::open(path)?) }
 }
 
 fn standard_input(control: &Control) -> Result<Bytes> {

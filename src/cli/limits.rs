@@ -17,9 +17,9 @@ pub struct LimitFlags {
     /// The most memory that all work together may use [default: three quarters of the machine's or the cgroup's]
     #[arg(long, env = "DEPTHRANK_MAX_MEMORY_BYTES", value_name = "BYTES")]
     max_memory_bytes: Option<u64>,
-    /// The largest request body, before and after decompression
-    #[arg(long, env = "DEPTHRANK_MAX_BODY_BYTES", value_name = "BYTES", default_value_t = Limits::DEFAULT.body_bytes)]
-    max_body_bytes: u64,
+    /// The largest request body, before and after decompression [default: 1 GiB for a server, and for a file the limit on memory]
+    #[arg(long, env = "DEPTHRANK_MAX_BODY_BYTES", value_name = "BYTES")]
+    max_body_bytes: Option<u64>,
     /// The most points in one input or dataset
     #[arg(long, env = "DEPTHRANK_MAX_POINTS", value_name = "N", default_value_t = Limits::DEFAULT.points, value_parser = clap::value_parser!(u64).range(..1 << 31))]
     max_points: u64,
@@ -38,9 +38,17 @@ pub struct LimitFlags {
 }
 
 impl LimitFlags {
-    pub fn limits(&self) -> Limits {
+    pub fn for_server(&self) -> Limits {
+        self.limits(Limits::DEFAULT.body_bytes)
+    }
+
+    pub fn for_file(&self) -> Limits {
+        self.limits(Limits::DEFAULT.body_bytes.max(self.memory_bytes()))
+    }
+
+    fn limits(&self, usual_body_bytes: u64) -> Limits {
         Limits {
-            body_bytes: self.max_body_bytes,
+            body_bytes: self.max_body_bytes.unwrap_or(usual_body_bytes),
             points: self.max_points,
             dimensions: self.max_dimensions,
             k: self.max_k,

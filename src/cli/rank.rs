@@ -2,6 +2,7 @@
 
 use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ use super::limits::LimitFlags;
 use super::output::Destination;
 use super::ranking_flags::{RankingFlags, in_flags, reworded};
 use super::{input, table};
-use crate::dataset::{self, Dataset};
+use crate::dataset::{self, Dataset, in_clusters};
 use crate::memory::Budget;
 use crate::model::Weighting;
 use crate::prelude::*;
@@ -71,7 +72,7 @@ impl Rank {
         let threads = rayon::ThreadPoolBuilder::new().num_threads(self.limits.threads()).build();
         let threads = threads.map_err(|error| Code::Internal.because(format!("cannot start threads: {error}")))?;
         let budget = Budget::new(self.limits.memory_bytes());
-        let control = &Control::with_limits(self.limits.limits()).on_account(budget.open());
+        let control = &Control::with_limits(self.limits.for_file()).on_account(budget.open());
         let (content, packaging) = input::read(self.file.as_deref(), control)?;
         let params = self.ranking.params()?;
         let raw = RawRequest { params, packaging, compression: None, content };
@@ -83,7 +84,7 @@ impl Rank {
                 }
                 None => plan.options.explain |= plan.weighting == Weighting::Density,
             }
-            let dataset = Dataset::new(input, &plan, control)?;
+            let dataset = in_clusters(Arc::new(Dataset::new(input, &plan, control)?), &mut plan, control)?;
             dataset::rank(&dataset, &plan, control).map(|rankings| (dataset, plan, rankings, sent, exact_names))
         };
         let (dataset, plan, rankings, sent, exact_names) =

@@ -48,13 +48,18 @@ pub fn in_flags(message: &str) -> String {
 
 /// Joins `--header true` into `--header=true`. A flag cannot simply take the next word, which may be the file.
 pub fn join_booleans(arguments: impl Iterator<Item = OsString>) -> Vec<OsString> {
-    let is_flag =
-        |word: &OsStr| flags().any(|flag| flag.kind == Kind::Flag && *word == *format!("--{}", flag_name(flag)));
+    let kind_of = |word: &OsStr| Some(flags().find(|flag| *word == *format!("--{}", flag_name(flag)))?.kind);
+    let is_count = |word: &OsString| word.to_str().is_some_and(|word| word.parse::<i64>().is_ok());
     let is_boolean = |word: &OsString| ["true", "false", "1", "0"].iter().any(|value| word.eq_ignore_ascii_case(value));
     let mut arguments = arguments.peekable();
     let mut joined = Vec::new();
     while let Some(mut word) = arguments.next() {
-        if let Some(value) = arguments.next_if(|next| is_boolean(next) && is_flag(&word)) {
+        let is_value = |next: &OsString| match kind_of(&word) {
+            Some(Kind::Flag) => is_boolean(next),
+            Some(Kind::FlagOrCount) => is_boolean(next) || is_count(next),
+            _ => false,
+        };
+        if let Some(value) = arguments.next_if(is_value) {
             word.extend(["=".into(), value]);
         }
         joined.push(word);
@@ -75,6 +80,9 @@ impl Args for RankingFlags {
             match parameter.kind {
                 Kind::Flag => {
                     flag.num_args(0..=1).require_equals(true).default_missing_value("true").value_name("BOOL")
+                }
+                Kind::FlagOrCount => {
+                    flag.num_args(0..=1).require_equals(true).default_missing_value("true").value_name("N")
                 }
                 Kind::Choice(choices) => flag.value_parser(choices.to_vec()).value_name("NAME"),
                 Kind::Integer { .. } => flag.value_name("N"),

@@ -87,7 +87,7 @@ impl Serve {
             threads,
             max_queue: self.max_queue as usize,
             max_memory_bytes: self.limits.memory_bytes(),
-            limits: self.limits.limits(),
+            limits: self.limits.for_server(),
         };
         let unless_blank = |text: String| Some(text.trim().to_owned()).filter(|text| !text.is_empty());
         let http_config = http::HttpConfig {

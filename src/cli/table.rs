@@ -133,6 +133,10 @@ fn write_analyses(answer: &RankAnswer, first_column: usize, out: &mut impl Write
         let support = format!("{:.3}", suspect.label_support);
         [printable(&suspect.id), label(suspect.label), printable(suspect.suggested_label), support]
     });
+    let review = answer.review.iter().flatten();
+    let review =
+        review.map(|point| [label(point.label.flatten()), printable(&point.id), outlyingness(point), reason(point)]);
+    write_section(["label", "id to review", "outlyingness", "reason"], review.collect(), first_column, out)?;
     write_section(["suspect id", "label", "suggested", "support"], suspects.collect(), 0, out)?;
     write_section(["label", "exemplar id", "depth", "covers"], exemplars, first_column, out)?;
     let groups = answer.duplicates.iter().flatten().map(|group| {

@@ -1,14 +1,16 @@
 //! A change to a dataset's rows, as it was sent.
 
+use super::feedback::GivenVerdicts;
 use crate::linalg::with_values;
+use crate::model::Verdict;
 use crate::prelude::*;
 use crate::table::{Features, Ids, Metadata, Name, Names};
 
 /// The memory that a revision takes to note an edited row, without its id and label.
 const EDIT_BYTES: usize = 400;
 
-/// Sets those of `points`, `labels` and `metadata` that are given, for the rows with these `ids`. With none of the three,
-/// it deletes those rows.
+/// Sets those of `points`, `labels` and `metadata` that are given, for the rows with these `ids`, or else the `verdicts`.
+/// With none of the four, it deletes those rows.
 pub struct Change {
     /// A new id needs a point. In a deletion an unknown one is no error, so that it can be repeated.
     pub ids: Ids,
@@ -17,6 +19,8 @@ pub struct Change {
     pub points: Option<Features>,
     pub labels: Option<Names>,
     pub metadata: Option<Metadata>,
+    /// `None` for a row whose verdict is taken back.
+    pub verdicts: Option<Buffer<Option<Verdict>>>,
     _edits_memory: Lease,
 }
 
@@ -30,11 +34,15 @@ impl Change {
     ) -> Result<Self> {
         let names = ids.names().iter().chain(labels.iter().flatten().flatten());
         let _edits_memory = control.lease(EDIT_BYTES * ids.len() + 2 * names.map(Name::heap_bytes).sum::<usize>())?;
-        Ok(Self { ids, has_ids, points, labels, metadata, _edits_memory })
+        Ok(Self { ids, has_ids, points, labels, metadata, verdicts: None, _edits_memory })
+    }
+
+    pub fn of_verdicts(GivenVerdicts { ids, verdicts }: GivenVerdicts, control: &Control) -> Result<Self> {
+        Ok(Self { verdicts: Some(verdicts), ..Self::new((Ids::Given(ids), true), None, None, None, control)? })
     }
 
     pub fn is_deletion(&self) -> bool {
-        self.points.is_none() && self.labels.is_none() && self.metadata.is_none()
+        self.points.is_none() && self.labels.is_none() && self.metadata.is_none() && self.verdicts.is_none()
     }
 
     /// Identifies a change by its numbers, their type, and its other cells. It is stored, so the formula is fixed.
@@ -58,6 +66,9 @@ impl Change {
                 add(&cell.to_string());
             }
         }
+        for verdict in self.verdicts.iter().flatten() {
+            add(verdict.map_or("", |verdict| if verdict == Verdict::Outlier { "outlier" } else { "inlier" }));
+        }
         sum.finalize()
     }
 }
@@ -69,4 +80,6 @@ pub struct Counts {
     pub replaced: usize,
     pub relabelled: usize,
     pub deleted: usize,
+    /// Rows whose verdict was given, changed or taken back.
+    pub judged: usize,
 }

@@ -3,7 +3,7 @@
 use super::fitted::Dataset;
 use super::plan::Plan;
 use crate::analysis::{Explained, Explainer, Reasons};
-use crate::model::{Ranking, Scored};
+use crate::model::{Ranked, Ranking, Scored};
 use crate::prelude::*;
 use crate::table::Features;
 
@@ -43,20 +43,23 @@ pub fn explain_rankings(
     dataset: &Dataset,
     plan: &Plan,
     rankings: &[Ranking],
+    reviewed: &[(usize, Ranked)],
     control: &Control,
 ) -> Result<Vec<RowReasons>> {
     let explainer = explainer(dataset, control)?;
-    let of_ranking = |ranking: &Ranking| {
+    let of_ranking = |(at, ranking): (usize, &Ranking)| {
         let explained = ranking.points.iter().filter(|point| plan.options.explains(point, ranking.size));
-        let mut rows = explained.map(|point| point.row).collect_in(control)?;
+        let reviewed = reviewed.iter().filter(|&&(own, _)| own == at).map(|(_, point)| point);
+        let mut rows = explained.chain(reviewed).map(|point| point.row).collect_in(control)?;
         rows.sort_unstable();
+        rows.dedup();
         let ordinary = || {
             dataset.density(!plan.has_given_teleport(), control)?.classes[ranking.class.unwrap_or(0)]
                 .ordinary_rows(control)
         };
         RowReasons::find(explainer.as_ref(), Explained { new: None, rows: &rows }, ordinary, control)
     };
-    rankings.iter().map(of_ranking).collect()
+    rankings.iter().enumerate().map(of_ranking).collect()
 }
 
 /// One entry for each class: the reasons of those new `features` that were `scored` in it.

@@ -1,6 +1,9 @@
 //! A dataset: a cloud, its options, and the models that follow from those.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 use super::plan::Plan;
 use super::search_index::SearchIndex;
@@ -8,11 +11,14 @@ use crate::index::NONE;
 use crate::lazy::Lazy;
 use crate::linalg::Matrix;
 use crate::model::{
-    Cloud, Context, DensityModel, GraphOptions, Inheritance, PointSet, Scope, Summary, UniformModel, Weighting,
+    Cloud, ClusterCount, Context, DensityModel, GraphOptions, Inheritance, PointSet, Scope, Summary, UniformModel,
+    Weighting,
 };
 use crate::prelude::*;
 use crate::table::{Features, Ids, Labels, Metadata, similar_labels};
 use crate::transform::{Scale, TableEncoding};
+
+const KEPT_CLUSTERINGS: usize = 2;
 
 /// A cloud as the caller sent it. The ids and labels are as many as the rows.
 pub struct Input {
@@ -70,7 +76,11 @@ struct Models {
     density: Lazy<DensityModel>,
     /// The density model that ignores the labels.
     pooled_density: Lazy<DensityModel>,
+    /// The dataset in clusters, for the last few counts that were asked for.
+    clustered: Mutex<VecDeque<(ClusterCount, Arc<LazyDataset>)>>,
 }
+
+type LazyDataset = Lazy<Arc<Dataset>>;
 
 /// The model of a dataset's default ranking, which is stored with it.
 pub enum DefaultModel<U = UniformModel, D = DensityModel> {
@@ -177,12 +187,37 @@ impl Dataset {
         let Some(points) = &self.cloud.points else { return Ok(()) };
         let point = Matrix::of_point(points.matrix.row(0));
         if old.is_ready_to_score(Weighting::Density) {
-            self.density(true, control)?.score(self.context(control), &point, &[None])?;
+            self.density(true, control)?.score(self.context(control), &point, &[None], &[])?;
         }
         if old.is_ready_to_score(Weighting::Uniform) {
             self.uniform(control)?.score(self.context(control), &point, &[None])?;
         }
         self.search_index.prepare_like(&old.search_index, self.context(control))
+    }
+
+    /// The same rows, with their clusters as labels.
+    pub fn clustered(&self, count: ClusterCount, control: &Control) -> Result<Arc<Self>> {
+        self.check_density()?;
+        let slot = {
+            let mut kept = self.models.clustered.lock();
+            let known = kept.iter().position(|(own, _)| *own == count).and_then(|at| kept.remove(at));
+            kept.truncate(KEPT_CLUSTERINGS - 1);
+            kept.push_front(known.unwrap_or_else(|| (count, Arc::default())));
+            kept[0].1.clone()
+        };
+        let build = || {
+            let (labels, model) = DensityModel::fit_clusters(self.context(control), self.models.density.get(), count)?;
+            control.limits.check_classes(labels.class_count())?;
+            let cloud = Cloud { ids: self.cloud.ids.try_clone(control)?, labels, points: self.cloud.points.clone() };
+            let model = Some(DefaultModel::Density(model));
+            let dataset = Self::with_model(cloud, self.options.clone(), self.warnings.clone(), model);
+            Ok(Arc::new(Self { metadata: self.metadata.clone(), ..dataset }))
+        };
+        slot.get_or_build(control, build).cloned()
+    }
+
+    pub fn has_clusters(&self, count: ClusterCount) -> bool {
+        self.models.clustered.lock().iter().any(|(own, slot)| *own == count && slot.get().is_some())
     }
 
     pub fn started_empty(&self) -> bool {
@@ -272,15 +307,20 @@ impl Dataset {
     }
 
     pub(super) fn density(&self, by_class: bool, control: &Control) -> Result<&DensityModel> {
+        self.check_density()?;
+        let fit = || DensityModel::fit(self.context(control), by_class, None);
+        self.density_slot(by_class).get_or_build(control, fit)
+    }
+
+    fn check_density(&self) -> Result<()> {
         let is_on_torus = self.options.geometry.as_ref().is_some_and(|geometry| geometry.period.is_some());
         if is_on_torus || self.options.varies_by_point() {
             refuse!(
                 InvalidOption,
-                "`weighting` density cannot be combined with `period`, or with a `drift` or `shape` for each point"
+                "`weighting` density and `clusters` cannot be combined with `period`, or with a `drift` or `shape` for each point"
             );
         }
-        let fit = || DensityModel::fit(self.context(control), by_class, None);
-        self.density_slot(by_class).get_or_build(control, fit)
+        Ok(())
     }
 
     fn density_slot(&self, by_class: bool) -> &Lazy<DensityModel> {
@@ -293,6 +333,11 @@ impl Dataset {
 
     /// Whether every model that `plan` may need is fitted already.
     pub fn is_ready_to_rank(&self, plan: &Plan) -> bool {
+        if let Some(count) = plan.options.clusters {
+            return self.has_clusters(count)
+                && plan.weighting == Weighting::Density
+                && !plan.options.need_local_graph();
+        }
         let has_uniform = self.models.uniform.get().is_some();
         let has_local = self.models.local.get().is_some() || has_uniform && self.weighting() == Weighting::Uniform;
         let needs_local = plan.is_seeded || plan.options.need_local_graph();

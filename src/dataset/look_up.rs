@@ -1,5 +1,6 @@
 //! Looks up one point of a dataset, with its entry in the default ranking and its neighbours.
 
+use super::feedback::Feedback;
 use super::fitted::Dataset;
 use super::plan::{Order, Plan, RankOptions};
 use super::rank::rank;
@@ -34,12 +35,13 @@ pub struct LookUp {
 }
 
 impl Directory {
-    pub fn new(dataset: &Dataset, control: &Control) -> Result<Self> {
+    pub fn new(dataset: &Dataset, feedback: &Feedback, control: &Control) -> Result<Self> {
         let cloud = &dataset.cloud;
         let options = RankOptions { order: Order::Input, top: Some(0), ..RankOptions::default() };
         // Nobody is sent this ranking, so the limit on answers does not apply.
         let unlimited = Control::with_limits(Limits { answer_points: u64::MAX, ..control.limits });
         let plan = Plan::new(&cloud.ids, &cloud.labels, dataset.weighting(), None, options, &unlimited)?;
+        let plan = plan.with_feedback(feedback, None, &cloud.ids, control)?;
         let ranked = rank(dataset, &plan, control)?.by_row.unwrap_or_default();
         let links = match NeighborLinks::new(dataset, control) {
             Err(error) if error.code == Code::TooLarge && cloud.points.is_some() => None,

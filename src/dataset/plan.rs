@@ -1,6 +1,7 @@
 //! The rankings that a request asks for.
 
-use crate::model::{DENSITY_SOLVER, RankSpec, Ranked, Scope, TeleportSet, Weighting};
+use super::feedback::{Feedback, GivenVerdicts, by_row, with_verdicts};
+use crate::model::{ClusterCount, DENSITY_SOLVER, RankSpec, Ranked, Scope, TeleportSet, Verdict, Weighting};
 use crate::pagerank::SolverOptions;
 use crate::prelude::*;
 use crate::table::{Ids, Labels, Name};
@@ -35,6 +36,8 @@ pub struct RankOptions {
     pub exemplars: Option<usize>,
     pub duplicates: Option<usize>,
     pub duplicate_distance: Option<f64>,
+    pub clusters: Option<ClusterCount>,
+    pub review: Option<usize>,
 }
 
 impl RankOptions {
@@ -76,6 +79,11 @@ pub struct Plan {
     pub weighting: Weighting,
     /// Whether the teleport is a few seed points, which get the graph of short steps.
     pub(super) is_seeded: bool,
+    /// How many points the answer will list, at most.
+    pub listed: u64,
+    /// The judged rows, in rising order.
+    pub verdicts: Buffer<(u32, Verdict)>,
+    pub warnings: Vec<Warning>,
 }
 
 impl Plan {
@@ -88,6 +96,15 @@ impl Plan {
         options: RankOptions,
         control: &Control,
     ) -> Result<Self> {
+        if let Some(count) = options.clusters {
+            check_clusters(count, labels, control)?;
+            if teleport.is_some() {
+                refuse!(
+                    InvalidOption,
+                    "`clusters` gives a ranking for each cluster, and `teleport` a single one; give one"
+                );
+            }
+        }
         let teleports = match teleport {
             None => TeleportSet::defaults(labels.class_count()),
             Some(GivenTeleport::Label(label)) => {
@@ -107,7 +124,10 @@ impl Plan {
         if options.suspects.is_some() && labels.class_count() == 0 {
             refuse!(InvalidOption, "`suspects` needs `labels`, and no point has one");
         }
-        if options.order == Order::Input && options.scope == Scope::All && teleports.len() > 1 {
+        if options.order == Order::Input
+            && options.scope == Scope::All
+            && (teleports.len() > 1 || options.clusters.is_some())
+        {
             refuse!(
                 InvalidOption,
                 "`order` input has one rank a row, but `scope` all gives one for each label; choose a label with `teleport`"
@@ -122,6 +142,7 @@ impl Plan {
             ("min_outlyingness", options.min_outlyingness.is_some()),
             ("contamination", options.contamination.is_some()),
             ("explain", options.explain),
+            ("review", options.review.is_some()),
         ])?;
         let are_few = |seeds: usize| seeds <= (ids.len() / 100).max(10) && 2 * seeds <= ids.len();
         let is_seeded = options.weighting.is_none() && usual == Weighting::Density && seeds.is_some_and(are_few);
@@ -135,8 +156,55 @@ impl Plan {
         let (top, bottom) = if needs_whole_order { (None, None) } else { options.ends() };
         let spec =
             RankSpec { teleports, scope: options.scope, solver, top, bottom, contamination: options.contamination };
-        let plan = Self { spec, options, weighting, is_seeded };
-        control.limits.check_answer(plan.listed(ids.len(), labels)).map(|()| plan)
+        let mut plan =
+            Self { spec, options, weighting, is_seeded, listed: 0, verdicts: Buffer::default(), warnings: Vec::new() };
+        plan.count_listed(ids.len(), labels, control).map(|()| plan)
+    }
+
+    /// Adds the `stored` feedback on the rows with these `ids`, and over that the verdicts that the request has `given`.
+    pub fn with_feedback(
+        mut self,
+        stored: &Feedback,
+        given: Option<GivenVerdicts>,
+        ids: &Ids,
+        control: &Control,
+    ) -> Result<Self> {
+        let obstacle = match () {
+            _ if self.weighting == Weighting::Uniform => Some("uniform `weighting`"),
+            _ if self.has_given_teleport() => Some("a `teleport` of weights or ids"),
+            _ if self.spec.scope == Scope::All => Some("`scope` all"),
+            _ => None,
+        };
+        if let Some(obstacle) = obstacle {
+            if given.is_some() || self.options.review.is_some() {
+                refuse!(InvalidOption, "`feedback` and `review` cannot be combined with {obstacle}");
+            }
+            let message = format!("the stored feedback is not used with {obstacle}");
+            self.warnings.extend((!stored.is_empty()).then(|| Warning::new("feedback_not_used", message)));
+            return Ok(self);
+        }
+        let mut feedback = stored.clone();
+        if let Some(given) = given {
+            let rows = ids.rows_of(&given.ids, control)?;
+            let own_id = |at: usize| Some(ids.of_row(rows[at]?).into_owned());
+            let outcome = with_verdicts(stored, &given.ids, &given.verdicts, own_id);
+            (feedback, _) = outcome.map_err(|error| error.within("`feedback`"))?;
+        }
+        self.verdicts = by_row(&feedback, ids, control)?;
+        if let Some(count) = self.options.review.filter(|_| self.spec.top.or(self.spec.bottom).is_some()) {
+            self.spec.bottom = self.spec.bottom.max(Some(count.saturating_add(self.verdicts.len())));
+        }
+        Ok(self)
+    }
+
+    /// Makes it the plan for a cloud whose clusters have become its `labels`.
+    pub(super) fn rank_clusters(&mut self, count: usize, labels: &Labels, control: &Control) -> Result<()> {
+        self.spec.teleports = TeleportSet::defaults(labels.class_count());
+        self.count_listed(count, labels, control)
+    }
+
+    pub fn verdict_on(&self, row: u32) -> Option<Verdict> {
+        Some(self.verdicts[self.verdicts.binary_search_by_key(&row, |&(row, _)| row).ok()?].1)
     }
 
     pub fn solves(&self) -> usize {
@@ -162,14 +230,23 @@ impl Plan {
         }
     }
 
-    /// How many points the answer will list, at most.
-    pub fn listed(&self, count: usize, labels: &Labels) -> u64 {
-        let listed_for = |teleport| {
+    fn count_listed(&mut self, count: usize, labels: &Labels, control: &Control) -> Result<()> {
+        let in_ranking = |teleport| {
             let (top, bottom) = self.spec.listed(self.spec.members(teleport, labels).map_or(count, <[u32]>::len));
-            (top + bottom) as u64
+            top + bottom
         };
-        self.spec.teleports.iter().map(listed_for).sum::<u64>() + self.options.suspects.unwrap_or(0).min(count) as u64
+        let in_other_lists = [self.options.suspects, self.options.review].map(|most| most.unwrap_or(0).min(count));
+        self.listed = self.spec.teleports.iter().map(in_ranking).chain(in_other_lists).sum::<usize>() as u64;
+        control.limits.check_answer(self.listed)
     }
+}
+
+pub fn check_clusters(count: ClusterCount, labels: &Labels, control: &Control) -> Result<()> {
+    if labels.class_count() > 0 {
+        let advice = "in a table, leave their column out with `ignore_columns`, or name it in `categorical_columns`";
+        refuse!(InvalidOption, "`clusters` is for points without labels, and these have some; {advice}");
+    }
+    control.limits.check_classes(if let ClusterCount::About(count) = count { count } else { 1 })
 }
 
 fn shares(

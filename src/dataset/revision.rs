@@ -10,9 +10,11 @@ use foldhash::HashMap;
 use rpds::RedBlackTreeMapSync;
 
 use super::change::{Change, Counts};
+use super::feedback::{Feedback, by_row, sorted_by_row, with_verdicts};
 use super::fitted::Dataset;
 use crate::lazy::Lazy;
 use crate::linalg::Matrix;
+use crate::model::Verdict;
 use crate::prelude::*;
 use crate::table::{IdIndex, MetadataRow, Name, find_label};
 
@@ -36,6 +38,7 @@ pub struct Revision {
     pub(super) end: u32,
     /// An id above every integer id that there has been, so that none is given out twice.
     pub next_id: u64,
+    pub feedback: Feedback,
     text_ids: usize,
     /// Whether a change has brought a column of metadata that the base lacks.
     has_new_columns: bool,
@@ -66,7 +69,7 @@ pub(super) struct SentRow {
 
 impl Revision {
     /// `next_id` may lag behind the base's own ids.
-    pub fn new(base: Arc<Dataset>, next_id: u64, control: &Control) -> Result<Self> {
+    pub fn new(base: Arc<Dataset>, next_id: u64, feedback: Feedback, control: &Control) -> Result<Self> {
         let cloud = &base.cloud;
         let ids = (0..cloud.len() as u32).map(|row| cloud.ids.of_row(row));
         let class = |class| (cloud.labels.name(class).clone(), cloud.labels.members(class).len());
@@ -79,6 +82,7 @@ impl Revision {
             len: cloud.len(),
             end: cloud.len() as u32,
             next_id: ids.map(|id| id_after(&id)).fold(next_id, u64::max),
+            feedback,
             text_ids: cloud.ids.names().iter().filter(|id| is_text(id)).count(),
             has_new_columns: false,
             sent_points: Arc::default(),
@@ -171,6 +175,12 @@ impl Revision {
 
     /// This revision with one more `change`, and what that did.
     pub fn with(&self, change: &Arc<Change>, warnings: &mut Vec<Warning>, control: &Control) -> Result<(Self, Counts)> {
+        if let Some(verdicts) = &change.verdicts {
+            let ids = change.ids.names();
+            let own_id = |at: usize| Some(self.id(self.row_of(&ids[at])?).into_owned());
+            let (feedback, judged) = with_verdicts(&self.feedback, ids, verdicts, own_id)?;
+            return Ok((Self { feedback, ..self.clone() }, Counts { judged, ..Counts::default() }));
+        }
         let mut next = Self { sent_points: Arc::default(), ..self.clone() };
         let counts = match change.is_deletion() {
             true => next.delete(change, warnings, control)?,
@@ -224,6 +234,10 @@ impl Revision {
                 }
             };
             let sent = SentRow { change: change.clone(), row: at };
+            // A verdict was about the cells that the row had.
+            if self.feedback.contains_key(&edit.id) && before.gets_other_point(row, &sent, control)? {
+                self.feedback.remove_mut(&edit.id);
+            }
             edit.point = change.points.as_ref().map(|_| sent.clone()).or(edit.point);
             edit.metadata = change.metadata.as_ref().map(|_| sent).or(edit.metadata);
             if let Some(labels) = &change.labels {
@@ -236,6 +250,38 @@ impl Revision {
             self.put_in(row, edit);
         }
         Ok(counts)
+    }
+
+    fn gets_other_point(&self, row: u32, sent: &SentRow, control: &Control) -> Result<bool> {
+        let Some(features) = &sent.change.points else { return Ok(false) };
+        let points = self.base.points_to_change()?;
+        let stored_form = |matrix: &Matrix, row: u32| {
+            let one = Matrix::gathered([(matrix, row)].into_iter(), matrix.columns(), 8, control)?;
+            points.unencoded_new(&one, control).map(|one| one.row(0))
+        };
+        let earlier = self.edit(row).and_then(|edit| edit.point.as_ref());
+        let old = match earlier.and_then(|earlier| Some((earlier.change.points.as_ref()?, earlier.row))) {
+            Some((features, row)) => stored_form(&features.matrix, row)?,
+            None => points.unencoded().row(row),
+        };
+        // A point may be stored in single precision.
+        let differs = |(old, new): (&f64, f64)| old.is_nan() != new.is_nan() || (old - new).abs() > 2e-7 * old.abs();
+        Ok(old.iter().zip(stored_form(&features.matrix, sent.row)?).any(differs))
+    }
+
+    /// The judged rows of a `dataset` that was made from this one. For the base itself, that takes no pass over its ids.
+    pub fn verdicts_in(&self, dataset: &Dataset, control: &Control) -> Result<Buffer<(u32, Verdict)>> {
+        let ids = &dataset.cloud.ids;
+        if !std::ptr::eq(dataset, &*self.base) {
+            return by_row(&self.feedback, ids, control);
+        }
+        sorted_by_row(&self.feedback, self.feedback.keys().map(|id| self.base_ids.row_of(ids, id)), control)
+    }
+
+    /// Whether a verdict is on a row that the base lacks, or has with another point or label.
+    pub fn judges_edited_row(&self) -> bool {
+        let is_edited = |id| self.row_of(id).is_some_and(|row| self.edits.contains_key(&row));
+        self.edited_rows() > 0 && self.feedback.keys().any(is_edited)
     }
 
     /// A table cannot tell `7` from `"7"`, so a label that the dataset has keeps its type.
@@ -257,6 +303,7 @@ impl Revision {
             if !self.is_deleted(row) {
                 let EditedRow { id, .. } = self.take_out(row);
                 self.new_rows.remove_mut(&id);
+                self.feedback.remove_mut(&id);
                 self.edits.insert_mut(row, None);
             }
         }

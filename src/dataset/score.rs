@@ -4,7 +4,7 @@ use super::explain::{RowReasons, explain_new};
 use super::fitted::Dataset;
 use super::plan::Order;
 use super::search_index::MOST_NEAREST;
-use crate::model::{OUTLIER, Scored, Weighting};
+use crate::model::{ClusterCount, OUTLIER, Scored, Verdict, Weighting};
 use crate::prelude::*;
 use crate::table::Features;
 
@@ -19,6 +19,7 @@ pub struct ScoreOptions {
     /// How many of the nearest stored points are to be listed.
     pub nearest: Option<usize>,
     pub duplicate_distance: Option<f64>,
+    pub clusters: Option<ClusterCount>,
 }
 
 impl ScoreOptions {
@@ -66,6 +67,7 @@ pub fn score(
     features: Features,
     classes: &[Option<usize>],
     options: &ScoreOptions,
+    verdicts: &[(u32, Verdict)],
     control: &Control,
 ) -> Result<ScoredBatch> {
     if options.weighting == Weighting::Density && dataset.options.geometry.is_some() {
@@ -75,7 +77,9 @@ pub fn score(
         let points = dataset.cloud.points()?.transform_new(features, control)?;
         match options.weighting {
             Weighting::Uniform => dataset.uniform(control)?.score(dataset.context(control), &points, classes),
-            Weighting::Density => dataset.density(true, control)?.score(dataset.context(control), &points, classes),
+            Weighting::Density => {
+                dataset.density(true, control)?.score(dataset.context(control), &points, classes, verdicts)
+            }
         }
     };
     let (points, reasons) = if options.explain {

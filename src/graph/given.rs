@@ -1,6 +1,6 @@
 //! Neighbour lists from the caller's own search.
 
-use crate::index::Neighbors;
+use crate::index::{Neighbors, nearer_first};
 use crate::linalg::Matrix;
 use crate::prelude::*;
 use crate::sampling::quantile_of;
@@ -49,12 +49,11 @@ pub fn from_lists(indices: Option<&Matrix>, distances: &Matrix, most: usize, con
         if let Some(pair) = list.windows(2).find(|pair| pair[0].1 == pair[1].1) {
             refuse!(InvalidData, "`neighbors.indices`: row {row} lists {} twice", pair[0].1);
         }
-        let nearer = |a: &(f64, u32), b: &(f64, u32)| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1));
         if list.len() > most {
-            list.select_nth_unstable_by(most, nearer);
+            list.select_nth_unstable_by(most, nearer_first);
             list = list[..most].to_vec();
         }
-        list.sort_unstable_by(nearer);
+        list.sort_unstable_by(nearer_first);
         lists.push_deep(list)?;
     }
     evidence.check()?;

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use super::kernel::Kernel;
 use super::nodes::Nodes;
+use super::successors::Successors;
 use super::transitions::Transitions;
 use crate::index::{Geometry, Neighbors, RangeSearch};
 use crate::linalg::Matrix;
-use crate::lists::starts_of;
 use crate::prelude::*;
 use crate::sampling::draw;
 
@@ -72,7 +72,7 @@ impl KnnLinks<'_> {
     /// A node's k nearest points are its own other copies, and then the copies of its nearest nodes. `link` gets each
     /// target node, its squared distance, and how many of the k points it accounts for.
     #[inline]
-    fn each_link(&self, nodes: &Nodes, node: usize, mut link: impl FnMut(u32, f64, usize)) {
+    pub(super) fn each_link(&self, nodes: &Nodes, node: usize, mut link: impl FnMut(u32, f64, usize)) {
         let (targets, distances2) = self.neighbors.of(node);
         let mut left = (self.k)(node);
         let mut give = |target, distance2, copies: u32| {
@@ -155,21 +155,11 @@ fn check_size(search: &RangeSearch, count: usize, radius: f64, control: &Control
 pub fn symmetrize(graph: &Graph, control: &Control) -> Result<Transitions> {
     let Graph { transitions, nodes, .. } = graph;
     let node_at = transitions.nodes_by_position(control)?;
-    // The transpose: for each position, its target nodes and the probabilities of stepping to them.
-    let positions = 0..transitions.len() as u32;
-    let edges = positions.flat_map(|target| transitions.edges(target as usize).map(move |edge| (edge, target)));
-    let mut next = starts_of(transitions.len(), transitions.sources.iter().copied(), control)?;
-    let starts = Buffer::copied(&next, control)?;
-    let mut outgoing = Buffer::filled((0, 0.0), transitions.sources.len(), control)?;
-    for (edge, target) in edges {
-        let at = &mut next[transitions.sources[edge] as usize];
-        outgoing[*at] = (node_at[target as usize], transitions.probabilities[edge]);
-        *at += 1;
-    }
+    let successors = Successors::new(transitions, control)?;
     let degree = |node: u32| transitions.degrees[node as usize] * f64::from(nodes.copies[node as usize]);
     let both_ways = |node: usize| {
         let position = transitions.positions[node] as usize;
-        let mut edges = outgoing[starts[position]..starts[position + 1]].to_vec();
+        let mut edges: Vec<_> = successors.of(node as u32).collect();
         edges.iter_mut().for_each(|edge| edge.1 *= degree(node as u32));
         for edge in transitions.edges(position) {
             let source = node_at[transitions.sources[edge] as usize];

@@ -15,7 +15,8 @@ use crate::read::Preview;
 use crate::read::format::{BINARY, JSON_LINES};
 use crate::request::{COLUMNS, DISTANCES, FOR_TABLES, INDICES, Kind, MISSING, POINTS, Parameter};
 use crate::response::{
-    CompareAnswer, DatasetList, Description, PointList, RankAnswer, ScoreAnswer, SolveAnswer, StoredPoint, schemas,
+    CompareAnswer, DatasetList, Description, FeedbackAnswer, PointList, RankAnswer, ScoreAnswer, SolveAnswer,
+    StoredPoint, schemas,
 };
 use crate::store::DatasetName;
 
@@ -29,6 +30,7 @@ use crate::store::DatasetName;
     ScoreAnswer,
     CompareAnswer,
     PointList,
+    FeedbackAnswer,
     StoredPoint,
     Problem,
     Status
@@ -112,7 +114,8 @@ impl Operation {
                 ("If-None-Match", "Proceed only if the ETag is none of these; with `*`, only if there is no dataset."),
                 ("Idempotency-Key", "A change whose key the dataset has already seen is not applied again."),
             ];
-            let is_change = self.method == "post" && self.path.contains("/points");
+            let is_change =
+                self.method == "post" && (self.path.contains("/points") || self.path.ends_with("/feedback"));
             let header = |(name, about): &(&str, &str)| json!({"name": name, "in": "header", "description": about, "schema": {"type": "string"}});
             parameters.extend(headers[..2 + usize::from(is_change)].iter().map(header));
         }
@@ -141,28 +144,35 @@ impl Operation {
         if let Some((name, example)) = &self.body {
             operation["requestBody"] =
                 json!({"required": true, "content": {JSON: {"schema": reference(name), "example": example}}});
-            self.add_file_bodies(&mut operation["requestBody"]["content"]);
+            self.add_file_bodies(&mut operation["requestBody"]);
         } else if self.method == "post" {
-            operation["requestBody"] = json!({"required": true, "content": {CSV: {"schema": {"type": "string"}}}});
+            operation["requestBody"] = json!({"required": true});
+            add_file_body(&mut operation["requestBody"]);
         }
         operation
     }
 
-    fn add_file_bodies(&self, content: &mut Value) {
+    fn add_file_bodies(&self, body: &mut Value) {
         if self.accepted.iter().all(|parameter| parameter.name != POINTS.name) {
             return;
         }
-        let file = json!({"type": "string", "format": "binary"});
         let arrays = self.accepted.iter().filter(|parameter| !parameter.kind.is_scalar());
-        let parts: Map<String, Value> = arrays.map(|part| (part.name.into(), file.clone())).collect();
-        content["multipart/form-data"] = json!({"schema": {"type": "object", "properties": parts}});
-        for table in [CSV, "text/tab-separated-values", "text/plain", JSON_LINES[0]] {
-            content[table] = json!({"schema": {"type": "string"}});
-        }
-        for array in BINARY.iter().map(|format| format.media_types[0]).chain(["application/octet-stream"]) {
-            content[array] = json!({"schema": file});
-        }
+        let parts: Map<String, Value> = arrays.map(|part| (part.name.into(), file())).collect();
+        body["content"]["multipart/form-data"] = json!({"schema": {"type": "object", "properties": parts}});
+        add_file_body(body);
     }
+}
+
+/// Generators of clients know few media types. One does for all files, since their content tells their format.
+fn add_file_body(body: &mut Value) {
+    let texts = [CSV, "text/tab-separated-values", "text/plain", JSON_LINES[0]];
+    let media_types: Vec<_> = texts.into_iter().chain(BINARY.iter().map(|format| format.media_types[0])).collect();
+    body["description"] = format!("A file may also be sent under its own type: {}.", media_types.join(", ")).into();
+    body["content"]["application/octet-stream"] = json!({"schema": file()});
+}
+
+fn file() -> Value {
+    json!({"type": "string", "format": "binary"})
 }
 
 /// Whether a parameter has no use in a JSON body.
@@ -197,6 +207,8 @@ fn schema(kind: Kind) -> Value {
         Kind::Integer { least } => json!({"type": "integer", "minimum": least}),
         Kind::Number { least, most } => json!({"type": "number", "minimum": least, "maximum": most}),
         Kind::Flag => json!({"type": "boolean"}),
+        Kind::FlagOrCount => json!({"oneOf": [{"type": "boolean"}, {"type": "integer", "minimum": 1}]}),
+        Kind::Feedback => reference("FeedbackRequest"),
         Kind::Choice(choices) => json!({"type": "string", "enum": choices}),
         Kind::Text | Kind::List => json!({"type": "string"}),
         Kind::Array { least, most } if least == most => numbers(least),

@@ -150,6 +150,18 @@ pub fn operations() -> Vec<Operation> {
             })
             .body("RemoveRequest", json!({"ids": [7]}))
             .answers("Dataset", CHANGED),
+        Operation::new(
+            "post",
+            "/v1/datasets/{name}/feedback",
+            "add_feedback",
+            "Store verdicts on rows, or take them back",
+        )
+        .runs_on(ChangeRequest::FEEDBACK_FIELDS, |job, name, raw| job.change(name, raw, ChangeRequest::read_feedback))
+        .body("FeedbackRequest", json!({"outliers": [2], "inliers": [0]}))
+        .answers("Dataset", CHANGED),
+        Operation::new("get", "/v1/datasets/{name}/feedback", "get_feedback", "List the stored verdicts")
+            .runs_on(NO_FIELDS, |job, name, _| job.list_feedback(name))
+            .answers("FeedbackAnswer", "The ids of the judged rows."),
         Operation::new("get", "/v1/datasets/{name}/points/{id}", "get_point", "Get a point's depth and neighbours")
             .handled_by(NO_FIELDS, look_up)
             .answers("StoredPoint", "The point."),

@@ -17,6 +17,7 @@ macro_rules! page {
             ("/page/style.css", "text/css", include_str!("page/style.css")),
             ("/page/icon.svg", "image/svg+xml", include_str!("page/icon.svg")),
             ("/page/digits.csv", "text/csv", include_str!("../../examples/digits.csv")),
+            ("/page/diamonds.csv", "text/csv", include_str!("../../examples/diamonds.csv")),
             $((concat!("/page/", $script, ".js"), "text/javascript", include_str!(concat!("page/", $script, ".js")))),+
         ]
     };

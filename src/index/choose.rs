@@ -1,7 +1,8 @@
 //! Chooses among the searches. A new one is listed here.
 
+use super::clumps::find_clumps;
 use super::descent::{Descent, LARGE_K};
-use super::exact::few_columns;
+use super::exact::{exact_among, few_columns};
 use super::exact_search::{Flat, TreeSearch};
 use super::hnsw::Hnsw;
 use super::ivf::Ivf;
@@ -67,6 +68,13 @@ pub fn all_neighbors(mut task: SearchTask, k: usize, choice: SearchChoice) -> Re
     {
         return Ok(found);
     }
+    if choice == SearchChoice::Auto
+        && points.len() >= LEAST_FOR_IVF
+        && !suits_tree(&mut task, choice)?
+        && let Some(clumps) = find_clumps(points, task.held_out(k)?, k, control)?
+    {
+        return clump_by_clump(task, &clumps, k);
+    }
     for search in candidates(&mut task, k, choice)? {
         if let Some(neighbors) = search.all_neighbors(&mut task, k)? {
             let recall = if search.name() == Flat.name() { 1.0 } else { task.measured };
@@ -77,6 +85,47 @@ pub fn all_neighbors(mut task: SearchTask, k: usize, choice: SearchChoice) -> Re
         return all_neighbors(task, k, SearchChoice::Auto);
     }
     refuse!(Internal, "every search gave up")
+}
+
+/// The last of `clumps` has the points that are in none.
+fn clump_by_clump(task: SearchTask, clumps: &Lists, k: usize) -> Result<Found> {
+    let SearchTask { points, recall, control, .. } = task;
+    control.begin(Step::Search, points.len())?;
+    let rest = clumps.get(clumps.len() - 1);
+    // One point of each clump stands in for it among the rest, to show whose neighbours may lie in it.
+    let stand_ins = (0..clumps.len() - 1).map(|clump| clumps.get(clump)[0]);
+    let mut with_stand_ins = rest.iter().copied().chain(stand_ins).collect_in(control)?;
+    with_stand_ins.sort_unstable();
+    let members = |list: usize| if list + 1 < clumps.len() { clumps.get(list) } else { &with_stand_ins[..] };
+    let search = |list: usize| {
+        let rows = members(list).iter().map(|&point| points.row_of(point)).collect_in(control)?;
+        let quiet = &control.quiet();
+        let found = all_neighbors(SearchTask::new(points.with_rows(&rows), recall, quiet), k, SearchChoice::Auto)?;
+        control.advance(clumps.get(list).len()).map(|()| found)
+    };
+    let parts: Vec<Found> = (0..clumps.len()).into_par_iter().with_max_len(1).map(search).collect::<Result<_>>()?;
+
+    let mut neighbors = Neighbors::empty(points.len(), k, control)?.with_locality(&clumps.items, control)?;
+    // The rest comes first, so that the stand-ins' lists are replaced.
+    for (list, part) in parts.iter().enumerate().rev() {
+        for (at, &point) in members(list).iter().enumerate() {
+            let links = part.neighbors.pairs(at);
+            neighbors.set(point as usize, links.map(|(distance2, other)| (distance2, members(list)[other as usize])));
+        }
+    }
+    let is_near_clump = |&point: &u32| {
+        let others = neighbors.of(point as usize).0;
+        others.len() < k || others.iter().any(|other| rest.binary_search(other).is_err())
+    };
+    let near_clumps = rest.iter().copied().filter(is_near_clump).collect_in(control)?;
+    if !near_clumps.is_empty() {
+        let exact = exact_among(points.with_rows(&points.rows_of(&near_clumps)), points, k, &control.quiet())?;
+        neighbors.fill_from(near_clumps.iter().copied(), &exact);
+    }
+    let missed: f64 =
+        parts.iter().enumerate().map(|(list, part)| (1.0 - part.recall) * clumps.get(list).len() as f64).sum();
+    let search = if parts.iter().all(|part| part.search == Flat.name()) { Flat.name() } else { Descent.name() };
+    Ok(Found { neighbors, search: search.into(), recall: 1.0 - missed / points.len() as f64 })
 }
 
 /// An index for a new point's `k` nearest among the task's points, and for its reverse neighbours within `radii2`.

@@ -16,8 +16,8 @@ use crate::prelude::*;
 use crate::simd;
 
 /// M and efConstruction are small, because refining lists is far cheaper than building a better index.
-const LINKS: usize = 8;
-const EF_CONSTRUCTION: usize = 32;
+const LINKS: usize = 5;
+const EF_CONSTRUCTION: usize = 10;
 const MOST_LAYERS: usize = 16;
 /// The first insertions race for the entry point, so they run on one thread.
 const SERIAL_PREFIX: usize = 256;

@@ -73,7 +73,7 @@ impl<'a> CoarseQuantizer<'a> {
         kmeans::lloyd(&training, width, &mut means, LLOYD_ROUNDS, control)?;
 
         // With near cells numbered together, a batch of queries probes few different ones.
-        let means = Matrix::new(Values::Single(means), width)?;
+        let means = Matrix::new(Values::Single(means.into()), width)?;
         let mut order: Vec<u32> = (0..means.rows() as u32).collect();
         bisect_to_length(&means, &mut order, 1, control)?;
         let means = order.iter().flat_map(|&cell| means.row(cell)).map(|value| value as f32).collect_in(control)?;

@@ -2,6 +2,7 @@
 //! distance is exact.
 
 mod choose;
+mod clumps;
 mod descent;
 mod exact;
 mod exact_search;
@@ -23,7 +24,7 @@ pub use choose::{SearchChoice, all_neighbors, index_for_new_points};
 pub use exact::exact_among;
 pub use intrinsic_dimension::estimate_dimension;
 pub use kdtree::{KdTree, Subtree};
-pub use neighbors::{Found, NONE, Neighborhood, Neighbors};
+pub use neighbors::{Found, NONE, Neighborhood, Neighbors, nearer_first};
 pub use range_search::{Geometry, PointField, RangeSearch};
 pub use search::Index;
 pub use task::SearchTask;

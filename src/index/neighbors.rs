@@ -1,9 +1,16 @@
 //! The results of a search.
 
+use std::cmp::Ordering;
+
 use crate::prelude::*;
 
 /// Marks the unused end of a short list.
 pub const NONE: u32 = u32::MAX;
+
+/// Orders pairs of a distance and a point. Ties go to the earlier point.
+pub fn nearer_first(a: &(f64, u32), b: &(f64, u32)) -> Ordering {
+    a.0.total_cmp(&b.0).then(a.1.cmp(&b.1))
+}
 
 /// For each query its `k` nearest points, nearest first, with true squared distances.
 pub struct Neighbors {

@@ -18,6 +18,11 @@ const LEAST_MISSES: f64 = 12.8;
 /// From this intrinsic dimension on, the choice of k no longer depends on it.
 const MANY_DIMENSIONS: f64 = 12.0;
 
+/// Squared distances that differ by less than this share are equal, as those between encoded categories are but for rounding.
+pub(super) const TIE: f64 = 1e-6;
+/// If a greater share of the lists is all ties, those are the data's own, and no sign of a coarse search.
+const MOST_TIED_SHARE: f64 = 0.02;
+
 pub struct SearchTask<'a> {
     pub points: Subset<'a>,
     /// The recall that an approximate search must attain.
@@ -115,7 +120,7 @@ impl<'a> SearchTask<'a> {
         self.ground_truth(draw(self.points.len(), self.tuning_size().max(SAMPLE), 9), k)
     }
 
-    fn held_out(&mut self, k: usize) -> Result<&GroundTruth> {
+    pub(super) fn held_out(&mut self, k: usize) -> Result<&GroundTruth> {
         let truth = match self.truth.take().filter(|truth| truth.neighbors.k == k) {
             Some(truth) => truth,
             None => {
@@ -167,12 +172,12 @@ impl<'a> SearchTask<'a> {
     /// Redoes doubtful lists exactly. A list is doubtful if it is short, or if its points are so nearly
     /// equidistant that the search could not tell them apart.
     fn complete(&mut self, neighbors: &mut Neighbors) -> Result<()> {
-        let is_doubtful = |&point: &u32| match neighbors.of(point as usize).1 {
-            list if list.len() < neighbors.k => true,
-            [first, _, .., last] => *last <= first * (1.0 + 1e-5),
-            _ => false,
-        };
-        let doubtful = (0..self.points.len() as u32).filter(is_doubtful).collect_in(self.control)?;
+        let is_short = |&point: &u32| neighbors.of(point as usize).1.len() < neighbors.k;
+        let is_tied = |&point: &u32| matches!(neighbors.of(point as usize).1, [first, _, .., last] if *last <= first * (1.0 + 1e-5));
+        let all = 0..self.points.len() as u32;
+        let are_ties_few = all.clone().filter(is_tied).count() as f64 <= MOST_TIED_SHARE * all.len() as f64;
+        let doubtful =
+            all.filter(|point| is_short(point) || are_ties_few && is_tied(point)).collect_in(self.control)?;
         if !doubtful.is_empty() {
             let completed = self.exact(&doubtful, neighbors.k, Step::Search)?;
             neighbors.fill_from(doubtful.iter().copied(), &completed);
@@ -221,14 +226,14 @@ impl GroundTruth {
     /// The share of the sample's true neighbours in `found`. One counts if it is no farther than the true last one.
     fn recall_of(&self, found: &Neighbors) -> f64 {
         let right = |(index, &query): (usize, &u32)| {
-            let limit = self.kth_distance2(index) * (1.0 + 1e-10);
+            let limit = self.kth_distance2(index) * (1.0 + TIE);
             found.of(query as usize).1.iter().filter(|&&distance2| distance2 <= limit).count()
         };
         self.queries.iter().enumerate().map(right).sum::<usize>() as f64 / self.neighbors.points.len() as f64
     }
 
     /// The squared distance from a query to its last true neighbour.
-    fn kth_distance2(&self, index: usize) -> f64 {
+    pub(super) fn kth_distance2(&self, index: usize) -> f64 {
         self.neighbors.of(index).1.last().copied().unwrap_or(0.0)
     }
 }

@@ -19,7 +19,7 @@ pub fn normal(random: &mut fastrand::Rng) -> f64 {
 
 pub fn matrix_of(rows: usize, columns: usize, mut value: impl FnMut(usize, usize) -> f64) -> Matrix {
     let values = (0..rows * columns).map(|at| value(at / columns, at % columns)).collect();
-    Matrix::new(Values::Double(Buffer::unleased(values)), columns).unwrap()
+    Matrix::new(Values::Double(Buffer::unleased(values).into()), columns).unwrap()
 }
 
 pub fn true_neighbors(matrix: &Matrix, nodes: &Nodes, node: usize, k: usize) -> Vec<(f64, u32)> {
@@ -61,11 +61,10 @@ fn on_threads<T: Send>(threads: usize, search: impl FnOnce() -> Result<T> + Send
 }
 
 /// Asserts that `auto` picks a search on cells, which attains its recall.
-fn assert_cells_attain_recall(matrix: &Matrix) -> (Nodes, Found) {
+fn assert_cells_attain_recall(matrix: &Matrix) {
     let (nodes, found) = find(matrix, SearchChoice::Auto, 0.99, 2);
     assert_eq!(found.search, "cells");
     assert!(true_recall(matrix, &nodes, &found) >= 0.99);
-    (nodes, found)
 }
 
 /// Over some 300 nodes, the last one included.
@@ -146,18 +145,17 @@ fn auto_keeps_its_recall_where_there_is_no_structure() {
 }
 
 #[test]
-fn ivf_takes_over_where_neighbours_are_too_near_for_codes() {
+fn ivf_attains_the_recall_where_neighbours_are_too_near_for_codes() {
     let plain = clusters(9000, 24, 5);
     let matrix = matrix_of(9000, 24, |row, column| 1e4 * f64::from(row % 20 == column) + plain.get(row as u32, column));
-    let (nodes, found) = assert_cells_attain_recall(&matrix);
-
-    // Answers call both searches "cells", so each is also run by itself.
     let control = Control::default();
+    let nodes = Nodes::merge_copies(&matrix, &control).unwrap();
     let run = |search: &dyn Search| {
         search.all_neighbors(&mut SearchTask::new(nodes.within(&matrix), 0.99, &control), 10).unwrap()
     };
     assert!(run(&Descent).is_none());
-    assert!(run(&Ivf).unwrap().points[..] == found.neighbors.points[..]);
+    let found = Found { neighbors: run(&Ivf).unwrap(), search: String::new(), recall: 0.0 };
+    assert!(true_recall(&matrix, &nodes, &found) >= 0.99);
 }
 
 #[test]
@@ -324,4 +322,27 @@ fn a_few_queries_get_the_same_lists_however_the_points_are_shared_out() {
             assert_eq!((found.of(at).0.len(), got), (10, Vec::new()));
         }
     }
+}
+
+#[test]
+fn clumps_of_near_copies_are_searched_apart_and_their_neighbours_find_them() {
+    let mut random = fastrand::Rng::with_seed(20);
+    let ordinary = clusters(1000, 24, 20);
+    // Eight of the ordinary rows have 1,200 near-copies each.
+    let value = |row: usize, column| match row {
+        ..1000 => ordinary.get(row as u32, column),
+        _ => ordinary.get(row as u32 % 8, column) + 1e-6 * normal(&mut random),
+    };
+    let matrix = matrix_of(10_600, 24, value);
+    let (nodes, found) = find(&matrix, SearchChoice::Auto, 0.99, 2);
+    assert_eq!((&found.search[..], true_recall(&matrix, &nodes, &found)), ("exact", 1.0));
+}
+
+#[test]
+fn one_hot_rows_need_no_exact_search_for_all_their_ties() {
+    let mut random = fastrand::Rng::with_seed(21);
+    let levels: Vec<usize> = (0..20_000 * 6).map(|_| random.usize(..10)).collect();
+    assert_cells_attain_recall(&matrix_of(20_000, 60, |row, column| {
+        f64::from(levels[6 * row + column / 10] == column % 10)
+    }));
 }

@@ -99,10 +99,10 @@ mod tests {
             let singles: Vec<f32> = (0..2 * columns).map(|_| random.f32()).collect();
             let doubles: Vec<f64> = (0..2 * columns).map(|_| random.f64()).collect();
             let matrices = [
-                Values::Bytes(Buffer::unleased(bytes)),
-                Values::Bytes(Buffer::unleased(extremes)),
-                Values::Single(Buffer::unleased(singles)),
-                Values::Double(Buffer::unleased(doubles)),
+                Values::Bytes(Buffer::unleased(bytes).into()),
+                Values::Bytes(Buffer::unleased(extremes).into()),
+                Values::Single(Buffer::unleased(singles).into()),
+                Values::Double(Buffer::unleased(doubles).into()),
             ]
             .map(|values| Matrix::new(values, columns).unwrap());
             for (left, right) in matrices.iter().flat_map(|left| matrices.iter().map(move |right| (left, right))) {

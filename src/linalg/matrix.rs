@@ -2,6 +2,7 @@
 
 use std::cmp::Ordering;
 
+use super::items::Items;
 use crate::prelude::*;
 
 pub trait Scalar: Copy + PartialOrd + Into<f64> + Send + Sync {}
@@ -10,9 +11,9 @@ impl Scalar for f32 {}
 impl Scalar for f64 {}
 
 pub enum Values {
-    Bytes(Buffer<u8>),
-    Single(Buffer<f32>),
-    Double(Buffer<f64>),
+    Bytes(Items<u8>),
+    Single(Items<f32>),
+    Double(Items<f64>),
 }
 
 /// Evaluates `$body` with `$slice` bound to the values in their own type.
@@ -42,8 +43,9 @@ impl Values {
     }
 
     /// Drops the rows, of `columns` numbers each, that are not kept.
-    pub fn retain_rows(&mut self, columns: usize, is_kept: impl Fn(usize) -> bool) {
+    pub fn retain_rows(&mut self, columns: usize, is_kept: impl Fn(usize) -> bool, control: &Control) -> Result<()> {
         with_values!(self, values => {
+            let values = values.to_mut(control)?;
             let mut end = 0;
             for row in (0..values.len() / columns.max(1)).filter(|&row| is_kept(row)) {
                 values.copy_within(row * columns..(row + 1) * columns, end);
@@ -51,6 +53,7 @@ impl Values {
             }
             values.truncate(end);
         });
+        Ok(())
     }
 
     /// Converts to bytes, if every value is one. Images are often saved as floats, and bytes are much faster.
@@ -60,11 +63,11 @@ impl Values {
             return Ok(self);
         }
         with_values!(&self, values => values.par_iter().map(|&value| widen(value) as u8).par_collect_in(control))
-            .map(Self::Bytes)
+            .map(|bytes| Self::Bytes(bytes.into()))
     }
 
     pub fn into_doubles(self, control: &Control) -> Result<Buffer<f64>> {
-        if let Self::Double(values) = self {
+        if let Self::Double(Items::Own(values)) = self {
             return Ok(values);
         }
         with_values!(&self, values => values.par_iter().map(|&value| widen(value)).par_collect_in(control))
@@ -74,9 +77,11 @@ impl Values {
     #[inline(always)]
     pub fn push(&mut self, value: f64, control: &Control) -> Result<()> {
         match self {
-            Self::Bytes(values) if f64::from(value as u8) == value => values.push(value as u8),
-            Self::Single(values) if f64::from(value as f32) == value || value.is_nan() => values.push(value as f32),
-            Self::Double(values) => values.push(value),
+            Self::Bytes(values) if f64::from(value as u8) == value => values.to_mut(control)?.push(value as u8),
+            Self::Single(values) if f64::from(value as f32) == value || value.is_nan() => {
+                values.to_mut(control)?.push(value as f32)
+            }
+            Self::Double(values) => values.to_mut(control)?.push(value),
             _ => self.widen_and_push(value, control),
         }
     }
@@ -84,9 +89,9 @@ impl Values {
     #[cold]
     #[inline(never)]
     fn widen_and_push(&mut self, value: f64, control: &Control) -> Result<()> {
-        *self = match std::mem::replace(self, Self::Bytes(Buffer::default())) {
-            Self::Bytes(values) => Self::Single(values.iter().map(|&value| value.into()).collect_in(control)?),
-            wider => Self::Double(wider.into_doubles(control)?),
+        *self = match std::mem::replace(self, Self::Bytes(Buffer::default().into())) {
+            Self::Bytes(values) => Self::Single(values.iter().map(|&value| value.into()).collect_in(control)?.into()),
+            wider => Self::Double(wider.into_doubles(control)?.into()),
         };
         self.push(value, control)
     }
@@ -142,15 +147,21 @@ impl Matrix {
     ) -> Result<Self> {
         let count = rows.len() * columns;
         let mut all = match item_bytes {
-            1 => Values::Bytes(Buffer::with_capacity(count, control)?),
-            4 => Values::Single(Buffer::with_capacity(count, control)?),
-            _ => Values::Double(Buffer::with_capacity(count, control)?),
+            1 => Values::Bytes(Buffer::with_capacity(count, control)?.into()),
+            4 => Values::Single(Buffer::with_capacity(count, control)?.into()),
+            _ => Values::Double(Buffer::with_capacity(count, control)?.into()),
         };
         for (matrix, row) in rows {
             match (&mut all, &matrix.values) {
-                (Values::Bytes(all), Values::Bytes(own)) => all.extend_from_slice(&own[matrix.span(row)]),
-                (Values::Single(all), Values::Single(own)) => all.extend_from_slice(&own[matrix.span(row)]),
-                (Values::Double(all), Values::Double(own)) => all.extend_from_slice(&own[matrix.span(row)]),
+                (Values::Bytes(all), Values::Bytes(own)) => {
+                    all.to_mut(control)?.extend_from_slice(&own[matrix.span(row)])
+                }
+                (Values::Single(all), Values::Single(own)) => {
+                    all.to_mut(control)?.extend_from_slice(&own[matrix.span(row)])
+                }
+                (Values::Double(all), Values::Double(own)) => {
+                    all.to_mut(control)?.extend_from_slice(&own[matrix.span(row)])
+                }
                 _ => matrix.row(row).into_iter().try_for_each(|value| all.push(value, control)),
             }?;
         }
@@ -177,7 +188,7 @@ impl Matrix {
 
     /// One row of finite numbers.
     pub fn of_point(point: Vec<f64>) -> Self {
-        Self { factors: None, rows: 1, columns: point.len(), values: Values::Double(Buffer::unleased(point)) }
+        Self { factors: None, rows: 1, columns: point.len(), values: Values::Double(Buffer::unleased(point).into()) }
     }
 
     pub fn rows(&self) -> usize {
@@ -291,7 +302,18 @@ impl<'a> Subset<'a> {
             change(values);
         };
         let values = write_rows(self.len(), self.columns(), |value| value as f32, write, control)?;
-        Matrix::with_gaps(Values::Single(values), self.columns())
+        Matrix::with_gaps(Values::Single(values.into()), self.columns())
+    }
+
+    pub fn mean(&self) -> Vec<f64> {
+        let mut mean = vec![0.0; self.columns()];
+        let mut point = mean.clone();
+        let share = (self.len() as f64).recip();
+        for &row in self.rows {
+            self.matrix.read_row(row, &mut point);
+            mean.iter_mut().zip(&point).for_each(|(mean, value)| *mean += share * value);
+        }
+        mean
     }
 
     pub fn rows_of(&self, points: &[u32]) -> Vec<u32> {

@@ -7,6 +7,7 @@ pub mod byte_panel;
 pub mod cholesky;
 pub mod distance;
 pub mod frame;
+mod items;
 pub mod kmeans;
 pub mod leaf;
 pub mod masks;
@@ -14,5 +15,6 @@ mod matrix;
 pub mod panel;
 pub mod pca;
 
+pub use items::Items;
 pub(crate) use matrix::with_values;
 pub use matrix::{Matrix, Scalar, Subset, Values, first_not_finite, widen, write_rows};

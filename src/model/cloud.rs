@@ -106,7 +106,7 @@ impl PointSet {
         };
         let mut values = features.into_values().into_doubles(control)?;
         values.iter_mut().zip(divisors.iter().cycle()).for_each(|(value, divisor)| *value *= divisor);
-        Matrix::with_gaps(Values::Double(values), divisors.len())
+        Matrix::with_gaps(Values::Double(values.into()), divisors.len())
     }
 
     pub fn transform_new(&self, features: Matrix, control: &Control) -> Result<Matrix> {

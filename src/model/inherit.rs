@@ -3,7 +3,7 @@
 use super::cloud::Cloud;
 use super::options::Summary;
 use crate::graph::{Graph, Nodes};
-use crate::index::{InheritedLists, NONE, Neighbors};
+use crate::index::{InheritedLists, NONE, Neighbors, nearer_first};
 use crate::linalg::Subset;
 use crate::linalg::distance::{distance2, prefetch_row};
 use crate::prelude::*;
@@ -67,7 +67,7 @@ pub fn lists_of(graph: &Graph, points: Subset, k: usize, control: &Control) -> R
             let mut list: Vec<(f64, u32)> = others
                 .map(|&other| (distance2(arch, points.matrix, own, points.matrix, points.row_of(other)), other))
                 .collect();
-            list.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
+            list.sort_unstable_by(nearer_first);
             list
         };
         let measured: Vec<_> = nodes.par_iter().map(measure).collect();

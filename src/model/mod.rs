@@ -1,6 +1,7 @@
 //! The two fitted models. Each ranks the rows of a cloud, and scores new points against them.
 
 mod cloud;
+mod clusters;
 mod density;
 mod equation;
 mod inherit;
@@ -9,7 +10,8 @@ mod ranking;
 mod uniform;
 
 pub use cloud::{Cloud, Context, PointSet};
-pub use density::{DENSITY_SOLVER, DensityModel, OUTLIER, rank_on_graph, rank_within_classes};
+pub use clusters::ClusterCount;
+pub use density::{DENSITY_SOLVER, DensityModel, OUTLIER, Verdict, rank_on_graph};
 pub use equation::{Equation, SolvedEquation, solve_equation};
 pub use inherit::Inheritance;
 pub use options::{GraphOptions, PAPER_K, Summary, Weighting};

@@ -21,6 +21,50 @@ pub struct SolvedBlock {
     pub report: Convergence,
 }
 
+impl SolvedBlock {
+    /// Makes it the solution in which a walker at a dead end is lost, and does not restart.
+    pub fn lose_dead_ends(&mut self, alpha: f64) {
+        for inflows in self.inflows.chunks_exact_mut(self.restarts.len()) {
+            inflows.iter_mut().zip(&self.restarts).for_each(|(inflow, restart)| *inflow *= alpha / restart);
+        }
+        self.restarts.fill(alpha);
+    }
+
+    /// One for each lane. `position_of` gives `None` for a node that the solved graph lacks.
+    pub fn solutions<'a>(&'a self, position_of: PositionOf<'a>) -> impl Iterator<Item = Solution<'a>> {
+        let stride = self.restarts.len();
+        let solution =
+            move |(lane, &restart)| Solution { restart, position_of, inflows: &self.inflows[lane..], stride };
+        self.restarts.iter().enumerate().map(solution)
+    }
+}
+
+type PositionOf<'a> = &'a (dyn Fn(u32) -> Option<usize> + Sync);
+
+/// A node's score is `restart` times its teleport share, plus its inflow.
+#[derive(Clone, Copy)]
+pub struct Solution<'a> {
+    /// α, and more if walkers teleport out of dead ends.
+    pub restart: f64,
+    position_of: PositionOf<'a>,
+    inflows: &'a [f64],
+    stride: usize,
+}
+
+impl Solution<'_> {
+    #[inline]
+    pub fn inflow(&self, node: u32) -> f64 {
+        (self.position_of)(node).map_or(0.0, |position| self.inflows[position * self.stride])
+    }
+
+    /// The scores of all `count` nodes, given the teleport that was solved for.
+    pub fn scores(&self, count: usize, teleport: &Teleport, control: &Control) -> Result<Buffer<f64>> {
+        let mut scores = (0..count as u32).map(|node| self.inflow(node)).collect_in(control)?;
+        teleport.iter().for_each(|&(node, share)| scores[node as usize] += self.restart * share);
+        Ok(scores)
+    }
+}
+
 pub fn solve<const L: usize>(system: LinearSystem, tiles: &TileCache, teleports: &[Teleport]) -> Result<SolvedBlock> {
     let LinearSystem { walk, options, control } = system;
     let alpha = options.alpha;

@@ -6,6 +6,8 @@ mod chunks;
 mod component;
 mod lanes;
 mod push;
+mod reach;
+mod regions;
 mod steps;
 mod system;
 #[cfg(test)]
@@ -14,39 +16,17 @@ mod tiles;
 
 use std::ops::Range;
 
+pub use block::Solution;
 pub use chunks::SHARED_EDGES;
 pub use push::ReversePush;
+pub use reach::ForwardPush;
+pub use regions::solve_in_regions;
 pub use steps::{RelativeSolution, evolve, solve_relative};
-use system::LinearSystem;
-pub use system::{Convergence, SolverOptions, Teleport};
+pub use system::{Convergence, LinearSystem, SolverOptions, Teleport};
 pub use tiles::TileCache;
 
 use crate::graph::Transitions;
 use crate::prelude::*;
-
-/// A node's score is `restart` times its teleport share, plus its inflow.
-#[derive(Clone, Copy)]
-pub struct Solution<'a> {
-    /// α, and more if walkers teleport out of dead ends.
-    pub restart: f64,
-    positions: &'a [u32],
-    inflows: &'a [f64],
-    stride: usize,
-}
-
-impl Solution<'_> {
-    #[inline]
-    pub fn inflow(&self, node: u32) -> f64 {
-        self.inflows[self.positions[node as usize] as usize * self.stride]
-    }
-
-    /// The scores of all nodes, given the teleport that was solved for.
-    pub fn scores(&self, teleport: &Teleport, control: &Control) -> Result<Buffer<f64>> {
-        let mut scores = (0..self.positions.len() as u32).map(|node| self.inflow(node)).collect_in(control)?;
-        teleport.iter().for_each(|&(node, share)| scores[node as usize] += self.restart * share);
-        Ok(scores)
-    }
-}
 
 /// Solves per block: their values at one node fill a cache line.
 const BLOCK: usize = 8;
@@ -75,14 +55,9 @@ pub fn solve<T: Send>(
             3 | 4 => block::solve::<4>,
             _ => block::solve::<BLOCK>,
         }(LinearSystem { walk, options, control }, tiles, &teleports)?;
-        let stride = solved.inflows.len() / walk.len();
-        let solution = |lane| Solution {
-            restart: solved.restarts[lane],
-            positions: &walk.positions,
-            inflows: &solved.inflows[lane..],
-            stride,
-        };
-        Ok((consume(solves, &(0..teleports.len()).map(solution).collect::<Vec<_>>())?, solved.report))
+        let position_of = &|node: u32| Some(walk.positions[node as usize] as usize);
+        let solutions: Vec<_> = solved.solutions(position_of).take(teleports.len()).collect();
+        Ok((consume(solves, &solutions)?, solved.report))
     };
     // A guess, from about eight vectors for each solve and a packed copy of the matrix. It only sets the parallelism.
     let block_bytes = 64 * walk.len() * count.min(BLOCK).next_power_of_two() + 9 * (walk.len() + walk.sources.len());

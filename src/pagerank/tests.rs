@@ -173,3 +173,27 @@ fn a_reverse_push_gives_each_nodes_pagerank_at_the_targets() {
         }
     }
 }
+
+#[test]
+fn regions_of_a_long_ring_keep_the_bound_and_a_random_graph_has_none() {
+    let control = &Control::default();
+    let options = SolverOptions::default();
+    let seed = |solve: usize| (solve as u32 * 37 % 100) * 11;
+    let teleport = |solve| Ok(Buffer::unleased(vec![(seed(solve), 1.0)]));
+    let scores_on = |walk: &Transitions| {
+        let own_score = |solves: Range<usize>, solutions: &[Solution]| {
+            Ok(solutions[0].restart + solutions[0].inflow(seed(solves.start)))
+        };
+        solve_in_regions(LinearSystem { walk, options, control }, 100, teleport, own_score).unwrap()
+    };
+    let ring = walk_of((0..20_000).map(|node| vec![(node + 1) % 20_000, (node + 19_999) % 20_000]));
+    let (scores, report) = scores_on(&ring).unwrap();
+    // The generating function of a simple walk's returns is 1 / √(1 − z²).
+    let exact = options.alpha / (1.0 - (1.0 - options.alpha).powi(2)).sqrt();
+    assert!(report.error_bound <= options.tolerance);
+    assert!(scores.iter().all(|score| (score - exact).abs() <= report.error_bound));
+
+    let mut random = fastrand::Rng::with_seed(5);
+    let anywhere = |_| (0..4).map(|quarter| 5000 * quarter + random.u32(..5000)).collect();
+    assert!(scores_on(&walk_of((0..20_000).map(anywhere))).is_none());
+}

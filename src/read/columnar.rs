@@ -330,9 +330,9 @@ impl MatrixWriter<'_> {
                 Ok(values)
             }
             _ if columns.iter().all(|&column| self.reader.schema.columns[column].is_single && is_plain(column)) => {
-                Values::Single(self.numbers(columns)?).narrowed(self.control)
+                Values::Single(self.numbers(columns)?.into()).narrowed(self.control)
             }
-            _ => Values::Double(self.numbers(columns)?).narrowed(self.control),
+            _ => Values::Double(self.numbers(columns)?.into()).narrowed(self.control),
         }
     }
 }

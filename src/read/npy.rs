@@ -1,10 +1,11 @@
 //! NumPy's `.npy` format, versions 1 to 3. The header is checked against the bytes that are
 //! really there before anything is allocated.
 
+use bytes::Bytes;
 use half::f16;
 
 use super::parsing::unsigned;
-use crate::linalg::Values;
+use crate::linalg::{Items, Values};
 use crate::prelude::*;
 use crate::table::{Name, Names, Tensor, push_name};
 
@@ -18,11 +19,13 @@ pub struct NpyArray<'a> {
     pub kind: char,
     item_size: usize,
     data: &'a [u8],
+    /// What `data` is a part of.
+    file: &'a Bytes,
 }
 
 impl<'a> NpyArray<'a> {
-    pub fn parse(bytes: &'a [u8]) -> Result<Self> {
-        let (length, rest) = match bytes.strip_prefix(NPY_MAGIC) {
+    pub fn parse(file: &'a Bytes) -> Result<Self> {
+        let (length, rest) = match file.strip_prefix(NPY_MAGIC) {
             Some([1, _, a, b, rest @ ..]) => (u16::from_le_bytes([*a, *b]) as usize, rest),
             Some([2 | 3, _, a, b, c, d, rest @ ..]) => (u32::from_le_bytes([*a, *b, *c, *d]) as usize, rest),
             _ => refuse!(
@@ -74,26 +77,30 @@ impl<'a> NpyArray<'a> {
             let fault = format!("which does not match the {} bytes of data", data.len());
             refuse!(UnreadableBody, "the .npy header announces shape {shape:?} of type {}, {fault}", quoted(descr));
         }
-        Ok(Self { shape, fortran_order, big_endian: descr.starts_with('>'), kind, item_size, data })
+        Ok(Self { shape, fortran_order, big_endian: descr.starts_with('>'), kind, item_size, data, file })
     }
 
     pub fn tensor(&self, control: &Control) -> Result<Tensor> {
         if matches!(self.kind, 'S' | 'U') {
             refuse!(InvalidData, "the .npy array holds strings where numbers are needed");
         }
+        let is_native = !self.fortran_order && !self.big_endian;
         let values = match (self.kind, self.item_size) {
-            ('u', 1) => Values::Bytes(self.convert(control, |[byte]: [u8; 1]| byte)?),
-            ('b', _) => Values::Bytes(self.convert(control, |[byte]: [u8; 1]| u8::from(byte != 0))?),
-            ('i', 1) => Values::Single(self.convert(control, |bytes| i8::from_le_bytes(bytes).into())?),
-            ('i', 2) => Values::Single(self.convert(control, |bytes| i16::from_le_bytes(bytes).into())?),
-            ('u', 2) => Values::Single(self.convert(control, |bytes| u16::from_le_bytes(bytes).into())?),
-            ('f', 2) => Values::Single(self.convert(control, |bytes| f16::from_le_bytes(bytes).into())?),
-            ('f', 4) => Values::Single(self.convert(control, f32::from_le_bytes)?),
-            ('i', 4) => Values::Double(self.convert(control, |bytes| i32::from_le_bytes(bytes).into())?),
-            ('u', 4) => Values::Double(self.convert(control, |bytes| u32::from_le_bytes(bytes).into())?),
-            ('i', _) => Values::Double(self.convert(control, |bytes| i64::from_le_bytes(bytes) as f64)?),
-            ('u', _) => Values::Double(self.convert(control, |bytes| u64::from_le_bytes(bytes) as f64)?),
-            (_, 8) => Values::Double(self.convert(control, f64::from_le_bytes)?),
+            ('u', 1) if is_native => Values::Bytes(Items::within(self.file, self.data, control)?),
+            ('f', 4) if is_native => Values::Single(Items::within(self.file, self.data, control)?),
+            ('f', 8) if is_native => Values::Double(Items::within(self.file, self.data, control)?),
+            ('u', 1) => Values::Bytes(self.convert(control, |[byte]: [u8; 1]| byte)?.into()),
+            ('b', _) => Values::Bytes(self.convert(control, |[byte]: [u8; 1]| u8::from(byte != 0))?.into()),
+            ('i', 1) => Values::Single(self.convert(control, |bytes| i8::from_le_bytes(bytes).into())?.into()),
+            ('i', 2) => Values::Single(self.convert(control, |bytes| i16::from_le_bytes(bytes).into())?.into()),
+            ('u', 2) => Values::Single(self.convert(control, |bytes| u16::from_le_bytes(bytes).into())?.into()),
+            ('f', 2) => Values::Single(self.convert(control, |bytes| f16::from_le_bytes(bytes).into())?.into()),
+            ('f', 4) => Values::Single(self.convert(control, f32::from_le_bytes)?.into()),
+            ('i', 4) => Values::Double(self.convert(control, |bytes| i32::from_le_bytes(bytes).into())?.into()),
+            ('u', 4) => Values::Double(self.convert(control, |bytes| u32::from_le_bytes(bytes).into())?.into()),
+            ('i', _) => Values::Double(self.convert(control, |bytes| i64::from_le_bytes(bytes) as f64)?.into()),
+            ('u', _) => Values::Double(self.convert(control, |bytes| u64::from_le_bytes(bytes) as f64)?.into()),
+            (_, 8) => Values::Double(self.convert(control, f64::from_le_bytes)?.into()),
             // x86 and ARM write different formats under this one name.
             _ => refuse!(
                 InvalidData,

@@ -42,7 +42,7 @@ impl NeighborLists {
             distances[row * width + lengths[row]] = distance;
             lengths[row] += 1;
         }
-        let tensor = |values| Tensor { shape: vec![count, width], values: Values::Double(values) };
+        let tensor = |values: Buffer<f64>| Tensor { shape: vec![count, width], values: Values::Double(values.into()) };
         Ok(Self { indices: Some(tensor(indices)), distances: tensor(distances) })
     }
 }

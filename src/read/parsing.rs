@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Once;
 
-use crate::linalg::{Values, with_values};
+use crate::linalg::{Items, Values, with_values};
 use crate::prelude::*;
 
 /// Collects numbers in the narrowest type that holds them all, and stops when the work is cancelled.
@@ -16,7 +16,7 @@ pub struct Numbers<'a> {
 
 impl<'a> Numbers<'a> {
     pub fn new(control: &'a Control) -> Self {
-        Self { values: Values::Bytes(Buffer::new(control)), count: 0, control }
+        Self { values: Values::Bytes(Buffer::new(control).into()), count: 0, control }
     }
 
     #[inline(always)]
@@ -27,7 +27,7 @@ impl<'a> Numbers<'a> {
 
     #[inline(always)]
     pub fn push_byte(&mut self, value: u8) -> Result<()> {
-        with_values!(&mut self.values, values => push_widened(values, value))?;
+        with_values!(&mut self.values, values => push_widened(values.to_mut(self.control)?, value))?;
         self.count_one()
     }
 
@@ -38,7 +38,9 @@ impl<'a> Numbers<'a> {
     }
 
     pub fn finish(mut self) -> Values {
-        with_values!(&mut self.values, values => values.shrink_to_fit());
+        with_values!(&mut self.values, values => if let Items::Own(values) = values {
+            values.shrink_to_fit();
+        });
         self.values
     }
 }

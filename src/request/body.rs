@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::large_value::LargeValue;
 use super::params::{Kind, MATRIX, Parameter, Params, RawValue, parameters};
-use super::table_options::{CATEGORICAL_COLUMNS, COLUMNS, MISSING, ONLY_FOR_TABLES, read_table_options};
+use super::table_options::{CATEGORICAL_COLUMNS, COLUMNS, INCLUDE, MISSING, ONLY_FOR_TABLES, read_table_options};
 use super::upload::{MainFile, RawRequest};
 use crate::control::LONG_TEXT;
 use crate::dataset::Dataset;
@@ -159,6 +159,7 @@ impl<'a> Body<'a> {
         }
         self.table.dialect.missing = self.params.choice(&MISSING)?.or(self.table.dialect.missing);
         self.table.columns = self.params.text(&COLUMNS)?.or(self.table.columns.take());
+        self.table.include = self.params.text(&INCLUDE)?.or(self.table.include.take());
         self.table.categorical_columns =
             self.params.text(&CATEGORICAL_COLUMNS)?.or(self.table.categorical_columns.take());
         self.rows.points = document.points.map(|points| self.params.vacant(POINTS.name).map(|_| points)).transpose()?;
@@ -232,6 +233,9 @@ impl<'a> Body<'a> {
     pub fn sent_rows(&mut self, kept: usize) -> Result<SentRows> {
         if self.rows.metadata.is_some() {
             self.params.forbid(&[METADATA], "cannot be combined with `include`")?;
+        }
+        if self.table.include.is_some() && self.rows.metadata.is_none() && self.rows.reading.is_none() {
+            refuse!(InvalidOption, "`include` only applies to a table or an array of points");
         }
         let mut metadata = self.large(&METADATA, |value| value.metadata(self.control))?.or(self.rows.metadata.take());
         if let Some(metadata) = &mut metadata {

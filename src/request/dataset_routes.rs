@@ -3,16 +3,20 @@
 use std::sync::Arc;
 
 use super::body::{Body, Expects, IDS, LABELS, METADATA, POINTS, RowNames, TELEPORT};
+use super::feedback::{FEEDBACK, VERDICTS, read_verdicts};
 use super::filter::{WHERE, read_filter};
 use super::input::{CLOUD, GEOMETRY, NEAREST, read_graph_options, read_input};
 use super::params::{Accepted, Kind, Parameter, parameters};
 use super::ranking::{
-    CONTAMINATION, DUPLICATE_DISTANCE, ESCAPE_FORMULAS, EXEMPLARS, EXPLAIN, MIN_OUTLYINGNESS, OFFSET, ORDER, RANKING,
-    SOLVER, TOP, WEIGHTING, read_exact_names, read_plan, read_rank_options,
+    CLUSTERS, CONTAMINATION, DUPLICATE_DISTANCE, ESCAPE_FORMULAS, EXEMPLARS, EXPLAIN, MIN_OUTLYINGNESS, OFFSET, ORDER,
+    RANKING, SOLVER, TOP, WEIGHTING, read_clusters, read_exact_names, read_plan, read_rank_options,
 };
 use super::table_options::{CATEGORICAL_COLUMNS, DIALECT, INCLUDE, MISSING, ROLES};
 use super::upload::RawRequest;
-use crate::dataset::{Change, ChosenRows, Dataset, GivenTeleport, Input, Plan, Revision, ScoreOptions, id_of_cursor};
+use crate::dataset::{
+    Change, ChosenRows, Dataset, Feedback, GivenTeleport, Input, Plan, Revision, ScoreOptions, check_clusters,
+    id_of_cursor,
+};
 use crate::model::{GraphOptions, Weighting};
 use crate::prelude::*;
 use crate::table::{Features, Filter, Ids, Labels, Name, Names, Reading, SentRows, without_nulls};
@@ -70,9 +74,9 @@ pub struct StoredRankRequest {
 }
 
 impl StoredRankRequest {
-    pub const FIELDS: Accepted = Accepted(&[&[WHERE, GROUP_BY], SOLVER, &[TELEPORT], RANKING]);
+    pub const FIELDS: Accepted = Accepted(&[&[WHERE, GROUP_BY], SOLVER, &[TELEPORT, FEEDBACK], RANKING]);
     pub const MEDIANS_FIELDS: Accepted =
-        Accepted(&[&[WHERE, GROUP_BY, TOP, OFFSET, EXEMPLARS, LABEL, WEIGHTING, ESCAPE_FORMULAS]]);
+        Accepted(&[&[WHERE, GROUP_BY, TOP, OFFSET, EXEMPLARS, CLUSTERS, LABEL, WEIGHTING, ESCAPE_FORMULAS]]);
 
     pub fn read(raw: RawRequest, revision: &Revision, control: &Control) -> Result<Self> {
         Self::with_plan(raw, revision, control, read_plan)
@@ -80,12 +84,12 @@ impl StoredRankRequest {
 
     /// A request for medians is a ranking whose `top` defaults to 1, optionally of a single class.
     pub fn read_medians(raw: RawRequest, revision: &Revision, control: &Control) -> Result<Self> {
-        Self::with_plan(raw, revision, control, |body, ids, labels, weighting| {
+        Self::with_plan(raw, revision, control, |body, ids, labels, weighting, stored| {
             let mut options = read_rank_options(&mut body.params)?;
             options.top.get_or_insert(1);
             let class = body.params.text(&LABEL)?.map(|label| labels.find(&Name::Text(label.into()))).transpose()?;
             let teleport = class.map(|class| GivenTeleport::Label(labels.name(class).clone()));
-            Plan::new(ids, labels, weighting, teleport, options, control)
+            Plan::new(ids, labels, weighting, teleport, options, control)?.with_feedback(stored, None, ids, control)
         })
     }
 
@@ -93,7 +97,7 @@ impl StoredRankRequest {
         raw: RawRequest,
         revision: &Revision,
         control: &Control,
-        read_plan: impl FnOnce(&mut Body, &Ids, &Labels, Weighting) -> Result<Plan>,
+        read_plan: impl FnOnce(&mut Body, &Ids, &Labels, Weighting, &Feedback) -> Result<Plan>,
     ) -> Result<Self> {
         let mut body = Body::unpack(raw, Expects::Nothing, control)?;
         let filter = read_filter(&mut body.params, control)?;
@@ -104,7 +108,7 @@ impl StoredRankRequest {
         let base = &revision.base;
         let (ids, labels) =
             selection.as_ref().map_or((&base.cloud.ids, &base.cloud.labels), |own| (&own.ids, &own.labels));
-        let plan = read_plan(&mut body, ids, labels, base.weighting())?;
+        let plan = read_plan(&mut body, ids, labels, base.weighting(), &revision.feedback)?;
         let table_rows = plan.table_rows(ids.len(), 0, labels);
         Ok(Self {
             slice: selection.filter(|_| is_slice),
@@ -150,7 +154,8 @@ pub struct ScoreRequest {
 
 impl ScoreRequest {
     const BATCH: &[Parameter] = &[POINTS, IDS, LABELS, METADATA, FALSE_ALARM_RATE, EXPLAIN, DUPLICATE_DISTANCE];
-    const LISTING: &[Parameter] = &[WEIGHTING, MIN_OUTLYINGNESS, CONTAMINATION, NEAREST_POINTS, ORDER, ESCAPE_FORMULAS];
+    const LISTING: &[Parameter] =
+        &[WEIGHTING, MIN_OUTLYINGNESS, CONTAMINATION, NEAREST_POINTS, CLUSTERS, ORDER, ESCAPE_FORMULAS];
     pub const FIELDS: Accepted = Accepted(&[Self::BATCH, Self::LISTING, ROLES, DIALECT, &[INCLUDE, MISSING]]);
     pub const COMPARISON_FIELDS: Accepted = Accepted(&[Self::BATCH, ROLES, DIALECT, &[INCLUDE, MISSING]]);
 
@@ -187,8 +192,10 @@ impl ScoreRequest {
             order: body.params.choice(&ORDER)?.unwrap_or_default(),
             nearest: body.params.integer(&NEAREST_POINTS)?.or(nearest),
             duplicate_distance: body.params.number(&DUPLICATE_DISTANCE)?,
+            clusters: read_clusters(&mut body.params)?,
         };
         options.check()?;
+        options.clusters.map(|count| check_clusters(count, &dataset.cloud.labels, control)).transpose()?;
         let points = body.features()?.matching(&dataset.cloud.columns())?;
         let count = points.matrix.rows();
         control.limits.check_answer((count * (1 + options.nearest.unwrap_or(0))) as u64)?;
@@ -211,6 +218,7 @@ impl ChangeRequest {
     pub const FIELDS: Accepted =
         Accepted(&[&[POINTS, IDS, LABELS, METADATA], ROLES, DIALECT, &[CATEGORICAL_COLUMNS, INCLUDE, MISSING]]);
     pub const DELETION_FIELDS: Accepted = Accepted(&[&[IDS]]);
+    pub const FEEDBACK_FIELDS: Accepted = Accepted(&[VERDICTS]);
 
     /// Adds or replaces points, or without any gives the rows of some ids other labels or metadata.
     pub fn read(raw: RawRequest, dataset: &Dataset, control: &Control) -> Result<Self> {
@@ -235,6 +243,15 @@ impl ChangeRequest {
             refuse!(InvalidData, "`ids` need `points` to add or replace, `labels` to relabel, or `metadata`");
         }
         Ok(Self { change, reading, warnings: body.rows.warnings })
+    }
+
+    pub fn read_feedback(raw: RawRequest, dataset: &Dataset, control: &Control) -> Result<Self> {
+        if !dataset.cloud.is_empty() && dataset.cloud.points.is_none() || dataset.options.geometry.is_some() {
+            refuse!(InvalidData, "a dataset from `neighbors` or with a `radius` takes no feedback");
+        }
+        let mut body = Body::unpack(raw, Expects::Nothing, control)?;
+        let change = Change::of_verdicts(read_verdicts(&mut body)?, control)?;
+        Ok(Self { change, reading: None, warnings: body.rows.warnings })
     }
 
     pub fn read_deletion(raw: RawRequest, dataset: &Dataset, control: &Control) -> Result<Self> {

@@ -2,6 +2,7 @@
 
 mod body;
 mod dataset_routes;
+mod feedback;
 mod filter;
 mod input;
 mod large_value;

@@ -103,7 +103,7 @@ fn into_source(NeighborLists { indices, mut distances }: NeighborLists, control:
                     *distance = 0.0;
                 }
             }
-            distances.values = Values::Double(values);
+            distances.values = Values::Double(values.into());
         }
         _ => {}
     }

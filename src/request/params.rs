@@ -28,6 +28,8 @@ pub enum Kind {
         most: f64,
     },
     Flag,
+    /// True, false or a count of at least 1.
+    FlagOrCount,
     Choice(&'static [&'static str]),
     Text,
     List,
@@ -41,6 +43,7 @@ pub enum Kind {
     /// A JSON object, also in a query string.
     Filter,
     Teleport,
+    Feedback,
     Neighbors,
 }
 
@@ -58,7 +61,13 @@ impl Kind {
     pub fn is_scalar(self) -> bool {
         !matches!(
             self,
-            Self::Array { .. } | Self::Ids | Self::Labels | Self::Objects | Self::Teleport | Self::Neighbors
+            Self::Array { .. }
+                | Self::Ids
+                | Self::Labels
+                | Self::Objects
+                | Self::Teleport
+                | Self::Feedback
+                | Self::Neighbors
         )
     }
 }
@@ -211,6 +220,16 @@ impl Params {
             "false" | "0" => Some(false),
             _ => None,
         })
+    }
+
+    /// `Some(None)` for true, and `None` for false.
+    pub(super) fn flag_or_count(&mut self, parameter: &Parameter) -> Result<Option<Option<usize>>> {
+        let read = |text: &str| match text.to_ascii_lowercase().as_str() {
+            "true" | "" => Some(Some(None)),
+            "false" => Some(None),
+            count => count.parse().ok().filter(|&count| count > 0).map(|count| Some(Some(count))),
+        };
+        Ok(self.scalar(parameter, "true, false or an integer of at least 1", read)?.flatten())
     }
 
     pub(super) fn choice<T: FromStr>(&mut self, parameter: &Parameter) -> Result<Option<T>> {

@@ -3,10 +3,11 @@
 use strum::VariantNames;
 
 use super::body::{Body, TELEPORT};
+use super::feedback::read_feedback;
 use super::large_value::{LargeValue, members};
 use super::params::{COUNT, Kind, Parameter, Params, parameters};
-use crate::dataset::{GivenTeleport, Order, Plan, RankOptions};
-use crate::model::{Scope, Weighting};
+use crate::dataset::{Feedback, GivenTeleport, Order, Plan, RankOptions};
+use crate::model::{ClusterCount, Scope, Weighting};
 use crate::prelude::*;
 use crate::read::json;
 use crate::table::{Ids, Labels, drop_skipped, without_nulls};
@@ -27,6 +28,8 @@ parameters! {
     MIN_OUTLYINGNESS "min_outlyingness" Kind::Number { least: 0.0, most: f64::MAX }, "List only the points whose `outlyingness` is at least this.";
     CONTAMINATION "contamination" Kind::Number { least: 0.0, most: 0.5 }, "Flag this share of each ranking as outliers. Default: those with an `outlyingness` of 5 or more.";
     EXPLAIN "explain" Kind::Flag, "Give the `reasons` of outliers, of the `bottom` points and of scored points. Default: false.";
+    CLUSTERS "clusters" Kind::FlagOrCount, "For points without labels: find their clusters, or about N of them, and rank each. They are labelled 0, 1, … from the largest. Default: false.";
+    REVIEW "review" COUNT, "Also list the N points without `feedback` that are likeliest to be outliers.";
     SUSPECTS "suspects" COUNT, "Also list the N points whose label is most likely wrong, most suspect first.";
     EXEMPLARS "exemplars" COUNT, "Also list N deep points for each ranking that together represent all of it.";
     DUPLICATES "duplicates" COUNT, "Also list up to N groups of copies and near-copies, tightest first.";
@@ -38,13 +41,24 @@ parameters! {
     ESCAPE_FORMULAS "escape_formulas" Kind::Flag, "In CSV, escape text that a spreadsheet would run as a formula; false writes it exactly. Default: true.";
 }
 
-pub fn read_plan(body: &mut Body, ids: &Ids, labels: &Labels, default_weighting: Weighting) -> Result<Plan> {
+pub fn read_plan(
+    body: &mut Body,
+    ids: &Ids,
+    labels: &Labels,
+    default_weighting: Weighting,
+    stored: &Feedback,
+) -> Result<Plan> {
     let options = read_rank_options(&mut body.params)?;
     let mut teleport = read_teleport(body)?.or(body.rows.teleport.take().map(GivenTeleport::Weights));
     if let Some(GivenTeleport::Weights(weights)) = &mut teleport {
         drop_skipped(weights, body.rows.skipped());
     }
-    Plan::new(ids, labels, default_weighting, teleport, options, body.control)
+    Plan::new(ids, labels, default_weighting, teleport, options, body.control)?.with_feedback(
+        stored,
+        read_feedback(body)?,
+        ids,
+        body.control,
+    )
 }
 
 pub fn read_rank_options(params: &mut Params) -> Result<RankOptions> {
@@ -67,7 +81,13 @@ pub fn read_rank_options(params: &mut Params) -> Result<RankOptions> {
         duplicates: params.integer(&DUPLICATES)?,
         duplicate_distance: params.number(&DUPLICATE_DISTANCE)?,
         projection: params.flag(&PROJECTION)?.unwrap_or(false),
+        clusters: read_clusters(params)?,
+        review: params.integer(&REVIEW)?,
     })
+}
+
+pub fn read_clusters(params: &mut Params) -> Result<Option<ClusterCount>> {
+    Ok(params.flag_or_count(&CLUSTERS)?.map(|count| count.map_or(ClusterCount::Found, ClusterCount::About)))
 }
 
 /// Whether CSV is to hold ids and labels exactly, without escaping them for spreadsheets.

@@ -1,12 +1,13 @@
 //! A typed request for each route that needs no dataset: the fields that it accepts, and how it is read from a [`RawRequest`].
 
 use super::body::{Body, Expects, METADATA, POINTS, TELEPORT};
+use super::feedback::FEEDBACK;
 use super::input::{CLOUD, GEOMETRY, KERNEL, NEAREST, RADIUS, read_geometry, read_input};
 use super::params::{Accepted, COUNT, Kind, Parameter, VECTOR, parameters};
 use super::ranking::{RANKING, SOLVER, TELEPORT_PROBABILITY, TOLERANCE, read_exact_names, read_plan};
 use super::table_options::{DIALECT, FOR_TABLES, read_table_options};
 use super::upload::{MainFile, RawRequest};
-use crate::dataset::{Input, Plan};
+use crate::dataset::{Feedback, Input, Plan};
 use crate::model::Equation;
 use crate::pagerank::SolverOptions;
 use crate::prelude::*;
@@ -31,12 +32,12 @@ pub struct RankRequest {
 
 impl RankRequest {
     pub const FIELDS: Accepted =
-        Accepted(&[CLOUD, &[METADATA], NEAREST, GEOMETRY, SOLVER, &[TELEPORT], RANKING, FOR_TABLES]);
+        Accepted(&[CLOUD, &[METADATA], NEAREST, GEOMETRY, SOLVER, &[TELEPORT, FEEDBACK], RANKING, FOR_TABLES]);
 
     pub fn read(raw: RawRequest, control: &Control) -> Result<Self> {
         let mut body = Body::unpack(raw, Expects::Cloud, control)?;
         let input = read_input(&mut body)?;
-        let plan = read_plan(&mut body, &input.ids, &input.labels, input.weighting())?;
+        let plan = read_plan(&mut body, &input.ids, &input.labels, input.weighting(), &Feedback::default())?;
         let sent = body.sent_rows(input.ids.len())?;
         Ok(Self { input, plan, sent, exact_names: read_exact_names(&mut body.params)? })
     }

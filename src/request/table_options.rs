@@ -15,7 +15,7 @@ parameters! {
     COLUMNS "columns" Kind::List, "The columns to use as features, separated by commas. Default: the column of vectors if there is one, else all but keys and free text.";
     CATEGORICAL_COLUMNS "categorical_columns" Kind::List, "Columns whose numbers are codes, such as postcodes, separated by commas.";
     IGNORE_COLUMNS "ignore_columns" Kind::List, "Columns of a table to leave out, separated by commas.";
-    INCLUDE "include" Kind::List, "Columns of a table to carry along unchanged, into the answer or with stored points, separated by commas; or * for all.";
+    INCLUDE "include" Kind::List, "Columns of a table to carry along unchanged, into the answer or with stored points, separated by commas; or * for all, which also carries an array's numbers.";
     MISSING "missing" Kind::Choice(Missing::VARIANTS), "What an empty or non-finite feature does. `keep` ranks the row on its other cells. `skip` leaves it out, and the others keep their row numbers. Default: keep for a table's own columns, and error in arrays, vectors and scans.";
     HEADER "header" Kind::Flag, "Whether a table's first row names its columns. Default: detected.";
     DELIMITER "delimiter" Kind::Choice(Delimiter::VARIANTS), "What separates a table's cells. Default: detected.";
@@ -28,7 +28,7 @@ pub const ROLES: &[Parameter] = &[LABEL_COLUMN, ID_COLUMN];
 pub const DIALECT: &[Parameter] = &[COLUMNS, IGNORE_COLUMNS, HEADER, DELIMITER, DECIMAL, ENCODING, SHEET];
 /// The options that mean nothing for a plain array.
 pub const ONLY_FOR_TABLES: &[Parameter] =
-    &[LABEL_COLUMN, ID_COLUMN, TELEPORT_COLUMN, IGNORE_COLUMNS, INCLUDE, HEADER, DELIMITER, DECIMAL, SHEET];
+    &[LABEL_COLUMN, ID_COLUMN, TELEPORT_COLUMN, IGNORE_COLUMNS, HEADER, DELIMITER, DECIMAL, SHEET];
 
 pub fn read_table_options(params: &mut Params) -> Result<TableOptions> {
     let encoding = |label: String| {

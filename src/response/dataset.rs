@@ -9,8 +9,8 @@ use super::cell::MetadataObject;
 use super::common::{GraphAnswer, InputAnswer};
 use super::encoding::Answer;
 use super::schemas;
-use crate::dataset::{Counts, Dataset, LookUp, Page, Revision};
-use crate::model::Summary;
+use crate::dataset::{Counts, Dataset, Feedback, LookUp, Page, Revision};
+use crate::model::{Summary, Verdict};
 use crate::prelude::*;
 use crate::table::{Name, Reading, similar_labels};
 
@@ -47,6 +47,10 @@ pub struct Description<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     deleted: Option<usize>,
+    /// After feedback: how many verdicts it gave, changed or took back.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    judged: Option<usize>,
     /// `columns` or `none`: that of its default ranking.
     scale: &'a str,
     graph: GraphAnswer<'a>,
@@ -98,6 +102,7 @@ impl<'a> Description<'a> {
         self.replaced = Some(counts.replaced);
         self.relabelled = Some(counts.relabelled);
         self.deleted = Some(counts.deleted);
+        self.judged = Some(counts.judged);
         self.warnings.extend_from_slice(more_warnings);
         self
     }
@@ -248,3 +253,22 @@ impl<'a> PointList<'a> {
 }
 
 impl Answer for PointList<'_> {}
+
+/// Each list is sorted.
+#[derive(Serialize, ToSchema)]
+pub struct FeedbackAnswer<'a> {
+    #[schema(schema_with = schemas::ids)]
+    outliers: Buffer<&'a Name>,
+    #[schema(schema_with = schemas::ids)]
+    inliers: Buffer<&'a Name>,
+}
+
+impl<'a> FeedbackAnswer<'a> {
+    pub fn new(feedback: &'a Feedback, control: &Control) -> Result<Self> {
+        let with =
+            |wanted| feedback.iter().filter(|(_, verdict)| **verdict == wanted).map(|(id, _)| id).collect_in(control);
+        Ok(Self { outliers: with(Verdict::Outlier)?, inliers: with(Verdict::Inlier)? })
+    }
+}
+
+impl Answer for FeedbackAnswer<'_> {}

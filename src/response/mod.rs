@@ -23,7 +23,7 @@ mod xlsx;
 
 pub use common::InputAnswer;
 pub use compare::CompareAnswer;
-pub use dataset::{DatasetList, Description, Listed, PointList, StoredPoint};
+pub use dataset::{DatasetList, Description, FeedbackAnswer, Listed, PointList, StoredPoint};
 pub use encoding::{Answer, Encoding, Media};
 pub use equation::SolveAnswer;
 pub use point::Point;

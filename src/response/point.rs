@@ -18,7 +18,7 @@ use crate::table::{Metadata, Name};
 pub struct Point<'a> {
     #[schema(schema_with = schemas::id)]
     pub id: Cow<'a, Name>,
-    /// The point's own label. Present if `scope` is `all`.
+    /// The point's own label. Present if `scope` is `all`, and in `review`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(schema_with = schemas::label, required = false)]
     pub label: Option<Option<&'a Name>>,

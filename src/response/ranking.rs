@@ -15,7 +15,7 @@ use super::schemas;
 use super::table::AnswerTable;
 use crate::analysis::{DuplicateGroup, Suspect};
 use crate::dataset::{Dataset, Plan, Rankings};
-use crate::model::{Cloud, Scope};
+use crate::model::{Cloud, Ranked, Scope};
 use crate::prelude::*;
 use crate::table::{Name, SentRows};
 
@@ -24,6 +24,10 @@ pub struct RankAnswer<'a> {
     /// Sorted by label.
     #[schema(value_type = Vec<RankingAnswer>)]
     pub rankings: Buffer<RankingAnswer<'a>>,
+    /// Present if asked for: points without feedback, likeliest outlier first.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Vec<Point>)]
+    pub review: Option<Buffer<Point<'a>>>,
     /// Present if asked for; most suspect first.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Vec<SuspectAnswer>)]
@@ -169,7 +173,7 @@ impl<'a> RankAnswer<'a> {
         control: &Control,
     ) -> Result<Self> {
         let cloud = &dataset.cloud;
-        let mut rankings = Buffer::new(control);
+        let mut rankings = Buffer::<RankingAnswer>::new(control);
         for (at, ranking) in result.rankings.iter().enumerate() {
             let points = Points {
                 cloud,
@@ -181,7 +185,7 @@ impl<'a> RankAnswer<'a> {
                 vectors: plan.options.vectors,
                 own_labels: plan.options.scope == Scope::All,
             };
-            let exemplars = result.exemplars.as_ref().map(|all| all[at].iter().enumerate());
+            let exemplars = result.exemplars.as_ref().map(|all| all.by_ranking[at].iter().enumerate());
             let exemplars = exemplars.map(|all| all.map(|(at, one)| points.exemplar(at, one)).collect_deep_in(control));
             rankings.push_deep(RankingAnswer {
                 label: ranking.class.map(|class| cloud.labels.name(class)),
@@ -192,6 +196,10 @@ impl<'a> RankAnswer<'a> {
                 points,
             })?;
         }
+        let to_review =
+            |(at, point): &(usize, Ranked)| Points { own_labels: true, ..rankings[*at].points }.point(point);
+        let review =
+            result.review.as_ref().map(|all| all.iter().map(to_review).collect_deep_in(control)).transpose()?;
         let mut suspects_by_class = vec![0; cloud.labels.class_count()];
         let suspect = |suspect: &Suspect| {
             let seen = &mut suspects_by_class[cloud.labels.class_of(suspect.row).unwrap_or(0)];
@@ -214,6 +222,7 @@ impl<'a> RankAnswer<'a> {
         let tables = RankingTables { cloud, plan, result, sent };
         Ok(Self {
             rankings,
+            review,
             suspects: suspects.transpose()?,
             projection: projection.transpose()?,
             rows: tables.by_row(control)?,

@@ -67,9 +67,17 @@ impl<'a> RankingTables<'a> {
             table.names("duplicate_of", |row| Some(id_cell(&cloud.ids, duplicates.duplicate_of[row]?)));
         }
         if let Some(exemplars) = &result.exemplars {
-            let covers = exemplars.iter().flatten().map(|exemplar| (exemplar.point.row, exemplar.covers));
+            let covers = exemplars.by_ranking.iter().flatten().map(|exemplar| (exemplar.point.row, exemplar.covers));
             let covers = by_point(covers, cloud.len(), control)?;
             table.counts("covers", move |row| covers[row]);
+            table.names("exemplar", |row| Some(id_cell(&cloud.ids, exemplars.of_row[row]?)));
+        }
+        if self.plan.options.clusters.is_some() {
+            table.counts("cluster", |row| cloud.labels.class_of(row as u32));
+        }
+        if let Some(review) = &result.review {
+            let places = by_point(review.iter().map(|(_, point)| point.row).zip(1..), cloud.len(), control)?;
+            table.counts("review", move |row| places[row]);
         }
         Ok(Some(table.in_input_order(sent)))
     }
@@ -116,6 +124,7 @@ impl<'a> RankingTables<'a> {
         let only_by_row = [
             ("suspects", options.suspects.is_some() && !by_row),
             ("exemplars", options.exemplars.is_some() && !by_row),
+            ("review", options.review.is_some() && !by_row),
             ("duplicates", options.duplicates.is_some() && !by_row),
         ];
         let only_by_rank = [

@@ -52,6 +52,10 @@ pub(super) struct NewPoint<'a> {
     /// The given label, or else the one that fits best; null if the dataset has none.
     #[schema(schema_with = schemas::label, required)]
     label: Option<&'a Name>,
+    /// With `clusters`: the one that fits best, which is then also the label.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    cluster: Option<usize>,
     score: f64,
     /// The share of the class's stored points that are no deeper.
     depth: f64,
@@ -119,6 +123,7 @@ impl<'a> ScoredRows<'a> {
             row,
             id: self.ids.of_row(row),
             label: class.map(|class| self.cloud.labels.name(class)),
+            cluster: self.options.clusters.and(class),
             score,
             depth,
             outlyingness,
@@ -156,6 +161,9 @@ impl<'a> ScoredRows<'a> {
             table.names("nearest", move |row| nearest(row).map(stored_id));
             table.numbers("distance", move |row| Some(nearest(row)?.1));
             table.names("duplicate_of", move |row| self.duplicate_of(row_of(row)).map(stored_id));
+        }
+        if self.options.clusters.is_some() {
+            table.counts("cluster", move |row| point(row).cluster);
         }
         table
     }

@@ -27,7 +27,7 @@ impl Service {
             if Instant::now() >= next_sweep {
                 next_sweep = Instant::now() + SWEEP_EVERY;
                 // Another process may have folded the file, and left this one's model behind.
-                names = self.cache.names_where(|head| head.loaded.revision.edited_rows() > 0);
+                names = self.cache.names_where(|head| head.loaded.has_unfolded_changes());
                 names.extend(self.store.logged().await.unwrap_or_default());
                 names.sort();
                 names.dedup();
@@ -71,7 +71,7 @@ fn will_lag(loaded: &Loaded) -> bool {
 impl Job {
     async fn fold(mut self, name: &DatasetName) -> Result<()> {
         match self.head(name).await {
-            Ok(head) if head.loaded.revision.edited_rows() > 0 => self.fold_head(name, head).await?,
+            Ok(head) if head.loaded.has_unfolded_changes() => self.fold_head(name, head).await?,
             Err(error) if error.code != Code::NotFound => return Err(error),
             _ => {}
         }

@@ -8,7 +8,6 @@ use crate::dataset::{Input, Plan, Revision};
 use crate::index::SearchChoice;
 use crate::model::{Equation, GraphOptions};
 use crate::pagerank::SHARED_EDGES;
-use crate::table::Labels;
 
 const QUICK_NANOSECONDS: f64 = 40e6;
 
@@ -92,16 +91,17 @@ impl Size {
         }
     }
 
-    pub fn ranking(self, plan: &Plan, labels: &Labels) -> Forecast {
+    pub fn ranking(self, plan: &Plan) -> Forecast {
         let options = &plan.options;
         let projected = if options.projection { self.points } else { 0.0 };
-        let listed = plan.listed(self.points as usize, labels) as f64 + projected;
+        let listed = plan.listed as f64 + projected;
         let numbers = listed.min(options.vectors as f64 * 3.0 * plan.solves() as f64) * self.columns;
         let answer = Forecast { bytes: 300.0 * listed + 60.0 * numbers, nanoseconds: 300.0 * listed + 50.0 * numbers };
         let suspects = options.suspects.map_or_else(Forecast::default, |_| {
-            Forecast { bytes: 60.0 * self.edges, nanoseconds: 0.0 } + self.solves(labels.class_count(), 60.0)
+            Forecast { bytes: 60.0 * self.edges, nanoseconds: 0.0 } + self.solves(plan.solves(), 60.0)
         });
         let per_point = if options.layout { 1e5 } else { 0.0 }
+            + options.clusters.map_or(0.0, |_| 5e3)
             + 30.0 * self.columns * options.duplicates.map_or(0.0, |_| 1.0)
             + 3.0 * self.columns * options.exemplars.unwrap_or(0) as f64;
         let extras = Forecast { bytes: 0.0, nanoseconds: per_point * self.points };

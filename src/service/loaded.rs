@@ -35,8 +35,8 @@ pub struct Loaded {
     base_version: String,
     /// The changes since the base.
     commits: VectorSync<Arc<Commit>>,
-    /// The revision as a dataset, once a question has needed that.
-    fitted: Lazy<Arc<Dataset>>,
+    /// The revision as a dataset, once a question has needed that. Versions that differ only in feedback share it.
+    fitted: Arc<Lazy<Arc<Dataset>>>,
     pub directory: Lazy<Directory>,
     /// The accounts of the requests that loaded it or fitted its models, shared with its other versions. What they still
     /// hold is the dataset's memory.
@@ -67,13 +67,13 @@ impl Loaded {
         control: &Control,
     ) -> Result<Self> {
         Ok(Self {
-            revision: Revision::new(dataset.clone(), history.next_id, control)?,
+            revision: Revision::new(dataset.clone(), history.next_id, history.feedback.clone(), control)?,
             base_version: facts.version.clone(),
             facts,
             history,
             stored_bytes,
             commits: VectorSync::default(),
-            fitted: Lazy::built(dataset),
+            fitted: Arc::new(Lazy::built(dataset)),
             directory: Lazy::default(),
             accounts: Arc::default(),
             answers: Mutex::default(),
@@ -82,6 +82,7 @@ impl Loaded {
 
     /// The version after a `commit`, which left this `revision` and `history`.
     pub fn followed_by(&self, commit: Arc<Commit>, revision: Revision, history: History) -> Self {
+        let keeps_rows = commit.changes.iter().all(|(_, change)| change.verdicts.is_some());
         Self {
             revision,
             facts: commit.facts.clone(),
@@ -89,7 +90,7 @@ impl Loaded {
             stored_bytes: self.stored_bytes,
             base_version: self.base_version.clone(),
             commits: self.commits.push_back(commit),
-            fitted: Lazy::default(),
+            fitted: if keeps_rows { self.fitted.clone() } else { Arc::default() },
             directory: Lazy::default(),
             accounts: self.accounts.clone(),
             answers: Mutex::default(),
@@ -111,11 +112,15 @@ impl Loaded {
             for (key, change) in &commit.changes {
                 let counts;
                 (revision, counts) = revision.with(change, &mut Vec::new(), control)?;
-                history.push(key.clone(), counts, revision.next_id);
+                history.push(key.clone(), counts, &revision);
             }
             self = Arc::new(self.followed_by(commit, revision, history));
         }
         Ok(self)
+    }
+
+    pub fn has_unfolded_changes(&self) -> bool {
+        !self.commits.is_empty()
     }
 
     /// How many of its commits it took to reach `version`. `None` if that is not one of its own.

@@ -117,6 +117,7 @@ impl Job {
         let decode = move |timed: &Control| {
             timed.begin(Step::Parse, 1)?;
             let entries = entries?;
+            let content = content.into_bytes();
             let (dataset, facts, history) = store::decode(&content, &control)?;
             let loaded = Loaded::new(Arc::new(dataset), facts, history, content.len() as u64, &control)?;
             loaded.adopt(&account);

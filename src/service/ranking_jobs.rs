@@ -10,11 +10,11 @@ use super::forecast::{self, Forecast, Size};
 use super::job::Job;
 use super::loaded::{KEPT_REQUEST_BYTES, Loaded};
 use super::reply::{Outcome, Reply};
-use crate::dataset::{self, Dataset, Directory, Revision, no_such_point};
+use crate::dataset::{self, Dataset, Directory, Revision, in_clusters, no_such_point};
 use crate::model::solve_equation;
 use crate::prelude::*;
 use crate::request::{ListRequest, RankRequest, RawRequest, SolveRequest, StoredRankRequest, read_preview};
-use crate::response::{DatasetList, Encoding, Listed, PointList, RankAnswer, SolveAnswer, StoredPoint};
+use crate::response::{DatasetList, Encoding, FeedbackAnswer, Listed, PointList, RankAnswer, SolveAnswer, StoredPoint};
 use crate::store::DatasetName;
 use crate::table::{Name, SentRows};
 
@@ -22,13 +22,13 @@ type ReadRanking = fn(RawRequest, &Revision, &Control) -> Result<StoredRankReque
 
 impl Job {
     pub async fn rank(mut self, raw: RawRequest) -> Result<Reply> {
-        let RankRequest { input, plan, sent, exact_names } = self.read(raw, RankRequest::read).await?;
+        let RankRequest { input, mut plan, sent, exact_names } = self.read(raw, RankRequest::read).await?;
         self.encoding.media.check_rows(plan.table_rows(input.ids.len(), sent.skipped().len(), &input.labels))?;
         let encoding = self.encoding.with_exact_names(exact_names);
         let size = Size::of_input(&input);
-        let forecast = size.graph() + size.ranking(&plan, &input.labels);
+        let forecast = size.graph() + size.ranking(&plan);
         let work = move |control: &Control| {
-            let dataset = Dataset::new(input, &plan, control)?;
+            let dataset = in_clusters(Arc::new(Dataset::new(input, &plan, control)?), &mut plan, control)?;
             let result = dataset::rank(&dataset, &plan, control)?;
             Reply::new(&RankAnswer::new(&dataset, &plan, &result, &sent, control)?, encoding, control)
         };
@@ -122,17 +122,19 @@ impl Job {
     async fn rank_loaded(mut self, loaded: Arc<Loaded>, raw: RawRequest, read: ReadRanking) -> Result<Reply> {
         let stored = loaded.clone();
         let request = self.read(raw, move |raw, control| read(raw, &stored.revision, control));
-        let StoredRankRequest { slice, plan, exact_names, table_rows } = request.await?;
+        let StoredRankRequest { slice, mut plan, exact_names, table_rows } = request.await?;
         self.encoding.media.check_rows(table_rows)?;
         let encoding = self.encoding.with_exact_names(exact_names);
-        let labels = slice.as_ref().map_or(&loaded.revision.base.cloud.labels, |slice| &slice.labels);
-        let mut forecast = loaded.size().ranking(&plan, labels);
+        let mut forecast = loaded.size().ranking(&plan);
         if slice.is_some() || !loaded.if_fitted().is_some_and(|dataset| dataset.is_ready_to_rank(&plan)) {
             forecast = forecast + loaded.size().graph();
         }
         let rank = move |loaded: &Loaded, control: &Control| {
-            let slice = slice.map(|slice| loaded.revision.fit_slice(slice, control)).transpose()?;
-            let dataset = slice.as_ref().map_or_else(|| loaded.fitted(control).map(|whole| &**whole), Ok)?;
+            let dataset = match slice {
+                Some(slice) => Arc::new(loaded.revision.fit_slice(slice, control)?),
+                None => loaded.fitted(control)?.clone(),
+            };
+            let dataset = &in_clusters(dataset, &mut plan, control)?;
             let result = dataset::rank(dataset, &plan, control)?;
             let sent = SentRows { reading: None, metadata: dataset.metadata.clone() };
             Reply::new(&RankAnswer::new(dataset, &plan, &result, &sent, control)?, encoding, control)
@@ -154,13 +156,27 @@ impl Job {
         self.ask(name, answer).await
     }
 
+    pub async fn list_feedback(self, name: DatasetName) -> Result<Reply> {
+        let encoding = self.encoding.json();
+        let answer = |mut job: Self, loaded: Arc<Loaded>| async move {
+            let forecast = Forecast::of_parsing(10 * loaded.revision.feedback.size());
+            let list = move |control: &Control| {
+                Reply::new(&FeedbackAnswer::new(&loaded.revision.feedback, control)?, encoding, control)
+            };
+            job.compute(forecast, list).await
+        };
+        self.ask(name, answer).await
+    }
+
     pub async fn look_up(self, name: DatasetName, id: Name) -> Result<Reply> {
         let encoding = self.encoding.json();
         let answer = |mut job: Self, loaded: Arc<Loaded>| async move {
             loaded.revision.row_of(&id).ok_or_else(|| no_such_point(&id))?;
             let look_up = move |loaded: &Loaded, control: &Control| {
                 let dataset = loaded.fitted(control)?;
-                let directory = loaded.directory.get_or_build(control, || Directory::new(dataset, control))?;
+                let directory = loaded
+                    .directory
+                    .get_or_build(control, || Directory::new(dataset, &loaded.revision.feedback, control))?;
                 Reply::new(&StoredPoint::new(dataset, directory.look_up(dataset, &id, control)?), encoding, control)
             };
             match loaded.directory.get() {

@@ -28,7 +28,8 @@ impl Job {
     }
 
     async fn model_for_new_points(&mut self, loaded: &Arc<Loaded>) -> Result<Arc<Dataset>> {
-        if loaded.revision.lag() <= MOST_LAG { Ok(loaded.revision.base.clone()) } else { self.fitted(loaded).await }
+        let is_recent = loaded.revision.lag() <= MOST_LAG && !loaded.revision.judges_edited_row();
+        if is_recent { Ok(loaded.revision.base.clone()) } else { self.fitted(loaded).await }
     }
 
     async fn judge(mut self, loaded: Arc<Loaded>, raw: RawRequest, question: Question) -> Result<Reply> {
@@ -50,7 +51,8 @@ impl Job {
         if options.explain {
             forecast = forecast + size.reasons(ids.len() as f64);
         }
-        if !dataset.is_ready_to_score(options.weighting)
+        let lacks_clusters = |count| !loaded.if_fitted().is_some_and(|whole| whole.has_clusters(count));
+        if options.clusters.map_or(!dataset.is_ready_to_score(options.weighting), lacks_clusters)
             || options.nearest.is_some() && !loaded.revision.base.search_index.is_ready()
         {
             forecast = forecast + size.scorer(loaded.facts.classes);
@@ -58,12 +60,17 @@ impl Job {
         if question == Question::Compare {
             forecast = forecast + size.drift();
         }
-        let judge = move |Loaded { revision, .. }: &Loaded, control: &Control| {
+        let judge = move |loaded: &Loaded, control: &Control| {
+            let revision = &loaded.revision;
+            // A model that lags could number its clusters otherwise than `medians` does.
+            let in_clusters = |count| loaded.fitted(control)?.clustered(count, control);
+            let dataset = options.clusters.map_or(Ok(dataset), in_clusters)?;
             let find = |count| revision.matches(&points.matrix, count, options.duplicate_distance, control);
             let matches = options.nearest.map(find).transpose()?;
             let drift =
                 (question == Question::Compare).then(|| drift_from(&dataset, &points.matrix, control)).transpose()?;
-            let scores = &dataset::score(&dataset, points, &classes, &options, control)?;
+            let verdicts = revision.verdicts_in(&dataset, control)?;
+            let scores = &dataset::score(&dataset, points, &classes, &options, &verdicts, control)?;
             let matches = matches.as_ref();
             let scored = ScoredRows {
                 cloud: &dataset.cloud,

@@ -80,7 +80,7 @@ impl Attempt {
         if counts != Counts::default() {
             control.limits.check_shape(revision.len(), 1)?;
             control.limits.check_classes(revision.class_count())?;
-            self.history.push(key.clone(), counts, revision.next_id);
+            self.history.push(key.clone(), counts, &revision);
             self.commit.changes.push((key.clone(), change.clone()));
             self.revision = revision;
         }

@@ -15,7 +15,7 @@ use super::name::{Prefix, is_name_byte};
 const SILENCE: Duration = Duration::from_secs(4);
 
 /// `address` is `bucket/prefix`. Gives the clients for the prefix as it was typed and, if that differs, for the prefix
-/// as release 1 encoded it.
+/// with its special characters percent-encoded, which is where release 1 stored its files.
 pub fn open(address: &str) -> Result<Vec<Prefix>, String> {
     let (name, prefix) = address.split_once('/').unwrap_or((address, ""));
     if name.is_empty() || !name.bytes().all(is_name_byte) {

@@ -9,6 +9,7 @@ use foldhash::HashMap;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::linalg::Items;
 use crate::prelude::*;
 
 #[cfg(target_endian = "big")]
@@ -20,6 +21,7 @@ const VERSION: u32 = 3;
 pub const USUAL_HEADER_BYTES: u64 = 1 << 16;
 /// No header is written or read that would end later than this.
 const MOST_HEADER_BYTES: u64 = 1 << 26;
+pub const POINTS: &str = "points";
 /// The magic, the version, and the header's length and checksum.
 const PREAMBLE_BYTES: u64 = 20;
 
@@ -89,8 +91,14 @@ impl<'a> ArrayWriter<'a> {
     }
 
     pub fn finish(self, dataset: impl Serialize, control: &Control) -> Result<Bytes> {
-        let header = serde_json::to_vec(&Envelope { dataset, arrays: self.arrays })
+        let before_points: u64 =
+            self.arrays.iter().take_while(|array| array.name != POINTS).map(|array| array.bytes).sum();
+        let mut header = serde_json::to_vec(&Envelope { dataset, arrays: self.arrays })
             .map_err(|error| Code::Internal.because(error.to_string()))?;
+        // Spaces after the JSON align the points, so that they can be used where they are read.
+        while !(PREAMBLE_BYTES + header.len() as u64 + before_points).is_multiple_of(8) {
+            header.push(b' ');
+        }
         if PREAMBLE_BYTES + header.len() as u64 > MOST_HEADER_BYTES {
             refuse!(TooLarge, "the dataset's warnings are too long to store");
         }
@@ -140,12 +148,13 @@ fn read_envelope<T: DeserializeOwned>(start: &[u8], total: u64) -> Result<(Envel
 pub struct ArrayReader<'a> {
     /// By name: the type and the bytes.
     arrays: HashMap<String, (String, &'a [u8])>,
+    file: &'a Bytes,
     pub control: &'a Control,
 }
 
 impl<'a> ArrayReader<'a> {
     /// Gives the dataset's header too. Every array's checksum is verified, even if this release does not read it.
-    pub fn open<T: DeserializeOwned>(file: &'a [u8], control: &'a Control) -> Result<(T, Self)> {
+    pub fn open<T: DeserializeOwned>(file: &'a Bytes, control: &'a Control) -> Result<(T, Self)> {
         let (envelope, mut rest) = read_envelope(file, file.len() as u64)?;
         let mut arrays = HashMap::default();
         for array in envelope.arrays {
@@ -155,7 +164,7 @@ impl<'a> ArrayReader<'a> {
             }
             arrays.insert(array.name, (array.r#type, content));
         }
-        Ok((envelope.dataset, Self { arrays, control }))
+        Ok((envelope.dataset, Self { arrays, file, control }))
     }
 
     pub fn has(&self, name: &str) -> bool {
@@ -171,6 +180,11 @@ impl<'a> ArrayReader<'a> {
         let Some(content) = self.raw::<T>(name) else { return Ok(None) };
         Buffer::made_by(content.len() / size_of::<T>(), self.control, || bytemuck::pod_collect_to_vec(content))
             .map(Some)
+    }
+
+    /// Like [`Self::optional`], but a large array is not copied.
+    pub fn items<T: Element>(&self, name: &str) -> Result<Option<Items<T>>> {
+        self.raw::<T>(name).map(|content| Items::within(self.file, content, self.control)).transpose()
     }
 
     pub fn get<T: Element>(&self, name: &str) -> Result<Buffer<T>> {

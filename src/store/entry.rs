@@ -1,5 +1,6 @@
 //! An entry of a dataset's log: the changes that lead from one version to the next. The names here are part of the format.
 
+use std::convert::identity;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -55,6 +56,9 @@ impl Entry {
             }
             if let Some(labels) = &change.labels {
                 file.add_owned(&format!("{prefix}labels"), as_json(&&labels[..], control)?);
+            }
+            if let Some(verdicts) = &change.verdicts {
+                file.add_owned(&format!("{prefix}verdicts"), as_json(&&verdicts[..], control)?);
             }
             if let Some(metadata) = &change.metadata {
                 add_metadata(&mut file, prefix, metadata, change.ids.len(), control)?;
@@ -114,7 +118,8 @@ impl Entry {
         let (header, file): (EntryHeader, _) = ArrayReader::open(&self.content, control).map_err(in_log)?;
         let read = |(at, ChangeHeader { key, rows, has_ids }): (usize, ChangeHeader)| {
             let prefix = &format!("{at}.");
-            let [ids, points, labels] = ["ids", "points", "labels"].map(|array| format!("{prefix}{array}"));
+            let [ids, points, labels, verdicts] =
+                ["ids", "points", "labels", "verdicts"].map(|array| format!("{prefix}{array}"));
             let features = || {
                 let values = read_values(&file, &points)?;
                 let columns = values.len() / rows.max(1);
@@ -122,13 +127,14 @@ impl Entry {
                 Ok::<_, Error>(Features { matrix, columns: Arc::default(), levels: read_levels(&file, prefix)? })
             };
             let read_labels = || read_list(&file, &labels, |label: Option<StoredName>| label.map(Name::from));
-            let change = Change::new(
+            let mut change = Change::new(
                 (read_ids(&file, &ids, rows)?, has_ids),
                 file.has(&points).then(features).transpose()?,
                 file.has(&labels).then(read_labels).transpose()?,
                 read_metadata(&file, prefix, rows)?,
                 control,
             )?;
+            change.verdicts = file.has(&verdicts).then(|| read_list(&file, &verdicts, identity)).transpose()?;
             Ok((key, Arc::new(change)))
         };
         header.changes.into_iter().enumerate().map(read).collect::<Result<_>>().map_err(in_log)

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::cells::{add_metadata, read_metadata};
-use super::container::{ArrayReader, ArrayWriter, Element, damaged, read_header};
+use super::container::{ArrayReader, ArrayWriter, Element, POINTS, damaged, read_header};
 use super::header::{Facts, Header, StoredName, StoredTable, as_json, read_columns, read_list, read_names};
 use super::history::History;
 use crate::dataset::{Dataset, DefaultModel, Input, Source};
 use crate::graph::{Graph, Nodes, Transitions};
 use crate::index::{Geometry, Neighbors, PointField};
 use crate::linalg::{Matrix, Values, with_values};
-use crate::model::{Cloud, Context, DensityModel, GraphOptions, PAPER_K, PointSet, Summary, UniformModel};
+use crate::model::{Cloud, Context, DensityModel, GraphOptions, PAPER_K, PointSet, Summary, UniformModel, Verdict};
 use crate::prelude::*;
 use crate::table::{Ids, Labels, LevelNames, Name};
 use crate::transform::{Metric, Transform};
@@ -45,6 +45,9 @@ pub fn encode(dataset: &Dataset, facts: &Facts, history: &History, control: &Con
     file.add("classes", &classes);
     file.add_owned("table", as_json(&StoredTable::from(&*cloud.columns()), control)?);
     file.add_owned("history", as_json(history, control)?);
+    if !history.feedback.is_empty() {
+        file.add_owned("feedback", as_json(&&history.feedback.iter().collect_in(control)?[..], control)?);
+    }
     if let Some(metadata) = &dataset.metadata {
         add_metadata(&mut file, "", metadata, cloud.len(), control)?;
     }
@@ -53,7 +56,7 @@ pub fn encode(dataset: &Dataset, facts: &Facts, history: &History, control: &Con
             file.add_owned("encoding", as_json(&(points.transform.encodes_first, encoding), control)?);
         }
         add_levels(&mut file, "", &points.transform.levels, control)?;
-        with_values!(points.unencoded().values(), values => file.add("points", values));
+        with_values!(points.unencoded().values(), values => file.add(POINTS, values));
         points.transform.divisors.iter().for_each(|divisors| file.add("divisors", divisors));
         file.add("cloud.rows", &points.nodes.rows);
         file.add("cloud.copies", &points.nodes.copies);
@@ -92,7 +95,7 @@ pub fn version_of(content: &[u8]) -> Result<String> {
     Ok(read_header::<Header>(content, content.len() as u64)?.facts().version)
 }
 
-pub fn decode(content: &[u8], control: &Control) -> Result<(Dataset, Facts, History)> {
+pub fn decode(content: &Bytes, control: &Control) -> Result<(Dataset, Facts, History)> {
     let (header, file): (Header, _) = ArrayReader::open(content, control)?;
     let facts = header.facts();
     let summary = facts.graph.clone();
@@ -123,10 +126,15 @@ pub fn decode(content: &[u8], control: &Control) -> Result<(Dataset, Facts, Hist
         None
     };
     let history = file.raw::<u8>("history").map(serde_json::from_slice).transpose().map_err(damaged)?;
+    let mut history: History = history.unwrap_or_default();
+    if file.has("feedback") {
+        let verdicts = read_list(&file, "feedback", |(id, verdict): (StoredName, Verdict)| (verdict, Name::from(id)))?;
+        history.feedback = verdicts.iter().map(|(verdict, id)| (id.clone(), *verdict)).collect();
+    }
     let mut dataset = Dataset::with_model(cloud, options, header.warnings(false), model);
     dataset.metadata = read_metadata(&file, "", facts.graph.points)?.map(Arc::new);
     dataset.grown_to = header.grown_to;
-    Ok((dataset, facts, history.unwrap_or_default()))
+    Ok((dataset, facts, history))
 }
 
 pub fn read_ids(file: &ArrayReader, array: &str, count: usize) -> Result<Ids> {
@@ -135,10 +143,11 @@ pub fn read_ids(file: &ArrayReader, array: &str, count: usize) -> Result<Ids> {
 }
 
 pub fn read_values(file: &ArrayReader, array: &str) -> Result<Values> {
-    Ok(match (file.optional::<u8>(array)?, file.optional::<f32>(array)?) {
-        (Some(bytes), _) => Values::Bytes(bytes),
-        (_, Some(singles)) => Values::Single(singles),
-        _ => Values::Double(file.get(array)?),
+    Ok(match (file.items(array)?, file.items(array)?, file.items(array)?) {
+        (Some(bytes), ..) => Values::Bytes(bytes),
+        (_, Some(singles), _) => Values::Single(singles),
+        (.., Some(doubles)) => Values::Double(doubles),
+        _ => return Err(damaged(format!("`{array}` is missing"))),
     })
 }
 
@@ -152,7 +161,7 @@ fn read_geometry(file: &ArrayReader, summary: &Summary) -> Result<Option<Arc<Geo
 }
 
 fn read_points(file: &ArrayReader, columns: usize, nodes: &Arc<Nodes>, options: &GraphOptions) -> Result<PointSet> {
-    let values = read_values(file, "points")?;
+    let values = read_values(file, POINTS)?;
     let encoding = file.raw::<u8>("encoding").map(serde_json::from_slice::<(bool, _)>).transpose().map_err(damaged)?;
     let transform = Transform {
         encodes_first: encoding.as_ref().is_some_and(|&(is_first, _)| is_first),

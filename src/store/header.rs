@@ -22,7 +22,7 @@ pub struct Facts {
     pub classes: usize,
     /// The graph of its default ranking, when it was stored.
     pub graph: Summary,
-    /// An earlier release would read such a file, and overlook its log.
+    /// Such a file is rewritten before it gets a log, or an earlier release would read it and overlook the log.
     pub is_old_format: bool,
 }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::cells::Tensor;
 use super::column_roles::{ColumnRoles, Features, Missing, Reading, SkippedRow};
 use super::kind::FeatureKind;
+use super::metadata::Metadata;
 use super::options::TableOptions;
 use super::rows::{LEAST_EMBEDDING_WIDTH, Rows};
 use super::schema::IF_MISSING;
@@ -20,8 +21,13 @@ impl Rows {
             let wanted = options.columns.clone().or_else(|| remembered_array_columns(&options.remembered, width));
             let has_options = wanted.is_some() || options.categorical_columns.is_some() || options.skips_missing();
             let is_array = self.reading.is_none();
+            match options.include.as_deref().filter(|_| is_array) {
+                Some("*") => self.metadata = Some(Metadata::of_array(&points.values, rows, control)?),
+                Some(_) => refuse!(InvalidOption, "`include` only applies to a table, unless it is *"),
+                None => {}
+            }
             if is_array && has_options {
-                let columns = Arc::new(choose_columns(&mut points, wanted.as_deref(), options)?);
+                let columns = Arc::new(choose_columns(&mut points, wanted.as_deref(), options, control)?);
                 self.reading = Some(Reading { format: "array", columns, rows, skipped: Buffer::default() });
             }
             let has_own_columns = !is_array && self.reading.as_ref().is_some_and(|read| read.columns.are_own_columns());
@@ -62,7 +68,7 @@ impl Rows {
                 let advice = "leave out the empty columns with `ignore_columns`";
                 refuse!(InvalidData, "every row has a missing feature, so `missing=skip` leaves none; {advice}");
             }
-            points.values.retain_rows(width, |row| gappy.binary_search(&(row as u32)).is_err());
+            points.values.retain_rows(width, |row| gappy.binary_search(&(row as u32)).is_err(), control)?;
             points.shape[0] -= gappy.len();
             control.note_skipped(&gappy);
             reading.rows = points.shape[0];
@@ -136,7 +142,12 @@ fn remembered_array_columns(known: &ColumnRoles, width: usize) -> Option<String>
 }
 
 /// Keeps the `wanted` columns of an array, which are given by number.
-fn choose_columns(points: &mut Tensor, wanted: Option<&str>, options: &TableOptions) -> Result<ColumnRoles> {
+fn choose_columns(
+    points: &mut Tensor,
+    wanted: Option<&str>,
+    options: &TableOptions,
+    control: &Control,
+) -> Result<ColumnRoles> {
     let width = points.shape[1];
     let marked = |option: &str, list: &str| {
         let mut is_named = vec![false; width];
@@ -157,7 +168,7 @@ fn choose_columns(points: &mut Tensor, wanted: Option<&str>, options: &TableOpti
     let is_category = categorical.map_or(Ok(vec![false; width]), |list| marked("categorical_columns", list))?;
     let (kept, ignored): (Vec<usize>, Vec<usize>) = (0..width).partition(|&column| is_kept[column]);
     if !ignored.is_empty() {
-        points.values.retain_rows(1, |at| is_kept[at % width]);
+        points.values.retain_rows(1, |at| is_kept[at % width], control)?;
         points.shape[1] = kept.len();
     }
     Ok(ColumnRoles {

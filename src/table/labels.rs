@@ -1,5 +1,6 @@
 //! The classes that labels make, and labels that are one label spelled in several ways.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use foldhash::{HashMap, HashSet};
@@ -34,6 +35,18 @@ impl Labels {
         Ok(Self { members: Some(Lists::grouped(names.len(), labelled, control)?), names, class_of_row })
     }
 
+    /// Classes labelled 0, 1, … from the largest. Among equals, they keep the order of the groups.
+    pub fn by_size(group_of_row: impl Iterator<Item = u32> + Clone, control: &Control) -> Result<Self> {
+        let count = group_of_row.clone().max().map_or(0, |last| last as usize + 1);
+        let mut sizes = vec![0usize; count];
+        group_of_row.clone().for_each(|group| sizes[group as usize] += 1);
+        let mut groups: Vec<usize> = (0..count).collect();
+        groups.sort_by_key(|&group| Reverse(sizes[group]));
+        let mut names = vec![Name::Integer(0); count];
+        groups.into_iter().zip(0..).for_each(|(group, number)| names[group] = Name::Integer(number));
+        Self::new(group_of_row.map(|group| Some(&names[group as usize])), control)
+    }
+
     pub fn class_count(&self) -> usize {
         self.names.len()
     }
@@ -52,6 +65,15 @@ impl Labels {
 
     pub fn class_of(&self, row: u32) -> Option<usize> {
         self.class_of_row.get(row as usize).copied().flatten().map(|class| class as usize)
+    }
+
+    /// A row's class, and its index among the members. Without any labels, all rows are the members of class 0.
+    pub fn membership(&self, row: u32) -> Option<(usize, usize)> {
+        if self.class_count() == 0 {
+            return Some((0, row as usize));
+        }
+        let class = self.class_of(row)?;
+        Some((class, self.members(class).binary_search(&row).ok()?))
     }
 
     pub fn of_row(&self, row: u32) -> Option<&Name> {

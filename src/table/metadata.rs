@@ -12,6 +12,7 @@ use super::column_roles::{Reading, SkippedRow};
 use super::data_type::common_type;
 use super::notation::{Decimal, Notation, boolean, is_absent, is_missing};
 use super::schema::{Content, Role, Schema};
+use crate::linalg::Values;
 use crate::prelude::*;
 
 /// Stands for a field that a row's object did not have. Unlike a null, it is left out of that object again.
@@ -48,6 +49,24 @@ impl Metadata {
             }
         }
         Self { columns, rows, kept_rows: None }
+    }
+
+    /// Every column of an array, named by its number.
+    pub fn of_array(values: &Values, rows: usize, control: &Control) -> Result<Self> {
+        let width = values.len() / rows.max(1);
+        let declared = matches!(values, Values::Single(_)).then_some(DataType::Float32);
+        let column = |column: usize| {
+            let mut cells = Column::new(control);
+            for at in (column..values.len()).step_by(width) {
+                cells.push(match values {
+                    Values::Bytes(values) => Cell::Integer(values[at].into()),
+                    Values::Single(values) => Cell::Number(values[at].into()),
+                    Values::Double(values) => Cell::Number(values[at]),
+                })?;
+            }
+            control.check().map(|()| CarriedColumn::new(column.to_string(), cells, declared.clone()))
+        };
+        Ok(Self::new((0..width).into_par_iter().map(column).collect::<Result<_>>()?, rows))
     }
 
     pub fn note_skipped(&mut self, skipped: &[SkippedRow], control: &Control) -> Result<()> {

@@ -132,6 +132,13 @@ impl Ids {
         }
     }
 
+    pub fn try_clone(&self, control: &Control) -> Result<Self> {
+        match self {
+            Self::RowNumbers(count) => Ok(Self::RowNumbers(*count)),
+            Self::Given(names) => names.iter().cloned().collect_deep_in(control).map(Self::Given),
+        }
+    }
+
     /// Empty if the ids are row numbers.
     pub fn names(&self) -> &[Name] {
         if let Self::Given(names) = self { names } else { &[] }
@@ -146,13 +153,21 @@ impl Ids {
 
     /// The row of each of `wanted`, or `None` where no point has that id.
     pub fn rows_of(&self, wanted: &[Name], control: &Control) -> Result<Buffer<Option<u32>>> {
-        let _memory = lease_name_table(self.names().len(), control)?;
-        let given: HashMap<&Name, u32> = self.names().iter().zip(0..).collect();
+        // The table has the wanted ids in every spelling, since they are usually far fewer than the rows.
+        let _memory = lease_name_table(if self.names().is_empty() { 0 } else { 6 * wanted.len() }, control)?;
+        let spellings = wanted.iter().flat_map(|name| name.respellings().into_iter().chain([name.clone()]));
+        let mut given: HashMap<Name, Option<u32>> = HashMap::new();
+        if !self.names().is_empty() && !wanted.is_empty() {
+            given.extend(spellings.map(|name| (name, None)));
+            for (name, row) in self.names().iter().zip(0..) {
+                given.get_mut(name).into_iter().for_each(|found| *found = Some(row));
+            }
+        }
         let find = |name: &Name| match (self, name) {
             (Self::RowNumbers(count), Name::Integer(row)) => {
                 u32::try_from(*row).ok().filter(|&row| (row as usize) < *count)
             }
-            _ => given.get(name).copied(),
+            _ => given.get(name).copied().flatten(),
         };
         wanted.iter().map(|name| name.look_up(find)).collect_in(control)
     }

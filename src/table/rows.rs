@@ -103,7 +103,7 @@ pub fn read_rows(reader: &dyn TableReader, options: &TableOptions, control: &Con
         && order.len() == features.len()
         && order.iter().all(|&column| roles[column] == Role::Feature)
     {
-        rearrange(&mut values, schema, &features, &order);
+        rearrange(&mut values, schema, &features, &order, control)?;
         features = order;
     }
     // An archive's matrix, or bare lists on each line, may hold any table, as an array or a short list may.
@@ -156,7 +156,13 @@ fn columns_with(roles: &[Role], role: Role) -> impl Iterator<Item = usize> {
 }
 
 /// Permutes each row, which holds the `columns` in rising order, into the given `order`.
-fn rearrange(values: &mut Values, schema: &Schema, columns: &[usize], order: &[usize]) {
+fn rearrange(
+    values: &mut Values,
+    schema: &Schema,
+    columns: &[usize],
+    order: &[usize],
+    control: &Control,
+) -> Result<()> {
     let mut spans = vec![0..0; schema.columns.len()];
     let mut width = 0;
     for &column in columns {
@@ -164,10 +170,11 @@ fn rearrange(values: &mut Values, schema: &Schema, columns: &[usize], order: &[u
         width = spans[column].end;
     }
     let sources: Vec<usize> = order.iter().flat_map(|&column| spans[column].clone()).collect();
-    with_values!(values, values => values.par_chunks_mut(width).for_each_init(Vec::new, |old, row| {
+    with_values!(values, values => values.to_mut(control)?.par_chunks_mut(width).for_each_init(Vec::new, |old, row| {
         row.clone_into(old);
         row.iter_mut().zip(&sources).for_each(|(value, &source)| *value = old[source]);
     }));
+    Ok(())
 }
 
 /// The names in a table that has a single column besides its index.

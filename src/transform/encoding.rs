@@ -177,10 +177,12 @@ impl TableEncoding {
             gaps.fill(self.fill_gaps(known).sqrt());
         };
         let values = match self.is_scaled {
-            true => {
-                Values::Single(write_rows(features.rows(), self.dimensions(), |value| value as f32, write, control)?)
+            true => Values::Single(
+                write_rows(features.rows(), self.dimensions(), |value| value as f32, write, control)?.into(),
+            ),
+            false => {
+                Values::Double(write_rows(features.rows(), self.dimensions(), |value| value, write, control)?.into())
             }
-            false => Values::Double(write_rows(features.rows(), self.dimensions(), |value| value, write, control)?),
         };
         Matrix::new(values, self.dimensions())
     }
@@ -219,7 +221,7 @@ impl TableEncoding {
             }
         };
         let values = write_rows(features.rows(), self.columns(), |value| value, write, control)?;
-        Matrix::new(Values::Double(values), self.columns())
+        Matrix::new(Values::Double(values.into()), self.columns())
     }
 
     /// A row's point, without the dimension of gaps.
@@ -257,7 +259,7 @@ impl TableEncoding {
             }
         };
         let values = write_rows(points.rows(), points.columns(), |value| value as f32, write, control)?;
-        Matrix::new(Values::Single(values), points.columns())
+        Matrix::new(Values::Single(values.into()), points.columns())
     }
 }
 

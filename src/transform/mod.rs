@@ -225,7 +225,7 @@ impl Transform {
                 "row {row} is all zeros, which has no direction under `metric` cosine; `missing=skip` leaves out failed embeddings"
             );
         }
-        Matrix::with_gaps(Values::Double(values), columns)
+        Matrix::with_gaps(Values::Double(values.into()), columns)
     }
 
     /// Returns false for a row of zeros under cosine.

@@ -81,7 +81,8 @@ fn the_p_value_is_uniform_for_batches_like_the_stored_rows() {
 fn each_kind_of_drift_is_found_and_its_column_named() {
     let server = Server::start();
     server.send("PUT", "/v1/datasets/d?categorical_columns=colour", &[], table(2000, 0, |_, _| {})).ok();
-    let drifts: [(Option<&str>, fn(usize, &mut Vec<f64>)); 5] = [
+    type Shift = fn(usize, &mut Vec<f64>);
+    let drifts: [(Option<&str>, Shift); 5] = [
         (Some("age"), |_, z| z[3] += 0.5),
         (Some("age"), |_, z| z[3] *= 0.5),
         (Some("age"), |_, z| z[4] += 1.0),

@@ -158,3 +158,11 @@ fn of_a_conditional_put_and_a_conditional_change_only_one_wins() {
         );
     }
 }
+
+#[test]
+fn a_class_that_only_the_log_has_is_ranked() {
+    let server = Server::start();
+    server.put("d", &json!({"points": gaussian(100, 2, 0), "labels": vec![0; 100]})).ok();
+    server.post("/v1/datasets/d/points", &json!({"points": [[1, 1], [2, 2]], "labels": [1, 2]})).ok();
+    assert_eq!(column(&server.get("/v1/datasets/d/medians").ok()["rankings"], "size"), json!([100, 1, 1]));
+}

@@ -253,3 +253,18 @@ fn the_callers_own_neighbours_give_the_same_scores() {
     let dead_end = server.rank(json!({"neighbors": {"indices": [[1], [-1]], "distances": [[1], [0]]}}));
     assert_close(&scores(&dead_end), &[1.0 / 2.95, 1.95 / 2.95], 1e-10);
 }
+
+#[test]
+fn many_small_classes_get_the_scores_that_each_gets_alone() {
+    let server = Server::start();
+    let noise = crate::support::clouds::uniform(9000, 2, 7);
+    let points: Vec<_> = (0..9000).map(|row| [(row / 15) as f64 + 1.5 * noise[row][0], noise[row][1]]).collect();
+    server.put("d", &json!({"points": points, "labels": Vec::from_iter((0..9000).map(|row| row / 15)), "k": 10})).ok();
+    let all = server.post("/v1/datasets/d/rank", &json!({})).ok();
+    assert_eq!(all["solver"]["converged"], true);
+    for label in [0, 77, 599] {
+        let alone = server.post("/v1/datasets/d/rank", &json!({"teleport": {"label": label}, "tolerance": 1e-12})).ok();
+        let members = |ranking| by_row(ranking, "score", 9000)[15 * label..][..15].to_vec();
+        assert_close(&members(&all["rankings"][label]), &members(&alone["rankings"][0]), 1e-8);
+    }
+}

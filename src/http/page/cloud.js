@@ -4,23 +4,79 @@ import { keyOf } from "./dom.js";
 
 /** @typedef {import("./api.js").Name} Name */
 
+/** In `rows`, the carried columns come before the results' `id`, and a result whose name they took has a prefix. */
+function splitColumns(rows) {
+  const columns = Object.entries(rows);
+  const first = columns.findLastIndex(([name]) => /^(depthrank_)*id$/.test(name));
+  const results = columns.slice(first).map(([name, values]) => [name.replace(/^(depthrank_)+/, ""), values]);
+  return { cells: new Map(columns.slice(0, first)), results: Object.fromEntries(results) };
+}
+
+const isText = (cells) => cells.slice(0, 100).some((cell) => typeof cell === "string");
+
 export class Cloud {
-  /** @param {object} answer with `rows` @param {Record<string, (?string)[]>} otherCells */
-  constructor(answer, otherCells) {
+  /** @param {object} answer with `rows` @param {string[]} [features] their columns' names, if the answer lacks those */
+  constructor(answer, features) {
+    const { cells, results } = splitColumns(answer.rows);
     this.answer = answer;
-    this.rows = answer.rows;
-    this.otherCells = otherCells;
-    /** For a table that was sent as a file: all its cells, as CSV. @type {?(signal: AbortSignal) => Promise<string>} */
-    this.fetchTable = null;
-    this.all = [...answer.rows.id.keys()];
-    this.rowOfId = new Map(answer.rows.id.map((id, row) => [keyOf(id), row]));
+    this.rows = results;
+    /** The input's own columns, by name. @type {Map<string, any[]>} */
+    this.cells = cells;
+    this.features = features ?? answer.input?.columns ?? [];
+    this.all = [...results.id.keys()];
+    this.rowOfId = new Map(results.id.map((id, row) => [keyOf(id), row]));
+    /** The user's own. @type {Map<number, "outlier"|"fine">} */
+    this.verdicts = new Map();
+    this.noteReasons(answer);
     this.classes = (answer.rankings ?? []).map(({ label }) => label).filter((label) => label !== null);
-    this.hasLabels = answer.rows.label.some((label) => label !== null);
+    this.hasLabels = results.label.some((label) => label !== null);
     /** @type {Set<number>} */
     this.dropped = new Set();
     /** @type {Map<number, Name>} */
     this.relabelled = new Map();
     this.history = [];
+  }
+
+  noteReasons({ rankings = [], review = [], points = [] }) {
+    const explained = [...rankings.flatMap((ranking) => ranking.points), ...review, ...points].filter((point) => point.reasons);
+    /** @type {Map<number, {column: string, value: any, expected: any}[]>} */
+    this.reasons = new Map(explained.map(({ id, reasons }) => [this.rowOf(id), reasons]));
+    this.oddest = null;
+  }
+
+  /** Takes the order and the flags of an answer after feedback. */
+  rejudge(answer) {
+    const { results } = splitColumns(answer.rows);
+    // A dataset that was stored from this file lacks its skipped rows.
+    const newRows = new Map(results.id.map((id, row) => [keyOf(id), row]));
+    for (const name of ["rank", "depth", "outlyingness", "outlier", "reason"]) {
+      this.rows[name] = this.rows.id.map((id) => results[name][newRows.get(keyOf(id))] ?? null);
+    }
+    this.noteReasons(answer);
+  }
+
+  /** Giving a row the verdict that it has takes that back. @param {number} row @param {"outlier"|"fine"} verdict */
+  judge(row, verdict) {
+    if (this.verdicts.get(row) === verdict) this.verdicts.delete(row);
+    else this.verdicts.set(row, verdict);
+  }
+
+  /** @param {number} [row] */
+  mayBeJudged(row) {
+    return Boolean(this.answer.review) && this.rows.depth[row] !== null;
+  }
+
+  oddestFirst() {
+    const { depth, outlyingness } = this.rows;
+    const oddness = (row) => (depth[row] === null ? -Infinity : (outlyingness?.[row] ?? -depth[row]));
+    return (this.oddest ??= this.all.toSorted((a, b) => oddness(b) - oddness(a) || a - b));
+  }
+
+  /** Those that the table does not show as ids or labels already. @returns {[string, any[]][]} */
+  otherCells() {
+    const { id_column, label_column } = this.answer.input ?? {};
+    const isRepeated = ([name]) => name === id_column || name === label_column;
+    return [...this.cells].filter((column) => !isRepeated(column));
   }
 
   /** @param {Name} id @returns {number|undefined} */
@@ -38,12 +94,6 @@ export class Cloud {
     const suggested = this.rows.suggested_label?.[row] ?? null;
     const isDoubtful = suggested !== null && this.rows.label_support[row] < 0.5;
     return isDoubtful && keyOf(suggested) !== keyOf(this.rows.label[row]) ? suggested : undefined;
-  }
-
-  /** @param {number} row @returns {number|undefined} */
-  medianOf(row) {
-    const ranking = this.answer.rankings?.find(({ label }) => label === null || keyOf(label) === keyOf(this.rows.label[row]));
-    return ranking && this.rowOf(ranking.median.id);
   }
 
   /** @param {number[]} rows @param {boolean} [isDropped] */
@@ -76,7 +126,7 @@ export class Cloud {
 
   /** Those with the id first, then those whose id or text holds it. @param {number[]} rows @param {string} wanted */
   find(rows, wanted) {
-    const [lower, columns] = [wanted.toLowerCase(), [this.rows.id, ...Object.values(this.otherCells)]];
+    const [lower, columns] = [wanted.toLowerCase(), [this.rows.id, ...[...this.cells.values()].filter(isText)]];
     const found = rows.filter((row) => columns.some((cells) => String(cells[row] ?? "").toLowerCase().includes(lower)));
     const isExact = (row) => String(this.rows.id[row]) === wanted;
     return [...found.filter(isExact), ...found.filter((row) => !isExact(row))];

@@ -1,6 +1,6 @@
 // The table's columns.
 
-import { element, rounded } from "./dom.js";
+import { asText, element, rounded } from "./dom.js";
 
 /** Wide enough for the longest of `cells`, up to `most` characters. */
 const fitting = (name, cells, most) => {
@@ -15,21 +15,37 @@ const fitting = (name, cells, most) => {
  * @returns {import("./table.js").Column[]}
  */
 export function columnsOf(cloud, picture, extra) {
-  const { id, label, depth, outlyingness } = cloud.rows;
-  cloud.widths ??= new Map([["Id", fitting("Id", id, 300)], ["Label", fitting("Label", label, 30)]]);
-  const number = (name, values, width) => ({ name, width, value: (row) => values[row], show: (row) => rounded(values[row]) });
+  const { id, label, cluster, outlyingness } = cloud.rows;
+  cloud.widths ??= new Map([["Id", fitting("Id", id, 300)], ["Label", fitting("Cluster", label, 30)]]);
+  const number = (name, field, width) => ({ name, width, value: (row) => cloud.rows[field][row], show: (row) => rounded(cloud.rows[field][row]) });
   const showLabel = (row) => (cloud.relabelled.has(row) ? element("mark", { title: `Was ${label[row]}` }, String(cloud.label(row))) : label[row]);
-  const other = ([name, cells]) => {
-    const value = (row) => (cells[row] === null || cells[row].trim() === "" || Number.isNaN(Number(cells[row])) ? cells[row] : Number(cells[row]));
-    return { name, width: fitting(name, cells.slice(0, 2000), 70), value, show: (row) => cells[row] };
+  const own = ([name, cells]) => {
+    const show = (row) => {
+      const reason = cloud.reasons.get(row)?.find(({ column }) => column === name);
+      const text = asText(cells[row]);
+      return reason ? element("mark", { className: "odd", title: `Similar rows have ${reason.expected}` }, text || "missing") : text;
+    };
+    return { name, width: fitting(name, cells.slice(0, 2000).map(asText), 40), value: (row) => cells[row], show };
   };
+  const verdict = (row) => verdictOn(cloud, row);
+  const reason = (row) => cloud.rows.reason[row];
+  const hasReasons = [...cloud.reasons.values()].some((reasons) => reasons.length);
   return [
     picture && { name: "", width: "40px", show: picture },
     { name: "Id", width: cloud.widths.get("Id"), value: (row) => id[row] },
-    cloud.hasLabels && { name: "Label", width: cloud.widths.get("Label"), value: (row) => cloud.label(row), show: showLabel },
+    cloud.hasLabels && { name: cluster ? "Cluster" : "Label", width: cloud.widths.get("Label"), value: (row) => cloud.label(row), show: showLabel },
     ...extra,
-    number("Depth", depth, "10ch"),
-    outlyingness && number("Outlyingness", outlyingness, "15ch"),
-    ...Object.entries(cloud.otherCells).map(other),
+    outlyingness && { name: "Verdict", width: "13ch", value: verdict },
+    ...shownCells(cloud, picture).map(own),
+    outlyingness && number("Outlyingness", "outlyingness", "14ch"),
+    hasReasons && { name: "Reason", width: "70ch", value: reason },
+    number("Depth", "depth", "10ch"),
   ].filter(Boolean);
 }
+
+/** The input's columns, but for the pixels of a picture. @param {import("./cloud.js").Cloud} cloud */
+export const shownCells = (cloud, picture) =>
+  cloud.otherCells().filter(([name]) => !picture || (cloud.features.length && !cloud.features.includes(name)));
+
+/** The user's own verdict, or else the server's. @param {import("./cloud.js").Cloud} cloud @param {number} row */
+export const verdictOn = (cloud, row) => (cloud.verdicts.has(row) ? `✓ ${cloud.verdicts.get(row)}` : cloud.rows.outlier?.[row] ? "outlier" : null);

@@ -23,6 +23,12 @@ export const option = (value, text, selected = false) => element("option", { val
 /** @param {number} count */
 export const counted = (count) => count.toLocaleString("en");
 
+/** A cell as it is shown. A long vector is cut short. @param {any} cell */
+export function asText(cell) {
+  if (Array.isArray(cell)) return `[${cell.slice(0, 8).join(", ")}${cell.length > 8 ? ", …" : ""}]`;
+  return cell !== null && typeof cell === "object" ? JSON.stringify(cell) : String(cell ?? "").slice(0, 2000);
+}
+
 /** Tells the id 7 from the id "7". @param {import("./api.js").Name} name */
 export const keyOf = (name) => (typeof name === "string" ? `"${name}` : String(name));
 

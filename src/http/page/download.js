@@ -1,6 +1,12 @@
-// The cleaned cloud as CSV.
+// Saves the server's own file of every cell with its verdict. The user's edits are made in it as it arrives.
 
 import { element } from "./dom.js";
+
+const MEDIA_TYPES = {
+  csv: "text/csv",
+  xlsx: "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
+  parquet: "application/vnd.apache.parquet",
+};
 
 /** A spreadsheet shows it as text, unless it is a number. @param {any} value */
 function cell(value) {
@@ -9,67 +15,62 @@ function cell(value) {
   return /[,;"\n\r\t]|^\s|\s$/.test(safe) ? `"${safe.replaceAll('"', '""')}"` : safe;
 }
 
-/** @param {string[]} names of the features' columns @param {number} width @returns {[string, (vector: number[]) => any][]} */
-function featureColumns(names, width) {
-  if (names.length === 1 && width > 1) return [[names[0], (vector) => `[${vector}]`]];
-  return Array.from({ length: width }, (_, at) => [names.length === width ? names[at] : `x${at}`, (vector) => vector[at]]);
-}
+/** The cells of a line of the server's CSV, which keep their quotes. @param {string} line */
+const cellsOf = (line) => [...`${line},`.matchAll(/("[^"]*(?:""[^"]*)*"|[^,]*),/gy)].map(([, own]) => own);
 
-/** @typedef {[string, (row: number) => string]} Column its heading and its cells, as they stand in CSV */
-
-/** The server's CSV as rows of cells, which keep their quotes. @param {string} text */
-function records(text) {
-  const rows = [[]];
-  for (const [, own, end] of text.matchAll(/("[^"]*(?:""[^"]*)*"|[^,\n]*)([,\n])/gy)) {
-    rows.at(-1).push(own);
-    if (end === "\n") rows.push([]);
+/** Gives each whole line, without its end. A line end within quotes is part of its cell. @param {Response} response */
+async function* batchesOfLines(response) {
+  const reader = response.body.pipeThrough(new TextDecoderStream("utf-8", { ignoreBOM: true })).getReader();
+  let line = "";
+  let isQuoted = false;
+  for (let chunk; !(chunk = await reader.read()).done; ) {
+    const lines = [];
+    for (const piece of chunk.value.split(/(["\n])/)) {
+      if (piece === '"') isQuoted = !isQuoted;
+      if (piece !== "\n" || isQuoted) line += piece;
+      else {
+        lines.push(line);
+        line = "";
+      }
+    }
+    yield lines;
   }
-  return rows;
 }
 
-/** Every column of a table, from an answer that has them before the results' `id`. @param {string} text @returns {Column[]} */
-function sentColumns(text) {
-  const [header, ...rows] = records(text);
-  const count = header.findLastIndex((name) => /^(depthrank_)*id$/.test(name));
-  return header.slice(0, count).map((name, at) => [name, (row) => rows[row][at]]);
-}
-
-/** @param {string} name @param {(row: number) => any} valueOf @returns {Column} */
-const column = (name, valueOf) => [cell(name), (row) => cell(valueOf(row))];
-
-/** What the page itself holds of an array or a stored dataset, and what it lacks. @returns {[Column[], string[]]} */
-function heldColumns(cloud, vectors, features) {
-  const width = vectors.isComplete ? vectors.known.values().next().value.length : 0;
-  const ofVector = ([name, of]) => column(name, (row) => (vectors.known.has(row) ? of(vectors.known.get(row)) : null));
-  const others = Object.entries(cloud.otherCells).map(([name, cells]) => column(name, (row) => cells[row]));
-  const lacking = !width ? ["the features"] : vectors.known.size < cloud.all.length ? ["the numbers of the skipped rows"] : [];
-  return [[...featureColumns(features, width).map(ofVector), ...others], lacking];
+/** Without the dropped rows, and with the mended labels. @param {Response} response @param {import("./cloud.js").Cloud} cloud */
+async function edited(response, cloud) {
+  const parts = [];
+  let row = -1;
+  let columns;
+  const edit = (line) => {
+    if (row < 0) {
+      const header = cellsOf(line);
+      const labelColumn = cloud.answer.input?.label_column;
+      const last = (name) => header.findLastIndex((own) => own.replace(/^(depthrank_)+/, "") === name);
+      columns = { id: last("id"), labels: [last("label"), labelColumn ? header.indexOf(cell(labelColumn)) : -1] };
+      row = 0;
+      return `${line}\n`;
+    }
+    const cells = cellsOf(line);
+    // A dataset that was stored from this file lacks its skipped rows, which have no rank.
+    while (cloud.rows.depth[row] === null && cells[columns.id + 2] !== "") row++;
+    const own = row++;
+    if (cloud.relabelled.has(own)) for (const at of columns.labels.filter((at) => at >= 0)) cells[at] = cell(cloud.label(own));
+    return cloud.dropped.has(own) ? "" : `${cells}\n`;
+  };
+  for await (const lines of batchesOfLines(response)) parts.push(new Blob(lines.map(edit)));
+  return new Blob(parts, { type: MEDIA_TYPES.csv });
 }
 
 /**
- * Without the dropped rows, and with the mended labels. Returns what it lacks of the source.
- * @param {string} name @param {import("./cloud.js").Cloud} cloud @param {import("./vectors.js").Vectors} vectors @param {string[]} features
- * @param {AbortSignal} signal
+ * @param {import("./sources.js").FileSource|import("./sources.js").StoredSource} source
+ * @param {import("./cloud.js").Cloud} cloud @param {keyof MEDIA_TYPES} format @param {AbortSignal} signal
  */
-export async function download(name, cloud, vectors, features, signal) {
-  const [{ input }, { id, depth, outlyingness }] = [cloud.answer, cloud.rows];
-  const [columns, lacking] = cloud.fetchTable ? [sentColumns(await cloud.fetchTable(signal)), []] : heldColumns(cloud, vectors, features);
-  const find = (heading) => columns.find(([own]) => own === cell(heading));
-  const unused = (heading) => (find(heading) ? unused(`depthrank_${heading}`) : heading);
-  const lost = (input?.ignored_columns ?? []).filter((heading) => !find(heading));
-
-  if (!input?.id_column || !find(input.id_column)) columns.unshift(column(unused("id"), (row) => id[row]));
-  const sentLabels = input?.label_column && find(input.label_column);
-  if (sentLabels) {
-    const asSent = sentLabels[1];
-    sentLabels[1] = (row) => (cloud.relabelled.has(row) ? cell(cloud.label(row)) : asSent(row));
-  } else if (cloud.hasLabels) columns.push(column(unused("label"), (row) => cloud.label(row)));
-  columns.push(column(unused("depth"), (row) => depth[row]));
-  if (outlyingness) columns.push(column(unused("outlyingness"), (row) => outlyingness[row]));
-
-  const lines = cloud.all.filter((row) => !cloud.dropped.has(row)).map((row) => `${columns.map(([, of]) => of(row))}\n`);
-  const href = URL.createObjectURL(new Blob([`${columns.map(([heading]) => heading)}\n`, ...lines], { type: "text/csv" }));
-  element("a", { href, download: `${name.replace(/\.\w+$/, "")}-cleaned.csv` }).click();
+export async function download(source, cloud, format, signal) {
+  if (cloud.hasEdits && format !== "csv") throw new Error("dropped rows and mended labels can be saved only as CSV");
+  const response = await source.api.send("POST", source.downloadCall(cloud), MEDIA_TYPES[format], signal);
+  const href = URL.createObjectURL(await (cloud.hasEdits ? edited(response, cloud) : response.blob()));
+  const name = cloud.scoring?.files.points.name ?? source.name;
+  element("a", { href, download: `${name.replace(/\.\w+$/, "")}-checked.${format}` }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60_000);
-  return [...lacking, ...lost.map((heading) => `“${heading}”`)];
 }

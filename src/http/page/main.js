@@ -1,7 +1,7 @@
 // Wires the form and the address to a source, and its answer to the workspace.
 
 import { Api } from "./api.js";
-import { button, byId, counted, element, inPlainWords } from "./dom.js";
+import { button, byId, counted, element, inPlainWords, rounded } from "./dom.js";
 import { download } from "./download.js";
 import { Preview } from "./preview.js";
 import { FileSource, StoredSource } from "./sources.js";
@@ -11,11 +11,13 @@ import { Workspace } from "./workspace.js";
 /** The options that a message may call for, and that one click can set. */
 const REMEDIES = [
   { sign: "`missing=skip`", name: "missing", text: "Skip those rows" },
-  { sign: "`scale` to columns", name: "standardize", text: "Standardize" },
+  { sign: "`scale` to columns", name: "scale", text: "Scale the columns" },
 ];
 
+const DRIFT_LEVEL = 0.01;
+
 const api = new Api(() => byId("key").value.trim());
-const workspace = new Workspace({ onView: writeAddress, onEdit: showActions, onSeed: listAround });
+const workspace = new Workspace({ onView: writeAddress, onEdit: showActions, onSeed: listAround, onJudge: sendVerdict });
 
 /** @type {?(FileSource|StoredSource)} */
 let source = null;
@@ -23,7 +25,8 @@ let source = null;
 let preview = null;
 
 const isStored = () => source instanceof StoredSource;
-const mayLeave = () => !workspace.cloud?.hasEdits || confirm("Leave your edits behind?");
+const hasUnsavedWork = () => workspace.cloud?.hasEdits || (!isStored() && workspace.cloud?.verdicts.size);
+const mayLeave = () => !hasUnsavedWork() || confirm("Leave your edits and verdicts behind?");
 
 /** The filled-in options among `scope`'s fields. @param {Element} scope @returns {Record<string, string>} */
 function optionsIn(scope) {
@@ -48,8 +51,17 @@ function fail(error) {
   report(error, remedy);
 }
 
-/** @param {import("./sources.js").Ranked} ranked @param {string} title */
-function show({ cloud, vectors, features }, title) {
+/** What `compare` found, in a sentence or two. */
+function describeComparison({ drift, duplicates, novel, points }) {
+  const columns = drift.columns.slice(0, 5).map(({ column }) => `“${column}”`).join(", ");
+  const chance = `p = ${rounded(drift.p_value, 2)}`;
+  const verdict = drift.p_value > DRIFT_LEVEL ? `No sign of drift (${chance}).` : `These rows have drifted${columns && ` in ${columns}`} (${chance}).`;
+  return `${verdict} Of ${counted(points)} rows, ${counted(novel.length)} are outliers and ${counted(duplicates.count)} are copies of stored ones.`;
+}
+
+/** @param {import("./cloud.js").Cloud} cloud @param {string} title */
+function show(cloud, title) {
+  const { features, comparison } = cloud;
   const { graph, input, warnings } = cloud.answer;
   byId("welcome").hidden = true;
   byId("result").hidden = byId("options").open = false;
@@ -57,7 +69,7 @@ function show({ cloud, vectors, features }, title) {
   const facts = [
     `${counted(graph?.points ?? cloud.all.length)} points`,
     graph?.dimensions && `${counted(graph.dimensions)} dimensions`,
-    cloud.classes.length > 1 && `${counted(cloud.classes.length)} classes`,
+    (cloud.classes.length > 1 || cloud.rows.cluster) && `${counted(cloud.classes.length)} ${cloud.rows.cluster ? "clusters" : "classes"}`,
     features.length === 1 && `features from “${features[0]}”`,
     input?.id_column && `ids from “${input.id_column}”`,
     input?.label_column && `labels from “${input.label_column}”`,
@@ -70,29 +82,34 @@ function show({ cloud, vectors, features }, title) {
   };
   // The summary says which columns were taken for what.
   byId("warnings").replaceChildren(...warnings.filter(({ code }) => !code.endsWith("_column_inferred")).map(note));
-  byId("curl").textContent = api.curl(source.call);
-  workspace.open(cloud, vectors, features);
+  byId("comparison").hidden = !comparison;
+  byId("comparison").textContent = comparison ? describeComparison(comparison) : "";
+  byId("curl").textContent = api.curl(cloud.scoring ?? source.callWith({}));
+  if (!comparison && input) preview?.learnKinds(input.kinds);
+  workspace.open(cloud, source);
 }
 
 function showActions() {
   const isRanking = Boolean(workspace.cloud.answer.rankings);
   byId("apply").hidden = !(isStored() && isRanking && workspace.cloud.hasEdits);
+  const { hasLabels, rows, answer } = workspace.cloud;
+  byId("find-clusters").hidden = !isRanking || !answer.graph.dimensions || (hasLabels && !rows.cluster);
+  byId("find-clusters").ariaPressed = String(Boolean(rows.cluster));
   byId("store-form").hidden = isStored();
   byId("score-field").hidden = !isStored();
 }
 
-/** @param {AbortSignal} signal @param {import("./cloud.js").Cloud} [earlier] */
-async function rankSource(signal, earlier) {
+/** @param {AbortSignal} signal */
+async function rankSource(signal) {
   const started = performance.now();
   const query = { ...optionsIn(byId("options")), ...preview?.query() };
   const [labels] = byId("labels-field").hidden ? [] : byId("labels").files;
-  const mayHaveLabels = !preview?.isSettled || preview.roles.includes("label");
-  show(await (isStored() ? source.rank(earlier, signal) : source.rank(query, labels, mayHaveLabels, signal)), source.name);
+  show(await (isStored() ? source.rank(signal) : source.rank(query, labels, preview, signal)), source.name);
   return `Done in ${((performance.now() - started) / 1000).toFixed(1)} s.`;
 }
 
 function rank() {
-  if (mayLeave()) perform((signal) => rankSource(signal, workspace.cloud), fail);
+  if (mayLeave()) perform(rankSource, fail);
 }
 
 /** @param {FileSource|StoredSource} chosen */
@@ -127,10 +144,19 @@ function chooseFile(file) {
 /** @param {number} row */
 function listAround(row) {
   perform(async (signal) => {
-    const ids = await source.around(workspace.cloud.rows.id[row], signal);
+    const rows = await source.around(workspace.cloud, row, signal);
     workspace.show("all");
-    workspace.select(ids.map((id) => workspace.cloud.rowOf(id)), true);
+    workspace.select(rows, true);
     return `Listed what lies around point ${String(workspace.cloud.rows.id[row]).slice(0, 40)}.`;
+  });
+}
+
+/** @param {number} row */
+function sendVerdict(row) {
+  perform(async (signal) => {
+    await source.judge(workspace.cloud, signal, row);
+    workspace.reorder();
+    return "Reordered by your verdicts.";
   });
 }
 
@@ -161,13 +187,19 @@ const onFile = (use) => ({ target }) => {
 
 byId("file").onchange = onFile(chooseFile);
 byId("score-file").onchange = onFile((file) => mayLeave() && perform(async (signal) => {
-  show(await source.score(file, signal), `${file.name}, scored against ${source.name}`);
-  return "Scored. “Rank again” returns to the dataset.";
+  show(await source.compare(file, signal), `${file.name}, compared with ${source.name}`);
+  return "Compared. “Rank again” returns to the dataset.";
 }));
-byId("example").onclick = () => fetch("page/digits.csv").then(
-  async (response) => chooseFile(new File([await response.blob()], "digits.csv")),
+byId("example").onclick = byId("table-example").onclick = ({ target }) => fetch(`page/${target.value}`).then(
+  async (response) => chooseFile(new File([await response.blob()], target.value)),
   () => report(new Error("the server cannot be reached")),
 );
+byId("find-clusters").onclick = () => {
+  if (!mayLeave()) return;
+  source.clusters = source.clusters ? "" : "true";
+  workspace.viewName = source.clusters ? "typical" : "all";
+  perform(rankSource, fail);
+};
 byId("stored").onchange = ({ target }) => target.value && mayLeave() && choose(new StoredSource(api, target.value));
 byId("form").onsubmit = (event) => {
   event.preventDefault();
@@ -176,8 +208,8 @@ byId("form").onsubmit = (event) => {
 byId("store-form").onsubmit = (event) => {
   event.preventDefault();
   perform(async (signal) => {
-    source = await source.store(byId("store-name").value, signal);
-    workspace.vectors.lookUp = source.lookUp;
+    source = await source.store(byId("store-name").value, workspace.cloud, signal);
+    workspace.source = source;
     byId("graph-options").hidden = byId("table-options").hidden = byId("preview").hidden = true;
     showActions();
     workspace.show(workspace.viewName);
@@ -187,13 +219,12 @@ byId("store-form").onsubmit = (event) => {
 };
 byId("apply").onclick = () => perform(async (signal) => {
   await source.apply(workspace.cloud, signal);
-  await Promise.all([rankSource(signal, workspace.cloud), listDatasets()]);
+  await Promise.all([rankSource(signal), listDatasets()]);
   return "Applied.";
 });
 byId("download").onclick = () => perform(async (signal) => {
-  const lacking = await download(source.name, workspace.cloud, workspace.vectors, workspace.features, signal);
-  const named = lacking.slice(0, 6).join(", ") + (lacking.length > 6 ? ` and ${lacking.length - 6} more` : "");
-  return lacking.length ? `Downloaded without ${named}; join it to your data by id.` : "Downloaded.";
+  await download(source, workspace.cloud, byId("format").value, signal);
+  return isStored() && !workspace.cloud.scoring ? "Downloaded, with the columns that the dataset stores." : "Downloaded.";
 });
 byId("table-options").onchange = () => source?.file && mayLeave() && choose(source);
 byId("key").onchange = () => {

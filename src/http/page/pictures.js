@@ -32,14 +32,14 @@ function paint(canvas, vector, { side, channels }) {
  * @returns {?(row: number) => ?HTMLCanvasElement}
  */
 export function painter(vectors) {
-  const shape = imageShape([...vectors.known.values()].slice(0, 100));
+  const shape = imageShape(vectors.samples.slice(0, 100));
   if (!shape) return null;
   return (row) => {
-    if (!vectors.lookUp && !vectors.known.has(row)) return null;
+    if (!vectors.lookUp && !vectors.held(row)) return null;
     const canvas = element("canvas", { className: "picture", width: shape.side, height: shape.side });
     const fill = () => vectors.of(row).then((vector) => vector && paint(canvas, vector, shape), () => {});
     // A row that is only scrolled past is not asked for.
-    if (vectors.known.has(row) || vectors.asked.has(row)) fill();
+    if (vectors.held(row)) fill();
     else setTimeout(() => canvas.isConnected && fill(), 100);
     return canvas;
   };

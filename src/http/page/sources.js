@@ -3,61 +3,70 @@
 import { toJson } from "./api.js";
 import { Cloud } from "./cloud.js";
 import { showProgress } from "./status.js";
-import { Vectors } from "./vectors.js";
 
-/** So many points at each end of a ranking come with their vectors. */
-const ENDS = 20;
-/** Up to so many numbers, all vectors are fetched. */
-const MOST_NUMBERS = 6e6;
+/** So many exemplars and suspects of each class come with their vectors, for their pictures. */
+const PICTURED = 20;
 const MOST_GROUPS = 100_000;
 const AROUND = 200;
+const NEIGHBOURS = 10;
+/** Of a larger file, the page holds only the columns that are no features. The download still has all. */
+const MOST_SHOWN_BYTES = 32e6;
+/** A file that takes longer to rank is not sent again for each click on a row. */
+const QUICK_MILLISECONDS = 2000;
+/** Lists each outlier and the rows to review, all with their reasons. */
+const VERDICTS = { order: "input", explain: true, min_outlyingness: 5, review: 50 };
 
-/** @typedef {{cloud: Cloud, vectors: Vectors, features: string[]}} Ranked */
+const list = (names) => `[${names.map(toJson)}]`;
+
+/** The verdicts on some rows or all, as the API takes them. @param {Cloud} cloud @param {number[]} [rows] */
+function feedbackOn(cloud, rows = [...cloud.verdicts.keys()]) {
+  const ids = (verdict) => list(rows.filter((row) => cloud.verdicts.get(row) === verdict).map((row) => cloud.rows.id[row]));
+  return `{"outliers":${ids("outlier")},"inliers":${ids("fine")},"forget":${ids(undefined)}}`;
+}
 
 class Source {
   /** @param {import("./api.js").Api} api @param {string} name */
   constructor(api, name) {
-    Object.assign(this, { api, name });
+    Object.assign(this, { api, name, clusters: "" });
+  }
+
+  /** @param {object} more @returns {import("./api.js").Call} */
+  callWith(more) {
+    return { ...this.call, query: { ...this.call.query, clusters: this.clusters, ...more } };
   }
 
   /** @param {object} more @param {AbortSignal} signal */
   ask(more, signal) {
-    return this.api.stream("POST", { ...this.call, query: { ...this.call.query, ...more } }, signal, showProgress);
+    return this.api.stream("POST", this.callWith(more), signal, showProgress);
   }
 
   /** Asks for all that the views show, less what this cloud turns out not to have. */
-  async survey(signal, hasLabels) {
-    const query = { order: "input", layout: true, top: 1, bottom: ENDS, vectors: ENDS, exemplars: 8, duplicates: MOST_GROUPS };
-    if (hasLabels) query.suspects = 500;
+  async survey(hasLabels, more, signal) {
+    const query = { ...VERDICTS, layout: true, vectors: PICTURED, exemplars: 8, duplicates: MOST_GROUPS, ...more };
+    if (hasLabels && !this.clusters) query.suspects = 500;
     for (;;) {
       try {
         return await this.ask(query, signal);
       } catch (error) {
-        const refused = ["suspects", "exemplars", "duplicates"].filter((name) => name in query && error.message.includes(`\`${name}\``));
+        const optional = ["suspects", "exemplars", "duplicates", "explain", "min_outlyingness", "review", "include"];
+        const refused = optional.filter((name) => name in query && error.message.includes(`\`${name}\``));
         if (!refused.length) throw error;
         for (const name of refused) delete query[name];
+        if (!query.min_outlyingness) query.top = 1;
       }
     }
   }
 
-  /** A single ranking of all points, in which the walker goes nowhere, lists every vector. */
-  async completeVectors(vectors, { scaling = {}, unscaled = {} }, signal) {
-    const { graph, rankings, encoded } = vectors.cloud.answer;
-    if (encoded || !graph.dimensions || graph.points * graph.dimensions > MOST_NUMBERS) return;
-    const query = { ...unscaled, teleport: `{"ids":[${toJson(rankings[0].median.id)}]}`, teleport_probability: 1, vectors: graph.points };
-    vectors.complete((await this.ask(query, signal)).rankings[0].points, scaling);
+  /** The rows that a walker from `row` meets most, that one first. @param {Cloud} cloud */
+  async around(cloud, row, signal, top = AROUND) {
+    const call = this.callWith({ clusters: "", feedback: "", teleport: `{"ids":${list([cloud.rows.id[row]])}}`, top });
+    const { rankings } = await this.api.json("POST", call, signal);
+    return rankings[0].points.map(({ id }) => cloud.rowOf(id)).filter((other) => other !== undefined);
   }
 
-  /** Lets the `cloud` ask for its table's cells, by repeating the `call` that it came from. @param {Cloud} cloud */
-  offerTable(cloud, call) {
-    const withCells = { ...call, query: { ...call.query, order: "input", include: "*" } };
-    if (cloud.answer.input) cloud.fetchTable = async (signal) => (await this.api.send("POST", withCells, "text/csv", signal)).text();
-  }
-
-  /** The ids that a walker from `id` meets most. */
-  async around(id, signal) {
-    const answer = await this.ask({ teleport: `{"ids":[${toJson(id)}]}`, top: AROUND }, signal);
-    return answer.rankings[0].points.map((point) => point.id);
+  /** The request for every cell of the `cloud`, with the verdicts. @param {Cloud} cloud */
+  downloadCall(cloud) {
+    return cloud.scoring ?? this.callWith({ order: "input", explain: Boolean(cloud.rows.reason), include: this.include });
   }
 }
 
@@ -73,26 +82,42 @@ export class FileSource extends Source {
     return this.api.json("POST", { path: "v1/preview", query, files: { points: this.file } }, signal);
   }
 
-  /** @param {Record<string, string>} query @param {File} [labels] @param {boolean} mayHaveLabels @returns {Promise<Ranked>} */
-  async rank(query, labels, mayHaveLabels, signal) {
+  /** @param {Record<string, string>} query @param {File} [labels] @param {?import("./preview.js").Preview} preview */
+  async rank(query, labels, preview, signal) {
+    const started = performance.now();
     this.call = { path: "v1/rank", query, files: { points: this.file, ...(labels && { labels }) } };
-    const answer = await this.survey(signal, mayHaveLabels);
-    const { k, metric, standardize, ...reading } = query;
-    const others = answer.input?.ignored_columns.length && (await this.preview({ ...reading, other_cells: true }, signal)).other_cells;
-    const cloud = new Cloud(answer, others || {});
-    this.offerTable(cloud, this.call);
-    const vectors = new Vectors(cloud, null);
-    await this.completeVectors(vectors, { scaling: { metric, standardize }, unscaled: { metric: "", standardize: "" } }, signal);
-    return { cloud, vectors, features: answer.input?.columns ?? [] };
+    this.shown = this.file.size <= MOST_SHOWN_BYTES ? "*" : (preview?.otherColumns() ?? "");
+    const mayHaveLabels = !preview?.isSettled || preview.roles.includes("label");
+    const answer = await this.survey(mayHaveLabels, { include: this.shown }, signal);
+    this.isQuick = performance.now() - started < QUICK_MILLISECONDS;
+    // Neighbour lists have no cells.
+    this.include = answer.graph.dimensions ? "*" : "";
+    if (!this.include) this.shown = "";
+    return new Cloud(answer);
   }
 
-  /** Never in place of another dataset. @param {string} name */
-  async store(name, signal) {
-    const call = { ...this.call, path: `v1/datasets/${name}`, headers: { "if-none-match": "*" } };
+  /** @param {Cloud} cloud */
+  async judge(cloud, signal) {
+    this.call.query.feedback = feedbackOn(cloud);
+    cloud.rejudge(await this.ask(VERDICTS, signal));
+  }
+
+  /** Null if finding them would take long. @param {Cloud} cloud @returns {Promise<?{row: number}[]>} */
+  async neighbours(cloud, row, signal) {
+    const rows = this.isQuick ? await this.around(cloud, row, signal, NEIGHBOURS + 1) : null;
+    return rows?.filter((other) => other !== row).slice(0, NEIGHBOURS).map((other) => ({ row: other })) ?? null;
+  }
+
+  /** With the cells that the page shows and the verdicts so far, and never in place of another dataset. */
+  async store(name, cloud, signal) {
+    const query = { ...this.call.query, feedback: "", include: this.shown };
+    const call = { ...this.call, query, path: `v1/datasets/${name}`, headers: { "if-none-match": "*" } };
     const { version } = await this.api.json("PUT", call, signal).catch((error) => {
       throw error.code === "precondition_failed" ? new Error(`there is a dataset "${name}" already; choose another name`) : error;
     });
-    return Object.assign(new StoredSource(this.api, name), { version });
+    const stored = Object.assign(new StoredSource(this.api, name), { version, clusters: this.clusters });
+    if (cloud.verdicts.size) await stored.change("feedback", feedbackOn(cloud), signal);
+    return stored;
   }
 }
 
@@ -102,42 +127,69 @@ export class StoredSource extends Source {
     super(api, name);
     this.path = `v1/datasets/${encodeURIComponent(name)}`;
     this.call = { path: `${this.path}/rank` };
-    this.lookUp = (id) => api.json("GET", { path: `${this.path}/points/${encodeURIComponent(id)}` });
+    this.include = "";
+    this.lookUp = (id, signal) => api.json("GET", { path: `${this.path}/points/${encodeURIComponent(id)}` }, signal);
   }
 
-  /** @param {Cloud} [earlier] whose other columns are kept, since a dataset does not store them @returns {Promise<Ranked>} */
-  async rank(earlier, signal) {
+  async rank(signal) {
     const { version, labels, columns } = await this.api.json("GET", { path: this.path }, signal);
     this.version = version;
-    const answer = await this.survey(signal, labels.length > 0);
-    const carried = ([name, cells]) => [name, answer.rows.id.map((id) => cells[earlier.rowOf(id)] ?? null)];
-    const cloud = new Cloud(answer, Object.fromEntries(Object.entries(earlier?.otherCells ?? {}).map(carried)));
-    const vectors = new Vectors(cloud, this.lookUp);
-    await this.completeVectors(vectors, {}, signal);
-    return { cloud, vectors, features: columns };
+    const cloud = new Cloud(await this.survey(labels.length > 0, {}, signal), columns);
+    const { outliers, inliers } = await this.api.json("GET", { path: `${this.path}/feedback` }, signal);
+    for (const id of outliers) cloud.verdicts.set(cloud.rowOf(id), "outlier");
+    for (const id of inliers) cloud.verdicts.set(cloud.rowOf(id), "fine");
+    cloud.verdicts.delete(undefined);
+    return cloud;
   }
 
-  /** @param {File} file @returns {Promise<Ranked>} */
-  async score(file, signal) {
-    const call = { path: `${this.path}/score`, query: { order: "input" }, files: { points: file } };
-    const cloud = new Cloud(await this.api.stream("POST", call, signal, showProgress), {});
-    this.offerTable(cloud, call);
-    return { cloud, vectors: new Vectors(cloud, null), features: [] };
+  /** Each verdict is stored at once, even if the next key cancels the wait for the new order. @param {Cloud} cloud */
+  async judge(cloud, signal, row) {
+    const store = () => this.change("feedback", feedbackOn(cloud, [row]));
+    await (this.storing = (this.storing ?? Promise.resolve()).then(store, store));
+    cloud.rejudge(await this.ask(VERDICTS, signal));
   }
 
-  /** Only to the version that was looked at. @param {Cloud} cloud */
+  /** @param {Cloud} cloud @returns {Promise<{row: number, distance: ?number}[]>} */
+  async neighbours(cloud, row, signal) {
+    const { neighbors } = await this.lookUp(cloud.rows.id[row], signal);
+    const found = neighbors.map(({ id, distance }) => ({ row: cloud.rowOf(id), distance }));
+    return found.filter((other) => other.row !== undefined).slice(0, NEIGHBOURS);
+  }
+
+  /** Scores a file's rows, and tests them together for drift. @param {File} file */
+  async compare(file, signal) {
+    const files = { points: file };
+    const comparison = await this.api.stream("POST", { path: `${this.path}/compare`, files }, signal, showProgress);
+    const query = { order: "input", nearest: 1, explain: true, include: "*", weighting: "density" };
+    const scoring = { path: `${this.path}/score`, query, files };
+    const shown = { ...scoring, query: { ...query, include: file.size <= MOST_SHOWN_BYTES ? "*" : "" } };
+    return Object.assign(new Cloud(await this.api.stream("POST", shown, signal, showProgress)), { scoring, comparison });
+  }
+
+  /** @param {Cloud} cloud */
   async apply(cloud, signal) {
-    const list = (names) => `[${names.map(toJson)}]`;
     const isStored = (row) => cloud.rows.x[row] !== null;
     const ids = (rows) => list(rows.map((row) => cloud.rows.id[row]));
-    const change = async (route, json) => {
-      const call = { path: `${this.path}/${route}`, headers: { "if-match": `"${this.version}"` }, files: { points: new Blob([json]) } };
-      ({ version: this.version } = await this.api.json("POST", call, signal).catch((error) => {
-        throw error.code === "precondition_failed" ? new Error("the dataset has changed since you opened it; download your edits, or rank again") : error;
-      }));
-    };
-    const [relabelled, dropped] = [[...cloud.relabelled.keys()].filter(isStored), [...cloud.dropped].filter(isStored)];
-    if (relabelled.length) await change("points", `{"ids":${ids(relabelled)},"labels":${list(relabelled.map((row) => cloud.label(row)))}}`);
-    if (dropped.length) await change("points/delete", `{"ids":${ids(dropped)}}`);
+    const relabelled = [...cloud.relabelled.keys()].filter(isStored);
+    const dropped = [...cloud.dropped].filter(isStored);
+    const labels = list(relabelled.map((row) => cloud.label(row)));
+    if (relabelled.length) await this.change("points", `{"ids":${ids(relabelled)},"labels":${labels}}`, signal);
+    if (dropped.length) await this.change("points/delete", `{"ids":${ids(dropped)}}`, signal);
   }
+
+  /** Only to the version that was looked at. @param {string} route @param {string} json */
+  async change(route, json, signal) {
+    const call = { path: `${this.path}/${route}`, headers: { "if-match": `"${this.version}"` }, files: { points: new Blob([json]) } };
+    ({ version: this.version } = await this.api.json("POST", call, signal).catch(changedMeanwhile));
+  }
+
+  /** The page's edits go by row, so they fit only the version that was looked at. @param {Cloud} cloud */
+  downloadCall(cloud) {
+    return { ...super.downloadCall(cloud), headers: cloud.scoring ? {} : { "if-match": `"${this.version}"` } };
+  }
+}
+
+/** @param {Error} error */
+function changedMeanwhile(error) {
+  throw error.code === "precondition_failed" ? new Error("the dataset has changed since you opened it; rank again") : error;
 }

@@ -18,7 +18,8 @@ const collator = new Intl.Collator("en", { numeric: true });
 const compare = (a, b) => (typeof a === "string" || typeof b === "string" ? collator.compare(a, b) : (a > b) - (a < b));
 
 export class Table {
-  /** @param {{onPick: (row: number) => void, onDelete: (row: number) => void, onEnter: (row: number) => void}} handlers */
+  /** @param {{onPick: (row: number) => void, onDelete: (row: number) => void, onEnter: (row: number) => void,
+   *   onJudge: (row: number, verdict: "outlier"|"fine") => void}} handlers */
   constructor(handlers) {
     Object.assign(this, handlers, { rows: [], columns: [], sorting: null, current: undefined });
     byId("table").onscroll = () => this.follow();
@@ -68,9 +69,11 @@ export class Table {
   onKey(event) {
     const [at, last] = [this.rows.indexOf(this.current), this.rows.length - 1];
     const to = { ArrowDown: at + 1, ArrowUp: at - 1, PageDown: at + 10, PageUp: at - 10, Home: 0, End: last }[event.key];
+    const verdict = { o: "outlier", f: "fine" }[event.key.toLowerCase()];
     if (to !== undefined && last >= 0) this.onPick(this.rows[Math.min(Math.max(to, 0), last)]);
     else if (at >= 0 && ["Delete", "Backspace"].includes(event.key)) this.onDelete(this.current);
     else if (at >= 0 && event.key === "Enter") this.onEnter(this.current);
+    else if (at >= 0 && verdict && !event.ctrlKey && !event.metaKey && !event.altKey) this.onJudge(this.current, verdict);
     else return;
     event.preventDefault();
   }

@@ -4,24 +4,23 @@ import { button, counted, element, rounded } from "./dom.js";
 import { histogram } from "./histogram.js";
 
 const MOST_STRIPS = 60;
-const USUAL_CUT = 5;
 
 /**
- * @typedef {object} Desk what a view may use
+ * @typedef {object} ViewContext what a view may use
  * @property {import("./cloud.js").Cloud} cloud
  * @property {?(row: number) => ?Node} picture
  * @property {(row: number) => void} pick
  * @property {(change: () => void) => void} edit
+ * @property {(row: number, verdict: "outlier"|"fine") => void} judge
  * @property {() => number[]} listed
  * @property {() => void} relist
- * @property {number} [cut]
  *
  * @typedef {{rows: () => number[], columns?: import("./table.js").Column[], panel?: Node[]}} View
  */
 
 const note = (text, ...more) => element("div", { className: "bar" }, element("p", { className: "muted grow" }, text), ...more);
 
-/** @param {Desk} desk @param {[string, number[]][]} groups */
+/** @param {ViewContext} context @param {[string, number[]][]} groups */
 function strips({ cloud, picture, pick }, groups) {
   const one = (row) => {
     const title = `Point ${cloud.rows.id[row]}`;
@@ -31,17 +30,34 @@ function strips({ cloud, picture, pick }, groups) {
   return element("div", { className: "strips" }, ...groups.slice(0, MOST_STRIPS).map(strip));
 }
 
-/** @param {Desk} desk @returns {View} */
+/** @param {ViewContext} context @returns {View} */
 function all({ cloud }) {
-  const { depth, outlyingness } = cloud.rows;
-  const oddness = (row) => (depth[row] === null ? -Infinity : (outlyingness?.[row] ?? -depth[row]));
-  cloud.oddestFirst ??= cloud.all.toSorted((a, b) => oddness(b) - oddness(a) || a - b);
-  return { rows: () => cloud.oddestFirst };
+  return { rows: () => cloud.oddestFirst() };
 }
 
-/** @param {Desk} desk @returns {View} */
-function typical(desk) {
-  const [{ cloud }, parts] = [desk, new Map()];
+/** @param {ViewContext} context @returns {View} */
+function review({ cloud }) {
+  return {
+    rows: () => cloud.oddestFirst().filter((row) => !cloud.verdicts.has(row)),
+    panel: [note("Choose a row, and press O if it is an outlier or F if it is fine. Rows like it then move up or down the list.")],
+  };
+}
+
+/** @param {ViewContext} context @returns {View} */
+function copies({ cloud }) {
+  const { duplicate_of, distance } = cloud.rows;
+  return {
+    rows: () => cloud.all.filter((row) => duplicate_of[row] !== null),
+    columns: [
+      { name: "Copy of", width: "20ch", value: (row) => duplicate_of[row] },
+      { name: "Distance", width: "11ch", value: (row) => distance[row], show: (row) => rounded(distance[row]) },
+    ],
+  };
+}
+
+/** @param {ViewContext} context @returns {View} */
+function typical(context) {
+  const [{ cloud }, parts] = [context, new Map()];
   const groups = cloud.answer.rankings.map(({ label, median, exemplars = [] }) => {
     for (const { id, covers } of exemplars) parts.set(cloud.rowOf(id), `covers ${counted(covers)}`);
     parts.set(cloud.rowOf(median.id), "median");
@@ -50,26 +66,27 @@ function typical(desk) {
   return {
     rows: () => groups.flatMap(([, rows]) => rows),
     columns: [{ name: "Stands as", width: "15ch", value: (row) => parts.get(row) }],
-    panel: [note("Each class's median, then exemplars that together cover it."), strips(desk, groups)],
+    panel: [note(`Each ${cloud.rows.cluster ? "cluster" : "class"}'s median, then exemplars that together cover it.`), strips(context, groups)],
   };
 }
 
-/** @param {Desk} desk @returns {View} */
-function outliers(desk) {
-  const [{ outlyingness }, sorted] = [desk.cloud.rows, all(desk).rows()];
-  // The usual cut, or in clean data the last hundredth.
-  desk.cut ??= Math.min(USUAL_CUT, Math.floor(100 * outlyingness[sorted[Math.floor(sorted.length / 100)]]) / 100);
-  const said = element("output", { id: "cut-value" }, rounded(desk.cut));
-  const onCut = (cut) => {
-    desk.cut = cut;
-    said.textContent = rounded(cut);
-    desk.relist();
+/** @param {ViewContext} context @returns {View} */
+function outliers(context) {
+  const { cloud } = context;
+  const said = element("output", { id: "cut-value" }, "The rows that the server flags. Drag the cut to list more or fewer.");
+  let cut;
+  const onCut = (chosen) => {
+    cut = chosen;
+    said.textContent = `Outlyingness of at least ${rounded(cut)}. The middle row has 1.`;
+    context.relist();
   };
-  const text = element("span", {}, "Outlyingness of at least ", said, `. The middle point has 1, and clean data seldom reaches ${USUAL_CUT}. Drag the cut.`);
-  return { rows: () => sorted.filter((row) => outlyingness[row] >= desk.cut), panel: [note(text), histogram(outlyingness, desk.cut, onCut)] };
+  const isListed = (row) => (cut === undefined ? cloud.rows.outlier[row] : cloud.rows.outlyingness[row] >= cut);
+  const rows = () => cloud.oddestFirst().filter(isListed);
+  const leastFlagged = cloud.rows.outlyingness[rows().at(-1)] ?? Infinity;
+  return { rows, panel: [note(said), histogram(cloud.rows.outlyingness, leastFlagged, onCut)] };
 }
 
-/** @param {Desk} desk @returns {View} */
+/** @param {ViewContext} context @returns {View} */
 function suspects({ cloud, edit, listed }) {
   const support = cloud.rows.label_support;
   const rows = cloud.all.filter((row) => cloud.suggestion(row) !== undefined).sort((a, b) => support[a] - support[b]);
@@ -87,9 +104,9 @@ function suspects({ cloud, edit, listed }) {
   };
 }
 
-/** @param {Desk} desk @returns {View} */
-function duplicates(desk) {
-  const { cloud, edit } = desk;
+/** @param {ViewContext} context @returns {View} */
+function duplicates(context) {
+  const { cloud, edit } = context;
   const groups = cloud.answer.duplicates.map((group) => ({ ...group, rows: group.ids.map((id) => cloud.rowOf(id)) }));
   const groupOf = new Map(groups.flatMap((group, at) => group.rows.map((row) => [row, at])));
   const title = (at) => `${at + 1}${groups[at].labels_disagree ? ", labels differ" : ""}`;
@@ -101,15 +118,17 @@ function duplicates(desk) {
       { name: "Group", width: "17ch", value: (row) => groupOf.get(row), show: (row) => title(groupOf.get(row)) },
       { name: "Distance", width: "11ch", value: (row) => groups[groupOf.get(row)].distance, show: (row) => rounded(groups[groupOf.get(row)].distance) },
     ],
-    panel: [note(text, groups.length ? keepFirst : ""), desk.picture ? strips(desk, groups.map((group, at) => [title(at), group.rows])) : ""],
+    panel: [note(text, groups.length ? keepFirst : ""), context.picture ? strips(context, groups.map((group, at) => [title(at), group.rows])) : ""],
   };
 }
 
-/** @type {Record<string, {title: string, make: (desk: Desk) => View, suits: (cloud: import("./cloud.js").Cloud) => any}>} */
+/** @type {Record<string, {title: string, make: (context: ViewContext) => View, suits: (cloud: import("./cloud.js").Cloud) => any}>} */
 export const VIEWS = {
   all: { title: "All, oddest first", make: all, suits: () => true },
+  review: { title: "Review", make: review, suits: (cloud) => cloud.answer.review },
   typical: { title: "Medians and exemplars", make: typical, suits: (cloud) => cloud.answer.rankings },
   outliers: { title: "Outliers", make: outliers, suits: (cloud) => cloud.rows.outlyingness },
   suspects: { title: "Suspect labels", make: suspects, suits: (cloud) => cloud.rows.label_support },
   duplicates: { title: "Duplicates", make: duplicates, suits: (cloud) => cloud.answer.duplicates },
+  copies: { title: "Copies of stored rows", make: copies, suits: (cloud) => cloud.comparison },
 };

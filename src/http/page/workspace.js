@@ -1,24 +1,25 @@
 // Links the plot, the table, the views and the inspector to one cloud.
 
 import { colouring } from "./colours.js";
-import { columnsOf } from "./columns.js";
+import { columnsOf, shownCells } from "./columns.js";
 import { byId, counted, element, keyOf, option, rounded } from "./dom.js";
-import { about, apart, nearby } from "./inspector.js";
+import { about, nearby } from "./inspector.js";
 import { painter } from "./pictures.js";
 import { Plot } from "./plot.js";
 import { report } from "./status.js";
 import { Table } from "./table.js";
+import { Vectors } from "./vectors.js";
 import { VIEWS } from "./views.js";
 
 export class Workspace {
-  /** @param {{onView: () => void, onEdit: () => void, onSeed: (row: number) => void}} handlers */
+  /** @param {{onView: () => void, onEdit: () => void, onSeed: (row: number) => void, onJudge: (row: number) => void}} handlers */
   constructor(handlers) {
     Object.assign(this, handlers, { viewName: "all" });
     const onPick = (row) => this.pick(row);
     this.plot = new Plot({ onPick, onSelect: (rows) => this.select(rows), onHover: (row) => this.describe(row) });
     const onDelete = (row) => this.edit(() => this.cloud.drop([row], !this.cloud.dropped.has(row)));
     const onEnter = (row) => this.cloud.suggestion(row) !== undefined && this.edit(() => this.cloud.relabel([row]));
-    this.table = new Table({ onPick, onDelete, onEnter });
+    this.table = new Table({ onPick, onDelete, onEnter, onJudge: (row, verdict) => this.judge(row, verdict) });
     byId("colour").onchange = () => this.recolour();
     byId("class").onchange = () => this.relist();
     byId("lasso").onclick = ({ target }) => (target.ariaPressed = String((this.plot.isLassoOn = !this.plot.isLassoOn)));
@@ -35,18 +36,19 @@ export class Workspace {
     };
   }
 
-  /** @param {import("./cloud.js").Cloud} cloud @param {import("./vectors.js").Vectors} vectors @param {string[]} features */
-  open(cloud, vectors, features) {
-    Object.assign(this, { cloud, vectors, features, selection: null, current: undefined });
-    const [pick, edit, relist] = [this.pick, this.edit, this.relist].map((method) => method.bind(this));
-    this.desk = { cloud, picture: painter(vectors), pick, edit, relist, listed: () => this.listed };
+  /** @param {import("./cloud.js").Cloud} cloud @param {object} source where it came from */
+  open(cloud, source) {
+    Object.assign(this, { cloud, source, selection: null, current: undefined });
+    const [pick, edit, relist, judge] = [this.pick, this.edit, this.relist, this.judge].map((method) => method.bind(this));
+    const picture = painter(new Vectors(cloud, cloud.scoring ? undefined : source.lookUp));
+    this.context = { cloud, picture, pick, edit, relist, judge, listed: () => this.listed };
     const colours = [cloud.classes.length > 1 && "class", "depth", cloud.rows.outlyingness && "outlyingness"].filter(Boolean);
-    byId("colour").replaceChildren(...colours.map((by) => option(by, `Colour by ${by}`)));
-    byId("class").replaceChildren(option("", "All classes"), ...cloud.classes.map((label) => option(keyOf(label), String(label))));
+    byId("colour").replaceChildren(...colours.map((by) => option(by, `Colour by ${by === "class" && cloud.rows.cluster ? "cluster" : by}`)));
+    byId("class").replaceChildren(option("", cloud.rows.cluster ? "All clusters" : "All classes"), ...cloud.classes.map((label) => option(keyOf(label), String(label))));
     byId("class").hidden = cloud.classes.length < 2;
     byId("figure").hidden = !cloud.rows.x;
     byId("search").value = "";
-    byId("inspector").replaceChildren(element("p", { className: "muted" }, "Click a point or a row to see its neighbours, and to relabel or drop it."));
+    byId("inspector").replaceChildren(element("p", { className: "muted" }, "Click a point or a row to see why it stands out, and to judge, relabel or drop it."));
     this.plot.open(cloud.rows.x ? cloud : { rows: { x: [], y: [] }, all: [], dropped: cloud.dropped });
     const offered = Object.entries(VIEWS).filter(([, view]) => view.suits(cloud));
     byId("views").replaceChildren(...offered.map(([name, { title }]) => element("button", { id: `view-${name}`, type: "button", onclick: () => this.show(name) }, title)));
@@ -59,7 +61,7 @@ export class Workspace {
   show(name) {
     this.viewName = Object.hasOwn(VIEWS, name) && VIEWS[name].suits(this.cloud) ? name : "all";
     for (const button of byId("views").children) button.ariaPressed = String(button.id === `view-${this.viewName}`);
-    this.view = VIEWS[this.viewName].make(this.desk);
+    this.view = VIEWS[this.viewName].make(this.context);
     byId("view-panel").replaceChildren(...(this.view.panel ?? []));
     this.table.sorting = null;
     byId("table").scrollTop = 0;
@@ -84,8 +86,9 @@ export class Workspace {
     byId("unselect").hidden = !selection;
     byId("drop-listed").hidden = !isPart || !this.listed.length || ["typical", "duplicates"].includes(this.viewName);
     byId("drop-listed").textContent = `Drop ${counted(this.listed.length)}`;
+    byId("split").classList.toggle("many-columns", shownCells(cloud, this.context.picture).length > 3);
     this.table.current = this.current;
-    this.table.show(this.listed, columnsOf(cloud, this.desk.picture, this.view.columns ?? []), (row) => cloud.dropped.has(row));
+    this.table.show(this.listed, columnsOf(cloud, this.context.picture, this.view.columns ?? []), (row) => cloud.dropped.has(row));
     this.plot.update({ listed: this.listed });
   }
 
@@ -106,14 +109,29 @@ export class Workspace {
   /** @param {() => void} change */
   edit(change) {
     change();
-    const { dropped, relabelled, history } = this.cloud;
-    const parts = [relabelled.size && `${counted(relabelled.size)} relabelled`, dropped.size && `${counted(dropped.size)} dropped`];
+    const { dropped, relabelled, history, verdicts } = this.cloud;
+    const parts = [verdicts.size && `${counted(verdicts.size)} judged`, relabelled.size && `${counted(relabelled.size)} relabelled`, dropped.size && `${counted(dropped.size)} dropped`];
     byId("edits").textContent = parts.filter(Boolean).join(", ");
     byId("undo").hidden = history.length === 0;
     this.recolour();
     this.table.render();
     if (this.current !== undefined) this.inspect();
     this.onEdit();
+  }
+
+  /** @param {number} row @param {"outlier"|"fine"} verdict */
+  judge(row, verdict) {
+    if (!this.cloud.mayBeJudged(row)) return;
+    this.cloud.judge(row, verdict);
+    this.onJudge(row);
+    this.reorder();
+  }
+
+  /** After a verdict. In a review, the likeliest outlier is chosen next. */
+  reorder() {
+    this.relist();
+    if (this.viewName === "review" && this.listed.length) this.pick(this.listed[0]);
+    this.edit(() => {});
   }
 
   /** @param {number} row */
@@ -126,17 +144,18 @@ export class Workspace {
   }
 
   async inspect() {
-    const [{ current: row, desk, features, vectors }, panel] = [this, byId("inspector")];
+    const [{ current: row, context, cloud, source }, panel] = [this, byId("inspector")];
     const [hadFocus, focused] = [panel.contains(document.activeElement), document.activeElement.id];
     const isPlaced = this.cloud.answer.rankings && this.cloud.rows.depth[row] !== null;
-    const shown = about(desk, row, isPlaced ? () => this.onSeed(row) : null);
+    const shown = about(context, row, isPlaced ? () => this.onSeed(row) : null);
     panel.replaceChildren(shown);
     if (hadFocus) (byId(focused) ?? byId("drop-row")).focus({ preventScroll: true });
     if (!isPlaced) return;
-    const isTable = features.length > 1 && !desk.picture;
-    const [neighbours, gaps] = await Promise.all([vectors.neighbours(row), isTable ? vectors.differences(row) : []]).catch((error) => (report(error), [[], []]));
+    this.seeking?.abort();
+    const { signal } = (this.seeking = new AbortController());
+    const neighbours = await source.neighbours(cloud, row, signal).catch((error) => (signal.aborted || report(error), []));
     if (!shown.isConnected) return;
-    panel.append(gaps.length ? apart(features, gaps) : "", nearby(desk, neighbours));
+    panel.append(nearby(context, neighbours));
     this.plot.update({ neighbours: (neighbours ?? []).map((other) => other.row) });
   }
 }

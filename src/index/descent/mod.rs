@@ -146,7 +146,7 @@ impl DescentRun {
         let mut width = self.k.max(NEIGHBORS) + 2;
         let most_width = if self.k > LARGE_K { JOIN_WIDTH_FOR_LARGE_K } else { self.graph.lists.length };
         loop {
-            let misses = self.tuning.misses(&self.graph.lists, shortlist);
+            let misses = self.tuning.misses(task.points, &self.graph.lists, shortlist);
             tracing::debug!(misses, pairs = self.cells.as_ref().map(|cells| cells.pairs), "descent");
             if misses <= allowed || self.has_all_pairs {
                 let mut found = self.rerank(task, shortlist)?;

@@ -101,8 +101,26 @@ impl Outlyingness {
     }
 
     pub fn of_log(&self, log_remoteness: f64) -> f64 {
-        let middle = self.log_at(self.sorted.len() / 2);
-        (OUTLIER.ln() * (log_remoteness - middle) / self.outlier_gap).min(700.0).exp()
+        (OUTLIER.ln() * (log_remoteness - self.middle()) / self.outlier_gap).min(700.0).exp()
+    }
+
+    /// How many of the ranks have a lesser logarithm of remoteness.
+    pub fn count_below(&self, log_remoteness: f64) -> usize {
+        self.sorted.partition_point(|&log| log < log_remoteness)
+    }
+
+    /// 0 at the middle and 1 where outliers begin. Beyond that it grows as a logarithm, so that levels can be averaged.
+    pub fn level(&self, log_remoteness: f64) -> f64 {
+        let gaps = (log_remoteness - self.middle()) / self.outlier_gap;
+        if gaps > 1.0 { 1.0 + gaps.ln() } else { gaps }
+    }
+
+    pub fn log_of_level(&self, level: f64) -> f64 {
+        self.middle() + self.outlier_gap * if level > 1.0 { (level - 1.0).exp() } else { level }
+    }
+
+    fn middle(&self) -> f64 {
+        self.log_at(self.sorted.len() / 2)
     }
 
     pub fn at_depth(&self, depth: f64) -> f64 {

@@ -4,7 +4,7 @@ use super::class::{ClassModel, ClassModels, Weights};
 use super::outlyingness::{Outlyingness, TailModel};
 use crate::graph::Graph;
 use crate::model::cloud::Context;
-use crate::model::ranking::{RankSpec, Ranking, Scope, SortKey, TeleportSet, order};
+use crate::model::ranking::{RankSpec, Ranked, Ranking, Scope, SortKey, TeleportSet, order};
 use crate::pagerank::{Convergence, RelativeSolution, SolverOptions, solve_relative};
 use crate::prelude::*;
 
@@ -49,6 +49,10 @@ impl<'a> DensityScores<'a> {
         Self::solve(&class.graph, |member| class.weights.log(class.log_remoteness_of(member)), options, control)
     }
 
+    pub fn report(&self) -> Convergence {
+        self.solved.report
+    }
+
     pub fn score(&self, member: usize) -> f64 {
         let node = self.graph.nodes.of_row[member] as usize;
         self.solved.restart * self.shares[member] + self.solved.inflows[node] / f64::from(self.graph.nodes.copies[node])
@@ -75,12 +79,25 @@ fn rank_rows(
     let logs = indices().map(|index| measure(index, row(index)).1).par_collect_in(control)?;
     let scale = Outlyingness::new(logs, tail_model);
     let mut keys = indices().map(key).par_collect_in(control)?;
-    let wanted = spec.contamination.map_or(scale.outliers(), |share| (share * keys.len() as f64).round() as usize);
-    let outliers = count_shallowest(&mut keys, wanted);
+    let outliers = count_shallowest(&mut keys, scale.outliers());
+    with_verdicts(keys, teleport, spec, outliers, |point| scale.at_depth(point.depth), control)
+}
+
+/// Puts the `keys` in order, and flags the last `outliers` unless the caller knows their share.
+pub fn with_verdicts(
+    mut keys: Buffer<SortKey>,
+    teleport: &TeleportSet,
+    spec: &RankSpec,
+    outliers: usize,
+    outlyingness: impl Fn(&Ranked) -> f64,
+    control: &Control,
+) -> Result<Ranking> {
+    let wanted = spec.contamination.map(|share| (share * keys.len() as f64).round() as usize);
+    let outliers = wanted.map_or(outliers, |wanted| count_shallowest(&mut keys, wanted));
     let mut ranking = order(teleport.class(), keys, spec, control)?;
     ranking.outliers = Some(outliers);
     for point in ranking.points.iter_mut().chain([&mut ranking.median]) {
-        point.outlyingness = Some(scale.at_depth(point.depth));
+        point.outlyingness = Some(outlyingness(point));
         point.outlier = Some(point.rank as usize + outliers > ranking.size);
     }
     control.advance(1).map(|()| ranking)
@@ -93,7 +110,7 @@ fn count_shallowest(keys: &mut [SortKey], wanted: usize) -> usize {
     shallower.iter().filter(|key| key.compare_depth(last_ordinary).is_gt()).count()
 }
 
-fn each_teleport(
+pub fn each_teleport(
     spec: &RankSpec,
     control: &Control,
     rank: impl Fn(&TeleportSet) -> Result<(Ranking, Convergence)> + Sync + Send,

@@ -4,10 +4,12 @@
 //! would count the stored one as a neighbour, so there the score blends into the stored point's own.
 
 use super::class::{ClassModel, ClassModels};
-use super::outlyingness::Outlyingness;
-use super::rank::{DENSITY_SOLVER, DensityScores, PRECISION};
+use super::feedback::JudgedClass;
+use super::judged::Judged;
+use super::rank::DENSITY_SOLVER;
 use super::remoteness::{Nearest, Queries};
-use super::space::{Coordinates, Space};
+use super::space::Space;
+use super::standing::{Placing, SortedScores, Standing};
 use super::vectors::residual;
 use crate::graph::Kernel;
 use crate::index::{Index, Neighborhood};
@@ -15,14 +17,15 @@ use crate::lazy::Lazy;
 use crate::linalg::{Matrix, Subset};
 use crate::model::cloud::Context;
 use crate::model::options::PAPER_K;
-use crate::model::ranking::{Scored, SortKey, score_in_batches};
+use crate::model::ranking::{Scored, score_in_batches};
 use crate::prelude::*;
 
 /// The ridge of the residual that chooses among classes.
 const RIDGE: f64 = 0.2;
 
 pub struct DensityScorer {
-    classes: Vec<ClassScorer>,
+    /// One for each class.
+    indexes: Vec<Box<dyn Index>>,
     /// Built when a class first has to be chosen for a point.
     labelled: Lazy<LabelledIndex>,
 }
@@ -30,8 +33,11 @@ pub struct DensityScorer {
 impl DensityScorer {
     pub fn fit(context: Context, ClassModels { classes, space, .. }: ClassModels) -> Result<Self> {
         context.control.begin(Step::Index, 1)?;
-        let fit = |class| ClassScorer::new(Context { control: &context.control.quiet(), ..context }, space, class);
-        Ok(Self { classes: classes.par_iter().map(fit).collect::<Result<_>>()?, labelled: Lazy::default() })
+        let index = |ClassModel { graph, .. }: &ClassModel| {
+            let points = graph.nodes.within(space.coordinates().searched);
+            context.options.index(points, PAPER_K, &graph.kth_distances2, &context.control.quiet())
+        };
+        Ok(Self { indexes: classes.par_iter().map(index).collect::<Result<_>>()?, labelled: Lazy::default() })
     }
 
     /// A point without a `given` class is scored in each class of its nearest points, and gets the one whose nearest
@@ -40,6 +46,7 @@ impl DensityScorer {
         &self,
         context: Context,
         ClassModels { classes: models, space, voters }: ClassModels,
+        judged: &Judged,
         points: &Matrix,
         given: &[Option<usize>],
     ) -> Result<Buffer<Scored>> {
@@ -48,21 +55,22 @@ impl DensityScorer {
             let build = || LabelledIndex::new(Context { control: &control.quiet(), ..context }, space);
             self.labelled.get_or_build(control, build)?;
         }
+        let scorer = |(class, model)| ClassScorer::new(model, judged, class, control);
+        let scorers: Vec<_> = models.iter().enumerate().map(scorer).collect::<Result<_>>()?;
         let stored = space.coordinates();
         let table = space.points.transform.scaled_and_whitened(points, control)?;
-        let coordinates = Coordinates::new(&space.points.transform, points, &table);
+        let coordinates = space.coordinates_of(points, &table);
         let points = coordinates.searched;
         score_in_batches(points, control, |queries, scored| {
             let mut least_misfits = vec![None; queries.len()];
             for pairs in self.candidate_classes(stored.searched, queries, given, control)?.chunk_by(|a, b| a.0 == b.0) {
                 let class = pairs[0].0 as usize;
                 let model = &models[class];
-                let scorer = &self.classes[class];
                 let rows: Vec<u32> = pairs.iter().map(|&(_, query)| queries.row_of(query)).collect();
                 let new = queries.with_rows(&rows);
                 let nodes = model.graph.nodes.within(stored.searched);
                 let k = PAPER_K.min(nodes.len());
-                let found = scorer.index.search(nodes, new, k, control)?;
+                let found = self.indexes[class].search(nodes, new, k, control)?;
                 let nearest_of = &|at: usize| Nearest { links: found[at].nearest.clone(), copies: 0 };
                 let measured =
                     Queries { coordinates, rows: &rows, nearest_of, stored, nodes: &model.graph.nodes, control };
@@ -77,7 +85,7 @@ impl DensityScorer {
                     let misfit = if models.len() > 1 { residual(points, rows[at], nodes, nearest, RIDGE) } else { 0.0 };
                     if least_misfits[query as usize].is_none_or(|least| misfit < least) {
                         least_misfits[query as usize] = Some(misfit);
-                        scored[query as usize] = scorer.score(model, &found[at], logs[at], options.kernel);
+                        scored[query as usize] = scorers[class].score(&found[at], logs[at], options.kernel);
                         scored[query as usize].class = (cloud.labels.class_count() > 0).then_some(class);
                     }
                 }
@@ -94,7 +102,7 @@ impl DensityScorer {
         given: &[Option<usize>],
         control: &Control,
     ) -> Result<Vec<(u32, u32)>> {
-        let class_of = |query: u32| given[queries.row_of(query) as usize].or((self.classes.len() == 1).then_some(0));
+        let class_of = |query: u32| given[queries.row_of(query) as usize].or((self.indexes.len() == 1).then_some(0));
         let all = 0..queries.len() as u32;
         let mut pairs: Vec<_> = all.clone().filter_map(|query| Some((class_of(query)? as u32, query))).collect();
         let undecided: Vec<u32> = all.filter(|&query| class_of(query).is_none()).collect();
@@ -143,43 +151,35 @@ impl LabelledIndex {
     }
 }
 
-struct ClassScorer {
-    index: Box<dyn Index>,
-    /// By node: the score of each of its copies.
-    scores: Buffer<f64>,
-    /// The members' scores, deepest first.
-    sorted_scores: Buffer<f64>,
-    log_unit: f64,
-    scale: Outlyingness,
+/// What a new point is placed by, within one class.
+struct ClassScorer<'a> {
+    model: &'a ClassModel,
+    standing: &'a Standing,
+    judged: Option<&'a JudgedClass>,
+    /// After any feedback.
+    scores: &'a SortedScores,
 }
 
-impl ClassScorer {
-    fn new(Context { options, control, .. }: Context, space: &Space, model: &ClassModel) -> Result<Self> {
-        let nodes = &model.graph.nodes;
-        let solved = DensityScores::within(model, DENSITY_SOLVER, control)?;
-        let mut scores = Buffer::filled(0.0, nodes.len(), control)?;
-        for (member, &node) in nodes.of_row.iter().enumerate() {
-            scores[node as usize] = SortKey::new(0, solved.score(member), 0.0, PRECISION).score.max(f64::MIN_POSITIVE);
-        }
-        let mut sorted_scores = nodes.of_row.iter().map(|&node| scores[node as usize]).collect_in(control)?;
-        sorted_scores.par_sort_unstable_by(|a, b| b.total_cmp(a));
-        let scale = model.outlyingness(control)?;
-        let points = nodes.within(space.coordinates().searched);
-        let index = options.index(points, PAPER_K, &model.graph.kth_distances2, control)?;
-        Ok(Self { index, scores, sorted_scores, log_unit: solved.log_unit, scale })
+impl<'a> ClassScorer<'a> {
+    fn new(model: &'a ClassModel, judged: &'a Judged, class: usize, control: &Control) -> Result<Self> {
+        let standing = &judged.standings[class];
+        let judged = judged.classes[class].as_ref();
+        let scores = judged.map_or(Ok(&standing.scores), |judged| judged.sorted_scores(model, control))?;
+        Ok(Self { model, standing, judged, scores })
     }
 
     /// `own_log` is the logarithm of the new point's remoteness.
-    fn score(&self, model: &ClassModel, found: &Neighborhood, own_log: f64, kernel: Kernel) -> Scored {
+    fn score(&self, found: &Neighborhood, own_log: f64, kernel: Kernel) -> Scored {
+        let Self { model, standing, .. } = *self;
         let graph = &model.graph;
         let inflow_from = |&(distance2, node): &(f64, u32)| {
             let node = node as usize;
             let degree = graph.transitions.degrees[node];
-            let mass = self.scores[node] * f64::from(graph.nodes.copies[node]);
+            let mass = standing.placings[node].score * f64::from(graph.nodes.copies[node]);
             if degree > 0.0 { kernel.weight_within(distance2, graph.kth_distances2[node]) * mass / degree } else { 0.0 }
         };
         let alpha = DENSITY_SOLVER.alpha;
-        let teleport_share = (model.weights.log(own_log) + self.log_unit).min(0.0).exp();
+        let teleport_share = (model.weights.log(own_log) + standing.log_unit).min(0.0).exp();
         let inflow: f64 = found.reverse.iter().map(inflow_from).sum();
         let own_score = (alpha * teleport_share + (1.0 - alpha) * inflow).max(f64::MIN_POSITIVE);
 
@@ -190,30 +190,18 @@ impl ClassScorer {
             None => f64::from(distance2 > 0.0),
         };
         let blend = (1.0 - ratio2).powi(2);
-        let stored_score = self.scores[nearest as usize];
+        let stored_score = standing.placings[nearest as usize].score;
         let score = stored_score * (own_score / stored_score).powf(1.0 - blend);
         let log = blend * model.log_remoteness[nearest as usize] + (1.0 - blend) * own_log;
-        let (depth, log) = self.interpolate(score, log);
-        let count = self.sorted_scores.len();
-        let no_deeper = count - self.sorted_scores.partition_point(|&other| other > score);
-        let p_value = Some((no_deeper + 1) as f64 / (count + 1) as f64);
-        Scored { class: None, score, depth, outlyingness: Some(self.scale.of_log(log)), p_value }
-    }
-
-    /// The depth and the logarithm of remoteness that go with `score`, between those of the members on either side.
-    /// Beyond the last member, depth fades to 0 and the point's `own_log` counts.
-    fn interpolate(&self, score: f64, own_log: f64) -> (f64, f64) {
-        let sorted = &self.sorted_scores;
-        let deeper_than = |score: f64| sorted.partition_point(|&other| other > score);
-        let at = |deeper: usize| ((sorted.len() - deeper) as f64 / sorted.len() as f64, self.scale.log_at(deeper));
-        let next = deeper_than(score);
-        let Some(&above) = sorted[..next].last().filter(|_| sorted.get(next) != Some(&score)) else { return at(next) };
-        let from = at(deeper_than(above));
-        let (to, span) = match sorted.get(next) {
-            Some(below) => (at(next), (above / below).ln()),
-            None => ((0.0, own_log.max(self.scale.log_at(next))), 1.0),
-        };
-        let share = ((above / score).ln() / span).min(1.0);
-        (from.0 * (1.0 - share) + to.0 * share, from.1 * (1.0 - share) + to.1 * share)
+        let own = standing.at_score(score, log);
+        let Placing { score, log } =
+            self.judged.map_or(own, |judged| judged.place_new(standing, own, &found.nearest, blend));
+        Scored {
+            class: None,
+            score,
+            depth: self.scores.depth(score),
+            outlyingness: Some(standing.scale.of_log(log)),
+            p_value: Some(self.scores.p_value(score)),
+        }
     }
 }

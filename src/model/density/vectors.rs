@@ -195,7 +195,7 @@ mod tests {
     #[test]
     fn it_is_the_height_above_the_plane_of_three_points() {
         let points = vec![0.0, 0.0, 0.0, 2.0, 0.0, 0.0, 0.0, 2.0, 0.0, 3.0, 3.0, 0.5];
-        let matrix = Matrix::new(Values::Double(Buffer::unleased(points)), 3).unwrap();
+        let matrix = Matrix::new(Values::Double(Buffer::unleased(points).into()), 3).unwrap();
         let points = Subset { matrix: &matrix, rows: &[0, 1, 2] };
         let neighbors = [(10.25, 1), (10.25, 2), (18.25, 0)];
         assert!((residual(&matrix, 3, points, &neighbors, 1e-7) - 0.5).abs() < 1e-3);

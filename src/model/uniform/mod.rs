@@ -21,7 +21,7 @@ use walk::Walk;
 use super::cloud::Context;
 use super::inherit::{Inheritance, lists_of};
 use super::options::{PAPER_K, Summary};
-use super::ranking::{RankSpec, Ranking, Scored, order};
+use super::ranking::{RankSpec, Ranking, Scope, Scored, order};
 use crate::graph::{Graph, KnnLinks, Nodes};
 use crate::index::{SearchTask, estimate_dimension};
 use crate::lazy::Lazy;
@@ -150,7 +150,7 @@ impl UniformModel {
     /// With `is_seeded`, points whose scores are lost in rounding are ordered by their hops from the others.
     pub fn rank(&self, context: Context, spec: &RankSpec, is_seeded: bool) -> Result<(Vec<Ranking>, Convergence)> {
         let Context { cloud, control, .. } = context;
-        self.walk.solve(context, spec, |scores| {
+        self.walk.solve(context, spec, spec.scope == Scope::Members, |scores| {
             let members = spec.members(scores.teleport, &cloud.labels);
             let key = |at: usize| scores.key(members.map_or(at as u32, |members| members[at]));
             let size = members.map_or(cloud.len(), <[u32]>::len);

@@ -49,7 +49,7 @@ impl UniformScorer {
             bottom: None,
             contamination: None,
         };
-        let (classes, _) = walk.solve(context, &spec, |scores| {
+        let (classes, _) = walk.solve(context, &spec, false, |scores| {
             let by_row = scores.teleport.shares(cloud).map(|(row, _)| scores.key(row)).collect_in(control)?;
             let mut by_depth = Buffer::copied(&by_row, control)?;
             by_depth.par_sort_unstable_by(SortKey::compare_depth);

@@ -8,8 +8,11 @@ use crate::graph::Graph;
 use crate::model::cloud::{Cloud, Context};
 use crate::model::options::Summary;
 use crate::model::ranking::{RankSpec, SortKey, TeleportSet};
-use crate::pagerank::{self, Convergence, Solution, TileCache};
+use crate::pagerank::{self, Convergence, LinearSystem, Solution, TileCache};
 use crate::prelude::*;
+
+/// With fewer classes, sweeping the whole graph for each costs too little to try anything else.
+const MANY_CLASSES: usize = 100;
 
 pub struct Walk {
     /// The graph over all distinct points, or else over the `landmarks`.
@@ -49,11 +52,13 @@ impl Scores<'_> {
 }
 
 impl Walk {
-    /// Solves for each teleport set, and returns what `consume` makes of its scores, in the order of the sets.
+    /// Solves for each teleport set, and returns what `consume` makes of its scores, in the order of the sets. With
+    /// `only_members`, it asks for no others than those of the set's own rows.
     pub fn solve<T: Send>(
         &self,
         context: Context,
         spec: &RankSpec,
+        only_members: bool,
         consume: impl Fn(&Scores) -> Result<T> + Sync,
     ) -> Result<(Vec<T>, Convergence)> {
         let Context { cloud, control, .. } = context;
@@ -68,7 +73,7 @@ impl Walk {
         let consume_block = |block: Range<usize>, solutions: &[Solution]| {
             let first = block.start;
             let rates = |solve: usize, factor: f64| {
-                let scores = solutions[solve - first].scores(&teleport(solve)?, control)?;
+                let scores = solutions[solve - first].scores(nodes.len(), &teleport(solve)?, control)?;
                 Ok(to_rates(scores, degrees, factor))
             };
             let inflows = sampled.as_ref().map(|sampled| sampled.inflows(block.clone(), &rates)).transpose()?;
@@ -102,8 +107,13 @@ impl Walk {
             block.zip(solutions).map(consume_one).collect::<Result<Vec<T>>>()
         };
         let count = spec.teleports.len();
-        let (blocks, report) =
-            pagerank::solve(transitions, &self.tiles, count, teleport, spec.solver, control, consume_block)?;
+        let may_stay_near = count >= MANY_CLASSES && only_members && self.landmarks.is_none();
+        let system = LinearSystem { walk: transitions, options: spec.solver, control };
+        let in_regions = may_stay_near.then(|| pagerank::solve_in_regions(system, count, teleport, consume_block));
+        let (blocks, report) = match in_regions.transpose()?.flatten() {
+            Some(solved) => solved,
+            None => pagerank::solve(transitions, &self.tiles, count, teleport, spec.solver, control, consume_block)?,
+        };
         Ok((blocks.into_iter().flatten().collect(), report))
     }
 }

@@ -1,0 +1,35 @@
+//! The transition matrix by rows: where a walker can go from each node.
+
+use super::transitions::Transitions;
+use crate::lists::starts_of;
+use crate::prelude::*;
+
+pub struct Successors {
+    targets: Lists,
+    probabilities: Buffer<f64>,
+}
+
+impl Successors {
+    pub fn new(walk: &Transitions, control: &Control) -> Result<Self> {
+        let node_at = walk.nodes_by_position(control)?;
+        let starts = starts_of(walk.len(), walk.sources.iter().map(|&source| node_at[source as usize]), control)?;
+        let mut next = Buffer::copied(&starts, control)?;
+        let mut items = Buffer::zeroed(walk.sources.len(), control)?;
+        let mut probabilities = Buffer::zeroed(walk.sources.len(), control)?;
+        for (position, &target) in node_at.iter().enumerate() {
+            for edge in walk.edges(position) {
+                let at = &mut next[node_at[walk.sources[edge] as usize] as usize];
+                items[*at] = target;
+                probabilities[*at] = walk.probabilities[edge];
+                *at += 1;
+            }
+        }
+        Ok(Self { targets: Lists { starts, items }, probabilities })
+    }
+
+    /// Each node that a walker may step to, with the probability of that.
+    pub fn of(&self, node: u32) -> impl Iterator<Item = (u32, f64)> {
+        let probabilities = &self.probabilities[self.targets.span(node as usize)];
+        self.targets.get(node as usize).iter().copied().zip(probabilities.iter().copied())
+    }
+}

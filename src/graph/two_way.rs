@@ -1,0 +1,36 @@
+//! The edges of a kNN graph taken both ways, without a second copy of the graph.
+
+use super::weighted::{Graph, KnnLinks};
+use crate::prelude::*;
+
+pub struct TwoWayEdges<'a> {
+    graph: &'a Graph,
+    links: KnnLinks<'a>,
+    nodes_by_position: Buffer<u32>,
+}
+
+impl<'a> TwoWayEdges<'a> {
+    /// `links` are those that the `graph` was made from.
+    pub fn new(graph: &'a Graph, links: KnnLinks<'a>, control: &Control) -> Result<Self> {
+        Ok(Self { graph, links, nodes_by_position: graph.transitions.nodes_by_position(control)? })
+    }
+
+    pub fn len(&self) -> usize {
+        self.graph.nodes.len()
+    }
+
+    /// Replaces `edges` by the other end and the weight of each edge from or to a node.
+    pub fn read(&self, node: u32, edges: &mut Vec<(u32, f64)>) {
+        let Graph { transitions, nodes, kth_distances2, .. } = self.graph;
+        edges.clear();
+        self.links.each_link(nodes, node as usize, |target, distance2, multiplicity| {
+            let weight = self.links.kernel.weight_within(distance2, kth_distances2[node as usize]);
+            edges.push((target, multiplicity as f64 * weight));
+        });
+        for edge in transitions.edges(transitions.positions[node as usize] as usize) {
+            let source = self.nodes_by_position[transitions.sources[edge] as usize];
+            edges.push((source, transitions.probabilities[edge] * transitions.degrees[source as usize]));
+        }
+        edges.retain(|&(other, _)| other != node);
+    }
+}

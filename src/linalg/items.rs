@@ -1,0 +1,54 @@
+//! The numbers of a matrix: in a buffer of its own, or still in the file or the body that they came in.
+
+use std::ops::Deref;
+
+use bytemuck::Pod;
+use bytes::Bytes;
+
+use crate::prelude::*;
+
+pub enum Items<T> {
+    Own(Buffer<T>),
+    /// Aligned for `T`.
+    Shared(Bytes),
+}
+
+impl<T: Pod> Items<T> {
+    /// The numbers in a `part` of a `file`. They stay there if they are aligned, and are most of what that keeps in memory.
+    pub fn within(file: &Bytes, part: &[u8], control: &Control) -> Result<Self> {
+        if 2 * part.len() > file.len() && bytemuck::try_cast_slice::<_, T>(part).is_ok() {
+            return Ok(Self::Shared(file.slice_ref(part)));
+        }
+        Buffer::made_by(part.len() / size_of::<T>(), control, || bytemuck::pod_collect_to_vec(part)).map(Self::Own)
+    }
+
+    /// Copies them first if they are shared.
+    #[inline(always)]
+    pub fn to_mut(&mut self, control: &Control) -> Result<&mut Buffer<T>> {
+        if let Self::Shared(_) = self {
+            *self = Self::Own(Buffer::copied(self, control)?);
+        }
+        match self {
+            Self::Own(buffer) => Ok(buffer),
+            Self::Shared(_) => unreachable!("they were just copied"),
+        }
+    }
+}
+
+impl<T> From<Buffer<T>> for Items<T> {
+    fn from(buffer: Buffer<T>) -> Self {
+        Self::Own(buffer)
+    }
+}
+
+impl<T: Pod> Deref for Items<T> {
+    type Target = [T];
+
+    #[inline(always)]
+    fn deref(&self) -> &[T] {
+        match self {
+            Self::Own(buffer) => buffer,
+            Self::Shared(bytes) => bytemuck::cast_slice(bytes),
+        }
+    }
+}
