@@ -209,6 +209,7 @@ def stored(client: Client) -> State:
     reply = client.call("POST", f"{PATH}/rank", vectors=10**6)
     if reply.status == 404:
         return None
+    assert reply.status == 200, reply.content
     # Only a vector's first number is parsed.
     parts = reply.content.split(b'"vector":[')
     short = parts[0] + b"".join(b'"vector":' + part.split(b",", 1)[0] + part.split(b"]", 1)[1] for part in parts[1:])
@@ -241,7 +242,7 @@ def kills() -> None:
                         method, route, body, wanted = next_change(state, number, random)
                         possible = [state, wanted]
                         reply = client.call(method, PATH + route, body)
-                        assert reply.status < 300
+                        assert reply.status < 300, reply.content
                         state = wanted
                         counts["changes acknowledged"] += 1
                         # By the time of the first change, so that on any machine the kill falls within the next ones.

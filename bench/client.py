@@ -4,6 +4,7 @@ import sys
 import tempfile
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,9 @@ import numpy as np
 import depthrank
 
 from . import data
-from .server import Server, arrays
+from .server import Array, Body, Server, arrays
 
+SAMPLE_ROWS = 60_000
 REPLICA_BYTES = 130_000_000
 ROWS, COLUMNS, PARTITIONS = 1_600_000, 64, 32
 
@@ -49,6 +51,22 @@ def write_parquet(folder: Path) -> None:
         frame.assign(label=labels).to_parquet(folder / f"{at:02}.parquet", use_dictionary=False, index=False)
 
 
+def scoring_rate(points: Array, replicas: list[Server]) -> float:
+    """Rows a second when each replica is sent .npy batches back to back, and its answers are not parsed."""
+    bodies = [arrays(points=batch) for batch in np.split(points[SAMPLE_ROWS : 3 * SAMPLE_ROWS], 8)]
+
+    def score(replica: Server, bodies: list[Body]) -> None:
+        assert all(replica.call("POST", "/v1/datasets/d/score", body).status == 200 for body in bodies)
+
+    for replica in replicas:
+        replica.call("PUT", "/v1/datasets/d", arrays(points=points[:SAMPLE_ROWS])).json()
+        score(replica, [arrays(points=points[:1])])
+    started = time.perf_counter()
+    with ThreadPoolExecutor(len(replicas)) as pool:
+        list(pool.map(score, replicas, [bodies] * len(replicas)))
+    return len(replicas) * 2 * SAMPLE_ROWS / (time.perf_counter() - started)
+
+
 def dask() -> None:
     import pandas as pd
     from dask import dataframe as dd
@@ -72,13 +90,17 @@ def dask() -> None:
                 if loses_one:
                     killer.start()
                 started = time.perf_counter()
-                result = depthrank.dask.rank(frame, [one.url, other.url], label, max_rows=60_000)
+                result = depthrank.dask.rank(frame, [one.url, other.url], label, max_rows=SAMPLE_ROWS)
                 seconds, depths = time.perf_counter() - started, result.depth.compute().to_numpy()
                 assert (one.process.poll() is not None) == loses_one
                 correlation = pd.Series(depths).corr(pd.Series(alone), "spearman")
                 kind = ("Labelled" if label else "The large class alone") + ", a replica killed after 8 s" * loses_one
                 print(f"{kind}: correlation {correlation:.4f}, {seconds:.0f} s, {len(depths) / seconds:,.0f} rows/s,")
                 print(f"  peak of a replica {other.megabytes():.0f} MB")
+                if label is None:
+                    print(
+                        f"The same replicas score {scoring_rate(frame.compute().to_numpy(), [one, other]):,.0f} rows/s"
+                    )
 
 
 def main() -> None:
