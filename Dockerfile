@@ -8,7 +8,7 @@ COPY Cargo.toml Cargo.lock ./
 RUN mkdir src && touch src/lib.rs && echo 'fn main() {}' > src/main.rs \
     && cargo build --release --locked && rm -r src
 COPY src src
-COPY examples/digits.csv examples/
+COPY examples/*.csv examples/
 RUN touch src/lib.rs src/main.rs && cargo build --release --locked \
     && strip target/release/depthrank && mkdir /data
 

@@ -111,7 +111,7 @@ def test_every_failure_is_one_exception_with_a_code(client, monkeypatch):
     with pytest.raises(depthrank.DepthRankError, match="unreachable"):
         ended.rank(POINTS)
     monkeypatch.setenv("DEPTHRANK_BINARY", "there-is-no-such-program")
-    with pytest.raises(depthrank.DepthRankError, match="cargo install"):
+    with pytest.raises(depthrank.DepthRankError, match="pip install"):
         depthrank.Client()
 
 
@@ -202,3 +202,19 @@ def test_a_dataset_starts_empty_and_answers_by_its_stored_columns(client):
     assert scored.to_pandas().duplicate_of.tolist() == [298, 299]
     assert scored.nearest[0][0]["metadata"] == {"shop": "y", "day": "2025-10-26T00:00:00"}
     assert dataset.compare(frame[:100].assign(b=frame.b + 1))["drift"]["columns"][0]["column"] == "b"
+
+
+def test_clusters_and_feedback_reach_pandas(client):
+    random = np.random.default_rng(0)
+    points = np.vstack([random.normal(size=(400, 3)), random.normal(20, size=(200, 3)), [[0, 0, -30], [-30, 0, 0]]])
+    result = client.rank(points, clusters=True, review=1, feedback={"inliers": iter([600])}, exemplars=2)
+    assert result.cluster.tolist() == [0] * 400 + [1] * 200 + [0] * 2
+    assert result.review == [601] and result.outlier[600:].tolist() == [False, True]
+    assert {"cluster", "review", "exemplar"} <= set(result.to_pandas())
+
+    dataset = client.put("judged", points[np.r_[:400, 600:602]])
+    assert set(dataset.review(2, explain=True).to_pandas().id) == {400, 401}
+    assert dataset.judge(outliers=[401], inliers=np.array([400])) == 2
+    assert dataset.feedback() == {"outliers": [401], "inliers": [400]}
+    assert dataset.score([[0, 0, -29.5]], clusters=True).outlier.tolist() == [False]
+    dataset.delete()

@@ -1,15 +1,22 @@
+import gc
+import os
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 from threading import Event
 
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import sparse
 from sklearn.base import clone
+from sklearn.datasets import load_breast_cancer
+from sklearn.metrics import roc_auc_score
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import depthrank
 from bench.server import Server
+from depthrank._estimator import local_client
 
 pytestmark = pytest.mark.filterwarnings("ignore::depthrank.DepthRankWarning")
 
@@ -71,3 +78,45 @@ def test_the_key_is_used_and_cloned_but_never_shown_or_pickled(monkeypatch):
             restored.predict(points)
         monkeypatch.setenv("DEPTHRANK_API_KEY", key)
         assert restored.predict(points).tolist() == pipeline.predict(points).tolist()
+
+
+def test_the_local_server_keeps_the_model_until_the_estimator_is_collected(monkeypatch):
+    server = local_client(os.getpid())
+    others = set(server.datasets())
+    model = depthrank.DepthRank().fit(np.random.default_rng(0).standard_normal((300, 3)))
+    (name,) = set(server.datasets()) - others
+    with monkeypatch.context() as patch:
+        patch.delattr(depthrank.Client, "put")
+        assert model.predict([[0, 0, 0], [9, 9, 9]]).tolist() == [1, -1]
+    del model
+    gc.collect()
+    assert name not in server.datasets()
+
+
+def test_n_neighbors_keeps_the_default_method_and_k_warns_that_it_does_not():
+    points, is_benign = load_breast_cancer(return_X_y=True)
+    kept = (is_benign == 1) | (np.cumsum(is_benign == 0) <= 20)
+    model = depthrank.DepthRank(contamination="auto", n_neighbors=20).fit(points[kept])
+    assert roc_auc_score(is_benign[kept], model.training_scores_) > 0.9
+    with model.stored() as dataset:
+        assert dataset.describe()["graph"]["k"] == 20
+    with pytest.warns(depthrank.DepthRankWarning, match="paper's method"):
+        depthrank.DepthRank(k=20).fit(points)
+
+
+def test_it_takes_a_frame_with_a_category_and_gaps():
+    random = np.random.default_rng(0)
+    kinds = random.choice(["nut", "pump"], 400)
+    train = pd.DataFrame({"kind": kinds, "price": np.where(kinds == "nut", 1, 90) * random.lognormal(0, 0.1, 400)})
+    train["id"] = random.normal(size=400)
+    train.loc[::20, "price"] = np.nan
+    new = pd.DataFrame({"kind": ["nut", "pump", "nut", "pump"], "price": [1, 90, 90, None], "id": 0.0})
+    assert depthrank.DepthRank(contamination="auto").fit(train).predict(new).tolist() == [1, 1, -1, 1]
+
+
+def test_sparse_rows_score_as_dense_ones_unless_they_are_too_many():
+    points = sparse.random(300, 12, 0.3, format="csr", random_state=0)
+    scores = [depthrank.DepthRank().fit(own).score_samples(own) for own in (points, points.toarray())]
+    assert np.array_equal(*scores)
+    with pytest.raises(ValueError, match="TruncatedSVD"):
+        depthrank.DepthRank().fit(sparse.eye(10**5, format="csr"))

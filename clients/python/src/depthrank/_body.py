@@ -15,6 +15,8 @@ import numpy as np
 
 Pieces = list[bytes | memoryview]
 COLUMN_LISTS = ("columns", "ignore_columns", "categorical_columns", "label_column", "include")
+MOST_DENSE_BYTES = 1 << 30
+"""A server's default limit on a body."""
 KEY_NAME = re.compile(r"(?i:(^|[-_ .])(ids?|key|[ug]uid|pk)|^(index|idx|rowid))$|[a-z]I[dD]$")
 
 
@@ -65,8 +67,23 @@ def points(data: Any) -> Pieces:
         with np.printoptions(threshold=2**62, floatmode="unique"):
             return [data.to_csv(index=False).encode()]
     if library == "scipy":
-        raise TypeError("sparse features must be made dense; a sparse matrix of distances goes in `neighbors`")
+        return npy(dense(data))
     return npy(data)
+
+
+def dense(matrix: Any) -> Any:
+    """A sparse matrix as an array, in the narrowest type that holds its numbers."""
+    matrix = matrix.tocsr(copy=True)
+    matrix.sum_duplicates()
+    values = matrix.data
+    with np.errstate(invalid="ignore", over="ignore"):
+        kind = next((kind for kind in (np.uint8, np.float32) if np.array_equal(values.astype(kind), values)), float)
+    if (size := matrix.shape[0] * matrix.shape[1] * np.dtype(kind).itemsize) > MOST_DENSE_BYTES:
+        raise ValueError(
+            f"the sparse matrix would take {size / 2**30:.1f} GiB as an array, and at most 1 GiB is sent; "
+            "reduce its columns first, as with sklearn.decomposition.TruncatedSVD"
+        )
+    return matrix.astype(kind).toarray()
 
 
 def plain(value: Any) -> Any:
@@ -80,7 +97,7 @@ def plain(value: Any) -> Any:
     return None if type(value).__name__ in ("NAType", "NaTType") else str(value)
 
 
-def lasting(value: Any) -> Any:
+def reiterable(value: Any) -> Any:
     return list(value) if isinstance(value, Iterator) else value
 
 

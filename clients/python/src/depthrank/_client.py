@@ -4,8 +4,9 @@ import os
 from functools import partial
 from typing import Any, Self
 
-from ._body import index_as_ids, lasting, multipart
+from ._body import index_as_ids, multipart, reiterable
 from ._dataset import Dataset
+from ._options import Columns, Feedback
 from ._program import Program
 from ._result import Result, by_row
 from ._transport import Transport
@@ -45,13 +46,27 @@ class Client:
         if self._program:
             self._program.stop()
 
-    def rank(self, data: Any = None, labels: Any = None, **options: Any) -> Result:
-        """Ranks an array, a pandas, Polars or Arrow table, or a file at a path.
+    def rank(
+        self,
+        data: Any = None,
+        labels: Any = None,
+        *,
+        explain: bool | None = None,
+        include: Columns | None = None,
+        clusters: bool | int | None = None,
+        feedback: Feedback | None = None,
+        review: int | None = None,
+        **options: Any,
+    ) -> Result:
+        """Ranks an array, a sparse matrix, a pandas, Polars or Arrow table, or a file at a path.
 
         `labels` has one for each row, or is a column's name. The options are those of `/v1/rank`.
         """
+        if feedback is not None:
+            options["feedback"] = {verdict: reiterable(ids) for verdict, ids in feedback.items()}
+        options |= {"explain": explain, "include": include, "clusters": clusters, "review": review}
         # A result may ask again, and an iterator gives its values only once.
-        labels, options = lasting(labels), {name: lasting(value) for name, value in options.items()}
+        labels, options = reiterable(labels), {name: reiterable(value) for name, value in options.items()}
         fields = {"points": data, "labels": labels, **options, **index_as_ids(data, options)}
         answer = by_row(lambda own: self._transport.call("POST", "/v1/rank", multipart(own)), fields)
         return Result(answer, data, partial(self.rank, data, labels, **options))

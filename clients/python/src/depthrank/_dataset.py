@@ -1,7 +1,7 @@
 """A stored dataset."""
 
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 from urllib.parse import quote
@@ -9,6 +9,7 @@ from urllib.parse import quote
 import numpy as np
 
 from ._body import index_as_ids, multipart
+from ._options import Id, Where
 from ._result import Result, by_row
 from ._transport import Transport
 
@@ -27,15 +28,59 @@ class Dataset:
     def describe(self) -> dict[str, Any]:
         return self._transport.call("GET", self._path)
 
-    def medians(self, **options: Any) -> Result:
-        return Result(self._transport.call("GET", f"{self._path}/medians", query=options))
+    def medians(
+        self,
+        *,
+        where: Where | None = None,
+        group_by: str | None = None,
+        clusters: bool | int | None = None,
+        **options: Any,
+    ) -> Result:
+        """The most typical point of each class, group or cluster, among the rows that match `where`."""
+        query = {**options, "where": where, "group_by": group_by, "clusters": clusters}
+        return Result(self._transport.call("GET", f"{self._path}/medians", query=query))
 
-    def rank(self, **options: Any) -> Result:
+    def rank(
+        self,
+        *,
+        where: Where | None = None,
+        group_by: str | None = None,
+        clusters: bool | int | None = None,
+        explain: bool | None = None,
+        **options: Any,
+    ) -> Result:
+        options |= {"where": where, "group_by": group_by, "clusters": clusters, "explain": explain}
         answer = by_row(lambda own: self._transport.call("POST", f"{self._path}/rank", multipart(own)), options)
         return Result(answer, again=partial(self.rank, **options))
 
-    def score(self, data: Any, labels: Any = None, **options: Any) -> Result:
+    def review(self, count: int = 10, **options: Any) -> Result:
+        """The unjudged points that are likeliest to be outliers, the likeliest first."""
+        answer = self._transport.call("POST", f"{self._path}/rank", multipart({**options, "review": count, "top": 0}))
+        return Result(answer)
+
+    def judge(self, outliers: Iterable[Id] = (), inliers: Iterable[Id] = (), forget: Iterable[Id] = ()) -> int:
+        """Stores verdicts, or takes them back, and returns how many changed. Later rankings and scores use them."""
+        lists = {"outliers": outliers, "inliers": inliers, "forget": forget}
+        fields = {name: [ids] if isinstance(ids, str) else list(ids) for name, ids in lists.items()}
+        return self._change("feedback", fields)["judged"]
+
+    def feedback(self) -> dict[str, list[Id]]:
+        """The ids of the judged `outliers` and `inliers`."""
+        return self._transport.call("GET", f"{self._path}/feedback")
+
+    def score(
+        self,
+        data: Any,
+        labels: Any = None,
+        *,
+        false_alarm_rate: float | None = None,
+        explain: bool | None = None,
+        nearest: int | None = None,
+        clusters: bool | int | None = None,
+        **options: Any,
+    ) -> Result:
         """The depth of new points, each within its label's class or else the one that fits best."""
+        options |= {"false_alarm_rate": false_alarm_rate, "explain": explain, "nearest": nearest, "clusters": clusters}
         fields = {"points": data, "labels": labels, "order": "input", **options, **index_as_ids(data, options)}
         return Result(self._transport.call("POST", f"{self._path}/score", multipart(fields)), data)
 
@@ -44,7 +89,7 @@ class Dataset:
         fields = {"points": data, "labels": labels, **options, **index_as_ids(data, options)}
         return self._transport.call("POST", f"{self._path}/compare", multipart(fields))
 
-    def points(self, where: Mapping[str, Any] | None = None, page_size: int = 1000) -> Iterator[dict[str, Any]]:
+    def points(self, where: Where | None = None, page_size: int = 1000) -> Iterator[dict[str, Any]]:
         """Each point's id, label and metadata, in the order of the ids."""
         query: dict[str, Any] = {"where": where, "limit": page_size}
         while True:

@@ -5,6 +5,7 @@ import re
 import secrets
 import shutil
 import subprocess
+import sysconfig
 import tempfile
 import time
 import weakref
@@ -13,17 +14,24 @@ from pathlib import Path
 from ._errors import DepthRankError
 
 HOW_TO_INSTALL = (
-    "the depthrank program was not found; with Rust 1.95, run `cargo install --locked --path .` in a checkout of "
-    "depthrank (or `cargo install --locked --git URL depthrank`), set DEPTHRANK_BINARY to the program's path, "
-    "or give Client the URL of a running server"
+    "the depthrank program was not found; install the wheel that holds it (`pip install .` at the top of a checkout "
+    "builds one), set DEPTHRANK_BINARY to the program's path, or give Client the URL of a running server"
 )
+
+
+def search_path() -> str:
+    """The wheel's own program comes first. Its folder is not on the PATH unless the environment is activated."""
+    schemes = [sysconfig.get_default_scheme(), sysconfig.get_preferred_scheme("user")]
+    scripts = [sysconfig.get_path("scripts", scheme) for scheme in schemes]
+    # `pip install --target` puts it beside the package.
+    beside = Path(__file__).parents[1] / "bin"
+    cargo = Path(os.environ.get("CARGO_HOME") or Path.home() / ".cargo") / "bin"
+    return os.pathsep.join([str(beside), *scripts, os.environ.get("PATH", ""), str(cargo)])
 
 
 class Program:
     def __init__(self, store: str | os.PathLike[str] | None) -> None:
-        cargo = Path(os.environ.get("CARGO_HOME") or Path.home() / ".cargo") / "bin"
-        search = os.pathsep.join([os.environ.get("PATH", ""), str(cargo)])
-        program = shutil.which(os.environ.get("DEPTHRANK_BINARY") or "depthrank", path=search)
+        program = shutil.which(os.environ.get("DEPTHRANK_BINARY") or "depthrank", path=search_path())
         if program is None:
             raise DepthRankError("no_program", HOW_TO_INSTALL)
         folder = Path(tempfile.mkdtemp(prefix="depthrank-"))

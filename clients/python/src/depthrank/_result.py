@@ -8,8 +8,21 @@ from numpy.typing import NDArray
 
 from ._body import library_of
 from ._errors import DepthRankError
+from ._options import Id
 
-EXACT = ("id", "label", "suggested_label", "rank", "outlier", "duplicate_of", "nearest", "covers")
+NON_FLOAT_COLUMNS = (
+    "id",
+    "label",
+    "suggested_label",
+    "rank",
+    "outlier",
+    "duplicate_of",
+    "nearest",
+    "covers",
+    "exemplar",
+    "cluster",
+    "review",
+)
 
 
 class Result(Mapping[str, Any]):
@@ -60,6 +73,16 @@ class Result(Mapping[str, Any]):
         return self._own("reason")
 
     @property
+    def cluster(self) -> NDArray[np.int_]:
+        """With `clusters`, each row's, from 0 for the largest; -1 for a row that was not ranked."""
+        return np.array([-1 if cluster is None else cluster for cluster in self._own("cluster")])
+
+    @property
+    def review(self) -> list[Id]:
+        """With `review`, the ids of the unjudged points that are likeliest to be outliers."""
+        return [point["id"] for point in self["review"]]
+
+    @property
     def nearest(self) -> list[list[dict[str, Any]]]:
         """For scored rows, with `nearest`: each one's nearest stored points."""
         return [point["nearest"] for point in self["points"]]
@@ -92,6 +115,7 @@ class Result(Mapping[str, Any]):
             return dict(self["rows"])
         rankings = self["rankings"] if "rankings" in self else [{"label": None, "points": self["points"]}]
         points = [{"label": ranking["label"], **point} for ranking in rankings for point in ranking["points"]]
+        points = points or self.get("review", [])
         names = dict.fromkeys(
             ["id", "label", "score", "depth", *(name for point in points[:1] + points[-1:] for name in point)]
         )
@@ -103,7 +127,9 @@ class Result(Mapping[str, Any]):
 
         def exact(name: str, values: list[Any]) -> Any:
             # Beside a missing value, integers would become floats.
-            return pd.array(values) if name.removeprefix("depthrank_") in EXACT and None in values else values
+            return (
+                pd.array(values) if name.removeprefix("depthrank_") in NON_FLOAT_COLUMNS and None in values else values
+            )
 
         frame = pd.DataFrame({name: exact(name, values) for name, values in self._columns().items()})
         return frame.set_axis(self._index) if self._index is not None and "rows" in self else frame

@@ -80,6 +80,11 @@ class Job:
         return pd.concat([table, table[:1]], ignore_index=True), np.append(classes, len(self.labels))
 
 
+def is_uniform(options: dict[str, Any]) -> bool:
+    default = "uniform" if options.get("k") or options.get("radius") else "density"
+    return (options.get("weighting") or default) == "uniform"
+
+
 def sent_name(column: Hashable) -> str:
     """Options list their columns between commas."""
     return str(column).replace(",", ";")
@@ -101,8 +106,7 @@ def rank(
     service picks them from the first rows. `max_rows` is the most that a replica gets at once, and the size of a
     sample. The options are those of a stored dataset, such as `metric` and `missing`.
     """
-    is_uniform = options.get("weighting") == "uniform" or any(options.get(name) for name in ("k", "radius"))
-    if is_uniform and options.get("weighting") != "density" and label_column is not None:
+    if is_uniform(options) and label_column is not None:
         raise ValueError("uniform weighting walks over all classes at once, which no replica holds; leave out `k`")
     replicas = Replicas([urls] if isinstance(urls, str) else list(urls), api_key)
     # Optimising may fuse partitions, so the parts and their divisions must both come from the optimised frame.
@@ -188,6 +192,8 @@ def store(job: Job, own: int, pieces: list[pd.DataFrame]) -> None:
 def score(job: Job, own: int, table: pd.DataFrame, client: Client) -> Array:
     labels = np.full(len(table), own) if len(job.labels) > 1 else None
     options = {name: job.options.get(name) for name in ("missing", *FOR_SCORING)}
+    # The results are taken from `rows`, so no point need be listed a second time.
+    options["min_outlyingness"] = None if is_uniform(job.options) else 1e308
     return job.measures_in(client.dataset(job.sampled[own][0]).score(table, labels, **options))
 
 
