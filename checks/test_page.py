@@ -5,11 +5,12 @@ import subprocess
 
 import numpy as np
 import pandas as pd
+import pytest
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
 from selenium.webdriver.support.ui import Select
 
-from bench.server import ROOT, Server, as_json
+from bench.server import ROOT, Body, Server, as_json
 
 
 def animals():
@@ -24,6 +25,7 @@ def animals():
     )
 
 
+@pytest.mark.also_in_firefox
 def test_the_example_by_keyboard_alone(server, page):
     page.driver.get(server.url)
     page.photograph("welcome")
@@ -45,12 +47,13 @@ def test_the_example_by_keyboard_alone(server, page):
     page.photograph("typical")
 
 
+@pytest.mark.also_in_firefox
 def test_a_file_is_inspected_mended_and_downloaded(server, page):
     page.driver.get(server.url)
     page.choose("it's.csv", animals().to_csv(index=False))
     page.wait("#status", "Done")
     page["#search"].send_keys("animal-1")
-    page.wait("#differences", "tail -40")
+    page.wait("#reasons", "tail -40")
     assert "=says 1!" in page["#inspector"].text and page["#table [aria-selected=true]"].text.startswith("animal-1\n")
     page.photograph("table")
     page["#search"].send_keys(Keys.CONTROL, "a", Keys.NULL, Keys.DELETE)
@@ -72,7 +75,7 @@ def test_a_file_is_inspected_mended_and_downloaded(server, page):
     page.wait("#edits", "1 relabelled, 2 dropped")
 
     page["#download"].click()
-    saved = page.folder / "it's-cleaned.csv"
+    saved = page.folder / "it's-checked.csv"
     page.until(lambda: saved.exists() and saved.read_text().count("\n") == 299)
     expected = animals().drop([1, 299]).reset_index(drop=True).assign(text=lambda frame: "'" + frame.text)
     expected.loc[0, "label"] = "cat"
@@ -90,12 +93,13 @@ def test_a_download_has_every_cell_as_it_was_even_of_a_skipped_row(server, page)
     page["#remedy"].click()
     page.wait("#warnings", "1 of 4 rows")
     page["#download"].click()
-    saved = page.folder / "notes-cleaned.csv"
+    saved = page.folder / "notes-checked.csv"
     page.until(lambda: saved.exists() and saved.read_text().count("007") == 4)
     assert pd.read_csv(saved, dtype=str)[list(frame)].equals(frame)
     assert pd.read_csv(saved).depthrank_depth.isna().tolist() == [False, True, False, False]
 
 
+@pytest.mark.also_in_firefox
 def test_the_plot_and_the_table_are_linked_and_the_table_sorts(server, page):
     page.driver.get(server.url)
     page.choose("big.json", json.dumps({"points": [[-1, -1], [0, 0], [1, 1]], "ids": [1, 2**53 + 1, 3]}))
@@ -174,8 +178,102 @@ def test_a_raw_table_is_ranked_and_downloaded_as_its_cells_and_not_its_encoded_p
     page.wait("#warnings", "4 of 60 rows")
     page.wait("#count", "60 rows")
     page["#download"].click()
-    saved = page.folder / "raw-cleaned.csv"
+    saved = page.folder / "raw-checked.csv"
     page.until(lambda: saved.exists() and all(row in saved.read_text() for row in rows))
+
+
+@pytest.mark.also_in_firefox
+def test_a_real_table_shows_its_wrong_cell_and_every_columns_kind_can_be_changed(server, page):
+    page.driver.get(server.url)
+    page["#table-example"].click()
+    page.wait("#table-body > div", "width_mm is 58.9; similar rows have")
+    assert page["#table-body .odd"].text == "58.9"
+    page["#table-body > div"].click()
+    page.wait("#neighbours td", "")
+    page.photograph("diamonds")
+    page["#options summary"].click()
+    assert page.count("#preview-table th") == 10 and Select(page["#kind-1"]).first_selected_option.text == "Category"
+    Select(page["#kind-5"]).select_by_value("category")
+    Select(page["#role-8"]).select_by_value("ignored")
+    page.photograph("columns")
+    page["#rank"].click()
+    page.wait("#summary", "left out: width_mm")
+    assert "categorical_columns=table_percent" in page["#curl"].get_attribute("textContent")
+
+    Select(page["#format"]).select_by_value("xlsx")
+    page["#download"].click()
+    saved = page.folder / "diamonds-checked.xlsx"
+    page.until(lambda: saved.exists() and saved.stat().st_size and not list(page.folder.glob("*.part")))
+    sent = pd.read_csv(ROOT / "examples/diamonds.csv")
+    pd.testing.assert_frame_equal(pd.read_excel(saved)[list(sent)], sent, check_dtype=False)
+
+
+def clumps():
+    """Two clusters, and from row 900 on two clumps of five outliers each, of which the first is farther out."""
+    random = np.random.default_rng(0)
+    parts = [(600, 0, 1), (300, 12, 1), (5, -400, 3), (5, 90, 0.5)]
+    return pd.DataFrame(np.vstack([random.normal(centre, spread, (size, 3)) for size, centre, spread in parts]))
+
+
+@pytest.mark.also_in_firefox
+def test_one_key_judges_a_row_and_the_rows_like_it_move(server, page):
+    page.driver.get(server.url)
+    page.choose("clumps.csv", clumps().add_prefix("c").to_csv(index=False))
+    page.wait("#status", "Done")
+    page["#view-review"].click()
+    page["#table"].send_keys(Keys.HOME)
+
+    def chosen():
+        return int(page["#table [aria-selected=true] > div"].text)
+
+    assert chosen() in range(900, 905)
+    page["#table"].send_keys("f")
+    page.wait("#status", "Reordered")
+    assert chosen() in range(905, 910)
+    page["#table"].send_keys("o")
+    page.wait("#edits", "2 judged")
+    page.wait("#status", "Reordered")
+    page.photograph("review")
+    page["#store"].click()
+    page.wait("#status", "Stored as clumps")
+    page["#table"].send_keys("o")
+    page.wait("#status", "Reordered")
+    assert [len(ids) for ids in server.call("GET", "/v1/datasets/clumps/feedback").json().values()] == [2, 1]
+    page["#download"].click()
+    saved = page.folder / "clumps-checked.csv"
+    page.until(lambda: saved.exists() and saved.read_text().count("\n") == 911)
+    assert pd.read_csv(saved).outlier[900:].tolist() == [False] * 5 + [True] * 5
+
+
+@pytest.mark.also_in_firefox
+def test_clusters_get_their_medians_and_an_array_is_downloaded_whole(server, page):
+    np.save(page.folder / "two.npy", clumps()[:900].to_numpy())
+    page.driver.get(server.url)
+    page.choose("two.npy")
+    page.wait("#status", "Done")
+    page["#find-clusters"].click()
+    page.wait("#summary", "2 clusters")
+    assert page.count(".strips .strip") == 2 and "median" in page["#table-body > div"].text
+    page.photograph("clusters")
+    page["#download"].click()
+    saved = page.folder / "two-checked.csv"
+    page.until(lambda: saved.exists() and saved.read_text().count("\n") == 901)
+    checked = pd.read_csv(saved)
+    assert np.allclose(checked[["0", "1", "2"]], clumps()[:900]) and checked.cluster.sum() == 300
+
+
+@pytest.mark.also_in_firefox
+def test_a_second_file_is_compared_with_a_stored_dataset(server, page):
+    stored = clumps()[:600]
+    server.call("PUT", "/v1/datasets/d", Body(stored.add_prefix("c").to_csv(index=False).encode(), "text/csv")).json()
+    page.driver.get(f"{server.url}/#dataset=d")
+    page.wait("#status", "Done")
+    batch = pd.concat([stored[:3], stored[100:200] + [0, 1.5, 0]])
+    page.choose("batch.csv", batch.add_prefix("c").to_csv(index=False), "#score-file")
+    page.wait("#comparison", "These rows have drifted in “c1” (")
+    page["#view-copies"].click()
+    page.wait("#count", "3 of 103")
+    page.photograph("comparison")
 
 
 def test_a_dataset_is_stored_shared_changed_and_scored_against(page, tmp_path):
@@ -207,7 +305,7 @@ def test_a_dataset_is_stored_shared_changed_and_scored_against(page, tmp_path):
         page.wait("#error", "has changed since")
         page["#undo"].click()
         page.choose("new.csv", "tail,d,c,b,a,id\n9,9,9,9,9,near\n0,0,0,0,99,far\n", "#score-file")
-        page.wait("#result-title", "scored against animals")
+        page.wait("#result-title", "compared with animals")
         assert page["#table-body > div"].text.startswith("far") and "dog" in page.row("near").text
 
 
@@ -252,6 +350,11 @@ def test_a_narrow_dark_screen_has_the_same_colours_in_the_plot(server, page):
         page[f"#view-{view}"].click()
         assert page.width() <= 360
     page.photograph("narrow")
+    page["#table-example"].click()
+    page.wait("#result-title", "diamonds")
+    page["#table"].send_keys(Keys.HOME)
+    assert page.width() <= 360
+    page.photograph("narrow-table")
 
 
 def test_the_api_reference_needs_no_internet(server, page):

@@ -1,0 +1,78 @@
+"""Runs the code of docs/recipes.md, and the README's first example, as they stand."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from bench.server import BINARY, ROOT
+
+SECTIONS = dict(section.split("\n", 1) for section in (ROOT / "docs/recipes.md").read_text().split("\n## ")[1:])
+
+
+@pytest.fixture
+def run(server, tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    environment = os.environ | {
+        "PATH": f"{Path(BINARY).parent}:{os.environ['PATH']}",
+        "PYTHONPATH": str(ROOT / "clients/python/src"),
+        "DEPTHRANK_BINARY": BINARY,
+        "no_proxy": "127.0.0.1",
+    }
+
+    def output(*command):
+        return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
+
+    def run(text):
+        """What the last command prints, or else the Python blocks together."""
+        blocks = re.findall(r"```(sh|python)\n(.*?)```", text.replace("localhost:8080", server.url), re.S)
+        printed = [output("sh", "-ec", code) for language, code in blocks if language == "sh"]
+        program = "\n".join(code for language, code in blocks if language == "python")
+        return output(sys.executable, "-c", program) if program else printed[-1]
+
+    return run
+
+
+def test_every_recipe_is_run():
+    assert len(SECTIONS) == 6
+
+
+def test_cleaning(run):
+    assert re.match(r"\['width_mm is 58.9; .*'height_mm is 0; ", run(SECTIONS["Clean a spreadsheet"]))
+
+
+def test_medians(run):
+    rankings = json.loads(run(SECTIONS["Medians on demand over REST"]))["rankings"]
+    assert [ranking["label"] for ranking in rankings] == ["Fair", "Good", "Ideal", "Premium", "Very Good"]
+    for ranking in rankings:
+        assert ranking["median"]["metadata"]["cut"] == ranking["label"] and ranking["median"]["metadata"]["carat"] >= 1
+
+
+def test_screening(run):
+    share, reason = run(SECTIONS["Screen new items at 1% false alarms"]).split("% flagged; the first row: ")
+    assert 0 < float(share) < 2.5 and reason.startswith("price is ")
+
+
+def test_feedback(run):
+    assert int(run(SECTIONS["Teach it which outliers matter"]).split()[0]) >= 12
+
+
+def test_topics(run):
+    assert 3 <= run(SECTIONS["Curate a text corpus"]).count("Topic ") <= 20
+
+
+def test_drift(run):
+    assert (
+        run(SECTIONS["Detect drift"])
+        == "as before has drifted in nothing\ncut deeper has drifted in ['depth_percent']\n"
+    )
+
+
+def test_the_readme_shows_what_the_program_prints(run):
+    command, shown = re.search(r"```console\n\$ (.*?)\n(.*?)```", (ROOT / "README.md").read_text(), re.S).groups()
+    printed = run(f"```sh\n{command} --format table```")
+    assert all(line in printed for line in shown.splitlines() if line != "…")
