@@ -98,9 +98,8 @@ def dask() -> None:
                 print(f"{kind}: correlation {correlation:.4f}, {seconds:.0f} s, {len(depths) / seconds:,.0f} rows/s,")
                 print(f"  peak of a replica {other.megabytes():.0f} MB")
                 if label is None:
-                    print(
-                        f"The same replicas score {scoring_rate(frame.compute().to_numpy(), [one, other]):,.0f} rows/s"
-                    )
+                    rate = scoring_rate(frame.compute().to_numpy(), [one, other])
+                    print(f"The same replicas score {rate:,.0f} rows/s")
 
 
 def main() -> None:
