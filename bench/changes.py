@@ -85,7 +85,12 @@ def single() -> None:
                 rates.append(f"{3200 / (time.perf_counter() - started):.0f}")
         row(f"{count:,}", f"{put:.1f}", f"{1e3 * pair:.1f}", f"1/{put / pair:.0f}", *rates)
     with tempfile.TemporaryFile() as file:
-        seconds = timeit.timeit(lambda: (os.write(file.fileno(), bytes(1000)), os.fdatasync(file.fileno())), number=500)
+
+        def append() -> None:
+            os.write(file.fileno(), bytes(1000))
+            os.fdatasync(file.fileno())
+
+        seconds = timeit.timeit(append, number=500)
     print(f"The disk syncs {500 / seconds:.0f} appends a second")
 
 
@@ -110,10 +115,10 @@ def slices() -> None:
             server.call("PUT", PATH, multipart(points=npy(points), metadata=json.dumps(metadata).encode())).json()
             for question, (chosen, query) in questions.items():
                 body = arrays(points=points[chosen], labels=groups if "group_by" in query else None)
-                stored = server.call("POST", f"{PATH}/rank", order="input", top=0, **query)
+                stored = server.call("POST", f"{PATH}/rank", None, order="input", top=0, **query)
                 fresh = server.rank(body, order="input", top=0)
                 correlation = spearmanr(*(reply.json()["rows"]["depth"] for reply in (stored, fresh))).statistic
-                medians = server.call("GET", f"{PATH}/medians", **query).seconds / server.rank(body, top=1).seconds
+                medians = server.call("GET", f"{PATH}/medians", None, **query).seconds / server.rank(body, top=1).seconds
                 row(f"{name}, {question}", f"{correlation:.4f}", f"{medians:.2f}")
 
 

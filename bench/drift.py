@@ -68,6 +68,7 @@ def populations() -> Iterator[Population]:
     images, labels = data.fashion()
     yield of_vectors("Fashion-MNIST", images, (labels + 2) % 10, 406)
     glosses, topics = data.glosses()
+    assert topics is not None
     yield of_vectors("Glosses", glosses, (topics + 40) % 45, 7)
 
 

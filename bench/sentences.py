@@ -26,9 +26,9 @@ def junk(count: int, seed: int = 0) -> list[str]:
         return "".join(random.choice(list(string.ascii_lowercase), length))
 
     kinds: list[Callable[[], str]] = [
-        lambda: " ".join(letters(random.integers(3, 10)) for _ in range(random.integers(3, 10))),
-        lambda: random.bytes(random.integers(8, 32)).hex(),
-        lambda: base64.b64encode(random.bytes(random.integers(20, 60))).decode(),
+        lambda: " ".join(letters(int(random.integers(3, 10))) for _ in range(random.integers(3, 10))),
+        lambda: random.bytes(int(random.integers(8, 32))).hex(),
+        lambda: base64.b64encode(random.bytes(int(random.integers(20, 60)))).decode(),
         lambda: " ".join(map(str, random.integers(10_000, size=random.integers(3, 12)))),
         lambda: f'<div class="{letters(5)}"><a href="/{letters(6)}">&nbsp;</a></div>',
         lambda: f"https://www.{letters(7)}.example/{letters(4)}?id={random.integers(10**6)}",

@@ -21,8 +21,9 @@ def version_in(path, table):
 def test_the_wheel_holds_the_program_and_needs_no_rust(tmp_path):
     version = version_in("Cargo.toml", "package")
     assert version == version_in("clients/python/pyproject.toml", "project")
-    # Unoptimised, and in a folder of its own, so that it does not replace the program that other checks are running.
-    arguments = "--profile dev --config profile.dev.package.depthrank.opt-level=0"
+    # Unoptimised and without the optional formats, to save minutes. It is built in a folder of its own, so that it
+    # does not replace the program that other checks are running.
+    arguments = "--profile dev --config profile.dev.package.depthrank.opt-level=0 --no-default-features -F server"
     building = {**os.environ, "MATURIN_PEP517_ARGS": arguments, "CARGO_TARGET_DIR": str(ROOT / "target/wheel")}
     build = [sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "--wheel-dir", tmp_path, ROOT]
     subprocess.run(build, env=building, check=True)

@@ -51,7 +51,7 @@ fn metadata_is_echoed_exactly_wherever_a_point_is_listed() {
     }
     body["metadata"] = json!([{}]);
     server.post("/v1/rank", &body).refused(422, &["metadata", "1 for 4"]);
-    server.post("/v1/rank", &json!({"points": [[1]], "include": "*"})).refused(422, &["include", "table"]);
+    server.post("/v1/rank", &json!({"points": [[1]], "include": ["name"]})).refused(422, &["include", "table"]);
 }
 
 #[test]

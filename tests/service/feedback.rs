@@ -30,12 +30,12 @@ fn a_dismissed_alarm_clears_its_clump_and_no_other_outlier() {
     assert_eq!(flagged(&plain), Vec::from_iter(1000..1013));
     assert!(["rank", "outlyingness"].iter().all(|name| plain["rows"][name] == unjudged["rows"][name]));
 
-    let judged = with_feedback(&server, &rows(), json!({"inliers": [1000], "outliers": [1006]}));
+    let judged = with_feedback(&server, &rows(), json!({"inliers": [1000]}));
     assert_eq!(flagged(&judged), Vec::from_iter(1006..1013));
     assert_eq!(judged["rankings"][0]["outliers"], 7);
     assert_eq!(judged["rankings"][0]["median"], plain["rankings"][0]["median"]);
     let review = numbers(&column(&judged["review"], "id"));
-    assert!(review[0] == 1012.0 && review[1..].iter().all(|id| (1007.0..1012.0).contains(id)), "{review:?}");
+    assert!(review[0] == 1012.0 && review[1..].iter().all(|id| (1006.0..1012.0).contains(id)), "{review:?}");
 }
 
 #[test]

@@ -45,9 +45,9 @@ impl Hierarchy {
         };
         let mut open: BTreeMap<usize, Open> = (0..count).map(leaf).collect();
         let mut branches = vec![Branch { span: 0..1, ..Branch::default() }; count];
-        let mut candidates = Candidates::default();
-        (0..count).for_each(|community| candidates.add(community, &open));
-        while let Some(children) = candidates.take_best(&open) {
+        let mut merges = MergeQueue::default();
+        (0..count).for_each(|community| merges.add(community, &open));
+        while let Some(children) = merges.take_best(&open) {
             control.check()?;
             let union = branches.len();
             let mut merged = Open { volume: 0.0, weights: BTreeMap::new() };
@@ -69,7 +69,7 @@ impl Hierarchy {
             let outer_weight = merged.weights.values().sum();
             branches.push(Branch { children: Some(children), inner_weight, outer_weight, span });
             open.insert(union, merged);
-            candidates.add(union, &open);
+            merges.add(union, &open);
         }
 
         // So far each span has only its length.
@@ -107,12 +107,12 @@ impl Hierarchy {
 /// The merges to choose from, by the bits of positive floats, which sort as their values do. Entries for branches that have
 /// been merged since are skipped when they come up.
 #[derive(Default)]
-struct Candidates {
+struct MergeQueue {
     by_gain: BinaryHeap<(u64, [usize; 2])>,
     by_volume: BinaryHeap<Reverse<(u64, usize)>>,
 }
 
-impl Candidates {
+impl MergeQueue {
     /// Notes an open `branch`, and its merges with earlier ones.
     fn add(&mut self, branch: usize, open: &BTreeMap<usize, Open>) {
         let own = &open[&branch];

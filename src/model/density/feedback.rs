@@ -7,13 +7,14 @@
 use std::collections::BTreeMap;
 
 use super::class::ClassModel;
+use super::outlyingness::Outlyingness;
 use super::standing::{Placing, SortedScores, Standing};
 use crate::graph::{Kernel, KnnLinks, TwoWayEdges};
 use crate::lazy::Lazy;
 use crate::linalg::Subset;
 use crate::pagerank::ForwardPush;
 use crate::prelude::*;
-use crate::sampling::evenly_spaced;
+use crate::sampling::{evenly_spaced, quantile};
 
 /// The chance that a walker stops at each step.
 const ALPHA: f64 = 0.2;
@@ -24,6 +25,10 @@ const MANY_VERDICTS: f32 = 50.0;
 const LEAST_REACH: f32 = 1e-3;
 /// Scaled cells this far apart agree by 1 / e.
 const AGREEMENT_WIDTH: f64 = 1.5;
+/// Cells count as agreeing only beyond what this share of all rows reaches.
+const CHANCE_QUANTILE: f64 = 0.9;
+/// The most that one verdict pulls outwards, summed over all rows. Else one among many like rows would flag them all.
+const MOST_OUTWARD_PULL: f32 = 20.0;
 /// The weight of a row's own level, beside a pull of 1.
 const OWN_WEIGHT: f64 = 0.3;
 /// The levels that the two verdicts pull towards.
@@ -59,13 +64,16 @@ impl Pull {
         self.inlier_levels += weight * other.inlier_levels;
     }
 
-    fn moved(self, level: f64) -> f64 {
+    /// Takes and gives the logarithm of a remoteness.
+    fn moved(self, log: f64, scale: &Outlyingness) -> f64 {
+        let level = scale.level(log);
         let [outward, inward, inlier_levels] = [self.outward, self.inward, self.inlier_levels].map(f64::from);
-        // That one row is fine says little about another that lies much farther out.
-        let beyond = if inward > 0.0 { (level - inlier_levels / inward).max(0.0) } else { 0.0 };
-        let inward = inward / (1.0 + beyond).powi(2);
+        // That one row is fine says little about another that lies much farther out, and excuses no more than it had itself.
+        let inlier_level = if inward > 0.0 { inlier_levels / inward } else { 0.0 };
+        let inward = inward / (1.0 + (level - inlier_level).max(0.0)).powi(2);
+        let excused = scale.log_of_level(inlier_level.max(1.0)) - scale.log_of_level(0.0);
         let sum = OWN_WEIGHT * level + outward * level.max(OUTLIER_LEVEL) + inward * INLIER_LEVEL;
-        (sum / (OWN_WEIGHT + outward + inward)).max(ordinary(level))
+        scale.log_of_level((sum / (OWN_WEIGHT + outward + inward)).max(ordinary(level))).max(log - excused)
     }
 }
 
@@ -98,12 +106,12 @@ impl JudgedClass {
         let Standing { placings, scale, .. } = class.standing;
         let level_of = |node: u32| scale.level(placings[node as usize].log);
         let mut pulls = Buffer::filled(Pull::default(), placings.len(), control)?;
-        for ((&judged, &verdict), (likenesses, crowd)) in verdicts.iter().zip(likenesses(class, verdicts, control)?) {
+        for ((&judged, &verdict), (likenesses, divisor)) in verdicts.iter().zip(likenesses(class, verdicts, control)?) {
             let pull = match verdict {
                 Verdict::Outlier => Pull { outward: 1.0, ..Pull::default() },
                 Verdict::Inlier => Pull { inward: 1.0, inlier_levels: level_of(judged) as f32, ..Pull::default() },
             };
-            likenesses.iter().for_each(|&(node, likeness)| pulls[node as usize].add(pull, likeness / crowd));
+            likenesses.iter().for_each(|&(node, likeness)| pulls[node as usize].add(pull, likeness / divisor));
         }
         let moved = |(&placing, &pull): (&Placing, &Pull)| moved(class.standing, placing, pull);
         let mut placings = placings.par_iter().zip(&*pulls).with_min_len(4096).map(moved).par_collect_in(control)?;
@@ -145,14 +153,14 @@ fn moved(standing: &Standing, placing: Placing, pull: Pull) -> Placing {
     if pull.outward + pull.inward == 0.0 {
         return placing;
     }
-    standing.at_log(standing.scale.log_of_level(pull.moved(standing.scale.level(placing.log))))
+    standing.at_log(pull.moved(placing.log, &standing.scale))
 }
 
 /// Some nodes, each with how like a judged node it is.
 type Likenesses = Buffer<(u32, f32)>;
 
-/// For each verdict: the nodes like its own, and the size of the crowd of equal verdicts among them. A crowd shares its
-/// pull, or many verdicts on one clump would reach ever farther.
+/// For each verdict: the nodes like its own, and what its pulls are divided by. A crowd of equal verdicts shares its pull,
+/// or many verdicts on one clump would reach ever farther.
 fn likenesses(class: Unjudged, verdicts: &BTreeMap<u32, Verdict>, control: &Control) -> Result<Vec<(Likenesses, f32)>> {
     let Unjudged { model, kernel, cells, .. } = class;
     let links = KnnLinks { neighbors: &model.neighbors, k: &|_| model.k, kernel, masses: None };
@@ -168,7 +176,9 @@ fn likenesses(class: Unjudged, verdicts: &BTreeMap<u32, Verdict>, control: &Cont
         let alike = likenesses.iter().filter(|(node, _)| verdicts.get(node) == verdicts.get(&judged));
         let own_likeness = if cells.is_some() { 2.0 } else { 1.0 };
         let crowd = (alike.map(|&(_, likeness)| likeness).sum::<f32>() / own_likeness).max(1.0);
-        Ok((likenesses, crowd))
+        let total: f32 = likenesses.iter().map(|&(_, likeness)| likeness).sum();
+        let excess = if verdicts[&judged] == Verdict::Outlier { total / MOST_OUTWARD_PULL } else { 0.0 };
+        Ok((likenesses, crowd.max(excess)))
     };
     let judged: Vec<u32> = verdicts.keys().copied().collect();
     let of_batch = |batch: &[u32]| {
@@ -183,16 +193,16 @@ fn likenesses(class: Unjudged, verdicts: &BTreeMap<u32, Verdict>, control: &Cont
 struct Agreement<'a> {
     cells: Subset<'a>,
     own: Vec<f64>,
-    /// The mean agreement of all rows.
+    /// The agreement that many rows have by chance.
     chance: f32,
 }
 
 impl<'a> Agreement<'a> {
     fn new(cells: Subset<'a>, node: u32) -> Self {
         let agreement = Self { cells, own: cells.matrix.row(cells.row_of(node)), chance: 0.0 };
-        let sample = evenly_spaced(cells.len(), 128);
-        let chance = sample.clone().map(|other| agreement.beyond_chance(other as u32)).sum::<f32>();
-        Self { chance: chance / sample.count() as f32, ..agreement }
+        let of_other = |other: usize| f64::from(agreement.beyond_chance(other as u32));
+        let mut sample: Vec<f64> = evenly_spaced(cells.len(), 128).map(of_other).collect();
+        Self { chance: quantile(&mut sample, CHANCE_QUANTILE).unwrap_or(0.0) as f32, ..agreement }
     }
 
     /// From 0 to 1.
