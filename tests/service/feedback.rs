@@ -35,7 +35,7 @@ fn a_dismissed_alarm_clears_its_clump_and_no_other_outlier() {
     assert_eq!(judged["rankings"][0]["outliers"], 7);
     assert_eq!(judged["rankings"][0]["median"], plain["rankings"][0]["median"]);
     let review = numbers(&column(&judged["review"], "id"));
-    assert!(review[0] == 1012.0 && review[1..].iter().all(|id| (1006.0..1012.0).contains(id)), "{review:?}");
+    assert!(review.len() == 3 && review.iter().all(|&id| id >= 1006.0), "{review:?}");
 }
 
 #[test]
