@@ -95,7 +95,7 @@ def single() -> None:
 
 
 def slices() -> None:
-    """A slice's rank correlation with a fresh upload of its rows, and its share of that upload's time."""
+    """A slice's rank correlation with a fresh upload of its rows and metadata, and its share of that upload's time."""
     images, labels = data.fashion()
     cells = table(200_000)
     random = np.random.default_rng(0)
@@ -114,12 +114,21 @@ def slices() -> None:
         with Server() as server:
             server.call("PUT", PATH, multipart(points=npy(points), metadata=json.dumps(metadata).encode())).json()
             for question, (chosen, query) in questions.items():
-                body = arrays(points=points[chosen], labels=groups if "group_by" in query else None)
+                parts = {
+                    "points": npy(points[chosen]),
+                    "metadata": json.dumps([*itertools.compress(metadata, chosen)]).encode(),
+                }
+                body = multipart(**parts, **({"labels": npy(groups)} if "group_by" in query else {}))
                 stored = server.call("POST", f"{PATH}/rank", None, order="input", top=0, **query)
                 fresh = server.rank(body, order="input", top=0)
                 correlation = spearmanr(*(reply.json()["rows"]["depth"] for reply in (stored, fresh))).statistic
-                medians = server.call("GET", f"{PATH}/medians", None, **query).seconds / server.rank(body, top=1).seconds
-                row(f"{name}, {question}", f"{correlation:.4f}", f"{medians:.2f}")
+                # Each asks for another `top`, so that no answer is a kept one.
+                shares = [
+                    server.call("GET", f"{PATH}/medians", None, top=top, **query).seconds
+                    / server.rank(body, top=top).seconds
+                    for top in (1, 2, 3)
+                ]
+                row(f"{name}, {question}", f"{correlation:.4f}", f"{np.median(shares):.2f}")
 
 
 def replicas() -> None:

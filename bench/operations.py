@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from . import data
-from .server import ROOT, Array, Body, Client, Server, arrays, as_json
+from .server import BINARY, ROOT, Array, Body, Client, Server, arrays, as_json
 from .speed import measure, row
 
 
@@ -108,19 +108,24 @@ def throughput() -> None:
     megabytes = len(images.content) / 1e6
     print(f"Fashion-MNIST as JSON: {megabytes:.0f} MB read at {megabytes / seconds:.0f} MB/s")
 
-    body = as_json(points=normal(1000, 32))
-    with Server() as server, ThreadPoolExecutor(8) as pool:
+    # `DEPTHRANK_OTHER_BINARY` names another build. They take turns, as the machine's own speed drifts.
+    binaries = [BINARY, *filter(None, [os.environ.get("DEPTHRANK_OTHER_BINARY")])]
+    for options in ({}, {"k": 10}):
+        body = as_json(points=normal(1000, 32), **options)
+        rates = np.median([[answers_a_second(binary, body) for binary in binaries] for _ in range(5)], axis=0)
+        print(f"1,000 × 32 as JSON with {options or 'no options'}, 8 clients: {rates.round()} a second")
 
-        def run(_: int) -> list[float]:
+
+def answers_a_second(binary: str, body: Body) -> float:
+    with Server(binary=binary) as server, ThreadPoolExecutor(8) as pool:
+
+        def run(_: int) -> None:
             with closing(Client(server.port)) as client:
-                replies = [client.call("POST", "/v1/rank", body) for _ in range(100)]
-            assert all(reply.status == 200 for reply in replies)
-            return [reply.seconds for reply in replies]
+                assert all(client.call("POST", "/v1/rank", body).status == 200 for _ in range(100))
 
         started = time.perf_counter()
-        times = [seconds for client in pool.map(run, range(8)) for seconds in client]
-        rate = len(times) / (time.perf_counter() - started)
-        print(f"1,000 × 32 as JSON, 8 clients: {rate:.0f} a second, {percentiles(times)}")
+        list(pool.map(run, range(8)))
+        return 800 / (time.perf_counter() - started)
 
 
 def scaling() -> None:

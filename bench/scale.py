@@ -1,42 +1,72 @@
-"""Peak memory against the size of the data: `bench/run scale [file|stored]`. The file takes 5 GB of disk."""
+"""Peak memory against the size of the data: `bench/run scale [npy|parquet|stored]`. A file takes 5 GB of disk."""
 
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from . import data
-from .server import BINARY, Server, arrays
+from .server import BINARY, Server, arrays, resident_megabytes
+from .tables import table
 
 FILE_ROWS = int(os.environ.get("BENCH_ROWS", 10_000_000))
 
 
-def file() -> None:
-    """`depthrank rank` on an `.npy` file. Its mapped pages count as memory."""
+def save(path: Path) -> None:
+    points = data.clustered(FILE_ROWS)[0]
+    if path.suffix == ".npy":
+        np.save(path, points)
+    else:
+        vectors = pa.FixedSizeListArray.from_arrays(points.ravel(), points.shape[1])
+        pq.write_table(pa.table({"vector": vectors}), path, row_group_size=100_000, use_dictionary=False)
+
+
+def from_file(name: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "points.npy"
-        # In a process of its own, since a child's peak starts from its parent's.
-        save = f"import numpy; from bench import data; numpy.save('{path}', data.clustered({FILE_ROWS})[0])"
-        subprocess.run([sys.executable, "-c", save], check=True)
+        path = Path(folder) / name
+        save(path)
         started = time.perf_counter()
         ranking = subprocess.Popen([BINARY, "rank", path, "--top", "1"], stdout=subprocess.DEVNULL)
-        _, status, usage = os.wait4(ranking.pid, 0)
-        assert status == 0
-        seconds, size = time.perf_counter() - started, path.stat().st_size
-    print(f"{FILE_ROWS:,} × 128: {seconds:.0f} s, in {usage.ru_maxrss * 1024 / size:.2f} times the file's size")
+        own = resident = 0.0
+        while ranking.poll() is None:
+            # A process that has just ended has no such figures.
+            with suppress(StopIteration):
+                own = max(own, resident_megabytes(ranking.pid, "RssAnon"))
+                resident = resident_megabytes(ranking.pid)
+            time.sleep(0.05)
+        assert ranking.returncode == 0
+        seconds, size = time.perf_counter() - started, path.stat().st_size / 1e6
+    print(f"{name}, {FILE_ROWS:,} × 128: {seconds:.0f} s, in {own / size:.2f} times its size")
+    print(f"  and {resident / size:.2f} times with the file's own mapped pages")
+
+
+def npy() -> None:
+    from_file("points.npy")
+
+
+def parquet() -> None:
+    from_file("points.parquet")
 
 
 def stored() -> None:
     """A new server loads a dataset."""
     images, labels = data.fashion()
-    for name, points in (("Fashion-MNIST as bytes", images), ("As floats", images.astype(np.float32) / 255)):
+    bodies = {
+        "Fashion-MNIST as bytes": arrays(points=images, labels=labels),
+        "As floats": arrays(points=images.astype(np.float32) / 255, labels=labels),
+        "A million rows of 20 columns": arrays(points=table(10**6)),
+    }
+    for name, body in bodies.items():
         with tempfile.TemporaryDirectory() as store:
             with Server("--store", store) as server:
-                server.call("PUT", "/v1/datasets/d", arrays(points=points, labels=labels)).json()
+                server.call("PUT", "/v1/datasets/d", body).json()
             size = (Path(store) / "d.depthrank").stat().st_size / 1e6
             with Server("--store", store) as server:
                 idle = server.megabytes()
@@ -45,7 +75,7 @@ def stored() -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (file, stored)}
+    parts = {part.__name__: part for part in (npy, parquet, stored)}
     for name in sys.argv[1:] or parts:
         parts[name]()
 

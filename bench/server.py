@@ -98,10 +98,12 @@ def call(port: int, method: str, path: str, body: Body | None = None, **query: A
 
 
 class Server:
-    def __init__(self, *flags: object, wrapper: Sequence[str] = (), env: Mapping[str, str] | None = None) -> None:
+    def __init__(
+        self, *flags: object, binary: str = BINARY, wrapper: Sequence[str] = (), env: Mapping[str, str] | None = None
+    ) -> None:
         self.folder = tempfile.TemporaryDirectory()
         self.log = Path(self.folder.name) / "log"
-        command = [*wrapper, BINARY, "serve", "--bind", "127.0.0.1:0", *map(str, flags)]
+        command = [*wrapper, binary, "serve", "--bind", "127.0.0.1:0", *map(str, flags)]
         with self.log.open("w") as log:
             self.process = subprocess.Popen(
                 command, stderr=log, cwd=self.folder.name, env={**os.environ, **(env or {})}

@@ -3,7 +3,7 @@
 //! all else.
 
 use crate::linalg::Subset;
-use crate::linalg::distance::distance2;
+use crate::linalg::distance::{distance2, prefetch_row};
 use crate::prelude::*;
 use crate::sampling::{draw, median};
 use crate::simd;
@@ -49,8 +49,13 @@ pub fn near_copy_distance(points: Subset, control: &Control) -> Result<Option<f6
 
 fn widest_leap(points: Subset, probe: u32, control: &Control) -> Result<Option<Leap>> {
     control.check()?;
-    let link = |&row: &u32| (distance2(simd::best(), points.matrix, probe, points.matrix, row).sqrt(), row);
-    let mut links = points.rows.iter().map(link).filter(|link| link.0 > 0.0).collect_in(control)?;
+    let link = |(at, &row): (usize, &u32)| {
+        if let Some(&ahead) = points.rows.get(at + 16) {
+            prefetch_row(points.matrix, ahead);
+        }
+        (distance2(simd::best(), points.matrix, probe, points.matrix, row).sqrt(), row)
+    };
+    let mut links = points.rows.iter().enumerate().map(link).filter(|link| link.0 > 0.0).collect_in(control)?;
     let most = (MOST_GROUP_SHARE * links.len() as f64) as usize;
     if most == 0 {
         return Ok(None);

@@ -161,15 +161,14 @@ impl Dataset {
             similar_labels(cloud.labels.names()).into_iter().chain(dominance_warning(&cloud, &options, None));
         let warnings = warnings.collect();
 
-        let inheritance = &Inheritance { old: &self.cloud, new: &cloud, new_rows };
         let context = Context { cloud: &cloud, options: &options, control };
         let both = self.cloud.points.as_ref().zip(cloud.points.as_ref());
         let moves_points = both.is_some_and(|(old, new)| !Arc::ptr_eq(old, new));
-        // Neighbours that were found under other units are of no use.
         let keeps_units = both.is_some_and(|(old, new)| old.transform.has_units_of(&new.transform));
+        let inheritance = &Inheritance { old: &self.cloud, new: &cloud, new_rows, keeps_units };
         let mut models = Models::default();
         if let Some(old) = self.models.density.get().filter(|_| self.weighting() == Weighting::Density) {
-            models.density = Lazy::built(DensityModel::fit(context, true, keeps_units.then_some((old, inheritance)))?);
+            models.density = Lazy::built(DensityModel::fit(context, true, Some((old, inheritance)))?);
         }
         if let Some(old) = self.models.uniform.get().filter(|_| self.weighting() == Weighting::Uniform) {
             let previous = keeps_units.then_some((old, inheritance));

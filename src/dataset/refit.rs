@@ -135,6 +135,9 @@ impl Revision {
             Some(old) if !kept_rows.is_empty() => kept_features = Some(old.features_of(&kept_rows, control)?),
             _ => {}
         }
+        if let Some(features) = kept_features.take_if(|_| sent.is_none()) {
+            return Ok(features);
+        }
         let mut counts = [0, 0];
         let source = |&row: &u32| {
             let is_sent = self.sent_point(row).is_some();

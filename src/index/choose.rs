@@ -63,7 +63,7 @@ pub fn all_neighbors(mut task: SearchTask, k: usize, choice: SearchChoice) -> Re
     {
         return exact(neighbors);
     }
-    if let Some(inherited) = task.inherited.take()
+    if let Some(inherited) = task.inherited.take_if(|inherited| inherited.needs_few_updates(k))
         && let Some(found) = inherited.update(points, k, control)?
     {
         return Ok(found);
@@ -137,7 +137,10 @@ pub fn index_for_new_points(
 ) -> Result<Box<dyn Index>> {
     // An HNSW index is too large to keep.
     let choice = if choice == SearchChoice::Hnsw { SearchChoice::Auto } else { choice };
-    for search in candidates(&mut task, k, choice)? {
+    for &search in candidates(&mut task, k, choice)? {
+        // Each new point would scan all of a flat index, so a tree comes first wherever it prunes at all.
+        let prefers_tree = search.name() == Flat.name() && suits_tree(&mut task, SearchChoice::Exact)?;
+        let search = if prefers_tree { &TreeSearch } else { search };
         if let Some(index) = search.index(&mut task, k, radii2)? {
             return Ok(index);
         }

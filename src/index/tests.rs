@@ -3,7 +3,7 @@
 use super::choose::{SearchChoice, all_neighbors, index_for_new_points};
 use super::descent::Descent;
 use super::ivf::Ivf;
-use super::neighbors::{Found, Neighbors};
+use super::neighbors::{Found, NONE, Neighbors};
 use super::range_search::Geometry;
 use super::search::Search;
 use super::task::SearchTask;
@@ -215,6 +215,25 @@ fn an_update_breaks_ties_as_a_fresh_search_does() {
         let found = lists.of(node).0;
         assert!(true_neighbors(&matrix, &nodes, node, 10).iter().all(|link| found.contains(&link.1)), "{node}");
     }
+}
+
+#[test]
+fn a_search_that_starts_from_lists_in_other_units_attains_the_recall() {
+    let control = Control::default();
+    let before = clusters(12_300, 16, 12);
+    let (old_nodes, old) = find(&before, SearchChoice::Auto, 0.99, 2);
+    let stretched = |row: usize, column| before.get(row as u32, column) * (1.0 + 0.02 * column as f64);
+    let matrix = matrix_of(12_000, 16, stretched);
+    let nodes = Nodes::merge_copies(&matrix, &control).unwrap();
+    let new_node = |&row: &u32| nodes.of_row.get(row as usize).copied().unwrap_or(NONE);
+    let new_of_old: Vec<u32> = old_nodes.rows.iter().map(new_node).collect();
+    let inherited = || InheritedLists::new(&old.neighbors, &new_of_old, 12_000, "cells", 1.0, &control).unwrap();
+    assert!(inherited().into_first_guess().is_some());
+
+    let task = SearchTask::new(nodes.within(&matrix), 0.99, &control).after(Some(inherited().in_other_units()), None);
+    let found = all_neighbors(task, 10, SearchChoice::Auto).unwrap();
+    assert_eq!(found.search, "cells");
+    assert!(true_recall(&matrix, &nodes, &found) >= 0.99);
 }
 
 #[test]

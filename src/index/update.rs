@@ -14,6 +14,10 @@ use crate::simd;
 /// With more new points than this, or more lists to redo, a fresh search is cheaper.
 const MOST_ADDED: usize = 512;
 const MOST_STALE: usize = 4096;
+/// Likewise, as a share of all lists.
+const MOST_STALE_SHARE: f64 = 0.25;
+/// If fewer of the links are left, they are a worse start for NN-descent than its own.
+const LEAST_KEPT_SHARE: f64 = 0.95;
 const BATCH: usize = 48;
 
 /// The neighbour lists of an earlier version of the cloud, renumbered for the present one.
@@ -21,6 +25,8 @@ pub struct InheritedLists {
     /// A list that has lost a neighbour is short, and a new point's is empty.
     lists: Neighbors,
     added: Vec<u32>,
+    /// False if the points have other units now, in which the lists are only a good guess.
+    keeps_units: bool,
     search: String,
     recall: f64,
 }
@@ -47,19 +53,32 @@ impl InheritedLists {
             let kept = order.iter().map(|&point| new_of_old[point as usize]).filter(|&new| new != NONE);
             lists.locality = Some(kept.chain(added.iter().copied()).collect_in(control)?);
         }
-        Ok(Self { lists, added, search: search.into(), recall })
+        Ok(Self { lists, added, keeps_units: true, search: search.into(), recall })
+    }
+
+    pub fn in_other_units(self) -> Self {
+        Self { keeps_units: false, ..self }
     }
 
     pub(super) fn is_recent(&self) -> bool {
-        self.added.len() <= MOST_ADDED
+        self.keeps_units && self.added.len() <= MOST_ADDED
+    }
+
+    /// Whether [`Self::update`] is cheaper than a search.
+    pub(super) fn needs_few_updates(&self, k: usize) -> bool {
+        self.is_recent() && self.lists.k == k && few_stale(&self.lists).is_some()
+    }
+
+    /// The lists, if they are whole enough for an approximate search to start from.
+    pub(super) fn into_first_guess(self) -> Option<Neighbors> {
+        let links = self.lists.points.iter().filter(|&&point| point != NONE).count();
+        let are_mostly_kept = links as f64 >= LEAST_KEPT_SHARE * self.lists.points.len() as f64;
+        (self.added.is_empty() && are_mostly_kept).then_some(self.lists)
     }
 
     /// `None` if too much has changed.
     pub(super) fn update(self, points: Subset, k: usize, control: &Control) -> Result<Option<Found>> {
-        let Self { mut lists, added, search, recall } = self;
-        if lists.k != k || added.len() > MOST_ADDED {
-            return Ok(None);
-        }
+        let Self { mut lists, added, search, recall, .. } = self;
         let Some(mut stale) = few_stale(&lists) else { return Ok(None) };
         control.begin(Step::Search, points.len() + stale.len())?;
         if !added.is_empty() {
@@ -79,7 +98,7 @@ impl InheritedLists {
 fn few_stale(lists: &Neighbors) -> Option<Vec<u32>> {
     let is_short = |&point: &u32| lists.of(point as usize).0.len() < lists.k;
     let stale: Vec<u32> = (0..lists.queries() as u32).filter(is_short).collect();
-    (stale.len() <= MOST_STALE.min(lists.queries() / 2)).then_some(stale)
+    (stale.len() <= MOST_STALE.min((MOST_STALE_SHARE * lists.queries() as f64) as usize)).then_some(stale)
 }
 
 /// Puts the `added` points into the full lists that they belong in. `f32` lower bounds rule out most pairs.

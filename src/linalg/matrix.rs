@@ -215,9 +215,10 @@ impl Matrix {
 
     #[inline(always)]
     pub fn read_row(&self, row: u32, out: &mut [f64]) {
+        let factor = self.factor(row);
         with_values!(&self.values, values => {
             for (out, &value) in out.iter_mut().zip(&values[self.span(row)]) {
-                *out = widen(value) * self.factor(row);
+                *out = widen(value) * factor;
             }
         });
     }

@@ -14,6 +14,8 @@ pub struct Inheritance<'a> {
     pub new: &'a Cloud,
     /// By old row: its new row, or [`NONE`] if its point was deleted or replaced.
     pub new_rows: &'a [u32],
+    /// Whether both clouds give a row the same point.
+    pub keeps_units: bool,
 }
 
 impl Inheritance<'_> {
@@ -49,7 +51,9 @@ impl Inheritance<'_> {
                 new_of_old[old_node as usize] = node;
             }
         }
-        InheritedLists::new(lists, &new_of_old, nodes.len(), &summary.search, summary.recall.unwrap_or(1.0), control)
+        let recall = summary.recall.unwrap_or(1.0);
+        let inherited = InheritedLists::new(lists, &new_of_old, nodes.len(), &summary.search, recall, control)?;
+        Ok(if self.keeps_units { inherited } else { inherited.in_other_units() })
     }
 }
 

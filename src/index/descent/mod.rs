@@ -21,6 +21,7 @@ use crate::index::neighbors::Neighbors;
 use crate::index::search::{Index, Search};
 use crate::index::task::SearchTask;
 use crate::index::top_k::Reranker;
+use crate::index::update::InheritedLists;
 use crate::prelude::*;
 use crate::simd;
 
@@ -52,6 +53,8 @@ impl Search for Descent {
         task.control.begin(Step::Route, 1)?;
         if run.order.len() < LEAST_POINTS_PER_SLOT * run.graph.lists.length {
             run.compare_all(task)?;
+        } else if let Some(guess) = task.inherited.take().and_then(InheritedLists::into_first_guess) {
+            run.start_from(&guess, task.control)?;
         } else {
             run.probe(FIRST_PROBES, task)?;
         }
@@ -109,6 +112,25 @@ impl DescentRun {
         let distance2 = self.graph.codes.distance2(one, other) as f32;
         self.graph.lists.offer_one(one, distance2, other);
         self.graph.lists.offer_one(other, distance2, one);
+    }
+
+    /// Fills the lists with those of a `guess`.
+    fn start_from(&mut self, guess: &Neighbors, control: &Control) -> Result<()> {
+        // Under other units, two points may have become one, which the guess then has twice.
+        if let Some(order) = guess.locality.as_ref().filter(|order| order.len() == self.order.len()) {
+            self.order.copy_from_slice(order);
+        }
+        let CodeGraph { codes, lists } = &self.graph;
+        self.order.par_chunks(256).try_for_each(|points| {
+            for &point in points {
+                let others = guess.of(point as usize).0;
+                others.iter().for_each(|&other| codes.prefetch(other));
+                for &other in others.iter().filter(|&&other| other != point) {
+                    lists.offer_one(point, codes.distance2(point, other) as f32, other);
+                }
+            }
+            control.check()
+        })
     }
 
     /// Compares each point with the members of its `probes` nearest cells.

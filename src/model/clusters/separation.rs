@@ -9,8 +9,11 @@ use std::ops::Range;
 use super::hierarchy::Hierarchy;
 use super::linked::Linked;
 use super::partition::Partition;
+use crate::linalg::Matrix;
+use crate::linalg::distance::distance2;
 use crate::prelude::*;
 use crate::sampling::{evenly_spaced, normal_quantile, quantile_of};
+use crate::simd;
 
 /// The most separation, over a Gaussian's, within a branch that holds together and stands apart.
 const COHESIVE_LIMIT: f64 = 1.45;
@@ -94,15 +97,14 @@ impl PointsByBranch<'_> {
             evenly_spaced(whole.len() - part.len(), SAMPLE).map(|at| rows[in_rest(at)]).collect(),
         ];
         let points = self.linked.points;
-        let means = samples.each_ref().map(|rows| points.with_rows(rows).mean());
+        let means = samples.each_ref().map(|rows| Matrix::of_point(points.with_rows(rows).mean()));
         // Along the line, a point's place is its squared distance from the other mean less that from its own.
         let [(part_mean, part_variance), (rest_mean, rest_variance)] = [0, 1].map(|side| {
             let count = samples[side].len() as f64;
             // Its own mean is taken without it. In many dimensions, any two sets of points would otherwise lie apart.
             let without_itself = (count / (count - 1.0).max(1.0)).powi(2);
             let place = |&row: &u32| {
-                let point = points.matrix.row(row);
-                let to = |mean: &[f64]| point.iter().zip(mean).map(|(a, b)| (a - b) * (a - b)).sum::<f64>();
+                let to = |mean: &Matrix| distance2(simd::best(), points.matrix, row, mean, 0);
                 to(&means[1 - side]) - without_itself * to(&means[side])
             };
             let places: Vec<f64> = samples[side].iter().map(place).collect();
