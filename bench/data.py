@@ -55,15 +55,15 @@ def clustered(count: int) -> Labelled:
     return points, cluster % 100
 
 
-def clusters(count: int = 100_000) -> Labelled:
-    """1,000 classes of unit vectors in 384 dimensions, which overlap and share their directions of spread."""
+def clusters(count: int = 50_000) -> Labelled:
+    """500 classes of unit vectors in 384 dimensions, which overlap and share their directions of spread."""
     random = np.random.default_rng(3)
 
     def normal(shape: tuple[int, int]) -> Array:
         return random.standard_normal(shape, np.float32)
 
-    labels = np.random.default_rng(4).integers(1000, size=count)
-    points = (normal((1000, 32)) @ normal((32, 384)) / 5)[labels]
+    labels = np.random.default_rng(4).integers(500, size=count)
+    points = (normal((500, 32)) @ normal((32, 384)) / 5)[labels]
     points += normal((count, 24)) @ (normal((24, 384)) / 4)
     points += 0.3 * normal((count, 384))
     return unit_rows(points), labels

@@ -55,7 +55,7 @@ WORK = {
         },
     ),
     "clusters": Work(
-        "Clusters, 1,000 classes",
+        "Clusters, 500 classes",
         data.clusters,
         {
             "pynndescent": [[20], [24], [30], [40]],
@@ -169,7 +169,7 @@ def compare(key: str, work: Work, folder: Path) -> None:
     ours = measure(body, k=10, top=11)
     describe("k = 10", ours, data.true_recall(points, rows, reach2, found_neighbors(points, rows, k=10)), exact)
     describe("default", measure(body, top=11))
-    # These differ in the search or the suspects, so a thousand solves are not waited for again.
+    # These differ in the search or the suspects, so 500 solves are not waited for again.
     same: dict[str, Any] = {"k": 10, "top": 11, **({"teleport": '{"label": 0}'} if key == "clusters" else {})}
     describe("k = 10, AVX2", measure(body, 1, env={"DEPTHRANK_SIMD": "avx2"}, **same), None, exact)
     if key == "clusters":
