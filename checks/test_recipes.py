@@ -1,4 +1,4 @@
-"""Runs the code of docs/recipes.md, and the README's first example, as they stand."""
+"""Runs the code of docs/recipes.md, and the README's terminal examples, as they stand."""
 
 import json
 import os
@@ -73,6 +73,8 @@ def test_drift(run):
 
 
 def test_the_readme_shows_what_the_program_prints(run):
-    command, shown = re.search(r"```console\n\$ (.*?)\n(.*?)```", (ROOT / "README.md").read_text(), re.S).groups()
-    printed = run(f"```sh\n{command} --format table```")
-    assert all(line in printed for line in shown.splitlines() if line != "…")
+    examples = re.findall(r"```console\n\$ (.*?)\n(.*?)```", (ROOT / "README.md").read_text(), re.S)
+    assert len(examples) == 2
+    for command, shown in examples:
+        printed = run(f"```sh\n{command} --format table```")
+        assert all(line in printed for line in shown.splitlines() if line != "…")
