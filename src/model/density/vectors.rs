@@ -22,10 +22,7 @@ const MOST_ISOLATION: f64 = 1.2;
 /// The residual's full weight. It counts only in many dimensions, since in few the neighbours span every direction.
 const RESIDUAL_WEIGHT: f64 = 6.0;
 const FULL_RESIDUAL_COLUMNS: f64 = 512.0;
-/// Below this its weight would be under 0.1, which changes next to no rank.
-const LEAST_RESIDUAL_COLUMNS: usize = 64;
-/// From this many columns on, distances bunch together, and remote clumps are sought.
-const WIDE: usize = 32;
+const LEAST_RESIDUAL_COLUMNS: usize = 32;
 const RIDGE: f64 = 0.02;
 
 /// The fitted constants that turn a point's distances into its remoteness within one class.
@@ -39,7 +36,7 @@ pub struct VectorRemoteness {
     usual_spacing: f64,
     /// The median distance from the bulk.
     median_to_bulk: f64,
-    /// Present for wide vectors without classes.
+    /// Present where the residual counts.
     clumps: Option<RemoteClumps>,
     is_wide: bool,
 }
@@ -61,9 +58,8 @@ impl VectorRemoteness {
         let matrix = class.stored.scaled;
         let bulk = Bulk::new(Subset { matrix, rows: &class.members()? }, NEAR_SHARE, control)?;
         let width = (matrix.columns() as f64 / FULL_RESIDUAL_COLUMNS).min(1.0);
-        let is_wide = matrix.columns() >= WIDE;
-        let has_residual = is_whole && matrix.columns() >= LEAST_RESIDUAL_COLUMNS;
-        let residual_weight = if has_residual { RESIDUAL_WEIGHT * width * width } else { 0.0 };
+        let is_wide = matrix.columns() >= LEAST_RESIDUAL_COLUMNS;
+        let residual_weight = if is_whole && is_wide { RESIDUAL_WEIGHT * width * width } else { 0.0 };
         let mut fitted = Self {
             bulk,
             residual_weight,
@@ -89,7 +85,7 @@ impl VectorRemoteness {
         fitted.usual_spacing = quantile_of(terms.iter().map(|terms| terms.spacing), 0.75, control)?.unwrap_or(0.0);
         let mut logs =
             terms.par_iter().with_min_len(4096).map(|&terms| fitted.combine(terms)).par_collect_in(control)?;
-        if is_whole && is_wide {
+        if residual_weight > 0.0 {
             let clumps = RemoteClumps::fit(fitted.floored_to_bulk(&terms, control)?, &logs, control)?;
             clumps.raise(class, &clumps.to_bulk, &mut logs);
             fitted.clumps = Some(clumps);

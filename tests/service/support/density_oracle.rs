@@ -44,14 +44,14 @@ fn remoteness(points: &[Vec<f64>]) -> Vec<f64> {
         residual_ratios.push(residual(point, neighbors) / from_bulk);
     }
     let columns = points[0].len() as f64;
-    let residual_weight = if columns >= 64.0 { 6.0 * (columns / 512.0).min(1.0).powi(2) } else { 0.0 };
+    let residual_weight = if columns >= 32.0 { 6.0 * (columns / 512.0).min(1.0).powi(2) } else { 0.0 };
     let combine = |row: usize| {
         let isolation = ((near[row] / (1.5 * quantile(&near, 0.75))).powf(1.5) - 1.0).clamp(0.0, 1.2);
         let ratio = residual_ratios[row].max(quantile(&residual_ratios, 0.1));
         (far[row] + isolation * quantile(&far, 0.5)) * (1.0 + residual_weight * ratio)
     };
     let own: Vec<f64> = (0..points.len()).map(combine).collect();
-    if columns < 32.0 {
+    if residual_weight == 0.0 {
         return own;
     }
     let (far_median, far_spread) = log_median_and_spread(&far);
