@@ -46,12 +46,17 @@ class SeaweedFs:
         for _ in range(600):
             with suppress(OSError):
                 call(self.port, "PUT", "/bucket")
-                if call(self.port, "PUT", "/bucket/ready", Body(b"x" * 100_000, "text/plain")).status == 200:
+                # Soon after its first upload, it may stall the next for a quarter of a minute.
+                if self.takes_upload(pause=0) and self.takes_upload(pause=0.5):
                     call(self.port, "DELETE", "/bucket/ready")
                     return
             time.sleep(0.2)
         self.process.kill()
         raise RuntimeError(f"SeaweedFS did not start: {(folder / 'log').read_text()[-2000:]}")
+
+    def takes_upload(self, pause: float) -> bool:
+        time.sleep(pause)
+        return call(self.port, "PUT", "/bucket/ready", Body(b"x" * 100_000, "text/plain")).status == 200
 
     def __enter__(self) -> Self:
         return self

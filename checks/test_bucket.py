@@ -181,6 +181,34 @@ def test_a_write_whose_fate_is_unknown_counts_once(bucket, fault):
         assert size(server) == 2501 and not bucket.faults
 
 
+@pytest.mark.parametrize("is_new", [True, False])
+def test_an_upload_that_was_given_up_and_arrives_late_undoes_no_change(bucket, is_new):
+    held = []
+
+    def hold(proxy):
+        held.append(proxy)
+        error(503, "SlowDown")(proxy)
+
+    with bucket.server() as server:
+        assert is_new or server.call("PUT", "/v1/datasets/d", MANY_MORE).status == 201
+        bucket.faults.append(("PUT", "d.depthrank", hold))
+        server.call("PUT", "/v1/datasets/d", CLOUD).json()
+        server.call("POST", "/v1/datasets/d/points", MANY_MORE).json()
+        held[0].forward()
+        assert size(server) == 1400
+
+
+@pytest.mark.parametrize("refuse", [error(501, "NotImplemented"), error(412, "PreconditionFailed")])
+def test_a_bucket_without_conditional_writes_still_takes_whole_datasets(bucket, refuse):
+    def refuse_conditions(proxy):
+        is_conditional = proxy.command == "PUT" and ("If-Match" in proxy.headers or "If-None-Match" in proxy.headers)
+        refuse(proxy) if is_conditional else proxy.answer(*proxy.forward())
+
+    bucket.faults.append(("*", "d.depthrank", refuse_conditions))
+    with bucket.server() as server:
+        assert server.call("PUT", "/v1/datasets/d", CLOUD).status == 201 and size(server) == 300
+
+
 @pytest.mark.parametrize("fault", [cut(1, 300), cut(4, 1.5)], ids=["stalled", "dropped after six seconds"])
 def test_a_broken_download_is_resumed(bucket, fault):
     with bucket.server() as writer, bucket.server() as reader:

@@ -64,21 +64,38 @@ impl Job {
             Ok((Reply::new(&description, encoding, control)?, draft))
         };
         let (reply, draft) = self.compute(forecast, build).await?;
-        let version = &draft.loaded.facts.version;
-        let mut retries = Retries::default();
-        loop {
-            let expected = self.expect(&name, &mut retries).await?;
-            if self.replace(&name, &draft, expected, &mut retries).await? {
-                break;
+        // An upload that was given up and sent again may still arrive much later, and would then undo the changes made
+        // since. So a bucket gets a condition even where the caller gave none, unless it cannot take one.
+        let adds_condition = self.service.store.is_remote() && !self.conditions.are_given();
+        match self.store_whole(&name, &draft, adds_condition).await {
+            Err(error) if adds_condition && error.code == Code::StoreMisconfigured => {
+                self.store_whole(&name, &draft, false).await?
             }
-            // A write whose outcome was unknown may have succeeded.
-            let stored = self.service.store.file_facts(&name).await?;
-            if stored.is_some_and(|(_, facts)| facts.is_ok_and(|facts| facts.version == *version)) {
-                break;
-            }
+            outcome => outcome?,
         }
         self.service.store.clear_log(&name, &self.control).await?;
-        Ok(Reply { outcome: if is_new { Outcome::Created } else { Outcome::Answered }, ..reply }.about(version))
+        let outcome = if is_new { Outcome::Created } else { Outcome::Answered };
+        Ok(Reply { outcome, ..reply }.about(&draft.loaded.facts.version))
+    }
+
+    /// With `adds_condition`, each attempt replaces only the object that it has just seen.
+    async fn store_whole(&self, name: &DatasetName, draft: &Draft, adds_condition: bool) -> Result<()> {
+        let store = &self.service.store;
+        let mut retries = Retries::default();
+        loop {
+            let expected = match adds_condition {
+                true => store.stamp(name).await?.map_or(Expected::Nothing, |stamp| Expected::Version(stamp, None)),
+                false => self.expect(name, &mut retries).await?,
+            };
+            if self.replace(name, draft, expected, &mut retries).await? {
+                return Ok(());
+            }
+            // A write whose outcome was unknown may have succeeded.
+            let stored = store.file_facts(name).await?;
+            if stored.is_some_and(|(_, facts)| facts.is_ok_and(|facts| facts.version == draft.loaded.facts.version)) {
+                return Ok(());
+            }
+        }
     }
 
     pub async fn delete(self, name: DatasetName) -> Result<Reply> {

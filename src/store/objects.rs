@@ -43,13 +43,14 @@ impl Stamp {
 pub enum Expected {
     Anything,
     Nothing,
-    /// The object's stamp and the dataset's version, which is absent if its header is damaged.
+    /// The object's stamp and the dataset's version, which is absent if its header is damaged or was not read.
     Version(Stamp, Option<String>),
 }
 
 impl Expected {
+    /// Where the dataset's version is unknown, the object's tag stands in.
     pub fn version(&self) -> Option<&str> {
-        if let Self::Version(_, version) = self { version.as_deref() } else { None }
+        if let Self::Version(stamp, version) = self { version.as_deref().or(Some(&stamp.tag)) } else { None }
     }
 }
 
