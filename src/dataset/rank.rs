@@ -15,9 +15,6 @@ use crate::pagerank::Convergence;
 use crate::prelude::*;
 use crate::table::Labels;
 
-/// Exemplars go to at least this many topics, if so many are asked for.
-const LEAST_TOPICS: usize = 32;
-
 #[derive(Default)]
 pub struct Rankings {
     pub rankings: Vec<Ranking>,
@@ -119,13 +116,11 @@ pub fn rank(dataset: &Dataset, plan: &Plan, control: &Control) -> Result<Ranking
     })
 }
 
-/// The topics of a dataset without labels, but no more than `most`. They may be finer than its clusters, in which a small
-/// topic is often merged with a large one.
+/// The clusters of a dataset without labels, but no more than `most`.
 fn topics(dataset: &Dataset, most: usize, control: &Control) -> Result<Labels> {
     let model = dataset.density(false, control)?;
     let found = model.clusters(ClusterCount::Found, &control.quiet())?;
-    let count = found.class_count().max(LEAST_TOPICS).min(most);
-    if found.class_count() == count { Ok(found) } else { model.clusters(ClusterCount::About(count), &control.quiet()) }
+    if found.class_count() <= most { Ok(found) } else { model.clusters(ClusterCount::About(most), &control.quiet()) }
 }
 
 /// Ranks with the model that the plan calls for, and returns the summary of the graph that the walk ran on.

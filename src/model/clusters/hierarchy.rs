@@ -34,13 +34,18 @@ struct Open {
 }
 
 impl Hierarchy {
-    pub fn new(graph: &Undirected, communities: &Partition, control: &Control) -> Result<Self> {
+    /// The edges of strays do not count, since scattered junk would link communities that lie far apart.
+    pub fn new(graph: &Undirected, communities: &Partition, is_stray: &[bool], control: &Control) -> Result<Self> {
         let count = communities.count();
-        let graph = graph.contracted(&communities.of_point, count, control)?;
+        // The strays form one more group, which is then ignored.
+        let group = |(&community, &is_stray): (&u32, &bool)| if is_stray { count as u32 } else { community };
+        let groups = communities.of_point.iter().zip(is_stray).map(group).collect_in(control)?;
+        let graph = graph.contracted(&groups, count + 1, control)?;
         let edge_count: usize = (0..count).map(|community| graph.edges(community).count()).sum();
         let _maps_memory = control.lease(48 * edge_count + 512 * count)?;
         let leaf = |community: usize| {
-            let weights = graph.edges(community).map(|(other, weight)| (other, f64::from(weight))).collect();
+            let edges = graph.edges(community).filter(|&(other, _)| other < count);
+            let weights = edges.map(|(other, weight)| (other, f64::from(weight))).collect();
             (community, Open { volume: graph.volumes[community], weights })
         };
         let mut open: BTreeMap<usize, Open> = (0..count).map(leaf).collect();

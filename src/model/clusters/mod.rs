@@ -48,10 +48,11 @@ pub fn find_clusters(
     let linked = &Linked::new(points.with_rows(&rows), neighbors, &order, &number_of, control)?;
 
     let communities = communities(linked, count, control)?;
-    let hierarchy = Hierarchy::new(&linked.graph, &communities, control)?;
+    let is_stray = strays::mark(linked, &communities, control)?;
+    let hierarchy = Hierarchy::new(&linked.graph, &communities, &is_stray, control)?;
     let branches = match count {
         ClusterCount::Found => {
-            separation::blobs(estimate_dimension(neighbors), linked, &communities, &hierarchy, control)?
+            separation::blobs(estimate_dimension(neighbors), linked, &communities, &is_stray, &hierarchy, control)?
         }
         ClusterCount::About(count) => hierarchy.cut(count),
     };

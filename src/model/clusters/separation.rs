@@ -12,7 +12,7 @@ use super::partition::Partition;
 use crate::linalg::Matrix;
 use crate::linalg::distance::distance2;
 use crate::prelude::*;
-use crate::sampling::{evenly_spaced, normal_quantile, quantile_of};
+use crate::sampling::{evenly_spaced, normal_quantile};
 use crate::simd;
 
 /// The most separation, over a Gaussian's, within a branch that holds together and stands apart.
@@ -24,23 +24,20 @@ const FEW_DIMENSIONS: f64 = 3.5;
 const LOOSE_LIMIT: f64 = 1.05;
 /// The points that stand for each side of a cut.
 const SAMPLE: usize = 400;
-/// A point whose neighbours are this many times as far as usual in its community is left out, as a stray.
-const STRAY_RADIUS: f64 = 3.0;
 
 /// The largest branches that are one blob each. `dimension` is the points' intrinsic one.
 pub fn blobs(
     dimension: f64,
     linked: &Linked,
     communities: &Partition,
+    is_stray: &[bool],
     hierarchy: &Hierarchy,
     control: &Control,
 ) -> Result<Vec<usize>> {
     let mut rows = Lists::with_capacity(communities.count(), linked.points.len(), control)?;
     for &community in hierarchy.leaves(hierarchy.root()) {
         let members = communities.members.get(community as usize).iter().map(|&point| point as usize);
-        let usual = quantile_of(members.clone().map(|point| linked.radii[point]), 0.5, control)?.unwrap_or(0.0);
-        let ordinary = members.filter(|&point| linked.radii[point] <= STRAY_RADIUS * usual);
-        rows.push(ordinary.map(|point| linked.points.rows[point]))?;
+        rows.push(members.filter(|&point| !is_stray[point]).map(|point| linked.points.rows[point]))?;
     }
     let cohesive_limit = if dimension <= FEW_DIMENSIONS { SHAPED_LIMIT } else { COHESIVE_LIMIT };
     let tree = PointsByBranch { linked, hierarchy, rows, cohesive_limit };

@@ -1,4 +1,4 @@
-//! Dissolves the communities that are no clusters: tiny ones, and those of scattered points.
+//! Dissolves the communities that are no clusters: tiny ones, and those of scattered points. Marks the strays in the rest.
 
 use super::linked::Linked;
 use super::partition::Partition;
@@ -12,6 +12,19 @@ const LEAST_SHARE: f64 = 1.0 / 2000.0;
 const SCATTERED_RADIUS: f64 = 2.0;
 /// At least this share of its links lead out of it, and twice as many as lead in. A wide cluster that stands apart has fewer.
 const SCATTERED_LINKS: f64 = 0.05;
+/// A point whose neighbours are this many times as far as usual in its community is a stray there.
+const STRAY_RADIUS: f64 = 3.0;
+
+/// For each point, whether it is a stray in its community.
+pub fn mark(linked: &Linked, communities: &Partition, control: &Control) -> Result<Buffer<bool>> {
+    let usual_radius = |community: usize| {
+        let radii = communities.members.get(community).iter().map(|&point| linked.radii[point as usize]);
+        Ok(quantile_of(radii, 0.5, control)?.unwrap_or(0.0))
+    };
+    let usual_radii: Vec<f64> = (0..communities.count()).map(usual_radius).collect::<Result<_>>()?;
+    let is_stray = |(radius, &community): (&f64, &u32)| *radius > STRAY_RADIUS * usual_radii[community as usize];
+    linked.radii.iter().zip(&communities.of_point).map(is_stray).collect_in(control)
+}
 
 /// Each stray joins the community of its nearest neighbour that is no stray, or else that with the nearest mean. The
 /// more communities are `wanted`, the smaller they may be.
