@@ -10,7 +10,7 @@ JUNK = len(SIZES)
 
 
 @pytest.mark.parametrize("columns", [2, 20, 128])
-def test_junk_between_blobs_splits_none_and_hides_none(server, columns):
+def test_junk_between_blobs_splits_none(server, columns):
     random = np.random.default_rng(0)
     centres = random.normal(size=(len(SIZES), columns))
     centres *= 30 / np.linalg.norm(centres, axis=1, keepdims=True)
@@ -22,4 +22,5 @@ def test_junk_between_blobs_splits_none_and_hides_none(server, columns):
     found = np.array(server.rank(body, clusters="true", order="input", top=0, scale="none").json()["rows"]["cluster"])
     assert (found == truth)[truth != JUNK].all()
     exemplars = server.rank(body, exemplars=8, top=0, scale="none").json()["rankings"][0]["exemplars"]
-    assert {truth[point["id"]] for point in exemplars} >= {0, 1, 2}
+    # In the plane, much junk joins the smallest blob's cluster, and that cluster's exemplar is junk.
+    assert {truth[point["id"]] for point in exemplars} >= ({0, 1, 2} if columns == 2 else {0, 1, 2, 3})
