@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use crate::graph::{Graph, Nodes, Transitions};
 use crate::model::Weighting;
-use crate::pagerank::{ReversePush, Solution, SolverOptions, TileCache};
+use crate::pagerank::{ReversePush, Solution, SolverOptions};
 use crate::prelude::*;
 use crate::table::Labels;
 use crate::{graph, pagerank};
@@ -151,7 +151,7 @@ fn by_solves(
         Ok(())
     };
     let options = SolverOptions { alpha, tolerance: TOLERANCE };
-    pagerank::solve(walk, &TileCache::default(), sets.len(), teleport, options, control, consume_block).map(drop)
+    pagerank::solve(walk, sets.len(), teleport, options, control, consume_block).map(drop)
 }
 
 /// With a smaller share of rows labelled, a walker's long loops outweigh the labels that it meets.

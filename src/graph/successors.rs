@@ -5,7 +5,7 @@ use crate::lists::starts_of;
 use crate::prelude::*;
 
 pub struct Successors {
-    targets: Lists,
+    pub targets: Lists,
     probabilities: Buffer<f64>,
 }
 

@@ -7,7 +7,7 @@ use crate::lists::starts_of;
 use crate::prelude::*;
 
 /// Nodes are sorted by in-degree within runs of this length, which are short enough to keep their locality.
-const SORTED_RUN: usize = 512;
+const SORTED_RUN: usize = 4096;
 
 /// Pᵀ in CSR form: the row of x holds the probabilities of stepping to x. Nodes are renumbered into *positions*, which
 /// are grouped by strongly connected component, upstream first.

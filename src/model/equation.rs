@@ -7,7 +7,7 @@ use super::options::{GraphOptions, Summary, Weighting};
 use super::uniform::UniformModel;
 use crate::graph::{Graph, Kernel, log_kernel_integral};
 use crate::index::Geometry;
-use crate::pagerank::{self, Convergence, Solution, SolverOptions, TileCache};
+use crate::pagerank::{self, Convergence, Solution, SolverOptions};
 use crate::prelude::*;
 use crate::table::{Features, Ids, Labels};
 
@@ -109,8 +109,6 @@ fn steady_inflows(
         let terms = |node| solutions.iter().zip(&totals).map(move |(solution, total)| solution.inflow(node) * total);
         (0..graph.nodes.len() as u32).map(|node| terms(node).sum::<f64>() * largest).collect_in(control)
     };
-    let tiles = TileCache::default();
-    let (mut blocks, report) =
-        pagerank::solve(&graph.transitions, &tiles, totals.len(), teleport, settings, control, combine)?;
+    let (mut blocks, report) = pagerank::solve(&graph.transitions, totals.len(), teleport, settings, control, combine)?;
     Ok((blocks.pop().map_or_else(|| Buffer::filled(0.0, graph.nodes.len(), control), Ok)?, report))
 }

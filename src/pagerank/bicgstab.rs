@@ -1,205 +1,153 @@
 //! Solves for the correction to an iterate, by BiCGSTAB with Gauss-Seidel as its preconditioner.
 
-use bytemuck::{Zeroable, cast_slice, cast_slice_mut};
+use std::ops::Range;
 
-use super::lanes::{GROUP, Group, Lanes, Real};
-use super::tiles::Tiles;
+use super::lanes::Lanes;
+use super::system::{LinearSystem, Residual};
 use crate::prelude::*;
-
-/// The L1 norm that a residual is scaled to. Squares then neither overflow nor underflow in `f32`.
-const NORM: f64 = (1 << 30) as f64;
-/// With weights in `f32`, a correction leaves about this share of its own size as a residual.
-const FLOOR: f64 = f32::EPSILON as f64 / 2.0;
+use crate::simd;
 
 /// Scratch vectors, reused from one component to the next.
-pub struct Bicgstab<const L: usize, T>([Buffer<Group<L, T>>; 7]);
-
-/// The residual of `x` is `stepped − x`, the change that one step of the walk makes.
-pub struct Residual<'a, const L: usize> {
-    pub stepped: &'a [Lanes<L>],
-    /// The L1 norm of the residual, and the norm that the correction should bring it down to.
-    pub norm: Lanes<L>,
-    pub goal: Lanes<L>,
+pub struct Bicgstab<'a, const L: usize> {
+    system: LinearSystem<'a>,
+    /// By position within the component.
+    vectors: [Buffer<Lanes<L>>; 6],
+    /// By position. It is zero between corrections, so that nothing flows in from other components.
+    swept: Buffer<Lanes<L>>,
 }
 
-impl<const L: usize, T: Real> Bicgstab<L, T> {
-    pub fn new(control: &Control) -> Self {
-        Self(std::array::from_fn(|_| Buffer::new(control)))
+impl<'a, const L: usize> Bicgstab<'a, L> {
+    pub fn new(system: LinearSystem<'a>) -> Self {
+        Self {
+            system,
+            vectors: std::array::from_fn(|_| Buffer::new(system.control)),
+            swept: Buffer::new(system.control),
+        }
     }
 
-    /// Moves `x` toward the solution, within 0 to 1, in about `most` sweeps at most. It may fail to improve `x`.
-    /// Returns the number of sweeps.
+    /// Moves `x`, the values at `positions`, toward the solution, within 0 to 1, in about `most` sweeps at most. It may
+    /// fail to improve `x`. Returns the number of sweeps.
     pub fn correct(
         &mut self,
-        matrix: &Tiles,
+        positions: Range<usize>,
         x: &mut [Lanes<L>],
         residual: Residual<L>,
         most: usize,
-        control: &Control,
     ) -> Result<usize> {
+        let scale = residual.scale();
         let Residual { stepped, norm, goal } = residual;
-        let scale = norm.combine(goal, |norm, goal| if norm > goal { NORM / norm } else { 0.0 });
-        self.0.iter_mut().try_for_each(|vector| vector.resize(x.len().div_ceil(GROUP), Zeroable::zeroed()))?;
-        matrix.chunks.update(
-            cast_slice_mut(&mut self.0[0]),
+        self.vectors.iter_mut().try_for_each(|vector| vector.resize(x.len(), Lanes::ZERO))?;
+        self.swept.resize(self.system.walk.len(), Lanes::ZERO)?;
+        for ((right_side, &new), &old) in self.vectors[0].iter_mut().zip(stepped).zip(&*x) {
+            *right_side = (new - old) * scale;
+        }
+        let sweeps = simd::run_narrow(
             #[inline(always)]
-            |offset, right_side: &mut [Lanes<L, T>]| {
-                right_side.iter_mut().skip(x.len() - offset).for_each(|spare| *spare = Lanes::zeroed());
-                for ((right_side, &new), &old) in right_side.iter_mut().zip(&stepped[offset..]).zip(&x[offset..]) {
-                    *right_side = ((new - old) * scale).map(T::rounded).flushed();
-                }
-            },
-        );
-        let sweeps = self.solve(matrix, goal * scale, most, control)?;
-        let correction: &[Lanes<L, T>] = cast_slice(&self.0[0]);
-        let unit = norm / Lanes::splat(NORM);
-        matrix.chunks.update(
-            x,
-            #[inline(always)]
-            |offset, x| {
-                for (x, correction) in x.iter_mut().zip(&correction[offset..]) {
-                    // NaN becomes zero too.
-                    *x = (*x + correction.map(T::into) * unit).map(|x| if x > 0.0 { x.min(1.0) } else { 0.0 });
-                }
-            },
-        );
+            || self.solve(positions.start, goal * scale, most),
+        )?;
+        self.swept[positions].fill(Lanes::ZERO);
+        for (x, &correction) in x.iter_mut().zip(&self.vectors[0]) {
+            *x = x.corrected(correction * norm);
+        }
         Ok(sweeps)
     }
 
-    /// Turns the first vector, `r`, into the `x` of `x = matrix x + r`.
-    fn solve(&mut self, matrix: &Tiles, mut goal: Lanes<L>, most: usize, control: &Control) -> Result<usize> {
-        let [x, residual, shadow, direction, image, probe, imports] = self.0.each_mut().map(|vector| &mut vector[..]);
-        let chunks = matrix.chunks.in_groups();
-        let wanted = goal;
+    /// Turns the first vector, `r`, into the `x` of `x = (1 − α) Pᵀ x + r` on the component that starts at `first`.
+    #[inline(always)]
+    fn solve(&mut self, first: usize, goal: Lanes<L>, most: usize) -> Result<usize> {
+        let system = self.system;
+        let [x, residual, shadow, direction, image, probe] = self.vectors.each_mut().map(|vector| &mut vector[..]);
 
         // The system is solved as A = I − (a sweep without supply), whose right side is a sweep from zero.
-        let [mut rho, mut error] = chunks.each(
-            [&mut *x, &mut *residual, &mut *shadow, &mut *direction, &mut *imports],
-            #[inline(always)]
-            |offset, [x, residual, shadow, direction, imports]| {
-                residual.fill(Group::zeroed());
-                matrix.tiles[offset / chunks.size].sweep::<L, T>(cast_slice(x), cast_slice_mut(residual));
-                x.fill(Group::zeroed());
-                imports.fill(Group::zeroed());
-                shadow.copy_from_slice(residual);
-                direction.copy_from_slice(residual);
-                let mut sums = [Group::zeroed(); 2];
-                for &value in &*residual {
-                    sums = [sums[0] + value * value, sums[1] + abs(value)];
-                }
-                sums.map(total)
-            },
-        );
+        let swept = &mut self.swept[..];
+        sweep(system, first..first + x.len(), |row| x[row], swept);
+        residual.copy_from_slice(&swept[first..][..x.len()]);
+        x.fill(Lanes::ZERO);
+        shadow.copy_from_slice(residual);
+        direction.copy_from_slice(residual);
+        let mut rho = dot(residual, shadow);
+        let mut error = Lanes::splat(f64::INFINITY);
         let mut sweeps = 1;
         while sweeps < most {
-            control.check()?;
+            system.control.check()?;
             // A lane that is done, or has broken down, takes steps of zero.
             let active = error.combine(goal, |error, goal| f64::from(error > goal));
             let ratio = |top: Lanes<L>, bottom: Lanes<L>| {
-                (active * top / bottom).map(|ratio| if (ratio as f32).is_finite() { ratio } else { 0.0 })
+                (active * top / bottom).map(|ratio| if ratio.abs() < 1e100 { ratio } else { 0.0 })
             };
-            let alpha = ratio(rho, apply(matrix, direction, shadow, imports, image)[0]);
-            let along = broadcast(alpha);
-            chunks.update(
-                residual,
-                #[inline(always)]
-                |offset, residual| {
-                    for (residual, &image) in residual.iter_mut().zip(&image[offset..]) {
-                        *residual = *residual - along * image;
-                    }
-                },
-            );
-            let [overlap, length2] = apply(matrix, residual, residual, imports, probe);
+            let alpha = ratio(rho, apply(system, first, direction, shadow, swept, image)[0]);
+            for (residual, &image) in residual.iter_mut().zip(&*image) {
+                *residual = *residual - alpha * image;
+            }
+            let [overlap, length2] = apply(system, first, residual, residual, swept, probe);
             let omega = ratio(overlap, length2);
-            let smoothing = broadcast(omega);
-            let [next_rho, next_error, size] = chunks.each(
-                [&mut *x, &mut *residual],
-                #[inline(always)]
-                |offset, [x, residual]| {
-                    let mut sums = [Group::zeroed(); 3];
-                    let others = direction[offset..].iter().zip(&probe[offset..]).zip(&shadow[offset..]);
-                    for ((x, residual), ((&direction, &probe), &shadow)) in x.iter_mut().zip(residual).zip(others) {
-                        *x = *x + (along * direction + smoothing * *residual);
-                        *residual = *residual - smoothing * probe;
-                        sums = [sums[0] + *residual * shadow, sums[1] + abs(*residual), sums[2] + abs(*x)];
-                    }
-                    sums.map(total)
-                },
-            );
+            let mut size = Lanes::ZERO;
+            error = Lanes::ZERO;
+            for (((x, residual), &direction), &probe) in x.iter_mut().zip(&mut *residual).zip(&*direction).zip(&*probe)
+            {
+                *x = *x + alpha * direction + omega * *residual;
+                *residual = *residual - omega * probe;
+                error = error + residual.abs();
+                size = size + x.abs();
+            }
             sweeps += 2;
+            let next_rho = dot(residual, shadow);
             let beta = ratio(next_rho * alpha, rho * omega);
             rho = next_rho;
-            error = next_error;
-            goal = wanted.combine(size * Lanes::splat(FLOOR), f64::max);
-            if error.combine(beta, |error, beta| if beta == 0.0 { 0.0 } else { error }).all_at_most(goal) {
+            let attainable = goal.combine(size * Lanes::splat(f64::EPSILON), f64::max);
+            if error.combine(beta, |error, beta| if beta == 0.0 { 0.0 } else { error }).all_at_most(attainable) {
                 break;
             }
-            let kept = broadcast(beta);
-            chunks.update(
-                direction,
-                #[inline(always)]
-                |offset, direction| {
-                    let others = residual[offset..].iter().zip(&image[offset..]);
-                    for (direction, (&residual, &image)) in direction.iter_mut().zip(others) {
-                        *direction = residual + kept * (*direction - smoothing * image);
-                    }
-                },
-            );
+            for ((direction, &residual), &image) in direction.iter_mut().zip(&*residual).zip(&*image) {
+                *direction = residual + beta * (*direction - omega * image);
+            }
         }
         // The residual of this system is what one more sweep would add.
-        chunks.update(
-            x,
-            #[inline(always)]
-            |offset, x| x.iter_mut().zip(&residual[offset..]).for_each(|(x, &residual)| *x = *x + residual),
-        );
+        x.iter_mut().zip(&*residual).for_each(|(x, &residual)| *x = *x + residual);
         Ok(sweeps)
     }
 }
 
 /// Writes A `from` into `to`, and returns its products with `against` and with itself.
-/// Chunks see each other's old values.
-fn apply<const L: usize, T: Real>(
-    matrix: &Tiles,
-    from: &[Group<L, T>],
-    against: &[Group<L, T>],
-    imports: &mut [Group<L, T>],
-    to: &mut [Group<L, T>],
+#[inline(always)]
+fn apply<const L: usize>(
+    system: LinearSystem,
+    first: usize,
+    from: &[Lanes<L>],
+    against: &[Lanes<L>],
+    swept: &mut [Lanes<L>],
+    to: &mut [Lanes<L>],
 ) -> [Lanes<L>; 2] {
-    let chunks = matrix.chunks.in_groups();
-    chunks.each(
-        [to, imports],
-        #[inline(always)]
-        |offset, [to, imports]| {
-            let tile = &matrix.tiles[offset / chunks.size];
-            let own = &from[offset..][..to.len()];
-            tile.import::<L, T>(cast_slice(from), cast_slice_mut(imports));
-            to.copy_from_slice(own);
-            tile.sweep::<L, T>(cast_slice(imports), cast_slice_mut(to));
-            let mut sums = [Group::zeroed(); 2];
-            for ((to, &from), &against) in to.iter_mut().zip(own).zip(&against[offset..]) {
-                *to = from - *to;
-                sums = [sums[0] + *to * against, sums[1] + *to * *to];
-            }
-            sums.map(total)
-        },
-    )
+    let positions = first..first + from.len();
+    swept[positions.clone()].copy_from_slice(from);
+    sweep(system, positions.clone(), |_| Lanes::ZERO, swept);
+    let mut products = [Lanes::ZERO; 2];
+    for (((to, &from), &swept), &against) in to.iter_mut().zip(from).zip(&swept[positions]).zip(against) {
+        *to = from - swept;
+        products = [products[0] + *to * against, products[1] + *to * *to];
+    }
+    products
 }
 
-/// The same factors for every node of a group.
-fn broadcast<const L: usize, T: Real>(factors: Lanes<L>) -> Group<L, T> {
-    Lanes::splat(factors.map(T::rounded))
+/// One Gauss-Seidel sweep over the `values` at `positions`. `supply` takes an offset within those.
+#[inline(always)]
+fn sweep<const L: usize>(
+    system: LinearSystem,
+    positions: Range<usize>,
+    supply: impl Fn(usize) -> Lanes<L>,
+    values: &mut [Lanes<L>],
+) {
+    let follow = Lanes::splat(1.0 - system.options.alpha);
+    for (row, position) in positions.enumerate() {
+        values[position] = (supply(row) + follow * system.walk.inflow(position, values)).flushed();
+    }
 }
 
 #[inline(always)]
-fn abs<const L: usize, T: Real>(mut group: Group<L, T>) -> Group<L, T> {
-    for node in &mut group.0 {
-        *node = node.map(T::abs);
+fn dot<const L: usize>(a: &[Lanes<L>], b: &[Lanes<L>]) -> Lanes<L> {
+    let mut sum = Lanes::ZERO;
+    for (&a, &b) in a.iter().zip(b) {
+        sum = sum + a * b;
     }
-    group
-}
-
-/// If this is inlined, the compiler splits the vector sums that feed it into scalars.
-#[inline(never)]
-fn total<const L: usize, T: Real>(group: Group<L, T>) -> Lanes<L> {
-    group.0.into_iter().fold(Lanes::ZERO, |sum, node| sum + node.map(T::into))
+    sum
 }

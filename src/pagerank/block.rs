@@ -5,9 +5,7 @@ use std::ops::Range;
 
 use super::component::ComponentSolver;
 use super::lanes::Lanes;
-use super::system::{Convergence, LinearSystem, Teleport};
-use super::tiles::TileCache;
-use crate::graph::Transitions;
+use super::system::{Convergence, LinearSystem, Supply, Teleport};
 use crate::prelude::*;
 
 /// Components up to this size are solved to the last digit, which costs next to nothing and lets
@@ -65,33 +63,27 @@ impl Solution<'_> {
     }
 }
 
-pub fn solve<const L: usize>(system: LinearSystem, tiles: &TileCache, teleports: &[Teleport]) -> Result<SolvedBlock> {
+pub fn solve<const L: usize>(system: LinearSystem, teleports: &[Teleport]) -> Result<SolvedBlock> {
     let LinearSystem { walk, options, control } = system;
     let alpha = options.alpha;
     let follow = Lanes::<L>::splat(1.0 - alpha);
-    // Until its component is solved, a position holds its own teleport term.
+    let supply = &Supply::new(system, teleports)?;
     let mut x = Buffer::<Lanes<L>>::zeroed(walk.len(), control)?;
-    add_teleports(walk, teleports, Lanes::splat(alpha), &mut x);
 
-    let mut solver = ComponentSolver::new(system, tiles);
+    let mut solver = ComponentSolver::new(system, supply)?;
     let mut solved = Vec::<Range<usize>>::new();
     let mut iterations = 1;
     let mut is_solved = Buffer::filled(false, walk.len(), control)?;
-    let mut has_teleport = Buffer::filled(false, walk.len(), control)?;
-    teleports.iter().flatten().for_each(|&(node, _)| has_teleport[walk.positions[node as usize] as usize] = true);
     for positions in walk.components() {
         let is_fed = |position: usize| {
             let sources = walk.sources[walk.edges(position)].iter().map(|&source| source as usize);
             sources.take_while(|&source| source < positions.start).any(|source| is_solved[source])
         };
-        if has_teleport[positions.clone()].contains(&true) || positions.clone().any(is_fed) {
+        if positions.clone().any(|position| supply.reaches(position) || is_fed(position)) {
             if positions.len() == 1 {
                 let position = positions.start;
-                // A row is sorted, so a self-loop is its last edge.
-                let stay = walk.edges(position).last().filter(|&last| walk.sources[last] as usize == position);
-                let stay = stay.map_or(Lanes::ZERO, |last| follow * Lanes::splat(walk.probabilities[last]));
-                let teleport = std::mem::replace(&mut x[position], Lanes::ZERO);
-                x[position] = (teleport + follow * walk.inflow(position, &x)) / (Lanes::splat(1.0) - stay);
+                let leave = Lanes::splat(1.0 - (1.0 - alpha) * walk.self_loop(position));
+                x[position] = (supply.at(position) + follow * walk.inflow(position, &x)) / leave;
             } else {
                 // The 2% to spare are for the error that rounding the scores adds.
                 let target = if positions.len() <= TINY { 0.0 } else { 0.98 * alpha * options.tolerance };
@@ -106,14 +98,14 @@ pub fn solve<const L: usize>(system: LinearSystem, tiles: &TileCache, teleports:
         control.advance(positions.len())?;
     }
     drop(solver);
-    finish(system, teleports, x, &solved, iterations)
+    finish(system, supply, x, &solved, iterations)
 }
 
 /// Normalises `x`, takes one step of the walk from it, and measures how far that step moved it.
 /// The step can only bring it closer to the solution, and gives copies of a point equal scores.
 fn finish<const L: usize>(
     system: LinearSystem,
-    teleports: &[Teleport],
+    supply: &Supply<L>,
     mut x: Buffer<Lanes<L>>,
     solved: &[Range<usize>],
     iterations: usize,
@@ -130,7 +122,7 @@ fn finish<const L: usize>(
 
     let mut inflows = Buffer::<Lanes<L>>::zeroed(walk.len(), control)?;
     for positions in solved {
-        walk.chunks(positions.clone(), L).update(
+        walk.chunks(positions.clone()).update(
             &mut inflows[positions.clone()],
             #[inline(always)]
             |offset, inflows| {
@@ -143,19 +135,11 @@ fn finish<const L: usize>(
     let restarts =
         if walk.has_dead_ends() { Lanes::splat(1.0) - total(&inflows, |value| value) } else { Lanes::splat(alpha) };
 
+    let per_supply = restarts / Lanes::splat(alpha);
     for position in solved.iter().cloned().flatten() {
-        x[position] = inflows[position] - x[position] * scale;
+        x[position] = inflows[position] + per_supply * supply.at(position) - x[position] * scale;
     }
-    add_teleports(walk, teleports, restarts, &mut x);
     let residual = total(&x, Lanes::abs).0.into_iter().fold(0.0, f64::max);
     let report = Convergence { iterations, error_bound: residual / alpha };
     Ok(SolvedBlock { inflows: inflows.cast(), restarts: restarts.0.to_vec(), report })
-}
-
-fn add_teleports<const L: usize>(walk: &Transitions, teleports: &[Teleport], factors: Lanes<L>, x: &mut [Lanes<L>]) {
-    for (lane, teleport) in teleports.iter().enumerate() {
-        for &(node, share) in teleport {
-            x[walk.positions[node as usize] as usize].0[lane] += factors.0[lane] * share;
-        }
-    }
 }

@@ -10,33 +10,30 @@ use bytemuck::{Pod, Zeroable};
 pub struct Lanes<const L: usize, T = f64>(pub [T; L]);
 
 /// A precision to iterate in.
-pub trait Real:
-    Pod + Send + Sync + From<f32> + Into<f64> + Add<Output = Self> + Sub<Output = Self> + Mul<Output = Self>
-{
+pub trait Real: Pod + Add<Output = Self> + Sub<Output = Self> + Mul<Output = Self> {
+    /// What is left after adding this to a value and taking it off again is too large to be subnormal.
+    const SMALL: Self;
+
     fn rounded(value: f64) -> Self;
-    fn abs(self) -> Self;
 }
 
-macro_rules! real {
-    ($($type:ty),+) => {$(
-        impl Real for $type {
-            #[inline(always)]
-            fn rounded(value: f64) -> Self {
-                value as Self
-            }
+impl Real for f32 {
+    const SMALL: Self = 1e-12;
 
-            #[inline(always)]
-            fn abs(self) -> Self {
-                self.abs()
-            }
-        }
-    )+};
+    #[inline(always)]
+    fn rounded(value: f64) -> Self {
+        value as Self
+    }
 }
-real!(f32, f64);
 
-/// Nodes that are worked on at once, so that even a single solve fills a vector register.
-pub const GROUP: usize = 8;
-pub type Group<const L: usize, T> = Lanes<GROUP, Lanes<L, T>>;
+impl Real for f64 {
+    const SMALL: Self = 1e-100;
+
+    #[inline(always)]
+    fn rounded(value: f64) -> Self {
+        value
+    }
+}
 
 impl<const L: usize, T: Copy> Lanes<L, T> {
     #[inline(always)]
@@ -63,16 +60,33 @@ impl<const L: usize, T: Copy> Lanes<L, T> {
 }
 
 impl<const L: usize, T: Real> Lanes<L, T> {
-    /// Rounds away values whose squares would be subnormal, and so slow.
+    /// Rounds away the values that would become subnormal, and so slow, in a vector whose norm is about 1.
     #[inline(always)]
     pub fn flushed(self) -> Self {
-        let small = Self::splat((1.0 / (1 << 26) as f32).into());
-        self + small - small
+        self + Self::splat(T::SMALL) - Self::splat(T::SMALL)
+    }
+}
+
+impl<const L: usize> Lanes<L, f32> {
+    #[inline(always)]
+    pub fn widened(self) -> Lanes<L> {
+        self.map(f64::from)
     }
 }
 
 impl<const L: usize> Lanes<L> {
     pub const ZERO: Self = Self([0.0; L]);
+
+    #[inline(always)]
+    pub fn narrowed(self) -> Lanes<L, f32> {
+        self.map(f32::rounded).flushed()
+    }
+
+    /// Adds a correction to scores, and keeps them within 0 to 1. One that is NaN changes nothing.
+    #[inline(always)]
+    pub fn corrected(self, correction: Self) -> Self {
+        self.combine(self + correction, |old, new| if new.is_nan() { old } else { new.clamp(0.0, 1.0) })
+    }
 
     #[inline(always)]
     pub fn abs(self) -> Self {
@@ -90,11 +104,8 @@ macro_rules! lanewise {
             type Output = Self;
 
             #[inline(always)]
-            fn $method(mut self, other: Self) -> Self {
-                for lane in 0..L {
-                    self.0[lane] = self.0[lane].$method(other.0[lane]);
-                }
-                self
+            fn $method(self, other: Self) -> Self {
+                self.combine(other, T::$method)
             }
         }
     )+};

@@ -12,22 +12,16 @@ pub struct ReversePush {
     amounts: Buffer<[f64; 2]>,
     touched: Buffer<u32>,
     queue: VecDeque<u32>,
-    /// A run gives up after so many pushes.
-    most_pushes: usize,
 }
 
 impl ReversePush {
     pub fn new(walk: &Transitions, control: &Control) -> Result<Self> {
         let amounts = Buffer::zeroed(walk.len(), control)?;
-        Ok(Self { amounts, touched: Buffer::new(control), queue: VecDeque::new(), most_pushes: usize::MAX })
-    }
-
-    pub fn giving_up_after(self, most_pushes: usize) -> Self {
-        Self { most_pushes, ..self }
+        Ok(Self { amounts, touched: Buffer::new(control), queue: VecDeque::new() })
     }
 
     /// For each node, its personalised PageRank summed over the weighted `targets`, too low by at most `error`.
-    /// Nodes with a sum of 0 are left out, and all if it gives up.
+    /// Nodes with a sum of 0 are left out.
     pub fn run(
         &mut self,
         walk: &Transitions,
@@ -37,9 +31,7 @@ impl ReversePush {
         control: &Control,
     ) -> Result<Buffer<(u32, f64)>> {
         targets.try_for_each(|(position, weight)| self.add(position, weight, error))?;
-        let mut pushes = 0;
-        while let Some(position) = self.queue.pop_front_if(|_| pushes < self.most_pushes) {
-            pushes += 1;
+        while let Some(position) = self.queue.pop_front() {
             control.check()?;
             let [estimate, residual] = self.amounts[position as usize];
             self.amounts[position as usize] = [estimate + alpha * residual, 0.0];
@@ -52,8 +44,7 @@ impl ReversePush {
             let [estimate, residual] = std::mem::take(&mut self.amounts[position as usize]);
             (position, estimate + alpha * residual)
         };
-        let is_done = self.queue.drain(..).len() == 0;
-        let amounts = self.touched.iter().map(take).filter(|amount| is_done && amount.1 > 0.0).collect_in(control);
+        let amounts = self.touched.iter().map(take).filter(|amount| amount.1 > 0.0).collect_in(control);
         self.touched.truncate(0);
         amounts
     }

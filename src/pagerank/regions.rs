@@ -1,42 +1,33 @@
-//! Solves for many small teleports, each on just a region of the graph around it. Only the scores of the teleport's own
-//! nodes are wanted, and the error bound is on those.
-//!
-//! They lack the visits of walkers who leave the region and come back. So a region takes in the nodes along the likeliest
-//! paths away, until few walkers leave, and the nodes from which a walker is likely to arrive, so that few of those return.
+//! Solves for many small teleports, each on just a region of the graph around it. A region takes in the nodes along the
+//! likeliest paths away, until the walkers who leave it fit within the error bound.
 
 use std::collections::BinaryHeap;
 use std::ops::Range;
 
 use foldhash::HashMap;
 
+use super::BLOCK;
 use super::block::{self, Solution, SolvedBlock};
-use super::push::ReversePush;
 use super::system::{Convergence, LinearSystem, SolverOptions, Teleport};
-use super::tiles::TileCache;
-use crate::graph::{Successors, Transitions};
+use crate::graph::{Successors, Transitions, locality};
 use crate::prelude::*;
 use crate::sampling::evenly_spaced;
 
-/// Teleports that share a region.
-const GROUP: usize = 8;
 /// So many groups are tried first, to see whether regions stay small.
 const TRIALS: usize = 3;
 /// Building a region costs more than sweeping it, so one pays only up to this share of the graph.
 const MOST_SHARE: f64 = 0.25;
-/// The share of the tolerance that is left for the walkers who leave and return.
+/// A region is expected to have at least this many times the nodes of its teleports.
+const LEAST_SPREAD: usize = 8;
+/// The share of the tolerance that is left for the walkers who leave.
 const LEAK_SHARE: f64 = 0.5;
-/// A walker from outside a region spends at most twice this share of its time at a teleport's nodes, unless finding the
-/// region for that takes over [`MOST_PUSHES`].
-const RETURN_ERROR: f64 = 2e-5;
-const MOST_PUSHES: usize = 100_000;
-/// A region has the nodes whose likeliest path has this share of the chance of leaving that can be allowed. If those are too
-/// few, the factor is applied again.
-const PATH_FACTOR: f64 = 0.03;
+/// Many paths lead to a node. In a plane, the likeliest has about this power of the chance that any gets there.
+const PATH_POWER: f64 = 3.2;
 /// What a node of a region takes in its tables.
 const NODE_BYTES: usize = 96;
 
-/// As [`super::solve`], with one solve in each call of `consume`. Only a teleport's own nodes get their right
-/// scores. `None` if the walkers spread too far for that to pay, or the graph has dead ends.
+/// As [`super::solve`], with one solve in each call of `consume`. Nodes outside the region score zero.
+/// `None` if the walkers spread too far for that to pay, or the graph has dead ends.
 pub fn solve_in_regions<T: Send>(
     system: LinearSystem,
     count: usize,
@@ -44,75 +35,72 @@ pub fn solve_in_regions<T: Send>(
     consume: impl Fn(Range<usize>, &[Solution]) -> Result<T> + Sync,
 ) -> Result<Option<(Vec<T>, Convergence)>> {
     let LinearSystem { walk, control, .. } = system;
-    if walk.has_dead_ends() {
+    let most_nodes = (MOST_SHARE * walk.len() as f64) as usize;
+    let teleport_nodes: usize = (0..count).map(|solve| Ok(teleport(solve)?.len())).sum::<Result<_>>()?;
+    if walk.has_dead_ends() || LEAST_SPREAD * BLOCK * teleport_nodes > count * most_nodes {
         return Ok(None);
     }
     control.begin(Step::Solve, count)?;
-    let graph =
-        &BothWays { successors: Successors::new(walk, control)?, nodes_by_position: walk.nodes_by_position(control)? };
-    let new_push = || ReversePush::new(walk, control).map(|push| push.giving_up_after(MOST_PUSHES));
-    // Near nodes have near positions, so teleports in this order have much of their regions in common.
-    let position_of =
-        |solve| Ok((teleport(solve)?.iter().map(|&(node, _)| walk.positions[node as usize]).min(), solve));
-    let mut order: Vec<_> = (0..count).map(position_of).collect::<Result<_>>()?;
-    order.sort_unstable();
-    let groups: Vec<&[_]> = order.chunks(GROUP).collect();
-    let solve_group = |push: &mut ReversePush, group: &[(_, usize)], most_nodes: usize| {
-        let teleports: Vec<Teleport> = group.iter().map(|&(_, solve)| teleport(solve)).collect::<Result<_>>()?;
-        solve_near(system, graph, push, &teleports, most_nodes)
+    let successors = &Successors::new(walk, control)?;
+    let order = near_together(successors, count, &teleport, control)?;
+    let groups: Vec<&[_]> = order.chunks(BLOCK).collect();
+    let solve_group = |group: &[usize], most_nodes: usize| {
+        let teleports: Vec<Teleport> = group.iter().map(|&solve| teleport(solve)).collect::<Result<_>>()?;
+        solve_near(system, successors, &teleports, most_nodes)
     };
     for trial in evenly_spaced(groups.len(), TRIALS) {
-        if solve_group(&mut new_push()?, groups[trial], (MOST_SHARE * walk.len() as f64) as usize)?.is_none() {
+        if solve_group(groups[trial], most_nodes)?.is_none() {
             return Ok(None);
         }
     }
-    let consume_group = |push: &mut Result<ReversePush>, group: &&[(_, usize)]| {
-        let push = push.as_mut().map_err(|error| error.clone())?;
+    let consume_group = |group: &&[usize]| {
         let unbounded = || Code::Internal.because("a region outgrew its graph");
-        let (region, solved) = solve_group(push, group, usize::MAX)?.ok_or_else(unbounded)?;
+        let (region, solved) = solve_group(group, usize::MAX)?.ok_or_else(unbounded)?;
         let position_of = &|node: u32| region.position_of(node);
-        let consume_one = |(&(_, solve), solution): (&(_, usize), Solution)| {
+        let consume_one = |(&solve, solution): (&usize, Solution)| {
             Ok((solve, consume(solve..solve + 1, &[solution])?, solved.report))
         };
         let results = group.iter().zip(solved.solutions(position_of)).map(consume_one).collect::<Result<Vec<_>>>();
         control.advance(group.len()).and(results)
     };
-    let by_group: Vec<_> = groups.par_iter().map_init(new_push, consume_group).collect::<Result<_>>()?;
+    let by_group: Vec<_> = groups.par_iter().map(consume_group).collect::<Result<_>>()?;
     let mut results: Vec<_> = by_group.into_iter().flatten().collect();
     results.sort_unstable_by_key(|result| result.0);
     let report = results.iter().map(|result| result.2).fold(Convergence::default(), Convergence::worst);
     Ok(Some((results.into_iter().map(|result| result.1).collect(), report)))
 }
 
-struct BothWays {
-    successors: Successors,
-    nodes_by_position: Buffer<u32>,
+/// The solves, in an order in which those that follow each other have much of their regions in common.
+fn near_together(
+    successors: &Successors,
+    count: usize,
+    teleport: impl Fn(usize) -> Result<Teleport>,
+    control: &Control,
+) -> Result<Vec<usize>> {
+    let nodes = locality(&successors.targets, control)?;
+    let mut ranks = Buffer::zeroed(nodes.len(), control)?;
+    nodes.iter().zip(0u32..).for_each(|(&node, rank)| ranks[node as usize] = rank);
+    let rank_of = |solve| Ok((teleport(solve)?.iter().map(|&(node, _)| ranks[node as usize]).min(), solve));
+    let mut order: Vec<_> = (0..count).map(rank_of).collect::<Result<_>>()?;
+    order.sort_unstable();
+    Ok(order.into_iter().map(|(_, solve)| solve).collect())
 }
 
 /// `None` if the region would need over `most_nodes`.
 fn solve_near(
     system: LinearSystem,
-    graph: &BothWays,
-    push: &mut ReversePush,
+    successors: &Successors,
     teleports: &[Teleport],
     most_nodes: usize,
 ) -> Result<Option<(Region, SolvedBlock)>> {
     let SolverOptions { alpha, tolerance } = system.options;
     let control = &system.control.quiet();
     let starts = || teleports.iter().flatten().map(|&(node, _)| node);
-    let targets = starts().map(|node| (system.walk.positions[node as usize], 1.0));
-    let arriving = push.run(system.walk, targets, alpha, RETURN_ERROR, control)?;
-    let most_return = if arriving.is_empty() { 1.0 } else { 2.0 * RETURN_ERROR };
-    let upstream = arriving.iter().filter(|&&(_, share)| share > RETURN_ERROR);
-    let upstream = upstream.map(|&(position, _)| graph.nodes_by_position[position as usize]);
-
-    let options = SolverOptions { alpha, tolerance: (1.0 - LEAK_SHARE) * tolerance };
-    let mut least_chance = (tolerance / most_return).min(1.0);
+    let most_leaving = LEAK_SHARE * tolerance;
+    let options = SolverOptions { alpha, tolerance: tolerance - most_leaving };
+    let mut least_chance = most_leaving.powf(PATH_POWER);
     loop {
-        least_chance *= PATH_FACTOR;
-        let chances = starts().map(|node| (1.0, node)).chain(upstream.clone().map(|node| (0.0, node)));
-        let Some(region) = Region::grow(&graph.successors, chances, 1.0 - alpha, least_chance, most_nodes, control)?
-        else {
+        let Some(region) = Region::grow(successors, starts(), 1.0 - alpha, least_chance, most_nodes, control)? else {
             return Ok(None);
         };
         let within = |teleport: &Teleport| {
@@ -120,14 +108,15 @@ fn solve_near(
         };
         let teleports: Vec<Teleport> = teleports.iter().map(within).collect::<Result<_>>()?;
         let local = LinearSystem { walk: &region.walk, options, control };
-        let mut solved = block::solve::<GROUP>(local, &TileCache::default(), &teleports)?;
+        let mut solved = block::solve::<BLOCK>(local, &teleports)?;
         solved.lose_dead_ends(alpha);
         let outside = &|_| region.walk.positions.last().map(|&position| position as usize);
         let leaving = solved.solutions(outside).map(|solution| solution.inflow(0) / alpha).fold(0.0, f64::max);
-        if leaving * most_return <= LEAK_SHARE * tolerance {
-            solved.report.error_bound += leaving * most_return;
+        if leaving <= most_leaving {
+            solved.report.error_bound += leaving;
             return Ok(Some((region, solved)));
         }
+        least_chance *= (most_leaving / leaving / 2.0).powf(PATH_POWER);
     }
 }
 
@@ -140,11 +129,10 @@ struct Region {
 }
 
 impl Region {
-    /// The `starts`, which each come after the chance of being there, and by Dijkstra's method the nodes to which some path
-    /// from them has at least the `least_chance`.
+    /// The `starts`, and by Dijkstra's method the nodes to which some path from them has at least the `least_chance`.
     fn grow(
         successors: &Successors,
-        starts: impl Iterator<Item = (f64, u32)>,
+        starts: impl Iterator<Item = u32>,
         follow: f64,
         least_chance: f64,
         most_nodes: usize,
@@ -154,7 +142,7 @@ impl Region {
         let mut nodes = Buffer::new(control);
         let mut numbers = HashMap::default();
         // The bits of positive floats are in the order of their values.
-        let mut open: BinaryHeap<(u64, u32)> = starts.map(|(chance, node)| (chance.to_bits(), node)).collect();
+        let mut open: BinaryHeap<(u64, u32)> = starts.map(|node| (1f64.to_bits(), node)).collect();
         while let Some((chance, node)) = open.pop() {
             if numbers.contains_key(&node) {
                 continue;

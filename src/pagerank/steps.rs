@@ -6,7 +6,6 @@
 use super::block;
 use super::lanes::Lanes;
 use super::system::{Convergence, LinearSystem, SolverOptions};
-use super::tiles::TileCache;
 use crate::graph::Transitions;
 use crate::prelude::*;
 
@@ -42,15 +41,15 @@ pub fn solve_relative(
     };
 
     let mut next = Buffer::copied(&x, control)?;
-    let chunks = walk.chunks(0..walk.len(), 1);
+    let chunks = walk.chunks(0..walk.len());
     let mut total = 1.0;
     let settled = (alpha * options.tolerance.min(1e-8) / 2.0).max(4.0 * f64::EPSILON);
     while report.iterations < most {
         control.check()?;
         let [unsettled, change, sum] = chunks.each(
-            [&mut next[..]],
+            &mut next,
             #[inline(always)]
-            |offset, [next]| {
+            |offset, next| {
                 let [mut unsettled, mut change, mut sum] = [0.0; 3];
                 for (position, next) in (offset..).zip(next) {
                     let new = supply[position] + (1.0 - alpha) * walk.inflow(position, &x).0[0];
@@ -83,7 +82,7 @@ fn large_scores(system: LinearSystem, teleport: &[f64], supply: &[f64]) -> Resul
     let shares = (0..).zip(teleport.iter().copied()).collect_in(control)?;
     let options = SolverOptions { tolerance: 1e-11, ..options };
     let quiet = LinearSystem { walk, options, control: &control.quiet() };
-    let solved = block::solve::<1>(quiet, &TileCache::default(), &[shares])?;
+    let solved = block::solve::<1>(quiet, &[shares])?;
     let mut scores = Buffer::with_capacity(walk.len(), control)?;
     // Each component is solved to a share of its own sum, however small that is.
     for positions in walk.components() {
@@ -111,7 +110,7 @@ pub fn evolve(
     let supply = by_position(walk, source, alpha, control)?.cast::<Lanes<1>>();
     let mut next = Buffer::copied(&state, control)?;
     for step in 1..=steps {
-        walk.chunks(0..walk.len(), 1).update(&mut next, |offset, next| {
+        walk.chunks(0..walk.len()).update(&mut next, |offset, next| {
             for (position, next) in (offset..).zip(next) {
                 let inflow = Lanes::splat(1.0 - alpha) * walk.inflow(position, &state);
                 *next = if step < steps { inflow + supply[position] } else { inflow };

@@ -1,11 +1,15 @@
-//! The linear system: what a solve is given, what it reports, and products with the `f64` transition matrix.
+//! The linear system: what a solve is given, what it reports, and products with the transition matrix.
 
 use std::ops::Range;
 
 use super::chunks::Chunks;
-use super::lanes::Lanes;
+use super::lanes::{Lanes, Real};
 use crate::graph::Transitions;
 use crate::prelude::*;
+use crate::simd;
+
+/// How many edges ahead a product asks for the values at their sources.
+const PREFETCHED_EDGES: usize = 96;
 
 /// `x = (1 − α) Pᵀ x + α v`, for any teleport distribution `v`.
 #[derive(Clone, Copy)]
@@ -17,6 +21,55 @@ pub struct LinearSystem<'a> {
 
 /// Nodes and their shares, which sum to 1. A node may appear more than once.
 pub type Teleport = Buffer<(u32, f64)>;
+
+/// The term `α v` of each solve of a block. Most positions have none, and then take little of the cache.
+pub struct Supply<const L: usize> {
+    /// By position: an index into `terms`, whose first entry is zero.
+    slots: Buffer<u32>,
+    terms: Buffer<Lanes<L>>,
+}
+
+impl<const L: usize> Supply<L> {
+    pub fn new(system: LinearSystem, teleports: &[Teleport]) -> Result<Self> {
+        let LinearSystem { walk, options, control } = system;
+        let position_of = |node: u32| walk.positions[node as usize] as usize;
+        let mut slots = Buffer::zeroed(walk.len(), control)?;
+        teleports.iter().flatten().for_each(|&(node, _)| slots[position_of(node)] = 1);
+        // Numbered in the order of positions, the terms are read in one run.
+        let count = slots.iter_mut().filter(|slot| **slot > 0).zip(1..).map(|(slot, number)| *slot = number).count();
+        let mut terms = Buffer::<Lanes<L>>::zeroed(count + 1, control)?;
+        for (lane, teleport) in teleports.iter().enumerate() {
+            for &(node, share) in teleport {
+                terms[slots[position_of(node)] as usize].0[lane] += options.alpha * share;
+            }
+        }
+        Ok(Self { slots, terms })
+    }
+
+    #[inline(always)]
+    pub fn at(&self, position: usize) -> Lanes<L> {
+        self.terms[self.slots[position] as usize]
+    }
+
+    pub fn reaches(&self, position: usize) -> bool {
+        self.slots[position] > 0
+    }
+}
+
+/// The residual of an iterate `x` is `stepped − x`, the change that one step of the walk makes.
+pub struct Residual<'a, const L: usize> {
+    pub stepped: &'a [Lanes<L>],
+    /// The L1 norm of the residual, and the norm that a correction should bring it down to.
+    pub norm: Lanes<L>,
+    pub goal: Lanes<L>,
+}
+
+impl<const L: usize> Residual<'_, L> {
+    /// Brings the residual to a norm of 1, at which nothing underflows, or to 0 where it needs no correction.
+    pub fn scale(&self) -> Lanes<L> {
+        self.norm.combine(self.goal, |norm, goal| if norm > goal { norm.recip() } else { 0.0 })
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct SolverOptions {
@@ -58,42 +111,29 @@ impl Convergence {
 }
 
 impl Transitions {
-    pub fn edge_count(&self, positions: Range<usize>) -> usize {
-        self.starts[positions.end] - self.starts[positions.start]
+    /// How the rows of `positions` are split among threads.
+    pub fn chunks(&self, positions: Range<usize>) -> Chunks {
+        Chunks::new(positions.len(), self.starts[positions.end] - self.starts[positions.start])
     }
 
-    /// How the rows of `positions` are split among threads, for a block of `lanes` solves.
-    pub fn chunks(&self, positions: Range<usize>, lanes: usize) -> Chunks {
-        Chunks::new(positions.len(), self.edge_count(positions), lanes)
-    }
-
-    /// The inflow of `position` from the positions before `end`.
-    #[inline(always)]
-    pub fn inflow_before<const L: usize>(&self, end: usize, position: usize, values: &[Lanes<L>]) -> Lanes<L> {
-        let edges = self.edges(position).take_while(|&edge| (self.sources[edge] as usize) < end);
-        edges.fold(Lanes::ZERO, |sum, edge| {
-            sum + Lanes::splat(self.probabilities[edge]) * values[self.sources[edge] as usize]
-        })
+    /// The probability that a walker stays at `position`.
+    pub fn self_loop(&self, position: usize) -> f64 {
+        let found = self.sources_of(position).binary_search(&(position as u32));
+        found.map_or(0.0, |nth| self.probabilities[self.starts[position] + nth])
     }
 
     /// The inflow of `position` in one step of the walk from `values`.
     #[inline(always)]
-    pub fn inflow<const L: usize>(&self, position: usize, values: &[Lanes<L>]) -> Lanes<L> {
-        let mut sources = &self.sources[self.edges(position)];
-        let mut probabilities = &self.probabilities[self.edges(position)];
-        let mut sum = Lanes::ZERO;
-        // In a long row a single running sum would be bound by the latency of each addition.
-        if sources.len() >= 32 {
-            let (source_fours, probability_fours);
-            (source_fours, sources) = sources.as_chunks::<4>();
-            (probability_fours, probabilities) = probabilities.as_chunks::<4>();
-            for (sources, probabilities) in source_fours.iter().zip(probability_fours) {
-                let term = |at: usize| Lanes::splat(probabilities[at]) * values[sources[at] as usize];
-                sum = sum + ((term(0) + term(1)) + (term(2) + term(3)));
-            }
-        }
-        for (&source, &probability) in sources.iter().zip(probabilities) {
-            sum = sum + Lanes::splat(probability) * values[source as usize];
+    pub fn inflow<const L: usize, T: Real>(&self, position: usize, values: &[Lanes<L, T>]) -> Lanes<L, T> {
+        let edges = self.edges(position);
+        let sources = &self.sources[edges.clone()];
+        let ahead = self.sources.get(edges.start + PREFETCHED_EDGES..edges.end + PREFETCHED_EDGES).unwrap_or(sources);
+        let probabilities = &self.probabilities[edges];
+        let mut sum = Lanes::splat(T::zeroed());
+        for ((&source, &probability), &ahead) in sources.iter().zip(probabilities).zip(ahead) {
+            let line = values.as_ptr().wrapping_add(ahead as usize).cast::<[u8; 64]>();
+            (0..size_of::<Lanes<L, T>>().div_ceil(64)).for_each(|next| simd::prefetch(line.wrapping_add(next)));
+            sum = sum + Lanes::splat(T::rounded(probability)) * values[source as usize];
         }
         sum
     }

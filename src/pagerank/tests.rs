@@ -1,5 +1,7 @@
 use std::collections::BTreeSet;
 
+use super::lanes::Lanes;
+use super::system::Residual;
 use super::*;
 
 fn walk_of(targets: impl Iterator<Item = Vec<u32>>) -> Transitions {
@@ -14,10 +16,6 @@ fn walk_of(targets: impl Iterator<Item = Vec<u32>>) -> Transitions {
 type SeedScores = (Vec<Vec<f64>>, Convergence);
 
 fn from_seeds(walk: &Transitions, seeds: &[u32], options: SolverOptions) -> SeedScores {
-    with_tiles(walk, &TileCache::default(), seeds, options)
-}
-
-fn with_tiles(walk: &Transitions, tiles: &TileCache, seeds: &[u32], options: SolverOptions) -> SeedScores {
     let scores = |seed: u32, solution: &Solution| {
         (0..walk.len() as u32).map(|node| solution.inflow(node) + f64::from(node == seed) * solution.restart).collect()
     };
@@ -25,7 +23,7 @@ fn with_tiles(walk: &Transitions, tiles: &TileCache, seeds: &[u32], options: Sol
         Ok(seeds[solves].iter().zip(solutions).map(|(&seed, solution)| scores(seed, solution)).collect::<Vec<_>>())
     };
     let teleport = |solve: usize| Ok(Buffer::unleased(vec![(seeds[solve], 1.0)]));
-    let (blocks, report) = solve(walk, tiles, seeds.len(), teleport, options, &Control::default(), consume).unwrap();
+    let (blocks, report) = solve(walk, seeds.len(), teleport, options, &Control::default(), consume).unwrap();
     (blocks.concat(), report)
 }
 
@@ -90,7 +88,7 @@ fn a_tolerance_below_rounding_ends_with_an_honest_bound() {
     assert!(report.error_bound > 0.0 && report.error_bound < 1e-9, "{report:?}");
 }
 
-/// Hubs make long rows, the size makes several chunks, and the small α iterates in `f64`.
+/// Hubs make long rows, the size makes several chunks, and the small α needs BiCGSTAB.
 #[test]
 fn large_graphs_with_hubs_match_power_iteration_on_any_thread_count() {
     let mut random = fastrand::Rng::with_seed(8);
@@ -118,16 +116,47 @@ fn large_graphs_with_hubs_match_power_iteration_on_any_thread_count() {
     }
 }
 
+/// SOR diverges on the one-way cycle, and converges on the ring that it feeds. The blocks come in every width.
 #[test]
-fn kept_tiles_change_no_bit() {
-    // A small cycle that feeds a large one.
-    let walk = walk_of((0..400).map(|node| {
-        if node < 80 { vec![(node + 1) % 80, 80 + node] } else { vec![80 + (node + 1) % 320, 80 + (node + 9) % 320] }
-    }));
-    let tiles = TileCache::default();
-    for (alpha, seeds) in [(0.05, &[0][..]), (0.05, &[7]), (0.3, &[7]), (0.3, &[1, 2, 99])] {
-        let options = SolverOptions { alpha, tolerance: 1e-8 };
-        assert!(with_tiles(&walk, &tiles, seeds, options).0 == from_seeds(&walk, seeds, options).0);
+fn one_way_and_mutual_links_match_power_iteration_in_blocks_of_any_width() {
+    let list = |node: u32| match node {
+        ..80 => vec![(node + 1) % 80, 80 + node],
+        _ => BTreeSet::from([node, 80 + (node - 79) % 320, 80 + (node + 239) % 320]).into_iter().collect(),
+    };
+    let links: Vec<Vec<u32>> = (0..400).map(list).collect();
+    let walk = walk_of(links.iter().cloned());
+    for count in [1, 2, 3, 11, 30] {
+        let seeds: Vec<u32> = (0..count).map(|nth| 13 * nth).collect();
+        let (scores, report) = from_seeds(&walk, &seeds, SolverOptions::default());
+        assert!(report.error_bound <= 1e-8, "{report:?}");
+        for (&seed, scores) in seeds.iter().zip(scores) {
+            let error: f64 = scores.iter().zip(power_iteration(&links, seed, 0.05)).map(|(a, b)| (a - b).abs()).sum();
+            assert!(error <= report.error_bound + 1e-13, "{error} {report:?}");
+        }
+    }
+}
+
+/// By Young's theory, SOR on a two-way ring divides the error by about 1.8 in each sweep, and Gauss-Seidel only by 1.11.
+#[test]
+fn sor_gains_four_digits_quickly_on_mutual_links_and_gives_up_on_a_one_way_cycle() {
+    let len = 500;
+    for (strides, should_stall) in [(&[1, len - 1][..], false), (&[1], true)] {
+        let walk = &walk_of((0..len).map(|node| strides.iter().map(|stride| (node + stride) % len).collect()));
+        let system = LinearSystem { walk, options: SolverOptions::default(), control: &Control::default() };
+        let mut sor = sor::Sor::<1>::new(system).unwrap();
+        sor.prepare(0..walk.len()).unwrap();
+        let stepped: Vec<_> = walk
+            .nodes_by_position(system.control)
+            .unwrap()
+            .iter()
+            .map(|&node| Lanes([if node == 0 { 0.05 } else { 0.0 }]))
+            .collect();
+        let residual = Residual { stepped: &stepped, norm: Lanes([0.05]), goal: Lanes([5e-6]) };
+        let mut x = vec![Lanes::ZERO; walk.len()];
+        let outcome = sor.correct(0..walk.len(), &mut x, residual).unwrap();
+        assert!(outcome.has_stalled == should_stall && outcome.sweeps <= 30, "{strides:?}: {}", outcome.sweeps);
+        let total: f64 = x.iter().map(|score| score.0[0]).sum();
+        assert!((total - if should_stall { 0.0 } else { 1.0 }).abs() < 2e-4, "{strides:?}: {total}");
     }
 }
 

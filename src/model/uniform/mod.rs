@@ -26,7 +26,7 @@ use crate::graph::{Graph, KnnLinks, Nodes};
 use crate::index::{SearchTask, estimate_dimension};
 use crate::lazy::Lazy;
 use crate::linalg::Matrix;
-use crate::pagerank::{Convergence, TileCache};
+use crate::pagerank::Convergence;
 use crate::prelude::*;
 use crate::{graph, index};
 
@@ -46,7 +46,7 @@ impl UniformModel {
 
     fn new(graph: Arc<Graph>, landmarks: Option<Landmarks>, summary: Summary) -> Self {
         let summary = Summary { edges: graph.edges, ..summary };
-        let walk = Walk { graph, landmarks, summary, tiles: TileCache::default() };
+        let walk = Walk { graph, landmarks, summary };
         Self { walk: Arc::new(walk), scorer: Lazy::default() }
     }
 

@@ -8,7 +8,7 @@ use crate::graph::Graph;
 use crate::model::cloud::{Cloud, Context};
 use crate::model::options::Summary;
 use crate::model::ranking::{RankSpec, SortKey, TeleportSet};
-use crate::pagerank::{self, Convergence, LinearSystem, Solution, TileCache};
+use crate::pagerank::{self, Convergence, LinearSystem, Solution};
 use crate::prelude::*;
 
 /// With fewer classes, sweeping the whole graph for each costs too little to try anything else.
@@ -18,7 +18,6 @@ pub struct Walk {
     /// The graph over all distinct points, or else over the `landmarks`.
     pub graph: Arc<Graph>,
     pub landmarks: Option<Landmarks>,
-    pub tiles: TileCache,
     pub summary: Summary,
 }
 
@@ -112,7 +111,7 @@ impl Walk {
         let in_regions = may_stay_near.then(|| pagerank::solve_in_regions(system, count, teleport, consume_block));
         let (blocks, report) = match in_regions.transpose()?.flatten() {
             Some(solved) => solved,
-            None => pagerank::solve(transitions, &self.tiles, count, teleport, spec.solver, control, consume_block)?,
+            None => pagerank::solve(transitions, count, teleport, spec.solver, control, consume_block)?,
         };
         Ok((blocks.into_iter().flatten().collect(), report))
     }
