@@ -10,6 +10,7 @@ use crate::simd;
 
 /// How many edges ahead a product asks for the values at their sources.
 const PREFETCHED_EDGES: usize = 96;
+const LONG_ROW: usize = 24;
 
 /// `x = (1 − α) Pᵀ x + α v`, for any teleport distribution `v`.
 #[derive(Clone, Copy)]
@@ -126,10 +127,16 @@ impl Transitions {
     #[inline(always)]
     pub fn inflow<const L: usize, T: Real>(&self, position: usize, values: &[Lanes<L, T>]) -> Lanes<L, T> {
         let edges = self.edges(position);
-        let sources = &self.sources[edges.clone()];
+        let mut sources = &self.sources[edges.clone()];
         let ahead = self.sources.get(edges.start + PREFETCHED_EDGES..edges.end + PREFETCHED_EDGES).unwrap_or(sources);
-        let probabilities = &self.probabilities[edges];
+        let mut probabilities = &self.probabilities[edges];
         let mut sum = Lanes::splat(T::zeroed());
+        if L <= 4 && sources.len() >= LONG_ROW {
+            let (source_runs, probability_runs);
+            (source_runs, sources) = sources.as_chunks();
+            (probability_runs, probabilities) = probabilities.as_chunks();
+            sum = sum_in_runs(source_runs, probability_runs, values);
+        }
         for ((&source, &probability), &ahead) in sources.iter().zip(probabilities).zip(ahead) {
             let line = values.as_ptr().wrapping_add(ahead as usize).cast::<[u8; 64]>();
             (0..size_of::<Lanes<L, T>>().div_ceil(64)).for_each(|next| simd::prefetch(line.wrapping_add(next)));
@@ -137,4 +144,28 @@ impl Transitions {
         }
         sum
     }
+}
+
+/// For a long row of few lanes, where a single running sum would be bound by the latency of each addition.
+#[inline(always)]
+fn sum_in_runs<const L: usize, T: Real>(
+    sources: &[[u32; 8]],
+    probabilities: &[[f64; 8]],
+    values: &[Lanes<L, T>],
+) -> Lanes<L, T> {
+    let mut sums = [Lanes::splat(T::zeroed()); 8];
+    for (sources, probabilities) in sources.iter().zip(probabilities) {
+        simd::prefetch(sources.as_ptr().wrapping_add(4 * PREFETCHED_EDGES));
+        simd::prefetch(probabilities.as_ptr().wrapping_add(4 * PREFETCHED_EDGES));
+        let mut picked = sums;
+        for at in 0..8 {
+            picked[at] = values[sources[at] as usize];
+        }
+        for at in 0..8 {
+            sums[at] = sums[at] + Lanes::splat(T::rounded(probabilities[at])) * picked[at];
+        }
+    }
+    // Left to see how the sums are used, the compiler keeps eight scalars instead of one vector.
+    let [a, b, c, d, e, f, g, h] = std::hint::black_box(sums);
+    ((a + b) + (c + d)) + ((e + f) + (g + h))
 }
