@@ -198,15 +198,33 @@ def test_an_upload_that_was_given_up_and_arrives_late_undoes_no_change(bucket, i
         assert size(server) == 1400
 
 
+def test_a_deletion_that_was_given_up_and_arrives_late_spares_a_new_dataset(bucket):
+    held = []
+
+    def hold(proxy):
+        held.append(proxy)
+        error(503, "SlowDown")(proxy)
+
+    with bucket.server() as server:
+        server.call("PUT", "/v1/datasets/d", MANY_MORE).json()
+        bucket.faults.append(("DELETE", "d.depthrank", hold))
+        assert server.call("DELETE", "/v1/datasets/d").status == 204
+        server.call("PUT", "/v1/datasets/d", CLOUD).json()
+        held[0].forward()
+        assert size(server) == 300
+
+
 @pytest.mark.parametrize("refuse", [error(501, "NotImplemented"), error(412, "PreconditionFailed")])
 def test_a_bucket_without_conditional_writes_still_takes_whole_datasets(bucket, refuse):
     def refuse_conditions(proxy):
-        is_conditional = proxy.command == "PUT" and ("If-Match" in proxy.headers or "If-None-Match" in proxy.headers)
+        is_conditional = proxy.command != "GET" and ("If-Match" in proxy.headers or "If-None-Match" in proxy.headers)
         refuse(proxy) if is_conditional else proxy.answer(*proxy.forward())
 
     bucket.faults.append(("*", "d.depthrank", refuse_conditions))
     with bucket.server() as server:
         assert server.call("PUT", "/v1/datasets/d", CLOUD).status == 201 and size(server) == 300
+        assert server.call("DELETE", "/v1/datasets/d").status == 204
+        assert server.call("GET", "/v1/datasets/d").status == 404
 
 
 @pytest.mark.parametrize("fault", [cut(1, 300), cut(4, 1.5)], ids=["stalled", "dropped after six seconds"])

@@ -64,29 +64,27 @@ impl Job {
             Ok((Reply::new(&description, encoding, control)?, draft))
         };
         let (reply, draft) = self.compute(forecast, build).await?;
-        // An upload that was given up and sent again may still arrive much later, and would then undo the changes made
-        // since. So a bucket gets a condition even where the caller gave none, unless it cannot take one.
-        let adds_condition = self.service.store.is_remote() && !self.conditions.are_given();
-        match self.store_whole(&name, &draft, adds_condition).await {
-            Err(error) if adds_condition && error.code == Code::StoreMisconfigured => {
-                self.store_whole(&name, &draft, false).await?
-            }
-            outcome => outcome?,
-        }
+        self.guarded(|adds_condition| self.store_whole(&name, &draft, adds_condition)).await?;
         self.service.store.clear_log(&name, &self.control).await?;
         let outcome = if is_new { Outcome::Created } else { Outcome::Answered };
         Ok(Reply { outcome, ..reply }.about(&draft.loaded.facts.version))
     }
 
-    /// With `adds_condition`, each attempt replaces only the object that it has just seen.
+    /// A request that was given up and sent again may still arrive much later, and would then undo the changes made since.
+    /// So a bucket gets a condition even where the caller gave none, unless it cannot take one.
+    async fn guarded<F: Future<Output = Result<()>>>(&self, write: impl Fn(bool) -> F) -> Result<()> {
+        let adds_condition = self.service.store.is_remote() && !self.conditions.are_given();
+        match write(adds_condition).await {
+            Err(error) if adds_condition && error.code == Code::StoreMisconfigured => write(false).await,
+            outcome => outcome,
+        }
+    }
+
     async fn store_whole(&self, name: &DatasetName, draft: &Draft, adds_condition: bool) -> Result<()> {
         let store = &self.service.store;
         let mut retries = Retries::default();
         loop {
-            let expected = match adds_condition {
-                true => store.stamp(name).await?.map_or(Expected::Nothing, |stamp| Expected::Version(stamp, None)),
-                false => self.expect(name, &mut retries).await?,
-            };
+            let expected = self.expect(name, adds_condition, &mut retries).await?;
             if self.replace(name, draft, expected, &mut retries).await? {
                 return Ok(());
             }
@@ -101,17 +99,25 @@ impl Job {
     pub async fn delete(self, name: DatasetName) -> Result<Reply> {
         let store = &self.service.store;
         store.stamp(&name).await?.ok_or_else(|| name.not_found())?;
-        let mut retries = Retries::default();
-        loop {
-            let expected = self.expect(&name, &mut retries).await?;
-            match store.delete(&name, &expected).await? {
-                Written::Conflict => retries.after_conflict(expected.version()).await?,
-                Written::Done(_) => break,
-            }
-        }
+        self.guarded(|adds_condition| self.delete_whole(&name, adds_condition)).await?;
         self.service.cache.forget(&name);
         store.clear_log(&name, &self.control).await?;
         Ok(Reply::empty(Outcome::Deleted))
+    }
+
+    async fn delete_whole(&self, name: &DatasetName, adds_condition: bool) -> Result<()> {
+        let mut retries = Retries::default();
+        loop {
+            let expected = self.expect(name, adds_condition, &mut retries).await?;
+            // An attempt whose answer was lost may have succeeded.
+            if adds_condition && matches!(expected, Expected::Nothing) {
+                return Ok(());
+            }
+            match self.service.store.delete(name, &expected).await? {
+                Written::Conflict => retries.after_conflict(expected.version()).await?,
+                Written::Done(_) => return Ok(()),
+            }
+        }
     }
 
     /// If there are preconditions and a dataset, gives the position at which they hold.
@@ -123,8 +129,13 @@ impl Job {
         self.conditions.check(position.as_ref().map(|position| &position.version[..])).map(|()| position)
     }
 
-    /// Checks the request's preconditions, and gives what the store must still hold at the time of the write.
-    async fn expect(&self, name: &DatasetName, retries: &mut Retries) -> Result<Expected> {
+    /// Checks the request's preconditions, and gives what the store must still hold at the time of the write. With
+    /// `adds_condition`, that is the object that it holds now.
+    async fn expect(&self, name: &DatasetName, adds_condition: bool, retries: &mut Retries) -> Result<Expected> {
+        if adds_condition {
+            let stamp = self.service.store.stamp(name).await?;
+            return Ok(stamp.map_or(Expected::Nothing, |stamp| Expected::Version(stamp, None)));
+        }
         loop {
             let Some(position) = self.check_conditions(name).await? else {
                 return Ok(if self.conditions.are_given() { Expected::Nothing } else { Expected::Anything });
