@@ -35,7 +35,7 @@ impl Forecast {
 
     /// The cost of loading and decoding a file of `bytes`.
     pub fn of_reading(bytes: u64) -> Self {
-        Self { bytes: 3.0 * bytes as f64, nanoseconds: 40.0 * bytes as f64 }
+        Self { bytes: 2.0 * bytes as f64, nanoseconds: 40.0 * bytes as f64 }
     }
 }
 

@@ -107,6 +107,7 @@ impl Job {
         let account = service.budget.open();
         let control = self.control.quiet().on_account(account.clone());
         let Some((content, stamp)) = service.store.read(name, &seen, &control).await? else { return Ok(None) };
+        let stored_bytes = stamp.bytes;
         let mut position = Position::at_file(stamp, Some(&store::version_of(&content)?));
         let entries = service.store.read_log(name, &mut position, &control).await;
         let versions =
@@ -117,9 +118,8 @@ impl Job {
         let decode = move |timed: &Control| {
             timed.begin(Step::Parse, 1)?;
             let entries = entries?;
-            let content = content.into_bytes();
-            let (dataset, facts, history) = store::decode(&content, &control)?;
-            let loaded = Loaded::new(Arc::new(dataset), facts, history, content.len() as u64, &control)?;
+            let (dataset, facts, history) = store::decode(content, &control)?;
+            let loaded = Loaded::new(Arc::new(dataset), facts, history, stored_bytes, &control)?;
             loaded.adopt(&account);
             replay(Arc::new(loaded), &entries, &control)
         };

@@ -2,7 +2,8 @@
 
 use chrono::{NaiveTime, TimeDelta};
 
-use super::container::{ArrayReader, ArrayWriter, damaged};
+use super::arrays::ArrayReader;
+use super::container::{ArrayWriter, damaged};
 use super::header::as_json;
 use crate::prelude::*;
 use crate::table::{ABSENT_FIELD, CarriedColumn, Cell, Column, Metadata};
@@ -29,9 +30,10 @@ pub fn add_metadata(
 }
 
 pub fn read_metadata(file: &ArrayReader, prefix: &str, points: usize) -> Result<Option<Metadata>> {
-    let Some(columns) = file.raw::<u8>(&format!("{prefix}metadata.columns")) else { return Ok(None) };
-    let columns: Vec<(String, String)> = serde_json::from_slice(columns).map_err(damaged)?;
-    let mut rest = file.raw::<u8>(&format!("{prefix}metadata.cells")).unwrap_or_default();
+    let Some(columns) = file.optional::<u8>(&format!("{prefix}metadata.columns")) else { return Ok(None) };
+    let columns: Vec<(String, String)> = serde_json::from_slice(&columns).map_err(damaged)?;
+    let bytes = file.optional::<u8>(&format!("{prefix}metadata.cells")).unwrap_or_default();
+    let mut rest = &bytes[..];
     let mut vector = Vec::new();
     let column = |(name, data_type): (String, String)| {
         let mut cells = Column::new(file.control);

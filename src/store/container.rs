@@ -5,11 +5,9 @@ use std::borrow::Cow;
 
 use bytemuck::Pod;
 use bytes::Bytes;
-use foldhash::HashMap;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::linalg::Items;
 use crate::prelude::*;
 
 #[cfg(target_endian = "big")]
@@ -21,25 +19,24 @@ const VERSION: u32 = 3;
 pub const USUAL_HEADER_BYTES: u64 = 1 << 16;
 /// No header is written or read that would end later than this.
 const MOST_HEADER_BYTES: u64 = 1 << 26;
-pub const POINTS: &str = "points";
 /// The magic, the version, and the header's length and checksum.
-const PREAMBLE_BYTES: u64 = 20;
+pub const PREAMBLE_BYTES: u64 = 20;
 
 #[derive(Serialize, Deserialize)]
-struct Envelope<T> {
+pub struct Envelope<T> {
     dataset: T,
-    arrays: Vec<ArrayEntry>,
+    pub arrays: Vec<ArrayEntry>,
 }
 
 #[derive(Serialize, Deserialize)]
-struct ArrayEntry {
-    name: String,
-    r#type: String,
-    bytes: u64,
-    crc32: u32,
+pub struct ArrayEntry {
+    pub name: String,
+    pub r#type: String,
+    pub bytes: u64,
+    pub crc32: u32,
 }
 
-pub trait Element: Pod {
+pub trait Element: Pod + Send {
     const NAME: &str;
 }
 
@@ -91,14 +88,8 @@ impl<'a> ArrayWriter<'a> {
     }
 
     pub fn finish(self, dataset: impl Serialize, control: &Control) -> Result<Bytes> {
-        let before_points: u64 =
-            self.arrays.iter().take_while(|array| array.name != POINTS).map(|array| array.bytes).sum();
-        let mut header = serde_json::to_vec(&Envelope { dataset, arrays: self.arrays })
+        let header = serde_json::to_vec(&Envelope { dataset, arrays: self.arrays })
             .map_err(|error| Code::Internal.because(error.to_string()))?;
-        // Spaces after the JSON align the points, so that they can be used where they are read.
-        while !(PREAMBLE_BYTES + header.len() as u64 + before_points).is_multiple_of(8) {
-            header.push(b' ');
-        }
         if PREAMBLE_BYTES + header.len() as u64 > MOST_HEADER_BYTES {
             refuse!(TooLarge, "the dataset's warnings are too long to store");
         }
@@ -118,11 +109,10 @@ pub fn header_end(start: &[u8]) -> Option<u64> {
 
 /// The dataset's header alone. `start` is the beginning of a file of `total` bytes.
 pub fn read_header<T: DeserializeOwned>(start: &[u8], total: u64) -> Result<T> {
-    Ok(read_envelope(start, total)?.0.dataset)
+    Ok(read_envelope(start, total)?.dataset)
 }
 
-/// The envelope, and the bytes that follow it.
-fn read_envelope<T: DeserializeOwned>(start: &[u8], total: u64) -> Result<(Envelope<T>, &[u8])> {
+pub fn read_envelope<T: DeserializeOwned>(start: &[u8], total: u64) -> Result<Envelope<T>> {
     let Some((numbers, rest)) = start.strip_prefix(MAGIC).and_then(<[u8]>::split_first_chunk::<12>) else {
         return Err(damaged("it does not begin as a dataset does"));
     };
@@ -142,52 +132,5 @@ fn read_envelope<T: DeserializeOwned>(start: &[u8], total: u64) -> Result<(Envel
     if expected != total {
         return Err(damaged(format!("it has {total} bytes instead of {expected}")));
     }
-    Ok((envelope, contents))
-}
-
-pub struct ArrayReader<'a> {
-    /// By name: the type and the bytes.
-    arrays: HashMap<String, (String, &'a [u8])>,
-    file: &'a Bytes,
-    pub control: &'a Control,
-}
-
-impl<'a> ArrayReader<'a> {
-    /// Gives the dataset's header too. Every array's checksum is verified, even if this release does not read it.
-    pub fn open<T: DeserializeOwned>(file: &'a Bytes, control: &'a Control) -> Result<(T, Self)> {
-        let (envelope, mut rest) = read_envelope(file, file.len() as u64)?;
-        let mut arrays = HashMap::default();
-        for array in envelope.arrays {
-            let content = rest.split_off(..array.bytes as usize).unwrap_or_default();
-            if crc32fast::hash(content) != array.crc32 {
-                return Err(damaged(format!("`{}` fails its checksum", array.name)));
-            }
-            arrays.insert(array.name, (array.r#type, content));
-        }
-        Ok((envelope.dataset, Self { arrays, file, control }))
-    }
-
-    pub fn has(&self, name: &str) -> bool {
-        self.arrays.contains_key(name)
-    }
-
-    /// An array's bytes, if there is one of this name and type.
-    pub fn raw<T: Element>(&self, name: &str) -> Option<&'a [u8]> {
-        self.arrays.get(name).filter(|(r#type, _)| r#type == T::NAME).map(|&(_, content)| content)
-    }
-
-    pub fn optional<T: Element>(&self, name: &str) -> Result<Option<Buffer<T>>> {
-        let Some(content) = self.raw::<T>(name) else { return Ok(None) };
-        Buffer::made_by(content.len() / size_of::<T>(), self.control, || bytemuck::pod_collect_to_vec(content))
-            .map(Some)
-    }
-
-    /// Like [`Self::optional`], but a large array is not copied.
-    pub fn items<T: Element>(&self, name: &str) -> Result<Option<Items<T>>> {
-        self.raw::<T>(name).map(|content| Items::within(self.file, content, self.control)).transpose()
-    }
-
-    pub fn get<T: Element>(&self, name: &str) -> Result<Buffer<T>> {
-        self.optional(name)?.ok_or_else(|| damaged(format!("`{name}` is missing")))
-    }
+    Ok(envelope)
 }

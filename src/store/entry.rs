@@ -6,8 +6,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::arrays::{ArrayFile, ArrayReader};
 use super::cells::{add_metadata, read_metadata};
-use super::container::{ArrayReader, ArrayWriter, damaged, read_header};
+use super::container::{ArrayWriter, damaged, read_header};
 use super::format::{add_levels, read_ids, read_levels, read_values};
 use super::header::{Facts, StoredName, as_json, read_list};
 use super::history::ChangeKey;
@@ -115,7 +116,8 @@ impl Entry {
     }
 
     pub fn changes(&self, control: &Control) -> Result<Vec<KeyedChange>> {
-        let (header, file): (EntryHeader, _) = ArrayReader::open(&self.content, control).map_err(in_log)?;
+        let file = ArrayFile::of_bytes(&self.content, control).map_err(in_log)?;
+        let (header, file): (EntryHeader, _) = ArrayReader::open(file, control).map_err(in_log)?;
         let read = |(at, ChangeHeader { key, rows, has_ids }): (usize, ChangeHeader)| {
             let prefix = &format!("{at}.");
             let [ids, points, labels, verdicts] =

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::arrays::{ArrayFile, ArrayReader};
 use super::cells::{add_metadata, read_metadata};
-use super::container::{ArrayReader, ArrayWriter, Element, POINTS, damaged, read_header};
+use super::container::{ArrayWriter, damaged};
 use super::header::{Facts, Header, StoredName, StoredTable, as_json, read_columns, read_list, read_names};
 use super::history::History;
 use crate::dataset::{Dataset, DefaultModel, Input, Source};
@@ -56,7 +57,7 @@ pub fn encode(dataset: &Dataset, facts: &Facts, history: &History, control: &Con
             file.add_owned("encoding", as_json(&(points.transform.encodes_first, encoding), control)?);
         }
         add_levels(&mut file, "", &points.transform.levels, control)?;
-        with_values!(points.unencoded().values(), values => file.add(POINTS, values));
+        with_values!(points.unencoded().values(), values => file.add("points", values));
         points.transform.divisors.iter().for_each(|divisors| file.add("divisors", divisors));
         file.add("cloud.rows", &points.nodes.rows);
         file.add("cloud.copies", &points.nodes.copies);
@@ -91,23 +92,23 @@ pub fn encode(dataset: &Dataset, facts: &Facts, history: &History, control: &Con
     file.finish(Header::new(dataset, facts), control)
 }
 
-pub fn version_of(content: &[u8]) -> Result<String> {
-    Ok(read_header::<Header>(content, content.len() as u64)?.facts().version)
+pub fn version_of(file: &ArrayFile) -> Result<String> {
+    Ok(file.header::<Header>()?.facts().version)
 }
 
-pub fn decode(content: &Bytes, control: &Control) -> Result<(Dataset, Facts, History)> {
-    let (header, file): (Header, _) = ArrayReader::open(content, control)?;
+pub fn decode(file: ArrayFile, control: &Control) -> Result<(Dataset, Facts, History)> {
+    let (header, file): (Header, _) = ArrayReader::open(file, control)?;
     let facts = header.facts();
     let summary = facts.graph.clone();
     let ids = read_ids(&file, "ids", summary.points)?;
     let names = read_names(&file, "labels")?;
-    let labels = Labels::new(file.get::<u32>("classes")?.iter().map(|&class| names.get(class as usize)), control)?;
-    let options = GraphOptions { geometry: read_geometry(&file, &summary)?, ..header.options(&labels)? };
+    let labels = Labels::new(file.take::<u32>("classes")?.iter().map(|&class| names.get(class as usize)), control)?;
+    let options = GraphOptions { geometry: read_geometry(&file, &summary), ..header.options(&labels)? };
 
     // Format 1 keeps the nodes with the graph.
     let nodes = Arc::new(match ["cloud", "graph"].into_iter().find(|group| file.has(&format!("{group}.rows"))) {
         Some(group) => {
-            let part = |name| file.get(&format!("{group}.{name}"));
+            let part = |name| file.take(&format!("{group}.{name}"));
             Nodes { rows: part("rows")?, copies: part("copies")?, of_row: part("sites")? }
         }
         None => Nodes::one_per_row(summary.points, control)?,
@@ -125,7 +126,7 @@ pub fn decode(content: &Bytes, control: &Control) -> Result<(Dataset, Facts, His
         // A graph of landmarks is quick to build anew.
         None
     };
-    let history = file.raw::<u8>("history").map(serde_json::from_slice).transpose().map_err(damaged)?;
+    let history = file.optional("history").map(|json| serde_json::from_slice(&json)).transpose().map_err(damaged)?;
     let mut history: History = history.unwrap_or_default();
     if file.has("feedback") {
         let verdicts = read_list(&file, "feedback", |(id, verdict): (StoredName, Verdict)| (verdict, Name::from(id)))?;
@@ -143,32 +144,33 @@ pub fn read_ids(file: &ArrayReader, array: &str, count: usize) -> Result<Ids> {
 }
 
 pub fn read_values(file: &ArrayReader, array: &str) -> Result<Values> {
-    Ok(match (file.items(array)?, file.items(array)?, file.items(array)?) {
-        (Some(bytes), ..) => Values::Bytes(bytes),
-        (_, Some(singles), _) => Values::Single(singles),
-        (.., Some(doubles)) => Values::Double(doubles),
+    Ok(match (file.optional(array), file.optional(array), file.optional(array)) {
+        (Some(bytes), ..) => Values::Bytes(bytes.into()),
+        (_, Some(singles), _) => Values::Single(singles.into()),
+        (.., Some(doubles)) => Values::Double(doubles.into()),
         _ => return Err(damaged(format!("`{array}` is missing"))),
     })
 }
 
-fn read_geometry(file: &ArrayReader, summary: &Summary) -> Result<Option<Arc<Geometry>>> {
-    let Some((radius, columns)) = summary.radius.zip(summary.dimensions) else { return Ok(None) };
+fn read_geometry(file: &ArrayReader, summary: &Summary) -> Option<Arc<Geometry>> {
+    let (radius, columns) = summary.radius.zip(summary.dimensions)?;
     let field = |values: Buffer<f64>, size| PointField { per_point: values.len() > size, values };
-    let period = file.optional("period")?.map(|sides| sides.to_vec());
-    let drift = file.optional("drift")?.map(|values| field(values, columns));
-    let shape = file.optional("shape")?.map(|values| field(values, columns * columns));
-    Ok(Some(Arc::new(Geometry { radius, drift, shape, period })))
+    let period = file.optional("period").map(|sides| sides.to_vec());
+    let drift = file.optional("drift").map(|values| field(values, columns));
+    let shape = file.optional("shape").map(|values| field(values, columns * columns));
+    Some(Arc::new(Geometry { radius, drift, shape, period }))
 }
 
 fn read_points(file: &ArrayReader, columns: usize, nodes: &Arc<Nodes>, options: &GraphOptions) -> Result<PointSet> {
-    let values = read_values(file, POINTS)?;
-    let encoding = file.raw::<u8>("encoding").map(serde_json::from_slice::<(bool, _)>).transpose().map_err(damaged)?;
+    let values = read_values(file, "points")?;
+    let encoding = file.optional("encoding").map(|json| serde_json::from_slice::<(bool, _)>(&json));
+    let encoding = encoding.transpose().map_err(damaged)?;
     let transform = Transform {
         encodes_first: encoding.as_ref().is_some_and(|&(is_first, _)| is_first),
         encoding: encoding.map(|(_, encoding)| Arc::new(encoding)),
         columns: Arc::new(read_columns(file)?),
         levels: Arc::new(read_levels(file, "")?),
-        divisors: file.optional("divisors")?.map(|divisors| divisors.to_vec()),
+        divisors: file.optional("divisors").map(|divisors| divisors.to_vec()),
         metric: options.metric,
         period: options.geometry.as_ref().and_then(|geometry| geometry.period.clone()),
     };
@@ -198,45 +200,51 @@ pub fn read_levels(file: &ArrayReader, prefix: &str) -> Result<LevelNames> {
 }
 
 fn read_graph(file: &ArrayReader, nodes: Arc<Nodes>, edges: u64) -> Result<Graph> {
-    let offsets = |name| file.get::<u64>(name)?.iter().map(|&offset| offset as usize).collect_in(file.control);
+    let offsets = |name| file.take::<u64>(name)?.iter().map(|&offset| offset as usize).collect_in(file.control);
     let transitions = Transitions {
         starts: offsets("graph.starts")?,
-        sources: file.get("graph.sources")?,
-        probabilities: file.get("graph.probabilities")?,
-        positions: file.get("graph.places")?,
+        sources: file.take("graph.sources")?,
+        probabilities: file.take("graph.probabilities")?,
+        positions: file.take("graph.places")?,
         component_starts: offsets("graph.components")?,
-        degrees: file.get("graph.degrees")?,
+        degrees: file.take("graph.degrees")?,
     };
     if !transitions.is_well_formed() {
         return Err(damaged("its graph is malformed"));
     }
-    Ok(Graph { transitions, nodes, kth_distances2: file.get("graph.reach2")?, edges })
+    Ok(Graph { transitions, nodes, kth_distances2: file.take("graph.reach2")?, edges })
 }
 
 /// The neighbour lists within each class. `sizes` has the number of nodes in each.
 fn read_lists(file: &ArrayReader, sizes: &[usize]) -> Result<Vec<Neighbors>> {
-    /// Fills `out` from the start of `rest`, and moves past that.
-    fn fill<T: Element>(out: &mut [T], rest: &mut &[u8]) -> Result<()> {
-        let bytes = rest.split_off(..size_of_val(out));
-        let bytes = bytes.ok_or_else(|| damaged("its lists of neighbours are too short"))?;
-        bytemuck::cast_slice_mut(out).copy_from_slice(bytes);
-        Ok(())
+    let shapes = file.take::<u64>("lists.shapes")?;
+    let shapes =
+        || sizes.iter().zip(shapes.as_chunks().0).map(|(&size, &[k, has_order])| (size, k as usize, has_order > 0));
+    if shapes().count() < sizes.len() {
+        return Err(damaged("it lacks the lists of a class"));
     }
-    let mut shapes = file.raw::<u64>("lists.shapes").unwrap_or_default();
-    let mut points = file.raw::<u32>("lists.neighbors").unwrap_or_default();
-    let mut distances2 = file.raw::<f64>("lists.distances2").unwrap_or_default();
-    let mut order = file.raw::<u32>("lists.order").unwrap_or_default();
-    let class = |&size: &usize| {
-        let mut shape = [0u64; 2];
-        fill(&mut shape, &mut shapes)?;
-        let [k, has_order] = shape;
-        let mut lists = Neighbors::empty(size, k as usize, file.control)?;
-        fill(&mut lists.points, &mut points)?;
-        fill(&mut lists.distances2, &mut distances2)?;
-        if has_order > 0 {
-            fill(lists.locality.insert(Buffer::filled(0, size, file.control)?), &mut order)?;
-        }
-        Ok(lists)
+    let links: Vec<usize> = shapes().map(|(size, k, _)| size.saturating_mul(k)).collect();
+    let ordered: Vec<usize> = shapes().map(|(size, _, has_order)| if has_order { size } else { 0 }).collect();
+    let points = split(file.take("lists.neighbors")?, &links, file.control)?;
+    let distances2 = split(file.take("lists.distances2")?, &links, file.control)?;
+    let orders = split(file.take("lists.order")?, &ordered, file.control)?;
+    let class = |(((_, k, has_order), order), (points, distances2)): (((_, _, bool), _), _)| Neighbors {
+        k,
+        points,
+        distances2,
+        locality: has_order.then_some(order),
     };
-    sizes.iter().map(class).collect()
+    Ok(shapes().zip(orders).zip(points.into_iter().zip(distances2)).map(class).collect())
+}
+
+fn split<T: Copy>(all: Buffer<T>, lengths: &[usize], control: &Control) -> Result<Vec<Buffer<T>>> {
+    if lengths == [all.len()] {
+        return Ok(vec![all]);
+    }
+    let mut rest = &all[..];
+    let part = |&length: &usize| {
+        let part = rest.split_off(..length).ok_or_else(|| damaged("its lists of neighbours are too short"))?;
+        Buffer::copied(part, control)
+    };
+    lengths.iter().map(part).collect()
 }

@@ -4,7 +4,8 @@
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::container::{ArrayReader, damaged};
+use super::arrays::ArrayReader;
+use super::container::damaged;
 use crate::dataset::Dataset;
 use crate::index::SearchChoice;
 use crate::model::{GraphOptions, Summary, would_choose};
@@ -197,14 +198,14 @@ pub fn as_json(value: &impl Serialize, control: &Control) -> Result<Buffer<u8>> 
 }
 
 pub fn read_columns(file: &ArrayReader) -> Result<ColumnRoles> {
-    let Some(table) = file.raw::<u8>("table") else {
+    let Some(table) = file.optional::<u8>("table") else {
         // Format 1 has only the features' names, one a line.
-        let names = String::from_utf8_lossy(file.raw::<u8>("columns").unwrap_or_default());
-        let features: Vec<_> = names.lines().map(|name| (name.to_owned(), 1)).collect();
+        let names = file.optional::<u8>("columns").unwrap_or_default();
+        let features: Vec<_> = String::from_utf8_lossy(&names).lines().map(|name| (name.to_owned(), 1)).collect();
         return Ok(ColumnRoles { has_header: !features.is_empty(), features, ..ColumnRoles::default() });
     };
     let StoredTable { features, kinds, ignored, id, label, has_header, has_one_unit, dialect } =
-        serde_json::from_slice(table).map_err(damaged)?;
+        serde_json::from_slice(&table).map_err(damaged)?;
     let option = |name: &str| dialect.iter().find(|(other, _)| other == name).map(|(_, value)| value);
     let dialect = Dialect {
         missing: option("missing").and_then(|value| value.parse().ok()),
@@ -227,7 +228,7 @@ pub fn read_list<S: DeserializeOwned, T: HeapSize>(
     array: &str,
     convert: impl Fn(S) -> T,
 ) -> Result<Buffer<T>> {
-    let json = file.get::<u8>(array)?;
+    let json = file.take::<u8>(array)?;
     // Covers the vector and the texts that `serde_json` allocates.
     let _memory = file.control.lease(json.len() + 2 * size_of::<S>() * memchr::memchr_iter(b',', &json).count())?;
     let stored: Vec<S> = serde_json::from_slice(&json).map_err(damaged)?;

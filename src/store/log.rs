@@ -116,7 +116,10 @@ impl Store {
             }
         }
         while self.is_remote() && !position.is_sealed {
-            let Some((content, _)) = self.download(0, &key(name, &position.version), control).await? else { break };
+            let Some((content, _)) = self.download::<Buffer<u8>>(0, &key(name, &position.version), control).await?
+            else {
+                break;
+            };
             let entry = Entry::parse(content.into_bytes())?;
             position.move_past(&entry);
             entries.push(entry);

@@ -1,5 +1,6 @@
 //! Stored datasets: their bytes, and the folder or bucket that holds them.
 
+mod arrays;
 #[cfg(feature = "s3")]
 mod bucket;
 mod cells;

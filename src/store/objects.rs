@@ -1,13 +1,17 @@
 //! Datasets on disk or in an S3 bucket: one file each, replaced whole or not at all.
 
+use std::io::{BufRead, BufReader};
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::TryStreamExt;
 use object_store::Error::{AlreadyExists, NotFound, Precondition};
 use object_store::path::Path;
-use object_store::{GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutResult, UpdateVersion};
+use object_store::{
+    GetOptions, GetResultPayload, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutResult, UpdateVersion,
+};
 
+use super::arrays::{ArrayFile, Receiver};
 use super::container::{USUAL_HEADER_BYTES, damaged, header_end, read_header};
 use super::faults::failure;
 use super::folder::{Folder, WriteLock};
@@ -133,16 +137,16 @@ impl Store {
         name: &DatasetName,
         seen: &Stamp,
         control: &Control,
-    ) -> Result<Option<(Buffer<u8>, Stamp)>> {
+    ) -> Result<Option<(ArrayFile, Stamp)>> {
         self.download(seen.prefix, &name.path(), control).await
     }
 
-    pub(super) async fn download(
+    pub(super) async fn download<R: Receiver>(
         &self,
         prefix: usize,
         path: &Path,
         control: &Control,
-    ) -> Result<Option<(Buffer<u8>, Stamp)>> {
+    ) -> Result<Option<(R, Stamp)>> {
         let mut attempts = 0;
         loop {
             let object = match promptly(self.prefixes[prefix].reader.get(path)).await? {
@@ -150,19 +154,18 @@ impl Store {
                 object => object.map_err(failure)?,
             };
             let stamp = Stamp::new(object.meta.clone(), prefix);
-            if !self.is_remote() {
-                // As a stream, a file would come in pieces of 8 kB.
-                let memory = control.lease(stamp.bytes as usize)?;
-                let content = object.bytes().await.map_err(failure)?;
-                drop(memory);
-                return Ok(Some((Buffer::made_by(content.len(), control, || content.into())?, stamp)));
+            let mut content = R::of_size(stamp.bytes, control)?;
+            // As a stream, a file would come in pieces of 8 kB.
+            if let GetResultPayload::File(file, _) = object.payload {
+                let control = control.quiet();
+                let reading = tokio::task::spawn_blocking(move || read_into(content, file, &control));
+                return Ok(Some((reading.await.map_err(failure)??, stamp)));
             }
-            let mut content = Buffer::with_capacity(stamp.bytes as usize, control)?;
             let mut pieces = object.into_stream();
             attempts += 1;
             loop {
                 match pieces.try_next().await {
-                    Ok(Some(piece)) => content.extend_from_slice(&piece)?,
+                    Ok(Some(piece)) => content.receive(&piece, control)?,
                     Ok(None) => return Ok(Some((content, stamp))),
                     // A download cannot be resumed once its object is replaced, so it starts over.
                     Err(_) if attempts < 3 => break,
@@ -287,6 +290,19 @@ impl Store {
         names.sort();
         names.dedup();
         Ok(names)
+    }
+}
+
+fn read_into<R: Receiver>(mut content: R, file: std::fs::File, control: &Control) -> Result<R> {
+    let mut file = BufReader::with_capacity(1 << 18, file);
+    loop {
+        let piece = file.fill_buf().map_err(failure)?;
+        let bytes = piece.len();
+        if bytes == 0 {
+            return Ok(content);
+        }
+        content.receive(piece, control).and_then(|()| control.check())?;
+        file.consume(bytes);
     }
 }
 
