@@ -32,8 +32,11 @@ def from_file(name: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / name
         save(path)
+        # The limit that the program sets itself on a machine with 1.5 times the file's size of memory.
+        limit = str(int(0.75 * 1.5 * path.stat().st_size))
         started = time.perf_counter()
-        ranking = subprocess.Popen([BINARY, "rank", path, "--top", "1"], stdout=subprocess.DEVNULL)
+        command = [BINARY, "rank", str(path), "--top", "1", "--max-memory-bytes", limit]
+        ranking = subprocess.Popen(command, stdout=subprocess.DEVNULL)
         own = resident = 0.0
         while ranking.poll() is None:
             # A process that has just ended has no such figures.
@@ -44,7 +47,7 @@ def from_file(name: str) -> None:
         assert ranking.returncode == 0
         seconds, size = time.perf_counter() - started, path.stat().st_size / 1e6
     print(f"{name}, {FILE_ROWS:,} × 128: {seconds:.0f} s, in {own / size:.2f} times its size")
-    print(f"  and {resident / size:.2f} times with the file's own mapped pages")
+    print(f"  and {resident / size:.2f} times with the mapped pages")
 
 
 def npy() -> None:
@@ -60,7 +63,11 @@ def stored() -> None:
     images, labels = data.fashion()
     bodies = {
         "Fashion-MNIST as bytes": arrays(points=images, labels=labels),
-        "As floats": arrays(points=images.astype(np.float32) / 255, labels=labels),
+        "Five shifted copies of that": arrays(
+            points=np.vstack([np.roll(images, shift, axis=1) for shift in range(5)]), labels=np.tile(labels, 5)
+        ),
+        "Fashion-MNIST as floats": arrays(points=images.astype(np.float32) / 255, labels=labels),
+        "A million clustered rows of 128 floats": arrays(points=data.clustered(10**6)[0]),
         "A million rows of 20 columns": arrays(points=table(10**6)),
     }
     for name, body in bodies.items():

@@ -1,6 +1,8 @@
 """Binary files that unpack to far more than their size keep the memory limit, by the peak resident memory."""
 
 import io
+import os
+import subprocess
 
 import numpy as np
 import pyarrow as pa
@@ -9,7 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 import requests
 
-from bench.server import Server, as_json
+from bench.server import BINARY, Server, as_json
 
 ROWS = 3000
 POINTS = np.random.default_rng(0).random(ROWS)
@@ -47,3 +49,21 @@ def test_long_text_keeps_the_limit_in_any_role_and_answer(name):
             answer = requests.post(f"{server.url}/v1/rank?{query}", file.getvalue(), headers=headers, timeout=120)
             assert answer.status_code in ((200,) if query.startswith("ignore") else (200, 413)), answer.text
             assert server.megabytes() - idle <= limit + WORKING_MEGABYTES, (query, headers)
+
+
+def test_unpacked_numbers_move_to_a_temporary_file_when_memory_is_tight(tmp_path):
+    # Few distinct values make a small file of 20 MB of floats.
+    random = np.random.default_rng(0)
+    points = random.integers(4, size=(400, 128))[random.integers(400, size=40_000)] + np.float32(0.5)
+    points = points.astype(np.float32) + (random.random(points.shape) < 0.1)
+    path = tmp_path / "points.parquet"
+    pq.write_table(pa.table({"vector": pa.FixedSizeListArray.from_arrays(points.ravel(), 128)}), path, 500)
+
+    def rank(limit, temporary):
+        command = [BINARY, "rank", path, "--format", "csv", "--threads", "1", "--max-memory-bytes", str(limit)]
+        return subprocess.run(command, capture_output=True, text=True, env={**os.environ, "TMPDIR": str(temporary)})
+
+    tight = int(1.75 * points.nbytes)
+    assert "--max-memory-bytes" in rank(tight, tmp_path / "absent").stderr
+    assert rank(tight, tmp_path).stdout.splitlines() == rank(10**9, tmp_path).stdout.splitlines() != []
+    assert list(tmp_path.iterdir()) == [path]

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
 
-use super::ranking_flags;
+use super::mapping::read_or_map;
 use crate::prelude::*;
 use crate::read::format::{self, Format};
 use crate::read::{Opened, expand_if_compressed};
@@ -17,29 +17,9 @@ pub fn read(path: Option<&Path>, control: &Control) -> Result<(Bytes, Packaging)
         None => Bytes::new(),
         Some(path) if path.as_os_str() == "-" => standard_input(control)?,
         Some(path) if path.is_dir() => return folder(path, control),
-        Some(path) => file(path, control)?,
+        Some(path) => read_or_map(path, control)?,
     };
     Ok((content, Packaging::UNKNOWN))
-}
-
-/// A larger file is mapped and not read. Its pages then take no lease, since the system can drop them at any time.
-const MOST_READ_BYTES: u64 = 256 << 20;
-
-fn file(path: &Path, control: &Control) -> Result<Bytes> {
-    let bytes = path.metadata().map_or(0, |file| file.len());
-    if bytes > MOST_READ_BYTES
-        && let Ok(mapped) = map(path)
-    {
-        return Ok(Bytes::from_owner(mapped));
-    }
-    let memory = control.lease(bytes as usize)?;
-    Ok(Buffer::from_parts(ranking_flags::read(path)?, memory).into_bytes())
-}
-
-#[allow(unsafe_code, reason = "there is no safe way to map a file")]
-fn map(path: &Path) -> io::Result<memmap2::Mmap> {
-    // SAFETY: this holds while no other program changes the file, which docs/input.md asks for.
-    unsafe { memmap2::Mmap::map(&std::fs::File::open(path)?) }
 }
 
 fn standard_input(control: &Control) -> Result<Bytes> {
@@ -58,7 +38,7 @@ fn standard_input(control: &Control) -> Result<Bytes> {
 fn folder(path: &Path, control: &Control) -> Result<(Bytes, Packaging)> {
     let mut parts = Vec::new();
     for path in parts_of(path)? {
-        parts.push((expand_if_compressed(file(&path, control)?, control)?, path));
+        parts.push((expand_if_compressed(read_or_map(&path, control)?, control)?, path));
     }
     // Spark leaves an empty file for an empty partition.
     parts.retain(|(content, _)| !content.is_empty());

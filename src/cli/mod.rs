@@ -2,6 +2,7 @@
 
 mod input;
 mod limits;
+mod mapping;
 mod output;
 mod rank;
 mod ranking_flags;

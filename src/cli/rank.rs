@@ -10,6 +10,7 @@ use clap::{Args, ValueEnum};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::limits::LimitFlags;
+use super::mapping::spill_if_tight;
 use super::output::Destination;
 use super::ranking_flags::{RankingFlags, in_flags, reworded};
 use super::{input, table};
@@ -77,7 +78,8 @@ impl Rank {
         let params = self.ranking.params()?;
         let raw = RawRequest { params, packaging, compression: None, content };
         let work = || {
-            let RankRequest { input, mut plan, sent, exact_names } = RankRequest::read(raw, control)?;
+            let RankRequest { mut input, mut plan, sent, exact_names } = RankRequest::read(raw, control)?;
+            spill_if_tight(&mut input, control);
             match media {
                 Some(media) => {
                     media.check_rows(plan.table_rows(input.ids.len(), sent.skipped().len(), &input.labels))?

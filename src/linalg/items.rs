@@ -22,6 +22,15 @@ impl<T: Pod> Items<T> {
         Buffer::made_by(part.len() / size_of::<T>(), control, || bytemuck::pod_collect_to_vec(part)).map(Self::Own)
     }
 
+    /// Frees a buffer of its own, if `keep` gives an aligned copy of those bytes.
+    pub fn move_out(&mut self, keep: impl FnOnce(&[u8]) -> Option<Bytes>) {
+        if let Self::Own(buffer) = self
+            && let Some(copy) = keep(bytemuck::cast_slice(buffer))
+        {
+            *self = Self::Shared(copy);
+        }
+    }
+
     /// Copies them first if they are shared.
     #[inline(always)]
     pub fn to_mut(&mut self, control: &Control) -> Result<&mut Buffer<T>> {

@@ -182,6 +182,11 @@ impl Matrix {
         self.factors.as_ref().map_or(1.0, |factors| factors[row as usize])
     }
 
+    /// See [`Items::move_out`].
+    pub fn move_out(&mut self, keep: impl FnOnce(&[u8]) -> Option<bytes::Bytes>) {
+        with_values!(&mut self.values, values => values.move_out(keep));
+    }
+
     pub fn into_values(self) -> Values {
         self.values
     }

@@ -1,0 +1,46 @@
+//! Keeps large inputs in mapped files. Their pages take no lease, since the system can drop them at any time.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::Path;
+
+use bytes::Bytes;
+
+use super::ranking_flags;
+use crate::allocator;
+use crate::dataset::{Input, Source};
+use crate::prelude::*;
+
+/// A larger file is mapped and not read.
+const MOST_READ_BYTES: u64 = 256 << 20;
+
+pub fn read_or_map(path: &Path, control: &Control) -> Result<Bytes> {
+    let bytes = path.metadata().map_or(0, |file| file.len());
+    if bytes > MOST_READ_BYTES
+        && let Ok(mapped) = File::open(path).and_then(|file| map(&file))
+    {
+        return Ok(mapped);
+    }
+    let memory = control.lease(bytes as usize)?;
+    Ok(Buffer::from_parts(ranking_flags::read(path)?, memory).into_bytes())
+}
+
+/// Numbers that had to be unpacked, as Parquet's are, move to a temporary file if they leave less memory than they take.
+/// If that file cannot be written, they stay where they are.
+pub fn spill_if_tight(input: &mut Input, control: &Control) {
+    let Source::Features(features) = &mut input.source else { return };
+    let spill = |bytes: &[u8]| {
+        let mut file = tempfile::tempfile()?;
+        file.write_all(bytes)?;
+        map(&file)
+    };
+    let spare_bytes = control.empty_lease().spare_bytes();
+    features.matrix.move_out(|bytes| if bytes.len() > spare_bytes { spill(bytes).ok() } else { None });
+    allocator::return_freed_pages();
+}
+
+#[allow(unsafe_code, reason = "there is no safe way to map a file")]
+fn map(file: &File) -> io::Result<Bytes> {
+    // SAFETY: this holds while no other program changes the file, which docs/input.md asks for.
+    unsafe { memmap2::Mmap::map(file) }.map(Bytes::from_owner)
+}
