@@ -17,13 +17,14 @@ const STRAY_RADIUS: f64 = 3.0;
 
 /// For each point, whether it is a stray in its community.
 pub fn mark(linked: &Linked, communities: &Partition, control: &Control) -> Result<Buffer<bool>> {
-    let usual_radius = |community: usize| {
-        let radii = communities.members.get(community).iter().map(|&point| linked.radii[point as usize]);
-        Ok(quantile_of(radii, 0.5, control)?.unwrap_or(0.0))
-    };
+    let usual_radius = |community| median_radius(linked, communities.members.get(community), control);
     let usual_radii: Vec<f64> = (0..communities.count()).map(usual_radius).collect::<Result<_>>()?;
     let is_stray = |(radius, &community): (&f64, &u32)| *radius > STRAY_RADIUS * usual_radii[community as usize];
     linked.radii.iter().zip(&communities.of_point).map(is_stray).collect_in(control)
+}
+
+fn median_radius(linked: &Linked, members: &[u32], control: &Control) -> Result<f64> {
+    Ok(quantile_of(members.iter().map(|&point| linked.radii[point as usize]), 0.5, control)?.unwrap_or(0.0))
 }
 
 /// Each stray joins the community of its nearest neighbour that is no stray, or else that with the nearest mean. The
@@ -63,8 +64,7 @@ fn kept_communities(linked: &Linked, communities: &Partition, wanted: usize, con
     let is_kept = |community: usize| {
         let members = communities.members.get(community);
         let links = members.len() * linked.nearest.items.len() / count;
-        let radius = quantile_of(members.iter().map(|&point| linked.radii[point as usize]), 0.5, control)?;
-        let is_scattered = radius >= Some(SCATTERED_RADIUS * linked.usual_radius)
+        let is_scattered = median_radius(linked, members, control)? >= SCATTERED_RADIUS * linked.usual_radius
             && links_out[community] as f64 >= SCATTERED_LINKS * links as f64
             && links_out[community] >= 2 * links_in[community];
         Ok(members.len() >= least_size && !is_scattered)
