@@ -171,7 +171,7 @@ impl Dataset {
             models.density = Lazy::built(DensityModel::fit(context, true, Some((old, inheritance)))?);
         }
         if let Some(old) = self.models.uniform.get().filter(|_| self.weighting() == Weighting::Uniform) {
-            let previous = keeps_units.then_some((old, inheritance));
+            let previous = Some((old, inheritance));
             let model = if moves_points { UniformModel::fit(context, previous)? } else { old.relabelled() };
             models.uniform = Lazy::built(model);
         }

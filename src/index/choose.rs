@@ -9,6 +9,7 @@ use super::ivf::Ivf;
 use super::neighbors::{Found, Neighbors};
 use super::search::{Index, Search};
 use super::task::SearchTask;
+use super::update::InheritedLists;
 use crate::prelude::*;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]
@@ -26,18 +27,23 @@ const LEAST_FOR_IVF: usize = 8192;
 /// With a large k, codes save time only on rows of at least this many columns.
 const WIDE: usize = 192;
 
-/// The searches to try, in order. The last one never gives up, unless it is HNSW.
-fn candidates(task: &mut SearchTask, k: usize, choice: SearchChoice) -> Result<&'static [&'static dyn Search]> {
+/// The searches to try, in order. `last_resort` is an exact one, which never gives up.
+fn candidates(
+    task: &mut SearchTask,
+    k: usize,
+    choice: SearchChoice,
+    last_resort: &'static dyn Search,
+) -> Result<Vec<&'static dyn Search>> {
     // A recall above 0.99 needs a larger sample to measure it, so approximate search then pays only for larger clouds.
     let size = (task.points.len() as f64 * (100.0 * (1.0 - task.recall) + 1e-9).min(1.0)) as usize;
     let suits_codes = k <= LARGE_K || task.points.columns() >= WIDE;
     Ok(match choice {
-        SearchChoice::Hnsw => &[&Hnsw],
-        _ if suits_tree(task, choice)? => &[&TreeSearch],
-        SearchChoice::Auto if size >= LEAST_FOR_IVF && suits_codes => &[&Descent, &Ivf, &Flat],
-        SearchChoice::Auto if size >= LEAST_FOR_IVF => &[&Ivf, &Flat],
-        SearchChoice::Auto if size >= LEAST_FOR_DESCENT && k <= LARGE_K => &[&Descent, &Flat],
-        _ => &[&Flat],
+        SearchChoice::Hnsw => vec![&Hnsw],
+        _ if suits_tree(task, choice)? => vec![&TreeSearch],
+        SearchChoice::Auto if size >= LEAST_FOR_IVF && suits_codes => vec![&Descent, &Ivf, last_resort],
+        SearchChoice::Auto if size >= LEAST_FOR_IVF => vec![&Ivf, last_resort],
+        SearchChoice::Auto if size >= LEAST_FOR_DESCENT && k <= LARGE_K => vec![&Descent, last_resort],
+        _ => vec![last_resort],
     })
 }
 
@@ -63,11 +69,12 @@ pub fn all_neighbors(mut task: SearchTask, k: usize, choice: SearchChoice) -> Re
     {
         return exact(neighbors);
     }
-    if let Some(inherited) = task.inherited.take_if(|inherited| inherited.needs_few_updates(k))
+    if let Some(inherited) = &mut task.inherited
         && let Some(found) = inherited.update(points, k, control)?
     {
         return Ok(found);
     }
+    task.inherited = task.inherited.filter(InheritedLists::is_good_guess);
     if choice == SearchChoice::Auto
         && points.len() >= LEAST_FOR_IVF
         && !suits_tree(&mut task, choice)?
@@ -75,7 +82,7 @@ pub fn all_neighbors(mut task: SearchTask, k: usize, choice: SearchChoice) -> Re
     {
         return clump_by_clump(task, &clumps, k);
     }
-    for search in candidates(&mut task, k, choice)? {
+    for search in candidates(&mut task, k, choice, &Flat)? {
         if let Some(neighbors) = search.all_neighbors(&mut task, k)? {
             let recall = if search.name() == Flat.name() { 1.0 } else { task.measured };
             return Ok(Found { neighbors, search: search.name().into(), recall });
@@ -137,10 +144,9 @@ pub fn index_for_new_points(
 ) -> Result<Box<dyn Index>> {
     // An HNSW index is too large to keep.
     let choice = if choice == SearchChoice::Hnsw { SearchChoice::Auto } else { choice };
-    for &search in candidates(&mut task, k, choice)? {
-        // Each new point would scan all of a flat index, so a tree comes first wherever it prunes at all.
-        let prefers_tree = search.name() == Flat.name() && suits_tree(&mut task, SearchChoice::Exact)?;
-        let search = if prefers_tree { &TreeSearch } else { search };
+    // Each new point would scan all of a flat index, so a tree is taken wherever it prunes at all.
+    let exact: &dyn Search = if suits_tree(&mut task, SearchChoice::Exact)? { &TreeSearch } else { &Flat };
+    for search in candidates(&mut task, k, choice, exact)? {
         if let Some(index) = search.index(&mut task, k, radii2)? {
             return Ok(index);
         }

@@ -13,6 +13,7 @@ pub fn nearer_first(a: &(f64, u32), b: &(f64, u32)) -> Ordering {
 }
 
 /// For each query its `k` nearest points, nearest first, with true squared distances.
+#[derive(Default)]
 pub struct Neighbors {
     pub k: usize,
     pub points: Buffer<u32>,

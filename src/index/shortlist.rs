@@ -8,7 +8,7 @@ use super::top_k::Reranker;
 use crate::linalg::Subset;
 use crate::linalg::distance::prefetch_row;
 use crate::linalg::frame::{Frame, FramedRows};
-use crate::linalg::panel::{Panel, STRIP, each_at_most, lane_minima};
+use crate::linalg::panel::{Panel, STRIP, each_at_most, limit_passing};
 use crate::prelude::*;
 use crate::simd::{self, Arch};
 
@@ -131,10 +131,12 @@ impl Shortlist<'_> {
     fn offer(&mut self, arch: Arch, scores: &[f32], points: &[u32]) {
         let mut taken = f32::NEG_INFINITY;
         if self.limit == f32::INFINITY && self.k < STRIP {
-            // The lanes' minima are enough points to set a first limit without sorting them all.
-            taken = *lane_minima(scores).select_nth_unstable_by(self.k, f32::total_cmp).1;
+            taken = limit_passing(scores, self.k + 1);
             each_at_most(scores, taken, |at, score| self.waiting.push(Candidate::new(score, points[at])));
             self.verify(arch);
+            if self.limit <= taken {
+                return;
+            }
         }
         each_at_most(
             scores,

@@ -209,7 +209,7 @@ fn an_update_breaks_ties_as_a_fresh_search_does() {
     let kept = (0..580).collect::<Vec<u32>>();
     let before = points.with_rows(&nodes.rows[..580]);
     let old = super::exact_among(before, before, 10, &control).unwrap();
-    let earlier = InheritedLists::new(&old, &kept, 600, "exact", 1.0, &control).unwrap();
+    let mut earlier = InheritedLists::new(&old, &kept, 600, "exact", 1.0, &control).unwrap();
     let lists = earlier.update(points, 10, &control).unwrap().unwrap().neighbors;
     for node in 0..600 {
         let found = lists.of(node).0;
@@ -228,7 +228,7 @@ fn a_search_that_starts_from_lists_in_other_units_attains_the_recall() {
     let new_node = |&row: &u32| nodes.of_row.get(row as usize).copied().unwrap_or(NONE);
     let new_of_old: Vec<u32> = old_nodes.rows.iter().map(new_node).collect();
     let inherited = || InheritedLists::new(&old.neighbors, &new_of_old, 12_000, "cells", 1.0, &control).unwrap();
-    assert!(inherited().into_first_guess().is_some());
+    assert!(inherited().is_good_guess());
 
     let task = SearchTask::new(nodes.within(&matrix), 0.99, &control).after(Some(inherited().in_other_units()), None);
     let found = all_neighbors(task, 10, SearchChoice::Auto).unwrap();

@@ -23,7 +23,7 @@ const BATCH: usize = 48;
 /// The neighbour lists of an earlier version of the cloud, renumbered for the present one.
 pub struct InheritedLists {
     /// A list that has lost a neighbour is short, and a new point's is empty.
-    lists: Neighbors,
+    pub(super) lists: Neighbors,
     added: Vec<u32>,
     /// False if the points have other units now, in which the lists are only a good guess.
     keeps_units: bool,
@@ -64,33 +64,28 @@ impl InheritedLists {
         self.keeps_units && self.added.len() <= MOST_ADDED
     }
 
-    /// Whether [`Self::update`] is cheaper than a search.
-    pub(super) fn needs_few_updates(&self, k: usize) -> bool {
-        self.is_recent() && self.lists.k == k && few_stale(&self.lists).is_some()
-    }
-
-    /// The lists, if they are whole enough for an approximate search to start from.
-    pub(super) fn into_first_guess(self) -> Option<Neighbors> {
+    /// Whether the lists are whole enough for an approximate search to start from.
+    pub(super) fn is_good_guess(&self) -> bool {
         let links = self.lists.points.iter().filter(|&&point| point != NONE).count();
-        let are_mostly_kept = links as f64 >= LEAST_KEPT_SHARE * self.lists.points.len() as f64;
-        (self.added.is_empty() && are_mostly_kept).then_some(self.lists)
+        self.added.is_empty() && links as f64 >= LEAST_KEPT_SHARE * self.lists.points.len() as f64
     }
 
-    /// `None` if too much has changed.
-    pub(super) fn update(self, points: Subset, k: usize, control: &Control) -> Result<Option<Found>> {
-        let Self { mut lists, added, search, recall, .. } = self;
-        let Some(mut stale) = few_stale(&lists) else { return Ok(None) };
+    /// Takes the lists, brought up to date. `None` if a fresh search is cheaper.
+    pub(super) fn update(&mut self, points: Subset, k: usize, control: &Control) -> Result<Option<Found>> {
+        let suits = self.is_recent() && self.lists.k == k;
+        let Self { lists, added, search, recall, .. } = self;
+        let Some(mut stale) = suits.then(|| few_stale(lists)).flatten() else { return Ok(None) };
         control.begin(Step::Search, points.len() + stale.len())?;
         if !added.is_empty() {
-            offer_to_all(&mut lists, &added, points, control)?;
-            let Some(with_near_ties) = few_stale(&lists) else { return Ok(None) };
+            offer_to_all(lists, added, points, control)?;
+            let Some(with_near_ties) = few_stale(lists) else { return Ok(None) };
             stale = with_near_ties;
         }
         if !stale.is_empty() {
             let redone = exact_among(points.with_rows(&points.rows_of(&stale)), points, k, control)?;
             lists.fill_from(stale, &redone);
         }
-        Ok(Some(Found { neighbors: lists, search, recall }))
+        Ok(Some(Found { neighbors: std::mem::take(lists), search: search.clone(), recall: *recall }))
     }
 }
 

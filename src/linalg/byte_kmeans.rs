@@ -1,7 +1,7 @@
 //! K-means on codes.
 
 use super::byte_panel::{BytePanel, CodeMatrix};
-use super::panel::{STRIP, each_at_most, lane_minima, least};
+use super::panel::{each_at_most, least, limit_passing};
 use crate::prelude::*;
 use crate::sampling::draw;
 use crate::simd::{self, vectorized};
@@ -77,11 +77,7 @@ fn pick_least(distances: &[f32], ratio: f32, keys: &mut Vec<u64>, picked: &mut [
         *only = least(distances).0 as u32;
         return;
     }
-    // The limit is the least that lets through enough of the lanes' minima, so only a few distances are sorted.
-    let minima = lane_minima(distances);
-    let is_enough = |limit: &f32| minima.iter().map(|other| usize::from(other <= limit)).sum::<usize>() >= picked.len();
-    let limit =
-        if picked.len() <= STRIP { minima.into_iter().filter(is_enough).fold(f32::MAX, f32::min) } else { f32::MAX };
+    let limit = limit_passing(distances, picked.len());
     keys.clear();
     each_at_most(distances, limit, |centre, distance2| keys.push(u64::from(distance2.to_bits()) << 32 | centre as u64));
     keys.sort_unstable();

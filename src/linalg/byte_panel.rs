@@ -24,7 +24,7 @@ struct Words([u32; STRIP]);
 pub struct CodeMatrix {
     lines: Buffer<Words>,
     lengths2: Buffer<u32>,
-    /// The length of a row in words of four columns, and in cache lines.
+    /// The length of a row in words of four columns, which is even, and in cache lines.
     words: usize,
     stride: usize,
 }
@@ -38,7 +38,7 @@ impl CodeMatrix {
         fill: impl Fn(usize, std::slice::ChunksExactMut<u8>) + Sync,
     ) -> Result<Self> {
         const BATCH: usize = 64;
-        let words = columns.div_ceil(4);
+        let words = columns.div_ceil(4).next_multiple_of(2);
         let stride = columns.div_ceil(size_of::<Words>());
         let mut lines = Buffer::<Words>::zeroed(rows * stride, control)?;
         let mut lengths2 = Buffer::filled(0, rows, control)?;
@@ -61,7 +61,7 @@ impl CodeMatrix {
         self.lengths2.len()
     }
 
-    /// Rounded up to whole words.
+    /// Rounded up to whole pairs of words.
     pub fn columns(&self) -> usize {
         4 * self.words
     }
@@ -147,8 +147,8 @@ impl BytePanel {
         scratch.resize(scratch.len().max(TILE * width), 0.0);
         simd::vectorized!(arch, {
             for (tile, members) in rows.chunks(TILE).enumerate().filter(|_| count > 0) {
-                rows.iter().skip((tile + 1) * TILE).take(TILE).for_each(|&ahead| codes.prefetch(ahead));
-                self.tile(arch, codes, members, scratch[..TILE * width].as_chunks_mut().0);
+                let next = rows[tile * TILE + members.len()..].chunks(TILE).next().unwrap_or_default();
+                self.tile(arch, codes, members, next, scratch[..TILE * width].as_chunks_mut().0);
                 for (at, distances) in scratch.chunks_exact(width).take(members.len()).enumerate() {
                     consume(tile * TILE + at, distances);
                 }
@@ -156,15 +156,20 @@ impl BytePanel {
         });
     }
 
-    /// Not generic, so that the unrolled loops are compiled once and not for every caller.
+    /// Not generic, so that the unrolled loops are compiled once and not for every caller. The `next` rows are
+    /// prefetched a few at a time, since all at once would stall the products.
     #[inline(never)]
-    fn tile(&self, arch: Arch, codes: &CodeMatrix, rows: &[u32], out: &mut [[f32; STRIP]]) {
+    fn tile(&self, arch: Arch, codes: &CodeMatrix, rows: &[u32], next: &[u32], out: &mut [[f32; STRIP]]) {
         let strips = out.len() / TILE;
         with_instructions!(arch, instructions => {
             // AVX2 has half as many registers as AVX-512, and needs two for a strip, so it takes smaller tiles.
             let is_wide = instructions.has_wide_registers();
             let mut first = 0;
+            let mut next = next.chunks(TILE.div_ceil(strips.div_ceil(1 + usize::from(is_wide))));
             while first < strips {
+                for &row in next.next().unwrap_or_default() {
+                    codes.prefetch(row);
+                }
                 if is_wide && first + 1 < strips {
                     if rows.len() > 4 {
                         self.multiply::<_, 8, 2>(instructions, codes, rows, 0, first, out);
@@ -197,7 +202,7 @@ impl BytePanel {
         first: usize,
         out: &mut [[f32; STRIP]],
     ) {
-        let words = codes.words;
+        let words = codes.words / 2 * 2;
         let strips = out.len() / TILE;
         let mut left: [&[u32]; R] = [&[]; R];
         let mut right: [&[Words]; S] = [&[]; S];
@@ -208,10 +213,13 @@ impl BytePanel {
             *right = &self.lines[(first + at) * self.stride..][..words];
         }
         let mut sums = [[I::Sums::zeroed(); S]; R];
-        for word in 0..words {
-            for row in 0..R {
-                for strip in 0..S {
-                    sums[row][strip] = instructions.multiply_add(sums[row][strip], left[row][word], right[strip][word]);
+        for pair in 0..words / 2 {
+            for word in [2 * pair, 2 * pair + 1] {
+                for row in 0..R {
+                    for strip in 0..S {
+                        sums[row][strip] =
+                            instructions.multiply_add(sums[row][strip], left[row][word], right[strip][word]);
+                    }
                 }
             }
         }

@@ -11,11 +11,14 @@ impl Cholesky {
     pub fn new(matrix: Vec<f64>, least_pivot: f64) -> Self {
         let size = matrix.len().isqrt();
         let mut entries = matrix;
-        for i in 0..size {
-            for j in 0..=i {
-                let known = (0..j).map(|at| entries[i * size + at] * entries[j * size + at]).sum::<f64>();
-                let rest = entries[i * size + j] - known;
-                entries[i * size + j] = if j < i { rest / entries[j * size + j] } else { rest.max(least_pivot).sqrt() };
+        // Column by column, since the entries of one column need not wait for each other.
+        for j in 0..size {
+            let (pivot_row, below) = entries[j * size..].split_at_mut(size);
+            let rest =
+                |row: &[f64], other: &[f64]| row[j] - row[..j].iter().zip(other).map(|(a, b)| a * b).sum::<f64>();
+            pivot_row[j] = rest(pivot_row, pivot_row).max(least_pivot).sqrt();
+            for row in below.chunks_exact_mut(size) {
+                row[j] = rest(row, pivot_row) / pivot_row[j];
             }
         }
         Self { entries, size }

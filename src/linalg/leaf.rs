@@ -18,10 +18,15 @@ pub fn distances2(leaf: &[LeafColumn], query: &[f64]) -> LeafColumn {
     sums
 }
 
-/// The sum of all lanes. If it is inlined, the compiler narrows the vectors of the loop that made `sums`.
-#[inline(never)]
+/// The sum of all lanes.
+#[inline(always)]
 pub fn total(sums: LeafColumn) -> f64 {
-    let quarter: [f64; 8] = std::array::from_fn(|i| (sums[i] + sums[i + 8]) + (sums[i + 16] + sums[i + 24]));
+    let mut quarter = [0.0; 8];
+    for i in 0..8 {
+        quarter[i] = (sums[i] + sums[i + 8]) + (sums[i + 16] + sums[i + 24]);
+    }
+    // Left to see how these are used, the compiler narrows the vectors of the loop that made `sums`.
+    let quarter = std::hint::black_box(quarter);
     (0..4).map(|i| quarter[i] + quarter[i + 4]).sum()
 }
 

@@ -4,7 +4,7 @@ use super::leaf::LeafColumn;
 use crate::simd::Arch;
 
 /// Iterates over the lanes whose bit is set.
-pub struct Bits(u32);
+pub struct Bits(u64);
 
 impl Bits {
     #[inline(always)]
@@ -17,7 +17,7 @@ impl Bits {
     fn of_runs<T: Copy, const N: usize>(values: &[T], compare: impl Fn([T; N]) -> u32) -> Self {
         let mut bits = 0;
         for (run, &values) in values.as_chunks::<N>().0.iter().enumerate() {
-            bits |= compare(values) << (run * N);
+            bits |= u64::from(compare(values)) << (run * N);
         }
         Self(bits)
     }
@@ -36,19 +36,36 @@ impl Iterator for Bits {
 
 #[inline(always)]
 pub fn singles_at_most(arch: Arch, values: &[f32; 16], limit: f32) -> Bits {
+    singles_within(arch, values, &[limit; 16])
+}
+
+/// [`singles_at_most`] for up to four runs at once, which spares a loop over them most of its mispredicted branches.
+#[inline(always)]
+pub fn runs_at_most(arch: Arch, runs: &[[f32; 16]], limit: f32) -> Bits {
+    let mut bits = 0;
+    for run in 0..4 {
+        if let Some(values) = runs.get(run) {
+            bits |= singles_at_most(arch, values, limit).0 << (16 * run);
+        }
+    }
+    Bits(bits)
+}
+
+/// The lanes whose value is at most their own limit.
+#[inline(always)]
+pub fn singles_within(arch: Arch, values: &[f32; 16], limits: &[f32; 16]) -> Bits {
     match arch {
         #[cfg(target_arch = "x86_64")]
-        Arch::V4(simd) => Bits(simd.cmp_le_f32x16(pulp::cast(*values), simd.splat_f32x16(limit)).0.into()),
+        Arch::V4(simd) => Bits(simd.cmp_le_f32x16(pulp::cast(*values), pulp::cast(*limits)).0.into()),
         #[cfg(target_arch = "x86_64")]
-        Arch::V3(simd) => Bits::of_runs(
-            values,
-            #[inline(always)]
-            |run: [f32; 8]| {
-                simd.avx._mm256_movemask_ps(pulp::cast(simd.cmp_le_f32x8(pulp::cast(run), simd.splat_f32x8(limit))))
-                    as u32
-            },
-        ),
-        _ => Bits::of_runs(values, |[value]| u32::from(value <= limit)),
+        Arch::V3(simd) => {
+            let [low, high]: [pulp::f32x8; 2] = pulp::cast(*values);
+            let [low_limits, high_limits]: [pulp::f32x8; 2] = pulp::cast(*limits);
+            let low = simd.avx._mm256_movemask_ps(pulp::cast(simd.cmp_le_f32x8(low, low_limits)));
+            let high = simd.avx._mm256_movemask_ps(pulp::cast(simd.cmp_le_f32x8(high, high_limits)));
+            Bits((low | high << 8) as u64)
+        }
+        _ => Bits((0..16).fold(0, |bits, lane| bits | u64::from(values[lane] <= limits[lane]) << lane)),
     }
 }
 
@@ -84,6 +101,8 @@ mod tests {
         let singles: [f32; 16] = std::array::from_fn(|lane| doubles[lane] as f32);
         for arch in crate::simd::available() {
             assert!(singles_at_most(arch, &singles, 1.0).eq((0..16).filter(|lane| lane % 5 < 2)), "{arch:?}");
+            assert!(singles_within(arch, &singles, &singles).eq((0..16).filter(|lane| lane % 5 != 3)), "{arch:?}");
+            assert!(runs_at_most(arch, &[singles; 3], 0.0).eq((0..48).filter(|lane| lane % 16 % 5 == 0)), "{arch:?}");
             assert!(doubles_at_most(arch, &doubles, 1.0).eq((0..32).filter(|lane| lane % 5 < 2)), "{arch:?}");
         }
     }

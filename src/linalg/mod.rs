@@ -14,6 +14,7 @@ pub mod masks;
 mod matrix;
 pub mod panel;
 pub mod pca;
+pub mod sorted_keys;
 
 pub use items::Items;
 pub(crate) use matrix::with_values;

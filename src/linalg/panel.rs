@@ -8,7 +8,7 @@
 use bytemuck::{Pod, Zeroable};
 use pulp::{Simd, WithSimd};
 
-use super::masks::singles_at_most;
+use super::masks::{runs_at_most, singles_at_most};
 use crate::prelude::*;
 use crate::simd::{Arch, vectorized};
 
@@ -174,9 +174,9 @@ pub fn each_at_most(scores: &[f32], limit: f32, mut found: impl FnMut(usize, f32
     let arch = crate::simd::best();
     // Padding is infinite, and must stay out even when there is no limit.
     let limit = limit.min(f32::MAX);
-    for (strip, scores) in scores.as_chunks::<STRIP>().0.iter().enumerate() {
-        for lane in singles_at_most(arch, scores, limit) {
-            found(strip * STRIP + lane, scores[lane % STRIP]);
+    for (four, strips) in scores.as_chunks::<STRIP>().0.chunks(4).enumerate() {
+        for lane in runs_at_most(arch, strips, limit) {
+            found(4 * STRIP * four + lane, strips.as_flattened()[lane]);
         }
     }
 }
@@ -213,6 +213,25 @@ pub fn lane_minima(scores: &[f32]) -> [f32; STRIP] {
         }
     }
     least
+}
+
+/// A limit that at least `count` of the scores pass, and few more. It is the least that so many of the lanes' minima pass,
+/// which needs no sort.
+#[inline(always)]
+pub fn limit_passing(scores: &[f32], count: usize) -> f32 {
+    let minima = lane_minima(scores);
+    let mut passing = [0; STRIP];
+    for other in minima {
+        for lane in 0..STRIP {
+            passing[lane] += u32::from(other <= minima[lane]);
+        }
+    }
+    let mut limit = f32::INFINITY;
+    for lane in 0..STRIP {
+        let own = if passing[lane] as usize >= count { minima[lane] } else { f32::INFINITY };
+        limit = if own < limit { own } else { limit };
+    }
+    limit
 }
 
 /// The index and value of the least score; the first of equals.

@@ -9,14 +9,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::Mutex;
 
 use crate::linalg::byte_panel::{BytePanel, CodeMatrix};
-use crate::linalg::masks::singles_at_most;
+use crate::linalg::masks::{singles_at_most, singles_within};
 use crate::linalg::panel::{STRIP, in_strips, lane_minima};
+use crate::linalg::sorted_keys::{self, GREATEST_KEY, KEYS_PER_LINE};
 use crate::prelude::*;
 use crate::simd::{self, Arch};
 
 /// Lists that share a lock.
 const SHARD: usize = 64;
-const EMPTY: u64 = u64::MAX;
+const EMPTY: u64 = GREATEST_KEY;
 /// Marks a candidate that has been through a join.
 pub const OLD: u32 = 1;
 
@@ -54,8 +55,7 @@ pub enum Offered {
 
 impl Candidates {
     pub fn new(count: usize, length: usize, control: &Control) -> Result<Self> {
-        // Whole cache lines, and whole vectors to compare.
-        let length = length.next_multiple_of(8);
+        let length = length.next_multiple_of(KEYS_PER_LINE);
         let shard = |_| Buffer::filled(EMPTY, SHARD * length, control).map(Mutex::new);
         let shards: Vec<_> = (0..count.div_ceil(SHARD)).into_par_iter().map(shard).collect::<Result<_>>()?;
         let addresses = shards.iter().map(|shard| shard.lock().as_ptr() as usize).collect();
@@ -73,7 +73,7 @@ impl Candidates {
     /// The squared distance at a `rank` of a list; huge if it is not that long.
     pub fn distance2(&self, list: u32, rank: usize) -> f32 {
         let key = self.shards[list as usize / SHARD].lock()[list as usize % SHARD * self.length + rank];
-        f32::from_bits(((key >> 32) as u32).min(f32::MAX.to_bits()))
+        f32::from_bits((key >> 32) as u32)
     }
 
     /// Every list's first `width` links: a point and its [`OLD`] bit, or `u32::MAX` if unused. Then marks them as old.
@@ -90,10 +90,12 @@ impl Candidates {
     }
 
     #[inline(always)]
-    fn prefetch(&self, list: u32) {
+    fn prefetch(&self, list: u32, with_keys: bool) {
         simd::prefetch(&self.limits[list as usize]);
-        let start = self.addresses[list as usize / SHARD] + 8 * (list as usize % SHARD * self.length);
-        (0..self.length / 8).for_each(|line| simd::prefetch((start + 64 * line) as *const u8));
+        if with_keys {
+            let start = self.addresses[list as usize / SHARD] + 8 * (list as usize % SHARD * self.length);
+            (0..self.length / KEYS_PER_LINE).for_each(|line| simd::prefetch((start + 64 * line) as *const u8));
+        }
     }
 
     #[inline(always)]
@@ -106,12 +108,13 @@ impl Candidates {
         let mut shard = self.shards[list as usize / SHARD].lock();
         let keys = &mut shard[list as usize % SHARD * self.length..][..self.length];
         change(keys);
-        self.limits[list as usize].store(((keys[keys.len() - 1] >> 32) as u32).min(f32::MAX.to_bits()), Relaxed);
+        self.limits[list as usize].store((keys[keys.len() - 1] >> 32) as u32, Relaxed);
     }
 
     pub fn offer_one(&self, list: u32, distance2: f32, point: u32) {
         if distance2 <= self.limit(list) {
-            self.change(list, |keys| insert(simd::best(), keys, distance2, point));
+            let arch = simd::best();
+            self.change(list, |keys| simd::vectorized!(arch, insert(arch, keys, distance2, point)));
         }
     }
 
@@ -123,7 +126,9 @@ impl Candidates {
         if offered == Offered::BothWays {
             limits.extend(in_strips(columns, |&column| self.limit(column)));
         }
-        lists.iter().take(8).for_each(|&list| self.prefetch(list));
+        // Rows that visit another cell seldom find anything there, so their lists are not worth loading.
+        let prefetch = |&list: &u32| self.prefetch(list, offered == Offered::ToRows);
+        lists.iter().take(8).for_each(prefetch);
         panel.distances(
             arch,
             codes,
@@ -132,15 +137,11 @@ impl Candidates {
             distances,
             #[inline(always)]
             |at, distances| {
-                if let Some(&ahead) = lists.get(at + 8) {
-                    self.prefetch(ahead);
-                }
+                lists.get(at + 8).into_iter().for_each(prefetch);
                 self.offer_row(arch, lists[at], rows[at], distances, columns);
                 let strips = distances.as_chunks::<STRIP>().0;
                 for (strip, (distances, limits)) in strips.iter().zip(&mut *limits).enumerate() {
-                    let mut excess = *distances;
-                    excess.iter_mut().zip(&*limits).for_each(|(excess, limit)| *excess -= limit);
-                    for lane in singles_at_most(arch, &excess, 0.0) {
+                    for lane in singles_within(arch, distances, limits) {
                         let column = columns[strip * STRIP + lane];
                         let lane = lane % STRIP;
                         self.change(
@@ -197,31 +198,7 @@ impl Candidates {
 /// Does nothing if the point is there already: it always has the same distance.
 #[inline(always)]
 fn insert(arch: Arch, keys: &mut [u64], distance2: f32, point: u32) {
-    let key = u64::from(distance2.to_bits()) << 32 | u64::from(point) << 1;
-    #[cfg(target_arch = "x86_64")]
-    if let Arch::V4(pulp::x86::V4 { avx512f: f, .. }) = arch {
-        let runs = keys.as_chunks_mut::<8>().0;
-        let new = f._mm512_set1_epi64(key as i64);
-        let old = f._mm512_set1_epi64(key as i64 | 1);
-        let mut present = 0;
-        for &run in &*runs {
-            present |= f._mm512_cmpeq_epi64_mask(f._mm512_or_si512(pulp::cast(run), f._mm512_set1_epi64(1)), old);
-        }
-        let mut before = f._mm512_setzero_si512();
-        for run in runs.iter_mut().filter(|_| present == 0) {
-            // Each slot gets the median of the new key, its own key and the key before it.
-            let own = pulp::cast(*run);
-            *run =
-                pulp::cast(f._mm512_max_epu64(f._mm512_alignr_epi64::<7>(own, before), f._mm512_min_epu64(own, new)));
-            before = own;
-        }
-        return;
-    }
-    let at = keys.partition_point(|&other| other < key);
-    if keys.get(at).is_some_and(|other| other >> 1 != key >> 1) {
-        keys.copy_within(at..keys.len() - 1, at + 1);
-        keys[at] = key;
-    }
+    sorted_keys::insert(arch, keys, u64::from(distance2.to_bits()) << 32 | u64::from(point) << 1);
 }
 
 /// The bytes in a block of codes that stays in the second-level cache.

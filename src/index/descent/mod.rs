@@ -21,7 +21,6 @@ use crate::index::neighbors::Neighbors;
 use crate::index::search::{Index, Search};
 use crate::index::task::SearchTask;
 use crate::index::top_k::Reranker;
-use crate::index::update::InheritedLists;
 use crate::prelude::*;
 use crate::simd;
 
@@ -53,8 +52,8 @@ impl Search for Descent {
         task.control.begin(Step::Route, 1)?;
         if run.order.len() < LEAST_POINTS_PER_SLOT * run.graph.lists.length {
             run.compare_all(task)?;
-        } else if let Some(guess) = task.inherited.take().and_then(InheritedLists::into_first_guess) {
-            run.start_from(&guess, task.control)?;
+        } else if let Some(guess) = task.inherited.take() {
+            run.start_from(&guess.lists, task.control)?;
         } else {
             run.probe(FIRST_PROBES, task)?;
         }

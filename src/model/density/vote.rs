@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use crate::graph::Nodes;
-use crate::linalg::panel::{Panel, dot, each_at_most, lane_minima};
+use crate::linalg::panel::{Panel, dot, each_at_most, limit_passing};
 use crate::linalg::pca::Projection;
 use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
@@ -77,7 +77,7 @@ impl Voters {
     /// A score plus the point's `length2` is its squared distance to a voter.
     #[inline(always)]
     fn support(&self, scores: &[f32], length2: f32, class: u32) -> f64 {
-        let limit = *lane_minima(scores).select_nth_unstable_by(GROUPS_ASKED - 1, f32::total_cmp).1;
+        let limit = limit_passing(scores, GROUPS_ASKED);
         let mut own = 0u32;
         let mut all = 0u32;
         each_at_most(scores, limit, |voter, score| {
