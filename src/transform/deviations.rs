@@ -127,8 +127,8 @@ pub fn dominant_dimensions(Subset { matrix, rows }: Subset) -> Option<(Vec<usize
     let trim = sample.len() / 100 + 1;
     let variance = |column| {
         let mut values: Vec<f64> = sample.iter().map(|&row| matrix.get(row, column)).collect();
-        values.sort_unstable_by(f64::total_cmp);
-        let values = &values[trim..values.len() - trim];
+        let values = values.select_nth_unstable_by(trim - 1, f64::total_cmp).2;
+        let values = &*values.select_nth_unstable_by(values.len() - trim, f64::total_cmp).0;
         let mean = values.iter().sum::<f64>() / values.len() as f64;
         values.iter().map(|value| (value - mean).powi(2)).sum::<f64>()
     };

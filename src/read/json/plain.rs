@@ -116,14 +116,15 @@ impl<'a> Cursor<'a> {
         if digits == 0 || (digits > 1) & (rest[sign] == b'0') {
             return None;
         }
-        let (value, len) = match rest[end..] {
-            [b'.', b'0'..=b'9', ..] | [b'e' | b'E', ..] => finite_prefix(rest)?,
+        let (value, len): (f64, _) = match rest[end..] {
+            [b'.', b'0'..=b'9', ..] | [b'e' | b'E', ..] => finite_prefix(&rest[sign..])?,
             [b'.', ..] => return None,
-            _ if digits > 9 => finite_prefix(rest)?,
-            _ => (if sign == 0 { whole.into() } else { -f64::from(whole) }, end),
+            _ if digits > 9 => finite_prefix(&rest[sign..])?,
+            _ => (whole.into(), digits),
         };
-        self.at += len;
-        Some(value)
+        self.at += sign + len;
+        // A branch on the sign would be mispredicted half of the time.
+        Some(value * [1.0, -1.0][sign])
     }
 
     fn value<T: Deserialize<'a>>(&mut self) -> Option<T> {
