@@ -19,7 +19,11 @@ impl<T: Pod> Items<T> {
         if 2 * part.len() > file.len() && bytemuck::try_cast_slice::<_, T>(part).is_ok() {
             return Ok(Self::Shared(file.slice_ref(part)));
         }
-        Buffer::made_by(part.len() / size_of::<T>(), control, || bytemuck::pod_collect_to_vec(part)).map(Self::Own)
+        // In parallel, since most of a large copy's time goes to the faults of its new pages.
+        let mut own = Buffer::<T>::zeroed(part.len() / size_of::<T>(), control)?;
+        let pieces = bytemuck::cast_slice_mut(&mut own).par_chunks_mut(1 << 21).zip(part.par_chunks(1 << 21));
+        pieces.for_each(|(to, from): (&mut [u8], _)| to.copy_from_slice(&from[..to.len()]));
+        Ok(Self::Own(own))
     }
 
     /// Frees a buffer of its own, if `keep` gives an aligned copy of those bytes.

@@ -37,8 +37,9 @@ const FIRST_PROBES: usize = 6;
 const LEAST_POINTS_PER_SLOT: usize = 700;
 /// Joins go on while each leaves at most this share of the misses.
 const PAYING_JOIN: f64 = 0.55;
-/// The probed pairs must grow as about this power of the factor by which the misses are to fall.
-const PAIRS_PER_MISS: f64 = 1.3;
+/// Each widening multiplies the probed pairs by the factor that the misses must fall by, within these bounds.
+const LEAST_WIDENING: f64 = 1.25;
+const MOST_WIDENING: f64 = 4.0;
 
 pub struct Descent;
 
@@ -142,13 +143,12 @@ impl DescentRun {
     /// Probes more cells, for when joins no longer pay. `excess` is the ratio of the misses to those allowed.
     fn widen(&mut self, excess: f64, task: &SearchTask) -> Result<()> {
         let Some(cells) = &mut self.cells else { return self.probe(FIRST_PROBES, task) };
-        let growth = excess.powf(PAIRS_PER_MISS);
         // Comparing all pairs costs half of the cloud for each point, and needs no joins afterwards.
-        if cells.pairs * growth.max(1.5) > self.order.len() as f64 / 3.0 {
+        if cells.pairs * excess.max(LEAST_WIDENING) > self.order.len() as f64 / 3.0 {
             return self.compare_all(task);
         }
         task.control.begin(Step::Search, self.order.len())?;
-        cells.probe_wider(&self.graph, self.k, cells.pairs * growth.clamp(1.5, 4.0), task.control)
+        cells.probe_wider(&self.graph, self.k, cells.pairs * excess.clamp(LEAST_WIDENING, MOST_WIDENING), task.control)
     }
 
     fn compare_all(&mut self, task: &SearchTask) -> Result<()> {
