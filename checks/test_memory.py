@@ -1,6 +1,7 @@
 """Binary files that unpack to far more than their size keep the memory limit, by the peak resident memory."""
 
 import io
+import json
 import os
 import subprocess
 
@@ -67,3 +68,22 @@ def test_unpacked_numbers_move_to_a_temporary_file_when_memory_is_tight(tmp_path
     assert "--max-memory-bytes" in rank(tight, tmp_path / "absent").stderr
     assert rank(tight, tmp_path).stdout.splitlines() == rank(10**9, tmp_path).stdout.splitlines() != []
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_cloud_whose_codes_do_not_fit_is_searched_without_them(tmp_path):
+    random = np.random.default_rng(0)
+    points = 128 + 8 * random.standard_normal((60_000, 8)) @ random.standard_normal((8, 512))
+    np.save(tmp_path / "points.npy", points.clip(0, 255).astype(np.uint8))
+    # The points take 31 MB, and their codes would take as much again.
+    command = [
+        BINARY,
+        "rank",
+        tmp_path / "points.npy",
+        "--top",
+        "1",
+        "--threads",
+        "2",
+        "--max-memory-bytes",
+        "80000000",
+    ]
+    assert json.loads(subprocess.run(command, capture_output=True, check=True).stdout)["graph"]["recall"] >= 0.99

@@ -83,7 +83,12 @@ pub fn all_neighbors(mut task: SearchTask, k: usize, choice: SearchChoice) -> Re
         return clump_by_clump(task, &clumps, k);
     }
     for search in candidates(&mut task, k, choice, &Flat)? {
-        if let Some(neighbors) = search.all_neighbors(&mut task, k)? {
+        let found = match search.all_neighbors(&mut task, k) {
+            // The searches after it need no memory for codes or candidates.
+            Err(error) if error.code == Code::TooLarge && search.needs_codes() => None,
+            found => found?,
+        };
+        if let Some(neighbors) = found {
             let recall = if search.name() == Flat.name() { 1.0 } else { task.measured };
             return Ok(Found { neighbors, search: search.name().into(), recall });
         }

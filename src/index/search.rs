@@ -9,6 +9,11 @@ pub trait Search {
     /// The name that answers give for this search.
     fn name(&self) -> &'static str;
 
+    /// If so, and the memory limit refuses it, the next search is tried.
+    fn needs_codes(&self) -> bool {
+        false
+    }
+
     /// Each point's `k` nearest others. An approximate search tunes itself by the task's sample, and gives `None`
     /// if it cannot attain the recall faster than an exact one.
     fn all_neighbors(&self, task: &mut SearchTask, k: usize) -> Result<Option<Neighbors>>;

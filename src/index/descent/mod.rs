@@ -48,6 +48,10 @@ impl Search for Descent {
         "cells"
     }
 
+    fn needs_codes(&self) -> bool {
+        true
+    }
+
     fn all_neighbors(&self, task: &mut SearchTask, k: usize) -> Result<Option<Neighbors>> {
         let Some(mut run) = DescentRun::new(task, k)? else { return Ok(None) };
         task.control.begin(Step::Route, 1)?;
