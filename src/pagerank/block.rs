@@ -8,6 +8,8 @@ use super::lanes::Lanes;
 use super::system::{Convergence, LinearSystem, Supply, Teleport};
 use crate::prelude::*;
 
+/// The most solves in a block: their corrections at one node fill a cache line.
+pub const BLOCK: usize = 16;
 /// Components up to this size are solved to the last digit, which costs next to nothing and lets
 /// the points of a small symmetric cloud tie.
 const TINY: usize = 64;

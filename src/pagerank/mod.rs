@@ -16,6 +16,7 @@ mod tests;
 
 use std::ops::Range;
 
+use block::BLOCK;
 pub use block::Solution;
 pub use chunks::SHARED_EDGES;
 pub use push::ReversePush;
@@ -27,8 +28,6 @@ pub use system::{Convergence, LinearSystem, SolverOptions, Teleport};
 use crate::graph::Transitions;
 use crate::prelude::*;
 
-/// The most solves in a block: their corrections at one node fill a cache line.
-const BLOCK: usize = 16;
 /// On a graph of more nodes than this, blocks are half as wide, to save memory.
 const MOST_NODES_FOR_FULL_BLOCKS: usize = 200_000;
 /// The most vectors that a block holds at once, which is when it needs BiCGSTAB.

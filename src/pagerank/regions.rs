@@ -6,8 +6,7 @@ use std::ops::Range;
 
 use foldhash::HashMap;
 
-use super::BLOCK;
-use super::block::{self, Solution, SolvedBlock};
+use super::block::{self, BLOCK, Solution, SolvedBlock};
 use super::system::{Convergence, LinearSystem, SolverOptions, Teleport};
 use crate::graph::{Successors, Transitions, locality};
 use crate::prelude::*;

@@ -29,7 +29,7 @@ pub struct Sor<'a, const L: usize> {
     factors: Buffer<f32>,
 }
 
-pub struct Outcome {
+pub struct Relaxation {
     pub sweeps: usize,
     pub has_stalled: bool,
 }
@@ -53,7 +53,12 @@ impl<'a, const L: usize> Sor<'a, L> {
     }
 
     /// Moves `x`, the values at `positions`, toward the solution. Leaves no negative value.
-    pub fn correct(&mut self, positions: Range<usize>, x: &mut [Lanes<L>], residual: Residual<L>) -> Result<Outcome> {
+    pub fn correct(
+        &mut self,
+        positions: Range<usize>,
+        x: &mut [Lanes<L>],
+        residual: Residual<L>,
+    ) -> Result<Relaxation> {
         let scale = residual.scale();
         let right_side = residual.stepped.iter().zip(&*x).map(|(&new, &old)| ((new - old) * scale).narrowed());
         self.right_side.truncate(0);
@@ -91,7 +96,7 @@ impl<'a, const L: usize> Sor<'a, L> {
                 }
             },
         );
-        Ok(Outcome { sweeps, has_stalled: !left.all_at_most(goal) })
+        Ok(Relaxation { sweeps, has_stalled: !left.all_at_most(goal) })
     }
 
     /// Relaxes the component that starts at `first`. Returns the L1 norm of the residuals that it met.
