@@ -181,17 +181,20 @@ def test_a_write_whose_fate_is_unknown_counts_once(bucket, fault):
         assert size(server) == 2501 and not bucket.faults
 
 
-@pytest.mark.parametrize("is_new", [True, False])
-def test_an_upload_that_was_given_up_and_arrives_late_undoes_no_change(bucket, is_new):
-    held = []
-
+def hold_in(held):
     def hold(proxy):
         held.append(proxy)
         error(503, "SlowDown")(proxy)
 
+    return hold
+
+
+@pytest.mark.parametrize("is_new", [True, False])
+def test_an_upload_that_was_given_up_and_arrives_late_undoes_no_change(bucket, is_new):
+    held = []
     with bucket.server() as server:
         assert is_new or server.call("PUT", "/v1/datasets/d", MANY_MORE).status == 201
-        bucket.faults.append(("PUT", "d.depthrank", hold))
+        bucket.faults.append(("PUT", "d.depthrank", hold_in(held)))
         server.call("PUT", "/v1/datasets/d", CLOUD).json()
         server.call("POST", "/v1/datasets/d/points", MANY_MORE).json()
         held[0].forward()
@@ -200,14 +203,9 @@ def test_an_upload_that_was_given_up_and_arrives_late_undoes_no_change(bucket, i
 
 def test_a_deletion_that_was_given_up_and_arrives_late_spares_a_new_dataset(bucket):
     held = []
-
-    def hold(proxy):
-        held.append(proxy)
-        error(503, "SlowDown")(proxy)
-
     with bucket.server() as server:
         server.call("PUT", "/v1/datasets/d", MANY_MORE).json()
-        bucket.faults.append(("DELETE", "d.depthrank", hold))
+        bucket.faults.append(("DELETE", "d.depthrank", hold_in(held)))
         assert server.call("DELETE", "/v1/datasets/d").status == 204
         server.call("PUT", "/v1/datasets/d", CLOUD).json()
         held[0].forward()

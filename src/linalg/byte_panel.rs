@@ -202,6 +202,7 @@ impl BytePanel {
         first: usize,
         out: &mut [[f32; STRIP]],
     ) {
+        // It is even already. Saying so lets the compiler drop the bounds checks.
         let words = codes.words / 2 * 2;
         let strips = out.len() / TILE;
         let mut left: [&[u32]; R] = [&[]; R];

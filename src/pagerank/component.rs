@@ -41,7 +41,6 @@ impl<'a, const L: usize> ComponentSolver<'a, L> {
     pub fn solve(&mut self, positions: Range<usize>, x: &mut [Lanes<L>], target: f64) -> Result<usize> {
         let LinearSystem { options, control, .. } = self.system;
         let alpha = options.alpha;
-        self.sor.prepare(positions.clone())?;
         self.stepped.resize(positions.len(), Lanes::ZERO)?;
 
         // About the sweeps that BiCGSTAB needs for a round in a bad case.
@@ -49,6 +48,9 @@ impl<'a, const L: usize> ComponentSolver<'a, L> {
         let mut passes = 0;
         // BiCGSTAB gets down to rounding in fewer sweeps.
         let mut sor_rounds_left = if target > 0.0 { MOST_SOR_ROUNDS } else { 0 };
+        if sor_rounds_left > 0 {
+            self.sor.prepare(positions.clone())?;
+        }
         // The plain steps left in the present run of them, and the length of that run.
         let mut steps_due = 0;
         let mut last_run = 0;

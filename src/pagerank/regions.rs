@@ -34,9 +34,12 @@ pub fn solve_in_regions<T: Send>(
     consume: impl Fn(Range<usize>, &[Solution]) -> Result<T> + Sync,
 ) -> Result<Option<(Vec<T>, Convergence)>> {
     let LinearSystem { walk, control, .. } = system;
+    if walk.has_dead_ends() {
+        return Ok(None);
+    }
     let most_nodes = (MOST_SHARE * walk.len() as f64) as usize;
     let teleport_nodes: usize = (0..count).map(|solve| Ok(teleport(solve)?.len())).sum::<Result<_>>()?;
-    if walk.has_dead_ends() || LEAST_SPREAD * BLOCK * teleport_nodes > count * most_nodes {
+    if LEAST_SPREAD * BLOCK * teleport_nodes > count * most_nodes {
         return Ok(None);
     }
     control.begin(Step::Solve, count)?;

@@ -228,13 +228,11 @@ fn read_lists(file: &ArrayReader, sizes: &[usize]) -> Result<Vec<Neighbors>> {
     let points = split(file.take("lists.neighbors")?, &links, file.control)?;
     let distances2 = split(file.take("lists.distances2")?, &links, file.control)?;
     let orders = split(file.take("lists.order")?, &ordered, file.control)?;
-    let class = |(((_, k, has_order), order), (points, distances2)): (((_, _, bool), _), _)| Neighbors {
-        k,
-        points,
-        distances2,
-        locality: has_order.then_some(order),
-    };
-    Ok(shapes().zip(orders).zip(points.into_iter().zip(distances2)).map(class).collect())
+    let mut classes = Vec::new();
+    for ((((_, k, has_order), points), distances2), order) in shapes().zip(points).zip(distances2).zip(orders) {
+        classes.push(Neighbors { k, points, distances2, locality: has_order.then_some(order) });
+    }
+    Ok(classes)
 }
 
 fn split<T: Copy>(all: Buffer<T>, lengths: &[usize], control: &Control) -> Result<Vec<Buffer<T>>> {
