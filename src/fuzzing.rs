@@ -3,11 +3,11 @@
 use std::sync::{Arc, LazyLock};
 
 use crate::dataset::{self, Dataset, in_clusters};
-use crate::limits::Limits;
-use crate::memory::Budget;
 use crate::prelude::*;
 use crate::request::{Packaging, Params, RankRequest, RawRequest};
 use crate::response::{Encoding, RankAnswer};
+use crate::util::limits::Limits;
+use crate::util::memory::Budget;
 
 /// Panics unless `body` gets an answer or an ordinary refusal.
 pub fn read_and_rank(content_type: &str, body: &[u8]) {

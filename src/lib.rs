@@ -51,21 +51,11 @@ mod index;
 
 mod linalg;
 
-#[cfg(feature = "cli")]
-mod allocator;
-mod buffer;
-mod control;
-mod error;
-mod lazy;
-mod limits;
-mod lists;
-mod memory;
 mod prelude;
-mod sampling;
-mod simd;
+mod util;
 
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::main;
-pub use error::Error;
 pub use ranker::{PointDepth, Ranker};
+pub use util::error::Error;

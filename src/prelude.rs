@@ -2,9 +2,9 @@
 
 pub use rayon::prelude::*;
 
-pub use crate::buffer::{Buffer, CollectIn, HeapSize, ParCollectIn};
-pub use crate::control::{Control, Step};
-pub(crate) use crate::error::refuse;
-pub use crate::error::{Code, Error, Result, Warning, quoted};
-pub use crate::lists::Lists;
-pub use crate::memory::Lease;
+pub use crate::util::buffer::{Buffer, CollectIn, HeapSize, ParCollectIn};
+pub use crate::util::control::{Control, Step};
+pub(crate) use crate::util::error::refuse;
+pub use crate::util::error::{Code, Error, Result, Warning, quoted};
+pub use crate::util::lists::Lists;
+pub use crate::util::memory::Lease;

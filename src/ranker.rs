@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use crate::dataset::{self, Dataset, GivenTeleport, Input, Plan, RankOptions, Source};
-use crate::limits::Limits;
 use crate::linalg::{Matrix, Values};
 use crate::model::{GraphOptions, Ranked};
 use crate::prelude::*;
 use crate::table::{Features, Ids, Labels, LevelNames};
+use crate::util::limits::Limits;
 
 /// Ranks a cloud with the service's defaults, on the current rayon pool.
 ///

@@ -6,14 +6,14 @@
 use super::traits::{Traits, column_traits, isolation_traits, kernel_traits};
 use crate::linalg::Matrix;
 use crate::prelude::*;
-use crate::sampling::quantile_of;
 use crate::table::FeatureKind;
+use crate::util::sampling::quantile_of;
 
 /// There are as many subsets as take about this many additions, within [`SUBSETS`].
 const ADDITIONS: usize = 300_000_000;
 const SUBSETS: [usize; 2] = [2000, 10_000];
 /// The most rows in all subsets together.
-const MOST_MEMBERS: usize = 4_000_000;
+const MAX_MEMBERS: usize = 4_000_000;
 /// A column is named if its p-value is at most this.
 const LEVEL: f64 = 0.05;
 
@@ -41,7 +41,7 @@ struct Subsets {
 impl Subsets {
     fn draw(pool: &Pool, control: &Control) -> Result<Self> {
         let size = pool.batch_rows;
-        let count = (ADDITIONS / pool.kinds.len()).min(MOST_MEMBERS) / size;
+        let count = (ADDITIONS / pool.kinds.len()).min(MAX_MEMBERS) / size;
         let mut order = (0..pool.features.rows() as u32).collect_in(control)?;
         let mut members = Buffer::new(control);
         let mut random = fastrand::Rng::with_seed(0);

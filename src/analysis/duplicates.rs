@@ -9,10 +9,10 @@ use crate::linalg::Subset;
 use crate::linalg::distance::prefetch_row;
 use crate::model::{Context, GraphOptions, PAPER_K, Summary, UniformModel};
 use crate::prelude::*;
-use crate::sampling::{evenly_spaced, quantile_of};
+use crate::util::sampling::{evenly_spaced, quantile_of};
 
 /// The default distance is at most this share of the median k-th distance.
-const MOST_FRACTION: f64 = 0.2;
+const MAX_FRACTION: f64 = 0.2;
 /// At most this share of points would have another within the default distance by chance.
 const CHANCE: f64 = 1e-3;
 
@@ -115,7 +115,7 @@ fn default_distance(targets: &Lists, lengths: &[f64], summary: &Summary, control
 
 /// The share of the `k`-th distance within which a point rarely has another by chance.
 fn unlikely_fraction(k: f64, intrinsic_dimension: f64, columns: usize) -> f64 {
-    (CHANCE / k.max(1.0)).powf(intrinsic_dimension.clamp(1.0, columns as f64).recip()).min(MOST_FRACTION)
+    (CHANCE / k.max(1.0)).powf(intrinsic_dimension.clamp(1.0, columns as f64).recip()).min(MAX_FRACTION)
 }
 
 /// The default distance from a sample of the distinct `points`, where there is no graph of them.

@@ -15,8 +15,8 @@ use crate::linalg::kmeans::Centroids;
 use crate::linalg::{Matrix, Subset, kmeans};
 use crate::model::{Ranked, Ranking};
 use crate::prelude::*;
-use crate::sampling::draw;
 use crate::table::Labels;
+use crate::util::sampling::draw;
 
 /// This share at the bottom of a ranking gives no exemplars, since wrong labels gather there.
 const SHALLOW_SHARE: f64 = 0.1;
@@ -143,7 +143,7 @@ struct CandidateGroup {
 
 const LLOYD_ROUNDS: usize = 8;
 const TRAINING_ROWS_PER_GROUP: usize = 100;
-const MOST_TRAINING_ROWS: usize = 20_000;
+const MAX_TRAINING_ROWS: usize = 20_000;
 
 /// `count` k-means groups, each with the rows nearest its mean, nearest first. `points` has at least `count`.
 fn groups(points: Subset, class: Option<usize>, count: usize, control: &Control) -> Result<Vec<CandidateGroup>> {
@@ -152,7 +152,7 @@ fn groups(points: Subset, class: Option<usize>, count: usize, control: &Control)
     }
     let frame = Frame::fit(points);
     let framed = |rows: &[u32]| FramedRows::new(points.with_rows(rows), &frame, control).map(|framed| framed.values);
-    let size = (TRAINING_ROWS_PER_GROUP * count).min(MOST_TRAINING_ROWS).max(2 * count);
+    let size = (TRAINING_ROWS_PER_GROUP * count).min(MAX_TRAINING_ROWS).max(2 * count);
     let training = framed(&points.rows_of(&draw(points.len(), size, 11)))?;
     let mut means = kmeans::seed_one_by_one(&training, points.columns(), count, control)?;
     kmeans::lloyd(&training, points.columns(), &mut means, LLOYD_ROUNDS, control)?;
@@ -181,7 +181,7 @@ fn groups(points: Subset, class: Option<usize>, count: usize, control: &Control)
 
 const VALIDATION_POINTS: usize = 6144;
 /// With fewer validation points for each group, the choice among its candidates would be noise.
-const LEAST_VALIDATION_POINTS_PER_GROUP: usize = 4;
+const MIN_VALIDATION_POINTS_PER_GROUP: usize = 4;
 
 /// Moves to the front of each group the candidate with which a nearest-exemplar classifier is most accurate on a
 /// sample of the cloud. Groups choose one after another, each given the others' exemplars so far.
@@ -193,7 +193,7 @@ fn choose_by_validation(
 ) -> Result<()> {
     let mut sample = points.rows_of(&draw(points.len(), VALIDATION_POINTS, 13));
     sample.retain(|&row| labels.class_of(row).is_some());
-    if sample.len() < LEAST_VALIDATION_POINTS_PER_GROUP * groups.len() {
+    if sample.len() < MIN_VALIDATION_POINTS_PER_GROUP * groups.len() {
         return Ok(());
     }
     let frame = Frame::fit(points);

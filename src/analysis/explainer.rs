@@ -7,15 +7,15 @@ use super::similar_rows::{Reference, SimilarRows};
 use crate::linalg::Matrix;
 use crate::model::PointSet;
 use crate::prelude::*;
-use crate::sampling::median;
 use crate::table::{Cell, FeatureKind, Features, LevelNames};
 use crate::transform::TableEncoding;
+use crate::util::sampling::median;
 
-const MOST_REASONS: usize = 3;
+const MAX_REASONS: usize = 3;
 /// A cell is a further reason if it is this many of the similar rows' deviations from their median.
 const ODD: f64 = 4.0;
 /// Added to that deviation, in scaled units, since a few rows may agree by chance.
-const LEAST_DEVIATION: f64 = 0.4;
+const MIN_DEVIATION: f64 = 0.4;
 /// A level or a gap is a further reason if this share of the similar rows agree on something else.
 const AGREEMENT: f64 = 0.9;
 /// A wrong number can often be excused by another category too, and is then the likelier fault.
@@ -87,7 +87,7 @@ impl<'a> Explainer<'a> {
         };
         let oddness = |column: usize| {
             let by_agreement = || if self.agree_on_other(similar, column, cell(column)) { ODD } else { 0.0 };
-            (deviations(column, LEAST_DEVIATION).unwrap_or_else(by_agreement), column)
+            (deviations(column, MIN_DEVIATION).unwrap_or_else(by_agreement), column)
         };
         let mut odd: Vec<(f64, usize)> = (0..self.kinds.len()).map(oddness).filter(|odd| odd.0 >= ODD).collect();
         odd.sort_by(|a, b| b.0.total_cmp(&a.0));
@@ -104,7 +104,7 @@ impl<'a> Explainer<'a> {
             value: self.plain(column, cell(column), new.map_or(stored_levels, |(read, _)| &read.levels)),
             expected: self.plain(column, self.expected(similar, column), stored_levels),
         };
-        Reasons::new(columns.iter().take(MOST_REASONS).map(reason).collect())
+        Reasons::new(columns.iter().take(MAX_REASONS).map(reason).collect())
     }
 
     /// The cells that stored `rows` have in a `column`, sorted and without the gaps.

@@ -8,13 +8,13 @@ use crate::graph::Graph;
 use crate::linalg::pca::plane;
 use crate::model::Cloud;
 use crate::prelude::*;
-use crate::sampling::quantile;
-use crate::simd::{self, vectorized};
+use crate::util::sampling::quantile;
+use crate::util::simd::{self, vectorized};
 
 /// Half the width of the layout at its start, in the units of the forces.
 const EXTENT: f64 = 10.0;
 const BATCH: usize = 512;
-const MOST_PULLS: usize = 8;
+const MAX_PULLS: usize = 8;
 /// The pushing nodes are consecutive, so that they fill one cache line and one SIMD vector.
 const PUSHES_PER_PULL: usize = 8;
 /// Pushes are weak for this share of the epochs. Weak pushes let the clusters gather, and strong ones then
@@ -75,7 +75,7 @@ pub fn layout(cloud: &Cloud, graph: &Graph, control: &Control) -> Result<Buffer<
 /// One node's move in an epoch. `spots` ends with a copy of its start, so that the pushing nodes may begin anywhere.
 #[inline(always)]
 fn moved(mut spot: Spot, links: &[u32], spots: &[Spot], rate: f32, push: f32, random: &mut fastrand::Rng) -> Spot {
-    for _ in 0..links.len().div_ceil(3).min(MOST_PULLS) {
+    for _ in 0..links.len().div_ceil(3).min(MAX_PULLS) {
         let linked = spots[links[random.usize(..links.len())] as usize];
         let x = linked[0] - spot[0];
         let y = linked[1] - spot[1];

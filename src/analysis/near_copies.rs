@@ -5,14 +5,14 @@
 use crate::linalg::Subset;
 use crate::linalg::distance::{distance2, prefetch_row};
 use crate::prelude::*;
-use crate::sampling::{draw, median};
-use crate::simd;
+use crate::util::sampling::{draw, median};
+use crate::util::simd;
 
 const PROBES: usize = 64;
 /// Among fewer points, leaps are common by chance.
-const LEAST_POINTS: usize = 20;
+const MIN_POINTS: usize = 20;
 /// A group of more than this share of the points is a cluster.
-const MOST_GROUP_SHARE: f64 = 0.2;
+const MAX_GROUP_SHARE: f64 = 0.2;
 /// It takes a leap by one of these factors for the share of the probes beside it. Even on a line, chance gives fewer.
 const EVIDENCE: [(f64, f64); 2] = [(5.0, 0.5), (20.0, 0.25)];
 /// With fewer columns than this, one may be in a unit so small that it passes for noise.
@@ -30,7 +30,7 @@ struct Leap {
 
 /// A distance that parts near-copies from other points, if many of the distinct `points` have such copies.
 pub fn near_copy_distance(points: Subset, control: &Control) -> Result<Option<f64>> {
-    if points.len() < LEAST_POINTS {
+    if points.len() < MIN_POINTS {
         return Ok(None);
     }
     let probes = points.rows_of(&draw(points.len(), PROBES, 5));
@@ -56,7 +56,7 @@ fn widest_leap(points: Subset, probe: u32, control: &Control) -> Result<Option<L
         (distance2(simd::best(), points.matrix, probe, points.matrix, row).sqrt(), row)
     };
     let mut links = points.rows.iter().enumerate().map(link).filter(|link| link.0 > 0.0).collect_in(control)?;
-    let most = (MOST_GROUP_SHARE * links.len() as f64) as usize;
+    let most = (MAX_GROUP_SHARE * links.len() as f64) as usize;
     if most == 0 {
         return Ok(None);
     }

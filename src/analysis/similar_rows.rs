@@ -4,13 +4,13 @@ use std::ops::Range;
 
 use crate::linalg::Matrix;
 use crate::prelude::*;
-use crate::sampling::evenly_spaced;
 use crate::transform::TableEncoding;
+use crate::util::sampling::evenly_spaced;
 
 /// How many rows count as similar. It is odd, so that their median is one of their values.
 const SIMILAR: usize = 11;
 /// If they are all equally near, as in a table of one column, up to so many of those count.
-const MOST_TIED: usize = 255;
+const MAX_TIED: usize = 255;
 /// Squared distances that differ by less than this are equal but for rounding.
 const ROUNDING: f64 = 1e-6;
 /// They are sought in a sample of about this many coordinates, within [`SAMPLE_ROWS`].
@@ -99,7 +99,7 @@ fn least(distances2: &[f64]) -> Vec<usize> {
         }
     }
     if least.len() == SIMILAR && bound < distances2[least[0]] {
-        return (0..distances2.len()).filter(|&at| distances2[at] < bound + 2.0 * ROUNDING).take(MOST_TIED).collect();
+        return (0..distances2.len()).filter(|&at| distances2[at] < bound + 2.0 * ROUNDING).take(MAX_TIED).collect();
     }
     least
 }

@@ -21,7 +21,7 @@ const SHORT_WALK: f64 = 0.3;
 const LONG_WALK: f64 = 0.1;
 const TOLERANCE: f64 = 1e-6;
 /// Up to this many classes get a solve each. With more, each gets a reverse push that is exact to [`PUSH_ERROR`].
-const MOST_SOLVED_CLASSES: usize = 32;
+const MAX_SOLVED_CLASSES: usize = 32;
 const PUSH_ERROR: f64 = 1e-3;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -90,7 +90,7 @@ fn label_visits(graph: &Graph, labels: &Labels, alpha: f64, control: &Control) -
     };
 
     // The rows of each class that is solved for, and last those of all classes.
-    let solved = Some(labels.class_count()).filter(|&count| count <= MOST_SOLVED_CLASSES).unwrap_or(0);
+    let solved = Some(labels.class_count()).filter(|&count| count <= MAX_SOLVED_CLASSES).unwrap_or(0);
     let sets: Vec<&[u32]> = (0..solved).map(|class| labels.members(class)).chain([&labelled[..]]).collect();
     by_solves(&walk, nodes, &sets, alpha, control, |set, amount| {
         for (row, visits) in (0..).zip(visits.lock().iter_mut()) {
@@ -183,8 +183,8 @@ fn returns(walk: &Transitions, nodes: &Nodes, labelled: &[u32], alpha: f64, cont
 /// The returns by loops of up to three steps. Longer ones would cost a solve for every point.
 fn short_returns(walk: &Transitions, position: usize, alpha: f64) -> f64 {
     /// With more edges than this, a node's loops are too faint to be worth their cost.
-    const MOST_EDGES: usize = 128;
-    if walk.edges(position).len() > MOST_EDGES {
+    const MAX_EDGES: usize = 128;
+    if walk.edges(position).len() > MAX_EDGES {
         return 0.0;
     }
     let follow = 1.0 - alpha;

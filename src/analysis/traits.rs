@@ -6,11 +6,11 @@ use crate::linalg::distance::distance2;
 use crate::linalg::pca::Projection;
 use crate::linalg::{Matrix, Subset, Values, write_rows};
 use crate::prelude::*;
-use crate::sampling::{draw, normal_quantile, quantile_of};
-use crate::simd;
+use crate::util::sampling::{draw, normal_quantile, quantile_of};
+use crate::util::simd;
 
 /// Only the commonest levels of a category are tested.
-const MOST_LEVELS: usize = 32;
+const MAX_LEVELS: usize = 32;
 /// A column's spread changes less often than its middle, and so takes more to count.
 const SPREAD_WEIGHT: f32 = 0.85;
 const KERNEL_CENTRES: usize = 128;
@@ -42,7 +42,7 @@ pub fn column_traits(
                 |cell: &f64| std::array::from_fn(|at| levels.get(at).is_some_and(|level| level.1 == *cell).into());
             Ok(standardized(cells.iter().map(is_level).collect_in(control)?, size, |_, _| 1.0))
         };
-        return levels[..levels.len().min(MOST_LEVELS)].chunks(4).map(of_four).collect();
+        return levels[..levels.len().min(MAX_LEVELS)].chunks(4).map(of_four).collect();
     }
     let of_share = |share: &Option<f64>| {
         let score = share.map_or(0.0, normal_quantile) as f32;

@@ -6,7 +6,7 @@ use std::path::Path;
 use clap::Args;
 use sysinfo::System;
 
-use crate::limits::Limits;
+use crate::util::limits::Limits;
 
 #[derive(Args)]
 #[command(next_help_heading = "Limits")]

@@ -7,16 +7,16 @@ use std::path::Path;
 use bytes::Bytes;
 
 use super::ranking_flags;
-use crate::allocator;
 use crate::dataset::{Input, Source};
 use crate::prelude::*;
+use crate::util::allocator;
 
 /// A larger file is mapped and not read.
-const MOST_READ_BYTES: u64 = 256 << 20;
+const MAX_READ_BYTES: u64 = 256 << 20;
 
 pub fn read_or_map(path: &Path, control: &Control) -> Result<Bytes> {
     let bytes = path.metadata().map_or(0, |file| file.len());
-    if bytes > MOST_READ_BYTES
+    if bytes > MAX_READ_BYTES
         && let Ok(mapped) = File::open(path).and_then(|file| map(&file))
     {
         return Ok(mapped);

@@ -16,7 +16,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use output::printed;
 
-use crate::error::if_built;
+use crate::util::error::if_built;
 
 /// Ranks points from typical to outlying. Without a command, it serves HTTP.
 #[derive(Parser)]

@@ -15,11 +15,11 @@ use super::output::Destination;
 use super::ranking_flags::{RankingFlags, in_flags, reworded};
 use super::{input, table};
 use crate::dataset::{self, Dataset, in_clusters};
-use crate::memory::Budget;
 use crate::model::Weighting;
 use crate::prelude::*;
 use crate::request::{RankRequest, RawRequest};
 use crate::response::{Answer, Encoding, Media, RankAnswer};
+use crate::util::memory::Budget;
 
 #[derive(Args)]
 pub struct Rank {

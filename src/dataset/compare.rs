@@ -4,12 +4,12 @@ use super::fitted::Dataset;
 use crate::analysis::{Drift, Pool, drift};
 use crate::linalg::Matrix;
 use crate::prelude::*;
-use crate::sampling::draw;
 use crate::table::Labels;
 use crate::transform::TableEncoding;
+use crate::util::sampling::draw;
 
 /// A larger batch is stood for by a sample.
-const MOST_BATCH_ROWS: usize = 2000;
+const MAX_BATCH_ROWS: usize = 2000;
 /// The stored rows are stood for by about so many cells, within [`STORED_ROWS`].
 const STORED_CELLS: usize = 4_000_000;
 const STORED_ROWS: [usize; 2] = [2000, 10_000];
@@ -19,7 +19,7 @@ pub fn drift_from(dataset: &Dataset, features: &Matrix, control: &Control) -> Re
     let stored = points.unencoded();
     let batch = &points.unencoded_new(features, control)?;
     let sample = |matrix: &Matrix, most: usize| draw(matrix.rows(), most.min(matrix.rows()), 0).into_iter();
-    let batch_rows = sample(batch, MOST_BATCH_ROWS).map(|row| (batch, row));
+    let batch_rows = sample(batch, MAX_BATCH_ROWS).map(|row| (batch, row));
     let stored_rows = sample(stored, (STORED_CELLS / stored.columns()).clamp(STORED_ROWS[0], STORED_ROWS[1]));
     let rows: Vec<_> = batch_rows.clone().chain(stored_rows.map(|row| (stored, row))).collect();
     let item_bytes = stored.values().item_bytes().max(batch.values().item_bytes());

@@ -8,7 +8,6 @@ use parking_lot::Mutex;
 use super::plan::Plan;
 use super::search_index::SearchIndex;
 use crate::index::NONE;
-use crate::lazy::Lazy;
 use crate::linalg::Matrix;
 use crate::model::{
     Cloud, ClusterCount, Context, DensityModel, GraphOptions, Inheritance, PointSet, Scope, Summary, UniformModel,
@@ -17,6 +16,7 @@ use crate::model::{
 use crate::prelude::*;
 use crate::table::{Features, Ids, Labels, Metadata, similar_labels};
 use crate::transform::{Scale, TableEncoding};
+use crate::util::lazy::Lazy;
 
 const KEPT_CLUSTERINGS: usize = 2;
 

@@ -4,13 +4,13 @@ use super::feedback::Feedback;
 use super::fitted::Dataset;
 use super::plan::{Order, Plan, RankOptions};
 use super::rank::rank;
-use crate::limits::Limits;
 use crate::model::{PAPER_K, Ranked};
 use crate::prelude::*;
 use crate::table::{IdIndex, Name};
+use crate::util::limits::Limits;
 
 /// The most neighbours that are listed. A radius may hold thousands.
-const MOST_NEIGHBORS: usize = 100;
+const MAX_NEIGHBORS: usize = 100;
 
 /// What look-ups need, worked out once for a dataset.
 pub struct Directory {
@@ -72,7 +72,7 @@ impl NeighborLinks {
     fn new(dataset: &Dataset, control: &Control) -> Result<Self> {
         let model = dataset.local(control)?;
         let graph = model.graph();
-        let most_neighbors = model.summary().k.unwrap_or(usize::MAX).min(MOST_NEIGHBORS);
+        let most_neighbors = model.summary().k.unwrap_or(usize::MAX).min(MAX_NEIGHBORS);
         Ok(Self { targets: graph.targets(control)?, rows_by_node: graph.nodes.rows_by_node(control)?, most_neighbors })
     }
 

@@ -12,17 +12,17 @@ use rpds::RedBlackTreeMapSync;
 use super::change::{Change, Counts};
 use super::feedback::{Feedback, by_row, sorted_by_row, with_verdicts};
 use super::fitted::Dataset;
-use crate::lazy::Lazy;
 use crate::linalg::Matrix;
 use crate::model::Verdict;
 use crate::prelude::*;
 use crate::table::{IdIndex, MetadataRow, Name, find_label};
+use crate::util::lazy::Lazy;
 
 /// A dataset of up to so many rows is fitted anew for every change.
 pub(super) const FEW_ROWS: usize = 64;
 /// So is one with more edited rows than both of these: a count, and a share of all.
-const MOST_EDITS: usize = 1000;
-const MOST_EDITED_SHARE: f64 = 0.1;
+const MAX_EDITS: usize = 1000;
+const MAX_EDITED_SHARE: f64 = 0.1;
 
 #[derive(Clone)]
 pub struct Revision {
@@ -144,7 +144,7 @@ impl Revision {
     /// may fail, or changes the transform.
     pub fn needs_fitting(&self) -> bool {
         let base = &self.base;
-        let most_edits = MOST_EDITS.max((MOST_EDITED_SHARE * base.cloud.len() as f64) as usize);
+        let most_edits = MAX_EDITS.max((MAX_EDITED_SHARE * base.cloud.len() as f64) as usize);
         base.cloud.len().min(self.len) <= FEW_ROWS
             || self.edited_rows() > most_edits
             || base.cloud.points.is_none()

@@ -3,7 +3,7 @@
 use super::explain::{RowReasons, explain_new};
 use super::fitted::Dataset;
 use super::plan::Order;
-use super::search_index::MOST_NEAREST;
+use super::search_index::MAX_NEAREST;
 use crate::model::{ClusterCount, OUTLIER, Scored, Verdict, Weighting};
 use crate::prelude::*;
 use crate::table::Features;
@@ -33,8 +33,8 @@ impl ScoreOptions {
         if self.duplicate_distance.is_some() && self.nearest.is_none() {
             refuse!(InvalidOption, "`duplicate_distance` needs `nearest`");
         }
-        if let Some(nearest) = self.nearest.filter(|&nearest| nearest > MOST_NEAREST) {
-            refuse!(InvalidOption, "`nearest` is {nearest}; it must be at most {MOST_NEAREST}");
+        if let Some(nearest) = self.nearest.filter(|&nearest| nearest > MAX_NEAREST) {
+            refuse!(InvalidOption, "`nearest` is {nearest}; it must be at most {MAX_NEAREST}");
         }
         self.weighting.check_verdict_options(&[
             ("min_outlyingness", self.min_outlyingness.is_some()),

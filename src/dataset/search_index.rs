@@ -2,13 +2,13 @@
 
 use crate::analysis::sampled_duplicate_distance;
 use crate::index::Index;
-use crate::lazy::Lazy;
 use crate::model::{Context, PAPER_K};
 use crate::prelude::*;
+use crate::util::lazy::Lazy;
 
-pub const MOST_NEAREST: usize = 100;
+pub const MAX_NEAREST: usize = 100;
 /// An approximate index is tuned for a number of neighbours, so there is one for few and one for the most.
-const TUNED_COUNTS: [usize; 2] = [PAPER_K, MOST_NEAREST];
+const TUNED_COUNTS: [usize; 2] = [PAPER_K, MAX_NEAREST];
 
 #[derive(Default)]
 pub struct SearchIndex {

@@ -3,7 +3,7 @@
 use crate::index::{Neighbors, nearer_first};
 use crate::linalg::Matrix;
 use crate::prelude::*;
-use crate::sampling::quantile_of;
+use crate::util::sampling::quantile_of;
 
 /// Checks the lists, sorts them, and drops each row's own index, `-1` padding and all but the `most` nearest.
 /// Without `indices`, a row has its distance to every point.

@@ -1,8 +1,8 @@
 //! The transition matrix by rows: where a walker can go from each node.
 
 use super::transitions::Transitions;
-use crate::lists::starts_of;
 use crate::prelude::*;
+use crate::util::lists::starts_of;
 
 pub struct Successors {
     pub targets: Lists,

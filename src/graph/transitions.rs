@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use super::ordering::{self, components};
-use crate::lists::starts_of;
 use crate::prelude::*;
+use crate::util::lists::starts_of;
 
 /// Nodes are sorted by in-degree within runs of this length, which are short enough to keep their locality.
 const SORTED_RUN: usize = 4096;

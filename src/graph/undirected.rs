@@ -1,7 +1,7 @@
 //! A weighted graph whose edges go both ways, for finding communities.
 
-use crate::lists::starts_of;
 use crate::prelude::*;
+use crate::util::lists::starts_of;
 
 pub struct Undirected {
     /// An edge is listed at both its ends, and perhaps more than once.

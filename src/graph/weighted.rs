@@ -9,7 +9,7 @@ use super::transitions::Transitions;
 use crate::index::{Geometry, Neighbors, RangeSearch};
 use crate::linalg::Matrix;
 use crate::prelude::*;
-use crate::sampling::draw;
+use crate::util::sampling::draw;
 
 /// A random walk among the nodes of a cloud.
 pub struct Graph {

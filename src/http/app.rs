@@ -9,9 +9,9 @@ use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::control::Stage;
 use crate::prelude::*;
 use crate::service::{Load, Service};
+use crate::util::control::Stage;
 
 pub struct HttpConfig {
     pub bind: String,

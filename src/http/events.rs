@@ -11,9 +11,9 @@ use futures_util::{StreamExt, stream};
 use tokio::time::timeout;
 
 use super::problem;
-use crate::control::Stage;
 use crate::prelude::*;
 use crate::service::Reply;
+use crate::util::control::Stage;
 
 pub const EVENTS: &str = "text/event-stream";
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);

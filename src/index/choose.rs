@@ -22,8 +22,8 @@ pub enum SearchChoice {
 }
 
 /// Smaller clouds are searched exactly in about the time that tuning would take.
-const LEAST_FOR_DESCENT: usize = 2049;
-const LEAST_FOR_IVF: usize = 8192;
+const MIN_FOR_DESCENT: usize = 2049;
+const MIN_FOR_IVF: usize = 8192;
 /// With a large k, codes save time only on rows of at least this many columns.
 const WIDE: usize = 192;
 
@@ -40,9 +40,9 @@ fn candidates(
     Ok(match choice {
         SearchChoice::Hnsw => vec![&Hnsw],
         _ if suits_tree(task, choice)? => vec![&TreeSearch],
-        SearchChoice::Auto if size >= LEAST_FOR_IVF && suits_codes => vec![&Descent, &Ivf, last_resort],
-        SearchChoice::Auto if size >= LEAST_FOR_IVF => vec![&Ivf, last_resort],
-        SearchChoice::Auto if size >= LEAST_FOR_DESCENT && k <= LARGE_K => vec![&Descent, last_resort],
+        SearchChoice::Auto if size >= MIN_FOR_IVF && suits_codes => vec![&Descent, &Ivf, last_resort],
+        SearchChoice::Auto if size >= MIN_FOR_IVF => vec![&Ivf, last_resort],
+        SearchChoice::Auto if size >= MIN_FOR_DESCENT && k <= LARGE_K => vec![&Descent, last_resort],
         _ => vec![last_resort],
     })
 }
@@ -76,7 +76,7 @@ pub fn all_neighbors(mut task: SearchTask, k: usize, choice: SearchChoice) -> Re
     }
     task.inherited = task.inherited.filter(InheritedLists::is_good_guess);
     if choice == SearchChoice::Auto
-        && points.len() >= LEAST_FOR_IVF
+        && points.len() >= MIN_FOR_IVF
         && !suits_tree(&mut task, choice)?
         && let Some(clumps) = find_clumps(points, task.held_out(k)?, k, control)?
     {

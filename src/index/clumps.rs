@@ -6,15 +6,15 @@ use super::task::GroundTruth;
 use crate::linalg::Subset;
 use crate::linalg::distance::distance2;
 use crate::prelude::*;
-use crate::sampling::median;
-use crate::simd;
+use crate::util::sampling::median;
+use crate::util::simd;
 
 /// A clump lies within this share of the usual distance between any two points.
 const RADIUS_SHARE: f64 = 0.05;
 /// With no other point within this many radii of its centre, a clump's points have their neighbours in it.
 const ISOLATION: f64 = 3.0;
 /// Clumps are only looked for if this share of the sample seems to lie in some.
-const LEAST_SHARE: f64 = 0.1;
+const MIN_SHARE: f64 = 0.1;
 
 /// The points of each clump that has over `k`, and in the last list all others. `None` if there is no clump.
 pub fn find_clumps(points: Subset, sample: &GroundTruth, k: usize, control: &Control) -> Result<Option<Lists>> {
@@ -35,7 +35,7 @@ pub fn find_clumps(points: Subset, sample: &GroundTruth, k: usize, control: &Con
             centres.push(row);
         }
     }
-    if f64::from(sampled_members) < LEAST_SHARE * rows.len() as f64 {
+    if f64::from(sampled_members) < MIN_SHARE * rows.len() as f64 {
         return Ok(None);
     }
 

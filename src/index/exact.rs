@@ -10,7 +10,7 @@ use crate::linalg::Subset;
 use crate::linalg::frame::Frame;
 use crate::linalg::panel::{Panel, STRIP};
 use crate::prelude::*;
-use crate::simd;
+use crate::util::simd;
 
 pub fn few_columns(points: Subset) -> bool {
     points.columns() <= 6
@@ -29,15 +29,15 @@ const BLOCK_VALUES: usize = 96 << 10;
 /// Coordinates per batch of queries, each of which repacks all the points.
 const BATCH_VALUES: usize = 1 << 20;
 /// When the points are split among threads: the least points for a thread, and the most queries.
-const LEAST_PART: usize = 4096;
-const MOST_SHARED_QUERIES: usize = 512;
+const MIN_PART: usize = 4096;
+const MAX_SHARED_QUERIES: usize = 512;
 /// Up to this many queries, exact distances cost less than packing the points.
-const MOST_UNPACKED_QUERIES: usize = 8;
+const MAX_UNPACKED_QUERIES: usize = 8;
 
 /// The `k` nearest of `points` to each of `queries`. A row is never its own neighbour.
 pub fn brute_force(queries: Subset, points: Subset, k: usize, control: &Control) -> Result<Neighbors> {
-    let parts = rayon::current_num_threads().min(points.len() / (LEAST_PART + 64 * k));
-    if parts < 2 || queries.len() > most_queries(queries, k).min(MOST_SHARED_QUERIES) {
+    let parts = rayon::current_num_threads().min(points.len() / (MIN_PART + 64 * k));
+    if parts < 2 || queries.len() > most_queries(queries, k).min(MAX_SHARED_QUERIES) {
         return in_batches(queries, points, k, batch_size(queries, k), control);
     }
     // With so few queries, packing is much of the work, so the points are split among the threads instead.
@@ -59,7 +59,7 @@ pub fn brute_force(queries: Subset, points: Subset, k: usize, control: &Control)
 }
 
 fn in_batches(queries: Subset, points: Subset, k: usize, batch_size: usize, control: &Control) -> Result<Neighbors> {
-    if queries.len() <= MOST_UNPACKED_QUERIES {
+    if queries.len() <= MAX_UNPACKED_QUERIES {
         return pair_by_pair(queries, points, k, control);
     }
     let frame = Frame::fit(points);

@@ -10,7 +10,7 @@ use crate::linalg::frame::Frame;
 use crate::linalg::panel::{Panel, STRIP, each_within_radius, in_strips};
 use crate::linalg::{Subset, leaf};
 use crate::prelude::*;
-use crate::simd;
+use crate::util::simd;
 
 pub struct Flat;
 

@@ -13,12 +13,12 @@ use crate::linalg::Subset;
 use crate::linalg::bisect::bisect_to_length;
 use crate::linalg::distance::distance2;
 use crate::prelude::*;
-use crate::simd;
+use crate::util::simd;
 
 /// M and efConstruction are small, because refining lists is far cheaper than building a better index.
 const LINKS: usize = 5;
 const EF_CONSTRUCTION: usize = 10;
-const MOST_LAYERS: usize = 16;
+const MAX_LAYERS: usize = 16;
 /// The first insertions race for the entry point, so they run on one thread.
 const SERIAL_PREFIX: usize = 256;
 /// Every sixth point goes in before the rest.
@@ -26,7 +26,7 @@ const SCAFFOLD_EVERY: u32 = 6;
 /// The size of the groups of nearby points that are compared by brute force.
 const REGION: usize = 2048;
 /// Past this ef a search of the index costs more than an exact one.
-const MOST_EF: usize = 600;
+const MAX_EF: usize = 600;
 /// What `hnsw_rs` allocates for a point and its links.
 const BYTES_PER_POINT: usize = 2400;
 
@@ -78,7 +78,7 @@ fn on_points(task: &mut SearchTask, k: usize) -> Result<Option<Neighbors>> {
     }
     let mut ef = 2 * k.max(10);
     while !task.accept(&mut found)? {
-        if ef > MOST_EF.max(2 * k) {
+        if ef > MAX_EF.max(2 * k) {
             return Ok(None);
         }
         layers.improve(&mut found, points, ef, control)?;
@@ -114,7 +114,7 @@ impl<'a> Layers<'a> {
     fn new(distance: &'a (dyn Fn(u32, u32) -> f32 + Sync), order: &'a [u32], control: &Control) -> Result<Self> {
         let _memory = control.lease(order.len() * BYTES_PER_POINT)?;
         control.begin(Step::Index, order.len())?;
-        let mut hnsw = hnsw_rs::hnsw::Hnsw::new(LINKS, order.len(), MOST_LAYERS, EF_CONSTRUCTION, ByNumber(distance));
+        let mut hnsw = hnsw_rs::hnsw::Hnsw::new(LINKS, order.len(), MAX_LAYERS, EF_CONSTRUCTION, ByNumber(distance));
         hnsw.set_keeping_pruned(true);
         let insert = |&point: &u32| {
             hnsw.insert_slice((&[point], point as usize));

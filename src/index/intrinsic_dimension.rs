@@ -4,7 +4,7 @@
 //! (Levina and Bickel, 2004).
 
 use super::neighbors::Neighbors;
-use crate::sampling::median;
+use crate::util::sampling::median;
 
 /// How many neighbours an estimate looks at.
 pub const NEIGHBORS: usize = 10;

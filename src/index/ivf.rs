@@ -16,7 +16,7 @@ use crate::linalg::kmeans::Centroids;
 use crate::linalg::panel::{Panel, each_at_most, least};
 use crate::linalg::{Matrix, Subset, Values, kmeans};
 use crate::prelude::*;
-use crate::sampling::{draw, quantile_of, sufficient};
+use crate::util::sampling::{draw, quantile_of, sufficient};
 
 /// Each further attempt allows a quarter of the misses of the one before.
 const ATTEMPTS: i32 = 3;

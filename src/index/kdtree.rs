@@ -11,8 +11,8 @@ use crate::linalg::leaf::{LEAF, LeafColumn};
 use crate::linalg::masks::doubles_at_most;
 use crate::linalg::{Subset, leaf};
 use crate::prelude::*;
-use crate::sampling::evenly_spaced;
-use crate::simd::{self, vectorized};
+use crate::util::sampling::evenly_spaced;
+use crate::util::simd::{self, vectorized};
 
 /// Every leaf but the last is full and every subtree halves its leaves, so the shape is implicit.
 pub struct KdTree {

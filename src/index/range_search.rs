@@ -6,7 +6,7 @@ use crate::linalg::leaf::{LEAF, LeafColumn};
 use crate::linalg::masks::doubles_at_most;
 use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
-use crate::simd::{self, vectorized};
+use crate::util::simd::{self, vectorized};
 
 /// A vector or matrix that is the same at every point, or given for each.
 pub struct PointField {

@@ -10,7 +10,7 @@ use crate::linalg::distance::prefetch_row;
 use crate::linalg::frame::{Frame, FramedRows};
 use crate::linalg::panel::{Panel, STRIP, each_at_most, limit_passing};
 use crate::prelude::*;
-use crate::simd::{self, Arch};
+use crate::util::simd::{self, Arch};
 
 /// Fills `panel` with the `block` of `points`, so that its scores are lower bounds.
 pub fn pack(panel: &mut Panel, points: Subset, block: &[u32], frame: &Frame) -> Result<()> {

@@ -8,20 +8,20 @@ use super::neighbors::Neighbors;
 use super::update::InheritedLists;
 use crate::linalg::Subset;
 use crate::prelude::*;
-use crate::sampling::{draw, median};
+use crate::util::sampling::{draw, median};
 
 /// Up to this many points the sample is the whole cloud.
 const SAMPLE_ALL: usize = 2048;
 const SAMPLE: usize = 512;
 /// A held-out sample says little unless a search that just attains the recall misses this many of its neighbours.
-const LEAST_MISSES: f64 = 12.8;
+const MIN_MISSES: f64 = 12.8;
 /// From this intrinsic dimension on, the choice of k no longer depends on it.
 const MANY_DIMENSIONS: f64 = 12.0;
 
 /// Squared distances that differ by less than this share are equal, as those between encoded categories are but for rounding.
 pub(super) const TIE: f64 = 1e-6;
 /// If a greater share of the lists is all ties, those are the data's own, and no sign of a coarse search.
-const MOST_TIED_SHARE: f64 = 0.02;
+const MAX_TIED_SHARE: f64 = 0.02;
 
 pub struct SearchTask<'a> {
     pub points: Subset<'a>,
@@ -124,7 +124,7 @@ impl<'a> SearchTask<'a> {
         let truth = match self.truth.take().filter(|truth| truth.neighbors.k == k) {
             Some(truth) => truth,
             None => {
-                let least = ((LEAST_MISSES / (1.0 - self.recall)) as usize / k).clamp(64, SAMPLE_ALL);
+                let least = ((MIN_MISSES / (1.0 - self.recall)) as usize / k).clamp(64, SAMPLE_ALL);
                 let size = if self.points.len() <= SAMPLE { SAMPLE } else { (self.tuning_size() / 2).max(least) };
                 self.ground_truth(draw(self.points.len(), size, 100 + self.spent_samples), k)?
             }
@@ -175,7 +175,7 @@ impl<'a> SearchTask<'a> {
         let is_short = |&point: &u32| neighbors.of(point as usize).1.len() < neighbors.k;
         let is_tied = |&point: &u32| matches!(neighbors.of(point as usize).1, [first, _, .., last] if *last <= first * (1.0 + 1e-5));
         let all = 0..self.points.len() as u32;
-        let are_ties_few = all.clone().filter(is_tied).count() as f64 <= MOST_TIED_SHARE * all.len() as f64;
+        let are_ties_few = all.clone().filter(is_tied).count() as f64 <= MAX_TIED_SHARE * all.len() as f64;
         let doubtful =
             all.filter(|point| is_short(point) || are_ties_few && is_tied(point)).collect_in(self.control)?;
         if !doubtful.is_empty() {

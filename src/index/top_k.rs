@@ -3,7 +3,7 @@
 use super::neighbors::Neighborhood;
 use crate::linalg::distance::{distance2, distance2_in_order, prefetch_row, relative_slack};
 use crate::linalg::{Matrix, Subset};
-use crate::simd::{self, Arch};
+use crate::util::simd::{self, Arch};
 
 /// The `k` nearest points offered so far. Of equally near ones the lower numbered wins, and nodes
 /// are numbered by their coordinates.

@@ -9,15 +9,15 @@ use crate::linalg::distance::{distance2, relative_slack};
 use crate::linalg::frame::{Frame, FramedRows};
 use crate::linalg::panel::Panel;
 use crate::prelude::*;
-use crate::simd;
+use crate::util::simd;
 
 /// With more new points than this, or more lists to redo, a fresh search is cheaper.
-const MOST_ADDED: usize = 512;
-const MOST_STALE: usize = 4096;
+const MAX_ADDED: usize = 512;
+const MAX_STALE: usize = 4096;
 /// Likewise, as a share of all lists.
-const MOST_STALE_SHARE: f64 = 0.25;
+const MAX_STALE_SHARE: f64 = 0.25;
 /// If fewer of the links are left, they are a worse start for NN-descent than its own.
-const LEAST_KEPT_SHARE: f64 = 0.95;
+const MIN_KEPT_SHARE: f64 = 0.95;
 const BATCH: usize = 48;
 
 /// The neighbour lists of an earlier version of the cloud, renumbered for the present one.
@@ -61,13 +61,13 @@ impl InheritedLists {
     }
 
     pub(super) fn is_recent(&self) -> bool {
-        self.keeps_units && self.added.len() <= MOST_ADDED
+        self.keeps_units && self.added.len() <= MAX_ADDED
     }
 
     /// Whether the lists are whole enough for an approximate search to start from.
     pub(super) fn is_good_guess(&self) -> bool {
         let links = self.lists.points.iter().filter(|&&point| point != NONE).count();
-        self.added.is_empty() && links as f64 >= LEAST_KEPT_SHARE * self.lists.points.len() as f64
+        self.added.is_empty() && links as f64 >= MIN_KEPT_SHARE * self.lists.points.len() as f64
     }
 
     /// Takes the lists, brought up to date. `None` if a fresh search is cheaper.
@@ -93,7 +93,7 @@ impl InheritedLists {
 fn few_stale(lists: &Neighbors) -> Option<Vec<u32>> {
     let is_short = |&point: &u32| lists.of(point as usize).0.len() < lists.k;
     let stale: Vec<u32> = (0..lists.queries() as u32).filter(is_short).collect();
-    (stale.len() <= MOST_STALE.min((MOST_STALE_SHARE * lists.queries() as f64) as usize)).then_some(stale)
+    (stale.len() <= MAX_STALE.min((MAX_STALE_SHARE * lists.queries() as f64) as usize)).then_some(stale)
 }
 
 /// Puts the `added` points into the full lists that they belong in. `f32` lower bounds rule out most pairs.

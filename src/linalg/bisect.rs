@@ -5,8 +5,8 @@ use std::ops::Range;
 use super::distance::distance2;
 use super::matrix::{Matrix, Subset};
 use crate::prelude::*;
-use crate::sampling::{evenly_spaced, median};
-use crate::simd;
+use crate::util::sampling::{evenly_spaced, median};
+use crate::util::simd;
 
 /// Orders `rows` so that near ones end up near each other, by halving them again and again down to `runs` runs.
 /// `start` gives the index at which each run starts.

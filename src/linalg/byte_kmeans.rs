@@ -3,8 +3,8 @@
 use super::byte_panel::{BytePanel, CodeMatrix};
 use super::panel::{each_at_most, least, limit_passing};
 use crate::prelude::*;
-use crate::sampling::draw;
-use crate::simd::{self, vectorized};
+use crate::util::sampling::draw;
+use crate::util::simd::{self, vectorized};
 
 const TRAINING_ROWS_PER_CENTRE: usize = 24;
 const ROUNDS: usize = 2;

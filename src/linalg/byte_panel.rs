@@ -8,7 +8,7 @@ use bytemuck::{Pod, Zeroable, cast, cast_slice, cast_slice_mut};
 
 use super::panel::STRIP;
 use crate::prelude::*;
-use crate::simd::{self, Arch};
+use crate::util::simd::{self, Arch};
 
 /// The greatest value of a column, and the radius of the ball that all codes must lie in.
 pub const LARGEST_CODE: u8 = 127;

@@ -3,7 +3,7 @@
 
 use super::leaf::{LEAF, total};
 use super::matrix::{Matrix, Scalar, Values, with_values};
-use crate::simd::{Arch, vectorized};
+use crate::util::simd::{Arch, vectorized};
 
 pub fn distance2(arch: Arch, left: &Matrix, a: u32, right: &Matrix, b: u32) -> f64 {
     let factors = [left.factor(a), right.factor(b)];
@@ -41,7 +41,7 @@ pub fn relative_slack(left: &Matrix, right: &Matrix) -> f64 {
 #[inline(always)]
 pub fn prefetch_row(matrix: &Matrix, row: u32) {
     let bytes: &[u8] = with_values!(matrix.values(), values => bytemuck::cast_slice(&values[matrix.span(row)]));
-    bytes.iter().step_by(64).take(16).for_each(|byte| crate::simd::prefetch(byte));
+    bytes.iter().step_by(64).take(16).for_each(|byte| crate::util::simd::prefetch(byte));
 }
 
 #[inline(always)]
@@ -88,7 +88,7 @@ fn in_order<A: Scalar, B: Scalar>(mut sum: f64, a: &[A], b: &[B], factors: [f64;
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::buffer::Buffer;
+    use crate::util::buffer::Buffer;
 
     #[test]
     fn every_instruction_set_agrees_with_the_plain_sum() {
@@ -110,7 +110,7 @@ mod tests {
                 let scalar = distance2(Arch::Scalar, left, 0, right, 1);
                 assert_eq!(distance2_in_order(left, 0, right, 1), plain);
                 assert!((scalar - plain).abs() <= relative_slack(left, right) * plain);
-                for arch in crate::simd::available() {
+                for arch in crate::util::simd::available() {
                     assert_eq!(distance2(arch, left, 0, right, 1), scalar, "{arch:?}");
                 }
             }

@@ -3,8 +3,8 @@
 use super::matrix::{Matrix, Scalar, Subset, with_values};
 use super::panel::dot;
 use crate::prelude::*;
-use crate::sampling::{evenly_spaced, median};
-use crate::simd::{self, vectorized};
+use crate::util::sampling::{evenly_spaced, median};
+use crate::util::simd::{self, vectorized};
 
 /// Clamping only shortens distances, and keeps sums of squares within `f32`.
 const LARGEST: f64 = 1e14;

@@ -2,7 +2,7 @@
 
 use super::panel::{Panel, STRIP, dot, least};
 use crate::prelude::*;
-use crate::simd;
+use crate::util::simd;
 
 const BATCH: usize = 96;
 

@@ -48,7 +48,7 @@ pub fn gaussian(t2: f64) -> f64 {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::simd::{available, vectorized};
+    use crate::util::simd::{available, vectorized};
 
     #[test]
     fn every_instruction_set_agrees_with_the_plain_formulas() {

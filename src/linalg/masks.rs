@@ -1,7 +1,7 @@
 //! Comparisons that give one bit a lane. Compilers vectorise these badly, so x86 gets them spelled out.
 
 use super::leaf::LeafColumn;
-use crate::simd::Arch;
+use crate::util::simd::Arch;
 
 /// Iterates over the lanes whose bit is set.
 pub struct Bits(u64);
@@ -99,7 +99,7 @@ mod tests {
     fn every_instruction_set_marks_the_same_lanes_and_never_nan() {
         let doubles: LeafColumn = std::array::from_fn(|lane| [0.0, 1.0, 2.0, f64::NAN, f64::INFINITY][lane % 5]);
         let singles: [f32; 16] = std::array::from_fn(|lane| doubles[lane] as f32);
-        for arch in crate::simd::available() {
+        for arch in crate::util::simd::available() {
             assert!(singles_at_most(arch, &singles, 1.0).eq((0..16).filter(|lane| lane % 5 < 2)), "{arch:?}");
             assert!(singles_within(arch, &singles, &singles).eq((0..16).filter(|lane| lane % 5 != 3)), "{arch:?}");
             assert!(runs_at_most(arch, &[singles; 3], 0.0).eq((0..48).filter(|lane| lane % 16 % 5 == 0)), "{arch:?}");

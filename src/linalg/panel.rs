@@ -10,7 +10,7 @@ use pulp::{Simd, WithSimd};
 
 use super::masks::{runs_at_most, singles_at_most};
 use crate::prelude::*;
-use crate::simd::{Arch, vectorized};
+use crate::util::simd::{Arch, vectorized};
 
 /// Points per strip: one cache line of each column.
 pub const STRIP: usize = 16;
@@ -171,7 +171,7 @@ fn multiply<S: Simd, const ROWS: usize, const V: usize>(
 /// Calls `found` with the index and value of each score that is at most `limit`.
 #[inline(always)]
 pub fn each_at_most(scores: &[f32], limit: f32, mut found: impl FnMut(usize, f32)) {
-    let arch = crate::simd::best();
+    let arch = crate::util::simd::best();
     // Padding is infinite, and must stay out even when there is no limit.
     let limit = limit.min(f32::MAX);
     for (four, strips) in scores.as_chunks::<STRIP>().0.chunks(4).enumerate() {
@@ -274,7 +274,7 @@ mod tests {
             };
             let mut panel = Panel::empty(&Control::default());
             panel.refill(count, width, load).unwrap();
-            for arch in crate::simd::available() {
+            for arch in crate::util::simd::available() {
                 let mut seen = 0;
                 panel.score(arch, &rows, |row, scores| {
                     each_at_most(scores, f32::INFINITY, |point, score| {

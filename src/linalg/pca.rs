@@ -4,8 +4,8 @@ use super::frame::{Frame, FramedRows};
 use super::matrix::Subset;
 use super::panel::{Panel, dot};
 use crate::prelude::*;
-use crate::sampling::draw;
-use crate::simd::{self, vectorized};
+use crate::util::sampling::draw;
+use crate::util::simd::{self, vectorized};
 
 /// Every row as a point to plot: itself if it fits a plane, else its projection on the two leading axes. Those are
 /// fitted on the `distinct` rows, so that many copies of one row cannot crowd out the rest.

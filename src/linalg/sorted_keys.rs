@@ -2,7 +2,7 @@
 //!
 //! Each slot gets the median of the new key, its own key and the key before it.
 
-use crate::simd::Arch;
+use crate::util::simd::Arch;
 
 /// A list has a multiple of this many keys.
 pub const KEYS_PER_LINE: usize = 8;
@@ -81,7 +81,7 @@ mod tests {
     #[test]
     fn every_instruction_set_keeps_the_least_keys_as_they_first_came() {
         let mut random = fastrand::Rng::with_seed(15);
-        for arch in crate::simd::available() {
+        for arch in crate::util::simd::available() {
             for length in [KEYS_PER_LINE, 3 * KEYS_PER_LINE] {
                 let mut keys = vec![GREATEST_KEY; length];
                 let mut seen = BTreeMap::new();

@@ -7,7 +7,7 @@ use crate::index::{InheritedLists, NONE, Neighbors, nearer_first};
 use crate::linalg::Subset;
 use crate::linalg::distance::{distance2, prefetch_row};
 use crate::prelude::*;
-use crate::simd;
+use crate::util::simd;
 
 pub struct Inheritance<'a> {
     pub old: &'a Cloud,

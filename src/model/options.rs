@@ -7,8 +7,8 @@ use crate::index::{Found, Geometry, Index, SearchChoice, SearchTask, index_for_n
 use crate::linalg::distance::distance2;
 use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
-use crate::simd;
 use crate::transform::{Metric, Scale};
+use crate::util::simd;
 
 /// The k of the paper, and of density weighting.
 pub const PAPER_K: usize = 10;

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::lanes::Lanes;
 use super::system::{LinearSystem, Residual};
 use crate::prelude::*;
-use crate::simd;
+use crate::util::simd;
 
 /// Scratch vectors, reused from one component to the next.
 pub struct Bicgstab<'a, const L: usize> {

@@ -1,7 +1,7 @@
 //! Shares the passes over a vector among threads.
 
 use super::lanes::Lanes;
-use crate::simd;
+use crate::util::simd;
 
 /// From this many edges on, a step of the walk is shared among threads.
 pub const SHARED_EDGES: usize = 1 << 19;

@@ -17,7 +17,7 @@ const ROUNDING: f64 = f64::EPSILON;
 /// After this many plain steps, divided by α, any residual that is left is rounding too.
 const DECAY_TO_ROUNDING: f64 = 50.0;
 /// So many rounds of SOR would take any residual below rounding.
-const MOST_SOR_ROUNDS: usize = 5;
+const MAX_SOR_ROUNDS: usize = 5;
 
 /// Solves the components of one block, with the same scratch vectors.
 pub struct ComponentSolver<'a, const L: usize> {
@@ -47,7 +47,7 @@ impl<'a, const L: usize> ComponentSolver<'a, L> {
         let most_sweeps = (40.0 / alpha.sqrt()) as usize;
         let mut passes = 0;
         // BiCGSTAB gets down to rounding in fewer sweeps.
-        let mut sor_rounds_left = if target > 0.0 { MOST_SOR_ROUNDS } else { 0 };
+        let mut sor_rounds_left = if target > 0.0 { MAX_SOR_ROUNDS } else { 0 };
         if sor_rounds_left > 0 {
             self.sor.prepare(positions.clone())?;
         }

@@ -29,9 +29,9 @@ use crate::graph::Transitions;
 use crate::prelude::*;
 
 /// On a graph of more nodes than this, blocks are half as wide, to save memory.
-const MOST_NODES_FOR_FULL_BLOCKS: usize = 200_000;
+const MAX_NODES_FOR_FULL_BLOCKS: usize = 200_000;
 /// The most vectors that a block holds at once, which is when it needs BiCGSTAB.
-const MOST_VECTORS: usize = 11;
+const MAX_VECTORS: usize = 11;
 
 /// Solves for `count` teleports, a block at a time. `consume` reduces each block to what is kept, so
 /// memory does not grow with nodes × solves. The answer is the same on any number of threads.
@@ -43,7 +43,7 @@ pub fn solve<T: Send>(
     control: &Control,
     consume: impl Fn(Range<usize>, &[Solution]) -> Result<T> + Sync,
 ) -> Result<(Vec<T>, Convergence)> {
-    let width = if walk.len() > MOST_NODES_FOR_FULL_BLOCKS { BLOCK / 2 } else { BLOCK };
+    let width = if walk.len() > MAX_NODES_FOR_FULL_BLOCKS { BLOCK / 2 } else { BLOCK };
     // A block's sweeps run on one thread. An even number of blocks keeps two busy to the end.
     let blocks = if count > 4 { count.div_ceil(width).next_multiple_of(2) } else { count.min(1) };
     control.begin(Step::Solve, blocks * walk.len())?;
@@ -61,7 +61,7 @@ pub fn solve<T: Send>(
         let solutions: Vec<_> = solved.solutions(position_of).take(teleports.len()).collect();
         Ok((consume(solves, &solutions)?, solved.report))
     };
-    let block_bytes = MOST_VECTORS * size_of::<f64>() * walk.len() * count.min(width).next_power_of_two();
+    let block_bytes = MAX_VECTORS * size_of::<f64>() * walk.len() * count.min(width).next_power_of_two();
     // Half of the spare memory is left for `consume`.
     let fitting = control.empty_lease().spare_bytes() / 2 / block_bytes;
     let workers = fitting.clamp(1, rayon::current_num_threads()).min(blocks);

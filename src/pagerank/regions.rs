@@ -10,14 +10,14 @@ use super::block::{self, BLOCK, Solution, SolvedBlock};
 use super::system::{Convergence, LinearSystem, SolverOptions, Teleport};
 use crate::graph::{Successors, Transitions, locality};
 use crate::prelude::*;
-use crate::sampling::evenly_spaced;
+use crate::util::sampling::evenly_spaced;
 
 /// So many groups are tried first, to see whether regions stay small.
 const TRIALS: usize = 3;
 /// Building a region costs more than sweeping it, so one pays only up to this share of the graph.
-const MOST_SHARE: f64 = 0.25;
+const MAX_SHARE: f64 = 0.25;
 /// A region is expected to have at least this many times the nodes of its teleports.
-const LEAST_SPREAD: usize = 8;
+const MIN_SPREAD: usize = 8;
 /// The share of the tolerance that is left for the walkers who leave.
 const LEAK_SHARE: f64 = 0.5;
 /// Many paths lead to a node. In a plane, the likeliest has about this power of the chance that any gets there.
@@ -37,9 +37,9 @@ pub fn solve_in_regions<T: Send>(
     if walk.has_dead_ends() {
         return Ok(None);
     }
-    let most_nodes = (MOST_SHARE * walk.len() as f64) as usize;
+    let most_nodes = (MAX_SHARE * walk.len() as f64) as usize;
     let teleport_nodes: usize = (0..count).map(|solve| Ok(teleport(solve)?.len())).sum::<Result<_>>()?;
-    if LEAST_SPREAD * BLOCK * teleport_nodes > count * most_nodes {
+    if MIN_SPREAD * BLOCK * teleport_nodes > count * most_nodes {
         return Ok(None);
     }
     control.begin(Step::Solve, count)?;

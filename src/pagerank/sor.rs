@@ -9,15 +9,15 @@ use std::ops::Range;
 use super::lanes::Lanes;
 use super::system::{LinearSystem, Residual};
 use crate::prelude::*;
-use crate::simd;
+use crate::util::simd;
 
 /// A larger factor diverges on most kNN graphs.
-const MOST_FACTOR: f64 = 1.57;
+const MAX_FACTOR: f64 = 1.57;
 /// A correction in `f32` can be trusted to bring a residual down to this share.
-const LEAST_SHARE: f64 = 5e-5;
-/// Sweeps go on for as long as each run of `RUN` of them divides the residual by `LEAST_GAIN`.
+const MIN_SHARE: f64 = 5e-5;
+/// Sweeps go on for as long as each run of `RUN` of them divides the residual by `MIN_GAIN`.
 const RUN: usize = 8;
-const LEAST_GAIN: f64 = 3.0;
+const MIN_GAIN: f64 = 3.0;
 
 /// Scratch vectors, reused from one component to the next.
 pub struct Sor<'a, const L: usize> {
@@ -47,7 +47,7 @@ impl<'a, const L: usize> Sor<'a, L> {
         let follow = 1.0 - options.alpha;
         // Young's optimum is for graphs without odd cycles. Triangles move it up a little.
         let young = 2.0 / (1.0 + (1.0 - follow * follow).sqrt());
-        let factor = (1.0 + 1.07 * (young - 1.0)).min(MOST_FACTOR);
+        let factor = (1.0 + 1.07 * (young - 1.0)).min(MAX_FACTOR);
         self.factors.truncate(0);
         self.factors.extend(positions.map(|position| (factor / (1.0 - follow * walk.self_loop(position))) as f32))
     }
@@ -67,7 +67,7 @@ impl<'a, const L: usize> Sor<'a, L> {
             || self.right_side.extend(right_side),
         )?;
 
-        let goal = (residual.goal * scale).map(|goal| goal.max(LEAST_SHARE));
+        let goal = (residual.goal * scale).map(|goal| goal.max(MIN_SHARE));
         let mut due = Lanes::splat(f64::MAX);
         let mut sweeps = 0;
         let left = loop {
@@ -82,7 +82,7 @@ impl<'a, const L: usize> Sor<'a, L> {
             if left.all_at_most(goal) || ends_run && !left.all_at_most(due.combine(goal, f64::max)) {
                 break left;
             } else if ends_run {
-                due = left / Lanes::splat(LEAST_GAIN);
+                due = left / Lanes::splat(MIN_GAIN);
             }
         };
 

@@ -12,9 +12,9 @@ use crate::prelude::*;
 /// Anything smaller counts as zero, which keeps out the slow subnormal numbers.
 const SMALLEST: f64 = 1e-300;
 /// Below this α, steps alone would take too long, and only polish what the Krylov solver finds.
-const LEAST_ALPHA: f64 = 0.02;
+const MIN_ALPHA: f64 = 0.02;
 const POLISHING_STEPS: usize = 300;
-const MOST_STEPS: usize = 4000;
+const MAX_STEPS: usize = 4000;
 
 /// A node's score is `restart` times its teleport share, plus its inflow.
 pub struct RelativeSolution {
@@ -33,11 +33,11 @@ pub fn solve_relative(
 ) -> Result<RelativeSolution> {
     let alpha = options.alpha;
     let supply = by_position(walk, teleport, alpha, control)?;
-    let (mut x, mut report, most) = if alpha < LEAST_ALPHA {
+    let (mut x, mut report, most) = if alpha < MIN_ALPHA {
         let (x, report) = large_scores(LinearSystem { walk, options, control }, teleport, &supply)?;
         (x, report, report.iterations + POLISHING_STEPS)
     } else {
-        (supply.iter().map(|&supply| Lanes([supply])).collect_in(control)?, Convergence::default(), MOST_STEPS)
+        (supply.iter().map(|&supply| Lanes([supply])).collect_in(control)?, Convergence::default(), MAX_STEPS)
     };
 
     let mut next = Buffer::copied(&x, control)?;

@@ -6,7 +6,7 @@ use super::chunks::Chunks;
 use super::lanes::{Lanes, Real};
 use crate::graph::Transitions;
 use crate::prelude::*;
-use crate::simd;
+use crate::util::simd;
 
 /// How many edges ahead a product asks for the values at their sources.
 const PREFETCHED_EDGES: usize = 96;

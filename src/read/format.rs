@@ -9,9 +9,9 @@ use super::npy::{NPY_MAGIC, NpyArray};
 use super::opened::{Contents, Opened};
 use super::text::Text;
 use super::{archive, foreign, json, las, npz, ply, text, word_vectors};
-use crate::error::if_built;
 use crate::prelude::*;
 use crate::table::{Dialect, Rows, TableOptions, has_remembered_columns, read_rows};
+use crate::util::error::if_built;
 
 /// A format that is recognised by its magic bytes.
 pub struct BinaryFormat {

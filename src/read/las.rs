@@ -4,9 +4,9 @@ use bytes::Bytes;
 
 use super::parsing::damaged;
 use super::strided::{Meaning, RecordField, Storage, Strided, las_number, las_unsigned};
-use crate::error::if_built;
 use crate::prelude::*;
 use crate::table::TableReader;
+use crate::util::error::if_built;
 
 /// The least length of a record, by point format.
 const RECORD_BYTES: [usize; 11] = [20, 28, 26, 34, 57, 63, 30, 36, 38, 59, 67];

@@ -34,7 +34,7 @@ struct PreviewColumn {
 
 const ROWS: usize = 5;
 /// The most columns in `other_cells`. Each costs a pass over the file.
-const MOST_OTHER_COLUMNS: usize = 12;
+const MAX_OTHER_COLUMNS: usize = 12;
 
 pub fn preview(
     reader: &dyn TableReader,
@@ -66,7 +66,7 @@ pub fn preview(
         let names = reader.read_names(column, options.dialect.missing, control)?;
         Ok((schema.key(column), names.iter().map(|name| name.as_ref().map(Name::to_string)).collect()))
     };
-    let shown = all.clone().filter(is_shown).take(MOST_OTHER_COLUMNS);
+    let shown = all.clone().filter(is_shown).take(MAX_OTHER_COLUMNS);
     let other_cells = other_cells.then(|| shown.map(cells).collect()).transpose()?;
     Ok(Preview { columns: all.map(column).collect(), rows, other_cells })
 }

@@ -8,13 +8,13 @@ use super::large_value::LargeValue;
 use super::params::{Kind, MATRIX, Parameter, Params, RawValue, parameters};
 use super::table_options::{CATEGORICAL_COLUMNS, COLUMNS, INCLUDE, MISSING, ONLY_FOR_TABLES, read_table_options};
 use super::upload::{MainFile, RawRequest};
-use crate::control::LONG_TEXT;
 use crate::dataset::Dataset;
 use crate::prelude::*;
 use crate::read::format::{looks_like_json, read_contents};
 use crate::read::json::Document;
 use crate::read::{Contents, NPY_MAGIC, NeighborLists, NpyArray, decode, expand_if_compressed, format};
 use crate::table::{Features, Ids, Names, Rows, SentRows, TableOptions, Tensor, unify_spellings};
+use crate::util::control::LONG_TEXT;
 
 parameters! {
     POINTS "points" MATRIX, "n rows of d finite numbers. An array of more dimensions has one row for each first index.";

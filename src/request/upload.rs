@@ -102,7 +102,7 @@ pub struct MainFile {
     pub further_parts: Vec<Bytes>,
 }
 
-const MOST_PARTS: usize = 64;
+const MAX_PARTS: usize = 64;
 
 struct Part {
     name: String,
@@ -139,8 +139,8 @@ fn split_multipart(body: &Bytes, boundary: &str) -> Result<Vec<Part>> {
     };
     let mut parts = Vec::new();
     while !body[at..].starts_with(b"--") {
-        if parts.len() == MOST_PARTS {
-            refuse!(TooLarge, "a multipart body may have at most {MOST_PARTS} parts");
+        if parts.len() == MAX_PARTS {
+            refuse!(TooLarge, "a multipart body may have at most {MAX_PARTS} parts");
         }
         let end = next_marker(at).ok_or_else(|| broken("ends before its closing boundary"))?;
         let mut headers = [httparse::EMPTY_HEADER; 16];

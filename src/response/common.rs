@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use serde::{Serialize, Serializer};
 use utoipa::ToSchema;
 
-use crate::control::Stage;
 use crate::model::Summary;
 use crate::pagerank::{Convergence, SolverOptions};
 use crate::prelude::*;
 use crate::table::{FeatureKind, Reading};
+use crate::util::control::Stage;
 
 impl<T: Serialize> Serialize for Buffer<T> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {

@@ -9,9 +9,9 @@ use serde::Serialize;
 
 use super::csv;
 use super::table::AnswerTable;
-use crate::error::if_built;
 use crate::prelude::*;
 use crate::read::Preview;
+use crate::util::error::if_built;
 
 pub trait Answer: Serialize {
     /// Lends the answer as a table. An answer that has no such form must be written with [`Encoding::json`].

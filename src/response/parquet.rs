@@ -17,7 +17,7 @@ use parquet::schema::types::Type;
 
 use super::cell::TypedCell;
 use super::table::AnswerTable;
-use crate::control::Control;
+use crate::util::control::Control;
 
 pub fn write(table: &AnswerTable, out: &mut dyn Write, control: &Control) -> io::Result<()> {
     let types: Vec<DataType> = table.columns.iter().map(|column| storable(&column.data_type)).collect();

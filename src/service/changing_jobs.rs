@@ -20,7 +20,7 @@ use crate::store::{ChangeKey, DatasetName, Entry};
 
 /// Changes of up to so many bytes may share a commit, up to this many of them.
 const SHARED_BYTES: usize = 1 << 16;
-const MOST_SHARED: usize = 128;
+const MAX_SHARED: usize = 128;
 /// Folding holds two versions and a file, and so takes at least this many times the file's size.
 const FOLDING_COPIES: usize = 4;
 
@@ -83,7 +83,7 @@ impl Job {
                 let batch: Vec<Waiting> = {
                     let mut waiting = locks.waiting.lock();
                     waiting.retain(|other| !other.sender.is_closed());
-                    let count = waiting.len().min(MOST_SHARED);
+                    let count = waiting.len().min(MAX_SHARED);
                     waiting.drain(..count).collect()
                 };
                 let (loaded, fates) =

@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep};
 
 use super::cache::Head;
 use super::job::{Admitted, Job};
-use super::loaded::{Loaded, MOST_LAG};
+use super::loaded::{Loaded, MAX_LAG};
 use super::pool::Lane;
 use super::resources::Service;
 use super::writing_jobs::Draft;
@@ -65,7 +65,7 @@ impl Service {
 fn will_lag(loaded: &Loaded) -> bool {
     let is_scoring =
         [Weighting::Density, Weighting::Uniform].into_iter().any(|own| loaded.revision.base.is_ready_to_score(own));
-    is_scoring && loaded.revision.lag() > MOST_LAG / 2.0
+    is_scoring && loaded.revision.lag() > MAX_LAG / 2.0
 }
 
 impl Job {

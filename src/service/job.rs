@@ -19,10 +19,10 @@ use super::loaded::Loaded;
 use super::pool::{Lane, QueueSlot};
 use super::reply::Reply;
 use super::resources::Service;
-use crate::memory::Account;
 use crate::prelude::*;
 use crate::request::RawRequest;
 use crate::response::Encoding;
+use crate::util::memory::Account;
 
 /// How long work may run in a quick lane.
 const QUICK_TIME: Duration = Duration::from_millis(100);

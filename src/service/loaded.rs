@@ -10,12 +10,12 @@ use tokio::sync::OnceCell;
 use super::forecast::Size;
 use super::reply::Reply;
 use crate::dataset::{Dataset, Directory, Revision};
-use crate::lazy::Lazy;
-use crate::memory::Account;
 use crate::prelude::*;
 use crate::request::RawRequest;
 use crate::response::{Description, Encoding};
 use crate::store::{DatasetName, Facts, History, KeyedChange};
+use crate::util::lazy::Lazy;
+use crate::util::memory::Account;
 
 /// The number of answers that are kept for each dataset.
 const KEPT_ANSWERS: usize = 32;
@@ -24,7 +24,7 @@ const KEPT_ANSWER_BYTES: usize = 1 << 20;
 /// The answer to a larger request is never shared.
 pub const KEPT_REQUEST_BYTES: usize = 1 << 12;
 /// New points are scored by a model that lacks the changes to at most this share of the rows.
-pub const MOST_LAG: f64 = 0.01;
+pub const MAX_LAG: f64 = 0.01;
 
 pub struct Loaded {
     pub revision: Revision,

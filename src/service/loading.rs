@@ -8,7 +8,7 @@ use super::job::Job;
 use super::loaded::{Commit, Loaded};
 use crate::dataset::Dataset;
 use crate::prelude::*;
-use crate::store::{self, DatasetName, Entry, MOST_READS, Position, replaced_too_often};
+use crate::store::{self, DatasetName, Entry, MAX_READS, Position, replaced_too_often};
 
 impl Job {
     /// The current version. It is loaded once, however many requests ask for it.
@@ -42,7 +42,7 @@ impl Job {
             return Ok(head);
         }
         self.service.cache.forget(name);
-        for _ in 0..MOST_READS {
+        for _ in 0..MAX_READS {
             if let Some(head) = self.read_file(name).await? {
                 return Ok(head);
             }

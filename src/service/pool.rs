@@ -82,7 +82,10 @@ impl Workers {
     /// The allocator keeps freed pages for each thread, where the work of other lanes cannot use them.
     pub fn return_freed_pages(&self) {
         for lane in &self.0[..QUICK_LANES] {
-            lane.idle.lock().iter().for_each(|pool| pool.spawn_broadcast(|_| crate::allocator::return_freed_pages()));
+            lane.idle
+                .lock()
+                .iter()
+                .for_each(|pool| pool.spawn_broadcast(|_| crate::util::allocator::return_freed_pages()));
         }
     }
 

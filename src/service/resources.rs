@@ -10,10 +10,10 @@ use super::admission::Admission;
 use super::cache::Cache;
 use super::pool::Workers;
 use super::submission::Waiting;
-use crate::limits::Limits;
-use crate::memory::Budget;
 use crate::prelude::*;
 use crate::store::{DatasetName, Store};
+use crate::util::limits::Limits;
+use crate::util::memory::Budget;
 
 pub struct ServiceConfig {
     pub store: String,

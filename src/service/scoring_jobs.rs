@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::job::Job;
-use super::loaded::{Loaded, MOST_LAG};
+use super::loaded::{Loaded, MAX_LAG};
 use super::reply::Reply;
 use crate::dataset::{self, Dataset, drift_from};
 use crate::prelude::*;
@@ -28,7 +28,7 @@ impl Job {
     }
 
     async fn model_for_new_points(&mut self, loaded: &Arc<Loaded>) -> Result<Arc<Dataset>> {
-        let is_recent = loaded.revision.lag() <= MOST_LAG && !loaded.revision.judges_edited_row();
+        let is_recent = loaded.revision.lag() <= MAX_LAG && !loaded.revision.judges_edited_row();
         if is_recent { Ok(loaded.revision.base.clone()) } else { self.fitted(loaded).await }
     }
 

@@ -18,7 +18,7 @@ const VERSION: u32 = 3;
 /// This much of a file nearly always holds its header.
 pub const USUAL_HEADER_BYTES: u64 = 1 << 16;
 /// No header is written or read that would end later than this.
-const MOST_HEADER_BYTES: u64 = 1 << 26;
+const MAX_HEADER_BYTES: u64 = 1 << 26;
 /// The magic, the version, and the header's length and checksum.
 pub const PREAMBLE_BYTES: u64 = 20;
 
@@ -90,7 +90,7 @@ impl<'a> ArrayWriter<'a> {
     pub fn finish(self, dataset: impl Serialize, control: &Control) -> Result<Bytes> {
         let header = serde_json::to_vec(&Envelope { dataset, arrays: self.arrays })
             .map_err(|error| Code::Internal.because(error.to_string()))?;
-        if PREAMBLE_BYTES + header.len() as u64 > MOST_HEADER_BYTES {
+        if PREAMBLE_BYTES + header.len() as u64 > MAX_HEADER_BYTES {
             refuse!(TooLarge, "the dataset's warnings are too long to store");
         }
         let numbers = [VERSION, header.len() as u32, crc32fast::hash(&header)];
@@ -104,7 +104,7 @@ impl<'a> ArrayWriter<'a> {
 /// Where the header of a file with this `start` claims to end, if that can be true.
 pub fn header_end(start: &[u8]) -> Option<u64> {
     let [_, length, _]: [u32; 3] = bytemuck::cast(*start.strip_prefix(MAGIC)?.first_chunk::<12>()?);
-    Some(PREAMBLE_BYTES + u64::from(length)).filter(|&end| end <= MOST_HEADER_BYTES)
+    Some(PREAMBLE_BYTES + u64::from(length)).filter(|&end| end <= MAX_HEADER_BYTES)
 }
 
 /// The dataset's header alone. `start` is the beginning of a file of `total` bytes.

@@ -21,7 +21,7 @@ use crate::prelude::*;
 /// The part of a bucket's prefix that holds all logs. No dataset's name starts with a point.
 const LOGS: &str = ".logs";
 /// The most attempts to read a file and its log without the file being replaced in between.
-pub const MOST_READS: usize = 100;
+pub const MAX_READS: usize = 100;
 
 /// A place in a dataset's chain of versions, and the file that the chain starts from.
 #[derive(Clone)]
@@ -63,7 +63,7 @@ impl Position {
 }
 
 pub fn replaced_too_often() -> Error {
-    Code::Busy.because(format!("the dataset was replaced {MOST_READS} times while it was read; try again shortly"))
+    Code::Busy.because(format!("the dataset was replaced {MAX_READS} times while it was read; try again shortly"))
 }
 
 fn key(name: &DatasetName, parent: &str) -> Path {
@@ -162,7 +162,7 @@ impl Store {
 
     /// The latest version, without loading it. The outer error is the store's, the inner the dataset's.
     pub async fn latest(&self, name: &DatasetName, control: &Control) -> Result<Option<(Position, Result<Facts>)>> {
-        for _ in 0..MOST_READS {
+        for _ in 0..MAX_READS {
             let Some((stamp, facts)) = self.file_facts(name).await? else { return Ok(None) };
             let mut position = Position::at_file(stamp.clone(), facts.as_ref().ok().map(|facts| &facts.version[..]));
             let facts = match self.read_log(name, &mut position, control).await {

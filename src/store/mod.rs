@@ -20,6 +20,6 @@ pub use entry::{Entry, KeyedChange};
 pub use format::{decode, encode, stored_bytes, version_of};
 pub use header::Facts;
 pub use history::{ChangeKey, History, KEPT_CHANGES};
-pub use log::{MOST_READS, Position, replaced_too_often};
+pub use log::{MAX_READS, Position, replaced_too_often};
 pub use name::DatasetName;
 pub use objects::{Expected, Store, Written};

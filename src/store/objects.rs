@@ -17,8 +17,8 @@ use super::faults::failure;
 use super::folder::{Folder, WriteLock};
 use super::header::{Facts, Header};
 use super::name::{DatasetName, EXTENSION, Prefix};
-use crate::error::if_built;
 use crate::prelude::*;
+use crate::util::error::if_built;
 
 /// The timeout of calls that move almost no data, so that a silent bucket gives a prompt 503.
 const TIMEOUT: Duration = Duration::from_secs(10);

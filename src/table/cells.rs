@@ -5,9 +5,9 @@ use std::fmt;
 use chrono::{NaiveDateTime, NaiveTime, TimeDelta};
 
 use super::names::Name;
-use crate::limits::Limits;
 use crate::linalg::{Matrix, Values};
 use crate::prelude::*;
+use crate::util::limits::Limits;
 
 pub const NANOSECONDS_A_DAY: i64 = 86_400_000_000_000;
 

@@ -7,11 +7,11 @@ use super::column_roles::{ColumnRoles, Features, Missing, Reading, SkippedRow};
 use super::kind::FeatureKind;
 use super::metadata::Metadata;
 use super::options::TableOptions;
-use super::rows::{LEAST_EMBEDDING_WIDTH, Rows};
+use super::rows::{MIN_EMBEDDING_WIDTH, Rows};
 use super::schema::IF_MISSING;
 use crate::linalg::{Scalar, Values, first_not_finite, widen, with_values};
 use crate::prelude::*;
-use crate::sampling::evenly_spaced;
+use crate::util::sampling::evenly_spaced;
 
 impl Rows {
     /// Checks `points` and makes the features of them. They are this table's own, or an array that was sent apart.
@@ -101,7 +101,7 @@ fn failed_embeddings<T: Scalar>(values: &[T], width: usize, control: &Control) -
     let count = values.len() / width;
     let is_dense = |at: usize| 4 * row(at).filter(|value| value.fract() != 0.0).count() > 3 * width;
     let mut sample = evenly_spaced(count, 32).filter(|&at| !is_zero(at)).peekable();
-    let are_embeddings = width >= LEAST_EMBEDDING_WIDTH && sample.peek().is_some() && sample.all(is_dense);
+    let are_embeddings = width >= MIN_EMBEDDING_WIDTH && sample.peek().is_some() && sample.all(is_dense);
     (0..count as u32).filter(|&at| are_embeddings && is_zero(at as usize)).collect_in(control)
 }
 

@@ -13,11 +13,11 @@ use crate::prelude::*;
 
 pub const SAMPLE_ROWS: usize = 200;
 /// Text whose cells have more words than this, on average, is prose.
-const MOST_WORDS: usize = 8;
+const MAX_WORDS: usize = 8;
 /// Fewer cells than this are too few to tell a category from free text by how they repeat.
-const LEAST_CELLS: usize = 20;
+const MIN_CELLS: usize = 20;
 /// A column that starts with missing cells is searched for its first filled ones. Each search is a pass over the file.
-const MOST_SEARCHED_COLUMNS: usize = 64;
+const MAX_SEARCHED_COLUMNS: usize = 64;
 
 /// The kind that at least half of the filled `cells` can be read as. Any stray cell is then refused, by its row.
 pub fn kind_of_text(cells: &[String]) -> FeatureKind {
@@ -44,7 +44,7 @@ pub fn kind_of_text(cells: &[String]) -> FeatureKind {
 pub fn first_filled(reader: &dyn TableReader, column: usize, control: &Control) -> Result<Vec<String>> {
     let mut cells = reader.sample(column, SAMPLE_ROWS, control)?;
     cells.retain(|cell| !cell.is_empty());
-    if cells.is_empty() && reader.schema().columns.len() <= MOST_SEARCHED_COLUMNS {
+    if cells.is_empty() && reader.schema().columns.len() <= MAX_SEARCHED_COLUMNS {
         let names = reader.read_names(column, None, control)?;
         cells.extend(names.iter().flatten().map(Name::to_string).filter(|cell| !is_absent(cell)).take(SAMPLE_ROWS));
     }
@@ -64,7 +64,7 @@ pub fn is_free_text(
     let distinct = count_distinct(&sample);
     if kind_of_text(&sample) != FeatureKind::Category || 2 * distinct <= sample.len() {
         return Ok(false);
-    } else if words > MOST_WORDS * sample.len() || !may_read_column() {
+    } else if words > MAX_WORDS * sample.len() || !may_read_column() {
         return Ok(true);
     }
     // All rows are read, since a category of many levels looks like free text in the first few.
@@ -72,7 +72,7 @@ pub fn is_free_text(
     let _memory = lease_name_table(names.len(), control)?;
     let filled = names.iter().flatten().count();
     let distinct = count_distinct(names.iter().flatten());
-    Ok(2 * distinct > filled && (filled >= LEAST_CELLS || distinct == filled))
+    Ok(2 * distinct > filled && (filled >= MIN_CELLS || distinct == filled))
 }
 
 /// The kind of each column that is a feature.

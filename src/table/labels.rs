@@ -7,8 +7,8 @@ use foldhash::{HashMap, HashSet};
 use unicode_normalization::{UnicodeNormalization, is_nfc};
 
 use super::names::{Name, fold, lease_name_table};
-use crate::control::LONG_TEXT;
 use crate::prelude::*;
+use crate::util::control::LONG_TEXT;
 
 /// The classes of a cloud, numbered in the order of their labels.
 #[derive(Default)]

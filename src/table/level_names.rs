@@ -9,7 +9,7 @@ use crate::linalg::Matrix;
 use crate::prelude::*;
 
 /// A longer name is cut short.
-const MOST_CHARACTERS: usize = 1000;
+const MAX_CHARACTERS: usize = 1000;
 
 #[derive(Default)]
 pub struct LevelNames {
@@ -78,7 +78,7 @@ impl LevelCollector {
         let (seen, levels) = &mut *self.0.lock();
         if seen.insert(checksum) {
             levels
-                .push_deep(Level { checksum, name: Name::Text(text.trim().chars().take(MOST_CHARACTERS).collect()) })?;
+                .push_deep(Level { checksum, name: Name::Text(text.trim().chars().take(MAX_CHARACTERS).collect()) })?;
         }
         Ok(())
     }

@@ -13,9 +13,9 @@ use crate::prelude::*;
 
 /// A column in which this share of the values is distinct names rows, and not classes.
 const DISTINCT_SHARE: f64 = 0.9;
-const MOST_PASSES: usize = 32;
+const MAX_PASSES: usize = 32;
 /// The most warnings of one kind. A table may have thousands of keys.
-const MOST_WARNINGS: usize = 20;
+const MAX_WARNINGS: usize = 20;
 /// `y` is last, since it is an axis in a table that also has an `x`.
 const LABEL_LIKE: [&str; 12] = [
     "target", "labels", "classes", "category", "species", "cluster", "group", "outcome", "digit", "class_id",
@@ -87,8 +87,8 @@ impl<'r> Assignment<'r> {
 
     fn warn(&mut self, code: &str, column: usize, rest: &str) {
         let message = match self.warnings.iter().filter(|warning| warning.code == code).count() {
-            ..MOST_WARNINGS => format!("{} {rest}", self.schema.describe(column)),
-            MOST_WARNINGS => "more columns were treated likewise; `input` says how each was used".into(),
+            ..MAX_WARNINGS => format!("{} {rest}", self.schema.describe(column)),
+            MAX_WARNINGS => "more columns were treated likewise; `input` says how each was used".into(),
             _ => return,
         };
         self.warnings.push(Warning::new(code, message));
@@ -179,7 +179,7 @@ impl<'r> Assignment<'r> {
     /// In text, reading one column is a pass over all. After some of those, the first rows must do.
     fn may_read_column(&mut self) -> bool {
         self.passes += usize::from(["csv", "xlsx"].contains(&self.schema.format));
-        self.passes <= MOST_PASSES
+        self.passes <= MAX_PASSES
     }
 
     /// Calls [`Self::take_as_ids`] if the column's values hardly repeat. `None` if they do repeat.

@@ -18,7 +18,7 @@ use crate::linalg::{Values, with_values};
 use crate::prelude::*;
 
 /// A shorter list of numbers is not taken for an embedding.
-pub const LEAST_EMBEDDING_WIDTH: usize = 8;
+pub const MIN_EMBEDDING_WIDTH: usize = 8;
 
 /// The rows of one input. Each of the first four fields is `None` if no column has that role.
 #[derive(Default)]
@@ -109,7 +109,7 @@ pub fn read_rows(reader: &dyn TableReader, options: &TableOptions, control: &Con
     // An archive's matrix, or bare lists on each line, may hold any table, as an array or a short list may.
     let is_array = schema.format == "npz" || schema.format == "jsonl" && !schema.has_header;
     let is_embedding =
-        !is_array && matches!(features[..], [column] if schema.columns[column].width() >= LEAST_EMBEDDING_WIDTH);
+        !is_array && matches!(features[..], [column] if schema.columns[column].width() >= MIN_EMBEDDING_WIDTH);
     let columns = ColumnRoles {
         features: features.iter().map(|&column| (key(column), schema.columns[column].width())).collect(),
         kinds: features.iter().map(|&column| plan.kinds[column]).collect(),

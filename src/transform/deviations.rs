@@ -2,8 +2,8 @@
 
 use crate::linalg::{Matrix, Subset, Values, widen, with_values};
 use crate::prelude::*;
-use crate::sampling::{evenly_spaced, median, quantile};
 use crate::table::ColumnRoles;
+use crate::util::sampling::{evenly_spaced, median, quantile};
 
 /// Typical sizes outside this range are rescaled, so that squares neither vanish nor overflow.
 const ORDINARY_SIZES: std::ops::Range<f64> = 1e-100..1e100;
@@ -88,7 +88,7 @@ fn fold_columns<T: Copy + Send + Sync>(
 }
 
 /// Fewer columns than this are taken for a table's, however alike they are.
-const LEAST_VECTOR_WIDTH: usize = 32;
+const MIN_VECTOR_WIDTH: usize = 32;
 
 /// Whether the columns look like the parts of one vector, such as an embedding or an image: many, named alike or not
 /// at all, and with spreads of one order.
@@ -96,7 +96,7 @@ pub fn have_one_unit(matrix: &Matrix, columns: &ColumnRoles) -> bool {
     let stem = |feature: &(String, usize)| feature.0.replace(|character: char| character.is_ascii_digit(), "");
     let are_named_alike = columns.features.windows(2).all(|pair| stem(&pair[0]) == stem(&pair[1]));
     let width = matrix.columns();
-    if width < LEAST_VECTOR_WIDTH || !are_named_alike || !columns.kinds.iter().all(|kind| kind.is_plain()) {
+    if width < MIN_VECTOR_WIDTH || !are_named_alike || !columns.kinds.iter().all(|kind| kind.is_plain()) {
         return false;
     }
     let rows: Vec<u32> = evenly_spaced(matrix.rows(), 256).map(|row| row as u32).collect();
@@ -115,7 +115,7 @@ pub fn have_one_unit(matrix: &Matrix, columns: &ColumnRoles) -> bool {
 const DOMINANT_SHARE: f64 = 0.95;
 /// Several columns dominate only if each has this many times the variance of any of the rest.
 const GAP: f64 = 20.0;
-const MOST_COLUMNS: usize = 5;
+const MAX_COLUMNS: usize = 5;
 
 /// The few dimensions that carry nearly all of the variance, if there are such, and their share of it.
 pub fn dominant_dimensions(Subset { matrix, rows }: Subset) -> Option<(Vec<usize>, f64)> {
@@ -141,6 +141,6 @@ pub fn dominant_dimensions(Subset { matrix, rows }: Subset) -> Option<(Vec<usize
     let dominate = |&count: &usize| {
         share(count) > DOMINANT_SHARE && (count == 1 || variances[count - 1].0 > GAP * variances[count].0)
     };
-    let count = (1..=MOST_COLUMNS.min(variances.len() / 2)).find(dominate)?;
+    let count = (1..=MAX_COLUMNS.min(variances.len() / 2)).find(dominate)?;
     Some((variances[..count].iter().map(|&(_, dimension)| dimension).collect(), share(count)))
 }

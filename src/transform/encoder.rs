@@ -3,14 +3,14 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::sampling::quantile_in_order;
+use crate::util::sampling::quantile_in_order;
 
 /// The distance between two levels of a category, in units of a scaled number.
 const LEVEL_DISTANCE: f64 = 2.5;
 /// How far a value that was never seen lies from those that were.
 const UNSEEN_DISTANCE: f64 = 20.0;
 /// A category with more levels than this gets patterns of signs instead of a dimension for each.
-const MOST_WIDTH: usize = 16;
+const MAX_WIDTH: usize = 16;
 /// Beyond about this many units, a scaled number grows only as a logarithm, so that no one cell decides every distance.
 const SOFT_LIMIT: f64 = 5.0;
 /// A deviation of this many times the median one is capped, however many there are.
@@ -103,7 +103,7 @@ impl Levels {
     pub fn fit(sorted: &[f64]) -> Self {
         let runs = || sorted.chunk_by(PartialEq::eq);
         let levels: Vec<f64> = runs().map(|run| run[0]).collect();
-        let width = if levels.len() <= 2 { 1 } else { levels.len().min(MOST_WIDTH) };
+        let width = if levels.len() <= 2 { 1 } else { levels.len().min(MAX_WIDTH) };
         let commonest = runs().max_by_key(|run| run.len()).map_or(0.0, |run| run[0]);
         let mut fitted = Self { levels, commonest, mean: vec![0.0; width], tolerance: 0.0 };
         let mut point = vec![0.0; width];
@@ -139,7 +139,7 @@ impl Levels {
             0 => {}
             _ if !value.is_finite() => point.fill(f64::NAN),
             // Among many levels a new one is no surprise, and gets a pattern like any other.
-            count if count > MOST_WIDTH => {
+            count if count > MAX_WIDTH => {
                 let bits = fastrand::Rng::with_seed((value + 0.0).to_bits()).u64(..);
                 let sign = |dimension: usize| if bits >> dimension & 1 == 1 { 1.0 } else { -1.0 };
                 let size = LEVEL_DISTANCE / (2.0 * width).sqrt();

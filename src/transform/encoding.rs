@@ -8,15 +8,15 @@ use super::encoder::{Levels, NumberScale, rounding_error};
 use super::whitening::Whitening;
 use crate::linalg::{Matrix, Values, write_rows};
 use crate::prelude::*;
-use crate::sampling::{evenly_spaced, quantile_in_order};
 use crate::table::{FeatureKind, Labels};
+use crate::util::sampling::{evenly_spaced, quantile_in_order};
 
 /// With more dimensions than this, their relations cost too much to fit and to apply.
-const MOST_WHITENED: usize = 128;
+const MAX_WHITENED: usize = 128;
 /// Whitening makes every direction count alike. With more numbers than this, a search then takes nearly all pairs,
 /// which only a small table can afford.
 const FEW_NUMBERS: usize = 7;
-const MOST_ROWS_OF_MANY_NUMBERS: usize = 20_000;
+const MAX_ROWS_OF_MANY_NUMBERS: usize = 20_000;
 const WHITENING_SAMPLE: usize = 8192;
 /// The dimension of gaps is shrunk by this for the search, so that a gap alone does not isolate a row.
 const GAP_WEIGHT_IN_SEARCH: f64 = 0.05;
@@ -92,9 +92,9 @@ impl TableEncoding {
             }
         }
         control.limits.check_shape(features.rows(), fitted.dimensions().div_ceil(4))?;
-        fitted.searches_whitened = fitted.numbers.len() <= FEW_NUMBERS || fitted.rows <= MOST_ROWS_OF_MANY_NUMBERS;
+        fitted.searches_whitened = fitted.numbers.len() <= FEW_NUMBERS || fitted.rows <= MAX_ROWS_OF_MANY_NUMBERS;
         let related = fitted.related();
-        if is_scaled && !fitted.numbers.is_empty() && (2..=MOST_WHITENED).contains(&related.len()) {
+        if is_scaled && !fitted.numbers.is_empty() && (2..=MAX_WHITENED).contains(&related.len()) {
             let rows = fitted.sample(features, labels, control)?;
             let sample = rows.iter().flat_map(|&row| fitted.related_values(features, row)).collect_in(control)?;
             let classes: Vec<Option<usize>> = rows.iter().map(|&row| labels.class_of(row)).collect();
@@ -156,7 +156,7 @@ impl TableEncoding {
     /// is judged against its product's.
     fn related(&self) -> Range<usize> {
         let numbers = self.number_dimensions();
-        if numbers.end <= MOST_WHITENED { 0..numbers.end } else { numbers }
+        if numbers.end <= MAX_WHITENED { 0..numbers.end } else { numbers }
     }
 
     fn dimensions(&self) -> usize {

@@ -14,8 +14,8 @@ pub use encoding::TableEncoding;
 use crate::index::Geometry;
 use crate::linalg::{Matrix, Subset, Values};
 use crate::prelude::*;
-use crate::sampling::draw;
 use crate::table::{ColumnRoles, FeatureKind, Features, IF_MISSING, Labels, LevelNames};
+use crate::util::sampling::draw;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::linalg::cholesky::Cholesky;
 use crate::prelude::*;
-use crate::sampling::quantile;
+use crate::util::sampling::quantile;
 
 /// The relations are fitted on this share of the rows, so that those off the trend cannot bend it.
 const INNER_SHARE: f64 = 0.95;
@@ -13,7 +13,7 @@ const ROUNDS: usize = 3;
 /// Added to each variance, so that an exact relation does not stretch rounding errors.
 const RIDGE: f64 = 0.001;
 /// A class with fewer rows in the sample says too little of how its rows vary.
-const LEAST_CLASS_ROWS: usize = 8;
+const MIN_CLASS_ROWS: usize = 8;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Whitening {
@@ -50,7 +50,7 @@ impl Whitening {
         labelled.sort_by_key(|&(class, _)| class);
         let mut offsets = Buffer::new(control);
         let mut count = 0;
-        for members in labelled.chunk_by(|a, b| a.0 == b.0).filter(|members| members.len() >= LEAST_CLASS_ROWS) {
+        for members in labelled.chunk_by(|a, b| a.0 == b.0).filter(|members| members.len() >= MIN_CLASS_ROWS) {
             let mean_of = |at: usize| {
                 let filled = || members.iter().map(|(_, row)| row[at]).filter(|value| !value.is_nan());
                 filled().sum::<f64>() / filled().count() as f64

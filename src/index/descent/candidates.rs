@@ -13,7 +13,7 @@ use crate::linalg::masks::{singles_at_most, singles_within};
 use crate::linalg::panel::{STRIP, in_strips, lane_minima};
 use crate::linalg::sorted_keys::{self, GREATEST_KEY, KEYS_PER_LINE};
 use crate::prelude::*;
-use crate::simd::{self, Arch};
+use crate::util::simd::{self, Arch};
 
 /// Lists that share a lock.
 const SHARD: usize = 64;

@@ -12,8 +12,8 @@ use crate::linalg::byte_kmeans::Centres;
 use crate::linalg::byte_panel::BytePanel;
 use crate::linalg::panel::{STRIP, each_within_radius, in_strips};
 use crate::prelude::*;
-use crate::sampling::sufficient;
-use crate::simd;
+use crate::util::sampling::sufficient;
+use crate::util::simd;
 
 pub struct CodeIndex {
     radii2: Buffer<f64>,

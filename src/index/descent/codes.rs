@@ -9,10 +9,10 @@ use crate::linalg::frame::{Frame, FramedRows};
 use crate::linalg::panel::dot;
 use crate::linalg::{Scalar, Subset, with_values};
 use crate::prelude::*;
-use crate::sampling::{draw, quantile};
-use crate::simd::{self, vectorized};
+use crate::util::sampling::{draw, quantile};
+use crate::util::simd::{self, vectorized};
 
-const LEAST_SAMPLE: usize = 1024;
+const MIN_SAMPLE: usize = 1024;
 /// All but `MISFITS` rows of the sample must fit the ball, by a factor of `SPARE`. A point that does not fit costs an
 /// exact search, so the sample grows with the cloud.
 const MISFITS: f64 = 2.0;
@@ -36,7 +36,7 @@ impl Encoder {
     pub fn fit(points: Subset, control: &Control) -> Result<Self> {
         let width = points.columns();
         let frame = Frame::fit(points);
-        let size = LEAST_SAMPLE.max(points.len() / 64);
+        let size = MIN_SAMPLE.max(points.len() / 64);
         let rows = points.rows_of(&draw(points.len(), size.min(points.len() / 8 + 64), 7));
         let mut sample = FramedRows::new(points.with_rows(&rows), &frame, control)?;
         // The mean is the middle of a smaller ball than the median, once extreme rows are left out.

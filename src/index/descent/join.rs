@@ -4,7 +4,7 @@
 use super::candidates::{CodeGraph, OLD, Offered, Workspace};
 use crate::linalg::panel::STRIP;
 use crate::prelude::*;
-use crate::simd;
+use crate::util::simd;
 
 const UNUSED: u32 = u32::MAX;
 

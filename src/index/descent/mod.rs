@@ -22,24 +22,24 @@ use crate::index::search::{Index, Search};
 use crate::index::task::SearchTask;
 use crate::index::top_k::Reranker;
 use crate::prelude::*;
-use crate::simd;
+use crate::util::simd;
 
 /// A join's cost grows as the square of the links that it follows, so above this k it follows only the nearest few.
 pub const LARGE_K: usize = 100;
 const JOIN_WIDTH_FOR_LARGE_K: usize = 32;
 /// Codes cannot order neighbours that are fewer quantisation steps than this apart.
-const LEAST_STEPS: f64 = 12.0;
+const MIN_STEPS: f64 = 12.0;
 /// Shorter lists give a join too few pairs to try.
-const LEAST_LENGTH: usize = 16;
+const MIN_LENGTH: usize = 16;
 /// The cells that each point is first compared with.
 const FIRST_PROBES: usize = 6;
 /// Below this many points for each slot in a list, all pairs cost less than the usual rounds.
-const LEAST_POINTS_PER_SLOT: usize = 700;
+const MIN_POINTS_PER_SLOT: usize = 700;
 /// Joins go on while each leaves at most this share of the misses.
 const PAYING_JOIN: f64 = 0.55;
 /// Each widening multiplies the probed pairs by the factor that the misses must fall by, within these bounds.
-const LEAST_WIDENING: f64 = 1.25;
-const MOST_WIDENING: f64 = 4.0;
+const MIN_WIDENING: f64 = 1.25;
+const MAX_WIDENING: f64 = 4.0;
 
 pub struct Descent;
 
@@ -55,7 +55,7 @@ impl Search for Descent {
     fn all_neighbors(&self, task: &mut SearchTask, k: usize) -> Result<Option<Neighbors>> {
         let Some(mut run) = DescentRun::new(task, k)? else { return Ok(None) };
         task.control.begin(Step::Route, 1)?;
-        if run.order.len() < LEAST_POINTS_PER_SLOT * run.graph.lists.length {
+        if run.order.len() < MIN_POINTS_PER_SLOT * run.graph.lists.length {
             run.compare_all(task)?;
         } else if let Some(guess) = task.inherited.take() {
             run.start_from(&guess.lists, task.control)?;
@@ -83,7 +83,7 @@ fn encode(task: &mut SearchTask, k: usize) -> Result<Option<(Encoder, Codes, Tun
     let usual_distance = task.usual_kth_distance(k)?;
     control.begin(Step::Index, 1)?;
     let encoder = Encoder::fit(points, control)?;
-    if usual_distance * encoder.scale < LEAST_STEPS {
+    if usual_distance * encoder.scale < MIN_STEPS {
         return Ok(None);
     }
     let codes = encoder.encode(points, control)?;
@@ -106,7 +106,7 @@ impl DescentRun {
     /// With empty lists. `None` if codes do not suit the cloud.
     pub fn new(task: &mut SearchTask, k: usize) -> Result<Option<Self>> {
         let Some((_, codes, tuning)) = encode(task, k)? else { return Ok(None) };
-        let lists = Candidates::new(task.points.len(), tuning.shortlist.max(LEAST_LENGTH), task.control)?;
+        let lists = Candidates::new(task.points.len(), tuning.shortlist.max(MIN_LENGTH), task.control)?;
         let order = (0..task.points.len() as u32).collect_in(task.control)?;
         let graph = CodeGraph { codes: codes.matrix, lists };
         Ok(Some(Self { graph, is_clipped: codes.is_clipped, order, cells: None, tuning, k, has_all_pairs: false }))
@@ -148,11 +148,11 @@ impl DescentRun {
     fn widen(&mut self, excess: f64, task: &SearchTask) -> Result<()> {
         let Some(cells) = &mut self.cells else { return self.probe(FIRST_PROBES, task) };
         // Comparing all pairs costs half of the cloud for each point, and needs no joins afterwards.
-        if cells.pairs * excess.max(LEAST_WIDENING) > self.order.len() as f64 / 3.0 {
+        if cells.pairs * excess.max(MIN_WIDENING) > self.order.len() as f64 / 3.0 {
             return self.compare_all(task);
         }
         task.control.begin(Step::Search, self.order.len())?;
-        cells.probe_wider(&self.graph, self.k, cells.pairs * excess.clamp(LEAST_WIDENING, MOST_WIDENING), task.control)
+        cells.probe_wider(&self.graph, self.k, cells.pairs * excess.clamp(MIN_WIDENING, MAX_WIDENING), task.control)
     }
 
     fn compare_all(&mut self, task: &SearchTask) -> Result<()> {
@@ -189,7 +189,7 @@ impl DescentRun {
             } else {
                 task.control.begin(Step::Search, self.order.len())?;
                 join(&self.graph, width.min(most_width), &self.order, task.control)?;
-                width = LEAST_LENGTH.max(self.k + self.k / 2);
+                width = MIN_LENGTH.max(self.k + self.k / 2);
                 misses_before_join = Some(misses);
             }
         }

@@ -7,7 +7,7 @@ use crate::linalg::byte_kmeans::Centres;
 use crate::linalg::byte_panel::CodeMatrix;
 use crate::linalg::panel::{STRIP, each_at_most};
 use crate::prelude::*;
-use crate::sampling::{draw, sufficient};
+use crate::util::sampling::{draw, sufficient};
 
 pub struct ProbedCells {
     centres: Centres,

@@ -6,8 +6,8 @@ use crate::index::task::{SearchTask, TIE};
 use crate::linalg::Subset;
 use crate::linalg::distance::distance2;
 use crate::prelude::*;
-use crate::sampling::{draw, sufficient};
-use crate::simd;
+use crate::util::sampling::{draw, sufficient};
+use crate::util::simd;
 
 pub struct Tuning {
     pub queries: Vec<u32>,

@@ -4,7 +4,7 @@ use crate::graph::Undirected;
 use crate::index::Neighbors;
 use crate::linalg::Subset;
 use crate::prelude::*;
-use crate::sampling::quantile_of;
+use crate::util::sampling::quantile_of;
 
 /// Some distinct points with their neighbour lists and their graph. Points are numbered so that near ones lie together.
 pub struct Linked<'a> {

@@ -5,7 +5,7 @@ use crate::index::{NONE, Neighbors, nearer_first};
 use crate::linalg::Matrix;
 use crate::linalg::distance::distance2;
 use crate::prelude::*;
-use crate::simd;
+use crate::util::simd;
 
 /// Limits the neighbours' neighbours that are tried, of which a large k has k².
 const CANDIDATES_PER_LINK: usize = 10;

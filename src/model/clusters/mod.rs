@@ -30,9 +30,9 @@ pub enum ClusterCount {
 /// Below modularity's usual 1, since a graph of only ten neighbours tends to split a topic.
 const RESOLUTION: f64 = 0.7;
 /// The resolution is doubled at most this often, to find as many communities as were asked for.
-const MOST_DOUBLINGS: usize = 12;
+const MAX_DOUBLINGS: usize = 12;
 /// Up to this many points, Leiden's method gets a second pass, which costs half as much as the first.
-const MOST_FOR_SECOND_PASS: usize = 200_000;
+const MAX_FOR_SECOND_PASS: usize = 200_000;
 
 /// The cluster of each of the distinct `points`, numbered from 0 in no particular order.
 pub fn find_clusters(
@@ -72,10 +72,10 @@ fn near_together(neighbors: &Neighbors, count: usize, control: &Control) -> Resu
 fn communities(linked: &Linked, count: ClusterCount, control: &Control) -> Result<Partition> {
     let least = if let ClusterCount::About(count) = count { count } else { 1 };
     let mut best: Option<Partition> = None;
-    for doublings in 0..=MOST_DOUBLINGS {
+    for doublings in 0..=MAX_DOUBLINGS {
         let resolution = RESOLUTION * f64::from(1 << doublings);
         let mut of_point = (0..linked.points.len() as u32).collect_in(control)?;
-        for _ in 0..1 + usize::from(of_point.len() <= MOST_FOR_SECOND_PASS) {
+        for _ in 0..1 + usize::from(of_point.len() <= MAX_FOR_SECOND_PASS) {
             leiden(&linked.graph, resolution, &mut of_point, control)?;
         }
         let found = strays::dissolve(linked, Partition::new(of_point, control)?, least, control)?;

@@ -6,8 +6,8 @@ use crate::index::exact_among;
 use crate::linalg::distance::distance2;
 use crate::linalg::{Matrix, Subset, Values};
 use crate::prelude::*;
-use crate::sampling::evenly_spaced;
-use crate::simd;
+use crate::util::sampling::evenly_spaced;
+use crate::util::simd;
 
 /// A group's mean is taken from at most this many of its points.
 const MEAN_SAMPLE: usize = 2048;

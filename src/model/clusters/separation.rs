@@ -12,8 +12,8 @@ use super::partition::Partition;
 use crate::linalg::Matrix;
 use crate::linalg::distance::distance2;
 use crate::prelude::*;
-use crate::sampling::{evenly_spaced, normal_quantile};
-use crate::simd;
+use crate::util::sampling::{evenly_spaced, normal_quantile};
+use crate::util::simd;
 
 /// The most separation, over a Gaussian's, within a branch that holds together and stands apart.
 const COHESIVE_LIMIT: f64 = 1.45;

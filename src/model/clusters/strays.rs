@@ -3,11 +3,11 @@
 use super::linked::Linked;
 use super::partition::Partition;
 use crate::prelude::*;
-use crate::sampling::quantile_of;
+use crate::util::sampling::quantile_of;
 
 /// A community needs this many points, and this share of all.
-const LEAST_POINTS: usize = 8;
-const LEAST_SHARE: f64 = 1.0 / 2000.0;
+const MIN_POINTS: usize = 8;
+const MIN_SHARE: f64 = 1.0 / 2000.0;
 /// The points of a scattered community are at least this many times as far apart as usual.
 const SCATTERED_RADIUS: f64 = 2.0;
 /// At least this share of its links lead out of it, and twice as many as lead in. A wide cluster that stands apart has fewer.
@@ -60,7 +60,7 @@ fn kept_communities(linked: &Linked, communities: &Partition, wanted: usize, con
         links_in[to] += usize::from(from != to);
     }
     let count = linked.points.len();
-    let least_size = LEAST_POINTS.max((LEAST_SHARE * count as f64) as usize).min(count / wanted / 4);
+    let least_size = MIN_POINTS.max((MIN_SHARE * count as f64) as usize).min(count / wanted / 4);
     let is_kept = |community: usize| {
         let members = communities.members.get(community);
         let links = members.len() * linked.nearest.items.len() / count;

@@ -9,10 +9,10 @@ use crate::linalg::bisect::{bisect, radial_sample};
 use crate::linalg::frame::{Frame, FramedRows};
 use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
-use crate::sampling::median;
-use crate::simd;
+use crate::util::sampling::median;
+use crate::util::simd;
 
-const MOST_CELLS: usize = 128;
+const MAX_CELLS: usize = 128;
 /// The cells are cut from a sample of about this many coordinates, with 16 to 512 points for each cell.
 const SAMPLE_VALUES: usize = 1 << 19;
 /// The weight of the mean distance to all cells, which gives a cloud of even density a middle.
@@ -41,10 +41,10 @@ impl Bulk {
     /// `points` has copies as often as they occur, in the order of their nodes.
     pub fn new(points: Subset, near_share: f64, control: &Control) -> Result<Self> {
         let width = points.columns();
-        let wanted = (SAMPLE_VALUES / width).clamp(16 * MOST_CELLS, 512 * MOST_CELLS);
+        let wanted = (SAMPLE_VALUES / width).clamp(16 * MAX_CELLS, 512 * MAX_CELLS);
         let mut rows = radial_sample(points, wanted, control)?;
         let len = rows.len();
-        let count = len.min(MOST_CELLS);
+        let count = len.min(MAX_CELLS);
         bisect(points.matrix, &mut rows, 0..count, &|cell| cell * len / count, control)?;
         let frame = Frame::fit(points.with_rows(&rows));
         let cell = |cell: usize| {
@@ -196,7 +196,7 @@ mod tests {
     #[test]
     fn the_network_sorts_any_number_of_values() {
         let mut random = fastrand::Rng::with_seed(13);
-        for count in (1..=MOST_CELLS).flat_map(|count| [count; 5]) {
+        for count in (1..=MAX_CELLS).flat_map(|count| [count; 5]) {
             let mut values: Vec<u32> = (0..count).map(|_| random.u32(..)).collect();
             for (low, high) in sorting_network(count) {
                 if values[usize::from(low)] > values[usize::from(high)] {

@@ -10,7 +10,7 @@ use super::vote::{Dissent, Voters};
 use crate::graph::Graph;
 use crate::index::Neighbors;
 use crate::prelude::*;
-use crate::sampling::{median, quantile_of};
+use crate::util::sampling::{median, quantile_of};
 
 /// Weights fall as a power of remoteness. These cap the exponent: overall, and near the median remoteness.
 const SHARPNESS: f64 = 16.0;

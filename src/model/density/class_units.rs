@@ -5,10 +5,10 @@ use std::ops::Range;
 
 use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
-use crate::sampling::{median, quantile};
+use crate::util::sampling::{median, quantile};
 
 /// A number that is all but constant in the class is stretched no more than this.
-const MOST_FACTOR: f64 = 1000.0;
+const MAX_FACTOR: f64 = 1000.0;
 
 pub struct ClassUnits {
     /// By dimension.
@@ -28,7 +28,7 @@ impl ClassUnits {
             spreads[dimension] = values.iter().map(|deviation| deviation.min(cap)).sum();
         }
         let widest = spreads.iter().copied().fold(0.0, f64::max);
-        let factor = |&spread: &f64| if spread > 0.0 { (widest / spread).min(MOST_FACTOR) } else { 1.0 };
+        let factor = |&spread: &f64| if spread > 0.0 { (widest / spread).min(MAX_FACTOR) } else { 1.0 };
         Ok(Self { factors: spreads.iter().map(factor).collect() })
     }
 

@@ -10,11 +10,11 @@ use super::class::ClassModel;
 use super::outlyingness::Outlyingness;
 use super::standing::{Placing, SortedScores, Standing};
 use crate::graph::{Kernel, KnnLinks, TwoWayEdges};
-use crate::lazy::Lazy;
 use crate::linalg::Subset;
 use crate::pagerank::ForwardPush;
 use crate::prelude::*;
-use crate::sampling::{evenly_spaced, quantile};
+use crate::util::lazy::Lazy;
+use crate::util::sampling::{evenly_spaced, quantile};
 
 /// The chance that a walker stops at each step.
 const ALPHA: f64 = 0.2;
@@ -22,13 +22,13 @@ const ALPHA: f64 = 0.2;
 const WALK_ERROR: f32 = 2e-5;
 const MANY_VERDICTS: f32 = 50.0;
 /// A smaller reach pulls only through the cells that agree.
-const LEAST_REACH: f32 = 1e-3;
+const MIN_REACH: f32 = 1e-3;
 /// Scaled cells this far apart agree by 1 / e.
 const AGREEMENT_WIDTH: f64 = 1.5;
 /// Cells count as agreeing only beyond what this share of all rows reaches.
 const CHANCE_QUANTILE: f64 = 0.9;
 /// The most that one verdict pulls outwards, summed over all rows. Else one among many like rows would flag them all.
-const MOST_OUTWARD_PULL: f32 = 20.0;
+const MAX_OUTWARD_PULL: f32 = 20.0;
 /// The weight of a row's own level, beside a pull of 1.
 const OWN_WEIGHT: f64 = 0.3;
 /// The levels that the two verdicts pull towards.
@@ -170,14 +170,14 @@ fn likenesses(class: Unjudged, verdicts: &BTreeMap<u32, Verdict>, control: &Cont
         let mut likenesses = push.reach(edges, judged, ALPHA, error, control)?;
         let agreement = cells.map(|cells| Agreement::new(cells, judged));
         for (node, likeness) in likenesses.iter_mut() {
-            let by_walk = (likeness.sqrt() - LEAST_REACH.sqrt()).max(0.0);
+            let by_walk = (likeness.sqrt() - MIN_REACH.sqrt()).max(0.0);
             *likeness = by_walk + agreement.as_ref().map_or(0.0, |agreement| agreement.beyond_chance(*node).powi(2));
         }
         let alike = likenesses.iter().filter(|(node, _)| verdicts.get(node) == verdicts.get(&judged));
         let own_likeness = if cells.is_some() { 2.0 } else { 1.0 };
         let crowd = (alike.map(|&(_, likeness)| likeness).sum::<f32>() / own_likeness).max(1.0);
         let total: f32 = likenesses.iter().map(|&(_, likeness)| likeness).sum();
-        let excess = if verdicts[&judged] == Verdict::Outlier { total / MOST_OUTWARD_PULL } else { 0.0 };
+        let excess = if verdicts[&judged] == Verdict::Outlier { total / MAX_OUTWARD_PULL } else { 0.0 };
         Ok((likenesses, crowd.max(excess)))
     };
     let judged: Vec<u32> = verdicts.keys().copied().collect();

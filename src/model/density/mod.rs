@@ -45,11 +45,11 @@ use super::options::{PAPER_K, Summary};
 use super::ranking::{RankSpec, Ranking, Scored};
 use crate::graph::{KnnLinks, Nodes};
 use crate::index::{Neighbors, SearchTask};
-use crate::lazy::Lazy;
 use crate::linalg::Matrix;
 use crate::pagerank::{Convergence, SolverOptions};
 use crate::prelude::*;
 use crate::table::Labels;
+use crate::util::lazy::Lazy;
 use crate::{graph, index};
 
 pub struct DensityModel {

@@ -4,10 +4,10 @@ use std::ops::Range;
 
 use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
-use crate::sampling::normal_quantile;
+use crate::util::sampling::normal_quantile;
 
 /// About this many values of a column are kept. The scores of others are interpolated.
-const MOST_KNOTS: usize = 256;
+const MAX_KNOTS: usize = 256;
 
 pub struct NormalScores {
     first_number: usize,
@@ -29,7 +29,7 @@ impl NormalScores {
                 let score = normal_quantile(middle_rank / (sorted.len() + 1) as f64) as f32;
                 below += ties.len();
                 // Scores span about 8.
-                let is_apart = knots.last().is_none_or(|last| score - last[1] >= 8.0 / MOST_KNOTS as f32);
+                let is_apart = knots.last().is_none_or(|last| score - last[1] >= 8.0 / MAX_KNOTS as f32);
                 if is_apart || below == sorted.len() {
                     knots.push([ties[0], score])?;
                 }

@@ -6,7 +6,7 @@
 use std::f64::consts::LN_10;
 
 use crate::prelude::*;
-use crate::sampling::{normal_quantile, quantile_in_order};
+use crate::util::sampling::{normal_quantile, quantile_in_order};
 
 /// The outlyingness from which a point counts as an outlier.
 pub const OUTLIER: f64 = 5.0;

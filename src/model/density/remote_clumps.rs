@@ -3,14 +3,14 @@
 
 use super::remoteness::Queries;
 use crate::prelude::*;
-use crate::sampling::quantile;
+use crate::util::sampling::quantile;
 
 /// Neighbours that are on average this many spreads out make a point as remote as the middle one.
 const REMOTE: f64 = 0.75;
 /// Each further spread of theirs counts as this many of the point's own.
 const STEEPNESS: f64 = 5.0;
 /// Farther out, the point's own distance decides, and no longer that of its neighbours.
-const MOST_EXCESS: f64 = 3.0;
+const MAX_EXCESS: f64 = 3.0;
 
 pub struct RemoteClumps {
     /// By node.
@@ -48,8 +48,8 @@ impl RemoteClumps {
                 (queries.nearest_of)(at).mean(queries.nodes, to_bulk[at], |link| self.to_bulk[link.1 as usize]);
             let excess = (theirs.ln() - self.of_distances.median) / self.of_distances.spread - REMOTE;
             if excess > 0.0 {
-                *log = log
-                    .max(self.of_remoteness.median + self.of_remoteness.spread * STEEPNESS * excess.min(MOST_EXCESS));
+                *log =
+                    log.max(self.of_remoteness.median + self.of_remoteness.spread * STEEPNESS * excess.min(MAX_EXCESS));
             }
         });
     }

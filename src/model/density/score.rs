@@ -13,12 +13,12 @@ use super::standing::{Placing, SortedScores, Standing};
 use super::vectors::residual;
 use crate::graph::Kernel;
 use crate::index::{Index, Neighborhood};
-use crate::lazy::Lazy;
 use crate::linalg::{Matrix, Subset};
 use crate::model::cloud::Context;
 use crate::model::options::PAPER_K;
 use crate::model::ranking::{Scored, score_in_batches};
 use crate::prelude::*;
+use crate::util::lazy::Lazy;
 
 /// The ridge of the residual that chooses among classes.
 const RIDGE: f64 = 0.2;

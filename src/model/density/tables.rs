@@ -13,8 +13,8 @@ use super::space::Coordinates;
 use crate::linalg::distance::distance2;
 use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
-use crate::sampling::{evenly_spaced, median, quantile, quantile_of};
-use crate::simd;
+use crate::util::sampling::{evenly_spaced, median, quantile, quantile_of};
+use crate::util::simd;
 
 /// How one view's measure becomes evidence.
 struct View {
@@ -51,13 +51,13 @@ const NEAR_SHARE: f64 = 0.25;
 /// The bulks are fitted on a sample of about this many coordinates.
 const SAMPLE_VALUES: usize = 1 << 19;
 /// Added to spacings before they are compared, so that a gap which is tiny beside a column's unit says nothing.
-const LEAST_SPACING: f64 = 0.1;
+const MIN_SPACING: f64 = 0.1;
 /// Likewise, as a share of the median spacing.
-const LEAST_SPACING_SHARE: f64 = 0.35;
+const MIN_SPACING_SHARE: f64 = 0.35;
 /// Added to the spacing itself, which in a large class of few columns is next to nothing but in the tails.
-const LEAST_SPARSENESS: f64 = 0.6;
+const MIN_SPARSENESS: f64 = 0.6;
 /// A longer step than this is between categories or clusters, and not along a grid.
-const MOST_GRID_STEP: f64 = 1.0;
+const MAX_GRID_STEP: f64 = 1.0;
 
 pub struct TableRemoteness {
     units: ClassUnits,
@@ -123,14 +123,14 @@ impl TableRemoteness {
         let usual_spacing = median(&mut by_member).unwrap_or(0.0);
         let step = grid_step(class)?;
         // On a line, the spacings grow fastest towards the ends.
-        let floor = if stored.scaled.columns() == 1 { 2.0 * LEAST_SPACING } else { LEAST_SPACING };
+        let floor = if stored.scaled.columns() == 1 { 2.0 * MIN_SPACING } else { MIN_SPACING };
         let mut fitted = Self {
             units,
             normal_scores,
             bulks,
             spacings,
-            least_spacing: step.max(floor + LEAST_SPACING_SHARE * usual_spacing),
-            least_sparseness: LEAST_SPARSENESS + step,
+            least_spacing: step.max(floor + MIN_SPACING_SHARE * usual_spacing),
+            least_sparseness: MIN_SPARSENESS + step,
             tails: Default::default(),
         };
 
@@ -200,7 +200,7 @@ fn grid_step(class: Queries) -> Result<f64> {
         links.first().filter(|_| copies > 0).map_or(0.0, |link| link.0.sqrt())
     };
     let sample = evenly_spaced(class.rows.len(), 1024);
-    Ok(quantile_of(sample.map(step), 0.5, class.control)?.unwrap_or(0.0).min(MOST_GRID_STEP))
+    Ok(quantile_of(sample.map(step), 0.5, class.control)?.unwrap_or(0.0).min(MAX_GRID_STEP))
 }
 
 impl Remoteness for TableRemoteness {

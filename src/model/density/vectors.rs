@@ -8,8 +8,8 @@ use crate::linalg::cholesky::Cholesky;
 use crate::linalg::panel::dot;
 use crate::linalg::{Matrix, Scalar, Subset, with_values};
 use crate::prelude::*;
-use crate::sampling::quantile_of;
-use crate::simd::{self, vectorized};
+use crate::util::sampling::quantile_of;
+use crate::util::simd::{self, vectorized};
 
 /// The share of the bulk that counts as near a point. A cluster smaller than this scores as outlying.
 const NEAR_SHARE: f64 = 0.18;
@@ -18,11 +18,11 @@ const NEAR_SHARE: f64 = 0.18;
 const ISOLATED: f64 = 1.5;
 /// Isolation adds at most this multiple of the median distance from the bulk, so that a lone point in the tail
 /// stays deeper than a far cluster.
-const MOST_ISOLATION: f64 = 1.2;
+const MAX_ISOLATION: f64 = 1.2;
 /// The residual's full weight. It counts only in many dimensions, since in few the neighbours span every direction.
 const RESIDUAL_WEIGHT: f64 = 6.0;
 const FULL_RESIDUAL_COLUMNS: f64 = 512.0;
-const LEAST_RESIDUAL_COLUMNS: usize = 32;
+const MIN_RESIDUAL_COLUMNS: usize = 32;
 const RIDGE: f64 = 0.02;
 
 /// The fitted constants that turn a point's distances into its remoteness within one class.
@@ -58,7 +58,7 @@ impl VectorRemoteness {
         let matrix = class.stored.scaled;
         let bulk = Bulk::new(Subset { matrix, rows: &class.members()? }, NEAR_SHARE, control)?;
         let width = (matrix.columns() as f64 / FULL_RESIDUAL_COLUMNS).min(1.0);
-        let is_wide = matrix.columns() >= LEAST_RESIDUAL_COLUMNS;
+        let is_wide = matrix.columns() >= MIN_RESIDUAL_COLUMNS;
         let residual_weight = if is_whole && is_wide { RESIDUAL_WEIGHT * width * width } else { 0.0 };
         let mut fitted = Self {
             bulk,
@@ -122,7 +122,7 @@ impl VectorRemoteness {
         let to_bulk = terms.to_bulk.max(self.least()).min(f64::MAX);
         let isolated_from = ISOLATED * self.usual_spacing;
         let excess = if isolated_from > 0.0 { terms.spacing / isolated_from } else { 0.0 };
-        let isolation = (excess * excess.sqrt() - 1.0).clamp(0.0, MOST_ISOLATION);
+        let isolation = (excess * excess.sqrt() - 1.0).clamp(0.0, MAX_ISOLATION);
         let residual_ratio = (terms.residual / to_bulk).max(self.least_ratio);
         ((to_bulk + isolation * self.median_to_bulk) * (1.0 + self.residual_weight * residual_ratio)).ln()
     }

@@ -10,18 +10,18 @@ use crate::linalg::panel::{Panel, dot, each_at_most, limit_passing};
 use crate::linalg::pca::Projection;
 use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
-use crate::sampling::{draw, median, quantile};
-use crate::simd;
+use crate::util::sampling::{draw, median, quantile};
+use crate::util::simd;
 
-const MOST_VOTERS: usize = 2048;
+const MAX_VOTERS: usize = 2048;
 /// A class with fewer voters than this has none, since its own points could not find enough of them.
-const LEAST_VOTERS: usize = 16;
+const MIN_VOTERS: usize = 16;
 const AXES: usize = 32;
 /// The voters are dealt into 16 groups, and a point asks all that are as near as the nearest of this many groups. That
 /// makes about 15, without a sort.
 const GROUPS_ASKED: usize = 10;
 /// Added to a support, so that one of 0 has a logarithm.
-const LEAST_SUPPORT: f64 = 0.02;
+const MIN_SUPPORT: f64 = 0.02;
 /// A support above this share of the class's median is no evidence, so that the vote leaves the deep end alone.
 const ORDINARY_SUPPORT: f64 = 0.8;
 /// What a support e times too low adds to log remoteness, in gaps between that one's median and upper quartile.
@@ -37,9 +37,9 @@ pub struct Voters {
 impl Voters {
     /// Every class gets equally many, as far as it has them. `None` unless two classes get any.
     pub fn choose(matrix: &Matrix, nodes: &[Arc<Nodes>], control: &Control) -> Result<Option<Self>> {
-        let voting = || nodes.iter().zip(0u32..).filter(|(nodes, _)| nodes.len() >= LEAST_VOTERS);
-        let each = MOST_VOTERS / voting().count().max(1);
-        if voting().count() < 2 || each < LEAST_VOTERS {
+        let voting = || nodes.iter().zip(0u32..).filter(|(nodes, _)| nodes.len() >= MIN_VOTERS);
+        let each = MAX_VOTERS / voting().count().max(1);
+        if voting().count() < 2 || each < MIN_VOTERS {
             return Ok(None);
         }
         let of_class = |(nodes, class): (&Arc<Nodes>, u32)| {
@@ -115,7 +115,7 @@ impl Dissent {
 
     pub fn add_to(self, logs: &mut [f64], supports: &[f64]) {
         for (log, support) in logs.iter_mut().zip(supports) {
-            *log += self.weight * ((self.ordinary_support + LEAST_SUPPORT) / (support + LEAST_SUPPORT)).ln().max(0.0);
+            *log += self.weight * ((self.ordinary_support + MIN_SUPPORT) / (support + MIN_SUPPORT)).ln().max(0.0);
         }
     }
 }

@@ -24,14 +24,14 @@ use super::options::{PAPER_K, Summary};
 use super::ranking::{RankSpec, Ranking, Scope, Scored, order};
 use crate::graph::{Graph, KnnLinks, Nodes};
 use crate::index::{SearchTask, estimate_dimension};
-use crate::lazy::Lazy;
 use crate::linalg::Matrix;
 use crate::pagerank::Convergence;
 use crate::prelude::*;
+use crate::util::lazy::Lazy;
 use crate::{graph, index};
 
 /// The most edges that are taken from a full matrix of distances when k is chosen.
-const MOST_GIVEN_EDGES: usize = 1 << 23;
+const MAX_GIVEN_EDGES: usize = 1 << 23;
 
 pub struct UniformModel {
     walk: Arc<Walk>,
@@ -118,7 +118,7 @@ impl UniformModel {
             None if indices.is_some() => usize::MAX,
             None => {
                 let needed = choose_k::needed(count, &cloud.labels, estimate_dimension(&nearest(PAPER_K)?));
-                needed.min(MOST_GIVEN_EDGES / count).max(PAPER_K)
+                needed.min(MAX_GIVEN_EDGES / count).max(PAPER_K)
             }
         })?;
         drop((indices, distances));

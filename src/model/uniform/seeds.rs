@@ -8,7 +8,7 @@ use crate::linalg::distance::distance2;
 use crate::model::cloud::PointSet;
 use crate::model::ranking::SortKey;
 use crate::prelude::*;
-use crate::simd;
+use crate::util::simd;
 
 /// Smaller scores are lost in the solver's error, and become 0.
 const NOISE: f64 = 1e-13;

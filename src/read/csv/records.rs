@@ -3,9 +3,9 @@
 
 use std::borrow::Cow;
 
-use crate::control::LONG_TEXT;
 use crate::prelude::*;
 use crate::table::{Content, Delimiter, most_cells};
+use crate::util::control::LONG_TEXT;
 
 #[derive(Clone, Default)]
 pub struct Record<'a> {

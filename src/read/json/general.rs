@@ -7,13 +7,13 @@ use serde::de;
 use serde::de::{DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::plain::{self, MOST_FIELDS};
+use super::plain::{self, MAX_FIELDS};
 use crate::prelude::*;
 use crate::read::parsing::Numbers;
 use crate::table::{Name, Names, Notation, Tensor, is_absent, push_name};
 
 /// The deepest array of numbers: one matrix per point.
-const MOST_LEVELS: usize = 3;
+const MAX_LEVELS: usize = 3;
 
 /// An object whose `points` are already numbers. Its other values are still JSON text, owned or borrowed.
 #[derive(Default)]
@@ -134,8 +134,8 @@ impl<'a> Visitor<'a> for &mut ObjectReader<'a, '_> {
     fn visit_map<A: MapAccess<'a>>(self, mut map: A) -> Result<(), A::Error> {
         while let Some(field) = map.next_key::<String>()? {
             self.field = Some(field.clone());
-            if self.object.fields.len() >= MOST_FIELDS {
-                return Err(de::Error::custom(format!("an object may have at most {MOST_FIELDS} fields")));
+            if self.object.fields.len() >= MAX_FIELDS {
+                return Err(de::Error::custom(format!("an object may have at most {MAX_FIELDS} fields")));
             } else if field == "points" && self.object.points.is_none() {
                 map.next_value_seed(&mut self.points)?;
                 let fresh = TensorReader::new(self.points.control);
@@ -153,11 +153,11 @@ struct TensorReader<'m> {
     numbers: Numbers<'m>,
     control: &'m Control,
     /// The length of the first array at each level.
-    shape: [Option<usize>; MOST_LEVELS],
+    shape: [Option<usize>; MAX_LEVELS],
     /// The level of the numbers, once one has been seen.
     number_level: Option<usize>,
     /// The indices that lead to the value being read.
-    path: [usize; MOST_LEVELS],
+    path: [usize; MAX_LEVELS],
     level: usize,
     /// The real error, since `serde` can carry only a message.
     failure: Option<Error>,
@@ -168,9 +168,9 @@ impl<'m> TensorReader<'m> {
         Self {
             numbers: Numbers::new(control),
             control,
-            shape: [None; MOST_LEVELS],
+            shape: [None; MAX_LEVELS],
             number_level: None,
-            path: [0; MOST_LEVELS],
+            path: [0; MAX_LEVELS],
             level: 0,
             failure: None,
         }
@@ -266,8 +266,8 @@ impl<'a> Visitor<'a> for &mut TensorReader<'_> {
     #[inline(never)]
     fn visit_seq<A: SeqAccess<'a>>(self, mut items: A) -> Result<(), A::Error> {
         let level = self.level;
-        if level >= self.number_level.unwrap_or(MOST_LEVELS) {
-            let detail = format!("found an array where a number belongs; arrays nest at most {MOST_LEVELS} deep");
+        if level >= self.number_level.unwrap_or(MAX_LEVELS) {
+            let detail = format!("found an array where a number belongs; arrays nest at most {MAX_LEVELS} deep");
             return Err(self.fail(Code::InvalidData.because(detail)));
         }
         self.path[level] = 0;

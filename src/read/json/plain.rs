@@ -4,11 +4,11 @@
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use crate::control::Control;
 use crate::read::parsing::Numbers;
 use crate::table::Tensor;
+use crate::util::control::Control;
 
-pub const MOST_FIELDS: usize = 64;
+pub const MAX_FIELDS: usize = 64;
 
 /// Reads a text that is one matrix.
 pub fn matrix(text: &str, control: &Control) -> Option<Tensor> {
@@ -22,7 +22,7 @@ pub fn object<'a>(text: &'a str, control: &Control) -> Option<(Tensor, Vec<(Stri
     let mut points = None;
     let mut fields = Vec::new();
     cursor.expect(b'{')?;
-    while fields.len() < MOST_FIELDS {
+    while fields.len() < MAX_FIELDS {
         let field: String = cursor.value()?;
         cursor.expect(b':')?;
         if field == "points" && points.is_none() {

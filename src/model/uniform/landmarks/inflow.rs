@@ -11,7 +11,7 @@ use crate::linalg::leaf::{LEAF, LeafColumn};
 use crate::linalg::masks::doubles_at_most;
 use crate::linalg::{Matrix, Subset, leaf};
 use crate::prelude::*;
-use crate::simd::{self, vectorized};
+use crate::util::simd::{self, vectorized};
 
 /// Subtrees with at most this many leaves run on one thread.
 const SERIAL_LEAVES: usize = 64;

@@ -18,10 +18,10 @@ use crate::model::options::{PAPER_K, Summary};
 use crate::model::ranking::{RankSpec, TeleportSet};
 use crate::pagerank::Teleport;
 use crate::prelude::*;
-use crate::sampling::evenly_spaced;
+use crate::util::sampling::evenly_spaced;
 
 /// A teleport on more points than this takes its first step from a sample of them.
-const MOST_SEEDS: usize = 2048;
+const MAX_SEEDS: usize = 2048;
 
 pub struct Landmarks {
     /// Its nodes are the distinct landmarks, and its rows are indices into `rows`.
@@ -81,7 +81,7 @@ impl Landmarks {
     fn measure_unlinked(&mut self, control: &Control) -> Result<()> {
         let is_unlinked = |&node: &u32| self.kth_distances2[node as usize].is_infinite();
         let unlinked = (0..self.points.nodes.len() as u32).filter(is_unlinked).collect_in(control)?;
-        for nodes in unlinked.chunks(MOST_SEEDS) {
+        for nodes in unlinked.chunks(MAX_SEEDS) {
             for (&node, list) in nodes.iter().zip(&self.nearest(&self.points.distinct().rows_of(nodes), control)?) {
                 self.kth_distances2[node as usize] = list.last().map_or(0.0, |last| last.0);
             }
@@ -218,16 +218,16 @@ fn normalized(mut shares: Teleport) -> Teleport {
     shares
 }
 
-/// At most [`MOST_SEEDS`] of the nodes, by systematic sampling in proportion to their shares.
+/// At most [`MAX_SEEDS`] of the nodes, by systematic sampling in proportion to their shares.
 fn thinned(mut shares: Teleport) -> Teleport {
     shares.sort_unstable_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
-    if shares.len() <= MOST_SEEDS {
+    if shares.len() <= MAX_SEEDS {
         return shares;
     }
     let mut passed = 0.0;
     for (_, share) in shares.iter_mut() {
         let before = f64::round(passed);
-        passed += *share * MOST_SEEDS as f64;
+        passed += *share * MAX_SEEDS as f64;
         *share = passed.round() - before;
     }
     shares.retain(|&(_, hits)| hits > 0.0);
@@ -237,11 +237,11 @@ fn thinned(mut shares: Teleport) -> Teleport {
 /// A graph over all points may have this many edges, or twice as many as the paper's.
 const AFFORDABLE_EDGES: usize = 1 << 20;
 /// More neighbours among the landmarks no longer make the scores smoother.
-const MOST_NEIGHBORS: f64 = 192.0;
+const MAX_NEIGHBORS: f64 = 192.0;
 /// The cap for each cohort, since in many dimensions every point is compared with nearly every landmark.
-const MOST_LANDMARKS: f64 = 4096.0;
+const MAX_LANDMARKS: f64 = 4096.0;
 /// The floor for each cohort, however many cohorts share the edges. Fewer landmarks cannot show a class's shape.
-const LEAST_LANDMARKS: f64 = 160.0;
+const MIN_LANDMARKS: f64 = 160.0;
 /// Landmarks are spread evenly over a sample this many times as large.
 const OVERSAMPLING: usize = 16;
 
@@ -266,8 +266,8 @@ pub fn select(cloud: &Cloud, cohorts: &mut [Cohort], control: &Control) -> Resul
     let choose = |cohort: &mut Cohort| {
         let size = cohort.size as f64;
         let share = cohort.k as f64 / cohort.size as f64;
-        let affordable = (edges_per_cohort / share).sqrt().max(PAPER_K as f64 / share).max(LEAST_LANDMARKS);
-        let count = affordable.min(MOST_NEIGHBORS / share).min(MOST_LANDMARKS).min(size).round();
+        let affordable = (edges_per_cohort / share).sqrt().max(PAPER_K as f64 / share).max(MIN_LANDMARKS);
+        let count = affordable.min(MAX_NEIGHBORS / share).min(MAX_LANDMARKS).min(size).round();
         let k = (share * count).round().max(PAPER_K as f64);
         cohort.k = (k * size / count).round() as usize;
         let rows = spread_evenly(points, cohort.rows(cloud).collect_in(control)?, count as usize, control)?;

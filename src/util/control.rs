@@ -8,9 +8,9 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::error::{Result, refuse};
-use crate::limits::Limits;
-use crate::memory::{Account, Lease};
+use super::error::{Result, refuse};
+use super::limits::Limits;
+use super::memory::{Account, Lease};
 
 /// A copy of a text of more bytes than this must be accounted for.
 pub const LONG_TEXT: usize = 1 << 16;
@@ -116,7 +116,7 @@ impl Control {
         Lease::empty(self.account.clone())
     }
 
-    /// Asks for memory that no [`crate::buffer::Buffer`] holds, such as a library's, before it is allocated.
+    /// Asks for memory that no [`super::buffer::Buffer`] holds, such as a library's, before it is allocated.
     pub fn lease(&self, bytes: usize) -> Result<Lease> {
         let mut lease = self.empty_lease();
         lease.grow(bytes).map(|()| lease)

@@ -1,6 +1,6 @@
 //! How large a request may be.
 
-use crate::error::{Result, refuse};
+use super::error::{Result, refuse};
 
 /// Each limit is named after the flag that raises it.
 #[derive(Clone, Copy, Debug)]

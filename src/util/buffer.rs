@@ -6,9 +6,9 @@ use std::ops::{Deref, DerefMut};
 use bytes::Bytes;
 use rayon::prelude::*;
 
-use crate::control::Control;
-use crate::error::Result;
-use crate::memory::Lease;
+use super::control::Control;
+use super::error::Result;
+use super::memory::Lease;
 
 /// Like `Vec`, but it asks the request's memory budget before it allocates, and so can be refused.
 pub struct Buffer<T> {
@@ -257,8 +257,8 @@ impl Write for Buffer<u8> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::error::Code;
-    use crate::memory::Budget;
+    use crate::util::error::Code;
+    use crate::util::memory::Budget;
 
     #[test]
     fn the_lease_follows_the_capacity_and_a_refusal_loses_nothing() {

@@ -1,4 +1,4 @@
-//! Shares out `--max-memory-bytes` among requests. Most leases are taken by a [`crate::buffer::Buffer`] for itself.
+//! Shares out `--max-memory-bytes` among requests. Most leases are taken by a [`super::buffer::Buffer`] for itself.
 
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
-use crate::error::{Code, Error, Result};
+use super::error::{Code, Error, Result};
 
 /// The part of `limit` that can be leased. The rest is for the allocator's gaps and for what is too small to lease: a
 /// tenth, and more under a small limit, since each thread's share of that is fixed.
@@ -38,7 +38,7 @@ struct Usage {
 impl Budget {
     pub fn new(limit: u64) -> Arc<Self> {
         #[cfg(feature = "cli")]
-        crate::allocator::fit_to(limit);
+        super::allocator::fit_to(limit);
         let total = leasable(limit).try_into().unwrap_or(usize::MAX);
         Arc::new(Self { limit, total, usage: Mutex::default(), reclaim: OnceLock::new() })
     }
@@ -90,7 +90,7 @@ impl Budget {
                     usage.freed = 0;
                     drop(usage);
                     #[cfg(feature = "cli")]
-                    crate::allocator::return_freed_pages();
+                    super::allocator::return_freed_pages();
                 }
                 return Ok(());
             }

@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
-use crate::buffer::Buffer;
-use crate::control::Control;
-use crate::error::Result;
+use super::buffer::Buffer;
+use super::control::Control;
+use super::error::Result;
 
 pub struct Lists {
     /// Where each list starts in `items`, and then where the last one ends.

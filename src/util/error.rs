@@ -74,7 +74,7 @@ pub fn not_built(feature: &str) -> Error {
 /// Returns early with an [`Error`] of the given [`Code`] and a formatted detail.
 macro_rules! refuse {
     ($code:ident, $($detail:tt)+) => {
-        return Err($crate::error::Code::$code.because(format!($($detail)+)))
+        return Err($crate::util::error::Code::$code.because(format!($($detail)+)))
     };
 }
 pub(crate) use refuse;
@@ -84,7 +84,7 @@ macro_rules! if_built {
     ($feature:literal, $work:expr) => {
         std::cfg_select! {
             feature = $feature => $work,
-            _ => Err($crate::error::not_built($feature).into()),
+            _ => Err($crate::util::error::not_built($feature).into()),
         }
     };
 }

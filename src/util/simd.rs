@@ -61,7 +61,7 @@ pub fn run_narrow<T>(work: impl FnOnce() -> T) -> T {
 /// inlined into it benefits, so what it calls must be `#[inline(always)]`.
 macro_rules! vectorized {
     ($arch:expr, $body:expr) => {
-        $crate::simd::run(
+        $crate::util::simd::run(
             $arch,
             #[inline(always)]
             || $body,
