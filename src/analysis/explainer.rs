@@ -33,7 +33,7 @@ pub struct Explainer<'a> {
 /// The rows that are to be explained: new ones, or else stored ones.
 #[derive(Clone, Copy)]
 pub struct Explained<'a> {
-    /// As they were read, and in the form of [`PointSet::unencoded`].
+    /// As they were read, and in the feature space.
     pub new: Option<(&'a Features, &'a Matrix)>,
     pub rows: &'a [u32],
 }
@@ -41,7 +41,7 @@ pub struct Explained<'a> {
 impl<'a> Explainer<'a> {
     /// `None` for vectors, which have no columns to name.
     pub fn new(stored: &'a PointSet, control: &Control) -> Result<Option<Self>> {
-        let Some(encoding) = stored.transform.column_encoding(stored.unencoded(), control)? else { return Ok(None) };
+        let Some(encoding) = stored.transform.column_encoding(stored.features(), control)? else { return Ok(None) };
         let mut dimensions = vec![None; encoding.columns()];
         for (dimension, column) in encoding.each_dimension().enumerate().skip(encoding.number_dimensions().start) {
             dimensions[column] = Some(dimension);
@@ -51,7 +51,7 @@ impl<'a> Explainer<'a> {
 
     /// The reasons of each `explained` row, by its likeness to these `ordinary` rows.
     pub fn explain(&self, explained: Explained, ordinary: &[u32], control: &Control) -> Result<Buffer<Reasons>> {
-        let reference = Reference::new(&self.encoding, self.stored.unencoded(), ordinary, control)?;
+        let reference = Reference::new(&self.encoding, self.stored.features(), ordinary, control)?;
         let mut all = Buffer::new(control);
         for rows in explained.rows.chunks(256) {
             let of_row = |&row: &u32| control.check().map(|()| self.reasons(&reference, explained, row));
@@ -62,7 +62,7 @@ impl<'a> Explainer<'a> {
     }
 
     fn reasons(&self, reference: &Reference, Explained { new, .. }: Explained, row: u32) -> Reasons {
-        let unencoded = new.map_or(self.stored.unencoded(), |(_, unencoded)| unencoded);
+        let unencoded = new.map_or(self.stored.features(), |(_, unencoded)| unencoded);
         let scaled = self.encoding.scaled_row(unencoded, row);
         // A new row's gaps are filled in its unencoded form.
         let is_missing = |column| !new.map_or(unencoded, |(read, _)| &read.matrix).get(row, column).is_finite();
@@ -79,7 +79,7 @@ impl<'a> Explainer<'a> {
         let Some(SimilarRows { rows: similar, .. }) = first.or(trials.first()) else { return Reasons::default() };
 
         let similar_points: Vec<Vec<f64>> =
-            similar.iter().map(|&other| self.encoding.scaled_row(self.stored.unencoded(), other)).collect();
+            similar.iter().map(|&other| self.encoding.scaled_row(self.stored.features(), other)).collect();
         let deviations = |column: usize, least_deviation: f64| {
             let dimension = self.dimensions[column].filter(|_| !is_missing(column))?;
             let others = similar_points.iter().map(|point| point[dimension]).collect();
@@ -109,7 +109,7 @@ impl<'a> Explainer<'a> {
 
     /// The cells that stored `rows` have in a `column`, sorted and without the gaps.
     fn filled_cells(&self, rows: &[u32], column: usize) -> Vec<f64> {
-        let cells = rows.iter().map(|&row| self.stored.unencoded().get(row, column));
+        let cells = rows.iter().map(|&row| self.stored.features().get(row, column));
         let mut cells: Vec<f64> = cells.filter(|cell| cell.is_finite()).collect();
         cells.sort_by(f64::total_cmp);
         cells

@@ -188,10 +188,10 @@ fn short_returns(walk: &Transitions, position: usize, alpha: f64) -> f64 {
         return 0.0;
     }
     let follow = 1.0 - alpha;
-    let incoming = |to: usize| walk.edges(to).map(|edge| (walk.sources[edge] as usize, walk.probabilities[edge]));
+    let incoming = |to: usize| walk.edges(to).map(|edge| (walk.sources()[edge] as usize, walk.probabilities()[edge]));
     let probability = |from: usize, to: usize| {
         let at = walk.sources_of(to).binary_search(&(from as u32)).ok()?;
-        Some(walk.probabilities[walk.starts[to] + at])
+        Some(walk.probabilities()[walk.starts()[to] + at])
     };
     // Every edge is two-way, so the start's own short list tells whether it links to a node.
     let from_start = |to: usize| probability(to, position).and_then(|_| probability(position, to));

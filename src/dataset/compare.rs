@@ -16,8 +16,8 @@ const STORED_ROWS: [usize; 2] = [2000, 10_000];
 
 pub fn drift_from(dataset: &Dataset, features: &Matrix, control: &Control) -> Result<Drift> {
     let points = dataset.cloud.points()?;
-    let stored = points.unencoded();
-    let batch = &points.unencoded_new(features, control)?;
+    let stored = points.features();
+    let batch = &points.to_feature_space(features, control)?;
     let sample = |matrix: &Matrix, most: usize| draw(matrix.rows(), most.min(matrix.rows()), 0).into_iter();
     let batch_rows = sample(batch, MAX_BATCH_ROWS).map(|row| (batch, row));
     let stored_rows = sample(stored, (STORED_CELLS / stored.columns()).clamp(STORED_ROWS[0], STORED_ROWS[1]));
@@ -28,7 +28,7 @@ pub fn drift_from(dataset: &Dataset, features: &Matrix, control: &Control) -> Re
 
     // The dataset's own encoding has seen only the stored rows, and would make any others look a little odd.
     let mut table = None;
-    if let Some(own) = &points.transform.encoding {
+    if let Some(own) = points.transform.encoding() {
         let encoding = TableEncoding::fit(features, kinds, &Labels::default(), own.is_scaled, control)?;
         let scaled = encoding.encode(features, control)?;
         table = Some((own.is_scaled.then(|| encoding.whiten(&scaled, control)).transpose()?, scaled));

@@ -70,7 +70,7 @@ pub fn explain_new(
     control: &Control,
 ) -> Result<Vec<RowReasons>> {
     let explainer = explainer(dataset, control)?;
-    let unencoded = dataset.cloud.points()?.unencoded_new(&features.matrix, control)?;
+    let unencoded = dataset.cloud.points()?.to_feature_space(&features.matrix, control)?;
     let classes = &dataset.density(true, control)?.classes;
     let with_class = (0..).zip(scored).map(|(row, scored)| (scored.class.unwrap_or(0) as u32, row));
     let rows_by_class = Lists::grouped(classes.len(), with_class, control)?;

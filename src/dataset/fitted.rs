@@ -280,27 +280,18 @@ impl Dataset {
         self.models.local.get_or_build(control, || UniformModel::fit_local(self.context(control), known))
     }
 
-    /// The points, if they are in the caller's units, and the encoding that density weighting applies to them.
-    fn late_encoding(&self) -> Option<(&PointSet, &TableEncoding)> {
-        let points = self.cloud.points.as_deref().filter(|points| !points.transform.encodes_first)?;
-        Some((points, points.transform.table_encoding()?))
+    fn late_encoding(&self) -> Option<&TableEncoding> {
+        self.cloud.points.as_deref()?.transform.density_scaling()
     }
 
     /// [`Self::local`] in the units that a `weighting` ranks by.
     pub(super) fn local_under(&self, weighting: Weighting, control: &Control) -> Result<&UniformModel> {
-        let Some((points, encoding)) = self.late_encoding().filter(|_| weighting == Weighting::Density) else {
+        if weighting == Weighting::Uniform || self.late_encoding().is_none() {
             return self.local(control);
-        };
+        }
         self.models.scaled_local.get_or_build(control, || {
-            let scaled = PointSet::new(
-                encoding.encode(&points.matrix, control)?,
-                None,
-                points.transform.clone(),
-                &self.options,
-                control,
-            )?;
-            let cloud =
-                &Cloud { ids: Ids::RowNumbers(self.cloud.len()), labels: Labels::default(), points: Some(scaled) };
+            let scaled = self.cloud.points()?.density_scaled(&self.options, control)?;
+            let cloud = &Cloud { ids: Ids::RowNumbers(self.cloud.len()), labels: Labels::default(), points: scaled };
             UniformModel::fit_local(Context { cloud, ..self.context(control) }, None)
         })
     }

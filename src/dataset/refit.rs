@@ -44,8 +44,8 @@ impl Revision {
     /// A dataset of some rows, as a fresh upload of those would give.
     pub fn fit_slice(&self, selection: ChosenRows, control: &Control) -> Result<Dataset> {
         let follows_rows = |points: &Arc<PointSet>| {
-            let Transform { encoding, divisors, .. } = &points.transform;
-            (encoding.is_some() || divisors.is_some()) && points.can_be_fitted_again()
+            let transform = &points.transform;
+            (transform.encoding().is_some() || transform.divisors.is_some()) && points.can_be_fitted_again()
         };
         // A radius is in the units that the whole dataset has.
         let is_refitted =
@@ -117,10 +117,7 @@ impl Revision {
         if refit == Refit::Encoding {
             transform = transform.with_encoding_of(&matrix, labels, control)?;
         }
-        match transform.encode_first(&matrix, control)? {
-            Some(points) => PointSet::new(points, Some(matrix), transform, options, control),
-            None => PointSet::new(matrix, None, transform, options, control),
-        }
+        PointSet::from_features(matrix, transform, options, control)
     }
 
     /// The `rows` in the form that the `old` points are stored in, or as they were read if everything is fitted again.
@@ -130,7 +127,7 @@ impl Revision {
         let mut kept_features = None;
         match old {
             Some(old) if refit != Refit::Everything => {
-                sent = sent.map(|sent| old.unencoded_new(&sent, control)).transpose()?
+                sent = sent.map(|sent| old.to_feature_space(&sent, control)).transpose()?
             }
             Some(old) if !kept_rows.is_empty() => kept_features = Some(old.features_of(&kept_rows, control)?),
             _ => {}
@@ -146,7 +143,7 @@ impl Revision {
             match &kept_features {
                 _ if is_sent => Some((sent.as_ref()?, at)),
                 Some(features) => Some((features, at)),
-                None => Some((old?.unencoded(), row)),
+                None => Some((old?.features(), row)),
             }
         };
         let matrix = gather(&rows.iter().filter_map(source).collect_in(control)?, control)?;

@@ -162,7 +162,7 @@ impl Revision {
     pub fn refit_warning(&self) -> Option<Warning> {
         let message =
             format!("the rows have doubled, so the columns' units and levels were fitted again on all {}", self.len);
-        let has_units = self.base.cloud.points.as_ref().is_some_and(|points| points.transform.encoding.is_some());
+        let has_units = self.base.cloud.points.as_ref().is_some_and(|points| points.transform.encoding().is_some());
         let is_news = has_units && (self.len > FEW_ROWS || !self.base.started_empty());
         (is_news && self.outgrows_transform()).then(|| Warning::new("transform_refitted", message))
     }
@@ -257,12 +257,12 @@ impl Revision {
         let points = self.base.points_to_change()?;
         let stored_form = |matrix: &Matrix, row: u32| {
             let one = Matrix::gathered([(matrix, row)].into_iter(), matrix.columns(), 8, control)?;
-            points.unencoded_new(&one, control).map(|one| one.row(0))
+            points.to_feature_space(&one, control).map(|one| one.row(0))
         };
         let earlier = self.edit(row).and_then(|edit| edit.point.as_ref());
         let old = match earlier.and_then(|earlier| Some((earlier.change.points.as_ref()?, earlier.row))) {
             Some((features, row)) => stored_form(&features.matrix, row)?,
-            None => points.unencoded().row(row),
+            None => points.features().row(row),
         };
         // A point may be stored in single precision.
         let differs = |(old, new): (&f64, f64)| old.is_nan() != new.is_nan() || (old - new).abs() > 2e-7 * old.abs();

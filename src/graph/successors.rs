@@ -12,15 +12,15 @@ pub struct Successors {
 impl Successors {
     pub fn new(walk: &Transitions, control: &Control) -> Result<Self> {
         let node_at = walk.nodes_by_position(control)?;
-        let starts = starts_of(walk.len(), walk.sources.iter().map(|&source| node_at[source as usize]), control)?;
+        let starts = starts_of(walk.len(), walk.sources().iter().map(|&source| node_at[source as usize]), control)?;
         let mut next = Buffer::copied(&starts, control)?;
-        let mut items = Buffer::zeroed(walk.sources.len(), control)?;
-        let mut probabilities = Buffer::zeroed(walk.sources.len(), control)?;
+        let mut items = Buffer::zeroed(walk.sources().len(), control)?;
+        let mut probabilities = Buffer::zeroed(walk.sources().len(), control)?;
         for (position, &target) in node_at.iter().enumerate() {
             for edge in walk.edges(position) {
-                let at = &mut next[node_at[walk.sources[edge] as usize] as usize];
+                let at = &mut next[node_at[walk.sources()[edge] as usize] as usize];
                 items[*at] = target;
-                probabilities[*at] = walk.probabilities[edge];
+                probabilities[*at] = walk.probabilities()[edge];
                 *at += 1;
             }
         }

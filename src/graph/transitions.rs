@@ -9,14 +9,14 @@ use crate::util::lists::starts_of;
 /// Nodes are sorted by in-degree within runs of this length, which are short enough to keep their locality.
 const SORTED_RUN: usize = 4096;
 
-/// Pᵀ in CSR form: the row of x holds the probabilities of stepping to x. Nodes are renumbered into *positions*, which
-/// are grouped by strongly connected component, upstream first.
+/// A square CSR matrix in leased memory.
+pub type SparseMatrix = sprs::CsMatBase<f64, u32, Buffer<usize>, Buffer<u32>, Buffer<f64>, usize>;
+
+/// The transition matrix of a walk. Nodes are renumbered into *positions*, which are grouped by strongly connected
+/// component, upstream first.
 pub struct Transitions {
-    /// Where each position's incoming edges start, and then where the last one's end.
-    pub starts: Buffer<usize>,
-    /// For each edge, the position that it comes from. A row's are sorted.
-    pub sources: Buffer<u32>,
-    pub probabilities: Buffer<f64>,
+    /// Pᵀ, indexed by position: row x holds the probabilities of stepping to x.
+    pub matrix: SparseMatrix,
     /// Each node's position.
     pub positions: Buffer<u32>,
     /// Where each component starts, and then where the last one ends.
@@ -108,29 +108,37 @@ impl Transitions {
             made_for = nodes;
         }
         store(made_for, made);
-        Ok(Self { starts, sources, probabilities, positions, component_starts: order.starts, degrees })
+        let matrix = SparseMatrix::try_new((count, count), starts, sources, probabilities)
+            .map_err(|(.., error)| Code::Internal.because(format!("the transition matrix is malformed: {error}")))?;
+        Ok(Self { matrix, positions, component_starts: order.starts, degrees })
+    }
+
+    /// Where each position's incoming edges start, and then where the last one's end.
+    #[inline(always)]
+    pub fn starts(&self) -> &[usize] {
+        self.matrix.indptr().into_raw_storage()
+    }
+
+    /// For each edge, the position that it comes from. Those of one row are sorted.
+    #[inline(always)]
+    pub fn sources(&self) -> &[u32] {
+        self.matrix.indices()
+    }
+
+    /// For each edge, its probability.
+    #[inline(always)]
+    pub fn probabilities(&self) -> &[f64] {
+        self.matrix.data()
     }
 
     #[inline(always)]
     pub fn edges(&self, position: usize) -> Range<usize> {
-        self.starts[position]..self.starts[position + 1]
+        self.starts()[position]..self.starts()[position + 1]
     }
 
     #[inline(always)]
     pub fn sources_of(&self, position: usize) -> &[u32] {
-        &self.sources[self.edges(position)]
-    }
-
-    /// Checks a matrix that was read from a file.
-    pub fn is_well_formed(&self) -> bool {
-        let count = self.degrees.len();
-        let is_sound = |position| self.sources_of(position).is_sorted_by(|a, b| a < b);
-        self.starts.len() == count + 1
-            && self.starts.is_sorted()
-            && self.starts[count] == self.sources.len()
-            && self.probabilities.len() == self.sources.len()
-            && self.sources.iter().all(|&source| (source as usize) < count)
-            && (0..count).all(is_sound)
+        &self.sources()[self.edges(position)]
     }
 
     pub fn nodes_by_position(&self, control: &Control) -> Result<Buffer<u32>> {

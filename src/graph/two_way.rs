@@ -28,8 +28,8 @@ impl<'a> TwoWayEdges<'a> {
             edges.push((target, multiplicity as f64 * weight));
         });
         for edge in transitions.edges(transitions.positions[node as usize] as usize) {
-            let source = self.nodes_by_position[transitions.sources[edge] as usize];
-            edges.push((source, transitions.probabilities[edge] * transitions.degrees[source as usize]));
+            let source = self.nodes_by_position[transitions.sources()[edge] as usize];
+            edges.push((source, transitions.probabilities()[edge] * transitions.degrees[source as usize]));
         }
         edges.retain(|&(other, _)| other != node);
     }

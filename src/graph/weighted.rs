@@ -162,8 +162,8 @@ pub fn symmetrize(graph: &Graph, control: &Control) -> Result<Transitions> {
         let mut edges: Vec<_> = successors.of(node as u32).collect();
         edges.iter_mut().for_each(|edge| edge.1 *= degree(node as u32));
         for edge in transitions.edges(position) {
-            let source = node_at[transitions.sources[edge] as usize];
-            edges.push((source, transitions.probabilities[edge] * degree(source)));
+            let source = node_at[transitions.sources()[edge] as usize];
+            edges.push((source, transitions.probabilities()[edge] * degree(source)));
         }
         edges.sort_unstable_by_key(|edge| edge.0);
         edges.dedup_by(|next, kept| {

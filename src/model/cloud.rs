@@ -24,11 +24,12 @@ pub struct Context<'a> {
     pub control: &'a Control,
 }
 
-/// A point for each row, after the transform.
+/// The rows in the two spaces that [`crate::transform::MetricSpace`] describes.
 pub struct PointSet {
+    /// The rows in the metric space.
     pub matrix: Matrix,
-    /// The rows as they were read, if they were encoded first. The points do not tell which cells those had.
-    pub features: Option<Matrix>,
+    /// The rows in the feature space, where that is a different one.
+    encoded_features: Option<Matrix>,
     pub transform: Transform,
     pub nodes: Arc<Nodes>,
 }
@@ -51,10 +52,36 @@ impl PointSet {
         Self::new(matrix, features, transform, options, control)
     }
 
-    /// `matrix` is transformed already.
-    pub fn new(
+    /// The points of rows that are in the feature space of a fitted `transform`.
+    pub fn from_features(
+        features: Matrix,
+        transform: Transform,
+        options: &GraphOptions,
+        control: &Control,
+    ) -> Result<Arc<Self>> {
+        match transform.encoded_points(&features, control)? {
+            Some(points) => Self::new(points, Some(features), transform, options, control),
+            None => Self::new(features, None, transform, options, control),
+        }
+    }
+
+    /// Like [`Self::from_features`], for rows whose `nodes` were stored with them.
+    pub fn restore(features: Matrix, transform: Transform, nodes: Arc<Nodes>, control: &Control) -> Result<Self> {
+        Ok(match transform.encoded_points(&features, control)? {
+            Some(matrix) => Self { matrix, encoded_features: Some(features), transform, nodes },
+            None => Self { matrix: features, encoded_features: None, transform, nodes },
+        })
+    }
+
+    /// These points with the scaling of density weighting applied, or `None` if it applies none.
+    pub fn density_scaled(&self, options: &GraphOptions, control: &Control) -> Result<Option<Arc<Self>>> {
+        let Some(scaling) = self.transform.density_scaling() else { return Ok(None) };
+        Self::new(scaling.encode(&self.matrix, control)?, None, self.transform.clone(), options, control).map(Some)
+    }
+
+    fn new(
         matrix: Matrix,
-        features: Option<Matrix>,
+        encoded_features: Option<Matrix>,
         transform: Transform,
         options: &GraphOptions,
         control: &Control,
@@ -63,7 +90,7 @@ impl PointSet {
             true => Nodes::one_per_row(matrix.rows(), control)?,
             false => Nodes::merge_copies(&matrix, control)?,
         };
-        Ok(Arc::new(Self { matrix, features, transform, nodes: Arc::new(nodes) }))
+        Ok(Arc::new(Self { matrix, encoded_features, transform, nodes: Arc::new(nodes) }))
     }
 
     /// One row for each node.
@@ -71,37 +98,42 @@ impl PointSet {
         self.nodes.within(&self.matrix)
     }
 
-    /// The rows before any encoding. These are what is stored.
-    pub fn unencoded(&self) -> &Matrix {
-        self.features.as_ref().unwrap_or(&self.matrix)
+    /// Whether the metric space is an encoding of the feature space.
+    pub fn is_encoded(&self) -> bool {
+        self.encoded_features.is_some()
+    }
+
+    /// The rows in the feature space. These are what is stored.
+    pub fn features(&self) -> &Matrix {
+        self.encoded_features.as_ref().unwrap_or(&self.matrix)
     }
 
     /// A `value` of an unencoded `column` as the caller would write it: without any scaling, or the noise of rounding.
     pub fn in_callers_units(&self, column: usize, value: f64) -> f64 {
-        let divisors = self.transform.divisors.as_ref().filter(|_| self.features.is_none());
+        let divisors = self.transform.divisors.as_ref().filter(|_| !self.is_encoded());
         let value =
             divisors.map_or(value, |divisors| format!("{:.14e}", value * divisors[column]).parse().unwrap_or(value));
-        let is_single = self.unencoded().values().item_bytes() == 4 && f64::from(value as f32) == value;
+        let is_single = self.features().values().item_bytes() == 4 && f64::from(value as f32) == value;
         if is_single && value.fract() != 0.0 { (value as f32).to_string().parse().unwrap_or(value) } else { value }
     }
 
-    /// New `features` in the form of [`Self::unencoded`].
-    pub fn unencoded_new(&self, features: &Matrix, control: &Control) -> Result<Matrix> {
+    /// New `features` in the feature space.
+    pub fn to_feature_space(&self, features: &Matrix, control: &Control) -> Result<Matrix> {
         let features = self.of_same_width(features.try_clone(control)?)?;
-        if self.features.is_some() { Ok(features) } else { self.transform.apply(features, control) }
+        if self.is_encoded() { Ok(features) } else { self.transform.apply(features, control) }
     }
 
     /// Whether [`Self::features_of`] can be fitted on. Under cosine, plain numbers have lost their lengths.
     pub fn can_be_fitted_again(&self) -> bool {
-        self.features.is_some() || self.transform.metric != Metric::Cosine
+        self.is_encoded() || self.transform.metric != Metric::Cosine
     }
 
     /// These `rows` as they were read, but for rounding.
     pub fn features_of(&self, rows: &[u32], control: &Control) -> Result<Matrix> {
-        let unencoded = self.unencoded();
+        let unencoded = self.features();
         let rows = rows.iter().map(|&row| (unencoded, row));
         let features = Matrix::gathered(rows, unencoded.columns(), unencoded.values().item_bytes(), control)?;
-        let Some(divisors) = self.transform.divisors.as_ref().filter(|_| self.features.is_none()) else {
+        let Some(divisors) = self.transform.divisors.as_ref().filter(|_| !self.is_encoded()) else {
             return Ok(features);
         };
         let mut values = features.into_values().into_doubles(control)?;
@@ -114,7 +146,7 @@ impl PointSet {
     }
 
     fn of_same_width(&self, new: Matrix) -> Result<Matrix> {
-        let columns = self.unencoded().columns();
+        let columns = self.features().columns();
         if new.columns() != columns {
             refuse!(InvalidData, "`points` have {} columns, but the dataset has {columns}", new.columns());
         }

@@ -78,7 +78,7 @@ pub fn solve<const L: usize>(system: LinearSystem, teleports: &[Teleport]) -> Re
     let mut is_solved = Buffer::filled(false, walk.len(), control)?;
     for positions in walk.components() {
         let is_fed = |position: usize| {
-            let sources = walk.sources[walk.edges(position)].iter().map(|&source| source as usize);
+            let sources = walk.sources()[walk.edges(position)].iter().map(|&source| source as usize);
             sources.take_while(|&source| source < positions.start).any(|source| is_solved[source])
         };
         if positions.clone().any(|position| supply.reaches(position) || is_fed(position)) {

@@ -36,7 +36,7 @@ impl ReversePush {
             let [estimate, residual] = self.amounts[position as usize];
             self.amounts[position as usize] = [estimate + alpha * residual, 0.0];
             let edges = walk.edges(position as usize);
-            for (&source, probability) in walk.sources[edges.clone()].iter().zip(&walk.probabilities[edges]) {
+            for (&source, probability) in walk.sources()[edges.clone()].iter().zip(&walk.probabilities()[edges]) {
                 self.add(source, (1.0 - alpha) * probability * residual, error)?;
             }
         }

@@ -114,22 +114,22 @@ impl Convergence {
 impl Transitions {
     /// How the rows of `positions` are split among threads.
     pub fn chunks(&self, positions: Range<usize>) -> Chunks {
-        Chunks::new(positions.len(), self.starts[positions.end] - self.starts[positions.start])
+        Chunks::new(positions.len(), self.starts()[positions.end] - self.starts()[positions.start])
     }
 
     /// The probability that a walker stays at `position`.
     pub fn self_loop(&self, position: usize) -> f64 {
         let found = self.sources_of(position).binary_search(&(position as u32));
-        found.map_or(0.0, |nth| self.probabilities[self.starts[position] + nth])
+        found.map_or(0.0, |nth| self.probabilities()[self.starts()[position] + nth])
     }
 
     /// The inflow of `position` in one step of the walk from `values`.
     #[inline(always)]
     pub fn inflow<const L: usize, T: Real>(&self, position: usize, values: &[Lanes<L, T>]) -> Lanes<L, T> {
         let edges = self.edges(position);
-        let mut sources = &self.sources[edges.clone()];
-        let ahead = self.sources.get(edges.start + PREFETCHED_EDGES..edges.end + PREFETCHED_EDGES).unwrap_or(sources);
-        let mut probabilities = &self.probabilities[edges];
+        let mut sources = &self.sources()[edges.clone()];
+        let ahead = self.sources().get(edges.start + PREFETCHED_EDGES..edges.end + PREFETCHED_EDGES).unwrap_or(sources);
+        let mut probabilities = &self.probabilities()[edges];
         let mut sum = Lanes::splat(T::zeroed());
         if L <= 4 && sources.len() >= LONG_ROW {
             let (source_runs, probability_runs);

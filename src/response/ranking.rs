@@ -231,7 +231,7 @@ impl<'a> RankAnswer<'a> {
             duplicate_distance: result.duplicates.as_ref().map(|found| found.distance),
             weighting: plan.weighting.into(),
             scale: cloud.scale_under(plan.weighting).into(),
-            encoded: cloud.points.as_ref().is_some_and(|points| points.transform.encodes_first),
+            encoded: cloud.points.as_ref().is_some_and(|points| points.is_encoded()),
             graph: (&result.summary).into(),
             solver: SolverAnswer::new(result.report, plan.spec.solver),
             timings_ms: Timings::of(control),

@@ -11,13 +11,13 @@ use super::container::{ArrayWriter, damaged};
 use super::header::{Facts, Header, StoredName, StoredTable, as_json, read_columns, read_list, read_names};
 use super::history::History;
 use crate::dataset::{Dataset, DefaultModel, Input, Source};
-use crate::graph::{Graph, Nodes, Transitions};
+use crate::graph::{Graph, Nodes, SparseMatrix, Transitions};
 use crate::index::{Geometry, Neighbors, PointField};
 use crate::linalg::{Matrix, Values, with_values};
 use crate::model::{Cloud, Context, DensityModel, GraphOptions, PAPER_K, PointSet, Summary, UniformModel, Verdict};
 use crate::prelude::*;
 use crate::table::{Ids, Labels, LevelNames, Name};
-use crate::transform::{Metric, Transform};
+use crate::transform::{Metric, MetricSpace, Transform};
 
 const NO_CLASS: u32 = u32::MAX;
 
@@ -53,11 +53,11 @@ pub fn encode(dataset: &Dataset, facts: &Facts, history: &History, control: &Con
         add_metadata(&mut file, "", metadata, cloud.len(), control)?;
     }
     if let Some(points) = &cloud.points {
-        if let Some(encoding) = points.transform.encoding.as_deref() {
-            file.add_owned("encoding", as_json(&(points.transform.encodes_first, encoding), control)?);
+        if let Some(encoding) = points.transform.encoding() {
+            file.add_owned("encoding", as_json(&(points.is_encoded(), &**encoding), control)?);
         }
         add_levels(&mut file, "", &points.transform.levels, control)?;
-        with_values!(points.unencoded().values(), values => file.add("points", values));
+        with_values!(points.features().values(), values => file.add("points", values));
         points.transform.divisors.iter().for_each(|divisors| file.add("divisors", divisors));
         file.add("cloud.rows", &points.nodes.rows);
         file.add("cloud.copies", &points.nodes.copies);
@@ -76,9 +76,9 @@ pub fn encode(dataset: &Dataset, facts: &Facts, history: &History, control: &Con
             file.add("graph.degrees", &transitions.degrees);
             file.add("graph.places", &transitions.positions);
             file.add_offsets("graph.components", &transitions.component_starts);
-            file.add_offsets("graph.starts", &transitions.starts);
-            file.add("graph.sources", &transitions.sources);
-            file.add("graph.probabilities", &transitions.probabilities);
+            file.add_offsets("graph.starts", transitions.starts());
+            file.add("graph.sources", transitions.sources());
+            file.add("graph.probabilities", transitions.probabilities());
         }
         Some(DefaultModel::Density(model)) => {
             let lists = || model.classes.iter().map(|class| &class.neighbors);
@@ -165,22 +165,25 @@ fn read_points(file: &ArrayReader, columns: usize, nodes: &Arc<Nodes>, options: 
     let values = read_values(file, "points")?;
     let encoding = file.optional("encoding").map(|json| serde_json::from_slice::<(bool, _)>(&json));
     let encoding = encoding.transpose().map_err(damaged)?;
+    let metric_space = match encoding {
+        Some((true, encoding)) => MetricSpace::Encoded(Arc::new(encoding)),
+        Some((false, encoding)) => MetricSpace::Features { scaling: Some(Arc::new(encoding)) },
+        None => MetricSpace::Features { scaling: None },
+    };
     let transform = Transform {
-        encodes_first: encoding.as_ref().is_some_and(|&(is_first, _)| is_first),
-        encoding: encoding.map(|(_, encoding)| Arc::new(encoding)),
+        metric_space,
         columns: Arc::new(read_columns(file)?),
         levels: Arc::new(read_levels(file, "")?),
         divisors: file.optional("divisors").map(|divisors| divisors.to_vec()),
         metric: options.metric,
         period: options.geometry.as_ref().and_then(|geometry| geometry.period.clone()),
     };
-    let columns = transform.encoding.as_ref().map_or(columns, |encoding| encoding.columns());
-    let unencoded = Matrix::with_gaps(values, columns).map_err(damaged)?;
-    let (matrix, features) = match transform.encode_first(&unencoded, file.control)? {
-        Some(points) => (points, Some(unencoded)),
-        None => (unencoded.without_gaps().map_err(damaged)?, None),
-    };
-    Ok(PointSet { matrix, features, transform, nodes: nodes.clone() })
+    let columns = transform.encoding().map_or(columns, |encoding| encoding.columns());
+    let mut features = Matrix::with_gaps(values, columns).map_err(damaged)?;
+    if let MetricSpace::Features { .. } = transform.metric_space {
+        features = features.without_gaps().map_err(damaged)?;
+    }
+    PointSet::restore(features, transform, nodes.clone(), file.control)
 }
 
 pub fn add_levels(file: &mut ArrayWriter, prefix: &str, levels: &LevelNames, control: &Control) -> Result<()> {
@@ -201,17 +204,16 @@ pub fn read_levels(file: &ArrayReader, prefix: &str) -> Result<LevelNames> {
 
 fn read_graph(file: &ArrayReader, nodes: Arc<Nodes>, edges: u64) -> Result<Graph> {
     let offsets = |name| file.take::<u64>(name)?.iter().map(|&offset| offset as usize).collect_in(file.control);
+    let degrees = file.take("graph.degrees")?;
+    let shape = (degrees.len(), degrees.len());
+    let starts = offsets("graph.starts")?;
+    let matrix = SparseMatrix::try_new(shape, starts, file.take("graph.sources")?, file.take("graph.probabilities")?);
     let transitions = Transitions {
-        starts: offsets("graph.starts")?,
-        sources: file.take("graph.sources")?,
-        probabilities: file.take("graph.probabilities")?,
+        matrix: matrix.map_err(|_| damaged("its graph is malformed"))?,
         positions: file.take("graph.places")?,
         component_starts: offsets("graph.components")?,
-        degrees: file.take("graph.degrees")?,
+        degrees,
     };
-    if !transitions.is_well_formed() {
-        return Err(damaged("its graph is malformed"));
-    }
     Ok(Graph { transitions, nodes, kth_distances2: file.take("graph.reach2")?, edges })
 }
 

@@ -49,16 +49,23 @@ pub struct TransformOptions<'a> {
 /// far from every ordinary point in `f64` anyway.
 const LARGEST_COORDINATE: f64 = 1e140;
 
-/// Plain numbers stay in the caller's units, which is what the paper's method and every reported distance use. Only
-/// density weighting then encodes them. Features with categories, dates or gaps have no such units, and are encoded first.
+/// How the *metric space*, in which distances are measured and reported, follows from the *feature space*, which has one
+/// column for each feature and is what a dataset stores.
+#[derive(Clone)]
+pub enum MetricSpace {
+    /// Plain numbers keep the caller's units, so the two spaces are the same. Only density weighting applies `scaling`.
+    Features { scaling: Option<Arc<TableEncoding>> },
+    /// Categories, dates and missing values have no units of their own, so distances are measured on their encoding.
+    Encoded(Arc<TableEncoding>),
+}
+
+/// The steps from features to points, in the order of the fields.
 #[derive(Clone)]
 pub struct Transform {
     /// The columns of the table that it was fitted on.
     pub columns: Arc<ColumnRoles>,
     pub levels: Arc<LevelNames>,
-    pub encoding: Option<Arc<TableEncoding>>,
-    /// Whether the encoding is the first step. The others follow in the order of their fields.
-    pub encodes_first: bool,
+    pub metric_space: MetricSpace,
     /// What each dimension is divided by.
     pub divisors: Option<Vec<f64>>,
     /// Under cosine, each row is scaled to length 1.
@@ -68,7 +75,7 @@ pub struct Transform {
 }
 
 impl Transform {
-    /// Also returns the points, and the features if they were encoded first. `allows_factors` lets the points have a
+    /// Also returns the points, and the features if the metric space is encoded. `allows_factors` lets the points have a
     /// factor for each row.
     pub fn fit(
         features: Features,
@@ -80,8 +87,8 @@ impl Transform {
         let Features { mut matrix, columns, levels } = features;
         let is_mixed = columns.kinds.iter().any(|kind| matches!(kind, FeatureKind::Category | FeatureKind::Date(_)))
             || matrix.has_gaps();
-        let encodes_first = is_mixed || scale == Scale::Columns;
-        if encodes_first && geometry.is_some() {
+        let is_encoded = is_mixed || scale == Scale::Columns;
+        if is_encoded && geometry.is_some() {
             refuse!(
                 InvalidOption,
                 "`radius` is in the points' own units, so it needs plain numbers without gaps, and no `scale`"
@@ -91,17 +98,17 @@ impl Transform {
         let may_scale = metric == Metric::Euclidean && geometry.is_none() && (is_mixed || options.may_weigh_density);
         let is_scaled = scale == Scale::Columns || scale == Scale::Auto && may_scale && suits_columns();
         let period = geometry.and_then(|geometry| geometry.period.clone());
-        let mut fitted =
-            Self { columns, levels: Arc::new(levels), encoding: None, encodes_first, divisors: None, metric, period };
+        let metric_space = MetricSpace::Features { scaling: None };
+        let mut fitted = Self { columns, levels: Arc::new(levels), metric_space, divisors: None, metric, period };
         let mut kept_features = None;
-        if encodes_first {
+        if is_encoded {
             let encoding = TableEncoding::fit(&matrix, &fitted.kinds(matrix.columns()), labels, is_scaled, control)?;
             let encoded = encoding.encode(&matrix, control)?;
             kept_features = Some(std::mem::replace(&mut matrix, encoded));
-            fitted.encoding = Some(Arc::new(encoding));
+            fitted.metric_space = MetricSpace::Encoded(Arc::new(encoding));
         }
         fitted.divisors = match metric {
-            _ if encodes_first && is_scaled => None,
+            _ if is_encoded && is_scaled => None,
             _ if standardize => Some(deviations(&matrix)),
             // A radius is in the caller's units, however extreme.
             Metric::Euclidean if geometry.is_none() => extreme_unit(&matrix).map(|unit| vec![unit; matrix.columns()]),
@@ -112,7 +119,7 @@ impl Transform {
         } else {
             fitted.normalize(matrix, control)
         }?;
-        if is_scaled && !encodes_first {
+        if is_scaled && !is_encoded {
             fitted.fit_encoding(&points, labels, control)?;
         }
         Ok((fitted, points, kept_features))
@@ -120,7 +127,10 @@ impl Transform {
 
     fn fit_encoding(&mut self, unencoded: &Matrix, labels: &Labels, control: &Control) -> Result<()> {
         let encoding = TableEncoding::fit(unencoded, &self.kinds(unencoded.columns()), labels, true, control)?;
-        self.encoding = Some(Arc::new(encoding));
+        match &mut self.metric_space {
+            MetricSpace::Features { scaling } => *scaling = Some(Arc::new(encoding)),
+            MetricSpace::Encoded(own) => *own = Arc::new(encoding),
+        }
         Ok(())
     }
 
@@ -135,11 +145,13 @@ impl Transform {
 
     /// The points of new `features`.
     pub fn apply(&self, features: Matrix, control: &Control) -> Result<Matrix> {
-        match &self.encoding {
-            _ if let Some(points) = self.encode_first(&features, control)? => Ok(points),
-            _ if !features.has_gaps() => self.normalize(features, control),
-            Some(encoding) => encoding.without_gaps(&self.normalize(features, control)?, control),
-            None => features.without_gaps().map_err(|error| {
+        match &self.metric_space {
+            MetricSpace::Encoded(encoding) => self.normalize(encoding.encode(&features, control)?, control),
+            MetricSpace::Features { .. } if !features.has_gaps() => self.normalize(features, control),
+            MetricSpace::Features { scaling: Some(scaling) } => {
+                scaling.without_gaps(&self.normalize(features, control)?, control)
+            }
+            MetricSpace::Features { scaling: None } => features.without_gaps().map_err(|error| {
                 Code::InvalidData.because(format!(
                     "{}, since this dataset takes its numbers as they are: {IF_MISSING}",
                     error.detail
@@ -148,22 +160,40 @@ impl Transform {
         }
     }
 
-    /// The points of `features`, if those are encoded first.
-    pub fn encode_first(&self, features: &Matrix, control: &Control) -> Result<Option<Matrix>> {
-        let encoding = self.encoding.as_ref().filter(|_| self.encodes_first);
-        encoding.map(|encoding| self.normalize(encoding.encode(features, control)?, control)).transpose()
+    /// The points of rows in the feature space, or `None` if that is the metric space too.
+    pub fn encoded_points(&self, features: &Matrix, control: &Control) -> Result<Option<Matrix>> {
+        match &self.metric_space {
+            MetricSpace::Features { .. } => Ok(None),
+            MetricSpace::Encoded(encoding) => self.normalize(encoding.encode(features, control)?, control).map(Some),
+        }
+    }
+
+    /// The fitted encoding, whether it defines the metric space or only scales the features for density weighting.
+    pub fn encoding(&self) -> Option<&Arc<TableEncoding>> {
+        match &self.metric_space {
+            MetricSpace::Features { scaling } => scaling.as_ref(),
+            MetricSpace::Encoded(encoding) => Some(encoding),
+        }
+    }
+
+    /// The encoding that density weighting applies on top of the metric space.
+    pub fn density_scaling(&self) -> Option<&TableEncoding> {
+        match &self.metric_space {
+            MetricSpace::Features { .. } => self.table_encoding(),
+            MetricSpace::Encoded(_) => None,
+        }
     }
 
     /// The encoding, if density weighting is to treat the points as a table's rows.
     pub fn table_encoding(&self) -> Option<&TableEncoding> {
-        self.encoding.as_deref().filter(|encoding| encoding.is_scaled && self.metric == Metric::Euclidean)
+        self.encoding().map(Arc::as_ref).filter(|encoding| encoding.is_scaled && self.metric == Metric::Euclidean)
     }
 
     /// An encoding of the `unencoded` rows in which their columns can be compared, even if the ranking took them as they
     /// are. `None` for vectors.
     pub fn column_encoding(&self, unencoded: &Matrix, control: &Control) -> Result<Option<Arc<TableEncoding>>> {
         if self.table_encoding().is_some() {
-            return Ok(self.encoding.clone());
+            return Ok(self.encoding().cloned());
         } else if self.metric == Metric::Cosine || are_vectors(unencoded, &self.columns) {
             return Ok(None);
         }
@@ -175,20 +205,25 @@ impl Transform {
     /// The transformed `points` of a table with each column in its own unit, and then whitened as well.
     pub fn scaled_and_whitened(&self, points: &Matrix, control: &Control) -> Result<Option<[Matrix; 2]>> {
         let Some(encoding) = self.table_encoding() else { return Ok(None) };
-        let scaled = if self.encodes_first { points.try_clone(control)? } else { encoding.encode(points, control)? };
+        let scaled = match self.density_scaling() {
+            Some(scaling) => scaling.encode(points, control)?,
+            None => points.try_clone(control)?,
+        };
         let whitened = encoding.whiten(&scaled, control)?;
         Ok(Some([scaled, whitened]))
     }
 
     /// Whether both give a row the same point.
     pub fn has_units_of(&self, other: &Self) -> bool {
-        self.encoding.as_ref().map(Arc::as_ptr) == other.encoding.as_ref().map(Arc::as_ptr)
-            && self.divisors == other.divisors
+        self.encoding().map(Arc::as_ptr) == other.encoding().map(Arc::as_ptr) && self.divisors == other.divisors
     }
 
     pub fn scale(&self, weighs_density: bool) -> Scale {
-        let is_scaled = self.encoding.as_ref().is_some_and(|encoding| encoding.is_scaled);
-        if is_scaled && (self.encodes_first || weighs_density) { Scale::Columns } else { Scale::None }
+        match &self.metric_space {
+            MetricSpace::Encoded(encoding) if encoding.is_scaled => Scale::Columns,
+            MetricSpace::Features { scaling: Some(scaling) } if scaling.is_scaled && weighs_density => Scale::Columns,
+            _ => Scale::None,
+        }
     }
 
     /// Like [`Self::normalize`], but under cosine `f32` embeddings stay as they are, with a factor for each row. That
@@ -252,8 +287,11 @@ impl Transform {
 
     /// The name of the column behind a dimension.
     fn column_of(&self, dimension: usize) -> String {
-        let encoded = self.encoding.as_ref().filter(|_| self.encodes_first);
-        self.columns.name_of(encoded.and_then(|encoding| encoding.each_dimension().nth(dimension)).unwrap_or(dimension))
+        let column = match &self.metric_space {
+            MetricSpace::Features { .. } => dimension,
+            MetricSpace::Encoded(encoding) => encoding.each_dimension().nth(dimension).unwrap_or(dimension),
+        };
+        self.columns.name_of(column)
     }
 
     /// A warning if distances among the transformed `points` are in effect those along one or a few columns.
