@@ -8,13 +8,13 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 
 use super::loaded::Loaded;
-use crate::store::{DatasetName, Position};
+use crate::store::{DatasetName, StoreState};
 
 /// A version, and its place in the store.
 #[derive(Clone)]
 pub struct Head {
     pub loaded: Arc<Loaded>,
-    pub position: Position,
+    pub state: StoreState,
 }
 
 #[derive(Default)]

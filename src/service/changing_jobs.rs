@@ -118,7 +118,7 @@ impl Job {
             }
             let refit = attempt.revision.refit_warning();
             let needs_file =
-                attempt.revision.needs_fitting() || head.position.is_sealed || head.loaded.facts.is_old_format;
+                attempt.revision.needs_fitting() || head.state.is_sealed || head.loaded.facts.is_old_format;
             let stored = match needs_file {
                 true => self.rewrite(name, head, attempt, &mut retries).await?,
                 false => self.append(name, head, attempt, &mut retries).await?,
@@ -142,20 +142,20 @@ impl Job {
         // Refused now, since a change that is accepted must be folded in later.
         service.budget.check_possible(FOLDING_COPIES * head.loaded.stored_bytes as usize)?;
         let Attempt { revision, history, commit, .. } = attempt;
-        let entry = Entry::new(&head.position.version, &commit.facts, &commit.changes, &self.control)?;
+        let entry = Entry::new(&head.state.version, &commit.facts, &commit.changes, &self.control)?;
         let loaded = Arc::new(head.loaded.followed_by(Arc::new(commit), revision, history));
         let locks = service.locks(name);
         let advancing = locks.advancing.lock().await;
-        let outcome = match service.store.append(name, &head.position, &entry, &self.control).await {
-            Ok(Some(position)) => self.confirm(name, position, |version| loaded.commits_until(version)).await,
+        let outcome = match service.store.append(name, &head.state, &entry, &self.control).await {
+            Ok(Some(state)) => self.confirm(name, state, |version| loaded.commits_until(version)).await,
             other => other,
         };
-        if let Ok(Some(position)) = &outcome {
-            service.cache.keep(name, Head { loaded: loaded.clone(), position: position.clone() });
+        if let Ok(Some(state)) = &outcome {
+            service.cache.keep(name, Head { loaded: loaded.clone(), state: state.clone() });
         }
         drop(advancing);
-        let outcome = outcome.map(|position| position.is_some()).map_err(|error| name.blame(error));
-        Ok(self.settle(outcome, Some(&head.position.version), retries).await?.then_some(loaded))
+        let outcome = outcome.map(|state| state.is_some()).map_err(|error| name.blame(error));
+        Ok(self.settle(outcome, Some(&head.state.version), retries).await?.then_some(loaded))
     }
 
     /// As [`Self::append`], but fits the dataset anew and replaces its file.
@@ -166,8 +166,8 @@ impl Job {
         attempt: Attempt,
         retries: &mut Retries,
     ) -> Result<Option<Arc<Loaded>>> {
-        let Head { loaded: old, position } = head;
-        if !self.seal(name, &position, retries).await? {
+        let Head { loaded: old, state } = head;
+        if !self.seal(name, &state, retries).await? {
             return Ok(None);
         }
         let Attempt { revision, history, commit, .. } = attempt;
@@ -176,7 +176,7 @@ impl Job {
             Draft::new(Arc::new(revision.fit(control)?), commit.facts, history, Some(old), control)
         };
         let draft = self.compute_on(&old, forecast, fit).await?;
-        if !self.replace(name, &draft, position.expected(), retries).await? {
+        if !self.replace(name, &draft, state.expected(), retries).await? {
             return Ok(None);
         }
         self.service.store.clear_log(name, &self.control).await?;

@@ -28,7 +28,7 @@ impl Service {
                 next_sweep = Instant::now() + SWEEP_EVERY;
                 // Another process may have folded the file, and left this one's model behind.
                 names = self.cache.names_where(|head| head.loaded.has_unfolded_changes());
-                names.extend(self.store.logged().await.unwrap_or_default());
+                names.extend(self.store.list_logs().await.unwrap_or_default());
                 names.sort();
                 names.dedup();
             }
@@ -40,7 +40,7 @@ impl Service {
 
     /// Leaves the files of the loaded datasets whole.
     pub async fn fold_before_exit(self: &Arc<Self>) {
-        let has_log = |Head { position, .. }: &Head| position.file_version.as_ref() != Some(&position.version);
+        let has_log = |Head { state, .. }: &Head| state.file_version.as_ref() != Some(&state.version);
         self.fold_all(self.cache.names_where(has_log)).await;
     }
 
@@ -78,15 +78,15 @@ impl Job {
         self.service.store.trim_log(name, &self.control).await
     }
 
-    async fn fold_head(&mut self, name: &DatasetName, Head { loaded, position }: Head) -> Result<()> {
+    async fn fold_head(&mut self, name: &DatasetName, Head { loaded, state }: Head) -> Result<()> {
         let fit = |old: &Loaded, control: &Control| {
             Draft::new(old.fitted(control)?.clone(), old.facts.clone(), old.history.clone(), Some(old), control)
         };
         let draft = self.compute_on(&loaded, loaded.size().graph(), fit).await?;
-        if position.file_version.as_ref() != Some(&position.version) {
+        if state.file_version.as_ref() != Some(&state.version) {
             // After a conflict, the file holds some other recent version.
-            self.write_file(name, &draft, position.expected()).await?;
-            tracing::info!(dataset = name.as_str(), version = position.version, "folded");
+            self.write_file(name, &draft, state.expected()).await?;
+            tracing::info!(dataset = name.as_str(), version = state.version, "folded");
         }
         let Draft { loaded: folded, content } = draft;
         drop(content);
@@ -99,11 +99,11 @@ impl Job {
         let _turn = locks.turn.lock().await;
         let _advancing = locks.advancing.lock().await;
         let Some(latest) = self.service.cache.get(name) else { return Ok(()) };
-        let Some(commits) = latest.loaded.commits_after(&position.version) else { return Ok(()) };
+        let Some(commits) = latest.loaded.commits_after(&state.version) else { return Ok(()) };
         let control = self.control.quiet();
         let replay = tokio::task::spawn_blocking(move || folded.replay(commits.into_iter().map(Ok), &control));
         let loaded = replay.await.map_err(|_| Code::Internal.because("folding failed unexpectedly"))??;
-        self.service.cache.keep(name, Head { loaded, position: latest.position });
+        self.service.cache.keep(name, Head { loaded, state: latest.state });
         Ok(())
     }
 }

@@ -13,7 +13,7 @@ use crate::dataset::{Dataset, Directory, Revision};
 use crate::prelude::*;
 use crate::request::RawRequest;
 use crate::response::{Description, Encoding};
-use crate::store::{DatasetName, Facts, History, KeyedChange};
+use crate::store::{DatasetName, History, KeyedChange, VersionInfo};
 use crate::util::lazy::Lazy;
 use crate::util::memory::Account;
 
@@ -28,7 +28,7 @@ pub const MAX_LAG: f64 = 0.01;
 
 pub struct Loaded {
     pub revision: Revision,
-    pub facts: Facts,
+    pub facts: VersionInfo,
     pub history: History,
     /// The size of the file that the revision's base came from.
     pub stored_bytes: u64,
@@ -47,7 +47,7 @@ pub struct Loaded {
 /// Changes that were made durable together, and the version that they led to.
 pub struct Commit {
     pub changes: Vec<KeyedChange>,
-    pub facts: Facts,
+    pub facts: VersionInfo,
 }
 
 /// Requests with equal keys get the same bytes. The key tells routes apart, since each accepts different fields.
@@ -61,7 +61,7 @@ struct SharedAnswer {
 impl Loaded {
     pub fn new(
         dataset: Arc<Dataset>,
-        facts: Facts,
+        facts: VersionInfo,
         history: History,
         stored_bytes: u64,
         control: &Control,
@@ -143,7 +143,7 @@ impl Loaded {
     }
 
     pub fn describe<'a>(&'a self, name: &'a DatasetName) -> Description<'a> {
-        let Facts { version, stored_at, graph, .. } = &self.facts;
+        let VersionInfo { version, stored_at, graph, .. } = &self.facts;
         Description::new(name.as_str(), version, *stored_at, self.stored_bytes, &self.revision, graph)
     }
 

@@ -8,14 +8,14 @@ use super::job::Job;
 use super::loaded::{Commit, Loaded};
 use crate::dataset::Dataset;
 use crate::prelude::*;
-use crate::store::{self, DatasetName, Entry, MAX_READS, Position, replaced_too_often};
+use crate::store::{self, DatasetName, Entry, MAX_READ_ATTEMPTS, StoreState, replaced_too_often};
 
 impl Job {
     /// The current version. It is loaded once, however many requests ask for it.
     pub(super) async fn head(&mut self, name: &DatasetName) -> Result<Head> {
         let service = self.service.clone();
         let head = match service.cache.get(name) {
-            Some(head) if service.store.is_current(name, &head.position).await? => head,
+            Some(head) if service.store.is_current(name, &head.state).await? => head,
             _ => {
                 let locks = service.locks(name);
                 let _advancing = locks.advancing.lock().await;
@@ -42,7 +42,7 @@ impl Job {
             return Ok(head);
         }
         self.service.cache.forget(name);
-        for _ in 0..MAX_READS {
+        for _ in 0..MAX_READ_ATTEMPTS {
             if let Some(head) = self.read_file(name).await? {
                 return Ok(head);
             }
@@ -51,9 +51,9 @@ impl Job {
     }
 
     /// `None` if the store's version does not follow from the `known` one.
-    async fn advance(&mut self, name: &DatasetName, Head { loaded, mut position }: Head) -> Result<Option<Head>> {
-        let known_version = position.version.clone();
-        let entries = match self.service.store.read_log(name, &mut position, &self.control).await {
+    async fn advance(&mut self, name: &DatasetName, Head { loaded, mut state }: Head) -> Result<Option<Head>> {
+        let known_version = state.version.clone();
+        let entries = match self.service.store.read_log(name, &mut state, &self.control).await {
             // That log may belong to a file that has since been replaced.
             Err(error) if error.code == Code::DatasetDamaged => return Ok(None),
             entries => entries?,
@@ -68,15 +68,15 @@ impl Job {
             };
             loaded.commits_until(version).or_else(among_new)
         };
-        let Some(mut position) = self.confirm(name, position, age).await? else { return Ok(None) };
-        if std::mem::take(&mut position.is_cut_off) && position.file_version != Some(known_version) {
+        let Some(mut state) = self.confirm(name, state, age).await? else { return Ok(None) };
+        if std::mem::take(&mut state.is_truncated) && state.file_version != Some(known_version) {
             return Ok(None);
         } else if entries.is_empty() {
-            return Ok(Some(Head { loaded, position }));
+            return Ok(Some(Head { loaded, state }));
         }
         let forecast = Forecast::of_parsing(entries.iter().map(|entry| entry.content.len()).sum());
         let loaded = self.compute(forecast, move |control| replay(loaded, &entries, control)).await?;
-        Ok(Some(Head { loaded, position }))
+        Ok(Some(Head { loaded, state }))
     }
 
     /// Checks that a `position` in the log still counts: that the file is the same, or has been folded up to a later
@@ -84,18 +84,18 @@ impl Job {
     pub(super) async fn confirm(
         &self,
         name: &DatasetName,
-        mut position: Position,
+        mut state: StoreState,
         age: impl Fn(&str) -> Option<usize>,
-    ) -> Result<Option<Position>> {
+    ) -> Result<Option<StoreState>> {
         let store = &self.service.store;
-        if store.stamp(name).await?.as_ref() == Some(&position.stamp) {
-            return Ok(Some(position));
+        if store.stamp(name).await?.as_ref() == Some(&state.stamp) {
+            return Ok(Some(state));
         }
-        let Some((stamp, Ok(facts))) = store.file_facts(name).await? else { return Ok(None) };
-        let is_later = age(&facts.version) > position.file_version.as_deref().and_then(&age);
-        position.stamp = stamp;
-        position.file_version = Some(facts.version);
-        Ok(is_later.then_some(position))
+        let Some((stamp, Ok(facts))) = store.read_file_info(name).await? else { return Ok(None) };
+        let is_later = age(&facts.version) > state.file_version.as_deref().and_then(&age);
+        state.stamp = stamp;
+        state.file_version = Some(facts.version);
+        Ok(is_later.then_some(state))
     }
 
     /// `None` if the file was replaced while it was read.
@@ -108,13 +108,13 @@ impl Job {
         let control = self.control.quiet().on_account(account.clone());
         let Some((content, stamp)) = service.store.read(name, &seen, &control).await? else { return Ok(None) };
         let stored_bytes = stamp.bytes;
-        let mut position = Position::at_file(stamp, Some(&store::version_of(&content)?));
-        let entries = service.store.read_log(name, &mut position, &control).await;
+        let mut state = StoreState::at_file(stamp, Some(&store::version_of(&content)?));
+        let entries = service.store.read_log(name, &mut state, &control).await;
         let versions =
-            position.file_version.iter().cloned().chain(entries.iter().flatten().map(|entry| entry.version().into()));
+            state.file_version.iter().cloned().chain(entries.iter().flatten().map(|entry| entry.version().into()));
         let versions: Vec<String> = versions.collect();
         let age = |version: &str| versions.iter().position(|own| own == version);
-        let Some(position) = self.confirm(name, position, age).await? else { return Ok(None) };
+        let Some(state) = self.confirm(name, state, age).await? else { return Ok(None) };
         let decode = move |timed: &Control| {
             timed.begin(Step::Parse, 1)?;
             let entries = entries?;
@@ -125,7 +125,7 @@ impl Job {
         };
         let loaded = self.run(decode).await?;
         tracing::info!(dataset = name.as_str(), version = loaded.facts.version, "loaded");
-        Ok(Some(Head { loaded, position }))
+        Ok(Some(Head { loaded, state }))
     }
 
     /// The dataset with all changes.

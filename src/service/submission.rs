@@ -8,7 +8,7 @@ use super::conditions::Conditions;
 use super::loaded::{Commit, Loaded};
 use crate::dataset::{Change, Counts, Revision};
 use crate::prelude::*;
-use crate::store::{ChangeKey, Facts, History, KEPT_CHANGES};
+use crate::store::{ChangeKey, History, MAX_REMEMBERED_CHANGES, VersionInfo};
 use crate::table::ColumnRoles;
 
 /// A change that has been read.
@@ -47,7 +47,7 @@ pub struct Attempt {
 
 impl Attempt {
     pub fn new(old: &Loaded, batch: &[Submission], control: &Control) -> Result<Self> {
-        let commit = Commit { changes: Vec::new(), facts: Facts::of_new_version() };
+        let commit = Commit { changes: Vec::new(), facts: VersionInfo::of_new_version() };
         let mut attempt =
             Self { fates: Vec::new(), revision: old.revision.clone(), history: old.history.clone(), commit };
         for submission in batch {
@@ -57,7 +57,7 @@ impl Attempt {
             attempt.fates.push(fate);
         }
         attempt.commit.facts.classes = attempt.revision.class_count();
-        attempt.commit.facts.graph = old.facts.graph_of(attempt.revision.len());
+        attempt.commit.facts.graph = old.facts.estimate_graph(attempt.revision.len());
         Ok(attempt)
     }
 
@@ -68,7 +68,7 @@ impl Attempt {
             let warning = first_written_at.get().is_none().then(|| Warning::new("repeated_change", message));
             return Ok(Some(Applied { counts, warnings: Vec::from_iter(warning) }));
         }
-        if first_written_at.get().is_some_and(|&count| self.history.count >= count + KEPT_CHANGES as u64) {
+        if first_written_at.get().is_some_and(|&count| self.history.count >= count + MAX_REMEMBERED_CHANGES as u64) {
             refuse!(StoreUnreachable, "too many changes have followed this one to tell whether it was stored");
         }
         conditions.check(Some(version))?;

@@ -14,7 +14,7 @@ use super::retries::Retries;
 use crate::dataset::Dataset;
 use crate::prelude::*;
 use crate::request::{PutRequest, RawRequest};
-use crate::store::{self, DatasetName, Expected, Facts, History, Position, Written};
+use crate::store::{self, DatasetName, Expected, History, StoreState, VersionInfo, WriteOutcome};
 
 /// A version whose file is ready to be written.
 pub struct Draft {
@@ -26,12 +26,13 @@ impl Draft {
     /// `facts` need not have the graph yet. `earlier` is the version that the `dataset` was fitted from.
     pub fn new(
         dataset: Arc<Dataset>,
-        facts: Facts,
+        facts: VersionInfo,
         history: History,
         earlier: Option<&Loaded>,
         control: &Control,
     ) -> Result<Self> {
-        let facts = Facts { graph: dataset.summary(control)?, classes: dataset.cloud.labels.class_count(), ..facts };
+        let facts =
+            VersionInfo { graph: dataset.summary(control)?, classes: dataset.cloud.labels.class_count(), ..facts };
         control.begin(Step::Write, 1)?;
         let content = store::encode(&dataset, &facts, &history, control)?;
         let mut loaded = Loaded::new(dataset, facts, history, content.len() as u64, control)?;
@@ -59,7 +60,8 @@ impl Job {
                 }
                 PutRequest::Empty(options) => (Dataset::empty(options), None),
             };
-            let draft = Draft::new(Arc::new(dataset), Facts::of_new_version(), History::default(), None, control)?;
+            let draft =
+                Draft::new(Arc::new(dataset), VersionInfo::of_new_version(), History::default(), None, control)?;
             let description = draft.loaded.describe(&target).with_input(reading.as_ref());
             Ok((Reply::new(&description, encoding, control)?, draft))
         };
@@ -89,7 +91,7 @@ impl Job {
                 return Ok(());
             }
             // A write whose outcome was unknown may have succeeded.
-            let stored = store.file_facts(name).await?;
+            let stored = store.read_file_info(name).await?;
             if stored.is_some_and(|(_, facts)| facts.is_ok_and(|facts| facts.version == draft.loaded.facts.version)) {
                 return Ok(());
             }
@@ -114,19 +116,19 @@ impl Job {
                 return Ok(());
             }
             match self.service.store.delete(name, &expected).await? {
-                Written::Conflict => retries.after_conflict(expected.version()).await?,
-                Written::Done(_) => return Ok(()),
+                WriteOutcome::Conflict => retries.after_conflict(expected.version()).await?,
+                WriteOutcome::Done(_) => return Ok(()),
             }
         }
     }
 
     /// If there are preconditions and a dataset, gives the position at which they hold.
-    async fn check_conditions(&self, name: &DatasetName) -> Result<Option<Position>> {
+    async fn check_conditions(&self, name: &DatasetName) -> Result<Option<StoreState>> {
         if !self.conditions.are_given() {
             return Ok(None);
         }
-        let position = self.service.store.latest(name, &self.control).await?.map(|(position, _)| position);
-        self.conditions.check(position.as_ref().map(|position| &position.version[..])).map(|()| position)
+        let state = self.service.store.latest(name, &self.control).await?.map(|(state, _)| state);
+        self.conditions.check(state.as_ref().map(|state| &state.version[..])).map(|()| state)
     }
 
     /// Checks the request's preconditions, and gives what the store must still hold at the time of the write. With
@@ -137,19 +139,19 @@ impl Job {
             return Ok(stamp.map_or(Expected::Nothing, |stamp| Expected::Version(stamp, None)));
         }
         loop {
-            let Some(position) = self.check_conditions(name).await? else {
+            let Some(state) = self.check_conditions(name).await? else {
                 return Ok(if self.conditions.are_given() { Expected::Nothing } else { Expected::Anything });
             };
-            if self.seal(name, &position, retries).await? {
-                return Ok(position.expected());
+            if self.seal(name, &state, retries).await? {
+                return Ok(state.expected());
             }
         }
     }
 
     /// False if it is to be tried again.
-    pub(super) async fn seal(&self, name: &DatasetName, position: &Position, retries: &mut Retries) -> Result<bool> {
-        let outcome = self.service.store.seal(name, position, &self.control).await;
-        self.settle(outcome, Some(&position.version), retries).await
+    pub(super) async fn seal(&self, name: &DatasetName, state: &StoreState, retries: &mut Retries) -> Result<bool> {
+        let outcome = self.service.store.seal(name, state, &self.control).await;
+        self.settle(outcome, Some(&state.version), retries).await
     }
 
     /// Writes a new version's file. False if the store held something unexpected, or if it is unknown whether the write
@@ -163,16 +165,21 @@ impl Job {
     ) -> Result<bool> {
         let version = expected.version().map(String::from);
         let written = self.write_file(name, draft, expected).await;
-        if let Ok(Written::Done(Some(stamp))) = &written {
-            let position = Position::at_file(stamp.clone(), Some(&draft.loaded.facts.version));
+        if let Ok(WriteOutcome::Done(Some(stamp))) = &written {
+            let state = StoreState::at_file(stamp.clone(), Some(&draft.loaded.facts.version));
             draft.loaded.adopt(&self.account);
-            self.service.cache.keep(name, Head { loaded: draft.loaded.clone(), position });
+            self.service.cache.keep(name, Head { loaded: draft.loaded.clone(), state });
         }
-        self.settle(written.map(|written| matches!(written, Written::Done(_))), version.as_deref(), retries).await
+        self.settle(written.map(|written| matches!(written, WriteOutcome::Done(_))), version.as_deref(), retries).await
     }
 
     /// A write that has begun runs to its end, even if the caller leaves.
-    pub(super) async fn write_file(&self, name: &DatasetName, draft: &Draft, expected: Expected) -> Result<Written> {
+    pub(super) async fn write_file(
+        &self,
+        name: &DatasetName,
+        draft: &Draft,
+        expected: Expected,
+    ) -> Result<WriteOutcome> {
         let service = self.service.clone();
         let name = name.clone();
         let content = draft.content.clone();

@@ -1,5 +1,5 @@
-//! Reads a stored file as it arrives, each array into a buffer of its own type. The dataset then takes those over, so the
-//! file is never in memory twice.
+//! Reads a stored file as it arrives, copying each array into a buffer of its element type. The dataset then takes
+//! ownership of those buffers, so the file is never in memory twice.
 
 use std::any::Any;
 use std::cell::RefCell;
@@ -10,20 +10,20 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 use super::container::{ArrayEntry, Element, PREAMBLE_BYTES, damaged, header_end, read_envelope, read_header};
 use crate::prelude::*;
 
-/// What a download goes into.
-pub trait Receiver: Sized + Send + 'static {
+/// The destination of a download, which receives the content in chunks.
+pub trait DownloadSink: Sized + Send + 'static {
     fn of_size(bytes: u64, control: &Control) -> Result<Self>;
 
-    fn receive(&mut self, piece: &[u8], control: &Control) -> Result<()>;
+    fn receive(&mut self, chunk: &[u8], control: &Control) -> Result<()>;
 }
 
-impl Receiver for Buffer<u8> {
+impl DownloadSink for Buffer<u8> {
     fn of_size(bytes: u64, control: &Control) -> Result<Self> {
         Self::with_capacity(bytes as usize, control)
     }
 
-    fn receive(&mut self, piece: &[u8], _: &Control) -> Result<()> {
-        self.extend_from_slice(piece)
+    fn receive(&mut self, chunk: &[u8], _: &Control) -> Result<()> {
+        self.extend_from_slice(chunk)
     }
 }
 
@@ -49,58 +49,68 @@ fn zeroed_array(entry: &ArrayEntry, control: &Control) -> Result<Box<dyn Array>>
     })
 }
 
+/// A container that is being received or has been received. [`ArrayReader::open`] verifies its arrays.
 pub struct ArrayFile {
     total_bytes: u64,
     /// The preamble and the header.
     start: Buffer<u8>,
-    /// Absent until the header is whole.
-    arrays: Option<Vec<(ArrayEntry, Box<dyn Array>)>>,
-    /// The array that is arriving, and how many of its bytes are there.
-    arriving: usize,
-    arrived_bytes: usize,
+    /// `None` until the header is complete.
+    arrays: Option<Vec<NamedArray>>,
+    /// The index of the array that is being received.
+    current_array: usize,
+    /// The number of bytes of that array received so far.
+    received_bytes: usize,
 }
 
-impl Receiver for ArrayFile {
+struct NamedArray {
+    entry: ArrayEntry,
+    values: Box<dyn Array>,
+}
+
+impl DownloadSink for ArrayFile {
     fn of_size(total_bytes: u64, control: &Control) -> Result<Self> {
-        Ok(Self { total_bytes, start: Buffer::new(control), arrays: None, arriving: 0, arrived_bytes: 0 })
+        Ok(Self { total_bytes, start: Buffer::new(control), arrays: None, current_array: 0, received_bytes: 0 })
     }
 
-    fn receive(&mut self, mut piece: &[u8], control: &Control) -> Result<()> {
-        while self.arrays.is_none() && !piece.is_empty() {
-            self.start.extend_from_slice(take_up_to(self.missing_at_start(), &mut piece))?;
-            if self.missing_at_start() == 0 {
+    fn receive(&mut self, mut chunk: &[u8], control: &Control) -> Result<()> {
+        while self.arrays.is_none() && !chunk.is_empty() {
+            self.start.extend_from_slice(take_up_to(self.missing_header_bytes(), &mut chunk))?;
+            if self.missing_header_bytes() == 0 {
                 let entries = read_envelope::<IgnoredAny>(&self.start, self.total_bytes)?.arrays.into_iter();
-                let with_array = |entry| zeroed_array(&entry, control).map(|array| (entry, array));
+                let with_array = |entry| zeroed_array(&entry, control).map(|values| NamedArray { entry, values });
                 self.arrays = Some(entries.map(with_array).collect::<Result<_>>()?);
             }
         }
-        while !piece.is_empty() {
-            let array = self.arrays.as_mut().and_then(|arrays| arrays.get_mut(self.arriving));
-            let room = &mut array.ok_or_else(|| damaged("it grew while it was read"))?.1.bytes()[self.arrived_bytes..];
-            let part = take_up_to(room.len(), &mut piece);
-            room[..part.len()].copy_from_slice(part);
-            self.arrived_bytes += part.len();
-            if part.len() == room.len() {
-                self.arriving += 1;
-                self.arrived_bytes = 0;
+        while !chunk.is_empty() {
+            let array = self.arrays.as_mut().and_then(|arrays| arrays.get_mut(self.current_array));
+            let array = array.ok_or_else(|| damaged("it grew while it was read"))?;
+            let unfilled = &mut array.values.bytes()[self.received_bytes..];
+            let part = take_up_to(unfilled.len(), &mut chunk);
+            unfilled[..part.len()].copy_from_slice(part);
+            self.received_bytes += part.len();
+            if part.len() == unfilled.len() {
+                self.current_array += 1;
+                self.received_bytes = 0;
             }
         }
         Ok(())
     }
 }
 
-fn take_up_to<'a>(most: usize, bytes: &mut &'a [u8]) -> &'a [u8] {
-    bytes.split_off(..most.min(bytes.len())).unwrap_or_default()
+fn take_up_to<'a>(max_bytes: usize, bytes: &mut &'a [u8]) -> &'a [u8] {
+    bytes.split_off(..max_bytes.min(bytes.len())).unwrap_or_default()
 }
 
 impl ArrayFile {
     pub fn of_bytes(content: &[u8], control: &Control) -> Result<Self> {
         let mut file = Self::of_size(content.len() as u64, control)?;
-        file.receive(content, control).map(|()| file)
+        file.receive(content, control)?;
+        Ok(file)
     }
 
-    /// The bytes until the preamble is whole, or else the header. A malformed preamble announces no header.
-    fn missing_at_start(&self) -> usize {
+    /// Returns the number of bytes still needed to complete the preamble, or the header once the preamble is known. A
+    /// malformed preamble is treated as having no header.
+    fn missing_header_bytes(&self) -> usize {
         header_end(&self.start).unwrap_or(PREAMBLE_BYTES) as usize - self.start.len()
     }
 
@@ -109,22 +119,23 @@ impl ArrayFile {
     }
 }
 
-/// Gives out each array of a file once.
+/// Provides the arrays of a file by name. Each array can be taken only once.
 pub struct ArrayReader<'a> {
     arrays: RefCell<HashMap<String, Box<dyn Any>>>,
     pub control: &'a Control,
 }
 
 impl<'a> ArrayReader<'a> {
-    /// Gives the dataset's header too. Every array's checksum is verified, even if this release does not read it.
+    /// Returns the dataset's header and a reader. Verifies the checksum of every array, including those that this
+    /// release does not use.
     pub fn open<T: DeserializeOwned>(file: ArrayFile, control: &'a Control) -> Result<(T, Self)> {
         let header = file.header()?;
         let mut arrays = HashMap::default();
-        for (entry, mut array) in file.arrays.into_iter().flatten() {
-            if crc32fast::hash(array.bytes()) != entry.crc32 {
+        for NamedArray { entry, mut values } in file.arrays.into_iter().flatten() {
+            if crc32fast::hash(values.bytes()) != entry.crc32 {
                 return Err(damaged(format!("`{}` fails its checksum", entry.name)));
             }
-            arrays.insert(entry.name, array as Box<dyn Any>);
+            arrays.insert(entry.name, values as Box<dyn Any>);
         }
         Ok((header, Self { arrays: arrays.into(), control }))
     }
@@ -133,7 +144,7 @@ impl<'a> ArrayReader<'a> {
         self.arrays.borrow().contains_key(name)
     }
 
-    /// The array, if there is one of this name and type.
+    /// Takes the array with this name and element type, if there is one.
     pub fn optional<T: Element>(&self, name: &str) -> Option<Buffer<T>> {
         Some(std::mem::take(self.arrays.borrow_mut().get_mut(name)?.downcast_mut()?))
     }
@@ -149,20 +160,22 @@ mod tests {
     use crate::store::container::ArrayWriter;
 
     #[test]
-    fn pieces_of_any_size_give_the_arrays_and_a_short_file_is_damaged() {
+    fn any_chunk_size_gives_the_same_arrays_and_a_truncated_file_is_damaged() {
         let control = &Control::default();
         let mut writer = ArrayWriter::default();
-        writer.add("odd", &[1u8, 2, 3]);
+        writer.add("bytes", &[1u8, 2, 3]);
         writer.add::<u32>("empty", &[]);
         writer.add("doubles", &[0.5, -2.0]);
         let content = writer.finish("header", control).unwrap();
         for size in 1..=content.len() {
             let mut file = ArrayFile::of_size(content.len() as u64, control).unwrap();
-            content.chunks(size).for_each(|piece| file.receive(piece, control).unwrap());
+            for chunk in content.chunks(size) {
+                file.receive(chunk, control).unwrap();
+            }
             let (header, reader) = ArrayReader::open::<String>(file, control).unwrap();
             assert!(header == "header" && reader.optional::<f32>("doubles").is_none());
             assert_eq!(*reader.take::<f64>("doubles").unwrap(), [0.5, -2.0]);
-            assert_eq!(*reader.take::<u8>("odd").unwrap(), [1, 2, 3]);
+            assert_eq!(*reader.take::<u8>("bytes").unwrap(), [1, 2, 3]);
             assert!(reader.take::<u32>("empty").unwrap().is_empty());
 
             let short = ArrayFile::of_bytes(&content[..size - 1], control).and_then(|file| file.header::<String>());

@@ -1,4 +1,4 @@
-//! The clients of an S3 bucket.
+//! Creates the clients for an S3 bucket from the `AWS_*` environment variables.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,11 +11,13 @@ use reqwest::header::{HeaderMap, HeaderValue, IF_MATCH};
 
 use super::name::{Prefix, is_name_byte};
 
-/// A download that is silent for this long is resumed on another connection.
-const SILENCE: Duration = Duration::from_secs(4);
+/// A download that receives no data for this long is resumed on another connection.
+const READ_TIMEOUT: Duration = Duration::from_secs(4);
 
-/// `address` is `bucket/prefix`. Gives the clients for the prefix as it was typed and, if that differs, for the prefix
-/// with its special characters percent-encoded, which is where release 1 stored its files.
+/// Creates the clients for an `address` of the form `bucket/prefix`.
+///
+/// The first [`Prefix`] is the prefix as given. If it has special characters, a second one is its percent-encoded form,
+/// under which release 1 stored its files.
 pub fn open(address: &str) -> Result<Vec<Prefix>, String> {
     let (name, prefix) = address.split_once('/').unwrap_or((address, ""));
     if name.is_empty() || !name.bytes().all(is_name_byte) {
@@ -32,15 +34,15 @@ pub fn open(address: &str) -> Result<Vec<Prefix>, String> {
     let mut options = ClientOptions::new();
     let variables =
         std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
-    // Compose passes an unset variable on as an empty one.
+    // Docker Compose passes an unset variable as an empty string.
     for (variable, value) in variables.filter(|(name, value)| name.starts_with("AWS_") && !value.is_empty()) {
         match variable.to_ascii_lowercase().parse() {
             Ok(AmazonS3ConfigKey::Client(key)) => options = options.with_config(key, value),
-            Ok(key) => builder = builder.with_config(key, checked(&variable, value)?),
+            Ok(key) => builder = builder.with_config(key, validate_variable(&variable, value)?),
             Err(_) => {}
         }
     }
-    // `retry_timeout` counts from a request's start, so it must outlast any transfer.
+    // `retry_timeout` is measured from the start of a request, so it must be longer than any transfer.
     let backoff =
         BackoffConfig { init_backoff: Duration::from_millis(50), max_backoff: Duration::from_secs(1), base: 2.0 };
     let retry = RetryConfig { backoff, max_retries: 4, retry_timeout: Duration::from_secs(3600) };
@@ -57,25 +59,25 @@ fn clients(builder: AmazonS3Builder, options: ClientOptions, prefix: Path) -> ob
         Ok(Arc::new(PrefixStore::new(builder.clone().with_client_options(options).build()?, prefix.clone())))
     };
     Ok(Prefix {
-        reader: client(options.clone().with_read_timeout(SILENCE))?,
+        reader: client(options.clone().with_read_timeout(READ_TIMEOUT))?,
         // The read timeout also runs during an upload, so this client has none.
         writer: client(options.clone())?,
-        // The library has no conditional delete, so this client sends the condition with every request.
-        deleter_of: Some(Box::new(move |tag| {
+        // `object_store` has no conditional delete, so this client sends If-Match with every request.
+        conditional_deleter: Some(Box::new(move |tag| {
             let headers = HeaderMap::from_iter(HeaderValue::from_str(tag).map(|tag| (IF_MATCH, tag)));
             client(options.clone().with_default_headers(headers))
         })),
     })
 }
 
-/// The library panics on a value that is not valid in a URL or a header, so such values are refused here.
-fn checked(variable: &str, value: String) -> Result<String, String> {
+/// Validates an environment variable. `object_store` panics on a value that is not valid in a URL or a header.
+fn validate_variable(variable: &str, value: String) -> Result<String, String> {
     let is_http = |uri: hyper::Uri| matches!(uri.scheme_str(), Some("http" | "https")) && uri.query().is_none();
     let is_url = value.parse().is_ok_and(is_http) && reqwest::Url::parse(&value).is_ok();
     let allows_http = std::env::var("AWS_ALLOW_HTTP").unwrap_or_default().to_lowercase();
     let allows_http = matches!(allows_http.as_str(), "true" | "1" | "yes" | "on" | "y");
     let is_endpoint = variable.starts_with("AWS_ENDPOINT") && !variable.ends_with("STS");
-    let fault = if is_endpoint && !is_url {
+    let problem = if is_endpoint && !is_url {
         "is malformed; the endpoint must be like https://s3.example.com:9000"
     } else if is_endpoint && value.starts_with("http:") && !allows_http {
         "has no TLS; use https, or set AWS_ALLOW_HTTP=true"
@@ -86,5 +88,5 @@ fn checked(variable: &str, value: String) -> Result<String, String> {
     } else {
         return Ok(value);
     };
-    Err(format!("{variable} {fault}"))
+    Err(format!("{variable} {problem}"))
 }

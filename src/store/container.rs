@@ -1,5 +1,5 @@
-//! The envelope of a stored dataset: a version, a JSON header and named arrays, each with a
-//! checksum. docs/storage.md is the specification.
+//! The container format of dataset files and log entries: a format version, a JSON header, and named arrays with
+//! checksums. docs/storage.md is the specification.
 
 use std::borrow::Cow;
 
@@ -14,12 +14,12 @@ use crate::prelude::*;
 compile_error!("stored arrays are little-endian, and are copied as they are");
 
 const MAGIC: &[u8; 8] = b"DEPTHRNK";
-const VERSION: u32 = 3;
-/// This much of a file nearly always holds its header.
-pub const USUAL_HEADER_BYTES: u64 = 1 << 16;
-/// No header is written or read that would end later than this.
+const FORMAT_VERSION: u32 = 3;
+/// The number of bytes that are fetched first when only the header is needed. Nearly every header fits.
+pub const HEADER_PREFETCH_BYTES: u64 = 1 << 16;
+/// The maximum size of the preamble and the header together, for both writing and reading.
 const MAX_HEADER_BYTES: u64 = 1 << 26;
-/// The magic, the version, and the header's length and checksum.
+/// The size of the preamble: the magic bytes, the format version, and the header's length and checksum.
 pub const PREAMBLE_BYTES: u64 = 20;
 
 #[derive(Serialize, Deserialize)]
@@ -36,6 +36,7 @@ pub struct ArrayEntry {
     pub crc32: u32,
 }
 
+/// A type that a stored array can hold.
 pub trait Element: Pod + Send {
     const NAME: &str;
 }
@@ -50,11 +51,12 @@ pub fn damaged(what: impl std::fmt::Display) -> Error {
         .because(format!("its stored file is damaged ({what}); restore it from a backup, PUT it again, or DELETE it"))
 }
 
+/// Collects named arrays, borrowing them where possible, and writes them as one container.
 #[derive(Default)]
 pub struct ArrayWriter<'a> {
     arrays: Vec<ArrayEntry>,
     contents: Vec<Cow<'a, [u8]>>,
-    /// For the contents that it owns.
+    /// The leases of the owned entries of `contents`.
     leases: Vec<Lease>,
 }
 
@@ -81,7 +83,9 @@ impl<'a> ArrayWriter<'a> {
 
     fn push(&mut self, name: &str, r#type: &str, pieces: Vec<Cow<'a, [u8]>>) {
         let mut hasher = crc32fast::Hasher::new();
-        pieces.iter().for_each(|piece| hasher.update(piece));
+        for piece in &pieces {
+            hasher.update(piece);
+        }
         let bytes = pieces.iter().map(|piece| piece.len() as u64).sum();
         self.arrays.push(ArrayEntry { name: name.into(), r#type: r#type.into(), bytes, crc32: hasher.finalize() });
         self.contents.extend(pieces);
@@ -93,7 +97,7 @@ impl<'a> ArrayWriter<'a> {
         if PREAMBLE_BYTES + header.len() as u64 > MAX_HEADER_BYTES {
             refuse!(TooLarge, "the dataset's warnings are too long to store");
         }
-        let numbers = [VERSION, header.len() as u32, crc32fast::hash(&header)];
+        let numbers = [FORMAT_VERSION, header.len() as u32, crc32fast::hash(&header)];
         let mut pieces = vec![&MAGIC[..], bytemuck::cast_slice(&numbers), &header];
         pieces.extend(self.contents.iter().map(|content| &content[..]));
         let bytes = pieces.iter().map(|piece| piece.len()).sum();
@@ -101,26 +105,28 @@ impl<'a> ArrayWriter<'a> {
     }
 }
 
-/// Where the header of a file with this `start` claims to end, if that can be true.
+/// Returns the offset at which the header ends, according to the preamble in `start`. Returns `None` if the preamble is
+/// incomplete or invalid.
 pub fn header_end(start: &[u8]) -> Option<u64> {
     let [_, length, _]: [u32; 3] = bytemuck::cast(*start.strip_prefix(MAGIC)?.first_chunk::<12>()?);
     Some(PREAMBLE_BYTES + u64::from(length)).filter(|&end| end <= MAX_HEADER_BYTES)
 }
 
-/// The dataset's header alone. `start` is the beginning of a file of `total` bytes.
-pub fn read_header<T: DeserializeOwned>(start: &[u8], total: u64) -> Result<T> {
-    Ok(read_envelope(start, total)?.dataset)
+/// Parses the dataset's part of the header. `start` is the beginning of a file of `total_bytes` bytes.
+pub fn read_header<T: DeserializeOwned>(start: &[u8], total_bytes: u64) -> Result<T> {
+    Ok(read_envelope(start, total_bytes)?.dataset)
 }
 
-pub fn read_envelope<T: DeserializeOwned>(start: &[u8], total: u64) -> Result<Envelope<T>> {
+/// Parses the header, and verifies its checksum, the format version and the file's length.
+pub fn read_envelope<T: DeserializeOwned>(start: &[u8], total_bytes: u64) -> Result<Envelope<T>> {
     let Some((numbers, rest)) = start.strip_prefix(MAGIC).and_then(<[u8]>::split_first_chunk::<12>) else {
         return Err(damaged("it does not begin as a dataset does"));
     };
     let [version, length, crc32]: [u32; 3] = bytemuck::cast(*numbers);
-    if version > VERSION {
+    if version > FORMAT_VERSION {
         refuse!(
             DatasetTooNew,
-            "it is stored in format {version}, and this release reads up to format {VERSION}; upgrade depthrank"
+            "it is stored in format {version}, and this release reads up to format {FORMAT_VERSION}; upgrade depthrank"
         );
     }
     let parts = rest.split_at_checked(length as usize);
@@ -129,8 +135,8 @@ pub fn read_envelope<T: DeserializeOwned>(start: &[u8], total: u64) -> Result<En
     let envelope: Envelope<T> = serde_json::from_slice(header).map_err(damaged)?;
     let header_end = (start.len() - contents.len()) as u64;
     let expected = envelope.arrays.iter().fold(header_end, |sum, array| sum.saturating_add(array.bytes));
-    if expected != total {
-        return Err(damaged(format!("it has {total} bytes instead of {expected}")));
+    if expected != total_bytes {
+        return Err(damaged(format!("it has {total_bytes} bytes instead of {expected}")));
     }
     Ok(envelope)
 }

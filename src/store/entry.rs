@@ -1,4 +1,6 @@
-//! An entry of a dataset's log: the changes that lead from one version to the next. The names here are part of the format.
+//! An entry in a dataset's log: the changes that lead from one version to the next.
+//!
+//! The field and array names are part of the stored format.
 
 use std::convert::identity;
 use std::sync::Arc;
@@ -10,7 +12,7 @@ use super::arrays::{ArrayFile, ArrayReader};
 use super::cells::{add_metadata, read_metadata};
 use super::container::{ArrayWriter, damaged, read_header};
 use super::format::{add_levels, read_ids, read_levels, read_values};
-use super::header::{Facts, StoredName, as_json, read_list};
+use super::header::{StoredName, VersionInfo, read_list, to_json};
 use super::history::ChangeKey;
 use crate::dataset::Change;
 use crate::linalg::{Matrix, with_values};
@@ -28,7 +30,7 @@ pub struct Entry {
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct EntryHeader {
     parent: String,
-    /// In a seal, the same as `parent`.
+    /// The version after the changes. In a seal, it equals `parent`.
     version: String,
     stored_at: u64,
     points: usize,
@@ -45,21 +47,21 @@ struct ChangeHeader {
 }
 
 impl Entry {
-    /// The `changes` lead from the version `parent` to one with these `facts`.
-    pub fn new(parent: &str, facts: &Facts, changes: &[KeyedChange], control: &Control) -> Result<Self> {
+    /// Serializes the `changes` that lead from the version `parent` to the version that `info` describes.
+    pub fn new(parent: &str, facts: &VersionInfo, changes: &[KeyedChange], control: &Control) -> Result<Self> {
         let mut file = ArrayWriter::default();
-        for (at, (_, change)) in changes.iter().enumerate() {
-            let prefix = &format!("{at}.");
-            file.add_owned(&format!("{prefix}ids"), as_json(&change.ids.names(), control)?);
+        for (index, (_, change)) in changes.iter().enumerate() {
+            let prefix = &format!("{index}.");
+            file.add_owned(&format!("{prefix}ids"), to_json(&change.ids.names(), control)?);
             if let Some(points) = &change.points {
                 with_values!(points.matrix.values(), values => file.add(&format!("{prefix}points"), values));
                 add_levels(&mut file, prefix, &points.levels, control)?;
             }
             if let Some(labels) = &change.labels {
-                file.add_owned(&format!("{prefix}labels"), as_json(&&labels[..], control)?);
+                file.add_owned(&format!("{prefix}labels"), to_json(&&labels[..], control)?);
             }
             if let Some(verdicts) = &change.verdicts {
-                file.add_owned(&format!("{prefix}verdicts"), as_json(&&verdicts[..], control)?);
+                file.add_owned(&format!("{prefix}verdicts"), to_json(&&verdicts[..], control)?);
             }
             if let Some(metadata) = &change.metadata {
                 add_metadata(&mut file, prefix, metadata, change.ids.len(), control)?;
@@ -81,14 +83,15 @@ impl Entry {
         Ok(Self { content: file.finish(&header, control)?, header })
     }
 
-    /// Ends the log at a `version`. The next one can then come only as a whole file, by a conditional write.
+    /// Creates a seal: an entry that closes the log at `version`. The next version can then only be stored as a whole
+    /// file, by a conditional write.
     pub fn seal(version: &str, control: &Control) -> Result<Self> {
         let header = EntryHeader { parent: version.into(), version: version.into(), ..EntryHeader::default() };
         Ok(Self { content: ArrayWriter::default().finish(&header, control)?, header })
     }
 
     pub fn parse(content: Bytes) -> Result<Self> {
-        Ok(Self { header: read_header(&content, content.len() as u64).map_err(in_log)?, content })
+        Ok(Self { header: read_header(&content, content.len() as u64).map_err(as_log_error)?, content })
     }
 
     pub fn parent(&self) -> &str {
@@ -103,44 +106,52 @@ impl Entry {
         self.parent() == self.version()
     }
 
-    /// The facts of its version, given those of an `earlier` one.
-    pub fn facts(&self, earlier: &Facts) -> Facts {
+    /// Describes the version after this entry. The graph's summary is estimated from an `earlier` version.
+    pub fn facts(&self, earlier: &VersionInfo) -> VersionInfo {
         let EntryHeader { stored_at, points, classes, .. } = self.header;
-        Facts {
+        VersionInfo {
             version: self.version().into(),
             stored_at,
             classes,
-            graph: earlier.graph_of(points),
+            graph: earlier.estimate_graph(points),
             is_old_format: false,
         }
     }
 
     pub fn changes(&self, control: &Control) -> Result<Vec<KeyedChange>> {
-        let file = ArrayFile::of_bytes(&self.content, control).map_err(in_log)?;
-        let (header, file): (EntryHeader, _) = ArrayReader::open(file, control).map_err(in_log)?;
-        let read = |(at, ChangeHeader { key, rows, has_ids }): (usize, ChangeHeader)| {
-            let prefix = &format!("{at}.");
-            let [ids, points, labels, verdicts] =
-                ["ids", "points", "labels", "verdicts"].map(|array| format!("{prefix}{array}"));
-            let features = || {
-                let values = read_values(&file, &points)?;
-                let columns = values.len() / rows.max(1);
-                let matrix = Matrix::with_gaps(values, columns).map_err(damaged)?;
-                Ok::<_, Error>(Features { matrix, columns: Arc::default(), levels: read_levels(&file, prefix)? })
-            };
-            let read_labels = || read_list(&file, &labels, |label: Option<StoredName>| label.map(Name::from));
-            let mut change = Change::new(
-                (read_ids(&file, &ids, rows)?, has_ids),
-                file.has(&points).then(features).transpose()?,
-                file.has(&labels).then(read_labels).transpose()?,
-                read_metadata(&file, prefix, rows)?,
-                control,
-            )?;
-            change.verdicts = file.has(&verdicts).then(|| read_list(&file, &verdicts, identity)).transpose()?;
-            Ok((key, Arc::new(change)))
-        };
-        header.changes.into_iter().enumerate().map(read).collect::<Result<_>>().map_err(in_log)
+        let file = ArrayFile::of_bytes(&self.content, control).map_err(as_log_error)?;
+        let (header, file): (EntryHeader, _) = ArrayReader::open(file, control).map_err(as_log_error)?;
+        let mut changes = Vec::new();
+        for (index, header) in header.changes.into_iter().enumerate() {
+            let change = read_change(&file, &format!("{index}."), &header).map_err(as_log_error)?;
+            changes.push((header.key, Arc::new(change)));
+        }
+        Ok(changes)
     }
+}
+
+/// Reads the change whose array names begin with `prefix`.
+fn read_change(file: &ArrayReader, prefix: &str, header: &ChangeHeader) -> Result<Change> {
+    let [ids_array, points_array, labels_array, verdicts_array] =
+        ["ids", "points", "labels", "verdicts"].map(|array| format!("{prefix}{array}"));
+    let ids = read_ids(file, &ids_array, header.rows)?;
+    let mut points = None;
+    if file.has(&points_array) {
+        let values = read_values(file, &points_array)?;
+        let columns = values.len() / header.rows.max(1);
+        let matrix = Matrix::with_gaps(values, columns).map_err(damaged)?;
+        points = Some(Features { matrix, columns: Arc::default(), levels: read_levels(file, prefix)? });
+    }
+    let mut labels = None;
+    if file.has(&labels_array) {
+        labels = Some(read_list(file, &labels_array, |label: Option<StoredName>| label.map(Name::from))?);
+    }
+    let metadata = read_metadata(file, prefix, header.rows)?;
+    let mut change = Change::new((ids, header.has_ids), points, labels, metadata, file.control)?;
+    if file.has(&verdicts_array) {
+        change.verdicts = Some(read_list(file, &verdicts_array, identity)?);
+    }
+    Ok(change)
 }
 
 pub fn damaged_log() -> Error {
@@ -148,6 +159,7 @@ pub fn damaged_log() -> Error {
     Code::DatasetDamaged.because(format!("its log of changes is damaged; {advice}"))
 }
 
-fn in_log(error: Error) -> Error {
+/// Rewords an error about a damaged container so that it refers to the log.
+fn as_log_error(error: Error) -> Error {
     if error.code == Code::DatasetDamaged { damaged_log() } else { error }
 }

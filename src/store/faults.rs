@@ -1,10 +1,12 @@
-//! Explains why the store failed. The library's message can hold paths and addresses, so it goes only to the log.
+//! Translates storage failures into errors for the caller. The underlying message can contain paths and addresses, so
+//! it is only logged.
 
 use std::io::ErrorKind;
 
 use crate::prelude::*;
 
-/// Signs of a misconfiguration in S3's error messages, and the advice for each. Retrying does not help with these.
+/// Substrings of S3 error messages that indicate a misconfiguration, with the advice for each. Retrying does not fix
+/// these.
 const MISCONFIGURATIONS: [(&[&str], &str); 7] = [
     (&["NoSuchBucket", "InvalidBucketName"], "the bucket does not exist; create it, or correct --store"),
     (
@@ -33,18 +35,19 @@ const MISCONFIGURATIONS: [(&[&str], &str); 7] = [
     ),
 ];
 
-pub fn failure(error: impl std::error::Error + 'static) -> Error {
+/// Logs `error`, and classifies it as a full, misconfigured or unreachable store.
+pub fn store_error(error: impl std::error::Error + 'static) -> Error {
     tracing::error!(cause = %error, "the store failed");
     let mut causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
     let kind = causes.find_map(|error| error.downcast_ref::<std::io::Error>()).map(std::io::Error::kind);
     let text = error.to_string();
-    let says = |signs: &[&str]| signs.iter().any(|sign| text.contains(sign));
+    let mentions_any = |patterns: &[&str]| patterns.iter().any(|pattern| text.contains(pattern));
     if matches!(kind, Some(ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge))
-        || says(&["507 Insufficient Storage", "QuotaExceeded", "StorageFull"])
+        || mentions_any(&["507 Insufficient Storage", "QuotaExceeded", "StorageFull"])
     {
         return Code::StoreFull.because("the store has no room for this dataset; any earlier version is untouched");
     }
-    if let Some((_, cause)) = MISCONFIGURATIONS.iter().find(|(signs, _)| says(signs)) {
+    if let Some((_, cause)) = MISCONFIGURATIONS.iter().find(|(patterns, _)| mentions_any(patterns)) {
         return Code::StoreMisconfigured.because(*cause);
     }
     let kind = kind.map_or(String::new(), |kind| format!(" ({kind})"));

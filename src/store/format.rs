@@ -1,5 +1,7 @@
-//! A dataset as the arrays of a stored file, and back. The names here are part of the format, in which
-//! `sites` are nodes, `places` are positions, and `reach2` holds the squared k-th distances.
+//! Converts a dataset to the arrays of a stored file, and back.
+//!
+//! The array names are part of the stored format. In them, `sites` are nodes, `places` are positions, and `reach2`
+//! holds the squared k-th distances.
 
 use std::sync::Arc;
 
@@ -8,7 +10,7 @@ use bytes::Bytes;
 use super::arrays::{ArrayFile, ArrayReader};
 use super::cells::{add_metadata, read_metadata};
 use super::container::{ArrayWriter, damaged};
-use super::header::{Facts, Header, StoredName, StoredTable, as_json, read_columns, read_list, read_names};
+use super::header::{Header, StoredName, StoredTable, VersionInfo, read_columns, read_list, read_names, to_json};
 use super::history::History;
 use crate::dataset::{Dataset, DefaultModel, Input, Source};
 use crate::graph::{Graph, Nodes, SparseMatrix, Transitions};
@@ -19,54 +21,66 @@ use crate::prelude::*;
 use crate::table::{Ids, Labels, LevelNames, Name};
 use crate::transform::{Metric, MetricSpace, Transform};
 
+/// The stored class index of an unlabelled row.
 const NO_CLASS: u32 = u32::MAX;
 
-/// An estimate of the size that a cloud will have when it is stored.
+/// Estimates the size of the file for an input, before it is fitted.
 pub fn stored_bytes(input: &Input) -> u64 {
     let matrix = input.source.matrix();
     let options = &input.options;
     let is_scaled = options.standardize || options.metric == Metric::Cosine;
     let item_bytes = if is_scaled { 8 } else { matrix.values().item_bytes() };
-    let (points, k) = match &input.source {
+    let (point_bytes, k) = match &input.source {
         Source::Features(_) => (item_bytes * matrix.values().len(), PAPER_K),
         Source::Neighbors { indices, .. } => (0, if indices.is_some() { matrix.columns() - 1 } else { PAPER_K }),
     };
     let k = options.k.unwrap_or(k).min(matrix.rows());
-    let row_overhead = if options.is_given() || points == 0 { 32 } else { 16 };
-    (points + matrix.rows() * (12 * k + row_overhead)) as u64
+    let row_overhead = if options.is_given() || point_bytes == 0 { 32 } else { 16 };
+    // An edge is a `u32` node and an `f64` distance or probability.
+    let edge_bytes = size_of::<u32>() + size_of::<f64>();
+    (point_bytes + matrix.rows() * (edge_bytes * k + row_overhead)) as u64
 }
 
-pub fn encode(dataset: &Dataset, facts: &Facts, history: &History, control: &Control) -> Result<Bytes> {
+/// Serializes a dataset in the current format.
+pub fn encode(dataset: &Dataset, facts: &VersionInfo, history: &History, control: &Control) -> Result<Bytes> {
     let cloud = &dataset.cloud;
     let class_of = |row| cloud.labels.class_of(row).map_or(NO_CLASS, |class| class as u32);
     let classes = (0..cloud.len() as u32).map(class_of).collect_in(control)?;
     let mut file = ArrayWriter::default();
-    file.add_owned("ids", as_json(&cloud.ids.names(), control)?);
-    file.add_owned("labels", as_json(&cloud.labels.names(), control)?);
+    file.add_owned("ids", to_json(&cloud.ids.names(), control)?);
+    file.add_owned("labels", to_json(&cloud.labels.names(), control)?);
     file.add("classes", &classes);
-    file.add_owned("table", as_json(&StoredTable::from(&*cloud.columns()), control)?);
-    file.add_owned("history", as_json(history, control)?);
+    file.add_owned("table", to_json(&StoredTable::from(&*cloud.columns()), control)?);
+    file.add_owned("history", to_json(history, control)?);
     if !history.feedback.is_empty() {
-        file.add_owned("feedback", as_json(&&history.feedback.iter().collect_in(control)?[..], control)?);
+        file.add_owned("feedback", to_json(&&history.feedback.iter().collect_in(control)?[..], control)?);
     }
     if let Some(metadata) = &dataset.metadata {
         add_metadata(&mut file, "", metadata, cloud.len(), control)?;
     }
     if let Some(points) = &cloud.points {
         if let Some(encoding) = points.transform.encoding() {
-            file.add_owned("encoding", as_json(&(points.is_encoded(), &**encoding), control)?);
+            file.add_owned("encoding", to_json(&(points.is_encoded(), &**encoding), control)?);
         }
         add_levels(&mut file, "", &points.transform.levels, control)?;
         with_values!(points.features().values(), values => file.add("points", values));
-        points.transform.divisors.iter().for_each(|divisors| file.add("divisors", divisors));
+        if let Some(divisors) = &points.transform.divisors {
+            file.add("divisors", divisors);
+        }
         file.add("cloud.rows", &points.nodes.rows);
         file.add("cloud.copies", &points.nodes.copies);
         file.add("cloud.sites", &points.nodes.of_row);
     }
     if let Some(geometry) = &dataset.options.geometry {
-        geometry.drift.iter().for_each(|drift| file.add("drift", &drift.values));
-        geometry.shape.iter().for_each(|shape| file.add("shape", &shape.values));
-        geometry.period.iter().for_each(|period| file.add("period", period));
+        if let Some(drift) = &geometry.drift {
+            file.add("drift", &drift.values);
+        }
+        if let Some(shape) = &geometry.shape {
+            file.add("shape", &shape.values);
+        }
+        if let Some(period) = &geometry.period {
+            file.add("period", period);
+        }
     }
     match dataset.default_model(control)? {
         None => {}
@@ -96,7 +110,8 @@ pub fn version_of(file: &ArrayFile) -> Result<String> {
     Ok(file.header::<Header>()?.facts().version)
 }
 
-pub fn decode(file: ArrayFile, control: &Control) -> Result<(Dataset, Facts, History)> {
+/// Restores a dataset from a file of any supported format.
+pub fn decode(file: ArrayFile, control: &Control) -> Result<(Dataset, VersionInfo, History)> {
     let (header, file): (Header, _) = ArrayReader::open(file, control)?;
     let facts = header.facts();
     let summary = facts.graph.clone();
@@ -105,7 +120,7 @@ pub fn decode(file: ArrayFile, control: &Control) -> Result<(Dataset, Facts, His
     let labels = Labels::new(file.take::<u32>("classes")?.iter().map(|&class| names.get(class as usize)), control)?;
     let options = GraphOptions { geometry: read_geometry(&file, &summary), ..header.options(&labels)? };
 
-    // Format 1 keeps the nodes with the graph.
+    // Format 1 stores the nodes among the graph's arrays.
     let nodes = Arc::new(match ["cloud", "graph"].into_iter().find(|group| file.has(&format!("{group}.rows"))) {
         Some(group) => {
             let part = |name| file.take(&format!("{group}.{name}"));
@@ -123,7 +138,7 @@ pub fn decode(file: ArrayFile, control: &Control) -> Result<(Dataset, Facts, His
         let graph = read_graph(&file, nodes, summary.edges)?;
         Some(DefaultModel::Uniform(UniformModel::on_graph(Arc::new(graph), summary)))
     } else {
-        // A graph of landmarks is quick to build anew.
+        // A landmark graph is not restored, since it is cheap to rebuild.
         None
     };
     let history = file.optional("history").map(|json| serde_json::from_slice(&json)).transpose().map_err(damaged)?;
@@ -132,7 +147,7 @@ pub fn decode(file: ArrayFile, control: &Control) -> Result<(Dataset, Facts, His
         let verdicts = read_list(&file, "feedback", |(id, verdict): (StoredName, Verdict)| (verdict, Name::from(id)))?;
         history.feedback = verdicts.iter().map(|(verdict, id)| (id.clone(), *verdict)).collect();
     }
-    let mut dataset = Dataset::with_model(cloud, options, header.warnings(false), model);
+    let mut dataset = Dataset::with_model(cloud, options, header.input_warnings(), model);
     dataset.metadata = read_metadata(&file, "", facts.graph.points)?.map(Arc::new);
     dataset.grown_to = header.grown_to;
     Ok((dataset, facts, history))
@@ -189,17 +204,18 @@ fn read_points(file: &ArrayReader, columns: usize, nodes: &Arc<Nodes>, options: 
 pub fn add_levels(file: &mut ArrayWriter, prefix: &str, levels: &LevelNames, control: &Control) -> Result<()> {
     let levels = levels.iter().collect_in(control)?;
     if !levels.is_empty() {
-        file.add_owned(&format!("{prefix}levels"), as_json(&&levels[..], control)?);
+        file.add_owned(&format!("{prefix}levels"), to_json(&&levels[..], control)?);
     }
     Ok(())
 }
 
 pub fn read_levels(file: &ArrayReader, prefix: &str) -> Result<LevelNames> {
     let array = format!("{prefix}levels");
-    let levels = file
-        .has(&array)
-        .then(|| read_list(file, &array, |(checksum, name): (u32, StoredName)| (checksum, Name::from(name))));
-    LevelNames::new(levels.transpose()?.iter().flatten().map(|(checksum, name)| (*checksum, name)), file.control)
+    let mut levels = Buffer::default();
+    if file.has(&array) {
+        levels = read_list(file, &array, |(checksum, name): (u32, StoredName)| (checksum, Name::from(name)))?;
+    }
+    LevelNames::new(levels.iter().map(|(checksum, name)| (*checksum, name)), file.control)
 }
 
 fn read_graph(file: &ArrayReader, nodes: Arc<Nodes>, edges: u64) -> Result<Graph> {
@@ -217,7 +233,7 @@ fn read_graph(file: &ArrayReader, nodes: Arc<Nodes>, edges: u64) -> Result<Graph
     Ok(Graph { transitions, nodes, kth_distances2: file.take("graph.reach2")?, edges })
 }
 
-/// The neighbour lists within each class. `sizes` has the number of nodes in each.
+/// Reads the neighbour lists of each class. `sizes` holds the number of nodes in each class.
 fn read_lists(file: &ArrayReader, sizes: &[usize]) -> Result<Vec<Neighbors>> {
     let shapes = file.take::<u64>("lists.shapes")?;
     let shapes =
@@ -225,11 +241,11 @@ fn read_lists(file: &ArrayReader, sizes: &[usize]) -> Result<Vec<Neighbors>> {
     if shapes().count() < sizes.len() {
         return Err(damaged("it lacks the lists of a class"));
     }
-    let links: Vec<usize> = shapes().map(|(size, k, _)| size.saturating_mul(k)).collect();
-    let ordered: Vec<usize> = shapes().map(|(size, _, has_order)| if has_order { size } else { 0 }).collect();
-    let points = split(file.take("lists.neighbors")?, &links, file.control)?;
-    let distances2 = split(file.take("lists.distances2")?, &links, file.control)?;
-    let orders = split(file.take("lists.order")?, &ordered, file.control)?;
+    let edge_counts: Vec<usize> = shapes().map(|(size, k, _)| size.saturating_mul(k)).collect();
+    let order_lengths: Vec<usize> = shapes().map(|(size, _, has_order)| if has_order { size } else { 0 }).collect();
+    let points = split(file.take("lists.neighbors")?, &edge_counts, file.control)?;
+    let distances2 = split(file.take("lists.distances2")?, &edge_counts, file.control)?;
+    let orders = split(file.take("lists.order")?, &order_lengths, file.control)?;
     let mut classes = Vec::new();
     for ((((_, k, has_order), points), distances2), order) in shapes().zip(points).zip(distances2).zip(orders) {
         classes.push(Neighbors { k, points, distances2, locality: has_order.then_some(order) });
@@ -237,6 +253,7 @@ fn read_lists(file: &ArrayReader, sizes: &[usize]) -> Result<Vec<Neighbors>> {
     Ok(classes)
 }
 
+/// Splits a concatenated array into buffers of the given `lengths`.
 fn split<T: Copy>(all: Buffer<T>, lengths: &[usize], control: &Control) -> Result<Vec<Buffer<T>>> {
     if lengths == [all.len()] {
         return Ok(vec![all]);

@@ -1,5 +1,6 @@
-//! The parts of a stored dataset that are JSON: its header, its table's columns and its names.
-//! The names here are part of the format.
+//! The JSON parts of a stored dataset: its header, the description of its columns, and its ids and labels.
+//!
+//! The field names are part of the stored format.
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -13,22 +14,23 @@ use crate::prelude::*;
 use crate::table::{ColumnRoles, Dialect, FeatureKind, Labels, Name};
 use crate::transform::Scale;
 
-/// What a dataset's header tells without loading the rest.
+/// The description of one version of a dataset, which can be read from its header without loading the arrays.
 #[derive(Clone)]
-pub struct Facts {
-    /// Differs with every PUT and every change.
+pub struct VersionInfo {
+    /// A random identifier that changes with every PUT and every commit.
     pub version: String,
-    /// Seconds since 1970.
+    /// The Unix time in seconds.
     pub stored_at: u64,
     pub classes: usize,
-    /// The graph of its default ranking, when it was stored.
+    /// The graph of the default ranking at the time when the file was written.
     pub graph: Summary,
-    /// Such a file is rewritten before it gets a log, or an earlier release would read it and overlook the log.
+    /// Whether the file predates format 3. It must be rewritten before it gets a log, because an earlier release would
+    /// read the file and ignore the log.
     pub is_old_format: bool,
 }
 
-impl Facts {
-    /// With no classes and no graph yet.
+impl VersionInfo {
+    /// Creates a new version identifier and timestamp. The caller fills in the classes and the graph.
     pub fn of_new_version() -> Self {
         Self {
             version: format!("{:016x}", fastrand::u64(..)),
@@ -39,8 +41,8 @@ impl Facts {
         }
     }
 
-    /// The graph as far as it can be told without fitting it on so many `points`.
-    pub fn graph_of(&self, points: usize) -> Summary {
+    /// Estimates the graph's summary for a new number of `points` without fitting, by scaling the edge count.
+    pub fn estimate_graph(&self, points: usize) -> Summary {
         let edges = (self.graph.edges as f64 * points as f64 / self.graph.points.max(1) as f64).round() as u64;
         Summary { points, edges, ..self.graph.clone() }
     }
@@ -55,10 +57,11 @@ pub struct Header {
     graph: Summary,
     metric: String,
     kernel: String,
-    /// Codes and messages.
+    /// The code and the message of each warning.
     warnings: Vec<(String, String)>,
     /// Absent in format 1.
     options: Option<StoredOptions>,
+    /// For a dataset that started empty, the number of rows that its transform was fitted on.
     pub grown_to: Option<usize>,
 }
 
@@ -89,12 +92,13 @@ struct StoredOptions {
     scale: Option<String>,
 }
 
-/// The codes of warnings about the stored graph. All others are about the input, and hold for every graph of it.
-const ABOUT_GRAPHS: [&str; 5] =
+/// The codes of warnings about the stored graph. All other warnings are about the input, and apply to any graph built
+/// from it.
+const GRAPH_WARNING_CODES: [&str; 5] =
     ["k_reduced", "k_too_small", "recall_not_reached", "isolated_points", "search_not_used"];
 
 impl Header {
-    pub fn new(dataset: &Dataset, facts: &Facts) -> Self {
+    pub fn new(dataset: &Dataset, facts: &VersionInfo) -> Self {
         let GraphOptions { k, metric, standardize, kernel, search, recall, scale, .. } = dataset.options;
         let scale = Some(<&str>::from(scale).into());
         let options = Some(StoredOptions { k, standardize, search: <&str>::from(search).into(), recall, scale });
@@ -112,18 +116,31 @@ impl Header {
         }
     }
 
-    pub fn facts(&self) -> Facts {
-        let graph = Summary { warnings: self.warnings(true), ..self.graph.clone() };
+    pub fn facts(&self) -> VersionInfo {
+        let graph = Summary { warnings: self.graph_warnings(), ..self.graph.clone() };
         let is_old_format = self.options.as_ref().is_none_or(|options| options.scale.is_none());
-        Facts { version: self.version.clone(), stored_at: self.stored_at, classes: self.classes, graph, is_old_format }
+        VersionInfo {
+            version: self.version.clone(),
+            stored_at: self.stored_at,
+            classes: self.classes,
+            graph,
+            is_old_format,
+        }
     }
 
-    pub fn warnings(&self, about_graphs: bool) -> Vec<Warning> {
-        let wanted = self.warnings.iter().filter(|(code, _)| ABOUT_GRAPHS.contains(&code.as_str()) == about_graphs);
-        wanted.map(|(code, message)| Warning::new(code, message)).collect()
+    pub fn input_warnings(&self) -> Vec<Warning> {
+        self.warnings().filter(|warning| !GRAPH_WARNING_CODES.contains(&warning.code.as_str())).collect()
     }
 
-    /// The options without the geometry, which is stored in the arrays.
+    fn graph_warnings(&self) -> Vec<Warning> {
+        self.warnings().filter(|warning| GRAPH_WARNING_CODES.contains(&warning.code.as_str())).collect()
+    }
+
+    fn warnings(&self) -> impl Iterator<Item = Warning> {
+        self.warnings.iter().map(|(code, message)| Warning::new(code, message))
+    }
+
+    /// Returns the graph options except for the geometry, which is stored in the arrays.
     pub fn options(&self, labels: &Labels) -> Result<GraphOptions> {
         let metric = self.metric.parse().map_err(damaged)?;
         let kernel = self.kernel.parse().map_err(damaged)?;
@@ -133,8 +150,9 @@ impl Header {
         if let Some(StoredOptions { k, standardize, ref search, recall, .. }) = self.options {
             return Ok(GraphOptions { k, standardize, search: search.parse().map_err(damaged)?, recall, ..options });
         }
-        // Format 1 does not say whether k was given. A k that would be chosen anyway counts as chosen.
-        let k = self.graph.k.filter(|_| !would_choose(&self.facts().graph, labels));
+        // Format 1 does not record whether the caller set k. If it equals the automatic choice, treat it as automatic.
+        let is_automatic = self.graph.k.is_none() || would_choose(&self.facts().graph, labels);
+        let k = if is_automatic { None } else { self.graph.k };
         let search = if self.graph.search == "hnsw" { SearchChoice::Hnsw } else { SearchChoice::default() };
         Ok(GraphOptions { k, search, ..options })
     }
@@ -191,7 +209,7 @@ impl From<&ColumnRoles> for StoredTable {
     }
 }
 
-pub fn as_json(value: &impl Serialize, control: &Control) -> Result<Buffer<u8>> {
+pub fn to_json(value: &impl Serialize, control: &Control) -> Result<Buffer<u8>> {
     let mut json = Buffer::new(control);
     serde_json::to_writer(&mut json, value).map_err(|error| Error::of_writing(error.into()))?;
     Ok(json)
@@ -199,7 +217,7 @@ pub fn as_json(value: &impl Serialize, control: &Control) -> Result<Buffer<u8>> 
 
 pub fn read_columns(file: &ArrayReader) -> Result<ColumnRoles> {
     let Some(table) = file.optional::<u8>("table") else {
-        // Format 1 has only the features' names, one a line.
+        // Format 1 stores only the feature names, one per line.
         let names = file.optional::<u8>("columns").unwrap_or_default();
         let features: Vec<_> = String::from_utf8_lossy(&names).lines().map(|name| (name.to_owned(), 1)).collect();
         return Ok(ColumnRoles { has_header: !features.is_empty(), features, ..ColumnRoles::default() });
@@ -222,15 +240,15 @@ pub fn read_names(file: &ArrayReader, array: &str) -> Result<Buffer<Name>> {
     read_list::<StoredName, _>(file, array, Name::from)
 }
 
-/// An array that is a JSON list, with each item as `convert` leaves it.
+/// Parses an array that holds a JSON list, and applies `convert` to each item.
 pub fn read_list<S: DeserializeOwned, T: HeapSize>(
     file: &ArrayReader,
     array: &str,
     convert: impl Fn(S) -> T,
 ) -> Result<Buffer<T>> {
     let json = file.take::<u8>(array)?;
-    // Covers the vector and the texts that `serde_json` allocates.
-    let _memory = file.control.lease(json.len() + 2 * size_of::<S>() * memchr::memchr_iter(b',', &json).count())?;
+    // This lease covers the vector and the strings that `serde_json` allocates.
+    let _lease = file.control.lease(json.len() + 2 * size_of::<S>() * memchr::memchr_iter(b',', &json).count())?;
     let stored: Vec<S> = serde_json::from_slice(&json).map_err(damaged)?;
     stored.into_iter().map(convert).collect_deep_in(file.control)
 }

@@ -1,5 +1,6 @@
-//! What a dataset's changes have left besides its rows: their keys, by which a repeated one is known, the next id, and the
-//! feedback. The names here are part of the format.
+//! The state that changes leave behind apart from rows: idempotency keys, the next generated id, and feedback.
+//!
+//! The field names are part of the stored format.
 
 use std::array::from_fn;
 use std::collections::VecDeque;
@@ -9,23 +10,26 @@ use serde::{Deserialize, Serialize};
 use crate::dataset::{Counts, Feedback, Revision};
 use crate::prelude::*;
 
-/// The number of changes that are remembered. A repeat of an older one is applied again.
-pub const KEPT_CHANGES: usize = 1000;
+/// The maximum number of changes whose idempotency keys are kept. A repeat of an older change is applied again.
+pub const MAX_REMEMBERED_CHANGES: usize = 1000;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct History {
     pub next_id: u64,
-    /// How many changes there have been. Absent before format 3.
+    /// The total number of changes so far. Absent before format 3.
     #[serde(default)]
     pub count: u64,
-    /// For each change, oldest first: its key, its checksum, and its counts. Format 2 lacks the last of those.
-    changes: VecDeque<(String, u32, Vec<usize>)>,
-    /// Stored as an array of its own.
+    /// The most recent changes, oldest first.
+    changes: VecDeque<ChangeRecord>,
+    /// The feedback is stored in a separate array.
     #[serde(skip)]
     pub feedback: Feedback,
 }
 
-/// Tells a repeated change from a new one.
+/// The stored form of one change: its key, its checksum, and its [`Counts`] in order. Format 2 lacks the last count.
+type ChangeRecord = (String, u32, Vec<usize>);
+
+/// An idempotency key and a checksum of the request, which together identify a repeated change.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct ChangeKey {
     pub key: String,
@@ -33,21 +37,23 @@ pub struct ChangeKey {
 }
 
 impl History {
-    pub fn find(&self, wanted: &ChangeKey) -> Result<Option<Counts>> {
-        let Some((_, checksum, counts)) = self.changes.iter().find(|(key, ..)| *key == wanted.key) else {
+    /// Returns the counts of the earlier change with this key, if there is one. Fails if the key was used for a
+    /// different change.
+    pub fn find(&self, change: &ChangeKey) -> Result<Option<Counts>> {
+        let Some((_, checksum, counts)) = self.changes.iter().find(|(key, ..)| *key == change.key) else {
             return Ok(None);
         };
-        if *checksum != wanted.checksum {
-            refuse!(InvalidOption, "the Idempotency-Key {} was used for another change", quoted(&wanted.key));
+        if *checksum != change.checksum {
+            refuse!(InvalidOption, "the Idempotency-Key {} was used for another change", quoted(&change.key));
         }
-        let [added, replaced, relabelled, deleted, judged] = from_fn(|at| counts.get(at).copied().unwrap_or(0));
+        let [added, replaced, relabelled, deleted, judged] = from_fn(|index| counts.get(index).copied().unwrap_or(0));
         Ok(Some(Counts { added, replaced, relabelled, deleted, judged }))
     }
 
-    /// Notes a change, which left this `revision`.
+    /// Records a change. `revision` is the dataset after it.
     pub fn push(&mut self, key: ChangeKey, counts: Counts, revision: &Revision) {
         let Counts { added, replaced, relabelled, deleted, judged } = counts;
-        self.changes.drain(..(self.changes.len() + 1).saturating_sub(KEPT_CHANGES));
+        self.changes.drain(..(self.changes.len() + 1).saturating_sub(MAX_REMEMBERED_CHANGES));
         self.changes.push_back((key.key, key.checksum, vec![added, replaced, relabelled, deleted, judged]));
         self.next_id = revision.next_id;
         self.feedback = revision.feedback.clone();

@@ -1,8 +1,10 @@
-//! The changes that a dataset's file does not hold yet. Each entry names the version that it follows, and only one entry can
-//! follow a version, so they make a chain from the file's own. In a bucket each is an object named after that version.
+//! The log of a dataset: the committed changes that have not been folded into its file yet.
 //!
-//! Entries are dropped only after the file has been replaced. So what was read from a log, or appended to it, counts only
-//! if the file is *afterwards* found to be the same, or to hold a version of that chain.
+//! Each entry names its parent version, and a version can have only one child, so the entries form a chain that starts
+//! at the file's version. In a bucket, each entry is an object named after its parent.
+//!
+//! Entries are removed only after the file has been replaced. A read from the log, or an append to it, is therefore
+//! valid only if a check made *afterwards* finds that the file is unchanged, or holds a version of the same chain.
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use object_store::Error::{AlreadyExists, NotFound, Precondition};
@@ -11,234 +13,268 @@ use object_store::{ObjectStoreExt, PutMode};
 use tokio::task::spawn_blocking;
 
 use super::entry::Entry;
-use super::faults::failure;
-use super::header::Facts;
-use super::log_file::{FileCursor, LogFile};
+use super::faults::store_error;
+use super::header::VersionInfo;
+use super::log_file::{FileCursor, LogFile, LogFrame};
 use super::name::DatasetName;
-use super::objects::{Expected, Stamp, Store, promptly, upload};
+use super::objects::{Expected, FileStat, Store, upload, with_short_timeout};
 use crate::prelude::*;
 
-/// The part of a bucket's prefix that holds all logs. No dataset's name starts with a point.
-const LOGS: &str = ".logs";
-/// The most attempts to read a file and its log without the file being replaced in between.
-pub const MAX_READS: usize = 100;
+/// The directory under a bucket's prefix that holds all logs. It cannot clash with a dataset, whose name never starts
+/// with a dot.
+const LOGS_DIRECTORY: &str = ".logs";
+/// The maximum number of attempts to read a file and its log while other writers keep replacing the file.
+pub const MAX_READ_ATTEMPTS: usize = 100;
+/// The maximum number of delete requests in flight while a log in a bucket is trimmed.
+const MAX_CONCURRENT_DELETES: usize = 16;
 
-/// A place in a dataset's chain of versions, and the file that the chain starts from.
+/// What the store held for a dataset when it was last read: the file, and how far its log has been followed.
 #[derive(Clone)]
-pub struct Position {
-    pub stamp: Stamp,
-    /// `None` if the file's header is damaged.
+pub struct StoreState {
+    pub stamp: FileStat,
+    /// The version in the file, or `None` if the file's header is damaged.
     pub file_version: Option<String>,
+    /// The version after the last log entry that was read.
     pub version: String,
+    /// Whether the log accepts no further entry, so that the next version must be written as a whole file.
     pub is_sealed: bool,
-    /// Whether the log has lost the entry that led to `version`. That is only right once the file holds that version.
-    pub is_cut_off: bool,
+    /// Whether the entry that led to `version` has been trimmed from the log. The state is then valid only if the file
+    /// holds that version.
+    pub is_truncated: bool,
     cursor: FileCursor,
 }
 
-impl Position {
-    pub fn at_file(stamp: Stamp, version: Option<&str>) -> Self {
+impl StoreState {
+    /// Returns the state of a file whose log has not been read yet.
+    pub fn at_file(stamp: FileStat, version: Option<&str>) -> Self {
         let file_version = version.map(String::from);
-        // Nothing can follow a version that is unknown.
+        // No entry can name an unknown version as its parent.
         let is_sealed = version.is_none();
         Self {
             stamp,
             file_version,
             version: version.unwrap_or_default().into(),
             is_sealed,
-            is_cut_off: false,
+            is_truncated: false,
             cursor: FileCursor::default(),
         }
     }
 
-    /// What a write must expect, to replace the file.
+    /// Returns the precondition for a write that replaces this file.
     pub fn expected(&self) -> Expected {
         Expected::Version(self.stamp.clone(), self.file_version.clone())
     }
 
-    fn move_past(&mut self, entry: &Entry) {
+    fn advance_past(&mut self, entry: &Entry) {
         self.version = entry.version().into();
         self.is_sealed = entry.is_seal();
     }
 }
 
 pub fn replaced_too_often() -> Error {
-    Code::Busy.because(format!("the dataset was replaced {MAX_READS} times while it was read; try again shortly"))
+    Code::Busy
+        .because(format!("the dataset was replaced {MAX_READ_ATTEMPTS} times while it was read; try again shortly"))
 }
 
-fn key(name: &DatasetName, parent: &str) -> Path {
-    Path::from_iter([LOGS, name.as_str(), parent])
+/// Returns the object key of the entry that follows the version `parent`.
+fn entry_key(name: &DatasetName, parent: &str) -> Path {
+    Path::from_iter([LOGS_DIRECTORY, name.as_str(), parent])
 }
 
 impl Store {
-    /// Runs `work` on the log's file, if the store is a folder.
+    /// Runs `work` on the log file in a blocking thread. Returns `None` if the store is a bucket.
     async fn with_log_file<T: Send + 'static>(
         &self,
         name: &DatasetName,
         work: impl FnOnce(LogFile) -> Result<T> + Send + 'static,
     ) -> Option<Result<T>> {
-        let file = LogFile(self.folder.as_ref()?.log_path(name));
-        Some(spawn_blocking(move || work(file)).await.unwrap_or_else(|error| Err(failure(error))))
+        let file = LogFile { path: self.folder.as_ref()?.log_path(name) };
+        Some(spawn_blocking(move || work(file)).await.unwrap_or_else(|error| Err(store_error(error))))
     }
 
-    /// Whether nothing has happened to the dataset since this `position`.
-    pub async fn is_current(&self, name: &DatasetName, position: &Position) -> Result<bool> {
-        let cursor = position.cursor;
-        let goes_on = match self.with_log_file(name, move |file| file.goes_on_after(cursor)).await {
-            _ if position.is_sealed => false,
-            Some(goes_on) => goes_on.unwrap_or(true),
+    /// Returns whether the dataset is unchanged since `state` was read.
+    pub async fn is_current(&self, name: &DatasetName, state: &StoreState) -> Result<bool> {
+        let cursor = state.cursor;
+        let has_new_entries = match self.with_log_file(name, move |file| file.has_changed_since(cursor)).await {
+            _ if state.is_sealed => false,
+            Some(has_new_entries) => has_new_entries.unwrap_or(true),
             None => !matches!(
-                promptly(self.prefixes[0].reader.head(&key(name, &position.version))).await?,
+                with_short_timeout(self.prefixes[0].reader.head(&entry_key(name, &state.version))).await?,
                 Err(NotFound { .. })
             ),
         };
-        Ok(!goes_on && self.stamp(name).await?.as_ref() == Some(&position.stamp))
+        Ok(!has_new_entries && self.stamp(name).await?.as_ref() == Some(&state.stamp))
     }
 
-    /// The entries with changes that follow `position`, which moves to the end.
-    pub async fn read_log(&self, name: &DatasetName, position: &mut Position, control: &Control) -> Result<Vec<Entry>> {
+    /// Reads the entries that follow `state`, and advances `state` to the end of the log. Seals are not returned.
+    pub async fn read_log(&self, name: &DatasetName, state: &mut StoreState, control: &Control) -> Result<Vec<Entry>> {
         let mut entries = Vec::new();
-        if position.is_sealed {
+        if state.is_sealed {
             return Ok(entries);
         }
-        let cursor = position.cursor;
+        let cursor = state.cursor;
         let quiet = control.quiet();
-        if let Some(frames) = self.with_log_file(name, move |file| file.read(cursor, &quiet)).await.transpose()? {
-            position.cursor = frames.end;
+        if let Some(scan) = self.with_log_file(name, move |file| file.read(cursor, &quiet)).await.transpose()? {
+            state.cursor = scan.end;
             let is_linked =
-                |(_, entry): &(u64, Entry)| [entry.parent(), entry.version()].contains(&&position.version[..]);
-            position.is_cut_off = frames.starts_over && !frames.entries.iter().any(is_linked);
-            for (_, entry) in frames.entries {
-                if !position.is_sealed && entry.parent() == position.version {
-                    position.move_past(&entry);
+                |LogFrame { entry, .. }: &LogFrame| entry.parent() == state.version || entry.version() == state.version;
+            state.is_truncated = scan.was_reset && !scan.frames.iter().any(is_linked);
+            for LogFrame { entry, .. } in scan.frames {
+                if !state.is_sealed && entry.parent() == state.version {
+                    state.advance_past(&entry);
                     entries.push(entry);
                 }
             }
         }
-        while self.is_remote() && !position.is_sealed {
-            let Some((content, _)) = self.download::<Buffer<u8>>(0, &key(name, &position.version), control).await?
+        while self.is_remote() && !state.is_sealed {
+            let Some((content, _)) = self.download::<Buffer<u8>>(0, &entry_key(name, &state.version), control).await?
             else {
                 break;
             };
             let entry = Entry::parse(content.into_bytes())?;
-            position.move_past(&entry);
+            state.advance_past(&entry);
             entries.push(entry);
         }
         entries.retain(|entry| !entry.is_seal());
         Ok(entries)
     }
 
-    /// Gives the position after the `entry` once that is durable. `None` if another came first, which may be this very
-    /// one if the request was retried. After an error, it may or may not be there.
+    /// Appends `entry`, and returns the new state once it is durable.
+    ///
+    /// Returns `None` if the parent version already has a child, which may be this same entry if the request was
+    /// retried. After an error, the entry may or may not have been stored.
     pub async fn append(
         &self,
         name: &DatasetName,
-        position: &Position,
+        state: &StoreState,
         entry: &Entry,
         control: &Control,
-    ) -> Result<Option<Position>> {
-        let mut next = position.clone();
-        next.move_past(entry);
-        let cursor = position.cursor;
-        let own = entry.clone();
+    ) -> Result<Option<StoreState>> {
+        let mut next = state.clone();
+        next.advance_past(entry);
+        let cursor = state.cursor;
+        let owned_entry = entry.clone();
         let quiet = control.quiet();
-        if let Some(cursor) = self.with_log_file(name, move |file| file.append(cursor, &own, &quiet)).await {
-            return Ok(cursor?.map(|cursor| Position { cursor, ..next }));
+        if let Some(cursor) = self.with_log_file(name, move |file| file.append(cursor, &owned_entry, &quiet)).await {
+            return Ok(cursor?.map(|cursor| StoreState { cursor, ..next }));
         }
-        match upload(&*self.prefixes[0].writer, &key(name, entry.parent()), entry.content.clone(), PutMode::Create)
-            .await?
+        match upload(
+            &*self.prefixes[0].writer,
+            &entry_key(name, entry.parent()),
+            entry.content.clone(),
+            PutMode::Create,
+        )
+        .await?
         {
             Ok(_) => Ok(Some(next)),
             Err(Precondition { .. } | AlreadyExists { .. }) => Ok(None),
-            Err(error) => Err(failure(error)),
+            Err(error) => Err(store_error(error)),
         }
     }
 
-    /// Makes sure that no change follows `position`, so that the file can be replaced. False if one came first.
-    pub async fn seal(&self, name: &DatasetName, position: &Position, control: &Control) -> Result<bool> {
-        Ok(position.is_sealed
-            || self.append(name, position, &Entry::seal(&position.version, control)?, control).await?.is_some())
+    /// Closes the log at `state`, so that the file can be replaced without losing a change. Returns false if another
+    /// entry was appended first.
+    pub async fn seal(&self, name: &DatasetName, state: &StoreState, control: &Control) -> Result<bool> {
+        if state.is_sealed {
+            return Ok(true);
+        }
+        let seal = Entry::seal(&state.version, control)?;
+        Ok(self.append(name, state, &seal, control).await?.is_some())
     }
 
-    /// The latest version, without loading it. The outer error is the store's, the inner the dataset's.
-    pub async fn latest(&self, name: &DatasetName, control: &Control) -> Result<Option<(Position, Result<Facts>)>> {
-        for _ in 0..MAX_READS {
-            let Some((stamp, facts)) = self.file_facts(name).await? else { return Ok(None) };
-            let mut position = Position::at_file(stamp.clone(), facts.as_ref().ok().map(|facts| &facts.version[..]));
-            let facts = match self.read_log(name, &mut position, control).await {
+    /// Describes the latest version without loading it. The outer error is a failure of the store, and the inner one
+    /// means that this dataset is unreadable.
+    pub async fn latest(
+        &self,
+        name: &DatasetName,
+        control: &Control,
+    ) -> Result<Option<(StoreState, Result<VersionInfo>)>> {
+        for _ in 0..MAX_READ_ATTEMPTS {
+            let Some((stamp, facts)) = self.read_file_info(name).await? else { return Ok(None) };
+            let mut state = StoreState::at_file(stamp.clone(), facts.as_ref().ok().map(|facts| &facts.version[..]));
+            let facts = match self.read_log(name, &mut state, control).await {
                 Ok(entries) => {
                     facts.map(|facts| entries.last().map_or_else(|| facts.clone(), |last| last.facts(&facts)))
                 }
                 Err(error) if error.code == Code::DatasetDamaged => {
-                    position = Position { version: String::new(), is_sealed: true, ..position };
+                    state = StoreState { version: String::new(), is_sealed: true, ..state };
                     Err(error)
                 }
                 Err(error) => return Err(error),
             };
             if self.stamp(name).await? == Some(stamp) {
-                return Ok(Some((position, facts)));
+                return Ok(Some((state, facts)));
             }
         }
         Err(replaced_too_often())
     }
 
-    /// The datasets that have a log.
-    pub async fn logged(&self) -> Result<Vec<DatasetName>> {
+    /// Lists the datasets that have a log.
+    pub async fn list_logs(&self) -> Result<Vec<DatasetName>> {
         if let Some(folder) = &self.folder {
-            return folder.logged().await.map_err(failure);
+            return folder.list_logs().await.map_err(store_error);
         }
-        let listing =
-            promptly(self.prefixes[0].reader.list_with_delimiter(Some(&LOGS.into()))).await?.map_err(failure)?;
+        let listing = with_short_timeout(self.prefixes[0].reader.list_with_delimiter(Some(&LOGS_DIRECTORY.into())))
+            .await?
+            .map_err(store_error)?;
         Ok(listing.common_prefixes.iter().filter_map(|prefix| DatasetName::new(prefix.filename()?).ok()).collect())
     }
 
-    /// Drops the entries that the file has no need of. The log is read before the file's header, so every entry that is
-    /// judged was written before that file could be replaced.
+    /// Removes the entries that do not follow from the file's version.
+    ///
+    /// The log is read before the file's header. Every entry considered for removal was therefore written before that
+    /// file could be replaced, and cannot belong to a newer file.
     pub async fn trim_log(&self, name: &DatasetName, control: &Control) -> Result<()> {
         if self.is_remote() {
             return self.trim_bucket(name, control).await;
         }
         let quiet = control.quiet();
-        let Some(frames) =
+        let Some(scan) =
             self.with_log_file(name, move |file| file.read(FileCursor::default(), &quiet)).await.transpose()?
         else {
             return Ok(());
         };
-        let version = self.file_facts(name).await?.map(|(_, facts)| facts).transpose()?.map(|facts| facts.version);
-        let first_kept =
-            frames.entries.iter().find(|(_, entry)| Some(entry.parent()) == version.as_deref()).map(|frame| frame.0);
-        self.with_log_file(name, move |file| file.trim(frames.end, first_kept)).await.unwrap_or(Ok(()))
+        let version = match self.read_file_info(name).await? {
+            Some((_, facts)) => Some(facts?.version),
+            None => None,
+        };
+        let first_kept = scan.frames.iter().find(|frame| Some(frame.entry.parent()) == version.as_deref());
+        let first_kept = first_kept.map(|frame| frame.offset);
+        self.with_log_file(name, move |file| file.trim(scan.end, first_kept)).await.unwrap_or(Ok(()))
     }
 
-    /// [`Self::trim_log`] once the dataset has been replaced or deleted, when even a damaged log can go.
+    /// Trims the log after the dataset has been replaced or deleted. Unlike [`Self::trim_log`], it also removes a
+    /// damaged log.
     pub async fn clear_log(&self, name: &DatasetName, control: &Control) -> Result<()> {
         match self.trim_log(name, control).await {
             Err(error) if error.code == Code::DatasetDamaged => {
                 let quiet = control.quiet();
                 self.with_log_file(name, move |file| file.remove_if_damaged(&quiet)).await.unwrap_or(Ok(()))
             }
-            // What is left is harmless, and is dropped later.
+            // Any remaining entries are harmless, and a later trim removes them.
             _ => Ok(()),
         }
     }
 
     async fn trim_bucket(&self, name: &DatasetName, control: &Control) -> Result<()> {
         let objects = &self.prefixes[0].reader;
-        let listing = objects.list(Some(&Path::from_iter([LOGS, name.as_str()]))).map_ok(|object| object.location);
-        let mut needless: Vec<Path> = promptly(listing.try_collect()).await?.map_err(failure)?;
-        if needless.is_empty() {
+        let listing =
+            objects.list(Some(&Path::from_iter([LOGS_DIRECTORY, name.as_str()]))).map_ok(|object| object.location);
+        let mut obsolete: Vec<Path> = with_short_timeout(listing.try_collect()).await?.map_err(store_error)?;
+        if obsolete.is_empty() {
             return Ok(());
         }
-        if let Some((stamp, facts)) = self.file_facts(name).await? {
+        if let Some((stamp, facts)) = self.read_file_info(name).await? {
             let version = facts?.version;
-            let entries = self.read_log(name, &mut Position::at_file(stamp.clone(), Some(&version)), control).await?;
+            let entries = self.read_log(name, &mut StoreState::at_file(stamp.clone(), Some(&version)), control).await?;
             let chain: Vec<&str> = entries.iter().map(Entry::version).chain([&version[..]]).collect();
-            needless.retain(|path| path.filename().is_some_and(|parent| !chain.contains(&parent)));
+            obsolete.retain(|path| path.filename().is_some_and(|parent| !chain.contains(&parent)));
             if self.stamp(name).await? != Some(stamp) {
                 return Ok(());
             }
         }
-        let deletions = needless.into_iter().map(|path| async move { promptly(objects.delete(&path)).await.map(drop) });
-        stream::iter(deletions).buffer_unordered(16).try_collect().await
+        let deletions =
+            obsolete.into_iter().map(|path| async move { with_short_timeout(objects.delete(&path)).await.map(drop) });
+        stream::iter(deletions).buffer_unordered(MAX_CONCURRENT_DELETES).try_collect().await
     }
 }

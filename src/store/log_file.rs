@@ -1,6 +1,7 @@
-//! A dataset's log in a folder: one file, to which each entry is appended as a frame. docs/storage.md has its layout.
+//! The log of a dataset in a folder: one file, to which each entry is appended as a frame. docs/storage.md specifies
+//! the layout.
 //!
-//! Writers lock the file. Readers do not, and take a frame that is still being written for the end of the log.
+//! Writers lock the file. Readers do not, and treat a partly written frame as the end of the log.
 
 use std::fs::{self, File};
 use std::io::{self, Read, Seek, SeekFrom, Write};
@@ -9,153 +10,167 @@ use std::path::PathBuf;
 use bytes::Bytes;
 
 use super::entry::{Entry, damaged_log};
-use super::faults::failure;
+use super::faults::store_error;
 use super::folder::lock;
 use crate::prelude::*;
 
 const MAGIC: &[u8; 8] = b"DEPTHLOG";
-/// The magic and the file's id.
+/// The size of the file's header: the magic bytes and the file's id.
 const HEADER_BYTES: u64 = 16;
-/// A frame's length, and the checksum of that.
+/// The size of a frame's header: the entry's length and the checksum of that length.
 const FRAME_HEADER_BYTES: usize = 12;
-/// It tells a frame that was written to its end from one that a power cut left with zeros there.
+/// The trailer that distinguishes a complete frame from a torn write, which a power cut may leave filled with zeros.
 const FRAME_END: &[u8; 4] = b"DONE";
 
-/// How far a log has been read.
+/// The point up to which a log file has been read.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct FileCursor {
-    /// Random, and new whenever the file is made anew. 0 if there is no file.
+    /// A random id that changes whenever the file is recreated, or 0 if there is no file.
     id: u64,
     offset: u64,
 }
 
-pub struct Frames {
-    /// Each with the offset at which its frame starts.
-    pub entries: Vec<(u64, Entry)>,
-    pub end: FileCursor,
-    /// Whether what had been read before is gone, so that these are all frames and not just the later ones.
-    pub starts_over: bool,
+pub struct LogFrame {
+    /// The byte offset in the log file at which the frame starts.
+    pub offset: u64,
+    pub entry: Entry,
 }
 
-pub struct LogFile(pub PathBuf);
+/// The result of reading a log file from a cursor to its end.
+pub struct LogScan {
+    pub frames: Vec<LogFrame>,
+    pub end: FileCursor,
+    /// Whether the file was removed or recreated since the cursor was taken. `frames` then starts at its beginning.
+    pub was_reset: bool,
+}
+
+pub struct LogFile {
+    pub path: PathBuf,
+}
 
 impl LogFile {
     fn open(&self) -> Result<Option<File>> {
-        match File::open(&self.0) {
+        match File::open(&self.path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-            file => file.map(Some).map_err(failure),
+            file => file.map(Some).map_err(store_error),
         }
     }
 
-    pub fn goes_on_after(&self, cursor: FileCursor) -> Result<bool> {
+    /// Returns whether the file has been appended to, recreated or removed since `cursor` was taken.
+    pub fn has_changed_since(&self, cursor: FileCursor) -> Result<bool> {
         let Some(file) = self.open()? else { return Ok(cursor.id != 0) };
-        Ok(id_of(&file)? != cursor.id || length_of(&file)? != cursor.offset)
+        Ok(read_id(&file)? != cursor.id || file_length(&file)? != cursor.offset)
     }
 
-    pub fn read(&self, cursor: FileCursor, control: &Control) -> Result<Frames> {
+    /// Reads the frames after `cursor`, and makes sure that they are durable before they are used.
+    pub fn read(&self, cursor: FileCursor, control: &Control) -> Result<LogScan> {
         let Some(file) = self.open()? else {
-            return Ok(Frames { entries: Vec::new(), end: FileCursor::default(), starts_over: cursor.id != 0 });
+            return Ok(LogScan { frames: Vec::new(), end: FileCursor::default(), was_reset: cursor.id != 0 });
         };
-        let frames = read_frames(&file, cursor, control).or_else(|_| {
-            // A writer may just have been replacing a cut tail.
+        let scan = read_frames(&file, cursor, control).or_else(|_| {
+            // A writer may have been overwriting a torn tail. Wait for it, and read again.
             file.lock_shared().ok();
             read_frames(&file, cursor, control)
         })?;
-        if !frames.entries.is_empty() {
-            // Their writer may have died before it synced them. This fails only where nothing can be written.
+        if !scan.frames.is_empty() {
+            // The writer may have crashed before it synced these frames. The sync fails only on read-only storage.
             file.sync_data().ok();
         }
-        Ok(frames)
+        Ok(scan)
     }
 
-    /// Returns once the `entry` is durable. `None` if another with the same parent came first, or may have.
+    /// Appends `entry`, and returns the new cursor once it is durable. Returns `None` if an entry with the same parent
+    /// was appended first, or if that cannot be ruled out because the file was recreated.
     pub fn append(&self, cursor: FileCursor, entry: &Entry, control: &Control) -> Result<Option<FileCursor>> {
-        let mut file = lock(&self.0).map_err(failure)?;
-        let Frames { entries, end, starts_over } = read_frames(&file, cursor, control)?;
-        if starts_over || entries.iter().any(|(_, other)| other.parent() == entry.parent()) {
+        let mut file = lock(&self.path).map_err(store_error)?;
+        let LogScan { frames, end, was_reset } = read_frames(&file, cursor, control)?;
+        if was_reset || frames.iter().any(|frame| frame.entry.parent() == entry.parent()) {
             return Ok(None);
         }
-        if length_of(&file)? > end.offset {
-            tracing::warn!(file = ?self.0.file_name(), "dropped the unfinished end of a log");
-            file.set_len(end.offset).map_err(failure)?;
+        if file_length(&file)? > end.offset {
+            tracing::warn!(file = ?self.path.file_name(), "dropped the unfinished end of a log");
+            file.set_len(end.offset).map_err(store_error)?;
         }
         let id = if end.id == 0 { fastrand::u64(1..) } else { end.id };
-        let header = if end.id == 0 { header_of(id) } else { Vec::new() };
+        let header = if end.id == 0 { file_header(id) } else { Vec::new() };
         let length = (entry.content.len() as u64).to_le_bytes();
-        let _copy = control.lease(entry.content.len())?;
+        let _frame_lease = control.lease(entry.content.len())?;
         let frame = [&header, &length[..], &crc32fast::hash(&length).to_le_bytes(), &entry.content, FRAME_END].concat();
         if let Err(error) = file.seek(SeekFrom::Start(end.offset)).and_then(|_| file.write_all(&frame)) {
             file.set_len(end.offset).ok();
-            return Err(failure(error));
+            return Err(store_error(error));
         }
-        file.sync_data().map_err(failure)?;
+        file.sync_data().map_err(store_error)?;
         if id != cursor.id {
-            self.sync_folder().map_err(failure)?;
+            self.sync_folder().map_err(store_error)?;
         }
         Ok(Some(FileCursor { id, offset: end.offset + frame.len() as u64 }))
     }
 
-    /// Drops the frames that were read up to `end` and start before `first_kept`, and the file if no others are left.
+    /// Removes the frames before the offset `first_kept`, or all frames up to `end` if that is `None`. Removes the file
+    /// if no frame remains. Does nothing if the file was recreated since `end` was taken.
     pub fn trim(&self, end: FileCursor, first_kept: Option<u64>) -> Result<()> {
         let start = first_kept.unwrap_or(end.offset);
-        if first_kept == Some(HEADER_BYTES) || !self.0.exists() {
+        if first_kept == Some(HEADER_BYTES) || !self.path.exists() {
             return Ok(());
         }
-        let mut file = lock(&self.0).map_err(failure)?;
-        let id = id_of(&file)?;
+        let mut file = lock(&self.path).map_err(store_error)?;
+        let id = read_id(&file)?;
         if id != end.id && id != 0 {
             return Ok(());
         }
-        let draft_path = self.0.with_added_extension("new");
-        if id == 0 || first_kept.is_none() && is_cut_tail(&file, start)? {
-            fs::remove_file(&draft_path).ok();
-            return fs::remove_file(&self.0).map_err(failure);
+        let temporary_path = self.path.with_added_extension("new");
+        if id == 0 || first_kept.is_none() && is_torn_tail(&file, start)? {
+            fs::remove_file(&temporary_path).ok();
+            return fs::remove_file(&self.path).map_err(store_error);
         }
         let mut replace = || {
-            let mut draft = File::create(&draft_path)?;
-            draft.write_all(&header_of(fastrand::u64(1..)))?;
+            let mut temporary = File::create(&temporary_path)?;
+            temporary.write_all(&file_header(fastrand::u64(1..)))?;
             file.seek(SeekFrom::Start(start))?;
-            io::copy(&mut file, &mut draft)?;
-            draft.sync_data()?;
-            fs::rename(&draft_path, &self.0)?;
+            io::copy(&mut file, &mut temporary)?;
+            temporary.sync_data()?;
+            fs::rename(&temporary_path, &self.path)?;
             self.sync_folder()
         };
-        replace().inspect_err(|_| drop(fs::remove_file(&draft_path))).map_err(failure)
+        replace().inspect_err(|_| drop(fs::remove_file(&temporary_path))).map_err(store_error)
     }
 
-    /// Nothing can be appended to a damaged log, so once its dataset has been replaced it holds nothing of use.
+    /// Removes the log if it is damaged. Nothing can be appended to a damaged log, so it is useless once its dataset
+    /// has been replaced.
     pub fn remove_if_damaged(&self, control: &Control) -> Result<()> {
-        let file = lock(&self.0).map_err(failure)?;
+        let file = lock(&self.path).map_err(store_error)?;
         match read_frames(&file, FileCursor::default(), control) {
             Err(error) if error.code == Code::DatasetDamaged => {
-                fs::remove_file(&self.0).and_then(|()| self.sync_folder()).map_err(failure)
+                fs::remove_file(&self.path).map_err(store_error)?;
+                self.sync_folder().map_err(store_error)
             }
             outcome => outcome.map(drop),
         }
     }
 
     fn sync_folder(&self) -> io::Result<()> {
-        self.0.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
+        self.path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
     }
 }
 
-fn header_of(id: u64) -> Vec<u8> {
+fn file_header(id: u64) -> Vec<u8> {
     [*MAGIC, id.to_le_bytes()].concat()
 }
 
-fn length_of(file: &File) -> Result<u64> {
-    Ok(file.metadata().map_err(failure)?.len())
+fn file_length(file: &File) -> Result<u64> {
+    Ok(file.metadata().map_err(store_error)?.len())
 }
 
-/// Up to so many `bytes` from an `offset` on.
+/// Reads at most `bytes` bytes, starting at `offset`.
 fn read_at(mut file: &File, offset: u64, bytes: u64) -> Result<Vec<u8>> {
     let mut content = Vec::with_capacity(bytes as usize);
-    file.seek(SeekFrom::Start(offset)).and_then(|_| file.take(bytes).read_to_end(&mut content)).map_err(failure)?;
+    file.seek(SeekFrom::Start(offset)).and_then(|_| file.take(bytes).read_to_end(&mut content)).map_err(store_error)?;
     Ok(content)
 }
 
-/// 0 if the file's header was never finished.
-fn id_of(file: &File) -> Result<u64> {
+/// Returns the file's id, or 0 if its header was never completely written.
+fn read_id(file: &File) -> Result<u64> {
     let header = read_at(file, 0, HEADER_BYTES)?;
     match header.strip_prefix(MAGIC).and_then(|id| id.try_into().ok()) {
         Some(id) => Ok(u64::from_le_bytes(id)),
@@ -164,62 +179,66 @@ fn id_of(file: &File) -> Result<u64> {
     }
 }
 
+/// Returns whether every byte from `offset` to the end of the file is zero.
 fn are_zeros_from(file: &File, offset: u64) -> Result<bool> {
-    const PIECE: u64 = 1 << 16;
-    for start in (offset..length_of(file)?).step_by(PIECE as usize) {
-        if read_at(file, start, PIECE)?.iter().any(|&byte| byte != 0) {
+    const CHUNK_BYTES: u64 = 1 << 16;
+    for start in (offset..file_length(file)?).step_by(CHUNK_BYTES as usize) {
+        if read_at(file, start, CHUNK_BYTES)?.iter().any(|&byte| byte != 0) {
             return Ok(false);
         }
     }
     Ok(true)
 }
 
-/// Whether no whole frame starts at `offset`.
-fn is_cut_tail(file: &File, offset: u64) -> Result<bool> {
+/// Returns whether no complete frame starts at `offset`.
+fn is_torn_tail(file: &File, offset: u64) -> Result<bool> {
     Ok(frame_length(file, offset)?.is_none())
 }
 
-/// The length of the entry in the frame at `offset`. `None` if the file ends within that frame, or has only zeros from
-/// within it on: then it was never acknowledged. Anything else that is wrong with it is damage.
+/// Returns the length of the entry in the frame at `offset`.
+///
+/// Returns `None` for a torn write, which was never acknowledged: the file ends inside the frame, or holds only zeros
+/// from some byte of the frame onwards. Any other defect is reported as damage.
 fn frame_length(file: &File, offset: u64) -> Result<Option<u64>> {
     let header = read_at(file, offset, FRAME_HEADER_BYTES as u64)?;
-    let Some((length, checksum)) = header.split_first_chunk::<8>().filter(|_| header.len() == FRAME_HEADER_BYTES)
-    else {
+    if header.len() < FRAME_HEADER_BYTES {
         return Ok(None);
-    };
+    }
+    let Some((length, checksum)) = header.split_first_chunk::<8>() else { return Ok(None) };
     let content_start = offset + FRAME_HEADER_BYTES as u64;
     if crc32fast::hash(length).to_le_bytes() != checksum {
         return if are_zeros_from(file, content_start)? { Ok(None) } else { Err(damaged_log()) };
     }
     let length = u64::from_le_bytes(*length);
-    let content_end = content_start.saturating_add(length).min(length_of(file)?);
+    let content_end = content_start.saturating_add(length).min(file_length(file)?);
+    let last_byte = content_end + FRAME_END.len() as u64 - 1;
     match read_at(file, content_end, FRAME_END.len() as u64)? {
         end if end == FRAME_END => Ok(Some(length)),
-        end if end.len() < FRAME_END.len() || are_zeros_from(file, content_end + 3)? => Ok(None),
+        end if end.len() < FRAME_END.len() || are_zeros_from(file, last_byte)? => Ok(None),
         _ => Err(damaged_log()),
     }
 }
 
-/// The whole frames after `cursor`, or all if the file has been made anew since.
-fn read_frames(file: &File, cursor: FileCursor, control: &Control) -> Result<Frames> {
-    let id = id_of(file)?;
-    let is_known = id == cursor.id && cursor.offset <= length_of(file)?;
+/// Reads the complete frames after `cursor`, or all of them if the file has been recreated since.
+fn read_frames(file: &File, cursor: FileCursor, control: &Control) -> Result<LogScan> {
+    let id = read_id(file)?;
+    let is_cursor_valid = id == cursor.id && cursor.offset <= file_length(file)?;
     let mut offset = if id == 0 {
         0
-    } else if is_known {
+    } else if is_cursor_valid {
         cursor.offset
     } else {
         HEADER_BYTES
     };
-    let mut entries = Vec::new();
+    let mut frames = Vec::new();
     while id != 0
         && let Some(length) = frame_length(file, offset)?
     {
-        let memory = control.lease(length as usize)?;
+        let lease = control.lease(length as usize)?;
         let content: Bytes =
-            Buffer::from_parts(read_at(file, offset + FRAME_HEADER_BYTES as u64, length)?, memory).into_bytes();
-        entries.push((offset, Entry::parse(content)?));
+            Buffer::from_parts(read_at(file, offset + FRAME_HEADER_BYTES as u64, length)?, lease).into_bytes();
+        frames.push(LogFrame { offset, entry: Entry::parse(content)? });
         offset += (FRAME_HEADER_BYTES + FRAME_END.len()) as u64 + length;
     }
-    Ok(Frames { entries, end: FileCursor { id, offset }, starts_over: !is_known && cursor.id != 0 })
+    Ok(LogScan { frames, end: FileCursor { id, offset }, was_reset: !is_cursor_valid && cursor.id != 0 })
 }

@@ -1,4 +1,4 @@
-//! Stored datasets: their bytes, and the folder or bucket that holds them.
+//! Persistent storage of datasets: the file format, the log of changes, and the folder or S3 bucket that holds them.
 
 mod arrays;
 #[cfg(feature = "s3")]
@@ -18,8 +18,8 @@ mod objects;
 
 pub use entry::{Entry, KeyedChange};
 pub use format::{decode, encode, stored_bytes, version_of};
-pub use header::Facts;
-pub use history::{ChangeKey, History, KEPT_CHANGES};
-pub use log::{MAX_READS, Position, replaced_too_often};
+pub use header::VersionInfo;
+pub use history::{ChangeKey, History, MAX_REMEMBERED_CHANGES};
+pub use log::{MAX_READ_ATTEMPTS, StoreState, replaced_too_often};
 pub use name::DatasetName;
-pub use objects::{Expected, Store, Written};
+pub use objects::{Expected, Store, WriteOutcome};

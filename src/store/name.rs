@@ -1,4 +1,4 @@
-//! The names of datasets, and the prefixes under which they are stored.
+//! Dataset names, and the clients for the prefixes under which datasets are stored.
 
 use std::sync::Arc;
 
@@ -8,6 +8,7 @@ use object_store::path::Path;
 use crate::prelude::*;
 
 pub const EXTENSION: &str = ".depthrank";
+const MAX_NAME_BYTES: usize = 128;
 
 /// A name that is safe as a file name and as an object key.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -17,8 +18,8 @@ impl DatasetName {
     pub const PATTERN: &str = "^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$";
 
     pub fn new(name: &str) -> Result<Self> {
-        let starts_well = name.starts_with(|first: char| first.is_ascii_alphanumeric());
-        if name.len() > 128 || !starts_well || !name.bytes().all(is_name_byte) {
+        let starts_alphanumeric = name.starts_with(|first: char| first.is_ascii_alphanumeric());
+        if name.len() > MAX_NAME_BYTES || !starts_alphanumeric || !name.bytes().all(is_name_byte) {
             let allowed = "1 to 128 of A-Z, a-z, 0-9, '.', '_' and '-', and start with a letter or digit";
             refuse!(InvalidOption, "the name is {}; it must be {allowed}", quoted(name));
         }
@@ -38,7 +39,7 @@ impl DatasetName {
         Code::NotFound.because(format!("there is no dataset {name}; PUT one first, or GET /v1/datasets for the list"))
     }
 
-    /// Names the dataset in an error that is about its stored file.
+    /// Adds the dataset's name to an error about its stored file. Other errors pass through unchanged.
     pub fn blame(&self, error: Error) -> Error {
         match error.code {
             Code::DatasetDamaged | Code::DatasetTooNew => error.within(&format!("dataset {}", quoted(&self.0))),
@@ -47,7 +48,7 @@ impl DatasetName {
     }
 }
 
-/// Whether a byte may occur in the name of a dataset, a bucket or a region.
+/// Returns whether a byte may occur in the name of a dataset, a bucket or a region.
 pub fn is_name_byte(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || b"._-".contains(&byte)
 }
@@ -56,8 +57,8 @@ pub fn is_name_byte(byte: u8) -> bool {
 pub struct Prefix {
     pub reader: Arc<dyn ObjectStore>,
     pub writer: Arc<dyn ObjectStore>,
-    /// In a bucket: makes a client that deletes only the object with the given ETag.
-    pub deleter_of: Option<Box<DeleterOf>>,
+    /// Creates a client whose deletes succeed only on an object with the given ETag. `None` for a folder.
+    pub conditional_deleter: Option<Box<DeleterFactory>>,
 }
 
-type DeleterOf = dyn Fn(&str) -> object_store::Result<Arc<dyn ObjectStore>> + Send + Sync;
+type DeleterFactory = dyn Fn(&str) -> object_store::Result<Arc<dyn ObjectStore>> + Send + Sync;

@@ -1,4 +1,4 @@
-//! Datasets on disk or in an S3 bucket: one file each, replaced whole or not at all.
+//! Reads and writes dataset files in a folder or an S3 bucket. Each dataset is one file, which is replaced atomically.
 
 use std::io::{BufRead, BufReader};
 use std::time::Duration;
@@ -11,69 +11,73 @@ use object_store::{
     GetOptions, GetResultPayload, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutResult, UpdateVersion,
 };
 
-use super::arrays::{ArrayFile, Receiver};
-use super::container::{USUAL_HEADER_BYTES, damaged, header_end, read_header};
-use super::faults::failure;
+use super::arrays::{ArrayFile, DownloadSink};
+use super::container::{HEADER_PREFETCH_BYTES, damaged, header_end, read_header};
+use super::faults::store_error;
 use super::folder::{Folder, WriteLock};
-use super::header::{Facts, Header};
+use super::header::{Header, VersionInfo};
 use super::name::{DatasetName, EXTENSION, Prefix};
 use crate::prelude::*;
 use crate::util::error::if_built;
 
-/// The timeout of calls that move almost no data, so that a silent bucket gives a prompt 503.
-const TIMEOUT: Duration = Duration::from_secs(10);
-/// In bytes a second. A slower upload counts as stalled.
-const SLOWEST_UPLOAD: u64 = 1 << 19;
-/// Amazon's limit on one PUT. An upload in parts could not be made conditional.
-const LARGEST_OBJECT: u64 = 5 << 30;
+/// The timeout for calls that transfer little data, so that an unresponsive bucket quickly gives a 503.
+const SHORT_TIMEOUT: Duration = Duration::from_secs(10);
+/// An upload that is slower than this is treated as stalled.
+const MIN_UPLOAD_BYTES_PER_SECOND: u64 = 1 << 19;
+/// Amazon's limit on a single PUT. A multipart upload is not an option, since `object_store` cannot make it
+/// conditional.
+const MAX_OBJECT_BYTES: u64 = 5 << 30;
+const MAX_DOWNLOAD_ATTEMPTS: u32 = 3;
+const READ_BUFFER_BYTES: usize = 1 << 18;
 
-/// One version of a stored object.
+/// The metadata of a stored file, by which a replacement of the file is detected.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Stamp {
+pub struct FileStat {
+    /// The ETag, or the modification time if the store reports none.
     tag: String,
     pub bytes: u64,
-    /// Which of the store's prefixes holds it.
+    /// The index in `Store::prefixes` of the prefix that holds the file.
     prefix: usize,
 }
 
-impl Stamp {
+impl FileStat {
     fn new(meta: ObjectMeta, prefix: usize) -> Self {
         Self { tag: meta.e_tag.unwrap_or_else(|| meta.last_modified.to_string()), bytes: meta.size, prefix }
     }
 }
 
-/// What the store must hold for a write or a deletion to happen.
+/// The precondition of a write or a deletion: what the store must currently hold.
 #[derive(Clone)]
 pub enum Expected {
     Anything,
     Nothing,
-    /// The object's stamp and the dataset's version, which is absent if its header is damaged or was not read.
-    Version(Stamp, Option<String>),
+    /// This file, holding this version of the dataset. The version is `None` if the header is damaged or was not read.
+    Version(FileStat, Option<String>),
 }
 
 impl Expected {
-    /// Where the dataset's version is unknown, the object's tag stands in.
+    /// Returns the expected version, or the file's ETag if the version is unknown.
     pub fn version(&self) -> Option<&str> {
         if let Self::Version(stamp, version) = self { version.as_deref().or(Some(&stamp.tag)) } else { None }
     }
 }
 
-pub enum Written {
-    /// With the new stamp, if the store reports an ETag.
-    Done(Option<Stamp>),
-    /// The store held something unexpected. If the request was retried, that may be this very write.
+pub enum WriteOutcome {
+    /// The write succeeded. It carries the new file's metadata if the store reports an ETag.
+    Done(Option<FileStat>),
+    /// The precondition failed. If the request was retried, the cause may be its own earlier attempt.
     Conflict,
 }
 
 pub struct Store {
-    /// A new dataset goes to the first prefix, and an existing one stays where it is.
+    /// New datasets are written under the first prefix. An existing dataset stays under its prefix.
     pub(super) prefixes: Vec<Prefix>,
-    /// Absent for a bucket.
+    /// `None` if the store is a bucket.
     pub(super) folder: Option<Folder>,
 }
 
 impl Store {
-    /// `location` is a folder or `s3://bucket/prefix`. Nothing is created or contacted yet.
+    /// Opens a folder or an `s3://bucket/prefix` location, without creating or contacting anything.
     pub fn open(location: &str) -> Result<Self> {
         let invalid = |cause: &dyn std::fmt::Display| {
             Code::InvalidOption.because(format!("--store is {}: {cause}", quoted(location)))
@@ -87,14 +91,16 @@ impl Store {
         }
         let folder = Folder::new(location.as_ref()).map_err(|error| invalid(&error))?;
         let objects = folder.objects().map_err(|error| invalid(&error))?;
-        let prefix = Prefix { reader: objects.clone(), writer: objects, deleter_of: None };
+        let prefix = Prefix { reader: objects.clone(), writer: objects, conditional_deleter: None };
         Ok(Self { prefixes: vec![prefix], folder: Some(folder) })
     }
 
-    /// Checks that a bucket can be listed. A failed listing gives its cause, which a failed HEAD does not.
+    /// Checks that a bucket can be listed. Unlike a failed HEAD request, a failed listing reports its cause.
     pub async fn check(&self) -> Result<()> {
         if self.is_remote() {
-            promptly(self.prefixes[0].reader.list_with_delimiter(Some(&"-".into()))).await?.map_err(failure)?;
+            with_short_timeout(self.prefixes[0].reader.list_with_delimiter(Some(&"-".into())))
+                .await?
+                .map_err(store_error)?;
         }
         Ok(())
     }
@@ -104,7 +110,7 @@ impl Store {
     }
 
     pub fn check_size(&self, bytes: u64) -> Result<()> {
-        if self.is_remote() && bytes > LARGEST_OBJECT {
+        if self.is_remote() && bytes > MAX_OBJECT_BYTES {
             let gigabytes = bytes as f64 / 1e9;
             refuse!(
                 TooLarge,
@@ -114,69 +120,71 @@ impl Store {
         Ok(())
     }
 
-    /// The current version, if there is one.
-    pub async fn stamp(&self, name: &DatasetName) -> Result<Option<Stamp>> {
-        for (at, prefix) in self.prefixes.iter().enumerate() {
-            match promptly(prefix.reader.head(&name.path())).await? {
-                Ok(meta) => return Ok(Some(Stamp::new(meta, at))),
+    /// Returns the metadata of the dataset's file, or `None` if there is no such file.
+    pub async fn stamp(&self, name: &DatasetName) -> Result<Option<FileStat>> {
+        for (index, prefix) in self.prefixes.iter().enumerate() {
+            match with_short_timeout(prefix.reader.head(&name.path())).await? {
+                Ok(meta) => return Ok(Some(FileStat::new(meta, index))),
                 Err(NotFound { .. }) => {}
                 Err(error) => {
-                    let error = failure(error);
+                    let error = store_error(error);
                     let cause = self.check().await.err().filter(|cause| cause.code == Code::StoreMisconfigured);
                     return Err(cause.unwrap_or(error));
                 }
             }
         }
         // A missing bucket also answers a HEAD with 404.
-        self.check().await.map(|()| None)
+        self.check().await?;
+        Ok(None)
     }
 
-    /// The dataset's whole file, if there is one.
+    /// Downloads the dataset's file from the prefix where it was `seen`. Returns `None` if it no longer exists.
     pub async fn read(
         &self,
         name: &DatasetName,
-        seen: &Stamp,
+        seen: &FileStat,
         control: &Control,
-    ) -> Result<Option<(ArrayFile, Stamp)>> {
+    ) -> Result<Option<(ArrayFile, FileStat)>> {
         self.download(seen.prefix, &name.path(), control).await
     }
 
-    pub(super) async fn download<R: Receiver>(
+    pub(super) async fn download<R: DownloadSink>(
         &self,
         prefix: usize,
         path: &Path,
         control: &Control,
-    ) -> Result<Option<(R, Stamp)>> {
+    ) -> Result<Option<(R, FileStat)>> {
         let mut attempts = 0;
         loop {
-            let object = match promptly(self.prefixes[prefix].reader.get(path)).await? {
+            let object = match with_short_timeout(self.prefixes[prefix].reader.get(path)).await? {
                 Err(NotFound { .. }) => return Ok(None),
-                object => object.map_err(failure)?,
+                object => object.map_err(store_error)?,
             };
-            let stamp = Stamp::new(object.meta.clone(), prefix);
+            let stamp = FileStat::new(object.meta.clone(), prefix);
             let mut content = R::of_size(stamp.bytes, control)?;
-            // As a stream, a file would come in pieces of 8 kB.
+            // Read a local file directly, since its stream would deliver chunks of only 8 kB.
             if let GetResultPayload::File(file, _) = object.payload {
                 let control = control.quiet();
                 let reading = tokio::task::spawn_blocking(move || read_into(content, file, &control));
-                return Ok(Some((reading.await.map_err(failure)??, stamp)));
+                return Ok(Some((reading.await.map_err(store_error)??, stamp)));
             }
-            let mut pieces = object.into_stream();
+            let mut chunks = object.into_stream();
             attempts += 1;
             loop {
-                match pieces.try_next().await {
-                    Ok(Some(piece)) => content.receive(&piece, control)?,
+                match chunks.try_next().await {
+                    Ok(Some(chunk)) => content.receive(&chunk, control)?,
                     Ok(None) => return Ok(Some((content, stamp))),
                     // A download cannot be resumed once its object is replaced, so it starts over.
-                    Err(_) if attempts < 3 => break,
-                    Err(error) => return Err(failure(error)),
+                    Err(_) if attempts < MAX_DOWNLOAD_ATTEMPTS => break,
+                    Err(error) => return Err(store_error(error)),
                 }
             }
         }
     }
 
-    /// Reads the header of the dataset's file, if there is one. The outer error is the store's, the inner the dataset's.
-    pub async fn file_facts(&self, name: &DatasetName) -> Result<Option<(Stamp, Result<Facts>)>> {
+    /// Reads only the header of the dataset's file, if there is one. The outer error is a failure of the store, and the
+    /// inner one means that this dataset is unreadable.
+    pub async fn read_file_info(&self, name: &DatasetName) -> Result<Option<(FileStat, Result<VersionInfo>)>> {
         let Some(seen) = self.stamp(name).await? else { return Ok(None) };
         if seen.bytes == 0 {
             return Ok(Some((seen.clone(), Err(damaged("it is empty")))));
@@ -184,41 +192,42 @@ impl Store {
         let read_up_to = async |end: u64| {
             let options = GetOptions::new().with_range(Some(0..end));
             let object = self.prefixes[seen.prefix].reader.get_opts(&name.path(), options).await?;
-            Ok((Stamp::new(object.meta.clone(), seen.prefix), object.bytes().await?))
+            Ok((FileStat::new(object.meta.clone(), seen.prefix), object.bytes().await?))
         };
         let read = async {
-            let (stamp, start) = read_up_to(USUAL_HEADER_BYTES).await?;
+            let (stamp, start) = read_up_to(HEADER_PREFETCH_BYTES).await?;
             match header_end(&start) {
-                Some(end) if end > USUAL_HEADER_BYTES => read_up_to(end).await,
+                Some(end) if end > HEADER_PREFETCH_BYTES => read_up_to(end).await,
                 _ => Ok((stamp, start)),
             }
         };
-        match promptly(read).await? {
+        match with_short_timeout(read).await? {
             Ok((stamp, start)) => {
                 let header = read_header::<Header>(&start, stamp.bytes);
                 Ok(Some((stamp, header.map(|header| header.facts()))))
             }
             Err(NotFound { .. }) => Ok(None),
-            Err(error) => Err(failure(error)),
+            Err(error) => Err(store_error(error)),
         }
     }
 
-    /// Locks a dataset in a folder, or gives `None` if it is not as expected. A file's stamp can recur, so the
-    /// dataset's version is compared instead.
+    /// Locks a dataset in a folder, or returns `None` if the precondition fails. Two local files can have the same
+    /// metadata, so the dataset's version is compared instead.
     async fn lock(&self, folder: &Folder, name: &DatasetName, expected: &Expected) -> Result<Option<WriteLock>> {
-        let lock = folder.begin_write(name).await.map_err(failure)?;
-        let holds = match expected {
+        let lock = folder.begin_write(name).await.map_err(store_error)?;
+        let is_as_expected = match expected {
             Expected::Anything => true,
             Expected::Nothing => self.stamp(name).await?.is_none(),
-            Expected::Version(_, version) => {
-                self.file_facts(name).await?.is_some_and(|(_, facts)| facts.ok().map(|facts| facts.version) == *version)
-            }
+            Expected::Version(_, version) => self
+                .read_file_info(name)
+                .await?
+                .is_some_and(|(_, facts)| facts.ok().map(|facts| facts.version) == *version),
         };
-        Ok(holds.then_some(lock))
+        Ok(is_as_expected.then_some(lock))
     }
 
-    /// Returns once the content is durable. After an error, it may or may not be there.
-    pub async fn write(&self, name: &DatasetName, content: Bytes, expected: &Expected) -> Result<Written> {
+    /// Writes the dataset's file, and returns once it is durable. After an error, it may or may not have been written.
+    pub async fn write(&self, name: &DatasetName, content: Bytes, expected: &Expected) -> Result<WriteOutcome> {
         let bytes = content.len() as u64;
         let path = name.path();
         self.check_size(bytes)?;
@@ -229,7 +238,7 @@ impl Store {
         };
         let writer = &self.prefixes[prefix].writer;
         let written = if let Some(folder) = &self.folder {
-            let Some(_lock) = self.lock(folder, name, expected).await? else { return Ok(Written::Conflict) };
+            let Some(_lock) = self.lock(folder, name, expected).await? else { return Ok(WriteOutcome::Conflict) };
             writer.put(&path, content.into()).await
         } else {
             let mode = match expected {
@@ -242,50 +251,55 @@ impl Store {
             upload(&**writer, &path, content, mode).await?
         };
         match written {
-            Ok(written) => Ok(Written::Done(written.e_tag.map(|tag| Stamp { tag, bytes, prefix }))),
-            Err(Precondition { .. } | AlreadyExists { .. }) => Ok(Written::Conflict),
-            Err(error) => Err(failure(error)),
+            Ok(written) => Ok(WriteOutcome::Done(written.e_tag.map(|tag| FileStat { tag, bytes, prefix }))),
+            Err(Precondition { .. } | AlreadyExists { .. }) => Ok(WriteOutcome::Conflict),
+            Err(error) => Err(store_error(error)),
         }
     }
 
-    /// Returns once the deletion is durable.
-    pub async fn delete(&self, name: &DatasetName, expected: &Expected) -> Result<Written> {
+    /// Deletes the dataset's file, and returns once the deletion is durable.
+    pub async fn delete(&self, name: &DatasetName, expected: &Expected) -> Result<WriteOutcome> {
         let stamp = self.stamp(name).await?.ok_or_else(|| name.not_found())?;
         let path = name.path();
         let prefix = &self.prefixes[stamp.prefix];
         if let Some(folder) = &self.folder {
-            let Some(_lock) = self.lock(folder, name, expected).await? else { return Ok(Written::Conflict) };
-            prefix.writer.delete(&path).await.map_err(|error| failure_of(name, error))?;
-            return folder.sync().await.map(|()| Written::Done(None)).map_err(failure);
+            let Some(_lock) = self.lock(folder, name, expected).await? else { return Ok(WriteOutcome::Conflict) };
+            prefix.writer.delete(&path).await.map_err(|error| not_found_or_failure(name, error))?;
+            folder.sync().await.map_err(store_error)?;
+            return Ok(WriteOutcome::Done(None));
         }
-        let deleter = match (expected, &prefix.deleter_of) {
-            (Expected::Version(wanted, _), _) if *wanted != stamp => return Ok(Written::Conflict),
-            (Expected::Version(..), Some(deleter_of)) => deleter_of(&stamp.tag).map_err(failure)?,
+        let deleter = match (expected, &prefix.conditional_deleter) {
+            (Expected::Version(expected_stat, _), _) if *expected_stat != stamp => return Ok(WriteOutcome::Conflict),
+            (Expected::Version(..), Some(conditional_deleter)) => {
+                conditional_deleter(&stamp.tag).map_err(store_error)?
+            }
             _ => prefix.reader.clone(),
         };
-        match promptly(deleter.delete(&path)).await? {
+        match with_short_timeout(deleter.delete(&path)).await? {
             Ok(()) | Err(NotFound { .. }) => {}
-            Err(Precondition { .. } | AlreadyExists { .. }) => return Ok(Written::Conflict),
-            Err(error) => return Err(failure(error)),
+            Err(Precondition { .. } | AlreadyExists { .. }) => return Ok(WriteOutcome::Conflict),
+            Err(error) => return Err(store_error(error)),
         }
         // A copy under a later prefix would otherwise become visible.
         for prefix in &self.prefixes[stamp.prefix + 1..] {
-            promptly(prefix.reader.delete(&path)).await?.ok();
+            with_short_timeout(prefix.reader.delete(&path)).await?.ok();
         }
-        Ok(Written::Done(None))
+        Ok(WriteOutcome::Done(None))
     }
 
-    /// The datasets, sorted by name. Other objects under the same prefix are ignored.
+    /// Lists the datasets, sorted by name. Other objects under the same prefix are ignored.
     pub async fn list(&self) -> Result<Vec<DatasetName>> {
         let mut names = Vec::new();
         if let Some(folder) = &self.folder {
-            names = folder.datasets().await.map_err(failure)?;
-        }
-        for prefix in self.prefixes.iter().filter(|_| self.is_remote()) {
-            let name =
+            names = folder.datasets().await.map_err(store_error)?;
+        } else {
+            let name_of =
                 |object: &ObjectMeta| DatasetName::new(object.location.filename()?.strip_suffix(EXTENSION)?).ok();
-            let listing = promptly(prefix.reader.list_with_delimiter(None)).await?.map_err(failure)?;
-            names.extend(listing.objects.iter().filter_map(name));
+            for prefix in &self.prefixes {
+                let listing =
+                    with_short_timeout(prefix.reader.list_with_delimiter(None)).await?.map_err(store_error)?;
+                names.extend(listing.objects.iter().filter_map(name_of));
+            }
         }
         names.sort();
         names.dedup();
@@ -293,39 +307,41 @@ impl Store {
     }
 }
 
-fn read_into<R: Receiver>(mut content: R, file: std::fs::File, control: &Control) -> Result<R> {
-    let mut file = BufReader::with_capacity(1 << 18, file);
+fn read_into<R: DownloadSink>(mut content: R, file: std::fs::File, control: &Control) -> Result<R> {
+    let mut file = BufReader::with_capacity(READ_BUFFER_BYTES, file);
     loop {
-        let piece = file.fill_buf().map_err(failure)?;
-        let bytes = piece.len();
+        let chunk = file.fill_buf().map_err(store_error)?;
+        let bytes = chunk.len();
         if bytes == 0 {
             return Ok(content);
         }
-        content.receive(piece, control).and_then(|()| control.check())?;
+        content.receive(chunk, control)?;
+        control.check()?;
         file.consume(bytes);
     }
 }
 
+/// Uploads an object with a timeout that grows with its size. The outer error is that timeout.
 pub(super) async fn upload(
     bucket: &dyn ObjectStore,
     path: &Path,
     content: Bytes,
     mode: PutMode,
 ) -> Result<object_store::Result<PutResult>> {
-    let timeout = TIMEOUT + Duration::from_secs(content.len() as u64 / SLOWEST_UPLOAD);
-    within(timeout, bucket.put_opts(path, content.into(), mode.into())).await
+    let timeout = SHORT_TIMEOUT + Duration::from_secs(content.len() as u64 / MIN_UPLOAD_BYTES_PER_SECOND);
+    with_timeout(timeout, bucket.put_opts(path, content.into(), mode.into())).await
 }
 
-pub(super) async fn promptly<T>(call: impl Future<Output = T>) -> Result<T> {
-    within(TIMEOUT, call).await
+pub(super) async fn with_short_timeout<T>(call: impl Future<Output = T>) -> Result<T> {
+    with_timeout(SHORT_TIMEOUT, call).await
 }
 
-async fn within<T>(timeout: Duration, call: impl Future<Output = T>) -> Result<T> {
+async fn with_timeout<T>(timeout: Duration, call: impl Future<Output = T>) -> Result<T> {
     let seconds = timeout.as_secs();
-    let silent = |_| Code::StoreUnreachable.because(format!("the store did not answer within {seconds} seconds"));
-    tokio::time::timeout(timeout, call).await.map_err(silent)
+    let timed_out = |_| Code::StoreUnreachable.because(format!("the store did not answer within {seconds} seconds"));
+    tokio::time::timeout(timeout, call).await.map_err(timed_out)
 }
 
-fn failure_of(name: &DatasetName, error: object_store::Error) -> Error {
-    if matches!(error, NotFound { .. }) { name.not_found() } else { failure(error) }
+fn not_found_or_failure(name: &DatasetName, error: object_store::Error) -> Error {
+    if matches!(error, NotFound { .. }) { name.not_found() } else { store_error(error) }
 }
