@@ -9,7 +9,7 @@ use crate::response::{Encoding, RankAnswer};
 use crate::util::limits::Limits;
 use crate::util::memory::Budget;
 
-/// Panics unless `body` gets an answer or an ordinary refusal.
+/// Parses and ranks `body`, and panics unless the result is an answer or an ordinary error for bad input.
 pub fn read_and_rank(content_type: &str, body: &[u8]) {
     static THREAD: LazyLock<rayon::ThreadPool> =
         LazyLock::new(|| rayon::ThreadPoolBuilder::new().num_threads(1).use_current_thread().build().unwrap());

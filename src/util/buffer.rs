@@ -1,4 +1,4 @@
-//! A vector that leases its own capacity, so that the memory limit needs no sums by hand.
+//! A vector that leases its capacity from the memory budget, so that callers need not track their memory by hand.
 
 use std::io::{self, Write};
 use std::ops::{Deref, DerefMut};
@@ -10,13 +10,13 @@ use super::control::Control;
 use super::error::Result;
 use super::memory::Lease;
 
-/// Like `Vec`, but it asks the request's memory budget before it allocates, and so can be refused.
+/// Like `Vec`, but it takes a lease before it allocates, so any operation that grows it can fail.
 pub struct Buffer<T> {
     items: Vec<T>,
     lease: Lease,
 }
 
-/// A value that owns memory on the heap, which a buffer of such values leases too.
+/// A value that owns heap memory. [`Buffer::push_deep`] leases that memory along with the value.
 pub trait HeapSize {
     fn heap_bytes(&self) -> usize;
 }
@@ -29,7 +29,8 @@ impl<T> HeapSize for Vec<T> {
 
 impl<K: Copy, T: HeapSize> HeapSize for (K, T) {
     fn heap_bytes(&self) -> usize {
-        self.1.heap_bytes()
+        let (_, value) = self;
+        value.heap_bytes()
     }
 }
 
@@ -44,27 +45,27 @@ impl<T> Buffer<T> {
         Self { items: Vec::new(), lease: control.empty_lease() }
     }
 
-    /// Outside any budget: for a few values, or where there is no limit.
+    /// Wraps `items` without a lease. Use it for a few values, or where there is no memory limit.
     pub fn unleased(items: Vec<T>) -> Self {
         Self { items, lease: Lease::default() }
     }
 
-    /// The `lease` covers the items, and not their spare capacity. So this buffer must not grow.
+    /// Wraps `items` with an existing `lease`. The lease need not cover spare capacity, so the buffer must not grow.
     pub fn from_parts(items: Vec<T>, lease: Lease) -> Self {
         Self { items, lease }
     }
 
-    /// Leases room for `capacity` items, which `make` then allocates.
-    pub fn made_by(capacity: usize, control: &Control, make: impl FnOnce() -> Vec<T>) -> Result<Self> {
+    /// Leases memory for `capacity` items, and then calls `allocate` to create them.
+    pub fn made_by(capacity: usize, control: &Control, allocate: impl FnOnce() -> Vec<T>) -> Result<Self> {
         let lease = control.lease(capacity.saturating_mul(size_of::<T>()))?;
-        Ok(Self { items: make(), lease })
+        Ok(Self { items: allocate(), lease })
     }
 
     pub fn with_capacity(capacity: usize, control: &Control) -> Result<Self> {
         Self::made_by(capacity, control, || Vec::with_capacity(capacity))
     }
 
-    /// Makes room for `additional` items. The old and the new allocation exist together for a moment.
+    /// Reserves capacity for `additional` items. During a reallocation, both the old and the new memory are leased.
     #[inline(always)]
     pub fn reserve(&mut self, additional: usize) -> Result<()> {
         if additional > self.items.capacity() - self.items.len() { self.grow(additional) } else { Ok(()) }
@@ -74,7 +75,7 @@ impl<T> Buffer<T> {
     fn grow(&mut self, additional: usize) -> Result<()> {
         let len = self.items.len();
         let old_bytes = self.items.heap_bytes();
-        // Doubling copies least, but smaller steps let a request come closer to the limit.
+        // Doubling minimizes copying, but near the limit, growing by a quarter lets a request use more of the budget.
         let step = if self.lease.spare_bytes() / 8 > old_bytes { len.max(16) } else { len / 4 };
         let additional = additional.max(step);
         self.lease.grow(len.saturating_add(additional).saturating_mul(size_of::<T>()))?;
@@ -93,9 +94,9 @@ impl<T> Buffer<T> {
     #[inline(always)]
     pub fn extend(&mut self, items: impl IntoIterator<Item = T>) -> Result<()> {
         let mut items = items.into_iter();
-        let (least, most) = items.size_hint();
-        self.reserve(least)?;
-        if most == Some(least) {
+        let (min_len, max_len) = items.size_hint();
+        self.reserve(min_len)?;
+        if max_len == Some(min_len) {
             self.items.extend(items);
             return Ok(());
         }
@@ -123,7 +124,7 @@ impl<T> Buffer<T> {
         self.lease.shrink_by(old_bytes - self.items.heap_bytes());
     }
 
-    /// For a library that wants a `Vec`. The lease must be kept for as long as that lives.
+    /// Returns the `Vec` and its lease, for APIs that need a `Vec`. Keep the lease for as long as the `Vec` lives.
     pub fn into_parts(self) -> (Vec<T>, Lease) {
         (self.items, self.lease)
     }
@@ -139,12 +140,16 @@ impl<T: Clone> Buffer<T> {
     }
 
     pub fn extend_from_slice(&mut self, items: &[T]) -> Result<()> {
-        self.reserve(items.len()).map(|()| self.items.extend_from_slice(items))
+        self.reserve(items.len())?;
+        self.items.extend_from_slice(items);
+        Ok(())
     }
 
     #[inline]
     pub fn resize(&mut self, len: usize, value: T) -> Result<()> {
-        self.reserve(len.saturating_sub(self.len())).map(|()| self.items.resize(len, value))
+        self.reserve(len.saturating_sub(self.len()))?;
+        self.items.resize(len, value);
+        Ok(())
     }
 }
 
@@ -160,7 +165,7 @@ impl<T: bytemuck::Pod> Buffer<T> {
 }
 
 impl<T: HeapSize> Buffer<T> {
-    /// Also leases what the item owns.
+    /// Pushes `item`, and also leases the heap memory that it owns.
     pub fn push_deep(&mut self, item: T) -> Result<()> {
         self.lease.grow(item.heap_bytes())?;
         self.push(item)
@@ -168,37 +173,42 @@ impl<T: HeapSize> Buffer<T> {
 }
 
 impl Buffer<u8> {
-    /// Bytes that keep their lease for as long as any copy lives, on the request's account.
+    /// Converts to `Bytes`. The lease stays on the request's account until the last clone is dropped.
     pub fn into_bytes(self) -> Bytes {
         Bytes::from_owner(self)
     }
 
-    /// The same, for bytes that outlive the request and do not count against it.
+    /// Like [`Self::into_bytes`], for bytes that outlive the request and should not count against it.
     pub fn into_shared_bytes(mut self) -> Bytes {
-        self.lease.move_to_own_account();
+        self.lease.move_to_new_account();
         self.into_bytes()
     }
 }
 
-/// `collect`, into a [`Buffer`].
+/// Like `Iterator::collect`, but into a [`Buffer`].
 pub trait CollectIn: Iterator + Sized {
     fn collect_in(self, control: &Control) -> Result<Buffer<Self::Item>> {
-        let mut buffer = Buffer::with_capacity(self.size_hint().0, control)?;
-        buffer.extend(self).map(|()| buffer)
+        let (min_len, _) = self.size_hint();
+        let mut buffer = Buffer::with_capacity(min_len, control)?;
+        buffer.extend(self)?;
+        Ok(buffer)
     }
 
-    /// Also leases what the items own.
+    /// Also leases the heap memory that the items own.
     fn collect_deep_in(mut self, control: &Control) -> Result<Buffer<Self::Item>>
     where
         Self::Item: HeapSize,
     {
-        let mut buffer = Buffer::with_capacity(self.size_hint().0, control)?;
-        self.try_for_each(|item| buffer.push_deep(item)).map(|()| buffer)
+        let (min_len, _) = self.size_hint();
+        let mut buffer = Buffer::with_capacity(min_len, control)?;
+        self.try_for_each(|item| buffer.push_deep(item))?;
+        Ok(buffer)
     }
 }
 
 impl<I: Iterator> CollectIn for I {}
 
+/// Like [`CollectIn`], for parallel iterators of known length.
 pub trait ParCollectIn: IndexedParallelIterator {
     fn par_collect_in(self, control: &Control) -> Result<Buffer<Self::Item>> {
         Buffer::made_by(self.len(), control, || self.collect())
@@ -246,7 +256,8 @@ impl<'a, T> IntoIterator for &'a Buffer<T> {
 
 impl Write for Buffer<u8> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.extend_from_slice(bytes).map(|()| bytes.len()).map_err(io::Error::other)
+        self.extend_from_slice(bytes).map_err(io::Error::other)?;
+        Ok(bytes.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -261,11 +272,11 @@ mod tests {
     use crate::util::memory::Budget;
 
     #[test]
-    fn the_lease_follows_the_capacity_and_a_refusal_loses_nothing() {
+    fn the_lease_tracks_the_capacity_and_a_failed_push_keeps_the_items() {
         let budget = Budget::new(10_000);
         let mut buffer = Buffer::new(&Control::default().on_account(budget.open()));
-        let refusal = (0u64..).find_map(|item| buffer.push(item).err()).unwrap();
-        assert!(refusal.code == Code::TooLarge && buffer.iter().copied().eq(0..buffer.len() as u64));
+        let error = (0u64..).find_map(|item| buffer.push(item).err()).unwrap();
+        assert!(error.code == Code::TooLarge && buffer.iter().copied().eq(0..buffer.len() as u64));
         assert_eq!(budget.leased(), 8 * buffer.items.capacity());
         buffer.truncate(3);
         buffer.shrink_to_fit();

@@ -1,6 +1,7 @@
-//! The line between a running computation and whoever waits for it: cancellation and a memory
-//! account go in, progress and timings come out.
+//! The link between a running computation and its caller. It carries cancellation and a memory account to the
+//! computation, and progress and timings back.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
@@ -12,10 +13,10 @@ use super::error::{Result, refuse};
 use super::limits::Limits;
 use super::memory::{Account, Lease};
 
-/// A copy of a text of more bytes than this must be accounted for.
+/// The length in bytes above which a temporary copy of a text is checked against the memory budget.
 pub const LONG_TEXT: usize = 1 << 16;
 
-/// The stages that answers and progress events name.
+/// The stages of a request, as reported in answers and progress events.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub enum Stage {
@@ -25,7 +26,7 @@ pub enum Stage {
     Write,
 }
 
-/// The parts of those stages, in the order that they run. Most requests skip some.
+/// The steps within the stages, in execution order. Most requests skip some.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub enum Step {
@@ -43,57 +44,72 @@ pub enum Step {
 }
 
 impl Step {
-    /// The step's stage, and the part of that stage's progress bar that it fills.
-    fn progress_span(self) -> (Stage, f64, f64) {
+    fn stage(self) -> Stage {
         match self {
-            Self::Parse => (Stage::Read, 0.0, 1.0),
-            Self::Prepare => (Stage::Graph, 0.0, 0.02),
-            Self::Sample => (Stage::Graph, 0.02, 0.1),
-            Self::Index => (Stage::Graph, 0.1, 0.3),
-            Self::Route => (Stage::Graph, 0.3, 0.4),
-            Self::Search => (Stage::Graph, 0.4, 0.9),
-            Self::Cluster => (Stage::Graph, 0.9, 0.95),
-            Self::Link => (Stage::Graph, 0.95, 1.0),
-            Self::Solve => (Stage::Solve, 0.0, 0.8),
-            Self::Suspects => (Stage::Solve, 0.8, 1.0),
-            Self::Write => (Stage::Write, 0.0, 1.0),
+            Self::Parse => Stage::Read,
+            Self::Prepare | Self::Sample | Self::Index | Self::Route | Self::Search | Self::Cluster | Self::Link => {
+                Stage::Graph
+            }
+            Self::Solve | Self::Suspects => Stage::Solve,
+            Self::Write => Stage::Write,
+        }
+    }
+
+    /// Returns the part of its stage's progress bar that this step fills.
+    fn progress_range(self) -> Range<f64> {
+        match self {
+            Self::Parse | Self::Write => 0.0..1.0,
+            Self::Prepare => 0.0..0.02,
+            Self::Sample => 0.02..0.1,
+            Self::Index => 0.1..0.3,
+            Self::Route => 0.3..0.4,
+            Self::Search => 0.4..0.9,
+            Self::Cluster => 0.9..0.95,
+            Self::Link => 0.95..1.0,
+            Self::Solve => 0.0..0.8,
+            Self::Suspects => 0.8..1.0,
         }
     }
 }
 
+/// The limits, cancellation flag, memory account and progress of one computation.
 #[derive(Default)]
 pub struct Control {
     pub limits: Limits,
     cancelled: Arc<AtomicBool>,
+    /// The units of work completed in the current step.
     done: AtomicUsize,
     clock: Mutex<Clock>,
     account: Option<Arc<Account>>,
-    /// The rows of the input that were left out, in rising order.
+    /// The input rows that were skipped, in ascending order.
     skipped_rows: Arc<Mutex<Vec<u32>>>,
 }
 
 #[derive(Default)]
 struct Clock {
+    /// The current step and its start time.
     running: Option<(Step, Instant)>,
+    /// The units of work in the current step.
     total: usize,
-    shown: Option<(Stage, f64)>,
+    /// The progress that was last reported.
+    reported: Option<(Stage, f64)>,
     spent: Vec<(Step, Duration)>,
 }
 
 impl Clock {
     fn stop(&mut self) -> Option<Step> {
-        let (step, since) = self.running.take()?;
+        let (step, started_at) = self.running.take()?;
         match self.spent.iter_mut().find(|(other, _)| *other == step) {
-            Some((_, spent)) => *spent += since.elapsed(),
-            None => self.spent.push((step, since.elapsed())),
+            Some((_, spent)) => *spent += started_at.elapsed(),
+            None => self.spent.push((step, started_at.elapsed())),
         }
         Some(step)
     }
 }
 
 impl Control {
-    /// For work that reuses other steps as parts of one: it is cancelled and charged with this
-    /// control, but keeps its progress and timings to itself.
+    /// Returns a control for a subtask. It shares this one's cancellation flag and memory account, but its progress and
+    /// timings are not reported.
     pub fn quiet(&self) -> Self {
         Self {
             limits: self.limits,
@@ -116,13 +132,14 @@ impl Control {
         Lease::empty(self.account.clone())
     }
 
-    /// Asks for memory that no [`super::buffer::Buffer`] holds, such as a library's, before it is allocated.
+    /// Leases memory that is not held in a [`super::buffer::Buffer`], such as a library's. Call it before allocating.
     pub fn lease(&self, bytes: usize) -> Result<Lease> {
         let mut lease = self.empty_lease();
-        lease.grow(bytes).map(|()| lease)
+        lease.grow(bytes)?;
+        Ok(lease)
     }
 
-    /// Refuses unless there is room for a passing copy of a text of so many `bytes`.
+    /// Fails unless the budget has room for a temporary copy of a text of this length.
     pub fn check_room(&self, bytes: usize) -> Result<()> {
         if bytes > LONG_TEXT { self.lease(bytes).map(drop) } else { Ok(()) }
     }
@@ -131,7 +148,7 @@ impl Control {
         rows.clone_into(&mut self.skipped_rows.lock());
     }
 
-    /// The number that a point's row has in the input, for an error to name.
+    /// Maps the index of a point to its row number in the input, which includes skipped rows, for error messages.
     pub fn input_row(&self, point: usize) -> usize {
         self.skipped_rows.lock().iter().fold(point, |row, &skipped| row + usize::from(skipped as usize <= row))
     }
@@ -140,12 +157,12 @@ impl Control {
         self.cancelled.store(true, Relaxed);
     }
 
-    /// Lets new work run, once the cancelled work has stopped.
+    /// Clears the cancellation flag. Call it only after the cancelled work has stopped.
     pub fn resume(&self) {
         self.cancelled.store(false, Relaxed);
     }
 
-    /// Every long loop calls this or [`Self::advance`] many times a second.
+    /// Fails if the work has been cancelled. Every long loop must call this or [`Self::advance`] many times a second.
     pub fn check(&self) -> Result<()> {
         if self.cancelled.load(Relaxed) {
             refuse!(Cancelled, "the work was cancelled");
@@ -153,7 +170,7 @@ impl Control {
         Ok(())
     }
 
-    /// Starts a step of `total` units of work, and ends the one before.
+    /// Ends the previous step, and starts one that has `total` units of work.
     pub fn begin(&self, step: Step, total: usize) -> Result<()> {
         let mut clock = self.clock.lock();
         clock.stop();
@@ -163,6 +180,7 @@ impl Control {
         self.check()
     }
 
+    /// Records completed units of work, and checks for cancellation.
     pub fn advance(&self, units: usize) -> Result<()> {
         self.done.fetch_add(units, Relaxed);
         self.check()
@@ -173,19 +191,23 @@ impl Control {
         self.clock.lock().stop();
     }
 
-    /// The current stage and the share of it that is done, which never runs backwards.
+    /// Returns the current stage and the fraction of it that is complete. Within a stage, the fraction never decreases.
     pub fn progress(&self) -> Option<(Stage, f64)> {
         let mut clock = self.clock.lock();
         if let Some((step, _)) = clock.running {
-            let (stage, from, to) = step.progress_span();
-            let share = self.done.load(Relaxed) as f64 / clock.total.max(1) as f64;
-            let floor = clock.shown.filter(|shown| shown.0 == stage).map_or(0.0, |shown| shown.1);
-            clock.shown = Some((stage, floor.max(from + (to - from) * share.min(1.0))));
+            let stage = step.stage();
+            let Range { start, end } = step.progress_range();
+            let step_fraction = self.done.load(Relaxed) as f64 / clock.total.max(1) as f64;
+            let previous = match clock.reported {
+                Some((reported_stage, fraction)) if reported_stage == stage => fraction,
+                _ => 0.0,
+            };
+            clock.reported = Some((stage, previous.max(start + (end - start) * step_fraction.min(1.0))));
         }
-        clock.shown
+        clock.reported
     }
 
-    /// The time spent so far on each step.
+    /// Returns the time spent so far on each step.
     pub fn timings(&self) -> Vec<(Step, Duration)> {
         let mut clock = self.clock.lock();
         clock.running = clock.stop().map(|step| (step, Instant::now()));
@@ -194,6 +216,6 @@ impl Control {
 
     pub fn time_in(&self, stage: Stage) -> Duration {
         let steps = self.timings().into_iter();
-        steps.filter(|(step, _)| step.progress_span().0 == stage).map(|(_, spent)| spent).sum()
+        steps.filter(|(step, _)| step.stage() == stage).map(|(_, spent)| spent).sum()
     }
 }

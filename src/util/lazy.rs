@@ -1,4 +1,4 @@
-//! A value that is built when it is first needed, once, however many ask for it.
+//! A value that is built once, on first use, by a builder that may fail or be cancelled.
 
 use std::sync::OnceLock;
 use std::time::Duration;
@@ -6,6 +6,9 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use crate::prelude::*;
+
+/// How often a caller that waits for another's build checks for cancellation.
+const CANCELLATION_POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 pub struct Lazy<T> {
     value: OnceLock<T>,
@@ -27,15 +30,17 @@ impl<T> Lazy<T> {
         self.value.get()
     }
 
-    /// If the builder fails or is cancelled, the next in line takes over. Not for use inside a
-    /// parallel loop, whose thread could come to wait for itself.
+    /// Returns the value, and builds it if necessary. If the builder fails or is cancelled, the next waiting caller
+    /// builds it instead.
+    ///
+    /// Do not call this inside a parallel loop: through work stealing, a thread could end up waiting for itself.
     pub fn get_or_build(&self, control: &Control, build: impl FnOnce() -> Result<T>) -> Result<&T> {
         loop {
             if let Some(value) = self.value.get() {
                 return Ok(value);
             }
             control.check()?;
-            if let Some(_building) = self.building.try_lock_for(Duration::from_millis(50))
+            if let Some(_building) = self.building.try_lock_for(CANCELLATION_POLL_INTERVAL)
                 && self.value.get().is_none()
             {
                 return build().map(|value| self.value.get_or_init(|| value));

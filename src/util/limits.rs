@@ -1,8 +1,8 @@
-//! How large a request may be.
+//! The limits on the size of a request.
 
 use super::error::{Result, refuse};
 
-/// Each limit is named after the flag that raises it.
+/// Each field is set by the `--max-*` flag of the same name.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
     pub body_bytes: u64,
@@ -30,29 +30,29 @@ impl Limits {
     };
 
     pub fn check_body(&self, bytes: u64) -> Result<()> {
-        within(bytes, self.body_bytes, "bytes in the body", "body-bytes")
+        check_limit(bytes, self.body_bytes, "bytes in the body", "body-bytes")
     }
 
     pub fn check_shape(&self, points: usize, dimensions: usize) -> Result<()> {
-        within(points as u64, self.points, "points", "points")?;
-        within(dimensions as u64, self.dimensions, "dimensions", "dimensions")
+        check_limit(points as u64, self.points, "points", "points")?;
+        check_limit(dimensions as u64, self.dimensions, "dimensions", "dimensions")
     }
 
     pub fn check_k(&self, k: usize) -> Result<()> {
-        within(k as u64, self.k, "neighbours a point (`k`)", "k")
+        check_limit(k as u64, self.k, "neighbours a point (`k`)", "k")
     }
 
     pub fn check_classes(&self, classes: usize) -> Result<()> {
-        within(classes as u64, self.classes, "different labels", "classes")
+        check_limit(classes as u64, self.classes, "different labels", "classes")
     }
 
     pub fn check_answer(&self, listed: u64) -> Result<()> {
         let what = "listed points in the answer (`top` and `bottom` shorten it)";
-        within(listed, self.answer_points, what, "answer-points")
+        check_limit(listed, self.answer_points, what, "answer-points")
     }
 }
 
-fn within(count: u64, limit: u64, what: &str, flag: &str) -> Result<()> {
+fn check_limit(count: u64, limit: u64, what: &str, flag: &str) -> Result<()> {
     if count > limit {
         refuse!(TooLarge, "{count} {what} exceed the limit of {limit}; raise it with --max-{flag}");
     }

@@ -1,4 +1,4 @@
-//! Many short lists of numbers in one allocation, as the rows of a CSR matrix are kept.
+//! Many short lists of integers in one allocation, laid out like the rows of a CSR matrix.
 
 use std::ops::Range;
 
@@ -9,33 +9,34 @@ use super::control::Control;
 use super::error::Result;
 
 pub struct Lists {
-    /// Where each list starts in `items`, and then where the last one ends.
+    /// The offset of each list in `items`, followed by the total number of items.
     pub starts: Buffer<usize>,
     pub items: Buffer<u32>,
 }
 
 impl Lists {
-    /// No lists yet, with room for `count` of them that hold `items` in all.
+    /// Creates an empty collection with capacity for `count` lists and `items` items in total.
     pub fn with_capacity(count: usize, items: usize, control: &Control) -> Result<Self> {
         let mut starts = Buffer::with_capacity(count + 1, control)?;
         starts.push(0)?;
         Ok(Self { starts, items: Buffer::with_capacity(items, control)? })
     }
 
-    /// Builds `count` lists in parallel. `fill` appends those of one batch.
+    /// Builds `count` lists in parallel, `batch_size` at a time. `fill` appends the lists for one range of indices.
     pub fn collect(
         count: usize,
-        batch: usize,
+        batch_size: usize,
         control: &Control,
         fill: impl Fn(Range<usize>, &mut Self) -> Result<()> + Sync,
     ) -> Result<Self> {
         let part = |index: usize| {
-            let mut part = Self::with_capacity(batch, 0, control)?;
-            fill(index * batch..count.min((index + 1) * batch), &mut part)?;
+            let mut part = Self::with_capacity(batch_size, 0, control)?;
+            fill(index * batch_size..count.min((index + 1) * batch_size), &mut part)?;
             part.items.shrink_to_fit();
-            control.check().map(|()| part)
+            control.check()?;
+            Ok(part)
         };
-        let parts: Vec<Self> = (0..count.div_ceil(batch)).into_par_iter().map(part).collect::<Result<_>>()?;
+        let parts: Vec<Self> = (0..count.div_ceil(batch_size)).into_par_iter().map(part).collect::<Result<_>>()?;
         let mut all = Self::with_capacity(count, parts.iter().map(|part| part.items.len()).sum(), control)?;
         for part in parts {
             let offset = all.items.len();
@@ -45,11 +46,12 @@ impl Lists {
         Ok(all)
     }
 
-    /// Sorts pairs of a list's number and an item into `count` lists, keeping their order.
+    /// Groups `(list index, item)` pairs into `count` lists by a stable counting sort.
     pub fn grouped(count: usize, pairs: impl Iterator<Item = (u32, u32)> + Clone, control: &Control) -> Result<Self> {
         let starts = starts_of(count, pairs.clone().map(|(list, _)| list), control)?;
         let mut next = Buffer::copied(&starts, control)?;
         let mut items = Buffer::filled(0, starts[count], control)?;
+        // `for_each` is faster than a `for` loop on the nested iterators that callers pass.
         pairs.for_each(|(list, item)| {
             items[next[list as usize]] = item;
             next[list as usize] += 1;
@@ -67,6 +69,7 @@ impl Lists {
         self.starts.len() - 1
     }
 
+    /// Returns the range of a list in `items`.
     #[inline(always)]
     pub fn span(&self, list: usize) -> Range<usize> {
         self.starts[list]..self.starts[list + 1]
@@ -77,13 +80,13 @@ impl Lists {
         &self.items[self.span(list)]
     }
 
-    /// Every item, after the number of its list.
+    /// Iterates over all `(list index, item)` pairs.
     pub fn pairs(&self) -> impl Iterator<Item = (u32, u32)> + Clone {
         (0..self.len()).flat_map(|list| self.get(list).iter().map(move |&item| (list as u32, item)))
     }
 }
 
-/// Where each of `count` lists starts, given the list of every item.
+/// Computes the CSR offsets of `count` lists, given the list index of every item.
 pub fn starts_of(count: usize, lists: impl Iterator<Item = u32>, control: &Control) -> Result<Buffer<usize>> {
     let mut starts = Buffer::filled(0, count + 1, control)?;
     lists.for_each(|list| starts[list as usize + 1] += 1);

@@ -1,4 +1,7 @@
-//! Shares out `--max-memory-bytes` among requests. Most leases are taken by a [`super::buffer::Buffer`] for itself.
+//! Enforces `--max-memory-bytes` across requests.
+//!
+//! The process has one [`Budget`], each request has an [`Account`] with it, and each allocation holds a [`Lease`] on an
+//! account. Most leases are taken by a [`super::buffer::Buffer`].
 
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,30 +11,36 @@ use parking_lot::Mutex;
 
 use super::error::{Code, Error, Result};
 
-/// The part of `limit` that can be leased. The rest is for the allocator's gaps and for what is too small to lease: a
-/// tenth, and more under a small limit, since each thread's share of that is fixed.
+/// The headroom under a small limit. It does not shrink with the limit, since each thread has a fixed overhead.
+const FIXED_HEADROOM_BYTES: u64 = 8_000_000;
+/// The allocator is not asked to release less freed memory than this.
+const MIN_RELEASE_BYTES: usize = 1 << 20;
+
+/// Returns the part of `limit` that can be leased. The rest is headroom for fragmentation and for allocations that are
+/// too small to lease: max(limit / 10, min(limit / 5, `FIXED_HEADROOM_BYTES`)).
 fn leasable(limit: u64) -> u64 {
-    limit - (limit / 10).max((limit / 5).min(8_000_000))
+    limit - (limit / 10).max((limit / 5).min(FIXED_HEADROOM_BYTES))
 }
 
-/// The least limit of which `bytes` can be leased.
+/// Returns the minimum limit under which `bytes` can be leased. It is the inverse of [`leasable`].
 fn limit_for(bytes: u64) -> u64 {
-    bytes.saturating_add(bytes.div_ceil(9).max(bytes.div_ceil(4).min(8_000_000)))
+    bytes.saturating_add(bytes.div_ceil(9).max(bytes.div_ceil(4).min(FIXED_HEADROOM_BYTES)))
 }
 
 pub struct Budget {
+    /// The configured limit in bytes.
     pub limit: u64,
-    /// What can be leased.
+    /// The number of bytes that can be leased.
     pub total: usize,
     usage: Mutex<Usage>,
-    /// Frees so many bytes of caches if it can, and otherwise nothing.
+    /// A callback that evicts the given number of bytes from caches. If it cannot, it evicts nothing and returns false.
     pub reclaim: OnceLock<Box<dyn Fn(usize) -> bool + Send + Sync>>,
 }
 
 #[derive(Default)]
 struct Usage {
     leased: usize,
-    /// Given back, but perhaps still with the allocator.
+    /// Bytes whose leases have ended, but which the allocator may still retain.
     freed: usize,
 }
 
@@ -47,6 +56,7 @@ impl Budget {
         self.usage.lock().leased
     }
 
+    /// Opens an empty account.
     pub fn open(self: &Arc<Self>) -> Arc<Account> {
         Arc::new(Account {
             budget: self.clone(),
@@ -56,26 +66,31 @@ impl Budget {
         })
     }
 
-    pub fn check_possible(&self, wanted: usize) -> Result<()> {
-        if wanted > self.total {
-            let wanted = in_words(limit_for(wanted as u64));
-            let total = in_words(self.limit);
+    /// Fails if `bytes` would not fit even with no other request running.
+    pub fn check_possible(&self, bytes: usize) -> Result<()> {
+        if bytes > self.total {
+            let needed = format_bytes(limit_for(bytes as u64));
+            let limit = format_bytes(self.limit);
             return Err(Code::TooLarge.because(format!(
-                "this needs at least {wanted} of memory, and the limit is {total}; raise it with --max-memory-bytes"
+                "this needs at least {needed} of memory, and the limit is {limit}; raise it with --max-memory-bytes"
             )));
         }
         Ok(())
     }
 
+    /// Returns the error for memory that is only temporarily unavailable.
     pub fn busy(&self) -> Error {
         Code::Busy.because(format!(
             "other requests are using the {} of memory; try again shortly, or raise --max-memory-bytes",
-            in_words(self.limit)
+            format_bytes(self.limit)
         ))
     }
 
-    /// The account changes under the same lock, or a request would take its own threads for other requests.
-    fn take(&self, account: &Account, bytes: usize) -> Result<()> {
+    /// Leases `bytes` to `account`, evicting from caches if necessary.
+    ///
+    /// The account is updated under the budget's lock. Otherwise a request could mistake the leases of its other
+    /// threads for those of other requests, and report `Busy` instead of `TooLarge`.
+    fn acquire(&self, account: &Account, bytes: usize) -> Result<()> {
         loop {
             let mut usage = self.usage.lock();
             self.check_possible(bytes.saturating_add(account.held() + account.pinned.load(Relaxed)))?;
@@ -86,7 +101,7 @@ impl Budget {
             if bytes <= free {
                 usage.leased += bytes;
                 account.held.fetch_add(bytes, Relaxed);
-                if usage.freed > (free - bytes).max(1 << 20) {
+                if usage.freed > (free - bytes).max(MIN_RELEASE_BYTES) {
                     usage.freed = 0;
                     drop(usage);
                     #[cfg(feature = "cli")]
@@ -101,20 +116,20 @@ impl Budget {
         }
     }
 
-    fn give_back(&self, account: &Account, bytes: usize) {
+    fn release(&self, account: &Account, bytes: usize) {
         let mut usage = self.usage.lock();
         account.held.fetch_sub(bytes, Relaxed);
         *usage = Usage { leased: usage.leased - bytes, freed: usage.freed.saturating_add(bytes) };
     }
 }
 
-fn in_words(bytes: u64) -> String {
+fn format_bytes(bytes: u64) -> String {
     let power = (bytes.max(1).ilog10() / 3) as usize;
     let unit = ["B", "kB", "MB", "GB", "TB", "PB", "EB"][power];
     format!("{:.*} {unit}", if power == 0 { 0 } else { 2 }, bytes as f64 / 1000f64.powi(power as i32))
 }
 
-/// The leases that one request has taken, including those of what it left behind.
+/// The total of one request's leases, including those of cached data that outlives the request.
 pub struct Account {
     budget: Arc<Budget>,
     held: AtomicUsize,
@@ -127,18 +142,20 @@ impl Account {
         self.held.load(Relaxed)
     }
 
-    /// Until further notice, the budget counts as taken once the account has grown by so many `bytes`.
+    /// Limits the account to `bytes` more than it holds now, until the next call. A lease beyond that fails with
+    /// `Busy`.
     pub fn cap_growth(&self, bytes: usize) {
         self.cap.store(self.held().saturating_add(bytes), Relaxed);
     }
 
-    /// Notes memory of others that the request cannot do without: waiting for it would be in vain.
+    /// Records that the request depends on `bytes` held by other accounts, such as a loaded dataset. That memory cannot
+    /// be freed while it runs, so it counts when deciding whether the request could ever fit.
     pub fn pin(&self, bytes: usize) {
         self.pinned.store(bytes, Relaxed);
     }
 }
 
-/// So many bytes, given back when dropped. Without an account there is no limit.
+/// A claim on part of the budget, released when dropped. A lease without an account is unlimited.
 #[derive(Default)]
 #[must_use]
 pub struct Lease {
@@ -152,8 +169,10 @@ impl Lease {
     }
 
     pub fn grow(&mut self, bytes: usize) -> Result<()> {
-        if let Some(account) = self.account.as_ref().filter(|_| bytes > 0) {
-            account.budget.take(account, bytes)?;
+        if bytes > 0
+            && let Some(account) = &self.account
+        {
+            account.budget.acquire(account, bytes)?;
         }
         self.bytes = self.bytes.saturating_add(bytes);
         Ok(())
@@ -162,18 +181,20 @@ impl Lease {
     pub fn shrink_by(&mut self, bytes: usize) {
         let freed = bytes.min(self.bytes);
         self.bytes -= freed;
-        if let Some(account) = self.account.as_ref().filter(|_| freed > 0) {
-            account.budget.give_back(account, freed);
+        if freed > 0
+            && let Some(account) = &self.account
+        {
+            account.budget.release(account, freed);
         }
     }
 
-    /// The part of the budget that nobody holds at the moment.
+    /// Returns the number of bytes in the budget that are not currently leased.
     pub fn spare_bytes(&self) -> usize {
         self.account.as_ref().map_or(usize::MAX, |account| account.budget.total - account.budget.leased())
     }
 
-    /// Stops counting against the request that took it.
-    pub fn move_to_own_account(&mut self) {
+    /// Moves the lease to a new account, so that it no longer counts against the request that took it.
+    pub fn move_to_new_account(&mut self) {
         if let Some(account) = &mut self.account {
             account.held.fetch_sub(self.bytes, Relaxed);
             *account = account.budget.open();
@@ -194,11 +215,12 @@ mod tests {
 
     fn lease(account: &Arc<Account>, bytes: usize) -> Result<Lease, Code> {
         let mut lease = Lease::empty(Some(account.clone()));
-        lease.grow(bytes).map(|()| lease).map_err(|error| error.code)
+        lease.grow(bytes).map_err(|error| error.code)?;
+        Ok(lease)
     }
 
     #[test]
-    fn too_much_is_refused_for_good_and_a_crowd_only_for_now() {
+    fn exceeding_the_budget_is_too_large_and_contention_is_busy() {
         let budget = Budget::new(100);
         let one = budget.open();
         let other = budget.open();
@@ -211,10 +233,11 @@ mod tests {
     }
 
     #[test]
-    fn a_request_does_not_take_its_own_threads_for_a_crowd() {
+    fn threads_of_one_request_never_make_it_busy() {
         let account = Budget::new(100).open();
-        let crowded = || (0..200_000).filter(|_| lease(&account, 60).err() == Some(Code::Busy)).count();
-        let counts = std::thread::scope(|scope| [(); 4].map(|()| scope.spawn(crowded)).map(|one| one.join().unwrap()));
+        let count_busy = || (0..200_000).filter(|_| lease(&account, 60).err() == Some(Code::Busy)).count();
+        let counts =
+            std::thread::scope(|scope| [(); 4].map(|()| scope.spawn(count_busy)).map(|thread| thread.join().unwrap()));
         assert_eq!(counts, [0; 4]);
     }
 }

@@ -1,4 +1,4 @@
-//! What every layer uses: errors, leased memory, cancellation and a few small tools.
+//! Utilities for every layer: errors, memory accounting, cancellation, sampling and SIMD dispatch.
 
 #[cfg(feature = "cli")]
 pub mod allocator;

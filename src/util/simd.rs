@@ -1,10 +1,10 @@
-//! Picks the instruction set at run time, so that one binary is fast on every processor.
+//! Selects the SIMD instruction set at run time, so that one binary is fast on every processor.
 
 use std::sync::LazyLock;
 
 pub use pulp::Arch;
 
-/// The widest instruction set of this processor, unless `DEPTHRANK_SIMD=avx2` holds it back.
+/// Returns the widest instruction set that this processor supports. `DEPTHRANK_SIMD=avx2` limits it to AVX2.
 #[inline]
 pub fn best() -> Arch {
     static BEST: LazyLock<Arch> = LazyLock::new(|| {
@@ -17,7 +17,7 @@ pub fn best() -> Arch {
     *BEST
 }
 
-/// Every instruction set that this processor can run, the scalar one first.
+/// Returns every instruction set that this processor supports, starting with the scalar one.
 #[cfg(test)]
 pub fn available() -> Vec<Arch> {
     let mut found = vec![Arch::Scalar];
@@ -40,7 +40,8 @@ pub fn prefetch<T>(address: *const T) {
     let _ = address;
 }
 
-/// Taking `FnOnce` matters: any other closure is called through a shim that is not inlined.
+/// Runs `work` with the instruction set `arch`. The bound must be `FnOnce`, because other closures are called through a
+/// shim that is not inlined.
 #[inline(always)]
 pub fn run<T>(arch: Arch, work: impl FnOnce() -> T) -> T {
     arch.dispatch(work)
