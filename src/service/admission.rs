@@ -1,7 +1,8 @@
-//! Lets large requests take turns, so that two of them do not each get half of what both need.
+//! Admission control: runs large requests one after another, so that two of them do not each take half of the memory
+//! and both fail.
 //!
-//! A ticket holds no memory: leases do that. It only says what its request is expected to use, and a
-//! request that is expected to need more than there is runs alone.
+//! A ticket holds no memory, which is the job of leases. It only records how much its request is expected to use. A
+//! request that is expected to need more than the whole budget runs alone.
 
 use std::sync::Arc;
 
@@ -9,18 +10,22 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 pub struct Admission {
-    total: usize,
-    tally: Mutex<Tally>,
+    budget_bytes: usize,
+    totals: Mutex<AdmissionTotals>,
     changed: Notify,
 }
 
 #[derive(Default)]
-struct Tally {
-    expected: usize,
+struct AdmissionTotals {
+    /// The sum of the expected bytes of all tickets.
+    expected_bytes: usize,
+    /// The number of tickets in the phase `Working`.
     working: usize,
+    /// The number of tickets in the phase `Waiting`.
     waiting: usize,
 }
 
+/// The expected memory use of one request. It is withdrawn when dropped.
 pub struct Ticket {
     admission: Arc<Admission>,
     bytes: usize,
@@ -35,55 +40,57 @@ enum TicketPhase {
 }
 
 impl Admission {
-    pub fn new(total: usize) -> Arc<Self> {
-        Arc::new(Self { total, tally: Mutex::default(), changed: Notify::new() })
+    pub fn new(budget_bytes: usize) -> Arc<Self> {
+        Arc::new(Self { budget_bytes, totals: Mutex::default(), changed: Notify::new() })
     }
 
-    /// A ticket that expects nothing yet.
+    /// Issues a ticket with an expected use of zero bytes.
     pub fn enter(self: &Arc<Self>) -> Ticket {
         Ticket { admission: self.clone(), bytes: 0, phase: TicketPhase::Idle }
     }
 
-    /// Whether a request that is expected to use `bytes` could start without waiting, and without passing one that waits.
+    /// Returns whether a request that is expected to use `bytes` could start at once, without overtaking a waiting
+    /// request.
     pub fn has_room(&self, bytes: usize) -> bool {
-        let tally = self.tally.lock();
-        tally.waiting == 0 && tally.expected + bytes.min(self.total) <= self.total
+        let totals = self.totals.lock();
+        totals.waiting == 0 && totals.expected_bytes + bytes.min(self.budget_bytes) <= self.budget_bytes
     }
 }
 
 impl Ticket {
-    /// Expects `bytes` from now on. False if the other tickets leave no room for that.
-    pub fn expect(&mut self, bytes: usize) -> bool {
+    /// Sets the expected use to `bytes`. Returns false if all tickets together then exceed the budget.
+    pub fn set_expected(&mut self, bytes: usize) -> bool {
         let admission = self.admission.clone();
-        let tally = &mut admission.tally.lock();
-        self.change(tally, bytes.min(admission.total), self.phase);
-        tally.expected <= admission.total
+        let totals = &mut admission.totals.lock();
+        self.update(totals, bytes.min(admission.budget_bytes), self.phase);
+        totals.expected_bytes <= admission.budget_bytes
     }
 
-    /// Waits until `bytes` fit beside what the other tickets expect, or until none of them is working.
+    /// Waits until `bytes` fit in the budget alongside the other tickets, or until none of those is working.
     pub async fn wait_for(&mut self, bytes: usize) {
         let admission = self.admission.clone();
-        let bytes = bytes.min(admission.total);
-        // A waiting ticket must not count as working, or two could wait for each other.
-        self.change(&mut admission.tally.lock(), self.bytes, TicketPhase::Waiting);
+        let bytes = bytes.min(admission.budget_bytes);
+        // A waiting ticket must not count as working, or two tickets could deadlock.
+        self.update(&mut admission.totals.lock(), self.bytes, TicketPhase::Waiting);
         admission.changed.notify_waiters();
         loop {
             let changed = admission.changed.notified();
             {
-                let mut tally = admission.tally.lock();
-                if tally.working == 0 || tally.expected - self.bytes + bytes <= admission.total {
-                    return self.change(&mut tally, bytes, TicketPhase::Working);
+                let mut totals = admission.totals.lock();
+                if totals.working == 0 || totals.expected_bytes - self.bytes + bytes <= admission.budget_bytes {
+                    return self.update(&mut totals, bytes, TicketPhase::Working);
                 }
             }
             changed.await;
         }
     }
 
-    fn change(&mut self, tally: &mut Tally, bytes: usize, phase: TicketPhase) {
+    /// Sets this ticket's bytes and phase, and updates the totals to match.
+    fn update(&mut self, totals: &mut AdmissionTotals, bytes: usize, phase: TicketPhase) {
         let recount = |count, counted| count - usize::from(self.phase == counted) + usize::from(phase == counted);
-        tally.expected = tally.expected - self.bytes + bytes;
-        tally.working = recount(tally.working, TicketPhase::Working);
-        tally.waiting = recount(tally.waiting, TicketPhase::Waiting);
+        totals.expected_bytes = totals.expected_bytes - self.bytes + bytes;
+        totals.working = recount(totals.working, TicketPhase::Working);
+        totals.waiting = recount(totals.waiting, TicketPhase::Waiting);
         self.bytes = bytes;
         self.phase = phase;
     }
@@ -92,7 +99,7 @@ impl Ticket {
 impl Drop for Ticket {
     fn drop(&mut self) {
         let admission = self.admission.clone();
-        self.change(&mut admission.tally.lock(), 0, TicketPhase::Idle);
+        self.update(&mut admission.totals.lock(), 0, TicketPhase::Idle);
         admission.changed.notify_waiters();
     }
 }
@@ -104,17 +111,17 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_waiter_goes_before_newcomers_and_wakes_when_the_worker_leaves() {
+    fn a_waiting_ticket_has_priority_and_wakes_when_the_working_one_is_dropped() {
         let admission = Admission::new(100);
-        let mut one = admission.enter();
-        let mut other = admission.enter();
-        assert!(one.expect(20) && other.expect(20));
-        assert!(one.wait_for(500).now_or_never().is_some());
-        let mut waiting = Box::pin(other.wait_for(30));
+        let mut first = admission.enter();
+        let mut second = admission.enter();
+        assert!(first.set_expected(20) && second.set_expected(20));
+        assert!(first.wait_for(500).now_or_never().is_some());
+        let mut waiting = Box::pin(second.wait_for(30));
         assert!(waiting.as_mut().now_or_never().is_none());
         assert!(!admission.has_room(1));
-        drop(one);
+        drop(first);
         assert!(waiting.now_or_never().is_some());
-        assert!(admission.has_room(70) && !admission.has_room(71) && !admission.enter().expect(71));
+        assert!(admission.has_room(70) && !admission.has_room(71) && !admission.enter().set_expected(71));
     }
 }

@@ -1,5 +1,5 @@
-//! The latest known version of each loaded dataset. Every request asks the store whether that is still current, so a stale
-//! one here costs time and nothing else.
+//! The cache of the latest known version of each loaded dataset. Every request asks the store whether that version is
+//! still current, so a stale entry costs time but never gives a stale answer.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::loaded::Loaded;
 use crate::store::{DatasetName, StoreState};
 
-/// A version, and its place in the store.
+/// The latest known version of a dataset, and the state of the store that it corresponds to.
 #[derive(Clone)]
 pub struct Head {
     pub loaded: Arc<Loaded>,
@@ -18,53 +18,72 @@ pub struct Head {
 }
 
 #[derive(Default)]
-pub struct Cache(Mutex<HashMap<DatasetName, (Head, Instant)>>);
+pub struct Cache {
+    entries: Mutex<HashMap<DatasetName, CacheEntry>>,
+}
+
+struct CacheEntry {
+    head: Head,
+    last_used: Instant,
+}
+
+/// What an eviction removes from a cache entry.
+enum Eviction {
+    Answers,
+    Dataset,
+}
 
 impl Cache {
     pub fn get(&self, name: &DatasetName) -> Option<Head> {
-        let mut entries = self.0.lock();
-        let (head, used) = entries.get_mut(name)?;
-        *used = Instant::now();
-        Some(head.clone())
+        let mut entries = self.entries.lock();
+        let entry = entries.get_mut(name)?;
+        entry.last_used = Instant::now();
+        Some(entry.head.clone())
     }
 
-    pub fn keep(&self, name: &DatasetName, head: Head) {
-        // The old version is dropped only once the lock is free.
-        let _old = self.0.lock().insert(name.clone(), (head, Instant::now()));
+    pub fn insert(&self, name: &DatasetName, head: Head) {
+        // Binding the old version delays its drop, which may be slow, until the lock is released.
+        let _old = self.entries.lock().insert(name.clone(), CacheEntry { head, last_used: Instant::now() });
     }
 
-    pub fn forget(&self, name: &DatasetName) {
-        let _old = self.0.lock().remove(name);
+    pub fn remove(&self, name: &DatasetName) {
+        let _old = self.entries.lock().remove(name);
     }
 
-    pub fn names_where(&self, holds: impl Fn(&Head) -> bool) -> Vec<DatasetName> {
-        self.0.lock().iter().filter(|(_, (head, _))| holds(head)).map(|(name, _)| name.clone()).collect()
+    pub fn names_where(&self, predicate: impl Fn(&Head) -> bool) -> Vec<DatasetName> {
+        self.entries.lock().iter().filter(|(_, entry)| predicate(&entry.head)).map(|(name, _)| name.clone()).collect()
     }
 
-    /// Drops kept answers, and then the datasets that have been idle longest, until `bytes` are free.
-    /// If all of those would not be enough, it drops nothing.
-    pub fn free(&self, bytes: usize) -> bool {
-        let mut entries = self.0.lock();
-        let mut filled: Vec<_> = entries.iter().map(|(name, (head, used))| (*used, name, &head.loaded)).collect();
-        filled.sort_unstable_by_key(|&(used, ..)| used);
-        let answers = filled.iter().map(|&(_, name, loaded)| (loaded.answer_bytes(), name, false));
-        let idle = filled.iter().filter(|(.., loaded)| Arc::strong_count(loaded) == 1);
-        let datasets = idle.map(|&(_, name, loaded)| (loaded.bytes(None), name, true));
+    /// Evicts cached answers and then unused datasets, least recently used first, until `bytes` are freed. If evicting
+    /// all of them would not be enough, it evicts nothing and returns false.
+    pub fn evict(&self, bytes: usize) -> bool {
+        let mut entries = self.entries.lock();
+        let mut by_last_use: Vec<_> = entries.iter().collect();
+        by_last_use.sort_unstable_by_key(|(_, entry)| entry.last_used);
         let mut victims = Vec::new();
         let mut freed = 0;
-        for (size, name, is_dataset) in answers.chain(datasets) {
+        for &(name, entry) in &by_last_use {
             if freed < bytes {
-                freed += size;
-                victims.push((name.clone(), is_dataset));
+                freed += entry.head.loaded.answer_bytes();
+                victims.push((name.clone(), Eviction::Answers));
             }
         }
-        for (name, is_dataset) in victims.into_iter().filter(|_| freed >= bytes) {
-            if is_dataset {
-                entries.remove(&name);
-            } else {
-                entries[&name].0.loaded.forget_answers();
+        for &(name, entry) in &by_last_use {
+            let is_unused = Arc::strong_count(&entry.head.loaded) == 1;
+            if freed < bytes && is_unused {
+                freed += entry.head.loaded.bytes(None);
+                victims.push((name.clone(), Eviction::Dataset));
             }
         }
-        freed >= bytes
+        if freed < bytes {
+            return false;
+        }
+        for (name, eviction) in victims {
+            match eviction {
+                Eviction::Answers => entries[&name].head.loaded.clear_answers(),
+                Eviction::Dataset => drop(entries.remove(&name)),
+            }
+        }
+        true
     }
 }

@@ -1,20 +1,26 @@
-//! A rough guess at a request's cost, from its sizes alone. It only picks the lane to try first, and sets how many large
-//! requests run at once: a wrong guess costs a little time, and never breaks the memory limit.
+//! Rough estimates of a request's time and memory, from its sizes alone.
+//!
+//! A forecast only selects the tier to try first, and limits how many large requests run at once. A wrong one costs
+//! some time, but never breaks the memory limit. The coefficients below are therefore approximate costs in bytes or
+//! nanoseconds per point, edge or value.
 
 use std::ops::Add;
 
-use super::pool::QUICK_LANES;
+use super::pool::QUICK_TIERS;
 use crate::dataset::{Input, Plan, Revision};
 use crate::index::SearchChoice;
 use crate::model::{Equation, GraphOptions};
 use crate::pagerank::SHARED_EDGES;
 
+/// The maximum forecast time of work in quick tier 0.
 const QUICK_NANOSECONDS: f64 = 40e6;
+/// The number of neighbours per point that is assumed for a radius graph.
+const RADIUS_GRAPH_DEGREE: f64 = 1000.0;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Forecast {
     bytes: f64,
-    /// On one thread.
+    /// The running time on one thread.
     nanoseconds: f64,
 }
 
@@ -23,12 +29,12 @@ impl Forecast {
         self.bytes as usize
     }
 
-    /// 0 for work that is likely to be quick, and one more for each tenfold cost.
-    pub fn quick_lane(self) -> usize {
-        ((self.nanoseconds / QUICK_NANOSECONDS).log10().ceil() as usize).min(QUICK_LANES - 1)
+    /// Returns the index of the quick tier: ceil(log10(time / `QUICK_NANOSECONDS`)), clamped to the tiers that exist.
+    pub fn quick_tier(self) -> usize {
+        ((self.nanoseconds / QUICK_NANOSECONDS).log10().ceil() as usize).min(QUICK_TIERS - 1)
     }
 
-    /// The cost of reading a body of `bytes`, whose memory was expected as it arrived.
+    /// The cost of parsing a body of this size. Its memory was already counted while it arrived.
     pub fn of_parsing(bytes: usize) -> Self {
         Self { bytes: 0.0, nanoseconds: 20.0 * bytes as f64 }
     }
@@ -47,13 +53,13 @@ impl Add for Forecast {
     }
 }
 
-/// A cloud's size.
+/// The sizes of a dataset that determine the cost of work on it.
 #[derive(Clone, Copy)]
 pub struct Size {
     points: f64,
     columns: f64,
     edges: f64,
-    /// What a search may spend on a pair of points, beyond their dot product.
+    /// The search's overhead for each pair of points, in addition to their dot product.
     pair_nanoseconds: f64,
 }
 
@@ -61,7 +67,9 @@ impl Size {
     pub fn new(points: usize, columns: usize, options: &GraphOptions) -> Self {
         let points = points as f64;
         let is_geometric = options.geometry.is_some();
-        let k = options.k.map_or(if is_geometric { 1000.0 } else { f64::max(20.0, 1.1e6 / points) }, |k| k as f64);
+        let k = options
+            .k
+            .map_or(if is_geometric { RADIUS_GRAPH_DEGREE } else { f64::max(20.0, 1.1e6 / points) }, |k| k as f64);
         let pair_nanoseconds = if is_geometric || options.search == SearchChoice::Hnsw { 100.0 } else { 2.0 };
         Self { points, columns: columns as f64, edges: points * k.min(points / 2.0), pair_nanoseconds }
     }
@@ -74,6 +82,7 @@ impl Size {
         Self::new(revision.len().max(1), revision.base.cloud.dimensions().unwrap_or(0), &revision.base.options)
     }
 
+    /// The cost of the neighbour search and of building the graph.
     pub fn graph(self) -> Forecast {
         let Self { points, columns, edges, pair_nanoseconds } = self;
         Forecast {
@@ -82,35 +91,43 @@ impl Size {
         }
     }
 
+    /// The cost of `count` PageRank solves that each make `sweeps` passes over the edges.
     fn solves(self, count: usize, sweeps: f64) -> Forecast {
         // A solve that is large enough to run in parallel should get all threads.
-        let shared = if self.edges >= SHARED_EDGES as f64 { QUICK_NANOSECONDS } else { 0.0 };
+        let parallel_penalty = if self.edges >= SHARED_EDGES as f64 { QUICK_NANOSECONDS } else { 0.0 };
         Forecast {
             bytes: 100.0 * self.points * count.min(24) as f64 + 10.0 * self.edges,
-            nanoseconds: shared + sweeps * self.edges * count.div_ceil(8) as f64 + 30.0 * self.points * count as f64,
+            nanoseconds: parallel_penalty
+                + sweeps * self.edges * count.div_ceil(8) as f64
+                + 30.0 * self.points * count as f64,
         }
     }
 
+    /// The cost of ranking on an existing graph, including the requested analyses and writing the answer.
     pub fn ranking(self, plan: &Plan) -> Forecast {
         let options = &plan.options;
         let projected = if options.projection { self.points } else { 0.0 };
         let listed = plan.listed as f64 + projected;
-        let numbers = listed.min(options.vectors as f64 * 3.0 * plan.solves() as f64) * self.columns;
-        let answer = Forecast { bytes: 300.0 * listed + 60.0 * numbers, nanoseconds: 300.0 * listed + 50.0 * numbers };
-        let suspects = options.suspects.map_or_else(Forecast::default, |_| {
-            Forecast { bytes: 60.0 * self.edges, nanoseconds: 0.0 } + self.solves(plan.solves(), 60.0)
-        });
-        let per_point = if options.layout { 1e5 } else { 0.0 }
-            + options.clusters.map_or(0.0, |_| 5e3)
-            + 30.0 * self.columns * options.duplicates.map_or(0.0, |_| 1.0)
-            + 3.0 * self.columns * options.exemplars.unwrap_or(0) as f64;
-        let extras = Forecast { bytes: 0.0, nanoseconds: per_point * self.points };
+        let vector_values = listed.min(options.vectors as f64 * 3.0 * plan.solves() as f64) * self.columns;
+        let answer = Forecast {
+            bytes: 300.0 * listed + 60.0 * vector_values,
+            nanoseconds: 300.0 * listed + 50.0 * vector_values,
+        };
+        let mut suspects = Forecast::default();
+        if options.suspects.is_some() {
+            suspects = Forecast { bytes: 60.0 * self.edges, nanoseconds: 0.0 } + self.solves(plan.solves(), 60.0);
+        }
+        let layout = if options.layout { 1e5 } else { 0.0 };
+        let clusters = if options.clusters.is_some() { 5e3 } else { 0.0 };
+        let duplicates = if options.duplicates.is_some() { 30.0 * self.columns } else { 0.0 };
+        let exemplars = 3.0 * self.columns * options.exemplars.unwrap_or(0) as f64;
+        let extras = Forecast { bytes: 0.0, nanoseconds: (layout + clusters + duplicates + exemplars) * self.points };
         let explained = self.points * options.contamination.unwrap_or(0.01) + options.bottom.unwrap_or(0) as f64;
         let reasons = if options.explain { self.reasons(explained) } else { Forecast::default() };
         self.solves(plan.solves(), 10.0 / plan.spec.solver.alpha.sqrt()) + answer + suspects + extras + reasons
     }
 
-    /// The cost of explaining so many rows.
+    /// The cost of explaining the given number of rows.
     pub fn reasons(self, rows: f64) -> Forecast {
         let sample = (self.points * self.columns).min(6e5);
         Forecast {
@@ -136,17 +153,23 @@ impl Size {
         Forecast { bytes: 24e6 + 24.0 * cells.min(8e6), nanoseconds: 3e8 }
     }
 
+    /// The cost of scoring `count` new points with a model that is ready.
     pub fn new_points(self, count: usize) -> Forecast {
         let count = count as f64;
-        let pair = self.columns / 20.0 + self.pair_nanoseconds / 2.0;
-        Forecast { bytes: count * (400.0 + 16.0 * self.columns), nanoseconds: count * (1e4 + self.points * pair) }
+        let nanoseconds_per_pair = self.columns / 20.0 + self.pair_nanoseconds / 2.0;
+        Forecast {
+            bytes: count * (400.0 + 16.0 * self.columns),
+            nanoseconds: count * (1e4 + self.points * nanoseconds_per_pair),
+        }
     }
 }
 
+/// The cost of building the graph of an equation and solving it.
 pub fn of_equation(equation: &Equation) -> Forecast {
     let points = equation.features.matrix.rows() as f64;
     let columns = equation.features.matrix.columns() as f64;
-    let size = Size { points, columns, edges: points * points.min(1000.0) + 100.0, pair_nanoseconds: 20.0 };
+    let size =
+        Size { points, columns, edges: points * points.min(RADIUS_GRAPH_DEGREE) + 100.0, pair_nanoseconds: 20.0 };
     let sweeps = equation.time.as_ref().map_or(10.0 / equation.settings.alpha.sqrt(), |(_, steps)| *steps as f64);
     size.graph() + size.solves(2, sweeps)
 }

@@ -1,7 +1,8 @@
-//! One admitted request, and the lanes that its work runs in.
+//! An admitted request, and the choice of the tier that its work runs in.
 //!
-//! A forecast cannot tell small work from large. So a request with a small body is first tried in a quick lane, where its
-//! work is stopped after a moment. Only if that was not enough does it start again, and wait for the full lane.
+//! A forecast cannot reliably tell cheap work from expensive work. A request with a small body is therefore first tried
+//! in a quick tier, where it is cancelled after a short time limit. If it does not finish there, it restarts from the
+//! beginning and waits for the full tier.
 
 use std::pin::pin;
 use std::sync::atomic::AtomicBool;
@@ -16,7 +17,7 @@ use super::admission::Ticket;
 use super::conditions::Conditions;
 use super::forecast::Forecast;
 use super::loaded::Loaded;
-use super::pool::{Lane, QueueSlot};
+use super::pool::{QueueSlot, Tier};
 use super::reply::Reply;
 use super::resources::Service;
 use crate::prelude::*;
@@ -24,29 +25,34 @@ use crate::request::RawRequest;
 use crate::response::Encoding;
 use crate::util::memory::Account;
 
-/// How long work may run in a quick lane.
-const QUICK_TIME: Duration = Duration::from_millis(100);
-/// A larger body or stored dataset is never read in a quick lane.
-pub const QUICK_BYTES: u64 = 8 << 20;
-/// Work that is expected to be large may take only this share of the memory there, since it has not waited its turn.
-const QUICK_MEMORY_SHARE: usize = 8;
+/// The time limit for one piece of work in a quick tier.
+const QUICK_TIME_LIMIT: Duration = Duration::from_millis(100);
+/// The maximum size of a body or a stored dataset that is read in a quick tier.
+pub const MAX_QUICK_BYTES: u64 = 8 << 20;
+/// In a quick tier, work that is forecast as large may lease only budget / `QUICK_MEMORY_DIVISOR`, because it has
+/// bypassed the admission queue.
+const QUICK_MEMORY_DIVISOR: usize = 8;
+/// The memory that admission control expects an upload to need, as a multiple of its size.
+const BODY_MEMORY_FACTOR: usize = 2;
 
 /// A computation that can be sent to a worker.
 pub trait Work<T>: FnOnce(&Control) -> Result<T> + Send + 'static {}
 
 impl<T, F: FnOnce(&Control) -> Result<T> + Send + 'static> Work<T> for F {}
 
-/// A request whose body may still be arriving. It holds no place in a queue. Dropping it cancels its work.
+/// A request that has passed admission, and whose body may still be arriving. It holds no queue slot yet. Dropping it
+/// cancels its work.
 pub struct Admitted {
     service: Arc<Service>,
     pub control: Arc<Control>,
     account: Arc<Account>,
-    /// Shared with the running work, so that the next request waits until cancelled work has really stopped.
+    /// Shared with the running work, so that the next request is not admitted until cancelled work has actually
+    /// stopped.
     ticket: Arc<Mutex<Ticket>>,
-    first_written_at: Arc<OnceLock<u64>>,
-    is_large: Arc<AtomicBool>,
-    /// Counts the request for the metrics.
-    _presence: Arc<()>,
+    count_at_first_write: Arc<OnceLock<u64>>,
+    needs_full_tier: Arc<AtomicBool>,
+    /// Counts this request in the metrics for as long as it lives.
+    _request_counter: Arc<()>,
 }
 
 /// One attempt at answering a request.
@@ -55,25 +61,27 @@ pub struct Job {
     pub(super) control: Arc<Control>,
     pub(super) encoding: Encoding,
     pub(super) conditions: Conditions,
-    /// The Idempotency-Key, or a random one. It is stored with a change, so that no attempt repeats it.
+    /// The Idempotency-Key, or a random key. It is stored with a change, so that a retry cannot apply the change twice.
     pub(super) change_key: String,
-    /// Set when any attempt first tries to write the change: how many changes the dataset had had by then.
-    pub(super) first_written_at: Arc<OnceLock<u64>>,
+    /// The dataset's change count at the time when this request first tried to write its change. All attempts share it.
+    pub(super) count_at_first_write: Arc<OnceLock<u64>>,
     pub(super) account: Arc<Account>,
     ticket: Arc<Mutex<Ticket>>,
     slot: QueueSlot,
-    /// Set once work has outgrown a quick lane.
-    is_large: Arc<AtomicBool>,
+    /// Whether the request must run in the full tier. It is set when work exceeds the limits of a quick tier.
+    needs_full_tier: Arc<AtomicBool>,
 }
 
 impl Admitted {
-    /// Refuses at once what could not be worked on. `bytes` is the body's declared length, or 0.
+    /// Admits a request, or rejects it before its body is read if there is no capacity for it. `bytes` is the declared
+    /// length of the body, or 0 if that is unknown.
     pub fn new(service: &Arc<Service>, bytes: u64) -> Result<Self> {
         service.limits.check_body(bytes)?;
         service.budget.check_possible(bytes as usize)?;
-        if bytes > QUICK_BYTES {
-            drop(service.pool.enter(Lane::Full)?);
-            if !service.admission.has_room((bytes as usize).saturating_mul(2)) {
+        if bytes > MAX_QUICK_BYTES {
+            // Only checks that the queue has room. The slot is taken once the body is complete.
+            drop(service.pool.enter(Tier::Full)?);
+            if !service.admission.has_room((bytes as usize).saturating_mul(BODY_MEMORY_FACTOR)) {
                 return Err(service.budget.busy());
             }
         }
@@ -85,20 +93,22 @@ impl Admitted {
             control,
             account,
             ticket,
-            first_written_at: Arc::default(),
-            is_large: Arc::default(),
-            _presence: service.presence.clone(),
+            count_at_first_write: Arc::default(),
+            needs_full_tier: Arc::default(),
+            _request_counter: service.request_counter.clone(),
         })
     }
 
-    /// Notes that so many `bytes` of the body have arrived, and refuses them if they would crowd out running work.
+    /// Records that the body has reached `bytes` bytes. Rejects a large body if it would take memory that running work
+    /// needs.
     pub async fn receive(&self, bytes: usize) -> Result<()> {
         self.service.limits.check_body(bytes as u64)?;
-        let has_room = self.ticket.lock().await.expect(bytes.saturating_mul(2));
-        if has_room || bytes as u64 <= QUICK_BYTES { Ok(()) } else { Err(self.service.budget.busy()) }
+        let has_room = self.ticket.lock().await.set_expected(bytes.saturating_mul(BODY_MEMORY_FACTOR));
+        if has_room || bytes as u64 <= MAX_QUICK_BYTES { Ok(()) } else { Err(self.service.budget.busy()) }
     }
 
-    /// Calls `work`, and once more if it outgrew a quick lane.
+    /// Answers the request by calling `work`. If that exceeds the limits of a quick tier, it is called again in the
+    /// full tier, so it must be safe to repeat.
     pub async fn answer<F: Future<Output = Result<Reply>>>(
         self,
         raw: RawRequest,
@@ -107,38 +117,38 @@ impl Admitted {
         work: impl Fn(Job, RawRequest) -> F,
     ) -> Result<Reply> {
         let change_key = conditions.idempotency_key.clone().unwrap_or_else(|| format!("{:032x}", fastrand::u128(..)));
-        let job = |lane| {
-            self.job(lane).map(|job| Job {
+        let job = |tier| {
+            self.job(tier).map(|job| Job {
                 encoding,
                 conditions: conditions.clone(),
                 change_key: change_key.clone(),
                 ..job
             })
         };
-        if raw.content.len() as u64 <= QUICK_BYTES {
-            let outcome = work(job(Lane::Quick(0))?, raw.clone()).await;
-            if outcome.is_ok() || !self.is_large.load(Relaxed) {
+        if raw.content.len() as u64 <= MAX_QUICK_BYTES {
+            let outcome = work(job(Tier::Quick(0))?, raw.clone()).await;
+            if outcome.is_ok() || !self.needs_full_tier.load(Relaxed) {
                 return outcome;
             }
             self.service.pool.return_freed_pages();
         }
-        work(job(Lane::Full)?, raw).await
+        work(job(Tier::Full)?, raw).await
     }
 
-    /// A job that starts in the full lane stays there.
-    pub(super) fn job(&self, lane: Lane) -> Result<Job> {
-        self.is_large.store(lane == Lane::Full, Relaxed);
+    /// Creates a job with a queue slot in `tier`. A job that starts in the full tier stays there.
+    pub(super) fn job(&self, tier: Tier) -> Result<Job> {
+        self.needs_full_tier.store(tier == Tier::Full, Relaxed);
         Ok(Job {
             service: self.service.clone(),
             control: self.control.clone(),
             encoding: Encoding::default(),
             conditions: Conditions::default(),
             change_key: String::new(),
-            first_written_at: self.first_written_at.clone(),
+            count_at_first_write: self.count_at_first_write.clone(),
             account: self.account.clone(),
             ticket: self.ticket.clone(),
-            slot: self.service.pool.enter(lane)?,
-            is_large: self.is_large.clone(),
+            slot: self.service.pool.enter(tier)?,
+            needs_full_tier: self.needs_full_tier.clone(),
         })
     }
 }
@@ -150,60 +160,69 @@ impl Drop for Admitted {
 }
 
 impl Job {
-    /// Moves to the lane for work with this `forecast`. Work that is likely to be large takes the full lane if that is free.
-    async fn choose_lane(&mut self, forecast: Forecast, may_be_quick: bool) -> Result<()> {
+    /// Chooses the tier for work with this `forecast`. Work that is forecast as large skips the quick tiers if it can
+    /// start in the full tier at once.
+    fn choose_tier(&self, forecast: Forecast) -> Tier {
         let Service { pool, admission, .. } = &*self.service;
-        let has_full_pool = self.slot.lane == Lane::Full || pool.has_free_full_pool();
-        let lane = match forecast.quick_lane() {
-            _ if !may_be_quick || self.is_large.load(Relaxed) => Lane::Full,
-            1.. if has_full_pool && admission.has_room(forecast.bytes()) => Lane::Full,
-            lane => Lane::Quick(lane),
-        };
-        if lane != self.slot.lane {
-            self.slot = pool.enter(lane)?;
+        let has_full_pool = self.slot.tier == Tier::Full || pool.has_free_full_pool();
+        match forecast.quick_tier() {
+            _ if self.needs_full_tier.load(Relaxed) => Tier::Full,
+            1.. if has_full_pool && admission.has_room(forecast.bytes()) => Tier::Full,
+            index => Tier::Quick(index),
         }
-        if lane == Lane::Full && forecast.bytes() > 0 {
+    }
+
+    /// Takes a queue slot in `tier`. In the full tier, also waits until admission control has room for the `forecast`.
+    async fn enter_tier(&mut self, tier: Tier, forecast: Forecast) -> Result<()> {
+        if tier != self.slot.tier {
+            self.slot = self.service.pool.enter(tier)?;
+        }
+        if tier == Tier::Full && forecast.bytes() > 0 {
             self.ticket.lock().await.wait_for(forecast.bytes()).await;
         }
         Ok(())
     }
 
-    /// Runs `work` on a worker of the job's lane.
+    /// Runs `work` in the job's current tier. In a quick tier, work that exceeds the time or memory limit fails and
+    /// marks the request for a restart in the full tier.
     pub(super) async fn run<T: Send + 'static>(&self, work: impl Work<T>) -> Result<T> {
         let control = self.control.clone();
         let ticket = self.ticket.clone();
-        let timed = move || {
+        let task = move || {
             let outcome = work(&control);
             control.pause();
             drop((control, ticket));
             outcome
         };
-        let Lane::Quick(lane) = self.slot.lane else { return self.slot.start(timed).await?.await };
-        let is_on_trial = lane > 0;
-        self.account.cap_growth(if is_on_trial { self.service.budget.total / QUICK_MEMORY_SHARE } else { usize::MAX });
-        let mut running = pin!(self.slot.start(timed).await?);
-        let outcome = timeout(QUICK_TIME, &mut running).await;
+        let Tier::Quick(index) = self.slot.tier else { return self.slot.start(task).await?.await };
+        let is_speculative = index > 0;
+        let max_growth = if is_speculative { self.service.budget.total / QUICK_MEMORY_DIVISOR } else { usize::MAX };
+        self.account.cap_growth(max_growth);
+        let mut running = pin!(self.slot.start(task).await?);
+        let outcome = timeout(QUICK_TIME_LIMIT, &mut running).await;
         if outcome.is_err() {
             self.control.cancel();
             drop(running.await);
             self.control.resume();
         }
         self.account.cap_growth(usize::MAX);
-        match outcome {
-            Ok(outcome) if !(is_on_trial && outcome.as_ref().is_err_and(|error| error.code == Code::Busy)) => outcome,
-            _ => {
-                self.is_large.store(true, Relaxed);
-                refuse!(Cancelled, "the work outgrew its quick lane")
+        if let Ok(result) = outcome {
+            let hit_memory_cap = is_speculative && result.as_ref().is_err_and(|error| error.code == Code::Busy);
+            if !hit_memory_cap {
+                return result;
             }
         }
+        self.needs_full_tier.store(true, Relaxed);
+        refuse!(Cancelled, "the work outgrew its quick lane")
     }
 
+    /// Runs `work` in the tier that suits its `forecast`.
     pub(super) async fn compute<T: Send + 'static>(&mut self, forecast: Forecast, work: impl Work<T>) -> Result<T> {
-        self.choose_lane(forecast, true).await?;
+        self.enter_tier(self.choose_tier(forecast), forecast).await?;
         self.run(work).await
     }
 
-    /// Runs `work` on a request.
+    /// Parses a request by running `work` on a worker.
     pub(super) async fn read<T: Send + 'static>(
         &mut self,
         raw: RawRequest,
@@ -212,11 +231,14 @@ impl Job {
         self.compute(Forecast::of_parsing(raw.content.len()), move |control| work(raw, control)).await
     }
 
-    pub(super) async fn choose_lane_to_load(&mut self, bytes: u64) -> Result<()> {
-        self.choose_lane(Forecast::of_reading(bytes), bytes <= QUICK_BYTES).await
+    /// Moves to the tier that suits loading a stored file of this size.
+    pub(super) async fn enter_tier_to_load(&mut self, bytes: u64) -> Result<()> {
+        let forecast = Forecast::of_reading(bytes);
+        let tier = if bytes <= MAX_QUICK_BYTES { self.choose_tier(forecast) } else { Tier::Full };
+        self.enter_tier(tier, forecast).await
     }
 
-    /// Runs `work`, which may leave fitted models behind in the dataset.
+    /// Runs `work` on a stored dataset. Any models that it caches there count as the dataset's memory afterwards.
     pub(super) async fn compute_on<T: Send + 'static>(
         &mut self,
         loaded: &Arc<Loaded>,
@@ -228,7 +250,7 @@ impl Job {
         let work = move |control: &Control| {
             account.pin(loaded.bytes(Some(&account)));
             let outcome = work(&loaded, control);
-            loaded.adopt(&account);
+            loaded.attach_account(&account);
             outcome
         };
         self.compute(forecast, work).await

@@ -1,4 +1,4 @@
-//! One version of a stored dataset in memory, and the answers already given about it.
+//! One version of a stored dataset in memory, with a cache of the answers computed from it.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -17,15 +17,16 @@ use crate::store::{DatasetName, History, KeyedChange, VersionInfo};
 use crate::util::lazy::Lazy;
 use crate::util::memory::Account;
 
-/// The number of answers that are kept for each dataset.
-const KEPT_ANSWERS: usize = 32;
-/// A larger answer is shared only among the requests that arrive while it is computed.
-const KEPT_ANSWER_BYTES: usize = 1 << 20;
-/// The answer to a larger request is never shared.
+/// The maximum number of cached answers for each dataset.
+const MAX_CACHED_ANSWERS: usize = 32;
+/// The maximum size of a cached answer. A larger one is shared only with requests that arrive while it is computed.
+const MAX_CACHED_ANSWER_BYTES: usize = 1 << 20;
+/// The maximum size of a request whose answer is cached or shared.
 pub const KEPT_REQUEST_BYTES: usize = 1 << 12;
-/// New points are scored by a model that lacks the changes to at most this share of the rows.
+/// The maximum fraction of rows that may have changed since a model was fitted, for it still to score new points.
 pub const MAX_LAG: f64 = 0.01;
 
+/// An immutable snapshot of a stored dataset: a fitted base, and the commits made since.
 pub struct Loaded {
     pub revision: Revision,
     pub facts: VersionInfo,
@@ -33,24 +34,24 @@ pub struct Loaded {
     /// The size of the file that the revision's base came from.
     pub stored_bytes: u64,
     base_version: String,
-    /// The changes since the base.
+    /// The commits since the base, oldest first.
     commits: VectorSync<Arc<Commit>>,
-    /// The revision as a dataset, once a question has needed that. Versions that differ only in feedback share it.
+    /// The revision fitted as a dataset, built on first use. Versions that differ only in feedback share it.
     fitted: Arc<Lazy<Arc<Dataset>>>,
     pub directory: Lazy<Directory>,
-    /// The accounts of the requests that loaded it or fitted its models, shared with its other versions. What they still
-    /// hold is the dataset's memory.
+    /// The accounts of the requests that loaded the dataset or fitted its models, shared among its versions. The memory
+    /// that they still hold is the dataset's memory.
     accounts: Arc<Mutex<Vec<Arc<Account>>>>,
     answers: Mutex<VecDeque<Arc<SharedAnswer>>>,
 }
 
-/// Changes that were made durable together, and the version that they led to.
+/// Changes that were made durable together, and the resulting version.
 pub struct Commit {
     pub changes: Vec<KeyedChange>,
     pub facts: VersionInfo,
 }
 
-/// Requests with equal keys get the same bytes. The key tells routes apart, since each accepts different fields.
+/// The key of the answer cache. It also distinguishes routes, since each route accepts different fields.
 pub type RequestKey = (RawRequest, Encoding);
 
 struct SharedAnswer {
@@ -80,9 +81,9 @@ impl Loaded {
         })
     }
 
-    /// The version after a `commit`, which left this `revision` and `history`.
+    /// Returns the next version. `revision` and `history` are the result of applying `commit` to this one.
     pub fn followed_by(&self, commit: Arc<Commit>, revision: Revision, history: History) -> Self {
-        let keeps_rows = commit.changes.iter().all(|(_, change)| change.verdicts.is_some());
+        let is_feedback_only = commit.changes.iter().all(|(_, change)| change.verdicts.is_some());
         Self {
             revision,
             facts: commit.facts.clone(),
@@ -90,14 +91,14 @@ impl Loaded {
             stored_bytes: self.stored_bytes,
             base_version: self.base_version.clone(),
             commits: self.commits.push_back(commit),
-            fitted: if keeps_rows { self.fitted.clone() } else { Arc::default() },
+            fitted: if is_feedback_only { self.fitted.clone() } else { Arc::default() },
             directory: Lazy::default(),
             accounts: self.accounts.clone(),
             answers: Mutex::default(),
         }
     }
 
-    /// The version after some `commits` that were made before, here or elsewhere.
+    /// Applies `commits` that are already durable, whichever process made them, and returns the resulting version.
     pub fn replay(
         mut self: Arc<Self>,
         commits: impl IntoIterator<Item = Result<Arc<Commit>>>,
@@ -106,9 +107,10 @@ impl Loaded {
         for commit in commits {
             let commit = commit?;
             let mut revision = self.revision.clone();
-            let mut history = Arc::get_mut(&mut self)
-                .map(|own| std::mem::take(&mut own.history))
-                .unwrap_or_else(|| self.history.clone());
+            let mut history = match Arc::get_mut(&mut self) {
+                Some(unshared) => std::mem::take(&mut unshared.history),
+                None => self.history.clone(),
+            };
             for (key, change) in &commit.changes {
                 let counts;
                 (revision, counts) = revision.with(change, &mut Vec::new(), control)?;
@@ -123,17 +125,18 @@ impl Loaded {
         !self.commits.is_empty()
     }
 
-    /// How many of its commits it took to reach `version`. `None` if that is not one of its own.
+    /// Returns the number of commits from the base to `version`, or `None` if `version` is not in this chain.
     pub fn commits_until(&self, version: &str) -> Option<usize> {
         let versions = self.commits.iter().map(|commit| &commit.facts.version);
-        [&self.base_version].into_iter().chain(versions).position(|own| own == version)
+        [&self.base_version].into_iter().chain(versions).position(|candidate| candidate == version)
     }
 
+    /// Returns the commits that follow `version`, or `None` if `version` is not in this chain.
     pub fn commits_after(&self, version: &str) -> Option<Vec<Arc<Commit>>> {
         Some(self.commits.iter().skip(self.commits_until(version)?).cloned().collect())
     }
 
-    /// The dataset with all changes.
+    /// Returns the dataset with all changes applied, and fits it if necessary.
     pub fn fitted(&self, control: &Control) -> Result<&Arc<Dataset>> {
         self.fitted.get_or_build(control, || self.revision.fit(control).map(Arc::new))
     }
@@ -151,25 +154,25 @@ impl Loaded {
         Size::of_revision(&self.revision)
     }
 
-    /// Counts the memory that a request leaves on its `account` as part of the dataset.
-    pub fn adopt(&self, account: &Arc<Account>) {
+    /// Counts the memory that remains on a request's `account` as part of the dataset.
+    pub fn attach_account(&self, account: &Arc<Account>) {
         let mut accounts = self.accounts.lock();
         accounts.retain(|other| other.held() > 0 && !Arc::ptr_eq(other, account));
         accounts.push(account.clone());
     }
 
-    /// For a version that was fitted from an `earlier` one, and may share memory with it.
+    /// Shares the accounts of the `earlier` version that this one was fitted from, since the two may share memory.
     pub fn with_accounts_of(self, earlier: &Self) -> Self {
         Self { accounts: earlier.accounts.clone(), ..self }
     }
 
-    /// The dataset's memory, not counting its kept answers or the `excluded` account.
+    /// Returns the dataset's memory use, without its cached answers and the `excluded` account.
     pub fn bytes(&self, excluded: Option<&Arc<Account>>) -> usize {
         let is_counted = |account: &&Arc<Account>| !excluded.is_some_and(|excluded| Arc::ptr_eq(excluded, account));
         self.accounts.lock().iter().filter(is_counted).map(|account| account.held()).sum()
     }
 
-    pub fn forget_answers(&self) {
+    pub fn clear_answers(&self) {
         self.answers.lock().retain(|answer| !answer.reply.initialized());
     }
 
@@ -177,19 +180,20 @@ impl Loaded {
         self.answers.lock().iter().filter_map(|answer| Some(answer.reply.get()?.body.len())).sum()
     }
 
-    /// Awaits `answer`, unless an equal request has been answered or is being answered. If that request's caller
-    /// leaves, the next one in line takes over.
+    /// Awaits `answer`, unless an equal request has a cached answer or is in progress. If the request in progress is
+    /// cancelled, the next waiting one computes the answer.
     pub async fn share(&self, request: RequestKey, answer: impl Future<Output = Result<Reply>>) -> Result<Reply> {
         let shared = {
             let mut answers = self.answers.lock();
-            let known = answers.iter().position(|shared| shared.request == request).and_then(|at| answers.remove(at));
-            let shared = known.unwrap_or_else(|| Arc::new(SharedAnswer { request, reply: OnceCell::new() }));
-            answers.truncate(KEPT_ANSWERS - 1);
+            let cached =
+                answers.iter().position(|shared| shared.request == request).and_then(|index| answers.remove(index));
+            let shared = cached.unwrap_or_else(|| Arc::new(SharedAnswer { request, reply: OnceCell::new() }));
+            answers.truncate(MAX_CACHED_ANSWERS - 1);
             answers.push_front(shared.clone());
             shared
         };
         let reply = shared.reply.get_or_try_init(|| answer).await.cloned();
-        if !reply.as_ref().is_ok_and(|reply| reply.body.len() <= KEPT_ANSWER_BYTES) {
+        if !reply.as_ref().is_ok_and(|reply| reply.body.len() <= MAX_CACHED_ANSWER_BYTES) {
             self.answers.lock().retain(|other| !Arc::ptr_eq(other, &shared));
         }
         reply

@@ -1,4 +1,5 @@
-//! Brings a dataset in memory up to date with the store: by the log's new entries if that will do, and else from its file.
+//! Brings a dataset in memory up to date with the store, by replaying new log entries if possible, and otherwise by
+//! loading its file.
 
 use std::sync::Arc;
 
@@ -11,20 +12,26 @@ use crate::prelude::*;
 use crate::store::{self, DatasetName, Entry, MAX_READ_ATTEMPTS, StoreState, replaced_too_often};
 
 impl Job {
-    /// The current version. It is loaded once, however many requests ask for it.
+    /// Returns the dataset's current version. Concurrent requests share a single load.
     pub(super) async fn head(&mut self, name: &DatasetName) -> Result<Head> {
         let service = self.service.clone();
         let head = match service.cache.get(name) {
             Some(head) if service.store.is_current(name, &head.state).await? => head,
             _ => {
                 let locks = service.locks(name);
-                let _advancing = locks.advancing.lock().await;
-                let head = self.catch_up(name).await.inspect_err(|error| {
-                    if matches!(error.code, Code::NotFound | Code::DatasetDamaged) {
-                        service.cache.forget(name);
+                let _refreshing = locks.refreshing.lock().await;
+                match self.catch_up(name).await {
+                    Ok(head) => {
+                        service.cache.insert(name, head.clone());
+                        head
                     }
-                });
-                head.inspect(|head| service.cache.keep(name, head.clone())).map_err(|error| name.blame(error))?
+                    Err(error) => {
+                        if matches!(error.code, Code::NotFound | Code::DatasetDamaged) {
+                            service.cache.remove(name);
+                        }
+                        return Err(name.blame(error));
+                    }
+                }
             }
         };
         self.account.pin(head.loaded.bytes(Some(&self.account)));
@@ -36,12 +43,12 @@ impl Job {
     }
 
     async fn catch_up(&mut self, name: &DatasetName) -> Result<Head> {
-        if let Some(known) = self.service.cache.get(name)
-            && let Some(head) = self.advance(name, known).await?
+        if let Some(cached) = self.service.cache.get(name)
+            && let Some(head) = self.advance(name, cached).await?
         {
             return Ok(head);
         }
-        self.service.cache.forget(name);
+        self.service.cache.remove(name);
         for _ in 0..MAX_READ_ATTEMPTS {
             if let Some(head) = self.read_file(name).await? {
                 return Ok(head);
@@ -50,26 +57,24 @@ impl Job {
         Err(replaced_too_often())
     }
 
-    /// `None` if the store's version does not follow from the `known` one.
+    /// Advances a cached version by replaying the new log entries. Returns `None` if the store's version does not
+    /// descend from it.
     async fn advance(&mut self, name: &DatasetName, Head { loaded, mut state }: Head) -> Result<Option<Head>> {
-        let known_version = state.version.clone();
+        let cached_version = state.version.clone();
         let entries = match self.service.store.read_log(name, &mut state, &self.control).await {
             // That log may belong to a file that has since been replaced.
             Err(error) if error.code == Code::DatasetDamaged => return Ok(None),
             entries => entries?,
         };
-        let age = |version: &str| {
-            let among_new = || {
-                Some(
-                    loaded.commits_until(&known_version)?
-                        + 1
-                        + entries.iter().position(|entry| entry.version() == version)?,
-                )
-            };
-            loaded.commits_until(version).or_else(among_new)
+        let chain_index = |version: &str| {
+            if let Some(index) = loaded.commits_until(version) {
+                return Some(index);
+            }
+            let entry_index = entries.iter().position(|entry| entry.version() == version)?;
+            Some(loaded.commits_until(&cached_version)? + 1 + entry_index)
         };
-        let Some(mut state) = self.confirm(name, state, age).await? else { return Ok(None) };
-        if std::mem::take(&mut state.is_truncated) && state.file_version != Some(known_version) {
+        let Some(mut state) = self.validate_state(name, state, chain_index).await? else { return Ok(None) };
+        if std::mem::take(&mut state.is_truncated) && state.file_version != Some(cached_version) {
             return Ok(None);
         } else if entries.is_empty() {
             return Ok(Some(Head { loaded, state }));
@@ -79,31 +84,31 @@ impl Job {
         Ok(Some(Head { loaded, state }))
     }
 
-    /// Checks that a `position` in the log still counts: that the file is the same, or has been folded up to a later
-    /// version of the same chain. `age` gives a version's place in that chain.
-    pub(super) async fn confirm(
+    /// Checks that `state` is still valid after the log was read or appended to: the file must be unchanged, or folded
+    /// up to a later version of the same chain. `chain_index` returns the index of a version in that chain.
+    pub(super) async fn validate_state(
         &self,
         name: &DatasetName,
         mut state: StoreState,
-        age: impl Fn(&str) -> Option<usize>,
+        chain_index: impl Fn(&str) -> Option<usize>,
     ) -> Result<Option<StoreState>> {
         let store = &self.service.store;
         if store.stamp(name).await?.as_ref() == Some(&state.stamp) {
             return Ok(Some(state));
         }
         let Some((stamp, Ok(facts))) = store.read_file_info(name).await? else { return Ok(None) };
-        let is_later = age(&facts.version) > state.file_version.as_deref().and_then(&age);
+        let is_later = chain_index(&facts.version) > state.file_version.as_deref().and_then(&chain_index);
         state.stamp = stamp;
         state.file_version = Some(facts.version);
         Ok(is_later.then_some(state))
     }
 
-    /// `None` if the file was replaced while it was read.
+    /// Loads the dataset's file and replays its log. Returns `None` if the file was replaced in the meantime.
     async fn read_file(&mut self, name: &DatasetName) -> Result<Option<Head>> {
         let service = self.service.clone();
         let seen = service.store.stamp(name).await?.ok_or_else(|| name.not_found())?;
-        self.choose_lane_to_load(seen.bytes).await?;
-        // On an account of its own, since the dataset is shared before this request is over.
+        self.enter_tier_to_load(seen.bytes).await?;
+        // The dataset gets a separate account, since other requests can use it before this one ends.
         let account = service.budget.open();
         let control = self.control.quiet().on_account(account.clone());
         let Some((content, stamp)) = service.store.read(name, &seen, &control).await? else { return Ok(None) };
@@ -113,14 +118,14 @@ impl Job {
         let versions =
             state.file_version.iter().cloned().chain(entries.iter().flatten().map(|entry| entry.version().into()));
         let versions: Vec<String> = versions.collect();
-        let age = |version: &str| versions.iter().position(|own| own == version);
-        let Some(state) = self.confirm(name, state, age).await? else { return Ok(None) };
-        let decode = move |timed: &Control| {
-            timed.begin(Step::Parse, 1)?;
+        let chain_index = |version: &str| versions.iter().position(|candidate| candidate == version);
+        let Some(state) = self.validate_state(name, state, chain_index).await? else { return Ok(None) };
+        let decode = move |request_control: &Control| {
+            request_control.begin(Step::Parse, 1)?;
             let entries = entries?;
             let (dataset, facts, history) = store::decode(content, &control)?;
             let loaded = Loaded::new(Arc::new(dataset), facts, history, stored_bytes, &control)?;
-            loaded.adopt(&account);
+            loaded.attach_account(&account);
             replay(Arc::new(loaded), &entries, &control)
         };
         let loaded = self.run(decode).await?;
@@ -128,7 +133,7 @@ impl Job {
         Ok(Some(Head { loaded, state }))
     }
 
-    /// The dataset with all changes.
+    /// Returns the dataset with all changes applied, and fits it on a worker if necessary.
     pub(super) async fn fitted(&mut self, loaded: &Arc<Loaded>) -> Result<Arc<Dataset>> {
         match loaded.if_fitted() {
             Some(dataset) => Ok(dataset.clone()),

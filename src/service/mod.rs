@@ -1,4 +1,5 @@
-//! Runs requests: admission, the worker pool and cancellation. It knows nothing of HTTP.
+//! Executes requests: admission control, the worker pools, cancellation, and the cache of stored datasets. Nothing here
+//! depends on HTTP.
 
 mod admission;
 mod cache;

@@ -1,7 +1,7 @@
-//! The worker threads, apart from the async runtime.
+//! The worker threads, which are separate from the async runtime.
 //!
-//! Each running job has a rayon pool to itself. In a shared pool, a thread that waits for its own job takes on
-//! another's, and a small request would sit behind a large one.
+//! Each running job has a rayon pool to itself. In a shared pool, a thread that waits for its job steals work from
+//! other jobs, so a small request could be stuck behind a large one.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -12,98 +12,114 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 use crate::prelude::*;
 
-/// Two, so that one long job neither blocks all others nor idles the cores in its serial parts.
+/// The number of pools in the full tier. With two, one long job neither blocks all others nor leaves cores idle during
+/// its serial parts.
 const FULL_POOLS: usize = 2;
+/// The maximum number of pools in each quick tier but the first.
+const MAX_SPECULATIVE_POOLS: usize = 4;
 
-/// Quick work is sorted by its forecast into this many lanes, so that a crowd of large requests that all try to be quick
-/// keeps no small one waiting.
-pub const QUICK_LANES: usize = 4;
+/// The number of quick tiers. Work is assigned to one by its forecast, so that many large requests that are all trying
+/// a quick tier do not delay a small one.
+pub const QUICK_TIERS: usize = 4;
 
+/// A class of service, with separate thread pools and a separate queue.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Lane {
-    /// On one thread, and only for a moment. The work in lane 0 is expected to be done by then.
+pub enum Tier {
+    /// One thread, with a short time limit. Work in quick tier 0 is expected to finish in time, and work in higher
+    /// tiers is tried speculatively.
     Quick(usize),
-    /// On all threads, for as long as it takes.
+    /// All threads, with no time limit other than the request's deadline.
     Full,
 }
 
-/// The pools of each quick lane, and last those of the full one.
-pub struct Workers(Vec<Arc<LanePools>>);
+pub struct Workers {
+    /// The quick tiers in order, followed by the full tier.
+    tiers: Vec<Arc<TierPools>>,
+}
 
-struct LanePools {
+struct TierPools {
     idle: Mutex<Vec<Arc<ThreadPool>>>,
-    /// A permit for each idle pool.
+    /// One permit for each idle pool.
     free: Arc<Semaphore>,
-    /// A permit for each pool, and for each request that may wait for one.
+    /// One permit for each pool, plus one for each request that may wait in the queue.
     slots: Arc<Semaphore>,
-    count: usize,
+    pool_count: usize,
     max_queue: usize,
 }
 
-impl LanePools {
-    fn new(count: usize, threads: usize, max_queue: usize) -> Result<Arc<Self>> {
+impl TierPools {
+    fn new(pool_count: usize, threads: usize, max_queue: usize) -> Result<Arc<Self>> {
         let builder = || ThreadPoolBuilder::new().num_threads(threads).thread_name(|_| "worker".into());
-        let pools: Result<_, _> = (0..count).map(|_| builder().build().map(Arc::new)).collect();
+        let pools: Result<_, _> = (0..pool_count).map(|_| builder().build().map(Arc::new)).collect();
         let pools = pools.map_err(|error| Code::Internal.because(format!("cannot start threads: {error}")))?;
-        let free = Arc::new(Semaphore::new(count));
-        let slots = Arc::new(Semaphore::new(count + max_queue));
-        Ok(Arc::new(Self { idle: Mutex::new(pools), free, slots, count, max_queue }))
+        let free = Arc::new(Semaphore::new(pool_count));
+        let slots = Arc::new(Semaphore::new(pool_count + max_queue));
+        Ok(Arc::new(Self { idle: Mutex::new(pools), free, slots, pool_count, max_queue }))
     }
 }
 
-/// The right to wait for a pool.
+/// A place in a tier's queue. It is released when dropped.
 pub struct QueueSlot {
-    pub lane: Lane,
-    pools: Arc<LanePools>,
+    pub tier: Tier,
+    pools: Arc<TierPools>,
     _permit: OwnedSemaphorePermit,
 }
 
 impl Workers {
     pub fn new(threads: usize, max_queue: usize) -> Result<Self> {
-        // Twice as many pools as cores, so that work which is about to be stopped leaves some free.
-        let quick = (0..QUICK_LANES)
-            .map(|lane| LanePools::new(if lane == 0 { 2 * threads } else { threads.min(4) }, 1, max_queue));
-        quick.chain([LanePools::new(FULL_POOLS.min(threads), threads, max_queue)]).collect::<Result<_>>().map(Self)
+        let mut tiers = Vec::new();
+        for index in 0..QUICK_TIERS {
+            // Tier 0 has twice as many pools as cores, so that work that is about to time out does not occupy them all.
+            let pool_count = if index == 0 { 2 * threads } else { threads.min(MAX_SPECULATIVE_POOLS) };
+            tiers.push(TierPools::new(pool_count, 1, max_queue)?);
+        }
+        tiers.push(TierPools::new(FULL_POOLS.min(threads), threads, max_queue)?);
+        Ok(Self { tiers })
     }
 
     pub fn has_free_full_pool(&self) -> bool {
-        let full = &self.0[QUICK_LANES];
+        let full = &self.tiers[QUICK_TIERS];
         full.slots.available_permits() > full.max_queue
     }
 
-    pub fn enter(&self, lane: Lane) -> Result<QueueSlot> {
-        let pools = self.0[if let Lane::Quick(lane) = lane { lane } else { QUICK_LANES }].clone();
+    /// Takes a slot in the queue of `tier`, or fails if that queue is full.
+    pub fn enter(&self, tier: Tier) -> Result<QueueSlot> {
+        let index = match tier {
+            Tier::Quick(index) => index,
+            Tier::Full => QUICK_TIERS,
+        };
+        let pools = self.tiers[index].clone();
         let Ok(permit) = pools.slots.clone().try_acquire_owned() else {
             refuse!(Busy, "the queue of {} is full; try again shortly, or raise --max-queue", pools.max_queue);
         };
-        Ok(QueueSlot { lane, pools, _permit: permit })
+        Ok(QueueSlot { tier, pools, _permit: permit })
     }
 
-    /// The allocator keeps freed pages for each thread, where the work of other lanes cannot use them.
+    /// Makes the idle threads of the quick tiers release their freed pages. The allocator caches those per thread,
+    /// where work in other tiers cannot reuse them.
     pub fn return_freed_pages(&self) {
-        for lane in &self.0[..QUICK_LANES] {
-            lane.idle
-                .lock()
-                .iter()
-                .for_each(|pool| pool.spawn_broadcast(|_| crate::util::allocator::return_freed_pages()));
+        for tier in &self.tiers[..QUICK_TIERS] {
+            for pool in tier.idle.lock().iter() {
+                pool.spawn_broadcast(|_| crate::util::allocator::return_freed_pages());
+            }
         }
     }
 
     pub fn running(&self) -> usize {
-        self.0.iter().map(|lane| lane.count - lane.free.available_permits()).sum()
+        self.tiers.iter().map(|tier| tier.pool_count - tier.free.available_permits()).sum()
     }
 }
 
 impl QueueSlot {
-    /// Waits its turn, then starts `work`, and gives the future of its outcome. A panic becomes an error, and the pool
-    /// carries on.
+    /// Waits for an idle pool, starts `work` on it, and returns a future of the result. A panic becomes an error, and
+    /// the pool remains usable.
     pub async fn start<T: Send + 'static, W: FnOnce() -> Result<T> + Send + 'static>(
         &self,
         work: W,
     ) -> Result<impl Future<Output = Result<T>> + use<T, W>> {
         const FAILED: &str = "the work failed unexpectedly; the server's log has the cause under this request's id";
         let failed = || Code::Internal.because(FAILED);
-        let turn = self.pools.free.clone().acquire_owned().await.map_err(|_| failed())?;
+        let permit = self.pools.free.clone().acquire_owned().await.map_err(|_| failed())?;
         let pool = self.pools.idle.lock().pop().ok_or_else(failed)?;
         let pools = self.pools.clone();
         let span = tracing::Span::current();
@@ -116,8 +132,8 @@ impl QueueSlot {
                 span.in_scope(|| tracing::error!(cause, "a worker panicked"));
             }
             pools.idle.lock().push(pool);
-            drop(turn);
-            // The caller may have left.
+            drop(permit);
+            // The receiver is gone if the request was cancelled.
             drop(sender.send(outcome.ok()));
         });
         Ok(async move { receiver.await.ok().flatten().unwrap_or_else(|| Err(failed())) })
@@ -129,8 +145,8 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn a_panic_fails_one_job_and_spares_the_next() {
-        let slot = Workers::new(2, 0).unwrap().enter(Lane::Full).unwrap();
+    async fn a_panic_fails_only_its_job() {
+        let slot = Workers::new(2, 0).unwrap().enter(Tier::Full).unwrap();
         for _ in 0..=FULL_POOLS {
             let panicking = || {
                 (0..100).into_par_iter().for_each(|item| assert_ne!(item, 70, "on purpose"));
@@ -142,12 +158,12 @@ mod tests {
     }
 
     #[test]
-    fn a_full_lane_refuses_and_leaves_the_other_open() {
+    fn a_full_queue_rejects_work_without_affecting_other_tiers() {
         let pool = Workers::new(1, 1).unwrap();
-        let slots = [(); 2].map(|()| pool.enter(Lane::Full).unwrap());
-        assert_eq!(pool.enter(Lane::Full).err().unwrap().code, Code::Busy);
-        assert!(pool.enter(Lane::Quick(0)).is_ok());
+        let slots = [(); 2].map(|()| pool.enter(Tier::Full).unwrap());
+        assert_eq!(pool.enter(Tier::Full).err().unwrap().code, Code::Busy);
+        assert!(pool.enter(Tier::Quick(0)).is_ok());
         drop(slots);
-        assert!(pool.enter(Lane::Full).is_ok());
+        assert!(pool.enter(Tier::Full).is_ok());
     }
 }

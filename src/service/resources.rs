@@ -1,4 +1,4 @@
-//! What all requests share.
+//! The resources that all requests share.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::admission::Admission;
 use super::cache::Cache;
 use super::pool::Workers;
-use super::submission::Waiting;
+use super::submission::QueuedChange;
 use crate::prelude::*;
 use crate::store::{DatasetName, Store};
 use crate::util::limits::Limits;
@@ -30,12 +30,12 @@ pub struct Service {
     pub(super) store: Store,
     pub(super) cache: Arc<Cache>,
     locks: Mutex<HashMap<DatasetName, Arc<DatasetLocks>>>,
-    /// Each admitted request holds a reference.
-    pub(super) presence: Arc<()>,
+    /// Each admitted request holds a clone, so the reference count gives the number of requests.
+    pub(super) request_counter: Arc<()>,
     pub limits: Limits,
 }
 
-/// A snapshot for the metrics.
+/// A snapshot of the service's load, for the metrics.
 pub struct Load {
     pub running: usize,
     pub queued: usize,
@@ -47,8 +47,8 @@ impl Service {
     pub fn new(config: &ServiceConfig) -> Result<Self> {
         let budget = Budget::new(config.max_memory_bytes);
         let cache = Arc::new(Cache::default());
-        let evictable = Arc::downgrade(&cache);
-        let reclaim = move |bytes| evictable.upgrade().is_some_and(|cache| cache.free(bytes));
+        let weak_cache = Arc::downgrade(&cache);
+        let reclaim = move |bytes| weak_cache.upgrade().is_some_and(|cache| cache.evict(bytes));
         budget.reclaim.get_or_init(|| Box::new(reclaim));
         Ok(Self {
             pool: Workers::new(config.threads, config.max_queue)?,
@@ -57,38 +57,40 @@ impl Service {
             store: Store::open(&config.store)?,
             cache,
             locks: Mutex::default(),
-            presence: Arc::default(),
+            request_counter: Arc::default(),
             limits: config.limits,
         })
     }
 
     pub fn load(&self) -> Load {
         let running = self.pool.running();
-        let queued = (Arc::strong_count(&self.presence) - 1).saturating_sub(running);
+        let queued = (Arc::strong_count(&self.request_counter) - 1).saturating_sub(running);
         Load { running, queued, reserved_bytes: self.budget.leased(), budget_bytes: self.budget.limit }
     }
 
-    /// Logs at start-up what is wrong with a bucket. The server still runs, since ranking needs no store.
+    /// Logs any problem with the bucket at start-up. The server starts regardless, since ranking needs no store.
     pub async fn check_store(self: Arc<Self>) {
         if let Err(error) = self.store.check().await {
             tracing::error!("datasets cannot be stored: {error}");
         }
     }
 
+    /// Returns the locks of a dataset, and discards those that are no longer in use.
     pub(super) fn locks(&self, name: &DatasetName) -> Arc<DatasetLocks> {
         let mut locks = self.locks.lock();
-        locks.retain(|_, own| Arc::strong_count(own) > 1);
+        locks.retain(|_, entry| Arc::strong_count(entry) > 1);
         locks.entry(name.clone()).or_default().clone()
     }
 }
 
-/// These only save work that would be done twice, or in vain. The store alone keeps the dataset right.
+/// The in-process locks of one dataset. They only avoid duplicate or wasted work: correctness depends on the store
+/// alone.
 #[derive(Default)]
 pub struct DatasetLocks {
     /// Held while the cached version is brought up to date.
-    pub advancing: tokio::sync::Mutex<()>,
-    /// Changes take turns. If they ran together, all but one would conflict and be redone.
-    pub turn: tokio::sync::Mutex<()>,
-    /// The small changes that wait for a turn. Whoever has it commits them together.
-    pub waiting: Mutex<VecDeque<Waiting>>,
+    pub refreshing: tokio::sync::Mutex<()>,
+    /// Serializes commits. If they ran concurrently, all but one would conflict and be retried.
+    pub committing: tokio::sync::Mutex<()>,
+    /// Small changes that are waiting for `committing`. Its holder writes them as one group commit.
+    pub waiting: Mutex<VecDeque<QueuedChange>>,
 }

@@ -1,4 +1,4 @@
-//! Changes that have been read, and what they would make of a version.
+//! Parsed changes, and the transaction that applies a batch of them to a version in memory.
 
 use std::sync::{Arc, OnceLock};
 
@@ -11,64 +11,74 @@ use crate::prelude::*;
 use crate::store::{ChangeKey, History, MAX_REMEMBERED_CHANGES, VersionInfo};
 use crate::table::ColumnRoles;
 
-/// A change that has been read.
+/// A parsed change that is ready to be committed.
 #[derive(Clone)]
 pub struct Submission {
     pub change: Arc<Change>,
     pub key: ChangeKey,
     pub conditions: Conditions,
-    /// The dataset's columns, by which it was read.
+    /// The dataset's columns at the time when the change was parsed.
     pub columns: Arc<ColumnRoles>,
-    pub first_written_at: Arc<OnceLock<u64>>,
+    /// The dataset's change count at the time when the request first tried to write this change.
+    pub count_at_first_write: Arc<OnceLock<u64>>,
 }
 
-/// What became of a submission. `None` if the dataset now has other columns, so that it must be read again.
-pub type Fate = Result<Option<Applied>>;
+/// The result of a submission. It is `Ok(None)` if the dataset's columns have changed, so that the request must be
+/// parsed again.
+pub type ChangeResult = Result<Option<Applied>>;
 
 pub struct Applied {
     pub counts: Counts,
     pub warnings: Vec<Warning>,
 }
 
-pub struct Waiting {
+/// A submission that is waiting for a group commit.
+pub struct QueuedChange {
     pub submission: Submission,
-    /// Dropped if the request that took the submission along has ended.
-    pub sender: oneshot::Sender<(Arc<Loaded>, Fate)>,
+    /// Receives the result. It is dropped unused if the request that was committing the group ends early.
+    pub sender: oneshot::Sender<(Arc<Loaded>, ChangeResult)>,
 }
 
-/// Some submissions, applied in memory.
-pub struct Attempt {
-    pub fates: Vec<Fate>,
+/// A batch of submissions that has been applied in memory, but is not yet durable.
+pub struct Transaction {
+    /// One result for each submission, in order.
+    pub results: Vec<ChangeResult>,
     pub revision: Revision,
     pub history: History,
-    /// Has only those that changed anything.
+    /// Contains only the submissions that changed something.
     pub commit: Commit,
 }
 
-impl Attempt {
+impl Transaction {
     pub fn new(old: &Loaded, batch: &[Submission], control: &Control) -> Result<Self> {
         let commit = Commit { changes: Vec::new(), facts: VersionInfo::of_new_version() };
-        let mut attempt =
-            Self { fates: Vec::new(), revision: old.revision.clone(), history: old.history.clone(), commit };
+        let mut transaction =
+            Self { results: Vec::new(), revision: old.revision.clone(), history: old.history.clone(), commit };
         for submission in batch {
-            let fate = attempt.apply(&old.facts.version, submission, control);
-            // Being cancelled is no fault of a change, and the others would share it.
+            let result = transaction.apply(&old.facts.version, submission, control);
+            // Cancellation fails the whole transaction. As the result of a change, it would reach requests that were
+            // not cancelled.
             control.check()?;
-            attempt.fates.push(fate);
+            transaction.results.push(result);
         }
-        attempt.commit.facts.classes = attempt.revision.class_count();
-        attempt.commit.facts.graph = old.facts.estimate_graph(attempt.revision.len());
-        Ok(attempt)
+        transaction.commit.facts.classes = transaction.revision.class_count();
+        transaction.commit.facts.graph = old.facts.estimate_graph(transaction.revision.len());
+        Ok(transaction)
     }
 
-    fn apply(&mut self, version: &str, submission: &Submission, control: &Control) -> Fate {
-        let Submission { change, key, conditions, columns, first_written_at } = submission;
+    fn apply(&mut self, version: &str, submission: &Submission, control: &Control) -> ChangeResult {
+        let Submission { change, key, conditions, columns, count_at_first_write } = submission;
         if let Some(counts) = self.history.find(key)? {
             let message = "a change with this Idempotency-Key was made already, and was not made again";
-            let warning = first_written_at.get().is_none().then(|| Warning::new("repeated_change", message));
-            return Ok(Some(Applied { counts, warnings: Vec::from_iter(warning) }));
+            // No warning is due if it was an earlier attempt of this same request that stored the change.
+            let mut warnings = Vec::new();
+            if count_at_first_write.get().is_none() {
+                warnings.push(Warning::new("repeated_change", message));
+            }
+            return Ok(Some(Applied { counts, warnings }));
         }
-        if first_written_at.get().is_some_and(|&count| self.history.count >= count + MAX_REMEMBERED_CHANGES as u64) {
+        if count_at_first_write.get().is_some_and(|&count| self.history.count >= count + MAX_REMEMBERED_CHANGES as u64)
+        {
             refuse!(StoreUnreachable, "too many changes have followed this one to tell whether it was stored");
         }
         conditions.check(Some(version))?;

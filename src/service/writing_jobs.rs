@@ -16,14 +16,15 @@ use crate::prelude::*;
 use crate::request::{PutRequest, RawRequest};
 use crate::store::{self, DatasetName, Expected, History, StoreState, VersionInfo, WriteOutcome};
 
-/// A version whose file is ready to be written.
-pub struct Draft {
+/// A fitted and serialized version that has not been written to the store yet.
+pub struct StagedVersion {
     pub loaded: Arc<Loaded>,
     pub content: Bytes,
 }
 
-impl Draft {
-    /// `facts` need not have the graph yet. `earlier` is the version that the `dataset` was fitted from.
+impl StagedVersion {
+    /// Fits the default model and serializes the dataset. The graph and the class count in `info` are filled in here.
+    /// `earlier` is the version that `dataset` was fitted from.
     pub fn new(
         dataset: Arc<Dataset>,
         facts: VersionInfo,
@@ -43,10 +44,19 @@ impl Draft {
     }
 }
 
+/// Where the precondition of a PUT or a DELETE comes from.
+#[derive(Clone, Copy, PartialEq)]
+enum Precondition {
+    /// The request's If-Match and If-None-Match, if it has any.
+    FromRequest,
+    /// The file that the store holds just before the write. See [`Job::with_fencing`].
+    CurrentFile,
+}
+
 impl Job {
     pub async fn put(mut self, name: DatasetName, raw: RawRequest) -> Result<Reply> {
         let request = self.read(raw, PutRequest::read).await?;
-        // Checked before the work, so that a refusal comes at once.
+        // Check these before the expensive work, to fail early.
         self.service.store.check_size(request.input().map_or(0, store::stored_bytes))?;
         self.check_conditions(&name).await?;
         let is_new = self.service.store.stamp(&name).await?.is_none();
@@ -60,39 +70,54 @@ impl Job {
                 }
                 PutRequest::Empty(options) => (Dataset::empty(options), None),
             };
-            let draft =
-                Draft::new(Arc::new(dataset), VersionInfo::of_new_version(), History::default(), None, control)?;
-            let description = draft.loaded.describe(&target).with_input(reading.as_ref());
-            Ok((Reply::new(&description, encoding, control)?, draft))
+            let staged = StagedVersion::new(
+                Arc::new(dataset),
+                VersionInfo::of_new_version(),
+                History::default(),
+                None,
+                control,
+            )?;
+            let description = staged.loaded.describe(&target).with_input(reading.as_ref());
+            Ok((Reply::new(&description, encoding, control)?, staged))
         };
-        let (reply, draft) = self.compute(forecast, build).await?;
-        self.guarded(|adds_condition| self.store_whole(&name, &draft, adds_condition)).await?;
+        let (reply, staged) = self.compute(forecast, build).await?;
+        self.with_fencing(|precondition| self.put_with_retries(&name, &staged, precondition)).await?;
         self.service.store.clear_log(&name, &self.control).await?;
         let outcome = if is_new { Outcome::Created } else { Outcome::Answered };
-        Ok(Reply { outcome, ..reply }.about(&draft.loaded.facts.version))
+        Ok(Reply { outcome, ..reply }.about(&staged.loaded.facts.version))
     }
 
-    /// A request that was given up and sent again may still arrive much later, and would then undo the changes made since.
-    /// So a bucket gets a condition even where the caller gave none, unless it cannot take one.
-    async fn guarded<F: Future<Output = Result<()>>>(&self, write: impl Fn(bool) -> F) -> Result<()> {
-        let adds_condition = self.service.store.is_remote() && !self.conditions.are_given();
-        match write(adds_condition).await {
-            Err(error) if adds_condition && error.code == Code::StoreMisconfigured => write(false).await,
+    /// Runs `write`, with a precondition even if the caller gave none.
+    ///
+    /// A request to a bucket that timed out and was retried may still arrive much later, and would then undo the
+    /// changes made since. The precondition prevents that. If the bucket rejects preconditions, `write` runs again
+    /// without one.
+    async fn with_fencing<F: Future<Output = Result<()>>>(&self, write: impl Fn(Precondition) -> F) -> Result<()> {
+        if !self.service.store.is_remote() || self.conditions.are_given() {
+            return write(Precondition::FromRequest).await;
+        }
+        match write(Precondition::CurrentFile).await {
+            Err(error) if error.code == Code::StoreMisconfigured => write(Precondition::FromRequest).await,
             outcome => outcome,
         }
     }
 
-    async fn store_whole(&self, name: &DatasetName, draft: &Draft, adds_condition: bool) -> Result<()> {
+    async fn put_with_retries(
+        &self,
+        name: &DatasetName,
+        staged: &StagedVersion,
+        precondition: Precondition,
+    ) -> Result<()> {
         let store = &self.service.store;
         let mut retries = Retries::default();
         loop {
-            let expected = self.expect(name, adds_condition, &mut retries).await?;
-            if self.replace(name, draft, expected, &mut retries).await? {
+            let expected = self.prepare_write(name, precondition, &mut retries).await?;
+            if self.replace(name, staged, expected, &mut retries).await? {
                 return Ok(());
             }
             // A write whose outcome was unknown may have succeeded.
             let stored = store.read_file_info(name).await?;
-            if stored.is_some_and(|(_, facts)| facts.is_ok_and(|facts| facts.version == draft.loaded.facts.version)) {
+            if stored.is_some_and(|(_, facts)| facts.is_ok_and(|facts| facts.version == staged.loaded.facts.version)) {
                 return Ok(());
             }
         }
@@ -101,18 +126,18 @@ impl Job {
     pub async fn delete(self, name: DatasetName) -> Result<Reply> {
         let store = &self.service.store;
         store.stamp(&name).await?.ok_or_else(|| name.not_found())?;
-        self.guarded(|adds_condition| self.delete_whole(&name, adds_condition)).await?;
-        self.service.cache.forget(&name);
+        self.with_fencing(|precondition| self.delete_with_retries(&name, precondition)).await?;
+        self.service.cache.remove(&name);
         store.clear_log(&name, &self.control).await?;
         Ok(Reply::empty(Outcome::Deleted))
     }
 
-    async fn delete_whole(&self, name: &DatasetName, adds_condition: bool) -> Result<()> {
+    async fn delete_with_retries(&self, name: &DatasetName, precondition: Precondition) -> Result<()> {
         let mut retries = Retries::default();
         loop {
-            let expected = self.expect(name, adds_condition, &mut retries).await?;
-            // An attempt whose answer was lost may have succeeded.
-            if adds_condition && matches!(expected, Expected::Nothing) {
+            let expected = self.prepare_write(name, precondition, &mut retries).await?;
+            // An earlier attempt whose response was lost may have succeeded.
+            if precondition == Precondition::CurrentFile && matches!(expected, Expected::Nothing) {
                 return Ok(());
             }
             match self.service.store.delete(name, &expected).await? {
@@ -122,19 +147,25 @@ impl Job {
         }
     }
 
-    /// If there are preconditions and a dataset, gives the position at which they hold.
+    /// Checks the request's preconditions. If it has any and the dataset exists, returns the state in which they hold.
     async fn check_conditions(&self, name: &DatasetName) -> Result<Option<StoreState>> {
         if !self.conditions.are_given() {
             return Ok(None);
         }
         let state = self.service.store.latest(name, &self.control).await?.map(|(state, _)| state);
-        self.conditions.check(state.as_ref().map(|state| &state.version[..])).map(|()| state)
+        self.conditions.check(state.as_ref().map(|state| &state.version[..]))?;
+        Ok(state)
     }
 
-    /// Checks the request's preconditions, and gives what the store must still hold at the time of the write. With
-    /// `adds_condition`, that is the object that it holds now.
-    async fn expect(&self, name: &DatasetName, adds_condition: bool, retries: &mut Retries) -> Result<Expected> {
-        if adds_condition {
+    /// Returns what the store must still hold at the time of the write. If the request has preconditions, this checks
+    /// them and seals the log, so that no change can come between the check and the write.
+    async fn prepare_write(
+        &self,
+        name: &DatasetName,
+        precondition: Precondition,
+        retries: &mut Retries,
+    ) -> Result<Expected> {
+        if precondition == Precondition::CurrentFile {
             let stamp = self.service.store.stamp(name).await?;
             return Ok(stamp.map_or(Expected::Nothing, |stamp| Expected::Version(stamp, None)));
         }
@@ -148,58 +179,67 @@ impl Job {
         }
     }
 
-    /// False if it is to be tried again.
+    /// Seals the log at `state`. Returns false if the caller should retry.
     pub(super) async fn seal(&self, name: &DatasetName, state: &StoreState, retries: &mut Retries) -> Result<bool> {
         let outcome = self.service.store.seal(name, state, &self.control).await;
-        self.settle(outcome, Some(&state.version), retries).await
+        self.apply_retry_policy(outcome, Some(&state.version), retries).await
     }
 
-    /// Writes a new version's file. False if the store held something unexpected, or if it is unknown whether the write
-    /// happened.
+    /// Writes the file of a new version, and caches that version. Returns false if the precondition failed, or if it is
+    /// unknown whether the write happened.
     pub(super) async fn replace(
         &self,
         name: &DatasetName,
-        draft: &Draft,
+        staged: &StagedVersion,
         expected: Expected,
         retries: &mut Retries,
     ) -> Result<bool> {
         let version = expected.version().map(String::from);
-        let written = self.write_file(name, draft, expected).await;
+        let written = self.write_file(name, staged, expected).await;
         if let Ok(WriteOutcome::Done(Some(stamp))) = &written {
-            let state = StoreState::at_file(stamp.clone(), Some(&draft.loaded.facts.version));
-            draft.loaded.adopt(&self.account);
-            self.service.cache.keep(name, Head { loaded: draft.loaded.clone(), state });
+            let state = StoreState::at_file(stamp.clone(), Some(&staged.loaded.facts.version));
+            staged.loaded.attach_account(&self.account);
+            self.service.cache.insert(name, Head { loaded: staged.loaded.clone(), state });
         }
-        self.settle(written.map(|written| matches!(written, WriteOutcome::Done(_))), version.as_deref(), retries).await
+        self.apply_retry_policy(
+            written.map(|written| matches!(written, WriteOutcome::Done(_))),
+            version.as_deref(),
+            retries,
+        )
+        .await
     }
 
-    /// A write that has begun runs to its end, even if the caller leaves.
+    /// Writes the file in a separate task, so that the write completes even if the request is cancelled.
     pub(super) async fn write_file(
         &self,
         name: &DatasetName,
-        draft: &Draft,
+        staged: &StagedVersion,
         expected: Expected,
     ) -> Result<WriteOutcome> {
         let service = self.service.clone();
         let name = name.clone();
-        let content = draft.content.clone();
+        let content = staged.content.clone();
         let write = async move { service.store.write(&name, content, &expected).await };
         tokio::spawn(write.in_current_span())
             .await
             .unwrap_or_else(|_| Err(Code::Internal.because("the write failed unexpectedly")))
     }
 
-    /// Takes whether a write over `version` happened. If it is to be tried again, this pauses and gives false.
-    pub(super) async fn settle(
+    /// Applies the retry policy to a write that expected `version`. `outcome` is `Ok(false)` for a conflict. Returns
+    /// true if the write succeeded, and false if the caller should retry, after a backoff in the case of a conflict.
+    pub(super) async fn apply_retry_policy(
         &self,
         outcome: Result<bool>,
         version: Option<&str>,
         retries: &mut Retries,
     ) -> Result<bool> {
-        let may_pass = |error: &Error| error.code == Code::StoreUnreachable && self.service.store.is_remote();
+        let is_transient = |error: &Error| error.code == Code::StoreUnreachable && self.service.store.is_remote();
         match outcome {
-            Ok(false) => retries.after_conflict(version).await.map(|()| false),
-            Err(error) if may_pass(&error) && retries.after_failure() => Ok(false),
+            Ok(false) => {
+                retries.after_conflict(version).await?;
+                Ok(false)
+            }
+            Err(error) if is_transient(&error) && retries.after_failure() => Ok(false),
             outcome => outcome,
         }
     }
