@@ -1,34 +1,42 @@
-//! Communities of high modularity, by the Leiden method of Traag, Waltman and van Eck (2019).
+//! Community detection by the Leiden method of Traag, Waltman and van Eck (2019), which maximises modularity.
 //!
-//! Nodes move to the neighbouring community that gains most. Each community is then split into well-connected parts, the
-//! parts become the nodes of a smaller graph, and that is treated alike. It is seeded, and runs on one thread.
+//! Each node moves to the neighbouring community that increases modularity most. Each community is then refined into
+//! well-connected parts, the parts become the nodes of a smaller graph, and the method recurses on that graph. It uses
+//! a fixed seed and one thread, so the result is deterministic.
 
 use std::collections::VecDeque;
 
 use super::undirected::{GroupSums, Undirected, renumber};
 use crate::prelude::*;
 
-/// Nodes are visited in random order within runs of this length, which keeps their edges in the cache.
-const SHUFFLED_RUN: usize = 4096;
+/// Nodes are shuffled only within chunks of this length, which keeps their edges in the cache.
+const SHUFFLE_CHUNK_LEN: usize = 4096;
+/// A move must gain more than this fraction of its edge weight, since a smaller gain may be `f32` rounding error.
+const MIN_RELATIVE_GAIN: f64 = 1e-5;
 
-/// Improves the `communities` of the nodes, and numbers them from 0. A higher `resolution` gives more of them.
+/// Improves the assignment of nodes to `communities` in place, numbers them from 0, and returns their count. A higher
+/// `resolution` gives more communities.
 pub fn leiden(graph: &Undirected, resolution: f64, communities: &mut [u32], control: &Control) -> Result<usize> {
-    let total: f64 = graph.volumes.iter().sum();
-    improve(graph, resolution / total.max(f64::MIN_POSITIVE), communities, control)?;
+    let total_volume: f64 = graph.volumes.iter().sum();
+    improve(graph, resolution / total_volume.max(f64::MIN_POSITIVE), communities, control)?;
     renumber(communities, control)
 }
 
-/// Joining two sets of nodes gains the weight between them, less `penalty` times the product of their volumes.
+/// Runs one pass of moving, refining and recursing.
+///
+/// Merging two sets of nodes A and B gains `weight(A, B) − penalty · volume(A) · volume(B)`.
 fn improve(graph: &Undirected, penalty: f64, communities: &mut [u32], control: &Control) -> Result<()> {
     let mut order = (0..graph.len() as u32).collect_in(control)?;
     let mut random = fastrand::Rng::with_seed(0);
-    order.chunks_mut(SHUFFLED_RUN).for_each(|run| random.shuffle(run));
+    for chunk in order.chunks_mut(SHUFFLE_CHUNK_LEN) {
+        random.shuffle(chunk);
+    }
     move_nodes(graph, penalty, &order, communities, control)?;
     renumber(communities, control)?;
 
     let mut parts = refine(graph, penalty, &order, communities, control)?;
     let part_count = renumber(&mut parts, control)?;
-    // Where hardly any node joins another, further levels would cost much and gain little.
+    // If contraction would keep over 95% of the nodes, recursing would cost much and gain little.
     if part_count * 20 > graph.len() * 19 {
         return Ok(());
     }
@@ -43,7 +51,7 @@ fn improve(graph: &Undirected, penalty: f64, communities: &mut [u32], control: &
     Ok(())
 }
 
-/// Moves single nodes while that gains. A node is looked at again only after a neighbour has moved.
+/// Moves single nodes between communities until no move gains. A node is revisited only after a neighbour has moved.
 fn move_nodes(
     graph: &Undirected,
     penalty: f64,
@@ -63,15 +71,17 @@ fn move_nodes(
         control.check()?;
         let node = node as usize;
         is_queued[node] = false;
-        graph.edges(node).for_each(|(other, weight)| weights.add(communities[other], weight));
-        let own = communities[node];
-        volumes[own as usize] -= graph.volumes[node];
+        for (other, weight) in graph.edges(node) {
+            weights.add(communities[other], weight);
+        }
+        let current = communities[node];
+        volumes[current as usize] -= graph.volumes[node];
         let gain = |community: u32, weight: f32| {
             f64::from(weight) - penalty * graph.volumes[node] * volumes[community as usize]
         };
-        let best = best_choice((own, gain(own, weights.of(own))), weights.drain(), gain);
+        let best = best_group(current, gain(current, weights.of(current)), weights.drain(), gain);
         volumes[best as usize] += graph.volumes[node];
-        if best != own {
+        if best != current {
             communities[node] = best;
             for (other, _) in graph.edges(node) {
                 if !is_queued[other] && communities[other] != best {
@@ -84,8 +94,8 @@ fn move_nodes(
     Ok(())
 }
 
-/// Splits each community into parts. Every node starts alone, and if it is still alone at its turn, joins the best part
-/// of its own community.
+/// Splits each community into well-connected parts. Every node starts as a singleton, and if it still is one when it is
+/// visited, it joins the best part within its community.
 fn refine(
     graph: &Undirected,
     penalty: f64,
@@ -103,9 +113,11 @@ fn refine(
             continue;
         }
         let inner_edges = graph.edges(node).filter(|&(other, _)| communities[other] == communities[node]);
-        inner_edges.for_each(|(other, weight)| weights.add(parts[other], weight));
+        for (other, weight) in inner_edges {
+            weights.add(parts[other], weight);
+        }
         let gain = |part: u32, weight: f32| f64::from(weight) - penalty * graph.volumes[node] * volumes[part as usize];
-        parts[node] = best_choice((node as u32, 0.0), weights.drain(), gain);
+        parts[node] = best_group(node as u32, 0.0, weights.drain(), gain);
         if parts[node] != node as u32 {
             volumes[parts[node] as usize] += graph.volumes[node];
             is_alone[parts[node] as usize] = false;
@@ -114,16 +126,18 @@ fn refine(
     Ok(parts)
 }
 
-/// The candidate that gains most, unless the `present` choice, with its gain, is as good but for rounding.
-fn best_choice(
-    present: (u32, f64),
+/// Returns the candidate with the highest gain, or the `current` group if none beats it by more than rounding error.
+fn best_group(
+    current: u32,
+    current_gain: f64,
     candidates: impl Iterator<Item = (u32, f32)>,
     gain: impl Fn(u32, f32) -> f64,
 ) -> u32 {
-    let (mut best, mut best_gain) = present;
+    let mut best = current;
+    let mut best_gain = current_gain;
     for (candidate, weight) in candidates {
         let gain = gain(candidate, weight);
-        if gain > best_gain + 1e-5 * f64::from(weight) {
+        if gain > best_gain + MIN_RELATIVE_GAIN * f64::from(weight) {
             best = candidate;
             best_gain = gain;
         }
@@ -136,7 +150,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_ring_of_cliques_falls_into_its_cliques() {
+    fn a_ring_of_cliques_splits_into_its_cliques() {
         let control = &Control::default();
         let within = (0..48u32).flat_map(|node| (node + 1..node / 6 * 6 + 6).map(move |other| (node, other, 1.0)));
         let between = (0..8).map(|clique| (6 * clique, (6 * clique + 7) % 48, 1.0));

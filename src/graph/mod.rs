@@ -1,4 +1,4 @@
-//! Turns neighbourhoods into the transition matrix of a random walk.
+//! Builds the transition matrix of a random walk from neighbour lists, and finds communities in graphs.
 
 mod given;
 mod kernel;

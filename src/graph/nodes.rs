@@ -3,24 +3,29 @@
 use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
 
-/// Nodes are numbered in the order of their coordinates. Everything from the search on works on nodes, which is why
-/// the order of the rows never changes a score.
+/// The mapping between rows and nodes.
+///
+/// Nodes are numbered in the lexicographic order of their coordinates. The search and every later stage see only nodes,
+/// so the order of the rows never changes a score.
 pub struct Nodes {
     /// For each node, one of its rows.
     pub rows: Buffer<u32>,
-    /// For each node, how many rows it stands for.
+    /// For each node, the number of rows that are equal to it.
     pub copies: Buffer<u32>,
     /// For each row, its node.
     pub of_row: Buffer<u32>,
 }
 
 impl Nodes {
+    /// Creates one node for each distinct row of `matrix`.
     pub fn merge_copies(matrix: &Matrix, control: &Control) -> Result<Self> {
         let count = matrix.rows();
-        // The first coordinate settles most comparisons without a visit to the matrix.
-        let keyed = |row| (matrix.get(row, 0) + 0.0, row);
-        let mut order = (0..count as u32).into_par_iter().map(keyed).par_collect_in(control)?;
-        let compare = |a: &(f64, u32), b: &(f64, u32)| a.0.total_cmp(&b.0).then_with(|| matrix.compare_rows(a.1, b.1));
+        // Caching the first coordinate decides most comparisons without reading the matrix. Adding 0 turns −0 into +0.
+        let with_first_coordinate = |row| (matrix.get(row, 0) + 0.0, row);
+        let mut order = (0..count as u32).into_par_iter().map(with_first_coordinate).par_collect_in(control)?;
+        let compare = |&(first_a, row_a): &(f64, u32), &(first_b, row_b): &(f64, u32)| {
+            first_a.total_cmp(&first_b).then_with(|| matrix.compare_rows(row_a, row_b))
+        };
         order.par_sort_unstable_by(compare);
 
         let mut nodes = Self::with_capacity(count, control)?;
@@ -28,7 +33,8 @@ impl Nodes {
             for &(_, row) in group {
                 nodes.of_row[row as usize] = nodes.rows.len() as u32;
             }
-            nodes.rows.push(group[0].1)?;
+            let (_, first_row) = group[0];
+            nodes.rows.push(first_row)?;
             nodes.copies.push(group.len() as u32)?;
         }
         Ok(nodes)
@@ -39,20 +45,23 @@ impl Nodes {
         Ok(Self { rows, copies: Buffer::with_capacity(count, control)?, of_row: Buffer::filled(0, count, control)? })
     }
 
-    /// Gives every row a node of its own.
+    /// Creates one node for each row, without merging copies.
     pub fn one_per_row(count: usize, control: &Control) -> Result<Self> {
         let rows = (0..count as u32).collect_in(control)?;
         Ok(Self { of_row: Buffer::copied(&rows, control)?, rows, copies: Buffer::filled(1, count, control)? })
     }
 
-    /// The nodes of some `rows`, numbered anew. `of_row` then goes by the index in `rows`.
+    /// Returns the nodes of a subset of `rows`, renumbered from 0. In the result, `of_row` is indexed like `rows`.
     pub fn among(&self, rows: &[u32], control: &Control) -> Result<Self> {
         let mut sorted = rows.iter().map(|&row| self.of_row[row as usize]).zip(0u32..).collect_in(control)?;
         sorted.sort_unstable();
         let mut nodes = Self::with_capacity(rows.len(), control)?;
-        for group in sorted.chunk_by(|a, b| a.0 == b.0) {
-            group.iter().for_each(|&(_, index)| nodes.of_row[index as usize] = nodes.rows.len() as u32);
-            nodes.rows.push(self.rows[group[0].0 as usize])?;
+        for group in sorted.chunk_by(|(node_a, _), (node_b, _)| node_a == node_b) {
+            for &(_, index) in group {
+                nodes.of_row[index as usize] = nodes.rows.len() as u32;
+            }
+            let (old_node, _) = group[0];
+            nodes.rows.push(self.rows[old_node as usize])?;
             nodes.copies.push(group.len() as u32)?;
         }
         Ok(nodes)
@@ -66,10 +75,13 @@ impl Nodes {
     /// For each node, the sum of the `values` of its rows.
     pub fn sum_by_node(&self, values: &[f64], control: &Control) -> Result<Buffer<f64>> {
         let mut sums = Buffer::filled(0.0, self.len(), control)?;
-        self.of_row.iter().zip(values).for_each(|(&node, value)| sums[node as usize] += value);
+        for (&node, value) in self.of_row.iter().zip(values) {
+            sums[node as usize] += value;
+        }
         Ok(sums)
     }
 
+    /// For each node, the list of its rows.
     pub fn rows_by_node(&self, control: &Control) -> Result<Lists> {
         Lists::grouped(self.len(), self.of_row.iter().copied().zip(0..), control)
     }
@@ -78,6 +90,7 @@ impl Nodes {
         self.rows.len()
     }
 
+    /// Returns the subset of `matrix` that has one row for each node.
     pub fn within<'a>(&'a self, matrix: &'a Matrix) -> Subset<'a> {
         Subset { matrix, rows: &self.rows }
     }

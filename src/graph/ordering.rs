@@ -1,12 +1,15 @@
-//! Orders a graph's nodes for the solver: by strongly connected component, and with linked ones near each other.
+//! Orders a graph's nodes for the solver: by strongly connected component, and so that linked nodes are close in
+//! memory.
 
 use crate::prelude::*;
 
-/// Tarjan's algorithm, without recursion. Gives the component of each node, and how many there are.
-/// Links between components only lead to later ones.
+/// Finds the strongly connected components by Tarjan's algorithm, without recursion.
+///
+/// Returns the component of each node and the number of components. They are numbered in topological order, so a link
+/// between two components always leads to the one with the higher number.
 pub fn components(links: &Lists, control: &Control) -> Result<(Buffer<u32>, usize)> {
-    const UNSEEN: u32 = 0;
-    // Above every visiting number, so that finished nodes never lower a minimum.
+    const UNVISITED: u32 = 0;
+    // Larger than every visit number, so that a finished node never lowers a low-link value.
     const FINISHED: u32 = u32::MAX;
     struct Visit {
         node: u32,
@@ -14,100 +17,116 @@ pub fn components(links: &Lists, control: &Control) -> Result<(Buffer<u32>, usiz
         next_link: usize,
     }
 
-    let mut lowest = Buffer::filled(UNSEEN, links.len(), control)?;
+    let mut low_link = Buffer::filled(UNVISITED, links.len(), control)?;
     let mut component_of = Buffer::filled(0, links.len(), control)?;
     let mut path = Buffer::<Visit>::new(control);
-    let mut open = Buffer::new(control);
-    let mut visited = 0u32;
+    let mut stack = Buffer::new(control);
+    let mut visit_count = 0u32;
     let mut count = 0;
     for root in 0..links.len() as u32 {
-        let mut entering = (lowest[root as usize] == UNSEEN).then_some(root);
+        let mut entering = (low_link[root as usize] == UNVISITED).then_some(root);
         loop {
             if let Some(node) = entering.take() {
                 control.check()?;
-                visited += 1;
-                lowest[node as usize] = visited;
-                path.push(Visit { node, number: visited, next_link: links.starts[node as usize] })?;
-                open.push(node)?;
+                visit_count += 1;
+                low_link[node as usize] = visit_count;
+                path.push(Visit { node, number: visit_count, next_link: links.starts[node as usize] })?;
+                stack.push(node)?;
             }
             let Some(visit) = path.last_mut() else { break };
             let node = visit.node as usize;
-            let mut least = lowest[node];
-            // The link that is followed is looked at again on return, to pass its minimum up.
+            let mut min_link = low_link[node];
+            // The link that is followed is examined again on return, which propagates the child's low-link value.
             for &target in &links.items[visit.next_link..links.starts[node + 1]] {
-                if lowest[target as usize] == UNSEEN {
+                if low_link[target as usize] == UNVISITED {
                     entering = Some(target);
                     break;
                 }
-                least = least.min(lowest[target as usize]);
+                min_link = min_link.min(low_link[target as usize]);
                 visit.next_link += 1;
             }
-            lowest[node] = least;
+            low_link[node] = min_link;
             if entering.is_some() {
                 continue;
             }
-            if least == visit.number {
-                let first = open.iter().rposition(|&member| member == visit.node).unwrap_or(0);
-                for &member in &open[first..] {
-                    lowest[member as usize] = FINISHED;
+            if min_link == visit.number {
+                let first = stack.iter().rposition(|&member| member == visit.node).unwrap_or(0);
+                for &member in &stack[first..] {
+                    low_link[member as usize] = FINISHED;
                     component_of[member as usize] = count;
                 }
-                open.truncate(first);
+                stack.truncate(first);
                 count += 1;
             }
             path.truncate(path.len() - 1);
         }
     }
-    // Tarjan finishes a component after all that it leads to.
-    component_of.iter_mut().for_each(|component| *component = count - 1 - *component);
+    // Tarjan's algorithm finishes the components in reverse topological order.
+    for component in component_of.iter_mut() {
+        *component = count - 1 - *component;
+    }
     Ok((component_of, count as usize))
 }
 
-/// A list's first links are the nearest, and say enough about where its node belongs.
-const LINKS_USED: usize = 4;
+/// Only this many links of each node are used. They are the nearest ones, and enough to place the node.
+const LINKS_PER_NODE: usize = 4;
 
-/// Orders the nodes by repeated coarsening: each node joins its nearest neighbour, and then each group joins the one
-/// that it has most links to for that one's size. In the order returned, every group is contiguous.
+/// Returns an order of the nodes in which linked nodes tend to be close together.
+///
+/// The graph is coarsened repeatedly. First each node merges with its nearest neighbour. Then each group merges with
+/// the group that maximises `links to it / its size`. Every group of every round is contiguous in the result.
 pub fn locality(links: &Lists, control: &Control) -> Result<Buffer<u32>> {
-    let nearest = |node: usize| links.get(node).iter().take(LINKS_USED).map(|&target| (target, 1));
-    let mut levels: Vec<Lists> = Vec::new();
-    let (members, mut groups) = join(&Buffer::filled(1, links.len(), control)?, nearest, control)?;
-    levels.push(members);
-    // A group absorbs only one group without outgoing links in each round, so rounds that gain little must end.
-    while levels.last().is_some_and(|last| !groups.links.items.is_empty() && 4 * last.len() <= 3 * last.items.len()) {
+    let nearest = |node: usize| links.get(node).iter().take(LINKS_PER_NODE).map(|&target| (target, 1));
+    let (members, mut groups) = coarsen(&Buffer::filled(1, links.len(), control)?, nearest, control)?;
+    // For each round, the members of each of its groups. The members are groups of the round before.
+    let mut rounds = vec![members];
+    // A group absorbs only one group without outgoing links per round, which could take very many rounds. So coarsening
+    // stops after a round that removes less than a quarter of the groups.
+    let shrank_enough = |round: &Lists| 4 * round.len() <= 3 * round.items.len();
+    while !groups.links.items.is_empty() && rounds.last().is_some_and(shrank_enough) {
         control.check()?;
-        let counted = |group| groups.links.span(group).map(|at| (groups.links.items[at], groups.counts[at]));
-        let (members, larger) = join(&groups.sizes, counted, control)?;
-        levels.push(members);
-        groups = larger;
+        let counted_links =
+            |group| groups.links.span(group).map(|link| (groups.links.items[link], groups.counts[link]));
+        let (members, coarser) = coarsen(&groups.sizes, counted_links, control)?;
+        rounds.push(members);
+        groups = coarser;
     }
-    let expand = |order: Buffer<u32>, members: &Lists| {
-        order.iter().flat_map(|&group| members.get(group as usize)).copied().collect_in(control)
-    };
-    levels.iter().rev().try_fold((0..groups.sizes.len() as u32).collect_in(control)?, expand)
+    let mut order = (0..groups.sizes.len() as u32).collect_in(control)?;
+    for members in rounds.iter().rev() {
+        order = order.iter().flat_map(|&group| members.get(group as usize)).copied().collect_in(control)?;
+    }
+    Ok(order)
 }
 
+/// A coarsened graph, whose vertices are groups of nodes.
 struct Groups {
     /// The number of nodes in each group.
     sizes: Buffer<u32>,
     /// Each group's links to other groups.
     links: Lists,
-    /// How many links between nodes each of `links` stands for.
+    /// For each item of `links`, the number of node-to-node links that it aggregates.
     counts: Buffer<u32>,
 }
 
-/// One round of joining. `links` gives a part's targets with their counts. Returns the parts of each
-/// new group, and those groups.
-fn join<I: Iterator<Item = (u32, u32)>>(
+/// Runs one round of coarsening, which merges parts of the given `sizes` into groups. `links` yields a part's targets
+/// with their link counts. Returns the parts of each new group, and the graph of those groups.
+fn coarsen<I: Iterator<Item = (u32, u32)>>(
     sizes: &[u32],
     links: impl Fn(usize) -> I,
     control: &Control,
 ) -> Result<(Lists, Groups)> {
     let partner = |part: usize| {
-        // Dividing by size keeps the largest group from drawing in all others.
-        let pulls = links(part).filter(|link| link.0 as usize != part);
-        let pulls = pulls.map(|(target, count)| (count as f32 / sizes[target as usize] as f32, target));
-        pulls.reduce(|best, next| if next.0 > best.0 { next } else { best }).map_or(part as u32, |best| best.1)
+        let mut best = part as u32;
+        let mut best_affinity = f32::NEG_INFINITY;
+        for (target, count) in links(part) {
+            // Dividing by the size keeps the largest group from absorbing all the others.
+            let affinity = count as f32 / sizes[target as usize] as f32;
+            if target as usize != part && affinity > best_affinity {
+                best = target;
+                best_affinity = affinity;
+            }
+        }
+        best
     };
     let (group_of, count) = group_by_partner(&(0..sizes.len()).map(partner).collect_in(control)?, control)?;
     let members = Lists::grouped(count, group_of.iter().copied().zip(0..), control)?;
@@ -131,21 +150,23 @@ fn join<I: Iterator<Item = (u32, u32)>>(
     Ok((members, groups))
 }
 
-/// Numbers the groups that partners form, and counts them.
+/// Puts every part in the same group as its partner. Returns the group of each part and the number of groups.
 fn group_by_partner(partners: &[u32], control: &Control) -> Result<(Buffer<u32>, usize)> {
-    const UNSEEN: u32 = u32::MAX;
-    let mut group_of = Buffer::filled(UNSEEN, partners.len(), control)?;
+    const UNVISITED: u32 = u32::MAX;
+    let mut group_of = Buffer::filled(UNVISITED, partners.len(), control)?;
     let mut count = 0;
     let mut path = Vec::new();
     for mut part in 0..partners.len() {
-        // A chain of partners ends in an earlier group, or else runs into itself.
-        while group_of[part] == UNSEEN {
+        // A chain of partners either reaches an existing group or closes a cycle, which starts a new group.
+        while group_of[part] == UNVISITED {
             group_of[part] = count;
             path.push(part);
             part = partners[part] as usize;
         }
         let group = group_of[part];
-        path.drain(..).for_each(|part| group_of[part] = group);
+        for visited in path.drain(..) {
+            group_of[visited] = group;
+        }
         count += u32::from(group == count);
     }
     Ok((group_of, count as usize))
@@ -156,7 +177,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_node_is_listed_once_and_unlinked_groups_hardly_mingle() {
+    fn every_node_is_listed_once_and_disconnected_groups_stay_mostly_contiguous() {
         let mut random = fastrand::Rng::with_seed(9);
         for (len, groups) in [(0, 1), (1, 1), (60, 60), (3000, 1), (3000, 30)] {
             let mut links = Lists::with_capacity(0, 0, &Control::default()).unwrap();
@@ -171,13 +192,16 @@ mod tests {
         }
     }
 
-    /// With a round for each dead end, this would take 60 GB.
+    /// With one round of coarsening per dead end, this would need 60 GB.
     #[test]
     fn a_ring_with_many_dead_ends_is_ordered() {
         let ring = 100_000;
         let mut links = Lists::with_capacity(0, 0, &Control::default()).unwrap();
-        for node in 0..2 * ring {
-            links.push([(node + 1) % ring, ring + node].into_iter().filter(|_| node < ring)).unwrap();
+        for node in 0..ring {
+            links.push([(node + 1) % ring, ring + node]).unwrap();
+        }
+        for _dead_end in 0..ring {
+            links.push([]).unwrap();
         }
         let mut order = locality(&links, &Control::default()).unwrap();
         order.sort_unstable();

@@ -1,8 +1,9 @@
-//! The edges of a kNN graph taken both ways, without a second copy of the graph.
+//! An undirected view of a kNN graph, which needs no second copy of its edges.
 
 use super::weighted::{Graph, KnnLinks};
 use crate::prelude::*;
 
+/// Reads a node's outgoing edges from the neighbour lists, and its incoming edges from the transition matrix.
 pub struct TwoWayEdges<'a> {
     graph: &'a Graph,
     links: KnnLinks<'a>,
@@ -10,7 +11,7 @@ pub struct TwoWayEdges<'a> {
 }
 
 impl<'a> TwoWayEdges<'a> {
-    /// `links` are those that the `graph` was made from.
+    /// `links` must be those that `graph` was built from.
     pub fn new(graph: &'a Graph, links: KnnLinks<'a>, control: &Control) -> Result<Self> {
         Ok(Self { graph, links, nodes_by_position: graph.transitions.nodes_by_position(control)? })
     }
@@ -19,7 +20,7 @@ impl<'a> TwoWayEdges<'a> {
         self.graph.nodes.len()
     }
 
-    /// Replaces `edges` by the other end and the weight of each edge from or to a node.
+    /// Overwrites `edges` with the other endpoint and the weight of each edge from or to `node`, except self-loops.
     pub fn read(&self, node: u32, edges: &mut Vec<(u32, f64)>) {
         let Graph { transitions, nodes, kth_distances2, .. } = self.graph;
         edges.clear();

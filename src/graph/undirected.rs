@@ -1,47 +1,48 @@
-//! A weighted graph whose edges go both ways, for finding communities.
+//! An undirected weighted graph, for community detection.
 
 use crate::prelude::*;
 use crate::util::lists::starts_of;
 
 pub struct Undirected {
-    /// An edge is listed at both its ends, and perhaps more than once.
+    /// Each edge is listed at both of its endpoints. Parallel edges are allowed.
     targets: Lists,
     weights: Buffer<f32>,
-    /// The weight of each node's edges. For a node that stands for several, those among them count too.
+    /// The weighted degree of each node. In a contracted graph it includes the edges within the node's group.
     pub volumes: Buffer<f64>,
 }
 
 impl Undirected {
-    /// Each of `edges` is two different nodes and a positive weight.
+    /// Builds a graph of `count` nodes. Each of `edges` must join two different nodes, with a positive weight.
     pub fn new(count: usize, edges: impl Iterator<Item = (u32, u32, f32)> + Clone, control: &Control) -> Result<Self> {
         let starts = starts_of(count, edges.clone().flat_map(|(one, other, _)| [one, other]), control)?;
-        let mut next = Buffer::copied(&starts, control)?;
+        let mut next_slot = Buffer::copied(&starts, control)?;
         let mut items = Buffer::zeroed(starts[count], control)?;
         let mut weights = Buffer::zeroed(starts[count], control)?;
         let mut volumes = Buffer::zeroed(count, control)?;
-        edges.for_each(|(one, other, weight)| {
+        for (one, other, weight) in edges {
             for (from, to) in [(one as usize, other), (other as usize, one)] {
-                items[next[from]] = to;
-                weights[next[from]] = weight;
+                items[next_slot[from]] = to;
+                weights[next_slot[from]] = weight;
                 volumes[from] += f64::from(weight);
-                next[from] += 1;
+                next_slot[from] += 1;
             }
-        });
-        control.check().map(|()| Self { targets: Lists { starts, items }, weights, volumes })
+        }
+        control.check()?;
+        Ok(Self { targets: Lists { starts, items }, weights, volumes })
     }
 
     pub fn len(&self) -> usize {
         self.volumes.len()
     }
 
-    /// The other end and the weight of each of a node's edges.
+    /// Yields the other endpoint and the weight of each edge of `node`.
     #[inline(always)]
     pub fn edges(&self, node: usize) -> impl Iterator<Item = (usize, f32)> {
         let targets = self.targets.get(node).iter().map(|&target| target as usize);
         targets.zip(self.weights[self.targets.span(node)].iter().copied())
     }
 
-    /// The graph with a node for each of `count` groups, and one edge for all those between two groups.
+    /// Contracts each of `count` groups into one node, and sums the edges between each pair of groups.
     pub fn contracted(&self, group_of: &[u32], count: usize, control: &Control) -> Result<Self> {
         let members = Lists::grouped(count, group_of.iter().copied().zip(0..), control)?;
         let mut targets = Lists::with_capacity(count, 0, control)?;
@@ -52,7 +53,9 @@ impl Undirected {
             control.check()?;
             for &node in members.get(group) {
                 volumes[group] += self.volumes[node as usize];
-                self.edges(node as usize).for_each(|(other, weight)| sums.add(group_of[other], weight));
+                for (other, weight) in self.edges(node as usize) {
+                    sums.add(group_of[other], weight);
+                }
             }
             for (other, weight) in sums.drain().filter(|&(other, _)| other as usize != group) {
                 targets.items.push(other)?;
@@ -64,10 +67,10 @@ impl Undirected {
     }
 }
 
-/// Sums positive weights by group, at a cost that does not depend on the number of groups.
+/// A sparse accumulator of positive weights by group. Draining it takes time proportional to the groups that were used.
 pub struct GroupSums {
     sums: Buffer<f32>,
-    /// The first `used` are the groups whose sums are not 0.
+    /// The first `used` entries are the groups with a non-zero sum.
     groups: Buffer<u32>,
     used: usize,
 }
@@ -79,7 +82,7 @@ impl GroupSums {
 
     #[inline(always)]
     pub fn add(&mut self, group: u32, weight: f32) {
-        // Written whether or not the group is new, since a branch here would often be mispredicted.
+        // The group is written even if it is not new, because a branch here would often be mispredicted.
         self.groups[self.used] = group;
         self.used += usize::from(self.sums[group as usize] == 0.0);
         self.sums[group as usize] += weight;
@@ -89,7 +92,7 @@ impl GroupSums {
         self.sums[group as usize]
     }
 
-    /// Each group with its sum. Going through all of them leaves none.
+    /// Yields each used group with its sum, and resets that sum. The iterator must be consumed to its end.
     #[inline(always)]
     pub fn drain(&mut self) -> impl Iterator<Item = (u32, f32)> {
         let groups = &self.groups[..std::mem::take(&mut self.used)];
@@ -97,8 +100,8 @@ impl GroupSums {
     }
 }
 
-/// Numbers the `groups`, which are less than their count, from 0 in the order of their first members. Returns how many
-/// there are.
+/// Renumbers `groups` from 0 in order of first appearance, and returns the number of distinct groups. Every entry must
+/// be less than `groups.len()`.
 pub fn renumber(groups: &mut [u32], control: &Control) -> Result<usize> {
     let mut numbers = Buffer::filled(u32::MAX, groups.len(), control)?;
     let mut count = 0;

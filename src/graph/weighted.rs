@@ -15,14 +15,15 @@ use crate::util::sampling::draw;
 pub struct Graph {
     pub transitions: Transitions,
     pub nodes: Arc<Nodes>,
-    /// Breaks ties of score, smaller first. On a geometric graph, the inverse of a node's degree stands in.
+    /// Each node's squared k-th distance, which breaks ties of score: smaller is deeper. A geometric graph stores 1 /
+    /// degree here instead.
     pub kth_distances2: Buffer<f64>,
-    /// The number of edges between rows, not between nodes.
+    /// The number of edges between rows. With copies, this exceeds the number of edges between nodes.
     pub edges: u64,
 }
 
 impl Graph {
-    /// The other nodes that each node links to, in no order.
+    /// For each node, the other nodes that it links to, in no particular order.
     pub fn targets(&self, control: &Control) -> Result<Lists> {
         let node_at = &self.transitions.nodes_by_position(control)?;
         let edges_into = |position: usize| {
@@ -33,25 +34,26 @@ impl Graph {
     }
 }
 
+/// The specification of a kNN graph's edges.
 pub struct KnnLinks<'a> {
     /// Each node's nearest other nodes.
     pub neighbors: &'a Neighbors,
-    /// How many points each node links to.
+    /// Returns a node's k, the number of points that it links to.
     pub k: &'a (dyn Fn(usize) -> usize + Sync),
     pub kernel: Kernel,
-    /// How many points of the cloud each copy of a node stands for, if not one.
+    /// For a graph on a sample: the number of points of the cloud that each copy of a node represents. `None` means 1.
     pub masses: Option<&'a [f64]>,
 }
 
-/// The paper's k-nearest-neighbour graph.
-pub fn knn(spec: &KnnLinks, nodes: Arc<Nodes>, control: &Control) -> Result<Graph> {
+/// Builds the paper's kNN graph: x links to each y of its k nearest points with weight Φ(|x − y| / d_k(x)).
+pub fn knn(knn_links: &KnnLinks, nodes: Arc<Nodes>, control: &Control) -> Result<Graph> {
     let mut kth_distances2 = Buffer::filled(0.0, nodes.len(), control)?;
     let self_loops = nodes.copies.iter().filter(|&&copies| copies > 1).count();
-    let mut links = Lists::with_capacity(nodes.len(), spec.neighbors.points.len() + self_loops, control)?;
+    let mut links = Lists::with_capacity(nodes.len(), knn_links.neighbors.points.len() + self_loops, control)?;
     let mut targets = Vec::new();
     let mut edges = 0;
     for (node, kth_distance2) in kth_distances2.iter_mut().enumerate() {
-        spec.each_link(&nodes, node, |target, distance2, multiplicity| {
+        knn_links.each_link(&nodes, node, |target, distance2, multiplicity| {
             targets.push(target);
             *kth_distance2 = distance2;
             edges += u64::from(nodes.copies[node]) * multiplicity as u64;
@@ -59,41 +61,49 @@ pub fn knn(spec: &KnnLinks, nodes: Arc<Nodes>, control: &Control) -> Result<Grap
         links.push(targets.drain(..))?;
     }
     let weigh = |node: usize, weights: &mut Vec<f64>| {
-        spec.each_link(&nodes, node, |target, distance2, multiplicity| {
-            let mass = spec.masses.map_or(1.0, |masses| masses[target as usize]);
-            weights.push(multiplicity as f64 * mass * spec.kernel.weight_within(distance2, kth_distances2[node]));
+        knn_links.each_link(&nodes, node, |target, distance2, multiplicity| {
+            let mass = knn_links.masses.map_or(1.0, |masses| masses[target as usize]);
+            weights.push(multiplicity as f64 * mass * knn_links.kernel.weight_within(distance2, kth_distances2[node]));
         });
     };
-    let transitions = Transitions::new(&links, spec.neighbors.locality.as_deref(), weigh, control)?;
+    let transitions = Transitions::new(&links, knn_links.neighbors.locality.as_deref(), weigh, control)?;
     Ok(Graph { transitions, nodes, kth_distances2, edges })
 }
 
 impl KnnLinks<'_> {
-    /// A node's k nearest points are its own other copies, and then the copies of its nearest nodes. `link` gets each
-    /// target node, its squared distance, and how many of the k points it accounts for.
+    /// Calls `link` with each target of `node`, its squared distance, and its multiplicity: how many of the k nearest
+    /// points it accounts for. A node's k nearest points are its own other copies, followed by the copies of its
+    /// nearest nodes.
     #[inline]
     pub(super) fn each_link(&self, nodes: &Nodes, node: usize, mut link: impl FnMut(u32, f64, usize)) {
         let (targets, distances2) = self.neighbors.of(node);
-        let mut left = (self.k)(node);
-        let mut give = |target, distance2, copies: u32| {
-            let multiplicity = left.min(copies as usize);
-            left -= multiplicity;
+        let mut remaining = (self.k)(node);
+        let mut add_link = |target, distance2, copies: u32| {
+            let multiplicity = remaining.min(copies as usize);
+            remaining -= multiplicity;
             if multiplicity > 0 {
                 link(target, distance2, multiplicity);
             }
         };
-        give(node as u32, 0.0, nodes.copies[node] - 1);
-        let no_copies = nodes.len() == nodes.of_row.len();
+        add_link(node as u32, 0.0, nodes.copies[node] - 1);
+        let all_distinct = nodes.len() == nodes.of_row.len();
         for (&target, &distance2) in targets.iter().zip(distances2) {
-            give(target, distance2, if no_copies { 1 } else { nodes.copies[target as usize] });
+            add_link(target, distance2, if all_distinct { 1 } else { nodes.copies[target as usize] });
         }
     }
 }
 
-/// An edge's target in the lists of links, and its source and probability in the matrix.
+/// An edge takes 4 bytes for its target in the link lists, and 4 + 8 for its source and probability in the matrix.
 const BYTES_PER_EDGE: usize = 16;
+/// The number of nodes whose degrees are counted to estimate the size of a geometric graph.
+const DEGREE_SAMPLE_SIZE: usize = 256;
+/// The number of nodes in one parallel batch of range searches.
+const SEARCH_BATCH_LEN: usize = 64;
+/// The number of nodes in one parallel batch of [`symmetrize`].
+const SYMMETRIZE_BATCH_LEN: usize = 256;
 
-/// The paper's directed geometric graph. Weights are left unscaled: see [`super::log_kernel_integral`].
+/// Builds the paper's directed geometric graph. The weights are not divided by the kernel's integral; see
+/// [`super::log_kernel_integral`].
 pub fn geometric(
     matrix: &Matrix,
     nodes: Arc<Nodes>,
@@ -106,7 +116,7 @@ pub fn geometric(
     check_size(&search, nodes.len(), geometry.radius, control)?;
 
     control.begin(Step::Search, nodes.len())?;
-    let links = Lists::collect(nodes.len(), 64, control, |batch, links| {
+    let links = Lists::collect(nodes.len(), SEARCH_BATCH_LEN, control, |batch, links| {
         let mut targets = Vec::new();
         for node in batch {
             search.each_within(
@@ -123,7 +133,7 @@ pub fn geometric(
     let copies = |node: u32| nodes.copies[node as usize];
     let weigh = |node: usize, weights: &mut Vec<f64>| match kernel {
         Kernel::Uniform => weights.extend(links.get(node).iter().map(|&target| f64::from(copies(target)))),
-        // Searching again is cheaper than the memory for every edge's length.
+        // Repeating the search is cheaper than storing the length of every edge.
         Kernel::Gaussian => {
             search.each_within(node as u32, |target, t2| weights.push(f64::from(copies(target)) * kernel.weight(t2)))
         }
@@ -137,13 +147,14 @@ pub fn geometric(
     Ok(Graph { transitions, nodes, kth_distances2, edges })
 }
 
-/// Refuses a radius that is too large for the memory before the search, from a sample of the degrees.
+/// Estimates the number of edges from a sample of nodes, and refuses a radius whose graph would not fit in memory.
 fn check_size(search: &RangeSearch, count: usize, radius: f64, control: &Control) -> Result<()> {
-    let sample = draw(count, 256, 0);
+    let sample = draw(count, DEGREE_SAMPLE_SIZE, 0);
     let degree = |&node: &u32| {
         let mut degree = 0;
         search.each_within(node, |_, _| degree += 1);
-        control.check().map(|()| degree)
+        control.check()?;
+        Ok(degree)
     };
     let sampled: usize = sample.par_iter().map(degree).sum::<Result<_>>()?;
     let edges = (sampled as f64 * count as f64 / sample.len() as f64) as usize;
@@ -151,30 +162,38 @@ fn check_size(search: &RangeSearch, count: usize, radius: f64, control: &Control
     trial.map(drop).map_err(|error| error.within(&format!("`radius` {radius} gives about {edges} edges")))
 }
 
-/// The walk on `W + Wᵀ`, where `W` holds the graph's weights before normalising.
+/// Builds the walk on W + Wᵀ, where W holds the graph's weights before normalisation.
 pub fn symmetrize(graph: &Graph, control: &Control) -> Result<Transitions> {
     let Graph { transitions, nodes, .. } = graph;
     let node_at = transitions.nodes_by_position(control)?;
     let successors = Successors::new(transitions, control)?;
     let degree = |node: u32| transitions.degrees[node as usize] * f64::from(nodes.copies[node as usize]);
-    let both_ways = |node: usize| {
+    let undirected_edges = |node: usize| {
         let position = transitions.positions[node] as usize;
         let mut edges: Vec<_> = successors.of(node as u32).collect();
-        edges.iter_mut().for_each(|edge| edge.1 *= degree(node as u32));
+        for (_, weight) in &mut edges {
+            *weight *= degree(node as u32);
+        }
         for edge in transitions.edges(position) {
             let source = node_at[transitions.sources()[edge] as usize];
             edges.push((source, transitions.probabilities()[edge] * degree(source)));
         }
-        edges.sort_unstable_by_key(|edge| edge.0);
-        edges.dedup_by(|next, kept| {
-            kept.1 += if next.0 == kept.0 { next.1 } else { 0.0 };
-            next.0 == kept.0
+        edges.sort_unstable_by_key(|&(target, _)| target);
+        edges.dedup_by(|(target, weight), (kept_target, kept_weight)| {
+            let is_parallel = target == kept_target;
+            if is_parallel {
+                *kept_weight += *weight;
+            }
+            is_parallel
         });
         edges.into_iter()
     };
-    let links = Lists::collect(transitions.len(), 256, control, |mut nodes, links| {
-        nodes.try_for_each(|node| links.push(both_ways(node).map(|edge| edge.0)))
+    let links = Lists::collect(transitions.len(), SYMMETRIZE_BATCH_LEN, control, |nodes, links| {
+        for node in nodes {
+            links.push(undirected_edges(node).map(|(target, _)| target))?;
+        }
+        Ok(())
     })?;
-    let weigh = |node, weights: &mut Vec<f64>| weights.extend(both_ways(node).map(|edge| edge.1));
+    let weigh = |node, weights: &mut Vec<f64>| weights.extend(undirected_edges(node).map(|(_, weight)| weight));
     Transitions::new(&links, Some(&node_at), weigh, control)
 }

@@ -1,4 +1,4 @@
-//! Solves for the correction to an iterate, by BiCGSTAB with Gauss-Seidel as its preconditioner.
+//! Computes the correction to an iterate by BiCGSTAB (van der Vorst, 1992), preconditioned with Gauss-Seidel.
 
 use std::ops::Range;
 
@@ -7,12 +7,16 @@ use super::system::{LinearSystem, Residual};
 use crate::prelude::*;
 use crate::util::simd;
 
-/// Scratch vectors, reused from one component to the next.
+/// A step size of at least this magnitude, or NaN, means that the method has broken down.
+const BREAKDOWN_THRESHOLD: f64 = 1e100;
+
+/// The solver's scratch vectors, which are reused from one component to the next.
 pub struct Bicgstab<'a, const L: usize> {
     system: LinearSystem<'a>,
-    /// By position within the component.
+    /// The six vectors of BiCGSTAB, indexed from the component's first position.
     vectors: [Buffer<Lanes<L>>; 6],
-    /// By position. It is zero between corrections, so that nothing flows in from other components.
+    /// The result of a sweep, indexed by position. It is zero between corrections, so that nothing flows in from other
+    /// components.
     swept: Buffer<Lanes<L>>,
 }
 
@@ -25,25 +29,27 @@ impl<'a, const L: usize> Bicgstab<'a, L> {
         }
     }
 
-    /// Moves `x`, the values at `positions`, toward the solution, within 0 to 1, in about `most` sweeps at most. It may
-    /// fail to improve `x`. Returns the number of sweeps.
+    /// Moves `x`, the values at `positions`, toward the solution, and clamps them to [0, 1]. It stops after about
+    /// `max_sweeps` sweeps, and may fail to improve `x`. Returns the number of sweeps.
     pub fn correct(
         &mut self,
         positions: Range<usize>,
         x: &mut [Lanes<L>],
         residual: Residual<L>,
-        most: usize,
+        max_sweeps: usize,
     ) -> Result<usize> {
         let scale = residual.scale();
         let Residual { stepped, norm, goal } = residual;
-        self.vectors.iter_mut().try_for_each(|vector| vector.resize(x.len(), Lanes::ZERO))?;
+        for vector in &mut self.vectors {
+            vector.resize(x.len(), Lanes::ZERO)?;
+        }
         self.swept.resize(self.system.walk.len(), Lanes::ZERO)?;
         for ((right_side, &new), &old) in self.vectors[0].iter_mut().zip(stepped).zip(&*x) {
             *right_side = (new - old) * scale;
         }
         let sweeps = simd::run_narrow(
             #[inline(always)]
-            || self.solve(positions.start, goal * scale, most),
+            || self.solve(positions.start, goal * scale, max_sweeps),
         )?;
         self.swept[positions].fill(Lanes::ZERO);
         for (x, &correction) in x.iter_mut().zip(&self.vectors[0]) {
@@ -52,13 +58,16 @@ impl<'a, const L: usize> Bicgstab<'a, L> {
         Ok(sweeps)
     }
 
-    /// Turns the first vector, `r`, into the `x` of `x = (1 − α) Pᵀ x + r` on the component that starts at `first`.
+    /// Solves `x = (1 − α) Pᵀ x + r` on the component that starts at position `first`. The first scratch vector holds
+    /// `r` on entry, and `x` on return.
     #[inline(always)]
-    fn solve(&mut self, first: usize, goal: Lanes<L>, most: usize) -> Result<usize> {
+    fn solve(&mut self, first: usize, goal: Lanes<L>, max_sweeps: usize) -> Result<usize> {
         let system = self.system;
-        let [x, residual, shadow, direction, image, probe] = self.vectors.each_mut().map(|vector| &mut vector[..]);
+        let [x, residual, shadow, direction, a_direction, a_residual] =
+            self.vectors.each_mut().map(|vector| &mut vector[..]);
 
-        // The system is solved as A = I − (a sweep without supply), whose right side is a sweep from zero.
+        // The preconditioned system is A x = b. Here A = I − G, G is a sweep with a zero right-hand side, and b is a
+        // sweep from zero with the right-hand side r.
         let swept = &mut self.swept[..];
         sweep(system, first..first + x.len(), |row| x[row], swept);
         residual.copy_from_slice(&swept[first..][..x.len()]);
@@ -68,53 +77,57 @@ impl<'a, const L: usize> Bicgstab<'a, L> {
         let mut rho = dot(residual, shadow);
         let mut error = Lanes::splat(f64::INFINITY);
         let mut sweeps = 1;
-        while sweeps < most {
+        while sweeps < max_sweeps {
             system.control.check()?;
-            // A lane that is done, or has broken down, takes steps of zero.
+            // A lane that has converged or broken down gets a step size of zero.
             let active = error.combine(goal, |error, goal| f64::from(error > goal));
-            let ratio = |top: Lanes<L>, bottom: Lanes<L>| {
-                (active * top / bottom).map(|ratio| if ratio.abs() < 1e100 { ratio } else { 0.0 })
+            let ratio = |numerator: Lanes<L>, denominator: Lanes<L>| {
+                (active * numerator / denominator)
+                    .map(|ratio| if ratio.abs() < BREAKDOWN_THRESHOLD { ratio } else { 0.0 })
             };
-            let alpha = ratio(rho, apply(system, first, direction, shadow, swept, image)[0]);
-            for (residual, &image) in residual.iter_mut().zip(&*image) {
-                *residual = *residual - alpha * image;
+            let alpha = ratio(rho, apply(system, first, direction, shadow, swept, a_direction)[0]);
+            for (residual, &a_direction) in residual.iter_mut().zip(&*a_direction) {
+                *residual = *residual - alpha * a_direction;
             }
-            let [overlap, length2] = apply(system, first, residual, residual, swept, probe);
+            let [overlap, length2] = apply(system, first, residual, residual, swept, a_residual);
             let omega = ratio(overlap, length2);
-            let mut size = Lanes::ZERO;
+            let mut x_norm = Lanes::ZERO;
             error = Lanes::ZERO;
-            for (((x, residual), &direction), &probe) in x.iter_mut().zip(&mut *residual).zip(&*direction).zip(&*probe)
+            for (((x, residual), &direction), &a_residual) in
+                x.iter_mut().zip(&mut *residual).zip(&*direction).zip(&*a_residual)
             {
                 *x = *x + alpha * direction + omega * *residual;
-                *residual = *residual - omega * probe;
+                *residual = *residual - omega * a_residual;
                 error = error + residual.abs();
-                size = size + x.abs();
+                x_norm = x_norm + x.abs();
             }
             sweeps += 2;
             let next_rho = dot(residual, shadow);
             let beta = ratio(next_rho * alpha, rho * omega);
             rho = next_rho;
-            let attainable = goal.combine(size * Lanes::splat(f64::EPSILON), f64::max);
+            let attainable = goal.combine(x_norm * Lanes::splat(f64::EPSILON), f64::max);
             if error.combine(beta, |error, beta| if beta == 0.0 { 0.0 } else { error }).all_at_most(attainable) {
                 break;
             }
-            for ((direction, &residual), &image) in direction.iter_mut().zip(&*residual).zip(&*image) {
-                *direction = residual + beta * (*direction - omega * image);
+            for ((direction, &residual), &a_direction) in direction.iter_mut().zip(&*residual).zip(&*a_direction) {
+                *direction = residual + beta * (*direction - omega * a_direction);
             }
         }
-        // The residual of this system is what one more sweep would add.
-        x.iter_mut().zip(&*residual).for_each(|(x, &residual)| *x = *x + residual);
+        // The preconditioned residual is exactly what one more sweep would add, so adding it is a free sweep.
+        for (x, &residual) in x.iter_mut().zip(&*residual) {
+            *x = *x + residual;
+        }
         Ok(sweeps)
     }
 }
 
-/// Writes A `from` into `to`, and returns its products with `against` and with itself.
+/// Computes `to = A · from`, and returns the dot products `[to · other, to · to]`.
 #[inline(always)]
 fn apply<const L: usize>(
     system: LinearSystem,
     first: usize,
     from: &[Lanes<L>],
-    against: &[Lanes<L>],
+    other: &[Lanes<L>],
     swept: &mut [Lanes<L>],
     to: &mut [Lanes<L>],
 ) -> [Lanes<L>; 2] {
@@ -122,24 +135,24 @@ fn apply<const L: usize>(
     swept[positions.clone()].copy_from_slice(from);
     sweep(system, positions.clone(), |_| Lanes::ZERO, swept);
     let mut products = [Lanes::ZERO; 2];
-    for (((to, &from), &swept), &against) in to.iter_mut().zip(from).zip(&swept[positions]).zip(against) {
+    for (((to, &from), &swept), &other) in to.iter_mut().zip(from).zip(&swept[positions]).zip(other) {
         *to = from - swept;
-        products = [products[0] + *to * against, products[1] + *to * *to];
+        products = [products[0] + *to * other, products[1] + *to * *to];
     }
     products
 }
 
-/// One Gauss-Seidel sweep over the `values` at `positions`. `supply` takes an offset within those.
+/// Runs one Gauss-Seidel sweep over the `values` at `positions`. `right_side` is indexed from the first of those.
 #[inline(always)]
 fn sweep<const L: usize>(
     system: LinearSystem,
     positions: Range<usize>,
-    supply: impl Fn(usize) -> Lanes<L>,
+    right_side: impl Fn(usize) -> Lanes<L>,
     values: &mut [Lanes<L>],
 ) {
-    let follow = Lanes::splat(1.0 - system.options.alpha);
+    let damping = Lanes::splat(1.0 - system.options.alpha);
     for (row, position) in positions.enumerate() {
-        values[position] = (supply(row) + follow * system.walk.inflow(position, values)).flushed();
+        values[position] = (right_side(row) + damping * system.walk.inflow(position, values)).flushed();
     }
 }
 

@@ -1,12 +1,13 @@
-//! Shares the passes over a vector among threads.
+//! Splits a pass over a vector among threads, with a result that does not depend on their number.
 
 use super::lanes::Lanes;
 use crate::util::simd;
 
-/// From this many edges on, a step of the walk is shared among threads.
+/// The minimum number of edges at which a step of the walk runs in parallel.
 pub const SHARED_EDGES: usize = 1 << 19;
 
-/// A fixed way of cutting vectors into chunks, so that sums always round alike.
+/// A division of vectors into chunks that depends only on the size of the graph, so that sums always round the same
+/// way.
 #[derive(Clone, Copy)]
 pub struct Chunks {
     size: usize,
@@ -17,7 +18,7 @@ impl Chunks {
         Self { size: nodes.div_ceil((2 * edges / SHARED_EDGES).max(1).next_power_of_two()).max(1) }
     }
 
-    /// Runs `work` on each chunk of `vector`, with the chunk's offset, and adds up its results.
+    /// Calls `work` with the start index and the contents of each chunk of `vector`, and sums the results.
     pub fn each<T: Send, const L: usize, const SUMS: usize>(
         self,
         vector: &mut [T],
@@ -26,14 +27,14 @@ impl Chunks {
         self.split(0, vector, &work)
     }
 
-    /// [`Self::each`], with nothing to add up.
+    /// Like [`Self::each`], for work that returns nothing.
     #[inline(always)]
     pub fn update<T: Send>(self, vector: &mut [T], work: impl Fn(usize, &mut [T]) + Sync) {
         self.each::<T, 1, 0>(
             vector,
             #[inline(always)]
-            |offset, chunk| {
-                work(offset, chunk);
+            |start, chunk| {
+                work(start, chunk);
                 []
             },
         );
@@ -41,7 +42,7 @@ impl Chunks {
 
     fn split<T: Send, const L: usize, const SUMS: usize>(
         self,
-        offset: usize,
+        start: usize,
         vector: &mut [T],
         work: &(impl Fn(usize, &mut [T]) -> [Lanes<L>; SUMS] + Sync),
     ) -> [Lanes<L>; SUMS] {
@@ -49,11 +50,11 @@ impl Chunks {
         if half == 0 {
             return simd::run_narrow(
                 #[inline(always)]
-                || work(offset, vector),
+                || work(start, vector),
             );
         }
         let (left, right) = vector.split_at_mut(half);
-        let (left, right) = rayon::join(|| self.split(offset, left, work), || self.split(offset + half, right, work));
+        let (left, right) = rayon::join(|| self.split(start, left, work), || self.split(start + half, right, work));
         std::array::from_fn(|sum| left[sum] + right[sum])
     }
 }

@@ -1,24 +1,24 @@
-//! Several solves side by side.
+//! SIMD vectors that hold one value for each solve of a block.
 
 use std::ops::{Add, Div, Mul, Sub};
 
 use bytemuck::{Pod, Zeroable};
 
-/// One number for each solve of a block.
+/// `L` numbers that are operated on elementwise. Each lane belongs to one solve.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(transparent)]
 pub struct Lanes<const L: usize, T = f64>(pub [T; L]);
 
-/// A precision to iterate in.
+/// A floating-point type that the solver can iterate in.
 pub trait Real: Pod + Add<Output = Self> + Sub<Output = Self> + Mul<Output = Self> {
-    /// What is left after adding this to a value and taking it off again is too large to be subnormal.
-    const SMALL: Self;
+    /// `(x + FLUSH_OFFSET) − FLUSH_OFFSET` is either zero or far too large to be subnormal.
+    const FLUSH_OFFSET: Self;
 
     fn rounded(value: f64) -> Self;
 }
 
 impl Real for f32 {
-    const SMALL: Self = 1e-12;
+    const FLUSH_OFFSET: Self = 1e-12;
 
     #[inline(always)]
     fn rounded(value: f64) -> Self {
@@ -27,7 +27,7 @@ impl Real for f32 {
 }
 
 impl Real for f64 {
-    const SMALL: Self = 1e-100;
+    const FLUSH_OFFSET: Self = 1e-100;
 
     #[inline(always)]
     fn rounded(value: f64) -> Self {
@@ -60,10 +60,11 @@ impl<const L: usize, T: Copy> Lanes<L, T> {
 }
 
 impl<const L: usize, T: Real> Lanes<L, T> {
-    /// Rounds away the values that would become subnormal, and so slow, in a vector whose norm is about 1.
+    /// Flushes tiny values to zero, since subnormal numbers are slow. This is harmless in a vector whose norm is about
+    /// 1.
     #[inline(always)]
     pub fn flushed(self) -> Self {
-        self + Self::splat(T::SMALL) - Self::splat(T::SMALL)
+        self + Self::splat(T::FLUSH_OFFSET) - Self::splat(T::FLUSH_OFFSET)
     }
 }
 
@@ -82,7 +83,7 @@ impl<const L: usize> Lanes<L> {
         self.map(f32::rounded).flushed()
     }
 
-    /// Adds a correction to scores, and keeps them within 0 to 1. One that is NaN changes nothing.
+    /// Adds a correction to scores and clamps them to [0, 1]. A correction that is NaN is ignored.
     #[inline(always)]
     pub fn corrected(self, correction: Self) -> Self {
         self.combine(self + correction, |old, new| if new.is_nan() { old } else { new.clamp(0.0, 1.0) })

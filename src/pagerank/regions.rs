@@ -1,32 +1,35 @@
-//! Solves for many small teleports, each on just a region of the graph around it. A region takes in the nodes along the
-//! likeliest paths away, until the walkers who leave it fit within the error bound.
+//! Solves for many small teleport distributions, each on only a region of the graph around it. A region grows along the
+//! most probable paths, until the probability that a walker leaves it fits within the error bound.
 
 use std::collections::BinaryHeap;
 use std::ops::Range;
 
 use foldhash::HashMap;
 
-use super::block::{self, BLOCK, Solution, SolvedBlock};
+use super::block::{self, MAX_BLOCK_WIDTH, Solution, SolvedBlock};
 use super::system::{Convergence, LinearSystem, SolverOptions, Teleport};
 use crate::graph::{Successors, Transitions, locality};
 use crate::prelude::*;
 use crate::util::sampling::evenly_spaced;
 
-/// So many groups are tried first, to see whether regions stay small.
-const TRIALS: usize = 3;
-/// Building a region costs more than sweeping it, so one pays only up to this share of the graph.
-const MAX_SHARE: f64 = 0.25;
-/// A region is expected to have at least this many times the nodes of its teleports.
-const MIN_SPREAD: usize = 8;
-/// The share of the tolerance that is left for the walkers who leave.
-const LEAK_SHARE: f64 = 0.5;
-/// Many paths lead to a node. In a plane, the likeliest has about this power of the chance that any gets there.
-const PATH_POWER: f64 = 3.2;
-/// What a node of a region takes in its tables.
-const NODE_BYTES: usize = 96;
+/// This many groups of solves are tried first, to see whether the regions stay small.
+const TRIAL_GROUPS: usize = 3;
+/// Building a region costs more than sweeping it, so a region pays off only up to this fraction of the graph.
+const MAX_REGION_FRACTION: f64 = 0.25;
+/// A region is expected to have at least this many times as many nodes as its teleport distributions.
+const MIN_EXPANSION: usize = 8;
+/// The fraction of the tolerance that is reserved for the *leak*, the probability that a walker leaves the region.
+const LEAK_FRACTION: f64 = 0.5;
+/// For points in a plane, `P(most probable path to a node) ≈ P(any path to it)^PATH_EXPONENT`. This turns a bound on
+/// the leak into a threshold on path probabilities.
+const PATH_EXPONENT: f64 = 3.2;
+/// The memory that one node of a region takes in the hash map and the heap.
+const BYTES_PER_NODE: usize = 96;
+/// A growing region leases memory, and checks for cancellation, once per this many nodes.
+const NODES_PER_LEASE: usize = 1024;
 
-/// As [`super::solve`], with one solve in each call of `consume`. Nodes outside the region score zero.
-/// `None` if the walkers spread too far for that to pay, or the graph has dead ends.
+/// Like [`super::solve`], but calls `consume` with one solve at a time, and nodes outside a solve's region score zero.
+/// Returns `None` if the regions would be too large to pay off, or if the graph has dead ends.
 pub fn solve_in_regions<T: Send>(
     system: LinearSystem,
     count: usize,
@@ -37,21 +40,21 @@ pub fn solve_in_regions<T: Send>(
     if walk.has_dead_ends() {
         return Ok(None);
     }
-    let most_nodes = (MAX_SHARE * walk.len() as f64) as usize;
+    let max_nodes = (MAX_REGION_FRACTION * walk.len() as f64) as usize;
     let teleport_nodes: usize = (0..count).map(|solve| Ok(teleport(solve)?.len())).sum::<Result<_>>()?;
-    if MIN_SPREAD * BLOCK * teleport_nodes > count * most_nodes {
+    if MIN_EXPANSION * MAX_BLOCK_WIDTH * teleport_nodes > count * max_nodes {
         return Ok(None);
     }
     control.begin(Step::Solve, count)?;
     let successors = &Successors::new(walk, control)?;
-    let order = near_together(successors, count, &teleport, control)?;
-    let groups: Vec<&[_]> = order.chunks(BLOCK).collect();
-    let solve_group = |group: &[usize], most_nodes: usize| {
+    let order = order_by_locality(successors, count, &teleport, control)?;
+    let groups: Vec<&[_]> = order.chunks(MAX_BLOCK_WIDTH).collect();
+    let solve_group = |group: &[usize], max_nodes: usize| {
         let teleports: Vec<Teleport> = group.iter().map(|&solve| teleport(solve)).collect::<Result<_>>()?;
-        solve_near(system, successors, &teleports, most_nodes)
+        solve_on_region(system, successors, &teleports, max_nodes)
     };
-    for trial in evenly_spaced(groups.len(), TRIALS) {
-        if solve_group(groups[trial], most_nodes)?.is_none() {
+    for trial in evenly_spaced(groups.len(), TRIAL_GROUPS) {
+        if solve_group(groups[trial], max_nodes)?.is_none() {
             return Ok(None);
         }
     }
@@ -59,21 +62,22 @@ pub fn solve_in_regions<T: Send>(
         let unbounded = || Code::Internal.because("a region outgrew its graph");
         let (region, solved) = solve_group(group, usize::MAX)?.ok_or_else(unbounded)?;
         let position_of = &|node: u32| region.position_of(node);
-        let consume_one = |(&solve, solution): (&usize, Solution)| {
-            Ok((solve, consume(solve..solve + 1, &[solution])?, solved.report))
-        };
-        let results = group.iter().zip(solved.solutions(position_of)).map(consume_one).collect::<Result<Vec<_>>>();
-        control.advance(group.len()).and(results)
+        let mut results = Vec::with_capacity(group.len());
+        for (&solve, solution) in group.iter().zip(solved.solutions(position_of)) {
+            results.push((solve, consume(solve..solve + 1, &[solution])?));
+        }
+        control.advance(group.len())?;
+        Ok((results, solved.report))
     };
-    let by_group: Vec<_> = groups.par_iter().map(consume_group).collect::<Result<_>>()?;
+    let (by_group, reports): (Vec<_>, Vec<_>) = groups.par_iter().map(consume_group).collect::<Result<_>>()?;
     let mut results: Vec<_> = by_group.into_iter().flatten().collect();
-    results.sort_unstable_by_key(|result| result.0);
-    let report = results.iter().map(|result| result.2).fold(Convergence::default(), Convergence::worst);
-    Ok(Some((results.into_iter().map(|result| result.1).collect(), report)))
+    results.sort_unstable_by_key(|&(solve, _)| solve);
+    let report = reports.into_iter().fold(Convergence::default(), Convergence::worst);
+    Ok(Some((results.into_iter().map(|(_, result)| result).collect(), report)))
 }
 
-/// The solves, in an order in which those that follow each other have much of their regions in common.
-fn near_together(
+/// Orders the solves so that consecutive ones have largely overlapping regions.
+fn order_by_locality(
     successors: &Successors,
     count: usize,
     teleport: impl Fn(usize) -> Result<Teleport>,
@@ -81,84 +85,92 @@ fn near_together(
 ) -> Result<Vec<usize>> {
     let nodes = locality(&successors.targets, control)?;
     let mut ranks = Buffer::zeroed(nodes.len(), control)?;
-    nodes.iter().zip(0u32..).for_each(|(&node, rank)| ranks[node as usize] = rank);
+    for (&node, rank) in nodes.iter().zip(0u32..) {
+        ranks[node as usize] = rank;
+    }
     let rank_of = |solve| Ok((teleport(solve)?.iter().map(|&(node, _)| ranks[node as usize]).min(), solve));
     let mut order: Vec<_> = (0..count).map(rank_of).collect::<Result<_>>()?;
     order.sort_unstable();
     Ok(order.into_iter().map(|(_, solve)| solve).collect())
 }
 
-/// `None` if the region would need over `most_nodes`.
-fn solve_near(
+/// Solves one block on a region, which is enlarged until its leak is small enough. Returns `None` if that would take
+/// more than `max_nodes`.
+fn solve_on_region(
     system: LinearSystem,
     successors: &Successors,
     teleports: &[Teleport],
-    most_nodes: usize,
+    max_nodes: usize,
 ) -> Result<Option<(Region, SolvedBlock)>> {
     let SolverOptions { alpha, tolerance } = system.options;
     let control = &system.control.quiet();
     let starts = || teleports.iter().flatten().map(|&(node, _)| node);
-    let most_leaving = LEAK_SHARE * tolerance;
-    let options = SolverOptions { alpha, tolerance: tolerance - most_leaving };
-    let mut least_chance = most_leaving.powf(PATH_POWER);
+    let max_leak = LEAK_FRACTION * tolerance;
+    let options = SolverOptions { alpha, tolerance: tolerance - max_leak };
+    let mut min_path_probability = max_leak.powf(PATH_EXPONENT);
     loop {
-        let Some(region) = Region::grow(successors, starts(), 1.0 - alpha, least_chance, most_nodes, control)? else {
+        let Some(region) = Region::grow(successors, starts(), 1.0 - alpha, min_path_probability, max_nodes, control)?
+        else {
             return Ok(None);
         };
-        let within = |teleport: &Teleport| {
-            teleport.iter().map(|&(node, share)| (region.numbers[&node], share)).collect_in(control)
+        let to_local = |teleport: &Teleport| {
+            teleport.iter().map(|&(node, probability)| (region.local_ids[&node], probability)).collect_in(control)
         };
-        let teleports: Vec<Teleport> = teleports.iter().map(within).collect::<Result<_>>()?;
+        let teleports: Vec<Teleport> = teleports.iter().map(to_local).collect::<Result<_>>()?;
         let local = LinearSystem { walk: &region.walk, options, control };
-        let mut solved = block::solve::<BLOCK>(local, &teleports)?;
-        solved.lose_dead_ends(alpha);
+        let mut solved = block::solve::<MAX_BLOCK_WIDTH>(local, &teleports)?;
+        solved.absorb_at_dead_ends(alpha);
+        // The leak is the mass that flows into the region's last node, which represents the outside.
         let outside = &|_| region.walk.positions.last().map(|&position| position as usize);
-        let leaving = solved.solutions(outside).map(|solution| solution.inflow(0) / alpha).fold(0.0, f64::max);
-        if leaving <= most_leaving {
-            solved.report.error_bound += leaving;
+        let leak = solved.solutions(outside).map(|solution| solution.inflow(0) / alpha).fold(0.0, f64::max);
+        if leak <= max_leak {
+            solved.report.error_bound += leak;
             return Ok(Some((region, solved)));
         }
-        least_chance *= (most_leaving / leaving / 2.0).powf(PATH_POWER);
+        // Aim at half of the allowed leak, so that one retry is usually enough.
+        min_path_probability *= (max_leak / leak / 2.0).powf(PATH_EXPONENT);
     }
 }
 
 struct Region {
-    /// The number that each of its nodes has in `walk`.
-    numbers: HashMap<u32, u32>,
-    /// It has one more node, a dead end, which stands for all those outside.
+    /// Maps each node of the full graph that is in the region to its node number in `walk`.
+    local_ids: HashMap<u32, u32>,
+    /// The walk within the region. Its last node is an extra dead end that represents all nodes outside.
     walk: Transitions,
     _memory: Lease,
 }
 
 impl Region {
-    /// The `starts`, and by Dijkstra's method the nodes to which some path from them has at least the `least_chance`.
+    /// Grows a region from `starts` by Dijkstra's algorithm. It includes each node that is reached by a path whose
+    /// probability, `Π damping · P(edge)`, is at least `min_path_probability`.
     fn grow(
         successors: &Successors,
         starts: impl Iterator<Item = u32>,
-        follow: f64,
-        least_chance: f64,
-        most_nodes: usize,
+        damping: f64,
+        min_path_probability: f64,
+        max_nodes: usize,
         control: &Control,
     ) -> Result<Option<Self>> {
         let mut memory = control.empty_lease();
         let mut nodes = Buffer::new(control);
-        let mut numbers = HashMap::default();
-        // The bits of positive floats are in the order of their values.
-        let mut open: BinaryHeap<(u64, u32)> = starts.map(|node| (1f64.to_bits(), node)).collect();
-        while let Some((chance, node)) = open.pop() {
-            if numbers.contains_key(&node) {
+        let mut local_ids = HashMap::default();
+        // Positive floats sort in the same order as their bit patterns.
+        let mut frontier: BinaryHeap<(u64, u32)> = starts.map(|node| (1f64.to_bits(), node)).collect();
+        while let Some((probability_bits, node)) = frontier.pop() {
+            if local_ids.contains_key(&node) {
                 continue;
-            } else if nodes.len() >= most_nodes {
+            } else if nodes.len() >= max_nodes {
                 return Ok(None);
-            } else if nodes.len().is_multiple_of(1024) {
-                control.check().and_then(|()| memory.grow(1024 * NODE_BYTES))?;
+            } else if nodes.len().is_multiple_of(NODES_PER_LEASE) {
+                control.check()?;
+                memory.grow(NODES_PER_LEASE * BYTES_PER_NODE)?;
             }
-            numbers.insert(node, nodes.len() as u32);
+            local_ids.insert(node, nodes.len() as u32);
             nodes.push(node)?;
             for (target, probability) in successors.of(node) {
-                let onward = f64::from_bits(chance) * follow * probability;
-                if onward >= least_chance && !numbers.contains_key(&target) {
-                    open.push((onward.to_bits(), target));
+                let path_probability = f64::from_bits(probability_bits) * damping * probability;
+                if path_probability >= min_path_probability && !local_ids.contains_key(&target) {
+                    frontier.push((path_probability.to_bits(), target));
                 }
             }
         }
@@ -167,24 +179,30 @@ impl Region {
         let mut links = Lists::with_capacity(nodes.len() + 1, 0, control)?;
         let mut probabilities = Buffer::new(control);
         for &node in &nodes {
-            let mut leaving = 0.0;
+            let mut leak = 0.0;
             for (target, probability) in successors.of(node) {
-                match numbers.get(&target) {
-                    Some(&number) => links.items.push(number).and_then(|()| probabilities.push(probability))?,
-                    None => leaving += probability,
+                match local_ids.get(&target) {
+                    Some(&local_id) => {
+                        links.items.push(local_id)?;
+                        probabilities.push(probability)?;
+                    }
+                    None => leak += probability,
                 }
             }
-            probabilities.extend((leaving > 0.0).then_some(leaving))?;
-            links.push((leaving > 0.0).then_some(outside))?;
+            if leak > 0.0 {
+                links.items.push(outside)?;
+                probabilities.push(leak)?;
+            }
+            links.starts.push(links.items.len())?;
         }
-        links.push(None)?;
+        links.push([])?;
         let weigh = |node: usize, weights: &mut Vec<f64>| weights.extend_from_slice(&probabilities[links.span(node)]);
-        let in_order_found: Vec<u32> = (0..=outside).collect();
-        let walk = Transitions::new(&links, Some(&in_order_found), weigh, control)?;
-        Ok(Some(Self { numbers, walk, _memory: memory }))
+        let discovery_order: Vec<u32> = (0..=outside).collect();
+        let walk = Transitions::new(&links, Some(&discovery_order), weigh, control)?;
+        Ok(Some(Self { local_ids, walk, _memory: memory }))
     }
 
     fn position_of(&self, node: u32) -> Option<usize> {
-        Some(self.walk.positions[*self.numbers.get(&node)? as usize] as usize)
+        Some(self.walk.positions[*self.local_ids.get(&node)? as usize] as usize)
     }
 }

@@ -4,15 +4,18 @@ use super::lanes::Lanes;
 use super::system::Residual;
 use super::*;
 
+/// Builds the walk in which each node steps to one of its `targets` with equal probability.
 fn walk_of(targets: impl Iterator<Item = Vec<u32>>) -> Transitions {
     let control = Control::default();
     let mut links = Lists::with_capacity(0, 0, &control).unwrap();
-    targets.for_each(|list| links.push(list).unwrap());
+    for list in targets {
+        links.push(list).unwrap();
+    }
     let weigh = |node, weights: &mut Vec<f64>| weights.extend(links.get(node).iter().map(|_| 1.0));
     Transitions::new(&links, None, weigh, &control).unwrap()
 }
 
-/// The scores from each seed in turn, and the report on them all.
+/// The score vector of each seed, and the convergence report for all of them.
 type SeedScores = (Vec<Vec<f64>>, Convergence);
 
 fn from_seeds(walk: &Transitions, seeds: &[u32], options: SolverOptions) -> SeedScores {
@@ -27,13 +30,15 @@ fn from_seeds(walk: &Transitions, seeds: &[u32], options: SolverOptions) -> Seed
     (blocks.concat(), report)
 }
 
-/// Right to about 1e-16, for walkers that teleport out of dead ends.
+/// The reference solution, accurate to about 1e-16. Walkers teleport out of dead ends.
 fn power_iteration(links: &[Vec<u32>], seed: u32, alpha: f64) -> Vec<f64> {
     let mut scores = vec![0.0; links.len()];
     for _ in 0..(40.0 / alpha) as usize {
         let mut next = vec![0.0; links.len()];
         for (targets, mass) in links.iter().zip(&scores) {
-            targets.iter().for_each(|&target| next[target as usize] += (1.0 - alpha) * mass / targets.len() as f64);
+            for &target in targets {
+                next[target as usize] += (1.0 - alpha) * mass / targets.len() as f64;
+            }
         }
         next[seed as usize] += 1.0 - next.iter().sum::<f64>();
         scores = next;
@@ -41,7 +46,7 @@ fn power_iteration(links: &[Vec<u32>], seed: u32, alpha: f64) -> Vec<f64> {
     scores
 }
 
-/// The closed form of the score `steps` along a directed cycle from the seed.
+/// The closed form of the score of the node `steps` after the seed on a directed cycle.
 fn on_cycle(len: u32, steps: u32, alpha: f64) -> f64 {
     alpha * (1.0 - alpha).powi(steps as i32) / (1.0 - (1.0 - alpha).powi(len as i32))
 }
@@ -82,13 +87,13 @@ fn random_graphs_match_power_iteration_within_the_reported_bound() {
 }
 
 #[test]
-fn a_tolerance_below_rounding_ends_with_an_honest_bound() {
+fn an_unattainable_tolerance_terminates_with_a_positive_error_bound() {
     let walk = walk_of((0..500).map(|node| vec![(node + 1) % 500, (node + 499) % 500]));
     let (_, report) = from_seeds(&walk, &[0], SolverOptions { alpha: 1e-4, tolerance: 1e-300 });
     assert!(report.error_bound > 0.0 && report.error_bound < 1e-9, "{report:?}");
 }
 
-/// Hubs make long rows, the size makes several chunks, and the small α needs BiCGSTAB.
+/// The hubs give long rows, the large size gives several chunks, and the small α needs BiCGSTAB.
 #[test]
 fn large_graphs_with_hubs_match_power_iteration_on_any_thread_count() {
     let mut random = fastrand::Rng::with_seed(8);
@@ -106,8 +111,9 @@ fn large_graphs_with_hubs_match_power_iteration_on_any_thread_count() {
             pool.install(|| from_seeds(&walk, seeds, SolverOptions { alpha, tolerance: 1e-11 }))
         };
         let (scores, report) = on_threads(3);
-        assert!(scores == on_threads(1).0);
-        // Plain steps alone would need ln(1e-11) / ln(1 − α) passes: over 70.
+        let (single_threaded, _) = on_threads(1);
+        assert!(scores == single_threaded);
+        // Power iteration alone would need ln(1e-11) / ln(1 − α) passes, which is over 70.
         assert!(report.error_bound <= 1e-11 && report.iterations < 60, "{report:?}");
         for (&seed, scores) in seeds.iter().zip(scores) {
             let error: f64 = scores.iter().zip(power_iteration(&links, seed, alpha)).map(|(a, b)| (a - b).abs()).sum();
@@ -116,7 +122,8 @@ fn large_graphs_with_hubs_match_power_iteration_on_any_thread_count() {
     }
 }
 
-/// SOR diverges on the one-way cycle, and converges on the ring that it feeds. The blocks come in every width.
+/// SOR diverges on the one-way cycle, and converges on the two-way ring downstream of it. The seed counts cover every
+/// block width.
 #[test]
 fn one_way_and_mutual_links_match_power_iteration_in_blocks_of_any_width() {
     let list = |node: u32| match node {
@@ -136,7 +143,8 @@ fn one_way_and_mutual_links_match_power_iteration_in_blocks_of_any_width() {
     }
 }
 
-/// On a two-way ring, each sweep of Gauss-Seidel leaves (1 − α)² of the error, so four digits would take it 90.
+/// On a two-way ring, each Gauss-Seidel sweep multiplies the error by (1 − α)², so it would need 90 sweeps for four
+/// digits.
 #[test]
 fn sor_gains_four_digits_quickly_on_mutual_links_and_gives_up_on_a_one_way_cycle() {
     let len = 500;
@@ -160,9 +168,9 @@ fn sor_gains_four_digits_quickly_on_mutual_links_and_gives_up_on_a_one_way_cycle
     }
 }
 
-/// The hub's long sum rounds by far more than any other, and the walk has period two.
+/// The hub's long sum has a far larger rounding error than any other, and the walk has period two.
 #[test]
-fn a_star_ends_below_rounding_with_its_closed_form() {
+fn a_star_matches_its_closed_form_under_an_unattainable_tolerance() {
     let leaves = 30_000;
     let walk = walk_of((0..=leaves).map(|node| if node == 0 { (1..=leaves).collect() } else { vec![0] }));
     for alpha in [0.02, 0.05, 0.3] {
@@ -194,26 +202,27 @@ fn a_reverse_push_gives_each_nodes_pagerank_at_the_targets() {
     let walk = walk_of(links.iter().cloned());
     let control = Control::default();
     let mut push = ReversePush::new(&walk, &control).unwrap();
-    for end in [3, 50] {
-        let amounts = push.run(&walk, [(walk.positions[end], 1.0)].into_iter(), 0.1, 1e-5, &control).unwrap();
+    for target in [3, 50] {
+        let estimates = push.run(&walk, [(walk.positions[target], 1.0)].into_iter(), 0.1, 1e-5, &control).unwrap();
         for node in 0..80 {
-            let got = amounts.iter().find(|amount| amount.0 == walk.positions[node]).map_or(0.0, |amount| amount.1);
-            assert!((-1e-12..=1e-5).contains(&(power_iteration(&links, node as u32, 0.1)[end] - got)));
+            let found = estimates.iter().find(|&&(position, _)| position == walk.positions[node]);
+            let estimate = found.map_or(0.0, |&(_, estimate)| estimate);
+            assert!((-1e-12..=1e-5).contains(&(power_iteration(&links, node as u32, 0.1)[target] - estimate)));
         }
     }
 }
 
 #[test]
-fn regions_of_a_long_ring_keep_the_bound_and_a_random_graph_has_none() {
+fn regions_meet_the_error_bound_on_a_long_ring_and_are_declined_on_a_random_graph() {
     let control = &Control::default();
     let options = SolverOptions::default();
     let seed = |solve: usize| (solve as u32 * 37 % 100) * 11;
     let teleport = |solve| Ok(Buffer::unleased(vec![(seed(solve), 1.0)]));
     let scores_on = |walk: &Transitions| {
-        let own_score = |solves: Range<usize>, solutions: &[Solution]| {
+        let seed_score = |solves: Range<usize>, solutions: &[Solution]| {
             Ok(solutions[0].restart + solutions[0].inflow(seed(solves.start)))
         };
-        solve_in_regions(LinearSystem { walk, options, control }, 100, teleport, own_score).unwrap()
+        solve_in_regions(LinearSystem { walk, options, control }, 100, teleport, seed_score).unwrap()
     };
     let ring = walk_of((0..20_000).map(|node| vec![(node + 1) % 20_000, (node + 19_999) % 20_000]));
     let (scores, report) = scores_on(&ring).unwrap();
@@ -223,6 +232,6 @@ fn regions_of_a_long_ring_keep_the_bound_and_a_random_graph_has_none() {
     assert!(scores.iter().all(|score| (score - exact).abs() <= report.error_bound));
 
     let mut random = fastrand::Rng::with_seed(5);
-    let anywhere = |_| (0..4).map(|quarter| 5000 * quarter + random.u32(..5000)).collect();
-    assert!(scores_on(&walk_of((0..20_000).map(anywhere))).is_none());
+    let random_targets = |_| (0..4).map(|quarter| 5000 * quarter + random.u32(..5000)).collect();
+    assert!(scores_on(&walk_of((0..20_000).map(random_targets))).is_none());
 }
