@@ -1,4 +1,4 @@
-//! Exact neighbours of some rows among others: by a k-d tree in few dimensions, and otherwise by brute force.
+//! Exact nearest neighbours of queries among points: by a k-d tree for few columns, and otherwise by brute force.
 
 use parking_lot::Mutex;
 
@@ -12,52 +12,63 @@ use crate::linalg::panel::{Panel, STRIP};
 use crate::prelude::*;
 use crate::util::simd;
 
-pub fn few_columns(points: Subset) -> bool {
+/// Fewer queries than this do not repay the cost of building a k-d tree.
+const MIN_QUERIES_FOR_TREE: usize = 256;
+
+/// Whether the points have so few columns that a k-d tree beats brute force on any data.
+pub fn has_few_columns(points: Subset) -> bool {
     points.columns() <= 6
 }
 
-/// The `k` nearest of `points` to each of `queries`, exactly. A row is never its own neighbour.
+/// Finds the exact `k` nearest `points` of each query. A row is never its own neighbour.
 pub fn exact_among(queries: Subset, points: Subset, k: usize, control: &Control) -> Result<Neighbors> {
-    if few_columns(points) && queries.len() >= 256 {
+    if has_few_columns(points) && queries.len() >= MIN_QUERIES_FOR_TREE {
         return KdTree::new(points, control)?.search(points, queries, None, k, control);
     }
     brute_force(queries, points, k, control)
 }
 
-/// Coordinates per block of points, which stays in the second-level cache.
+/// The number of coordinates in a block of points, chosen so that the block stays in the L2 cache.
 const BLOCK_VALUES: usize = 96 << 10;
-/// Coordinates per batch of queries, each of which repacks all the points.
+/// The number of coordinates in a batch of queries. All points are packed again for each batch.
 const BATCH_VALUES: usize = 1 << 20;
-/// When the points are split among threads: the least points for a thread, and the most queries.
-const MIN_PART: usize = 4096;
-const MAX_SHARED_QUERIES: usize = 512;
-/// Up to this many queries, exact distances cost less than packing the points.
+const MIN_BATCH_SIZE: usize = 48;
+const MAX_BATCH_SIZE: usize = 2048;
+/// Threads split the points, instead of the queries, only within these two limits.
+const MIN_POINTS_PER_THREAD: usize = 4096;
+const MAX_QUERIES_TO_SPLIT_POINTS: usize = 512;
+/// Up to this many queries, computing every exact distance is cheaper than packing the points.
 const MAX_UNPACKED_QUERIES: usize = 8;
 
-/// The `k` nearest of `points` to each of `queries`. A row is never its own neighbour.
+/// Finds the `k` nearest `points` of each query by comparing all pairs. A row is never its own neighbour.
 pub fn brute_force(queries: Subset, points: Subset, k: usize, control: &Control) -> Result<Neighbors> {
-    let parts = rayon::current_num_threads().min(points.len() / (MIN_PART + 64 * k));
-    if parts < 2 || queries.len() > most_queries(queries, k).min(MAX_SHARED_QUERIES) {
+    let parts = rayon::current_num_threads().min(points.len() / (MIN_POINTS_PER_THREAD + 64 * k));
+    if parts < 2 || queries.len() > max_batch_size(queries, k).min(MAX_QUERIES_TO_SPLIT_POINTS) {
         return in_batches(queries, points, k, batch_size(queries, k), control);
     }
-    // With so few queries, packing is much of the work, so the points are split among the threads instead.
-    let length = points.len().div_ceil(parts);
+    // With few queries, packing is much of the work, so the threads split the points instead of the queries.
+    let part_len = points.len().div_ceil(parts);
     let quiet = &control.quiet();
     let part = |rows: &[u32]| in_batches(queries, points.with_rows(rows), k, queries.len().max(1), quiet);
-    let found: Vec<Neighbors> = points.rows.par_chunks(length).map(part).collect::<Result<_>>()?;
+    let found: Vec<Neighbors> = points.rows.par_chunks(part_len).map(part).collect::<Result<_>>()?;
     let mut merged = Neighbors::empty(queries.len(), k, control)?;
     let nearest = |(query, &row): (usize, &u32)| {
         let mut reranker = Reranker::new(queries.matrix, row, points, k);
         for (part, found) in found.iter().enumerate() {
-            reranker.rerank(simd::best(), found.of(query).0.iter().map(|&point| point + (part * length) as u32));
+            let first_point = (part * part_len) as u32;
+            reranker.rerank(simd::best(), found.points_of(query).iter().map(|&point| point + first_point));
         }
         reranker.nearest.take()
     };
     let lists: Vec<_> = queries.rows.par_iter().enumerate().map(nearest).collect();
-    lists.into_iter().enumerate().for_each(|(query, list)| merged.set(query, list));
-    control.advance(queries.len()).map(|()| merged)
+    for (query, list) in lists.into_iter().enumerate() {
+        merged.set(query, list);
+    }
+    control.advance(queries.len())?;
+    Ok(merged)
 }
 
+/// Brute force by matrix products, in parallel over batches of queries.
 fn in_batches(queries: Subset, points: Subset, k: usize, batch_size: usize, control: &Control) -> Result<Neighbors> {
     if queries.len() <= MAX_UNPACKED_QUERIES {
         return pair_by_pair(queries, points, k, control);
@@ -79,29 +90,35 @@ fn in_batches(queries: Subset, points: Subset, k: usize, batch_size: usize, cont
     Ok(found.into_inner())
 }
 
+/// Brute force by computing every exact distance.
 fn pair_by_pair(queries: Subset, points: Subset, k: usize, control: &Control) -> Result<Neighbors> {
     let mut found = Neighbors::empty(queries.len(), k, control)?;
     let mut rerankers: Vec<_> = queries.rows.iter().map(|&row| Reranker::new(queries.matrix, row, points, k)).collect();
     for first in (0..points.len() as u32).step_by(64) {
         let block = first..(points.len() as u32).min(first + 64);
-        rerankers.iter_mut().for_each(|reranker| reranker.rerank(simd::best(), block.clone()));
+        for reranker in &mut rerankers {
+            reranker.rerank(simd::best(), block.clone());
+        }
         control.check()?;
     }
-    rerankers.iter_mut().enumerate().for_each(|(query, reranker)| found.set(query, reranker.nearest.take()));
-    control.advance(queries.len()).map(|()| found)
+    for (query, reranker) in rerankers.iter_mut().enumerate() {
+        found.set(query, reranker.nearest.take());
+    }
+    control.advance(queries.len())?;
+    Ok(found)
 }
 
-fn most_queries(queries: Subset, k: usize) -> usize {
-    (BATCH_VALUES / (queries.columns() + 16 * k)).clamp(48, 2048)
+fn max_batch_size(queries: Subset, k: usize) -> usize {
+    (BATCH_VALUES / (queries.columns() + 16 * k)).clamp(MIN_BATCH_SIZE, MAX_BATCH_SIZE)
 }
 
-/// As many queries as fit a batch, in a number of batches that the threads share evenly.
+/// The largest batch size for which the number of batches is a multiple of the number of threads.
 fn batch_size(queries: Subset, k: usize) -> usize {
-    let batches = queries.len().div_ceil(most_queries(queries, k)).next_multiple_of(rayon::current_num_threads());
-    queries.len().div_ceil(batches.max(1)).max(48)
+    let batches = queries.len().div_ceil(max_batch_size(queries, k)).next_multiple_of(rayon::current_num_threads());
+    queries.len().div_ceil(batches.max(1)).max(MIN_BATCH_SIZE)
 }
 
-/// The points' indexes, in blocks that stay in the cache when they are packed.
+/// Splits the points into blocks that stay in the cache once they are packed.
 pub fn blocks(points: Subset) -> impl Iterator<Item = Vec<u32>> {
     let size = (BLOCK_VALUES / points.columns() / 64 * 64).clamp(STRIP, 1024);
     (0..points.len()).step_by(size).map(move |first| (first as u32..(first + size).min(points.len()) as u32).collect())

@@ -1,4 +1,4 @@
-//! The two exact searches, with their indexes for new points: brute force, and a k-d tree for few dimensions.
+//! The two exact algorithms and their indexes for new points: brute force, and a k-d tree for low dimensions.
 
 use super::exact::{blocks, brute_force};
 use super::kdtree::{KdTree, Subtree};
@@ -12,6 +12,7 @@ use crate::linalg::{Subset, leaf};
 use crate::prelude::*;
 use crate::util::simd;
 
+/// Brute force, which Faiss calls a flat index.
 pub struct Flat;
 
 impl Search for Flat {
@@ -32,7 +33,8 @@ impl Search for Flat {
             pack(&mut panel, points, &block, &frame)?;
             let radii2 =
                 in_strips(&block, |&point| frame.score_limit(radii2[point as usize], 0.0)).collect_in(control)?;
-            control.check().map(|()| PackedBlock { points: block, panel, radii2 })
+            control.check()?;
+            Ok(PackedBlock { points: block, panel, radii2 })
         };
         let blocks = blocks(points).collect::<Vec<_>>().into_par_iter().map(block).collect::<Result<_>>()?;
         Ok(Some(Box::new(FlatIndex { frame, blocks, radii2: Buffer::copied(radii2, control)? })))
@@ -48,7 +50,7 @@ struct FlatIndex {
 struct PackedBlock {
     points: Vec<u32>,
     panel: Panel,
-    /// The points' squared radii in the frame, padded like scores.
+    /// The points' squared radii in the frame, in strips like their scores.
     radii2: Buffer<[f32; STRIP]>,
 }
 
@@ -56,7 +58,7 @@ impl Index for FlatIndex {
     fn search(&self, points: Subset, queries: Subset, k: usize, control: &Control) -> Result<Vec<Neighborhood>> {
         let arch = simd::best();
         let mut batch = QueryBatch::new(queries, points, &self.frame, k, control)?;
-        let bases = batch.queries.bases.clone();
+        let query_norms2 = batch.queries.bases.clone();
         let all: Vec<u32> = (0..queries.len() as u32).collect();
         let mut candidates = vec![Vec::new(); queries.len()];
         for block in &self.blocks {
@@ -66,16 +68,21 @@ impl Index for FlatIndex {
                 &block.points,
                 #[inline(always)]
                 |query, scores| {
-                    let keep = |at: usize| candidates[query].push(block.points[at]);
-                    each_within_radius(arch, scores, &block.radii2, -bases[query], keep);
+                    let keep = |index: usize| candidates[query].push(block.points[index]);
+                    each_within_radius(arch, scores, &block.radii2, -query_norms2[query], keep);
                 },
             );
             control.check()?;
         }
-        Ok(batch.rerankers().zip(candidates).map(|(reranker, own)| reranker.neighborhood(own, &self.radii2)).collect())
+        Ok(batch
+            .rerankers()
+            .zip(candidates)
+            .map(|(reranker, candidates)| reranker.neighborhood(candidates, &self.radii2))
+            .collect())
     }
 }
 
+/// Search in a k-d tree.
 pub struct TreeSearch;
 
 impl Search for TreeSearch {
@@ -95,8 +102,8 @@ impl Search for TreeSearch {
         let tree = KdTree::new(points, control)?;
         let subtrees = 2 * tree.root().leaves().len();
         let radii2 = Buffer::copied(radii2, control)?;
-        let mut index = TreeIndex { tree, radii2, greatest_radii2: Buffer::filled(0.0, subtrees, control)? };
-        index.note_greatest(index.tree.root());
+        let mut index = TreeIndex { tree, radii2, max_radii2: Buffer::filled(0.0, subtrees, control)? };
+        index.compute_max_radii2(index.tree.root());
         Ok(Some(Box::new(index)))
     }
 }
@@ -104,28 +111,30 @@ impl Search for TreeSearch {
 struct TreeIndex {
     tree: KdTree,
     radii2: Buffer<f64>,
-    /// The greatest squared radius in each subtree.
-    greatest_radii2: Buffer<f64>,
+    /// The maximum squared radius in each subtree, by preorder index.
+    max_radii2: Buffer<f64>,
 }
 
 impl TreeIndex {
-    /// Fills in `greatest_radii2` for `subtree` and all below it, and returns its own.
-    fn note_greatest(&mut self, subtree: Subtree) -> f64 {
-        self.greatest_radii2[subtree.index] = match subtree.children() {
-            Some([left, right]) => self.note_greatest(left).max(self.note_greatest(right)),
+    /// Computes `max_radii2` for `subtree` and its descendants, and returns the value for `subtree`.
+    fn compute_max_radii2(&mut self, subtree: Subtree) -> f64 {
+        self.max_radii2[subtree.index] = match subtree.children() {
+            Some([left, right]) => self.compute_max_radii2(left).max(self.compute_max_radii2(right)),
             None => {
-                let points = self.tree.leaf(subtree).1.iter().filter(|&&point| point != NONE);
+                let (_, points) = self.tree.leaf(subtree);
+                let points = points.iter().filter(|&&point| point != NONE);
                 points.map(|&point| self.radii2[point as usize]).fold(0.0, f64::max)
             }
         };
-        self.greatest_radii2[subtree.index]
+        self.max_radii2[subtree.index]
     }
 
-    fn reverse(&self, query: &[f64]) -> Vec<(f64, u32)> {
+    /// The `(distance2, point)` pairs of the points that have `query` within their radius, sorted by point.
+    fn reverse_neighbors(&self, query: &[f64]) -> Vec<(f64, u32)> {
         let mut stack = vec![self.tree.root()];
         let mut found = Vec::new();
         while let Some(subtree) = stack.pop() {
-            if self.tree.gap2(subtree, query) > self.greatest_radii2[subtree.index] {
+            if self.tree.gap2(subtree, query) > self.max_radii2[subtree.index] {
                 continue;
             }
             if let Some(children) = subtree.children() {
@@ -136,7 +145,7 @@ impl TreeIndex {
             let pairs = leaf::distances2(columns, query).into_iter().zip(points.iter().copied());
             found.extend(pairs.filter(|&(distance2, point)| point != NONE && distance2 <= self.radii2[point as usize]));
         }
-        found.sort_unstable_by_key(|link| link.1);
+        found.sort_unstable_by_key(|&(_, point)| point);
         found
     }
 }
@@ -146,7 +155,7 @@ impl Index for TreeIndex {
         let found = self.tree.search(points, queries, None, k, &control.quiet())?;
         let neighborhood = |(query, &row)| Neighborhood {
             nearest: found.pairs(query).collect(),
-            reverse: self.reverse(&queries.matrix.row(row)),
+            reverse: self.reverse_neighbors(&queries.matrix.row(row)),
         };
         Ok(queries.rows.iter().enumerate().map(neighborhood).collect())
     }

@@ -1,4 +1,4 @@
-//! A k-d tree in `f64`: exact search where the data has few dimensions.
+//! A k-d tree in `f64`, for exact search in low dimensions.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -14,26 +14,33 @@ use crate::prelude::*;
 use crate::util::sampling::evenly_spaced;
 use crate::util::simd::{self, vectorized};
 
-/// Every leaf but the last is full and every subtree halves its leaves, so the shape is implicit.
+/// The number of points that are sampled to choose the column on which a subtree is split.
+const SPLIT_SAMPLE_SIZE: usize = 24;
+
+/// A k-d tree without pointers. Every leaf but the last is full, and every split halves the leaves, so the shape
+/// follows from the number of points.
 pub struct KdTree {
     width: usize,
     len: usize,
     /// The points' indexes, leaf by leaf, padded with [`NONE`].
     order: Buffer<u32>,
+    /// The coordinates, leaf by leaf, and column by column within a leaf.
     columns: Buffer<LeafColumn>,
-    /// The least and greatest coordinate in each column of each subtree, in preorder.
+    /// The bounding box of each subtree, in preorder: `[minimum, maximum]` for each column.
     boxes: Buffer<[f64; 2]>,
 }
 
+/// A vertex of the tree, with the range of leaves under it.
 #[derive(Clone, Copy)]
 pub struct Subtree {
-    /// In preorder.
+    /// The index of the vertex in preorder.
     pub index: usize,
     first_leaf: usize,
     leaves: usize,
 }
 
 impl Subtree {
+    /// The left and right child, or `None` for a leaf.
     #[inline(always)]
     pub fn children(self) -> Option<[Self; 2]> {
         let half = self.leaves / 2;
@@ -52,12 +59,13 @@ impl KdTree {
     pub fn new(points: Subset, control: &Control) -> Result<Self> {
         let width = points.columns();
         let leaves = points.len().div_ceil(LEAF);
-        let mut keyed =
-            points.rows.iter().enumerate().map(|(point, &row)| (0.0, row, point as u32)).collect_in(control)?;
+        let entry = |(point, &row): (usize, &u32)| TreeEntry { key: 0.0, row, point: point as u32 };
+        let mut entries = points.rows.iter().enumerate().map(entry).collect_in(control)?;
         let mut columns = Buffer::zeroed(leaves * width, control)?;
         let mut boxes = Buffer::zeroed((2 * leaves - 1) * width, control)?;
-        build(points, &mut keyed, &mut columns, &mut boxes, control)?;
-        let order = (0..leaves * LEAF).map(|at| keyed.get(at).map_or(NONE, |key| key.2)).collect_in(control)?;
+        build(points, &mut entries, &mut columns, &mut boxes, control)?;
+        let order =
+            (0..leaves * LEAF).map(|slot| entries.get(slot).map_or(NONE, |entry| entry.point)).collect_in(control)?;
         Ok(Self { width, len: points.len(), order, columns, boxes })
     }
 
@@ -65,17 +73,18 @@ impl KdTree {
         Subtree { index: 0, first_leaf: 0, leaves: self.order.len() / LEAF }
     }
 
-    /// The points, in an order that keeps near ones together.
+    /// The points in leaf order, which keeps nearby ones together.
     pub fn order(&self) -> &[u32] {
         &self.order[..self.len]
     }
 
+    /// The bounding box of `subtree`: `[minimum, maximum]` for each column.
     #[inline(always)]
     pub fn bounds(&self, subtree: Subtree) -> &[[f64; 2]] {
         &self.boxes[subtree.index * self.width..][..self.width]
     }
 
-    /// The columns and the points of a subtree that has no children.
+    /// The coordinates and the points of a leaf.
     #[inline(always)]
     pub fn leaf(&self, subtree: Subtree) -> (&[LeafColumn], &[u32]) {
         (&self.columns[subtree.first_leaf * self.width..][..self.width], self.points_of_leaf(subtree.first_leaf))
@@ -86,20 +95,21 @@ impl KdTree {
         &self.order[leaf * LEAF..][..LEAF]
     }
 
-    /// No point of `subtree` is nearer to `query` than this, rounding included.
+    /// The squared distance from `query` to the bounding box of `subtree`. It is a lower bound on the squared distance
+    /// to any point in the box, even after rounding.
     #[inline(always)]
     pub fn gap2(&self, subtree: Subtree, query: &[f64]) -> f64 {
         let mut sum = 0.0;
         for (&[low, high], &coordinate) in self.bounds(subtree).iter().zip(query) {
-            let above = if coordinate > low { coordinate } else { low };
-            let gap = if above < high { above } else { high } - coordinate;
-            sum += gap * gap;
+            let clamped_below = if coordinate > low { coordinate } else { low };
+            let offset = if clamped_below < high { clamped_below } else { high } - coordinate;
+            sum += offset * offset;
         }
         sum
     }
 
-    /// The `k` nearest of `points`, which this tree was built on, to each of `queries`, which are visited in
-    /// `order` if there is one. A row is never its own neighbour.
+    /// Finds the `k` nearest `points` of each query. The tree must have been built on `points`. Queries are processed
+    /// in `order`, if it is given. A row is never its own neighbour.
     pub fn search(
         &self,
         points: Subset,
@@ -128,6 +138,8 @@ impl KdTree {
         found.into_inner().with_locality(&order, control)
     }
 
+    /// Searches depth first for one query, nearer child first. `stack` holds the subtrees that remain, with the squared
+    /// distances to their boxes.
     #[inline(always)]
     fn descend(
         &self,
@@ -138,8 +150,8 @@ impl KdTree {
     ) {
         let arch = simd::best();
         stack.push((self.root(), 0.0));
-        while let Some((mut subtree, mut gap2)) = stack.pop() {
-            while gap2 <= nearest.bound() {
+        while let Some((mut subtree, mut box_distance2)) = stack.pop() {
+            while box_distance2 <= nearest.bound() {
                 let Some([left, right]) = subtree.children() else {
                     let (columns, points) = self.leaf(subtree);
                     let distances2 = leaf::distances2(columns, query);
@@ -151,59 +163,73 @@ impl KdTree {
                     }
                     break;
                 };
-                let left = (left, self.gap2(left, query));
-                let right = (right, self.gap2(right, query));
-                let (near, far) = if left.1 <= right.1 { (left, right) } else { (right, left) };
+                let to_left = self.gap2(left, query);
+                let to_right = self.gap2(right, query);
+                let (left, right) = ((left, to_left), (right, to_right));
+                let (near, far) = if to_left <= to_right { (left, right) } else { (right, left) };
                 stack.push(far);
-                (subtree, gap2) = near;
+                (subtree, box_distance2) = near;
             }
         }
     }
 }
 
-/// Arranges `keyed` (a sort key, a row and its point) and fills one subtree's storage.
+/// A point while the tree is being built.
+#[derive(Clone, Copy)]
+struct TreeEntry {
+    /// The point's coordinate in the column that is being split.
+    key: f64,
+    row: u32,
+    point: u32,
+}
+
+/// Builds one subtree: sorts its `entries` into leaf order, and fills its `columns` and `boxes`.
 fn build(
     points: Subset,
-    keyed: &mut [(f64, u32, u32)],
+    entries: &mut [TreeEntry],
     columns: &mut [LeafColumn],
     boxes: &mut [[f64; 2]],
     control: &Control,
 ) -> Result<()> {
     let matrix = points.matrix;
     let width = points.columns();
-    let (bounds, below) = boxes.split_at_mut(width);
-    let half = keyed.len().div_ceil(LEAF) / 2;
+    let (bounds, descendants) = boxes.split_at_mut(width);
+    let half = entries.len().div_ceil(LEAF) / 2;
     if half == 0 {
         for (column, (lanes, bounds)) in columns.iter_mut().zip(bounds).enumerate() {
-            *lanes = std::array::from_fn(|lane| keyed.get(lane).map_or(f64::NAN, |key| matrix.get(key.1, column)));
-            *bounds = extent(lanes[..keyed.len()].iter().copied());
+            *lanes =
+                std::array::from_fn(|lane| entries.get(lane).map_or(f64::NAN, |entry| matrix.get(entry.row, column)));
+            *bounds = min_max(lanes[..entries.len()].iter().copied());
         }
-        return control.advance(keyed.len());
+        return control.advance(entries.len());
     }
 
     let spread = |column| {
-        let [low, high] = extent(evenly_spaced(keyed.len(), 24).map(|at| matrix.get(keyed[at].1, column)));
+        let sample = evenly_spaced(entries.len(), SPLIT_SAMPLE_SIZE);
+        let [low, high] = min_max(sample.map(|index| matrix.get(entries[index].row, column)));
         (high - low, column)
     };
-    let widest = (0..width).map(spread).max_by(|a, b| a.0.total_cmp(&b.0)).map_or(0, |widest| widest.1);
-    // Adding zero turns −0 into 0, so that it does not matter which copy stands for a node.
-    keyed.iter_mut().for_each(|key| key.0 = matrix.get(key.1, widest) + 0.0);
-    keyed.select_nth_unstable_by(half * LEAF, |a, b| a.0.total_cmp(&b.0));
+    let widest = (0..width).map(spread).max_by(|(a, _), (b, _)| a.total_cmp(b)).map_or(0, |(_, column)| column);
+    for entry in entries.iter_mut() {
+        // Adding zero turns −0 into 0, so that the tree does not depend on which of a node's copies represents it.
+        entry.key = matrix.get(entry.row, widest) + 0.0;
+    }
+    entries.select_nth_unstable_by(half * LEAF, |a, b| a.key.total_cmp(&b.key));
 
-    let (left_keys, right_keys) = keyed.split_at_mut(half * LEAF);
+    let (left_entries, right_entries) = entries.split_at_mut(half * LEAF);
     let (left_columns, right_columns) = columns.split_at_mut(half * width);
-    let (left, right) = below.split_at_mut((2 * half - 1) * width);
+    let (left, right) = descendants.split_at_mut((2 * half - 1) * width);
     let (left_built, right_built) = rayon::join(
-        || build(points, left_keys, left_columns, left, control),
-        || build(points, right_keys, right_columns, right, control),
+        || build(points, left_entries, left_columns, left, control),
+        || build(points, right_entries, right_columns, right, control),
     );
     for (column, bounds) in bounds.iter_mut().enumerate() {
-        *bounds = extent(left[column].into_iter().chain(right[column]));
+        *bounds = min_max(left[column].into_iter().chain(right[column]));
     }
     left_built.and(right_built)
 }
 
-fn extent(values: impl Iterator<Item = f64>) -> [f64; 2] {
+fn min_max(values: impl Iterator<Item = f64>) -> [f64; 2] {
     values.fold([f64::INFINITY, f64::NEG_INFINITY], |[low, high], value| {
         [if value < low { value } else { low }, if value > high { value } else { high }]
     })

@@ -1,5 +1,7 @@
-//! Nearest-neighbour and range search. Approximate distances only pick candidates: every stored
-//! distance is exact.
+//! Nearest-neighbour search and range search.
+//!
+//! Approximate distances are used only to select candidates. Every distance that is returned is exact. A name that ends
+//! in `2`, such as `distance2`, holds a square, and a neighbour is passed around as a `(distance2, point)` pair.
 
 mod choose;
 mod clumps;

@@ -4,27 +4,29 @@ use std::cmp::Ordering;
 
 use crate::prelude::*;
 
-/// Marks the unused end of a short list.
+/// The point in the unused slots of a list that has fewer than k neighbours.
 pub const NONE: u32 = u32::MAX;
 
-/// Orders pairs of a distance and a point. Ties go to the earlier point.
-pub fn nearer_first(a: &(f64, u32), b: &(f64, u32)) -> Ordering {
-    a.0.total_cmp(&b.0).then(a.1.cmp(&b.1))
+/// Orders `(distance, point)` pairs by distance, and breaks ties by the lower point.
+pub fn nearer_first((distance_a, point_a): &(f64, u32), (distance_b, point_b): &(f64, u32)) -> Ordering {
+    distance_a.total_cmp(distance_b).then(point_a.cmp(point_b))
 }
 
-/// For each query its `k` nearest points, nearest first, with true squared distances.
+/// The `k` nearest points of each query, nearest first, with exact squared distances. Both buffers have `k` slots for
+/// each query.
 #[derive(Default)]
 pub struct Neighbors {
     pub k: usize,
     pub points: Buffer<u32>,
     pub distances2: Buffer<f64>,
-    /// The queries in an order that keeps near ones together, if the search found such an order.
+    /// A permutation of the queries that keeps nearby ones together, if the search produced one. Visiting them in this
+    /// order reduces cache misses.
     pub locality: Option<Buffer<u32>>,
 }
 
 impl Neighbors {
     pub fn empty(queries: usize, k: usize, control: &Control) -> Result<Self> {
-        // The larger buffer first, so that a hopeless request is refused before it evicts anything.
+        // The larger buffer is allocated first, so that a request that cannot fit is refused before it evicts anything.
         let distances2 = Buffer::filled(0.0, queries * k, control)?;
         Ok(Self { k, points: Buffer::filled(NONE, queries * k, control)?, distances2, locality: None })
     }
@@ -33,30 +35,45 @@ impl Neighbors {
         Ok(Self { locality: Some(Buffer::copied(order, control)?), ..self })
     }
 
+    /// The number of queries.
     pub fn queries(&self) -> usize {
         self.points.len() / self.k.max(1)
     }
 
+    /// The neighbours of `query` and their squared distances, without the unused slots.
     pub fn of(&self, query: usize) -> (&[u32], &[f64]) {
-        let span = query * self.k..(query + 1) * self.k;
-        let len = self.points[span.clone()].partition_point(|&point| point != NONE);
-        (&self.points[span.clone()][..len], &self.distances2[span][..len])
+        let slots = query * self.k..(query + 1) * self.k;
+        let len = self.points[slots.clone()].partition_point(|&point| point != NONE);
+        (&self.points[slots.clone()][..len], &self.distances2[slots][..len])
     }
 
-    /// Pairs of a squared distance and a point, nearest first.
+    /// The neighbours of `query`, nearest first.
+    pub fn points_of(&self, query: usize) -> &[u32] {
+        let (points, _) = self.of(query);
+        points
+    }
+
+    /// The squared distances from `query` to its neighbours, in increasing order.
+    pub fn distances2_of(&self, query: usize) -> &[f64] {
+        let (_, distances2) = self.of(query);
+        distances2
+    }
+
+    /// The `(distance2, point)` pairs of `query`, nearest first.
     pub fn pairs(&self, query: usize) -> impl Iterator<Item = (f64, u32)> {
         let (points, distances2) = self.of(query);
         distances2.iter().copied().zip(points.iter().copied())
     }
 
+    /// Writes up to `k` `(distance2, point)` pairs to the start of the list of `query`.
     pub fn set(&mut self, query: usize, nearest_first: impl IntoIterator<Item = (f64, u32)>) {
-        for (at, (distance2, point)) in (query * self.k..(query + 1) * self.k).zip(nearest_first) {
-            self.distances2[at] = distance2;
-            self.points[at] = point;
+        for (slot, (distance2, point)) in (query * self.k..(query + 1) * self.k).zip(nearest_first) {
+            self.distances2[slot] = distance2;
+            self.points[slot] = point;
         }
     }
 
-    /// Takes the lists of `part` as those of `queries`.
+    /// Copies the i-th list of `part` to the list of the i-th of `queries`.
     pub fn fill_from(&mut self, queries: impl IntoIterator<Item = u32>, part: &Self) {
         for (index, query) in queries.into_iter().enumerate() {
             self.set(query as usize, part.pairs(index));
@@ -64,18 +81,19 @@ impl Neighbors {
     }
 }
 
-/// The neighbours of all points of a cloud, and how they were found.
+/// The kNN graph of a cloud, and how it was found.
 pub struct Found {
     pub neighbors: Neighbors,
-    /// The name of the search that ran.
+    /// The name of the algorithm that ran.
     pub search: String,
+    /// The recall, as measured on a sample. It is 1 for an exact search.
     pub recall: f64,
 }
 
-/// The stored points around a new one, as pairs of a squared distance and a point.
+/// The stored points around a new point, as `(distance2, point)` pairs.
 pub struct Neighborhood {
-    /// Nearest first.
+    /// The k nearest neighbours, nearest first.
     pub nearest: Vec<(f64, u32)>,
-    /// The reverse neighbours, in the order of their indexes.
+    /// The reverse neighbours, which have the new point within their radius, sorted by point.
     pub reverse: Vec<(f64, u32)>,
 }

@@ -1,5 +1,5 @@
-//! The neighbourhoods of the paper's geometric graph, and the exact search for their points: those `y` with
-//! `|B(x) (y − x − drift(x))| ≤ radius`.
+//! Exact range search for the geometric graph of Yuan, Calder and Osting (arXiv:2001.08973), in which the neighbourhood
+//! of `x` is the set of points `y` with `|B(x) (y − x − drift(x))| ≤ radius`.
 
 use super::kdtree::{KdTree, Subtree};
 use crate::linalg::leaf::{LEAF, LeafColumn};
@@ -8,36 +8,47 @@ use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
 use crate::util::simd::{self, vectorized};
 
-/// A vector or matrix that is the same at every point, or given for each.
+/// Bounds that are used for pruning are multiplied by this, so that rounding cannot exclude a point on the boundary.
+const ROUNDING_MARGIN: f64 = 1.0 + 1e-9;
+/// A matrix is treated as singular if elimination meets a smaller pivot than this, after its rows have been scaled.
+const MIN_PIVOT: f64 = 1e-13;
+
+/// A vector or matrix that is either the same for all points or given for each point.
 pub struct PointField {
     pub values: Buffer<f64>,
     pub per_point: bool,
 }
 
 impl PointField {
+    /// The `size` values for `row`.
     #[inline(always)]
     pub fn at(&self, row: u32, size: usize) -> &[f64] {
         &self.values[if self.per_point { row as usize * size } else { 0 }..][..size]
     }
 }
 
-/// The paper's h, ε·b and B, and the sides of the torus. The sizes fit the cloud.
+/// The parameters of the neighbourhoods. Their sizes must match the cloud's rows and columns.
 pub struct Geometry {
+    /// The paper's h.
     pub radius: f64,
+    /// The paper's ε·b: the vector from a point to the centre of its neighbourhood.
     pub drift: Option<PointField>,
+    /// The paper's B: a square matrix that makes the neighbourhood an ellipsoid.
     pub shape: Option<PointField>,
+    /// The side lengths of the torus, if the coordinates wrap around.
     pub period: Option<Vec<f64>>,
 }
 
 impl Geometry {
-    /// A bound on the squared distance from a row to any point of its neighbourhood. Infinite with a shape or a period.
+    /// An upper bound on the squared distance from `row` to any point in its neighbourhood: `(radius + |drift|)²`. It
+    /// is infinite if there is a shape or a period.
     pub fn farthest2(&self, row: u32, width: usize) -> f64 {
         let drift = self.drift.iter().flat_map(|drift| drift.at(row, width)).fold(0.0, |sum: f64, &v| sum.hypot(v));
         let is_ball = self.shape.is_none() && self.period.is_none();
-        if is_ball { ((self.radius + drift) * (1.0 + 1e-9)).powi(2) } else { f64::INFINITY }
+        if is_ball { ((self.radius + drift) * ROUNDING_MARGIN).powi(2) } else { f64::INFINITY }
     }
 
-    /// The geometry of the points that are kept, out of `count`.
+    /// Restricts the geometry of `count` rows to those for which `is_kept` is true.
     pub fn among(&self, count: usize, is_kept: impl Fn(usize) -> bool, control: &Control) -> Result<Self> {
         let kept = |field: &Option<PointField>| {
             let Some(PointField { values, per_point }) = field else { return Ok(None) };
@@ -54,45 +65,46 @@ impl Geometry {
         [&self.drift, &self.shape].into_iter().flatten().any(|field| field.per_point)
     }
 
-    /// The squared distance of `point` from the middle of a row's neighbourhood, in units of the
-    /// radius, if it lies in it.
+    /// If `point` lies in the neighbourhood of `row`, returns its squared distance from the centre divided by the
+    /// squared radius.
     pub fn within(&self, matrix: &Matrix, row: u32, point: &[f64]) -> Option<f64> {
         let width = point.len();
         let offset = |column: usize| {
             let drift = self.drift.as_ref().map_or(0.0, |drift| drift.at(row, width)[column]);
             let direct = point[column] - (matrix.get(row, column) + drift);
-            self.period.as_ref().map_or(direct, |period| shortest(direct, period[column]))
+            self.period.as_ref().map_or(direct, |period| wrap_offset(direct, period[column]))
         };
-        let along = |axis: usize| match &self.shape {
+        let component = |axis: usize| match &self.shape {
             Some(shape) => {
                 (0..width).map(|column| shape.at(row, width * width)[axis * width + column] * offset(column)).sum()
             }
             None => offset(axis),
         };
-        // Rounded as in the range search, so that both agree on a point at the edge.
-        let length2 = (0..width).map(|axis| along(axis).powi(2)).sum::<f64>();
+        // This rounds as the range search does, so that both agree on a point on the boundary.
+        let norm2 = (0..width).map(|axis| component(axis).powi(2)).sum::<f64>();
         let radius2 = self.radius * self.radius;
-        (length2 <= radius2).then(|| length2 / radius2)
+        if norm2 <= radius2 { Some(norm2 / radius2) } else { None }
     }
 
-    /// The shortest way between two rows, if they lie on a torus.
+    /// The distance between two rows on the torus, or `None` if there is no period.
     pub fn torus_distance(&self, matrix: &Matrix, one: u32, other: u32) -> Option<f64> {
-        let gap = |(column, &side)| shortest(matrix.get(one, column) - matrix.get(other, column), side);
-        Some(self.period.as_ref()?.iter().enumerate().map(gap).fold(0.0, f64::hypot))
+        let offset = |(column, &side)| wrap_offset(matrix.get(one, column) - matrix.get(other, column), side);
+        Some(self.period.as_ref()?.iter().enumerate().map(offset).fold(0.0, f64::hypot))
     }
 }
 
-/// The shortest offset that is the same as `direct` on a circle of length `side`.
+/// Wraps the offset `direct` into `[−side / 2, side / 2]`, on a circle of length `side`.
 #[inline(always)]
-fn shortest(direct: f64, side: f64) -> f64 {
+fn wrap_offset(direct: f64, side: f64) -> f64 {
     direct - side * (direct / side).round()
 }
 
+/// Finds all points in a point's neighbourhood, with a k-d tree.
 pub struct RangeSearch<'a> {
     points: Subset<'a>,
     geometry: &'a Geometry,
     tree: KdTree,
-    /// The half-sides of the box around each neighbourhood.
+    /// The half-widths of each neighbourhood's bounding box: the radius times the norms of the rows of B⁻¹.
     extents: PointField,
 }
 
@@ -111,27 +123,33 @@ impl<'a> RangeSearch<'a> {
                 extents.values.extend(inverse.chunks_exact(width).map(length))?;
             }
         }
-        extents.values.iter_mut().for_each(|extent| *extent *= geometry.radius * (1.0 + 1e-9));
+        for extent in extents.values.iter_mut() {
+            *extent *= geometry.radius * ROUNDING_MARGIN;
+        }
         Ok(Self { points, geometry, tree: KdTree::new(points, control)?, extents })
     }
 
-    /// The points, in an order that keeps near ones together.
+    /// The points in an order that keeps nearby ones together.
     pub fn locality(&self) -> &[u32] {
         self.tree.order()
     }
 
-    /// Calls `found` with each point in the neighbourhood of `point` and its squared distance from
-    /// the middle, in units of the radius. The order is the same every time.
+    /// Calls `found` with each point in the neighbourhood of `point`, and its squared distance from the centre divided
+    /// by the squared radius. The order is deterministic.
     #[inline(always)]
     pub fn each_within(&self, point: u32, mut found: impl FnMut(u32, f64)) {
         let Geometry { radius, drift, shape, period } = self.geometry;
         let row = self.points.row_of(point);
         let width = self.points.columns();
-        let mut middle = self.points.matrix.row(row);
+        let mut centre = self.points.matrix.row(row);
         if let Some(drift) = drift {
-            middle.iter_mut().zip(drift.at(row, width)).for_each(|(value, drift)| *value += drift);
+            for (value, drift) in centre.iter_mut().zip(drift.at(row, width)) {
+                *value += drift;
+            }
         }
-        middle.iter_mut().zip(period.iter().flatten()).for_each(|(value, side)| *value = value.rem_euclid(*side));
+        for (value, side) in centre.iter_mut().zip(period.iter().flatten()) {
+            *value = value.rem_euclid(*side);
+        }
         let shape = shape.as_ref().map(|shape| shape.at(row, width * width));
         let extents = self.extents.at(row, width);
         let radius2 = radius * radius;
@@ -140,7 +158,7 @@ impl<'a> RangeSearch<'a> {
         let mut offsets = vec![[0.0; LEAF]; width];
         vectorized!(simd::best(), {
             while let Some(subtree) = stack.pop() {
-                if !self.may_touch(subtree, &middle, extents) {
+                if !self.may_intersect(subtree, &centre, extents) {
                     continue;
                 }
                 if let Some([left, right]) = subtree.children() {
@@ -148,66 +166,68 @@ impl<'a> RangeSearch<'a> {
                     continue;
                 }
                 let (columns, points) = self.tree.leaf(subtree);
-                self.offsets(columns, &middle, &mut offsets);
-                let lengths2 = lengths2(&offsets, shape);
-                for lane in doubles_at_most(simd::best(), &lengths2, radius2) {
-                    found(points[lane], lengths2[lane % LEAF] / radius2);
+                self.offsets(columns, &centre, &mut offsets);
+                let norms2 = norms2(&offsets, shape);
+                for lane in doubles_at_most(simd::best(), &norms2, radius2) {
+                    found(points[lane], norms2[lane % LEAF] / radius2);
                 }
             }
         });
     }
 
+    /// Returns false only if the bounding box of `subtree` lies outside the neighbourhood around `centre`.
     #[inline(always)]
-    fn may_touch(&self, subtree: Subtree, middle: &[f64], extents: &[f64]) -> bool {
-        let mut gap2 = 0.0;
+    fn may_intersect(&self, subtree: Subtree, centre: &[f64], extents: &[f64]) -> bool {
+        let mut box_distance2 = 0.0;
         for (column, &[low, high]) in self.tree.bounds(subtree).iter().enumerate() {
-            let at = middle[column];
-            let mut gap = (low - at).max(at - high).max(0.0);
+            let coordinate = centre[column];
+            let mut distance = (low - coordinate).max(coordinate - high).max(0.0);
             if let Some(period) = &self.geometry.period {
-                gap = gap.min(period[column] - (high - at).max(at - low));
+                distance = distance.min(period[column] - (high - coordinate).max(coordinate - low));
             }
-            if gap > extents[column] {
+            if distance > extents[column] {
                 return false;
             }
-            gap2 += gap * gap;
+            box_distance2 += distance * distance;
         }
-        self.geometry.shape.is_some() || gap2 <= extents[0] * extents[0]
+        self.geometry.shape.is_some() || box_distance2 <= extents[0] * extents[0]
     }
 
-    /// The shortest way from `middle` to each point of a leaf.
+    /// Writes the offset from `centre` to each point of a leaf. On a torus, that is the shortest offset.
     #[inline(always)]
-    fn offsets(&self, columns: &[LeafColumn], middle: &[f64], offsets: &mut [LeafColumn]) {
+    fn offsets(&self, columns: &[LeafColumn], centre: &[f64], offsets: &mut [LeafColumn]) {
         for (column, (offsets, coordinates)) in offsets.iter_mut().zip(columns).enumerate() {
             let side = self.geometry.period.as_ref().map_or(f64::INFINITY, |period| period[column]);
-            let at = middle[column];
-            let mut shortest = *coordinates;
-            for offset in &mut shortest {
-                let direct = *offset - at;
+            let coordinate = centre[column];
+            let mut wrapped = *coordinates;
+            for offset in &mut wrapped {
+                let direct = *offset - coordinate;
                 *offset = if direct.abs() > side / 2.0 { direct - side.copysign(direct) } else { direct };
             }
-            *offsets = shortest;
+            *offsets = wrapped;
         }
     }
 }
 
+/// `|B · offset|²` for each point of a leaf, where B is `shape` or the identity.
 #[inline(always)]
-fn lengths2(offsets: &[LeafColumn], shape: Option<&[f64]>) -> LeafColumn {
+fn norms2(offsets: &[LeafColumn], shape: Option<&[f64]>) -> LeafColumn {
     let mut sums = [0.0; LEAF];
-    for (axis, &(mut along)) in offsets.iter().enumerate() {
+    for (axis, &(mut component)) in offsets.iter().enumerate() {
         if let Some(shape) = shape {
-            along = [0.0; LEAF];
+            component = [0.0; LEAF];
             for (factor, offsets) in shape[axis * offsets.len()..].iter().zip(offsets) {
-                along.iter_mut().zip(offsets).for_each(|(along, offset)| *along += factor * offset);
+                component.iter_mut().zip(offsets).for_each(|(component, offset)| *component += factor * offset);
             }
         }
-        sums.iter_mut().zip(along).for_each(|(sum, along)| *sum += along * along);
+        sums.iter_mut().zip(component).for_each(|(sum, component)| *sum += component * component);
     }
     sums
 }
 
-/// Gauss-Jordan elimination; `None` if the matrix is singular to working precision.
+/// Inverts a square matrix by Gauss-Jordan elimination. Returns `None` if it is singular to working precision.
 fn invert(matrix: &[f64], size: usize, control: &Control) -> Result<Option<Buffer<f64>>> {
-    // Each row is scaled to a largest entry of 1, so that one threshold serves for all pivots.
+    // Each row is scaled so that its largest entry is 1, which lets one threshold serve for all pivots.
     let augment = |(index, row): (usize, &[f64])| -> Vec<f64> {
         let largest = row.iter().fold(f64::MIN_POSITIVE, |largest, value| largest.max(value.abs()));
         let identity = (0..size).map(|column| f64::from(column == index));
@@ -218,13 +238,15 @@ fn invert(matrix: &[f64], size: usize, control: &Control) -> Result<Option<Buffe
         control.check()?;
         let best = (column..size).max_by(|&a, &b| rows[a][column].abs().total_cmp(&rows[b][column].abs()));
         rows.swap(column, best.unwrap_or(column));
-        if rows[column][column].abs() < 1e-13 {
+        if rows[column][column].abs() < MIN_PIVOT {
             return Ok(None);
         }
         let pivot: Vec<f64> = rows[column].iter().map(|value| value / rows[column][column]).collect();
         for row in rows.iter_mut() {
             let factor = row[column];
-            row.iter_mut().zip(&pivot).for_each(|(value, pivot)| *value -= factor * pivot);
+            for (value, pivot) in row.iter_mut().zip(&pivot) {
+                *value -= factor * pivot;
+            }
         }
         rows[column] = pivot;
     }

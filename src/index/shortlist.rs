@@ -1,5 +1,5 @@
-//! Compares a batch of queries with blocks of points by `f32` matrix products. Those give lower bounds on the
-//! distances, and only the points that the bounds cannot rule out have their true distance measured.
+//! Compares a batch of queries with blocks of points by `f32` matrix products. The products give lower bounds on the
+//! distances, and exact distances are computed only for the points that those bounds do not rule out.
 
 use parking_lot::Mutex;
 
@@ -12,16 +12,18 @@ use crate::linalg::panel::{Panel, STRIP, each_at_most, limit_passing};
 use crate::prelude::*;
 use crate::util::simd::{self, Arch};
 
-/// Fills `panel` with the `block` of `points`, so that its scores are lower bounds.
+/// Fills `panel` with the points in `block`. Their squared norms are discounted for rounding, so that the panel's
+/// scores give lower bounds on distances.
 pub fn pack(panel: &mut Panel, points: Subset, block: &[u32], frame: &Frame) -> Result<()> {
-    panel.refill(block.len(), points.columns(), |at, out| {
-        if let Some(&ahead) = block.get(at + 4) {
+    panel.refill(block.len(), points.columns(), |index, out| {
+        if let Some(&ahead) = block.get(index + 4) {
             prefetch_row(points.matrix, points.row_of(ahead));
         }
-        frame.load(points.matrix, points.row_of(block[at]), out) * frame.rounding_discount()
+        frame.load(points.matrix, points.row_of(block[index]), out) * frame.rounding_discount()
     })
 }
 
+/// Queries that scan the same panels, each with its own shortlist of candidates.
 pub struct QueryBatch<'a> {
     pub queries: FramedRows,
     shortlists: Buffer<Shortlist<'a>>,
@@ -30,19 +32,20 @@ pub struct QueryBatch<'a> {
 impl<'a> QueryBatch<'a> {
     pub fn new(queries: Subset<'a>, points: Subset<'a>, frame: &'a Frame, k: usize, control: &Control) -> Result<Self> {
         let framed = FramedRows::new(queries, frame, control)?;
-        let shortlist = |(&row, &base)| Shortlist {
+        let shortlist = |(&row, &norm2)| Shortlist {
             reranker: Reranker::new(queries.matrix, row, points, k),
             frame,
-            base,
+            norm2,
             k,
             limit: f32::INFINITY,
-            waiting: Vec::new(),
+            pending: Vec::new(),
         };
         let shortlists = queries.rows.iter().zip(&framed.bases).map(shortlist).collect_deep_in(control)?;
         Ok(Self { queries: framed, shortlists })
     }
 
-    /// Offers a [`pack`]ed `block` of points to some of the queries. `inspect` also gets each one's scores.
+    /// Offers a `block` of points, which [`pack`] has put in `panel`, to the given `queries` of the batch. Also calls
+    /// `inspect` with each query and its scores.
     #[inline(always)]
     pub fn scan(&mut self, queries: &[u32], panel: &Panel, block: &[u32], mut inspect: impl FnMut(usize, &[f32])) {
         let arch = simd::best();
@@ -52,53 +55,55 @@ impl<'a> QueryBatch<'a> {
             arch,
             &rows,
             #[inline(always)]
-            |at, scores| {
-                self.shortlists[queries[at] as usize].offer(arch, scores, block);
-                inspect(queries[at] as usize, scores);
+            |index, scores| {
+                self.shortlists[queries[index] as usize].offer(arch, scores, block);
+                inspect(queries[index] as usize, scores);
             },
         );
     }
 
-    /// Each query's reranker, once it has measured the candidates that were still waiting.
+    /// Reranks all pending candidates, and returns each query's reranker.
     pub fn rerankers(&mut self) -> impl Iterator<Item = &mut Reranker<'a>> {
         self.shortlists.iter_mut().map(|shortlist| {
-            shortlist.verify(simd::best());
+            shortlist.rerank_pending(simd::best());
             &mut shortlist.reranker
         })
     }
 
-    /// Stores the nearest points as the lists of `queries`.
+    /// Writes the nearest points of the batch's i-th query to `found`, as the list of the i-th of `queries`.
     pub fn finish(mut self, queries: impl Iterator<Item = u32>, found: &Mutex<Neighbors>) {
         let lists: Vec<_> = self.rerankers().map(|reranker| reranker.nearest.take()).collect();
         let mut found = found.lock();
-        queries.zip(lists).for_each(|(query, list)| found.set(query as usize, list));
+        for (query, list) in queries.zip(lists) {
+            found.set(query as usize, list);
+        }
     }
 }
 
-/// The candidates of one query. They wait here so that the most promising are verified first, which usually rules
-/// out the rest.
+/// The candidates of one query. They are buffered so that the best can be reranked first, which usually rules out the
+/// rest.
 struct Shortlist<'a> {
     reranker: Reranker<'a>,
     frame: &'a Frame,
-    /// A score plus this is a lower bound on the squared distance in `frame`.
-    base: f32,
+    /// The query's discounted squared norm. `score + norm2` is a lower bound on the squared distance in `frame`.
+    norm2: f32,
     k: usize,
     /// No point with a higher score can be a neighbour.
     limit: f32,
-    waiting: Vec<Candidate>,
+    pending: Vec<Candidate>,
 }
 
 impl HeapSize for Shortlist<'_> {
-    /// The most that it may grow to.
+    /// The maximum size that the shortlist can grow to.
     fn heap_bytes(&self) -> usize {
-        self.k * size_of::<u128>() + (self.most_waiting() + OVERSHOOT) * size_of::<Candidate>()
+        self.k * size_of::<u128>() + (self.max_pending() + SPARE_CAPACITY) * size_of::<Candidate>()
     }
 }
 
-/// One block of points can add many candidates at once. Room for more than this many is given back.
-const OVERSHOOT: usize = 256;
+/// One block can add many candidates at once. Afterwards, capacity beyond `max_pending() + SPARE_CAPACITY` is freed.
+const SPARE_CAPACITY: usize = 256;
 
-/// A score in the high bits and a point in the low ones, encoded so that integers order as the scores do.
+/// A score in the high bits and a point in the low bits, encoded so that integer order is the order of the scores.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Candidate(i64);
 
@@ -117,24 +122,27 @@ impl Candidate {
     }
 }
 
+/// Maps the bits of an `f32` to an integer with the same order, as `f32::total_cmp` does. It is its own inverse.
 #[inline(always)]
 fn flip_negative(bits: i32) -> i32 {
     bits ^ (bits >> 31 & i32::MAX)
 }
 
 impl Shortlist<'_> {
-    fn most_waiting(&self) -> usize {
+    fn max_pending(&self) -> usize {
         2 * self.k + 32
     }
 
+    /// Adds the `points` whose `scores` are within the limit.
     #[inline(always)]
     fn offer(&mut self, arch: Arch, scores: &[f32], points: &[u32]) {
-        let mut taken = f32::NEG_INFINITY;
+        let mut initial_limit = f32::NEG_INFINITY;
+        // With no limit yet, about k + 1 of the best points are reranked first to set one.
         if self.limit == f32::INFINITY && self.k < STRIP {
-            taken = limit_passing(scores, self.k + 1);
-            each_at_most(scores, taken, |at, score| self.waiting.push(Candidate::new(score, points[at])));
-            self.verify(arch);
-            if self.limit <= taken {
+            initial_limit = limit_passing(scores, self.k + 1);
+            each_at_most(scores, initial_limit, |index, score| self.pending.push(Candidate::new(score, points[index])));
+            self.rerank_pending(arch);
+            if self.limit <= initial_limit {
                 return;
             }
         }
@@ -142,30 +150,30 @@ impl Shortlist<'_> {
             scores,
             self.limit,
             #[inline(always)]
-            |at, score| {
-                if score > taken {
-                    self.waiting.push(Candidate::new(score, points[at]));
+            |index, score| {
+                if score > initial_limit {
+                    self.pending.push(Candidate::new(score, points[index]));
                 }
             },
         );
-        if self.waiting.len() >= self.most_waiting() {
-            self.verify(arch);
-            self.waiting.shrink_to(self.most_waiting() + OVERSHOOT);
+        if self.pending.len() >= self.max_pending() {
+            self.rerank_pending(arch);
+            self.pending.shrink_to(self.max_pending() + SPARE_CAPACITY);
         }
     }
 
-    /// Measures the waiting candidates, best first, and drops those that the tightening limit rules out.
-    fn verify(&mut self, arch: Arch) {
-        while !self.waiting.is_empty() {
-            // Small rounds tighten the limit early; large ones keep a long list linear.
-            let rest = self.waiting.len().saturating_sub((self.k + 1).max(self.waiting.len() / 8));
-            if rest > 0 {
-                self.waiting.select_nth_unstable_by(rest, |a, b| b.cmp(a));
+    /// Reranks the pending candidates, best first, and drops those that the falling limit rules out.
+    fn rerank_pending(&mut self, arch: Arch) {
+        while !self.pending.is_empty() {
+            // Small rounds lower the limit early. Taking at least an eighth each time keeps the total cost linear.
+            let remaining = self.pending.len().saturating_sub((self.k + 1).max(self.pending.len() / 8));
+            if remaining > 0 {
+                self.pending.select_nth_unstable_by(remaining, |a, b| b.cmp(a));
             }
-            self.reranker.rerank(arch, self.waiting[rest..].iter().map(|candidate| candidate.point()));
-            self.waiting.truncate(rest);
-            self.limit = self.frame.score_limit(self.reranker.nearest.bound(), self.base);
-            self.waiting.retain(|candidate| candidate.score() <= self.limit);
+            self.reranker.rerank(arch, self.pending[remaining..].iter().map(|candidate| candidate.point()));
+            self.pending.truncate(remaining);
+            self.limit = self.frame.score_limit(self.reranker.nearest.bound(), self.norm2);
+            self.pending.retain(|candidate| candidate.score() <= self.limit);
         }
     }
 }

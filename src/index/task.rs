@@ -1,8 +1,8 @@
-//! A cloud to search, and what its searches share: the intrinsic dimension, a k-d tree if one was
-//! built, and the true neighbours of a sample that is held out, so that no search is tuned on it.
+//! The points to search, and the state that the algorithms share: the intrinsic dimension, a k-d tree if one was built,
+//! and a validation sample with exact neighbours. Recall is measured on that sample, so no algorithm is tuned on it.
 
-use super::exact::{brute_force, few_columns};
-use super::intrinsic_dimension::{NEIGHBORS, estimate_dimension, estimate_ignoring_jumps, has_near_copies};
+use super::exact::{brute_force, has_few_columns};
+use super::intrinsic_dimension::{ESTIMATOR_K, estimate_dimension, estimate_ignoring_jumps, has_near_copies};
 use super::kdtree::KdTree;
 use super::neighbors::Neighbors;
 use super::update::InheritedLists;
@@ -10,35 +10,50 @@ use crate::linalg::Subset;
 use crate::prelude::*;
 use crate::util::sampling::{draw, median};
 
-/// Up to this many points the sample is the whole cloud.
-const SAMPLE_ALL: usize = 2048;
-const SAMPLE: usize = 512;
-/// A held-out sample says little unless a search that just attains the recall misses this many of its neighbours.
-const MIN_MISSES: f64 = 12.8;
-/// From this intrinsic dimension on, the choice of k no longer depends on it.
-const MANY_DIMENSIONS: f64 = 12.0;
+/// Up to this number of points, the intrinsic dimension is estimated from all of them.
+const MAX_FULLY_SAMPLED_POINTS: usize = 2048;
+/// The default number of queries in a sample.
+const SAMPLE_SIZE: usize = 512;
+/// A validation sample is large enough that a search at exactly the target recall is expected to miss this many of its
+/// neighbours. With fewer misses the estimate of recall is too noisy.
+const MIN_VALIDATION_MISSES: f64 = 12.8;
+/// A tuning sample is sized for `k` times this many expected misses, which is about 50 at k = 10.
+const MIN_TUNING_MISSES: f64 = 5.12;
+/// The minimum number of queries in a tuning or validation sample.
+const MIN_SAMPLE_SIZE: usize = 64;
+/// At or above this intrinsic dimension, the choice of k no longer depends on it.
+const HIGH_DIMENSION: f64 = 12.0;
+/// Above this number of coordinates (points × columns), the dimension is first estimated from half of the sample.
+const LARGE_CLOUD_VALUES: usize = 1 << 22;
+/// An estimate above this dimension may be due to noise, and is checked on a subsample of `SUBSAMPLE_SIZE` points.
+const MAX_UNCHECKED_DIMENSION: f64 = 4.0;
+const SUBSAMPLE_SIZE: usize = 1024;
 
-/// Squared distances that differ by less than this share are equal, as those between encoded categories are but for rounding.
-pub(super) const TIE: f64 = 1e-6;
-/// If a greater share of the lists is all ties, those are the data's own, and no sign of a coarse search.
-const MAX_TIED_SHARE: f64 = 0.02;
+/// Squared distances within this relative tolerance count as equal. Distances between encoded categories often differ
+/// only by rounding.
+pub(super) const TIE_TOLERANCE: f64 = 1e-6;
+/// A list is *tied* if its first and last squared distances are within this relative tolerance.
+const TIED_LIST_TOLERANCE: f64 = 1e-5;
+/// If more than this fraction of the lists are tied, the ties come from the data and not from an imprecise search.
+const MAX_TIED_FRACTION: f64 = 0.02;
 
+/// One search problem: the points, the target recall, and what has been computed about them so far.
 pub struct SearchTask<'a> {
     pub points: Subset<'a>,
-    /// The recall that an approximate search must attain.
+    /// The target recall, which an approximate search must reach.
     pub recall: f64,
     pub control: &'a Control,
     pub(super) inherited: Option<InheritedLists>,
     tree: Option<KdTree>,
-    /// The present held-out sample.
-    truth: Option<GroundTruth>,
+    /// The current validation sample.
+    sample: Option<GroundTruth>,
     dimension: Option<f64>,
-    /// How many held-out samples have been used up.
-    spent_samples: u64,
-    /// All the held-out samples on which lists fell short of the recall.
-    failed: Option<GroundTruth>,
-    /// The recall of the last lists that were offered.
-    pub(super) measured: f64,
+    /// The number of validation samples on which a result has missed the target recall.
+    failed_sample_count: u64,
+    /// Those samples, concatenated.
+    failed_samples: Option<GroundTruth>,
+    /// The recall of the last result that was passed to [`Self::accept`].
+    pub(super) measured_recall: f64,
 }
 
 impl<'a> SearchTask<'a> {
@@ -49,142 +64,166 @@ impl<'a> SearchTask<'a> {
             control,
             inherited: None,
             tree: None,
-            truth: None,
+            sample: None,
             dimension: None,
-            spent_samples: 0,
-            failed: None,
-            measured: 1.0,
+            failed_sample_count: 0,
+            failed_samples: None,
+            measured_recall: 1.0,
         }
     }
 
-    /// Passes on the lists, and perhaps the intrinsic dimension, of the cloud before a change.
+    /// Reuses the neighbour lists and the intrinsic dimension of a previous version of the cloud, where they are given.
     pub fn after(self, inherited: Option<InheritedLists>, dimension: Option<f64>) -> Self {
-        // A few points can change the dimension of a small cloud.
-        let dimension = dimension
-            .filter(|_| self.points.len() > SAMPLE_ALL && inherited.as_ref().is_some_and(InheritedLists::is_recent));
+        // In a small cloud, even a few changed points can change the dimension.
+        let keeps_dimension =
+            !self.is_sampled_in_full() && inherited.as_ref().is_some_and(InheritedLists::has_few_changes);
+        let dimension = if keeps_dimension { dimension } else { None };
         Self { inherited, dimension, ..self }
     }
 
-    pub(super) fn samples_all(&self) -> bool {
-        self.points.len() <= SAMPLE_ALL
+    pub(super) fn is_sampled_in_full(&self) -> bool {
+        self.points.len() <= MAX_FULLY_SAMPLED_POINTS
     }
 
-    /// The intrinsic dimension: infinite where it cannot be told.
+    /// Estimates the intrinsic dimension. Returns infinity if there are too few points for an estimate.
     pub fn dimension(&mut self) -> Result<f64> {
-        if self.points.len() <= NEIGHBORS {
+        if self.points.len() <= ESTIMATOR_K {
             return Ok(f64::INFINITY);
         }
         if let Some(known) = self.dimension {
             return Ok(known);
         }
-        // In a large cloud, the second half of the sample is searched only if the first shows few dimensions.
-        let queries = draw(self.points.len(), if self.samples_all() { SAMPLE_ALL } else { SAMPLE }, 0);
-        let stride = if self.points.len() * self.points.columns() > 1 << 22 && !self.samples_all() { 2 } else { 1 };
-        let mut truth = self.ground_truth(queries.iter().copied().step_by(stride).collect(), NEIGHBORS)?;
-        if stride > 1 && estimate_dimension(&truth.neighbors) < MANY_DIMENSIONS {
-            let other_half = self.ground_truth(queries.into_iter().skip(1).step_by(2).collect(), NEIGHBORS)?;
-            truth = truth.joined(&other_half, self.control)?;
+        let sample_size = if self.is_sampled_in_full() { MAX_FULLY_SAMPLED_POINTS } else { SAMPLE_SIZE };
+        let queries = draw(self.points.len(), sample_size, 0);
+        // In a large cloud, the second half of the sample is searched only if the first half gives a low dimension.
+        let is_large = self.points.len() * self.points.columns() > LARGE_CLOUD_VALUES && !self.is_sampled_in_full();
+        let stride = if is_large { 2 } else { 1 };
+        let mut sample = self.ground_truth(queries.iter().copied().step_by(stride).collect(), ESTIMATOR_K)?;
+        if stride > 1 && estimate_dimension(&sample.neighbors) < HIGH_DIMENSION {
+            let other_half = self.ground_truth(queries.into_iter().skip(1).step_by(2).collect(), ESTIMATOR_K)?;
+            sample = sample.concat(&other_half, self.control)?;
         }
-        let mut dimension = estimate_dimension(&truth.neighbors);
-        self.truth = Some(truth);
-        if !self.samples_all() && dimension > 4.0 {
-            // Close up, a noisy sheet fills its whole space; in a thin sample it is a sheet again.
-            let rows = self.points.rows_of(&draw(self.points.len(), 1024, 1));
-            let thin = self.points.with_rows(&rows);
+        let mut dimension = estimate_dimension(&sample.neighbors);
+        self.sample = Some(sample);
+        if !self.is_sampled_in_full() && dimension > MAX_UNCHECKED_DIMENSION {
+            // At small scales, a noisy manifold has the dimension of the whole space. Neighbours in a subsample are
+            // farther apart than the noise, and so show the dimension of the manifold.
+            let rows = self.points.rows_of(&draw(self.points.len(), SUBSAMPLE_SIZE, 1));
+            let subsample = self.points.with_rows(&rows);
             let queries: Vec<u32> = rows.iter().step_by(4).copied().collect();
-            let from_afar =
-                estimate_ignoring_jumps(&brute_force(thin.with_rows(&queries), thin, NEIGHBORS, self.control)?);
-            if from_afar < dimension / 2.0 {
-                dimension = from_afar;
+            let neighbors = brute_force(subsample.with_rows(&queries), subsample, ESTIMATOR_K, self.control)?;
+            let large_scale_dimension = estimate_ignoring_jumps(&neighbors);
+            if large_scale_dimension < dimension / 2.0 {
+                dimension = large_scale_dimension;
             }
         }
         Ok(*self.dimension.insert(dimension.min(self.points.columns() as f64)))
     }
 
-    /// The dimension that a tree has to cope with: near copies lower the estimate, but not the tree's work.
-    pub(super) fn dimension_beyond_near_copies(&mut self) -> Result<f64> {
+    /// The dimension that determines the cost of a k-d tree search. Near-copies lower [`Self::dimension`], but do not
+    /// make that search any faster.
+    pub(super) fn dimension_ignoring_near_copies(&mut self) -> Result<f64> {
         let dimension = self.dimension()?;
-        let sample = self.truth.as_ref().map(|truth| &truth.neighbors);
-        let with_copies = sample.filter(|lists| lists.k == NEIGHBORS && has_near_copies(lists));
-        Ok(with_copies.map_or(dimension, |lists| dimension.max(estimate_ignoring_jumps(lists))))
+        if let Some(GroundTruth { neighbors, .. }) = &self.sample
+            && neighbors.k == ESTIMATOR_K
+            && has_near_copies(neighbors)
+        {
+            return Ok(dimension.max(estimate_ignoring_jumps(neighbors)));
+        }
+        Ok(dimension)
     }
 
-    /// The number of queries to tune a search on: enough that a search which just attains the recall
-    /// misses some fifty of their neighbours, if the cloud can afford that.
-    pub(super) fn tuning_size(&self) -> usize {
-        ((5.12 / (1.0 - self.recall)) as usize).max(SAMPLE).min(self.points.len() / 32).max(64)
+    /// The number of queries to tune a search on: `MIN_TUNING_MISSES / (1 − recall)`, limited to 1/32 of the points so
+    /// that tuning stays cheap.
+    pub(super) fn tuning_sample_size(&self) -> usize {
+        let size = (MIN_TUNING_MISSES / (1.0 - self.recall)) as usize;
+        size.max(SAMPLE_SIZE).min(self.points.len() / 32).max(MIN_SAMPLE_SIZE)
     }
 
-    /// True neighbours to tune a search on.
-    pub(super) fn tuning_truth(&mut self, k: usize) -> Result<GroundTruth> {
-        self.ground_truth(draw(self.points.len(), self.tuning_size().max(SAMPLE), 9), k)
+    /// Draws a sample to tune a search on, and finds its exact neighbours.
+    pub(super) fn tuning_ground_truth(&mut self, k: usize) -> Result<GroundTruth> {
+        self.ground_truth(draw(self.points.len(), self.tuning_sample_size().max(SAMPLE_SIZE), 9), k)
     }
 
-    pub(super) fn held_out(&mut self, k: usize) -> Result<&GroundTruth> {
-        let truth = match self.truth.take().filter(|truth| truth.neighbors.k == k) {
-            Some(truth) => truth,
+    /// Returns the current validation sample, or draws one if there is none for this `k`.
+    pub(super) fn validation_sample(&mut self, k: usize) -> Result<&GroundTruth> {
+        let sample = match self.sample.take().filter(|sample| sample.neighbors.k == k) {
+            Some(sample) => sample,
             None => {
-                let least = ((MIN_MISSES / (1.0 - self.recall)) as usize / k).clamp(64, SAMPLE_ALL);
-                let size = if self.points.len() <= SAMPLE { SAMPLE } else { (self.tuning_size() / 2).max(least) };
-                self.ground_truth(draw(self.points.len(), size, 100 + self.spent_samples), k)?
+                let min_size = (MIN_VALIDATION_MISSES / (1.0 - self.recall)) as usize / k;
+                let min_size = min_size.clamp(MIN_SAMPLE_SIZE, MAX_FULLY_SAMPLED_POINTS);
+                let size = if self.points.len() <= SAMPLE_SIZE {
+                    SAMPLE_SIZE
+                } else {
+                    (self.tuning_sample_size() / 2).max(min_size)
+                };
+                self.ground_truth(draw(self.points.len(), size, 100 + self.failed_sample_count), k)?
             }
         };
-        Ok(self.truth.insert(truth))
+        Ok(self.sample.insert(sample))
     }
 
     fn ground_truth(&mut self, queries: Vec<u32>, k: usize) -> Result<GroundTruth> {
-        Ok(GroundTruth { neighbors: self.exact(&queries, k, Step::Sample)?, queries })
+        Ok(GroundTruth { neighbors: self.exact_neighbors(&queries, k, Step::Sample)?, queries })
     }
 
-    pub(super) fn usual_kth_distance(&mut self, k: usize) -> Result<f64> {
-        let truth = self.held_out(k)?;
-        let mut distances2: Vec<f64> = (0..truth.queries.len()).map(|index| truth.kth_distance2(index)).collect();
+    /// The median distance from a point to its k-th neighbour, over the validation sample.
+    pub(super) fn median_kth_distance(&mut self, k: usize) -> Result<f64> {
+        let sample = self.validation_sample(k)?;
+        let mut distances2: Vec<f64> = (0..sample.queries.len()).map(|index| sample.kth_distance2(index)).collect();
         Ok(median(&mut distances2).unwrap_or(0.0).sqrt())
     }
 
-    /// The sample's lists, if they are those of all points.
+    /// If the validation sample covers every point, takes its lists, which are then the exact kNN graph.
     pub(super) fn take_complete_sample(&mut self, k: usize) -> Option<Neighbors> {
-        let truth = self.truth.take_if(|truth| truth.queries.len() == self.points.len() && truth.neighbors.k == k);
-        Some(truth?.neighbors)
+        let sample = self.sample.take_if(|sample| sample.queries.len() == self.points.len() && sample.neighbors.k == k);
+        Some(sample?.neighbors)
     }
 
-    /// Whether `neighbors` attain the recall on the held-out sample. If not, the search will go on because
-    /// of that sample, so the next lists are measured on another. They must first pass the samples that
-    /// failed, or a lucky draw would let the same lists through.
+    /// Returns whether `neighbors` reach the target recall on the validation sample.
+    ///
+    /// After a failure the search continues because of that sample, so the next result is measured on a new one. It
+    /// must also pass all samples that failed before, or the same lists could be accepted on a lucky draw.
     pub(super) fn accept(&mut self, neighbors: &mut Neighbors) -> Result<bool> {
-        self.complete(neighbors)?;
-        self.measured = self.failed.as_ref().map_or(1.0, |failed| failed.recall_of(neighbors));
-        if self.measured < self.recall {
+        self.repair_unreliable_lists(neighbors)?;
+        self.measured_recall = self.failed_samples.as_ref().map_or(1.0, |failed| failed.recall_of(neighbors));
+        if self.measured_recall < self.recall {
             return Ok(false);
         }
-        self.measured = self.held_out(neighbors.k)?.recall_of(neighbors);
-        tracing::debug!(recall = self.measured, "measured");
-        if let Some(spent) = self.truth.take_if(|_| self.measured < self.recall) {
-            self.spent_samples += 1;
-            self.failed = Some(match &self.failed {
-                Some(failed) => failed.joined(&spent, self.control)?,
-                None => spent,
+        self.measured_recall = self.validation_sample(neighbors.k)?.recall_of(neighbors);
+        tracing::debug!(recall = self.measured_recall, "measured");
+        if self.measured_recall < self.recall
+            && let Some(sample) = self.sample.take()
+        {
+            self.failed_sample_count += 1;
+            self.failed_samples = Some(match &self.failed_samples {
+                Some(earlier) => earlier.concat(&sample, self.control)?,
+                None => sample,
             });
         }
-        Ok(self.measured >= self.recall)
+        Ok(self.measured_recall >= self.recall)
     }
 
-    /// Redoes doubtful lists exactly. A list is doubtful if it is short, or if its points are so nearly
-    /// equidistant that the search could not tell them apart.
-    fn complete(&mut self, neighbors: &mut Neighbors) -> Result<()> {
-        let is_short = |&point: &u32| neighbors.of(point as usize).1.len() < neighbors.k;
-        let is_tied = |&point: &u32| matches!(neighbors.of(point as usize).1, [first, _, .., last] if *last <= first * (1.0 + 1e-5));
-        let all = 0..self.points.len() as u32;
-        let are_ties_few = all.clone().filter(is_tied).count() as f64 <= MAX_TIED_SHARE * all.len() as f64;
-        let doubtful =
-            all.filter(|point| is_short(point) || are_ties_few && is_tied(point)).collect_in(self.control)?;
-        if !doubtful.is_empty() {
-            let completed = self.exact(&doubtful, neighbors.k, Step::Search)?;
-            neighbors.fill_from(doubtful.iter().copied(), &completed);
+    /// Recomputes unreliable lists by exact search. A list is unreliable if it has fewer than k neighbours, or if they
+    /// are so nearly equidistant that an approximate search cannot have ordered them.
+    fn repair_unreliable_lists(&mut self, neighbors: &mut Neighbors) -> Result<()> {
+        let is_short = |&point: &u32| neighbors.points_of(point as usize).len() < neighbors.k;
+        let is_tied = |&point: &u32| match neighbors.distances2_of(point as usize) {
+            [first, _, .., last] => *last <= first * (1.0 + TIED_LIST_TOLERANCE),
+            _ => false,
+        };
+        let points = 0..self.points.len() as u32;
+        let are_ties_rare = points.clone().filter(is_tied).count() as f64 <= MAX_TIED_FRACTION * points.len() as f64;
+        let unreliable =
+            points.filter(|point| is_short(point) || (are_ties_rare && is_tied(point))).collect_in(self.control)?;
+        if !unreliable.is_empty() {
+            let exact = self.exact_neighbors(&unreliable, neighbors.k, Step::Search)?;
+            neighbors.fill_from(unreliable.iter().copied(), &exact);
         }
         Ok(())
     }
 
+    /// Returns the k-d tree of the points, which is built on first use.
     pub(super) fn tree(&mut self) -> Result<&KdTree> {
         let tree = match self.tree.take() {
             Some(tree) => tree,
@@ -196,10 +235,10 @@ impl<'a> SearchTask<'a> {
         Ok(self.tree.insert(tree))
     }
 
-    fn exact(&mut self, queries: &[u32], k: usize, step: Step) -> Result<Neighbors> {
+    fn exact_neighbors(&mut self, queries: &[u32], k: usize, step: Step) -> Result<Neighbors> {
         let Self { points, control, .. } = *self;
         let rows = points.rows_of(queries);
-        let tree = if few_columns(points) { Some(self.tree()?) } else { None };
+        let tree = if has_few_columns(points) { Some(self.tree()?) } else { None };
         control.begin(step, rows.len())?;
         match tree {
             Some(tree) => tree.search(points, points.with_rows(&rows), None, k, control),
@@ -208,14 +247,14 @@ impl<'a> SearchTask<'a> {
     }
 }
 
-/// Some points with their true neighbours, which approximate searches are tuned and measured on.
+/// A sample of points with their exact neighbours, on which approximate searches are tuned and validated.
 pub struct GroundTruth {
     pub queries: Vec<u32>,
     pub neighbors: Neighbors,
 }
 
 impl GroundTruth {
-    fn joined(&self, other: &Self, control: &Control) -> Result<Self> {
+    fn concat(&self, other: &Self, control: &Control) -> Result<Self> {
         let queries = [&self.queries[..], &other.queries].concat();
         let mut neighbors = Neighbors::empty(queries.len(), self.neighbors.k, control)?;
         neighbors.fill_from(0..self.queries.len() as u32, &self.neighbors);
@@ -223,17 +262,19 @@ impl GroundTruth {
         Ok(Self { queries, neighbors })
     }
 
-    /// The share of the sample's true neighbours in `found`. One counts if it is no farther than the true last one.
+    /// The fraction of the sample's true neighbours that are in `found`. To allow for ties, any point that is no
+    /// farther than the true k-th neighbour counts as a hit.
     fn recall_of(&self, found: &Neighbors) -> f64 {
-        let right = |(index, &query): (usize, &u32)| {
-            let limit = self.kth_distance2(index) * (1.0 + TIE);
-            found.of(query as usize).1.iter().filter(|&&distance2| distance2 <= limit).count()
-        };
-        self.queries.iter().enumerate().map(right).sum::<usize>() as f64 / self.neighbors.points.len() as f64
+        let mut hits = 0;
+        for (index, &query) in self.queries.iter().enumerate() {
+            let threshold = self.kth_distance2(index) * (1.0 + TIE_TOLERANCE);
+            hits += found.distances2_of(query as usize).iter().filter(|&&distance2| distance2 <= threshold).count();
+        }
+        hits as f64 / self.neighbors.points.len() as f64
     }
 
-    /// The squared distance from a query to its last true neighbour.
+    /// The squared distance from the query at `index` to its k-th true neighbour.
     pub(super) fn kth_distance2(&self, index: usize) -> f64 {
-        self.neighbors.of(index).1.last().copied().unwrap_or(0.0)
+        self.neighbors.distances2_of(index).last().copied().unwrap_or(0.0)
     }
 }

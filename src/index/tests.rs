@@ -1,4 +1,4 @@
-//! Every search against brute force.
+//! Tests every search algorithm against brute force.
 
 use super::choose::{SearchChoice, all_neighbors, index_for_new_points};
 use super::descent::Descent;
@@ -13,26 +13,28 @@ use crate::linalg::distance::distance2_in_order;
 use crate::linalg::{Matrix, Subset, Values};
 use crate::prelude::*;
 
+/// Draws from the standard normal distribution, by the Box-Muller transform.
 pub fn normal(random: &mut fastrand::Rng) -> f64 {
     (-2.0 * (1.0 - random.f64()).ln()).sqrt() * (std::f64::consts::TAU * random.f64()).cos()
 }
 
 pub fn matrix_of(rows: usize, columns: usize, mut value: impl FnMut(usize, usize) -> f64) -> Matrix {
-    let values = (0..rows * columns).map(|at| value(at / columns, at % columns)).collect();
+    let values = (0..rows * columns).map(|index| value(index / columns, index % columns)).collect();
     Matrix::new(Values::Double(Buffer::unleased(values).into()), columns).unwrap()
 }
 
+/// The `(distance2, node)` pairs of the `k` nearest neighbours of `node`, by sorting all distances.
 pub fn true_neighbors(matrix: &Matrix, nodes: &Nodes, node: usize, k: usize) -> Vec<(f64, u32)> {
     let query = matrix.row(nodes.rows[node]);
     let distance2 = |row| query.iter().zip(matrix.row(row)).map(|(a, b)| (a - b) * (a - b)).sum::<f64>();
     let mut all: Vec<(f64, u32)> = nodes.rows.iter().map(|&row| distance2(row)).zip(0..).collect();
     all.remove(node);
-    all.sort_by(|a, b| a.0.total_cmp(&b.0));
+    all.sort_by(|(a, _), (b, _)| a.total_cmp(b));
     all.truncate(k);
     all
 }
 
-/// Clusters that each vary in a few directions of their own.
+/// Twenty clusters, each spread along eight directions, with a little noise in all columns.
 fn clusters(rows: usize, columns: usize, seed: u64) -> Matrix {
     let mut random = fastrand::Rng::with_seed(seed);
     let mut draw = |count| (0..count).map(|_| normal(&mut random)).collect::<Vec<f64>>();
@@ -60,28 +62,29 @@ fn on_threads<T: Send>(threads: usize, search: impl FnOnce() -> Result<T> + Send
     rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap().install(search).unwrap()
 }
 
-/// Asserts that `auto` picks a search on cells, which attains its recall.
-fn assert_cells_attain_recall(matrix: &Matrix) {
+/// Asserts that `auto` chooses an approximate search, and that it reaches the target recall.
+fn assert_cells_reach_recall(matrix: &Matrix) {
     let (nodes, found) = find(matrix, SearchChoice::Auto, 0.99, 2);
     assert_eq!(found.search, "cells");
     assert!(true_recall(matrix, &nodes, &found) >= 0.99);
 }
 
-/// Over some 300 nodes, the last one included.
+/// The recall over about 300 nodes, including the last. Also asserts that their stored distances are exact.
 fn true_recall(matrix: &Matrix, nodes: &Nodes, found: &Found) -> f64 {
-    let mut right = 0;
-    let mut all = 0;
+    let mut hits = 0;
+    let mut total = 0;
     for node in (0..nodes.len()).rev().step_by(nodes.len() / 300 + 1) {
         let truth = true_neighbors(matrix, nodes, node, 10);
+        let (kth_distance2, _) = truth[truth.len() - 1];
         let (points, distances2) = found.neighbors.of(node);
         for (&point, &stored) in points.iter().zip(distances2) {
-            let real = distance2_in_order(matrix, nodes.rows[node], matrix, nodes.rows[point as usize]);
-            assert!((stored - real).abs() <= 1e-12 * real && point as usize != node);
-            right += usize::from(real <= truth[truth.len() - 1].0);
+            let exact = distance2_in_order(matrix, nodes.rows[node], matrix, nodes.rows[point as usize]);
+            assert!((stored - exact).abs() <= 1e-12 * exact && point as usize != node);
+            hits += usize::from(exact <= kth_distance2);
         }
-        all += truth.len();
+        total += truth.len();
     }
-    right as f64 / all as f64
+    hits as f64 / total as f64
 }
 
 #[test]
@@ -103,35 +106,37 @@ fn exact_search_equals_brute_force_on_awkward_clouds() {
         for (index, matrix) in clouds.iter().enumerate() {
             let (nodes, found) = find(matrix, SearchChoice::Exact, 0.99, 2);
             for node in 0..nodes.len() {
-                let mut expected: Vec<_> = true_neighbors(matrix, &nodes, node, 10).iter().map(|link| link.1).collect();
-                let mut got = found.neighbors.of(node).0.to_vec();
+                let mut expected: Vec<_> =
+                    true_neighbors(matrix, &nodes, node, 10).iter().map(|&(_, point)| point).collect();
+                let mut actual = found.neighbors.points_of(node).to_vec();
                 expected.sort_unstable();
-                got.sort_unstable();
-                assert_eq!(got, expected, "cloud {index} in {columns} columns");
+                actual.sort_unstable();
+                assert_eq!(actual, expected, "cloud {index} in {columns} columns");
             }
         }
     }
 }
 
 #[test]
-fn cells_attain_their_recall_and_repeat_on_any_thread_count() {
-    // All pairs of codes, then cells and joins.
+fn cells_reach_the_recall_and_give_the_same_lists_on_any_thread_count() {
+    // The first cloud is small enough to compare all pairs of codes. The others use probes and local joins.
     for (rows, columns) in [(4000, 24), (14_000, 24), (14_000, 200)] {
         let matrix = clusters(rows, columns, 2);
         let (nodes, found) = find(&matrix, SearchChoice::Auto, 0.99, 3);
         let truth = true_recall(&matrix, &nodes, &found);
         assert_eq!(found.search, "cells");
         assert!(truth >= 0.99 && (found.recall - truth).abs() < 0.007, "{truth} {}", found.recall);
-        assert!(found.neighbors.points[..] == find(&matrix, SearchChoice::Auto, 0.99, 1).1.neighbors.points[..]);
+        let (_, on_one_thread) = find(&matrix, SearchChoice::Auto, 0.99, 1);
+        assert!(found.neighbors.points[..] == on_one_thread.neighbors.points[..]);
     }
 }
 
 #[test]
-fn an_offset_and_a_sentinel_do_not_spoil_the_cells() {
+fn cells_reach_the_recall_despite_a_large_offset_and_an_extreme_row() {
     let plain = clusters(9000, 24, 3);
     let matrix =
         matrix_of(9000, 24, |row, column| if row == 17 { 1e30 } else { 1.7e9 + plain.get(row as u32, column) });
-    assert_cells_attain_recall(&matrix);
+    assert_cells_reach_recall(&matrix);
 }
 
 #[test]
@@ -145,7 +150,7 @@ fn auto_keeps_its_recall_where_there_is_no_structure() {
 }
 
 #[test]
-fn ivf_attains_the_recall_where_neighbours_are_too_near_for_codes() {
+fn ivf_reaches_the_recall_where_codes_are_too_coarse() {
     let plain = clusters(9000, 24, 5);
     let matrix = matrix_of(9000, 24, |row, column| 1e4 * f64::from(row % 20 == column) + plain.get(row as u32, column));
     let control = Control::default();
@@ -159,7 +164,7 @@ fn ivf_attains_the_recall_where_neighbours_are_too_near_for_codes() {
 }
 
 #[test]
-fn the_search_for_one_neighbour_ends_and_keeps_its_recall() {
+fn the_search_for_one_neighbour_terminates_and_reaches_the_recall() {
     let control = Control::default();
     let cases = |seed| [(seed, SearchChoice::Auto, 0.99), (seed, SearchChoice::Hnsw, 0.999)];
     for (seed, choice, recall) in (0..4).flat_map(cases) {
@@ -169,34 +174,36 @@ fn the_search_for_one_neighbour_ends_and_keeps_its_recall() {
             |choice| all_neighbors(SearchTask::new(nodes.within(&matrix), recall, &control), 1, choice).unwrap();
         let found = lists(choice).neighbors;
         let truth = lists(SearchChoice::Exact).neighbors;
-        let right = found.points.iter().zip(truth.points.iter()).filter(|(found, truth)| found == truth).count();
-        assert!(right as f64 / 2500.0 >= recall - 0.002, "{right} with seed {seed} and {choice:?}");
+        let hits = found.points.iter().zip(truth.points.iter()).filter(|(found, truth)| found == truth).count();
+        assert!(hits as f64 / 2500.0 >= recall - 0.002, "{hits} with seed {seed} and {choice:?}");
     }
 }
 
 #[test]
-fn lists_that_fell_short_are_not_accepted_on_a_luckier_sample() {
+fn lists_that_failed_validation_are_not_accepted_on_a_luckier_sample() {
     let matrix = clusters(3000, 8, 9);
     let control = Control::default();
     let nodes = Nodes::merge_copies(&matrix, &control).unwrap();
     let task = || SearchTask::new(nodes.within(&matrix), 0.99, &control);
     let truth = all_neighbors(task(), 11, SearchChoice::Exact).unwrap().neighbors;
-    // Every seventh list lacks its nearest point: a recall of 0.986.
+    // Every seventh list lacks its nearest point, which gives a recall of 0.986.
     let mut lists = Neighbors::empty(3000, 10, &control).unwrap();
-    (0..3000).for_each(|node| lists.set(node, truth.pairs(node).skip(usize::from(node % 7 == 0)).take(10)));
+    for node in 0..3000 {
+        lists.set(node, truth.pairs(node).skip(usize::from(node % 7 == 0)).take(10));
+    }
     let mut task = task();
-    let verdicts: Vec<bool> = (0..40).map(|_| task.accept(&mut lists).unwrap()).collect();
-    assert_eq!(verdicts, [false; 40]);
+    let accepted: Vec<bool> = (0..40).map(|_| task.accept(&mut lists).unwrap()).collect();
+    assert_eq!(accepted, [false; 40]);
     lists.fill_from(0..3000, &truth);
     assert!(task.accept(&mut lists).unwrap());
 }
 
 #[test]
-fn near_copies_do_not_pass_for_few_dimensions() {
+fn near_copies_are_not_mistaken_for_a_low_dimension() {
     let plain = clusters(2500, 40, 10);
     let mut random = fastrand::Rng::with_seed(10);
     let matrix = matrix_of(5000, 40, |row, column| plain.get(row as u32 / 2, column) + 1e-4 * normal(&mut random));
-    assert_cells_attain_recall(&matrix);
+    assert_cells_reach_recall(&matrix);
 }
 
 #[test]
@@ -209,16 +216,16 @@ fn an_update_breaks_ties_as_a_fresh_search_does() {
     let kept = (0..580).collect::<Vec<u32>>();
     let before = points.with_rows(&nodes.rows[..580]);
     let old = super::exact_among(before, before, 10, &control).unwrap();
-    let mut earlier = InheritedLists::new(&old, &kept, 600, "exact", 1.0, &control).unwrap();
-    let lists = earlier.update(points, 10, &control).unwrap().unwrap().neighbors;
+    let mut inherited = InheritedLists::new(&old, &kept, 600, "exact", 1.0, &control).unwrap();
+    let lists = inherited.update(points, 10, &control).unwrap().unwrap().neighbors;
     for node in 0..600 {
-        let found = lists.of(node).0;
-        assert!(true_neighbors(&matrix, &nodes, node, 10).iter().all(|link| found.contains(&link.1)), "{node}");
+        let found = lists.points_of(node);
+        assert!(true_neighbors(&matrix, &nodes, node, 10).iter().all(|(_, point)| found.contains(point)), "{node}");
     }
 }
 
 #[test]
-fn a_search_that_starts_from_lists_in_other_units_attains_the_recall() {
+fn a_warm_start_after_rescaling_reaches_the_recall() {
     let control = Control::default();
     let before = clusters(12_300, 16, 12);
     let (old_nodes, old) = find(&before, SearchChoice::Auto, 0.99, 2);
@@ -228,7 +235,7 @@ fn a_search_that_starts_from_lists_in_other_units_attains_the_recall() {
     let new_node = |&row: &u32| nodes.of_row.get(row as usize).copied().unwrap_or(NONE);
     let new_of_old: Vec<u32> = old_nodes.rows.iter().map(new_node).collect();
     let inherited = || InheritedLists::new(&old.neighbors, &new_of_old, 12_000, "cells", 1.0, &control).unwrap();
-    assert!(inherited().is_good_guess());
+    assert!(inherited().suits_warm_start());
 
     let task = SearchTask::new(nodes.within(&matrix), 0.99, &control).after(Some(inherited().in_other_units()), None);
     let found = all_neighbors(task, 10, SearchChoice::Auto).unwrap();
@@ -254,17 +261,19 @@ fn the_index_of_codes_finds_nearly_all_neighbours_of_new_points() {
     let task = || SearchTask::new(points, 0.99, &control);
     for k in [10, 100, 300] {
         let lists = all_neighbors(task(), k, SearchChoice::Exact).unwrap().neighbors;
-        let kth: Vec<f64> = (0..5000).map(|point| lists.of(point).1[k - 1]).collect();
-        let index = index_for_new_points(task(), k, &kth, SearchChoice::Auto).unwrap();
+        let kth_distances2: Vec<f64> = (0..5000).map(|point| lists.distances2_of(point)[k - 1]).collect();
+        let index = index_for_new_points(task(), k, &kth_distances2, SearchChoice::Auto).unwrap();
         let mut nearest = 0;
         let mut reverse = 0;
         let mut true_reverse = 0;
         for (row, neighborhood) in (5000..).zip(index.search(points, queries, k, &control).unwrap()) {
             let mut truth: Vec<f64> = (0..5000).map(|point| distance2_in_order(&all, row, &all, point)).collect();
-            true_reverse += truth.iter().zip(&kth).filter(|(distance2, kth)| distance2 <= kth).count();
+            true_reverse +=
+                truth.iter().zip(&kth_distances2).filter(|(distance2, radius2)| distance2 <= radius2).count();
             reverse += neighborhood.reverse.len();
             truth.sort_by(f64::total_cmp);
-            nearest += neighborhood.nearest.iter().filter(|link| link.0 <= truth[k - 1] * (1.0 + 1e-12)).count();
+            let threshold = truth[k - 1] * (1.0 + 1e-12);
+            nearest += neighborhood.nearest.iter().filter(|&&(distance2, _)| distance2 <= threshold).count();
         }
         assert!(nearest >= 198 * k && reverse <= true_reverse && 100 * reverse >= 98 * true_reverse, "k = {k}");
     }
@@ -285,7 +294,7 @@ fn hnsw_keeps_its_recall_on_clusters_outliers_and_copies() {
 }
 
 #[test]
-fn the_intrinsic_dimension_sees_through_the_embedding() {
+fn the_intrinsic_dimension_is_that_of_the_embedded_subspace() {
     let mut random = fastrand::Rng::with_seed(6);
     for (dimension, noise) in [(1, 0.0), (2, 0.0), (5, 0.0), (2, 0.003)] {
         let coordinates: Vec<f64> = (0..20_000 * dimension).map(|_| normal(&mut random)).collect();
@@ -305,46 +314,48 @@ fn every_index_finds_the_nearest_and_the_reverse_neighbours_of_new_points() {
     for columns in [2, 20] {
         let [stored, new] = [900, 40].map(|rows| matrix_of(rows, columns, |_, _| normal(&mut random)));
         let nodes = Nodes::merge_copies(&stored, &control).unwrap();
-        let kth: Vec<f64> = (0..900).map(|node| true_neighbors(&stored, &nodes, node, 7)[6].0).collect();
+        let seventh_neighbors = (0..900).map(|node| true_neighbors(&stored, &nodes, node, 7)[6]);
+        let kth_distances2: Vec<f64> = seventh_neighbors.map(|(distance2, _)| distance2).collect();
         let points = nodes.within(&stored);
         let rows = (0..40).collect::<Vec<u32>>();
         let index =
-            index_for_new_points(SearchTask::new(points, 0.99, &control), 5, &kth, SearchChoice::Exact).unwrap();
+            index_for_new_points(SearchTask::new(points, 0.99, &control), 5, &kth_distances2, SearchChoice::Exact)
+                .unwrap();
         let found = index.search(points, Subset { matrix: &new, rows: &rows }, 5, &control).unwrap();
         for (row, neighborhood) in (0..).zip(found) {
             let distance2 = |node: u32| distance2_in_order(&new, row, &stored, nodes.rows[node as usize]);
             let mut all: Vec<u32> = (0..900).collect();
-            let reverse = all.iter().copied().filter(|&node| distance2(node) <= kth[node as usize]);
-            assert!(neighborhood.reverse.iter().map(|link| link.1).eq(reverse));
+            let reverse = all.iter().copied().filter(|&node| distance2(node) <= kth_distances2[node as usize]);
+            assert!(neighborhood.reverse.iter().map(|&(_, point)| point).eq(reverse));
             all.sort_by(|&a, &b| distance2(a).total_cmp(&distance2(b)));
-            assert!(neighborhood.nearest.iter().map(|link| link.1).eq(all[..5].iter().copied()));
+            assert!(neighborhood.nearest.iter().map(|&(_, point)| point).eq(all[..5].iter().copied()));
         }
     }
 }
 
 #[test]
-fn a_few_queries_get_the_same_lists_however_the_points_are_shared_out() {
+fn a_few_queries_get_the_same_lists_however_threads_split_the_points() {
     let mut random = fastrand::Rng::with_seed(13);
-    // With many ties.
+    // Rounding the coordinates makes many distances tie.
     let matrix = matrix_of(15_000, 9, |_, _| (1.5 * normal(&mut random)).round() * 0.1);
     let nodes = Nodes::merge_copies(&matrix, &Control::default()).unwrap();
     for (count, threads) in [(3, 1), (3, 3), (20, 3)] {
         let points = nodes.within(&matrix);
-        let queries = (0..count).map(|at| 700 * at + 9).collect::<Vec<u32>>();
+        let queries = (0..count).map(|index| 700 * index + 9).collect::<Vec<u32>>();
         let rows = points.rows_of(&queries);
         let found =
             on_threads(threads, || super::exact_among(points.with_rows(&rows), points, 10, &Control::default()));
-        for (at, &node) in queries.iter().enumerate() {
-            let mut got = found.of(at).0.to_vec();
+        for (index, &node) in queries.iter().enumerate() {
+            let mut wrong = found.points_of(index).to_vec();
             let truth = true_neighbors(&matrix, &nodes, node as usize, 10);
-            got.retain(|point| truth.iter().all(|link| link.1 != *point));
-            assert_eq!((found.of(at).0.len(), got), (10, Vec::new()));
+            wrong.retain(|point| truth.iter().all(|(_, neighbor)| neighbor != point));
+            assert_eq!((found.points_of(index).len(), wrong), (10, Vec::new()));
         }
     }
 }
 
 #[test]
-fn clumps_of_near_copies_are_searched_apart_and_their_neighbours_find_them() {
+fn clumps_of_near_copies_are_searched_separately_and_lose_no_neighbours() {
     let mut random = fastrand::Rng::with_seed(20);
     let ordinary = clusters(1000, 24, 20);
     // Eight of the ordinary rows have 1,200 near-copies each.
@@ -358,10 +369,10 @@ fn clumps_of_near_copies_are_searched_apart_and_their_neighbours_find_them() {
 }
 
 #[test]
-fn one_hot_rows_need_no_exact_search_for_all_their_ties() {
+fn one_hot_rows_use_approximate_search_despite_their_ties() {
     let mut random = fastrand::Rng::with_seed(21);
     let levels: Vec<usize> = (0..20_000 * 6).map(|_| random.usize(..10)).collect();
-    assert_cells_attain_recall(&matrix_of(20_000, 60, |row, column| {
+    assert_cells_reach_recall(&matrix_of(20_000, 60, |row, column| {
         f64::from(levels[6 * row + column / 10] == column % 10)
     }));
 }

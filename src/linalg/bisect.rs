@@ -1,4 +1,5 @@
-//! Orders and samples points by their distances alone, so that turning or moving the cloud changes nothing.
+//! Orders and samples points using only their distances, so that the result is invariant under rotation and
+//! translation.
 
 use std::ops::Range;
 
@@ -8,8 +9,8 @@ use crate::prelude::*;
 use crate::util::sampling::{evenly_spaced, median};
 use crate::util::simd;
 
-/// Orders `rows` so that near ones end up near each other, by halving them again and again down to `runs` runs.
-/// `start` gives the index at which each run starts.
+/// Reorders `rows` by recursive bisection, so that nearby points end up together. The recursion stops at *runs* of
+/// consecutive rows: `runs` is the range of their numbers, and `start(run)` is the index at which a run starts.
 pub fn bisect(
     matrix: &Matrix,
     rows: &mut [u32],
@@ -20,7 +21,7 @@ pub fn bisect(
     if runs.len() < 2 {
         return Ok(());
     }
-    sort_across(matrix, rows, control)?;
+    sort_along_diameter(matrix, rows, control)?;
     let middle = runs.start + runs.len() / 2;
     let (left, right) = rows.split_at_mut(start(middle) - start(runs.start));
     let (left, right) = rayon::join(
@@ -30,52 +31,61 @@ pub fn bisect(
     left.and(right)
 }
 
-/// [`bisect`] down to runs of `length` rows.
+/// Calls [`bisect`] with runs of `length` rows.
 pub fn bisect_to_length(matrix: &Matrix, rows: &mut [u32], length: usize, control: &Control) -> Result<()> {
     bisect(matrix, rows, 0..rows.len().div_ceil(length), &|run| run * length, control)
 }
 
-/// Sorts `rows` along the line between two far-apart points.
-fn sort_across(matrix: &Matrix, rows: &mut [u32], control: &Control) -> Result<()> {
+/// Sorts `rows` by their projection on the line through two distant points a and b. The key is `|x − a|² − |x − b|²`.
+fn sort_along_diameter(matrix: &Matrix, rows: &mut [u32], control: &Control) -> Result<()> {
     let farthest =
-        |measured: &[(f64, u32)]| measured.iter().max_by(|a, b| a.0.total_cmp(&b.0)).map_or(0, |pair| pair.1);
-    let from = |row| distances2_from(matrix, row, Subset { matrix, rows }, control);
-    let one_end = farthest(&from(rows[0])?);
-    let mut keyed = from(one_end)?;
-    let from_other_end = from(farthest(&keyed))?;
-    keyed.iter_mut().zip(&from_other_end).for_each(|(key, other)| key.0 -= other.0);
-    keyed.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
-    rows.iter_mut().zip(&keyed).for_each(|(row, key)| *row = key.1);
+        |pairs: &[(f64, u32)]| pairs.iter().max_by(|(a, _), (b, _)| a.total_cmp(b)).map_or(0, |&(_, row)| row);
+    let measure_from = |row| distances2_from(matrix, row, Subset { matrix, rows }, control);
+    let one_end = farthest(&measure_from(rows[0])?);
+    let mut keyed = measure_from(one_end)?;
+    let from_other_end = measure_from(farthest(&keyed))?;
+    for ((key, _), (distance2, _)) in keyed.iter_mut().zip(&from_other_end) {
+        *key -= distance2;
+    }
+    keyed.sort_unstable_by(|(a, _), (b, _)| a.total_cmp(b));
+    for (slot, &(_, row)) in rows.iter_mut().zip(&keyed) {
+        *slot = row;
+    }
     Ok(())
 }
 
-/// A squared distance and a row for each of `points`, measured from the row `from` of `origin`.
+/// The `(distance2, row)` pair of each of `points`, measured from row `from` of `origin`.
 fn distances2_from(origin: &Matrix, from: u32, points: Subset, control: &Control) -> Result<Buffer<(f64, u32)>> {
     let measure = |&row: &u32| (distance2(simd::best(), origin, from, points.matrix, row), row);
     points.rows.par_iter().with_min_len(1024).map(measure).par_collect_in(control)
 }
 
-/// At most `count` of the rows, evenly spaced from the cloud's middle outward.
+/// Samples at most `count` rows, at evenly spaced ranks of their distance from the cloud's mean.
 pub fn radial_sample(points: Subset, count: usize, control: &Control) -> Result<Vec<u32>> {
-    let mut outward = distances2_from(&middle(points), 0, points, control)?;
-    outward.par_sort_by(|a, b| a.0.total_cmp(&b.0));
-    Ok(evenly_spaced(points.len(), count).map(|at| outward[at].1).collect())
+    let mut outward = distances2_from(&robust_mean(points), 0, points, control)?;
+    outward.par_sort_by(|(a, _), (b, _)| a.total_cmp(b));
+    let sample = evenly_spaced(points.len(), count).map(|rank| outward[rank]);
+    Ok(sample.map(|(_, row)| row).collect())
 }
 
-/// The mean of `rows`, without extreme outliers.
-fn middle(Subset { matrix, rows }: Subset) -> Matrix {
-    let sample: Vec<u32> = evenly_spaced(rows.len(), 15).map(|at| rows[at]).collect();
-    let from = |anchor: u32, row: u32| distance2(simd::best(), matrix, anchor, matrix, row);
-    let spread =
-        |anchor: u32| median(&mut sample.iter().map(|&row| from(anchor, row)).collect::<Vec<_>>()).unwrap_or(0.0);
-    let anchor = sample.iter().copied().min_by(|&a, &b| spread(a).total_cmp(&spread(b))).unwrap_or(rows[0]);
-    let farthest2 = 1e12 * spread(anchor);
+/// The mean of `rows` without extreme outliers. The most central row of a small sample is the anchor, and a row is left
+/// out if it is more than 10⁶ times the median distance from it.
+fn robust_mean(Subset { matrix, rows }: Subset) -> Matrix {
+    let sample: Vec<u32> = evenly_spaced(rows.len(), 15).map(|index| rows[index]).collect();
+    let between = |anchor: u32, row: u32| distance2(simd::best(), matrix, anchor, matrix, row);
+    let median_distance2 =
+        |anchor: u32| median(&mut sample.iter().map(|&row| between(anchor, row)).collect::<Vec<_>>()).unwrap_or(0.0);
+    let anchor =
+        sample.iter().copied().min_by(|&a, &b| median_distance2(a).total_cmp(&median_distance2(b))).unwrap_or(rows[0]);
+    let max_distance2 = 1e12 * median_distance2(anchor);
     let mut sums = vec![0.0; matrix.columns()];
     let mut count = 0.0;
     let mut values = matrix.row(anchor);
-    for &row in rows.iter().filter(|&&row| from(anchor, row) <= farthest2) {
+    for &row in rows.iter().filter(|&&row| between(anchor, row) <= max_distance2) {
         matrix.read_row(row, &mut values);
-        sums.iter_mut().zip(&values).for_each(|(sum, value)| *sum += value);
+        for (sum, value) in sums.iter_mut().zip(&values) {
+            *sum += value;
+        }
         count += 1.0;
     }
     Matrix::of_point(sums.into_iter().map(|sum| sum / count).collect())

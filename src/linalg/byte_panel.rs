@@ -1,8 +1,9 @@
-//! Squared distances between short codes, at twice the rate of `f32` products.
+//! Squared distances between quantised points (*codes*), at twice the throughput of `f32` products.
 //!
-//! A code has 7 bits a column, so either side can stand as the signed bytes of x86's `pmaddubsw`, which
-//! then never saturates. Its sums are left to wrap around in 16 bits: codes lie in a ball so small that
-//! half of any squared distance fits those. The arithmetic is exact, and the same on every processor.
+//! A distance is computed as `|a|² + |b|² − 2 a·b`. A code has 7 bits a column, so either operand can be the signed
+//! bytes of x86's `pmaddubsw`, and that instruction never saturates. The dot products are summed modulo 2¹⁶, which
+//! gives the squared distance modulo 2¹⁷. All codes lie in a ball of radius 181, and (2 · 181)² < 2¹⁷, so the result is
+//! exact, and the same on every processor.
 
 use bytemuck::{Pod, Zeroable, cast, cast_slice, cast_slice_mut};
 
@@ -10,27 +11,32 @@ use super::panel::STRIP;
 use crate::prelude::*;
 use crate::util::simd::{self, Arch};
 
-/// The greatest value of a column, and the radius of the ball that all codes must lie in.
-pub const LARGEST_CODE: u8 = 127;
+/// The maximum value of a code in one column.
+pub const MAX_CODE: u8 = 127;
+/// The radius of a ball that must contain all codes.
 pub const RADIUS: f32 = 181.0;
-const DISTANCE_BITS: u32 = (1 << 17) - 1;
+/// Reduces a squared distance modulo 2¹⁷.
+const DISTANCE_MASK: u32 = (1 << 17) - 1;
 
-/// Four columns each of sixteen codes, or sixty-four columns of one.
+/// One cache line of sixteen *words* of four columns each. In a [`CodeMatrix`] they are 64 columns of one code, and in
+/// a [`BytePanel`] the same four columns of sixteen codes.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C, align(64))]
 struct Words([u32; STRIP]);
 
-/// Codes, row by row.
+/// Codes in row-major order, each padded with zeros to whole cache lines.
 pub struct CodeMatrix {
     lines: Buffer<Words>,
-    lengths2: Buffer<u32>,
-    /// The length of a row in words of four columns, which is even, and in cache lines.
+    norms2: Buffer<u32>,
+    /// The length of a row in words, rounded up to an even number.
     words: usize,
+    /// The length of a row in cache lines.
     stride: usize,
 }
 
 impl CodeMatrix {
-    /// `fill` gets the first row of a batch, and writes the batch's codes into rows that are padded with zeros.
+    /// Calls `fill` in parallel for each batch of rows, with the index of the batch's first row and the zeroed rows to
+    /// write.
     pub fn new(
         rows: usize,
         columns: usize,
@@ -41,27 +47,27 @@ impl CodeMatrix {
         let words = columns.div_ceil(4).next_multiple_of(2);
         let stride = columns.div_ceil(size_of::<Words>());
         let mut lines = Buffer::<Words>::zeroed(rows * stride, control)?;
-        let mut lengths2 = Buffer::filled(0, rows, control)?;
-        let batches = lines.par_chunks_mut(BATCH * stride).zip(lengths2.par_chunks_mut(BATCH)).enumerate();
-        batches.try_for_each(|(batch, (lines, lengths2))| {
+        let mut norms2 = Buffer::filled(0, rows, control)?;
+        let batches = lines.par_chunks_mut(BATCH * stride).zip(norms2.par_chunks_mut(BATCH)).enumerate();
+        batches.try_for_each(|(batch, (lines, norms2))| {
             fill(batch * BATCH, cast_slice_mut(lines).chunks_exact_mut(stride * size_of::<Words>()));
             simd::vectorized!(simd::best(), {
-                for (length2, row) in lengths2.iter_mut().zip(lines.chunks_exact(stride)) {
+                for (norm2, row) in norms2.iter_mut().zip(lines.chunks_exact(stride)) {
                     let squares =
                         cast_slice::<_, u8>(row).iter().map(|&code| u32::from(code).wrapping_mul(code.into()));
-                    *length2 = squares.fold(0, u32::wrapping_add);
+                    *norm2 = squares.fold(0, u32::wrapping_add);
                 }
             });
             control.check()
         })?;
-        Ok(Self { lines, lengths2, words, stride })
+        Ok(Self { lines, norms2, words, stride })
     }
 
     pub fn len(&self) -> usize {
-        self.lengths2.len()
+        self.norms2.len()
     }
 
-    /// Rounded up to whole pairs of words.
+    /// The number of columns, rounded up to a multiple of eight.
     pub fn columns(&self) -> usize {
         4 * self.words
     }
@@ -78,11 +84,11 @@ impl CodeMatrix {
 
     #[inline(always)]
     pub fn prefetch(&self, row: u32) {
-        simd::prefetch(&self.lengths2[row as usize]);
+        simd::prefetch(&self.norms2[row as usize]);
         self.lines(row).iter().for_each(|line| simd::prefetch(line));
     }
 
-    /// One squared distance, for callers that have no batch.
+    /// The squared distance between two codes. For many pairs, [`BytePanel::distances`] is much faster.
     pub fn distance2(&self, a: u32, b: u32) -> u32 {
         let a = self.row(a);
         let b = self.row(b);
@@ -93,37 +99,39 @@ impl CodeMatrix {
     }
 }
 
-/// Codes stored word by word, in strips.
+/// Codes packed for a matrix product: transposed word by word, in strips of sixteen codes.
 pub struct BytePanel {
     lines: Buffer<Words>,
-    lengths2: Vec<Words>,
-    /// Infinite in the unused lanes of the last strip.
+    norms2: Vec<Words>,
+    /// Added to the distances: zero, but infinite in the unused lanes of the last strip.
     padding: Vec<[f32; STRIP]>,
-    /// Lines per strip.
+    /// The number of cache lines in a strip.
     stride: usize,
 }
 
-/// Rows multiplied at once.
+/// The maximum number of rows that are multiplied at once.
 const TILE: usize = 8;
 
 impl BytePanel {
     pub fn empty(control: &Control) -> Self {
-        Self { lines: Buffer::new(control), lengths2: Vec::new(), padding: Vec::new(), stride: 0 }
+        Self { lines: Buffer::new(control), norms2: Vec::new(), padding: Vec::new(), stride: 0 }
     }
 
     pub fn new(codes: &CodeMatrix, rows: &[u32], control: &Control) -> Result<Self> {
         let mut panel = Self::empty(control);
-        panel.refill(simd::best(), codes, rows).map(|()| panel)
+        panel.refill(simd::best(), codes, rows)?;
+        Ok(panel)
     }
 
+    /// Replaces the panel's contents with the given `rows` of `codes`.
     pub fn refill(&mut self, arch: Arch, codes: &CodeMatrix, rows: &[u32]) -> Result<()> {
         self.stride = codes.stride * STRIP;
         self.lines.resize(self.lines.len().max(rows.len().div_ceil(STRIP) * self.stride), Words::zeroed())?;
-        self.lengths2.clear();
+        self.norms2.clear();
         self.padding.clear();
         for (rows, lines) in rows.chunks(STRIP).zip(self.lines.chunks_exact_mut(self.stride)) {
             let row = |lane: usize| rows[lane.min(rows.len() - 1)];
-            self.lengths2.push(Words(std::array::from_fn(|lane| codes.lengths2[row(lane) as usize])));
+            self.norms2.push(Words(std::array::from_fn(|lane| codes.norms2[row(lane) as usize])));
             self.padding.push(std::array::from_fn(|lane| if lane < rows.len() { 0.0 } else { f32::INFINITY }));
             let sources = std::array::from_fn(|lane| codes.lines(row(lane)));
             with_instructions!(arch, instructions => transpose(instructions, &sources, lines));
@@ -131,8 +139,8 @@ impl BytePanel {
         Ok(())
     }
 
-    /// Gives `consume` the index of each of `rows`, and its squared distances from the first `count` codes
-    /// here, in whole strips.
+    /// Calls `consume` with each index into `rows`, and that row's squared distances from the panel's first `count`
+    /// codes, padded to whole strips.
     #[inline(always)]
     pub fn distances(
         &self,
@@ -149,69 +157,71 @@ impl BytePanel {
             for (tile, members) in rows.chunks(TILE).enumerate().filter(|_| count > 0) {
                 let next = rows[tile * TILE + members.len()..].chunks(TILE).next().unwrap_or_default();
                 self.tile(arch, codes, members, next, scratch[..TILE * width].as_chunks_mut().0);
-                for (at, distances) in scratch.chunks_exact(width).take(members.len()).enumerate() {
-                    consume(tile * TILE + at, distances);
+                for (index, distances) in scratch.chunks_exact(width).take(members.len()).enumerate() {
+                    consume(tile * TILE + index, distances);
                 }
             }
         });
     }
 
-    /// Not generic, so that the unrolled loops are compiled once and not for every caller. The `next` rows are
-    /// prefetched a few at a time, since all at once would stall the products.
+    /// Computes the distances of one tile of rows. It is not generic, so that its unrolled loops are compiled once and
+    /// not for every caller. The `next` rows are prefetched a few at a time, because prefetching all at once would
+    /// stall the products.
     #[inline(never)]
     fn tile(&self, arch: Arch, codes: &CodeMatrix, rows: &[u32], next: &[u32], out: &mut [[f32; STRIP]]) {
         let strips = out.len() / TILE;
         with_instructions!(arch, instructions => {
-            // AVX2 has half as many registers as AVX-512, and needs two for a strip, so it takes smaller tiles.
+            // AVX2 has half as many registers as AVX-512, and needs two for a strip, so it uses smaller tiles.
             let is_wide = instructions.has_wide_registers();
-            let mut first = 0;
+            let mut first_strip = 0;
             let mut next = next.chunks(TILE.div_ceil(strips.div_ceil(1 + usize::from(is_wide))));
-            while first < strips {
+            while first_strip < strips {
                 for &row in next.next().unwrap_or_default() {
                     codes.prefetch(row);
                 }
-                if is_wide && first + 1 < strips {
+                if is_wide && first_strip + 1 < strips {
                     if rows.len() > 4 {
-                        self.multiply::<_, 8, 2>(instructions, codes, rows, 0, first, out);
+                        self.multiply::<_, 8, 2>(instructions, codes, rows, 0, first_strip, out);
                     } else {
-                        self.multiply::<_, 4, 2>(instructions, codes, rows, 0, first, out);
+                        self.multiply::<_, 4, 2>(instructions, codes, rows, 0, first_strip, out);
                     }
-                    first += 2;
+                    first_strip += 2;
                 } else {
                     if is_wide && rows.len() > 4 {
-                        self.multiply::<_, 8, 1>(instructions, codes, rows, 0, first, out);
+                        self.multiply::<_, 8, 1>(instructions, codes, rows, 0, first_strip, out);
                     } else {
-                        for from in (0..rows.len()).step_by(4) {
-                            self.multiply::<_, 4, 1>(instructions, codes, rows, from, first, out);
+                        for first_row in (0..rows.len()).step_by(4) {
+                            self.multiply::<_, 4, 1>(instructions, codes, rows, first_row, first_strip, out);
                         }
                     }
-                    first += 1;
+                    first_strip += 1;
                 }
             }
         });
     }
 
-    /// `R` of `rows` from index `from`, against `S` strips from strip `first`. A short tile repeats its last row.
+    /// Multiplies `R` rows, starting at `first_row`, by `S` strips, starting at `first_strip`. A short tile repeats its
+    /// last row.
     #[inline(always)]
     fn multiply<I: Instructions, const R: usize, const S: usize>(
         &self,
         instructions: I,
         codes: &CodeMatrix,
         rows: &[u32],
-        from: usize,
-        first: usize,
+        first_row: usize,
+        first_strip: usize,
         out: &mut [[f32; STRIP]],
     ) {
-        // It is even already. Saying so lets the compiler drop the bounds checks.
+        // The number of words is already even. Making that visible lets the compiler drop the bounds checks.
         let words = codes.words / 2 * 2;
         let strips = out.len() / TILE;
         let mut left: [&[u32]; R] = [&[]; R];
         let mut right: [&[Words]; S] = [&[]; S];
-        for (at, left) in left.iter_mut().enumerate() {
-            *left = &cast_slice(codes.lines(rows[(from + at).min(rows.len() - 1)]))[..words];
+        for (index, left) in left.iter_mut().enumerate() {
+            *left = &cast_slice(codes.lines(rows[(first_row + index).min(rows.len() - 1)]))[..words];
         }
-        for (at, right) in right.iter_mut().enumerate() {
-            *right = &self.lines[(first + at) * self.stride..][..words];
+        for (index, right) in right.iter_mut().enumerate() {
+            *right = &self.lines[(first_strip + index) * self.stride..][..words];
         }
         let mut sums = [[I::Sums::zeroed(); S]; R];
         for pair in 0..words / 2 {
@@ -225,23 +235,24 @@ impl BytePanel {
             }
         }
         for (row, sums) in sums.into_iter().enumerate() {
-            let own = codes.lengths2[rows[(from + row).min(rows.len() - 1)] as usize];
-            for (strip, sums) in (first..).zip(sums) {
-                out[(from + row) * strips + strip] =
-                    instructions.finish(sums, own, self.lengths2[strip], self.padding[strip]);
+            let row_norm2 = codes.norms2[rows[(first_row + row).min(rows.len() - 1)] as usize];
+            for (strip, sums) in (first_strip..).zip(sums) {
+                out[(first_row + row) * strips + strip] =
+                    instructions.finish(sums, row_norm2, self.norms2[strip], self.padding[strip]);
             }
         }
     }
 }
 
+/// Transposes sixteen codes into one strip, in blocks of 16 × 16 words.
 #[inline(always)]
 fn transpose(instructions: impl Instructions, sources: &[&[Words]; STRIP], lines: &mut [Words]) {
-    for (at, lines) in lines.as_chunks_mut::<STRIP>().0.iter_mut().enumerate() {
+    for (index, lines) in lines.as_chunks_mut::<STRIP>().0.iter_mut().enumerate() {
         let mut block = [Words::zeroed(); STRIP];
         for lane in 0..STRIP {
-            block[lane] = sources[lane][at];
+            block[lane] = sources[lane][index];
         }
-        // Four perfect shuffles.
+        // Four perfect shuffles transpose a 16 × 16 block.
         for _ in 0..STRIP.ilog2() {
             let before = block;
             for pair in 0..STRIP / 2 {
@@ -253,19 +264,22 @@ fn transpose(instructions: impl Instructions, sources: &[&[Words]; STRIP], lines
     }
 }
 
-/// The few operations that the compiler does not vectorise well by itself.
+/// The operations that are written out for each instruction set, because the compiler does not vectorise them well.
 trait Instructions: Copy {
-    /// Sixteen dot products, each correct in its low 16 bits.
+    /// Sixteen dot products, each correct modulo 2¹⁶.
     type Sums: Pod;
 
     fn has_wide_registers(self) -> bool {
         false
     }
 
+    /// Adds the dot product of `word` with each of `words` to `sums`.
     fn multiply_add(self, sums: Self::Sums, word: u32, words: Words) -> Self::Sums;
 
-    fn finish(self, sums: Self::Sums, own_length2: u32, lengths2: Words, padding: [f32; STRIP]) -> [f32; STRIP];
+    /// Turns dot products into squared distances: `(row_norm2 + norms2 − 2 · sums) mod 2¹⁷ + padding`.
+    fn finish(self, sums: Self::Sums, row_norm2: u32, norms2: Words, padding: [f32; STRIP]) -> [f32; STRIP];
 
+    /// Returns `a[0], b[0], a[1], b[1], …`, in two halves.
     fn interleave(self, a: Words, b: Words) -> [Words; 2];
 }
 
@@ -286,10 +300,10 @@ impl Instructions for Portable {
     }
 
     #[inline(always)]
-    fn finish(self, sums: Self::Sums, own_length2: u32, lengths2: Words, mut padding: [f32; STRIP]) -> [f32; STRIP] {
+    fn finish(self, sums: Self::Sums, row_norm2: u32, norms2: Words, mut padding: [f32; STRIP]) -> [f32; STRIP] {
         for lane in 0..STRIP {
-            let distance2 = own_length2.wrapping_add(lengths2.0[lane]).wrapping_sub(sums[lane] << 1);
-            padding[lane] += (distance2 & DISTANCE_BITS) as i32 as f32;
+            let distance2 = row_norm2.wrapping_add(norms2.0[lane]).wrapping_sub(sums[lane] << 1);
+            padding[lane] += (distance2 & DISTANCE_MASK) as i32 as f32;
         }
         padding
     }
@@ -323,11 +337,12 @@ mod x86 {
         }
 
         #[inline(always)]
-        fn finish(self, sums: __m512i, own_length2: u32, lengths2: Words, padding: [f32; STRIP]) -> [f32; STRIP] {
+        fn finish(self, sums: __m512i, row_norm2: u32, norms2: Words, padding: [f32; STRIP]) -> [f32; STRIP] {
             let f = self.avx512f;
-            let twice = self.avx512bw._mm512_madd_epi16(sums, cast([2i16; 32]));
-            let lengths2 = f._mm512_add_epi32(f._mm512_set1_epi32(own_length2 as i32), cast(lengths2));
-            let distances2 = f._mm512_and_si512(f._mm512_sub_epi32(lengths2, twice), cast([DISTANCE_BITS; STRIP]));
+            let doubled_products = self.avx512bw._mm512_madd_epi16(sums, cast([2i16; 32]));
+            let norms2 = f._mm512_add_epi32(f._mm512_set1_epi32(row_norm2 as i32), cast(norms2));
+            let distances2 =
+                f._mm512_and_si512(f._mm512_sub_epi32(norms2, doubled_products), cast([DISTANCE_MASK; STRIP]));
             cast(f._mm512_add_ps(f._mm512_cvtepi32_ps(distances2), cast(padding)))
         }
 
@@ -357,11 +372,11 @@ mod x86 {
         }
 
         #[inline(always)]
-        fn finish(self, sums: Self::Sums, own_length2: u32, lengths2: Words, padding: [f32; STRIP]) -> [f32; STRIP] {
+        fn finish(self, sums: Self::Sums, row_norm2: u32, norms2: Words, padding: [f32; STRIP]) -> [f32; STRIP] {
             let avx2 = self.avx2;
             let ones = cast([1i16; 16]);
             let products = [avx2._mm256_madd_epi16(sums[0], ones), avx2._mm256_madd_epi16(sums[1], ones)];
-            Portable.finish(cast(products), own_length2, lengths2, padding)
+            Portable.finish(cast(products), row_norm2, norms2, padding)
         }
 
         #[inline(always)]
@@ -411,15 +426,17 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_instruction_set_gives_the_exact_distances_though_the_products_wrap() {
+    fn every_instruction_set_gives_exact_distances_although_the_sums_wrap() {
         let mut random = fastrand::Rng::with_seed(14);
         for (count, columns) in [(1, 1), (17, 7), (45, 64), (70, 300)] {
-            // Near the greatest code, and as far apart as the ball allows.
-            let spread = ((2.0 * RADIUS / (columns as f32).sqrt()) as u8).min(LARGEST_CODE);
-            let mut code = |row| LARGEST_CODE - if row < 2 { row * spread } else { random.u8(..=spread) };
+            // The codes are near the maximum value, and as far apart as the ball allows.
+            let spread = ((2.0 * RADIUS / (columns as f32).sqrt()) as u8).min(MAX_CODE);
+            let mut code = |row| MAX_CODE - if row < 2 { row * spread } else { random.u8(..=spread) };
             let rows: Vec<Vec<u8>> = (0..count).map(|row| (0..columns).map(|_| code(row)).collect()).collect();
             let fill = |first: usize, out: std::slice::ChunksExactMut<u8>| {
-                out.zip(&rows[first..]).for_each(|(out, row)| out[..columns].copy_from_slice(row));
+                for (out, row) in out.zip(&rows[first..]) {
+                    out[..columns].copy_from_slice(row);
+                }
             };
             let codes = CodeMatrix::new(rows.len(), columns, &Control::default(), fill).unwrap();
             let all = (0..count.into()).collect::<Vec<u32>>();
@@ -428,10 +445,14 @@ mod tests {
                 let mut seen = 0;
                 panel.refill(arch, &codes, &all).unwrap();
                 panel.distances(arch, &codes, &all, all.len(), &mut Vec::new(), |a, distances| {
-                    for (b, &distance2) in distances.iter().enumerate().filter(|pair| pair.1.is_finite()) {
-                        let plain: u32 =
+                    for (b, &distance2) in distances.iter().enumerate().filter(|(_, distance2)| distance2.is_finite()) {
+                        let expected: u32 =
                             rows[a].iter().zip(&rows[b]).map(|(a, b)| u32::from(a.abs_diff(*b)).pow(2)).sum();
-                        assert_eq!((distance2, codes.distance2(a as u32, b as u32)), (plain as f32, plain), "{arch:?}");
+                        assert_eq!(
+                            (distance2, codes.distance2(a as u32, b as u32)),
+                            (expected as f32, expected),
+                            "{arch:?}"
+                        );
                         seen += 1;
                     }
                 });

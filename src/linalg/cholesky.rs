@@ -1,47 +1,51 @@
-//! Solves small systems whose matrix is symmetric and positive definite.
+//! The Cholesky factorisation, for solving small symmetric positive definite systems.
 
-/// The lower triangle L of such a matrix L Lᵀ.
+/// The lower triangular factor L of a matrix A = L Lᵀ.
 pub struct Cholesky {
     entries: Vec<f64>,
     size: usize,
 }
 
 impl Cholesky {
-    /// Reads only the lower triangle of the square `matrix`. No pivot falls below `least_pivot`, whatever rounding does.
-    pub fn new(matrix: Vec<f64>, least_pivot: f64) -> Self {
+    /// Factorises a square, row-major `matrix`, of which only the lower triangle is read. Pivots are raised to
+    /// `min_pivot` before their square root is taken, so rounding cannot make one negative.
+    pub fn new(matrix: Vec<f64>, min_pivot: f64) -> Self {
         let size = matrix.len().isqrt();
         let mut entries = matrix;
-        // Column by column, since the entries of one column need not wait for each other.
+        // The factor is computed column by column, because the entries of a column are independent of each other.
         for j in 0..size {
             let (pivot_row, below) = entries[j * size..].split_at_mut(size);
-            let rest =
+            let residual =
                 |row: &[f64], other: &[f64]| row[j] - row[..j].iter().zip(other).map(|(a, b)| a * b).sum::<f64>();
-            pivot_row[j] = rest(pivot_row, pivot_row).max(least_pivot).sqrt();
+            pivot_row[j] = residual(pivot_row, pivot_row).max(min_pivot).sqrt();
             for row in below.chunks_exact_mut(size) {
-                row[j] = rest(row, pivot_row) / pivot_row[j];
+                row[j] = residual(row, pivot_row) / pivot_row[j];
             }
         }
         Self { entries, size }
     }
 
+    /// The diagonal of L.
     pub fn diagonal(&self) -> impl Iterator<Item = f64> {
         self.entries.iter().copied().step_by(self.size + 1)
     }
 
-    /// L⁻¹ times `vector`.
+    /// Computes `L⁻¹ · vector` by forward substitution.
     pub fn forward(&self, mut vector: Vec<f64>) -> Vec<f64> {
         for (i, row) in self.entries.chunks_exact(self.size).enumerate() {
-            vector[i] = (vector[i] - (0..i).map(|at| row[at] * vector[at]).sum::<f64>()) / row[i];
+            vector[i] = (vector[i] - (0..i).map(|j| row[j] * vector[j]).sum::<f64>()) / row[i];
         }
         vector
     }
 
-    /// The whole matrix's inverse times `vector`.
+    /// Computes `A⁻¹ · vector` by forward and back substitution.
     pub fn solve(&self, vector: Vec<f64>) -> Vec<f64> {
         let mut vector = self.forward(vector);
         for (i, row) in self.entries.chunks_exact(self.size).enumerate().rev() {
             vector[i] /= row[i];
-            (0..i).for_each(|at| vector[at] -= row[at] * vector[i]);
+            for j in 0..i {
+                vector[j] -= row[j] * vector[i];
+            }
         }
         vector
     }

@@ -1,35 +1,36 @@
-//! True squared distances between two rows: exact for bytes, in `f64` otherwise. No loop here
-//! fuses or reorders operations, so every instruction set gives the same bits.
+//! Exact squared distances between two rows: in integers for bytes, and in `f64` otherwise. No loop here fuses or
+//! reorders operations, so every instruction set gives the same bits.
 
 use super::leaf::{LEAF, total};
 use super::matrix::{Matrix, Scalar, Values, with_values};
 use crate::util::simd::{Arch, vectorized};
 
+/// The squared Euclidean distance between row `a` of `left` and row `b` of `right`.
 pub fn distance2(arch: Arch, left: &Matrix, a: u32, right: &Matrix, b: u32) -> f64 {
     let factors = [left.factor(a), right.factor(b)];
     let a = left.span(a);
     let b = right.span(b);
     match (left.values(), right.values()) {
-        (Values::Bytes(x), Values::Bytes(y)) => vectorized!(arch, of_bytes(&x[a], &y[b])),
-        // Factors known to be 1 save two multiplications in the usual case.
+        (Values::Bytes(x), Values::Bytes(y)) => vectorized!(arch, byte_distance2(&x[a], &y[b])),
+        // Constant factors of 1 save two multiplications in the common case.
         (Values::Single(x), Values::Single(y)) if factors == [1.0; 2] => {
-            vectorized!(arch, in_lanes(&x[a], &y[b], [1.0; 2]))
+            vectorized!(arch, sum_in_lanes(&x[a], &y[b], [1.0; 2]))
         }
-        (Values::Double(x), Values::Double(y)) => vectorized!(arch, in_lanes(&x[a], &y[b], [1.0; 2])),
-        (x, y) => with_values!(x, x => with_values!(y, y => vectorized!(arch, in_lanes(&x[a], &y[b], factors)))),
+        (Values::Double(x), Values::Double(y)) => vectorized!(arch, sum_in_lanes(&x[a], &y[b], [1.0; 2])),
+        (x, y) => with_values!(x, x => with_values!(y, y => vectorized!(arch, sum_in_lanes(&x[a], &y[b], factors)))),
     }
 }
 
-/// The sum taken column by column, which is the definition when two distances nearly tie.
+/// The squared distance, summed in column order. This is the reference value that decides near ties.
 pub fn distance2_in_order(left: &Matrix, a: u32, right: &Matrix, b: u32) -> f64 {
     let factors = [left.factor(a), right.factor(b)];
     with_values!(left.values(), x => {
-        with_values!(right.values(), y => in_order(0.0, &x[left.span(a)], &y[right.span(b)], factors))
+        with_values!(right.values(), y => sum_in_order(0.0, &x[left.span(a)], &y[right.span(b)], factors))
     })
 }
 
-/// How far [`distance2`] can be from [`distance2_in_order`], as a share of either.
-pub fn relative_slack(left: &Matrix, right: &Matrix) -> f64 {
+/// An upper bound on the relative difference between [`distance2`] and [`distance2_in_order`].
+pub fn relative_tolerance(left: &Matrix, right: &Matrix) -> f64 {
     match (left.values(), right.values()) {
         (Values::Bytes(_), Values::Bytes(_)) => 0.0,
         _ if left.columns() < LEAF => 0.0,
@@ -37,7 +38,7 @@ pub fn relative_slack(left: &Matrix, right: &Matrix) -> f64 {
     }
 }
 
-/// Asks the processor to start loading a row, which will be read soon.
+/// Prefetches up to the first sixteen cache lines of a row.
 #[inline(always)]
 pub fn prefetch_row(matrix: &Matrix, row: u32) {
     let bytes: &[u8] = with_values!(matrix.values(), values => bytemuck::cast_slice(&values[matrix.span(row)]));
@@ -45,8 +46,8 @@ pub fn prefetch_row(matrix: &Matrix, row: u32) {
 }
 
 #[inline(always)]
-fn of_bytes(a: &[u8], b: &[u8]) -> f64 {
-    // 255² × 2¹⁵ still fits an i32.
+fn byte_distance2(a: &[u8], b: &[u8]) -> f64 {
+    // A chunk's sum is at most 255² · 2¹⁵, which fits an `i32`.
     let mut total = 0.0;
     for (a, b) in a.chunks(1 << 15).zip(b.chunks(1 << 15)) {
         let mut sum = 0i32;
@@ -59,12 +60,13 @@ fn of_bytes(a: &[u8], b: &[u8]) -> f64 {
     total
 }
 
+/// Sums the squared differences in [`LEAF`] independent lanes, and then adds the remaining columns in order.
 #[inline(always)]
-fn in_lanes<A: Scalar, B: Scalar>(a: &[A], b: &[B], factors: [f64; 2]) -> f64 {
+fn sum_in_lanes<A: Scalar, B: Scalar>(a: &[A], b: &[B], factors: [f64; 2]) -> f64 {
     let (a, a_rest) = a.as_chunks::<LEAF>();
     let (b, b_rest) = b.as_chunks::<LEAF>();
     if a.is_empty() {
-        return in_order(0.0, a_rest, b_rest, factors);
+        return sum_in_order(0.0, a_rest, b_rest, factors);
     }
     let mut sums = [0.0; LEAF];
     for (a, b) in a.iter().zip(b) {
@@ -73,11 +75,12 @@ fn in_lanes<A: Scalar, B: Scalar>(a: &[A], b: &[B], factors: [f64; 2]) -> f64 {
             sums[lane] += difference * difference;
         }
     }
-    in_order(total(sums), a_rest, b_rest, factors)
+    sum_in_order(total(sums), a_rest, b_rest, factors)
 }
 
+/// Adds the squared differences to `sum`, one column at a time.
 #[inline(always)]
-fn in_order<A: Scalar, B: Scalar>(mut sum: f64, a: &[A], b: &[B], factors: [f64; 2]) -> f64 {
+fn sum_in_order<A: Scalar, B: Scalar>(mut sum: f64, a: &[A], b: &[B], factors: [f64; 2]) -> f64 {
     for (&a, &b) in a.iter().zip(b) {
         let difference = a.into() * factors[0] - b.into() * factors[1];
         sum += difference * difference;
@@ -91,7 +94,7 @@ mod tests {
     use crate::util::buffer::Buffer;
 
     #[test]
-    fn every_instruction_set_agrees_with_the_plain_sum() {
+    fn every_instruction_set_agrees_with_the_scalar_sum() {
         let mut random = fastrand::Rng::with_seed(1);
         for columns in [1, 3, 31, 32, 33, 100, 784, 40_000] {
             let bytes: Vec<u8> = (0..2 * columns).map(|_| random.u8(..)).collect();
@@ -106,10 +109,10 @@ mod tests {
             ]
             .map(|values| Matrix::new(values, columns).unwrap());
             for (left, right) in matrices.iter().flat_map(|left| matrices.iter().map(move |right| (left, right))) {
-                let plain: f64 = left.row(0).iter().zip(right.row(1)).map(|(a, b)| (a - b) * (a - b)).sum();
+                let expected: f64 = left.row(0).iter().zip(right.row(1)).map(|(a, b)| (a - b) * (a - b)).sum();
                 let scalar = distance2(Arch::Scalar, left, 0, right, 1);
-                assert_eq!(distance2_in_order(left, 0, right, 1), plain);
-                assert!((scalar - plain).abs() <= relative_slack(left, right) * plain);
+                assert_eq!(distance2_in_order(left, 0, right, 1), expected);
+                assert!((scalar - expected).abs() <= relative_tolerance(left, right) * expected);
                 for arch in crate::util::simd::available() {
                     assert_eq!(distance2(arch, left, 0, right, 1), scalar, "{arch:?}");
                 }

@@ -1,4 +1,5 @@
-//! The `f32` view of a cloud in which dense searches pick their candidates.
+//! Centres and scales a cloud so that its distances can be approximated in `f32`. Dense searches select their
+//! candidates in these coordinates.
 
 use super::matrix::{Matrix, Scalar, Subset, with_values};
 use super::panel::dot;
@@ -6,30 +7,34 @@ use crate::prelude::*;
 use crate::util::sampling::{evenly_spaced, median};
 use crate::util::simd::{self, vectorized};
 
-/// Clamping only shortens distances, and keeps sums of squares within `f32`.
-const LARGEST: f64 = 1e14;
+/// Coordinates are clamped to this, which keeps sums of squares within the range of `f32`. Clamping can only shorten
+/// distances, so lower bounds remain valid.
+const MAX_COORDINATE: f64 = 1e14;
+/// The number of points that a frame is fitted on.
+const SAMPLE_SIZE: usize = 63;
 
-/// Moves most of a cloud to the origin and to unit size. It is fitted by medians, so that neither a
-/// large offset nor an extreme row costs the other rows their precision.
+/// The map `x ↦ (x − centre) · scale`, which moves most of a cloud to the origin and to unit size. Both parameters are
+/// medians, so that neither a large offset nor an extreme row costs the other rows their precision.
 pub struct Frame {
+    /// The median of each column.
     pub centre: Vec<f64>,
-    /// The length in this frame of a true length of 1.
+    /// 1 / (median distance from the centre).
     pub scale: f64,
 }
 
 impl Frame {
     pub fn fit(points: Subset) -> Self {
         let matrix = points.matrix;
-        let rows = evenly_spaced(points.len(), 63).map(|at| points.rows[at]);
+        let rows = evenly_spaced(points.len(), SAMPLE_SIZE).map(|index| points.rows[index]);
         let values_in = |column| rows.clone().map(|row| matrix.get(row, column)).collect::<Vec<_>>();
         let centre: Vec<f64> =
             (0..points.columns()).map(|column| median(&mut values_in(column)).unwrap_or(0.0)).collect();
-        let length = |row| matrix.row(row).iter().zip(&centre).map(|(a, b)| (a - b).powi(2)).sum::<f64>().sqrt();
-        let mut lengths: Vec<f64> = rows.map(length).filter(|&length| length > 1e-150).collect();
-        Self { scale: median(&mut lengths).map_or(1.0, f64::recip), centre }
+        let norm = |row| matrix.row(row).iter().zip(&centre).map(|(a, b)| (a - b).powi(2)).sum::<f64>().sqrt();
+        let mut norms: Vec<f64> = rows.map(norm).filter(|&norm| norm > 1e-150).collect();
+        Self { scale: median(&mut norms).map_or(1.0, f64::recip), centre }
     }
 
-    /// Writes a row in this frame, and returns its squared length there.
+    /// Writes a row's coordinates in this frame to `out`, and returns their squared norm.
     pub fn load(&self, matrix: &Matrix, row: u32, out: &mut [f32]) -> f32 {
         let factor = matrix.factor(row);
         with_values!(matrix.values(), values => {
@@ -40,30 +45,34 @@ impl Frame {
     #[inline(always)]
     fn convert<T: Scalar>(&self, row: &[T], factor: f64, out: &mut [f32]) -> f32 {
         for ((out, &value), centre) in out.iter_mut().zip(row).zip(&self.centre) {
-            *out = ((value.into() * factor - centre) * self.scale).clamp(-LARGEST, LARGEST) as f32;
+            *out = ((value.into() * factor - centre) * self.scale).clamp(-MAX_COORDINATE, MAX_COORDINATE) as f32;
         }
         dot(out, out)
     }
 
-    /// The greatest score that a point within the true `distance2` of a query can have, given the query's `base`.
+    /// The maximum [`super::panel::Panel::score`] of a point whose exact squared distance from a query is at most
+    /// `distance2`: `distance2 · scale² − query_norm2`, rounded up. `query_norm2` is the query's entry in
+    /// [`FramedRows`].
     #[inline(always)]
-    pub fn score_limit(&self, distance2: f64, base: f32) -> f32 {
+    pub fn score_limit(&self, distance2: f64, query_norm2: f32) -> f32 {
         let in_frame = distance2 * self.scale * self.scale * (1.0 + 1e-6) + 1e-30;
-        ((in_frame - f64::from(base)) as f32).next_up()
+        ((in_frame - f64::from(query_norm2)) as f32).next_up()
     }
 
-    /// Squared lengths times this make `|a|² + |b|² − 2a·b` a lower bound in spite of rounding.
+    /// The factor by which squared norms are multiplied, so that `|a|² + |b|² − 2 a·b` is a lower bound on the squared
+    /// distance despite rounding.
     pub fn rounding_discount(&self) -> f32 {
         1.0 - (self.centre.len() + 8) as f32 * f32::EPSILON
     }
 }
 
-/// Queries in a frame.
+/// Rows that have been mapped into a [`Frame`].
 pub struct FramedRows {
+    /// The coordinates, in row-major order.
     pub values: Buffer<f32>,
     pub width: usize,
-    /// Each query's squared length, less a rounding allowance. Added to its scores, it gives lower bounds on its
-    /// squared distances.
+    /// Each row's squared norm times [`Frame::rounding_discount`]. Adding it to the row's scores gives lower bounds on
+    /// its squared distances.
     pub bases: Vec<f32>,
 }
 
@@ -72,8 +81,8 @@ impl FramedRows {
         let width = queries.columns();
         let mut values = Buffer::filled(0.0, queries.len() * width, control)?;
         let load = |(out, &row)| frame.load(queries.matrix, row, out) * frame.rounding_discount();
-        let bases = values.chunks_exact_mut(width).zip(queries.rows).map(load).collect();
-        Ok(Self { values, width, bases })
+        let norms2 = values.chunks_exact_mut(width).zip(queries.rows).map(load).collect();
+        Ok(Self { values, width, bases: norms2 })
     }
 
     pub fn rows(&self) -> Vec<&[f32]> {

@@ -1,4 +1,4 @@
-//! The numbers of a matrix: in a buffer of its own, or still in the file or the body that they came in.
+//! The storage behind a matrix: an owned buffer, or a view of the file or request body that the numbers came in.
 
 use std::ops::Deref;
 
@@ -7,35 +7,43 @@ use bytes::Bytes;
 
 use crate::prelude::*;
 
+/// The number of bytes that one thread copies at a time.
+const COPY_CHUNK_BYTES: usize = 1 << 21;
+
+/// A slice of numbers that is either owned, or shared and copied on write.
 pub enum Items<T> {
     Own(Buffer<T>),
-    /// Aligned for `T`.
+    /// The bytes must be aligned for `T`.
     Shared(Bytes),
 }
 
 impl<T: Pod> Items<T> {
-    /// The numbers in a `part` of a `file`. They stay there if they are aligned, and are most of what that keeps in memory.
+    /// The numbers in `part`, which is a slice of `file`. Sharing keeps the whole file in memory, so they are shared
+    /// only if they are aligned and make up more than half of it. Otherwise they are copied.
     pub fn within(file: &Bytes, part: &[u8], control: &Control) -> Result<Self> {
         if 2 * part.len() > file.len() && bytemuck::try_cast_slice::<_, T>(part).is_ok() {
             return Ok(Self::Shared(file.slice_ref(part)));
         }
-        // In parallel, since most of a large copy's time goes to the faults of its new pages.
-        let mut own = Buffer::<T>::zeroed(part.len() / size_of::<T>(), control)?;
-        let pieces = bytemuck::cast_slice_mut(&mut own).par_chunks_mut(1 << 21).zip(part.par_chunks(1 << 21));
-        pieces.for_each(|(to, from): (&mut [u8], _)| to.copy_from_slice(&from[..to.len()]));
-        Ok(Self::Own(own))
+        // A large copy spends most of its time on page faults, which threads can take in parallel.
+        let mut buffer = Buffer::<T>::zeroed(part.len() / size_of::<T>(), control)?;
+        let chunks = bytemuck::cast_slice_mut(&mut buffer)
+            .par_chunks_mut(COPY_CHUNK_BYTES)
+            .zip(part.par_chunks(COPY_CHUNK_BYTES));
+        chunks.for_each(|(to, from): (&mut [u8], _)| to.copy_from_slice(&from[..to.len()]));
+        Ok(Self::Own(buffer))
     }
 
-    /// Frees a buffer of its own, if `keep` gives an aligned copy of those bytes.
-    pub fn move_out(&mut self, keep: impl FnOnce(&[u8]) -> Option<Bytes>) {
+    /// Moves owned numbers to other storage, such as a mapped file. `store` gets their bytes and returns an aligned
+    /// copy, or `None` to leave them where they are.
+    pub fn move_out(&mut self, store: impl FnOnce(&[u8]) -> Option<Bytes>) {
         if let Self::Own(buffer) = self
-            && let Some(copy) = keep(bytemuck::cast_slice(buffer))
+            && let Some(copy) = store(bytemuck::cast_slice(buffer))
         {
             *self = Self::Shared(copy);
         }
     }
 
-    /// Copies them first if they are shared.
+    /// Returns the owned buffer, after copying the numbers into one if they are shared.
     #[inline(always)]
     pub fn to_mut(&mut self, control: &Control) -> Result<&mut Buffer<T>> {
         if let Self::Shared(_) = self {

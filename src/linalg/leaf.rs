@@ -1,11 +1,12 @@
-//! Arithmetic on one leaf of a k-d tree: a few dozen points, stored column by column.
+//! Arithmetic on one leaf of a k-d tree, whose points are stored column by column.
 
+/// The number of points in a leaf.
 pub const LEAF: usize = 32;
 
 /// One number for each point of a leaf. Unused lanes hold NaN, which fails every comparison.
 pub type LeafColumn = [f64; LEAF];
 
-/// Squared distances from `query` to each point, summed column by column.
+/// The squared distance from `query` to each point of a leaf, summed in column order.
 #[inline(always)]
 pub fn distances2(leaf: &[LeafColumn], query: &[f64]) -> LeafColumn {
     let mut sums = [0.0; LEAF];
@@ -18,22 +19,22 @@ pub fn distances2(leaf: &[LeafColumn], query: &[f64]) -> LeafColumn {
     sums
 }
 
-/// The sum of all lanes.
+/// The sum of all lanes, in a fixed order.
 #[inline(always)]
 pub fn total(sums: LeafColumn) -> f64 {
-    let mut quarter = [0.0; 8];
+    let mut partial_sums = [0.0; 8];
     for i in 0..8 {
-        quarter[i] = (sums[i] + sums[i + 8]) + (sums[i + 16] + sums[i + 24]);
+        partial_sums[i] = (sums[i] + sums[i + 8]) + (sums[i + 16] + sums[i + 24]);
     }
-    // Left to see how these are used, the compiler narrows the vectors of the loop that made `sums`.
-    let quarter = std::hint::black_box(quarter);
-    (0..4).map(|i| quarter[i] + quarter[i + 4]).sum()
+    // If the compiler sees how these are used, it picks narrower vectors for the loop that computed `sums`.
+    let partial_sums = std::hint::black_box(partial_sums);
+    (0..4).map(|i| partial_sums[i] + partial_sums[i + 4]).sum()
 }
 
-/// `exp(-4 t2)` for `t2` from 0 to 1, to 13 digits, in operations that vectorise.
+/// Computes `exp(−4 t2)` to 13 digits, for `t2` in [0, 1], using only operations that vectorise.
 #[inline(always)]
 pub fn gaussian(t2: f64) -> f64 {
-    // The Taylor series of the fourth root, about the middle of the range.
+    // exp(−4 t2) = exp(x)⁴ · exp(−2), with x = 1/2 − t2. Horner's rule evaluates exp(x) up to the term x¹² / 12!.
     const EXP_OF_MINUS_TWO: f64 = 0.135_335_283_236_612_7;
     let x = 0.5 - t2;
     let mut root = 0.0;
@@ -51,13 +52,13 @@ mod tests {
     use crate::util::simd::{available, vectorized};
 
     #[test]
-    fn every_instruction_set_agrees_with_the_plain_formulas() {
+    fn every_instruction_set_agrees_with_the_scalar_formulas() {
         let mut random = fastrand::Rng::with_seed(2);
         let leaf: Vec<LeafColumn> = (0..3).map(|_| std::array::from_fn(|_| random.f64() / 2.0)).collect();
         let query = [0.1, 0.2, 0.3];
-        let plain: LeafColumn = std::array::from_fn(|lane| (0..3).map(|j| (leaf[j][lane] - query[j]).powi(2)).sum());
+        let expected: LeafColumn = std::array::from_fn(|lane| (0..3).map(|j| (leaf[j][lane] - query[j]).powi(2)).sum());
         for arch in available() {
-            assert_eq!(vectorized!(arch, distances2(&leaf, &query)), plain);
+            assert_eq!(vectorized!(arch, distances2(&leaf, &query)), expected);
             for t2 in (0..=100).map(|step| f64::from(step) / 100.0) {
                 assert!((vectorized!(arch, gaussian(t2)) / (-4.0 * t2).exp() - 1.0).abs() < 1e-12);
             }

@@ -1,22 +1,24 @@
-//! Rows of finite numbers, kept in the narrowest type that loses nothing.
+//! A row-major matrix of finite numbers, stored in the narrowest type that represents them exactly.
 
 use std::cmp::Ordering;
 
 use super::items::Items;
 use crate::prelude::*;
 
+/// An element type of a matrix.
 pub trait Scalar: Copy + PartialOrd + Into<f64> + Send + Sync {}
 impl Scalar for u8 {}
 impl Scalar for f32 {}
 impl Scalar for f64 {}
 
+/// The elements of a matrix, as `u8`, `f32` or `f64`.
 pub enum Values {
     Bytes(Items<u8>),
     Single(Items<f32>),
     Double(Items<f64>),
 }
 
-/// Evaluates `$body` with `$slice` bound to the values in their own type.
+/// Evaluates `$body` with `$slice` bound to the values, whatever their element type.
 macro_rules! with_values {
     ($values:expr, $slice:ident => $body:expr) => {
         match $values {
@@ -33,7 +35,7 @@ impl Values {
         with_values!(self, values => values.len())
     }
 
-    /// The bytes that one number takes.
+    /// The size of one element in bytes.
     pub fn item_bytes(&self) -> usize {
         match self {
             Self::Bytes(_) => 1,
@@ -42,7 +44,7 @@ impl Values {
         }
     }
 
-    /// Drops the rows, of `columns` numbers each, that are not kept.
+    /// Keeps only the rows for which `is_kept` is true. Each row has `columns` elements.
     pub fn retain_rows(&mut self, columns: usize, is_kept: impl Fn(usize) -> bool, control: &Control) -> Result<()> {
         with_values!(self, values => {
             let values = values.to_mut(control)?;
@@ -56,14 +58,15 @@ impl Values {
         Ok(())
     }
 
-    /// Converts to bytes, if every value is one. Images are often saved as floats, and bytes are much faster.
+    /// Converts to `u8` if that loses nothing. Images are often saved as floats, and bytes are much faster to search.
     pub fn narrowed(self, control: &Control) -> Result<Self> {
         let is_byte = |value: f64| f64::from(value as u8) == value;
         if self.item_bytes() == 1 || !with_values!(&self, values => values.iter().all(|&value| is_byte(widen(value)))) {
             return Ok(self);
         }
-        with_values!(&self, values => values.par_iter().map(|&value| widen(value) as u8).par_collect_in(control))
-            .map(|bytes| Self::Bytes(bytes.into()))
+        let bytes =
+            with_values!(&self, values => values.par_iter().map(|&value| widen(value) as u8).par_collect_in(control))?;
+        Ok(Self::Bytes(bytes.into()))
     }
 
     pub fn into_doubles(self, control: &Control) -> Result<Buffer<f64>> {
@@ -73,7 +76,7 @@ impl Values {
         with_values!(&self, values => values.par_iter().map(|&value| widen(value)).par_collect_in(control))
     }
 
-    /// Appends a number, and first widens the element type if the number needs it.
+    /// Appends a number, after widening the element type if that cannot represent it.
     #[inline(always)]
     pub fn push(&mut self, value: f64, control: &Control) -> Result<()> {
         match self {
@@ -97,26 +100,30 @@ impl Values {
     }
 }
 
+/// Converts any element to `f64`.
 #[inline(always)]
 pub fn widen(value: impl Scalar) -> f64 {
     value.into()
 }
 
-/// At least one row and one column, in row-major order.
+/// A row-major matrix with at least one row and one column.
 pub struct Matrix {
     values: Values,
-    /// If present, each row stands for its values times its factor. That normalises `f32` rows with `f64` precision.
+    /// Optional scale factors: a row's coordinates are its values times its factor. This lets `f32` rows be normalised
+    /// with `f64` precision.
     factors: Option<Buffer<f64>>,
     rows: usize,
     columns: usize,
 }
 
 impl Matrix {
+    /// Fails unless the values are finite and form at least one whole row.
     pub fn new(values: Values, columns: usize) -> Result<Self> {
         Self::with_gaps(values, columns)?.without_gaps()
     }
 
-    /// For features that a transform is yet to see. Nothing else takes numbers that are not finite.
+    /// Like [`Self::new`], but allows missing values (NaN) and infinities. Such a matrix may only be passed to a
+    /// transform, because everything else assumes finite numbers.
     pub fn with_gaps(values: Values, columns: usize) -> Result<Self> {
         if values.len() == 0 || columns == 0 {
             refuse!(InvalidData, "there are no numbers; at least one row of one column is needed");
@@ -127,18 +134,23 @@ impl Matrix {
         Ok(Self { rows: values.len() / columns, values, columns, factors: None })
     }
 
+    /// Whether any value is missing or infinite.
     pub fn has_gaps(&self) -> bool {
         with_values!(&self.values, values => first_not_finite(values)).is_some()
     }
 
+    /// Fails with the location of the first value that is missing or infinite.
     pub fn without_gaps(self) -> Result<Self> {
-        let Some((at, value)) = with_values!(&self.values, values => first_not_finite(values)) else { return Ok(self) };
-        let row = at / self.columns;
-        let column = at % self.columns;
+        let Some((index, value)) = with_values!(&self.values, values => first_not_finite(values)) else {
+            return Ok(self);
+        };
+        let row = index / self.columns;
+        let column = index % self.columns;
         refuse!(InvalidData, "row {row}, column {column} is {value}; numbers must be finite")
     }
 
-    /// Copies rows of matrices that have no factors. The element type of `item_bytes` bytes must hold every value.
+    /// Builds a matrix from `(matrix, row)` pairs. The matrices must have no factors. `item_bytes` is the size of the
+    /// result's element type, which must be able to represent every value.
     pub fn gathered<'a>(
         rows: impl ExactSizeIterator<Item = (&'a Self, u32)>,
         columns: usize,
@@ -146,37 +158,38 @@ impl Matrix {
         control: &Control,
     ) -> Result<Self> {
         let count = rows.len() * columns;
-        let mut all = match item_bytes {
+        let mut target = match item_bytes {
             1 => Values::Bytes(Buffer::with_capacity(count, control)?.into()),
             4 => Values::Single(Buffer::with_capacity(count, control)?.into()),
             _ => Values::Double(Buffer::with_capacity(count, control)?.into()),
         };
         for (matrix, row) in rows {
-            match (&mut all, &matrix.values) {
-                (Values::Bytes(all), Values::Bytes(own)) => {
-                    all.to_mut(control)?.extend_from_slice(&own[matrix.span(row)])
+            match (&mut target, &matrix.values) {
+                (Values::Bytes(target), Values::Bytes(source)) => {
+                    target.to_mut(control)?.extend_from_slice(&source[matrix.span(row)])
                 }
-                (Values::Single(all), Values::Single(own)) => {
-                    all.to_mut(control)?.extend_from_slice(&own[matrix.span(row)])
+                (Values::Single(target), Values::Single(source)) => {
+                    target.to_mut(control)?.extend_from_slice(&source[matrix.span(row)])
                 }
-                (Values::Double(all), Values::Double(own)) => {
-                    all.to_mut(control)?.extend_from_slice(&own[matrix.span(row)])
+                (Values::Double(target), Values::Double(source)) => {
+                    target.to_mut(control)?.extend_from_slice(&source[matrix.span(row)])
                 }
-                _ => matrix.row(row).into_iter().try_for_each(|value| all.push(value, control)),
+                _ => matrix.row(row).into_iter().try_for_each(|value| target.push(value, control)),
             }?;
         }
-        Self::with_gaps(all, columns)
+        Self::with_gaps(target, columns)
     }
 
     pub fn try_clone(&self, control: &Control) -> Result<Self> {
         Self::gathered((0..self.rows as u32).map(|row| (self, row)), self.columns, self.values.item_bytes(), control)
     }
 
+    /// Sets a scale factor for each row.
     pub fn with_factors(self, factors: Buffer<f64>) -> Self {
         Self { factors: Some(factors), ..self }
     }
 
-    /// What the [`Self::values`] of a row must be multiplied by.
+    /// The factor that turns the [`Self::values`] of a row into its coordinates.
     #[inline(always)]
     pub fn factor(&self, row: u32) -> f64 {
         self.factors.as_ref().map_or(1.0, |factors| factors[row as usize])
@@ -191,7 +204,7 @@ impl Matrix {
         self.values
     }
 
-    /// One row of finite numbers.
+    /// A matrix with `point` as its only row. The coordinates must be finite.
     pub fn of_point(point: Vec<f64>) -> Self {
         Self { factors: None, rows: 1, columns: point.len(), values: Values::Double(Buffer::unleased(point).into()) }
     }
@@ -208,6 +221,7 @@ impl Matrix {
         &self.values
     }
 
+    /// The range of a row in [`Self::values`].
     #[inline(always)]
     pub fn span(&self, row: u32) -> std::ops::Range<usize> {
         row as usize * self.columns..(row as usize + 1) * self.columns
@@ -234,27 +248,29 @@ impl Matrix {
         out
     }
 
-    /// Orders two rows by their coordinates.
+    /// Compares the coordinates of two rows lexicographically.
     pub fn compare_rows(&self, a: u32, b: u32) -> Ordering {
         let order = match self.factors {
             Some(_) => self.row(a).partial_cmp(&self.row(b)),
             None => with_values!(&self.values, values => values[self.span(a)].partial_cmp(&values[self.span(b)])),
         };
-        // Finite numbers always compare.
+        // Finite numbers are always comparable.
         order.unwrap_or(Ordering::Equal)
     }
 }
 
+/// The index and value of the first NaN or infinity.
 pub fn first_not_finite<T: Scalar>(values: &[T]) -> Option<(usize, f64)> {
-    // Without an early exit inside it, a block is checked in SIMD.
-    let clean = |block: &[T]| block.iter().fold(true, |clean, &v| clean & widen(v).is_finite());
-    if size_of::<T>() == 1 || values.par_chunks(1 << 16).all(clean) {
+    // There is no early exit within a block, so that the check vectorises.
+    let all_finite = |block: &[T]| block.iter().fold(true, |all_finite, &value| all_finite & widen(value).is_finite());
+    if size_of::<T>() == 1 || values.par_chunks(1 << 16).all(all_finite) {
         return None;
     }
     values.iter().map(|&value| widen(value)).enumerate().find(|(_, value)| !value.is_finite())
 }
 
-/// The values of a matrix whose rows are each made by `write`.
+/// Computes the values of a matrix in parallel. `write` fills in one row, and `narrow` converts each value to the
+/// element type.
 pub fn write_rows<T: bytemuck::Pod + Send>(
     rows: usize,
     width: usize,
@@ -262,20 +278,22 @@ pub fn write_rows<T: bytemuck::Pod + Send>(
     write: impl Fn(u32, &mut [f64]) + Sync,
     control: &Control,
 ) -> Result<Buffer<T>> {
-    const BATCH: usize = 256;
+    const BATCH_SIZE: usize = 256;
     let mut values = Buffer::zeroed(rows * width, control)?;
-    values.par_chunks_mut(BATCH * width).enumerate().try_for_each(|(batch, values)| {
+    values.par_chunks_mut(BATCH_SIZE * width).enumerate().try_for_each(|(batch, values)| {
         let mut point = vec![0.0; width];
-        for (at, out) in values.chunks_exact_mut(width).enumerate() {
-            write((batch * BATCH + at) as u32, &mut point);
-            out.iter_mut().zip(&point).for_each(|(out, &value)| *out = narrow(value));
+        for (index, out) in values.chunks_exact_mut(width).enumerate() {
+            write((batch * BATCH_SIZE + index) as u32, &mut point);
+            for (out, &value) in out.iter_mut().zip(&point) {
+                *out = narrow(value);
+            }
         }
         control.check()
     })?;
     Ok(values)
 }
 
-/// Some rows of a matrix. A search's *point* is an index into `rows`.
+/// A selection of a matrix's rows. In a search, a *point* is an index into `rows`.
 #[derive(Clone, Copy)]
 pub struct Subset<'a> {
     pub matrix: &'a Matrix,
@@ -296,12 +314,12 @@ impl<'a> Subset<'a> {
         self.rows[point as usize]
     }
 
-    /// Other rows of the same matrix.
+    /// Another selection from the same matrix.
     pub fn with_rows(&self, rows: &'a [u32]) -> Self {
         Self { matrix: self.matrix, rows }
     }
 
-    /// A matrix of just these rows, each as `change` leaves it, rounded to `f32`.
+    /// Copies the selected rows into a new `f32` matrix, applying `change` to each.
     pub fn mapped(&self, change: impl Fn(&mut [f64]) + Sync, control: &Control) -> Result<Matrix> {
         let write = |point: u32, values: &mut [f64]| {
             self.matrix.read_row(self.row_of(point), values);
@@ -311,13 +329,16 @@ impl<'a> Subset<'a> {
         Matrix::with_gaps(Values::Single(values.into()), self.columns())
     }
 
+    /// The mean of the selected rows.
     pub fn mean(&self) -> Vec<f64> {
         let mut mean = vec![0.0; self.columns()];
         let mut point = mean.clone();
-        let share = (self.len() as f64).recip();
+        let weight = (self.len() as f64).recip();
         for &row in self.rows {
             self.matrix.read_row(row, &mut point);
-            mean.iter_mut().zip(&point).for_each(|(mean, value)| *mean += share * value);
+            for (mean, value) in mean.iter_mut().zip(&point) {
+                *mean += weight * value;
+            }
         }
         mean
     }

@@ -1,5 +1,5 @@
-//! Dense arithmetic on points. Each inner loop is compiled for several instruction sets and tested
-//! against plain sums.
+//! Dense linear algebra on points. Each inner loop is compiled for several instruction sets, and tested against a
+//! scalar implementation.
 
 pub mod bisect;
 pub mod byte_kmeans;

@@ -1,30 +1,31 @@
-//! The `f32` matrix product behind every dense search.
+//! The `f32` matrix product that every dense search uses.
 //!
-//! A general library would need the rows side by side and would write the whole product to
-//! memory. Here rows are gathered by reference and their results are consumed while still in the
-//! first-level cache. Each sum runs column by column, so its bits do not depend on vector width
-//! or on how the work is split.
+//! A BLAS library would need the rows to be contiguous, and would write the whole product to memory. Here rows are
+//! passed by reference, and their results are consumed while they are still in the L1 cache. Each sum is taken in
+//! column order, so the result depends neither on the vector width nor on how the work is split.
 
 use bytemuck::{Pod, Zeroable};
 use pulp::{Simd, WithSimd};
 
-use super::masks::{runs_at_most, singles_at_most};
+use super::masks::{singles_at_most, strips_at_most};
 use crate::prelude::*;
 use crate::util::simd::{Arch, vectorized};
 
-/// Points per strip: one cache line of each column.
+/// The number of points in a *strip*. One column of a strip fills a cache line.
 pub const STRIP: usize = 16;
-/// Rows multiplied at once. Six rows of two to four vectors fill the registers.
+/// The number of rows that are multiplied at once. Six rows times two to four vectors fill the registers.
 const TILE: usize = 6;
 
+/// One column of a strip.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C, align(64))]
 struct Line([f32; STRIP]);
 
-/// Points stored column by column, in strips, each with a bias.
+/// Points packed for a matrix product: column by column, in strips. Each point also has a bias, which is added to its
+/// scores.
 pub struct Panel {
     lines: Buffer<Line>,
-    /// Infinite in the unused lanes of the last strip.
+    /// The unused lanes of the last strip have an infinite bias.
     biases: Vec<Line>,
     width: usize,
 }
@@ -34,17 +35,18 @@ impl Panel {
         Self { lines: Buffer::new(control), biases: Vec::new(), width: 0 }
     }
 
-    /// A panel whose scores are plain dot products with `rows`.
+    /// Packs `−rows / 2` with zero biases, so that the scores are the dot products with `rows`.
     pub fn for_products(rows: &[f32], width: usize, control: &Control) -> Result<Self> {
         let load = |row: usize, out: &mut [f32]| {
             out.iter_mut().zip(&rows[row * width..]).for_each(|(out, value)| *out = -0.5 * value);
             0.0
         };
         let mut panel = Self::empty(control);
-        panel.refill(rows.len() / width, width, load).map(|()| panel)
+        panel.refill(rows.len() / width, width, load)?;
+        Ok(panel)
     }
 
-    /// Replaces the points. `load` writes a point's coordinates and returns its bias.
+    /// Replaces the panel's contents with `count` points. `load` writes a point's coordinates and returns its bias.
     pub fn refill(&mut self, count: usize, width: usize, mut load: impl FnMut(usize, &mut [f32]) -> f32) -> Result<()> {
         let strips = count.div_ceil(STRIP);
         self.width = width;
@@ -65,10 +67,10 @@ impl Panel {
         Ok(())
     }
 
-    /// Scores each row against each point as `bias − 2 row·point`. With squared lengths as biases,
-    /// that is the squared distance less the row's own squared length.
+    /// Scores each row against each point as `bias − 2 row·point`. If the biases are the points' squared norms, a score
+    /// is `|row − point|² − |row|²`.
     ///
-    /// `consume` gets each row's index and its scores, padded to whole strips.
+    /// Calls `consume` with each row's index and its scores, padded to whole strips.
     pub fn score(&self, arch: Arch, rows: &[&[f32]], mut consume: impl FnMut(usize, &[f32])) {
         let strips = self.biases.len();
         let mut scores = vec![Line::zeroed(); TILE * strips];
@@ -82,7 +84,8 @@ impl Panel {
         }
     }
 
-    /// Not generic, so that the large unrolled loops are compiled once and not for every caller.
+    /// Scores one tile of rows. It is not generic, so that its unrolled loops are compiled once and not for every
+    /// caller.
     #[inline(never)]
     fn score_tile(&self, arch: Arch, rows: &[&[f32]], scores: &mut [Line]) {
         match *rows {
@@ -123,7 +126,7 @@ impl<const ROWS: usize> WithSimd for RowTile<'_, ROWS> {
     }
 }
 
-/// Scores a tile of rows against `V` vectors of points, from vector `first`. Returns `V`.
+/// Scores a tile of rows against `V` SIMD vectors of points, starting at vector `first`. Returns `V`.
 #[inline(always)]
 fn multiply<S: Simd, const ROWS: usize, const V: usize>(
     simd: S,
@@ -172,51 +175,51 @@ fn multiply<S: Simd, const ROWS: usize, const V: usize>(
 #[inline(always)]
 pub fn each_at_most(scores: &[f32], limit: f32, mut found: impl FnMut(usize, f32)) {
     let arch = crate::util::simd::best();
-    // Padding is infinite, and must stay out even when there is no limit.
+    // Padding is infinite, and must be excluded even if the limit is infinite too.
     let limit = limit.min(f32::MAX);
-    for (four, strips) in scores.as_chunks::<STRIP>().0.chunks(4).enumerate() {
-        for lane in runs_at_most(arch, strips, limit) {
-            found(4 * STRIP * four + lane, strips.as_flattened()[lane]);
+    for (group, strips) in scores.as_chunks::<STRIP>().0.chunks(4).enumerate() {
+        for lane in strips_at_most(arch, strips, limit) {
+            found(4 * STRIP * group + lane, strips.as_flattened()[lane]);
         }
     }
 }
 
-/// The `value` of each of `points`, in strips like their scores. Unused lanes hold 0.
+/// Computes `value` for each of `points`, and lays the results out in strips like their scores. Unused lanes hold 0.
 pub fn in_strips(points: &[u32], value: impl Fn(&u32) -> f32) -> impl Iterator<Item = [f32; STRIP]> {
     points.chunks(STRIP).map(move |points| std::array::from_fn(|lane| points.get(lane).map_or(0.0, &value)))
 }
 
-/// Calls `found` with the index of each score that exceeds its entry of `radii2` by at most `slack`.
+/// Calls `found` with each index at which `score − radius2 ≤ margin`.
 #[inline(always)]
 pub fn each_within_radius(
     arch: Arch,
     scores: &[f32],
     radii2: &[[f32; STRIP]],
-    slack: f32,
+    margin: f32,
     mut found: impl FnMut(usize),
 ) {
     for (strip, (&(mut excess), radii2)) in scores.as_chunks::<STRIP>().0.iter().zip(radii2).enumerate() {
         excess.iter_mut().zip(radii2).for_each(|(excess, radius2)| *excess -= radius2);
-        for lane in singles_at_most(arch, &excess, slack) {
+        for lane in singles_at_most(arch, &excess, margin) {
             found(strip * STRIP + lane);
         }
     }
 }
 
-/// The least score in each lane, over all strips.
+/// The minimum score in each lane, over all strips.
 #[inline(always)]
 pub fn lane_minima(scores: &[f32]) -> [f32; STRIP] {
-    let mut least = [f32::INFINITY; STRIP];
+    let mut minima = [f32::INFINITY; STRIP];
     for scores in scores.as_chunks::<STRIP>().0 {
         for lane in 0..STRIP {
-            least[lane] = if scores[lane] < least[lane] { scores[lane] } else { least[lane] };
+            minima[lane] = if scores[lane] < minima[lane] { scores[lane] } else { minima[lane] };
         }
     }
-    least
+    minima
 }
 
-/// A limit that at least `count` of the scores pass, and few more. It is the least that so many of the lanes' minima pass,
-/// which needs no sort.
+/// A limit that at least `count` of the scores, and usually few more, do not exceed. It is the `count`-th smallest of
+/// the lane minima, found without sorting, or infinity if `count` exceeds the number of lanes.
 #[inline(always)]
 pub fn limit_passing(scores: &[f32], count: usize) -> f32 {
     let minima = lane_minima(scores);
@@ -228,21 +231,22 @@ pub fn limit_passing(scores: &[f32], count: usize) -> f32 {
     }
     let mut limit = f32::INFINITY;
     for lane in 0..STRIP {
-        let own = if passing[lane] as usize >= count { minima[lane] } else { f32::INFINITY };
-        limit = if own < limit { own } else { limit };
+        let candidate = if passing[lane] as usize >= count { minima[lane] } else { f32::INFINITY };
+        limit = if candidate < limit { candidate } else { limit };
     }
     limit
 }
 
-/// The index and value of the least score; the first of equals.
+/// The index and value of the minimum score. Ties go to the lowest index.
 #[inline(always)]
-pub fn least(scores: &[f32]) -> (usize, f32) {
+pub fn argmin(scores: &[f32]) -> (usize, f32) {
     let value = lane_minima(scores).into_iter().fold(f32::INFINITY, f32::min);
     let mut index = usize::MAX;
-    each_at_most(scores, value, |at, _| index = index.min(at));
+    each_at_most(scores, value, |tied, _| index = index.min(tied));
     (index, value)
 }
 
+/// The dot product, summed in sixteen lanes whatever the instruction set.
 #[inline(always)]
 pub fn dot(a: &[f32], b: &[f32]) -> f32 {
     let (a, a_rest) = a.as_chunks::<STRIP>();
@@ -261,7 +265,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_instruction_set_agrees_with_the_plain_product() {
+    fn every_instruction_set_agrees_with_the_scalar_product() {
         let mut random = fastrand::Rng::with_seed(3);
         for (count, width, row_count) in [(1, 1, 1), (17, 5, 7), (48, 33, 6), (80, 16, 2), (150, 129, 13)] {
             let mut draw = |rows| (0..rows * width).map(|_| random.f32() - 0.5).collect::<Vec<f32>>();
@@ -278,9 +282,10 @@ mod tests {
                 let mut seen = 0;
                 panel.score(arch, &rows, |row, scores| {
                     each_at_most(scores, f32::INFINITY, |point, score| {
-                        let plain: f32 = rows[row].iter().zip(&points[point * width..]).map(|(a, b)| a * b).sum();
-                        assert!((score - (point as f32 / 8.0 - 2.0 * plain)).abs() < 1e-4, "{arch:?}");
-                        assert!(score >= least(scores).1);
+                        let expected: f32 = rows[row].iter().zip(&points[point * width..]).map(|(a, b)| a * b).sum();
+                        assert!((score - (point as f32 / 8.0 - 2.0 * expected)).abs() < 1e-4, "{arch:?}");
+                        let (_, minimum) = argmin(scores);
+                        assert!(score >= minimum);
                         seen += 1;
                     });
                 });

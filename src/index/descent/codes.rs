@@ -1,9 +1,10 @@
-//! Scalar quantisation of a cloud into the ball that [`crate::linalg::byte_panel`] works in.
+//! Scalar quantisation: maps each point to a *code* with 7 bits a column, inside the ball that
+//! [`crate::linalg::byte_panel`] requires.
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::linalg::byte_panel::{CodeMatrix, LARGEST_CODE, RADIUS};
+use crate::linalg::byte_panel::{CodeMatrix, MAX_CODE, RADIUS};
 use crate::linalg::distance::prefetch_row;
 use crate::linalg::frame::{Frame, FramedRows};
 use crate::linalg::panel::dot;
@@ -12,50 +13,61 @@ use crate::prelude::*;
 use crate::util::sampling::{draw, quantile};
 use crate::util::simd::{self, vectorized};
 
-const MIN_SAMPLE: usize = 1024;
-/// All but `MISFITS` rows of the sample must fit the ball, by a factor of `SPARE`. A point that does not fit costs an
+const MIN_SAMPLE_SIZE: usize = 1024;
+/// The scale is chosen so that all but this many rows of the sample fit in the ball. A point that does not fit costs an
 /// exact search, so the sample grows with the cloud.
-const MISFITS: f64 = 2.0;
-const SPARE: f32 = 1.04;
-/// The code of a coordinate at the centre.
-const MIDDLE: f32 = 64.0;
+const CLIPPED_SAMPLE_ROWS: f64 = 2.0;
+/// The factor by which those rows could grow and still fit.
+const RADIUS_MARGIN: f32 = 1.04;
+/// A row whose squared norm in the [`Frame`] is at least this (10 times the median norm) is left out of the mean.
+const EXTREME_NORM2: f32 = 100.0;
+/// The code of a coordinate that equals the centre's.
+const ZERO_CODE: f32 = 64.0;
 
-pub struct Encoder {
+/// The map `code = round((coordinate − centre) · scale) + ZERO_CODE`, with one scale for all columns.
+pub struct ScalarQuantizer {
     centre: Vec<f64>,
-    /// The length in codes of a true length of 1.
+    /// The number of quantisation steps in one unit of distance.
     pub scale: f64,
 }
 
 pub struct Codes {
     pub matrix: CodeMatrix,
-    /// Whether each point had to be pulled into the ball, which shortens its distances.
+    /// Whether each point was clipped to fit the ball or the range of a code, which distorts its distances.
     pub is_clipped: Buffer<bool>,
 }
 
-impl Encoder {
+impl ScalarQuantizer {
     pub fn fit(points: Subset, control: &Control) -> Result<Self> {
         let width = points.columns();
         let frame = Frame::fit(points);
-        let size = MIN_SAMPLE.max(points.len() / 64);
+        let size = MIN_SAMPLE_SIZE.max(points.len() / 64);
         let rows = points.rows_of(&draw(points.len(), size.min(points.len() / 8 + 64), 7));
         let mut sample = FramedRows::new(points.with_rows(&rows), &frame, control)?;
-        // The mean is the middle of a smaller ball than the median, once extreme rows are left out.
-        let usual = sample.values.chunks_exact(width).zip(&sample.bases).filter(|row| *row.1 < 100.0);
-        let count = usual.clone().count() as f32;
+        // Without the extreme rows, the mean is the centre of a smaller enclosing ball than the median is.
+        let inliers = sample.values.chunks_exact(width).zip(&sample.bases).filter(|&(_, &norm2)| norm2 < EXTREME_NORM2);
+        let count = inliers.clone().count() as f32;
         let mut mean = vec![0.0; width];
-        usual.for_each(|(row, _)| mean.iter_mut().zip(row).for_each(|(mean, value)| *mean += value / count));
+        for (row, _) in inliers {
+            for (mean, value) in mean.iter_mut().zip(row) {
+                *mean += value / count;
+            }
+        }
+        // The radius that a row needs, for its norm to fit the ball and each coordinate to fit the range of a code.
         let radius = |row: &mut [f32]| {
-            row.iter_mut().zip(&mean).for_each(|(value, mean)| *value -= mean);
-            let widest = row.iter().fold(0.0, |widest: f32, value| widest.max(value.abs()));
-            f64::from(SPARE * dot(row, row).sqrt().max(widest * RADIUS / (MIDDLE - 1.0)))
+            for (value, mean) in row.iter_mut().zip(&mean) {
+                *value -= mean;
+            }
+            let max_abs = row.iter().fold(0.0, |max_abs: f32, value| max_abs.max(value.abs()));
+            f64::from(RADIUS_MARGIN * dot(row, row).sqrt().max(max_abs * RADIUS / (ZERO_CODE - 1.0)))
         };
         let mut radii: Vec<f64> = sample.values.par_chunks_mut(width).with_min_len(64).map(radius).collect();
-        let radius = quantile(&mut radii, 1.0 - MISFITS / size as f64).unwrap_or(0.0).max(1e-6);
-        // Rounding lengthens a code.
-        let room = (f64::from(RADIUS).powi(2) - width as f64 / 10.0).max(1.0).sqrt() - 1.0;
+        let radius = quantile(&mut radii, 1.0 - CLIPPED_SAMPLE_ROWS / size as f64).unwrap_or(0.0).max(1e-6);
+        // Rounding adds about 1/12 for each column to a code's squared norm.
+        let usable_radius = (f64::from(RADIUS).powi(2) - width as f64 / 10.0).max(1.0).sqrt() - 1.0;
         let centre =
             frame.centre.iter().zip(mean).map(|(centre, mean)| centre + f64::from(mean) / frame.scale).collect();
-        Ok(Self { centre, scale: frame.scale * room / radius })
+        Ok(Self { centre, scale: frame.scale * usable_radius / radius })
     }
 
     pub fn encode(&self, points: Subset, control: &Control) -> Result<Codes> {
@@ -73,7 +85,8 @@ impl Encoder {
                 with_values!(points.matrix.values(), values => {
                     vectorized!(simd::best(), self.to_code_units(&values[span], factor, &mut exact))
                 });
-                is_clipped[point].store(!vectorized!(simd::best(), round(&mut exact, &mut rounded, out)), Relaxed);
+                let fits = vectorized!(simd::best(), round(&mut exact, &mut rounded, out));
+                is_clipped[point].store(!fits, Relaxed);
             }
         })?;
         Ok(Codes { matrix, is_clipped: is_clipped.iter().map(|flag| flag.load(Relaxed)).collect_in(control)? })
@@ -87,22 +100,24 @@ impl Encoder {
     }
 }
 
-/// Writes the code of `exact`, pulled in until it fits. Returns whether it fitted unchanged.
+/// Rounds `exact` to a `code`, shrinking it towards the centre until it fits the ball. Returns whether it fitted
+/// without clipping. `rounded` is scratch space.
 #[inline(always)]
 fn round(exact: &mut [f32], rounded: &mut [f32], code: &mut [u8]) -> bool {
-    // Added to this, a small number is rounded into the last bits. Unlike a cast, that vectorises.
-    const UNITS: f32 = (3 << 22) as f32;
+    // Adding 1.5 · 2²³ rounds a small number to an integer in the low bits of the mantissa. Unlike a cast, it
+    // vectorises.
+    const ROUNDING_BIAS: f32 = (3 << 22) as f32;
     let mut fitted = true;
     loop {
-        let mut is_cut = false;
+        let mut is_clamped = false;
         for ((rounded, &exact), code) in rounded.iter_mut().zip(&*exact).zip(&mut *code) {
-            let shifted = (exact + MIDDLE).clamp(0.0, LARGEST_CODE.into()) + UNITS;
+            let shifted = (exact + ZERO_CODE).clamp(0.0, MAX_CODE.into()) + ROUNDING_BIAS;
             *code = shifted.to_bits() as u8;
-            *rounded = shifted - UNITS - MIDDLE;
-            is_cut |= exact.abs() > MIDDLE;
+            *rounded = shifted - ROUNDING_BIAS - ZERO_CODE;
+            is_clamped |= exact.abs() > ZERO_CODE;
         }
         if dot(rounded, rounded) <= RADIUS * RADIUS {
-            return fitted && !is_cut;
+            return fitted && !is_clamped;
         }
         let shrink = (0.98 * RADIUS / dot(exact, exact).sqrt()).min(0.98);
         exact.iter_mut().for_each(|value| *value *= shrink);

@@ -1,157 +1,208 @@
-//! K-means cells, and the points that probe them. Each distance serves both of its points, so a pair is
-//! found if either end probes the other's cell.
+//! Probes k-means cells, as an inverted file does, to supply NN-descent with candidates. Each distance is offered to
+//! both of its points, so a pair is found if either point probes the other's cell.
 
-use super::candidates::{CodeGraph, Offered, Workspace, block_length};
-use super::tuning::Tuning;
-use crate::linalg::byte_kmeans::Centres;
+use super::candidates::{CodeGraph, OfferMode, Workspace, block_size};
+use super::tuning::TuningSample;
+use crate::linalg::byte_kmeans::CodeCentroids;
 use crate::linalg::byte_panel::CodeMatrix;
 use crate::linalg::panel::{STRIP, each_at_most};
 use crate::prelude::*;
 use crate::util::sampling::{draw, sufficient};
 
+/// The number of points from which the threshold for further probes is estimated.
+const THRESHOLD_SAMPLE_SIZE: usize = 256;
+/// The fraction of true neighbours that the initial probes may lose by skipping far cells.
+const FAR_CELL_MISS_RATE: f64 = 0.002;
+
+/// The k-means cells of a cloud, and how far they have been probed.
 pub struct ProbedCells {
-    centres: Centres,
+    centroids: CodeCentroids,
+    /// The points of each cell: the inverted lists.
     pub members: Lists,
-    /// About how many others each point has been compared with.
-    pub pairs: f64,
-    /// The cell that each point is a member of.
-    own_cells: Buffer<u32>,
-    /// The mean squared distance of each cell's points from its centre, padded to whole strips.
-    spreads: Vec<f32>,
-    /// Each point's squared k-th distance when the wider probes began.
+    /// The approximate mean number of points that each point has been compared with.
+    pub comparisons_per_point: f64,
+    /// The cell with the nearest centroid, for each point.
+    home_cells: Buffer<u32>,
+    /// The mean squared distance of each cell's points from its centroid, padded to whole strips.
+    variances: Vec<f32>,
+    /// Each point's squared k-th distance at the first call of [`Self::probe_more`].
     kth_distances2: Buffer<f32>,
-    /// The wider probes have covered the cells up to this unlikelihood.
-    probed_to: f32,
+    /// [`Self::probe_more`] has probed all cells whose probe score is at most this.
+    probed_threshold: f32,
 }
 
 impl ProbedCells {
-    /// Compares each point with the members of its `probes` nearest cells.
-    pub fn new(graph: &CodeGraph, probes: usize, tuning: &Tuning, control: &Control) -> Result<Self> {
+    /// Trains the cells, and compares each point with the members of its `probes` nearest cells.
+    pub fn new(graph: &CodeGraph, probes: usize, tuning: &TuningSample, control: &Control) -> Result<Self> {
         let codes = &graph.codes;
-        // This many cells balance the cost of finding a point's own against that of scanning them.
+        // About 2√n cells balance the cost of choosing a point's cells against the cost of scanning them.
         let count = 2 * codes.len().isqrt();
         let all = (0..codes.len() as u32).collect_in(control)?;
-        let centres = Centres::train(codes, count, control)?;
-        let probes = probes.min(centres.count);
-        let ratio = farthest_useful(&centres, codes, tuning, control)?;
-        let nearest = centres.nearest_within(codes, &all, probes, ratio, control)?;
-        let own_cells = nearest.iter().step_by(probes).copied().collect_in(control)?;
-        let members = Lists::grouped(centres.count, own_cells.iter().copied().zip(0..), control)?;
-        let pairs = (probes * all.len()) as f64 / centres.count as f64;
+        let centroids = CodeCentroids::train(codes, count, control)?;
+        let probes = probes.min(centroids.count);
+        let ratio = max_useful_ratio(&centroids, codes, tuning, control)?;
+        let nearest = centroids.nearest_within(codes, &all, probes, ratio, control)?;
+        let home_cells = nearest.iter().step_by(probes).copied().collect_in(control)?;
+        let members = Lists::grouped(centroids.count, home_cells.iter().copied().zip(0..), control)?;
+        let comparisons_per_point = (probes * all.len()) as f64 / centroids.count as f64;
         let kth_distances2 = Buffer::default();
-        let cells =
-            Self { centres, members, pairs, own_cells, spreads: Vec::new(), kth_distances2, probed_to: f32::MIN };
+        let cells = Self {
+            centroids,
+            members,
+            comparisons_per_point,
+            home_cells,
+            variances: Vec::new(),
+            kth_distances2,
+            probed_threshold: f32::MIN,
+        };
 
-        // Own cells come first: what they hold sets a limit that few of the others' points pass.
-        cells.scan(graph, &cells.members, Offered::ToRows, control)?;
-        let visits = nearest.chunks(probes).zip(0..).flat_map(|(probed, point)| {
+        // Home cells are scanned first. Their points set distance limits that few points of other cells pass.
+        cells.scan(graph, &cells.members, OfferMode::ToRows, control)?;
+        let cell_queries = nearest.chunks(probes).zip(0..).flat_map(|(probed, point)| {
             let others = probed.iter().filter(|&&cell| cell != probed[0]);
             others.map(move |&cell| (cell, point))
         });
-        cells.scan(graph, &Lists::grouped(cells.members.len(), visits, control)?, Offered::BothWays, control)?;
+        cells.scan(
+            graph,
+            &Lists::grouped(cells.members.len(), cell_queries, control)?,
+            OfferMode::BothWays,
+            control,
+        )?;
         Ok(cells)
     }
 
-    /// Compares the members of each cell with its `visitors`.
-    fn scan(&self, graph: &CodeGraph, visitors: &Lists, offered: Offered, control: &Control) -> Result<()> {
+    /// Compares the members of each cell with the queries that probe it.
+    fn scan(&self, graph: &CodeGraph, queries_by_cell: &Lists, mode: OfferMode, control: &Control) -> Result<()> {
         (0..self.members.len()).into_par_iter().with_max_len(4).try_for_each(|cell| {
-            let blocks = self.members.get(cell).chunks(block_length(&graph.codes));
-            for columns in blocks.filter(|_| !visitors.get(cell).is_empty()) {
-                let work = &mut Workspace::new(&graph.codes, columns, control)?;
-                for rows in visitors.get(cell).chunks(4096) {
-                    graph.lists.offer(rows, rows, columns, offered, work);
-                    control.check()?;
+            let members = self.members.get(cell);
+            let queries = queries_by_cell.get(cell);
+            if !queries.is_empty() {
+                for columns in members.chunks(block_size(&graph.codes)) {
+                    let work = &mut Workspace::new(&graph.codes, columns, control)?;
+                    for rows in queries.chunks(4096) {
+                        graph.lists.offer(rows, rows, columns, mode, work);
+                        control.check()?;
+                    }
                 }
             }
-            control.advance(self.members.get(cell).len())
+            control.advance(members.len())
         })
     }
 
-    /// Probes the likeliest cells left, until a point has had about `pairs` comparisons on average. They go to
-    /// the points that need them: an outlier's neighbours lie in many more cells than others' do.
-    pub fn probe_wider(&mut self, graph: &CodeGraph, k: usize, pairs: f64, control: &Control) -> Result<()> {
+    /// Probes the most promising of the remaining cells, until the mean number of comparisons per point is about
+    /// `comparisons_per_point`. All points share one threshold on the probe score, so the work goes to those that need
+    /// it: an outlier's neighbours are spread over many more cells than a typical point's.
+    pub fn probe_more(
+        &mut self,
+        graph: &CodeGraph,
+        k: usize,
+        comparisons_per_point: f64,
+        control: &Control,
+    ) -> Result<()> {
         let CodeGraph { codes, lists } = graph;
         if self.kth_distances2.is_empty() {
             let kth_distance2 = |point| lists.distance2(point, k - 1);
             self.kth_distances2 = (0..codes.len() as u32).into_par_iter().map(kth_distance2).par_collect_in(control)?;
-            self.spreads = (0..self.members.len()).into_par_iter().map(|cell| self.spread(codes, cell)).collect();
-            self.spreads.resize(self.members.len().next_multiple_of(STRIP), 1.0);
+            self.variances = (0..self.members.len()).into_par_iter().map(|cell| self.variance(codes, cell)).collect();
+            self.variances.resize(self.members.len().next_multiple_of(STRIP), 1.0);
         }
-        let sample = draw(codes.len(), 256, 10);
-        let mut sampled = Vec::new();
-        let keep = |_, values: &[f32]| sampled.extend(values.iter().copied().zip(0..self.members.len()));
-        self.each_unlikelihood(codes, &sample, keep);
-        sampled.par_sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
-        let mut left = pairs * sample.len() as f64;
-        let is_last = |&&(_, cell): &&(f32, usize)| {
-            left -= self.members.get(cell).len() as f64;
-            left <= 0.0
-        };
-        let from = self.probed_to;
-        let to = sampled.iter().find(is_last).map_or(f32::MAX, |last| last.0);
-        self.probed_to = to;
-        self.pairs = pairs;
+        let previous_threshold = self.probed_threshold;
+        let threshold = self.threshold_for(codes, comparisons_per_point);
+        self.probed_threshold = threshold;
+        self.comparisons_per_point = comparisons_per_point;
 
         let probes = Lists::collect(codes.len(), 1024, control, |points, probes| {
             let points: Vec<u32> = points.map(|point| point as u32).collect();
             let mut cells = Vec::new();
             let mut outcome = Ok(());
-            self.each_unlikelihood(
+            self.for_each_probe_scores(
                 codes,
                 &points,
                 #[inline(always)]
-                |point, values| {
-                    let own_cell = self.own_cells[point as usize] as usize;
-                    let keep = |cell, value| cells.extend((value > from && cell != own_cell).then_some(cell as u32));
-                    each_at_most(values, to, keep);
+                |point, scores| {
+                    let home_cell = self.home_cells[point as usize] as usize;
+                    each_at_most(scores, threshold, |cell, score| {
+                        if score > previous_threshold && cell != home_cell {
+                            cells.push(cell as u32);
+                        }
+                    });
                     outcome = outcome.clone().and(probes.push(cells.drain(..)));
                 },
             );
             outcome
         })?;
-        let visitors = Lists::grouped(self.members.len(), probes.pairs().map(|(point, cell)| (cell, point)), control)?;
-        self.scan(graph, &visitors, Offered::BothWays, control)
+        let cell_queries = probes.pairs().map(|(point, cell)| (cell, point));
+        let queries_by_cell = Lists::grouped(self.members.len(), cell_queries, control)?;
+        self.scan(graph, &queries_by_cell, OfferMode::BothWays, control)
     }
 
-    fn spread(&self, codes: &CodeMatrix, cell: usize) -> f32 {
-        // Two points of a cell are twice as far apart, squared, as one is from its middle.
+    /// Estimates from a sample the threshold on the probe score that gives `comparisons_per_point` on average.
+    fn threshold_for(&self, codes: &CodeMatrix, comparisons_per_point: f64) -> f32 {
+        let sample = draw(codes.len(), THRESHOLD_SAMPLE_SIZE, 10);
+        let mut scored_cells = Vec::new();
+        self.for_each_probe_scores(codes, &sample, |_, scores| {
+            scored_cells.extend(scores.iter().copied().zip(0..self.members.len()));
+        });
+        scored_cells.par_sort_unstable_by(|(a, _), (b, _)| a.total_cmp(b));
+        let mut budget = comparisons_per_point * sample.len() as f64;
+        for (score, cell) in scored_cells {
+            budget -= self.members.get(cell).len() as f64;
+            if budget <= 0.0 {
+                return score;
+            }
+        }
+        f32::MAX
+    }
+
+    /// Estimates the mean squared distance of a cell's points from their centroid.
+    fn variance(&self, codes: &CodeMatrix, cell: usize) -> f32 {
+        // That is half of the mean squared distance between two of the points.
         let pairs = self.members.get(cell).windows(2).take(64);
         let halves: Vec<f32> = pairs.map(|pair| codes.distance2(pair[0], pair[1]) as f32 / 2.0).collect();
         (halves.iter().sum::<f32>() / halves.len().max(1) as f32).max(1.0)
     }
 
-    /// Gives `consume` each point's *unlikelihood* of a neighbour in each cell: the z-score, up to a common factor, by
-    /// which its squared distances to the members exceed its squared k-th distance. It is squared and keeps its sign.
+    /// Calls `consume` with each point and its *probe score* for every cell. The lower the score, the likelier the cell
+    /// is to hold a neighbour.
+    ///
+    /// The score is `z · |z|`, with `z = (d² + variance / 2 − k-th distance²) / √((d² + 1) · variance)`, where d is the
+    /// distance to the centroid. Up to a common factor, z is the z-score by which the squared distances to the cell's
+    /// members exceed the squared k-th distance.
     #[inline(always)]
-    fn each_unlikelihood(&self, codes: &CodeMatrix, points: &[u32], mut consume: impl FnMut(u32, &[f32])) {
-        let mut values = vec![0.0; self.spreads.len()];
-        self.centres.each_distances2(
+    fn for_each_probe_scores(&self, codes: &CodeMatrix, points: &[u32], mut consume: impl FnMut(u32, &[f32])) {
+        let mut scores = vec![0.0; self.variances.len()];
+        self.centroids.each_distances2(
             codes,
             points,
             #[inline(always)]
-            |at, distances2| {
-                let kth_distance2 = self.kth_distances2[points[at] as usize].min(1e9);
-                for ((value, &distance2), spread) in values.iter_mut().zip(distances2).zip(&self.spreads) {
-                    let excess = distance2 + spread / 2.0 - kth_distance2;
-                    // The padding is infinite, and stays so.
-                    *value = excess * excess.abs() / ((distance2.min(1e9) + 1.0) * spread);
+            |index, distances2| {
+                let kth_distance2 = self.kth_distances2[points[index] as usize].min(1e9);
+                for ((score, &distance2), variance) in scores.iter_mut().zip(distances2).zip(&self.variances) {
+                    let excess = distance2 + variance / 2.0 - kth_distance2;
+                    // Padding has an infinite distance, and so gets an infinite score.
+                    *score = excess * excess.abs() / ((distance2.min(1e9) + 1.0) * variance);
                 }
-                consume(points[at], &values);
+                consume(points[index], &scores);
             },
         );
     }
 }
 
-/// Nearly all neighbours of a point are in cells whose centre is at most this many times as far, squared, as its own
-/// centre. Where clusters lie well apart, that rules out most of the nearest cells.
-fn farthest_useful(centres: &Centres, codes: &CodeMatrix, tuning: &Tuning, control: &Control) -> Result<f32> {
-    let Tuning { queries, truths, .. } = tuning;
-    let own_cells = centres.nearest(codes, &truths.concat(), 1, control)?;
+/// The ratio `d²(point, centroid) / d²(point, home centroid)` below which the cells hold nearly all true neighbours. If
+/// the clusters are well separated, it rules out most of a point's nearest cells.
+fn max_useful_ratio(
+    centroids: &CodeCentroids,
+    codes: &CodeMatrix,
+    tuning: &TuningSample,
+    control: &Control,
+) -> Result<f32> {
+    let TuningSample { queries, true_neighbors, .. } = tuning;
+    let home_cells = centroids.nearest(codes, &true_neighbors.concat(), 1, control)?;
     let mut ratios = Vec::new();
-    centres.each_distances2(codes, queries, |at, distances2| {
-        let own = distances2.iter().copied().fold(f32::MAX, f32::min) + 1.0;
-        let cells = &own_cells[ratios.len()..][..truths[at].len()];
-        ratios.extend(cells.iter().map(|&cell| distances2[cell as usize] / own));
+    centroids.each_distances2(codes, queries, |index, distances2| {
+        let home_distance2 = distances2.iter().copied().fold(f32::MAX, f32::min) + 1.0;
+        let cells = &home_cells[ratios.len()..][..true_neighbors[index].len()];
+        ratios.extend(cells.iter().map(|&cell| distances2[cell as usize] / home_distance2));
     });
-    Ok(sufficient(ratios, 0.002))
+    Ok(sufficient(ratios, FAR_CELL_MISS_RATE))
 }
