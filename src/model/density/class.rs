@@ -1,94 +1,108 @@
-//! One class under density weighting: the graph of its own points, their remoteness and their weights.
+//! The model of one class: the graph of its points, their remoteness and their teleport weights.
 
 use std::iter::repeat_n;
 use std::sync::Arc;
 
 use super::outlyingness::{OUTLIER, Outlyingness};
-use super::remoteness::Remoteness;
-use super::space::Space;
-use super::vote::{Dissent, Voters};
-use crate::graph::Graph;
+use super::remoteness::{Grouping, NearestNodes, Queries, Remoteness};
+use super::space::DensitySpace;
+use super::tables::TableRemoteness;
+use super::teleport::TeleportWeights;
+use super::vectors::VectorRemoteness;
+use super::vote::{VotePenalty, Voters};
+use crate::graph::{self, Graph, KnnLinks, Nodes};
 use crate::index::Neighbors;
+use crate::model::options::{GraphOptions, PAPER_K};
 use crate::prelude::*;
-use crate::util::sampling::{median, quantile_of};
 
-/// Weights fall as a power of remoteness. These cap the exponent: overall, and near the median remoteness.
-const SHARPNESS: f64 = 16.0;
-const CENTRAL_SHARPNESS: f64 = 128.0;
-/// Once log remoteness is this far from its median, weights change ever more slowly, and so stay within `f64`.
-const KNEE: f64 = 4.0;
-
-/// The models of all classes, with what they share.
+/// The models of all classes, with the parts that they share.
 #[derive(Clone, Copy)]
 pub struct ClassModels<'a> {
     pub classes: &'a [ClassModel],
-    pub space: &'a Space,
+    pub space: &'a DensitySpace,
     pub voters: Option<&'a Voters>,
 }
 
+/// The fitted model of one class.
 pub struct ClassModel {
-    /// Its nodes' `of_row` goes by the index among the class's members.
+    /// The k-nearest-neighbour graph. Its `nodes.of_row` is indexed by a row's index among the members of the class.
     pub graph: Arc<Graph>,
+    /// The nearest other nodes of each node.
     pub neighbors: Neighbors,
     pub k: usize,
+    /// Computes L₀ for new points.
     pub remoteness: Box<dyn Remoteness>,
-    pub dissent: Dissent,
-    /// By node of `graph`.
+    /// Computes L − L₀ for new points.
+    pub vote_penalty: VotePenalty,
+    /// L(x) for each node of `graph`.
     pub log_remoteness: Buffer<f64>,
-    pub weights: Weights,
+    pub weights: TeleportWeights,
+}
+
+/// The inputs that the fits of all classes share.
+#[derive(Clone, Copy)]
+pub struct ClassFitter<'a> {
+    pub space: &'a DensitySpace,
+    pub voters: Option<&'a Voters>,
+    pub options: &'a GraphOptions,
+    pub grouping: Grouping,
+}
+
+impl ClassFitter<'_> {
+    /// Builds the graph of one class, and computes L₀, the teleport weights and L = L₀ + penalty, in that order.
+    pub fn fit(self, class: usize, nodes: &Arc<Nodes>, neighbors: Neighbors, control: &Control) -> Result<ClassModel> {
+        let Self { space, voters, options, grouping } = self;
+        let k = options.k.unwrap_or(PAPER_K).min(nodes.of_row.len() - 1);
+        let links = KnnLinks { neighbors: &neighbors, k: &|_| k, kernel: options.kernel, masses: None };
+        let graph = Arc::new(graph::knn(&links, nodes.clone(), control)?);
+
+        let stored = space.coordinates();
+        let nearest_of = &|node| NearestNodes {
+            neighbors: neighbors.pairs(node).take(PAPER_K).collect(),
+            other_copies: nodes.copies[node] - 1,
+        };
+        let queries = Queries { coordinates: stored, rows: &nodes.rows, nearest_of, stored, nodes, control };
+        let (remoteness, mut log_remoteness): (Box<dyn Remoteness>, _) = match space.points.transform.table_encoding() {
+            Some(encoding) => {
+                let (fitted, log_remoteness) = TableRemoteness::fit(queries, encoding.number_dimensions(), grouping)?;
+                (Box::new(fitted), log_remoteness)
+            }
+            None => {
+                let (fitted, log_remoteness) = VectorRemoteness::fit(queries, grouping)?;
+                (Box::new(fitted), log_remoteness)
+            }
+        };
+
+        // The weights are fitted before the vote, whose jumps between neighbours would lower their exponent.
+        let weights = TeleportWeights::fit(&graph, &log_remoteness, control)?;
+        let mut vote_penalty = VotePenalty::default();
+        if let Some(voters) = voters {
+            let supports = voters.supports(nodes.within(stored.scaled), class, control)?;
+            vote_penalty = VotePenalty::fit(voters.fraction_in(class), &supports, &log_remoteness, control)?;
+            vote_penalty.add_to(&mut log_remoteness, &supports);
+        }
+        Ok(ClassModel { graph, neighbors, k, remoteness, vote_penalty, log_remoteness, weights })
+    }
 }
 
 impl ClassModel {
+    /// L(x) of the member with this index in the class.
     pub fn log_remoteness_of(&self, member: usize) -> f64 {
         self.log_remoteness[self.graph.nodes.of_row[member] as usize]
     }
 
+    /// Fits the outlyingness scale on all members of the class.
     pub fn outlyingness(&self, control: &Control) -> Result<Outlyingness> {
-        let logs = (0..self.graph.nodes.of_row.len()).map(|member| self.log_remoteness_of(member));
-        Ok(Outlyingness::new(logs.collect_in(control)?, self.remoteness.tail_model()))
+        let members = 0..self.graph.nodes.of_row.len();
+        let log_remoteness = members.map(|member| self.log_remoteness_of(member)).collect_in(control)?;
+        Ok(Outlyingness::fit(log_remoteness, self.remoteness.tail_model()))
     }
 
-    /// A row for each member that is no outlier, in the order of their nodes.
+    /// The rows whose remoteness is below the outlier threshold, in node order. A node's row is repeated for each copy.
     pub fn ordinary_rows(&self, control: &Control) -> Result<Buffer<u32>> {
         let scale = self.outlyingness(control)?;
         let nodes = &self.graph.nodes;
-        let ordinary = (0..nodes.len()).filter(|&node| scale.of_log(self.log_remoteness[node]) < OUTLIER);
-        ordinary.flat_map(|node| repeat_n(nodes.rows[node], nodes.copies[node] as usize)).collect_in(control)
-    }
-}
-
-/// Turns remoteness into a teleport weight.
-#[derive(Clone, Copy)]
-pub struct Weights {
-    median_log: f64,
-    central_sharpness: f64,
-}
-
-impl Weights {
-    /// Weights change by about a factor e along a typical edge. With steeper weights, scores would only
-    /// count hops from the peak. With flatter ones, the walk's noise would decide the order.
-    ///
-    /// `logs` has the logarithm of each node's remoteness.
-    pub fn fit(graph: &Graph, logs: &[f64], control: &Control) -> Result<Self> {
-        let transitions = &graph.transitions;
-        let mut by_position =
-            transitions.nodes_by_position(control)?.iter().map(|&node| logs[node as usize]).collect_in(control)?;
-        // The steps are summed in fixed point, so that the order of a node's edges cannot change their mean.
-        let mean_step = |(position, own): (usize, &f64)| {
-            let sources = transitions.sources_of(position);
-            let steps = sources.iter().map(|&source| ((by_position[source as usize] - own).abs() * 1e12) as u64);
-            (!sources.is_empty()).then(|| steps.fold(0, u64::saturating_add) as f64 / 1e12 / sources.len() as f64)
-        };
-        let typical_step = quantile_of(by_position.iter().enumerate().filter_map(mean_step), 0.5, control)?;
-        let central_sharpness = typical_step.map_or(SHARPNESS, f64::recip).clamp(1.0, CENTRAL_SHARPNESS);
-        Ok(Self { median_log: median(&mut by_position).unwrap_or(0.0), central_sharpness })
-    }
-
-    /// The logarithm of the weight for a logarithm of remoteness.
-    pub fn log(self, log_remoteness: f64) -> f64 {
-        let excess = log_remoteness - self.median_log;
-        let sharpness = self.central_sharpness.min(SHARPNESS);
-        let damped = (excess.abs().min(KNEE) + (excess.abs() - KNEE).max(0.0).ln_1p()).copysign(excess);
-        -(sharpness * damped + (self.central_sharpness - sharpness) * excess.tanh())
+        let inliers = (0..nodes.len()).filter(|&node| scale.at_log_remoteness(self.log_remoteness[node]) < OUTLIER);
+        inliers.flat_map(|node| repeat_n(nodes.rows[node], nodes.copies[node] as usize)).collect_in(control)
     }
 }

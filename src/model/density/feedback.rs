@@ -1,14 +1,16 @@
-//! Spreads the caller's verdicts on some rows to the rows like them, within one class.
+//! Spreads the caller's verdicts on some rows to similar rows of the same class.
 //!
-//! A walk from each judged node finds those rows. The verdict then *pulls* on each of them, more strongly the likelier a
-//! walker gets from one to the other, and in a table the more of their cells agree. A row ends up at the weighted mean of
-//! its own level and those of the verdicts. A *level* is 0 at the middle of the ranking, and 1 where outliers begin.
+//! Feedback works on *severity* ([`Outlyingness::severity`]), which is 0 at the middle of the ranking and 1 where outliers
+//! begin. A walk from each judged node finds the nodes that are similar to it ([`spread_verdicts`]), and the verdict *pulls*
+//! on each of those. A node then moves to the weighted mean of its own severity and the targets of the verdicts
+//! ([`Pull::apply`]), and gets the score that belongs to its new place in the [`Baseline`].
 
 use std::collections::BTreeMap;
 
+use super::baseline::{Baseline, Placement, SortedScores};
 use super::class::ClassModel;
 use super::outlyingness::Outlyingness;
-use super::standing::{Placing, SortedScores, Standing};
+use super::remoteness::MIN_TASK_SIZE;
 use crate::graph::{Kernel, KnnLinks, TwoWayEdges};
 use crate::linalg::Subset;
 use crate::pagerank::ForwardPush;
@@ -16,29 +18,49 @@ use crate::prelude::*;
 use crate::util::lazy::Lazy;
 use crate::util::sampling::{evenly_spaced, quantile};
 
-/// The chance that a walker stops at each step.
-const ALPHA: f64 = 0.2;
-/// The residual that a walk leaves at a node. With over [`MANY_VERDICTS`], each walk is shorter in proportion.
-const WALK_ERROR: f32 = 2e-5;
-const MANY_VERDICTS: f32 = 50.0;
-/// A smaller reach pulls only through the cells that agree.
+/// The probability that the walker in reach(x, j) stops at each step. Hand-set.
+const STOP_PROBABILITY: f64 = 0.2;
+/// The residual that the forward push for reach(x, j) may leave at a node. Hand-set; a walk then touches a few thousand nodes.
+const PUSH_TOLERANCE: f32 = 2e-5;
+/// With more verdicts than this, that tolerance grows in proportion, which bounds the total time. Hand-set.
+const MAX_FULL_WALKS: f32 = 50.0;
+/// The maximum to which that tolerance grows. Hand-set.
+const MAX_PUSH_TOLERANCE: f32 = 0.01;
+/// A smaller reach adds nothing to similarity(x, j). Hand-set.
 const MIN_REACH: f32 = 1e-3;
-/// Scaled cells this far apart agree by 1 / e.
-const AGREEMENT_WIDTH: f64 = 1.5;
-/// Cells count as agreeing only beyond what this share of all rows reaches.
-const CHANCE_QUANTILE: f64 = 0.9;
-/// The most that one verdict pulls outwards, summed over all rows. Else one among many like rows would flag them all.
+/// The maximum of the total pull of one outlier verdict on all nodes. Without it, one verdict among many similar rows would
+/// flag them all. Hand-set.
 const MAX_OUTWARD_PULL: f32 = 20.0;
-/// The weight of a row's own level, beside a pull of 1.
-const OWN_WEIGHT: f64 = 0.3;
-/// The levels that the two verdicts pull towards.
-const OUTLIER_LEVEL: f64 = 2.5;
-const INLIER_LEVEL: f64 = -0.5;
+/// similarity(j, j) for vectors, where `MIN_REACH` is neglected. Derived: the reach is 1.
+const VECTOR_SELF_SIMILARITY: f32 = 1.0;
+/// similarity(j, j) in a table, likewise. Derived: the reach and the agreement are both 1.
+const TABLE_SELF_SIMILARITY: f32 = 2.0;
 
+/// In match(x), two scaled values that are this far apart count 1/e. Hand-set.
+const AGREEMENT_BANDWIDTH: f64 = 1.5;
+/// The quantile of match(x) that counts as chance in agreement(x, j). Hand-set.
+const CHANCE_QUANTILE: f64 = 0.9;
+/// The maximum number of nodes on which that quantile is estimated. Hand-set.
+const CHANCE_SAMPLE_SIZE: usize = 128;
+/// The minimum of the denominator 1 − chance in agreement(x, j), which avoids a division by 0. Hand-set.
+const MIN_AGREEMENT_RANGE: f32 = 1e-6;
+
+/// The weight of a node's own severity in the weighted mean, where a full pull has the weight 1. Hand-set.
+const PRIOR_WEIGHT: f64 = 0.3;
+/// The severity that an outlier verdict pulls towards. Hand-set.
+const OUTLIER_TARGET: f64 = 2.5;
+/// The severity that an inlier verdict pulls towards. Hand-set.
+const INLIER_TARGET: f64 = -0.5;
+/// Feedback divides a positive severity by at most this; see [`min_severity`]. Hand-set.
+const MAX_SEVERITY_DIVISOR: f64 = 100.0;
+
+/// The caller's feedback on a row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Verdict {
+    /// The row is normal.
     Inlier,
+    /// The row is an outlier.
     Outlier,
 }
 
@@ -48,170 +70,247 @@ impl HeapSize for Verdict {
     }
 }
 
-/// The sum of what the verdicts do to one point.
+/// The sums of the pulls of all verdicts on one point.
 #[derive(Clone, Copy, Default)]
 struct Pull {
+    /// The sum over the outlier verdicts.
     outward: f32,
+    /// The sum over the inlier verdicts.
     inward: f32,
-    /// Each inward pull, times the level that its judged node had.
-    inlier_levels: f32,
+    /// The same sum, with each pull multiplied by the severity that its judged node had before feedback.
+    inlier_severity_sum: f32,
 }
 
 impl Pull {
     fn add(&mut self, other: Self, weight: f32) {
         self.outward += weight * other.outward;
         self.inward += weight * other.inward;
-        self.inlier_levels += weight * other.inlier_levels;
+        self.inlier_severity_sum += weight * other.inlier_severity_sum;
     }
 
-    /// Takes and gives the logarithm of a remoteness.
-    fn moved(self, log: f64, scale: &Outlyingness) -> f64 {
-        let level = scale.level(log);
-        let [outward, inward, inlier_levels] = [self.outward, self.inward, self.inlier_levels].map(f64::from);
-        // That one row is fine says little about another that lies much farther out, and excuses no more than it had itself.
-        let inlier_level = if inward > 0.0 { inlier_levels / inward } else { 0.0 };
-        let inward = inward / (1.0 + (level - inlier_level).max(0.0)).powi(2);
-        let excused = scale.log_of_level(inlier_level.max(1.0)) - scale.log_of_level(0.0);
-        let sum = OWN_WEIGHT * level + outward * level.max(OUTLIER_LEVEL) + inward * INLIER_LEVEL;
-        scale.log_of_level((sum / (OWN_WEIGHT + outward + inward)).max(ordinary(level))).max(log - excused)
+    /// Returns the log remoteness of a point after feedback. With t its severity before, and t_in the weighted mean severity
+    /// of the inliers that pull on it:
+    ///
+    /// ```text
+    /// inward′ = inward / (1 + max(0, t − t_in))²
+    /// mean    = (PRIOR_WEIGHT · t + outward · max(t, OUTLIER_TARGET) + inward′ · INLIER_TARGET)
+    ///           / (PRIOR_WEIGHT + outward + inward′)
+    /// t′      = max(mean, min_severity(t))
+    /// ```
+    ///
+    /// An inlier says little about a row that lies much farther out. That is the reason for inward′, and for one more limit:
+    /// outlyingness is divided by at most the outlyingness at the severity max(t_in, 1).
+    fn apply(self, log_remoteness: f64, scale: &Outlyingness) -> f64 {
+        let severity = scale.severity(log_remoteness);
+        let outward = f64::from(self.outward);
+        let inward = f64::from(self.inward);
+        let inlier_severity = if inward > 0.0 { f64::from(self.inlier_severity_sum) / inward } else { 0.0 };
+        let inward = inward / (1.0 + (severity - inlier_severity).max(0.0)).powi(2);
+        let sum = PRIOR_WEIGHT * severity + outward * severity.max(OUTLIER_TARGET) + inward * INLIER_TARGET;
+        let new_severity = (sum / (PRIOR_WEIGHT + outward + inward)).max(min_severity(severity));
+        let max_decrease =
+            scale.log_remoteness_of_severity(inlier_severity.max(1.0)) - scale.log_remoteness_of_severity(0.0);
+        scale.log_remoteness_of_severity(new_severity).max(log_remoteness - max_decrease)
+    }
+
+    /// Returns the placement of a point after feedback.
+    fn move_placement(self, placement: Placement, baseline: &Baseline) -> Placement {
+        if self.outward + self.inward == 0.0 {
+            return placement;
+        }
+        baseline.at_log_remoteness(self.apply(placement.log_remoteness, &baseline.scale))
     }
 }
 
-/// The lowest level that feedback can give. A row that is fine does not become the median, and such rows keep their order.
-fn ordinary(level: f64) -> f64 {
-    level.min(level / 100.0)
+/// The minimum to which feedback can lower a severity t: min(t, t / `MAX_SEVERITY_DIVISOR`). So an inlier moves no deeper than
+/// the middle of the ranking, and inliers keep their order.
+fn min_severity(severity: f64) -> f64 {
+    severity.min(severity / MAX_SEVERITY_DIVISOR)
 }
 
-/// A class after feedback.
-pub struct JudgedClass {
-    /// By node, as is `pulls`.
-    pub placings: Buffer<Placing>,
+/// One class before feedback.
+#[derive(Clone, Copy)]
+pub struct FeedbackInput<'a> {
+    pub model: &'a ClassModel,
+    pub baseline: &'a Baseline,
+    pub kernel: Kernel,
+    /// The scaled points of the nodes, if they are rows of a table.
+    pub table_points: Option<Subset<'a>>,
+}
+
+/// One class after feedback.
+pub struct ClassFeedback {
+    /// The placement of each node.
+    pub placements: Buffer<Placement>,
+    /// The pulls on each node.
     pulls: Buffer<Pull>,
     scores: Lazy<SortedScores>,
 }
 
-/// What a class's feedback works on.
-#[derive(Clone, Copy)]
-pub struct Unjudged<'a> {
-    pub model: &'a ClassModel,
-    pub standing: &'a Standing,
-    pub kernel: Kernel,
-    /// The scaled points of the nodes, if they are a table's.
-    pub cells: Option<Subset<'a>>,
-}
-
-impl JudgedClass {
-    /// `verdicts` are by node.
-    pub fn new(class: Unjudged, verdicts: &BTreeMap<u32, Verdict>, control: &Control) -> Result<Self> {
-        let Standing { placings, scale, .. } = class.standing;
-        let level_of = |node: u32| scale.level(placings[node as usize].log);
-        let mut pulls = Buffer::filled(Pull::default(), placings.len(), control)?;
-        for ((&judged, &verdict), (likenesses, divisor)) in verdicts.iter().zip(likenesses(class, verdicts, control)?) {
-            let pull = match verdict {
+impl ClassFeedback {
+    /// Applies the `verdicts`, which are keyed by node. A judged node itself, of severity t, moves straight to
+    /// max(t, `OUTLIER_TARGET`) or to [`min_severity`].
+    pub fn new(input: FeedbackInput, verdicts: &BTreeMap<u32, Verdict>, control: &Control) -> Result<Self> {
+        let baseline = input.baseline;
+        let severity_of = |node: u32| baseline.scale.severity(baseline.placements[node as usize].log_remoteness);
+        let mut pulls = Buffer::filled(Pull::default(), baseline.placements.len(), control)?;
+        for ((&judged, &verdict), influence) in verdicts.iter().zip(spread_verdicts(input, verdicts, control)?) {
+            let full_pull = match verdict {
                 Verdict::Outlier => Pull { outward: 1.0, ..Pull::default() },
-                Verdict::Inlier => Pull { inward: 1.0, inlier_levels: level_of(judged) as f32, ..Pull::default() },
+                Verdict::Inlier => {
+                    Pull { inward: 1.0, inlier_severity_sum: severity_of(judged) as f32, ..Pull::default() }
+                }
             };
-            likenesses.iter().for_each(|&(node, likeness)| pulls[node as usize].add(pull, likeness / divisor));
+            for &(node, similarity) in &influence.similarities {
+                pulls[node as usize].add(full_pull, similarity / influence.divisor);
+            }
         }
-        let moved = |(&placing, &pull): (&Placing, &Pull)| moved(class.standing, placing, pull);
-        let mut placings = placings.par_iter().zip(&*pulls).with_min_len(4096).map(moved).par_collect_in(control)?;
+        let nodes = baseline.placements.par_iter().zip(&*pulls).with_min_len(MIN_TASK_SIZE);
+        let mut placements =
+            nodes.map(|(&placement, pull)| pull.move_placement(placement, baseline)).par_collect_in(control)?;
         for (&node, verdict) in verdicts {
-            let level = match verdict {
-                Verdict::Outlier => level_of(node).max(OUTLIER_LEVEL),
-                Verdict::Inlier => ordinary(level_of(node)),
+            let severity = severity_of(node);
+            let new_severity = match verdict {
+                Verdict::Outlier => severity.max(OUTLIER_TARGET),
+                Verdict::Inlier => min_severity(severity),
             };
-            let own = class.standing.placings[node as usize];
-            placings[node as usize] =
-                if level == level_of(node) { own } else { class.standing.at_log(scale.log_of_level(level)) };
+            placements[node as usize] = if new_severity == severity {
+                baseline.placements[node as usize]
+            } else {
+                baseline.at_log_remoteness(baseline.scale.log_remoteness_of_severity(new_severity))
+            };
         }
-        Ok(Self { placings, pulls, scores: Lazy::default() })
+        Ok(Self { placements, pulls, scores: Lazy::default() })
     }
 
-    /// Not for use inside a parallel loop until it has been called once.
+    /// The scores of all members after feedback. The first call sorts them in parallel, and must not be made from inside a
+    /// parallel loop.
     pub fn sorted_scores(&self, model: &ClassModel, control: &Control) -> Result<&SortedScores> {
-        let scores = model.graph.nodes.of_row.iter().map(|&node| self.placings[node as usize].score);
+        let scores = model.graph.nodes.of_row.iter().map(|&node| self.placements[node as usize].score);
         self.scores.get_or_build(control, || scores.collect_in(control).map(SortedScores::new))
     }
 
-    /// Moves a new point by the pulls on its `nearest` nodes. `blend` is how far it counts as the first of those.
-    pub fn place_new(&self, standing: &Standing, own: Placing, nearest: &[(f64, u32)], blend: f64) -> Placing {
-        let last = nearest[nearest.len() - 1].0;
-        let weight = |link: &(f64, u32)| Kernel::Gaussian.weight_within(link.0, last);
-        let total: f64 = nearest.iter().map(weight).sum();
-        let mut pull = Pull::default();
-        nearest.iter().for_each(|link| pull.add(self.pulls[link.1 as usize], (weight(link) / total) as f32));
-        let first = self.placings[nearest[0].1 as usize];
-        match moved(standing, own, pull) {
-            _ if blend == 1.0 => first,
-            moved if moved.log == own.log => own,
-            moved => standing.at_log(blend * first.log + (1.0 - blend) * moved.log),
+    /// Moves a new point's `placement` by the kernel-weighted mean of the pulls on its `nearest` nodes, which are given as
+    /// `(squared distance, node)`. The result is blended with that of the nearest node, which has the weight `blend`.
+    pub fn place_new_point(
+        &self,
+        baseline: &Baseline,
+        placement: Placement,
+        nearest: &[(f64, u32)],
+        blend: f64,
+    ) -> Placement {
+        let (_, nearest_node) = nearest[0];
+        let nearest_placement = self.placements[nearest_node as usize];
+        if blend == 1.0 {
+            return nearest_placement;
         }
+        let (max_distance2, _) = nearest[nearest.len() - 1];
+        let weight = |distance2: f64| Kernel::Gaussian.weight_within(distance2, max_distance2);
+        let total_weight: f64 = nearest.iter().map(|&(distance2, _)| weight(distance2)).sum();
+        let mut pull = Pull::default();
+        for &(distance2, node) in nearest {
+            pull.add(self.pulls[node as usize], (weight(distance2) / total_weight) as f32);
+        }
+        let moved = pull.move_placement(placement, baseline);
+        if moved.log_remoteness == placement.log_remoteness {
+            return placement;
+        }
+        baseline.at_log_remoteness(blend * nearest_placement.log_remoteness + (1.0 - blend) * moved.log_remoteness)
     }
 }
 
-fn moved(standing: &Standing, placing: Placing, pull: Pull) -> Placing {
-    if pull.outward + pull.inward == 0.0 {
-        return placing;
-    }
-    standing.at_log(pull.moved(placing.log, &standing.scale))
+/// The pulls of the verdict on one node j.
+struct Influence {
+    /// `(x, similarity(x, j))` for each node x that the walk touched.
+    similarities: Buffer<(u32, f32)>,
+    /// divisor(j).
+    divisor: f32,
 }
 
-/// Some nodes, each with how like a judged node it is.
-type Likenesses = Buffer<(u32, f32)>;
-
-/// For each verdict: the nodes like its own, and what its pulls are divided by. A crowd of equal verdicts shares its pull,
-/// or many verdicts on one clump would reach ever farther.
-fn likenesses(class: Unjudged, verdicts: &BTreeMap<u32, Verdict>, control: &Control) -> Result<Vec<(Likenesses, f32)>> {
-    let Unjudged { model, kernel, cells, .. } = class;
+/// Computes the influence of each verdict, in the order of the judged nodes j.
+///
+/// ```text
+/// reach(x, j)      = the probability that a walker from x arrives at j, along edges in both directions
+/// similarity(x, j) = max(0, √reach(x, j) − √MIN_REACH) + agreement(x, j)², the last term only in a table
+/// crowd(j)         = max(1, Σ similarity(x, j) over the x that have the same verdict as j / similarity(j, j))
+/// divisor(j)       = max(crowd(j), Σ_x similarity(x, j) / MAX_OUTWARD_PULL), the last term only for an outlier
+/// pull of j on x   = similarity(x, j) / divisor(j)
+/// ```
+///
+/// Equal verdicts on similar nodes share their pull through crowd(j). Otherwise many verdicts on one clump would reach ever
+/// farther.
+fn spread_verdicts(
+    input: FeedbackInput,
+    verdicts: &BTreeMap<u32, Verdict>,
+    control: &Control,
+) -> Result<Vec<Influence>> {
+    let FeedbackInput { model, kernel, table_points, .. } = input;
     let links = KnnLinks { neighbors: &model.neighbors, k: &|_| model.k, kernel, masses: None };
     let edges = &TwoWayEdges::new(&model.graph, links, control)?;
-    let error = (WALK_ERROR * (verdicts.len() as f32 / MANY_VERDICTS).max(1.0)).min(0.01);
-    let of_verdict = |push: &mut ForwardPush, judged: u32| {
-        let mut likenesses = push.reach(edges, judged, ALPHA, error, control)?;
-        let agreement = cells.map(|cells| Agreement::new(cells, judged));
-        for (node, likeness) in likenesses.iter_mut() {
-            let by_walk = (likeness.sqrt() - MIN_REACH.sqrt()).max(0.0);
-            *likeness = by_walk + agreement.as_ref().map_or(0.0, |agreement| agreement.beyond_chance(*node).powi(2));
+    let tolerance = (PUSH_TOLERANCE * (verdicts.len() as f32 / MAX_FULL_WALKS).max(1.0)).min(MAX_PUSH_TOLERANCE);
+    let self_similarity = if table_points.is_some() { TABLE_SELF_SIMILARITY } else { VECTOR_SELF_SIMILARITY };
+    let influence_of = |push: &mut ForwardPush, judged: u32| {
+        // Each reach is replaced by the similarity in place.
+        let mut similarities = push.reach(edges, judged, STOP_PROBABILITY, tolerance, control)?;
+        let agreement = table_points.map(|points| Agreement::new(points, judged));
+        for (node, value) in similarities.iter_mut() {
+            let from_walk = (value.sqrt() - MIN_REACH.sqrt()).max(0.0);
+            *value = from_walk + agreement.as_ref().map_or(0.0, |agreement| agreement.with(*node).powi(2));
         }
-        let alike = likenesses.iter().filter(|(node, _)| verdicts.get(node) == verdicts.get(&judged));
-        let own_likeness = if cells.is_some() { 2.0 } else { 1.0 };
-        let crowd = (alike.map(|&(_, likeness)| likeness).sum::<f32>() / own_likeness).max(1.0);
-        let total: f32 = likenesses.iter().map(|&(_, likeness)| likeness).sum();
-        let excess = if verdicts[&judged] == Verdict::Outlier { total / MAX_OUTWARD_PULL } else { 0.0 };
-        Ok((likenesses, crowd.max(excess)))
+        let same_verdict = similarities.iter().filter(|(node, _)| verdicts.get(node) == verdicts.get(&judged));
+        let crowd = (same_verdict.map(|&(_, similarity)| similarity).sum::<f32>() / self_similarity).max(1.0);
+        let total: f32 = similarities.iter().map(|&(_, similarity)| similarity).sum();
+        let divisor = match verdicts[&judged] {
+            Verdict::Outlier => crowd.max(total / MAX_OUTWARD_PULL),
+            Verdict::Inlier => crowd,
+        };
+        Ok(Influence { similarities, divisor })
     };
-    let judged: Vec<u32> = verdicts.keys().copied().collect();
-    let of_batch = |batch: &[u32]| {
+    let judged_nodes: Vec<u32> = verdicts.keys().copied().collect();
+    // Each thread gets one batch, and reuses the scratch space of its push.
+    let influences_of_batch = |batch: &[u32]| {
         let push = &mut ForwardPush::new(edges, control)?;
-        batch.iter().map(|&judged| of_verdict(push, judged)).collect::<Result<Vec<_>>>()
+        batch.iter().map(|&judged| influence_of(push, judged)).collect::<Result<Vec<_>>>()
     };
-    let batches = judged.par_chunks(judged.len().div_ceil(rayon::current_num_threads()));
-    Ok(batches.map(of_batch).collect::<Result<Vec<_>>>()?.into_iter().flatten().collect())
+    let batches = judged_nodes.par_chunks(judged_nodes.len().div_ceil(rayon::current_num_threads()));
+    let by_batch: Vec<Vec<Influence>> = batches.map(influences_of_batch).collect::<Result<_>>()?;
+    Ok(by_batch.into_iter().flatten().collect())
 }
 
-/// How far other rows have the cells of one row. Unlike a distance, it forgives any difference in a few columns.
+/// How well the values of other rows of a table agree with those of one judged row j. Unlike a distance, it tolerates any
+/// difference in a few columns.
+///
+/// ```text
+/// match(x)        = the mean over the dimensions i of exp(−|z_i(x) − z_i(j)| / AGREEMENT_BANDWIDTH)
+/// chance          = Q_CHANCE_QUANTILE(match) over an evenly spaced sample of the nodes
+/// agreement(x, j) = max(0, match(x) − chance) / (1 − chance)
+/// ```
 struct Agreement<'a> {
-    cells: Subset<'a>,
-    own: Vec<f64>,
-    /// The agreement that many rows have by chance.
+    /// The scaled points z of the nodes.
+    points: Subset<'a>,
+    /// z(j).
+    judged_point: Vec<f64>,
     chance: f32,
 }
 
 impl<'a> Agreement<'a> {
-    fn new(cells: Subset<'a>, node: u32) -> Self {
-        let agreement = Self { cells, own: cells.matrix.row(cells.row_of(node)), chance: 0.0 };
-        let of_other = |other: usize| f64::from(agreement.beyond_chance(other as u32));
-        let mut sample: Vec<f64> = evenly_spaced(cells.len(), 128).map(of_other).collect();
-        Self { chance: quantile(&mut sample, CHANCE_QUANTILE).unwrap_or(0.0) as f32, ..agreement }
+    fn new(points: Subset<'a>, judged: u32) -> Self {
+        // With a chance of 0, the agreement is match(x).
+        let uncorrected = Self { points, judged_point: points.matrix.row(points.row_of(judged)), chance: 0.0 };
+        let sample = evenly_spaced(points.len(), CHANCE_SAMPLE_SIZE);
+        let mut matches: Vec<f64> = sample.map(|node| f64::from(uncorrected.with(node as u32))).collect();
+        Self { chance: quantile(&mut matches, CHANCE_QUANTILE).unwrap_or(0.0) as f32, ..uncorrected }
     }
 
-    /// From 0 to 1.
-    fn beyond_chance(&self, node: u32) -> f32 {
-        let row = self.cells.row_of(node);
-        let of_cell = |(column, own): (usize, &f64)| {
-            ((-(self.cells.matrix.get(row, column) - own).abs() / AGREEMENT_WIDTH) as f32).exp()
+    /// agreement(x, j) for the node x, from 0 to 1.
+    fn with(&self, node: u32) -> f32 {
+        let row = self.points.row_of(node);
+        let match_in = |(dimension, judged_value): (usize, &f64)| {
+            let difference = (self.points.matrix.get(row, dimension) - judged_value).abs();
+            ((-difference / AGREEMENT_BANDWIDTH) as f32).exp()
         };
-        let mean = self.own.iter().enumerate().map(of_cell).sum::<f32>() / self.own.len() as f32;
-        (mean - self.chance).max(0.0) / (1.0 - self.chance).max(1e-6)
+        let sum: f32 = self.judged_point.iter().enumerate().map(match_in).sum();
+        let mean = sum / self.judged_point.len() as f32;
+        (mean - self.chance).max(0.0) / (1.0 - self.chance).max(MIN_AGREEMENT_RANGE)
     }
 }

@@ -1,4 +1,5 @@
-//! Replaces each number by the value that its rank would have in a normal distribution.
+//! Van der Waerden's normal scores: each number is replaced by the value that its rank would have in a standard normal
+//! distribution.
 
 use std::ops::Range;
 
@@ -6,43 +7,61 @@ use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
 use crate::util::sampling::normal_quantile;
 
-/// About this many values of a column are kept. The scores of others are interpolated.
-const MAX_KNOTS: usize = 256;
+/// The minimum difference between the scores of consecutive knots. Scores span about 8, so a dimension has at most about
+/// 256 knots. Hand-set.
+const MIN_KNOT_GAP: f32 = 1.0 / 32.0;
 
+/// A value of the sample, with its normal score. Scores are interpolated linearly between knots.
+#[derive(Clone, Copy)]
+struct Knot {
+    value: f32,
+    score: f32,
+}
+
+/// The fitted map from a table's scaled points to their normal scores.
 pub struct NormalScores {
-    first_number: usize,
-    /// For each number: some of its values in rising order, with their scores.
-    knots: Vec<Buffer<[f32; 2]>>,
+    first_numeric_dimension: usize,
+    /// The knots of each numeric dimension, in ascending order.
+    knots: Vec<Buffer<Knot>>,
 }
 
 impl NormalScores {
-    /// Only the dimensions in `numbers` are replaced.
+    /// Fits the dimensions in `numbers` on a `sample` of m points. Other dimensions are left unchanged.
+    ///
+    /// ```text
+    /// score = Φ⁻¹(rank / (m + 1))
+    /// ```
+    ///
+    /// Ranks count from 1, and tied values get the mean of their ranks. The knots are the smallest value, the largest one,
+    /// and in ascending order each value whose score is at least `MIN_KNOT_GAP` above that of the previous knot.
     pub fn fit(sample: Subset, numbers: Range<usize>, control: &Control) -> Result<Self> {
         let knots_of = |dimension: usize| {
             let mut sorted =
                 sample.rows.iter().map(|&row| sample.matrix.get(row, dimension) as f32).collect_in(control)?;
             sorted.sort_unstable_by(f32::total_cmp);
-            let mut knots: Buffer<[f32; 2]> = Buffer::new(control);
-            let mut below = 0;
+            let mut knots: Buffer<Knot> = Buffer::new(control);
+            let mut ranked = 0;
             for ties in sorted.chunk_by(PartialEq::eq) {
-                let middle_rank = below as f64 + (ties.len() + 1) as f64 / 2.0;
-                let score = normal_quantile(middle_rank / (sorted.len() + 1) as f64) as f32;
-                below += ties.len();
-                // Scores span about 8.
-                let is_apart = knots.last().is_none_or(|last| score - last[1] >= 8.0 / MAX_KNOTS as f32);
-                if is_apart || below == sorted.len() {
-                    knots.push([ties[0], score])?;
+                let mean_rank = ranked as f64 + (ties.len() + 1) as f64 / 2.0;
+                let score = normal_quantile(mean_rank / (sorted.len() + 1) as f64) as f32;
+                ranked += ties.len();
+                let is_largest = ranked == sorted.len();
+                if is_largest || knots.last().is_none_or(|previous| score - previous.score >= MIN_KNOT_GAP) {
+                    knots.push(Knot { value: ties[0], score })?;
                 }
             }
-            control.check().map(|()| knots)
+            control.check()?;
+            Ok(knots)
         };
-        Ok(Self { first_number: numbers.start, knots: numbers.into_par_iter().map(knots_of).collect::<Result<_>>()? })
+        let first_numeric_dimension = numbers.start;
+        let knots = numbers.into_par_iter().map(knots_of).collect::<Result<_>>()?;
+        Ok(Self { first_numeric_dimension, knots })
     }
 
-    /// A matrix of just these `points`.
+    /// Returns a new matrix with one transformed row for each of the `points`.
     pub fn apply(&self, points: Subset, control: &Control) -> Result<Matrix> {
         let replace = |point: &mut [f64]| {
-            for (value, knots) in point[self.first_number..].iter_mut().zip(&self.knots) {
+            for (value, knots) in point[self.first_numeric_dimension..].iter_mut().zip(&self.knots) {
                 *value = interpolate(knots, *value as f32).into();
             }
         };
@@ -50,10 +69,26 @@ impl NormalScores {
     }
 }
 
-/// Beyond the ends, the end's score.
-fn interpolate(knots: &[[f32; 2]], value: f32) -> f32 {
-    let next = knots.partition_point(|knot| knot[0] < value);
-    let [low, low_score] = knots[next.saturating_sub(1)];
-    let [high, high_score] = knots[next.min(knots.len() - 1)];
-    if high > low { low_score + (high_score - low_score) * (value - low) / (high - low) } else { high_score }
+/// Interpolates linearly between the two knots around `value`. Beyond the first or the last knot, the score is that knot's.
+fn interpolate(knots: &[Knot], value: f32) -> f32 {
+    let next = knots.partition_point(|knot| knot.value < value);
+    let low = knots[next.saturating_sub(1)];
+    let high = knots[next.min(knots.len() - 1)];
+    if high.value > low.value {
+        low.score + (high.score - low.score) * (value - low.value) / (high.value - low.value)
+    } else {
+        high.score
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn scores_are_linear_between_knots_and_constant_beyond_them() {
+        let knots = [(0.0, -1.0), (2.0, 0.0), (10.0, 1.0)].map(|(value, score)| Knot { value, score });
+        let scores = [-5.0, 0.0, 1.0, 2.0, 4.0, 10.0, 99.0].map(|value| interpolate(&knots, value));
+        assert_eq!(scores, [-1.0, -1.0, -0.5, 0.0, 0.25, 1.0, 1.0]);
+    }
 }

@@ -1,44 +1,92 @@
-//! Outlyingness: remoteness on a scale that is 1 at the middle of a ranking, and 5 where its outliers begin.
+//! Outlyingness and the outlier flag: remoteness on a scale that is 1 at the middle of a ranking, and 5 where its outliers
+//! begin.
 //!
-//! A model of the tail says how many ordinary points would lie beyond any remoteness. The outliers begin where there
-//! are far more than that. This is Benjamini and Hochberg's rule, so many outliers lower the cut for each other.
+//! Let ℓ_0 ≤ … ≤ ℓ_(n−1) be the sorted log remoteness L of the n ranked points, and M = ℓ_⌊n/2⌋ its median. A point with i
+//! strictly deeper points is given ℓ_i in place of its own L, so that outlyingness never contradicts the ranking.
+//!
+//! ```text
+//! outlyingness = 5^((ℓ_i − M) / τ)
+//! outlier flag = outlyingness ≥ 5, which is ℓ_i − M ≥ τ
+//! ```
+//!
+//! [`Outlyingness::fit`] chooses the threshold τ, from the model of the tail in [`Spreads::excess_at`].
 
 use std::f64::consts::LN_10;
 
 use crate::prelude::*;
 use crate::util::sampling::{normal_quantile, quantile_in_order};
 
-/// The outlyingness from which a point counts as an outlier.
+/// The outlyingness from which a point is flagged as an outlier. Hand-set: it only fixes the unit of the public scale, and
+/// does not change which points are flagged.
 pub const OUTLIER: f64 = 5.0;
-/// Beyond the cut there are e to this power times as many points as the tail explains.
-const EXCESS: f64 = 1.0;
-/// The far tail is more skewed than the percentiles show.
-const SKEW_MARGIN: f64 = 2.0;
-/// A tail that is fitted on few points is uncertain. With up to so many, a surprise must be greater by the whole margin.
-const FEW_POINTS: f64 = 30.0;
-const FEW_POINTS_MARGIN: f64 = 4.0;
+/// The maximum of ln(outlyingness). Derived: `exp` overflows above 709.
+const MAX_LOG_OUTLYINGNESS: f64 = 700.0;
 
-/// How the remoteness of ordinary points is expected to thin out. A point's *surprise* is −ln of the share beyond it.
+/// −ln of the false discovery rate in τ_m: beyond the threshold there are e times as many points as the tail model expects.
+/// Hand-set.
+const LOG_DISCOVERY_RATIO: f64 = 1.0;
+/// S_min in τ_m for a power law, which inliers exceed once in 665 times. Hand-set.
+const MIN_POWER_LAW_SURPRISE: f64 = 6.5;
+/// S_min in τ_m for a skewed normal tail, which inliers exceed once in 148 times. Hand-set.
+const MIN_SKEWED_NORMAL_SURPRISE: f64 = 5.0;
+/// The maximum of the margin in τ_m, which allows for the uncertainty of a tail that is fitted on few points. Hand-set.
+const SMALL_CLASS_MARGIN: f64 = 4.0;
+/// The n up to which the whole margin applies. Hand-set.
+const SMALL_CLASS_SIZE: f64 = 30.0;
+
+/// The quantile p through which tails are fitted. Derived in part: a tenth as many points exceed it as exceed the median,
+/// which is the ln 10 in the formulas of the power laws. The factor of ten is hand-set.
+const TAIL_QUANTILE: f64 = 0.95;
+/// The minimum of n · (1 − p), which leaves two points above the quantile. Hand-set.
+const MIN_POINTS_IN_TAIL: f64 = 2.5;
+/// The minimum of both spreads, so that the differences in a uniform cloud, such as a ring, are not magnified. Hand-set.
+const MIN_SPREAD: f64 = 0.02;
+/// Both spreads are at least this divided by n, because in a small class two quantiles may be close by chance. Hand-set.
+const SMALL_CLASS_SPREAD: f64 = 3.0;
+/// The factor in γ. Tukey's own estimate has 1, but the far tail is more skewed than the quantiles show. Hand-set.
+const SKEW_FACTOR: f64 = 2.0;
+/// The minimum of γ. A long lower tail consists mostly of near-copies, and must not shorten the upper one. Hand-set, just
+/// above the 0 at which X(S) would be 0 / 0.
+const MIN_SKEW: f64 = 1e-3;
+/// The maximum of γ. Hand-set.
+const MAX_SKEW: f64 = 1.0;
+
+/// The quantile p through which the tail of n values is fitted. It is lower for n < 50, where the 95th percentile could be an
+/// outlier itself.
+///
+/// ```text
+/// p = clamp(1 − MIN_POINTS_IN_TAIL / n, 0.5, TAIL_QUANTILE)
+/// ```
+pub fn tail_quantile(count: usize) -> f64 {
+    (1.0 - MIN_POINTS_IN_TAIL / count as f64).clamp(0.5, TAIL_QUANTILE)
+}
+
+/// The assumed distribution of the remoteness of inliers.
 #[derive(Clone, Copy)]
 pub enum TailModel {
-    /// A power law, in which log remoteness grows by `spread` for each tenth as many points. If that is not given, it
-    /// is measured.
+    /// A power law, in which L grows by `spread` each time the tail probability falls by a factor of ten. A table gives the
+    /// spread σ_1 of its first view. For vectors with D < 32 it is `None`, and is estimated from L.
     PowerLaw { spread: Option<f64> },
-    /// Log remoteness is normal but for a skew, as it is for a sum over many dimensions.
+    /// L is normal except for a skew, as a sum over many dimensions is. This is the model for vectors with D ≥ 32.
     SkewedNormal,
 }
 
 impl TailModel {
-    /// However many points share it, a lesser surprise makes no outlier.
-    fn least_surprise(self) -> f64 {
+    /// S_min: the minimum −ln(tail probability) of an outlier, however many outliers there are.
+    fn min_surprise(self) -> f64 {
         match self {
-            Self::PowerLaw { .. } => 6.5,
-            Self::SkewedNormal => 5.0,
+            Self::PowerLaw { .. } => MIN_POWER_LAW_SURPRISE,
+            Self::SkewedNormal => MIN_SKEWED_NORMAL_SURPRISE,
         }
     }
 }
 
-/// The gaps in log remoteness from the median to the 5th and the 95th percentile.
+/// The distances from the median of L to its quantiles on either side, with p = [`tail_quantile`].
+///
+/// ```text
+/// lower = max(M − Q_(1−p)(L), MIN_SPREAD, SMALL_CLASS_SPREAD / n)
+/// upper = max(Q_p(L) − M,     MIN_SPREAD, SMALL_CLASS_SPREAD / n)
+/// ```
 struct Spreads {
     lower: f64,
     upper: f64,
@@ -46,89 +94,150 @@ struct Spreads {
 
 impl Spreads {
     fn of(sorted: &[f64]) -> Self {
-        let count = sorted.len() as f64;
-        // Among a few points, the 95th percentile would be the outlier itself, and may be close to the median by chance.
-        let high = (1.0 - 2.5 / count).clamp(0.5, 0.95);
-        // An even cloud, such as a ring, is not to be stretched.
-        let least = f64::max(0.02, 3.0 / count);
-        let [low, middle, high] = [1.0 - high, 0.5, high].map(|share| quantile_in_order(sorted, share));
-        Self { lower: least.max(middle - low), upper: least.max(high - middle) }
+        let p = tail_quantile(sorted.len());
+        let min_spread = MIN_SPREAD.max(SMALL_CLASS_SPREAD / sorted.len() as f64);
+        let [low, median, high] = [1.0 - p, 0.5, p].map(|probability| quantile_in_order(sorted, probability));
+        Self { lower: min_spread.max(median - low), upper: min_spread.max(high - median) }
     }
 
-    /// How far above the median the `model` puts a `surprise`.
-    fn gap(&self, model: TailModel, surprise: f64) -> f64 {
+    /// X(S): the excess L − M that the `model` expects inliers to exceed with a probability of about exp(−S). S is called the
+    /// *surprise*. The skewed normal is Tukey's g distribution, with g = γ.
+    ///
+    /// ```text
+    /// power law:      X(S) = spread · S / ln 10, where the spread is `upper` unless the model gives one
+    /// skewed normal:  γ    = clamp(SKEW_FACTOR · ln(upper / lower) / Φ⁻¹(0.95), MIN_SKEW, MAX_SKEW)
+    ///                 X(S) = upper · (exp(−γ · Φ⁻¹(exp(−S))) − 1) / (exp(γ · Φ⁻¹(0.95)) − 1)
+    /// ```
+    fn excess_at(&self, model: TailModel, surprise: f64) -> f64 {
         match model {
             TailModel::PowerLaw { spread } => spread.unwrap_or(self.upper) * surprise / LN_10,
             TailModel::SkewedNormal => {
-                // Tukey's g distribution. A long lower tail is mostly near-copies, and does not shorten the upper one.
-                let at_upper = normal_quantile(0.95);
-                let skew = (SKEW_MARGIN * (self.upper / self.lower).ln() / at_upper).clamp(1e-3, 1.0);
-                let deviations = -normal_quantile((-surprise).exp());
-                self.upper * (skew * deviations).exp_m1() / (skew * at_upper).exp_m1()
+                let upper_z_score = normal_quantile(TAIL_QUANTILE);
+                let skew = (SKEW_FACTOR * (self.upper / self.lower).ln() / upper_z_score).clamp(MIN_SKEW, MAX_SKEW);
+                let z_score = -normal_quantile((-surprise).exp());
+                self.upper * (skew * z_score).exp_m1() / (skew * upper_z_score).exp_m1()
             }
         }
     }
 }
 
-/// The i-th deepest point is given the i-th least remoteness, so outlyingness never contradicts depth.
+/// The fitted outlyingness scale of one ranking.
 pub struct Outlyingness {
-    /// Logarithms of remoteness, in rising order.
+    /// ℓ_0 to ℓ_(n−1).
     sorted: Buffer<f64>,
-    /// How far above the median the outliers begin.
-    outlier_gap: f64,
+    /// τ.
+    threshold: f64,
 }
 
 impl Outlyingness {
-    pub fn new(mut sorted: Buffer<f64>, model: TailModel) -> Self {
+    /// Fits the scale on the `log_remoteness` of all n ranked points, in any order.
+    ///
+    /// The threshold follows the Benjamini-Hochberg procedure, so many outliers lower it for each other. τ_m is the threshold
+    /// that would hold if there were m outliers:
+    ///
+    /// ```text
+    /// margin = SMALL_CLASS_MARGIN · min(1, SMALL_CLASS_SIZE / n)
+    /// τ_m    = X(max(ln(n / m) + LOG_DISCOVERY_RATIO, S_min) + margin)
+    /// τ      = τ_m for the largest m with ℓ_(n−m) − M ≥ τ_m, or τ_1 if there is none
+    /// ```
+    ///
+    /// m runs from 1 to ⌈n · exp(`LOG_DISCOVERY_RATIO` − S_min)⌉. From there on, S_min sets τ_m.
+    pub fn fit(log_remoteness: Buffer<f64>, model: TailModel) -> Self {
+        let mut sorted = log_remoteness;
         sorted.par_sort_unstable_by(f64::total_cmp);
         let count = sorted.len();
         let spreads = Spreads::of(&sorted);
-        let margin = FEW_POINTS_MARGIN * (FEW_POINTS / count as f64).min(1.0);
-        let gap_for = |outliers: usize| {
-            let surprise = (count as f64 / outliers as f64).ln() + EXCESS;
-            spreads.gap(model, surprise.max(model.least_surprise()) + margin)
+        let margin = SMALL_CLASS_MARGIN * (SMALL_CLASS_SIZE / count as f64).min(1.0);
+        let threshold_for = |outliers: usize| {
+            let surprise = (count as f64 / outliers as f64).ln() + LOG_DISCOVERY_RATIO;
+            spreads.excess_at(model, surprise.max(model.min_surprise()) + margin)
         };
-        let are_beyond = |&outliers: &usize| sorted[count - outliers] - sorted[count / 2] >= gap_for(outliers);
-        // For more outliers than this, the least surprise sets the cut.
-        let most = (count as f64 * (EXCESS - model.least_surprise()).exp()).ceil() as usize;
-        let outlier_gap = gap_for((1..=most).rev().find(are_beyond).unwrap_or(1));
-        Self { sorted, outlier_gap }
+        let exceed_threshold =
+            |&outliers: &usize| sorted[count - outliers] - sorted[count / 2] >= threshold_for(outliers);
+        let max_outliers = (count as f64 * (LOG_DISCOVERY_RATIO - model.min_surprise()).exp()).ceil() as usize;
+        let threshold = threshold_for((1..=max_outliers).rev().find(exceed_threshold).unwrap_or(1));
+        Self { sorted, threshold }
     }
 
-    /// The logarithm of remoteness at the rank that has `deeper` points ahead of it.
-    pub fn log_at(&self, deeper: usize) -> f64 {
-        self.sorted[deeper.min(self.sorted.len() - 1)]
+    /// ℓ_i for the point that has i = `deeper_count` deeper points. Beyond the last point, it is the last one's.
+    pub fn log_remoteness_at(&self, deeper_count: usize) -> f64 {
+        self.sorted[deeper_count.min(self.sorted.len() - 1)]
     }
 
-    pub fn of_log(&self, log_remoteness: f64) -> f64 {
-        (OUTLIER.ln() * (log_remoteness - self.middle()) / self.outlier_gap).min(700.0).exp()
+    /// M.
+    fn median(&self) -> f64 {
+        self.log_remoteness_at(self.sorted.len() / 2)
     }
 
-    /// How many of the ranks have a lesser logarithm of remoteness.
-    pub fn count_below(&self, log_remoteness: f64) -> usize {
-        self.sorted.partition_point(|&log| log < log_remoteness)
+    /// The outlyingness 5^((ℓ − M) / τ) for ℓ = `log_remoteness`.
+    pub fn at_log_remoteness(&self, log_remoteness: f64) -> f64 {
+        (OUTLIER.ln() * (log_remoteness - self.median()) / self.threshold).min(MAX_LOG_OUTLYINGNESS).exp()
     }
 
-    /// 0 at the middle and 1 where outliers begin. Beyond that it grows as a logarithm, so that levels can be averaged.
-    pub fn level(&self, log_remoteness: f64) -> f64 {
-        let gaps = (log_remoteness - self.middle()) / self.outlier_gap;
-        if gaps > 1.0 { 1.0 + gaps.ln() } else { gaps }
-    }
-
-    pub fn log_of_level(&self, level: f64) -> f64 {
-        self.middle() + self.outlier_gap * if level > 1.0 { (level - 1.0).exp() } else { level }
-    }
-
-    fn middle(&self) -> f64 {
-        self.log_at(self.sorted.len() / 2)
-    }
-
+    /// The outlyingness of a ranked point. Its `depth` is (n − i) / n, where i points are deeper.
     pub fn at_depth(&self, depth: f64) -> f64 {
-        self.of_log(self.log_at(((1.0 - depth) * self.sorted.len() as f64).round() as usize))
+        let deeper_count = ((1.0 - depth) * self.sorted.len() as f64).round() as usize;
+        self.at_log_remoteness(self.log_remoteness_at(deeper_count))
     }
 
-    /// The number of ranks whose outlyingness is an outlier's.
-    pub fn outliers(&self) -> usize {
-        self.sorted.len() - self.sorted.partition_point(|&log| self.of_log(log) < OUTLIER)
+    /// The number of ℓ_i that are below `log_remoteness`.
+    pub fn count_below(&self, log_remoteness: f64) -> usize {
+        self.sorted.partition_point(|&value| value < log_remoteness)
+    }
+
+    /// The number of ℓ_i that reach the outlier threshold.
+    pub fn outlier_count(&self) -> usize {
+        self.sorted.len() - self.sorted.partition_point(|&value| self.at_log_remoteness(value) < OUTLIER)
+    }
+
+    /// The *severity*, on which feedback works: 0 at the median and 1 at the outlier threshold. Beyond that it grows
+    /// logarithmically, so that an extreme outlier does not dominate a mean of severities.
+    ///
+    /// ```text
+    /// t        = (ℓ − M) / τ
+    /// severity = t if t ≤ 1, and otherwise 1 + ln t
+    /// ```
+    pub fn severity(&self, log_remoteness: f64) -> f64 {
+        let excess = (log_remoteness - self.median()) / self.threshold;
+        if excess > 1.0 { 1.0 + excess.ln() } else { excess }
+    }
+
+    /// The inverse of [`Self::severity`].
+    pub fn log_remoteness_of_severity(&self, severity: f64) -> f64 {
+        let excess = if severity > 1.0 { (severity - 1.0).exp() } else { severity };
+        self.median() + self.threshold * excess
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The scale of 3,000 points, of which `far_count` have L = `far` and the rest 0. The tail has X(S) = S, and the margin
+    /// is 4 · 30 / 3000 = 0.04.
+    fn scale_with(far_count: usize, far: f64) -> Outlyingness {
+        let mut values = vec![0.0; 3000];
+        values[..far_count].fill(far);
+        Outlyingness::fit(Buffer::unleased(values), TailModel::PowerLaw { spread: Some(LN_10) })
+    }
+
+    #[test]
+    fn outlyingness_is_one_at_the_median_and_five_at_the_threshold() {
+        let scale = scale_with(0, 0.0);
+        let threshold = 3000f64.ln() + 1.04;
+        assert_eq!(scale.at_log_remoteness(0.0), 1.0);
+        assert!((scale.at_log_remoteness(threshold) - 5.0).abs() < 1e-9);
+        assert!((scale.at_log_remoteness(2.0 * threshold) - 25.0).abs() < 1e-9);
+        assert!((scale.severity(2.0 * threshold) - (1.0 + 2f64.ln())).abs() < 1e-9);
+        assert!((scale.log_remoteness_of_severity(1.0 + 2f64.ln()) - 2.0 * threshold).abs() < 1e-9);
+    }
+
+    #[test]
+    fn outliers_lower_the_threshold_for_each_other_down_to_the_minimum() {
+        // τ_2 = ln 1500 + 1.04 = 8.35, τ_3 = ln 1000 + 1.04 = 7.95, and no τ_m is below 6.54.
+        assert_eq!(scale_with(2, 8.0).outlier_count(), 0);
+        assert_eq!(scale_with(3, 8.0).outlier_count(), 3);
+        assert_eq!(scale_with(100, 6.6).outlier_count(), 100);
+        assert_eq!(scale_with(100, 6.5).outlier_count(), 0);
     }
 }

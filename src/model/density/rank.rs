@@ -1,31 +1,47 @@
-//! Rankings whose teleport is weighted by density.
+//! Solves PageRank with the density-weighted teleport distribution, and turns the scores into rankings.
+//!
+//! ```text
+//! W(x, y) = exp(−4 ‖x − y‖² / d_k(x)²) for y in N(x), and otherwise 0     (the default kernel of `crate::graph`)
+//! P(x, y) = W(x, y) / Σ_z W(x, z)
+//! v(x)    = w(x) / Σ w, with the weights w of `super::teleport`
+//! r       = (1 − α) Pᵀ r + α v
+//! ```
+//!
+//! The score of x is r(x), and the scores of a class sum to 1. Points are ranked by descending score, then by ascending
+//! remoteness, and then in input order. The *depth* of a point is the fraction of the ranked points that are no deeper.
 
-use super::class::{ClassModel, ClassModels, Weights};
+use super::class::{ClassModel, ClassModels};
 use super::outlyingness::{Outlyingness, TailModel};
+use super::remoteness::{BATCH_SIZE, MIN_TASK_SIZE};
+use super::space::DensitySpace;
+use super::teleport::TeleportWeights;
 use crate::graph::Graph;
 use crate::model::cloud::Context;
 use crate::model::ranking::{RankSpec, Ranked, Ranking, Scope, SortKey, TeleportSet, order};
 use crate::pagerank::{Convergence, RelativeSolution, SolverOptions, solve_relative};
 use crate::prelude::*;
 
-/// The weights already know where the cloud's middle is. A longer walk would add its noise, and reward the small
-/// groups that keep their walkers.
+/// The default teleport probability α and the solver's tolerance. α is high because the teleport weights already locate the
+/// centre of the cloud: a longer walk would add noise, and reward small groups that retain their walkers. Both are hand-set.
 pub const DENSITY_SOLVER: SolverOptions = SolverOptions { alpha: 0.8, tolerance: 1e-8 };
-/// The relative precision of a score.
-pub const PRECISION: f64 = 1e-9;
+/// The relative precision of a score. [`SortKey::new`] rounds off bits far below it, so that equal points tie. Hand-set, at
+/// a tenth of the solver's tolerance.
+pub const SCORE_PRECISION: f64 = 1e-9;
+/// The minimum of d_k(x)² where L(x) = ln d_k(x), which gives a point with k copies a finite logarithm. Hand-set.
+const MIN_KTH_DISTANCE2: f64 = 1e-12;
 
-/// The scores of a graph's rows. On a class's own graph, a row is numbered by its index among the members.
+/// The PageRank scores of a graph's rows. On the graph of one class, a row is numbered by its index among the members.
 pub struct DensityScores<'a> {
     graph: &'a Graph,
-    /// Each member's share of the teleport.
-    shares: Buffer<f64>,
-    solved: RelativeSolution,
-    /// The logarithm of the teleport share that a weight of 1 gets.
-    pub log_unit: f64,
+    /// v(x) for each row.
+    teleport_probabilities: Buffer<f64>,
+    solution: RelativeSolution,
+    /// −ln Σ w, so that ln v(x) = ln w(x) + this.
+    pub log_normalizer: f64,
 }
 
 impl<'a> DensityScores<'a> {
-    /// `log_weight` gives the logarithm of each member's teleport weight.
+    /// Solves for r. `log_weight` returns ln w(x) for a row.
     fn solve(
         graph: &'a Graph,
         log_weight: impl Fn(usize) -> f64 + Sync + Send,
@@ -33,84 +49,105 @@ impl<'a> DensityScores<'a> {
         control: &Control,
     ) -> Result<Self> {
         let nodes = &graph.nodes;
-        let mut shares =
-            (0..nodes.of_row.len()).into_par_iter().with_min_len(4096).map(log_weight).par_collect_in(control)?;
-        let largest = shares.iter().copied().fold(f64::MIN, f64::max);
-        shares.par_iter_mut().with_min_len(4096).for_each(|share| *share = (*share - largest).exp());
-        // Summed node by node, so that the order of the rows cannot change it.
-        let mut teleport = nodes.sum_by_node(&shares, control)?;
-        let total: f64 = teleport.iter().sum();
-        shares.iter_mut().chain(teleport.iter_mut()).for_each(|share| *share /= total);
-        let solved = solve_relative(&graph.transitions, &teleport, options, control)?;
-        Ok(Self { graph, shares, solved, log_unit: -largest - total.ln() })
+        let rows = (0..nodes.of_row.len()).into_par_iter().with_min_len(MIN_TASK_SIZE);
+        // A softmax, in place: the buffer holds ln w, then w relative to its maximum, and finally v.
+        let mut by_row = rows.map(log_weight).par_collect_in(control)?;
+        let max_log_weight = by_row.iter().copied().fold(f64::MIN, f64::max);
+        by_row.par_iter_mut().with_min_len(MIN_TASK_SIZE).for_each(|value| *value = (*value - max_log_weight).exp());
+        // The total is summed node by node, so that the order of the rows cannot change it.
+        let mut by_node = nodes.sum_by_node(&by_row, control)?;
+        let total: f64 = by_node.iter().sum();
+        for weight in by_row.iter_mut().chain(by_node.iter_mut()) {
+            *weight /= total;
+        }
+        let solution = solve_relative(&graph.transitions, &by_node, options, control)?;
+        Ok(Self { graph, teleport_probabilities: by_row, solution, log_normalizer: -max_log_weight - total.ln() })
     }
 
-    pub fn within(class: &'a ClassModel, options: SolverOptions, control: &Control) -> Result<Self> {
-        Self::solve(&class.graph, |member| class.weights.log(class.log_remoteness_of(member)), options, control)
+    /// Solves for r on the graph of one class, with its own teleport weights.
+    pub fn of_class(class: &'a ClassModel, options: SolverOptions, control: &Control) -> Result<Self> {
+        Self::solve(&class.graph, |member| class.weights.log_weight(class.log_remoteness_of(member)), options, control)
     }
 
-    pub fn report(&self) -> Convergence {
-        self.solved.report
+    pub fn convergence(&self) -> Convergence {
+        self.solution.report
     }
 
-    pub fn score(&self, member: usize) -> f64 {
-        let node = self.graph.nodes.of_row[member] as usize;
-        self.solved.restart * self.shares[member] + self.solved.inflows[node] / f64::from(self.graph.nodes.copies[node])
+    /// r(x) of a row: α v(x), plus an equal part of what flows into its node along edges.
+    pub fn score(&self, row: usize) -> f64 {
+        let nodes = &self.graph.nodes;
+        let node = nodes.of_row[row] as usize;
+        let inflow = self.solution.inflows[node] / f64::from(nodes.copies[node]);
+        self.solution.restart * self.teleport_probabilities[row] + inflow
     }
 }
 
-/// Ranks the members of a class, or all rows. `measure` takes a row's index among those and the row itself, and returns
-/// its score and the logarithm of its remoteness.
+/// What a row is ranked by.
+struct RowMeasures {
+    /// r(x).
+    score: f64,
+    /// L(x).
+    log_remoteness: f64,
+}
+
+/// Ranks the members of a class, or all rows. `measure` takes a row's index among those, and the row itself.
 fn rank_rows(
     context: Context,
     teleport: &TeleportSet,
     spec: &RankSpec,
     tail_model: TailModel,
-    measure: impl Fn(usize, usize) -> (f64, f64) + Sync,
+    measure: impl Fn(usize, usize) -> RowMeasures + Sync,
 ) -> Result<Ranking> {
     let Context { cloud, control, .. } = context;
-    let rows = spec.members(teleport, &cloud.labels);
-    let row = |index: usize| rows.map_or(index, |rows| rows[index] as usize);
-    let indices = || (0..rows.map_or(cloud.len(), <[u32]>::len)).into_par_iter().with_min_len(4096);
+    let members = spec.members(teleport, &cloud.labels);
+    let row_of = |index: usize| members.map_or(index, |members| members[index] as usize);
+    let count = members.map_or(cloud.len(), <[u32]>::len);
+    let indices = || (0..count).into_par_iter().with_min_len(MIN_TASK_SIZE);
+    let log_remoteness = indices().map(|index| measure(index, row_of(index)).log_remoteness).par_collect_in(control)?;
+    let scale = Outlyingness::fit(log_remoteness, tail_model);
     let key = |index: usize| {
-        let (score, log_remoteness) = measure(index, row(index));
-        SortKey::new(row(index) as u32, score, log_remoteness.exp(), PRECISION)
+        let RowMeasures { score, log_remoteness } = measure(index, row_of(index));
+        SortKey::new(row_of(index) as u32, score, log_remoteness.exp(), SCORE_PRECISION)
     };
-    let logs = indices().map(|index| measure(index, row(index)).1).par_collect_in(control)?;
-    let scale = Outlyingness::new(logs, tail_model);
     let mut keys = indices().map(key).par_collect_in(control)?;
-    let outliers = count_shallowest(&mut keys, scale.outliers());
-    with_verdicts(keys, teleport, spec, outliers, |point| scale.at_depth(point.depth), control)
+    let outlier_count = count_shallowest(&mut keys, scale.outlier_count());
+    sort_and_flag(keys, teleport, spec, outlier_count, |point| scale.at_depth(point.depth), control)
 }
 
-/// Puts the `keys` in order, and flags the last `outliers` unless the caller knows their share.
-pub fn with_verdicts(
+/// Sorts the `keys` into a ranking, and flags its last `outlier_count` points. If the request gives a `contamination`, that
+/// fraction of the points is flagged instead.
+pub fn sort_and_flag(
     mut keys: Buffer<SortKey>,
     teleport: &TeleportSet,
     spec: &RankSpec,
-    outliers: usize,
+    mut outlier_count: usize,
     outlyingness: impl Fn(&Ranked) -> f64,
     control: &Control,
 ) -> Result<Ranking> {
-    let wanted = spec.contamination.map(|share| (share * keys.len() as f64).round() as usize);
-    let outliers = wanted.map_or(outliers, |wanted| count_shallowest(&mut keys, wanted));
+    if let Some(fraction) = spec.contamination {
+        let requested = (fraction * keys.len() as f64).round() as usize;
+        outlier_count = count_shallowest(&mut keys, requested);
+    }
     let mut ranking = order(teleport.class(), keys, spec, control)?;
-    ranking.outliers = Some(outliers);
+    ranking.outliers = Some(outlier_count);
     for point in ranking.points.iter_mut().chain([&mut ranking.median]) {
         point.outlyingness = Some(outlyingness(point));
-        point.outlier = Some(point.rank as usize + outliers > ranking.size);
+        point.outlier = Some(point.rank as usize + outlier_count > ranking.size);
     }
-    control.advance(1).map(|()| ranking)
+    control.advance(1)?;
+    Ok(ranking)
 }
 
-/// The `wanted` number of shallowest points, less those that tie with a point that is not among them.
-fn count_shallowest(keys: &mut [SortKey], wanted: usize) -> usize {
-    let last_ordinary = (keys.len() - 1).saturating_sub(wanted);
-    let (_, last_ordinary, shallower) = keys.select_nth_unstable_by(last_ordinary, SortKey::compare_depth);
-    shallower.iter().filter(|key| key.compare_depth(last_ordinary).is_gt()).count()
+/// Counts the `max_count` shallowest points, leaving out those that tie with a point that is not among them. So tied points
+/// get the same outlier flag, and the deepest point is never flagged.
+fn count_shallowest(keys: &mut [SortKey], max_count: usize) -> usize {
+    let last_inlier_index = (keys.len() - 1).saturating_sub(max_count);
+    let (_, last_inlier, shallower) = keys.select_nth_unstable_by(last_inlier_index, SortKey::compare_depth);
+    shallower.iter().filter(|key| key.compare_depth(last_inlier).is_gt()).count()
 }
 
-pub fn each_teleport(
+/// Runs `rank` for each teleport set in parallel. Returns the rankings, and the worst convergence among them.
+pub fn for_each_teleport(
     spec: &RankSpec,
     control: &Control,
     rank: impl Fn(&TeleportSet) -> Result<(Ranking, Convergence)> + Sync + Send,
@@ -120,22 +157,26 @@ pub fn each_teleport(
     Ok((rankings, reports.into_iter().fold(Convergence::default(), Convergence::worst)))
 }
 
-/// Ranks each class on its own graph. Each teleport set must be a class, or without labels all points.
+/// The default ranking: each class on its own graph. Each teleport set must be a class, or all points if there are no labels.
 pub fn rank_within_classes(
     context: Context,
     classes: &[ClassModel],
     spec: &RankSpec,
 ) -> Result<(Vec<Ranking>, Convergence)> {
-    each_teleport(spec, context.control, |teleport| {
+    for_each_teleport(spec, context.control, |teleport| {
         let class = &classes[teleport.class().unwrap_or(0)];
-        let scores = DensityScores::within(class, spec.solver, context.control)?;
-        let measure = |member, _| (scores.score(member), class.log_remoteness_of(member));
-        Ok((rank_rows(context, teleport, spec, class.remoteness.tail_model(), measure)?, scores.solved.report))
+        let scores = DensityScores::of_class(class, spec.solver, context.control)?;
+        let measure =
+            |member, _| RowMeasures { score: scores.score(member), log_remoteness: class.log_remoteness_of(member) };
+        let ranking = rank_rows(context, teleport, spec, class.remoteness.tail_model(), measure)?;
+        Ok((ranking, scores.convergence()))
     })
 }
 
-/// Ranks on a `graph` of all points. Without `models`, as for the caller's own neighbour lists, a point's
-/// remoteness is its k-th distance.
+/// Ranks on one `graph` of all points, for any teleport sets. v(x) is proportional to w(x) times the probability that the
+/// teleport set gives to x.
+///
+/// Without `models`, as when the caller sent neighbour lists in place of points, L(x) = ln d_k(x).
 pub fn rank_on_graph(
     context: Context,
     graph: &Graph,
@@ -143,44 +184,59 @@ pub fn rank_on_graph(
     spec: &RankSpec,
 ) -> Result<(Vec<Ranking>, Convergence)> {
     let Context { cloud, control, .. } = context;
-    each_teleport(spec, control, |teleport| {
+    for_each_teleport(spec, control, |teleport| {
         let class = models.map(|models| &models.classes[teleport.class().unwrap_or(0)]);
-        // The logarithm of each row's remoteness.
-        let mut logs = Buffer::filled(0.0, cloud.len(), control)?;
+        // L(x) for each row. It stays 0 for the rows of other classes, where the walk never restarts.
+        let mut log_remoteness = Buffer::filled(0.0, cloud.len(), control)?;
         let weights = if let Some(class) = class {
             for member in 0..class.graph.nodes.of_row.len() {
                 let row = teleport.class().map_or(member, |class| cloud.labels.members(class)[member] as usize);
-                logs[row] = class.log_remoteness_of(member);
+                log_remoteness[row] = class.log_remoteness_of(member);
             }
             class.weights
         } else {
-            for (log, kth_distance2) in logs.iter_mut().zip(&graph.kth_distances2) {
-                *log = kth_distance2.clamp(1e-12, f64::MAX).ln() / 2.0;
+            for (value, kth_distance2) in log_remoteness.iter_mut().zip(&graph.kth_distances2) {
+                *value = kth_distance2.clamp(MIN_KTH_DISTANCE2, f64::MAX).ln() / 2.0;
             }
-            Weights::fit(graph, &logs, control)?
+            TeleportWeights::fit(graph, &log_remoteness, control)?
         };
-        let mut log_shares = Buffer::filled(f64::NEG_INFINITY, cloud.len(), control)?;
-        for (row, share) in teleport.shares(cloud) {
-            // A row may be given more than once.
-            log_shares[row as usize] = (log_shares[row as usize].exp() + share).ln();
+        let mut log_probabilities = Buffer::filled(f64::NEG_INFINITY, cloud.len(), control)?;
+        for (row, probability) in teleport.shares(cloud) {
+            // A row may be listed more than once.
+            log_probabilities[row as usize] = (log_probabilities[row as usize].exp() + probability).ln();
         }
-        let scores = DensityScores::solve(graph, |row| log_shares[row] + weights.log(logs[row]), spec.solver, control)?;
-        if let Some((class, models)) =
-            class.zip(models).filter(|_| teleport.class().is_some() && spec.scope == Scope::All)
+        let log_weight = |row: usize| log_probabilities[row] + weights.log_weight(log_remoteness[row]);
+        let scores = DensityScores::solve(graph, log_weight, spec.solver, control)?;
+
+        if spec.scope == Scope::All
+            && let Some(class) = teleport.class()
+            && let Some(models) = models
         {
-            let nodes = &models.space.nodes;
-            let points = nodes.within(models.space.coordinates().scaled);
-            let mut by_node = Buffer::filled(0.0, nodes.len(), control)?;
-            by_node.par_chunks_mut(256).zip(points.rows.par_chunks(256)).try_for_each(|(logs, rows)| {
-                logs.copy_from_slice(&class.remoteness.of_non_members(points.with_rows(rows), control)?);
-                control.check()
-            })?;
-            logs.iter_mut().zip(&nodes.of_row).for_each(|(log, &node)| *log = by_node[node as usize]);
+            measure_all_rows(&models.classes[class], models.space, &mut log_remoteness, control)?;
         }
         let tail_model = class.map_or(TailModel::PowerLaw { spread: None }, |class| class.remoteness.tail_model());
-        Ok((
-            rank_rows(context, teleport, spec, tail_model, |_, row| (scores.score(row), logs[row]))?,
-            scores.solved.report,
-        ))
+        let measure = |_, row| RowMeasures { score: scores.score(row), log_remoteness: log_remoteness[row] };
+        let ranking = rank_rows(context, teleport, spec, tail_model, measure)?;
+        Ok((ranking, scores.convergence()))
     })
+}
+
+/// Writes the log remoteness in `class` of every row of the cloud. Members and other rows alike are measured by their
+/// distance from the bulk alone, so that they are comparable.
+fn measure_all_rows(
+    class: &ClassModel,
+    space: &DensitySpace,
+    log_remoteness: &mut [f64],
+    control: &Control,
+) -> Result<()> {
+    let points = space.nodes.within(space.coordinates().scaled);
+    let mut by_node = Buffer::filled(0.0, space.nodes.len(), control)?;
+    by_node.par_chunks_mut(BATCH_SIZE).zip(points.rows.par_chunks(BATCH_SIZE)).try_for_each(|(values, rows)| {
+        values.copy_from_slice(&class.remoteness.of_non_members(points.with_rows(rows), control)?);
+        control.check()
+    })?;
+    for (value, &node) in log_remoteness.iter_mut().zip(&space.nodes.of_row) {
+        *value = by_node[node as usize];
+    }
+    Ok(())
 }

@@ -1,55 +1,80 @@
-//! Junk among embeddings is often alike, and such a clump's points leave each other no residual. So a point is also
-//! judged by how far its neighbours are from the bulk. In many dimensions, those are otherwise deeper than it is.
+//! Raises the remoteness of a vector whose neighbours are far from the bulk.
+//!
+//! Junk items among embeddings are often alike. They form a clump whose points reconstruct each other well, so the residual
+//! does not find them. But in many dimensions the neighbours of an ordinary point are nearer to the bulk than the point
+//! itself, and those of a point in a remote clump are not.
+//!
+//! With A(x) and B′(x) as in [`super::vectors`], and quantiles over the m nodes of the class:
+//!
+//! ```text
+//! spread(f) = max(Q_SPREAD_QUANTILE(f) − Q_0.5(f), MIN_SPREAD, 1 / m)
+//! t(x)      = (ln(the mean of B′ over N(x)) − Q_0.5(ln B′)) / spread(ln B′) − EXCESS_THRESHOLD
+//! L₀(x)     = max(A(x), Q_0.5(A) + SLOPE · spread(A) · min(t(x), MAX_EXCESS))   if t(x) > 0
+//! L₀(x)     = A(x)                                                              otherwise
+//! ```
 
 use super::remoteness::Queries;
 use crate::prelude::*;
 use crate::util::sampling::quantile;
 
-/// Neighbours that are on average this many spreads out make a point as remote as the middle one.
-const REMOTE: f64 = 0.75;
-/// Each further spread of theirs counts as this many of the point's own.
-const STEEPNESS: f64 = 5.0;
-/// Farther out, the point's own distance decides, and no longer that of its neighbours.
+/// The offset in t(x). A point whose neighbours are this many spreads above the median is at least as remote as the median
+/// point. Hand-set.
+const EXCESS_THRESHOLD: f64 = 0.75;
+/// The number of spreads of A that each unit of t(x) adds to L₀(x). Hand-set.
+const SLOPE: f64 = 5.0;
+/// The cap on t(x) in L₀(x). Farther out, a point's own distance decides its order. Hand-set.
 const MAX_EXCESS: f64 = 3.0;
+/// The upper quantile in spread(f). Hand-set.
+const SPREAD_QUANTILE: f64 = 0.9;
+/// The minimum of spread(f), so that values that hardly vary are not magnified. Hand-set.
+const MIN_SPREAD: f64 = 0.002;
+/// The minimum number of points in a parallel task. Speed only.
+const MIN_POINTS_PER_TASK: usize = 1024;
 
+/// The fitted correction for one class.
 pub struct RemoteClumps {
-    /// By node.
-    pub to_bulk: Buffer<f64>,
-    of_distances: LogScale,
-    of_remoteness: LogScale,
+    /// B′ for each node.
+    pub bulk_distances: Buffer<f64>,
+    /// The median and spread of ln B′.
+    distance_scale: RobustScale,
+    /// The median and spread of A.
+    remoteness_scale: RobustScale,
 }
 
-/// The median of some logarithms, and their spread from there to the 90th percentile.
-struct LogScale {
+/// Q_0.5(f) and spread(f) of some values f.
+struct RobustScale {
     median: f64,
     spread: f64,
 }
 
-impl LogScale {
-    fn of(logs: impl Iterator<Item = f64>, control: &Control) -> Result<Self> {
-        let mut logs = logs.collect_in(control)?;
-        let median = quantile(&mut logs, 0.5).unwrap_or(0.0);
-        let least_spread = f64::max(0.002, 1.0 / logs.len() as f64);
-        Ok(Self { median, spread: (quantile(&mut logs, 0.9).unwrap_or(0.0) - median).max(least_spread) })
+impl RobustScale {
+    fn fit(values: impl Iterator<Item = f64>, control: &Control) -> Result<Self> {
+        let mut values = values.collect_in(control)?;
+        let median = quantile(&mut values, 0.5).unwrap_or(0.0);
+        let upper = quantile(&mut values, SPREAD_QUANTILE).unwrap_or(0.0);
+        let min_spread = MIN_SPREAD.max(1.0 / values.len() as f64);
+        Ok(Self { median, spread: (upper - median).max(min_spread) })
     }
 }
 
 impl RemoteClumps {
-    /// Takes each node's distance from the bulk, and the logarithm of its remoteness.
-    pub fn fit(to_bulk: Buffer<f64>, logs: &[f64], control: &Control) -> Result<Self> {
-        let of_distances = LogScale::of(to_bulk.iter().map(|distance| distance.ln()), control)?;
-        Ok(Self { to_bulk, of_distances, of_remoteness: LogScale::of(logs.iter().copied(), control)? })
+    /// Takes B′ and A for each node.
+    pub fn fit(bulk_distances: Buffer<f64>, log_remoteness: &[f64], control: &Control) -> Result<Self> {
+        let distance_scale = RobustScale::fit(bulk_distances.iter().map(|distance| distance.ln()), control)?;
+        let remoteness_scale = RobustScale::fit(log_remoteness.iter().copied(), control)?;
+        Ok(Self { bulk_distances, distance_scale, remoteness_scale })
     }
 
-    /// Raises the `logs` of those queries whose neighbours are remote. `to_bulk` has the queries' own distances.
-    pub fn raise(&self, queries: Queries, to_bulk: &[f64], logs: &mut [f64]) {
-        logs.par_iter_mut().enumerate().with_min_len(1024).for_each(|(at, log)| {
-            let theirs =
-                (queries.nearest_of)(at).mean(queries.nodes, to_bulk[at], |link| self.to_bulk[link.1 as usize]);
-            let excess = (theirs.ln() - self.of_distances.median) / self.of_distances.spread - REMOTE;
+    /// Replaces each query's A(x) in `log_remoteness` by L₀(x). `query_distances` has B′ for each query.
+    pub fn raise(&self, queries: Queries, query_distances: &[f64], log_remoteness: &mut [f64]) {
+        let Self { bulk_distances, distance_scale, remoteness_scale } = self;
+        log_remoteness.par_iter_mut().enumerate().with_min_len(MIN_POINTS_PER_TASK).for_each(|(query, value)| {
+            let nearest = (queries.nearest_of)(query);
+            let neighbor_mean =
+                nearest.mean(queries.nodes, query_distances[query], |_, node| bulk_distances[node as usize]);
+            let excess = (neighbor_mean.ln() - distance_scale.median) / distance_scale.spread - EXCESS_THRESHOLD;
             if excess > 0.0 {
-                *log =
-                    log.max(self.of_remoteness.median + self.of_remoteness.spread * STEEPNESS * excess.min(MAX_EXCESS));
+                *value = value.max(remoteness_scale.median + remoteness_scale.spread * SLOPE * excess.min(MAX_EXCESS));
             }
         });
     }

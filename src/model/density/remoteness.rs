@@ -1,5 +1,9 @@
-//! How far out a point lies in its class: the inverse of density that the teleport is made from. Vectors and tables
-//! each have their own measure.
+//! What the two measures of remoteness, for vectors and for tables, have in common: their interface and their inputs.
+//!
+//! Remoteness says how far out a point lies in its class. It is an inverse of density, and is always handled as its
+//! logarithm L₀(x).
+
+use std::iter::repeat_n;
 
 use super::outlyingness::TailModel;
 use super::space::Coordinates;
@@ -8,80 +12,109 @@ use crate::linalg::Subset;
 use crate::model::options::PAPER_K;
 use crate::prelude::*;
 
-const BATCH: usize = 256;
+/// The number of points whose distances one parallel task measures. Speed only.
+pub const BATCH_SIZE: usize = 256;
+/// The minimum number of points for a parallel task that does only a little arithmetic on each. Speed only.
+pub const MIN_TASK_SIZE: usize = 4096;
 
-/// All values are logarithms.
+/// A measure of remoteness that has been fitted on one class.
 pub trait Remoteness: Send + Sync {
-    fn of_new(&self, queries: Queries) -> Result<Buffer<f64>>;
+    /// Returns L₀(x) for new points, whose neighbours in the class are known.
+    fn of_new_points(&self, queries: Queries) -> Result<Buffer<f64>>;
 
-    /// By the distance from the bulk alone, for a batch of scaled points whose neighbours in the class are unknown.
+    /// Approximates L₀(x) from the distance from the bulk alone, for a batch of scaled points whose neighbours in the class
+    /// are unknown.
     fn of_non_members(&self, points: Subset, control: &Control) -> Result<Vec<f64>>;
 
+    /// The distribution that the outlier threshold assumes for the remoteness of inliers.
     fn tail_model(&self) -> TailModel;
 }
 
-/// A point's nearest nodes, as pairs of squared distance and node, and the number of its other copies.
-pub struct Nearest {
-    pub links: Vec<(f64, u32)>,
-    pub copies: u32,
+/// Whether a class is the whole cloud, or one class among several. Each measure has a term that depends on this.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Grouping {
+    SingleClass,
+    SeveralClasses,
 }
 
-/// Some points, whose remoteness among a class's `nodes` is to be measured. They may be those very nodes.
+/// The points whose remoteness in a class is to be measured: new points, or during fitting the nodes of the class itself.
 #[derive(Clone, Copy)]
 pub struct Queries<'a> {
+    /// The matrices that hold the query points.
     pub coordinates: Coordinates<'a>,
+    /// The rows of the query points in `coordinates`.
     pub rows: &'a [u32],
-    /// By index in `rows`.
-    pub nearest_of: &'a (dyn Fn(usize) -> Nearest + Sync),
+    /// Returns the neighbours of the query with a given index in `rows`.
+    pub nearest_of: &'a (dyn Fn(usize) -> NearestNodes + Sync),
+    /// The matrices that hold the points of the class.
     pub stored: Coordinates<'a>,
+    /// The nodes of the class.
     pub nodes: &'a Nodes,
     pub control: &'a Control,
 }
 
 impl Queries<'_> {
-    /// Gives `measure` batches of rows with their nearest nodes, and collects a result for each row.
+    /// Computes one result for each query, in parallel batches. `measure` takes the rows of a batch and their neighbours,
+    /// and writes their results.
     pub fn in_batches<T: Clone + Default + Send>(
         &self,
-        measure: impl Fn(&[u32], &[Nearest], &mut [T]) -> Result<()> + Sync,
+        measure: impl Fn(&[u32], &[NearestNodes], &mut [T]) -> Result<()> + Sync,
     ) -> Result<Buffer<T>> {
         let mut results = Buffer::filled(T::default(), self.rows.len(), self.control)?;
-        let batches = results.par_chunks_mut(BATCH).zip(self.rows.par_chunks(BATCH));
+        let batches = results.par_chunks_mut(BATCH_SIZE).zip(self.rows.par_chunks(BATCH_SIZE));
         batches.enumerate().try_for_each(|(batch, (results, rows))| {
-            let nearest: Vec<Nearest> = (batch * BATCH..).take(rows.len()).map(self.nearest_of).collect();
-            measure(rows, &nearest, results).and_then(|()| self.control.check())
+            let nearest: Vec<NearestNodes> = (batch * BATCH_SIZE..).take(rows.len()).map(self.nearest_of).collect();
+            measure(rows, &nearest, results)?;
+            self.control.check()
         })?;
         Ok(results)
     }
 
-    /// A row for each member of the class, in the order of their nodes.
-    pub fn members(&self) -> Result<Buffer<u32>> {
+    /// A row for each member of the class, in node order. A node's row is repeated for each of its copies.
+    pub fn member_rows(&self) -> Result<Buffer<u32>> {
         let nodes = self.nodes.rows.iter().zip(&self.nodes.copies);
-        nodes.flat_map(|(&row, &copies)| std::iter::repeat_n(row, copies as usize)).collect_in(self.control)
+        nodes.flat_map(|(&row, &copies)| repeat_n(row, copies as usize)).collect_in(self.control)
     }
 }
 
-impl Nearest {
-    /// The mean distance to the [`PAPER_K`] nearest points.
+/// The neighbourhood N(x) of one point. Remoteness uses at most [`PAPER_K`] = 10 neighbours, even if the graph has more.
+pub struct NearestNodes {
+    /// The nearest other nodes as `(squared distance, node)`, nearest first.
+    pub neighbors: Vec<(f64, u32)>,
+    /// The number of other members that are copies of the point. These are its first neighbours, at distance 0.
+    pub other_copies: u32,
+}
+
+impl NearestNodes {
+    /// The spacing s(x): the mean distance from x to N(x).
     pub fn spacing(&self, nodes: &Nodes) -> f64 {
-        self.mean(nodes, 0.0, |(distance2, _)| distance2.sqrt())
+        self.mean(nodes, 0.0, |distance2, _| distance2.sqrt())
     }
 
-    /// The mean of a value over the [`PAPER_K`] nearest points. The first are the point's copies, and have its `own`.
-    pub fn mean(&self, nodes: &Nodes, own: f64, of_link: impl Fn((f64, u32)) -> f64) -> f64 {
+    /// The mean of a function over N(x), in which each copy of a node counts as a neighbour.
+    ///
+    /// `value_of` takes a neighbour's squared distance and node. `value_at_point` is the value at x itself: it is used for
+    /// the copies of x, and is the result if x has no neighbours.
+    pub fn mean(&self, nodes: &Nodes, value_at_point: f64, value_of: impl Fn(f64, u32) -> f64) -> f64 {
         let has_copies = nodes.len() < nodes.of_row.len();
-        let mut taken = PAPER_K.min(self.copies as usize);
-        let mut sum = taken as f64 * own;
-        for &link in &self.links {
-            let copies = if has_copies { nodes.copies[link.1 as usize] as usize } else { 1 };
-            let multiplicity = copies.min(PAPER_K - taken);
-            taken += multiplicity;
-            sum += multiplicity as f64 * of_link(link);
+        let mut count = PAPER_K.min(self.other_copies as usize);
+        let mut sum = count as f64 * value_at_point;
+        for &(distance2, node) in &self.neighbors {
+            let copies = if has_copies { nodes.copies[node as usize] as usize } else { 1 };
+            let multiplicity = copies.min(PAPER_K - count);
+            count += multiplicity;
+            sum += multiplicity as f64 * value_of(distance2, node);
         }
-        if taken == 0 { own } else { sum / taken as f64 }
+        if count == 0 { value_at_point } else { sum / count as f64 }
     }
 
-    /// The link to the nearest other point, unless that is a copy.
+    /// The nearest neighbour as `(squared distance, node)`. It is `None` if that is a copy of the point, or there is none.
     pub fn first(&self) -> Option<(f64, u32)> {
-        self.links.first().copied().filter(|_| self.copies == 0)
+        if self.other_copies == 0 { self.neighbors.first().copied() } else { None }
+    }
+
+    /// d₁(x): the distance to the nearest neighbour, or 0 if there is none.
+    pub fn first_distance(&self) -> f64 {
+        self.first().map_or(0.0, |(distance2, _)| distance2.sqrt())
     }
 }

@@ -1,16 +1,30 @@
-//! The depth that new points would have in a stored cloud, under density weighting.
+//! Scores new points against a fitted model, without changing it.
 //!
-//! A new point's score is the right-hand side of the PageRank equation at that point. Close to a stored point, that
-//! would count the stored one as a neighbour, so there the score blends into the stored point's own.
+//! The score of a new point x is the right-hand side of the PageRank equation at x. The sum is over its *reverse
+//! neighbours*: the stored points y with ‖x − y‖ ≤ d_k(y).
+//!
+//! ```text
+//! r_new(x) = α · min(1, w(x) / Σ w) + (1 − α) · Σ_y r(y) · W(y, x) / Σ_z W(y, z)
+//! ```
+//!
+//! Close to a stored point y₁, that formula would count y₁ as a neighbour, which y₁ does not do for itself. So there the
+//! result blends into that of y₁. With y₁ and y₂ the two nearest stored nodes:
+//!
+//! ```text
+//! b     = (1 − ‖x − y₁‖² / ‖x − y₂‖²)²
+//! score = r(y₁)^b · r_new(x)^(1 − b)
+//! ```
+//!
+//! Depth, outlyingness and the p-value follow from the place of that score in the [`Baseline`] of the class.
 
+use super::baseline::{Baseline, Placement, SortedScores};
 use super::class::{ClassModel, ClassModels};
-use super::feedback::JudgedClass;
-use super::judged::Judged;
+use super::feedback::ClassFeedback;
+use super::feedback_state::FeedbackState;
 use super::rank::DENSITY_SOLVER;
-use super::remoteness::{Nearest, Queries};
-use super::space::Space;
-use super::standing::{Placing, SortedScores, Standing};
-use super::vectors::residual;
+use super::remoteness::{NearestNodes, Queries};
+use super::residual::residual;
+use super::space::DensitySpace;
 use crate::graph::Kernel;
 use crate::index::{Index, Neighborhood};
 use crate::linalg::{Matrix, Subset};
@@ -20,73 +34,93 @@ use crate::model::ranking::{Scored, score_in_batches};
 use crate::prelude::*;
 use crate::util::lazy::Lazy;
 
-/// The ridge of the residual that chooses among classes.
-const RIDGE: f64 = 0.2;
+/// The ridge penalty in the residual R(x) that chooses among classes. It is a compromise between the distance to the affine
+/// hull of a class's nearest points and the distance to their mean. Hand-set.
+const CLASS_CHOICE_RIDGE: f64 = 0.2;
+/// A new point counts as a copy of y₁, and gets its class, if ‖x − y₁‖² ≤ this · ‖x − y₂‖². Hand-set.
+const MAX_COPY_DISTANCE2_RATIO: f64 = 1e-4;
 
+/// The search indexes that scoring needs.
 pub struct DensityScorer {
-    /// One for each class.
+    /// One index for each class.
     indexes: Vec<Box<dyn Index>>,
     /// Built when a class first has to be chosen for a point.
     labelled: Lazy<LabelledIndex>,
 }
 
+/// A class in which a query is to be scored. Candidates sort by class first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct ClassCandidate {
+    class: u32,
+    /// The index of the query in its batch.
+    query: u32,
+}
+
 impl DensityScorer {
+    /// Builds the index of each class.
     pub fn fit(context: Context, ClassModels { classes, space, .. }: ClassModels) -> Result<Self> {
         context.control.begin(Step::Index, 1)?;
-        let index = |ClassModel { graph, .. }: &ClassModel| {
+        let build_index = |ClassModel { graph, .. }: &ClassModel| {
             let points = graph.nodes.within(space.coordinates().searched);
             context.options.index(points, PAPER_K, &graph.kth_distances2, &context.control.quiet())
         };
-        Ok(Self { indexes: classes.par_iter().map(index).collect::<Result<_>>()?, labelled: Lazy::default() })
+        Ok(Self { indexes: classes.par_iter().map(build_index).collect::<Result<_>>()?, labelled: Lazy::default() })
     }
 
-    /// A point without a `given` class is scored in each class of its nearest points, and gets the one whose nearest
-    /// points reconstruct it best.
+    /// Scores each of the `points` in its entry of `given_classes`. A point without one is tried in each class of its nearest
+    /// stored points, and gets the class in which its residual R(x) is smallest.
     pub fn score(
         &self,
         context: Context,
         ClassModels { classes: models, space, voters }: ClassModels,
-        judged: &Judged,
+        feedback: &FeedbackState,
         points: &Matrix,
-        given: &[Option<usize>],
+        given_classes: &[Option<usize>],
     ) -> Result<Buffer<Scored>> {
         let Context { cloud, options, control } = context;
-        if models.len() > 1 && given.contains(&None) {
+        if models.len() > 1 && given_classes.contains(&None) {
             let build = || LabelledIndex::new(Context { control: &control.quiet(), ..context }, space);
             self.labelled.get_or_build(control, build)?;
         }
-        let scorer = |(class, model)| ClassScorer::new(model, judged, class, control);
-        let scorers: Vec<_> = models.iter().enumerate().map(scorer).collect::<Result<_>>()?;
+        let scorer_of_class = |(class, model)| ClassScorer::new(model, feedback, class, control);
+        let scorers: Vec<_> = models.iter().enumerate().map(scorer_of_class).collect::<Result<_>>()?;
         let stored = space.coordinates();
         let table = space.points.transform.scaled_and_whitened(points, control)?;
         let coordinates = space.coordinates_of(points, &table);
-        let points = coordinates.searched;
-        score_in_batches(points, control, |queries, scored| {
-            let mut least_misfits = vec![None; queries.len()];
-            for pairs in self.candidate_classes(stored.searched, queries, given, control)?.chunk_by(|a, b| a.0 == b.0) {
-                let class = pairs[0].0 as usize;
+        score_in_batches(coordinates.searched, control, |batch, scored| {
+            let mut min_residuals = vec![None; batch.len()];
+            let all_candidates = self.candidate_classes(stored.searched, batch, given_classes, control)?;
+            for candidates in all_candidates.chunk_by(|a, b| a.class == b.class) {
+                let class = candidates[0].class as usize;
                 let model = &models[class];
-                let rows: Vec<u32> = pairs.iter().map(|&(_, query)| queries.row_of(query)).collect();
-                let new = queries.with_rows(&rows);
-                let nodes = model.graph.nodes.within(stored.searched);
+                let nodes = &*model.graph.nodes;
+                let class_points = nodes.within(stored.searched);
+                let rows: Vec<u32> = candidates.iter().map(|candidate| batch.row_of(candidate.query)).collect();
                 let k = PAPER_K.min(nodes.len());
-                let found = self.indexes[class].search(nodes, new, k, control)?;
-                let nearest_of = &|at: usize| Nearest { links: found[at].nearest.clone(), copies: 0 };
-                let measured =
-                    Queries { coordinates, rows: &rows, nearest_of, stored, nodes: &model.graph.nodes, control };
-                let mut logs = model.remoteness.of_new(measured)?;
+                let neighborhoods = self.indexes[class].search(class_points, batch.with_rows(&rows), k, control)?;
+
+                let nearest_of =
+                    &|index: usize| NearestNodes { neighbors: neighborhoods[index].nearest.clone(), other_copies: 0 };
+                let queries = Queries { coordinates, rows: &rows, nearest_of, stored, nodes, control };
+                let mut log_remoteness = model.remoteness.of_new_points(queries)?;
                 if let Some(voters) = voters {
-                    let supports =
-                        voters.supports(Subset { matrix: coordinates.scaled, rows: &rows }, class, control)?;
-                    model.dissent.add_to(&mut logs, &supports);
+                    let scaled = Subset { matrix: coordinates.scaled, rows: &rows };
+                    model.vote_penalty.add_to(&mut log_remoteness, &voters.supports(scaled, class, control)?);
                 }
-                for (at, &(_, query)) in pairs.iter().enumerate() {
-                    let nearest = &found[at].nearest;
-                    let misfit = if models.len() > 1 { residual(points, rows[at], nodes, nearest, RIDGE) } else { 0.0 };
-                    if least_misfits[query as usize].is_none_or(|least| misfit < least) {
-                        least_misfits[query as usize] = Some(misfit);
-                        scored[query as usize] = scorers[class].score(&found[at], logs[at], options.kernel);
-                        scored[query as usize].class = (cloud.labels.class_count() > 0).then_some(class);
+
+                for (index, candidate) in candidates.iter().enumerate() {
+                    let query = candidate.query as usize;
+                    let neighborhood = &neighborhoods[index];
+                    let residual = if models.len() > 1 {
+                        let neighbors = &neighborhood.nearest;
+                        residual(coordinates.searched, rows[index], class_points, neighbors, CLASS_CHOICE_RIDGE)
+                    } else {
+                        0.0
+                    };
+                    if min_residuals[query].is_none_or(|minimum| residual < minimum) {
+                        min_residuals[query] = Some(residual);
+                        scored[query] = scorers[class].score(neighborhood, log_remoteness[index], options.kernel);
+                        scored[query].class = (cloud.labels.class_count() > 0).then_some(class);
                     }
                 }
             }
@@ -94,113 +128,133 @@ impl DensityScorer {
         })
     }
 
-    /// The classes that each query is to be scored in, as sorted pairs of class and query.
+    /// Lists the classes in which each of the `queries` is to be scored, in sorted order. `matrix` has the stored points.
     fn candidate_classes(
         &self,
         matrix: &Matrix,
         queries: Subset,
-        given: &[Option<usize>],
+        given_classes: &[Option<usize>],
         control: &Control,
-    ) -> Result<Vec<(u32, u32)>> {
-        let class_of = |query: u32| given[queries.row_of(query) as usize].or((self.indexes.len() == 1).then_some(0));
-        let all = 0..queries.len() as u32;
-        let mut pairs: Vec<_> = all.clone().filter_map(|query| Some((class_of(query)? as u32, query))).collect();
-        let undecided: Vec<u32> = all.filter(|&query| class_of(query).is_none()).collect();
-        let labelled = self.labelled.get().filter(|_| !undecided.is_empty());
-        if let Some(LabelledIndex { rows, classes, index }) = labelled {
+    ) -> Result<Vec<ClassCandidate>> {
+        let only_class = (self.indexes.len() == 1).then_some(0);
+        let mut candidates = Vec::new();
+        let mut undecided = Vec::new();
+        for query in 0..queries.len() as u32 {
+            match given_classes[queries.row_of(query) as usize].or(only_class) {
+                Some(class) => candidates.push(ClassCandidate { class: class as u32, query }),
+                None => undecided.push(query),
+            }
+        }
+        if !undecided.is_empty()
+            && let Some(LabelledIndex { rows, classes, index }) = self.labelled.get()
+        {
             let k = PAPER_K.min(rows.len());
-            let new = queries.rows_of(&undecided);
-            let found = index.search(Subset { matrix, rows }, queries.with_rows(&new), k, control)?;
-            for (&query, Neighborhood { nearest, .. }) in undecided.iter().zip(found) {
-                // A point that is all but equal to a stored one is in that one's class.
-                let is_copy = nearest.len() > 1 && nearest[0].0 <= 1e-4 * nearest[1].0;
+            let undecided_rows = queries.rows_of(&undecided);
+            let neighborhoods =
+                index.search(Subset { matrix, rows }, queries.with_rows(&undecided_rows), k, control)?;
+            for (&query, Neighborhood { nearest, .. }) in undecided.iter().zip(neighborhoods) {
+                let is_copy = match nearest[..] {
+                    [(first2, _), (second2, _), ..] => first2 <= MAX_COPY_DISTANCE2_RATIO * second2,
+                    _ => false,
+                };
                 for &(_, point) in nearest.iter().take(if is_copy { 1 } else { k }) {
-                    pairs.extend(classes.get(point as usize).iter().map(|&class| (class, query)));
+                    candidates.extend(classes.get(point as usize).iter().map(|&class| ClassCandidate { class, query }));
                 }
             }
         }
-        pairs.sort_unstable();
-        pairs.dedup();
-        Ok(pairs)
+        candidates.sort_unstable();
+        candidates.dedup();
+        Ok(candidates)
     }
 }
 
-/// An index of every distinct labelled point, with its classes.
+/// A search index over the distinct labelled points of all classes.
 struct LabelledIndex {
+    /// One row for each of those points.
     rows: Buffer<u32>,
+    /// The classes of each point. There are several if its copies have different labels.
     classes: Lists,
     index: Box<dyn Index>,
 }
 
 impl LabelledIndex {
-    fn new(Context { cloud, options, control }: Context, space: &Space) -> Result<Self> {
-        let labelled = |row: u32| Some((space.nodes.of_row[row as usize], cloud.labels.class_of(row)? as u32));
-        let mut pairs = (0..cloud.len() as u32).filter_map(labelled).collect_in(control)?;
+    fn new(Context { cloud, options, control }: Context, space: &DensitySpace) -> Result<Self> {
+        let node_and_class = |row: u32| Some((space.nodes.of_row[row as usize], cloud.labels.class_of(row)? as u32));
+        let mut pairs = (0..cloud.len() as u32).filter_map(node_and_class).collect_in(control)?;
         pairs.par_sort_unstable();
         let mut rows = Buffer::new(control);
         let mut classes = Lists::with_capacity(0, 0, control)?;
-        for on_node in pairs.chunk_by(|a, b| a.0 == b.0) {
-            rows.push(space.nodes.rows[on_node[0].0 as usize])?;
-            classes.push(on_node.chunk_by(PartialEq::eq).map(|same| same[0].1))?;
+        for on_node in pairs.chunk_by(|(node, _), (next_node, _)| node == next_node) {
+            let (node, _) = on_node[0];
+            rows.push(space.nodes.rows[node as usize])?;
+            let distinct = on_node.chunk_by(PartialEq::eq).map(|equal| equal[0]);
+            classes.push(distinct.map(|(_, class)| class))?;
         }
-        // All radii are 0, which turns off the search for reverse neighbours.
+        // Radii of 0 turn off the search for reverse neighbours.
         let radii2 = Buffer::filled(0.0, rows.len(), control)?;
-        let index =
-            options.index(Subset { matrix: space.coordinates().searched, rows: &rows }, PAPER_K, &radii2, control)?;
+        let points = Subset { matrix: space.coordinates().searched, rows: &rows };
+        let index = options.index(points, PAPER_K, &radii2, control)?;
         Ok(Self { rows, classes, index })
     }
 }
 
-/// What a new point is placed by, within one class.
+/// Scores new points within one class.
 struct ClassScorer<'a> {
     model: &'a ClassModel,
-    standing: &'a Standing,
-    judged: Option<&'a JudgedClass>,
-    /// After any feedback.
+    baseline: &'a Baseline,
+    /// Present if a row of the class has a verdict.
+    feedback: Option<&'a ClassFeedback>,
+    /// The scores of the members, after any feedback.
     scores: &'a SortedScores,
 }
 
 impl<'a> ClassScorer<'a> {
-    fn new(model: &'a ClassModel, judged: &'a Judged, class: usize, control: &Control) -> Result<Self> {
-        let standing = &judged.standings[class];
-        let judged = judged.classes[class].as_ref();
-        let scores = judged.map_or(Ok(&standing.scores), |judged| judged.sorted_scores(model, control))?;
-        Ok(Self { model, standing, judged, scores })
+    fn new(model: &'a ClassModel, state: &'a FeedbackState, class: usize, control: &Control) -> Result<Self> {
+        let baseline = &state.baselines[class];
+        let feedback = state.classes[class].as_ref();
+        let scores = match feedback {
+            Some(feedback) => feedback.sorted_scores(model, control)?,
+            None => &baseline.scores,
+        };
+        Ok(Self { model, baseline, feedback, scores })
     }
 
-    /// `own_log` is the logarithm of the new point's remoteness.
-    fn score(&self, found: &Neighborhood, own_log: f64, kernel: Kernel) -> Scored {
-        let Self { model, standing, .. } = *self;
+    /// Scores a new point with the log remoteness L(x), by the formulas at the top of this file.
+    fn score(&self, neighborhood: &Neighborhood, log_remoteness: f64, kernel: Kernel) -> Scored {
+        let Self { model, baseline, .. } = *self;
         let graph = &model.graph;
         let inflow_from = |&(distance2, node): &(f64, u32)| {
             let node = node as usize;
             let degree = graph.transitions.degrees[node];
-            let mass = standing.placings[node].score * f64::from(graph.nodes.copies[node]);
+            let mass = baseline.placements[node].score * f64::from(graph.nodes.copies[node]);
             if degree > 0.0 { kernel.weight_within(distance2, graph.kth_distances2[node]) * mass / degree } else { 0.0 }
         };
         let alpha = DENSITY_SOLVER.alpha;
-        let teleport_share = (model.weights.log(own_log) + standing.log_unit).min(0.0).exp();
-        let inflow: f64 = found.reverse.iter().map(inflow_from).sum();
-        let own_score = (alpha * teleport_share + (1.0 - alpha) * inflow).max(f64::MIN_POSITIVE);
+        let teleport_probability = (model.weights.log_weight(log_remoteness) + baseline.log_normalizer).min(0.0).exp();
+        let inflow: f64 = neighborhood.reverse.iter().map(inflow_from).sum();
+        let new_score = (alpha * teleport_probability + (1.0 - alpha) * inflow).max(f64::MIN_POSITIVE);
 
-        // The nearest node's weight in the blend is 1 at that node, and 0 where the second nearest is as near.
-        let (distance2, nearest) = found.nearest[0];
-        let ratio2 = match found.nearest.get(1) {
-            Some(second) => distance2 / second.0.max(f64::MIN_POSITIVE),
-            None => f64::from(distance2 > 0.0),
+        // The blend b is 1 at the nearest node, and 0 where the second nearest is equally near.
+        let (nearest_distance2, nearest) = neighborhood.nearest[0];
+        let distance2_ratio = match neighborhood.nearest.get(1) {
+            Some((second_distance2, _)) => nearest_distance2 / second_distance2.max(f64::MIN_POSITIVE),
+            None => f64::from(nearest_distance2 > 0.0),
         };
-        let blend = (1.0 - ratio2).powi(2);
-        let stored_score = standing.placings[nearest as usize].score;
-        let score = stored_score * (own_score / stored_score).powf(1.0 - blend);
-        let log = blend * model.log_remoteness[nearest as usize] + (1.0 - blend) * own_log;
-        let own = standing.at_score(score, log);
-        let Placing { score, log } =
-            self.judged.map_or(own, |judged| judged.place_new(standing, own, &found.nearest, blend));
+        let blend = (1.0 - distance2_ratio).powi(2);
+        let nearest_score = baseline.placements[nearest as usize].score;
+        let blended_score = nearest_score * (new_score / nearest_score).powf(1.0 - blend);
+        let blended_log_remoteness = blend * model.log_remoteness[nearest as usize] + (1.0 - blend) * log_remoteness;
+
+        let mut placement = baseline.at_score(blended_score, blended_log_remoteness);
+        if let Some(feedback) = self.feedback {
+            placement = feedback.place_new_point(baseline, placement, &neighborhood.nearest, blend);
+        }
+        let Placement { score, log_remoteness } = placement;
         Scored {
             class: None,
             score,
             depth: self.scores.depth(score),
-            outlyingness: Some(standing.scale.of_log(log)),
+            outlyingness: Some(baseline.scale.at_log_remoteness(log_remoteness)),
             p_value: Some(self.scores.p_value(score)),
         }
     }

@@ -1,4 +1,17 @@
-//! The coordinates that density weighting works in.
+//! The coordinates in which density weighting measures distances.
+//!
+//! **Vectors**, such as embeddings, images and scans, have one unit for all columns and are used as they are. Any other
+//! input is a **table**, and each of its rows has two sets of coordinates:
+//!
+//! - The *scaled point* z. A numeric column x becomes z = 5 asinh((f(x) − median) / (5 · unit)), where the unit is the
+//!   capped mean absolute deviation of f(x) from its median, and f is the identity or, for a skewed column, a logarithm.
+//!   A categorical column is one-hot encoded, with 2.5 between any two levels. Missing values are imputed, and the
+//!   standard deviation of the imputation is one more dimension.
+//! - The *whitened point*. Its numeric dimensions are those of G⁻¹(z − μ), where μ is the mean and G Gᵀ the Cholesky
+//!   factorisation of the covariance matrix of the inner 95% of the rows; with labels, of the covariance within classes.
+//!   Its categorical dimensions are those of z.
+//!
+//! [`crate::transform`] decides which kind an input is, and fits both maps on all rows. `docs/method.md` states them in full.
 
 use std::sync::Arc;
 
@@ -7,52 +20,73 @@ use crate::linalg::Matrix;
 use crate::model::cloud::PointSet;
 use crate::prelude::*;
 
-/// The same rows in several ways. For vectors, which are taken as they are, all are one matrix.
+/// The same rows in each set of coordinates. For vectors, all three are the same matrix.
 #[derive(Clone, Copy)]
 pub struct Coordinates<'a> {
-    /// Each column in a unit of its own.
     pub scaled: &'a Matrix,
-    /// With the relations among columns undone as well.
     pub whitened: &'a Matrix,
-    /// The one of those two in which neighbours are sought.
+    /// The one of those two in which N(x), its distances and the graph are defined.
     pub searched: &'a Matrix,
 }
 
-/// A cloud's coordinates, and its nodes in them.
-pub struct Space {
+/// The coordinates in which neighbours are searched.
+#[derive(Clone, Copy, PartialEq)]
+pub enum SearchedPoints {
+    Scaled,
+    Whitened,
+}
+
+/// The coordinates of a cloud's rows, and the distinct points among them.
+pub struct DensitySpace {
     pub points: Arc<PointSet>,
+    /// The scaled and the whitened points, if the cloud is a table.
     table: Option<[Matrix; 2]>,
-    pub searches_whitened: bool,
+    pub searched: SearchedPoints,
+    /// The distinct points of the whole cloud, in the searched coordinates.
     pub nodes: Arc<Nodes>,
 }
 
-impl Space {
+impl DensitySpace {
+    /// The space for ranking. A table's neighbours are searched among its whitened points, unless it has over 7 numeric
+    /// columns and over 20,000 rows, where that would be too slow.
     pub fn new(points: &Arc<PointSet>, control: &Control) -> Result<Arc<Self>> {
-        let searches_whitened = points.transform.table_encoding().is_some_and(|encoding| encoding.searches_whitened);
-        Self::searching(points, searches_whitened, control)
+        let searched = match points.transform.table_encoding() {
+            Some(encoding) if encoding.searches_whitened => SearchedPoints::Whitened,
+            _ => SearchedPoints::Scaled,
+        };
+        Self::with_search(points, searched, control)
     }
 
-    /// Whitening shrinks the very directions in which clusters lie apart, so those are sought among the scaled points.
+    /// The space for clustering. It searches the scaled points, because whitening shrinks exactly the directions that
+    /// separate clusters.
     pub fn for_clusters(points: &Arc<PointSet>, control: &Control) -> Result<Arc<Self>> {
-        Self::searching(points, false, control)
+        Self::with_search(points, SearchedPoints::Scaled, control)
     }
 
-    fn searching(points: &Arc<PointSet>, searches_whitened: bool, control: &Control) -> Result<Arc<Self>> {
+    fn with_search(points: &Arc<PointSet>, searched: SearchedPoints, control: &Control) -> Result<Arc<Self>> {
         let table = points.transform.scaled_and_whitened(&points.matrix, control)?;
-        let mut space = Self { points: points.clone(), table, searches_whitened, nodes: points.nodes.clone() };
+        let mut space = Self { points: points.clone(), table, searched, nodes: points.nodes.clone() };
         if space.table.is_some() {
             space.nodes = Arc::new(Nodes::merge_copies(space.coordinates().searched, control)?);
         }
         Ok(Arc::new(space))
     }
 
+    /// The coordinates of the cloud's own rows.
     pub fn coordinates(&self) -> Coordinates<'_> {
         self.coordinates_of(&self.points.matrix, &self.table)
     }
 
-    /// `table` has the scaled and the whitened `points`, if they are a table's.
+    /// The coordinates of any `points`. If they are rows of a table, `table` has their scaled and whitened versions.
     pub fn coordinates_of<'a>(&self, points: &'a Matrix, table: &'a Option<[Matrix; 2]>) -> Coordinates<'a> {
-        let [scaled, whitened] = table.as_ref().map_or([points; 2], <[Matrix; 2]>::each_ref);
-        Coordinates { scaled, whitened, searched: if self.searches_whitened { whitened } else { scaled } }
+        let (scaled, whitened) = match table {
+            Some([scaled, whitened]) => (scaled, whitened),
+            None => (points, points),
+        };
+        let searched = match self.searched {
+            SearchedPoints::Scaled => scaled,
+            SearchedPoints::Whitened => whitened,
+        };
+        Coordinates { scaled, whitened, searched }
     }
 }

@@ -1,203 +1,191 @@
-//! The remoteness of a vector whose numbers are taken as they are: an embedding, an image or a point of a scan.
+//! The remoteness of a vector, such as an embedding, an image or a point of a scan. Its coordinates are used as they are.
+//!
+//! It is made of the distance from the bulk B(x) ([`super::bulk`], with φ = `NEAR_FRACTION` and floor(x) = d₁(x)), the
+//! spacing s(x), and the residual R(x) ([`super::residual`], with ridge = `RESIDUAL_RIDGE`). Quantiles are over the nodes
+//! of the class, and those of B and R / B leave out zeros.
+//!
+//! ```text
+//! B′(x) = max(B(x), Q_0.5(B) / BULK_FLOOR_DIVISOR)
+//! I(x)  = clamp((s(x) / (ISOLATION_THRESHOLD · Q_SPACING_QUANTILE(s)))^1.5 − 1, 0, MAX_ISOLATION)
+//! λ     = MAX_RESIDUAL_WEIGHT · min(1, D / FULL_WEIGHT_DIMENSIONS)²
+//! A(x)  = ln((B′(x) + I(x) · Q_0.5(B)) · (1 + λ · max(R(x) / B′(x), Q_MIN_RATIO_QUANTILE(R / B))))
+//! ```
+//!
+//! The *isolation* I(x) finds stray points inside a hollow shape, which are not far from the bulk.
+//!
+//! λ is 0 if D < `MIN_HIGH_DIMENSIONS`, or if there are several classes: mislabelled points come in groups, and would leave
+//! each other only a small residual. If λ = 0, then L₀(x) = A(x). Otherwise [`super::remote_clumps`] derives L₀ from A.
 
 use super::bulk::Bulk;
 use super::outlyingness::TailModel;
 use super::remote_clumps::RemoteClumps;
-use super::remoteness::{Queries, Remoteness};
-use crate::linalg::cholesky::Cholesky;
-use crate::linalg::panel::dot;
-use crate::linalg::{Matrix, Scalar, Subset, with_values};
+use super::remoteness::{Grouping, MIN_TASK_SIZE, NearestNodes, Queries, Remoteness};
+use super::residual::residual;
+use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
 use crate::util::sampling::quantile_of;
-use crate::util::simd::{self, vectorized};
 
-/// The share of the bulk that counts as near a point. A cluster smaller than this scores as outlying.
-const NEAR_SHARE: f64 = 0.18;
+/// φ in B(x): the fraction of the bulk that counts as near a point. A smaller separate cluster scores as outlying. Hand-set.
+const NEAR_FRACTION: f64 = 0.18;
+/// B′(x) is at least the median of B divided by this. B itself is 0 if the whole bulk is copies of x. Hand-set.
+const BULK_FLOOR_DIVISOR: f64 = 100.0;
 
-/// A point counts as isolated once its mean distance to its neighbours is this many times the upper quartile's.
-const ISOLATED: f64 = 1.5;
-/// Isolation adds at most this multiple of the median distance from the bulk, so that a lone point in the tail
-/// stays deeper than a far cluster.
+/// The quantile of s that I(x) compares a point's spacing with. Hand-set.
+const SPACING_QUANTILE: f64 = 0.75;
+/// I(x) is positive once a point's spacing exceeds this multiple of that quantile. Hand-set, as is the exponent 1.5.
+const ISOLATION_THRESHOLD: f64 = 1.5;
+/// The maximum of I(x), which keeps a lone point in the tail deeper than a far cluster. Hand-set.
 const MAX_ISOLATION: f64 = 1.2;
-/// The residual's full weight. It counts only in many dimensions, since in few the neighbours span every direction.
-const RESIDUAL_WEIGHT: f64 = 6.0;
-const FULL_RESIDUAL_COLUMNS: f64 = 512.0;
-const MIN_RESIDUAL_COLUMNS: usize = 32;
-const RIDGE: f64 = 0.02;
 
-/// The fitted constants that turn a point's distances into its remoteness within one class.
+/// The maximum of the residual's weight λ. Hand-set.
+const MAX_RESIDUAL_WEIGHT: f64 = 6.0;
+/// The number of dimensions at which λ reaches its maximum. Hand-set.
+const FULL_WEIGHT_DIMENSIONS: f64 = 512.0;
+/// With fewer dimensions than this, λ is 0, because the neighbours span most directions. The tail model changes here too.
+/// Hand-set.
+const MIN_HIGH_DIMENSIONS: usize = 32;
+/// The ridge penalty in R(x). Hand-set.
+const RESIDUAL_RIDGE: f64 = 0.02;
+/// The quantile of R / B that is the minimum of that ratio in A(x). Near-copies leave each other no residual, and would
+/// otherwise rank as the deepest points. Hand-set.
+const MIN_RATIO_QUANTILE: f64 = 0.1;
+
+/// The fitted remoteness of one class of vectors.
 pub struct VectorRemoteness {
     bulk: Bulk,
+    /// λ.
     residual_weight: f64,
-    /// A low quantile of the residual's ratio to the distance from the bulk. It is the floor for that ratio,
-    /// since near-copies leave each other no residual.
-    least_ratio: f64,
-    /// The upper quartile of [`Terms::spacing`].
-    usual_spacing: f64,
-    /// The median distance from the bulk.
-    median_to_bulk: f64,
-    /// Present where the residual counts.
+    /// Q_MIN_RATIO_QUANTILE(R / B).
+    min_residual_ratio: f64,
+    /// Q_SPACING_QUANTILE(s).
+    reference_spacing: f64,
+    /// Q_0.5(B).
+    median_bulk_distance: f64,
+    /// Present if λ > 0.
     clumps: Option<RemoteClumps>,
-    is_wide: bool,
+    is_high_dimensional: bool,
 }
 
 /// The distances that make up one point's remoteness.
 #[derive(Clone, Copy, Default)]
 struct Terms {
-    to_bulk: f64,
-    /// The mean distance to the neighbours.
+    /// B(x).
+    bulk_distance: f64,
+    /// s(x).
     spacing: f64,
+    /// R(x), or 0 if λ = 0.
     residual: f64,
 }
 
 impl VectorRemoteness {
-    /// `class` has the class's own nodes. Also returns the logarithm of each one's remoteness. `is_whole` is false for
-    /// one class of several: mislabelled points come in groups, and would leave each other only a small residual.
-    pub fn fit(class: Queries, is_whole: bool) -> Result<(Self, Buffer<f64>)> {
+    /// Fits the measure on a `class`, whose queries are its own nodes. Also returns L₀ for each node.
+    pub fn fit(class: Queries, grouping: Grouping) -> Result<(Self, Buffer<f64>)> {
         let Queries { nodes, control, .. } = class;
         let matrix = class.stored.scaled;
-        let bulk = Bulk::new(Subset { matrix, rows: &class.members()? }, NEAR_SHARE, control)?;
-        let width = (matrix.columns() as f64 / FULL_RESIDUAL_COLUMNS).min(1.0);
-        let is_wide = matrix.columns() >= MIN_RESIDUAL_COLUMNS;
-        let residual_weight = if is_whole && is_wide { RESIDUAL_WEIGHT * width * width } else { 0.0 };
+        let bulk = Bulk::fit(Subset { matrix, rows: &class.member_rows()? }, NEAR_FRACTION, control)?;
+        let is_high_dimensional = matrix.columns() >= MIN_HIGH_DIMENSIONS;
+        let residual_weight = if grouping == Grouping::SingleClass && is_high_dimensional {
+            let dimension_ratio = (matrix.columns() as f64 / FULL_WEIGHT_DIMENSIONS).min(1.0);
+            MAX_RESIDUAL_WEIGHT * dimension_ratio * dimension_ratio
+        } else {
+            0.0
+        };
+        // The quantiles are filled in below, once the terms are known.
         let mut fitted = Self {
             bulk,
             residual_weight,
-            least_ratio: 0.0,
-            usual_spacing: 0.0,
-            median_to_bulk: 0.0,
+            min_residual_ratio: 0.0,
+            reference_spacing: 0.0,
+            median_bulk_distance: 0.0,
             clumps: None,
-            is_wide,
+            is_high_dimensional,
         };
 
         let terms = fitted.terms(class)?;
-        let positive_quantile = |term: fn(&Terms) -> f64, share| {
-            quantile_of(terms.iter().map(term).filter(|value| value.is_normal()), share, control)
+        let positive_quantile = |term: fn(&Terms) -> f64, probability| {
+            quantile_of(terms.iter().map(term).filter(|value| value.is_normal()), probability, control)
         };
-        // A single node has no spread, so its largest coordinate stands in for the unit of length.
-        let size = || {
-            let largest =
-                (0..matrix.columns()).map(|column| matrix.get(nodes.rows[0], column).abs()).fold(0.0, f64::max);
-            if largest.is_normal() { largest } else { 1.0 }
-        };
-        fitted.median_to_bulk = positive_quantile(|terms| terms.to_bulk, 0.5)?.unwrap_or_else(size);
-        fitted.least_ratio = positive_quantile(|terms| terms.residual / terms.to_bulk, 0.1)?.unwrap_or(0.0);
-        fitted.usual_spacing = quantile_of(terms.iter().map(|terms| terms.spacing), 0.75, control)?.unwrap_or(0.0);
-        let mut logs =
-            terms.par_iter().with_min_len(4096).map(|&terms| fitted.combine(terms)).par_collect_in(control)?;
+        fitted.median_bulk_distance = positive_quantile(|terms| terms.bulk_distance, 0.5)?
+            .unwrap_or_else(|| fallback_length(matrix, nodes.rows[0]));
+        fitted.min_residual_ratio =
+            positive_quantile(|terms| terms.residual / terms.bulk_distance, MIN_RATIO_QUANTILE)?.unwrap_or(0.0);
+        fitted.reference_spacing =
+            quantile_of(terms.iter().map(|terms| terms.spacing), SPACING_QUANTILE, control)?.unwrap_or(0.0);
+
+        let combined = terms.par_iter().with_min_len(MIN_TASK_SIZE).map(|&terms| fitted.combine(terms));
+        let mut log_remoteness = combined.par_collect_in(control)?;
         if residual_weight > 0.0 {
-            let clumps = RemoteClumps::fit(fitted.floored_to_bulk(&terms, control)?, &logs, control)?;
-            clumps.raise(class, &clumps.to_bulk, &mut logs);
+            let clumps = RemoteClumps::fit(fitted.floored_bulk_distances(&terms, control)?, &log_remoteness, control)?;
+            clumps.raise(class, &clumps.bulk_distances, &mut log_remoteness);
             fitted.clumps = Some(clumps);
         }
-        Ok((fitted, logs))
+        Ok((fitted, log_remoteness))
     }
 
-    fn floored_to_bulk(&self, terms: &[Terms], control: &Control) -> Result<Buffer<f64>> {
-        terms.iter().map(|terms| terms.to_bulk.max(self.least())).collect_in(control)
-    }
-
+    /// Measures B(x), s(x) and R(x) for each query.
     fn terms(&self, queries: Queries) -> Result<Buffer<Terms>> {
         let Queries { nodes, stored, .. } = queries;
         let matrix = queries.coordinates.scaled;
+        let class_points = nodes.within(stored.scaled);
         queries.in_batches(|rows, nearest, terms: &mut [Terms]| {
-            let floors: Vec<f64> = nearest.iter().map(|near| near.first().map_or(0.0, |link| link.0.sqrt())).collect();
-            for (at, to_bulk) in self.bulk.distances(matrix, rows, &floors).into_iter().enumerate() {
-                terms[at] = Terms { to_bulk, spacing: nearest[at].spacing(nodes), residual: 0.0 };
-                if self.residual_weight > 0.0 {
-                    terms[at].residual =
-                        residual(matrix, rows[at], nodes.within(stored.scaled), &nearest[at].links, RIDGE);
-                }
+            let floors: Vec<f64> = nearest.iter().map(NearestNodes::first_distance).collect();
+            for (index, bulk_distance) in self.bulk.distances(matrix, rows, &floors).into_iter().enumerate() {
+                let residual = if self.residual_weight > 0.0 {
+                    residual(matrix, rows[index], class_points, &nearest[index].neighbors, RESIDUAL_RIDGE)
+                } else {
+                    0.0
+                };
+                terms[index] = Terms { bulk_distance, spacing: nearest[index].spacing(nodes), residual };
             }
             Ok(())
         })
     }
 
-    /// The floor for the distance from the bulk, which would be 0 where all of the bulk is copies of one point.
-    fn least(&self) -> f64 {
-        self.median_to_bulk / 100.0
+    /// The minimum of B′(x).
+    fn min_bulk_distance(&self) -> f64 {
+        self.median_bulk_distance / BULK_FLOOR_DIVISOR
     }
 
+    /// B′(x) for each point.
+    fn floored_bulk_distances(&self, terms: &[Terms], control: &Control) -> Result<Buffer<f64>> {
+        terms.iter().map(|terms| terms.bulk_distance.max(self.min_bulk_distance())).collect_in(control)
+    }
+
+    /// A(x), by the formulas at the top of this file.
     fn combine(&self, terms: Terms) -> f64 {
-        let to_bulk = terms.to_bulk.max(self.least()).min(f64::MAX);
-        let isolated_from = ISOLATED * self.usual_spacing;
-        let excess = if isolated_from > 0.0 { terms.spacing / isolated_from } else { 0.0 };
-        let isolation = (excess * excess.sqrt() - 1.0).clamp(0.0, MAX_ISOLATION);
-        let residual_ratio = (terms.residual / to_bulk).max(self.least_ratio);
-        ((to_bulk + isolation * self.median_to_bulk) * (1.0 + self.residual_weight * residual_ratio)).ln()
+        let bulk_distance = terms.bulk_distance.max(self.min_bulk_distance()).min(f64::MAX);
+        let spacing_threshold = ISOLATION_THRESHOLD * self.reference_spacing;
+        let spacing_ratio = if spacing_threshold > 0.0 { terms.spacing / spacing_threshold } else { 0.0 };
+        let isolation = (spacing_ratio * spacing_ratio.sqrt() - 1.0).clamp(0.0, MAX_ISOLATION);
+        let residual_ratio = (terms.residual / bulk_distance).max(self.min_residual_ratio);
+        ((bulk_distance + isolation * self.median_bulk_distance) * (1.0 + self.residual_weight * residual_ratio)).ln()
     }
 }
 
 impl Remoteness for VectorRemoteness {
-    fn of_new(&self, queries: Queries) -> Result<Buffer<f64>> {
+    fn of_new_points(&self, queries: Queries) -> Result<Buffer<f64>> {
         let terms = self.terms(queries)?;
-        let mut logs = terms.iter().map(|&terms| self.combine(terms)).collect_in(queries.control)?;
+        let mut log_remoteness = terms.iter().map(|&terms| self.combine(terms)).collect_in(queries.control)?;
         if let Some(clumps) = &self.clumps {
-            clumps.raise(queries, &self.floored_to_bulk(&terms, queries.control)?, &mut logs);
+            clumps.raise(queries, &self.floored_bulk_distances(&terms, queries.control)?, &mut log_remoteness);
         }
-        Ok(logs)
+        Ok(log_remoteness)
+    }
+
+    /// Returns ln B(x), with the minimum of B′ as floor(x).
+    fn of_non_members(&self, points: Subset, _: &Control) -> Result<Vec<f64>> {
+        let floors = vec![self.min_bulk_distance(); points.len()];
+        Ok(self.bulk.distances(points.matrix, points.rows, &floors).into_iter().map(f64::ln).collect())
     }
 
     fn tail_model(&self) -> TailModel {
-        if self.is_wide { TailModel::SkewedNormal } else { TailModel::PowerLaw { spread: None } }
-    }
-
-    fn of_non_members(&self, points: Subset, _: &Control) -> Result<Vec<f64>> {
-        let distances = self.bulk.distances(points.matrix, points.rows, &vec![self.least(); points.len()]);
-        Ok(distances.into_iter().map(f64::ln).collect())
+        if self.is_high_dimensional { TailModel::SkewedNormal } else { TailModel::PowerLaw { spread: None } }
     }
 }
 
-/// The distance from `row` of `matrix` to the affine hull of its `neighbors` among `points`. In an embedding, an odd
-/// item is often no farther from the rest than a usual one, but differs in a direction of its own. `ridge` penalises
-/// large weights on the neighbours: near 0 the whole hull counts, and a large one leaves only their mean.
-pub fn residual(matrix: &Matrix, row: u32, points: Subset, neighbors: &[(f64, u32)], ridge: f64) -> f64 {
-    let count = neighbors.len();
-    let width = matrix.columns();
-    let unit = (neighbors.iter().map(|link| link.0).sum::<f64>() / count as f64).sqrt();
-    if count == 0 || unit < 1e-150 {
-        return 0.0;
-    }
-    let from = matrix.row(row);
-    let mut steps = vec![0.0; count * width];
-    let mut gram = vec![0.0; count * count];
-    with_values!(points.matrix.values(), values => vectorized!(simd::best(), {
-        for (step, link) in steps.chunks_exact_mut(width).zip(neighbors) {
-            let to = points.row_of(link.1);
-            write_step(&from, &values[points.matrix.span(to)], points.matrix.factor(to), unit.recip(), step);
-        }
-    }));
-    vectorized!(simd::best(), {
-        for (i, one) in steps.chunks_exact(width).enumerate() {
-            for (j, other) in steps.chunks_exact(width).enumerate().take(i) {
-                gram[i * count + j] = f64::from(dot(one, other));
-            }
-            gram[i * count + i] = neighbors[i].0 / (unit * unit) + ridge;
-        }
-    });
-    // With weights that sum to 1, the least wᵀ G w is 1 / |L⁻¹ 1|², where G = L Lᵀ.
-    let solved = Cholesky::new(gram, ridge / 2.0).forward(vec![1.0; count]);
-    unit / solved.iter().map(|value| value * value).sum::<f64>().sqrt()
-}
-
-#[inline(always)]
-fn write_step<T: Scalar>(from: &[f64], to: &[T], factor: f64, scale: f64, step: &mut [f32]) {
-    for ((step, from), &to) in step.iter_mut().zip(from).zip(to) {
-        *step = ((to.into() * factor - from) * scale) as f32;
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::linalg::Values;
-
-    #[test]
-    fn it_is_the_height_above_the_plane_of_three_points() {
-        let points = vec![0.0, 0.0, 0.0, 2.0, 0.0, 0.0, 0.0, 2.0, 0.0, 3.0, 3.0, 0.5];
-        let matrix = Matrix::new(Values::Double(Buffer::unleased(points).into()), 3).unwrap();
-        let points = Subset { matrix: &matrix, rows: &[0, 1, 2] };
-        let neighbors = [(10.25, 1), (10.25, 2), (18.25, 0)];
-        assert!((residual(&matrix, 3, points, &neighbors, 1e-7) - 0.5).abs() < 1e-3);
-    }
+/// The substitute for Q_0.5(B) in a class that is a single node, and so has no spread: the largest absolute coordinate of
+/// its `row`, or 1 at the origin.
+fn fallback_length(matrix: &Matrix, row: u32) -> f64 {
+    let largest = (0..matrix.columns()).map(|column| matrix.get(row, column).abs()).fold(0.0, f64::max);
+    if largest.is_normal() { largest } else { 1.0 }
 }

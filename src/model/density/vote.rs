@@ -1,8 +1,26 @@
-//! The evidence that other classes give: a point whose neighbours carry other labels is foreign to its own class.
+//! The vote of other classes: a point whose surroundings carry other labels is foreign to its own class, and gets a penalty
+//! on its log remoteness.
 //!
-//! A search among all points would cost several times as much as those within the classes. So the neighbours are
-//! drawn from a sample of *voters*, on the leading principal axes.
+//! A search among all points would cost several times as much as the searches within the classes. So the surroundings are
+//! taken from a sample of *voters*. Distances are measured among the vectors or a table's scaled points, after a projection
+//! on the voters' leading principal axes if D > `MAX_AXES`.
+//!
+//! The *support* u(x) is the fraction of the voters near x that are in the class of x ([`Voters::support`]). With quantiles
+//! over the nodes of the class:
+//!
+//! ```text
+//! chance      = the fraction of all voters that are in the class
+//! reliability = clamp(RELIABILITY_SLOPE · (Q_0.5(u) − chance) / (1 − chance) − RELIABILITY_OFFSET, 0, 1)
+//! weight      = PENALTY_WEIGHT · reliability · (Q_SPREAD_QUANTILE(L₀) − Q_0.5(L₀))
+//! expected    = SUPPORT_THRESHOLD · Q_0.5(u)
+//! penalty(x)  = weight · max(0, ln((expected + SUPPORT_OFFSET) / (u(x) + SUPPORT_OFFSET)))
+//! L(x)        = L₀(x) + penalty(x)
+//! ```
+//!
+//! The reliability corrects the agreement for chance, as Cohen's kappa does. It is 0 where the labels are unrelated to
+//! location, and the vote would only be noise.
 
+use std::iter::repeat_n;
 use std::sync::Arc;
 
 use crate::graph::Nodes;
@@ -13,109 +31,171 @@ use crate::prelude::*;
 use crate::util::sampling::{draw, median, quantile};
 use crate::util::simd;
 
+/// The maximum number of voters from all classes together. Hand-set, to bound the time for each point.
 const MAX_VOTERS: usize = 2048;
-/// A class with fewer voters than this has none, since its own points could not find enough of them.
-const MIN_VOTERS: usize = 16;
-const AXES: usize = 32;
-/// The voters are dealt into 16 groups, and a point asks all that are as near as the nearest of this many groups. That
-/// makes about 15, without a sort.
-const GROUPS_ASKED: usize = 10;
-/// Added to a support, so that one of 0 has a logarithm.
-const MIN_SUPPORT: f64 = 0.02;
-/// A support above this share of the class's median is no evidence, so that the vote leaves the deep end alone.
-const ORDINARY_SUPPORT: f64 = 0.8;
-/// What a support e times too low adds to log remoteness, in gaps between that one's median and upper quartile.
-const WEIGHT: f64 = 3.5;
-const BATCH: usize = 192;
+/// A class with fewer nodes gives no voters, since its points could not find enough voters of their own class. Hand-set, just
+/// above the 15 or so voters that are near a point.
+const MIN_VOTERS_PER_CLASS: usize = 16;
+/// The seed of the sample of voters. Hand-set; any value would do.
+const SAMPLE_SEED: u64 = 11;
+/// The maximum number of dimensions in which distances to voters are measured. Hand-set, to bound the time for each point.
+const MAX_AXES: usize = 32;
+/// The radius ρ in u(x) reaches the nearest voter of this many of the 16 groups. Hand-set; it takes in about 15 voters.
+const GROUPS_WITHIN_RADIUS: usize = 10;
+/// In u(x), a voter whose squared distance is at most this fraction of ρ² counts as x itself, and does not vote. Hand-set,
+/// to exceed the rounding error of `f32`.
+const SAME_POINT_FRACTION: f32 = 1e-3;
 
+/// Added to both supports in penalty(x), so that a support of 0 has a finite logarithm. Hand-set.
+const SUPPORT_OFFSET: f64 = 0.02;
+/// Only a support below this fraction of the class's median is penalised, so the order of typical points is kept. Hand-set.
+const SUPPORT_THRESHOLD: f64 = 0.8;
+/// The factor in `weight`: the number of spreads of L₀ that a support e times too low adds. Hand-set.
+const PENALTY_WEIGHT: f64 = 3.5;
+/// The upper quantile of the spread of L₀ in `weight`. Hand-set.
+const SPREAD_QUANTILE: f64 = 0.75;
+/// The slope of `reliability`. Hand-set.
+const RELIABILITY_SLOPE: f64 = 3.0;
+/// The offset of `reliability`, which then rises from 0 at a kappa of 0.1 to 1 at about 0.43. Hand-set.
+const RELIABILITY_OFFSET: f64 = 0.3;
+
+/// The number of points that one parallel task compares with the voters. Speed only.
+const BATCH_SIZE: usize = 192;
+
+/// A sample of the nodes of all classes.
 pub struct Voters {
     projection: Projection,
+    /// The projected voters, packed for a matrix product.
     panel: Panel,
+    /// The class of each voter.
     classes: Vec<u32>,
 }
 
 impl Voters {
-    /// Every class gets equally many, as far as it has them. `None` unless two classes get any.
-    pub fn choose(matrix: &Matrix, nodes: &[Arc<Nodes>], control: &Control) -> Result<Option<Self>> {
-        let voting = || nodes.iter().zip(0u32..).filter(|(nodes, _)| nodes.len() >= MIN_VOTERS);
-        let each = MAX_VOTERS / voting().count().max(1);
-        if voting().count() < 2 || each < MIN_VOTERS {
+    /// Draws ⌊`MAX_VOTERS` / c⌋ nodes from each of the c classes that are large enough, or all nodes of a class that has
+    /// fewer. Voters are numbered by class, and within a class in node order.
+    ///
+    /// Returns `None`, so that there is no vote, if c < 2 or a class's quota would be below `MIN_VOTERS_PER_CLASS`.
+    pub fn sample(matrix: &Matrix, nodes: &[Arc<Nodes>], control: &Control) -> Result<Option<Self>> {
+        let voting: Vec<usize> = (0..nodes.len()).filter(|&class| nodes[class].len() >= MIN_VOTERS_PER_CLASS).collect();
+        let quota = MAX_VOTERS / voting.len().max(1);
+        if voting.len() < 2 || quota < MIN_VOTERS_PER_CLASS {
             return Ok(None);
         }
-        let of_class = |(nodes, class): (&Arc<Nodes>, u32)| {
-            nodes.within(matrix).rows_of(&draw(nodes.len(), each, 11)).into_iter().zip(std::iter::repeat(class))
-        };
-        let (rows, classes): (Vec<u32>, Vec<u32>) = voting().flat_map(of_class).unzip();
+        let mut rows = Vec::new();
+        let mut classes = Vec::new();
+        for class in voting {
+            let sample = draw(nodes[class].len(), quota, SAMPLE_SEED);
+            rows.extend(nodes[class].within(matrix).rows_of(&sample));
+            classes.extend(repeat_n(class as u32, sample.len()));
+        }
         let voters = Subset { matrix, rows: &rows };
-        let projection = Projection::fit(voters, AXES, control)?;
-        let points = projection.apply(voters, control)?;
+        let projection = Projection::fit(voters, MAX_AXES, control)?;
+        let projected = projection.apply(voters, control)?;
         let mut panel = Panel::empty(control);
         panel.refill(rows.len(), projection.width, |voter, out| {
-            out.copy_from_slice(&points[voter * projection.width..][..projection.width]);
+            out.copy_from_slice(&projected[voter * projection.width..][..projection.width]);
             dot(out, out)
         })?;
         Ok(Some(Self { projection, panel, classes }))
     }
 
-    /// For each of `points`, the share of the voters near it that are in `class`.
+    /// Returns u(x) for each of the `points`, taken as members of `class`.
     pub fn supports(&self, points: Subset, class: usize, control: &Control) -> Result<Buffer<f64>> {
         let mut supports = Buffer::filled(0.0, points.len(), control)?;
-        supports.par_chunks_mut(BATCH).zip(points.rows.par_chunks(BATCH)).try_for_each(|(supports, rows)| {
+        let batches = supports.par_chunks_mut(BATCH_SIZE).zip(points.rows.par_chunks(BATCH_SIZE));
+        batches.try_for_each(|(supports, rows)| {
             let projected = self.projection.apply(points.with_rows(rows), control)?;
             let rows: Vec<&[f32]> = projected.chunks_exact(self.projection.width).collect();
             self.panel.score(
                 simd::best(),
                 &rows,
                 #[inline(always)]
-                |at, scores| supports[at] = self.support(scores, dot(rows[at], rows[at]), class as u32),
+                |index, scores| supports[index] = self.support(scores, dot(rows[index], rows[index]), class as u32),
             );
             control.check()
         })?;
         Ok(supports)
     }
 
-    /// A score plus the point's `length2` is its squared distance to a voter.
+    /// The support of one point x. Voter i is in group i mod 16, which is its SIMD lane, and so the near voters are found
+    /// without a sort.
+    ///
+    /// ```text
+    /// ρ    = the GROUPS_WITHIN_RADIUS-th smallest of the 16 groups' minimum distances to x
+    /// near = the voters y with SAME_POINT_FRACTION · ρ² < ‖x − y‖² ≤ ρ²
+    /// u(x) = the fraction of the near voters that are in the class, or 1 if there is none
+    /// ```
+    ///
+    /// `scores` has ‖x − y‖² − ‖x‖² for each voter y, and `norm2` is ‖x‖².
     #[inline(always)]
-    fn support(&self, scores: &[f32], length2: f32, class: u32) -> f64 {
-        let limit = limit_passing(scores, GROUPS_ASKED);
-        let mut own = 0u32;
-        let mut all = 0u32;
-        each_at_most(scores, limit, |voter, score| {
-            // A voter does not vote on itself.
-            let counts = score + length2 > 1e-3 * (limit + length2);
-            own += u32::from(counts && self.classes.get(voter) == Some(&class));
-            all += u32::from(counts);
+    fn support(&self, scores: &[f32], norm2: f32, class: u32) -> f64 {
+        let max_score = limit_passing(scores, GROUPS_WITHIN_RADIUS);
+        let mut agreeing = 0u32;
+        let mut total = 0u32;
+        each_at_most(scores, max_score, |voter, score| {
+            let is_other_point = score + norm2 > SAME_POINT_FRACTION * (max_score + norm2);
+            agreeing += u32::from(is_other_point && self.classes.get(voter) == Some(&class));
+            total += u32::from(is_other_point);
         });
-        if all == 0 { 1.0 } else { f64::from(own) / f64::from(all) }
+        if total == 0 { 1.0 } else { f64::from(agreeing) / f64::from(total) }
     }
 
-    fn share_of(&self, class: usize) -> f64 {
-        self.classes.iter().filter(|&&own| own as usize == class).count() as f64 / self.classes.len() as f64
+    /// The fraction of all voters that are in `class`: the support that a point would get by chance.
+    pub fn fraction_in(&self, class: usize) -> f64 {
+        let count = self.classes.iter().filter(|&&voter_class| voter_class as usize == class).count();
+        count as f64 / self.classes.len() as f64
     }
 }
 
-/// Turns a point's support into an addition to its log remoteness, within one class.
+/// The fitted function penalty(x) of one class, by the formulas at the top of this file. The default adds no penalty.
 #[derive(Clone, Copy, Default)]
-pub struct Dissent {
-    ordinary_support: f64,
+pub struct VotePenalty {
+    expected_support: f64,
     weight: f64,
 }
 
-impl Dissent {
-    /// `supports` and `logs` are those of the class's nodes.
-    pub fn fit(voters: &Voters, class: usize, supports: &[f64], logs: &[f64], control: &Control) -> Result<Self> {
-        let usual = median(&mut Buffer::copied(supports, control)?).unwrap_or(0.0);
-        let mut logs = Buffer::copied(logs, control)?;
-        let spread = quantile(&mut logs, 0.75).unwrap_or(0.0) - median(&mut logs).unwrap_or(0.0);
-        // Where labels have nothing to do with position, the vote is noise.
-        let chance = voters.share_of(class);
-        let reliability = (3.0 * (usual - chance) / (1.0 - chance) - 0.3).clamp(0.0, 1.0);
-        Ok(Self { ordinary_support: ORDINARY_SUPPORT * usual, weight: WEIGHT * reliability * spread })
+impl VotePenalty {
+    /// `supports` and `log_remoteness` have u and L₀ for each node of the class.
+    pub fn fit(chance: f64, supports: &[f64], log_remoteness: &[f64], control: &Control) -> Result<Self> {
+        let median_support = median(&mut Buffer::copied(supports, control)?).unwrap_or(0.0);
+        let mut values = Buffer::copied(log_remoteness, control)?;
+        let spread = quantile(&mut values, SPREAD_QUANTILE).unwrap_or(0.0) - median(&mut values).unwrap_or(0.0);
+        let reliability =
+            (RELIABILITY_SLOPE * (median_support - chance) / (1.0 - chance) - RELIABILITY_OFFSET).clamp(0.0, 1.0);
+        Ok(Self { expected_support: SUPPORT_THRESHOLD * median_support, weight: PENALTY_WEIGHT * reliability * spread })
     }
 
-    pub fn add_to(self, logs: &mut [f64], supports: &[f64]) {
-        for (log, support) in logs.iter_mut().zip(supports) {
-            *log += self.weight * ((self.ordinary_support + MIN_SUPPORT) / (support + MIN_SUPPORT)).ln().max(0.0);
+    /// Replaces each point's L₀(x) in `log_remoteness` by L(x).
+    pub fn add_to(self, log_remoteness: &mut [f64], supports: &[f64]) {
+        for (value, support) in log_remoteness.iter_mut().zip(supports) {
+            let shortfall = (self.expected_support + SUPPORT_OFFSET) / (support + SUPPORT_OFFSET);
+            *value += self.weight * shortfall.ln().max(0.0);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The penalties for supports of 1, 0.8 and 0, in a class whose L₀ has a spread of 1.
+    fn penalties(chance: f64, median_support: f64) -> [f64; 3] {
+        let penalty = VotePenalty::fit(chance, &[median_support; 4], &[0.0, 1.0, 2.0, 3.0], &Control::default());
+        let mut penalties = [0.0; 3];
+        penalty.unwrap().add_to(&mut penalties, &[1.0, 0.8, 0.0]);
+        penalties
+    }
+
+    #[test]
+    fn only_a_low_support_is_penalised() {
+        let [full, at_threshold, none] = penalties(0.5, 1.0);
+        assert_eq!([full, at_threshold], [0.0; 2]);
+        assert!((none - 3.5 * 41f64.ln()).abs() < 1e-12);
+    }
+
+    #[test]
+    fn labels_that_agree_only_by_chance_give_no_penalty() {
+        assert_eq!(penalties(0.5, 0.5), [0.0; 3]);
     }
 }

@@ -1,0 +1,132 @@
+//! Splits a cloud's nodes into classes, and finds each node's nearest neighbours N(x) within its class.
+
+use std::sync::Arc;
+
+use super::class::ClassModel;
+use super::space::DensitySpace;
+use crate::graph::Nodes;
+use crate::index::{self, Neighbors, SearchTask};
+use crate::linalg::Subset;
+use crate::model::cloud::Context;
+use crate::model::clusters::{ClusterNodes, lists_within};
+use crate::model::inherit::Inheritance;
+use crate::model::options::{PAPER_K, Summary};
+use crate::prelude::*;
+use crate::table::Labels;
+
+/// The result of searching every class.
+pub struct ClassNeighbors {
+    /// The neighbour lists of each class.
+    pub lists: Vec<Neighbors>,
+    pub summary: Summary,
+}
+
+/// The model of an earlier version of the dataset, whose neighbour lists a search can start from.
+#[derive(Clone, Copy)]
+pub struct PreviousModel<'a> {
+    pub classes: &'a [ClassModel],
+    pub summary: &'a Summary,
+    /// Maps its rows and classes to the current ones.
+    pub inheritance: &'a Inheritance<'a>,
+}
+
+/// Returns the nodes of each class. Without labels, all nodes are one class.
+pub fn nodes_by_label(space: &DensitySpace, labels: &Labels, control: &Control) -> Result<Vec<Arc<Nodes>>> {
+    if labels.class_count() == 0 {
+        return Ok(vec![space.nodes.clone()]);
+    }
+    let nodes_of_class = |class| space.nodes.among(labels.members(class), control).map(Arc::new);
+    (0..labels.class_count()).into_par_iter().map(nodes_of_class).collect()
+}
+
+/// Searches each class separately. The summary has the search method and the intrinsic dimension of the largest class,
+/// and the mean recall over all nodes.
+pub fn search_neighbors(
+    context: Context,
+    space: &DensitySpace,
+    nodes: &[Arc<Nodes>],
+    previous: Option<PreviousModel>,
+) -> Result<ClassNeighbors> {
+    let Context { cloud, options, control } = context;
+    let matrix = space.coordinates().searched;
+    let mut summary = cloud.blank_summary();
+    let k = summary.reduce_k(options.k.unwrap_or(PAPER_K), cloud.len() - 1, "other points");
+    // Reversing makes it the first among classes of equal size.
+    let largest_class = (0..nodes.len()).rev().max_by_key(|&class| nodes[class].len()).unwrap_or(0);
+    let search_class = |class: usize, points: Subset, control: &Control| {
+        let mut task = SearchTask::new(points, options.recall, control);
+        if let Some(previous) = previous
+            && let Some(old_class) = previous.inheritance.old_class(class)
+        {
+            let ClassModel { neighbors, graph, .. } = &previous.classes[old_class];
+            let old = (neighbors, &*graph.nodes, previous.summary);
+            let inherited = previous.inheritance.lists(old, &nodes[class], Some([old_class, class]), control)?;
+            let old_dimension = if class == largest_class { previous.summary.intrinsic_dimension } else { None };
+            task = task.after(Some(inherited), old_dimension);
+        }
+        let dimension = if class == largest_class { Some(task.dimension()?) } else { None };
+        Ok((index::all_neighbors(task, k, options.search)?, dimension))
+    };
+    let points_by_class = nodes.iter().map(|nodes| nodes.within(matrix)).collect();
+    let (results, dimensions): (Vec<_>, Vec<_>) =
+        for_each_class(nodes, points_by_class, Step::Search, control, search_class)?.into_iter().unzip();
+
+    let node_count: usize = nodes.iter().map(|nodes| nodes.len()).sum();
+    let missed: f64 = results.iter().zip(nodes).map(|(result, nodes)| (1.0 - result.recall) * nodes.len() as f64).sum();
+    summary.note_search(&results[largest_class], 1.0 - missed / node_count as f64, options);
+    summary.intrinsic_dimension = dimensions[largest_class].filter(|dimension| dimension.is_finite());
+    Ok(ClassNeighbors { lists: results.into_iter().map(|result| result.neighbors).collect(), summary })
+}
+
+/// Where a node of the whole cloud is found among the clusters.
+#[derive(Clone, Copy, Default)]
+struct ClusterMembership {
+    cluster: u32,
+    /// The node's number within that cluster.
+    node: u32,
+}
+
+/// Derives the neighbour lists of each of the `clusters` from the `neighbors` of the whole cloud.
+pub fn neighbors_within_clusters(
+    space: &DensitySpace,
+    neighbors: &Neighbors,
+    clusters: &[Arc<Nodes>],
+    control: &Control,
+) -> Result<Vec<Neighbors>> {
+    let all = &*space.nodes;
+    let mut memberships = Buffer::filled(ClusterMembership::default(), all.len(), control)?;
+    for (nodes, cluster) in clusters.iter().zip(0..) {
+        for (&row, node) in nodes.rows.iter().zip(0..) {
+            memberships[all.node_of(row)] = ClusterMembership { cluster, node };
+        }
+    }
+    let lists_of_cluster = |(cluster, nodes): (usize, &Arc<Nodes>)| {
+        let number_of = &|node: u32| {
+            let membership = memberships[node as usize];
+            (membership.cluster as usize == cluster).then_some(membership.node)
+        };
+        lists_within(ClusterNodes { own: nodes, all, number_of }, neighbors, space.coordinates().searched, control)
+    };
+    clusters.par_iter().enumerate().map(lists_of_cluster).collect()
+}
+
+/// Runs `work` on each class's index and its entry of `inputs`. A single class reports its own progress; several run in
+/// parallel as one `step`.
+pub fn for_each_class<I: Send, T: Send>(
+    nodes: &[Arc<Nodes>],
+    inputs: Vec<I>,
+    step: Step,
+    control: &Control,
+    work: impl Fn(usize, I, &Control) -> Result<T> + Sync,
+) -> Result<Vec<T>> {
+    if nodes.len() == 1 {
+        return inputs.into_iter().map(|input| work(0, input, control)).collect();
+    }
+    control.begin(step, nodes.iter().map(|nodes| nodes.len()).sum())?;
+    let run_class = |(class, input): (usize, I)| {
+        let result = work(class, input, &control.quiet())?;
+        control.advance(nodes[class].len())?;
+        Ok(result)
+    };
+    inputs.into_par_iter().enumerate().with_max_len(1).map(run_class).collect()
+}
