@@ -1,4 +1,4 @@
-//! The flags that `serve` and `rank` share: how much of the machine a request may use.
+//! The resource limits that the `serve` and `rank` commands share.
 
 use std::num::NonZeroUsize;
 use std::path::Path;
@@ -8,31 +8,35 @@ use sysinfo::System;
 
 use crate::util::limits::Limits;
 
+/// The memory that is assumed if the system does not report how much it has.
+const FALLBACK_MEMORY_BYTES: u64 = 4 << 30;
+
 #[derive(Args)]
 #[command(next_help_heading = "Limits")]
 pub struct LimitFlags {
     /// The number of threads for one ranking [default: all cores]
     #[arg(long, env = "DEPTHRANK_THREADS", value_parser = clap::value_parser!(u16).range(1..=1024))]
     threads: Option<u16>,
-    /// The most memory that all work together may use [default: three quarters of the machine's or the cgroup's]
+    /// The maximum memory for all work combined [default: 75% of the machine's memory or the cgroup limit]
     #[arg(long, env = "DEPTHRANK_MAX_MEMORY_BYTES", value_name = "BYTES")]
     max_memory_bytes: Option<u64>,
-    /// The largest request body, before and after decompression [default: 1 GiB for a server, and for a file the limit on memory]
+    /// The maximum size of a request body, before and after decompression [default: 1 GiB; for `rank`, the memory limit
+    /// if larger]
     #[arg(long, env = "DEPTHRANK_MAX_BODY_BYTES", value_name = "BYTES")]
     max_body_bytes: Option<u64>,
-    /// The most points in one input or dataset
+    /// The maximum number of points in an input or dataset
     #[arg(long, env = "DEPTHRANK_MAX_POINTS", value_name = "N", default_value_t = Limits::DEFAULT.points, value_parser = clap::value_parser!(u64).range(..1 << 31))]
     max_points: u64,
-    /// The most dimensions of a point
+    /// The maximum number of dimensions of a point
     #[arg(long, env = "DEPTHRANK_MAX_DIMENSIONS", value_name = "N", default_value_t = Limits::DEFAULT.dimensions, value_parser = clap::value_parser!(u64).range(..=1 << 21))]
     max_dimensions: u64,
-    /// The largest k that a request may ask for
+    /// The maximum k that a request may use
     #[arg(long, env = "DEPTHRANK_MAX_K", value_name = "N", default_value_t = Limits::DEFAULT.k)]
     max_k: u64,
-    /// The most distinct labels in one input or dataset
+    /// The maximum number of distinct labels in an input or dataset
     #[arg(long, env = "DEPTHRANK_MAX_CLASSES", value_name = "N", default_value_t = Limits::DEFAULT.classes)]
     max_classes: u64,
-    /// The most points listed in one answer
+    /// The maximum number of points listed in one response
     #[arg(long, env = "DEPTHRANK_MAX_ANSWER_POINTS", value_name = "N", default_value_t = Limits::DEFAULT.answer_points)]
     max_answer_points: u64,
 }
@@ -46,9 +50,9 @@ impl LimitFlags {
         self.limits(Limits::DEFAULT.body_bytes.max(self.memory_bytes()))
     }
 
-    fn limits(&self, usual_body_bytes: u64) -> Limits {
+    fn limits(&self, default_body_bytes: u64) -> Limits {
         Limits {
-            body_bytes: self.max_body_bytes.unwrap_or(usual_body_bytes),
+            body_bytes: self.max_body_bytes.unwrap_or(default_body_bytes),
             points: self.max_points,
             dimensions: self.max_dimensions,
             k: self.max_k,
@@ -58,21 +62,23 @@ impl LimitFlags {
     }
 
     pub fn threads(&self) -> usize {
-        self.threads.map_or_else(|| std::thread::available_parallelism().map_or(1, NonZeroUsize::get), usize::from)
+        match self.threads {
+            Some(threads) => threads.into(),
+            None => std::thread::available_parallelism().map_or(1, NonZeroUsize::get),
+        }
     }
 
     pub fn memory_bytes(&self) -> u64 {
         self.max_memory_bytes.unwrap_or_else(|| {
             let mut system = System::new();
             system.refresh_memory();
-            // Assume 4 GiB if the system does not report its memory.
-            let machine = Some(system.total_memory()).filter(|&bytes| bytes > 0).unwrap_or(4 << 30);
+            let machine = if system.total_memory() > 0 { system.total_memory() } else { FALLBACK_MEMORY_BYTES };
             cgroup_limits().into_iter().fold(machine, u64::min) / 4 * 3
         })
     }
 }
 
-/// The memory limits of this process's control group and of those above it, version 1 or 2.
+/// Returns the memory limits of this process's cgroup and its ancestors, under cgroup v1 or v2.
 fn cgroup_limits() -> Vec<u64> {
     let mut limits = Vec::new();
     for line in std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default().lines() {

@@ -1,4 +1,5 @@
-//! Keeps large inputs in mapped files. Their pages take no lease, since the system can drop them at any time.
+//! Memory-maps large inputs. Mapped pages do not count against the memory budget, because the operating system can
+//! evict them at any time.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -11,7 +12,7 @@ use crate::dataset::{Input, Source};
 use crate::prelude::*;
 use crate::util::allocator;
 
-/// A larger file is mapped and not read.
+/// The maximum size of a file that is read into memory. Larger files are mapped.
 const MAX_READ_BYTES: u64 = 256 << 20;
 
 pub fn read_or_map(path: &Path, control: &Control) -> Result<Bytes> {
@@ -25,8 +26,8 @@ pub fn read_or_map(path: &Path, control: &Control) -> Result<Bytes> {
     Ok(Buffer::from_parts(ranking_flags::read(path)?, memory).into_bytes())
 }
 
-/// Numbers that had to be unpacked, as Parquet's are, move to a temporary file if they leave less memory than they take.
-/// If that file cannot be written, they stay where they are.
+/// Moves a decoded feature matrix, such as one read from Parquet, to a mapped temporary file if it is larger than the
+/// remaining memory budget. If that file cannot be written, the matrix stays in memory.
 pub fn spill_if_tight(input: &mut Input, control: &Control) {
     let Source::Features(features) = &mut input.source else { return };
     let spill = |bytes: &[u8]| {
@@ -41,6 +42,6 @@ pub fn spill_if_tight(input: &mut Input, control: &Control) {
 
 #[allow(unsafe_code, reason = "there is no safe way to map a file")]
 fn map(file: &File) -> io::Result<Bytes> {
-    // SAFETY: this holds while no other program changes the file, which docs/input.md asks for.
+    // SAFETY: the mapping is valid as long as no other process changes the file, which docs/input.md requires.
     unsafe { memmap2::Mmap::map(file) }.map(Bytes::from_owner)
 }

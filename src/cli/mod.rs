@@ -1,4 +1,4 @@
-//! The command line.
+//! The command-line interface.
 
 mod input;
 mod limits;
@@ -14,11 +14,11 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
-use output::printed;
+use output::ignore_broken_pipe;
 
 use crate::util::error::if_built;
 
-/// Ranks points from typical to outlying. Without a command, it serves HTTP.
+/// Ranks points from typical to outlying. Without a command, it runs the HTTP server.
 #[derive(Parser)]
 #[command(version, args_conflicts_with_subcommands = true, max_term_width = 110)]
 struct Arguments {
@@ -31,7 +31,7 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Serve HTTP
+    /// Run the HTTP server
     #[cfg(feature = "server")]
     Serve(serve::Serve),
     /// Rank the points in a file, without a server
@@ -39,7 +39,7 @@ enum Command {
     /// Print the OpenAPI 3.1 document
     #[cfg(feature = "server")]
     Openapi,
-    /// Exit with 0 if the local server is ready
+    /// Exit with status 0 if the local server is ready
     #[cfg(feature = "server")]
     Healthcheck(serve::Address),
 }
@@ -54,7 +54,7 @@ pub fn main() -> ExitCode {
         #[cfg(feature = "server")]
         Some(Command::Serve(serve)) => serve.run(),
         #[cfg(feature = "server")]
-        Some(Command::Openapi) => printed(io::stdout().write_all(crate::http::document().as_bytes())),
+        Some(Command::Openapi) => ignore_broken_pipe(io::stdout().write_all(crate::http::document().as_bytes())),
         #[cfg(feature = "server")]
         Some(Command::Healthcheck(address)) => address.check_health(),
         None => if_built!("server", arguments.serve.run()),

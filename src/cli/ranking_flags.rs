@@ -1,4 +1,4 @@
-//! The fields of `/v1/rank` as flags.
+//! Exposes the fields of `/v1/rank` as command-line flags.
 
 use std::ffi::{OsStr, OsString};
 use std::path::Path;
@@ -8,9 +8,12 @@ use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches};
 use crate::prelude::*;
 use crate::request::{FOR_TABLES, Kind, POINTS, Parameter, Params, RankRequest};
 
-pub struct RankingFlags(Vec<(&'static Parameter, String)>);
+pub struct RankingFlags {
+    /// Each flag that was given, with its value.
+    given: Vec<(&'static Parameter, String)>,
+}
 
-/// Every field but `points`, which come from the file.
+/// Returns every field except `points`, which comes from the input file.
 fn flags() -> impl Iterator<Item = &'static Parameter> {
     RankRequest::FIELDS.iter().filter(|parameter| parameter.name != POINTS.name)
 }
@@ -22,13 +25,13 @@ fn flag_name(parameter: &Parameter) -> String {
 impl RankingFlags {
     pub fn params(self) -> Result<Params> {
         let mut params = Params::new(RankRequest::FIELDS);
-        for (parameter, value) in self.0 {
-            // An array is given as JSON, as numbers with commas, or as the path of a file.
+        for (parameter, value) in self.given {
+            // An array may be given as JSON, as comma-separated numbers, or as the path of a file.
             let is_numbers = value.split(',').all(|number| number.trim().parse::<f64>().is_ok());
             let is_literal = value.starts_with(['[', '{']) || is_numbers;
             let is_inline = parameter.kind.is_scalar() || is_literal && !Path::new(&value).exists();
             let content = if is_inline { value.into_bytes() } else { read(Path::new(&value))? };
-            params.add_loose(parameter.name, content.into())?;
+            params.add_untyped(parameter.name, content.into())?;
         }
         Ok(params)
     }
@@ -39,14 +42,15 @@ pub fn read(path: &Path) -> Result<Vec<u8>> {
         .map_err(|error| Code::UnreadableBody.because(format!("cannot read {}: {error}", path.display())))
 }
 
-/// Rewords a message about fields, such as `label_column`, into one about flags.
+/// Replaces the field names in a message, such as `label_column`, with the corresponding flags.
 pub fn in_flags(message: &str) -> String {
     flags().fold(message.replace("`missing=skip`", "--missing=skip"), |message, parameter| {
         message.replace(&format!("`{}`", parameter.name), &format!("--{}", flag_name(parameter)))
     })
 }
 
-/// Joins `--header true` into `--header=true`. A flag cannot simply take the next word, which may be the file.
+/// Rewrites `--header true` as `--header=true`. A flag with an optional value cannot simply consume the next argument,
+/// which may be the input file.
 pub fn join_booleans(arguments: impl Iterator<Item = OsString>) -> Vec<OsString> {
     let kind_of = |word: &OsStr| Some(flags().find(|flag| *word == *format!("--{}", flag_name(flag)))?.kind);
     let is_count = |word: &OsString| word.to_str().is_some_and(|word| word.parse::<i64>().is_ok());
@@ -67,6 +71,7 @@ pub fn join_booleans(arguments: impl Iterator<Item = OsString>) -> Vec<OsString>
     joined
 }
 
+/// Applies [`in_flags`] to an error's message.
 pub fn reworded(error: Error) -> Error {
     error.code.because(in_flags(&error.detail))
 }
@@ -76,7 +81,7 @@ impl Args for RankingFlags {
         let flag = |parameter: &'static Parameter| {
             let heading = if parameter.is_among(FOR_TABLES) { "Tables" } else { "Ranking" };
             let flag = Arg::new(parameter.name).long(flag_name(parameter)).allow_negative_numbers(true);
-            let flag = flag.help(in_flags(parameter.about)).help_heading(heading);
+            let flag = flag.help(in_flags(parameter.description)).help_heading(heading);
             match parameter.kind {
                 Kind::Flag => {
                     flag.num_args(0..=1).require_equals(true).default_missing_value("true").value_name("BOOL")
@@ -93,7 +98,7 @@ impl Args for RankingFlags {
                 _ => flag.value_name("FILE|JSON").allow_hyphen_values(true),
             }
         };
-        command.args(flags().map(flag)).args(REFUSED.map(|name| Arg::new(name).long(name).hide(true)))
+        command.args(flags().map(flag)).args(REJECTED_FLAGS.map(|name| Arg::new(name).long(name).hide(true)))
     }
 
     fn augment_args_for_update(command: Command) -> Command {
@@ -101,23 +106,24 @@ impl Args for RankingFlags {
     }
 }
 
-/// These exist only to be refused with the API's explanation.
-const REFUSED: [&str; 2] = ["alpha", "damping"];
+/// Hidden flags that exist only so that using them gives the same explanatory error as in the API.
+const REJECTED_FLAGS: [&str; 2] = ["alpha", "damping"];
 
 impl FromArgMatches for RankingFlags {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
-        for name in REFUSED.into_iter().filter(|name| matches.contains_id(name)) {
+        for name in REJECTED_FLAGS.into_iter().filter(|name| matches.contains_id(name)) {
             let refusal = |error| clap::Error::raw(clap::error::ErrorKind::UnknownArgument, reworded(error));
-            Params::new(RankRequest::FIELDS).add_loose(name, Default::default()).map_err(refusal)?;
+            Params::new(RankRequest::FIELDS).add_untyped(name, Default::default()).map_err(refusal)?;
         }
         let values = |parameter: &'static Parameter| {
             let values = matches.get_many::<String>(parameter.name).unwrap_or_default();
             values.map(move |value| (parameter, value.clone()))
         };
-        Ok(Self(flags().flat_map(values).collect()))
+        Ok(Self { given: flags().flat_map(values).collect() })
     }
 
     fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
-        Self::from_arg_matches(matches).map(|flags| *self = flags)
+        *self = Self::from_arg_matches(matches)?;
+        Ok(())
     }
 }

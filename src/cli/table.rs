@@ -1,4 +1,4 @@
-//! An answer for a person at a terminal.
+//! Formats a ranking as human-readable tables for the terminal.
 
 use std::io::{self, Write};
 
@@ -7,13 +7,21 @@ use crate::prelude::Warning;
 use crate::response::{InputAnswer, Point, RankAnswer, not_shown};
 use crate::table::{Name, SentRows};
 
-/// An answer of more points is summed up or shortened, unless the options say which to list.
-const LONG: usize = 30;
-/// The least number of points that a shortened ranking shows from each end.
-const ENDS: usize = 3;
-/// The most outliers that are shown unasked.
-const OUTLIERS: usize = 10;
+/// The maximum number of points that are listed in full. A larger result is summarized or shortened, unless the options
+/// select which points to list.
+const MAX_FULL_LISTING: usize = 30;
+/// The number of points from each end that shortened rankings show in total, divided equally among the rankings.
+const POINTS_PER_END: usize = 10;
+/// The minimum number of points from each end that a shortened ranking shows.
+const MIN_POINTS_PER_END: usize = 3;
+/// The maximum number of outliers that the summary lists.
+const MAX_OUTLIERS: usize = 10;
+/// The maximum number of column names that are listed for each role.
+const MAX_COLUMN_NAMES: usize = 8;
+/// Cells are padded to at most this width. Longer ones are not truncated.
+const MAX_COLUMN_WIDTH: usize = 60;
 
+/// Returns a warning if options were given whose results the terminal output cannot show.
 pub fn warning(options: &RankOptions, sent: &SentRows) -> Option<Warning> {
     let given = [
         ("order", options.order == Order::Input),
@@ -28,23 +36,27 @@ pub fn warning(options: &RankOptions, sent: &SentRows) -> Option<Warning> {
 
 pub fn write(answer: &RankAnswer, options: &RankOptions, out: impl Write) -> io::Result<()> {
     let out = &mut io::BufWriter::new(out);
-    // Without labels, their column is left out.
+    // If there are no labels, the first column, which holds them, is omitted.
     let first_column = usize::from(answer.rankings.iter().all(|ranking| ranking.label.is_none()));
-    let is_chosen =
-        options.top.or(options.bottom).is_some() || options.offset > 0 || options.min_outlyingness.is_some();
+    let has_selection = has_selection(options);
     write_input(answer, out)?;
-    let is_summary = answer.weighting == "density" && !is_chosen;
+    let is_summary = answer.weighting == "density" && !has_selection;
     if is_summary {
-        write_verdicts(answer, first_column, out)?;
+        write_summary(answer, first_column, out)?;
     }
-    if !is_summary || answer.graph.points <= LONG {
-        write_ranks(answer, is_chosen, first_column, out)?;
+    if !is_summary || answer.graph.points <= MAX_FULL_LISTING {
+        write_ranks(answer, options, first_column, out)?;
     }
     write_analyses(answer, first_column, out)?;
-    if !is_chosen {
+    if !has_selection {
         writeln!(out, "\n--top and --bottom list either end of a ranking, and --output FILE.csv saves all of it.")?;
     }
     out.flush()
+}
+
+/// Whether the options select which points to list.
+fn has_selection(options: &RankOptions) -> bool {
+    options.top.is_some() || options.bottom.is_some() || options.offset > 0 || options.min_outlyingness.is_some()
 }
 
 fn label(label: Option<&Name>) -> String {
@@ -52,17 +64,19 @@ fn label(label: Option<&Name>) -> String {
 }
 
 fn outlyingness(point: &Point) -> String {
-    point
-        .outlyingness
-        .map_or_else(String::new, |value| if value < 1e6 { format!("{value:.2}") } else { format!("{value:.2e}") })
+    match point.outlyingness {
+        None => String::new(),
+        Some(value) if value < 1e6 => format!("{value:.2}"),
+        Some(value) => format!("{value:.2e}"),
+    }
 }
 
 fn reason(point: &Point) -> String {
     point.reasons.map_or_else(String::new, |reasons| printable(&reasons.line))
 }
 
-/// Each class's median, and the outliers that lie farthest out.
-fn write_verdicts(answer: &RankAnswer, first_column: usize, out: &mut impl Write) -> io::Result<()> {
+/// Writes the median of each class, and the most extreme outliers.
+fn write_summary(answer: &RankAnswer, first_column: usize, out: &mut impl Write) -> io::Result<()> {
     let classes = answer.rankings.iter().map(|ranking| {
         let outliers = ranking.outliers.unwrap_or(0).to_string();
         [label(ranking.label), ranking.size.to_string(), printable(&ranking.median.id), outliers]
@@ -74,26 +88,33 @@ fn write_verdicts(answer: &RankAnswer, first_column: usize, out: &mut impl Write
     match count {
         0 => writeln!(out, "\nNone of the {size} rows is an outlier."),
         1 => writeln!(out, "\n1 of the {size} rows is an outlier."),
-        2..=OUTLIERS => writeln!(out, "\n{count} of the {size} rows are outliers."),
-        _ => writeln!(out, "\n{count} of the {size} rows are outliers. These {OUTLIERS} lie farthest out."),
+        2..=MAX_OUTLIERS => writeln!(out, "\n{count} of the {size} rows are outliers."),
+        _ => writeln!(out, "\n{count} of the {size} rows are outliers. These {MAX_OUTLIERS} lie farthest out."),
     }?;
     let mut outliers = Vec::new();
     for ranking in &answer.rankings {
-        let last = ranking.points.iter().rev().take(OUTLIERS);
+        let last = ranking.points.iter().rev().take(MAX_OUTLIERS);
         outliers.extend(last.filter(|point| point.outlier == Some(true)).map(|point| (ranking.label, point)));
     }
-    outliers.sort_by(|a, b| b.1.outlyingness.unwrap_or(0.0).total_cmp(&a.1.outlyingness.unwrap_or(0.0)));
-    let rows = outliers.iter().take(OUTLIERS);
-    let rows = rows.map(|(own, point)| [label(*own), printable(&point.id), outlyingness(point), reason(point)]);
+    let sort_key = |point: &Point| point.outlyingness.unwrap_or(0.0);
+    outliers.sort_by(|(_, a), (_, b)| sort_key(b).total_cmp(&sort_key(a)));
+    let rows = outliers.iter().take(MAX_OUTLIERS);
+    let rows = rows.map(|(class, point)| [label(*class), printable(&point.id), outlyingness(point), reason(point)]);
     write_section(["label", "id", "outlyingness", "reason"], rows.collect(), first_column, out)
 }
 
-fn write_ranks(answer: &RankAnswer, is_chosen: bool, first_column: usize, out: &mut impl Write) -> io::Result<()> {
-    let listed: usize = answer.rankings.iter().map(|ranking| ranking.size).sum();
-    let ends = if !is_chosen && listed > LONG { (LONG / 3 / answer.rankings.len()).max(ENDS) } else { listed };
+fn write_ranks(
+    answer: &RankAnswer,
+    options: &RankOptions,
+    first_column: usize,
+    out: &mut impl Write,
+) -> io::Result<()> {
+    let total: usize = answer.rankings.iter().map(|ranking| ranking.size).sum();
+    let is_shortened = !has_selection(options) && total > MAX_FULL_LISTING;
+    let per_end = if is_shortened { (POINTS_PER_END / answer.rankings.len()).max(MIN_POINTS_PER_END) } else { total };
     let mut rows = Vec::new();
     for ranking in &answer.rankings {
-        let is_shown = |point: &Point| point.rank as usize <= ends || point.rank as usize + ends > ranking.size;
+        let is_shown = |point: &Point| point.rank as usize <= per_end || point.rank as usize + per_end > ranking.size;
         let mut last_rank = 0;
         for point in ranking.points.iter().filter(is_shown) {
             if point.rank > last_rank + 1 {
@@ -146,16 +167,22 @@ fn write_analyses(answer: &RankAnswer, first_column: usize, out: &mut impl Write
     write_section(["distance", "labels", "duplicate ids"], groups.collect(), 0, out)
 }
 
-/// How the file was read, and the graph that was built.
+/// Writes how the input was read and which graph was built.
 fn write_input(answer: &RankAnswer, out: &mut impl Write) -> io::Result<()> {
     if let Some(input) = &answer.input {
         write_columns(input, out)?;
     }
     let graph = &answer.graph;
-    let dimensions = graph.dimensions.filter(|_| answer.input.is_none()).map(|count| format!(" of {count} numbers"));
-    let radius = graph.radius.map(|radius| format!("radius {radius}"));
-    let k_or_radius = graph.k.map(|k| format!("k = {k}")).or(radius).unwrap_or_default();
-    writeln!(out, "{} points{}, {k_or_radius}, {} search.", graph.points, dimensions.unwrap_or_default(), graph.search)
+    write!(out, "{} points", graph.points)?;
+    if let (Some(dimensions), None) = (graph.dimensions, &answer.input) {
+        write!(out, " of {dimensions} numbers")?;
+    }
+    let k_or_radius = match (graph.k, graph.radius) {
+        (Some(k), _) => format!("k = {k}"),
+        (None, Some(radius)) => format!("radius {radius}"),
+        (None, None) => String::new(),
+    };
+    writeln!(out, ", {k_or_radius}, {} search.", graph.search)
 }
 
 fn write_columns(input: &InputAnswer, out: &mut impl Write) -> io::Result<()> {
@@ -176,16 +203,16 @@ fn write_columns(input: &InputAnswer, out: &mut impl Write) -> io::Result<()> {
         ("Left out", &ignored),
     ];
     for (role, names) in roles.into_iter().filter(|(_, names)| !names.is_empty()) {
-        let shown: Vec<String> = names.iter().take(8).map(|&name| printable(&name)).collect();
+        let shown: Vec<String> = names.iter().take(MAX_COLUMN_NAMES).map(|&name| printable(&name)).collect();
         let rest = if names.len() > shown.len() { format!(", … ({} in all)", names.len()) } else { String::new() };
         writeln!(out, "  {role}: {}{rest}", shown.join(", "))?;
     }
     Ok(())
 }
 
-/// Writes nothing if there are no rows, and leaves out the last columns if they are empty.
+/// Writes one table, starting at `first_column`. Trailing empty columns are omitted, and so is a table without rows.
 fn write_section<const N: usize>(
-    head: [&str; N],
+    header: [&str; N],
     rows: Vec<[String; N]>,
     first_column: usize,
     out: &mut impl Write,
@@ -193,25 +220,25 @@ fn write_section<const N: usize>(
     let Some(last_column) = (0..N).rfind(|&column| rows.iter().any(|row| !row[column].is_empty())) else {
         return Ok(());
     };
-    let head = head.map(String::from);
-    let all = || [&head].into_iter().chain(&rows);
-    let width = |column: usize| all().map(|row| row[column].chars().count()).max().unwrap_or(0).min(60);
+    let header = header.map(String::from);
+    let lines = || [&header].into_iter().chain(&rows);
+    let width = |column: usize| lines().map(|row| row[column].chars().count()).max().unwrap_or(0).min(MAX_COLUMN_WIDTH);
     let widths: [usize; N] = std::array::from_fn(width);
     writeln!(out)?;
-    for row in all() {
-        // Reasons are sentences, and start at the left.
+    for row in lines() {
+        // Reasons are sentences, so they are left-aligned. All other columns are right-aligned.
         let aligned =
-            |column: usize| format!("{:>1$}", row[column], if head[column] == "reason" { 0 } else { widths[column] });
+            |column: usize| format!("{:>1$}", row[column], if header[column] == "reason" { 0 } else { widths[column] });
         writeln!(out, "{}", (first_column..=last_column).map(aligned).collect::<Vec<_>>().join("  ").trim_end())?;
     }
     Ok(())
 }
 
-/// Control characters are spelled out, so that an id cannot drive the terminal.
+/// Escapes control characters, so that an id or a label cannot send commands to the terminal.
 fn printable(name: &impl ToString) -> String {
-    let spell = |character: char| match character {
+    let escape = |character: char| match character {
         '"' | '\'' | '\\' => character.to_string(),
         _ => character.escape_debug().to_string(),
     };
-    name.to_string().chars().map(spell).collect()
+    name.to_string().chars().map(escape).collect()
 }

@@ -1,26 +1,73 @@
-//! Content negotiation (RFC 9110).
+//! Content negotiation by the `Accept` and `Accept-Encoding` headers (RFC 9110, section 12).
 
-use axum::http::{HeaderMap, HeaderName};
+use std::cmp::Reverse;
 
-/// The offer with the highest q-value in the header `name`. Each offer takes the q-value of the most specific entry
-/// that covers it. Ties go to the more specific entry, then to the earlier entry, then to the earlier offer.
-pub fn preferred(headers: &HeaderMap, name: HeaderName, offers: &[&'static str]) -> Option<&'static str> {
+use axum::http::{HeaderMap, HeaderName, header};
+use data_url::mime::Mime;
+
+use crate::request::{parse_media_type, parse_token_with_parameters};
+
+/// How strongly the client prefers a media type. The fields are compared in order, and the greater value wins.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Preference {
+    quality: u32,
+    specificity: Specificity,
+    /// The index of the matching range in the header. An earlier range wins a tie.
+    index: Reverse<usize>,
+}
+
+/// The three kinds of media range: `*/*`, `text/*` and `text/csv`.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Specificity {
+    AnyType,
+    AnySubtype,
+    Exact,
+}
+
+/// Returns the offered media type that the client prefers, or `None` if it accepts none. The earlier offer wins a tie.
+pub fn preferred_media_type(headers: &HeaderMap, offers: &[&'static str]) -> Option<&'static str> {
+    let ranges: Vec<Mime> = list_items(headers, header::ACCEPT).filter_map(parse_media_type).collect();
+    let acceptable = offers.iter().filter_map(|&offer| Some((offer, preference_for(offer, &ranges)?)));
+    acceptable.min_by_key(|&(_, preference)| Reverse(preference)).map(|(offer, _)| offer)
+}
+
+/// Whether the client lists gzip with a nonzero quality. A wildcard does not count.
+pub fn accepts_gzip(headers: &HeaderMap) -> bool {
+    let mut codings = list_items(headers, header::ACCEPT_ENCODING).filter_map(parse_token_with_parameters);
+    codings.find(|coding| coding.subtype == "gzip").is_some_and(|gzip| quality(&gzip) > 0)
+}
+
+fn list_items(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &str> {
     let values = headers.get_all(name).into_iter().filter_map(|value| value.to_str().ok());
-    let entries = values.flat_map(|value| value.split(','));
-    let entries: Vec<String> = entries.map(|entry| entry.replace([' ', '\t'], "").to_ascii_lowercase()).collect();
-    let merit = |offer: &str| {
-        let covering = entries.iter().enumerate().filter_map(|(at, entry)| {
-            let mut pieces = entry.split(';');
-            let specificity = match pieces.next()? {
-                range if range == offer => 2,
-                "*/*" if offer.contains('/') => 0,
-                range => range.strip_suffix("/*").filter(|kind| offer.split('/').next() == Some(kind)).map(|_| 1)?,
-            };
-            let weight = pieces.find_map(|piece| piece.strip_prefix("q=")?.parse().ok()).unwrap_or(1.0f32);
-            Some(((weight.clamp(0.0, 1.0) * 1000.0) as u32, specificity, std::cmp::Reverse(at)))
-        });
-        covering.max_by_key(|&(_, specificity, order)| (specificity, order)).filter(|&(weight, ..)| weight > 0)
-    };
-    let acceptable = offers.iter().rev().filter_map(|&offer| Some((merit(offer)?, offer)));
-    acceptable.max_by_key(|&(merit, _)| merit).map(|(_, offer)| offer)
+    values.flat_map(|value| value.split(','))
+}
+
+/// An offer takes the quality of the most specific range that matches it. Parameters other than `q` are ignored, so
+/// `text/csv; charset=utf-8` asks for CSV.
+fn preference_for(offer: &str, ranges: &[Mime]) -> Option<Preference> {
+    let offer = parse_media_type(offer)?;
+    let matching = ranges.iter().enumerate().filter_map(|(index, range)| {
+        Some(Preference { quality: quality(range), specificity: specificity(range, &offer)?, index: Reverse(index) })
+    });
+    let most_specific = matching.max_by_key(|preference| (preference.specificity, preference.index));
+    most_specific.filter(|preference| preference.quality > 0)
+}
+
+/// Returns `None` if the range does not match the offer.
+fn specificity(range: &Mime, offer: &Mime) -> Option<Specificity> {
+    if range.matches(&offer.type_, &offer.subtype) {
+        Some(Specificity::Exact)
+    } else if range.matches(&offer.type_, "*") {
+        Some(Specificity::AnySubtype)
+    } else if range.matches("*", "*") {
+        Some(Specificity::AnyType)
+    } else {
+        None
+    }
+}
+
+/// The `q` parameter in thousandths. It defaults to 1.
+fn quality(item: &Mime) -> u32 {
+    let q: f32 = item.get_parameter("q").and_then(|q| q.parse().ok()).unwrap_or(1.0);
+    (q.clamp(0.0, 1.0) * 1000.0) as u32
 }

@@ -1,4 +1,4 @@
-//! What every /v1 route shares: admission, the deadline, and the form of the answer.
+//! The steps that all /v1 routes share: admission, the deadline, and the encoding of the response.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,14 +6,14 @@ use std::time::Duration;
 use axum::body::{Body, HttpBody};
 use axum::extract::Request;
 use axum::http::request::Parts;
-use axum::http::{HeaderValue, Method, StatusCode, header};
+use axum::http::{HeaderValue, Method, StatusCode};
 use axum::response::{IntoResponse, Response};
 use tokio::time::{Instant, timeout_at};
 use tracing::Instrument;
 
-use super::accept::preferred;
+use super::accept::{accepts_gzip, preferred_media_type};
 use super::app::App;
-use super::events::{EVENTS, FutureReply, events};
+use super::events::{EVENT_STREAM, FutureReply, event_stream};
 use super::observe::Observation;
 use super::{problem, upload};
 use crate::prelude::*;
@@ -26,9 +26,10 @@ pub const CSV: &str = Media::Csv.media_type();
 pub const IDEMPOTENCY_KEY: &str = "idempotency-key";
 pub const WARNINGS: &str = "depthrank-warnings";
 pub const SERVER_TIMING: &str = "server-timing";
+const MAX_IDEMPOTENCY_KEY_BYTES: usize = 128;
 
-/// Admits a request, receives its body, and answers with what `work` makes of it. When the caller leaves, this future is
-/// dropped, and the work stops.
+/// Admits a request, receives its body, runs `work` on it and builds the response. If the client disconnects, this
+/// future is dropped, which cancels the work.
 pub async fn exchange<F: FutureReply>(
     app: Arc<App>,
     request: Request,
@@ -38,31 +39,32 @@ pub async fn exchange<F: FutureReply>(
     app.check_running()?;
     let (head, body) = request.into_parts();
     let params = Params::from_query(accepted, head.uri.query().unwrap_or(""))?;
-    let (packaging, compression) = upload::declared(&head.headers)?;
-    let offers = [&Media::ALL.map(Media::media_type)[..], &[EVENTS]].concat();
-    let media_type = preferred(&head.headers, header::ACCEPT, &offers).unwrap_or(JSON);
-    let conditions = conditions(&head)?;
-    // A stream's status is sent before the work, so it cannot be 204, 304 or 412.
-    let streams = media_type == EVENTS && head.method != Method::DELETE && !conditions.are_given();
+    let (packaging, compression) = upload::packaging_and_compression(&head.headers)?;
+    let offers = [&Media::ALL.map(Media::media_type)[..], &[EVENT_STREAM]].concat();
+    let media_type = preferred_media_type(&head.headers, &offers).unwrap_or(JSON);
+    let conditions = read_conditions(&head)?;
+    // An event stream sends its status before the work starts, so it cannot report 204, 304 or 412.
+    let is_event_stream = media_type == EVENT_STREAM && head.method != Method::DELETE && !conditions.are_given();
     let encoding = Encoding {
         media: Media::ALL.into_iter().find(|media| media.media_type() == media_type).unwrap_or_default(),
         exact_names: false,
-        gzip: !streams && preferred(&head.headers, header::ACCEPT_ENCODING, &["gzip"]).is_some(),
+        gzip: !is_event_stream && accepts_gzip(&head.headers),
     };
 
     let deadline = Instant::now() + app.config.timeout;
     let admitted = Admitted::new(&app.service, body.size_hint().exact().unwrap_or(0))?;
-    let content = before(deadline, &app, upload::receive(body, app.config.idle_timeout, &admitted)).await?;
+    let content = with_deadline(deadline, &app, upload::receive(body, app.config.idle_timeout, &admitted)).await?;
     let control = admitted.control.clone();
     let work = admitted.answer(RawRequest { params, packaging, compression, content }, encoding, conditions, work);
-    let watched = control.clone();
+    let job_control = control.clone();
     let outcome = async move {
-        let outcome = before(deadline, &app, work).await;
-        app.metrics.count_work(&watched);
+        let outcome = with_deadline(deadline, &app, work).await;
+        app.metrics.record_stage_times(&job_control);
         outcome
     };
-    let Some(observation) = head.extensions.get::<Arc<Observation>>().filter(|_| streams).cloned() else {
-        return Ok(respond(outcome.await?, &control));
+    let observation = match head.extensions.get::<Arc<Observation>>() {
+        Some(observation) if is_event_stream => observation.clone(),
+        _ => return Ok(respond(outcome.await?, &control)),
     };
     let id = observation.id.clone();
     let observed = async move {
@@ -71,24 +73,25 @@ pub async fn exchange<F: FutureReply>(
         observation.end(error.map_or(StatusCode::OK, |error| problem::status(error.code)), error);
         outcome
     };
-    Ok(events(observed.in_current_span(), control, id))
+    Ok(event_stream(observed.in_current_span(), control, id))
 }
 
-fn conditions(head: &Parts) -> Result<Conditions> {
+fn read_conditions(head: &Parts) -> Result<Conditions> {
+    // A header that is sent several times is equivalent to one comma-separated list.
     let joined = |name: &str| {
         let values = head.headers.get_all(name).iter();
         let values: Vec<_> = values.map(|value| String::from_utf8_lossy(value.as_bytes())).collect();
-        (!values.is_empty()).then(|| values.join(","))
+        if values.is_empty() { None } else { Some(values.join(",")) }
     };
     let idempotency_key = joined(IDEMPOTENCY_KEY).filter(|key| !key.is_empty());
-    if idempotency_key.as_ref().is_some_and(|key| key.len() > 128) {
-        refuse!(InvalidOption, "an Idempotency-Key may have at most 128 bytes");
+    if idempotency_key.as_ref().is_some_and(|key| key.len() > MAX_IDEMPOTENCY_KEY_BYTES) {
+        refuse!(InvalidOption, "an Idempotency-Key may have at most {MAX_IDEMPOTENCY_KEY_BYTES} bytes");
     }
     let is_fetch = matches!(head.method, Method::GET | Method::HEAD);
     Ok(Conditions { if_match: joined("if-match"), if_none_match: joined("if-none-match"), idempotency_key, is_fetch })
 }
 
-async fn before<T>(deadline: Instant, app: &App, work: impl Future<Output = Result<T>>) -> Result<T> {
+async fn with_deadline<T>(deadline: Instant, app: &App, work: impl Future<Output = Result<T>>) -> Result<T> {
     let Ok(outcome) = timeout_at(deadline, work).await else {
         let seconds = app.config.timeout.as_secs_f64();
         refuse!(DeadlineExceeded, "the request took longer than {seconds} seconds; raise --timeout-seconds");
@@ -106,22 +109,31 @@ fn respond(reply: Reply, control: &Control) -> Response {
     let Encoding { media, gzip, .. } = reply.encoding;
     let content_type = if media == Media::Csv { "text/csv; charset=utf-8" } else { media.media_type() };
     let has_body = matches!(reply.outcome, Outcome::Answered | Outcome::Created);
-    let timing = |(step, took): (Step, Duration)| format!("{};dur={:.2}", <&str>::from(step), took.as_secs_f64() * 1e3);
-    let timings: Vec<String> = control.timings().into_iter().map(timing).collect();
+
     let headers = [
         ("content-type", has_body.then(|| content_type.into())),
         ("vary", Some("accept, accept-encoding".into())),
         ("etag", reply.tag.map(|tag| format!("\"{tag}\""))),
         ("content-encoding", gzip.then(|| "gzip".into())),
-        // A JSON answer has its warnings in its body.
+        // A JSON response carries its warnings in the body.
         (WARNINGS, (media != Media::Json).then_some(reply.warnings)),
-        (SERVER_TIMING, Some(timings.join(", "))),
+        (SERVER_TIMING, Some(server_timing(control))),
     ];
     let mut response = (status, Body::from(reply.body)).into_response();
     for (name, value) in headers {
-        if let Some(Ok(value)) = value.filter(|value| !value.is_empty()).map(HeaderValue::try_from) {
+        if let Some(value) = value
+            && !value.is_empty()
+            && let Ok(value) = HeaderValue::try_from(value)
+        {
             response.headers_mut().insert(name, value);
         }
     }
     response
+}
+
+/// The value of the `Server-Timing` header: the duration of each step in milliseconds.
+fn server_timing(control: &Control) -> String {
+    let metric =
+        |(step, elapsed): (Step, Duration)| format!("{};dur={:.2}", <&str>::from(step), elapsed.as_secs_f64() * 1e3);
+    control.timings().into_iter().map(metric).collect::<Vec<_>>().join(", ")
 }

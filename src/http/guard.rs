@@ -1,4 +1,4 @@
-//! Who may call: the API key, the origin of a page, and the host that it asks for.
+//! Access control: the API key, the `Origin` and `Host` checks, and CORS.
 
 use std::net::IpAddr;
 
@@ -14,16 +14,19 @@ use super::exchange::{IDEMPOTENCY_KEY, SERVER_TIMING, WARNINGS};
 use super::observe::REQUEST_ID;
 use crate::prelude::*;
 
-/// A page of another origin cannot send this header unless CORS allows it, so it shows that a request is our own page's.
-const OWN_PAGE: &str = "depthrank-page";
+/// A header that the built-in page sends. A page from another origin cannot send it unless CORS allows that, so it
+/// proves that a request is same-origin.
+const BUILT_IN_PAGE: &str = "depthrank-page";
 
+/// Middleware that protects the API and the metrics. The probes, the page and the API reference are public.
 pub async fn check_caller(State(app): AppState, request: Request, next: Next) -> Result<Response> {
     let path = request.uri().path();
     if path.starts_with("/v1/") || path == "/metrics" {
         let headers = request.headers();
         check_host(headers, &app.config)?;
         match &app.config.api_key {
-            // A browser never adds a bearer token by itself, so no other page can make a user's browser send it.
+            // A browser never attaches a bearer token automatically, so a valid key rules out cross-site request
+            // forgery.
             Some(key) if has_key(headers, key) => {}
             Some(_) => {
                 refuse!(Unauthorized, "this server needs its API key, as the header `Authorization: Bearer KEY`")
@@ -34,24 +37,36 @@ pub async fn check_caller(State(app): AppState, request: Request, next: Next) ->
     Ok(next.run(request).await)
 }
 
+/// Whether the request's bearer token equals `key`. The comparison takes constant time.
 fn has_key(headers: &HeaderMap, key: &str) -> bool {
+    const SCHEME: &[u8] = b"bearer ";
     let credentials = headers.get(header::AUTHORIZATION).map_or(&[][..], HeaderValue::as_bytes);
-    let bearer = credentials.split_at_checked(7).filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"bearer "));
-    bearer.map(|(_, token)| token.trim_ascii()).unwrap_or_default().ct_eq(key.as_bytes()).into()
+    let token = match credentials.split_at_checked(SCHEME.len()) {
+        Some((scheme, token)) if scheme.eq_ignore_ascii_case(SCHEME) => token.trim_ascii(),
+        _ => &[],
+    };
+    token.ct_eq(key.as_bytes()).into()
 }
 
-fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+fn header_text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
     headers.get(name).map(|value| value.to_str().unwrap_or_default())
 }
 
 fn without_port(authority: &str) -> &str {
-    authority.rsplit_once(':').filter(|(_, port)| !port.contains(']')).map_or(authority, |(host, _)| host)
+    match authority.rsplit_once(':') {
+        // A colon before the closing bracket belongs to an IPv6 address.
+        Some((host, port)) if !port.contains(']') => host,
+        _ => authority,
+    }
 }
 
-/// Another site can point its own name at this server, and is then the same origin to a browser. It cannot do that
-/// with an address, or with `localhost`.
+/// Guards against DNS rebinding, in which another site points its domain name at this server so that browsers treat the
+/// two as one origin. That cannot be done with an IP address or `localhost`, so these are always allowed.
 fn check_host(headers: &HeaderMap, config: &HttpConfig) -> Result<()> {
-    let Some(host) = text(headers, "host").filter(|_| !config.allowed_hosts.is_empty()) else { return Ok(()) };
+    if config.allowed_hosts.is_empty() {
+        return Ok(());
+    }
+    let Some(host) = header_text(headers, "host") else { return Ok(()) };
     let name = without_port(host).trim_end_matches('.');
     let is_address = name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok();
     let mut allowed = config.allowed_hosts.iter().map(|allowed| without_port(allowed)).chain(["localhost"]);
@@ -61,27 +76,35 @@ fn check_host(headers: &HeaderMap, config: &HttpConfig) -> Result<()> {
     Ok(())
 }
 
-/// A browser sends some requests of other sites' pages without asking first, and only withholds the answer.
+/// Guards against cross-site request forgery. A browser sends some cross-origin requests without a preflight and only
+/// hides the response, so CORS alone does not stop them from changing data.
 fn check_origin(headers: &HeaderMap, config: &HttpConfig) -> Result<()> {
-    let Some(origin) = text(headers, "origin") else { return Ok(()) };
+    let Some(origin) = header_text(headers, "origin") else { return Ok(()) };
     let is_allowed = |allowed: &String| allowed == "*" || allowed.trim_end_matches('/').eq_ignore_ascii_case(origin);
-    // A proxy may replace `Host`. It then tells the first one, or the browser or our own page vouches for the origin.
-    let forwarded = text(headers, "forwarded").into_iter().flat_map(|value| value.split([';', ',']));
-    let forwarded = forwarded.filter_map(|pair| Some(pair.trim().strip_prefix("host=")?.trim_matches('"')));
-    let hosts = ["host", "x-forwarded-host"].into_iter().filter_map(|name| text(headers, name)?.split(',').next());
-    let authority = origin.split_once("://").map_or(origin, |(_, authority)| authority);
-    let is_own = match text(headers, "sec-fetch-site") {
-        Some(site) => matches!(site, "same-origin" | "none"),
-        None => {
-            headers.contains_key(OWN_PAGE) || hosts.chain(forwarded).any(|host| host.eq_ignore_ascii_case(authority))
-        }
-    };
-    if !is_own && !config.cors_origins.iter().any(is_allowed) {
+    if !is_same_origin(headers, origin) && !config.cors_origins.iter().any(is_allowed) {
         refuse!(Forbidden, "the request comes from a page at {}; --cors-origin can allow that", quoted(origin));
     }
     Ok(())
 }
 
+/// A reverse proxy may rewrite `Host`, so comparing it with `Origin` is not enough. The browser's `Sec-Fetch-Site`
+/// header, the built-in page's header and the original host that the proxy forwards are also accepted as evidence.
+fn is_same_origin(headers: &HeaderMap, origin: &str) -> bool {
+    if let Some(site) = header_text(headers, "sec-fetch-site") {
+        return matches!(site, "same-origin" | "none");
+    }
+    if headers.contains_key(BUILT_IN_PAGE) {
+        return true;
+    }
+    let first_value = |name| header_text(headers, name)?.split(',').next();
+    let hosts = ["host", "x-forwarded-host"].into_iter().filter_map(first_value);
+    let forwarded_pairs = header_text(headers, "forwarded").unwrap_or_default().split([';', ',']);
+    let forwarded_hosts = forwarded_pairs.filter_map(|pair| Some(pair.trim().strip_prefix("host=")?.trim_matches('"')));
+    let authority = origin.split_once("://").map_or(origin, |(_, authority)| authority);
+    hosts.chain(forwarded_hosts).any(|host| host.eq_ignore_ascii_case(authority))
+}
+
+/// Builds the CORS middleware from the values of `--cors-origin`.
 pub fn cors(origins: &[String]) -> Result<CorsLayer> {
     let parse = |origin: &String| match HeaderValue::from_str(origin.trim_end_matches('/')) {
         Ok(value) if origin.contains("://") => Ok(value),
@@ -94,11 +117,12 @@ pub fn cors(origins: &[String]) -> Result<CorsLayer> {
     } else {
         AllowOrigin::list(origins.iter().map(parse).collect::<Result<Vec<_>>>()?)
     };
-    let sent = ["authorization", "content-type", "content-encoding", "if-match", "if-none-match", IDEMPOTENCY_KEY];
-    let exposed = [REQUEST_ID, "retry-after", "etag", WARNINGS, SERVER_TIMING];
+    let request_headers =
+        ["authorization", "content-type", "content-encoding", "if-match", "if-none-match", IDEMPOTENCY_KEY];
+    let response_headers = [REQUEST_ID, "retry-after", "etag", WARNINGS, SERVER_TIMING];
     Ok(CorsLayer::new()
         .allow_origin(allowed)
         .allow_methods([Method::GET, Method::POST, Method::PUT, Method::DELETE])
-        .allow_headers(sent.into_iter().chain([REQUEST_ID]).map(HeaderName::from_static).collect::<Vec<_>>())
-        .expose_headers(exposed.map(HeaderName::from_static)))
+        .allow_headers(request_headers.into_iter().chain([REQUEST_ID]).map(HeaderName::from_static).collect::<Vec<_>>())
+        .expose_headers(response_headers.map(HeaderName::from_static)))
 }

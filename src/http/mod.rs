@@ -1,4 +1,4 @@
-//! The HTTP face of the service. No arithmetic happens here.
+//! The HTTP layer: routes, middleware, error responses and the OpenAPI document. It does no numerical work.
 
 mod accept;
 mod app;

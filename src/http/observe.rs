@@ -1,4 +1,4 @@
-//! Gives every request an id, a log line and its count in the metrics.
+//! Middleware that assigns each request an id, logs it and records it in the metrics.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -7,19 +7,20 @@ use std::time::Instant;
 
 use axum::body::Body;
 use axum::extract::{MatchedPath, Request, State};
-use axum::http::{HeaderName, HeaderValue, Method, StatusCode, header};
+use axum::http::{HeaderValue, Method, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::Response;
 use tracing::{Instrument, Span};
 
 use super::app::{App, AppState};
-use super::events::EVENTS;
+use super::events::EVENT_STREAM;
 use super::{problem, upload};
 use crate::prelude::*;
 
 pub const REQUEST_ID: &str = "x-request-id";
+const MAX_REQUEST_ID_BYTES: usize = 128;
 
-/// Follows one request until its outcome is known, which for an event stream is only at the stream's end.
+/// Tracks a request until its outcome is known. For an event stream, that is when the stream ends.
 pub struct Observation {
     pub id: String,
     app: Arc<App>,
@@ -31,13 +32,14 @@ pub struct Observation {
 }
 
 impl Observation {
+    /// Logs the outcome and records it in the metrics.
     pub fn end(&self, status: StatusCode, error: Option<&Error>) {
         self.has_ended.store(true, Relaxed);
         let Self { method, route, .. } = self;
-        let took = self.started.elapsed();
+        let latency = self.started.elapsed();
         let status = status.as_u16();
-        let ms = took.as_micros() as f64 / 1e3;
-        self.app.metrics.count_request(route, status, took);
+        let ms = latency.as_micros() as f64 / 1e3;
+        self.app.metrics.record_request(route, status, latency);
         let (code, detail) = error.map(|error| (<&str>::from(error.code), error.detail.as_str())).unzip();
         self.span.in_scope(|| match status {
             500.. => tracing::error!(%method, route, status, ms, code, detail, "answered"),
@@ -57,15 +59,19 @@ impl Drop for Observation {
     }
 }
 
+/// Returns the client's request id if it is safe to log, and otherwise a random one.
+fn request_id(request: &Request) -> String {
+    let is_safe = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.:".contains(&byte);
+    match request.headers().get(REQUEST_ID).and_then(|id| id.to_str().ok()) {
+        Some(id) if (1..=MAX_REQUEST_ID_BYTES).contains(&id.len()) && id.bytes().all(is_safe) => id.to_owned(),
+        _ => format!("{:016x}", fastrand::u64(..)),
+    }
+}
+
 pub async fn observe(State(app): AppState, request: Request, next: Next) -> Response {
-    // A caller's own id is kept if it is safe to log.
-    let is_plain = |id: &&str| {
-        (1..=128).contains(&id.len()) && id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:".contains(&byte))
-    };
-    let given = request.headers().get(REQUEST_ID).and_then(|id| id.to_str().ok()).filter(is_plain);
-    let id = given.map_or_else(|| format!("{:016x}", fastrand::u64(..)), String::from);
+    let id = request_id(&request);
     let observation = Arc::new(Observation {
-        // At the highest level, so that the id is on every line at any log level.
+        // An error span is enabled by every log filter, so the id appears on every line.
         span: tracing::error_span!("request", request_id = id),
         id,
         app,
@@ -79,15 +85,18 @@ pub async fn observe(State(app): AppState, request: Request, next: Next) -> Resp
     let mut response = next.run(request).instrument(observation.span.clone()).await;
     let id = &observation.id;
 
+    // An error's body is written here because it includes the request id.
     let error = response.extensions_mut().remove::<Error>();
     if let Some(error) = &error {
         response.headers_mut().remove(header::CONTENT_LENGTH);
         *response.body_mut() = Body::from(problem::json(error, id));
     }
-    response.headers_mut().extend(HeaderValue::from_str(id).map(|id| (HeaderName::from_static(REQUEST_ID), id)));
+    if let Ok(id) = HeaderValue::from_str(id) {
+        response.headers_mut().insert(REQUEST_ID, id);
+    }
     response.headers_mut().insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
 
-    if response.headers().get(header::CONTENT_TYPE).is_none_or(|media_type| media_type != EVENTS) {
+    if response.headers().get(header::CONTENT_TYPE).is_none_or(|media_type| media_type != EVENT_STREAM) {
         observation.end(response.status(), error.as_ref());
     }
     response

@@ -1,4 +1,5 @@
-//! The OpenAPI 3.1 document. Requests are described from their parameters' declarations, and answers from their types.
+//! Builds the OpenAPI 3.1 document. Request schemas come from the parameter declarations, and response schemas are
+//! derived from the response types.
 
 use std::sync::LazyLock;
 
@@ -37,24 +38,28 @@ use crate::store::DatasetName;
 )))]
 struct Answers;
 
-/// The failures of every /v1 route.
+/// The error responses that any /v1 route can return.
 const ERRORS: &[(u16, &str)] = &[
     (400, "The body cannot be read."),
     (401, "The API key is missing or wrong."),
-    (403, "The request comes from a page of another origin, or names a host that is not allowed."),
+    (403, "The request's origin or host is not allowed."),
     (408, "The upload stalled."),
-    (413, "A limit is exceeded; `detail` names the flag that raises it."),
+    (413, "A limit was exceeded. `detail` names the server flag that raises the limit."),
     (415, "The content type or encoding is not supported."),
     (422, "A field is unknown or invalid."),
     (429, "The server is busy; try again after `Retry-After` seconds."),
-    (500, "An unexpected failure, a misconfigured bucket, or a dataset that is damaged or of a newer format."),
+    (
+        500,
+        "An unexpected error occurred, the bucket is misconfigured, or the dataset is damaged or has a newer format.",
+    ),
     (503, "The server is shutting down, or the store is unreachable."),
     (504, "The request took longer than the server's time limit."),
 ];
 
+/// The additional error responses of the dataset routes.
 const DATASET_ERRORS: &[(u16, &str)] = &[
     (404, "There is no such dataset or point."),
-    (412, "`If-Match` or `If-None-Match` does not hold."),
+    (412, "The `If-Match` or `If-None-Match` precondition failed."),
     (507, "The store is full."),
 ];
 
@@ -75,14 +80,14 @@ fn build() -> Value {
     schemas["TeleportToLabel"] = json!({"type": "object", "required": ["label"], "additionalProperties": false, "properties": {"label": schemas::label()}});
 
     let probe = |id: &str, summary: &str| {
-        let responses = json!({"200": {"description": "Yes.", "content": {JSON: {"schema": reference("Status")}}}, "503": error("Shutting down.")});
+        let responses = json!({"200": {"description": "The check passed.", "content": {JSON: {"schema": reference("Status")}}}, "503": error("The server is shutting down.")});
         json!({"get": {"operationId": id, "summary": summary, "tags": ["operations"], "security": [], "responses": responses}})
     };
     let mut paths = json!({
-        "/healthz": probe("health", "Whether the process is alive"),
-        "/readyz": probe("ready", "Whether the server accepts requests"),
-        "/metrics": {"get": {"operationId": "metrics", "summary": "Prometheus metrics", "tags": ["operations"], "responses": {
-            "200": {"description": "The text exposition format.", "content": {"text/plain": {"schema": {"type": "string"}}}},
+        "/healthz": probe("health", "Check that the process is alive"),
+        "/readyz": probe("ready", "Check that the server accepts requests"),
+        "/metrics": {"get": {"operationId": "metrics", "summary": "Get Prometheus metrics", "tags": ["operations"], "responses": {
+            "200": {"description": "The metrics in the Prometheus text format.", "content": {"text/plain": {"schema": {"type": "string"}}}},
             "401": error("The API key is missing or wrong."),
         }}},
     });
@@ -104,20 +109,23 @@ fn build() -> Value {
 
 impl Operation {
     fn describe(&self) -> Value {
-        let in_query = |parameter: &Parameter| json!({"name": parameter.name, "in": "query", "description": parameter.about, "schema": schema(parameter.kind)});
+        let in_query = |parameter: &Parameter| json!({"name": parameter.name, "in": "query", "description": parameter.description, "schema": schema(parameter.kind)});
         let scalars = self.accepted.iter().filter(|parameter| parameter.kind.is_scalar());
         let mut parameters: Vec<Value> = scalars.map(in_query).collect();
         if self.path.contains("{name}") {
             parameters.insert(0, json!({"name": "name", "in": "path", "required": true, "example": "flowers", "schema": {"type": "string", "pattern": DatasetName::PATTERN}}));
-            let headers = [
-                ("If-Match", "Proceed only if the dataset's ETag is one of these."),
-                ("If-None-Match", "Proceed only if the ETag is none of these; with `*`, only if there is no dataset."),
-                ("Idempotency-Key", "A change whose key the dataset has already seen is not applied again."),
-            ];
+            let header = |name: &str, description: &str| json!({"name": name, "in": "header", "description": description, "schema": {"type": "string"}});
+            parameters.push(header("If-Match", "Proceed only if the dataset's ETag is one of these."));
+            parameters.push(header(
+                "If-None-Match",
+                "Proceed only if the dataset's ETag is none of these. With `*`, proceed only if the dataset does not exist.",
+            ));
             let is_change =
                 self.method == "post" && (self.path.contains("/points") || self.path.ends_with("/feedback"));
-            let header = |(name, about): &(&str, &str)| json!({"name": name, "in": "header", "description": about, "schema": {"type": "string"}});
-            parameters.extend(headers[..2 + usize::from(is_change)].iter().map(header));
+            if is_change {
+                let description = "Makes retries safe: a change is not applied again if the dataset has seen its key.";
+                parameters.push(header("Idempotency-Key", description));
+            }
         }
         if self.path.contains("{id}") {
             parameters.insert(1, json!({"name": "id", "in": "path", "required": true, "example": "7", "schema": {"type": "string", "minLength": 1}}));
@@ -130,13 +138,16 @@ impl Operation {
             if let Some(answer) = self.answer {
                 response["content"] = json!({JSON: {"schema": reference(answer)}});
             }
-            self.forms.iter().for_each(|&form| response["content"][form] = json!({"schema": {"type": "string"}}));
+            for &media_type in &self.other_media_types {
+                response["content"][media_type] = json!({"schema": {"type": "string"}});
+            }
             responses.insert(status.to_string(), response);
         }
         if self.method == "get" && self.path.contains("{name}") {
-            responses.insert("304".into(), json!({"description": "The version is one that `If-None-Match` names."}));
+            responses.insert("304".into(), json!({"description": "Not modified: the ETag matches `If-None-Match`."}));
         }
-        for (status, description) in ERRORS.iter().chain(DATASET_ERRORS.iter().filter(|_| tag == "datasets")) {
+        let dataset_errors = if tag == "datasets" { DATASET_ERRORS } else { &[] };
+        for (status, description) in ERRORS.iter().chain(dataset_errors) {
             responses.insert(status.to_string(), error(description));
         }
 
@@ -152,6 +163,7 @@ impl Operation {
         operation
     }
 
+    /// Adds the multipart and single-file request bodies, if the operation takes points.
     fn add_file_bodies(&self, body: &mut Value) {
         if self.accepted.iter().all(|parameter| parameter.name != POINTS.name) {
             return;
@@ -163,11 +175,13 @@ impl Operation {
     }
 }
 
-/// Generators of clients know few media types. One does for all files, since their content tells their format.
+/// Client generators support few media types, so only `application/octet-stream` is declared. It works for any file,
+/// because the format is detected from the content.
 fn add_file_body(body: &mut Value) {
     let texts = [CSV, "text/tab-separated-values", "text/plain", JSON_LINES[0]];
     let media_types: Vec<_> = texts.into_iter().chain(BINARY.iter().map(|format| format.media_types[0])).collect();
-    body["description"] = format!("A file may also be sent under its own type: {}.", media_types.join(", ")).into();
+    body["description"] =
+        format!("A file may also be sent with its specific media type: {}.", media_types.join(", ")).into();
     body["content"]["application/octet-stream"] = json!({"schema": file()});
 }
 
@@ -175,7 +189,7 @@ fn file() -> Value {
     json!({"type": "string", "format": "binary"})
 }
 
-/// Whether a parameter has no use in a JSON body.
+/// Whether a parameter applies only to uploaded files, and not to a JSON body.
 fn is_for_files(parameter: &Parameter) -> bool {
     parameter.is_among(FOR_TABLES) && !parameter.is_among(&[MISSING, COLUMNS])
         || parameter.is_among(&[INDICES, DISTANCES])
@@ -192,27 +206,28 @@ fn error(description: &str) -> Value {
 fn object<'a>(parameters: impl Iterator<Item = &'a Parameter>) -> Value {
     let property = |parameter: &Parameter| {
         let mut schema = schema(parameter.kind);
-        schema["description"] = parameter.about.into();
+        schema["description"] = parameter.description.into();
         (parameter.name.to_owned(), schema)
     };
     json!({"type": "object", "additionalProperties": false, "properties": parameters.map(property).collect::<Map<_, _>>()})
 }
 
-fn numbers(levels: usize) -> Value {
-    (0..levels).fold(json!({"type": "number"}), |items, _| json!({"type": "array", "minItems": 1, "items": items}))
+/// The schema of an array of numbers that is nested `depth` deep.
+fn numbers(depth: usize) -> Value {
+    (0..depth).fold(json!({"type": "number"}), |items, _| json!({"type": "array", "minItems": 1, "items": items}))
 }
 
 fn schema(kind: Kind) -> Value {
     match kind {
-        Kind::Integer { least } => json!({"type": "integer", "minimum": least}),
-        Kind::Number { least, most } => json!({"type": "number", "minimum": least, "maximum": most}),
+        Kind::Integer { least: min } => json!({"type": "integer", "minimum": min}),
+        Kind::Number { least: min, most: max } => json!({"type": "number", "minimum": min, "maximum": max}),
         Kind::Flag => json!({"type": "boolean"}),
         Kind::FlagOrCount => json!({"oneOf": [{"type": "boolean"}, {"type": "integer", "minimum": 1}]}),
         Kind::Feedback => reference("FeedbackRequest"),
         Kind::Choice(choices) => json!({"type": "string", "enum": choices}),
         Kind::Text | Kind::List => json!({"type": "string"}),
-        Kind::Array { least, most } if least == most => numbers(least),
-        Kind::Array { least, most } => json!({"oneOf": (least..=most).map(numbers).collect::<Vec<_>>()}),
+        Kind::Array { least: min, most: max } if min == max => numbers(min),
+        Kind::Array { least: min, most: max } => json!({"oneOf": (min..=max).map(numbers).collect::<Vec<_>>()}),
         Kind::Ids => json!(schemas::ids()),
         Kind::Labels => json!(schemas::labels()),
         Kind::Objects => json!({"type": "array", "items": {"type": ["object", "null"]}}),

@@ -1,4 +1,4 @@
-//! The table of /v1 routes: for each, the job that it runs and what the OpenAPI document says of it.
+//! The list of /v1 routes, each with the job that it runs and its OpenAPI description.
 
 use std::sync::Arc;
 
@@ -10,7 +10,7 @@ use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 
 use super::app::{App, AppState};
-use super::events::{EVENTS, FutureReply};
+use super::events::{EVENT_STREAM, FutureReply};
 use super::exchange::exchange;
 use crate::prelude::*;
 use crate::request::{
@@ -22,21 +22,24 @@ use crate::service::Job;
 use crate::store::DatasetName;
 use crate::table::Name;
 
+/// One method on one path.
 #[derive(Default)]
 pub struct Operation {
     pub path: &'static str,
     pub method: &'static str,
+    /// The OpenAPI `operationId`.
     pub id: &'static str,
     pub summary: &'static str,
     pub accepted: Accepted,
     pub handler: MethodRouter<Arc<App>>,
-    /// The name of the JSON body's schema, and an example.
+    /// The schema name of the JSON request body, and an example.
     pub body: Option<(&'static str, Value)>,
+    /// The status code and description of each successful response.
     pub successes: Vec<(u16, &'static str)>,
-    /// The name of the JSON answer's schema.
+    /// The schema name of the JSON response.
     pub answer: Option<&'static str>,
-    /// The answer's media types other than JSON.
-    pub forms: Vec<&'static str>,
+    /// The media types that the response can have besides JSON.
+    pub other_media_types: Vec<&'static str>,
 }
 
 impl Operation {
@@ -54,12 +57,13 @@ impl Operation {
         Self { accepted, handler, ..self }
     }
 
+    /// Sets the job that handles the route.
     fn runs<F: FutureReply>(self, accepted: Accepted, work: fn(Job, RawRequest) -> F) -> Self {
         self.handled_by(accepted, move |State(app): AppState, request: Request| exchange(app, request, accepted, work))
     }
 
-    /// For a path with a dataset's `{name}`.
-    fn runs_on<F: FutureReply>(self, accepted: Accepted, work: fn(Job, DatasetName, RawRequest) -> F) -> Self {
+    /// Like [`Self::runs`], for a route whose path contains a dataset's `{name}`.
+    fn runs_on_dataset<F: FutureReply>(self, accepted: Accepted, work: fn(Job, DatasetName, RawRequest) -> F) -> Self {
         self.handled_by(accepted, move |State(app): AppState, name: DatasetName, request: Request| {
             exchange(app, request, accepted, move |job, raw| work(job, name.clone(), raw))
         })
@@ -74,19 +78,21 @@ impl Operation {
         self
     }
 
+    /// Declares a 200 response that is available as JSON or as an event stream.
     fn answers(self, schema: &'static str, description: &'static str) -> Self {
-        Self { answer: Some(schema), forms: vec![EVENTS], ..self }.status(200, description)
+        Self { answer: Some(schema), other_media_types: vec![EVENT_STREAM], ..self }.status(200, description)
     }
 
+    /// Declares a 200 response that is also available in every table format.
     fn answers_table(self, schema: &'static str, description: &'static str) -> Self {
         let tables = Media::ALL.into_iter().filter(|&media| media != Media::Json).map(Media::media_type);
-        Self { forms: tables.chain([EVENTS]).collect(), ..self.answers(schema, description) }
+        Self { other_media_types: tables.chain([EVENT_STREAM]).collect(), ..self.answers(schema, description) }
     }
 }
 
 pub fn operations() -> Vec<Operation> {
     const RANKINGS: &str = "One ranking per label, or one for the given teleport.";
-    const CHANGED: &str = "The dataset, and the counts of what changed.";
+    const CHANGED: &str = "The dataset's description, with the number of points that changed.";
     let flowers = json!([[5.1, 3.5], [4.9, 3.0], [6.3, 3.3]]);
     let equation = json!({"points": [[0.1], [0.4], [0.9]], "radius": 0.35, "period": [1], "source": [1, -1, 2]});
     vec![
@@ -98,54 +104,56 @@ pub fn operations() -> Vec<Operation> {
             .runs(SolveRequest::FIELDS, Job::solve)
             .body("SolveRequest", equation)
             .answers_table("SolveAnswer", "The solution at every point."),
-        Operation::new("post", "/v1/preview", "preview", "Show how a table would be read; its first rows are enough")
+        Operation::new("post", "/v1/preview", "preview", "Preview how a table would be read, given its first rows")
             .runs(PREVIEW_FIELDS, Job::preview)
             .answers("Preview", "The table's columns and first rows."),
         Operation::new("get", "/v1/datasets", "list_datasets", "List the stored datasets")
             .runs(NO_FIELDS, |job, _| job.list())
-            .answers("DatasetList", "Every dataset, damaged ones included."),
+            .answers("DatasetList", "All datasets, including damaged ones."),
         Operation::new("get", "/v1/datasets/{name}", "get_dataset", "Describe a dataset, and check that it is intact")
-            .runs_on(NO_FIELDS, |job, name, _| job.describe(name))
-            .answers("Dataset", "The dataset."),
+            .runs_on_dataset(NO_FIELDS, |job, name, _| job.describe(name))
+            .answers("Dataset", "The dataset's description."),
         Operation::new("put", "/v1/datasets/{name}", "put_dataset", "Store points and their graph as a dataset")
-            .runs_on(PutRequest::FIELDS, Job::put)
+            .runs_on_dataset(PutRequest::FIELDS, Job::put)
             .body("DatasetRequest", json!({"points": flowers, "labels": ["a", "a", "b"]}))
             .answers("Dataset", "The dataset was replaced, and is durably stored.")
             .status(201, "The dataset was created, and is durably stored."),
         Operation::new("delete", "/v1/datasets/{name}", "delete_dataset", "Delete a dataset")
-            .runs_on(NO_FIELDS, |job, name, _| job.delete(name))
+            .runs_on_dataset(NO_FIELDS, |job, name, _| job.delete(name))
             .status(204, "The dataset is durably deleted."),
         Operation::new("get", "/v1/datasets/{name}/medians", "medians", "List each class's most typical points")
-            .runs_on(StoredRankRequest::MEDIANS_FIELDS, |job, name, raw| {
+            .runs_on_dataset(StoredRankRequest::MEDIANS_FIELDS, |job, name, raw| {
                 job.rank_stored(name, raw, StoredRankRequest::read_medians)
             })
-            .answers_table("RankAnswer", "One ranking per label, which lists one point unless `top` asks for more."),
+            .answers_table("RankAnswer", "One ranking per label. Each lists one point, unless `top` is larger."),
         Operation::new("post", "/v1/datasets/{name}/rank", "rank_dataset", "Rank a stored dataset")
-            .runs_on(StoredRankRequest::FIELDS, |job, name, raw| job.rank_stored(name, raw, StoredRankRequest::read))
+            .runs_on_dataset(StoredRankRequest::FIELDS, |job, name, raw| {
+                job.rank_stored(name, raw, StoredRankRequest::read)
+            })
             .body("StoredRankRequest", json!({"teleport": {"ids": [0]}, "top": 5}))
             .answers_table("RankAnswer", RANKINGS),
         Operation::new("post", "/v1/datasets/{name}/score", "score", "Score new points without storing them")
-            .runs_on(ScoreRequest::FIELDS, Job::score)
+            .runs_on_dataset(ScoreRequest::FIELDS, Job::score)
             .body("ScoreRequest", json!({"points": [[5.0, 3.2]]}))
-            .answers_table("ScoreAnswer", "Each new point's class and depth."),
+            .answers_table("ScoreAnswer", "The class, score and depth of each new point."),
         Operation::new(
             "post",
             "/v1/datasets/{name}/compare",
             "compare",
-            "Test a batch for drift, leaks and novel rows",
+            "Test a batch for drift, duplicates of stored rows and outliers",
         )
-        .runs_on(ScoreRequest::COMPARISON_FIELDS, Job::compare)
+        .runs_on_dataset(ScoreRequest::COMPARISON_FIELDS, Job::compare)
         .body("CompareRequest", json!({"points": [[5.0, 3.2], [6.1, 3.0]]}))
         .answers("CompareAnswer", "How the batch differs from the stored rows."),
         Operation::new("get", "/v1/datasets/{name}/points", "list_points", "List a dataset's points, a page at a time")
-            .runs_on(ListRequest::FIELDS, Job::list_points)
-            .answers("PointList", "One page."),
+            .runs_on_dataset(ListRequest::FIELDS, Job::list_points)
+            .answers("PointList", "One page of points."),
         Operation::new("post", "/v1/datasets/{name}/points", "add_points", "Add, replace or relabel points by id")
-            .runs_on(ChangeRequest::FIELDS, |job, name, raw| job.change(name, raw, ChangeRequest::read))
+            .runs_on_dataset(ChangeRequest::FIELDS, |job, name, raw| job.change(name, raw, ChangeRequest::read))
             .body("AddRequest", json!({"points": [[5.0, 3.2]], "ids": [7], "labels": ["a"]}))
             .answers("Dataset", CHANGED),
         Operation::new("post", "/v1/datasets/{name}/points/delete", "delete_points", "Remove points by id")
-            .runs_on(ChangeRequest::DELETION_FIELDS, |job, name, raw| {
+            .runs_on_dataset(ChangeRequest::DELETION_FIELDS, |job, name, raw| {
                 job.change(name, raw, ChangeRequest::read_deletion)
             })
             .body("RemoveRequest", json!({"ids": [7]}))
@@ -154,14 +162,16 @@ pub fn operations() -> Vec<Operation> {
             "post",
             "/v1/datasets/{name}/feedback",
             "add_feedback",
-            "Store verdicts on rows, or take them back",
+            "Mark rows as outliers or inliers, or remove that feedback",
         )
-        .runs_on(ChangeRequest::FEEDBACK_FIELDS, |job, name, raw| job.change(name, raw, ChangeRequest::read_feedback))
+        .runs_on_dataset(ChangeRequest::FEEDBACK_FIELDS, |job, name, raw| {
+            job.change(name, raw, ChangeRequest::read_feedback)
+        })
         .body("FeedbackRequest", json!({"outliers": [2], "inliers": [0]}))
         .answers("Dataset", CHANGED),
-        Operation::new("get", "/v1/datasets/{name}/feedback", "get_feedback", "List the stored verdicts")
-            .runs_on(NO_FIELDS, |job, name, _| job.list_feedback(name))
-            .answers("FeedbackAnswer", "The ids of the judged rows."),
+        Operation::new("get", "/v1/datasets/{name}/feedback", "get_feedback", "List the stored feedback")
+            .runs_on_dataset(NO_FIELDS, |job, name, _| job.list_feedback(name))
+            .answers("FeedbackAnswer", "The ids of the rows that are marked as outliers or inliers."),
         Operation::new("get", "/v1/datasets/{name}/points/{id}", "get_point", "Get a point's depth and neighbours")
             .handled_by(NO_FIELDS, look_up)
             .answers("StoredPoint", "The point."),
@@ -169,7 +179,7 @@ pub fn operations() -> Vec<Operation> {
 }
 
 pub async fn look_up(State(app): AppState, name: DatasetName, request: Request) -> Result<Response> {
-    // Taken from the path itself, since the route to a point called "delete" has no `{id}`.
+    // The id is read from the path directly, because the route for a point named "delete" has no `{id}` parameter.
     let id = request.uri().path().rsplit('/').next().unwrap_or_default();
     let id = Name::Text(percent_decode_str(id).decode_utf8_lossy().into());
     exchange(app, request, NO_FIELDS, move |job, _| job.look_up(name.clone(), id.clone())).await

@@ -1,4 +1,5 @@
-//! The web page and the API reference. Both are built into the binary, and may load nothing from elsewhere.
+//! Serves the web page and the API reference. Both are embedded in the binary, and their content security policies
+//! forbid loading anything from other origins.
 
 use std::sync::Arc;
 
@@ -10,6 +11,7 @@ use utoipa_swagger_ui::Config;
 
 use crate::prelude::*;
 
+/// Lists the path, content type and content of each file of the page, given the names of its scripts.
 macro_rules! page {
     ($($script:literal),+) => {
         &[
@@ -49,7 +51,7 @@ const PAGE: &[(&str, &str, &str)] = page![
 const PAGE_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
     base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
 
-/// Swagger UI sets styles inline and draws its icons from `data:` URLs.
+/// Swagger UI uses inline styles and loads its icons from `data:` URLs.
 const DOCS_POLICY: &str =
     "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; frame-ancestors 'none'";
 
@@ -74,7 +76,7 @@ async fn docs(uri: Uri) -> Result<Response> {
     };
     let mut bytes = file.bytes;
     if name.is_none() {
-        // The page's links are relative to the folder.
+        // Swagger UI's links are relative to `/docs/`, so `/docs` without the slash needs a base URL.
         let page = String::from_utf8_lossy(&bytes).replacen("<head>", "<head><base href=\"docs/\">", 1);
         bytes = page.into_bytes().into();
     }

@@ -1,4 +1,4 @@
-//! Errors as `application/problem+json` (RFC 9457).
+//! Converts errors to `application/problem+json` responses (RFC 9457).
 
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
@@ -35,13 +35,14 @@ pub fn status(code: Code) -> StatusCode {
 
 #[derive(Serialize, ToSchema)]
 pub struct Problem<'a> {
-    /// Always `about:blank`; `code` tells problems apart.
+    /// Always `about:blank`. Use `code` to distinguish errors.
     r#type: &'a str,
     title: &'a str,
     status: u16,
-    /// A stable name for the problem, for programs to match on.
+    /// A stable, machine-readable error code.
     code: &'a str,
-    /// An explanation for people: the field, row and column, the value, and what is allowed.
+    /// A human-readable explanation. Where they apply, it names the field, row, column and value, and says what is
+    /// allowed.
     detail: &'a str,
     request_id: &'a str,
 }
@@ -55,16 +56,18 @@ pub fn json(error: &Error, request_id: &str) -> Vec<u8> {
     serde_json::to_vec(&problem).unwrap_or_default()
 }
 
-/// The body is added by [`super::observe`], which knows the request's id.
+/// The response has no body yet. [`super::observe`] adds it, because it knows the request id.
 impl IntoResponse for Error {
     fn into_response(self) -> Response {
         let mut response = (status(self.code), [(header::CONTENT_TYPE, CONTENT_TYPE)]).into_response();
-        let advice = match status(self.code) {
+        let extra_header = match status(self.code) {
             StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => Some((header::RETRY_AFTER, "1")),
             StatusCode::UNAUTHORIZED => Some((header::WWW_AUTHENTICATE, "Bearer")),
             _ => None,
         };
-        response.headers_mut().extend(advice.map(|(name, value)| (name, HeaderValue::from_static(value))));
+        if let Some((name, value)) = extra_header {
+            response.headers_mut().insert(name, HeaderValue::from_static(value));
+        }
         response.extensions_mut().insert(self);
         response
     }

@@ -1,4 +1,4 @@
-//! The router: the table of operations, the probes and pages, and the middleware around them all.
+//! Builds the router from the /v1 operations, the probes, the pages and the middleware.
 
 use std::sync::Arc;
 
@@ -20,10 +20,12 @@ use crate::prelude::*;
 use crate::store::DatasetName;
 
 pub fn router(app: Arc<App>) -> Result<Router> {
-    let mut router = operations()
-        .into_iter()
-        .fold(Router::new(), |router, operation| router.route(operation.path, operation.handler))
-        // A point may be called "delete".
+    let mut router = Router::new();
+    for operation in operations() {
+        router = router.route(operation.path, operation.handler);
+    }
+    router = router
+        // A point's id may be "delete", which would otherwise match only the POST route for deleting points.
         .route("/v1/datasets/{name}/points/delete", get(look_up))
         .route("/healthz", get(async || Json(Status { status: "ok" })))
         .route("/readyz", get(ready))
@@ -44,7 +46,9 @@ impl<S: Send + Sync> FromRequestParts<S> for DatasetName {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
-        Self::new(&percent_decode_str(parts.uri.path().split('/').nth(3).unwrap_or_default()).decode_utf8_lossy())
+        // The path starts with `/v1/datasets/{name}`.
+        let name = parts.uri.path().split('/').nth(3).unwrap_or_default();
+        Self::new(&percent_decode_str(name).decode_utf8_lossy())
     }
 }
 

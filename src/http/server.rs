@@ -1,4 +1,4 @@
-//! Accepts connections until a signal comes, then lets running requests finish.
+//! Accepts connections until a signal arrives, and then shuts down gracefully.
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -20,6 +20,9 @@ use super::routes;
 use crate::prelude::*;
 use crate::service::Service;
 
+const METRICS_UPKEEP_INTERVAL: Duration = Duration::from_secs(5);
+const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
+
 pub async fn serve(config: HttpConfig, service: Arc<Service>) -> Result<()> {
     let cannot_listen = |error| {
         let bind = &config.bind;
@@ -40,17 +43,17 @@ pub async fn serve(config: HttpConfig, service: Arc<Service>) -> Result<()> {
     let folding = tokio::spawn(app.service.clone().keep_folding());
 
     let mut http = http1::Builder::new();
-    // This timeout also runs between the requests of a connection.
+    // This timeout also applies to the idle time between requests on a connection.
     http.timer(TokioTimer::new()).header_read_timeout(app.config.idle_timeout);
     let connections = GracefulShutdown::new();
     let stopping = watch::Sender::new(());
-    let mut upkeep = tokio::time::interval(Duration::from_secs(5));
+    let mut upkeep = tokio::time::interval(METRICS_UPKEEP_INTERVAL);
     loop {
         let accepted = tokio::select! {
             accepted = listener.accept() => accepted,
             () = signals.next() => break,
             _ = upkeep.tick() => {
-                app.metrics.tidy();
+                app.metrics.run_upkeep();
                 continue;
             }
         };
@@ -58,22 +61,22 @@ pub async fn serve(config: HttpConfig, service: Arc<Service>) -> Result<()> {
             Ok((stream, _)) => {
                 stream.set_nodelay(true).ok();
                 let mut stream = TimeoutStream::new(stream);
-                // A client that stops reading must not keep its answer's memory.
+                // Without this, a client that stops reading would hold the memory of its response indefinitely.
                 stream.set_write_timeout(Some(app.config.idle_timeout));
                 let has_request = Arc::new(AtomicBool::new(false));
-                let noted = has_request.clone();
+                let request_flag = has_request.clone();
                 let router = router.clone();
                 let service = service_fn(move |request| {
-                    noted.store(true, Relaxed);
+                    request_flag.store(true, Relaxed);
                     router.call(request)
                 });
                 let connection = connections.watch(http.serve_connection(TokioIo::new(Box::pin(stream)), service));
                 tokio::spawn(close_if_unused(connection, has_request, stopping.subscribe()));
             }
             Err(error) => {
-                // Usually the file descriptors have run out, and some are freed as connections close.
+                // The usual cause is a lack of file descriptors, which are freed as connections close.
                 tracing::warn!(%error, "cannot accept a connection");
-                tokio::time::sleep(Duration::from_millis(100)).await;
+                tokio::time::sleep(ACCEPT_RETRY_DELAY).await;
             }
         }
     }
@@ -93,8 +96,8 @@ pub async fn serve(config: HttpConfig, service: Arc<Service>) -> Result<()> {
     Ok(())
 }
 
-/// Serves a `connection`, but drops it on `stopping` unless it has had a request. The library would wait for the rest of
-/// its first header.
+/// Serves a connection. At shutdown it is closed immediately if it has not yet received a request, because hyper's
+/// graceful shutdown would wait for the rest of the first request's headers.
 async fn close_if_unused(connection: impl Future, has_request: Arc<AtomicBool>, mut stopping: watch::Receiver<()>) {
     let mut connection = pin!(connection);
     tokio::select! {
@@ -106,7 +109,7 @@ async fn close_if_unused(connection: impl Future, has_request: Arc<AtomicBool>, 
     }
 }
 
-/// SIGTERM and Ctrl-C.
+/// Listens for the shutdown signals: SIGTERM and Ctrl-C.
 struct Signals {
     #[cfg(unix)]
     terminate: tokio::signal::unix::Signal,

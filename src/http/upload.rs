@@ -17,11 +17,15 @@ use crate::read::Compression;
 use crate::request::Packaging;
 use crate::service::Admitted;
 
-/// How long the rest of a refused body is read and thrown away.
-const DRAIN: Duration = Duration::from_secs(30);
+/// The maximum time spent reading and discarding the body of a rejected request.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(30);
+/// DrainOnDrop stops early if the client sends nothing for this long.
+const DRAIN_IDLE_TIMEOUT: Duration = Duration::from_secs(2);
+/// The factor by which the buffer grows when the body's length is declared.
+const GROWTH_FACTOR: usize = 8;
 
-/// The body's packaging, and its declared compression.
-pub fn declared(headers: &HeaderMap) -> Result<(Packaging, Option<Compression>)> {
+/// Reads the body's packaging from `Content-Type`, and its compression from `Content-Encoding`.
+pub fn packaging_and_compression(headers: &HeaderMap) -> Result<(Packaging, Option<Compression>)> {
     let text = |name| headers.get(name).map(|value| String::from_utf8_lossy(value.as_bytes())).unwrap_or_default();
     if headers.contains_key(header::CONTENT_RANGE) {
         refuse!(
@@ -41,14 +45,15 @@ pub fn declared(headers: &HeaderMap) -> Result<(Packaging, Option<Compression>)>
     Ok((Packaging::of_content_type(&text(header::CONTENT_TYPE))?, compression))
 }
 
-/// Only the bytes that have arrived are charged, whatever length was declared. `idle` is the longest pause between them.
-pub async fn receive(mut body: Body, idle: Duration, admitted: &Admitted) -> Result<Bytes> {
-    let declared = body.size_hint().exact().map(|bytes| bytes as usize);
+/// Receives the whole body. Only bytes that have arrived count against the memory budget, whatever length was declared.
+/// `idle_timeout` is the maximum pause between two chunks.
+pub async fn receive(mut body: Body, idle_timeout: Duration, admitted: &Admitted) -> Result<Bytes> {
+    let declared_length = body.size_hint().exact().map(|bytes| bytes as usize);
     let mut content = Vec::new();
     let mut memory = admitted.control.empty_lease();
     loop {
-        let Ok(frame) = timeout(idle, body.frame()).await else {
-            let seconds = idle.as_secs_f64();
+        let Ok(frame) = timeout(idle_timeout, body.frame()).await else {
+            let seconds = idle_timeout.as_secs_f64();
             refuse!(UploadStalled, "nothing more of the body came for {seconds} seconds after {} bytes", content.len());
         };
         let Some(frame) = frame else { return Ok(Buffer::from_parts(content, memory).into_bytes()) };
@@ -58,38 +63,47 @@ pub async fn receive(mut body: Body, idle: Duration, admitted: &Admitted) -> Res
         admitted.receive(length).await?;
         memory.grow(data.len())?;
         if length > content.capacity() {
-            // Room that is not yet written takes no memory, so the steps can be large. The last is from an eighth.
-            let steps = std::iter::successors(declared, |size| Some(size / 8)).take_while(|&size| size >= length);
-            let _while_copying = admitted.control.lease(content.len())?;
-            content.reserve_exact(steps.last().unwrap_or(2 * length) - content.len());
+            let _copy_memory = admitted.control.lease(content.len())?;
+            content.reserve_exact(next_capacity(length, declared_length) - content.len());
         }
         content.extend_from_slice(data);
     }
 }
 
-/// Most clients send their whole body before they read. If the server stopped reading on a refusal,
-/// they would see a broken connection instead of the reason.
+/// Returns the smallest `declared_length / GROWTH_FACTOR^i` that holds `length` bytes, or else `2 * length`.
+///
+/// Capacity that has not been written to takes no physical memory, so the steps can be large. The last step ends exactly
+/// at the declared length and copies only a small fraction of the body.
+fn next_capacity(length: usize, declared_length: Option<usize>) -> usize {
+    let capacities = std::iter::successors(declared_length, |capacity| Some(capacity / GROWTH_FACTOR));
+    capacities.take_while(|&capacity| capacity >= length).last().unwrap_or(2 * length)
+}
+
+/// Wraps the body so that any unread part is read and discarded when it is dropped.
+///
+/// Most clients send their whole body before they read the response. If the server stopped reading when it rejects a
+/// request, they would see a broken connection instead of the error.
 pub fn drain_if_unread(request: Request) -> Request {
     if request.body().is_end_stream() {
         return request;
     }
-    let is_coming = !request.headers().contains_key(header::EXPECT);
-    request.map(|body| Body::new(Draining { body, is_coming }))
+    let is_client_sending = !request.headers().contains_key(header::EXPECT);
+    request.map(|body| Body::new(DrainOnDrop { body, is_client_sending }))
 }
 
-struct Draining {
+struct DrainOnDrop {
     body: Body,
-    /// False while the client still waits for "100 Continue", and after the end.
-    is_coming: bool,
+    /// False while the client is waiting for "100 Continue", and after the body has ended.
+    is_client_sending: bool,
 }
 
-impl HttpBody for Draining {
+impl HttpBody for DrainOnDrop {
     type Data = Bytes;
     type Error = axum::Error;
 
     fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
         let polled = Pin::new(&mut self.body).poll_frame(context);
-        self.is_coming = !matches!(polled, Poll::Ready(None | Some(Err(_))));
+        self.is_client_sending = !matches!(polled, Poll::Ready(None | Some(Err(_))));
         polled
     }
 
@@ -98,15 +112,14 @@ impl HttpBody for Draining {
     }
 }
 
-impl Drop for Draining {
+impl Drop for DrainOnDrop {
     fn drop(&mut self) {
-        if self.is_coming
+        if self.is_client_sending
             && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {
             let mut body = std::mem::take(&mut self.body);
-            let drain =
-                async move { while let Ok(Some(Ok(_))) = timeout(Duration::from_secs(2), body.frame()).await {} };
-            runtime.spawn(timeout(DRAIN, drain));
+            let drain = async move { while let Ok(Some(Ok(_))) = timeout(DRAIN_IDLE_TIMEOUT, body.frame()).await {} };
+            runtime.spawn(timeout(DRAIN_TIMEOUT, drain));
         }
     }
 }

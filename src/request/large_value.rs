@@ -1,4 +1,4 @@
-//! Parameters that may be large, such as labels or a teleport: as JSON, or as a file of their own.
+//! Reads parameters that may be large, such as labels or teleport weights. They are sent as JSON or as a separate file.
 
 use bytes::Bytes;
 
@@ -11,6 +11,7 @@ use crate::table::{Metadata, Names, TableOptions, TableReader, Tensor, only_colu
 pub enum LargeValue<'a> {
     Json(&'a str),
     Npy(NpyArray<'a>),
+    /// Plain text with one value or row per line.
     Lines(&'a str),
     /// A file in any other binary format.
     File(&'a Bytes),
@@ -19,15 +20,16 @@ pub enum LargeValue<'a> {
 impl LargeValue<'_> {
     pub fn tensor(self, control: &Control) -> Result<Tensor> {
         let options = &TableOptions::default();
-        let needed = || Code::InvalidData.because("an array of numbers is needed");
-        let of_table = |reader: &dyn TableReader| read_rows(reader, options, control)?.points.ok_or_else(needed);
+        let not_an_array = || Code::InvalidData.because("an array of numbers is needed");
+        let read_table =
+            |reader: &dyn TableReader| read_rows(reader, options, control)?.points.ok_or_else(not_an_array);
         match self {
             Self::Json(text) => json::tensor(text, control),
             Self::Npy(array) => array.tensor(control),
-            Self::Lines(text) => of_table(&CsvReader::new(Text::borrowed(text), options, control)?),
+            Self::Lines(text) => read_table(&CsvReader::new(Text::borrowed(text), options, control)?),
             Self::File(content) => format::open(content, Format::Unknown, options, control, |opened, _| match opened {
-                Opened::Table(reader) => of_table(&*reader),
-                _ => Err(needed()),
+                Opened::Table(reader) => read_table(&*reader),
+                _ => Err(not_an_array()),
             }),
         }
     }
@@ -56,13 +58,16 @@ impl LargeValue<'_> {
     }
 }
 
-/// The JSON text of each member of an object, in the order of `names`. Any other member is refused.
+/// Returns the JSON text of each member of an object, in the order of `names`. A null member counts as absent, and a
+/// member with any other name is an error.
 pub fn members<'a, const N: usize>(text: &'a str, names: [&str; N], control: &Control) -> Result<[Option<&'a str>; N]> {
     let object = json::object(text, control)?;
     let mut values = [None; N];
-    for (name, value) in object.fields.into_iter().chain(object.points.map(|_| ("points".into(), ""))) {
+    // The parser returns `points` separately. Only its name is needed here, to report it as unknown.
+    let points = object.points.map(|_| ("points".into(), ""));
+    for (name, value) in object.fields.into_iter().chain(points) {
         match names.iter().position(|known| *known == name) {
-            Some(at) if values[at].is_none() => values[at] = Some(value).filter(|&value| value != "null"),
+            Some(index) if values[index].is_none() => values[index] = Some(value).filter(|&value| value != "null"),
             Some(_) => refuse!(InvalidData, "`{name}` is given twice"),
             None => return Err(unknown_field(&name, &names)),
         }

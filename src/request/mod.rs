@@ -1,4 +1,4 @@
-//! A query string and a body into the typed request of a route.
+//! Parses a query string and a body into the typed request of a route.
 
 mod body;
 mod dataset_routes;
@@ -6,6 +6,8 @@ mod feedback;
 mod filter;
 mod input;
 mod large_value;
+mod media_type;
+mod multipart;
 mod neighbors;
 mod params;
 mod ranking;
@@ -15,6 +17,8 @@ mod upload;
 
 pub use body::{DISTANCES, INDICES, POINTS};
 pub use dataset_routes::{ChangeRequest, ListRequest, PutRequest, ReadFor, ScoreRequest, StoredRankRequest};
+#[cfg(feature = "server")]
+pub use media_type::{parse_media_type, parse_token_with_parameters};
 pub use params::{Accepted, Kind, Parameter, Params};
 pub use routes::{NO_FIELDS, PREVIEW_FIELDS, RankRequest, SolveRequest, read_preview};
 pub use table_options::{COLUMNS, FOR_TABLES, MISSING};

@@ -1,5 +1,7 @@
-//! How parameters are declared, and their values as the caller wrote them. Each declaration stands beside the code that
-//! reads it into a typed request. Validation, the OpenAPI document and the command line's flags follow from it.
+//! Parameter declarations, and the raw values that a request gives them.
+//!
+//! Each parameter is declared next to the code that reads it into a typed request. Validation, the OpenAPI document and
+//! the command-line flags are all generated from that declaration.
 
 use std::collections::BTreeMap;
 use std::str::FromStr;
@@ -12,12 +14,11 @@ use crate::prelude::*;
 pub struct Parameter {
     pub name: &'static str,
     pub kind: Kind,
-    /// For OpenAPI and --help. The error for a missing parameter quotes it too.
-    pub about: &'static str,
+    /// The text for OpenAPI and `--help`. The error for a missing parameter also quotes it.
+    pub description: &'static str,
 }
 
-/// A `List` is text with commas between its items, and may be given more than once. An `Array` holds numbers, nested
-/// from `least` to `most` levels deep.
+/// The type of a parameter's value. Bounds are inclusive.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
     Integer {
@@ -28,11 +29,13 @@ pub enum Kind {
         most: f64,
     },
     Flag,
-    /// True, false or a count of at least 1.
+    /// A boolean, or a count of at least 1.
     FlagOrCount,
     Choice(&'static [&'static str]),
     Text,
+    /// Comma-separated text. The parameter may be repeated, in which case its values are concatenated.
     List,
+    /// A nested array of numbers. The bounds apply to the depth of nesting.
     Array {
         least: usize,
         most: usize,
@@ -40,7 +43,7 @@ pub enum Kind {
     Ids,
     Labels,
     Objects,
-    /// A JSON object, also in a query string.
+    /// A JSON object, which may also be given in a query string.
     Filter,
     Teleport,
     Feedback,
@@ -52,12 +55,14 @@ impl Parameter {
         others.iter().any(|other| other.name == self.name)
     }
 
+    /// Returns the error for a required parameter that was not given.
     pub(super) fn missing(&self) -> Error {
-        Code::InvalidData.because(format!("`{}` is missing: {}", self.name, self.about))
+        Code::InvalidData.because(format!("`{}` is missing: {}", self.name, self.description))
     }
 }
 
 impl Kind {
+    /// Whether the value is small enough to be given in a query string or directly as a flag.
     pub fn is_scalar(self) -> bool {
         !matches!(
             self,
@@ -72,14 +77,15 @@ impl Kind {
     }
 }
 
-/// Declares a constant for each parameter. A first line `group NAME;` also declares the list of them all, in order.
+/// Declares a constant for each parameter. If the first line is `group NAME;`, it also declares a list of them in
+/// order.
 macro_rules! parameters {
-    (group $group:ident; $($constant:ident $name:literal $kind:expr, $about:literal;)+) => {
-        parameters! { $($constant $name $kind, $about;)+ }
+    (group $group:ident; $($constant:ident $name:literal $kind:expr, $description:literal;)+) => {
+        parameters! { $($constant $name $kind, $description;)+ }
         pub const $group: &[Parameter] = &[$($constant),+];
     };
-    ($($constant:ident $name:literal $kind:expr, $about:literal;)+) => {
-        $(pub const $constant: Parameter = Parameter { name: $name, kind: $kind, about: $about };)+
+    ($($constant:ident $name:literal $kind:expr, $description:literal;)+) => {
+        $(pub const $constant: Parameter = Parameter { name: $name, kind: $kind, description: $description };)+
     };
 }
 
@@ -89,24 +95,34 @@ pub const MATRIX: Kind = Kind::Array { least: 2, most: 2 };
 pub const VECTOR: Kind = Kind::Array { least: 1, most: 1 };
 pub const COUNT: Kind = Kind::Integer { least: 0 };
 
-/// The parameters that a route accepts, in groups.
+/// The parameters that a route accepts, as a list of groups.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct Accepted(pub(super) &'static [&'static [Parameter]]);
 
 impl Accepted {
     pub fn iter(self) -> impl Iterator<Item = &'static Parameter> {
-        self.0.iter().copied().flatten()
+        let Self(groups) = self;
+        groups.iter().copied().flatten()
     }
 }
 
+/// The parsed value of a [`Kind::FlagOrCount`] parameter.
+pub(super) enum FlagOrCount {
+    Off,
+    On,
+    Count(usize),
+}
+
+/// A parameter's value before it is parsed.
 #[derive(Clone, PartialEq)]
 pub enum RawValue {
-    /// From a JSON body.
+    /// A field of a JSON body.
     Json(Bytes),
-    /// From the query string, a flag or a part: plain text, JSON or a file.
+    /// A value from the query string, a flag or a multipart part. It may be plain text, JSON or a file.
     Loose(Bytes),
 }
 
+/// The parameters that a request has given. Reading a value removes it.
 #[derive(Clone, PartialEq)]
 pub struct Params {
     accepted: Accepted,
@@ -121,12 +137,12 @@ impl Params {
     pub fn from_query(accepted: Accepted, query: &str) -> Result<Self> {
         let mut params = Self::new(accepted);
         for (name, value) in form_urlencoded::parse(query.as_bytes()) {
-            params.add_loose(&name, value.into_owned().into())?;
+            params.add_untyped(&name, value.into_owned().into())?;
         }
         Ok(params)
     }
 
-    pub fn add_loose(&mut self, name: &str, mut content: Bytes) -> Result<()> {
+    pub fn add_untyped(&mut self, name: &str, mut content: Bytes) -> Result<()> {
         if self.declared(name).is_some_and(|parameter| parameter.kind == Kind::List)
             && let Some(RawValue::Loose(earlier)) = self.values.remove(name)
         {
@@ -140,7 +156,7 @@ impl Params {
         Ok(())
     }
 
-    /// The parameter of this name, if the route takes it and it has not been given yet.
+    /// Looks up a parameter by name. Returns an error if the route does not accept it or it has already been given.
     pub(super) fn vacant(&self, name: &str) -> Result<&'static Parameter> {
         let Some(parameter) = self.declared(name) else {
             if matches!(name, "alpha" | "damping" | "damping_factor") {
@@ -159,6 +175,7 @@ impl Params {
         Ok(parameter)
     }
 
+    /// Returns the total size of the raw values.
     pub fn bytes(&self) -> usize {
         self.values.values().map(|(RawValue::Json(bytes) | RawValue::Loose(bytes))| bytes.len()).sum()
     }
@@ -171,7 +188,7 @@ impl Params {
         self.values.contains_key(parameter.name)
     }
 
-    /// Refuses any of `parameters` that is present.
+    /// Returns an error if any of `parameters` was given. `why` completes the message after the parameter's name.
     pub(super) fn forbid(&self, parameters: &[Parameter], why: &str) -> Result<()> {
         match parameters.iter().find(|parameter| self.has(parameter)) {
             Some(parameter) => refuse!(InvalidOption, "`{}` {why}", parameter.name),
@@ -179,7 +196,8 @@ impl Params {
         }
     }
 
-    /// Takes a single value. `read` gets its text, without JSON's quotes; `allowed` describes it for the error.
+    /// Removes and parses a scalar value. `read` receives its text without JSON quotes, and `allowed` describes the
+    /// valid values for the error message.
     fn scalar<T>(
         &mut self,
         parameter: &Parameter,
@@ -192,7 +210,7 @@ impl Params {
         let raw = String::from_utf8_lossy(bytes);
         let is_array = parameter.kind == Kind::List && raw.starts_with('[');
         let (shown, text) = match value {
-            RawValue::Json(_) if is_array => (quoted(&raw), with_commas(&raw)),
+            RawValue::Json(_) if is_array => (quoted(&raw), comma_separated(&raw)),
             RawValue::Json(_) if is_string => (quoted(raw.trim_matches('"')), serde_json::from_str(&raw).ok()),
             _ => (quoted(&raw), String::from_utf8(bytes.to_vec()).ok()),
         };
@@ -203,15 +221,17 @@ impl Params {
     }
 
     pub(super) fn integer(&mut self, parameter: &Parameter) -> Result<Option<usize>> {
-        let least = if let Kind::Integer { least } = parameter.kind { least } else { 0 };
-        let read = |text: &str| text.parse::<f64>().ok().filter(|value| value.fract() == 0.0 && *value >= least as f64);
-        Ok(self.scalar(parameter, &format!("an integer of at least {least}"), read)?.map(|value| value as usize))
+        let min = if let Kind::Integer { least: min } = parameter.kind { min } else { 0 };
+        let read = |text: &str| text.parse::<f64>().ok().filter(|value| value.fract() == 0.0 && *value >= min as f64);
+        Ok(self.scalar(parameter, &format!("an integer of at least {min}"), read)?.map(|value| value as usize))
     }
 
     pub(super) fn number(&mut self, parameter: &Parameter) -> Result<Option<f64>> {
-        let Kind::Number { least, most } = parameter.kind else { unreachable!("`{}` is no number", parameter.name) };
-        let read = |text: &str| text.parse().ok().filter(|value| (least..=most).contains(value));
-        self.scalar(parameter, &format!("a number from {least:?} to {most:?}"), read)
+        let Kind::Number { least: min, most: max } = parameter.kind else {
+            unreachable!("`{}` is not a number", parameter.name)
+        };
+        let read = |text: &str| text.parse().ok().filter(|value| (min..=max).contains(value));
+        self.scalar(parameter, &format!("a number from {min:?} to {max:?}"), read)
     }
 
     pub(super) fn flag(&mut self, parameter: &Parameter) -> Result<Option<bool>> {
@@ -222,14 +242,13 @@ impl Params {
         })
     }
 
-    /// `Some(None)` for true, and `None` for false.
-    pub(super) fn flag_or_count(&mut self, parameter: &Parameter) -> Result<Option<Option<usize>>> {
+    pub(super) fn flag_or_count(&mut self, parameter: &Parameter) -> Result<Option<FlagOrCount>> {
         let read = |text: &str| match text.to_ascii_lowercase().as_str() {
-            "true" | "" => Some(Some(None)),
-            "false" => Some(None),
-            count => count.parse().ok().filter(|&count| count > 0).map(|count| Some(Some(count))),
+            "true" | "" => Some(FlagOrCount::On),
+            "false" => Some(FlagOrCount::Off),
+            count => count.parse().ok().filter(|&count| count > 0).map(FlagOrCount::Count),
         };
-        Ok(self.scalar(parameter, "true, false or an integer of at least 1", read)?.flatten())
+        self.scalar(parameter, "true, false or an integer of at least 1", read)
     }
 
     pub(super) fn choice<T: FromStr>(&mut self, parameter: &Parameter) -> Result<Option<T>> {
@@ -250,13 +269,17 @@ pub fn unknown_field(name: &str, known: &[&str]) -> Error {
     Code::UnknownField.because(format!("{} is not a field here; the fields are [{}]", quoted(name), known.join(", ")))
 }
 
-/// A JSON array of names and numbers, as it would be written in a query.
-fn with_commas(array: &str) -> Option<String> {
+/// Converts a JSON array of names and numbers to the comma-separated form that a query string uses.
+fn comma_separated(array: &str) -> Option<String> {
     let item = |item: serde_json::Value| match item {
         serde_json::Value::String(name) => Some(name),
         other => Some(other.as_u64()?.to_string()),
     };
-    // Parsed JSON takes many times the memory of its text, and is not leased.
-    let items: Vec<serde_json::Value> = serde_json::from_str(Some(array).filter(|text| text.len() < 1 << 18)?).ok()?;
+    // Parsed JSON takes many times the memory of its text, and that memory is not leased.
+    const LENGTH_LIMIT: usize = 1 << 18;
+    if array.len() >= LENGTH_LIMIT {
+        return None;
+    }
+    let items: Vec<serde_json::Value> = serde_json::from_str(array).ok()?;
     Some(items.into_iter().map(item).collect::<Option<Vec<_>>>()?.join(","))
 }

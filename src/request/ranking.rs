@@ -1,11 +1,11 @@
-//! The options of a ranking. A new one is declared and read here, into [`RankOptions`].
+//! Declares the options of a ranking, and reads them into [`RankOptions`].
 
 use strum::VariantNames;
 
 use super::body::{Body, TELEPORT};
 use super::feedback::read_feedback;
 use super::large_value::{LargeValue, members};
-use super::params::{COUNT, Kind, Parameter, Params, parameters};
+use super::params::{COUNT, FlagOrCount, Kind, Parameter, Params, parameters};
 use crate::dataset::{Feedback, GivenTeleport, Order, Plan, RankOptions};
 use crate::model::{ClusterCount, Scope, Weighting};
 use crate::prelude::*;
@@ -14,33 +14,35 @@ use crate::table::{Ids, Labels, drop_skipped, without_nulls};
 
 parameters! {
     group SOLVER;
-    TELEPORT_PROBABILITY "teleport_probability" Kind::Number { least: 1e-4, most: 1.0 }, "The chance that the random walk restarts at each step. Default: 0.8 under density weighting without `teleport`, else 0.05.";
-    TOLERANCE "tolerance" Kind::Number { least: 1e-16, most: 1.0 }, "Bound on the L1 error of each score vector. Default: 1e-8.";
+    TELEPORT_PROBABILITY "teleport_probability" Kind::Number { least: 1e-4, most: 1.0 }, "The probability that the random walk restarts at each step. Default: 0.8 with density weighting and no `teleport`, otherwise 0.05.";
+    TOLERANCE "tolerance" Kind::Number { least: 1e-16, most: 1.0 }, "The maximum L1 error of each score vector. Default: 1e-8.";
 }
 
 parameters! {
     group RANKING;
-    WEIGHTING "weighting" Kind::Choice(Weighting::VARIANTS), "Where the random walk restarts: mostly where the points are dense (`density`), or at all points alike (`uniform`). Default: density, unless `k`, `radius`, `neighbors` or a `teleport` of weights or ids is given.";
+    WEIGHTING "weighting" Kind::Choice(Weighting::VARIANTS), "The restart distribution of the random walk: `density` favours points in dense regions, and `uniform` weights all points equally. Default: density, unless `k`, `radius`, `neighbors` or a `teleport` of weights or ids is given.";
     SCOPE "scope" Kind::Choice(Scope::VARIANTS), "Whether a label's ranking lists only the points with that label, or all points. Default: members.";
-    TOP "top" COUNT, "List the N deepest, that is most typical, points of each ranking.";
-    OFFSET "offset" COUNT, "With `top`: skip the N deepest points first. Default: 0.";
+    TOP "top" COUNT, "List the N deepest (most typical) points of each ranking.";
+    OFFSET "offset" COUNT, "Skip the N deepest points before listing the `top` points. Default: 0.";
     BOTTOM "bottom" COUNT, "List the N most outlying points of each ranking.";
-    MIN_OUTLYINGNESS "min_outlyingness" Kind::Number { least: 0.0, most: f64::MAX }, "List only the points whose `outlyingness` is at least this.";
-    CONTAMINATION "contamination" Kind::Number { least: 0.0, most: 0.5 }, "Flag this share of each ranking as outliers. Default: those with an `outlyingness` of 5 or more.";
-    EXPLAIN "explain" Kind::Flag, "Give the `reasons` of outliers, of the `bottom` points and of scored points. Default: false.";
-    CLUSTERS "clusters" Kind::FlagOrCount, "For points without labels: find their clusters, or about N of them, and rank each. They are labelled 0, 1, … from the largest. Default: false.";
+    MIN_OUTLYINGNESS "min_outlyingness" Kind::Number { least: 0.0, most: f64::MAX }, "List only the points whose `outlyingness` is at least this threshold.";
+    CONTAMINATION "contamination" Kind::Number { least: 0.0, most: 0.5 }, "The fraction of each ranking to flag as outliers. Default: flag the points with an `outlyingness` of 5 or more.";
+    EXPLAIN "explain" Kind::Flag, "Include `reasons` for outliers, for the `bottom` points and for scored points. Default: false.";
+    CLUSTERS "clusters" Kind::FlagOrCount, "Cluster unlabelled points and rank each cluster. Give true to choose the number of clusters automatically, or N for about N clusters. They are labelled 0, 1, … by decreasing size. Default: false.";
     REVIEW "review" COUNT, "Also list the N points without `feedback` that are likeliest to be outliers.";
     SUSPECTS "suspects" COUNT, "Also list the N points whose label is most likely wrong, most suspect first.";
-    EXEMPLARS "exemplars" COUNT, "Also list N deep points for each ranking that together represent all of it.";
-    DUPLICATES "duplicates" COUNT, "Also list up to N groups of copies and near-copies, tightest first.";
-    DUPLICATE_DISTANCE "duplicate_distance" Kind::Number { least: 0.0, most: f64::MAX }, "The distance within which points count as near-copies. Default: a small fraction of the usual distance between neighbours.";
+    EXEMPLARS "exemplars" COUNT, "Also list N typical points per ranking that together represent the whole ranking.";
+    DUPLICATES "duplicates" COUNT, "Also list up to N groups of duplicates and near-duplicates, tightest first.";
+    DUPLICATE_DISTANCE "duplicate_distance" Kind::Number { least: 0.0, most: f64::MAX }, "The maximum distance between near-duplicates. Default: a small fraction of the typical distance between neighbours.";
     VECTORS "vectors" COUNT, "Include the `vector` of the N points at each end of a ranking, and of the first N exemplars and suspects of each label. Default: 0.";
     PROJECTION "projection" Kind::Flag, "Also return two coordinates for every point, for plotting. Default: false.";
-    LAYOUT "layout" Kind::Flag, "Give every point `x` and `y` from a layout of the neighbour graph, in which clusters stand apart. Points of up to three dimensions keep their coordinates, after any scaling. Default: false.";
-    ORDER "order" Kind::Choice(Order::VARIANTS), "The order of the answer's rows. `input` gives one row for each input row, so that the two can be joined. Default: rank.";
-    ESCAPE_FORMULAS "escape_formulas" Kind::Flag, "In CSV, escape text that a spreadsheet would run as a formula; false writes it exactly. Default: true.";
+    LAYOUT "layout" Kind::Flag, "Add `x` and `y` to every point, from a layout of the neighbour graph that separates clusters. Points with up to three dimensions keep their coordinates, after any scaling. Default: false.";
+    ORDER "order" Kind::Choice(Order::VARIANTS), "The order of the output rows. `input` returns one row per input row, so that the output can be joined to the input. Default: rank.";
+    ESCAPE_FORMULAS "escape_formulas" Kind::Flag, "In CSV output, escape text that a spreadsheet would run as a formula. If false, text is written verbatim. Default: true.";
 }
 
+/// Reads the options, the teleport distribution and the feedback of a ranking. `stored` is the dataset's existing
+/// feedback.
 pub fn read_plan(
     body: &mut Body,
     ids: &Ids,
@@ -53,12 +55,8 @@ pub fn read_plan(
     if let Some(GivenTeleport::Weights(weights)) = &mut teleport {
         drop_skipped(weights, body.rows.skipped());
     }
-    Plan::new(ids, labels, default_weighting, teleport, options, body.control)?.with_feedback(
-        stored,
-        read_feedback(body)?,
-        ids,
-        body.control,
-    )
+    let plan = Plan::new(ids, labels, default_weighting, teleport, options, body.control)?;
+    plan.with_feedback(stored, read_feedback(body)?, ids, body.control)
 }
 
 pub fn read_rank_options(params: &mut Params) -> Result<RankOptions> {
@@ -87,10 +85,14 @@ pub fn read_rank_options(params: &mut Params) -> Result<RankOptions> {
 }
 
 pub fn read_clusters(params: &mut Params) -> Result<Option<ClusterCount>> {
-    Ok(params.flag_or_count(&CLUSTERS)?.map(|count| count.map_or(ClusterCount::Found, ClusterCount::About)))
+    Ok(match params.flag_or_count(&CLUSTERS)? {
+        None | Some(FlagOrCount::Off) => None,
+        Some(FlagOrCount::On) => Some(ClusterCount::Found),
+        Some(FlagOrCount::Count(count)) => Some(ClusterCount::About(count)),
+    })
 }
 
-/// Whether CSV is to hold ids and labels exactly, without escaping them for spreadsheets.
+/// Returns whether text in CSV output is written verbatim, without escaping formulas.
 pub fn read_exact_names(params: &mut Params) -> Result<bool> {
     Ok(params.flag(&ESCAPE_FORMULAS)? == Some(false))
 }

@@ -1,4 +1,5 @@
-//! A typed request for each route that needs no dataset: the fields that it accepts, and how it is read from a [`RawRequest`].
+//! The typed requests of the routes that do not use a stored dataset. Each declares the fields that it accepts, and
+//! reads them from a [`RawRequest`].
 
 use super::body::{Body, Expects, METADATA, POINTS, TELEPORT};
 use super::feedback::FEEDBACK;
@@ -16,9 +17,9 @@ use crate::table::{Reading, SentRows, TableOptions};
 
 parameters! {
     SOURCE "source" VECTOR, "The right-hand side v: n numbers of any sign, used as given.";
-    INITIAL "initial" VECTOR, "The walk's normalized state u at time 0: n numbers. Needs `steps`.";
+    INITIAL "initial" VECTOR, "The normalized state u of the random walk at time 0, with one number per point. Requires `steps`.";
     STEPS "steps" COUNT, "Return the state N steps after `initial`, instead of the steady state.";
-    OTHER_CELLS "other_cells" Kind::Flag, "Also return every cell of the columns that are left out. Default: false.";
+    OTHER_CELLS "other_cells" Kind::Flag, "Also return every cell of the ignored columns. Default: false.";
 }
 
 pub const NO_FIELDS: Accepted = Accepted(&[]);
@@ -27,6 +28,7 @@ pub struct RankRequest {
     pub input: Input,
     pub plan: Plan,
     pub sent: SentRows,
+    /// Whether text in CSV output is written verbatim.
     pub exact_names: bool,
 }
 
@@ -74,10 +76,10 @@ impl SolveRequest {
 
 pub const PREVIEW_FIELDS: Accepted = Accepted(&[FOR_TABLES, &[OTHER_CELLS]]);
 
-/// The preview is empty for a file that is not a table.
+/// Reads a preview of a table. The preview is empty if the file is not a table.
 pub fn read_preview(mut raw: RawRequest, control: &Control) -> Result<Preview> {
     let MainFile { content, format, charset, .. } = raw.main_file(control)?;
-    // It looks for ids and labels as a ranking would.
+    // Id and label columns are detected as they would be for a ranking.
     let options = TableOptions { wants_labels: true, wants_ids: true, charset, ..read_table_options(&mut raw.params)? };
     let other_cells = raw.params.flag(&OTHER_CELLS)?.unwrap_or(false);
     format::open(&content, format, &options, control, |opened, _| match opened {

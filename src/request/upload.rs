@@ -1,15 +1,17 @@
-//! A request as it arrived, before any of it is read.
+//! A request as it was received, before its body is parsed.
 
 use bytes::Bytes;
 use encoding_rs::Encoding;
-use memchr::memmem;
 
+use super::media_type::parse_media_type;
+use super::multipart::split_multipart;
 use super::params::Params;
 use super::table_options::encoding_named;
 use crate::prelude::*;
 use crate::read::format::{BINARY, Format};
 use crate::read::{Compression, expand_if_compressed};
 
+/// How the request's content is divided into files.
 #[derive(Clone, PartialEq)]
 pub enum Packaging {
     File {
@@ -19,9 +21,9 @@ pub enum Packaging {
     Multipart {
         boundary: String,
     },
-    /// The content is the first file of a folder, and these are the others.
+    /// A folder of Parquet files. The request's content is the first file.
     ParquetParts {
-        further: Vec<Bytes>,
+        other_files: Vec<Bytes>,
     },
 }
 
@@ -29,14 +31,20 @@ impl Packaging {
     pub const UNKNOWN: Self = Self::File { format: Format::Unknown, charset: None };
 
     pub fn of_content_type(content_type: &str) -> Result<Self> {
-        let media_type = content_type.split(';').next().unwrap_or("").trim().to_ascii_lowercase();
-        if media_type == "multipart/form-data" {
-            let boundary = header_parameter(content_type, "boundary").filter(|boundary| !boundary.is_empty());
-            let Some(boundary) = boundary else {
-                refuse!(UnreadableBody, "the multipart content type names no boundary")
+        let parsed = parse_media_type(content_type);
+        if let Some(multipart) = &parsed
+            && multipart.matches("multipart", "form-data")
+        {
+            return match multipart.get_parameter("boundary") {
+                None | Some("") => refuse!(UnreadableBody, "the multipart content type names no boundary"),
+                Some(boundary) => Ok(Self::Multipart { boundary: boundary.into() }),
             };
-            return Ok(Self::Multipart { boundary: boundary.into() });
         }
+        let media_type = match parsed {
+            Some(parsed) => format!("{}/{}", parsed.type_, parsed.subtype),
+            // This is empty if the request has no `Content-Type`, and otherwise is only quoted in the error below.
+            None => content_type.trim().to_ascii_lowercase(),
+        };
         let Some(format) = Format::of_media_type(&media_type) else {
             refuse!(
                 UnsupportedMediaType,
@@ -50,39 +58,46 @@ impl Packaging {
     }
 }
 
-/// An unknown charset, such as `binary`, is ignored.
+/// Returns the encoding that the `charset` parameter names. An unknown one, such as `binary`, is ignored.
 fn charset_of(content_type: &str) -> Option<&'static Encoding> {
-    encoding_named(header_parameter(content_type, "charset")?)
+    encoding_named(parse_media_type(content_type)?.get_parameter("charset")?)
 }
 
 #[derive(Clone, PartialEq)]
 pub struct RawRequest {
-    /// From the query string or the flags.
+    /// The parameters from the query string or the command-line flags.
     pub params: Params,
     pub packaging: Packaging,
-    /// From `Content-Encoding`. Undeclared compression is recognised by its first bytes.
+    /// The compression that `Content-Encoding` declares. Undeclared compression is detected by its magic bytes.
     pub compression: Option<Compression>,
     pub content: Bytes,
 }
 
 impl RawRequest {
-    /// Takes the body, after any decompression. Of a multipart body it gives `points`, and the others join the parameters.
+    /// Takes the body and decompresses it. For a multipart body, this returns the `points` part and adds the other
+    /// parts to the parameters.
     pub fn main_file(&mut self, control: &Control) -> Result<MainFile> {
-        let content = std::mem::take(&mut self.content);
-        let declared = self.compression.map(|compression| compression.expand(&content, control));
-        let content = expand_if_compressed(declared.unwrap_or(Ok(content))?, control)?;
-        // Clients guess a part's type from its file name, so its content is the better guide.
+        let mut content = std::mem::take(&mut self.content);
+        if let Some(compression) = self.compression {
+            content = compression.expand(&content, control)?;
+        }
+        let content = expand_if_compressed(content, control)?;
         let file = |content| MainFile { content, format: Format::Unknown, charset: None, further_parts: Vec::new() };
         match &self.packaging {
             &Packaging::File { format, charset } => Ok(MainFile { format, charset, ..file(content) }),
-            Packaging::ParquetParts { further } => Ok(MainFile { further_parts: further.clone(), ..file(content) }),
+            Packaging::ParquetParts { other_files } => {
+                Ok(MainFile { further_parts: other_files.clone(), ..file(content) })
+            }
             Packaging::Multipart { boundary } => {
                 let parts = split_multipart(&content, boundary)?.into_iter();
                 let (points, others): (Vec<_>, Vec<_>) = parts.partition(|part| part.name == "points");
-                others.into_iter().try_for_each(|part| self.params.add_loose(&part.name, part.content))?;
+                for part in others {
+                    self.params.add_untyped(&part.name, part.content)?;
+                }
                 match &points[..] {
-                    // Blank but not empty, since an empty body is refused.
+                    // An empty body is an error, so a body without points is represented by a blank one.
                     [] => Ok(file(Bytes::from_static(b" "))),
+                    // Clients guess a part's media type from its file name, so the format is detected from the content.
                     [part] => {
                         let content = expand_if_compressed(part.content.clone(), control)?;
                         Ok(MainFile { charset: charset_of(&part.content_type), ..file(content) })
@@ -94,69 +109,11 @@ impl RawRequest {
     }
 }
 
-/// The file that holds a request's points, or all its fields.
+/// The file that holds a request's points, or a JSON object with all of its fields.
 pub struct MainFile {
     pub content: Bytes,
     pub format: Format,
     pub charset: Option<&'static Encoding>,
+    /// The remaining files of a Parquet folder.
     pub further_parts: Vec<Bytes>,
-}
-
-const MAX_PARTS: usize = 64;
-
-struct Part {
-    name: String,
-    content_type: String,
-    content: Bytes,
-}
-
-/// The value of `key` in a header such as `form-data; name="points"`.
-fn header_parameter<'a>(header: &'a str, key: &str) -> Option<&'a str> {
-    let mut quoted = false;
-    let pieces = header.split(|character| {
-        quoted ^= character == '"';
-        character == ';' && !quoted
-    });
-    let mut pairs = pieces.filter_map(|piece| piece.split_once('='));
-    pairs.find(|(name, _)| name.trim().eq_ignore_ascii_case(key)).map(|(_, value)| value.trim().trim_matches('"'))
-}
-
-/// Splits a `multipart/form-data` body in place. Streaming parsers copy each part, which for a large array is the
-/// whole upload once more.
-fn split_multipart(body: &Bytes, boundary: &str) -> Result<Vec<Part>> {
-    let broken = |what: &str| Code::UnreadableBody.because(format!("the multipart body {what}"));
-    let marker = format!("\r\n--{boundary}");
-    let finder = memmem::Finder::new(&marker);
-    // A marker counts only if "--" follows it, or a line end after optional padding.
-    let unpadded = |at: usize| at + body[at..].iter().take_while(|byte| b" \t".contains(byte)).count();
-    let ends_line = |at: usize| body[at..].starts_with(b"--") || body[unpadded(at)..].starts_with(b"\r\n");
-    let next_marker =
-        |from: usize| finder.find_iter(&body[from..]).map(|at| from + at).find(|at| ends_line(at + marker.len()));
-    let mut at = if body.starts_with(&marker.as_bytes()[2..]) {
-        marker.len() - 2
-    } else {
-        next_marker(0).ok_or_else(|| broken("does not contain its boundary"))? + marker.len()
-    };
-    let mut parts = Vec::new();
-    while !body[at..].starts_with(b"--") {
-        if parts.len() == MAX_PARTS {
-            refuse!(TooLarge, "a multipart body may have at most {MAX_PARTS} parts");
-        }
-        let end = next_marker(at).ok_or_else(|| broken("ends before its closing boundary"))?;
-        let mut headers = [httparse::EMPTY_HEADER; 16];
-        let part = body[unpadded(at)..end].strip_prefix(b"\r\n").unwrap_or_default();
-        let Ok(httparse::Status::Complete((length, headers))) = httparse::parse_headers(part, &mut headers) else {
-            return Err(broken("has a part with malformed headers"));
-        };
-        let header = |name| {
-            let header = headers.iter().find(|header| header.name.eq_ignore_ascii_case(name));
-            header.map(|header| String::from_utf8_lossy(header.value).into_owned()).unwrap_or_default()
-        };
-        let disposition = header("content-disposition");
-        let name = header_parameter(&disposition, "name").ok_or_else(|| broken("has a part without a name"))?;
-        let content = body.slice_ref(&part[length..]);
-        parts.push(Part { name: name.into(), content_type: header("content-type"), content });
-        at = end + marker.len();
-    }
-    Ok(parts)
 }

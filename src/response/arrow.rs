@@ -1,4 +1,4 @@
-//! A table as Arrow: a stream, or a file, which is also Feather.
+//! Writes an answer table in the Arrow IPC stream format or file format. The latter is also known as Feather.
 
 use std::io::{self, Write};
 use std::sync::Arc;
@@ -19,14 +19,14 @@ use crate::prelude::*;
 use crate::table::Cell;
 
 pub fn write_stream(table: &AnswerTable, out: &mut dyn Write, control: &Control) -> io::Result<()> {
-    write_batches(table, StreamWriter::try_new(out, &schema(table)).map_err(as_io)?, control)
+    write_batches(table, StreamWriter::try_new(out, &schema(table)).map_err(to_io_error)?, control)
 }
 
 pub fn write_file(table: &AnswerTable, out: &mut dyn Write, control: &Control) -> io::Result<()> {
-    write_batches(table, FileWriter::try_new(out, &schema(table)).map_err(as_io)?, control)
+    write_batches(table, FileWriter::try_new(out, &schema(table)).map_err(to_io_error)?, control)
 }
 
-fn as_io(error: ArrowError) -> io::Error {
+fn to_io_error(error: ArrowError) -> io::Error {
     match error {
         ArrowError::IoError(_, error) => error,
         other => io::Error::other(other),
@@ -50,32 +50,33 @@ fn write_batches(table: &AnswerTable, mut writer: impl RecordBatchWriter, contro
                 None => array(&column.data_type, &cells.collect::<Vec<_>>()),
             }
         });
-        let batch = arrays.collect::<Result<_, _>>().and_then(|arrays| RecordBatch::try_new(schema.clone(), arrays));
-        batch.and_then(|batch| writer.write(&batch)).map_err(as_io)
+        let arrays = arrays.collect::<Result<_, _>>().map_err(to_io_error)?;
+        let batch = RecordBatch::try_new(schema.clone(), arrays).map_err(to_io_error)?;
+        writer.write(&batch).map_err(to_io_error)
     })?;
-    writer.close().map_err(as_io)
+    writer.close().map_err(to_io_error)
 }
 
 fn array(data_type: &DataType, cells: &[TypedCell]) -> Result<ArrayRef, ArrowError> {
-    let each = cells.iter().copied();
+    let cells = cells.iter().copied();
     Ok(match data_type {
-        DataType::Boolean => Arc::new(each.map(|cell| Some(cell.integer()? != 0)).collect::<BooleanArray>()),
-        DataType::Utf8 => Arc::new(each.map(TypedCell::text).collect::<StringArray>()),
-        DataType::LargeUtf8 => Arc::new(each.map(TypedCell::text).collect::<LargeStringArray>()),
+        DataType::Boolean => Arc::new(cells.map(|cell| Some(cell.integer()? != 0)).collect::<BooleanArray>()),
+        DataType::Utf8 => Arc::new(cells.map(TypedCell::text).collect::<StringArray>()),
+        DataType::LargeUtf8 => Arc::new(cells.map(TypedCell::text).collect::<LargeStringArray>()),
         DataType::List(item) => {
-            let lengths = each.clone().map(|cell| cell.items().map_or(0, |items| items.len()));
-            let nulls: NullBuffer = each.clone().map(|cell| cell.items().is_some()).collect();
-            let items: Vec<TypedCell> = each.filter_map(TypedCell::items).flatten().collect();
+            let lengths = cells.clone().map(|cell| cell.items().map_or(0, |items| items.len()));
+            let nulls: NullBuffer = cells.clone().map(|cell| cell.items().is_some()).collect();
+            let items: Vec<TypedCell> = cells.filter_map(TypedCell::items).flatten().collect();
             let items = array(item.data_type(), &items)?;
             Arc::new(ListArray::try_new(item.clone(), OffsetBuffer::from_lengths(lengths), items, Some(nulls))?)
         }
-        DataType::Float32 => fixed_width(data_type, each.map(|cell| Some((cell.float()? as f32).to_bits().into())))?,
-        DataType::Float64 => fixed_width(data_type, each.map(|cell| Some(cell.float()?.to_bits().into())))?,
-        _ => fixed_width(data_type, each.map(TypedCell::integer))?,
+        DataType::Float32 => fixed_width(data_type, cells.map(|cell| Some((cell.float()? as f32).to_bits().into())))?,
+        DataType::Float64 => fixed_width(data_type, cells.map(|cell| Some(cell.float()?.to_bits().into())))?,
+        _ => fixed_width(data_type, cells.map(TypedCell::integer))?,
     })
 }
 
-/// An array of the lowest bytes of `values`, as many as the type has.
+/// Builds an array of a fixed-width type from the low-order bytes of each value.
 fn fixed_width(data_type: &DataType, values: impl Iterator<Item = Option<i128>>) -> Result<ArrayRef, ArrowError> {
     let width = data_type.primitive_width().unwrap_or(0).min(size_of::<i128>());
     let mut bytes = MutableBuffer::new(0);
@@ -85,7 +86,8 @@ fn fixed_width(data_type: &DataType, values: impl Iterator<Item = Option<i128>>)
     data.build().map(make_array)
 }
 
-/// The texts of a whole column, since all batches of a file must share them.
+/// The distinct strings of a categorical column. They are collected in advance, because all batches of a file must
+/// share one dictionary.
 struct Dictionary<'a> {
     keys: HashMap<&'a str, i32>,
     values: ArrayRef,
@@ -93,16 +95,19 @@ struct Dictionary<'a> {
 }
 
 impl<'a> Dictionary<'a> {
-    /// `None` for a column of another type.
+    /// Returns `None` if the column is not dictionary-encoded.
     fn of(column: &'a AnswerColumn, rows: usize, control: &Control) -> Result<Option<Self>> {
         let DataType::Dictionary(..) = column.data_type else { return Ok(None) };
+        // An estimate of the memory per distinct string: copies of its text, and its entries in the map and the lists.
+        const TEXT_COPIES: usize = 3;
+        const ENTRY_BYTES: usize = 96;
         let mut keys = HashMap::default();
         let mut memory = control.empty_lease();
         for row in 0..rows {
             if let Cell::Text(text) = column.cell(row).cell
                 && keys.insert(text, 0).is_none()
             {
-                memory.grow(3 * text.len() + 96)?;
+                memory.grow(TEXT_COPIES * text.len() + ENTRY_BYTES)?;
             }
         }
         let mut texts: Vec<&str> = keys.keys().copied().collect();

@@ -1,4 +1,4 @@
-//! A cell of an answer, as text, as JSON, and as the integer that a typed format stores.
+//! Converts a cell of an answer to text, to JSON, or to the number that a binary format stores.
 
 use std::fmt;
 
@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 
 use crate::table::{Cell, Metadata, MetadataRow, NANOSECONDS_A_DAY, nanoseconds_in};
 
-/// A cell, with the type of its column.
+/// A cell together with the data type of its column.
 #[derive(Clone, Copy)]
 pub struct TypedCell<'a> {
     pub cell: Cell<'a>,
@@ -16,9 +16,10 @@ pub struct TypedCell<'a> {
 }
 
 impl<'a> TypedCell<'a> {
-    /// The digits of a decimal, the ticks of a time, or an integer or a boolean itself.
+    /// Returns the integer that a binary format stores: a decimal's unscaled digits, a time as a count of the column's
+    /// unit, 0 or 1 for a boolean, or the number itself.
     pub fn integer(self) -> Option<i128> {
-        let nanoseconds_a_tick = match (self.cell, self.data_type) {
+        let nanoseconds_per_unit = match (self.cell, self.data_type) {
             (Cell::Integer(value) | Cell::Decimal { digits: value, .. }, _) => return Some(value),
             (Cell::Bool(value), _) => return Some(value.into()),
             (Cell::Number(value), _) => return value.is_finite().then_some(value as i128),
@@ -29,18 +30,21 @@ impl<'a> TypedCell<'a> {
         };
         let span = self.cell.span()?;
         let nanoseconds = i128::from(span.num_seconds()) * 1_000_000_000 + i128::from(span.subsec_nanos());
-        Some(nanoseconds.div_euclid(nanoseconds_a_tick.into()))
+        Some(nanoseconds.div_euclid(nanoseconds_per_unit.into()))
     }
 
     pub fn float(self) -> Option<f64> {
-        matches!(self.cell, Cell::Number(_) | Cell::Integer(_) | Cell::Decimal { .. }).then(|| self.cell.number())
+        match self.cell {
+            Cell::Number(_) | Cell::Integer(_) | Cell::Decimal { .. } => Some(self.cell.number()),
+            _ => None,
+        }
     }
 
     pub fn text(self) -> Option<String> {
-        (self.cell != Cell::Missing).then(|| self.to_string())
+        if self.cell == Cell::Missing { None } else { Some(self.to_string()) }
     }
 
-    /// The items of a list.
+    /// Returns the items of a list cell, or `None` for any other cell.
     pub fn items(self) -> Option<impl ExactSizeIterator<Item = Self>> {
         let (Cell::Doubles(values), DataType::List(item)) = (self.cell, self.data_type) else { return None };
         let data_type = item.data_type();
@@ -53,13 +57,15 @@ impl<'a> TypedCell<'a> {
         Some(values.iter().map(move |value| Self { cell: item(value), data_type }))
     }
 
-    /// About how many bytes it takes in any format.
-    pub fn bytes(self) -> usize {
-        16 + match self.cell {
-            Cell::Text(text) | Cell::Json(text) => text.len(),
-            Cell::Doubles(values) => 16 * values.len(),
-            _ => 0,
-        }
+    /// Estimates the cell's size in any output format.
+    pub fn estimated_bytes(self) -> usize {
+        const BYTES_PER_VALUE: usize = 16;
+        BYTES_PER_VALUE
+            + match self.cell {
+                Cell::Text(text) | Cell::Json(text) => text.len(),
+                Cell::Doubles(values) => BYTES_PER_VALUE * values.len(),
+                _ => 0,
+            }
     }
 }
 
@@ -95,19 +101,22 @@ impl Serialize for TypedCell<'_> {
     }
 }
 
-/// One point's carried columns, as a JSON object.
+/// Serializes one point's metadata as a JSON object.
 #[derive(Clone, Copy)]
-pub struct MetadataObject<'a>(pub Option<MetadataRow<'a>>);
+pub struct MetadataObject<'a> {
+    /// `None` is serialized as an empty object.
+    pub row: Option<MetadataRow<'a>>,
+}
 
 impl<'a> MetadataObject<'a> {
     pub fn of(metadata: Option<&'a Metadata>, point: u32) -> Option<Self> {
-        metadata.map(|metadata| Self(Some(metadata.of_point(point))))
+        metadata.map(|metadata| Self { row: Some(metadata.of_point(point)) })
     }
 }
 
 impl Serialize for MetadataObject<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let fields = self.0.into_iter().flat_map(MetadataRow::fields);
+        let fields = self.row.into_iter().flat_map(MetadataRow::fields);
         serializer
             .collect_map(fields.map(|(column, cell)| (&column.name, TypedCell { cell, data_type: &column.data_type })))
     }

@@ -1,4 +1,4 @@
-//! The parts that several answers have.
+//! The objects that several responses share.
 
 use std::collections::BTreeMap;
 
@@ -21,27 +21,28 @@ impl<T: Serialize> Serialize for Buffer<T> {
 #[schema(as = Graph)]
 pub struct GraphAnswer<'a> {
     pub points: usize,
-    /// Null if the graph was built from `neighbors`.
+    /// The number of dimensions of a point. Null if the graph was built from `neighbors`.
     pub dimensions: Option<usize>,
-    /// The number of neighbours, given or chosen. If it differs by class: the greatest, or under uniform weighting the
-    /// median over the points. Null with `radius`.
+    /// The number of neighbours per point, as given or as chosen automatically. If k differs between classes, this is
+    /// the maximum, or with uniform weighting the median over all points. Null with `radius`.
     pub k: Option<usize>,
-    /// The least and the greatest k, if it differs by class.
+    /// The minimum and maximum k. Present if k differs between classes.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Vec<usize>, required = false)]
     pub k_range: Option<[usize; 2]>,
     /// The estimated intrinsic dimension of the points, from which k is chosen.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub intrinsic_dimension: Option<f64>,
-    /// The size of the sample that the walk ran on. Absent if it ran on all points.
+    /// The number of sampled points on which the random walk ran. Absent if it ran on all points.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub landmarks: Option<usize>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub radius: Option<f64>,
     pub edges: u64,
-    /// The search that ran: `exact`, `hnsw`, `cells`, or `given` if you sent `neighbors`.
+    /// The neighbour search that was used: `exact`, `hnsw`, `cells`, or `given` if you sent `neighbors`.
     pub search: &'a str,
-    /// The share of true neighbours found, measured by exact search for a sample of rows. Null if you sent `neighbors`.
+    /// The fraction of the true nearest neighbours that the search found, measured against an exact search for a sample
+    /// of rows. Null if you sent `neighbors`.
     pub recall: Option<f64>,
 }
 
@@ -67,10 +68,11 @@ impl<'a> From<&'a Summary> for GraphAnswer<'a> {
 pub struct SolverAnswer {
     /// The number of passes over the edges.
     pub iterations: usize,
-    /// A bound on the L1 error of the scores: the residual over the teleport probability, for the worst ranking.
+    /// An upper bound on the L1 error of the scores: residual / teleport_probability, maximized over the rankings.
     pub error_bound: f64,
+    /// Whether `error_bound` is at most `tolerance`.
     pub converged: bool,
-    /// The value that was used, given or default.
+    /// The teleport probability that was used.
     pub teleport_probability: f64,
 }
 
@@ -82,7 +84,7 @@ impl SolverAnswer {
     }
 }
 
-/// Time spent working; the upload and any wait in the queue are not counted.
+/// The time spent in each stage, in milliseconds. The upload and any wait in the queue are excluded.
 #[derive(Serialize, ToSchema)]
 pub struct Timings {
     pub read: f64,
@@ -101,7 +103,8 @@ impl Timings {
 #[derive(Serialize, ToSchema)]
 #[schema(as = Input)]
 pub struct InputAnswer<'a> {
-    /// `csv`, `xlsx`, `parquet`, `arrow`, `json`, `jsonl`, `npz`, `ply`, `las`, `laz`, `glove`, `word2vec` or `array`.
+    /// The input's format: `csv`, `xlsx`, `parquet`, `arrow`, `json`, `jsonl`, `npz`, `ply`, `las`, `laz`, `glove`,
+    /// `word2vec` or `array`.
     pub format: &'a str,
     /// The number of rows that were used.
     pub rows: usize,
@@ -109,7 +112,7 @@ pub struct InputAnswer<'a> {
     pub skipped_rows: usize,
     /// The columns that were used as features.
     pub columns: Vec<&'a str>,
-    /// For each of those: `number`, `category`, `date` or `vector`.
+    /// The kind of each feature column: `number`, `category`, `date` or `vector`.
     pub kinds: BTreeMap<&'a str, &'static str>,
     pub ignored_columns: &'a [String],
     #[schema(required)]
@@ -131,7 +134,7 @@ impl<'a> From<&'a Reading> for InputAnswer<'a> {
             kinds: columns.features.iter().zip(&columns.kinds).map(kind).collect(),
             rows: *rows,
             skipped_rows: skipped.len(),
-            columns: columns.features.iter().map(|feature| &feature.0[..]).collect(),
+            columns: columns.features.iter().map(|(name, _)| &name[..]).collect(),
             ignored_columns: &columns.ignored,
             id_column: columns.id.as_deref(),
             label_column: columns.label.as_deref(),

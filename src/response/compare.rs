@@ -1,4 +1,4 @@
-//! The answer about a batch as a whole.
+//! The response to comparing a batch of new rows with a dataset.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -18,17 +18,17 @@ use crate::table::{Name, lease_name_table};
 pub struct CompareAnswer<'a> {
     /// The number of rows in the batch.
     points: usize,
-    /// About 0.5 for a batch like the stored rows.
+    /// The mean depth of the batch's rows. It is about 0.5 if they have the same distribution as the stored rows.
     mean_depth: f64,
     drift: DriftAnswer,
     duplicates: LeakedRows<'a>,
-    /// The rows that `score` calls outliers, the oddest first.
+    /// The rows that the `score` route would flag as outliers, most outlying first.
     #[schema(value_type = Vec<NewPoint>)]
     novel: Buffer<NewPoint<'a>>,
-    /// Sorted by label. A row without one counts for the class that fits it best.
+    /// The class proportions, sorted by label. A row without a label counts towards its best-fitting class.
     #[schema(value_type = Vec<LabelShare>)]
     labels: Buffer<LabelShare<'a>>,
-    /// Present if the points came as a table.
+    /// How the input was read. Present if the points were sent as a table.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     input: Option<InputAnswer<'a>>,
@@ -38,24 +38,24 @@ pub struct CompareAnswer<'a> {
 #[derive(Serialize, ToSchema)]
 #[schema(as = Drift)]
 struct DriftAnswer {
-    /// The chance that a batch like the stored rows would differ from them so much.
+    /// The probability that a batch from the same distribution as the stored rows differs from them at least this much.
     p_value: f64,
-    /// Those with a p-value of at most 0.05, the clearest first.
+    /// The columns with a p-value of at most 0.05, most significant first.
     columns: Vec<DriftedColumn>,
 }
 
 #[derive(Serialize, ToSchema)]
 struct DriftedColumn {
     column: String,
-    /// It allows for all columns being tested.
+    /// The column's p-value, adjusted for multiple testing across all columns.
     p_value: f64,
 }
 
-/// The batch's rows that are copies or near-copies of stored ones.
+/// The rows of the batch that are duplicates or near-duplicates of stored rows.
 #[derive(Serialize, ToSchema)]
 struct LeakedRows<'a> {
     count: usize,
-    /// In the order sent.
+    /// Each such row with its stored match, in input order.
     #[schema(value_type = Vec<LeakedRow>)]
     pairs: Buffer<LeakedRow<'a>>,
 }
@@ -73,13 +73,14 @@ struct LeakedRow<'a> {
 struct LabelShare<'a> {
     #[schema(schema_with = schemas::label)]
     label: &'a Name,
-    /// Of the stored rows that have a label.
+    /// The fraction of the labelled stored rows that have this label.
     stored_share: f64,
+    /// The fraction of the batch's rows that have this label.
     share: f64,
 }
 
 impl<'a> CompareAnswer<'a> {
-    /// `labels` are those that were sent, and `warnings` those of reading the batch.
+    /// `labels` are the labels that were sent with the batch, and `warnings` are the warnings from reading it.
     pub fn new(
         scored: ScoredRows<'a>,
         labels: Option<&'a [Option<Name>]>,
@@ -114,28 +115,36 @@ impl<'a> CompareAnswer<'a> {
     }
 }
 
+/// The number of rows that have one label, in the dataset and in the batch.
+#[derive(Default)]
+struct LabelRowCounts {
+    stored: usize,
+    batch: usize,
+}
+
 fn label_shares<'a>(
     scored: ScoredRows<'a>,
-    sent: Option<&'a [Option<Name>]>,
+    sent_labels: Option<&'a [Option<Name>]>,
     control: &Control,
 ) -> Result<Buffer<LabelShare<'a>>> {
     let ScoredRows { cloud, scores, revision, .. } = scored;
     let _memory = lease_name_table(scores.points.len(), control)?;
-    // For each label, its rows in the dataset and in the batch.
-    let mut counts: BTreeMap<&Name, [usize; 2]> =
-        revision.class_sizes().map(|(label, size)| (label, [size, 0])).collect();
+    let mut counts: BTreeMap<&Name, LabelRowCounts> =
+        revision.class_sizes().map(|(label, stored)| (label, LabelRowCounts { stored, batch: 0 })).collect();
     for (row, point) in scores.points.iter().enumerate() {
-        let unknown =
-            sent.and_then(|sent| sent[row].as_ref()).filter(|label| cloud.labels.class_named(label).is_none());
-        if let Some(label) = unknown.or(point.class.map(|class| cloud.labels.name(class))) {
-            counts.entry(label).or_default()[1] += 1;
+        // A label that the dataset lacks is counted as it was sent, and not as the class that the row was scored in.
+        let sent_label = sent_labels.and_then(|labels| labels[row].as_ref());
+        let unknown_label = sent_label.filter(|label| cloud.labels.class_named(label).is_none());
+        if let Some(label) = unknown_label.or(point.class.map(|class| cloud.labels.name(class))) {
+            counts.entry(label).or_default().batch += 1;
         }
     }
-    let [all_stored, all_sent] = [0, 1].map(|side| counts.values().map(|own| own[side]).sum::<usize>().max(1) as f64);
-    let share = |(label, [stored, sent]): (&'a Name, [usize; 2])| LabelShare {
+    let stored_total: usize = counts.values().map(|count| count.stored).sum();
+    let batch_total: usize = counts.values().map(|count| count.batch).sum();
+    let share = |(label, count): (&'a Name, LabelRowCounts)| LabelShare {
         label,
-        stored_share: stored as f64 / all_stored,
-        share: sent as f64 / all_sent,
+        stored_share: count.stored as f64 / stored_total.max(1) as f64,
+        share: count.batch as f64 / batch_total.max(1) as f64,
     };
     counts.into_iter().map(share).collect_in(control)
 }

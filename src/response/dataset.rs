@@ -1,4 +1,4 @@
-//! Answers about stored datasets, as clients see them.
+//! The responses that describe stored datasets and their points.
 
 use std::borrow::Cow;
 
@@ -18,40 +18,44 @@ use crate::table::{Name, Reading, similar_labels};
 #[schema(as = Dataset)]
 pub struct Description<'a> {
     name: &'a str,
-    /// Changes with every PUT and every change of points. In quotes, it is the `ETag`.
+    /// Changes with every PUT and whenever the points change. The `ETag` header is this value in quotes.
     version: &'a str,
-    /// When this version was stored, in seconds since 1970.
+    /// When this version was stored, as a Unix timestamp in seconds.
     stored_at: u64,
-    /// The size of the stored file.
+    /// The size of the stored file in bytes.
     bytes: u64,
-    /// Sorted by label.
+    /// The classes and their sizes, sorted by label.
     labels: Vec<Class<'a>>,
-    /// Present if the points came as a table.
+    /// How the input was read. Present if the points were sent as a table.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     input: Option<InputAnswer<'a>>,
-    /// The feature columns' names, by which later tables are matched. Empty if the points did not come as a table.
+    /// The names of the feature columns. The columns of later tables are matched to them by name. Empty if the points
+    /// were not sent as a table.
     columns: Vec<String>,
-    /// The columns of metadata, which `where` and `group_by` can name.
+    /// The metadata columns, which can be used in `where` and `group_by`.
     stored_columns: Vec<&'a str>,
-    /// After a change: how many points it added, replaced, relabelled and deleted.
+    /// The number of points added. Present in the response to a change, as are the other counts.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     added: Option<usize>,
+    /// The number of points replaced.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     replaced: Option<usize>,
+    /// The number of points relabelled.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     relabelled: Option<usize>,
+    /// The number of points deleted.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     deleted: Option<usize>,
-    /// After feedback: how many verdicts it gave, changed or took back.
+    /// The number of rows whose feedback was added, changed or removed.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     judged: Option<usize>,
-    /// `columns` or `none`: that of its default ranking.
+    /// The scaling that the dataset's default ranking uses: `columns` or `none`.
     scale: &'a str,
     graph: GraphAnswer<'a>,
     warnings: Vec<Warning>,
@@ -74,10 +78,10 @@ impl<'a> Description<'a> {
         summary: &'a Summary,
     ) -> Self {
         let dataset = &revision.base;
-        // After a change, the warnings about the first file no longer hold.
+        // Most warnings describe the original upload, so they are dropped once the dataset has changed.
         let is_changed = revision.edited_rows() > 0;
         let kept = dataset.warnings.iter().filter(|warning| !is_changed || warning.code == "dominant_column");
-        let similar = is_changed.then(|| similar_labels(revision.class_sizes().map(|(label, _)| label))).flatten();
+        let similar = if is_changed { similar_labels(revision.class_sizes().map(|(label, _)| label)) } else { None };
         Self {
             name,
             version,
@@ -110,11 +114,11 @@ impl<'a> Description<'a> {
 
 #[derive(Serialize, ToSchema)]
 pub struct DatasetList<'a> {
-    /// Sorted by name.
+    /// The stored datasets, sorted by name.
     pub datasets: Vec<Listed<'a>>,
 }
 
-/// Either `error` is present, or `version`, `classes` and `graph` are.
+/// A summary of a dataset. It has `version`, `classes` and `graph` if it is readable, and otherwise `error`.
 #[derive(Default, Serialize, ToSchema)]
 pub struct Listed<'a> {
     name: &'a str,
@@ -144,7 +148,8 @@ impl<'a> Listed<'a> {
 impl Answer for Description<'_> {}
 impl Answer for DatasetList<'_> {}
 
-/// Its rank, score and depth are those in the dataset's default ranking; null if it has no label and other points do.
+/// A stored point. Its `rank`, `score` and `depth` come from the dataset's default ranking. They are null if the point
+/// has no label while other points have one.
 #[derive(Serialize, ToSchema)]
 pub struct StoredPoint<'a> {
     #[schema(schema_with = schemas::id)]
@@ -154,17 +159,18 @@ pub struct StoredPoint<'a> {
     rank: Option<u32>,
     score: Option<f64>,
     depth: Option<f64>,
-    /// Null unless the dataset uses density weighting.
+    /// How far out the point lies, where 1 is typical. Null unless the dataset uses density weighting.
     outlyingness: Option<f64>,
-    /// Likewise.
+    /// Whether the point is flagged as an outlier. Null unless the dataset uses density weighting.
     outlier: Option<bool>,
-    /// The coordinates after any `standardize` or `cosine`. Null if the dataset was built from `neighbors`.
+    /// The point's coordinates, after `standardize` or `cosine` if either applies. Null if the dataset was built from
+    /// `neighbors`.
     vector: Option<Vec<f64>>,
-    /// Present if the dataset stores any.
+    /// The point's metadata. Present if the dataset stores metadata.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Object, required = false)]
     metadata: Option<MetadataObject<'a>>,
-    /// Its nearest neighbours in any class, nearest first.
+    /// The point's nearest neighbours in any class, nearest first.
     neighbors: Vec<Neighbor<'a>>,
 }
 
@@ -174,9 +180,9 @@ pub struct Neighbor<'a> {
     id: Cow<'a, Name>,
     #[schema(schema_with = schemas::label, required)]
     label: Option<&'a Name>,
-    /// Null if the dataset was built from `neighbors`.
+    /// The distance to the neighbour. Null if the dataset was built from `neighbors`.
     distance: Option<f64>,
-    /// Present if the dataset stores any.
+    /// The point's metadata. Present if the dataset stores metadata.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Object, required = false)]
     metadata: Option<MetadataObject<'a>>,
@@ -218,10 +224,10 @@ impl Answer for StoredPoint<'_> {}
 
 #[derive(Serialize, ToSchema)]
 pub struct PointList<'a> {
-    /// Sorted by id: integers, and then strings.
+    /// The points on this page, sorted by id, with integers before strings.
     #[schema(value_type = Vec<ListedPoint>)]
     points: Buffer<ListedPoint<'a>>,
-    /// The `cursor` of the following page; null after the last.
+    /// The `cursor` for the next page. Null on the last page.
     #[schema(required)]
     next: Option<&'a str>,
 }
@@ -232,7 +238,7 @@ struct ListedPoint<'a> {
     id: Cow<'a, Name>,
     #[schema(schema_with = schemas::label, required)]
     label: Option<&'a Name>,
-    /// Present if the dataset stores any.
+    /// The point's metadata. Present if the dataset stores metadata.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Object, required = false)]
     metadata: Option<MetadataObject<'a>>,
@@ -240,7 +246,7 @@ struct ListedPoint<'a> {
 
 impl<'a> ListedPoint<'a> {
     fn new(revision: &'a Revision, row: u32) -> Self {
-        let metadata = revision.base.metadata.as_ref().map(|_| MetadataObject(revision.metadata(row)));
+        let metadata = revision.base.metadata.as_ref().map(|_| MetadataObject { row: revision.metadata(row) });
         Self { id: revision.id(row), label: revision.label(row), metadata }
     }
 }
@@ -254,7 +260,7 @@ impl<'a> PointList<'a> {
 
 impl Answer for PointList<'_> {}
 
-/// Each list is sorted.
+/// The ids of the rows that have feedback. Both lists are sorted.
 #[derive(Serialize, ToSchema)]
 pub struct FeedbackAnswer<'a> {
     #[schema(schema_with = schemas::ids)]
@@ -265,9 +271,11 @@ pub struct FeedbackAnswer<'a> {
 
 impl<'a> FeedbackAnswer<'a> {
     pub fn new(feedback: &'a Feedback, control: &Control) -> Result<Self> {
-        let with =
-            |wanted| feedback.iter().filter(|(_, verdict)| **verdict == wanted).map(|(id, _)| id).collect_in(control);
-        Ok(Self { outliers: with(Verdict::Outlier)?, inliers: with(Verdict::Inlier)? })
+        let ids_with = |verdict: Verdict| {
+            let matching = feedback.iter().filter(|(_, given)| **given == verdict);
+            matching.map(|(id, _)| id).collect_in(control)
+        };
+        Ok(Self { outliers: ids_with(Verdict::Outlier)?, inliers: ids_with(Verdict::Inlier)? })
     }
 }
 

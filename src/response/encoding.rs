@@ -1,4 +1,4 @@
-//! Answers into bytes.
+//! Serializes an answer in the format and with the compression that the client asked for.
 
 use std::io::{self, BufWriter, Write};
 
@@ -7,19 +7,23 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 use serde::Serialize;
 
-use super::csv;
+use super::csv::{self, TextEscaping};
 use super::table::AnswerTable;
 use crate::prelude::*;
 use crate::read::Preview;
 use crate::util::error::if_built;
 
+const WRITE_BUFFER_BYTES: usize = 1 << 16;
+
+/// The body of a successful response. Every answer can be written as JSON, and some also as a table.
 pub trait Answer: Serialize {
-    /// Lends the answer as a table. An answer that has no such form must be written with [`Encoding::json`].
+    /// Calls `consume` with the answer as a table. An answer that has no table form must be written with
+    /// [`Encoding::json`].
     fn with_table(&self, _consume: impl FnOnce(&AnswerTable) -> io::Result<()>) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())
     }
 
-    /// With `as_table`, these include what that form leaves out.
+    /// Returns the warnings. If `as_table` is true, they include those about options that a table cannot show.
     fn warnings(&self, _as_table: bool) -> Vec<&Warning> {
         Vec::new()
     }
@@ -27,14 +31,16 @@ pub trait Answer: Serialize {
 
 impl Answer for Preview {}
 
+/// The format of an answer.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Media {
     #[default]
     Json,
     Csv,
     Parquet,
+    /// The Arrow IPC stream format.
     Arrow,
-    /// Arrow's file format.
+    /// The Arrow IPC file format.
     Feather,
     Xlsx,
 }
@@ -53,24 +59,24 @@ impl Media {
         }
     }
 
-    /// Refuses a table that is too long for the format.
+    /// Returns an error if the format cannot hold this number of rows.
     pub fn check_rows(self, rows: usize) -> Result<()> {
-        // The header takes one of a sheet's rows.
-        const SHEET_ROWS: usize = (1 << 20) - 1;
-        if self == Self::Xlsx && rows > SHEET_ROWS {
+        // A worksheet has 2^20 rows, one of which is the header.
+        const MAX_SHEET_ROWS: usize = (1 << 20) - 1;
+        if self == Self::Xlsx && rows > MAX_SHEET_ROWS {
             let advice = "ask for CSV or Parquet, or list fewer with `top` or `bottom`";
-            refuse!(InvalidOption, "the answer has {rows} rows, but a sheet holds {SHEET_ROWS}; {advice}");
+            refuse!(InvalidOption, "the answer has {rows} rows, but a sheet holds {MAX_SHEET_ROWS}; {advice}");
         }
         Ok(())
     }
 }
 
-/// How the caller wants an answer written.
+/// The format, compression and escaping with which an answer is written.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Encoding {
     pub media: Media,
     pub gzip: bool,
-    /// Whether CSV holds text exactly, without escaping it for spreadsheets.
+    /// Whether text in CSV is written verbatim, without escaping formulas and control characters.
     pub exact_names: bool,
 }
 
@@ -85,18 +91,24 @@ impl Encoding {
 
     pub fn write(self, answer: &impl Answer, mut out: impl Write, control: &Control) -> io::Result<()> {
         if !self.gzip {
-            return self.write_plain(answer, &mut out, control);
+            return self.write_uncompressed(answer, &mut out, control);
         }
         let mut encoder = GzEncoder::new(out, Compression::fast());
-        self.write_plain(answer, &mut encoder, control)?;
+        self.write_uncompressed(answer, &mut encoder, control)?;
         encoder.try_finish()
     }
 
-    fn write_plain(self, answer: &impl Answer, out: &mut dyn Write, control: &Control) -> io::Result<()> {
-        let out = &mut BufWriter::with_capacity(1 << 16, Cancellable { out, control });
+    fn write_uncompressed(self, answer: &impl Answer, out: &mut dyn Write, control: &Control) -> io::Result<()> {
+        let out = &mut BufWriter::with_capacity(WRITE_BUFFER_BYTES, Cancellable { out, control });
         match self.media {
-            Media::Json => serde_json::to_writer(&mut *out, answer).map(|()| out.write_all(b"\n"))??,
-            Media::Csv => answer.with_table(|table| csv::write(table, !self.exact_names, out))?,
+            Media::Json => {
+                serde_json::to_writer(&mut *out, answer)?;
+                out.write_all(b"\n")?;
+            }
+            Media::Csv => {
+                let escaping = if self.exact_names { TextEscaping::Verbatim } else { TextEscaping::Safe };
+                answer.with_table(|table| csv::write(table, escaping, out))?;
+            }
             Media::Parquet => {
                 answer.with_table(|table| if_built!("parquet", super::parquet::write(table, out, control)))?
             }
@@ -111,7 +123,7 @@ impl Encoding {
         out.flush()
     }
 
-    /// The bytes keep their memory leased until the client has taken them.
+    /// Serializes the answer into memory. That memory stays leased until the client has received the bytes.
     pub fn to_bytes(self, answer: &impl Answer, control: &Control) -> Result<Bytes> {
         control.begin(Step::Write, 1)?;
         let mut buffer = Buffer::new(control);
@@ -120,6 +132,7 @@ impl Encoding {
     }
 }
 
+/// A writer that fails once the request is cancelled.
 struct Cancellable<'a> {
     out: &'a mut dyn Write,
     control: &'a Control,

@@ -1,4 +1,4 @@
-//! The answer to an equation.
+//! The response to solving the PageRank equation.
 
 use std::io;
 
@@ -13,16 +13,16 @@ use crate::pagerank::SolverOptions;
 use crate::prelude::*;
 use crate::table::Reading;
 
-/// Each list is in the order of the points.
+/// The solution. Each array has one entry per point, in input order.
 #[derive(Serialize, ToSchema)]
 pub struct SolveAnswer<'a> {
     /// The PageRank vector r.
     pagerank: &'a [f64],
-    /// The sum of a point's outgoing weights.
+    /// The sum of each point's outgoing edge weights.
     degree: &'a [f64],
     /// The normalized PageRank u = n · radiusᵈ · r / degree.
     normalized: &'a [f64],
-    /// Present if the points came as a table.
+    /// How the input was read. Present if the points were sent as a table.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     input: Option<InputAnswer<'a>>,
@@ -56,7 +56,7 @@ impl Answer for SolveAnswer<'_> {
     fn with_table(&self, consume: impl FnOnce(&AnswerTable) -> io::Result<()>) -> io::Result<()> {
         let mut table = AnswerTable::new(self.pagerank.len());
         for (name, values) in [("pagerank", self.pagerank), ("degree", self.degree), ("normalized", self.normalized)] {
-            table.numbers(name, |row| Some(values[row]));
+            table.add_numbers(name, |row| Some(values[row]));
         }
         consume(&table)
     }

@@ -1,4 +1,5 @@
-//! Answers as clients see them. The OpenAPI schemas are derived from these types.
+//! The response types and their writers. The OpenAPI schemas are derived from these types, so the doc comments on their
+//! fields are public API documentation.
 
 #[cfg(feature = "arrow")]
 mod arrow;

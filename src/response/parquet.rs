@@ -1,4 +1,4 @@
-//! A table as a Parquet file.
+//! Writes an answer table as a Parquet file.
 
 use std::io::{self, Write};
 use std::sync::Arc;
@@ -20,14 +20,14 @@ use super::table::AnswerTable;
 use crate::util::control::Control;
 
 pub fn write(table: &AnswerTable, out: &mut dyn Write, control: &Control) -> io::Result<()> {
-    let types: Vec<DataType> = table.columns.iter().map(|column| storable(&column.data_type)).collect();
+    let types: Vec<DataType> = table.columns.iter().map(|column| storage_type(&column.data_type)).collect();
     let fields =
         table.columns.iter().zip(&types).map(|(column, data_type)| field(&column.name, data_type).map(Arc::new));
     let schema = Type::group_type_builder("answer").with_fields(fields.collect::<Result<_>>()?).build()?;
     let properties = WriterProperties::builder()
         .set_compression(Compression::SNAPPY)
         .set_dictionary_enabled(false)
-        .set_key_value_metadata(Some(vec![arrow_note(&super::arrow::schema(table))?]));
+        .set_key_value_metadata(Some(vec![arrow_schema_metadata(&super::arrow::schema(table))?]));
     // The library needs a `Send` sink, so it writes to a vector that is emptied into `out` after each row group.
     let mut writer = SerializedFileWriter::new(Vec::new(), Arc::new(schema), Arc::new(properties.build()))?;
     table.in_batches(control, |rows| {
@@ -44,14 +44,15 @@ pub fn write(table: &AnswerTable, out: &mut dyn Write, control: &Control) -> io:
     out.write_all(&writer.into_inner()?)
 }
 
-/// The Arrow schema, from which readers restore what Parquet has no types for: zones, durations and categories.
-fn arrow_note(schema: &Schema) -> io::Result<KeyValue> {
+/// Embeds the Arrow schema, from which readers restore the types that Parquet lacks: time zones, durations and
+/// categories.
+fn arrow_schema_metadata(schema: &Schema) -> io::Result<KeyValue> {
     let stream = StreamWriter::try_new(Vec::new(), schema).map_err(io::Error::other)?;
     Ok(KeyValue::new("ARROW:schema".into(), BASE64_STANDARD.encode(stream.get_ref())))
 }
 
-/// Parquet has no times in whole seconds.
-fn storable(data_type: &DataType) -> DataType {
+/// Parquet has no unit of whole seconds, so such times are stored in milliseconds.
+fn storage_type(data_type: &DataType) -> DataType {
     match data_type {
         DataType::Timestamp(TimeUnit::Second, zone) => DataType::Timestamp(TimeUnit::Millisecond, zone.clone()),
         DataType::Time32(_) => DataType::Time32(TimeUnit::Millisecond),
@@ -98,42 +99,51 @@ fn field(name: &str, data_type: &DataType) -> Result<Type> {
 
 fn write_column(sink: &mut ColumnWriter, cells: &[TypedCell]) -> Result<()> {
     match sink {
-        ColumnWriter::BoolColumnWriter(sink) => fill(sink, cells, |cell| Some(cell.integer()? != 0)),
-        ColumnWriter::Int32ColumnWriter(sink) => fill(sink, cells, |cell| Some(cell.integer()? as i32)),
-        ColumnWriter::Int64ColumnWriter(sink) => fill(sink, cells, |cell| Some(cell.integer()? as i64)),
-        ColumnWriter::FloatColumnWriter(sink) => fill(sink, cells, |cell| Some(cell.float()? as f32)),
-        ColumnWriter::DoubleColumnWriter(sink) => fill(sink, cells, |cell| cell.float()),
-        ColumnWriter::ByteArrayColumnWriter(sink) => fill(sink, cells, |cell| Some(cell.text()?.into_bytes().into())),
+        ColumnWriter::BoolColumnWriter(sink) => write_values(sink, cells, |cell| Some(cell.integer()? != 0)),
+        ColumnWriter::Int32ColumnWriter(sink) => write_values(sink, cells, |cell| Some(cell.integer()? as i32)),
+        ColumnWriter::Int64ColumnWriter(sink) => write_values(sink, cells, |cell| Some(cell.integer()? as i64)),
+        ColumnWriter::FloatColumnWriter(sink) => write_values(sink, cells, |cell| Some(cell.float()? as f32)),
+        ColumnWriter::DoubleColumnWriter(sink) => write_values(sink, cells, |cell| cell.float()),
+        ColumnWriter::ByteArrayColumnWriter(sink) => {
+            write_values(sink, cells, |cell| Some(cell.text()?.into_bytes().into()))
+        }
         ColumnWriter::FixedLenByteArrayColumnWriter(sink) => {
-            fill(sink, cells, |cell| Some(cell.integer()?.to_be_bytes().to_vec().into()))
+            write_values(sink, cells, |cell| Some(cell.integer()?.to_be_bytes().to_vec().into()))
         }
         ColumnWriter::Int96ColumnWriter(_) => unreachable!("no field has this type"),
     }
 }
 
-fn fill<T: parquet::data_type::DataType>(
+fn write_values<T: parquet::data_type::DataType>(
     sink: &mut ColumnWriterImpl<T>,
     cells: &[TypedCell],
     value_of: impl Fn(TypedCell) -> Option<T::T>,
 ) -> Result<()> {
-    // A value is defined up to its leaf, a null one level less, and an empty list only as far as the list.
+    // Parquet encodes nulls and lists with definition levels. A value has the maximum, a null list item one less, an
+    // empty list 1, and a null cell 0. The repetition level is 1 for every list item after the first.
     const EMPTY_LIST: i16 = 1;
-    let present = sink.get_descriptor().max_def_level();
+    let max_definition = sink.get_descriptor().max_def_level();
     let is_list = sink.get_descriptor().max_rep_level() > 0;
     let mut values = Vec::new();
     let mut definitions = Vec::new();
     let mut repetitions = Vec::new();
     let mut push = |definition: i16, repetition: i16, value: Option<T::T>| {
-        definitions.push(if value.is_some() { present } else { definition });
+        definitions.push(if value.is_some() { max_definition } else { definition });
         repetitions.push(repetition);
         values.extend(value);
     };
     for &cell in cells {
         match cell.items() {
             Some(items) if items.len() == 0 => push(EMPTY_LIST, 0, None),
-            Some(items) => items.enumerate().for_each(|(at, item)| push(present - 1, (at > 0).into(), value_of(item))),
-            None => push(0, 0, value_of(cell).filter(|_| !is_list)),
+            Some(items) => {
+                for (index, item) in items.enumerate() {
+                    push(max_definition - 1, (index > 0).into(), value_of(item));
+                }
+            }
+            None if is_list => push(0, 0, None),
+            None => push(0, 0, value_of(cell)),
         }
     }
-    sink.write_batch(&values, Some(&definitions), is_list.then_some(&repetitions[..])).map(drop)
+    sink.write_batch(&values, Some(&definitions), is_list.then_some(&repetitions[..]))?;
+    Ok(())
 }

@@ -1,4 +1,4 @@
-//! A ranked point as clients see it.
+//! Serializes the points of a ranking.
 
 use std::borrow::Cow;
 
@@ -18,48 +18,51 @@ use crate::table::{Metadata, Name};
 pub struct Point<'a> {
     #[schema(schema_with = schemas::id)]
     pub id: Cow<'a, Name>,
-    /// The point's own label. Present if `scope` is `all`, and in `review`.
+    /// The point's label. Present if `scope` is `all`, and in `review`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(schema_with = schemas::label, required = false)]
     pub label: Option<Option<&'a Name>>,
-    /// 1 for the deepest point, which is the median.
+    /// The point's place in the ranking. Rank 1 is the deepest point, which is the median.
     pub rank: u32,
-    /// PageRank, which sums to 1 over the points of the graph that it ran on.
+    /// The PageRank score. The scores sum to 1 over all points of the graph.
     pub score: f64,
-    /// The share of the ranking's points that are no deeper.
+    /// The fraction of the ranking's points that are no deeper than this one.
     pub depth: f64,
-    /// Under density weighting: 1 for the point halfway down the ranking, and larger the farther out a point lies.
+    /// How far out the point lies: 1 for the point halfway down the ranking, and larger for points farther out. Present
+    /// with density weighting.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub outlyingness: Option<f64>,
-    /// Under density weighting: whether the point lies farther out than its ranking explains.
+    /// Whether the point is flagged as an outlier. Present with density weighting.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub outlier: Option<bool>,
-    /// With `explain`, for outliers and the `bottom` points: up to three, strongest first.
+    /// Up to three reasons, strongest first. Present with `explain`, for outliers and the `bottom` points.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Vec<ReasonAnswer>, required = false)]
     pub reasons: Option<&'a Reasons>,
-    /// The row's carried columns. Present with `include` or `metadata`.
+    /// The row's metadata. Present with `include` or `metadata`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Object, required = false)]
     pub metadata: Option<MetadataObject<'a>>,
-    /// The coordinates after any `standardize` or `cosine`. Present if `vectors` asks for them.
+    /// The point's coordinates, after `standardize` or `cosine` if either applies. Present for the points that
+    /// `vectors` selects.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub vector: Option<Vec<f64>>,
-    /// Present with `layout`, as is `y`.
+    /// The first plot coordinate. Present with `layout`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub x: Option<f64>,
+    /// The second plot coordinate. Present with `layout`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub y: Option<f64>,
-    /// Present with `layout` if the points have three dimensions.
+    /// The third plot coordinate. Present with `layout` if the points have three dimensions.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub z: Option<f64>,
-    /// For an exemplar: how many of the ranking's points it represents.
+    /// The number of points in the ranking that this point represents. Present for exemplars.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub covers: Option<usize>,
@@ -71,11 +74,12 @@ impl HeapSize for Point<'_> {
     }
 }
 
-pub fn vector_of(cloud: &Cloud, row: u32, is_wanted: bool) -> Option<Vec<f64>> {
-    cloud.points.as_ref().filter(|_| is_wanted).map(|points| points.matrix.row(row))
+/// Returns a row's coordinates, or `None` if the cloud was built from neighbour lists.
+pub fn vector_of(cloud: &Cloud, row: u32) -> Option<Vec<f64>> {
+    cloud.points.as_ref().map(|points| points.matrix.row(row))
 }
 
-/// The listed points of a ranking. Each [`Point`] is made only as it is written.
+/// The listed points of a ranking. Each [`Point`] is built on demand during serialization.
 #[derive(Clone, Copy)]
 pub struct Points<'a> {
     pub(super) cloud: &'a Cloud,
@@ -83,25 +87,26 @@ pub struct Points<'a> {
     pub(super) layout: Option<&'a [[f64; 3]]>,
     pub(super) reasons: Option<&'a RowReasons>,
     pub(super) metadata: Option<&'a Metadata>,
-    /// The number of points in the ranking, listed or not.
+    /// The size of the ranking, including points that are not listed.
     pub(super) size: usize,
-    /// The number of points at each end that get their vector.
+    /// The number of points at each end of the ranking whose coordinates are included.
     pub(super) vectors: usize,
-    pub(super) own_labels: bool,
+    /// Whether each point's label is included.
+    pub(super) includes_labels: bool,
 }
 
 impl<'a> Points<'a> {
-    pub(super) fn exemplar(self, at: usize, exemplar: &Exemplar) -> Point<'a> {
-        let vector = vector_of(self.cloud, exemplar.point.row, at < self.vectors);
+    pub(super) fn exemplar(self, index: usize, exemplar: &Exemplar) -> Point<'a> {
+        let vector = if index < self.vectors { vector_of(self.cloud, exemplar.point.row) } else { None };
         Point { covers: Some(exemplar.covers), vector, ..self.point(&exemplar.point) }
     }
 
     pub(super) fn point(self, ranked: &Ranked) -> Point<'a> {
-        let from_end = (ranked.rank as usize - 1).min(self.size - ranked.rank as usize);
+        let ranks_from_nearer_end = (ranked.rank as usize - 1).min(self.size - ranked.rank as usize);
         let coordinate = |axis: usize| self.layout.map(|layout| layout[ranked.row as usize][axis]);
         Point {
             id: self.cloud.ids.of_row(ranked.row),
-            label: self.own_labels.then(|| self.cloud.labels.of_row(ranked.row)),
+            label: self.includes_labels.then(|| self.cloud.labels.of_row(ranked.row)),
             rank: ranked.rank,
             score: ranked.score,
             depth: ranked.depth,
@@ -109,10 +114,10 @@ impl<'a> Points<'a> {
             outlier: ranked.outlier,
             reasons: self.reasons.and_then(|reasons| reasons.of(ranked.row)),
             metadata: MetadataObject::of(self.metadata, ranked.row),
-            vector: vector_of(self.cloud, ranked.row, from_end < self.vectors),
+            vector: if ranks_from_nearer_end < self.vectors { vector_of(self.cloud, ranked.row) } else { None },
             x: coordinate(0),
             y: coordinate(1),
-            z: coordinate(2).filter(|_| self.cloud.dimensions() == Some(3)),
+            z: if self.cloud.dimensions() == Some(3) { coordinate(2) } else { None },
             covers: None,
         }
     }

@@ -1,4 +1,4 @@
-//! The answer to a ranking.
+//! The response to a ranking request.
 
 use std::borrow::Cow;
 use std::io;
@@ -21,43 +21,43 @@ use crate::table::{Name, SentRows};
 
 #[derive(Serialize, ToSchema)]
 pub struct RankAnswer<'a> {
-    /// Sorted by label.
+    /// The rankings, sorted by label.
     #[schema(value_type = Vec<RankingAnswer>)]
     pub rankings: Buffer<RankingAnswer<'a>>,
-    /// Present if asked for: points without feedback, likeliest outlier first.
+    /// The likeliest outliers among the points without feedback, likeliest first. Present with `review`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Vec<Point>)]
     pub review: Option<Buffer<Point<'a>>>,
-    /// Present if asked for; most suspect first.
+    /// The points whose labels are most likely wrong, most suspect first. Present with `suspects`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Vec<SuspectAnswer>)]
     pub suspects: Option<Buffer<SuspectAnswer<'a>>>,
-    /// Present if asked for; tightest first.
+    /// Groups of duplicates and near-duplicates, tightest first. Present with `duplicates`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Vec<DuplicatesAnswer>)]
     pub duplicates: Option<Buffer<DuplicatesAnswer<'a>>>,
-    /// With `duplicates`: the distance within which points counted as near-copies.
+    /// The distance threshold that was used for near-duplicates. Present with `duplicates`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub duplicate_distance: Option<f64>,
-    /// Present if asked for, unless the graph was built from `neighbors`.
+    /// Two plot coordinates for each point. Present with `projection`, unless the graph was built from `neighbors`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Vec<Plotted>)]
     pub projection: Option<Buffer<Plotted<'a>>>,
-    /// With `order=input`: a list for each column of the answer, with an entry for each row of the input.
+    /// The results by column: each array has one entry per input row. Present with `order=input`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(schema_with = schemas::rows, required = false)]
     pub rows: Option<AnswerTable<'a>>,
-    /// Present if the points came as a table.
+    /// How the input was read. Present if the points were sent as a table.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub input: Option<InputAnswer<'a>>,
-    /// `density` or `uniform`.
+    /// The weighting that was used: `density` or `uniform`.
     pub weighting: &'static str,
-    /// `columns` or `none`.
+    /// The scaling that was used: `columns` or `none`.
     pub scale: &'static str,
-    /// Whether every `vector` and distance is in encoded units and not the columns' own. That is so if the features have
-    /// categories, dates or gaps, or `scale` is given as `columns`.
+    /// Whether vectors and distances are in encoded units instead of the original units of the columns. This is true if
+    /// the features include categories, dates or missing values, or if `scale=columns` was given.
     pub encoded: bool,
     pub graph: GraphAnswer<'a>,
     pub solver: SolverAnswer,
@@ -74,17 +74,17 @@ pub struct RankAnswer<'a> {
 pub struct RankingAnswer<'a> {
     #[schema(schema_with = schemas::label, required)]
     pub label: Option<&'a Name>,
-    /// How many points were ranked, listed or not.
+    /// The size of the ranking, including points that are not listed.
     pub size: usize,
-    /// Under density weighting: how many of them are outliers. Those have the last ranks.
+    /// The number of outliers, which take the last ranks. Present with density weighting.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub outliers: Option<usize>,
     pub median: Point<'a>,
-    /// Deepest first.
+    /// The listed points, deepest first.
     #[schema(value_type = Vec<Point>)]
     pub points: Points<'a>,
-    /// Present if asked for; deepest first.
+    /// Points that together represent the ranking, deepest first. Present with `exemplars`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Vec<Point>)]
     pub exemplars: Option<Buffer<Point<'a>>>,
@@ -93,15 +93,16 @@ pub struct RankingAnswer<'a> {
 #[derive(Serialize, ToSchema)]
 #[schema(as = Duplicates)]
 pub struct DuplicatesAnswer<'a> {
-    /// In the order of the input.
+    /// The ids of the group's points, in input order.
     #[schema(schema_with = schemas::ids)]
     pub ids: Vec<Cow<'a, Name>>,
-    /// All of the group lie within this distance of one member; 0 for exact copies.
+    /// All points of the group lie within this distance of one of them. It is 0 for exact duplicates.
     pub distance: f64,
     /// The label of each point, in the order of `ids`. Absent if there are no labels.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schema(schema_with = schemas::labels, required = false)]
     pub labels: Vec<Option<&'a Name>>,
+    /// Whether the group contains different labels.
     pub labels_disagree: bool,
 }
 
@@ -126,14 +127,15 @@ impl HeapSize for SuspectAnswer<'_> {
 impl<'a> DuplicatesAnswer<'a> {
     fn new(cloud: &'a Cloud, DuplicateGroup { rows, distance, .. }: &DuplicateGroup) -> Self {
         let has_labels = cloud.labels.class_count() > 0;
-        let labels: Vec<_> = rows.iter().filter(|_| has_labels).map(|&row| cloud.labels.of_row(row)).collect();
+        let labels = if has_labels { rows.iter().map(|&row| cloud.labels.of_row(row)).collect() } else { Vec::new() };
         let labels_disagree = labels.iter().flatten().min() != labels.iter().flatten().max();
         let ids = rows.iter().map(|&row| cloud.ids.of_row(row)).collect();
         Self { ids, distance: *distance, labels, labels_disagree }
     }
 }
 
-/// A point's own coordinates if it has at most two, else its projection on the first two principal axes.
+/// A point's plot coordinates: its original coordinates if it has at most two dimensions, and otherwise its projection
+/// onto the first two principal components.
 #[derive(Serialize, ToSchema)]
 pub struct Plotted<'a> {
     #[schema(schema_with = schemas::id)]
@@ -149,16 +151,17 @@ pub struct SuspectAnswer<'a> {
     pub id: Cow<'a, Name>,
     #[schema(schema_with = schemas::label, required)]
     pub label: Option<&'a Name>,
-    /// The label that a random walk from the point meets most often, which may be its own.
+    /// The label that a random walk from the point visits most often. It may equal the point's label.
     #[schema(schema_with = schemas::label)]
     pub suggested_label: &'a Name,
-    /// The share of the point's own label among the labels that the walk meets.
+    /// The fraction of the walk's visits to labelled points that have the point's label.
     pub label_support: f64,
-    /// The row's carried columns. Present with `include` or `metadata`.
+    /// The row's metadata. Present with `include` or `metadata`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Object, required = false)]
     pub metadata: Option<MetadataObject<'a>>,
-    /// The coordinates after any `standardize` or `cosine`. Present if `vectors` asks for them.
+    /// The point's coordinates, after `standardize` or `cosine` if either applies. Present for the points that
+    /// `vectors` selects.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub vector: Option<Vec<f64>>,
@@ -174,60 +177,63 @@ impl<'a> RankAnswer<'a> {
     ) -> Result<Self> {
         let cloud = &dataset.cloud;
         let mut rankings = Buffer::<RankingAnswer>::new(control);
-        for (at, ranking) in result.rankings.iter().enumerate() {
+        for (index, ranking) in result.rankings.iter().enumerate() {
             let points = Points {
                 cloud,
                 ranked: &ranking.points,
                 layout: result.layout.as_deref(),
-                reasons: result.reasons.get(at),
+                reasons: result.reasons.get(index),
                 metadata: sent.metadata.as_deref(),
                 size: ranking.size,
                 vectors: plan.options.vectors,
-                own_labels: plan.options.scope == Scope::All,
+                includes_labels: plan.options.scope == Scope::All,
             };
-            let exemplars = result.exemplars.as_ref().map(|all| all.by_ranking[at].iter().enumerate());
-            let exemplars = exemplars.map(|all| all.map(|(at, one)| points.exemplar(at, one)).collect_deep_in(control));
+            let mut exemplars = None;
+            if let Some(found) = &result.exemplars {
+                let numbered = found.by_ranking[index].iter().enumerate();
+                let listed = numbered.map(|(number, exemplar)| points.exemplar(number, exemplar));
+                exemplars = Some(listed.collect_deep_in(control)?);
+            }
             rankings.push_deep(RankingAnswer {
                 label: ranking.class.map(|class| cloud.labels.name(class)),
                 size: ranking.size,
                 outliers: ranking.outliers,
                 median: points.point(&ranking.median),
-                exemplars: exemplars.transpose()?,
+                exemplars,
                 points,
             })?;
         }
-        let to_review =
-            |(at, point): &(usize, Ranked)| Points { own_labels: true, ..rankings[*at].points }.point(point);
-        let review =
-            result.review.as_ref().map(|all| all.iter().map(to_review).collect_deep_in(control)).transpose()?;
-        let mut suspects_by_class = vec![0; cloud.labels.class_count()];
-        let suspect = |suspect: &Suspect| {
-            let seen = &mut suspects_by_class[cloud.labels.class_of(suspect.row).unwrap_or(0)];
-            *seen += 1;
-            SuspectAnswer {
-                id: cloud.ids.of_row(suspect.row),
-                label: cloud.labels.of_row(suspect.row),
-                suggested_label: cloud.labels.name(suspect.suggested),
-                label_support: suspect.support,
-                metadata: MetadataObject::of(sent.metadata.as_deref(), suspect.row),
-                vector: vector_of(cloud, suspect.row, *seen <= plan.options.vectors),
-            }
-        };
-        let plotted = |(row, &[x, y]): (u32, &[f64; 2])| Plotted { id: cloud.ids.of_row(row), x, y };
-        let suspects = result.suspects.as_ref().zip(plan.options.suspects);
-        let suspects = suspects.map(|(all, count)| all.iter().take(count).map(suspect).collect_deep_in(control));
-        let projection = result.projection.as_ref().map(|all| (0..).zip(all).map(plotted).collect_in(control));
-        let group = |group| DuplicatesAnswer::new(cloud, group);
-        let duplicates = result.duplicates.as_ref().map(|all| all.groups.iter().map(group).collect_deep_in(control));
+        let mut review = None;
+        if let Some(found) = &result.review {
+            let labelled_point = |(index, ranked): &(usize, Ranked)| {
+                Points { includes_labels: true, ..rankings[*index].points }.point(ranked)
+            };
+            review = Some(found.iter().map(labelled_point).collect_deep_in(control)?);
+        }
+        let mut suspects = None;
+        if let (Some(found), Some(count)) = (&result.suspects, plan.options.suspects) {
+            let listed = &found[..count.min(found.len())];
+            suspects = Some(suspect_answers(listed, cloud, sent, plan.options.vectors, control)?);
+        }
+        let mut projection = None;
+        if let Some(coordinates) = &result.projection {
+            let plotted = |(row, &[x, y]): (u32, &[f64; 2])| Plotted { id: cloud.ids.of_row(row), x, y };
+            projection = Some((0..).zip(coordinates).map(plotted).collect_in(control)?);
+        }
+        let mut duplicates = None;
+        if let Some(found) = &result.duplicates {
+            let groups = found.groups.iter().map(|group| DuplicatesAnswer::new(cloud, group));
+            duplicates = Some(groups.collect_deep_in(control)?);
+        }
         let tables = RankingTables { cloud, plan, result, sent };
         Ok(Self {
             rankings,
             review,
-            suspects: suspects.transpose()?,
-            projection: projection.transpose()?,
-            rows: tables.by_row(control)?,
+            suspects,
+            projection,
+            rows: tables.in_input_order(control)?,
             input: sent.reading.as_ref().map(Into::into),
-            duplicates: duplicates.transpose()?,
+            duplicates,
             duplicate_distance: result.duplicates.as_ref().map(|found| found.distance),
             weighting: plan.weighting.into(),
             scale: cloud.scale_under(plan.weighting).into(),
@@ -242,15 +248,43 @@ impl<'a> RankAnswer<'a> {
     }
 }
 
+/// Only the first `vectors_per_class` suspects of each class include their coordinates.
+fn suspect_answers<'a>(
+    suspects: &[Suspect],
+    cloud: &'a Cloud,
+    sent: &'a SentRows,
+    vectors_per_class: usize,
+    control: &Control,
+) -> Result<Buffer<SuspectAnswer<'a>>> {
+    let mut class_counts = vec![0; cloud.labels.class_count()];
+    let answer = |suspect: &Suspect| {
+        let count = &mut class_counts[cloud.labels.class_of(suspect.row).unwrap_or(0)];
+        *count += 1;
+        SuspectAnswer {
+            id: cloud.ids.of_row(suspect.row),
+            label: cloud.labels.of_row(suspect.row),
+            suggested_label: cloud.labels.name(suspect.suggested),
+            label_support: suspect.support,
+            metadata: MetadataObject::of(sent.metadata.as_deref(), suspect.row),
+            vector: if *count <= vectors_per_class { vector_of(cloud, suspect.row) } else { None },
+        }
+    };
+    suspects.iter().map(answer).collect_deep_in(control)
+}
+
 impl Answer for RankAnswer<'_> {
     fn with_table(&self, consume: impl FnOnce(&AnswerTable) -> io::Result<()>) -> io::Result<()> {
         match &self.rows {
             Some(rows) => consume(rows),
-            None => consume(&self.tables.by_rank()),
+            None => consume(&self.tables.in_rank_order()),
         }
     }
 
     fn warnings(&self, as_table: bool) -> Vec<&Warning> {
-        self.warnings.iter().copied().chain(self.table_warnings.iter().filter(|_| as_table)).collect()
+        let mut warnings = self.warnings.clone();
+        if as_table {
+            warnings.extend(&self.table_warnings);
+        }
+        warnings
     }
 }

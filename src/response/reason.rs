@@ -1,4 +1,4 @@
-//! A reason as clients see it.
+//! Serializes the reasons why a row is an outlier.
 
 use serde::{Serialize, Serializer};
 use utoipa::ToSchema;
@@ -7,14 +7,16 @@ use super::schemas;
 use crate::analysis::{PlainValue, Reason, Reasons};
 use crate::table::Name;
 
+/// A column in which the row differs from similar rows.
 #[derive(Serialize, ToSchema)]
 #[schema(as = Reason)]
 pub struct ReasonAnswer<'a> {
-    /// Without a header, the column's number.
+    /// The column's name, or its number if the table has no header.
     column: &'a str,
+    /// The row's value in that column.
     #[schema(schema_with = schemas::scalar, required)]
     value: &'a PlainValue,
-    /// What similar rows hold.
+    /// The typical value among similar rows.
     #[schema(schema_with = schemas::scalar, required)]
     expected: &'a PlainValue,
 }

@@ -1,4 +1,4 @@
-//! The schemas of ids, labels and columns, which hold unions of plain types.
+//! OpenAPI schemas for ids, labels and columns, whose values can have one of several JSON types.
 
 use utoipa::openapi::RefOr;
 use utoipa::openapi::schema::{ArrayBuilder, ObjectBuilder, OneOfBuilder, Schema, SchemaType, Type};
@@ -21,7 +21,7 @@ pub fn scalar() -> RefOr<Schema> {
 }
 
 pub fn rows() -> RefOr<Schema> {
-    // A carried column may hold any JSON.
+    // A column that is carried over from the input may hold any JSON value.
     let column = ArrayBuilder::new().items(ObjectBuilder::new().schema_type(SchemaType::AnyValue));
     Schema::Object(ObjectBuilder::new().additional_properties(Some(column)).build()).into()
 }

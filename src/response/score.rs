@@ -1,4 +1,4 @@
-//! The answer about new points.
+//! The response to scoring new points against a dataset.
 
 use std::borrow::Cow;
 use std::io;
@@ -21,20 +21,20 @@ use crate::table::{Cell, Ids, Name, SentRows};
 
 #[derive(Serialize, ToSchema)]
 pub struct ScoreAnswer<'a> {
-    /// In the order sent.
+    /// The scored points, in input order.
     #[schema(value_type = Vec<NewPoint>)]
     points: Buffer<NewPoint<'a>>,
-    /// With `order=input`: a list for each column of the answer, with an entry for each row of the input.
+    /// The results by column: each array has one entry per input row. Present with `order=input`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(schema_with = schemas::rows, required = false)]
     rows: Option<AnswerTable<'a>>,
-    /// Present if the points came as a table.
+    /// How the input was read. Present if the points were sent as a table.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     input: Option<InputAnswer<'a>>,
-    /// `density` or `uniform`.
+    /// The weighting that was used: `density` or `uniform`.
     weighting: &'static str,
-    /// `columns` or `none`.
+    /// The scaling that was used: `columns` or `none`.
     scale: &'static str,
     warnings: Vec<&'a Warning>,
     #[serde(skip)]
@@ -49,56 +49,62 @@ pub(super) struct NewPoint<'a> {
     row: u32,
     #[schema(schema_with = schemas::id)]
     id: Cow<'a, Name>,
-    /// The given label, or else the one that fits best; null if the dataset has none.
+    /// The label that was sent, or otherwise the best-fitting label. Null if the dataset has no labels.
     #[schema(schema_with = schemas::label, required)]
     label: Option<&'a Name>,
-    /// With `clusters`: the one that fits best, which is then also the label.
+    /// The best-fitting cluster, which is then also the `label`. Present with `clusters`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     cluster: Option<usize>,
     score: f64,
-    /// The share of the class's stored points that are no deeper.
+    /// The fraction of the class's stored points that are no deeper than this one.
     depth: f64,
-    /// Under density weighting: 1 for the point halfway down the ranking, and larger the farther out a point lies.
+    /// How far out the point lies: 1 for the point halfway down the ranking, and larger for points farther out. Present
+    /// with density weighting.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     outlyingness: Option<f64>,
-    /// Under density weighting: the chance that a fresh row like the class's stored ones would lie so far out.
+    /// The probability that a new row from the same distribution as the class's stored rows lies at least this far out.
+    /// Present with density weighting.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     p_value: Option<f64>,
-    /// Under density weighting: whether the point lies farther out than the stored ones explain.
+    /// Whether the point is flagged as an outlier. Present with density weighting.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     outlier: Option<bool>,
-    /// With `explain`: up to three, strongest first.
+    /// Up to three reasons, strongest first. Present with `explain`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Vec<ReasonAnswer>, required = false)]
     reasons: Option<&'a Reasons>,
-    /// The row's carried columns. Present with `include` or `metadata`.
+    /// The row's metadata. Present with `include` or `metadata`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Object, required = false)]
     metadata: Option<MetadataObject<'a>>,
-    /// With `nearest`: stored points of any class, nearest first.
+    /// The nearest stored points in any class, nearest first. Present with `nearest`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Vec<Neighbor>, required = false)]
     nearest: Option<NearestPoints<'a>>,
-    /// With `nearest`: the id of the stored point that it is a near-copy of, or null.
+    /// The id of the stored point of which this one is a near-duplicate, or null. Present with `nearest`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(schema_with = schemas::scalar, required = false)]
     duplicate_of: Option<Option<Cow<'a, Name>>>,
 }
 
-/// Each is made only as it is written.
-struct NearestPoints<'a>(&'a Revision, &'a [(u32, f64)]);
+/// The stored points nearest to a new point. Each [`Neighbor`] is built on demand during serialization.
+struct NearestPoints<'a> {
+    revision: &'a Revision,
+    /// The row of each stored point, and its distance.
+    neighbors: &'a [(u32, f64)],
+}
 
 impl Serialize for NearestPoints<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_seq(self.1.iter().map(|&link| Neighbor::new(self.0, link)))
+        serializer.collect_seq(self.neighbors.iter().map(|&neighbor| Neighbor::new(self.revision, neighbor)))
     }
 }
 
-/// New points as they were sent, with their scores.
+/// A batch of new points together with their scores.
 #[derive(Clone, Copy)]
 pub struct ScoredRows<'a> {
     pub cloud: &'a Cloud,
@@ -106,13 +112,13 @@ pub struct ScoredRows<'a> {
     pub sent: &'a SentRows,
     pub options: &'a ScoreOptions,
     pub scores: &'a ScoredBatch,
-    /// Has the rows that `matches` names.
+    /// The revision to which the row numbers in `matches` refer.
     pub revision: &'a Revision,
     pub matches: Option<&'a Matches>,
 }
 
 impl<'a> ScoredRows<'a> {
-    /// The stored row that a point is a near-copy of, and its distance.
+    /// Returns the stored row of which a new point is a near-duplicate, and the distance to it.
     pub(super) fn duplicate_of(self, row: u32) -> Option<(u32, f64)> {
         self.matches?.duplicate_of(row)
     }
@@ -131,26 +137,29 @@ impl<'a> ScoredRows<'a> {
             outlier: self.options.is_outlier(&scored),
             reasons: self.scores.reasons.get(class.unwrap_or(0)).and_then(|reasons| reasons.of(row)),
             metadata: MetadataObject::of(self.sent.metadata.as_deref(), row),
-            nearest: self.matches.map(|matches| NearestPoints(self.revision, &matches.nearest[row as usize])),
+            nearest: self
+                .matches
+                .map(|matches| NearestPoints { revision: self.revision, neighbors: &matches.nearest[row as usize] }),
             duplicate_of: self.matches.map(|_| self.duplicate_of(row).map(|(stored, _)| self.revision.id(stored))),
         }
     }
 
-    /// The results alone, of the points that `row_of` gives for the table's `rows`.
+    /// Builds a table of the computed columns, without metadata. `row_of` maps a row of the table to a row of the
+    /// batch.
     fn table(self, rows: usize, row_of: impl Fn(usize) -> u32 + Copy + 'a) -> AnswerTable<'a> {
         let point = move |row| self.point(row_of(row));
         let mut table = AnswerTable::new(rows);
-        table.names("id", move |row| Some(id_cell(self.ids, row_of(row))));
-        table.names("label", move |row| point(row).label.map(Cell::from));
-        table.numbers("score", move |row| Some(point(row).score));
-        table.numbers("depth", move |row| Some(point(row).depth));
+        table.add_names("id", move |row| Some(id_cell(self.ids, row_of(row))));
+        table.add_names("label", move |row| point(row).label.map(Cell::from));
+        table.add_numbers("score", move |row| Some(point(row).score));
+        table.add_numbers("depth", move |row| Some(point(row).depth));
         if self.options.weighting == Weighting::Density {
-            table.numbers("outlyingness", move |row| point(row).outlyingness);
-            table.flags("outlier", move |row| point(row).outlier);
-            table.numbers("p_value", move |row| point(row).p_value);
+            table.add_numbers("outlyingness", move |row| point(row).outlyingness);
+            table.add_booleans("outlier", move |row| point(row).outlier);
+            table.add_numbers("p_value", move |row| point(row).p_value);
         }
         if self.options.explain {
-            table.lines("reason", move |row| Some(&point(row).reasons?.line));
+            table.add_text("reason", move |row| Some(&point(row).reasons?.line));
         }
         if let Some(matches) = self.matches {
             let nearest = move |row| matches.nearest[row_of(row) as usize].first().copied();
@@ -158,32 +167,32 @@ impl<'a> ScoredRows<'a> {
                 Cow::Borrowed(id) => Cell::from(id),
                 Cow::Owned(_) => Cell::Integer(stored.into()),
             };
-            table.names("nearest", move |row| nearest(row).map(stored_id));
-            table.numbers("distance", move |row| Some(nearest(row)?.1));
-            table.names("duplicate_of", move |row| self.duplicate_of(row_of(row)).map(stored_id));
+            table.add_names("nearest", move |row| nearest(row).map(stored_id));
+            table.add_numbers("distance", move |row| nearest(row).map(|(_, distance)| distance));
+            table.add_names("duplicate_of", move |row| self.duplicate_of(row_of(row)).map(stored_id));
         }
         if self.options.clusters.is_some() {
-            table.counts("cluster", move |row| point(row).cluster);
+            table.add_integers("cluster", move |row| point(row).cluster);
         }
         table
     }
 }
 
 impl<'a> ScoreAnswer<'a> {
-    /// `warnings` are those of reading the points.
+    /// `warnings` are the warnings from reading the points.
     pub fn new(scored: ScoredRows<'a>, warnings: &'a [Warning], control: &Control) -> Result<Self> {
         let ScoredRows { cloud, sent, options, scores, .. } = scored;
         let count = scores.points.len();
-        let by_row = options.order == Order::Input;
+        let in_input_order = options.order == Order::Input;
         let points = (0..count as u32).map(|row| scored.point(row));
-        let only_by_rank = [("min_outlyingness", by_row && options.min_outlyingness.is_some())];
+        let needs_rank_order = [("min_outlyingness", in_input_order && options.min_outlyingness.is_some())];
         let table_warnings = [
-            not_shown(&only_by_rank, "with `order` input it has every row"),
+            not_shown(&needs_rank_order, "with `order` input it has every row"),
             not_shown(&[("nearest", options.nearest > Some(1))], "it has only the first, and JSON has all"),
         ];
         Ok(Self {
             points: points.filter(|point| point.outlyingness >= options.min_outlyingness).collect_in(control)?,
-            rows: by_row.then(|| scored.table(count, |row| row as u32).in_input_order(sent)),
+            rows: in_input_order.then(|| scored.table(count, |row| row as u32).in_input_order(sent)),
             input: sent.reading.as_ref().map(Into::into),
             weighting: options.weighting.into(),
             scale: cloud.scale_under(options.weighting).into(),
@@ -204,6 +213,10 @@ impl Answer for ScoreAnswer<'_> {
     }
 
     fn warnings(&self, as_table: bool) -> Vec<&Warning> {
-        self.warnings.iter().copied().chain(self.table_warnings.iter().filter(|_| as_table)).collect()
+        let mut warnings = self.warnings.clone();
+        if as_table {
+            warnings.extend(&self.table_warnings);
+        }
+        warnings
     }
 }

@@ -1,4 +1,4 @@
-//! An answer as columns, whose cells are made only as they are written.
+//! An answer in table form. Cells are computed on demand while the table is written.
 
 use std::io;
 use std::ops::Range;
@@ -11,9 +11,11 @@ use super::cell::TypedCell;
 use crate::prelude::*;
 use crate::table::{CarriedColumn, Cell, Ids, Metadata, Name, SentRows, SkippedRow, common_type};
 
-/// A batch of rows ends at this many, or once it has this many bytes.
-const BATCH_ROWS: usize = 1 << 14;
-const BATCH_BYTES: usize = 1 << 22;
+/// A batch of rows ends when it reaches either of these limits.
+const MAX_BATCH_ROWS: usize = 1 << 14;
+const MAX_BATCH_BYTES: usize = 1 << 22;
+/// The number of copies of a batch that a writer is assumed to hold while it encodes them.
+const BATCH_COPIES: usize = 4;
 
 pub struct AnswerTable<'a> {
     pub rows: usize,
@@ -23,10 +25,10 @@ pub struct AnswerTable<'a> {
 pub struct AnswerColumn<'a> {
     pub name: String,
     pub data_type: DataType,
-    /// Whether it is one of the input's own.
+    /// Whether the column is carried over from the input, as opposed to computed.
     pub is_carried: bool,
     cells: Box<dyn Fn(usize) -> Cell<'a> + 'a>,
-    /// A number as the input spelled it.
+    /// For a carried number, returns its original text in the input.
     spellings: Box<dyn Fn(usize) -> Option<&'a str> + 'a>,
 }
 
@@ -40,17 +42,18 @@ impl<'a> AnswerColumn<'a> {
     }
 
     fn carried(column: &'a CarriedColumn, input_row: impl Fn(usize) -> usize + Clone + 'a) -> Self {
-        let same_row = input_row.clone();
+        let input_row_of_spelling = input_row.clone();
         Self {
             name: column.name.clone(),
             data_type: column.data_type.clone(),
             is_carried: true,
             cells: Box::new(move |row| column.cell(input_row(row))),
-            spellings: Box::new(move |row| column.spelling(same_row(row))),
+            spellings: Box::new(move |row| column.spelling(input_row_of_spelling(row))),
         }
     }
 }
 
+/// Returns a row's id, which is its row number if the input has no ids.
 pub fn id_cell(ids: &Ids, row: u32) -> Cell<'_> {
     ids.names().get(row as usize).map_or(Cell::Integer(row.into()), Cell::from)
 }
@@ -60,6 +63,7 @@ impl<'a> AnswerTable<'a> {
         Self { rows, columns: Vec::new() }
     }
 
+    /// Appends a column. `cells` returns the value for a row, or `None` for a missing value.
     pub fn add(&mut self, name: &str, data_type: DataType, cells: impl Fn(usize) -> Option<Cell<'a>> + 'a) {
         let cells = Box::new(move |row| cells(row).unwrap_or(Cell::Missing));
         self.columns.push(AnswerColumn {
@@ -71,69 +75,72 @@ impl<'a> AnswerTable<'a> {
         });
     }
 
-    /// Ids or labels. Those of mixed types become text in a typed format.
-    pub fn names(&mut self, name: &str, cells: impl Fn(usize) -> Option<Cell<'a>> + 'a) {
+    /// Appends a column of ids or labels. If their types are mixed, a binary format stores them as text.
+    pub fn add_names(&mut self, name: &str, cells: impl Fn(usize) -> Option<Cell<'a>> + 'a) {
         self.add(name, common_type((0..self.rows).filter_map(&cells)), cells);
     }
 
-    pub fn counts(&mut self, name: &str, cells: impl Fn(usize) -> Option<usize> + 'a) {
+    pub fn add_integers(&mut self, name: &str, cells: impl Fn(usize) -> Option<usize> + 'a) {
         self.add(name, DataType::Int64, move |row| Some(Cell::Integer(cells(row)? as i128)));
     }
 
-    pub fn numbers(&mut self, name: &str, cells: impl Fn(usize) -> Option<f64> + 'a) {
+    pub fn add_numbers(&mut self, name: &str, cells: impl Fn(usize) -> Option<f64> + 'a) {
         self.add(name, DataType::Float64, move |row| cells(row).map(Cell::Number));
     }
 
-    pub fn flags(&mut self, name: &str, cells: impl Fn(usize) -> Option<bool> + 'a) {
+    pub fn add_booleans(&mut self, name: &str, cells: impl Fn(usize) -> Option<bool> + 'a) {
         self.add(name, DataType::Boolean, move |row| cells(row).map(Cell::Bool));
     }
 
-    pub fn lines(&mut self, name: &str, cells: impl Fn(usize) -> Option<&'a str> + 'a) {
+    /// Appends a text column, in which an empty string becomes a missing value.
+    pub fn add_text(&mut self, name: &str, cells: impl Fn(usize) -> Option<&'a str> + 'a) {
         self.add(name, DataType::LargeUtf8, move |row| cells(row).filter(|line| !line.is_empty()).map(Cell::Text));
     }
 
-    /// Makes a table with a row for each point into one with a row for each row of the input, and its carried columns first.
-    /// Of the results, a row that was skipped has only its `id` and its `label`.
+    /// Expands a table with one row per point into one with one row per input row, with the carried columns first. In a
+    /// row that was skipped, all computed columns are missing except `id` and `label`.
     pub fn in_input_order(self, sent: &'a SentRows) -> Self {
         let skipped = sent.skipped();
         let mut table = Self::new(self.rows + skipped.len());
         for AnswerColumn { name, data_type, cells, .. } in self.columns {
-            let own_name: Option<fn(&SkippedRow) -> Option<&Name>> = match &name[..] {
+            let name_of_skipped: Option<fn(&SkippedRow) -> Option<&Name>> = match &name[..] {
                 "id" => Some(|row| row.id.as_ref()),
                 "label" => Some(|row| row.label.as_ref()),
                 _ => None,
             };
             let cells = move |row: usize| match skipped.binary_search_by_key(&row, |skipped| skipped.row as usize) {
-                Ok(at) => own_name?(&skipped[at]).map(Cell::from),
+                Ok(index) => name_of_skipped?(&skipped[index]).map(Cell::from),
                 Err(skipped_before) => Some(cells(row - skipped_before)),
             };
-            if own_name.is_some() { table.names(&name, cells) } else { table.add(&name, data_type, cells) }
+            if name_of_skipped.is_some() { table.add_names(&name, cells) } else { table.add(&name, data_type, cells) }
         }
-        let results = table.columns.len();
+        let computed_columns = table.columns.len();
         table.carry(sent.metadata.as_deref(), |_, row| row);
-        table.columns.rotate_left(results);
+        table.columns.rotate_left(computed_columns);
         table
     }
 
-    /// Adds the carried columns of the points that `point_of` gives for the table's rows.
+    /// Appends the carried columns. `point_of` maps a row of the table to its point.
     pub fn with_metadata(mut self, sent: &'a SentRows, point_of: impl Fn(usize) -> u32 + Clone + 'a) -> Self {
         self.carry(sent.metadata.as_deref(), move |metadata, row| metadata.input_row(point_of(row)));
         self
     }
 
+    /// Appends the carried columns. A computed column that has the name of one of them gets the prefix `depthrank_`.
     fn carry(&mut self, metadata: Option<&'a Metadata>, input_row: impl Fn(&Metadata, usize) -> usize + Clone + 'a) {
         let Some(metadata) = metadata else { return };
-        let taken: HashSet<&str> = metadata.columns.iter().map(|column| &column.name[..]).collect();
-        for result in &mut self.columns {
-            while taken.contains(&result.name[..]) {
-                result.name.insert_str(0, "depthrank_");
+        let carried_names: HashSet<&str> = metadata.columns.iter().map(|column| &column.name[..]).collect();
+        for computed in &mut self.columns {
+            while carried_names.contains(&computed.name[..]) {
+                computed.name.insert_str(0, "depthrank_");
             }
         }
         let input_row = move |row| input_row(metadata, row);
         self.columns.extend(metadata.columns.iter().map(|column| AnswerColumn::carried(column, input_row.clone())));
     }
 
-    /// Calls `write` with ranges of rows, and with memory leased for copies of their cells. An empty table has one range.
+    /// Calls `write` for each batch of rows, while holding a memory lease for copies of their cells. An empty table has
+    /// one empty batch.
     pub fn in_batches(
         &self,
         control: &Control,
@@ -142,11 +149,11 @@ impl<'a> AnswerTable<'a> {
         let mut rows = 0..0;
         loop {
             let mut bytes = 0;
-            while rows.end < self.rows && rows.len() < BATCH_ROWS && bytes < BATCH_BYTES {
-                bytes += self.columns.iter().map(|column| column.cell(rows.end).bytes()).sum::<usize>();
+            while rows.end < self.rows && rows.len() < MAX_BATCH_ROWS && bytes < MAX_BATCH_BYTES {
+                bytes += self.columns.iter().map(|column| column.cell(rows.end).estimated_bytes()).sum::<usize>();
                 rows.end += 1;
             }
-            let _memory = control.lease(4 * bytes)?;
+            let _memory = control.lease(BATCH_COPIES * bytes)?;
             write(rows.clone())?;
             if rows.end == self.rows {
                 return Ok(());
@@ -156,24 +163,33 @@ impl<'a> AnswerTable<'a> {
     }
 }
 
-/// As a JSON object with an array for each column.
+/// Serializes the table as a JSON object with one array per column.
 impl Serialize for AnswerTable<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_map(self.columns.iter().map(|column| (&column.name, FirstRows(column, self.rows))))
+        let entries = self.columns.iter().map(|column| (&column.name, ColumnValues { column, rows: self.rows }));
+        serializer.collect_map(entries)
     }
 }
 
-struct FirstRows<'c, 'a>(&'c AnswerColumn<'a>, usize);
+struct ColumnValues<'c, 'a> {
+    column: &'c AnswerColumn<'a>,
+    rows: usize,
+}
 
-impl Serialize for FirstRows<'_, '_> {
+impl Serialize for ColumnValues<'_, '_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_seq((0..self.1).map(|row| self.0.cell(row)))
+        serializer.collect_seq((0..self.rows).map(|row| self.column.cell(row)))
     }
 }
 
-/// A warning that names those of the `options` that were given, but that the answer's form has no place for.
+/// Returns a warning that names the options whose results the output format cannot show, if there are any. Each option
+/// is paired with whether it was given and is affected.
 pub fn not_shown(options: &[(&str, bool)], advice: &str) -> Option<Warning> {
-    let given: Vec<String> = options.iter().filter(|option| option.1).map(|option| format!("`{}`", option.0)).collect();
-    let message = format!("this form of answer does not show {}; {advice}", given.join(", "));
-    (!given.is_empty()).then(|| Warning::new("option_not_shown", message))
+    let affected = options.iter().filter(|(_, is_affected)| *is_affected);
+    let names: Vec<String> = affected.map(|(name, _)| format!("`{name}`")).collect();
+    if names.is_empty() {
+        return None;
+    }
+    let message = format!("this form of answer does not show {}; {advice}", names.join(", "));
+    Some(Warning::new("option_not_shown", message))
 }

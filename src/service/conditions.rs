@@ -1,48 +1,65 @@
 //! A request's preconditions on a dataset's version (RFC 9110, section 13), and its idempotency key.
 
+use entity_tag::EntityTag;
+
 use crate::prelude::*;
 
 #[derive(Clone, Default)]
 pub struct Conditions {
+    /// The value of the `If-Match` header: `*`, or a list of entity tags.
     pub if_match: Option<String>,
+    /// The value of the `If-None-Match` header, in the same form.
     pub if_none_match: Option<String>,
     pub idempotency_key: Option<String>,
-    /// For GET and HEAD, where a matching If-None-Match means 304 and not a failure.
+    /// True for GET and HEAD, where a matching `If-None-Match` gives 304 instead of 412.
     pub is_fetch: bool,
 }
 
 impl Conditions {
+    /// Whether the request has an `If-Match` or an `If-None-Match` header.
     pub fn are_given(&self) -> bool {
         self.if_match.is_some() || self.if_none_match.is_some()
     }
 
-    /// Refuses unless the conditions allow this `version`, which is `None` if there is no dataset. The tag of any form of
-    /// an answer stands for its version.
+    /// Returns an error unless the preconditions hold for the dataset's `version`, which is `None` if the dataset does
+    /// not exist.
     pub fn check(&self, version: Option<&str>) -> Result<()> {
-        let lists_version = |tags: &str, allows_weak: bool| {
-            let Some(version) = version else { return false };
-            let is_own = |tag: &str| !version.is_empty() && tag.split('-').next() == Some(version);
-            each_tag(tags, allows_weak).any(|tag| tag == "*" || is_own(tag))
+        let state = match version {
+            Some(version) => format!("the dataset's ETag is \"{version}\""),
+            None => "there is no such dataset".into(),
         };
-        let state = version.map_or("there is no such dataset".into(), |tag| format!("the dataset's ETag is \"{tag}\""));
-        if self.if_match.as_ref().is_some_and(|tags| !lists_version(tags, false)) {
+        // `If-Match` uses the strong comparison, so a weak tag never matches.
+        if let Some(header) = &self.if_match
+            && !version.is_some_and(|version| any_tag(header, |tag| !tag.weak && has_version(tag, version)))
+        {
             refuse!(PreconditionFailed, "{state}, which If-Match does not allow; nothing was changed");
         }
-        if !self.is_fetch && self.if_none_match.as_ref().is_some_and(|tags| lists_version(tags, true)) {
+        if let Some(header) = &self.if_none_match
+            && !self.is_fetch
+            && version.is_some_and(|version| any_tag(header, |tag| has_version(tag, version)))
+        {
             refuse!(PreconditionFailed, "{state}, which If-None-Match rules out; nothing was changed");
         }
         Ok(())
     }
 
-    /// Whether the caller of a GET has the answer with this `tag` already.
-    pub fn has_answer(&self, tag: &str) -> bool {
-        let lists_tag = |tags: &String| each_tag(tags, true).any(|other| other == "*" || other == tag);
-        self.is_fetch && self.if_none_match.as_ref().is_some_and(lists_tag)
+    /// Whether a GET or HEAD should be answered with 304, because the client already has the response with this ETag.
+    pub fn has_answer(&self, etag: &str) -> bool {
+        self.is_fetch && self.if_none_match.as_ref().is_some_and(|header| any_tag(header, |tag| tag.get_tag() == etag))
     }
 }
 
-/// The entity tags of a header, without their quotes.
-fn each_tag(tags: &str, allows_weak: bool) -> impl Iterator<Item = &str> {
-    let tags = tags.split(',').map(str::trim);
-    tags.map(move |tag| tag.strip_prefix("W/").filter(|_| allows_weak).unwrap_or(tag).trim_matches('"'))
+/// Whether the header lists `*`, or an entity tag that satisfies `matches`.
+fn any_tag(header: &str, matches: impl Fn(&EntityTag) -> bool) -> bool {
+    header.split(',').map(str::trim).any(|item| {
+        // Clients may send a dataset's `version` field as it is, without the quotes that the standard requires.
+        let tag = EntityTag::from_str(item).or_else(|_| EntityTag::with_str(false, item));
+        item == "*" || tag.is_ok_and(|tag| matches(&tag))
+    })
+}
+
+/// Whether a tag belongs to this version, ignoring a suffix such as `-csv-gzip` that names the representation. An empty
+/// version is unknown, and matches no tag.
+fn has_version(tag: &EntityTag, version: &str) -> bool {
+    !version.is_empty() && tag.get_tag().split('-').next() == Some(version)
 }

@@ -1,4 +1,4 @@
-//! A finished answer.
+//! The encoded result of a job, ready to be sent.
 
 use bytes::Bytes;
 
@@ -9,14 +9,14 @@ use crate::response::{Answer, Encoding, Media};
 pub struct Reply {
     pub body: Bytes,
     pub encoding: Encoding,
-    /// The codes of its warnings, each once, separated by commas.
+    /// The distinct warning codes, sorted and separated by commas.
     pub warnings: String,
-    /// Its ETag, if it is about a dataset.
+    /// The ETag without its quotes, if the reply concerns a dataset.
     pub tag: Option<String>,
     pub outcome: Outcome,
 }
 
-/// `NotModified` and `Deleted` have no body.
+/// The kind of success, which determines the status code. `NotModified` and `Deleted` have no body.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum Outcome {
     #[default]
@@ -31,20 +31,28 @@ impl Reply {
         Self { outcome, ..Self::default() }
     }
 
+    /// Sets the ETag to a dataset's version.
     pub fn about(self, version: &str) -> Self {
         Self { tag: Some(version.into()), ..self }
     }
 
-    /// Like [`Self::about`], for an answer that a cache may keep. Each form but plain JSON then has a tag of its own.
+    /// Sets the ETag of a reply that a cache may store. Each representation needs a distinct tag, so all except
+    /// uncompressed JSON get a suffix, as in `-csv-gzip`.
     pub fn cacheable(self, version: &str) -> Self {
         let Encoding { media, gzip, .. } = self.encoding;
-        let form = if media == Media::Json { String::new() } else { format!("-{media:?}").to_lowercase() };
-        self.about(&format!("{version}{form}{}", if gzip { "-gzip" } else { "" }))
+        let mut etag = version.to_owned();
+        if media != Media::Json {
+            etag.push_str(&format!("-{media:?}").to_lowercase());
+        }
+        if gzip {
+            etag.push_str("-gzip");
+        }
+        self.about(&etag)
     }
 
     pub fn new(answer: &impl Answer, encoding: Encoding, control: &Control) -> Result<Self> {
-        let mut codes: Vec<&str> =
-            answer.warnings(encoding.media != Media::Json).into_iter().map(|warning| warning.code.as_str()).collect();
+        let as_table = encoding.media != Media::Json;
+        let mut codes: Vec<&str> = answer.warnings(as_table).into_iter().map(|warning| warning.code.as_str()).collect();
         codes.sort_unstable();
         codes.dedup();
         Ok(Self { body: encoding.to_bytes(answer, control)?, encoding, warnings: codes.join(", "), ..Self::default() })

@@ -1,9 +1,11 @@
-//! Who may call. checks/test_page.py repeats the first in a browser.
+//! Access control: origins, hosts, the API key and CORS. checks/test_page.py repeats the origin test in a browser.
 
 use serde_json::json;
 
 use crate::support::Server;
 
+/// Tries to delete a point with a request that needs no CORS preflight, and checks that the status reflects whether it
+/// was deleted.
 fn deletion_status(server: &Server, headers: &[(&str, &str)]) -> u16 {
     server.put("d", &json!({"points": [[0], [1], [2]]})).ok();
     let headers = [headers, &[("content-type", "text/plain")]].concat();
@@ -13,16 +15,16 @@ fn deletion_status(server: &Server, headers: &[(&str, &str)]) -> u16 {
 }
 
 #[test]
-fn another_sites_page_changes_nothing_unless_it_is_allowed() {
+fn a_cross_origin_request_changes_nothing_unless_its_origin_is_allowed() {
     let server = Server::with(&["--cors-origin", "https://app.example"]);
-    let own = format!("http://{}", server.address);
+    let same_origin = format!("http://{}", server.address);
     let proxied = ("origin", "https://rank.example");
     for (headers, status) in [
         (&[("origin", "https://other.example")][..], 403),
         (&[("origin", "null")], 403),
         (&[("origin", "http://127.0.0.1:1"), ("sec-fetch-site", "same-site")], 403),
         (&[], 200),
-        (&[("origin", &own)], 200),
+        (&[("origin", &same_origin)], 200),
         (&[("origin", "https://app.example"), ("sec-fetch-site", "cross-site")], 200),
         (&[proxied, ("sec-fetch-site", "same-origin")], 200),
         (&[proxied, ("x-forwarded-host", "rank.example")], 200),
@@ -33,7 +35,7 @@ fn another_sites_page_changes_nothing_unless_it_is_allowed() {
 }
 
 #[test]
-fn with_allowed_hosts_other_names_are_refused_but_addresses_and_probes_pass() {
+fn allowed_hosts_reject_other_names_but_not_ip_addresses_or_probes() {
     let status = |server: &Server, path, host| server.send("GET", path, &[("host", host)], "").status;
     assert_eq!(status(&Server::start(), "/v1/datasets", "any.example"), 200);
     let server = Server::with(&["--allowed-host", "rank.example"]);
@@ -47,7 +49,7 @@ fn with_allowed_hosts_other_names_are_refused_but_addresses_and_probes_pass() {
 }
 
 #[test]
-fn the_key_guards_the_api_and_the_metrics_but_not_the_probes() {
+fn the_api_key_protects_the_api_and_the_metrics_but_not_the_probes() {
     let server = Server::with(&["--api-key", "secret"]);
     for credentials in ["", "Bearer secre", "Bearer secrets", "Basic secret"] {
         server.send("POST", "/v1/rank", &[("authorization", credentials)], "[[0]]").refused(401, &["Bearer"]);
@@ -59,7 +61,7 @@ fn the_key_guards_the_api_and_the_metrics_but_not_the_probes() {
 }
 
 #[test]
-fn cors_is_off_unless_asked_for() {
+fn cors_is_disabled_by_default() {
     let allowed = |server: &Server, origin| {
         let preflight = [("origin", origin), ("access-control-request-method", "POST")];
         server.send("OPTIONS", "/v1/rank", &preflight, "").header("access-control-allow-origin").to_owned()

@@ -1,4 +1,4 @@
-//! The server as an operator meets it.
+//! Operating the server: the API reference, probes, logs, metrics and environment variables.
 
 use std::process::Command;
 
@@ -8,7 +8,8 @@ use crate::support::{BINARY, Server};
 
 #[test]
 fn the_committed_openapi_document_is_current_and_is_served() {
-    let (server, committed) = (Server::start(), include_str!("../../openapi/openapi.json"));
+    let server = Server::start();
+    let committed = include_str!("../../openapi/openapi.json");
     let printed = Command::new(BINARY).arg("openapi").output().unwrap().stdout;
     assert!(printed == committed.as_bytes(), "run `cargo run -- openapi > openapi/openapi.json`");
     assert!(server.get("/openapi.json").text() == committed);
@@ -19,21 +20,21 @@ fn the_committed_openapi_document_is_current_and_is_served() {
 }
 
 #[test]
-fn a_request_id_joins_the_answer_to_its_log_line_and_metrics_count_it() {
+fn requests_are_logged_with_their_id_and_counted_in_the_metrics() {
     let server = Server::with(&["--log-format", "json"]);
-    let refusal = server.send("POST", "/v1/rank", &[("x-request-id", "mine-1")], "[]");
-    assert_eq!(refusal.header("x-request-id"), "mine-1");
-    assert!(refusal.text().contains("\"request_id\":\"mine-1\""));
-    let made_up = server.upload("", "[[0]]").header("x-request-id").to_owned();
+    let rejected = server.send("POST", "/v1/rank", &[("x-request-id", "mine-1")], "[]");
+    assert_eq!(rejected.header("x-request-id"), "mine-1");
+    assert!(rejected.text().contains("\"request_id\":\"mine-1\""));
+    let generated_id = server.upload("", "[[0]]").header("x-request-id").to_owned();
     let lines: Vec<Value> = server.log().lines().skip(1).map(|line| serde_json::from_str(line).unwrap()).collect();
     let logged: Vec<_> = lines.iter().map(|line| json!([line["span"]["request_id"], line["status"]])).collect();
-    assert_eq!(logged, [json!(["mine-1", 422]), json!([made_up, 200])]);
+    assert_eq!(logged, [json!(["mine-1", 422]), json!([generated_id, 200])]);
     assert_eq!(server.metric(r#"depthrank_requests_total{route="/v1/rank",status="200"}"#), 1.0);
     assert_eq!(server.metric(r#"depthrank_stage_seconds_count{stage="read"}"#), 2.0);
 }
 
 #[test]
-fn an_error_in_an_event_stream_is_logged_and_counted_as_one() {
+fn an_error_in_an_event_stream_is_logged_and_counted_with_its_status() {
     let server = Server::with(&["--log-format", "json"]);
     for body in ["[]", "[[0]]"] {
         assert_eq!(server.send("POST", "/v1/rank", &[("accept", "text/event-stream")], body).status, 200);
@@ -45,7 +46,7 @@ fn an_error_in_an_event_stream_is_logged_and_counted_as_one() {
 }
 
 #[test]
-fn an_empty_variable_counts_as_unset() {
+fn an_empty_environment_variable_counts_as_unset() {
     let help = String::from_utf8(Command::new(BINARY).args(["serve", "--help"]).output().unwrap().stdout).unwrap();
     let names = help.split("[env:").skip(1).filter_map(|rest| rest.trim_start().split(['=', ']']).next());
     let empty: Vec<_> = names.chain(["RUST_LOG"]).map(|name| (name, "")).collect();
