@@ -1,4 +1,4 @@
-//! What a model is fitted on: points, with their ids and labels.
+//! The data that a model is fitted on: points, with their ids and labels.
 
 use std::sync::Arc;
 
@@ -12,11 +12,11 @@ use crate::transform::{Metric, Scale, Transform, TransformOptions};
 pub struct Cloud {
     pub ids: Ids,
     pub labels: Labels,
-    /// Absent if the caller sent neighbours instead of points, or there are no rows.
+    /// `None` if the caller sent neighbours instead of points, or if there are no rows.
     pub points: Option<Arc<PointSet>>,
 }
 
-/// What every step of fitting, ranking and scoring works with.
+/// The arguments that every step of fitting, ranking and scoring needs.
 #[derive(Clone, Copy)]
 pub struct Context<'a> {
     pub cloud: &'a Cloud,
@@ -28,14 +28,15 @@ pub struct Context<'a> {
 pub struct PointSet {
     /// The rows in the metric space.
     pub matrix: Matrix,
-    /// The rows in the feature space, where that is a different one.
+    /// The rows in the feature space, if that differs from the metric space.
     encoded_features: Option<Matrix>,
     pub transform: Transform,
     pub nodes: Arc<Nodes>,
 }
 
 impl PointSet {
-    /// Fits the transform, and applies it. `weighting` is that of the only request, or `None` if the points are stored.
+    /// Fits the transform and applies it. `weighting` is that of the one request that will use the points, or `None` if
+    /// they are to be stored.
     pub fn fit(
         features: Features,
         labels: &Labels,
@@ -46,13 +47,14 @@ impl PointSet {
         let GraphOptions { metric, scale, standardize, .. } = *options;
         let may_weigh_density = weighting != Some(Weighting::Uniform);
         let geometry = options.geometry.as_deref();
-        let wanted = TransformOptions { metric, scale, standardize, geometry, labels, may_weigh_density };
-        // The stored format has no row factors.
-        let (transform, matrix, features) = Transform::fit(features, wanted, weighting.is_some(), control)?;
+        let transform_options = TransformOptions { metric, scale, standardize, geometry, labels, may_weigh_density };
+        // The stored format cannot hold a scale factor for each row.
+        let allows_row_factors = weighting.is_some();
+        let (transform, matrix, features) = Transform::fit(features, transform_options, allows_row_factors, control)?;
         Self::new(matrix, features, transform, options, control)
     }
 
-    /// The points of rows that are in the feature space of a fitted `transform`.
+    /// Builds the points from rows that are already in the feature space of a fitted `transform`.
     pub fn from_features(
         features: Matrix,
         transform: Transform,
@@ -73,7 +75,7 @@ impl PointSet {
         })
     }
 
-    /// These points with the scaling of density weighting applied, or `None` if it applies none.
+    /// Returns these points with the scaling of density weighting applied, or `None` if it has no scaling.
     pub fn density_scaled(&self, options: &GraphOptions, control: &Control) -> Result<Option<Arc<Self>>> {
         let Some(scaling) = self.transform.density_scaling() else { return Ok(None) };
         Self::new(scaling.encode(&self.matrix, control)?, None, self.transform.clone(), options, control).map(Some)
@@ -86,14 +88,15 @@ impl PointSet {
         options: &GraphOptions,
         control: &Control,
     ) -> Result<Arc<Self>> {
-        let nodes = match options.varies_by_point() {
-            true => Nodes::one_per_row(matrix.rows(), control)?,
-            false => Nodes::merge_copies(&matrix, control)?,
+        let nodes = if options.varies_by_point() {
+            Nodes::one_per_row(matrix.rows(), control)?
+        } else {
+            Nodes::merge_copies(&matrix, control)?
         };
         Ok(Arc::new(Self { matrix, encoded_features, transform, nodes: Arc::new(nodes) }))
     }
 
-    /// One row for each node.
+    /// The distinct points: one row for each node.
     pub fn distinct(&self) -> Subset<'_> {
         self.nodes.within(&self.matrix)
     }
@@ -108,44 +111,56 @@ impl PointSet {
         self.encoded_features.as_ref().unwrap_or(&self.matrix)
     }
 
-    /// A `value` of an unencoded `column` as the caller would write it: without any scaling, or the noise of rounding.
-    pub fn in_callers_units(&self, column: usize, value: f64) -> f64 {
-        let divisors = self.transform.divisors.as_ref().filter(|_| !self.is_encoded());
-        let value =
-            divisors.map_or(value, |divisors| format!("{:.14e}", value * divisors[column]).parse().unwrap_or(value));
-        let is_single = self.features().values().item_bytes() == 4 && f64::from(value as f32) == value;
-        if is_single && value.fract() != 0.0 { (value as f32).to_string().parse().unwrap_or(value) } else { value }
+    /// The numbers by which the columns of the feature space were divided, if they were.
+    fn feature_divisors(&self) -> Option<&[f64]> {
+        if self.is_encoded() { None } else { self.transform.divisors.as_deref() }
     }
 
-    /// New `features` in the feature space.
+    /// Converts a `value` in a `column` of the feature space back to the caller's units, without visible rounding
+    /// error.
+    pub fn in_callers_units(&self, column: usize, mut value: f64) -> f64 {
+        if let Some(divisors) = self.feature_divisors() {
+            // Keeping 15 significant digits removes the error of dividing and multiplying again.
+            value = format!("{:.14e}", value * divisors[column]).parse().unwrap_or(value);
+        }
+        let is_f32 = self.features().values().item_bytes() == size_of::<f32>() && f64::from(value as f32) == value;
+        // An `f32` is shown by its shortest decimal form: 0.1, and not 0.10000000149.
+        if is_f32 && value.fract() != 0.0 { (value as f32).to_string().parse().unwrap_or(value) } else { value }
+    }
+
+    /// Maps new rows, as they were read, into the feature space.
     pub fn to_feature_space(&self, features: &Matrix, control: &Control) -> Result<Matrix> {
-        let features = self.of_same_width(features.try_clone(control)?)?;
+        let features = self.check_width(features.try_clone(control)?)?;
         if self.is_encoded() { Ok(features) } else { self.transform.apply(features, control) }
     }
 
-    /// Whether [`Self::features_of`] can be fitted on. Under cosine, plain numbers have lost their lengths.
+    /// Whether a new transform can be fitted on [`Self::features_of`]. Under the cosine metric, unencoded vectors have
+    /// been normalised and their lengths are lost.
     pub fn can_be_fitted_again(&self) -> bool {
         self.is_encoded() || self.transform.metric != Metric::Cosine
     }
 
-    /// These `rows` as they were read, but for rounding.
+    /// Returns `rows` as they were read, up to rounding error.
     pub fn features_of(&self, rows: &[u32], control: &Control) -> Result<Matrix> {
-        let unencoded = self.features();
-        let rows = rows.iter().map(|&row| (unencoded, row));
-        let features = Matrix::gathered(rows, unencoded.columns(), unencoded.values().item_bytes(), control)?;
-        let Some(divisors) = self.transform.divisors.as_ref().filter(|_| !self.is_encoded()) else {
+        let stored = self.features();
+        let rows = rows.iter().map(|&row| (stored, row));
+        let features = Matrix::gathered(rows, stored.columns(), stored.values().item_bytes(), control)?;
+        let Some(divisors) = self.feature_divisors() else {
             return Ok(features);
         };
         let mut values = features.into_values().into_doubles(control)?;
-        values.iter_mut().zip(divisors.iter().cycle()).for_each(|(value, divisor)| *value *= divisor);
+        for (value, divisor) in values.iter_mut().zip(divisors.iter().cycle()) {
+            *value *= divisor;
+        }
         Matrix::with_gaps(Values::Double(values.into()), divisors.len())
     }
 
+    /// Maps new rows, as they were read, into the metric space.
     pub fn transform_new(&self, features: Matrix, control: &Control) -> Result<Matrix> {
-        self.transform.apply(self.of_same_width(features)?, control)
+        self.transform.apply(self.check_width(features)?, control)
     }
 
-    fn of_same_width(&self, new: Matrix) -> Result<Matrix> {
+    fn check_width(&self, new: Matrix) -> Result<Matrix> {
         let columns = self.features().columns();
         if new.columns() != columns {
             refuse!(InvalidData, "`points` have {} columns, but the dataset has {columns}", new.columns());
@@ -172,19 +187,22 @@ impl Cloud {
         self.points.as_ref().map(|points| points.transform.columns.clone()).unwrap_or_default()
     }
 
-    /// The scale that the points have under a `weighting`: `columns` or `none`.
+    /// The scale that the points have under `weighting`, which is `columns` or `none`.
     pub fn scale_under(&self, weighting: Weighting) -> Scale {
         self.points.as_ref().map_or(Scale::None, |points| points.transform.scale(weighting == Weighting::Density))
     }
 
+    /// Returns the points, or an error that says why there are none.
     pub fn points(&self) -> Result<&Arc<PointSet>> {
-        let absent = match self.is_empty() {
-            true => "this dataset has no points yet to compare new ones with; add some first",
-            false => "this dataset was stored from `neighbors`, so it has no points to compare new ones with",
+        let message = if self.is_empty() {
+            "this dataset has no points yet to compare new ones with; add some first"
+        } else {
+            "this dataset was stored from `neighbors`, so it has no points to compare new ones with"
         };
-        self.points.as_ref().ok_or_else(|| Code::InvalidData.because(absent))
+        self.points.as_ref().ok_or_else(|| Code::InvalidData.because(message))
     }
 
+    /// Returns a summary with only the size of the cloud filled in.
     pub fn blank_summary(&self) -> Summary {
         Summary { points: self.len(), dimensions: self.dimensions(), ..Summary::default() }
     }

@@ -1,4 +1,12 @@
-//! The paper's PageRank equation on a geometric graph, in the paper's own units.
+//! Solves the paper's PageRank equation on a geometric graph, in the paper's normalisation.
+//!
+//! For n points in d dimensions, the radius h and the source v:
+//!
+//! ```text
+//! r         = (1 − α) Pᵀ r + α v
+//! degree(x) = Σ_y weight(x → y) / ∫Φ
+//! u(x)      = n hᵈ r(x) / degree(x)
+//! ```
 
 use std::sync::Arc;
 
@@ -11,17 +19,18 @@ use crate::pagerank::{self, Convergence, Solution, SolverOptions};
 use crate::prelude::*;
 use crate::table::{Features, Ids, Labels};
 
-/// `source` and `initial` have one number for each point.
+/// The inputs of the equation. `source` and the initial state have one number for each point.
 pub struct Equation {
     pub features: Features,
     pub geometry: Geometry,
     pub kernel: Kernel,
     pub settings: SolverOptions,
     pub source: Buffer<f64>,
-    /// The walker's initial state u and a number of steps, instead of the steady state.
+    /// The initial state u and a number of steps. If this is `None`, the steady state is computed.
     pub time: Option<(Buffer<f64>, usize)>,
 }
 
+/// The solution at each point: r as `pagerank`, its `degree`, and u as `normalized`.
 pub struct SolvedEquation {
     pub pagerank: Buffer<f64>,
     pub degree: Buffer<f64>,
@@ -50,7 +59,7 @@ pub fn solve_equation(equation: Equation, control: &Control) -> Result<SolvedEqu
         );
     }
 
-    // In logarithms, because the powers and the volumes overflow long before their ratio does.
+    // These are logarithms, because hᵈ and ∫Φ leave the range of `f64` long before the result does.
     let log_integral = log_kernel_integral(kernel, dimensions);
     let log_volume = (count as f64).ln() + dimensions as f64 * radius.ln();
     let weights = (0..count).map(|row| graph.transitions.degrees[node_of(row)]);
@@ -66,7 +75,9 @@ pub fn solve_equation(equation: Equation, control: &Control) -> Result<SolvedEqu
             (with_source(&inflows)?, report)
         }
         Some((mut state, steps)) => {
-            state.iter_mut().zip(&to_normalized).for_each(|(u, factor)| *u /= factor);
+            for (u, factor) in state.iter_mut().zip(&to_normalized) {
+                *u /= factor;
+            }
             if steps > 0 {
                 let initial = graph.nodes.sum_by_node(&state, control)?;
                 let source = graph.nodes.sum_by_node(&source, control)?;
@@ -87,7 +98,8 @@ pub fn solve_equation(equation: Equation, control: &Control) -> Result<SolvedEqu
     Ok(SolvedEquation { pagerank, degree, normalized, summary: model.summary().clone(), report, warnings })
 }
 
-/// Each node's inflow in the steady state. The source's positive and negative parts are solved as two teleports.
+/// Returns each node's inflow in the steady state. The equation is linear, so the positive and negative parts of the
+/// source are solved as two teleport distributions and then combined.
 fn steady_inflows(
     graph: &Graph,
     source: &[f64],
@@ -97,9 +109,9 @@ fn steady_inflows(
     let largest = source.iter().fold(f64::MIN_POSITIVE, |largest, value| largest.max(value.abs()));
     let part = |sign: f64| {
         let shares = graph.nodes.of_row.iter().zip(source).map(move |(&node, value)| (node, sign * value / largest));
-        shares.filter(|share| share.1 > 0.0)
+        shares.filter(|&(_, share)| share > 0.0)
     };
-    let total = |sign: f64| part(sign).map(|share| share.1).sum::<f64>();
+    let total = |sign: f64| part(sign).map(|(_, share)| share).sum::<f64>();
     let totals: Vec<f64> = [total(1.0), -total(-1.0)].into_iter().filter(|&total| total != 0.0).collect();
     let teleport = |solve: usize| {
         let total = totals[solve];
@@ -110,5 +122,9 @@ fn steady_inflows(
         (0..graph.nodes.len() as u32).map(|node| terms(node).sum::<f64>() * largest).collect_in(control)
     };
     let (mut blocks, report) = pagerank::solve(&graph.transitions, totals.len(), teleport, settings, control, combine)?;
-    Ok((blocks.pop().map_or_else(|| Buffer::filled(0.0, graph.nodes.len(), control), Ok)?, report))
+    let inflows = match blocks.pop() {
+        Some(inflows) => inflows,
+        None => Buffer::filled(0.0, graph.nodes.len(), control)?,
+    };
+    Ok((inflows, report))
 }

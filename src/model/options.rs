@@ -1,4 +1,4 @@
-//! How a model's graph is to be built, and what an answer tells about the one that was.
+//! The options for building a model's graph, and the summary of the graph that was built.
 
 use std::sync::Arc;
 
@@ -10,15 +10,20 @@ use crate::prelude::*;
 use crate::transform::{Metric, Scale};
 use crate::util::simd;
 
-/// The k of the paper, and of density weighting.
+/// The default number of neighbours under density weighting, and the minimum automatic k under uniform weighting. It is
+/// the k of the paper's experiments on MNIST and Fashion-MNIST.
 pub const PAPER_K: usize = 10;
+/// The default for the fraction of the true neighbours that an approximate search must find. It is a round value with
+/// no recorded tuning.
+const DEFAULT_RECALL: f64 = 0.99;
 
+/// What a response reports about a fitted graph.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Summary {
     pub points: usize,
     pub dimensions: Option<usize>,
     pub k: Option<usize>,
-    /// Present when classes got different k.
+    /// The minimum and maximum k, if the classes got different ones.
     pub k_range: Option<[usize; 2]>,
     pub intrinsic_dimension: Option<f64>,
     pub landmarks: Option<usize>,
@@ -30,7 +35,8 @@ pub struct Summary {
 }
 
 impl Summary {
-    /// Caps `k` at the number of `what` that are `available`, with a warning if that lowers it.
+    /// Returns `min(k, available)`, and adds a warning if that is less than `k`. `what` names the things that are
+    /// available.
     pub fn reduce_k(&mut self, k: usize, available: usize, what: &str) -> usize {
         if k > available {
             let message = format!("k was reduced from {k} to {available}, the number of {what}");
@@ -44,20 +50,21 @@ impl Summary {
         self.recall = Some(1.0);
     }
 
-    /// `recall` is the mean over all classes, while `found` may be the result for just one.
+    /// Records the search that was used, with warnings if it was not as requested. `recall` is the mean over all
+    /// classes, while `found` may be the result for only one.
     pub fn note_search(&mut self, found: &Found, recall: f64, options: &GraphOptions) {
         let search = &found.search;
-        let wanted = options.recall;
+        let target = options.recall;
         self.search = search.clone();
         self.recall = Some(recall);
         if options.search == SearchChoice::Hnsw && search != "hnsw" && found.neighbors.k > 0 {
-            let message = format!("`hnsw` at its widest stayed below a recall of {wanted}, so `{search}` took over");
+            let message = format!("`hnsw` at its widest stayed below a recall of {target}, so `{search}` took over");
             self.warnings.push(Warning::new("search_not_used", message));
         }
-        // A fresh search goes on until it meets the recall, but an update keeps the lists that were stored.
-        if recall < wanted {
+        // A new search continues until it reaches the target, but an update keeps the stored lists and may fall short.
+        if recall < target {
             let message = format!(
-                "the search found {recall:.4} of the true neighbours, not the {wanted} asked for; `search` exact finds all"
+                "the search found {recall:.4} of the true neighbours, not the {target} asked for; `search` exact finds all"
             );
             self.warnings.push(Warning::new("recall_not_reached", message));
         }
@@ -66,7 +73,7 @@ impl Summary {
 
 #[derive(Clone)]
 pub struct GraphOptions {
-    /// `None` chooses it from the data.
+    /// The number of neighbours, or `None` to choose it from the data.
     pub k: Option<usize>,
     pub metric: Metric,
     pub scale: Scale,
@@ -74,12 +81,13 @@ pub struct GraphOptions {
     pub kernel: Kernel,
     pub search: SearchChoice,
     pub recall: f64,
-    /// The geometric graph, instead of nearest neighbours.
+    /// If present, a geometric graph is built instead of a kNN graph.
     pub geometry: Option<Arc<Geometry>>,
 }
 
 impl GraphOptions {
-    /// An index for a new point's `k` nearest among `points`, and for its reverse neighbours within `radii2`.
+    /// Builds an index that finds a new point's `k` nearest among `points`, and its reverse neighbours within the
+    /// squared `radii2`.
     pub fn index(&self, points: Subset, k: usize, radii2: &[f64], control: &Control) -> Result<Box<dyn Index>> {
         index_for_new_points(SearchTask::new(points, self.recall, control), k, radii2, self.search)
     }
@@ -89,13 +97,13 @@ impl GraphOptions {
         self.geometry.as_deref().is_some_and(Geometry::varies_by_point)
     }
 
-    /// The distance between two rows, by the shortest way if they lie on a torus.
+    /// Returns the distance between two rows. On a torus, it is the shortest one.
     pub fn distance(&self, matrix: &Matrix, one: u32, other: u32) -> f64 {
         let on_torus = self.geometry.as_ref().and_then(|geometry| geometry.torus_distance(matrix, one, other));
         on_torus.unwrap_or_else(|| distance2(simd::best(), matrix, one, matrix, other).sqrt())
     }
 
-    /// Whether the caller has said which points are linked.
+    /// Whether the caller has specified the graph, by `k` or by a radius.
     pub fn is_given(&self) -> bool {
         self.k.is_some() || self.geometry.is_some()
     }
@@ -110,32 +118,36 @@ impl Default for GraphOptions {
             standardize: false,
             kernel: Kernel::default(),
             search: SearchChoice::default(),
-            recall: 0.99,
+            recall: DEFAULT_RECALL,
             geometry: None,
         }
     }
 }
 
+/// How the teleport distribution weights the points of a class.
 #[derive(Clone, Copy, Debug, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub enum Weighting {
+    /// In favour of dense regions.
     Density,
+    /// Equally, as in the paper.
     Uniform,
 }
 
 impl Weighting {
-    /// A caller who shapes the graph gets the paper's method.
+    /// Returns density weighting, unless the caller has specified the graph. That selects the paper's method.
     pub fn default_for(cloud_has_points: bool, options: &GraphOptions) -> Self {
         if cloud_has_points && !options.is_given() { Self::Density } else { Self::Uniform }
     }
 
-    /// Refuses the first of these options that is given, unless the weighting is density.
+    /// Refuses options that need density weighting if the weighting is uniform. `options` has each one's name and
+    /// whether it was given.
     pub fn check_verdict_options(self, options: &[(&str, bool)]) -> Result<()> {
-        match options.iter().find(|(_, is_given)| *is_given && self == Self::Uniform) {
-            Some((name, _)) => {
-                refuse!(InvalidOption, "`{name}` needs `weighting` density, and here the weighting is uniform")
-            }
-            None => Ok(()),
+        if self == Self::Uniform
+            && let Some((name, _)) = options.iter().find(|(_, is_given)| *is_given)
+        {
+            refuse!(InvalidOption, "`{name}` needs `weighting` density, and here the weighting is uniform");
         }
+        Ok(())
     }
 }

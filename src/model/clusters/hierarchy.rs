@@ -1,4 +1,5 @@
-//! A binary tree over the communities, made by merging the two most strongly linked ones again and again.
+//! Agglomerative clustering of the communities: a binary tree, built by repeatedly merging the pair A, B with the
+//! highest `weight(A, B) / (volume(A) · volume(B))`.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};
@@ -8,10 +9,16 @@ use super::partition::Partition;
 use crate::graph::Undirected;
 use crate::prelude::*;
 
+/// The memory leased for the maps and heaps is `BYTES_PER_EDGE` · edges + `BYTES_PER_COMMUNITY` · communities. Both are
+/// rough estimates.
+const BYTES_PER_EDGE: usize = 48;
+const BYTES_PER_COMMUNITY: usize = 512;
+
 pub struct Hierarchy {
-    /// The communities, and then the unions in the order of their merging. The last is the root.
+    /// One leaf for each community, followed by the merged branches in the order of their creation. The last is the
+    /// root.
     pub branches: Vec<Branch>,
-    /// The communities, with those of each branch together.
+    /// The communities, ordered so that those of each branch are contiguous.
     leaves: Vec<u32>,
 }
 
@@ -22,19 +29,20 @@ pub struct Branch {
     pub inner_weight: f64,
     /// The weight of the edges that leave it.
     pub outer_weight: f64,
-    /// Its part of the leaves.
+    /// The range of its communities in [`Hierarchy::leaves`].
     pub span: Range<usize>,
 }
 
-/// A branch that is not merged yet.
-struct Open {
+/// A branch that has not been merged yet.
+struct OpenBranch {
     volume: f64,
     /// The weight of its edges to each other open branch.
     weights: BTreeMap<usize, f64>,
 }
 
 impl Hierarchy {
-    /// The edges of strays do not count, since scattered junk would link communities that lie far apart.
+    /// Builds the tree. The edges of strays are ignored, because scattered noise would link communities that are far
+    /// apart.
     pub fn new(graph: &Undirected, communities: &Partition, is_stray: &[bool], control: &Control) -> Result<Self> {
         let count = communities.count();
         // The strays form one more group, which is then ignored.
@@ -42,26 +50,27 @@ impl Hierarchy {
         let groups = communities.of_point.iter().zip(is_stray).map(group).collect_in(control)?;
         let graph = graph.contracted(&groups, count + 1, control)?;
         let edge_count: usize = (0..count).map(|community| graph.edges(community).count()).sum();
-        let _maps_memory = control.lease(48 * edge_count + 512 * count)?;
+        let _maps_memory = control.lease(BYTES_PER_EDGE * edge_count + BYTES_PER_COMMUNITY * count)?;
         let leaf = |community: usize| {
             let edges = graph.edges(community).filter(|&(other, _)| other < count);
             let weights = edges.map(|(other, weight)| (other, f64::from(weight))).collect();
-            (community, Open { volume: graph.volumes[community], weights })
+            (community, OpenBranch { volume: graph.volumes[community], weights })
         };
-        let mut open: BTreeMap<usize, Open> = (0..count).map(leaf).collect();
+        let mut open: BTreeMap<usize, OpenBranch> = (0..count).map(leaf).collect();
         let mut branches = vec![Branch { span: 0..1, ..Branch::default() }; count];
         let mut merges = MergeQueue::default();
-        (0..count).for_each(|community| merges.add(community, &open));
+        for community in 0..count {
+            merges.add(community, &open);
+        }
         while let Some(children) = merges.take_best(&open) {
             control.check()?;
             let union = branches.len();
-            let mut merged = Open { volume: 0.0, weights: BTreeMap::new() };
+            let mut merged = OpenBranch { volume: 0.0, weights: BTreeMap::new() };
             for child in children.iter().filter_map(|child| open.remove(child)) {
                 merged.volume += child.volume;
-                child
-                    .weights
-                    .into_iter()
-                    .for_each(|(other, weight)| *merged.weights.entry(other).or_default() += weight);
+                for (other, weight) in child.weights {
+                    *merged.weights.entry(other).or_default() += weight;
+                }
             }
             let inner_weight = children.iter().filter_map(|child| merged.weights.remove(child)).sum::<f64>() / 2.0;
             for (other, &weight) in &merged.weights {
@@ -77,7 +86,7 @@ impl Hierarchy {
             merges.add(union, &open);
         }
 
-        // So far each span has only its length.
+        // Until now each span has only had the right length. Assign the offsets from the root down.
         let mut leaves = vec![0; count];
         for branch in (0..branches.len()).rev() {
             let mut start = branches[branch].span.start;
@@ -101,16 +110,16 @@ impl Hierarchy {
         &self.leaves[self.branches[branch].span.clone()]
     }
 
-    /// The branches that were open when there were `count` of them, or all the communities if those are fewer.
+    /// Cuts the tree into `count` branches, or into all its leaves if there are fewer.
     pub fn cut(&self, count: usize) -> Vec<usize> {
-        let made = self.branches.len() + 1 - count.min(self.leaves.len());
-        let children = self.branches[made..].iter().flat_map(|branch| branch.children).flatten();
-        children.chain([self.root()]).filter(|&branch| branch < made).collect()
+        let existing = self.branches.len() + 1 - count.min(self.leaves.len());
+        let children = self.branches[existing..].iter().flat_map(|branch| branch.children).flatten();
+        children.chain([self.root()]).filter(|&branch| branch < existing).collect()
     }
 }
 
-/// The merges to choose from, by the bits of positive floats, which sort as their values do. Entries for branches that have
-/// been merged since are skipped when they come up.
+/// The candidate merges. The keys are the bit patterns of positive floats, which sort like their values. Entries for
+/// branches that have been merged in the meantime are skipped when they are popped.
 #[derive(Default)]
 struct MergeQueue {
     by_gain: BinaryHeap<(u64, [usize; 2])>,
@@ -118,18 +127,18 @@ struct MergeQueue {
 }
 
 impl MergeQueue {
-    /// Notes an open `branch`, and its merges with earlier ones.
-    fn add(&mut self, branch: usize, open: &BTreeMap<usize, Open>) {
-        let own = &open[&branch];
-        for (&other, weight) in own.weights.range(..branch) {
-            let gain = weight / (own.volume * open[&other].volume);
+    /// Adds an open `branch`, and its possible merges with earlier branches.
+    fn add(&mut self, branch: usize, open: &BTreeMap<usize, OpenBranch>) {
+        let added = &open[&branch];
+        for (&other, weight) in added.weights.range(..branch) {
+            let gain = weight / (added.volume * open[&other].volume);
             self.by_gain.push((gain.to_bits(), [other, branch]));
         }
-        self.by_volume.push(Reverse((own.volume.to_bits(), branch)));
+        self.by_volume.push(Reverse((added.volume.to_bits(), branch)));
     }
 
-    /// The pair whose merging gains most modularity for its volumes. Without any edges, the two smallest.
-    fn take_best(&mut self, open: &BTreeMap<usize, Open>) -> Option<[usize; 2]> {
+    /// Removes and returns the most strongly linked pair of open branches, or the two smallest if no edges are left.
+    fn take_best(&mut self, open: &BTreeMap<usize, OpenBranch>) -> Option<[usize; 2]> {
         let is_open = |branch: &usize| open.contains_key(branch);
         let mut linked = std::iter::from_fn(|| self.by_gain.pop()).map(|(_, pair)| pair);
         let smallest = std::iter::from_fn(|| self.by_volume.pop()).map(|Reverse((_, branch))| branch);

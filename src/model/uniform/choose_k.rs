@@ -1,15 +1,39 @@
-//! How many neighbours a cloud needs for its depths to mean something.
+//! Chooses the number of neighbours k that a cloud needs for a meaningful depth.
 //!
-//! A walker travels about h/√α, where h is the length of a step. For it to tell the middle of a
-//! cloud from its edge, h must be a fixed share of the cloud's width: so in m dimensions k must be
-//! a fixed share of the points, which falls quickly with m.
+//! A walker travels a distance of about h/√α, where h is the length of a step. To distinguish the centre of a cloud
+//! from its edge, h must be a fixed fraction of the cloud's width. So k must be a fixed fraction f of the n points, and
+//! that fraction falls quickly with the intrinsic dimension m:
+//!
+//! ```text
+//! f = FRACTION_SCALE · FRACTION_BASE^(m^DIMENSION_EXPONENT)
+//! k = max(f · n, min(f · SMALL_CLOUD_SIZE, MAX_SMALL_CLOUD_FRACTION · n), PAPER_K)
+//! ```
+//!
+//! That gives f = 0.4 on a line, 0.27 in the plane, 0.04 in five dimensions and 0.0004 in ten. Only the trend is
+//! derived. The constants are heuristic, and no fit of them is recorded. `tests/service/default_depth.rs` checks the
+//! resulting order on known shapes.
+
+use std::ops::RangeInclusive;
 
 use crate::model::cloud::{Cloud, Context};
 use crate::model::options::{PAPER_K, Summary};
 use crate::prelude::*;
 use crate::table::Labels;
 
-/// Rows that get the same k: a class, the unlabelled rows, or the whole cloud.
+/// The leading factor of f.
+const FRACTION_SCALE: f64 = 0.5;
+/// The base of the power in f.
+const FRACTION_BASE: f64 = 0.8;
+/// The exponent of m in f.
+const DIMENSION_EXPONENT: f64 = 1.5;
+/// A smaller cloud is noisy, so it gets the k of a cloud of this size.
+const SMALL_CLOUD_SIZE: f64 = 1000.0;
+/// The upper bound on k/n when k is raised for a small cloud.
+const MAX_SMALL_CLOUD_FRACTION: f64 = 0.35;
+/// Cohorts share one k if `max k ≤ MAX_SHARED_K_RATIO · min k`. It is a round value with no recorded tuning.
+const MAX_SHARED_K_RATIO: f64 = 1.5;
+
+/// A set of rows that get the same k: a class, the unlabelled rows, or the whole cloud.
 pub struct Cohort {
     pub size: usize,
     pub k: usize,
@@ -37,57 +61,61 @@ impl Cohort {
     }
 }
 
-/// The ratio k/n that suits an intrinsic `dimension`.
-fn share_of_points(dimension: f64) -> f64 {
-    // Whole dimensions keep the choice steady against the noise of the estimate.
-    // The curve is 0.4 on a line, 0.27 in the plane, 0.04 in five dimensions and 0.0004 in ten.
-    0.5 * 0.8f64.powf(dimension.round().max(1.0).powf(1.5))
+/// Returns m, the estimated intrinsic dimension rounded to a whole number, which keeps k stable against noise in the
+/// estimate.
+fn whole_dimension(dimension: f64) -> f64 {
+    dimension.round().max(1.0)
 }
 
+/// Returns k for `size` points, by the formula in the module's documentation.
 fn k_for(size: usize, dimension: f64) -> usize {
     let size = size as f64;
-    let share = share_of_points(dimension);
-    // A small cloud is noisy, so it gets the k of a thousand points, up to 35% of its points.
-    ((share * size).max((share * 1000.0).min(0.35 * size)).round() as usize).max(PAPER_K)
+    let fraction = FRACTION_SCALE * FRACTION_BASE.powf(whole_dimension(dimension).powf(DIMENSION_EXPONENT));
+    let small_cloud_k = (fraction * SMALL_CLOUD_SIZE).min(MAX_SMALL_CLOUD_FRACTION * size);
+    ((fraction * size).max(small_cloud_k).round() as usize).max(PAPER_K)
 }
 
-/// The least k that keeps a cloud in one piece: in few dimensions, ten neighbours leave gaps.
-pub fn for_short_steps(size: usize, dimension: f64) -> usize {
+/// Returns the k of a local graph, from 10 to 20. In low dimensions, ten neighbours can leave a cloud disconnected.
+pub fn local_k(size: usize, dimension: f64) -> usize {
     k_for(size, dimension).min(2 * PAPER_K)
 }
 
-/// The k of every point: the `given` one, or one that suits the cloud. Notes the reasons in `summary`.
+/// Returns the cohorts with their k, which is the `given` one or else the recommended one. Records the dimension and
+/// any warnings in `summary`.
 pub fn choose(given: Option<usize>, labels: &Labels, dimension: f64, summary: &mut Summary) -> Vec<Cohort> {
     let count = summary.points;
     summary.intrinsic_dimension = dimension.is_finite().then_some(dimension);
     let mut cohorts = match given {
         Some(k) => {
-            summary.warnings.extend(too_small(k, count, labels, dimension));
+            summary.warnings.extend(warn_if_too_small(k, count, labels, dimension));
             vec![Cohort::of_all(count, k)]
         }
         None => cohorts(count, labels, dimension),
     };
     if count - 1 < given.unwrap_or(PAPER_K) {
         let k = summary.reduce_k(given.unwrap_or(PAPER_K), count - 1, "other points");
-        cohorts.iter_mut().for_each(|cohort| cohort.k = k);
+        for cohort in &mut cohorts {
+            cohort.k = k;
+        }
     }
     cohorts
 }
 
-/// Notes the cohorts' k in `summary`.
+/// Records the median and the range of the cohorts' k in `summary`.
 pub fn describe(cohorts: &[Cohort], summary: &mut Summary) {
-    summary.k = Some(typical_k(cohorts));
-    summary.k_range = Some(k_range(cohorts)).filter(|[least, most]| least != most);
+    summary.k = Some(median_k(cohorts));
+    let (min, max) = k_range(cohorts).into_inner();
+    summary.k_range = if min == max { None } else { Some([min, max]) };
 }
 
-/// Whether the k in `summary` is the one that would be chosen for its cloud.
+/// Whether the k in `summary` is the one that the automatic choice gives for its cloud.
 pub fn would_choose(summary: &Summary, labels: &Labels) -> bool {
     let mut chosen = Summary { points: summary.points, ..Summary::default() };
     describe(&choose(None, labels, summary.intrinsic_dimension.unwrap_or(f64::INFINITY), &mut chosen), &mut chosen);
     summary.landmarks.is_some() || summary.k_range.is_some() || chosen.k == summary.k
 }
 
-/// Each node's k, given `ks` for the cohorts. A node with rows in several cohorts gets the greatest.
+/// Returns each node's k, given one of `ks` for each cohort. A node with rows in several cohorts gets the maximum.
 pub fn by_node(context: Context, cohorts: &[Cohort], ks: impl Iterator<Item = usize>) -> Result<Buffer<u32>> {
     let Context { cloud, control, .. } = context;
     let nodes = &cloud.points()?.nodes;
@@ -100,66 +128,80 @@ pub fn by_node(context: Context, cohorts: &[Cohort], ks: impl Iterator<Item = us
     Ok(by_node)
 }
 
-/// A class is ranked by itself, so its own size sets its k.
+/// Makes a cohort of each class, and one of the unlabelled rows. A class is ranked on its own, so its k depends on its
+/// own size.
 fn cohorts(count: usize, labels: &Labels, dimension: f64) -> Vec<Cohort> {
     let cohort = |size: usize, members| Cohort { size, k: k_for(size, dimension), members };
     let of_class = |class| cohort(labels.members(class).len(), CohortRows::Class(class));
     let mut cohorts: Vec<Cohort> = (0..labels.class_count()).map(of_class).collect();
     let unlabelled = count - cohorts.iter().map(|cohort| cohort.size).sum::<usize>();
-    cohorts.extend((unlabelled > 0).then(|| cohort(unlabelled, CohortRows::Unlabelled)));
+    if unlabelled > 0 {
+        cohorts.push(cohort(unlabelled, CohortRows::Unlabelled));
+    }
     // Cohorts with similar k share one, so that the graph is the paper's plain kNN graph.
-    let typical = typical_k(&cohorts);
-    let [least, most] = k_range(&cohorts);
-    if 2 * most <= 3 * least {
-        cohorts.iter_mut().for_each(|cohort| cohort.k = typical);
+    let median = median_k(&cohorts);
+    let (min, max) = k_range(&cohorts).into_inner();
+    if max as f64 <= MAX_SHARED_K_RATIO * min as f64 {
+        for cohort in &mut cohorts {
+            cohort.k = median;
+        }
     }
     cohorts
 }
 
-/// The k of the median point.
-fn typical_k(cohorts: &[Cohort]) -> usize {
+/// Returns the median k over all points.
+fn median_k(cohorts: &[Cohort]) -> usize {
     let mut sizes: Vec<(usize, usize)> = cohorts.iter().map(|cohort| (cohort.k, cohort.size)).collect();
     sizes.sort_unstable();
-    let mut left = sizes.iter().map(|&(_, size)| size).sum::<usize>().div_ceil(2);
-    let holds_median = |&(_, size): &(usize, usize)| {
-        left = left.saturating_sub(size);
-        left == 0
-    };
-    sizes.into_iter().find(holds_median).map_or(PAPER_K, |(k, _)| k)
+    let mut remaining = sizes.iter().map(|&(_, size)| size).sum::<usize>().div_ceil(2);
+    for (k, size) in sizes {
+        if size >= remaining {
+            return k;
+        }
+        remaining -= size;
+    }
+    PAPER_K
 }
 
-pub fn k_range(cohorts: &[Cohort]) -> [usize; 2] {
-    cohorts.iter().fold([usize::MAX, 0], |[least, most], cohort| [least.min(cohort.k), most.max(cohort.k)])
+pub fn k_range(cohorts: &[Cohort]) -> RangeInclusive<usize> {
+    let ks = || cohorts.iter().map(|cohort| cohort.k);
+    ks().min().unwrap_or(usize::MAX)..=ks().max().unwrap_or(0)
 }
 
-/// The k that the median point would get if none were given.
-pub fn needed(count: usize, labels: &Labels, dimension: f64) -> usize {
-    typical_k(&cohorts(count, labels, dimension))
+/// Returns the median k that the automatic choice would give.
+pub fn recommended_k(count: usize, labels: &Labels, dimension: f64) -> usize {
+    median_k(&cohorts(count, labels, dimension))
 }
 
-/// The k that is needed, if steps with `k` neighbours are less than half as long as with that.
-fn needed_if_far_larger(k: usize, count: usize, labels: &Labels, dimension: f64) -> Option<usize> {
-    Some(needed(count, labels, dimension))
-        .filter(|&chosen| chosen > PAPER_K && chosen as f64 > k as f64 * dimension.round().max(1.0).exp2())
+/// Returns the recommended k if it exceeds `k · 2^m`. Step length grows as k^(1/m), so steps with `k` neighbours are
+/// then less than half as long as recommended.
+fn recommended_if_much_larger(k: usize, count: usize, labels: &Labels, dimension: f64) -> Option<usize> {
+    let recommended = recommended_k(count, labels, dimension);
+    let is_much_larger = recommended > PAPER_K && recommended as f64 > k as f64 * whole_dimension(dimension).exp2();
+    is_much_larger.then_some(recommended)
 }
 
-fn too_small(k: usize, count: usize, labels: &Labels, dimension: f64) -> Option<Warning> {
+fn warn_if_too_small(k: usize, count: usize, labels: &Labels, dimension: f64) -> Option<Warning> {
     let message = format!(
         "k = {k} is too small for a meaningful order on data of about {} intrinsic \
          dimensions: scores will mostly reflect local noise; omit `k`, or use about {}",
-        dimension.round().max(1.0),
-        needed_if_far_larger(k, count, labels, dimension)?
+        whole_dimension(dimension),
+        recommended_if_much_larger(k, count, labels, dimension)?
     );
     Some(Warning::new("k_too_small", message))
 }
 
-/// A warning if the caller's own lists are too short. The shortest get it whatever dimension they suggest.
-pub fn too_few_given(k: usize, count: usize, labels: &Labels, dimension: f64) -> Option<Warning> {
-    let least = (2 * k < PAPER_K && count > 2 * PAPER_K).then_some(PAPER_K);
-    let needed = needed_if_far_larger(k, count, labels, dimension).or(least)?;
+/// Returns a warning if the caller's neighbour lists are too short. Lists of fewer than five get it at any estimated
+/// dimension, unless the cloud is tiny.
+pub fn warn_if_given_lists_too_short(k: usize, count: usize, labels: &Labels, dimension: f64) -> Option<Warning> {
+    let recommended = match recommended_if_much_larger(k, count, labels, dimension) {
+        Some(recommended) => recommended,
+        None if 2 * k < PAPER_K && count > 2 * PAPER_K => PAPER_K,
+        None => return None,
+    };
     let message = format!(
         "k = {k} neighbours a point are too few for a meaningful order: scores will mostly reflect local noise; \
-         send about {needed}, or the points themselves"
+         send about {recommended}, or the points themselves"
     );
     Some(Warning::new("k_too_small", message))
 }

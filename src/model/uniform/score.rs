@@ -1,12 +1,18 @@
-//! The depth that new points would have in a stored cloud, under uniform weighting.
+//! Scores new points against a stored cloud, under uniform weighting.
 //!
-//! A new point's score is the right-hand side of the PageRank equation at that point: its class's teleport share, plus
-//! what its reverse neighbours would send it.
+//! The score of a new point x is the right-hand side of the PageRank equation at x:
+//!
+//! ```text
+//! score(x) = α / n + (1 − α) Σ weight(y → x) · score(y) / degree(y)
+//! ```
+//!
+//! Here n is the size of the class, and y runs over the reverse neighbours of x. The depth of x is the fraction of the
+//! class's stored points that are no deeper.
 
 use std::cmp::Ordering;
 use std::sync::Arc;
 
-use super::walk::Walk;
+use super::walk::{ScoredRows, UniformWalk};
 use crate::graph::Graph;
 use crate::index::{Geometry, Index, Neighborhood, SearchChoice};
 use crate::linalg::{Matrix, Subset};
@@ -17,25 +23,34 @@ use crate::pagerank::SolverOptions;
 use crate::prelude::*;
 use crate::table::Labels;
 
+/// A search leases `LIST_ENTRIES_PER_K` · k entries for each query. It is an estimate: k nearest and about as many
+/// reverse neighbours, in vectors that grow by doubling.
+const LIST_ENTRIES_PER_K: usize = 6;
+/// A range search leases `BALL_ENTRIES_PER_NODE` · nodes entries. It is an estimate for a ball that holds every node,
+/// in a vector that grows by doubling.
+const BALL_ENTRIES_PER_NODE: usize = 3;
+
 pub struct UniformScorer {
-    /// The scores in each class, or without labels those of all points.
+    /// The scores of each class. A cloud without labels has one entry, for all points.
     classes: Vec<ClassScores>,
-    /// The rows of each node of the cloud, and those of each node of the graph. They differ if there are landmarks.
+    /// The rows of each node of the cloud.
     rows_of_node: Lists,
+    /// The rows of each node of the graph. This differs from `rows_of_node` if the graph is on landmarks.
     rows_of_graph_node: Lists,
     linker: Linker,
 }
 
 struct ClassScores {
-    /// What each node of the graph sends along an edge of weight 1.
+    /// score / degree for each node of the graph: what the node sends along an edge of weight 1.
     rates: Buffer<f64>,
-    /// The members in the order of their rows, and deepest first.
+    /// The class's members, sorted by row.
     by_row: Buffer<SortKey>,
+    /// The class's members, deepest first.
     by_depth: Buffer<SortKey>,
 }
 
 impl UniformScorer {
-    pub fn fit(context: Context, walk: &Arc<Walk>) -> Result<Self> {
+    pub fn fit(context: Context, walk: &Arc<UniformWalk>) -> Result<Self> {
         let Context { cloud, options, control } = context;
         control.begin(Step::Index, 1)?;
         let points = cloud.points()?;
@@ -49,7 +64,7 @@ impl UniformScorer {
             bottom: None,
             contamination: None,
         };
-        let (classes, _) = walk.solve(context, &spec, false, |scores| {
+        let (classes, _) = walk.solve(context, &spec, ScoredRows::All, |scores| {
             let by_row = scores.teleport.shares(cloud).map(|(row, _)| scores.key(row)).collect_in(control)?;
             let mut by_depth = Buffer::copied(&by_row, control)?;
             by_depth.par_sort_unstable_by(SortKey::compare_depth);
@@ -57,7 +72,9 @@ impl UniformScorer {
         })?;
         let mut rows_of_graph_node = walk.graph.nodes.rows_by_node(control)?;
         if let Some(landmarks) = &walk.landmarks {
-            rows_of_graph_node.items.iter_mut().for_each(|index| *index = landmarks.rows[*index as usize]);
+            for index in rows_of_graph_node.items.iter_mut() {
+                *index = landmarks.rows[*index as usize];
+            }
         }
         Ok(Self { classes, rows_of_node: points.nodes.rows_by_node(control)?, rows_of_graph_node, linker })
     }
@@ -72,7 +89,7 @@ impl UniformScorer {
         })
     }
 
-    /// A point that equals a stored one gets that one's class and score.
+    /// Scores one point. If it equals a stored point, it gets that point's class and score.
     fn score_one(&self, labels: &Labels, point: &[f64], class: Option<usize>, links: &Links) -> Scored {
         let stored = &self.linker.points;
         let compare = |&row: &u32| stored.matrix.row(row).as_slice().partial_cmp(point).unwrap_or(Ordering::Less);
@@ -95,14 +112,17 @@ impl UniformScorer {
         Scored { class, score: key.score, depth, ..Scored::default() }
     }
 
-    /// The label with most weight on the point's edges, both ways. If all those lead to unlabelled points, the class
-    /// with the highest rates at their other ends.
+    /// Returns the class with the largest total weight on the point's outgoing and incoming edges. If all those edges
+    /// lead to unlabelled points, it returns the class with the largest `Σ weight · rate` over them. Ties go to the
+    /// first class.
     fn best_class(&self, labels: &Labels, links: &Links) -> Option<usize> {
         let mut votes = vec![0.0; labels.class_count()];
         let edges = || links.outgoing.iter().chain(&links.incoming);
         for &(node, weight) in edges() {
             let classes = self.rows_of_graph_node.get(node as usize).iter().filter_map(|&row| labels.class_of(row));
-            classes.for_each(|class| votes[class] += weight);
+            for class in classes {
+                votes[class] += weight;
+            }
         }
         if votes.iter().all(|&vote| vote == 0.0) {
             for (vote, class) in votes.iter_mut().zip(&self.classes) {
@@ -116,13 +136,13 @@ impl UniformScorer {
 /// Finds the edges that a new point would have in the graph.
 struct Linker {
     points: Arc<PointSet>,
-    walk: Arc<Walk>,
+    walk: Arc<UniformWalk>,
     options: GraphOptions,
     index: Box<dyn Index>,
     k: usize,
 }
 
-/// A new point's edges to and from nodes of the graph, with their weights.
+/// A new point's edges to and from the graph, as pairs of node and weight.
 struct Links {
     outgoing: Vec<(u32, f64)>,
     incoming: Vec<(u32, f64)>,
@@ -130,12 +150,12 @@ struct Links {
 }
 
 impl Linker {
-    fn new(points: &Arc<PointSet>, walk: &Arc<Walk>, options: &GraphOptions, control: &Control) -> Result<Self> {
+    fn new(points: &Arc<PointSet>, walk: &Arc<UniformWalk>, options: &GraphOptions, control: &Control) -> Result<Self> {
         let mut options = options.clone();
         let nodes = walk.graph.nodes.within(&points.matrix);
         let mut k =
             walk.landmarks.as_ref().map_or(walk.summary.k.unwrap_or(PAPER_K), |landmarks| landmarks.k[0] as usize);
-        // For a geometric graph: the squared radius of a ball around each node that holds its neighbourhood.
+        // For a geometric graph, the squared radius of a ball around each node that contains its neighbourhood.
         let mut ball_radii2 = Buffer::new(control);
         if let Some(geometry) = &options.geometry {
             ball_radii2.extend(nodes.rows.iter().map(|&row| geometry.farthest2(row, nodes.columns())))?;
@@ -149,26 +169,27 @@ impl Linker {
         Ok(Self { points: points.clone(), walk: walk.clone(), options, index, k: k.max(1) })
     }
 
-    /// Gives `consume` the index and the links of each of `queries`.
+    /// Calls `consume` with the index and the links of each of `queries`.
     fn each(&self, queries: Subset, control: &Control, mut consume: impl FnMut(usize, Links)) -> Result<()> {
         let nodes = self.walk.graph.nodes.within(&self.points.matrix);
         let Some(geometry) = &self.options.geometry else {
-            // The lists of a batch: k nearest and about as many reverse neighbours, in vectors that grow by doubling.
-            let _memory = control.lease(queries.len() * 6 * self.k * size_of::<(f64, u32)>())?;
+            let _memory = control.lease(queries.len() * LIST_ENTRIES_PER_K * self.k * size_of::<(f64, u32)>())?;
             let found = self.index.search(nodes, queries, self.k.min(nodes.len()), control)?;
-            found.into_iter().enumerate().for_each(|(query, found)| consume(query, self.to_nearest(found)));
+            for (query, neighborhood) in found.into_iter().enumerate() {
+                consume(query, self.knn_links(neighborhood));
+            }
             return Ok(());
         };
-        // One at a time, since a ball may hold the whole cloud.
-        let _memory = control.lease(nodes.len() * 3 * size_of::<(f64, u32)>())?;
+        // Queries run one at a time, because a ball may contain the whole cloud.
+        let _memory = control.lease(nodes.len() * BALL_ENTRIES_PER_NODE * size_of::<(f64, u32)>())?;
         for (query, &row) in queries.rows.iter().enumerate() {
             let found = self.index.search(nodes, queries.with_rows(&[row]), 1, control)?;
-            consume(query, self.within_radius(geometry, &queries.matrix.row(row), &found[0]));
+            consume(query, self.geometric_links(geometry, &queries.matrix.row(row), &found[0]));
         }
         Ok(())
     }
 
-    fn to_nearest(&self, Neighborhood { mut nearest, reverse }: Neighborhood) -> Links {
+    fn knn_links(&self, Neighborhood { mut nearest, reverse }: Neighborhood) -> Links {
         let Graph { nodes, kth_distances2, .. } = &*self.walk.graph;
         let mut nearer_points = 0;
         nearest.retain(|&(_, node)| {
@@ -176,26 +197,36 @@ impl Linker {
             nearer_points += nodes.copies[node as usize] as usize;
             is_among_k
         });
-        let edge = |&(distance2, node): &(f64, u32), kth_distance2| {
-            (node, self.options.kernel.weight_within(distance2, kth_distance2))
-        };
+        let kernel = self.options.kernel;
+        let (mut kth_distance2, _) = nearest[nearest.len() - 1];
+
         let targets = &nearest[..nearest.len().min(PAPER_K)];
-        let outgoing = targets.iter().map(|link| edge(link, targets[targets.len() - 1].0)).collect();
-        let others = reverse.iter().filter(|link| link.0 > 0.0);
-        let incoming = others.map(|link| edge(link, kth_distances2[link.1 as usize])).collect();
-        // With landmarks, stored points take their k-th distance from their reverse neighbours, so new ones do too.
-        let borrowed = reverse.iter().map(|&(_, node)| kth_distances2[node as usize]).reduce(f64::min);
-        let kth_distance2 = borrowed.filter(|_| self.walk.landmarks.is_some()).unwrap_or(nearest[nearest.len() - 1].0);
+        let (last_distance2, _) = targets[targets.len() - 1];
+        let outgoing =
+            targets.iter().map(|&(distance2, node)| (node, kernel.weight_within(distance2, last_distance2))).collect();
+
+        let sources = reverse.iter().filter(|&&(distance2, _)| distance2 > 0.0);
+        let incoming = sources
+            .map(|&(distance2, node)| (node, kernel.weight_within(distance2, kth_distances2[node as usize])))
+            .collect();
+
+        // With landmarks, a stored point takes the smallest k-th distance of its reverse neighbours, so a new one does
+        // too.
+        if self.walk.landmarks.is_some() {
+            let of_reverse_neighbors = reverse.iter().map(|&(_, node)| kth_distances2[node as usize]);
+            kth_distance2 = of_reverse_neighbors.reduce(f64::min).unwrap_or(kth_distance2);
+        }
         Links { outgoing, incoming, kth_distance2 }
     }
 
-    fn within_radius(&self, geometry: &Geometry, point: &[f64], found: &Neighborhood) -> Links {
+    fn geometric_links(&self, geometry: &Geometry, point: &[f64], found: &Neighborhood) -> Links {
         let PointSet { matrix, nodes, .. } = &*self.points;
         let edge = |&(_, node): &(f64, u32)| {
             Some((node, self.options.kernel.weight(geometry.within(matrix, nodes.rows[node as usize], point)?)))
         };
         let incoming: Vec<(u32, f64)> = found.reverse.iter().filter_map(edge).collect();
-        // The point has no drift or shape of its own, so its incoming weights stand in for its degree.
+        // A new point has no drift or shape, so its degree is estimated from its incoming weights, plus 1 for its
+        // self-loop.
         let degree: f64 = incoming.iter().map(|&(node, weight)| weight * f64::from(nodes.copies[node as usize])).sum();
         let kth_distance2 = if degree > 0.0 { (1.0 + degree).recip() } else { f64::MAX };
         Links { outgoing: Vec::new(), incoming, kth_distance2 }

@@ -1,4 +1,4 @@
-//! Solves PageRank on a uniform model's graph, and gives every row its score.
+//! Solves PageRank on a uniform model's graph, and maps the solution to a score for every row.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -11,25 +11,34 @@ use crate::model::ranking::{RankSpec, SortKey, TeleportSet};
 use crate::pagerank::{self, Convergence, LinearSystem, Solution};
 use crate::prelude::*;
 
-/// With fewer classes, sweeping the whole graph for each costs too little to try anything else.
-const MANY_CLASSES: usize = 100;
+/// With at least this many classes, each is first tried on a region of the graph. With fewer, sweeping the whole graph
+/// is cheap enough. It is a round value with no recorded tuning.
+const MIN_CLASSES_FOR_REGIONS: usize = 100;
 
-pub struct Walk {
-    /// The graph over all distinct points, or else over the `landmarks`.
+/// The rows whose scores are read from a solution.
+#[derive(Clone, Copy, PartialEq)]
+pub enum ScoredRows {
+    /// Only the rows of the teleport set, which allows solving on a region around them.
+    Members,
+    All,
+}
+
+pub struct UniformWalk {
+    /// The graph over the `landmarks` if there are any, and otherwise over all distinct points.
     pub graph: Arc<Graph>,
     pub landmarks: Option<Landmarks>,
     pub summary: Summary,
 }
 
-/// The solution for one teleport set. A row's score is `restart` times its teleport share, plus its inflow.
+/// The solution for one teleport set, in the form `score(row) = restart · v(row) + inflow(row)`.
 pub struct Scores<'a> {
     pub teleport: &'a TeleportSet,
-    /// What each node of the graph sends along an edge of weight 1. Not for [`TeleportSet::Rows`].
+    /// Computes score / degree for each node of the graph. It must not be used with [`TeleportSet::Rows`].
     pub rates: &'a (dyn Fn() -> Result<Buffer<f64>> + Sync),
-    /// A row's inflow and its squared k-th distance.
-    measure: &'a (dyn Fn(u32) -> (f64, f64) + Sync),
+    /// Returns a row's inflow and its squared k-th distance.
+    inflow_and_radius2: &'a (dyn Fn(u32) -> (f64, f64) + Sync),
     restart: f64,
-    /// Each row's teleport share. It is filled only for [`TeleportSet::Rows`].
+    /// Each row's teleport probability. It is filled only for [`TeleportSet::Rows`].
     shares: Buffer<f64>,
     cloud: &'a Cloud,
     precision: f64,
@@ -45,28 +54,28 @@ impl Scores<'_> {
             }
             TeleportSet::Rows(_) => self.shares[row as usize],
         };
-        let (inflow, kth_distance2) = (self.measure)(row);
+        let (inflow, kth_distance2) = (self.inflow_and_radius2)(row);
         SortKey::new(row, self.restart * share + inflow, kth_distance2, self.precision)
     }
 }
 
-impl Walk {
-    /// Solves for each teleport set, and returns what `consume` makes of its scores, in the order of the sets. With
-    /// `only_members`, it asks for no others than those of the set's own rows.
+impl UniformWalk {
+    /// Solves for each teleport set, and returns the results of `consume` in the order of the sets. `consume` may read
+    /// only the scores of the `scored_rows`.
     pub fn solve<T: Send>(
         &self,
         context: Context,
         spec: &RankSpec,
-        only_members: bool,
+        scored_rows: ScoredRows,
         consume: impl Fn(&Scores) -> Result<T> + Sync,
     ) -> Result<(Vec<T>, Convergence)> {
         let Context { cloud, control, .. } = context;
         let Graph { nodes, transitions, kth_distances2, .. } = &*self.graph;
-        let sampled = self.landmarks.as_ref().map(|landmarks| landmarks.prepare(context, spec)).transpose()?;
+        let landmark_solves = self.landmarks.as_ref().map(|landmarks| landmarks.prepare(context, spec)).transpose()?;
         let degrees = self.landmarks.as_ref().map_or(&transitions.degrees, |landmarks| &landmarks.degrees);
         let on_node = |(row, share): (u32, f64)| (nodes.of_row[row as usize], share);
-        let teleport = |solve: usize| match &sampled {
-            Some(sampled) => sampled.teleport(solve),
+        let teleport = |solve: usize| match &landmark_solves {
+            Some(landmark_solves) => landmark_solves.teleport(solve),
             None => spec.teleports[solve].shares(cloud).map(on_node).collect_in(control),
         };
         let consume_block = |block: Range<usize>, solutions: &[Solution]| {
@@ -75,10 +84,13 @@ impl Walk {
                 let scores = solutions[solve - first].scores(nodes.len(), &teleport(solve)?, control)?;
                 Ok(to_rates(scores, degrees, factor))
             };
-            let inflows = sampled.as_ref().map(|sampled| sampled.inflows(block.clone(), &rates)).transpose()?;
+            let inflows = landmark_solves
+                .as_ref()
+                .map(|landmark_solves| landmark_solves.inflows(block.clone(), &rates))
+                .transpose()?;
             let consume_one = |(solve, solution): (usize, &Solution)| {
                 control.check()?;
-                let measure = |row: u32| match self.landmarks.as_ref().zip(inflows.as_ref()) {
+                let inflow_and_radius2 = |row: u32| match self.landmarks.as_ref().zip(inflows.as_ref()) {
                     Some((landmarks, inflows)) => {
                         let node = landmarks.points.nodes.node_of(row);
                         (inflows[solve - first][node], landmarks.kth_distances2[node])
@@ -91,12 +103,14 @@ impl Walk {
                 let mut shares = Buffer::new(control);
                 if let TeleportSet::Rows(rows) = &spec.teleports[solve] {
                     shares.resize(cloud.len(), 0.0)?;
-                    rows.iter().for_each(|&(row, share)| shares[row as usize] += share);
+                    for &(row, share) in rows {
+                        shares[row as usize] += share;
+                    }
                 }
                 consume(&Scores {
                     teleport: &spec.teleports[solve],
                     rates: &|| rates(solve, 1.0),
-                    measure: &measure,
+                    inflow_and_radius2: &inflow_and_radius2,
                     restart: solution.restart,
                     shares,
                     cloud,
@@ -106,10 +120,12 @@ impl Walk {
             block.zip(solutions).map(consume_one).collect::<Result<Vec<T>>>()
         };
         let count = spec.teleports.len();
-        let may_stay_near = count >= MANY_CLASSES && only_members && self.landmarks.is_none();
         let system = LinearSystem { walk: transitions, options: spec.solver, control };
-        let in_regions = may_stay_near.then(|| pagerank::solve_in_regions(system, count, teleport, consume_block));
-        let (blocks, report) = match in_regions.transpose()?.flatten() {
+        let mut in_regions = None;
+        if count >= MIN_CLASSES_FOR_REGIONS && scored_rows == ScoredRows::Members && self.landmarks.is_none() {
+            in_regions = pagerank::solve_in_regions(system, count, teleport, consume_block)?;
+        }
+        let (blocks, report) = match in_regions {
             Some(solved) => solved,
             None => pagerank::solve(transitions, count, teleport, spec.solver, control, consume_block)?,
         };
