@@ -1,29 +1,54 @@
-//! Whether a batch is like the stored rows: a permutation test. The batch is pooled with a sample of those, and compared
-//! with random subsets of the pool. Every statistic treats all pooled rows alike, so the p-value is exact.
+//! Tests whether a batch of rows comes from the same distribution as the stored rows.
 //!
-//! Each statistic is made of sums over the subset of numbers that are worked out once for each row: its *traits*.
+//! This is a permutation test. The batch is pooled with a sample of the stored rows, and compared with random subsets
+//! of that pool. Every statistic treats all pooled rows alike, so the p-value is exact.
+//!
+//! Each statistic is a function of sums over the subset, of per-row terms that are computed once (see
+//! [`super::drift_terms`]). There are four statistics T, which are combined as
+//!
+//! ```text
+//! combined = max over T of (T − Q₀.₉(T)) / (Q₀.₉₉(T) − Q₀.₉(T)) + bonus(T)
+//! p-value  = fraction of the subsets with combined ≥ the batch's
+//! ```
+//!
+//! where Q is a quantile over all subsets, and the batch counts as one of them.
 
-use super::traits::{Traits, column_traits, isolation_traits, kernel_traits};
+use super::drift_terms::{TERMS_PER_GROUP, Terms, column_terms, isolation_terms, kernel_terms};
 use crate::linalg::Matrix;
 use crate::prelude::*;
 use crate::table::FeatureKind;
 use crate::util::sampling::quantile_of;
 
-/// There are as many subsets as take about this many additions, within [`SUBSETS`].
-const ADDITIONS: usize = 300_000_000;
-const SUBSETS: [usize; 2] = [2000, 10_000];
-/// The most rows in all subsets together.
-const MAX_MEMBERS: usize = 4_000_000;
-/// A column is named if its p-value is at most this.
-const LEVEL: f64 = 0.05;
+/// The number of subsets is chosen to take about this many additions, within the two bounds below.
+const ADDITION_BUDGET: usize = 300_000_000;
+const MIN_SUBSETS: usize = 2000;
+const MAX_SUBSETS: usize = 10_000;
+/// The maximum number of rows in all subsets together, unless [`MIN_SUBSETS`] needs more.
+const MAX_TOTAL_ROWS: usize = 4_000_000;
+/// A column is reported if its p-value is at most this.
+const SIGNIFICANCE: f64 = 0.05;
+/// The columns are divided among at most this many parallel tasks.
+const MAX_COLUMN_TASKS: usize = 32;
+
+/// The two quantiles that put the tails of the statistics on one scale.
+const TAIL_START_QUANTILE: f64 = 0.9;
+const TAIL_END_QUANTILE: f64 = 0.99;
+/// The lower bound on the difference between those quantiles, which avoids dividing by zero.
+const MIN_TAIL_WIDTH: f64 = 1e-6;
+/// The bonus of each statistic. A change in a single column is the most frequent kind of drift, so it gets the largest.
+const SINGLE_COLUMN_BONUS: f64 = 0.3;
+const ALL_COLUMNS_BONUS: f64 = 0.0;
+const KERNEL_BONUS: f64 = 0.15;
+const ISOLATION_BONUS: f64 = -0.2;
 
 pub struct Drift {
     pub p_value: f64,
-    /// The columns that drifted, clearest first. Their p-values allow for all columns being tested.
+    /// The columns that drifted with their p-values, most significant first. The p-values are adjusted for testing all
+    /// columns.
     pub columns: Vec<(usize, f64)>,
 }
 
-/// The batch's rows, and then the stored ones, in three forms.
+/// The batch's rows followed by the stored ones, in three forms: as features, scaled, and whitened.
 pub struct Pool<'a> {
     pub batch_rows: usize,
     pub features: &'a Matrix,
@@ -32,7 +57,7 @@ pub struct Pool<'a> {
     pub whitened: &'a Matrix,
 }
 
-/// The batch, and then random subsets of the pool of the same size.
+/// Subsets of the pool that all have the size of the batch. The first is the batch itself, and the others are random.
 struct Subsets {
     members: Buffer<u32>,
     size: usize,
@@ -41,15 +66,16 @@ struct Subsets {
 impl Subsets {
     fn draw(pool: &Pool, control: &Control) -> Result<Self> {
         let size = pool.batch_rows;
-        let count = (ADDITIONS / pool.kinds.len()).min(MAX_MEMBERS) / size;
+        let count = (ADDITION_BUDGET / pool.kinds.len()).min(MAX_TOTAL_ROWS) / size;
         let mut order = (0..pool.features.rows() as u32).collect_in(control)?;
         let mut members = Buffer::new(control);
         let mut random = fastrand::Rng::with_seed(0);
-        for _ in 0..count.clamp(SUBSETS[0], SUBSETS[1]) {
+        for _ in 0..count.clamp(MIN_SUBSETS, MAX_SUBSETS) {
             members.extend_from_slice(&order[..size])?;
-            for at in 0..size {
-                let other = random.usize(at..order.len());
-                order.swap(at, other);
+            // A partial Fisher-Yates shuffle draws the next subset.
+            for index in 0..size {
+                let other = random.usize(index..order.len());
+                order.swap(index, other);
             }
         }
         Ok(Self { members, size })
@@ -59,38 +85,46 @@ impl Subsets {
         self.members.len() / self.size
     }
 
-    /// For each subset, the sums of its rows' traits, in their standard deviations.
-    fn sums<'a>(&'a self, traits: &'a Traits) -> impl Iterator<Item = [f32; 4]> {
-        let add = |sum: [f32; 4], &row: &u32| std::array::from_fn(|at| sum[at] + traits[row as usize][at]);
-        self.members.chunks(self.size).map(move |rows| rows.iter().fold([0.0; 4], add))
+    /// Yields the sums of the `terms` over each subset, in units of their standard deviations.
+    fn sums<'a>(&'a self, terms: &'a Terms) -> impl Iterator<Item = [f32; TERMS_PER_GROUP]> {
+        let add = |sum: [f32; TERMS_PER_GROUP], &row: &u32| {
+            std::array::from_fn(|index| sum[index] + terms[row as usize][index])
+        };
+        self.members.chunks(self.size).map(move |rows| rows.iter().fold([0.0; TERMS_PER_GROUP], add))
     }
 }
 
-/// For each subset: its largest sum in any column, and the squares of the columns' shifts added up.
+/// The two statistics that are computed from single columns.
 struct ColumnStatistics {
-    largest: Vec<f32>,
-    total: Vec<f32>,
-    /// Columns, each with its largest sum in the batch.
+    /// For each subset, the maximum |sum| over all terms of all columns.
+    max_abs_sum: Vec<f32>,
+    /// For each subset, Σ sum² over the location terms of all columns.
+    sum_of_squares: Vec<f32>,
+    /// Each column with its maximum |sum| in the batch.
     of_batch: Vec<(usize, f32)>,
 }
 
 impl ColumnStatistics {
     fn new(subsets: usize) -> Self {
-        Self { largest: vec![0.0; subsets], total: vec![0.0; subsets], of_batch: Vec::new() }
+        Self { max_abs_sum: vec![0.0; subsets], sum_of_squares: vec![0.0; subsets], of_batch: Vec::new() }
     }
 
     fn of(columns: &[usize], pool: &Pool, subsets: &Subsets, control: &Control) -> Result<Self> {
         let mut statistics = Self::new(subsets.len());
         for &column in columns {
             let mut of_batch = 0.0;
-            let is_category = pool.kinds[column] == FeatureKind::Category;
-            for traits in column_traits(pool.features, column, is_category, subsets.size, control)? {
-                for (at, sums) in subsets.sums(&traits).enumerate() {
+            let kind = pool.kinds[column];
+            // Each level of a category is a location term. A number has only one, its normal score.
+            let location_terms = if kind == FeatureKind::Category { TERMS_PER_GROUP } else { 1 };
+            for terms in column_terms(pool.features, column, kind, subsets.size, control)? {
+                for (subset, sums) in subsets.sums(&terms).enumerate() {
                     let largest = sums.iter().fold(0.0, |largest: f32, sum| largest.max(sum.abs()));
-                    statistics.largest[at] = statistics.largest[at].max(largest);
-                    statistics.total[at] +=
-                        sums[..if is_category { 4 } else { 1 }].iter().map(|sum| sum * sum).sum::<f32>();
-                    of_batch = if at == 0 { largest.max(of_batch) } else { of_batch };
+                    statistics.max_abs_sum[subset] = statistics.max_abs_sum[subset].max(largest);
+                    statistics.sum_of_squares[subset] +=
+                        sums[..location_terms].iter().map(|sum| sum * sum).sum::<f32>();
+                    if subset == 0 {
+                        of_batch = largest.max(of_batch);
+                    }
                 }
                 control.check()?;
             }
@@ -99,48 +133,66 @@ impl ColumnStatistics {
         Ok(statistics)
     }
 
-    fn joined(mut self, other: Self) -> Self {
-        self.largest.iter_mut().zip(other.largest).for_each(|(own, other)| *own = own.max(other));
-        self.total.iter_mut().zip(other.total).for_each(|(own, other)| *own += other);
+    fn merged(mut self, other: Self) -> Self {
+        for (max, other) in self.max_abs_sum.iter_mut().zip(other.max_abs_sum) {
+            *max = max.max(other);
+        }
+        for (sum, other) in self.sum_of_squares.iter_mut().zip(other.sum_of_squares) {
+            *sum += other;
+        }
         self.of_batch.extend(other.of_batch);
         self
     }
 }
 
+/// Runs the test that the module's documentation describes.
 pub fn drift(pool: &Pool, control: &Control) -> Result<Drift> {
     let subsets = Subsets::draw(pool, control)?;
     let all: Vec<usize> = (0..pool.kinds.len()).collect();
-    // The parts are cut by size and joined in order, so that threads change no bit.
-    let parts = all.par_chunks(all.len().div_ceil(32)).map(|part| ColumnStatistics::of(part, pool, &subsets, control));
+    // The parts have a fixed size and are merged in order, so the result does not depend on the number of threads.
+    let parts = all
+        .par_chunks(all.len().div_ceil(MAX_COLUMN_TASKS))
+        .map(|part| ColumnStatistics::of(part, pool, &subsets, control));
     let parts = parts.collect::<Result<Vec<_>>>()?.into_iter();
-    let by_column = parts.fold(ColumnStatistics::new(subsets.len()), ColumnStatistics::joined);
+    let by_column = parts.fold(ColumnStatistics::new(subsets.len()), ColumnStatistics::merged);
 
     let mut kernel = vec![0.0; subsets.len()];
-    for traits in kernel_traits(pool.scaled, subsets.size, control)? {
-        let squares = subsets.sums(&traits).map(|sums| sums.iter().map(|sum| sum * sum).sum::<f32>());
-        kernel.iter_mut().zip(squares).for_each(|(total, squares)| *total += squares);
-    }
-    let isolation: Vec<f32> =
-        subsets.sums(&isolation_traits(pool.whitened, subsets.size, control)?).map(|sums| sums[0]).collect();
-
-    // A subset counts by the statistic in whose tail it lies farthest. The column's is the most often right, and leads.
-    let mut combined = vec![f64::NEG_INFINITY; subsets.len()];
-    for (statistic, lead) in [(&by_column.largest, 0.3), (&by_column.total, 0.0), (&kernel, 0.15), (&isolation, -0.2)] {
-        let quantile = |share| {
-            quantile_of(statistic.iter().map(|&value| value.into()), share, control).map(Option::unwrap_or_default)
-        };
-        let start = quantile(0.9)?;
-        let tenfold = (quantile(0.99)? - start).max(1e-6);
-        for (combined, &value) in combined.iter_mut().zip(statistic) {
-            *combined = combined.max((f64::from(value) - start) / tenfold + lead);
+    for terms in kernel_terms(pool.scaled, subsets.size, control)? {
+        let squares = subsets.sums(&terms).map(|sums| sums.iter().map(|sum| sum * sum).sum::<f32>());
+        for (total, squares) in kernel.iter_mut().zip(squares) {
+            *total += squares;
         }
     }
-    let share = |count: usize| count as f64 / subsets.len() as f64;
+    let isolation: Vec<f32> =
+        subsets.sums(&isolation_terms(pool.whitened, subsets.size, control)?).map(|sums| sums[0]).collect();
+
+    let statistics = [
+        (&by_column.max_abs_sum, SINGLE_COLUMN_BONUS),
+        (&by_column.sum_of_squares, ALL_COLUMNS_BONUS),
+        (&kernel, KERNEL_BONUS),
+        (&isolation, ISOLATION_BONUS),
+    ];
+    let mut combined = vec![f64::NEG_INFINITY; subsets.len()];
+    for (statistic, bonus) in statistics {
+        let quantile = |probability| {
+            quantile_of(statistic.iter().map(|&value| value.into()), probability, control)
+                .map(Option::unwrap_or_default)
+        };
+        let tail_start = quantile(TAIL_START_QUANTILE)?;
+        let tail_width = (quantile(TAIL_END_QUANTILE)? - tail_start).max(MIN_TAIL_WIDTH);
+        for (combined, &value) in combined.iter_mut().zip(statistic) {
+            *combined = combined.max((f64::from(value) - tail_start) / tail_width + bonus);
+        }
+    }
+    let fraction = |count: usize| count as f64 / subsets.len() as f64;
     let mut columns = by_column.of_batch;
-    columns.sort_by(|a, b| b.1.total_cmp(&a.1));
-    let with_p_value = |(column, own)| (column, share(by_column.largest.iter().filter(|&&other| other >= own).count()));
+    columns.sort_by(|(_, a), (_, b)| b.total_cmp(a));
+    // Comparing a column with the subsets' maximum over all columns adjusts for multiple testing.
+    let with_p_value = |(column, observed)| {
+        (column, fraction(by_column.max_abs_sum.iter().filter(|&&other| other >= observed).count()))
+    };
     Ok(Drift {
-        p_value: share(combined.iter().filter(|&&other| other >= combined[0]).count()),
-        columns: columns.into_iter().map(with_p_value).take_while(|&(_, p_value)| p_value <= LEVEL).collect(),
+        p_value: fraction(combined.iter().filter(|&&other| other >= combined[0]).count()),
+        columns: columns.into_iter().map(with_p_value).take_while(|&(_, p_value)| p_value <= SIGNIFICANCE).collect(),
     })
 }

@@ -1,8 +1,9 @@
-//! A few deep points that together stand for a ranking. Its deepest points would not: they are near-copies
-//! of each other.
+//! Selects a few deep points that together represent a ranking. Its deepest points would not, because they are nearly
+//! identical.
 //!
-//! K-means splits the ranking's deeper points into groups, and those nearest each group's mean are its
-//! candidates. Among several classes, the candidate wins that draws most points of its own class and fewest of others.
+//! K-means splits the ranking's deeper points into groups, and the points nearest each group's mean are its candidates.
+//! With several classes, the winner is the candidate that attracts the most points of its class and the fewest of
+//! others.
 
 use std::collections::BinaryHeap;
 
@@ -18,25 +19,44 @@ use crate::prelude::*;
 use crate::table::Labels;
 use crate::util::sampling::draw;
 
-/// This share at the bottom of a ranking gives no exemplars, since wrong labels gather there.
-const SHALLOW_SHARE: f64 = 0.1;
-const CANDIDATES: usize = 6;
+/// This fraction at the bottom of a ranking gives no exemplars, because mislabelled points gather there.
+const EXCLUDED_FRACTION: f64 = 0.1;
+/// A group of n points has `min(MAX_CANDIDATES, ⌈n / MEMBERS_PER_CANDIDATE⌉)` candidates.
+const MAX_CANDIDATES: usize = 6;
+const MEMBERS_PER_CANDIDATE: usize = 8;
+
+/// The number of iterations of k-means.
+const LLOYD_ROUNDS: usize = 8;
+/// K-means is trained on this many rows for each group, up to [`MAX_TRAINING_ROWS`] but at least two for each.
+const TRAINING_ROWS_PER_GROUP: usize = 100;
+const MAX_TRAINING_ROWS: usize = 20_000;
+const TRAINING_SEED: u64 = 11;
+/// Rows are assigned to their groups in batches of this length.
+const ASSIGNMENT_BATCH_LEN: usize = 512;
+
+/// The size of the sample on which candidates are compared.
+const VALIDATION_POINTS: usize = 6144;
+const VALIDATION_SEED: u64 = 13;
+/// With fewer validation points for each group, the choice among its candidates would be noise.
+const MIN_VALIDATION_POINTS_PER_GROUP: usize = 4;
+/// A candidate replaces the one nearest the mean only if it classifies at least this many more points correctly.
+const MIN_IMPROVEMENT: i32 = 2;
 
 pub struct Exemplar {
     pub point: Ranked,
-    /// The number of the ranking's points that have no nearer exemplar, itself among them.
+    /// The number of the ranking's points whose nearest exemplar this is, including itself.
     pub covers: usize,
 }
 
 pub struct Exemplars {
-    /// Deepest first.
+    /// The exemplars of each ranking, deepest first.
     pub by_ranking: Vec<Vec<Exemplar>>,
-    /// For each row, that of the exemplar which covers it.
+    /// For each row, the row of its nearest exemplar.
     pub of_row: Buffer<Option<u32>>,
 }
 
-/// Up to `count` exemplars for each of `rankings`, which list all their points. A single ranking may have up to `count`
-/// `topics`, each of which then gets an exemplar, however small and shallow it is.
+/// Selects up to `count` exemplars for each of `rankings`, which must list all their points. A single ranking may be
+/// divided into up to `count` `topics`. Each topic then gets an exemplar, however small or outlying it is.
 pub fn exemplars(
     (matrix, nodes): (&Matrix, &Nodes),
     labels: &Labels,
@@ -95,7 +115,8 @@ pub fn exemplars(
     Ok(Exemplars { by_ranking, of_row })
 }
 
-/// For each of `points`, the nearest of the `chosen` rows among them, which may be its own.
+/// For each of `points`, returns the nearest of the `chosen` rows, which are a subset of them. A chosen row maps to
+/// itself.
 fn nearest_of(points: Subset, chosen: &[u32], control: &Control) -> Result<Buffer<u32>> {
     let mut nearest = Buffer::copied(points.rows, control)?;
     let is_chosen: HashSet<u32> = chosen.iter().copied().collect();
@@ -103,49 +124,56 @@ fn nearest_of(points: Subset, chosen: &[u32], control: &Control) -> Result<Buffe
     if !others.is_empty() {
         let found = exact_among(points.with_rows(&others), points.with_rows(chosen), 1, control)?;
         let slots = nearest.iter_mut().filter(|row| !is_chosen.contains(row));
-        slots.zip(&found.points).for_each(|(row, &at)| *row = chosen[(at as usize).min(chosen.len() - 1)]);
+        for (row, &index) in slots.zip(&found.points) {
+            *row = chosen[(index as usize).min(chosen.len() - 1)];
+        }
     }
     Ok(nearest)
 }
 
-/// One exemplar for each topic, and each further one to the topic that has most distinct points for each so far.
+/// Divides `count` exemplars among the topics. Each gets one, and each further one goes to the topic with the most
+/// distinct points per exemplar so far.
 fn apportion(count: usize, topics: &Labels, nodes: &Nodes) -> Vec<usize> {
     let mut sizes = vec![0usize; topics.class_count()];
-    nodes.rows.iter().filter_map(|&row| topics.class_of(row)).for_each(|topic| sizes[topic] += 1);
+    for topic in nodes.rows.iter().filter_map(|&row| topics.class_of(row)) {
+        sizes[topic] += 1;
+    }
     let mut counts = vec![1; sizes.len()];
-    let mut neediest: BinaryHeap<_> = sizes.iter().map(|size| size - 1).zip(0..sizes.len()).collect();
+    let mut queue: BinaryHeap<_> = sizes.iter().map(|size| size - 1).zip(0..sizes.len()).collect();
     for _ in sizes.len()..count.min(nodes.len()) {
-        let Some((_, topic)) = neediest.pop() else { break };
+        let Some((_, topic)) = queue.pop() else { break };
         counts[topic] += 1;
-        neediest.push(((sizes[topic] - 1) / counts[topic], topic));
+        queue.push(((sizes[topic] - 1) / counts[topic], topic));
     }
     counts
 }
 
-/// One row for each distinct point among the deeper `members`, and if possible at least `least` of them. They are in
-/// the order of their nodes, so that the order of the rows does not count.
-fn deep_rows(members: &[Ranked], nodes: &Nodes, least: usize, control: &Control) -> Result<Buffer<u32>> {
-    let mut firsts = members.iter().map(|point| nodes.of_row[point.row as usize]).zip(0usize..).collect_in(control)?;
-    firsts.sort_unstable();
+/// Returns one row for each distinct point among the deeper `members`, and at least `min_count` rows if possible. They
+/// are sorted by node, so the result does not depend on the order of the input.
+fn deep_rows(members: &[Ranked], nodes: &Nodes, min_count: usize, control: &Control) -> Result<Buffer<u32>> {
+    let mut first_ranks =
+        members.iter().map(|point| nodes.of_row[point.row as usize]).zip(0usize..).collect_in(control)?;
+    first_ranks.sort_unstable();
     let mut previous = None;
-    firsts.retain(|&(node, _)| previous.replace(node) != Some(node));
-    let mut ranks = firsts.iter().map(|&(_, rank)| rank).collect_in(control)?;
-    let needed = least.min(ranks.len()).checked_sub(1).map_or(0, |last| *ranks.select_nth_unstable(last).1 + 1);
-    let deep = needed.max(members.len() - (SHALLOW_SHARE * members.len() as f64) as usize);
-    firsts.iter().filter(|&&(_, rank)| rank < deep).map(|&(_, rank)| members[rank].row).collect_in(control)
+    first_ranks.retain(|&(node, _)| previous.replace(node) != Some(node));
+    let mut ranks = first_ranks.iter().map(|&(_, rank)| rank).collect_in(control)?;
+    let mut needed = 0;
+    if let Some(last) = min_count.min(ranks.len()).checked_sub(1) {
+        let (_, &mut last_rank, _) = ranks.select_nth_unstable(last);
+        needed = last_rank + 1;
+    }
+    let rank_limit = needed.max(members.len() - (EXCLUDED_FRACTION * members.len() as f64) as usize);
+    first_ranks.iter().filter(|&&(_, rank)| rank < rank_limit).map(|&(_, rank)| members[rank].row).collect_in(control)
 }
 
 struct CandidateGroup {
     class: Option<usize>,
-    /// Rows, of which the first is the exemplar so far.
+    /// The candidate rows. The first is the current exemplar.
     candidates: Vec<u32>,
 }
 
-const LLOYD_ROUNDS: usize = 8;
-const TRAINING_ROWS_PER_GROUP: usize = 100;
-const MAX_TRAINING_ROWS: usize = 20_000;
-
-/// `count` k-means groups, each with the rows nearest its mean, nearest first. `points` has at least `count`.
+/// Splits `points` into `count` groups by k-means. Each group's candidates are the rows nearest its mean, nearest
+/// first. There must be at least `count` points.
 fn groups(points: Subset, class: Option<usize>, count: usize, control: &Control) -> Result<Vec<CandidateGroup>> {
     if count == points.len() {
         return Ok(points.rows.iter().map(|&row| CandidateGroup { class, candidates: vec![row] }).collect());
@@ -153,19 +181,21 @@ fn groups(points: Subset, class: Option<usize>, count: usize, control: &Control)
     let frame = Frame::fit(points);
     let framed = |rows: &[u32]| FramedRows::new(points.with_rows(rows), &frame, control).map(|framed| framed.values);
     let size = (TRAINING_ROWS_PER_GROUP * count).min(MAX_TRAINING_ROWS).max(2 * count);
-    let training = framed(&points.rows_of(&draw(points.len(), size, 11)))?;
+    let training = framed(&points.rows_of(&draw(points.len(), size, TRAINING_SEED)))?;
     let mut means = kmeans::seed_one_by_one(&training, points.columns(), count, control)?;
     kmeans::lloyd(&training, points.columns(), &mut means, LLOYD_ROUNDS, control)?;
 
     let centroids = Centroids::new(&means, points.columns(), control)?;
     let mut groups: Vec<_> = (0..count).map(|_| Buffer::new(control)).collect();
-    for rows in points.rows.chunks(512) {
+    for rows in points.rows.chunks(ASSIGNMENT_BATCH_LEN) {
         for (&(group, distance2), &row) in centroids.assign(&framed(rows)?, control)?.iter().zip(rows) {
             groups[group].push((distance2, row))?;
         }
     }
-    groups.iter_mut().for_each(|members| members.sort_by(|a, b| a.0.total_cmp(&b.0)));
-    // A group that came out empty takes the farthest point of the largest.
+    for members in &mut groups {
+        members.sort_by(|(a, _), (b, _)| a.total_cmp(b));
+    }
+    // An empty group takes the farthest point of the largest group.
     while let Some(empty) = groups.iter().position(|members| members.is_empty())
         && let Some(largest) = groups.iter_mut().max_by_key(|members| members.len())
         && let Some(&farthest) = largest.last()
@@ -174,24 +204,28 @@ fn groups(points: Subset, class: Option<usize>, count: usize, control: &Control)
         groups[empty].push(farthest)?;
     }
     let nearest = |members: &[(f32, u32)]| {
-        members.iter().take(CANDIDATES.min(members.len().div_ceil(8))).map(|member| member.1).collect()
+        let count = MAX_CANDIDATES.min(members.len().div_ceil(MEMBERS_PER_CANDIDATE));
+        members.iter().take(count).map(|&(_, row)| row).collect()
     };
     Ok(groups.iter().map(|members| CandidateGroup { class, candidates: nearest(members) }).collect())
 }
 
-const VALIDATION_POINTS: usize = 6144;
-/// With fewer validation points for each group, the choice among its candidates would be noise.
-const MIN_VALIDATION_POINTS_PER_GROUP: usize = 4;
+/// A validation point's nearest exemplar.
+#[derive(Clone, Copy)]
+struct NearestExemplar {
+    group: usize,
+    distance2: f32,
+}
 
-/// Moves to the front of each group the candidate with which a nearest-exemplar classifier is most accurate on a
-/// sample of the cloud. Groups choose one after another, each given the others' exemplars so far.
+/// Moves to the front of each group the candidate that makes a nearest-exemplar classifier most accurate on a sample of
+/// the cloud. The groups choose in turn, each given the current exemplars of the others.
 fn choose_by_validation(
     groups: &mut [&mut CandidateGroup],
     points: Subset,
     labels: &Labels,
     control: &Control,
 ) -> Result<()> {
-    let mut sample = points.rows_of(&draw(points.len(), VALIDATION_POINTS, 13));
+    let mut sample = points.rows_of(&draw(points.len(), VALIDATION_POINTS, VALIDATION_SEED));
     sample.retain(|&row| labels.class_of(row).is_some());
     if sample.len() < MIN_VALIDATION_POINTS_PER_GROUP * groups.len() {
         return Ok(());
@@ -201,35 +235,44 @@ fn choose_by_validation(
     let all_candidates: Vec<u32> = groups.iter().flat_map(|group| &group.candidates).copied().collect();
     let packed_sample = Centroids::new(&framed(&sample)?, points.columns(), control)?;
     let distances2 = packed_sample.distances2(&framed(&all_candidates)?, control)?;
-    // By group and then by candidate: the squared distances from the sample.
+    // `lists[group][candidate][point]` is the squared distance from a candidate to a sample point.
     let mut lists = distances2.chunks(sample.len());
     let mut lists: Vec<Vec<&[f32]>> =
         groups.iter().map(|group| lists.by_ref().take(group.candidates.len()).collect()).collect();
 
     let nearest_other = |lists: &[Vec<&[f32]>], point: usize, excluded: usize| {
         let others = lists.iter().map(|lists| lists[0][point]).enumerate().filter(|&(group, _)| group != excluded);
-        others.min_by(|a, b| a.1.total_cmp(&b.1)).unwrap_or((0, f32::INFINITY))
+        let (group, distance2) = others.min_by(|(_, a), (_, b)| a.total_cmp(b)).unwrap_or((0, f32::INFINITY));
+        NearestExemplar { group, distance2 }
     };
-    // For each sample point, the group of its nearest exemplar, and their squared distance.
     let mut nearest: Vec<_> =
         (0..sample.len()).into_par_iter().map(|point| nearest_other(&lists, point, usize::MAX)).collect();
     for group in 0..groups.len() {
         control.check()?;
-        for (point, nearest) in nearest.iter_mut().enumerate().filter(|(_, nearest)| nearest.0 == group) {
+        for (point, nearest) in nearest.iter_mut().enumerate().filter(|(_, nearest)| nearest.group == group) {
             *nearest = nearest_other(&lists, point, group);
         }
         let is_right = |point: usize, group: usize| i32::from(labels.class_of(sample[point]) == groups[group].class);
+        // The net number of sample points that become correctly classified when a candidate is added.
         let gain = |distances2: &[f32]| -> i32 {
-            let taken_over = (0..sample.len()).filter(|&point| distances2[point] < nearest[point].1);
-            taken_over.map(|point| is_right(point, group) - is_right(point, nearest[point].0)).sum()
+            let taken_over = (0..sample.len()).filter(|&point| distances2[point] < nearest[point].distance2);
+            taken_over.map(|point| is_right(point, group) - is_right(point, nearest[point].group)).sum()
         };
-        // A candidate that is farther from its mean must do clearly better.
-        let merit = |at: usize| 2 * gain(lists[group][at]) - if at > 0 { 3 } else { 0 };
-        let winner = (0..lists[group].len()).rev().max_by_key(|&at| merit(at)).unwrap_or(0);
+        let mut winner = 0;
+        let mut gain_to_beat = gain(lists[group][0]) + MIN_IMPROVEMENT - 1;
+        for (candidate, distances2) in lists[group].iter().enumerate().skip(1) {
+            let candidate_gain = gain(distances2);
+            if candidate_gain > gain_to_beat {
+                winner = candidate;
+                gain_to_beat = candidate_gain;
+            }
+        }
         lists[group].swap(0, winner);
         groups[group].candidates.swap(0, winner);
         for (nearest, &distance2) in nearest.iter_mut().zip(lists[group][0]) {
-            *nearest = if distance2 < nearest.1 { (group, distance2) } else { *nearest };
+            if distance2 < nearest.distance2 {
+                *nearest = NearestExemplar { group, distance2 };
+            }
         }
     }
     Ok(())

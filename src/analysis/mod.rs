@@ -1,6 +1,7 @@
-//! What can be told of a cloud beyond its ranking. Each analysis is a function of a cloud and a fitted model's graph.
+//! Analyses of a cloud beyond its ranking. Each is a function of a cloud and a fitted model's graph.
 
 mod drift;
+mod drift_terms;
 mod duplicates;
 mod exemplars;
 mod explainer;
@@ -9,7 +10,6 @@ mod near_copies;
 mod reasons;
 mod similar_rows;
 mod suspects;
-mod traits;
 
 pub use drift::{Drift, Pool, drift};
 pub use duplicates::{DuplicateGroup, Duplicates, check_distance, duplicates, sampled_duplicate_distance};

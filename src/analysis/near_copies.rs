@@ -1,6 +1,8 @@
-//! Tells the distance between near-copies in a cloud that mostly consists of them. Its usual distance between neighbours
-//! is then that of the copies, and cannot be the measure. Instead, a point's sorted distances leap from its copies to
-//! all else.
+//! Estimates the distance between near-copies in a cloud that consists mostly of them.
+//!
+//! In such a cloud the median k-th distance is itself a distance between copies, so it cannot serve as the reference.
+//! Instead, this looks for a large gap in the sorted distances from a probe point, between its copies and all other
+//! points.
 
 use crate::linalg::Subset;
 use crate::linalg::distance::{distance2, prefetch_row};
@@ -8,19 +10,30 @@ use crate::prelude::*;
 use crate::util::sampling::{draw, median};
 use crate::util::simd;
 
-const PROBES: usize = 64;
-/// Among fewer points, leaps are common by chance.
+/// The number of points whose distances to all others are examined.
+const PROBE_COUNT: usize = 64;
+const PROBE_SEED: u64 = 5;
+/// Among fewer points, large gaps are common by chance.
 const MIN_POINTS: usize = 20;
-/// A group of more than this share of the points is a cluster.
-const MAX_GROUP_SHARE: f64 = 0.2;
-/// It takes a leap by one of these factors for the share of the probes beside it. Even on a line, chance gives fewer.
-const EVIDENCE: [(f64, f64); 2] = [(5.0, 0.5), (20.0, 0.25)];
-/// With fewer columns than this, one may be in a unit so small that it passes for noise.
+/// A group with more than this fraction of the points is a cluster, and not a set of copies.
+const MAX_GROUP_FRACTION: f64 = 0.2;
+/// Either of these is evidence of near-copies. Chance gives fewer such gaps, even for points on a line.
+const CRITERIA: [GapCriterion; 2] =
+    [GapCriterion { min_ratio: 5.0, min_fraction: 0.5 }, GapCriterion { min_ratio: 20.0, min_fraction: 0.25 }];
+/// With fewer columns than this, one of them may be in a unit so small that real differences look like noise.
 const MANY_COLUMNS: usize = 32;
+/// While distances are measured, the row this far ahead is prefetched.
+const PREFETCH_DISTANCE: usize = 16;
 
-/// A gap in a probe's sorted distances.
+/// Requires at least `min_fraction` of the probes to have a gap with `to / from ≥ min_ratio`.
+struct GapCriterion {
+    min_ratio: f64,
+    min_fraction: f64,
+}
+
+/// A gap between two consecutive sorted distances from a probe.
 #[derive(Clone, Copy)]
-struct Leap {
+struct DistanceGap {
     probe: u32,
     /// The farthest point before the gap.
     copy: u32,
@@ -28,52 +41,57 @@ struct Leap {
     to: f64,
 }
 
-/// A distance that parts near-copies from other points, if many of the distinct `points` have such copies.
+/// Returns a distance that separates near-copies from other points, if many of the distinct `points` have such copies.
+/// It is the median of √(from · to) over the large gaps.
 pub fn near_copy_distance(points: Subset, control: &Control) -> Result<Option<f64>> {
     if points.len() < MIN_POINTS {
         return Ok(None);
     }
-    let probes = points.rows_of(&draw(points.len(), PROBES, 5));
-    let leaps: Vec<Option<Leap>> =
-        probes.par_iter().map(|&probe| widest_leap(points, probe, control)).collect::<Result<_>>()?;
-    let with_enough = |&(factor, share): &(f64, f64)| {
-        let wide: Vec<Leap> = leaps.iter().flatten().filter(|leap| leap.to >= factor * leap.from).copied().collect();
-        (wide.len() as f64 >= share * probes.len() as f64).then_some(wide)
+    let probes = points.rows_of(&draw(points.len(), PROBE_COUNT, PROBE_SEED));
+    let gaps: Vec<Option<DistanceGap>> =
+        probes.par_iter().map(|&probe| widest_gap(points, probe, control)).collect::<Result<_>>()?;
+    let wide_gaps = |criterion: &GapCriterion| {
+        let wide: Vec<DistanceGap> =
+            gaps.iter().flatten().filter(|gap| gap.to >= criterion.min_ratio * gap.from).copied().collect();
+        (wide.len() as f64 >= criterion.min_fraction * probes.len() as f64).then_some(wide)
     };
-    let Some(wide) = EVIDENCE.iter().find_map(with_enough) else { return Ok(None) };
+    let Some(wide) = CRITERIA.iter().find_map(wide_gaps) else { return Ok(None) };
     if points.columns() < MANY_COLUMNS && differ_in_a_column(points, &wide) {
         return Ok(None);
     }
-    Ok(median(&mut wide.iter().map(|leap| leap.from.sqrt() * leap.to.sqrt()).collect::<Vec<_>>()))
+    Ok(median(&mut wide.iter().map(|gap| gap.from.sqrt() * gap.to.sqrt()).collect::<Vec<_>>()))
 }
 
-fn widest_leap(points: Subset, probe: u32, control: &Control) -> Result<Option<Leap>> {
+/// Returns the gap with the largest ratio `to / from` among the nearest points of `probe`.
+fn widest_gap(points: Subset, probe: u32, control: &Control) -> Result<Option<DistanceGap>> {
     control.check()?;
-    let link = |(at, &row): (usize, &u32)| {
-        if let Some(&ahead) = points.rows.get(at + 16) {
+    let link = |(index, &row): (usize, &u32)| {
+        if let Some(&ahead) = points.rows.get(index + PREFETCH_DISTANCE) {
             prefetch_row(points.matrix, ahead);
         }
         (distance2(simd::best(), points.matrix, probe, points.matrix, row).sqrt(), row)
     };
-    let mut links = points.rows.iter().enumerate().map(link).filter(|link| link.0 > 0.0).collect_in(control)?;
-    let most = (MAX_GROUP_SHARE * links.len() as f64) as usize;
-    if most == 0 {
+    let mut links =
+        points.rows.iter().enumerate().map(link).filter(|&(distance, _)| distance > 0.0).collect_in(control)?;
+    let max_group_size = (MAX_GROUP_FRACTION * links.len() as f64) as usize;
+    if max_group_size == 0 {
         return Ok(None);
     }
-    let by_distance = |a: &(f64, u32), b: &(f64, u32)| a.0.total_cmp(&b.0);
-    links.select_nth_unstable_by(most, by_distance);
-    links[..most].sort_unstable_by(by_distance);
-    let leaps = links[..=most].windows(2).map(|pair| Leap { probe, copy: pair[0].1, from: pair[0].0, to: pair[1].0 });
-    Ok(leaps.max_by(|a, b| (a.to / a.from).total_cmp(&(b.to / b.from))))
+    let by_distance = |(a, _): &(f64, u32), (b, _): &(f64, u32)| a.total_cmp(b);
+    links.select_nth_unstable_by(max_group_size, by_distance);
+    links[..max_group_size].sort_unstable_by(by_distance);
+    let pairs = links.iter().zip(&links[1..=max_group_size]);
+    let gaps = pairs.map(|(&(from, copy), &(to, _))| DistanceGap { probe, copy, from, to });
+    Ok(gaps.max_by(|a, b| (a.to / a.from).total_cmp(&(b.to / b.from))))
 }
 
-/// Whether in some column, the supposed copies differ about as much as unrelated points do.
-fn differ_in_a_column(points: Subset, leaps: &[Leap]) -> bool {
+/// Whether there is a column in which the supposed copies differ over half as much as unrelated points do.
+fn differ_in_a_column(points: Subset, gaps: &[DistanceGap]) -> bool {
     (0..points.columns()).any(|column| {
-        let gap = |a: u32, b: u32| (points.matrix.get(a, column) - points.matrix.get(b, column)).abs();
-        let from_copies: f64 = leaps.iter().map(|leap| gap(leap.probe, leap.copy)).sum();
-        let others = leaps.iter().cycle().skip(leaps.len() / 2);
-        let from_others: f64 = leaps.iter().zip(others).map(|(leap, other)| gap(leap.probe, other.probe)).sum();
+        let difference = |a: u32, b: u32| (points.matrix.get(a, column) - points.matrix.get(b, column)).abs();
+        let from_copies: f64 = gaps.iter().map(|gap| difference(gap.probe, gap.copy)).sum();
+        let others = gaps.iter().cycle().skip(gaps.len() / 2);
+        let from_others: f64 = gaps.iter().zip(others).map(|(gap, other)| difference(gap.probe, other.probe)).sum();
         from_copies > from_others / 2.0
     })
 }

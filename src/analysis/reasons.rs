@@ -1,13 +1,26 @@
-//! Why a row is odd, as values and as a line of text.
+//! The reasons why a row is an outlier, as values and as a line of text.
 
 use std::fmt;
 
 use crate::prelude::*;
 
+/// The minimum number of significant digits that are shown of an expected value, and of a row's actual value.
+const EXPECTED_DIGITS: usize = 3;
+const VALUE_DIGITS: usize = 7;
+/// This many significant digits represent any `f64` exactly.
+const EXACT_DIGITS: usize = 17;
+/// Rounding changes a number by at most `|value − expected| / DIFFERENCE_RESOLUTION`.
+const DIFFERENCE_RESOLUTION: f64 = 20.0;
+/// Magnitudes outside this range are shown in scientific notation.
+const DECIMAL_RANGE: std::ops::Range<f64> = 1e-6..1e15;
+/// Smaller magnitudes get no thousands separator, since they may be years.
+const MIN_SEPARATED: f64 = 1e4;
+
 #[derive(Clone, Default)]
 pub struct Reasons {
-    /// Strongest first.
+    /// The reasons, strongest first.
     pub list: Vec<Reason>,
+    /// All the reasons as one line of text.
     pub line: String,
 }
 
@@ -15,18 +28,18 @@ pub struct Reasons {
 pub struct Reason {
     pub column: String,
     pub value: PlainValue,
-    /// What similar rows hold.
+    /// The typical value of similar rows.
     pub expected: PlainValue,
 }
 
-/// A cell in the caller's own units and words.
+/// A cell's value in the caller's units, or by the caller's name for it.
 #[derive(Clone)]
 pub enum PlainValue {
     Missing,
     Bool(bool),
     /// A measurement, which may be rounded for display.
     Quantity(f64),
-    /// A number that stands for a category.
+    /// A numeric code for a level of a category, which is never rounded.
     Code(f64),
     /// A date or a duration.
     Time(String),
@@ -51,18 +64,22 @@ impl fmt::Display for Reason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let prefix = if self.column.parse::<usize>().is_ok() { "column " } else { "" };
         let column = self.column.replace(char::is_control, " ");
-        let gap = match (&self.value, &self.expected) {
+        let difference = match (&self.value, &self.expected) {
             (PlainValue::Quantity(value), PlainValue::Quantity(expected)) => (value - expected).abs(),
             _ => f64::INFINITY,
         };
         let expected = match self.expected {
             PlainValue::Missing => "none".into(),
-            PlainValue::Quantity(expected) => format!("about {}", PlainValue::Quantity(rounded(expected, 3, gap))),
+            PlainValue::Quantity(expected) => {
+                format!("about {}", PlainValue::Quantity(rounded(expected, EXPECTED_DIGITS, difference)))
+            }
             PlainValue::Time(ref time) => format!("about {time}"),
             ref exact => exact.to_string(),
         };
         let value = match self.value {
-            PlainValue::Quantity(value) if value.fract() != 0.0 => &PlainValue::Quantity(rounded(value, 7, gap)),
+            PlainValue::Quantity(value) if value.fract() != 0.0 => {
+                &PlainValue::Quantity(rounded(value, VALUE_DIGITS, difference))
+            }
             ref other => other,
         };
         write!(f, "{prefix}{column} is {value}; similar rows have {expected}")
@@ -74,9 +91,8 @@ impl fmt::Display for PlainValue {
         match self {
             Self::Missing => f.write_str("missing"),
             Self::Bool(value) => value.fmt(f),
-            Self::Quantity(value) if *value != 0.0 && !(1e-6..1e15).contains(&value.abs()) => write!(f, "{value:e}"),
-            // A year is better left whole.
-            Self::Quantity(value) if value.abs() >= 1e4 => f.write_str(&in_thousands(*value)),
+            Self::Quantity(value) if *value != 0.0 && !DECIMAL_RANGE.contains(&value.abs()) => write!(f, "{value:e}"),
+            Self::Quantity(value) if value.abs() >= MIN_SEPARATED => f.write_str(&with_thousands_separators(*value)),
             Self::Quantity(value) | Self::Code(value) => value.fmt(f),
             Self::Time(text) => f.write_str(text),
             Self::Level(text) => f.write_str(&quoted(text)),
@@ -84,18 +100,19 @@ impl fmt::Display for PlainValue {
     }
 }
 
-/// To at least so many `digits`, and to more where that would blur a `gap`.
-fn rounded(value: f64, digits: usize, gap: f64) -> f64 {
+/// Rounds `value` to `min_digits` significant digits, or to more if that would obscure a `difference`.
+fn rounded(value: f64, min_digits: usize, difference: f64) -> f64 {
     let to_digits = |digits: usize| format!("{value:.*e}", digits - 1).parse::<f64>().ok();
-    (digits..17).filter_map(to_digits).find(|near| (near - value).abs() <= gap / 20.0).unwrap_or(value)
+    let is_close = |rounded: &f64| (rounded - value).abs() <= difference / DIFFERENCE_RESOLUTION;
+    (min_digits..EXACT_DIGITS).filter_map(to_digits).find(is_close).unwrap_or(value)
 }
 
-fn in_thousands(value: f64) -> String {
+fn with_thousands_separators(value: f64) -> String {
     let mut text = value.to_string();
     let first_digit = usize::from(value < 0.0);
     let whole_end = text.find('.').unwrap_or(text.len());
-    for at in (first_digit + 1..=whole_end).rev().step_by(3).skip(1) {
-        text.insert(at, ',');
+    for offset in (first_digit + 1..=whole_end).rev().step_by(3).skip(1) {
+        text.insert(offset, ',');
     }
     text
 }

@@ -1,8 +1,13 @@
-//! Points whose label looks wrong.
+//! Finds points whose label is probably wrong.
 //!
-//! A point's score in its own class says little about that. Instead a walker starts *from* the
-//! point, on the graph with every edge made two-way, and counts the labels of the other
-//! points that it meets.
+//! A point's score in its class is a poor test of its label. Instead, a walker starts *from* the point, on the
+//! symmetrised graph, and its visits to other labelled points are counted:
+//!
+//! ```text
+//! support = visits to the point's class / visits to all classes
+//! ```
+//!
+//! The walker's returns to its start are subtracted from both.
 
 use std::ops::Range;
 
@@ -15,34 +20,47 @@ use crate::prelude::*;
 use crate::table::Labels;
 use crate::{graph, pagerank};
 
-/// The chance that a walker stops at each step. A long walk leaves a rare class, whose few points lie far apart, and
-/// makes its right labels look wrong. But it is needed to find any label where few rows have one.
-const SHORT_WALK: f64 = 0.3;
-const LONG_WALK: f64 = 0.1;
+/// The probability that a walker stops at each step, if most rows have labels. A longer walk would leave a rare class,
+/// whose few points are far apart, and make its correct labels look wrong.
+const SHORT_WALK_ALPHA: f64 = 0.3;
+/// The same if at most half of the rows have labels, when a longer walk is needed to reach any.
+const LONG_WALK_ALPHA: f64 = 0.1;
+/// The solver's bound on the L1 error of the visits.
 const TOLERANCE: f64 = 1e-6;
-/// Up to this many classes get a solve each. With more, each gets a reverse push that is exact to [`PUSH_ERROR`].
+/// Up to this many classes get a full solve each. With more, each gets a reverse push instead.
 const MAX_SOLVED_CLASSES: usize = 32;
+/// The maximum error of the visits that such a push finds.
 const PUSH_ERROR: f64 = 1e-3;
+/// If a smaller fraction of the rows has labels, a walker's long loops outweigh its visits to labels, so its returns
+/// are computed by a push.
+const SPARSE_LABEL_FRACTION: f64 = 0.1;
+/// That push has the maximum error `labelled fraction / RETURN_ERROR_DIVISOR`. A push costs about 1 / error, so the
+/// total cost does not depend on the number of labels.
+const RETURN_ERROR_DIVISOR: f64 = 30.0;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Suspect {
     pub row: u32,
-    /// The class that the walker meets most.
+    /// The class that the walker visits most.
     pub suggested: usize,
-    /// The share of the point's own label among those that the walker meets.
+    /// The fraction of the walker's visits to labelled points that go to the point's class.
     pub support: f64,
 }
 
-/// The visits that a point's walker pays to its own class, to all classes, and to the class that it visits most.
+/// The expected visits of one row's walker to labelled points.
 #[derive(Clone, Copy, Default)]
 struct Visits {
-    own: f64,
+    /// The visits to the row's class.
+    same_class: f64,
+    /// The visits to all classes.
     total: f64,
-    most: (f64, usize),
+    /// The most visited class, and the visits to it.
+    top_class: usize,
+    top_visits: f64,
 }
 
-/// The `count` labelled points with the least support. Under uniform weighting the walk is always long, since that
-/// method's answers are fixed.
+/// Returns the `count` labelled points with the lowest support. Under uniform weighting the walk is always long,
+/// because that method's results must not change between releases.
 pub fn suspects(
     graph: &Graph,
     labels: &Labels,
@@ -54,13 +72,15 @@ pub fn suspects(
     let control = &control.quiet();
     let labelled: usize = (0..labels.class_count()).map(|class| labels.members(class).len()).sum();
     let is_short = weighting == Weighting::Density && 2 * labelled > graph.nodes.of_row.len();
-    let visits = label_visits(graph, labels, if is_short { SHORT_WALK } else { LONG_WALK }, control)?;
+    let visits = label_visits(graph, labels, if is_short { SHORT_WALK_ALPHA } else { LONG_WALK_ALPHA }, control)?;
     let suspect = |(row, visits): (u32, &Visits)| {
         let class = labels.class_of(row)?;
-        // A walker that meets no label at all has nothing against its own.
-        let (suggested, support) =
-            if visits.most.0 > 0.0 { (visits.most.1, (visits.own / visits.total).min(1.0)) } else { (class, 1.0) };
-        Some(Suspect { row, suggested, support })
+        if visits.top_visits > 0.0 {
+            Some(Suspect { row, suggested: visits.top_class, support: (visits.same_class / visits.total).min(1.0) })
+        } else {
+            // A walker that visits no labelled point gives no evidence against the label.
+            Some(Suspect { row, suggested: class, support: 1.0 })
+        }
     };
     let mut suspects = (0..).zip(&visits).filter_map(suspect).collect_in(control)?;
     suspects.sort_unstable_by(|a, b| a.support.total_cmp(&b.support).then(a.row.cmp(&b.row)));
@@ -74,49 +94,53 @@ fn label_visits(graph: &Graph, labels: &Labels, alpha: f64, control: &Control) -
     let nodes = &*graph.nodes;
     let labelled = (0..nodes.of_row.len() as u32).filter(|&row| labels.class_of(row).is_some()).collect_in(control)?;
     let returns = returns(&walk, nodes, &labelled, alpha, control)?;
-    let to_itself = |row: u32| {
+    let self_visits = |row: u32| {
         let node = nodes.node_of(row);
         alpha * returns[node] / f64::from(nodes.copies[node])
     };
     let visits = Mutex::new(Buffer::filled(Visits::default(), nodes.of_row.len(), control)?);
     let tally = |visits: &mut Visits, row: u32, class: usize, mut amount: f64| {
         if labels.class_of(row) == Some(class) {
-            amount = if labels.members(class).len() > 1 { (amount - to_itself(row)).max(0.0) } else { 0.0 };
-            visits.own = amount;
+            amount = if labels.members(class).len() > 1 { (amount - self_visits(row)).max(0.0) } else { 0.0 };
+            visits.same_class = amount;
         }
-        if amount > visits.most.0 || (amount == visits.most.0 && class < visits.most.1) {
-            visits.most = (amount, class);
+        if amount > visits.top_visits || (amount == visits.top_visits && class < visits.top_class) {
+            visits.top_visits = amount;
+            visits.top_class = class;
         }
     };
 
-    // The rows of each class that is solved for, and last those of all classes.
-    let solved = Some(labels.class_count()).filter(|&count| count <= MAX_SOLVED_CLASSES).unwrap_or(0);
+    // There is one set of rows for each class that gets a full solve, and a last one with all labelled rows.
+    let solved = if labels.class_count() <= MAX_SOLVED_CLASSES { labels.class_count() } else { 0 };
     let sets: Vec<&[u32]> = (0..solved).map(|class| labels.members(class)).chain([&labelled[..]]).collect();
-    by_solves(&walk, nodes, &sets, alpha, control, |set, amount| {
+    visits_by_solves(&walk, nodes, &sets, alpha, control, |set, amount| {
         for (row, visits) in (0..).zip(visits.lock().iter_mut()) {
-            match set < solved {
-                true => tally(visits, row, set, amount(row)),
-                false => visits.total = (amount(row) - to_itself(row)).max(f64::MIN_POSITIVE),
+            if set < solved {
+                tally(visits, row, set, amount(row));
+            } else {
+                visits.total = (amount(row) - self_visits(row)).max(f64::MIN_POSITIVE);
             }
         }
     })?;
 
-    let rows_at =
+    let rows_by_position =
         Lists::grouped(walk.len(), nodes.of_row.iter().map(|&node| walk.positions[node as usize]).zip(0..), control)?;
     let by_push = |push: &mut Result<ReversePush>, class: usize| {
-        let end = |&row: &u32| {
+        let target = |&row: &u32| {
             let node = nodes.node_of(row);
             (walk.positions[node], f64::from(nodes.copies[node]).recip())
         };
         let push = push.as_mut().map_err(|error| error.clone())?;
-        let amounts = push.run(&walk, labels.members(class).iter().map(end), alpha, PUSH_ERROR, control)?;
+        let estimates = push.run(&walk, labels.members(class).iter().map(target), alpha, PUSH_ERROR, control)?;
         let mut visits = visits.lock();
-        for &(position, amount) in &amounts {
+        for &(position, amount) in &estimates {
             // The walker's start does not count as a visit.
-            let rows = rows_at.get(position as usize);
-            let own_share =
+            let rows = rows_by_position.get(position as usize);
+            let class_fraction =
                 rows.iter().filter(|&&row| labels.class_of(row) == Some(class)).count() as f64 / rows.len() as f64;
-            rows.iter().for_each(|&row| tally(&mut visits[row as usize], row, class, amount - alpha * own_share));
+            for &row in rows {
+                tally(&mut visits[row as usize], row, class, amount - alpha * class_fraction);
+            }
         }
         Ok::<_, Error>(())
     };
@@ -124,10 +148,11 @@ fn label_visits(graph: &Graph, labels: &Labels, alpha: f64, control: &Control) -
     Ok(visits.into_inner())
 }
 
-/// Gives `consume` each set's number, and how much of it the walker from a row meets. On a two-way
-/// graph that is, up to the row's degree, the PageRank there of the set weighted by degree. So one
-/// solve serves all rows.
-fn by_solves(
+/// Calls `consume` with the index of each set, and a function that gives the visits to that set by a row's walker.
+///
+/// The walk is reversible, so one solve serves all rows. With the teleport distribution proportional to degree on the
+/// set S, `visits(x → S) = inflow(x) · degree(S) / degree(x)`.
+fn visits_by_solves(
     walk: &Transitions,
     nodes: &Nodes,
     sets: &[&[u32]],
@@ -154,55 +179,58 @@ fn by_solves(
     pagerank::solve(walk, sets.len(), teleport, options, control, consume_block).map(drop)
 }
 
-/// With a smaller share of rows labelled, a walker's long loops outweigh the labels that it meets.
-const FEW_LABELLED: f64 = 0.1;
-
-/// By node: how often a walker from the node of a `labelled` row comes back to it.
+/// For each node with a `labelled` row, returns the expected number of times that a walker from it returns to it.
 fn returns(walk: &Transitions, nodes: &Nodes, labelled: &[u32], alpha: f64, control: &Control) -> Result<Buffer<f64>> {
-    let mut is_wanted = Buffer::filled(false, walk.len(), control)?;
-    let share = labelled.len() as f64 / nodes.of_row.len() as f64;
-    labelled.iter().for_each(|&row| is_wanted[nodes.node_of(row)] = true);
-    let new_push = || (share < FEW_LABELLED).then(|| ReversePush::new(walk, control)).transpose();
+    let mut is_labelled = Buffer::filled(false, walk.len(), control)?;
+    let labelled_fraction = labelled.len() as f64 / nodes.of_row.len() as f64;
+    for &row in labelled {
+        is_labelled[nodes.node_of(row)] = true;
+    }
+    let new_push =
+        || if labelled_fraction < SPARSE_LABEL_FRACTION { ReversePush::new(walk, control).map(Some) } else { Ok(None) };
     let of_node = |push: &mut Result<Option<ReversePush>>, start: u32| -> Result<f64> {
         control.check()?;
         let short = short_returns(walk, start as usize, alpha);
         let Some(push) = push.as_mut().map_err(|error| error.clone())? else { return Ok(short) };
-        // A push costs the inverse of its error, so all of them cost the same however few they are.
-        let amounts = push.run(walk, [(start, 1.0)].into_iter(), alpha, share / 30.0, control)?;
-        let at_start = amounts.iter().find(|amount| amount.0 == start);
-        Ok(at_start.map_or(short, |amount| short.max(amount.1 / alpha - 1.0)))
+        let max_error = labelled_fraction / RETURN_ERROR_DIVISOR;
+        let estimates = push.run(walk, [(start, 1.0)].into_iter(), alpha, max_error, control)?;
+        // A node's PageRank from itself is α (1 + returns). Both estimates are lower bounds, so the larger is used.
+        let at_start = estimates.iter().find(|&&(position, _)| position == start);
+        Ok(at_start.map_or(short, |&(_, pagerank)| short.max(pagerank / alpha - 1.0)))
     };
     let mut returns = Buffer::filled(0.0, walk.len(), control)?;
-    let wanted = returns.par_iter_mut().enumerate().with_min_len(256).filter(|(node, _)| is_wanted[*node]);
-    wanted.try_for_each_init(new_push, |push, (node, returns)| {
-        of_node(push, walk.positions[node]).map(|found| *returns = found)
+    let needed = returns.par_iter_mut().enumerate().with_min_len(256).filter(|(node, _)| is_labelled[*node]);
+    needed.try_for_each_init(new_push, |push, (node, returns)| -> Result<()> {
+        *returns = of_node(push, walk.positions[node])?;
+        Ok(())
     })?;
     Ok(returns)
 }
 
-/// The returns by loops of up to three steps. Longer ones would cost a solve for every point.
+/// Returns the expected number of returns by loops of up to three steps. That is f / (1 − f), where f is the
+/// probability of a first return by such a loop. Longer loops would need a solve for every point.
 fn short_returns(walk: &Transitions, position: usize, alpha: f64) -> f64 {
-    /// With more edges than this, a node's loops are too faint to be worth their cost.
+    /// A node with more edges than this has loops too improbable to be worth computing.
     const MAX_EDGES: usize = 128;
     if walk.edges(position).len() > MAX_EDGES {
         return 0.0;
     }
-    let follow = 1.0 - alpha;
+    let damping = 1.0 - alpha;
     let incoming = |to: usize| walk.edges(to).map(|edge| (walk.sources()[edge] as usize, walk.probabilities()[edge]));
+    // This is `Transitions::probability` on the raw arrays, since it runs for every pair of adjacent edges.
     let probability = |from: usize, to: usize| {
-        let at = walk.sources_of(to).binary_search(&(from as u32)).ok()?;
-        Some(walk.probabilities()[walk.starts()[to] + at])
+        let index = walk.sources_of(to).binary_search(&(from as u32)).ok()?;
+        Some(walk.probabilities()[walk.starts()[to] + index])
     };
-    // Every edge is two-way, so the start's own short list tells whether it links to a node.
+    // Every edge is symmetric, so the start's row, which is short and cached, shows whether it links to a node.
     let from_start = |to: usize| probability(to, position).and_then(|_| probability(position, to));
-    let mut first_return = follow * from_start(position).unwrap_or(0.0);
-    // The loops start → middle → start, and start → first → middle → start.
+    let mut first_return = damping * from_start(position).unwrap_or(0.0);
+    // Add the loops start → middle → start, and start → first → middle → start.
     for (middle, back) in incoming(position).filter(|&(middle, _)| middle != position) {
-        let via = |(first, onward): (usize, f64)| match first == position {
-            true => onward,
-            false => from_start(first).map_or(0.0, |out| follow * out * onward),
+        let via = |(first, onward): (usize, f64)| {
+            if first == position { onward } else { from_start(first).map_or(0.0, |out| damping * out * onward) }
         };
-        first_return += follow * follow * back * incoming(middle).map(via).sum::<f64>();
+        first_return += damping * damping * back * incoming(middle).map(via).sum::<f64>();
     }
     first_return / (1.0 - first_return)
 }
