@@ -13,7 +13,7 @@
 //!
 //! where Q is a quantile over all subsets, and the batch counts as one of them.
 
-use super::drift_terms::{TERMS_PER_GROUP, Terms, column_terms, isolation_terms, kernel_terms};
+use super::drift_terms::{DriftTerms, TERMS_PER_GROUP, column_terms, isolation_terms, kernel_terms};
 use crate::linalg::Matrix;
 use crate::prelude::*;
 use crate::table::FeatureKind;
@@ -86,7 +86,7 @@ impl Subsets {
     }
 
     /// Yields the sums of the `terms` over each subset, in units of their standard deviations.
-    fn sums<'a>(&'a self, terms: &'a Terms) -> impl Iterator<Item = [f32; TERMS_PER_GROUP]> {
+    fn sums<'a>(&'a self, terms: &'a DriftTerms) -> impl Iterator<Item = [f32; TERMS_PER_GROUP]> {
         let add = |sum: [f32; TERMS_PER_GROUP], &row: &u32| {
             std::array::from_fn(|index| sum[index] + terms[row as usize][index])
         };

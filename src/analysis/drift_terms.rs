@@ -50,7 +50,7 @@ const ISOLATION_K: usize = 3;
 pub const TERMS_PER_GROUP: usize = 4;
 
 /// One group of terms for each row.
-pub type Terms = Buffer<[f32; TERMS_PER_GROUP]>;
+pub type DriftTerms = Buffer<[f32; TERMS_PER_GROUP]>;
 
 /// Returns the terms of one column. For a number they are its normal score, its rank, its squared normal score and an
 /// indicator of a missing value. For a category they are an indicator of each level.
@@ -60,7 +60,7 @@ pub fn column_terms(
     kind: FeatureKind,
     subset_size: usize,
     control: &Control,
-) -> Result<Vec<Terms>> {
+) -> Result<Vec<DriftTerms>> {
     // All missing values become +∞, and adding 0 turns −0 into +0, so that equal cells sort together.
     let cell = |row: u32| {
         let value = features.get(row, column) + 0.0;
@@ -90,7 +90,7 @@ pub fn column_terms(
 
 /// Returns the principal components of the rows' similarities `exp(−|x − centre|² / width)` to some centres. `width` is
 /// the median squared distance between the centres.
-pub fn kernel_terms(points: &Matrix, subset_size: usize, control: &Control) -> Result<Vec<Terms>> {
+pub fn kernel_terms(points: &Matrix, subset_size: usize, control: &Control) -> Result<Vec<DriftTerms>> {
     let centres = draw(points.rows(), KERNEL_CENTRES.min(points.rows()), CENTRE_SEED);
     let arch = simd::best();
     let to_centres = |row: u32| centres.iter().map(move |&centre| distance2(arch, points, row, points, centre));
@@ -117,7 +117,7 @@ pub fn kernel_terms(points: &Matrix, subset_size: usize, control: &Control) -> R
 }
 
 /// Returns one term, `−ln(1 − q)`, where q is the rank fraction of a row's total distance to its nearest landmarks.
-pub fn isolation_terms(matrix: &Matrix, subset_size: usize, control: &Control) -> Result<Terms> {
+pub fn isolation_terms(matrix: &Matrix, subset_size: usize, control: &Control) -> Result<DriftTerms> {
     let all = (0..matrix.rows() as u32).collect_in(control)?;
     let landmarks = draw(all.len(), LANDMARK_COUNT.min(all.len()), LANDMARK_SEED);
     let k = ISOLATION_K.min(landmarks.len() - 1);
@@ -146,7 +146,7 @@ fn rank_fractions(values: &[f64], control: &Control) -> Result<Buffer<Option<f64
 }
 
 /// Applies the formula in the module's documentation. `weight` is called with a term's index and its variance.
-fn standardized(mut terms: Terms, subset_size: usize, weight: impl Fn(usize, f64) -> f32) -> Terms {
+fn standardized(mut terms: DriftTerms, subset_size: usize, weight: impl Fn(usize, f64) -> f32) -> DriftTerms {
     let count = terms.len() as f64;
     for index in 0..TERMS_PER_GROUP {
         let values = || terms.iter().map(|row| f64::from(row[index]));

@@ -10,8 +10,7 @@
 //! ```
 //!
 //! That gives f = 0.4 on a line, 0.27 in the plane, 0.04 in five dimensions and 0.0004 in ten. Only the trend is
-//! derived. The constants are heuristic, and no fit of them is recorded. `tests/service/default_depth.rs` checks the
-//! resulting order on known shapes.
+//! derived. The constants are heuristic, and no fit of them is recorded.
 
 use std::ops::RangeInclusive;
 

@@ -17,7 +17,7 @@ pub use choose_k::would_choose;
 use landmarks::{Landmarks, needs_landmarks};
 use score::UniformScorer;
 use seeds::order_by_hops;
-use walk::{ScoredRows, UniformWalk};
+use walk::{RowsToScore, UniformWalk};
 
 use super::cloud::Context;
 use super::inherit::{Inheritance, lists_of};
@@ -164,8 +164,8 @@ impl UniformModel {
     /// ordered by their hops to the others.
     pub fn rank(&self, context: Context, spec: &RankSpec, is_seeded: bool) -> Result<(Vec<Ranking>, Convergence)> {
         let Context { cloud, control, .. } = context;
-        let scored_rows = if spec.scope == Scope::Members { ScoredRows::Members } else { ScoredRows::All };
-        self.walk.solve(context, spec, scored_rows, |scores| {
+        let rows_to_score = if spec.scope == Scope::Members { RowsToScore::Members } else { RowsToScore::All };
+        self.walk.solve(context, spec, rows_to_score, |scores| {
             let members = spec.members(scores.teleport, &cloud.labels);
             let key = |index: usize| scores.key(members.map_or(index as u32, |members| members[index]));
             let size = members.map_or(cloud.len(), <[u32]>::len);

@@ -12,7 +12,7 @@
 use std::cmp::Ordering;
 use std::sync::Arc;
 
-use super::walk::{ScoredRows, UniformWalk};
+use super::walk::{RowsToScore, UniformWalk};
 use crate::graph::Graph;
 use crate::index::{Geometry, Index, Neighborhood, SearchChoice};
 use crate::linalg::{Matrix, Subset};
@@ -64,7 +64,7 @@ impl UniformScorer {
             bottom: None,
             contamination: None,
         };
-        let (classes, _) = walk.solve(context, &spec, ScoredRows::All, |scores| {
+        let (classes, _) = walk.solve(context, &spec, RowsToScore::All, |scores| {
             let by_row = scores.teleport.shares(cloud).map(|(row, _)| scores.key(row)).collect_in(control)?;
             let mut by_depth = Buffer::copied(&by_row, control)?;
             by_depth.par_sort_unstable_by(SortKey::compare_depth);

@@ -17,7 +17,7 @@ const MIN_CLASSES_FOR_REGIONS: usize = 100;
 
 /// The rows whose scores are read from a solution.
 #[derive(Clone, Copy, PartialEq)]
-pub enum ScoredRows {
+pub enum RowsToScore {
     /// Only the rows of the teleport set, which allows solving on a region around them.
     Members,
     All,
@@ -61,12 +61,12 @@ impl Scores<'_> {
 
 impl UniformWalk {
     /// Solves for each teleport set, and returns the results of `consume` in the order of the sets. `consume` may read
-    /// only the scores of the `scored_rows`.
+    /// only the scores of the `rows_to_score`.
     pub fn solve<T: Send>(
         &self,
         context: Context,
         spec: &RankSpec,
-        scored_rows: ScoredRows,
+        rows_to_score: RowsToScore,
         consume: impl Fn(&Scores) -> Result<T> + Sync,
     ) -> Result<(Vec<T>, Convergence)> {
         let Context { cloud, control, .. } = context;
@@ -122,7 +122,7 @@ impl UniformWalk {
         let count = spec.teleports.len();
         let system = LinearSystem { walk: transitions, options: spec.solver, control };
         let mut in_regions = None;
-        if count >= MIN_CLASSES_FOR_REGIONS && scored_rows == ScoredRows::Members && self.landmarks.is_none() {
+        if count >= MIN_CLASSES_FOR_REGIONS && rows_to_score == RowsToScore::Members && self.landmarks.is_none() {
             in_regions = pagerank::solve_in_regions(system, count, teleport, consume_block)?;
         }
         let (blocks, report) = match in_regions {
