@@ -1,11 +1,12 @@
-//! JSON, .npy, multipart and gzip in; CSV, gzip and events out.
+//! Request bodies in JSON, .npy, multipart, gzip and legacy text encodings, and responses in CSV, gzip and server-sent
+//! events.
 
 use std::io::Read;
 
 use serde_json::{Value, json};
 
 use crate::support::files::{MULTIPART, gzip, multipart, npy, npy_of, utf16};
-use crate::support::{Server, clouds, column};
+use crate::support::{Server, clouds, column, warns};
 
 const ROWS: &str = "[[0, 1], [2, 7], [3, 1]]";
 
@@ -58,6 +59,47 @@ fn every_array_type_and_encoding_reads_alike() {
     );
 }
 
+/// Uploads a CSV file with the given `labels` in `encoding`, and asserts that the response has the same labels.
+fn assert_labels_are_decoded(server: &Server, encoding: &'static encoding_rs::Encoding, labels: &[&str]) {
+    let rows: String = (0..12).map(|row| format!("{row}.5,{}\n", labels[row % labels.len()])).collect();
+    let text = format!("x,label\n{rows}");
+    let (bytes, _, has_unmappable) = encoding.encode(&text);
+    assert!(!has_unmappable);
+    let answer = server.upload("order=input", &bytes[..]).ok();
+    let expected: Vec<&str> = labels.iter().copied().cycle().take(12).collect();
+    assert_eq!(answer["rows"]["label"], json!(expected), "{}", encoding.name());
+    assert!(warns(&answer, "encoding_guessed"));
+}
+
+#[test]
+fn legacy_encodings_are_detected() {
+    let server = Server::start();
+    for (encoding, labels) in [
+        (encoding_rs::WINDOWS_1250, ["Łomża", "Białystok", "Świnoujście"]),
+        (encoding_rs::WINDOWS_1250, ["Šibenik", "Čakovec", "Đakovo"]),
+        (encoding_rs::WINDOWS_1254, ["İstanbul", "Eskişehir", "Muğla"]),
+        (encoding_rs::WINDOWS_1257, ["Rīga", "Liepāja", "Jēkabpils"]),
+        (encoding_rs::WINDOWS_1252, ["Zürich", "Besançon", "Málaga"]),
+        (encoding_rs::WINDOWS_1251, ["Москва", "Казань", "Самара"]),
+        (encoding_rs::WINDOWS_1253, ["Αθήνα", "Πάτρα", "Λάρισα"]),
+        (encoding_rs::SHIFT_JIS, ["東京", "さいたま", "大阪"]),
+    ] {
+        assert_labels_are_decoded(&server, encoding, &labels);
+    }
+}
+
+#[test]
+fn symbols_and_single_accents_are_read_as_windows_1252() {
+    let server = Server::start();
+    for labels in [
+        &["under £5", "over £5", "Zürich", "Besançon", "Málaga"][..],
+        &["µg/m³", "mg"],
+        &["Tromsø", "Bodø"],
+        &["naïve", "expert"],
+    ] {
+        assert_labels_are_decoded(&server, encoding_rs::WINDOWS_1252, labels);
+    }
+}
 #[test]
 fn parts_may_be_arrays_json_or_lines() {
     let server = Server::start();
@@ -145,7 +187,7 @@ fn a_multipart_boundary_may_be_followed_by_padding() {
 }
 
 #[test]
-fn content_decides_under_any_name_for_bytes_and_numbers_may_be_strings() {
+fn format_is_detected_under_a_generic_media_type_and_numbers_may_be_strings() {
     let server = Server::start();
     let expected = server.upload("", "[[1.5, -2], [0.25, 3], [4, 1000]]").ok();
     for body in [
