@@ -1,4 +1,4 @@
-"""Files as the real tools write them read as the same numbers do from an array."""
+"""A file written by the real tools gives the same ranking as the same numbers sent as an array."""
 
 import gzip
 import io
@@ -144,7 +144,7 @@ def test_a_file_reads_as_its_numbers_do(server, name):
 
 
 @pytest.mark.parametrize("name", [name for name in ALL if not name.startswith(("csv", "json"))])
-def test_a_cut_file_is_refused_and_a_damaged_one_ends_only_its_request(server, name):
+def test_a_truncated_file_is_refused_and_a_corrupt_one_does_not_crash_the_server(server, name):
     content, random = ALL[name](), np.random.default_rng(1)
     options = {"sheet": 1} if name == "xlsx" else {}
     for end in (len(content) // 3, len(content) - 30):
@@ -157,7 +157,7 @@ def test_a_cut_file_is_refused_and_a_damaged_one_ends_only_its_request(server, n
         assert send(server, damaged.tobytes(), top=0, **options).status in (200, 400, 413, 415, 422)
 
 
-def test_a_fault_in_the_remembered_sheet_never_leads_to_another(server):
+def test_an_error_in_the_remembered_sheet_does_not_fall_back_to_another(server):
     def months(*february):
         book = openpyxl.Workbook()
         for sheet, rows in ((book.active, [["x", "y"], [1, 2], [3, 4]]), (book.create_sheet("Feb"), february)):
@@ -173,7 +173,7 @@ def test_a_fault_in_the_remembered_sheet_never_leads_to_another(server):
     assert server.call("GET", "/v1/datasets/months/points/2").json()["vector"] == [9, 10]
 
 
-def test_claims_past_the_limits_are_refused_before_they_are_allocated():
+def test_declared_sizes_over_the_limits_are_refused_before_allocation():
     zeros = pa.table({"v": pa.FixedSizeListArray.from_arrays(np.zeros(2**25, np.float32), 1024)})
 
     def bomb(name):
@@ -232,6 +232,53 @@ def test_sparse_distances_rank_as_their_points_do(server, layout):
     assert answer["rows"]["score"] == pytest.approx(expected["rows"]["score"], abs=1e-8)
 
 
+def sparse_npz(layout, size, **parts):
+    """Writes the arrays as they are, including those that SciPy would sort, merge or reject."""
+    return written(partial(np.savez, format=layout, shape=[size, size], **parts))
+
+
+def test_sparse_rows_may_have_unsorted_indices_zeros_the_diagonal_and_padding(server):
+    indices = np.array([[0, 3, 1, 2], [2, 1, 0, -1], [1, 3, -1, -1], [3, 0, 2, 1]])
+    distances = np.array([[0, 1, 2, 2], [0, 0, 2, 9], [0, 3, 9, 9], [0, 1, 3, 3]], float)
+    expected = server.rank(as_json(neighbors={"indices": indices.tolist(), "distances": distances.tolist()})).json()
+    for content in (
+        sparse_npz("csr", 4, indptr=[0, 4, 8, 12, 16], indices=indices.ravel(), data=distances.ravel()),
+        sparse_npz("coo", 4, row=[0, 1, 2, 3] * 4, col=indices.T.ravel(), data=distances.T.ravel()),
+    ):
+        assert send(server, content).json()["rankings"] == expected["rankings"]
+
+
+def test_sparse_similarities_are_recognised_by_their_stored_order(server):
+    graph = kneighbors_graph(np.random.default_rng(3).standard_normal((50, 3)), 5, mode="distance")
+    graph.data = np.exp(-graph.data)
+    reply = send(server, written(lambda file: scipy.sparse.save_npz(file, graph)))
+    assert reply.status == 422 and b"similarities" in reply.content
+
+
+@pytest.mark.parametrize(
+    ("layout", "size", "parts", "status", "words"),
+    [
+        ("csr", 2, {"indptr": [0, 3, 2], "indices": [1, 0]}, 400, b"`indptr`"),
+        ("csr", 2, {"indptr": [1, 2, 3], "indices": [1, 0]}, 400, b"`indptr`"),
+        ("csr", 2, {"indptr": [0, -1, 2], "indices": [1, 0]}, 400, b"`indptr`"),
+        ("csc", 2, {"indptr": [0, 1, 2**40], "indices": [1, 0]}, 400, b"`indptr`"),
+        ("csc", 2, {"indptr": [], "indices": [1, 0]}, 400, b"`indptr`"),
+        ("csr", 2, {"indptr": [0, 1, 1, 2], "indices": [1, 0]}, 400, b"do not match"),
+        ("csr", 2, {"indptr": [0, 1, 2], "indices": [1]}, 400, b"do not match"),
+        ("csc", 2, {"indptr": [0, 1, 2], "indices": [1, 2]}, 400, b"do not match"),
+        ("coo", 2, {"row": [0, -1], "col": [1, 0]}, 400, b"do not match"),
+        ("coo", 2, {"row": [0], "col": [1, 0]}, 400, b"do not match"),
+        ("coo", 0, {"row": [0, 1], "col": [1, 0]}, 400, b"do not match"),
+        ("coo", 2, {"row": [0, 1], "col": [1, 2]}, 422, b"below 2"),
+        ("coo", 2, {"row": [0, 0], "col": [1, 1]}, 422, b"lists 1 twice"),
+        ("coo", 2**62, {"row": [0, 1], "col": [1, 0]}, 413, b"--max-points"),
+    ],
+)
+def test_a_malformed_sparse_matrix_is_refused(server, layout, size, parts, status, words):
+    reply = send(server, sparse_npz(layout, size, data=[1.0, 1.0], **parts))
+    assert reply.status == status and words in reply.content, reply.content
+
+
 @pytest.mark.parametrize("ids", [["=a", "b", "é"], [1, 2, 2**63], [-1, 0, 1]])
 def test_parquet_and_arrow_answers_hold_the_rows(server, tmp_path, ids):
     body = {"points": [[0], [1], [3]], "ids": ids, "labels": [True, True, None], "order": "input"}
@@ -262,7 +309,7 @@ def test_a_range_index_gives_ids_only_while_it_fits_the_rows(server):
 @pytest.mark.parametrize("first", [0, 5])
 def test_a_named_range_index_replaces_the_points_with_its_ids(server, first):
     frame = pd.DataFrame(POINTS, pd.RangeIndex(300, name="sku"), list("xyz"))
-    whole, part = (Body(own.to_parquet(), "application/octet-stream") for own in (frame, frame[first : first + 3] + 1))
+    whole, part = (Body(df.to_parquet(), "application/octet-stream") for df in (frame, frame[first : first + 3] + 1))
     assert server.call("PUT", "/v1/datasets/skus", whole).json()["input"]["id_column"] == "sku"
     assert server.call("POST", "/v1/datasets/skus/points", part).json()["replaced"] == 3
 
@@ -274,8 +321,8 @@ def test_three_axes_in_capitals_are_all_features(server):
 
 @pytest.mark.parametrize("compression", ["uncompressed", "lz4", "zstd"])
 @pytest.mark.parametrize("kind", ["f4", "f8"])
-def test_floats_behind_other_columns_are_read_exactly_and_gaps_are_seen(server, compression, kind):
-    points, gap = POINTS.astype(kind), [*POINTS[:-1].astype(kind), None]
+def test_floats_behind_other_columns_are_read_exactly_and_missing_values_are_found(server, compression, kind):
+    points, with_null = POINTS.astype(kind), [*POINTS[:-1].astype(kind), None]
     before = {"t": pa.array(LABELS, pa.string_view()), "s": [{"a": 1, "b": ["x"]}] * 300, "n": pa.nulls(300)}
     expected = server.rank(arrays(points=POINTS)).json()["rankings"]
     write = partial(pyarrow.feather.write_feather, compression=compression, chunksize=128)
@@ -284,7 +331,7 @@ def test_floats_behind_other_columns_are_read_exactly_and_gaps_are_seen(server, 
         for rows in (table, pa.concat_tables([table[-7:], table]).combine_chunks()[7:]):
             answer = send(server, written(partial(write, rows)), columns=",".join(features), ignore_columns="t")
             assert answer.json()["rankings"] == expected
-    assert b"row 299" in send(server, written(partial(write, pa.table({"v": gap})))).content
+    assert b"row 299" in send(server, written(partial(write, pa.table({"v": with_null})))).content
     assert (
         b"row 299"
         in send(

@@ -1,81 +1,99 @@
-//! NumPy's `.npz`: named arrays, each of which is a column, or one of SciPy's sparse matrices.
+//! NumPy's `.npz` archives. One holds either named arrays, which become the columns of a table, or neighbour lists, or
+//! a SciPy sparse matrix of distances.
 
 use bytes::Bytes;
+use sprs::IndPtrView;
 
 use super::archive::Archive;
 use super::columnar::{Columnar, ColumnarReader, Visitor};
 use super::npy::NpyArray;
-use super::opened::{NeighborLists, Opened};
+use super::opened::{NeighborLists, Opened, SparseEntries};
 use super::parsing::damaged;
 use crate::linalg::{Values, widen, with_values};
 use crate::prelude::*;
 use crate::table::{Cell, Content, Name, Role, Schema, TableColumn};
 
-/// The names of the arrays that are taken as points and as labels, in the order of preference.
+/// The array names that mark the points and the labels, in order of preference.
 const POINTS: [&str; 4] = ["points", "X", "x", "embeddings"];
 const LABELS: [&str; 3] = ["labels", "y", "Y"];
 
-struct Arrays {
-    arrays: Vec<(String, Bytes)>,
+struct NpzArrays {
+    arrays: Vec<NamedArray>,
     rows: usize,
+}
+
+struct NamedArray {
+    name: String,
+    /// The bytes of its `.npy` file.
+    content: Bytes,
 }
 
 pub fn open(content: &Bytes, control: &Control) -> Result<Opened<'static>> {
     let mut archive = Archive::open("npz", content, control)?;
-    let mut arrays = Arrays { arrays: Vec::new(), rows: 0 };
-    for at in 0..archive.entries.len() {
-        let Some(name) = archive.entries[at].0.strip_suffix(".npy").map(String::from) else {
-            let is_torch = archive.entries.iter().any(|entry| entry.0.ends_with("data.pkl"));
+    let mut arrays = NpzArrays { arrays: Vec::new(), rows: 0 };
+    for index in 0..archive.entries.len() {
+        let Some(name) = archive.entries[index].0.strip_suffix(".npy").map(String::from) else {
+            let is_torch = archive.entries.iter().any(|(name, _)| name.ends_with("data.pkl"));
             let kind = if is_torch { "a PyTorch pickle" } else { "a zip archive" };
-            let entry = quoted(&archive.entries[at].0);
+            let entry = quoted(&archive.entries[index].0);
             let advice = "unpack or load it, and send CSV or an array from numpy.save";
             refuse!(UnsupportedMediaType, "this is {kind} that holds {entry}, and neither .npz nor .xlsx; {advice}");
         };
-        arrays.arrays.push((name, archive.read(at, control)?));
+        arrays.arrays.push(NamedArray { name, content: archive.read(index, control)? });
     }
     if arrays.find(&["format"]).is_some() && arrays.find(&["shape"]).is_some() {
         return arrays.sparse(control).map(Opened::Neighbors);
     }
-    let is_matrix = |&at: &usize| arrays.parse(at).is_ok_and(|array| array.shape.len() == 2);
+    let is_matrix = |&index: &usize| arrays.parse(index).is_ok_and(|array| array.shape.len() == 2);
     if let (None, Some(distances)) = (arrays.find(&POINTS), arrays.find(&["distances"]).filter(is_matrix)) {
-        let indices = arrays.find(&["indices"]).map(|indices| arrays.parse(indices)?.tensor(control)).transpose()?;
+        let indices = match arrays.find(&["indices"]) {
+            Some(indices) => Some(arrays.parse(indices)?.tensor(control)?),
+            None => None,
+        };
         return Ok(Opened::Neighbors(NeighborLists { indices, distances: arrays.parse(distances)?.tensor(control)? }));
     }
     let schema = arrays.schema()?;
     ColumnarReader::open(schema, arrays, control).map(Opened::Table)
 }
 
-impl Arrays {
+impl NpzArrays {
+    /// The index of the array with the first of `names` that is present.
     fn find(&self, names: &[&str]) -> Option<usize> {
-        names.iter().find_map(|name| self.arrays.iter().position(|array| array.0 == *name))
+        names.iter().find_map(|name| self.arrays.iter().position(|array| array.name == *name))
     }
 
-    fn parse(&self, at: usize) -> Result<NpyArray<'_>> {
-        let (name, content) = &self.arrays[at];
+    fn parse(&self, index: usize) -> Result<NpyArray<'_>> {
+        let NamedArray { name, content } = &self.arrays[index];
         NpyArray::parse(content).map_err(|error| error.within(&format!("the npz file's array {}", quoted(name))))
     }
 
-    /// Also sets `rows`, from the array of points or else the first matrix. An array of another length is never read.
+    /// Describes each array as a column, and sets `rows` to the length of the points array, or else of the first
+    /// matrix. Arrays of another length are ignored.
     fn schema(&mut self) -> Result<Schema> {
-        let shape = |at: usize| self.parse(at).map_or(Vec::new(), |array| array.shape);
+        let shape = |index: usize| self.parse(index).map_or(Vec::new(), |array| array.shape);
         let matrices: Vec<usize> =
-            (0..self.arrays.len()).filter(|&at| shape(at).iter().skip(1).any(|&length| length > 1)).collect();
-        // A flat `x` is one coordinate, and not the points.
-        let is_axis = |at: usize| self.arrays[at].0 == "x" || self.arrays[at].0 == "X" && self.find(&["Z"]).is_some();
-        let points = self.find(&POINTS).filter(|&at| matrices.contains(&at) || matrices.is_empty() && !is_axis(at));
-        let Some(main) = points.or(matrices.first().copied()).or((!self.arrays.is_empty()).then_some(0)) else {
-            refuse!(InvalidData, "the npz file holds no arrays");
+            (0..self.arrays.len()).filter(|&index| shape(index).iter().skip(1).any(|&length| length > 1)).collect();
+        // A one-dimensional `x` is a single coordinate, not the array of points.
+        let is_axis = |index: usize| {
+            self.arrays[index].name == "x" || self.arrays[index].name == "X" && self.find(&["Z"]).is_some()
         };
+        let points =
+            self.find(&POINTS).filter(|&index| matrices.contains(&index) || matrices.is_empty() && !is_axis(index));
+        if self.arrays.is_empty() {
+            refuse!(InvalidData, "the npz file holds no arrays");
+        }
+        let main = points.or(matrices.first().copied()).unwrap_or(0);
         let rows = self.parse(main)?.shape.first().copied().unwrap_or(0);
-        let labels = self.find(&LABELS).filter(|_| points.is_some() || !matrices.is_empty());
-        let column = |at: usize| {
+        // Beside flat arrays alone, `y` is a coordinate and not the labels.
+        let labels = if points.is_some() || !matrices.is_empty() { self.find(&LABELS) } else { None };
+        let column = |index: usize| {
             let hint = [(points, Role::Feature), (labels, Role::Label), (self.find(&["ids"]), Role::Id)];
-            let hint = hint.into_iter().find(|hint| hint.0 == Some(at)).map(|hint| hint.1);
-            let array = match self.parse(at) {
+            let hint = hint.into_iter().find(|&(array, _)| array == Some(index)).map(|(_, role)| role);
+            let array = match self.parse(index) {
                 Ok(array) if array.shape.first() == Some(&rows) => Some(array),
-                Ok(array) if hint.is_some() || points.is_none() && matrices.contains(&at) => {
-                    let name = quoted(&self.arrays[at].0);
-                    let main = quoted(&self.arrays[main].0);
+                Ok(array) if hint.is_some() || points.is_none() && matrices.contains(&index) => {
+                    let name = quoted(&self.arrays[index].name);
+                    let main = quoted(&self.arrays[main].name);
                     let fault = format!("has the shape {:?}, but {main} has {rows} rows", array.shape);
                     refuse!(InvalidData, "the npz file's {name} {fault}; name the arrays `points` and `labels`")
                 }
@@ -89,18 +107,22 @@ impl Arrays {
                 (_, 1) => Content::Numbers,
                 (_, width) => Content::Vectors(width),
             });
-            Ok(TableColumn { hint, ..TableColumn::new(&self.arrays[at].0, content) })
+            Ok(TableColumn { hint, ..TableColumn::new(&self.arrays[index].name, content) })
         };
         let columns = (0..self.arrays.len()).map(column).collect::<Result<_>>()?;
         self.rows = rows;
         Ok(Schema::named("npz", columns))
     }
 
+    /// Reads a square distance matrix that `scipy.sparse.save_npz` wrote in CSR, CSC or COO format.
     fn sparse(&self, control: &Control) -> Result<NeighborLists> {
         let bad = |what: &str| damaged("sparse npz", what);
         let array = |name: &str| self.parse(self.find(&[name]).ok_or_else(|| bad(&format!("`{name}` is missing")))?);
         let numbers = |name: &str| array(name)?.tensor(control)?.values.into_doubles(control);
-        let (count, data) = match numbers("shape")?[..] {
+        // A negative or NaN index becomes one that sprs rejects as out of range.
+        let to_index = |&value: &f64| if value >= 0.0 { value as usize } else { usize::MAX };
+        let indices = |name: &str| numbers(name)?.iter().map(to_index).collect_in(control);
+        let (count, distances) = match numbers("shape")?[..] {
             [rows, columns] if rows == columns => (rows as usize, numbers("data")?),
             ref shape => refuse!(
                 InvalidData,
@@ -108,29 +130,25 @@ impl Arrays {
             ),
         };
         // Expands `indptr` into the row (CSR) or column (CSC) of each entry.
-        let major_indices = || {
-            let starts = numbers("indptr")?;
-            if starts.first() != Some(&0.0) || !starts.is_sorted() || starts.last() != Some(&(data.len() as f64)) {
-                return Err(bad("`indptr` does not match `data`"));
+        let outer_indices = || match IndPtrView::new_checked(&indices("indptr")?) {
+            Ok(indptr) if indptr.is_proper() && indptr.nnz() == distances.len() => {
+                indptr.iter_outer_nnz_inds().collect_in(control)
             }
-            let lengths = starts.windows(2).map(|pair| pair[1] as usize - pair[0] as usize);
-            lengths.enumerate().flat_map(|(line, length)| std::iter::repeat_n(line as f64, length)).collect_in(control)
+            _ => Err(bad("`indptr` does not match `data`")),
         };
         let (rows, columns) = match array("format")?.text().as_deref() {
-            Some("csr") => (major_indices()?, numbers("indices")?),
-            Some("csc") => (numbers("indices")?, major_indices()?),
-            Some("coo") if self.find(&["row"]).is_some() => (numbers("row")?, numbers("col")?),
+            Some("csr") => (outer_indices()?, numbers("indices")?),
+            Some("csc") => {
+                (indices("indices")?, outer_indices()?.iter().map(|&column| column as f64).collect_in(control)?)
+            }
+            Some("coo") if self.find(&["row"]).is_some() => (indices("row")?, numbers("col")?),
             _ => refuse!(InvalidData, "the sparse matrix is not CSR, CSC or COO; convert it with tocsr()"),
         };
-        let are_in_range = rows.iter().all(|row| (0.0..count as f64).contains(row));
-        if rows.len() != data.len() || columns.len() != data.len() || !are_in_range {
-            return Err(bad("its indices do not match its shape and data"));
-        }
-        NeighborLists::of_links(count, (0..data.len()).map(|at| (rows[at] as usize, columns[at], data[at])), control)
+        NeighborLists::from_sparse(count, SparseEntries { rows, columns, distances }, control)
     }
 }
 
-impl Columnar for Arrays {
+impl Columnar for NpzArrays {
     fn chunks(&self) -> Vec<usize> {
         vec![self.rows]
     }
@@ -138,7 +156,7 @@ impl Columnar for Arrays {
     fn visit(&self, _: usize, column: usize, visitor: Visitor, control: &Control) -> Result<()> {
         let array = self.parse(column)?;
         if array.kind != 'f' && array.row_length() == 1 {
-            for name in array.each_name() {
+            for name in array.iter_names() {
                 let name = name?;
                 let cell = match &name {
                     Name::Bool(value) => Cell::Bool(*value),
@@ -154,7 +172,9 @@ impl Columnar for Arrays {
         let values = array.tensor(control)?.values;
         let mut row = vec![0.0; array.row_length()];
         with_values!(&values, values => for stored in values.chunks(row.len().max(1)) {
-            row.iter_mut().zip(stored).for_each(|(out, &value)| *out = widen(value));
+            for (out, &value) in row.iter_mut().zip(stored) {
+                *out = widen(value);
+            }
             if !visitor(if let [only] = row[..] { Cell::Number(only) } else { Cell::Doubles(&row) })? {
                 break;
             }

@@ -1,4 +1,4 @@
-//! Neighbours from the caller's own search, in any of their forms.
+//! Reads the result of the caller's own neighbour search: lists, a full distance matrix, or a sparse matrix.
 
 use super::body::{Body, DISTANCES, INDICES, NEIGHBORS};
 use super::large_value::{LargeValue, members};
@@ -9,64 +9,74 @@ use crate::read::format::Format;
 use crate::read::{NeighborLists, Opened, format, json};
 use crate::table::{TableOptions, Tensor};
 
-const NEEDED: &str =
+const EXPECTED_FORMS: &str =
     "an object with `indices` and `distances` is needed, or n×n `distances` alone, or SciPy's sparse .npz";
 
+/// Reads either the field `neighbors`, or the separate fields `indices` and `distances`. `None` if the body has
+/// neither.
 pub fn read_neighbors(body: &mut Body) -> Result<Option<Source>> {
     let control = body.control;
     let together = body.large(&NEIGHBORS, |value| match value {
         LargeValue::Json(text)
             if let [indices, Some(distances)] = members(text, [INDICES.name, DISTANCES.name], control)? =>
         {
-            let read = |text, name| rows(LargeValue::Json(text), control).map_err(|error| error.within(name));
-            let indices = indices.map(|indices| read(indices, "`indices`")).transpose()?;
-            paired(indices, read(distances, "`distances`")?, control)
+            let read = |text, name| read_rows(LargeValue::Json(text), control).map_err(|error| error.within(name));
+            let indices = match indices {
+                Some(indices) => Some(read(indices, "`indices`")?),
+                None => None,
+            };
+            pair_up(indices, read(distances, "`distances`")?, control)
         }
-        LargeValue::File(content) => of_file(content, control),
+        LargeValue::File(content) => read_file(content, control),
         LargeValue::Npy(array) => Ok(NeighborLists { indices: None, distances: array.tensor(control)? }),
-        _ => refuse!(InvalidData, "{NEEDED}"),
+        _ => refuse!(InvalidData, "{EXPECTED_FORMS}"),
     })?;
-    let indices = body.large(&INDICES, |value| rows(value, control))?;
+    let indices = body.large(&INDICES, |value| read_rows(value, control))?;
     let distances = body.large(&DISTANCES, |value| match (value, &indices) {
-        (LargeValue::File(content), None) if let Ok(lists) = of_file(content, control) => Ok(GivenRows::Paired(lists)),
-        (value, _) => rows(value, control),
+        (LargeValue::File(content), None) if let Ok(lists) = read_file(content, control) => {
+            Ok(GivenRows::Paired(lists))
+        }
+        (value, _) => read_rows(value, control),
     })?;
     let lists = match (together.or(body.neighbors.take()), indices, distances) {
         (None, None, None) => return Ok(None),
         (Some(lists), None, None) | (None, None, Some(GivenRows::Paired(lists))) => lists,
-        (None, indices, Some(distances)) => paired(indices, distances, control)?,
+        (None, indices, Some(distances)) => pair_up(indices, distances, control)?,
         _ => refuse!(InvalidData, "send either `neighbors`, or `distances` with or without `indices`"),
     };
     into_source(lists, control).map(Some)
 }
 
-fn of_file(content: &bytes::Bytes, control: &Control) -> Result<NeighborLists> {
+fn read_file(content: &bytes::Bytes, control: &Control) -> Result<NeighborLists> {
     format::open(content, Format::Unknown, &TableOptions::default(), control, |opened, _| match opened {
         Opened::Neighbors(lists) => Ok(lists),
-        _ => refuse!(InvalidData, "{NEEDED}"),
+        _ => refuse!(InvalidData, "{EXPECTED_FORMS}"),
     })
 }
 
+/// The value of `indices` or `distances`.
 enum GivenRows {
-    Even(Tensor),
+    Rectangular(Tensor),
+    /// JSON rows that differ in length.
     Ragged(Buffer<Vec<f64>>),
-    /// A file of distances that brings its own indices, such as a sparse matrix.
+    /// A file of distances that includes its indices, such as a sparse matrix.
     Paired(NeighborLists),
 }
 
-fn rows(value: LargeValue, control: &Control) -> Result<GivenRows> {
+fn read_rows(value: LargeValue, control: &Control) -> Result<GivenRows> {
     match value {
         LargeValue::Json(text) => json::tensor(text, control)
-            .map(GivenRows::Even)
+            .map(GivenRows::Rectangular)
             .or_else(|error| json::rows(text, control).map(GivenRows::Ragged).or(Err(error))),
-        other => other.tensor(control).map(GivenRows::Even),
+        other => other.tensor(control).map(GivenRows::Rectangular),
     }
 }
 
-fn paired(indices: Option<GivenRows>, distances: GivenRows, control: &Control) -> Result<NeighborLists> {
+/// Combines indices and distances, which must have the same shape.
+fn pair_up(indices: Option<GivenRows>, distances: GivenRows, control: &Control) -> Result<NeighborLists> {
     match (indices, distances) {
-        (None, GivenRows::Even(distances)) => Ok(NeighborLists { indices: None, distances }),
-        (Some(GivenRows::Even(indices)), GivenRows::Even(distances)) => {
+        (None, GivenRows::Rectangular(distances)) => Ok(NeighborLists { indices: None, distances }),
+        (Some(GivenRows::Rectangular(indices)), GivenRows::Rectangular(distances)) => {
             Ok(NeighborLists { indices: Some(indices), distances })
         }
         (Some(GivenRows::Ragged(indices)), GivenRows::Ragged(distances)) => {
@@ -75,10 +85,8 @@ fn paired(indices: Option<GivenRows>, distances: GivenRows, control: &Control) -
             if let Some(row) = rows.find(|&row| length(&indices, row) != length(&distances, row)) {
                 refuse!(InvalidData, "row {row} has other numbers of `indices` and `distances`; they must match");
             }
-            let of_row = |row: usize| {
-                indices[row].iter().zip(&distances[row]).map(move |(&index, &distance)| (row, index, distance))
-            };
-            NeighborLists::of_links(indices.len(), (0..indices.len()).flat_map(of_row), control)
+            let list = |row: usize| indices[row].iter().copied().zip(distances[row].iter().copied());
+            NeighborLists::padded(indices.len(), list, control)
         }
         _ => refuse!(
             InvalidData,
@@ -88,7 +96,10 @@ fn paired(indices: Option<GivenRows>, distances: GivenRows, control: &Control) -
 }
 
 fn into_source(NeighborLists { indices, mut distances }: NeighborLists, control: &Control) -> Result<Source> {
-    let indices = indices.map(|indices| indices.into_matrix("neighbors.indices", control)).transpose()?;
+    let indices = match indices {
+        Some(indices) => Some(indices.into_matrix("neighbors.indices", control)?),
+        None => None,
+    };
     match &indices {
         None if !matches!(distances.shape[..], [rows, columns] if rows == columns) => refuse!(
             InvalidData,
@@ -96,10 +107,10 @@ fn into_source(NeighborLists { indices, mut distances }: NeighborLists, control:
             distances.shape
         ),
         Some(indices) if distances.values.len() == indices.values().len() => {
-            // Searches pad short rows with the index -1 at an infinite distance.
+            // Search libraries pad short rows with index -1 and an infinite distance, which a matrix would reject.
             let mut values = distances.values.into_doubles(control)?;
-            for (at, distance) in values.iter_mut().enumerate().filter(|(_, distance)| !distance.is_finite()) {
-                if indices.get((at / indices.columns()) as u32, at % indices.columns()) == -1.0 {
+            for (entry, distance) in values.iter_mut().enumerate().filter(|(_, distance)| !distance.is_finite()) {
+                if indices.get((entry / indices.columns()) as u32, entry % indices.columns()) == -1.0 {
                     *distance = 0.0;
                 }
             }
