@@ -1,101 +1,149 @@
-//! How one feature becomes dimensions. Logarithms come from `libm`, so that a stored dataset gives the same points on
-//! every machine.
+//! Encodes a single feature: a number as one scaled dimension, and a category as one or more dimensions.
+//!
+//! Logarithms come from `libm`, so that a stored dataset gives the same points on every machine. The field names of the
+//! serialised types are part of the stored format.
 
 use serde::{Deserialize, Serialize};
 
 use crate::util::sampling::quantile_in_order;
 
-/// The distance between two levels of a category, in units of a scaled number.
+/// The distance between two levels of a category, in the units of a scaled number.
 const LEVEL_DISTANCE: f64 = 2.5;
-/// How far a value that was never seen lies from those that were.
+/// The distance from the origin of a level that did not occur in the fitted rows.
 const UNSEEN_DISTANCE: f64 = 20.0;
-/// A category with more levels than this gets patterns of signs instead of a dimension for each.
-const MAX_WIDTH: usize = 16;
-/// Beyond about this many units, a scaled number grows only as a logarithm, so that no one cell decides every distance.
+/// The maximum number of dimensions for one category. With more levels than this, they are hashed instead of one-hot
+/// encoded.
+const MAX_CATEGORY_DIMENSIONS: usize = 16;
+/// S in the formula of [`NumberScale`]. A scaled value is nearly linear up to S and logarithmic beyond, so that one
+/// extreme cell cannot dominate every distance.
 const SOFT_LIMIT: f64 = 5.0;
-/// A deviation of this many times the median one is capped, however many there are.
-const WILD_DEVIATION: f64 = 20.0;
-/// Values are clamped to this, so that their differences stay finite.
-const LARGEST: f64 = 1e300;
+/// The cap on absolute deviations is at most this multiple of the median non-zero deviation.
+const MAX_DEVIATION_RATIO: f64 = 20.0;
+/// The sum of deviations is divided as if at least this fraction of them were non-zero. Otherwise a nearly constant
+/// column would get a tiny unit, and its few other values would outweigh all other columns.
+const MIN_NONZERO_FRACTION: f64 = 0.3;
+/// Values are clamped to this magnitude, so that their differences stay finite.
+const MAX_MAGNITUDE: f64 = 1e300;
+/// The minimum number of distinct values for a logarithm. Ratings and similar short scales stay linear.
+const MIN_DISTINCT_FOR_LOG: usize = 11;
+/// The amount by which a logarithm must reduce the quantile skewness to be used.
+const MIN_SKEW_REDUCTION: f64 = 0.1;
 
-/// Centres a number and gives it a unit.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct NumberScale {
-    /// If present, values are first divided by this and put through asinh: a logarithm that allows 0.
-    log_unit: Option<f64>,
-    centre: f64,
-    unit: f64,
+/// Whether a column may be log-transformed.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Logarithm {
+    IfSkewed,
+    Never,
 }
 
+/// The floating-point type that a column was stored in.
+#[derive(Clone, Copy, PartialEq)]
+pub enum StoredPrecision {
+    Single,
+    Double,
+}
+
+/// Robust scaling of a numeric column:
+///
+/// ```text
+/// t(x)      = asinh(x / log_unit) for a skewed column, and x otherwise
+/// scaled(x) = S · asinh((t(x) − centre) / (S · unit)),  with S = SOFT_LIMIT
+/// ```
+#[derive(Clone, Serialize, Deserialize)]
+pub struct NumberScale {
+    /// Present for a skewed column. asinh acts as a logarithm above this value, but is also defined at 0 and below.
+    log_unit: Option<f64>,
+    /// t(median).
+    centre: f64,
+    /// A winsorised mean absolute deviation. For n values with deviations dᵢ = |t(xᵢ) − centre|, of which m are
+    /// non-zero, unit = Σ min(dᵢ, cap) / min(n, m / MIN_NONZERO_FRACTION).
+    unit: f64,
+}
 impl NumberScale {
-    /// `sorted` has the column's values, which are not all equal. It is overwritten.
-    pub fn fit(sorted: &mut [f64], may_take_logs: bool) -> Self {
-        let log_unit = may_take_logs.then(|| log_unit(sorted)).flatten();
+    /// Fits on a column's `sorted` values, which must not all be equal. The slice is overwritten.
+    pub fn fit(sorted: &mut [f64], logarithm: Logarithm) -> Self {
+        let log_unit = if logarithm == Logarithm::IfSkewed { log_unit(sorted) } else { None };
         let mut scale = Self { log_unit, centre: 0.0, unit: 1.0 };
-        scale.centre = scale.reshaped(quantile_in_order(sorted, 0.5));
+        scale.centre = scale.transformed(quantile_in_order(sorted, 0.5));
         let deviations = sorted;
-        deviations.iter_mut().for_each(|value| *value = (scale.reshaped(*value) - scale.centre).abs());
-        // A stable sort merges the two runs in one pass.
+        for value in deviations.iter_mut() {
+            *value = (scale.transformed(*value) - scale.centre).abs();
+        }
+        // The deviations fall and then rise. A stable sort merges those two runs in one pass.
         deviations.sort_by(f64::total_cmp);
 
-        // The unit is the mean deviation from the median, with the greatest 2% capped so that no wild cell sets it.
-        let unequal = &deviations[deviations.partition_point(|&deviation| deviation == 0.0)..];
-        if unequal.is_empty() {
+        let nonzero = &deviations[deviations.partition_point(|&deviation| deviation == 0.0)..];
+        if nonzero.is_empty() {
             return scale;
         }
-        let usual = unequal[(unequal.len() - 1) / 2];
-        let cap = deviations[(deviations.len() - 1) * 49 / 50].clamp(usual, WILD_DEVIATION * usual);
-        // In a column that is mostly one value, dividing by all rows would make the few others swamp every column.
-        let divisor = (deviations.len() as f64).min(unequal.len() as f64 / 0.3);
-        scale.unit = unequal.iter().map(|deviation| deviation.min(cap) / divisor).sum::<f64>().max(f64::MIN_POSITIVE);
+        let median_deviation = nonzero[(nonzero.len() - 1) / 2];
+        // The cap is the 98th percentile of the deviations, within bounds, so that outliers do not set the unit.
+        let cap = deviations[(deviations.len() - 1) * 49 / 50]
+            .clamp(median_deviation, MAX_DEVIATION_RATIO * median_deviation);
+        let divisor = (deviations.len() as f64).min(nonzero.len() as f64 / MIN_NONZERO_FRACTION);
+        scale.unit = nonzero.iter().map(|deviation| deviation.min(cap) / divisor).sum::<f64>().max(f64::MIN_POSITIVE);
         scale
     }
 
-    fn reshaped(&self, value: f64) -> f64 {
-        let value = value.clamp(-LARGEST, LARGEST);
-        self.log_unit.map_or(value, |unit| libm::asinh((value / unit).clamp(-LARGEST, LARGEST)))
+    /// t(x).
+    fn transformed(&self, value: f64) -> f64 {
+        let value = value.clamp(-MAX_MAGNITUDE, MAX_MAGNITUDE);
+        self.log_unit.map_or(value, |unit| libm::asinh((value / unit).clamp(-MAX_MAGNITUDE, MAX_MAGNITUDE)))
     }
 
-    /// NaN for a missing value.
+    /// Returns scaled(x), or NaN for a missing value.
     pub fn apply(&self, value: f64) -> f64 {
         if !value.is_finite() {
             return f64::NAN;
         }
-        let units = ((self.reshaped(value) - self.centre) / self.unit).clamp(-LARGEST, LARGEST);
+        let units = ((self.transformed(value) - self.centre) / self.unit).clamp(-MAX_MAGNITUDE, MAX_MAGNITUDE);
         SOFT_LIMIT * libm::asinh(units / SOFT_LIMIT)
     }
 
+    /// The inverse of [`Self::apply`].
     pub fn invert(&self, scaled: f64) -> f64 {
-        let reshaped = self.centre + self.unit * SOFT_LIMIT * libm::sinh(scaled / SOFT_LIMIT);
-        self.log_unit.map_or(reshaped, |unit| unit * libm::sinh(reshaped)).clamp(-LARGEST, LARGEST)
+        let transformed = self.centre + self.unit * SOFT_LIMIT * libm::sinh(scaled / SOFT_LIMIT);
+        self.log_unit.map_or(transformed, |unit| unit * libm::sinh(transformed)).clamp(-MAX_MAGNITUDE, MAX_MAGNITUDE)
     }
 }
 
-/// The unit of a logarithm, if one makes the `sorted` values clearly more symmetric. Few values, such as ratings, get none.
+/// Returns the unit u of the transform asinh(x / u), or `None` if the column should stay linear.
+///
+/// u is the 5th percentile of the positive values. The transform is used if it clearly reduces the quantile skewness,
+/// |Q(0.95) + Q(0.05) − 2·Q(0.5)| / (Q(0.95) − Q(0.05)).
 fn log_unit(sorted: &[f64]) -> Option<f64> {
     let positive = &sorted[sorted.partition_point(|&value| value <= 0.0)..];
-    // A few wrong signs, or -999 for "unknown", must not decide it.
-    if quantile_in_order(sorted, 0.01) < 0.0 || sorted.chunk_by(PartialEq::eq).nth(10).is_none() || positive.is_empty()
-    {
+    // Up to 1% of negative values are tolerated, since they may be sign errors or a code such as -999 for "unknown".
+    let has_negatives = quantile_in_order(sorted, 0.01) < 0.0;
+    let has_few_values = sorted.chunk_by(PartialEq::eq).nth(MIN_DISTINCT_FOR_LOG - 1).is_none();
+    if has_negatives || has_few_values || positive.is_empty() {
         return None;
     }
     let unit = quantile_in_order(positive, 0.05);
-    // Among a few values, the 95th percentile would be the wild one itself.
+    // In a small sample the 95th percentile would be the outlier itself, so the quantiles move inwards.
     let tail = f64::max(0.05, 1.5 / sorted.len() as f64);
-    let quantiles = [tail, 0.5, 1.0 - tail].map(|share| quantile_in_order(sorted, share) / unit);
+    let quantiles = [tail, 0.5, 1.0 - tail].map(|fraction| quantile_in_order(sorted, fraction) / unit);
     let skew = |[low, middle, high]: [f64; 3]| (high + low - 2.0 * middle).abs() / (high - low);
-    (skew(quantiles.map(libm::asinh)) < skew(quantiles) - 0.1).then_some(unit)
+    (skew(quantiles.map(libm::asinh)) < skew(quantiles) - MIN_SKEW_REDUCTION).then_some(unit)
 }
 
-/// Gives a category's levels points that are all about equally far apart.
+/// Maps the levels of a category to points that are about D = [`LEVEL_DISTANCE`] apart.
+///
+/// | Levels | Dimensions | Point |
+/// |---|---|---|
+/// | 1 or 2 | 1 | 0 or D |
+/// | Up to w = [`MAX_CATEGORY_DIMENSIONS`] | One for each level | One-hot, with the value D / √2 |
+/// | More | w | ±D / √(2w) in each dimension, with signs from a hash of the level |
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Levels {
-    /// In rising order.
+    /// The distinct values, in ascending order.
     levels: Vec<f64>,
-    pub commonest: f64,
-    /// The mean of the rows' points.
+    /// The most frequent level.
+    #[serde(rename = "commonest")]
+    pub mode: f64,
+    /// The mean point of the fitted rows.
     pub mean: Vec<f64>,
-    /// How far from a level a value may be and still count as it.
+    /// The maximum difference between a value and the level that it is matched to.
     tolerance: f64,
 }
 
@@ -103,64 +151,80 @@ impl Levels {
     pub fn fit(sorted: &[f64]) -> Self {
         let runs = || sorted.chunk_by(PartialEq::eq);
         let levels: Vec<f64> = runs().map(|run| run[0]).collect();
-        let width = if levels.len() <= 2 { 1 } else { levels.len().min(MAX_WIDTH) };
-        let commonest = runs().max_by_key(|run| run.len()).map_or(0.0, |run| run[0]);
-        let mut fitted = Self { levels, commonest, mean: vec![0.0; width], tolerance: 0.0 };
+        let width = if levels.len() <= 2 { 1 } else { levels.len().min(MAX_CATEGORY_DIMENSIONS) };
+        let mode = runs().max_by_key(|run| run.len()).map_or(0.0, |run| run[0]);
+        let mut fitted = Self { levels, mode, mean: vec![0.0; width], tolerance: 0.0 };
         let mut point = vec![0.0; width];
         for run in runs() {
             fitted.write(run[0], &mut point);
-            let share = run.len() as f64 / sorted.len() as f64;
-            fitted.mean.iter_mut().zip(&point).for_each(|(mean, coordinate)| *mean += share * coordinate);
+            let fraction = run.len() as f64 / sorted.len() as f64;
+            for (mean, coordinate) in fitted.mean.iter_mut().zip(&point) {
+                *mean += fraction * coordinate;
+            }
         }
         fitted
     }
 
-    /// A column of one `value`, but for rounding errors of up to `tolerance`.
+    /// The single level of a column that is constant, apart from rounding errors of up to `tolerance`.
     pub fn constant(value: f64, tolerance: f64) -> Self {
         Self { tolerance, ..Self::fit(&[value]) }
     }
 
+    /// The number of dimensions.
     pub fn width(&self) -> usize {
         self.mean.len()
     }
 
-    /// The mean squared distance of the levels' points from their mean.
+    /// The mean squared distance of the L levels' points from their centroid: D² / 2 · (1 − 1 / L).
     pub fn variance(&self) -> f64 {
         LEVEL_DISTANCE.powi(2) / 2.0 * (1.0 - 1.0 / self.levels.len().max(1) as f64)
     }
 
-    /// A missing value gives NaN.
+    /// Writes the point of the level `value`. A missing value gives NaN in every dimension.
     pub fn write(&self, value: f64, point: &mut [f64]) {
-        let at = self.levels.partition_point(|&level| level < value - self.tolerance);
-        let is_known = self.levels.get(at).is_some_and(|&level| level <= value + self.tolerance);
+        let index = self.levels.partition_point(|&level| level < value - self.tolerance);
+        let is_known = self.levels.get(index).is_some_and(|&level| level <= value + self.tolerance);
         let width = self.width() as f64;
         point.fill(0.0);
         match self.levels.len() {
             0 => {}
             _ if !value.is_finite() => point.fill(f64::NAN),
-            // Among many levels a new one is no surprise, and gets a pattern like any other.
-            count if count > MAX_WIDTH => {
+            // With many levels a new one is expected, so it is hashed like the others. Adding 0 turns -0 into 0.
+            count if count > MAX_CATEGORY_DIMENSIONS => {
                 let bits = fastrand::Rng::with_seed((value + 0.0).to_bits()).u64(..);
                 let sign = |dimension: usize| if bits >> dimension & 1 == 1 { 1.0 } else { -1.0 };
                 let size = LEVEL_DISTANCE / (2.0 * width).sqrt();
-                point.iter_mut().enumerate().for_each(|(dimension, coordinate)| *coordinate = size * sign(dimension));
+                for (dimension, coordinate) in point.iter_mut().enumerate() {
+                    *coordinate = size * sign(dimension);
+                }
             }
             _ if !is_known => point.fill(-UNSEEN_DISTANCE / width.sqrt()),
-            1 | 2 => point[0] = LEVEL_DISTANCE * at as f64,
-            _ => point[at] = LEVEL_DISTANCE / 2f64.sqrt(),
+            1 | 2 => point[0] = LEVEL_DISTANCE * index as f64,
+            _ => point[index] = LEVEL_DISTANCE / 2f64.sqrt(),
         }
     }
 }
 
-/// If the `sorted` values differ only by rounding, how much that may be. Given a unit, it would count as a real column.
-pub fn rounding_error(sorted: &[f64], is_single: bool) -> Option<f64> {
-    let size = sorted[0].abs().max(sorted[sorted.len() - 1].abs());
-    // What is left of a sum that should be 0 is tiny, and has only a few bits.
-    if size > 0.0 && size < 1e-12 && sorted.iter().all(|value| value.to_bits() << 20 == 0) {
-        return Some(1e-12);
+/// A value below this magnitude that has few significant bits is taken for the residue of a sum that should be 0.
+pub const MAX_RESIDUE: f64 = 1e-12;
+
+/// Whether only the top 8 bits of the mantissa are in use, as is typical after cancellation.
+pub fn has_few_bits(value: f64) -> bool {
+    value.to_bits() << 20 == 0
+}
+
+/// If the `sorted` values differ only by rounding errors, returns a bound on those. Scaling such a column would give
+/// its noise the weight of a real feature.
+pub fn rounding_tolerance(sorted: &[f64], precision: StoredPrecision) -> Option<f64> {
+    let magnitude = sorted[0].abs().max(sorted[sorted.len() - 1].abs());
+    if magnitude > 0.0 && magnitude < MAX_RESIDUE && sorted.iter().copied().all(has_few_bits) {
+        return Some(MAX_RESIDUE);
     }
     let range = sorted[sorted.len() - 1] - sorted[0];
-    let tolerance = size * if is_single { 1e-6 } else { 1e-11 };
-    let are_whole = || sorted.iter().all(|value| value.fract() == 0.0);
-    (range == 0.0 || range <= tolerance && !are_whole()).then_some(tolerance.max(size * f64::from(f32::EPSILON)))
+    let relative_tolerance = if precision == StoredPrecision::Single { 1e-6 } else { 1e-11 };
+    let tolerance = magnitude * relative_tolerance;
+    // Large integers, such as timestamps, are exact however close together they are.
+    let are_integers = || sorted.iter().all(|value| value.fract() == 0.0);
+    let is_constant = range == 0.0 || range <= tolerance && !are_integers();
+    is_constant.then_some(tolerance.max(magnitude * f64::from(f32::EPSILON)))
 }

@@ -1,55 +1,29 @@
-//! Maps a table's features to the points that distances are measured on, so that plain Euclidean distance there is the
-//! one that was asked for. A transform is fitted once, stored with its dataset, and applied to new rows.
+//! Maps a table's features to points, such that Euclidean distance between the points is the distance that the caller
+//! asked for. A transform is fitted once, stored with its dataset, and applied to new rows.
 
 mod deviations;
+mod dominance;
 mod encoder;
 mod encoding;
+mod normalization;
+mod options;
+mod vectors;
 mod whitening;
 
 use std::sync::Arc;
 
-use deviations::{deviations, dominant_dimensions, extreme_unit, have_one_unit};
+use deviations::{deviations, extreme_unit};
 pub use encoding::TableEncoding;
+use normalization::Normalization;
+pub use options::{Metric, Scale, TransformOptions};
+use vectors::are_vectors;
 
-use crate::index::Geometry;
-use crate::linalg::{Matrix, Subset, Values};
+use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
 use crate::table::{ColumnRoles, FeatureKind, Features, IF_MISSING, Labels, LevelNames};
-use crate::util::sampling::draw;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]
-#[strum(serialize_all = "snake_case")]
-pub enum Metric {
-    #[default]
-    Euclidean,
-    Cosine,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]
-#[strum(serialize_all = "snake_case")]
-pub enum Scale {
-    #[default]
-    Auto,
-    Columns,
-    None,
-}
-
-#[derive(Clone, Copy)]
-pub struct TransformOptions<'a> {
-    pub metric: Metric,
-    pub scale: Scale,
-    pub standardize: bool,
-    pub geometry: Option<&'a Geometry>,
-    pub labels: &'a Labels,
-    /// False if only uniform weighting will see the points.
-    pub may_weigh_density: bool,
-}
-
-/// Coordinates are clamped to this, so that a sum of squared differences stays finite. Anything so far out is equally
-/// far from every ordinary point in `f64` anyway.
-const LARGEST_COORDINATE: f64 = 1e140;
-
-/// How the *metric space*, in which distances are measured and reported, follows from the *feature space*, which has one
+/// How the *metric space*, in which distances are measured and reported, follows from the *feature space*, which has
+/// one
 /// column for each feature and is what a dataset stores.
 #[derive(Clone)]
 pub enum MetricSpace {
@@ -59,24 +33,26 @@ pub enum MetricSpace {
     Encoded(Arc<TableEncoding>),
 }
 
-/// The steps from features to points, in the order of the fields.
+/// The fitted steps from features to points. They are applied in the order of the fields.
 #[derive(Clone)]
 pub struct Transform {
-    /// The columns of the table that it was fitted on.
+    /// The roles and kinds of the columns that the transform was fitted on.
     pub columns: Arc<ColumnRoles>,
+    /// The names of the categorical columns' levels.
     pub levels: Arc<LevelNames>,
     pub metric_space: MetricSpace,
-    /// What each dimension is divided by.
+    /// A divisor for each dimension, from `standardize` or because the values have an extreme magnitude.
     pub divisors: Option<Vec<f64>>,
-    /// Under cosine, each row is scaled to length 1.
+    /// Under the cosine metric, each row is scaled to unit length.
     pub metric: Metric,
-    /// The sides of a torus to wrap the points onto.
+    /// The side lengths of a torus. Each coordinate is reduced modulo its side.
     pub period: Option<Vec<f64>>,
 }
 
 impl Transform {
-    /// Also returns the points, and the features if the metric space is encoded. `allows_factors` lets the points have a
-    /// factor for each row.
+    /// Fits a transform. Returns it with the points and, if the metric space is encoded, the original features.
+    ///
+    /// If `allows_factors`, the points may be stored as unnormalised rows with a scale factor for each.
     pub fn fit(
         features: Features,
         options: TransformOptions,
@@ -100,11 +76,11 @@ impl Transform {
         let period = geometry.and_then(|geometry| geometry.period.clone());
         let metric_space = MetricSpace::Features { scaling: None };
         let mut fitted = Self { columns, levels: Arc::new(levels), metric_space, divisors: None, metric, period };
-        let mut kept_features = None;
+        let mut original_features = None;
         if is_encoded {
             let encoding = TableEncoding::fit(&matrix, &fitted.kinds(matrix.columns()), labels, is_scaled, control)?;
             let encoded = encoding.encode(&matrix, control)?;
-            kept_features = Some(std::mem::replace(&mut matrix, encoded));
+            original_features = Some(std::mem::replace(&mut matrix, encoded));
             fitted.metric_space = MetricSpace::Encoded(Arc::new(encoding));
         }
         fitted.divisors = match metric {
@@ -115,41 +91,43 @@ impl Transform {
             _ => None,
         };
         let points = if allows_factors {
-            fitted.normalize_keeping_singles(matrix, control)
+            fitted.normalization().apply_with_row_factors(matrix, control)?
         } else {
-            fitted.normalize(matrix, control)
-        }?;
+            fitted.normalization().apply(matrix, control)?
+        };
         if is_scaled && !is_encoded {
             fitted.fit_encoding(&points, labels, control)?;
         }
-        Ok((fitted, points, kept_features))
+        Ok((fitted, points, original_features))
     }
 
     fn fit_encoding(&mut self, unencoded: &Matrix, labels: &Labels, control: &Control) -> Result<()> {
         let encoding = TableEncoding::fit(unencoded, &self.kinds(unencoded.columns()), labels, true, control)?;
         match &mut self.metric_space {
             MetricSpace::Features { scaling } => *scaling = Some(Arc::new(encoding)),
-            MetricSpace::Encoded(own) => *own = Arc::new(encoding),
+            MetricSpace::Encoded(current) => *current = Arc::new(encoding),
         }
         Ok(())
     }
 
-    /// This transform with an encoding that is fitted on other `unencoded` rows.
+    /// Returns this transform with its encoding refitted on the `unencoded` rows.
     pub fn with_encoding_of(mut self, unencoded: &Matrix, labels: &Labels, control: &Control) -> Result<Self> {
-        self.fit_encoding(unencoded, labels, control).map(|()| self)
+        self.fit_encoding(unencoded, labels, control)?;
+        Ok(self)
     }
 
+    /// The kind of each of the `count` columns of the feature matrix.
     pub fn kinds(&self, count: usize) -> Vec<FeatureKind> {
         self.columns.kinds_by_column(count)
     }
 
-    /// The points of new `features`.
+    /// Maps new `features` to points.
     pub fn apply(&self, features: Matrix, control: &Control) -> Result<Matrix> {
         match &self.metric_space {
-            MetricSpace::Encoded(encoding) => self.normalize(encoding.encode(&features, control)?, control),
-            MetricSpace::Features { .. } if !features.has_gaps() => self.normalize(features, control),
+            MetricSpace::Encoded(encoding) => self.normalization().apply(encoding.encode(&features, control)?, control),
+            MetricSpace::Features { .. } if !features.has_gaps() => self.normalization().apply(features, control),
             MetricSpace::Features { scaling: Some(scaling) } => {
-                scaling.without_gaps(&self.normalize(features, control)?, control)
+                scaling.impute(&self.normalization().apply(features, control)?, control)
             }
             MetricSpace::Features { scaling: None } => features.without_gaps().map_err(|error| {
                 Code::InvalidData.because(format!(
@@ -160,11 +138,13 @@ impl Transform {
         }
     }
 
-    /// The points of rows in the feature space, or `None` if that is the metric space too.
+    /// Maps rows of the feature space to the metric space. Returns `None` if the two spaces are the same.
     pub fn encoded_points(&self, features: &Matrix, control: &Control) -> Result<Option<Matrix>> {
         match &self.metric_space {
             MetricSpace::Features { .. } => Ok(None),
-            MetricSpace::Encoded(encoding) => self.normalize(encoding.encode(features, control)?, control).map(Some),
+            MetricSpace::Encoded(encoding) => {
+                self.normalization().apply(encoding.encode(features, control)?, control).map(Some)
+            }
         }
     }
 
@@ -184,13 +164,13 @@ impl Transform {
         }
     }
 
-    /// The encoding, if density weighting is to treat the points as a table's rows.
+    /// The encoding, if density weighting should score the points as rows of a table, and not as vectors.
     pub fn table_encoding(&self) -> Option<&TableEncoding> {
         self.encoding().map(Arc::as_ref).filter(|encoding| encoding.is_scaled && self.metric == Metric::Euclidean)
     }
 
-    /// An encoding of the `unencoded` rows in which their columns can be compared, even if the ranking took them as they
-    /// are. `None` for vectors.
+    /// Returns a scaled encoding, in which columns can be compared with each other. If the ranking did not scale them,
+    /// one is fitted on the `unencoded` rows. Returns `None` for vectors.
     pub fn column_encoding(&self, unencoded: &Matrix, control: &Control) -> Result<Option<Arc<TableEncoding>>> {
         if self.table_encoding().is_some() {
             return Ok(self.encoding().cloned());
@@ -198,11 +178,11 @@ impl Transform {
             return Ok(None);
         }
         let kinds = self.kinds(unencoded.columns());
-        TableEncoding::fit(unencoded, &kinds, &Labels::default(), true, control)
-            .map(|encoding| Some(Arc::new(encoding)))
+        let encoding = TableEncoding::fit(unencoded, &kinds, &Labels::default(), true, control)?;
+        Ok(Some(Arc::new(encoding)))
     }
 
-    /// The transformed `points` of a table with each column in its own unit, and then whitened as well.
+    /// Returns a table's `points` with each column scaled, and the same points whitened. Returns `None` for vectors.
     pub fn scaled_and_whitened(&self, points: &Matrix, control: &Control) -> Result<Option<[Matrix; 2]>> {
         let Some(encoding) = self.table_encoding() else { return Ok(None) };
         let scaled = match self.density_scaling() {
@@ -213,11 +193,12 @@ impl Transform {
         Ok(Some([scaled, whitened]))
     }
 
-    /// Whether both give a row the same point.
+    /// Whether both transforms map a row to the same point.
     pub fn has_units_of(&self, other: &Self) -> bool {
         self.encoding().map(Arc::as_ptr) == other.encoding().map(Arc::as_ptr) && self.divisors == other.divisors
     }
 
+    /// The scaling that is in effect. `weighs_density` says whether the ranking uses density weighting.
     pub fn scale(&self, weighs_density: bool) -> Scale {
         match &self.metric_space {
             MetricSpace::Encoded(encoding) if encoding.is_scaled => Scale::Columns,
@@ -226,66 +207,11 @@ impl Transform {
         }
     }
 
-    /// Like [`Self::normalize`], but under cosine `f32` embeddings stay as they are, with a factor for each row. That
-    /// halves their memory. So would rounding the unit vectors to `f32`, but it changes which points get sampled.
-    fn normalize_keeping_singles(&self, matrix: Matrix, control: &Control) -> Result<Matrix> {
-        let only_normalizes = self.metric == Metric::Cosine && self.divisors.is_none() && self.period.is_none();
-        if let Values::Single(values) = matrix.values()
-            && only_normalizes
-            && are_mostly_distinct(values)
-        {
-            let inverse_length =
-                |row: &[f32]| row.iter().map(|&value| f64::from(value).powi(2)).sum::<f64>().sqrt().recip();
-            let factors = values.par_chunks(matrix.columns()).map(inverse_length).par_collect_in(control)?;
-            if factors.iter().all(|factor| factor.is_finite()) {
-                return Ok(matrix.with_factors(factors));
-            }
-        }
-        self.normalize(matrix, control)
+    fn normalization(&self) -> Normalization<'_> {
+        Normalization { divisors: self.divisors.as_deref(), metric: self.metric, period: self.period.as_deref() }
     }
 
-    /// The steps after the encoding. Works in place on `f64`, and returns `matrix` untouched if there is nothing to do.
-    fn normalize(&self, matrix: Matrix, control: &Control) -> Result<Matrix> {
-        if self.metric == Metric::Euclidean && self.divisors.is_none() && self.period.is_none() && is_in_range(&matrix)
-        {
-            return Ok(matrix);
-        }
-        let columns = matrix.columns();
-        let mut values = matrix.into_values().into_doubles(control)?;
-        let fails = |(index, row): (usize, &mut [f64])| (!self.apply_to_row(row)).then_some(index);
-        if let Some(row) = values.par_chunks_mut(columns).enumerate().find_map_first(fails) {
-            let row = control.input_row(row);
-            refuse!(
-                InvalidData,
-                "row {row} is all zeros, which has no direction under `metric` cosine; `missing=skip` leaves out failed embeddings"
-            );
-        }
-        Matrix::with_gaps(Values::Double(values.into()), columns)
-    }
-
-    /// Returns false for a row of zeros under cosine.
-    fn apply_to_row(&self, row: &mut [f64]) -> bool {
-        // An infinity is a gap, and must not be clamped into a number.
-        row.iter_mut().filter(|value| value.is_infinite()).for_each(|value| *value = f64::NAN);
-        for (value, divisor) in row.iter_mut().zip(self.divisors.iter().flatten()) {
-            *value = (*value / divisor).clamp(f64::MIN, f64::MAX);
-        }
-        if self.metric == Metric::Cosine {
-            let largest = row.iter().fold(0.0, |largest: f64, value| largest.max(value.abs()));
-            if largest == 0.0 {
-                return false;
-            }
-            // Dividing by the largest entry first turns exact multiples of a vector into copies of it.
-            row.iter_mut().for_each(|value| *value /= largest);
-            let length = row.iter().map(|value| value * value).sum::<f64>().sqrt();
-            row.iter_mut().for_each(|value| *value /= length);
-        }
-        row.iter_mut().for_each(|value| *value = value.clamp(-LARGEST_COORDINATE, LARGEST_COORDINATE));
-        row.iter_mut().zip(self.period.iter().flatten()).for_each(|(value, side)| *value = value.rem_euclid(*side));
-        true
-    }
-
-    /// The name of the column behind a dimension.
+    /// The name of the column that a dimension encodes.
     fn column_of(&self, dimension: usize) -> String {
         let column = match &self.metric_space {
             MetricSpace::Features { .. } => dimension,
@@ -294,35 +220,14 @@ impl Transform {
         self.columns.name_of(column)
     }
 
-    /// A warning if distances among the transformed `points` are in effect those along one or a few columns.
+    /// Returns a warning if one or a few unscaled columns determine nearly all of the distances between the `points`.
     pub fn dominance_warning(&self, points: Subset) -> Option<Warning> {
-        let is_unscaled = self.divisors.is_none() && self.metric == Metric::Euclidean;
-        let (dimensions, share) = is_unscaled.then(|| dominant_dimensions(points))??;
-        let name = |&dimension: &usize| match self.column_of(dimension) {
-            name if self.columns.has_header => quoted(&name),
-            number => number,
-        };
-        let names = dimensions.iter().map(name).collect::<Vec<_>>().join(" and ");
-        let subject =
-            if dimensions.len() == 1 { format!("column {names} carries") } else { format!("columns {names} carry") };
-        let advice = "if the columns are in different units, set `scale` to columns";
-        let message = format!("{subject} {:.1}% of the variance, so the others hardly count; {advice}", 100.0 * share);
-        Some(Warning::new("dominant_column", message))
+        if self.divisors.is_some() || self.metric != Metric::Euclidean {
+            return None;
+        }
+        dominance::warning(points, |dimension| {
+            let name = self.column_of(dimension);
+            if self.columns.has_header { quoted(&name) } else { name }
+        })
     }
-}
-
-fn are_vectors(features: &Matrix, columns: &ColumnRoles) -> bool {
-    columns.has_one_unit || have_one_unit(features, columns)
-}
-
-fn is_in_range(matrix: &Matrix) -> bool {
-    let Values::Double(values) = matrix.values() else { return true };
-    values.par_iter().all(|value| value.abs() <= LARGEST_COORDINATE)
-}
-
-/// Tells embeddings from counts. Counts repeat their values, and so have tied distances that rounding would reorder.
-fn are_mostly_distinct(values: &[f32]) -> bool {
-    let sample = draw(values.len(), 1024, 0);
-    let distinct: foldhash::HashSet<u32> = sample.iter().map(|&at| values[at as usize].to_bits()).collect();
-    4 * distinct.len() > 3 * sample.len()
 }
