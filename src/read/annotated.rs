@@ -1,30 +1,34 @@
-//! Columns whose stored integers or bytes mean something else, as only their Arrow field says.
+//! Columns whose stored integers or bytes represent another type: durations, periods, UUIDs and decimals.
 
 use arrow_schema::{DataType, Field, TimeUnit};
 use chrono::{Months, NaiveDate};
 
 use crate::table::{Cell, Content, NANOSECONDS_A_DAY, TableColumn, nanoseconds_in};
 
-/// What a column's integers count.
+/// The unit of time that a column's integers count, according to its Arrow field.
 #[derive(Clone, Copy)]
 pub enum Ticks {
-    /// Each of so many nanoseconds.
+    /// A duration, in units of this many nanoseconds.
     Duration(i64),
-    /// pandas' periods since 1970, of so many nanoseconds or months. Each stands for about its start.
+    /// A pandas period, counted from 1970 in units of this many nanoseconds. It is read as its approximate start time.
     Period(i64),
+    /// A pandas period, counted from 1970 in units of this many months.
     Months(i64),
 }
 
 impl Ticks {
+    /// Returns `None` if the field is neither a duration nor a pandas period of a known frequency.
     pub fn of(field: &Field) -> Option<Self> {
         const SECOND: i64 = 1_000_000_000;
         if let DataType::Duration(unit) = field.data_type() {
             return Some(Self::Duration(nanoseconds_in(*unit)));
         }
-        let note = field.extension_type_metadata().filter(|_| field.extension_type_name() == Some("pandas.period"))?;
-        let note: serde_json::Value = serde_json::from_str(note).ok()?;
-        // As in `2W-SUN`. The ordinals count single units, whatever the multiple.
-        let frequency = note["freq"].as_str()?.trim_start_matches(|first: char| first.is_ascii_digit());
+        if field.extension_type_name() != Some("pandas.period") {
+            return None;
+        }
+        let metadata: serde_json::Value = serde_json::from_str(field.extension_type_metadata()?).ok()?;
+        // A frequency looks like `2W-SUN`. The stored ordinals count single units, so the multiple is ignored.
+        let frequency = metadata["freq"].as_str()?.trim_start_matches(|first: char| first.is_ascii_digit());
         Some(match frequency.split('-').next()? {
             "Y" | "A" | "YE" => Self::Months(12),
             "Q" | "QE" => Self::Months(3),
@@ -41,7 +45,7 @@ impl Ticks {
         })
     }
 
-    /// Gives a `column` of such integers its true type.
+    /// Marks a `column` of periods as holding timestamps. A column of durations stays numeric.
     pub fn describe(self, column: &mut TableColumn) {
         let unit = match self {
             Self::Duration(_) => return,
@@ -52,12 +56,13 @@ impl Ticks {
         column.declared = Some(DataType::Timestamp(unit, None));
     }
 
+    /// Converts a stored integer to the duration or time that it represents.
     pub fn convert(self, cell: Cell) -> Cell {
         let Cell::Integer(ticks) = cell else { return cell };
         let ticks = ticks as i64;
         match self {
             Self::Duration(nanoseconds) => Cell::duration(ticks, nanoseconds),
-            // pandas' week 1 begins on the Monday before 1970.
+            // pandas' week 1 begins on Monday, 29 December 1969, so week w begins on day 7w − 10.
             Self::Period(week) if week > NANOSECONDS_A_DAY => {
                 Cell::time(ticks.saturating_mul(7).saturating_sub(10), NANOSECONDS_A_DAY)
             }
@@ -74,14 +79,13 @@ fn month_start(months_since_1970: i64) -> Option<NaiveDate> {
     NaiveDate::from_ymd_opt(year, 1, 1)?.checked_add_months(Months::new(months_since_1970.rem_euclid(12) as u32))
 }
 
-/// In the usual 36 characters.
+/// Formats a UUID in the standard 8-4-4-4-12 form.
 pub fn uuid_text(bytes: &[u8; 16]) -> String {
-    let mut text = format!("{:032x}", u128::from_be_bytes(*bytes));
-    [20, 16, 12, 8].into_iter().for_each(|at| text.insert(at, '-'));
-    text
+    [&bytes[..4], &bytes[4..6], &bytes[6..8], &bytes[8..10], &bytes[10..]].map(hex::encode).join("-")
 }
 
-/// A decimal of any width, from its digits as a big-endian two's complement. Beyond 128 bits it is rounded.
+/// Reads the decimal n · 10^−scale, where `bytes` holds n in big-endian two's complement. If n needs more than 128
+/// bits, the result is rounded to a float.
 pub fn wide_decimal(bytes: &[u8], scale: i32) -> Cell<'static> {
     let sign = bytes.first().map_or(0, |&first| i128::from(first as i8 >> 7));
     let exact = bytes.iter().try_fold(sign, |digits, &byte| Some(digits.checked_mul(256)? | i128::from(byte)));

@@ -1,4 +1,4 @@
-//! Unpacks the records of a LAZ file.
+//! Decompresses the point records of a LAZ file.
 
 use std::io::Cursor;
 
@@ -10,23 +10,37 @@ use super::parsing::{damaged, guarded};
 use super::strided::{Storage, las_number, las_unsigned};
 use crate::prelude::*;
 
-/// The most that the decoder's tables take for each byte of a record.
-const MODEL_BYTES: usize = 64 << 10;
+/// An upper bound on the memory that the decoder's models need, for each byte of a record.
+const DECODER_BYTES_PER_RECORD_BYTE: usize = 64 << 10;
+const BATCH_RECORDS: usize = 4096;
+/// The offset of the LAS header's field that holds its length.
+const HEADER_LENGTH: usize = 94;
 
-/// Unpacks `count` records of `stride` bytes, whose data begins at the offset `start`.
+// The header of a variable-length record (VLR): the byte offsets of its fields, and its length.
+const VLR_USER_ID: usize = 2;
+const VLR_RECORD_ID: usize = 18;
+const VLR_DATA_LENGTH: usize = 20;
+const VLR_HEADER_BYTES: usize = 54;
+const LASZIP_RECORD_ID: usize = 22204;
+
+/// Decompresses `count` records of `stride` bytes each. The compressed data begins at the offset `start`.
 pub fn decompress(content: &Bytes, start: usize, count: usize, stride: usize, control: &Control) -> Result<Bytes> {
-    // Walks the variable-length records, each with a header of 54 bytes, to LASzip's.
-    let mut at = las_unsigned(content, 94, 2)?;
-    while las_unsigned(content, at + 18, 2)? != 22204 || !content[at + 2..].starts_with(b"laszip encoded") {
-        at += 54 + las_unsigned(content, at + 20, 2)?;
-        if at >= start {
+    // The VLRs follow the header. Find LASzip's, which describes the compression.
+    let mut offset = las_unsigned(content, HEADER_LENGTH, 2)?;
+    while las_unsigned(content, offset + VLR_RECORD_ID, 2)? != LASZIP_RECORD_ID
+        || !content[offset + VLR_USER_ID..].starts_with(b"laszip encoded")
+    {
+        offset += VLR_HEADER_BYTES + las_unsigned(content, offset + VLR_DATA_LENGTH, 2)?;
+        if offset >= start {
             return Err(damaged("LAZ", "it has no LASzip record"));
         }
     }
-    let mut record: Vec<u8> = content.iter().skip(at + 54).take(las_unsigned(content, at + 20, 2)?).copied().collect();
-    // The first kind of compressor has no chunks, but the library heeds their size all the same.
-    let has_chunks = las_unsigned(content, at + 54, 2)? > 1;
-    if let Some(chunk_size) = record.get_mut(12..16).filter(|_| !has_chunks) {
+    let length = las_unsigned(content, offset + VLR_DATA_LENGTH, 2)?;
+    let mut record: Vec<u8> = content.iter().skip(offset + VLR_HEADER_BYTES).take(length).copied().collect();
+    // Compressor type 1 does not use chunks, but the laz crate applies the chunk size anyway, so it is set to the
+    // largest fixed size.
+    let has_chunks = las_unsigned(content, offset + VLR_HEADER_BYTES, 2)? > 1;
+    if !has_chunks && let Some(chunk_size) = record.get_mut(12..16) {
         chunk_size.copy_from_slice(&(u32::MAX - 1).to_le_bytes());
     }
     let vlr = guarded("LAZ", || LazVlr::from_buffer(&record))?;
@@ -34,7 +48,7 @@ pub fn decompress(content: &Bytes, start: usize, count: usize, stride: usize, co
         return Err(damaged("LAZ", "its LASzip record does not match its points"));
     }
     control.limits.check_body(count as u64 * stride as u64).map_err(|error| error.within("the LAZ file, unpacked"))?;
-    let _memory = control.lease(MODEL_BYTES * stride + content.len())?;
+    let _memory = control.lease(DECODER_BYTES_PER_RECORD_BYTE * stride + content.len())?;
     let mut source = Cursor::new(&content[..]);
     source.set_position(start as u64);
     if has_chunks {
@@ -44,24 +58,25 @@ pub fn decompress(content: &Bytes, start: usize, count: usize, stride: usize, co
     let mut records = Buffer::with_capacity(count * stride, control)?;
     while records.len() < count * stride {
         let done = records.len();
-        records.resize((done + 4096 * stride).min(count * stride), 0)?;
+        records.resize((done + BATCH_RECORDS * stride).min(count * stride), 0)?;
         guarded("LAZ", || decoder.decompress_many(&mut records[done..]))?;
         control.check()?;
     }
     Ok(records.into_bytes())
 }
 
-/// Checks the sizes in the chunk table and of each chunk's layers, since the decoder allocates whatever they claim.
+/// Validates the sizes in the chunk table and those of each chunk's layers, because the decoder allocates whatever they
+/// declare.
 fn check_chunks(source: Cursor<&[u8]>, vlr: &LazVlr, count: usize, stride: usize) -> Result<()> {
     let content = *source.get_ref();
     let start = source.position() as usize;
-    let wrong = || damaged("LAZ", "its table of chunks is missing, or does not match them");
-    let offset = |at| las_number(content, at, Storage::Signed(8)).ok().map(|offset| offset as usize);
-    // A writer that cannot seek puts the table's offset at the end of the file.
-    let table = [start, content.len() - 8].into_iter().filter_map(offset).find(|&table| table > start);
-    let table = table.filter(|&table| table < content.len()).ok_or_else(wrong)?;
+    let invalid_table = || damaged("LAZ", "its table of chunks is missing, or does not match them");
+    let read_offset = |offset| las_number(content, offset, Storage::Signed(8)).ok().map(|value| value as usize);
+    // The data begins with the table's offset. A writer that cannot seek puts it at the end of the file instead.
+    let table = [start, content.len() - 8].into_iter().filter_map(read_offset).find(|&table| table > start);
+    let table = table.filter(|&table| table < content.len()).ok_or_else(invalid_table)?;
     if las_unsigned(content, table + 4, 4)? > content.len() / stride {
-        return Err(wrong());
+        return Err(invalid_table());
     }
     let layers = |item: &laz::LazItem| match item.item_type() {
         LazItemType::Point14 => 9,
@@ -71,17 +86,19 @@ fn check_chunks(source: Cursor<&[u8]>, vlr: &LazVlr, count: usize, stride: usize
         _ => 0,
     };
     let layers: usize = vlr.items().iter().map(layers).sum();
-    let mut at = start + 8;
-    let mut left = count as u64;
+    let mut offset = start + 8;
+    let mut remaining_points = count as u64;
     let chunks = guarded("LAZ", || ChunkTable::read_from(source, vlr))?;
     for chunk in chunks.as_ref().iter().filter(|chunk| chunk.byte_count > 0) {
-        let end = at.saturating_add(chunk.byte_count as usize);
-        let sizes = (0..layers).map(|layer| las_unsigned(content, at + stride + 4 + 4 * layer, 4).map(|size| size + 4));
-        if end > table || layers > 0 && at + stride + 4 + sizes.sum::<Result<usize>>()? != end {
-            return Err(wrong());
+        let end = offset.saturating_add(chunk.byte_count as usize);
+        // A layered chunk holds one raw record, a 4-byte point count, a 4-byte size for each layer, and the layers.
+        let sizes =
+            (0..layers).map(|layer| las_unsigned(content, offset + stride + 4 + 4 * layer, 4).map(|size| size + 4));
+        if end > table || layers > 0 && offset + stride + 4 + sizes.sum::<Result<usize>>()? != end {
+            return Err(invalid_table());
         }
-        at = end;
-        left = left.saturating_sub(chunk.point_count);
+        offset = end;
+        remaining_points = remaining_points.saturating_sub(chunk.point_count);
     }
-    if left > 0 { Err(wrong()) } else { Ok(()) }
+    if remaining_points > 0 { Err(invalid_table()) } else { Ok(()) }
 }

@@ -1,5 +1,5 @@
-//! NumPy's `.npy` format, versions 1 to 3. The header is checked against the bytes that are
-//! really there before anything is allocated.
+//! NumPy's `.npy` format, versions 1 to 3. The header is checked against the actual length of the data before anything
+//! is allocated.
 
 use bytes::Bytes;
 use half::f16;
@@ -10,16 +10,20 @@ use crate::prelude::*;
 use crate::table::{Name, Names, Tensor, push_name};
 
 pub const NPY_MAGIC: &[u8] = b"\x93NUMPY";
+const MAX_HEADER_BYTES: usize = 1 << 16;
+/// NumPy's own limit.
+const MAX_AXES: usize = 64;
 
+/// A parsed header and a view of the data, which is converted only on demand.
 pub struct NpyArray<'a> {
     pub shape: Vec<usize>,
     fortran_order: bool,
     big_endian: bool,
-    /// NumPy's letter for the type.
+    /// NumPy's type character: `b`, `i`, `u`, `f`, `S` or `U`.
     pub kind: char,
     item_size: usize,
     data: &'a [u8],
-    /// What `data` is a part of.
+    /// The whole file, so that `data` can be shared without a copy.
     file: &'a Bytes,
 }
 
@@ -33,14 +37,17 @@ impl<'a> NpyArray<'a> {
                 "this does not begin as a .npy file of version 1, 2 or 3 does; write it with numpy.save"
             ),
         };
-        let Some((header, data)) = rest.split_at_checked(length).filter(|_| length <= 1 << 16) else {
+        let (Some((header, data)), ..=MAX_HEADER_BYTES) = (rest.split_at_checked(length), length) else {
             let fault = "which is more than the file or a header can hold";
             refuse!(UnreadableBody, "the .npy header claims {length} bytes, {fault}");
         };
         let header = String::from_utf8_lossy(header).replace('"', "'");
         let malformed = || Code::UnreadableBody.because(format!("the .npy header is malformed: {}", quoted(&header)));
-        let value_of =
-            |key: &str| Some(header.split_once(&format!("'{key}'"))?.1.trim_start().strip_prefix(':')?.trim_start());
+        // The header is a Python dict literal. This gives the text that follows a key.
+        let value_of = |key: &str| {
+            let (_, after_key) = header.split_once(&format!("'{key}'"))?;
+            Some(after_key.trim_start().strip_prefix(':')?.trim_start())
+        };
 
         let descr = value_of("descr").ok_or_else(malformed)?;
         let Some((descr, _)) = descr.strip_prefix('\'').and_then(|descr| descr.split_once('\'')) else {
@@ -69,7 +76,7 @@ impl<'a> NpyArray<'a> {
         let lengths =
             tuple.split(',').map(|length| length.trim().trim_end_matches('L')).filter(|length| !length.is_empty());
         let shape: Vec<usize> = lengths.map(str::parse).collect::<Result<_, _>>().map_err(|_| malformed())?;
-        if shape.len() > 64 {
+        if shape.len() > MAX_AXES {
             return Err(malformed());
         }
         let needed = shape.iter().try_fold(item_size, |bytes, &length| bytes.checked_mul(length));
@@ -80,6 +87,7 @@ impl<'a> NpyArray<'a> {
         Ok(Self { shape, fortran_order, big_endian: descr.starts_with('>'), kind, item_size, data, file })
     }
 
+    /// The array as numbers. Little-endian, row-major `uint8`, `float32` and `float64` need no conversion.
     pub fn tensor(&self, control: &Control) -> Result<Tensor> {
         if matches!(self.kind, 'S' | 'U') {
             refuse!(InvalidData, "the .npy array holds strings where numbers are needed");
@@ -101,7 +109,7 @@ impl<'a> NpyArray<'a> {
             ('i', _) => Values::Double(self.convert(control, |bytes| i64::from_le_bytes(bytes) as f64)?.into()),
             ('u', _) => Values::Double(self.convert(control, |bytes| u64::from_le_bytes(bytes) as f64)?.into()),
             (_, 8) => Values::Double(self.convert(control, f64::from_le_bytes)?.into()),
-            // x86 and ARM write different formats under this one name.
+            // x86 and ARM use different formats for the same type name.
             _ => refuse!(
                 InvalidData,
                 "the .npy type is long double, whose layout depends on the machine that wrote it; convert it with astype(float)"
@@ -110,7 +118,7 @@ impl<'a> NpyArray<'a> {
         Ok(Tensor { shape: self.shape.clone(), values: values.narrowed(control)? })
     }
 
-    /// Every item, in row-major order.
+    /// Converts every item with `read`, and returns the results in row-major order.
     fn convert<const N: usize, T: Send + bytemuck::Pod>(
         &self,
         control: &Control,
@@ -124,14 +132,20 @@ impl<'a> NpyArray<'a> {
             }
             read(bytes)
         };
-        // Reversing the digits of an index, in the bases of the shape, turns one order into the other.
-        let in_fortran_order = |at: usize| {
-            self.shape.iter().rev().fold((0, at), |(sum, rest), length| (sum * length + rest % length, rest / length)).0
+        // Maps a row-major index to the column-major one, by reversing its digits in the mixed radix of the shape.
+        let in_fortran_order = |index: usize| {
+            let mut remaining = index;
+            let mut reversed = 0;
+            for length in self.shape.iter().rev() {
+                reversed = reversed * length + remaining % length;
+                remaining /= length;
+            }
+            reversed
         };
         let mut values = Buffer::zeroed(items.len(), control)?;
         values.par_chunks_mut(BATCH).enumerate().try_for_each(|(batch, values)| {
             if self.fortran_order {
-                (batch * BATCH..).zip(values).for_each(|(at, value)| *value = read(items[in_fortran_order(at)]));
+                (batch * BATCH..).zip(values).for_each(|(index, value)| *value = read(items[in_fortran_order(index)]));
             } else {
                 items[batch * BATCH..].iter().zip(values).for_each(|(&item, value)| *value = read(item));
             }
@@ -140,6 +154,7 @@ impl<'a> NpyArray<'a> {
         Ok(values)
     }
 
+    /// The array as ids or labels, one for each row. NaN is a missing value.
     pub fn names(&self, control: &Control) -> Result<Names> {
         if !matches!(self.shape[..], [_] | [_, 1]) {
             refuse!(InvalidData, "the .npy shape is {:?}, but one value a point is needed", self.shape);
@@ -154,13 +169,15 @@ impl<'a> NpyArray<'a> {
                 push_name(&mut names, name, control)?;
             }
         } else {
-            self.each_name().try_for_each(|name| push_name(&mut names, Some(name?), control))?;
+            for name in self.iter_names() {
+                push_name(&mut names, Some(name?), control)?;
+            }
         }
         Ok(names)
     }
 
-    /// Each item as a name. Not for floats.
-    pub fn each_name(&self) -> impl Iterator<Item = Result<Name>> {
+    /// Iterates over the items as ids or labels. The array must not hold floats.
+    pub fn iter_names(&self) -> impl Iterator<Item = Result<Name>> {
         let invalid = |row| Code::InvalidData.because(format!("row {row} is not valid text"));
         let items = self.data.chunks_exact(self.item_size);
         items.enumerate().map(move |(row, item)| self.name(item).ok_or_else(|| invalid(row)))
@@ -168,10 +185,13 @@ impl<'a> NpyArray<'a> {
 
     /// The first item, if the array holds strings.
     pub fn text(&self) -> Option<String> {
-        matches!(self.kind, 'S' | 'U').then(|| self.each_name().next()?.ok())?.map(|name| name.to_string())
+        if !matches!(self.kind, 'S' | 'U') {
+            return None;
+        }
+        Some(self.iter_names().next()?.ok()?.to_string())
     }
 
-    /// The number of items for each first index.
+    /// The number of items in one row: the product of all axes but the first.
     pub fn row_length(&self) -> usize {
         self.shape.iter().skip(1).fold(1, |product, &length| product.saturating_mul(length))
     }
@@ -183,6 +203,7 @@ impl<'a> NpyArray<'a> {
         Some(match self.kind {
             'b' => Name::Bool(item[0] != 0),
             'u' => Name::Integer(unsigned(item).into()),
+            // The shifts extend the sign.
             'i' => Name::Integer(((unsigned(item) << (64 - 8 * item.len())) as i64 >> (64 - 8 * item.len())).into()),
             'S' => text(std::str::from_utf8(item).ok()?),
             _ => text(&item.chunks_exact(4).map(character).collect::<Option<String>>()?),

@@ -1,4 +1,4 @@
-//! What the readers share: a growing list of numbers, byte order, and errors for damaged files.
+//! Helpers that the readers share: a growable list of numbers, byte order, and errors for damaged files.
 
 use std::cell::Cell;
 use std::panic::{self, AssertUnwindSafe};
@@ -7,7 +7,12 @@ use std::sync::Once;
 use crate::linalg::{Items, Values, with_values};
 use crate::prelude::*;
 
-/// Collects numbers in the narrowest type that holds them all, and stops when the work is cancelled.
+/// The number of values that are pushed between two checks for cancellation.
+const CHECK_INTERVAL: usize = 1 << 16;
+/// The maximum length of a library's message that is quoted in an error.
+const MAX_CAUSE_CHARS: usize = 200;
+
+/// Collects numbers in the narrowest type that holds them all exactly. Pushing fails once the request is cancelled.
 pub struct Numbers<'a> {
     values: Values,
     count: usize,
@@ -22,19 +27,19 @@ impl<'a> Numbers<'a> {
     #[inline(always)]
     pub fn push(&mut self, value: f64) -> Result<()> {
         self.values.push(value, self.control)?;
-        self.count_one()
+        self.count_and_check()
     }
 
     #[inline(always)]
     pub fn push_byte(&mut self, value: u8) -> Result<()> {
         with_values!(&mut self.values, values => push_widened(values.to_mut(self.control)?, value))?;
-        self.count_one()
+        self.count_and_check()
     }
 
     #[inline(always)]
-    fn count_one(&mut self) -> Result<()> {
+    fn count_and_check(&mut self) -> Result<()> {
         self.count += 1;
-        if self.count.is_multiple_of(1 << 16) { self.control.check() } else { Ok(()) }
+        if self.count.is_multiple_of(CHECK_INTERVAL) { self.control.check() } else { Ok(()) }
     }
 
     pub fn finish(mut self) -> Values {
@@ -50,7 +55,7 @@ fn push_widened<T: From<u8>>(values: &mut Buffer<T>, value: u8) -> Result<()> {
     values.push(value.into())
 }
 
-/// An integer of up to eight bytes.
+/// Reads an unsigned integer of up to eight bytes.
 #[inline]
 pub fn unsigned(bytes: &[u8], is_big_endian: bool) -> u64 {
     let append = |bits: u64, &byte: &u8| bits << 8 | u64::from(byte);
@@ -60,6 +65,7 @@ pub fn unsigned(bytes: &[u8], is_big_endian: bool) -> u64 {
 thread_local!(static IS_GUARDED: Cell<bool> = const { Cell::new(false) });
 static QUIET_HOOK: Once = Once::new();
 
+/// Wraps the panic hook so that it prints nothing for a panic inside [`guarded`].
 fn install_quiet_hook() {
     let report = panic::take_hook();
     panic::set_hook(Box::new(move |cause| {
@@ -69,7 +75,7 @@ fn install_quiet_hook() {
     }));
 }
 
-/// Runs a library on a caller's file. Its errors, and its panics, mean that the file is damaged, and print nothing.
+/// Runs library code on an untrusted file. An error or a panic becomes a "damaged file" error, and nothing is printed.
 pub fn guarded<T, E: std::fmt::Display>(format: &str, work: impl FnOnce() -> Result<T, E>) -> Result<T> {
     QUIET_HOOK.call_once(install_quiet_hook);
     let was_guarded = IS_GUARDED.replace(true);
@@ -81,8 +87,10 @@ pub fn guarded<T, E: std::fmt::Display>(format: &str, work: impl FnOnce() -> Res
     }
 }
 
+/// The error for a corrupt or truncated file.
 pub fn damaged(format: &str, cause: impl std::fmt::Display) -> Error {
-    // A library may quote the file.
-    let cause: String = cause.to_string().chars().filter(|character| !character.is_control()).take(200).collect();
+    // A library's message may quote arbitrary bytes from the file.
+    let cause: String =
+        cause.to_string().chars().filter(|character| !character.is_control()).take(MAX_CAUSE_CHARS).collect();
     Code::UnreadableBody.because(format!("the {format} file is damaged or cut short: {cause}"))
 }

@@ -1,5 +1,5 @@
-//! The vertices of a PLY file, as text or binary. The crates for it make a map of every vertex, or
-//! allocate whatever the header claims.
+//! Reads the vertices of an ASCII or binary PLY file. The existing crates either build a map for every vertex or
+//! allocate whatever the header declares, so neither is used.
 
 use bytes::Bytes;
 
@@ -8,14 +8,32 @@ use super::strided::{Meaning, RecordField, Storage, Strided};
 use crate::prelude::*;
 use crate::table::{TableReader, most_cells};
 
+/// DOS tools may end a file with this byte.
+const END_OF_FILE_MARK: u8 = 0x1a;
+
+struct PlyHeader {
+    format: String,
+    elements: Vec<PlyElement>,
+    /// The offset of the first byte after the header.
+    data_start: usize,
+}
+
+/// A kind of record, such as `vertex` or `face`.
 struct PlyElement {
     name: String,
     count: usize,
-    /// Each property's name and type, and for a list the type of its length.
-    properties: Vec<(String, Storage, Option<Storage>)>,
+    properties: Vec<PlyProperty>,
 }
 
-fn broken(cause: impl std::fmt::Display) -> Error {
+struct PlyProperty {
+    name: String,
+    /// The type of the value, or of a list's items.
+    storage: Storage,
+    /// For a list, the type of its length prefix.
+    list_length: Option<Storage>,
+}
+
+fn damaged_ply(cause: impl std::fmt::Display) -> Error {
     damaged("PLY", cause)
 }
 
@@ -23,7 +41,8 @@ fn lines(content: &[u8]) -> impl Iterator<Item = &[u8]> {
     content.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(content).split_inclusive(|&byte| byte == b'\n')
 }
 
-/// Checks the second line too, since a table may have a column called "ply".
+/// Whether `content` begins like a PLY file. The second line is checked too, since a table may have a column named
+/// "ply".
 pub fn is_ply(content: &[u8]) -> bool {
     let mut lines = lines(&content[..content.len().min(4096)]).map(<[u8]>::trim_ascii).filter(|line| !line.is_empty());
     let first = lines.next().unwrap_or_default();
@@ -31,21 +50,23 @@ pub fn is_ply(content: &[u8]) -> bool {
 }
 
 pub fn open(content: &Bytes, control: &Control) -> Result<Box<dyn TableReader>> {
-    let (format, elements, start) = header(content, control)?;
+    let PlyHeader { format, elements, data_start } = header(content, control)?;
     let is_text = format == "ascii";
-    let mut body = PlyBody { rest: &content[start..], is_text, is_big_endian: format == "binary_big_endian" };
+    let mut body = PlyBody { rest: &content[data_start..], is_text, is_big_endian: format == "binary_big_endian" };
     let mut vertices = None;
-    // The elements after the vertices are read too: a wrong count shows only at the end.
+    // The elements after the vertices are read too, because a wrong count only shows at the end of the file.
     for element in &elements {
-        let is_wanted = element.name == "vertex" && vertices.is_none();
-        if is_wanted {
+        let is_kept = element.name == "vertex" && vertices.is_none();
+        if is_kept {
             control.limits.check_shape(element.count, 1)?;
         }
-        let records = body.read(element, is_wanted, content, control)?;
-        vertices = vertices.or(is_wanted.then_some(records));
+        let records = body.read(element, is_kept, content, control)?;
+        if is_kept {
+            vertices = Some(records);
+        }
     }
-    if !body.rest.trim_ascii().iter().all(|&byte| byte == 0 || byte == 0x1a) {
-        return Err(broken("it holds more than its header announces"));
+    if !body.rest.trim_ascii().iter().all(|&byte| byte == 0 || byte == END_OF_FILE_MARK) {
+        return Err(damaged_ply("it holds more than its header announces"));
     }
     match vertices.filter(|vertices| vertices.stride > 0) {
         Some(vertices) => vertices.open("ply", control),
@@ -70,17 +91,18 @@ fn storage_named(name: &str) -> Option<Storage> {
     }
 }
 
-/// The format, the elements, and where their data starts.
-fn header(content: &[u8], control: &Control) -> Result<(String, Vec<PlyElement>, usize)> {
+fn header(content: &[u8], control: &Control) -> Result<PlyHeader> {
     let mut format = None;
     let mut elements = Vec::<PlyElement>::new();
     for line in lines(content).take(most_cells(control)) {
         let text = String::from_utf8_lossy(&line[..line.len().min(1024)]);
-        let unknown = || broken(format!("its header has the line {}", quoted(text.trim())));
+        let unknown = || damaged_ply(format!("its header has the line {}", quoted(text.trim())));
         let storage = |name: &str| storage_named(name).ok_or_else(unknown);
         let property = match text.split_whitespace().collect::<Vec<_>>()[..] {
-            ["property", "list", length, item, name] => (name.into(), storage(item)?, Some(storage(length)?)),
-            ["property", kind, name] => (name.into(), storage(kind)?, None),
+            ["property", "list", length, item, name] => {
+                PlyProperty { name: name.into(), storage: storage(item)?, list_length: Some(storage(length)?) }
+            }
+            ["property", kind, name] => PlyProperty { name: name.into(), storage: storage(kind)?, list_length: None },
             ["format", name @ ("ascii" | "binary_little_endian" | "binary_big_endian"), _] => {
                 format = Some(name.to_owned());
                 continue;
@@ -91,17 +113,19 @@ fn header(content: &[u8], control: &Control) -> Result<(String, Vec<PlyElement>,
                 continue;
             }
             ["end_header"] => {
-                let start = line.as_ptr_range().end.addr() - content.as_ptr().addr();
-                return Ok((format.ok_or_else(|| broken("its header names no format"))?, elements, start));
+                let data_start = line.as_ptr_range().end.addr() - content.as_ptr().addr();
+                let format = format.ok_or_else(|| damaged_ply("its header names no format"))?;
+                return Ok(PlyHeader { format, elements, data_start });
             }
             [] | ["ply"] | ["comment" | "obj_info", ..] => continue,
             _ => return Err(unknown()),
         };
         elements.last_mut().ok_or_else(unknown)?.properties.push(property);
     }
-    Err(broken("its header does not end"))
+    Err(damaged_ply("its header does not end"))
 }
 
+/// A cursor over the data that follows the header.
 struct PlyBody<'a> {
     rest: &'a [u8],
     is_text: bool,
@@ -109,40 +133,48 @@ struct PlyBody<'a> {
 }
 
 impl PlyBody<'_> {
-    /// Reads an element's numbers and skips its lists. Records that need a copy are kept only if `is_wanted`.
-    fn read(&mut self, element: &PlyElement, is_wanted: bool, content: &Bytes, control: &Control) -> Result<Strided> {
-        let short = || broken(format!("it ends before its {} of {} do", element.count, quoted(&element.name)));
-        let is_packed = !self.is_text && element.properties.iter().all(|property| property.2.is_none());
+    /// Reads an element's scalar properties and skips its lists. Binary records of fixed length are borrowed. Others
+    /// are converted to `f64`, and are stored only if `is_kept`.
+    fn read(&mut self, element: &PlyElement, is_kept: bool, content: &Bytes, control: &Control) -> Result<Strided> {
+        let truncated = || damaged_ply(format!("it ends before its {} of {} do", element.count, quoted(&element.name)));
+        let is_packed = !self.is_text && element.properties.iter().all(|property| property.list_length.is_none());
         let mut fields = Vec::new();
         let mut stride = 0;
-        for (name, storage, _) in element.properties.iter().filter(|property| property.2.is_none()) {
-            // Text may have more digits than its type, and survey coordinates need them.
+        for PlyProperty { name, storage, .. } in
+            element.properties.iter().filter(|property| property.list_length.is_none())
+        {
+            // Text may have more digits than its declared type holds, and survey coordinates need them.
             let storage = if is_packed { *storage } else { Storage::Float(8) };
             fields.push(RecordField { name: name.clone(), offset: stride, storage, meaning: Meaning::Plain });
             stride += storage.bytes();
         }
         if element.count.saturating_mul(element.properties.len()) > self.rest.len() {
-            return Err(short());
+            return Err(truncated());
         } else if is_packed || element.properties.is_empty() {
-            let records = content.slice_ref(self.rest.split_off(..element.count * stride).ok_or_else(short)?);
+            let records = content.slice_ref(self.rest.split_off(..element.count * stride).ok_or_else(truncated)?);
             return Ok(Strided { records, stride, fields, is_big_endian: self.is_big_endian });
         }
-        let mut records = Buffer::with_capacity(if is_wanted { element.count * stride } else { 0 }, control)?;
+        let mut records = Buffer::with_capacity(if is_kept { element.count * stride } else { 0 }, control)?;
         for row in 0..element.count {
-            let bad = |what: &str| broken(format!("{} number {row} {what}", quoted(&element.name)));
-            // In text, each record has a line of its own.
+            let bad = |what: &str| damaged_ply(format!("{} number {row} {what}", quoted(&element.name)));
+            // In the ASCII format, each record is one line.
             let mut record = PlyBody { rest: self.rest, ..*self };
             if self.is_text {
                 self.rest = self.rest.trim_ascii_start();
                 let length = memchr::memchr(b'\n', self.rest).unwrap_or(self.rest.len());
                 record.rest = self.rest.split_off(..length).unwrap_or_default();
             }
-            for &(_, storage, length) in &element.properties {
+            for &PlyProperty { storage, list_length, .. } in &element.properties {
                 let mut next = |storage| record.number(storage).ok_or_else(|| bad("has too few numbers"));
-                match length {
-                    Some(length) => (0..next(length)? as usize).try_for_each(|_| next(storage).map(drop))?,
-                    None if is_wanted => records.extend_from_slice(&next(storage)?.to_le_bytes())?,
-                    None => next(storage).map(drop)?,
+                if let Some(length_type) = list_length {
+                    for _ in 0..next(length_type)? as usize {
+                        next(storage)?;
+                    }
+                } else {
+                    let value = next(storage)?;
+                    if is_kept {
+                        records.extend_from_slice(&value.to_le_bytes())?;
+                    }
                 }
             }
             if !self.is_text {

@@ -1,4 +1,4 @@
-//! Records of one length with numbers at fixed offsets, as the points of a scan are.
+//! Fixed-length binary records with numbers at fixed offsets, as in PLY and LAS point clouds.
 
 use bytes::Bytes;
 
@@ -9,7 +9,7 @@ use crate::table::{Cell, Content, Role, Schema, TableColumn, TableReader};
 
 const CHUNK_ROWS: usize = 1 << 15;
 
-/// A number's type, with its size in bytes.
+/// The binary type of a number, with its size in bytes.
 #[derive(Clone, Copy)]
 pub enum Storage {
     Signed(usize),
@@ -37,6 +37,7 @@ impl Storage {
     }
 }
 
+/// One number of a record.
 pub struct RecordField {
     pub name: String,
     pub offset: usize,
@@ -44,23 +45,28 @@ pub struct RecordField {
     pub meaning: Meaning,
 }
 
+/// How a field's value is derived from the stored number.
 #[derive(Clone, Copy)]
 pub enum Meaning {
+    /// The stored number itself.
     Plain,
+    /// stored · scale + origin.
     Scaled { scale: f64, origin: f64 },
+    /// A bit field of `count` bits, starting at bit `lowest`.
     Bits { lowest: u32, count: u32 },
 }
 
 pub struct Strided {
-    /// Whole records, each of which holds all fields.
+    /// A whole number of records, each of which is long enough for all `fields`.
     pub records: Bytes,
+    /// The length of one record in bytes.
     pub stride: usize,
     pub fields: Vec<RecordField>,
     pub is_big_endian: bool,
 }
 
 impl Strided {
-    /// x, y and z are the features, unless the options say otherwise.
+    /// Opens the records as a table. The fields x, y and z are the default features.
     pub fn open(self, format: &'static str, control: &Control) -> Result<Box<dyn TableReader>> {
         let column = |field: &RecordField| {
             let is_narrow =
@@ -87,7 +93,7 @@ impl Columnar for Strided {
                 Meaning::Scaled { scale, origin } => stored * scale + origin,
                 Meaning::Bits { lowest, count } => (stored as u32 >> lowest & ((1 << count) - 1)).into(),
             };
-            // A float would round 64 bits, which may be an id's.
+            // A 64-bit integer may be an id, so it must not be rounded to a float.
             let bits = || unsigned(&record[offset..][..8], self.is_big_endian);
             let cell = match (storage, meaning) {
                 (Storage::Signed(8), Meaning::Plain) => Cell::Integer((bits() as i64).into()),
@@ -102,12 +108,12 @@ impl Columnar for Strided {
     }
 }
 
-/// A number in the header of a LAS or LAZ file.
-pub fn las_number(content: &[u8], at: usize, storage: Storage) -> Result<f64> {
-    let bytes = content.get(at..).filter(|rest| rest.len() >= storage.bytes());
+/// Reads a little-endian number from the header or a table of a LAS or LAZ file.
+pub fn las_number(content: &[u8], offset: usize, storage: Storage) -> Result<f64> {
+    let bytes = content.get(offset..).filter(|rest| rest.len() >= storage.bytes());
     Ok(storage.read(bytes.ok_or_else(|| damaged("LAS", "a header or a table lies past its end"))?, false))
 }
 
-pub fn las_unsigned(content: &[u8], at: usize, bytes: usize) -> Result<usize> {
-    las_number(content, at, Storage::Unsigned(bytes)).map(|value| value as usize)
+pub fn las_unsigned(content: &[u8], offset: usize, bytes: usize) -> Result<usize> {
+    las_number(content, offset, Storage::Unsigned(bytes)).map(|value| value as usize)
 }

@@ -1,25 +1,28 @@
-//! A vector in a cell of text, as pgvector, PostgreSQL, Python, NumPy and PyTorch print it.
+//! Parses a vector from a text cell, in the forms that pgvector, PostgreSQL, Python, NumPy and PyTorch print.
 
 use crate::table::{boolean, count_distinct, is_numeric};
 
-/// Replaces `out` by the numbers in `text`, or says why that is no vector. A null in it is NaN.
+/// Replaces the contents of `out` by the numbers in `text`, or returns the reason why it is not a vector. A null item
+/// becomes NaN.
 pub fn parse_vector(text: &str, out: &mut Vec<f64>) -> Result<(), &'static str> {
-    const NO_VECTOR: &str = "it is not a list of numbers in brackets";
+    const NOT_A_VECTOR: &str = "it is not a list of numbers in brackets";
     out.clear();
     let text = text.trim();
-    let called = ["array(", "np.array(", "tensor("].iter().find_map(|call| text.strip_prefix(call));
-    let list = called.and_then(|call| call.get(..=call.find(']')?)).unwrap_or(text);
+    let call_arguments = ["array(", "np.array(", "tensor("].iter().find_map(|call| text.strip_prefix(call));
+    let list = call_arguments.and_then(|call| call.get(..=call.find(']')?)).unwrap_or(text);
     let inside = match list.as_bytes() {
         [b'[', .., b']'] | [b'{', .., b'}'] => &list[1..list.len() - 1],
-        // Without the space it may be an accountant's negative amount, as in (1,234).
+        // The space is required, since `(1,234)` is a negative amount in accounting notation.
         [b'(', .., b')'] if list.contains(", ") => &list[1..list.len() - 1],
-        _ => return Err(NO_VECTOR),
+        _ => return Err(NOT_A_VECTOR),
     };
     let has_commas = inside.contains(',');
     let items = inside.split(|character: char| if has_commas { character == ',' } else { character.is_whitespace() });
     for item in items.map(str::trim).filter(|item| has_commas || !item.is_empty()) {
-        let bare = item.strip_prefix("np.").and_then(|scalar| scalar.split_once('(')?.1.strip_suffix(')'));
-        out.push(match fast_float2::parse(bare.unwrap_or(item)) {
+        // NumPy 2 prints a scalar as `np.float32(1.0)`.
+        let call = item.strip_prefix("np.").and_then(|scalar| scalar.split_once('('));
+        let argument = call.and_then(|(_, rest)| rest.strip_suffix(')'));
+        out.push(match fast_float2::parse(argument.unwrap_or(item)) {
             Ok(value) => value,
             Err(_) if matches!(item, "null" | "NULL" | "None") => f64::NAN,
             Err(_) if item.starts_with("...") && !out.is_empty() => {
@@ -27,29 +30,34 @@ pub fn parse_vector(text: &str, out: &mut Vec<f64>) -> Result<(), &'static str> 
             }
             Err(_) => {
                 out.clear();
-                return Err(NO_VECTOR);
+                return Err(NOT_A_VECTOR);
             }
         });
     }
     Ok(())
 }
 
-/// The length of the vector in `text`. One that was printed with `...` counts too, so that it is refused and
-/// not taken for a label.
+/// The length of the vector in `text`, if it has at least two numbers. A vector that was abbreviated with `...` counts
+/// too, so that it is later refused instead of being taken for a label.
 pub fn vector_width(text: &str) -> Option<usize> {
     let mut values = Vec::new();
-    text.ends_with([']', '}', ')']).then(|| parse_vector(text, &mut values))?.ok();
-    Some(values.len()).filter(|&width| width > 1)
+    if !text.ends_with([']', '}', ')']) {
+        return None;
+    }
+    // On an error `values` is empty, or holds the numbers before the `...`.
+    let _ = parse_vector(text, &mut values);
+    (values.len() > 1).then_some(values.len())
 }
 
-/// Pairs or triples that repeat, such as `[0, 10]`, name bins or colours and are no features.
+/// Whether the cells are pairs or triples of which at most half are distinct. Those name bins or colours, such as `[0,
+/// 10]`, and are read as categories instead of vectors.
 pub fn are_categories<'a>(cells: impl Iterator<Item = &'a str>) -> bool {
     let cells: Vec<&str> = cells.filter(|cell| !cell.is_empty()).collect();
     cells.first().is_some_and(|cell| matches!(vector_width(cell), Some(2 | 3)) && !cell.contains("..."))
         && 2 * count_distinct(&cells) <= cells.len()
 }
 
-/// Whether the cell is a number, a boolean or a vector, which a heading is not.
+/// Whether the cell is a number, a boolean or a vector, and so is unlikely to be a column heading.
 pub fn is_value(cell: &str) -> bool {
     is_numeric(cell) || boolean(cell).is_some() || vector_width(cell).is_some()
 }

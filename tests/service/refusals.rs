@@ -1,4 +1,4 @@
-//! Bad input gets the right status, and a message that says what and where.
+//! Invalid input gets the right status code, and a message that says what is wrong and where.
 
 use serde_json::json;
 
@@ -65,7 +65,7 @@ fn invalid_fields_are_named_with_their_value() {
 }
 
 #[test]
-fn unreadable_bodies_say_what_they_are() {
+fn unreadable_bodies_are_refused_with_their_cause() {
     let server = Server::start();
     server.upload("", "").refused(400, &["empty"]);
     server.upload("", r#"{"points": [[1, 2], [3, NaN]]}"#).refused(400, &["NaN", "row 1, column 1"]);
@@ -101,7 +101,7 @@ fn each_limit_names_the_flag_that_raises_it() {
         "--max-answer-points=8",
     ];
     let server = Server::with(&limits);
-    // Far more than a socket buffers, so the refusal must outlast the upload.
+    // This is far more than a socket buffers, so the server must keep reading for the client to receive the error.
     server.upload("", vec![b' '; 30_000_000]).refused(413, &["--max-body-bytes"]);
     server.upload("", gzip(&[b' '; 5000])).refused(413, &["gzip", "--max-body-bytes"]);
     for body in [
@@ -129,16 +129,17 @@ fn work_that_cannot_fit_the_memory_is_refused_before_it_starts() {
 }
 
 #[test]
-fn inner_products_do_not_pass_for_distances() {
-    let mut points = crate::support::clouds::gaussian(60, 3, 1);
-    points
-        .iter_mut()
-        .zip(1..)
-        .for_each(|(point, length)| point.iter_mut().for_each(|x| *x = x.abs() * f64::from(length)));
+fn inner_products_are_refused_as_distances() {
+    let mut points = clouds::gaussian(60, 3, 1);
+    for (point, length) in points.iter_mut().zip(1..) {
+        for coordinate in point {
+            *coordinate = coordinate.abs() * f64::from(length);
+        }
+    }
     let greatest_products = |point: &Vec<f64>| {
         let product = |other: &Vec<f64>| point.iter().zip(other).map(|(a, b)| a * b).sum::<f64>();
         let mut products: Vec<(usize, f64)> = points.iter().map(product).enumerate().collect();
-        products.sort_by(|a, b| b.1.total_cmp(&a.1));
+        products.sort_by(|(_, a), (_, b)| b.total_cmp(a));
         products.into_iter().unzip::<_, _, Vec<_>, Vec<_>>()
     };
     let (indices, distances): (Vec<_>, Vec<_>) = points.iter().map(greatest_products).unzip();

@@ -1,4 +1,4 @@
-//! Arrow's arrays as cells.
+//! Converts Arrow arrays to table cells.
 
 use std::ops::Range;
 
@@ -14,17 +14,23 @@ use crate::read::columnar::Visitor;
 use crate::read::spark;
 use crate::table::{Cell, Content, NANOSECONDS_A_DAY, TableColumn, writable};
 
+/// Describes an Arrow field as a table column.
 pub fn column(field: &Field) -> TableColumn {
     let is_uuid =
         field.extension_type_name() == Some("arrow.uuid") && *field.data_type() == DataType::FixedSizeBinary(16);
     let (content, is_single) = if is_uuid { (Content::Text, false) } else { content(field.data_type()) };
     let declared = (content != Content::Other).then(|| writable(field.data_type()));
     let mut column = TableColumn { is_single, declared, ..TableColumn::new(field.name(), content) };
-    Ticks::of(field).filter(|_| content == Content::Numbers).into_iter().for_each(|ticks| ticks.describe(&mut column));
+    if content == Content::Numbers
+        && let Some(ticks) = Ticks::of(field)
+    {
+        ticks.describe(&mut column);
+    }
     column
 }
 
-/// What a type holds, and whether `f32` holds that exactly.
+/// The kind of content of an Arrow type, and whether `f32` represents all its values exactly. A vector's length is
+/// given as 0, since it is not known yet.
 fn content(kind: &DataType) -> (Content, bool) {
     use DataType::*;
     match kind {
@@ -54,14 +60,14 @@ fn content(kind: &DataType) -> (Content, bool) {
 
 type Getter<'a> = Box<dyn Fn(usize) -> Cell<'a> + 'a>;
 
-/// Gives the cell at an index of an array that is not a list.
+/// Returns a function from an index to its cell, for an array of scalars.
 fn getter(array: &dyn Array) -> Getter<'_> {
     macro_rules! get {
         ($typed:expr, $value:ident => $cell:expr) => {{
             let typed = $typed;
-            Box::new(move |at| {
-                let $value = typed.value(at);
-                if typed.is_null(at) { Cell::Missing } else { $cell }
+            Box::new(move |index| {
+                let $value = typed.value(index);
+                if typed.is_null(index) { Cell::Missing } else { $cell }
             })
         }};
         ($cell:ident $type:ty, $nanoseconds:expr) => {
@@ -121,7 +127,9 @@ fn getter(array: &dyn Array) -> Getter<'_> {
         DataType::Dictionary(..) => {
             let keys = getter(array.as_any_dictionary().keys());
             let values = getter(array.as_any_dictionary().values());
-            Box::new(move |at| if let Cell::Integer(key) = keys(at) { values(key as usize) } else { Cell::Missing })
+            Box::new(
+                move |index| if let Cell::Integer(key) = keys(index) { values(key as usize) } else { Cell::Missing },
+            )
         }
         _ => Box::new(|_| Cell::Missing),
     }
@@ -129,44 +137,61 @@ fn getter(array: &dyn Array) -> Getter<'_> {
 
 fn run_getter<R: RunEndIndexType>(runs: &RunArray<R>) -> Getter<'_> {
     let values = getter(runs.values());
-    Box::new(move |at| values(runs.get_physical_index(at)))
+    Box::new(move |index| values(runs.get_physical_index(index)))
 }
 
-/// An array of lists: their items, and the range of those that a row has.
-type ListItems<'a> = (&'a dyn Array, Box<dyn Fn(usize) -> Range<usize> + 'a>);
+/// The structure of an array of lists.
+struct ListItems<'a> {
+    /// The items of all lists.
+    items: &'a dyn Array,
+    /// The range of `items` that belongs to a row.
+    range_of: Box<dyn Fn(usize) -> Range<usize> + 'a>,
+}
 
 fn list_items(array: &dyn Array) -> Option<ListItems<'_>> {
     fn of_lists<O: OffsetSizeTrait>(lists: &GenericListArray<O>) -> ListItems<'_> {
         let starts = lists.value_offsets();
-        (lists.values(), Box::new(|row| starts[row].as_usize()..starts[row + 1].as_usize()))
+        ListItems {
+            items: lists.values(),
+            range_of: Box::new(|row| starts[row].as_usize()..starts[row + 1].as_usize()),
+        }
     }
     fn of_views<O: OffsetSizeTrait>(views: &GenericListViewArray<O>) -> ListItems<'_> {
         let start = |row: usize| views.value_offset(row).as_usize();
-        (views.values(), Box::new(move |row| start(row)..start(row) + views.value_size(row).as_usize()))
+        ListItems {
+            items: views.values(),
+            range_of: Box::new(move |row| start(row)..start(row) + views.value_size(row).as_usize()),
+        }
     }
     Some(match *array.data_type() {
         DataType::List(_) => of_lists(array.as_list::<i32>()),
         DataType::LargeList(_) => of_lists(array.as_list::<i64>()),
         DataType::ListView(_) => of_views(array.as_list_view::<i32>()),
         DataType::LargeListView(_) => of_views(array.as_list_view::<i64>()),
-        DataType::FixedSizeList(_, width) => {
-            (array.as_fixed_size_list().values(), Box::new(move |row| row * width as usize..(row + 1) * width as usize))
-        }
+        DataType::FixedSizeList(_, width) => ListItems {
+            items: array.as_fixed_size_list().values(),
+            range_of: Box::new(move |row| row * width as usize..(row + 1) * width as usize),
+        },
         _ => return None,
     })
 }
 
-/// Appends the numbers of the `items` in `span`. Those that are lists themselves are flattened.
-fn flatten(items: &dyn Array, span: Range<usize>, out: &mut Vec<f64>, control: &Control) -> Result<()> {
-    control.limits.check_shape(1, out.len() + span.len())?;
-    let Some((inner, span_of)) = list_items(items) else {
+/// Appends the numbers in a `range` of `items` to `out`. Nested lists are flattened.
+fn flatten(items: &dyn Array, range: Range<usize>, out: &mut Vec<f64>, control: &Control) -> Result<()> {
+    control.limits.check_shape(1, out.len() + range.len())?;
+    let Some(ListItems { items: inner, range_of }) = list_items(items) else {
         let get = getter(items);
-        out.extend(span.map(|at| get(at).number()));
+        out.extend(range.map(|index| get(index).number()));
         return Ok(());
     };
-    span.into_iter().try_for_each(|at| control.check().and_then(|()| flatten(inner, span_of(at), out, control)))
+    for index in range {
+        control.check()?;
+        flatten(inner, range_of(index), out, control)?;
+    }
+    Ok(())
 }
 
+/// Passes each row's cell to `visitor`. Lists of floats without nulls are borrowed, not copied.
 pub fn visit(array: &dyn Array, visitor: Visitor, control: &Control) -> Result<()> {
     if let Some(vectors) = array.as_struct_opt() {
         let mut is_null = (0..array.len()).map(|row| array.is_null(row));
@@ -174,7 +199,7 @@ pub fn visit(array: &dyn Array, visitor: Visitor, control: &Control) -> Result<(
         return spark::visit(|field, visitor| visit(vectors.column(field), visitor, control), visitor, control);
     }
     let lists = list_items(array);
-    let full_items = lists.as_ref().map(|(items, _)| *items).filter(|items| items.null_count() == 0);
+    let full_items = lists.as_ref().map(|lists| lists.items).filter(|items| items.null_count() == 0);
     let singles = full_items.and_then(|items| items.as_primitive_opt::<Float32Type>());
     let doubles = full_items.and_then(|items| items.as_primitive_opt::<Float64Type>());
     let uuids = array.as_fixed_size_binary_opt();
@@ -189,11 +214,11 @@ pub fn visit(array: &dyn Array, visitor: Visitor, control: &Control) -> Result<(
                 Cell::Text(&text)
             }
             None => get(row),
-            Some((_, span)) if let Some(singles) = singles => Cell::Singles(&singles.values()[span(row)]),
-            Some((_, span)) if let Some(doubles) = doubles => Cell::Doubles(&doubles.values()[span(row)]),
-            Some((items, span)) => {
+            Some(lists) if let Some(singles) = singles => Cell::Singles(&singles.values()[(lists.range_of)(row)]),
+            Some(lists) if let Some(doubles) = doubles => Cell::Doubles(&doubles.values()[(lists.range_of)(row)]),
+            Some(lists) => {
                 values.clear();
-                flatten(*items, span(row), &mut values, control)?;
+                flatten(lists.items, (lists.range_of)(row), &mut values, control)?;
                 Cell::Doubles(&values)
             }
         };

@@ -1,5 +1,5 @@
-//! Arrow IPC, as a stream or as a file, which is also Feather. The record batches, and what they claim to hold, are
-//! checked before the library decodes any.
+//! Arrow IPC streams and files (Feather version 2). The sizes that each record batch declares are validated and leased
+//! before arrow-ipc decodes it.
 
 mod cells;
 mod floats;
@@ -28,7 +28,7 @@ const CONTINUATION: &[u8] = b"\xFF\xFF\xFF\xFF";
 struct Batches {
     schema: SchemaRef,
     batches: Vec<Batch>,
-    /// For the library's messages, dictionaries and decoded columns.
+    /// Covers the list of messages, the dictionaries, and the columns that arrow-ipc decodes.
     memory: Lease,
 }
 
@@ -39,14 +39,19 @@ struct Batch {
     dictionaries: Arc<HashMap<i64, ArrayRef>>,
 }
 
-fn broken(cause: impl std::fmt::Display) -> Error {
+/// One IPC message, not yet decoded.
+struct RawMessage {
+    metadata: Bytes,
+    body: Bytes,
+}
+fn damaged_arrow(cause: impl std::fmt::Display) -> Error {
     damaged("Arrow", cause)
 }
 
-/// The metadata and the body of the message at the start of `rest`, which moves past it. `None` at the end.
-fn next_message(rest: &mut Bytes) -> Result<Option<[Bytes; 2]>> {
-    let cut_short = || broken("it ends inside a message or before its end mark");
-    let mut take = |length: usize| (length <= rest.len()).then(|| rest.split_to(length)).ok_or_else(cut_short);
+/// Splits the next message off the front of `rest`. Returns `None` at the end-of-stream marker.
+fn next_message(rest: &mut Bytes) -> Result<Option<RawMessage>> {
+    let truncated = || damaged_arrow("it ends inside a message or before its end mark");
+    let mut take = |length: usize| if length <= rest.len() { Ok(rest.split_to(length)) } else { Err(truncated()) };
     let prefix = take(4)?;
     let length = if prefix == CONTINUATION { take(4)? } else { prefix };
     let metadata = take(bytemuck::pod_read_unaligned::<u32>(&length) as usize)?;
@@ -54,21 +59,21 @@ fn next_message(rest: &mut Bytes) -> Result<Option<[Bytes; 2]>> {
         return Ok(None);
     }
     let body = take(message(&metadata)?.bodyLength() as usize)?;
-    Ok(Some([metadata, body]))
+    Ok(Some(RawMessage { metadata, body }))
 }
 
 fn message(metadata: &[u8]) -> Result<Message<'_>> {
-    root_as_message(metadata).map_err(broken)
+    root_as_message(metadata).map_err(damaged_arrow)
 }
 
-/// What decoding a batch allocates: its buffers unpacked, or copied to where they are aligned.
+/// The number of bytes that decoding a batch allocates, for buffers that are decompressed or copied for alignment.
 fn decoded_bytes(batch: RecordBatch, body: &[u8], control: &Control) -> Result<usize> {
     let mut total = 0usize;
     for buffer in batch.buffers().into_iter().flatten() {
         let bytes = body.get(buffer.offset() as usize..).and_then(|rest| rest.get(..buffer.length() as usize));
-        let bytes = bytes.ok_or_else(|| broken("a buffer lies outside its message"))?;
-        // A compressed buffer begins with its unpacked length, or with -1 if it is not compressed after all.
-        let prefix = bytes.first_chunk().filter(|_| batch.compression().is_some());
+        let bytes = bytes.ok_or_else(|| damaged_arrow("a buffer lies outside its message"))?;
+        // A compressed buffer begins with its uncompressed length, or with -1 if it was left uncompressed.
+        let prefix = if batch.compression().is_some() { bytes.first_chunk() } else { None };
         let claimed = prefix.and_then(|prefix| usize::try_from(i64::from_le_bytes(*prefix)).ok());
         let copied = if bytes.as_ptr().cast::<u64>().is_aligned() { 0 } else { bytes.len() };
         total = total.saturating_add(claimed.unwrap_or(copied));
@@ -80,31 +85,35 @@ fn decoded_bytes(batch: RecordBatch, body: &[u8], control: &Control) -> Result<u
 pub fn open(content: &Bytes, control: &Control) -> Result<Box<dyn TableReader>> {
     let mut messages = Vec::new();
     let mut memory = control.empty_lease();
-    let mut keep = |found: [Bytes; 2]| memory.grow(4 * size_of::<Batch>()).map(|()| messages.push(found));
+    let mut keep = |found: RawMessage| -> Result<()> {
+        memory.grow(4 * size_of::<Batch>())?;
+        messages.push(found);
+        Ok(())
+    };
     let first;
     let schema = if content.starts_with(FILE_MAGIC) {
         let split = content.strip_suffix(b"ARROW1").and_then(<[u8]>::split_last_chunk);
         let footer = split
             .and_then(|(before, length)| before.get(before.len().checked_sub(u32::from_le_bytes(*length) as usize)?..));
-        let footer = root_as_footer(footer.ok_or_else(|| broken("it has no footer"))?).map_err(broken)?;
+        let footer = root_as_footer(footer.ok_or_else(|| damaged_arrow("it has no footer"))?).map_err(damaged_arrow)?;
         for block in footer.dictionaries().into_iter().chain(footer.recordBatches()).flatten() {
             let mut rest = content.slice((block.offset() as usize).min(content.len())..);
-            keep(next_message(&mut rest)?.ok_or_else(|| broken("its footer points to no message"))?)?;
+            keep(next_message(&mut rest)?.ok_or_else(|| damaged_arrow("its footer points to no message"))?)?;
         }
         footer.schema()
     } else {
         let mut rest = content.clone();
-        first = next_message(&mut rest)?.ok_or_else(|| broken("it has no schema"))?;
-        // Without its end mark, a stream that was cut between two batches would pass for whole.
+        first = next_message(&mut rest)?.ok_or_else(|| damaged_arrow("it has no schema"))?;
+        // The end-of-stream marker is required. Otherwise a stream truncated between two batches would look complete.
         while let Some(found) = next_message(&mut rest)? {
             keep(found)?;
         }
         if !rest.is_empty() {
-            return Err(broken("more follows its end mark"));
+            return Err(damaged_arrow("more follows its end mark"));
         }
-        message(&first[0])?.header_as_schema()
+        message(&first.metadata)?.header_as_schema()
     };
-    let schema = schema.ok_or_else(|| broken("it has no schema"))?;
+    let schema = schema.ok_or_else(|| damaged_arrow("it has no schema"))?;
     if schema.endianness() != Endianness::Little {
         refuse!(InvalidData, "the Arrow file is big-endian; write it again on a little-endian machine");
     }
@@ -112,14 +121,14 @@ pub fn open(content: &Bytes, control: &Control) -> Result<Box<dyn TableReader>> 
 
     let mut batches = Vec::new();
     let mut dictionaries = Arc::<HashMap<_, _>>::default();
-    let mut largest = 0;
+    let mut max_batch_bytes = 0;
     let mut total = 0;
-    for [metadata, body] in messages {
+    for RawMessage { metadata, body } in messages {
         let message = message(&metadata)?;
         control.check()?;
         if let Some(dictionary) = message.header_as_dictionary_batch() {
-            let data = dictionary.data().ok_or_else(|| broken("a dictionary is empty"))?;
-            // A delta is joined to a copy of what came before.
+            let data = dictionary.data().ok_or_else(|| damaged_arrow("a dictionary is empty"))?;
+            // A delta dictionary is appended to a copy of the existing one.
             let old: Option<&ArrayRef> = dictionaries.get(&dictionary.id());
             let before = old.map_or(0, |old| old.get_array_memory_size().min(content.len()));
             let copied = if dictionary.isDelta() { before + body.len() } else { 0 };
@@ -128,26 +137,28 @@ pub fn open(content: &Bytes, control: &Control) -> Result<Box<dyn TableReader>> 
             let known = Arc::make_mut(&mut dictionaries);
             guarded("Arrow", || read_dictionary(&body, dictionary, &schema, known, &message.version()))?;
         } else {
-            let batch =
-                message.header_as_record_batch().ok_or_else(|| broken("a message is neither rows nor a dictionary"))?;
+            let batch = message
+                .header_as_record_batch()
+                .ok_or_else(|| damaged_arrow("a message is neither rows nor a dictionary"))?;
             let bytes = decoded_bytes(batch, &body, control)?;
             let rows = batch.length() as usize;
             control.limits.check_shape(rows, 1)?;
-            largest = bytes.max(largest);
+            max_batch_bytes = bytes.max(max_batch_bytes);
             total += bytes;
             batches.push(Batch { metadata, body, rows, dictionaries: dictionaries.clone() });
         }
     }
-    let side_by_side = batches.len().div_ceil(3).min(rayon::current_num_threads());
-    memory.grow(total.min(largest.saturating_mul(side_by_side)))?;
+    let concurrent_batches = batches.len().div_ceil(3).min(rayon::current_num_threads());
+    memory.grow(total.min(max_batch_bytes.saturating_mul(concurrent_batches)))?;
     let mut table = Schema::named("arrow", schema.fields().iter().map(|field| cells::column(field)).collect());
-    mark_index(&mut table, schema.metadata().get("pandas").map(|note| &note[..]));
+    mark_index(&mut table, schema.metadata().get("pandas").map(|json| &json[..]));
     let mut source = Batches { schema, batches, memory };
-    // For the offsets of lists.
+    // For the 64-bit list offsets that `list_length` decompresses.
     source.memory.grow(8 * source.chunks().iter().sum::<usize>())?;
-    for (at, column) in table.columns.iter_mut().enumerate().filter(|(_, column)| column.content == Content::Vectors(0))
+    for (index, column) in
+        table.columns.iter_mut().enumerate().filter(|(_, column)| column.content == Content::Vectors(0))
     {
-        column.content = Content::Vectors(source.floats(0, at).and_then(|floats| floats.list_length()).unwrap_or(0));
+        column.content = Content::Vectors(source.floats(0, index).and_then(|floats| floats.list_length()).unwrap_or(0));
     }
     ColumnarReader::open(table, source, control)
 }
@@ -172,7 +183,7 @@ impl Columnar for Batches {
         let Batch { metadata, body, dictionaries, .. } = &self.batches[chunk];
         let message = message(metadata)?;
         let body = Buffer::from(body.clone());
-        let batch = message.header_as_record_batch().ok_or_else(|| broken("a batch is missing"))?;
+        let batch = message.header_as_record_batch().ok_or_else(|| damaged_arrow("a batch is missing"))?;
         let read =
             || read_record_batch(&body, batch, self.schema.clone(), dictionaries, Some(&[column]), &message.version());
         let batch = guarded("Arrow", read)?;

@@ -1,4 +1,5 @@
-//! Objects, arrays of numbers and arrays of names, through `serde_json`, which also words the errors.
+//! Reads JSON objects, numeric arrays and arrays of ids or labels with `serde_json`, which also provides the syntax
+//! errors.
 
 use std::fmt;
 
@@ -12,10 +13,11 @@ use crate::prelude::*;
 use crate::read::parsing::Numbers;
 use crate::table::{Name, Names, Notation, Tensor, is_absent, push_name};
 
-/// The deepest array of numbers: one matrix per point.
-const MAX_LEVELS: usize = 3;
+/// The maximum nesting depth of a numeric array, which allows one matrix for each point.
+const MAX_DEPTH: usize = 3;
 
-/// An object whose `points` are already numbers. Its other values are still JSON text, owned or borrowed.
+/// A JSON object whose `points` have been parsed. The values of its other fields are still JSON text, owned or
+/// borrowed.
 #[derive(Default)]
 pub struct Document<V = Bytes> {
     pub points: Option<Tensor>,
@@ -28,18 +30,19 @@ impl Document {
     }
 }
 
-/// Reads an object, or a bare array of rows as its `points`.
+/// Reads an object. A bare array is read as the `points` of an object without other fields.
 pub fn document(text: &str, control: &Control) -> Result<Document> {
     if text.trim_start().starts_with('[') {
         return tensor(text, control).map(Document::of).map_err(|error| error.within("`points`"));
     }
     let Document { points, fields } = object(text, control)?;
     let owned = |(name, value): (String, &str)| Ok((name, Buffer::copied(value.as_bytes(), control)?.into_bytes()));
-    // `"points": null` is a tensor of no shape.
+    // `"points": null` is parsed as a tensor with an empty shape, and counts as absent.
     let points = points.filter(|points| points.values.len() > 0 || !points.shape.is_empty());
     Ok(Document { points, fields: fields.into_iter().map(owned).collect::<Result<_>>()? })
 }
 
+/// Reads an object, borrowing the text of its fields.
 pub fn object<'a>(text: &'a str, control: &Control) -> Result<Document<&'a str>> {
     if let Some((points, fields)) = plain::object(text, control) {
         return Ok(Document { points: Some(points), fields });
@@ -51,6 +54,7 @@ pub fn object<'a>(text: &'a str, control: &Control) -> Result<Document<&'a str>>
     Err(error.within(&format!("`{}`", quoted(&field).trim_matches('"'))))
 }
 
+/// Reads a rectangular array of numbers.
 pub fn tensor(text: &str, control: &Control) -> Result<Tensor> {
     if let Some(matrix) = plain::matrix(text, control) {
         return Ok(matrix);
@@ -60,24 +64,25 @@ pub fn tensor(text: &str, control: &Control) -> Result<Tensor> {
     Ok(reader.finish())
 }
 
-/// Arrays of numbers that may differ in length.
+/// Reads rows of numbers that may differ in length.
 pub fn rows(text: &str, control: &Control) -> Result<Buffer<Vec<f64>>> {
     let count = |byte| memchr::memchr_iter(byte, text.as_bytes()).count();
-    // What `serde_json` may allocate for them.
+    // An upper bound on what `serde_json` allocates for the rows and their numbers.
     let _memory = control.lease(96 * count(b'[') + 16 * count(b','))?;
     let rows: Vec<Vec<f64>> = serde_json::from_str(text).map_err(|error| explain(&error, text))?;
     rows.into_iter().collect_deep_in(control)
 }
 
+/// Reads an array of ids or labels.
 pub fn names(text: &str, control: &Control) -> Result<Names> {
-    // A name is unescaped and copied before it is leased.
+    // Each string is unescaped and copied before its memory is leased.
     control.check_room(2 * text.len())?;
     let mut reader = NamesReader { names: Names::new(control), control, failure: None };
     parse(text, &mut reader).map_err(|error| reader.failure.take().unwrap_or_else(|| explain(&error, text)))?;
     Ok(reader.names)
 }
 
-/// One id or label; `None` for null.
+/// Reads one id or label. Returns `None` for null.
 pub fn name(text: &str) -> Result<Option<Name>> {
     match text {
         "null" => Ok(None),
@@ -97,6 +102,7 @@ fn parse<'a>(text: &'a str, visitor: impl Visitor<'a, Value = ()>) -> serde_json
     parser.end()
 }
 
+/// Converts an error from parsing `text`, and adds advice if the cause is Python's `NaN` or `Infinity`.
 pub(super) fn explain(error: &serde_json::Error, text: &str) -> Error {
     let line = text.split('\n').nth(error.line().saturating_sub(1)).unwrap_or("").as_bytes();
     let here = line.get(error.column().saturating_sub(1)..).unwrap_or(b"");
@@ -149,17 +155,18 @@ impl<'a> Visitor<'a> for &mut ObjectReader<'a, '_> {
     }
 }
 
+/// A serde visitor that collects nested arrays of numbers and checks that they are rectangular.
 struct TensorReader<'m> {
     numbers: Numbers<'m>,
     control: &'m Control,
-    /// The length of the first array at each level.
-    shape: [Option<usize>; MAX_LEVELS],
-    /// The level of the numbers, once one has been seen.
-    number_level: Option<usize>,
+    /// The length of the first array at each depth.
+    shape: [Option<usize>; MAX_DEPTH],
+    /// The depth of the numbers, once one has been seen.
+    number_depth: Option<usize>,
     /// The indices that lead to the value being read.
-    path: [usize; MAX_LEVELS],
-    level: usize,
-    /// The real error, since `serde` can carry only a message.
+    path: [usize; MAX_DEPTH],
+    depth: usize,
+    /// The full error, since a serde error can carry only a message.
     failure: Option<Error>,
 }
 
@@ -168,10 +175,10 @@ impl<'m> TensorReader<'m> {
         Self {
             numbers: Numbers::new(control),
             control,
-            shape: [None; MAX_LEVELS],
-            number_level: None,
-            path: [0; MAX_LEVELS],
-            level: 0,
+            shape: [None; MAX_DEPTH],
+            number_depth: None,
+            path: [0; MAX_DEPTH],
+            depth: 0,
             failure: None,
         }
     }
@@ -186,19 +193,19 @@ impl<'m> TensorReader<'m> {
         E::custom("")
     }
 
-    /// The first number fixes the level of all.
+    /// Records the depth of the first number, or fails if a number is at another depth than the earlier ones.
     #[cold]
     fn first_number<E: de::Error>(&mut self) -> Result<(), E> {
-        if self.number_level.is_some() || self.shape.get(self.level).is_some_and(Option::is_some) {
+        if self.number_depth.is_some() || self.shape.get(self.depth).is_some_and(Option::is_some) {
             return Err(self.fail(Code::InvalidData.because("found a number where the rows before have an array")));
         }
-        self.number_level = Some(self.level);
+        self.number_depth = Some(self.depth);
         Ok(())
     }
 
     fn explain(&mut self, error: &serde_json::Error, text: &str) -> Error {
         let error = self.failure.take().unwrap_or_else(|| explain(error, text));
-        match self.path[..self.level] {
+        match self.path[..self.depth] {
             [] => error,
             [row] => error.within(&format!("row {row}")),
             [row, column, ..] => error.within(&format!("row {row}, column {column}")),
@@ -219,16 +226,16 @@ impl<'a> Visitor<'a> for &mut TensorReader<'_> {
     type Value = ();
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str(match self.number_level {
-            Some(level) if level == self.level => "a finite number",
-            _ if self.level == 0 => "an array",
+        f.write_str(match self.number_depth {
+            Some(depth) if depth == self.depth => "a finite number",
+            _ if self.depth == 0 => "an array",
             _ => "a number or an array of numbers",
         })
     }
 
     #[inline(always)]
     fn visit_f64<E: de::Error>(self, value: f64) -> Result<(), E> {
-        if self.number_level != Some(self.level) {
+        if self.number_depth != Some(self.depth) {
             self.first_number()?;
         }
         self.numbers.push(value).map_err(|error| self.fail(error))
@@ -244,17 +251,18 @@ impl<'a> Visitor<'a> for &mut TensorReader<'_> {
         self.visit_f64(value as f64)
     }
 
-    /// As in a cell of CSV, since some programs write every number as a string.
+    /// Parses a string like a CSV cell, since some programs write every number as a string.
     fn visit_str<E: de::Error>(self, text: &str) -> Result<(), E> {
         match Notation::PLAIN.number(text.trim()).or_else(|| is_absent(text.trim()).then_some(f64::NAN)) {
-            Some(value) if self.level > 0 => self.visit_f64(value),
+            Some(value) if self.depth > 0 => self.visit_f64(value),
             _ => Err(E::invalid_type(de::Unexpected::Str(&text[..text.floor_char_boundary(200)]), &self)),
         }
     }
 
     fn visit_unit<E: de::Error>(self) -> Result<(), E> {
-        // `"points": null` beside `neighbors` is an empty tensor of no shape.
-        if self.level == 0 { Ok(()) } else { self.visit_f64(f64::NAN) }
+        // A top-level null, as in `"points": null` beside `neighbors`, gives an empty tensor. Any other is a missing
+        // value.
+        if self.depth == 0 { Ok(()) } else { self.visit_f64(f64::NAN) }
     }
 
     fn visit_map<A: MapAccess<'a>>(self, _: A) -> Result<(), A::Error> {
@@ -265,24 +273,24 @@ impl<'a> Visitor<'a> for &mut TensorReader<'_> {
 
     #[inline(never)]
     fn visit_seq<A: SeqAccess<'a>>(self, mut items: A) -> Result<(), A::Error> {
-        let level = self.level;
-        if level >= self.number_level.unwrap_or(MAX_LEVELS) {
-            let detail = format!("found an array where a number belongs; arrays nest at most {MAX_LEVELS} deep");
+        let depth = self.depth;
+        if depth >= self.number_depth.unwrap_or(MAX_DEPTH) {
+            let detail = format!("found an array where a number belongs; arrays nest at most {MAX_DEPTH} deep");
             return Err(self.fail(Code::InvalidData.because(detail)));
         }
-        self.path[level] = 0;
-        self.level = level + 1;
+        self.path[depth] = 0;
+        self.depth = depth + 1;
         while items.next_element_seed(&mut *self)?.is_some() {
-            self.path[level] += 1;
+            self.path[depth] += 1;
         }
-        self.level = level;
-        let len = self.path[level];
-        let first = *self.shape[level].get_or_insert(len);
+        self.depth = depth;
+        let len = self.path[depth];
+        let first = *self.shape[depth].get_or_insert(len);
         if len != first {
             let detail = format!("has {len} entries, but those before have {first}; all must be equally long");
             return Err(self.fail(Code::InvalidData.because(detail)));
         }
-        if level == 1 {
+        if depth == 1 {
             self.control.limits.check_shape(self.path[0] + 1, len).map_err(|error| self.fail(error))?;
         }
         Ok(())
@@ -303,7 +311,7 @@ impl<'a> Visitor<'a> for &mut NamesReader<'_> {
     }
 
     fn visit_seq<A: SeqAccess<'a>>(self, mut items: A) -> Result<(), A::Error> {
-        // Kept as text, so that an integer past 2⁶⁴ is refused instead of rounded.
+        // Items are read as raw text, so that an integer above 2⁶⁴ is refused instead of rounded.
         while let Some(item) = items.next_element::<&RawValue>()? {
             let row = self.names.len();
             if let Err(error) = name(item.get()).and_then(|name| push_name(&mut self.names, name, self.control)) {

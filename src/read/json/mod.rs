@@ -1,4 +1,4 @@
-//! JSON, read straight into vectors with no tree of values in between.
+//! Reads JSON directly into buffers, without building a tree of values.
 
 mod general;
 mod plain;

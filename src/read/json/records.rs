@@ -1,4 +1,4 @@
-//! JSON Lines, and arrays of records.
+//! Reads JSON Lines and JSON arrays of records as a table.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -16,13 +16,15 @@ use crate::table::{
     is_numeric, most_cells,
 };
 
+/// The number of non-missing values that a column's type is inferred from.
+const TYPE_SAMPLE_SIZE: usize = 50;
 const CHUNK_ROWS: usize = 1024;
 
 fn is_array_of_objects(text: &str) -> bool {
     text.trim_start().strip_prefix('[').is_some_and(|rest| rest.trim_start().starts_with('{'))
 }
 
-/// Whether the text is an array of objects, or one value on each of several lines.
+/// Whether the text is an array of objects or JSON Lines.
 pub fn holds_records(text: &str) -> bool {
     is_array_of_objects(text) || is_json_lines(text.trim_start())
 }
@@ -34,31 +36,38 @@ fn is_json_lines(text: &str) -> bool {
     first.ends_with('}') && next.starts_with('{') || first.ends_with(']') && next.starts_with('[')
 }
 
-/// The text of every value, by column.
+/// The unparsed JSON text of one field of one record.
+struct FieldValue<'a> {
+    row: u32,
+    json: &'a str,
+}
+
+/// The fields of all records, grouped by column.
 #[derive(Default)]
 struct RecordCells<'a> {
     by_name: HashMap<String, usize>,
-    /// Each column's name, and its values with their rows.
-    columns: Vec<(String, Buffer<(u32, &'a str)>)>,
+    /// Each column's name and values, in row order. A record that lacks the field has no entry.
+    columns: Vec<(String, Buffer<FieldValue<'a>>)>,
     rows: u32,
-    /// For each column's name, which the schema copies.
+    /// Covers each column's name and its copies in the map and the schema.
     names_memory: Vec<Lease>,
 }
 
-/// Visits the items of an array, or else the values on each line.
-fn each_record<'a>(
+/// Visits the items of an array if `is_array`, and otherwise the value on each line.
+fn for_each_record<'a>(
     text: &'a str,
     is_array: bool,
     control: &Control,
     mut visit: impl FnMut(&'a str) -> Result<()>,
 ) -> Result<()> {
     if !is_array {
-        let mut lines = serde_json::Deserializer::from_str(text).into_iter::<&RawValue>();
-        return lines
-            .try_for_each(|record| visit(record.map_err(|error| explain(&error, text).within("JSON Lines"))?.get()));
+        for record in serde_json::Deserializer::from_str(text).into_iter::<&RawValue>() {
+            visit(record.map_err(|error| explain(&error, text).within("JSON Lines"))?.get())?;
+        }
+        return Ok(());
     }
-    let most_records = memchr::memchr_iter(b',', text.as_bytes()).count().min(text.len() / 2);
-    let _memory = control.lease(2 * size_of::<&str>() * most_records)?;
+    let max_records = memchr::memchr_iter(b',', text.as_bytes()).count().min(text.len() / 2);
+    let _memory = control.lease(2 * size_of::<&str>() * max_records)?;
     let records: Vec<&RawValue> = serde_json::from_str(text).map_err(|error| explain(&error, text))?;
     records.into_iter().try_for_each(|record| visit(record.get()))
 }
@@ -66,15 +75,15 @@ fn each_record<'a>(
 pub fn records<'a>(text: &'a str, control: &Control) -> Result<Box<dyn TableReader + 'a>> {
     let mut cells = RecordCells::default();
     let is_array = is_array_of_objects(text);
-    each_record(text, is_array, control, |record| cells.add(record, control))?;
+    for_each_record(text, is_array, control, |record| cells.add(record, control))?;
     let columns: Vec<_> = cells.columns.iter().map(|(name, values)| TableColumn::new(name, content(values))).collect();
     let has_header = columns.iter().any(|column| !column.name.is_empty());
     let schema = Schema { has_header, ..Schema::named(if is_array { "json" } else { "jsonl" }, columns) };
     ColumnarReader::open(schema, cells, control)
 }
 
-/// The commonest type among a column's first values.
-fn content(values: &[(u32, &str)]) -> Content {
+/// The most frequent type among a column's first non-missing values.
+fn content(values: &[FieldValue]) -> Content {
     let of_value = |value: &str| match value.as_bytes() {
         [b'"', inside @ .., _] if str::from_utf8(inside).is_ok_and(|text| is_numeric(text.trim())) => Content::Numbers,
         [b'"', ..] => Content::Text,
@@ -84,10 +93,10 @@ fn content(values: &[(u32, &str)]) -> Content {
         _ => Content::Numbers,
     };
     let is_filled = |value: &&str| *value != "[]" && !is_missing(value.trim_matches('"'));
-    let filled = values.iter().map(|&(_, value)| value).filter(is_filled);
-    let seen: Vec<Content> = filled.take(50).map(of_value).collect();
-    let count = |kind: &Content| seen.iter().filter(|&other| other == kind).count();
-    seen.iter().copied().max_by_key(count).unwrap_or(Content::Nothing)
+    let filled = values.iter().map(|value| value.json).filter(is_filled);
+    let kinds: Vec<Content> = filled.take(TYPE_SAMPLE_SIZE).map(of_value).collect();
+    let count = |kind: &Content| kinds.iter().filter(|&other| other == kind).count();
+    kinds.iter().copied().max_by_key(count).unwrap_or(Content::Nothing)
 }
 
 impl<'a> RecordCells<'a> {
@@ -104,7 +113,8 @@ impl<'a> RecordCells<'a> {
             refuse!(InvalidData, "row {row} is {}, but a record must be an object or an array", quoted(record));
         }
         self.rows += 1;
-        control.limits.check_shape(self.rows as usize, 1).and_then(|()| control.check())
+        control.limits.check_shape(self.rows as usize, 1)?;
+        control.check()
     }
 
     fn add_value(&mut self, name: &str, value: &'a str, control: &Control) -> Result<()> {
@@ -120,11 +130,11 @@ impl<'a> RecordCells<'a> {
                 *self.by_name.entry(name.into()).or_insert(self.columns.len() - 1)
             }
         };
-        let values = &mut self.columns[column].1;
-        if values.last().is_some_and(|last| last.0 == self.rows) {
+        let (_, values) = &mut self.columns[column];
+        if values.last().is_some_and(|last| last.row == self.rows) {
             refuse!(InvalidData, "row {} has the field {} twice", self.rows, quoted(name));
         }
-        values.push((self.rows, value))
+        values.push(FieldValue { row: self.rows, json: value })
     }
 }
 
@@ -143,7 +153,10 @@ impl<'a> MapVisitor<'a> for RecordFields<'_, 'a> {
     fn visit_map<A: MapAccess<'a>>(self, mut map: A) -> Result<Result<()>, A::Error> {
         let mut outcome = Ok(());
         while let Some((name, value)) = map.next_entry::<Cow<str>, &RawValue>()? {
-            outcome = outcome.and_then(|()| self.cells.add_value(&name, value.get(), self.control));
+            // After an error the remaining fields must still be consumed, or serde_json would report its own.
+            if outcome.is_ok() {
+                outcome = self.cells.add_value(&name, value.get(), self.control);
+            }
         }
         Ok(outcome)
     }
@@ -157,13 +170,13 @@ impl Columnar for RecordCells<'_> {
     fn visit(&self, chunk: usize, column: usize, visitor: Visitor, control: &Control) -> Result<()> {
         let first = (chunk * CHUNK_ROWS) as u32;
         let (name, values) = &self.columns[column];
-        let mut values = values[values.partition_point(|value| value.0 < first)..].iter().peekable();
+        let mut values = values[values.partition_point(|value| value.row < first)..].iter().peekable();
         let mut text = String::new();
         let mut vector = Vec::new();
         for row in (first..self.rows).take(CHUNK_ROWS) {
-            let value = values.next_if(|value| value.0 == row).map_or("null", |value| value.1);
+            let value = values.next_if(|value| value.row == row).map_or("null", |value| value.json);
             control.check_room(2 * value.len())?;
-            let cell = match cell_of(value, &mut text).map_err(|why| bad_field(row, name, &why))? {
+            let cell = match cell_of(value, &mut text).map_err(|reason| bad_field(row, name, &reason))? {
                 Cell::Json(list) if list.starts_with('[') && parse_vector(list, &mut vector).is_ok() => {
                     Cell::Doubles(&vector)
                 }
@@ -177,11 +190,11 @@ impl Columnar for RecordCells<'_> {
     }
 }
 
-fn bad_field(row: u32, name: &str, why: &str) -> Error {
-    Code::InvalidData.because(format!("row {row}, field {}: {why}", quoted(name)))
+fn bad_field(row: u32, name: &str, reason: &str) -> Error {
+    Code::InvalidData.because(format!("row {row}, field {}: {reason}", quoted(name)))
 }
 
-/// A JSON `value` as a cell. A string is unescaped into `text`.
+/// Converts a JSON `value` to a cell. A string is unescaped into `text`, which the cell then borrows.
 fn cell_of<'a>(value: &'a str, text: &'a mut String) -> Result<Cell<'a>, String> {
     Ok(match value.as_bytes() {
         [b'n', ..] => Cell::Missing,
@@ -196,25 +209,26 @@ fn cell_of<'a>(value: &'a str, text: &'a mut String) -> Result<Cell<'a>, String>
     })
 }
 
-/// An array of objects, or one on each line, as columns to carry along. A null stands for an empty object.
+/// Reads an array of objects, or one object on each line, as metadata columns. A null counts as an empty object.
 pub fn metadata(text: &str, control: &Control) -> Result<Metadata> {
     let mut records = RecordCells::default();
-    each_record(text, text.trim_start().starts_with('['), control, |record| match record {
+    for_each_record(text, text.trim_start().starts_with('['), control, |record| match record {
         "null" => records.add("{}", control),
         _ if record.starts_with('{') => records.add(record, control),
         _ => refuse!(InvalidData, "row {} is {}, but an object is needed", records.rows, quoted(record)),
     })?;
-    let carry = |(name, values): &(String, Buffer<(u32, &str)>)| {
+    let carry = |(name, values): &(String, Buffer<FieldValue>)| {
         let mut cells = Column::new(control);
         let mut values = values.iter().peekable();
         let mut text = String::new();
         for row in 0..records.rows {
-            cells.push(match values.next_if(|value| value.0 == row) {
+            cells.push(match values.next_if(|value| value.row == row) {
                 None => ABSENT_FIELD,
-                Some((_, value)) => cell_of(value, &mut text).map_err(|why| bad_field(row, name, &why))?,
+                Some(value) => cell_of(value.json, &mut text).map_err(|reason| bad_field(row, name, &reason))?,
             })?;
         }
-        control.check().map(|()| CarriedColumn::new(name.clone(), cells, None))
+        control.check()?;
+        Ok(CarriedColumn::new(name.clone(), cells, None))
     };
     Ok(Metadata::new(records.columns.iter().map(carry).collect::<Result<_>>()?, records.rows as usize))
 }

@@ -1,4 +1,5 @@
-//! Parquet, through the library's column readers. Its Arrow layer would double the time of a build.
+//! Reads Parquet with the parquet crate's column readers. Its Arrow layer is not used, as it would double the build
+//! time.
 
 mod cells;
 mod claims;
@@ -15,27 +16,29 @@ use super::spark;
 use crate::prelude::*;
 use crate::table::{Content, Schema, TableReader};
 
-/// The rows of the `further` files follow those of the first.
-pub fn open(first: &Bytes, further: &[Bytes], control: &Control) -> Result<Box<dyn TableReader>> {
+/// Opens one file, or the parts of a folder as one table. The rows of the `other_parts` follow those of `first`.
+pub fn open(first: &Bytes, other_parts: &[Bytes], control: &Control) -> Result<Box<dyn TableReader>> {
     let (mut schema, groups) = open_file(first, control)?;
     let mut files = vec![groups];
-    for (content, number) in further.iter().zip(2..) {
+    for (content, number) in other_parts.iter().zip(2..) {
         let within = |error: Error| error.within(&format!("part {number} of the folder"));
         let (other, groups) = open_file(content, control).map_err(within)?;
-        unite(&mut schema, other).map_err(within)?;
+        merge_schemas(&mut schema, other).map_err(within)?;
         files.push(groups);
     }
-    let row_groups = |(at, file): (usize, &RowGroups)| std::iter::repeat(at).zip(0..file.metadata.num_row_groups());
+    let row_groups =
+        |(index, file): (usize, &RowGroups)| std::iter::repeat(index).zip(0..file.metadata.num_row_groups());
     let chunks = files.iter().enumerate().flat_map(row_groups).collect();
     ColumnarReader::open(schema, ParquetFiles { files, chunks }, control)
 }
 
-/// Refuses a part with `other` columns. One that has only nulls in a part gets its type from the rest.
-fn unite(schema: &mut Schema, other: Schema) -> Result<()> {
+/// Merges the schema of another part into `schema`, or fails if their columns differ. A column that is all null in one
+/// part takes its type from the others.
+fn merge_schemas(schema: &mut Schema, other: Schema) -> Result<()> {
     if !schema.columns.iter().map(|column| &column.name).eq(other.columns.iter().map(|column| &column.name)) {
         refuse!(InvalidData, "it has other columns than the first");
     }
-    // Each part has an index of its own.
+    // Each part has a separate range index, so none of them describes the whole table.
     schema.index_range = None;
     for (column, other) in schema.columns.iter_mut().zip(other.columns) {
         if column.content == Content::Nothing {
@@ -53,7 +56,7 @@ fn unite(schema: &mut Schema, other: Schema) -> Result<()> {
 
 struct ParquetFiles {
     files: Vec<RowGroups>,
-    /// Each chunk's file, and its row group in that.
+    /// For each chunk, the index of its file and of its row group in that file.
     chunks: Vec<(usize, usize)>,
 }
 
@@ -72,7 +75,7 @@ impl Columnar for ParquetFiles {
     fn visit(&self, chunk: usize, column: usize, visitor: Visitor, control: &Control) -> Result<()> {
         let (file, group) = self.locate(chunk);
         let StoredColumn { first_leaf, is_spark_vector, ticks } = file.columns[column];
-        let visit_leaf = |at: usize, visitor: Visitor| file.visit_leaf(group, first_leaf + at, visitor, control);
+        let visit_leaf = |index: usize, visitor: Visitor| file.visit_leaf(group, first_leaf + index, visitor, control);
         match ticks {
             _ if is_spark_vector => spark::visit(visit_leaf, visitor, control),
             Some(ticks) => visit_leaf(0, &mut |cell| visitor(ticks.convert(cell))),

@@ -1,4 +1,4 @@
-//! One Parquet file: its columns, and the leaves of each row group.
+//! Opens one Parquet file, describes its columns, and reads the leaf columns of its row groups.
 
 use std::sync::Arc;
 
@@ -10,7 +10,7 @@ use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
 use parquet::file::serialized_reader::SerializedPageReader;
 use parquet::schema::types::{ColumnDescriptor, Type as SchemaType};
 
-use super::claims::broken;
+use super::claims::damaged_parquet;
 use super::{cells, claims, types};
 use crate::prelude::*;
 use crate::read::annotated::Ticks;
@@ -20,7 +20,7 @@ use crate::read::parsing::guarded;
 use crate::read::spark;
 use crate::table::{Content, Schema, TableColumn};
 
-/// A batch of decoded texts takes about this much.
+/// The approximate size of one batch of decoded strings.
 const TEXT_BATCH_BYTES: usize = 1 << 20;
 
 pub struct RowGroups {
@@ -30,6 +30,7 @@ pub struct RowGroups {
     _memory: Lease,
 }
 
+/// Where a table column is stored. A nested column has several consecutive leaves.
 pub struct StoredColumn {
     pub first_leaf: usize,
     pub is_spark_vector: bool,
@@ -45,32 +46,32 @@ pub fn open_file(content: &Bytes, control: &Control) -> Result<(Schema, RowGroup
     let rows = metadata.row_groups().iter().map(|group| group.num_rows()).try_fold(0, add);
     // Some writers leave the total at 0.
     if rows.is_none_or(|rows| ![0, rows].contains(&metadata.file_metadata().num_rows())) {
-        return Err(broken("its row groups do not add up to its rows"));
+        return Err(damaged_parquet("its row groups do not add up to its rows"));
     }
 
     let descriptors = metadata.file_metadata().schema_descr();
-    let notes = metadata.file_metadata().key_value_metadata();
-    let note = |key: &str| notes?.iter().find(|note| note.key == key)?.value.as_deref();
-    let arrow_schema = note("ARROW:schema").and_then(types::arrow_schema);
+    let key_values = metadata.file_metadata().key_value_metadata();
+    let entry = |key: &str| key_values?.iter().find(|pair| pair.key == key)?.value.as_deref();
+    let arrow_schema = entry("ARROW:schema").and_then(types::arrow_schema);
     let all: Vec<usize> = (0..descriptors.num_columns()).collect();
     let by_column = all.chunk_by(|&a, &b| descriptors.get_column_root_idx(a) == descriptors.get_column_root_idx(b));
-    let describe = |(at, leaves): (usize, &[usize])| {
+    let describe = |(index, leaves): (usize, &[usize])| {
         let root = descriptors.get_column_root(leaves[0]);
-        let noted = arrow_schema.as_ref().and_then(|schema| schema.fields().get(at));
-        describe(root, &descriptors.column(leaves[0]), leaves, noted.filter(|field| field.name() == root.name()))
+        let arrow_field = arrow_schema.as_ref().and_then(|schema| schema.fields().get(index));
+        describe(root, &descriptors.column(leaves[0]), leaves, arrow_field.filter(|field| field.name() == root.name()))
     };
     let (described, columns) = by_column.enumerate().map(describe).unzip();
     let mut schema = Schema::named("parquet", described);
-    mark_index(&mut schema, note("pandas"));
+    mark_index(&mut schema, entry("pandas"));
     Ok((schema, RowGroups { content: Arc::new(content.clone()), metadata, columns, _memory }))
 }
 
-/// `leaf` is the first of the column's `leaves`, and `noted` its field in the Arrow schema.
+/// Describes a column. `leaf` is the first of its `leaves`, and `arrow_field` is its field in the Arrow schema, if any.
 fn describe(
     root: &SchemaType,
     leaf: &ColumnDescriptor,
     leaves: &[usize],
-    noted: Option<&FieldRef>,
+    arrow_field: Option<&FieldRef>,
 ) -> (TableColumn, StoredColumn) {
     let is_spark_vector =
         root.is_group() && leaves.len() == 4 && root.get_fields().iter().map(|field| field.name()).eq(spark::FIELDS);
@@ -81,16 +82,18 @@ fn describe(
         (Content::Numbers | Content::Booleans, is_single) if is_list => (Content::Vectors(0), is_single),
         _ => (Content::Other, false),
     };
-    let has_own_type = content != Content::Other && !is_spark_vector;
-    let declared = has_own_type.then(|| types::declared(leaf, noted.map(|field| field.data_type())));
+    let has_declared_type = content != Content::Other && !is_spark_vector;
+    let declared = has_declared_type.then(|| types::declared(leaf, arrow_field.map(|field| field.data_type())));
     let holds_integers = matches!(declared, Some(DataType::Int64 | DataType::Duration(_)));
-    let ticks = noted.filter(|_| holds_integers).and_then(|field| Ticks::of(field));
+    let ticks = if holds_integers { arrow_field.and_then(|field| Ticks::of(field)) } else { None };
     let mut column = TableColumn { is_single, declared, ..TableColumn::new(root.name(), content) };
-    ticks.into_iter().for_each(|ticks| ticks.describe(&mut column));
+    if let Some(ticks) = ticks {
+        ticks.describe(&mut column);
+    }
     (column, StoredColumn { first_leaf: leaves[0], is_spark_vector, ticks })
 }
 
-/// One column of one row group.
+/// A reader for one leaf column of one row group.
 pub struct OpenColumn<'a> {
     pub reader: ColumnReader,
     leaf: &'a ColumnDescriptor,
@@ -99,11 +102,12 @@ pub struct OpenColumn<'a> {
 }
 
 impl RowGroups {
-    /// Opens a leaf of a row group, after checking what its pages claim. `None` if the group has no rows.
+    /// Opens a leaf column of a row group, after checking and leasing the sizes that its pages declare. Returns `None`
+    /// if the group has no rows.
     pub fn open_leaf(&self, chunk: usize, leaf: usize, control: &Control) -> Result<Option<OpenColumn<'_>>> {
         let group = self.metadata.row_group(chunk);
         let rows = group.num_rows() as usize;
-        let stored = group.columns().get(leaf).ok_or_else(|| broken("a row group lacks a column"))?;
+        let stored = group.columns().get(leaf).ok_or_else(|| damaged_parquet("a row group lacks a column"))?;
         if rows == 0 {
             return Ok(None);
         }
@@ -113,18 +117,19 @@ impl RowGroups {
         }
         let (start, length) = guarded("Parquet", || Ok::<_, &str>(stored.byte_range()))?;
         let pages = self.content.get(start as usize..).and_then(|rest| rest.get(..length as usize));
-        let claims = claims::pages(pages.ok_or_else(|| broken("a column lies outside the file"))?)?;
+        let claims = claims::pages(pages.ok_or_else(|| damaged_parquet("a column lies outside the file"))?)?;
         let within = |error: Error| error.within("a column of the Parquet file, unpacked");
-        control.limits.check_body(claims.unpacked_bytes).map_err(within)?;
+        control.limits.check_body(claims.uncompressed_bytes).map_err(within)?;
         let per_row = (stored.num_values().max(0) as usize).div_ceil(rows).max(1);
         control.limits.check_shape(rows, per_row)?;
-        // A batch of long lists may take in a whole page.
-        let held_values = if stored.column_descr().max_rep_level() > 0 { claims.most_values } else { 0 };
+        // A batch of long lists may hold all values of a page.
+        let held_values = if stored.column_descr().max_rep_level() > 0 { claims.max_page_values } else { 0 };
         let is_bytes = matches!(stored.column_type(), Type::BYTE_ARRAY | Type::FIXED_LEN_BYTE_ARRAY);
-        let text_bytes = if is_bytes { claims.bytes_a_value.saturating_mul(per_row) } else { 0 };
+        let text_bytes = if is_bytes { claims.bytes_per_value.saturating_mul(per_row) } else { 0 };
         let batch_rows = (cells::BATCH_VALUES / per_row).min(TEXT_BATCH_BYTES / text_bytes.max(1)).max(1);
-        let batch_bytes = cells::BATCH_BYTES + 12 * held_values + text_bytes.saturating_mul(batch_rows).min(1 << 48);
-        let _memory = control.lease(claims.dictionary_bytes + 2 * claims.largest_page + batch_bytes)?;
+        let batch_bytes =
+            cells::BATCH_MEMORY_BYTES + 12 * held_values + text_bytes.saturating_mul(batch_rows).min(1 << 48);
+        let _memory = control.lease(claims.dictionary_bytes + 2 * claims.max_page_bytes + batch_bytes)?;
         let pages = guarded("Parquet", || SerializedPageReader::new(self.content.clone(), stored, rows, None))?;
         let open = || Ok::<_, &str>(get_column_reader(stored.column_descr_ptr(), Box::new(pages)));
         let reader = guarded("Parquet", open)?;

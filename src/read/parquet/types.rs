@@ -1,4 +1,5 @@
-//! A column's type: its leaf's, refined by the Arrow schema that pyarrow and Polars leave in the footer.
+//! Determines a column's Arrow type from its Parquet type and the Arrow schema that pyarrow and Polars store in the
+//! footer.
 
 use arrow_schema::{DataType, Schema, TimeUnit};
 use base64::Engine;
@@ -10,25 +11,27 @@ use super::cells::{is_time_of_day, time_unit};
 use crate::read::parsing::guarded;
 use crate::table::{list_of, writable};
 
-/// `None` if the `note` is not one. The file can be read without it.
-pub fn arrow_schema(note: &str) -> Option<Schema> {
-    let bytes = BASE64_STANDARD.decode(note).ok()?;
+/// Decodes the base64 Arrow schema from the footer. Returns `None` if it is invalid, since the file can be read without
+/// it.
+pub fn arrow_schema(encoded: &str) -> Option<Schema> {
+    let bytes = BASE64_STANDARD.decode(encoded).ok()?;
     guarded("Parquet", || arrow_ipc::convert::try_schema_from_ipc_buffer(&bytes)).ok()
 }
 
-/// `leaf` holds values that can be read. `noted` is the column's type in the Arrow schema.
-pub fn declared(leaf: &ColumnDescriptor, noted: Option<&DataType>) -> DataType {
+/// The type to write a column back with. `leaf` must be of a supported type, and `arrow_type` is its type in the Arrow
+/// schema.
+pub fn declared(leaf: &ColumnDescriptor, arrow_type: Option<&DataType>) -> DataType {
     use DataType::*;
-    writable(&match (of_leaf(leaf), noted) {
+    writable(&match (leaf_type(leaf), arrow_type) {
         (item, _) if leaf.max_rep_level() > 0 => list_of(item),
         (Timestamp(unit, Some(_)), Some(Timestamp(_, zone @ Some(_)))) => Timestamp(unit, zone.clone()),
-        (Int64, Some(noted @ Duration(_))) | (Utf8, Some(noted @ LargeUtf8)) => noted.clone(),
-        (Utf8, Some(noted @ Dictionary(_, values))) if values.is_string() => noted.clone(),
-        (own, _) => own,
+        (Int64, Some(arrow_type @ Duration(_))) | (Utf8, Some(arrow_type @ LargeUtf8)) => arrow_type.clone(),
+        (Utf8, Some(arrow_type @ Dictionary(_, values))) if values.is_string() => arrow_type.clone(),
+        (stored, _) => stored,
     })
 }
 
-fn of_leaf(leaf: &ColumnDescriptor) -> DataType {
+fn leaf_type(leaf: &ColumnDescriptor) -> DataType {
     use ConvertedType as C;
     use DataType::*;
     let unit = match time_unit(leaf) {
