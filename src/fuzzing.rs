@@ -1,8 +1,8 @@
 //! The entry point of the fuzzer under `fuzz/`. It is not part of the API.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::LazyLock;
 
-use crate::dataset::{self, Dataset, in_clusters};
+use crate::dataset::{RankedDataset, rank_input};
 use crate::prelude::*;
 use crate::request::{Packaging, Params, RankRequest, RawRequest};
 use crate::response::{Encoding, RankAnswer};
@@ -22,9 +22,8 @@ pub fn read_and_rank(content_type: &str, body: &[u8]) {
             compression: None,
             content: body.to_vec().into(),
         };
-        let RankRequest { input, mut plan, sent, .. } = RankRequest::read(raw, control)?;
-        let dataset = in_clusters(Arc::new(Dataset::new(input, &plan, control)?), &mut plan, control)?;
-        let result = dataset::rank(&dataset, &plan, control)?;
+        let RankRequest { input, plan, sent, .. } = RankRequest::read(raw, control)?;
+        let RankedDataset { dataset, plan, rankings: result } = rank_input(input, plan, control)?;
         let mut points = result.rankings.iter().flat_map(|ranking| &ranking.points);
         assert!(points.all(|point| (0.0..=1.0 + 1e-9).contains(&point.score)));
         Encoding::default().to_bytes(&RankAnswer::new(&dataset, &plan, &result, &sent, control)?, control).map(drop)

@@ -1,7 +1,27 @@
 //! Tells typical points from outlying ones, by PageRank on their nearest-neighbour graph.
 //!
-//! Most users want the `depthrank` program and its HTTP service; see the README. From Rust, use [`Ranker`], which
-//! needs none of the crate's features.
+//! Most users want the `depthrank` program and its HTTP service; see the README. This library is the core that both
+//! run on, and needs none of the crate's Cargo features:
+//!
+//! ```toml
+//! depthrank = { version = "0.3", default-features = false }
+//! ```
+//!
+//! Set the options on a [`Ranker`], and fit it on borrowed `f32` or `f64` points. The resulting [`Fitted`] model gives
+//! rankings for any teleport distribution, class medians, scores for new points, and its graph.
+//!
+//! ```
+//! use depthrank::{ErrorCode, Ranker};
+//!
+//! // A 5 × 5 grid in row-major order. Its median is the centre.
+//! let points: Vec<f32> = (0..25u8).flat_map(|index| [index / 5, index % 5]).map(f32::from).collect();
+//! let fitted = Ranker::new().fit(&points, 2)?;
+//! assert_eq!(fitted.medians()?[0].row, 12);
+//!
+//! let error = fitted.score(&[1.0, 2.0, 3.0]).unwrap_err();
+//! assert_eq!(error.code(), ErrorCode::InvalidData);
+//! # Ok::<(), depthrank::Error>(())
+//! ```
 
 // Without every feature, some of the code has no caller.
 #![cfg_attr(
@@ -22,7 +42,7 @@ mod http;
 #[cfg(feature = "server")]
 mod service;
 
-mod ranker;
+mod library;
 #[cfg(feature = "cli")]
 mod request;
 #[cfg(feature = "cli")]
@@ -57,5 +77,8 @@ mod util;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::main;
-pub use ranker::{PointDepth, Ranker};
-pub use util::error::Error;
+pub use library::{DepthRanking, Fitted, Float, Median, PointDepth, PointScore, Ranker};
+/// The sparse matrix library whose types [`Fitted::graph`] returns.
+pub use sprs;
+pub use transform::Metric;
+pub use util::error::{Code as ErrorCode, Error, Warning};

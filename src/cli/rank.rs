@@ -2,7 +2,6 @@
 
 use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
@@ -14,7 +13,7 @@ use super::mapping::spill_if_tight;
 use super::output::Destination;
 use super::ranking_flags::{RankingFlags, in_flags, reworded};
 use super::{input, table};
-use crate::dataset::{self, Dataset, in_clusters};
+use crate::dataset::{RankedDataset, rank_input};
 use crate::model::Weighting;
 use crate::prelude::*;
 use crate::request::{RankRequest, RawRequest};
@@ -52,7 +51,7 @@ enum Output {
 }
 
 impl Output {
-    /// `None` for the table that a person reads.
+    /// Returns `None` for the terminal table, which is not a media type.
     fn media(self) -> Option<Media> {
         match self {
             Self::Table => None,
@@ -86,10 +85,9 @@ impl Rank {
                 }
                 None => plan.options.explain |= plan.weighting == Weighting::Density,
             }
-            let dataset = in_clusters(Arc::new(Dataset::new(input, &plan, control)?), &mut plan, control)?;
-            dataset::rank(&dataset, &plan, control).map(|rankings| (dataset, plan, rankings, sent, exact_names))
+            Ok((rank_input(input, plan, control)?, sent, exact_names))
         };
-        let (dataset, plan, rankings, sent, exact_names) =
+        let (RankedDataset { dataset, plan, rankings }, sent, exact_names) =
             with_progress_bar(control, || threads.install(work)).map_err(reworded)?;
         let answer = RankAnswer::new(&dataset, &plan, &rankings, &sent, control)?;
         let warn = |warning: &Warning| drop(writeln!(io::stderr(), "warning: {}", in_flags(&warning.message)));
@@ -125,7 +123,7 @@ impl Rank {
     }
 }
 
-/// The bar draws itself only on a terminal, and only for work that takes a moment.
+/// The bar is drawn only on a terminal, and only once the work has taken 100 ms.
 fn with_progress_bar<T>(control: &Control, work: impl FnOnce() -> T) -> T {
     const STEPS: u64 = 1000;
     let (finished, waiting) = mpsc::channel::<()>();

@@ -6,20 +6,20 @@ use crate::model::Verdict;
 use crate::prelude::*;
 use crate::table::{Features, Ids, Metadata, Name, Names};
 
-/// The memory that a revision takes to note an edited row, without its id and label.
+/// The memory that a revision needs to record an edited row, not counting its id and label.
 const EDIT_BYTES: usize = 400;
 
 /// Sets those of `points`, `labels` and `metadata` that are given, for the rows with these `ids`, or else the `verdicts`.
 /// With none of the four, it deletes those rows.
 pub struct Change {
-    /// A new id needs a point. In a deletion an unknown one is no error, so that it can be repeated.
+    /// A new id needs a point. A deletion ignores unknown ids, so that it can be repeated.
     pub ids: Ids,
-    /// If not, the `ids` are row numbers, which count on from the dataset's highest id.
+    /// If false, the `ids` are row numbers, which are added to the dataset's next free id.
     pub has_ids: bool,
     pub points: Option<Features>,
     pub labels: Option<Names>,
     pub metadata: Option<Metadata>,
-    /// `None` for a row whose verdict is taken back.
+    /// An entry of `None` withdraws that row's verdict.
     pub verdicts: Option<Buffer<Option<Verdict>>>,
     _edits_memory: Lease,
 }
@@ -45,7 +45,7 @@ impl Change {
         self.points.is_none() && self.labels.is_none() && self.metadata.is_none() && self.verdicts.is_none()
     }
 
-    /// Identifies a change by its numbers, their type, and its other cells. It is stored, so the formula is fixed.
+    /// Identifies a change by its numbers, their type, and its other cells. Checksums are stored, so this must not change.
     pub fn checksum(&self) -> u32 {
         let mut sum = crc32fast::Hasher::new();
         if let Some(points) = &self.points {
@@ -56,7 +56,10 @@ impl Change {
             None if self.is_deletion() => b"del",
             None => b"rel",
         });
-        let mut add = |text: &str| [text.as_bytes(), &[0]].into_iter().for_each(|bytes| sum.update(bytes));
+        let mut add = |text: &str| {
+            sum.update(text.as_bytes());
+            sum.update(&[0]);
+        };
         for name in self.ids.names().iter().map(Some).chain(self.labels.iter().flatten().map(Option::as_ref)) {
             add(&name.map(Name::to_string).unwrap_or_default());
         }
@@ -67,19 +70,24 @@ impl Change {
             }
         }
         for verdict in self.verdicts.iter().flatten() {
-            add(verdict.map_or("", |verdict| if verdict == Verdict::Outlier { "outlier" } else { "inlier" }));
+            add(match verdict {
+                Some(Verdict::Outlier) => "outlier",
+                Some(Verdict::Inlier) => "inlier",
+                None => "",
+            });
         }
         sum.finalize()
     }
 }
 
+/// The numbers of rows that a change affected.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Counts {
     pub added: usize,
-    /// Rows that got another point, or other metadata alone.
+    /// Rows that got a new point or new metadata.
     pub replaced: usize,
     pub relabelled: usize,
     pub deleted: usize,
-    /// Rows whose verdict was given, changed or taken back.
+    /// Rows whose verdict was given, changed or withdrawn.
     pub judged: usize,
 }

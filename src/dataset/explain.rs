@@ -1,82 +1,85 @@
 //! The reasons for a ranking's outliers, and for new points.
 
-use super::fitted::Dataset;
+use super::fitted::{DEFAULT_DENSITY, Dataset};
 use super::plan::Plan;
 use crate::analysis::{Explained, Explainer, Reasons};
-use crate::model::{Ranked, Ranking, Scored};
+use crate::model::{DensityModel, Ranked, Ranking, Scored};
 use crate::prelude::*;
 use crate::table::Features;
 
 /// The reasons of some rows of one ranking.
 pub struct RowReasons {
-    /// In rising order.
+    /// In ascending order.
     rows: Buffer<u32>,
     reasons: Buffer<Reasons>,
 }
 
 impl RowReasons {
-    /// Without an `explainer`, each row gets no reasons. `ordinary` gives the rows to compare with.
-    fn find(
-        explainer: Option<&Explainer>,
-        explained: Explained,
-        ordinary: impl FnOnce() -> Result<Buffer<u32>>,
-        control: &Control,
-    ) -> Result<Self> {
-        let reasons = match explainer.filter(|_| !explained.rows.is_empty()) {
-            Some(explainer) => explainer.explain(explained, &ordinary()?, control)?,
-            None => Buffer::filled(Reasons::default(), explained.rows.len(), control)?,
-        };
-        Ok(Self { rows: Buffer::copied(explained.rows, control)?, reasons })
-    }
-
     pub fn of(&self, row: u32) -> Option<&Reasons> {
         Some(&self.reasons[self.rows.binary_search(&row).ok()?])
     }
 }
 
-fn explainer<'a>(dataset: &'a Dataset, control: &Control) -> Result<Option<Explainer<'a>>> {
-    dataset.cloud.points.as_ref().map_or(Ok(None), |points| Explainer::new(points, control))
+/// Explains rows by comparing them with the inliers of their class. Vectors and given neighbours have no columns to
+/// name, so their rows get empty reasons.
+struct ClassExplainer<'a>(Option<(Explainer<'a>, &'a DensityModel)>);
+
+impl<'a> ClassExplainer<'a> {
+    fn new(dataset: &'a Dataset, model: Option<&'a DensityModel>, control: &Control) -> Result<Self> {
+        match &dataset.cloud.points {
+            Some(points) => Ok(Self(Explainer::new(points, control)?.zip(model))),
+            None => Ok(Self(None)),
+        }
+    }
+
+    fn explain(&self, explained: Explained, class: usize, control: &Control) -> Result<RowReasons> {
+        let reasons = match &self.0 {
+            Some((explainer, model)) if !explained.rows.is_empty() => {
+                explainer.explain(explained, &model.classes[class].ordinary_rows(control)?, control)?
+            }
+            _ => Buffer::filled(Reasons::default(), explained.rows.len(), control)?,
+        };
+        Ok(RowReasons { rows: Buffer::copied(explained.rows, control)?, reasons })
+    }
 }
 
-/// One entry for each of `rankings`.
+/// Returns one entry for each of `rankings`, with the reasons of the points that the `plan` explains or reviews.
 pub fn explain_rankings(
     dataset: &Dataset,
+    model: Option<&DensityModel>,
     plan: &Plan,
     rankings: &[Ranking],
     reviewed: &[(usize, Ranked)],
     control: &Control,
 ) -> Result<Vec<RowReasons>> {
-    let explainer = explainer(dataset, control)?;
-    let of_ranking = |(at, ranking): (usize, &Ranking)| {
+    let explainer = ClassExplainer::new(dataset, model, control)?;
+    let mut reasons = Vec::new();
+    for (index, ranking) in rankings.iter().enumerate() {
         let explained = ranking.points.iter().filter(|point| plan.options.explains(point, ranking.size));
-        let reviewed = reviewed.iter().filter(|&&(own, _)| own == at).map(|(_, point)| point);
+        let reviewed = reviewed.iter().filter(|&&(ranking, _)| ranking == index).map(|(_, point)| point);
         let mut rows = explained.chain(reviewed).map(|point| point.row).collect_in(control)?;
         rows.sort_unstable();
         rows.dedup();
-        let ordinary = || {
-            dataset.density(!plan.has_given_teleport(), control)?.classes[ranking.class.unwrap_or(0)]
-                .ordinary_rows(control)
-        };
-        RowReasons::find(explainer.as_ref(), Explained { new: None, rows: &rows }, ordinary, control)
-    };
-    rankings.iter().enumerate().map(of_ranking).collect()
+        reasons.push(explainer.explain(Explained { new: None, rows: &rows }, ranking.class.unwrap_or(0), control)?);
+    }
+    Ok(reasons)
 }
 
-/// One entry for each class: the reasons of those new `features` that were `scored` in it.
+/// Returns one entry for each class, with the reasons of the new points that were `scored` in that class.
 pub fn explain_new(
     dataset: &Dataset,
     features: &Features,
     scored: &[Scored],
     control: &Control,
 ) -> Result<Vec<RowReasons>> {
-    let explainer = explainer(dataset, control)?;
-    let unencoded = dataset.cloud.points()?.to_feature_space(&features.matrix, control)?;
-    let classes = &dataset.density(true, control)?.classes;
-    let with_class = (0..).zip(scored).map(|(row, scored)| (scored.class.unwrap_or(0) as u32, row));
-    let rows_by_class = Lists::grouped(classes.len(), with_class, control)?;
-    let of_class = |class: usize| {
-        let explained = Explained { new: Some((features, &unencoded)), rows: rows_by_class.get(class) };
-        RowReasons::find(explainer.as_ref(), explained, || classes[class].ordinary_rows(control), control)
+    let model = dataset.density(DEFAULT_DENSITY, control)?;
+    let explainer = ClassExplainer::new(dataset, Some(&model), control)?;
+    let in_feature_space = dataset.cloud.points()?.to_feature_space(&features.matrix, control)?;
+    let classes_and_rows = scored.iter().map(|point| point.class.unwrap_or(0) as u32).zip(0..);
+    let rows_by_class = Lists::grouped(model.classes.len(), classes_and_rows, control)?;
+    let explain_class = |class: usize| {
+        let explained = Explained { new: Some((features, &in_feature_space)), rows: rows_by_class.get(class) };
+        explainer.explain(explained, class, control)
     };
-    (0..classes.len()).map(of_class).collect()
+    (0..model.classes.len()).map(explain_class).collect()
 }

@@ -1,4 +1,4 @@
-//! The caller's verdicts on rows. They go by id, so each follows its row through changes and into slices.
+//! The caller's verdicts on rows. They are keyed by id, so each follows its row through changes and into slices.
 
 use rpds::RedBlackTreeMapSync;
 
@@ -9,13 +9,13 @@ use crate::table::{Ids, Name};
 /// A persistent map, so a copy costs nothing.
 pub type Feedback = RedBlackTreeMapSync<Name, Verdict>;
 
-/// The judged rows in rising order. Verdicts on ids that no row has are left out.
+/// The judged rows in ascending order. Verdicts on ids that no row has are left out.
 pub fn by_row(feedback: &Feedback, ids: &Ids, control: &Control) -> Result<Buffer<(u32, Verdict)>> {
     let judged = feedback.keys().cloned().collect_deep_in(control)?;
     let rows = ids.rows_of(&judged, control)?;
-    // The search also takes `7` for `"7"`, but verdicts are kept under their rows' own ids.
-    let own_rows = rows.iter().zip(&judged).map(|(row, id)| row.filter(|&row| *ids.of_row(row) == *id));
-    sorted_by_row(feedback, own_rows, control)
+    // The search also matches `7` with `"7"`, but a verdict is stored under the exact id of its row.
+    let exact_rows = rows.iter().zip(&judged).map(|(row, id)| row.filter(|&row| *ids.of_row(row) == *id));
+    sorted_by_row(feedback, exact_rows, control)
 }
 
 /// `rows` has the row of each judged id, if there is one.
@@ -30,25 +30,25 @@ pub(super) fn sorted_by_row(
     Ok(verdicts)
 }
 
-/// Verdicts as a request gives them. `None` takes an earlier one back.
+/// Verdicts as a request gives them. `None` withdraws an earlier one.
 pub struct GivenVerdicts {
     pub ids: Buffer<Name>,
     pub verdicts: Buffer<Option<Verdict>>,
 }
 
-/// The `earlier` feedback after some `verdicts` on `ids`, and how many it changed. `own_id` gives the id at an index as its
-/// row spells it.
+/// Applies `verdicts` on `ids` to the `earlier` feedback, and also returns how many verdicts changed. `stored_id` maps an
+/// index into `ids` to the exact id of that row.
 pub fn with_verdicts(
     earlier: &Feedback,
     ids: &[Name],
     verdicts: &[Option<Verdict>],
-    own_id: impl Fn(usize) -> Option<Name>,
+    stored_id: impl Fn(usize) -> Option<Name>,
 ) -> Result<(Feedback, usize)> {
     let mut feedback = earlier.clone();
     let mut given = foldhash::HashMap::default();
-    for (at, &verdict) in verdicts.iter().enumerate() {
-        let Some(id) = own_id(at) else {
-            refuse!(InvalidData, "no point has the id {}, so it cannot be judged", ids[at].quoted());
+    for (index, &verdict) in verdicts.iter().enumerate() {
+        let Some(id) = stored_id(index) else {
+            refuse!(InvalidData, "no point has the id {}, so it cannot be judged", ids[index].quoted());
         };
         if given.insert(id.clone(), verdict).is_some_and(|other| other != verdict) {
             refuse!(InvalidData, "the id {} is in two of the lists; a row has one verdict", id.quoted());

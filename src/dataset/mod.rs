@@ -1,30 +1,38 @@
-//! A cloud with its models, and what can be asked of it: the pipeline that the server and the command line share.
+//! The fitted core: a cloud with its models, the requests that it answers, and its revisions. The library, the command
+//! line and the service all call it, and it makes every modelling decision.
 
+mod assess;
+mod cache;
 mod change;
 mod compare;
+mod directory;
 mod explain;
+mod export;
 mod feedback;
 mod fitted;
+mod input;
 mod look_up;
 mod nearest;
 mod plan;
 mod rank;
 mod refit;
+mod requirements;
 mod review;
 mod revision;
 mod score;
 mod search_index;
 mod selection;
 
+pub use assess::{Assessment, NewBatch};
 pub use change::{Change, Counts};
-pub use compare::drift_from;
 pub use explain::RowReasons;
 pub use feedback::{Feedback, GivenVerdicts};
-pub use fitted::{Dataset, DefaultModel, Input, Source};
-pub use look_up::{Directory, LookUp, no_such_point};
+pub use fitted::{Dataset, DefaultModel};
+pub use input::{Input, Source};
+pub use look_up::{LookUp, LookUpCost};
 pub use nearest::Matches;
 pub use plan::{GivenTeleport, Order, Plan, RankOptions, check_clusters};
-pub use rank::{Rankings, in_clusters, rank};
+pub use rank::{RankedDataset, Rankings, rank_input};
 pub use revision::Revision;
-pub use score::{ScoreOptions, ScoredBatch, score};
+pub use score::{ScoreOptions, ScoredBatch};
 pub use selection::{ChosenRows, Page, id_of_cursor};

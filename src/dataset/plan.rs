@@ -29,7 +29,7 @@ pub struct RankOptions {
     pub bottom: Option<usize>,
     pub order: Order,
     pub suspects: Option<usize>,
-    /// How many points at each end of a ranking, and suspects of each class, are shown with their vectors.
+    /// The number of points at each end of a ranking, and of suspects in each class, that are listed with their vectors.
     pub vectors: usize,
     pub projection: bool,
     pub layout: bool,
@@ -41,13 +41,9 @@ pub struct RankOptions {
 }
 
 impl RankOptions {
+    /// The numbers of points that must be sorted at the top and at the bottom of a ranking.
     fn ends(&self) -> (Option<usize>, Option<usize>) {
         (self.top.map(|top| top.saturating_add(self.offset)), self.bottom)
-    }
-
-    /// Whether these options need the graph of short steps among all points.
-    pub fn need_local_graph(&self) -> bool {
-        self.suspects.is_some() || self.duplicates.is_some() || self.layout
     }
 
     /// Whether a point of a ranking of `size` gets its reasons.
@@ -65,11 +61,31 @@ impl RankOptions {
     }
 }
 
-/// Where walkers restart, as the caller put it.
+/// The teleport distribution in the form that the caller gave it.
 pub enum GivenTeleport {
     Weights(Buffer<f64>),
     Ids { ids: Buffer<Name>, weights: Option<Buffer<f64>> },
     Label(Name),
+}
+
+impl GivenTeleport {
+    fn resolve(self, ids: &Ids, labels: &Labels, control: &Control) -> Result<TeleportSet> {
+        match self {
+            Self::Label(label) => {
+                Ok(TeleportSet::Class(labels.find(&label).map_err(|error| error.within("`teleport`"))?))
+            }
+            Self::Weights(weights) => normalize(0..ids.len() as u32, &weights, "points", control),
+            Self::Ids { ids: seeds, weights } => {
+                let rows = ids.rows_of(&seeds, control)?;
+                if let Some(index) = rows.iter().position(Option::is_none) {
+                    let id = seeds[index].quoted();
+                    refuse!(InvalidData, "`teleport`: entry {index} of `ids` is {id}, which no point has as its id");
+                }
+                let weights = weights.map_or_else(|| Buffer::filled(1.0, rows.len(), control), Ok)?;
+                normalize(rows.iter().map(|row| row.unwrap_or(0)), &weights, "ids", control)
+            }
+        }
+    }
 }
 
 /// The solves that a request asks for, checked against its cloud before any work is done.
@@ -77,21 +93,21 @@ pub struct Plan {
     pub spec: RankSpec,
     pub options: RankOptions,
     pub weighting: Weighting,
-    /// Whether the teleport is a few seed points, which get the graph of short steps.
+    /// Whether the teleport is a few seed points, which are ranked on the local graph.
     pub(super) is_seeded: bool,
-    /// How many points the answer will list, at most.
+    /// An upper bound on the number of points that the answer lists.
     pub listed: u64,
-    /// The judged rows, in rising order.
+    /// The judged rows, in ascending order.
     pub verdicts: Buffer<(u32, Verdict)>,
     pub warnings: Vec<Warning>,
 }
 
 impl Plan {
-    /// `usual` is the weighting that the cloud gets if neither a weighting nor a teleport is given.
+    /// `default_weighting` applies if neither a weighting nor a teleport is given.
     pub fn new(
         ids: &Ids,
         labels: &Labels,
-        usual: Weighting,
+        default_weighting: Weighting,
         teleport: Option<GivenTeleport>,
         options: RankOptions,
         control: &Control,
@@ -107,19 +123,7 @@ impl Plan {
         }
         let teleports = match teleport {
             None => TeleportSet::defaults(labels.class_count()),
-            Some(GivenTeleport::Label(label)) => {
-                vec![TeleportSet::Class(labels.find(&label).map_err(|error| error.within("`teleport`"))?)]
-            }
-            Some(GivenTeleport::Weights(weights)) => vec![shares(0..ids.len() as u32, &weights, "points", control)?],
-            Some(GivenTeleport::Ids { ids: wanted, weights }) => {
-                let rows = ids.rows_of(&wanted, control)?;
-                if let Some(at) = rows.iter().position(Option::is_none) {
-                    let id = wanted[at].quoted();
-                    refuse!(InvalidData, "`teleport`: entry {at} of `ids` is {id}, which no point has as its id");
-                }
-                let weights = weights.map_or_else(|| Buffer::filled(1.0, rows.len(), control), Ok)?;
-                vec![shares(rows.iter().map(|row| row.unwrap_or(0)), &weights, "ids", control)?]
-            }
+            Some(teleport) => vec![teleport.resolve(ids, labels, control)?],
         };
         if options.suspects.is_some() && labels.class_count() == 0 {
             refuse!(InvalidOption, "`suspects` needs `labels`, and no point has one");
@@ -137,15 +141,18 @@ impl Plan {
             refuse!(InvalidOption, "`duplicate_distance` needs `duplicates`");
         }
         let seeds = if let [TeleportSet::Rows(shares)] = &teleports[..] { Some(shares.len()) } else { None };
-        let weighting = options.weighting.unwrap_or(if seeds.is_some() { Weighting::Uniform } else { usual });
+        let weighting =
+            options.weighting.unwrap_or(if seeds.is_some() { Weighting::Uniform } else { default_weighting });
         weighting.check_verdict_options(&[
             ("min_outlyingness", options.min_outlyingness.is_some()),
             ("contamination", options.contamination.is_some()),
             ("explain", options.explain),
             ("review", options.review.is_some()),
         ])?;
+        // A few seeds are at most 10 points or 1% of all, and never more than half.
         let are_few = |seeds: usize| seeds <= (ids.len() / 100).max(10) && 2 * seeds <= ids.len();
-        let is_seeded = options.weighting.is_none() && usual == Weighting::Density && seeds.is_some_and(are_few);
+        let is_seeded =
+            options.weighting.is_none() && default_weighting == Weighting::Density && seeds.is_some_and(are_few);
         let defaults =
             if weighting == Weighting::Density && seeds.is_none() { DENSITY_SOLVER } else { SolverOptions::default() };
         let solver = SolverOptions {
@@ -158,10 +165,11 @@ impl Plan {
             RankSpec { teleports, scope: options.scope, solver, top, bottom, contamination: options.contamination };
         let mut plan =
             Self { spec, options, weighting, is_seeded, listed: 0, verdicts: Buffer::default(), warnings: Vec::new() };
-        plan.count_listed(ids.len(), labels, control).map(|()| plan)
+        plan.count_listed(ids.len(), labels, control)?;
+        Ok(plan)
     }
 
-    /// Adds the `stored` feedback on the rows with these `ids`, and over that the verdicts that the request has `given`.
+    /// Adds the `stored` feedback on the rows with these `ids`. The verdicts `given` in the request override it.
     pub fn with_feedback(
         mut self,
         stored: &Feedback,
@@ -169,42 +177,52 @@ impl Plan {
         ids: &Ids,
         control: &Control,
     ) -> Result<Self> {
-        let obstacle = match () {
-            _ if self.weighting == Weighting::Uniform => Some("uniform `weighting`"),
-            _ if self.has_given_teleport() => Some("a `teleport` of weights or ids"),
-            _ if self.spec.scope == Scope::All => Some("`scope` all"),
-            _ => None,
+        let obstacle = if self.weighting == Weighting::Uniform {
+            Some("uniform `weighting`")
+        } else if self.has_given_teleport() {
+            Some("a `teleport` of weights or ids")
+        } else if self.spec.scope == Scope::All {
+            Some("`scope` all")
+        } else {
+            None
         };
         if let Some(obstacle) = obstacle {
             if given.is_some() || self.options.review.is_some() {
                 refuse!(InvalidOption, "`feedback` and `review` cannot be combined with {obstacle}");
             }
-            let message = format!("the stored feedback is not used with {obstacle}");
-            self.warnings.extend((!stored.is_empty()).then(|| Warning::new("feedback_not_used", message)));
+            if !stored.is_empty() {
+                let message = format!("the stored feedback is not used with {obstacle}");
+                self.warnings.push(Warning::new("feedback_not_used", message));
+            }
             return Ok(self);
         }
         let mut feedback = stored.clone();
         if let Some(given) = given {
             let rows = ids.rows_of(&given.ids, control)?;
-            let own_id = |at: usize| Some(ids.of_row(rows[at]?).into_owned());
-            let outcome = with_verdicts(stored, &given.ids, &given.verdicts, own_id);
+            let stored_id = |index: usize| Some(ids.of_row(rows[index]?).into_owned());
+            let outcome = with_verdicts(stored, &given.ids, &given.verdicts, stored_id);
             (feedback, _) = outcome.map_err(|error| error.within("`feedback`"))?;
         }
         self.verdicts = by_row(&feedback, ids, control)?;
-        if let Some(count) = self.options.review.filter(|_| self.spec.top.or(self.spec.bottom).is_some()) {
+        if let Some(count) = self.options.review
+            && self.spec.top.or(self.spec.bottom).is_some()
+        {
+            // The rows to review are the last ones that have no verdict, so those must be sorted too.
             self.spec.bottom = self.spec.bottom.max(Some(count.saturating_add(self.verdicts.len())));
         }
         Ok(self)
     }
 
-    /// Makes it the plan for a cloud whose clusters have become its `labels`.
+    /// Adapts the plan to a cloud of `count` rows whose clusters have become its `labels`.
     pub(super) fn rank_clusters(&mut self, count: usize, labels: &Labels, control: &Control) -> Result<()> {
         self.spec.teleports = TeleportSet::defaults(labels.class_count());
         self.count_listed(count, labels, control)
     }
 
     pub fn verdict_on(&self, row: u32) -> Option<Verdict> {
-        Some(self.verdicts[self.verdicts.binary_search_by_key(&row, |&(row, _)| row).ok()?].1)
+        let index = self.verdicts.binary_search_by_key(&row, |&(row, _)| row).ok()?;
+        let (_, verdict) = self.verdicts[index];
+        Some(verdict)
     }
 
     pub fn solves(&self) -> usize {
@@ -215,7 +233,7 @@ impl Plan {
         matches!(self.spec.teleports[0], TeleportSet::Rows(_))
     }
 
-    /// How many rows the answer has as a table, if that is known beforehand, and else 0.
+    /// The number of rows in the answer as a table, or 0 if that is not known in advance.
     pub fn table_rows(&self, count: usize, skipped: usize, labels: &Labels) -> usize {
         let options = &self.options;
         let rows_for = |teleport| {
@@ -235,7 +253,7 @@ impl Plan {
             let (top, bottom) = self.spec.listed(self.spec.members(teleport, labels).map_or(count, <[u32]>::len));
             top + bottom
         };
-        let in_other_lists = [self.options.suspects, self.options.review].map(|most| most.unwrap_or(0).min(count));
+        let in_other_lists = [self.options.suspects, self.options.review].map(|length| length.unwrap_or(0).min(count));
         self.listed = self.spec.teleports.iter().map(in_ranking).chain(in_other_lists).sum::<usize>() as u64;
         control.limits.check_answer(self.listed)
     }
@@ -249,7 +267,8 @@ pub fn check_clusters(count: ClusterCount, labels: &Labels, control: &Control) -
     control.limits.check_classes(if let ClusterCount::About(count) = count { count } else { 1 })
 }
 
-fn shares(
+/// Scales the `weights` of the `rows` to sum to 1. `what` names the rows in an error.
+fn normalize(
     rows: impl ExactSizeIterator<Item = u32>,
     weights: &[f64],
     what: &str,
@@ -259,9 +278,9 @@ fn shares(
     if weights.len() != count {
         refuse!(InvalidData, "`teleport` has {} weights for {count} {what}; it needs one for each", weights.len());
     }
-    if let Some(at) = weights.iter().position(|weight| !(0.0..f64::INFINITY).contains(weight)) {
-        let entry = if what == "points" { control.input_row(at) } else { at };
-        refuse!(InvalidData, "`teleport`: weight {entry} is {}; weights must be finite and at least 0", weights[at]);
+    if let Some(index) = weights.iter().position(|weight| !(0.0..f64::INFINITY).contains(weight)) {
+        let entry = if what == "points" { control.input_row(index) } else { index };
+        refuse!(InvalidData, "`teleport`: weight {entry} is {}; weights must be finite and at least 0", weights[index]);
     }
     // Dividing by the largest weight keeps the sum from overflowing.
     let largest = weights.iter().copied().fold(0.0, f64::max);
@@ -270,5 +289,5 @@ fn shares(
     }
     let total: f64 = weights.iter().map(|weight| weight / largest).sum();
     let shares = rows.zip(weights).map(|(row, weight)| (row, weight / largest / total));
-    Ok(TeleportSet::Rows(shares.filter(|share| share.1 > 0.0).collect_in(control)?))
+    Ok(TeleportSet::Rows(shares.filter(|&(_, share)| share > 0.0).collect_in(control)?))
 }

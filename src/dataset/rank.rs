@@ -1,16 +1,18 @@
-//! Carries out a plan on a dataset: the rankings, and then each analysis that was asked for.
+//! Runs a plan on a dataset: first the rankings, and then each analysis that the plan asks for.
 
 use std::sync::Arc;
 
 use super::explain::{RowReasons, explain_rankings};
 use super::fitted::Dataset;
+use super::input::Input;
 use super::plan::{Order, Plan};
+use super::requirements::{RankingMethod, Requirements};
 use super::review::to_review;
 use crate::analysis::{
     Duplicates, Exemplars, Suspect, check_distance, duplicates, exemplars, layout, own_coordinates, suspects,
 };
 use crate::linalg::pca::plane;
-use crate::model::{ClusterCount, Ranked, Ranking, Summary, TeleportSet, UniformModel, Weighting, rank_on_graph};
+use crate::model::{ClusterCount, DensityModel, Ranked, Ranking, Summary, rank_on_graph};
 use crate::pagerank::Convergence;
 use crate::prelude::*;
 use crate::table::Labels;
@@ -18,16 +20,16 @@ use crate::table::Labels;
 #[derive(Default)]
 pub struct Rankings {
     pub rankings: Vec<Ranking>,
-    /// Under [`Order::Input`]: each row's entry in its ranking, if it is in one.
+    /// With [`Order::Input`], each row's entry in its ranking, if it is in one.
     pub by_row: Option<Buffer<Option<Ranked>>>,
-    /// Under [`Order::Input`], all labelled points and not only those that are listed.
+    /// With [`Order::Input`] this has all labelled points, and not only those that are listed.
     pub suspects: Option<Buffer<Suspect>>,
     pub projection: Option<Buffer<[f64; 2]>>,
     pub layout: Option<Buffer<[f64; 3]>>,
     pub exemplars: Option<Exemplars>,
-    /// Each point after the index of its ranking.
+    /// The points to review, each with the index of its ranking.
     pub review: Option<Buffer<(usize, Ranked)>>,
-    /// With `explain`, for each ranking.
+    /// With `explain`, one entry for each ranking.
     pub reasons: Vec<RowReasons>,
     pub duplicates: Option<Duplicates>,
     pub summary: Summary,
@@ -35,117 +37,176 @@ pub struct Rankings {
     pub warnings: Vec<Warning>,
 }
 
-/// The dataset that a plan ranks: with `clusters`, one that has those as its labels. The plan is adapted to that.
-pub fn in_clusters(dataset: Arc<Dataset>, plan: &mut Plan, control: &Control) -> Result<Arc<Dataset>> {
-    let Some(count) = plan.options.clusters.filter(|_| !dataset.cloud.is_empty()) else { return Ok(dataset) };
-    if dataset.cloud.points.is_none() {
-        refuse!(InvalidOption, "`clusters` needs `points`, and this cloud came as `neighbors`");
-    }
-    let clustered = dataset.clustered(count, control)?;
-    plan.rank_clusters(clustered.cloud.len(), &clustered.cloud.labels, control).map(|()| clustered)
+/// Rankings, with the dataset and the plan that they refer to. With `clusters`, the classes of both are the clusters.
+pub struct RankedDataset {
+    pub dataset: Arc<Dataset>,
+    pub plan: Plan,
+    pub rankings: Rankings,
 }
 
-pub fn rank(dataset: &Dataset, plan: &Plan, control: &Control) -> Result<Rankings> {
-    let cloud = &dataset.cloud;
-    let options = &plan.options;
-    let context = dataset.context(control);
-    if cloud.is_empty() {
-        let by_row = (options.order == Order::Input).then(Buffer::default);
-        let warnings = vec![Warning::new("no_rows", "there are no rows to rank")];
-        let review = options.review.map(|_| Buffer::default());
-        return Ok(Rankings { by_row, review, summary: dataset.summary(control)?, warnings, ..Rankings::default() });
-    }
-    if cloud.points.is_none() && (options.exemplars.is_some() || options.duplicates.is_some()) {
-        refuse!(InvalidOption, "`exemplars` and `duplicates` need `points`, and this cloud came as `neighbors`");
-    }
-    check_distance(options.duplicate_distance, &dataset.options)?;
-    let ((mut rankings, report), summary) = rank_on_model(dataset, plan, control)?;
+/// Fits a dataset for this one `plan`, and ranks it.
+pub fn rank_input(input: Input, plan: Plan, control: &Control) -> Result<RankedDataset> {
+    Arc::new(Dataset::from_input(input, Some(plan.weighting), control)?).rank(plan, control)
+}
 
-    // The analyses see the points as the ranking did.
-    let ranked_points = || match plan.weighting {
-        Weighting::Density => {
-            let space = &dataset.density(!plan.has_given_teleport(), control)?.space;
-            Ok((space.coordinates().scaled, &*space.nodes))
+impl Dataset {
+    pub fn rank(self: Arc<Self>, mut plan: Plan, control: &Control) -> Result<RankedDataset> {
+        let mut dataset = self;
+        if let Some(count) = plan.options.clusters
+            && !dataset.cloud.is_empty()
+        {
+            if dataset.cloud.points.is_none() {
+                refuse!(InvalidOption, "`clusters` needs `points`, and this cloud came as `neighbors`");
+            }
+            dataset = dataset.clustered(count, control)?;
+            plan.rank_clusters(dataset.cloud.len(), &dataset.cloud.labels, control)?;
         }
-        Weighting::Uniform => cloud.points().map(|points| (&points.matrix, &*points.nodes)),
-    };
-    let graph = || dataset.local_under(plan.weighting, control).map(UniformModel::graph);
+        let rankings = dataset.run(&plan, control)?;
+        Ok(RankedDataset { dataset, plan, rankings })
+    }
 
-    // Exemplars, reasons and `by_row` need every point, so they come before the rankings are cut short.
-    let find_exemplars = |count| {
-        let is_one_class = cloud.labels.class_count() == 0 && plan.weighting == Weighting::Density;
-        let topics = (is_one_class && count > 1).then(|| topics(dataset, count, control)).transpose()?;
-        exemplars(ranked_points()?, &cloud.labels, topics.as_ref(), &rankings, count, control)
-    };
-    let exemplars = options.exemplars.map(find_exemplars).transpose()?;
-    let review = options.review.map(|count| to_review(&rankings, plan, count, control)).transpose()?;
-    let reviewed = review.as_deref().unwrap_or_default();
-    let reasons =
-        if options.explain { explain_rankings(dataset, plan, &rankings, reviewed, control)? } else { Vec::new() };
-    let mut by_row = (options.order == Order::Input).then(|| Buffer::filled(None, cloud.len(), control)).transpose()?;
-    for ranking in &mut rankings {
-        if let Some(by_row) = &mut by_row {
-            ranking.points.iter().for_each(|point| by_row[point.row as usize] = Some(*point));
+    fn run(&self, plan: &Plan, control: &Control) -> Result<Rankings> {
+        let options = &plan.options;
+        if self.cloud.is_empty() {
+            return Ok(Rankings {
+                by_row: (options.order == Order::Input).then(Buffer::default),
+                review: options.review.is_some().then(Buffer::default),
+                summary: self.summary(control)?,
+                warnings: vec![Warning::new("no_rows", "there are no rows to rank")],
+                ..Rankings::default()
+            });
         }
-        ranking.points.retain(|point| options.lists(point, ranking.size));
+        if self.cloud.points.is_none() && (options.exemplars.is_some() || options.duplicates.is_some()) {
+            refuse!(InvalidOption, "`exemplars` and `duplicates` need `points`, and this cloud came as `neighbors`");
+        }
+        check_distance(options.duplicate_distance, &self.options)?;
+
+        let requirements = self.requirements(plan);
+        let mut result = self.solve(requirements.method, plan, control)?;
+        result.warnings.extend(result.report.warning(plan.spec.solver));
+        result.warnings.extend_from_slice(&plan.warnings);
+        self.analyze_rankings(&mut result, requirements.method, plan, control)?;
+        for ranking in &mut result.rankings {
+            ranking.points.retain(|point| options.lists(point, ranking.size));
+        }
+        self.analyze_points(&mut result, &requirements, plan, control)?;
+        Ok(result)
     }
 
-    let suspect_count = options.suspects.map(|count| if by_row.is_some() { cloud.len() } else { count });
-    let suspects =
-        suspect_count.map(|count| suspects(graph()?, &cloud.labels, count, plan.weighting, control)).transpose()?;
-    let to_project = cloud.points.as_ref().filter(|_| options.projection);
-    let projection = to_project.map(|points| plane(points.distinct(), control)).transpose()?;
-    let find_duplicates = |most| duplicates(context, dataset.local(control)?, most, options.duplicate_distance);
-    let duplicates = options.duplicates.map(find_duplicates).transpose()?;
-    let lay_out = || own_coordinates(cloud, control)?.map_or_else(|| layout(cloud, graph()?, control), Ok);
-    let layout = options.layout.then(lay_out).transpose()?;
-    let warnings = report.warning(plan.spec.solver).into_iter().chain(plan.warnings.iter().cloned()).collect();
-    Ok(Rankings {
-        rankings,
-        by_row,
-        suspects,
-        projection,
-        layout,
-        exemplars,
-        review,
-        reasons,
-        duplicates,
-        summary,
-        report,
-        warnings,
-    })
+    /// Fills in the rankings, the solver's report, and the summary of the graph that the walk ran on.
+    fn solve(&self, method: RankingMethod, plan: &Plan, control: &Control) -> Result<Rankings> {
+        let context = self.context(control);
+        let has_feedback = !plan.verdicts.is_empty() || plan.options.review.is_some();
+        let ((rankings, report), summary) = match method {
+            RankingMethod::Uniform(key) => {
+                let model = self.uniform(key, control)?;
+                (model.rank(context, &plan.spec, plan.is_seeded)?, model.summary().clone())
+            }
+            RankingMethod::WithinClasses(key) => {
+                let model = self.density(key, control)?;
+                (model.rank(context, &plan.spec, has_feedback.then_some(&plan.verdicts))?, model.summary.clone())
+            }
+            RankingMethod::OnGraph { graph, density } => {
+                if has_feedback {
+                    refuse!(InvalidOption, "`feedback` and `review` cannot be combined with `neighbors` or a `radius`");
+                }
+                let density = density.map(|key| self.density(key, control)).transpose()?;
+                let class_models = density.as_deref().map(DensityModel::class_models);
+                let model = self.uniform(graph, control)?;
+                (rank_on_graph(context, model.graph(), class_models, &plan.spec)?, model.summary().clone())
+            }
+        };
+        Ok(Rankings { rankings, report, summary, ..Rankings::default() })
+    }
+
+    /// The analyses that need the rankings before they are cut to the listed points.
+    fn analyze_rankings(
+        &self,
+        result: &mut Rankings,
+        method: RankingMethod,
+        plan: &Plan,
+        control: &Control,
+    ) -> Result<()> {
+        let options = &plan.options;
+        let density = method.density().map(|key| self.density(key, control)).transpose()?;
+        if let Some(count) = options.exemplars {
+            result.exemplars = Some(self.exemplars(density.as_deref(), &result.rankings, count, control)?);
+        }
+        if let Some(count) = options.review {
+            result.review = Some(to_review(&result.rankings, plan, count, control)?);
+        }
+        if options.explain {
+            let reviewed = result.review.as_deref().unwrap_or_default();
+            result.reasons = explain_rankings(self, density.as_deref(), plan, &result.rankings, reviewed, control)?;
+        }
+        if options.order == Order::Input {
+            let mut by_row = Buffer::filled(None, self.cloud.len(), control)?;
+            for point in result.rankings.iter().flat_map(|ranking| &ranking.points) {
+                by_row[point.row as usize] = Some(*point);
+            }
+            result.by_row = Some(by_row);
+        }
+        Ok(())
+    }
+
+    /// The analyses that do not depend on the rankings.
+    fn analyze_points(
+        &self,
+        result: &mut Rankings,
+        requirements: &Requirements,
+        plan: &Plan,
+        control: &Control,
+    ) -> Result<()> {
+        let cloud = &self.cloud;
+        let options = &plan.options;
+        if let (Some(listed), Some(key)) = (options.suspects, requirements.analysis_graph) {
+            let count = if options.order == Order::Input { cloud.len() } else { listed };
+            let model = self.uniform(key, control)?;
+            result.suspects = Some(suspects(model.graph(), &cloud.labels, count, plan.weighting, control)?);
+        }
+        if options.projection
+            && let Some(points) = &cloud.points
+        {
+            result.projection = Some(plane(points.distinct(), control)?);
+        }
+        if let (Some(max_groups), Some(key)) = (options.duplicates, requirements.duplicates_graph) {
+            let model = self.uniform(key, control)?;
+            let distance = options.duplicate_distance;
+            result.duplicates = Some(duplicates(self.context(control), &model, max_groups, distance)?);
+        }
+        if options.layout
+            && let Some(key) = requirements.analysis_graph
+        {
+            result.layout = Some(match own_coordinates(cloud, control)? {
+                Some(coordinates) => coordinates,
+                None => layout(cloud, self.uniform(key, control)?.graph(), control)?,
+            });
+        }
+        Ok(())
+    }
+
+    /// Exemplars are chosen in the space that the ranking used: that of the `density` model, if there is one.
+    fn exemplars(
+        &self,
+        density: Option<&DensityModel>,
+        rankings: &[Ranking],
+        count: usize,
+        control: &Control,
+    ) -> Result<Exemplars> {
+        let labels = &self.cloud.labels;
+        let Some(model) = density else {
+            let points = self.cloud.points()?;
+            return exemplars((&points.matrix, &points.nodes), labels, None, rankings, count, control);
+        };
+        let topics = if labels.class_count() == 0 && count > 1 { Some(topics(model, count, control)?) } else { None };
+        let points = (model.space.coordinates().scaled, &*model.space.nodes);
+        exemplars(points, labels, topics.as_ref(), rankings, count, control)
+    }
 }
 
-/// The clusters of a dataset without labels, but no more than `most`.
-fn topics(dataset: &Dataset, most: usize, control: &Control) -> Result<Labels> {
-    let model = dataset.density(false, control)?;
-    let found = model.clusters(ClusterCount::Found, &control.quiet())?;
-    if found.class_count() <= most { Ok(found) } else { model.clusters(ClusterCount::About(most), &control.quiet()) }
-}
-
-/// Ranks with the model that the plan calls for, and returns the summary of the graph that the walk ran on.
-fn rank_on_model(dataset: &Dataset, plan: &Plan, control: &Control) -> Result<((Vec<Ranking>, Convergence), Summary)> {
-    let cloud = &dataset.cloud;
-    let context = dataset.context(control);
-    let spec = &plan.spec;
-    if plan.weighting == Weighting::Uniform {
-        let model = if plan.is_seeded { dataset.local(control)? } else { dataset.uniform(control)? };
-        return Ok((model.rank(context, spec, plan.is_seeded)?, model.summary().clone()));
-    }
-    let has_feedback = !plan.verdicts.is_empty() || plan.options.review.is_some();
-    if has_feedback && (cloud.points.is_none() || dataset.options.geometry.is_some()) {
-        refuse!(InvalidOption, "`feedback` and `review` cannot be combined with `neighbors` or a `radius`");
-    }
-    if cloud.points.is_none() {
-        let given = dataset.uniform(control)?;
-        return Ok((rank_on_graph(context, given.graph(), None, spec)?, given.summary().clone()));
-    }
-    let model = dataset.density(!plan.has_given_teleport(), control)?;
-    let first = &spec.teleports[0];
-    let stays_in_class = matches!(first, TeleportSet::All) || spec.members(first, &cloud.labels).is_some();
-    if stays_in_class && dataset.options.geometry.is_none() {
-        return Ok((model.rank(context, spec, has_feedback.then_some(&plan.verdicts))?, model.summary.clone()));
-    }
-    let local = dataset.local_under(Weighting::Density, control)?;
-    Ok((rank_on_graph(context, local.graph(), Some(model.class_models()), spec)?, local.summary().clone()))
+/// At most `max_count` clusters of a dataset without labels.
+fn topics(model: &DensityModel, max_count: usize, control: &Control) -> Result<Labels> {
+    let control = &control.quiet();
+    let found = model.clusters(ClusterCount::Found, control)?;
+    if found.class_count() <= max_count { Ok(found) } else { model.clusters(ClusterCount::About(max_count), control) }
 }

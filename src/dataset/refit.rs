@@ -1,4 +1,4 @@
-//! Makes a dataset of a revision's rows: of all, after changes, or of a slice.
+//! Fits a dataset on the rows of a revision: on all of them, or on a slice.
 
 use std::sync::Arc;
 
@@ -6,6 +6,8 @@ use foldhash::HashSet;
 
 use super::change::Change;
 use super::fitted::Dataset;
+use super::plan::Plan;
+use super::rank::RankedDataset;
 use super::revision::{FEW_ROWS, Revision, SentRow};
 use super::selection::ChosenRows;
 use crate::index::NONE;
@@ -15,18 +17,36 @@ use crate::prelude::*;
 use crate::table::{Features, Filter, Labels, LevelNames, Metadata, mark_binary_columns};
 use crate::transform::Transform;
 
-/// How much of the transform is fitted again.
+/// How much of the transform is refitted.
 #[derive(Clone, Copy, PartialEq)]
 enum Refit {
     Nothing,
     /// The columns' units and levels.
     Encoding,
-    /// All that a fresh upload would fit.
+    /// Everything that a fresh upload would fit.
     Everything,
 }
 
 impl Revision {
-    /// The dataset that the changes leave. It keeps the base's transform, unless it has outgrown that.
+    /// The dataset with all changes. It is fitted once, however many requests need it.
+    pub fn fitted(&self, control: &Control) -> Result<&Arc<Dataset>> {
+        self.fitted.get_or_build(control, || self.fit(control).map(Arc::new))
+    }
+
+    pub fn if_fitted(&self) -> Option<&Arc<Dataset>> {
+        self.fitted.get()
+    }
+
+    /// Ranks the rows of a `slice`, or else all rows.
+    pub fn rank(&self, slice: Option<ChosenRows>, plan: Plan, control: &Control) -> Result<RankedDataset> {
+        let dataset = match slice {
+            Some(slice) => Arc::new(self.fit_slice(slice, control)?),
+            None => self.fitted(control)?.clone(),
+        };
+        dataset.rank(plan, control)
+    }
+
+    /// Fits the dataset with all changes. It keeps the base's transform, unless it has outgrown that.
     pub fn fit(&self, control: &Control) -> Result<Dataset> {
         let base = &self.base;
         let is_due = self.outgrows_transform() || base.started_empty() && self.len() <= FEW_ROWS;
@@ -41,15 +61,15 @@ impl Revision {
         Ok(dataset)
     }
 
-    /// A dataset of some rows, as a fresh upload of those would give.
-    pub fn fit_slice(&self, selection: ChosenRows, control: &Control) -> Result<Dataset> {
-        let follows_rows = |points: &Arc<PointSet>| {
+    /// Fits the dataset that a fresh upload of the selected rows would give.
+    fn fit_slice(&self, selection: ChosenRows, control: &Control) -> Result<Dataset> {
+        let depends_on_rows = |points: &Arc<PointSet>| {
             let transform = &points.transform;
             (transform.encoding().is_some() || transform.divisors.is_some()) && points.can_be_fitted_again()
         };
-        // A radius is in the units that the whole dataset has.
+        // A radius is in the units of the whole dataset, so those must stay.
         let is_refitted =
-            self.base.cloud.points.as_ref().is_some_and(follows_rows) && self.base.options.geometry.is_none();
+            self.base.cloud.points.as_ref().is_some_and(depends_on_rows) && self.base.options.geometry.is_none();
         self.dataset_of(selection, if is_refitted { Refit::Everything } else { Refit::Nothing }, control)
     }
 
@@ -66,23 +86,24 @@ impl Revision {
             new_rows[row as usize] = new_row;
         }
         let keeps_points = refit == Refit::Nothing && rows.len() == new_rows.len() && !new_rows.contains(&NONE);
-        let points = match rows.is_empty() {
-            true => None,
-            false if keeps_points => base.cloud.points.clone(),
-            false => Some(self.points_of(&rows, &labels, refit, control)?),
+        let points = if rows.is_empty() {
+            None
+        } else if keeps_points {
+            base.cloud.points.clone()
+        } else {
+            Some(self.points_of(&rows, &labels, refit, control)?)
         };
         let sent = self.changes(|row| self.edit(row)?.metadata.as_ref()).filter_map(|change| change.metadata.as_ref());
         let sources: Vec<&Metadata> = base.metadata.as_deref().into_iter().chain(sent).collect();
-        let gather = || Metadata::gathered(&sources, rows.iter().map(|&row| self.metadata(row)), control).map(Arc::new);
-        let metadata = (!sources.is_empty()).then(gather).transpose()?;
+        let mut metadata = None;
+        if !sources.is_empty() {
+            let cells = rows.iter().map(|&row| self.metadata(row));
+            metadata = Some(Arc::new(Metadata::gathered(&sources, cells, control)?));
+        }
         base.derived(Cloud { ids, labels, points }, metadata, &new_rows, control)
     }
 
-    pub(super) fn sent_point(&self, row: u32) -> Option<&SentRow> {
-        self.edit(row)?.point.as_ref()
-    }
-
-    /// Each change that `sent_row` gives for some edited row, once.
+    /// The distinct changes that `sent_row` returns for the edited rows.
     fn changes<'a>(&'a self, sent_row: impl Fn(u32) -> Option<&'a SentRow>) -> impl Iterator<Item = &'a Change> {
         let mut seen = HashSet::default();
         let changes = self.edits.keys().filter_map(move |&row| Some(&sent_row(row)?.change));
@@ -91,15 +112,14 @@ impl Revision {
 
     /// The features of those `rows` whose points came with a change. `None` if there are none.
     pub(super) fn sent_features(&self, rows: &[u32], control: &Control) -> Result<Option<Matrix>> {
-        let source =
-            |&row: &u32| self.sent_point(row).and_then(|sent| Some((&sent.change.points.as_ref()?.matrix, sent.row)));
-        gather(&rows.iter().filter_map(source).collect_in(control)?, control)
+        let sources = rows.iter().filter_map(|&row| self.sent_point(row)?.features());
+        gather(&sources.collect_in(control)?, control)
     }
 
     fn points_of(&self, rows: &[u32], labels: &Labels, refit: Refit, control: &Control) -> Result<Arc<PointSet>> {
         let options = &self.base.options;
-        let old = (!self.base.cloud.is_empty()).then(|| self.base.points_to_change()).transpose()?;
-        let matrix = self.unencoded(rows, old, refit, control)?;
+        let old = if self.base.cloud.is_empty() { None } else { Some(self.base.points_to_change()?) };
+        let matrix = self.features_of(rows, old, refit, control)?;
         let sent: Vec<&Features> =
             self.changes(|row| self.sent_point(row)).filter_map(|change| change.points.as_ref()).collect();
         let mut columns = old.map_or_else(|| sent[0].columns.clone(), |old| old.transform.columns.clone());
@@ -107,11 +127,14 @@ impl Revision {
             old.map(|old| &*old.transform.levels).into_iter().chain(sent.iter().map(|sent| &sent.levels)).collect();
         let levels = LevelNames::merged(&level_sources, &matrix, &columns.kinds_by_column(matrix.columns()), control)?;
 
-        let Some(old) = old.filter(|_| refit != Refit::Everything) else {
-            if columns.has_header && columns.are_own_columns() {
-                mark_binary_columns(Arc::make_mut(&mut columns), matrix.values());
+        let old = match old {
+            Some(old) if refit != Refit::Everything => old,
+            _ => {
+                if columns.has_header && columns.are_own_columns() {
+                    mark_binary_columns(Arc::make_mut(&mut columns), matrix.values());
+                }
+                return PointSet::fit(Features { matrix, columns, levels }, labels, options, None, control);
             }
-            return PointSet::fit(Features { matrix, columns, levels }, labels, options, None, control);
         };
         let mut transform = Transform { levels: Arc::new(levels), ..old.transform.clone() };
         if refit == Refit::Encoding {
@@ -120,8 +143,8 @@ impl Revision {
         PointSet::from_features(matrix, transform, options, control)
     }
 
-    /// The `rows` in the form that the `old` points are stored in, or as they were read if everything is fitted again.
-    fn unencoded(&self, rows: &[u32], old: Option<&PointSet>, refit: Refit, control: &Control) -> Result<Matrix> {
+    /// The `rows` in the feature space of the `old` points, or as they were read if everything is refitted.
+    fn features_of(&self, rows: &[u32], old: Option<&PointSet>, refit: Refit, control: &Control) -> Result<Matrix> {
         let mut sent = self.sent_features(rows, control)?;
         let kept_rows = rows.iter().copied().filter(|&row| self.sent_point(row).is_none()).collect_in(control)?;
         let mut kept_features = None;
@@ -132,27 +155,26 @@ impl Revision {
             Some(old) if !kept_rows.is_empty() => kept_features = Some(old.features_of(&kept_rows, control)?),
             _ => {}
         }
-        if let Some(features) = kept_features.take_if(|_| sent.is_none()) {
+        if sent.is_none()
+            && let Some(features) = kept_features
+        {
             return Ok(features);
         }
-        let mut counts = [0, 0];
-        let source = |&row: &u32| {
-            let is_sent = self.sent_point(row).is_some();
-            let at = counts[usize::from(is_sent)];
-            counts[usize::from(is_sent)] += 1;
-            match &kept_features {
-                _ if is_sent => Some((sent.as_ref()?, at)),
-                Some(features) => Some((features, at)),
-                None => Some((old?.features(), row)),
-            }
+        let mut sent_indexes = 0..;
+        let mut kept_indexes = 0..;
+        let source = |&row: &u32| match &kept_features {
+            _ if self.sent_point(row).is_some() => sent.as_ref().zip(sent_indexes.next()),
+            Some(features) => Some((features, kept_indexes.next()?)),
+            None => Some((old?.features(), row)),
         };
         let matrix = gather(&rows.iter().filter_map(source).collect_in(control)?, control)?;
         matrix.ok_or_else(|| Code::Internal.because("a dataset's rows have no points"))
     }
 }
 
-/// Copies rows of several matrices into one of the narrowest type that holds them.
+/// Copies rows of several matrices into one, with the narrowest element type that holds them all.
 fn gather(rows: &[(&Matrix, u32)], control: &Control) -> Result<Option<Matrix>> {
     let Some(item_bytes) = rows.iter().map(|(matrix, _)| matrix.values().item_bytes()).max() else { return Ok(None) };
-    Matrix::gathered(rows.iter().copied(), rows[0].0.columns(), item_bytes, control).map(Some)
+    let (first, _) = rows[0];
+    Matrix::gathered(rows.iter().copied(), first.columns(), item_bytes, control).map(Some)
 }

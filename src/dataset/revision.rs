@@ -1,7 +1,7 @@
-//! A dataset with some changes noted on top of it. Making one more change costs only the rows that it touches: the maps
-//! are persistent, so a copy shares all but those entries.
+//! A dataset with changes recorded on top of it. One more change costs time only for the rows that it touches: the maps
+//! are persistent, so a copy shares all other entries.
 //!
-//! Rows keep their numbers here. New ones follow those of the base, and a deleted one leaves a gap.
+//! Rows keep their numbers in a revision. New rows follow those of the base, and a deleted row's number stays unused.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -10,6 +10,7 @@ use foldhash::HashMap;
 use rpds::RedBlackTreeMapSync;
 
 use super::change::{Change, Counts};
+use super::directory::Directory;
 use super::feedback::{Feedback, by_row, sorted_by_row, with_verdicts};
 use super::fitted::Dataset;
 use crate::linalg::Matrix;
@@ -18,38 +19,44 @@ use crate::prelude::*;
 use crate::table::{IdIndex, MetadataRow, Name, find_label};
 use crate::util::lazy::Lazy;
 
-/// A dataset of up to so many rows is fitted anew for every change.
+/// A dataset of up to this many rows is refitted for every change.
 pub(super) const FEW_ROWS: usize = 64;
-/// So is one with more edited rows than both of these: a count, and a share of all.
-const MAX_EDITS: usize = 1000;
-const MAX_EDITED_SHARE: f64 = 0.1;
+/// A larger one is refitted once its edited rows exceed max(`MIN_EDITS_TO_REFIT`, `MAX_EDITED_FRACTION` · rows).
+const MIN_EDITS_TO_REFIT: usize = 1000;
+const MAX_EDITED_FRACTION: f64 = 0.1;
+/// Two values that differ by less than this relative error may be the same one, stored in single precision.
+const SINGLE_PRECISION_ERROR: f64 = 2e-7;
 
 #[derive(Clone)]
 pub struct Revision {
     pub base: Arc<Dataset>,
     pub(super) base_ids: Arc<IdIndex>,
-    /// By row. `None` for one that is deleted.
+    /// The rows that differ from the base. A deleted row maps to `None`.
     pub(super) edits: RedBlackTreeMapSync<u32, Option<EditedRow>>,
-    /// The rows beyond the base's, by id.
+    /// The rows that the base does not have, by id.
     pub(super) new_rows: RedBlackTreeMapSync<Name, u32>,
     class_sizes: RedBlackTreeMapSync<Name, usize>,
     len: usize,
     /// The number of the next new row.
     pub(super) end: u32,
-    /// An id above every integer id that there has been, so that none is given out twice.
+    /// Greater than every integer id that the dataset has ever had, so that no id is assigned twice.
     pub next_id: u64,
     pub feedback: Feedback,
+    /// The number of rows whose id is not an integer.
     text_ids: usize,
-    /// Whether a change has brought a column of metadata that the base lacks.
+    /// Whether a change has added a metadata column that the base lacks.
     has_new_columns: bool,
     pub(super) sent_points: Arc<Lazy<SentPoints>>,
+    /// The revision as a dataset, once a request has needed it. Revisions that differ only in feedback share it.
+    pub(super) fitted: Arc<Lazy<Arc<Dataset>>>,
+    pub(super) directory: Arc<Lazy<Directory>>,
 }
 
 #[derive(Clone)]
 pub(super) struct EditedRow {
     id: Name,
     label: Option<Name>,
-    /// `None` if it is still the base's, as for `metadata`.
+    /// `None` if the row still has the base's point. The same holds for `metadata`.
     pub point: Option<SentRow>,
     pub metadata: Option<SentRow>,
 }
@@ -67,8 +74,15 @@ pub(super) struct SentRow {
     pub row: u32,
 }
 
+impl SentRow {
+    /// The matrix and the row that hold its features, if the change has points.
+    pub fn features(&self) -> Option<(&Matrix, u32)> {
+        Some((&self.change.points.as_ref()?.matrix, self.row))
+    }
+}
+
 impl Revision {
-    /// `next_id` may lag behind the base's own ids.
+    /// `next_id` is raised above the base's ids if necessary.
     pub fn new(base: Arc<Dataset>, next_id: u64, feedback: Feedback, control: &Control) -> Result<Self> {
         let cloud = &base.cloud;
         let ids = (0..cloud.len() as u32).map(|row| cloud.ids.of_row(row));
@@ -86,6 +100,8 @@ impl Revision {
             text_ids: cloud.ids.names().iter().filter(|id| is_text(id)).count(),
             has_new_columns: false,
             sent_points: Arc::default(),
+            fitted: Arc::new(Lazy::built(base.clone())),
+            directory: Arc::default(),
             base,
         })
     }
@@ -119,6 +135,11 @@ impl Revision {
         self.edits.get(&row)?.as_ref()
     }
 
+    /// The row of a change that gave this `row` its point, unless it has the base's.
+    pub(super) fn sent_point(&self, row: u32) -> Option<&SentRow> {
+        self.edit(row)?.point.as_ref()
+    }
+
     pub fn id(&self, row: u32) -> Cow<'_, Name> {
         self.edit(row).map_or_else(|| self.base.cloud.ids.of_row(row), |edit| Cow::Borrowed(&edit.id))
     }
@@ -140,51 +161,55 @@ impl Revision {
         id.look_up(|id| self.new_rows.get(id).copied().or_else(|| in_base(id)))
     }
 
-    /// Whether the base must be fitted anew before these changes count as made: because that is as cheap as noting them,
-    /// may fail, or changes the transform.
+    /// Whether the dataset must be refitted before these changes are acknowledged. That is so if refitting costs no more
+    /// than logging them, if it may fail, or if it changes the transform.
     pub fn needs_fitting(&self) -> bool {
         let base = &self.base;
-        let most_edits = MAX_EDITS.max((MAX_EDITED_SHARE * base.cloud.len() as f64) as usize);
+        let max_edits = MIN_EDITS_TO_REFIT.max((MAX_EDITED_FRACTION * base.cloud.len() as f64) as usize);
         base.cloud.len().min(self.len) <= FEW_ROWS
-            || self.edited_rows() > most_edits
+            || self.edited_rows() > max_edits
             || base.cloud.points.is_none()
             || base.options.geometry.is_some()
             || self.has_new_columns
             || self.outgrows_transform()
     }
 
-    /// Whether the rows have doubled since the transform was fitted, where it follows them.
+    /// Whether the transform depends on the rows, and those have doubled since it was fitted.
     pub(super) fn outgrows_transform(&self) -> bool {
         self.base.fitted_rows().is_some_and(|rows| self.len >= 2 * rows)
     }
 
-    /// Tells the caller that the transform is fitted again. Among few rows, that happens with every change.
+    /// Warns that the transform is refitted. A new dataset's first few rows get no warning, since every change refits it.
     pub fn refit_warning(&self) -> Option<Warning> {
         let message =
             format!("the rows have doubled, so the columns' units and levels were fitted again on all {}", self.len);
         let has_units = self.base.cloud.points.as_ref().is_some_and(|points| points.transform.encoding().is_some());
-        let is_news = has_units && (self.len > FEW_ROWS || !self.base.started_empty());
-        (is_news && self.outgrows_transform()).then(|| Warning::new("transform_refitted", message))
+        let is_unexpected = has_units && (self.len > FEW_ROWS || !self.base.started_empty());
+        (is_unexpected && self.outgrows_transform()).then(|| Warning::new("transform_refitted", message))
     }
 
-    /// The share of the base's rows that has been edited, or 1 if classes have come or gone.
-    pub fn lag(&self) -> f64 {
+    /// The fraction of the base's rows that has been edited, or 1 if a class was added or removed.
+    pub(super) fn stale_fraction(&self) -> f64 {
         let has_same_classes = self.class_sizes.keys().eq(self.base.cloud.labels.names());
         if has_same_classes { self.edited_rows() as f64 / self.base.cloud.len().max(1) as f64 } else { 1.0 }
     }
 
-    /// This revision with one more `change`, and what that did.
+    /// Returns this revision with one more `change`, and the numbers of rows that it affected.
     pub fn with(&self, change: &Arc<Change>, warnings: &mut Vec<Warning>, control: &Control) -> Result<(Self, Counts)> {
         if let Some(verdicts) = &change.verdicts {
             let ids = change.ids.names();
-            let own_id = |at: usize| Some(self.id(self.row_of(&ids[at])?).into_owned());
-            let (feedback, judged) = with_verdicts(&self.feedback, ids, verdicts, own_id)?;
-            return Ok((Self { feedback, ..self.clone() }, Counts { judged, ..Counts::default() }));
+            let stored_id = |index: usize| Some(self.id(self.row_of(&ids[index])?).into_owned());
+            let (feedback, judged) = with_verdicts(&self.feedback, ids, verdicts, stored_id)?;
+            let next = Self { feedback, directory: Arc::default(), ..self.clone() };
+            return Ok((next, Counts { judged, ..Counts::default() }));
         }
-        let mut next = Self { sent_points: Arc::default(), ..self.clone() };
-        let counts = match change.is_deletion() {
-            true => next.delete(change, warnings, control)?,
-            false => self.check_points(change, control).and_then(|()| next.set(change, control))?,
+        let mut next =
+            Self { sent_points: Arc::default(), fitted: Arc::default(), directory: Arc::default(), ..self.clone() };
+        let counts = if change.is_deletion() {
+            next.delete(change, warnings, control)?
+        } else {
+            self.check_points(change, control)?;
+            next.set(change, control)?
         };
         if change.labels.is_none() && counts.added > 0 && self.class_count() > 0 {
             let message = "the new points came without labels, so no class's ranking lists them; relabel them by id";
@@ -197,14 +222,18 @@ impl Revision {
 
     /// Refuses points that could not be fitted later.
     fn check_points(&self, change: &Change, control: &Control) -> Result<()> {
-        let Some(sent) = change.points.as_ref().filter(|_| !self.base.cloud.is_empty()) else { return Ok(()) };
+        let Some(sent) = &change.points else { return Ok(()) };
+        if self.base.cloud.is_empty() {
+            return Ok(());
+        }
         if self.base.options.varies_by_point() {
             refuse!(
                 InvalidData,
                 "this dataset has a `drift` or `shape` for each point, which new points lack; PUT it again"
             );
         }
-        self.base.points_to_change()?.transform_new(sent.matrix.try_clone(control)?, control).map(drop)
+        self.base.points_to_change()?.transform_new(sent.matrix.try_clone(control)?, control)?;
+        Ok(())
     }
 
     fn set(&mut self, change: &Arc<Change>, control: &Control) -> Result<Counts> {
@@ -215,39 +244,43 @@ impl Revision {
         let before = self.clone();
         let mut counts = Counts::default();
         let mut seen = HashMap::default();
-        for at in 0..change.ids.len() as u32 {
+        for index in 0..change.ids.len() as u32 {
             control.check()?;
-            let id = match change.ids.of_row(at).into_owned() {
+            let id = match change.ids.of_row(index).into_owned() {
                 Name::Integer(row) if !change.has_ids => Name::Integer(row + i128::from(before.next_id)),
                 id => id,
             };
             let known = before.row_of(&id);
-            if let Some(other) = known.and_then(|row| seen.insert(row, at)) {
+            if let Some(other) = known.and_then(|row| seen.insert(row, index)) {
                 let other = change.ids.of_row(other).quoted();
                 refuse!(InvalidData, "`ids`: {other} and {} are the same point; ids must differ", id.quoted());
             }
             let (row, mut edit) = match known {
-                Some(row) => (row, self.take_out(row)),
+                Some(row) => (row, self.uncount(row)),
                 None if change.points.is_some() => self.append(id),
                 None => {
                     refuse!(InvalidData, "`ids`: no point has the id {}; a new point needs `points` too", id.quoted())
                 }
             };
-            let sent = SentRow { change: change.clone(), row: at };
-            // A verdict was about the cells that the row had.
+            let sent = SentRow { change: change.clone(), row: index };
+            // A verdict refers to the row's old cells, so it is dropped when those change.
             if self.feedback.contains_key(&edit.id) && before.gets_other_point(row, &sent, control)? {
                 self.feedback.remove_mut(&edit.id);
             }
-            edit.point = change.points.as_ref().map(|_| sent.clone()).or(edit.point);
-            edit.metadata = change.metadata.as_ref().map(|_| sent).or(edit.metadata);
+            if change.points.is_some() {
+                edit.point = Some(sent.clone());
+            }
+            if change.metadata.is_some() {
+                edit.metadata = Some(sent);
+            }
             if let Some(labels) = &change.labels {
-                let label = labels[at as usize].as_ref().map(|label| before.as_spelled(label));
+                let label = labels[index as usize].as_ref().map(|label| before.stored_spelling(label));
                 counts.relabelled += usize::from(change.points.is_none() && label != edit.label);
                 edit.label = label;
             }
             counts.added += usize::from(known.is_none());
             counts.replaced += usize::from(known.is_some() && (change.points.is_some() || change.metadata.is_some()));
-            self.put_in(row, edit);
+            self.record(row, edit);
         }
         Ok(counts)
     }
@@ -255,22 +288,22 @@ impl Revision {
     fn gets_other_point(&self, row: u32, sent: &SentRow, control: &Control) -> Result<bool> {
         let Some(features) = &sent.change.points else { return Ok(false) };
         let points = self.base.points_to_change()?;
-        let stored_form = |matrix: &Matrix, row: u32| {
-            let one = Matrix::gathered([(matrix, row)].into_iter(), matrix.columns(), 8, control)?;
-            points.to_feature_space(&one, control).map(|one| one.row(0))
+        let in_feature_space = |matrix: &Matrix, row: u32| -> Result<Vec<f64>> {
+            let one_row = Matrix::gathered([(matrix, row)].into_iter(), matrix.columns(), size_of::<f64>(), control)?;
+            Ok(points.to_feature_space(&one_row, control)?.row(0))
         };
-        let earlier = self.edit(row).and_then(|edit| edit.point.as_ref());
-        let old = match earlier.and_then(|earlier| Some((earlier.change.points.as_ref()?, earlier.row))) {
-            Some((features, row)) => stored_form(&features.matrix, row)?,
+        let old = match self.sent_point(row).and_then(SentRow::features) {
+            Some((matrix, row)) => in_feature_space(matrix, row)?,
             None => points.features().row(row),
         };
-        // A point may be stored in single precision.
-        let differs = |(old, new): (&f64, f64)| old.is_nan() != new.is_nan() || (old - new).abs() > 2e-7 * old.abs();
-        Ok(old.iter().zip(stored_form(&features.matrix, sent.row)?).any(differs))
+        let differs = |(old, new): (&f64, f64)| {
+            old.is_nan() != new.is_nan() || (old - new).abs() > SINGLE_PRECISION_ERROR * old.abs()
+        };
+        Ok(old.iter().zip(in_feature_space(&features.matrix, sent.row)?).any(differs))
     }
 
-    /// The judged rows of a `dataset` that was made from this one. For the base itself, that takes no pass over its ids.
-    pub fn verdicts_in(&self, dataset: &Dataset, control: &Control) -> Result<Buffer<(u32, Verdict)>> {
+    /// The judged rows of a `dataset` that was made from this revision. For the base, this needs no scan of the ids.
+    pub(super) fn verdicts_in(&self, dataset: &Dataset, control: &Control) -> Result<Buffer<(u32, Verdict)>> {
         let ids = &dataset.cloud.ids;
         if !std::ptr::eq(dataset, &*self.base) {
             return by_row(&self.feedback, ids, control);
@@ -279,13 +312,13 @@ impl Revision {
     }
 
     /// Whether a verdict is on a row that the base lacks, or has with another point or label.
-    pub fn judges_edited_row(&self) -> bool {
+    pub(super) fn judges_edited_row(&self) -> bool {
         let is_edited = |id| self.row_of(id).is_some_and(|row| self.edits.contains_key(&row));
         self.edited_rows() > 0 && self.feedback.keys().any(is_edited)
     }
 
     /// A table cannot tell `7` from `"7"`, so a label that the dataset has keeps its type.
-    fn as_spelled(&self, label: &Name) -> Name {
+    fn stored_spelling(&self, label: &Name) -> Name {
         find_label(label, |label| Some(self.class_sizes.get_key_value(label)?.0)).unwrap_or(label).clone()
     }
 
@@ -301,7 +334,7 @@ impl Revision {
         for &row in rows.iter().flatten() {
             control.check()?;
             if !self.is_deleted(row) {
-                let EditedRow { id, .. } = self.take_out(row);
+                let EditedRow { id, .. } = self.uncount(row);
                 self.new_rows.remove_mut(&id);
                 self.feedback.remove_mut(&id);
                 self.edits.insert_mut(row, None);
@@ -313,7 +346,7 @@ impl Revision {
         Ok(Counts { deleted: before - self.len, ..Counts::default() })
     }
 
-    /// A new row, which is not yet counted.
+    /// Allocates a new row. [`Self::record`] then counts it.
     fn append(&mut self, id: Name) -> (u32, EditedRow) {
         self.new_rows.insert_mut(id.clone(), self.end);
         self.next_id = self.next_id.max(id_after(&id));
@@ -321,8 +354,8 @@ impl Revision {
         (self.end - 1, EditedRow { id, label: None, point: None, metadata: None })
     }
 
-    /// Gives a row as it stands, and takes it out of the counts.
-    fn take_out(&mut self, row: u32) -> EditedRow {
+    /// Removes a row from the counts of rows, ids and classes, and returns its current state.
+    fn uncount(&mut self, row: u32) -> EditedRow {
         let unedited = || EditedRow {
             id: self.id(row).into_owned(),
             label: self.label(row).cloned(),
@@ -341,7 +374,8 @@ impl Revision {
         edit
     }
 
-    fn put_in(&mut self, row: u32, edit: EditedRow) {
+    /// Stores a row's new state, and adds it to the counts.
+    fn record(&mut self, row: u32, edit: EditedRow) {
         self.len += 1;
         self.text_ids += usize::from(is_text(&edit.id));
         if let Some(label) = &edit.label {

@@ -1,10 +1,12 @@
-//! Scores new points against a dataset, and gives each its verdict.
+//! Scores new points against a dataset, and flags the outliers among them.
 
+use super::cache::ModelKey;
 use super::explain::{RowReasons, explain_new};
-use super::fitted::Dataset;
+use super::fitted::{DEFAULT_DENSITY, Dataset};
 use super::plan::Order;
 use super::search_index::MAX_NEAREST;
-use crate::model::{ClusterCount, OUTLIER, Scored, Verdict, Weighting};
+use crate::linalg::Matrix;
+use crate::model::{ClusterCount, DensityModel, OUTLIER, Scored, UniformModel, Verdict, Weighting};
 use crate::prelude::*;
 use crate::table::Features;
 
@@ -16,13 +18,27 @@ pub struct ScoreOptions {
     pub false_alarm_rate: Option<f64>,
     pub explain: bool,
     pub order: Order,
-    /// How many of the nearest stored points are to be listed.
+    /// The number of nearest stored points to list.
     pub nearest: Option<usize>,
     pub duplicate_distance: Option<f64>,
     pub clusters: Option<ClusterCount>,
 }
 
 impl ScoreOptions {
+    pub fn new(weighting: Weighting) -> Self {
+        Self {
+            weighting,
+            min_outlyingness: None,
+            contamination: None,
+            false_alarm_rate: None,
+            explain: false,
+            order: Order::default(),
+            nearest: None,
+            duplicate_distance: None,
+            clusters: None,
+        }
+    }
+
     pub fn check(&self) -> Result<()> {
         if self.contamination.is_some() && self.false_alarm_rate.is_some() {
             refuse!(
@@ -33,7 +49,9 @@ impl ScoreOptions {
         if self.duplicate_distance.is_some() && self.nearest.is_none() {
             refuse!(InvalidOption, "`duplicate_distance` needs `nearest`");
         }
-        if let Some(nearest) = self.nearest.filter(|&nearest| nearest > MAX_NEAREST) {
+        if let Some(nearest) = self.nearest
+            && nearest > MAX_NEAREST
+        {
             refuse!(InvalidOption, "`nearest` is {nearest}; it must be at most {MAX_NEAREST}");
         }
         self.weighting.check_verdict_options(&[
@@ -44,11 +62,11 @@ impl ScoreOptions {
         ])
     }
 
-    /// `None` under uniform weighting.
+    /// Returns `None` under uniform weighting, which has no outlier flag.
     pub fn is_outlier(&self, scored: &Scored) -> Option<bool> {
         Some(match (self.false_alarm_rate, self.contamination) {
             (Some(rate), _) => scored.p_value? <= rate,
-            (_, Some(share)) => scored.depth <= share && share > 0.0,
+            (_, Some(fraction)) => scored.depth <= fraction && fraction > 0.0,
             _ => scored.outlyingness? >= OUTLIER,
         })
     }
@@ -56,55 +74,95 @@ impl ScoreOptions {
 
 pub struct ScoredBatch {
     pub points: Buffer<Scored>,
-    /// With `explain`, for each class.
+    /// With `explain`, one entry for each class.
     pub reasons: Vec<RowReasons>,
     pub warnings: Vec<Warning>,
 }
 
-/// Each new point's depth within its entry of `classes`, or else within the class that fits it best.
-pub fn score(
-    dataset: &Dataset,
-    features: Features,
-    classes: &[Option<usize>],
-    options: &ScoreOptions,
-    verdicts: &[(u32, Verdict)],
-    control: &Control,
-) -> Result<ScoredBatch> {
-    if options.weighting == Weighting::Density && dataset.options.geometry.is_some() {
-        refuse!(InvalidOption, "a dataset with a `radius` scores new points only under `weighting` uniform");
+impl Dataset {
+    /// Scores each new point within its entry of `classes`, or else within the class that fits it best.
+    pub fn score(
+        &self,
+        features: Features,
+        classes: &[Option<usize>],
+        options: &ScoreOptions,
+        verdicts: &[(u32, Verdict)],
+        control: &Control,
+    ) -> Result<ScoredBatch> {
+        if options.weighting == Weighting::Density && self.options.geometry.is_some() {
+            refuse!(InvalidOption, "a dataset with a `radius` scores new points only under `weighting` uniform");
+        }
+        let score = |features| {
+            let points = self.cloud.points()?.transform_new(features, control)?;
+            self.score_points(&points, classes, options.weighting, verdicts, control)
+        };
+        let (points, reasons) = if options.explain {
+            let points = score(features.matrix.try_clone(control)?)?;
+            let reasons = explain_new(self, &features, &points, control)?;
+            (points, reasons)
+        } else {
+            (score(features.matrix)?, Vec::new())
+        };
+        let warning = options.false_alarm_rate.and_then(|rate| self.small_class_warning(&points, rate));
+        Ok(ScoredBatch { points, reasons, warnings: Vec::from_iter(warning) })
     }
-    let score = |features| {
-        let points = dataset.cloud.points()?.transform_new(features, control)?;
-        match options.weighting {
-            Weighting::Uniform => dataset.uniform(control)?.score(dataset.context(control), &points, classes),
+
+    /// `points` are in the metric space.
+    fn score_points(
+        &self,
+        points: &Matrix,
+        classes: &[Option<usize>],
+        weighting: Weighting,
+        verdicts: &[(u32, Verdict)],
+        control: &Control,
+    ) -> Result<Buffer<Scored>> {
+        let context = self.context(control);
+        match weighting {
+            Weighting::Uniform => self.uniform(ModelKey::Uniform, control)?.score(context, points, classes),
+            Weighting::Density => self.density(DEFAULT_DENSITY, control)?.score(context, points, classes, verdicts),
+        }
+    }
+
+    /// Whether the model for a `weighting` has been fitted, and has built what it needs to score new points.
+    pub(super) fn has_scorer(&self, weighting: Weighting) -> bool {
+        match weighting {
             Weighting::Density => {
-                dataset.density(true, control)?.score(dataset.context(control), &points, classes, verdicts)
+                self.models.get::<DensityModel>(DEFAULT_DENSITY).is_some_and(|model| model.is_ready_to_score())
+            }
+            Weighting::Uniform => {
+                self.models.get::<UniformModel>(ModelKey::Uniform).is_some_and(|model| model.is_ready_to_score())
             }
         }
-    };
-    let (points, reasons) = if options.explain {
-        let points = score(features.matrix.try_clone(control)?)?;
-        let reasons = explain_new(dataset, &features, &points, control)?;
-        (points, reasons)
-    } else {
-        (score(features.matrix)?, Vec::new())
-    };
-    let warning = options.false_alarm_rate.and_then(|rate| small_class_warning(dataset, &points, rate));
-    Ok(ScoredBatch { points, reasons, warnings: warning.into_iter().collect() })
-}
+    }
 
-/// Among n stored points the least p-value is 1 / (n + 1), which may be above the `rate`.
-fn small_class_warning(dataset: &Dataset, points: &[Scored], rate: f64) -> Option<Warning> {
-    let labels = &dataset.cloud.labels;
-    let size = |point: &Scored| point.class.map_or(dataset.cloud.len(), |class| labels.members(class).len());
-    let in_small_classes = || points.iter().filter(|point| 1.0 / (size(point) + 1) as f64 > rate);
-    let first = in_small_classes().next()?;
-    let class = first.class.map_or("the dataset".into(), |class| format!("the class {}", labels.name(class).quoted()));
-    let message = format!(
-        "{} of the points cannot be flagged: a `false_alarm_rate` of {rate} needs {} stored points in a class, and {class} has {}",
-        in_small_classes().count(),
-        (1.0 / rate - 1.0).ceil(),
-        size(first)
-    );
-    Some(Warning::new("class_too_small", message))
+    /// Builds the scorers and indexes that an `old` version has, so that no request waits when this one replaces it.
+    pub fn prepare_like(&self, old: &Self, control: &Control) -> Result<()> {
+        let Some(points) = &self.cloud.points else { return Ok(()) };
+        let any_point = Matrix::of_point(points.matrix.row(0));
+        for weighting in [Weighting::Density, Weighting::Uniform] {
+            if old.has_scorer(weighting) {
+                self.score_points(&any_point, &[None], weighting, &[], control)?;
+            }
+        }
+        self.build_indexes_like(old, control)
+    }
+
+    /// The smallest p-value against n stored points is 1 / (n + 1), which may be above the false alarm `rate`.
+    fn small_class_warning(&self, points: &[Scored], rate: f64) -> Option<Warning> {
+        let labels = &self.cloud.labels;
+        let class_size = |point: &Scored| point.class.map_or(self.cloud.len(), |class| labels.members(class).len());
+        let in_small_classes = || points.iter().filter(|point| 1.0 / (class_size(point) + 1) as f64 > rate);
+        let first = in_small_classes().next()?;
+        let class = match first.class {
+            Some(class) => format!("the class {}", labels.name(class).quoted()),
+            None => "the dataset".into(),
+        };
+        let message = format!(
+            "{} of the points cannot be flagged: a `false_alarm_rate` of {rate} needs {} stored points in a class, and {class} has {}",
+            in_small_classes().count(),
+            (1.0 / rate - 1.0).ceil(),
+            class_size(first)
+        );
+        Some(Warning::new("class_too_small", message))
+    }
 }

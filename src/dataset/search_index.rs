@@ -1,51 +1,54 @@
-//! What a dataset keeps for finding the stored points nearest to new ones, once a request has needed it.
+//! The indexes that find the stored points nearest to new ones. Each is built when a request first needs it.
 
+use std::sync::Arc;
+
+use super::cache::ModelKey;
+use super::fitted::Dataset;
 use crate::analysis::sampled_duplicate_distance;
 use crate::index::Index;
-use crate::model::{Context, PAPER_K};
+use crate::model::PAPER_K;
 use crate::prelude::*;
-use crate::util::lazy::Lazy;
 
 pub const MAX_NEAREST: usize = 100;
-/// An approximate index is tuned for a number of neighbours, so there is one for few and one for the most.
+/// An approximate index is tuned for a number of neighbours, so there is one for a few and one for the maximum.
 const TUNED_COUNTS: [usize; 2] = [PAPER_K, MAX_NEAREST];
 
-#[derive(Default)]
-pub struct SearchIndex {
-    indexes: [Lazy<Box<dyn Index>>; 2],
-    rows_by_node: Lazy<Lists>,
-    duplicate_distance: Lazy<f64>,
+fn tuned_count(count: usize) -> usize {
+    TUNED_COUNTS.into_iter().find(|&tuned| count <= tuned).unwrap_or(MAX_NEAREST)
 }
 
-impl SearchIndex {
+impl Dataset {
     /// An index of the distinct points, for finding `count` of them.
-    pub fn for_count(&self, count: usize, Context { cloud, options, control }: Context) -> Result<&dyn Index> {
-        let tuning = usize::from(count > TUNED_COUNTS[0]);
-        let points = cloud.points()?.distinct();
-        // All radii are 0, which turns off the search for reverse neighbours.
-        let build = || options.index(points, TUNED_COUNTS[tuning], &Buffer::zeroed(points.len(), control)?, control);
-        Ok(&**self.indexes[tuning].get_or_build(control, build)?)
+    pub(super) fn search_index(&self, count: usize, control: &Control) -> Result<Arc<Box<dyn Index>>> {
+        let k = tuned_count(count);
+        self.models.get_or_build(ModelKey::SearchIndex { k }, control, || {
+            let points = self.cloud.points()?.distinct();
+            // A radius of 0 for every point turns off the search for reverse neighbours.
+            self.options.index(points, k, &Buffer::zeroed(points.len(), control)?, control)
+        })
     }
 
-    pub fn duplicate_distance(&self, Context { cloud, control, .. }: Context) -> Result<f64> {
-        let measure = || sampled_duplicate_distance(cloud.points()?.distinct(), control);
-        self.duplicate_distance.get_or_build(control, measure).copied()
+    pub(super) fn has_search_index(&self, count: usize) -> bool {
+        self.models.contains(ModelKey::SearchIndex { k: tuned_count(count) })
     }
 
-    pub fn rows_by_node(&self, Context { cloud, control, .. }: Context) -> Result<&Lists> {
-        self.rows_by_node.get_or_build(control, || cloud.points()?.nodes.rows_by_node(control))
+    pub(super) fn duplicate_distance(&self, control: &Control) -> Result<f64> {
+        let measure = || sampled_duplicate_distance(self.cloud.points()?.distinct(), control);
+        Ok(*self.models.get_or_build(ModelKey::DuplicateDistance, control, measure)?)
     }
 
-    pub fn is_ready(&self) -> bool {
-        self.rows_by_node.get().is_some()
+    pub(super) fn rows_by_node(&self, control: &Control) -> Result<Arc<Lists>> {
+        self.models.get_or_build(ModelKey::RowsByNode, control, || self.cloud.points()?.nodes.rows_by_node(control))
     }
 
-    /// Builds what an `old` one has built.
-    pub fn prepare_like(&self, old: &Self, context: Context) -> Result<()> {
-        for (_, count) in old.indexes.iter().zip(TUNED_COUNTS).filter(|(index, _)| index.get().is_some()) {
-            self.for_count(count, context)?;
-            self.duplicate_distance(context)?;
-            self.rows_by_node(context)?;
+    /// Builds the indexes that an `old` version of the dataset has.
+    pub(super) fn build_indexes_like(&self, old: &Self, control: &Control) -> Result<()> {
+        for count in TUNED_COUNTS {
+            if old.has_search_index(count) {
+                self.search_index(count, control)?;
+                self.duplicate_distance(control)?;
+                self.rows_by_node(control)?;
+            }
         }
         Ok(())
     }

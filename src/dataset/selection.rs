@@ -1,12 +1,12 @@
-//! Chooses rows of a revision: by `where`, in the classes of `group_by`, or a page of them in the order of their ids.
+//! Selects rows of a revision: those that match `where`, in the classes of `group_by`, or one page in the order of ids.
 
 use super::revision::Revision;
 use crate::prelude::*;
 use crate::table::{Cell, Filter, Ids, Labels, Name, unify_spellings};
 
-/// Some rows of a revision, numbered anew.
+/// Some rows of a revision. The `ids` and `labels` are indexed from 0.
 pub struct ChosenRows {
-    /// In rising order.
+    /// In ascending order.
     pub(super) rows: Buffer<u32>,
     pub ids: Ids,
     pub labels: Labels,
@@ -18,21 +18,16 @@ pub struct Page {
     pub next: Option<String>,
 }
 
-/// A cursor is the first id of its page, in characters that a URL takes as they are.
+/// A cursor is the first id of its page, in characters that need no escaping in a URL.
 fn cursor_of(id: &Name) -> String {
     match id {
-        Name::Text(text) => {
-            ["t".into()].into_iter().chain(text.bytes().map(|byte| format!("{byte:02x}"))).collect::<String>()
-        }
+        Name::Text(text) => format!("t{}", hex::encode(&**text)),
         other => format!("n{other}"),
     }
 }
 
 pub fn id_of_cursor(cursor: &str) -> Result<Name> {
-    let text = |digits: &str| {
-        let byte = |at: usize| u8::from_str_radix(digits.get(at..at + 2)?, 16).ok();
-        Some(Name::Text(String::from_utf8((0..digits.len()).step_by(2).map(byte).collect::<Option<_>>()?).ok()?.into()))
-    };
+    let text = |digits: &str| Some(Name::Text(String::from_utf8(hex::decode(digits).ok()?).ok()?.into()));
     let id = cursor.strip_prefix('t').and_then(text).or_else(|| Name::parse_integer(cursor.strip_prefix('n')?));
     id.ok_or_else(|| {
         Code::InvalidOption.because(format!("`cursor` is {}; it must be the `next` of a page", quoted(cursor)))
@@ -43,7 +38,9 @@ impl Revision {
     /// The rows that pass the `filter`. Their classes are the values of the column `group_by`, or else their labels.
     pub fn select(&self, filter: &Filter, group_by: Option<&str>, control: &Control) -> Result<ChosenRows> {
         self.check_filter(filter)?;
-        group_by.map(|column| self.check_column("group_by", column)).transpose()?;
+        if let Some(column) = group_by {
+            self.check_column("group_by", column)?;
+        }
         let rows = self.rows().filter(|&row| self.passes(row, filter)).collect_in(control)?;
         control.check()?;
         let label =
@@ -53,9 +50,10 @@ impl Revision {
         let labels = Labels::new(labels.iter().map(Option::as_ref), control)?;
         control.limits.check_classes(labels.class_count())?;
         let ids = || rows.iter().map(|&row| self.id(row));
-        let ids = match ids().zip(0..).all(|(id, row)| *id == Name::Integer(row)) {
-            true => Ids::RowNumbers(rows.len()),
-            false => Ids::Given(ids().map(|id| id.into_owned()).collect_deep_in(control)?),
+        let ids = if ids().zip(0..).all(|(id, row)| *id == Name::Integer(row)) {
+            Ids::RowNumbers(rows.len())
+        } else {
+            Ids::Given(ids().map(|id| id.into_owned()).collect_deep_in(control)?)
         };
         Ok(ChosenRows { rows, ids, labels })
     }
@@ -85,15 +83,16 @@ impl Revision {
     }
 
     fn cell(&self, row: u32, column: &str) -> Cell<'_> {
-        let cell = match self.means_labels(column) {
-            true => self.label(row).map(Cell::from),
-            false => self.metadata(row).and_then(|metadata| metadata.field(column)),
+        let cell = if self.is_label_column(column) {
+            self.label(row).map(Cell::from)
+        } else {
+            self.metadata(row).and_then(|metadata| metadata.field(column))
         };
         cell.unwrap_or(Cell::Missing)
     }
 
-    /// The labels go by `label` and by their column's name. A stored copy of that column would miss every relabelling.
-    fn means_labels(&self, column: &str) -> bool {
+    /// `label` and the name of the label column both refer to the labels. A stored copy of that column would miss relabelling.
+    fn is_label_column(&self, column: &str) -> bool {
         let label_column = self.base.cloud.points.as_ref().and_then(|points| points.transform.columns.label.as_deref());
         label_column == Some(column) || column == "label" && !self.stores(column)
     }
@@ -107,7 +106,7 @@ impl Revision {
     }
 
     fn check_column(&self, option: &str, column: &str) -> Result<()> {
-        if self.stores(column) || self.means_labels(column) || self.len() == 0 {
+        if self.stores(column) || self.is_label_column(column) || self.len() == 0 {
             return Ok(());
         }
         let stored: Vec<String> = self.base.stored_columns().take(20).map(quoted).collect();

@@ -8,11 +8,10 @@ use tokio::time::{Instant, sleep};
 
 use super::cache::Head;
 use super::job::{Admitted, Job};
-use super::loaded::{Loaded, MAX_LAG};
+use super::loaded::Loaded;
 use super::pool::Tier;
 use super::resources::Service;
 use super::writing_jobs::StagedVersion;
-use crate::model::Weighting;
 use crate::prelude::*;
 use crate::store::DatasetName;
 
@@ -27,7 +26,7 @@ impl Service {
     pub async fn keep_folding(self: Arc<Self>) {
         let mut next_sweep = Instant::now();
         loop {
-            let mut names = self.cache.names_where(|head| is_nearly_stale(&head.loaded));
+            let mut names = self.cache.names_where(|head| head.loaded.revision.is_nearly_stale());
             if Instant::now() >= next_sweep {
                 next_sweep = Instant::now() + SWEEP_INTERVAL;
                 // Another process may have folded the log already, while the model in this process is still stale.
@@ -66,14 +65,6 @@ impl Service {
     }
 }
 
-/// Returns whether the dataset has a scoring model that has used up half of its allowed staleness.
-fn is_nearly_stale(loaded: &Loaded) -> bool {
-    let is_scoring = [Weighting::Density, Weighting::Uniform]
-        .into_iter()
-        .any(|weighting| loaded.revision.base.is_ready_to_score(weighting));
-    is_scoring && loaded.revision.lag() > MAX_LAG / 2.0
-}
-
 impl Job {
     async fn fold(mut self, name: &DatasetName) -> Result<()> {
         match self.head(name).await {
@@ -86,7 +77,13 @@ impl Job {
 
     async fn fold_head(&mut self, name: &DatasetName, Head { loaded, state }: Head) -> Result<()> {
         let fit = |old: &Loaded, control: &Control| {
-            StagedVersion::new(old.fitted(control)?.clone(), old.facts.clone(), old.history.clone(), Some(old), control)
+            StagedVersion::new(
+                old.revision.fitted(control)?.clone(),
+                old.facts.clone(),
+                old.history.clone(),
+                Some(old),
+                control,
+            )
         };
         let staged = self.compute_on(&loaded, loaded.size().graph(), fit).await?;
         if state.file_version.as_ref() != Some(&state.version) {

@@ -213,7 +213,7 @@ impl Job {
             }
         }
         self.needs_full_tier.store(true, Relaxed);
-        refuse!(Cancelled, "the work outgrew its quick lane")
+        refuse!(Cancelled, "the work outgrew its quick tier")
     }
 
     /// Runs `work` in the tier that suits its `forecast`.

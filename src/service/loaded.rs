@@ -9,12 +9,11 @@ use tokio::sync::OnceCell;
 
 use super::forecast::Size;
 use super::reply::Reply;
-use crate::dataset::{Dataset, Directory, Revision};
+use crate::dataset::{Dataset, Revision};
 use crate::prelude::*;
 use crate::request::RawRequest;
 use crate::response::{Description, Encoding};
 use crate::store::{DatasetName, History, KeyedChange, VersionInfo};
-use crate::util::lazy::Lazy;
 use crate::util::memory::Account;
 
 /// The maximum number of cached answers for each dataset.
@@ -23,8 +22,6 @@ const MAX_CACHED_ANSWERS: usize = 32;
 const MAX_CACHED_ANSWER_BYTES: usize = 1 << 20;
 /// The maximum size of a request whose answer is cached or shared.
 pub const KEPT_REQUEST_BYTES: usize = 1 << 12;
-/// The maximum fraction of rows that may have changed since a model was fitted, for it still to score new points.
-pub const MAX_LAG: f64 = 0.01;
 
 /// An immutable snapshot of a stored dataset: a fitted base, and the commits made since.
 pub struct Loaded {
@@ -36,9 +33,6 @@ pub struct Loaded {
     base_version: String,
     /// The commits since the base, oldest first.
     commits: VectorSync<Arc<Commit>>,
-    /// The revision fitted as a dataset, built on first use. Versions that differ only in feedback share it.
-    fitted: Arc<Lazy<Arc<Dataset>>>,
-    pub directory: Lazy<Directory>,
     /// The accounts of the requests that loaded the dataset or fitted its models, shared among its versions. The memory
     /// that they still hold is the dataset's memory.
     accounts: Arc<Mutex<Vec<Arc<Account>>>>,
@@ -68,14 +62,12 @@ impl Loaded {
         control: &Control,
     ) -> Result<Self> {
         Ok(Self {
-            revision: Revision::new(dataset.clone(), history.next_id, history.feedback.clone(), control)?,
+            revision: Revision::new(dataset, history.next_id, history.feedback.clone(), control)?,
             base_version: facts.version.clone(),
             facts,
             history,
             stored_bytes,
             commits: VectorSync::default(),
-            fitted: Arc::new(Lazy::built(dataset)),
-            directory: Lazy::default(),
             accounts: Arc::default(),
             answers: Mutex::default(),
         })
@@ -83,7 +75,6 @@ impl Loaded {
 
     /// Returns the next version. `revision` and `history` are the result of applying `commit` to this one.
     pub fn followed_by(&self, commit: Arc<Commit>, revision: Revision, history: History) -> Self {
-        let is_feedback_only = commit.changes.iter().all(|(_, change)| change.verdicts.is_some());
         Self {
             revision,
             facts: commit.facts.clone(),
@@ -91,8 +82,6 @@ impl Loaded {
             stored_bytes: self.stored_bytes,
             base_version: self.base_version.clone(),
             commits: self.commits.push_back(commit),
-            fitted: if is_feedback_only { self.fitted.clone() } else { Arc::default() },
-            directory: Lazy::default(),
             accounts: self.accounts.clone(),
             answers: Mutex::default(),
         }
@@ -134,15 +123,6 @@ impl Loaded {
     /// Returns the commits that follow `version`, or `None` if `version` is not in this chain.
     pub fn commits_after(&self, version: &str) -> Option<Vec<Arc<Commit>>> {
         Some(self.commits.iter().skip(self.commits_until(version)?).cloned().collect())
-    }
-
-    /// Returns the dataset with all changes applied, and fits it if necessary.
-    pub fn fitted(&self, control: &Control) -> Result<&Arc<Dataset>> {
-        self.fitted.get_or_build(control, || self.revision.fit(control).map(Arc::new))
-    }
-
-    pub fn if_fitted(&self) -> Option<&Arc<Dataset>> {
-        self.fitted.get()
     }
 
     pub fn describe<'a>(&'a self, name: &'a DatasetName) -> Description<'a> {

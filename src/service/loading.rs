@@ -7,7 +7,6 @@ use super::cache::Head;
 use super::forecast::Forecast;
 use super::job::Job;
 use super::loaded::{Commit, Loaded};
-use crate::dataset::Dataset;
 use crate::prelude::*;
 use crate::store::{self, DatasetName, Entry, MAX_READ_ATTEMPTS, StoreState, replaced_too_often};
 
@@ -131,16 +130,6 @@ impl Job {
         let loaded = self.run(decode).await?;
         tracing::info!(dataset = name.as_str(), version = loaded.facts.version, "loaded");
         Ok(Some(Head { loaded, state }))
-    }
-
-    /// Returns the dataset with all changes applied, and fits it on a worker if necessary.
-    pub(super) async fn fitted(&mut self, loaded: &Arc<Loaded>) -> Result<Arc<Dataset>> {
-        match loaded.if_fitted() {
-            Some(dataset) => Ok(dataset.clone()),
-            None => {
-                self.compute_on(loaded, loaded.size().graph(), |loaded, control| loaded.fitted(control).cloned()).await
-            }
-        }
     }
 }
 

@@ -1,4 +1,4 @@
-//! The jobs that store nothing. Each reads its request on a worker, waits for its turn, and then computes and writes
+//! The read-only jobs. Each reads its request on a worker, waits for its turn, and then computes and writes
 //! its answer on a worker.
 
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use super::forecast::{self, Forecast, Size};
 use super::job::Job;
 use super::loaded::{KEPT_REQUEST_BYTES, Loaded};
 use super::reply::{Outcome, Reply};
-use crate::dataset::{self, Dataset, Directory, Revision, in_clusters, no_such_point};
+use crate::dataset::{LookUpCost, RankedDataset, Revision, rank_input};
 use crate::model::solve_equation;
 use crate::prelude::*;
 use crate::request::{ListRequest, RankRequest, RawRequest, SolveRequest, StoredRankRequest, read_preview};
@@ -22,15 +22,14 @@ type ReadRanking = fn(RawRequest, &Revision, &Control) -> Result<StoredRankReque
 
 impl Job {
     pub async fn rank(mut self, raw: RawRequest) -> Result<Reply> {
-        let RankRequest { input, mut plan, sent, exact_names } = self.read(raw, RankRequest::read).await?;
+        let RankRequest { input, plan, sent, exact_names } = self.read(raw, RankRequest::read).await?;
         self.encoding.media.check_rows(plan.table_rows(input.ids.len(), sent.skipped().len(), &input.labels))?;
         let encoding = self.encoding.with_exact_names(exact_names);
         let size = Size::of_input(&input);
         let forecast = size.graph() + size.ranking(&plan);
         let work = move |control: &Control| {
-            let dataset = in_clusters(Arc::new(Dataset::new(input, &plan, control)?), &mut plan, control)?;
-            let result = dataset::rank(&dataset, &plan, control)?;
-            Reply::new(&RankAnswer::new(&dataset, &plan, &result, &sent, control)?, encoding, control)
+            let RankedDataset { dataset, plan, rankings } = rank_input(input, plan, control)?;
+            Reply::new(&RankAnswer::new(&dataset, &plan, &rankings, &sent, control)?, encoding, control)
         };
         self.compute(forecast, work).await
     }
@@ -53,7 +52,7 @@ impl Job {
         self.read(raw, move |raw, control| Reply::new(&read_preview(raw, control)?, encoding, control)).await
     }
 
-    /// Loads the dataset, checks the request's preconditions, and tags what `answer` gives with the version.
+    /// Loads the dataset, checks the request's preconditions, and tags the reply of `answer` with the version.
     pub(super) async fn ask<F: Future<Output = Result<Reply>>>(
         mut self,
         name: DatasetName,
@@ -63,7 +62,7 @@ impl Job {
         let version = loaded.facts.version.clone();
         let conditions = self.conditions.clone();
         conditions.check(Some(&version))?;
-        // The answer is worked out even for a 304, since what does not exist cannot be unchanged.
+        // The answer is computed even for a 304, since a request for a missing resource must still fail.
         let reply = answer(self, loaded).await?;
         let reply = if conditions.is_fetch { reply.cacheable(&version) } else { reply.about(&version) };
         Ok(match reply.tag.as_ref().filter(|tag| conditions.has_answer(tag)) {
@@ -122,22 +121,17 @@ impl Job {
     async fn rank_loaded(mut self, loaded: Arc<Loaded>, raw: RawRequest, read: ReadRanking) -> Result<Reply> {
         let stored = loaded.clone();
         let request = self.read(raw, move |raw, control| read(raw, &stored.revision, control));
-        let StoredRankRequest { slice, mut plan, exact_names, table_rows } = request.await?;
+        let StoredRankRequest { slice, plan, exact_names, table_rows } = request.await?;
         self.encoding.media.check_rows(table_rows)?;
         let encoding = self.encoding.with_exact_names(exact_names);
         let mut forecast = loaded.size().ranking(&plan);
-        if slice.is_some() || !loaded.if_fitted().is_some_and(|dataset| dataset.is_ready_to_rank(&plan)) {
+        if slice.is_some() || !loaded.revision.if_fitted().is_some_and(|dataset| dataset.has_models_for(&plan)) {
             forecast = forecast + loaded.size().graph();
         }
         let rank = move |loaded: &Loaded, control: &Control| {
-            let dataset = match slice {
-                Some(slice) => Arc::new(loaded.revision.fit_slice(slice, control)?),
-                None => loaded.fitted(control)?.clone(),
-            };
-            let dataset = &in_clusters(dataset, &mut plan, control)?;
-            let result = dataset::rank(dataset, &plan, control)?;
+            let RankedDataset { dataset, plan, rankings } = loaded.revision.rank(slice, plan, control)?;
             let sent = SentRows { reading: None, metadata: dataset.metadata.clone() };
-            Reply::new(&RankAnswer::new(dataset, &plan, &result, &sent, control)?, encoding, control)
+            Reply::new(&RankAnswer::new(&dataset, &plan, &rankings, &sent, control)?, encoding, control)
         };
         self.compute_on(&loaded, forecast, rank).await
     }
@@ -171,19 +165,17 @@ impl Job {
     pub async fn look_up(self, name: DatasetName, id: Name) -> Result<Reply> {
         let encoding = self.encoding.json();
         let answer = |mut job: Self, loaded: Arc<Loaded>| async move {
-            loaded.revision.row_of(&id).ok_or_else(|| no_such_point(&id))?;
+            loaded.revision.require_row(&id)?;
             let look_up = move |loaded: &Loaded, control: &Control| {
-                let dataset = loaded.fitted(control)?;
-                let directory = loaded
-                    .directory
-                    .get_or_build(control, || Directory::new(dataset, &loaded.revision.feedback, control))?;
-                Reply::new(&StoredPoint::new(dataset, directory.look_up(dataset, &id, control)?), encoding, control)
+                let (dataset, found) = loaded.revision.look_up(&id, control)?;
+                Reply::new(&StoredPoint::new(dataset, found), encoding, control)
             };
-            match loaded.directory.get() {
-                // Following a few links is less work than handing it to a worker.
-                Some(directory) if directory.has_links() => look_up(&loaded, &job.control),
-                Some(_) => job.compute_on(&loaded, loaded.size().new_points(1), look_up).await,
-                None => job.compute_on(&loaded, loaded.size().scorer(loaded.facts.classes), look_up).await,
+            let size = loaded.size();
+            match loaded.revision.look_up_cost() {
+                // Following a few links takes less time than handing the work to a worker.
+                LookUpCost::FewLinks => look_up(&loaded, &job.control),
+                LookUpCost::Scan => job.compute_on(&loaded, size.new_points(1), look_up).await,
+                LookUpCost::Fit => job.compute_on(&loaded, size.scorer(loaded.revision.class_count()), look_up).await,
             }
         };
         self.ask(name, answer).await

@@ -66,7 +66,7 @@ impl Job {
         let build = move |control: &Control| {
             let (dataset, reading) = match request {
                 PutRequest::Rows { input, sent } => {
-                    (Dataset::for_storing(input, sent.metadata.as_deref(), control)?, sent.reading)
+                    (Dataset::new(input, sent.metadata.as_deref(), control)?, sent.reading)
                 }
                 PutRequest::Empty(options) => (Dataset::empty(options), None),
             };

@@ -46,6 +46,7 @@ pub fn encode(dataset: &Dataset, facts: &VersionInfo, history: &History, control
     let cloud = &dataset.cloud;
     let class_of = |row| cloud.labels.class_of(row).map_or(NO_CLASS, |class| class as u32);
     let classes = (0..cloud.len() as u32).map(class_of).collect_in(control)?;
+    let model = dataset.default_model(control)?;
     let mut file = ArrayWriter::default();
     file.add_owned("ids", to_json(&cloud.ids.names(), control)?);
     file.add_owned("labels", to_json(&cloud.labels.names(), control)?);
@@ -82,7 +83,7 @@ pub fn encode(dataset: &Dataset, facts: &VersionInfo, history: &History, control
             file.add("period", period);
         }
     }
-    match dataset.default_model(control)? {
+    match &model {
         None => {}
         Some(DefaultModel::Uniform(model)) => {
             let Graph { transitions, kth_distances2, .. } = model.graph();

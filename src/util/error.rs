@@ -2,7 +2,7 @@
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// Why a piece of work was refused or abandoned. `Display` gives the cause in plain words.
+/// Why an operation was refused or abandoned. `Display` gives the cause in plain words.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{detail}")]
 pub struct Error {
@@ -10,37 +10,61 @@ pub struct Error {
     pub(crate) detail: String,
 }
 
-/// Clients match on these names, so they never change.
+/// The kind of an [`Error`]. The service reports the same names in snake case, and they never change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantNames)]
 #[strum(serialize_all = "snake_case")]
+#[non_exhaustive]
 pub enum Code {
+    /// A request body or a file is not valid in its format.
     UnreadableBody,
+    /// The API key is missing or wrong.
     Unauthorized,
+    /// The request is not allowed from where it came.
     Forbidden,
+    /// There is no such route, dataset or point.
     NotFound,
+    /// The route does not take this HTTP method.
     MethodNotAllowed,
+    /// The body stopped arriving.
     UploadStalled,
+    /// A limit on size or memory is exceeded.
     TooLarge,
+    /// The format of a body or a file is not supported.
     UnsupportedMediaType,
+    /// The request has a field that the route does not take.
     UnknownField,
+    /// An option is out of range, or conflicts with another.
     InvalidOption,
+    /// The points, ids, labels or weights are not valid.
     InvalidData,
+    /// A table can be read in more than one way, and an option must settle which.
     AmbiguousTable,
+    /// The queue or the memory is full for now.
     Busy,
+    /// The work was cancelled.
     Cancelled,
+    /// A bug in depthrank.
     Internal,
+    /// The server is shutting down.
     ShuttingDown,
+    /// The request took longer than its deadline.
     DeadlineExceeded,
+    /// A stored dataset is corrupt.
     DatasetDamaged,
+    /// A stored dataset has a format from a later release.
     DatasetTooNew,
+    /// The store did not answer.
     StoreUnreachable,
+    /// The store has no space left.
     StoreFull,
+    /// The store's address, permissions or features are wrong.
     StoreMisconfigured,
+    /// `If-Match` or `If-None-Match` does not hold.
     PreconditionFailed,
 }
 
 impl Code {
-    pub fn because(self, detail: impl Into<String>) -> Error {
+    pub(crate) fn because(self, detail: impl Into<String>) -> Error {
         Error { code: self, detail: detail.into() }
     }
 }
@@ -52,14 +76,19 @@ impl From<Error> for std::io::Error {
 }
 
 impl Error {
-    /// Why writing to a buffer failed: for want of memory, or because the work was cancelled.
+    /// The kind of error, for programs to match on.
+    pub fn code(&self) -> Code {
+        self.code
+    }
+
+    /// Recovers why writing to a buffer failed: the memory limit, or cancellation.
     pub(crate) fn of_writing(error: std::io::Error) -> Self {
         error
             .downcast()
             .unwrap_or_else(|error| Code::Internal.because(format!("the answer could not be written: {error}")))
     }
 
-    /// Says which part of the request the fault lies in.
+    /// Prefixes the detail with the `part` of the request that is at fault.
     pub(crate) fn within(self, part: &str) -> Self {
         self.code.because(format!("{part}: {}", self.detail))
     }
@@ -90,21 +119,24 @@ macro_rules! if_built {
 }
 pub(crate) use if_built;
 
-/// Something the caller should know about an answer that was given all the same.
+/// Something that the caller should know about a result that was computed nevertheless.
 #[derive(Clone, Debug, PartialEq, serde::Serialize)]
 #[cfg_attr(feature = "cli", derive(utoipa::ToSchema))]
+#[non_exhaustive]
 pub struct Warning {
+    /// A stable name for programs to match on, such as `k_reduced`.
     pub code: String,
+    /// An explanation for people.
     pub message: String,
 }
 
 impl Warning {
-    pub fn new(code: &str, message: impl Into<String>) -> Self {
+    pub(crate) fn new(code: &str, message: impl Into<String>) -> Self {
         Self { code: code.into(), message: message.into() }
     }
 }
 
-/// A user's text, quoted, escaped and cut short, so that it is safe in a message, log or terminal.
+/// Quotes, escapes and truncates a user's text, so that it is safe in a message, log or terminal.
 pub fn quoted(text: &str) -> String {
     match text.char_indices().nth(60) {
         Some((end, _)) => format!("{:?}…", &text[..end]),

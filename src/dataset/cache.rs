@@ -1,0 +1,114 @@
+//! The models and indexes that have been built for a dataset, keyed by what a request needs.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::model::ClusterCount;
+use crate::prelude::*;
+use crate::util::lazy::Lazy;
+
+/// Requests choose the number of clusters freely, so only the most recently used clusterings are kept.
+const MAX_CLUSTERINGS: usize = 2;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum ModelKey {
+    /// A `UniformModel` on the graph that the dataset's options define.
+    Uniform,
+    /// A `UniformModel` on the local graph: in the metric space, or after the scaling of density weighting.
+    Local { scaled: bool },
+    /// A `DensityModel` with a graph for each class, or with one graph that ignores the labels.
+    Density { by_class: bool },
+    /// A `Dataset` of the same rows whose labels are their clusters.
+    Clusters(ClusterCount),
+    /// An `Index` that is tuned to find the `k` nearest stored points of a new one.
+    SearchIndex { k: usize },
+    /// The `Lists` of the rows on each node.
+    RowsByNode,
+    /// The `f64` distance within which a new point is a near-copy of a stored one by default.
+    DuplicateDistance,
+}
+
+type Slot = Arc<Lazy<Arc<dyn Any + Send + Sync>>>;
+
+/// Builds each model once, however many requests ask for it at the same time. A key always has the same type of model.
+#[derive(Default)]
+pub struct ModelCache {
+    /// The most recently used slot comes last.
+    slots: Mutex<Vec<(ModelKey, Slot)>>,
+}
+
+impl ModelCache {
+    pub fn contains(&self, key: ModelKey) -> bool {
+        self.slots.lock().iter().any(|(other, slot)| *other == key && slot.get().is_some())
+    }
+
+    /// The model, if it has been built.
+    pub fn get<T: Any + Send + Sync>(&self, key: ModelKey) -> Option<Arc<T>> {
+        let slots = self.slots.lock();
+        let (_, slot) = slots.iter().find(|(other, _)| *other == key)?;
+        slot.get()?.clone().downcast().ok()
+    }
+
+    /// Adds a model that the cache does not have yet.
+    pub fn insert<T: Any + Send + Sync>(&mut self, key: ModelKey, model: T) {
+        self.slots.get_mut().push((key, Arc::new(Lazy::built(Arc::new(model)))));
+    }
+
+    pub fn get_or_build<T: Any + Send + Sync>(
+        &self,
+        key: ModelKey,
+        control: &Control,
+        build: impl FnOnce() -> Result<T>,
+    ) -> Result<Arc<T>> {
+        let slot = self.slot(key);
+        let model = slot.get_or_build(control, || Ok(Arc::new(build()?)))?;
+        model.clone().downcast().map_err(|_| Code::Internal.because("a cached model has an unexpected type"))
+    }
+
+    fn slot(&self, key: ModelKey) -> Slot {
+        let mut slots = self.slots.lock();
+        let slot = match slots.iter().position(|(other, _)| *other == key) {
+            Some(index) => slots.remove(index).1,
+            None => Slot::default(),
+        };
+        slots.push((key, slot.clone()));
+
+        let is_clustering = |(key, _): &(ModelKey, Slot)| matches!(key, ModelKey::Clusters(_));
+        if slots.iter().filter(|entry| is_clustering(entry)).count() > MAX_CLUSTERINGS
+            && let Some(oldest) = slots.iter().position(is_clustering)
+        {
+            slots.remove(oldest);
+        }
+        slot
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_model_is_built_once_and_a_failed_build_is_not_kept() {
+        let control = &Control::default();
+        let cache = ModelCache::default();
+        let failure = cache.get_or_build::<u32>(ModelKey::Uniform, control, || Err(Code::Busy.because("no memory")));
+        assert!(failure.is_err() && !cache.contains(ModelKey::Uniform));
+        assert_eq!(*cache.get_or_build(ModelKey::Uniform, control, || Ok(1)).unwrap(), 1);
+        assert_eq!(*cache.get_or_build(ModelKey::Uniform, control, || Ok(2)).unwrap(), 1);
+    }
+
+    #[test]
+    fn only_the_least_recently_used_clustering_is_evicted() {
+        let control = &Control::default();
+        let mut cache = ModelCache::default();
+        cache.insert(ModelKey::Uniform, 0);
+        let clusters = |count| ModelKey::Clusters(ClusterCount::About(count));
+        for count in [2, 3, 2, 4] {
+            cache.get_or_build(clusters(count), control, || Ok(count)).unwrap();
+        }
+        assert_eq!([2, 3, 4].map(|count| cache.contains(clusters(count))), [true, false, true]);
+        assert!(cache.contains(ModelKey::Uniform));
+    }
+}

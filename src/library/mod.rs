@@ -1,0 +1,11 @@
+//! The public Rust library. It wraps the same `Dataset` that the command line and the service rank with.
+
+mod float;
+mod model;
+mod ranker;
+mod results;
+
+pub use float::Float;
+pub use model::Fitted;
+pub use ranker::Ranker;
+pub use results::{DepthRanking, Median, PointDepth, PointScore};

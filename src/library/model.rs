@@ -1,0 +1,209 @@
+//! A fitted model, and the questions that it answers.
+
+use std::fmt;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use sprs::CsMat;
+
+use super::float::{Float, features};
+use super::results::{DepthRanking, Median, PointScore, label_of, point_depths};
+use crate::dataset::{Dataset, GivenTeleport, Plan, RankOptions, Rankings, ScoreOptions};
+use crate::model::{Ranking, Scored, Weighting};
+use crate::prelude::*;
+use crate::table::{Ids, Labels};
+use crate::util::limits::Limits;
+
+/// The same range as the service accepts.
+const TELEPORT_PROBABILITIES: RangeInclusive<f64> = 1e-4..=1.0;
+
+/// Points with their neighbour graph, from [`Ranker::fit`](crate::Ranker::fit). It is cheap to clone, and can be shared
+/// between threads. What a method builds on its first call, such as a search index, is kept for later ones.
+///
+/// ```
+/// // Fifty points on a line, and one far away.
+/// let mut points: Vec<f64> = (0..50).map(f64::from).collect();
+/// points.push(500.0);
+/// let fitted = depthrank::Ranker::new().fit(&points, 1)?;
+///
+/// let ranking = &fitted.rank()?[0];
+/// let last = ranking.points.last().unwrap();
+/// assert_eq!((last.row, last.outlier), (50, Some(true)));
+///
+/// let scores = fitted.score(&[24.5, -900.0])?;
+/// assert_eq!((scores[0].outlier, scores[1].outlier), (Some(false), Some(true)));
+/// # Ok::<(), depthrank::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct Fitted {
+    dataset: Arc<Dataset>,
+    walkers: Walkers,
+    warnings: Vec<Warning>,
+}
+
+impl Fitted {
+    pub(super) fn new(dataset: Dataset, walkers: Walkers, control: &Control) -> Result<Self> {
+        let mut warnings = dataset.warnings.clone();
+        warnings.extend(dataset.summary(control)?.warnings);
+        Ok(Self { dataset: Arc::new(dataset), walkers, warnings })
+    }
+
+    /// Warnings about the points and their graph, such as a k that had to be reduced.
+    pub fn warnings(&self) -> &[Warning] {
+        &self.warnings
+    }
+
+    /// One ranking for each class, in the order of the labels. Without labels, or with [`Ranker::teleport`], there is
+    /// one ranking of all points.
+    ///
+    /// # Errors
+    ///
+    /// Only on an internal failure.
+    ///
+    /// [`Ranker::teleport`]: crate::Ranker::teleport
+    pub fn rank(&self) -> Result<Vec<DepthRanking>> {
+        let result = self.run(&self.walkers, RankOptions::default())?;
+        Ok(result.rankings.iter().map(|ranking| self.public_ranking(ranking, &result)).collect())
+    }
+
+    /// Ranks all points by the PageRank whose walkers restart in proportion to `teleport`, which has one weight for
+    /// each point. This is the paper's method.
+    ///
+    /// ```
+    /// let fitted = depthrank::Ranker::new().k(1).fit(&[0.0, 1.0], 1)?;
+    /// let ranking = fitted.rank_from(&[0.0, 1.0])?;
+    /// // The two points link to each other, so the seed's score r solves r = α + (1 − α)² r.
+    /// assert_eq!(ranking.points[0].row, 1);
+    /// assert!((ranking.points[0].score - 0.05 / (1.0 - 0.95 * 0.95)).abs() < 1e-8);
+    /// # Ok::<(), depthrank::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`InvalidData`](crate::ErrorCode::InvalidData) unless the weights are as many as the points, finite, not
+    /// negative and not all zero.
+    pub fn rank_from(&self, teleport: &[f64]) -> Result<DepthRanking> {
+        let walkers = Walkers { alpha: self.walkers.alpha, teleport: Some(teleport.to_vec()) };
+        let result = self.run(&walkers, RankOptions::default())?;
+        Ok(self.public_ranking(&result.rankings[0], &result))
+    }
+
+    /// The deepest point of each ranking of [`Self::rank`], found without sorting the others.
+    ///
+    /// # Errors
+    ///
+    /// Only on an internal failure.
+    pub fn medians(&self) -> Result<Vec<Median>> {
+        let result = self.run(&self.walkers, RankOptions { top: Some(1), ..RankOptions::default() })?;
+        let median = |ranking: &Ranking| Median { label: self.label(ranking.class), row: ranking.median.row as usize };
+        Ok(result.rankings.iter().map(median).collect())
+    }
+
+    /// Scores new `points`, in row-major order, each within the class that fits it best. Like the service, this uses
+    /// the default teleport distribution and α.
+    ///
+    /// # Errors
+    ///
+    /// [`InvalidData`](crate::ErrorCode::InvalidData) if the points are empty or not finite, or do not have the
+    /// dimensions of the fitted ones.
+    pub fn score<T: Float>(&self, points: &[T]) -> Result<Vec<PointScore>> {
+        let features = features(points.to_vec(), self.dimensions()?)?;
+        let classes = vec![None; features.matrix.rows()];
+        let options = ScoreOptions::new(self.dataset.weighting());
+        let batch = self.dataset.score(features, &classes, &options, &[], &unlimited())?;
+        let public = |scored: &Scored| PointScore {
+            label: self.label(scored.class),
+            score: scored.score,
+            depth: scored.depth,
+            outlyingness: scored.outlyingness,
+            p_value: scored.p_value,
+            outlier: options.is_outlier(scored),
+        };
+        Ok(batch.points.iter().map(public).collect())
+    }
+
+    /// The transition matrix P of the default ranking, in CSR form: P\[i, j\] is the probability of a step from point i
+    /// to point j. Without a given k each class has its own graph, and the row of an unlabelled point is empty. A step
+    /// to a group of identical points goes to the first of them.
+    ///
+    /// ```
+    /// let graph = depthrank::Ranker::new().k(1).fit(&[0.0, 1.0, 3.0], 1)?.graph()?;
+    /// let steps: Vec<_> = graph.iter().map(|(&probability, (from, to))| (from, to, probability)).collect();
+    /// assert_eq!(steps, [(0, 1, 1.0), (1, 0, 1.0), (2, 1, 1.0)]);
+    /// # Ok::<(), depthrank::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Only on an internal failure.
+    pub fn graph(&self) -> Result<CsMat<f64>> {
+        self.dataset.transition_matrix(&unlimited())
+    }
+
+    fn dimensions(&self) -> Result<usize> {
+        Ok(self.dataset.cloud.points()?.features().columns())
+    }
+
+    fn label(&self, class: Option<usize>) -> Option<usize> {
+        label_of(class, &self.dataset.cloud.labels)
+    }
+
+    fn run(&self, walkers: &Walkers, options: RankOptions) -> Result<Rankings> {
+        let control = &unlimited();
+        let cloud = &self.dataset.cloud;
+        let plan = walkers.plan(&cloud.ids, &cloud.labels, self.dataset.weighting(), options, control)?;
+        Ok(self.dataset.clone().rank(plan, control)?.rankings)
+    }
+
+    fn public_ranking(&self, ranking: &Ranking, result: &Rankings) -> DepthRanking {
+        DepthRanking {
+            label: self.label(ranking.class),
+            points: point_depths(ranking).collect(),
+            warnings: result.summary.warnings.iter().chain(&result.warnings).cloned().collect(),
+        }
+    }
+}
+
+impl fmt::Debug for Fitted {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let cloud = &self.dataset.cloud;
+        formatter
+            .debug_struct("Fitted")
+            .field("points", &cloud.len())
+            .field("classes", &cloud.labels.class_count())
+            .finish_non_exhaustive()
+    }
+}
+
+/// How often the walkers restart, and where.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Walkers {
+    pub alpha: Option<f64>,
+    pub teleport: Option<Vec<f64>>,
+}
+
+impl Walkers {
+    pub fn plan(
+        &self,
+        ids: &Ids,
+        labels: &Labels,
+        default_weighting: Weighting,
+        options: RankOptions,
+        control: &Control,
+    ) -> Result<Plan> {
+        if let Some(alpha) = self.alpha
+            && !TELEPORT_PROBABILITIES.contains(&alpha)
+        {
+            let (min, max) = TELEPORT_PROBABILITIES.into_inner();
+            refuse!(InvalidOption, "`teleport_probability` is {alpha}; it must be from {min} to {max}");
+        }
+        let teleport = self.teleport.clone().map(|weights| GivenTeleport::Weights(Buffer::unleased(weights)));
+        let options = RankOptions { teleport_probability: self.alpha, ..options };
+        Plan::new(ids, labels, default_weighting, teleport, options, control)
+    }
+}
+
+/// The service's limits on memory and on the size of an answer do not apply to the library.
+pub(super) fn unlimited() -> Control {
+    Control::with_limits(Limits { answer_points: u64::MAX, ..Limits::DEFAULT })
+}
