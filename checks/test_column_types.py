@@ -1,4 +1,4 @@
-"""Less usual types of column, as the real tools write them, read as plain columns of the same meaning do."""
+"""Uncommon column types, written by the real tools, give the same results as equivalent plain columns."""
 
 import io
 import json
@@ -62,7 +62,7 @@ SPARK = pa.struct(
 )
 VECTORS = pa.array(POINTS.tolist())
 UUIDS = [uuid.UUID(int=7**45 + row * 3**70) for row in range(40)]
-# Each with a plain column of the same meaning.
+# Each entry pairs an uncommon column with an equivalent plain one.
 COLUMNS = {
     "decimal32": (decimals(pa.decimal32(7, 3)), POINTS[:, 0]),
     "decimal64": (decimals(pa.decimal64(12, 3)), POINTS[:, 0]),
@@ -82,7 +82,7 @@ def test_a_column_reads_as_a_plain_one_does(server, name):
     others = {} if plain is VECTORS else {"x": POINTS[:, 3]}
     heading = "id" if name == "uuid" else "column"
     expected = send(server, written(pq.write_table, pa.table({heading: plain, **others}))).json()
-    # Parquet has neither runs nor views.
+    # Parquet supports neither run-end encoding nor list views.
     for write in [pyarrow.feather.write_feather] + [pq.write_table] * (name not in ("runs", "list view")):
         answer = send(server, written(write, pa.table({heading: unusual, **others}))).json()
         assert (answer["rankings"], answer["input"]["kinds"]) == (expected["rankings"], expected["input"]["kinds"])
@@ -99,7 +99,7 @@ def test_a_workbook_may_have_backslashes_in_its_paths_and_numbers_as_headings(se
     assert send(server, repacked.getvalue()).json()["rankings"] == server.rank(arrays(points=POINTS)).json()["rankings"]
 
 
-def test_ply_has_wide_integers_and_halves_and_needs_coordinates(server):
+def test_ply_has_64_bit_integers_and_half_floats_and_needs_coordinates(server):
     header = "ply\nformat binary_little_endian 1.0\nelement vertex 40\n"
     header += "property float16 x\nproperty double y\nproperty int64 z\nproperty uint64 id\nend_header\n"
     vertices = b"".join(struct.pack("<edqQ", *POINTS[row, :2], -STEPS[row], 2**63 + row) for row in range(40))
@@ -117,3 +117,21 @@ def test_a_folder_of_parquet_parts_ranks_as_one_file(server, tmp_path):
         frame[4 * part : 4 * part + 4].to_parquet(tmp_path / f"part.{part}.parquet", index=False)
     answer = json.loads(subprocess.check_output([BINARY, "rank", tmp_path]))
     assert answer["rankings"] == send(server, frame.to_parquet()).json()["rankings"]
+
+
+def test_a_workbooks_numbers_keep_their_type_among_text_with_decimal_commas(server):
+    # The first 200 rows have integers and numbers typed as text, which imply a decimal comma. The rest have fractions.
+    values = [row % 17 + 0.5 * (row == 3 or row >= 220) for row in range(240)]
+    book = openpyxl.Workbook()
+    book.active.append(["x", "y"])
+    for row, value in enumerate(values):
+        book.active.append(["3,5" if row == 3 else value, row])
+    expected = send(server, pd.DataFrame({"x": values, "y": range(240)}).to_parquet()).json()
+    assert send(server, written(book.save)).json()["rankings"] == expected["rankings"]
+
+
+def test_an_error_in_a_workbook_names_the_row_of_the_sheet(server):
+    book = openpyxl.Workbook()
+    for row in [["x", "note"], [1, "two\nlines"], [2, "a"], ["oops", "a"], [4, "a"]]:
+        book.active.append(row)
+    assert b"row 2 (line 4)" in send(server, written(book.save)).content

@@ -1,4 +1,4 @@
-//! Reads any format whose cells are typed and can be decoded a column at a time.
+//! The reader for every format whose cells are typed and can be decoded one column at a time.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -7,29 +7,40 @@ use super::vector_text::{are_categories, parse_vector, vector_width};
 use crate::linalg::Values;
 use crate::prelude::*;
 use crate::table::{
-    CarriedColumn, Cell, Column, Content, IF_MISSING, Missing, ReadPlan, Role, Schema, Table, TableColumn, TableReader,
+    CarriedColumn, Cell, CellVisitor, Column, Content, IF_MISSING, Missing, NON_FEATURE_ALLOWANCE, ReadPlan, Role,
+    Schema, Table, TableColumn, TableReader,
 };
 
-/// Columns that are decoded side by side, and fill about two cache lines of each row.
+/// The number of columns that are decoded in parallel. Together they fill about two cache lines of each row.
 const GROUP_COLUMNS: usize = 32;
-/// Rows that are interleaved at a time, so that their cache lines stay while each column passes.
+/// The number of rows that are transposed at a time, so that they stay in the cache while each column is written.
 const TILE_ROWS: usize = 64;
+/// The number of rows between checks for cancellation.
+const CHECK_INTERVAL: usize = 4096;
+/// The number of cells from which short vectors in text are judged to be categories.
+const CATEGORY_SAMPLE_SIZE: usize = 200;
+/// Longer text and longer vectors are truncated in a sample.
+const MAX_SAMPLE_CHARACTERS: usize = 2000;
+const MAX_SAMPLE_COMPONENTS: usize = 40;
 
-/// Takes a cell, and returns whether it wants the next.
+/// Receives a cell, and returns whether to continue with the next.
 pub type Visitor<'v> = &'v mut dyn FnMut(Cell) -> Result<bool>;
 
+/// What a format must provide in order to be read by a [`ColumnarReader`].
 pub trait Columnar: Sync {
     /// The number of rows in each chunk. Chunks can be decoded independently.
     fn chunks(&self) -> Vec<usize>;
 
+    /// Passes the cells of one chunk of a column to `visitor`, in row order.
     fn visit(&self, chunk: usize, column: usize, visitor: Visitor, control: &Control) -> Result<()>;
 
-    /// A fast path: copies a chunk of a column to `out`. False unless it holds floats of `size` bytes and no nulls.
+    /// An optional fast path that copies one chunk of a column to `out`. It returns false unless the chunk holds floats
+    /// of `size` bytes and no nulls.
     fn fill(&self, _chunk: usize, _column: usize, _size: usize, _out: &mut [u8], _: &Control) -> Result<bool> {
         Ok(false)
     }
 
-    /// A fast path: all of a column's numbers, if that is cheaper than a visit.
+    /// An optional fast path that returns all numbers of a column, if that is cheaper than visiting them.
     fn whole(&self, _column: usize, _: &Control) -> Result<Option<Values>> {
         Ok(None)
     }
@@ -38,12 +49,12 @@ pub trait Columnar: Sync {
 pub struct ColumnarReader<'a> {
     schema: Schema,
     source: Box<dyn Columnar + 'a>,
-    /// The rows of each chunk.
+    /// The range of rows in each chunk.
     chunks: Vec<Range<usize>>,
 }
 
 impl<'a> ColumnarReader<'a> {
-    /// Finds the lengths of the vectors, and the columns of text that hold some.
+    /// Completes the schema with the lengths of the vectors, including those that are stored as text.
     pub fn open(schema: Schema, source: impl Columnar + 'a, control: &Control) -> Result<Box<dyn TableReader + 'a>> {
         let mut chunks = Vec::new();
         let mut rows = 0usize;
@@ -51,8 +62,7 @@ impl<'a> ColumnarReader<'a> {
             chunks.push(rows..rows.saturating_add(length));
             rows = rows.saturating_add(length);
         }
-        // As in `most_cells`, there is room for columns that are not features.
-        control.limits.check_shape(rows, schema.columns.len().saturating_sub(256))?;
+        control.limits.check_shape(rows, schema.columns.len().saturating_sub(NON_FEATURE_ALLOWANCE))?;
         let mut reader = Self { schema, source: Box::new(source), chunks };
         for column in 0..reader.schema.columns.len() {
             if matches!(reader.schema.columns[column].content, Content::Vectors(0) | Content::Text) {
@@ -62,7 +72,7 @@ impl<'a> ColumnarReader<'a> {
         Ok(Box::new(reader))
     }
 
-    /// What a column of text, or of vectors of unknown length, holds by its first filled cell.
+    /// Infers the content of a text column, or the length of a vector column, from its first filled cell.
     fn find_content(&self, column: usize, control: &Control) -> Result<Content> {
         let declared = self.schema.columns[column].content;
         let mut content = declared;
@@ -77,7 +87,7 @@ impl<'a> ColumnarReader<'a> {
             Ok(false)
         })?;
         if declared == Content::Text && matches!(content, Content::Vectors(..=3)) {
-            let sample = self.sample(column, 200, control)?;
+            let sample = self.sample(column, CATEGORY_SAMPLE_SIZE, control)?;
             if self.schema.columns.len() > 1 && are_categories(sample.iter().map(String::as_str)) {
                 return Ok(Content::Text);
             }
@@ -89,24 +99,25 @@ impl<'a> ColumnarReader<'a> {
         self.chunks.last().map_or(0, |chunk| chunk.end)
     }
 
-    /// Returns whether the visitor wants more. Refuses a chunk that holds more or fewer rows than the file claims.
+    /// Returns whether the visitor wants to continue. It is an error if the chunk has more or fewer rows than the file
+    /// claims.
     fn visit_chunk(&self, chunk: usize, column: usize, control: &Control, visitor: Visitor) -> Result<bool> {
-        let mut left = self.chunks[chunk].len();
-        let mut goes_on = true;
-        let miscounted = || {
-            let fault = format!("{} has other rows than it claims", self.schema.describe(column));
-            Code::UnreadableBody.because(format!("the {} file is damaged: {fault}", self.schema.format))
+        let mut remaining = self.chunks[chunk].len();
+        let mut continues = true;
+        let wrong_row_count = || {
+            let problem = format!("{} has other rows than it claims", self.schema.describe(column));
+            Code::UnreadableBody.because(format!("the {} file is damaged: {problem}", self.schema.format))
         };
         let counted = &mut |cell: Cell| {
-            left = left.checked_sub(1).ok_or_else(miscounted)?;
-            if left.is_multiple_of(4096) {
+            remaining = remaining.checked_sub(1).ok_or_else(wrong_row_count)?;
+            if remaining.is_multiple_of(CHECK_INTERVAL) {
                 control.check()?;
             }
-            goes_on = visitor(cell)?;
-            Ok(goes_on)
+            continues = visitor(cell)?;
+            Ok(continues)
         };
         self.source.visit(chunk, column, counted, control)?;
-        if goes_on && left > 0 { Err(miscounted()) } else { Ok(goes_on) }
+        if continues && remaining > 0 { Err(wrong_row_count()) } else { Ok(continues) }
     }
 
     fn visit_all(&self, column: usize, control: &Control, visitor: Visitor) -> Result<()> {
@@ -120,19 +131,36 @@ impl<'a> ColumnarReader<'a> {
 
     fn whole_column(&self, column: usize, control: &Control) -> Result<Column> {
         let mut cells = Column::new(control);
-        self.visit_all(column, control, &mut |cell| cells.push(cell).map(|()| true))?;
+        self.visit_all(column, control, &mut |cell| {
+            cells.push(cell)?;
+            Ok(true)
+        })?;
         Ok(cells)
     }
 
     #[cold]
-    fn bad_cell(&self, row: usize, column: usize, fault: &str) -> Error {
-        Code::InvalidData.because(format!("row {row}, {} {fault}", self.schema.describe(column)))
+    fn bad_cell(&self, row: usize, column: usize, problem: &str) -> Error {
+        Code::InvalidData.because(format!("row {row}, {} {problem}", self.schema.describe(column)))
     }
 }
 
 impl TableReader for ColumnarReader<'_> {
     fn schema(&self) -> &Schema {
         &self.schema
+    }
+
+    fn schema_mut(&mut self) -> &mut Schema {
+        &mut self.schema
+    }
+
+    fn scan(&self, columns: &[usize], _: Option<Missing>, visit: CellVisitor, control: &Control) -> Result<()> {
+        for (index, &column) in columns.iter().enumerate() {
+            self.visit_all(column, control, &mut |cell| {
+                visit(index, cell)?;
+                Ok(true)
+            })?;
+        }
+        Ok(())
     }
 
     fn sample(&self, column: usize, rows: usize, control: &Control) -> Result<Vec<String>> {
@@ -145,9 +173,9 @@ impl TableReader for ColumnarReader<'_> {
             let text = match cell {
                 Cell::Number(value) if is_single => (value as f32).to_string(),
                 Cell::Number(value) => value.to_string(),
-                Cell::Text(text) | Cell::Json(text) => text.chars().take(2000).collect(),
-                Cell::Singles(values) => format!("{:?}", &values[..values.len().min(40)]),
-                Cell::Doubles(values) => format!("{:?}", &values[..values.len().min(40)]),
+                Cell::Text(text) | Cell::Json(text) => text.chars().take(MAX_SAMPLE_CHARACTERS).collect(),
+                Cell::Singles(values) => format!("{:?}", &values[..values.len().min(MAX_SAMPLE_COMPONENTS)]),
+                Cell::Doubles(values) => format!("{:?}", &values[..values.len().min(MAX_SAMPLE_COMPONENTS)]),
                 other => other.to_string(),
             };
             cells.push(text);
@@ -159,7 +187,7 @@ impl TableReader for ColumnarReader<'_> {
     fn read(&self, plan: &ReadPlan, control: &Control) -> Result<Table<'_>> {
         let roles = &plan.roles;
         let columns_with =
-            |wanted: &'static [Role]| (0..roles.len()).filter(move |&column| wanted.contains(&roles[column]));
+            |selected: &'static [Role]| (0..roles.len()).filter(move |&column| selected.contains(&roles[column]));
         let features: Vec<usize> = columns_with(&[Role::Feature]).collect();
         let matrix = MatrixWriter { reader: self, plan, control }.features(&features)?;
         let mut columns = BTreeMap::new();
@@ -189,7 +217,7 @@ impl TableReader for ColumnarReader<'_> {
     }
 }
 
-/// Gathers columns into a row-major matrix.
+/// Decodes columns into a row-major matrix.
 struct MatrixWriter<'a> {
     reader: &'a ColumnarReader<'a>,
     plan: &'a ReadPlan,
@@ -205,35 +233,38 @@ impl MatrixWriter<'_> {
         matches!(self.reader.schema.columns[column].content, Content::Vectors(_))
     }
 
-    fn allows_gaps(&self, column: usize) -> bool {
-        if self.holds_vectors(column) { self.plan.allows_gaps_in_vectors() } else { self.plan.allows_gaps() }
+    fn allows_missing(&self, column: usize) -> bool {
+        if self.holds_vectors(column) { self.plan.allows_missing_in_vectors() } else { self.plan.allows_missing() }
     }
 
-    /// Tries the source's fast path. False if the cells must be visited, if only to name the one at fault.
+    /// Tries the source's fast path. Returns false if the cells must be visited instead, which includes the case of an
+    /// invalid value, whose row the error must name.
     fn fill<T: Float>(&self, chunk: usize, column: usize, out: &mut [T]) -> Result<bool> {
         self.control.check()?;
         let bytes = bytemuck::cast_slice_mut(out);
         let is_filled = self.plan.kinds[column].is_plain()
             && self.reader.source.fill(chunk, column, size_of::<T>(), bytes, self.control)?;
-        Ok(is_filled && (self.allows_gaps(column) || are_finite(out)))
+        Ok(is_filled && (self.allows_missing(column) || are_finite(out)))
     }
 
+    /// Decodes one chunk of a column cell by cell.
     fn write_column<T: Float>(&self, chunk: usize, column: usize, out: &mut [T]) -> Result<()> {
         let width = self.width(column);
         let mut parsed = Vec::new();
         let holds_vectors = self.holds_vectors(column);
-        let allows_gaps = self.allows_gaps(column);
+        let allows_missing = self.allows_missing(column);
         let kind = self.plan.kinds[column];
         let mut rows = self.reader.chunks[chunk].clone().zip(out.chunks_exact_mut(width));
         let write = &mut |cell: Cell| {
             let Some((row, out)) = rows.next() else { return Ok(false) };
-            let bad_cell = |fault: String| self.reader.bad_cell(row, column, &fault);
-            let converted = || {
+            let bad_cell = |problem: String| self.reader.bad_cell(row, column, &problem);
+            let converted = || -> Result<f64> {
                 let value = kind.value(cell, None).map_err(|needed| {
                     let shown = cell.name().map_or("a list or an object".into(), |name| name.quoted());
                     bad_cell(format!("is {shown}; {needed}"))
                 })?;
-                self.plan.note_level(column, cell, value).map(|()| value)
+                self.plan.note_level(column, cell, value)?;
+                Ok(value)
             };
             let length = match cell {
                 _ if !kind.is_plain() => copy(&[converted()?], out),
@@ -244,7 +275,7 @@ impl MatrixWriter<'_> {
                 Cell::Missing | Cell::Text("") => 0,
                 Cell::Text(text) | Cell::Json(text) if holds_vectors => match parse_vector(text, &mut parsed) {
                     Ok(()) => copy(&parsed, out),
-                    Err(why) => return Err(bad_cell(format!("is {}; {why}", quoted(text)))),
+                    Err(reason) => return Err(bad_cell(format!("is {}; {reason}", quoted(text)))),
                 },
                 _ => copy(&[converted()?], out),
             };
@@ -253,20 +284,22 @@ impl MatrixWriter<'_> {
             } else if length != width {
                 return Err(bad_cell(format!("has {length} numbers, but the first has {width}")));
             }
-            if !allows_gaps && !are_finite(out) {
+            if !allows_missing && !are_finite(out) {
                 return Err(bad_cell(format!("is missing or not finite; {IF_MISSING}")));
             }
             Ok(true)
         };
-        self.reader.visit_chunk(chunk, column, self.control, write).map(drop)
+        self.reader.visit_chunk(chunk, column, self.control, write)?;
+        Ok(())
     }
 
+    /// Decodes one chunk of several columns, and interleaves them into rows.
     fn write_chunk<T: Float>(&self, chunk: usize, columns: &[usize], out: &mut [T]) -> Result<()> {
         if let [only] = columns {
             return self.write_column(chunk, *only, out);
         }
         let rows = self.reader.chunks[chunk].len();
-        let total = out.len() / rows;
+        let row_width = out.len() / rows;
         let mut offset = 0;
         for group in columns.chunks(GROUP_COLUMNS) {
             let widths: Vec<usize> = group.iter().map(|&column| self.width(column)).collect();
@@ -277,19 +310,20 @@ impl MatrixWriter<'_> {
                 }
                 Ok(values)
             };
-            // Collected in two steps, so that the first column at fault is the one reported.
+            // Collecting in two steps makes the error that of the first invalid column, whichever thread finishes
+            // first.
             let decoded: Vec<Result<Buffer<T>>> = group.par_iter().map(decode).collect();
             let decoded: Vec<Buffer<T>> = decoded.into_iter().collect::<Result<_>>()?;
-            out.par_chunks_mut(TILE_ROWS * total).enumerate().with_min_len(16).for_each(|(tile, out)| {
-                let mut at = offset;
+            out.par_chunks_mut(TILE_ROWS * row_width).enumerate().with_min_len(16).for_each(|(tile, out)| {
+                let mut start = offset;
                 for (values, &width) in decoded.iter().zip(&widths) {
-                    let rows = out[at..].chunks_mut(total);
+                    let rows = out[start..].chunks_mut(row_width);
                     let values = &values[tile * TILE_ROWS * width..];
                     match width {
                         1 => rows.zip(values).for_each(|(row, &value)| row[0] = value),
                         _ => rows.zip(values.chunks(width)).for_each(|(row, cell)| row[..width].copy_from_slice(cell)),
                     }
-                    at += width;
+                    start += width;
                 }
             });
             offset += widths.iter().sum::<usize>();
@@ -297,6 +331,7 @@ impl MatrixWriter<'_> {
         Ok(())
     }
 
+    /// Decodes all rows of `columns`.
     fn numbers<T: Float>(&self, columns: &[usize]) -> Result<Buffer<T>> {
         let rows = self.reader.rows();
         let width = columns.iter().fold(0usize, |sum, &column| sum.saturating_add(self.width(column)));
@@ -310,16 +345,19 @@ impl MatrixWriter<'_> {
             let mut are_filled = pieces.par_iter_mut().map(fill).collect::<Result<Vec<_>>>()?.into_iter();
             pieces.retain(|_| are_filled.next() == Some(false));
         }
-        // A decoded chunk takes memory beside its part of the matrix, so about a third of them run at a time.
-        let wave = pieces.len().div_ceil(3).max(1);
-        for pieces in pieces.chunks_mut(wave) {
+        // A chunk needs temporary memory as large as its part of the matrix, so only a third of the chunks are decoded
+        // at a time.
+        let batch_size = pieces.len().div_ceil(3).max(1);
+        for pieces in pieces.chunks_mut(batch_size) {
             let write = |(chunk, out): &mut (usize, &mut [T])| self.write_chunk(*chunk, columns, out).err();
-            pieces.par_iter_mut().find_map_first(write).map_or(Ok(()), Err)?;
+            if let Some(error) = pieces.par_iter_mut().find_map_first(write) {
+                return Err(error);
+            }
         }
         Ok(values)
     }
 
-    /// The matrix in the narrowest type that holds it exactly.
+    /// The feature matrix, in the narrowest type that holds its values exactly.
     fn features(&self, columns: &[usize]) -> Result<Values> {
         let is_plain = |column: usize| self.plan.kinds[column].is_plain();
         match *columns {
@@ -337,12 +375,12 @@ impl MatrixWriter<'_> {
     }
 }
 
-/// Without an early exit, so that it vectorises.
+/// This has no early exit, so that the compiler can vectorise it.
 fn are_finite<T: Float>(values: &[T]) -> bool {
     values.iter().fold(true, |all, value| all & (*value).into().is_finite())
 }
 
-/// Copies as many `values` as fit. Returns how many there are in all.
+/// Copies as many `values` as fit into `out`, and returns the length of `values`.
 #[inline(always)]
 fn copy<T: Float>(values: &[impl Copy + Into<f64>], out: &mut [T]) -> usize {
     out.iter_mut().zip(values).for_each(|(out, &value)| *out = T::narrow(value.into()));

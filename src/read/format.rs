@@ -1,5 +1,7 @@
-//! Tells a file's format, by its content or its media type, and hands it to that format's reader.
-//! A new format is one more entry in [`BINARY`], or for text one more case in [`open`].
+//! Detects a file's format from its content or its media type, and opens it with that format's reader.
+//!
+//! To add a binary format, add an entry to [`BINARY`]. To add a text format, add a case to [`open`]. Either declares
+//! the format's [`FormatTraits`], so no other code needs to know the format by name.
 
 use bytes::Bytes;
 
@@ -10,24 +12,39 @@ use super::opened::{Contents, Opened};
 use super::text::Text;
 use super::{archive, foreign, json, las, npz, ply, text, word_vectors};
 use crate::prelude::*;
-use crate::table::{Dialect, Rows, TableOptions, has_remembered_columns, read_rows};
+use crate::table::{Dialect, FormatTraits, Rows, Schema, TableOptions, TableReader, read_rows};
 use crate::util::error::if_built;
 
 /// A format that is recognised by its magic bytes.
 pub struct BinaryFormat {
     pub media_types: &'static [&'static str],
+    traits: FormatTraits,
     recognise: fn(&Bytes) -> bool,
     open: fn(&Bytes, &TableOptions, &Control) -> Result<Opened<'static>>,
 }
 
+impl BinaryFormat {
+    fn open(&self, content: &Bytes, options: &TableOptions, control: &Control) -> Result<Opened<'static>> {
+        Ok(match (self.open)(content, options, control)? {
+            Opened::Table(reader) => with_traits(reader, self.traits),
+            other => other,
+        })
+    }
+}
+
+const SCAN: FormatTraits = FormatTraits { is_scan: true, ..FormatTraits::NONE };
+const CSV: FormatTraits = FormatTraits { has_delimiter: true, has_decimal_mark: true, ..FormatTraits::NONE };
+
 pub const BINARY: &[BinaryFormat] = &[
     BinaryFormat {
         media_types: &["application/x-npy"],
+        traits: FormatTraits::NONE,
         recognise: |content| content.starts_with(NPY_MAGIC),
         open: |content, _, control| Ok(Opened::Document(Document::of(NpyArray::parse(content)?.tensor(control)?))),
     },
     BinaryFormat {
         media_types: &["application/vnd.apache.parquet", "application/x-parquet", "application/parquet"],
+        traits: FormatTraits::NONE,
         // A truncated file lacks the closing magic, but its first page header still begins with 0x15.
         recognise: |content| {
             content.starts_with(b"PAR1") && (content.ends_with(b"PAR1") || content.get(4) == Some(&0x15))
@@ -42,11 +59,13 @@ pub const BINARY: &[BinaryFormat] = &[
             "application/vnd.apache.arrow.stream",
             "application/x-feather",
         ],
+        traits: FormatTraits::NONE,
         recognise: |content| content.starts_with(b"ARROW1\0\0") || content.starts_with(b"\xFF\xFF\xFF\xFF"),
         open: |content, _, control| if_built!("arrow", super::arrow::open(content, control).map(Opened::Table)),
     },
     BinaryFormat {
         media_types: &["application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"],
+        traits: FormatTraits { has_sheets: true, has_decimal_mark: true, ..FormatTraits::NONE },
         recognise: |content| {
             ["xl/workbook.xml", "xl\\workbook.xml"].iter().any(|name| archive::has_entry(content, name))
         },
@@ -56,16 +75,20 @@ pub const BINARY: &[BinaryFormat] = &[
     },
     BinaryFormat {
         media_types: &["application/x-npz", "application/zip"],
+        traits: FormatTraits { has_plain_arrays: true, ..FormatTraits::NONE },
         recognise: |content| content.starts_with(archive::MAGIC),
         open: |content, _, control| npz::open(content, control),
     },
     BinaryFormat {
         media_types: &["application/x-ply", "application/ply", "model/ply", "model/x-ply"],
+        traits: SCAN,
         recognise: |content| ply::is_ply(content),
         open: |content, _, control| ply::open(content, control).map(Opened::Table),
     },
     BinaryFormat {
         media_types: &["application/vnd.las", "application/vnd.laszip"],
+        traits: SCAN,
+        // The header has control bytes, which text that happens to begin with these letters does not.
         recognise: |content| content.starts_with(b"LASF") && content.iter().take(32).any(|&byte| byte < 9),
         open: |content, _, control| las::open(content, control).map(Opened::Table),
     },
@@ -74,21 +97,22 @@ pub const BINARY: &[BinaryFormat] = &[
 pub const JSON_LINES: [&str; 4] =
     ["application/x-ndjson", "application/jsonl", "application/x-jsonlines", "application/jsonlines"];
 
+/// The format that a request's media type declares.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Format {
-    /// To be recognised by its content.
+    /// The format must be detected from the content.
     Unknown,
     Json,
     JsonLines,
     Table,
-    /// By its index in [`BINARY`].
+    /// An index into [`BINARY`].
     Binary(usize),
 }
 
 impl Format {
     pub fn of_media_type(media_type: &str) -> Option<Self> {
         Some(match media_type {
-            // Browsers and libraries send these for any text or any file.
+            // Browsers and HTTP libraries send these for any text or file.
             "" | "application/x-www-form-urlencoded" | "application/octet-stream" | "text/plain" => Self::Unknown,
             "binary/octet-stream" | "application/binary" => Self::Unknown,
             "application/gzip" | "application/x-gzip" | "application/zstd" => Self::Unknown,
@@ -104,47 +128,43 @@ pub fn is_binary(content: &Bytes) -> bool {
     BINARY.iter().any(|format| (format.recognise)(content))
 }
 
-/// Reads a file. A dataset's remembered dialect is tried first, and stays in `options` if it finds its columns.
-pub fn read_contents(
+/// Reads a file, inferring all that the options leave open.
+pub fn read_file(
     content: &Bytes,
     format: Format,
-    options: &mut TableOptions,
+    options: &TableOptions,
     warnings: &mut Vec<Warning>,
     control: &Control,
 ) -> Result<Contents<Box<Rows>>> {
-    let mut read = |attempt: &TableOptions, must_match: bool| {
-        open(content, format, attempt, control, |opened, found| {
-            let contents = match opened {
-                Opened::Table(reader) if must_match && !has_remembered_columns(reader.schema(), attempt) => {
-                    refuse!(InvalidData, "other columns")
-                }
-                Opened::Table(reader) => {
-                    check_options(reader.schema().format, options)?;
-                    Contents::Table(Box::new(read_rows(&*reader, attempt, control)?))
-                }
-                Opened::Blank => Contents::Blank,
-                Opened::Document(document) => Contents::Document(document),
-                Opened::Neighbors(lists) => Contents::Neighbors(lists),
-            };
-            warnings.extend(found);
-            Ok(contents)
-        })
-    };
-    for remembered in options.with_remembered_dialect() {
-        match read(&remembered, true) {
-            Err(error) if !matches!(error.code, Code::TooLarge | Code::Busy | Code::Cancelled) => {}
-            Ok(rows @ Contents::Table(_)) => {
-                *options = remembered;
-                return Ok(rows);
-            }
-            other => return other,
-        }
-    }
-    read(options, false)
+    read_contents(content, format, options, warnings, control, |reader| {
+        check_dialect(reader.schema(), &options.dialect)?;
+        read_rows(reader, options, control)
+    })
 }
 
-/// Opens a file and hands it to `consume`, with any warnings about its text. A callback, since a table borrows the
-/// decoded text.
+/// Reads a file, using `read_table` if it holds a table. `warnings` is extended only on success.
+pub fn read_contents(
+    content: &Bytes,
+    format: Format,
+    options: &TableOptions,
+    warnings: &mut Vec<Warning>,
+    control: &Control,
+    read_table: impl FnOnce(&dyn TableReader) -> Result<Rows>,
+) -> Result<Contents<Box<Rows>>> {
+    open(content, format, options, control, |opened, text_warnings| {
+        let contents = match opened {
+            Opened::Table(reader) => Contents::Table(Box::new(read_table(&*reader)?)),
+            Opened::Blank => Contents::Blank,
+            Opened::Document(document) => Contents::Document(document),
+            Opened::Neighbors(lists) => Contents::Neighbors(lists),
+        };
+        warnings.extend(text_warnings);
+        Ok(contents)
+    })
+}
+
+/// Opens a file and passes it to `consume`, together with any warnings about its text. This takes a callback because a
+/// table borrows the decoded text.
 pub fn open<T>(
     content: &Bytes,
     format: Format,
@@ -155,21 +175,22 @@ pub fn open<T>(
     const SINGLE_LINE: &str =
         "the table is a single line (curl keeps a file's line ends only with --data-binary @FILE)";
     if let Some(binary) = BINARY.iter().find(|format| (format.recognise)(content)) {
-        return consume((binary.open)(content, options, control)?, Vec::new());
+        return consume(binary.open(content, options, control)?, Vec::new());
     }
     foreign::refuse_foreign(content)?;
     if let Format::Binary(declared) = format {
-        return consume((BINARY[declared].open)(content, options, control)?, Vec::new());
+        return consume(BINARY[declared].open(content, options, control)?, Vec::new());
     }
-    let (text, guessed) = text::decode(content, options, control)?;
-    let mut warnings = Vec::from_iter(guessed);
+    let (text, encoding_warning) = text::decode(content, options, control)?;
+    let mut warnings = Vec::from_iter(encoding_warning);
     let is_json = format == Format::Json || format == Format::Unknown && looks_like_json(&text);
     let is_table = format == Format::Table || word_vectors::is_ruled_out(options);
-    let open_csv = || CsvReader::new(Text::borrowed(&text), options, control).map(|csv| Opened::Table(Box::new(csv)));
+    let open_csv =
+        || CsvReader::new(Text::borrowed(&text), options, control).map(|csv| with_traits(Box::new(csv), CSV));
     let opened = match format {
         _ if text.trim().is_empty() => Opened::Blank,
-        Format::JsonLines => Opened::Table(json::records(&text, control)?),
-        _ if is_json && json::holds_records(&text) => Opened::Table(json::records(&text, control)?),
+        Format::JsonLines => open_json_records(&text, control)?,
+        _ if is_json && json::holds_records(&text) => open_json_records(&text, control)?,
         _ if is_json => Opened::Document(json::document(&text, control)?),
         _ if !is_table && let Some(table) = word_vectors::open(&text, control)? => Opened::Table(table),
         _ if text.contains(['\n', '\r']) => open_csv()?,
@@ -182,18 +203,30 @@ pub fn open<T>(
     consume(opened, warnings)
 }
 
-/// Refuses options that the format has no use for, since the caller then expects another format.
-fn check_options(format: &str, options: &TableOptions) -> Result<()> {
-    let misplaced = match &options.dialect {
-        Dialect { sheet: Some(_), .. } if format != "xlsx" => "sheet",
-        Dialect { delimiter: Some(_), .. } if format != "csv" => "delimiter",
-        Dialect { decimal: Some(_), .. } if !["csv", "xlsx"].contains(&format) => "decimal",
-        _ => return Ok(()),
-    };
-    refuse!(InvalidOption, "`{misplaced}` does not apply to this file, whose format is {format}")
+fn open_json_records<'a>(text: &'a str, control: &Control) -> Result<Opened<'a>> {
+    let reader = json::records(text, control)?;
+    // Records without field names are bare lists, which together form an array.
+    let has_plain_arrays = !reader.schema().has_header;
+    Ok(with_traits(reader, FormatTraits { has_json_values: true, has_plain_arrays, ..FormatTraits::NONE }))
 }
 
-/// A table may begin with a bracket too, as in `[mm],[kg]`.
+fn with_traits<'a>(mut reader: Box<dyn TableReader + 'a>, traits: FormatTraits) -> Opened<'a> {
+    reader.schema_mut().traits = traits;
+    Opened::Table(reader)
+}
+
+/// Refuses a dialect option that does not apply to the file's format, because the caller evidently expects another one.
+pub fn check_dialect(schema: &Schema, dialect: &Dialect) -> Result<()> {
+    let option = match dialect {
+        Dialect { sheet: Some(_), .. } if !schema.traits.has_sheets => "sheet",
+        Dialect { delimiter: Some(_), .. } if !schema.traits.has_delimiter => "delimiter",
+        Dialect { decimal: Some(_), .. } if !schema.traits.has_decimal_mark => "decimal",
+        _ => return Ok(()),
+    };
+    refuse!(InvalidOption, "`{option}` does not apply to this file, whose format is {}", schema.format)
+}
+
+/// Whether text begins like JSON. A bracket alone does not prove it, since a table may begin with `[mm],[kg]`.
 pub fn looks_like_json(text: &str) -> bool {
     let text = text.trim_start();
     if let Some(rest) = text.strip_prefix('[').map(str::trim_start) {

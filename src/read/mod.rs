@@ -1,4 +1,4 @@
-//! Bytes into a table: a reader for each format, and [`format`], which picks among them.
+//! Reads files into tables. There is one reader per format, and [`format`] chooses among them.
 
 #[cfg(feature = "arrow")]
 mod annotated;
@@ -8,8 +8,10 @@ mod arrow;
 mod columnar;
 mod compression;
 mod csv;
+mod dataset_table;
 mod foreign;
 pub mod format;
+mod grid;
 pub mod json;
 mod las;
 #[cfg(feature = "laz")]
@@ -34,6 +36,7 @@ mod xlsx;
 
 pub use compression::{Compression, expand_if_compressed};
 pub use csv::{CsvReader, lines_of_names};
+pub use dataset_table::{DatasetTable, Purpose};
 pub use npy::{NPY_MAGIC, NpyArray};
 pub use opened::{Contents, NeighborLists, Opened};
 pub use preview::{Preview, preview};

@@ -1,10 +1,10 @@
-//! How a table would be read, for a person to check before ranking it.
+//! A preview of how a table would be read, for a person to check before ranking it.
 
 use serde::Serialize;
 use utoipa::ToSchema;
 
 use crate::prelude::*;
-use crate::table::{Content, Name, Role, TableOptions, TableReader, assign};
+use crate::table::{ColumnProfiles, Content, Name, Presets, Role, TableOptions, TableReader, assign_roles};
 
 #[derive(Default, Serialize, ToSchema)]
 pub struct Preview {
@@ -12,7 +12,7 @@ pub struct Preview {
     columns: Vec<PreviewColumn>,
     /// The first rows of data.
     rows: Vec<Vec<String>>,
-    /// With `other_cells`: for each column that is left out, by its name, its text in all rows.
+    /// With `other_cells`: the text of each ignored column in every row, by column name.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Object, required = false)]
     other_cells: Option<serde_json::Map<String, serde_json::Value>>,
@@ -25,48 +25,66 @@ struct PreviewColumn {
     #[schema(required)]
     name: Option<String>,
     is_text: bool,
-    /// How many dimensions it would make as a feature: more than one for vectors.
+    /// The number of dimensions that the column would have as a feature. Only vectors have more than one.
     width: usize,
     /// `feature`, `id`, `label`, `teleport` or `ignored`; null if the roles cannot be assigned without more options.
     #[schema(required)]
     role: Option<&'static str>,
 }
 
-const ROWS: usize = 5;
-/// The most columns in `other_cells`. Each costs a pass over the file.
+const PREVIEW_ROWS: usize = 5;
+/// Longer cells are truncated in `rows`.
+const MAX_CELL_CHARACTERS: usize = 80;
+/// The maximum number of columns in `other_cells`.
 const MAX_OTHER_COLUMNS: usize = 12;
 
 pub fn preview(
     reader: &dyn TableReader,
     options: &TableOptions,
-    other_cells: bool,
+    with_other_cells: bool,
     control: &Control,
 ) -> Result<Preview> {
     let schema = reader.schema();
-    let roles = assign(reader, options, &mut Vec::new(), control).ok();
-    let role = |role: Role| if role == Role::Padding { Role::Ignored } else { role }.into();
-    let column = |column: usize| PreviewColumn {
+    let roles =
+        assign_roles(&mut ColumnProfiles::new(reader, control), options, &Presets::default(), &mut Vec::new()).ok();
+    let role_name = |role: Role| if role == Role::Padding { Role::Ignored } else { role }.into();
+    let describe = |column: usize| PreviewColumn {
         name: schema.has_header.then(|| schema.columns[column].name.clone()),
         is_text: matches!(schema.columns[column].content, Content::Text | Content::Booleans),
         width: schema.columns[column].width(),
-        role: roles.as_ref().map(|roles| role(roles[column])),
+        role: roles.as_ref().map(|roles| role_name(roles[column])),
     };
-    let all = 0..schema.columns.len();
-    let samples: Vec<Vec<String>> =
-        all.clone().map(|column| reader.sample(column, ROWS, control)).collect::<Result<_>>()?;
-    let shortened = |cell: &String| cell.chars().take(80).collect::<String>();
-    let row = |row: usize| samples.iter().map(|cells| cells.get(row).map(shortened).unwrap_or_default()).collect();
-    let rows = (0..samples.iter().map(Vec::len).max().unwrap_or(0).min(ROWS)).map(row).collect();
+    let columns = (0..schema.columns.len()).map(describe).collect();
 
+    let samples: Vec<Vec<String>> =
+        (0..schema.columns.len()).map(|column| reader.sample(column, PREVIEW_ROWS, control)).collect::<Result<_>>()?;
+    let truncated = |cell: &String| cell.chars().take(MAX_CELL_CHARACTERS).collect::<String>();
+    let row = |row: usize| samples.iter().map(|cells| cells.get(row).map(truncated).unwrap_or_default()).collect();
+    let rows = (0..samples.iter().map(Vec::len).max().unwrap_or(0).min(PREVIEW_ROWS)).map(row).collect();
+
+    let mut other_cells = None;
+    if with_other_cells {
+        other_cells = Some(ignored_cells(reader, &roles.unwrap_or_default(), options, control)?);
+    }
+    Ok(Preview { columns, rows, other_cells })
+}
+
+/// The text of the first ignored columns that hold neither vectors nor nested values.
+fn ignored_cells(
+    reader: &dyn TableReader,
+    roles: &[Role],
+    options: &TableOptions,
+    control: &Control,
+) -> Result<serde_json::Map<String, serde_json::Value>> {
+    let schema = reader.schema();
     let is_shown = |&column: &usize| {
-        roles.as_ref().is_some_and(|roles| roles[column] == Role::Ignored)
+        roles[column] == Role::Ignored
             && !matches!(schema.columns[column].content, Content::Vectors(_) | Content::Other)
     };
-    let cells = |column: usize| {
-        let names = reader.read_names(column, options.dialect.missing, control)?;
-        Ok((schema.key(column), names.iter().map(|name| name.as_ref().map(Name::to_string)).collect()))
-    };
-    let shown = all.clone().filter(is_shown).take(MAX_OTHER_COLUMNS);
-    let other_cells = other_cells.then(|| shown.map(cells).collect()).transpose()?;
-    Ok(Preview { columns: all.map(column).collect(), rows, other_cells })
+    let shown: Vec<usize> = (0..roles.len()).filter(is_shown).take(MAX_OTHER_COLUMNS).collect();
+    let mut cells = serde_json::Map::new();
+    for (&column, names) in shown.iter().zip(reader.read_names(&shown, options.dialect.missing, control)?) {
+        cells.insert(schema.key(column), names.iter().map(|name| name.as_ref().map(Name::to_string)).collect());
+    }
+    Ok(cells)
 }

@@ -1,4 +1,5 @@
-//! Unpacks a request body. Its main file is read into rows at once; other parameters wait until a route asks for them.
+//! Unpacks a request body. The main file is read into rows immediately, and the other parameters when a route asks for
+//! them.
 
 use std::sync::Arc;
 
@@ -10,34 +11,35 @@ use super::table_options::{CATEGORICAL_COLUMNS, COLUMNS, INCLUDE, MISSING, ONLY_
 use super::upload::{MainFile, RawRequest};
 use crate::dataset::Dataset;
 use crate::prelude::*;
-use crate::read::format::{looks_like_json, read_contents};
+use crate::read::format::looks_like_json;
 use crate::read::json::Document;
-use crate::read::{Contents, NPY_MAGIC, NeighborLists, NpyArray, decode, expand_if_compressed, format};
+use crate::read::{
+    Contents, DatasetTable, NPY_MAGIC, NeighborLists, NpyArray, Purpose, decode, expand_if_compressed, format,
+};
 use crate::table::{Features, Ids, Names, Rows, SentRows, TableOptions, Tensor, unify_spellings};
-use crate::util::control::LONG_TEXT;
 
 parameters! {
     POINTS "points" MATRIX, "n rows of d finite numbers. An array of more dimensions has one row for each first index.";
-    NEIGHBORS "neighbors" Kind::Neighbors, "The result of your own neighbour search, instead of `points`: `indices` and `distances` in rows of any length, an n×n matrix of `distances` alone, or SciPy's sparse .npz as a file. A row's own index and -1 padding are dropped.";
+    NEIGHBORS "neighbors" Kind::Neighbors, "The result of your own neighbour search, instead of `points`: `indices` and `distances` in rows of any length, an n×n matrix of `distances` alone, or SciPy's sparse .npz as a file. Self-references and -1 padding are dropped.";
     INDICES "indices" MATRIX, "The `indices` of `neighbors`, sent as a separate part or file.";
     DISTANCES "distances" MATRIX, "The `distances` of `neighbors`, sent as a separate part or file.";
     IDS "ids" Kind::Ids, "n distinct strings or 64-bit integers, echoed exactly. Default: row numbers from 0.";
     LABELS "labels" Kind::Labels, "n strings, integers or booleans; null for a point that is in no class.";
-    METADATA "metadata" Kind::Objects, "n JSON objects to carry along unchanged: into the answer, or with stored points.";
+    METADATA "metadata" Kind::Objects, "n JSON objects, which are returned unchanged in the answer or stored with the points.";
     TELEPORT "teleport" Kind::Teleport, "Where the random walk restarts: n weights, {\"ids\": [...], \"weights\": [...]} or {\"label\": L}. Default: one ranking per label, or one over all points.";
 }
 
-/// What a route expects of the main file.
+/// What a route expects the main file to contain.
 #[derive(Clone, Copy)]
 pub enum Expects<'a> {
     Nothing,
-    /// Points alone.
+    /// Points only.
     Points,
     /// Points with ids and labels, or neighbours.
     Cloud,
-    /// Points with ids and labels, in the columns that this dataset came from.
+    /// Points with ids and labels, in the columns of this dataset.
     NewPoints(&'a Dataset),
-    /// As `NewPoints`, or only ids and labels.
+    /// Like `NewPoints`, or only ids and labels.
     Change(&'a Dataset),
     /// Only ids, in the id column of this dataset.
     Ids(&'a Dataset),
@@ -49,13 +51,15 @@ pub struct Body<'a> {
     pub neighbors: Option<NeighborLists>,
     pub control: &'a Control,
     expects: Expects<'a>,
-    table: TableOptions,
+    options: TableOptions,
+    /// Set if the rows are sent to a stored dataset.
+    dataset_table: Option<DatasetTable<'a>>,
 }
 
 /// The ids and labels of the rows that were not skipped.
 pub struct RowNames {
     pub ids: Ids,
-    /// Whether the caller sent ids. If not, they are row numbers.
+    /// Whether the caller sent ids. Otherwise they are row numbers.
     pub has_ids: bool,
     pub labels: Option<Names>,
 }
@@ -64,44 +68,57 @@ impl<'a> Body<'a> {
     pub fn unpack(mut raw: RawRequest, expects: Expects<'a>, control: &'a Control) -> Result<Self> {
         control.begin(Step::Parse, 1)?;
         let file = raw.main_file(control)?;
-        let table = TableOptions::default();
-        let mut body = Self { params: raw.params, rows: Rows::default(), neighbors: None, control, expects, table };
-        body.read_file(file).map(|()| body)
+        let dataset_table = match expects {
+            Expects::Nothing | Expects::Points | Expects::Cloud => None,
+            Expects::NewPoints(dataset) => Some(DatasetTable::new(dataset, Purpose::Query)),
+            Expects::Ids(dataset) => Some(DatasetTable::new(dataset, Purpose::Change)),
+            Expects::Change(dataset) => {
+                let mut table = DatasetTable::new(dataset, Purpose::Change);
+                // Changed rows keep the columns that the dataset stores, unless the request has other metadata.
+                if !raw.params.has(&METADATA) {
+                    table.carried = dataset.stored_columns().collect();
+                }
+                Some(table)
+            }
+        };
+        let mut body = Self {
+            params: raw.params,
+            rows: Rows::default(),
+            neighbors: None,
+            control,
+            expects,
+            options: TableOptions::default(),
+            dataset_table,
+        };
+        body.read_file(file)?;
+        Ok(body)
     }
 
     fn read_file(&mut self, MainFile { content, format, charset, further_parts }: MainFile) -> Result<()> {
         const NOT_A_TABLE: &str = "only applies to a table, and the points are not one";
         let expects = self.expects;
-        // Checked before the options are taken, but reported only if the file proves not to be a table.
-        let no_table_options = self.params.forbid(ONLY_FOR_TABLES, NOT_A_TABLE);
-        self.table = TableOptions {
+        // Reading the options consumes them, so this is checked first. It only counts if the file is not a table.
+        let table_options_check = self.params.forbid(ONLY_FOR_TABLES, NOT_A_TABLE);
+        self.options = TableOptions {
             charset,
             further_parts,
             wants_ids: !matches!(expects, Expects::Nothing | Expects::Points) && !self.params.has(&IDS),
             wants_labels: !matches!(expects, Expects::Nothing | Expects::Points | Expects::Ids(_))
                 && !self.params.has(&LABELS),
-            is_for_dataset: matches!(expects, Expects::NewPoints(_) | Expects::Change(_) | Expects::Ids(_)),
-            is_change: matches!(expects, Expects::Change(_) | Expects::Ids(_)),
             ..read_table_options(&mut self.params)?
         };
-        if let Expects::Change(dataset) = expects {
-            if self.table.categorical_columns.is_some() {
-                refuse!(
-                    InvalidOption,
-                    "`categorical_columns` only applies to a dataset's first rows, which settle its columns"
-                );
-            }
-            let stored = dataset.stored_columns().filter(|_| !self.params.has(&METADATA));
-            self.table.stored_columns = stored.map(String::from).collect();
+        if matches!(expects, Expects::Change(_)) && self.options.categorical_columns.is_some() {
+            refuse!(
+                InvalidOption,
+                "`categorical_columns` only applies to a dataset's first rows, which settle its columns"
+            );
         }
-        if let Expects::NewPoints(dataset) | Expects::Change(dataset) | Expects::Ids(dataset) = expects {
-            let cloud = &dataset.cloud;
-            self.table.remembered = cloud.columns();
-            // They are only compared with a sample's cells, which are cut short.
-            let known = cloud.labels.names().iter().filter(|label| label.heap_bytes() < LONG_TEXT);
-            self.table.known_labels = known.cloned().collect();
-        }
-        match read_contents(&content, format, &mut self.table, &mut self.rows.warnings, self.control)? {
+        let warnings = &mut self.rows.warnings;
+        let contents = match &self.dataset_table {
+            Some(table) => table.read_file(&content, format, &mut self.options, warnings, self.control)?,
+            None => format::read_file(&content, format, &self.options, warnings, self.control)?,
+        };
+        match contents {
             Contents::Table(rows) => return self.add_rows(*rows),
             Contents::Document(document) => self.add_document(document)?,
             Contents::Neighbors(lists) if matches!(expects, Expects::Cloud) => {
@@ -114,18 +131,22 @@ impl<'a> Body<'a> {
                 refuse!(InvalidData, "the file holds distances to neighbours, but points are needed here")
             }
             Contents::Blank => {
-                let has_others = [NEIGHBORS, INDICES, DISTANCES, IDS].iter().any(|other| self.params.has(other));
-                if !matches!(expects, Expects::Nothing | Expects::Ids(_)) && content.is_empty() && !has_others {
+                let has_other_input = [NEIGHBORS, INDICES, DISTANCES, IDS].iter().any(|other| self.params.has(other));
+                if !matches!(expects, Expects::Nothing | Expects::Ids(_)) && content.is_empty() && !has_other_input {
                     refuse!(UnreadableBody, "the body is empty; send JSON, a table or a .npy array");
                 }
             }
         }
-        // A JSON document may have brought table options of its own.
-        no_table_options.and_then(|()| self.params.forbid(ONLY_FOR_TABLES, NOT_A_TABLE))
+        table_options_check?;
+        // A JSON document may have contained table options too.
+        self.params.forbid(ONLY_FOR_TABLES, NOT_A_TABLE)
     }
 
+    /// Adopts the rows of a table. It is an error if a parameter gives the same data as one of its columns.
     fn add_rows(&mut self, mut rows: Rows) -> Result<()> {
-        rows.points.take_if(|_| matches!(self.expects, Expects::Ids(_)));
+        if matches!(self.expects, Expects::Ids(_)) {
+            rows.points = None;
+        }
         let found = [
             (POINTS, rows.points.is_some()),
             (IDS, rows.ids.is_some()),
@@ -140,6 +161,7 @@ impl<'a> Body<'a> {
         Ok(())
     }
 
+    /// Adds the fields of a JSON document to the parameters.
     fn add_document(&mut self, document: Document) -> Result<()> {
         let is_column = |(name, value): &(String, Bytes)| {
             self.params.declared(name).is_none() && matches!(value[..], [b'{' | b'[', ..])
@@ -157,16 +179,19 @@ impl<'a> Body<'a> {
                 self.params.add(&name, RawValue::Json(value))?;
             }
         }
-        self.table.dialect.missing = self.params.choice(&MISSING)?.or(self.table.dialect.missing);
-        self.table.columns = self.params.text(&COLUMNS)?.or(self.table.columns.take());
-        self.table.include = self.params.text(&INCLUDE)?.or(self.table.include.take());
-        self.table.categorical_columns =
-            self.params.text(&CATEGORICAL_COLUMNS)?.or(self.table.categorical_columns.take());
-        self.rows.points = document.points.map(|points| self.params.vacant(POINTS.name).map(|_| points)).transpose()?;
+        self.options.dialect.missing = self.params.choice(&MISSING)?.or(self.options.dialect.missing);
+        self.options.columns = self.params.text(&COLUMNS)?.or(self.options.columns.take());
+        self.options.include = self.params.text(&INCLUDE)?.or(self.options.include.take());
+        self.options.categorical_columns =
+            self.params.text(&CATEGORICAL_COLUMNS)?.or(self.options.categorical_columns.take());
+        if document.points.is_some() {
+            self.params.vacant(POINTS.name)?;
+        }
+        self.rows.points = document.points;
         Ok(())
     }
 
-    /// Takes a parameter that may be large, and names it in any error.
+    /// Takes a parameter that may be large, and converts it with `read`. Errors name the parameter.
     pub fn large<T>(&mut self, parameter: &Parameter, read: impl FnOnce(LargeValue) -> Result<T>) -> Result<Option<T>> {
         let value = match self.params.take(parameter) {
             None => return Ok(None),
@@ -177,8 +202,8 @@ impl<'a> Body<'a> {
                 } else if format::is_binary(&content) {
                     return read(LargeValue::File(&content));
                 }
-                let (text, guessed) = decode(&content, &self.table, self.control)?;
-                self.rows.warnings.extend(guessed);
+                let (text, encoding_warning) = decode(&content, &self.options, self.control)?;
+                self.rows.warnings.extend(encoding_warning);
                 read(if looks_like_json(&text) { LargeValue::Json(&text) } else { LargeValue::Lines(&text) })
             }),
         };
@@ -202,44 +227,55 @@ impl<'a> Body<'a> {
 
     pub fn features(&mut self) -> Result<Features> {
         let points = self.tensor(&POINTS)?.or(self.rows.points.take()).ok_or_else(|| POINTS.missing())?;
-        self.rows.features(points, &self.table, self.control)
+        let points = points.flattened();
+        if self.options.columns.is_none()
+            && let (Some(table), &[_, width]) = (&self.dataset_table, &points.shape[..])
+        {
+            self.options.columns = table.array_columns(width);
+        }
+        self.rows.features(points, &self.options, self.control)
     }
 
-    /// Takes [`IDS`] or [`LABELS`], from the parameter or the table. There must be `count`, if that is known.
+    /// Takes [`IDS`] or [`LABELS`] from the parameter or from the table. If `count` is given, there must be exactly
+    /// that many.
     pub fn names(&mut self, parameter: &Parameter, count: Option<usize>) -> Result<Option<Names>> {
         let are_ids = parameter.kind == Kind::Ids;
         let from_table = if are_ids { self.rows.ids.take() } else { self.rows.labels.take() };
         let names = self.large(parameter, |value| value.names(are_ids, count, self.control))?.or(from_table);
-        let found = names.as_ref().map(|names| names.len());
-        if let Some((found, count)) = found.zip(count).filter(|(found, count)| found != count) {
+        if let (Some(found), Some(count)) = (names.as_ref().map(|names| names.len()), count)
+            && found != count
+        {
             refuse!(InvalidData, "`{}`: there are {found} for {count} points; one a point is needed", parameter.name);
         }
         Ok(names)
     }
 
-    /// `kept` is the number of rows that were not skipped.
-    pub fn row_names(&mut self, kept: usize) -> Result<RowNames> {
-        let count = Some(kept + self.rows.skipped().len());
+    /// Takes the ids and the labels. `kept_count` is the number of rows that were not skipped.
+    pub fn row_names(&mut self, kept_count: usize) -> Result<RowNames> {
+        let count = Some(kept_count + self.rows.skipped().len());
         let mut ids = self.names(&IDS, count)?;
         let mut labels = self.names(&LABELS, count)?;
         let has_ids = ids.is_some();
-        labels.iter_mut().for_each(|labels| unify_spellings(labels));
+        if let Some(labels) = &mut labels {
+            unify_spellings(labels);
+        }
         self.rows.set_aside_skipped(&mut ids, &mut labels, self.control)?;
-        let ids = ids.map_or(Ok(Ids::RowNumbers(kept)), |ids| Ids::given(ids, self.control))?;
+        let ids = ids.map_or(Ok(Ids::RowNumbers(kept_count)), |ids| Ids::given(ids, self.control))?;
         Ok(RowNames { ids, has_ids, labels })
     }
 
-    /// How the rows were read, and what they carry. `kept` is the number of rows that were not skipped.
-    pub fn sent_rows(&mut self, kept: usize) -> Result<SentRows> {
+    /// Takes the record of how the rows were read, and their metadata. `kept_count` is the number of rows that were not
+    /// skipped.
+    pub fn sent_rows(&mut self, kept_count: usize) -> Result<SentRows> {
         if self.rows.metadata.is_some() {
             self.params.forbid(&[METADATA], "cannot be combined with `include`")?;
         }
-        if self.table.include.is_some() && self.rows.metadata.is_none() && self.rows.reading.is_none() {
+        if self.options.include.is_some() && self.rows.metadata.is_none() && self.rows.reading.is_none() {
             refuse!(InvalidOption, "`include` only applies to a table or an array of points");
         }
         let mut metadata = self.large(&METADATA, |value| value.metadata(self.control))?.or(self.rows.metadata.take());
         if let Some(metadata) = &mut metadata {
-            let count = kept + self.rows.skipped().len();
+            let count = kept_count + self.rows.skipped().len();
             if metadata.rows != count {
                 refuse!(
                     InvalidData,
@@ -252,20 +288,21 @@ impl<'a> Body<'a> {
         Ok(SentRows { reading: self.rows.reading.take(), metadata: metadata.map(Arc::new) })
     }
 
-    /// Takes exactly `count` finite numbers. `what` is the thing counted, such as "points", for the error.
-    pub fn numbers(&mut self, parameter: &Parameter, count: usize, what: &str) -> Result<Option<Buffer<f64>>> {
+    /// Takes exactly `count` finite numbers. `unit` names what is counted, such as "points", in the error.
+    pub fn numbers(&mut self, parameter: &Parameter, count: usize, unit: &str) -> Result<Option<Buffer<f64>>> {
         let Some(values) = self.large(parameter, |value| value.vector(self.control))? else { return Ok(None) };
         let found = values.len();
         if found != count {
-            refuse!(InvalidData, "`{}` has {found} numbers for {count} {what}; it needs one for each", parameter.name);
+            refuse!(InvalidData, "`{}` has {found} numbers for {count} {unit}; it needs one for each", parameter.name);
         }
         finite(parameter, values).map(Some)
     }
 }
 
+/// Returns `values` if all of them are finite.
 pub fn finite(parameter: &Parameter, values: Buffer<f64>) -> Result<Buffer<f64>> {
-    match values.iter().position(|value| !value.is_finite()) {
-        Some(at) => refuse!(InvalidData, "`{}`: entry {at} is {}; numbers must be finite", parameter.name, values[at]),
-        None => Ok(values),
+    if let Some(index) = values.iter().position(|value| !value.is_finite()) {
+        refuse!(InvalidData, "`{}`: entry {index} is {}; numbers must be finite", parameter.name, values[index]);
     }
+    Ok(values)
 }

@@ -1,4 +1,4 @@
-//! A typed request for each route about a stored dataset.
+//! The typed request of each route that concerns a stored dataset.
 
 use std::sync::Arc;
 
@@ -25,16 +25,19 @@ use crate::transform::Metric;
 parameters! {
     FALSE_ALARM_RATE "false_alarm_rate" Kind::Number { least: 1e-9, most: 1.0 }, "Flag the points whose `p_value` is at most this. Default: those with an `outlyingness` of 5 or more.";
     LABEL "label" Kind::Text, "Rank only the class with this label.";
-    GROUP_BY "group_by" Kind::Text, "Take the values of this stored column as the classes.";
+    GROUP_BY "group_by" Kind::Text, "Use the values of this stored column as the classes.";
     NEAREST_POINTS "nearest" Kind::Integer { least: 1 }, "List the N nearest stored points of each new one, up to 100, and the one that it is a `duplicate_of`.";
     LIMIT "limit" Kind::Integer { least: 1 }, "List at most N points. Default: 100.";
-    CURSOR "cursor" Kind::Text, "Where the page starts: the `next` of the page before.";
+    CURSOR "cursor" Kind::Text, "Where the page starts: the `next` value of the previous page.";
 }
 
-/// Reads a request about a stored dataset.
+/// The default of [`LIMIT`].
+const DEFAULT_PAGE_SIZE: usize = 100;
+
+/// A function that reads a request to a stored dataset.
 pub type ReadFor<T> = fn(RawRequest, &Dataset, &Control) -> Result<T>;
 
-#[expect(clippy::large_enum_variant, reason = "there is one for each request")]
+#[expect(clippy::large_enum_variant, reason = "only one exists per request")]
 pub enum PutRequest {
     Rows { input: Input, sent: SentRows },
     Empty(GraphOptions),
@@ -51,12 +54,15 @@ impl PutRequest {
             return Ok(Self::Rows { sent: body.sent_rows(input.ids.len())?, input });
         }
         body.params.forbid(GEOMETRY, "needs points; an empty dataset links nearest neighbours")?;
-        body.row_names(0).and_then(|_| body.sent_rows(0))?;
+        // These refuse any ids, labels or metadata, since there are no points for them.
+        body.row_names(0)?;
+        body.sent_rows(0)?;
         let options = read_graph_options(&mut body.params, None)?;
         if options.standardize && options.metric == Metric::Cosine {
             refuse!(InvalidOption, "`standardize` with `metric` cosine is fitted only once, so it needs points");
         }
-        control.limits.check_k(options.k.unwrap_or(0)).map(|()| Self::Empty(options))
+        control.limits.check_k(options.k.unwrap_or(0))?;
+        Ok(Self::Empty(options))
     }
 
     pub fn input(&self) -> Option<&Input> {
@@ -65,10 +71,10 @@ impl PutRequest {
 }
 
 pub struct StoredRankRequest {
-    /// Absent if all rows are ranked, in their own classes.
+    /// The rows that `where` and `group_by` select. `None` if all rows are ranked in their stored classes.
     pub slice: Option<ChosenRows>,
     pub plan: Plan,
-    /// The rows that the answer has as a table, if that is known.
+    /// The number of rows in the answer's table, as far as that is known in advance.
     pub table_rows: usize,
     pub exact_names: bool,
 }
@@ -103,15 +109,19 @@ impl StoredRankRequest {
         let filter = read_filter(&mut body.params, control)?;
         let group_by = body.params.text(&GROUP_BY)?;
         let is_slice = !filter.0.is_empty() || group_by.is_some();
-        let is_base = !is_slice && revision.edited_rows() == 0;
-        let selection = (!is_base).then(|| revision.select(&filter, group_by.as_deref(), control)).transpose()?;
+        let mut selection = None;
+        if is_slice || revision.edited_rows() > 0 {
+            selection = Some(revision.select(&filter, group_by.as_deref(), control)?);
+        }
         let base = &revision.base;
-        let (ids, labels) =
-            selection.as_ref().map_or((&base.cloud.ids, &base.cloud.labels), |own| (&own.ids, &own.labels));
+        let (ids, labels) = match &selection {
+            Some(selection) => (&selection.ids, &selection.labels),
+            None => (&base.cloud.ids, &base.cloud.labels),
+        };
         let plan = read_plan(&mut body, ids, labels, base.weighting(), &revision.feedback)?;
         let table_rows = plan.table_rows(ids.len(), 0, labels);
         Ok(Self {
-            slice: selection.filter(|_| is_slice),
+            slice: if is_slice { selection } else { None },
             plan,
             table_rows,
             exact_names: read_exact_names(&mut body.params)?,
@@ -130,12 +140,11 @@ impl ListRequest {
 
     pub fn read(raw: RawRequest, control: &Control) -> Result<Self> {
         let params = &mut Body::unpack(raw, Expects::Nothing, control)?.params;
-        let limit = params.integer(&LIMIT)?.unwrap_or(100).min(control.limits.answer_points as usize);
-        let first = params
-            .text(&CURSOR)?
-            .filter(|cursor| !cursor.is_empty())
-            .map(|cursor| id_of_cursor(&cursor))
-            .transpose()?;
+        let limit = params.integer(&LIMIT)?.unwrap_or(DEFAULT_PAGE_SIZE).min(control.limits.answer_points as usize);
+        let first = match params.text(&CURSOR)? {
+            Some(cursor) if !cursor.is_empty() => Some(id_of_cursor(&cursor)?),
+            _ => None,
+        };
         Ok(Self { filter: read_filter(params, control)?, first, limit })
     }
 }
@@ -144,7 +153,7 @@ pub struct ScoreRequest {
     pub points: Features,
     pub ids: Ids,
     pub labels: Option<Names>,
-    /// For each point, the class that its label names.
+    /// The dataset's class for each point's label.
     pub classes: Buffer<Option<usize>>,
     pub options: ScoreOptions,
     pub sent: SentRows,
@@ -161,15 +170,17 @@ impl ScoreRequest {
 
     pub fn read(raw: RawRequest, dataset: &Dataset, control: &Control) -> Result<Self> {
         let request = Self::with_defaults(raw, dataset, dataset.weighting(), None, control)?;
-        let labels = request.labels.iter().flatten().enumerate();
-        for (row, label) in labels.filter_map(|(row, label)| Some((row, label.as_ref()?))) {
-            let within = |error: Error| error.within(&format!("`labels`: row {}", control.input_row(row)));
-            request.classes[row].map_or_else(|| dataset.cloud.labels.find(label), Ok).map_err(within)?;
+        for (row, label) in request.labels.iter().flatten().enumerate() {
+            if let (Some(label), None) = (label, request.classes[row]) {
+                let within = |error: Error| error.within(&format!("`labels`: row {}", control.input_row(row)));
+                dataset.cloud.labels.find(label).map_err(within)?;
+            }
         }
         Ok(request)
     }
 
-    /// A label that the dataset lacks is a finding here, and no error.
+    /// Reads a batch to compare with the dataset. An unknown label is not an error here, because the comparison reports
+    /// it.
     pub fn read_comparison(raw: RawRequest, dataset: &Dataset, control: &Control) -> Result<Self> {
         let weighting = if dataset.options.geometry.is_some() { Weighting::Uniform } else { Weighting::Density };
         Self::with_defaults(raw, dataset, weighting, Some(1), control)
@@ -195,7 +206,9 @@ impl ScoreRequest {
             clusters: read_clusters(&mut body.params)?,
         };
         options.check()?;
-        options.clusters.map(|count| check_clusters(count, &dataset.cloud.labels, control)).transpose()?;
+        if let Some(count) = options.clusters {
+            check_clusters(count, &dataset.cloud.labels, control)?;
+        }
         let points = body.features()?.matching(&dataset.cloud.columns())?;
         let count = points.matrix.rows();
         control.limits.check_answer((count * (1 + options.nearest.unwrap_or(0))) as u64)?;
@@ -220,12 +233,12 @@ impl ChangeRequest {
     pub const DELETION_FIELDS: Accepted = Accepted(&[&[IDS]]);
     pub const FEEDBACK_FIELDS: Accepted = Accepted(&[VERDICTS]);
 
-    /// Adds or replaces points, or without any gives the rows of some ids other labels or metadata.
+    /// Reads a change that adds or replaces points. Without points, it changes the labels or metadata of the given ids.
     pub fn read(raw: RawRequest, dataset: &Dataset, control: &Control) -> Result<Self> {
-        // The first rows set the columns and their roles, as those of a PUT do.
+        // The first rows of an empty dataset define its columns and their roles, as the rows of a PUT do.
         let expects = if dataset.cloud.is_empty() { Expects::Cloud } else { Expects::Change(dataset) };
         let mut body = Body::unpack(raw, expects, control)?;
-        let points = body.has_points().then(|| body.features()?.matching(&dataset.cloud.columns())).transpose()?;
+        let points = if body.has_points() { Some(body.features()?.matching(&dataset.cloud.columns())?) } else { None };
         let RowNames { ids, has_ids, labels } = match &points {
             Some(points) => body.row_names(points.matrix.rows())?,
             None => {

@@ -1,4 +1,4 @@
-//! Reads a cloud and the options of its graph.
+//! Reads a cloud, and the options for its neighbour graph, from a request.
 
 use std::sync::Arc;
 
@@ -20,11 +20,11 @@ parameters! {
     group NEAREST;
     K "k" Kind::Integer { least: 1 }, "The number of neighbours of each point. Giving it makes uniform weighting the default. Default: 10, or under uniform weighting chosen from the data.";
     METRIC "metric" Kind::Choice(Metric::VARIANTS), "The distance between points. `cosine` scales every vector to length 1 first. Default: euclidean.";
-    SCALE "scale" Kind::Choice(Scale::VARIANTS), "`columns` gives each column a unit of its own, and a logarithm if it is skewed. `none` takes the numbers as they are. `auto` is `none` for embeddings, pixels and scans, under cosine, and for plain numbers under uniform weighting. Default: auto.";
+    SCALE "scale" Kind::Choice(Scale::VARIANTS), "`columns` scales each column separately, and applies a logarithm to a skewed one. `none` uses the numbers unchanged. `auto` is `none` for embeddings, pixels and scans, under cosine, and for plain numbers under uniform weighting. Default: auto.";
     STANDARDIZE "standardize" Kind::Flag, "Scale each column to unit variance first. Under density weighting this ranks as `scale` columns does. Default: false.";
-    KERNEL "kernel" Kind::Choice(Kernel::VARIANTS), "How an edge's weight falls with its length. Default: gaussian.";
+    KERNEL "kernel" Kind::Choice(Kernel::VARIANTS), "How an edge's weight decays with its length. Default: gaussian.";
     SEARCH "search" Kind::Choice(SearchChoice::VARIANTS), "How neighbours are found; `auto` picks the fastest search that achieves `recall`. Default: auto.";
-    RECALL "recall" Kind::Number { least: 0.01, most: 1.0 }, "The share of true neighbours that an approximate search must find. Default: 0.99.";
+    RECALL "recall" Kind::Number { least: 0.01, most: 1.0 }, "The fraction of true neighbours that an approximate search must find. Default: 0.99.";
 }
 
 parameters! {
@@ -40,11 +40,12 @@ pub const CLOUD: &[Parameter] = &[POINTS, NEIGHBORS, INDICES, DISTANCES, IDS, LA
 pub fn read_input(body: &mut Body) -> Result<Input> {
     let source = match read_neighbors(body)? {
         Some(neighbors) => {
-            let why = "cannot be combined with `neighbors`, which already are the result of a search";
+            let reason = "cannot be combined with `neighbors`, which already are the result of a search";
             if body.has_points() {
-                refuse!(InvalidOption, "`points` {why}");
+                refuse!(InvalidOption, "`points` {reason}");
             }
-            body.params.forbid(&[METRIC, SCALE, STANDARDIZE, SEARCH, RECALL, RADIUS], why).map(|()| neighbors)?
+            body.params.forbid(&[METRIC, SCALE, STANDARDIZE, SEARCH, RECALL, RADIUS], reason)?;
+            neighbors
         }
         None => Source::Features(body.features()?),
     };
@@ -84,9 +85,11 @@ pub fn read_graph_options(params: &mut Params, geometry: Option<Arc<Geometry>>) 
     })
 }
 
+/// Reads the options of a radius graph. Returns `None` for a k-nearest-neighbour graph.
 pub fn read_geometry(body: &mut Body, points: &Matrix) -> Result<Option<Geometry>> {
     let Some(radius) = body.params.number(&RADIUS)? else {
-        return body.params.forbid(&[DRIFT, SHAPE, PERIOD], "needs `radius`").map(|()| None);
+        body.params.forbid(&[DRIFT, SHAPE, PERIOD], "needs `radius`")?;
+        return Ok(None);
     };
     let width = points.columns();
     let period = body.numbers(&PERIOD, width, "columns")?.map(|sides| sides.to_vec());
@@ -98,14 +101,17 @@ pub fn read_geometry(body: &mut Body, points: &Matrix) -> Result<Option<Geometry
     Ok(Some(Geometry { radius, drift, shape, period }))
 }
 
-/// One value of the given `shape`, or one for each of `count` points.
+/// Reads either a single value of the given `shape`, or one such value for each of `count` points.
 fn point_field(body: &mut Body, parameter: &Parameter, count: usize, shape: &[usize]) -> Result<Option<PointField>> {
     let Some(Tensor { shape: given, values }) = body.tensor(parameter)? else { return Ok(None) };
-    let each = [&[count], shape].concat();
-    if given != shape && given != [&[1], shape].concat() && given != each {
+    let per_point_shape = [&[count], shape].concat();
+    if given != shape && given != [&[1], shape].concat() && given != per_point_shape {
         let name = parameter.name;
-        refuse!(InvalidData, "`{name}` has the shape {given:?}; it must be {shape:?}, or {each:?} for one a point");
+        refuse!(
+            InvalidData,
+            "`{name}` has the shape {given:?}; it must be {shape:?}, or {per_point_shape:?} for one a point"
+        );
     }
     let values = finite(parameter, values.into_doubles(body.control)?)?;
-    Ok(Some(PointField { per_point: given == each && count > 1, values }))
+    Ok(Some(PointField { per_point: given == per_point_shape && count > 1, values }))
 }

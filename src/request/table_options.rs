@@ -1,4 +1,4 @@
-//! How a table is to be read.
+//! The request parameters that control how a table is read.
 
 use encoding_rs::Encoding;
 use strum::VariantNames;
@@ -13,12 +13,12 @@ parameters! {
     ID_COLUMN "id_column" Kind::Text, "A table's column of ids, by name or by number from 0.";
     TELEPORT_COLUMN "teleport_column" Kind::Text, "A table's column of teleport weights, by name or by number from 0.";
     COLUMNS "columns" Kind::List, "The columns to use as features, separated by commas. Default: the column of vectors if there is one, else all but keys and free text.";
-    CATEGORICAL_COLUMNS "categorical_columns" Kind::List, "Columns whose numbers are codes, such as postcodes, separated by commas.";
-    IGNORE_COLUMNS "ignore_columns" Kind::List, "Columns of a table to leave out, separated by commas.";
-    INCLUDE "include" Kind::List, "Columns of a table to carry along unchanged, into the answer or with stored points, separated by commas; or * for all, which also carries an array's numbers.";
-    MISSING "missing" Kind::Choice(Missing::VARIANTS), "What an empty or non-finite feature does. `keep` ranks the row on its other cells. `skip` leaves it out, and the others keep their row numbers. Default: keep for a table's own columns, and error in arrays, vectors and scans.";
+    CATEGORICAL_COLUMNS "categorical_columns" Kind::List, "Columns to treat as categorical, such as numeric postcodes, separated by commas.";
+    IGNORE_COLUMNS "ignore_columns" Kind::List, "Columns of a table to ignore, separated by commas.";
+    INCLUDE "include" Kind::List, "Columns of a table to return unchanged in the answer or to store with the points, separated by commas. * means all columns, and also works for an array.";
+    MISSING "missing" Kind::Choice(Missing::VARIANTS), "How to handle a row with a missing or non-finite feature. `keep` ranks it by its other features. `skip` drops it, and the other rows keep their row numbers. Default: keep for ordinary table columns, and error for arrays, vectors and 3D scans.";
     HEADER "header" Kind::Flag, "Whether a table's first row names its columns. Default: detected.";
-    DELIMITER "delimiter" Kind::Choice(Delimiter::VARIANTS), "What separates a table's cells. Default: detected.";
+    DELIMITER "delimiter" Kind::Choice(Delimiter::VARIANTS), "The delimiter between a table's cells. Default: detected.";
     DECIMAL "decimal" Kind::Choice(Decimal::VARIANTS), "A table's decimal mark; the other mark may then group thousands. Default: detected.";
     ENCODING "encoding" Kind::Text, "A text file's encoding, such as windows-1251. Default: the declared charset, or detected.";
     SHEET "sheet" Kind::Text, "A workbook's sheet, by name or by number from 0. Default: the first.";
@@ -26,7 +26,7 @@ parameters! {
 
 pub const ROLES: &[Parameter] = &[LABEL_COLUMN, ID_COLUMN];
 pub const DIALECT: &[Parameter] = &[COLUMNS, IGNORE_COLUMNS, HEADER, DELIMITER, DECIMAL, ENCODING, SHEET];
-/// The options that mean nothing for a plain array.
+/// The options that do not apply to a plain array.
 pub const ONLY_FOR_TABLES: &[Parameter] =
     &[LABEL_COLUMN, ID_COLUMN, TELEPORT_COLUMN, IGNORE_COLUMNS, HEADER, DELIMITER, DECIMAL, SHEET];
 
@@ -56,7 +56,7 @@ pub fn read_table_options(params: &mut Params) -> Result<TableOptions> {
     })
 }
 
-/// Also accepts Python's spellings, such as `latin-1` and `utf-8-sig`.
+/// Looks up a WHATWG encoding label. Python's spellings, such as `latin-1` and `utf-8-sig`, are accepted too.
 pub fn encoding_named(label: &str) -> Option<&'static Encoding> {
     let label = label.to_ascii_lowercase().replace("-sig", "").replace("cp932", "shift_jis").replace("cp949", "euc-kr");
     let spellings = [label.clone(), label.replace('_', "-"), label.replace(['-', '_'], "")];

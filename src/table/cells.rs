@@ -1,4 +1,4 @@
-//! A table's cells, one by one or as an array of numbers.
+//! The values in a table: single cells, and arrays of numbers.
 
 use std::fmt;
 
@@ -18,20 +18,21 @@ pub enum Cell<'a> {
     Bool(bool),
     Integer(i128),
     Number(f64),
-    /// `digits` × 10^-`scale`.
+    /// The exact decimal `digits` × 10^-`scale`.
     Decimal {
         digits: i128,
         scale: i32,
     },
     Text(&'a str),
-    /// An object or a list that is no vector, as it was written.
+    /// The JSON text of an object, or of a list that is not a vector.
     Json(&'a str),
-    /// A date or a timestamp. One with a zone is in UTC.
+    /// A date or a timestamp. A timestamp with a time zone has been converted to UTC.
     Time(NaiveDateTime),
     TimeOfDay(NaiveTime),
     Duration(TimeDelta),
-    /// A vector, here and in `Doubles`.
+    /// A vector in single precision.
     Singles(&'a [f32]),
+    /// A vector in double precision.
     Doubles(&'a [f64]),
 }
 
@@ -40,23 +41,23 @@ impl Cell<'_> {
         if scale == 0 { Self::Integer(digits) } else { Self::Decimal { digits, scale } }
     }
 
-    /// The time `ticks` after the Unix epoch, in UTC. Missing if that is beyond the calendar.
-    pub fn time(ticks: i64, nanoseconds_a_tick: i64) -> Self {
+    /// The time `ticks` after the Unix epoch, in UTC. The cell is missing if that is out of range.
+    pub fn time(ticks: i64, nanoseconds_per_tick: i64) -> Self {
         let epoch = chrono::DateTime::UNIX_EPOCH.naive_utc();
-        span(ticks, nanoseconds_a_tick)
+        span(ticks, nanoseconds_per_tick)
             .and_then(|span| epoch.checked_add_signed(span))
             .map_or(Self::Missing, Self::Time)
     }
 
-    pub fn duration(ticks: i64, nanoseconds_a_tick: i64) -> Self {
-        span(ticks, nanoseconds_a_tick).map_or(Self::Missing, Self::Duration)
+    pub fn duration(ticks: i64, nanoseconds_per_tick: i64) -> Self {
+        span(ticks, nanoseconds_per_tick).map_or(Self::Missing, Self::Duration)
     }
 
-    pub fn time_of_day(ticks: i64, nanoseconds_a_tick: i64) -> Self {
-        span(ticks, nanoseconds_a_tick).map_or(Self::Missing, |span| Self::TimeOfDay(NaiveTime::MIN + span))
+    pub fn time_of_day(ticks: i64, nanoseconds_per_tick: i64) -> Self {
+        span(ticks, nanoseconds_per_tick).map_or(Self::Missing, |span| Self::TimeOfDay(NaiveTime::MIN + span))
     }
 
-    /// A time since 1970 or since midnight, or a duration.
+    /// The time since 1970 for a timestamp, the time since midnight for a time of day, or a duration's length.
     pub fn span(self) -> Option<TimeDelta> {
         match self {
             Self::Time(time) => Some(time - chrono::DateTime::UNIX_EPOCH.naive_utc()),
@@ -66,7 +67,8 @@ impl Cell<'_> {
         }
     }
 
-    /// A duration or a time of day counts in seconds. NaN if the cell is none of those, a number or a boolean.
+    /// The numeric value of a number or a boolean, or the seconds of a duration or a time of day. Any other cell gives
+    /// NaN.
     pub fn number(self) -> f64 {
         match self {
             Self::Number(value) => value,
@@ -78,7 +80,7 @@ impl Cell<'_> {
         }
     }
 
-    /// The cell as an id or a label. `None` if it is missing or nested.
+    /// Converts the cell to an id or a label. Returns `None` if it is missing or nested.
     pub fn name(self) -> Option<Name> {
         let text = |text: String| Name::Text(text.into());
         Some(match self {
@@ -93,11 +95,19 @@ impl Cell<'_> {
             Self::Time(_) | Self::TimeOfDay(_) | Self::Duration(_) => text(self.to_string()),
         })
     }
+
+    /// Like [`Self::name`], but first checks that the memory budget has room for a copy of the text.
+    pub fn checked_name(self, control: &Control) -> Result<Option<Name>> {
+        if let Self::Text(text) = self {
+            control.check_room(text.len())?;
+        }
+        Ok(self.name())
+    }
 }
 
-fn span(ticks: i64, nanoseconds_a_tick: i64) -> Option<TimeDelta> {
+fn span(ticks: i64, nanoseconds_per_tick: i64) -> Option<TimeDelta> {
     const SECOND: i128 = 1_000_000_000;
-    let nanoseconds = i128::from(ticks) * i128::from(nanoseconds_a_tick);
+    let nanoseconds = i128::from(ticks) * i128::from(nanoseconds_per_tick);
     TimeDelta::new(nanoseconds.div_euclid(SECOND).try_into().ok()?, nanoseconds.rem_euclid(SECOND) as u32)
 }
 
@@ -111,7 +121,7 @@ impl<'a> From<&'a Name> for Cell<'a> {
     }
 }
 
-/// In full precision, and so that it is read back as it was.
+/// Writes the cell in full precision, so that parsing the text gives the same value.
 impl fmt::Display for Cell<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
@@ -132,8 +142,8 @@ impl fmt::Display for Cell<'_> {
             Self::TimeOfDay(time) => write!(f, "{time}"),
             Self::Duration(span) => {
                 let sign = if span < TimeDelta::zero() { "-" } else { "" };
-                let below_an_hour = NaiveTime::MIN + span.abs();
-                write!(f, "{sign}{}:{}", span.abs().num_hours(), below_an_hour.format("%M:%S%.f"))
+                let within_hour = NaiveTime::MIN + span.abs();
+                write!(f, "{sign}{}:{}", span.abs().num_hours(), within_hour.format("%M:%S%.f"))
             }
             Self::Singles(values) => write!(f, "{values:?}"),
             Self::Doubles(values) => write!(f, "{values:?}"),
@@ -141,14 +151,14 @@ impl fmt::Display for Cell<'_> {
     }
 }
 
-/// Numbers in nested arrays of equal lengths.
+/// An n-dimensional array of numbers in row-major order.
 pub struct Tensor {
     pub shape: Vec<usize>,
     pub values: Values,
 }
 
 impl Tensor {
-    /// Flattens all axes but the first, so that a stack of images has one row an image.
+    /// Flattens all axes except the first, so that a stack of images has one row per image.
     pub fn flattened(mut self) -> Self {
         if let [rows, _, _, ..] = self.shape[..] {
             self.shape = vec![rows, self.values.len() / rows.max(1)];
@@ -164,21 +174,25 @@ impl Tensor {
         self.values.into_doubles(control)
     }
 
-    /// An error names the `field`.
+    /// Converts to a matrix of finite numbers. Errors name the request's `field`.
     pub fn into_matrix(self, field: &str, control: &Control) -> Result<Matrix> {
-        let matrix = self.shaped(&control.limits).and_then(Matrix::without_gaps);
+        let matrix = self.into_checked_matrix(&control.limits).and_then(Matrix::without_gaps);
         matrix.map_err(|error| error.within(&format!("`{field}`")))
     }
 
-    pub fn into_matrix_with_gaps(self, field: &str, control: &Control) -> Result<Matrix> {
-        self.shaped(&control.limits).map_err(|error| error.within(&format!("`{field}`")))
+    /// Like [`Self::into_matrix`], but accepts missing values.
+    pub fn into_matrix_allowing_missing(self, field: &str, control: &Control) -> Result<Matrix> {
+        self.into_checked_matrix(&control.limits).map_err(|error| error.within(&format!("`{field}`")))
     }
 
-    fn shaped(self, limits: &Limits) -> Result<Matrix> {
+    fn into_checked_matrix(self, limits: &Limits) -> Result<Matrix> {
         match self.shape[..] {
             [0, ..] => refuse!(InvalidData, "there are no rows; at least one is needed"),
             [_, 0] => refuse!(InvalidData, "the rows have no columns; at least one is needed"),
-            [rows, columns] => limits.check_shape(rows, columns).and_then(|()| Matrix::with_gaps(self.values, columns)),
+            [rows, columns] => {
+                limits.check_shape(rows, columns)?;
+                Matrix::with_gaps(self.values, columns)
+            }
             _ => refuse!(
                 InvalidData,
                 "the shape is {:?}, but n rows of d numbers are needed, such as [[1, 2], [3, 4]]; in NumPy, x.reshape(len(x), -1)",

@@ -1,4 +1,4 @@
-//! A column's cells, as they were sent. Each has its own type, since a file may mix types in a column.
+//! Compact storage for a column of cells. Each cell keeps its type, because a file may mix types within a column.
 
 use chrono::{NaiveDateTime, NaiveTime, TimeDelta};
 
@@ -9,7 +9,7 @@ pub struct Column {
     cells: Buffer<StoredCell>,
     text: Buffer<u8>,
     vectors: Buffer<f64>,
-    /// The cells that need 128 bits, and would double the size of all.
+    /// The cells that need 128 bits. Storing them inline would double the size of every cell.
     wide: Buffer<Cell<'static>>,
 }
 
@@ -22,17 +22,20 @@ enum StoredCell {
     Time(NaiveDateTime),
     TimeOfDay(NaiveTime),
     Duration(TimeDelta),
+    // These refer to a range of `Column::text` or `Column::vectors`.
     Text { start: usize, length: u32 },
     Json { start: usize, length: u32 },
     Vector { start: usize, length: u32 },
+    // An index into `Column::wide`.
     Wide(usize),
 }
 
-/// Returns where the `items` start, and how many they are.
-fn append<T>(all: &mut Buffer<T>, items: impl ExactSizeIterator<Item: Into<T>>) -> Result<(usize, u32)> {
-    let start = all.len();
+/// Appends `items` to `buffer`, and returns their start and their length.
+fn append<T>(buffer: &mut Buffer<T>, items: impl ExactSizeIterator<Item: Into<T>>) -> Result<(usize, u32)> {
+    let start = buffer.len();
     let Ok(length) = u32::try_from(items.len()) else { refuse!(TooLarge, "a cell is longer than 4 GB") };
-    all.extend(items.map(Into::into)).map(|()| (start, length))
+    buffer.extend(items.map(Into::into))?;
+    Ok((start, length))
 }
 
 impl Column {
@@ -46,7 +49,10 @@ impl Column {
     }
 
     pub fn push(&mut self, cell: Cell) -> Result<()> {
-        let mut wide = |cell| self.wide.push(cell).map(|()| StoredCell::Wide(self.wide.len() - 1));
+        let mut wide = |cell| -> Result<StoredCell> {
+            self.wide.push(cell)?;
+            Ok(StoredCell::Wide(self.wide.len() - 1))
+        };
         let vector = |(start, length)| StoredCell::Vector { start, length };
         let stored = match cell {
             Cell::Missing => StoredCell::Missing,
@@ -59,10 +65,12 @@ impl Column {
             Cell::TimeOfDay(time) => StoredCell::TimeOfDay(time),
             Cell::Duration(span) => StoredCell::Duration(span),
             Cell::Text(text) => {
-                append(&mut self.text, text.bytes()).map(|(start, length)| StoredCell::Text { start, length })?
+                let (start, length) = append(&mut self.text, text.bytes())?;
+                StoredCell::Text { start, length }
             }
             Cell::Json(text) => {
-                append(&mut self.text, text.bytes()).map(|(start, length)| StoredCell::Json { start, length })?
+                let (start, length) = append(&mut self.text, text.bytes())?;
+                StoredCell::Json { start, length }
             }
             Cell::Singles(values) => vector(append(&mut self.vectors, values.iter().copied())?),
             Cell::Doubles(values) => vector(append(&mut self.vectors, values.iter().copied())?),
@@ -88,7 +96,7 @@ impl Column {
             StoredCell::Text { start, length } => Cell::Text(text(start, length)),
             StoredCell::Json { start, length } => Cell::Json(text(start, length)),
             StoredCell::Vector { start, length } => Cell::Doubles(&self.vectors[start..][..length as usize]),
-            StoredCell::Wide(at) => self.wide[at],
+            StoredCell::Wide(index) => self.wide[index],
         }
     }
 

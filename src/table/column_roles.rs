@@ -1,61 +1,68 @@
-//! What each column of a table was used for. A dataset keeps this, to read later tables the same way.
+//! A record of how a table was read: the role of each column, and the dialect. A dataset stores it in order to read
+//! later tables in the same way.
 
 use std::sync::Arc;
 
 use super::kind::FeatureKind;
 use super::level_names::LevelNames;
-use super::names::{Name, fold};
+use super::names::{Name, normalize_name};
 use super::notation::Decimal;
 use crate::linalg::Matrix;
 use crate::prelude::*;
 
-/// Columns go by their names, or without a header by their numbers. All is empty if there was no table.
+/// Columns are identified by name, or by number if there is no header. All fields are empty if the input was not a
+/// table.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct ColumnRoles {
-    /// Each feature's name, and the number of dimensions that it makes.
+    /// The name of each feature, and the number of columns that it occupies in the feature matrix.
     pub features: Vec<(String, usize)>,
-    /// Each feature's kind. Empty if all are plain numbers that were not read as a table.
+    /// The kind of each feature. Empty if the input was a plain array of numbers.
     pub kinds: Vec<FeatureKind>,
     pub ignored: Vec<String>,
     pub id: Option<String>,
-    /// Several columns are separated by commas.
+    /// The label column, or several separated by commas.
     pub label: Option<String>,
     pub has_header: bool,
-    /// Whether the file shows that all features have one unit: a scan's coordinates, or a column of embeddings.
+    /// Whether the file shows that all features share one unit, as a scan's coordinates and an embedding's components
+    /// do.
     pub has_one_unit: bool,
     pub dialect: Dialect,
 }
 
 impl ColumnRoles {
+    /// The number of columns in the table.
     pub fn len(&self) -> usize {
         let labels = self.label.iter().flat_map(|label| label.split(',')).count();
         self.features.len() + self.ignored.len() + self.id.iter().count() + labels
     }
 
-    /// Whether the features are a table's own columns, and not the parts of a vector or a scan's coordinates.
+    /// Whether the features are ordinary table columns, as opposed to the components of a vector or a scan's
+    /// coordinates.
     pub fn are_own_columns(&self) -> bool {
         !self.has_one_unit && !matches!(self.features[..], [(_, 2..)])
     }
 
+    /// The number of columns in the feature matrix.
     pub fn dimensions(&self) -> usize {
-        self.features.iter().map(|feature| feature.1).sum()
+        self.features.iter().map(|(_, width)| width).sum()
     }
 
-    /// The kind of each of the features' `count` columns, a vector's included.
+    /// The kind of each of the `count` columns of the feature matrix. A vector's kind is repeated for each component.
     pub fn kinds_by_column(&self, count: usize) -> Vec<FeatureKind> {
         let named = self.features.iter().zip(&self.kinds);
         let named = named.flat_map(|((_, width), &kind)| std::iter::repeat_n(kind, *width));
         named.chain(std::iter::repeat(FeatureKind::Number)).take(count).collect()
     }
 
-    /// The name of a `column` of the matrix of features, such as `price` or `embedding[3]`. An array's go by their numbers.
+    /// The name of a column of the feature matrix, such as `price` or `embedding[3]`. An array's columns are named by
+    /// number.
     pub fn name_of(&self, column: usize) -> String {
-        let mut rest = column;
+        let mut offset = column;
         for (name, width) in &self.features {
-            match rest.checked_sub(*width) {
-                Some(beyond) => rest = beyond,
+            match offset.checked_sub(*width) {
+                Some(remaining) => offset = remaining,
                 None if *width == 1 => return name.clone(),
-                None => return format!("{name}[{rest}]"),
+                None => return format!("{name}[{offset}]"),
             }
         }
         column.to_string()
@@ -68,45 +75,53 @@ pub struct Reading {
     pub columns: Arc<ColumnRoles>,
     /// The number of rows that were used.
     pub rows: usize,
-    /// In the order of the file.
+    /// The rows that were skipped, in file order.
     pub skipped: Buffer<SkippedRow>,
 }
 
-/// A row that was left out for a missing value.
+/// A row that was skipped because it has a missing value.
 pub struct SkippedRow {
     pub row: u32,
     pub id: Option<Name>,
     pub label: Option<Name>,
 }
 
-/// The columns that describe a table's rows, after the rest have been given other roles or left out.
+/// The feature columns of a table.
 pub struct Features {
-    /// The number that stands for each cell, as its [`FeatureKind`] has it. A missing cell is not finite.
+    /// The numeric value of each cell, as defined by its [`FeatureKind`]. A missing value is not finite.
     pub matrix: Matrix,
     pub columns: Arc<ColumnRoles>,
     pub levels: LevelNames,
 }
 
 impl Features {
-    /// These features, if their columns are the `stored` ones or either side has no names. A lone vector may have any name.
+    /// Checks that these features have the names of the `stored` ones, in the same order. The check is skipped if
+    /// either side has no header or is a single vector column, whose name does not matter.
     pub fn matching(self, stored: &ColumnRoles) -> Result<Self> {
-        let given = &self.columns.features;
+        /// Bounds the quadratic search for the column that the error names.
+        const MAX_SEARCHED_NAMES: usize = 1000;
         let is_named = |columns: &ColumnRoles| columns.has_header && !matches!(columns.features[..], [(_, 2..)]);
+        if !is_named(&self.columns) || !is_named(stored) {
+            return Ok(self);
+        }
+        let given: Vec<&String> = self.columns.features.iter().map(|(name, _)| name).collect();
+        let expected: Vec<&String> = stored.features.iter().map(|(name, _)| name).collect();
         // Version 1 of the stored format gives an unnamed column an empty name.
-        let is_same = |stored: &str, given: &(String, usize)| stored.is_empty() || fold(stored) == fold(&given.0);
-        let names = || stored.features.iter().map(|(name, _)| name);
-        let differs = |(at, name): (usize, &String)| given.get(at).is_none_or(|given| !is_same(name, given));
-        let first = names().enumerate().position(differs).filter(|_| is_named(&self.columns) && is_named(stored));
-        let Some(first) = first else { return Ok(self) };
-        let absent = names().take(1000).find(|name| !given.iter().any(|given| is_same(name, given)));
-        let absent = quoted(absent.unwrap_or(&stored.features[first].0));
-        let instead = given.get(first).map_or(String::new(), |other| format!(", and has {}", quoted(&other.0)));
+        let is_same =
+            |expected: &str, given: &str| expected.is_empty() || normalize_name(expected) == normalize_name(given);
+        let differs = |&index: &usize| given.get(index).is_none_or(|given| !is_same(expected[index], given));
+        let Some(mismatch) = (0..expected.len()).find(differs) else { return Ok(self) };
+
+        let absent =
+            expected.iter().take(MAX_SEARCHED_NAMES).find(|name| !given.iter().any(|given| is_same(name, given)));
+        let absent = quoted(absent.unwrap_or(&expected[mismatch]));
+        let instead = given.get(mismatch).map_or(String::new(), |name| format!(", and has {}", quoted(name)));
         let advice = "send the dataset's columns, or no header";
         refuse!(InvalidData, "the table lacks the dataset's column {absent}{instead}; {advice}")
     }
 }
 
-/// How a table is written, as far as the caller has said. What is `None` is detected.
+/// How a table is written, as stated by the caller. A field that is `None` is detected from the file.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Dialect {
     pub missing: Option<Missing>,
@@ -117,6 +132,7 @@ pub struct Dialect {
     pub sheet: Option<String>,
 }
 
+/// What to do with a row that has a missing feature.
 #[derive(Clone, Copy, Debug, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub enum Missing {

@@ -1,4 +1,4 @@
-//! A column's type, for the formats in which a column has one. The names are Arrow's.
+//! Column types for the output formats that need one per column, expressed as Arrow data types.
 
 use arrow_schema::{DataType, TimeUnit};
 use chrono::NaiveTime;
@@ -18,7 +18,7 @@ pub fn list_of(item: DataType) -> DataType {
     DataType::new_list(item, true)
 }
 
-/// The nearest type that answers can be written in.
+/// The type closest to `declared` that every answer format can write.
 pub fn writable(declared: &DataType) -> DataType {
     use DataType::*;
     match declared {
@@ -35,7 +35,7 @@ pub fn writable(declared: &DataType) -> DataType {
         RunEndEncoded(_, values) => writable(values.data_type()),
         Dictionary(_, values) if values.is_string() => Dictionary(Box::new(Int32), Box::new(Utf8)),
         Dictionary(_, values) => writable(values),
-        // The items of a list are kept as floats, and those of nested lists in one.
+        // Nested lists are flattened. Items that are not integers, booleans or `f32` become `f64`.
         List(item) | LargeList(item) | ListView(item) | LargeListView(item) | FixedSizeList(item, _) => {
             match writable(item.data_type()) {
                 nested @ List(_) => nested,
@@ -47,7 +47,7 @@ pub fn writable(declared: &DataType) -> DataType {
     }
 }
 
-/// The narrowest type that holds all `cells` exactly. Text holds anything.
+/// The narrowest type that represents all `cells` exactly. It falls back to text, which can represent anything.
 pub fn common_type<'a>(cells: impl Iterator<Item = Cell<'a>>) -> DataType {
     use DataType::*;
     let timestamp = Timestamp(TimeUnit::Microsecond, None);
@@ -77,8 +77,11 @@ pub fn common_type<'a>(cells: impl Iterator<Item = Cell<'a>>) -> DataType {
     };
     let mut filled = cells.filter(|cell| !matches!(cell, Cell::Missing)).peekable();
     let mut possible = if filled.peek().is_some() { candidates.to_vec() } else { Vec::new() };
-    while let Some(cell) = filled.next().filter(|_| !possible.is_empty()) {
+    for cell in filled {
         possible.retain(|data_type| holds(data_type, cell));
+        if possible.is_empty() {
+            break;
+        }
     }
     possible.into_iter().next().unwrap_or(LargeUtf8)
 }

@@ -1,4 +1,4 @@
-//! Makes the features of a table's or an array's rows: chooses an array's columns, and deals with missing values.
+//! Turns the rows of a table or an array into features: selects an array's columns, and handles missing values.
 
 use std::sync::Arc;
 
@@ -13,105 +13,135 @@ use crate::linalg::{Scalar, Values, first_not_finite, widen, with_values};
 use crate::prelude::*;
 use crate::util::sampling::evenly_spaced;
 
+/// The maximum number of row numbers that a warning lists.
+const MAX_LISTED_ROWS: usize = 10;
+/// The number of rows that are sampled to decide whether a matrix holds embeddings.
+const EMBEDDING_SAMPLE_SIZE: usize = 32;
+
 impl Rows {
-    /// Checks `points` and makes the features of them. They are this table's own, or an array that was sent apart.
+    /// Validates `points` and turns them into features. They come from this table, or from an array that was sent
+    /// separately.
     pub fn features(&mut self, points: Tensor, options: &TableOptions, control: &Control) -> Result<Features> {
         let mut points = points.flattened();
-        if let [rows, width] = points.shape[..] {
-            let wanted = options.columns.clone().or_else(|| remembered_array_columns(&options.remembered, width));
-            let has_options = wanted.is_some() || options.categorical_columns.is_some() || options.skips_missing();
-            let is_array = self.reading.is_none();
-            match options.include.as_deref().filter(|_| is_array) {
-                Some("*") => self.metadata = Some(Metadata::of_array(&points.values, rows, control)?),
-                Some(_) => refuse!(InvalidOption, "`include` only applies to a table, unless it is *"),
-                None => {}
+        if points.shape.len() == 2 {
+            let has_table_columns = self.reading.as_ref().is_some_and(|reading| reading.columns.are_own_columns());
+            if self.reading.is_none() {
+                self.apply_array_options(&mut points, options, control)?;
             }
-            if is_array && has_options {
-                let columns = Arc::new(choose_columns(&mut points, wanted.as_deref(), options, control)?);
-                self.reading = Some(Reading { format: "array", columns, rows, skipped: Buffer::default() });
-            }
-            let has_own_columns = !is_array && self.reading.as_ref().is_some_and(|read| read.columns.are_own_columns());
-            let default = if has_own_columns { Missing::Keep } else { Missing::Error };
+            let default = if has_table_columns { Missing::Keep } else { Missing::Error };
             self.handle_missing(&mut points, options.dialect.missing.unwrap_or(default), control)?;
-            if let Some(reading) = self.reading.as_mut().filter(|_| has_own_columns && !options.is_for_dataset) {
+            if has_table_columns
+                && !self.has_preset_kinds
+                && let Some(reading) = &mut self.reading
+            {
                 mark_binary_columns(Arc::make_mut(&mut reading.columns), &points.values);
             }
         }
         let columns = self.reading.as_ref().map(|reading| reading.columns.clone()).unwrap_or_default();
         Ok(Features {
-            matrix: points.into_matrix_with_gaps("points", control)?,
+            matrix: points.into_matrix_allowing_missing("points", control)?,
             columns,
             levels: std::mem::take(&mut self.levels),
         })
     }
 
-    fn handle_missing(&mut self, points: &mut Tensor, missing: Missing, control: &Control) -> Result<()> {
-        let width = points.shape[1].max(1);
-        let count = points.shape[0];
-        let failed = with_values!(&points.values, values => failed_embeddings(values, width, control)?);
-        let first_gap = with_values!(&points.values, values => first_not_finite(values));
-        if let (Missing::Error, Some((at, value))) = (missing, first_gap) {
-            let cell = format!("row {}, column {}", at / width, at % width);
-            let shown = if value.is_nan() { "NaN or null".into() } else { value.to_string() };
-            refuse!(InvalidData, "`points`: {cell} is {shown}; numbers must be finite: {IF_MISSING}");
+    /// Applies the table options that also make sense for a two-dimensional array.
+    fn apply_array_options(&mut self, points: &mut Tensor, options: &TableOptions, control: &Control) -> Result<()> {
+        let rows = points.shape[0];
+        match options.include.as_deref() {
+            Some("*") => self.metadata = Some(Metadata::of_array(&points.values, rows, control)?),
+            Some(_) => refuse!(InvalidOption, "`include` only applies to a table, unless it is *"),
+            None => {}
         }
-        let mut gappy = Buffer::new(control);
-        if first_gap.is_some() {
-            let has_gap =
-                |row: &u32| with_values!(&points.values, values => has_gap(&values[*row as usize * width..][..width]));
-            gappy.extend((0..count as u32).filter(has_gap))?;
-        }
-        if let Some(reading) = self.reading.as_mut().filter(|_| missing == Missing::Skip) {
-            gappy.extend_from_slice(&failed)?;
-            gappy.sort_unstable();
-            if count > 0 && gappy.len() == count {
-                let advice = "leave out the empty columns with `ignore_columns`";
-                refuse!(InvalidData, "every row has a missing feature, so `missing=skip` leaves none; {advice}");
-            }
-            points.values.retain_rows(width, |row| gappy.binary_search(&(row as u32)).is_err(), control)?;
-            points.shape[0] -= gappy.len();
-            control.note_skipped(&gappy);
-            reading.rows = points.shape[0];
-            reading.skipped = gappy.iter().map(|&row| SkippedRow { row, id: None, label: None }).collect_in(control)?;
-            self.warn_of_rows("rows_skipped", &gappy, count, "have a missing feature, and were left out");
-        } else {
-            self.warn_of_rows("missing_cells", &gappy, count, "have a missing feature, and count by their other cells");
-            let fault = "are all 0, as failed embeddings are; `missing=skip` leaves them out";
-            self.warn_of_rows("zero_vectors", &failed, count, fault);
+        if options.columns.is_some() || options.categorical_columns.is_some() || options.skips_missing() {
+            let columns = Arc::new(select_array_columns(points, options, control)?);
+            self.reading = Some(Reading { format: "array", columns, rows, skipped: Buffer::default() });
         }
         Ok(())
     }
 
-    fn warn_of_rows(&mut self, code: &str, rows: &[u32], count: usize, fault: &str) {
-        let first: Vec<String> = rows.iter().take(10).map(u32::to_string).collect();
-        let more = if rows.len() > first.len() { ", …" } else { "" };
-        let message = format!("{} of {count} rows {fault}: {}{more}", rows.len(), first.join(", "));
-        self.warnings.extend((!rows.is_empty()).then(|| Warning::new(code, message)));
+    /// Refuses, drops or warns of the rows that have a missing value, as `missing` says.
+    fn handle_missing(&mut self, points: &mut Tensor, missing: Missing, control: &Control) -> Result<()> {
+        let width = points.shape[1].max(1);
+        let count = points.shape[0];
+        let failed = with_values!(&points.values, values => failed_embeddings(values, width, control)?);
+        let first_missing = with_values!(&points.values, values => first_not_finite(values));
+        if let (Missing::Error, Some((index, value))) = (missing, first_missing) {
+            let cell = format!("row {}, column {}", index / width, index % width);
+            let shown = if value.is_nan() { "NaN or null".into() } else { value.to_string() };
+            refuse!(InvalidData, "`points`: {cell} is {shown}; numbers must be finite: {IF_MISSING}");
+        }
+        let mut incomplete = Buffer::new(control);
+        if first_missing.is_some() {
+            let is_incomplete = |row: &u32| with_values!(&points.values, values => has_missing_value(&values[*row as usize * width..][..width]));
+            incomplete.extend((0..count as u32).filter(is_incomplete))?;
+        }
+        if missing == Missing::Skip
+            && let Some(reading) = &mut self.reading
+        {
+            incomplete.extend_from_slice(&failed)?;
+            incomplete.sort_unstable();
+            if count > 0 && incomplete.len() == count {
+                let advice = "leave out the empty columns with `ignore_columns`";
+                refuse!(InvalidData, "every row has a missing feature, so `missing=skip` leaves none; {advice}");
+            }
+            points.values.retain_rows(width, |row| incomplete.binary_search(&(row as u32)).is_err(), control)?;
+            points.shape[0] -= incomplete.len();
+            control.note_skipped(&incomplete);
+            reading.rows = points.shape[0];
+            reading.skipped =
+                incomplete.iter().map(|&row| SkippedRow { row, id: None, label: None }).collect_in(control)?;
+            self.warn_of_rows("rows_skipped", &incomplete, count, "have a missing feature, and were left out");
+        } else {
+            self.warn_of_rows(
+                "missing_cells",
+                &incomplete,
+                count,
+                "have a missing feature, and count by their other cells",
+            );
+            let problem = "are all 0, as failed embeddings are; `missing=skip` leaves them out";
+            self.warn_of_rows("zero_vectors", &failed, count, problem);
+        }
+        Ok(())
+    }
+
+    /// Adds a warning that `rows`, out of `count` rows in all, have a `problem`.
+    fn warn_of_rows(&mut self, code: &str, rows: &[u32], count: usize, problem: &str) {
+        if rows.is_empty() {
+            return;
+        }
+        let listed: Vec<String> = rows.iter().take(MAX_LISTED_ROWS).map(u32::to_string).collect();
+        let ellipsis = if rows.len() > listed.len() { ", …" } else { "" };
+        let message = format!("{} of {count} rows {problem}: {}{ellipsis}", rows.len(), listed.join(", "));
+        self.warnings.push(Warning::new(code, message));
     }
 }
 
-fn has_gap(row: &[impl Scalar]) -> bool {
+fn has_missing_value(row: &[impl Scalar]) -> bool {
     row.iter().any(|&value| !widen(value).is_finite())
 }
 
-/// The rows that are all 0, if the other rows are dense and fractional as embeddings are.
+/// The all-zero rows of a matrix of embeddings, which is what a failed embedding call usually leaves. A matrix counts
+/// as embeddings if more than 3/4 of the values in each sampled nonzero row are not integers.
 fn failed_embeddings<T: Scalar>(values: &[T], width: usize, control: &Control) -> Result<Buffer<u32>> {
-    let row = |row: usize| values[row * width..][..width].iter().map(|&value| widen(value));
-    let is_zero = |at: usize| row(at).all(|value| value == 0.0);
+    let values_of = |row: usize| values[row * width..][..width].iter().map(|&value| widen(value));
+    let is_zero = |row: usize| values_of(row).all(|value| value == 0.0);
+    let is_dense = |row: usize| 4 * values_of(row).filter(|value| value.fract() != 0.0).count() > 3 * width;
     let count = values.len() / width;
-    let is_dense = |at: usize| 4 * row(at).filter(|value| value.fract() != 0.0).count() > 3 * width;
-    let mut sample = evenly_spaced(count, 32).filter(|&at| !is_zero(at)).peekable();
+    let mut sample = evenly_spaced(count, EMBEDDING_SAMPLE_SIZE).filter(|&row| !is_zero(row)).peekable();
     let are_embeddings = width >= MIN_EMBEDDING_WIDTH && sample.peek().is_some() && sample.all(is_dense);
-    (0..count as u32).filter(|&at| are_embeddings && is_zero(at as usize)).collect_in(control)
+    (0..count as u32).filter(|&row| are_embeddings && is_zero(row as usize)).collect_in(control)
 }
 
-/// Makes each column of plain numbers binary if its `values` are two, and plain again if they are more.
+/// Changes the kind of a numeric column to `Binary` if it has exactly two distinct values, and back to `Number` if it
+/// has more.
 pub fn mark_binary_columns(columns: &mut ColumnRoles, values: &Values) {
-    // The first two values of each dimension, or `None` once it has shown a third.
+    // The first two distinct values of each dimension, with NaN for a free slot. `None` once a third value has been
+    // seen.
     let mut seen = vec![Some([f64::NAN; 2]); columns.dimensions()];
-    let mut open: Vec<usize> = (0..seen.len()).collect();
+    let mut undecided: Vec<usize> = (0..seen.len()).collect();
     with_values!(values, values => for row in values.chunks(seen.len().max(1)) {
-        open.retain(|&dimension| {
+        undecided.retain(|&dimension| {
             let value = widen(row[dimension]);
             let slot = seen[dimension].iter_mut().flatten().find(|known| known.is_nan() || **known == value);
             match slot {
@@ -133,51 +163,40 @@ pub fn mark_binary_columns(columns: &mut ColumnRoles, values: &Values) {
     }
 }
 
-/// As a value of `columns`: those that a dataset took from an array of this `width`, if it ignored the rest.
-fn remembered_array_columns(known: &ColumnRoles, width: usize) -> Option<String> {
-    let names: Vec<&str> = known.features.iter().map(|(name, _)| &name[..]).collect();
-    let has_other_roles = known.id.is_some() || known.label.is_some();
-    let is_array = !known.has_header && !has_other_roles && known.dimensions() == names.len();
-    (is_array && !known.ignored.is_empty() && known.len() == width).then(|| names.join(","))
-}
-
-/// Keeps the `wanted` columns of an array, which are given by number.
-fn choose_columns(
-    points: &mut Tensor,
-    wanted: Option<&str>,
-    options: &TableOptions,
-    control: &Control,
-) -> Result<ColumnRoles> {
+/// Keeps the columns of an array that the `columns` option lists by number, and returns their roles.
+fn select_array_columns(points: &mut Tensor, options: &TableOptions, control: &Control) -> Result<ColumnRoles> {
     let width = points.shape[1];
-    let marked = |option: &str, list: &str| {
-        let mut is_named = vec![false; width];
-        for name in list.split(',') {
-            let Some(column) = name.trim().parse::<usize>().ok().filter(|&column| column < width) else {
-                let name = quoted(name);
-                refuse!(
-                    InvalidOption,
-                    "`{option}` has {name}, but an array's {width} columns have only numbers, from 0"
-                );
-            };
-            is_named[column] = true;
-        }
-        Ok(is_named)
+    let is_kept = match &options.columns {
+        Some(list) => column_mask("columns", list, width)?,
+        None => vec![true; width],
     };
-    let is_kept = wanted.map_or(Ok(vec![true; width]), |list| marked("columns", list))?;
-    let categorical = options.categorical_columns.as_deref();
-    let is_category = categorical.map_or(Ok(vec![false; width]), |list| marked("categorical_columns", list))?;
+    let is_categorical = match &options.categorical_columns {
+        Some(list) => column_mask("categorical_columns", list, width)?,
+        None => vec![false; width],
+    };
     let (kept, ignored): (Vec<usize>, Vec<usize>) = (0..width).partition(|&column| is_kept[column]);
     if !ignored.is_empty() {
-        points.values.retain_rows(1, |at| is_kept[at % width], control)?;
+        points.values.retain_rows(1, |index| is_kept[index % width], control)?;
         points.shape[1] = kept.len();
     }
+    let kind = |&column: &usize| if is_categorical[column] { FeatureKind::Category } else { FeatureKind::Number };
     Ok(ColumnRoles {
         features: kept.iter().map(|column| (column.to_string(), 1)).collect(),
-        kinds: kept
-            .iter()
-            .map(|&column| if is_category[column] { FeatureKind::Category } else { FeatureKind::Number })
-            .collect(),
+        kinds: kept.iter().map(kind).collect(),
         ignored: ignored.iter().map(usize::to_string).collect(),
         ..ColumnRoles::default()
     })
+}
+
+/// For each of `width` columns, whether its number occurs in the comma-separated `list`.
+fn column_mask(option: &str, list: &str, width: usize) -> Result<Vec<bool>> {
+    let mut is_listed = vec![false; width];
+    for name in list.split(',') {
+        let Some(column) = name.trim().parse::<usize>().ok().filter(|&column| column < width) else {
+            let name = quoted(name);
+            refuse!(InvalidOption, "`{option}` has {name}, but an array's {width} columns have only numbers, from 0");
+        };
+        is_listed[column] = true;
+    }
+    Ok(is_listed)
 }

@@ -1,4 +1,4 @@
-//! What a feature's cells mean, and the number that stands for each in the matrix of features.
+//! The kinds of feature, and how each converts a cell to a number in the feature matrix.
 
 use std::borrow::Cow;
 
@@ -12,45 +12,46 @@ use super::times::{DayOrder, parse_date, parse_duration, seconds_since_1970};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum FeatureKind {
-    /// Plain numbers, or vectors of them.
+    /// Plain numbers, or vectors of numbers.
     #[default]
     Number,
-    /// Plain numbers with only two values.
+    /// Plain numbers with exactly two distinct values.
     Binary,
     Boolean,
-    /// Numbers in text, perhaps with a currency or a percent sign.
+    /// Numbers written as text, optionally with a currency symbol or a percent sign.
     Amount,
-    /// Seconds.
+    /// Durations and times of day, converted to seconds.
     Duration,
-    /// Seconds since 1970.
+    /// Dates and timestamps, converted to seconds since 1970.
     Date(DayOrder),
-    /// A number stands for itself, and a text for its checksum. So tables agree without sharing a list of levels.
+    /// A numeric level keeps its value, and a text level is represented by its checksum. Separate tables therefore
+    /// agree without sharing a list of levels.
     Category,
 }
 
 pub const UNIT_SIGNS: [char; 5] = ['$', '€', '£', '¥', '%'];
-/// Checksums start here, far above the numbers that people use as codes.
+/// The offset that is added to checksums. It is far above the numbers that people use as category codes.
 const FIRST_CHECKSUM: f64 = (1u64 << 50) as f64;
 
-/// The checksum that a category's `value` holds, if it stands for a text.
+/// The checksum in a categorical `value`, or `None` if the level is a number.
 pub fn checksum_of(value: f64) -> Option<u32> {
     (FIRST_CHECKSUM..=FIRST_CHECKSUM + f64::from(u32::MAX)).contains(&value).then_some((value - FIRST_CHECKSUM) as u32)
 }
 
 impl FeatureKind {
-    /// Whether a reader takes the cells as they are, without [`Self::value`].
+    /// Whether a reader can use the cells directly, without calling [`Self::value`].
     pub fn is_plain(self) -> bool {
         matches!(self, Self::Number | Self::Binary | Self::Boolean)
     }
 
-    /// NaN for a missing cell. The error says what is needed instead.
+    /// Converts a cell to a number, or to NaN if it is missing. The error says what kind of value was expected.
     pub fn value(self, cell: Cell, notation: Option<Notation>) -> Result<f64, &'static str> {
         let text = match cell {
             Cell::Text(text) => text.trim(),
             Cell::Time(time) if matches!(self, Self::Date(_) | Self::Category) => return Ok(seconds_since_1970(time)),
             Cell::Missing => return Ok(f64::NAN),
-            Cell::Time(_) | Cell::Json(_) | Cell::Singles(_) | Cell::Doubles(_) => return Err(self.needs()),
-            _ if matches!(self, Self::Date(_)) => return Err(self.needs()),
+            Cell::Time(_) | Cell::Json(_) | Cell::Singles(_) | Cell::Doubles(_) => return Err(self.expectation()),
+            _ if matches!(self, Self::Date(_)) => return Err(self.expectation()),
             number => return Ok(number.number()),
         };
         let notation = notation.unwrap_or(Notation::PLAIN);
@@ -61,16 +62,16 @@ impl FeatureKind {
             Self::Duration => parse_duration(text),
             Self::Date(order) => parse_date(text, order),
             Self::Category => {
-                // Text that Unicode holds to be the same is one level.
+                // Canonically equivalent Unicode strings are the same level.
                 let composed = || if text.is_ascii() { Cow::Borrowed(text) } else { text.nfc().collect() };
                 let checksum = || FIRST_CHECKSUM + f64::from(crc32fast::hash(composed().as_bytes()));
                 Some(boolean(text).map(f64::from).or_else(|| notation.number(text)).unwrap_or_else(checksum))
             }
         };
-        value.ok_or(self.needs())
+        value.ok_or(self.expectation())
     }
 
-    fn needs(self) -> &'static str {
+    fn expectation(self) -> &'static str {
         match self {
             Self::Number | Self::Binary | Self::Boolean | Self::Amount => "a number is needed",
             Self::Duration => "a duration such as 1:30:00 is needed",
@@ -82,18 +83,19 @@ impl FeatureKind {
     }
 }
 
-/// A number such as `$1,200.50`, `15%`, or an accountant's negative `(30)`.
+/// Parses an amount such as `$1,200.50` or `15%`. Parentheses, as in `(30)`, mean a negative number.
 fn amount(text: &str, mut notation: Notation) -> Option<f64> {
     let bracketed = text.strip_prefix('(').and_then(|rest| rest.strip_suffix(')'));
     let bare = bracketed.unwrap_or(text).replace(UNIT_SIGNS, "");
-    // Columns of amounts take no part in finding the table's decimal mark, so each cell must show its own.
+    // The table's decimal mark is inferred from plain numbers only, so an amount may use the other mark. That reading
+    // is rejected if three digits follow the mark, because it may then separate thousands.
     let other_mark = if notation.decimal == Decimal::Point { Decimal::Comma } else { Decimal::Point };
-    if text.contains(['$', '£', '¥']) && !notation.certain {
-        notation = Notation { decimal: Decimal::Point, certain: true };
+    if text.contains(['$', '£', '¥']) && !notation.is_explicit {
+        notation = Notation { decimal: Decimal::Point, is_explicit: true };
     }
     let by_other_mark = || {
-        let is_thousands = bare.trim().rsplit_once(['.', ',']).is_some_and(|(_, last)| last.len() == 3);
-        Notation { decimal: other_mark, certain: false }.number(bare.trim()).filter(|_| !is_thousands)
+        let may_be_thousands = bare.trim().rsplit_once(['.', ',']).is_some_and(|(_, last)| last.len() == 3);
+        if may_be_thousands { None } else { Notation { decimal: other_mark, is_explicit: false }.number(bare.trim()) }
     };
     let value = notation.number(bare.trim()).or_else(by_other_mark)?;
     let sign = if bracketed.is_some() { -1.0 } else { 1.0 };

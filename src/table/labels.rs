@@ -1,4 +1,4 @@
-//! The classes that labels make, and labels that are one label spelled in several ways.
+//! Groups rows into classes by their labels, and handles labels that differ only in spelling.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -6,15 +6,22 @@ use std::collections::BTreeMap;
 use foldhash::{HashMap, HashSet};
 use unicode_normalization::{UnicodeNormalization, is_nfc};
 
-use super::names::{Name, fold, lease_name_table};
+use super::names::{Name, lease_name_table, normalize_name};
 use crate::prelude::*;
 use crate::util::control::LONG_TEXT;
+
+/// The maximum number of labels that the error for an unknown label lists.
+const MAX_LISTED_LABELS: usize = 10;
+/// The maximum number of groups, and of labels in each, that the `similar_labels` warning lists.
+const MAX_LISTED_SIMILAR: usize = 5;
+/// Longer labels are not checked for similarity, because the check copies each label several times.
+const MAX_COMPARED_BYTES: usize = 1024;
 
 /// The classes of a cloud, numbered in the order of their labels.
 #[derive(Default)]
 pub struct Labels {
     names: Buffer<Name>,
-    /// `None`, and `class_of_row` is empty, if no row has a label.
+    /// The rows of each class. If no row has a label, this is `None` and `class_of_row` is empty.
     members: Option<Lists>,
     class_of_row: Buffer<Option<u32>>,
 }
@@ -35,15 +42,19 @@ impl Labels {
         Ok(Self { members: Some(Lists::grouped(names.len(), labelled, control)?), names, class_of_row })
     }
 
-    /// Classes labelled 0, 1, … from the largest. Among equals, they keep the order of the groups.
+    /// Labels groups of rows 0, 1, … in decreasing order of size. Groups of equal size keep their order.
     pub fn by_size(group_of_row: impl Iterator<Item = u32> + Clone, control: &Control) -> Result<Self> {
         let count = group_of_row.clone().max().map_or(0, |last| last as usize + 1);
         let mut sizes = vec![0usize; count];
-        group_of_row.clone().for_each(|group| sizes[group as usize] += 1);
+        for group in group_of_row.clone() {
+            sizes[group as usize] += 1;
+        }
         let mut groups: Vec<usize> = (0..count).collect();
         groups.sort_by_key(|&group| Reverse(sizes[group]));
         let mut names = vec![Name::Integer(0); count];
-        groups.into_iter().zip(0..).for_each(|(group, number)| names[group] = Name::Integer(number));
+        for (group, number) in groups.into_iter().zip(0..) {
+            names[group] = Name::Integer(number);
+        }
         Self::new(group_of_row.map(|group| Some(&names[group as usize])), control)
     }
 
@@ -67,7 +78,7 @@ impl Labels {
         self.class_of_row.get(row as usize).copied().flatten().map(|class| class as usize)
     }
 
-    /// A row's class, and its index among the members. Without any labels, all rows are the members of class 0.
+    /// Returns a row's class and its index among that class's members. If there are no labels, every row is in class 0.
     pub fn membership(&self, row: u32) -> Option<(usize, usize)> {
         if self.class_count() == 0 {
             return Some((0, row as usize));
@@ -80,13 +91,15 @@ impl Labels {
         self.class_of(row).map(|class| self.name(class))
     }
 
+    /// The class with this label, in any spelling that [`find_label`] tries.
     pub fn class_named(&self, label: &Name) -> Option<usize> {
         find_label(label, |label| self.names.binary_search(label).ok())
     }
 
+    /// Like [`Self::class_named`], but an unknown label is an error.
     pub fn find(&self, label: &Name) -> Result<usize> {
         let Some(class) = self.class_named(label) else {
-            let first = self.names.iter().take(10).map(Name::quoted).collect::<Vec<_>>().join(", ");
+            let first = self.names.iter().take(MAX_LISTED_LABELS).map(Name::quoted).collect::<Vec<_>>().join(", ");
             let label = label.quoted();
             refuse!(InvalidData, "no point has the label {label}; the {} labels begin [{first}]", self.names.len());
         };
@@ -94,7 +107,8 @@ impl Labels {
     }
 }
 
-/// Calls `search` with a label, and failing that with the same spelling in another type or Unicode normal form.
+/// Calls `search` with a label and, until it succeeds, with the label's spellings in other types and Unicode normal
+/// forms.
 pub fn find_label<T>(label: &Name, search: impl Fn(&Name) -> Option<T>) -> Option<T> {
     let search_text = |text: String| search(&Name::Text(text.into()));
     match (label.look_up(&search), label) {
@@ -105,7 +119,8 @@ pub fn find_label<T>(label: &Name, search: impl Fn(&Name) -> Option<T>) -> Optio
     }
 }
 
-/// Converts labels to NFC where several are canonically equivalent. A label with one spelling stays as it came.
+/// Converts canonically equivalent labels to Unicode NFC, so that they form one class. A label that occurs in only one
+/// form is left unchanged.
 pub fn unify_spellings(labels: &mut [Option<Name>]) {
     let texts = || labels.iter().filter_map(|label| if let Some(Name::Text(text)) = label { Some(text) } else { None });
     let texts = || texts().filter(|text| text.len() < LONG_TEXT);
@@ -116,9 +131,9 @@ pub fn unify_spellings(labels: &mut [Option<Name>]) {
     for text in texts().collect::<HashSet<_>>() {
         spellings.entry(text.nfc().collect()).or_default().push(text.clone());
     }
-    let several = spellings.iter().filter(|(_, forms)| forms.len() > 1);
+    let variants = spellings.iter().filter(|(_, forms)| forms.len() > 1);
     let composed: HashMap<&str, &str> =
-        several.flat_map(|(composed, forms)| forms.iter().map(move |text| (&text[..], &composed[..]))).collect();
+        variants.flat_map(|(composed, forms)| forms.iter().map(move |text| (&text[..], &composed[..]))).collect();
     for label in labels {
         if let Some(Name::Text(text)) = label
             && let Some(&composed) = composed.get(&text[..])
@@ -131,13 +146,15 @@ pub fn unify_spellings(labels: &mut [Option<Name>]) {
 /// Warns of labels that differ only in letter case, spacing or type.
 pub fn similar_labels<'a>(distinct: impl IntoIterator<Item = &'a Name>) -> Option<Warning> {
     let mut groups = BTreeMap::<String, Vec<String>>::new();
-    // Long labels are left out, since each is copied several times.
-    for name in distinct.into_iter().filter(|name| name.heap_bytes() < 1024) {
+    for name in distinct.into_iter().filter(|name| name.heap_bytes() < MAX_COMPARED_BYTES) {
         let shown = if let Name::Text(text) = name { quoted(&text.nfc().collect::<String>()) } else { name.quoted() };
-        groups.entry(fold(&name.to_string().nfkc().collect::<String>())).or_default().push(shown);
+        groups.entry(normalize_name(&name.to_string().nfkc().collect::<String>())).or_default().push(shown);
     }
-    let similar = groups.values().filter(|group| group.len() > 1).take(5);
-    let similar: Vec<String> = similar.map(|group| group[..group.len().min(5)].join(" and ")).collect();
-    let lead = "these labels differ only in letter case, spacing or type, and are separate classes";
-    (!similar.is_empty()).then(|| Warning::new("similar_labels", format!("{lead}: {}", similar.join("; "))))
+    let similar = groups.values().filter(|group| group.len() > 1).take(MAX_LISTED_SIMILAR);
+    let listed: Vec<String> = similar.map(|group| group[..group.len().min(MAX_LISTED_SIMILAR)].join(" and ")).collect();
+    if listed.is_empty() {
+        return None;
+    }
+    let problem = "these labels differ only in letter case, spacing or type, and are separate classes";
+    Some(Warning::new("similar_labels", format!("{problem}: {}", listed.join("; "))))
 }

@@ -1,4 +1,4 @@
-//! The text of a category's levels. In the matrix of features, each is only a checksum.
+//! The names of categorical levels, which the feature matrix represents only by their checksums.
 
 use foldhash::HashSet;
 use parking_lot::Mutex;
@@ -8,8 +8,8 @@ use super::names::Name;
 use crate::linalg::Matrix;
 use crate::prelude::*;
 
-/// A longer name is cut short.
-const MAX_CHARACTERS: usize = 1000;
+/// Longer level names are truncated.
+const MAX_NAME_CHARACTERS: usize = 1000;
 
 #[derive(Default)]
 pub struct LevelNames {
@@ -24,14 +24,14 @@ struct Level {
 }
 
 impl HeapSize for Level {
-    /// With room for an entry in a hash table.
+    /// Includes the level's entry in a hash table.
     fn heap_bytes(&self) -> usize {
         self.name.heap_bytes() + 16
     }
 }
 
 impl LevelNames {
-    /// Of names with the same checksum, the first is kept.
+    /// If several names have the same checksum, the first one is kept.
     pub fn new<'a>(levels: impl Iterator<Item = (u32, &'a Name)>, control: &Control) -> Result<Self> {
         let levels = levels.map(|(checksum, name)| Level { checksum, name: name.clone() });
         let mut levels = levels.collect_deep_in(control)?;
@@ -45,13 +45,13 @@ impl LevelNames {
         self.levels.iter().map(|level| (level.checksum, &level.name))
     }
 
-    /// The text that a category's `value` stands for.
+    /// The name of the level that a categorical `value` represents.
     pub fn of(&self, value: f64) -> Option<&Name> {
-        let at = self.levels.binary_search_by_key(&checksum_of(value)?, |level| level.checksum).ok()?;
-        Some(&self.levels[at].name)
+        let index = self.levels.binary_search_by_key(&checksum_of(value)?, |level| level.checksum).ok()?;
+        Some(&self.levels[index].name)
     }
 
-    /// Those of the `sources` that occur in `features`, so that a deleted row leaves no text behind.
+    /// Merges the levels of `sources` that still occur in `features`, so that no text of a deleted row is retained.
     pub fn merged(sources: &[&Self], features: &Matrix, kinds: &[FeatureKind], control: &Control) -> Result<Self> {
         let categories = (0..kinds.len()).filter(|&column| kinds[column] == FeatureKind::Category);
         let values =
@@ -64,27 +64,32 @@ impl LevelNames {
     }
 }
 
-/// Gathers one column's levels while its cells are read, on any number of threads.
-pub struct LevelCollector(Mutex<(HashSet<u32>, Buffer<Level>)>);
+/// Collects the levels of one column while its cells are read, from any number of threads.
+pub struct LevelCollector(Mutex<CollectedLevels>);
+
+struct CollectedLevels {
+    checksums: HashSet<u32>,
+    levels: Buffer<Level>,
+}
 
 impl LevelCollector {
     pub fn new(control: &Control) -> Self {
-        Self(Mutex::new((HashSet::default(), Buffer::new(control))))
+        Self(Mutex::new(CollectedLevels { checksums: HashSet::default(), levels: Buffer::new(control) }))
     }
 
-    /// Notes that a cell's `text` was read as `value`.
+    /// Records that a cell's `text` was converted to `value`.
     pub fn add(&self, value: f64, text: &str) -> Result<()> {
         let Some(checksum) = checksum_of(value) else { return Ok(()) };
-        let (seen, levels) = &mut *self.0.lock();
-        if seen.insert(checksum) {
-            levels
-                .push_deep(Level { checksum, name: Name::Text(text.trim().chars().take(MAX_CHARACTERS).collect()) })?;
+        let mut collected = self.0.lock();
+        if collected.checksums.insert(checksum) {
+            let name = Name::Text(text.trim().chars().take(MAX_NAME_CHARACTERS).collect());
+            collected.levels.push_deep(Level { checksum, name })?;
         }
         Ok(())
     }
 
     pub fn finish(collectors: impl Iterator<Item = Self>, control: &Control) -> Result<LevelNames> {
-        let columns: Vec<Buffer<Level>> = collectors.map(|collector| collector.0.into_inner().1).collect();
+        let columns: Vec<Buffer<Level>> = collectors.map(|collector| collector.0.into_inner().levels).collect();
         LevelNames::new(columns.iter().flatten().map(|level| (level.checksum, &level.name)), control)
     }
 }

@@ -1,4 +1,4 @@
-//! The columns that are carried along unchanged, from the input to the answer.
+//! Metadata: the columns that are carried along unchanged from the input to the answer.
 
 use std::sync::Arc;
 
@@ -15,10 +15,13 @@ use super::schema::{Content, Role, Schema};
 use crate::linalg::Values;
 use crate::prelude::*;
 
-/// Stands for a field that a row's object did not have. Unlike a null, it is left out of that object again.
+/// The maximum number of `column_not_included` warnings.
+const MAX_WARNINGS: usize = 20;
+
+/// Marks a field that a row's JSON object did not have. Unlike a null, it is omitted when the object is written again.
 pub const ABSENT_FIELD: Cell = Cell::Json("");
 
-/// What an answer tells of the rows as they were sent. A stored dataset has no reading.
+/// What an answer reports about the input rows. `reading` is `None` for a stored dataset.
 #[derive(Default)]
 pub struct SentRows {
     pub reading: Option<Reading>,
@@ -31,48 +34,50 @@ impl SentRows {
     }
 }
 
-/// Its columns have a cell for each row of the input, skipped or not.
+/// The carried columns. Each has a cell for every input row, including the skipped ones.
 pub struct Metadata {
     pub columns: Vec<CarriedColumn>,
     pub rows: usize,
-    /// The input's row for each point, if any rows were skipped.
+    /// The input row of each point. `None` if no rows were skipped.
     kept_rows: Option<Buffer<u32>>,
 }
 
 impl Metadata {
-    /// A name that repeats gets its column's number.
+    /// A repeated column name is made unique by appending the column's index.
     pub fn new(mut columns: Vec<CarriedColumn>, rows: usize) -> Self {
         let mut taken = HashSet::default();
-        for (at, column) in columns.iter_mut().enumerate() {
+        for (index, column) in columns.iter_mut().enumerate() {
             while !taken.insert(column.name.clone()) {
-                column.name = format!("{}.{at}", column.name);
+                column.name = format!("{}.{index}", column.name);
             }
         }
         Self { columns, rows, kept_rows: None }
     }
 
-    /// Every column of an array, named by its number.
+    /// Carries every column of an array, named by its number.
     pub fn of_array(values: &Values, rows: usize, control: &Control) -> Result<Self> {
         let width = values.len() / rows.max(1);
         let declared = matches!(values, Values::Single(_)).then_some(DataType::Float32);
         let column = |column: usize| {
             let mut cells = Column::new(control);
-            for at in (column..values.len()).step_by(width) {
+            for index in (column..values.len()).step_by(width) {
                 cells.push(match values {
-                    Values::Bytes(values) => Cell::Integer(values[at].into()),
-                    Values::Single(values) => Cell::Number(values[at].into()),
-                    Values::Double(values) => Cell::Number(values[at]),
+                    Values::Bytes(values) => Cell::Integer(values[index].into()),
+                    Values::Single(values) => Cell::Number(values[index].into()),
+                    Values::Double(values) => Cell::Number(values[index]),
                 })?;
             }
-            control.check().map(|()| CarriedColumn::new(column.to_string(), cells, declared.clone()))
+            control.check()?;
+            Ok(CarriedColumn::new(column.to_string(), cells, declared.clone()))
         };
         Ok(Self::new((0..width).into_par_iter().map(column).collect::<Result<_>>()?, rows))
     }
 
+    /// Records which input rows were skipped, so that points can be mapped back to their input rows.
     pub fn note_skipped(&mut self, skipped: &[SkippedRow], control: &Control) -> Result<()> {
         let is_kept = |row: &u32| skipped.binary_search_by_key(row, |skipped| skipped.row).is_err();
         let kept_rows = (0..self.rows as u32).filter(is_kept);
-        self.kept_rows = (!skipped.is_empty()).then(|| kept_rows.collect_in(control)).transpose()?;
+        self.kept_rows = if skipped.is_empty() { None } else { Some(kept_rows.collect_in(control)?) };
         Ok(())
     }
 
@@ -88,28 +93,31 @@ impl Metadata {
         self.columns.iter().find(|column| column.name == name)
     }
 
-    /// Copies `rows` that come from any of the `sources`. A column keeps its type if all of those that have it agree.
+    /// Copies `rows`, each from any of the `sources`, into a new table. A column keeps its type if all sources that
+    /// have the column agree on it.
     pub fn gathered<'a>(
         sources: &[&'a Self],
         rows: impl ExactSizeIterator<Item = Option<MetadataRow<'a>>> + Clone,
         control: &Control,
     ) -> Result<Self> {
         let mut seen = HashSet::default();
-        let firsts = sources.iter().flat_map(|source| &source.columns).filter(|column| seen.insert(&column.name));
+        let distinct_columns =
+            sources.iter().flat_map(|source| &source.columns).filter(|column| seen.insert(&column.name));
         let gather = |first: &CarriedColumn| {
             let mut cells = Column::new(control);
             for row in rows.clone() {
                 cells.push(row.and_then(|row| row.field(&first.name)).unwrap_or(ABSENT_FIELD))?;
             }
-            let mut namesakes = sources.iter().filter_map(|source| source.column(&first.name));
-            let declared = namesakes.all(|other| other.data_type == first.data_type).then(|| first.data_type.clone());
-            control.check().map(|()| CarriedColumn::new(first.name.clone(), cells, declared))
+            let mut same_name = sources.iter().filter_map(|source| source.column(&first.name));
+            let declared = same_name.all(|other| other.data_type == first.data_type).then(|| first.data_type.clone());
+            control.check()?;
+            Ok(CarriedColumn::new(first.name.clone(), cells, declared))
         };
-        Ok(Self::new(firsts.map(gather).collect::<Result<_>>()?, rows.len()))
+        Ok(Self::new(distinct_columns.map(gather).collect::<Result<_>>()?, rows.len()))
     }
 }
 
-/// One point's carried columns.
+/// The carried cells of one point.
 #[derive(Clone, Copy)]
 pub struct MetadataRow<'a> {
     metadata: &'a Metadata,
@@ -121,7 +129,7 @@ impl<'a> MetadataRow<'a> {
         self.metadata.column(name)?.field(self.input_row)
     }
 
-    /// Those that the row has.
+    /// The fields that the row has, with their columns.
     pub fn fields(self) -> impl Iterator<Item = (&'a CarriedColumn, Cell<'a>)> {
         self.metadata.columns.iter().filter_map(move |column| Some((column, column.field(self.input_row)?)))
     }
@@ -131,21 +139,22 @@ pub struct CarriedColumn {
     pub name: String,
     pub data_type: DataType,
     cells: Column,
-    /// Present if the cells are text that spells numbers or booleans.
+    /// Set if the cells are text that represents numbers or booleans.
     notation: Option<Notation>,
 }
 
 impl CarriedColumn {
-    /// Without a `declared` type, it gets the one that holds its cells.
+    /// If no type is `declared`, it is inferred from the cells.
     pub fn new(name: String, cells: Column, declared: Option<DataType>) -> Self {
         let data_type = declared.unwrap_or_else(|| common_type(cells.iter().filter(|&cell| cell != ABSENT_FIELD)));
         Self { name, data_type, cells, notation: None }
     }
 
-    /// Cells of text, which keep their spelling in CSV. In other formats they are numbers or booleans if all are such.
+    /// A column of untyped text. CSV output keeps the original spelling. Other formats get numbers or booleans if every
+    /// cell parses as one.
     pub fn of_text(name: String, cells: Column, notation: Notation) -> Self {
         let is_value = |cell: &Cell| !matches!(cell, Cell::Text(text) if is_absent(text.trim()));
-        let data_type = common_type(cells.iter().map(|cell| parsed(cell, notation)).filter(is_value));
+        let data_type = common_type(cells.iter().map(|cell| parse_cell(cell, notation)).filter(is_value));
         let notation = (!data_type.is_string()).then_some(notation);
         Self { name, data_type, cells, notation }
     }
@@ -154,13 +163,14 @@ impl CarriedColumn {
         self.field(row).unwrap_or(Cell::Missing)
     }
 
-    /// `None` if the row's object did not have it.
+    /// Like [`Self::cell`], but `None` if the row's JSON object did not have this field.
     pub fn field(&self, row: usize) -> Option<Cell<'_>> {
         let cell = Some(self.cells.get(row)).filter(|&cell| cell != ABSENT_FIELD)?;
-        Some(self.notation.map_or(cell, |notation| parsed(cell, notation)))
+        Some(self.notation.map_or(cell, |notation| parse_cell(cell, notation)))
     }
 
-    /// A number or a boolean as the input spelled it. A decimal comma does not suit CSV with commas.
+    /// The original text of a number or a boolean. It is `None` with a decimal comma, which does not suit
+    /// comma-separated output.
     pub fn spelling(&self, row: usize) -> Option<&str> {
         match (self.cells.get(row), self.notation?.decimal) {
             (Cell::Text(text), Decimal::Point) => Some(text),
@@ -169,10 +179,11 @@ impl CarriedColumn {
     }
 }
 
-fn parsed(cell: Cell, notation: Notation) -> Cell {
+/// Parses a text cell as a missing value, a number or a boolean. Any other cell is returned unchanged.
+fn parse_cell(cell: Cell, notation: Notation) -> Cell {
     let Cell::Text(text) = cell else { return cell };
     let text = text.trim();
-    // In a postcode or a telephone number, a leading zero or plus sign counts.
+    // A leading zero or plus sign is significant in a postcode or a telephone number, so those stay text.
     let is_code = matches!(text.as_bytes(), [b'0', b'0'..=b'9', ..] | [b'+', ..]);
     let is_whole = text.trim_start_matches('-').bytes().all(|byte| byte.is_ascii_digit());
     let value = match text {
@@ -186,22 +197,24 @@ fn parsed(cell: Cell, notation: Notation) -> Cell {
 }
 
 pub fn can_be_carried(schema: &Schema, column: usize) -> bool {
-    schema.columns[column].content != Content::Other || schema.holds_json()
+    schema.columns[column].content != Content::Other || schema.traits.has_json_values
 }
 
-/// The columns that `include` names, in the table's order.
+/// The columns that the `include` option names, in table order.
 pub fn included_columns(schema: &Schema, include: &Option<String>, warnings: &mut Vec<Warning>) -> Result<Vec<usize>> {
-    let fault =
+    let problem =
         |column| format!("{} holds bytes or nested values, which cannot be carried along", schema.describe(column));
     if include.as_deref() == Some("*") {
         let all = (0..schema.columns.len()).filter(|&column| schema.columns[column].hint != Some(Role::Padding));
         let (carried, others): (Vec<usize>, Vec<usize>) = all.partition(|&column| can_be_carried(schema, column));
-        warnings.extend(others.into_iter().take(20).map(|column| Warning::new("column_not_included", fault(column))));
+        for column in others.into_iter().take(MAX_WARNINGS) {
+            warnings.push(Warning::new("column_not_included", problem(column)));
+        }
         return Ok(carried);
     }
     let mut named = find_columns(schema, "include", include)?;
     if let Some(&column) = named.iter().find(|&&column| !can_be_carried(schema, column)) {
-        refuse!(InvalidOption, "`include`: {}", fault(column));
+        refuse!(InvalidOption, "`include`: {}", problem(column));
     }
     named.sort_unstable();
     named.dedup();

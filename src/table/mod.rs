@@ -1,4 +1,4 @@
-//! A table as the caller sent it, in typed columns with nulls, and the one place that gives those their roles.
+//! Tables of typed columns with missing values, and the rules that give each column a role.
 
 mod by_name;
 mod cells;
@@ -15,13 +15,15 @@ mod metadata;
 mod names;
 mod notation;
 mod options;
+mod presets;
+mod profile;
 mod reader;
 mod roles;
 mod rows;
 mod schema;
 mod times;
 
-pub use by_name::has_remembered_columns;
+pub use by_name::{ColumnsByName, find_columns};
 pub use cells::{Cell, NANOSECONDS_A_DAY, Tensor};
 pub use column::Column;
 pub use column_roles::{ColumnRoles, Delimiter, Dialect, Features, Missing, Reading, SkippedRow};
@@ -32,11 +34,16 @@ pub use kind::FeatureKind;
 pub use labels::{Labels, find_label, similar_labels, unify_spellings};
 pub use level_names::LevelNames;
 pub use metadata::{ABSENT_FIELD, CarriedColumn, Metadata, MetadataRow, SentRows};
-pub use names::{IdIndex, Ids, Name, Names, count_distinct, fold, lease_name_table, push_name, without_nulls};
+pub use names::{
+    IdIndex, Ids, Name, Names, count_distinct, lease_name_table, normalize_name, push_name, without_nulls,
+};
 pub use notation::{Decimal, Notation, boolean, is_absent, is_grouped, is_missing, is_numeric, type_ids, type_labels};
-pub use options::{TableOptions, most_cells};
-pub use reader::{ReadPlan, Table, TableReader};
-pub use roles::assign;
-pub use rows::{Rows, drop_skipped, only_column, read_rows};
-pub use schema::{Content, IF_MISSING, INDEX_NAME, IndexRange, Role, Schema, TableColumn};
-pub use times::{DayOrder, parse_date, parse_duration};
+pub use options::{NON_FEATURE_ALLOWANCE, TableOptions, most_cells};
+pub use presets::Presets;
+pub use profile::ColumnProfiles;
+pub use reader::{CellVisitor, ReadPlan, Table, TableReader};
+pub use roles::assign_roles;
+pub use rows::{Rows, drop_skipped, only_column, read_rows, read_rows_with_presets};
+pub use schema::{
+    Content, FormatTraits, IF_MISSING, INDEX_NAME, IndexRange, Role, Schema, TableColumn, is_unnamed_index,
+};

@@ -9,7 +9,7 @@ use serde::{Serialize, Serializer};
 
 use crate::prelude::*;
 
-/// An id or a label, echoed exactly as it came.
+/// An id or a label. Answers return it with the type and spelling in which it was sent.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Name {
     Bool(bool),
@@ -23,12 +23,12 @@ impl Name {
         text.parse::<i64>().map(i128::from).or_else(|_| text.parse::<u64>().map(i128::from)).ok().map(Self::Integer)
     }
 
-    /// Tools that know only floats write the integer 1 as 1.0.
+    /// Converts a float to an integer name if that is exact. Tools that only have floats write the integer 1 as 1.0.
     pub fn of_whole_number(value: f64) -> Option<Self> {
         (value.fract() == 0.0 && value.abs() < 2f64.powi(53)).then_some(Self::Integer(value as i128))
     }
 
-    /// The name as it appears in a message.
+    /// Formats the name for an error or a warning.
     pub fn quoted(&self) -> String {
         match self {
             Self::Text(text) => quoted(text),
@@ -36,9 +36,9 @@ impl Name {
         }
     }
 
-    /// This name as each other type would hold it. A query string cannot tell `7` from `"7"`, and a short table may
-    /// read as numbers or booleans what a longer one had as text.
-    fn respellings(&self) -> Vec<Self> {
+    /// The equivalents of this name in the other types. They are needed because a query string cannot distinguish `7`
+    /// from `"7"`, and because a column that was text in one table may be all numbers or booleans in a shorter one.
+    fn in_other_types(&self) -> Vec<Self> {
         let texts = match self {
             Self::Text(text) => {
                 let other = text.parse().map(Self::Integer).or_else(|_| text.parse().map(Self::Bool));
@@ -51,9 +51,9 @@ impl Name {
         texts.into_iter().map(|text| Self::Text(text.into())).collect()
     }
 
-    /// Calls `find` with this name, and failing that with its spellings in other types.
+    /// Calls `find` with this name and, until it succeeds, with its equivalents in the other types.
     pub fn look_up<T>(&self, find: impl Fn(&Self) -> Option<T>) -> Option<T> {
-        find(self).or_else(|| self.respellings().iter().find_map(find))
+        find(self).or_else(|| self.in_other_types().iter().find_map(find))
     }
 }
 
@@ -73,22 +73,23 @@ impl fmt::Display for Name {
     }
 }
 
-/// An id or a label for each row, or `None` where it has none.
+/// An id or a label for each row, with `None` for a missing one.
 pub type Names = Buffer<Option<Name>>;
 
-/// Appends a name that a reader has found, within the limit on rows.
+/// Appends a name. At intervals it also checks the limit on rows and whether the request was cancelled.
 pub fn push_name(names: &mut Names, name: Option<Name>, control: &Control) -> Result<()> {
-    if names.len() % 4096 == 4095 {
+    const CHECK_INTERVAL: usize = 4096;
+    if (names.len() + 1).is_multiple_of(CHECK_INTERVAL) {
         control.limits.check_shape(names.len(), 1)?;
         control.check()?;
     }
     names.push_deep(name)
 }
 
-/// Unwraps every name. `refusal` is the error if one is null.
-pub fn without_nulls(mut names: Names, refusal: &str, control: &Control) -> Result<Buffer<Name>> {
+/// Unwraps every name, or fails with `message` if any is missing.
+pub fn without_nulls(mut names: Names, message: &str, control: &Control) -> Result<Buffer<Name>> {
     if names.contains(&None) {
-        refuse!(InvalidData, "{refusal}");
+        refuse!(InvalidData, "{message}");
     }
     names.iter_mut().filter_map(Option::take).collect_deep_in(control)
 }
@@ -102,12 +103,14 @@ pub fn count_distinct(items: impl IntoIterator<Item: Eq + Hash>) -> usize {
     items.into_iter().collect::<HashSet<_>>().len()
 }
 
+/// The ids of a cloud's rows.
 pub enum Ids {
     RowNumbers(usize),
     Given(Buffer<Name>),
 }
 
 impl Ids {
+    /// Checks that every row has a string or an integer as its id, and that the ids are distinct.
     pub fn given(names: Names, control: &Control) -> Result<Self> {
         let _memory = lease_name_table(names.len(), control)?;
         let mut first_row = HashMap::with_capacity(names.len());
@@ -139,7 +142,7 @@ impl Ids {
         }
     }
 
-    /// Empty if the ids are row numbers.
+    /// The given ids. Empty if the ids are row numbers.
     pub fn names(&self) -> &[Name] {
         if let Self::Given(names) = self { names } else { &[] }
     }
@@ -151,16 +154,19 @@ impl Ids {
         }
     }
 
-    /// The row of each of `wanted`, or `None` where no point has that id.
-    pub fn rows_of(&self, wanted: &[Name], control: &Control) -> Result<Buffer<Option<u32>>> {
-        // The table has the wanted ids in every spelling, since they are usually far fewer than the rows.
-        let _memory = lease_name_table(if self.names().is_empty() { 0 } else { 6 * wanted.len() }, control)?;
-        let spellings = wanted.iter().flat_map(|name| name.respellings().into_iter().chain([name.clone()]));
+    /// Finds the row of each of `ids`, or `None` for an unknown id.
+    pub fn rows_of(&self, ids: &[Name], control: &Control) -> Result<Buffer<Option<u32>>> {
+        // The hash table holds the requested ids and their equivalents, because those are usually far fewer than the
+        // rows.
+        let _memory = lease_name_table(if self.names().is_empty() { 0 } else { 6 * ids.len() }, control)?;
+        let spellings = ids.iter().flat_map(|name| name.in_other_types().into_iter().chain([name.clone()]));
         let mut given: HashMap<Name, Option<u32>> = HashMap::new();
-        if !self.names().is_empty() && !wanted.is_empty() {
+        if !self.names().is_empty() && !ids.is_empty() {
             given.extend(spellings.map(|name| (name, None)));
             for (name, row) in self.names().iter().zip(0..) {
-                given.get_mut(name).into_iter().for_each(|found| *found = Some(row));
+                if let Some(found) = given.get_mut(name) {
+                    *found = Some(row);
+                }
             }
         }
         let find = |name: &Name| match (self, name) {
@@ -169,13 +175,13 @@ impl Ids {
             }
             _ => given.get(name).copied().flatten(),
         };
-        wanted.iter().map(|name| name.look_up(find)).collect_in(control)
+        ids.iter().map(|name| name.look_up(find)).collect_in(control)
     }
 }
 
-/// Finds rows by their ids, and lists them in the order of those.
+/// An index that finds rows by id, and iterates over them in id order.
 pub struct IdIndex {
-    /// Empty if the ids are row numbers.
+    /// The rows, sorted by id. Empty if the ids are row numbers.
     sorted_rows: Buffer<u32>,
 }
 
@@ -187,7 +193,7 @@ impl IdIndex {
         Ok(Self { sorted_rows })
     }
 
-    /// The rows whose ids are `first` or later, in their order.
+    /// The rows whose id is at least `first`, in id order.
     pub fn rows_from(&self, ids: &Ids, first: &Name) -> impl Iterator<Item = u32> + use<'_> {
         let start = match (ids, first) {
             (Ids::Given(names), _) => self.sorted_rows.partition_point(|&row| names[row as usize] < *first),
@@ -195,7 +201,7 @@ impl IdIndex {
             (_, Name::Integer(row)) => (*row).clamp(0, ids.len() as i128) as usize,
             (_, Name::Text(_)) => ids.len(),
         };
-        (start..ids.len()).map(|at| self.sorted_rows.get(at).copied().unwrap_or(at as u32))
+        (start..ids.len()).map(|index| self.sorted_rows.get(index).copied().unwrap_or(index as u32))
     }
 
     pub fn row_of(&self, ids: &Ids, id: &Name) -> Option<u32> {
@@ -203,8 +209,8 @@ impl IdIndex {
     }
 }
 
-/// Normalises letter case and spacing, to compare names as a person would.
-pub fn fold(name: &str) -> String {
+/// Lowercases a name and collapses its whitespace, for comparisons that ignore case and spacing.
+pub fn normalize_name(name: &str) -> String {
     name.split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase()
 }
 

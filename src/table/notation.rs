@@ -1,10 +1,11 @@
-//! What the text in a cell of CSV or a spreadsheet means: a number, a boolean, a name or nothing.
+//! Parses the text of a cell as a number, a boolean, a name or a missing value.
 
 use super::names::Name;
 
-/// Longer text is not copied to see whether it is a number.
-const LONGEST_NUMBER: usize = 1024;
+/// The maximum length of a localised number. Parsing one copies the text, so longer cells are not tried.
+const MAX_NUMBER_BYTES: usize = 1024;
 
+/// The decimal mark.
 #[derive(Clone, Copy, Debug, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub enum Decimal {
@@ -12,26 +13,29 @@ pub enum Decimal {
     Comma,
 }
 
+/// How a table writes its numbers.
 #[derive(Clone, Copy)]
 pub struct Notation {
     pub decimal: Decimal,
-    /// Whether the decimal mark was given and not inferred. Only then is the lone mark in `1,234` read as thousands.
-    pub certain: bool,
+    /// Whether the decimal mark was given and not inferred. Only then is the single mark in `1,234` read as a thousands
+    /// separator.
+    pub is_explicit: bool,
 }
 
 impl Notation {
-    pub const PLAIN: Self = Self { decimal: Decimal::Point, certain: false };
-    /// The cell's number, if it holds a finite one.
+    pub const PLAIN: Self = Self { decimal: Decimal::Point, is_explicit: false };
+
+    /// Parses a cell as a finite number.
     #[inline]
     pub fn number(self, cell: &str) -> Option<f64> {
         let may_be_plain = self.decimal == Decimal::Point || !cell.contains('.');
-        let plain = may_be_plain.then(|| fast_float2::parse(cell).ok()).flatten();
+        let plain = if may_be_plain { fast_float2::parse(cell).ok() } else { None };
         plain.or_else(|| self.localized_number(cell)).filter(|value: &f64| value.is_finite())
     }
 
     /// Parses a number with a decimal comma, grouped thousands or a typographic minus.
     fn localized_number(self, cell: &str) -> Option<f64> {
-        if cell.len() > LONGEST_NUMBER {
+        if cell.len() > MAX_NUMBER_BYTES {
             return None;
         }
         let (mark, other_mark) = if self.decimal == Decimal::Point { ('.', ',') } else { (',', '.') };
@@ -39,8 +43,8 @@ impl Notation {
         let (whole, fraction) = digits.split_at(digits.find(mark).unwrap_or(digits.len()));
         let separators = [other_mark, ' ', '\u{a0}', '\u{202f}', '\'', '’'];
         if whole.contains(separators) {
-            let doubtful = whole.matches(other_mark).count() == 1 && fraction.is_empty() && !self.certain;
-            if doubtful || !is_grouped(whole, &separators) {
+            let is_ambiguous = whole.matches(other_mark).count() == 1 && fraction.is_empty() && !self.is_explicit;
+            if is_ambiguous || !is_grouped(whole, &separators) {
                 return None;
             }
         }
@@ -50,7 +54,7 @@ impl Notation {
     }
 }
 
-/// Whether `digits` is a whole number in groups of three.
+/// Whether `digits` is an integer with one of the `separators` between groups of three digits.
 pub fn is_grouped(digits: &str, separators: &[char]) -> bool {
     let mut groups = digits.split(separators);
     let all_digits = |group: &str| group.bytes().all(|byte| byte.is_ascii_digit());
@@ -58,18 +62,19 @@ pub fn is_grouped(digits: &str, separators: &[char]) -> bool {
         && groups.all(|group| group.len() == 3 && all_digits(group))
 }
 
-/// Whether the cell is a number in any notation, or spells an infinity.
+/// Whether a cell is a number with either decimal mark, or an infinity.
 pub fn is_numeric(cell: &str) -> bool {
-    let is_number = |decimal| Notation { decimal, certain: true }.number(cell).is_some();
+    let is_number = |decimal| Notation { decimal, is_explicit: true }.number(cell).is_some();
     is_number(Decimal::Point) || is_number(Decimal::Comma) || fast_float2::parse(cell).is_ok_and(f64::is_infinite)
 }
 
-/// Whether the cell is a missing value as pandas, R, databases and spreadsheets write it.
+/// Whether a cell is one of the missing-value markers of pandas, R, databases and spreadsheets.
 pub fn is_missing(cell: &str) -> bool {
     matches!(cell, "" | "NA" | "N/A" | "n/a" | "NaN" | "nan" | "NULL" | "null" | "#N/A" | "<NA>")
 }
 
-/// Whether a feature's cell is missing, infinite, or a spreadsheet's error.
+/// Whether a feature's cell counts as missing. Besides [`is_missing`], this covers placeholders such as `?`,
+/// spreadsheet errors and infinities, all of which are valid as ids or labels.
 pub fn is_absent(cell: &str) -> bool {
     is_missing(cell)
         || matches!(cell, "?" | "-" | "." | "None" | "NaT" | "\\N")
@@ -77,27 +82,29 @@ pub fn is_absent(cell: &str) -> bool {
         || fast_float2::parse::<f64, _>(cell).is_ok_and(|value| !value.is_finite())
 }
 
+/// Parses `true` or `false` in any letter case.
 pub fn boolean(cell: &str) -> Option<bool> {
     [false, true].into_iter().find(|&value| cell.eq_ignore_ascii_case(if value { "true" } else { "false" }))
 }
 
-/// Turns a column of text into integers if every id is one, spelled as it would be echoed.
+/// Converts text ids to integers if all of them are integers in canonical form, so that answers spell them the same
+/// way.
 pub fn type_ids(ids: &mut [Option<Name>]) {
-    retype(ids, |text| Name::parse_integer(text).filter(|id| id.to_string() == text));
+    convert_all(ids, |text| Name::parse_integer(text).filter(|id| id.to_string() == text));
 }
 
-/// Gives labels that are whole numbers one spelling, then turns a column of nothing but integers,
-/// or nothing but booleans, into those.
+/// Converts text labels to integers or to booleans if all of them are of that type. Otherwise they stay text, and
+/// integers are normalised so that `1` and `1.0` are one class.
 pub fn type_labels(labels: &mut [Option<Name>], notation: Notation) {
     let number = |text: &str| {
-        // A leading zero marks a code, such as 007, in which the zeros count.
+        // A leading zero marks a code such as 007, in which the zeros are significant.
         let is_code = matches!(text.as_bytes(), [b'0', b'0'..=b'9', ..]);
-        // An exponent makes a number only in the form that numpy.savetxt writes: 1e5 may be a name.
+        // `1e5` may be a name. An exponent counts only together with a decimal mark, as `numpy.savetxt` writes it.
         let is_name = text.contains(['e', 'E']) && !text.contains(['.', ',']);
         let whole_number = || notation.number(text).and_then(Name::of_whole_number);
         if is_code || is_name { None } else { Name::parse_integer(text).or_else(whole_number) }
     };
-    if !retype(labels, number) && !retype(labels, |text| boolean(text).map(Name::Bool)) {
+    if !convert_all(labels, number) && !convert_all(labels, |text| boolean(text).map(Name::Bool)) {
         for label in labels.iter_mut().flatten() {
             if let Name::Text(text) = label
                 && let Some(number) = number(text)
@@ -108,12 +115,14 @@ pub fn type_labels(labels: &mut [Option<Name>], notation: Notation) {
     }
 }
 
-/// Converts `names` only if every one of them converts. Returns whether it did.
-fn retype(names: &mut [Option<Name>], convert: impl Fn(&str) -> Option<Name>) -> bool {
+/// Converts `names` if every one of them can be converted, and returns whether it did.
+fn convert_all(names: &mut [Option<Name>], convert: impl Fn(&str) -> Option<Name>) -> bool {
     let converted = |name: &Name| if let Name::Text(text) = name { convert(text) } else { None };
-    let all = names.iter().flatten().all(|name| converted(name).is_some());
-    if all {
-        names.iter_mut().for_each(|name| *name = name.as_ref().and_then(converted));
+    if !names.iter().flatten().all(|name| converted(name).is_some()) {
+        return false;
     }
-    all
+    for name in names {
+        *name = name.as_ref().and_then(converted);
+    }
+    true
 }

@@ -1,4 +1,4 @@
-//! What every reader is asked for, and the table of typed columns with nulls that it gives.
+//! The interface that every table format implements, and the table that it returns.
 
 use std::collections::BTreeMap;
 
@@ -14,18 +14,19 @@ use super::schema::{Role, Schema};
 use crate::linalg::Values;
 use crate::prelude::*;
 
-/// What a reader is to read: a role and a kind for each column.
+/// Tells a reader what to do with each column.
 pub struct ReadPlan {
     pub roles: Vec<Role>,
     pub kinds: Vec<FeatureKind>,
     pub missing: Option<Missing>,
-    /// The columns whose cells are to be kept as they are, whatever their roles.
+    /// The columns whose cells are also returned unchanged, whatever their roles.
     pub carried: Vec<usize>,
-    /// For each column that is a category.
+    /// Collects the level names of each categorical column.
     pub levels: BTreeMap<usize, LevelCollector>,
 }
 
 impl ReadPlan {
+    /// A plan that reads every feature as plain numbers and carries nothing along.
     pub fn plain(roles: Vec<Role>, missing: Option<Missing>) -> Self {
         Self {
             kinds: vec![FeatureKind::Number; roles.len()],
@@ -36,7 +37,7 @@ impl ReadPlan {
         }
     }
 
-    /// Keeps the text of a `cell` that was read as `value`, if it is a category's.
+    /// Records the text of a cell that was converted to `value`, if its column is categorical.
     pub fn note_level(&self, column: usize, cell: Cell, value: f64) -> Result<()> {
         match (self.levels.get(&column), cell) {
             (Some(levels), Cell::Text(text)) => levels.add(value, text),
@@ -44,56 +45,95 @@ impl ReadPlan {
         }
     }
 
-    /// Whether a missing cell is read as NaN, and not refused.
-    pub fn allows_gaps(&self) -> bool {
+    /// Whether a missing value is read as NaN instead of being refused.
+    pub fn allows_missing(&self) -> bool {
         self.missing != Some(Missing::Error)
     }
 
-    /// A gap in a vector is more likely a fault than a blank, so it passes only on request.
-    pub fn allows_gaps_in_vectors(&self) -> bool {
+    /// The same for a vector column. A missing value there usually indicates an error, so it is refused by default.
+    pub fn allows_missing_in_vectors(&self) -> bool {
         matches!(self.missing, Some(Missing::Keep | Missing::Skip))
     }
 }
 
-/// The columns of a file that were asked for.
+/// The columns that a [`ReadPlan`] asked for.
 pub struct Table<'a> {
     pub schema: &'a Schema,
     pub rows: usize,
-    /// The features, side by side and row by row, with NaN for a null. A search works on this very allocation.
+    /// The features in row-major order, with NaN for a missing value. The neighbour search uses this buffer without a
+    /// copy.
     pub matrix: Values,
-    /// The ids and labels as they were sent, and the teleport weights as numbers, by their columns in the schema.
+    /// The id, label and teleport columns, by their index in the schema. Teleport weights are already numbers.
     pub columns: BTreeMap<usize, Column>,
     pub carried: Vec<CarriedColumn>,
-    /// Present if the format has only text, whose meaning is yet to be parsed.
+    /// Set if the id and label cells are untyped text, whose types must still be inferred.
     pub notation: Option<Notation>,
     pub warnings: Vec<Warning>,
 }
 
+/// Receives a cell, and the index of its column in the list of columns that is being scanned.
+pub type CellVisitor<'v> = &'v mut dyn FnMut(usize, Cell) -> Result<()>;
+
+/// An open table file, whose schema is known.
 pub trait TableReader {
     fn schema(&self) -> &Schema;
 
-    /// A column's cells in its first rows, up to about `rows` of them, as text. A missing one is empty.
+    fn schema_mut(&mut self) -> &mut Schema;
+
+    /// Returns up to `rows` of a column's first cells as text. A missing value is an empty string.
     fn sample(&self, column: usize, rows: usize, control: &Control) -> Result<Vec<String>>;
+
+    /// Visits every cell of `columns` in at most one pass over the file. Each column's cells arrive in row order, as
+    /// [`Self::read`] would return them for an id column.
+    fn scan(&self, columns: &[usize], missing: Option<Missing>, visit: CellVisitor, control: &Control) -> Result<()>;
 
     fn read(&self, plan: &ReadPlan, control: &Control) -> Result<Table<'_>>;
 
-    /// Reads one column as if it were the ids.
-    fn read_names(&self, column: usize, missing: Option<Missing>, control: &Control) -> Result<Names> {
-        let mut roles = vec![Role::Ignored; self.schema().columns.len()];
-        roles[column] = Role::Id;
-        self.read(&ReadPlan::plain(roles, missing), control)?.take_ids(column, control)
+    /// Like [`Self::scan`], but refuses cells that cannot be a [`Name`], and reads nothing if `columns` is empty.
+    fn scan_names(
+        &self,
+        columns: &[usize],
+        missing: Option<Missing>,
+        visit: CellVisitor,
+        control: &Control,
+    ) -> Result<()> {
+        if columns.is_empty() {
+            return Ok(());
+        }
+        let mut next_rows = vec![0; columns.len()];
+        let checked_visit = &mut |index: usize, cell: Cell| {
+            check_is_name(cell, next_rows[index], columns[index], self.schema())?;
+            next_rows[index] += 1;
+            visit(index, cell)
+        };
+        self.scan(columns, missing, checked_visit, control)
+    }
+
+    /// Reads `columns` as if each were the id column, in at most one pass over the file.
+    fn read_names(&self, columns: &[usize], missing: Option<Missing>, control: &Control) -> Result<Vec<Names>> {
+        let mut names: Vec<Names> = columns.iter().map(|_| Names::new(control)).collect();
+        let push = &mut |index: usize, cell: Cell| names[index].push_deep(cell.checked_name(control)?);
+        self.scan_names(columns, missing, push, control)?;
+        Ok(names)
     }
 }
 
+fn check_is_name(cell: Cell, row: usize, column: usize, schema: &Schema) -> Result<()> {
+    if matches!(cell, Cell::Singles(_) | Cell::Doubles(_) | Cell::Json(_)) {
+        refuse!(InvalidData, "row {row}, {} is a list or an object, and no name", schema.describe(column));
+    }
+    Ok(())
+}
+
 impl Table<'_> {
-    /// Takes a column out, as names.
+    /// Removes a column from the table and converts its cells to names.
     fn take_names(&mut self, column: usize, control: &Control) -> Result<Names> {
         let cells = self.columns.remove(&column).unwrap_or_else(|| Column::new(control));
-        if let Some(row) = cells.iter().position(|cell| matches!(cell, Cell::Doubles(_) | Cell::Json(_))) {
-            refuse!(InvalidData, "row {row}, {} is a list or an object, and no name", self.schema.describe(column));
+        for (row, cell) in cells.iter().enumerate() {
+            check_is_name(cell, row, column, self.schema)?;
         }
-        let length = |cell| if let Cell::Text(text) = cell { text.len() } else { 0 };
-        let _copy = control.lease(cells.iter().map(length).max().unwrap_or(0))?;
+        let text_length = |cell| if let Cell::Text(text) = cell { text.len() } else { 0 };
+        let _longest_copy = control.lease(cells.iter().map(text_length).max().unwrap_or(0))?;
         cells.iter().map(Cell::name).collect_deep_in(control)
     }
 
@@ -108,9 +148,13 @@ impl Table<'_> {
     pub fn take_labels(&mut self, column: usize, control: &Control) -> Result<Names> {
         let mut labels = self.take_names(column, control)?;
         let Some(notation) = self.notation else { return Ok(labels) };
-        let spells_missing = |label: &mut Name| matches!(label, Name::Text(text) if is_missing(text.trim()));
-        let missing = labels.iter_mut().filter_map(|label| label.take_if(spells_missing));
-        if let Some(first) = missing.reduce(|first, _| first) {
+        let mut first_missing = None;
+        for label in labels.iter_mut() {
+            if let Some(marker) = label.take_if(|label| matches!(label, Name::Text(text) if is_missing(text.trim()))) {
+                first_missing.get_or_insert(marker);
+            }
+        }
+        if let Some(first) = first_missing {
             let first = quoted(first.to_string().trim());
             let message = format!("the label {first} was read as missing, so those points are in no class");
             self.warnings.push(Warning::new("missing_labels", message));

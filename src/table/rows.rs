@@ -1,26 +1,27 @@
-//! Reads a table's columns by their roles into points, ids, labels and teleport weights.
+//! Reads a table's columns, according to their roles, into points, ids, labels and teleport weights.
 
 use std::sync::Arc;
 
-use super::by_name::remembered_features;
 use super::cells::{Cell, Tensor};
 use super::column_roles::{ColumnRoles, Dialect, Missing, Reading, SkippedRow};
-use super::infer_kind::kinds;
+use super::infer_kind::infer_kinds;
 use super::kind::FeatureKind;
 use super::level_names::{LevelCollector, LevelNames};
 use super::metadata::{Metadata, can_be_carried, included_columns};
 use super::names::{Name, Names, count_distinct};
 use super::options::TableOptions;
+use super::presets::Presets;
+use super::profile::ColumnProfiles;
 use super::reader::{ReadPlan, Table, TableReader};
-use super::roles::assign;
+use super::roles::assign_roles;
 use super::schema::{Content, INDEX_NAME, Role, Schema, TableColumn, is_unnamed_index};
 use crate::linalg::{Values, with_values};
 use crate::prelude::*;
 
-/// A shorter list of numbers is not taken for an embedding.
+/// The minimum length of a vector that is treated as an embedding.
 pub const MIN_EMBEDDING_WIDTH: usize = 8;
 
-/// The rows of one input. Each of the first four fields is `None` if no column has that role.
+/// The rows of one input. `points`, `ids`, `labels` and `teleport` are `None` if no column has that role.
 #[derive(Default)]
 pub struct Rows {
     pub points: Option<Tensor>,
@@ -29,39 +30,44 @@ pub struct Rows {
     pub teleport: Option<Buffer<f64>>,
     pub levels: LevelNames,
     pub metadata: Option<Metadata>,
-    /// Absent for a plain array, unless options choose among its columns or rows.
+    /// `None` for a plain array, unless options select some of its columns or rows.
     pub reading: Option<Reading>,
+    /// Whether the kinds of the features were preset, so that their values must not change them.
+    pub has_preset_kinds: bool,
     pub warnings: Vec<Warning>,
 }
 
+/// Infers the roles and kinds that the options leave open, and reads the table.
 pub fn read_rows(reader: &dyn TableReader, options: &TableOptions, control: &Control) -> Result<Rows> {
+    read_rows_with_presets(reader, options, &Presets::default(), control)
+}
+
+/// Like [`read_rows`], but infers only what the `presets` leave open too.
+pub fn read_rows_with_presets(
+    reader: &dyn TableReader,
+    options: &TableOptions,
+    presets: &Presets,
+    control: &Control,
+) -> Result<Rows> {
     let schema = reader.schema();
     let mut warnings = schema.warnings.clone();
-    let mut roles = assign(reader, options, &mut warnings, control)?;
-    check_types(schema, &roles)?;
-    let is_scan = ["ply", "las", "laz"].contains(&schema.format);
-    let missing = options.dialect.missing.or(is_scan.then_some(Missing::Error));
-    let kinds = kinds(reader, &roles, options, control)?;
-    let categories = (0..kinds.len()).filter(|&column| kinds[column] == FeatureKind::Category);
-    let levels = categories.map(|column| (column, LevelCollector::new(control))).collect();
-    let mut carried = included_columns(schema, &options.include, &mut warnings)?;
-    if options.include.is_none() && roles.contains(&Role::Feature) {
-        let is_stored = |&column: &usize| options.stored_columns.contains(&schema.key(column));
-        carried.extend((0..roles.len()).filter(is_stored).filter(|&column| can_be_carried(schema, column)));
-    }
-    let plan = ReadPlan { roles: roles.clone(), kinds, missing, carried, levels };
+    let plan = plan_reading(reader, options, presets, &mut warnings, control)?;
     let mut table = reader.read(&plan, control)?;
+    let ReadPlan { mut roles, kinds, levels, .. } = plan;
+
     let id_column = columns_with(&roles, Role::Id).next();
-    let label_columns: Vec<usize> = columns_with(&roles, Role::Label).collect();
     let mut ids = id_column.map(|column| table.take_ids(column, control)).transpose()?;
+    let label_columns: Vec<usize> = columns_with(&roles, Role::Label).collect();
     let labels = combined_labels(&mut table, &label_columns, control)?;
-    let weights = |column: usize| table.columns[&column].iter().map(Cell::number).collect_in(control);
-    let teleport = columns_with(&roles, Role::Teleport).next().map(weights).transpose()?;
+    let teleport = match columns_with(&roles, Role::Teleport).next() {
+        Some(column) => Some(table.columns[&column].iter().map(Cell::number).collect_in(control)?),
+        None => None,
+    };
     let Table { rows, matrix: mut values, carried, .. } = table;
     let metadata = (options.include.is_some() || !carried.is_empty()).then(|| Metadata::new(carried, rows));
     warnings.append(&mut table.warnings);
 
-    // Data frames that were concatenated repeat the values of their index.
+    // Concatenating data frames repeats the values of their index, which then cannot be the ids.
     if let (Some(column), Some(names), None) = (id_column, &ids, &options.id_column)
         && (schema.columns[column].hint == Some(Role::Id) || is_unnamed_index(&schema.key(column)))
         && count_distinct(names.iter().flatten()) < names.iter().flatten().count()
@@ -77,62 +83,82 @@ pub fn read_rows(reader: &dyn TableReader, options: &TableOptions, control: &Con
     if let Some(range) = &schema.index_range
         && ids.is_none()
         && options.wants_ids
-        && (range.name.is_some() || options.takes_index())
+        && (range.name.is_some() || !presets.ignores_unnamed_index)
         && let Some(values) = range.values(rows)
     {
         id = Some(range.name.clone().unwrap_or(INDEX_NAME.into()));
         ids = Some(values.map(|id| Some(Name::Integer(id))).collect_in(control)?);
     }
-    if options.is_change && options.id_column.is_none() && id.as_deref().is_some_and(is_unnamed_index) {
-        // pandas numbers a new frame's rows from 0, and R from 1.
-        let counts_from = |first| ids.iter().flatten().zip(first..).all(|(id, row)| *id == Some(Name::Integer(row)));
-        if roles.contains(&Role::Id) && (counts_from(0) || counts_from(1)) {
-            let advice =
-                "to add them, write it without the index, and to replace the points with those ids, head it `id`";
-            refuse!(AmbiguousTable, "the table's index only counts its rows; {advice}");
-        }
-        let message =
-            "the table's index was taken as the ids, as in the dataset's own; a point with such an id is replaced";
-        warnings.push(Warning::new("id_column_inferred", message));
-    }
 
-    // A dataset's features keep their order, whatever the order of this table's columns.
     let mut features: Vec<usize> = columns_with(&roles, Role::Feature).collect();
-    if let Some(order) = remembered_features(schema, &options.remembered)
-        && order != features
+    if let Some(order) = &presets.feature_order
+        && *order != features
         && order.len() == features.len()
         && order.iter().all(|&column| roles[column] == Role::Feature)
     {
-        rearrange(&mut values, schema, &features, &order, control)?;
-        features = order;
+        reorder_columns(&mut values, schema, &features, order, control)?;
+        features.clone_from(order);
     }
-    // An archive's matrix, or bare lists on each line, may hold any table, as an array or a short list may.
-    let is_array = schema.format == "npz" || schema.format == "jsonl" && !schema.has_header;
-    let is_embedding =
-        !is_array && matches!(features[..], [column] if schema.columns[column].width() >= MIN_EMBEDDING_WIDTH);
+    let is_embedding = !schema.traits.has_plain_arrays
+        && matches!(features[..], [column] if schema.columns[column].width() >= MIN_EMBEDDING_WIDTH);
     let columns = ColumnRoles {
         features: features.iter().map(|&column| (key(column), schema.columns[column].width())).collect(),
-        kinds: features.iter().map(|&column| plan.kinds[column]).collect(),
-        has_one_unit: is_scan || is_embedding,
+        kinds: features.iter().map(|&column| kinds[column]).collect(),
+        has_one_unit: schema.traits.is_scan || is_embedding,
         ignored: columns_with(&roles, Role::Ignored).chain(columns_with(&roles, Role::Teleport)).map(key).collect(),
         id,
-        label: label_columns.into_iter().map(key).reduce(|all, next| format!("{all},{next}")),
+        label: label_columns.into_iter().map(key).reduce(|joined, next| format!("{joined},{next}")),
         has_header: schema.has_header,
         dialect: Dialect { encoding: options.dialect.encoding.or(options.charset), ..options.dialect.clone() },
     };
     let points = (!features.is_empty()).then(|| Tensor { shape: vec![rows, columns.dimensions()], values });
-    let reading = Reading { format: schema.format, columns: Arc::new(columns), rows, skipped: Buffer::default() };
-    let levels = LevelCollector::finish(plan.levels.into_values(), control)?;
-    Ok(Rows { points, ids, labels, teleport, levels, metadata, reading: Some(reading), warnings })
+    let reading = Some(Reading { format: schema.format, columns: Arc::new(columns), rows, skipped: Buffer::default() });
+    let levels = LevelCollector::finish(levels.into_values(), control)?;
+    let has_preset_kinds = presets.kinds.is_some();
+    Ok(Rows { points, ids, labels, teleport, levels, metadata, reading, has_preset_kinds, warnings })
 }
 
-/// Each combination of the `columns`' values is a label, such as `north / retail`. It is missing if any of them is.
+/// Decides the role and the kind of each column, and which columns are carried along.
+fn plan_reading(
+    reader: &dyn TableReader,
+    options: &TableOptions,
+    presets: &Presets,
+    warnings: &mut Vec<Warning>,
+    control: &Control,
+) -> Result<ReadPlan> {
+    let schema = reader.schema();
+    let mut profiles = ColumnProfiles::new(reader, control);
+    let roles = assign_roles(&mut profiles, options, presets, warnings)?;
+    check_types(schema, &roles)?;
+
+    let kinds = if let Some(preset_kinds) = presets.kinds {
+        let features = presets.feature_order.clone().unwrap_or_else(|| columns_with(&roles, Role::Feature).collect());
+        let mut kinds = vec![FeatureKind::Number; roles.len()];
+        for (column, &kind) in features.into_iter().zip(preset_kinds) {
+            kinds[column] = kind;
+        }
+        kinds
+    } else {
+        infer_kinds(&mut profiles, &roles, options)?
+    };
+    let categorical = (0..kinds.len()).filter(|&column| kinds[column] == FeatureKind::Category);
+    let levels = categorical.map(|column| (column, LevelCollector::new(control))).collect();
+
+    let mut carried = included_columns(schema, &options.include, warnings)?;
+    if options.include.is_none() && roles.contains(&Role::Feature) {
+        carried.extend(presets.carried.iter().filter(|&&column| can_be_carried(schema, column)));
+    }
+    let missing = options.dialect.missing.or(schema.traits.is_scan.then_some(Missing::Error));
+    Ok(ReadPlan { roles, kinds, missing, carried, levels })
+}
+
+/// Joins the values of several label columns into one label, such as `north / retail`. It is missing if any part is.
 fn combined_labels(table: &mut Table, columns: &[usize], control: &Control) -> Result<Option<Names>> {
     let Some((&first, others)) = columns.split_first() else { return Ok(None) };
     let mut labels = table.take_labels(first, control)?;
     for &column in others {
         let join = |(left, right): (&Option<Name>, &Option<Name>)| {
-            // Escaped, so that different combinations cannot get the same label.
+            // The separator is escaped, so that different combinations cannot produce the same label.
             let right = right.as_ref()?.to_string().replace(" / ", " \\/ ");
             Some(Name::Text(format!("{} / {right}", left.as_ref()?).into()))
         };
@@ -141,6 +167,7 @@ fn combined_labels(table: &mut Table, columns: &[usize], control: &Control) -> R
     Ok(Some(labels))
 }
 
+/// Refuses to give a role to a column of bytes or nested values.
 fn check_types(schema: &Schema, roles: &[Role]) -> Result<()> {
     for (column, role) in roles.iter().enumerate() {
         if !matches!(role, Role::Ignored | Role::Padding) && schema.columns[column].content == Content::Other {
@@ -155,8 +182,8 @@ fn columns_with(roles: &[Role], role: Role) -> impl Iterator<Item = usize> {
     (0..roles.len()).filter(move |&column| roles[column] == role)
 }
 
-/// Permutes each row, which holds the `columns` in rising order, into the given `order`.
-fn rearrange(
+/// Reorders each row of the feature matrix from the order of `columns` into `order`.
+fn reorder_columns(
     values: &mut Values,
     schema: &Schema,
     columns: &[usize],
@@ -170,14 +197,16 @@ fn rearrange(
         width = spans[column].end;
     }
     let sources: Vec<usize> = order.iter().flat_map(|&column| spans[column].clone()).collect();
-    with_values!(values, values => values.to_mut(control)?.par_chunks_mut(width).for_each_init(Vec::new, |old, row| {
-        row.clone_into(old);
-        row.iter_mut().zip(&sources).for_each(|(value, &source)| *value = old[source]);
+    with_values!(values, values => values.to_mut(control)?.par_chunks_mut(width).for_each_init(Vec::new, |original, row| {
+        row.clone_into(original);
+        for (value, &source) in row.iter_mut().zip(&sources) {
+            *value = original[source];
+        }
     }));
     Ok(())
 }
 
-/// The names in a table that has a single column besides its index.
+/// Reads names from a table that must have exactly one column apart from its index.
 pub fn only_column(reader: &dyn TableReader, control: &Control) -> Result<Names> {
     let schema = reader.schema();
     let role = |column: &TableColumn| if column.hint == Some(Role::Id) { Role::Ignored } else { Role::Label };
@@ -196,8 +225,8 @@ impl Rows {
         self.reading.as_ref().map_or(&[], |reading| &reading.skipped)
     }
 
-    /// Takes the skipped rows' names out of `ids` and `labels`, and notes them with those rows. The other rows keep
-    /// their row numbers as ids.
+    /// Moves the ids and labels of the skipped rows out of `ids` and `labels`, and into their [`SkippedRow`] entries.
+    /// If there are no ids, the remaining rows get their original row numbers as ids.
     pub fn set_aside_skipped(
         &mut self,
         ids: &mut Option<Names>,
@@ -214,12 +243,14 @@ impl Rows {
             skipped.id = take(ids);
             skipped.label = take(labels);
         }
-        ids.iter_mut().chain(labels).for_each(|names| drop_skipped(names, skipped));
+        for names in ids.iter_mut().chain(labels) {
+            drop_skipped(names, skipped);
+        }
         Ok(())
     }
 }
 
-/// Removes the skipped rows' entries from a list that has one for every row.
+/// Removes the entries of the skipped rows from a list that has one entry per input row.
 pub fn drop_skipped<T>(list: &mut Buffer<T>, skipped: &[SkippedRow]) {
     let mut rows = 0..;
     let mut skipped = skipped.iter().peekable();

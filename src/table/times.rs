@@ -1,4 +1,4 @@
-//! Dates, times and durations in the spellings that people save, as seconds.
+//! Parses dates, times and durations in their common formats into seconds.
 
 use chrono::{Datelike, FixedOffset, NaiveDate, NaiveDateTime, NaiveTime, Timelike};
 use serde::{Deserialize, Serialize};
@@ -13,7 +13,7 @@ pub enum DayOrder {
     MonthFirst,
 }
 
-const UNAMBIGUOUS: [&str; 10] = [
+const UNAMBIGUOUS_FORMATS: [&str; 10] = [
     "%Y-%m-%d",
     "%Y/%m/%d",
     "%Y.%m.%d",
@@ -25,40 +25,40 @@ const UNAMBIGUOUS: [&str; 10] = [
     "%A, %d %B %Y",
     "%A, %B %d, %Y",
 ];
-const DAY_FIRST: [&str; 6] = ["%d/%m/%Y", "%d.%m.%Y", "%d-%m-%Y", "%d/%m/%y", "%d.%m.%y", "%d-%m-%y"];
-/// Nobody writes the month first between points.
-const MONTH_FIRST: [&str; 4] = ["%m/%d/%Y", "%m-%d-%Y", "%m/%d/%y", "%m-%d-%y"];
-const TIMES_OF_DAY: [&str; 4] = ["%I:%M:%S%.f %p", "%I:%M %p", "%H:%M:%S%.f", "%H:%M"];
+const DAY_FIRST_FORMATS: [&str; 6] = ["%d/%m/%Y", "%d.%m.%Y", "%d-%m-%Y", "%d/%m/%y", "%d.%m.%y", "%d-%m-%y"];
+/// Dates that are separated by points always have the day first, so they do not appear here.
+const MONTH_FIRST_FORMATS: [&str; 4] = ["%m/%d/%Y", "%m-%d-%Y", "%m/%d/%y", "%m-%d-%y"];
+const TIME_FORMATS: [&str; 4] = ["%I:%M:%S%.f %p", "%I:%M %p", "%H:%M:%S%.f", "%H:%M"];
 
 pub fn seconds_since_1970(time: NaiveDateTime) -> f64 {
     time.and_utc().timestamp() as f64 + f64::from(time.nanosecond()) / 1e9
 }
 
-/// A date with an optional time and zone, as seconds since 1970. Without a zone it counts as UTC.
+/// Parses a date with an optional time and time zone into seconds since 1970. The default time zone is UTC.
 pub fn parse_date(text: &str, order: DayOrder) -> Option<f64> {
     if let [_, _, _, _, b'-', _, _] = text.as_bytes() {
-        // A month stands for its first day.
+        // A year and month, such as 2024-12, means the first day of that month.
         return parse_date(&format!("{text}-01"), order);
     }
     let ordered: &[&str] = match order {
         DayOrder::Unknown => &[],
-        DayOrder::DayFirst => &DAY_FIRST,
-        DayOrder::MonthFirst => &MONTH_FIRST,
+        DayOrder::DayFirst => &DAY_FIRST_FORMATS,
+        DayOrder::MonthFirst => &MONTH_FIRST_FORMATS,
     };
-    UNAMBIGUOUS.iter().chain(ordered).find_map(|format| {
-        // `%Y` would also take the 24 of 1/2/24, as a year of the first century.
+    UNAMBIGUOUS_FORMATS.iter().chain(ordered).find_map(|format| {
+        // `%Y` would also accept the 24 of 1/2/24, as a year in the first century.
         let (date, rest) = NaiveDate::parse_and_remainder(text, format).ok().filter(|(date, _)| date.year() > 99)?;
         let midnight = seconds_since_1970(date.into());
         if rest.is_empty() {
             return Some(midnight);
         }
-        Some(midnight + time_of_day(rest.strip_prefix(['T', ' ', ','])?.trim_start())?)
+        Some(midnight + parse_time_of_day(rest.strip_prefix(['T', ' ', ','])?.trim_start())?)
     })
 }
 
-/// The seconds since midnight in UTC.
-fn time_of_day(text: &str) -> Option<f64> {
-    let (time, zone) = TIMES_OF_DAY.iter().find_map(|format| NaiveTime::parse_and_remainder(text, format).ok())?;
+/// Parses a time with an optional time zone into seconds since midnight UTC.
+fn parse_time_of_day(text: &str) -> Option<f64> {
+    let (time, zone) = TIME_FORMATS.iter().find_map(|format| NaiveTime::parse_and_remainder(text, format).ok())?;
     let offset = match zone.trim_start() {
         "" | "Z" | "UTC" | "GMT" => 0,
         hours if hours.len() == 3 => format!("{hours}:00").parse::<FixedOffset>().ok()?.local_minus_utc(),
@@ -67,19 +67,20 @@ fn time_of_day(text: &str) -> Option<f64> {
     Some(f64::from(time.num_seconds_from_midnight()) + f64::from(time.nanosecond()) / 1e9 - f64::from(offset))
 }
 
-/// A duration or a time of day, in seconds: `7:30`, `3:05 PM`, `2 days 01:30:00`, `1h 30m` or ISO 8601's `P1DT2H`.
+/// Parses a duration or a time of day into seconds: `7:30`, `3:05 PM`, `2 days 01:30:00`, `1h 30m` or ISO 8601's
+/// `P1DT2H`.
 pub fn parse_duration(text: &str) -> Option<f64> {
     if text.ends_with(['M', 'm']) && text.contains(':') {
-        return time_of_day(text);
+        return parse_time_of_day(text);
     }
     let (sign, unsigned) = text.strip_prefix('-').map_or((1.0, text), |rest| (-1.0, rest));
-    // In ISO 8601 an M before the T stands for months, which have no fixed length.
+    // In ISO 8601, an M before the T means months, which have no fixed length.
     let iso = unsigned.strip_prefix('P').filter(|iso| iso.split('T').next().is_some_and(|days| !days.contains('M')));
     let mut rest = iso.unwrap_or(unsigned);
     let mut seconds = 0.0;
     loop {
         rest = rest.trim_start_matches([' ', ',', 'T']);
-        // pandas writes an hour before zero as "-1 days +23:00:00".
+        // pandas writes minus one hour as "-1 days +23:00:00".
         if let Some(clock) = rest.strip_prefix('+').and_then(parse_clock) {
             return Some(sign * seconds + clock);
         } else if let Some(clock) = parse_clock(rest) {
@@ -92,9 +93,9 @@ pub fn parse_duration(text: &str) -> Option<f64> {
         let unit = if iso.is_some() { &unit.to_ascii_lowercase() } else { unit };
         seconds += amount.parse::<f64>().ok()? * seconds_in(unit)?;
         if after.is_empty() {
-            // A lone "5m" is as likely metres or millions.
-            let is_doubtful = iso.is_none() && unit == "m" && rest == unsigned;
-            return (!is_doubtful).then_some(sign * seconds);
+            // "5m" alone could just as well be metres or millions.
+            let is_ambiguous = iso.is_none() && unit == "m" && rest == unsigned;
+            return (!is_ambiguous).then_some(sign * seconds);
         }
         rest = after;
     }
@@ -112,13 +113,13 @@ fn seconds_in(unit: &str) -> Option<f64> {
     })
 }
 
-/// Hours, minutes and optional seconds. Unlike in a time of day, the hours may pass 24.
+/// Parses `h:mm` or `h:mm:ss` into seconds. Unlike in a time of day, the hours may exceed 24.
 fn parse_clock(text: &str) -> Option<f64> {
     let (hours, rest) = text.split_once(':')?;
     let (minutes, seconds) = rest.split_once(':').unwrap_or((rest, "0"));
-    let sixtieths = |part: &str| part.parse::<f64>().ok().filter(|value| (0.0..60.0).contains(value));
+    let parse_below_60 = |part: &str| part.parse::<f64>().ok().filter(|value| (0.0..60.0).contains(value));
     let hours = f64::from(hours.parse::<u32>().ok().filter(|_| minutes.len() >= 2)?);
-    Some(3600.0 * hours + 60.0 * sixtieths(minutes)? + sixtieths(seconds)?)
+    Some(3600.0 * hours + 60.0 * parse_below_60(minutes)? + parse_below_60(seconds)?)
 }
 
 #[cfg(test)]

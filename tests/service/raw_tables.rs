@@ -1,4 +1,4 @@
-//! Tables as people bring them: columns of every kind, in any unit, with gaps and wrong entries.
+//! Tables without preprocessing: columns of every kind and in any unit, with missing values and wrong entries.
 
 use serde_json::{Value, json};
 
@@ -6,7 +6,7 @@ use crate::support::clouds::{Cloud, gaussian, length, mapped, uniform};
 use crate::support::orders::{ORDER_COLUMNS, csv, iso, orders, orders_csv};
 use crate::support::{Server, assert_relatively_close, column, correlation, numbers, scores, warns};
 
-/// The ids of a ranking's points, in rising order.
+/// The ids of a ranking's points, in ascending order.
 fn listed(answer: &Value) -> Vec<usize> {
     let mut ids: Vec<usize> = serde_json::from_value(column(&answer["rankings"][0]["points"], "id")).unwrap();
     ids.sort_unstable();
@@ -44,24 +44,28 @@ fn neither_the_format_nor_the_spelling_of_dates_changes_a_score() {
 }
 
 #[test]
-fn what_could_be_misread_is_refused_by_name() {
+fn cells_that_could_be_misread_are_refused_with_the_cause() {
     let server = Server::start();
     let with = |first: &dyn Fn(usize) -> String| csv("a,x", (0..300).map(|row| format!("{},{}", first(row), row % 17)));
-    let doubtful = |row: usize| format!("{}/{}/2024", 1 + row % 12, 1 + row % 5);
-    server.upload("", with(&doubtful)).refused(422, &["\"a\"", "day or the month"]);
-    // One date far down settles the order, and one of the other order is then refused.
-    server.upload("", with(&|row| if row == 280 { "13/1/2024".into() } else { doubtful(row) })).ok();
-    let both = |row| [(280, "13/1/2024"), (290, "1/13/2024")].iter().find(|own| own.0 == row).map(|own| own.1.into());
-    server.upload("", with(&|row| both(row).unwrap_or_else(|| doubtful(row)))).refused(422, &["row 290", "1/13/2024"]);
+    let ambiguous = |row: usize| format!("{}/{}/2024", 1 + row % 12, 1 + row % 5);
+    server.upload("", with(&ambiguous)).refused(422, &["\"a\"", "day or the month"]);
+    // A single date late in the column settles the order, and a date in the other order is then refused.
+    server.upload("", with(&|row| if row == 280 { "13/1/2024".into() } else { ambiguous(row) })).ok();
+    let both_orders = |row| match row {
+        280 => "13/1/2024".into(),
+        290 => "1/13/2024".into(),
+        _ => ambiguous(row),
+    };
+    server.upload("", with(&both_orders)).refused(422, &["row 290", "1/13/2024"]);
     for prefix in ["", "$"] {
-        let stray = with(&|row| if row == 7 { "call us".into() } else { format!("{prefix}{}", row % 9) });
-        server.upload("", stray).refused(422, &["row 7", "call us"]);
+        let one_invalid = with(&|row| if row == 7 { "call us".into() } else { format!("{prefix}{}", row % 9) });
+        server.upload("", one_invalid).refused(422, &["row 7", "call us"]);
     }
     server.upload("radius=1", orders_csv(iso)).refused(422, &["`radius`"]);
 }
 
 #[test]
-fn amounts_durations_and_codes_rank_as_what_they_stand_for() {
+fn amounts_durations_and_codes_rank_by_their_meaning() {
     let server = Server::start();
     let table = |cell: &dyn Fn(usize) -> String| {
         csv("a\tx\tlabel", (0..90).map(|row| format!("{}\t{}\tall", cell(1000 + row * 37 % 59), row * row % 23)))
@@ -71,7 +75,7 @@ fn amounts_durations_and_codes_rank_as_what_they_stand_for() {
     assert_relatively_close(&rank("", &|value| format!("$1,{:03}.00", value % 1000)), &plain, 1e-4);
     assert_relatively_close(&rank("", &|value| format!("{value}%")), &plain, 1e-4);
     assert_relatively_close(&rank("", &|value| format!("0:{}:{:02}", value / 60, value % 60)), &plain, 1e-4);
-    // Codes have no distances, so stretching them in their order changes nothing.
+    // Category codes have no distances, so a monotonic transformation of them changes nothing.
     let codes = rank("categorical_columns=a", &|value| (value % 5).to_string());
     assert_eq!(rank("categorical_columns=a", &|value| 10usize.pow(value as u32 % 5).to_string()), codes);
 }
@@ -129,21 +133,22 @@ fn local_and_relational_outliers_come_last() {
         uniform(count, 1, 4).iter().zip(gaussian(count, 1, 5)).map(point).collect()
     };
     let payments = |scale: f64, count| mapped(&uniform(count, 1, 6), |u| scale * (10.0 * u - 7.0).max(0.0));
-    let around = (0..5).map(|at| vec![0.9 * (1.3 * f64::from(at)).cos(), 0.9 * (1.3 * f64::from(at)).sin()]).collect();
-    for (name, bulk, strays) in [
+    let around =
+        (0..5).map(|step| vec![0.9 * (1.3 * f64::from(step)).cos(), 0.9 * (1.3 * f64::from(step)).sin()]).collect();
+    for (name, bulk, outliers) in [
         ("beside a tight cluster", [shifted(0.0, 0.05, 400), shifted(5.0, 0.6, 401)].concat(), around),
         ("off a line", off_line(0.0, 1000), off_line(14.0, 5)),
         ("behind a sentinel", gaussian(800, 2, 7), vec![vec![9.0, 0.0], vec![-8.0, 1.0], vec![1e12, 0.0]]),
         ("mostly zero", payments(1.0, 900), vec![vec![150.0], vec![200.0]]),
     ] {
-        let answer = server.rank(json!({"points": ([&bulk[..], &strays].concat()), "bottom": strays.len() + 2}));
-        // The bulk's own farthest points may be among them.
-        assert_eq!(listed(&answer)[2..], (bulk.len()..).take(strays.len()).collect::<Vec<_>>(), "{name}");
+        let answer = server.rank(json!({"points": ([&bulk[..], &outliers].concat()), "bottom": outliers.len() + 2}));
+        // The two extra places allow for the most extreme points of the bulk.
+        assert_eq!(listed(&answer)[2..], (bulk.len()..).take(outliers.len()).collect::<Vec<_>>(), "{name}");
     }
 }
 
 #[test]
-fn a_gap_makes_a_row_neither_an_outlier_nor_the_median() {
+fn a_missing_value_makes_a_row_neither_an_outlier_nor_the_median() {
     let points: Cloud = gaussian(1000, 3, 8).iter().map(|z| vec![z[0], z[0] + 0.1 * z[1], z[2]]).collect();
     let line = |(row, point): (usize, &Vec<f64>)| match row {
         0 => "?,NA,#DIV/0!".into(),
@@ -153,10 +158,10 @@ fn a_gap_makes_a_row_neither_an_outlier_nor_the_median() {
     let answer = Server::start().upload("order=input", csv("a,b,c", points.iter().enumerate().map(line))).ok();
     let depths = numbers(&answer["rows"]["depth"]);
     assert!((0.1..0.9).contains(&depths[0]), "{}", depths[0]);
-    let inward: Vec<f64> =
+    let centrality: Vec<f64> =
         points[1..100].iter().map(|point| -(2.0 * point[0].powi(2) + point[2].powi(2)).sqrt()).collect();
-    assert!(correlation(&depths[1..100], &inward) > 0.9);
-    // The depths of complete rows are uniform, with a mean of a half.
+    assert!(correlation(&depths[1..100], &centrality) > 0.9);
+    // The depths of complete rows are uniformly distributed, so their mean is 1/2.
     assert!((depths[1..100].iter().sum::<f64>() / 99.0 - 0.5).abs() < 0.1);
 }
 
@@ -173,7 +178,7 @@ fn embeddings_stay_as_they_are_and_failed_ones_are_named() {
 }
 
 #[test]
-fn a_stored_table_reads_and_judges_new_rows_by_its_own_transform() {
+fn a_stored_table_reads_and_scores_new_rows_with_its_fitted_transform() {
     let folder = tempfile::tempdir().unwrap();
     let stored = orders_csv(|month, day| format!("{day}/{month}/2025"));
     Server::storing_in(folder.path()).send("PUT", "/v1/datasets/d", &[], &stored).ok();
@@ -187,14 +192,17 @@ fn a_stored_table_reads_and_judges_new_rows_by_its_own_transform() {
     // On its own, a date such as 3/6/2025 could be read either way.
     let new = "product,region,placed,quantity,weight,total\n\
                valve,east,3/6/2025,12,8.4,144\nvalve,east,3/6/2025,12,8.4,\nanvil,east,3/6/2025,12,8.4,144\n";
-    let far = score("d", new, "outlyingness");
-    assert!(far[0] < 2.0 && far[1] < 2.0 && far[2] > 5.0, "{far:?}");
+    let outlyingness = score("d", new, "outlyingness");
+    assert!(outlyingness[0] < 2.0 && outlyingness[1] < 2.0 && outlyingness[2] > 5.0, "{outlyingness:?}");
 
     for constant in [0.001, 1.0, 1000.0] {
         let rows = gaussian(300, 2, 10).into_iter().map(|z| format!("{},{},{constant}", z[0], z[1]));
         server.send("PUT", "/v1/datasets/c", &[], csv("a,b,c", rows)).ok();
-        let far = score("c", &format!("a,b,c\n0,0,{constant}\n,0,\n0,0,{}\n", 3.0 * constant), "outlyingness");
-        assert!(far[0] < 1.0 && far[1] < 1.0 && far[2] > 5.0, "{constant}: {far:?}");
+        let outlyingness = score("c", &format!("a,b,c\n0,0,{constant}\n,0,\n0,0,{}\n", 3.0 * constant), "outlyingness");
+        assert!(
+            outlyingness[0] < 1.0 && outlyingness[1] < 1.0 && outlyingness[2] > 5.0,
+            "{constant}: {outlyingness:?}"
+        );
     }
 }
 
@@ -215,7 +223,8 @@ fn a_dataset_keeps_its_units_until_it_has_doubled() {
 
 #[test]
 fn a_point_among_another_class_is_shallow_in_its_own() {
-    // The wide class surrounds the tight one, so by its own class alone a point there would be among the deepest.
+    // The wide class surrounds the tight one. Judged by the wide class alone, a point at the centre would be among its
+    // deepest.
     let wide = gaussian(1000, 6, 12);
     let tight = mapped(&gaussian(1000, 6, 13), |z| 0.1 * z);
     let labels: Vec<bool> = (0..2000).map(|row| row >= 1010).collect();
@@ -233,8 +242,8 @@ fn a_column_that_sets_the_classes_apart_still_counts_within_each() {
     };
     let points: Cloud = offsets.iter().zip(&labels).map(on_grid).collect();
     let answer = Server::start().rank(json!({"points": points, "labels": labels, "order": "input"}));
-    let inward: Vec<f64> = offsets.iter().map(|z| -length(z)).collect();
-    let agreement = correlation(&numbers(&answer["rows"]["depth"]), &inward);
+    let centrality: Vec<f64> = offsets.iter().map(|z| -length(z)).collect();
+    let agreement = correlation(&numbers(&answer["rows"]["depth"]), &centrality);
     assert!(agreement > 0.95, "{agreement}");
 }
 

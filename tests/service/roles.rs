@@ -1,4 +1,4 @@
-//! Columns get the roles that a person would give them, and nothing is dropped in silence.
+//! Columns get the roles that a person would give them, and nothing is dropped without a warning.
 
 use serde_json::{Value, json};
 
@@ -6,10 +6,12 @@ use crate::support::clouds::gaussian;
 use crate::support::files::npy_of;
 use crate::support::{Server, column, warns};
 
+/// A table of 24 rows. `row` formats a line from its index and three standard normal values.
 fn table(header: &str, row: impl Fn(usize, &[f64]) -> String) -> String {
-    gaussian(24, 3, 1).iter().enumerate().fold(format!("{header}\n"), |text, (at, z)| text + &row(at, z) + "\n")
+    gaussian(24, 3, 1).iter().enumerate().fold(format!("{header}\n"), |text, (index, z)| text + &row(index, z) + "\n")
 }
 
+/// The message of the answer's first warning with this code.
 fn message<'a>(answer: &'a Value, code: &str) -> &'a str {
     let warning = answer["warnings"].as_array().unwrap().iter().find(|warning| warning["code"] == code);
     warning.and_then(|warning| warning["message"].as_str()).unwrap_or_else(|| panic!("no {code} in {answer}"))
@@ -17,14 +19,14 @@ fn message<'a>(answer: &'a Value, code: &str) -> &'a str {
 
 #[test]
 fn vectors_in_any_text_format_are_the_features() {
-    let (server, ids) = (Server::start(), (0..24).map(|at| format!("w{at}")).collect::<Vec<_>>());
+    let (server, ids) = (Server::start(), (0..24).map(|index| format!("w{index}")).collect::<Vec<_>>());
     let expected = server.rank(json!({"points": gaussian(24, 3, 1), "ids": ids}));
-    let words = table("", |at, z| format!("w{at} {} {} {}", z[0], z[1], z[2]));
-    let records = table("", |at, z| json!({"price": 2.5, "name": format!("w{at}"), "embedding": z}).to_string());
+    let words = table("", |index, z| format!("w{index} {} {} {}", z[0], z[1], z[2]));
+    let records = table("", |index, z| json!({"price": 2.5, "name": format!("w{index}"), "embedding": z}).to_string());
     for (format, text) in [
-        ("csv", table("name,price,embedding", |at, z| format!("w{at},2.5,\"{z:?}\""))),
-        ("csv", table("name\tembedding\tprice", |at, z| format!("w{at}\t{}\t2.5", json!(z)))),
-        ("csv", table("embedding,name", |at, z| format!("\"[{} {}\n {}]\",w{at}", z[0], z[1], z[2]))),
+        ("csv", table("name,price,embedding", |index, z| format!("w{index},2.5,\"{z:?}\""))),
+        ("csv", table("name\tembedding\tprice", |index, z| format!("w{index}\t{}\t2.5", json!(z)))),
+        ("csv", table("embedding,name", |index, z| format!("\"[{} {}\n {}]\",w{index}", z[0], z[1], z[2]))),
         ("glove", words.clone()),
         ("word2vec", format!("24 3{words}")),
         ("jsonl", records.clone()),
@@ -41,14 +43,14 @@ fn vectors_in_any_text_format_are_the_features() {
     server.upload("", format!("25 3{words}")).refused(400, &["word2vec", "25"]);
     server.upload("", format!("{words}w24 0.5 0.5\n")).refused(400, &["row 24"]);
     server.upload("", format!("{records}{{\"embedding\": [1, 2]}}")).refused(422, &["row 24", "2 numbers"]);
-    server.upload("", table("id,v", |at, _| format!("{at},[1. 2. 3. ... 7. 8. 9.]"))).refused(422, &["..."]);
+    server.upload("", table("id,v", |index, _| format!("{index},[1. 2. 3. ... 7. 8. 9.]"))).refused(422, &["..."]);
     server.upload("", table("u,v", |_, z| format!("\"{z:?}\",\"{z:?}\""))).refused(422, &["`columns`"]);
 }
 
 #[test]
 fn keys_and_names_are_ids_while_many_classes_stay_labels() {
     let server = Server::start();
-    let keyed = table("PassengerId,x,target", |at, z| format!("{},{},{}", 900 + 7 * at, z[0], at % 2));
+    let keyed = table("PassengerId,x,target", |index, z| format!("{},{},{}", 900 + 7 * index, z[0], index % 2));
     let answer = server.upload("", &keyed).ok();
     assert_eq!(
         (&answer["input"]["id_column"], &answer["input"]["columns"]),
@@ -57,21 +59,24 @@ fn keys_and_names_are_ids_while_many_classes_stay_labels() {
     assert!(["\"target\"", "label_column"].iter().all(|word| message(&answer, "label_like_column").contains(word)));
     assert_eq!(server.upload("columns=x", &keyed).ok()["input"]["ignored_columns"], json!(["target"]));
 
-    let named = server.upload("", table("who,x,team", |at, z| format!("p{at},{},t{}", z[0], at % 3))).ok();
+    let named = server.upload("", table("who,x,team", |index, z| format!("p{index},{},t{}", z[0], index % 3))).ok();
     assert_eq!((&named["input"]["id_column"], &named["input"]["label_column"]), (&json!("who"), &json!("team")));
-    let many: String = (0..900).map(|at| format!("c{},{}\n", at % 300, at * at % 101)).collect();
+    let many: String = (0..900).map(|index| format!("c{},{}\n", index % 300, index * index % 101)).collect();
     assert_eq!(server.upload("top=0", format!("kind,x\n{many}")).ok()["rankings"].as_array().unwrap().len(), 300);
 }
 
 #[test]
 fn booleans_are_features_unless_they_are_the_only_labels() {
-    let (server, truth) = (Server::start(), |at: usize| if at.is_multiple_of(3) { "True" } else { "FALSE" });
+    let (server, boolean_text) =
+        (Server::start(), |index: usize| if index.is_multiple_of(3) { "True" } else { "FALSE" });
     let [as_words, as_numbers] = [0, 1].map(|form| {
-        let cell = |at| if form == 0 { truth(at).to_owned() } else { u8::from(truth(at) == "True").to_string() };
-        server.upload("", table("x,member,label", |at, z| format!("{},{},{}", z[0], cell(at), at % 2))).ok()
+        let cell = |index| {
+            if form == 0 { boolean_text(index).to_owned() } else { u8::from(boolean_text(index) == "True").to_string() }
+        };
+        server.upload("", table("x,member,label", |index, z| format!("{},{},{}", z[0], cell(index), index % 2))).ok()
     });
     assert_eq!(as_words["rankings"], as_numbers["rankings"]);
-    let alone = server.upload("", table("x,member", |at, z| format!("{},{}", z[0], truth(at)))).ok();
+    let alone = server.upload("", table("x,member", |index, z| format!("{},{}", z[0], boolean_text(index)))).ok();
     assert_eq!(column(&alone["rankings"], "label"), json!([false, true]));
 }
 
@@ -79,8 +84,8 @@ fn booleans_are_features_unless_they_are_the_only_labels() {
 fn a_header_of_years_is_never_a_point() {
     let server = Server::start();
     for header in ["region,2019,2020,2021", "region,1990,2005,2010", "region,10,20,30"] {
-        let text = table(header, |at, z| {
-            format!("r{at},{:.0},{:.0},{:.0}", 900.0 * z[0].abs(), 900.0 * z[1].abs(), 900.0 * z[2].abs())
+        let text = table(header, |index, z| {
+            format!("r{index},{:.0},{:.0},{:.0}", 900.0 * z[0].abs(), 900.0 * z[1].abs(), 900.0 * z[2].abs())
         });
         server.upload("", &text).refused(422, &["`header`"]);
         assert_eq!(server.upload("header=true", &text).ok()["graph"]["points"], 24);
@@ -88,18 +93,19 @@ fn a_header_of_years_is_never_a_point() {
 }
 
 #[test]
-fn skipped_rows_leave_the_others_their_numbers() {
+fn rows_keep_their_numbers_when_others_are_skipped() {
     let (server, points) = (Server::start(), gaussian(24, 3, 1));
-    let kept: Vec<usize> = (0..24).filter(|at| ![0, 5, 9].contains(at)).collect();
-    let expected = server.rank(json!({"points": kept.iter().map(|&at| &points[at]).collect::<Vec<_>>(), "ids": kept}));
-    let mut holed = points.clone();
-    (holed[0][0], holed[5][1], holed[9][2]) = (f64::NAN, f64::NAN, f64::INFINITY);
-    let text = table("a,b,c", |at, z| match at {
+    let kept: Vec<usize> = (0..24).filter(|index| ![0, 5, 9].contains(index)).collect();
+    let expected =
+        server.rank(json!({"points": kept.iter().map(|&index| &points[index]).collect::<Vec<_>>(), "ids": kept}));
+    let mut incomplete = points.clone();
+    (incomplete[0][0], incomplete[5][1], incomplete[9][2]) = (f64::NAN, f64::NAN, f64::INFINITY);
+    let text = table("a,b,c", |index, z| match index {
         0 | 5 => ",,".into(),
         9 => "1,NA,inf".into(),
         _ => format!("{},{},{}", z[0], z[1], z[2]),
     });
-    for body in [format!("{text},,\n").into_bytes(), npy_of(&holed), json!(holed).to_string().into_bytes()] {
+    for body in [format!("{text},,\n").into_bytes(), npy_of(&incomplete), json!(incomplete).to_string().into_bytes()] {
         server.upload("missing=error", &body).refused(422, &["missing=skip"]);
         let answer = server.upload("missing=skip&order=input", &body).ok();
         assert_eq!((&answer["rankings"], &answer["input"]["skipped_rows"]), (&expected["rankings"], &json!(3)));
@@ -113,15 +119,15 @@ fn skipped_rows_leave_the_others_their_numbers() {
 }
 
 #[test]
-fn labels_keep_their_letters_and_their_spaces() {
+fn labels_keep_their_case_spaces_and_script() {
     let server = Server::start();
     let spellings = ["Caf\u{e9}", "Cafe\u{301}", "caf\u{e9}", "\"Caf\u{e9} \""];
-    let answer = server.upload("", table("x,label", |at, z| format!("{},{}", z[0], spellings[at % 4]))).ok();
+    let answer = server.upload("", table("x,label", |index, z| format!("{},{}", z[0], spellings[index % 4]))).ok();
     assert_eq!(column(&answer["rankings"], "label"), json!(["Caf\u{e9}", "Caf\u{e9} ", "caf\u{e9}"]));
     assert!(message(&answer, "similar_labels").contains("\"caf\u{e9}\""));
 
-    // In Windows-1251 the Russian letters lie in order from 0xC0.
-    let text = table("x,label", |at, z| format!("{},{}", z[0], ["молоко", "сметана"][at % 2]));
+    // In Windows-1251 the Russian letters are consecutive from 0xC0.
+    let text = table("x,label", |index, z| format!("{},{}", z[0], ["молоко", "сметана"][index % 2]));
     let bytes: Vec<u8> = text
         .chars()
         .map(|letter| if letter.is_ascii() { letter as u8 } else { (letter as u32 - 0x410 + 0xC0) as u8 })
@@ -138,8 +144,8 @@ fn labels_keep_their_letters_and_their_spaces() {
 #[test]
 fn dominant_columns_are_named_as_the_file_names_them() {
     let server = Server::start();
-    let text = table("id,small,area,tiny,worst", |at, z| {
-        format!("{at},{},{},{},{}", z[2], 1e3 * z[0], z[2] * z[0], 1e3 * z[1])
+    let text = table("id,small,area,tiny,worst", |index, z| {
+        format!("{index},{},{},{},{}", z[2], 1e3 * z[0], z[2] * z[0], 1e3 * z[1])
     });
     let named = server.upload("scale=none", &text).ok();
     assert!(["\"area\"", "\"worst\""].iter().all(|name| message(&named, "dominant_column").contains(name)));
@@ -148,7 +154,7 @@ fn dominant_columns_are_named_as_the_file_names_them() {
 }
 
 #[test]
-fn what_is_not_read_is_refused_by_name() {
+fn unsupported_formats_are_refused_by_name() {
     let server = Server::start();
     for (name, content) in [
         ("HDF5", &b"\x89HDF\r\n\x1a\n\0\0"[..]),
@@ -169,17 +175,17 @@ fn what_is_not_read_is_refused_by_name() {
 }
 
 #[test]
-fn what_only_resembles_vectors_is_read_as_a_table() {
+fn text_that_only_resembles_vectors_is_read_as_table_columns() {
     let server = Server::start();
-    let bins = table("x,band", |at, z| format!("{},\"[{}, 20]\"", z[0], at % 2));
+    let bins = table("x,band", |index, z| format!("{},\"[{}, 20]\"", z[0], index % 2));
     assert_eq!(server.upload("", bins).ok()["input"]["label_column"], "band");
-    let spaced = table("", |at, z| format!("p{at} {} {} {}", z[0], z[1], at % 2));
+    let spaced = table("", |index, z| format!("p{index} {} {} {}", z[0], z[1], index % 2));
     assert_eq!(server.upload("id_column=0&label_column=3", spaced).ok()["input"]["columns"], json!(["1", "2"]));
 }
 
 #[test]
 fn ids_beyond_64_bits_keep_their_digits() {
-    let records = table("", |at, z| format!("{{\"id\": 1000000000000000000000{at:02}, \"x\": {}}}", z[0]));
+    let records = table("", |index, z| format!("{{\"id\": 1000000000000000000000{index:02}, \"x\": {}}}", z[0]));
     assert_eq!(Server::start().upload("order=input", records).ok()["rows"]["id"][7], "100000000000000000000007");
 }
 
@@ -206,4 +212,29 @@ fn after_skipping_errors_name_the_inputs_row_and_a_solve_keeps_the_warning() {
     server.upload("missing=skip", table).refused(422, &["1", "4"]);
     let solved = server.send("POST", "/v1/solve?radius=5&source=[1,1]", &[], "Survey\n\nx,y\n0,0\n1,1\n");
     assert!(warns(&solved.ok(), "title_skipped"));
+}
+
+#[test]
+fn a_columns_role_and_kind_do_not_depend_on_the_width_of_the_table() {
+    // The first 200 rows are misleading in each of these columns, so only the whole column shows what it is.
+    let line = |row: usize| {
+        let late_date = if row < 300 { String::new() } else { format!("2024-03-{:02}", 1 + row % 28) };
+        let late_name = if row < 300 { String::new() } else { format!("name{row}") };
+        format!("store{},shop{},{late_date},{late_name},{},{}", row % 250, row * 7 % 250, row % 250, row % 2)
+    };
+    let server = Server::start();
+    // The extra columns are distinct text. Each has to be read in full before it is left out.
+    for extra_columns in [0, 40, 70] {
+        let headings: String = (0..extra_columns).map(|column| format!("note{column}_key,")).collect();
+        let mut text = format!("id,{headings}store,shop,opened,owner,group_id,label\n");
+        for row in 0..750 {
+            let notes: String = (0..extra_columns).map(|column| format!("n{column}r{row},")).collect();
+            text += &format!("{row},{notes}{}\n", line(row));
+        }
+        let input = server.upload("top=1", text).ok()["input"].take();
+        let kinds = json!({"store": "category", "shop": "category", "opened": "date", "group_id": "number"});
+        assert_eq!(input["kinds"], kinds, "{extra_columns} extra columns");
+        let ignored = input["ignored_columns"].as_array().unwrap();
+        assert_eq!(ignored[extra_columns..], [json!("owner")], "{extra_columns} extra columns");
+    }
 }

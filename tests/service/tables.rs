@@ -1,4 +1,4 @@
-//! A table gives the same result however it was saved, or a refusal that names the cause.
+//! A table gives the same result however it was saved, or else an error that names the cause.
 
 use serde_json::{Value, json};
 
@@ -12,13 +12,13 @@ fn points() -> Value {
 }
 
 #[test]
-fn every_way_of_saving_a_labelled_table_reads_alike() {
+fn every_way_of_saving_a_labelled_table_gives_the_same_ranking() {
     let server = Server::start();
     let expected = server.rank(json!({"points": points(), "labels": ["é", "b", "é", "b"]}));
-    let (marked, german) = (format!("\u{feff}{PLAIN}"), PLAIN.replace(',', ";").replace('.', ","));
+    let (with_bom, german) = (format!("\u{feff}{PLAIN}"), PLAIN.replace(',', ";").replace('.', ","));
     let texts = [
         PLAIN.into(),
-        marked.clone(),
+        with_bom.clone(),
         german.clone(),
         german.replace("1000", "1.000"),
         format!("sep=;\r\n{german}"),
@@ -46,8 +46,8 @@ fn every_way_of_saving_a_labelled_table_reads_alike() {
     let windows_1252 = PLAIN.chars().map(|character| character as u8).collect();
     let encoded = [
         windows_1252,
-        utf16(&marked, u16::to_le_bytes),
-        utf16(&marked, u16::to_be_bytes),
+        utf16(&with_bom, u16::to_le_bytes),
+        utf16(&with_bom, u16::to_be_bytes),
         utf16(PLAIN, u16::to_le_bytes),
     ];
     for body in texts.map(String::into_bytes).into_iter().chain(encoded) {
@@ -59,7 +59,7 @@ fn every_way_of_saving_a_labelled_table_reads_alike() {
 }
 
 #[test]
-fn tables_of_numbers_alone_read_alike() {
+fn every_way_of_saving_a_numeric_table_gives_the_same_ranking() {
     let server = Server::start();
     let expected = server.rank(json!({"points": points()}));
     for text in [
@@ -79,14 +79,20 @@ fn tables_of_numbers_alone_read_alike() {
 }
 
 #[test]
-fn no_row_is_lost_or_gained_in_silence() {
+fn no_row_is_silently_lost_or_added() {
     let server = Server::start();
-    for gaps in ["p0,,,a\n", "p0,,,a\np9,,,\n", ",,,a\n"] {
-        let text = format!("id,x,y,label\n{gaps}p1,1.5,2,a\np2,3,4,a\np3,5,7,a\n");
+    for incomplete_rows in ["p0,,,a\n", "p0,,,a\np9,,,\n", ",,,a\n"] {
+        let text = format!("id,x,y,label\n{incomplete_rows}p1,1.5,2,a\np2,3,4,a\np3,5,7,a\n");
         server.upload("missing=error", &text).refused(422, &["line 2", "missing=skip"]);
-        assert_eq!(server.upload("", text.replace("\n,", "\np0,")).ok()["input"]["rows"], 3 + gaps.lines().count());
+        assert_eq!(
+            server.upload("", text.replace("\n,", "\np0,")).ok()["input"]["rows"],
+            3 + incomplete_rows.lines().count()
+        );
         let input = &server.upload("missing=skip", &text).ok()["input"];
-        assert_eq!((&input["skipped_rows"], &input["columns"]), (&json!(gaps.lines().count()), &json!(["x", "y"])));
+        assert_eq!(
+            (&input["skipped_rows"], &input["columns"]),
+            (&json!(incomplete_rows.lines().count()), &json!(["x", "y"]))
+        );
     }
     let rows = |query, text| server.upload(query, text).ok()["input"]["rows"].clone();
     assert_eq!(rows("label_column=1", "0.5,name\n1.5,zip\n2.5,name\n4.5,zip\n"), 4);
@@ -124,7 +130,7 @@ fn ids_and_labels_are_found_and_typed() {
 }
 
 #[test]
-fn faults_and_ambiguities_are_refused_by_name() {
+fn invalid_and_ambiguous_tables_are_refused_with_the_cause() {
     let server = Server::start();
     for (text, words) in [
         ("x,y\n1,2\n3,NA\n5,6\n", &["row 1", "line 3", "\"y\"", "NA"][..]),
@@ -167,9 +173,9 @@ fn faults_and_ambiguities_are_refused_by_name() {
 #[test]
 fn numbers_within_text_do_not_choose_the_delimiter() {
     let server = Server::start();
-    for inner in [" ", "|", ";"] {
-        let rows: String = (0..30).map(|row| format!("r{row},{row}.5,red,note{inner}{row}\n")).collect();
+    for separator in [" ", "|", ";"] {
+        let rows: String = (0..30).map(|row| format!("r{row},{row}.5,red,note{separator}{row}\n")).collect();
         let input = server.upload("", format!("id,x,colour,note\n{rows}")).ok()["input"].take();
-        assert_eq!((&input["columns"][0], &input["id_column"]), (&json!("x"), &json!("id")), "{inner:?}");
+        assert_eq!((&input["columns"][0], &input["id_column"]), (&json!("x"), &json!("id")), "{separator:?}");
     }
 }

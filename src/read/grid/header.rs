@@ -1,12 +1,12 @@
-//! Tells titles and the header from the data.
+//! Separates the titles and the header of a grid from its data.
 
-use super::records::Record;
+use super::record::Record;
 use super::sample::is_comment;
 use crate::prelude::*;
 use crate::read::vector_text::is_value;
 use crate::table::{Content, Delimiter, TableOptions, count_distinct, is_absent, is_missing, is_numeric};
 
-/// Whether it is a word that makes a row a header even though the rest of it is numbers.
+/// Whether a cell is a heading that makes its row a header even if all the other cells are numbers.
 fn is_common_heading(cell: &str) -> bool {
     ["id", "label", "class", "name", "unnamed: 0"].iter().any(|heading| heading.eq_ignore_ascii_case(cell))
 }
@@ -15,7 +15,10 @@ pub struct HeaderSearch<'r, 'a> {
     pub rows: &'r [Record<'a>],
     pub contents: &'r [Content],
     pub options: &'r TableOptions,
-    pub delimiter: Delimiter,
+    /// `None` for a spreadsheet.
+    pub delimiter: Option<Delimiter>,
+    /// Whether the delimiter is a comma that was detected and not given.
+    pub is_guessed_comma: bool,
 }
 
 pub struct HeaderRow {
@@ -24,17 +27,17 @@ pub struct HeaderRow {
 }
 
 impl HeaderSearch<'_, '_> {
-    /// The index of the first row of data, and the header if there is one.
+    /// Returns the index of the first data row, and the header if there is one.
     pub fn find(&self) -> Result<(usize, Option<HeaderRow>)> {
         let width = self.contents.len();
         let header_of = |row: &Record| HeaderRow { line: row.line, names: row.texts() };
         let start = match (self.rows.iter().position(|row| self.is_data(row)), self.rows.first()) {
-            (Some(start), _) => self.with_unmeasured_rows(start),
-            // Ids and labels alone may be all text.
-            (None, Some(first)) if self.options.is_change && first.cells.len() == width => {
+            (Some(start), _) => self.include_rows_without_values(start),
+            // A table without features may consist entirely of text.
+            (None, Some(first)) if self.options.allows_no_features && first.cells.len() == width => {
                 return Ok((1, Some(header_of(first))));
             }
-            // So may a table of categories. Its first row names the columns unless its cells recur below.
+            // So may a table of categories. Its first row is a header unless its cells recur below.
             (None, Some(first))
                 if width > 1 && self.rows.len() > 2 && self.rows.iter().all(|row| row.cells.len() == width) =>
             {
@@ -45,24 +48,28 @@ impl HeaderSearch<'_, '_> {
         };
         let mut upward = self.rows[..start].iter().rev().filter(|row| !row.starts_with_hash);
         let above = match (upward.next(), upward.next()) {
-            (Some(lower), Some(upper)) if upper.cells.len() == width => Some(self.naming_row(lower, upper, start)?),
+            (Some(lower), Some(upper)) if upper.cells.len() == width => {
+                Some(self.choose_header_row(lower, upper, start)?)
+            }
             (lower, _) => lower,
         };
         let first = &self.rows[start];
-        // A title in a spreadsheet is padded with empty cells.
+        // A spreadsheet pads a title with empty cells.
         let is_title = |row: &Record| width > 1 && row.cells[1..].iter().all(|cell| cell.is_empty());
-        let filled = |row: &Record| row.cells.iter().filter(|cell| !cell.is_empty()).count();
+        let filled_count = |row: &Record| row.cells.iter().filter(|cell| !cell.is_empty()).count();
         let header = match above {
             _ if self.options.dialect.header == Some(false) => None,
             Some(row) if row.cells.len() == width && !is_title(row) => Some(header_of(row)),
-            // R leaves out the name above its row names.
+            // R writes no heading above its row names.
             Some(row) if row.cells.len() + 1 == width && self.has_row_names(start) => {
                 Some(HeaderRow { line: row.line, names: [vec![String::new()], row.texts()].concat() })
             }
-            _ if self.options.dialect.header == Some(true) || self.is_header(start)? => {
+            _ if self.options.dialect.header == Some(true) || self.is_numeric_header(start)? => {
                 return Ok((start + 1, Some(header_of(first))));
             }
-            Some(row) if self.delimiter != Delimiter::Space && filled(row) > 1 => Some(self.padded_header(row)?),
+            Some(row) if self.delimiter != Some(Delimiter::Space) && filled_count(row) > 1 => {
+                Some(self.padded_header(row)?)
+            }
             Some(row) if self.may_have_decimal_commas(start) => refuse!(
                 AmbiguousTable,
                 "line {} has one name above rows like {}; set `delimiter` to comma for two columns, or to semicolon for one with decimal commas",
@@ -74,17 +81,19 @@ impl HeaderSearch<'_, '_> {
         Ok((start, header))
     }
 
+    /// Whether a row has a value in a column of values, or consists mostly of values.
     fn is_data(&self, row: &Record) -> bool {
         let numbers = row.cells.iter().filter(|cell| is_value(cell)).count();
-        let filled = row.cells.iter().filter(|cell| !is_missing(cell)).count();
+        let filled_count = row.cells.iter().filter(|cell| !is_missing(cell)).count();
         let fits_columns = row.cells.len() == self.contents.len()
             && row.cells.iter().zip(self.contents).any(|(cell, content)| content.holds_values() && is_value(cell));
-        // A row of the wrong length is data, and so an error, if it is mostly numbers.
-        let is_mostly_numbers = numbers == filled || numbers + self.text_columns() >= filled && numbers > 1;
+        // A row of the wrong length that is mostly numbers counts as data, so that it is refused and not skipped.
+        let is_mostly_numbers =
+            numbers == filled_count || numbers + self.text_column_count() >= filled_count && numbers > 1;
         !is_comment(row, self.contents) && (fits_columns || is_mostly_numbers)
     }
 
-    /// A header may be shorter than the rows only if the columns beyond it are empty.
+    /// Extends a header that is shorter than the rows. That is only allowed if the columns beyond it are empty.
     fn padded_header(&self, row: &Record) -> Result<HeaderRow> {
         let width = self.contents.len();
         let count = row.cells.len();
@@ -95,32 +104,41 @@ impl HeaderSearch<'_, '_> {
         Ok(HeaderRow { line: row.line, names: [row.texts(), vec![String::new(); width - count]].concat() })
     }
 
-    /// Whether two columns of integers, split at a guessed comma, could as well be one column of decimals.
+    /// Whether two integer columns that were split at a guessed comma could also be one column with decimal commas.
     fn may_have_decimal_commas(&self, start: usize) -> bool {
-        let is_guessed_comma = self.delimiter == Delimiter::Comma && self.options.dialect.delimiter.is_none();
         let mut cells = self.rows[start..].iter().flat_map(|row| &row.cells);
-        self.contents.len() == 2 && is_guessed_comma && cells.all(|cell| cell.parse::<i64>().is_ok())
+        self.contents.len() == 2 && self.is_guessed_comma && cells.all(|cell| cell.parse::<i64>().is_ok())
     }
 
-    /// Moves `start` back over rows that have only an id or a label, if a row of names stands above those.
-    fn with_unmeasured_rows(&self, start: usize) -> usize {
-        let is_whole = |row: &Record| !row.starts_with_hash && row.cells.len() == self.contents.len();
-        let is_unmeasured = |row: &Record| {
+    /// Moves the `start` of the data up over rows that have only an id or a label, provided that a header is above
+    /// them.
+    fn include_rows_without_values(&self, start: usize) -> usize {
+        let has_full_width = |row: &Record| !row.starts_with_hash && row.cells.len() == self.contents.len();
+        let has_no_values = |row: &Record| {
             let mut cells = row.cells.iter().zip(self.contents);
-            is_whole(row) && cells.all(|(cell, content)| !content.holds_values() || is_absent(cell))
+            has_full_width(row) && cells.all(|(cell, content)| !content.holds_values() || is_absent(cell))
         };
-        let names = self.rows[..start].iter().rposition(|row| !is_unmeasured(row));
-        let is_header = |row: &Record| is_whole(row) && row.numeric_cells(self.contents).all(|cell| !cell.is_empty());
-        names.filter(|&at| is_header(&self.rows[at])).map_or(start, |at| at + 1)
+        let names = self.rows[..start].iter().rposition(|row| !has_no_values(row));
+        let is_header =
+            |row: &Record| has_full_width(row) && row.numeric_cells(self.contents).all(|cell| !cell.is_empty());
+        match names {
+            Some(index) if is_header(&self.rows[index]) => index + 1,
+            _ => start,
+        }
     }
 
-    /// Which of the two rows above the data names the columns. The other is a title, or units.
-    fn naming_row<'r, 'a>(&self, lower: &'r Record<'a>, upper: &'r Record<'a>, start: usize) -> Result<&'r Record<'a>> {
+    /// Decides which of the two rows above the data is the header. The other one is a title or a row of units.
+    fn choose_header_row<'r, 'a>(
+        &self,
+        lower: &'r Record<'a>,
+        upper: &'r Record<'a>,
+        start: usize,
+    ) -> Result<&'r Record<'a>> {
         if is_units_row(lower, upper) && !self.shares_text(lower, &self.rows[start..]) {
             return Ok(upper);
         }
         let may_be_title = upper.cells.len() == 1
-            || self.delimiter == Delimiter::Space
+            || self.delimiter == Some(Delimiter::Space)
             || upper.cells[1..].iter().any(|cell| cell.is_empty());
         if !may_be_title && lower.cells.len() == upper.cells.len() && self.options.dialect.header != Some(false) {
             let doubt = "could be column names, units or a point without numbers";
@@ -130,7 +148,7 @@ impl HeaderSearch<'_, '_> {
         Ok(lower)
     }
 
-    /// Whether a text cell of `row` recurs in its column, as a label would.
+    /// Whether a text cell of `row` recurs in the same column `below`, as a label would and a heading would not.
     fn shares_text(&self, row: &Record, below: &[Record]) -> bool {
         row.cells.iter().zip(self.contents).enumerate().any(|(column, (cell, content))| {
             matches!(content, Content::Text | Content::Booleans)
@@ -139,21 +157,23 @@ impl HeaderSearch<'_, '_> {
         })
     }
 
-    fn text_columns(&self) -> usize {
+    fn text_column_count(&self) -> usize {
         self.contents.iter().filter(|content| **content == Content::Text).count()
     }
 
+    /// Whether the first column looks like R's row names: quoted, counting up from 1, or distinct text.
     fn has_row_names(&self, start: usize) -> bool {
         let counts_up =
             || self.rows[start..].iter().zip(1..).all(|(row, number): (_, u32)| row.cells[0] == number.to_string());
         let firsts = || self.rows[start..].iter().map(|row| &row.cells[0]);
         let are_names = || self.contents[0] == Content::Text && count_distinct(firsts()) == firsts().count();
-        let are_many = self.contents.len() > 2 && self.rows.len() > start + 2;
-        let is_told = self.options.dialect.header == Some(true) && self.contents.last() != Some(&Content::Nothing);
-        self.rows[start].starts_with_quote || are_many && (is_told || counts_up() || are_names())
+        let is_large_enough = self.contents.len() > 2 && self.rows.len() > start + 2;
+        let is_header_declared =
+            self.options.dialect.header == Some(true) && self.contents.last() != Some(&Content::Nothing);
+        self.rows[start].starts_with_quote || is_large_enough && (is_header_declared || counts_up() || are_names())
     }
 
-    /// `numpy.savetxt` writes its header as a comment.
+    /// Finds a header in the comment directly above the data, which is where `numpy.savetxt` writes it.
     fn header_in_comment(&self, start: usize) -> Option<HeaderRow> {
         let row = self.rows[..start].last().filter(|row| row.starts_with_hash)?;
         let mut names = row.texts();
@@ -164,8 +184,8 @@ impl HeaderSearch<'_, '_> {
         (names.len() == self.contents.len()).then_some(HeaderRow { line: row.line, names })
     }
 
-    /// Whether the first row with numbers in it names the columns all the same.
-    fn is_header(&self, start: usize) -> Result<bool> {
+    /// Whether the first row that contains numbers is nevertheless a header. It is an error if that is unclear.
+    fn is_numeric_header(&self, start: usize) -> Result<bool> {
         let row = &self.rows[start];
         let below = &self.rows[start + 1..];
         if below.is_empty() || row.cells.len() != self.contents.len() {
@@ -176,9 +196,9 @@ impl HeaderSearch<'_, '_> {
         if !has_label && row.cells.iter().any(|cell| is_heading(cell)) {
             return Ok(true);
         }
-        // Numbers that were typed as text are names, if the rows below have plain ones.
+        // Numbers that are explicitly text are headings if the rows below have plain numbers.
         let is_all_quoted = row.quoted_cells == row.cells.len() && self.contents.contains(&Content::Numbers);
-        if !has_label && is_all_quoted && below.iter().all(|row| row.quoted_cells <= self.text_columns()) {
+        if !has_label && is_all_quoted && below.iter().all(|row| row.quoted_cells <= self.text_column_count()) {
             return Ok(true);
         }
         let numbers: Vec<&str> = row.numeric_cells(self.contents).filter(|cell| is_numeric(cell)).collect();
@@ -203,27 +223,28 @@ impl HeaderSearch<'_, '_> {
         Ok(false)
     }
 
-    /// Whether `row` is an axis, such as years or wavelengths, and few of the rows `below` look like one.
+    /// Whether `row` looks like an axis of years, wavelengths or the like, while under a quarter of the rows `below`
+    /// do.
     fn is_axis(&self, row: &Record, below: &[Record]) -> bool {
         let is_axis = |row: &Record| {
             let values: Vec<f64> = row.numeric_cells(self.contents).filter_map(|cell| cell.parse().ok()).collect();
             let are_years = values.iter().all(|value| value.fract() == 0.0 && (1800.0..2200.0).contains(value));
-            let is_even = values.windows(3).all(|three| three[1] - three[0] == three[2] - three[1]);
-            // The fewest values that are unlikely to be in order by chance.
-            let least = match (are_years, is_even) {
+            let is_evenly_spaced = values.windows(3).all(|window| window[1] - window[0] == window[2] - window[1]);
+            // The number of values that are unlikely to form such a sequence by chance.
+            let min_length = match (are_years, is_evenly_spaced) {
                 (true, _) => 2,
-                (_, true) if self.text_columns() > 0 => 3,
+                (_, true) if self.text_column_count() > 0 => 3,
                 (_, true) => 5,
                 _ => 10,
             };
             let is_ordered = values.is_sorted_by(|a, b| a < b) || are_years && values.is_sorted_by(|a, b| a > b);
-            values.len() >= least && is_ordered
+            values.len() >= min_length && is_ordered
         };
         is_axis(row) && below.len() > 2 && 4 * below.iter().filter(|row| is_axis(row)).count() < below.len()
     }
 }
 
-/// Whether `lower` only annotates the column names in `upper`.
+/// Whether `lower` only annotates the headings in `upper`, for example with units.
 fn is_units_row(lower: &Record, upper: &Record) -> bool {
     let is_name = |cell: &str| !cell.is_empty() && !cell.starts_with(['(', '[']);
     let names = |row: &Record| row.cells.iter().skip(1).filter(|cell| is_name(cell)).count();
