@@ -239,7 +239,7 @@ impl MatrixWriter<'_> {
 
     /// Tries the source's fast path. Returns false if the cells must be visited instead, which includes the case of an
     /// invalid value, whose row the error must name.
-    fn fill<T: Float>(&self, chunk: usize, column: usize, out: &mut [T]) -> Result<bool> {
+    fn fill<T: MatrixFloat>(&self, chunk: usize, column: usize, out: &mut [T]) -> Result<bool> {
         self.control.check()?;
         let bytes = bytemuck::cast_slice_mut(out);
         let is_filled = self.plan.kinds[column].is_plain()
@@ -248,7 +248,7 @@ impl MatrixWriter<'_> {
     }
 
     /// Decodes one chunk of a column cell by cell.
-    fn write_column<T: Float>(&self, chunk: usize, column: usize, out: &mut [T]) -> Result<()> {
+    fn write_column<T: MatrixFloat>(&self, chunk: usize, column: usize, out: &mut [T]) -> Result<()> {
         let width = self.width(column);
         let mut parsed = Vec::new();
         let holds_vectors = self.holds_vectors(column);
@@ -294,7 +294,7 @@ impl MatrixWriter<'_> {
     }
 
     /// Decodes one chunk of several columns, and interleaves them into rows.
-    fn write_chunk<T: Float>(&self, chunk: usize, columns: &[usize], out: &mut [T]) -> Result<()> {
+    fn write_chunk<T: MatrixFloat>(&self, chunk: usize, columns: &[usize], out: &mut [T]) -> Result<()> {
         if let [only] = columns {
             return self.write_column(chunk, *only, out);
         }
@@ -332,7 +332,7 @@ impl MatrixWriter<'_> {
     }
 
     /// Decodes all rows of `columns`.
-    fn numbers<T: Float>(&self, columns: &[usize]) -> Result<Buffer<T>> {
+    fn numbers<T: MatrixFloat>(&self, columns: &[usize]) -> Result<Buffer<T>> {
         let rows = self.reader.rows();
         let width = columns.iter().fold(0usize, |sum, &column| sum.saturating_add(self.width(column)));
         self.control.limits.check_shape(rows, width)?;
@@ -376,28 +376,28 @@ impl MatrixWriter<'_> {
 }
 
 /// This has no early exit, so that the compiler can vectorise it.
-fn are_finite<T: Float>(values: &[T]) -> bool {
+fn are_finite<T: MatrixFloat>(values: &[T]) -> bool {
     values.iter().fold(true, |all, value| all & (*value).into().is_finite())
 }
 
 /// Copies as many `values` as fit into `out`, and returns the length of `values`.
 #[inline(always)]
-fn copy<T: Float>(values: &[impl Copy + Into<f64>], out: &mut [T]) -> usize {
+fn copy<T: MatrixFloat>(values: &[impl Copy + Into<f64>], out: &mut [T]) -> usize {
     out.iter_mut().zip(values).for_each(|(out, &value)| *out = T::narrow(value.into()));
     values.len()
 }
 
-trait Float: bytemuck::Pod + Into<f64> + Send + Sync {
+trait MatrixFloat: bytemuck::Pod + Into<f64> + Send + Sync {
     fn narrow(value: f64) -> Self;
 }
 
-impl Float for f32 {
+impl MatrixFloat for f32 {
     fn narrow(value: f64) -> Self {
         value as f32
     }
 }
 
-impl Float for f64 {
+impl MatrixFloat for f64 {
     fn narrow(value: f64) -> Self {
         value
     }
