@@ -9,7 +9,7 @@ use crate::support::files::{MULTIPART, gzip, multipart, npy};
 use crate::support::orders::csv;
 use crate::support::{Answer, Server};
 
-/// The most resident memory so far, less the program's code.
+/// The peak resident memory so far, excluding the program's code.
 fn peak_bytes(server: &Server) -> usize {
     let status = fs::read_to_string(format!("/proc/{}/status", server.process.id())).unwrap();
     let kilobytes = |field| {
@@ -19,7 +19,8 @@ fn peak_bytes(server: &Server) -> usize {
     1024 * (kilobytes("VmHWM:") - kilobytes("RssFile:"))
 }
 
-/// Uniform points of a few `dimensions`, repeated across the `columns`.
+/// A multipart body of uniform random points, whose `dimensions` coordinates are repeated to fill `columns`.
+/// It has labels unless `classes` is 0.
 fn body(count: usize, dimensions: usize, columns: usize, classes: usize) -> Vec<u8> {
     let numbers =
         |point: Vec<f64>| (0..columns).flat_map(move |column| (point[column % dimensions] as f32).to_le_bytes());
@@ -36,15 +37,23 @@ fn idle_server(limit: usize) -> Server {
     server
 }
 
-/// Whether it was answered.
-fn keeps_the_limit(megabytes: usize, what: &str, send: impl Fn(&Server) -> Answer) -> bool {
-    // Stacks and socket buffers.
-    const WORKING_PROCESS: usize = 4_000_000;
-    let (limit, server) = (megabytes * 1_000_000, idle_server(megabytes * 1_000_000));
-    let (idle, answer) = (peak_bytes(&server), send(&server));
-    let used = peak_bytes(&server).saturating_sub(idle);
-    println!("{what}: {} with {} of {megabytes} MB", answer.status, used / 1_000_000);
-    assert!(used <= limit + WORKING_PROCESS, "{what}: {used} bytes under a limit of {limit}");
+/// Sends a request to a new server with this memory limit, and asserts that the server stays within it.
+fn send_within_limit(megabytes: usize, description: &str, send: impl Fn(&Server) -> Answer) -> Answer {
+    // Stacks and socket buffers, which the limit does not cover.
+    const PROCESS_OVERHEAD_BYTES: usize = 4_000_000;
+    let limit = megabytes * 1_000_000;
+    let server = idle_server(limit);
+    let idle_bytes = peak_bytes(&server);
+    let answer = send(&server);
+    let used = peak_bytes(&server).saturating_sub(idle_bytes);
+    println!("{description}: {} with {} of {megabytes} MB", answer.status, used / 1_000_000);
+    assert!(used <= limit + PROCESS_OVERHEAD_BYTES, "{description}: {used} bytes under a limit of {limit}");
+    answer
+}
+
+/// Returns whether the request was answered. If it was not, it must have been refused for lack of memory.
+fn keeps_the_limit(megabytes: usize, description: &str, send: impl Fn(&Server) -> Answer) -> bool {
+    let answer = send_within_limit(megabytes, description, send);
     if answer.status >= 300 {
         answer.refused(413, &["--max-memory-bytes"]);
     }
@@ -78,9 +87,9 @@ fn under_ever_higher_limits_a_ranking_is_refused_and_then_answered_but_never_exc
     }
 }
 
-/// 30 MB of numbers arrive, and are parsed into as many. Widening them would need 60 MB more.
+/// The body takes 30 MB, and so do the parsed `f32` points. Converting them to `f64` would need 60 MB more.
 #[test]
-fn cosine_on_singles_needs_no_doubles() {
+fn cosine_on_f32_points_makes_no_f64_copy() {
     let body = body(2_500, 3000, 3000, 0);
     assert!(keeps_the_limit(85, "cosine", |server| server.send(
         "POST",
@@ -102,10 +111,10 @@ fn storing_and_scoring_keep_the_limit_too() {
 }
 
 #[test]
-fn kept_answers_make_room_and_a_hopeless_request_evicts_nothing() {
+fn cached_answers_are_evicted_but_an_oversized_request_evicts_no_dataset() {
     let server = Server::with(&["--max-memory-bytes", "12000000"]);
     server.put("a", &json!({"points": gaussian(9000, 2, 1), "k": 5})).ok();
-    // Each answer is kept, and together they are more than the limit.
+    // Each answer is cached, and together they exceed the limit.
     for top in 8000..8030 {
         server.post("/v1/datasets/a/rank", &json!({"top": top})).ok();
     }
@@ -114,13 +123,9 @@ fn kept_answers_make_room_and_a_hopeless_request_evicts_nothing() {
     assert!(!server.log().contains("loaded"));
 }
 
-const ANSWER_TYPES: [&str; 5] = [
-    "application/json",
-    "text/csv",
-    "application/vnd.apache.parquet",
-    "application/vnd.apache.arrow.stream",
-    "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
-];
+const XLSX: &str = "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet";
+const ANSWER_TYPES: [&str; 5] =
+    ["application/json", "text/csv", "application/vnd.apache.parquet", "application/vnd.apache.arrow.stream", XLSX];
 
 /// checks/test_memory.py does the same for the binary formats.
 #[test]
@@ -154,11 +159,17 @@ fn a_long_label_keeps_the_limit_however_often_an_answer_repeats_it() {
         let table = csv("a,label", [format!("1,{label}"), "2,b".into(), "3,b".into()]);
         for answer_type in ANSWER_TYPES {
             for (query, body) in [("scope=all", repeated.to_string()), ("", table.clone())] {
-                keeps_the_limit(70, &format!("{bytes} bytes, {query}, as {answer_type}"), |server| {
-                    let answer = server.send("POST", &format!("/v1/rank?{query}"), &[("accept", answer_type)], &body);
-                    // A sheet's cell is too short for it.
-                    if answer.status == 422 { Answer { status: 200, ..answer } } else { answer }
-                });
+                let description = format!("{bytes} bytes, {query}, as {answer_type}");
+                let target = format!("/v1/rank?{query}");
+                let send = |server: &Server| server.send("POST", &target, &[("accept", answer_type)], &body);
+                // The shorter label in a table of three rows fits the memory, but a sheet's cell holds only 32,767
+                // characters.
+                if answer_type == XLSX && bytes == 400_000 && body == table {
+                    send_within_limit(70, &description, send)
+                        .refused(422, &["invalid_data", r#"the column "label" does not fit a sheet"#]);
+                } else {
+                    keeps_the_limit(70, &description, send);
+                }
             }
         }
     }
