@@ -3,9 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::support::clouds::{Cloud, gaussian, length, mapped, uniform};
-use crate::support::{
-    Server, assert_relatively_close, by_row, column, correlation, density_oracle, numbers, oracle, scores,
-};
+use crate::support::{Server, by_row, column, correlation, density_oracle, numbers, oracle, scores};
 
 fn ranks(answer: &Value) -> Vec<f64> {
     by_row(&answer["rankings"][0], "rank", answer["graph"]["points"].as_u64().unwrap() as usize)
@@ -36,8 +34,9 @@ fn clouds_of_many_shapes_are_ordered_from_the_centre_outward() {
         ),
     ];
     for (count, weighting) in [(2000, "uniform"), (8000, "uniform"), (2000, "density"), (8000, "density")] {
-        for (name, dimensions, shape, least) in shapes {
-            let least = if weighting == "density" { f64::min(least + 0.08, 0.95) } else { least };
+        for (name, dimensions, shape, min_correlation) in shapes {
+            let min_correlation =
+                if weighting == "density" { f64::min(min_correlation + 0.08, 0.95) } else { min_correlation };
             let normal = gaussian(count, dimensions, 1);
             let answer = server
                 .rank(json!({"weighting": weighting, "points": normal.iter().map(|z| shape(z)).collect::<Cloud>()}));
@@ -46,7 +45,7 @@ fn clouds_of_many_shapes_are_ordered_from_the_centre_outward() {
             let median = outward[answer["rankings"][0]["median"]["id"].as_u64().unwrap() as usize];
             let deeper = outward.iter().filter(|&&other| other < median).count();
             assert!(
-                found >= least && (least < 0.95 || deeper < count / 10),
+                found >= min_correlation && (min_correlation < 0.95 || deeper < count / 10),
                 "{name}, {count}, {weighting}: {found}, {deeper} deeper than the median"
             );
         }
@@ -92,7 +91,8 @@ fn a_seed_at_the_rim_ranks_what_is_near_it() {
 #[test]
 fn strays_of_every_kind_come_last() {
     let server = Server::start();
-    let at = |centre: f64, spread: f64, count, columns| mapped(&gaussian(count, columns, 6), |z| centre + spread * z);
+    let clump =
+        |centre: f64, spread: f64, count, columns| mapped(&gaussian(count, columns, 6), |z| centre + spread * z);
     let repeated = |cloud: Cloud| cloud.into_iter().flat_map(|point| vec![point; 15]).collect::<Cloud>();
     let shell = |radius: &dyn Fn(f64) -> f64, count, seed| -> Cloud {
         gaussian(count, 4, seed)
@@ -104,11 +104,11 @@ fn strays_of_every_kind_come_last() {
         uniform(count, 3, seed).iter().map(|u| vec![30.0 * u[0], 30.0 * u[1], height * (1.0 + u[2])]).collect()
     };
     for (name, bulk, strays, slack) in [
-        ("twins", gaussian(500, 12, 1), at(5.0, 0.0, 2, 12), 1),
-        ("twins among embeddings", gaussian(500, 600, 1), at(3.0, 1e-3, 2, 600), 1),
-        ("repeated rows", repeated(gaussian(100, 8, 2)), repeated(at(6.0, 1.0, 2, 8)), 1),
-        ("a clump in a plane", gaussian(4900, 2, 3), at(10.0, 0.01, 100, 2), 1),
-        ("a clump in many dimensions", gaussian(1960, 100, 3), at(2.0, 0.01, 40, 100), 1),
+        ("twins", gaussian(500, 12, 1), clump(5.0, 0.0, 2, 12), 1),
+        ("twins among embeddings", gaussian(500, 600, 1), clump(3.0, 1e-3, 2, 600), 1),
+        ("repeated rows", repeated(gaussian(100, 8, 2)), repeated(clump(6.0, 1.0, 2, 8)), 1),
+        ("a clump in a plane", gaussian(4900, 2, 3), clump(10.0, 0.01, 100, 2), 1),
+        ("a clump in many dimensions", gaussian(1960, 100, 3), clump(2.0, 0.01, 40, 100), 1),
         ("above the ground", ground(0.02, 4000, 4), ground(3.0, 25, 5), 2),
         ("inside a shell", shell(&|z| 1.0 + 0.01 * z, 2500, 6), shell(&|z| 0.6 * z.abs().min(1.0), 40, 7), 2),
     ] {
@@ -118,6 +118,9 @@ fn strays_of_every_kind_come_last() {
     }
 }
 
+/// The product measures remoteness in `f32`, and raises it to a power of up to 128.
+const TOLERANCE: f64 = 1e-3;
+
 #[test]
 fn the_scores_of_vectors_are_those_of_the_formulas() {
     let server = Server::start();
@@ -126,11 +129,46 @@ fn the_scores_of_vectors_are_those_of_the_formulas() {
         let strays = mapped(&gaussian(4, columns, 2), |z| 30.0 * z);
         let far_clump = mapped(&gaussian(12, columns, 3), |z| 1e3 + z);
         let points = [gaussian(count, columns, 1), strays, far_clump].concat();
-        let walk = oracle::knn_weights(&points, 10, oracle::gaussian);
-        let expected = oracle::pagerank(&walk, &density_oracle::teleport(&points), 0.8);
-        assert!(expected.iter().any(|&score| score < 1e-12));
-        // The product measures remoteness in `f32`, and raises it to a power of up to 128.
-        assert_relatively_close(&scores(&server.rank(json!({"points": points, "scale": "none"}))), &expected, 1e-3);
+        let expected = density_oracle::rank_vectors(&points, &vec![0; points.len()]);
+        assert!(expected.scores.iter().any(|&score| score < 1e-12));
+        expected.assert_matches(&server.rank(json!({"points": points, "scale": "none"})), TOLERANCE);
+    }
+}
+
+#[test]
+fn the_outlier_threshold_of_vectors_is_that_of_the_formulas() {
+    let server = Server::start();
+    // Strays at many distances lie on both sides of the threshold. In the larger clouds they lower it for each other.
+    for (count, columns) in [(8, 3), (40, 31), (40, 32), (600, 3), (300, 40)] {
+        let mut points = gaussian(count, columns, 16);
+        for (stray, point) in (1..).zip(points.iter_mut().step_by(40)) {
+            point[0] += 200.0 / f64::from(stray).powf(1.5);
+        }
+        let expected = density_oracle::rank_vectors(&points, &vec![0; count]);
+        assert!(expected.outliers().contains(&0), "{count}, {columns}");
+        expected.assert_matches(&server.rank(json!({"points": points, "scale": "none"})), TOLERANCE);
+    }
+}
+
+#[test]
+fn the_scores_of_labelled_vectors_are_those_of_the_formulas() {
+    let server = Server::start();
+    // Classes that are far apart, that overlap so that the vote is less reliable, and that coincide.
+    for (columns, separation) in [(3, 6.0), (32, 12.0), (3, 1.0), (3, 0.0)] {
+        let mut points = gaussian(300, columns, 17);
+        let mut labels = Vec::new();
+        for (row, point) in points.iter_mut().enumerate() {
+            point[0] += separation * (row % 3) as f64;
+            labels.push(match row {
+                // Rows with a wrong label.
+                0..7 => (row + 1) % 3,
+                // A class that is too small to have voters.
+                291.. => 3,
+                _ => row % 3,
+            });
+        }
+        let answer = server.rank(json!({"points": points, "labels": labels, "scale": "none"}));
+        density_oracle::rank_vectors(&points, &labels).assert_matches(&answer, TOLERANCE);
     }
 }
 
@@ -209,7 +247,7 @@ fn outlyingness_is_1_in_the_middle_grows_outward_and_has_no_unit() {
     server.post("/v1/rank", &json!({"points": [[0], [1]], "k": 1, "min_outlyingness": 2})).refused(422, &["density"]);
 }
 
-/// The one that docs/method.md recommends.
+/// The outlyingness at which outliers begin.
 const CUT: f64 = 5.0;
 
 #[test]

@@ -30,5 +30,6 @@ mod slices;
 mod storage;
 mod support;
 mod suspects;
+mod table_scores;
 mod tables;
 mod verdicts;

@@ -5,6 +5,7 @@ pub mod files;
 pub mod oracle;
 pub mod orders;
 mod server;
+pub mod table_oracle;
 
 use serde_json::Value;
 pub use server::{Answer, BINARY, Server};
