@@ -8,7 +8,7 @@
 //! ```
 //!
 //! Set the options on a [`Ranker`], and fit it on borrowed `f32` or `f64` points. The resulting [`Fitted`] model gives
-//! rankings for any teleport distribution, class medians, scores for new points, and its graph.
+//! rankings for any teleport distribution, class medians, similar points, scores for new points, and its graph.
 //!
 //! ```
 //! use depthrank::{ErrorCode, Ranker};
@@ -56,6 +56,7 @@ mod read;
 mod dataset;
 
 mod analysis;
+mod similarity;
 
 mod model;
 
@@ -77,7 +78,7 @@ mod util;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::main;
-pub use library::{DepthRanking, Fitted, Float, Median, PointDepth, PointScore, Ranker};
+pub use library::{DepthRanking, Fitted, Float, Median, PointDepth, PointScore, Query, Ranker, Seed, SimilarPoint};
 /// The sparse matrix library whose types [`Fitted::graph`] returns.
 pub use sprs;
 pub use transform::Metric;

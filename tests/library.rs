@@ -1,6 +1,6 @@
 //! The public Rust library, against closed forms and plain power iteration.
 
-use depthrank::{ErrorCode, Fitted, Metric, Ranker};
+use depthrank::{ErrorCode, Fitted, Metric, Query, Ranker, Seed};
 
 fn uniform_points(count: usize, dimensions: usize) -> Vec<f64> {
     let mut random = fastrand::Rng::with_seed(5);
@@ -116,4 +116,21 @@ fn warnings_and_errors_have_codes() {
     }
     assert_eq!(fitted.rank_from(&[0.0; 3]).unwrap_err().code(), ErrorCode::InvalidData);
     assert_eq!(fitted.score::<f64>(&[]).unwrap_err().code(), ErrorCode::InvalidData);
+}
+
+#[test]
+fn similar_points_leave_out_seeds_and_exclusions_and_report_bad_seeds() {
+    let points: Vec<f64> = (0..100).map(f64::from).collect();
+    let fitted = Ranker::new().fit(&points, 1).unwrap();
+    let query = Query::new([Seed::row(50)]).exclude([49]).top(3);
+    let mut found: Vec<_> = fitted.similar(&query).unwrap().iter().map(|point| (point.row, point.distance)).collect();
+    found.sort_by_key(|&(row, _)| row);
+    assert_eq!(found, [(48, 2.0), (51, 1.0), (52, 2.0)]);
+
+    for seed in [Seed::row(100), Seed::point(&[1.0, 2.0]), Seed::point(&[f32::NAN]), Seed::row(1).weight(0.0)] {
+        assert_eq!(fitted.similar(&Query::new([seed])).unwrap_err().code(), ErrorCode::InvalidData);
+    }
+    for query in [query.clone().diversity(-1.0), query.clone().teleport_probability(0.0), query.top(usize::MAX)] {
+        assert_eq!(fitted.similar(&query).unwrap_err().code(), ErrorCode::InvalidOption);
+    }
 }

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 
 use crate::graph::{Graph, Nodes, Transitions};
 use crate::model::Weighting;
-use crate::pagerank::{ReversePush, Solution, SolverOptions};
+use crate::pagerank::{LocalPush, Solution, SolverOptions};
 use crate::prelude::*;
 use crate::table::Labels;
 use crate::{graph, pagerank};
@@ -125,26 +125,26 @@ fn label_visits(graph: &Graph, labels: &Labels, alpha: f64, control: &Control) -
 
     let rows_by_position =
         Lists::grouped(walk.len(), nodes.of_row.iter().map(|&node| walk.positions[node as usize]).zip(0..), control)?;
-    let by_push = |push: &mut Result<ReversePush>, class: usize| {
+    let by_push = |class: usize| {
         let target = |&row: &u32| {
             let node = nodes.node_of(row);
             (walk.positions[node], f64::from(nodes.copies[node]).recip())
         };
-        let push = push.as_mut().map_err(|error| error.clone())?;
-        let estimates = push.run(&walk, labels.members(class).iter().map(target), alpha, PUSH_ERROR, control)?;
+        let mut push = LocalPush::new(&walk, labels.members(class).iter().map(target), alpha, control)?;
+        push.run(PUSH_ERROR, control)?;
         let mut visits = visits.lock();
-        for &(position, amount) in &estimates {
+        for reached in push.nodes().iter().filter(|reached| reached.visits() > 0.0) {
             // The walker's start does not count as a visit.
-            let rows = rows_by_position.get(position as usize);
+            let rows = rows_by_position.get(reached.node as usize);
             let class_fraction =
                 rows.iter().filter(|&&row| labels.class_of(row) == Some(class)).count() as f64 / rows.len() as f64;
             for &row in rows {
-                tally(&mut visits[row as usize], row, class, amount - alpha * class_fraction);
+                tally(&mut visits[row as usize], row, class, alpha * (reached.visits() - class_fraction));
             }
         }
         Ok::<_, Error>(())
     };
-    (solved..labels.class_count()).into_par_iter().try_for_each_init(|| ReversePush::new(&walk, control), by_push)?;
+    (solved..labels.class_count()).into_par_iter().try_for_each(by_push)?;
     Ok(visits.into_inner())
 }
 
@@ -186,22 +186,21 @@ fn returns(walk: &Transitions, nodes: &Nodes, labelled: &[u32], alpha: f64, cont
     for &row in labelled {
         is_labelled[nodes.node_of(row)] = true;
     }
-    let new_push =
-        || if labelled_fraction < SPARSE_LABEL_FRACTION { ReversePush::new(walk, control).map(Some) } else { Ok(None) };
-    let of_node = |push: &mut Result<Option<ReversePush>>, start: u32| -> Result<f64> {
+    let of_node = |start: u32| -> Result<f64> {
         control.check()?;
         let short = short_returns(walk, start as usize, alpha);
-        let Some(push) = push.as_mut().map_err(|error| error.clone())? else { return Ok(short) };
-        let max_error = labelled_fraction / RETURN_ERROR_DIVISOR;
-        let estimates = push.run(walk, [(start, 1.0)].into_iter(), alpha, max_error, control)?;
-        // A node's PageRank from itself is α (1 + returns). Both estimates are lower bounds, so the larger is used.
-        let at_start = estimates.iter().find(|&&(position, _)| position == start);
-        Ok(at_start.map_or(short, |&(_, pagerank)| short.max(pagerank / alpha - 1.0)))
+        if labelled_fraction >= SPARSE_LABEL_FRACTION {
+            return Ok(short);
+        }
+        let mut push = LocalPush::new(walk, [(start, 1.0)], alpha, control)?;
+        push.run(labelled_fraction / RETURN_ERROR_DIVISOR, control)?;
+        // The first visit is the start. Both estimates are lower bounds, so the larger is used.
+        Ok(short.max(push.nodes()[0].visits() - 1.0))
     };
     let mut returns = Buffer::filled(0.0, walk.len(), control)?;
     let needed = returns.par_iter_mut().enumerate().with_min_len(256).filter(|(node, _)| is_labelled[*node]);
-    needed.try_for_each_init(new_push, |push, (node, returns)| -> Result<()> {
-        *returns = of_node(push, walk.positions[node])?;
+    needed.try_for_each(|(node, returns)| -> Result<()> {
+        *returns = of_node(walk.positions[node])?;
         Ok(())
     })?;
     Ok(returns)

@@ -10,7 +10,7 @@ use super::score::{ScoreOptions, ScoredBatch};
 use crate::analysis::Drift;
 use crate::model::Weighting;
 use crate::prelude::*;
-use crate::table::Features;
+use crate::table::{Features, Filter};
 
 /// New points are scored by a model that lacks the changes to at most this fraction of the rows.
 const MAX_LAG: f64 = 0.01;
@@ -20,6 +20,8 @@ pub struct NewBatch {
     /// For each point, the class that its label names.
     pub classes: Buffer<Option<usize>>,
     pub options: ScoreOptions,
+    /// Restricts the nearest stored points.
+    pub filter: Filter,
     pub tests_drift: bool,
 }
 
@@ -54,13 +56,13 @@ impl Revision {
 
     /// `dataset` is the [`Self::scoring_dataset`] that the `batch` was read for.
     pub fn assess(&self, mut dataset: Arc<Dataset>, batch: NewBatch, control: &Control) -> Result<Assessment> {
-        let NewBatch { points, classes, options, tests_drift } = batch;
+        let NewBatch { points, classes, options, filter, tests_drift } = batch;
         if let Some(count) = options.clusters {
             // A model that lags could number its clusters differently from `medians`.
             dataset = self.fitted(control)?.clustered(count, control)?;
         }
         let matches = match options.nearest {
-            Some(count) => Some(self.matches(&points.matrix, count, options.duplicate_distance, control)?),
+            Some(count) => Some(self.matches(&points.matrix, count, &filter, options.duplicate_distance, control)?),
             None => None,
         };
         let drift = if tests_drift { Some(dataset.drift(&points.matrix, control)?) } else { None };

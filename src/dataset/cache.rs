@@ -22,6 +22,10 @@ pub enum ModelKey {
     Density { by_class: bool },
     /// A `Dataset` of the same rows whose labels are their clusters.
     Clusters(ClusterCount),
+    /// The `KnnLists` of the neighbour graph over all points.
+    KnnLists,
+    /// The `BaseGraph` that follows from those.
+    NeighborGraph,
     /// An `Index` that is tuned to find the `k` nearest stored points of a new one.
     SearchIndex { k: usize },
     /// The `Lists` of the rows on each node.

@@ -4,7 +4,7 @@ use super::feedback::GivenVerdicts;
 use crate::linalg::with_values;
 use crate::model::Verdict;
 use crate::prelude::*;
-use crate::table::{Features, Ids, Metadata, Name, Names};
+use crate::table::{Features, Filter, Ids, Metadata, Name, Names};
 
 /// The memory that a revision needs to record an edited row, not counting its id and label.
 const EDIT_BYTES: usize = 400;
@@ -21,6 +21,8 @@ pub struct Change {
     pub metadata: Option<Metadata>,
     /// An entry of `None` withdraws that row's verdict.
     pub verdicts: Option<Buffer<Option<Verdict>>>,
+    /// Set for a deletion by `where`, which gets its `ids` from the version that it is applied to.
+    pub filter: Option<Filter>,
     _edits_memory: Lease,
 }
 
@@ -34,11 +36,19 @@ impl Change {
     ) -> Result<Self> {
         let names = ids.names().iter().chain(labels.iter().flatten().flatten());
         let _edits_memory = control.lease(EDIT_BYTES * ids.len() + 2 * names.map(Name::heap_bytes).sum::<usize>())?;
-        Ok(Self { ids, has_ids, points, labels, metadata, verdicts: None, _edits_memory })
+        Ok(Self { ids, has_ids, points, labels, metadata, verdicts: None, filter: None, _edits_memory })
     }
 
     pub fn of_verdicts(GivenVerdicts { ids, verdicts }: GivenVerdicts, control: &Control) -> Result<Self> {
         Ok(Self { verdicts: Some(verdicts), ..Self::new((Ids::Given(ids), true), None, None, None, control)? })
+    }
+
+    pub fn deletion(ids: Buffer<Name>, control: &Control) -> Result<Self> {
+        Self::new((Ids::Given(ids), true), None, None, None, control)
+    }
+
+    pub fn deletion_where(filter: Filter, control: &Control) -> Result<Self> {
+        Ok(Self { filter: Some(filter), ..Self::deletion(Buffer::default(), control)? })
     }
 
     pub fn is_deletion(&self) -> bool {
@@ -68,6 +78,9 @@ impl Change {
                 add(&column.name);
                 add(&cell.to_string());
             }
+        }
+        if let Some(filter) = &self.filter {
+            add(&filter.text);
         }
         for verdict in self.verdicts.iter().flatten() {
             add(match verdict {

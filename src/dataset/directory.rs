@@ -17,11 +17,20 @@ pub struct Directory {
     pub ids: IdIndex,
     /// Each row's entry in the default ranking.
     pub ranked: Buffer<Option<Ranked>>,
-    /// Absent if a graph over all classes does not fit in memory. Each look-up then scans all points.
-    links: Option<NeighborLinks>,
+    pub neighbors: NeighborSource,
 }
 
-struct NeighborLinks {
+/// Where the neighbours that a look-up lists come from.
+pub enum NeighborSource {
+    /// The neighbour graph over all points.
+    Graph,
+    /// The graph that the caller chose. For a scaled table, a local graph in the units that distances are reported in.
+    Links(NeighborLinks),
+    /// A scan of all points for each look-up, if no graph fits in memory.
+    Scan,
+}
+
+pub struct NeighborLinks {
     targets: Lists,
     rows_by_node: Lists,
     max_neighbors: usize,
@@ -31,7 +40,7 @@ struct NeighborLinks {
 pub type NeighborRow = (u32, Option<f64>);
 
 impl Directory {
-    pub fn new(dataset: &Arc<Dataset>, feedback: &Feedback, control: &Control) -> Result<Self> {
+    pub fn new(dataset: &Arc<Dataset>, feedback: &Feedback, neighbors: NeighborSource, control: &Control) -> Result<Self> {
         let cloud = &dataset.cloud;
         let options = RankOptions { order: Order::Input, top: Some(0), ..RankOptions::default() };
         // This ranking is not sent to anyone, so the limit on answers does not apply.
@@ -39,28 +48,12 @@ impl Directory {
         let plan = Plan::new(&cloud.ids, &cloud.labels, dataset.weighting(), None, options, &unlimited)?;
         let plan = plan.with_feedback(feedback, None, &cloud.ids, control)?;
         let ranked = dataset.clone().rank(plan, control)?.rankings.by_row.unwrap_or_default();
-        let links = match NeighborLinks::new(dataset, control) {
-            Err(error) if error.code == Code::TooLarge && cloud.points.is_some() => None,
-            links => Some(links?),
-        };
-        Ok(Self { ids: IdIndex::new(&cloud.ids, control)?, ranked, links })
-    }
-
-    pub fn has_links(&self) -> bool {
-        self.links.is_some()
-    }
-
-    /// The neighbours of a `row` in any class, nearest first.
-    pub fn neighbors(&self, dataset: &Dataset, row: u32, control: &Control) -> Result<Vec<NeighborRow>> {
-        match &self.links {
-            Some(links) => Ok(links.neighbors(dataset, row)),
-            None => nearest_by_scan(dataset, row, control),
-        }
+        Ok(Self { ids: IdIndex::new(&cloud.ids, control)?, ranked, neighbors })
     }
 }
 
 impl NeighborLinks {
-    fn new(dataset: &Dataset, control: &Control) -> Result<Self> {
+    pub fn new(dataset: &Dataset, control: &Control) -> Result<Self> {
         let model = dataset.uniform(dataset.local_key(Weighting::Uniform), control)?;
         let graph = model.graph();
         Ok(Self {
@@ -70,7 +63,7 @@ impl NeighborLinks {
         })
     }
 
-    fn neighbors(&self, Dataset { cloud, options, .. }: &Dataset, row: u32) -> Vec<NeighborRow> {
+    pub fn neighbors(&self, Dataset { cloud, options, .. }: &Dataset, row: u32) -> Vec<NeighborRow> {
         let node = cloud.points.as_ref().map_or(row, |points| points.nodes.of_row[row as usize]);
         let mut neighbors = Vec::new();
         for &node in [node].iter().chain(self.targets.get(node as usize)) {
@@ -79,15 +72,20 @@ impl NeighborLinks {
             let others = rows.iter().filter(|&&other| other != row);
             neighbors.extend(others.take(self.max_neighbors).map(|&other| (other, distance)));
         }
-        neighbors.sort_by(|(row, distance), (other_row, other_distance)| {
-            distance.unwrap_or(0.0).total_cmp(&other_distance.unwrap_or(0.0)).then(row.cmp(other_row))
-        });
-        neighbors.truncate(self.max_neighbors);
-        neighbors
+        nearest_first(neighbors, self.max_neighbors)
     }
 }
 
-fn nearest_by_scan(Dataset { cloud, options, .. }: &Dataset, row: u32, control: &Control) -> Result<Vec<NeighborRow>> {
+/// The `count` nearest of the `neighbors`. Ties go to the earlier row.
+pub fn nearest_first(mut neighbors: Vec<NeighborRow>, count: usize) -> Vec<NeighborRow> {
+    neighbors.sort_by(|(row, distance), (other_row, other_distance)| {
+        distance.unwrap_or(0.0).total_cmp(&other_distance.unwrap_or(0.0)).then(row.cmp(other_row))
+    });
+    neighbors.truncate(count);
+    neighbors
+}
+
+pub fn nearest_by_scan(Dataset { cloud, options, .. }: &Dataset, row: u32, control: &Control) -> Result<Vec<NeighborRow>> {
     let matrix = &cloud.points()?.matrix;
     let mut nearest = Vec::new();
     for other in (0..cloud.len() as u32).filter(|&other| other != row) {

@@ -1,10 +1,14 @@
 //! Finds the stored points that are nearest to new ones: the base's points by an index, and those of later changes by
 //! brute force.
 
+use std::sync::Arc;
+
 use super::revision::{Revision, SentPoints};
+use super::selection::RowFilter;
 use crate::index::{Index, exact_among};
 use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
+use crate::table::Filter;
 
 /// The number of queries that one thread searches at a time.
 const BATCH_SIZE: usize = 256;
@@ -22,12 +26,25 @@ impl Matches {
     }
 }
 
+/// The rows of a revision that a search considers.
+struct SearchedRows {
+    in_base: BaseRows,
+    sent: Arc<SentPoints>,
+}
+
+enum BaseRows {
+    Indexed { index: Arc<Box<dyn Index>>, rows_by_node: Arc<Lists> },
+    /// The rows that pass a filter, which are searched by brute force.
+    Selected(Buffer<u32>),
+}
+
 impl Revision {
-    /// The `count` nearest rows to each of the new `features`.
+    /// The `count` nearest rows to each of the new `features`, among those that pass the `filter`.
     pub(super) fn matches(
         &self,
         features: &Matrix,
         count: usize,
+        filter: &Filter,
         duplicate_distance: Option<f64>,
         control: &Control,
     ) -> Result<Matches> {
@@ -39,17 +56,28 @@ impl Revision {
             );
         }
         let matrix = &base.cloud.points()?.transform_new(features.try_clone(control)?, control)?;
-        let index = base.search_index(count, control)?;
         let duplicate_distance = duplicate_distance.map_or_else(|| base.duplicate_distance(control), Ok)?;
-        let rows_by_node = base.rows_by_node(control)?;
-        let sent = self.sent_points.get_or_build(control, || self.gather_sent_points(control))?;
+        let searched = self.searched_rows(count, filter, control)?;
 
         let all = (0..matrix.rows() as u32).collect_in(control)?;
         let _lists_memory = control.lease(2 * all.len() * count * size_of::<(u32, f64)>())?;
         let search = |rows: &[u32]| {
             let queries = Subset { matrix, rows };
-            let mut found = self.nearest_in_base(&**index, &rows_by_node, queries, count, control)?;
-            sent.add_nearest(queries, count, &mut found, control)?;
+            let mut found = match &searched.in_base {
+                BaseRows::Indexed { index, rows_by_node } => {
+                    self.nearest_in_base(&***index, rows_by_node, queries, count, control)?
+                }
+                BaseRows::Selected(rows) => {
+                    let points = Subset { matrix: &base.cloud.points()?.matrix, rows };
+                    let mut found = vec![Vec::new(); queries.len()];
+                    add_nearest(queries, points, rows, count, &mut found, control)?;
+                    found
+                }
+            };
+            if let Some(matrix) = &searched.sent.matrix {
+                let all = (0..matrix.rows() as u32).collect_in(control)?;
+                add_nearest(queries, Subset { matrix, rows: &all }, &searched.sent.rows, count, &mut found, control)?;
+            }
             for list in &mut found {
                 list.sort_unstable_by(|(row, distance), (other_row, other_distance)| {
                     distance.total_cmp(other_distance).then(row.cmp(other_row))
@@ -93,28 +121,42 @@ impl Revision {
         }
     }
 
-    fn gather_sent_points(&self, control: &Control) -> Result<SentPoints> {
-        let rows = self.edits.keys().copied().filter(|&row| self.sent_point(row).is_some()).collect_in(control)?;
+    fn searched_rows(&self, count: usize, filter: &Filter, control: &Control) -> Result<SearchedRows> {
+        if filter.is_empty() {
+            let index = self.base.search_index(count, control)?;
+            let in_base = BaseRows::Indexed { index, rows_by_node: self.base.rows_by_node(control)? };
+            let sent = self.sent_points.get_or_build(control, || self.gather_sent_points(|_| true, control))?;
+            return Ok(SearchedRows { in_base, sent: sent.clone() });
+        }
+        let filter = RowFilter::new(self, filter)?;
+        let rows = self.rows().filter(|&row| self.sent_point(row).is_none() && filter.passes(row));
+        let in_base = BaseRows::Selected(rows.collect_in(control)?);
+        Ok(SearchedRows { in_base, sent: self.gather_sent_points(|row| filter.passes(row), control)? })
+    }
+
+    fn gather_sent_points(&self, is_selected: impl Fn(u32) -> bool, control: &Control) -> Result<Arc<SentPoints>> {
+        let rows = self.edits.keys().copied().filter(|&row| self.sent_point(row).is_some() && is_selected(row));
+        let rows = rows.collect_in(control)?;
         let transform = |features| self.base.cloud.points()?.transform_new(features, control);
-        Ok(SentPoints { matrix: self.sent_features(&rows, control)?.map(transform).transpose()?, rows })
+        Ok(Arc::new(SentPoints { matrix: self.sent_features(&rows, control)?.map(transform).transpose()?, rows }))
     }
 }
 
-impl SentPoints {
-    /// Appends each query's `count` nearest of these points to its list in `found`.
-    fn add_nearest(
-        &self,
-        queries: Subset,
-        count: usize,
-        found: &mut [Vec<(u32, f64)>],
-        control: &Control,
-    ) -> Result<()> {
-        let Some(matrix) = &self.matrix else { return Ok(()) };
-        let all = (0..self.rows.len() as u32).collect_in(control)?;
-        let lists = exact_among(queries, Subset { matrix, rows: &all }, count.min(all.len()), &control.quiet())?;
-        for (query, found) in found.iter_mut().enumerate() {
-            found.extend(lists.pairs(query).map(|(distance2, point)| (self.rows[point as usize], distance2.sqrt())));
-        }
-        Ok(())
+/// Appends each query's `count` nearest `points` to its list in `found`. `rows` has the revision's row of each point.
+fn add_nearest(
+    queries: Subset,
+    points: Subset,
+    rows: &[u32],
+    count: usize,
+    found: &mut [Vec<(u32, f64)>],
+    control: &Control,
+) -> Result<()> {
+    if rows.is_empty() {
+        return Ok(());
     }
+    let lists = exact_among(queries, points, count.min(rows.len()), &control.quiet())?;
+    for (query, found) in found.iter_mut().enumerate() {
+        found.extend(lists.pairs(query).map(|(distance2, point)| (rows[point as usize], distance2.sqrt())));
+    }
+    Ok(())
 }

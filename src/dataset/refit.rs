@@ -47,7 +47,7 @@ impl Revision {
     }
 
     /// Fits the dataset with all changes. It keeps the base's transform, unless it has outgrown that.
-    pub fn fit(&self, control: &Control) -> Result<Dataset> {
+    fn fit(&self, control: &Control) -> Result<Dataset> {
         let base = &self.base;
         let is_due = self.outgrows_transform() || base.started_empty() && self.len() <= FEW_ROWS;
         let refit = match &base.cloud.points {
@@ -112,8 +112,8 @@ impl Revision {
 
     /// The features of those `rows` whose points came with a change. `None` if there are none.
     pub(super) fn sent_features(&self, rows: &[u32], control: &Control) -> Result<Option<Matrix>> {
-        let sources = rows.iter().filter_map(|&row| self.sent_point(row)?.features());
-        gather(&sources.collect_in(control)?, control)
+        let sources = rows.iter().filter_map(|&row| self.sent_point(row)?.features()).collect_in(control)?;
+        if sources.is_empty() { Ok(None) } else { Matrix::gathered_narrowest(&sources, control).map(Some) }
     }
 
     fn points_of(&self, rows: &[u32], labels: &Labels, refit: Refit, control: &Control) -> Result<Arc<PointSet>> {
@@ -167,14 +167,6 @@ impl Revision {
             Some(features) => Some((features, kept_indexes.next()?)),
             None => Some((old?.features(), row)),
         };
-        let matrix = gather(&rows.iter().filter_map(source).collect_in(control)?, control)?;
-        matrix.ok_or_else(|| Code::Internal.because("a dataset's rows have no points"))
+Matrix::gathered_narrowest(&rows.iter().filter_map(source).collect_in(control)?, control)
     }
-}
-
-/// Copies rows of several matrices into one, with the narrowest element type that holds them all.
-fn gather(rows: &[(&Matrix, u32)], control: &Control) -> Result<Option<Matrix>> {
-    let Some(item_bytes) = rows.iter().map(|(matrix, _)| matrix.values().item_bytes()).max() else { return Ok(None) };
-    let (first, _) = rows[0];
-    Matrix::gathered(rows.iter().copied(), first.columns(), item_bytes, control).map(Some)
 }

@@ -7,7 +7,8 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use rpds::RedBlackTreeMapSync;
+use parking_lot::Mutex;
+use rpds::{RedBlackTreeMapSync, VectorSync};
 
 use super::change::{Change, Counts};
 use super::directory::Directory;
@@ -16,6 +17,7 @@ use super::fitted::Dataset;
 use crate::linalg::Matrix;
 use crate::model::Verdict;
 use crate::prelude::*;
+use crate::similarity::LiveGraph;
 use crate::table::{IdIndex, MetadataRow, Name, find_label};
 use crate::util::lazy::Lazy;
 
@@ -46,7 +48,10 @@ pub struct Revision {
     text_ids: usize,
     /// Whether a change has added a metadata column that the base lacks.
     has_new_columns: bool,
-    pub(super) sent_points: Arc<Lazy<SentPoints>>,
+    /// Every point that a change has brought, oldest first, including those that were deleted or replaced again.
+    pub(super) arrivals: VectorSync<Arrival>,
+    pub(super) shared_graph: Arc<SharedGraph>,
+    pub(super) sent_points: Arc<Lazy<Arc<SentPoints>>>,
     /// The revision as a dataset, once a request has needed it. Revisions that differ only in feedback share it.
     pub(super) fitted: Arc<Lazy<Arc<Dataset>>>,
     pub(super) directory: Arc<Lazy<Directory>>,
@@ -56,9 +61,23 @@ pub struct Revision {
 pub(super) struct EditedRow {
     id: Name,
     label: Option<Name>,
-    /// `None` if the row still has the base's point. The same holds for `metadata`.
-    pub point: Option<SentRow>,
+    /// The index of the row's point among the `arrivals`, or `None` if it still has the base's.
+    arrival: Option<usize>,
+    /// `None` if the row still has the base's metadata.
     pub metadata: Option<SentRow>,
+}
+
+pub(super) struct Arrival {
+    pub row: u32,
+    pub point: SentRow,
+}
+
+/// The neighbour graph that all revisions of one base share. It has as many of their arrivals as have been placed.
+#[derive(Default)]
+pub(super) struct SharedGraph {
+    pub latest: Mutex<Option<LiveGraph>>,
+    /// Held while points are placed, so that each is placed once.
+    pub placing: Mutex<()>,
 }
 
 /// The points that came with the changes, in one matrix.
@@ -99,6 +118,8 @@ impl Revision {
             feedback,
             text_ids: cloud.ids.names().iter().filter(|id| is_text(id)).count(),
             has_new_columns: false,
+            arrivals: VectorSync::default(),
+shared_graph: Arc::default(),
             sent_points: Arc::default(),
             fitted: Arc::new(Lazy::built(base.clone())),
             directory: Arc::default(),
@@ -137,7 +158,11 @@ impl Revision {
 
     /// The row of a change that gave this `row` its point, unless it has the base's.
     pub(super) fn sent_point(&self, row: u32) -> Option<&SentRow> {
-        self.edit(row)?.point.as_ref()
+        Some(&self.arrivals[self.arrival_of(row)?].point)
+    }
+
+    pub(super) fn arrival_of(&self, row: u32) -> Option<usize> {
+        self.edit(row)?.arrival
     }
 
     pub fn id(&self, row: u32) -> Cow<'_, Name> {
@@ -268,7 +293,8 @@ impl Revision {
                 self.feedback.remove_mut(&edit.id);
             }
             if change.points.is_some() {
-                edit.point = Some(sent.clone());
+                edit.arrival = Some(self.arrivals.len());
+self.arrivals.push_back_mut(Arrival { row, point: sent.clone() });
             }
             if change.metadata.is_some() {
                 edit.metadata = Some(sent);
@@ -351,7 +377,7 @@ impl Revision {
         self.new_rows.insert_mut(id.clone(), self.end);
         self.next_id = self.next_id.max(id_after(&id));
         self.end += 1;
-        (self.end - 1, EditedRow { id, label: None, point: None, metadata: None })
+        (self.end - 1, EditedRow { id, label: None, arrival: None, metadata: None })
     }
 
     /// Removes a row from the counts of rows, ids and classes, and returns its current state.
@@ -359,7 +385,7 @@ impl Revision {
         let unedited = || EditedRow {
             id: self.id(row).into_owned(),
             label: self.label(row).cloned(),
-            point: None,
+            arrival: None,
             metadata: None,
         };
         let edit = self.edit(row).cloned().unwrap_or_else(unedited);

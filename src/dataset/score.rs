@@ -135,7 +135,7 @@ impl Dataset {
         }
     }
 
-    /// Builds the scorers and indexes that an `old` version has, so that no request waits when this one replaces it.
+    /// Builds the scorers, indexes and graph that an `old` version has, so that no request waits when this one replaces it.
     pub fn prepare_like(&self, old: &Self, control: &Control) -> Result<()> {
         let Some(points) = &self.cloud.points else { return Ok(()) };
         let any_point = Matrix::of_point(points.matrix.row(0));
@@ -143,6 +143,9 @@ impl Dataset {
             if old.has_scorer(weighting) {
                 self.score_points(&any_point, &[None], weighting, &[], control)?;
             }
+        }
+        if old.has_neighbor_graph() && self.knn_lists().is_some() {
+            self.neighbor_graph(control)?;
         }
         self.build_indexes_like(old, control)
     }

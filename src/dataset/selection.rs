@@ -1,8 +1,11 @@
 //! Selects rows of a revision: those that match `where`, in the classes of `group_by`, or one page in the order of ids.
 
+use std::sync::Arc;
+
+use super::change::Change;
 use super::revision::Revision;
 use crate::prelude::*;
-use crate::table::{Cell, Filter, Ids, Labels, Name, unify_spellings};
+use crate::table::{Cell, Condition, DateStyle, Filter, Ids, Labels, Name, unify_spellings};
 
 /// Some rows of a revision. The `ids` and `labels` are indexed from 0.
 pub struct ChosenRows {
@@ -34,14 +37,37 @@ pub fn id_of_cursor(cursor: &str) -> Result<Name> {
     })
 }
 
+/// A filter that has been checked against the columns of a revision.
+pub(super) struct RowFilter<'a> {
+    revision: &'a Revision,
+    conditions: Vec<(&'a str, Condition)>,
+}
+
+impl<'a> RowFilter<'a> {
+    pub fn new(revision: &'a Revision, filter: &'a Filter) -> Result<Self> {
+        let mut conditions = Vec::new();
+        for (column, condition) in &filter.conditions {
+            revision.check_column("where", column)?;
+            let condition = condition.for_column(revision.date_style(column));
+            let name_column = |error: Error| error.within(&format!("`where`: the condition on {}", quoted(column)));
+            conditions.push((&column[..], condition.map_err(name_column)?));
+        }
+        Ok(Self { revision, conditions })
+    }
+
+    pub fn passes(&self, row: u32) -> bool {
+        self.conditions.iter().all(|(column, condition)| condition.is_met_by(self.revision.cell(row, column)))
+    }
+}
+
 impl Revision {
     /// The rows that pass the `filter`. Their classes are the values of the column `group_by`, or else their labels.
     pub fn select(&self, filter: &Filter, group_by: Option<&str>, control: &Control) -> Result<ChosenRows> {
-        self.check_filter(filter)?;
+        let filter = RowFilter::new(self, filter)?;
         if let Some(column) = group_by {
             self.check_column("group_by", column)?;
         }
-        let rows = self.rows().filter(|&row| self.passes(row, filter)).collect_in(control)?;
+        let rows = self.rows().filter(|&row| filter.passes(row)).collect_in(control)?;
         control.check()?;
         let label =
             |&row: &u32| group_by.map_or_else(|| self.label(row).cloned(), |column| self.cell(row, column).name());
@@ -60,7 +86,7 @@ impl Revision {
 
     /// Up to `limit` rows that pass the `filter`, from the id `first` on.
     pub fn page(&self, filter: &Filter, first: Option<Name>, limit: usize, control: &Control) -> Result<Page> {
-        self.check_filter(filter)?;
+        let filter = RowFilter::new(self, filter)?;
         // No id is a boolean, and those sort first.
         let first = first.unwrap_or(Name::Bool(false));
         let mut old =
@@ -71,15 +97,19 @@ impl Revision {
             control.check()?;
             let is_before_new = |&row: &u32| new.peek().is_none_or(|&other| self.id(row) < self.id(other));
             match old.next_if(is_before_new).or_else(|| new.next()) {
-                Some(row) if !self.passes(row, filter) => {}
+                Some(row) if !filter.passes(row) => {}
                 Some(row) if rows.len() < limit => rows.push(row)?,
                 next => return Ok(Page { rows, next: next.map(|row| cursor_of(&self.id(row))) }),
             }
         }
     }
 
-    fn passes(&self, row: u32, filter: &Filter) -> bool {
-        filter.0.iter().all(|(column, condition)| condition.is_met_by(self.cell(row, column)))
+    /// The `change` as it is applied and logged. A deletion by `where` becomes one of the ids that match now.
+    pub fn resolve(&self, change: &Arc<Change>, control: &Control) -> Result<Arc<Change>> {
+        let Some(filter) = &change.filter else { return Ok(change.clone()) };
+        let filter = RowFilter::new(self, filter)?;
+        let ids = self.rows().filter(|&row| filter.passes(row)).map(|row| self.id(row).into_owned());
+        Change::deletion(ids.collect_deep_in(control)?, control).map(Arc::new)
     }
 
     fn cell(&self, row: u32, column: &str) -> Cell<'_> {
@@ -101,8 +131,12 @@ impl Revision {
         self.base.metadata.as_ref().is_some_and(|metadata| metadata.column(column).is_some())
     }
 
-    fn check_filter(&self, filter: &Filter) -> Result<()> {
-        filter.0.iter().try_for_each(|(column, _)| self.check_column("where", column))
+    fn date_style(&self, column: &str) -> DateStyle {
+        if self.is_label_column(column) {
+            return DateStyle::of(self.base.cloud.labels.names().iter().map(Cell::from));
+        }
+        let stored = self.base.metadata.as_ref().and_then(|metadata| metadata.column(column));
+        stored.map_or(DateStyle::Empty, |column| column.date_style())
     }
 
     fn check_column(&self, option: &str, column: &str) -> Result<()> {

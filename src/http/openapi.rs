@@ -14,9 +14,9 @@ use super::problem::{self, Problem};
 use crate::prelude::*;
 use crate::read::Preview;
 use crate::read::format::{BINARY, JSON_LINES};
-use crate::request::{COLUMNS, DISTANCES, FOR_TABLES, INDICES, Kind, MISSING, POINTS, Parameter};
+use crate::request::{COLUMNS, DISTANCES, FOR_TABLES, INDICES, Kind, MISSING, POINTS, Parameter, SimilarRequest};
 use crate::response::{
-    CompareAnswer, DatasetList, Description, FeedbackAnswer, PointList, RankAnswer, ScoreAnswer, SolveAnswer,
+    CompareAnswer, DatasetList, Description, FeedbackAnswer, PointList, RankAnswer, ScoreAnswer, SimilarAnswer, SolveAnswer,
     StoredPoint, schemas,
 };
 use crate::store::DatasetName;
@@ -29,6 +29,7 @@ use crate::store::DatasetName;
     Description,
     DatasetList,
     ScoreAnswer,
+    SimilarAnswer,
     CompareAnswer,
     PointList,
     FeedbackAnswer,
@@ -78,6 +79,12 @@ fn build() -> Value {
     }
     schemas["TeleportToIds"] = json!({"type": "object", "required": ["ids"], "additionalProperties": false, "properties": {"ids": schema(Kind::Ids), "weights": numbers(1)}});
     schemas["TeleportToLabel"] = json!({"type": "object", "required": ["label"], "additionalProperties": false, "properties": {"label": schemas::label()}});
+    schemas["Seed"] = json!({"type": "object", "additionalProperties": false, "properties": {
+        "id": schemas::id(),
+        "point": {"oneOf": [numbers(1), {"type": "object"}]},
+        "weight": {"type": "number", "exclusiveMinimum": 0},
+    }});
+    schemas["SimilarQuery"] = object(SimilarRequest::QUERY_FIELDS.iter());
 
     let probe = |id: &str, summary: &str| {
         let responses = json!({"200": {"description": "The check passed.", "content": {JSON: {"schema": reference("Status")}}}, "503": error("The server is shutting down.")});
@@ -234,5 +241,7 @@ fn schema(kind: Kind) -> Value {
         Kind::Filter => json!({"type": ["object", "string"]}),
         Kind::Teleport => json!({"oneOf": [numbers(1), reference("TeleportToIds"), reference("TeleportToLabel")]}),
         Kind::Neighbors => reference("Neighbors"),
+        Kind::Seeds => json!({"type": "array", "items": {"oneOf": [{"type": "string"}, {"type": "integer"}, reference("Seed")]}}),
+        Kind::Queries => json!({"type": "array", "items": reference("SimilarQuery")}),
     }
 }

@@ -41,6 +41,7 @@ pub async fn serve(config: HttpConfig, service: Arc<Service>) -> Result<()> {
 
     tokio::spawn(app.service.clone().check_store());
     let folding = tokio::spawn(app.service.clone().keep_folding());
+    let indexing = tokio::spawn(app.service.clone().index_periodically());
 
     let mut http = http1::Builder::new();
     // This timeout also applies to the idle time between requests on a connection.
@@ -87,6 +88,7 @@ pub async fn serve(config: HttpConfig, service: Arc<Service>) -> Result<()> {
     let finish = async {
         connections.shutdown().await;
         folding.abort();
+        indexing.abort();
         app.service.fold_before_exit().await;
     };
     tokio::select! {

@@ -15,7 +15,7 @@ impl Float for f64 {}
 mod sealed {
     use super::{Buffer, Values};
 
-    pub trait Sealed: Copy {
+    pub trait Sealed: Copy + Into<f64> {
         fn into_values(numbers: Vec<Self>) -> Values;
     }
 

@@ -4,8 +4,10 @@ mod float;
 mod model;
 mod ranker;
 mod results;
+mod similar;
 
 pub use float::Float;
 pub use model::Fitted;
 pub use ranker::Ranker;
 pub use results::{DepthRanking, Median, PointDepth, PointScore};
+pub use similar::{Query, Seed, SimilarPoint};

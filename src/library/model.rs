@@ -8,7 +8,8 @@ use sprs::CsMat;
 
 use super::float::{Float, features};
 use super::results::{DepthRanking, Median, PointScore, label_of, point_depths};
-use crate::dataset::{Dataset, GivenTeleport, Plan, RankOptions, Rankings, ScoreOptions};
+use super::similar::{Query, SimilarPoint};
+use crate::dataset::{Dataset, Feedback, GivenTeleport, Plan, RankOptions, Rankings, Revision, ScoreOptions};
 use crate::model::{Ranking, Scored, Weighting};
 use crate::prelude::*;
 use crate::table::{Ids, Labels};
@@ -37,6 +38,8 @@ const TELEPORT_PROBABILITIES: RangeInclusive<f64> = 1e-4..=1.0;
 #[derive(Clone)]
 pub struct Fitted {
     dataset: Arc<Dataset>,
+    /// The dataset without changes, which is what answers queries for similar points.
+    revision: Revision,
     walkers: Walkers,
     warnings: Vec<Warning>,
 }
@@ -45,7 +48,9 @@ impl Fitted {
     pub(super) fn new(dataset: Dataset, walkers: Walkers, control: &Control) -> Result<Self> {
         let mut warnings = dataset.warnings.clone();
         warnings.extend(dataset.summary(control)?.warnings);
-        Ok(Self { dataset: Arc::new(dataset), walkers, warnings })
+        let dataset = Arc::new(dataset);
+        let revision = Revision::new(dataset.clone(), 0, Feedback::default(), control)?;
+        Ok(Self { dataset, revision, walkers, warnings })
     }
 
     /// Warnings about the points and their graph, such as a k that had to be reduced.
@@ -97,6 +102,31 @@ impl Fitted {
         let result = self.run(&self.walkers, RankOptions { top: Some(1), ..RankOptions::default() })?;
         let median = |ranking: &Ranking| Median { label: self.label(ranking.class), row: ranking.median.row as usize };
         Ok(result.rankings.iter().map(median).collect())
+    }
+
+    /// The fitted points that most resemble the seeds of a `query`, best first. The first call searches a neighbour
+    /// graph over all points. After that, a query takes about the same time however many points there are.
+    ///
+    /// ```
+    /// use depthrank::{Query, Ranker, Seed};
+    ///
+    /// // Two groups of thirty points on a line.
+    /// let points: Vec<f64> = (0..30).chain(1000..1030).map(f64::from).collect();
+    /// let fitted = Ranker::new().fit(&points, 1)?;
+    /// let query = Query::new([Seed::row(45), Seed::point(&[1020.5])]).top(20);
+    /// let similar = fitted.similar(&query)?;
+    /// assert!(similar.len() == 20 && similar.iter().all(|point| point.row >= 30 && point.row != 45));
+    /// # Ok::<(), depthrank::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`InvalidData`](crate::ErrorCode::InvalidData) for a seed that does not suit the fitted points, and
+    /// [`InvalidOption`](crate::ErrorCode::InvalidOption) for an option that is out of range.
+    pub fn similar(&self, query: &Query) -> Result<Vec<SimilarPoint>> {
+        let query = query.to_core(self.dataset.cloud.len())?;
+        check_teleport_probability(query.teleport_probability)?;
+        Ok(self.revision.similar(&query, &unlimited())?.hits.iter().map(SimilarPoint::new).collect())
     }
 
     /// Scores new `points`, in row-major order, each within the class that fits it best. Like the service, this uses
@@ -191,16 +221,21 @@ impl Walkers {
         options: RankOptions,
         control: &Control,
     ) -> Result<Plan> {
-        if let Some(alpha) = self.alpha
-            && !TELEPORT_PROBABILITIES.contains(&alpha)
-        {
-            let (min, max) = TELEPORT_PROBABILITIES.into_inner();
-            refuse!(InvalidOption, "`teleport_probability` is {alpha}; it must be from {min} to {max}");
+        if let Some(alpha) = self.alpha {
+            check_teleport_probability(alpha)?;
         }
         let teleport = self.teleport.clone().map(|weights| GivenTeleport::Weights(Buffer::unleased(weights)));
         let options = RankOptions { teleport_probability: self.alpha, ..options };
         Plan::new(ids, labels, default_weighting, teleport, options, control)
     }
+}
+
+fn check_teleport_probability(alpha: f64) -> Result<()> {
+    if !TELEPORT_PROBABILITIES.contains(&alpha) {
+        let (min, max) = TELEPORT_PROBABILITIES.into_inner();
+        refuse!(InvalidOption, "`teleport_probability` is {alpha}; it must be from {min} to {max}");
+    }
+    Ok(())
 }
 
 /// The service's limits on memory and on the size of an answer do not apply to the library.

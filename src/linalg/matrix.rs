@@ -180,6 +180,13 @@ impl Matrix {
         Self::with_gaps(target, columns)
     }
 
+    /// Like [`Self::gathered`], with the narrowest element type that holds the values of every source.
+    pub fn gathered_narrowest(rows: &[(&Self, u32)], control: &Control) -> Result<Self> {
+        let columns = rows.first().map_or(0, |(matrix, _)| matrix.columns);
+        let item_bytes = rows.iter().map(|(matrix, _)| matrix.values.item_bytes()).fold(1, usize::max);
+        Self::gathered(rows.iter().copied(), columns, item_bytes, control)
+    }
+
     pub fn try_clone(&self, control: &Control) -> Result<Self> {
         Self::gathered((0..self.rows as u32).map(|row| (self, row)), self.columns, self.values.item_bytes(), control)
     }

@@ -201,12 +201,12 @@ fn a_reverse_push_gives_each_nodes_pagerank_at_the_targets() {
     let links: Vec<Vec<u32>> = (0..80).map(list).collect();
     let walk = walk_of(links.iter().cloned());
     let control = Control::default();
-    let mut push = ReversePush::new(&walk, &control).unwrap();
     for target in [3, 50] {
-        let estimates = push.run(&walk, [(walk.positions[target], 1.0)].into_iter(), 0.1, 1e-5, &control).unwrap();
+        let mut push = LocalPush::new(&walk, [(walk.positions[target], 1.0)], 0.1, &control).unwrap();
+        push.run(1e-5, &control).unwrap();
         for node in 0..80 {
-            let found = estimates.iter().find(|&&(position, _)| position == walk.positions[node]);
-            let estimate = found.map_or(0.0, |&(_, estimate)| estimate);
+            let found = push.nodes().iter().find(|reached| reached.node == walk.positions[node]);
+            let estimate = found.map_or(0.0, |reached| 0.1 * reached.visits());
             assert!((-1e-12..=1e-5).contains(&(power_iteration(&links, node as u32, 0.1)[target] - estimate)));
         }
     }

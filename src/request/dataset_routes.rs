@@ -108,7 +108,7 @@ impl StoredRankRequest {
         let mut body = Body::unpack(raw, Expects::Nothing, control)?;
         let filter = read_filter(&mut body.params, control)?;
         let group_by = body.params.text(&GROUP_BY)?;
-        let is_slice = !filter.0.is_empty() || group_by.is_some();
+        let is_slice = !filter.is_empty() || group_by.is_some();
         let mut selection = None;
         if is_slice || revision.edited_rows() > 0 {
             selection = Some(revision.select(&filter, group_by.as_deref(), control)?);
@@ -156,6 +156,7 @@ pub struct ScoreRequest {
     /// The dataset's class for each point's label.
     pub classes: Buffer<Option<usize>>,
     pub options: ScoreOptions,
+    pub filter: Filter,
     pub sent: SentRows,
     pub warnings: Vec<Warning>,
     pub exact_names: bool,
@@ -164,7 +165,7 @@ pub struct ScoreRequest {
 impl ScoreRequest {
     const BATCH: &[Parameter] = &[POINTS, IDS, LABELS, METADATA, FALSE_ALARM_RATE, EXPLAIN, DUPLICATE_DISTANCE];
     const LISTING: &[Parameter] =
-        &[WEIGHTING, MIN_OUTLYINGNESS, CONTAMINATION, NEAREST_POINTS, CLUSTERS, ORDER, ESCAPE_FORMULAS];
+        &[WEIGHTING, MIN_OUTLYINGNESS, CONTAMINATION, NEAREST_POINTS, WHERE, CLUSTERS, ORDER, ESCAPE_FORMULAS];
     pub const FIELDS: Accepted = Accepted(&[Self::BATCH, Self::LISTING, ROLES, DIALECT, &[INCLUDE, MISSING]]);
     pub const COMPARISON_FIELDS: Accepted = Accepted(&[Self::BATCH, ROLES, DIALECT, &[INCLUDE, MISSING]]);
 
@@ -206,6 +207,10 @@ impl ScoreRequest {
             clusters: read_clusters(&mut body.params)?,
         };
         options.check()?;
+        if options.nearest.is_none() {
+            body.params.forbid(&[WHERE], "needs `nearest`, since it only filters the nearest stored points")?;
+        }
+        let filter = read_filter(&mut body.params, control)?;
         if let Some(count) = options.clusters {
             check_clusters(count, &dataset.cloud.labels, control)?;
         }
@@ -217,7 +222,7 @@ impl ScoreRequest {
         let classes = (0..count).map(class).collect_in(control)?;
         let sent = body.sent_rows(count)?;
         let exact_names = read_exact_names(&mut body.params)?;
-        Ok(Self { points, ids, labels, classes, options, sent, warnings: body.rows.warnings, exact_names })
+        Ok(Self { points, ids, labels, classes, options, filter, sent, warnings: body.rows.warnings, exact_names })
     }
 }
 
@@ -230,7 +235,7 @@ pub struct ChangeRequest {
 impl ChangeRequest {
     pub const FIELDS: Accepted =
         Accepted(&[&[POINTS, IDS, LABELS, METADATA], ROLES, DIALECT, &[CATEGORICAL_COLUMNS, INCLUDE, MISSING]]);
-    pub const DELETION_FIELDS: Accepted = Accepted(&[&[IDS]]);
+    pub const DELETION_FIELDS: Accepted = Accepted(&[&[IDS, WHERE]]);
     pub const FEEDBACK_FIELDS: Accepted = Accepted(&[VERDICTS]);
 
     /// Reads a change that adds or replaces points. Without points, it changes the labels or metadata of the given ids.
@@ -269,9 +274,19 @@ impl ChangeRequest {
 
     pub fn read_deletion(raw: RawRequest, dataset: &Dataset, control: &Control) -> Result<Self> {
         let mut body = Body::unpack(raw, Expects::Ids(dataset), control)?;
-        let ids = body.names(&IDS, None)?.ok_or_else(|| IDS.missing())?;
-        let ids = Ids::Given(without_nulls(ids, "`ids`: an id cannot be null or empty", control)?);
-        let change = Change::new((ids, true), None, None, None, control)?;
+        let ids = body.names(&IDS, None)?;
+        let change = if body.params.has(&WHERE) {
+            let filter = read_filter(&mut body.params, control)?;
+            if ids.is_some() {
+                refuse!(InvalidOption, "`ids` and `where` both say which points to delete; give one");
+            } else if filter.is_empty() {
+                refuse!(InvalidOption, "`where` is empty, which would match every point; DELETE the dataset instead");
+            }
+            Change::deletion_where(filter, control)?
+        } else {
+            let ids = ids.ok_or_else(|| IDS.missing())?;
+            Change::deletion(without_nulls(ids, "`ids`: an id cannot be null or empty", control)?, control)?
+        };
         Ok(Self { change, reading: body.rows.reading, warnings: body.rows.warnings })
     }
 }

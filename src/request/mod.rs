@@ -12,6 +12,7 @@ mod neighbors;
 mod params;
 mod ranking;
 mod routes;
+mod similar;
 mod table_options;
 mod upload;
 
@@ -21,5 +22,6 @@ pub use dataset_routes::{ChangeRequest, ListRequest, PutRequest, ReadFor, ScoreR
 pub use media_type::{parse_media_type, parse_token_with_parameters};
 pub use params::{Accepted, Kind, Parameter, Params};
 pub use routes::{NO_FIELDS, PREVIEW_FIELDS, RankRequest, SolveRequest, read_preview};
+pub use similar::SimilarRequest;
 pub use table_options::{COLUMNS, FOR_TABLES, MISSING};
 pub use upload::{Packaging, RawRequest};

@@ -48,6 +48,8 @@ pub enum Kind {
     Teleport,
     Feedback,
     Neighbors,
+    Seeds,
+    Queries,
 }
 
 impl Parameter {
@@ -73,6 +75,8 @@ impl Kind {
                 | Self::Teleport
                 | Self::Feedback
                 | Self::Neighbors
+| Self::Seeds
+| Self::Queries
         )
     }
 }
@@ -258,6 +262,19 @@ impl Params {
 
     pub(super) fn text(&mut self, parameter: &Parameter) -> Result<Option<String>> {
         self.scalar(parameter, "text", |text| Some(text.into()))
+    }
+
+    /// Removes a value that is read as JSON, whichever way it was sent.
+    pub(super) fn take_text(&mut self, parameter: &Parameter) -> Option<String> {
+        let (RawValue::Json(bytes) | RawValue::Loose(bytes)) = self.take(parameter)?;
+        Some(String::from_utf8_lossy(&bytes).into_owned())
+    }
+
+    /// Copies the values of `defaults` for the parameters that have not been given.
+    pub(super) fn add_defaults(&mut self, defaults: &Self) {
+        for (name, value) in &defaults.values {
+            self.values.entry(name).or_insert_with(|| value.clone());
+        }
     }
 
     pub(super) fn take(&mut self, parameter: &Parameter) -> Option<RawValue> {

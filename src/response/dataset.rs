@@ -233,7 +233,7 @@ pub struct PointList<'a> {
 }
 
 #[derive(Serialize, ToSchema)]
-struct ListedPoint<'a> {
+pub(super) struct ListedPoint<'a> {
     #[schema(schema_with = schemas::id)]
     id: Cow<'a, Name>,
     #[schema(schema_with = schemas::label, required)]
@@ -245,7 +245,7 @@ struct ListedPoint<'a> {
 }
 
 impl<'a> ListedPoint<'a> {
-    fn new(revision: &'a Revision, row: u32) -> Self {
+    pub(super) fn new(revision: &'a Revision, row: u32) -> Self {
         let metadata = revision.base.metadata.as_ref().map(|_| MetadataObject { row: revision.metadata(row) });
         Self { id: revision.id(row), label: revision.label(row), metadata }
     }

@@ -18,6 +18,7 @@ mod ranking_table;
 mod reason;
 pub mod schemas;
 mod score;
+mod similar;
 mod table;
 #[cfg(feature = "xlsx")]
 mod xlsx;
@@ -30,4 +31,5 @@ pub use equation::SolveAnswer;
 pub use point::Point;
 pub use ranking::RankAnswer;
 pub use score::{ScoreAnswer, ScoredRows};
+pub use similar::SimilarAnswer;
 pub use table::not_shown;

@@ -195,7 +195,7 @@ impl Job {
         let Transaction { revision, history, commit, .. } = transaction;
         let forecast = Size::of_revision(&revision).graph();
         let fit = move |old: &Loaded, control: &Control| {
-            StagedVersion::new(Arc::new(revision.fit(control)?), commit.facts, history, Some(old), control)
+            StagedVersion::new(revision.next_base(control)?, commit.facts, history, Some(old), control)
         };
         let staged = self.compute_on(&old, forecast, fit).await?;
         if !self.replace(name, &staged, state.expected(), retries).await? {

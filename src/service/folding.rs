@@ -13,7 +13,7 @@ use super::pool::Tier;
 use super::resources::Service;
 use super::writing_jobs::StagedVersion;
 use crate::prelude::*;
-use crate::store::DatasetName;
+use crate::store::{DatasetName, StoreState, WriteOutcome};
 
 /// The interval at which every log in the store is folded, whichever process wrote it. A file should be at most one
 /// minute behind its log, so this leaves 30 seconds for the fold itself.
@@ -36,16 +36,20 @@ impl Service {
                 names.dedup();
             }
             // After a failure, wait for the next sweep, since an immediate retry would fail too.
+            // A dataset whose graph is being searched is folded right after that.
+            names.retain(|name| self.locks(name).folding.try_lock().is_ok());
             let all_succeeded = self.fold_all(names).await;
             sleep(if all_succeeded { POLL_INTERVAL } else { next_sweep.saturating_duration_since(Instant::now()) })
                 .await;
         }
     }
 
-    /// Folds the loaded datasets, so that their files contain every change.
+    /// Folds the loaded datasets, so that their files contain every change, and any graph that has been searched.
     pub async fn fold_before_exit(self: &Arc<Self>) {
-        let has_log = |Head { state, .. }: &Head| state.file_version.as_ref() != Some(&state.version);
-        self.fold_all(self.cache.names_where(has_log)).await;
+        let is_unstored = |Head { state, loaded }: &Head| {
+            state.file_version.as_ref() != Some(&state.version) || loaded.has_unstored_graph()
+        };
+        self.fold_all(self.cache.names_where(is_unstored)).await;
     }
 
     /// Folds each dataset in turn. Returns false if any fold failed.
@@ -53,8 +57,10 @@ impl Service {
         let mut all_succeeded = true;
         for name in names {
             let fold = async {
+                let locks = self.locks(&name);
+                let _folding = locks.folding.lock().await;
                 let admitted = Admitted::new(self, 0)?;
-                admitted.job(Tier::Full)?.fold(&name).await
+                admitted.job(Tier::Background)?.fold(&name).await
             };
             if let Err(error) = fold.await {
                 tracing::warn!(dataset = name.as_str(), %error, "its changes stay in its log, and could not be folded");
@@ -66,9 +72,12 @@ impl Service {
 }
 
 impl Job {
-    async fn fold(mut self, name: &DatasetName) -> Result<()> {
+    /// The caller must hold the dataset's `folding` lock.
+    pub(super) async fn fold(mut self, name: &DatasetName) -> Result<()> {
         match self.head(name).await {
-            Ok(head) if head.loaded.has_unfolded_changes() => self.fold_head(name, head).await?,
+            Ok(head) if head.loaded.has_unfolded_changes() || head.loaded.has_unstored_graph() => {
+                self.fold_head(name, head).await?;
+            }
             Err(error) if error.code != Code::NotFound => return Err(error),
             _ => {}
         }
@@ -77,19 +86,17 @@ impl Job {
 
     async fn fold_head(&mut self, name: &DatasetName, Head { loaded, state }: Head) -> Result<()> {
         let fit = |old: &Loaded, control: &Control| {
-            StagedVersion::new(
-                old.revision.fitted(control)?.clone(),
-                old.facts.clone(),
-                old.history.clone(),
-                Some(old),
-                control,
-            )
+            old.revision.catch_up_graph(control)?;
+            let dataset = old.revision.next_base(control)?;
+            StagedVersion::new(dataset, old.facts.clone(), old.history.clone(), Some(old), control)
         };
         let staged = self.compute_on(&loaded, loaded.size().graph(), fit).await?;
         if state.file_version.as_ref() != Some(&state.version) {
             // A conflict can be ignored: it means that another writer has stored a recent version.
             self.write_file(name, &staged, state.expected()).await?;
             tracing::info!(dataset = name.as_str(), version = state.version, "folded");
+        } else if !loaded.has_unfolded_changes() {
+            self.rewrite_same_version(name, &staged, &state).await?;
         }
         let StagedVersion { loaded: folded, content } = staged;
         drop(content);
@@ -97,17 +104,44 @@ impl Job {
         let prepare = move |old: &Loaded, control: &Control| new.prepare_like(&old.revision.base, control);
         self.compute_on(&loaded, loaded.size().scorer(loaded.facts.classes), prepare).await?;
 
-        // Replay the commits made during the fold onto the new base. There are few, and commits are blocked meanwhile,
-        // so this does not queue for a worker.
+        // The commits made during the fold are replayed onto the new base, and their points placed in its graph.
+        let commits_after = |version: &str| {
+            let latest = self.service.cache.get(name)?;
+            Some((latest.loaded.commits_after(version)?, latest.state))
+        };
+        let Some((commits, _)) = commits_after(&state.version) else { return Ok(()) };
+        let catch_up = move |control: &Control| {
+            let folded = folded.replay(commits.into_iter().map(Ok), control)?;
+            folded.revision.catch_up_graph(control)?;
+            Ok(folded)
+        };
+        let folded = self.run(catch_up).await?;
+
+        // The last few are replayed while commits are blocked, so this does not queue for a worker.
         let locks = self.service.locks(name);
         let _committing = locks.committing.lock().await;
         let _refreshing = locks.refreshing.lock().await;
-        let Some(latest) = self.service.cache.get(name) else { return Ok(()) };
-        let Some(commits) = latest.loaded.commits_after(&state.version) else { return Ok(()) };
+        let Some((commits, state)) = commits_after(&folded.facts.version) else { return Ok(()) };
         let control = self.control.quiet();
         let replay = tokio::task::spawn_blocking(move || folded.replay(commits.into_iter().map(Ok), &control));
         let loaded = replay.await.map_err(|_| Code::Internal.because("folding failed unexpectedly"))??;
-        self.service.cache.insert(name, Head { loaded, state: latest.state });
+        self.service.cache.insert(name, Head { loaded, state });
+        Ok(())
+    }
+
+    /// Replaces the file by one of the same version. To a request, that looks like a file that was restored by hand, and
+    /// it would load the dataset again. So requests cannot refresh the cache until it has the new file's identity.
+    async fn rewrite_same_version(&self, name: &DatasetName, staged: &StagedVersion, state: &StoreState) -> Result<()> {
+        let locks = self.service.locks(name);
+        let _refreshing = locks.refreshing.lock().await;
+        if let WriteOutcome::Done(Some(stamp)) = self.write_file(name, staged, state.expected()).await?
+            && let Some(mut head) = self.service.cache.get(name)
+            && head.state.stamp == state.stamp
+        {
+            head.state.stamp = stamp;
+            self.service.cache.insert(name, head);
+            tracing::info!(dataset = name.as_str(), version = state.version, "stored the neighbour graph");
+        }
         Ok(())
     }
 }

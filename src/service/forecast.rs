@@ -7,13 +7,14 @@
 use std::ops::Add;
 
 use super::pool::QUICK_TIERS;
-use crate::dataset::{Input, Plan, Revision};
+use crate::dataset::{Input, Plan, Revision, SimilarQuery};
 use crate::index::SearchChoice;
 use crate::model::{Equation, GraphOptions};
 use crate::pagerank::SHARED_EDGES;
 
 /// The maximum forecast time of work in quick tier 0.
 const QUICK_NANOSECONDS: f64 = 40e6;
+const MIN_PARALLEL_QUERIES: usize = 8;
 /// The number of neighbours per point that is assumed for a radius graph.
 const RADIUS_GRAPH_DEGREE: f64 = 1000.0;
 
@@ -37,6 +38,16 @@ impl Forecast {
     /// The cost of parsing a body of this size. Its memory was already counted while it arrived.
     pub fn of_parsing(bytes: usize) -> Self {
         Self { bytes: 0.0, nanoseconds: 20.0 * bytes as f64 }
+    }
+
+    /// The cost of answering `queries` for similar points, after placing some new points in the graph.
+    pub fn of_similar<'a>(queries: impl Iterator<Item = &'a SimilarQuery>, unplaced_points: usize) -> Self {
+        let cost = |query: &SimilarQuery| (query.result_count() + 5 * query.positive.len()) as f64;
+        let costs: Vec<f64> = queries.map(cost).collect();
+        let total = costs.iter().sum::<f64>() + 10.0 * unplaced_points as f64;
+        // A batch that is large enough to run in parallel should get all threads, so it is never forecast as quick.
+        let shared = if costs.len() >= MIN_PARALLEL_QUERIES { QUICK_NANOSECONDS } else { 0.0 };
+        Self { bytes: 300.0 * total, nanoseconds: shared + 3e4 * total }
     }
 
     /// The cost of loading and decoding a file of `bytes`.

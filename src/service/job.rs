@@ -172,12 +172,13 @@ impl Job {
         }
     }
 
-    /// Takes a queue slot in `tier`. In the full tier, also waits until admission control has room for the `forecast`.
+    /// Takes a queue slot in `tier`. Outside the quick tiers, also waits until admission control has room for the `forecast`.
     async fn enter_tier(&mut self, tier: Tier, forecast: Forecast) -> Result<()> {
-        if tier != self.slot.tier {
+        // Background work stays in its tier.
+        if tier != self.slot.tier && self.slot.tier != Tier::Background {
             self.slot = self.service.pool.enter(tier)?;
         }
-        if tier == Tier::Full && forecast.bytes() > 0 {
+        if matches!(self.slot.tier, Tier::Full | Tier::Background) && forecast.bytes() > 0 {
             self.ticket.lock().await.wait_for(forecast.bytes()).await;
         }
         Ok(())

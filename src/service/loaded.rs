@@ -22,6 +22,8 @@ const MAX_CACHED_ANSWERS: usize = 32;
 const MAX_CACHED_ANSWER_BYTES: usize = 1 << 20;
 /// The maximum size of a request whose answer is cached or shared.
 pub const KEPT_REQUEST_BYTES: usize = 1 << 12;
+/// A smaller dataset's neighbour graph is searched in a moment, so that is left to the first request that needs it.
+const MIN_ROWS_TO_STORE_GRAPH: usize = 5000;
 
 /// An immutable snapshot of a stored dataset: a fitted base, and the commits made since.
 pub struct Loaded {
@@ -30,6 +32,9 @@ pub struct Loaded {
     pub history: History,
     /// The size of the file that the revision's base came from.
     pub stored_bytes: u64,
+    /// Whether that file could hold a neighbour graph, and does not. A file of an earlier format is not rewritten until
+    /// the dataset changes, since replicas of an earlier release may still read it.
+    pub file_lacks_graph: bool,
     base_version: String,
     /// The commits since the base, oldest first.
     commits: VectorSync<Arc<Commit>>,
@@ -64,6 +69,7 @@ impl Loaded {
         Ok(Self {
             revision: Revision::new(dataset, history.next_id, history.feedback.clone(), control)?,
             base_version: facts.version.clone(),
+            file_lacks_graph: facts.has_neighbor_graph == Some(false),
             facts,
             history,
             stored_bytes,
@@ -80,6 +86,7 @@ impl Loaded {
             facts: commit.facts.clone(),
             history,
             stored_bytes: self.stored_bytes,
+            file_lacks_graph: self.file_lacks_graph,
             base_version: self.base_version.clone(),
             commits: self.commits.push_back(commit),
             accounts: self.accounts.clone(),
@@ -112,6 +119,16 @@ impl Loaded {
 
     pub fn has_unfolded_changes(&self) -> bool {
         !self.commits.is_empty()
+    }
+
+    /// Whether the dataset is large enough for its neighbour graph to be worth storing, and its file lacks that.
+    pub fn needs_stored_graph(&self) -> bool {
+        let base = &self.revision.base;
+        self.file_lacks_graph && base.cloud.len() >= MIN_ROWS_TO_STORE_GRAPH && base.check_has_neighbor_graph().is_ok()
+    }
+
+    pub fn has_unstored_graph(&self) -> bool {
+        self.needs_stored_graph() && self.revision.base.knn_lists().is_some()
     }
 
     /// Returns the number of commits from the base to `version`, or `None` if `version` is not in this chain.

@@ -7,6 +7,7 @@ mod changing_jobs;
 mod conditions;
 mod folding;
 mod forecast;
+mod indexing;
 mod job;
 mod loaded;
 mod loading;
@@ -16,6 +17,7 @@ mod reply;
 mod resources;
 mod retries;
 mod scoring_jobs;
+mod similar_jobs;
 mod submission;
 mod writing_jobs;
 

@@ -15,6 +15,8 @@ use crate::prelude::*;
 /// The number of pools in the full tier. With two, one long job neither blocks all others nor leaves cores idle during
 /// its serial parts.
 const FULL_POOLS: usize = 2;
+/// The number of pools in the background tier: one for folds, and one for neighbour graphs.
+const BACKGROUND_POOLS: usize = 2;
 /// The maximum number of pools in each quick tier but the first.
 const MAX_SPECULATIVE_POOLS: usize = 4;
 
@@ -30,10 +32,12 @@ pub enum Tier {
     Quick(usize),
     /// All threads, with no time limit other than the request's deadline.
     Full,
+    /// Like the full tier, for work that no request waits for. Its threads have a low priority.
+    Background,
 }
 
 pub struct Workers {
-    /// The quick tiers in order, followed by the full tier.
+    /// The quick tiers in order, followed by the full and the background tier.
     tiers: Vec<Arc<TierPools>>,
 }
 
@@ -48,13 +52,28 @@ struct TierPools {
 }
 
 impl TierPools {
-    fn new(pool_count: usize, threads: usize, max_queue: usize) -> Result<Arc<Self>> {
-        let builder = || ThreadPoolBuilder::new().num_threads(threads).thread_name(|_| "worker".into());
+    fn new(tier: Tier, pool_count: usize, threads: usize, max_queue: usize) -> Result<Arc<Self>> {
+        let start_thread = move |_| {
+            if tier == Tier::Background {
+                lower_thread_priority();
+            }
+        };
+        let builder = || {
+            ThreadPoolBuilder::new().num_threads(threads).thread_name(|_| "worker".into()).start_handler(start_thread)
+        };
         let pools: Result<_, _> = (0..pool_count).map(|_| builder().build().map(Arc::new)).collect();
         let pools = pools.map_err(|error| Code::Internal.because(format!("cannot start threads: {error}")))?;
         let free = Arc::new(Semaphore::new(pool_count));
         let slots = Arc::new(Semaphore::new(pool_count + max_queue));
         Ok(Arc::new(Self { idle: Mutex::new(pools), free, slots, pool_count, max_queue }))
+    }
+}
+
+/// Lets requests take the processor from the calling thread. Only Linux has a nice value for each thread.
+fn lower_thread_priority() {
+    #[cfg(target_os = "linux")]
+    if let Err(error) = rustix::process::nice(15) {
+        tracing::warn!(%error, "background work keeps the normal priority");
     }
 }
 
@@ -71,9 +90,10 @@ impl Workers {
         for index in 0..QUICK_TIERS {
             // Tier 0 has twice as many pools as cores, so that work that is about to time out does not occupy them all.
             let pool_count = if index == 0 { 2 * threads } else { threads.min(MAX_SPECULATIVE_POOLS) };
-            tiers.push(TierPools::new(pool_count, 1, max_queue)?);
+            tiers.push(TierPools::new(Tier::Quick(index), pool_count, 1, max_queue)?);
         }
-        tiers.push(TierPools::new(FULL_POOLS.min(threads), threads, max_queue)?);
+        tiers.push(TierPools::new(Tier::Full, FULL_POOLS.min(threads), threads, max_queue)?);
+        tiers.push(TierPools::new(Tier::Background, BACKGROUND_POOLS, threads, max_queue)?);
         Ok(Self { tiers })
     }
 
@@ -87,6 +107,7 @@ impl Workers {
         let index = match tier {
             Tier::Quick(index) => index,
             Tier::Full => QUICK_TIERS,
+            Tier::Background => QUICK_TIERS + 1,
         };
         let pools = self.tiers[index].clone();
         let Ok(permit) = pools.slots.clone().try_acquire_owned() else {

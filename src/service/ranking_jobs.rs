@@ -140,7 +140,7 @@ impl Job {
         let encoding = self.encoding.json();
         let answer = |mut job: Self, loaded: Arc<Loaded>| async move {
             let ListRequest { filter, first, limit } = job.read(raw, ListRequest::read).await?;
-            let forecast = if filter.0.is_empty() { Forecast::of_parsing(100 * limit) } else { loaded.size().scan() };
+            let forecast = if filter.is_empty() { Forecast::of_parsing(100 * limit) } else { loaded.size().scan() };
             let list = move |control: &Control| {
                 let page = loaded.revision.page(&filter, first, limit, control)?;
                 Reply::new(&PointList::new(&loaded.revision, &page, control)?, encoding, control)

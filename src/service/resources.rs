@@ -87,6 +87,8 @@ impl Service {
 /// alone.
 #[derive(Default)]
 pub struct DatasetLocks {
+    /// Held by the background task that is preparing the dataset's next file. It is taken before the other locks.
+    pub folding: tokio::sync::Mutex<()>,
     /// Held while the cached version is brought up to date.
     pub refreshing: tokio::sync::Mutex<()>,
     /// Serializes commits. If they ran concurrently, all but one would conflict and be retried.

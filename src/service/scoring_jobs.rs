@@ -44,8 +44,8 @@ impl Job {
             Question::Compare => ScoreRequest::read_comparison,
         };
         let request = self.read(raw, move |raw, control| read(raw, &stored, control)).await?;
-        let ScoreRequest { points, ids, labels, classes, options, sent, warnings, exact_names } = request;
-        let batch = NewBatch { points, classes, options, tests_drift: question == Question::Compare };
+        let ScoreRequest { points, ids, labels, classes, options, filter, sent, warnings, exact_names } = request;
+        let batch = NewBatch { points, classes, options, filter, tests_drift: question == Question::Compare };
         if options.min_outlyingness.is_none() {
             self.encoding.media.check_rows(ids.len())?;
         }

@@ -86,6 +86,7 @@ impl Transaction {
             return Ok(None);
         }
         let mut warnings = Vec::new();
+        let change = &self.revision.resolve(change, control)?;
         let (revision, counts) = self.revision.with(change, &mut warnings, control)?;
         if counts != Counts::default() {
             control.limits.check_shape(revision.len(), 1)?;

@@ -23,7 +23,7 @@ pub struct StagedVersion {
 }
 
 impl StagedVersion {
-    /// Fits the default model and serializes the dataset. The graph and the class count in `info` are filled in here.
+    /// Fits the default model and serializes the dataset. What `info` says of the dataset is filled in here.
     /// `earlier` is the version that `dataset` was fitted from.
     pub fn new(
         dataset: Arc<Dataset>,
@@ -32,8 +32,12 @@ impl StagedVersion {
         earlier: Option<&Loaded>,
         control: &Control,
     ) -> Result<Self> {
-        let facts =
-            VersionInfo { graph: dataset.summary(control)?, classes: dataset.cloud.labels.class_count(), ..facts };
+        let facts = VersionInfo {
+            graph: dataset.summary(control)?,
+            classes: dataset.cloud.labels.class_count(),
+            has_neighbor_graph: Some(dataset.knn_lists().is_some()),
+            ..facts
+        };
         control.begin(Step::Write, 1)?;
         let content = store::encode(&dataset, &facts, &history, control)?;
         let mut loaded = Loaded::new(dataset, facts, history, content.len() as u64, control)?;

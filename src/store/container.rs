@@ -14,7 +14,7 @@ use crate::prelude::*;
 compile_error!("stored arrays are little-endian, and are copied as they are");
 
 const MAGIC: &[u8; 8] = b"DEPTHRNK";
-const FORMAT_VERSION: u32 = 3;
+const FORMAT_VERSION: u32 = 4;
 /// The number of bytes that are fetched first when only the header is needed. Nearly every header fits.
 pub const HEADER_PREFETCH_BYTES: u64 = 1 << 16;
 /// The maximum size of the preamble and the header together, for both writing and reading.

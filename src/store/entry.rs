@@ -115,6 +115,7 @@ impl Entry {
             classes,
             graph: earlier.estimate_graph(points),
             is_old_format: false,
+            has_neighbor_graph: earlier.has_neighbor_graph,
         }
     }
 

@@ -12,6 +12,7 @@ use super::cells::{add_metadata, read_metadata};
 use super::container::{ArrayWriter, damaged};
 use super::header::{Header, StoredName, StoredTable, VersionInfo, read_columns, read_list, read_names, to_json};
 use super::history::History;
+use super::knn_lists::{add_knn_lists, read_knn_lists};
 use crate::dataset::{Dataset, DefaultModel, Input, Source};
 use crate::graph::{Graph, Nodes, SparseMatrix, Transitions};
 use crate::index::{Geometry, Neighbors, PointField};
@@ -47,6 +48,7 @@ pub fn encode(dataset: &Dataset, facts: &VersionInfo, history: &History, control
     let class_of = |row| cloud.labels.class_of(row).map_or(NO_CLASS, |class| class as u32);
     let classes = (0..cloud.len() as u32).map(class_of).collect_in(control)?;
     let model = dataset.default_model(control)?;
+    let knn_lists = dataset.knn_lists();
     let mut file = ArrayWriter::default();
     file.add_owned("ids", to_json(&cloud.ids.names(), control)?);
     file.add_owned("labels", to_json(&cloud.labels.names(), control)?);
@@ -104,6 +106,9 @@ pub fn encode(dataset: &Dataset, facts: &VersionInfo, history: &History, control
             file.add_offsets("lists.shapes", &shapes);
         }
     }
+    if let (Some(lists), Some(true)) = (&knn_lists, facts.has_neighbor_graph) {
+        add_knn_lists(&mut file, lists, control)?;
+    }
     file.finish(Header::new(dataset, facts), control)
 }
 
@@ -151,6 +156,9 @@ pub fn decode(file: ArrayFile, control: &Control) -> Result<(Dataset, VersionInf
     let mut dataset = Dataset::with_model(cloud, options, header.input_warnings(), model);
     dataset.metadata = read_metadata(&file, "", facts.graph.points)?.map(Arc::new);
     dataset.grown_to = header.grown_to;
+    if facts.has_neighbor_graph == Some(true) {
+        dataset.restore_knn_lists(|nodes| read_knn_lists(&file, nodes), control)?;
+    }
     Ok((dataset, facts, history))
 }
 

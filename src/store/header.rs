@@ -27,6 +27,8 @@ pub struct VersionInfo {
     /// Whether the file predates format 3. It must be rewritten before it gets a log, because an earlier release would
     /// read the file and ignore the log.
     pub is_old_format: bool,
+    /// Whether the file holds the neighbour graph over all points. It is `None` before format 4, which could not.
+    pub has_neighbor_graph: Option<bool>,
 }
 
 impl VersionInfo {
@@ -38,6 +40,7 @@ impl VersionInfo {
             classes: 0,
             graph: Summary::default(),
             is_old_format: false,
+            has_neighbor_graph: None,
         }
     }
 
@@ -63,6 +66,8 @@ pub struct Header {
     options: Option<StoredOptions>,
     /// For a dataset that started empty, the number of rows that its transform was fitted on.
     pub grown_to: Option<usize>,
+    /// Absent before format 4.
+    has_neighbor_graph: Option<bool>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -113,6 +118,7 @@ impl Header {
             warnings: warnings.map(|warning| (warning.code, warning.message)).collect(),
             options,
             grown_to: dataset.grown_to,
+            has_neighbor_graph: facts.has_neighbor_graph,
         }
     }
 
@@ -125,6 +131,7 @@ impl Header {
             classes: self.classes,
             graph,
             is_old_format,
+            has_neighbor_graph: self.has_neighbor_graph,
         }
     }
 

@@ -11,6 +11,7 @@ mod folder;
 mod format;
 mod header;
 mod history;
+mod knn_lists;
 mod log;
 mod log_file;
 mod name;

@@ -100,7 +100,7 @@ impl Column {
         }
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = Cell<'_>> {
+    pub fn iter(&self) -> impl Iterator<Item = Cell<'_>> + Clone {
         (0..self.len()).map(|row| self.get(row))
     }
 }

@@ -1,6 +1,6 @@
 //! Metadata: the columns that are carried along unchanged from the input to the answer.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use arrow_schema::DataType;
 use foldhash::HashSet;
@@ -11,6 +11,7 @@ use super::column::Column;
 use super::column_roles::{Reading, SkippedRow};
 use super::data_type::common_type;
 use super::notation::{Decimal, Notation, boolean, is_absent, is_missing};
+use super::periods::DateStyle;
 use super::schema::{Content, Role, Schema};
 use crate::linalg::Values;
 use crate::prelude::*;
@@ -141,13 +142,15 @@ pub struct CarriedColumn {
     cells: Column,
     /// Set if the cells are text that represents numbers or booleans.
     notation: Option<Notation>,
+    /// Found when a filter first needs it.
+    date_style: OnceLock<DateStyle>,
 }
 
 impl CarriedColumn {
     /// If no type is `declared`, it is inferred from the cells.
     pub fn new(name: String, cells: Column, declared: Option<DataType>) -> Self {
         let data_type = declared.unwrap_or_else(|| common_type(cells.iter().filter(|&cell| cell != ABSENT_FIELD)));
-        Self { name, data_type, cells, notation: None }
+        Self { name, data_type, cells, notation: None, date_style: OnceLock::new() }
     }
 
     /// A column of untyped text. CSV output keeps the original spelling. Other formats get numbers or booleans if every
@@ -156,7 +159,11 @@ impl CarriedColumn {
         let is_value = |cell: &Cell| !matches!(cell, Cell::Text(text) if is_absent(text.trim()));
         let data_type = common_type(cells.iter().map(|cell| parse_cell(cell, notation)).filter(is_value));
         let notation = (!data_type.is_string()).then_some(notation);
-        Self { name, data_type, cells, notation }
+        Self { name, data_type, cells, notation, date_style: OnceLock::new() }
+    }
+
+    pub fn date_style(&self) -> DateStyle {
+        *self.date_style.get_or_init(|| DateStyle::of(self.cells.iter().filter(|&cell| cell != ABSENT_FIELD)))
     }
 
     pub fn cell(&self, row: usize) -> Cell<'_> {

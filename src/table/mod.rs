@@ -15,6 +15,7 @@ mod metadata;
 mod names;
 mod notation;
 mod options;
+mod periods;
 mod presets;
 mod profile;
 mod reader;
@@ -39,6 +40,7 @@ pub use names::{
 };
 pub use notation::{Decimal, Notation, boolean, is_absent, is_grouped, is_missing, is_numeric, type_ids, type_labels};
 pub use options::{NON_FEATURE_ALLOWANCE, TableOptions, most_cells};
+pub use periods::DateStyle;
 pub use presets::Presets;
 pub use profile::ColumnProfiles;
 pub use reader::{CellVisitor, ReadPlan, Table, TableReader};

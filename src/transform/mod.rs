@@ -23,8 +23,7 @@ use crate::prelude::*;
 use crate::table::{ColumnRoles, FeatureKind, Features, IF_MISSING, Labels, LevelNames};
 
 /// How the *metric space*, in which distances are measured and reported, follows from the *feature space*, which has
-/// one
-/// column for each feature and is what a dataset stores.
+/// one column for each feature and is what a dataset stores.
 #[derive(Clone)]
 pub enum MetricSpace {
     /// Plain numbers keep the caller's units, so the two spaces are the same. Only density weighting applies `scaling`.

@@ -6,6 +6,7 @@ use crate::table::Labels;
 /// How the distance between two points is measured.
 #[derive(Clone, Copy, Debug, Default, PartialEq, strum::EnumString, strum::VariantNames, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
+#[non_exhaustive]
 pub enum Metric {
     /// ‖x − y‖.
     #[default]

@@ -88,6 +88,14 @@ impl Error {
             .unwrap_or_else(|error| Code::Internal.because(format!("the answer could not be written: {error}")))
     }
 
+    /// For one item of a batch: keeps an error in the item's own input as its result, and returns any other.
+    pub(crate) fn keep_if_invalid<T>(result: Result<T>) -> Result<Result<T>> {
+        match result {
+            Err(error) if matches!(error.code, Code::TooLarge | Code::Busy | Code::Cancelled | Code::Internal) => Err(error),
+            result => Ok(result),
+        }
+    }
+
     /// Prefixes the detail with the `part` of the request that is at fault.
     pub(crate) fn within(self, part: &str) -> Self {
         self.code.because(format!("{part}: {}", self.detail))

@@ -3,7 +3,7 @@
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use crate::prelude::*;
 
@@ -35,16 +35,23 @@ impl<T> Lazy<T> {
     ///
     /// Do not call this inside a parallel loop: through work stealing, a thread could end up waiting for itself.
     pub fn get_or_build(&self, control: &Control, build: impl FnOnce() -> Result<T>) -> Result<&T> {
-        loop {
-            if let Some(value) = self.value.get() {
-                return Ok(value);
-            }
-            control.check()?;
-            if let Some(_building) = self.building.try_lock_for(CANCELLATION_POLL_INTERVAL)
-                && self.value.get().is_none()
-            {
-                return build().map(|value| self.value.get_or_init(|| value));
-            }
+        if let Some(value) = self.value.get() {
+            return Ok(value);
+        }
+        let _building = lock_unless_cancelled(&self.building, control)?;
+        match self.value.get() {
+            Some(value) => Ok(value),
+            None => build().map(|value| self.value.get_or_init(|| value)),
+        }
+    }
+}
+
+/// Waits for a lock that may be held for a long time.
+pub fn lock_unless_cancelled<'a, T>(mutex: &'a Mutex<T>, control: &Control) -> Result<MutexGuard<'a, T>> {
+    loop {
+        control.check()?;
+        if let Some(guard) = mutex.try_lock_for(CANCELLATION_POLL_INTERVAL) {
+            return Ok(guard);
         }
     }
 }

@@ -13,7 +13,7 @@ use super::outlyingness::Outlyingness;
 use super::remoteness::MIN_TASK_SIZE;
 use crate::graph::{Kernel, KnnLinks, TwoWayEdges};
 use crate::linalg::Subset;
-use crate::pagerank::ForwardPush;
+use crate::pagerank::reach;
 use crate::prelude::*;
 use crate::util::lazy::Lazy;
 use crate::util::sampling::{evenly_spaced, quantile};
@@ -249,9 +249,9 @@ fn spread_verdicts(
     let edges = &TwoWayEdges::new(&model.graph, links, control)?;
     let tolerance = (PUSH_TOLERANCE * (verdicts.len() as f32 / MAX_FULL_WALKS).max(1.0)).min(MAX_PUSH_TOLERANCE);
     let self_similarity = if table_points.is_some() { TABLE_SELF_SIMILARITY } else { VECTOR_SELF_SIMILARITY };
-    let influence_of = |push: &mut ForwardPush, judged: u32| {
+    let influence_of = |&judged: &u32| {
         // Each reach is replaced by the similarity in place.
-        let mut similarities = push.reach(edges, judged, STOP_PROBABILITY, tolerance, control)?;
+        let mut similarities = reach(edges, judged, STOP_PROBABILITY, tolerance.into(), control)?;
         let agreement = table_points.map(|points| Agreement::new(points, judged));
         for (node, value) in similarities.iter_mut() {
             let from_walk = (value.sqrt() - MIN_REACH.sqrt()).max(0.0);
@@ -267,14 +267,7 @@ fn spread_verdicts(
         Ok(Influence { similarities, divisor })
     };
     let judged_nodes: Vec<u32> = verdicts.keys().copied().collect();
-    // Each thread gets one batch, and reuses the scratch space of its push.
-    let influences_of_batch = |batch: &[u32]| {
-        let push = &mut ForwardPush::new(edges, control)?;
-        batch.iter().map(|&judged| influence_of(push, judged)).collect::<Result<Vec<_>>>()
-    };
-    let batches = judged_nodes.par_chunks(judged_nodes.len().div_ceil(rayon::current_num_threads()));
-    let by_batch: Vec<Vec<Influence>> = batches.map(influences_of_batch).collect::<Result<_>>()?;
-    Ok(by_batch.into_iter().flatten().collect())
+    judged_nodes.par_iter().map(influence_of).collect()
 }
 
 /// How well the values of other rows of a table agree with those of one judged row j. Unlike a distance, it tolerates any

@@ -76,3 +76,4 @@ pub use feedback::Verdict;
 pub use model::DensityModel;
 pub use outlyingness::OUTLIER;
 pub use rank::{DENSITY_SOLVER, rank_on_graph};
+pub use space::DensitySpace;

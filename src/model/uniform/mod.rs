@@ -13,7 +13,7 @@ mod walk;
 use std::sync::Arc;
 
 use choose_k::Cohort;
-pub use choose_k::would_choose;
+pub use choose_k::{local_k, would_choose};
 use landmarks::{Landmarks, needs_landmarks};
 use score::UniformScorer;
 use seeds::order_by_hops;
