@@ -42,11 +42,24 @@ pub fn read(path: &Path) -> Result<Vec<u8>> {
         .map_err(|error| Code::UnreadableBody.because(format!("cannot read {}: {error}", path.display())))
 }
 
-/// Replaces the field names in a message, such as `label_column`, with the corresponding flags.
+/// Messages and descriptions mark up an option as `name` or `name=value`. This renders that markup as a flag.
 pub fn in_flags(message: &str) -> String {
-    flags().fold(message.replace("`missing=skip`", "--missing=skip"), |message, parameter| {
-        message.replace(&format!("`{}`", parameter.name), &format!("--{}", flag_name(parameter)))
-    })
+    let render = |(index, span): (usize, &str)| {
+        if index % 2 == 0 {
+            return span.to_owned();
+        }
+        let (name, assignment) = span.split_at(span.find('=').unwrap_or(span.len()));
+        match flags().find(|parameter| parameter.name == name) {
+            Some(parameter) => format!("--{}{assignment}", flag_name(parameter)),
+            None => format!("`{span}`"),
+        }
+    };
+    // A user's text may contain a stray backtick, which leaves no way to tell markup from text.
+    if message.matches('`').count() % 2 == 1 {
+        message.to_owned()
+    } else {
+        message.split('`').enumerate().map(render).collect()
+    }
 }
 
 /// Rewrites `--header true` as `--header=true`. A flag with an optional value cannot simply consume the next argument,
@@ -73,7 +86,7 @@ pub fn join_booleans(arguments: impl Iterator<Item = OsString>) -> Vec<OsString>
 
 /// Applies [`in_flags`] to an error's message.
 pub fn reworded(error: Error) -> Error {
-    error.code.because(in_flags(&error.detail))
+    Error { detail: in_flags(&error.detail), ..error }
 }
 
 impl Args for RankingFlags {

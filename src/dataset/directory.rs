@@ -40,7 +40,12 @@ pub struct NeighborLinks {
 pub type NeighborRow = (u32, Option<f64>);
 
 impl Directory {
-    pub fn new(dataset: &Arc<Dataset>, feedback: &Feedback, neighbors: NeighborSource, control: &Control) -> Result<Self> {
+    pub fn new(
+        dataset: &Arc<Dataset>,
+        feedback: &Feedback,
+        neighbors: NeighborSource,
+        control: &Control,
+    ) -> Result<Self> {
         let cloud = &dataset.cloud;
         let options = RankOptions { order: Order::Input, top: Some(0), ..RankOptions::default() };
         // This ranking is not sent to anyone, so the limit on answers does not apply.
@@ -85,7 +90,11 @@ pub fn nearest_first(mut neighbors: Vec<NeighborRow>, count: usize) -> Vec<Neigh
     neighbors
 }
 
-pub fn nearest_by_scan(Dataset { cloud, options, .. }: &Dataset, row: u32, control: &Control) -> Result<Vec<NeighborRow>> {
+pub fn nearest_by_scan(
+    Dataset { cloud, options, .. }: &Dataset,
+    row: u32,
+    control: &Control,
+) -> Result<Vec<NeighborRow>> {
     let matrix = &cloud.points()?.matrix;
     let mut nearest = Vec::new();
     for other in (0..cloud.len() as u32).filter(|&other| other != row) {

@@ -9,8 +9,8 @@ use crate::model::{
     Cloud, ClusterCount, Context, DensityModel, GraphOptions, Inheritance, PointSet, Summary, UniformModel, Weighting,
 };
 use crate::prelude::*;
-use crate::table::{Ids, Labels, Metadata, similar_labels};
-use crate::transform::Scale;
+use crate::table::{Features, Ids, Labels, Metadata, similar_labels};
+use crate::transform::{Scale, Transform};
 
 /// The key of the density model of the default ranking.
 pub(super) const DEFAULT_DENSITY: ModelKey = ModelKey::Density { by_class: true };
@@ -146,6 +146,13 @@ impl Dataset {
     pub(super) fn points_to_change(&self) -> Result<&PointSet> {
         let absent = "this dataset was stored from `neighbors`, so only your own search can link other rows; PUT those, or only relabel it";
         self.cloud.points.as_deref().ok_or_else(|| Code::InvalidData.because(absent))
+    }
+
+    /// Checks that the `features` of new rows have this dataset's columns, and gives their levels its codes.
+    pub fn conform(&self, features: Features, control: &Control) -> Result<Features> {
+        let Transform { columns, levels, .. } = &self.cloud.points()?.transform;
+        let features = features.matching(columns)?;
+        Ok(features.with_level_codes(columns, |code| levels.name(code), control)?.unwrap_or(features))
     }
 
     pub fn stored_columns(&self) -> impl Iterator<Item = &str> {

@@ -69,7 +69,8 @@ impl Revision {
     fn place_next_batch(&self, graph: &mut LiveGraph, control: &Control) -> Result<()> {
         let indexes = graph.added_len()..self.arrivals.len().min(graph.added_len() + PLACEMENT_BATCH_SIZE);
         let sources: Vec<_> = indexes.filter_map(|index| self.arrivals[index].point.features()).collect();
-        let points = self.base.cloud.points()?.transform_new(Matrix::gathered_narrowest(&sources, control)?, control)?;
+        let points =
+            self.base.cloud.points()?.transform_new(Matrix::gathered_narrowest(&sources, control)?, control)?;
         graph.add_points(&graph.base.space.embed(points, control)?, control)
     }
 

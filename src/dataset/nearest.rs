@@ -33,7 +33,10 @@ struct SearchedRows {
 }
 
 enum BaseRows {
-    Indexed { index: Arc<Box<dyn Index>>, rows_by_node: Arc<Lists> },
+    Indexed {
+        index: Arc<Box<dyn Index>>,
+        rows_by_node: Arc<Lists>,
+    },
     /// The rows that pass a filter, which are searched by brute force.
     Selected(Buffer<u32>),
 }

@@ -17,7 +17,10 @@ impl Dataset {
         } else if self.cloud.points.is_none() {
             refuse!(InvalidData, "this dataset was stored from `neighbors`, so it has no points to compare; {ADVICE}");
         } else if self.is_on_torus() {
-            refuse!(InvalidData, "similar points cannot be found on a torus, which `period` made this dataset; {ADVICE}");
+            refuse!(
+                InvalidData,
+                "similar points cannot be found on a torus, which `period` made this dataset; {ADVICE}"
+            );
         }
         Ok(())
     }

@@ -116,7 +116,7 @@ impl Plan {
             check_clusters(count, labels, control)?;
             if teleport.is_some() {
                 refuse!(
-                    InvalidOption,
+                    ["clusters", "teleport"],
                     "`clusters` gives a ranking for each cluster, and `teleport` a single one; give one"
                 );
             }
@@ -126,19 +126,19 @@ impl Plan {
             Some(teleport) => vec![teleport.resolve(ids, labels, control)?],
         };
         if options.suspects.is_some() && labels.class_count() == 0 {
-            refuse!(InvalidOption, "`suspects` needs `labels`, and no point has one");
+            refuse!(["suspects"], "`suspects` needs `labels`, and no point has one");
         }
         if options.order == Order::Input
             && options.scope == Scope::All
             && (teleports.len() > 1 || options.clusters.is_some())
         {
             refuse!(
-                InvalidOption,
+                ["order", "scope"],
                 "`order` input has one rank a row, but `scope` all gives one for each label; choose a label with `teleport`"
             );
         }
         if options.duplicate_distance.is_some() && options.duplicates.is_none() {
-            refuse!(InvalidOption, "`duplicate_distance` needs `duplicates`");
+            refuse!(["duplicate_distance"], "`duplicate_distance` needs `duplicates`");
         }
         let seeds = if let [TeleportSet::Rows(shares)] = &teleports[..] { Some(shares.len()) } else { None };
         let weighting =
@@ -188,7 +188,7 @@ impl Plan {
         };
         if let Some(obstacle) = obstacle {
             if given.is_some() || self.options.review.is_some() {
-                refuse!(InvalidOption, "`feedback` and `review` cannot be combined with {obstacle}");
+                refuse!(["feedback", "review"], "`feedback` and `review` cannot be combined with {obstacle}");
             }
             if !stored.is_empty() {
                 let message = format!("the stored feedback is not used with {obstacle}");
@@ -262,7 +262,7 @@ impl Plan {
 pub fn check_clusters(count: ClusterCount, labels: &Labels, control: &Control) -> Result<()> {
     if labels.class_count() > 0 {
         let advice = "in a table, leave their column out with `ignore_columns`, or name it in `categorical_columns`";
-        refuse!(InvalidOption, "`clusters` is for points without labels, and these have some; {advice}");
+        refuse!(["clusters"], "`clusters` is for points without labels, and these have some; {advice}");
     }
     control.limits.check_classes(if let ClusterCount::About(count) = count { count } else { 1 })
 }

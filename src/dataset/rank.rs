@@ -56,7 +56,7 @@ impl Dataset {
             && !dataset.cloud.is_empty()
         {
             if dataset.cloud.points.is_none() {
-                refuse!(InvalidOption, "`clusters` needs `points`, and this cloud came as `neighbors`");
+                refuse!(["clusters"], "`clusters` needs `points`, and this cloud came as `neighbors`");
             }
             dataset = dataset.clustered(count, control)?;
             plan.rank_clusters(dataset.cloud.len(), &dataset.cloud.labels, control)?;
@@ -77,7 +77,10 @@ impl Dataset {
             });
         }
         if self.cloud.points.is_none() && (options.exemplars.is_some() || options.duplicates.is_some()) {
-            refuse!(InvalidOption, "`exemplars` and `duplicates` need `points`, and this cloud came as `neighbors`");
+            refuse!(
+                ["exemplars", "duplicates"],
+                "`exemplars` and `duplicates` need `points`, and this cloud came as `neighbors`"
+            );
         }
         check_distance(options.duplicate_distance, &self.options)?;
 
@@ -108,7 +111,10 @@ impl Dataset {
             }
             RankingMethod::OnGraph { graph, density } => {
                 if has_feedback {
-                    refuse!(InvalidOption, "`feedback` and `review` cannot be combined with `neighbors` or a `radius`");
+                    refuse!(
+                        ["feedback", "review"],
+                        "`feedback` and `review` cannot be combined with `neighbors` or a `radius`"
+                    );
                 }
                 let density = density.map(|key| self.density(key, control)).transpose()?;
                 let class_models = density.as_deref().map(DensityModel::class_models);

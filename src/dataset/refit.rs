@@ -167,6 +167,6 @@ impl Revision {
             Some(features) => Some((features, kept_indexes.next()?)),
             None => Some((old?.features(), row)),
         };
-Matrix::gathered_narrowest(&rows.iter().filter_map(source).collect_in(control)?, control)
+        Matrix::gathered_narrowest(&rows.iter().filter_map(source).collect_in(control)?, control)
     }
 }

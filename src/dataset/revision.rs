@@ -18,7 +18,8 @@ use crate::linalg::Matrix;
 use crate::model::Verdict;
 use crate::prelude::*;
 use crate::similarity::LiveGraph;
-use crate::table::{IdIndex, MetadataRow, Name, find_label};
+use crate::table::{IdIndex, Ids, MetadataRow, Name, find_label};
+use crate::transform::Transform;
 use crate::util::lazy::Lazy;
 
 /// A dataset of up to this many rows is refitted for every change.
@@ -46,6 +47,8 @@ pub struct Revision {
     pub feedback: Feedback,
     /// The number of rows whose id is not an integer.
     text_ids: usize,
+    /// The levels that the changes have added to those of the base, by code.
+    new_levels: RedBlackTreeMapSync<u32, Box<str>>,
     /// Whether a change has added a metadata column that the base lacks.
     has_new_columns: bool,
     /// Every point that a change has brought, oldest first, including those that were deleted or replaced again.
@@ -117,9 +120,10 @@ impl Revision {
             next_id: ids.map(|id| id_after(&id)).fold(next_id, u64::max),
             feedback,
             text_ids: cloud.ids.names().iter().filter(|id| is_text(id)).count(),
+            new_levels: RedBlackTreeMapSync::default(),
             has_new_columns: false,
             arrivals: VectorSync::default(),
-shared_graph: Arc::default(),
+            shared_graph: Arc::default(),
             sent_points: Arc::default(),
             fitted: Arc::new(Lazy::built(base.clone())),
             directory: Arc::default(),
@@ -267,6 +271,7 @@ shared_graph: Arc::default(),
         }
         // Ids are looked up among the earlier rows alone, since `7` and `"7"` may both be new.
         let before = self.clone();
+        let with_points = self.adopt_levels(change, control)?;
         let mut counts = Counts::default();
         let mut seen = HashMap::default();
         for index in 0..change.ids.len() as u32 {
@@ -287,17 +292,17 @@ shared_graph: Arc::default(),
                     refuse!(InvalidData, "`ids`: no point has the id {}; a new point needs `points` too", id.quoted())
                 }
             };
-            let sent = SentRow { change: change.clone(), row: index };
+            let sent = SentRow { change: with_points.clone(), row: index };
             // A verdict refers to the row's old cells, so it is dropped when those change.
             if self.feedback.contains_key(&edit.id) && before.gets_other_point(row, &sent, control)? {
                 self.feedback.remove_mut(&edit.id);
             }
             if change.points.is_some() {
                 edit.arrival = Some(self.arrivals.len());
-self.arrivals.push_back_mut(Arrival { row, point: sent.clone() });
+                self.arrivals.push_back_mut(Arrival { row, point: sent });
             }
             if change.metadata.is_some() {
-                edit.metadata = Some(sent);
+                edit.metadata = Some(SentRow { change: change.clone(), row: index });
             }
             if let Some(labels) = &change.labels {
                 let label = labels[index as usize].as_ref().map(|label| before.stored_spelling(label));
@@ -309,6 +314,23 @@ self.arrivals.push_back_mut(Arrival { row, point: sent.clone() });
             self.record(row, edit);
         }
         Ok(counts)
+    }
+
+    /// Records the levels of a change's points. Returns a change with those points in the codes of this revision.
+    fn adopt_levels(&mut self, change: &Arc<Change>, control: &Control) -> Result<Arc<Change>> {
+        let (Some(sent), Some(stored)) = (&change.points, &self.base.cloud.points) else { return Ok(change.clone()) };
+        let Transform { columns, levels, .. } = &stored.transform;
+        let known = |code| levels.name(code).or_else(|| self.new_levels.get(&code).map(Box::as_ref));
+        let change = match sent.with_level_codes(columns, known, control)? {
+            Some(points) => Arc::new(Change::new((Ids::RowNumbers(0), false), Some(points), None, None, control)?),
+            None => change.clone(),
+        };
+        for (code, name) in change.points.iter().flat_map(|points| points.levels.iter()) {
+            if levels.name(code).is_none() {
+                self.new_levels.insert_mut(code, name.into());
+            }
+        }
+        Ok(change)
     }
 
     fn gets_other_point(&self, row: u32, sent: &SentRow, control: &Control) -> Result<bool> {

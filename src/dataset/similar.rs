@@ -83,7 +83,10 @@ impl SimilarQuery {
         if count > MAX_RESULTS {
             refuse!(InvalidOption, "`top` plus `offset` is {count}; it must be at most {MAX_RESULTS}");
         } else if count > MAX_DIVERSE_RESULTS && self.diversity > 0.0 {
-            refuse!(InvalidOption, "`top` plus `offset` is {count}; with `diversity` it must be at most {MAX_DIVERSE_RESULTS}");
+            refuse!(
+                InvalidOption,
+                "`top` plus `offset` is {count}; with `diversity` it must be at most {MAX_DIVERSE_RESULTS}"
+            );
         }
         Ok(())
     }
@@ -186,7 +189,9 @@ impl Revision {
             }
             match source {
                 SeedSource::Id(id) => match self.row_of(id) {
-                    Some(row) => resolved.push(ResolvedSeed { row: Some(row), point: self.metric_point(row, control)?, weight }),
+                    Some(row) => {
+                        resolved.push(ResolvedSeed { row: Some(row), point: self.metric_point(row, control)?, weight })
+                    }
                     None => unknown_ids.push(id),
                 },
                 SeedSource::Point(features) => {

@@ -16,8 +16,8 @@ use crate::read::Preview;
 use crate::read::format::{BINARY, JSON_LINES};
 use crate::request::{COLUMNS, DISTANCES, FOR_TABLES, INDICES, Kind, MISSING, POINTS, Parameter, SimilarRequest};
 use crate::response::{
-    CompareAnswer, DatasetList, Description, FeedbackAnswer, PointList, RankAnswer, ScoreAnswer, SimilarAnswer, SolveAnswer,
-    StoredPoint, schemas,
+    CompareAnswer, DatasetList, Description, FeedbackAnswer, PointList, RankAnswer, ScoreAnswer, SimilarAnswer,
+    SolveAnswer, StoredPoint, schemas,
 };
 use crate::store::DatasetName;
 
@@ -241,7 +241,9 @@ fn schema(kind: Kind) -> Value {
         Kind::Filter => json!({"type": ["object", "string"]}),
         Kind::Teleport => json!({"oneOf": [numbers(1), reference("TeleportToIds"), reference("TeleportToLabel")]}),
         Kind::Neighbors => reference("Neighbors"),
-        Kind::Seeds => json!({"type": "array", "items": {"oneOf": [{"type": "string"}, {"type": "integer"}, reference("Seed")]}}),
+        Kind::Seeds => {
+            json!({"type": "array", "items": {"oneOf": [{"type": "string"}, {"type": "integer"}, reference("Seed")]}})
+        }
         Kind::Queries => json!({"type": "array", "items": reference("SimilarQuery")}),
     }
 }

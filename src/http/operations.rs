@@ -132,10 +132,15 @@ pub fn operations() -> Vec<Operation> {
             })
             .body("StoredRankRequest", json!({"teleport": {"ids": [0]}, "top": 5}))
             .answers_table("RankAnswer", RANKINGS),
-        Operation::new("post", "/v1/datasets/{name}/similar", "similar", "Find the stored points that resemble some seeds")
-            .runs_on_dataset(SimilarRequest::FIELDS, Job::similar)
-            .body("SimilarRequest", json!({"positive": [0, {"point": [5.0, 3.2], "weight": 2}], "negative": [2], "top": 5}))
-            .answers("SimilarAnswer", "The most similar points, or for a batch the result of each query."),
+        Operation::new(
+            "post",
+            "/v1/datasets/{name}/similar",
+            "similar",
+            "Find the stored points that resemble some seeds",
+        )
+        .runs_on_dataset(SimilarRequest::FIELDS, Job::similar)
+        .body("SimilarRequest", json!({"positive": [0, {"point": [5.0, 3.2], "weight": 2}], "negative": [2], "top": 5}))
+        .answers("SimilarAnswer", "The most similar points, or for a batch the result of each query."),
         Operation::new("post", "/v1/datasets/{name}/score", "score", "Score new points without storing them")
             .runs_on_dataset(ScoreRequest::FIELDS, Job::score)
             .body("ScoreRequest", json!({"points": [[5.0, 3.2]]}))
@@ -156,12 +161,17 @@ pub fn operations() -> Vec<Operation> {
             .runs_on_dataset(ChangeRequest::FIELDS, |job, name, raw| job.change(name, raw, ChangeRequest::read))
             .body("AddRequest", json!({"points": [[5.0, 3.2]], "ids": [7], "labels": ["a"]}))
             .answers("Dataset", CHANGED),
-        Operation::new("post", "/v1/datasets/{name}/points/delete", "delete_points", "Remove points by id or by filter")
-            .runs_on_dataset(ChangeRequest::DELETION_FIELDS, |job, name, raw| {
-                job.change(name, raw, ChangeRequest::read_deletion)
-            })
-            .body("RemoveRequest", json!({"ids": [7]}))
-            .answers("Dataset", CHANGED),
+        Operation::new(
+            "post",
+            "/v1/datasets/{name}/points/delete",
+            "delete_points",
+            "Remove points by id or by filter",
+        )
+        .runs_on_dataset(ChangeRequest::DELETION_FIELDS, |job, name, raw| {
+            job.change(name, raw, ChangeRequest::read_deletion)
+        })
+        .body("RemoveRequest", json!({"ids": [7]}))
+        .answers("Dataset", CHANGED),
         Operation::new(
             "post",
             "/v1/datasets/{name}/feedback",

@@ -6,6 +6,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use crate::prelude::*;
+use crate::util::error::Suggestion;
 
 pub const CONTENT_TYPE: &str = "application/problem+json";
 
@@ -44,6 +45,13 @@ pub struct Problem<'a> {
     /// A human-readable explanation. Where they apply, it names the field, row, column and value, and says what is
     /// allowed.
     detail: &'a str,
+    /// The options that were refused because they do not suit the input or the other options, if that is the cause.
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    #[schema(value_type = Vec<String>, required = false)]
+    options: &'a [&'a str],
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    suggestion: Option<&'a Suggestion>,
     request_id: &'a str,
 }
 
@@ -51,8 +59,17 @@ pub fn json(error: &Error, request_id: &str) -> Vec<u8> {
     let status = status(error.code);
     let title = status.canonical_reason().unwrap_or_default();
     let code = error.code.into();
-    let detail = &error.detail;
-    let problem = Problem { r#type: "about:blank", title, status: status.as_u16(), code, detail, request_id };
+    let &Error { ref detail, ref options, suggestion, .. } = error;
+    let problem = Problem {
+        r#type: "about:blank",
+        title,
+        status: status.as_u16(),
+        code,
+        detail,
+        options,
+        suggestion,
+        request_id,
+    };
     serde_json::to_vec(&problem).unwrap_or_default()
 }
 

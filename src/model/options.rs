@@ -142,11 +142,11 @@ impl Weighting {
 
     /// Refuses options that need density weighting if the weighting is uniform. `options` has each one's name and
     /// whether it was given.
-    pub fn check_verdict_options(self, options: &[(&str, bool)]) -> Result<()> {
+    pub fn check_verdict_options(self, options: &[(&'static str, bool)]) -> Result<()> {
         if self == Self::Uniform
             && let Some((name, _)) = options.iter().find(|(_, is_given)| *is_given)
         {
-            refuse!(InvalidOption, "`{name}` needs `weighting` density, and here the weighting is uniform");
+            refuse!([name], "`{name}` needs `weighting` density, and here the weighting is uniform");
         }
         Ok(())
     }

@@ -263,8 +263,7 @@ impl MatrixWriter<'_> {
                     let shown = cell.name().map_or("a list or an object".into(), |name| name.quoted());
                     bad_cell(format!("is {shown}; {needed}"))
                 })?;
-                self.plan.note_level(column, cell, value)?;
-                Ok(value)
+                self.plan.resolve_level(column, cell, value)
             };
             let length = match cell {
                 _ if !kind.is_plain() => copy(&[converted()?], out),
@@ -285,7 +284,7 @@ impl MatrixWriter<'_> {
                 return Err(bad_cell(format!("has {length} numbers, but the first has {width}")));
             }
             if !allows_missing && !are_finite(out) {
-                return Err(bad_cell(format!("is missing or not finite; {IF_MISSING}")));
+                return Err(bad_cell(format!("is missing or not finite; {IF_MISSING}")).suggesting(SKIP_MISSING));
             }
             Ok(true)
         };

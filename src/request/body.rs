@@ -271,7 +271,7 @@ impl<'a> Body<'a> {
             self.params.forbid(&[METADATA], "cannot be combined with `include`")?;
         }
         if self.options.include.is_some() && self.rows.metadata.is_none() && self.rows.reading.is_none() {
-            refuse!(InvalidOption, "`include` only applies to a table or an array of points");
+            refuse!(["include"], "`include` only applies to a table or an array of points");
         }
         let mut metadata = self.large(&METADATA, |value| value.metadata(self.control))?.or(self.rows.metadata.take());
         if let Some(metadata) = &mut metadata {

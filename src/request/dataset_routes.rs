@@ -214,7 +214,7 @@ impl ScoreRequest {
         if let Some(count) = options.clusters {
             check_clusters(count, &dataset.cloud.labels, control)?;
         }
-        let points = body.features()?.matching(&dataset.cloud.columns())?;
+        let points = dataset.conform(body.features()?, control)?;
         let count = points.matrix.rows();
         control.limits.check_answer((count * (1 + options.nearest.unwrap_or(0))) as u64)?;
         let RowNames { ids, labels, .. } = body.row_names(count)?;

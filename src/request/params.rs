@@ -75,8 +75,8 @@ impl Kind {
                 | Self::Teleport
                 | Self::Feedback
                 | Self::Neighbors
-| Self::Seeds
-| Self::Queries
+                | Self::Seeds
+                | Self::Queries
         )
     }
 }
@@ -195,7 +195,7 @@ impl Params {
     /// Returns an error if any of `parameters` was given. `why` completes the message after the parameter's name.
     pub(super) fn forbid(&self, parameters: &[Parameter], why: &str) -> Result<()> {
         match parameters.iter().find(|parameter| self.has(parameter)) {
-            Some(parameter) => refuse!(InvalidOption, "`{}` {why}", parameter.name),
+            Some(parameter) => refuse!([parameter.name], "`{}` {why}", parameter.name),
             None => Ok(()),
         }
     }

@@ -166,11 +166,12 @@ fn read_point(text: &str, dataset: &Dataset, control: &Control) -> Result<Matrix
         content: format!("[{text}]").into(),
     };
     let mut body = Body::unpack(raw, Expects::NewPoints(dataset), control)?;
-    Ok(body.features()?.matching(&dataset.cloud.columns())?.matrix)
+    Ok(dataset.conform(body.features()?, control)?.matrix)
 }
 
 /// The JSON text of each item of a list.
 fn list_items<'a>(list: &Parameter, text: &'a str, control: &Control) -> Result<Vec<&'a JsonText>> {
     control.check_room(LIST_GROWTH * text.len())?;
-    serde_json::from_str(text).map_err(|_| Code::InvalidData.because(format!("`{}` is {}; it must be a list", list.name, quoted(text))))
+    serde_json::from_str(text)
+        .map_err(|_| Code::InvalidData.because(format!("`{}` is {}; it must be a list", list.name, quoted(text))))
 }

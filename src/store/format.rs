@@ -222,9 +222,9 @@ pub fn read_levels(file: &ArrayReader, prefix: &str) -> Result<LevelNames> {
     let array = format!("{prefix}levels");
     let mut levels = Buffer::default();
     if file.has(&array) {
-        levels = read_list(file, &array, |(checksum, name): (u32, StoredName)| (checksum, Name::from(name)))?;
+        levels = read_list(file, &array, |level: (u32, Box<str>)| level)?;
     }
-    LevelNames::new(levels.iter().map(|(checksum, name)| (*checksum, name)), file.control)
+    LevelNames::new(levels.iter().map(|(code, name)| (*code, &**name)), file.control)
 }
 
 fn read_graph(file: &ArrayReader, nodes: Arc<Nodes>, edges: u64) -> Result<Graph> {

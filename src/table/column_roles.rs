@@ -95,6 +95,19 @@ pub struct Features {
 }
 
 impl Features {
+    /// These features with the codes of the `known` levels, or `None` if they have those already. `stored` describes
+    /// their columns.
+    pub fn with_level_codes<'a>(
+        &'a self,
+        stored: &Arc<ColumnRoles>,
+        known: impl Fn(u32) -> Option<&'a str>,
+        control: &Control,
+    ) -> Result<Option<Self>> {
+        let kinds = stored.kinds_by_column(self.matrix.columns());
+        let aligned = self.levels.aligned(&self.matrix, &kinds, known, control)?;
+        Ok(aligned.map(|(levels, matrix)| Self { matrix, columns: stored.clone(), levels }))
+    }
+
     /// Checks that these features have the names of the `stored` ones, in the same order. The check is skipped if
     /// either side has no header or is a single vector column, whose name does not matter.
     pub fn matching(self, stored: &ColumnRoles) -> Result<Self> {

@@ -50,7 +50,7 @@ impl Rows {
         let rows = points.shape[0];
         match options.include.as_deref() {
             Some("*") => self.metadata = Some(Metadata::of_array(&points.values, rows, control)?),
-            Some(_) => refuse!(InvalidOption, "`include` only applies to a table, unless it is *"),
+            Some(_) => refuse!(["include"], "`include` only applies to a table, unless it is *"),
             None => {}
         }
         if options.columns.is_some() || options.categorical_columns.is_some() || options.skips_missing() {
@@ -69,7 +69,8 @@ impl Rows {
         if let (Missing::Error, Some((index, value))) = (missing, first_missing) {
             let cell = format!("row {}, column {}", index / width, index % width);
             let shown = if value.is_nan() { "NaN or null".into() } else { value.to_string() };
-            refuse!(InvalidData, "`points`: {cell} is {shown}; numbers must be finite: {IF_MISSING}");
+            let detail = format!("`points`: {cell} is {shown}; numbers must be finite: {IF_MISSING}");
+            return Err(Code::InvalidData.because(detail).suggesting(SKIP_MISSING));
         }
         let mut incomplete = Buffer::new(control);
         if first_missing.is_some() {

@@ -26,7 +26,10 @@ impl Filter {
 pub enum Condition {
     AnyOf(Vec<Operand>),
     /// Both bounds are inclusive.
-    Range { min: Option<Operand>, max: Option<Operand> },
+    Range {
+        min: Option<Operand>,
+        max: Option<Operand>,
+    },
     Not(Box<Condition>),
 }
 
@@ -102,7 +105,9 @@ impl Operand {
         };
         Ok(match (period, self) {
             (Some(period), _) => Self::Period(period, style),
-            (None, Self::Text(text)) if let Some(seconds) = seconds_of(Cell::Text(text)) => Self::Clock(seconds, text.clone()),
+            (None, Self::Text(text)) if let Some(seconds) = seconds_of(Cell::Text(text)) => {
+                Self::Clock(seconds, text.clone())
+            }
             _ => self.clone(),
         })
     }

@@ -24,18 +24,27 @@ pub enum FeatureKind {
     Duration,
     /// Dates and timestamps, converted to seconds since 1970.
     Date(DayOrder),
-    /// A numeric level keeps its value, and a text level is represented by its checksum. Separate tables therefore
-    /// agree without sharing a list of levels.
+    /// A numeric level keeps its value, and a text level is represented by its code in the table's `LevelNames`.
     Category,
 }
 
 pub const UNIT_SIGNS: [char; 5] = ['$', '€', '£', '¥', '%'];
-/// The offset that is added to checksums. It is far above the numbers that people use as category codes.
-const FIRST_CHECKSUM: f64 = (1u64 << 50) as f64;
+/// The offset that is added to the code of a text level. It is far above the numbers that people use as levels.
+const FIRST_CODE: f64 = (1u64 << 50) as f64;
 
-/// The checksum in a categorical `value`, or `None` if the level is a number.
-pub fn checksum_of(value: f64) -> Option<u32> {
-    (FIRST_CHECKSUM..=FIRST_CHECKSUM + f64::from(u32::MAX)).contains(&value).then_some((value - FIRST_CHECKSUM) as u32)
+/// The code in a categorical `value`, or `None` if the level is a number.
+pub fn code_of(value: f64) -> Option<u32> {
+    (FIRST_CODE..=FIRST_CODE + f64::from(u32::MAX)).contains(&value).then_some((value - FIRST_CODE) as u32)
+}
+
+pub fn value_of_code(code: u32) -> f64 {
+    FIRST_CODE + f64::from(code)
+}
+
+/// The CRC-32 of a level's text. Canonically equivalent Unicode strings have the same one.
+pub fn checksum_of(text: &str) -> u32 {
+    let composed = if text.is_ascii() { Cow::Borrowed(text) } else { text.nfc().collect() };
+    crc32fast::hash(composed.as_bytes())
 }
 
 impl FeatureKind {
@@ -62,10 +71,8 @@ impl FeatureKind {
             Self::Duration => parse_duration(text),
             Self::Date(order) => parse_date(text, order),
             Self::Category => {
-                // Canonically equivalent Unicode strings are the same level.
-                let composed = || if text.is_ascii() { Cow::Borrowed(text) } else { text.nfc().collect() };
-                let checksum = || FIRST_CHECKSUM + f64::from(crc32fast::hash(composed().as_bytes()));
-                Some(boolean(text).map(f64::from).or_else(|| notation.number(text)).unwrap_or_else(checksum))
+                let number = boolean(text).map(f64::from).or_else(|| notation.number(text));
+                Some(number.unwrap_or_else(|| value_of_code(checksum_of(text))))
             }
         };
         value.ok_or(self.expectation())

@@ -221,7 +221,7 @@ pub fn included_columns(schema: &Schema, include: &Option<String>, warnings: &mu
     }
     let mut named = find_columns(schema, "include", include)?;
     if let Some(&column) = named.iter().find(|&&column| !can_be_carried(schema, column)) {
-        refuse!(InvalidOption, "`include`: {}", problem(column));
+        refuse!(["include"], "`include`: {}", problem(column));
     }
     named.sort_unstable();
     named.dedup();

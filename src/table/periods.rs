@@ -114,9 +114,16 @@ impl Period {
             },
         };
         if style == DateStyle::Ambiguous && period.is_some() {
-            refuse!(InvalidOption, "the column's dates can be read with the day or the month first; store them as 2025-03-31");
+            refuse!(
+                InvalidOption,
+                "the column's dates can be read with the day or the month first; store them as 2025-03-31"
+            );
         } else if period.is_none() && style.has_dates() && readings(Cell::Text(text)) != [None, None] {
-            refuse!(InvalidOption, "{} can be read with the day or the month first; write it as 2025-03-31", quoted(text));
+            refuse!(
+                InvalidOption,
+                "{} can be read with the day or the month first; write it as 2025-03-31",
+                quoted(text)
+            );
         }
         Ok(period)
     }

@@ -37,11 +37,12 @@ impl ReadPlan {
         }
     }
 
-    /// Records the text of a cell that was converted to `value`, if its column is categorical.
-    pub fn note_level(&self, column: usize, cell: Cell, value: f64) -> Result<()> {
+    /// The final value of a cell that its kind converted to `value`. Text in a categorical column is looked up among the
+    /// column's levels.
+    pub fn resolve_level(&self, column: usize, cell: Cell, value: f64) -> Result<f64> {
         match (self.levels.get(&column), cell) {
             (Some(levels), Cell::Text(text)) => levels.add(value, text),
-            _ => Ok(()),
+            _ => Ok(value),
         }
     }
 

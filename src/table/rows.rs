@@ -53,7 +53,7 @@ pub fn read_rows_with_presets(
     let mut warnings = schema.warnings.clone();
     let plan = plan_reading(reader, options, presets, &mut warnings, control)?;
     let mut table = reader.read(&plan, control)?;
-    let ReadPlan { mut roles, kinds, levels, .. } = plan;
+    let ReadPlan { mut roles, kinds, mut levels, .. } = plan;
 
     let id_column = columns_with(&roles, Role::Id).next();
     let mut ids = id_column.map(|column| table.take_ids(column, control)).transpose()?;
@@ -91,6 +91,13 @@ pub fn read_rows_with_presets(
     }
 
     let mut features: Vec<usize> = columns_with(&roles, Role::Feature).collect();
+    let mut collectors = Vec::new();
+    let mut width = 0;
+    for column in &features {
+        collectors.extend(levels.remove(column).map(|collector| (width, collector)));
+        width += schema.columns[*column].width();
+    }
+    let levels = LevelCollector::finish(collectors.into_iter(), &mut values, width, control)?;
     if let Some(order) = &presets.feature_order
         && *order != features
         && order.len() == features.len()
@@ -113,7 +120,6 @@ pub fn read_rows_with_presets(
     };
     let points = (!features.is_empty()).then(|| Tensor { shape: vec![rows, columns.dimensions()], values });
     let reading = Some(Reading { format: schema.format, columns: Arc::new(columns), rows, skipped: Buffer::default() });
-    let levels = LevelCollector::finish(levels.into_values(), control)?;
     let has_preset_kinds = presets.kinds.is_some();
     Ok(Rows { points, ids, labels, teleport, levels, metadata, reading, has_preset_kinds, warnings })
 }

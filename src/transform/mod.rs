@@ -129,10 +129,8 @@ impl Transform {
                 scaling.impute(&self.normalization().apply(features, control)?, control)
             }
             MetricSpace::Features { scaling: None } => features.without_gaps().map_err(|error| {
-                Code::InvalidData.because(format!(
-                    "{}, since this dataset takes its numbers as they are: {IF_MISSING}",
-                    error.detail
-                ))
+                let detail = format!("{error}, since this dataset takes its numbers as they are: {IF_MISSING}");
+                Code::InvalidData.because(detail).suggesting(SKIP_MISSING)
             }),
         }
     }

@@ -54,10 +54,10 @@ impl Normalization<'_> {
         let index_if_failed = |(index, row): (usize, &mut [f64])| (!self.apply_to_row(row)).then_some(index);
         if let Some(row) = values.par_chunks_mut(columns).enumerate().find_map_first(index_if_failed) {
             let row = control.input_row(row);
-            refuse!(
-                InvalidData,
+            let detail = format!(
                 "row {row} is all zeros, which has no direction under `metric` cosine; `missing=skip` leaves out failed embeddings"
             );
+            return Err(Code::InvalidData.because(detail).suggesting(SKIP_MISSING));
         }
         Matrix::with_gaps(Values::Double(values.into()), columns)
     }

@@ -27,6 +27,12 @@ impl<T> HeapSize for Vec<T> {
     }
 }
 
+impl HeapSize for Box<str> {
+    fn heap_bytes(&self) -> usize {
+        self.len()
+    }
+}
+
 impl<K: Copy, T: HeapSize> HeapSize for (K, T) {
     fn heap_bytes(&self) -> usize {
         let (_, value) = self;

@@ -8,7 +8,20 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub struct Error {
     pub(crate) code: Code,
     pub(crate) detail: String,
+    /// The options that were refused because they do not suit the input or the other options.
+    pub(crate) options: Vec<&'static str>,
+    pub(crate) suggestion: Option<&'static Suggestion>,
 }
+
+/// An option with which the same request is likely to succeed.
+#[derive(Debug, serde::Serialize)]
+#[cfg_attr(feature = "cli", derive(utoipa::ToSchema))]
+pub struct Suggestion {
+    option: &'static str,
+    value: &'static str,
+}
+
+pub const SKIP_MISSING: &Suggestion = &Suggestion { option: "missing", value: "skip" };
 
 /// The kind of an [`Error`]. The service reports the same names in snake case, and they never change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantNames)]
@@ -65,7 +78,7 @@ pub enum Code {
 
 impl Code {
     pub(crate) fn because(self, detail: impl Into<String>) -> Error {
-        Error { code: self, detail: detail.into() }
+        Error { code: self, detail: detail.into(), options: Vec::new(), suggestion: None }
     }
 }
 
@@ -91,14 +104,25 @@ impl Error {
     /// For one item of a batch: keeps an error in the item's own input as its result, and returns any other.
     pub(crate) fn keep_if_invalid<T>(result: Result<T>) -> Result<Result<T>> {
         match result {
-            Err(error) if matches!(error.code, Code::TooLarge | Code::Busy | Code::Cancelled | Code::Internal) => Err(error),
+            Err(error) if matches!(error.code, Code::TooLarge | Code::Busy | Code::Cancelled | Code::Internal) => {
+                Err(error)
+            }
             result => Ok(result),
         }
     }
 
     /// Prefixes the detail with the `part` of the request that is at fault.
     pub(crate) fn within(self, part: &str) -> Self {
-        self.code.because(format!("{part}: {}", self.detail))
+        Self { detail: format!("{part}: {}", self.detail), ..self }
+    }
+
+    /// Refuses `options` that do not suit the input or the other options.
+    pub(crate) fn of_options(options: &[&'static str], detail: impl Into<String>) -> Self {
+        Self { options: options.to_vec(), ..Code::InvalidOption.because(detail) }
+    }
+
+    pub(crate) fn suggesting(self, suggestion: &'static Suggestion) -> Self {
+        Self { suggestion: Some(suggestion), ..self }
     }
 }
 
@@ -108,8 +132,12 @@ pub fn not_built(feature: &str) -> Error {
     Code::UnsupportedMediaType.because(format!("this depthrank was built without the Cargo feature `{feature}`"))
 }
 
-/// Returns early with an [`Error`] of the given [`Code`] and a formatted detail.
+/// Returns early with an [`Error`] of the given [`Code`] and a formatted detail. In place of a code, a list names the
+/// options that are refused.
 macro_rules! refuse {
+    ([$($option:expr),+], $($detail:tt)+) => {
+        return Err($crate::util::error::Error::of_options(&[$($option),+], format!($($detail)+)))
+    };
     ($code:ident, $($detail:tt)+) => {
         return Err($crate::util::error::Code::$code.because(format!($($detail)+)))
     };

@@ -13,7 +13,9 @@ mod datasets;
 mod density;
 mod discovery;
 mod feedback;
+mod filters;
 mod geometric;
+mod levels;
 mod load;
 mod log;
 #[cfg(target_os = "linux")]
@@ -26,6 +28,8 @@ mod reasons;
 mod refusals;
 mod releases;
 mod roles;
+mod similar;
+mod similar_changes;
 mod slices;
 mod storage;
 mod support;

@@ -146,3 +146,16 @@ fn inner_products_are_refused_as_distances() {
     let body = json!({"neighbors": {"indices": indices, "distances": distances}});
     Server::start().post("/v1/rank", &body).refused(422, &["similarities"]);
 }
+
+#[test]
+fn an_error_names_the_refused_options_and_suggests_a_remedy_in_fields() {
+    let server = Server::start();
+    let problem = |query: &str, body: &str| {
+        serde_json::from_slice::<serde_json::Value>(&server.upload(query, body).body).unwrap()
+    };
+    assert_eq!(problem("suspects=3", "[[1], [2]]")["options"], json!(["suspects"]));
+    assert_eq!(problem("k=1&explain=true", "[[1], [2]]")["options"], json!(["explain"]));
+    for (query, body) in [("", "[[1], [null]]"), ("missing=error", "a,b\n1,2\n3,\n"), ("metric=cosine", "[[1], [0]]")] {
+        assert_eq!(problem(query, body)["suggestion"], json!({"option": "missing", "value": "skip"}), "{body}");
+    }
+}

@@ -90,7 +90,9 @@ impl<G: Grid> GridReader<G> {
         };
         let shown = if text.is_empty() { "empty".into() } else { quoted(&text) };
         let column = self.schema.describe(column);
-        Code::InvalidData.because(format!("row {row_number} (line {}), {column} is {shown}; {advice}", row.line()))
+        let error =
+            Code::InvalidData.because(format!("row {row_number} (line {}), {column} is {shown}; {advice}", row.line()));
+        if reason.is_none() && is_absent(&text) { error.suggesting(SKIP_MISSING) } else { error }
     }
 
     /// Reads a cell of a column of plain numbers or booleans.
@@ -125,10 +127,7 @@ impl<G: Grid> GridReader<G> {
             }
         };
         match kind.value(cell, Some(self.layout.notation)) {
-            Ok(value) if value.is_finite() || plan.allows_missing() => {
-                plan.note_level(column, cell, value)?;
-                Ok(value)
-            }
+            Ok(value) if value.is_finite() || plan.allows_missing() => plan.resolve_level(column, cell, value),
             outcome => Err(self.bad_cell(row, row_number, column, outcome.err())),
         }
     }
@@ -156,7 +155,7 @@ impl<G: Grid> GridReader<G> {
             return Err(bad_cell(&format!("it has {} numbers, but the first has {width}", out.len())));
         }
         if !plan.allows_missing_in_vectors() && !out.iter().all(|value| value.is_finite()) {
-            return Err(bad_cell(&format!("finite numbers are needed: {IF_MISSING}")));
+            return Err(bad_cell(&format!("finite numbers are needed: {IF_MISSING}")).suggesting(SKIP_MISSING));
         }
         Ok(())
     }
