@@ -9,7 +9,7 @@
 //! for subsets of s out of n rows. So the sum over a random subset has a standard deviation of about `weight`. The
 //! maximum in the denominator keeps a single row with a rare level from giving a large sum.
 
-use crate::index::exact_among;
+use crate::index::exact_knn;
 use crate::linalg::distance::distance2;
 use crate::linalg::pca::Projection;
 use crate::linalg::{Matrix, Subset, Values, write_rows};
@@ -121,7 +121,7 @@ pub fn isolation_terms(matrix: &Matrix, subset_size: usize, control: &Control) -
     let all = (0..matrix.rows() as u32).collect_in(control)?;
     let landmarks = draw(all.len(), LANDMARK_COUNT.min(all.len()), LANDMARK_SEED);
     let k = ISOLATION_K.min(landmarks.len() - 1);
-    let lists = exact_among(Subset { matrix, rows: &all }, Subset { matrix, rows: &landmarks }, k, &control.quiet())?;
+    let lists = exact_knn(Subset { matrix, rows: &all }, Subset { matrix, rows: &landmarks }, k, &control.quiet())?;
     let spacing = |row: usize| lists.pairs(row).map(|(distance2, _)| distance2.sqrt()).sum::<f64>();
     let fractions = rank_fractions(&(0..all.len()).map(spacing).collect_in(control)?, control)?;
     let surprise = |fraction: &Option<f64>| [-(1.0 - fraction.unwrap_or(0.5)).ln() as f32, 0.0, 0.0, 0.0];

@@ -13,7 +13,7 @@
 //! or the result of [`near_copy_distance`], if that is larger.
 
 use super::near_copies::near_copy_distance;
-use crate::index::{estimate_dimension, exact_among};
+use crate::index::{estimate_dimension, exact_knn};
 use crate::linalg::Subset;
 use crate::linalg::distance::prefetch_row;
 use crate::model::{Context, GraphOptions, PAPER_K, Summary, UniformModel};
@@ -55,7 +55,7 @@ pub struct Duplicates {
 }
 
 /// Refuses a `duplicate_distance` that exceeds the radius of a geometric graph.
-pub fn check_distance(threshold: Option<f64>, options: &GraphOptions) -> Result<()> {
+pub fn check_duplicate_distance(threshold: Option<f64>, options: &GraphOptions) -> Result<()> {
     let radius = options.geometry.as_ref().map(|geometry| geometry.radius);
     if let Some((threshold, radius)) = threshold.zip(radius)
         && threshold > radius
@@ -158,7 +158,7 @@ pub fn sampled_duplicate_distance(points: Subset, control: &Control) -> Result<f
         return Ok(0.0);
     }
     let sample: Vec<u32> = evenly_spaced(points.len(), SAMPLE_SIZE).map(|index| points.rows[index]).collect();
-    let lists = exact_among(points.with_rows(&sample), points, k, control)?;
+    let lists = exact_knn(points.with_rows(&sample), points, k, control)?;
     let radii = (0..sample.len()).filter_map(|index| lists.pairs(index).last()).map(|(distance2, _)| distance2.sqrt());
     let median_radius = quantile_of(radii, 0.5, control)?.unwrap_or(0.0);
     let by_chance = median_radius * distance_fraction(k as f64, estimate_dimension(&lists), points.columns());
@@ -169,7 +169,7 @@ pub fn sampled_duplicate_distance(points: Subset, control: &Control) -> Result<f
 fn links_among(points: Subset, nodes: &[u32], threshold: f64, control: &Control) -> Result<Buffer<(u32, u32)>> {
     let rows = points.rows_of(nodes);
     let k = MAX_LEADER_LINKS.min(nodes.len() - 1);
-    let found = exact_among(points.with_rows(&rows), points.with_rows(&rows), k, control)?;
+    let found = exact_knn(points.with_rows(&rows), points.with_rows(&rows), k, control)?;
     let short = |index: usize| {
         let close = found.pairs(index).filter(|(distance2, _)| distance2.sqrt() <= threshold);
         close.map(move |(_, other)| (nodes[index], nodes[other as usize]))

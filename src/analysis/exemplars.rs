@@ -10,7 +10,7 @@ use std::collections::BinaryHeap;
 use foldhash::{HashMap, HashSet};
 
 use crate::graph::Nodes;
-use crate::index::exact_among;
+use crate::index::exact_knn;
 use crate::linalg::frame::{Frame, FramedRows};
 use crate::linalg::kmeans::Centroids;
 use crate::linalg::{Matrix, Subset, kmeans};
@@ -122,7 +122,7 @@ fn nearest_of(points: Subset, chosen: &[u32], control: &Control) -> Result<Buffe
     let is_chosen: HashSet<u32> = chosen.iter().copied().collect();
     let others = points.rows.iter().copied().filter(|row| !is_chosen.contains(row)).collect_in(control)?;
     if !others.is_empty() {
-        let found = exact_among(points.with_rows(&others), points.with_rows(chosen), 1, control)?;
+        let found = exact_knn(points.with_rows(&others), points.with_rows(chosen), 1, control)?;
         let slots = nearest.iter_mut().filter(|row| !is_chosen.contains(row));
         for (row, &index) in slots.zip(&found.points) {
             *row = chosen[(index as usize).min(chosen.len() - 1)];
@@ -182,7 +182,7 @@ fn groups(points: Subset, class: Option<usize>, count: usize, control: &Control)
     let framed = |rows: &[u32]| FramedRows::new(points.with_rows(rows), &frame, control).map(|framed| framed.values);
     let size = (TRAINING_ROWS_PER_GROUP * count).min(MAX_TRAINING_ROWS).max(2 * count);
     let training = framed(&points.rows_of(&draw(points.len(), size, TRAINING_SEED)))?;
-    let mut means = kmeans::seed_one_by_one(&training, points.columns(), count, control)?;
+    let mut means = kmeans::greedy_kmeans_plus_plus(&training, points.columns(), count, control)?;
     kmeans::lloyd(&training, points.columns(), &mut means, LLOYD_ROUNDS, control)?;
 
     let centroids = Centroids::new(&means, points.columns(), control)?;

@@ -54,7 +54,7 @@ impl<'a> Explainer<'a> {
     pub fn new(stored: &'a PointSet, control: &Control) -> Result<Option<Self>> {
         let Some(encoding) = stored.transform.column_encoding(stored.features(), control)? else { return Ok(None) };
         let mut dimensions = vec![None; encoding.columns()];
-        for (dimension, column) in encoding.each_dimension().enumerate().skip(encoding.number_dimensions().start) {
+        for (dimension, column) in encoding.dimension_columns().enumerate().skip(encoding.number_dimensions().start) {
             dimensions[column] = Some(dimension);
         }
         Ok(Some(Self { stored, kinds: stored.transform.kinds(encoding.columns()), encoding, dimensions }))

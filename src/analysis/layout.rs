@@ -11,7 +11,7 @@
 //! result does not depend on the number of threads.
 
 use crate::graph::Graph;
-use crate::linalg::pca::plane;
+use crate::linalg::pca::project_to_plane;
 use crate::model::Cloud;
 use crate::prelude::*;
 use crate::util::sampling::quantile;
@@ -62,7 +62,7 @@ const ROUNDING_SCALE: f64 = 1e4;
 type PlanePoint = [f32; 2];
 
 /// Returns the cloud's own coordinates if it has at most three columns, in which case it needs no layout.
-pub fn own_coordinates(cloud: &Cloud, control: &Control) -> Result<Option<Buffer<[f64; 3]>>> {
+pub fn native_coordinates(cloud: &Cloud, control: &Control) -> Result<Option<Buffer<[f64; 3]>>> {
     let Some(matrix) = cloud.points.as_ref().map(|points| &points.matrix).filter(|matrix| matrix.columns() <= 3) else {
         return Ok(None);
     };
@@ -76,7 +76,7 @@ pub fn layout(cloud: &Cloud, graph: &Graph, control: &Control) -> Result<Buffer<
     let links = Lists::grouped(count, graph.targets(control)?.pairs().flat_map(|(a, b)| [(a, b), (b, a)]), control)?;
     let start = match &cloud.points {
         Some(points) => {
-            let projected = plane(points.distinct(), control)?;
+            let projected = project_to_plane(points.distinct(), control)?;
             points.nodes.rows.iter().map(|&row| projected[row as usize]).collect_in(control)?
         }
         None => smoothed_noise(&links, control)?,

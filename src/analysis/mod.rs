@@ -12,9 +12,9 @@ mod similar_rows;
 mod suspects;
 
 pub use drift::{Drift, Pool, drift};
-pub use duplicates::{DuplicateGroup, Duplicates, check_distance, duplicates, sampled_duplicate_distance};
+pub use duplicates::{DuplicateGroup, Duplicates, check_duplicate_distance, duplicates, sampled_duplicate_distance};
 pub use exemplars::{Exemplar, Exemplars, exemplars};
 pub use explainer::{Explained, Explainer};
-pub use layout::{layout, own_coordinates};
+pub use layout::{layout, native_coordinates};
 pub use reasons::{PlainValue, Reason, Reasons};
 pub use suspects::{Suspect, suspects};

@@ -69,7 +69,7 @@ impl<'a> Reference<'a> {
                 *sum += (value - other).powi(2);
             }
         }
-        let columns: Vec<usize> = self.encoding.each_dimension().collect();
+        let columns: Vec<usize> = self.encoding.dimension_columns().collect();
         let mut dimensions = self.unexplained.chunks(self.rows.len()).zip(unexplained);
         let mut reduced_distances2 = full_distances2.clone();
         let without = |column_dimensions: &[usize]| {
@@ -96,7 +96,7 @@ impl<'a> Reference<'a> {
 fn whitened_and_unexplained(encoding: &TableEncoding, scaled: Vec<f64>) -> [Vec<f64>; 2] {
     let mut points = [scaled.clone(), scaled];
     encoding.whiten_point(&mut points[0]);
-    encoding.keep_unexplained(&mut points[1]);
+    encoding.replace_with_residuals(&mut points[1]);
     points
 }
 

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::mapping::read_or_map;
 use crate::prelude::*;
 use crate::read::format::{self, Format};
-use crate::read::{Opened, expand_if_compressed};
+use crate::read::{Opened, decompress_if_compressed};
 use crate::request::Packaging;
 use crate::table::TableOptions;
 
@@ -46,7 +46,7 @@ fn read_standard_input(control: &Control) -> Result<Bytes> {
 fn read_folder(path: &Path, control: &Control) -> Result<(Bytes, Packaging)> {
     let mut parts = Vec::new();
     for path in part_paths(path)? {
-        let content = expand_if_compressed(read_or_map(&path, control)?, control)?;
+        let content = decompress_if_compressed(read_or_map(&path, control)?, control)?;
         // Spark writes an empty file for an empty partition.
         if !content.is_empty() {
             parts.push(PartFile { path, content });

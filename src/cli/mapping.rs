@@ -35,8 +35,8 @@ pub fn spill_if_tight(input: &mut Input, control: &Control) {
         file.write_all(bytes)?;
         map(&file)
     };
-    let spare_bytes = control.empty_lease().spare_bytes();
-    features.matrix.move_out(|bytes| if bytes.len() > spare_bytes { spill(bytes).ok() } else { None });
+    let available_bytes = control.empty_lease().available_bytes();
+    features.matrix.relocate(|bytes| if bytes.len() > available_bytes { spill(bytes).ok() } else { None });
     allocator::return_freed_pages();
 }
 

@@ -77,7 +77,7 @@ impl Rank {
         let params = self.ranking.params()?;
         let raw = RawRequest { params, packaging, compression: None, content };
         let work = || {
-            let RankRequest { mut input, mut plan, sent, exact_names } = RankRequest::read(raw, control)?;
+            let RankRequest { mut input, mut plan, sent, verbatim_text } = RankRequest::read(raw, control)?;
             spill_if_tight(&mut input, control);
             match media {
                 Some(media) => {
@@ -85,9 +85,9 @@ impl Rank {
                 }
                 None => plan.options.explain |= plan.weighting == Weighting::Density,
             }
-            Ok((rank_input(input, plan, control)?, sent, exact_names))
+            Ok((rank_input(input, plan, control)?, sent, verbatim_text))
         };
-        let (RankedDataset { dataset, plan, rankings }, sent, exact_names) =
+        let (RankedDataset { dataset, plan, rankings }, sent, verbatim_text) =
             with_progress_bar(control, || threads.install(work)).map_err(reworded)?;
         let answer = RankAnswer::new(&dataset, &plan, &rankings, &sent, control)?;
         let warn = |warning: &Warning| drop(writeln!(io::stderr(), "warning: {}", in_flags(&warning.message)));
@@ -98,7 +98,7 @@ impl Rank {
         if media != Media::Json {
             answer.warnings(true).into_iter().for_each(warn);
         }
-        destination.write(|out| Encoding { media, gzip: false, exact_names }.write(&answer, out, control))
+        destination.write(|out| Encoding { media, gzip: false, verbatim_text }.write(&answer, out, control))
     }
 
     fn output_format(&self) -> Result<Output> {

@@ -13,7 +13,7 @@ use crate::prelude::*;
 use crate::table::{Features, Filter};
 
 /// New points are scored by a model that lacks the changes to at most this fraction of the rows.
-const MAX_LAG: f64 = 0.01;
+const MAX_STALE_FRACTION: f64 = 0.01;
 
 pub struct NewBatch {
     pub points: Features,
@@ -36,13 +36,17 @@ pub struct Assessment {
 impl Revision {
     /// The dataset that scores new points, if there is one that needs no refit: the base while it is recent enough.
     pub fn scoring_dataset(&self) -> Option<&Arc<Dataset>> {
-        if self.stale_fraction() <= MAX_LAG && !self.judges_edited_row() { Some(&self.base) } else { self.if_fitted() }
+        if self.stale_fraction() <= MAX_STALE_FRACTION && !self.judges_edited_row() {
+            Some(&self.base)
+        } else {
+            self.if_fitted()
+        }
     }
 
     /// Whether the base is being used to score new points, and is halfway to being too old for that.
     pub fn is_nearly_stale(&self) -> bool {
         let is_scoring = self.base.has_scorer(Weighting::Density) || self.base.has_scorer(Weighting::Uniform);
-        is_scoring && self.stale_fraction() > MAX_LAG / 2.0
+        is_scoring && self.stale_fraction() > MAX_STALE_FRACTION / 2.0
     }
 
     /// Whether [`Self::assess`] would find all its models and indexes built.

@@ -35,7 +35,7 @@ impl<'a> ClassExplainer<'a> {
     fn explain(&self, explained: Explained, class: usize, control: &Control) -> Result<RowReasons> {
         let reasons = match &self.0 {
             Some((explainer, model)) if !explained.rows.is_empty() => {
-                explainer.explain(explained, &model.classes[class].ordinary_rows(control)?, control)?
+                explainer.explain(explained, &model.classes[class].inlier_rows(control)?, control)?
             }
             _ => Buffer::filled(Reasons::default(), explained.rows.len(), control)?,
         };

@@ -107,7 +107,7 @@ impl Dataset {
         warnings.extend(dominance_warning(&cloud, &options, None));
 
         let (moves_points, keeps_units) = match (&self.cloud.points, &cloud.points) {
-            (Some(old), Some(new)) => (!Arc::ptr_eq(old, new), old.transform.has_units_of(&new.transform)),
+            (Some(old), Some(new)) => (!Arc::ptr_eq(old, new), old.transform.has_same_scaling_as(&new.transform)),
             _ => (false, false),
         };
         let context = Context { cloud: &cloud, options: &options, control };

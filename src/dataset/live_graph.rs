@@ -95,7 +95,7 @@ impl Revision {
     pub fn next_base(&self, control: &Control) -> Result<Arc<Dataset>> {
         let dataset = self.fitted(control)?;
         let keeps_space = match (&self.base.cloud.points, &dataset.cloud.points) {
-            (Some(old), Some(new)) => old.transform.has_units_of(&new.transform),
+            (Some(old), Some(new)) => old.transform.has_same_scaling_as(&new.transform),
             _ => false,
         };
         if keeps_space && self.base.knn_lists().is_some() && self.unplaced_points() <= MAX_PLACEMENTS_IN_A_CHANGE {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::revision::{Revision, SentPoints};
 use super::selection::RowFilter;
-use crate::index::{Index, exact_among};
+use crate::index::{Index, exact_knn};
 use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
 use crate::table::Filter;
@@ -157,7 +157,7 @@ fn add_nearest(
     if rows.is_empty() {
         return Ok(());
     }
-    let lists = exact_among(queries, points, count.min(rows.len()), &control.quiet())?;
+    let lists = exact_knn(queries, points, count.min(rows.len()), &control.quiet())?;
     for (query, found) in found.iter_mut().enumerate() {
         found.extend(lists.pairs(query).map(|(distance2, point)| (rows[point as usize], distance2.sqrt())));
     }

@@ -143,7 +143,7 @@ impl Plan {
         let seeds = if let [TeleportSet::Rows(shares)] = &teleports[..] { Some(shares.len()) } else { None };
         let weighting =
             options.weighting.unwrap_or(if seeds.is_some() { Weighting::Uniform } else { default_weighting });
-        weighting.check_verdict_options(&[
+        weighting.check_density_options(&[
             ("min_outlyingness", options.min_outlyingness.is_some()),
             ("contamination", options.contamination.is_some()),
             ("explain", options.explain),

@@ -9,9 +9,10 @@ use super::plan::{Order, Plan};
 use super::requirements::{RankingMethod, Requirements};
 use super::review::to_review;
 use crate::analysis::{
-    Duplicates, Exemplars, Suspect, check_distance, duplicates, exemplars, layout, own_coordinates, suspects,
+    Duplicates, Exemplars, Suspect, check_duplicate_distance, duplicates, exemplars, layout, native_coordinates,
+    suspects,
 };
-use crate::linalg::pca::plane;
+use crate::linalg::pca::project_to_plane;
 use crate::model::{ClusterCount, DensityModel, Ranked, Ranking, Summary, rank_on_graph};
 use crate::pagerank::Convergence;
 use crate::prelude::*;
@@ -82,7 +83,7 @@ impl Dataset {
                 "`exemplars` and `duplicates` need `points`, and this cloud came as `neighbors`"
             );
         }
-        check_distance(options.duplicate_distance, &self.options)?;
+        check_duplicate_distance(options.duplicate_distance, &self.options)?;
 
         let requirements = self.requirements(plan);
         let mut result = self.solve(requirements.method, plan, control)?;
@@ -173,7 +174,7 @@ impl Dataset {
         if options.projection
             && let Some(points) = &cloud.points
         {
-            result.projection = Some(plane(points.distinct(), control)?);
+            result.projection = Some(project_to_plane(points.distinct(), control)?);
         }
         if let (Some(max_groups), Some(key)) = (options.duplicates, requirements.duplicates_graph) {
             let model = self.uniform(key, control)?;
@@ -183,7 +184,7 @@ impl Dataset {
         if options.layout
             && let Some(key) = requirements.analysis_graph
         {
-            result.layout = Some(match own_coordinates(cloud, control)? {
+            result.layout = Some(match native_coordinates(cloud, control)? {
                 Some(coordinates) => coordinates,
                 None => layout(cloud, self.uniform(key, control)?.graph(), control)?,
             });

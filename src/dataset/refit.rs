@@ -53,7 +53,7 @@ impl Revision {
         let refit = match &base.cloud.points {
             _ if !is_due => Refit::Nothing,
             Some(_) if !base.started_empty() => Refit::Encoding,
-            Some(points) if !points.can_be_fitted_again() => Refit::Nothing,
+            Some(points) if !points.can_refit() => Refit::Nothing,
             _ => Refit::Everything,
         };
         let mut dataset = self.dataset_of(self.select(&Filter::default(), None, control)?, refit, control)?;
@@ -65,7 +65,7 @@ impl Revision {
     fn fit_slice(&self, selection: ChosenRows, control: &Control) -> Result<Dataset> {
         let depends_on_rows = |points: &Arc<PointSet>| {
             let transform = &points.transform;
-            (transform.encoding().is_some() || transform.divisors.is_some()) && points.can_be_fitted_again()
+            (transform.encoding().is_some() || transform.divisors.is_some()) && points.can_refit()
         };
         // A radius is in the units of the whole dataset, so those must stay.
         let is_refitted =
@@ -130,7 +130,7 @@ impl Revision {
         let old = match old {
             Some(old) if refit != Refit::Everything => old,
             _ => {
-                if columns.has_header && columns.are_own_columns() {
+                if columns.has_header && columns.has_table_columns() {
                     mark_binary_columns(Arc::make_mut(&mut columns), matrix.values());
                 }
                 return PointSet::fit(Features { matrix, columns, levels }, labels, options, None, control);
@@ -138,7 +138,7 @@ impl Revision {
         };
         let mut transform = Transform { levels: Arc::new(levels), ..old.transform.clone() };
         if refit == Refit::Encoding {
-            transform = transform.with_encoding_of(&matrix, labels, control)?;
+            transform = transform.with_encoding_refitted(&matrix, labels, control)?;
         }
         PointSet::from_features(matrix, transform, options, control)
     }

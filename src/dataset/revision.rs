@@ -109,7 +109,7 @@ impl Revision {
         let cloud = &base.cloud;
         let ids = (0..cloud.len() as u32).map(|row| cloud.ids.of_row(row));
         let class = |class| (cloud.labels.name(class).clone(), cloud.labels.members(class).len());
-        control.check_room(cloud.labels.names().iter().map(Name::heap_bytes).sum())?;
+        control.check_copy_fits(cloud.labels.names().iter().map(Name::heap_bytes).sum())?;
         Ok(Self {
             base_ids: Arc::new(IdIndex::new(&cloud.ids, control)?),
             edits: RedBlackTreeMapSync::default(),

@@ -6,7 +6,7 @@ use super::fitted::{DEFAULT_DENSITY, Dataset};
 use super::plan::Order;
 use super::search_index::MAX_NEAREST;
 use crate::linalg::Matrix;
-use crate::model::{ClusterCount, DensityModel, OUTLIER, Scored, UniformModel, Verdict, Weighting};
+use crate::model::{ClusterCount, DensityModel, OUTLIER_THRESHOLD, Scored, UniformModel, Verdict, Weighting};
 use crate::prelude::*;
 use crate::table::Features;
 
@@ -54,7 +54,7 @@ impl ScoreOptions {
         {
             refuse!(InvalidOption, "`nearest` is {nearest}; it must be at most {MAX_NEAREST}");
         }
-        self.weighting.check_verdict_options(&[
+        self.weighting.check_density_options(&[
             ("min_outlyingness", self.min_outlyingness.is_some()),
             ("contamination", self.contamination.is_some()),
             ("false_alarm_rate", self.false_alarm_rate.is_some()),
@@ -67,7 +67,7 @@ impl ScoreOptions {
         Some(match (self.false_alarm_rate, self.contamination) {
             (Some(rate), _) => scored.p_value? <= rate,
             (_, Some(fraction)) => scored.depth <= fraction && fraction > 0.0,
-            _ => scored.outlyingness? >= OUTLIER,
+            _ => scored.outlyingness? >= OUTLIER_THRESHOLD,
         })
     }
 }

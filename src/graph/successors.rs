@@ -2,7 +2,7 @@
 
 use super::transitions::Transitions;
 use crate::prelude::*;
-use crate::util::lists::starts_of;
+use crate::util::lists::csr_offsets;
 
 /// The rows of the transition matrix P, indexed by node and not by position.
 pub struct Successors {
@@ -13,7 +13,7 @@ pub struct Successors {
 impl Successors {
     pub fn new(walk: &Transitions, control: &Control) -> Result<Self> {
         let node_at = walk.nodes_by_position(control)?;
-        let starts = starts_of(walk.len(), walk.sources().iter().map(|&source| node_at[source as usize]), control)?;
+        let starts = csr_offsets(walk.len(), walk.sources().iter().map(|&source| node_at[source as usize]), control)?;
         let mut next_slot = Buffer::copied(&starts, control)?;
         let mut items = Buffer::zeroed(walk.sources().len(), control)?;
         let mut probabilities = Buffer::zeroed(walk.sources().len(), control)?;

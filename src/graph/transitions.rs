@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::ordering::{self, components};
 use crate::prelude::*;
-use crate::util::lists::starts_of;
+use crate::util::lists::csr_offsets;
 
 /// Nodes are sorted by in-degree only within chunks of this length, which are short enough to preserve locality.
 const SORT_CHUNK_LEN: usize = 4096;
@@ -49,7 +49,7 @@ impl Transitions {
         };
         let (components, (computed_order, in_edge_starts)) = rayon::join(
             || components(links, control),
-            || (compute_order(), starts_of(count, links.items.iter().copied(), control)),
+            || (compute_order(), csr_offsets(count, links.items.iter().copied(), control)),
         );
         let (component_of, component_count) = components?;
         let in_edge_starts = in_edge_starts?;

@@ -16,10 +16,6 @@ impl<'a> TwoWayEdges<'a> {
         Ok(Self { graph, links, nodes_by_position: graph.transitions.nodes_by_position(control)? })
     }
 
-    pub fn len(&self) -> usize {
-        self.graph.nodes.len()
-    }
-
     /// Overwrites `edges` with the other endpoint and the weight of each edge from or to `node`, except self-loops.
     pub fn read(&self, node: u32, edges: &mut Vec<(u32, f64)>) {
         let Graph { transitions, nodes, kth_distances2, .. } = self.graph;

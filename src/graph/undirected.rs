@@ -1,7 +1,7 @@
 //! An undirected weighted graph, for community detection.
 
 use crate::prelude::*;
-use crate::util::lists::starts_of;
+use crate::util::lists::csr_offsets;
 
 pub struct Undirected {
     /// Each edge is listed at both of its endpoints. Parallel edges are allowed.
@@ -14,7 +14,7 @@ pub struct Undirected {
 impl Undirected {
     /// Builds a graph of `count` nodes. Each of `edges` must join two different nodes, with a positive weight.
     pub fn new(count: usize, edges: impl Iterator<Item = (u32, u32, f32)> + Clone, control: &Control) -> Result<Self> {
-        let starts = starts_of(count, edges.clone().flat_map(|(one, other, _)| [one, other]), control)?;
+        let starts = csr_offsets(count, edges.clone().flat_map(|(one, other, _)| [one, other]), control)?;
         let mut next_slot = Buffer::copied(&starts, control)?;
         let mut items = Buffer::zeroed(starts[count], control)?;
         let mut weights = Buffer::zeroed(starts[count], control)?;

@@ -10,7 +10,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use crate::prelude::*;
-use crate::service::{Load, Service};
+use crate::service::{Service, ServiceLoad};
 use crate::util::control::Stage;
 
 pub struct HttpConfig {
@@ -89,7 +89,7 @@ impl Metrics {
     }
 
     /// Returns all metrics in the Prometheus text format.
-    pub fn render(&self, load: &Load) -> String {
+    pub fn render(&self, load: &ServiceLoad) -> String {
         let _recording = metrics::set_default_local_recorder(&self.recorder);
         gauge!("depthrank_jobs_running").set(load.running as f64);
         gauge!("depthrank_jobs_queued").set(load.queued as f64);

@@ -19,7 +19,7 @@ use super::{problem, upload};
 use crate::prelude::*;
 use crate::request::{Accepted, Params, RawRequest};
 use crate::response::{Encoding, Media};
-use crate::service::{Admitted, Conditions, Job, Outcome, Reply};
+use crate::service::{AdmittedRequest, Conditions, Job, Outcome, Reply};
 
 pub const JSON: &str = Media::Json.media_type();
 pub const CSV: &str = Media::Csv.media_type();
@@ -44,15 +44,16 @@ pub async fn exchange<F: FutureReply>(
     let media_type = preferred_media_type(&head.headers, &offers).unwrap_or(JSON);
     let conditions = read_conditions(&head)?;
     // An event stream sends its status before the work starts, so it cannot report 204, 304 or 412.
-    let is_event_stream = media_type == EVENT_STREAM && head.method != Method::DELETE && !conditions.are_given();
+    let is_event_stream =
+        media_type == EVENT_STREAM && head.method != Method::DELETE && !conditions.has_preconditions();
     let encoding = Encoding {
         media: Media::ALL.into_iter().find(|media| media.media_type() == media_type).unwrap_or_default(),
-        exact_names: false,
+        verbatim_text: false,
         gzip: !is_event_stream && accepts_gzip(&head.headers),
     };
 
     let deadline = Instant::now() + app.config.timeout;
-    let admitted = Admitted::new(&app.service, body.size_hint().exact().unwrap_or(0))?;
+    let admitted = AdmittedRequest::new(&app.service, body.size_hint().exact().unwrap_or(0))?;
     let content = with_deadline(deadline, &app, upload::receive(body, app.config.idle_timeout, &admitted)).await?;
     let control = admitted.control.clone();
     let work = admitted.answer(RawRequest { params, packaging, compression, content }, encoding, conditions, work);
@@ -87,8 +88,13 @@ fn read_conditions(head: &Parts) -> Result<Conditions> {
     if idempotency_key.as_ref().is_some_and(|key| key.len() > MAX_IDEMPOTENCY_KEY_BYTES) {
         refuse!(InvalidOption, "an Idempotency-Key may have at most {MAX_IDEMPOTENCY_KEY_BYTES} bytes");
     }
-    let is_fetch = matches!(head.method, Method::GET | Method::HEAD);
-    Ok(Conditions { if_match: joined("if-match"), if_none_match: joined("if-none-match"), idempotency_key, is_fetch })
+    let is_get_or_head = matches!(head.method, Method::GET | Method::HEAD);
+    Ok(Conditions {
+        if_match: joined("if-match"),
+        if_none_match: joined("if-none-match"),
+        idempotency_key,
+        is_get_or_head,
+    })
 }
 
 async fn with_deadline<T>(deadline: Instant, app: &App, work: impl Future<Output = Result<T>>) -> Result<T> {

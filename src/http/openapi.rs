@@ -226,15 +226,15 @@ fn numbers(depth: usize) -> Value {
 
 fn schema(kind: Kind) -> Value {
     match kind {
-        Kind::Integer { least: min } => json!({"type": "integer", "minimum": min}),
-        Kind::Number { least: min, most: max } => json!({"type": "number", "minimum": min, "maximum": max}),
+        Kind::Integer { min } => json!({"type": "integer", "minimum": min}),
+        Kind::Number { min, max } => json!({"type": "number", "minimum": min, "maximum": max}),
         Kind::Flag => json!({"type": "boolean"}),
         Kind::FlagOrCount => json!({"oneOf": [{"type": "boolean"}, {"type": "integer", "minimum": 1}]}),
         Kind::Feedback => reference("FeedbackRequest"),
         Kind::Choice(choices) => json!({"type": "string", "enum": choices}),
         Kind::Text | Kind::List => json!({"type": "string"}),
-        Kind::Array { least: min, most: max } if min == max => numbers(min),
-        Kind::Array { least: min, most: max } => json!({"oneOf": (min..=max).map(numbers).collect::<Vec<_>>()}),
+        Kind::Array { min, max } if min == max => numbers(min),
+        Kind::Array { min, max } => json!({"oneOf": (min..=max).map(numbers).collect::<Vec<_>>()}),
         Kind::Ids => json!(schemas::ids()),
         Kind::Labels => json!(schemas::labels()),
         Kind::Objects => json!({"type": "array", "items": {"type": ["object", "null"]}}),

@@ -40,7 +40,7 @@ pub async fn serve(config: HttpConfig, service: Arc<Service>) -> Result<()> {
     tracing::info!("listening on http://{address}");
 
     tokio::spawn(app.service.clone().check_store());
-    let folding = tokio::spawn(app.service.clone().keep_folding());
+    let folding = tokio::spawn(app.service.clone().fold_periodically());
     let indexing = tokio::spawn(app.service.clone().index_periodically());
 
     let mut http = http1::Builder::new();

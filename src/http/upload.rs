@@ -15,7 +15,7 @@ use tokio::time::timeout;
 use crate::prelude::*;
 use crate::read::Compression;
 use crate::request::Packaging;
-use crate::service::Admitted;
+use crate::service::AdmittedRequest;
 
 /// The maximum time spent reading and discarding the body of a rejected request.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(30);
@@ -47,7 +47,7 @@ pub fn packaging_and_compression(headers: &HeaderMap) -> Result<(Packaging, Opti
 
 /// Receives the whole body. Only bytes that have arrived count against the memory budget, whatever length was declared.
 /// `idle_timeout` is the maximum pause between two chunks.
-pub async fn receive(mut body: Body, idle_timeout: Duration, admitted: &Admitted) -> Result<Bytes> {
+pub async fn receive(mut body: Body, idle_timeout: Duration, admitted: &AdmittedRequest) -> Result<Bytes> {
     let declared_length = body.size_hint().exact().map(|bytes| bytes as usize);
     let mut content = Vec::new();
     let mut memory = admitted.control.empty_lease();

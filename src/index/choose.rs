@@ -2,7 +2,7 @@
 
 use super::clumps::find_clumps;
 use super::descent::{Descent, LARGE_K};
-use super::exact::{exact_among, has_few_columns};
+use super::exact::{exact_knn, has_few_columns};
 use super::exact_search::{Flat, TreeSearch};
 use super::hnsw::Hnsw;
 use super::ivf::Ivf;
@@ -143,7 +143,7 @@ fn search_clumps_separately(task: SearchTask, clumps: &Lists, k: usize) -> Resul
     };
     let near_clumps = unclumped.iter().copied().filter(is_near_clump).collect_in(control)?;
     if !near_clumps.is_empty() {
-        let exact = exact_among(points.with_rows(&points.rows_of(&near_clumps)), points, k, &control.quiet())?;
+        let exact = exact_knn(points.with_rows(&points.rows_of(&near_clumps)), points, k, &control.quiet())?;
         neighbors.fill_from(near_clumps.iter().copied(), &exact);
     }
     let mut missed = 0.0;

@@ -3,7 +3,7 @@
 //! Distances within a clump are so small, relative to those between clumps, that neither quantised codes nor `f32` can
 //! resolve them. Each clump is therefore searched as a separate cloud, at its own scale.
 
-use super::exact::exact_among;
+use super::exact::exact_knn;
 use super::task::GroundTruth;
 use crate::linalg::Subset;
 use crate::linalg::distance::distance2;
@@ -47,7 +47,7 @@ pub fn find_clumps(points: Subset, sample: &GroundTruth, k: usize, control: &Con
     }
 
     // A search never returns the query itself, so the centres are assigned to their clumps separately.
-    let nearest = exact_among(points, points.with_rows(&centres), 1, &control.quiet())?;
+    let nearest = exact_knn(points, points.with_rows(&centres), 1, &control.quiet())?;
     // A point's distance to the nearest centre, and the index of that centre.
     let assign = |point: u32| {
         if let Some(clump) = centres.iter().position(|&centre| centre == points.row_of(point)) {

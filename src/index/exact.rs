@@ -21,7 +21,7 @@ pub fn has_few_columns(points: Subset) -> bool {
 }
 
 /// Finds the exact `k` nearest `points` of each query. A row is never its own neighbour.
-pub fn exact_among(queries: Subset, points: Subset, k: usize, control: &Control) -> Result<Neighbors> {
+pub fn exact_knn(queries: Subset, points: Subset, k: usize, control: &Control) -> Result<Neighbors> {
     if has_few_columns(points) && queries.len() >= MIN_QUERIES_FOR_TREE {
         return KdTree::new(points, control)?.search(points, queries, None, k, control);
     }

@@ -58,7 +58,7 @@ impl Index for FlatIndex {
     fn search(&self, points: Subset, queries: Subset, k: usize, control: &Control) -> Result<Vec<Neighborhood>> {
         let arch = simd::best();
         let mut batch = QueryBatch::new(queries, points, &self.frame, k, control)?;
-        let query_norms2 = batch.queries.bases.clone();
+        let query_norms2 = batch.queries.norms2.clone();
         let all: Vec<u32> = (0..queries.len() as u32).collect();
         let mut candidates = vec![Vec::new(); queries.len()];
         for block in &self.blocks {
@@ -134,7 +134,7 @@ impl TreeIndex {
         let mut stack = vec![self.tree.root()];
         let mut found = Vec::new();
         while let Some(subtree) = stack.pop() {
-            if self.tree.gap2(subtree, query) > self.max_radii2[subtree.index] {
+            if self.tree.box_distance2(subtree, query) > self.max_radii2[subtree.index] {
                 continue;
             }
             if let Some(children) = subtree.children() {

@@ -21,7 +21,7 @@ use crate::linalg::kmeans::Centroids;
 use crate::linalg::panel::{Panel, argmin, each_at_most};
 use crate::linalg::{Matrix, Subset, Values, kmeans};
 use crate::prelude::*;
-use crate::util::sampling::{draw, quantile_of, sufficient};
+use crate::util::sampling::{draw, quantile_of, upper_quantile};
 
 /// The first attempt aims at this fraction of the allowed miss rate, which leaves room for sampling error.
 const SAFETY_FACTOR: f64 = 0.7;
@@ -121,7 +121,7 @@ impl<'a> CoarseQuantizer<'a> {
             |row, distances2| {
                 let (home_cell, nearest) = argmin(distances2);
                 // The denominator is kept above the rounding error of the distances.
-                let unit = (nearest + self.variances[home_cell]).max(1e-5 * rows.bases[row]).max(1e-30);
+                let unit = (nearest + self.variances[home_cell]).max(1e-5 * rows.norms2[row]).max(1e-30);
                 margins.resize(distances2.len(), 0.0);
                 margins
                     .iter_mut()
@@ -147,7 +147,7 @@ impl<'a> CoarseQuantizer<'a> {
         };
         let required: Vec<Vec<f32>> =
             sample.queries.par_iter().enumerate().map(required_margins).collect::<Result<_>>()?;
-        Ok(sufficient(required.concat(), miss_rate) * (1.0 + 1e-5))
+        Ok(upper_quantile(required.concat(), miss_rate) * (1.0 + 1e-5))
     }
 
     /// The mean fraction of all points that one of `queries` is compared with.

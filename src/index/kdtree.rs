@@ -98,7 +98,7 @@ impl KdTree {
     /// The squared distance from `query` to the bounding box of `subtree`. It is a lower bound on the squared distance
     /// to any point in the box, even after rounding.
     #[inline(always)]
-    pub fn gap2(&self, subtree: Subtree, query: &[f64]) -> f64 {
+    pub fn box_distance2(&self, subtree: Subtree, query: &[f64]) -> f64 {
         let mut sum = 0.0;
         for (&[low, high], &coordinate) in self.bounds(subtree).iter().zip(query) {
             let clamped_below = if coordinate > low { coordinate } else { low };
@@ -163,8 +163,8 @@ impl KdTree {
                     }
                     break;
                 };
-                let to_left = self.gap2(left, query);
-                let to_right = self.gap2(right, query);
+                let to_left = self.box_distance2(left, query);
+                let to_right = self.box_distance2(right, query);
                 let (left, right) = ((left, to_left), (right, to_right));
                 let (near, far) = if to_left <= to_right { (left, right) } else { (right, left) };
                 stack.push(far);

@@ -23,7 +23,7 @@ mod top_k;
 mod update;
 
 pub use choose::{SearchChoice, all_neighbors, index_for_new_points};
-pub use exact::exact_among;
+pub use exact::exact_knn;
 pub use intrinsic_dimension::estimate_dimension;
 pub use kdtree::{KdTree, Subtree};
 pub use neighbors::{Found, NONE, Neighborhood, Neighbors, nearer_first};

@@ -42,7 +42,7 @@ pub struct Geometry {
 impl Geometry {
     /// An upper bound on the squared distance from `row` to any point in its neighbourhood: `(radius + |drift|)²`. It
     /// is infinite if there is a shape or a period.
-    pub fn farthest2(&self, row: u32, width: usize) -> f64 {
+    pub fn max_distance2(&self, row: u32, width: usize) -> f64 {
         let drift = self.drift.iter().flat_map(|drift| drift.at(row, width)).fold(0.0, |sum: f64, &v| sum.hypot(v));
         let is_ball = self.shape.is_none() && self.period.is_none();
         if is_ball { ((self.radius + drift) * ROUNDING_MARGIN).powi(2) } else { f64::INFINITY }

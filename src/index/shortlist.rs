@@ -8,7 +8,7 @@ use super::top_k::Reranker;
 use crate::linalg::Subset;
 use crate::linalg::distance::prefetch_row;
 use crate::linalg::frame::{Frame, FramedRows};
-use crate::linalg::panel::{Panel, STRIP, each_at_most, limit_passing};
+use crate::linalg::panel::{Panel, STRIP, each_at_most, limit_for_count};
 use crate::prelude::*;
 use crate::util::simd::{self, Arch};
 
@@ -40,7 +40,7 @@ impl<'a> QueryBatch<'a> {
             limit: f32::INFINITY,
             pending: Vec::new(),
         };
-        let shortlists = queries.rows.iter().zip(&framed.bases).map(shortlist).collect_deep_in(control)?;
+        let shortlists = queries.rows.iter().zip(&framed.norms2).map(shortlist).collect_deep_in(control)?;
         Ok(Self { queries: framed, shortlists })
     }
 
@@ -139,7 +139,7 @@ impl Shortlist<'_> {
         let mut initial_limit = f32::NEG_INFINITY;
         // With no limit yet, about k + 1 of the best points are reranked first to set one.
         if self.limit == f32::INFINITY && self.k < STRIP {
-            initial_limit = limit_passing(scores, self.k + 1);
+            initial_limit = limit_for_count(scores, self.k + 1);
             each_at_most(scores, initial_limit, |index, score| self.pending.push(Candidate::new(score, points[index])));
             self.rerank_pending(arch);
             if self.limit <= initial_limit {

@@ -73,7 +73,7 @@ impl<'a> SearchTask<'a> {
     }
 
     /// Reuses the neighbour lists and the intrinsic dimension of a previous version of the cloud, where they are given.
-    pub fn after(self, inherited: Option<InheritedLists>, dimension: Option<f64>) -> Self {
+    pub fn with_previous(self, inherited: Option<InheritedLists>, dimension: Option<f64>) -> Self {
         // In a small cloud, even a few changed points can change the dimension.
         let keeps_dimension =
             !self.is_sampled_in_full() && inherited.as_ref().is_some_and(InheritedLists::has_few_changes);

@@ -215,7 +215,7 @@ fn an_update_breaks_ties_as_a_fresh_search_does() {
     let points = nodes.within(&matrix);
     let kept = (0..580).collect::<Vec<u32>>();
     let before = points.with_rows(&nodes.rows[..580]);
-    let old = super::exact_among(before, before, 10, &control).unwrap();
+    let old = super::exact_knn(before, before, 10, &control).unwrap();
     let mut inherited = InheritedLists::new(&old, &kept, 600, "exact", 1.0, &control).unwrap();
     let lists = inherited.update(points, 10, &control).unwrap().unwrap().neighbors;
     for node in 0..600 {
@@ -237,7 +237,8 @@ fn a_warm_start_after_rescaling_reaches_the_recall() {
     let inherited = || InheritedLists::new(&old.neighbors, &new_of_old, 12_000, "cells", 1.0, &control).unwrap();
     assert!(inherited().suits_warm_start());
 
-    let task = SearchTask::new(nodes.within(&matrix), 0.99, &control).after(Some(inherited().in_other_units()), None);
+    let task =
+        SearchTask::new(nodes.within(&matrix), 0.99, &control).with_previous(Some(inherited().mark_rescaled()), None);
     let found = all_neighbors(task, 10, SearchChoice::Auto).unwrap();
     assert_eq!(found.search, "cells");
     assert!(true_recall(&matrix, &nodes, &found) >= 0.99);
@@ -343,8 +344,7 @@ fn a_few_queries_get_the_same_lists_however_threads_split_the_points() {
         let points = nodes.within(&matrix);
         let queries = (0..count).map(|index| 700 * index + 9).collect::<Vec<u32>>();
         let rows = points.rows_of(&queries);
-        let found =
-            on_threads(threads, || super::exact_among(points.with_rows(&rows), points, 10, &Control::default()));
+        let found = on_threads(threads, || super::exact_knn(points.with_rows(&rows), points, 10, &Control::default()));
         for (index, &node) in queries.iter().enumerate() {
             let mut wrong = found.points_of(index).to_vec();
             let truth = true_neighbors(&matrix, &nodes, node as usize, 10);

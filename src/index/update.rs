@@ -1,7 +1,7 @@
 //! Updates the neighbour lists of a previous version of a cloud. Every neighbour that an update adds is exact, so
 //! recall does not degrade however many updates there are.
 
-use super::exact::exact_among;
+use super::exact::exact_knn;
 use super::neighbors::{Found, NONE, Neighbors};
 use super::shortlist::pack;
 use crate::linalg::Subset;
@@ -62,7 +62,7 @@ impl InheritedLists {
     }
 
     /// Records that the points have been rescaled since the lists were computed.
-    pub fn in_other_units(self) -> Self {
+    pub fn mark_rescaled(self) -> Self {
         Self { keeps_units: false, ..self }
     }
 
@@ -91,7 +91,7 @@ impl InheritedLists {
             stale = with_near_ties;
         }
         if !stale.is_empty() {
-            let recomputed = exact_among(points.with_rows(&points.rows_of(&stale)), points, k, control)?;
+            let recomputed = exact_knn(points.with_rows(&points.rows_of(&stale)), points, k, control)?;
             lists.fill_from(stale, &recomputed);
         }
         Ok(Some(Found { neighbors: std::mem::take(lists), search: search.clone(), recall: *recall }))
@@ -124,7 +124,7 @@ fn insert_added_points(lists: &mut Neighbors, added: &[u32], points: Subset, con
             if neighbors[k - 1] == NONE {
                 return;
             }
-            let limit = frame.score_limit(distances2[k - 1], queries.bases[query]);
+            let limit = frame.score_limit(distances2[k - 1], queries.norms2[query]);
             for (_, &new) in scores.iter().zip(added).filter(|&(&score, _)| score <= limit) {
                 let new_distance2 = distance2(arch, points.matrix, rows[query], points.matrix, points.row_of(new));
                 let candidate = (new_distance2, new);

@@ -1,7 +1,7 @@
 //! K-means on quantised codes: the coarse quantiser of the inverted files.
 
 use super::byte_panel::{BytePanel, CodeMatrix};
-use super::panel::{argmin, each_at_most, limit_passing};
+use super::panel::{argmin, each_at_most, limit_for_count};
 use crate::prelude::*;
 use crate::util::sampling::draw;
 use crate::util::simd::{self, vectorized};
@@ -88,7 +88,7 @@ fn pick_nearest(distances: &[f32], max_ratio: f32, keys: &mut Vec<u64>, picked: 
         *only = centroid as u32;
         return;
     }
-    let limit = limit_passing(distances, picked.len());
+    let limit = limit_for_count(distances, picked.len());
     keys.clear();
     each_at_most(distances, limit, |centroid, distance2| {
         keys.push(u64::from(distance2.to_bits()) << 32 | centroid as u64)

@@ -73,7 +73,7 @@ pub struct FramedRows {
     pub width: usize,
     /// Each row's squared norm times [`Frame::rounding_discount`]. Adding it to the row's scores gives lower bounds on
     /// its squared distances.
-    pub bases: Vec<f32>,
+    pub norms2: Vec<f32>,
 }
 
 impl FramedRows {
@@ -82,7 +82,7 @@ impl FramedRows {
         let mut values = Buffer::filled(0.0, queries.len() * width, control)?;
         let load = |(out, &row)| frame.load(queries.matrix, row, out) * frame.rounding_discount();
         let norms2 = values.chunks_exact_mut(width).zip(queries.rows).map(load).collect();
-        Ok(Self { values, width, bases: norms2 })
+        Ok(Self { values, width, norms2 })
     }
 
     pub fn rows(&self) -> Vec<&[f32]> {

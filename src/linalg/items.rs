@@ -12,7 +12,7 @@ const COPY_CHUNK_BYTES: usize = 1 << 21;
 
 /// A slice of numbers that is either owned, or shared and copied on write.
 pub enum Items<T> {
-    Own(Buffer<T>),
+    Owned(Buffer<T>),
     /// The bytes must be aligned for `T`.
     Shared(Bytes),
 }
@@ -30,13 +30,13 @@ impl<T: Pod> Items<T> {
             .par_chunks_mut(COPY_CHUNK_BYTES)
             .zip(part.par_chunks(COPY_CHUNK_BYTES));
         chunks.for_each(|(to, from): (&mut [u8], _)| to.copy_from_slice(&from[..to.len()]));
-        Ok(Self::Own(buffer))
+        Ok(Self::Owned(buffer))
     }
 
     /// Moves owned numbers to other storage, such as a mapped file. `store` gets their bytes and returns an aligned
     /// copy, or `None` to leave them where they are.
-    pub fn move_out(&mut self, store: impl FnOnce(&[u8]) -> Option<Bytes>) {
-        if let Self::Own(buffer) = self
+    pub fn relocate(&mut self, store: impl FnOnce(&[u8]) -> Option<Bytes>) {
+        if let Self::Owned(buffer) = self
             && let Some(copy) = store(bytemuck::cast_slice(buffer))
         {
             *self = Self::Shared(copy);
@@ -47,10 +47,10 @@ impl<T: Pod> Items<T> {
     #[inline(always)]
     pub fn to_mut(&mut self, control: &Control) -> Result<&mut Buffer<T>> {
         if let Self::Shared(_) = self {
-            *self = Self::Own(Buffer::copied(self, control)?);
+            *self = Self::Owned(Buffer::copied(self, control)?);
         }
         match self {
-            Self::Own(buffer) => Ok(buffer),
+            Self::Owned(buffer) => Ok(buffer),
             Self::Shared(_) => unreachable!("they were just copied"),
         }
     }
@@ -58,7 +58,7 @@ impl<T: Pod> Items<T> {
 
 impl<T> From<Buffer<T>> for Items<T> {
     fn from(buffer: Buffer<T>) -> Self {
-        Self::Own(buffer)
+        Self::Owned(buffer)
     }
 }
 
@@ -68,7 +68,7 @@ impl<T: Pod> Deref for Items<T> {
     #[inline(always)]
     fn deref(&self) -> &[T] {
         match self {
-            Self::Own(buffer) => buffer,
+            Self::Owned(buffer) => buffer,
             Self::Shared(bytes) => bytemuck::cast_slice(bytes),
         }
     }

@@ -98,7 +98,7 @@ pub fn lloyd(rows: &[f32], width: usize, means: &mut [f32], iterations: usize, c
 /// Chooses `count` seeds by greedy k-means++ (Arthur and Vassilvitskii, 2007). For each seed, a few rows are drawn with
 /// probability proportional to their squared distance from the nearest seed, and the one that lowers the cost most is
 /// kept. Each seed takes one pass over the rows.
-pub fn seed_one_by_one(rows: &[f32], width: usize, count: usize, control: &Control) -> Result<Buffer<f32>> {
+pub fn greedy_kmeans_plus_plus(rows: &[f32], width: usize, count: usize, control: &Control) -> Result<Buffer<f32>> {
     const TRIALS: usize = 4;
     let mut random = fastrand::Rng::with_seed(12);
     // Each row's squared distance from its nearest seed.

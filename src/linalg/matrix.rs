@@ -70,7 +70,7 @@ impl Values {
     }
 
     pub fn into_doubles(self, control: &Control) -> Result<Buffer<f64>> {
-        if let Self::Double(Items::Own(values)) = self {
+        if let Self::Double(Items::Owned(values)) = self {
             return Ok(values);
         }
         with_values!(&self, values => values.par_iter().map(|&value| widen(value)).par_collect_in(control))
@@ -119,12 +119,12 @@ pub struct Matrix {
 impl Matrix {
     /// Fails unless the values are finite and form at least one whole row.
     pub fn new(values: Values, columns: usize) -> Result<Self> {
-        Self::with_gaps(values, columns)?.without_gaps()
+        Self::with_missing_values(values, columns)?.require_finite()
     }
 
     /// Like [`Self::new`], but allows missing values (NaN) and infinities. Such a matrix may only be passed to a
     /// transform, because everything else assumes finite numbers.
-    pub fn with_gaps(values: Values, columns: usize) -> Result<Self> {
+    pub fn with_missing_values(values: Values, columns: usize) -> Result<Self> {
         if values.len() == 0 || columns == 0 {
             refuse!(InvalidData, "there are no numbers; at least one row of one column is needed");
         }
@@ -135,12 +135,12 @@ impl Matrix {
     }
 
     /// Whether any value is missing or infinite.
-    pub fn has_gaps(&self) -> bool {
+    pub fn has_missing_values(&self) -> bool {
         with_values!(&self.values, values => first_not_finite(values)).is_some()
     }
 
     /// Fails with the location of the first value that is missing or infinite.
-    pub fn without_gaps(self) -> Result<Self> {
+    pub fn require_finite(self) -> Result<Self> {
         let Some((index, value)) = with_values!(&self.values, values => first_not_finite(values)) else {
             return Ok(self);
         };
@@ -177,7 +177,7 @@ impl Matrix {
                 _ => matrix.row(row).into_iter().try_for_each(|value| target.push(value, control)),
             }?;
         }
-        Self::with_gaps(target, columns)
+        Self::with_missing_values(target, columns)
     }
 
     /// Like [`Self::gathered`], with the narrowest element type that holds the values of every source.
@@ -202,9 +202,9 @@ impl Matrix {
         self.factors.as_ref().map_or(1.0, |factors| factors[row as usize])
     }
 
-    /// See [`Items::move_out`].
-    pub fn move_out(&mut self, keep: impl FnOnce(&[u8]) -> Option<bytes::Bytes>) {
-        with_values!(&mut self.values, values => values.move_out(keep));
+    /// See [`Items::relocate`].
+    pub fn relocate(&mut self, keep: impl FnOnce(&[u8]) -> Option<bytes::Bytes>) {
+        with_values!(&mut self.values, values => values.relocate(keep));
     }
 
     pub fn into_values(self) -> Values {
@@ -333,7 +333,7 @@ impl<'a> Subset<'a> {
             change(values);
         };
         let values = write_rows(self.len(), self.columns(), |value| value as f32, write, control)?;
-        Matrix::with_gaps(Values::Single(values.into()), self.columns())
+        Matrix::with_missing_values(Values::Single(values.into()), self.columns())
     }
 
     /// The mean of the selected rows.

@@ -221,7 +221,7 @@ pub fn lane_minima(scores: &[f32]) -> [f32; STRIP] {
 /// A limit that at least `count` of the scores, and usually few more, do not exceed. It is the `count`-th smallest of
 /// the lane minima, found without sorting, or infinity if `count` exceeds the number of lanes.
 #[inline(always)]
-pub fn limit_passing(scores: &[f32], count: usize) -> f32 {
+pub fn limit_for_count(scores: &[f32], count: usize) -> f32 {
     let minima = lane_minima(scores);
     let mut passing = [0; STRIP];
     for other in minima {

@@ -18,7 +18,7 @@ const MAX_NORM: f32 = 4.0;
 /// Plot coordinates for every row of the matrix: the row itself if it has at most two columns, and otherwise its first
 /// two principal components. The axes are fitted on the `distinct` rows, so that many copies of one row cannot dominate
 /// them.
-pub fn plane(distinct: Subset, control: &Control) -> Result<Buffer<[f64; 2]>> {
+pub fn project_to_plane(distinct: Subset, control: &Control) -> Result<Buffer<[f64; 2]>> {
     let matrix = distinct.matrix;
     let rows = 0..matrix.rows() as u32;
     let width = distinct.columns();
@@ -77,7 +77,7 @@ fn principal_axes(
     iterations: usize,
     control: &Control,
 ) -> Result<Buffer<f32>> {
-    let FramedRows { values: mut rows, bases: norms2, width } = FramedRows::new(sample, frame, control)?;
+    let FramedRows { values: mut rows, norms2, width } = FramedRows::new(sample, frame, control)?;
     let len = sample.len();
     let mut mean = vec![0.0; width];
     for (row, norm2) in rows.chunks_exact_mut(width).zip(norms2) {

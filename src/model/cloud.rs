@@ -45,9 +45,10 @@ impl PointSet {
         control: &Control,
     ) -> Result<Arc<Self>> {
         let GraphOptions { metric, scale, standardize, .. } = *options;
-        let may_weigh_density = weighting != Some(Weighting::Uniform);
+        let may_use_density_weighting = weighting != Some(Weighting::Uniform);
         let geometry = options.geometry.as_deref();
-        let transform_options = TransformOptions { metric, scale, standardize, geometry, labels, may_weigh_density };
+        let transform_options =
+            TransformOptions { metric, scale, standardize, geometry, labels, may_use_density_weighting };
         // The stored format cannot hold a scale factor for each row.
         let allows_row_factors = weighting.is_some();
         let (transform, matrix, features) = Transform::fit(features, transform_options, allows_row_factors, control)?;
@@ -136,7 +137,7 @@ impl PointSet {
 
     /// Whether a new transform can be fitted on [`Self::features_of`]. Under the cosine metric, unencoded vectors have
     /// been normalised and their lengths are lost.
-    pub fn can_be_fitted_again(&self) -> bool {
+    pub fn can_refit(&self) -> bool {
         self.is_encoded() || self.transform.metric != Metric::Cosine
     }
 
@@ -152,7 +153,7 @@ impl PointSet {
         for (value, divisor) in values.iter_mut().zip(divisors.iter().cycle()) {
             *value *= divisor;
         }
-        Matrix::with_gaps(Values::Double(values.into()), divisors.len())
+        Matrix::with_missing_values(Values::Double(values.into()), divisors.len())
     }
 
     /// Maps new rows, as they were read, into the metric space.

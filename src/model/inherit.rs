@@ -65,7 +65,7 @@ impl Inheritance<'_> {
         }
         let recall = summary.recall.unwrap_or(1.0);
         let inherited = InheritedLists::new(lists, &new_of_old, nodes.len(), &summary.search, recall, control)?;
-        Ok(if self.keeps_units { inherited } else { inherited.in_other_units() })
+        Ok(if self.keeps_units { inherited } else { inherited.mark_rescaled() })
     }
 }
 

@@ -11,9 +11,9 @@ mod uniform;
 
 pub use cloud::{Cloud, Context, PointSet};
 pub use clusters::ClusterCount;
-pub use density::{DENSITY_SOLVER, DensityModel, DensitySpace, OUTLIER, Verdict, rank_on_graph};
+pub use density::{DENSITY_SOLVER, DensityModel, DensitySpace, OUTLIER_THRESHOLD, Verdict, rank_on_graph};
 pub use equation::{Equation, SolvedEquation, solve_equation};
 pub use inherit::Inheritance;
 pub use options::{GraphOptions, PAPER_K, Summary, Weighting};
 pub use ranking::{RankSpec, Ranked, Ranking, Scope, Scored, TeleportSet};
-pub use uniform::{UniformModel, local_k, would_choose};
+pub use uniform::{UniformModel, has_automatic_k, local_k};

@@ -45,14 +45,14 @@ impl Summary {
         k.min(available)
     }
 
-    pub fn note_exact_search(&mut self) {
+    pub fn record_exact_search(&mut self) {
         self.search = "exact".into();
         self.recall = Some(1.0);
     }
 
     /// Records the search that was used, with warnings if it was not as requested. `recall` is the mean over all
     /// classes, while `found` may be the result for only one.
-    pub fn note_search(&mut self, found: &Found, recall: f64, options: &GraphOptions) {
+    pub fn record_search(&mut self, found: &Found, recall: f64, options: &GraphOptions) {
         let search = &found.search;
         let target = options.recall;
         self.search = search.clone();
@@ -142,7 +142,7 @@ impl Weighting {
 
     /// Refuses options that need density weighting if the weighting is uniform. `options` has each one's name and
     /// whether it was given.
-    pub fn check_verdict_options(self, options: &[(&'static str, bool)]) -> Result<()> {
+    pub fn check_density_options(self, options: &[(&'static str, bool)]) -> Result<()> {
         if self == Self::Uniform
             && let Some((name, _)) = options.iter().find(|(_, is_given)| *is_given)
         {

@@ -4,7 +4,7 @@ use super::lanes::Lanes;
 use crate::util::simd;
 
 /// The minimum number of edges at which a step of the walk runs in parallel.
-pub const SHARED_EDGES: usize = 1 << 19;
+pub const MIN_PARALLEL_EDGES: usize = 1 << 19;
 
 /// A division of vectors into chunks that depends only on the size of the graph, so that sums always round the same
 /// way.
@@ -15,7 +15,7 @@ pub struct Chunks {
 
 impl Chunks {
     pub fn new(nodes: usize, edges: usize) -> Self {
-        Self { size: nodes.div_ceil((2 * edges / SHARED_EDGES).max(1).next_power_of_two()).max(1) }
+        Self { size: nodes.div_ceil((2 * edges / MIN_PARALLEL_EDGES).max(1).next_power_of_two()).max(1) }
     }
 
     /// Calls `work` with the start index and the contents of each chunk of `vector`, and sums the results.

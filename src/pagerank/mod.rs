@@ -18,7 +18,7 @@ use std::ops::Range;
 
 use block::MAX_BLOCK_WIDTH;
 pub use block::Solution;
-pub use chunks::SHARED_EDGES;
+pub use chunks::MIN_PARALLEL_EDGES;
 pub use push::{LocalPush, PushGraph};
 pub use reach::reach;
 pub use regions::solve_in_regions;
@@ -68,7 +68,7 @@ pub fn solve<T: Send>(
     };
     let block_bytes = MAX_VECTORS_PER_BLOCK * size_of::<f64>() * walk.len() * count.min(width).next_power_of_two();
     // Half of the spare memory is left for `consume`.
-    let affordable_blocks = control.empty_lease().spare_bytes() / 2 / block_bytes;
+    let affordable_blocks = control.empty_lease().available_bytes() / 2 / block_bytes;
     let workers = affordable_blocks.clamp(1, rayon::current_num_threads()).min(block_count);
     let solve_for_worker = |worker: usize| {
         (worker * block_count / workers..(worker + 1) * block_count / workers).map(solve_block).collect()

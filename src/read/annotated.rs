@@ -3,7 +3,7 @@
 use arrow_schema::{DataType, Field, TimeUnit};
 use chrono::{Months, NaiveDate};
 
-use crate::table::{Cell, Content, NANOSECONDS_A_DAY, TableColumn, nanoseconds_in};
+use crate::table::{Cell, Content, NANOSECONDS_PER_DAY, TableColumn, nanoseconds_in};
 
 /// The unit of time that a column's integers count, according to its Arrow field.
 #[derive(Clone, Copy)]
@@ -33,8 +33,8 @@ impl Ticks {
             "Y" | "A" | "YE" => Self::Months(12),
             "Q" | "QE" => Self::Months(3),
             "M" | "ME" => Self::Months(1),
-            "W" => Self::Period(7 * NANOSECONDS_A_DAY),
-            "D" => Self::Period(NANOSECONDS_A_DAY),
+            "W" => Self::Period(7 * NANOSECONDS_PER_DAY),
+            "D" => Self::Period(NANOSECONDS_PER_DAY),
             "h" | "H" => Self::Period(3600 * SECOND),
             "min" | "T" => Self::Period(60 * SECOND),
             "s" | "S" => Self::Period(SECOND),
@@ -63,8 +63,8 @@ impl Ticks {
         match self {
             Self::Duration(nanoseconds) => Cell::duration(ticks, nanoseconds),
             // pandas' week 1 begins on Monday, 29 December 1969, so week w begins on day 7w − 10.
-            Self::Period(week) if week > NANOSECONDS_A_DAY => {
-                Cell::time(ticks.saturating_mul(7).saturating_sub(10), NANOSECONDS_A_DAY)
+            Self::Period(week) if week > NANOSECONDS_PER_DAY => {
+                Cell::time(ticks.saturating_mul(7).saturating_sub(10), NANOSECONDS_PER_DAY)
             }
             Self::Period(nanoseconds) => Cell::time(ticks, nanoseconds),
             Self::Months(months) => {

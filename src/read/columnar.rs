@@ -7,8 +7,8 @@ use super::vector_text::{are_categories, parse_vector, vector_width};
 use crate::linalg::Values;
 use crate::prelude::*;
 use crate::table::{
-    CarriedColumn, Cell, CellVisitor, Column, Content, IF_MISSING, Missing, NON_FEATURE_ALLOWANCE, ReadPlan, Role,
-    Schema, Table, TableColumn, TableReader,
+    CarriedColumn, Cell, CellVisitor, Column, Content, MISSING_VALUE_ADVICE, Missing, NON_FEATURE_ALLOWANCE, ReadPlan,
+    Role, Schema, Table, TableColumn, TableReader,
 };
 
 /// The number of columns that are decoded in parallel. Together they fill about two cache lines of each row.
@@ -284,7 +284,9 @@ impl MatrixWriter<'_> {
                 return Err(bad_cell(format!("has {length} numbers, but the first has {width}")));
             }
             if !allows_missing && !are_finite(out) {
-                return Err(bad_cell(format!("is missing or not finite; {IF_MISSING}")).suggesting(SKIP_MISSING));
+                return Err(
+                    bad_cell(format!("is missing or not finite; {MISSING_VALUE_ADVICE}")).suggesting(SKIP_MISSING)
+                );
             }
             Ok(true)
         };

@@ -58,7 +58,7 @@ impl Compression {
     }
 }
 
-pub fn expand_if_compressed(content: Bytes, control: &Control) -> Result<Bytes> {
+pub fn decompress_if_compressed(content: Bytes, control: &Control) -> Result<Bytes> {
     match Compression::of(&content) {
         Some(compression) => compression.expand(&content, control),
         None => Ok(content),

@@ -40,7 +40,9 @@ pub const BINARY: &[BinaryFormat] = &[
         media_types: &["application/x-npy"],
         traits: FormatTraits::NONE,
         recognise: |content| content.starts_with(NPY_MAGIC),
-        open: |content, _, control| Ok(Opened::Document(Document::of(NpyArray::parse(content)?.tensor(control)?))),
+        open: |content, _, control| {
+            Ok(Opened::Document(Document::from_points(NpyArray::parse(content)?.tensor(control)?)))
+        },
     },
     BinaryFormat {
         media_types: &["application/vnd.apache.parquet", "application/x-parquet", "application/parquet"],
@@ -50,7 +52,7 @@ pub const BINARY: &[BinaryFormat] = &[
             content.starts_with(b"PAR1") && (content.ends_with(b"PAR1") || content.get(4) == Some(&0x15))
         },
         open: |content, options, control| {
-            if_built!("parquet", super::parquet::open(content, &options.further_parts, control).map(Opened::Table))
+            if_built!("parquet", super::parquet::open(content, &options.additional_parts, control).map(Opened::Table))
         },
     },
     BinaryFormat {
@@ -184,7 +186,7 @@ pub fn open<T>(
     let (text, encoding_warning) = text::decode(content, options, control)?;
     let mut warnings = Vec::from_iter(encoding_warning);
     let is_json = format == Format::Json || format == Format::Unknown && looks_like_json(&text);
-    let is_table = format == Format::Table || word_vectors::is_ruled_out(options);
+    let is_table = format == Format::Table || word_vectors::options_imply_table(options);
     let open_csv =
         || CsvReader::new(Text::borrowed(&text), options, control).map(|csv| with_traits(Box::new(csv), CSV));
     let opened = match format {

@@ -34,7 +34,7 @@ mod word_vectors;
 #[cfg(feature = "xlsx")]
 mod xlsx;
 
-pub use compression::{Compression, expand_if_compressed};
+pub use compression::{Compression, decompress_if_compressed};
 pub use csv::{CsvReader, lines_of_names};
 pub use dataset_table::{DatasetTable, Purpose};
 pub use npy::{NPY_MAGIC, NpyArray};

@@ -43,7 +43,7 @@ impl<'a> Numbers<'a> {
     }
 
     pub fn finish(mut self) -> Values {
-        with_values!(&mut self.values, values => if let Items::Own(values) = values {
+        with_values!(&mut self.values, values => if let Items::Owned(values) = values {
             values.shrink_to_fit();
         });
         self.values

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use super::parsing::damaged;
 use super::strided::{Meaning, RecordField, Storage, Strided};
 use crate::prelude::*;
-use crate::table::{TableReader, most_cells};
+use crate::table::{TableReader, max_columns};
 
 /// DOS tools may end a file with this byte.
 const END_OF_FILE_MARK: u8 = 0x1a;
@@ -94,7 +94,7 @@ fn storage_named(name: &str) -> Option<Storage> {
 fn header(content: &[u8], control: &Control) -> Result<PlyHeader> {
     let mut format = None;
     let mut elements = Vec::<PlyElement>::new();
-    for line in lines(content).take(most_cells(control)) {
+    for line in lines(content).take(max_columns(control)) {
         let text = String::from_utf8_lossy(&line[..line.len().min(1024)]);
         let unknown = || damaged_ply(format!("its header has the line {}", quoted(text.trim())));
         let storage = |name: &str| storage_named(name).ok_or_else(unknown);

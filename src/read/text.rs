@@ -2,7 +2,6 @@
 
 use std::borrow::Cow;
 use std::ops::Deref;
-use std::string::FromUtf8Error;
 
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
@@ -19,11 +18,6 @@ pub struct Text<'a> {
 impl<'a> Text<'a> {
     pub fn borrowed(text: &'a str) -> Self {
         Self { text: text.into(), _memory: Lease::default() }
-    }
-
-    pub fn owned(bytes: Buffer<u8>) -> Result<Self, FromUtf8Error> {
-        let (bytes, _memory) = bytes.into_parts();
-        Ok(Self { text: String::from_utf8(bytes)?.into(), _memory })
     }
 }
 

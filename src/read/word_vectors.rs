@@ -18,7 +18,7 @@ struct WordLines<'a> {
 
 /// Whether the options imply an ordinary table: they set a CSV dialect, or name a column other than `word` and
 /// `vector`.
-pub fn is_ruled_out(options: &TableOptions) -> bool {
+pub fn options_imply_table(options: &TableOptions) -> bool {
     let dialect = &options.dialect;
     let has_dialect = dialect.header.is_some() || dialect.delimiter.is_some() || dialect.decimal.is_some();
     has_dialect || options.column_names().any(|name| !["word", "vector"].contains(&name))

@@ -118,7 +118,7 @@ impl SheetCells {
         let width = (columns().max().unwrap_or(0) - first_column) as usize + 1;
         control.limits.check_shape(row_count, width.saturating_sub(NON_FEATURE_ALLOWANCE))?;
         // A few cells can span a huge grid, and reading it takes time for each empty cell too.
-        control.check_room(row_count.saturating_mul(width))?;
+        control.check_copy_fits(row_count.saturating_mul(width))?;
         let decimal = options.dialect.decimal.unwrap_or(Decimal::Point);
         Ok(Some(Self { addresses, cells, first_column, width, decimal }))
     }

@@ -14,7 +14,7 @@ use crate::prelude::*;
 use crate::read::format::looks_like_json;
 use crate::read::json::Document;
 use crate::read::{
-    Contents, DatasetTable, NPY_MAGIC, NeighborLists, NpyArray, Purpose, decode, expand_if_compressed, format,
+    Contents, DatasetTable, NPY_MAGIC, NeighborLists, NpyArray, Purpose, decode, decompress_if_compressed, format,
 };
 use crate::table::{Features, Ids, Names, Rows, SentRows, TableOptions, Tensor, unify_spellings};
 
@@ -94,14 +94,14 @@ impl<'a> Body<'a> {
         Ok(body)
     }
 
-    fn read_file(&mut self, MainFile { content, format, charset, further_parts }: MainFile) -> Result<()> {
+    fn read_file(&mut self, MainFile { content, format, charset, additional_parts }: MainFile) -> Result<()> {
         const NOT_A_TABLE: &str = "only applies to a table, and the points are not one";
         let expects = self.expects;
         // Reading the options consumes them, so this is checked first. It only counts if the file is not a table.
         let table_options_check = self.params.forbid(ONLY_FOR_TABLES, NOT_A_TABLE);
         self.options = TableOptions {
             charset,
-            further_parts,
+            additional_parts,
             wants_ids: !matches!(expects, Expects::Nothing | Expects::Points) && !self.params.has(&IDS),
             wants_labels: !matches!(expects, Expects::Nothing | Expects::Points | Expects::Ids(_))
                 && !self.params.has(&LABELS),
@@ -124,7 +124,7 @@ impl<'a> Body<'a> {
             Contents::Neighbors(lists) if matches!(expects, Expects::Cloud) => {
                 let message = "the file was read as distances to neighbours; send features as a dense array";
                 self.rows.warnings.push(Warning::new("neighbors_inferred", message));
-                self.params.vacant(NEIGHBORS.name)?;
+                self.params.check_available(NEIGHBORS.name)?;
                 self.neighbors = Some(lists);
             }
             Contents::Neighbors(_) => {
@@ -154,7 +154,7 @@ impl<'a> Body<'a> {
             (TELEPORT, rows.teleport.is_some()),
         ];
         for (parameter, _) in found.iter().filter(|(_, is_found)| *is_found) {
-            self.params.vacant(parameter.name)?;
+            self.params.check_available(parameter.name)?;
         }
         rows.warnings.splice(..0, self.rows.warnings.drain(..));
         self.rows = rows;
@@ -185,7 +185,7 @@ impl<'a> Body<'a> {
         self.options.categorical_columns =
             self.params.text(&CATEGORICAL_COLUMNS)?.or(self.options.categorical_columns.take());
         if document.points.is_some() {
-            self.params.vacant(POINTS.name)?;
+            self.params.check_available(POINTS.name)?;
         }
         self.rows.points = document.points;
         Ok(())
@@ -196,7 +196,7 @@ impl<'a> Body<'a> {
         let value = match self.params.take(parameter) {
             None => return Ok(None),
             Some(RawValue::Json(json)) => read(LargeValue::Json(&String::from_utf8_lossy(&json))),
-            Some(RawValue::Loose(content)) => expand_if_compressed(content, self.control).and_then(|content| {
+            Some(RawValue::Untyped(content)) => decompress_if_compressed(content, self.control).and_then(|content| {
                 if content.starts_with(NPY_MAGIC) {
                     return read(LargeValue::Npy(NpyArray::parse(&content)?));
                 } else if format::is_binary(&content) {
@@ -283,7 +283,7 @@ impl<'a> Body<'a> {
                     metadata.rows
                 );
             }
-            metadata.note_skipped(self.rows.skipped(), self.control)?;
+            metadata.set_skipped_rows(self.rows.skipped(), self.control)?;
         }
         Ok(SentRows { reading: self.rows.reading.take(), metadata: metadata.map(Arc::new) })
     }

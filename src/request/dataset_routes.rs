@@ -9,7 +9,7 @@ use super::input::{CLOUD, GEOMETRY, NEAREST, read_graph_options, read_input};
 use super::params::{Accepted, Kind, Parameter, parameters};
 use super::ranking::{
     CLUSTERS, CONTAMINATION, DUPLICATE_DISTANCE, ESCAPE_FORMULAS, EXEMPLARS, EXPLAIN, MIN_OUTLYINGNESS, OFFSET, ORDER,
-    RANKING, SOLVER, TOP, WEIGHTING, read_clusters, read_exact_names, read_plan, read_rank_options,
+    RANKING, SOLVER, TOP, WEIGHTING, read_clusters, read_plan, read_rank_options, read_verbatim_text,
 };
 use super::table_options::{CATEGORICAL_COLUMNS, DIALECT, INCLUDE, MISSING, ROLES};
 use super::upload::RawRequest;
@@ -23,11 +23,11 @@ use crate::table::{Features, Filter, Ids, Labels, Name, Names, Reading, SentRows
 use crate::transform::Metric;
 
 parameters! {
-    FALSE_ALARM_RATE "false_alarm_rate" Kind::Number { least: 1e-9, most: 1.0 }, "Flag the points whose `p_value` is at most this. Default: those with an `outlyingness` of 5 or more.";
+    FALSE_ALARM_RATE "false_alarm_rate" Kind::Number { min: 1e-9, max: 1.0 }, "Flag the points whose `p_value` is at most this. Default: those with an `outlyingness` of 5 or more.";
     LABEL "label" Kind::Text, "Rank only the class with this label.";
     GROUP_BY "group_by" Kind::Text, "Use the values of this stored column as the classes.";
-    NEAREST_POINTS "nearest" Kind::Integer { least: 1 }, "List the N nearest stored points of each new one, up to 100, and the one that it is a `duplicate_of`.";
-    LIMIT "limit" Kind::Integer { least: 1 }, "List at most N points. Default: 100.";
+    NEAREST_POINTS "nearest" Kind::Integer { min: 1 }, "List the N nearest stored points of each new one, up to 100, and the one that it is a `duplicate_of`.";
+    LIMIT "limit" Kind::Integer { min: 1 }, "List at most N points. Default: 100.";
     CURSOR "cursor" Kind::Text, "Where the page starts: the `next` value of the previous page.";
 }
 
@@ -76,7 +76,7 @@ pub struct StoredRankRequest {
     pub plan: Plan,
     /// The number of rows in the answer's table, as far as that is known in advance.
     pub table_rows: usize,
-    pub exact_names: bool,
+    pub verbatim_text: bool,
 }
 
 impl StoredRankRequest {
@@ -124,7 +124,7 @@ impl StoredRankRequest {
             slice: if is_slice { selection } else { None },
             plan,
             table_rows,
-            exact_names: read_exact_names(&mut body.params)?,
+            verbatim_text: read_verbatim_text(&mut body.params)?,
         })
     }
 }
@@ -159,7 +159,7 @@ pub struct ScoreRequest {
     pub filter: Filter,
     pub sent: SentRows,
     pub warnings: Vec<Warning>,
-    pub exact_names: bool,
+    pub verbatim_text: bool,
 }
 
 impl ScoreRequest {
@@ -221,8 +221,8 @@ impl ScoreRequest {
         let class = |row: usize| dataset.cloud.labels.class_named(labels.as_ref()?[row].as_ref()?);
         let classes = (0..count).map(class).collect_in(control)?;
         let sent = body.sent_rows(count)?;
-        let exact_names = read_exact_names(&mut body.params)?;
-        Ok(Self { points, ids, labels, classes, options, filter, sent, warnings: body.rows.warnings, exact_names })
+        let verbatim_text = read_verbatim_text(&mut body.params)?;
+        Ok(Self { points, ids, labels, classes, options, filter, sent, warnings: body.rows.warnings, verbatim_text })
     }
 }
 

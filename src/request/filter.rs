@@ -15,8 +15,10 @@ const JSON_GROWTH: usize = 32;
 
 /// Returns an empty filter if `where` is not given.
 pub fn read_filter(params: &mut Params, control: &Control) -> Result<Filter> {
-    let Some(RawValue::Json(json) | RawValue::Loose(json)) = params.take(&WHERE) else { return Ok(Filter::default()) };
-    control.check_room(JSON_GROWTH * json.len())?;
+    let Some(RawValue::Json(json) | RawValue::Untyped(json)) = params.take(&WHERE) else {
+        return Ok(Filter::default());
+    };
+    control.check_copy_fits(JSON_GROWTH * json.len())?;
     // A JSON body may hold the same string as a query string would.
     let json = serde_json::from_slice::<String>(&json).map_or(json, Into::into);
     let Ok(columns) = serde_json::from_slice::<Map<String, Value>>(&json) else {

@@ -18,20 +18,20 @@ use crate::transform::{Metric, Scale};
 
 parameters! {
     group NEAREST;
-    K "k" Kind::Integer { least: 1 }, "The number of neighbours of each point. Giving it makes uniform weighting the default. Default: 10, or under uniform weighting chosen from the data.";
+    K "k" Kind::Integer { min: 1 }, "The number of neighbours of each point. Giving it makes uniform weighting the default. Default: 10, or under uniform weighting chosen from the data.";
     METRIC "metric" Kind::Choice(Metric::VARIANTS), "The distance between points. `cosine` scales every vector to length 1 first. Default: euclidean.";
     SCALE "scale" Kind::Choice(Scale::VARIANTS), "`columns` scales each column separately, and applies a logarithm to a skewed one. `none` uses the numbers unchanged. `auto` is `none` for embeddings, pixels and scans, under cosine, and for plain numbers under uniform weighting. Default: auto.";
     STANDARDIZE "standardize" Kind::Flag, "Scale each column to unit variance first. Under density weighting this ranks as `scale` columns does. Default: false.";
     KERNEL "kernel" Kind::Choice(Kernel::VARIANTS), "How an edge's weight decays with its length. Default: gaussian.";
     SEARCH "search" Kind::Choice(SearchChoice::VARIANTS), "How neighbours are found; `auto` picks the fastest search that achieves `recall`. Default: auto.";
-    RECALL "recall" Kind::Number { least: 0.01, most: 1.0 }, "The fraction of true neighbours that an approximate search must find. Default: 0.99.";
+    RECALL "recall" Kind::Number { min: 0.01, max: 1.0 }, "The fraction of true neighbours that an approximate search must find. Default: 0.99.";
 }
 
 parameters! {
     group GEOMETRY;
-    RADIUS "radius" Kind::Number { least: 1e-140, most: 1e140 }, "Link each point to all points within this distance, instead of to k.";
-    DRIFT "drift" Kind::Array { least: 1, most: 2 }, "With `radius`: shifts the centre of each neighbourhood. One vector, or one per point.";
-    SHAPE "shape" Kind::Array { least: 2, most: 3 }, "With `radius`: a d×d matrix of full rank, or one per point, that multiplies the offset between two points before its length is measured.";
+    RADIUS "radius" Kind::Number { min: 1e-140, max: 1e140 }, "Link each point to all points within this distance, instead of to k.";
+    DRIFT "drift" Kind::Array { min: 1, max: 2 }, "With `radius`: shifts the centre of each neighbourhood. One vector, or one per point.";
+    SHAPE "shape" Kind::Array { min: 2, max: 3 }, "With `radius`: a d×d matrix of full rank, or one per point, that multiplies the offset between two points before its length is measured.";
     PERIOD "period" VECTOR, "With `radius`: the d side lengths of a torus on which the points lie.";
 }
 

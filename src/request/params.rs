@@ -22,11 +22,11 @@ pub struct Parameter {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
     Integer {
-        least: u64,
+        min: u64,
     },
     Number {
-        least: f64,
-        most: f64,
+        min: f64,
+        max: f64,
     },
     Flag,
     /// A boolean, or a count of at least 1.
@@ -37,8 +37,8 @@ pub enum Kind {
     List,
     /// A nested array of numbers. The bounds apply to the depth of nesting.
     Array {
-        least: usize,
-        most: usize,
+        min: usize,
+        max: usize,
     },
     Ids,
     Labels,
@@ -95,9 +95,9 @@ macro_rules! parameters {
 
 pub(super) use parameters;
 
-pub const MATRIX: Kind = Kind::Array { least: 2, most: 2 };
-pub const VECTOR: Kind = Kind::Array { least: 1, most: 1 };
-pub const COUNT: Kind = Kind::Integer { least: 0 };
+pub const MATRIX: Kind = Kind::Array { min: 2, max: 2 };
+pub const VECTOR: Kind = Kind::Array { min: 1, max: 1 };
+pub const COUNT: Kind = Kind::Integer { min: 0 };
 
 /// The parameters that a route accepts, as a list of groups.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -123,7 +123,7 @@ pub enum RawValue {
     /// A field of a JSON body.
     Json(Bytes),
     /// A value from the query string, a flag or a multipart part. It may be plain text, JSON or a file.
-    Loose(Bytes),
+    Untyped(Bytes),
 }
 
 /// The parameters that a request has given. Reading a value removes it.
@@ -148,20 +148,20 @@ impl Params {
 
     pub fn add_untyped(&mut self, name: &str, mut content: Bytes) -> Result<()> {
         if self.declared(name).is_some_and(|parameter| parameter.kind == Kind::List)
-            && let Some(RawValue::Loose(earlier)) = self.values.remove(name)
+            && let Some(RawValue::Untyped(earlier)) = self.values.remove(name)
         {
             content = [&earlier[..], &content[..]].join(&b',').into();
         }
-        self.add(name, RawValue::Loose(content))
+        self.add(name, RawValue::Untyped(content))
     }
 
     pub(super) fn add(&mut self, name: &str, value: RawValue) -> Result<()> {
-        self.values.insert(self.vacant(name)?.name, value);
+        self.values.insert(self.check_available(name)?.name, value);
         Ok(())
     }
 
     /// Looks up a parameter by name. Returns an error if the route does not accept it or it has already been given.
-    pub(super) fn vacant(&self, name: &str) -> Result<&'static Parameter> {
+    pub(super) fn check_available(&self, name: &str) -> Result<&'static Parameter> {
         let Some(parameter) = self.declared(name) else {
             if matches!(name, "alpha" | "damping" | "damping_factor") {
                 refuse!(
@@ -181,7 +181,7 @@ impl Params {
 
     /// Returns the total size of the raw values.
     pub fn bytes(&self) -> usize {
-        self.values.values().map(|(RawValue::Json(bytes) | RawValue::Loose(bytes))| bytes.len()).sum()
+        self.values.values().map(|(RawValue::Json(bytes) | RawValue::Untyped(bytes))| bytes.len()).sum()
     }
 
     pub(super) fn declared(&self, name: &str) -> Option<&'static Parameter> {
@@ -210,7 +210,7 @@ impl Params {
     ) -> Result<Option<T>> {
         let is_string = matches!(parameter.kind, Kind::Text | Kind::List | Kind::Choice(_));
         let Some(value) = self.take(parameter) else { return Ok(None) };
-        let (RawValue::Json(bytes) | RawValue::Loose(bytes)) = &value;
+        let (RawValue::Json(bytes) | RawValue::Untyped(bytes)) = &value;
         let raw = String::from_utf8_lossy(bytes);
         let is_array = parameter.kind == Kind::List && raw.starts_with('[');
         let (shown, text) = match value {
@@ -225,15 +225,13 @@ impl Params {
     }
 
     pub(super) fn integer(&mut self, parameter: &Parameter) -> Result<Option<usize>> {
-        let min = if let Kind::Integer { least: min } = parameter.kind { min } else { 0 };
+        let min = if let Kind::Integer { min } = parameter.kind { min } else { 0 };
         let read = |text: &str| text.parse::<f64>().ok().filter(|value| value.fract() == 0.0 && *value >= min as f64);
         Ok(self.scalar(parameter, &format!("an integer of at least {min}"), read)?.map(|value| value as usize))
     }
 
     pub(super) fn number(&mut self, parameter: &Parameter) -> Result<Option<f64>> {
-        let Kind::Number { least: min, most: max } = parameter.kind else {
-            unreachable!("`{}` is not a number", parameter.name)
-        };
+        let Kind::Number { min, max } = parameter.kind else { unreachable!("`{}` is not a number", parameter.name) };
         let read = |text: &str| text.parse().ok().filter(|value| (min..=max).contains(value));
         self.scalar(parameter, &format!("a number from {min:?} to {max:?}"), read)
     }
@@ -266,7 +264,7 @@ impl Params {
 
     /// Removes a value that is read as JSON, whichever way it was sent.
     pub(super) fn take_text(&mut self, parameter: &Parameter) -> Option<String> {
-        let (RawValue::Json(bytes) | RawValue::Loose(bytes)) = self.take(parameter)?;
+        let (RawValue::Json(bytes) | RawValue::Untyped(bytes)) = self.take(parameter)?;
         Some(String::from_utf8_lossy(&bytes).into_owned())
     }
 

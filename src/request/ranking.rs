@@ -14,8 +14,8 @@ use crate::table::{Ids, Labels, drop_skipped, without_nulls};
 
 parameters! {
     group SOLVER;
-    TELEPORT_PROBABILITY "teleport_probability" Kind::Number { least: 1e-4, most: 1.0 }, "The probability that the random walk restarts at each step. Default: 0.8 with density weighting and no `teleport`, otherwise 0.05.";
-    TOLERANCE "tolerance" Kind::Number { least: 1e-16, most: 1.0 }, "The maximum L1 error of each score vector. Default: 1e-8.";
+    TELEPORT_PROBABILITY "teleport_probability" Kind::Number { min: 1e-4, max: 1.0 }, "The probability that the random walk restarts at each step. Default: 0.8 with density weighting and no `teleport`, otherwise 0.05.";
+    TOLERANCE "tolerance" Kind::Number { min: 1e-16, max: 1.0 }, "The maximum L1 error of each score vector. Default: 1e-8.";
 }
 
 parameters! {
@@ -25,15 +25,15 @@ parameters! {
     TOP "top" COUNT, "List the N deepest (most typical) points of each ranking.";
     OFFSET "offset" COUNT, "Skip the N deepest points before listing the `top` points. Default: 0.";
     BOTTOM "bottom" COUNT, "List the N most outlying points of each ranking.";
-    MIN_OUTLYINGNESS "min_outlyingness" Kind::Number { least: 0.0, most: f64::MAX }, "List only the points whose `outlyingness` is at least this threshold.";
-    CONTAMINATION "contamination" Kind::Number { least: 0.0, most: 0.5 }, "The fraction of each ranking to flag as outliers. Default: flag the points with an `outlyingness` of 5 or more.";
+    MIN_OUTLYINGNESS "min_outlyingness" Kind::Number { min: 0.0, max: f64::MAX }, "List only the points whose `outlyingness` is at least this threshold.";
+    CONTAMINATION "contamination" Kind::Number { min: 0.0, max: 0.5 }, "The fraction of each ranking to flag as outliers. Default: flag the points with an `outlyingness` of 5 or more.";
     EXPLAIN "explain" Kind::Flag, "Include `reasons` for outliers, for the `bottom` points and for scored points. Default: false.";
     CLUSTERS "clusters" Kind::FlagOrCount, "Cluster unlabelled points and rank each cluster. Give true to choose the number of clusters automatically, or N for about N clusters. They are labelled 0, 1, … by decreasing size. Default: false.";
     REVIEW "review" COUNT, "Also list the N points without `feedback` that are likeliest to be outliers.";
     SUSPECTS "suspects" COUNT, "Also list the N points whose label is most likely wrong, most suspect first.";
     EXEMPLARS "exemplars" COUNT, "Also list N typical points per ranking that together represent the whole ranking.";
     DUPLICATES "duplicates" COUNT, "Also list up to N groups of duplicates and near-duplicates, tightest first.";
-    DUPLICATE_DISTANCE "duplicate_distance" Kind::Number { least: 0.0, most: f64::MAX }, "The maximum distance between near-duplicates. Default: a small fraction of the typical distance between neighbours.";
+    DUPLICATE_DISTANCE "duplicate_distance" Kind::Number { min: 0.0, max: f64::MAX }, "The maximum distance between near-duplicates. Default: a small fraction of the typical distance between neighbours.";
     VECTORS "vectors" COUNT, "Include the `vector` of the N points at each end of a ranking, and of the first N exemplars and suspects of each label. Default: 0.";
     PROJECTION "projection" Kind::Flag, "Also return two coordinates for every point, for plotting. Default: false.";
     LAYOUT "layout" Kind::Flag, "Add `x` and `y` to every point, from a layout of the neighbour graph that separates clusters. Points with up to three dimensions keep their coordinates, after any scaling. Default: false.";
@@ -93,7 +93,7 @@ pub fn read_clusters(params: &mut Params) -> Result<Option<ClusterCount>> {
 }
 
 /// Returns whether text in CSV output is written verbatim, without escaping formulas.
-pub fn read_exact_names(params: &mut Params) -> Result<bool> {
+pub fn read_verbatim_text(params: &mut Params) -> Result<bool> {
     Ok(params.flag(&ESCAPE_FORMULAS)? == Some(false))
 }
 

@@ -5,7 +5,7 @@ use super::body::{Body, Expects, METADATA, POINTS, TELEPORT};
 use super::feedback::FEEDBACK;
 use super::input::{CLOUD, GEOMETRY, KERNEL, NEAREST, RADIUS, read_geometry, read_input};
 use super::params::{Accepted, COUNT, Kind, Parameter, VECTOR, parameters};
-use super::ranking::{RANKING, SOLVER, TELEPORT_PROBABILITY, TOLERANCE, read_exact_names, read_plan};
+use super::ranking::{RANKING, SOLVER, TELEPORT_PROBABILITY, TOLERANCE, read_plan, read_verbatim_text};
 use super::table_options::{DIALECT, FOR_TABLES, read_table_options};
 use super::upload::{MainFile, RawRequest};
 use crate::dataset::{Feedback, Input, Plan};
@@ -29,7 +29,7 @@ pub struct RankRequest {
     pub plan: Plan,
     pub sent: SentRows,
     /// Whether text in CSV output is written verbatim.
-    pub exact_names: bool,
+    pub verbatim_text: bool,
 }
 
 impl RankRequest {
@@ -41,7 +41,7 @@ impl RankRequest {
         let input = read_input(&mut body)?;
         let plan = read_plan(&mut body, &input.ids, &input.labels, input.weighting(), &Feedback::default())?;
         let sent = body.sent_rows(input.ids.len())?;
-        Ok(Self { input, plan, sent, exact_names: read_exact_names(&mut body.params)? })
+        Ok(Self { input, plan, sent, verbatim_text: read_verbatim_text(&mut body.params)? })
     }
 }
 

@@ -29,8 +29,8 @@ parameters! {
     EXCLUDE "exclude" Kind::Ids, "The ids of points to leave out of the results. Unknown ids are ignored.";
     PAGE_SIZE "top" COUNT, "List N results. `top` plus `offset` is at most 10,000, or 1,000 with `diversity`. Default: 10.";
     PAGE_OFFSET "offset" COUNT, "Skip the first N results. Default: 0.";
-    DIVERSITY "diversity" Kind::Number { least: 0.0, most: 1.0 }, "How strongly results that resemble earlier ones are pushed down. Default: 0.";
-    RESTART "teleport_probability" Kind::Number { least: 1e-4, most: 1.0 }, "The probability that the walk restarts at a seed at each step. A higher one stays closer to the seeds. Default: 0.01.";
+    DIVERSITY "diversity" Kind::Number { min: 0.0, max: 1.0 }, "How strongly results that resemble earlier ones are pushed down. Default: 0.";
+    RESTART "teleport_probability" Kind::Number { min: 1e-4, max: 1.0 }, "The probability that the walk restarts at a seed at each step. A higher one stays closer to the seeds. Default: 0.01.";
 }
 
 parameters! {
@@ -158,7 +158,7 @@ fn read_point(text: &str, dataset: &Dataset, control: &Control) -> Result<Matrix
     if !text.starts_with(['[', '{']) {
         refuse!(InvalidData, "`point` is {}; it must be a list of numbers, or a record", quoted(text));
     }
-    control.check_room(text.len())?;
+    control.check_copy_fits(text.len())?;
     let raw = RawRequest {
         params: Params::new(Accepted(&[&[POINTS]])),
         packaging: Packaging::File { format: Format::Json, charset: None },
@@ -171,7 +171,7 @@ fn read_point(text: &str, dataset: &Dataset, control: &Control) -> Result<Matrix
 
 /// The JSON text of each item of a list.
 fn list_items<'a>(list: &Parameter, text: &'a str, control: &Control) -> Result<Vec<&'a JsonText>> {
-    control.check_room(LIST_GROWTH * text.len())?;
+    control.check_copy_fits(LIST_GROWTH * text.len())?;
     serde_json::from_str(text)
         .map_err(|_| Code::InvalidData.because(format!("`{}` is {}; it must be a list", list.name, quoted(text))))
 }

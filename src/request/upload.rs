@@ -9,7 +9,7 @@ use super::params::Params;
 use super::table_options::encoding_named;
 use crate::prelude::*;
 use crate::read::format::{BINARY, Format};
-use crate::read::{Compression, expand_if_compressed};
+use crate::read::{Compression, decompress_if_compressed};
 
 /// How the request's content is divided into files.
 #[derive(Clone, PartialEq)]
@@ -81,12 +81,12 @@ impl RawRequest {
         if let Some(compression) = self.compression {
             content = compression.expand(&content, control)?;
         }
-        let content = expand_if_compressed(content, control)?;
-        let file = |content| MainFile { content, format: Format::Unknown, charset: None, further_parts: Vec::new() };
+        let content = decompress_if_compressed(content, control)?;
+        let file = |content| MainFile { content, format: Format::Unknown, charset: None, additional_parts: Vec::new() };
         match &self.packaging {
             &Packaging::File { format, charset } => Ok(MainFile { format, charset, ..file(content) }),
             Packaging::ParquetParts { other_files } => {
-                Ok(MainFile { further_parts: other_files.clone(), ..file(content) })
+                Ok(MainFile { additional_parts: other_files.clone(), ..file(content) })
             }
             Packaging::Multipart { boundary } => {
                 let parts = split_multipart(&content, boundary)?.into_iter();
@@ -99,7 +99,7 @@ impl RawRequest {
                     [] => Ok(file(Bytes::from_static(b" "))),
                     // Clients guess a part's media type from its file name, so the format is detected from the content.
                     [part] => {
-                        let content = expand_if_compressed(part.content.clone(), control)?;
+                        let content = decompress_if_compressed(part.content.clone(), control)?;
                         Ok(MainFile { charset: charset_of(&part.content_type), ..file(content) })
                     }
                     _ => refuse!(InvalidOption, "`points` is given twice"),
@@ -115,5 +115,5 @@ pub struct MainFile {
     pub format: Format,
     pub charset: Option<&'static Encoding>,
     /// The remaining files of a Parquet folder.
-    pub further_parts: Vec<Bytes>,
+    pub additional_parts: Vec<Bytes>,
 }

@@ -6,7 +6,7 @@ use arrow_schema::DataType;
 use serde::{Serialize, Serializer};
 use serde_json::value::RawValue;
 
-use crate::table::{Cell, Metadata, MetadataRow, NANOSECONDS_A_DAY, nanoseconds_in};
+use crate::table::{Cell, Metadata, MetadataRow, NANOSECONDS_PER_DAY, nanoseconds_in};
 
 /// A cell together with the data type of its column.
 #[derive(Clone, Copy)]
@@ -23,7 +23,7 @@ impl<'a> TypedCell<'a> {
             (Cell::Integer(value) | Cell::Decimal { digits: value, .. }, _) => return Some(value),
             (Cell::Bool(value), _) => return Some(value.into()),
             (Cell::Number(value), _) => return value.is_finite().then_some(value as i128),
-            (_, DataType::Date32) => NANOSECONDS_A_DAY,
+            (_, DataType::Date32) => NANOSECONDS_PER_DAY,
             (_, DataType::Timestamp(unit, _) | DataType::Duration(unit)) => nanoseconds_in(*unit),
             (_, DataType::Time32(unit) | DataType::Time64(unit)) => nanoseconds_in(*unit),
             _ => return None,

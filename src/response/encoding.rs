@@ -77,12 +77,12 @@ pub struct Encoding {
     pub media: Media,
     pub gzip: bool,
     /// Whether text in CSV is written verbatim, without escaping formulas and control characters.
-    pub exact_names: bool,
+    pub verbatim_text: bool,
 }
 
 impl Encoding {
-    pub fn with_exact_names(self, exact_names: bool) -> Self {
-        Self { exact_names, ..self }
+    pub fn with_verbatim_text(self, verbatim_text: bool) -> Self {
+        Self { verbatim_text, ..self }
     }
 
     pub fn json(self) -> Self {
@@ -106,7 +106,7 @@ impl Encoding {
                 out.write_all(b"\n")?;
             }
             Media::Csv => {
-                let escaping = if self.exact_names { TextEscaping::Verbatim } else { TextEscaping::Safe };
+                let escaping = if self.verbatim_text { TextEscaping::Verbatim } else { TextEscaping::Safe };
                 answer.with_table(|table| csv::write(table, escaping, out))?;
             }
             Media::Parquet => {

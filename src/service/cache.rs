@@ -7,13 +7,13 @@ use std::time::Instant;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use super::loaded::Loaded;
+use super::loaded::LoadedVersion;
 use crate::store::{DatasetName, StoreState};
 
 /// The latest known version of a dataset, and the state of the store that it corresponds to.
 #[derive(Clone)]
 pub struct Head {
-    pub loaded: Arc<Loaded>,
+    pub loaded: Arc<LoadedVersion>,
     pub state: StoreState,
 }
 

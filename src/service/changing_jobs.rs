@@ -8,9 +8,9 @@ use std::sync::Arc;
 use tokio::sync::oneshot;
 
 use super::cache::Head;
-use super::forecast::{Forecast, Size};
+use super::forecast::{DatasetSize, Forecast};
 use super::job::{Job, MAX_QUICK_BYTES};
-use super::loaded::Loaded;
+use super::loaded::LoadedVersion;
 use super::reply::Reply;
 use super::retries::Retries;
 use super::submission::{Applied, ChangeResult, QueuedChange, Submission, Transaction};
@@ -44,7 +44,8 @@ impl Job {
             };
             let base = self.load(&name).await?.revision.base.clone();
             let columns = base.cloud.columns();
-            let can_join_group = bytes <= MAX_GROUPED_BYTES && !self.conditions.are_given() && !base.cloud.is_empty();
+            let can_join_group =
+                bytes <= MAX_GROUPED_BYTES && !self.conditions.has_preconditions() && !base.cloud.is_empty();
             let read = move |raw, control: &Control| {
                 read(raw, &base, control).map(|request| (request.change.checksum(), request))
             };
@@ -64,7 +65,7 @@ impl Job {
             let Some(Applied { counts, warnings: commit_warnings }) = result? else { continue };
             warnings.extend(commit_warnings);
             let description = loaded.describe(&name).with_input(reading.as_ref()).with_change(counts, &warnings);
-            return Ok(Reply::new(&description, self.encoding.json(), &self.control)?.about(&loaded.facts.version));
+            return Ok(Reply::new(&description, self.encoding.json(), &self.control)?.with_etag(&loaded.info.version));
         }
     }
 
@@ -72,7 +73,7 @@ impl Job {
         &mut self,
         name: &DatasetName,
         submission: Submission,
-    ) -> Result<(Arc<Loaded>, ChangeResult)> {
+    ) -> Result<(Arc<LoadedVersion>, ChangeResult)> {
         let locks = self.service.locks(name);
         let _committing = locks.committing.lock().await;
         let (loaded, mut results) = self.commit(name, vec![submission]).await?;
@@ -85,7 +86,7 @@ impl Job {
         &mut self,
         name: &DatasetName,
         submission: Submission,
-    ) -> Result<(Arc<Loaded>, ChangeResult)> {
+    ) -> Result<(Arc<LoadedVersion>, ChangeResult)> {
         let locks = self.service.locks(name);
         loop {
             let (sender, mut receiver) = oneshot::channel();
@@ -115,7 +116,11 @@ impl Job {
     }
 
     /// Makes `batch` durable. Returns the resulting version, and the result of each submission.
-    async fn commit(&mut self, name: &DatasetName, batch: Vec<Submission>) -> Result<(Arc<Loaded>, Vec<ChangeResult>)> {
+    async fn commit(
+        &mut self,
+        name: &DatasetName,
+        batch: Vec<Submission>,
+    ) -> Result<(Arc<LoadedVersion>, Vec<ChangeResult>)> {
         let batch = Arc::new(batch);
         let rows: usize = batch.iter().map(|submission| submission.change.ids.len()).sum();
         let mut retries = Retries::default();
@@ -136,7 +141,7 @@ impl Job {
             }
             let refit_warning = transaction.revision.refit_warning();
             let needs_rewrite =
-                transaction.revision.needs_fitting() || head.state.is_sealed || head.loaded.facts.is_old_format;
+                transaction.revision.needs_fitting() || head.state.is_sealed || head.loaded.info.is_old_format;
             let stored = if needs_rewrite {
                 self.rewrite(name, head, transaction, &mut retries).await?
             } else {
@@ -159,12 +164,12 @@ impl Job {
         head: Head,
         transaction: Transaction,
         retries: &mut Retries,
-    ) -> Result<Option<Arc<Loaded>>> {
+    ) -> Result<Option<Arc<LoadedVersion>>> {
         let service = self.service.clone();
         // Reject the change now if there is too little memory to fold it later.
         service.budget.check_possible(FOLD_MEMORY_FACTOR * head.loaded.stored_bytes as usize)?;
         let Transaction { revision, history, commit, .. } = transaction;
-        let entry = Entry::new(&head.state.version, &commit.facts, &commit.changes, &self.control)?;
+        let entry = Entry::new(&head.state.version, &commit.info, &commit.changes, &self.control)?;
         let loaded = Arc::new(head.loaded.followed_by(Arc::new(commit), revision, history));
         let locks = service.locks(name);
         let refreshing = locks.refreshing.lock().await;
@@ -176,7 +181,7 @@ impl Job {
             service.cache.insert(name, Head { loaded: loaded.clone(), state: state.clone() });
         }
         drop(refreshing);
-        let outcome = outcome.map(|state| state.is_some()).map_err(|error| name.blame(error));
+        let outcome = outcome.map(|state| state.is_some()).map_err(|error| name.annotate_error(error));
         Ok(self.apply_retry_policy(outcome, Some(&head.state.version), retries).await?.then_some(loaded))
     }
 
@@ -187,15 +192,15 @@ impl Job {
         head: Head,
         transaction: Transaction,
         retries: &mut Retries,
-    ) -> Result<Option<Arc<Loaded>>> {
+    ) -> Result<Option<Arc<LoadedVersion>>> {
         let Head { loaded: old, state } = head;
         if !self.seal(name, &state, retries).await? {
             return Ok(None);
         }
         let Transaction { revision, history, commit, .. } = transaction;
-        let forecast = Size::of_revision(&revision).graph();
-        let fit = move |old: &Loaded, control: &Control| {
-            StagedVersion::new(revision.next_base(control)?, commit.facts, history, Some(old), control)
+        let forecast = DatasetSize::of_revision(&revision).graph();
+        let fit = move |old: &LoadedVersion, control: &Control| {
+            StagedVersion::new(revision.next_base(control)?, commit.info, history, Some(old), control)
         };
         let staged = self.compute_on(&old, forecast, fit).await?;
         if !self.replace(name, &staged, state.expected(), retries).await? {

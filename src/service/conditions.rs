@@ -12,12 +12,12 @@ pub struct Conditions {
     pub if_none_match: Option<String>,
     pub idempotency_key: Option<String>,
     /// True for GET and HEAD, where a matching `If-None-Match` gives 304 instead of 412.
-    pub is_fetch: bool,
+    pub is_get_or_head: bool,
 }
 
 impl Conditions {
     /// Whether the request has an `If-Match` or an `If-None-Match` header.
-    pub fn are_given(&self) -> bool {
+    pub fn has_preconditions(&self) -> bool {
         self.if_match.is_some() || self.if_none_match.is_some()
     }
 
@@ -35,7 +35,7 @@ impl Conditions {
             refuse!(PreconditionFailed, "{state}, which If-Match does not allow; nothing was changed");
         }
         if let Some(header) = &self.if_none_match
-            && !self.is_fetch
+            && !self.is_get_or_head
             && version.is_some_and(|version| any_tag(header, |tag| has_version(tag, version)))
         {
             refuse!(PreconditionFailed, "{state}, which If-None-Match rules out; nothing was changed");
@@ -44,8 +44,9 @@ impl Conditions {
     }
 
     /// Whether a GET or HEAD should be answered with 304, because the client already has the response with this ETag.
-    pub fn has_answer(&self, etag: &str) -> bool {
-        self.is_fetch && self.if_none_match.as_ref().is_some_and(|header| any_tag(header, |tag| tag.get_tag() == etag))
+    pub fn is_not_modified(&self, etag: &str) -> bool {
+        self.is_get_or_head
+            && self.if_none_match.as_ref().is_some_and(|header| any_tag(header, |tag| tag.get_tag() == etag))
     }
 }
 

@@ -7,8 +7,8 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use super::cache::Head;
-use super::job::{Admitted, Job};
-use super::loaded::Loaded;
+use super::job::{AdmittedRequest, Job};
+use super::loaded::LoadedVersion;
 use super::pool::Tier;
 use super::resources::Service;
 use super::writing_jobs::StagedVersion;
@@ -23,7 +23,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
 impl Service {
     /// Folds logs periodically, until the task is aborted.
-    pub async fn keep_folding(self: Arc<Self>) {
+    pub async fn fold_periodically(self: Arc<Self>) {
         let mut next_sweep = Instant::now();
         loop {
             let mut names = self.cache.names_where(|head| head.loaded.revision.is_nearly_stale());
@@ -59,7 +59,7 @@ impl Service {
             let fold = async {
                 let locks = self.locks(&name);
                 let _folding = locks.folding.lock().await;
-                let admitted = Admitted::new(self, 0)?;
+                let admitted = AdmittedRequest::new(self, 0)?;
                 admitted.job(Tier::Background)?.fold(&name).await
             };
             if let Err(error) = fold.await {
@@ -85,10 +85,10 @@ impl Job {
     }
 
     async fn fold_head(&mut self, name: &DatasetName, Head { loaded, state }: Head) -> Result<()> {
-        let fit = |old: &Loaded, control: &Control| {
+        let fit = |old: &LoadedVersion, control: &Control| {
             old.revision.catch_up_graph(control)?;
             let dataset = old.revision.next_base(control)?;
-            StagedVersion::new(dataset, old.facts.clone(), old.history.clone(), Some(old), control)
+            StagedVersion::new(dataset, old.info.clone(), old.history.clone(), Some(old), control)
         };
         let staged = self.compute_on(&loaded, loaded.size().graph(), fit).await?;
         if state.file_version.as_ref() != Some(&state.version) {
@@ -101,8 +101,8 @@ impl Job {
         let StagedVersion { loaded: folded, content } = staged;
         drop(content);
         let new = folded.revision.base.clone();
-        let prepare = move |old: &Loaded, control: &Control| new.prepare_like(&old.revision.base, control);
-        self.compute_on(&loaded, loaded.size().scorer(loaded.facts.classes), prepare).await?;
+        let prepare = move |old: &LoadedVersion, control: &Control| new.prepare_like(&old.revision.base, control);
+        self.compute_on(&loaded, loaded.size().scorer(loaded.info.classes), prepare).await?;
 
         // The commits made during the fold are replayed onto the new base, and their points placed in its graph.
         let commits_after = |version: &str| {
@@ -121,7 +121,7 @@ impl Job {
         let locks = self.service.locks(name);
         let _committing = locks.committing.lock().await;
         let _refreshing = locks.refreshing.lock().await;
-        let Some((commits, state)) = commits_after(&folded.facts.version) else { return Ok(()) };
+        let Some((commits, state)) = commits_after(&folded.info.version) else { return Ok(()) };
         let control = self.control.quiet();
         let replay = tokio::task::spawn_blocking(move || folded.replay(commits.into_iter().map(Ok), &control));
         let loaded = replay.await.map_err(|_| Code::Internal.because("folding failed unexpectedly"))??;
@@ -134,11 +134,11 @@ impl Job {
     async fn rewrite_same_version(&self, name: &DatasetName, staged: &StagedVersion, state: &StoreState) -> Result<()> {
         let locks = self.service.locks(name);
         let _refreshing = locks.refreshing.lock().await;
-        if let WriteOutcome::Done(Some(stamp)) = self.write_file(name, staged, state.expected()).await?
+        if let WriteOutcome::Done(Some(stat)) = self.write_file(name, staged, state.expected()).await?
             && let Some(mut head) = self.service.cache.get(name)
-            && head.state.stamp == state.stamp
+            && head.state.stat == state.stat
         {
-            head.state.stamp = stamp;
+            head.state.stat = stat;
             self.service.cache.insert(name, head);
             tracing::info!(dataset = name.as_str(), version = state.version, "stored the neighbour graph");
         }

@@ -10,7 +10,7 @@ use super::pool::QUICK_TIERS;
 use crate::dataset::{Input, Plan, Revision, SimilarQuery};
 use crate::index::SearchChoice;
 use crate::model::{Equation, GraphOptions};
-use crate::pagerank::SHARED_EDGES;
+use crate::pagerank::MIN_PARALLEL_EDGES;
 
 /// The maximum forecast time of work in quick tier 0.
 const QUICK_NANOSECONDS: f64 = 40e6;
@@ -66,7 +66,7 @@ impl Add for Forecast {
 
 /// The sizes of a dataset that determine the cost of work on it.
 #[derive(Clone, Copy)]
-pub struct Size {
+pub struct DatasetSize {
     points: f64,
     columns: f64,
     edges: f64,
@@ -74,7 +74,7 @@ pub struct Size {
     pair_nanoseconds: f64,
 }
 
-impl Size {
+impl DatasetSize {
     pub fn new(points: usize, columns: usize, options: &GraphOptions) -> Self {
         let points = points as f64;
         let is_geometric = options.geometry.is_some();
@@ -105,7 +105,7 @@ impl Size {
     /// The cost of `count` PageRank solves that each make `sweeps` passes over the edges.
     fn solves(self, count: usize, sweeps: f64) -> Forecast {
         // A solve that is large enough to run in parallel should get all threads.
-        let parallel_penalty = if self.edges >= SHARED_EDGES as f64 { QUICK_NANOSECONDS } else { 0.0 };
+        let parallel_penalty = if self.edges >= MIN_PARALLEL_EDGES as f64 { QUICK_NANOSECONDS } else { 0.0 };
         Forecast {
             bytes: 100.0 * self.points * count.min(24) as f64 + 10.0 * self.edges,
             nanoseconds: parallel_penalty
@@ -179,8 +179,12 @@ impl Size {
 pub fn of_equation(equation: &Equation) -> Forecast {
     let points = equation.features.matrix.rows() as f64;
     let columns = equation.features.matrix.columns() as f64;
-    let size =
-        Size { points, columns, edges: points * points.min(RADIUS_GRAPH_DEGREE) + 100.0, pair_nanoseconds: 20.0 };
+    let size = DatasetSize {
+        points,
+        columns,
+        edges: points * points.min(RADIUS_GRAPH_DEGREE) + 100.0,
+        pair_nanoseconds: 20.0,
+    };
     let sweeps = equation.time.as_ref().map_or(10.0 / equation.settings.alpha.sqrt(), |(_, steps)| *steps as f64);
     size.graph() + size.solves(2, sweeps)
 }

@@ -8,8 +8,8 @@ use foldhash::HashMap;
 use tokio::time::sleep;
 
 use super::forecast::Forecast;
-use super::job::Admitted;
-use super::loaded::Loaded;
+use super::job::AdmittedRequest;
+use super::loaded::LoadedVersion;
 use super::pool::Tier;
 use super::resources::Service;
 use crate::prelude::*;
@@ -30,7 +30,7 @@ impl Service {
             failures.retain(|name, _| names.contains(name));
             for name in names {
                 let Some(head) = self.cache.get(&name) else { continue };
-                let version = head.loaded.facts.version.clone();
+                let version = head.loaded.info.version.clone();
                 if failures.get(&name) != Some(&version)
                     && let Err(error) = self.index(&name, head.loaded).await
                 {
@@ -41,7 +41,7 @@ impl Service {
         }
     }
 
-    fn has_graph_work(&self, loaded: &Loaded) -> bool {
+    fn has_graph_work(&self, loaded: &LoadedVersion) -> bool {
         let revision = &loaded.revision;
         if revision.base.has_neighbor_graph() {
             return loaded.has_unstored_graph() || revision.unplaced_points() > 0;
@@ -50,10 +50,10 @@ impl Service {
         loaded.needs_stored_graph() && bytes <= self.budget.total / MEMORY_DIVISOR && self.admission.has_room(bytes)
     }
 
-    async fn index(self: &Arc<Self>, name: &DatasetName, loaded: Arc<Loaded>) -> Result<()> {
-        let admitted = Admitted::new(self, 0)?;
+    async fn index(self: &Arc<Self>, name: &DatasetName, loaded: Arc<LoadedVersion>) -> Result<()> {
+        let admitted = AdmittedRequest::new(self, 0)?;
         let mut job = admitted.job(Tier::Background)?;
-        let place_points = |loaded: &Loaded, control: &Control| loaded.revision.live_graph(control).map(drop);
+        let place_points = |loaded: &LoadedVersion, control: &Control| loaded.revision.live_graph(control).map(drop);
         if !loaded.needs_stored_graph() {
             return job.compute_on(&loaded, Forecast::default(), place_points).await;
         }
@@ -69,7 +69,7 @@ impl Service {
     }
 
     /// Returns once the dataset has been replaced or deleted, or a request is waiting for memory.
-    async fn until_search_must_yield(&self, name: &DatasetName, loaded: &Loaded) {
+    async fn until_search_must_yield(&self, name: &DatasetName, loaded: &LoadedVersion) {
         let has_same_base =
             || self.cache.get(name).is_some_and(|head| Arc::ptr_eq(&head.loaded.revision.base, &loaded.revision.base));
         while has_same_base() && self.admission.has_room(0) {

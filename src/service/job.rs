@@ -16,7 +16,7 @@ use tokio::time::timeout;
 use super::admission::Ticket;
 use super::conditions::Conditions;
 use super::forecast::Forecast;
-use super::loaded::Loaded;
+use super::loaded::LoadedVersion;
 use super::pool::{QueueSlot, Tier};
 use super::reply::Reply;
 use super::resources::Service;
@@ -42,7 +42,7 @@ impl<T, F: FnOnce(&Control) -> Result<T> + Send + 'static> Work<T> for F {}
 
 /// A request that has passed admission, and whose body may still be arriving. It holds no queue slot yet. Dropping it
 /// cancels its work.
-pub struct Admitted {
+pub struct AdmittedRequest {
     service: Arc<Service>,
     pub control: Arc<Control>,
     account: Arc<Account>,
@@ -72,7 +72,7 @@ pub struct Job {
     needs_full_tier: Arc<AtomicBool>,
 }
 
-impl Admitted {
+impl AdmittedRequest {
     /// Admits a request, or rejects it before its body is read if there is no capacity for it. `bytes` is the declared
     /// length of the body, or 0 if that is unknown.
     pub fn new(service: &Arc<Service>, bytes: u64) -> Result<Self> {
@@ -153,7 +153,7 @@ impl Admitted {
     }
 }
 
-impl Drop for Admitted {
+impl Drop for AdmittedRequest {
     fn drop(&mut self) {
         self.control.cancel();
     }
@@ -242,9 +242,9 @@ impl Job {
     /// Runs `work` on a stored dataset. Any models that it caches there count as the dataset's memory afterwards.
     pub(super) async fn compute_on<T: Send + 'static>(
         &mut self,
-        loaded: &Arc<Loaded>,
+        loaded: &Arc<LoadedVersion>,
         forecast: Forecast,
-        work: impl FnOnce(&Loaded, &Control) -> Result<T> + Send + 'static,
+        work: impl FnOnce(&LoadedVersion, &Control) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let loaded = loaded.clone();
         let account = self.account.clone();

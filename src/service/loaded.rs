@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use rpds::VectorSync;
 use tokio::sync::OnceCell;
 
-use super::forecast::Size;
+use super::forecast::DatasetSize;
 use super::reply::Reply;
 use crate::dataset::{Dataset, Revision};
 use crate::prelude::*;
@@ -21,14 +21,14 @@ const MAX_CACHED_ANSWERS: usize = 32;
 /// The maximum size of a cached answer. A larger one is shared only with requests that arrive while it is computed.
 const MAX_CACHED_ANSWER_BYTES: usize = 1 << 20;
 /// The maximum size of a request whose answer is cached or shared.
-pub const KEPT_REQUEST_BYTES: usize = 1 << 12;
+pub const MAX_CACHED_REQUEST_BYTES: usize = 1 << 12;
 /// A smaller dataset's neighbour graph is searched in a moment, so that is left to the first request that needs it.
 const MIN_ROWS_TO_STORE_GRAPH: usize = 5000;
 
 /// An immutable snapshot of a stored dataset: a fitted base, and the commits made since.
-pub struct Loaded {
+pub struct LoadedVersion {
     pub revision: Revision,
-    pub facts: VersionInfo,
+    pub info: VersionInfo,
     pub history: History,
     /// The size of the file that the revision's base came from.
     pub stored_bytes: u64,
@@ -47,7 +47,7 @@ pub struct Loaded {
 /// Changes that were made durable together, and the resulting version.
 pub struct Commit {
     pub changes: Vec<KeyedChange>,
-    pub facts: VersionInfo,
+    pub info: VersionInfo,
 }
 
 /// The key of the answer cache. It also distinguishes routes, since each route accepts different fields.
@@ -58,19 +58,19 @@ struct SharedAnswer {
     reply: OnceCell<Reply>,
 }
 
-impl Loaded {
+impl LoadedVersion {
     pub fn new(
         dataset: Arc<Dataset>,
-        facts: VersionInfo,
+        info: VersionInfo,
         history: History,
         stored_bytes: u64,
         control: &Control,
     ) -> Result<Self> {
         Ok(Self {
             revision: Revision::new(dataset, history.next_id, history.feedback.clone(), control)?,
-            base_version: facts.version.clone(),
-            file_lacks_graph: facts.has_neighbor_graph == Some(false),
-            facts,
+            base_version: info.version.clone(),
+            file_lacks_graph: info.has_neighbor_graph == Some(false),
+            info,
             history,
             stored_bytes,
             commits: VectorSync::default(),
@@ -83,7 +83,7 @@ impl Loaded {
     pub fn followed_by(&self, commit: Arc<Commit>, revision: Revision, history: History) -> Self {
         Self {
             revision,
-            facts: commit.facts.clone(),
+            info: commit.info.clone(),
             history,
             stored_bytes: self.stored_bytes,
             file_lacks_graph: self.file_lacks_graph,
@@ -133,7 +133,7 @@ impl Loaded {
 
     /// Returns the number of commits from the base to `version`, or `None` if `version` is not in this chain.
     pub fn commits_until(&self, version: &str) -> Option<usize> {
-        let versions = self.commits.iter().map(|commit| &commit.facts.version);
+        let versions = self.commits.iter().map(|commit| &commit.info.version);
         [&self.base_version].into_iter().chain(versions).position(|candidate| candidate == version)
     }
 
@@ -143,12 +143,12 @@ impl Loaded {
     }
 
     pub fn describe<'a>(&'a self, name: &'a DatasetName) -> Description<'a> {
-        let VersionInfo { version, stored_at, graph, .. } = &self.facts;
+        let VersionInfo { version, stored_at, graph, .. } = &self.info;
         Description::new(name.as_str(), version, *stored_at, self.stored_bytes, &self.revision, graph)
     }
 
-    pub fn size(&self) -> Size {
-        Size::of_revision(&self.revision)
+    pub fn size(&self) -> DatasetSize {
+        DatasetSize::of_revision(&self.revision)
     }
 
     /// Counts the memory that remains on a request's `account` as part of the dataset.

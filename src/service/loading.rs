@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::cache::Head;
 use super::forecast::Forecast;
 use super::job::Job;
-use super::loaded::{Commit, Loaded};
+use super::loaded::{Commit, LoadedVersion};
 use crate::prelude::*;
 use crate::store::{self, DatasetName, Entry, MAX_READ_ATTEMPTS, StoreState, replaced_too_often};
 
@@ -28,7 +28,7 @@ impl Job {
                         if matches!(error.code, Code::NotFound | Code::DatasetDamaged) {
                             service.cache.remove(name);
                         }
-                        return Err(name.blame(error));
+                        return Err(name.annotate_error(error));
                     }
                 }
             }
@@ -37,7 +37,7 @@ impl Job {
         Ok(head)
     }
 
-    pub(super) async fn load(&mut self, name: &DatasetName) -> Result<Arc<Loaded>> {
+    pub(super) async fn load(&mut self, name: &DatasetName) -> Result<Arc<LoadedVersion>> {
         Ok(self.head(name).await?.loaded)
     }
 
@@ -92,27 +92,27 @@ impl Job {
         chain_index: impl Fn(&str) -> Option<usize>,
     ) -> Result<Option<StoreState>> {
         let store = &self.service.store;
-        if store.stamp(name).await?.as_ref() == Some(&state.stamp) {
+        if store.stat(name).await?.as_ref() == Some(&state.stat) {
             return Ok(Some(state));
         }
-        let Some((stamp, Ok(facts))) = store.read_file_info(name).await? else { return Ok(None) };
-        let is_later = chain_index(&facts.version) > state.file_version.as_deref().and_then(&chain_index);
-        state.stamp = stamp;
-        state.file_version = Some(facts.version);
+        let Some((stat, Ok(info))) = store.read_file_info(name).await? else { return Ok(None) };
+        let is_later = chain_index(&info.version) > state.file_version.as_deref().and_then(&chain_index);
+        state.stat = stat;
+        state.file_version = Some(info.version);
         Ok(is_later.then_some(state))
     }
 
     /// Loads the dataset's file and replays its log. Returns `None` if the file was replaced in the meantime.
     async fn read_file(&mut self, name: &DatasetName) -> Result<Option<Head>> {
         let service = self.service.clone();
-        let seen = service.store.stamp(name).await?.ok_or_else(|| name.not_found())?;
+        let seen = service.store.stat(name).await?.ok_or_else(|| name.not_found())?;
         self.enter_tier_to_load(seen.bytes).await?;
         // The dataset gets a separate account, since other requests can use it before this one ends.
         let account = service.budget.open();
         let control = self.control.quiet().on_account(account.clone());
-        let Some((content, stamp)) = service.store.read(name, &seen, &control).await? else { return Ok(None) };
-        let stored_bytes = stamp.bytes;
-        let mut state = StoreState::at_file(stamp, Some(&store::version_of(&content)?));
+        let Some((content, stat)) = service.store.read(name, &seen, &control).await? else { return Ok(None) };
+        let stored_bytes = stat.bytes;
+        let mut state = StoreState::at_file(stat, Some(&store::version_of(&content)?));
         let entries = service.store.read_log(name, &mut state, &control).await;
         let versions =
             state.file_version.iter().cloned().chain(entries.iter().flatten().map(|entry| entry.version().into()));
@@ -122,20 +122,19 @@ impl Job {
         let decode = move |request_control: &Control| {
             request_control.begin(Step::Parse, 1)?;
             let entries = entries?;
-            let (dataset, facts, history) = store::decode(content, &control)?;
-            let loaded = Loaded::new(Arc::new(dataset), facts, history, stored_bytes, &control)?;
+            let (dataset, info, history) = store::decode(content, &control)?;
+            let loaded = LoadedVersion::new(Arc::new(dataset), info, history, stored_bytes, &control)?;
             loaded.attach_account(&account);
             replay(Arc::new(loaded), &entries, &control)
         };
         let loaded = self.run(decode).await?;
-        tracing::info!(dataset = name.as_str(), version = loaded.facts.version, "loaded");
+        tracing::info!(dataset = name.as_str(), version = loaded.info.version, "loaded");
         Ok(Some(Head { loaded, state }))
     }
 }
 
-fn replay(loaded: Arc<Loaded>, entries: &[Entry], control: &Control) -> Result<Arc<Loaded>> {
-    let earlier = loaded.facts.clone();
-    let commit =
-        |entry: &Entry| Ok(Arc::new(Commit { changes: entry.changes(control)?, facts: entry.facts(&earlier) }));
+fn replay(loaded: Arc<LoadedVersion>, entries: &[Entry], control: &Control) -> Result<Arc<LoadedVersion>> {
+    let earlier = loaded.info.clone();
+    let commit = |entry: &Entry| Ok(Arc::new(Commit { changes: entry.changes(control)?, info: entry.info(&earlier) }));
     loaded.replay(entries.iter().map(commit), control)
 }

@@ -22,6 +22,6 @@ mod submission;
 mod writing_jobs;
 
 pub use conditions::Conditions;
-pub use job::{Admitted, Job};
+pub use job::{AdmittedRequest, Job};
 pub use reply::{Outcome, Reply};
-pub use resources::{Load, Service, ServiceConfig};
+pub use resources::{Service, ServiceConfig, ServiceLoad};

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 
-use super::forecast::{self, Forecast, Size};
+use super::forecast::{self, DatasetSize, Forecast};
 use super::job::Job;
-use super::loaded::{KEPT_REQUEST_BYTES, Loaded};
+use super::loaded::{LoadedVersion, MAX_CACHED_REQUEST_BYTES};
 use super::reply::{Outcome, Reply};
 use crate::dataset::{LookUpCost, RankedDataset, Revision, rank_input};
 use crate::model::solve_equation;
@@ -22,10 +22,10 @@ type ReadRanking = fn(RawRequest, &Revision, &Control) -> Result<StoredRankReque
 
 impl Job {
     pub async fn rank(mut self, raw: RawRequest) -> Result<Reply> {
-        let RankRequest { input, plan, sent, exact_names } = self.read(raw, RankRequest::read).await?;
+        let RankRequest { input, plan, sent, verbatim_text } = self.read(raw, RankRequest::read).await?;
         self.encoding.media.check_rows(plan.table_rows(input.ids.len(), sent.skipped().len(), &input.labels))?;
-        let encoding = self.encoding.with_exact_names(exact_names);
-        let size = Size::of_input(&input);
+        let encoding = self.encoding.with_verbatim_text(verbatim_text);
+        let size = DatasetSize::of_input(&input);
         let forecast = size.graph() + size.ranking(&plan);
         let work = move |control: &Control| {
             let RankedDataset { dataset, plan, rankings } = rank_input(input, plan, control)?;
@@ -56,17 +56,17 @@ impl Job {
     pub(super) async fn ask<F: Future<Output = Result<Reply>>>(
         mut self,
         name: DatasetName,
-        answer: impl FnOnce(Self, Arc<Loaded>) -> F,
+        answer: impl FnOnce(Self, Arc<LoadedVersion>) -> F,
     ) -> Result<Reply> {
         let loaded = self.load(&name).await?;
-        let version = loaded.facts.version.clone();
+        let version = loaded.info.version.clone();
         let conditions = self.conditions.clone();
         conditions.check(Some(&version))?;
         // The answer is computed even for a 304, since a request for a missing resource must still fail.
         let reply = answer(self, loaded).await?;
-        let reply = if conditions.is_fetch { reply.cacheable(&version) } else { reply.about(&version) };
-        Ok(match reply.tag.as_ref().filter(|tag| conditions.has_answer(tag)) {
-            Some(tag) => Reply::empty(Outcome::NotModified).about(tag),
+        let reply = if conditions.is_get_or_head { reply.cacheable(&version) } else { reply.with_etag(&version) };
+        Ok(match reply.tag.as_ref().filter(|tag| conditions.is_not_modified(tag)) {
+            Some(tag) => Reply::empty(Outcome::NotModified).with_etag(tag),
             None => reply,
         })
     }
@@ -74,7 +74,7 @@ impl Job {
     pub async fn describe(self, name: DatasetName) -> Result<Reply> {
         // Never compressed, so that its ETag is always the bare version.
         let encoding = Encoding::default();
-        let describe = async |mut job: Self, loaded: Arc<Loaded>, name: DatasetName| {
+        let describe = async |mut job: Self, loaded: Arc<LoadedVersion>, name: DatasetName| {
             job.compute(Forecast::default(), move |control| Reply::new(&loaded.describe(&name), encoding, control))
                 .await
         };
@@ -87,28 +87,28 @@ impl Job {
             let service = self.service.clone();
             let control = self.control.clone();
             async move {
-                let (bytes, facts) = match service.store.latest(&name, &control).await.transpose()? {
-                    Ok((position, facts)) => (position.stamp.bytes, facts),
+                let (bytes, info) = match service.store.latest(&name, &control).await.transpose()? {
+                    Ok((state, info)) => (state.stat.bytes, info),
                     Err(error) => (0, Err(error)),
                 };
-                Some((facts.map_err(|error| name.blame(error)), name, bytes))
+                Some((info.map_err(|error| name.annotate_error(error)), name, bytes))
             }
         };
         let found: Vec<_> = stream::iter(self.service.store.list().await?).map(read_facts).buffered(16).collect().await;
-        let datasets = found.iter().flatten().map(|(facts, name, bytes)| match facts {
-            Ok(facts) => Listed::readable(name.as_str(), *bytes, &facts.version, facts.classes, &facts.graph),
+        let datasets = found.iter().flatten().map(|(info, name, bytes)| match info {
+            Ok(info) => Listed::readable(name.as_str(), *bytes, &info.version, info.classes, &info.graph),
             Err(error) => Listed::unreadable(name.as_str(), *bytes, error),
         });
         Reply::new(&DatasetList { datasets: datasets.collect() }, self.encoding.json(), &self.control)
     }
 
     pub async fn rank_stored(self, name: DatasetName, mut raw: RawRequest, read: ReadRanking) -> Result<Reply> {
-        let key = (raw.params.bytes() + raw.content.len() <= KEPT_REQUEST_BYTES).then(|| {
+        let key = (raw.params.bytes() + raw.content.len() <= MAX_CACHED_REQUEST_BYTES).then(|| {
             // A copy, so that the cache does not keep this request's lease.
             raw.content = Bytes::copy_from_slice(&raw.content);
             (raw.clone(), self.encoding)
         });
-        let answer = |job: Self, loaded: Arc<Loaded>| async move {
+        let answer = |job: Self, loaded: Arc<LoadedVersion>| async move {
             let answer = job.rank_loaded(loaded.clone(), raw, read);
             match key {
                 Some(key) => loaded.share(key, answer).await,
@@ -118,17 +118,17 @@ impl Job {
         self.ask(name, answer).await
     }
 
-    async fn rank_loaded(mut self, loaded: Arc<Loaded>, raw: RawRequest, read: ReadRanking) -> Result<Reply> {
+    async fn rank_loaded(mut self, loaded: Arc<LoadedVersion>, raw: RawRequest, read: ReadRanking) -> Result<Reply> {
         let stored = loaded.clone();
         let request = self.read(raw, move |raw, control| read(raw, &stored.revision, control));
-        let StoredRankRequest { slice, plan, exact_names, table_rows } = request.await?;
+        let StoredRankRequest { slice, plan, verbatim_text, table_rows } = request.await?;
         self.encoding.media.check_rows(table_rows)?;
-        let encoding = self.encoding.with_exact_names(exact_names);
+        let encoding = self.encoding.with_verbatim_text(verbatim_text);
         let mut forecast = loaded.size().ranking(&plan);
         if slice.is_some() || !loaded.revision.if_fitted().is_some_and(|dataset| dataset.has_models_for(&plan)) {
             forecast = forecast + loaded.size().graph();
         }
-        let rank = move |loaded: &Loaded, control: &Control| {
+        let rank = move |loaded: &LoadedVersion, control: &Control| {
             let RankedDataset { dataset, plan, rankings } = loaded.revision.rank(slice, plan, control)?;
             let sent = SentRows { reading: None, metadata: dataset.metadata.clone() };
             Reply::new(&RankAnswer::new(&dataset, &plan, &rankings, &sent, control)?, encoding, control)
@@ -138,7 +138,7 @@ impl Job {
 
     pub async fn list_points(self, name: DatasetName, raw: RawRequest) -> Result<Reply> {
         let encoding = self.encoding.json();
-        let answer = |mut job: Self, loaded: Arc<Loaded>| async move {
+        let answer = |mut job: Self, loaded: Arc<LoadedVersion>| async move {
             let ListRequest { filter, first, limit } = job.read(raw, ListRequest::read).await?;
             let forecast = if filter.is_empty() { Forecast::of_parsing(100 * limit) } else { loaded.size().scan() };
             let list = move |control: &Control| {
@@ -152,7 +152,7 @@ impl Job {
 
     pub async fn list_feedback(self, name: DatasetName) -> Result<Reply> {
         let encoding = self.encoding.json();
-        let answer = |mut job: Self, loaded: Arc<Loaded>| async move {
+        let answer = |mut job: Self, loaded: Arc<LoadedVersion>| async move {
             let forecast = Forecast::of_parsing(10 * loaded.revision.feedback.size());
             let list = move |control: &Control| {
                 Reply::new(&FeedbackAnswer::new(&loaded.revision.feedback, control)?, encoding, control)
@@ -164,9 +164,9 @@ impl Job {
 
     pub async fn look_up(self, name: DatasetName, id: Name) -> Result<Reply> {
         let encoding = self.encoding.json();
-        let answer = |mut job: Self, loaded: Arc<Loaded>| async move {
+        let answer = |mut job: Self, loaded: Arc<LoadedVersion>| async move {
             loaded.revision.require_row(&id)?;
-            let look_up = move |loaded: &Loaded, control: &Control| {
+            let look_up = move |loaded: &LoadedVersion, control: &Control| {
                 let (dataset, found) = loaded.revision.look_up(&id, control)?;
                 Reply::new(&StoredPoint::new(dataset, found), encoding, control)
             };

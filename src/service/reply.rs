@@ -32,7 +32,7 @@ impl Reply {
     }
 
     /// Sets the ETag to a dataset's version.
-    pub fn about(self, version: &str) -> Self {
+    pub fn with_etag(self, version: &str) -> Self {
         Self { tag: Some(version.into()), ..self }
     }
 
@@ -47,7 +47,7 @@ impl Reply {
         if gzip {
             etag.push_str("-gzip");
         }
-        self.about(&etag)
+        self.with_etag(&etag)
     }
 
     pub fn new(answer: &impl Answer, encoding: Encoding, control: &Control) -> Result<Self> {

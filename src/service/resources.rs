@@ -36,7 +36,7 @@ pub struct Service {
 }
 
 /// A snapshot of the service's load, for the metrics.
-pub struct Load {
+pub struct ServiceLoad {
     pub running: usize,
     pub queued: usize,
     pub reserved_bytes: usize,
@@ -62,10 +62,10 @@ impl Service {
         })
     }
 
-    pub fn load(&self) -> Load {
+    pub fn load(&self) -> ServiceLoad {
         let running = self.pool.running();
         let queued = (Arc::strong_count(&self.request_counter) - 1).saturating_sub(running);
-        Load { running, queued, reserved_bytes: self.budget.leased(), budget_bytes: self.budget.limit }
+        ServiceLoad { running, queued, reserved_bytes: self.budget.leased(), budget_bytes: self.budget.limit }
     }
 
     /// Logs any problem with the bucket at start-up. The server starts regardless, since ranking needs no store.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::forecast::Forecast;
 use super::job::Job;
-use super::loaded::Loaded;
+use super::loaded::LoadedVersion;
 use super::reply::Reply;
 use crate::dataset::{Assessment, Dataset, NewBatch};
 use crate::prelude::*;
@@ -28,13 +28,13 @@ impl Job {
         self.ask(name, |job, loaded| job.assess(loaded, raw, Question::Compare)).await
     }
 
-    async fn assess(mut self, loaded: Arc<Loaded>, raw: RawRequest, question: Question) -> Result<Reply> {
+    async fn assess(mut self, loaded: Arc<LoadedVersion>, raw: RawRequest, question: Question) -> Result<Reply> {
         // A dataset without points is refused before the body is read.
         loaded.revision.base.cloud.points()?;
         let dataset = match loaded.revision.scoring_dataset() {
             Some(dataset) => dataset.clone(),
             None => {
-                let fit = |loaded: &Loaded, control: &Control| loaded.revision.fitted(control).cloned();
+                let fit = |loaded: &LoadedVersion, control: &Control| loaded.revision.fitted(control).cloned();
                 self.compute_on(&loaded, loaded.size().graph(), fit).await?
             }
         };
@@ -44,15 +44,15 @@ impl Job {
             Question::Compare => ScoreRequest::read_comparison,
         };
         let request = self.read(raw, move |raw, control| read(raw, &stored, control)).await?;
-        let ScoreRequest { points, ids, labels, classes, options, filter, sent, warnings, exact_names } = request;
+        let ScoreRequest { points, ids, labels, classes, options, filter, sent, warnings, verbatim_text } = request;
         let batch = NewBatch { points, classes, options, filter, tests_drift: question == Question::Compare };
         if options.min_outlyingness.is_none() {
             self.encoding.media.check_rows(ids.len())?;
         }
-        let encoding = self.encoding.with_exact_names(exact_names);
+        let encoding = self.encoding.with_verbatim_text(verbatim_text);
 
         let forecast = forecast_assessment(&loaded, &dataset, &batch);
-        let work = move |loaded: &Loaded, control: &Control| {
+        let work = move |loaded: &LoadedVersion, control: &Control| {
             let revision = &loaded.revision;
             let Assessment { dataset, scores, matches, drift } = revision.assess(dataset, batch, control)?;
             let scored = ScoredRows {
@@ -76,7 +76,7 @@ impl Job {
     }
 }
 
-fn forecast_assessment(loaded: &Loaded, dataset: &Dataset, batch: &NewBatch) -> Forecast {
+fn forecast_assessment(loaded: &LoadedVersion, dataset: &Dataset, batch: &NewBatch) -> Forecast {
     let size = loaded.size();
     let count = batch.points.matrix.rows();
     let searches = if batch.options.nearest.is_some() { 2 } else { 1 };

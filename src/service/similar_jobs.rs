@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::forecast::Forecast;
 use super::job::Job;
-use super::loaded::Loaded;
+use super::loaded::LoadedVersion;
 use super::reply::Reply;
 use crate::prelude::*;
 use crate::request::{RawRequest, SimilarRequest};
@@ -17,7 +17,7 @@ impl Job {
         self.ask(name, |job, loaded| job.find_similar(loaded, raw)).await
     }
 
-    async fn find_similar(mut self, loaded: Arc<Loaded>, raw: RawRequest) -> Result<Reply> {
+    async fn find_similar(mut self, loaded: Arc<LoadedVersion>, raw: RawRequest) -> Result<Reply> {
         let base = loaded.revision.base.clone();
         base.check_has_neighbor_graph()?;
         let request = self.read(raw, move |raw, control| SimilarRequest::read(raw, &base, control)).await?;
@@ -27,7 +27,7 @@ impl Job {
             forecast = forecast + loaded.size().graph();
         }
         let encoding = self.encoding;
-        let work = move |loaded: &Loaded, control: &Control| {
+        let work = move |loaded: &LoadedVersion, control: &Control| {
             let revision = &loaded.revision;
             match &request {
                 SimilarRequest::Single(query) => {

@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use tokio::sync::oneshot;
 
 use super::conditions::Conditions;
-use super::loaded::{Commit, Loaded};
+use super::loaded::{Commit, LoadedVersion};
 use crate::dataset::{Change, Counts, Revision};
 use crate::prelude::*;
 use crate::store::{ChangeKey, History, MAX_REMEMBERED_CHANGES, VersionInfo};
@@ -36,7 +36,7 @@ pub struct Applied {
 pub struct QueuedChange {
     pub submission: Submission,
     /// Receives the result. It is dropped unused if the request that was committing the group ends early.
-    pub sender: oneshot::Sender<(Arc<Loaded>, ChangeResult)>,
+    pub sender: oneshot::Sender<(Arc<LoadedVersion>, ChangeResult)>,
 }
 
 /// A batch of submissions that has been applied in memory, but is not yet durable.
@@ -50,19 +50,19 @@ pub struct Transaction {
 }
 
 impl Transaction {
-    pub fn new(old: &Loaded, batch: &[Submission], control: &Control) -> Result<Self> {
-        let commit = Commit { changes: Vec::new(), facts: VersionInfo::of_new_version() };
+    pub fn new(old: &LoadedVersion, batch: &[Submission], control: &Control) -> Result<Self> {
+        let commit = Commit { changes: Vec::new(), info: VersionInfo::of_new_version() };
         let mut transaction =
             Self { results: Vec::new(), revision: old.revision.clone(), history: old.history.clone(), commit };
         for submission in batch {
-            let result = transaction.apply(&old.facts.version, submission, control);
+            let result = transaction.apply(&old.info.version, submission, control);
             // Cancellation fails the whole transaction. As the result of a change, it would reach requests that were
             // not cancelled.
             control.check()?;
             transaction.results.push(result);
         }
-        transaction.commit.facts.classes = transaction.revision.class_count();
-        transaction.commit.facts.graph = old.facts.estimate_graph(transaction.revision.len());
+        transaction.commit.info.classes = transaction.revision.class_count();
+        transaction.commit.info.graph = old.info.estimate_graph(transaction.revision.len());
         Ok(transaction)
     }
 

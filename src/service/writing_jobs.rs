@@ -6,9 +6,9 @@ use bytes::Bytes;
 use tracing::Instrument;
 
 use super::cache::Head;
-use super::forecast::Size;
+use super::forecast::DatasetSize;
 use super::job::Job;
-use super::loaded::Loaded;
+use super::loaded::LoadedVersion;
 use super::reply::{Outcome, Reply};
 use super::retries::Retries;
 use crate::dataset::Dataset;
@@ -18,7 +18,7 @@ use crate::store::{self, DatasetName, Expected, History, StoreState, VersionInfo
 
 /// A fitted and serialized version that has not been written to the store yet.
 pub struct StagedVersion {
-    pub loaded: Arc<Loaded>,
+    pub loaded: Arc<LoadedVersion>,
     pub content: Bytes,
 }
 
@@ -27,20 +27,20 @@ impl StagedVersion {
     /// `earlier` is the version that `dataset` was fitted from.
     pub fn new(
         dataset: Arc<Dataset>,
-        facts: VersionInfo,
+        info: VersionInfo,
         history: History,
-        earlier: Option<&Loaded>,
+        earlier: Option<&LoadedVersion>,
         control: &Control,
     ) -> Result<Self> {
-        let facts = VersionInfo {
+        let info = VersionInfo {
             graph: dataset.summary(control)?,
             classes: dataset.cloud.labels.class_count(),
             has_neighbor_graph: Some(dataset.knn_lists().is_some()),
-            ..facts
+            ..info
         };
         control.begin(Step::Write, 1)?;
-        let content = store::encode(&dataset, &facts, &history, control)?;
-        let mut loaded = Loaded::new(dataset, facts, history, content.len() as u64, control)?;
+        let content = store::encode(&dataset, &info, &history, control)?;
+        let mut loaded = LoadedVersion::new(dataset, info, history, content.len() as u64, control)?;
         if let Some(earlier) = earlier {
             loaded = loaded.with_accounts_of(earlier);
         }
@@ -63,8 +63,8 @@ impl Job {
         // Check these before the expensive work, to fail early.
         self.service.store.check_size(request.input().map_or(0, store::stored_bytes))?;
         self.check_conditions(&name).await?;
-        let is_new = self.service.store.stamp(&name).await?.is_none();
-        let forecast = request.input().map(|input| Size::of_input(input).graph()).unwrap_or_default();
+        let is_new = self.service.store.stat(&name).await?.is_none();
+        let forecast = request.input().map(|input| DatasetSize::of_input(input).graph()).unwrap_or_default();
         let target = name.clone();
         let encoding = self.encoding.json();
         let build = move |control: &Control| {
@@ -88,7 +88,7 @@ impl Job {
         self.with_fencing(|precondition| self.put_with_retries(&name, &staged, precondition)).await?;
         self.service.store.clear_log(&name, &self.control).await?;
         let outcome = if is_new { Outcome::Created } else { Outcome::Answered };
-        Ok(Reply { outcome, ..reply }.about(&staged.loaded.facts.version))
+        Ok(Reply { outcome, ..reply }.with_etag(&staged.loaded.info.version))
     }
 
     /// Runs `write`, with a precondition even if the caller gave none.
@@ -97,7 +97,7 @@ impl Job {
     /// changes made since. The precondition prevents that. If the bucket rejects preconditions, `write` runs again
     /// without one.
     async fn with_fencing<F: Future<Output = Result<()>>>(&self, write: impl Fn(Precondition) -> F) -> Result<()> {
-        if !self.service.store.is_remote() || self.conditions.are_given() {
+        if !self.service.store.is_remote() || self.conditions.has_preconditions() {
             return write(Precondition::FromRequest).await;
         }
         match write(Precondition::CurrentFile).await {
@@ -121,7 +121,7 @@ impl Job {
             }
             // A write whose outcome was unknown may have succeeded.
             let stored = store.read_file_info(name).await?;
-            if stored.is_some_and(|(_, facts)| facts.is_ok_and(|facts| facts.version == staged.loaded.facts.version)) {
+            if stored.is_some_and(|(_, info)| info.is_ok_and(|info| info.version == staged.loaded.info.version)) {
                 return Ok(());
             }
         }
@@ -129,7 +129,7 @@ impl Job {
 
     pub async fn delete(self, name: DatasetName) -> Result<Reply> {
         let store = &self.service.store;
-        store.stamp(&name).await?.ok_or_else(|| name.not_found())?;
+        store.stat(&name).await?.ok_or_else(|| name.not_found())?;
         self.with_fencing(|precondition| self.delete_with_retries(&name, precondition)).await?;
         self.service.cache.remove(&name);
         store.clear_log(&name, &self.control).await?;
@@ -153,7 +153,7 @@ impl Job {
 
     /// Checks the request's preconditions. If it has any and the dataset exists, returns the state in which they hold.
     async fn check_conditions(&self, name: &DatasetName) -> Result<Option<StoreState>> {
-        if !self.conditions.are_given() {
+        if !self.conditions.has_preconditions() {
             return Ok(None);
         }
         let state = self.service.store.latest(name, &self.control).await?.map(|(state, _)| state);
@@ -170,12 +170,12 @@ impl Job {
         retries: &mut Retries,
     ) -> Result<Expected> {
         if precondition == Precondition::CurrentFile {
-            let stamp = self.service.store.stamp(name).await?;
-            return Ok(stamp.map_or(Expected::Nothing, |stamp| Expected::Version(stamp, None)));
+            let stat = self.service.store.stat(name).await?;
+            return Ok(stat.map_or(Expected::Nothing, |stat| Expected::Version(stat, None)));
         }
         loop {
             let Some(state) = self.check_conditions(name).await? else {
-                return Ok(if self.conditions.are_given() { Expected::Nothing } else { Expected::Anything });
+                return Ok(if self.conditions.has_preconditions() { Expected::Nothing } else { Expected::Anything });
             };
             if self.seal(name, &state, retries).await? {
                 return Ok(state.expected());
@@ -200,8 +200,8 @@ impl Job {
     ) -> Result<bool> {
         let version = expected.version().map(String::from);
         let written = self.write_file(name, staged, expected).await;
-        if let Ok(WriteOutcome::Done(Some(stamp))) = &written {
-            let state = StoreState::at_file(stamp.clone(), Some(&staged.loaded.facts.version));
+        if let Ok(WriteOutcome::Done(Some(stat))) = &written {
+            let state = StoreState::at_file(stat.clone(), Some(&staged.loaded.info.version));
             staged.loaded.attach_account(&self.account);
             self.service.cache.insert(name, Head { loaded: staged.loaded.clone(), state });
         }

@@ -3,7 +3,7 @@
 use super::lists::{KnnLists, list_length};
 use super::live::LiveGraph;
 use super::search::NearNode;
-use crate::index::{NONE, exact_among};
+use crate::index::{NONE, exact_knn};
 use crate::linalg::Subset;
 use crate::prelude::*;
 
@@ -44,7 +44,7 @@ impl LiveGraph {
         let short = (0..points.len() as u32).filter(|&node| neighbors[node as usize * k + k - 1] == NONE);
         let short = short.collect_in(control)?;
         if !short.is_empty() {
-            let exact = exact_among(points.with_rows(&points.rows_of(&short)), points, k, &control.quiet())?;
+            let exact = exact_knn(points.with_rows(&points.rows_of(&short)), points, k, &control.quiet())?;
             for (index, &node) in short.iter().enumerate() {
                 neighbors[node as usize * k..][..k].copy_from_slice(exact.points_of(index));
             }

@@ -48,7 +48,7 @@ struct ChangeHeader {
 
 impl Entry {
     /// Serializes the `changes` that lead from the version `parent` to the version that `info` describes.
-    pub fn new(parent: &str, facts: &VersionInfo, changes: &[KeyedChange], control: &Control) -> Result<Self> {
+    pub fn new(parent: &str, info: &VersionInfo, changes: &[KeyedChange], control: &Control) -> Result<Self> {
         let mut file = ArrayWriter::default();
         for (index, (_, change)) in changes.iter().enumerate() {
             let prefix = &format!("{index}.");
@@ -74,10 +74,10 @@ impl Entry {
         };
         let header = EntryHeader {
             parent: parent.into(),
-            version: facts.version.clone(),
-            stored_at: facts.stored_at,
-            points: facts.graph.points,
-            classes: facts.classes,
+            version: info.version.clone(),
+            stored_at: info.stored_at,
+            points: info.graph.points,
+            classes: info.classes,
             changes: changes.iter().map(describe).collect(),
         };
         Ok(Self { content: file.finish(&header, control)?, header })
@@ -107,7 +107,7 @@ impl Entry {
     }
 
     /// Describes the version after this entry. The graph's summary is estimated from an `earlier` version.
-    pub fn facts(&self, earlier: &VersionInfo) -> VersionInfo {
+    pub fn info(&self, earlier: &VersionInfo) -> VersionInfo {
         let EntryHeader { stored_at, points, classes, .. } = self.header;
         VersionInfo {
             version: self.version().into(),
@@ -140,7 +140,7 @@ fn read_change(file: &ArrayReader, prefix: &str, header: &ChangeHeader) -> Resul
     if file.has(&points_array) {
         let values = read_values(file, &points_array)?;
         let columns = values.len() / header.rows.max(1);
-        let matrix = Matrix::with_gaps(values, columns).map_err(damaged)?;
+        let matrix = Matrix::with_missing_values(values, columns).map_err(damaged)?;
         points = Some(Features { matrix, columns: Arc::default(), levels: read_levels(file, prefix)? });
     }
     let mut labels = None;

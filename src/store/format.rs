@@ -43,7 +43,7 @@ pub fn stored_bytes(input: &Input) -> u64 {
 }
 
 /// Serializes a dataset in the current format.
-pub fn encode(dataset: &Dataset, facts: &VersionInfo, history: &History, control: &Control) -> Result<Bytes> {
+pub fn encode(dataset: &Dataset, info: &VersionInfo, history: &History, control: &Control) -> Result<Bytes> {
     let cloud = &dataset.cloud;
     let class_of = |row| cloud.labels.class_of(row).map_or(NO_CLASS, |class| class as u32);
     let classes = (0..cloud.len() as u32).map(class_of).collect_in(control)?;
@@ -106,21 +106,21 @@ pub fn encode(dataset: &Dataset, facts: &VersionInfo, history: &History, control
             file.add_offsets("lists.shapes", &shapes);
         }
     }
-    if let (Some(lists), Some(true)) = (&knn_lists, facts.has_neighbor_graph) {
+    if let (Some(lists), Some(true)) = (&knn_lists, info.has_neighbor_graph) {
         add_knn_lists(&mut file, lists, control)?;
     }
-    file.finish(Header::new(dataset, facts), control)
+    file.finish(Header::new(dataset, info), control)
 }
 
 pub fn version_of(file: &ArrayFile) -> Result<String> {
-    Ok(file.header::<Header>()?.facts().version)
+    Ok(file.header::<Header>()?.info().version)
 }
 
 /// Restores a dataset from a file of any supported format.
 pub fn decode(file: ArrayFile, control: &Control) -> Result<(Dataset, VersionInfo, History)> {
     let (header, file): (Header, _) = ArrayReader::open(file, control)?;
-    let facts = header.facts();
-    let summary = facts.graph.clone();
+    let info = header.info();
+    let summary = info.graph.clone();
     let ids = read_ids(&file, "ids", summary.points)?;
     let names = read_names(&file, "labels")?;
     let labels = Labels::new(file.take::<u32>("classes")?.iter().map(|&class| names.get(class as usize)), control)?;
@@ -154,12 +154,12 @@ pub fn decode(file: ArrayFile, control: &Control) -> Result<(Dataset, VersionInf
         history.feedback = verdicts.iter().map(|(verdict, id)| (id.clone(), *verdict)).collect();
     }
     let mut dataset = Dataset::with_model(cloud, options, header.input_warnings(), model);
-    dataset.metadata = read_metadata(&file, "", facts.graph.points)?.map(Arc::new);
+    dataset.metadata = read_metadata(&file, "", info.graph.points)?.map(Arc::new);
     dataset.grown_to = header.grown_to;
-    if facts.has_neighbor_graph == Some(true) {
+    if info.has_neighbor_graph == Some(true) {
         dataset.restore_knn_lists(|nodes| read_knn_lists(&file, nodes), control)?;
     }
-    Ok((dataset, facts, history))
+    Ok((dataset, info, history))
 }
 
 pub fn read_ids(file: &ArrayReader, array: &str, count: usize) -> Result<Ids> {
@@ -203,9 +203,9 @@ fn read_points(file: &ArrayReader, columns: usize, nodes: &Arc<Nodes>, options: 
         period: options.geometry.as_ref().and_then(|geometry| geometry.period.clone()),
     };
     let columns = transform.encoding().map_or(columns, |encoding| encoding.columns());
-    let mut features = Matrix::with_gaps(values, columns).map_err(damaged)?;
+    let mut features = Matrix::with_missing_values(values, columns).map_err(damaged)?;
     if let MetricSpace::Features { .. } = transform.metric_space {
-        features = features.without_gaps().map_err(damaged)?;
+        features = features.require_finite().map_err(damaged)?;
     }
     PointSet::restore(features, transform, nodes.clone(), file.control)
 }

@@ -9,7 +9,7 @@ use super::arrays::ArrayReader;
 use super::container::damaged;
 use crate::dataset::Dataset;
 use crate::index::SearchChoice;
-use crate::model::{GraphOptions, Summary, would_choose};
+use crate::model::{GraphOptions, Summary, has_automatic_k};
 use crate::prelude::*;
 use crate::table::{ColumnRoles, Dialect, FeatureKind, Labels, Name};
 use crate::transform::Scale;
@@ -103,26 +103,26 @@ const GRAPH_WARNING_CODES: [&str; 5] =
     ["k_reduced", "k_too_small", "recall_not_reached", "isolated_points", "search_not_used"];
 
 impl Header {
-    pub fn new(dataset: &Dataset, facts: &VersionInfo) -> Self {
+    pub fn new(dataset: &Dataset, info: &VersionInfo) -> Self {
         let GraphOptions { k, metric, standardize, kernel, search, recall, scale, .. } = dataset.options;
         let scale = Some(<&str>::from(scale).into());
         let options = Some(StoredOptions { k, standardize, search: <&str>::from(search).into(), recall, scale });
-        let warnings = dataset.warnings.iter().chain(&facts.graph.warnings).cloned();
+        let warnings = dataset.warnings.iter().chain(&info.graph.warnings).cloned();
         Self {
-            version: facts.version.clone(),
-            stored_at: facts.stored_at,
-            classes: facts.classes,
-            graph: facts.graph.clone(),
+            version: info.version.clone(),
+            stored_at: info.stored_at,
+            classes: info.classes,
+            graph: info.graph.clone(),
             metric: <&str>::from(metric).into(),
             kernel: <&str>::from(kernel).into(),
             warnings: warnings.map(|warning| (warning.code, warning.message)).collect(),
             options,
             grown_to: dataset.grown_to,
-            has_neighbor_graph: facts.has_neighbor_graph,
+            has_neighbor_graph: info.has_neighbor_graph,
         }
     }
 
-    pub fn facts(&self) -> VersionInfo {
+    pub fn info(&self) -> VersionInfo {
         let graph = Summary { warnings: self.graph_warnings(), ..self.graph.clone() };
         let is_old_format = self.options.as_ref().is_none_or(|options| options.scale.is_none());
         VersionInfo {
@@ -158,7 +158,7 @@ impl Header {
             return Ok(GraphOptions { k, standardize, search: search.parse().map_err(damaged)?, recall, ..options });
         }
         // Format 1 does not record whether the caller set k. If it equals the automatic choice, treat it as automatic.
-        let is_automatic = self.graph.k.is_none() || would_choose(&self.facts().graph, labels);
+        let is_automatic = self.graph.k.is_none() || has_automatic_k(&self.info().graph, labels);
         let k = if is_automatic { None } else { self.graph.k };
         let search = if self.graph.search == "hnsw" { SearchChoice::Hnsw } else { SearchChoice::default() };
         Ok(GraphOptions { k, search, ..options })

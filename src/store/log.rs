@@ -31,7 +31,7 @@ const MAX_CONCURRENT_DELETES: usize = 16;
 /// What the store held for a dataset when it was last read: the file, and how far its log has been followed.
 #[derive(Clone)]
 pub struct StoreState {
-    pub stamp: FileStat,
+    pub stat: FileStat,
     /// The version in the file, or `None` if the file's header is damaged.
     pub file_version: Option<String>,
     /// The version after the last log entry that was read.
@@ -46,12 +46,12 @@ pub struct StoreState {
 
 impl StoreState {
     /// Returns the state of a file whose log has not been read yet.
-    pub fn at_file(stamp: FileStat, version: Option<&str>) -> Self {
+    pub fn at_file(stat: FileStat, version: Option<&str>) -> Self {
         let file_version = version.map(String::from);
         // No entry can name an unknown version as its parent.
         let is_sealed = version.is_none();
         Self {
-            stamp,
+            stat,
             file_version,
             version: version.unwrap_or_default().into(),
             is_sealed,
@@ -62,7 +62,7 @@ impl StoreState {
 
     /// Returns the precondition for a write that replaces this file.
     pub fn expected(&self) -> Expected {
-        Expected::Version(self.stamp.clone(), self.file_version.clone())
+        Expected::Version(self.stat.clone(), self.file_version.clone())
     }
 
     fn advance_past(&mut self, entry: &Entry) {
@@ -103,7 +103,7 @@ impl Store {
                 Err(NotFound { .. })
             ),
         };
-        Ok(!has_new_entries && self.stamp(name).await?.as_ref() == Some(&state.stamp))
+        Ok(!has_new_entries && self.stat(name).await?.as_ref() == Some(&state.stat))
     }
 
     /// Reads the entries that follow `state`, and advances `state` to the end of the log. Seals are not returned.
@@ -190,20 +190,18 @@ impl Store {
         control: &Control,
     ) -> Result<Option<(StoreState, Result<VersionInfo>)>> {
         for _ in 0..MAX_READ_ATTEMPTS {
-            let Some((stamp, facts)) = self.read_file_info(name).await? else { return Ok(None) };
-            let mut state = StoreState::at_file(stamp.clone(), facts.as_ref().ok().map(|facts| &facts.version[..]));
-            let facts = match self.read_log(name, &mut state, control).await {
-                Ok(entries) => {
-                    facts.map(|facts| entries.last().map_or_else(|| facts.clone(), |last| last.facts(&facts)))
-                }
+            let Some((stat, info)) = self.read_file_info(name).await? else { return Ok(None) };
+            let mut state = StoreState::at_file(stat.clone(), info.as_ref().ok().map(|info| &info.version[..]));
+            let info = match self.read_log(name, &mut state, control).await {
+                Ok(entries) => info.map(|info| entries.last().map_or_else(|| info.clone(), |last| last.info(&info))),
                 Err(error) if error.code == Code::DatasetDamaged => {
                     state = StoreState { version: String::new(), is_sealed: true, ..state };
                     Err(error)
                 }
                 Err(error) => return Err(error),
             };
-            if self.stamp(name).await? == Some(stamp) {
-                return Ok(Some((state, facts)));
+            if self.stat(name).await? == Some(stat) {
+                return Ok(Some((state, info)));
             }
         }
         Err(replaced_too_often())
@@ -235,7 +233,7 @@ impl Store {
             return Ok(());
         };
         let version = match self.read_file_info(name).await? {
-            Some((_, facts)) => Some(facts?.version),
+            Some((_, info)) => Some(info?.version),
             None => None,
         };
         let first_kept = scan.frames.iter().find(|frame| Some(frame.entry.parent()) == version.as_deref());
@@ -264,12 +262,12 @@ impl Store {
         if obsolete.is_empty() {
             return Ok(());
         }
-        if let Some((stamp, facts)) = self.read_file_info(name).await? {
-            let version = facts?.version;
-            let entries = self.read_log(name, &mut StoreState::at_file(stamp.clone(), Some(&version)), control).await?;
+        if let Some((stat, info)) = self.read_file_info(name).await? {
+            let version = info?.version;
+            let entries = self.read_log(name, &mut StoreState::at_file(stat.clone(), Some(&version)), control).await?;
             let chain: Vec<&str> = entries.iter().map(Entry::version).chain([&version[..]]).collect();
             obsolete.retain(|path| path.filename().is_some_and(|parent| !chain.contains(&parent)));
-            if self.stamp(name).await? != Some(stamp) {
+            if self.stat(name).await? != Some(stat) {
                 return Ok(());
             }
         }

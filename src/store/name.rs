@@ -40,7 +40,7 @@ impl DatasetName {
     }
 
     /// Adds the dataset's name to an error about its stored file. Other errors pass through unchanged.
-    pub fn blame(&self, error: Error) -> Error {
+    pub fn annotate_error(&self, error: Error) -> Error {
         match error.code {
             Code::DatasetDamaged | Code::DatasetTooNew => error.within(&format!("dataset {}", quoted(&self.0))),
             _ => error,

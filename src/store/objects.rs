@@ -58,7 +58,7 @@ pub enum Expected {
 impl Expected {
     /// Returns the expected version, or the file's ETag if the version is unknown.
     pub fn version(&self) -> Option<&str> {
-        if let Self::Version(stamp, version) = self { version.as_deref().or(Some(&stamp.tag)) } else { None }
+        if let Self::Version(stat, version) = self { version.as_deref().or(Some(&stat.tag)) } else { None }
     }
 }
 
@@ -121,7 +121,7 @@ impl Store {
     }
 
     /// Returns the metadata of the dataset's file, or `None` if there is no such file.
-    pub async fn stamp(&self, name: &DatasetName) -> Result<Option<FileStat>> {
+    pub async fn stat(&self, name: &DatasetName) -> Result<Option<FileStat>> {
         for (index, prefix) in self.prefixes.iter().enumerate() {
             match with_short_timeout(prefix.reader.head(&name.path())).await? {
                 Ok(meta) => return Ok(Some(FileStat::new(meta, index))),
@@ -160,20 +160,20 @@ impl Store {
                 Err(NotFound { .. }) => return Ok(None),
                 object => object.map_err(store_error)?,
             };
-            let stamp = FileStat::new(object.meta.clone(), prefix);
-            let mut content = R::of_size(stamp.bytes, control)?;
+            let stat = FileStat::new(object.meta.clone(), prefix);
+            let mut content = R::of_size(stat.bytes, control)?;
             // Read a local file directly, since its stream would deliver chunks of only 8 kB.
             if let GetResultPayload::File(file, _) = object.payload {
                 let control = control.quiet();
                 let reading = tokio::task::spawn_blocking(move || read_into(content, file, &control));
-                return Ok(Some((reading.await.map_err(store_error)??, stamp)));
+                return Ok(Some((reading.await.map_err(store_error)??, stat)));
             }
             let mut chunks = object.into_stream();
             attempts += 1;
             loop {
                 match chunks.try_next().await {
                     Ok(Some(chunk)) => content.receive(&chunk, control)?,
-                    Ok(None) => return Ok(Some((content, stamp))),
+                    Ok(None) => return Ok(Some((content, stat))),
                     // A download cannot be resumed once its object is replaced, so it starts over.
                     Err(_) if attempts < MAX_DOWNLOAD_ATTEMPTS => break,
                     Err(error) => return Err(store_error(error)),
@@ -185,7 +185,7 @@ impl Store {
     /// Reads only the header of the dataset's file, if there is one. The outer error is a failure of the store, and the
     /// inner one means that this dataset is unreadable.
     pub async fn read_file_info(&self, name: &DatasetName) -> Result<Option<(FileStat, Result<VersionInfo>)>> {
-        let Some(seen) = self.stamp(name).await? else { return Ok(None) };
+        let Some(seen) = self.stat(name).await? else { return Ok(None) };
         if seen.bytes == 0 {
             return Ok(Some((seen.clone(), Err(damaged("it is empty")))));
         }
@@ -195,16 +195,16 @@ impl Store {
             Ok((FileStat::new(object.meta.clone(), seen.prefix), object.bytes().await?))
         };
         let read = async {
-            let (stamp, start) = read_up_to(HEADER_PREFETCH_BYTES).await?;
+            let (stat, start) = read_up_to(HEADER_PREFETCH_BYTES).await?;
             match header_end(&start) {
                 Some(end) if end > HEADER_PREFETCH_BYTES => read_up_to(end).await,
-                _ => Ok((stamp, start)),
+                _ => Ok((stat, start)),
             }
         };
         match with_short_timeout(read).await? {
-            Ok((stamp, start)) => {
-                let header = read_header::<Header>(&start, stamp.bytes);
-                Ok(Some((stamp, header.map(|header| header.facts()))))
+            Ok((stat, start)) => {
+                let header = read_header::<Header>(&start, stat.bytes);
+                Ok(Some((stat, header.map(|header| header.info()))))
             }
             Err(NotFound { .. }) => Ok(None),
             Err(error) => Err(store_error(error)),
@@ -217,11 +217,10 @@ impl Store {
         let lock = folder.begin_write(name).await.map_err(store_error)?;
         let is_as_expected = match expected {
             Expected::Anything => true,
-            Expected::Nothing => self.stamp(name).await?.is_none(),
-            Expected::Version(_, version) => self
-                .read_file_info(name)
-                .await?
-                .is_some_and(|(_, facts)| facts.ok().map(|facts| facts.version) == *version),
+            Expected::Nothing => self.stat(name).await?.is_none(),
+            Expected::Version(_, version) => {
+                self.read_file_info(name).await?.is_some_and(|(_, info)| info.ok().map(|info| info.version) == *version)
+            }
         };
         Ok(is_as_expected.then_some(lock))
     }
@@ -232,8 +231,8 @@ impl Store {
         let path = name.path();
         self.check_size(bytes)?;
         let prefix = match expected {
-            Expected::Version(stamp, _) => stamp.prefix,
-            Expected::Anything if self.prefixes.len() > 1 => self.stamp(name).await?.map_or(0, |stamp| stamp.prefix),
+            Expected::Version(stat, _) => stat.prefix,
+            Expected::Anything if self.prefixes.len() > 1 => self.stat(name).await?.map_or(0, |stat| stat.prefix),
             _ => 0,
         };
         let writer = &self.prefixes[prefix].writer;
@@ -244,8 +243,8 @@ impl Store {
             let mode = match expected {
                 Expected::Anything => PutMode::Overwrite,
                 Expected::Nothing => PutMode::Create,
-                Expected::Version(stamp, _) => {
-                    PutMode::Update(UpdateVersion { e_tag: Some(stamp.tag.clone()), version: None })
+                Expected::Version(stat, _) => {
+                    PutMode::Update(UpdateVersion { e_tag: Some(stat.tag.clone()), version: None })
                 }
             };
             upload(&**writer, &path, content, mode).await?
@@ -259,9 +258,9 @@ impl Store {
 
     /// Deletes the dataset's file, and returns once the deletion is durable.
     pub async fn delete(&self, name: &DatasetName, expected: &Expected) -> Result<WriteOutcome> {
-        let stamp = self.stamp(name).await?.ok_or_else(|| name.not_found())?;
+        let stat = self.stat(name).await?.ok_or_else(|| name.not_found())?;
         let path = name.path();
-        let prefix = &self.prefixes[stamp.prefix];
+        let prefix = &self.prefixes[stat.prefix];
         if let Some(folder) = &self.folder {
             let Some(_lock) = self.lock(folder, name, expected).await? else { return Ok(WriteOutcome::Conflict) };
             prefix.writer.delete(&path).await.map_err(|error| not_found_or_failure(name, error))?;
@@ -269,9 +268,9 @@ impl Store {
             return Ok(WriteOutcome::Done(None));
         }
         let deleter = match (expected, &prefix.conditional_deleter) {
-            (Expected::Version(expected_stat, _), _) if *expected_stat != stamp => return Ok(WriteOutcome::Conflict),
+            (Expected::Version(expected_stat, _), _) if *expected_stat != stat => return Ok(WriteOutcome::Conflict),
             (Expected::Version(..), Some(conditional_deleter)) => {
-                conditional_deleter(&stamp.tag).map_err(store_error)?
+                conditional_deleter(&stat.tag).map_err(store_error)?
             }
             _ => prefix.reader.clone(),
         };
@@ -281,7 +280,7 @@ impl Store {
             Err(error) => return Err(store_error(error)),
         }
         // A copy under a later prefix would otherwise become visible.
-        for prefix in &self.prefixes[stamp.prefix + 1..] {
+        for prefix in &self.prefixes[stat.prefix + 1..] {
             with_short_timeout(prefix.reader.delete(&path)).await?.ok();
         }
         Ok(WriteOutcome::Done(None))

@@ -9,7 +9,7 @@ use crate::linalg::{Matrix, Values};
 use crate::prelude::*;
 use crate::util::limits::Limits;
 
-pub const NANOSECONDS_A_DAY: i64 = 86_400_000_000_000;
+pub const NANOSECONDS_PER_DAY: i64 = 86_400_000_000_000;
 
 /// One value of a column, borrowed from wherever it is stored.
 #[derive(Clone, Copy, PartialEq)]
@@ -99,7 +99,7 @@ impl Cell<'_> {
     /// Like [`Self::name`], but first checks that the memory budget has room for a copy of the text.
     pub fn checked_name(self, control: &Control) -> Result<Option<Name>> {
         if let Self::Text(text) = self {
-            control.check_room(text.len())?;
+            control.check_copy_fits(text.len())?;
         }
         Ok(self.name())
     }
@@ -176,7 +176,7 @@ impl Tensor {
 
     /// Converts to a matrix of finite numbers. Errors name the request's `field`.
     pub fn into_matrix(self, field: &str, control: &Control) -> Result<Matrix> {
-        let matrix = self.into_checked_matrix(&control.limits).and_then(Matrix::without_gaps);
+        let matrix = self.into_checked_matrix(&control.limits).and_then(Matrix::require_finite);
         matrix.map_err(|error| error.within(&format!("`{field}`")))
     }
 
@@ -191,7 +191,7 @@ impl Tensor {
             [_, 0] => refuse!(InvalidData, "the rows have no columns; at least one is needed"),
             [rows, columns] => {
                 limits.check_shape(rows, columns)?;
-                Matrix::with_gaps(self.values, columns)
+                Matrix::with_missing_values(self.values, columns)
             }
             _ => refuse!(
                 InvalidData,

@@ -38,7 +38,7 @@ impl ColumnRoles {
 
     /// Whether the features are ordinary table columns, as opposed to the components of a vector or a scan's
     /// coordinates.
-    pub fn are_own_columns(&self) -> bool {
+    pub fn has_table_columns(&self) -> bool {
         !self.has_one_unit && !matches!(self.features[..], [(_, 2..)])
     }
 

@@ -8,7 +8,7 @@ use super::kind::FeatureKind;
 use super::metadata::Metadata;
 use super::options::TableOptions;
 use super::rows::{MIN_EMBEDDING_WIDTH, Rows};
-use super::schema::IF_MISSING;
+use super::schema::MISSING_VALUE_ADVICE;
 use crate::linalg::{Scalar, Values, first_not_finite, widen, with_values};
 use crate::prelude::*;
 use crate::util::sampling::evenly_spaced;
@@ -24,7 +24,7 @@ impl Rows {
     pub fn features(&mut self, points: Tensor, options: &TableOptions, control: &Control) -> Result<Features> {
         let mut points = points.flattened();
         if points.shape.len() == 2 {
-            let has_table_columns = self.reading.as_ref().is_some_and(|reading| reading.columns.are_own_columns());
+            let has_table_columns = self.reading.as_ref().is_some_and(|reading| reading.columns.has_table_columns());
             if self.reading.is_none() {
                 self.apply_array_options(&mut points, options, control)?;
             }
@@ -69,7 +69,7 @@ impl Rows {
         if let (Missing::Error, Some((index, value))) = (missing, first_missing) {
             let cell = format!("row {}, column {}", index / width, index % width);
             let shown = if value.is_nan() { "NaN or null".into() } else { value.to_string() };
-            let detail = format!("`points`: {cell} is {shown}; numbers must be finite: {IF_MISSING}");
+            let detail = format!("`points`: {cell} is {shown}; numbers must be finite: {MISSING_VALUE_ADVICE}");
             return Err(Code::InvalidData.because(detail).suggesting(SKIP_MISSING));
         }
         let mut incomplete = Buffer::new(control);
@@ -88,7 +88,7 @@ impl Rows {
             }
             points.values.retain_rows(width, |row| incomplete.binary_search(&(row as u32)).is_err(), control)?;
             points.shape[0] -= incomplete.len();
-            control.note_skipped(&incomplete);
+            control.set_skipped_rows(&incomplete);
             reading.rows = points.shape[0];
             reading.skipped =
                 incomplete.iter().map(|&row| SkippedRow { row, id: None, label: None }).collect_in(control)?;

@@ -8,7 +8,7 @@ use unicode_normalization::{UnicodeNormalization, is_nfc};
 
 use super::names::{Name, lease_name_table, normalize_name};
 use crate::prelude::*;
-use crate::util::control::LONG_TEXT;
+use crate::util::control::LONG_TEXT_BYTES;
 
 /// The maximum number of labels that the error for an unknown label lists.
 const MAX_LISTED_LABELS: usize = 10;
@@ -33,7 +33,7 @@ impl Labels {
             return Ok(Self::default());
         }
         let _memory = lease_name_table(2 * distinct.len(), control)?;
-        control.check_room(distinct.iter().map(|name| name.heap_bytes()).sum())?;
+        control.check_copy_fits(distinct.iter().map(|name| name.heap_bytes()).sum())?;
         let mut names = distinct.into_iter().cloned().collect_deep_in(control)?;
         names.sort_unstable();
         let classes: HashMap<&Name, u32> = names.iter().zip(0..).collect();
@@ -123,7 +123,7 @@ pub fn find_label<T>(label: &Name, search: impl Fn(&Name) -> Option<T>) -> Optio
 /// form is left unchanged.
 pub fn unify_spellings(labels: &mut [Option<Name>]) {
     let texts = || labels.iter().filter_map(|label| if let Some(Name::Text(text)) = label { Some(text) } else { None });
-    let texts = || texts().filter(|text| text.len() < LONG_TEXT);
+    let texts = || texts().filter(|text| text.len() < LONG_TEXT_BYTES);
     if texts().all(|text| text.is_ascii() || is_nfc(text)) {
         return;
     }

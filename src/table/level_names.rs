@@ -101,7 +101,7 @@ impl LevelNames {
             recode(&mut values, column, features.columns(), &recoding, control)?;
         }
         let levels = self.iter().map(|(code, name)| (*recoding.get(&code).unwrap_or(&code), name));
-        Ok(Some((Self::new(levels, control)?, Matrix::with_gaps(values, features.columns())?)))
+        Ok(Some((Self::new(levels, control)?, Matrix::with_missing_values(values, features.columns())?)))
     }
 }
 

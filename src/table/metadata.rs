@@ -75,7 +75,7 @@ impl Metadata {
     }
 
     /// Records which input rows were skipped, so that points can be mapped back to their input rows.
-    pub fn note_skipped(&mut self, skipped: &[SkippedRow], control: &Control) -> Result<()> {
+    pub fn set_skipped_rows(&mut self, skipped: &[SkippedRow], control: &Control) -> Result<()> {
         let is_kept = |row: &u32| skipped.binary_search_by_key(row, |skipped| skipped.row).is_err();
         let kept_rows = (0..self.rows as u32).filter(is_kept);
         self.kept_rows = if skipped.is_empty() { None } else { Some(kept_rows.collect_in(control)?) };

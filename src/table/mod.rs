@@ -25,7 +25,7 @@ mod schema;
 mod times;
 
 pub use by_name::{ColumnsByName, find_columns};
-pub use cells::{Cell, NANOSECONDS_A_DAY, Tensor};
+pub use cells::{Cell, NANOSECONDS_PER_DAY, Tensor};
 pub use column::Column;
 pub use column_roles::{ColumnRoles, Delimiter, Dialect, Features, Missing, Reading, SkippedRow};
 pub use data_type::{common_type, list_of, nanoseconds_in, writable};
@@ -39,7 +39,7 @@ pub use names::{
     IdIndex, Ids, Name, Names, count_distinct, lease_name_table, normalize_name, push_name, without_nulls,
 };
 pub use notation::{Decimal, Notation, boolean, is_absent, is_grouped, is_missing, is_numeric, type_ids, type_labels};
-pub use options::{NON_FEATURE_ALLOWANCE, TableOptions, most_cells};
+pub use options::{NON_FEATURE_ALLOWANCE, TableOptions, max_columns};
 pub use periods::DateStyle;
 pub use presets::Presets;
 pub use profile::ColumnProfiles;
@@ -47,5 +47,5 @@ pub use reader::{CellVisitor, ReadPlan, Table, TableReader};
 pub use roles::assign_roles;
 pub use rows::{Rows, drop_skipped, only_column, read_rows, read_rows_with_presets};
 pub use schema::{
-    Content, FormatTraits, IF_MISSING, INDEX_NAME, IndexRange, Role, Schema, TableColumn, is_unnamed_index,
+    Content, FormatTraits, INDEX_NAME, IndexRange, MISSING_VALUE_ADVICE, Role, Schema, TableColumn, is_unnamed_index,
 };

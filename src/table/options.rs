@@ -10,7 +10,7 @@ use crate::prelude::*;
 pub const NON_FEATURE_ALLOWANCE: usize = 256;
 
 /// The maximum number of columns in a table.
-pub fn most_cells(control: &Control) -> usize {
+pub fn max_columns(control: &Control) -> usize {
     control.limits.dimensions as usize + NON_FEATURE_ALLOWANCE
 }
 
@@ -37,7 +37,7 @@ pub struct TableOptions {
     /// Whether the table may consist of ids and labels only.
     pub allows_no_features: bool,
     /// Additional Parquet files, whose rows follow those of the main file.
-    pub further_parts: Vec<bytes::Bytes>,
+    pub additional_parts: Vec<bytes::Bytes>,
 }
 
 impl TableOptions {

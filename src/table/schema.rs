@@ -5,7 +5,7 @@ use arrow_schema::DataType;
 use crate::prelude::*;
 
 /// The advice that ends every error about a missing value.
-pub const IF_MISSING: &str = "fill it in, or leave such rows out with `missing=skip`";
+pub const MISSING_VALUE_ADVICE: &str = "fill it in, or leave such rows out with `missing=skip`";
 
 /// The type of data that a column holds.
 #[derive(Clone, Copy, PartialEq)]

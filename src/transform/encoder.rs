@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::util::sampling::quantile_in_order;
+use crate::util::sampling::quantile_of_sorted;
 
 /// The distance between two levels of a category, in the units of a scaled number.
 const LEVEL_DISTANCE: f64 = 2.5;
@@ -64,7 +64,7 @@ impl NumberScale {
     pub fn fit(sorted: &mut [f64], logarithm: Logarithm) -> Self {
         let log_unit = if logarithm == Logarithm::IfSkewed { log_unit(sorted) } else { None };
         let mut scale = Self { log_unit, centre: 0.0, unit: 1.0 };
-        scale.centre = scale.transformed(quantile_in_order(sorted, 0.5));
+        scale.centre = scale.transformed(quantile_of_sorted(sorted, 0.5));
         let deviations = sorted;
         for value in deviations.iter_mut() {
             *value = (scale.transformed(*value) - scale.centre).abs();
@@ -114,15 +114,15 @@ impl NumberScale {
 fn log_unit(sorted: &[f64]) -> Option<f64> {
     let positive = &sorted[sorted.partition_point(|&value| value <= 0.0)..];
     // Up to 1% of negative values are tolerated, since they may be sign errors or a code such as -999 for "unknown".
-    let has_negatives = quantile_in_order(sorted, 0.01) < 0.0;
+    let has_negatives = quantile_of_sorted(sorted, 0.01) < 0.0;
     let has_few_values = sorted.chunk_by(PartialEq::eq).nth(MIN_DISTINCT_FOR_LOG - 1).is_none();
     if has_negatives || has_few_values || positive.is_empty() {
         return None;
     }
-    let unit = quantile_in_order(positive, 0.05);
+    let unit = quantile_of_sorted(positive, 0.05);
     // In a small sample the 95th percentile would be the outlier itself, so the quantiles move inwards.
     let tail = f64::max(0.05, 1.5 / sorted.len() as f64);
-    let quantiles = [tail, 0.5, 1.0 - tail].map(|fraction| quantile_in_order(sorted, fraction) / unit);
+    let quantiles = [tail, 0.5, 1.0 - tail].map(|fraction| quantile_of_sorted(sorted, fraction) / unit);
     let skew = |[low, middle, high]: [f64; 3]| (high + low - 2.0 * middle).abs() / (high - low);
     (skew(quantiles.map(libm::asinh)) < skew(quantiles) - MIN_SKEW_REDUCTION).then_some(unit)
 }

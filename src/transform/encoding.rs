@@ -9,7 +9,7 @@ use super::whitening::Whitening;
 use crate::linalg::{Matrix, Values, write_rows};
 use crate::prelude::*;
 use crate::table::{FeatureKind, Labels};
-use crate::util::sampling::{evenly_spaced, quantile_in_order};
+use crate::util::sampling::{evenly_spaced, quantile_of_sorted};
 
 /// The maximum number of dimensions to whiten. The cost for each row is quadratic in this number.
 const MAX_WHITENED_DIMENSIONS: usize = 128;
@@ -91,7 +91,7 @@ impl TableEncoding {
         let mut fitted = Self {
             numbers: Vec::new(),
             categories: Vec::new(),
-            has_missing_dimension: is_scaled && features.has_gaps(),
+            has_missing_dimension: is_scaled && features.has_missing_values(),
             whitening: None,
             class_whitening: None,
             searches_whitened: false,
@@ -190,7 +190,7 @@ impl TableEncoding {
     }
 
     /// The feature column that each dimension encodes. The missing-value dimension is not included.
-    pub fn each_dimension(&self) -> impl Iterator<Item = usize> {
+    pub fn dimension_columns(&self) -> impl Iterator<Item = usize> {
         let categories =
             self.categories.iter().flat_map(|(column, levels)| std::iter::repeat_n(*column, levels.width()));
         categories.chain(self.numbers.iter().map(|(column, _)| *column))
@@ -279,7 +279,7 @@ impl TableEncoding {
     }
 
     /// Replaces each number of `point` by its standardised residual given all other columns.
-    pub fn keep_unexplained(&self, point: &mut [f64]) {
+    pub fn replace_with_residuals(&self, point: &mut [f64]) {
         self.replace_numbers(point, |whitening, whitened| whitening.residuals(&whitened));
     }
 
@@ -305,9 +305,9 @@ impl ColumnEncoder {
         if kind == FeatureKind::Category || sorted.is_empty() {
             Self::Category(Levels::fit(sorted))
         } else if !is_scaled {
-            Self::Number(Number::Unscaled { median: quantile_in_order(sorted, 0.5) })
+            Self::Number(Number::Unscaled { median: quantile_of_sorted(sorted, 0.5) })
         } else if let Some(tolerance) = rounding_tolerance(sorted, precision) {
-            Self::Category(Levels::constant(quantile_in_order(sorted, 0.5), tolerance))
+            Self::Category(Levels::constant(quantile_of_sorted(sorted, 0.5), tolerance))
         } else if sorted.chunk_by(PartialEq::eq).nth(2).is_none() && sorted.len() >= MIN_ROWS_FOR_BINARY {
             Self::Category(Levels::fit(sorted))
         } else {

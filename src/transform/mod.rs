@@ -20,7 +20,7 @@ use vectors::are_vectors;
 
 use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
-use crate::table::{ColumnRoles, FeatureKind, Features, IF_MISSING, Labels, LevelNames};
+use crate::table::{ColumnRoles, FeatureKind, Features, Labels, LevelNames, MISSING_VALUE_ADVICE};
 
 /// How the *metric space*, in which distances are measured and reported, follows from the *feature space*, which has
 /// one column for each feature and is what a dataset stores.
@@ -61,7 +61,7 @@ impl Transform {
         let TransformOptions { metric, scale, standardize, geometry, labels, .. } = options;
         let Features { mut matrix, columns, levels } = features;
         let is_mixed = columns.kinds.iter().any(|kind| matches!(kind, FeatureKind::Category | FeatureKind::Date(_)))
-            || matrix.has_gaps();
+            || matrix.has_missing_values();
         let is_encoded = is_mixed || scale == Scale::Columns;
         if is_encoded && geometry.is_some() {
             refuse!(
@@ -70,7 +70,8 @@ impl Transform {
             );
         }
         let suits_columns = || standardize || !are_vectors(&matrix, &columns);
-        let may_scale = metric == Metric::Euclidean && geometry.is_none() && (is_mixed || options.may_weigh_density);
+        let may_scale =
+            metric == Metric::Euclidean && geometry.is_none() && (is_mixed || options.may_use_density_weighting);
         let is_scaled = scale == Scale::Columns || scale == Scale::Auto && may_scale && suits_columns();
         let period = geometry.and_then(|geometry| geometry.period.clone());
         let metric_space = MetricSpace::Features { scaling: None };
@@ -110,7 +111,7 @@ impl Transform {
     }
 
     /// Returns this transform with its encoding refitted on the `unencoded` rows.
-    pub fn with_encoding_of(mut self, unencoded: &Matrix, labels: &Labels, control: &Control) -> Result<Self> {
+    pub fn with_encoding_refitted(mut self, unencoded: &Matrix, labels: &Labels, control: &Control) -> Result<Self> {
         self.fit_encoding(unencoded, labels, control)?;
         Ok(self)
     }
@@ -124,12 +125,15 @@ impl Transform {
     pub fn apply(&self, features: Matrix, control: &Control) -> Result<Matrix> {
         match &self.metric_space {
             MetricSpace::Encoded(encoding) => self.normalization().apply(encoding.encode(&features, control)?, control),
-            MetricSpace::Features { .. } if !features.has_gaps() => self.normalization().apply(features, control),
+            MetricSpace::Features { .. } if !features.has_missing_values() => {
+                self.normalization().apply(features, control)
+            }
             MetricSpace::Features { scaling: Some(scaling) } => {
                 scaling.impute(&self.normalization().apply(features, control)?, control)
             }
-            MetricSpace::Features { scaling: None } => features.without_gaps().map_err(|error| {
-                let detail = format!("{error}, since this dataset takes its numbers as they are: {IF_MISSING}");
+            MetricSpace::Features { scaling: None } => features.require_finite().map_err(|error| {
+                let detail =
+                    format!("{error}, since this dataset takes its numbers as they are: {MISSING_VALUE_ADVICE}");
                 Code::InvalidData.because(detail).suggesting(SKIP_MISSING)
             }),
         }
@@ -191,7 +195,7 @@ impl Transform {
     }
 
     /// Whether both transforms map a row to the same point.
-    pub fn has_units_of(&self, other: &Self) -> bool {
+    pub fn has_same_scaling_as(&self, other: &Self) -> bool {
         self.encoding().map(Arc::as_ptr) == other.encoding().map(Arc::as_ptr) && self.divisors == other.divisors
     }
 
@@ -212,7 +216,7 @@ impl Transform {
     fn column_of(&self, dimension: usize) -> String {
         let column = match &self.metric_space {
             MetricSpace::Features { .. } => dimension,
-            MetricSpace::Encoded(encoding) => encoding.each_dimension().nth(dimension).unwrap_or(dimension),
+            MetricSpace::Encoded(encoding) => encoding.dimension_columns().nth(dimension).unwrap_or(dimension),
         };
         self.columns.name_of(column)
     }

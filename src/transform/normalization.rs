@@ -59,7 +59,7 @@ impl Normalization<'_> {
             );
             return Err(Code::InvalidData.because(detail).suggesting(SKIP_MISSING));
         }
-        Matrix::with_gaps(Values::Double(values.into()), columns)
+        Matrix::with_missing_values(Values::Double(values.into()), columns)
     }
 
     /// Returns false if the metric is cosine and the row is all zeros.

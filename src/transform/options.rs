@@ -38,5 +38,5 @@ pub struct TransformOptions<'a> {
     pub geometry: Option<&'a Geometry>,
     pub labels: &'a Labels,
     /// False if the points will only be ranked with uniform weighting.
-    pub may_weigh_density: bool,
+    pub may_use_density_weighting: bool,
 }

@@ -82,7 +82,7 @@ impl<T> Buffer<T> {
         let len = self.items.len();
         let old_bytes = self.items.heap_bytes();
         // Doubling minimizes copying, but near the limit, growing by a quarter lets a request use more of the budget.
-        let step = if self.lease.spare_bytes() / 8 > old_bytes { len.max(16) } else { len / 4 };
+        let step = if self.lease.available_bytes() / 8 > old_bytes { len.max(16) } else { len / 4 };
         let additional = additional.max(step);
         self.lease.grow(len.saturating_add(additional).saturating_mul(size_of::<T>()))?;
         self.items.reserve_exact(additional);

@@ -14,7 +14,7 @@ use super::limits::Limits;
 use super::memory::{Account, Lease};
 
 /// The length in bytes above which a temporary copy of a text is checked against the memory budget.
-pub const LONG_TEXT: usize = 1 << 16;
+pub const LONG_TEXT_BYTES: usize = 1 << 16;
 
 /// The stages of a request, as reported in answers and progress events.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
@@ -140,11 +140,11 @@ impl Control {
     }
 
     /// Fails unless the budget has room for a temporary copy of a text of this length.
-    pub fn check_room(&self, bytes: usize) -> Result<()> {
-        if bytes > LONG_TEXT { self.lease(bytes).map(drop) } else { Ok(()) }
+    pub fn check_copy_fits(&self, bytes: usize) -> Result<()> {
+        if bytes > LONG_TEXT_BYTES { self.lease(bytes).map(drop) } else { Ok(()) }
     }
 
-    pub fn note_skipped(&self, rows: &[u32]) {
+    pub fn set_skipped_rows(&self, rows: &[u32]) {
         rows.clone_into(&mut self.skipped_rows.lock());
     }
 

@@ -48,7 +48,7 @@ impl Lists {
 
     /// Groups `(list index, item)` pairs into `count` lists by a stable counting sort.
     pub fn grouped(count: usize, pairs: impl Iterator<Item = (u32, u32)> + Clone, control: &Control) -> Result<Self> {
-        let starts = starts_of(count, pairs.clone().map(|(list, _)| list), control)?;
+        let starts = csr_offsets(count, pairs.clone().map(|(list, _)| list), control)?;
         let mut next = Buffer::copied(&starts, control)?;
         let mut items = Buffer::filled(0, starts[count], control)?;
         // `for_each` is faster than a `for` loop on the nested iterators that callers pass.
@@ -87,7 +87,7 @@ impl Lists {
 }
 
 /// Computes the CSR offsets of `count` lists, given the list index of every item.
-pub fn starts_of(count: usize, lists: impl Iterator<Item = u32>, control: &Control) -> Result<Buffer<usize>> {
+pub fn csr_offsets(count: usize, lists: impl Iterator<Item = u32>, control: &Control) -> Result<Buffer<usize>> {
     let mut starts = Buffer::filled(0, count + 1, control)?;
     lists.for_each(|list| starts[list as usize + 1] += 1);
     for list in 0..count {

@@ -189,7 +189,7 @@ impl Lease {
     }
 
     /// Returns the number of bytes in the budget that are not currently leased.
-    pub fn spare_bytes(&self) -> usize {
+    pub fn available_bytes(&self) -> usize {
         self.account.as_ref().map_or(usize::MAX, |account| account.budget.total - account.budget.leased())
     }
 

@@ -19,7 +19,7 @@ pub fn quantile(values: &mut [f64], fraction: f64) -> Option<f64> {
 }
 
 /// Returns the [`quantile`] of a sorted slice, which must not be empty.
-pub fn quantile_in_order(sorted: &[f64], fraction: f64) -> f64 {
+pub fn quantile_of_sorted(sorted: &[f64], fraction: f64) -> f64 {
     sorted[(sorted.len() as f64 * fraction) as usize]
 }
 
@@ -40,7 +40,7 @@ pub fn draw(len: usize, count: usize, seed: u64) -> Vec<u32> {
 }
 
 /// Returns the smallest of `values` that at most `tail_fraction` of them exceed. `values` must not be empty.
-pub fn sufficient(mut values: Vec<f32>, tail_fraction: f64) -> f32 {
+pub fn upper_quantile(mut values: Vec<f32>, tail_fraction: f64) -> f32 {
     let index = values.len() - 1 - (values.len() as f64 * tail_fraction) as usize;
     let (_, value, _) = values.select_nth_unstable_by(index, f32::total_cmp);
     *value

@@ -12,7 +12,7 @@ use crate::linalg::byte_kmeans::CodeCentroids;
 use crate::linalg::byte_panel::BytePanel;
 use crate::linalg::panel::{STRIP, each_within_radius, in_strips};
 use crate::prelude::*;
-use crate::util::sampling::sufficient;
+use crate::util::sampling::upper_quantile;
 use crate::util::simd;
 
 /// Unprobed cells may lose this fraction of the allowed miss rate.
@@ -58,7 +58,7 @@ impl CodeIndex {
             let rank = |&point: &u32| ranked.iter().position(|&cell| cell == home_cells[point as usize]).unwrap_or(0);
             truth.iter().map(move |point| 1.0 + rank(point) as f32)
         });
-        let probes = sufficient(ranks.collect(), PROBE_MISS_FRACTION * (1.0 - task.recall)) as usize;
+        let probes = upper_quantile(ranks.collect(), PROBE_MISS_FRACTION * (1.0 - task.recall)) as usize;
         let probes = probes.max(MIN_PROBES).min(centroids.count);
 
         let radius2 = |&point: &u32| {

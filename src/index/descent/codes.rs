@@ -45,7 +45,8 @@ impl ScalarQuantizer {
         let rows = points.rows_of(&draw(points.len(), size.min(points.len() / 8 + 64), 7));
         let mut sample = FramedRows::new(points.with_rows(&rows), &frame, control)?;
         // Without the extreme rows, the mean is the centre of a smaller enclosing ball than the median is.
-        let inliers = sample.values.chunks_exact(width).zip(&sample.bases).filter(|&(_, &norm2)| norm2 < EXTREME_NORM2);
+        let inliers =
+            sample.values.chunks_exact(width).zip(&sample.norms2).filter(|&(_, &norm2)| norm2 < EXTREME_NORM2);
         let count = inliers.clone().count() as f32;
         let mut mean = vec![0.0; width];
         for (row, _) in inliers {

@@ -7,7 +7,7 @@ use crate::linalg::byte_kmeans::CodeCentroids;
 use crate::linalg::byte_panel::CodeMatrix;
 use crate::linalg::panel::{STRIP, each_at_most};
 use crate::prelude::*;
-use crate::util::sampling::{draw, sufficient};
+use crate::util::sampling::{draw, upper_quantile};
 
 /// The number of points from which the threshold for further probes is estimated.
 const THRESHOLD_SAMPLE_SIZE: usize = 256;
@@ -204,5 +204,5 @@ fn max_useful_ratio(
         let cells = &home_cells[ratios.len()..][..true_neighbors[index].len()];
         ratios.extend(cells.iter().map(|&cell| distances2[cell as usize] / home_distance2));
     });
-    Ok(sufficient(ratios, FAR_CELL_MISS_RATE))
+    Ok(upper_quantile(ratios, FAR_CELL_MISS_RATE))
 }

@@ -7,7 +7,7 @@ use crate::index::task::{SearchTask, TIE_TOLERANCE};
 use crate::linalg::Subset;
 use crate::linalg::distance::distance2;
 use crate::prelude::*;
-use crate::util::sampling::{draw, sufficient};
+use crate::util::sampling::{draw, upper_quantile};
 use crate::util::simd;
 
 /// The shortlist may lose this fraction of the allowed miss rate. The rest is left to the search.
@@ -55,7 +55,7 @@ impl TuningSample {
             return Ok(None);
         }
         let ranks = reranked.iter().flat_map(|query| &query.code_ranks).copied().collect();
-        let shortlist_len = sufficient(ranks, SHORTLIST_MISS_FRACTION * (1.0 - task.recall)) as usize;
+        let shortlist_len = upper_quantile(ranks, SHORTLIST_MISS_FRACTION * (1.0 - task.recall)) as usize;
         tracing::debug!(shortlist_len, "tuned codes");
         if 2 * shortlist_len > lists.capacity {
             return Ok(None);

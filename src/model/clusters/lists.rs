@@ -16,7 +16,7 @@ const MIN_NODES_PER_TASK: usize = 256;
 /// The nodes of one cluster, and their relation to the nodes of the whole cloud.
 pub struct ClusterNodes<'a> {
     /// The cluster's nodes.
-    pub own: &'a Nodes,
+    pub cluster: &'a Nodes,
     /// The nodes of the whole cloud.
     pub all: &'a Nodes,
     /// Maps a node of the whole cloud to its number within the cluster, or to `None` if it is outside.
@@ -26,7 +26,7 @@ pub struct ClusterNodes<'a> {
 /// Returns each node's nearest neighbours within its cluster. Neighbours in other clusters are replaced by the nearest
 /// neighbours of neighbours in this one.
 pub fn lists_within(nodes: ClusterNodes, all: &Neighbors, matrix: &Matrix, control: &Control) -> Result<Neighbors> {
-    let ClusterNodes { own: cluster, number_of, .. } = nodes;
+    let ClusterNodes { cluster, number_of, .. } = nodes;
     let k = all.k.min(cluster.len() - 1);
     let mut lists = Neighbors::empty(cluster.len(), k, control)?;
     let nearest = |node: usize, links: &mut Vec<(f64, u32)>| {

@@ -2,7 +2,7 @@
 
 use super::cluster_graph::ClusterGraph;
 use crate::graph::{GroupSums, renumber};
-use crate::index::exact_among;
+use crate::index::exact_knn;
 use crate::linalg::distance::distance2;
 use crate::linalg::{Matrix, Subset, Values};
 use crate::prelude::*;
@@ -72,7 +72,7 @@ impl Partition {
     ) -> Result<Buffer<u32>> {
         let all: Vec<u32> = (0..groups.len() as u32).collect();
         let means = Subset { matrix: &self.means(points, groups, control)?, rows: &all };
-        let nearest = exact_among(points.with_rows(&points.rows_of(queries)), means, 1, control)?;
+        let nearest = exact_knn(points.with_rows(&points.rows_of(queries)), means, 1, control)?;
         nearest.points.iter().map(|&index| groups[(index as usize).min(groups.len() - 1)]).collect_in(control)
     }
 

@@ -212,7 +212,7 @@ struct Moments {
 
 fn moments(rows: &FramedRows) -> Moments {
     let mut sums = vec![0.0; rows.width];
-    let count = rows.bases.len() as f64;
+    let count = rows.norms2.len() as f64;
     for row in rows.rows() {
         for (sum, &value) in sums.iter_mut().zip(row) {
             *sum += f64::from(value);

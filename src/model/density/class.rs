@@ -3,7 +3,7 @@
 use std::iter::repeat_n;
 use std::sync::Arc;
 
-use super::outlyingness::{OUTLIER, Outlyingness};
+use super::outlyingness::{OUTLIER_THRESHOLD, Outlyingness};
 use super::remoteness::{Grouping, NearestNodes, Queries, Remoteness};
 use super::space::DensitySpace;
 use super::tables::TableRemoteness;
@@ -99,10 +99,11 @@ impl ClassModel {
     }
 
     /// The rows whose remoteness is below the outlier threshold, in node order. A node's row is repeated for each copy.
-    pub fn ordinary_rows(&self, control: &Control) -> Result<Buffer<u32>> {
+    pub fn inlier_rows(&self, control: &Control) -> Result<Buffer<u32>> {
         let scale = self.outlyingness(control)?;
         let nodes = &self.graph.nodes;
-        let inliers = (0..nodes.len()).filter(|&node| scale.at_log_remoteness(self.log_remoteness[node]) < OUTLIER);
+        let inliers =
+            (0..nodes.len()).filter(|&node| scale.at_log_remoteness(self.log_remoteness[node]) < OUTLIER_THRESHOLD);
         inliers.flat_map(|node| repeat_n(nodes.rows[node], nodes.copies[node] as usize)).collect_in(control)
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::baseline::{Baseline, Placement};
 use super::class::{ClassModel, ClassModels};
 use super::feedback::{ClassFeedback, FeedbackInput, Verdict};
-use super::outlyingness::OUTLIER;
+use super::outlyingness::OUTLIER_THRESHOLD;
 use super::rank::{for_each_teleport, sort_and_flag};
 use super::remoteness::MIN_TASK_SIZE;
 use crate::model::cloud::Context;
@@ -83,7 +83,8 @@ impl FeedbackState {
             };
             let members = node_of_member.par_iter().enumerate().with_min_len(MIN_TASK_SIZE);
             let keys = members.map(key).par_collect_in(control)?;
-            let outlier_count = keys.iter().filter(|key| scale.at_log_remoteness(key.tie_breaker) >= OUTLIER).count();
+            let outlier_count =
+                keys.iter().filter(|key| scale.at_log_remoteness(key.tie_breaker) >= OUTLIER_THRESHOLD).count();
             let outlyingness = |point: &Ranked| {
                 let member = cloud.labels.membership(point.row).map_or(0, |(_, member)| member);
                 scale.at_log_remoteness(placements[node_of_member[member] as usize].log_remoteness)

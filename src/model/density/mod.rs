@@ -74,6 +74,6 @@ mod vote;
 
 pub use feedback::Verdict;
 pub use model::DensityModel;
-pub use outlyingness::OUTLIER;
+pub use outlyingness::OUTLIER_THRESHOLD;
 pub use rank::{DENSITY_SOLVER, rank_on_graph};
 pub use space::DensitySpace;

@@ -62,7 +62,7 @@ pub fn search_neighbors(
             let old = (neighbors, &*graph.nodes, previous.summary);
             let inherited = previous.inheritance.lists(old, &nodes[class], Some([old_class, class]), control)?;
             let old_dimension = if class == largest_class { previous.summary.intrinsic_dimension } else { None };
-            task = task.after(Some(inherited), old_dimension);
+            task = task.with_previous(Some(inherited), old_dimension);
         }
         let dimension = if class == largest_class { Some(task.dimension()?) } else { None };
         Ok((index::all_neighbors(task, k, options.search)?, dimension))
@@ -73,7 +73,7 @@ pub fn search_neighbors(
 
     let node_count: usize = nodes.iter().map(|nodes| nodes.len()).sum();
     let missed: f64 = results.iter().zip(nodes).map(|(result, nodes)| (1.0 - result.recall) * nodes.len() as f64).sum();
-    summary.note_search(&results[largest_class], 1.0 - missed / node_count as f64, options);
+    summary.record_search(&results[largest_class], 1.0 - missed / node_count as f64, options);
     summary.intrinsic_dimension = dimensions[largest_class].filter(|dimension| dimension.is_finite());
     Ok(ClassNeighbors { lists: results.into_iter().map(|result| result.neighbors).collect(), summary })
 }
@@ -105,7 +105,7 @@ pub fn neighbors_within_clusters(
             let membership = memberships[node as usize];
             (membership.cluster as usize == cluster).then_some(membership.node)
         };
-        lists_within(ClusterNodes { own: nodes, all, number_of }, neighbors, space.coordinates().searched, control)
+        lists_within(ClusterNodes { cluster: nodes, all, number_of }, neighbors, space.coordinates().searched, control)
     };
     clusters.par_iter().enumerate().map(lists_of_cluster).collect()
 }

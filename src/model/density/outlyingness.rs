@@ -14,11 +14,11 @@
 use std::f64::consts::LN_10;
 
 use crate::prelude::*;
-use crate::util::sampling::{normal_quantile, quantile_in_order};
+use crate::util::sampling::{normal_quantile, quantile_of_sorted};
 
 /// The outlyingness from which a point is flagged as an outlier. Hand-set: it only fixes the unit of the public scale, and
 /// does not change which points are flagged.
-pub const OUTLIER: f64 = 5.0;
+pub const OUTLIER_THRESHOLD: f64 = 5.0;
 /// The maximum of ln(outlyingness). Derived: `exp` overflows above 709.
 const MAX_LOG_OUTLYINGNESS: f64 = 700.0;
 
@@ -96,7 +96,7 @@ impl Spreads {
     fn of(sorted: &[f64]) -> Self {
         let p = tail_quantile(sorted.len());
         let min_spread = MIN_SPREAD.max(SMALL_CLASS_SPREAD / sorted.len() as f64);
-        let [low, median, high] = [1.0 - p, 0.5, p].map(|probability| quantile_in_order(sorted, probability));
+        let [low, median, high] = [1.0 - p, 0.5, p].map(|probability| quantile_of_sorted(sorted, probability));
         Self { lower: min_spread.max(median - low), upper: min_spread.max(high - median) }
     }
 
@@ -171,7 +171,7 @@ impl Outlyingness {
 
     /// The outlyingness 5^((ℓ − M) / τ) for ℓ = `log_remoteness`.
     pub fn at_log_remoteness(&self, log_remoteness: f64) -> f64 {
-        (OUTLIER.ln() * (log_remoteness - self.median()) / self.threshold).min(MAX_LOG_OUTLYINGNESS).exp()
+        (OUTLIER_THRESHOLD.ln() * (log_remoteness - self.median()) / self.threshold).min(MAX_LOG_OUTLYINGNESS).exp()
     }
 
     /// The outlyingness of a ranked point. Its `depth` is (n − i) / n, where i points are deeper.
@@ -187,7 +187,7 @@ impl Outlyingness {
 
     /// The number of ℓ_i that reach the outlier threshold.
     pub fn outlier_count(&self) -> usize {
-        self.sorted.len() - self.sorted.partition_point(|&value| self.at_log_remoteness(value) < OUTLIER)
+        self.sorted.len() - self.sorted.partition_point(|&value| self.at_log_remoteness(value) < OUTLIER_THRESHOLD)
     }
 
     /// The *severity*, on which feedback works: 0 at the median and 1 at the outlier threshold. Beyond that it grows

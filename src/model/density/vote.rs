@@ -24,7 +24,7 @@ use std::iter::repeat_n;
 use std::sync::Arc;
 
 use crate::graph::Nodes;
-use crate::linalg::panel::{Panel, dot, each_at_most, limit_passing};
+use crate::linalg::panel::{Panel, dot, each_at_most, limit_for_count};
 use crate::linalg::pca::Projection;
 use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
@@ -130,7 +130,7 @@ impl Voters {
     /// `scores` has ‖x − y‖² − ‖x‖² for each voter y, and `norm2` is ‖x‖².
     #[inline(always)]
     fn support(&self, scores: &[f32], norm2: f32, class: u32) -> f64 {
-        let max_score = limit_passing(scores, GROUPS_WITHIN_RADIUS);
+        let max_score = limit_for_count(scores, GROUPS_WITHIN_RADIUS);
         let mut agreeing = 0u32;
         let mut total = 0u32;
         each_at_most(scores, max_score, |voter, score| {

@@ -108,7 +108,7 @@ pub fn describe(cohorts: &[Cohort], summary: &mut Summary) {
 }
 
 /// Whether the k in `summary` is the one that the automatic choice gives for its cloud.
-pub fn would_choose(summary: &Summary, labels: &Labels) -> bool {
+pub fn has_automatic_k(summary: &Summary, labels: &Labels) -> bool {
     let mut chosen = Summary { points: summary.points, ..Summary::default() };
     describe(&choose(None, labels, summary.intrinsic_dimension.unwrap_or(f64::INFINITY), &mut chosen), &mut chosen);
     summary.landmarks.is_some() || summary.k_range.is_some() || chosen.k == summary.k

@@ -13,7 +13,7 @@ mod walk;
 use std::sync::Arc;
 
 use choose_k::Cohort;
-pub use choose_k::{local_k, would_choose};
+pub use choose_k::{has_automatic_k, local_k};
 use landmarks::{Landmarks, needs_landmarks};
 use score::UniformScorer;
 use seeds::order_by_hops;
@@ -63,7 +63,7 @@ impl UniformModel {
         if let Some(geometry) = &options.geometry {
             let graph = graph::geometric(&points.matrix, points.nodes.clone(), geometry, options.kernel, control)?;
             summary.radius = Some(geometry.radius);
-            summary.note_exact_search();
+            summary.record_exact_search();
             summary.warnings.extend(warn_of_isolated_points(&graph));
             return Ok(Self::on_graph(Arc::new(graph), summary));
         }
@@ -73,7 +73,7 @@ impl UniformModel {
             let k = model.summary().k.unwrap_or(0).min(old.nodes.len() - 1);
             let lists = lists_of(model.graph(), old.distinct(), k, control)?;
             let inherited = inheritance.lists((&lists, &old.nodes, model.summary()), &points.nodes, None, control)?;
-            task = task.after(Some(inherited), model.summary().intrinsic_dimension);
+            task = task.with_previous(Some(inherited), model.summary().intrinsic_dimension);
         }
         let cohorts = choose_k::choose(options.k, &cloud.labels, task.dimension()?, &mut summary);
         if options.k.is_none() && needs_landmarks(&cohorts, &points.nodes) {
@@ -106,7 +106,7 @@ impl UniformModel {
         let Context { cloud, options, control } = context;
         let found = index::all_neighbors(task, *choose_k::k_range(cohorts).end(), options.search)?;
         choose_k::describe(cohorts, &mut summary);
-        summary.note_search(&found, found.recall, options);
+        summary.record_search(&found, found.recall, options);
         let k = choose_k::by_node(context, cohorts, cohorts.iter().map(|cohort| cohort.k))?;
         let links =
             KnnLinks { neighbors: &found.neighbors, k: &|node| k[node] as usize, kernel: options.kernel, masses: None };

@@ -158,7 +158,7 @@ impl Linker {
         // For a geometric graph, the squared radius of a ball around each node that contains its neighbourhood.
         let mut ball_radii2 = Buffer::new(control);
         if let Some(geometry) = &options.geometry {
-            ball_radii2.extend(nodes.rows.iter().map(|&row| geometry.farthest2(row, nodes.columns())))?;
+            ball_radii2.extend(nodes.rows.iter().map(|&row| geometry.max_distance2(row, nodes.columns())))?;
             k = 1;
         }
         if options.geometry.is_some() || walk.landmarks.is_some() {

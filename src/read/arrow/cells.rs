@@ -12,7 +12,7 @@ use crate::prelude::*;
 use crate::read::annotated::{Ticks, uuid_text, wide_decimal};
 use crate::read::columnar::Visitor;
 use crate::read::spark;
-use crate::table::{Cell, Content, NANOSECONDS_A_DAY, TableColumn, writable};
+use crate::table::{Cell, Content, NANOSECONDS_PER_DAY, TableColumn, writable};
 
 /// Describes an Arrow field as a table column.
 pub fn column(field: &Field) -> TableColumn {
@@ -106,7 +106,7 @@ fn getter(array: &dyn Array) -> Getter<'_> {
             DataType::Int32 => run_getter(array.as_run::<Int32Type>()),
             _ => run_getter(array.as_run::<Int64Type>()),
         },
-        DataType::Date32 => get!(time Date32Type, NANOSECONDS_A_DAY),
+        DataType::Date32 => get!(time Date32Type, NANOSECONDS_PER_DAY),
         DataType::Date64 => get!(time Date64Type, 1_000_000),
         DataType::Timestamp(Second, _) => get!(time TimestampSecondType, 1_000_000_000),
         DataType::Timestamp(Millisecond, _) => get!(time TimestampMillisecondType, 1_000_000),

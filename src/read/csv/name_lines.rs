@@ -16,7 +16,7 @@ pub fn lines_of_names(text: &str, are_ids: bool, count: Option<usize>, control: 
         let is_quoted = line.starts_with('"')
             && Records::new(line, Delimiter::Comma, control).read(&mut row).is_ok()
             && row.record.cells.len() == 1;
-        control.check_room(line.len())?;
+        control.check_copy_fits(line.len())?;
         let text = if is_quoted { row.unquoted(0) } else { line };
         let is_missing_name = if are_ids { text.trim().is_empty() } else { is_missing(text.trim()) };
         push_name(&mut names, (!is_missing_name).then(|| Name::Text(text.into())), control)?;

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 
 use crate::prelude::*;
 use crate::read::grid::{GridRow, Record, Sample};
-use crate::table::{Cell, Delimiter, most_cells};
+use crate::table::{Cell, Delimiter, max_columns};
 
 #[derive(Default)]
 pub struct CsvRow<'a> {
@@ -127,9 +127,9 @@ impl<'a> Records<'a> {
                 }
                 None => Cow::Borrowed(cell.trim()),
             });
-            if record.cells.len() > most_cells(self.control) {
+            if record.cells.len() > max_columns(self.control) {
                 let advice = "raise the limit with --max-dimensions";
-                refuse!(TooLarge, "line {} has more than {} cells; {advice}", self.line, most_cells(self.control));
+                refuse!(TooLarge, "line {} has more than {} cells; {advice}", self.line, max_columns(self.control));
             }
             if self.keeps_raw {
                 let raw = &cell_start[..cell_start.len() - rest.len()];
@@ -179,7 +179,7 @@ impl<'a> Records<'a> {
         let unescape = || cell.replace("\"\"", "\"").replace("\r\n", "\n").replace('\r', "\n");
         if cell.contains(['"', '\r']) || cell.trim().len() < cell.len() {
             // Unescaping and trimming make up to four copies of the cell.
-            self.control.check_room(4 * cell.len())?;
+            self.control.check_copy_fits(4 * cell.len())?;
         }
         Ok(Some(if cell.contains(['"', '\r']) { unescape().into() } else { cell.into() }))
     }

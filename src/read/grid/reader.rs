@@ -8,8 +8,8 @@ use crate::prelude::*;
 use crate::read::parsing::Numbers;
 use crate::read::vector_text::parse_vector;
 use crate::table::{
-    Cell, CellVisitor, Column, Content, FeatureKind, IF_MISSING, Missing, ReadPlan, Role, Schema, Table, TableReader,
-    boolean, is_absent, is_missing, is_numeric,
+    Cell, CellVisitor, Column, Content, FeatureKind, MISSING_VALUE_ADVICE, Missing, ReadPlan, Role, Schema, Table,
+    TableReader, boolean, is_absent, is_missing, is_numeric,
 };
 
 pub struct GridReader<G> {
@@ -84,7 +84,7 @@ impl<G: Grid> GridReader<G> {
         let text = row.text(column);
         let advice = match reason {
             Some(reason) => reason.into(),
-            None if is_absent(&text) => format!("a finite number is needed: {IF_MISSING}, or the column with `ignore_columns`"),
+            None if is_absent(&text) => format!("a finite number is needed: {MISSING_VALUE_ADVICE}, or the column with `ignore_columns`"),
             None if is_numeric(&text) => "its decimal mark differs from that of other cells; `decimal` says which one is meant".into(),
             None => "a finite number is needed; if the column holds no numbers, name it in `categorical_columns`, `label_column`, `id_column` or `ignore_columns`".into(),
         };
@@ -155,7 +155,9 @@ impl<G: Grid> GridReader<G> {
             return Err(bad_cell(&format!("it has {} numbers, but the first has {width}", out.len())));
         }
         if !plan.allows_missing_in_vectors() && !out.iter().all(|value| value.is_finite()) {
-            return Err(bad_cell(&format!("finite numbers are needed: {IF_MISSING}")).suggesting(SKIP_MISSING));
+            return Err(
+                bad_cell(&format!("finite numbers are needed: {MISSING_VALUE_ADVICE}")).suggesting(SKIP_MISSING)
+            );
         }
         Ok(())
     }

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use crate::prelude::*;
 use crate::table::Content;
-use crate::util::control::LONG_TEXT;
+use crate::util::control::LONG_TEXT_BYTES;
 
 #[derive(Clone, Default)]
 pub struct Record<'a> {
@@ -27,7 +27,7 @@ impl Record<'_> {
 
     /// Copies the cells, truncating very long ones.
     pub fn texts(&self) -> Vec<String> {
-        self.cells.iter().map(|cell| cell[..cell.floor_char_boundary(LONG_TEXT)].into()).collect()
+        self.cells.iter().map(|cell| cell[..cell.floor_char_boundary(LONG_TEXT_BYTES)].into()).collect()
     }
 
     /// The cells that are in numeric columns.

@@ -25,7 +25,7 @@ pub struct Document<V = Bytes> {
 }
 
 impl Document {
-    pub fn of(points: Tensor) -> Self {
+    pub fn from_points(points: Tensor) -> Self {
         Self { points: Some(points), fields: Vec::new() }
     }
 }
@@ -33,7 +33,7 @@ impl Document {
 /// Reads an object. A bare array is read as the `points` of an object without other fields.
 pub fn document(text: &str, control: &Control) -> Result<Document> {
     if text.trim_start().starts_with('[') {
-        return tensor(text, control).map(Document::of).map_err(|error| error.within("`points`"));
+        return tensor(text, control).map(Document::from_points).map_err(|error| error.within("`points`"));
     }
     let Document { points, fields } = object(text, control)?;
     let owned = |(name, value): (String, &str)| Ok((name, Buffer::copied(value.as_bytes(), control)?.into_bytes()));
@@ -76,7 +76,7 @@ pub fn rows(text: &str, control: &Control) -> Result<Buffer<Vec<f64>>> {
 /// Reads an array of ids or labels.
 pub fn names(text: &str, control: &Control) -> Result<Names> {
     // Each string is unescaped and copied before its memory is leased.
-    control.check_room(2 * text.len())?;
+    control.check_copy_fits(2 * text.len())?;
     let mut reader = NamesReader { names: Names::new(control), control, failure: None };
     parse(text, &mut reader).map_err(|error| reader.failure.take().unwrap_or_else(|| explain(&error, text)))?;
     Ok(reader.names)

@@ -13,7 +13,7 @@ use crate::read::columnar::{Columnar, ColumnarReader, Visitor};
 use crate::read::vector_text::parse_vector;
 use crate::table::{
     ABSENT_FIELD, CarriedColumn, Cell, Column, Content, Metadata, Schema, TableColumn, TableReader, is_missing,
-    is_numeric, most_cells,
+    is_numeric, max_columns,
 };
 
 /// The number of non-missing values that a column's type is inferred from.
@@ -120,7 +120,7 @@ impl<'a> RecordCells<'a> {
     fn add_value(&mut self, name: &str, value: &'a str, control: &Control) -> Result<()> {
         let column = match self.by_name.get(name) {
             Some(&column) => column,
-            None if self.columns.len() == most_cells(control) => {
+            None if self.columns.len() == max_columns(control) => {
                 let advice = "raise the limit with --max-dimensions";
                 refuse!(TooLarge, "the records have more than {} different fields; {advice}", self.columns.len())
             }
@@ -175,7 +175,7 @@ impl Columnar for RecordCells<'_> {
         let mut vector = Vec::new();
         for row in (first..self.rows).take(CHUNK_ROWS) {
             let value = values.next_if(|value| value.row == row).map_or("null", |value| value.json);
-            control.check_room(2 * value.len())?;
+            control.check_copy_fits(2 * value.len())?;
             let cell = match cell_of(value, &mut text).map_err(|reason| bad_field(row, name, &reason))? {
                 Cell::Json(list) if list.starts_with('[') && parse_vector(list, &mut vector).is_ok() => {
                     Cell::Doubles(&vector)

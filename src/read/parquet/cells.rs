@@ -14,7 +14,7 @@ use crate::prelude::*;
 use crate::read::annotated::{uuid_text, wide_decimal};
 use crate::read::columnar::Visitor;
 use crate::read::parsing::guarded;
-use crate::table::{Cell, Content, NANOSECONDS_A_DAY};
+use crate::table::{Cell, Content, NANOSECONDS_PER_DAY};
 
 /// The number of values that are decoded at a time.
 pub const BATCH_VALUES: usize = 1 << 14;
@@ -50,7 +50,7 @@ pub fn is_time_of_day(leaf: &ColumnDescriptor) -> bool {
 /// The number of nanoseconds in one unit of a date, time or timestamp column. `None` for other types.
 pub fn time_unit(leaf: &ColumnDescriptor) -> Option<i64> {
     match (leaf.converted_type(), leaf.logical_type_ref()) {
-        (ConvertedType::DATE, _) => Some(NANOSECONDS_A_DAY),
+        (ConvertedType::DATE, _) => Some(NANOSECONDS_PER_DAY),
         (ConvertedType::TIMESTAMP_MILLIS | ConvertedType::TIME_MILLIS, _) => Some(1_000_000),
         (ConvertedType::TIMESTAMP_MICROS | ConvertedType::TIME_MICROS, _) => Some(1_000),
         (_, Some(LogicalType::Timestamp(time) | LogicalType::Time(time))) => Some(match time.unit {

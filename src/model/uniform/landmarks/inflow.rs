@@ -246,6 +246,6 @@ impl Receivers {
 
     #[inline(always)]
     fn may_link_into(&self, subtree: Subtree, senders: &Senders, sender: u32) -> bool {
-        self.tree.gap2(subtree, senders.point(sender)) <= senders.kth_distance2[sender as usize] * RADIUS_SLACK
+        self.tree.box_distance2(subtree, senders.point(sender)) <= senders.kth_distance2[sender as usize] * RADIUS_SLACK
     }
 }

@@ -20,7 +20,7 @@ use inflow::{Receivers, Senders};
 
 use super::choose_k::{self, Cohort, k_range};
 use crate::graph::{self, Graph, Kernel, KnnLinks, Nodes};
-use crate::index::{SearchChoice, exact_among};
+use crate::index::{SearchChoice, exact_knn};
 use crate::linalg::bisect::{bisect_to_length, radial_sample};
 use crate::linalg::{Matrix, Subset};
 use crate::model::cloud::{Cloud, Context, PointSet};
@@ -87,13 +87,13 @@ impl Landmarks {
         let k_of = |node: usize| k[points.nodes.node_of(nodes.rows[node])] as usize;
         let max_k = (0..nodes.len()).map(k_of).max().unwrap_or(0).min(nodes.len() - 1);
         control.begin(Step::Search, nodes.len())?;
-        let neighbors = exact_among(nodes.within(&points.matrix), nodes.within(&points.matrix), max_k, control)?;
+        let neighbors = exact_knn(nodes.within(&points.matrix), nodes.within(&points.matrix), max_k, control)?;
         let links = KnnLinks { neighbors: &neighbors, k: &k_of, kernel, masses: Some(&mean_masses) };
         let graph = Arc::new(graph::knn(&links, nodes.clone(), control)?);
         drop(neighbors);
 
         choose_k::describe(&cohorts, summary);
-        summary.note_exact_search();
+        summary.record_exact_search();
         summary.landmarks = Some(rows.len());
         if options.search == SearchChoice::Hnsw {
             let message = "the walk ran on a sample of landmarks, whose neighbours are always found exactly; \
@@ -126,7 +126,7 @@ impl Landmarks {
         let PointSet { matrix, nodes, .. } = &*self.points;
         let k_of = |row: u32| self.k[nodes.node_of(row)] as usize;
         let max_k = rows.iter().map(|&row| k_of(row)).max().unwrap_or(0);
-        let found = exact_among(Subset { matrix, rows }, self.graph.nodes.within(matrix), max_k, control)?;
+        let found = exact_knn(Subset { matrix, rows }, self.graph.nodes.within(matrix), max_k, control)?;
         let list = |(query, &row): (usize, &u32)| found.pairs(query).take(k_of(row)).collect();
         rows.iter().enumerate().map(list).collect_deep_in(control)
     }
