@@ -13,7 +13,8 @@ impl Float for f32 {}
 impl Float for f64 {}
 
 mod sealed {
-    use super::{Buffer, Values};
+    use crate::linalg::Values;
+    use crate::prelude::*;
 
     pub trait Sealed: Copy + Into<f64> {
         fn into_values(numbers: Vec<Self>) -> Values;

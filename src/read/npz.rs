@@ -18,11 +18,11 @@ const POINTS: [&str; 4] = ["points", "X", "x", "embeddings"];
 const LABELS: [&str; 3] = ["labels", "y", "Y"];
 
 struct NpzArrays {
-    arrays: Vec<NamedArray>,
+    arrays: Vec<NpzMember>,
     rows: usize,
 }
 
-struct NamedArray {
+struct NpzMember {
     name: String,
     /// The bytes of its `.npy` file.
     content: Bytes,
@@ -39,7 +39,7 @@ pub fn open(content: &Bytes, control: &Control) -> Result<Opened<'static>> {
             let advice = "unpack or load it, and send CSV or an array from numpy.save";
             refuse!(UnsupportedMediaType, "this is {kind} that holds {entry}, and neither .npz nor .xlsx; {advice}");
         };
-        arrays.arrays.push(NamedArray { name, content: archive.read(index, control)? });
+        arrays.arrays.push(NpzMember { name, content: archive.read(index, control)? });
     }
     if arrays.find(&["format"]).is_some() && arrays.find(&["shape"]).is_some() {
         return arrays.sparse(control).map(Opened::Neighbors);
@@ -63,7 +63,7 @@ impl NpzArrays {
     }
 
     fn parse(&self, index: usize) -> Result<NpyArray<'_>> {
-        let NamedArray { name, content } = &self.arrays[index];
+        let NpzMember { name, content } = &self.arrays[index];
         NpyArray::parse(content).map_err(|error| error.within(&format!("the npz file's array {}", quoted(name))))
     }
 

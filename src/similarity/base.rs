@@ -15,12 +15,12 @@ const ONE_WAY_WEIGHT: f32 = 0.05;
 const MAX_ONE_WAY_RANK: u8 = 8;
 
 /// The place of one node in another's list of neighbours, from 1. `None` if it is not in the list.
-pub(super) type Rank = Option<u8>;
+pub(super) type ListRank = Option<u8>;
 
 /// w = 1 / √(r r′) + 0.05 (1 / r + 1 / r′), where r and r′ are the two nodes' ranks in each other's lists. The first
 /// term needs both ranks, and each of the others a rank of at most 8.
-pub(super) fn edge_weight(forward: Rank, backward: Rank) -> f32 {
-    let one_way = |rank: Rank| match rank {
+pub(super) fn edge_weight(forward: ListRank, backward: ListRank) -> f32 {
+    let one_way = |rank: ListRank| match rank {
         Some(rank @ ..=MAX_ONE_WAY_RANK) => ONE_WAY_WEIGHT / f32::from(rank),
         _ => 0.0,
     };
@@ -94,7 +94,7 @@ impl BaseGraph {
 }
 
 /// For each entry of the `lists`, the rank of the list's owner in that neighbour's list.
-fn backward_ranks(lists: &KnnLists, control: &Control) -> Result<Buffer<Rank>> {
+fn backward_ranks(lists: &KnnLists, control: &Control) -> Result<Buffer<ListRank>> {
     let mut ranks = Buffer::filled(None, lists.neighbors.len(), control)?;
     ranks.par_chunks_mut(lists.k().max(1)).enumerate().with_min_len(1024).try_for_each(|(node, ranks)| {
         for (rank, &other) in ranks.iter_mut().zip(lists.of(node as u32)) {

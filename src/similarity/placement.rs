@@ -1,6 +1,6 @@
 //! Finds the edges that a new point has in the graph, for a point that is added and for a seed that is not stored.
 
-use super::base::{Rank, edge_weight};
+use super::base::{ListRank, edge_weight};
 use super::lists::K;
 use super::live::{AddedEdge, LiveGraph};
 use super::search::NearNode;
@@ -52,7 +52,7 @@ impl LiveGraph {
     }
 
     /// The rank that a new point at this squared distance from `node` would have in its list.
-    fn rank_among_neighbors(&self, node: u32, distance2: f64) -> Rank {
+    fn rank_among_neighbors(&self, node: u32, distance2: f64) -> ListRank {
         let point = self.point(node);
         let is_nearer = |&other: &u32| point.distance2(self.point(other)) <= distance2;
         let list = self.base_list(node);
@@ -65,6 +65,6 @@ impl LiveGraph {
     }
 }
 
-fn rank_after(nearer_nodes: usize) -> Rank {
+fn rank_after(nearer_nodes: usize) -> ListRank {
     (nearer_nodes < K).then(|| nearer_nodes as u8 + 1)
 }

@@ -14,7 +14,7 @@
 use super::live::LiveGraph;
 use super::search::NearNode;
 use super::seeds::{GraphSeed, SeededWalk, Seeds};
-use super::selection::{ScoredNode, Selection, SimilarRow};
+use super::selection::{ScoredNode, ResultList, SimilarRow};
 use super::space::PointRef;
 use crate::pagerank::LocalPush;
 use crate::prelude::*;
@@ -72,7 +72,7 @@ pub fn find_similar<R: Iterator<Item = u32>>(
     let teleport = seeds.teleport.iter().copied();
     let push = LocalPush::new(SeededWalk { graph, seeds }, teleport, options.teleport_probability, control)?;
     let mut search = CandidateSearch { graph, seeds, push, rows_of: &rows_of, scanned: None, control };
-    let mut selection = Selection::new(graph, options.diversity, control);
+    let mut selection = ResultList::new(graph, options.diversity, control);
     for stage in &STAGES {
         // Diversity needs a choice among many more nodes than it lists.
         let min_candidates = if options.diversity > 0.0 { stage.candidates } else { stage.results };

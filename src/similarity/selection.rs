@@ -53,7 +53,7 @@ struct Contender {
     compared: usize,
 }
 
-pub(super) struct Selection<'a> {
+pub(super) struct ResultList<'a> {
     graph: &'a LiveGraph,
     diversity: f64,
     rows: Buffer<SimilarRow>,
@@ -65,7 +65,7 @@ pub(super) struct Selection<'a> {
     control: &'a Control,
 }
 
-impl<'a> Selection<'a> {
+impl<'a> ResultList<'a> {
     pub fn new(graph: &'a LiveGraph, diversity: f64, control: &'a Control) -> Self {
         let rows = Buffer::new(control);
         Self { graph, diversity, rows, nodes: Vec::new(), listed_rows: HashSet::default(), scale2: None, control }

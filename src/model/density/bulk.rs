@@ -5,13 +5,14 @@
 //! distance from x to the points of a cell is sqrt(‖x − μ_c‖² + V_c).
 //!
 //! ```text
-//! dist(x, c) = max(floor(x), sqrt(‖x − μ_c‖² + V_c))
+//! dist(x, c) = max(d_min(x), sqrt(‖x − μ_c‖² + V_c))
 //! near       = min(C, max(MIN_NEAR_CELLS, round(φ · C)))
 //! B(x)       = (the mean of the `near` smallest dist(x, c) + ALL_CELLS_WEIGHT · the mean of all) / (1 + ALL_CELLS_WEIGHT)
 //! ```
 //!
-//! The caller gives the fraction φ, and floor(x), which is the distance to the nearest neighbour of x. Without that floor, a
-//! point of the class would gain from being part of a cell. C counts only the cells that [`Bulk::fit`] keeps.
+//! The caller gives the fraction φ, and d_min(x), which is the distance to the nearest neighbour of x. Without that
+//! floor, a point of the class would have its distance understated by its own cell. C counts only the cells that
+//! [`Bulk::fit`] keeps.
 
 use std::array::from_fn;
 
@@ -41,7 +42,7 @@ const SAMPLE_COORDINATES: usize = 1 << 19;
 const MIN_SAMPLE_SIZE: usize = 16 * MAX_CELLS;
 /// The maximum of that limit: 512 points for each cell. Hand-set.
 const MAX_SAMPLE_SIZE: usize = 512 * MAX_CELLS;
-/// The cap on floor(x) in the units of the frame. Hand-set, well within the range of `f32`.
+/// The cap on d_min(x) in the units of the frame. Hand-set, well within the range of `f32`.
 const MAX_FRAMED_FLOOR: f64 = 1e18;
 
 /// The number of points that are measured at once. Derived: the `f32` lanes of the widest SIMD vector.
@@ -119,7 +120,7 @@ impl Bulk {
         Ok(())
     }
 
-    /// Returns B(x) for each of the `rows` of `matrix`. `floors` has floor(x) for each.
+    /// Returns B(x) for each of the `rows` of `matrix`. `floors` has d_min(x) for each.
     pub fn distances(&self, matrix: &Matrix, rows: &[u32], floors: &[f64]) -> Vec<f64> {
         let mut values = vec![0.0; matrix.columns()];
         let mut columns = vec![[0.0; LANES]; matrix.columns()];

@@ -20,7 +20,7 @@ use crate::util::sampling::{evenly_spaced, quantile};
 
 /// The probability that the walker in reach(x, j) stops at each step. Hand-set.
 const STOP_PROBABILITY: f64 = 0.2;
-/// The residual that the forward push for reach(x, j) may leave at a node. Hand-set; a walk then touches a few thousand nodes.
+/// The unpushed probability that the forward push for reach(x, j) may leave at a node. Hand-set; a walk then touches a few thousand nodes.
 const PUSH_TOLERANCE: f32 = 2e-5;
 /// With more verdicts than this, that tolerance grows in proportion, which bounds the total time. Hand-set.
 const MAX_FULL_WALKS: f32 = 50.0;

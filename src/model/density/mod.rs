@@ -3,12 +3,14 @@
 //!
 //! # Notation
 //!
-//! All files of this module use these symbols, as does `docs/method.md`.
+//! All files of this module use these symbols, as does `docs/method.md`. Any other symbol is local to the file that
+//! defines it.
 //!
 //! | Symbol | Meaning |
 //! |---|---|
 //! | class | The rows that have one label, its *members*. Without labels, all rows are one class |
 //! | node | A distinct point of a class. The rows that lie on one node are its *copies* |
+//! | cloud | All points of one input, with their ids and labels |
 //! | n, D | The number of members of the class, and the number of dimensions |
 //! | ‖x − y‖ | Euclidean distance |
 //! | N(x) | The k nearest other members of the class. By default k = min(10, n − 1) |
@@ -30,23 +32,27 @@
 //!    B(x) in different coordinates and two come from s(x).
 //! 4. **The vote of other classes** ([`vote`]). With labels, L(x) = L₀(x) + penalty(x), where the penalty is positive
 //!    for a point that lies among other classes. Without labels, L = L₀.
-//! 5. **Teleport distribution** ([`teleport`]). v(x) = w(x) / Σ w, where ln w(x) is about −β · (L(x) − Q_0.5(L₀)).
+//! 5. **Teleport distribution** ([`teleport`]). v(x) = w(x) / Σ w, where w falls as a power of the remoteness:
+//!    ln w(x) is about −β · (L(x) − Q_0.5(L₀)), with a fitted exponent β between 1 and 128.
 //! 6. **PageRank** ([`rank`]). The scores r solve r = (1 − α) Pᵀ r + α v with α = 0.8, where P(x, y) is proportional
 //!    to exp(−4 ‖x − y‖² / d_k(x)²) for y in N(x). Points are ranked by descending score.
 //! 7. **Outlyingness** ([`outlyingness`]). With ℓ_0 ≤ ℓ_1 ≤ … the sorted values of L, the point that has i deeper
 //!    points gets the outlyingness 5^((ℓ_i − Q_0.5(L)) / τ). It is flagged as an outlier if that is at least 5. The
-//!    threshold τ comes from the Benjamini-Hochberg procedure.
+//!    threshold τ comes from the Benjamini-Hochberg procedure. A caller who gives `contamination` has that fraction of
+//!    the points flagged instead.
 //!
 //! [`model`] runs these steps, on the neighbours from [`neighbors`]. [`score`] applies a fitted model to new points, and
 //! [`feedback`] adjusts a ranking to the caller's verdicts on some rows.
 //!
 //! # How the constants were chosen
 //!
-//! The comment on each constant names its formula, and ends with its origin:
+//! The constants of the edge weights are in [`crate::graph`], and those that scale a table are in [`crate::transform`].
+//! The comment on each constant here names its formula, and ends with its origin:
 //!
 //! - **Derived**: it follows from the mathematics, or from the range of a number type.
-//! - **Tuned on tables**: the constants of [`tables`] that say so were chosen together, mostly on every second of the
-//!   143 scraped tables of `bench/run outliers`. The other half was held out. No trial of a single one is recorded.
+//! - **Tuned on tables**: the constants of [`tables`] that say so were chosen together, mostly on alternate tables
+//!   among the 143 scraped ones of `bench/run outliers`. The other half was held out. No trial of a single constant
+//!   is recorded.
 //! - **Hand-set**: a value chosen by judgement. No derivation, source or tuning run is recorded for it, so a nearby value
 //!   may do as well. `docs/method.md` has the results that these values give together, and the commands that measure them.
 //! - **Speed only**: a round value that changes no result.

@@ -9,7 +9,8 @@
 //! outlier flag = outlyingness ≥ 5, which is ℓ_i − M ≥ τ
 //! ```
 //!
-//! [`Outlyingness::fit`] chooses the threshold τ, from the model of the tail in [`Spreads::excess_at`].
+//! [`Outlyingness::fit`] chooses the threshold τ, from the model of the tail in [`Spreads::excess_at`]. With
+//! `contamination`, the flag instead marks that fraction of the points, from the end of the ranking.
 
 use std::f64::consts::LN_10;
 
@@ -25,7 +26,7 @@ const MAX_LOG_OUTLYINGNESS: f64 = 700.0;
 /// −ln of the false discovery rate in τ_m: beyond the threshold there are e times as many points as the tail model expects.
 /// Hand-set.
 const LOG_DISCOVERY_RATIO: f64 = 1.0;
-/// S_min in τ_m for a power law, which inliers exceed once in 665 times. Hand-set.
+/// S_min in τ_m for a power law, which inliers exceed once in 1,330 times. Hand-set.
 const MIN_POWER_LAW_SURPRISE: f64 = 6.5;
 /// S_min in τ_m for a skewed normal tail, which inliers exceed once in 148 times. Hand-set.
 const MIN_SKEWED_NORMAL_SURPRISE: f64 = 5.0;
@@ -100,8 +101,9 @@ impl Spreads {
         Self { lower: min_spread.max(median - low), upper: min_spread.max(high - median) }
     }
 
-    /// X(S): the excess L − M that the `model` expects inliers to exceed with a probability of about exp(−S). S is called the
-    /// *surprise*. The skewed normal is Tukey's g distribution, with g = γ.
+    /// X(S): the excess L − M that the `model` expects inliers to exceed with a probability of exp(−S), or
+    /// exp(−S) / 2 under the power law, which starts at the median. S is called the *surprise*.
+    /// The skewed normal is Tukey's g distribution, with g = γ.
     ///
     /// ```text
     /// power law:      X(S) = spread · S / ln 10, where the spread is `upper` unless the model gives one

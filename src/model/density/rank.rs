@@ -7,6 +7,9 @@
 //! r       = (1 − α) Pᵀ r + α v
 //! ```
 //!
+//! If d_k(x) = 0, every weight W(x, y) is 1. If the k-th neighbour falls within a group of copies, the group shares the
+//! remaining places of N(x) equally.
+//!
 //! The score of x is r(x), and the scores of a class sum to 1. Points are ranked by descending score, then by ascending
 //! remoteness, and then in input order. The *depth* of a point is the fraction of the ranked points that are no deeper.
 

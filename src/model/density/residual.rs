@@ -12,10 +12,11 @@ use crate::util::simd::{self, vectorized};
 /// normal `f64`.
 const MIN_DISTANCE: f64 = 1e-150;
 
-/// The residual R(x): the distance from x to the affine hull of its neighbours y, with a ridge penalty on their weights.
+/// The residual R(x): the distance from x to the affine hull of its ten nearest other nodes y, with a ridge penalty on
+/// their coefficients a.
 ///
 /// ```text
-/// R(x)² = the minimum over w with Σ w_y = 1 of  ‖x − Σ w_y y‖² + ridge · (the mean of ‖x − y‖²) · Σ w_y²
+/// R(x)² = the minimum over a with Σ a_y = 1 of  ‖x − Σ a_y y‖² + ridge · (the mean of ‖x − y‖²) · Σ a_y²
 /// ```
 ///
 /// With a `ridge` near 0 the whole hull counts, and with a large one only the mean of the neighbours does. x is `row` of

@@ -4,12 +4,16 @@
 //! input is a **table**, and each of its rows has two sets of coordinates:
 //!
 //! - The *scaled point* z. A numeric column x becomes z = 5 asinh((f(x) − median) / (5 · unit)), where the unit is the
-//!   capped mean absolute deviation of f(x) from its median, and f is the identity or, for a skewed column, a logarithm.
-//!   A categorical column is one-hot encoded, with 2.5 between any two levels. Missing values are imputed, and the
-//!   standard deviation of the imputation is one more dimension.
-//! - The *whitened point*. Its numeric dimensions are those of G⁻¹(z − μ), where μ is the mean and G Gᵀ the Cholesky
-//!   factorisation of the covariance matrix of the inner 95% of the rows; with labels, of the covariance within classes.
-//!   Its categorical dimensions are those of z.
+//!   capped mean absolute deviation of f(x) from its median. f is the identity or, for a skewed column,
+//!   asinh(x / Q_0.05 of the positive values). A categorical column has 2.5 between any two levels, in one dimension
+//!   for two levels, one-hot for up to 16, and approximately so in 16 pseudo-random dimensions for more. Missing values
+//!   are imputed, and the standard deviation of the imputation is one more dimension.
+//! - The *whitened point*. Its numeric dimensions are those of G⁻¹(z − μ). Here μ is the mean, and G Gᵀ is the Cholesky
+//!   factorisation of the ridge-regularised covariance matrix, of the 95% of the rows with the smallest Mahalanobis
+//!   distances. With labels, it is the covariance within classes. The categorical dimensions are those of z, and that of
+//!   the imputation is multiplied by 0.05. A table with over 128 numeric columns is not whitened.
+//!
+//! Under the cosine metric, every row is first scaled to length 1, and the result counts as vectors.
 //!
 //! [`crate::transform`] decides which kind an input is, and fits both maps on all rows. `docs/method.md` states them in full.
 

@@ -5,11 +5,11 @@
 //! | 1 | Far | B(x) among the scaled points; with several classes, after [`super::class_units`] has stretched them |
 //! | 2 | Far by rank | B(x) among the [`super::normal_scores`] of the scaled points |
 //! | 3 | Off the trend | B(x) among the whitened points |
-//! | 4 | Isolated | (s(x) + ε) / (Q_0.5 of s over N(x) + ε), a simplified local outlier factor (LOF) |
+//! | 4 | Isolated | (s(x) + ε) / (Q_0.5 of s over the ten nearest other nodes + ε), a simplified local outlier factor (LOF) |
 //! | 5 | Sparse | s(x) + `SPARSE_OFFSET` + g |
 //!
 //! B(x) is the distance from the [`super::bulk`], with φ = `NEAR_FRACTION`. Each of the first three views fits its own bulk.
-//! Its floor(x) is the smaller of d₁(x) and the distance to that same nearest neighbour in the view's coordinates.
+//! Its d_min(x) is the smaller of d₁(x) and the distance to that same nearest neighbour in the view's coordinates.
 //! g is the [`grid_step`], which is 0 for continuous data, and
 //!
 //! ```text
@@ -320,7 +320,7 @@ impl Remoteness for TableRemoteness {
         measures.iter().map(|measures| combine(&self.tails, measures)).collect_in(queries.control)
     }
 
-    /// Returns ln(m_1(x) + o_1), with floor(x) = 0.
+    /// Returns ln(m_1(x) + o_1), with d_min(x) = 0.
     fn of_non_members(&self, points: Subset, control: &Control) -> Result<Vec<f64>> {
         let stretched = self.units.apply(points, control)?;
         let all_rows: Vec<u32> = (0..points.len() as u32).collect();

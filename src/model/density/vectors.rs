@@ -1,6 +1,6 @@
 //! The remoteness of a vector, such as an embedding, an image or a point of a scan. Its coordinates are used as they are.
 //!
-//! It is made of the distance from the bulk B(x) ([`super::bulk`], with φ = `NEAR_FRACTION` and floor(x) = d₁(x)), the
+//! It is made of the distance from the bulk B(x) ([`super::bulk`], with φ = `NEAR_FRACTION` and d_min(x) = d₁(x)), the
 //! spacing s(x), and the residual R(x) ([`super::residual`], with ridge = `RESIDUAL_RIDGE`). Quantiles are over the nodes
 //! of the class, and those of B and R / B leave out zeros.
 //!
@@ -11,7 +11,8 @@
 //! A(x)  = ln((B′(x) + I(x) · Q_0.5(B)) · (1 + λ · max(R(x) / B′(x), Q_MIN_RATIO_QUANTILE(R / B))))
 //! ```
 //!
-//! The *isolation* I(x) finds stray points inside a hollow shape, which are not far from the bulk.
+//! The *isolation* I(x) finds stray points inside a hollow shape, which are not far from the bulk. It is 0 if that
+//! quantile of s is 0.
 //!
 //! λ is 0 if D < `MIN_HIGH_DIMENSIONS`, or if there are several classes: mislabelled points come in groups, and would leave
 //! each other only a small residual. If λ = 0, then L₀(x) = A(x). Otherwise [`super::remote_clumps`] derives L₀ from A.
@@ -172,7 +173,7 @@ impl Remoteness for VectorRemoteness {
         Ok(log_remoteness)
     }
 
-    /// Returns ln B(x), with the minimum of B′ as floor(x).
+    /// Returns ln B(x), with the minimum of B′ as d_min(x).
     fn of_non_members(&self, points: Subset, _: &Control) -> Result<Vec<f64>> {
         let floors = vec![self.min_bulk_distance(); points.len()];
         Ok(self.bulk.distances(points.matrix, points.rows, &floors).into_iter().map(f64::ln).collect())

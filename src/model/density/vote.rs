@@ -50,7 +50,7 @@ const SAME_POINT_FRACTION: f32 = 1e-3;
 const SUPPORT_OFFSET: f64 = 0.02;
 /// Only a support below this fraction of the class's median is penalised, so the order of typical points is kept. Hand-set.
 const SUPPORT_THRESHOLD: f64 = 0.8;
-/// The factor in `weight`: the number of spreads of L₀ that a support e times too low adds. Hand-set.
+/// The factor in `weight`: dividing a low support by e adds about this many spreads of L₀ to the penalty. Hand-set.
 const PENALTY_WEIGHT: f64 = 3.5;
 /// The upper quantile of the spread of L₀ in `weight`. Hand-set.
 const SPREAD_QUANTILE: f64 = 0.75;
