@@ -14,7 +14,7 @@
 use super::live::LiveGraph;
 use super::search::NearNode;
 use super::seeds::{GraphSeed, SeededWalk, Seeds};
-use super::selection::{ScoredNode, ResultList, SimilarRow};
+use super::selection::{ResultList, ScoredNode, SimilarRow};
 use super::space::PointRef;
 use crate::pagerank::LocalPush;
 use crate::prelude::*;

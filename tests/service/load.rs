@@ -85,7 +85,7 @@ fn half_a_header_does_not_delay_sigterm() {
 }
 
 #[test]
-fn little_work_is_answered_while_endless_work_fills_the_full_lane() {
+fn little_work_is_answered_while_endless_work_fills_the_full_tier() {
     let server = Server::with(&["--threads", "2", "--timeout-seconds", "100"]);
     let points = json!({"points": gaussian(1100, 4, 1)});
     server.put("d", &points).ok();
@@ -95,7 +95,7 @@ fn little_work_is_answered_while_endless_work_fills_the_full_lane() {
         wait_for_jobs(&server, 2.0, 0.0);
         std::thread::sleep(std::time::Duration::from_millis(300));
     }
-    // On a busy machine a request may outgrow its quick lane, and is then left waiting.
+    // On a busy machine a request may outgrow its quick tier, and is then left waiting.
     let is_answered = |target: &str, body: String| {
         (0..20).any(|_| {
             let mut stream = server.begin(target, body.len(), &body);
