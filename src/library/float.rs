@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::linalg::{Matrix, Values};
+use crate::linalg::Matrix;
 use crate::prelude::*;
 use crate::table::{Features, LevelNames};
 
