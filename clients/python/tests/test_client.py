@@ -106,6 +106,9 @@ def test_every_failure_is_one_exception_with_a_code(client, monkeypatch):
     with pytest.raises(depthrank.DepthRankError, match="row 1") as caught:
         client.rank([[0], [np.nan]])
     assert (pickle.loads(pickle.dumps(caught.value)).code, caught.value.status) == ("invalid_data", 422)
+    with pytest.raises(depthrank.DepthRankError) as caught:
+        client.rank(POINTS, suspects=5)
+    assert pickle.loads(pickle.dumps(caught.value)).options == ["suspects"]
     with depthrank.Client() as ended:
         pass
     with pytest.raises(depthrank.DepthRankError, match="unreachable"):

@@ -88,6 +88,9 @@ def dense(matrix: Any) -> Any:
 
 def plain(value: Any) -> Any:
     """NumPy's and the frames' own types, for JSON."""
+    if isinstance(value, np.ndarray | np.datetime64) and value.dtype.kind == "M":
+        # `tolist` would turn times with nanosecond precision into integers.
+        return np.where(np.isnat(value), np.array(None), np.datetime_as_string(value)).tolist()
     for method in ("to_pylist", "tolist", "to_list"):
         if hasattr(value, method):
             return getattr(value, method)()
@@ -95,6 +98,10 @@ def plain(value: Any) -> Any:
         return list(value)
     # pandas' missing values, and else dates and the like.
     return None if type(value).__name__ in ("NAType", "NaTType") else str(value)
+
+
+def is_nan(value: Any) -> bool:
+    return isinstance(value, float | np.floating) and bool(np.isnan(value))
 
 
 def reiterable(value: Any) -> Any:
@@ -109,7 +116,7 @@ def names(values: Any) -> Pieces:
     listed = values if isinstance(values, list | tuple) else plain(values)
     if not isinstance(listed, list | tuple):
         raise TypeError(f"ids and labels must be collections, and {values!r} is not one")
-    return as_json([None if isinstance(name, float | np.floating) and np.isnan(name) else name for name in listed])
+    return as_json([None if is_nan(name) else name for name in listed])
 
 
 def part(name: str, value: Any) -> Pieces:

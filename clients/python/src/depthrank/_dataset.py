@@ -2,16 +2,17 @@
 
 import uuid
 from collections.abc import Iterable, Iterator
-from functools import partial
+from functools import cache, partial
 from typing import Any
 from urllib.parse import quote
 
 import numpy as np
 
-from ._body import index_as_ids, multipart
+from ._body import Body, as_json, index_as_ids, multipart
 from ._options import Id, Where
 from ._result import Result, by_row
-from ._transport import Transport
+from ._similar import SimilarResult, similar_request
+from ._transport import Transport, warn
 
 
 class Dataset:
@@ -76,13 +77,50 @@ class Dataset:
         false_alarm_rate: float | None = None,
         explain: bool | None = None,
         nearest: int | None = None,
+        where: Where | None = None,
         clusters: bool | int | None = None,
         **options: Any,
     ) -> Result:
-        """The depth of new points, each within its label's class or else the one that fits best."""
-        options |= {"false_alarm_rate": false_alarm_rate, "explain": explain, "nearest": nearest, "clusters": clusters}
+        """The depth of new points, each within its label's class or else the one that fits best.
+
+        `where` filters the `nearest` stored points, and does not change the scores.
+        """
+        options |= {"false_alarm_rate": false_alarm_rate, "explain": explain, "clusters": clusters}
+        options |= {"nearest": nearest, "where": where}
         fields = {"points": data, "labels": labels, "order": "input", **options, **index_as_ids(data, options)}
         return Result(self._transport.call("POST", f"{self._path}/score", multipart(fields)), data)
+
+    def similar(
+        self,
+        positive: Any = None,
+        negative: Any = None,
+        *,
+        queries: Any = None,
+        top: int | None = None,
+        offset: int | None = None,
+        where: Where | None = None,
+        exclude: Id | Iterable[Id] | None = None,
+        diversity: float | None = None,
+        teleport_probability: float | None = None,
+    ) -> Result:
+        """The stored points that are most like the `positive` seeds and unlike the `negative` ones, best first.
+
+        A seed is an id, a vector, a record (a dict or a pandas row), or `{"id" or "point": ..., "weight": ...}`.
+        Give one, a list of them, a 2-D array or a table. A 1-D array of integers is a vector if its length is the
+        dataset's number of dimensions, and otherwise ids; a list of integers is always ids.
+
+        `queries` runs a batch in place of `positive`. Each item is a query's positive seeds, or a dict of `positive`
+        and any other arguments, for which those of this call are the defaults. The answer then has `results` in place
+        of `points`. A query that fails has an `error` there, and raises a warning.
+        """
+        fields = {"positive": positive, "negative": negative, "queries": queries, "where": where, "exclude": exclude}
+        fields |= {"top": top, "offset": offset, "diversity": diversity, "teleport_probability": teleport_probability}
+        request = similar_request(fields, cache(lambda: self.describe()["graph"]["dimensions"]))
+        answer = self._transport.call("POST", f"{self._path}/similar", Body(as_json(request), "application/json"))
+        for index, result in enumerate(answer.get("results", [])):
+            for problem in [result["error"]] if "error" in result else result["warnings"]:
+                warn(problem["code"], f"query {index}: {problem['message']}")
+        return SimilarResult(answer)
 
     def compare(self, data: Any, labels: Any = None, **options: Any) -> dict[str, Any]:
         """How a batch differs from the stored rows: its `drift`, `duplicates`, `novel` rows and `labels`."""
@@ -111,8 +149,9 @@ class Dataset:
     def relabel(self, ids: Any, labels: Any) -> dict[str, Any]:
         return self._change("points", {"ids": ids, "labels": labels})
 
-    def remove(self, ids: Any) -> dict[str, Any]:
-        return self._change("points/delete", {"ids": [ids] if np.isscalar(ids) else ids})
+    def remove(self, ids: Any = None, *, where: Where | None = None) -> dict[str, Any]:
+        """Deletes the points that have these ids, or those that match `where`."""
+        return self._change("points/delete", {"ids": [ids] if np.isscalar(ids) else ids, "where": where})
 
     def delete(self) -> None:
         """Deletes the whole dataset."""

@@ -176,6 +176,6 @@ def by_row(ask: Callable[[Mapping[str, Any]], dict[str, Any]], options: Mapping[
         return ask({**options, "order": "input", **({} if lists_points else {"top": 0})})
     except DepthRankError as error:
         # Each of several labels then ranks all points, so a row has no single rank.
-        if options.get("scope") != "all" or "`order`" not in error.detail:
+        if options.get("scope") != "all" or "order" not in error.options:
             raise
     return ask(options)

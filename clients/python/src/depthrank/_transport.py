@@ -42,10 +42,10 @@ class Transport:
             if wait is None:
                 break
             if time.monotonic() + wait > deadline or answer["status"] != 429:
-                raise DepthRankError(answer["code"], answer["detail"], answer["status"])
+                raise DepthRankError(answer["code"], answer["detail"], answer["status"], answer.get("options", ()))
             time.sleep(wait)
         for warning in answer.get("warnings", []):
-            warnings.warn(DepthRankWarning(warning["code"], warning["message"]), stacklevel=callers_level())
+            warn(warning["code"], warning["message"])
         return answer
 
     def _attempt(
@@ -123,6 +123,10 @@ def outcome(response: urllib3.BaseHTTPResponse, bar: ProgressBar) -> tuple[dict[
     if last is None:
         raise ConnectionError("the answer broke off")
     return last
+
+
+def warn(code: str, message: str) -> None:
+    warnings.warn(DepthRankWarning(code, message), stacklevel=callers_level())
 
 
 def callers_level() -> int:
