@@ -115,8 +115,8 @@ def test_the_plot_and_the_table_are_linked_and_the_table_sorts(server, page):
     lasso = ActionChains(page.driver, 0).move_to_element_with_offset(page["#marks"], -30, -30).click_and_hold()
     lasso.move_by_offset(60, 0).move_by_offset(0, 60).move_by_offset(-60, 0).release().perform()
     page.wait("#count", "1 of 3 rows")
-    page["#seed"].click()
-    page.wait("#status", "lies around")
+    page["#like-listed"].click()
+    page.wait("#status", "most like 1 example.")
     assert page["#count"].text == "3 rows"
 
 
@@ -260,6 +260,79 @@ def test_clusters_get_their_medians_and_an_array_is_downloaded_whole(server, pag
     page.until(lambda: saved.exists() and saved.read_text().count("\n") == 901)
     checked = pd.read_csv(saved)
     assert np.allclose(checked[["0", "1", "2"]], clumps()[:900]) and checked.cluster.sum() == 300
+
+
+@pytest.mark.also_in_firefox
+def test_more_like_these_follows_each_example_by_keyboard(server, page):
+    server.call("PUT", "/v1/datasets/d", Body((ROOT / "examples/digits.csv").read_bytes(), "text/csv")).json()
+    page.driver.get(f"{server.url}/#dataset=d")
+    page.wait("#status", "Done")
+
+    def listed():
+        return [int(cell.text) for cell in page.driver.find_elements("css selector", "#table-body > * > :nth-child(2)")]
+
+    def matches(positive, negative=()):
+        query = as_json(positive=positive, negative=negative, top=100)
+        return [point["id"] for point in server.call("POST", "/v1/datasets/d/similar", query).json()["points"]]
+
+    page["#search"].send_keys("1003")
+    page["#table"].send_keys("m")
+    page.wait("#status", "most like 1 example.")
+    first = matches([1003])
+    assert listed()[:10] == [1003, *first[:9]] and page["#count"].text == "101 of 1,797 rows"
+    page["#table"].send_keys(Keys.ARROW_DOWN, "m", Keys.END, "n")
+    page.wait("#status", "most like 2 examples and unlike 1.")
+    page["#table"].send_keys(Keys.HOME)
+    examples = listed()[:3]
+    assert examples[:2] == [1003, first[0]] and listed()[3:10] == matches(examples[:2], examples[2:])[:7]
+    page.photograph("similar")
+    page["#mark-like"].click()
+    page.wait("#status", "most like 1 example and unlike 1.")
+    page["#clear-examples"].click()
+    assert page["#count"].text == "1,797 rows"
+
+
+@pytest.mark.parametrize("is_stored", [False, True])
+def test_more_like_these_falls_back_to_a_teleport(server, page, is_stored):
+    """On a ring, a row's matches lie evenly on both sides, until a negative example pushes them to one."""
+    angles = np.arange(60) * 2 * np.pi / 60
+    ring = np.column_stack([np.cos(angles), np.sin(angles)])
+    if is_stored:
+        indices = (np.arange(60)[:, None] + [-1, 1, -2, 2]) % 60
+        neighbors = {"indices": indices.tolist(), "distances": [[1, 1, 2, 2]] * 60}
+        server.call("PUT", "/v1/datasets/ring", as_json(neighbors=neighbors)).json()
+        page.driver.get(f"{server.url}/#dataset=ring")
+    else:
+        page.driver.get(server.url)
+        page.choose("ring.json", json.dumps({"points": ring.tolist()}))
+    page.wait("#status", "Done")
+
+    def listed():
+        return [int(cell.text) for cell in page.driver.find_elements("css selector", "#table-body > * > :first-child")]
+
+    page["#view-similar"].click()
+    page.row(8).find_element("xpath", ".//button[text()='Like']").click()
+    page.wait("#status", "most like 1 example.")
+    assert listed()[0] == 8 and sum(listed()[1:3]) == 16
+    page.row(10).find_element("xpath", ".//button[text()='Not like']").click()
+    page.wait("#status", "unlike 1.")
+    assert listed()[:2] == [8, 10] and max(listed()[2:6]) < 8
+
+
+def test_warnings_offer_their_remedies(server, page):
+    vectors = np.random.default_rng(0).normal(size=(200, 64))
+    vectors[:, 0] *= 1e4
+    vectors[3] = 0
+    np.save(page.folder / "vectors.npy", vectors)
+    page.driver.get(server.url)
+    page["#options summary"].click()
+    page["[name=k]"].send_keys("10")
+    page.choose("vectors.npy")
+    for remedy, option in (("Skip those rows", "missing=skip"), ("Scale the columns", "scale=columns")):
+        page.wait("#warnings", remedy)
+        page.driver.find_element("xpath", f"//button[text()='{remedy}']").click()
+        page.until(lambda option=option: option in page["#curl"].get_attribute("textContent"))
+    assert page.count("#warnings button") == 0
 
 
 @pytest.mark.also_in_firefox

@@ -40,6 +40,7 @@ const PAGE: &[(&str, &str, &str)] = page![
     "pictures",
     "plot",
     "preview",
+    "similar",
     "sources",
     "status",
     "table",

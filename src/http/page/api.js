@@ -27,9 +27,9 @@ function body({ files = {} }) {
   return form;
 }
 
-/** @param {{code?: string, detail: string}} problem */
-function failure({ code, detail }) {
-  return Object.assign(new Error(code === "unauthorized" ? "this server needs its API key; enter it in the API key field" : detail), { code });
+/** @param {{code?: string, detail: string, options?: string[], suggestion?: {option: string, value: string}}} problem */
+function failure({ code, detail, options, suggestion }) {
+  return Object.assign(new Error(code === "unauthorized" ? "this server needs its API key; enter it in the API key field" : detail), { code, options, suggestion });
 }
 
 export class Api {

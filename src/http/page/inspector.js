@@ -2,14 +2,16 @@
 
 import { shownCells, verdictOn } from "./columns.js";
 import { asText, button, counted, element, keyOf, rounded } from "./dom.js";
+import { exampleButtons } from "./similar.js";
 
 function grid(headings, rows) {
   const line = (tag) => (cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell instanceof Node ? cell : String(cell ?? ""))));
   return element("div", { className: "scroll" }, element("table", {}, line("th")(headings), ...rows.map(line("td"))));
 }
 
-/** @param {import("./views.js").ViewContext} context @param {number} row @param {?() => void} onSeed */
-export function about({ cloud, edit, judge, picture }, row, onSeed) {
+/** @param {import("./views.js").ViewContext} context @param {number} row */
+export function about(context, row) {
+  const { cloud, edit, judge, picture } = context;
   const { id, rank, depth, outlyingness } = cloud.rows;
   const facts = depth[row] === null ? ["not ranked"] : [verdictOn(cloud, row), rank && `rank ${counted(rank[row])}`, `depth ${rounded(depth[row])}`, outlyingness && `outlyingness ${rounded(outlyingness[row])}`];
   const title = element("div", { className: "grow" }, element("h3", {}, `Point ${id[row]}`), element("p", { className: "muted" }, facts.filter(Boolean).join(" · ")));
@@ -23,12 +25,11 @@ export function about({ cloud, edit, judge, picture }, row, onSeed) {
     cloud.classes.length > 0 && !cloud.rows.cluster && element("select", { id: "own-label", ariaLabel: "Its label", onchange }, ...labels.map(option)),
     suggestion !== undefined && !cloud.relabelled.has(row) && button("accept", `Accept ${suggestion}`, () => edit(() => cloud.relabel([row]))),
     button("drop-row", isDropped ? "Keep" : "Drop", () => edit(() => cloud.drop([row], !isDropped))),
-    onSeed && button("seed", "List what lies around it", onSeed),
   ];
   const cells = shownCells(cloud, picture).flatMap(([name, own]) => [element("dt", {}, name), element("dd", {}, asText(own[row]))]);
   const reasons = cloud.reasons.get(row) ?? [];
   const bar = (...children) => element("div", { className: "bar" }, ...children.filter(Boolean));
-  return element("div", {}, bar(picture?.(row), title), bar(...actions), reasons.length ? why(reasons) : "", element("dl", {}, ...cells));
+  return element("div", {}, bar(picture?.(row), title), bar(...actions), exampleButtons(context, row), reasons.length ? why(reasons) : "", element("dl", {}, ...cells));
 }
 
 /** @param {import("./views.js").ViewContext} context @param {?{row: number, distance?: ?number}[]} neighbours */

@@ -8,16 +8,16 @@ import { FileSource, StoredSource } from "./sources.js";
 import { perform, report } from "./status.js";
 import { Workspace } from "./workspace.js";
 
-/** The options that a message may call for, and that one click can set. */
+/** The options that one click can set, when an error suggests one or a warning has its code. */
 const REMEDIES = [
-  { sign: "`missing=skip`", name: "missing", text: "Skip those rows" },
-  { sign: "`scale` to columns", name: "scale", text: "Scale the columns" },
+  { option: "missing", value: "skip", warning: "zero_vectors", text: "Skip those rows" },
+  { option: "scale", value: "columns", warning: "dominant_column", text: "Scale the columns" },
 ];
 
 const DRIFT_LEVEL = 0.01;
 
 const api = new Api(() => byId("key").value.trim());
-const workspace = new Workspace({ onView: writeAddress, onEdit: showActions, onSeed: listAround, onJudge: sendVerdict });
+const workspace = new Workspace({ onView: writeAddress, onEdit: showActions, onExamples: listSimilar, onJudge: sendVerdict });
 
 /** @type {?(FileSource|StoredSource)} */
 let source = null;
@@ -34,11 +34,12 @@ function optionsIn(scope) {
   return Object.fromEntries([...scope.querySelectorAll("[name]")].filter(isSet).map((field) => [field.name, field.value]));
 }
 
-/** @param {string} message */
-function remedyFor(message) {
-  const remedy = !isStored() && REMEDIES.find(({ sign }) => message.includes(sign));
+/** @param {{code?: string, suggestion?: {option: string, value: string}}} problem an error or a warning */
+function remedyFor({ code, suggestion }) {
+  const helps = ({ option, value, warning }) => code === warning || (suggestion?.option === option && suggestion.value === value);
+  const remedy = !isStored() && REMEDIES.find(helps);
   const act = () => {
-    byId("form").elements[remedy.name].checked = true;
+    byId("form").elements[remedy.option].checked = true;
     rank();
   };
   return remedy ? { text: remedy.text, act } : undefined;
@@ -46,7 +47,7 @@ function remedyFor(message) {
 
 /** @param {Error} error */
 function fail(error) {
-  const remedy = remedyFor(error.message);
+  const remedy = remedyFor(error);
   byId("options").open ||= !remedy && (!isStored() || error.code === "unauthorized");
   report(error, remedy);
 }
@@ -76,8 +77,8 @@ function show(cloud, title) {
     input?.ignored_columns.length && `left out: ${input.ignored_columns.slice(0, 4).join(", ")}${input.ignored_columns.length > 4 ? "…" : ""}`,
   ];
   byId("summary").textContent = facts.filter(Boolean).join(" · ");
-  const note = ({ message }) => {
-    const remedy = remedyFor(message);
+  const note = ({ code, message }) => {
+    const remedy = remedyFor({ code });
     return element("li", { className: "note" }, inPlainWords(message), remedy ? button("", remedy.text, remedy.act) : "");
   };
   // The summary says which columns were taken for what.
@@ -141,13 +142,11 @@ function chooseFile(file) {
   choose(new FileSource(api, file));
 }
 
-/** @param {number} row */
-function listAround(row) {
+function listSimilar() {
   perform(async (signal) => {
-    const rows = await source.around(workspace.cloud, row, signal);
-    workspace.show("all");
-    workspace.select(rows, true);
-    return `Listed what lies around point ${String(workspace.cloud.rows.id[row]).slice(0, 40)}.`;
+    const outcome = await workspace.examples.search(source, signal);
+    workspace.showMatches();
+    return outcome;
   });
 }
 

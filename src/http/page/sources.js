@@ -7,7 +7,6 @@ import { showProgress } from "./status.js";
 /** So many exemplars and suspects of each class come with their vectors, for their pictures. */
 const PICTURED = 20;
 const MOST_GROUPS = 100_000;
-const AROUND = 200;
 const NEIGHBOURS = 10;
 /** Of a larger file, the page holds only the columns that are no features. The download still has all. */
 const MOST_SHOWN_BYTES = 32e6;
@@ -49,7 +48,7 @@ class Source {
         return await this.ask(query, signal);
       } catch (error) {
         const optional = ["suspects", "exemplars", "duplicates", "explain", "min_outlyingness", "review", "include"];
-        const refused = optional.filter((name) => name in query && error.message.includes(`\`${name}\``));
+        const refused = optional.filter((name) => name in query && error.options?.includes(name));
         if (!refused.length) throw error;
         for (const name of refused) delete query[name];
         if (!query.min_outlyingness) query.top = 1;
@@ -57,11 +56,11 @@ class Source {
     }
   }
 
-  /** The rows that a walker from `row` meets most, that one first. @param {Cloud} cloud */
-  async around(cloud, row, signal, top = AROUND) {
-    const call = this.callWith({ clusters: "", feedback: "", teleport: `{"ids":${list([cloud.rows.id[row]])}}`, top });
+  /** The `top` points that a walker from the `ids` meets most, with their scores. */
+  async around(ids, top, signal) {
+    const call = this.callWith({ clusters: "", feedback: "", teleport: `{"ids":${list(ids)}}`, top });
     const { rankings } = await this.api.json("POST", call, signal);
-    return rankings[0].points.map(({ id }) => cloud.rowOf(id)).filter((other) => other !== undefined);
+    return rankings[0].points;
   }
 
   /** The request for every cell of the `cloud`, with the verdicts. @param {Cloud} cloud */
@@ -104,8 +103,8 @@ export class FileSource extends Source {
 
   /** Null if finding them would take long. @param {Cloud} cloud @returns {Promise<?{row: number}[]>} */
   async neighbours(cloud, row, signal) {
-    const rows = this.isQuick ? await this.around(cloud, row, signal, NEIGHBOURS + 1) : null;
-    return rows?.filter((other) => other !== row).slice(0, NEIGHBOURS).map((other) => ({ row: other })) ?? null;
+    const points = this.isQuick ? await this.around([cloud.rows.id[row]], NEIGHBOURS + 1, signal) : null;
+    return points?.map(({ id }) => ({ row: cloud.rowOf(id) })).filter((other) => other.row !== row).slice(0, NEIGHBOURS) ?? null;
   }
 
   /** With the cells that the page shows and the verdicts so far, and never in place of another dataset. */
@@ -154,6 +153,12 @@ export class StoredSource extends Source {
     const { neighbors } = await this.lookUp(cloud.rows.id[row], signal);
     const found = neighbors.map(({ id, distance }) => ({ row: cloud.rowOf(id), distance }));
     return found.filter((other) => other.row !== undefined).slice(0, NEIGHBOURS);
+  }
+
+  /** The `top` points that are most like the `positive` ids and unlike the `negative` ones. */
+  async similar(positive, negative, top, signal) {
+    const files = { points: new Blob([`{"positive":${list(positive)},"negative":${list(negative)},"top":${top}}`]) };
+    return (await this.api.json("POST", { path: `${this.path}/similar`, files }, signal)).points;
   }
 
   /** Scores a file's rows, and tests them together for drift. @param {File} file */

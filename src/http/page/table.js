@@ -19,7 +19,7 @@ const compare = (a, b) => (typeof a === "string" || typeof b === "string" ? coll
 
 export class Table {
   /** @param {{onPick: (row: number) => void, onDelete: (row: number) => void, onEnter: (row: number) => void,
-   *   onJudge: (row: number, verdict: "outlier"|"fine") => void}} handlers */
+   *   onJudge: (row: number, verdict: "outlier"|"fine") => void, onMark: (row: number, mark: "like"|"unlike") => void}} handlers */
   constructor(handlers) {
     Object.assign(this, handlers, { rows: [], columns: [], sorting: null, current: undefined });
     byId("table").onscroll = () => this.follow();
@@ -60,8 +60,13 @@ export class Table {
 
   /** Marks a row, and scrolls to it. @param {number} [row] */
   choose(row) {
-    const [table, top] = [byId("table"), this.rows.indexOf(row) * ROW_HEIGHT];
     this.current = row;
+    this.scrollTo(row);
+  }
+
+  /** @param {number} [row] */
+  scrollTo(row) {
+    const [table, top] = [byId("table"), this.rows.indexOf(row) * ROW_HEIGHT];
     if (top >= 0) table.scrollTop = Math.min(Math.max(table.scrollTop, top + 2 * ROW_HEIGHT - table.clientHeight), top);
     this.render();
   }
@@ -70,10 +75,13 @@ export class Table {
     const [at, last] = [this.rows.indexOf(this.current), this.rows.length - 1];
     const to = { ArrowDown: at + 1, ArrowUp: at - 1, PageDown: at + 10, PageUp: at - 10, Home: 0, End: last }[event.key];
     const verdict = { o: "outlier", f: "fine" }[event.key.toLowerCase()];
+    const mark = { m: "like", n: "unlike" }[event.key.toLowerCase()];
+    const isPlain = !event.ctrlKey && !event.metaKey && !event.altKey;
     if (to !== undefined && last >= 0) this.onPick(this.rows[Math.min(Math.max(to, 0), last)]);
     else if (at >= 0 && ["Delete", "Backspace"].includes(event.key)) this.onDelete(this.current);
     else if (at >= 0 && event.key === "Enter") this.onEnter(this.current);
-    else if (at >= 0 && verdict && !event.ctrlKey && !event.metaKey && !event.altKey) this.onJudge(this.current, verdict);
+    else if (at >= 0 && verdict && isPlain) this.onJudge(this.current, verdict);
+    else if (at >= 0 && mark && isPlain) this.onMark(this.current, mark);
     else return;
     event.preventDefault();
   }

@@ -2,6 +2,7 @@
 
 import { button, counted, element, rounded } from "./dom.js";
 import { histogram } from "./histogram.js";
+import { similarView } from "./similar.js";
 
 const MOST_STRIPS = 60;
 
@@ -12,6 +13,9 @@ const MOST_STRIPS = 60;
  * @property {(row: number) => void} pick
  * @property {(change: () => void) => void} edit
  * @property {(row: number, verdict: "outlier"|"fine") => void} judge
+ * @property {import("./similar.js").Examples} examples
+ * @property {(row: number, mark: import("./similar.js").Mark) => void} mark
+ * @property {() => void} clearExamples
  * @property {() => number[]} listed
  * @property {() => void} relist
  *
@@ -126,6 +130,7 @@ function duplicates(context) {
 export const VIEWS = {
   all: { title: "All, oddest first", make: all, suits: () => true },
   review: { title: "Review", make: review, suits: (cloud) => cloud.answer.review },
+  similar: { title: "More like these", make: similarView, suits: (cloud) => cloud.answer.rankings },
   typical: { title: "Medians and exemplars", make: typical, suits: (cloud) => cloud.answer.rankings },
   outliers: { title: "Outliers", make: outliers, suits: (cloud) => cloud.rows.outlyingness },
   suspects: { title: "Suspect labels", make: suspects, suits: (cloud) => cloud.rows.label_support },

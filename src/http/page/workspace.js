@@ -6,20 +6,24 @@ import { byId, counted, element, keyOf, option, rounded } from "./dom.js";
 import { about, nearby } from "./inspector.js";
 import { painter } from "./pictures.js";
 import { Plot } from "./plot.js";
+import { Examples, MAX_EXAMPLES } from "./similar.js";
 import { report } from "./status.js";
 import { Table } from "./table.js";
 import { Vectors } from "./vectors.js";
 import { VIEWS } from "./views.js";
 
+/** The table scrolls past a long list of examples to show this many of their matches. */
+const MATCHES_IN_VIEW = 6;
+
 export class Workspace {
-  /** @param {{onView: () => void, onEdit: () => void, onSeed: (row: number) => void, onJudge: (row: number) => void}} handlers */
+  /** @param {{onView: () => void, onEdit: () => void, onExamples: () => void, onJudge: (row: number) => void}} handlers */
   constructor(handlers) {
     Object.assign(this, handlers, { viewName: "all" });
     const onPick = (row) => this.pick(row);
     this.plot = new Plot({ onPick, onSelect: (rows) => this.select(rows), onHover: (row) => this.describe(row) });
     const onDelete = (row) => this.edit(() => this.cloud.drop([row], !this.cloud.dropped.has(row)));
     const onEnter = (row) => this.cloud.suggestion(row) !== undefined && this.edit(() => this.cloud.relabel([row]));
-    this.table = new Table({ onPick, onDelete, onEnter, onJudge: (row, verdict) => this.judge(row, verdict) });
+    this.table = new Table({ onPick, onDelete, onEnter, onJudge: (row, verdict) => this.judge(row, verdict), onMark: (row, mark) => this.mark(row, mark) });
     byId("colour").onchange = () => this.recolour();
     byId("class").onchange = () => this.relist();
     byId("lasso").onclick = ({ target }) => (target.ariaPressed = String((this.plot.isLassoOn = !this.plot.isLassoOn)));
@@ -30,6 +34,10 @@ export class Workspace {
     byId("unselect").onclick = () => this.select(null);
     byId("undo").onclick = () => this.edit(() => this.cloud.undo());
     byId("drop-listed").onclick = () => this.edit(() => this.cloud.drop(this.listed));
+    byId("like-listed").onclick = () => {
+      this.changeExamples(() => this.examples.likeOnly(this.listed));
+      byId("table").focus({ preventScroll: true });
+    };
     byId("search").oninput = ({ target }) => {
       this.relist();
       if (target.value.trim() && this.listed.length) this.pick(this.listed[0]);
@@ -38,17 +46,18 @@ export class Workspace {
 
   /** @param {import("./cloud.js").Cloud} cloud @param {object} source where it came from */
   open(cloud, source) {
-    Object.assign(this, { cloud, source, selection: null, current: undefined });
-    const [pick, edit, relist, judge] = [this.pick, this.edit, this.relist, this.judge].map((method) => method.bind(this));
+    Object.assign(this, { cloud, source, selection: null, current: undefined, examples: new Examples(cloud) });
+    const [pick, edit, relist, judge, mark] = [this.pick, this.edit, this.relist, this.judge, this.mark].map((method) => method.bind(this));
     const picture = painter(new Vectors(cloud, cloud.scoring ? undefined : source.lookUp));
-    this.context = { cloud, picture, pick, edit, relist, judge, listed: () => this.listed };
+    const clearExamples = () => this.changeExamples(() => this.examples.likeOnly([]));
+    this.context = { cloud, picture, pick, edit, relist, judge, examples: this.examples, mark, clearExamples, listed: () => this.listed };
     const colours = [cloud.classes.length > 1 && "class", "depth", cloud.rows.outlyingness && "outlyingness"].filter(Boolean);
     byId("colour").replaceChildren(...colours.map((by) => option(by, `Colour by ${by === "class" && cloud.rows.cluster ? "cluster" : by}`)));
     byId("class").replaceChildren(option("", cloud.rows.cluster ? "All clusters" : "All classes"), ...cloud.classes.map((label) => option(keyOf(label), String(label))));
     byId("class").hidden = cloud.classes.length < 2;
     byId("figure").hidden = !cloud.rows.x;
     byId("search").value = "";
-    byId("inspector").replaceChildren(element("p", { className: "muted" }, "Click a point or a row to see why it stands out, and to judge, relabel or drop it."));
+    byId("inspector").replaceChildren(element("p", { className: "muted" }, "Click a point or a row to see why it stands out, to find more like it, and to judge, relabel or drop it."));
     this.plot.open(cloud.rows.x ? cloud : { rows: { x: [], y: [] }, all: [], dropped: cloud.dropped });
     const offered = Object.entries(VIEWS).filter(([, view]) => view.suits(cloud));
     byId("views").replaceChildren(...offered.map(([name, { title }]) => element("button", { id: `view-${name}`, type: "button", onclick: () => this.show(name) }, title)));
@@ -69,23 +78,26 @@ export class Workspace {
     this.onView();
   }
 
-  /** @param {?number[]} rows @param {boolean} [keepsOrder] whether they are listed as given, and not as the view has them */
-  select(rows, keepsOrder = false) {
-    this.selection = rows && { rows: new Set(rows), keepsOrder };
+  /** @param {?number[]} rows */
+  select(rows) {
+    this.selection = rows && new Set(rows);
     this.relist();
   }
 
   relist() {
     const [{ cloud, selection }, wanted, label] = [this, byId("search").value.trim(), byId("class").value];
-    let rows = selection?.keepsOrder && this.viewName === "all" ? [...selection.rows] : this.view.rows();
-    if (selection) rows = rows.filter((row) => selection.rows.has(row));
+    let rows = this.view.rows();
+    if (selection) rows = rows.filter((row) => selection.has(row));
     if (label) rows = rows.filter((row) => keyOf(cloud.rows.label[row]) === label);
     this.listed = wanted ? cloud.find(rows, wanted) : rows;
     const isPart = this.listed.length < cloud.all.length;
     byId("count").textContent = `${isPart ? `${counted(this.listed.length)} of ` : ""}${counted(cloud.all.length)} rows`;
     byId("unselect").hidden = !selection;
-    byId("drop-listed").hidden = !isPart || !this.listed.length || ["typical", "duplicates"].includes(this.viewName);
+    byId("drop-listed").hidden = !isPart || !this.listed.length || ["similar", "typical", "duplicates"].includes(this.viewName);
     byId("drop-listed").textContent = `Drop ${counted(this.listed.length)}`;
+    const maySeed = isPart && this.listed.length <= MAX_EXAMPLES && this.listed.some((row) => this.examples.accepts(row));
+    byId("like-listed").hidden = !maySeed || (this.viewName === "similar" && !selection && !wanted);
+    byId("like-listed").textContent = `More like ${this.listed.length === 1 ? "this" : `these ${this.listed.length}`}`;
     byId("split").classList.toggle("many-columns", shownCells(cloud, this.context.picture).length > 3);
     this.table.current = this.current;
     this.table.show(this.listed, columnsOf(cloud, this.context.picture, this.view.columns ?? []), (row) => cloud.dropped.has(row));
@@ -134,6 +146,27 @@ export class Workspace {
     this.edit(() => {});
   }
 
+  /** @param {number} row @param {import("./similar.js").Mark} mark */
+  mark(row, mark) {
+    if (this.examples.accepts(row)) this.changeExamples(() => this.examples.toggle(row, mark));
+  }
+
+  /** A search or a selection that led to the examples would hide their matches. @param {() => void} change */
+  changeExamples(change) {
+    change();
+    this.selection = null;
+    byId("search").value = "";
+    this.show("similar");
+    if (this.current !== undefined) this.inspect();
+    this.onExamples();
+  }
+
+  showMatches() {
+    if (this.viewName !== "similar") return;
+    this.relist();
+    this.table.scrollTo(this.examples.matches.slice(0, MATCHES_IN_VIEW).at(-1));
+  }
+
   /** @param {number} row */
   pick(row) {
     this.current = row;
@@ -147,7 +180,7 @@ export class Workspace {
     const [{ current: row, context, cloud, source }, panel] = [this, byId("inspector")];
     const [hadFocus, focused] = [panel.contains(document.activeElement), document.activeElement.id];
     const isPlaced = this.cloud.answer.rankings && this.cloud.rows.depth[row] !== null;
-    const shown = about(context, row, isPlaced ? () => this.onSeed(row) : null);
+    const shown = about(context, row);
     panel.replaceChildren(shown);
     if (hadFocus) (byId(focused) ?? byId("drop-row")).focus({ preventScroll: true });
     if (!isPlaced) return;
