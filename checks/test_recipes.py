@@ -38,7 +38,7 @@ def run(server, tmp_path):
 
 
 def test_every_recipe_is_run():
-    assert len(SECTIONS) == 6
+    assert len(SECTIONS) == 7
 
 
 def test_cleaning(run):
@@ -61,8 +61,20 @@ def test_feedback(run):
     assert int(run(SECTIONS["Teach it which outliers matter"]).split()[0]) >= 12
 
 
-def test_topics(run):
-    assert 3 <= run(SECTIONS["Curate a text corpus"]).count("Topic ") <= 20
+def test_topics_and_similar_sentences(run):
+    """The two recipes run as one program, since they share the embeddings."""
+    printed = run(SECTIONS["Curate a text corpus"] + SECTIONS["Find similar sentences"])
+    assert 3 <= printed.count("Topic ") <= 20
+    lines = (line.split(": ") for line in printed.splitlines() if not line.startswith("Topic "))
+    found = {title: ids.split() for title, ids in lines}
+    assert [len(ids) for ids in found.values()] == [5] * 6
+    assert {"math.asin", "math.acos"} <= set(found["Like two functions"])
+    assert "os.rmdir" in found["Like a new sentence"]
+    setters = [sum(id.startswith("os.set") for id in found[title]) for title in ("Like getuid", "But not like setuid")]
+    assert setters[0] > setters[1]
+    user_ids = [sum(id.endswith("uid") for id in found[title]) for title in ("Like getuid", "More varied")]
+    assert user_ids[0] > user_ids[1]
+    assert "shutil.move" in found["Only in shutil"] and all(id.startswith("shutil.") for id in found["Only in shutil"])
 
 
 def test_drift(run):
