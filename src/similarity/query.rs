@@ -8,6 +8,8 @@
 //! score(x) = (1 + walk_rank(x) / 60)⁻¹ · (1 + distance_rank(x) / 60)^−w.
 //! ```
 //!
+//! The nearest candidate scores 1 whatever its walk rank, so a near-copy of a seed always comes first.
+//!
 //! The results are found in [`STAGES`], each with a longer walk and a smaller w than the one before. A stage keeps
 //! the results of the earlier ones, so a page does not depend on how many results are asked for, and a short page is quick.
 
@@ -172,6 +174,7 @@ impl<R: Iterator<Item = u32>, F: Fn(u32) -> R + Sync> CandidateSearch<'_, F> {
 
         let discount = |rank: usize| (1.0 + rank as f64 / RANK_SCALE).recip();
         let fused = by_walk.iter().enumerate().map(|(walk_rank, &(distance_rank, ScoredNode { node, .. }))| {
+            let walk_rank = if distance_rank == 0 { 0 } else { walk_rank };
             ScoredNode { node, score: discount(walk_rank) * discount(distance_rank).powf(distance_weight) }
         });
         let mut fused = fused.collect_in(control)?;

@@ -38,7 +38,8 @@ pub(super) struct Seeds<'a> {
 }
 
 impl<'a> Seeds<'a> {
-    /// A positive seed that is not a node is replaced by the first step of a walker that starts there.
+    /// A positive seed that is not a node is replaced by the first step of a walker that starts there, and a negative
+    /// one by its nearest node.
     pub fn new(
         graph: &'a LiveGraph,
         positive: &'a [GraphSeed],
@@ -58,10 +59,17 @@ impl<'a> Seeds<'a> {
         }
         let mut sinks = Vec::new();
         for seed in negative {
-            if let SeedLocation::Node(node) = seed.location {
-                sinks.push(node);
+            match &seed.location {
+                SeedLocation::Node(node) => sinks.push(*node),
+                SeedLocation::Point(matrix) => {
+                    let edges = graph.edges_of_point(PointRef::first_of(matrix), control)?;
+                    sinks.extend(edges.first().map(|nearest| nearest.node));
+                }
             }
         }
+        // A walk cannot end where it starts.
+        let starts: foldhash::HashSet<u32> = teleport.iter().map(|&(node, _)| node).collect();
+        sinks.retain(|node| !starts.contains(node));
         sinks.sort_unstable();
         Ok(Self { positive: positive_points, negative: weighted_points(graph, negative), teleport, sinks })
     }

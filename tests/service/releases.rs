@@ -8,6 +8,7 @@
 //! | `body` | The body itself, `@FILE` for a file of the fixture, or `@previous answer` |
 //! | `values` | Whether the answer's values are compared, and not only its fields and their types |
 //! | `density` | Whether the answer depends on density weighting |
+//! | `feedback` | Whether the answer depends on feedback, which release 3 spread in `f32`. It is compared to a relative 1e-5 |
 //! | `unpinned` | Fields whose values depend on timing, such as whether the dataset's log has been compacted yet |
 //! | `words` | What a command must print, where its output is meant for people |
 //!
@@ -87,7 +88,8 @@ impl Release {
         if self.predates_raw_tables() {
             unpinned_fields.extend(IMPROVED_FIELDS);
         }
-        Comparison { strictness, tolerance: self.tolerance, unpinned_fields }
+        let tolerance = if recording["feedback"] == true { RELEASE_2.tolerance } else { self.tolerance };
+        Comparison { strictness, tolerance, unpinned_fields }
     }
 
     /// Sends the recorded requests in order to one new server, and compares each answer.
