@@ -39,4 +39,4 @@ pub use rank::{RankedDataset, Rankings, rank_input};
 pub use revision::Revision;
 pub use score::{ScoreOptions, ScoredBatch};
 pub use selection::{ChosenRows, Page, id_of_cursor};
-pub use similar::{QuerySeed, SeedSource, SimilarHit, SimilarHits, SimilarQuery, check_seed_count};
+pub use similar::{QuerySeed, SeedSource, SimilarHit, SimilarHits, SimilarQuery, blame_seed, check_seed_count};

@@ -182,7 +182,7 @@ impl Revision {
         check_seed_count(list, seeds.len())?;
         let mut resolved = Vec::new();
         for (index, &QuerySeed { ref source, weight }) in seeds.iter().enumerate() {
-            let name_seed = |error: Error| error.within(&format!("`{list}`: seed {index}"));
+            let name_seed = |error: Error| blame_seed(error, list, index);
             if !(weight > 0.0 && weight.is_finite()) {
                 let message = format!("`weight` is {weight}; it must be a finite number above 0");
                 return Err(name_seed(Code::InvalidData.because(message)));
@@ -222,6 +222,16 @@ impl Revision {
             None => PointRef { matrix: &points.matrix, row }.to_matrix(control),
         }
     }
+}
+
+/// Names the seed that caused an `error`.
+pub fn blame_seed(error: Error, list: &str, index: usize) -> Error {
+    // The suggestion would be `missing=skip`, which a query does not take.
+    let error = match error.suggestion {
+        Some(_) => error.code.because("its numbers must all be finite, and under `metric` cosine not all 0"),
+        None => error,
+    };
+    error.within(&format!("`{list}`: seed {index}"))
 }
 
 pub fn check_seed_count(list: &str, count: usize) -> Result<()> {

@@ -24,10 +24,15 @@ const MIN_THRESHOLD: f64 = 1e-15;
 /// The memory of a node in the hash table and the queue, which is leased for this many nodes at a time.
 const INDEX_BYTES_PER_NODE: usize = 32;
 const NODES_PER_LEASE: usize = 1024;
+/// How far ahead in the queue a node's edges are prefetched.
+const PREFETCH_DISTANCE: usize = 2;
 
 pub trait PushGraph {
     /// Calls `pass` with each node that receives a part of the residual of `node`, and with the fraction that it gets.
     fn spread(&mut self, node: u32, pass: impl FnMut(u32, f64));
+
+    /// Starts to load what [`Self::spread`] will read for this node.
+    fn prefetch(&self, _node: u32) {}
 
     /// A node is pushed while its residual exceeds the threshold times this scale.
     fn threshold_scale(&self, _node: u32) -> f64 {
@@ -127,6 +132,9 @@ impl<G: PushGraph> LocalPush<G> {
             && let Some(index) = queue.pop_front()
         {
             control.check()?;
+            if let Some(&upcoming) = queue.get(PREFETCH_DISTANCE) {
+                self.graph.prefetch(self.nodes[upcoming as usize].node);
+            }
             let source = &mut self.nodes[index as usize];
             let residual = std::mem::take(&mut source.residual);
             source.pushed += residual;

@@ -2,12 +2,12 @@
 
 use serde_json::value::RawValue as JsonText;
 
-use super::body::{Body, Expects, POINTS};
+use super::body::{Body, Expects, IDS, LABELS, POINTS, TELEPORT};
 use super::filter::{WHERE, read_filter};
 use super::large_value::members;
 use super::params::{Accepted, COUNT, Kind, Parameter, Params, RawValue, parameters};
 use super::upload::{Packaging, RawRequest};
-use crate::dataset::{Dataset, QuerySeed, SeedSource, SimilarQuery, check_seed_count};
+use crate::dataset::{Dataset, QuerySeed, SeedSource, SimilarQuery, blame_seed, check_seed_count};
 use crate::linalg::Matrix;
 use crate::prelude::*;
 use crate::read::format::Format;
@@ -120,7 +120,7 @@ fn read_seeds(list: &Parameter, params: &mut Params, dataset: &Dataset, control:
     let items = list_items(list, &text, control)?;
     check_seed_count(list.name, items.len())?;
     let read = |(index, item): (usize, &&JsonText)| {
-        read_seed(item.get(), dataset, control).map_err(|error| error.within(&format!("`{}`: seed {index}", list.name)))
+        read_seed(item.get(), dataset, control).map_err(|error| blame_seed(error, list.name, index))
     };
     items.iter().enumerate().map(read).collect()
 }
@@ -153,14 +153,14 @@ fn read_id(text: &str) -> Result<Name> {
     }
 }
 
-/// Reads a vector or a record in the same way as a new point to score.
+/// Reads a vector or a record in the same way as a new point to score. A record's id, label and weight are ignored.
 fn read_point(text: &str, dataset: &Dataset, control: &Control) -> Result<Matrix> {
     if !text.starts_with(['[', '{']) {
         refuse!(InvalidData, "`point` is {}; it must be a list of numbers, or a record", quoted(text));
     }
     control.check_copy_fits(text.len())?;
     let raw = RawRequest {
-        params: Params::new(Accepted(&[&[POINTS]])),
+        params: Params::new(Accepted(&[&[POINTS, IDS, LABELS, TELEPORT]])),
         packaging: Packaging::File { format: Format::Json, charset: None },
         compression: None,
         content: format!("[{text}]").into(),

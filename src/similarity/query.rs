@@ -130,9 +130,22 @@ impl<R: Iterator<Item = u32>, F: Fn(u32) -> R + Sync> CandidateSearch<'_, F> {
         let scored =
             self.push.nodes().iter().map(|node| ScoredNode { node: node.node, score: node.visits() / node.scale });
         let mut scored = scored.filter(|candidate| candidate.score > 0.0).collect_in(self.control)?;
-        scored.sort_unstable_by(ScoredNode::best_first);
         let is_listable = |candidate: &ScoredNode| (self.rows_of)(candidate.node).next().is_some();
-        scored.iter().copied().filter(is_listable).take(count).collect_in(self.control)
+        let mut listable = Buffer::with_capacity(count.min(scored.len()), self.control)?;
+        // Usually the best nodes are listable, so only as many are selected and checked as can be needed.
+        let mut unchecked = &mut scored[..];
+        let mut batch_size = count;
+        while listable.len() < count && !unchecked.is_empty() {
+            if batch_size < unchecked.len() {
+                unchecked.select_nth_unstable_by(batch_size, ScoredNode::best_first);
+            }
+            let (best, rest) = unchecked.split_at_mut(batch_size.min(unchecked.len()));
+            best.sort_unstable_by(ScoredNode::best_first);
+            listable.extend(best.iter().copied().filter(is_listable).take(count - listable.len()))?;
+            unchecked = rest;
+            batch_size *= 2;
+        }
+        Ok(listable)
     }
 
     /// Finds the listable nodes that the walk cannot: those in other components, or far away behind a filter.

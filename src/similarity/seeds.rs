@@ -1,10 +1,12 @@
 //! The seeds of a query: where the walk restarts, where it ends, and how far a point is from them.
 
+use super::base::Edge;
 use super::live::LiveGraph;
 use super::space::PointRef;
 use crate::linalg::Matrix;
 use crate::pagerank::PushGraph;
 use crate::prelude::*;
+use crate::util::simd::prefetch;
 
 /// How much the negative seeds count in [`Seeds::log_distance`], relative to the positive ones. Chosen on
 /// `bench/run similar quality`: larger values cost precision among the first ten results.
@@ -124,6 +126,11 @@ impl PushGraph for SeededWalk<'_> {
         for edge in self.graph.added_edges(node).iter().filter(|edge| edge.weight > 0.0) {
             pass(edge.node, f64::from(edge.weight) * per_weight);
         }
+    }
+
+    fn prefetch(&self, node: u32) {
+        let edges_per_cache_line = 64 / size_of::<Edge>();
+        self.graph.base_edges(node).iter().step_by(edges_per_cache_line).take(4).for_each(|edge| prefetch(edge));
     }
 
     /// The degree. Scores are divided by it, so this bounds the error of every score alike. A node with an infinite

@@ -146,7 +146,7 @@ fn copies_are_listed_first_and_tiny_datasets_work() {
 fn a_table_takes_records_and_no_column_counts_more_for_its_unit() {
     let noise = gaussian(300, 2, 5);
     let record = |row: usize| json!({"grams": 1e4 * noise[row][0], "metres": (row % 2) as f64 + 0.01 * noise[row][1]});
-    let with_kind = |row: usize| json!({"kind": (["x", "y"][row % 2]), "grams": 1e4 * noise[row][0], "side": (["l", "r"][row % 2])});
+    let with_kind = |row: usize| json!({"kind": (["x", "y"][row % 2]), "grams": 1e4 * noise[row][0], "side": (["l", "r"][row % 2]), "id": row});
     let tables: [(&dyn Fn(usize) -> Value, &str); 2] = [(&record, ""), (&with_kind, "?categorical_columns=kind,side")];
     for (make, options) in tables {
         let server = Server::start();
