@@ -37,18 +37,18 @@ struct QueryStage {
     edge_visits: usize,
     /// The number of nodes with the highest walk scores whose distances are measured.
     candidates: usize,
-    /// The w of the score.
-    distance_weight: f64,
+    /// The w of the score, for a query with one seed and for one with several.
+    distance_weights: (f64, f64),
 }
 
 const STAGES: [QueryStage; 4] = [
-    QueryStage { results: 10, edge_visits: 20_000, candidates: 150, distance_weight: 1.0 },
-    QueryStage { results: 100, edge_visits: 250_000, candidates: 1000, distance_weight: 0.6 },
-    QueryStage { results: 1000, edge_visits: 1_000_000, candidates: 4000, distance_weight: 0.25 },
-    QueryStage { results: MAX_RESULTS, edge_visits: 4_000_000, candidates: 20_000, distance_weight: 0.25 },
+    QueryStage { results: 10, edge_visits: 5000, candidates: 150, distance_weights: (1.0, 3.0) },
+    QueryStage { results: 100, edge_visits: 250_000, candidates: 1000, distance_weights: (0.6, 0.6) },
+    QueryStage { results: 1000, edge_visits: 1_000_000, candidates: 4000, distance_weights: (0.25, 0.25) },
+    QueryStage { results: MAX_RESULTS, edge_visits: 4_000_000, candidates: 20_000, distance_weights: (0.25, 0.25) },
 ];
-/// The work that is added for each node of the teleport distribution, so that every seed is followed.
-const EDGE_VISITS_PER_START: usize = 100;
+/// The work that is added for each positive seed, so that every one is followed.
+const EDGE_VISITS_PER_SEED: usize = 1000;
 /// If a filter leaves too few candidates, the walk's work is multiplied by this factor, up to the maximum. Beyond that,
 /// a scan of all nodes is cheaper.
 const EXTENSION_FACTOR: usize = 4;
@@ -100,7 +100,7 @@ struct CandidateSearch<'a, F> {
 impl<R: Iterator<Item = u32>, F: Fn(u32) -> R + Sync> CandidateSearch<'_, F> {
     /// The candidates of a `stage`, best first. There are at least `min_count`, if that many nodes are listable.
     fn candidates(&mut self, stage: &QueryStage, min_count: usize) -> Result<Buffer<ScoredNode>> {
-        let mut edge_visits = stage.edge_visits + EDGE_VISITS_PER_START * self.seeds.teleport.len();
+        let mut edge_visits = stage.edge_visits + EDGE_VISITS_PER_SEED * self.seeds.positive.len();
         self.push.refine(edge_visits, self.control)?;
         let mut nodes = self.reached(stage.candidates)?;
         while nodes.len() < min_count && self.scanned.is_none() {
@@ -122,7 +122,9 @@ impl<R: Iterator<Item = u32>, F: Fn(u32) -> R + Sync> CandidateSearch<'_, F> {
             let others = scanned.iter().filter(|near| !reached.contains(&near.node)).take(stage.candidates);
             nodes.extend(others.map(|near| ScoredNode { node: near.node, score: 0.0 }))?;
         }
-        self.fuse(&nodes, stage.distance_weight)
+        let (for_one, for_several) = stage.distance_weights;
+        let seed_count = self.seeds.positive.len() + self.seeds.negative.len();
+        self.fuse(&nodes, if seed_count == 1 { for_one } else { for_several })
     }
 
     /// Up to `count` listable nodes that the walk has reached, with the highest walk scores.

@@ -24,15 +24,15 @@ pub enum SeedLocation {
     Point(Matrix),
 }
 
-struct WeightedPoint<'a> {
+pub(super) struct WeightedPoint<'a> {
     point: PointRef<'a>,
     /// The weights of one list sum to 1.
     weight: f64,
 }
 
 pub(super) struct Seeds<'a> {
-    positive: Vec<WeightedPoint<'a>>,
-    negative: Vec<WeightedPoint<'a>>,
+    pub positive: Vec<WeightedPoint<'a>>,
+    pub negative: Vec<WeightedPoint<'a>>,
     /// The teleport distribution, as nodes and their weights.
     pub teleport: Vec<(u32, f64)>,
     /// The nodes of the negative seeds, sorted.
