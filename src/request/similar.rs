@@ -37,7 +37,6 @@ parameters! {
     QUERIES "queries" Kind::Queries, "Up to 1,000 queries, in place of `positive` and `negative`. They run in parallel. The request's other fields are their defaults.";
 }
 
-#[expect(clippy::large_enum_variant, reason = "there is one for each request")]
 pub enum SimilarRequest {
     Single(SimilarQuery),
     /// A query that could not be read keeps its place.

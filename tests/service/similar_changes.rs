@@ -24,8 +24,8 @@ fn an_added_point_is_found_at_once_and_a_deleted_or_moved_one_never() {
     for scale in ["auto", "none"] {
         let server = Server::start();
         server.put("d", &json!({"points": points, "scale": scale})).ok();
-        for seed in 0..20 {
-            let near: Vec<f64> = points[seed].iter().map(|value| value + 1e-4).collect();
+        for (seed, point) in points.iter().enumerate().take(20) {
+            let near: Vec<f64> = point.iter().map(|value| value + 1e-4).collect();
             let id = 1000 + seed;
             server.post(POINTS, &json!({"points": [near], "ids": [id]})).ok();
             assert_eq!(similar_ids(&server, json!({"positive": [seed]}))[0], id);
