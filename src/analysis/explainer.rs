@@ -29,8 +29,6 @@ const MIN_AGREEMENT: f64 = 0.9;
 const CATEGORY_PENALTY: f64 = 1.5;
 /// Rows are explained in parallel batches of this length.
 const BATCH_LEN: usize = 256;
-const MILLISECONDS_PER_SECOND: f64 = 1e3;
-const NANOSECONDS_PER_MILLISECOND: i64 = 1_000_000;
 
 /// Explains rows by comparing them with the stored ones.
 pub struct Explainer<'a> {
@@ -162,20 +160,14 @@ impl<'a> Explainer<'a> {
 
     /// Converts a `value` in the feature space to the form in which the caller wrote it.
     fn plain(&self, column: usize, value: f64, levels: &LevelNames) -> PlainValue {
-        let value = self.stored.in_callers_units(column, value);
-        let as_time = |cell: Cell| PlainValue::Time(cell.to_string());
-        if value.is_nan() {
-            return PlainValue::Missing;
-        }
-        let milliseconds = (value * MILLISECONDS_PER_SECOND).round() as i64;
-        match self.kinds[column] {
-            FeatureKind::Number | FeatureKind::Amount => PlainValue::Quantity(value),
-            FeatureKind::Boolean => PlainValue::Bool(value != 0.0),
-            FeatureKind::Date(_) => as_time(Cell::time(milliseconds, NANOSECONDS_PER_MILLISECOND)),
-            FeatureKind::Duration => as_time(Cell::duration(milliseconds, NANOSECONDS_PER_MILLISECOND)),
-            FeatureKind::Binary | FeatureKind::Category => {
-                levels.of(value).map_or(PlainValue::Code(value), |name| PlainValue::Level(name.to_string()))
-            }
+        let kind = self.kinds[column];
+        match self.stored.to_cell(column, kind, value, levels) {
+            Cell::Missing => PlainValue::Missing,
+            Cell::Bool(value) => PlainValue::Bool(value),
+            Cell::Number(code) if matches!(kind, FeatureKind::Binary | FeatureKind::Category) => PlainValue::Code(code),
+            Cell::Number(value) => PlainValue::Quantity(value),
+            Cell::Text(level) => PlainValue::Level(level.into()),
+            time => PlainValue::Time(time.to_string()),
         }
     }
 }

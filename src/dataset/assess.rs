@@ -3,14 +3,16 @@
 use std::sync::Arc;
 
 use super::cache::ModelKey;
+use super::feedback::sorted_by_row;
 use super::fitted::Dataset;
 use super::nearest::Matches;
 use super::revision::Revision;
 use super::score::{ScoreOptions, ScoredBatch};
+use super::slice::Slice;
 use crate::analysis::Drift;
 use crate::model::Weighting;
 use crate::prelude::*;
-use crate::table::{Features, Filter};
+use crate::table::{Features, Filter, Name};
 
 /// New points are scored by a model that lacks the changes to at most this fraction of the rows.
 const MAX_STALE_FRACTION: f64 = 0.01;
@@ -34,43 +36,63 @@ pub struct Assessment {
 }
 
 impl Revision {
-    /// The dataset that scores new points, if there is one that needs no refit: the base while it is recent enough.
-    pub fn scoring_dataset(&self) -> Option<&Arc<Dataset>> {
-        if self.stale_fraction() <= MAX_STALE_FRACTION && !self.judges_edited_row() {
-            Some(&self.base)
-        } else {
-            self.if_fitted()
-        }
+    /// The rows that score new points, if there are any that need no refit: the base's while they are recent enough.
+    /// `earlier` is a fit of all rows of another revision of this base.
+    pub fn scoring_slice<'a>(&'a self, earlier: Option<&'a Arc<Slice>>) -> Option<&'a Arc<Slice>> {
+        let is_recent_enough = |slice: &&Arc<Slice>| {
+            self.stale_fraction(slice) <= MAX_STALE_FRACTION && self.feedback.keys().all(|id| self.is_in(slice, id))
+        };
+        [Some(&self.base_slice), earlier].into_iter().flatten().find(is_recent_enough)
     }
 
     /// Whether the base is being used to score new points, and is halfway to being too old for that.
     pub fn is_nearly_stale(&self) -> bool {
-        let is_scoring = self.base.has_scorer(Weighting::Density) || self.base.has_scorer(Weighting::Uniform);
-        is_scoring && self.stale_fraction() > MAX_STALE_FRACTION / 2.0
+        let is_scoring = || self.base.has_scorer(Weighting::Density) || self.base.has_scorer(Weighting::Uniform);
+        self.model_edits > 0 && is_scoring() && self.stale_fraction(&self.base_slice) > MAX_STALE_FRACTION / 2.0
+    }
+
+    /// The edits that a `slice` of all rows lacks, as a fraction of its rows. It is 1 if a class was added or removed.
+    fn stale_fraction(&self, slice: &Slice) -> f64 {
+        let cloud = &slice.dataset.cloud;
+        let has_same_classes = self.class_sizes().map(|(label, _)| label).eq(cloud.labels.names());
+        let edits = self.model_edits.abs_diff(slice.model_edits);
+        if has_same_classes { edits as f64 / cloud.len().max(1) as f64 } else { 1.0 }
+    }
+
+    /// Whether a `slice` has the row with this `id`, with its present point and label.
+    fn is_in(&self, slice: &Slice, id: &Name) -> bool {
+        let Some(row) = self.row_of(id) else { return true };
+        slice.rows.arrival_of(row) == self.arrival_of(row)
+            && slice.row_of(row).is_some_and(|own| slice.dataset.cloud.labels.of_row(own) == self.label(row))
     }
 
     /// Whether [`Self::assess`] would find all its models and indexes built.
-    pub fn has_models_to_assess(&self, dataset: &Dataset, options: &ScoreOptions) -> bool {
+    pub fn has_models_to_assess(&self, slice: &Slice, options: &ScoreOptions) -> bool {
         let has_scorer = match options.clusters {
-            Some(count) => self.if_fitted().is_some_and(|fitted| fitted.models.contains(ModelKey::Clusters(count))),
-            None => dataset.has_scorer(options.weighting),
+            Some(count) => {
+                self.if_fitted().is_some_and(|whole| whole.dataset.models.contains(ModelKey::Clusters(count)))
+            }
+            None => slice.dataset.has_scorer(options.weighting),
         };
         has_scorer && options.nearest.is_none_or(|count| self.base.has_search_index(count))
     }
 
-    /// `dataset` is the [`Self::scoring_dataset`] that the `batch` was read for.
-    pub fn assess(&self, mut dataset: Arc<Dataset>, batch: NewBatch, control: &Control) -> Result<Assessment> {
+    /// `slice` is the fit of all rows that the `batch` was read for.
+    pub fn assess(&self, mut slice: Arc<Slice>, batch: NewBatch, control: &Control) -> Result<Assessment> {
         let NewBatch { points, classes, options, filter, tests_drift } = batch;
+        let mut dataset = slice.dataset.clone();
         if let Some(count) = options.clusters {
             // A model that lags could number its clusters differently from `medians`.
-            dataset = self.fitted(control)?.clustered(count, control)?;
+            slice = self.fitted(control)?;
+            dataset = slice.dataset.clustered(count, control)?;
         }
         let matches = match options.nearest {
             Some(count) => Some(self.matches(&points.matrix, count, &filter, options.duplicate_distance, control)?),
             None => None,
         };
         let drift = if tests_drift { Some(dataset.drift(&points.matrix, control)?) } else { None };
-        let verdicts = self.verdicts_in(&dataset, control)?;
+        let judged_rows = self.feedback.keys().map(|id| slice.row_of(self.row_of(id)?));
+        let verdicts = sorted_by_row(&self.feedback, judged_rows, control)?;
         let scores = dataset.score(points, &classes, &options, &verdicts, control)?;
         Ok(Assessment { dataset, scores, matches, drift })
     }

@@ -8,6 +8,8 @@ use crate::table::{Features, Filter, Ids, Metadata, Name, Names};
 
 /// The memory that a revision needs to record an edited row, not counting its id and label.
 const EDIT_BYTES: usize = 400;
+/// The memory of a change's own structures, and of its commit.
+const CHANGE_BYTES: usize = 1500;
 
 /// Sets those of `points`, `labels` and `metadata` that are given, for the rows with these `ids`, or else the `verdicts`.
 /// With none of the four, it deletes those rows.
@@ -35,7 +37,8 @@ impl Change {
         control: &Control,
     ) -> Result<Self> {
         let names = ids.names().iter().chain(labels.iter().flatten().flatten());
-        let _edits_memory = control.lease(EDIT_BYTES * ids.len() + 2 * names.map(Name::heap_bytes).sum::<usize>())?;
+        let _edits_memory =
+            control.lease(CHANGE_BYTES + EDIT_BYTES * ids.len() + 2 * names.map(Name::heap_bytes).sum::<usize>())?;
         Ok(Self { ids, has_ids, points, labels, metadata, verdicts: None, filter: None, _edits_memory })
     }
 

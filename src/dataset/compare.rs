@@ -19,14 +19,16 @@ impl Dataset {
     /// Tests whether a batch of new `features` comes from the distribution of the stored rows.
     pub(super) fn drift(&self, features: &Matrix, control: &Control) -> Result<Drift> {
         let points = self.cloud.points()?;
-        let stored = points.features();
-        let batch = &points.to_feature_space(features, control)?;
+        let (stored, batch) = if points.is_encoded() {
+            (points.features(), &points.to_feature_space(features, control)?)
+        } else {
+            (&points.matrix, &points.transform_new(features.try_clone(control)?, control)?)
+        };
         let stored_size = (STORED_SAMPLE_CELLS / stored.columns()).clamp(MIN_STORED_SAMPLE, MAX_STORED_SAMPLE);
         let mut rows = sample(batch, MAX_BATCH_SAMPLE);
         let batch_rows = rows.len();
         rows.extend(sample(stored, stored_size));
-        let item_bytes = stored.values().item_bytes().max(batch.values().item_bytes());
-        let features = &Matrix::gathered(rows.into_iter(), stored.columns(), item_bytes, control)?;
+        let features = &Matrix::gathered(&rows, control)?;
         let kinds = &points.transform.kinds(stored.columns());
 
         // The dataset's encoding was fitted on the stored rows alone, which would bias the test against the batch.

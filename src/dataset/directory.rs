@@ -7,14 +7,12 @@ use super::fitted::Dataset;
 use super::plan::{Order, Plan, RankOptions};
 use crate::model::{PAPER_K, Ranked, Weighting};
 use crate::prelude::*;
-use crate::table::IdIndex;
 use crate::util::limits::Limits;
 
 /// The maximum number of neighbours that a look-up lists. A radius may contain thousands.
 const MAX_NEIGHBORS: usize = 100;
 
 pub struct Directory {
-    pub ids: IdIndex,
     /// Each row's entry in the default ranking.
     pub ranked: Buffer<Option<Ranked>>,
     pub neighbors: NeighborSource,
@@ -51,9 +49,9 @@ impl Directory {
         // This ranking is not sent to anyone, so the limit on answers does not apply.
         let unlimited = Control::with_limits(Limits { answer_points: u64::MAX, ..control.limits });
         let plan = Plan::new(&cloud.ids, &cloud.labels, dataset.weighting(), None, options, &unlimited)?;
-        let plan = plan.with_feedback(feedback, None, &cloud.ids, control)?;
+        let plan = Plan { keeps_solutions: true, ..plan.with_feedback(feedback, None, &cloud.ids, control)? };
         let ranked = dataset.clone().rank(plan, control)?.rankings.by_row.unwrap_or_default();
-        Ok(Self { ids: IdIndex::new(&cloud.ids, control)?, ranked, neighbors })
+        Ok(Self { ranked, neighbors })
     }
 }
 

@@ -9,7 +9,7 @@ use crate::model::{
     Cloud, ClusterCount, Context, DensityModel, GraphOptions, Inheritance, PointSet, Summary, UniformModel, Weighting,
 };
 use crate::prelude::*;
-use crate::table::{Features, Ids, Labels, Metadata, similar_labels};
+use crate::table::{Features, similar_labels};
 use crate::transform::{Scale, Transform};
 
 /// The key of the density model of the default ranking.
@@ -21,8 +21,6 @@ pub struct Dataset {
     pub options: GraphOptions,
     /// The warnings about the input. Those about a graph are in its model's summary.
     pub warnings: Vec<Warning>,
-    /// The columns that are stored with the points.
-    pub metadata: Option<Arc<Metadata>>,
     /// For a dataset that started empty, the number of rows that its transform was last fitted on.
     pub grown_to: Option<usize>,
     pub(super) models: ModelCache,
@@ -35,18 +33,13 @@ pub enum DefaultModel<U = UniformModel, D = DensityModel> {
 }
 
 impl Dataset {
-    /// A dataset that answers any request, and can be stored and changed. `metadata` may include skipped rows.
-    pub fn new(input: Input, metadata: Option<&Metadata>, control: &Control) -> Result<Self> {
-        let mut kept_metadata = None;
-        if let Some(sent) = metadata {
-            let rows = (0..input.ids.len() as u32).map(|point| Some(sent.of_point(point)));
-            kept_metadata = Some(Arc::new(Metadata::gathered(&[sent], rows, control)?));
-        }
-        Ok(Self { metadata: kept_metadata, ..Self::from_input(input, None, control)? })
+    /// A dataset that answers any request, and can be stored and changed.
+    pub fn new(input: Input, control: &Control) -> Result<Self> {
+        Self::from_input(input, None, control)
     }
 
     pub fn empty(options: GraphOptions) -> Self {
-        let cloud = Cloud { ids: Ids::RowNumbers(0), labels: Labels::default(), points: None };
+        let cloud = Cloud::unlabelled(0, None);
         Self { grown_to: Some(0), ..Self::with_model(cloud, options, Vec::new(), None) }
     }
 
@@ -54,7 +47,7 @@ impl Dataset {
     pub(super) fn from_input(input: Input, weighting: Option<Weighting>, control: &Control) -> Result<Self> {
         control.begin(Step::Prepare, 1)?;
         let Input { source, ids, labels, options, mut warnings } = input;
-        let mut cloud = Cloud { ids, labels, points: None };
+        let mut cloud = Cloud { ids: Arc::new(ids), labels: Arc::new(labels), points: None };
         let mut model = None;
         match source {
             Source::Features(features) => {
@@ -81,18 +74,12 @@ impl Dataset {
             Some(DefaultModel::Density(model)) => models.insert(DEFAULT_DENSITY, model),
             None => {}
         }
-        Self { cloud, options, warnings, metadata: None, grown_to: None, models }
+        Self { cloud, options, warnings, grown_to: None, models }
     }
 
     /// A dataset of another `cloud`, whose default model starts from this one's neighbour lists. `new_rows` maps each
     /// row of this dataset to its row in `cloud`, or to [`NONE`].
-    pub(super) fn derived(
-        &self,
-        cloud: Cloud,
-        metadata: Option<Arc<Metadata>>,
-        new_rows: &[u32],
-        control: &Control,
-    ) -> Result<Self> {
+    pub(super) fn derived(&self, cloud: Cloud, new_rows: &[u32], control: &Control) -> Result<Self> {
         let mut options = self.options.clone();
         if cloud.is_empty() {
             return Ok(Self::empty(options));
@@ -131,7 +118,7 @@ impl Dataset {
         if !moves_points && let Some(old) = self.models.get::<UniformModel>(local) {
             models.insert(local, old.relabelled());
         }
-        Ok(Self { cloud, options, warnings, metadata, grown_to: None, models })
+        Ok(Self { cloud, options, warnings, grown_to: None, models })
     }
 
     pub fn started_empty(&self) -> bool {
@@ -153,10 +140,6 @@ impl Dataset {
         let Transform { columns, levels, .. } = &self.cloud.points()?.transform;
         let features = features.matching(columns)?;
         Ok(features.with_level_codes(columns, |code| levels.name(code), control)?.unwrap_or(features))
-    }
-
-    pub fn stored_columns(&self) -> impl Iterator<Item = &str> {
-        self.metadata.iter().flat_map(|metadata| &metadata.columns).map(|column| &column.name[..])
     }
 
     pub(super) fn context<'a>(&'a self, control: &'a Control) -> Context<'a> {
@@ -222,7 +205,7 @@ impl Dataset {
             }
             ModelKey::Local { scaled: true } => {
                 let points = self.cloud.points()?.density_scaled(&self.options, control)?;
-                let cloud = &Cloud { ids: Ids::RowNumbers(self.cloud.len()), labels: Labels::default(), points };
+                let cloud = &Cloud::unlabelled(self.cloud.len(), points);
                 UniformModel::fit_local(Context { cloud, ..context }, None)
             }
             _ => UniformModel::fit(context, None),
@@ -243,10 +226,9 @@ impl Dataset {
             let unclustered = self.models.get::<DensityModel>(DEFAULT_DENSITY);
             let (labels, model) = DensityModel::fit_clusters(self.context(control), unclustered.as_deref(), count)?;
             control.limits.check_classes(labels.class_count())?;
-            let cloud = Cloud { ids: self.cloud.ids.try_clone(control)?, labels, points: self.cloud.points.clone() };
+            let cloud = Cloud { labels: Arc::new(labels), ..self.cloud.clone() };
             let model = Some(DefaultModel::Density(model));
-            let dataset = Self::with_model(cloud, self.options.clone(), self.warnings.clone(), model);
-            Ok(Self { metadata: self.metadata.clone(), ..dataset })
+            Ok(Self::with_model(cloud, self.options.clone(), self.warnings.clone(), model))
         })
     }
 

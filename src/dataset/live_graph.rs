@@ -69,8 +69,7 @@ impl Revision {
     fn place_next_batch(&self, graph: &mut LiveGraph, control: &Control) -> Result<()> {
         let indexes = graph.added_len()..self.arrivals.len().min(graph.added_len() + PLACEMENT_BATCH_SIZE);
         let sources: Vec<_> = indexes.filter_map(|index| self.arrivals[index].point.features()).collect();
-        let points =
-            self.base.cloud.points()?.transform_new(Matrix::gathered_narrowest(&sources, control)?, control)?;
+        let points = self.base.cloud.points()?.transform_new(Matrix::gathered(&sources, control)?, control)?;
         graph.add_points(&graph.base.space.embed(points, control)?, control)
     }
 
@@ -91,9 +90,10 @@ impl Revision {
         rows.iter().copied().filter(move |&row| !self.is_deleted(row) && self.arrival_of(row) == arrival)
     }
 
-    /// The dataset with all changes, to be stored as the next base. It inherits the neighbour graph, if there is one.
-    pub fn next_base(&self, control: &Control) -> Result<Arc<Dataset>> {
-        let dataset = self.fitted(control)?;
+    /// A revision whose base has all changes of this one. It inherits the neighbour graph, if there is one.
+    pub fn compacted(&self, control: &Control) -> Result<Self> {
+        let whole = self.fitted(control)?;
+        let dataset = &whole.dataset;
         let keeps_space = match (&self.base.cloud.points, &dataset.cloud.points) {
             (Some(old), Some(new)) => old.transform.has_same_scaling_as(&new.transform),
             _ => false,
@@ -102,7 +102,11 @@ impl Revision {
             let next_lists = || self.next_lists(dataset, control);
             unless_out_of_memory(dataset.models.get_or_build(ModelKey::KnnLists, control, next_lists))?;
         }
-        Ok(dataset.clone())
+        let metadata = match self.edited_rows() {
+            0 => self.base_metadata.clone(),
+            _ => self.metadata_of(&whole.rows.rows, control)?.map(Arc::new),
+        };
+        Self::new(dataset.clone(), metadata, self.next_id, self.feedback.clone(), control)
     }
 
     fn next_lists(&self, dataset: &Dataset, control: &Control) -> Result<KnnLists> {

@@ -1,5 +1,7 @@
 //! Looks up one point of a revision, with its entry in the default ranking and its neighbours.
 
+use std::sync::Arc;
+
 use super::directory::{Directory, NeighborLinks, NeighborRow, NeighborSource, nearest_by_scan, nearest_first};
 use super::fitted::Dataset;
 use super::revision::Revision;
@@ -8,10 +10,13 @@ use crate::prelude::*;
 use crate::table::Name;
 
 pub struct LookUp {
+    /// The point's row in the revision.
     pub row: u32,
     /// Absent for an unlabelled point in a dataset that has labels.
     pub ranked: Option<Ranked>,
-    /// Rows of any class, nearest first.
+    /// The point in the metric space. Absent for a dataset from given neighbours.
+    pub vector: Option<Vec<f64>>,
+    /// Rows of the revision in any class, nearest first.
     pub neighbors: Vec<NeighborRow>,
 }
 
@@ -23,25 +28,28 @@ pub enum LookUpCost {
 }
 
 impl Revision {
-    /// Returns the point, and the dataset that its row numbers refer to.
-    pub fn look_up(&self, id: &Name, control: &Control) -> Result<(&Dataset, LookUp)> {
-        let dataset = self.fitted(control)?;
-        let directory = self.directory.get_or_build(control, || self.build_directory(control))?;
-        let fitted_row = |id: &Name| directory.ids.row_of(&dataset.cloud.ids, id);
-        let row = id.look_up(fitted_row).ok_or_else(|| no_such_point(id))?;
-        let neighbors = match &directory.neighbors {
-            NeighborSource::Graph => {
-                let neighbors = self.neighbors_in_graph(self.require_row(id)?, control)?.into_iter();
-                neighbors.filter_map(|(row, distance)| Some((fitted_row(&self.id(row))?, distance))).collect()
-            }
-            NeighborSource::Links(links) => links.neighbors(dataset, row),
-            NeighborSource::Scan => nearest_by_scan(dataset, row, control)?,
+    /// `deleted` has the rows of the fitted dataset that later revisions lack, in ascending order. They are left out.
+    pub fn look_up(&self, id: &Name, deleted: &[u32], control: &Control) -> Result<LookUp> {
+        let row = self.require_row(id)?;
+        let whole = self.fitted(control)?;
+        let dataset = &whole.dataset;
+        let directory = self.directory.get_or_build(control, || self.build_directory(dataset, control))?;
+        let surviving_row = |row| whole.row_of(row).filter(|row| deleted.binary_search(row).is_err());
+        let fitted_row = surviving_row(row).ok_or_else(|| no_such_point(id))?;
+        let in_revision = |neighbors: Vec<NeighborRow>| {
+            neighbors.into_iter().map(|(row, distance)| (whole.source_of(row), distance)).collect()
         };
-        Ok((dataset, LookUp { row, ranked: directory.ranked[row as usize], neighbors }))
+        let mut neighbors: Vec<NeighborRow> = match &directory.neighbors {
+            NeighborSource::Graph => self.neighbors_in_graph(row, control)?,
+            NeighborSource::Links(links) => in_revision(links.neighbors(dataset, fitted_row)),
+            NeighborSource::Scan => in_revision(nearest_by_scan(dataset, fitted_row, control)?),
+        };
+        neighbors.retain(|&(row, _)| surviving_row(row).is_some());
+        let vector = dataset.cloud.points.as_ref().map(|points| points.matrix.row(fitted_row));
+        Ok(LookUp { row, ranked: directory.ranked[fitted_row as usize], vector, neighbors })
     }
 
-    fn build_directory(&self, control: &Control) -> Result<Directory> {
-        let dataset = self.fitted(control)?;
+    fn build_directory(&self, dataset: &Arc<Dataset>, control: &Control) -> Result<Directory> {
         let source = if self.base.looks_up_in_graph() {
             self.live_graph(control).map(|_| NeighborSource::Graph)
         } else {

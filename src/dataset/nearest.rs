@@ -132,8 +132,9 @@ impl Revision {
             return Ok(SearchedRows { in_base, sent: sent.clone() });
         }
         let filter = RowFilter::new(self, filter)?;
-        let rows = self.rows().filter(|&row| self.sent_point(row).is_none() && filter.passes(row));
-        let in_base = BaseRows::Selected(rows.collect_in(control)?);
+        let mut rows = filter.rows(control)?;
+        rows.retain(|&row| self.sent_point(row).is_none());
+        let in_base = BaseRows::Selected(rows);
         Ok(SearchedRows { in_base, sent: self.gather_sent_points(|row| filter.passes(row), control)? })
     }
 

@@ -1,5 +1,7 @@
 //! The rankings that a request asks for.
 
+use std::sync::Arc;
+
 use super::feedback::{Feedback, GivenVerdicts, by_row, with_verdicts};
 use crate::model::{ClusterCount, DENSITY_SOLVER, RankSpec, Ranked, Scope, TeleportSet, Verdict, Weighting};
 use crate::pagerank::SolverOptions;
@@ -95,6 +97,8 @@ pub struct Plan {
     pub weighting: Weighting,
     /// Whether the teleport is a few seed points, which are ranked on the local graph.
     pub(super) is_seeded: bool,
+    /// Whether each class's solution is kept, because the dataset will be asked again.
+    pub(super) keeps_solutions: bool,
     /// An upper bound on the number of points that the answer lists.
     pub listed: u64,
     /// The judged rows, in ascending order.
@@ -161,10 +165,17 @@ impl Plan {
         };
         let needs_whole_order = options.order == Order::Input || options.exemplars.is_some();
         let (top, bottom) = if needs_whole_order { (None, None) } else { options.ends() };
-        let spec =
-            RankSpec { teleports, scope: options.scope, solver, top, bottom, contamination: options.contamination };
-        let mut plan =
-            Self { spec, options, weighting, is_seeded, listed: 0, verdicts: Buffer::default(), warnings: Vec::new() };
+        let RankOptions { scope, contamination, .. } = options;
+        let mut plan = Self {
+            spec: RankSpec { teleports, scope, solver, top, bottom, contamination, hidden: Arc::default() },
+            options,
+            weighting,
+            is_seeded,
+            keeps_solutions: false,
+            listed: 0,
+            verdicts: Buffer::default(),
+            warnings: Vec::new(),
+        };
         plan.count_listed(ids.len(), labels, control)?;
         Ok(plan)
     }
@@ -211,6 +222,23 @@ impl Plan {
             self.spec.bottom = self.spec.bottom.max(Some(count.saturating_add(self.verdicts.len())));
         }
         Ok(self)
+    }
+
+    /// Leaves the `deleted` rows out of the answer. Returns false if it cannot, because a class would be empty or the
+    /// answer lists rows outside of its rankings.
+    pub fn hide(&mut self, deleted: &Arc<[u32]>, count: usize, labels: &Labels) -> bool {
+        let options = &self.options;
+        let lists_other_rows = options.order == Order::Input
+            || options.projection
+            || options.clusters.is_some()
+            || [options.suspects, options.duplicates, options.exemplars].iter().any(Option::is_some);
+        let is_emptied = |teleport| match self.spec.members(teleport, labels) {
+            Some(members) => members.iter().all(|row| deleted.binary_search(row).is_ok()),
+            None => deleted.len() == count,
+        };
+        let can_hide = deleted.is_empty() || !lists_other_rows && !self.spec.teleports.iter().any(is_emptied);
+        self.spec.hidden = deleted.clone();
+        can_hide
     }
 
     /// Adapts the plan to a cloud of `count` rows whose clusters have become its `labels`.

@@ -38,6 +38,21 @@ pub struct Rankings {
     pub warnings: Vec<Warning>,
 }
 
+impl Rankings {
+    /// The rows that are listed with their metadata, in ascending order.
+    pub(super) fn listed_rows(&self, control: &Control) -> Result<Buffer<u32>> {
+        let ranked = self.rankings.iter().flat_map(|ranking| ranking.points.iter().chain([&ranking.median]));
+        let reviewed = self.review.iter().flatten().map(|(_, point)| point);
+        let exemplars = self.exemplars.iter().flat_map(|found| found.by_ranking.iter().flatten());
+        let mut rows = ranked.chain(reviewed).map(|point| point.row).collect_in(control)?;
+        rows.extend(exemplars.map(|exemplar| exemplar.point.row))?;
+        rows.extend(self.suspects.iter().flatten().map(|suspect| suspect.row))?;
+        rows.sort_unstable();
+        rows.dedup();
+        Ok(rows)
+    }
+}
+
 /// Rankings, with the dataset and the plan that they refer to. With `clusters`, the classes of both are the clusters.
 pub struct RankedDataset {
     pub dataset: Arc<Dataset>,
@@ -108,7 +123,8 @@ impl Dataset {
             }
             RankingMethod::WithinClasses(key) => {
                 let model = self.density(key, control)?;
-                (model.rank(context, &plan.spec, has_feedback.then_some(&plan.verdicts))?, model.summary.clone())
+                let verdicts = (has_feedback || plan.keeps_solutions).then_some(&plan.verdicts[..]);
+                (model.rank(context, &plan.spec, verdicts)?, model.summary.clone())
             }
             RankingMethod::OnGraph { graph, density } => {
                 if has_feedback {

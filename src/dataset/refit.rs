@@ -4,17 +4,14 @@ use std::sync::Arc;
 
 use foldhash::HashSet;
 
-use super::change::Change;
 use super::fitted::Dataset;
-use super::plan::Plan;
-use super::rank::RankedDataset;
-use super::revision::{FEW_ROWS, Revision, SentRow};
-use super::selection::ChosenRows;
-use crate::index::NONE;
+use super::revision::{FEW_ROWS, Revision};
+use super::selection::{ChosenRows, Selection};
+use super::slice::{Slice, SourceRows};
 use crate::linalg::Matrix;
 use crate::model::{Cloud, PointSet};
 use crate::prelude::*;
-use crate::table::{Features, Filter, Labels, LevelNames, Metadata, mark_binary_columns};
+use crate::table::{Features, Labels, LevelNames, mark_binary_columns};
 use crate::transform::Transform;
 
 /// How much of the transform is refitted.
@@ -27,42 +24,78 @@ enum Refit {
     Everything,
 }
 
+/// The dataset that a fit starts from.
+#[derive(Clone, Copy)]
+struct Origin<'a> {
+    dataset: &'a Dataset,
+    /// For each of its rows, the new row with the same point, if there is one.
+    new_rows: &'a [u32],
+}
+
 impl Revision {
-    /// The dataset with all changes. It is fitted once, however many requests need it.
-    pub fn fitted(&self, control: &Control) -> Result<&Arc<Dataset>> {
-        self.fitted.get_or_build(control, || self.fit(control).map(Arc::new))
+    /// Fits the selected rows as a fresh upload of them would be. All rows together keep the base's transform, unless they
+    /// have outgrown it, and are fitted once however many requests need them.
+    ///
+    /// `previous` is the same selection of another revision of this base. Only what differs from it is fitted again.
+    pub fn fit(&self, selection: &Selection, previous: Option<&Slice>, control: &Control) -> Result<Arc<Slice>> {
+        let fit = || self.fit_anew(selection, previous, control).map(Arc::new);
+        if selection.is_whole() { self.whole.get_or_build(control, fit).cloned() } else { fit() }
     }
 
-    pub fn if_fitted(&self) -> Option<&Arc<Dataset>> {
-        self.fitted.get()
+    /// All rows, with all changes.
+    pub(super) fn fitted(&self, control: &Control) -> Result<Arc<Slice>> {
+        self.fit(&Selection::default(), None, control)
     }
 
-    /// Ranks the rows of a `slice`, or else all rows.
-    pub fn rank(&self, slice: Option<ChosenRows>, plan: Plan, control: &Control) -> Result<RankedDataset> {
-        let dataset = match slice {
-            Some(slice) => Arc::new(self.fit_slice(slice, control)?),
-            None => self.fitted(control)?.clone(),
+    pub fn if_fitted(&self) -> Option<&Arc<Slice>> {
+        self.whole.get()
+    }
+
+    fn fit_anew(&self, selection: &Selection, previous: Option<&Slice>, control: &Control) -> Result<Slice> {
+        control.begin(Step::Prepare, 1)?;
+        let ChosenRows { rows, ids, labels } = self.select(selection, control)?;
+        let refit = if selection.is_whole() { self.refit_of_whole() } else { self.refit_of_slice() };
+        let slice_of = |dataset, rows| Ok(Slice { dataset, rows, model_edits: self.model_edits });
+        let base_slice = selection.is_whole().then_some(&*self.base_slice);
+        for known in previous.into_iter().chain(base_slice) {
+            if known.rows.has_same_points_as(&rows) && known.dataset.cloud.labels == labels {
+                return slice_of(known.dataset.clone(), rows);
+            }
+        }
+        // A geometry may have values for each row of the base.
+        let is_usable = |previous: &&Slice| {
+            refit == Refit::Nothing && !previous.dataset.cloud.is_empty() && self.base.options.geometry.is_none()
         };
-        dataset.rank(plan, control)
+        let start = previous.filter(is_usable).unwrap_or(&self.base_slice);
+        let origin = Origin { dataset: &start.dataset, new_rows: &start.rows.map_to(&rows, control)? };
+        let points = if ids.len() == 0 {
+            None
+        } else if refit == Refit::Nothing && start.rows.has_same_points_as(&rows) {
+            origin.dataset.cloud.points.clone()
+        } else {
+            Some(self.points_of(&rows, &labels, refit, origin, control)?)
+        };
+        let mut dataset = origin.dataset.derived(Cloud { ids, labels, points }, origin.new_rows, control)?;
+        if selection.is_whole() {
+            dataset.grown_to = self.base.grown_to.map(|rows| if self.is_due_for_refit() { self.len() } else { rows });
+        }
+        slice_of(Arc::new(dataset), rows)
     }
 
-    /// Fits the dataset with all changes. It keeps the base's transform, unless it has outgrown that.
-    fn fit(&self, control: &Control) -> Result<Dataset> {
-        let base = &self.base;
-        let is_due = self.outgrows_transform() || base.started_empty() && self.len() <= FEW_ROWS;
-        let refit = match &base.cloud.points {
-            _ if !is_due => Refit::Nothing,
-            Some(_) if !base.started_empty() => Refit::Encoding,
+    fn is_due_for_refit(&self) -> bool {
+        self.outgrows_transform() || self.base.started_empty() && self.len() <= FEW_ROWS
+    }
+
+    fn refit_of_whole(&self) -> Refit {
+        match &self.base.cloud.points {
+            _ if !self.is_due_for_refit() => Refit::Nothing,
+            Some(_) if !self.base.started_empty() => Refit::Encoding,
             Some(points) if !points.can_refit() => Refit::Nothing,
             _ => Refit::Everything,
-        };
-        let mut dataset = self.dataset_of(self.select(&Filter::default(), None, control)?, refit, control)?;
-        dataset.grown_to = base.grown_to.map(|rows| if is_due { self.len() } else { rows });
-        Ok(dataset)
+        }
     }
 
-    /// Fits the dataset that a fresh upload of the selected rows would give.
-    fn fit_slice(&self, selection: ChosenRows, control: &Control) -> Result<Dataset> {
+    fn refit_of_slice(&self) -> Refit {
         let depends_on_rows = |points: &Arc<PointSet>| {
             let transform = &points.transform;
             (transform.encoding().is_some() || transform.divisors.is_some()) && points.can_refit()
@@ -70,58 +103,32 @@ impl Revision {
         // A radius is in the units of the whole dataset, so those must stay.
         let is_refitted =
             self.base.cloud.points.as_ref().is_some_and(depends_on_rows) && self.base.options.geometry.is_none();
-        self.dataset_of(selection, if is_refitted { Refit::Everything } else { Refit::Nothing }, control)
-    }
-
-    fn dataset_of(
-        &self,
-        ChosenRows { rows, ids, labels }: ChosenRows,
-        refit: Refit,
-        control: &Control,
-    ) -> Result<Dataset> {
-        control.begin(Step::Prepare, 1)?;
-        let base = &self.base;
-        let mut new_rows = Buffer::filled(NONE, base.cloud.len(), control)?;
-        for (&row, new_row) in rows.iter().zip(0..).filter(|&(&row, _)| self.sent_point(row).is_none()) {
-            new_rows[row as usize] = new_row;
-        }
-        let keeps_points = refit == Refit::Nothing && rows.len() == new_rows.len() && !new_rows.contains(&NONE);
-        let points = if rows.is_empty() {
-            None
-        } else if keeps_points {
-            base.cloud.points.clone()
-        } else {
-            Some(self.points_of(&rows, &labels, refit, control)?)
-        };
-        let sent = self.changes(|row| self.edit(row)?.metadata.as_ref()).filter_map(|change| change.metadata.as_ref());
-        let sources: Vec<&Metadata> = base.metadata.as_deref().into_iter().chain(sent).collect();
-        let mut metadata = None;
-        if !sources.is_empty() {
-            let cells = rows.iter().map(|&row| self.metadata(row));
-            metadata = Some(Arc::new(Metadata::gathered(&sources, cells, control)?));
-        }
-        base.derived(Cloud { ids, labels, points }, metadata, &new_rows, control)
-    }
-
-    /// The distinct changes that `sent_row` returns for the edited rows.
-    fn changes<'a>(&'a self, sent_row: impl Fn(u32) -> Option<&'a SentRow>) -> impl Iterator<Item = &'a Change> {
-        let mut seen = HashSet::default();
-        let changes = self.edits.keys().filter_map(move |&row| Some(&sent_row(row)?.change));
-        changes.filter(move |change| seen.insert(Arc::as_ptr(change))).map(|change| &**change)
+        if is_refitted { Refit::Everything } else { Refit::Nothing }
     }
 
     /// The features of those `rows` whose points came with a change. `None` if there are none.
     pub(super) fn sent_features(&self, rows: &[u32], control: &Control) -> Result<Option<Matrix>> {
         let sources = rows.iter().filter_map(|&row| self.sent_point(row)?.features()).collect_in(control)?;
-        if sources.is_empty() { Ok(None) } else { Matrix::gathered_narrowest(&sources, control).map(Some) }
+        if sources.is_empty() { Ok(None) } else { Matrix::gathered(&sources, control).map(Some) }
     }
 
-    fn points_of(&self, rows: &[u32], labels: &Labels, refit: Refit, control: &Control) -> Result<Arc<PointSet>> {
+    fn points_of(
+        &self,
+        rows: &SourceRows,
+        labels: &Labels,
+        refit: Refit,
+        origin: Origin,
+        control: &Control,
+    ) -> Result<Arc<PointSet>> {
         let options = &self.base.options;
         let old = if self.base.cloud.is_empty() { None } else { Some(self.base.points_to_change()?) };
-        let matrix = self.features_of(rows, old, refit, control)?;
-        let sent: Vec<&Features> =
-            self.changes(|row| self.sent_point(row)).filter_map(|change| change.points.as_ref()).collect();
+        let mut matrix = self.features_of(rows, old, refit, control)?;
+        let mut seen = HashSet::default();
+        let changes = rows.sent.iter().map(|sent| &self.arrivals[sent.arrival].point.change);
+        let sent: Vec<&Features> = changes
+            .filter(|change| seen.insert(Arc::as_ptr(change)))
+            .filter_map(|change| change.points.as_ref())
+            .collect();
         let mut columns = old.map_or_else(|| sent[0].columns.clone(), |old| old.transform.columns.clone());
         let level_sources: Vec<&LevelNames> =
             old.map(|old| &*old.transform.levels).into_iter().chain(sent.iter().map(|sent| &sent.levels)).collect();
@@ -139,20 +146,38 @@ impl Revision {
         let mut transform = Transform { levels: Arc::new(levels), ..old.transform.clone() };
         if refit == Refit::Encoding {
             transform = transform.with_encoding_refitted(&matrix, labels, control)?;
+        } else if old.keeps_lengths() && matrix.values().item_bytes() == size_of::<f64>() {
+            // Under the cosine metric, features in `f64` are unit vectors.
+            matrix = transform.apply(matrix, control)?;
         }
-        PointSet::from_features(matrix, transform, options, control)
+        let nodes_of = |matrix: &Matrix| match &origin.dataset.cloud.points {
+            Some(points) if refit == Refit::Nothing && options.geometry.is_none() => {
+                points.nodes.updated(origin.new_rows, matrix, control).map(Arc::new)
+            }
+            _ => PointSet::find_nodes(matrix, options, control),
+        };
+        PointSet::from_features(matrix, transform, nodes_of, control)
     }
 
     /// The `rows` in the feature space of the `old` points, or as they were read if everything is refitted.
-    fn features_of(&self, rows: &[u32], old: Option<&PointSet>, refit: Refit, control: &Control) -> Result<Matrix> {
-        let mut sent = self.sent_features(rows, control)?;
-        let kept_rows = rows.iter().copied().filter(|&row| self.sent_point(row).is_none()).collect_in(control)?;
+    fn features_of(
+        &self,
+        rows: &SourceRows,
+        old: Option<&PointSet>,
+        refit: Refit,
+        control: &Control,
+    ) -> Result<Matrix> {
+        let sent_rows = rows.sent.iter().map(|sent| sent.row).collect_in(control)?;
+        let mut sent = self.sent_features(&sent_rows, control)?;
         let mut kept_features = None;
         match old {
             Some(old) if refit != Refit::Everything => {
-                sent = sent.map(|sent| old.to_feature_space(&sent, control)).transpose()?
+                sent = sent.map(|sent| self.in_feature_space(&sent, old, control)).transpose()?;
             }
-            Some(old) if !kept_rows.is_empty() => kept_features = Some(old.features_of(&kept_rows, control)?),
+            Some(old) if rows.rows.len() > sent_rows.len() => {
+                let kept_rows = rows.rows.iter().copied().filter(|row| sent_rows.binary_search(row).is_err());
+                kept_features = Some(old.features_of(&kept_rows.collect_in(control)?, control)?);
+            }
             _ => {}
         }
         if sent.is_none()
@@ -160,13 +185,16 @@ impl Revision {
         {
             return Ok(features);
         }
-        let mut sent_indexes = 0..;
+        let mut sent_indexes = sent_rows.iter().zip(0..).peekable();
         let mut kept_indexes = 0..;
-        let source = |&row: &u32| match &kept_features {
-            _ if self.sent_point(row).is_some() => sent.as_ref().zip(sent_indexes.next()),
-            Some(features) => Some((features, kept_indexes.next()?)),
-            None => Some((old?.features(), row)),
-        };
-        Matrix::gathered_narrowest(&rows.iter().filter_map(source).collect_in(control)?, control)
+        let mut sources = Buffer::with_capacity(rows.rows.len(), control)?;
+        sources.extend(rows.rows.iter().filter_map(|row| {
+            match (sent_indexes.next_if(|&(sent_row, _)| sent_row == row), &kept_features) {
+                (Some((_, index)), _) => Some((sent.as_ref()?, index)),
+                (None, Some(features)) => Some((features, kept_indexes.next()?)),
+                (None, None) => Some((old?.features(), *row)),
+            }
+        }))?;
+        Matrix::gathered(&sources, control)
     }
 }

@@ -6,19 +6,20 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
+use arrow_schema::DataType;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use rpds::{RedBlackTreeMapSync, VectorSync};
 
 use super::change::{Change, Counts};
 use super::directory::Directory;
-use super::feedback::{Feedback, by_row, sorted_by_row, with_verdicts};
+use super::feedback::{Feedback, with_verdicts};
 use super::fitted::Dataset;
+use super::slice::Slice;
 use crate::linalg::Matrix;
-use crate::model::Verdict;
 use crate::prelude::*;
 use crate::similarity::LiveGraph;
-use crate::table::{IdIndex, Ids, MetadataRow, Name, find_label};
+use crate::table::{IdIndex, Ids, Metadata, MetadataRow, Name, find_label};
 use crate::transform::Transform;
 use crate::util::lazy::Lazy;
 
@@ -33,6 +34,10 @@ const SINGLE_PRECISION_ERROR: f64 = 2e-7;
 #[derive(Clone)]
 pub struct Revision {
     pub base: Arc<Dataset>,
+    /// The columns that are stored with the base's points. No model depends on them.
+    pub base_metadata: Option<Arc<Metadata>>,
+    /// All rows of the base.
+    pub(super) base_slice: Arc<Slice>,
     pub(super) base_ids: Arc<IdIndex>,
     /// The rows that differ from the base. A deleted row maps to `None`.
     pub(super) edits: RedBlackTreeMapSync<u32, Option<EditedRow>>,
@@ -48,24 +53,26 @@ pub struct Revision {
     /// The number of rows whose id is not an integer.
     text_ids: usize,
     /// The levels that the changes have added to those of the base, by code.
-    new_levels: RedBlackTreeMapSync<u32, Box<str>>,
-    /// Whether a change has added a metadata column that the base lacks.
-    has_new_columns: bool,
+    pub(super) new_levels: RedBlackTreeMapSync<u32, Box<str>>,
+    /// Whether a change has added a metadata column, or widened the type of a column or of the points.
+    has_new_types: bool,
+    /// The number of times that a change has added or deleted a row, or given it a point or a label.
+    pub(super) model_edits: usize,
     /// Every point that a change has brought, oldest first, including those that were deleted or replaced again.
     pub(super) arrivals: VectorSync<Arrival>,
     pub(super) shared_graph: Arc<SharedGraph>,
     pub(super) sent_points: Arc<Lazy<Arc<SentPoints>>>,
-    /// The revision as a dataset, once a request has needed it. Revisions that differ only in feedback share it.
-    pub(super) fitted: Arc<Lazy<Arc<Dataset>>>,
+    /// All rows as a dataset, once a request has needed it. Revisions that differ only in feedback or metadata share it.
+    pub(super) whole: Arc<Lazy<Arc<Slice>>>,
     pub(super) directory: Arc<Lazy<Directory>>,
 }
 
 #[derive(Clone)]
 pub(super) struct EditedRow {
-    id: Name,
-    label: Option<Name>,
+    pub id: Name,
+    pub label: Option<Name>,
     /// The index of the row's point among the `arrivals`, or `None` if it still has the base's.
-    arrival: Option<usize>,
+    pub arrival: Option<usize>,
     /// `None` if the row still has the base's metadata.
     pub metadata: Option<SentRow>,
 }
@@ -105,12 +112,20 @@ impl SentRow {
 
 impl Revision {
     /// `next_id` is raised above the base's ids if necessary.
-    pub fn new(base: Arc<Dataset>, next_id: u64, feedback: Feedback, control: &Control) -> Result<Self> {
+    pub fn new(
+        base: Arc<Dataset>,
+        base_metadata: Option<Arc<Metadata>>,
+        next_id: u64,
+        feedback: Feedback,
+        control: &Control,
+    ) -> Result<Self> {
         let cloud = &base.cloud;
         let ids = (0..cloud.len() as u32).map(|row| cloud.ids.of_row(row));
         let class = |class| (cloud.labels.name(class).clone(), cloud.labels.members(class).len());
         control.check_copy_fits(cloud.labels.names().iter().map(Name::heap_bytes).sum())?;
+        let base_slice = Arc::new(Slice::of_base(&base, control)?);
         Ok(Self {
+            base_metadata,
             base_ids: Arc::new(IdIndex::new(&cloud.ids, control)?),
             edits: RedBlackTreeMapSync::default(),
             new_rows: RedBlackTreeMapSync::default(),
@@ -121,11 +136,13 @@ impl Revision {
             feedback,
             text_ids: cloud.ids.names().iter().filter(|id| is_text(id)).count(),
             new_levels: RedBlackTreeMapSync::default(),
-            has_new_columns: false,
+            has_new_types: false,
+            model_edits: 0,
             arrivals: VectorSync::default(),
             shared_graph: Arc::default(),
             sent_points: Arc::default(),
-            fitted: Arc::new(Lazy::built(base.clone())),
+            whole: Arc::new(Lazy::built(base_slice.clone())),
+            base_slice,
             directory: Arc::default(),
             base,
         })
@@ -149,7 +166,21 @@ impl Revision {
     }
 
     pub(super) fn rows(&self) -> impl Iterator<Item = u32> {
-        (0..self.end).filter(|&row| !self.is_deleted(row))
+        self.rows_with_edits().map(|(row, _)| row)
+    }
+
+    /// Each row that has not been deleted, with its edit if it differs from the base.
+    pub(super) fn rows_with_edits(&self) -> impl Iterator<Item = (u32, Option<&EditedRow>)> {
+        let mut edits = self.edits.iter().peekable();
+        (0..self.end).filter_map(move |row| match edits.next_if(|&(&edited, _)| edited == row) {
+            Some((_, edit)) => Some((row, Some(edit.as_ref()?))),
+            None => Some((row, None)),
+        })
+    }
+
+    /// The names of the metadata columns.
+    pub fn stored_columns(&self) -> impl Iterator<Item = &str> {
+        self.base_metadata.iter().flat_map(|metadata| &metadata.columns).map(|column| &column.name[..])
     }
 
     pub(super) fn is_deleted(&self, row: u32) -> bool {
@@ -180,7 +211,7 @@ impl Revision {
     pub fn metadata(&self, row: u32) -> Option<MetadataRow<'_>> {
         match self.edit(row).and_then(|edit| edit.metadata.as_ref()) {
             Some(sent) => Some(sent.change.metadata.as_ref()?.of_point(sent.row)),
-            None if (row as usize) < self.base.cloud.len() => Some(self.base.metadata.as_ref()?.of_point(row)),
+            None if (row as usize) < self.base.cloud.len() => Some(self.base_metadata.as_ref()?.of_point(row)),
             None => None,
         }
     }
@@ -199,7 +230,7 @@ impl Revision {
             || self.edited_rows() > max_edits
             || base.cloud.points.is_none()
             || base.options.geometry.is_some()
-            || self.has_new_columns
+            || self.has_new_types
             || self.outgrows_transform()
     }
 
@@ -217,12 +248,6 @@ impl Revision {
         (is_unexpected && self.outgrows_transform()).then(|| Warning::new("transform_refitted", message))
     }
 
-    /// The fraction of the base's rows that has been edited, or 1 if a class was added or removed.
-    pub(super) fn stale_fraction(&self) -> f64 {
-        let has_same_classes = self.class_sizes.keys().eq(self.base.cloud.labels.names());
-        if has_same_classes { self.edited_rows() as f64 / self.base.cloud.len().max(1) as f64 } else { 1.0 }
-    }
-
     /// Returns this revision with one more `change`, and the numbers of rows that it affected.
     pub fn with(&self, change: &Arc<Change>, warnings: &mut Vec<Warning>, control: &Control) -> Result<(Self, Counts)> {
         if let Some(verdicts) = &change.verdicts {
@@ -232,8 +257,7 @@ impl Revision {
             let next = Self { feedback, directory: Arc::default(), ..self.clone() };
             return Ok((next, Counts { judged, ..Counts::default() }));
         }
-        let mut next =
-            Self { sent_points: Arc::default(), fitted: Arc::default(), directory: Arc::default(), ..self.clone() };
+        let mut next = self.clone();
         let counts = if change.is_deletion() {
             next.delete(change, warnings, control)?
         } else {
@@ -244,9 +268,24 @@ impl Revision {
             let message = "the new points came without labels, so no class's ranking lists them; relabel them by id";
             warnings.push(Warning::new("no_labels", message));
         }
-        let is_known = |name: &str| self.base.metadata.as_ref().is_some_and(|known| known.column(name).is_some());
-        next.has_new_columns |= change.metadata.iter().flat_map(|sent| &sent.columns).any(|sent| !is_known(&sent.name));
+        if next.model_edits > self.model_edits {
+            next = Self { sent_points: Arc::default(), whole: Arc::default(), directory: Arc::default(), ..next };
+        }
+        next.has_new_types |= self.needs_new_types_for(change);
         Ok((next, counts))
+    }
+
+    fn needs_new_types_for(&self, change: &Change) -> bool {
+        let mut columns = change.metadata.iter().flat_map(|sent| &sent.columns);
+        let widens_points = match (&change.points, &self.base.cloud.points) {
+            (Some(sent), Some(stored)) => sent.matrix.values().item_bytes() > stored.features().values().item_bytes(),
+            _ => false,
+        };
+        widens_points || columns.any(|sent| self.stored_type(&sent.name) != Some(&sent.data_type))
+    }
+
+    pub(super) fn stored_type(&self, column: &str) -> Option<&DataType> {
+        Some(&self.base_metadata.as_ref()?.column(column)?.data_type)
     }
 
     /// Refuses points that could not be fitted later.
@@ -309,6 +348,7 @@ impl Revision {
                 counts.relabelled += usize::from(change.points.is_none() && label != edit.label);
                 edit.label = label;
             }
+            self.model_edits += usize::from(change.points.is_some() || edit.label.as_ref() != before.label(row));
             counts.added += usize::from(known.is_none());
             counts.replaced += usize::from(known.is_some() && (change.points.is_some() || change.metadata.is_some()));
             self.record(row, edit);
@@ -337,7 +377,7 @@ impl Revision {
         let Some(features) = &sent.change.points else { return Ok(false) };
         let points = self.base.points_to_change()?;
         let in_feature_space = |matrix: &Matrix, row: u32| -> Result<Vec<f64>> {
-            let one_row = Matrix::gathered([(matrix, row)].into_iter(), matrix.columns(), size_of::<f64>(), control)?;
+            let one_row = Matrix::gathered(&[(matrix, row)], control)?;
             Ok(points.to_feature_space(&one_row, control)?.row(0))
         };
         let old = match self.sent_point(row).and_then(SentRow::features) {
@@ -348,21 +388,6 @@ impl Revision {
             old.is_nan() != new.is_nan() || (old - new).abs() > SINGLE_PRECISION_ERROR * old.abs()
         };
         Ok(old.iter().zip(in_feature_space(&features.matrix, sent.row)?).any(differs))
-    }
-
-    /// The judged rows of a `dataset` that was made from this revision. For the base, this needs no scan of the ids.
-    pub(super) fn verdicts_in(&self, dataset: &Dataset, control: &Control) -> Result<Buffer<(u32, Verdict)>> {
-        let ids = &dataset.cloud.ids;
-        if !std::ptr::eq(dataset, &*self.base) {
-            return by_row(&self.feedback, ids, control);
-        }
-        sorted_by_row(&self.feedback, self.feedback.keys().map(|id| self.base_ids.row_of(ids, id)), control)
-    }
-
-    /// Whether a verdict is on a row that the base lacks, or has with another point or label.
-    pub(super) fn judges_edited_row(&self) -> bool {
-        let is_edited = |id| self.row_of(id).is_some_and(|row| self.edits.contains_key(&row));
-        self.edited_rows() > 0 && self.feedback.keys().any(is_edited)
     }
 
     /// A table cannot tell `7` from `"7"`, so a label that the dataset has keeps its type.
@@ -386,6 +411,7 @@ impl Revision {
                 self.new_rows.remove_mut(&id);
                 self.feedback.remove_mut(&id);
                 self.edits.insert_mut(row, None);
+                self.model_edits += 1;
             }
         }
         if self.len == 0 && !self.base.started_empty() {

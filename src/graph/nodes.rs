@@ -1,5 +1,6 @@
 //! The nodes of a graph: the distinct points of a cloud, with exact copies merged.
 
+use crate::index::NONE;
 use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
 
@@ -27,15 +28,61 @@ impl Nodes {
             first_a.total_cmp(&first_b).then_with(|| matrix.compare_rows(row_a, row_b))
         };
         order.par_sort_unstable_by(compare);
+        let groups = order.chunk_by(|a, b| compare(a, b).is_eq());
+        Self::of_groups(groups.map(|group| group.iter().map(|&(_, row)| row)), count, control)
+    }
 
-        let mut nodes = Self::with_capacity(count, control)?;
-        for group in order.chunk_by(|a, b| compare(a, b).is_eq()) {
-            for &(_, row) in group {
-                nodes.of_row[row as usize] = nodes.rows.len() as u32;
+    /// Like [`Self::merge_copies`], for a `matrix` that has most of the rows of these nodes. `new_rows` maps each old row
+    /// to its row in `matrix`, or to [`NONE`]. Only the added rows are compared with others.
+    pub fn updated(&self, new_rows: &[u32], matrix: &Matrix, control: &Control) -> Result<Self> {
+        let count = matrix.rows();
+        let kept = self.of_row.iter().copied().zip(new_rows.iter().copied()).filter(|&(_, row)| row != NONE);
+        let kept = Lists::grouped(self.len(), kept, control)?;
+        let mut is_kept = Buffer::filled(false, count, control)?;
+        for &row in &kept.items {
+            is_kept[row as usize] = true;
+        }
+        let mut added = (0..count as u32).filter(|&row| !is_kept[row as usize]).collect_in(control)?;
+        added.par_sort_unstable_by(|&a, &b| matrix.compare_rows(a, b));
+
+        // Each entry is a row, and whether it begins a node.
+        let mut order = Buffer::with_capacity(count, control)?;
+        let mut old_rows = kept.pairs();
+        let mut last_old_node = NONE;
+        let mut merged_count = 0;
+        for added_row in added.iter().copied().map(Some).chain([None]) {
+            let preceding_count = match added_row {
+                Some(row) => kept.items.partition_point(|&other| matrix.compare_rows(other, row).is_le()),
+                None => kept.items.len(),
+            };
+            for (node, row) in old_rows.by_ref().take(preceding_count.saturating_sub(merged_count)) {
+                order.push((row, node != last_old_node))?;
+                last_old_node = node;
+                merged_count += 1;
             }
-            let (_, first_row) = group[0];
-            nodes.rows.push(first_row)?;
+            if let Some(row) = added_row {
+                let is_copy = order.last().is_some_and(|&(last, _)| matrix.compare_rows(last, row).is_eq());
+                order.push((row, !is_copy))?;
+            }
+        }
+        let groups = order.chunk_by(|_, &(_, begins_node)| !begins_node);
+        Self::of_groups(groups.map(|group| group.iter().map(|&(row, _)| row)), count, control)
+    }
+
+    /// Creates one node for each group of rows. There are `count` rows in all.
+    fn of_groups(
+        groups: impl Iterator<Item: ExactSizeIterator<Item = u32> + Clone>,
+        count: usize,
+        control: &Control,
+    ) -> Result<Self> {
+        let mut nodes = Self::with_capacity(count, control)?;
+        for group in groups {
+            let node = nodes.len() as u32;
             nodes.copies.push(group.len() as u32)?;
+            nodes.rows.push(group.clone().next().unwrap_or(NONE))?;
+            for row in group {
+                nodes.of_row[row as usize] = node;
+            }
         }
         Ok(nodes)
     }
@@ -93,5 +140,40 @@ impl Nodes {
     /// Returns the subset of `matrix` that has one row for each node.
     pub fn within<'a>(&'a self, matrix: &'a Matrix) -> Subset<'a> {
         Subset { matrix, rows: &self.rows }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::linalg::Values;
+
+    #[test]
+    fn an_update_gives_the_same_nodes_as_merging_afresh() {
+        let control = &Control::default();
+        let matrix = |rows: &[[u8; 2]]| Matrix::new(Values::Bytes(Buffer::unleased(rows.concat()).into()), 2).unwrap();
+        for seed in 0..200 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let old: Vec<[u8; 2]> = (0..random.usize(1..30)).map(|_| [random.u8(..4), random.u8(..4)]).collect();
+            let mut new = vec![[random.u8(..5), random.u8(..5)]];
+            let mut new_rows = Vec::new();
+            for &row in &old {
+                if random.u8(..4) == 0 {
+                    new_rows.push(NONE);
+                    new.push([random.u8(..5), random.u8(..5)]);
+                } else {
+                    new_rows.push(new.len() as u32);
+                    new.push(row);
+                }
+            }
+            let old_nodes = Nodes::merge_copies(&matrix(&old), control).unwrap();
+            let updated = old_nodes.updated(&new_rows, &matrix(&new), control).unwrap();
+            let mut distinct = new.clone();
+            distinct.sort_unstable();
+            distinct.dedup();
+            assert!(updated.rows.iter().map(|&row| new[row as usize]).eq(distinct.iter().copied()));
+            assert!(updated.of_row.iter().map(|&node| distinct[node as usize]).eq(new.iter().copied()));
+            assert_eq!(updated.copies.iter().sum::<u32>() as usize, new.len());
+        }
     }
 }

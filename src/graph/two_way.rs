@@ -24,10 +24,13 @@ impl<'a> TwoWayEdges<'a> {
             let weight = self.links.kernel.weight_within(distance2, kth_distances2[node as usize]);
             edges.push((target, multiplicity as f64 * weight));
         });
+        let outgoing_count = edges.len();
         for edge in transitions.edges(transitions.positions[node as usize] as usize) {
             let source = self.nodes_by_position[transitions.sources()[edge] as usize];
             edges.push((source, transitions.probabilities()[edge] * transitions.degrees[source as usize]));
         }
+        // Positions depend on how the neighbours were found, and the order of the edges affects a push's approximation.
+        edges[outgoing_count..].sort_unstable_by_key(|&(source, _)| source);
         edges.retain(|&(other, _)| other != node);
     }
 }

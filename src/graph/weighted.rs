@@ -11,13 +11,14 @@ use crate::linalg::Matrix;
 use crate::prelude::*;
 use crate::util::sampling::draw;
 
-/// A random walk among the nodes of a cloud.
+/// A random walk among the nodes of a cloud. A clone shares its arrays.
+#[derive(Clone)]
 pub struct Graph {
-    pub transitions: Transitions,
+    pub transitions: Arc<Transitions>,
     pub nodes: Arc<Nodes>,
     /// Each node's squared k-th distance, which breaks ties of score: smaller is deeper. A geometric graph stores 1 /
     /// degree here instead.
-    pub kth_distances2: Buffer<f64>,
+    pub kth_distances2: Arc<Buffer<f64>>,
     /// The number of edges between rows. With copies, this exceeds the number of edges between nodes.
     pub edges: u64,
 }
@@ -67,7 +68,7 @@ pub fn knn(knn_links: &KnnLinks, nodes: Arc<Nodes>, control: &Control) -> Result
         });
     };
     let transitions = Transitions::new(&links, knn_links.neighbors.locality.as_deref(), weigh, control)?;
-    Ok(Graph { transitions, nodes, kth_distances2, edges })
+    Ok(Graph { transitions: Arc::new(transitions), nodes, kth_distances2: Arc::new(kth_distances2), edges })
 }
 
 impl KnnLinks<'_> {
@@ -144,7 +145,7 @@ pub fn geometric(
     };
     let edges = (0..nodes.len() as u32).into_par_iter().map(edges_from).sum();
     let kth_distances2 = transitions.degrees.iter().map(|degree| degree.recip()).collect_in(control)?;
-    Ok(Graph { transitions, nodes, kth_distances2, edges })
+    Ok(Graph { transitions: Arc::new(transitions), nodes, kth_distances2: Arc::new(kth_distances2), edges })
 }
 
 /// Estimates the number of edges from a sample of nodes, and refuses a radius whose graph would not fit in memory.

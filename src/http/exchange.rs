@@ -126,7 +126,7 @@ fn respond(reply: Reply, control: &Control) -> Response {
         (SERVER_TIMING, Some(server_timing(control))),
     ];
     let mut response = (status, Body::from(reply.body)).into_response();
-    for (name, value) in headers {
+    for (name, value) in headers.into_iter().chain(reply.headers.into_iter().map(|(name, value)| (name, Some(value)))) {
         if let Some(value) = value
             && !value.is_empty()
             && let Ok(value) = HeaderValue::try_from(value)

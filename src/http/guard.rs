@@ -13,6 +13,7 @@ use super::app::{AppState, HttpConfig};
 use super::exchange::{IDEMPOTENCY_KEY, SERVER_TIMING, WARNINGS};
 use super::observe::REQUEST_ID;
 use crate::prelude::*;
+use crate::service::NEXT_CURSOR;
 
 /// A header that the built-in page sends. A page from another origin cannot send it unless CORS allows that, so it
 /// proves that a request is same-origin.
@@ -119,7 +120,7 @@ pub fn cors(origins: &[String]) -> Result<CorsLayer> {
     };
     let request_headers =
         ["authorization", "content-type", "content-encoding", "if-match", "if-none-match", IDEMPOTENCY_KEY];
-    let response_headers = [REQUEST_ID, "retry-after", "etag", WARNINGS, SERVER_TIMING];
+    let response_headers = [REQUEST_ID, "retry-after", "etag", WARNINGS, SERVER_TIMING, NEXT_CURSOR];
     Ok(CorsLayer::new()
         .allow_origin(allowed)
         .allow_methods([Method::GET, Method::POST, Method::PUT, Method::DELETE])

@@ -146,7 +146,8 @@ impl Operation {
                 response["content"] = json!({JSON: {"schema": reference(answer)}});
             }
             for &media_type in &self.other_media_types {
-                response["content"][media_type] = json!({"schema": {"type": "string"}});
+                let schema = if self.answer.is_some() { json!({"type": "string"}) } else { file() };
+                response["content"][media_type] = json!({"schema": schema});
             }
             responses.insert(status.to_string(), response);
         }
@@ -163,6 +164,8 @@ impl Operation {
             operation["requestBody"] =
                 json!({"required": true, "content": {JSON: {"schema": reference(name), "example": example}}});
             self.add_file_bodies(&mut operation["requestBody"]);
+        } else if let Some(media_type) = self.file_body {
+            operation["requestBody"] = json!({"required": true, "content": {media_type: {"schema": file()}}});
         } else if self.method == "post" {
             operation["requestBody"] = json!({"required": true});
             add_file_body(&mut operation["requestBody"]);

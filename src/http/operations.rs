@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use axum::extract::{Request, State};
 use axum::handler::Handler;
+use axum::http::header;
 use axum::response::Response;
 use axum::routing::{MethodRouter, delete, get, post, put};
 use percent_encoding::percent_decode_str;
@@ -14,11 +15,11 @@ use super::events::{EVENT_STREAM, FutureReply};
 use super::exchange::exchange;
 use crate::prelude::*;
 use crate::request::{
-    Accepted, ChangeRequest, ListRequest, NO_FIELDS, PREVIEW_FIELDS, PutRequest, RankRequest, RawRequest, ScoreRequest,
-    SimilarRequest, SolveRequest, StoredRankRequest,
+    Accepted, ChangeRequest, ListRequest, ModelRequest, NO_FIELDS, PREVIEW_FIELDS, PutRequest, RankRequest, RawRequest,
+    ScoreRequest, SimilarRequest, SolveRequest, StoredRankRequest,
 };
 use crate::response::Media;
-use crate::service::Job;
+use crate::service::{Job, SNAPSHOT_MEDIA_TYPE};
 use crate::store::DatasetName;
 use crate::table::Name;
 
@@ -34,6 +35,8 @@ pub struct Operation {
     pub handler: MethodRouter<Arc<App>>,
     /// The schema name of the JSON request body, and an example.
     pub body: Option<(&'static str, Value)>,
+    /// The media type of the request body, if that is a file of one kind.
+    pub file_body: Option<&'static str>,
     /// The status code and description of each successful response.
     pub successes: Vec<(u16, &'static str)>,
     /// The schema name of the JSON response.
@@ -71,6 +74,15 @@ impl Operation {
 
     fn body(self, schema: &'static str, example: Value) -> Self {
         Self { body: Some((schema, example)), ..self }
+    }
+
+    fn takes_file(self, media_type: &'static str) -> Self {
+        Self { file_body: Some(media_type), ..self }
+    }
+
+    /// Declares a 200 response that is a file.
+    fn answers_file(self, media_type: &'static str, description: &'static str) -> Self {
+        Self { other_media_types: vec![media_type], ..self }.status(200, description)
     }
 
     fn status(mut self, status: u16, description: &'static str) -> Self {
@@ -156,7 +168,7 @@ pub fn operations() -> Vec<Operation> {
         .answers("CompareAnswer", "How the batch differs from the stored rows."),
         Operation::new("get", "/v1/datasets/{name}/points", "list_points", "List a dataset's points, a page at a time")
             .runs_on_dataset(ListRequest::FIELDS, Job::list_points)
-            .answers("PointList", "One page of points."),
+            .answers_table("PointList", "One page of points."),
         Operation::new("post", "/v1/datasets/{name}/points", "add_points", "Add, replace or relabel points by id")
             .runs_on_dataset(ChangeRequest::FIELDS, |job, name, raw| job.change(name, raw, ChangeRequest::read))
             .body("AddRequest", json!({"points": [[5.0, 3.2]], "ids": [7], "labels": ["a"]}))
@@ -187,8 +199,16 @@ pub fn operations() -> Vec<Operation> {
             .runs_on_dataset(NO_FIELDS, |job, name, _| job.list_feedback(name))
             .answers("FeedbackAnswer", "The ids of the rows that are marked as outliers or inliers."),
         Operation::new("get", "/v1/datasets/{name}/points/{id}", "get_point", "Get a point's depth and neighbours")
-            .handled_by(NO_FIELDS, look_up)
+            .handled_by(ModelRequest::LOOK_UP_FIELDS, look_up)
             .answers("StoredPoint", "The point."),
+        Operation::new("get", "/v1/datasets/{name}/snapshot", "get_snapshot", "Download a dataset as one file")
+            .handled_by(NO_FIELDS, download_snapshot)
+            .answers_file(SNAPSHOT_MEDIA_TYPE, "The dataset, with every acknowledged change."),
+        Operation::new("put", "/v1/datasets/{name}/snapshot", "put_snapshot", "Restore a dataset from a snapshot")
+            .runs_on_dataset(NO_FIELDS, Job::restore)
+            .takes_file(SNAPSHOT_MEDIA_TYPE)
+            .answers("Dataset", "The dataset was replaced, and is durably stored.")
+            .status(201, "The dataset was created, and is durably stored."),
     ]
 }
 
@@ -196,5 +216,12 @@ pub async fn look_up(State(app): AppState, name: DatasetName, request: Request) 
     // The id is read from the path directly, because the route for a point named "delete" has no `{id}` parameter.
     let id = request.uri().path().rsplit('/').next().unwrap_or_default();
     let id = Name::Text(percent_decode_str(id).decode_utf8_lossy().into());
-    exchange(app, request, NO_FIELDS, move |job, _| job.look_up(name.clone(), id.clone())).await
+    exchange(app, request, ModelRequest::LOOK_UP_FIELDS, move |job, raw| job.look_up(name.clone(), id.clone(), raw))
+        .await
+}
+
+async fn download_snapshot(State(app): AppState, name: DatasetName, mut request: Request) -> Result<Response> {
+    // A snapshot has one form, which an event stream could not hold.
+    request.headers_mut().remove(header::ACCEPT);
+    exchange(app, request, NO_FIELDS, move |job, _| job.snapshot(name.clone())).await
 }

@@ -87,8 +87,10 @@ pub async fn serve(config: HttpConfig, service: Arc<Service>) -> Result<()> {
     tracing::info!("finishing the running requests; a second signal stops at once");
     let finish = async {
         connections.shutdown().await;
-        folding.abort();
-        indexing.abort();
+        for task in [folding, indexing] {
+            task.abort();
+            task.await.ok();
+        }
         app.service.fold_before_exit().await;
     };
     tokio::select! {

@@ -60,7 +60,7 @@ pub async fn receive(mut body: Body, idle_timeout: Duration, admitted: &Admitted
         let frame = frame.map_err(|error| Code::UnreadableBody.because(format!("the upload broke off: {error}")))?;
         let Some(data) = frame.data_ref() else { continue };
         let length = content.len() + data.len();
-        admitted.receive(length).await?;
+        admitted.receive(length)?;
         memory.grow(data.len())?;
         if length > content.capacity() {
             let _copy_memory = admitted.control.lease(content.len())?;

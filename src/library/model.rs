@@ -49,7 +49,7 @@ impl Fitted {
         let mut warnings = dataset.warnings.clone();
         warnings.extend(dataset.summary(control)?.warnings);
         let dataset = Arc::new(dataset);
-        let revision = Revision::new(dataset.clone(), 0, Feedback::default(), control)?;
+        let revision = Revision::new(dataset.clone(), None, 0, Feedback::default(), control)?;
         Ok(Self { dataset, revision, walkers, warnings })
     }
 

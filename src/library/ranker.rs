@@ -76,7 +76,7 @@ impl Ranker {
         let input = self.input(features(points.to_vec(), dimensions)?, control)?;
         // The plan is made only to refuse a bad teleport before the search.
         self.walkers.plan(&input.ids, &input.labels, input.weighting(), RankOptions::default(), control)?;
-        Fitted::new(Dataset::new(input, None, control)?, self.walkers.clone(), control)
+        Fitted::new(Dataset::new(input, control)?, self.walkers.clone(), control)
     }
 
     /// Ranks `points` once, deepest first, without copying them. With labels, the classes follow each other.

@@ -43,6 +43,18 @@ impl<T: Pod> Items<T> {
         }
     }
 
+    /// Returns two handles on the same numbers.
+    pub fn into_pair(self) -> [Self; 2]
+    where
+        T: Send,
+    {
+        let bytes = match self {
+            Self::Owned(buffer) => Bytes::from_owner(AsBytes(buffer)),
+            Self::Shared(bytes) => bytes,
+        };
+        [bytes.clone(), bytes].map(Self::Shared)
+    }
+
     /// Returns the owned buffer, after copying the numbers into one if they are shared.
     #[inline(always)]
     pub fn to_mut(&mut self, control: &Control) -> Result<&mut Buffer<T>> {
@@ -53,6 +65,15 @@ impl<T: Pod> Items<T> {
             Self::Owned(buffer) => Ok(buffer),
             Self::Shared(_) => unreachable!("they were just copied"),
         }
+    }
+}
+
+struct AsBytes<T>(Buffer<T>);
+
+impl<T: Pod> AsRef<[u8]> for AsBytes<T> {
+    fn as_ref(&self) -> &[u8] {
+        let Self(buffer) = self;
+        bytemuck::cast_slice(buffer)
     }
 }
 

@@ -149,46 +149,38 @@ impl Matrix {
         refuse!(InvalidData, "row {row}, column {column} is {value}; numbers must be finite")
     }
 
-    /// Builds a matrix from `(matrix, row)` pairs. The matrices must have no factors. `item_bytes` is the size of the
-    /// result's element type, which must be able to represent every value.
-    pub fn gathered<'a>(
-        rows: impl ExactSizeIterator<Item = (&'a Self, u32)>,
-        columns: usize,
-        item_bytes: usize,
-        control: &Control,
-    ) -> Result<Self> {
-        let count = rows.len() * columns;
-        let mut target = match item_bytes {
-            1 => Values::Bytes(Buffer::with_capacity(count, control)?.into()),
-            4 => Values::Single(Buffer::with_capacity(count, control)?.into()),
-            _ => Values::Double(Buffer::with_capacity(count, control)?.into()),
-        };
-        for (matrix, row) in rows {
-            match (&mut target, &matrix.values) {
-                (Values::Bytes(target), Values::Bytes(source)) => {
-                    target.to_mut(control)?.extend_from_slice(&source[matrix.span(row)])
-                }
-                (Values::Single(target), Values::Single(source)) => {
-                    target.to_mut(control)?.extend_from_slice(&source[matrix.span(row)])
-                }
-                (Values::Double(target), Values::Double(source)) => {
-                    target.to_mut(control)?.extend_from_slice(&source[matrix.span(row)])
-                }
-                _ => matrix.row(row).into_iter().try_for_each(|value| target.push(value, control)),
-            }?;
-        }
-        Self::with_missing_values(target, columns)
-    }
-
-    /// Like [`Self::gathered`], with the narrowest element type that holds the values of every source.
-    pub fn gathered_narrowest(rows: &[(&Self, u32)], control: &Control) -> Result<Self> {
+    /// Builds a matrix from `(matrix, row)` pairs, in the widest element type among their matrices.
+    pub fn gathered(rows: &[(&Self, u32)], control: &Control) -> Result<Self> {
         let columns = rows.first().map_or(0, |(matrix, _)| matrix.columns);
-        let item_bytes = rows.iter().map(|(matrix, _)| matrix.values.item_bytes()).fold(1, usize::max);
-        Self::gathered(rows.iter().copied(), columns, item_bytes, control)
+        let item_bytes = |matrix: &Self| if matrix.factors.is_some() { 8 } else { matrix.values.item_bytes() };
+        let values = match rows.iter().map(|(matrix, _)| item_bytes(matrix)).max() {
+            Some(1) => Values::Bytes(gather(rows, columns, |value| value as u8, control)?.into()),
+            Some(4) => Values::Single(gather(rows, columns, |value| value as f32, control)?.into()),
+            _ => Values::Double(gather(rows, columns, |value| value, control)?.into()),
+        };
+        Self::with_missing_values(values, columns)
     }
 
     pub fn try_clone(&self, control: &Control) -> Result<Self> {
-        Self::gathered((0..self.rows as u32).map(|row| (self, row)), self.columns, self.values.item_bytes(), control)
+        Self::gathered(&(0..self.rows as u32).map(|row| (self, row)).collect_in(control)?, control)
+    }
+
+    /// Returns two matrices that share these values. This one must have no factors.
+    pub fn into_pair(self) -> [Self; 2] {
+        let Self { values, rows, columns, .. } = self;
+        let pair = match values {
+            Values::Bytes(items) => items.into_pair().map(Values::Bytes),
+            Values::Single(items) => items.into_pair().map(Values::Single),
+            Values::Double(items) => items.into_pair().map(Values::Double),
+        };
+        pair.map(|values| Self { values, factors: None, rows, columns })
+    }
+
+    /// Rounds `f64` values to `f32`, where one that is too large becomes infinite. Narrower values stay as they are.
+    pub fn into_single_precision(self, control: &Control) -> Result<Self> {
+        let Values::Double(values) = &self.values else { return Ok(self) };
+        let rounded = values.par_iter().map(|&value| value as f32).par_collect_in(control)?;
+        Ok(Self { values: Values::Single(rounded.into()), ..self })
     }
 
     /// Sets a scale factor for each row.
@@ -264,6 +256,29 @@ impl Matrix {
         // Finite numbers are always comparable.
         order.unwrap_or(Ordering::Equal)
     }
+}
+
+/// Copies `rows` into one buffer. `narrow` converts the values of a matrix that has another element type.
+fn gather<T: bytemuck::Pod + Send>(
+    rows: &[(&Matrix, u32)],
+    columns: usize,
+    narrow: impl Fn(f64) -> T + Sync,
+    control: &Control,
+) -> Result<Buffer<T>> {
+    const MIN_VALUES_PER_TASK: usize = 1 << 16;
+    let mut values = Buffer::<T>::zeroed(rows.len() * columns, control)?;
+    let targets = values.par_chunks_mut(columns.max(1)).zip(rows).with_min_len(MIN_VALUES_PER_TASK / columns.max(1));
+    targets.for_each(|(target, &(matrix, row))| {
+        if matrix.values.item_bytes() == size_of::<T>() && matrix.factors.is_none() {
+            let source: &[u8] = with_values!(&matrix.values, values => bytemuck::cast_slice(&values[matrix.span(row)]));
+            bytemuck::cast_slice_mut(target).copy_from_slice(source);
+        } else {
+            for (column, value) in target.iter_mut().enumerate() {
+                *value = narrow(matrix.get(row, column));
+            }
+        }
+    });
+    Ok(values)
 }
 
 /// The index and value of the first NaN or infinity.

@@ -6,12 +6,13 @@ use super::options::{GraphOptions, Summary, Weighting};
 use crate::graph::Nodes;
 use crate::linalg::{Matrix, Subset, Values};
 use crate::prelude::*;
-use crate::table::{ColumnRoles, Features, Ids, Labels};
+use crate::table::{Cell, ColumnRoles, FeatureKind, Features, Ids, Labels, LevelNames};
 use crate::transform::{Metric, Scale, Transform, TransformOptions};
 
+#[derive(Clone)]
 pub struct Cloud {
-    pub ids: Ids,
-    pub labels: Labels,
+    pub ids: Arc<Ids>,
+    pub labels: Arc<Labels>,
     /// `None` if the caller sent neighbours instead of points, or if there are no rows.
     pub points: Option<Arc<PointSet>>,
 }
@@ -29,7 +30,7 @@ pub struct PointSet {
     /// The rows in the metric space.
     pub matrix: Matrix,
     /// The rows in the feature space, if that differs from the metric space.
-    encoded_features: Option<Matrix>,
+    features: Option<Matrix>,
     pub transform: Transform,
     pub nodes: Arc<Nodes>,
 }
@@ -49,31 +50,20 @@ impl PointSet {
         let geometry = options.geometry.as_deref();
         let transform_options =
             TransformOptions { metric, scale, standardize, geometry, labels, may_use_density_weighting };
-        // The stored format cannot hold a scale factor for each row.
-        let allows_row_factors = weighting.is_some();
-        let (transform, matrix, features) = Transform::fit(features, transform_options, allows_row_factors, control)?;
+        let (transform, matrix, features) = Transform::fit(features, transform_options, weighting.is_none(), control)?;
         Self::new(matrix, features, transform, options, control)
     }
 
-    /// Builds the points from rows that are already in the feature space of a fitted `transform`.
+    /// Builds the points from rows that are already in the feature space of a fitted `transform`. `nodes_of` is given
+    /// the rows in the metric space.
     pub fn from_features(
         features: Matrix,
         transform: Transform,
-        options: &GraphOptions,
+        nodes_of: impl FnOnce(&Matrix) -> Result<Arc<Nodes>>,
         control: &Control,
     ) -> Result<Arc<Self>> {
-        match transform.encoded_points(&features, control)? {
-            Some(points) => Self::new(points, Some(features), transform, options, control),
-            None => Self::new(features, None, transform, options, control),
-        }
-    }
-
-    /// Like [`Self::from_features`], for rows whose `nodes` were stored with them.
-    pub fn restore(features: Matrix, transform: Transform, nodes: Arc<Nodes>, control: &Control) -> Result<Self> {
-        Ok(match transform.encoded_points(&features, control)? {
-            Some(matrix) => Self { matrix, encoded_features: Some(features), transform, nodes },
-            None => Self { matrix: features, encoded_features: None, transform, nodes },
-        })
+        let (matrix, features) = transform.to_metric_space(features, control)?;
+        Ok(Arc::new(Self { nodes: nodes_of(&matrix)?, matrix, features, transform }))
     }
 
     /// Returns these points with the scaling of density weighting applied, or `None` if it has no scaling.
@@ -84,17 +74,21 @@ impl PointSet {
 
     fn new(
         matrix: Matrix,
-        encoded_features: Option<Matrix>,
+        features: Option<Matrix>,
         transform: Transform,
         options: &GraphOptions,
         control: &Control,
     ) -> Result<Arc<Self>> {
-        let nodes = if options.varies_by_point() {
+        Ok(Arc::new(Self { nodes: Self::find_nodes(&matrix, options, control)?, matrix, features, transform }))
+    }
+
+    /// Merges the copies among the rows of a `matrix`, unless the geometry tells them apart.
+    pub fn find_nodes(matrix: &Matrix, options: &GraphOptions, control: &Control) -> Result<Arc<Nodes>> {
+        Ok(Arc::new(if options.varies_by_point() {
             Nodes::one_per_row(matrix.rows(), control)?
         } else {
-            Nodes::merge_copies(&matrix, control)?
-        };
-        Ok(Arc::new(Self { matrix, encoded_features, transform, nodes: Arc::new(nodes) }))
+            Nodes::merge_copies(matrix, control)?
+        }))
     }
 
     /// The distinct points: one row for each node.
@@ -104,12 +98,17 @@ impl PointSet {
 
     /// Whether the metric space is an encoding of the feature space.
     pub fn is_encoded(&self) -> bool {
-        self.encoded_features.is_some()
+        self.transform.is_encoded()
+    }
+
+    /// Whether the feature space has vectors at the lengths that they were sent with, under the cosine metric.
+    pub fn keeps_lengths(&self) -> bool {
+        self.features.is_some() && !self.is_encoded()
     }
 
     /// The rows in the feature space. These are what is stored.
     pub fn features(&self) -> &Matrix {
-        self.encoded_features.as_ref().unwrap_or(&self.matrix)
+        self.features.as_ref().unwrap_or(&self.matrix)
     }
 
     /// The numbers by which the columns of the feature space were divided, if they were.
@@ -119,7 +118,7 @@ impl PointSet {
 
     /// Converts a `value` in a `column` of the feature space back to the caller's units, without visible rounding
     /// error.
-    pub fn in_callers_units(&self, column: usize, mut value: f64) -> f64 {
+    fn in_callers_units(&self, column: usize, mut value: f64) -> f64 {
         if let Some(divisors) = self.feature_divisors() {
             // Keeping 15 significant digits removes the error of dividing and multiplying again.
             value = format!("{:.14e}", value * divisors[column]).parse().unwrap_or(value);
@@ -129,14 +128,30 @@ impl PointSet {
         if is_f32 && value.fract() != 0.0 { (value as f32).to_string().parse().unwrap_or(value) } else { value }
     }
 
+    /// Converts a `value` in a `column` of the feature space to the cell that the caller wrote. `levels` has the names of
+    /// text levels.
+    pub fn to_cell<'a>(&self, column: usize, kind: FeatureKind, value: f64, levels: &'a LevelNames) -> Cell<'a> {
+        const NANOSECONDS_PER_MICROSECOND: i64 = 1000;
+        let value = self.in_callers_units(column, value);
+        let microseconds = (value * 1e6).round() as i64;
+        match kind {
+            _ if !value.is_finite() => Cell::Missing,
+            FeatureKind::Number | FeatureKind::Amount => Cell::Number(value),
+            FeatureKind::Boolean => Cell::Bool(value != 0.0),
+            FeatureKind::Date(_) => Cell::time(microseconds, NANOSECONDS_PER_MICROSECOND),
+            FeatureKind::Duration => Cell::duration(microseconds, NANOSECONDS_PER_MICROSECOND),
+            FeatureKind::Binary | FeatureKind::Category => levels.of(value).map_or(Cell::Number(value), Cell::Text),
+        }
+    }
+
     /// Maps new rows, as they were read, into the feature space.
     pub fn to_feature_space(&self, features: &Matrix, control: &Control) -> Result<Matrix> {
         let features = self.check_width(features.try_clone(control)?)?;
-        if self.is_encoded() { Ok(features) } else { self.transform.apply(features, control) }
+        if self.features.is_some() { Ok(features) } else { self.transform.apply(features, control) }
     }
 
-    /// Whether a new transform can be fitted on [`Self::features_of`]. Under the cosine metric, unencoded vectors have
-    /// been normalised and their lengths are lost.
+    /// Whether a new transform can be fitted on [`Self::features_of`]. Under the cosine metric, unencoded vectors may
+    /// have been normalised, so that their lengths are lost.
     pub fn can_refit(&self) -> bool {
         self.is_encoded() || self.transform.metric != Metric::Cosine
     }
@@ -144,8 +159,7 @@ impl PointSet {
     /// Returns `rows` as they were read, up to rounding error.
     pub fn features_of(&self, rows: &[u32], control: &Control) -> Result<Matrix> {
         let stored = self.features();
-        let rows = rows.iter().map(|&row| (stored, row));
-        let features = Matrix::gathered(rows, stored.columns(), stored.values().item_bytes(), control)?;
+        let features = Matrix::gathered(&rows.iter().map(|&row| (stored, row)).collect_in(control)?, control)?;
         let Some(divisors) = self.feature_divisors() else {
             return Ok(features);
         };
@@ -171,6 +185,11 @@ impl PointSet {
 }
 
 impl Cloud {
+    /// A cloud of `count` rows that have their numbers as ids.
+    pub fn unlabelled(count: usize, points: Option<Arc<PointSet>>) -> Self {
+        Self { ids: Arc::new(Ids::RowNumbers(count)), labels: Arc::default(), points }
+    }
+
     pub fn len(&self) -> usize {
         self.ids.len()
     }

@@ -17,7 +17,7 @@ use crate::graph::{Graph, Kernel, log_kernel_integral};
 use crate::index::Geometry;
 use crate::pagerank::{self, Convergence, Solution, SolverOptions};
 use crate::prelude::*;
-use crate::table::{Features, Ids, Labels};
+use crate::table::Features;
 
 /// The inputs of the equation. `source` and the initial state have one number for each point.
 pub struct Equation {
@@ -48,7 +48,7 @@ pub fn solve_equation(equation: Equation, control: &Control) -> Result<SolvedEqu
     let options = GraphOptions { kernel, geometry: Some(Arc::new(geometry)), ..GraphOptions::default() };
     control.begin(Step::Prepare, 1)?;
     let points = Some(PointSet::fit(features, &Labels::default(), &options, Some(Weighting::Uniform), control)?);
-    let cloud = Cloud { ids: Ids::RowNumbers(count), labels: Labels::default(), points };
+    let cloud = Cloud::unlabelled(count, points);
     let model = UniformModel::fit(Context { cloud: &cloud, options: &options, control }, None)?;
     let graph = model.graph();
     let node_of = |row: usize| graph.nodes.of_row[row] as usize;

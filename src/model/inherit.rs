@@ -35,6 +35,16 @@ impl Inheritance<'_> {
         }
     }
 
+    /// Returns the old class that has exactly the points of a new `class`, in the same order.
+    pub fn identical_class(&self, class: usize) -> Option<usize> {
+        if !self.keeps_units || self.old.labels.class_count() == 0 {
+            return None;
+        }
+        let old_class = self.old_class(class)?;
+        let moved_members = self.old.labels.members(old_class).iter().map(|&row| self.new_rows[row as usize]);
+        moved_members.eq(self.new.labels.members(class).iter().copied()).then_some(old_class)
+    }
+
     /// Renumbers the `old` lists for the new `nodes`. If those belong to one class, `classes` holds its old and its new
     /// number.
     pub fn lists(

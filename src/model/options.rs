@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::graph::Kernel;
-use crate::index::{Found, Geometry, Index, SearchChoice, SearchTask, index_for_new_points};
+use crate::index::{Geometry, Index, Neighbors, SearchChoice, SearchTask, index_for_new_points};
 use crate::linalg::distance::distance2;
 use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
@@ -52,12 +52,11 @@ impl Summary {
 
     /// Records the search that was used, with warnings if it was not as requested. `recall` is the mean over all
     /// classes, while `found` may be the result for only one.
-    pub fn record_search(&mut self, found: &Found, recall: f64, options: &GraphOptions) {
-        let search = &found.search;
+    pub fn record_search(&mut self, search: &str, neighbors: &Neighbors, recall: f64, options: &GraphOptions) {
         let target = options.recall;
-        self.search = search.clone();
+        self.search = search.into();
         self.recall = Some(recall);
-        if options.search == SearchChoice::Hnsw && search != "hnsw" && found.neighbors.k > 0 {
+        if options.search == SearchChoice::Hnsw && search != "hnsw" && neighbors.k > 0 {
             let message = format!("`hnsw` at its widest stayed below a recall of {target}, so `{search}` took over");
             self.warnings.push(Warning::new("search_not_used", message));
         }

@@ -1,6 +1,7 @@
 //! The specification of a ranking, and the conversion of scores into ranks and depths.
 
 use std::cmp::Ordering;
+use std::sync::Arc;
 
 use super::cloud::Cloud;
 use crate::linalg::{Matrix, Subset};
@@ -29,6 +30,9 @@ pub struct RankSpec {
     pub bottom: Option<usize>,
     /// The fraction of each ranking to flag as outliers, if the caller knows it.
     pub contamination: Option<f64>,
+    /// Rows that the model has, but that have since been deleted, in ascending order. They are left out of the rankings, each
+    /// of which must have another row.
+    pub hidden: Arc<[u32]>,
 }
 
 /// Which rows a class's ranking contains: only its members, or all rows.
@@ -54,6 +58,17 @@ impl RankSpec {
         match self.scope {
             Scope::Members => teleport.class().map(|class| labels.members(class)),
             Scope::All => None,
+        }
+    }
+
+    /// Removes the keys of the `hidden` rows. The `keys` must be in row order.
+    pub fn remove_hidden(&self, keys: &mut Buffer<SortKey>) {
+        let mut hidden = self.hidden.iter().peekable();
+        if hidden.peek().is_some() {
+            keys.retain(|key| {
+                while hidden.next_if(|&&row| row < key.row).is_some() {}
+                hidden.peek() != Some(&&key.row)
+            });
         }
     }
 

@@ -39,5 +39,6 @@ pub use csv::{CsvReader, lines_of_names};
 pub use dataset_table::{DatasetTable, Purpose};
 pub use npy::{NPY_MAGIC, NpyArray};
 pub use opened::{Contents, NeighborLists, Opened};
+pub use parsing::guarded;
 pub use preview::{Preview, preview};
 pub use text::{Text, decode};

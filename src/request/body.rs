@@ -9,7 +9,7 @@ use super::large_value::LargeValue;
 use super::params::{Kind, MATRIX, Parameter, Params, RawValue, parameters};
 use super::table_options::{CATEGORICAL_COLUMNS, COLUMNS, INCLUDE, MISSING, ONLY_FOR_TABLES, read_table_options};
 use super::upload::{MainFile, RawRequest};
-use crate::dataset::Dataset;
+use crate::dataset::{Dataset, Revision};
 use crate::prelude::*;
 use crate::read::format::looks_like_json;
 use crate::read::json::Document;
@@ -40,7 +40,7 @@ pub enum Expects<'a> {
     /// Points with ids and labels, in the columns of this dataset.
     NewPoints(&'a Dataset),
     /// Like `NewPoints`, or only ids and labels.
-    Change(&'a Dataset),
+    Change(&'a Revision),
     /// Only ids, in the id column of this dataset.
     Ids(&'a Dataset),
 }
@@ -72,11 +72,11 @@ impl<'a> Body<'a> {
             Expects::Nothing | Expects::Points | Expects::Cloud => None,
             Expects::NewPoints(dataset) => Some(DatasetTable::new(dataset, Purpose::Query)),
             Expects::Ids(dataset) => Some(DatasetTable::new(dataset, Purpose::Change)),
-            Expects::Change(dataset) => {
-                let mut table = DatasetTable::new(dataset, Purpose::Change);
+            Expects::Change(revision) => {
+                let mut table = DatasetTable::new(&revision.base, Purpose::Change);
                 // Changed rows keep the columns that the dataset stores, unless the request has other metadata.
                 if !raw.params.has(&METADATA) {
-                    table.carried = dataset.stored_columns().collect();
+                    table.carried = revision.stored_columns().collect();
                 }
                 Some(table)
             }

@@ -1,6 +1,7 @@
 //! The typed request of each route that concerns a stored dataset.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::body::{Body, Expects, IDS, LABELS, METADATA, POINTS, RowNames, TELEPORT};
 use super::feedback::{FEEDBACK, VERDICTS, read_verdicts};
@@ -14,10 +15,10 @@ use super::ranking::{
 use super::table_options::{CATEGORICAL_COLUMNS, DIALECT, INCLUDE, MISSING, ROLES};
 use super::upload::RawRequest;
 use crate::dataset::{
-    Change, ChosenRows, Dataset, Feedback, GivenTeleport, Input, Plan, Revision, ScoreOptions, check_clusters,
+    Change, Dataset, Feedback, GivenTeleport, Input, Plan, Revision, ScoreOptions, Selection, Slice, check_clusters,
     id_of_cursor,
 };
-use crate::model::{GraphOptions, Weighting};
+use crate::model::{Cloud, GraphOptions, Weighting};
 use crate::prelude::*;
 use crate::table::{Features, Filter, Ids, Labels, Name, Names, Reading, SentRows, without_nulls};
 use crate::transform::Metric;
@@ -26,16 +27,17 @@ parameters! {
     FALSE_ALARM_RATE "false_alarm_rate" Kind::Number { min: 1e-9, max: 1.0 }, "Flag the points whose `p_value` is at most this. Default: those with an `outlyingness` of 5 or more.";
     LABEL "label" Kind::Text, "Rank only the class with this label.";
     GROUP_BY "group_by" Kind::Text, "Use the values of this stored column as the classes.";
+    MAX_AGE "max_age" Kind::Number { min: 0.0, max: 1e9 }, "Accept a model that lacks the changes of up to this many seconds, while a newer one is fitted in the background. Deleted points are never listed. Default: 0.";
+    WITH_VECTORS "vectors" Kind::Flag, "Also list each point's features.";
     NEAREST_POINTS "nearest" Kind::Integer { min: 1 }, "List the N nearest stored points of each new one, up to 100, and the one that it is a `duplicate_of`.";
-    LIMIT "limit" Kind::Integer { min: 1 }, "List at most N points. Default: 100.";
+    LIMIT "limit" Kind::Integer { min: 1 }, "List at most N points. Default: 100 in JSON, and all in a table format.";
     CURSOR "cursor" Kind::Text, "Where the page starts: the `next` value of the previous page.";
 }
 
-/// The default of [`LIMIT`].
-const DEFAULT_PAGE_SIZE: usize = 100;
-
-/// A function that reads a request to a stored dataset.
-pub type ReadFor<T> = fn(RawRequest, &Dataset, &Control) -> Result<T>;
+/// A function that reads a change to a stored dataset.
+pub type ReadChange = fn(RawRequest, &Revision, &Control) -> Result<ChangeRequest>;
+/// A function that reads a request to rank a slice of a stored dataset.
+pub type ReadRanking = fn(RawRequest, &Revision, &Slice, &Control) -> Result<StoredRankRequest>;
 
 #[expect(clippy::large_enum_variant, reason = "only one exists per request")]
 pub enum PutRequest {
@@ -70,9 +72,25 @@ impl PutRequest {
     }
 }
 
+/// The part of a request that says which model must answer it.
+#[derive(Clone, Default)]
+pub struct ModelRequest {
+    pub selection: Selection,
+    pub max_age: Duration,
+}
+
+impl ModelRequest {
+    pub const LOOK_UP_FIELDS: Accepted = Accepted(&[&[MAX_AGE]]);
+
+    pub fn read(raw: RawRequest, control: &Control) -> Result<Self> {
+        let params = &mut Body::unpack(raw, Expects::Nothing, control)?.params;
+        let selection = Selection { filter: read_filter(params, control)?, group_by: params.text(&GROUP_BY)? };
+        Ok(Self { selection, max_age: Duration::from_secs_f64(params.number(&MAX_AGE)?.unwrap_or(0.0)) })
+    }
+}
+
+/// The rest of a request for a ranking, after its [`ModelRequest`].
 pub struct StoredRankRequest {
-    /// The rows that `where` and `group_by` select. `None` if all rows are ranked in their stored classes.
-    pub slice: Option<ChosenRows>,
     pub plan: Plan,
     /// The number of rows in the answer's table, as far as that is known in advance.
     pub table_rows: usize,
@@ -80,17 +98,18 @@ pub struct StoredRankRequest {
 }
 
 impl StoredRankRequest {
-    pub const FIELDS: Accepted = Accepted(&[&[WHERE, GROUP_BY], SOLVER, &[TELEPORT, FEEDBACK], RANKING]);
+    const MODEL: &[Parameter] = &[WHERE, GROUP_BY, MAX_AGE];
+    pub const FIELDS: Accepted = Accepted(&[Self::MODEL, SOLVER, &[TELEPORT, FEEDBACK], RANKING]);
     pub const MEDIANS_FIELDS: Accepted =
-        Accepted(&[&[WHERE, GROUP_BY, TOP, OFFSET, EXEMPLARS, CLUSTERS, LABEL, WEIGHTING, ESCAPE_FORMULAS]]);
+        Accepted(&[Self::MODEL, &[TOP, OFFSET, EXEMPLARS, CLUSTERS, LABEL, WEIGHTING, ESCAPE_FORMULAS]]);
 
-    pub fn read(raw: RawRequest, revision: &Revision, control: &Control) -> Result<Self> {
-        Self::with_plan(raw, revision, control, read_plan)
+    pub fn read(raw: RawRequest, revision: &Revision, slice: &Slice, control: &Control) -> Result<Self> {
+        Self::with_plan(raw, revision, slice, control, read_plan)
     }
 
     /// A request for medians is a ranking whose `top` defaults to 1, optionally of a single class.
-    pub fn read_medians(raw: RawRequest, revision: &Revision, control: &Control) -> Result<Self> {
-        Self::with_plan(raw, revision, control, |body, ids, labels, weighting, stored| {
+    pub fn read_medians(raw: RawRequest, revision: &Revision, slice: &Slice, control: &Control) -> Result<Self> {
+        Self::with_plan(raw, revision, slice, control, |body, ids, labels, weighting, stored| {
             let mut options = read_rank_options(&mut body.params)?;
             options.top.get_or_insert(1);
             let class = body.params.text(&LABEL)?.map(|label| labels.find(&Name::Text(label.into()))).transpose()?;
@@ -102,50 +121,42 @@ impl StoredRankRequest {
     fn with_plan(
         raw: RawRequest,
         revision: &Revision,
+        slice: &Slice,
         control: &Control,
         read_plan: impl FnOnce(&mut Body, &Ids, &Labels, Weighting, &Feedback) -> Result<Plan>,
     ) -> Result<Self> {
         let mut body = Body::unpack(raw, Expects::Nothing, control)?;
-        let filter = read_filter(&mut body.params, control)?;
-        let group_by = body.params.text(&GROUP_BY)?;
-        let is_slice = !filter.is_empty() || group_by.is_some();
-        let mut selection = None;
-        if is_slice || revision.edited_rows() > 0 {
-            selection = Some(revision.select(&filter, group_by.as_deref(), control)?);
-        }
-        let base = &revision.base;
-        let (ids, labels) = match &selection {
-            Some(selection) => (&selection.ids, &selection.labels),
-            None => (&base.cloud.ids, &base.cloud.labels),
-        };
-        let plan = read_plan(&mut body, ids, labels, base.weighting(), &revision.feedback)?;
+        let Cloud { ids, labels, .. } = &slice.dataset.cloud;
+        let plan = read_plan(&mut body, ids, labels, revision.base.weighting(), &revision.feedback)?;
         let table_rows = plan.table_rows(ids.len(), 0, labels);
-        Ok(Self {
-            slice: if is_slice { selection } else { None },
-            plan,
-            table_rows,
-            verbatim_text: read_verbatim_text(&mut body.params)?,
-        })
+        Ok(Self { plan, table_rows, verbatim_text: read_verbatim_text(&mut body.params)? })
     }
 }
 
 pub struct ListRequest {
     pub filter: Filter,
     pub first: Option<Name>,
-    pub limit: usize,
+    pub limit: Option<usize>,
+    pub with_vectors: bool,
+    pub verbatim_text: bool,
 }
 
 impl ListRequest {
-    pub const FIELDS: Accepted = Accepted(&[&[WHERE, LIMIT, CURSOR]]);
+    pub const FIELDS: Accepted = Accepted(&[&[WHERE, LIMIT, CURSOR, WITH_VECTORS, ESCAPE_FORMULAS]]);
 
     pub fn read(raw: RawRequest, control: &Control) -> Result<Self> {
         let params = &mut Body::unpack(raw, Expects::Nothing, control)?.params;
-        let limit = params.integer(&LIMIT)?.unwrap_or(DEFAULT_PAGE_SIZE).min(control.limits.answer_points as usize);
         let first = match params.text(&CURSOR)? {
             Some(cursor) if !cursor.is_empty() => Some(id_of_cursor(&cursor)?),
             _ => None,
         };
-        Ok(Self { filter: read_filter(params, control)?, first, limit })
+        Ok(Self {
+            filter: read_filter(params, control)?,
+            first,
+            limit: params.integer(&LIMIT)?,
+            with_vectors: params.flag(&WITH_VECTORS)?.unwrap_or(false),
+            verbatim_text: read_verbatim_text(params)?,
+        })
     }
 }
 
@@ -239,9 +250,10 @@ impl ChangeRequest {
     pub const FEEDBACK_FIELDS: Accepted = Accepted(&[VERDICTS]);
 
     /// Reads a change that adds or replaces points. Without points, it changes the labels or metadata of the given ids.
-    pub fn read(raw: RawRequest, dataset: &Dataset, control: &Control) -> Result<Self> {
+    pub fn read(raw: RawRequest, revision: &Revision, control: &Control) -> Result<Self> {
+        let dataset = &revision.base;
         // The first rows of an empty dataset define its columns and their roles, as the rows of a PUT do.
-        let expects = if dataset.cloud.is_empty() { Expects::Cloud } else { Expects::Change(dataset) };
+        let expects = if dataset.cloud.is_empty() { Expects::Cloud } else { Expects::Change(revision) };
         let mut body = Body::unpack(raw, expects, control)?;
         let points = if body.has_points() { Some(body.features()?.matching(&dataset.cloud.columns())?) } else { None };
         let RowNames { ids, has_ids, labels } = match &points {
@@ -263,7 +275,8 @@ impl ChangeRequest {
         Ok(Self { change, reading, warnings: body.rows.warnings })
     }
 
-    pub fn read_feedback(raw: RawRequest, dataset: &Dataset, control: &Control) -> Result<Self> {
+    pub fn read_feedback(raw: RawRequest, revision: &Revision, control: &Control) -> Result<Self> {
+        let dataset = &revision.base;
         if !dataset.cloud.is_empty() && dataset.cloud.points.is_none() || dataset.options.geometry.is_some() {
             refuse!(InvalidData, "a dataset from `neighbors` or with a `radius` takes no feedback");
         }
@@ -272,8 +285,8 @@ impl ChangeRequest {
         Ok(Self { change, reading: None, warnings: body.rows.warnings })
     }
 
-    pub fn read_deletion(raw: RawRequest, dataset: &Dataset, control: &Control) -> Result<Self> {
-        let mut body = Body::unpack(raw, Expects::Ids(dataset), control)?;
+    pub fn read_deletion(raw: RawRequest, revision: &Revision, control: &Control) -> Result<Self> {
+        let mut body = Body::unpack(raw, Expects::Ids(&revision.base), control)?;
         let ids = body.names(&IDS, None)?;
         let change = if body.params.has(&WHERE) {
             let filter = read_filter(&mut body.params, control)?;

@@ -1,6 +1,8 @@
 //! Reads `where`.
 
-use serde_json::{Map, Value};
+use std::collections::BTreeMap;
+
+use serde_json::Value;
 
 use super::params::{Kind, Parameter, Params, RawValue, parameters};
 use crate::prelude::*;
@@ -21,10 +23,11 @@ pub fn read_filter(params: &mut Params, control: &Control) -> Result<Filter> {
     control.check_copy_fits(JSON_GROWTH * json.len())?;
     // A JSON body may hold the same string as a query string would.
     let json = serde_json::from_slice::<String>(&json).map_or(json, Into::into);
-    let Ok(columns) = serde_json::from_slice::<Map<String, Value>>(&json) else {
+    let Ok(columns) = serde_json::from_slice::<BTreeMap<String, Value>>(&json) else {
         let shown = quoted(&String::from_utf8_lossy(&json));
         refuse!(InvalidOption, "`where` is {shown}; it must be a JSON object such as {{\"region\": \"north\"}}");
     };
+    let text = if columns.is_empty() { String::new() } else { serde_json::to_string(&columns).unwrap_or_default() };
     let mut conditions = Vec::new();
     for (column, value) in columns {
         let Some(condition) = condition(value) else {
@@ -33,7 +36,7 @@ pub fn read_filter(params: &mut Params, control: &Control) -> Result<Filter> {
         };
         conditions.push((column, condition));
     }
-    Ok(Filter { conditions, text: String::from_utf8_lossy(&json).into_owned() })
+    Ok(Filter { conditions, text })
 }
 
 fn condition(value: Value) -> Option<Condition> {

@@ -17,7 +17,9 @@ mod table_options;
 mod upload;
 
 pub use body::{DISTANCES, INDICES, POINTS};
-pub use dataset_routes::{ChangeRequest, ListRequest, PutRequest, ReadFor, ScoreRequest, StoredRankRequest};
+pub use dataset_routes::{
+    ChangeRequest, ListRequest, ModelRequest, PutRequest, ReadChange, ReadRanking, ScoreRequest, StoredRankRequest,
+};
 #[cfg(feature = "server")]
 pub use media_type::{parse_media_type, parse_token_with_parameters};
 pub use params::{Accepted, Kind, Parameter, Params};

@@ -9,7 +9,7 @@ use super::cell::MetadataObject;
 use super::common::{GraphAnswer, InputAnswer};
 use super::encoding::Answer;
 use super::schemas;
-use crate::dataset::{Counts, Dataset, Feedback, LookUp, Page, Revision};
+use crate::dataset::{Counts, Feedback, LookUp, Revision};
 use crate::model::{Summary, Verdict};
 use crate::prelude::*;
 use crate::table::{Name, Reading, similar_labels};
@@ -88,7 +88,7 @@ impl<'a> Description<'a> {
             stored_at,
             bytes,
             labels: revision.class_sizes().map(|(label, size)| Class { label, size }).collect(),
-            stored_columns: dataset.stored_columns().collect(),
+            stored_columns: revision.stored_columns().collect(),
             columns: dataset.cloud.columns().features.iter().map(|(name, _)| name.clone()).collect(),
             scale: dataset.cloud.scale_under(dataset.weighting()).into(),
             graph: summary.into(),
@@ -189,33 +189,26 @@ pub struct Neighbor<'a> {
 }
 
 impl<'a> Neighbor<'a> {
-    pub fn new(revision: &'a Revision, (row, distance): (u32, f64)) -> Self {
-        let ListedPoint { id, label, metadata } = ListedPoint::new(revision, row);
-        Self { id, label, distance: Some(distance), metadata }
+    pub fn new(revision: &'a Revision, row: u32, distance: Option<f64>) -> Self {
+        let PointNames { id, label, metadata } = PointNames::new(revision, row);
+        Self { id, label, distance, metadata }
     }
 }
 
 impl<'a> StoredPoint<'a> {
-    pub fn new(dataset: &'a Dataset, LookUp { row, ranked, neighbors }: LookUp) -> Self {
-        let cloud = &dataset.cloud;
-        let metadata = |row| MetadataObject::of(dataset.metadata.as_deref(), row);
-        let neighbor = |(row, distance)| Neighbor {
-            id: cloud.ids.of_row(row),
-            label: cloud.labels.of_row(row),
-            distance,
-            metadata: metadata(row),
-        };
+    pub fn new(revision: &'a Revision, LookUp { row, ranked, vector, neighbors }: LookUp) -> Self {
+        let PointNames { id, label, metadata } = PointNames::new(revision, row);
         Self {
-            id: cloud.ids.of_row(row),
-            label: cloud.labels.of_row(row),
+            id,
+            label,
             rank: ranked.map(|ranked| ranked.rank),
             score: ranked.map(|ranked| ranked.score),
             depth: ranked.map(|ranked| ranked.depth),
             outlyingness: ranked.and_then(|ranked| ranked.outlyingness),
             outlier: ranked.and_then(|ranked| ranked.outlier),
-            vector: cloud.points.as_ref().map(|points| points.matrix.row(row)),
-            metadata: metadata(row),
-            neighbors: neighbors.into_iter().map(neighbor).collect(),
+            vector,
+            metadata,
+            neighbors: neighbors.into_iter().map(|(row, distance)| Neighbor::new(revision, row, distance)).collect(),
         }
     }
 }
@@ -223,17 +216,7 @@ impl<'a> StoredPoint<'a> {
 impl Answer for StoredPoint<'_> {}
 
 #[derive(Serialize, ToSchema)]
-pub struct PointList<'a> {
-    /// The points on this page, sorted by id, with integers before strings.
-    #[schema(value_type = Vec<ListedPoint>)]
-    points: Buffer<ListedPoint<'a>>,
-    /// The `cursor` for the next page. Null on the last page.
-    #[schema(required)]
-    next: Option<&'a str>,
-}
-
-#[derive(Serialize, ToSchema)]
-pub(super) struct ListedPoint<'a> {
+pub(super) struct PointNames<'a> {
     #[schema(schema_with = schemas::id)]
     id: Cow<'a, Name>,
     #[schema(schema_with = schemas::label, required)]
@@ -244,21 +227,12 @@ pub(super) struct ListedPoint<'a> {
     metadata: Option<MetadataObject<'a>>,
 }
 
-impl<'a> ListedPoint<'a> {
+impl<'a> PointNames<'a> {
     pub(super) fn new(revision: &'a Revision, row: u32) -> Self {
-        let metadata = revision.base.metadata.as_ref().map(|_| MetadataObject { row: revision.metadata(row) });
+        let metadata = revision.base_metadata.as_ref().map(|_| MetadataObject { row: revision.metadata(row) });
         Self { id: revision.id(row), label: revision.label(row), metadata }
     }
 }
-
-impl<'a> PointList<'a> {
-    pub fn new(revision: &'a Revision, page: &'a Page, control: &Control) -> Result<Self> {
-        let points = page.rows.iter().map(|&row| ListedPoint::new(revision, row)).collect_in(control)?;
-        Ok(Self { points, next: page.next.as_deref() })
-    }
-}
-
-impl Answer for PointList<'_> {}
 
 /// The ids of the rows that have feedback. Both lists are sorted.
 #[derive(Serialize, ToSchema)]

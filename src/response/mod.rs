@@ -13,6 +13,7 @@ mod equation;
 #[cfg(feature = "parquet")]
 mod parquet;
 mod point;
+mod point_list;
 mod ranking;
 mod ranking_table;
 mod reason;
@@ -25,10 +26,11 @@ mod xlsx;
 
 pub use common::InputAnswer;
 pub use compare::CompareAnswer;
-pub use dataset::{DatasetList, Description, FeedbackAnswer, Listed, PointList, StoredPoint};
+pub use dataset::{DatasetList, Description, FeedbackAnswer, Listed, StoredPoint};
 pub use encoding::{Answer, Encoding, Media};
 pub use equation::SolveAnswer;
 pub use point::Point;
+pub use point_list::{ListedPage, PointList};
 pub use ranking::RankAnswer;
 pub use score::{ScoreAnswer, ScoredRows};
 pub use similar::SimilarAnswer;

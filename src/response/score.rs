@@ -100,7 +100,9 @@ struct NearestPoints<'a> {
 
 impl Serialize for NearestPoints<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_seq(self.neighbors.iter().map(|&neighbor| Neighbor::new(self.revision, neighbor)))
+        serializer.collect_seq(
+            self.neighbors.iter().map(|&(row, distance)| Neighbor::new(self.revision, row, Some(distance))),
+        )
     }
 }
 

@@ -3,7 +3,7 @@
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::dataset::ListedPoint;
+use super::dataset::PointNames;
 use super::encoding::Answer;
 use crate::dataset::{Revision, SimilarHit, SimilarHits};
 use crate::prelude::*;
@@ -38,7 +38,7 @@ struct QueryResult<'a> {
 #[derive(Serialize, ToSchema)]
 struct RankedNeighbor<'a> {
     #[serde(flatten)]
-    point: ListedPoint<'a>,
+    point: PointNames<'a>,
     /// The place among all results, from 1.
     rank: usize,
     /// At most 1, and lower at each rank. It orders the results of one query, and is not a probability.
@@ -73,7 +73,7 @@ impl<'a> SimilarAnswer<'a> {
 
 fn points<'a>(revision: &'a Revision, found: &SimilarHits, control: &Control) -> Result<Buffer<RankedNeighbor<'a>>> {
     let neighbor = |&SimilarHit { row, rank, score, distance }: &SimilarHit| RankedNeighbor {
-        point: ListedPoint::new(revision, row),
+        point: PointNames::new(revision, row),
         rank,
         score,
         distance,

@@ -5,6 +5,8 @@
 //! request that is expected to need more than the whole budget runs alone.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -19,24 +21,34 @@ pub struct Admission {
 struct AdmissionTotals {
     /// The sum of the expected bytes of all tickets.
     expected_bytes: usize,
-    /// The number of tickets in the phase `Working`.
+    /// The number of [`Admitted`] pieces of work.
     working: usize,
-    /// The number of tickets in the phase `Waiting`.
+    /// The number of pieces of work that are waiting to be admitted.
     waiting: usize,
 }
 
 /// The expected memory use of one request. It is withdrawn when dropped.
 pub struct Ticket {
     admission: Arc<Admission>,
-    bytes: usize,
-    phase: TicketPhase,
+    /// Changed only under the lock of the totals.
+    bytes: AtomicUsize,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-enum TicketPhase {
-    Idle,
-    Waiting,
-    Working,
+/// Counts a piece of work as running, until it is dropped.
+///
+/// Others may be waiting for that. So its holder may wait for a worker or for the store, but never for a dataset's owner, a
+/// lock or another request.
+pub struct Admitted {
+    ticket: Arc<Ticket>,
+}
+
+/// The permission to run a piece of work. It is `None` if the work is too small for admission control. The running work shares
+/// it, so that the next is not admitted until cancelled work has actually stopped.
+pub type Permit = Option<Arc<Admitted>>;
+
+/// Counts a piece of work as waiting, until it is dropped.
+struct Waiting<'a> {
+    admission: &'a Admission,
 }
 
 impl Admission {
@@ -45,8 +57,8 @@ impl Admission {
     }
 
     /// Issues a ticket with an expected use of zero bytes.
-    pub fn enter(self: &Arc<Self>) -> Ticket {
-        Ticket { admission: self.clone(), bytes: 0, phase: TicketPhase::Idle }
+    pub fn enter(self: &Arc<Self>) -> Arc<Ticket> {
+        Arc::new(Ticket { admission: self.clone(), bytes: AtomicUsize::new(0) })
     }
 
     /// Returns whether a request that is expected to use `bytes` could start at once, without overtaking a waiting
@@ -59,48 +71,56 @@ impl Admission {
 
 impl Ticket {
     /// Sets the expected use to `bytes`. Returns false if all tickets together then exceed the budget.
-    pub fn set_expected(&mut self, bytes: usize) -> bool {
-        let admission = self.admission.clone();
-        let totals = &mut admission.totals.lock();
-        self.update(totals, bytes.min(admission.budget_bytes), self.phase);
-        totals.expected_bytes <= admission.budget_bytes
+    pub fn set_expected(&self, bytes: usize) -> bool {
+        let totals = &mut self.admission.totals.lock();
+        self.update(totals, bytes);
+        totals.expected_bytes <= self.admission.budget_bytes
     }
 
-    /// Waits until `bytes` fit in the budget alongside the other tickets, or until none of those is working.
-    pub async fn wait_for(&mut self, bytes: usize) {
-        let admission = self.admission.clone();
-        let bytes = bytes.min(admission.budget_bytes);
-        // A waiting ticket must not count as working, or two tickets could deadlock.
-        self.update(&mut admission.totals.lock(), self.bytes, TicketPhase::Waiting);
-        admission.changed.notify_waiters();
+    /// Waits until `bytes` fit in the budget alongside the other tickets, or until no other work is running.
+    pub async fn wait_for(self: &Arc<Self>, bytes: usize) -> Admitted {
+        let admission = &*self.admission;
+        admission.totals.lock().waiting += 1;
+        let _waiting = Waiting { admission };
         loop {
             let changed = admission.changed.notified();
             {
                 let mut totals = admission.totals.lock();
-                if totals.working == 0 || totals.expected_bytes - self.bytes + bytes <= admission.budget_bytes {
-                    return self.update(&mut totals, bytes, TicketPhase::Working);
+                let others_bytes = totals.expected_bytes - self.bytes.load(Relaxed);
+                if totals.working == 0 || others_bytes + bytes.min(admission.budget_bytes) <= admission.budget_bytes {
+                    self.update(&mut totals, bytes);
+                    totals.working += 1;
+                    return Admitted { ticket: self.clone() };
                 }
             }
             changed.await;
         }
     }
 
-    /// Sets this ticket's bytes and phase, and updates the totals to match.
-    fn update(&mut self, totals: &mut AdmissionTotals, bytes: usize, phase: TicketPhase) {
-        let recount = |count, counted| count - usize::from(self.phase == counted) + usize::from(phase == counted);
-        totals.expected_bytes = totals.expected_bytes - self.bytes + bytes;
-        totals.working = recount(totals.working, TicketPhase::Working);
-        totals.waiting = recount(totals.waiting, TicketPhase::Waiting);
-        self.bytes = bytes;
-        self.phase = phase;
+    fn update(&self, totals: &mut AdmissionTotals, bytes: usize) {
+        let bytes = bytes.min(self.admission.budget_bytes);
+        totals.expected_bytes = totals.expected_bytes - self.bytes.swap(bytes, Relaxed) + bytes;
     }
 }
 
 impl Drop for Ticket {
     fn drop(&mut self) {
-        let admission = self.admission.clone();
-        self.update(&mut admission.totals.lock(), 0, TicketPhase::Idle);
+        self.set_expected(0);
+        self.admission.changed.notify_waiters();
+    }
+}
+
+impl Drop for Admitted {
+    fn drop(&mut self) {
+        let admission = &self.ticket.admission;
+        admission.totals.lock().working -= 1;
         admission.changed.notify_waiters();
+    }
+}
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        self.admission.totals.lock().waiting -= 1;
     }
 }
 
@@ -111,17 +131,17 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_waiting_ticket_has_priority_and_wakes_when_the_working_one_is_dropped() {
+    fn a_waiting_ticket_has_priority_and_wakes_when_the_running_work_ends() {
         let admission = Admission::new(100);
-        let mut first = admission.enter();
-        let mut second = admission.enter();
+        let [first, second] = [(); 2].map(|()| admission.enter());
         assert!(first.set_expected(20) && second.set_expected(20));
-        assert!(first.wait_for(500).now_or_never().is_some());
+        let working = first.wait_for(500).now_or_never().unwrap();
         let mut waiting = Box::pin(second.wait_for(30));
         assert!(waiting.as_mut().now_or_never().is_none());
         assert!(!admission.has_room(1));
-        drop(first);
+        drop(working);
         assert!(waiting.now_or_never().is_some());
+        drop(first);
         assert!(admission.has_room(70) && !admission.has_room(71) && !admission.enter().set_expected(71));
     }
 }

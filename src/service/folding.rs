@@ -1,5 +1,5 @@
 //! Background compaction, called folding: refits a dataset with its logged changes, rewrites its file, and trims its
-//! log. The dataset's version does not change.
+//! log. The dataset's version does not change, so its owner goes on committing changes meanwhile.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,75 +8,82 @@ use tokio::time::{Instant, sleep};
 
 use super::cache::Head;
 use super::job::{AdmittedRequest, Job};
-use super::loaded::LoadedVersion;
+use super::loaded::{LoadedVersion, StagedVersion};
 use super::pool::Tier;
 use super::resources::Service;
-use super::writing_jobs::StagedVersion;
+use super::retries::Retries;
 use crate::prelude::*;
 use crate::store::{DatasetName, StoreState, WriteOutcome};
 
 /// The interval at which every log in the store is folded, whichever process wrote it. A file should be at most one
 /// minute behind its log, so this leaves 30 seconds for the fold itself.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(30);
-/// The interval at which loaded datasets are checked for a stale scoring model.
+/// The interval at which loaded datasets are checked for a stale scoring model or an abandoned seal.
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
 impl Service {
     /// Folds logs periodically, until the task is aborted.
     pub async fn fold_periodically(self: Arc<Self>) {
         let mut next_sweep = Instant::now();
+        // A fold that failed is not tried again before the next sweep, since it would fail too.
+        let mut failed = Vec::new();
         loop {
-            let mut names = self.cache.names_where(|head| head.loaded.revision.is_nearly_stale());
+            let mut names =
+                self.cache.names_where(|head| head.state.is_sealed || head.loaded.revision.is_nearly_stale());
             if Instant::now() >= next_sweep {
                 next_sweep = Instant::now() + SWEEP_INTERVAL;
+                failed.clear();
                 // Another process may have folded the log already, while the model in this process is still stale.
-                names = self.cache.names_where(|head| head.loaded.has_unfolded_changes());
+                names.extend(self.cache.names_where(|head| head.loaded.has_unfolded_changes()));
                 names.extend(self.store.list_logs().await.unwrap_or_default());
                 names.sort();
                 names.dedup();
             }
-            // After a failure, wait for the next sweep, since an immediate retry would fail too.
-            // A dataset whose graph is being searched is folded right after that.
-            names.retain(|name| self.locks(name).folding.try_lock().is_ok());
-            let all_succeeded = self.fold_all(names).await;
-            sleep(if all_succeeded { POLL_INTERVAL } else { next_sweep.saturating_duration_since(Instant::now()) })
-                .await;
+            for name in names {
+                if !failed.contains(&name) && !self.fold_unless_claimed(&name).await {
+                    failed.push(name);
+                }
+            }
+            sleep(POLL_INTERVAL).await;
         }
     }
 
     /// Folds the loaded datasets, so that their files contain every change, and any graph that has been searched.
     pub async fn fold_before_exit(self: &Arc<Self>) {
-        let is_unstored = |Head { state, loaded }: &Head| {
-            state.file_version.as_ref() != Some(&state.version) || loaded.has_unstored_graph()
-        };
-        self.fold_all(self.cache.names_where(is_unstored)).await;
+        for name in self.cache.names_where(Head::has_stale_file) {
+            self.fold_unless_claimed(&name).await;
+        }
     }
 
-    /// Folds each dataset in turn. Returns false if any fold failed.
-    async fn fold_all(self: &Arc<Self>, names: Vec<DatasetName>) -> bool {
-        let mut all_succeeded = true;
-        for name in names {
-            let fold = async {
-                let locks = self.locks(&name);
-                let _folding = locks.folding.lock().await;
-                let admitted = AdmittedRequest::new(self, 0)?;
-                admitted.job(Tier::Background)?.fold(&name).await
-            };
-            if let Err(error) = fold.await {
-                tracing::warn!(dataset = name.as_str(), %error, "its changes stay in its log, and could not be folded");
-                all_succeeded = false;
-            }
+    /// Returns false if the fold failed. A dataset that is claimed for the search of its graph is folded right after that.
+    async fn fold_unless_claimed(self: &Arc<Self>, name: &DatasetName) -> bool {
+        let Some(_claim) = self.claim(name) else { return true };
+        let fold = || async {
+            let request = AdmittedRequest::new(self, 0)?;
+            request.job(Tier::Background)?.fold(name).await
+        };
+        let mut outcome = fold().await;
+        if outcome.as_ref().is_err_and(|error| error.code == Code::TooLarge) {
+            // Loading it again drops the models and indexes that requests have added.
+            self.cache.remove(name);
+            outcome = fold().await;
         }
-        all_succeeded
+        if let Err(error) = &outcome {
+            tracing::warn!(dataset = name.as_str(), %error, "its changes stay in its log, and could not be folded");
+        }
+        outcome.is_ok()
     }
 }
 
 impl Job {
-    /// The caller must hold the dataset's `folding` lock.
+    /// The caller must hold the dataset's claim.
     pub(super) async fn fold(mut self, name: &DatasetName) -> Result<()> {
         match self.head(name).await {
-            Ok(head) if head.loaded.has_unfolded_changes() || head.loaded.has_unstored_graph() => {
-                self.fold_head(name, head).await?;
+            // Another writer is about to replace the file.
+            Ok(head) if head.state.is_reserved(Duration::ZERO) => return Ok(()),
+            Ok(head) if head.state.is_sealed => self.clear_seal(name, head).await?,
+            Ok(head) if head.has_stale_file() || head.loaded.has_unfolded_changes() => {
+                self.fold_head(name, head).await?
             }
             Err(error) if error.code != Code::NotFound => return Err(error),
             _ => {}
@@ -84,64 +91,90 @@ impl Job {
         self.service.store.trim_log(name, &self.control).await
     }
 
-    async fn fold_head(&mut self, name: &DatasetName, Head { loaded, state }: Head) -> Result<()> {
-        let fit = |old: &LoadedVersion, control: &Control| {
-            old.revision.catch_up_graph(control)?;
-            let dataset = old.revision.next_base(control)?;
-            StagedVersion::new(dataset, old.info.clone(), old.history.clone(), Some(old), control)
+    /// Finishes for a writer that sealed the log and then failed. No entry can follow that version, so this makes a new one.
+    async fn clear_seal(&mut self, name: &DatasetName, Head { loaded, state, .. }: Head) -> Result<()> {
+        let info = loaded.info.successor(loaded.revision.len(), loaded.info.classes);
+        let permit = self.admit_on(&loaded, loaded.size().graph()).await?;
+        let refit = |old: &LoadedVersion, control: &Control| StagedVersion::compacted(old, info, control);
+        let staged = self.run_on(&permit, &loaded, refit).await?;
+        let job = self.clone();
+        let target = name.clone();
+        let write = async move {
+            let is_written = job.replace(&target, &staged, state.expected(), &mut Retries::default()).await?;
+            job.report_fold(&target, &state, is_written).await
         };
-        let staged = self.compute_on(&loaded, loaded.size().graph(), fit).await?;
-        if state.file_version.as_ref() != Some(&state.version) {
-            // A conflict can be ignored: it means that another writer has stored a recent version.
-            self.write_file(name, &staged, state.expected()).await?;
-            tracing::info!(dataset = name.as_str(), version = state.version, "folded");
-        } else if !loaded.has_unfolded_changes() {
-            self.rewrite_same_version(name, &staged, &state).await?;
+        self.service.owners.run(name, permit, write).await
+    }
+
+    async fn fold_head(&mut self, name: &DatasetName, head: Head) -> Result<()> {
+        let has_stale_file = head.has_stale_file();
+        let Head { loaded, state, .. } = head;
+        let permit = self.admit_on(&loaded, loaded.size().graph()).await?;
+        let refit = |old: &LoadedVersion, control: &Control| {
+            old.revision.catch_up_graph(control)?;
+            StagedVersion::compacted(old, old.info.clone(), control)
+        };
+        let StagedVersion { loaded: folded, content } = self.run_on(&permit, &loaded, refit).await?;
+        if has_stale_file {
+            let outcome = self.service.store.write(name, content, &state.expected()).await?;
+            self.report_fold(name, &state, matches!(outcome, WriteOutcome::Done(_))).await?;
+        } else {
+            drop(content);
         }
-        let StagedVersion { loaded: folded, content } = staged;
-        drop(content);
+        drop(permit);
         let new = folded.revision.base.clone();
         let prepare = move |old: &LoadedVersion, control: &Control| new.prepare_like(&old.revision.base, control);
-        self.compute_on(&loaded, loaded.size().scorer(loaded.info.classes), prepare).await?;
+        match self.compute_on(&loaded, loaded.size().scorer(loaded.info.classes), prepare).await {
+            // A request can still build those models, once the old base is gone.
+            Err(error) if matches!(error.code, Code::TooLarge | Code::Busy) => {}
+            outcome => outcome?,
+        }
+        drop(loaded);
+        self.install(name, folded).await
+    }
 
-        // The commits made during the fold are replayed onto the new base, and their points placed in its graph.
-        let commits_after = |version: &str| {
-            let latest = self.service.cache.get(name)?;
-            Some((latest.loaded.commits_after(version)?, latest.state))
-        };
-        let Some((commits, _)) = commits_after(&state.version) else { return Ok(()) };
-        let catch_up = move |control: &Control| {
-            let folded = folded.replay(commits.into_iter().map(Ok), control)?;
-            folded.revision.catch_up_graph(control)?;
-            Ok(folded)
-        };
-        let folded = self.run(catch_up).await?;
-
-        // The last few are replayed while commits are blocked, so this does not queue for a worker.
-        let locks = self.service.locks(name);
-        let _committing = locks.committing.lock().await;
-        let _refreshing = locks.refreshing.lock().await;
-        let Some((commits, state)) = commits_after(&folded.info.version) else { return Ok(()) };
-        let control = self.control.quiet();
-        let replay = tokio::task::spawn_blocking(move || folded.replay(commits.into_iter().map(Ok), &control));
-        let loaded = replay.await.map_err(|_| Code::Internal.because("folding failed unexpectedly"))??;
-        self.service.cache.insert(name, Head { loaded, state });
+    /// A write that the store refused is an error, unless another writer has replaced the file that `state` has.
+    async fn report_fold(&self, name: &DatasetName, state: &StoreState, is_written: bool) -> Result<()> {
+        let dataset = name.as_str();
+        if is_written && state.has_entries() {
+            tracing::info!(dataset, version = state.version, "folded");
+        } else if is_written {
+            tracing::info!(dataset, version = state.version, "stored the neighbour graph");
+        } else if self.service.store.stat(name).await?.as_ref() == Some(&state.stat) {
+            refuse!(
+                StoreMisconfigured,
+                "the store refused the new file as a conflict, though the old one is unchanged"
+            );
+        }
         Ok(())
     }
 
-    /// Replaces the file by one of the same version. To a request, that looks like a file that was restored by hand, and
-    /// it would load the dataset again. So requests cannot refresh the cache until it has the new file's identity.
-    async fn rewrite_same_version(&self, name: &DatasetName, staged: &StagedVersion, state: &StoreState) -> Result<()> {
-        let locks = self.service.locks(name);
-        let _refreshing = locks.refreshing.lock().await;
-        if let WriteOutcome::Done(Some(stat)) = self.write_file(name, staged, state.expected()).await?
-            && let Some(mut head) = self.service.cache.get(name)
-            && head.state.stat == state.stat
-        {
-            head.state.stat = stat;
-            self.service.cache.insert(name, head);
-            tracing::info!(dataset = name.as_str(), version = state.version, "stored the neighbour graph");
-        }
-        Ok(())
+    /// Makes a `folded` version the base of the cached one, by replaying the commits that were made during the fold.
+    async fn install(&mut self, name: &DatasetName, folded: Arc<LoadedVersion>) -> Result<()> {
+        let head = self.head(name).await?;
+        let Some(commits) = head.loaded.commits_after(&folded.info.version) else { return Ok(()) };
+        head.fits.catch_up(&head.loaded);
+        head.fits.offer(&folded);
+        let catch_up = move |control: &Control| {
+            let caught_up = folded.replay(commits.into_iter().map(Ok), control)?;
+            caught_up.revision.catch_up_graph(control)?;
+            Ok(caught_up)
+        };
+        let caught_up = self.run(&None, catch_up).await?;
+
+        // The owner replays the last few, so that no commit comes between.
+        let job = self.clone();
+        let target = name.clone();
+        let swap = async move {
+            let _head_lock = job.service.lock_head(&target).await;
+            let Some(head) = job.service.cache.get(&target) else { return Ok(()) };
+            let Some(commits) = head.loaded.commits_after(&caught_up.info.version) else { return Ok(()) };
+            head.fits.catch_up(&head.loaded);
+            let (loader, permit) = job.admit_load(0).await?;
+            let loaded = loader.run(&permit, |control| caught_up.replay(commits.into_iter().map(Ok), control)).await?;
+            job.service.cache.insert(&target, Head { loaded, ..head });
+            Ok(())
+        };
+        self.service.owners.run(name, None, swap).await
     }
 }

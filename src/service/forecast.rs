@@ -147,6 +147,11 @@ impl DatasetSize {
         }
     }
 
+    /// The memory that a refit needs for a while, besides the old and the new dataset: a search's codes and lists.
+    pub fn refit_scratch_bytes(self) -> usize {
+        (2e6 + self.points * (400.0 + self.columns)) as usize
+    }
+
     /// The cost of preparing to score new points against this number of classes.
     pub fn scorer(self, classes: usize) -> Forecast {
         let scores = Forecast { bytes: 8.0 * self.points * classes as f64, nanoseconds: 0.0 };

@@ -7,6 +7,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 use tokio::time::sleep;
 
+use super::cache::Head;
 use super::forecast::Forecast;
 use super::job::AdmittedRequest;
 use super::loaded::LoadedVersion;
@@ -26,13 +27,13 @@ impl Service {
         let mut failures: HashMap<DatasetName, String> = HashMap::default();
         loop {
             sleep(POLL_INTERVAL).await;
-            let names = self.cache.names_where(|head| self.has_graph_work(&head.loaded));
+            let names = self.cache.names_where(|head| self.has_graph_work(head));
             failures.retain(|name, _| names.contains(name));
             for name in names {
                 let Some(head) = self.cache.get(&name) else { continue };
                 let version = head.loaded.info.version.clone();
                 if failures.get(&name) != Some(&version)
-                    && let Err(error) = self.index(&name, head.loaded).await
+                    && let Err(error) = self.index(&name, head).await
                 {
                     tracing::warn!(dataset = name.as_str(), %error, "its neighbour graph could not be prepared");
                     failures.insert(name, version);
@@ -41,25 +42,26 @@ impl Service {
         }
     }
 
-    fn has_graph_work(&self, loaded: &LoadedVersion) -> bool {
-        let revision = &loaded.revision;
+    fn has_graph_work(&self, head: &Head) -> bool {
+        let revision = &head.loaded.revision;
         if revision.base.has_neighbor_graph() {
-            return loaded.has_unstored_graph() || revision.unplaced_points() > 0;
+            return head.needs_stored_graph() || revision.unplaced_points() > 0;
         }
-        let bytes = loaded.size().graph().bytes();
-        loaded.needs_stored_graph() && bytes <= self.budget.total / MEMORY_DIVISOR && self.admission.has_room(bytes)
+        let bytes = head.loaded.size().graph().bytes();
+        head.needs_stored_graph() && bytes <= self.budget.total / MEMORY_DIVISOR && self.admission.has_room(bytes)
     }
 
-    async fn index(self: &Arc<Self>, name: &DatasetName, loaded: Arc<LoadedVersion>) -> Result<()> {
+    async fn index(self: &Arc<Self>, name: &DatasetName, head: Head) -> Result<()> {
         let admitted = AdmittedRequest::new(self, 0)?;
         let mut job = admitted.job(Tier::Background)?;
+        let needs_stored_graph = head.needs_stored_graph();
+        let loaded = head.loaded;
         let place_points = |loaded: &LoadedVersion, control: &Control| loaded.revision.live_graph(control).map(drop);
-        if !loaded.needs_stored_graph() {
+        if !needs_stored_graph {
             return job.compute_on(&loaded, Forecast::default(), place_points).await;
         }
         // A fold during the search would replace the base that the graph is for.
-        let locks = self.locks(name);
-        let Ok(_folding) = locks.folding.try_lock() else { return Ok(()) };
+        let Some(_claim) = self.claim(name) else { return Ok(()) };
         tokio::select! {
             outcome = job.compute_on(&loaded, loaded.size().graph(), place_points) => outcome?,
             () = self.until_search_must_yield(name, &loaded) => return Ok(()),

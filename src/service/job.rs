@@ -10,11 +10,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use tokio::sync::Mutex;
 use tokio::time::timeout;
 
-use super::admission::Ticket;
+use super::admission::{Permit, Ticket};
 use super::conditions::Conditions;
+use super::fits::Fits;
 use super::forecast::Forecast;
 use super::loaded::LoadedVersion;
 use super::pool::{QueueSlot, Tier};
@@ -40,22 +40,26 @@ pub trait Work<T>: FnOnce(&Control) -> Result<T> + Send + 'static {}
 
 impl<T, F: FnOnce(&Control) -> Result<T> + Send + 'static> Work<T> for F {}
 
+/// A computation on one version of a stored dataset.
+pub trait WorkOnDataset<T>: FnOnce(&LoadedVersion, &Control) -> Result<T> + Send + 'static {}
+
+impl<T, F: FnOnce(&LoadedVersion, &Control) -> Result<T> + Send + 'static> WorkOnDataset<T> for F {}
+
 /// A request that has passed admission, and whose body may still be arriving. It holds no queue slot yet. Dropping it
 /// cancels its work.
 pub struct AdmittedRequest {
     service: Arc<Service>,
     pub control: Arc<Control>,
     account: Arc<Account>,
-    /// Shared with the running work, so that the next request is not admitted until cancelled work has actually
-    /// stopped.
-    ticket: Arc<Mutex<Ticket>>,
+    ticket: Arc<Ticket>,
     count_at_first_write: Arc<OnceLock<u64>>,
     needs_full_tier: Arc<AtomicBool>,
     /// Counts this request in the metrics for as long as it lives.
     _request_counter: Arc<()>,
 }
 
-/// One attempt at answering a request.
+/// One attempt at answering a request. A clone belongs to the same attempt.
+#[derive(Clone)]
 pub struct Job {
     pub(super) service: Arc<Service>,
     pub(super) control: Arc<Control>,
@@ -66,8 +70,10 @@ pub struct Job {
     /// The dataset's change count at the time when this request first tried to write its change. All attempts share it.
     pub(super) count_at_first_write: Arc<OnceLock<u64>>,
     pub(super) account: Arc<Account>,
-    ticket: Arc<Mutex<Ticket>>,
-    slot: QueueSlot,
+    /// The fits of the dataset that the job has loaded. Holding them marks that dataset as in use.
+    pub(super) fits: Option<Arc<Fits>>,
+    ticket: Arc<Ticket>,
+    slot: Arc<QueueSlot>,
     /// Whether the request must run in the full tier. It is set when work exceeds the limits of a quick tier.
     needs_full_tier: Arc<AtomicBool>,
 }
@@ -87,12 +93,11 @@ impl AdmittedRequest {
         }
         let account = service.budget.open();
         let control = Arc::new(Control::with_limits(service.limits).on_account(account.clone()));
-        let ticket = Arc::new(Mutex::new(service.admission.enter()));
         Ok(Self {
             service: service.clone(),
             control,
             account,
-            ticket,
+            ticket: service.admission.enter(),
             count_at_first_write: Arc::default(),
             needs_full_tier: Arc::default(),
             _request_counter: service.request_counter.clone(),
@@ -101,9 +106,9 @@ impl AdmittedRequest {
 
     /// Records that the body has reached `bytes` bytes. Rejects a large body if it would take memory that running work
     /// needs.
-    pub async fn receive(&self, bytes: usize) -> Result<()> {
+    pub fn receive(&self, bytes: usize) -> Result<()> {
         self.service.limits.check_body(bytes as u64)?;
-        let has_room = self.ticket.lock().await.set_expected(bytes.saturating_mul(BODY_MEMORY_FACTOR));
+        let has_room = self.ticket.set_expected(bytes.saturating_mul(BODY_MEMORY_FACTOR));
         if has_room || bytes as u64 <= MAX_QUICK_BYTES { Ok(()) } else { Err(self.service.budget.busy()) }
     }
 
@@ -147,7 +152,8 @@ impl AdmittedRequest {
             count_at_first_write: self.count_at_first_write.clone(),
             account: self.account.clone(),
             ticket: self.ticket.clone(),
-            slot: self.service.pool.enter(tier)?,
+            fits: None,
+            slot: Arc::new(self.service.pool.enter(tier)?),
             needs_full_tier: self.needs_full_tier.clone(),
         })
     }
@@ -172,27 +178,43 @@ impl Job {
         }
     }
 
-    /// Takes a queue slot in `tier`. Outside the quick tiers, also waits until admission control has room for the `forecast`.
-    async fn enter_tier(&mut self, tier: Tier, forecast: Forecast) -> Result<()> {
+    /// Takes a queue slot in the tier that suits the `forecast`. Outside the quick tiers, also waits until admission control has
+    /// room for it.
+    pub(super) async fn admit(&mut self, forecast: Forecast) -> Result<Permit> {
+        let tier = self.choose_tier(forecast);
         // Background work stays in its tier.
         if tier != self.slot.tier && self.slot.tier != Tier::Background {
-            self.slot = self.service.pool.enter(tier)?;
+            self.slot = Arc::new(self.service.pool.enter(tier)?);
         }
+        Ok(self.wait_for_room(forecast).await)
+    }
+
+    async fn wait_for_room(&self, forecast: Forecast) -> Permit {
         if matches!(self.slot.tier, Tier::Full | Tier::Background) && forecast.bytes() > 0 {
-            self.ticket.lock().await.wait_for(forecast.bytes()).await;
+            return Some(Arc::new(self.ticket.wait_for(forecast.bytes()).await));
         }
-        Ok(())
+        None
+    }
+
+    /// Returns a job for decoding this number of stored `bytes`, and its permit. Other requests wait for that work, so its tier
+    /// depends on its size alone, and not on this job's.
+    pub(super) async fn admit_load(&self, bytes: u64) -> Result<(Self, Permit)> {
+        let tier = if bytes <= MAX_QUICK_BYTES { Tier::Load } else { Tier::Full };
+        let slot = if tier == self.slot.tier { self.slot.clone() } else { Arc::new(self.service.pool.enter(tier)?) };
+        let loader = Self { slot, ..self.clone() };
+        let permit = loader.wait_for_room(Forecast::of_reading(bytes)).await;
+        Ok((loader, permit))
     }
 
     /// Runs `work` in the job's current tier. In a quick tier, work that exceeds the time or memory limit fails and
     /// marks the request for a restart in the full tier.
-    pub(super) async fn run<T: Send + 'static>(&self, work: impl Work<T>) -> Result<T> {
+    pub(super) async fn run<T: Send + 'static>(&self, permit: &Permit, work: impl Work<T>) -> Result<T> {
         let control = self.control.clone();
-        let ticket = self.ticket.clone();
+        let permit = permit.clone();
         let task = move || {
             let outcome = work(&control);
             control.pause();
-            drop((control, ticket));
+            drop((control, permit));
             outcome
         };
         let Tier::Quick(index) = self.slot.tier else { return self.slot.start(task).await?.await };
@@ -219,8 +241,8 @@ impl Job {
 
     /// Runs `work` in the tier that suits its `forecast`.
     pub(super) async fn compute<T: Send + 'static>(&mut self, forecast: Forecast, work: impl Work<T>) -> Result<T> {
-        self.enter_tier(self.choose_tier(forecast), forecast).await?;
-        self.run(work).await
+        let permit = self.admit(forecast).await?;
+        self.run(&permit, work).await
     }
 
     /// Parses a request by running `work` on a worker.
@@ -232,19 +254,38 @@ impl Job {
         self.compute(Forecast::of_parsing(raw.content.len()), move |control| work(raw, control)).await
     }
 
-    /// Moves to the tier that suits loading a stored file of this size.
-    pub(super) async fn enter_tier_to_load(&mut self, bytes: u64) -> Result<()> {
-        let forecast = Forecast::of_reading(bytes);
-        let tier = if bytes <= MAX_QUICK_BYTES { self.choose_tier(forecast) } else { Tier::Full };
-        self.enter_tier(tier, forecast).await
-    }
-
-    /// Runs `work` on a stored dataset. Any models that it caches there count as the dataset's memory afterwards.
+    /// Runs `work` on a stored dataset, in the tier that suits its `forecast`.
     pub(super) async fn compute_on<T: Send + 'static>(
         &mut self,
         loaded: &Arc<LoadedVersion>,
         forecast: Forecast,
-        work: impl FnOnce(&LoadedVersion, &Control) -> Result<T> + Send + 'static,
+        work: impl WorkOnDataset<T>,
+    ) -> Result<T> {
+        let permit = self.admit_on(loaded, forecast).await?;
+        self.run_on(&permit, loaded, work).await
+    }
+
+    /// Like [`Self::admit`]. If memory is short, it first drops the dataset's fits of other versions and slices.
+    pub(super) async fn admit_on(&mut self, loaded: &LoadedVersion, forecast: Forecast) -> Result<Permit> {
+        if let Some(fits) = &self.fits
+            && !self.has_room_beside(loaded, forecast)
+        {
+            fits.clear();
+        }
+        self.admit(forecast).await
+    }
+
+    /// Whether work with this `forecast` fits in the budget beside all that is kept for a dataset.
+    pub(super) fn has_room_beside(&self, loaded: &LoadedVersion, forecast: Forecast) -> bool {
+        loaded.bytes(None).saturating_add(forecast.bytes()) <= self.service.budget.total
+    }
+
+    /// Like [`Self::run`]. Any models that `work` caches count as the dataset's memory afterwards.
+    pub(super) async fn run_on<T: Send + 'static>(
+        &self,
+        permit: &Permit,
+        loaded: &Arc<LoadedVersion>,
+        work: impl WorkOnDataset<T>,
     ) -> Result<T> {
         let loaded = loaded.clone();
         let account = self.account.clone();
@@ -254,6 +295,6 @@ impl Job {
             loaded.attach_account(&account);
             outcome
         };
-        self.compute(forecast, work).await
+        self.run(permit, work).await
     }
 }

@@ -1,29 +1,26 @@
-//! One version of a stored dataset in memory, with a cache of the answers computed from it.
+//! One version of a stored dataset in memory.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use rpds::VectorSync;
-use tokio::sync::OnceCell;
 
+use super::answers::AnswerCache;
 use super::forecast::DatasetSize;
-use super::reply::Reply;
-use crate::dataset::{Dataset, Revision};
+use crate::dataset::Revision;
 use crate::prelude::*;
-use crate::request::RawRequest;
-use crate::response::{Description, Encoding};
-use crate::store::{DatasetName, History, KeyedChange, VersionInfo};
+use crate::response::Description;
+use crate::store::{self, DatasetName, History, KeyedChange, VersionInfo};
 use crate::util::memory::Account;
 
-/// The maximum number of cached answers for each dataset.
-const MAX_CACHED_ANSWERS: usize = 32;
-/// The maximum size of a cached answer. A larger one is shared only with requests that arrive while it is computed.
-const MAX_CACHED_ANSWER_BYTES: usize = 1 << 20;
-/// The maximum size of a request whose answer is cached or shared.
-pub const MAX_CACHED_REQUEST_BYTES: usize = 1 << 12;
-/// A smaller dataset's neighbour graph is searched in a moment, so that is left to the first request that needs it.
-const MIN_ROWS_TO_STORE_GRAPH: usize = 5000;
+/// The memory of a loaded dataset's small parts, which take no leases of their own, and of each column's.
+const BYTES_PER_DATASET: usize = 8000;
+const BYTES_PER_COLUMN: usize = 200;
+/// A refit holds the old dataset and the new one. Either may grow by a tenth before the log must be folded.
+const REFIT_MEMORY_FACTOR: f64 = 2.2;
 
 /// An immutable snapshot of a stored dataset: a fitted base, and the commits made since.
 pub struct LoadedVersion {
@@ -32,16 +29,64 @@ pub struct LoadedVersion {
     pub history: History,
     /// The size of the file that the revision's base came from.
     pub stored_bytes: u64,
-    /// Whether that file could hold a neighbour graph, and does not. A file of an earlier format is not rewritten until
-    /// the dataset changes, since replicas of an earlier release may still read it.
-    pub file_lacks_graph: bool,
     base_version: String,
     /// The commits since the base, oldest first.
     commits: VectorSync<Arc<Commit>>,
     /// The accounts of the requests that loaded the dataset or fitted its models, shared among its versions. The memory
     /// that they still hold is the dataset's memory.
     accounts: Arc<Mutex<Vec<Arc<Account>>>>,
-    answers: Mutex<VecDeque<Arc<SharedAnswer>>>,
+    base_memory: Arc<BaseMemory>,
+    pub answers: AnswerCache,
+}
+
+/// The memory of a base, which its versions share.
+struct BaseMemory {
+    /// The smallest use that has been seen, which is the one with the fewest later fits and optional models.
+    min_bytes: AtomicUsize,
+    _small_parts: Lease,
+}
+
+/// A fitted and serialized version that has not been written to the store yet.
+pub struct StagedVersion {
+    pub loaded: Arc<LoadedVersion>,
+    pub content: Bytes,
+}
+
+impl StagedVersion {
+    /// Fits the default model of a `revision` without edits, and serializes it. What `info` says of the dataset is filled in
+    /// here. `earlier` is the version that it was fitted from, with which it may share memory.
+    pub fn new(
+        revision: Revision,
+        info: VersionInfo,
+        history: History,
+        earlier: Option<&LoadedVersion>,
+        control: &Control,
+    ) -> Result<Self> {
+        let dataset = &revision.base;
+        let info = VersionInfo {
+            graph: dataset.summary(control)?,
+            classes: dataset.cloud.labels.class_count(),
+            has_neighbor_graph: Some(dataset.knn_lists().is_some()),
+            is_old_format: false,
+            ..info
+        };
+        control.begin(Step::Write, 1)?;
+        let content = store::encode(&revision, &info, &history, control)?;
+        let mut loaded = LoadedVersion::new(revision, info, history, content.len() as u64, control)?;
+        if let Some(earlier) = earlier {
+            loaded.accounts = earlier.accounts.clone();
+            // Until the earlier base is dropped, a measurement would count both.
+            let growth = (loaded.stored_bytes as f64 / earlier.stored_bytes as f64).max(1.0);
+            let expected_bytes = growth * earlier.base_memory.min_bytes.load(Relaxed) as f64;
+            loaded.base_memory.min_bytes.store(expected_bytes as usize, Relaxed);
+        }
+        Ok(Self { loaded: Arc::new(loaded), content })
+    }
+
+    /// Stages a `version` with all of its changes in the base. `info` says which version that is.
+    pub fn compacted(version: &LoadedVersion, info: VersionInfo, control: &Control) -> Result<Self> {
+        Self::new(version.revision.compacted(control)?, info, version.history.clone(), Some(version), control)
+    }
 }
 
 /// Changes that were made durable together, and the resulting version.
@@ -50,32 +95,27 @@ pub struct Commit {
     pub info: VersionInfo,
 }
 
-/// The key of the answer cache. It also distinguishes routes, since each route accepts different fields.
-pub type RequestKey = (RawRequest, Encoding);
-
-struct SharedAnswer {
-    request: RequestKey,
-    reply: OnceCell<Reply>,
-}
-
 impl LoadedVersion {
+    /// `revision` must have no edits.
     pub fn new(
-        dataset: Arc<Dataset>,
+        revision: Revision,
         info: VersionInfo,
         history: History,
         stored_bytes: u64,
         control: &Control,
     ) -> Result<Self> {
+        let column_count = revision.base.cloud.columns().len();
+        let _small_parts = control.lease(BYTES_PER_DATASET + BYTES_PER_COLUMN * column_count + history.heap_bytes())?;
         Ok(Self {
-            revision: Revision::new(dataset, history.next_id, history.feedback.clone(), control)?,
+            revision,
             base_version: info.version.clone(),
-            file_lacks_graph: info.has_neighbor_graph == Some(false),
             info,
             history,
             stored_bytes,
             commits: VectorSync::default(),
             accounts: Arc::default(),
-            answers: Mutex::default(),
+            base_memory: Arc::new(BaseMemory { min_bytes: usize::MAX.into(), _small_parts }),
+            answers: AnswerCache::default(),
         })
     }
 
@@ -86,11 +126,11 @@ impl LoadedVersion {
             info: commit.info.clone(),
             history,
             stored_bytes: self.stored_bytes,
-            file_lacks_graph: self.file_lacks_graph,
             base_version: self.base_version.clone(),
             commits: self.commits.push_back(commit),
             accounts: self.accounts.clone(),
-            answers: Mutex::default(),
+            base_memory: self.base_memory.clone(),
+            answers: AnswerCache::default(),
         }
     }
 
@@ -121,30 +161,17 @@ impl LoadedVersion {
         !self.commits.is_empty()
     }
 
-    /// Whether the dataset is large enough for its neighbour graph to be worth storing, and its file lacks that.
-    pub fn needs_stored_graph(&self) -> bool {
-        let base = &self.revision.base;
-        self.file_lacks_graph && base.cloud.len() >= MIN_ROWS_TO_STORE_GRAPH && base.check_has_neighbor_graph().is_ok()
-    }
-
-    pub fn has_unstored_graph(&self) -> bool {
-        self.needs_stored_graph() && self.revision.base.knn_lists().is_some()
-    }
-
-    /// Returns the number of commits from the base to `version`, or `None` if `version` is not in this chain.
-    pub fn commits_until(&self, version: &str) -> Option<usize> {
-        let versions = self.commits.iter().map(|commit| &commit.info.version);
-        [&self.base_version].into_iter().chain(versions).position(|candidate| candidate == version)
-    }
-
     /// Returns the commits that follow `version`, or `None` if `version` is not in this chain.
     pub fn commits_after(&self, version: &str) -> Option<Vec<Arc<Commit>>> {
-        Some(self.commits.iter().skip(self.commits_until(version)?).cloned().collect())
+        let later = self.commits.iter().rev().take_while(|commit| commit.info.version != version);
+        let mut commits: Vec<_> = later.cloned().collect();
+        commits.reverse();
+        (commits.len() < self.commits.len() || self.base_version == version).then_some(commits)
     }
 
     pub fn describe<'a>(&'a self, name: &'a DatasetName) -> Description<'a> {
-        let VersionInfo { version, stored_at, graph, .. } = &self.info;
-        Description::new(name.as_str(), version, *stored_at, self.stored_bytes, &self.revision, graph)
+        let VersionInfo { version, stored_at_ms, graph, .. } = &self.info;
+        Description::new(name.as_str(), version, stored_at_ms / 1000, self.stored_bytes, &self.revision, graph)
     }
 
     pub fn size(&self) -> DatasetSize {
@@ -158,41 +185,17 @@ impl LoadedVersion {
         accounts.push(account.clone());
     }
 
-    /// Shares the accounts of the `earlier` version that this one was fitted from, since the two may share memory.
-    pub fn with_accounts_of(self, earlier: &Self) -> Self {
-        Self { accounts: earlier.accounts.clone(), ..self }
-    }
-
     /// Returns the dataset's memory use, without its cached answers and the `excluded` account.
     pub fn bytes(&self, excluded: Option<&Arc<Account>>) -> usize {
         let is_counted = |account: &&Arc<Account>| !excluded.is_some_and(|excluded| Arc::ptr_eq(excluded, account));
         self.accounts.lock().iter().filter(is_counted).map(|account| account.held()).sum()
     }
 
-    pub fn clear_answers(&self) {
-        self.answers.lock().retain(|answer| !answer.reply.initialized());
-    }
-
-    pub fn answer_bytes(&self) -> usize {
-        self.answers.lock().iter().filter_map(|answer| Some(answer.reply.get()?.body.len())).sum()
-    }
-
-    /// Awaits `answer`, unless an equal request has a cached answer or is in progress. If the request in progress is
-    /// cancelled, the next waiting one computes the answer.
-    pub async fn share(&self, request: RequestKey, answer: impl Future<Output = Result<Reply>>) -> Result<Reply> {
-        let shared = {
-            let mut answers = self.answers.lock();
-            let cached =
-                answers.iter().position(|shared| shared.request == request).and_then(|index| answers.remove(index));
-            let shared = cached.unwrap_or_else(|| Arc::new(SharedAnswer { request, reply: OnceCell::new() }));
-            answers.truncate(MAX_CACHED_ANSWERS - 1);
-            answers.push_front(shared.clone());
-            shared
-        };
-        let reply = shared.reply.get_or_try_init(|| answer).await.cloned();
-        if !reply.as_ref().is_ok_and(|reply| reply.body.len() <= MAX_CACHED_ANSWER_BYTES) {
-            self.answers.lock().retain(|other| !Arc::ptr_eq(other, &shared));
-        }
-        reply
+    /// An upper estimate of the memory that refitting this version and writing its file take, with the version itself.
+    pub fn refit_bytes(&self) -> usize {
+        let bytes = self.bytes(None);
+        let base_bytes = self.base_memory.min_bytes.fetch_min(bytes, Relaxed).min(bytes);
+        (REFIT_MEMORY_FACTOR * base_bytes as f64) as usize
+            + self.size().refit_scratch_bytes().max(self.stored_bytes as usize)
     }
 }

@@ -15,8 +15,8 @@ use crate::prelude::*;
 /// The number of pools in the full tier. With two, one long job neither blocks all others nor leaves cores idle during
 /// its serial parts.
 const FULL_POOLS: usize = 2;
-/// The number of pools in the background tier: one for folds, and one for neighbour graphs.
-const BACKGROUND_POOLS: usize = 2;
+/// The number of pools in the background tier: for a fold, a neighbour graph, and a refit that `max_age` asked for.
+const BACKGROUND_POOLS: usize = 3;
 /// The maximum number of pools in each quick tier but the first.
 const MAX_SPECULATIVE_POOLS: usize = 4;
 
@@ -34,10 +34,13 @@ pub enum Tier {
     Full,
     /// Like the full tier, for work that no request waits for. Its threads have a low priority.
     Background,
+    /// One thread, with no time limit, for reading a small file or a few log entries. Every request to that dataset waits for
+    /// such work, so it must not queue behind anything slow.
+    Load,
 }
 
 pub struct Workers {
-    /// The quick tiers in order, followed by the full and the background tier.
+    /// The quick tiers in order, followed by the full, the background and the load tier.
     tiers: Vec<Arc<TierPools>>,
 }
 
@@ -94,6 +97,8 @@ impl Workers {
         }
         tiers.push(TierPools::new(Tier::Full, FULL_POOLS.min(threads), threads, max_queue)?);
         tiers.push(TierPools::new(Tier::Background, BACKGROUND_POOLS, threads, max_queue)?);
+        // The requests that load datasets have already been counted in another queue.
+        tiers.push(TierPools::new(Tier::Load, threads, 1, Semaphore::MAX_PERMITS - threads)?);
         Ok(Self { tiers })
     }
 
@@ -108,6 +113,7 @@ impl Workers {
             Tier::Quick(index) => index,
             Tier::Full => QUICK_TIERS,
             Tier::Background => QUICK_TIERS + 1,
+            Tier::Load => QUICK_TIERS + 2,
         };
         let pools = self.tiers[index].clone();
         let Ok(permit) = pools.slots.clone().try_acquire_owned() else {

@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 
+use super::conditions::Conditions;
 use crate::prelude::*;
 use crate::response::{Answer, Encoding, Media};
 
@@ -14,6 +15,8 @@ pub struct Reply {
     /// The ETag without its quotes, if the reply concerns a dataset.
     pub tag: Option<String>,
     pub outcome: Outcome,
+    /// Further headers, which replace any of the same name.
+    pub headers: Vec<(&'static str, String)>,
 }
 
 /// The kind of success, which determines the status code. `NotModified` and `Deleted` have no body.
@@ -36,9 +39,18 @@ impl Reply {
         Self { tag: Some(version.into()), ..self }
     }
 
+    /// Tags the reply to a read with the `version` that answered it. Returns a 304 instead if the client has that reply.
+    pub fn of_version(self, version: &str, conditions: &Conditions) -> Self {
+        let reply = if conditions.is_get_or_head { self.cacheable(version) } else { self.with_etag(version) };
+        match reply.tag.as_ref().filter(|tag| conditions.is_not_modified(tag)) {
+            Some(tag) => Self::empty(Outcome::NotModified).with_etag(tag),
+            None => reply,
+        }
+    }
+
     /// Sets the ETag of a reply that a cache may store. Each representation needs a distinct tag, so all except
     /// uncompressed JSON get a suffix, as in `-csv-gzip`.
-    pub fn cacheable(self, version: &str) -> Self {
+    fn cacheable(self, version: &str) -> Self {
         let Encoding { media, gzip, .. } = self.encoding;
         let mut etag = version.to_owned();
         if media != Media::Json {

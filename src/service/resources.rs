@@ -1,15 +1,15 @@
 //! The resources that all requests share.
 
-use std::collections::VecDeque;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
+use tokio::sync::OwnedMutexGuard;
 
 use super::admission::Admission;
 use super::cache::Cache;
+use super::owner::Owners;
 use super::pool::Workers;
-use super::submission::QueuedChange;
 use crate::prelude::*;
 use crate::store::{DatasetName, Store};
 use crate::util::limits::Limits;
@@ -29,7 +29,10 @@ pub struct Service {
     pub(super) admission: Arc<Admission>,
     pub(super) store: Store,
     pub(super) cache: Arc<Cache>,
-    locks: Mutex<HashMap<DatasetName, Arc<DatasetLocks>>>,
+    pub(super) owners: Owners,
+    head_locks: Mutex<HashMap<DatasetName, Weak<tokio::sync::Mutex<()>>>>,
+    /// The datasets whose next file is being prepared in the background.
+    claimed: Mutex<HashSet<DatasetName>>,
     /// Each admitted request holds a clone, so the reference count gives the number of requests.
     pub(super) request_counter: Arc<()>,
     pub limits: Limits,
@@ -56,7 +59,9 @@ impl Service {
             budget,
             store: Store::open(&config.store)?,
             cache,
-            locks: Mutex::default(),
+            owners: Owners::default(),
+            head_locks: Mutex::default(),
+            claimed: Mutex::default(),
             request_counter: Arc::default(),
             limits: config.limits,
         })
@@ -75,24 +80,33 @@ impl Service {
         }
     }
 
-    /// Returns the locks of a dataset, and discards those that are no longer in use.
-    pub(super) fn locks(&self, name: &DatasetName) -> Arc<DatasetLocks> {
-        let mut locks = self.locks.lock();
-        locks.retain(|_, entry| Arc::strong_count(entry) > 1);
-        locks.entry(name.clone()).or_default().clone()
+    /// Locks a dataset's entry in the cache, for bringing it up to date. The lock only avoids duplicate work: correctness depends
+    /// on the store alone.
+    pub(super) async fn lock_head(&self, name: &DatasetName) -> OwnedMutexGuard<()> {
+        let lock = {
+            let mut locks = self.head_locks.lock();
+            locks.retain(|_, lock| lock.strong_count() > 0);
+            let lock = locks.get(name).and_then(Weak::upgrade).unwrap_or_default();
+            locks.insert(name.clone(), Arc::downgrade(&lock));
+            lock
+        };
+        lock.lock_owned().await
+    }
+
+    /// Claims the preparation of a dataset's next file. Returns `None` if another task has, so nobody waits for a claim.
+    pub(super) fn claim<'a>(&'a self, name: &'a DatasetName) -> Option<Claim<'a>> {
+        let is_new = self.claimed.lock().insert(name.clone());
+        is_new.then(|| Claim { service: self, name })
     }
 }
 
-/// The in-process locks of one dataset. They only avoid duplicate or wasted work: correctness depends on the store
-/// alone.
-#[derive(Default)]
-pub struct DatasetLocks {
-    /// Held by the background task that is preparing the dataset's next file. It is taken before the other locks.
-    pub folding: tokio::sync::Mutex<()>,
-    /// Held while the cached version is brought up to date.
-    pub refreshing: tokio::sync::Mutex<()>,
-    /// Serializes commits. If they ran concurrently, all but one would conflict and be retried.
-    pub committing: tokio::sync::Mutex<()>,
-    /// Small changes that are waiting for `committing`. Its holder writes them as one group commit.
-    pub waiting: Mutex<VecDeque<QueuedChange>>,
+pub struct Claim<'a> {
+    service: &'a Service,
+    name: &'a DatasetName,
+}
+
+impl Drop for Claim<'_> {
+    fn drop(&mut self) {
+        self.service.claimed.lock().remove(self.name);
+    }
 }

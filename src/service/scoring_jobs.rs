@@ -2,13 +2,15 @@
 
 use std::sync::Arc;
 
+use super::cache::Head;
+use super::fits::{Fit, FitUse};
 use super::forecast::Forecast;
 use super::job::Job;
 use super::loaded::LoadedVersion;
 use super::reply::Reply;
-use crate::dataset::{Assessment, Dataset, NewBatch};
+use crate::dataset::{Assessment, NewBatch, Selection, Slice};
 use crate::prelude::*;
-use crate::request::{RawRequest, ReadFor, ScoreRequest};
+use crate::request::{RawRequest, ScoreRequest};
 use crate::response::{CompareAnswer, ScoreAnswer, ScoredRows};
 use crate::store::DatasetName;
 
@@ -20,30 +22,50 @@ enum Question {
 
 impl Job {
     pub async fn score(self, name: DatasetName, raw: RawRequest) -> Result<Reply> {
-        self.ask(name, |job, loaded| job.assess(loaded, raw, Question::Score)).await
+        self.assess(name, raw, Question::Score).await
     }
 
     pub async fn compare(mut self, name: DatasetName, raw: RawRequest) -> Result<Reply> {
         self.encoding = self.encoding.json();
-        self.ask(name, |job, loaded| job.assess(loaded, raw, Question::Compare)).await
+        self.assess(name, raw, Question::Compare).await
     }
 
-    async fn assess(mut self, loaded: Arc<LoadedVersion>, raw: RawRequest, question: Question) -> Result<Reply> {
+    async fn assess(mut self, name: DatasetName, raw: RawRequest, question: Question) -> Result<Reply> {
+        let head = self.head(&name).await?;
+        self.conditions.check(Some(&head.loaded.info.version))?;
         // A dataset without points is refused before the body is read.
-        loaded.revision.base.cloud.points()?;
-        let dataset = match loaded.revision.scoring_dataset() {
-            Some(dataset) => dataset.clone(),
-            None => {
-                let fit = |loaded: &LoadedVersion, control: &Control| loaded.revision.fitted(control).cloned();
-                self.compute_on(&loaded, loaded.size().graph(), fit).await?
-            }
-        };
-        let stored = dataset.clone();
-        let read: ReadFor<_> = match question {
+        head.loaded.revision.base.cloud.points()?;
+        let (loaded, slice) = self.scoring_fit(&name, head).await?;
+        let reply = self.assess_on(&loaded, slice, raw, question).await?;
+        Ok(reply.with_etag(&loaded.info.version))
+    }
+
+    /// Returns the version that answers, and the fit of this or an earlier version that scores for it.
+    async fn scoring_fit(&mut self, name: &DatasetName, head: Head) -> Result<(Arc<LoadedVersion>, Arc<Slice>)> {
+        let all_rows = &Selection::default();
+        let slot = head.fits.slot(all_rows, FitUse::Scoring, &self.control)?;
+        let revision = &head.loaded.revision;
+        let earlier = slot.latest(&head.loaded).filter(|fit| Arc::ptr_eq(&fit.loaded.revision.base, &revision.base));
+        if let Some(slice) = revision.scoring_slice(earlier.as_ref().map(|fit| &fit.slice)) {
+            return Ok((head.loaded.clone(), slice.clone()));
+        }
+        let Fit { loaded, slice, .. } = self.current_fit(name, &head, &slot, all_rows).await?;
+        Ok((loaded, slice))
+    }
+
+    async fn assess_on(
+        &mut self,
+        loaded: &Arc<LoadedVersion>,
+        slice: Arc<Slice>,
+        raw: RawRequest,
+        question: Question,
+    ) -> Result<Reply> {
+        let dataset = slice.dataset.clone();
+        let read = match question {
             Question::Score => ScoreRequest::read,
             Question::Compare => ScoreRequest::read_comparison,
         };
-        let request = self.read(raw, move |raw, control| read(raw, &stored, control)).await?;
+        let request = self.read(raw, move |raw, control| read(raw, &dataset, control)).await?;
         let ScoreRequest { points, ids, labels, classes, options, filter, sent, warnings, verbatim_text } = request;
         let batch = NewBatch { points, classes, options, filter, tests_drift: question == Question::Compare };
         if options.min_outlyingness.is_none() {
@@ -51,10 +73,10 @@ impl Job {
         }
         let encoding = self.encoding.with_verbatim_text(verbatim_text);
 
-        let forecast = forecast_assessment(&loaded, &dataset, &batch);
+        let forecast = forecast_assessment(loaded, &slice, &batch);
         let work = move |loaded: &LoadedVersion, control: &Control| {
             let revision = &loaded.revision;
-            let Assessment { dataset, scores, matches, drift } = revision.assess(dataset, batch, control)?;
+            let Assessment { dataset, scores, matches, drift } = revision.assess(slice, batch, control)?;
             let scored = ScoredRows {
                 cloud: &dataset.cloud,
                 ids: &ids,
@@ -72,11 +94,11 @@ impl Job {
                 }
             }
         };
-        self.compute_on(&loaded, forecast, work).await
+        self.compute_on(loaded, forecast, work).await
     }
 }
 
-fn forecast_assessment(loaded: &LoadedVersion, dataset: &Dataset, batch: &NewBatch) -> Forecast {
+fn forecast_assessment(loaded: &LoadedVersion, slice: &Slice, batch: &NewBatch) -> Forecast {
     let size = loaded.size();
     let count = batch.points.matrix.rows();
     let searches = if batch.options.nearest.is_some() { 2 } else { 1 };
@@ -84,7 +106,7 @@ fn forecast_assessment(loaded: &LoadedVersion, dataset: &Dataset, batch: &NewBat
     if batch.options.explain {
         forecast = forecast + size.reasons(count as f64);
     }
-    if !loaded.revision.has_models_to_assess(dataset, &batch.options) {
+    if !loaded.revision.has_models_to_assess(slice, &batch.options) {
         forecast = forecast + size.scorer(loaded.revision.class_count());
     }
     if batch.tests_drift {

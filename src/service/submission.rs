@@ -2,14 +2,11 @@
 
 use std::sync::{Arc, OnceLock};
 
-use tokio::sync::oneshot;
-
 use super::conditions::Conditions;
 use super::loaded::{Commit, LoadedVersion};
 use crate::dataset::{Change, Counts, Revision};
 use crate::prelude::*;
-use crate::store::{ChangeKey, History, MAX_REMEMBERED_CHANGES, VersionInfo};
-use crate::table::ColumnRoles;
+use crate::store::{ChangeKey, History, MAX_REMEMBERED_CHANGES};
 
 /// A parsed change that is ready to be committed.
 #[derive(Clone)]
@@ -17,13 +14,13 @@ pub struct Submission {
     pub change: Arc<Change>,
     pub key: ChangeKey,
     pub conditions: Conditions,
-    /// The dataset's columns at the time when the change was parsed.
-    pub columns: Arc<ColumnRoles>,
+    /// The dataset at the time when the change was parsed.
+    pub read_for: Revision,
     /// The dataset's change count at the time when the request first tried to write this change.
     pub count_at_first_write: Arc<OnceLock<u64>>,
 }
 
-/// The result of a submission. It is `Ok(None)` if the dataset's columns have changed, so that the request must be
+/// The result of a submission. It is `Ok(None)` if the dataset's columns or their types have changed, so that the request must be
 /// parsed again.
 pub type ChangeResult = Result<Option<Applied>>;
 
@@ -32,11 +29,10 @@ pub struct Applied {
     pub warnings: Vec<Warning>,
 }
 
-/// A submission that is waiting for a group commit.
-pub struct QueuedChange {
-    pub submission: Submission,
-    /// Receives the result. It is dropped unused if the request that was committing the group ends early.
-    pub sender: oneshot::Sender<(Arc<LoadedVersion>, ChangeResult)>,
+/// The result of a submission, and the version after its commit.
+pub struct Committed {
+    pub loaded: Arc<LoadedVersion>,
+    pub result: ChangeResult,
 }
 
 /// A batch of submissions that has been applied in memory, but is not yet durable.
@@ -51,7 +47,7 @@ pub struct Transaction {
 
 impl Transaction {
     pub fn new(old: &LoadedVersion, batch: &[Submission], control: &Control) -> Result<Self> {
-        let commit = Commit { changes: Vec::new(), info: VersionInfo::of_new_version() };
+        let commit = Commit { changes: Vec::new(), info: old.info.clone() };
         let mut transaction =
             Self { results: Vec::new(), revision: old.revision.clone(), history: old.history.clone(), commit };
         for submission in batch {
@@ -61,13 +57,12 @@ impl Transaction {
             control.check()?;
             transaction.results.push(result);
         }
-        transaction.commit.info.classes = transaction.revision.class_count();
-        transaction.commit.info.graph = old.info.estimate_graph(transaction.revision.len());
+        transaction.commit.info = old.info.successor(transaction.revision.len(), transaction.revision.class_count());
         Ok(transaction)
     }
 
     fn apply(&mut self, version: &str, submission: &Submission, control: &Control) -> ChangeResult {
-        let Submission { change, key, conditions, columns, count_at_first_write } = submission;
+        let Submission { change, key, conditions, read_for, count_at_first_write } = submission;
         if let Some(counts) = self.history.find(key)? {
             let message = "a change with this Idempotency-Key was made already, and was not made again";
             // No warning is due if it was an earlier attempt of this same request that stored the change.
@@ -82,7 +77,7 @@ impl Transaction {
             refuse!(StoreUnreachable, "too many changes have followed this one to tell whether it was stored");
         }
         conditions.check(Some(version))?;
-        if self.revision.base.cloud.columns() != *columns {
+        if !self.revision.reads_like(read_for, change) {
             return Ok(None);
         }
         let mut warnings = Vec::new();

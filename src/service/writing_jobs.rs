@@ -1,51 +1,26 @@
 //! The jobs that store and delete whole datasets, and the writing of a dataset's file.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use bytes::Bytes;
-use tracing::Instrument;
-
+use super::admission::Permit;
 use super::cache::Head;
 use super::forecast::DatasetSize;
 use super::job::Job;
-use super::loaded::LoadedVersion;
+use super::loaded::StagedVersion;
 use super::reply::{Outcome, Reply};
 use super::retries::Retries;
-use crate::dataset::Dataset;
+use crate::dataset::{Dataset, Feedback, Revision};
 use crate::prelude::*;
 use crate::request::{PutRequest, RawRequest};
-use crate::store::{self, DatasetName, Expected, History, StoreState, VersionInfo, WriteOutcome};
+use crate::store::{self, DatasetName, Expected, History, LogSearch, StoreState, VersionInfo, WriteOutcome};
+use crate::table::SentRows;
 
-/// A fitted and serialized version that has not been written to the store yet.
-pub struct StagedVersion {
-    pub loaded: Arc<LoadedVersion>,
-    pub content: Bytes,
-}
+/// The speed that is assumed for writing a file, when other writers are asked to wait for it.
+const UPLOAD_BYTES_PER_SECOND: f64 = 20e6;
 
-impl StagedVersion {
-    /// Fits the default model and serializes the dataset. What `info` says of the dataset is filled in here.
-    /// `earlier` is the version that `dataset` was fitted from.
-    pub fn new(
-        dataset: Arc<Dataset>,
-        info: VersionInfo,
-        history: History,
-        earlier: Option<&LoadedVersion>,
-        control: &Control,
-    ) -> Result<Self> {
-        let info = VersionInfo {
-            graph: dataset.summary(control)?,
-            classes: dataset.cloud.labels.class_count(),
-            has_neighbor_graph: Some(dataset.knn_lists().is_some()),
-            ..info
-        };
-        control.begin(Step::Write, 1)?;
-        let content = store::encode(&dataset, &info, &history, control)?;
-        let mut loaded = LoadedVersion::new(dataset, info, history, content.len() as u64, control)?;
-        if let Some(earlier) = earlier {
-            loaded = loaded.with_accounts_of(earlier);
-        }
-        Ok(Self { loaded: Arc::new(loaded), content })
-    }
+pub fn upload_time(staged: &StagedVersion) -> Duration {
+    Duration::from_secs_f64(staged.content.len() as f64 / UPLOAD_BYTES_PER_SECOND)
 }
 
 /// Where the precondition of a PUT or a DELETE comes from.
@@ -63,32 +38,44 @@ impl Job {
         // Check these before the expensive work, to fail early.
         self.service.store.check_size(request.input().map_or(0, store::stored_bytes))?;
         self.check_conditions(&name).await?;
-        let is_new = self.service.store.stat(&name).await?.is_none();
         let forecast = request.input().map(|input| DatasetSize::of_input(input).graph()).unwrap_or_default();
         let target = name.clone();
         let encoding = self.encoding.json();
         let build = move |control: &Control| {
-            let (dataset, reading) = match request {
-                PutRequest::Rows { input, sent } => {
-                    (Dataset::new(input, sent.metadata.as_deref(), control)?, sent.reading)
-                }
-                PutRequest::Empty(options) => (Dataset::empty(options), None),
+            let (dataset, sent) = match request {
+                PutRequest::Rows { input, sent } => (Dataset::new(input, control)?, sent),
+                PutRequest::Empty(options) => (Dataset::empty(options), SentRows::default()),
             };
-            let staged = StagedVersion::new(
-                Arc::new(dataset),
-                VersionInfo::of_new_version(),
-                History::default(),
-                None,
-                control,
-            )?;
-            let description = staged.loaded.describe(&target).with_input(reading.as_ref());
+            let metadata = sent.metadata.map(|sent| sent.of_points(dataset.cloud.len(), control)).transpose()?;
+            let revision = Revision::new(Arc::new(dataset), metadata.map(Arc::new), 0, Feedback::default(), control)?;
+            let staged =
+                StagedVersion::new(revision, VersionInfo::of_new_version(), History::default(), None, control)?;
+            let description = staged.loaded.describe(&target).with_input(sent.reading.as_ref());
             Ok((Reply::new(&description, encoding, control)?, staged))
         };
-        let (reply, staged) = self.compute(forecast, build).await?;
-        self.with_fencing(|precondition| self.put_with_retries(&name, &staged, precondition)).await?;
-        self.service.store.clear_log(&name, &self.control).await?;
-        let outcome = if is_new { Outcome::Created } else { Outcome::Answered };
-        Ok(Reply { outcome, ..reply }.with_etag(&staged.loaded.info.version))
+        let permit = self.admit(forecast).await?;
+        let (reply, staged) = self.run(&permit, build).await?;
+        self.replace_dataset(name, staged, permit, reply).await
+    }
+
+    /// Has the dataset's owner store a version that does not follow from the current one. Completes the `reply`.
+    pub(super) async fn replace_dataset(
+        self,
+        name: DatasetName,
+        staged: StagedVersion,
+        permit: Permit,
+        reply: Reply,
+    ) -> Result<Reply> {
+        let owners = self.service.owners.clone();
+        let target = name.clone();
+        let write = async move {
+            let is_new = self.service.store.stat(&name).await?.is_none();
+            self.with_fencing(|precondition| self.put_with_retries(&name, &staged, precondition)).await?;
+            self.service.store.clear_log(&name, &self.control).await?;
+            let outcome = if is_new { Outcome::Created } else { Outcome::Answered };
+            Ok(Reply { outcome, ..reply }.with_etag(&staged.loaded.info.version))
+        };
+        owners.run(&target, permit, write).await
     }
 
     /// Runs `write`, with a precondition even if the caller gave none.
@@ -115,7 +102,7 @@ impl Job {
         let store = &self.service.store;
         let mut retries = Retries::default();
         loop {
-            let expected = self.prepare_write(name, precondition, &mut retries).await?;
+            let expected = self.prepare_write(name, precondition, upload_time(staged), &mut retries).await?;
             if self.replace(name, staged, expected, &mut retries).await? {
                 return Ok(());
             }
@@ -128,18 +115,23 @@ impl Job {
     }
 
     pub async fn delete(self, name: DatasetName) -> Result<Reply> {
-        let store = &self.service.store;
-        store.stat(&name).await?.ok_or_else(|| name.not_found())?;
-        self.with_fencing(|precondition| self.delete_with_retries(&name, precondition)).await?;
-        self.service.cache.remove(&name);
-        store.clear_log(&name, &self.control).await?;
-        Ok(Reply::empty(Outcome::Deleted))
+        let owners = self.service.owners.clone();
+        let target = name.clone();
+        let write = async move {
+            let store = &self.service.store;
+            store.stat(&name).await?.ok_or_else(|| name.not_found())?;
+            self.with_fencing(|precondition| self.delete_with_retries(&name, precondition)).await?;
+            self.service.cache.remove(&name);
+            store.clear_log(&name, &self.control).await?;
+            Ok(Reply::empty(Outcome::Deleted))
+        };
+        owners.run(&target, None, write).await
     }
 
     async fn delete_with_retries(&self, name: &DatasetName, precondition: Precondition) -> Result<()> {
         let mut retries = Retries::default();
         loop {
-            let expected = self.prepare_write(name, precondition, &mut retries).await?;
+            let expected = self.prepare_write(name, precondition, Duration::ZERO, &mut retries).await?;
             // An earlier attempt whose response was lost may have succeeded.
             if precondition == Precondition::CurrentFile && matches!(expected, Expected::Nothing) {
                 return Ok(());
@@ -152,11 +144,11 @@ impl Job {
     }
 
     /// Checks the request's preconditions. If it has any and the dataset exists, returns the state in which they hold.
-    async fn check_conditions(&self, name: &DatasetName) -> Result<Option<StoreState>> {
+    pub(super) async fn check_conditions(&self, name: &DatasetName) -> Result<Option<StoreState>> {
         if !self.conditions.has_preconditions() {
             return Ok(None);
         }
-        let state = self.service.store.latest(name, &self.control).await?.map(|(state, _)| state);
+        let state = self.service.store.latest(name, LogSearch::FromFile, &self.control).await?.map(|(state, _)| state);
         self.conditions.check(state.as_ref().map(|state| &state.version[..]))?;
         Ok(state)
     }
@@ -167,6 +159,7 @@ impl Job {
         &self,
         name: &DatasetName,
         precondition: Precondition,
+        reserved: Duration,
         retries: &mut Retries,
     ) -> Result<Expected> {
         if precondition == Precondition::CurrentFile {
@@ -177,15 +170,21 @@ impl Job {
             let Some(state) = self.check_conditions(name).await? else {
                 return Ok(if self.conditions.has_preconditions() { Expected::Nothing } else { Expected::Anything });
             };
-            if self.seal(name, &state, retries).await? {
+            if self.seal(name, &state, reserved, retries).await? {
                 return Ok(state.expected());
             }
         }
     }
 
     /// Seals the log at `state`. Returns false if the caller should retry.
-    pub(super) async fn seal(&self, name: &DatasetName, state: &StoreState, retries: &mut Retries) -> Result<bool> {
-        let outcome = self.service.store.seal(name, state, &self.control).await;
+    pub(super) async fn seal(
+        &self,
+        name: &DatasetName,
+        state: &StoreState,
+        reserved: Duration,
+        retries: &mut Retries,
+    ) -> Result<bool> {
+        let outcome = self.service.store.seal(name, state, reserved, &self.control).await;
         self.apply_retry_policy(outcome, Some(&state.version), retries).await
     }
 
@@ -199,11 +198,11 @@ impl Job {
         retries: &mut Retries,
     ) -> Result<bool> {
         let version = expected.version().map(String::from);
-        let written = self.write_file(name, staged, expected).await;
+        let written = self.service.store.write(name, staged.content.clone(), &expected).await;
         if let Ok(WriteOutcome::Done(Some(stat))) = &written {
-            let state = StoreState::at_file(stat.clone(), Some(&staged.loaded.info.version));
+            let state = StoreState::at_file(stat.clone(), Some(&staged.loaded.info));
             staged.loaded.attach_account(&self.account);
-            self.service.cache.insert(name, Head { loaded: staged.loaded.clone(), state });
+            self.service.cache.insert(name, Head::new(staged.loaded.clone(), state));
         }
         self.apply_retry_policy(
             written.map(|written| matches!(written, WriteOutcome::Done(_))),
@@ -211,22 +210,6 @@ impl Job {
             retries,
         )
         .await
-    }
-
-    /// Writes the file in a separate task, so that the write completes even if the request is cancelled.
-    pub(super) async fn write_file(
-        &self,
-        name: &DatasetName,
-        staged: &StagedVersion,
-        expected: Expected,
-    ) -> Result<WriteOutcome> {
-        let service = self.service.clone();
-        let name = name.clone();
-        let content = staged.content.clone();
-        let write = async move { service.store.write(&name, content, &expected).await };
-        tokio::spawn(write.in_current_span())
-            .await
-            .unwrap_or_else(|_| Err(Code::Internal.because("the write failed unexpectedly")))
     }
 
     /// Applies the retry policy to a write that expected `version`. `outcome` is `Ok(false)` for a conflict. Returns

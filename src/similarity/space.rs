@@ -70,6 +70,6 @@ impl<'a> PointRef<'a> {
 
     /// Copies the point into a matrix of its own.
     pub fn to_matrix(self, control: &Control) -> Result<Matrix> {
-        Matrix::gathered_narrowest(&[(self.matrix, self.row)], control)
+        Matrix::gathered(&[(self.matrix, self.row)], control)
     }
 }

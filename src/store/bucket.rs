@@ -9,7 +9,8 @@ use object_store::prefix::PrefixStore;
 use object_store::{BackoffConfig, ClientOptions, ObjectStore, RetryConfig};
 use reqwest::header::{HeaderMap, HeaderValue, IF_MATCH};
 
-use super::name::{Prefix, is_name_byte};
+use super::name::is_name_byte;
+use super::prefix::{BucketClients, Prefix};
 
 /// A download that receives no data for this long is resumed on another connection.
 const READ_TIMEOUT: Duration = Duration::from_secs(4);
@@ -55,18 +56,23 @@ pub fn open(address: &str) -> Result<Vec<Prefix>, String> {
 }
 
 fn clients(builder: AmazonS3Builder, options: ClientOptions, prefix: Path) -> object_store::Result<Prefix> {
+    let lister = builder.clone().with_client_options(options.clone().with_read_timeout(READ_TIMEOUT)).build()?;
+    let reader = Arc::new(PrefixStore::new(lister.clone(), prefix.clone()));
+    let key_prefix = prefix.parts().map(|part| format!("{}/", part.as_ref())).collect();
     let client = move |options| -> object_store::Result<Arc<dyn ObjectStore>> {
         Ok(Arc::new(PrefixStore::new(builder.clone().with_client_options(options).build()?, prefix.clone())))
     };
+    // The read timeout also runs during an upload, so this client has none.
+    let writer = client(options.clone())?;
+    // `object_store` has no conditional delete, so this client sends If-Match with every request.
+    let conditional_deleter = Box::new(move |tag: &str| {
+        let headers = HeaderMap::from_iter(HeaderValue::from_str(tag).map(|tag| (IF_MATCH, tag)));
+        client(options.clone().with_default_headers(headers))
+    });
     Ok(Prefix {
-        reader: client(options.clone().with_read_timeout(READ_TIMEOUT))?,
-        // The read timeout also runs during an upload, so this client has none.
-        writer: client(options.clone())?,
-        // `object_store` has no conditional delete, so this client sends If-Match with every request.
-        conditional_deleter: Some(Box::new(move |tag| {
-            let headers = HeaderMap::from_iter(HeaderValue::from_str(tag).map(|tag| (IF_MATCH, tag)));
-            client(options.clone().with_default_headers(headers))
-        })),
+        reader,
+        writer,
+        bucket: Some(BucketClients { conditional_deleter, lister: Box::new(lister), key_prefix }),
     })
 }
 

@@ -6,7 +6,7 @@ use super::arrays::ArrayReader;
 use super::container::{ArrayWriter, damaged};
 use super::header::to_json;
 use crate::prelude::*;
-use crate::table::{ABSENT_FIELD, CarriedColumn, Cell, Column, Metadata};
+use crate::table::{CarriedColumn, Cell, Metadata, SparseCells};
 
 /// The tag of each type of cell. The numbers are part of the stored format.
 mod tag {
@@ -22,44 +22,80 @@ mod tag {
     pub const TIME_OF_DAY: u8 = 9;
     pub const DURATION: u8 = 10;
     pub const DOUBLES: u8 = 11;
+    /// Replaces `ABSENT` from format 4 on. It is followed by the number of consecutive absent cells.
+    pub const ABSENT_RUN: u8 = 12;
 }
 
-/// Adds the metadata of `point_count` points, in arrays whose names begin with `prefix`.
-pub fn add_metadata(
-    file: &mut ArrayWriter,
-    prefix: &str,
-    metadata: &Metadata,
-    point_count: usize,
-    control: &Control,
-) -> Result<()> {
+/// Adds `metadata` without skipped rows, in arrays whose names begin with `prefix`.
+pub fn add_metadata(file: &mut ArrayWriter, prefix: &str, metadata: &Metadata, control: &Control) -> Result<()> {
     let columns: Vec<_> = metadata.columns.iter().map(|column| (&column.name, column.data_type.to_string())).collect();
     file.add_owned(&format!("{prefix}metadata.columns"), to_json(&columns, control)?);
+    let are_inferred = metadata.columns.iter().map(|column| u8::from(column.is_inferred));
+    file.add_owned(&format!("{prefix}metadata.inferred"), are_inferred.collect_in(control)?);
     let mut bytes = Buffer::new(control);
     for column in &metadata.columns {
-        for point in 0..point_count as u32 {
-            write_cell(column.field(metadata.input_row(point)).unwrap_or(ABSENT_FIELD), &mut bytes)?;
+        let mut next_row = 0;
+        for (row, cell) in column.fields() {
+            write_absent_run(row - next_row, &mut bytes)?;
+            write_cell(cell, &mut bytes)?;
+            next_row = row + 1;
         }
+        write_absent_run(metadata.rows as u32 - next_row, &mut bytes)?;
         control.check()?;
     }
     file.add_owned(&format!("{prefix}metadata.cells"), bytes);
     Ok(())
 }
 
-pub fn read_metadata(file: &ArrayReader, prefix: &str, point_count: usize) -> Result<Option<Metadata>> {
+pub fn read_metadata(file: &ArrayReader, prefix: &str, row_count: usize) -> Result<Option<Metadata>> {
+    let control = file.control;
     let Some(columns) = file.optional::<u8>(&format!("{prefix}metadata.columns")) else { return Ok(None) };
     let columns: Vec<(String, String)> = serde_json::from_slice(&columns).map_err(damaged)?;
+    let are_inferred = file.optional::<u8>(&format!("{prefix}metadata.inferred")).unwrap_or_default();
     let bytes = file.optional::<u8>(&format!("{prefix}metadata.cells")).unwrap_or_default();
+    let malformed = || damaged("its metadata is malformed");
     let mut rest = &bytes[..];
     let mut vector = Vec::new();
-    let column = |(name, data_type): (String, String)| {
-        let mut cells = Column::new(file.control);
-        for _ in 0..point_count {
-            cells.push(read_cell(&mut rest, &mut vector).ok_or_else(|| damaged("its metadata is malformed"))?)?;
+    let column = |(index, (name, data_type)): (usize, (String, String))| {
+        let mut cells = SparseCells::new(control);
+        let mut row = 0;
+        while row < row_count {
+            if let Some(absent) = read_absent_run(&mut rest) {
+                row += absent;
+                continue;
+            }
+            cells.push(row as u32, read_cell(&mut rest, &mut vector).ok_or_else(malformed)?, control)?;
+            row += 1;
         }
-        file.control.check()?;
-        Ok(CarriedColumn::new(name, cells, data_type.parse().ok()))
+        control.check()?;
+        // Format 3 does not record which types were declared.
+        let is_inferred = are_inferred.get(index) != Some(&0);
+        Ok(match data_type.parse() {
+            Ok(data_type) => CarriedColumn::typed(name, cells, data_type, is_inferred),
+            Err(_) => CarriedColumn::new(name, cells, None),
+        })
     };
-    Ok(Some(Metadata::new(columns.into_iter().map(column).collect::<Result<_>>()?, point_count)))
+    let columns = columns.into_iter().enumerate().map(column).collect::<Result<_>>()?;
+    Metadata::new(columns, row_count, control).map(Some)
+}
+
+fn write_absent_run(count: u32, out: &mut Buffer<u8>) -> Result<()> {
+    if count > 0 {
+        out.push(tag::ABSENT_RUN)?;
+        out.extend_from_slice(&count.to_le_bytes())?;
+    }
+    Ok(())
+}
+
+/// If `rest` begins with absent cells, advances past them and returns their number.
+fn read_absent_run(rest: &mut &[u8]) -> Option<usize> {
+    let (count, after) = match **rest {
+        [tag::ABSENT, ref after @ ..] => (1, after),
+        [tag::ABSENT_RUN, a, b, c, d, ref after @ ..] => (u32::from_le_bytes([a, b, c, d]), after),
+        _ => return None,
+    };
+    *rest = after;
+    Some(count as usize)
 }
 
 fn write_cell(cell: Cell, out: &mut Buffer<u8>) -> Result<()> {
@@ -71,7 +107,6 @@ fn write_cell(cell: Cell, out: &mut Buffer<u8>) -> Result<()> {
     let span = cell.span().unwrap_or_default();
     let span = [&span.num_seconds().to_le_bytes()[..], &span.subsec_nanos().to_le_bytes()];
     match cell {
-        _ if cell == ABSENT_FIELD => write(tag::ABSENT, &[]),
         Cell::Missing => write(tag::MISSING, &[]),
         Cell::Bool(value) => write(tag::BOOL, &[&[value.into()]]),
         Cell::Integer(value) if let Ok(value) = i64::try_from(value) => write(tag::INTEGER, &[&value.to_le_bytes()]),
@@ -102,7 +137,6 @@ fn read_cell<'a, 'b: 'a>(rest: &mut &'b [u8], vector: &'a mut Vec<f64>) -> Optio
         seconds.checked_add(&TimeDelta::nanoseconds(i32::from_le_bytes(take(rest)?).into()))
     }
     Some(match *rest.split_off_first()? {
-        tag::ABSENT => ABSENT_FIELD,
         tag::MISSING => Cell::Missing,
         tag::BOOL => Cell::Bool(take(rest)? != [0]),
         tag::INTEGER => Cell::Integer(i64::from_le_bytes(take(rest)?).into()),

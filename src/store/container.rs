@@ -48,7 +48,7 @@ elements!(u8, u32, u64, f32, f64);
 
 pub fn damaged(what: impl std::fmt::Display) -> Error {
     Code::DatasetDamaged
-        .because(format!("its stored file is damaged ({what}); restore it from a backup, PUT it again, or DELETE it"))
+        .because(format!("its file is damaged ({what}); restore an intact snapshot, PUT it again, or DELETE it"))
 }
 
 /// Collects named arrays, borrowing them where possible, and writes them as one container.

@@ -4,6 +4,7 @@
 
 use std::convert::identity;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -12,7 +13,7 @@ use super::arrays::{ArrayFile, ArrayReader};
 use super::cells::{add_metadata, read_metadata};
 use super::container::{ArrayWriter, damaged, read_header};
 use super::format::{add_levels, read_ids, read_levels, read_values};
-use super::header::{StoredName, VersionInfo, read_list, to_json};
+use super::header::{StoredName, StoredTime, VersionInfo, read_list, to_json, unix_milliseconds};
 use super::history::ChangeKey;
 use crate::dataset::Change;
 use crate::linalg::{Matrix, with_values};
@@ -23,16 +24,20 @@ pub type KeyedChange = (ChangeKey, Arc<Change>);
 
 #[derive(Clone)]
 pub struct Entry {
-    header: EntryHeader,
+    pub(super) header: EntryHeader,
     pub content: Bytes,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-struct EntryHeader {
+pub(super) struct EntryHeader {
     parent: String,
     /// The version after the changes. In a seal, it equals `parent`.
-    version: String,
-    stored_at: u64,
+    pub version: String,
+    #[serde(flatten)]
+    pub time: StoredTime,
+    /// For this many milliseconds from `time`, other writers should let the entry's writer go first. Absent before format 4.
+    #[serde(default)]
+    pub reserved_ms: u64,
     points: usize,
     classes: usize,
     changes: Vec<ChangeHeader>,
@@ -46,9 +51,22 @@ struct ChangeHeader {
     has_ids: bool,
 }
 
+impl EntryHeader {
+    pub fn is_seal(&self) -> bool {
+        self.parent == self.version
+    }
+}
+
 impl Entry {
-    /// Serializes the `changes` that lead from the version `parent` to the version that `info` describes.
-    pub fn new(parent: &str, info: &VersionInfo, changes: &[KeyedChange], control: &Control) -> Result<Self> {
+    /// Serializes the `changes` that lead from the version `parent` to the version that `info` describes. The next version
+    /// is `reserved` for the same writer for a while, unless that is zero.
+    pub fn new(
+        parent: &str,
+        info: &VersionInfo,
+        changes: &[KeyedChange],
+        reserved: Duration,
+        control: &Control,
+    ) -> Result<Self> {
         let mut file = ArrayWriter::default();
         for (index, (_, change)) in changes.iter().enumerate() {
             let prefix = &format!("{index}.");
@@ -64,7 +82,7 @@ impl Entry {
                 file.add_owned(&format!("{prefix}verdicts"), to_json(&&verdicts[..], control)?);
             }
             if let Some(metadata) = &change.metadata {
-                add_metadata(&mut file, prefix, metadata, change.ids.len(), control)?;
+                add_metadata(&mut file, prefix, metadata, control)?;
             }
         }
         let describe = |(key, change): &KeyedChange| ChangeHeader {
@@ -75,7 +93,8 @@ impl Entry {
         let header = EntryHeader {
             parent: parent.into(),
             version: info.version.clone(),
-            stored_at: info.stored_at,
+            time: StoredTime::new(info.stored_at_ms),
+            reserved_ms: reserved.as_millis() as u64,
             points: info.graph.points,
             classes: info.classes,
             changes: changes.iter().map(describe).collect(),
@@ -84,9 +103,15 @@ impl Entry {
     }
 
     /// Creates a seal: an entry that closes the log at `version`. The next version can then only be stored as a whole
-    /// file, by a conditional write.
-    pub fn seal(version: &str, control: &Control) -> Result<Self> {
-        let header = EntryHeader { parent: version.into(), version: version.into(), ..EntryHeader::default() };
+    /// file, by a conditional write. Other writers wait for that while it is `reserved`.
+    pub fn seal(version: &str, reserved: Duration, control: &Control) -> Result<Self> {
+        let header = EntryHeader {
+            parent: version.into(),
+            version: version.into(),
+            time: StoredTime::new(unix_milliseconds()),
+            reserved_ms: reserved.as_millis() as u64,
+            ..EntryHeader::default()
+        };
         Ok(Self { content: ArrayWriter::default().finish(&header, control)?, header })
     }
 
@@ -103,15 +128,15 @@ impl Entry {
     }
 
     pub fn is_seal(&self) -> bool {
-        self.parent() == self.version()
+        self.header.is_seal()
     }
 
     /// Describes the version after this entry. The graph's summary is estimated from an `earlier` version.
     pub fn info(&self, earlier: &VersionInfo) -> VersionInfo {
-        let EntryHeader { stored_at, points, classes, .. } = self.header;
+        let EntryHeader { time, points, classes, .. } = self.header;
         VersionInfo {
             version: self.version().into(),
-            stored_at,
+            stored_at_ms: time.milliseconds(),
             classes,
             graph: earlier.estimate_graph(points),
             is_old_format: false,

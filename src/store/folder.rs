@@ -4,26 +4,33 @@
 use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Instant;
 use std::{fs, io};
 
 use object_store::ObjectStore;
 use object_store::local::LocalFileSystem;
 use object_store::prefix::PrefixStore;
+use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
 
 use super::name::{DatasetName, EXTENSION};
 
 const LOCK_SUFFIX: &str = ".lock";
 const LOG_SUFFIX: &str = ".depthrank.log";
+/// The pause between two searches for leftovers, as a multiple of the time of one. Without it, each write would take time in
+/// proportion to the number of datasets.
+const CLEANUP_PAUSE_FACTOR: u32 = 20;
 
 #[derive(Clone)]
 pub struct Folder {
     path: PathBuf,
+    /// A write before this time does not look for leftovers.
+    next_cleanup: Arc<Mutex<Instant>>,
 }
 
 /// An exclusive lock, across all processes, on writing one dataset. It is released when dropped.
 pub struct WriteLock {
-    _folder: File,
+    _folder: Option<File>,
     _lock: File,
     lock_path: PathBuf,
 }
@@ -50,6 +57,16 @@ pub fn lock(path: &Path) -> io::Result<File> {
     }
 }
 
+/// Returns `None` on Windows, which cannot open a folder as a file. NTFS journals a folder's entries without being asked.
+fn open_folder(path: &Path) -> io::Result<Option<File>> {
+    if cfg!(windows) { Ok(None) } else { File::open(path).map(Some) }
+}
+
+/// Makes the creation, renaming or removal of a folder's files durable.
+pub fn sync_folder(path: &Path) -> io::Result<()> {
+    open_folder(path)?.map_or(Ok(()), |folder| folder.sync_all())
+}
+
 #[cfg(unix)]
 fn is_same_file(file: &File, path: &Path) -> bool {
     use std::os::unix::fs::MetadataExt;
@@ -67,7 +84,8 @@ impl Folder {
         let path = std::path::absolute(path)?;
         let resolved =
             path.ancestors().find_map(|start| Some(start.canonicalize().ok()?.join(path.strip_prefix(start).ok()?)));
-        let folder = Self { path: resolved.unwrap_or(path).components().collect() };
+        let path = resolved.unwrap_or(path).components().collect();
+        let folder = Self { path, next_cleanup: Arc::new(Mutex::new(Instant::now())) };
         if folder.path.is_file() {
             return Err(io::ErrorKind::NotADirectory.into());
         }
@@ -85,9 +103,14 @@ impl Folder {
     /// Writers hold a shared lock on the folder, which the operating system releases if they crash. An exclusive lock
     /// on the folder therefore proves that every partly written file is abandoned, whichever process created it.
     fn remove_leftovers(&self) {
-        let Some(_exclusive_lock) = File::open(&self.path).ok().filter(|folder| folder.try_lock().is_ok()) else {
+        let started = Instant::now();
+        if started < *self.next_cleanup.lock() {
             return;
-        };
+        }
+        let Ok(Some(folder)) = open_folder(&self.path) else { return };
+        if folder.try_lock().is_err() {
+            return;
+        }
         for entry in fs::read_dir(&self.path).into_iter().flatten().flatten() {
             let path = entry.path();
             let name = entry.file_name().to_string_lossy().into_owned();
@@ -102,6 +125,7 @@ impl Folder {
                 fs::remove_file(&path).ok();
             }
         }
+        *self.next_cleanup.lock() = Instant::now() + CLEANUP_PAUSE_FACTOR * started.elapsed();
     }
 
     pub fn log_path(&self, name: &DatasetName) -> PathBuf {
@@ -139,12 +163,14 @@ impl Folder {
             let missing_ancestors = folder.path.ancestors().take_while(|path| !path.exists()).count();
             fs::create_dir_all(&folder.path)?;
             for parent in folder.path.ancestors().skip(1).take(missing_ancestors) {
-                File::open(parent)?.sync_all()?;
+                sync_folder(parent)?;
             }
             folder.remove_leftovers();
-            let shared = File::open(&folder.path)?;
-            // If the file system has no locks, `remove_leftovers` cannot get its exclusive lock either.
-            shared.lock_shared().ok();
+            let shared = open_folder(&folder.path)?;
+            if let Some(shared) = &shared {
+                // If the file system has no locks, `remove_leftovers` cannot get its exclusive lock either.
+                shared.lock_shared().ok();
+            }
             Ok(WriteLock { _folder: shared, _lock: lock(&lock_path)?, lock_path })
         };
         spawn_blocking(begin).await?
@@ -152,6 +178,6 @@ impl Folder {
 
     pub async fn sync(&self) -> io::Result<()> {
         let path = self.path.clone();
-        spawn_blocking(move || File::open(path)?.sync_all()).await?
+        spawn_blocking(move || sync_folder(&path)).await?
     }
 }

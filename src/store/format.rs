@@ -9,18 +9,19 @@ use bytes::Bytes;
 
 use super::arrays::{ArrayFile, ArrayReader};
 use super::cells::{add_metadata, read_metadata};
+use super::consistency::{check_graph, check_lists, check_nodes, require};
 use super::container::{ArrayWriter, damaged};
 use super::header::{Header, StoredName, StoredTable, VersionInfo, read_columns, read_list, read_names, to_json};
 use super::history::History;
 use super::knn_lists::{add_knn_lists, read_knn_lists};
-use crate::dataset::{Dataset, DefaultModel, Input, Source};
+use crate::dataset::{Dataset, DefaultModel, Input, Revision, Source};
 use crate::graph::{Graph, Nodes, SparseMatrix, Transitions};
 use crate::index::{Geometry, Neighbors, PointField};
 use crate::linalg::{Matrix, Values, with_values};
 use crate::model::{Cloud, Context, DensityModel, GraphOptions, PAPER_K, PointSet, Summary, UniformModel, Verdict};
 use crate::prelude::*;
 use crate::table::{Ids, Labels, LevelNames, Name};
-use crate::transform::{Metric, MetricSpace, Transform};
+use crate::transform::{MetricSpace, Transform};
 
 /// The stored class index of an unlabelled row.
 const NO_CLASS: u32 = u32::MAX;
@@ -29,8 +30,7 @@ const NO_CLASS: u32 = u32::MAX;
 pub fn stored_bytes(input: &Input) -> u64 {
     let matrix = input.source.matrix();
     let options = &input.options;
-    let is_scaled = options.standardize || options.metric == Metric::Cosine;
-    let item_bytes = if is_scaled { 8 } else { matrix.values().item_bytes() };
+    let item_bytes = if options.standardize { 8 } else { matrix.values().item_bytes() };
     let (point_bytes, k) = match &input.source {
         Source::Features(_) => (item_bytes * matrix.values().len(), PAPER_K),
         Source::Neighbors { indices, .. } => (0, if indices.is_some() { matrix.columns() - 1 } else { PAPER_K }),
@@ -42,8 +42,9 @@ pub fn stored_bytes(input: &Input) -> u64 {
     (point_bytes + matrix.rows() * (edge_bytes * k + row_overhead)) as u64
 }
 
-/// Serializes a dataset in the current format.
-pub fn encode(dataset: &Dataset, info: &VersionInfo, history: &History, control: &Control) -> Result<Bytes> {
+/// Serializes the base of a revision in the current format.
+pub fn encode(revision: &Revision, info: &VersionInfo, history: &History, control: &Control) -> Result<Bytes> {
+    let dataset = &revision.base;
     let cloud = &dataset.cloud;
     let class_of = |row| cloud.labels.class_of(row).map_or(NO_CLASS, |class| class as u32);
     let classes = (0..cloud.len() as u32).map(class_of).collect_in(control)?;
@@ -58,8 +59,8 @@ pub fn encode(dataset: &Dataset, info: &VersionInfo, history: &History, control:
     if !history.feedback.is_empty() {
         file.add_owned("feedback", to_json(&&history.feedback.iter().collect_in(control)?[..], control)?);
     }
-    if let Some(metadata) = &dataset.metadata {
-        add_metadata(&mut file, "", metadata, cloud.len(), control)?;
+    if let Some(metadata) = &revision.base_metadata {
+        add_metadata(&mut file, "", metadata, control)?;
     }
     if let Some(points) = &cloud.points {
         if let Some(encoding) = points.transform.encoding() {
@@ -112,18 +113,21 @@ pub fn encode(dataset: &Dataset, info: &VersionInfo, history: &History, control:
     file.finish(Header::new(dataset, info), control)
 }
 
-pub fn version_of(file: &ArrayFile) -> Result<String> {
-    Ok(file.header::<Header>()?.info().version)
+pub fn info_of(file: &ArrayFile) -> Result<VersionInfo> {
+    Ok(file.header::<Header>()?.info())
 }
 
 /// Restores a dataset from a file of any supported format.
-pub fn decode(file: ArrayFile, control: &Control) -> Result<(Dataset, VersionInfo, History)> {
+pub fn decode(file: ArrayFile, control: &Control) -> Result<(Revision, VersionInfo, History)> {
     let (header, file): (Header, _) = ArrayReader::open(file, control)?;
     let info = header.info();
     let summary = info.graph.clone();
     let ids = read_ids(&file, "ids", summary.points)?;
     let names = read_names(&file, "labels")?;
-    let labels = Labels::new(file.take::<u32>("classes")?.iter().map(|&class| names.get(class as usize)), control)?;
+    let classes = file.take::<u32>("classes")?;
+    require(ids.len() == summary.points && classes.len() == summary.points, "the number of rows")?;
+    let labels = Labels::new(classes.iter().map(|&class| names.get(class as usize)), control)?;
+    drop(classes);
     let options = GraphOptions { geometry: read_geometry(&file, &summary), ..header.options(&labels)? };
 
     // Format 1 stores the nodes among the graph's arrays.
@@ -134,8 +138,9 @@ pub fn decode(file: ArrayFile, control: &Control) -> Result<(Dataset, VersionInf
         }
         None => Nodes::one_per_row(summary.points, control)?,
     });
+    check_nodes(&nodes, summary.points, control)?;
     let points = summary.dimensions.map(|columns| read_points(&file, columns, &nodes, &options)).transpose()?;
-    let cloud = Cloud { ids, labels, points: points.map(Arc::new) };
+    let cloud = Cloud { ids: Arc::new(ids), labels: Arc::new(labels), points };
 
     let model = if file.has("lists.shapes") {
         let context = Context { cloud: &cloud, options: &options, control };
@@ -154,12 +159,13 @@ pub fn decode(file: ArrayFile, control: &Control) -> Result<(Dataset, VersionInf
         history.feedback = verdicts.iter().map(|(verdict, id)| (id.clone(), *verdict)).collect();
     }
     let mut dataset = Dataset::with_model(cloud, options, header.input_warnings(), model);
-    dataset.metadata = read_metadata(&file, "", info.graph.points)?.map(Arc::new);
     dataset.grown_to = header.grown_to;
     if info.has_neighbor_graph == Some(true) {
         dataset.restore_knn_lists(|nodes| read_knn_lists(&file, nodes), control)?;
     }
-    Ok((dataset, info, history))
+    let metadata = read_metadata(&file, "", info.graph.points)?.map(Arc::new);
+    let revision = Revision::new(Arc::new(dataset), metadata, history.next_id, history.feedback.clone(), control)?;
+    Ok((revision, info, history))
 }
 
 pub fn read_ids(file: &ArrayReader, array: &str, count: usize) -> Result<Ids> {
@@ -185,7 +191,12 @@ fn read_geometry(file: &ArrayReader, summary: &Summary) -> Option<Arc<Geometry>>
     Some(Arc::new(Geometry { radius, drift, shape, period }))
 }
 
-fn read_points(file: &ArrayReader, columns: usize, nodes: &Arc<Nodes>, options: &GraphOptions) -> Result<PointSet> {
+fn read_points(
+    file: &ArrayReader,
+    columns: usize,
+    nodes: &Arc<Nodes>,
+    options: &GraphOptions,
+) -> Result<Arc<PointSet>> {
     let values = read_values(file, "points")?;
     let encoding = file.optional("encoding").map(|json| serde_json::from_slice::<(bool, _)>(&json));
     let encoding = encoding.transpose().map_err(damaged)?;
@@ -207,7 +218,8 @@ fn read_points(file: &ArrayReader, columns: usize, nodes: &Arc<Nodes>, options: 
     if let MetricSpace::Features { .. } = transform.metric_space {
         features = features.require_finite().map_err(damaged)?;
     }
-    PointSet::restore(features, transform, nodes.clone(), file.control)
+    require(features.rows() == nodes.of_row.len(), "the number of points")?;
+    PointSet::from_features(features, transform, |_| Ok(nodes.clone()), file.control)
 }
 
 pub fn add_levels(file: &mut ArrayWriter, prefix: &str, levels: &LevelNames, control: &Control) -> Result<()> {
@@ -239,7 +251,10 @@ fn read_graph(file: &ArrayReader, nodes: Arc<Nodes>, edges: u64) -> Result<Graph
         component_starts: offsets("graph.components")?,
         degrees,
     };
-    Ok(Graph { transitions, nodes, kth_distances2: file.take("graph.reach2")?, edges })
+    let kth_distances2 = Arc::new(file.take("graph.reach2")?);
+    let graph = Graph { transitions: Arc::new(transitions), nodes, kth_distances2, edges };
+    check_graph(&graph, file.control)?;
+    Ok(graph)
 }
 
 /// Reads the neighbour lists of each class. `sizes` holds the number of nodes in each class.
@@ -256,8 +271,10 @@ fn read_lists(file: &ArrayReader, sizes: &[usize]) -> Result<Vec<Neighbors>> {
     let distances2 = split(file.take("lists.distances2")?, &edge_counts, file.control)?;
     let orders = split(file.take("lists.order")?, &order_lengths, file.control)?;
     let mut classes = Vec::new();
-    for ((((_, k, has_order), points), distances2), order) in shapes().zip(points).zip(distances2).zip(orders) {
-        classes.push(Neighbors { k, points, distances2, locality: has_order.then_some(order) });
+    for ((((size, k, has_order), points), distances2), order) in shapes().zip(points).zip(distances2).zip(orders) {
+        let lists = Neighbors { k, points, distances2, locality: has_order.then_some(order) };
+        check_lists(&lists, size, file.control)?;
+        classes.push(lists);
     }
     Ok(classes)
 }

@@ -19,8 +19,8 @@ use crate::transform::Scale;
 pub struct VersionInfo {
     /// A random identifier that changes with every PUT and every commit.
     pub version: String,
-    /// The Unix time in seconds.
-    pub stored_at: u64,
+    /// The Unix time in milliseconds. It increases along a log, even if the writers' clocks disagree.
+    pub stored_at_ms: u64,
     pub classes: usize,
     /// The graph of the default ranking at the time when the file was written.
     pub graph: Summary,
@@ -36,11 +36,22 @@ impl VersionInfo {
     pub fn of_new_version() -> Self {
         Self {
             version: format!("{:016x}", fastrand::u64(..)),
-            stored_at: std::time::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs()),
+            stored_at_ms: unix_milliseconds(),
             classes: 0,
             graph: Summary::default(),
             is_old_format: false,
             has_neighbor_graph: None,
+        }
+    }
+
+    /// Describes a new version that follows this one in the log.
+    pub fn successor(&self, points: usize, classes: usize) -> Self {
+        Self {
+            stored_at_ms: unix_milliseconds().max(self.stored_at_ms + 1),
+            classes,
+            graph: self.estimate_graph(points),
+            has_neighbor_graph: self.has_neighbor_graph,
+            ..Self::of_new_version()
         }
     }
 
@@ -51,10 +62,34 @@ impl VersionInfo {
     }
 }
 
+pub fn unix_milliseconds() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_millis() as u64)
+}
+
+/// A Unix time, as the fields of a header.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct StoredTime {
+    /// In seconds.
+    stored_at: u64,
+    /// Absent before format 4.
+    stored_at_ms: Option<u64>,
+}
+
+impl StoredTime {
+    pub fn new(milliseconds: u64) -> Self {
+        Self { stored_at: milliseconds / 1000, stored_at_ms: Some(milliseconds) }
+    }
+
+    pub fn milliseconds(self) -> u64 {
+        self.stored_at_ms.unwrap_or(self.stored_at.saturating_mul(1000))
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 pub struct Header {
     version: String,
-    stored_at: u64,
+    #[serde(flatten)]
+    time: StoredTime,
     classes: usize,
     #[serde(with = "StoredSummary")]
     graph: Summary,
@@ -110,7 +145,7 @@ impl Header {
         let warnings = dataset.warnings.iter().chain(&info.graph.warnings).cloned();
         Self {
             version: info.version.clone(),
-            stored_at: info.stored_at,
+            time: StoredTime::new(info.stored_at_ms),
             classes: info.classes,
             graph: info.graph.clone(),
             metric: <&str>::from(metric).into(),
@@ -127,7 +162,7 @@ impl Header {
         let is_old_format = self.options.as_ref().is_none_or(|options| options.scale.is_none());
         VersionInfo {
             version: self.version.clone(),
-            stored_at: self.stored_at,
+            stored_at_ms: self.time.milliseconds(),
             classes: self.classes,
             graph,
             is_old_format,

@@ -36,6 +36,13 @@ pub struct ChangeKey {
     pub checksum: u32,
 }
 
+impl HeapSize for History {
+    fn heap_bytes(&self) -> usize {
+        const COUNTS_BYTES: usize = 5 * size_of::<usize>();
+        self.changes.iter().map(|(key, ..)| size_of::<ChangeRecord>() + key.len() + COUNTS_BYTES).sum()
+    }
+}
+
 impl History {
     /// Returns the counts of the earlier change with this key, if there is one. Fails if the key was used for a
     /// different change.

@@ -4,72 +4,31 @@
 //! at the file's version. In a bucket, each entry is an object named after its parent.
 //!
 //! Entries are removed only after the file has been replaced. A read from the log, or an append to it, is therefore
-//! valid only if a check made *afterwards* finds that the file is unchanged, or holds a version of the same chain.
+//! valid only if [`Store::confirm`] finds *afterwards* that the chain still starts at the file.
 
-use futures_util::{StreamExt, TryStreamExt, stream};
+use std::time::Duration;
+
+use futures_util::future::try_join;
 use object_store::Error::{AlreadyExists, NotFound, Precondition};
 use object_store::path::Path;
 use object_store::{ObjectStoreExt, PutMode};
 use tokio::task::spawn_blocking;
 
-use super::entry::Entry;
+use super::entry::{Entry, EntryHeader};
 use super::faults::store_error;
 use super::header::VersionInfo;
-use super::log_file::{FileCursor, LogFile, LogFrame};
+use super::log_file::{LogFile, LogFrame};
 use super::name::DatasetName;
-use super::objects::{Expected, FileStat, Store, upload, with_short_timeout};
+use super::objects::{Store, upload};
+use super::prefix::with_short_timeout;
+use super::state::StoreState;
 use crate::prelude::*;
 
 /// The directory under a bucket's prefix that holds all logs. It cannot clash with a dataset, whose name never starts
 /// with a dot.
-const LOGS_DIRECTORY: &str = ".logs";
+pub(super) const LOGS_DIRECTORY: &str = ".logs";
 /// The maximum number of attempts to read a file and its log while other writers keep replacing the file.
 pub const MAX_READ_ATTEMPTS: usize = 100;
-/// The maximum number of delete requests in flight while a log in a bucket is trimmed.
-const MAX_CONCURRENT_DELETES: usize = 16;
-
-/// What the store held for a dataset when it was last read: the file, and how far its log has been followed.
-#[derive(Clone)]
-pub struct StoreState {
-    pub stat: FileStat,
-    /// The version in the file, or `None` if the file's header is damaged.
-    pub file_version: Option<String>,
-    /// The version after the last log entry that was read.
-    pub version: String,
-    /// Whether the log accepts no further entry, so that the next version must be written as a whole file.
-    pub is_sealed: bool,
-    /// Whether the entry that led to `version` has been trimmed from the log. The state is then valid only if the file
-    /// holds that version.
-    pub is_truncated: bool,
-    cursor: FileCursor,
-}
-
-impl StoreState {
-    /// Returns the state of a file whose log has not been read yet.
-    pub fn at_file(stat: FileStat, version: Option<&str>) -> Self {
-        let file_version = version.map(String::from);
-        // No entry can name an unknown version as its parent.
-        let is_sealed = version.is_none();
-        Self {
-            stat,
-            file_version,
-            version: version.unwrap_or_default().into(),
-            is_sealed,
-            is_truncated: false,
-            cursor: FileCursor::default(),
-        }
-    }
-
-    /// Returns the precondition for a write that replaces this file.
-    pub fn expected(&self) -> Expected {
-        Expected::Version(self.stat.clone(), self.file_version.clone())
-    }
-
-    fn advance_past(&mut self, entry: &Entry) {
-        self.version = entry.version().into();
-        self.is_sealed = entry.is_seal();
-    }
-}
 
 pub fn replaced_too_often() -> Error {
     Code::Busy
@@ -77,13 +36,13 @@ pub fn replaced_too_often() -> Error {
 }
 
 /// Returns the object key of the entry that follows the version `parent`.
-fn entry_key(name: &DatasetName, parent: &str) -> Path {
+pub(super) fn entry_key(name: &DatasetName, parent: &str) -> Path {
     Path::from_iter([LOGS_DIRECTORY, name.as_str(), parent])
 }
 
 impl Store {
     /// Runs `work` on the log file in a blocking thread. Returns `None` if the store is a bucket.
-    async fn with_log_file<T: Send + 'static>(
+    pub(super) async fn with_log_file<T: Send + 'static>(
         &self,
         name: &DatasetName,
         work: impl FnOnce(LogFile) -> Result<T> + Send + 'static,
@@ -96,33 +55,95 @@ impl Store {
     pub async fn is_current(&self, name: &DatasetName, state: &StoreState) -> Result<bool> {
         let cursor = state.cursor;
         let has_new_entries = match self.with_log_file(name, move |file| file.has_changed_since(cursor)).await {
-            _ if state.is_sealed => false,
             Some(has_new_entries) => has_new_entries.unwrap_or(true),
+            None if state.is_sealed => false,
             None => !matches!(
                 with_short_timeout(self.prefixes[0].reader.head(&entry_key(name, &state.version))).await?,
                 Err(NotFound { .. })
             ),
         };
-        Ok(!has_new_entries && self.stat(name).await?.as_ref() == Some(&state.stat))
+        Ok(!has_new_entries && self.has_same_start(name, state).await?)
     }
 
-    /// Reads the entries that follow `state`, and advances `state` to the end of the log. Seals are not returned.
-    pub async fn read_log(&self, name: &DatasetName, state: &mut StoreState, control: &Control) -> Result<Vec<Entry>> {
-        let mut entries = Vec::new();
-        if state.is_sealed {
-            return Ok(entries);
+    /// Whether the file is unchanged, and is still followed by the same entry.
+    ///
+    /// A bucket's ETag depends only on the content. So when a backup of the same file is restored and the log is removed,
+    /// only the missing entry shows it. A folder's log shows that by its id.
+    async fn has_same_start(&self, name: &DatasetName, state: &StoreState) -> Result<bool> {
+        let has_same_first_entry = async {
+            match (&state.file_version, state.first_in_chain()) {
+                (Some(parent), Some(expected)) if self.is_remote() => {
+                    Ok(self.read_entry_header(name, parent).await?.is_some_and(|entry| entry.version == expected))
+                }
+                _ => Ok(true),
+            }
+        };
+        let (stat, has_same_first_entry) = try_join(self.stat(name), has_same_first_entry).await?;
+        Ok(has_same_first_entry && stat.as_ref() == Some(&state.stat))
+    }
+
+    /// Reads the header of the entry that follows the version `parent` in a bucket, if there is an intact one.
+    pub(super) async fn read_entry_header(&self, name: &DatasetName, parent: &str) -> Result<Option<EntryHeader>> {
+        Ok(self.download_header(0, &entry_key(name, parent)).await?.and_then(|(_, header)| header.ok()))
+    }
+
+    /// Checks that `state` is still valid after the log was read or appended to, and brings it up to date with any folds.
+    /// Returns `None` if the dataset was replaced. [`StoreState::after_fold`] explains `has_graph`.
+    pub async fn confirm(
+        &self,
+        name: &DatasetName,
+        mut state: StoreState,
+        has_graph: bool,
+    ) -> Result<Option<StoreState>> {
+        while !self.has_same_start(name, &state).await? {
+            let Some((stat, Ok(info))) = self.read_file_info(name).await? else { return Ok(None) };
+            let Some(folded) = state.after_fold(stat, &info, has_graph) else { return Ok(None) };
+            state = folded;
         }
+        Ok(Some(state))
+    }
+
+    /// Reads the entries that follow `state`, and returns them with the confirmed new state. Returns `None` if the store's
+    /// version does not descend from that of `state`.
+    pub async fn catch_up(
+        &self,
+        name: &DatasetName,
+        known: &StoreState,
+        has_graph: bool,
+        control: &Control,
+    ) -> Result<Option<(StoreState, Vec<Entry>)>> {
+        let mut state = known.clone();
+        let tail = match self.read_log(name, &mut state, control).await {
+            // A damaged log may belong to a file that has since been replaced.
+            Err(error) if error.code == Code::DatasetDamaged && !self.has_same_start(name, known).await? => {
+                return Ok(None);
+            }
+            tail => tail?,
+        };
+        let Some(state) = self.confirm(name, state, has_graph).await? else { return Ok(None) };
+        let is_lost = tail.is_detached && (known.is_sealed || state.file_version.as_ref() != Some(&known.version));
+        Ok((!is_lost).then_some((state, tail.entries)))
+    }
+
+    /// Reads the entries that follow `state`, and advances `state` to the end of the log.
+    pub(super) async fn read_log(
+        &self,
+        name: &DatasetName,
+        state: &mut StoreState,
+        control: &Control,
+    ) -> Result<LogTail> {
+        let mut tail = LogTail::default();
         let cursor = state.cursor;
         let quiet = control.quiet();
         if let Some(scan) = self.with_log_file(name, move |file| file.read(cursor, &quiet)).await.transpose()? {
             state.cursor = scan.end;
             let is_linked =
                 |LogFrame { entry, .. }: &LogFrame| entry.parent() == state.version || entry.version() == state.version;
-            state.is_truncated = scan.was_reset && !scan.frames.iter().any(is_linked);
+            tail.is_detached = scan.was_reset && !scan.frames.iter().any(is_linked);
             for LogFrame { entry, .. } in scan.frames {
                 if !state.is_sealed && entry.parent() == state.version {
-                    state.advance_past(&entry);
-                    entries.push(entry);
+                    state.advance_past(&entry.header);
+                    tail.entries.push(entry);
                 }
             }
         }
@@ -132,11 +153,11 @@ impl Store {
                 break;
             };
             let entry = Entry::parse(content.into_bytes())?;
-            state.advance_past(&entry);
-            entries.push(entry);
+            state.advance_past(&entry.header);
+            tail.entries.push(entry);
         }
-        entries.retain(|entry| !entry.is_seal());
-        Ok(entries)
+        tail.entries.retain(|entry| !entry.is_seal());
+        Ok(tail)
     }
 
     /// Appends `entry`, and returns the new state once it is durable.
@@ -151,12 +172,14 @@ impl Store {
         control: &Control,
     ) -> Result<Option<StoreState>> {
         let mut next = state.clone();
-        next.advance_past(entry);
+        next.advance_past(&entry.header);
         let cursor = state.cursor;
         let owned_entry = entry.clone();
         let quiet = control.quiet();
         if let Some(cursor) = self.with_log_file(name, move |file| file.append(cursor, &owned_entry, &quiet)).await {
-            return Ok(cursor?.map(|cursor| StoreState { cursor, ..next }));
+            let Some(cursor) = cursor? else { return Ok(None) };
+            next.cursor = cursor;
+            return Ok(Some(next));
         }
         match upload(
             &*self.prefixes[0].writer,
@@ -172,30 +195,46 @@ impl Store {
         }
     }
 
-    /// Closes the log at `state`, so that the file can be replaced without losing a change. Returns false if another
-    /// entry was appended first.
-    pub async fn seal(&self, name: &DatasetName, state: &StoreState, control: &Control) -> Result<bool> {
+    /// Closes the log at `state`, so that the file can be replaced without losing a change. Other writers wait for that
+    /// while it is `reserved`. Returns false if another entry was appended first, or the file has changed.
+    pub async fn seal(
+        &self,
+        name: &DatasetName,
+        state: &StoreState,
+        reserved: Duration,
+        control: &Control,
+    ) -> Result<bool> {
         if state.is_sealed {
             return Ok(true);
         }
-        let seal = Entry::seal(&state.version, control)?;
-        Ok(self.append(name, state, &seal, control).await?.is_some())
+        match self.append(name, state, &Entry::seal(&state.version, reserved, control)?, control).await? {
+            Some(sealed) => self.has_same_start(name, &sealed).await,
+            None => Ok(false),
+        }
     }
 
-    /// Describes the latest version without loading it. The outer error is a failure of the store, and the inner one
-    /// means that this dataset is unreadable.
+    /// Finds the latest version without loading it. The outer error is a failure of the store, and the inner one means that
+    /// this dataset is unreadable.
     pub async fn latest(
         &self,
         name: &DatasetName,
+        search: LogSearch,
         control: &Control,
     ) -> Result<Option<(StoreState, Result<VersionInfo>)>> {
         for _ in 0..MAX_READ_ATTEMPTS {
             let Some((stat, info)) = self.read_file_info(name).await? else { return Ok(None) };
-            let mut state = StoreState::at_file(stat.clone(), info.as_ref().ok().map(|info| &info.version[..]));
+            let mut state = StoreState::at_file(stat.clone(), info.as_ref().ok());
+            let Ok(file_info) = info else { return Ok(Some((state, info))) };
+            if search == LogSearch::FromNewest
+                && let Some(parent) = self.parent_of_newest_entry(name, &file_info).await?
+            {
+                state.version = parent;
+            }
             let info = match self.read_log(name, &mut state, control).await {
-                Ok(entries) => info.map(|info| entries.last().map_or_else(|| info.clone(), |last| last.info(&info))),
+                Ok(tail) => Ok(tail.entries.last().map_or_else(|| file_info.clone(), |last| last.info(&file_info))),
                 Err(error) if error.code == Code::DatasetDamaged => {
-                    state = StoreState { version: String::new(), is_sealed: true, ..state };
+                    state.version.clear();
+                    state.is_sealed = true;
                     Err(error)
                 }
                 Err(error) => return Err(error),
@@ -207,72 +246,37 @@ impl Store {
         Err(replaced_too_often())
     }
 
-    /// Lists the datasets that have a log.
-    pub async fn list_logs(&self) -> Result<Vec<DatasetName>> {
-        if let Some(folder) = &self.folder {
-            return folder.list_logs().await.map_err(store_error);
+    /// In a bucket whose log follows the `file`, returns the parent of the change that was uploaded last.
+    async fn parent_of_newest_entry(&self, name: &DatasetName, file: &VersionInfo) -> Result<Option<String>> {
+        if !self.is_remote() || self.read_entry_header(name, &file.version).await?.is_none() {
+            return Ok(None);
         }
-        let listing = with_short_timeout(self.prefixes[0].reader.list_with_delimiter(Some(&LOGS_DIRECTORY.into())))
-            .await?
-            .map_err(store_error)?;
-        Ok(listing.common_prefixes.iter().filter_map(|prefix| DatasetName::new(prefix.filename()?).ok()).collect())
+        let Some(parent) = self.list_entries(name).await?.pop() else { return Ok(None) };
+        let is_later_change = |entry: EntryHeader| !entry.is_seal() && entry.time.milliseconds() > file.stored_at_ms;
+        Ok(self.read_entry_header(name, &parent).await?.is_some_and(is_later_change).then_some(parent))
     }
 
-    /// Removes the entries that do not follow from the file's version.
-    ///
-    /// The log is read before the file's header. Every entry considered for removal was therefore written before that
-    /// file could be replaced, and cannot belong to a newer file.
-    pub async fn trim_log(&self, name: &DatasetName, control: &Control) -> Result<()> {
-        if self.is_remote() {
-            return self.trim_bucket(name, control).await;
-        }
-        let quiet = control.quiet();
-        let Some(scan) =
-            self.with_log_file(name, move |file| file.read(FileCursor::default(), &quiet)).await.transpose()?
-        else {
-            return Ok(());
-        };
-        let version = match self.read_file_info(name).await? {
-            Some((_, info)) => Some(info?.version),
-            None => None,
-        };
-        let first_kept = scan.frames.iter().find(|frame| Some(frame.entry.parent()) == version.as_deref());
-        let first_kept = first_kept.map(|frame| frame.offset);
-        self.with_log_file(name, move |file| file.trim(scan.end, first_kept)).await.unwrap_or(Ok(()))
+    /// Lists the entries of a log in a bucket by their parents, in the order of their uploads.
+    pub(super) async fn list_entries(&self, name: &DatasetName) -> Result<Vec<String>> {
+        let mut objects = self.prefixes[0].list(&format!("{LOGS_DIRECTORY}/{}/", name.as_str()), false).await?;
+        objects.sort_by_key(|object| object.last_modified);
+        Ok(objects.iter().filter_map(|object| Some(object.location.filename()?.to_owned())).collect())
     }
+}
 
-    /// Trims the log after the dataset has been replaced or deleted. Unlike [`Self::trim_log`], it also removes a
-    /// damaged log.
-    pub async fn clear_log(&self, name: &DatasetName, control: &Control) -> Result<()> {
-        match self.trim_log(name, control).await {
-            Err(error) if error.code == Code::DatasetDamaged => {
-                let quiet = control.quiet();
-                self.with_log_file(name, move |file| file.remove_if_damaged(&quiet)).await.unwrap_or(Ok(()))
-            }
-            // Any remaining entries are harmless, and a later trim removes them.
-            _ => Ok(()),
-        }
-    }
+#[derive(Default)]
+pub(super) struct LogTail {
+    /// Without the seal, if there is one.
+    pub entries: Vec<Entry>,
+    /// Whether the entry that led to the known version has been removed from the log.
+    is_detached: bool,
+}
 
-    async fn trim_bucket(&self, name: &DatasetName, control: &Control) -> Result<()> {
-        let objects = &self.prefixes[0].reader;
-        let listing =
-            objects.list(Some(&Path::from_iter([LOGS_DIRECTORY, name.as_str()]))).map_ok(|object| object.location);
-        let mut obsolete: Vec<Path> = with_short_timeout(listing.try_collect()).await?.map_err(store_error)?;
-        if obsolete.is_empty() {
-            return Ok(());
-        }
-        if let Some((stat, info)) = self.read_file_info(name).await? {
-            let version = info?.version;
-            let entries = self.read_log(name, &mut StoreState::at_file(stat.clone(), Some(&version)), control).await?;
-            let chain: Vec<&str> = entries.iter().map(Entry::version).chain([&version[..]]).collect();
-            obsolete.retain(|path| path.filename().is_some_and(|parent| !chain.contains(&parent)));
-            if self.stat(name).await? != Some(stat) {
-                return Ok(());
-            }
-        }
-        let deletions =
-            obsolete.into_iter().map(|path| async move { with_short_timeout(objects.delete(&path)).await.map(drop) });
-        stream::iter(deletions).buffer_unordered(MAX_CONCURRENT_DELETES).try_collect().await
-    }
+/// How [`Store::latest`] finds the end of a log in a bucket.
+#[derive(Clone, Copy, PartialEq)]
+pub enum LogSearch {
+    /// Follows every entry. Only this gives a state that a write can rely on.
+    FromFile,
+    /// Skips to the newest entry.
+    FromNewest,
 }

@@ -11,7 +11,7 @@ use bytes::Bytes;
 
 use super::entry::{Entry, damaged_log};
 use super::faults::store_error;
-use super::folder::lock;
+use super::folder::{lock, sync_folder};
 use crate::prelude::*;
 
 const MAGIC: &[u8; 8] = b"DEPTHLOG";
@@ -150,7 +150,7 @@ impl LogFile {
     }
 
     fn sync_folder(&self) -> io::Result<()> {
-        self.path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
+        self.path.parent().map_or(Ok(()), sync_folder)
     }
 }
 

@@ -4,6 +4,7 @@ mod arrays;
 #[cfg(feature = "s3")]
 mod bucket;
 mod cells;
+mod consistency;
 mod container;
 mod entry;
 mod faults;
@@ -16,11 +17,16 @@ mod log;
 mod log_file;
 mod name;
 mod objects;
+mod prefix;
+mod state;
+mod trim;
 
+pub use arrays::ArrayFile;
 pub use entry::{Entry, KeyedChange};
-pub use format::{decode, encode, stored_bytes, version_of};
-pub use header::VersionInfo;
+pub use format::{decode, encode, info_of, stored_bytes};
+pub use header::{VersionInfo, unix_milliseconds};
 pub use history::{ChangeKey, History, MAX_REMEMBERED_CHANGES};
-pub use log::{MAX_READ_ATTEMPTS, StoreState, replaced_too_often};
+pub use log::{LogSearch, MAX_READ_ATTEMPTS, replaced_too_often};
 pub use name::DatasetName;
 pub use objects::{Expected, Store, WriteOutcome};
+pub use state::StoreState;

@@ -1,8 +1,5 @@
-//! Dataset names, and the clients for the prefixes under which datasets are stored.
+//! Dataset names.
 
-use std::sync::Arc;
-
-use object_store::ObjectStore;
 use object_store::path::Path;
 
 use crate::prelude::*;
@@ -52,13 +49,3 @@ impl DatasetName {
 pub fn is_name_byte(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || b"._-".contains(&byte)
 }
-
-/// The clients for one prefix of a bucket, or for a folder.
-pub struct Prefix {
-    pub reader: Arc<dyn ObjectStore>,
-    pub writer: Arc<dyn ObjectStore>,
-    /// Creates a client whose deletes succeed only on an object with the given ETag. `None` for a folder.
-    pub conditional_deleter: Option<Box<DeleterFactory>>,
-}
-
-type DeleterFactory = dyn Fn(&str) -> object_store::Result<Arc<dyn ObjectStore>> + Send + Sync;

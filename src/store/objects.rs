@@ -1,6 +1,8 @@
 //! Reads and writes dataset files in a folder or an S3 bucket. Each dataset is one file, which is replaced atomically.
 
 use std::io::{BufRead, BufReader};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -10,18 +12,18 @@ use object_store::path::Path;
 use object_store::{
     GetOptions, GetResultPayload, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutResult, UpdateVersion,
 };
+use serde::de::DeserializeOwned;
 
 use super::arrays::{ArrayFile, DownloadSink};
 use super::container::{HEADER_PREFETCH_BYTES, damaged, header_end, read_header};
 use super::faults::store_error;
 use super::folder::{Folder, WriteLock};
 use super::header::{Header, VersionInfo};
-use super::name::{DatasetName, EXTENSION, Prefix};
+use super::name::{DatasetName, EXTENSION};
+use super::prefix::{Prefix, SHORT_TIMEOUT, with_short_timeout, with_timeout};
 use crate::prelude::*;
 use crate::util::error::if_built;
 
-/// The timeout for calls that transfer little data, so that an unresponsive bucket quickly gives a 503.
-const SHORT_TIMEOUT: Duration = Duration::from_secs(10);
 /// An upload that is slower than this is treated as stalled.
 const MIN_UPLOAD_BYTES_PER_SECOND: u64 = 1 << 19;
 /// Amazon's limit on a single PUT. A multipart upload is not an option, since `object_store` cannot make it
@@ -74,6 +76,8 @@ pub struct Store {
     pub(super) prefixes: Vec<Prefix>,
     /// `None` if the store is a bucket.
     pub(super) folder: Option<Folder>,
+    /// Whether the bucket has turned out to match ETags only without their quotes, as Ceph does.
+    needs_unquoted_tags: AtomicBool,
 }
 
 impl Store {
@@ -84,15 +88,15 @@ impl Store {
         };
         if let Some(address) = location.strip_prefix("s3://") {
             let prefixes = if_built!("s3", super::bucket::open(address).map_err(|cause| invalid(&cause)));
-            return prefixes.map(|prefixes| Self { prefixes, folder: None });
+            return prefixes.map(|prefixes| Self { prefixes, folder: None, needs_unquoted_tags: false.into() });
         }
         if location.contains("://") || location.is_empty() {
             return Err(invalid(&"it must be a folder or s3://bucket/prefix"));
         }
         let folder = Folder::new(location.as_ref()).map_err(|error| invalid(&error))?;
         let objects = folder.objects().map_err(|error| invalid(&error))?;
-        let prefix = Prefix { reader: objects.clone(), writer: objects, conditional_deleter: None };
-        Ok(Self { prefixes: vec![prefix], folder: Some(folder) })
+        let prefix = Prefix { reader: objects.clone(), writer: objects, bucket: None };
+        Ok(Self { prefixes: vec![prefix], folder: Some(folder), needs_unquoted_tags: false.into() })
     }
 
     /// Checks that a bucket can be listed. Unlike a failed HEAD request, a failed listing reports its cause.
@@ -189,10 +193,20 @@ impl Store {
         if seen.bytes == 0 {
             return Ok(Some((seen.clone(), Err(damaged("it is empty")))));
         }
+        let found = self.download_header::<Header>(seen.prefix, &name.path()).await?;
+        Ok(found.map(|(stat, header)| (stat, header.map(|header| header.info()))))
+    }
+
+    /// Reads the header of a file or a log entry, if there is such an object. The inner error means that it is unreadable.
+    pub(super) async fn download_header<T: DeserializeOwned>(
+        &self,
+        prefix: usize,
+        path: &Path,
+    ) -> Result<Option<(FileStat, Result<T>)>> {
         let read_up_to = async |end: u64| {
             let options = GetOptions::new().with_range(Some(0..end));
-            let object = self.prefixes[seen.prefix].reader.get_opts(&name.path(), options).await?;
-            Ok((FileStat::new(object.meta.clone(), seen.prefix), object.bytes().await?))
+            let object = self.prefixes[prefix].reader.get_opts(path, options).await?;
+            Ok((FileStat::new(object.meta.clone(), prefix), object.bytes().await?))
         };
         let read = async {
             let (stat, start) = read_up_to(HEADER_PREFETCH_BYTES).await?;
@@ -203,12 +217,33 @@ impl Store {
         };
         match with_short_timeout(read).await? {
             Ok((stat, start)) => {
-                let header = read_header::<Header>(&start, stat.bytes);
-                Ok(Some((stat, header.map(|header| header.info()))))
+                let header = read_header(&start, stat.bytes);
+                Ok(Some((stat, header)))
             }
             Err(NotFound { .. }) => Ok(None),
             Err(error) => Err(store_error(error)),
         }
+    }
+
+    /// Sends a request that is conditional on a file's ETag. If the bucket refuses it though the file is unchanged, it is sent
+    /// once more with the ETag in its other form, with or without quotes.
+    async fn if_match<T, F: Future<Output = Result<object_store::Result<T>>>>(
+        &self,
+        name: &DatasetName,
+        stat: &FileStat,
+        send: impl Fn(String) -> F,
+    ) -> Result<object_store::Result<T>> {
+        let tag = |is_unquoted| if is_unquoted { stat.tag.trim_matches('"').to_owned() } else { stat.tag.clone() };
+        let is_unquoted = self.needs_unquoted_tags.load(Relaxed);
+        let outcome = send(tag(is_unquoted)).await?;
+        if !matches!(outcome, Err(Precondition { .. })) || self.stat(name).await?.as_ref() != Some(stat) {
+            return Ok(outcome);
+        }
+        let outcome = send(tag(!is_unquoted)).await?;
+        if outcome.is_ok() {
+            self.needs_unquoted_tags.store(!is_unquoted, Relaxed);
+        }
+        Ok(outcome)
     }
 
     /// Locks a dataset in a folder, or returns `None` if the precondition fails. Two local files can have the same
@@ -240,14 +275,15 @@ impl Store {
             let Some(_lock) = self.lock(folder, name, expected).await? else { return Ok(WriteOutcome::Conflict) };
             writer.put(&path, content.into()).await
         } else {
-            let mode = match expected {
-                Expected::Anything => PutMode::Overwrite,
-                Expected::Nothing => PutMode::Create,
+            let send = |mode| upload(&**writer, &path, content.clone(), mode);
+            match expected {
+                Expected::Anything => send(PutMode::Overwrite).await?,
+                Expected::Nothing => send(PutMode::Create).await?,
                 Expected::Version(stat, _) => {
-                    PutMode::Update(UpdateVersion { e_tag: Some(stat.tag.clone()), version: None })
+                    let update = |tag| send(PutMode::Update(UpdateVersion { e_tag: Some(tag), version: None }));
+                    self.if_match(name, stat, update).await?
                 }
-            };
-            upload(&**writer, &path, content, mode).await?
+            }
         };
         match written {
             Ok(written) => Ok(WriteOutcome::Done(written.e_tag.map(|tag| FileStat { tag, bytes, prefix }))),
@@ -267,14 +303,19 @@ impl Store {
             folder.sync().await.map_err(store_error)?;
             return Ok(WriteOutcome::Done(None));
         }
-        let deleter = match (expected, &prefix.conditional_deleter) {
+        let deleted = match (expected, &prefix.bucket) {
             (Expected::Version(expected_stat, _), _) if *expected_stat != stat => return Ok(WriteOutcome::Conflict),
-            (Expected::Version(..), Some(conditional_deleter)) => {
-                conditional_deleter(&stat.tag).map_err(store_error)?
+            (Expected::Version(..), Some(bucket)) => {
+                let path = &path;
+                let delete = |tag: String| async move {
+                    let deleter = (bucket.conditional_deleter)(&tag).map_err(store_error)?;
+                    with_short_timeout(deleter.delete(path)).await
+                };
+                self.if_match(name, &stat, delete).await?
             }
-            _ => prefix.reader.clone(),
+            _ => with_short_timeout(prefix.reader.delete(&path)).await?,
         };
-        match with_short_timeout(deleter.delete(&path)).await? {
+        match deleted {
             Ok(()) | Err(NotFound { .. }) => {}
             Err(Precondition { .. } | AlreadyExists { .. }) => return Ok(WriteOutcome::Conflict),
             Err(error) => return Err(store_error(error)),
@@ -295,9 +336,7 @@ impl Store {
             let name_of =
                 |object: &ObjectMeta| DatasetName::new(object.location.filename()?.strip_suffix(EXTENSION)?).ok();
             for prefix in &self.prefixes {
-                let listing =
-                    with_short_timeout(prefix.reader.list_with_delimiter(None)).await?.map_err(store_error)?;
-                names.extend(listing.objects.iter().filter_map(name_of));
+                names.extend(prefix.list("", false).await?.iter().filter_map(name_of));
             }
         }
         names.sort();
@@ -329,16 +368,6 @@ pub(super) async fn upload(
 ) -> Result<object_store::Result<PutResult>> {
     let timeout = SHORT_TIMEOUT + Duration::from_secs(content.len() as u64 / MIN_UPLOAD_BYTES_PER_SECOND);
     with_timeout(timeout, bucket.put_opts(path, content.into(), mode.into())).await
-}
-
-pub(super) async fn with_short_timeout<T>(call: impl Future<Output = T>) -> Result<T> {
-    with_timeout(SHORT_TIMEOUT, call).await
-}
-
-async fn with_timeout<T>(timeout: Duration, call: impl Future<Output = T>) -> Result<T> {
-    let seconds = timeout.as_secs();
-    let timed_out = |_| Code::StoreUnreachable.because(format!("the store did not answer within {seconds} seconds"));
-    tokio::time::timeout(timeout, call).await.map_err(timed_out)
 }
 
 fn not_found_or_failure(name: &DatasetName, error: object_store::Error) -> Error {

@@ -5,6 +5,9 @@ use chrono::NaiveTime;
 
 use super::cells::Cell;
 
+/// An `f64` represents every integer up to this magnitude.
+pub const MAX_EXACT_FLOAT_INTEGER: u128 = 1 << 53;
+
 pub fn nanoseconds_in(unit: TimeUnit) -> i64 {
     match unit {
         TimeUnit::Second => 1_000_000_000,
@@ -65,7 +68,7 @@ pub fn common_type<'a>(cells: impl Iterator<Item = Cell<'a>>) -> DataType {
     let holds = |data_type: &DataType, cell: Cell| match (data_type, cell) {
         (Int64, Cell::Integer(value)) => i64::try_from(value).is_ok(),
         (UInt64, Cell::Integer(value)) => u64::try_from(value).is_ok(),
-        (Float64, Cell::Integer(value)) => value.unsigned_abs() <= 1 << 53,
+        (Float64, Cell::Integer(value)) => value.unsigned_abs() <= MAX_EXACT_FLOAT_INTEGER,
         (Date32, Cell::Time(time)) => time.time() == NaiveTime::MIN,
         (Boolean, Cell::Bool(_))
         | (Float64, Cell::Number(_))

@@ -5,14 +5,15 @@ use std::cmp::Ordering;
 use serde_json::Value;
 
 use super::cells::Cell;
-use super::periods::{DateStyle, Period, instant_of, seconds_of};
+use super::operand::{Operand, OperandSet};
+use super::periods::DateStyle;
 use crate::prelude::*;
 
 /// A condition for each of some columns. A row must meet all.
 #[derive(Clone, Default)]
 pub struct Filter {
     pub conditions: Vec<(String, Condition)>,
-    /// The JSON that the conditions were read from.
+    /// The JSON that the conditions were read from, without spaces and with its columns sorted.
     pub text: String,
 }
 
@@ -33,22 +34,16 @@ pub enum Condition {
     Not(Box<Condition>),
 }
 
-#[derive(Clone)]
-pub enum Operand {
-    Null,
-    Bool(bool),
-    Integer(i128),
-    Number(f64),
-    Text(String),
-    /// A date or a time, for a column of dates.
-    Period(Period, DateStyle),
-    /// A time of day or a duration in seconds, and its text for the cells that are neither.
-    Clock(f64, String),
+/// A condition that has been prepared for one column.
+pub enum Matcher {
+    AnyOf(OperandSet),
+    Range { min: Option<Operand>, max: Option<Operand> },
+    Not(Box<Matcher>),
 }
 
 impl Condition {
-    /// This condition with its operands read as dates or times, where the column has those. `style` is the column's.
-    pub fn for_column(&self, style: DateStyle) -> Result<Self> {
+    /// Reads the operands as dates or times, where the column has those. `style` is the column's.
+    pub fn for_column(&self, style: DateStyle) -> Result<Matcher> {
         let bound = |bound: &Option<Operand>| match bound.as_ref().map(|bound| bound.for_column(style)).transpose()? {
             Some(Operand::Text(text) | Operand::Clock(_, text)) if style.has_dates() => {
                 refuse!(InvalidOption, "the column has dates, and {} is not one such as 2025-03-31", quoted(&text))
@@ -57,13 +52,16 @@ impl Condition {
         };
         Ok(match self {
             Self::AnyOf(operands) => {
-                Self::AnyOf(operands.iter().map(|operand| operand.for_column(style)).collect::<Result<_>>()?)
+                let operands = operands.iter().map(|operand| operand.for_column(style)).collect::<Result<_>>()?;
+                Matcher::AnyOf(OperandSet::new(operands, style))
             }
-            Self::Range { min, max } => Self::Range { min: bound(min)?, max: bound(max)? },
-            Self::Not(condition) => Self::Not(Box::new(condition.for_column(style)?)),
+            Self::Range { min, max } => Matcher::Range { min: bound(min)?, max: bound(max)? },
+            Self::Not(condition) => Matcher::Not(Box::new(condition.for_column(style)?)),
         })
     }
+}
 
+impl Matcher {
     /// A list meets a value or a range if any of its items does.
     pub fn is_met_by(&self, cell: Cell) -> bool {
         match (self, cell) {
@@ -73,7 +71,7 @@ impl Condition {
             (_, Cell::Json(list)) => self.is_met_in_list(list),
             // A CSV file can hold a list only as text.
             (_, Cell::Text(list)) if list.starts_with('[') && self.is_met_in_list(list) => true,
-            (Self::AnyOf(operands), _) => operands.iter().any(|operand| operand.equals(cell)),
+            (Self::AnyOf(operands), _) => operands.contains(cell),
             (Self::Range { min, max }, _) => {
                 let is_above = |min: &Operand| min.order_of(cell).is_some_and(Ordering::is_ge);
                 let is_below = |max: &Operand| max.order_of(cell).is_some_and(Ordering::is_le);
@@ -93,48 +91,5 @@ impl Condition {
             Value::String(text) => self.is_met_by(Cell::Text(text)),
             Value::Null | Value::Array(_) | Value::Object(_) => false,
         })
-    }
-}
-
-impl Operand {
-    fn for_column(&self, style: DateStyle) -> Result<Self> {
-        let period = match self {
-            Self::Text(text) => Period::parse(text, style)?,
-            Self::Integer(year) => Period::parse(&year.to_string(), style)?,
-            _ => None,
-        };
-        Ok(match (period, self) {
-            (Some(period), _) => Self::Period(period, style),
-            (None, Self::Text(text)) if let Some(seconds) = seconds_of(Cell::Text(text)) => {
-                Self::Clock(seconds, text.clone())
-            }
-            _ => self.clone(),
-        })
-    }
-
-    /// A table cannot tell `7` from `"7"`, so the same spelling in another type is equal too.
-    fn equals(&self, cell: Cell) -> bool {
-        match (self, cell) {
-            (Self::Null, _) => matches!(cell, Cell::Missing | Cell::Text("")),
-            (Self::Bool(expected), Cell::Bool(value)) => *expected == value,
-            (Self::Integer(expected), Cell::Text(text)) => expected.to_string() == text,
-            (Self::Text(expected), Cell::Bool(_) | Cell::Integer(_)) => *expected == cell.to_string(),
-            _ => self.order_of(cell) == Some(Ordering::Equal),
-        }
-    }
-
-    /// How a `cell` compares with this operand, if the two are comparable.
-    fn order_of(&self, cell: Cell) -> Option<Ordering> {
-        let is_number = matches!(cell, Cell::Integer(_) | Cell::Number(_) | Cell::Decimal { .. });
-        match (self, cell) {
-            (Self::Integer(bound), Cell::Integer(value)) => Some(value.cmp(bound)),
-            (Self::Integer(bound), _) if is_number => cell.number().partial_cmp(&(*bound as f64)),
-            (Self::Number(bound), Cell::Number(value)) if f64::from(*bound as f32) == value => Some(Ordering::Equal),
-            (Self::Number(bound), _) if is_number => cell.number().partial_cmp(bound),
-            (Self::Period(period, style), _) => Some(period.order_of(instant_of(cell, *style)?)),
-            (Self::Clock(bound, _), _) if let Some(seconds) = seconds_of(cell) => seconds.partial_cmp(bound),
-            (Self::Text(bound) | Self::Clock(_, bound), Cell::Text(text)) if !text.is_empty() => Some(text.cmp(bound)),
-            _ => None,
-        }
     }
 }

@@ -26,6 +26,12 @@ pub struct Labels {
     class_of_row: Buffer<Option<u32>>,
 }
 
+impl PartialEq for Labels {
+    fn eq(&self, other: &Self) -> bool {
+        *self.names == *other.names && *self.class_of_row == *other.class_of_row
+    }
+}
+
 impl Labels {
     pub fn new<'a>(labels: impl Iterator<Item = Option<&'a Name>> + Clone, control: &Control) -> Result<Self> {
         let distinct = labels.clone().flatten().collect::<HashSet<_>>();
@@ -38,6 +44,14 @@ impl Labels {
         names.sort_unstable();
         let classes: HashMap<&Name, u32> = names.iter().zip(0..).collect();
         let class_of_row = labels.map(|label| Some(classes[label?])).collect_in(control)?;
+        Self::of_classes(names, class_of_row, control)
+    }
+
+    /// `names` must be sorted, and each of their classes must have a row.
+    pub fn of_classes(names: Buffer<Name>, class_of_row: Buffer<Option<u32>>, control: &Control) -> Result<Self> {
+        if names.is_empty() {
+            return Ok(Self::default());
+        }
         let labelled = class_of_row.iter().zip(0..).filter_map(|(&class, row)| Some((class?, row)));
         Ok(Self { members: Some(Lists::grouped(names.len(), labelled, control)?), names, class_of_row })
     }

@@ -1,26 +1,25 @@
 //! Metadata: the columns that are carried along unchanged from the input to the answer.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use arrow_schema::DataType;
-use foldhash::HashSet;
+use foldhash::HashMap;
 
 use super::by_name::find_columns;
+use super::carried::{CarriedColumn, SparseCells};
 use super::cells::Cell;
 use super::column::Column;
 use super::column_roles::{Reading, SkippedRow};
-use super::data_type::common_type;
-use super::notation::{Decimal, Notation, boolean, is_absent, is_missing};
-use super::periods::DateStyle;
 use super::schema::{Content, Role, Schema};
 use crate::linalg::Values;
 use crate::prelude::*;
 
 /// The maximum number of `column_not_included` warnings.
 const MAX_WARNINGS: usize = 20;
-
-/// Marks a field that a row's JSON object did not have. Unlike a null, it is omitted when the object is written again.
-pub const ABSENT_FIELD: Cell = Cell::Json("");
+/// If fewer than one in this many cells are present, each row gets a list of its columns.
+const SPARSITY_THRESHOLD: usize = 4;
+/// The memory of a column besides its cells and its name.
+const BYTES_PER_COLUMN: usize = size_of::<CarriedColumn>() + 100;
 
 /// What an answer reports about the input rows. `reading` is `None` for a stored dataset.
 #[derive(Default)]
@@ -35,24 +34,37 @@ impl SentRows {
     }
 }
 
-/// The carried columns. Each has a cell for every input row, including the skipped ones.
+/// The carried columns. They are indexed by input row, which includes the skipped rows.
 pub struct Metadata {
     pub columns: Vec<CarriedColumn>,
     pub rows: usize,
-    /// The input row of each point. `None` if no rows were skipped.
-    kept_rows: Option<Buffer<u32>>,
+    /// The index of each column.
+    by_name: HashMap<String, usize>,
+    /// The columns in which each row has a cell, if most cells are absent.
+    columns_of_row: Option<Lists>,
+    /// The input row of each point. `None` if those are the same.
+    input_rows: Option<Buffer<u32>>,
+    _memory: Lease,
 }
 
 impl Metadata {
     /// A repeated column name is made unique by appending the column's index.
-    pub fn new(mut columns: Vec<CarriedColumn>, rows: usize) -> Self {
-        let mut taken = HashSet::default();
+    pub fn new(mut columns: Vec<CarriedColumn>, rows: usize, control: &Control) -> Result<Self> {
+        let _memory = control.lease(columns.iter().map(|column| BYTES_PER_COLUMN + 2 * column.name.len()).sum())?;
+        let mut by_name = HashMap::default();
         for (index, column) in columns.iter_mut().enumerate() {
-            while !taken.insert(column.name.clone()) {
+            while by_name.contains_key(&column.name) {
                 column.name = format!("{}.{index}", column.name);
             }
+            by_name.insert(column.name.clone(), index);
         }
-        Self { columns, rows, kept_rows: None }
+        let mut columns_of_row = None;
+        let cell_count: usize = columns.iter().map(|column| column.rows().len()).sum();
+        if SPARSITY_THRESHOLD * cell_count < rows * columns.len() {
+            let pairs = columns.iter().zip(0..).flat_map(|(column, index)| column.rows().map(move |row| (row, index)));
+            columns_of_row = Some(Lists::grouped(rows, pairs, control)?);
+        }
+        Ok(Self { columns, rows, by_name, columns_of_row, input_rows: None, _memory })
     }
 
     /// Carries every column of an array, named by its number.
@@ -71,19 +83,29 @@ impl Metadata {
             control.check()?;
             Ok(CarriedColumn::new(column.to_string(), cells, declared.clone()))
         };
-        Ok(Self::new((0..width).into_par_iter().map(column).collect::<Result<_>>()?, rows))
+        Self::new((0..width).into_par_iter().map(column).collect::<Result<_>>()?, rows, control)
     }
 
     /// Records which input rows were skipped, so that points can be mapped back to their input rows.
     pub fn set_skipped_rows(&mut self, skipped: &[SkippedRow], control: &Control) -> Result<()> {
         let is_kept = |row: &u32| skipped.binary_search_by_key(row, |skipped| skipped.row).is_err();
         let kept_rows = (0..self.rows as u32).filter(is_kept);
-        self.kept_rows = if skipped.is_empty() { None } else { Some(kept_rows.collect_in(control)?) };
+        self.input_rows = if skipped.is_empty() { None } else { Some(kept_rows.collect_in(control)?) };
         Ok(())
     }
 
+    /// Sets the input row of each point.
+    pub fn with_input_rows(self, input_rows: Buffer<u32>) -> Self {
+        Self { input_rows: Some(input_rows), ..self }
+    }
+
+    /// The same columns with one row for each of the first `count` points, and so without the skipped rows.
+    pub fn of_points(&self, count: usize, control: &Control) -> Result<Self> {
+        Self::gathered(Some(self), (0..count as u32).map(|point| Some(self.of_point(point))), control)
+    }
+
     pub fn input_row(&self, point: u32) -> usize {
-        self.kept_rows.as_ref().map_or(point, |rows| rows[point as usize]) as usize
+        self.input_rows.as_ref().map_or(point, |rows| rows[point as usize]) as usize
     }
 
     pub fn of_point(&self, point: u32) -> MetadataRow<'_> {
@@ -91,30 +113,79 @@ impl Metadata {
     }
 
     pub fn column(&self, name: &str) -> Option<&CarriedColumn> {
-        self.columns.iter().find(|column| column.name == name)
+        Some(&self.columns[*self.by_name.get(name)?])
     }
 
-    /// Copies `rows`, each from any of the `sources`, into a new table. A column keeps its type if all sources that
-    /// have the column agree on it.
+    /// Copies `rows` into a new table. It has the columns of `base`, followed by any others in the tables that the rows
+    /// come from. A column keeps its type if all of those tables agree on it.
     pub fn gathered<'a>(
-        sources: &[&'a Self],
-        rows: impl ExactSizeIterator<Item = Option<MetadataRow<'a>>> + Clone,
+        base: Option<&'a Self>,
+        rows: impl ExactSizeIterator<Item = Option<MetadataRow<'a>>>,
         control: &Control,
     ) -> Result<Self> {
-        let mut seen = HashSet::default();
-        let distinct_columns =
-            sources.iter().flat_map(|source| &source.columns).filter(|column| seen.insert(&column.name));
-        let gather = |first: &CarriedColumn| {
-            let mut cells = Column::new(control);
-            for row in rows.clone() {
-                cells.push(row.and_then(|row| row.field(&first.name)).unwrap_or(ABSENT_FIELD))?;
-            }
-            let mut same_name = sources.iter().filter_map(|source| source.column(&first.name));
-            let declared = same_name.all(|other| other.data_type == first.data_type).then(|| first.data_type.clone());
+        let row_count = rows.len();
+        let mut gatherer = Gatherer::default();
+        if let Some(base) = base {
+            gatherer.add_source(base, control);
+        }
+        for (source_row, row) in rows.zip(0..) {
+            let Some(source_row) = source_row else { continue };
+            gatherer.add_row(row, source_row, control)?;
             control.check()?;
-            Ok(CarriedColumn::new(first.name.clone(), cells, declared))
+        }
+        Self::new(gatherer.columns.into_iter().map(GatheredColumn::finish).collect(), row_count, control)
+    }
+}
+
+/// Collects rows from several tables, whose columns are matched by name.
+#[derive(Default)]
+struct Gatherer<'a> {
+    columns: Vec<GatheredColumn<'a>>,
+    by_name: HashMap<&'a str, usize>,
+    /// For each source table, the index in `columns` of each of its columns.
+    targets: HashMap<*const Metadata, Vec<usize>>,
+}
+
+struct GatheredColumn<'a> {
+    /// The first source column of this name.
+    first: &'a CarriedColumn,
+    has_one_type: bool,
+    cells: SparseCells,
+}
+
+impl<'a> Gatherer<'a> {
+    fn add_source(&mut self, source: &'a Metadata, control: &Control) {
+        let Self { columns, by_name, targets } = self;
+        let target_of = |column: &'a CarriedColumn| {
+            let index = *by_name.entry(&column.name).or_insert_with(|| {
+                columns.push(GatheredColumn { first: column, has_one_type: true, cells: SparseCells::new(control) });
+                columns.len() - 1
+            });
+            let target = &mut columns[index];
+            target.has_one_type &= column.data_type == target.first.data_type;
+            index
         };
-        Ok(Self::new(distinct_columns.map(gather).collect::<Result<_>>()?, rows.len()))
+        targets.entry(source).or_insert_with(|| source.columns.iter().map(target_of).collect());
+    }
+
+    fn add_row(&mut self, row: u32, source_row: MetadataRow<'a>, control: &Control) -> Result<()> {
+        self.add_source(source_row.metadata, control);
+        let targets = &self.targets[&std::ptr::from_ref(source_row.metadata)];
+        for (index, cell) in source_row.indexed_fields() {
+            self.columns[targets[index]].cells.push(row, cell, control)?;
+        }
+        Ok(())
+    }
+}
+
+impl GatheredColumn<'_> {
+    fn finish(self) -> CarriedColumn {
+        let Self { first, has_one_type, cells } = self;
+        if has_one_type {
+            CarriedColumn::typed(first.name.clone(), cells, first.data_type.clone(), first.is_inferred)
+        } else {
+            CarriedColumn::new(first.name.clone(), cells, None)
+        }
     }
 }
 
@@ -132,75 +203,17 @@ impl<'a> MetadataRow<'a> {
 
     /// The fields that the row has, with their columns.
     pub fn fields(self) -> impl Iterator<Item = (&'a CarriedColumn, Cell<'a>)> {
-        self.metadata.columns.iter().filter_map(move |column| Some((column, column.field(self.input_row)?)))
-    }
-}
-
-pub struct CarriedColumn {
-    pub name: String,
-    pub data_type: DataType,
-    cells: Column,
-    /// Set if the cells are text that represents numbers or booleans.
-    notation: Option<Notation>,
-    /// Found when a filter first needs it.
-    date_style: OnceLock<DateStyle>,
-}
-
-impl CarriedColumn {
-    /// If no type is `declared`, it is inferred from the cells.
-    pub fn new(name: String, cells: Column, declared: Option<DataType>) -> Self {
-        let data_type = declared.unwrap_or_else(|| common_type(cells.iter().filter(|&cell| cell != ABSENT_FIELD)));
-        Self { name, data_type, cells, notation: None, date_style: OnceLock::new() }
+        self.indexed_fields().map(|(index, cell)| (&self.metadata.columns[index], cell))
     }
 
-    /// A column of untyped text. CSV output keeps the original spelling. Other formats get numbers or booleans if every
-    /// cell parses as one.
-    pub fn of_text(name: String, cells: Column, notation: Notation) -> Self {
-        let is_value = |cell: &Cell| !matches!(cell, Cell::Text(text) if is_absent(text.trim()));
-        let data_type = common_type(cells.iter().map(|cell| parse_cell(cell, notation)).filter(is_value));
-        let notation = (!data_type.is_string()).then_some(notation);
-        Self { name, data_type, cells, notation, date_style: OnceLock::new() }
+    fn indexed_fields(self) -> impl Iterator<Item = (usize, Cell<'a>)> {
+        let Metadata { columns, columns_of_row, .. } = self.metadata;
+        let listed = columns_of_row.as_ref().map(|lists| lists.get(self.input_row));
+        (0..listed.map_or(columns.len(), <[u32]>::len)).filter_map(move |index| {
+            let index = listed.map_or(index, |listed| listed[index] as usize);
+            Some((index, columns[index].field(self.input_row)?))
+        })
     }
-
-    pub fn date_style(&self) -> DateStyle {
-        *self.date_style.get_or_init(|| DateStyle::of(self.cells.iter().filter(|&cell| cell != ABSENT_FIELD)))
-    }
-
-    pub fn cell(&self, row: usize) -> Cell<'_> {
-        self.field(row).unwrap_or(Cell::Missing)
-    }
-
-    /// Like [`Self::cell`], but `None` if the row's JSON object did not have this field.
-    pub fn field(&self, row: usize) -> Option<Cell<'_>> {
-        let cell = Some(self.cells.get(row)).filter(|&cell| cell != ABSENT_FIELD)?;
-        Some(self.notation.map_or(cell, |notation| parse_cell(cell, notation)))
-    }
-
-    /// The original text of a number or a boolean. It is `None` with a decimal comma, which does not suit
-    /// comma-separated output.
-    pub fn spelling(&self, row: usize) -> Option<&str> {
-        match (self.cells.get(row), self.notation?.decimal) {
-            (Cell::Text(text), Decimal::Point) => Some(text),
-            _ => None,
-        }
-    }
-}
-
-/// Parses a text cell as a missing value, a number or a boolean. Any other cell is returned unchanged.
-fn parse_cell(cell: Cell, notation: Notation) -> Cell {
-    let Cell::Text(text) = cell else { return cell };
-    let text = text.trim();
-    // A leading zero or plus sign is significant in a postcode or a telephone number, so those stay text.
-    let is_code = matches!(text.as_bytes(), [b'0', b'0'..=b'9', ..] | [b'+', ..]);
-    let is_whole = text.trim_start_matches('-').bytes().all(|byte| byte.is_ascii_digit());
-    let value = match text {
-        _ if is_missing(text) => Some(Cell::Missing),
-        _ if is_code => None,
-        _ if is_whole => text.parse().ok().map(Cell::Integer),
-        "inf" | "-inf" => text.parse().ok().map(Cell::Number),
-        _ => notation.number(text).map(Cell::Number).or_else(|| boolean(text).map(Cell::Bool)),
-    };
-    value.unwrap_or(cell)
 }
 
 pub fn can_be_carried(schema: &Schema, column: usize) -> bool {

@@ -1,6 +1,7 @@
 //! Tables of typed columns with missing values, and the rules that give each column a role.
 
 mod by_name;
+mod carried;
 mod cells;
 mod column;
 mod column_roles;
@@ -14,6 +15,7 @@ mod level_names;
 mod metadata;
 mod names;
 mod notation;
+mod operand;
 mod options;
 mod periods;
 mod presets;
@@ -22,23 +24,26 @@ mod reader;
 mod roles;
 mod rows;
 mod schema;
+mod stored_types;
 mod times;
 
 pub use by_name::{ColumnsByName, find_columns};
+pub use carried::{CarriedColumn, SparseCells};
 pub use cells::{Cell, NANOSECONDS_PER_DAY, Tensor};
 pub use column::Column;
 pub use column_roles::{ColumnRoles, Delimiter, Dialect, Features, Missing, Reading, SkippedRow};
 pub use data_type::{common_type, list_of, nanoseconds_in, writable};
 pub use features::mark_binary_columns;
-pub use filter::{Condition, Filter, Operand};
+pub use filter::{Condition, Filter, Matcher};
 pub use kind::FeatureKind;
 pub use labels::{Labels, find_label, similar_labels, unify_spellings};
 pub use level_names::LevelNames;
-pub use metadata::{ABSENT_FIELD, CarriedColumn, Metadata, MetadataRow, SentRows};
+pub use metadata::{Metadata, MetadataRow, SentRows};
 pub use names::{
     IdIndex, Ids, Name, Names, count_distinct, lease_name_table, normalize_name, push_name, without_nulls,
 };
 pub use notation::{Decimal, Notation, boolean, is_absent, is_grouped, is_missing, is_numeric, type_ids, type_labels};
+pub use operand::Operand;
 pub use options::{NON_FEATURE_ALLOWANCE, TableOptions, max_columns};
 pub use periods::DateStyle;
 pub use presets::Presets;
@@ -49,3 +54,4 @@ pub use rows::{Rows, drop_skipped, only_column, read_rows, read_rows_with_preset
 pub use schema::{
     Content, FormatTraits, INDEX_NAME, IndexRange, MISSING_VALUE_ADVICE, Role, Schema, TableColumn, is_unnamed_index,
 };
+pub use stored_types::apply_stored_types;

@@ -135,13 +135,6 @@ impl Ids {
         }
     }
 
-    pub fn try_clone(&self, control: &Control) -> Result<Self> {
-        match self {
-            Self::RowNumbers(count) => Ok(Self::RowNumbers(*count)),
-            Self::Given(names) => names.iter().cloned().collect_deep_in(control).map(Self::Given),
-        }
-    }
-
     /// The given ids. Empty if the ids are row numbers.
     pub fn names(&self) -> &[Name] {
         if let Self::Given(names) = self { names } else { &[] }

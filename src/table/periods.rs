@@ -137,6 +137,18 @@ impl Period {
         Some(Self { start, end: end.timestamp_micros() })
     }
 
+    /// Sorts the `periods`, and joins those that overlap.
+    pub fn merge(periods: &mut Vec<Self>) {
+        periods.sort_unstable_by_key(|period| period.start);
+        periods.dedup_by(|later, earlier| {
+            let overlaps = later.start < earlier.end;
+            if overlaps {
+                earlier.end = earlier.end.max(later.end);
+            }
+            overlaps
+        });
+    }
+
     /// `Equal` for an instant within the period.
     pub fn order_of(self, instant: i64) -> Ordering {
         if instant < self.start {

@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use super::carried::CarriedColumn;
 use super::cells::Cell;
 use super::column::Column;
 use super::column_roles::Missing;
 use super::kind::FeatureKind;
 use super::level_names::LevelCollector;
-use super::metadata::CarriedColumn;
 use super::names::{Name, Names};
 use super::notation::{Notation, is_missing, type_ids, type_labels};
 use super::schema::{Role, Schema};

@@ -64,7 +64,8 @@ pub fn read_rows_with_presets(
         None => None,
     };
     let Table { rows, matrix: mut values, carried, .. } = table;
-    let metadata = (options.include.is_some() || !carried.is_empty()).then(|| Metadata::new(carried, rows));
+    let metadata = (options.include.is_some() || !carried.is_empty()).then(|| Metadata::new(carried, rows, control));
+    let metadata = metadata.transpose()?;
     warnings.append(&mut table.warnings);
 
     // Concatenating data frames repeats the values of their index, which then cannot be the ids.

@@ -49,13 +49,13 @@ pub struct Transform {
 }
 
 impl Transform {
-    /// Fits a transform. Returns it with the points and, if the metric space is encoded, the original features.
+    /// Fits a transform. Returns it with the points and, if the two spaces differ, the features.
     ///
-    /// If `allows_factors`, the points may be stored as unnormalised rows with a scale factor for each.
+    /// Unless the points are to be `stored`, the features are kept only if the metric space is encoded.
     pub fn fit(
         features: Features,
         options: TransformOptions,
-        allows_factors: bool,
+        stored: bool,
         control: &Control,
     ) -> Result<(Self, Matrix, Option<Matrix>)> {
         let TransformOptions { metric, scale, standardize, geometry, labels, .. } = options;
@@ -90,10 +90,15 @@ impl Transform {
             Metric::Euclidean if geometry.is_none() => extreme_unit(&matrix).map(|unit| vec![unit; matrix.columns()]),
             _ => None,
         };
-        let points = if allows_factors {
-            fitted.normalization().apply_with_row_factors(matrix, control)?
-        } else {
+        if stored && fitted.keeps_lengths_of(&matrix) {
+            let [features, same] = matrix.into_pair();
+            original_features = Some(features);
+            matrix = same;
+        }
+        let points = if stored && is_encoded {
             fitted.normalization().apply(matrix, control)?
+        } else {
+            fitted.normalization().apply_with_row_factors(matrix, control)?
         };
         if is_scaled && !is_encoded {
             fitted.fit_encoding(&points, labels, control)?;
@@ -139,14 +144,28 @@ impl Transform {
         }
     }
 
-    /// Maps rows of the feature space to the metric space. Returns `None` if the two spaces are the same.
-    pub fn encoded_points(&self, features: &Matrix, control: &Control) -> Result<Option<Matrix>> {
-        match &self.metric_space {
-            MetricSpace::Features { .. } => Ok(None),
-            MetricSpace::Encoded(encoding) => {
-                self.normalization().apply(encoding.encode(features, control)?, control).map(Some)
-            }
+    /// Maps rows of the feature space to the metric space. Also returns the `features`, if the two spaces differ.
+    pub fn to_metric_space(&self, features: Matrix, control: &Control) -> Result<(Matrix, Option<Matrix>)> {
+        if let MetricSpace::Encoded(encoding) = &self.metric_space {
+            Ok((self.normalization().apply(encoding.encode(&features, control)?, control)?, Some(features)))
+        } else if self.keeps_lengths_of(&features) {
+            let [features, same] = features.into_pair();
+            Ok((self.normalization().apply_with_row_factors(same, control)?, Some(features)))
+        } else {
+            Ok((features, None))
         }
+    }
+
+    /// Under the cosine metric, bytes and `f32` are stored as they were sent, because their unit vectors would need `f64`.
+    fn keeps_lengths_of(&self, features: &Matrix) -> bool {
+        !self.is_encoded()
+            && self.normalization().only_scales_rows()
+            && features.values().item_bytes() < size_of::<f64>()
+    }
+
+    /// Whether the metric space is an encoding of the feature space.
+    pub fn is_encoded(&self) -> bool {
+        matches!(self.metric_space, MetricSpace::Encoded(_))
     }
 
     /// The fitted encoding, whether it defines the metric space or only scales the features for density weighting.

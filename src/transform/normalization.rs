@@ -23,13 +23,16 @@ pub struct Normalization<'a> {
 }
 
 impl Normalization<'_> {
+    pub fn only_scales_rows(&self) -> bool {
+        self.metric == Metric::Cosine && self.divisors.is_none() && self.period.is_none()
+    }
+
     /// Like [`Self::apply`], but under the cosine metric `f32` embeddings are kept as they are, with the factor 1 / ‖x‖
     /// for each row. That halves their memory. Rounding the unit vectors to `f32` would too, but it would change which
     /// points are sampled.
     pub fn apply_with_row_factors(&self, matrix: Matrix, control: &Control) -> Result<Matrix> {
-        let only_scales_rows = self.metric == Metric::Cosine && self.divisors.is_none() && self.period.is_none();
         if let Values::Single(values) = matrix.values()
-            && only_scales_rows
+            && self.only_scales_rows()
             && are_mostly_distinct(values)
         {
             let inverse_length =

@@ -33,7 +33,7 @@ pub struct Budget {
     /// The number of bytes that can be leased.
     pub total: usize,
     usage: Mutex<Usage>,
-    /// A callback that evicts the given number of bytes from caches. If it cannot, it evicts nothing and returns false.
+    /// A callback that tries to evict the given number of bytes from caches. It returns false if it evicted nothing.
     pub reclaim: OnceLock<Box<dyn Fn(usize) -> bool + Send + Sync>>,
 }
 

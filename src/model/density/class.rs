@@ -3,7 +3,7 @@
 use std::iter::repeat_n;
 use std::sync::Arc;
 
-use super::outlyingness::{OUTLIER_THRESHOLD, Outlyingness};
+use super::outlyingness::Outlyingness;
 use super::remoteness::{Grouping, NearestNodes, Queries, Remoteness};
 use super::space::DensitySpace;
 use super::tables::TableRemoteness;
@@ -15,6 +15,10 @@ use crate::index::Neighbors;
 use crate::model::options::{GraphOptions, PAPER_K};
 use crate::prelude::*;
 
+/// The memory of a class's small parts, such as the sorting networks of its bulks. Hand-set, as an estimate; it changes no
+/// score.
+const BYTES_PER_CLASS: usize = 3000;
+
 /// The models of all classes, with the parts that they share.
 #[derive(Clone, Copy)]
 pub struct ClassModels<'a> {
@@ -23,20 +27,25 @@ pub struct ClassModels<'a> {
     pub voters: Option<&'a Voters>,
 }
 
-/// The fitted model of one class.
+/// The fitted model of one class. A clone shares its arrays.
+#[derive(Clone)]
 pub struct ClassModel {
     /// The k-nearest-neighbour graph. Its `nodes.of_row` is indexed by a row's index among the members of the class.
     pub graph: Arc<Graph>,
     /// The nearest other nodes of each node.
-    pub neighbors: Neighbors,
+    pub neighbors: Arc<Neighbors>,
     pub k: usize,
     /// Computes L₀ for new points.
-    pub remoteness: Box<dyn Remoteness>,
+    pub remoteness: Arc<dyn Remoteness>,
     /// Computes L − L₀ for new points.
     pub vote_penalty: VotePenalty,
+    /// L₀(x) for each node of `graph`.
+    log_remoteness_before_vote: Arc<Buffer<f64>>,
     /// L(x) for each node of `graph`.
-    pub log_remoteness: Buffer<f64>,
+    pub log_remoteness: Arc<Buffer<f64>>,
     pub weights: TeleportWeights,
+    /// Covers the parts that are too small for a lease of their own.
+    _memory: Arc<Lease>,
 }
 
 /// The inputs that the fits of all classes share.
@@ -50,8 +59,14 @@ pub struct ClassFitter<'a> {
 
 impl ClassFitter<'_> {
     /// Builds the graph of one class, and computes L₀, the teleport weights and L = L₀ + penalty, in that order.
-    pub fn fit(self, class: usize, nodes: &Arc<Nodes>, neighbors: Neighbors, control: &Control) -> Result<ClassModel> {
-        let Self { space, voters, options, grouping } = self;
+    pub fn fit(
+        self,
+        class: usize,
+        nodes: &Arc<Nodes>,
+        neighbors: Arc<Neighbors>,
+        control: &Control,
+    ) -> Result<ClassModel> {
+        let Self { space, options, grouping, .. } = self;
         let k = options.k.unwrap_or(PAPER_K).min(nodes.of_row.len() - 1);
         let links = KnnLinks { neighbors: &neighbors, k: &|_| k, kernel: options.kernel, masses: None };
         let graph = Arc::new(graph::knn(&links, nodes.clone(), control)?);
@@ -62,30 +77,54 @@ impl ClassFitter<'_> {
             other_copies: nodes.copies[node] - 1,
         };
         let queries = Queries { coordinates: stored, rows: &nodes.rows, nearest_of, stored, nodes, control };
-        let (remoteness, mut log_remoteness): (Box<dyn Remoteness>, _) = match space.points.transform.table_encoding() {
+        let (remoteness, log_remoteness): (Arc<dyn Remoteness>, _) = match space.points.transform.table_encoding() {
             Some(encoding) => {
                 let (fitted, log_remoteness) = TableRemoteness::fit(queries, encoding.number_dimensions(), grouping)?;
-                (Box::new(fitted), log_remoteness)
+                (Arc::new(fitted), log_remoteness)
             }
             None => {
                 let (fitted, log_remoteness) = VectorRemoteness::fit(queries, grouping)?;
-                (Box::new(fitted), log_remoteness)
+                (Arc::new(fitted), log_remoteness)
             }
         };
 
         // The weights are fitted before the vote, whose jumps between neighbours would lower their exponent.
         let weights = TeleportWeights::fit(&graph, &log_remoteness, control)?;
-        let mut vote_penalty = VotePenalty::default();
-        if let Some(voters) = voters {
-            let supports = voters.supports(nodes.within(stored.scaled), class, control)?;
-            vote_penalty = VotePenalty::fit(voters.fraction_in(class), &supports, &log_remoteness, control)?;
-            vote_penalty.add_to(&mut log_remoteness, &supports);
-        }
-        Ok(ClassModel { graph, neighbors, k, remoteness, vote_penalty, log_remoteness, weights })
+        let log_remoteness = Arc::new(log_remoteness);
+        let before_vote = ClassModel {
+            graph,
+            neighbors,
+            k,
+            remoteness,
+            vote_penalty: VotePenalty::default(),
+            log_remoteness_before_vote: log_remoteness.clone(),
+            log_remoteness,
+            weights,
+            _memory: Arc::new(control.lease(BYTES_PER_CLASS)?),
+        };
+        self.apply_vote(class, before_vote, control)
+    }
+
+    /// Computes L = L₀ + penalty with the current voters.
+    pub fn apply_vote(self, class: usize, model: ClassModel, control: &Control) -> Result<ClassModel> {
+        let before_vote = model.log_remoteness_before_vote.clone();
+        let Some(voters) = self.voters else {
+            return Ok(ClassModel { vote_penalty: VotePenalty::default(), log_remoteness: before_vote, ..model });
+        };
+        let supports = voters.supports(model.graph.nodes.within(self.space.coordinates().scaled), class, control)?;
+        let vote_penalty = VotePenalty::fit(voters.fraction_in(class), &supports, &before_vote, control)?;
+        let mut log_remoteness = Buffer::copied(&before_vote, control)?;
+        vote_penalty.add_to(&mut log_remoteness, &supports);
+        Ok(ClassModel { vote_penalty, log_remoteness: Arc::new(log_remoteness), ..model })
     }
 }
 
 impl ClassModel {
+    /// The same model in a cloud where its points have other row numbers, which `nodes` gives.
+    pub fn on_rows(&self, nodes: &Arc<Nodes>) -> Self {
+        Self { graph: Arc::new(Graph { nodes: nodes.clone(), ..Graph::clone(&self.graph) }), ..self.clone() }
+    }
+
     /// L(x) of the member with this index in the class.
     pub fn log_remoteness_of(&self, member: usize) -> f64 {
         self.log_remoteness[self.graph.nodes.of_row[member] as usize]
@@ -102,8 +141,7 @@ impl ClassModel {
     pub fn inlier_rows(&self, control: &Control) -> Result<Buffer<u32>> {
         let scale = self.outlyingness(control)?;
         let nodes = &self.graph.nodes;
-        let inliers =
-            (0..nodes.len()).filter(|&node| scale.at_log_remoteness(self.log_remoteness[node]) < OUTLIER_THRESHOLD);
+        let inliers = (0..nodes.len()).filter(|&node| !scale.is_outlier(self.log_remoteness[node]));
         inliers.flat_map(|node| repeat_n(nodes.rows[node], nodes.copies[node] as usize)).collect_in(control)
     }
 }

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use super::baseline::{Baseline, Placement};
 use super::class::{ClassModel, ClassModels};
 use super::feedback::{ClassFeedback, FeedbackInput, Verdict};
-use super::outlyingness::OUTLIER_THRESHOLD;
 use super::rank::{for_each_teleport, sort_and_flag};
 use super::remoteness::MIN_TASK_SIZE;
 use crate::model::cloud::Context;
@@ -25,7 +24,7 @@ pub struct FeedbackState {
     /// The verdicts that this state results from. There may be none.
     pub verdicts: Buffer<(u32, Verdict)>,
     /// Each class before feedback.
-    pub baselines: Arc<Vec<Baseline>>,
+    pub baselines: Arc<[Arc<Baseline>]>,
     /// Each class after feedback, or `None` if none of its rows has a verdict.
     pub classes: Vec<Option<ClassFeedback>>,
 }
@@ -35,7 +34,7 @@ impl FeedbackState {
     pub fn new(
         context: Context,
         ClassModels { classes: models, space, .. }: ClassModels,
-        baselines: Arc<Vec<Baseline>>,
+        baselines: Arc<[Arc<Baseline>]>,
         verdicts: &RowVerdicts,
     ) -> Result<Self> {
         let Context { cloud, options, control } = context;
@@ -73,7 +72,7 @@ impl FeedbackState {
         let Context { cloud, control, .. } = context;
         for_each_teleport(spec, control, |teleport| {
             let class = teleport.class().unwrap_or(0);
-            let Baseline { placements, scale, convergence, .. } = &self.baselines[class];
+            let Baseline { placements, scale, convergence, .. } = &*self.baselines[class];
             let placements = self.classes[class].as_ref().map_or(placements, |feedback| &feedback.placements);
             let node_of_member = &models[class].graph.nodes.of_row;
             let rows = spec.members(teleport, &cloud.labels);
@@ -82,9 +81,9 @@ impl FeedbackState {
                 SortKey { score, tie_breaker: log_remoteness, row: rows.map_or(member as u32, |rows| rows[member]) }
             };
             let members = node_of_member.par_iter().enumerate().with_min_len(MIN_TASK_SIZE);
-            let keys = members.map(key).par_collect_in(control)?;
-            let outlier_count =
-                keys.iter().filter(|key| scale.at_log_remoteness(key.tie_breaker) >= OUTLIER_THRESHOLD).count();
+            let mut keys = members.map(key).par_collect_in(control)?;
+            spec.remove_hidden(&mut keys);
+            let outlier_count = keys.iter().filter(|key| scale.is_outlier(key.tie_breaker)).count();
             let outlyingness = |point: &Ranked| {
                 let member = cloud.labels.membership(point.row).map_or(0, |(_, member)| member);
                 scale.at_log_remoteness(placements[node_of_member[member] as usize].log_remoteness)

@@ -77,6 +77,7 @@ mod tables;
 mod teleport;
 mod vectors;
 mod vote;
+mod voter_sample;
 
 pub use feedback::Verdict;
 pub use model::DensityModel;

@@ -1,6 +1,6 @@
 //! The fitted model under density weighting, and the operations that the rest of the crate calls on it.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
@@ -12,11 +12,12 @@ use super::neighbors::{
 };
 use super::rank::{DENSITY_SOLVER, rank_within_classes};
 use super::remoteness::Grouping;
-use super::score::DensityScorer;
+use super::score::{DensityScorer, class_index};
 use super::space::{DensitySpace, SearchedPoints};
 use super::vote::Voters;
+use super::voter_sample::VoterSample;
 use crate::graph::Nodes;
-use crate::index::Neighbors;
+use crate::index::{Index, Neighbors};
 use crate::linalg::Matrix;
 use crate::model::cloud::Context;
 use crate::model::clusters::{ClusterCount, find_clusters};
@@ -37,28 +38,64 @@ pub struct DensityModel {
     pub space: Arc<DensitySpace>,
     /// Present if the classes vote on each other's points.
     voters: Option<Voters>,
+    /// What has been computed for each class on demand.
+    class_caches: Vec<ClassCache>,
     /// Each class's ranking without feedback, solved with [`DENSITY_SOLVER`].
-    baselines: Lazy<Arc<Vec<Baseline>>>,
+    baselines: Lazy<Arc<[Arc<Baseline>]>>,
     /// The result for the most recently requested verdicts.
     cached_feedback: Mutex<Option<Arc<FeedbackState>>>,
     scorer: Lazy<DensityScorer>,
 }
 
+/// The versions of a dataset in which a class is the same share these.
+#[derive(Clone, Default)]
+struct ClassCache {
+    baseline: Arc<OnceLock<Arc<Baseline>>>,
+    index: Arc<OnceLock<Arc<dyn Index>>>,
+}
+
+/// Unlike a [`Lazy`], this may be called in a parallel loop. Two threads may then both build the value.
+fn get_or_build<T: Clone>(cell: &OnceLock<T>, build: impl FnOnce() -> Result<T>) -> Result<T> {
+    match cell.get() {
+        Some(value) => Ok(value.clone()),
+        None => build().map(|value| cell.get_or_init(|| value).clone()),
+    }
+}
+
+/// The model of an earlier version of the dataset.
+#[derive(Clone, Copy)]
+struct Predecessor<'a> {
+    model: &'a DensityModel,
+    inheritance: &'a Inheritance<'a>,
+    /// For each current class, its number in that model if it has the same points.
+    unchanged: &'a [Option<usize>],
+}
+
 impl DensityModel {
     /// Fits a model on the cloud. If `by_class` is false or there are no labels, all points are one class.
     ///
-    /// The neighbour lists of a `previous` model are updated where that is cheaper than a new search.
+    /// Only the classes that differ from those of a `previous` model are fitted, and their neighbour lists are updated where
+    /// that is cheaper than a new search. The result is that of a fresh fit with the same lists.
     pub fn fit(context: Context, by_class: bool, previous: Option<(&Self, &Inheritance)>) -> Result<Self> {
         let Context { cloud, control, .. } = context;
         let space = DensitySpace::new(cloud.points()?, control)?;
         let nodes = if by_class { nodes_by_label(&space, &cloud.labels, control)? } else { vec![space.nodes.clone()] };
-        let previous = previous.map(|(model, inheritance)| PreviousModel {
+        let unchanged_class = |class| {
+            let (model, inheritance) = previous?;
+            // A single class has other terms of remoteness than one among several.
+            let has_same_grouping = (model.classes.len() == 1) == (nodes.len() == 1);
+            if has_same_grouping { inheritance.identical_class(class) } else { None }
+        };
+        let unchanged: &Vec<_> = &(0..nodes.len()).map(unchanged_class).collect();
+        let previous_lists = previous.map(|(model, inheritance)| PreviousModel {
             classes: &model.classes,
             summary: &model.summary,
             inheritance,
+            unchanged,
         });
-        let neighbors = search_neighbors(context, &space, &nodes, previous)?;
-        Self::from_neighbors(context, space, nodes, neighbors)
+        let neighbors = search_neighbors(context, &space, &nodes, previous_lists)?;
+        let predecessor = previous.map(|(model, inheritance)| Predecessor { model, inheritance, unchanged });
+        Self::from_neighbors(context, space, nodes, neighbors, predecessor)
     }
 
     /// Finds the clusters of a cloud without labels, and fits a model that has them as its classes.
@@ -81,7 +118,7 @@ impl DensityModel {
         let labels = cluster_labels(&space, neighbors, count, control)?;
         let nodes = nodes_by_label(&space, &labels, control)?;
         let lists = neighbors_within_clusters(&space, neighbors, &nodes, control)?;
-        let model = Self::from_neighbors(context, space, nodes, ClassNeighbors { lists, summary })?;
+        let model = Self::from_neighbors(context, space, nodes, ClassNeighbors { lists, summary }, None)?;
         Ok((labels, model))
     }
 
@@ -100,8 +137,8 @@ impl DensityModel {
         let space = DensitySpace::new(cloud.points()?, control)?;
         let nodes = nodes_by_label(&space, &cloud.labels, control)?;
         let node_counts: Vec<usize> = nodes.iter().map(|nodes| nodes.len()).collect();
-        let lists = read(&node_counts)?;
-        Self::from_neighbors(context, space, nodes, ClassNeighbors { lists, summary })
+        let lists = read(&node_counts)?.into_iter().map(Arc::new).collect();
+        Self::from_neighbors(context, space, nodes, ClassNeighbors { lists, summary }, None)
     }
 
     /// Runs the part of fitting that follows the neighbour search. `nodes` has one entry for each class.
@@ -110,14 +147,25 @@ impl DensityModel {
         space: Arc<DensitySpace>,
         nodes: Vec<Arc<Nodes>>,
         ClassNeighbors { lists, summary }: ClassNeighbors,
+        predecessor: Option<Predecessor>,
     ) -> Result<Self> {
         let Context { options, control, .. } = context;
-        let voters = Voters::sample(space.coordinates().scaled, &nodes, control)?;
+        let (voters, has_same_voters) = choose_voters(&space, &nodes, predecessor, control)?;
         let grouping = if nodes.len() == 1 { Grouping::SingleClass } else { Grouping::SeveralClasses };
         let fitter = ClassFitter { space: &space, voters: voters.as_ref(), options, grouping };
-        let classes = for_each_class(&nodes, lists, Step::Link, control, |class, neighbors, control| {
-            fitter.fit(class, &nodes[class], neighbors, control)
-        })?;
+        let fit_class = |class: usize, neighbors, control: &Control| {
+            let Some((old, old_class)) = predecessor.and_then(|old| Some((old.model, old.unchanged[class]?))) else {
+                return Ok((fitter.fit(class, &nodes[class], neighbors, control)?, ClassCache::default()));
+            };
+            let model = old.classes[old_class].on_rows(&nodes[class]);
+            let cache = old.class_caches[old_class].clone();
+            if has_same_voters {
+                return Ok((model, cache));
+            }
+            Ok((fitter.apply_vote(class, model, control)?, ClassCache { baseline: Arc::default(), ..cache }))
+        };
+        let (classes, class_caches): (Vec<_>, _) =
+            for_each_class(&nodes, lists, Step::Link, control, fit_class)?.into_iter().unzip();
 
         let min_k = classes.iter().map(|class| class.k).min().unwrap_or(0);
         let max_k = classes.iter().map(|class| class.k).max().unwrap_or(0);
@@ -128,6 +176,7 @@ impl DensityModel {
             summary: Summary { k: Some(max_k), k_range, edges, ..summary },
             space,
             voters,
+            class_caches,
             baselines: Lazy::default(),
             cached_feedback: Mutex::default(),
             scorer: Lazy::default(),
@@ -136,7 +185,7 @@ impl DensityModel {
 
     /// Ranks each class on its own graph. Each teleport set must be a class, or all points if there are no labels.
     ///
-    /// If `verdicts` is given, even as an empty list, the solution is cached for the next round of feedback.
+    /// If `verdicts` is given, even as an empty list, the solution is cached for the next request.
     pub fn rank(
         &self,
         context: Context,
@@ -157,10 +206,14 @@ impl DensityModel {
         verdicts: &RowVerdicts,
     ) -> Result<Arc<FeedbackState>> {
         let control = context.control;
+        let solve_class = |(class, cache): (&ClassModel, &ClassCache)| {
+            let solve = || Baseline::solve(class, solver, control).map(Arc::new);
+            if solver == DENSITY_SOLVER { get_or_build(&cache.baseline, solve) } else { solve() }
+        };
         let solve_baselines = || {
             control.begin(Step::Solve, 1)?;
-            let baselines = self.classes.par_iter().map(|class| Baseline::solve(class, solver, control));
-            baselines.collect::<Result<_>>().map(Arc::new)
+            let baselines = self.classes.par_iter().zip(&self.class_caches).map(solve_class);
+            baselines.collect::<Result<Vec<_>>>().map(Arc::from)
         };
         let apply = |baselines| FeedbackState::new(context, self.class_models(), baselines, verdicts).map(Arc::new);
         if solver != DENSITY_SOLVER {
@@ -187,9 +240,17 @@ impl DensityModel {
         verdicts: &RowVerdicts,
     ) -> Result<Buffer<Scored>> {
         let feedback = self.apply_feedback(context, DENSITY_SOLVER, verdicts)?;
-        let class_models = self.class_models();
-        let scorer = self.scorer.get_or_build(context.control, || DensityScorer::fit(context, class_models))?;
-        scorer.score(context, class_models, &feedback, points, classes)
+        let scorer = self.scorer.get_or_build(context.control, || self.build_scorer(context))?;
+        scorer.score(context, self.class_models(), &feedback, points, classes)
+    }
+
+    fn build_scorer(&self, context: Context) -> Result<DensityScorer> {
+        context.control.begin(Step::Index, 1)?;
+        let index_of_class = |(class, cache): (&ClassModel, &ClassCache)| {
+            get_or_build(&cache.index, || class_index(context, class, &self.space))
+        };
+        let indexes = self.classes.par_iter().zip(&self.class_caches).map(index_of_class);
+        Ok(DensityScorer::new(indexes.collect::<Result<_>>()?))
     }
 
     pub fn class_models(&self) -> ClassModels<'_> {
@@ -199,6 +260,26 @@ impl DensityModel {
     /// Whether the search indexes that [`Self::score`] needs have been built.
     pub fn is_ready_to_score(&self) -> bool {
         self.scorer.get().is_some()
+    }
+}
+
+/// Returns the voters, if the classes vote, and whether they are the same as those of the `predecessor`.
+fn choose_voters(
+    space: &DensitySpace,
+    nodes: &[Arc<Nodes>],
+    predecessor: Option<Predecessor>,
+    control: &Control,
+) -> Result<(Option<Voters>, bool)> {
+    let previous = predecessor.and_then(|old| Some((old.model.voters.as_ref()?, old)));
+    let previous_sample = previous.map(|(voters, old)| (&voters.sample, old.unchanged));
+    let Some(sample) = VoterSample::draw(&space.points, nodes, previous_sample, control)? else {
+        return Ok((None, previous.is_none()));
+    };
+    match previous {
+        Some((voters, old)) if sample.equals(&voters.sample, old.inheritance, &space.nodes) => {
+            Ok((Some(voters.renumbered(sample)), true))
+        }
+        _ => Ok((Some(Voters::new(sample, space.coordinates().scaled, control)?), false)),
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::class::ClassModel;
 use super::space::DensitySpace;
 use crate::graph::Nodes;
-use crate::index::{self, Neighbors, SearchTask};
+use crate::index::{self, Found, Neighbors, SearchTask};
 use crate::linalg::Subset;
 use crate::model::cloud::Context;
 use crate::model::clusters::{ClusterNodes, lists_within};
@@ -17,7 +17,7 @@ use crate::table::Labels;
 /// The result of searching every class.
 pub struct ClassNeighbors {
     /// The neighbour lists of each class.
-    pub lists: Vec<Neighbors>,
+    pub lists: Vec<Arc<Neighbors>>,
     pub summary: Summary,
 }
 
@@ -28,6 +28,38 @@ pub struct PreviousModel<'a> {
     pub summary: &'a Summary,
     /// Maps its rows and classes to the current ones.
     pub inheritance: &'a Inheritance<'a>,
+    /// For each current class, the previous one that has the same points, if there is one.
+    pub unchanged: &'a [Option<usize>],
+}
+
+/// The result of searching one class.
+struct SearchedClass {
+    lists: Arc<Neighbors>,
+    search: String,
+    recall: f64,
+    /// The intrinsic dimension, which is estimated only for the largest class.
+    dimension: Option<f64>,
+}
+
+/// The first among the classes with the most nodes.
+fn largest_class(node_counts: impl DoubleEndedIterator<Item = usize> + ExactSizeIterator) -> usize {
+    node_counts.enumerate().rev().max_by_key(|&(_, count)| count).map_or(0, |(class, _)| class)
+}
+
+impl PreviousModel<'_> {
+    /// The result for an unchanged `class`. It is `None` if that has only now become the largest one.
+    fn searched_class(&self, class: usize, is_largest: bool) -> Option<SearchedClass> {
+        let old_class = self.unchanged[class]?;
+        if is_largest && old_class != largest_class(self.classes.iter().map(|class| class.graph.nodes.len())) {
+            return None;
+        }
+        Some(SearchedClass {
+            lists: self.classes[old_class].neighbors.clone(),
+            search: self.summary.search.clone(),
+            recall: self.summary.recall.unwrap_or(1.0),
+            dimension: self.summary.intrinsic_dimension,
+        })
+    }
 }
 
 /// Returns the nodes of each class. Without labels, all nodes are one class.
@@ -51,31 +83,34 @@ pub fn search_neighbors(
     let matrix = space.coordinates().searched;
     let mut summary = cloud.blank_summary();
     let k = summary.reduce_k(options.k.unwrap_or(PAPER_K), cloud.len() - 1, "other points");
-    // Reversing makes it the first among classes of equal size.
-    let largest_class = (0..nodes.len()).rev().max_by_key(|&class| nodes[class].len()).unwrap_or(0);
+    let largest_class = largest_class(nodes.iter().map(|nodes| nodes.len()));
     let search_class = |class: usize, points: Subset, control: &Control| {
+        if let Some(known) = previous.and_then(|previous| previous.searched_class(class, class == largest_class)) {
+            return Ok(known);
+        }
         let mut task = SearchTask::new(points, options.recall, control);
         if let Some(previous) = previous
             && let Some(old_class) = previous.inheritance.old_class(class)
         {
             let ClassModel { neighbors, graph, .. } = &previous.classes[old_class];
-            let old = (neighbors, &*graph.nodes, previous.summary);
+            let old = (&**neighbors, &*graph.nodes, previous.summary);
             let inherited = previous.inheritance.lists(old, &nodes[class], Some([old_class, class]), control)?;
             let old_dimension = if class == largest_class { previous.summary.intrinsic_dimension } else { None };
             task = task.with_previous(Some(inherited), old_dimension);
         }
         let dimension = if class == largest_class { Some(task.dimension()?) } else { None };
-        Ok((index::all_neighbors(task, k, options.search)?, dimension))
+        let Found { neighbors, search, recall } = index::all_neighbors(task, k, options.search)?;
+        Ok(SearchedClass { lists: Arc::new(neighbors), search, recall, dimension })
     };
     let points_by_class = nodes.iter().map(|nodes| nodes.within(matrix)).collect();
-    let (results, dimensions): (Vec<_>, Vec<_>) =
-        for_each_class(nodes, points_by_class, Step::Search, control, search_class)?.into_iter().unzip();
+    let results = for_each_class(nodes, points_by_class, Step::Search, control, search_class)?;
 
     let node_count: usize = nodes.iter().map(|nodes| nodes.len()).sum();
     let missed: f64 = results.iter().zip(nodes).map(|(result, nodes)| (1.0 - result.recall) * nodes.len() as f64).sum();
-    summary.record_search(&results[largest_class], 1.0 - missed / node_count as f64, options);
-    summary.intrinsic_dimension = dimensions[largest_class].filter(|dimension| dimension.is_finite());
-    Ok(ClassNeighbors { lists: results.into_iter().map(|result| result.neighbors).collect(), summary })
+    let largest = &results[largest_class];
+    summary.record_search(&largest.search, &largest.lists, 1.0 - missed / node_count as f64, options);
+    summary.intrinsic_dimension = largest.dimension.filter(|dimension| dimension.is_finite());
+    Ok(ClassNeighbors { lists: results.into_iter().map(|result| result.lists).collect(), summary })
 }
 
 /// Where a node of the whole cloud is found among the clusters.
@@ -92,7 +127,7 @@ pub fn neighbors_within_clusters(
     neighbors: &Neighbors,
     clusters: &[Arc<Nodes>],
     control: &Control,
-) -> Result<Vec<Neighbors>> {
+) -> Result<Vec<Arc<Neighbors>>> {
     let all = &*space.nodes;
     let mut memberships = Buffer::filled(ClusterMembership::default(), all.len(), control)?;
     for (nodes, cluster) in clusters.iter().zip(0..) {
@@ -106,6 +141,7 @@ pub fn neighbors_within_clusters(
             (membership.cluster as usize == cluster).then_some(membership.node)
         };
         lists_within(ClusterNodes { cluster: nodes, all, number_of }, neighbors, space.coordinates().searched, control)
+            .map(Arc::new)
     };
     clusters.par_iter().enumerate().map(lists_of_cluster).collect()
 }

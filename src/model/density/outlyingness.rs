@@ -176,6 +176,13 @@ impl Outlyingness {
         (OUTLIER_THRESHOLD.ln() * (log_remoteness - self.median()) / self.threshold).min(MAX_LOG_OUTLYINGNESS).exp()
     }
 
+    /// Whether the outlyingness for this `log_remoteness` is at least [`OUTLIER_THRESHOLD`].
+    pub fn is_outlier(&self, log_remoteness: f64) -> bool {
+        // The first test only spares most points the exponential.
+        2.0 * (log_remoteness - self.median()) > self.threshold
+            && self.at_log_remoteness(log_remoteness) >= OUTLIER_THRESHOLD
+    }
+
     /// The outlyingness of a ranked point. Its `depth` is (n − i) / n, where i points are deeper.
     pub fn at_depth(&self, depth: f64) -> f64 {
         let deeper_count = ((1.0 - depth) * self.sorted.len() as f64).round() as usize;
@@ -189,7 +196,7 @@ impl Outlyingness {
 
     /// The number of ℓ_i that reach the outlier threshold.
     pub fn outlier_count(&self) -> usize {
-        self.sorted.len() - self.sorted.partition_point(|&value| self.at_log_remoteness(value) < OUTLIER_THRESHOLD)
+        self.sorted.len() - self.sorted.partition_point(|&value| !self.is_outlier(value))
     }
 
     /// The *severity*, on which feedback works: 0 at the median and 1 at the outlier threshold. Beyond that it grows

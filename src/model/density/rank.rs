@@ -113,6 +113,7 @@ fn rank_rows(
         SortKey::new(row_of(index) as u32, score, log_remoteness.exp(), SCORE_PRECISION)
     };
     let mut keys = indices().map(key).par_collect_in(control)?;
+    spec.remove_hidden(&mut keys);
     let outlier_count = count_shallowest(&mut keys, scale.outlier_count());
     sort_and_flag(keys, teleport, spec, outlier_count, |point| scale.at_depth(point.depth), control)
 }
@@ -198,7 +199,7 @@ pub fn rank_on_graph(
             }
             class.weights
         } else {
-            for (value, kth_distance2) in log_remoteness.iter_mut().zip(&graph.kth_distances2) {
+            for (value, kth_distance2) in log_remoteness.iter_mut().zip(graph.kth_distances2.iter()) {
                 *value = kth_distance2.clamp(MIN_KTH_DISTANCE2, f64::MAX).ln() / 2.0;
             }
             TeleportWeights::fit(graph, &log_remoteness, control)?

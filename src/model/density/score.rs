@@ -17,6 +17,8 @@
 //!
 //! Depth, outlyingness and the p-value follow from the place of that score in the [`Baseline`] of the class.
 
+use std::sync::Arc;
+
 use super::baseline::{Baseline, Placement, SortedScores};
 use super::class::{ClassModel, ClassModels};
 use super::feedback::ClassFeedback;
@@ -43,7 +45,7 @@ const MAX_COPY_DISTANCE2_RATIO: f64 = 1e-4;
 /// The search indexes that scoring needs.
 pub struct DensityScorer {
     /// One index for each class.
-    indexes: Vec<Box<dyn Index>>,
+    indexes: Vec<Arc<dyn Index>>,
     /// Built when a class first has to be chosen for a point.
     labelled: Lazy<LabelledIndex>,
 }
@@ -56,15 +58,16 @@ struct ClassCandidate {
     query: u32,
 }
 
+/// Builds the index that finds the neighbours and the reverse neighbours of a new point in one `class`.
+pub fn class_index(context: Context, class: &ClassModel, space: &DensitySpace) -> Result<Arc<dyn Index>> {
+    let points = class.graph.nodes.within(space.coordinates().searched);
+    Ok(context.options.index(points, PAPER_K, &class.graph.kth_distances2, &context.control.quiet())?.into())
+}
+
 impl DensityScorer {
-    /// Builds the index of each class.
-    pub fn fit(context: Context, ClassModels { classes, space, .. }: ClassModels) -> Result<Self> {
-        context.control.begin(Step::Index, 1)?;
-        let build_index = |ClassModel { graph, .. }: &ClassModel| {
-            let points = graph.nodes.within(space.coordinates().searched);
-            context.options.index(points, PAPER_K, &graph.kth_distances2, &context.control.quiet())
-        };
-        Ok(Self { indexes: classes.par_iter().map(build_index).collect::<Result<_>>()?, labelled: Lazy::default() })
+    /// `indexes` has the [`class_index`] of each class.
+    pub fn new(indexes: Vec<Arc<dyn Index>>) -> Self {
+        Self { indexes, labelled: Lazy::default() }
     }
 
     /// Scores each of the `points` in its entry of `given_classes`. A point without one is tried in each class of its nearest

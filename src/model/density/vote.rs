@@ -2,7 +2,7 @@
 //! on its log remoteness.
 //!
 //! A search among all points would cost several times as much as the searches within the classes. So the surroundings are
-//! taken from a sample of *voters*. Distances are measured among the vectors or a table's scaled points, after a projection
+//! taken from a sample of *voters* ([`super::voter_sample`]). Distances are measured among the vectors or a table's scaled points, after a projection
 //! on the voters' leading principal axes if D > `MAX_AXES`.
 //!
 //! The *support* u(x) is the fraction of the voters near x that are in the class of x ([`Voters::support`]). With quantiles
@@ -20,24 +20,16 @@
 //! The reliability corrects the agreement for chance, as Cohen's kappa does. It is 0 where the labels are unrelated to
 //! location, and the vote would only be noise.
 
-use std::iter::repeat_n;
 use std::sync::Arc;
 
-use crate::graph::Nodes;
+use super::voter_sample::VoterSample;
 use crate::linalg::panel::{Panel, dot, each_at_most, limit_for_count};
 use crate::linalg::pca::Projection;
 use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
-use crate::util::sampling::{draw, median, quantile};
+use crate::util::sampling::{median, quantile};
 use crate::util::simd;
 
-/// The maximum number of voters from all classes together. Hand-set, to bound the time for each point.
-const MAX_VOTERS: usize = 2048;
-/// A class with fewer nodes gives no voters, since its points could not find enough voters of their own class. Hand-set, just
-/// above the 15 or so voters that are near a point.
-const MIN_VOTERS_PER_CLASS: usize = 16;
-/// The seed of the sample of voters. Hand-set; any value would do.
-const SAMPLE_SEED: u64 = 11;
 /// The maximum number of dimensions in which distances to voters are measured. Hand-set, to bound the time for each point.
 const MAX_AXES: usize = 32;
 /// The radius ρ in u(x) reaches the nearest voter of this many of the 16 groups. Hand-set; it takes in about 15 voters.
@@ -64,40 +56,29 @@ const BATCH_SIZE: usize = 192;
 
 /// A sample of the nodes of all classes.
 pub struct Voters {
-    projection: Projection,
+    pub sample: VoterSample,
+    projection: Arc<Projection>,
     /// The projected voters, packed for a matrix product.
-    panel: Panel,
-    /// The class of each voter.
-    classes: Vec<u32>,
+    panel: Arc<Panel>,
 }
 
 impl Voters {
-    /// Draws ⌊`MAX_VOTERS` / c⌋ nodes from each of the c classes that are large enough, or all nodes of a class that has
-    /// fewer. Voters are numbered by class, and within a class in node order.
-    ///
-    /// Returns `None`, so that there is no vote, if c < 2 or a class's quota would be below `MIN_VOTERS_PER_CLASS`.
-    pub fn sample(matrix: &Matrix, nodes: &[Arc<Nodes>], control: &Control) -> Result<Option<Self>> {
-        let voting: Vec<usize> = (0..nodes.len()).filter(|&class| nodes[class].len() >= MIN_VOTERS_PER_CLASS).collect();
-        let quota = MAX_VOTERS / voting.len().max(1);
-        if voting.len() < 2 || quota < MIN_VOTERS_PER_CLASS {
-            return Ok(None);
-        }
-        let mut rows = Vec::new();
-        let mut classes = Vec::new();
-        for class in voting {
-            let sample = draw(nodes[class].len(), quota, SAMPLE_SEED);
-            rows.extend(nodes[class].within(matrix).rows_of(&sample));
-            classes.extend(repeat_n(class as u32, sample.len()));
-        }
-        let voters = Subset { matrix, rows: &rows };
+    /// `matrix` has the vectors, or a table's scaled points.
+    pub fn new(sample: VoterSample, matrix: &Matrix, control: &Control) -> Result<Self> {
+        let voters = Subset { matrix, rows: &sample.rows };
         let projection = Projection::fit(voters, MAX_AXES, control)?;
         let projected = projection.apply(voters, control)?;
         let mut panel = Panel::empty(control);
-        panel.refill(rows.len(), projection.width, |voter, out| {
+        panel.refill(voters.len(), projection.width, |voter, out| {
             out.copy_from_slice(&projected[voter * projection.width..][..projection.width]);
             dot(out, out)
         })?;
-        Ok(Some(Self { projection, panel, classes }))
+        Ok(Self { sample, projection: Arc::new(projection), panel: Arc::new(panel) })
+    }
+
+    /// The same voters in another cloud, where they are this `sample`.
+    pub fn renumbered(&self, sample: VoterSample) -> Self {
+        Self { sample, projection: self.projection.clone(), panel: self.panel.clone() }
     }
 
     /// Returns u(x) for each of the `points`, taken as members of `class`.
@@ -135,7 +116,7 @@ impl Voters {
         let mut total = 0u32;
         each_at_most(scores, max_score, |voter, score| {
             let is_other_point = score + norm2 > SAME_POINT_FRACTION * (max_score + norm2);
-            agreeing += u32::from(is_other_point && self.classes.get(voter) == Some(&class));
+            agreeing += u32::from(is_other_point && self.sample.classes.get(voter) == Some(&class));
             total += u32::from(is_other_point);
         });
         if total == 0 { 1.0 } else { f64::from(agreeing) / f64::from(total) }
@@ -143,8 +124,8 @@ impl Voters {
 
     /// The fraction of all voters that are in `class`: the support that a point would get by chance.
     pub fn fraction_in(&self, class: usize) -> f64 {
-        let count = self.classes.iter().filter(|&&voter_class| voter_class as usize == class).count();
-        count as f64 / self.classes.len() as f64
+        let count = self.sample.classes.iter().filter(|&&voter_class| voter_class as usize == class).count();
+        count as f64 / self.sample.classes.len() as f64
     }
 }
 

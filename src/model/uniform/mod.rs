@@ -106,7 +106,7 @@ impl UniformModel {
         let Context { cloud, options, control } = context;
         let found = index::all_neighbors(task, *choose_k::k_range(cohorts).end(), options.search)?;
         choose_k::describe(cohorts, &mut summary);
-        summary.record_search(&found, found.recall, options);
+        summary.record_search(&found.search, &found.neighbors, found.recall, options);
         let k = choose_k::by_node(context, cohorts, cohorts.iter().map(|cohort| cohort.k))?;
         let links =
             KnnLinks { neighbors: &found.neighbors, k: &|node| k[node] as usize, kernel: options.kernel, masses: None };
@@ -141,9 +141,9 @@ impl UniformModel {
         ));
         let links = KnnLinks { neighbors, k: &|_| k, kernel: options.kernel, masses: None };
         let mut graph = graph::knn(&links, Arc::new(Nodes::one_per_row(count, control)?), control)?;
-        for node in (0..count).filter(|&node| graph.transitions.degrees[node] == 0.0) {
-            graph.kth_distances2[node] = f64::INFINITY;
-        }
+        let nodes = graph.kth_distances2.iter().zip(&graph.transitions.degrees);
+        let kth_distances2 = nodes.map(|(&distance2, &degree)| if degree == 0.0 { f64::INFINITY } else { distance2 });
+        graph.kth_distances2 = Arc::new(kth_distances2.collect_in(control)?);
         Ok(Self::on_graph(Arc::new(graph), summary))
     }
 
@@ -174,6 +174,7 @@ impl UniformModel {
             if is_seeded {
                 order_by_hops(&mut keys, cloud.points()?, self.graph(), control)?;
             }
+            spec.remove_hidden(&mut keys);
             order(scores.teleport.class(), keys, spec, control)
         })
     }

@@ -63,6 +63,7 @@ impl UniformScorer {
             top: None,
             bottom: None,
             contamination: None,
+            hidden: Default::default(),
         };
         let (classes, _) = walk.solve(context, &spec, RowsToScore::All, |scores| {
             let by_row = scores.teleport.shares(cloud).map(|(row, _)| scores.key(row)).collect_in(control)?;

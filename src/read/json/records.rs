@@ -12,13 +12,15 @@ use crate::prelude::*;
 use crate::read::columnar::{Columnar, ColumnarReader, Visitor};
 use crate::read::vector_text::parse_vector;
 use crate::table::{
-    ABSENT_FIELD, CarriedColumn, Cell, Column, Content, Metadata, Schema, TableColumn, TableReader, is_missing,
-    is_numeric, max_columns,
+    CarriedColumn, Cell, Content, Metadata, Schema, SparseCells, TableColumn, TableReader, is_missing, is_numeric,
+    max_columns,
 };
 
 /// The number of non-missing values that a column's type is inferred from.
 const TYPE_SAMPLE_SIZE: usize = 50;
 const CHUNK_ROWS: usize = 1024;
+/// An answer nests a field a few levels deeper still, and common JSON parsers refuse more than 128 levels.
+const MAX_NESTING_DEPTH: usize = 100;
 
 fn is_array_of_objects(text: &str) -> bool {
     text.trim_start().strip_prefix('[').is_some_and(|rest| rest.trim_start().starts_with('{'))
@@ -203,10 +205,34 @@ fn cell_of<'a>(value: &'a str, text: &'a mut String) -> Result<Cell<'a>, String>
             *text = serde_json::from_str(value).map_err(|error| error.to_string())?;
             Cell::Text(text)
         }
+        [b'[' | b'{', ..] if nesting_depth(value) > MAX_NESTING_DEPTH => {
+            return Err(format!("arrays and objects may nest at most {MAX_NESTING_DEPTH} deep"));
+        }
         [b'[' | b'{', ..] => Cell::Json(value),
         _ if let Ok(integer) = value.parse() => Cell::Integer(integer),
         _ => Cell::Number(fast_float2::parse(value).map_err(|error| error.to_string())?),
     })
+}
+
+/// The maximum number of arrays and objects that enclose any part of valid `json`.
+fn nesting_depth(json: &str) -> usize {
+    let mut depth = 0;
+    let mut max_depth = 0;
+    let mut is_in_string = false;
+    let mut bytes = json.bytes();
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'"' => is_in_string = !is_in_string,
+            b'\\' => drop(bytes.next()),
+            b'[' | b'{' if !is_in_string => {
+                depth += 1;
+                max_depth = max_depth.max(depth);
+            }
+            b']' | b'}' if !is_in_string => depth -= 1,
+            _ => {}
+        }
+    }
+    max_depth
 }
 
 /// Reads an array of objects, or one object on each line, as metadata columns. A null counts as an empty object.
@@ -218,17 +244,13 @@ pub fn metadata(text: &str, control: &Control) -> Result<Metadata> {
         _ => refuse!(InvalidData, "row {} is {}, but an object is needed", records.rows, quoted(record)),
     })?;
     let carry = |(name, values): &(String, Buffer<FieldValue>)| {
-        let mut cells = Column::new(control);
-        let mut values = values.iter().peekable();
+        let mut cells = SparseCells::new(control);
         let mut text = String::new();
-        for row in 0..records.rows {
-            cells.push(match values.next_if(|value| value.row == row) {
-                None => ABSENT_FIELD,
-                Some(value) => cell_of(value.json, &mut text).map_err(|reason| bad_field(row, name, &reason))?,
-            })?;
+        for &FieldValue { row, json } in values {
+            cells.push(row, cell_of(json, &mut text).map_err(|reason| bad_field(row, name, &reason))?, control)?;
         }
         control.check()?;
         Ok(CarriedColumn::new(name.clone(), cells, None))
     };
-    Ok(Metadata::new(records.columns.iter().map(carry).collect::<Result<_>>()?, records.rows as usize))
+    Metadata::new(records.columns.iter().map(carry).collect::<Result<_>>()?, records.rows as usize, control)
 }
