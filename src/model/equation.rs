@@ -17,7 +17,7 @@ use crate::graph::{Graph, Kernel, log_kernel_integral};
 use crate::index::Geometry;
 use crate::pagerank::{self, Convergence, Solution, SolverOptions};
 use crate::prelude::*;
-use crate::table::Features;
+use crate::table::{Features, Labels};
 
 /// The inputs of the equation. `source` and the initial state have one number for each point.
 pub struct Equation {
