@@ -1,18 +1,15 @@
-"""Changes to stored datasets: `bench/run changes [speed|single|slices|replicas|recall|kills]`."""
+"""Changes to stored datasets: `bench/run changes [speed|single|slices|replicas|recall]`."""
 
-import http.client
 import itertools
 import json
 import os
 import sys
 import tempfile
-import threading
 import time
 import timeit
-from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -27,7 +24,6 @@ from .speed import row
 from .tables import table
 
 PATH = "/v1/datasets/d"
-KILLS = 10_000
 
 
 def speed() -> None:
@@ -191,89 +187,8 @@ def recall_after_changes() -> None:
         print(f"Recall {before:.4f} before, and {recall():.4f} after 1,000 changes")
 
 
-State = dict[int, tuple[int, int]] | None
-"""Each id's label, and the number that its vector is filled with."""
-
-
-def next_change(state: State, number: int, random: np.random.Generator) -> tuple[str, str, Body | None, State]:
-    """A method, a route, a body, and what it leaves."""
-    kind = random.choice(["put", "drop", "add", "replace", "relabel", "delete"], p=[0.02, 0.01, 0.25, 0.24, 0.24, 0.24])
-    if state and kind == "drop":
-        return "DELETE", "", None, None
-    is_whole = not state or len(state) < 6 or kind == "put"
-    # A dataset of up to 64 rows has no log, and deletions may bring it there.
-    ids = list(range(100 * number, 100 * number + (80 if is_whole else 3)))
-    if state and not is_whole and kind != "add":
-        ids = random.choice(list(state), 3, replace=False).tolist()
-        if kind == "delete":
-            return "POST", "/points/delete", as_json(ids=ids), {id: own for id, own in state.items() if id not in ids}
-        if kind == "relabel":
-            return (
-                "POST",
-                "/points",
-                as_json(ids=ids, labels=[number] * 3),
-                state | {id: (number, state[id][1]) for id in ids},
-            )
-    body = arrays(points=np.full((len(ids), 200), float(number)), ids=ids, labels=[number] * len(ids))
-    rows = dict.fromkeys(ids, (number, number))
-    return ("PUT", "", body, rows) if is_whole or not state else ("POST", "/points", body, state | rows)
-
-
-def stored(client: Client) -> State:
-    reply = client.call("POST", f"{PATH}/rank", vectors=10**6)
-    if reply.status == 404:
-        return None
-    assert reply.status == 200, reply.content
-    # Only a vector's first number is parsed.
-    parts = reply.content.split(b'"vector":[')
-    short = parts[0] + b"".join(b'"vector":' + part.split(b",", 1)[0] + part.split(b"]", 1)[1] for part in parts[1:])
-    return {
-        point["id"]: (own["label"], int(point["vector"]))
-        for own in json.loads(short)["rankings"]
-        for point in own["points"]
-    }
-
-
-def kills() -> None:
-    """A server folds the log that it finds at its start, so some kills fall into that, and the others among changes."""
-    random = np.random.default_rng(0)
-    counts = Counter[str]()
-    number = 0
-    # What was last acknowledged, and what was under way.
-    possible: list[State] = [None]
-    with tempfile.TemporaryDirectory() as store:
-        for _ in range(KILLS // 2):
-            with Server("--store", store):
-                time.sleep(random.uniform(0, 0.008))
-            counts["inside a fold's write"] += any(Path(store).glob("*#*"))
-            with Server("--store", store) as server, closing(Client(server.port)) as client:
-                state = stored(client)
-                assert state in possible
-                killer = None
-                with suppress(OSError, http.client.HTTPException):
-                    while True:
-                        number += 1
-                        method, route, body, wanted = next_change(state, number, random)
-                        possible = [state, wanted]
-                        reply = client.call(method, PATH + route, body)
-                        assert reply.status < 300, reply.content
-                        state = wanted
-                        counts["changes acknowledged"] += 1
-                        # By the time of the first change, so that on any machine the kill falls within the next ones.
-                        if killer is None:
-                            killer = threading.Timer(random.uniform(0, 4 * reply.seconds), server.process.kill)
-                            killer.start()
-            counts["inside another write of the file"] += any(Path(store).glob("*#*"))
-            counts["left a log"] += any(Path(store).glob("*.log"))
-        with Server("--store", store) as server, closing(Client(server.port)) as client:
-            assert stored(client) in possible
-    print(f"{KILLS} kills lost nothing: {dict(counts)}")
-
-
 def main() -> None:
-    parts = {part.__name__: part for part in (speed, single, slices, replicas, kills)} | {
-        "recall": recall_after_changes
-    }
+    parts = {part.__name__: part for part in (speed, single, slices, replicas)} | {"recall": recall_after_changes}
     for name in sys.argv[1:] or parts:
         parts[name]()
 

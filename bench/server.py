@@ -10,7 +10,7 @@ import tempfile
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import urlencode
@@ -28,6 +28,8 @@ Array = NDArray[Any]
 class Body:
     content: bytes
     content_type: str
+    headers: Mapping[str, str] = field(default_factory=dict)
+    """Any other headers of the request."""
 
 
 def npy(array: ArrayLike) -> bytes:
@@ -62,6 +64,7 @@ class Reply:
     """From the first byte sent to the last byte received."""
     steps: dict[str, float]
     """The server's seconds on each step."""
+    etag: str
 
     def json(self) -> Any:
         if self.status >= 300:
@@ -76,7 +79,7 @@ class Client:
         self.connection = http.client.HTTPConnection("127.0.0.1", port, timeout=timeout)
 
     def send(self, method: str, path: str, body: Body | None = None, **query: Any) -> None:
-        headers = {"Content-Type": body.content_type} if body else {}
+        headers = {"Content-Type": body.content_type, **body.headers} if body else {}
         self.connection.request(method, f"{path}?{urlencode(query)}", body.content if body else None, headers)
 
     def call(self, method: str, path: str, body: Body | None = None, **query: Any) -> Reply:
@@ -86,7 +89,8 @@ class Client:
         content = response.read()
         seconds = time.perf_counter() - started
         steps = re.findall(r"(\w+);dur=([\d.]+)", response.getheader("server-timing", ""))
-        return Reply(response.status, content, seconds, {step: float(ms) / 1e3 for step, ms in steps})
+        step_seconds = {step: float(ms) / 1e3 for step, ms in steps}
+        return Reply(response.status, content, seconds, step_seconds, response.getheader("etag", ""))
 
     def close(self) -> None:
         self.connection.close()

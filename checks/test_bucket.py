@@ -316,3 +316,96 @@ def test_a_deletion_is_retried_after_a_conflict_and_endless_conflicts_are_named(
         assert b"store_misconfigured" in server.call("POST", "/v1/datasets/d/points", ONE_MORE).content
         assert delete().json()["code"] == "store_misconfigured"
         assert size(server) == 300 and len(bucket.faults) > 50
+
+
+def keys(bucket):
+    return re.findall("<Key>(.*?)</Key>", bucket.direct("GET", "/bucket").decode())
+
+
+def add(server, id):
+    return server.call("POST", "/v1/datasets/d/points", arrays(points=np.ones((1, 40)), ids=[id])).json()
+
+
+def stop(server):
+    server.process.terminate()
+    server.process.wait()
+
+
+def test_a_file_that_is_restored_by_hand_loses_no_later_change(bucket):
+    with bucket.server() as running:
+        running.call("PUT", "/v1/datasets/d", CLOUD).json()
+        backup = bucket.direct("GET", "/bucket/p/d.depthrank")
+        for id in range(3):
+            running.call("POST", "/v1/datasets/d/points/delete", as_json(ids=[id])).json()
+        bucket.direct("PUT", "/bucket/p/d.depthrank", backup)
+        for key in keys(bucket):
+            if ".logs" in key:
+                bucket.direct("DELETE", f"/bucket/{key}")
+        with bucket.server() as other:
+            add(other, 8888)
+            add(running, 7777)
+            assert size(running) == size(other) == 302
+    with bucket.server() as later:
+        assert size(later) == 302
+
+
+def test_a_fold_succeeds_where_only_unquoted_etags_match_and_is_reported_where_none_do(bucket):
+    def refuse_quoted(proxy):
+        is_quoted = proxy.headers.get("If-Match", "").startswith('"')
+        error(412, "PreconditionFailed")(proxy) if is_quoted else proxy.answer(*proxy.forward())
+
+    with bucket.server() as server:
+        server.call("PUT", "/v1/datasets/d", CLOUD).json()
+        add(server, 1000)
+        bucket.faults += [("PUT", "d.depthrank", error(412, "PreconditionFailed"))] * 2
+        stop(server)
+        assert "could not be folded" in server.log.read_text() and ": folded" not in server.log.read_text()
+    bucket.faults[:] = [("*", "d.depthrank", refuse_quoted)]
+    with bucket.server() as server:
+        assert size(server) == 301
+        stop(server)
+    assert keys(bucket) == ["p/d.depthrank"]
+
+
+def record_in(requests_seen, rewrite=lambda content: content):
+    def record(proxy):
+        requests_seen.append((proxy.command, proxy.path))
+        status, headers, content = proxy.forward()
+        if "list-type" in proxy.path:
+            content = rewrite(content)
+            headers = [("Content-Length", len(content)), ("Connection", "close")]
+        proxy.answer(status, headers, content)
+
+    return record
+
+
+def test_an_emptied_directory_of_a_versioned_bucket_is_not_taken_for_a_log(bucket):
+    emptied = b"<CommonPrefixes><Prefix>p/.logs/d/</Prefix></CommonPrefixes></ListBucketResult>"
+    with bucket.server() as server:
+        server.call("PUT", "/v1/datasets/d", CLOUD).json()
+        server.call("PUT", "/v1/datasets/later", CLOUD).json()
+        server.call("POST", "/v1/datasets/later/points", ONE_MORE).json()
+    seen = []
+    bucket.faults.append(("*", "", record_in(seen, lambda listing: listing.replace(b"</ListBucketResult>", emptied))))
+    with bucket.server() as server:
+        while "folded" not in server.log.read_text():
+            time.sleep(0.02)
+    assert not any("/d.depthrank" in path for _, path in seen)
+
+
+def test_the_list_skips_stray_keys_and_does_not_read_a_whole_log(bucket):
+    seen = []
+    with bucket.server() as server:
+        for name in "adz":
+            server.call("PUT", f"/v1/datasets/{name}", CLOUD).json()
+        for id in range(1000, 1030):
+            # Some buckets list times in whole seconds.
+            time.sleep(1.05 * (id == 1029))
+            add(server, id)
+        # SeaweedFS merges the slashes in a key.
+        for key in ["p//notes.txt", "p/.logs//notes.txt"] * bucket.proxy.is_moto:
+            bucket.direct("PUT", f"/bucket/{key}", b"text")
+        bucket.faults.append(("*", ".logs/d/", record_in(seen)))
+        listed = server.call("GET", "/v1/datasets").json()["datasets"]
+    assert [(found["name"], found["graph"]["points"]) for found in listed] == [("a", 300), ("d", 330), ("z", 300)]
+    assert len(seen) < 10

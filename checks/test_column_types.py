@@ -7,6 +7,7 @@ import struct
 import subprocess
 import uuid
 import zipfile
+from datetime import date, datetime
 from decimal import Decimal
 
 import numpy as np
@@ -18,7 +19,7 @@ import pyarrow.feather
 import pyarrow.parquet as pq
 import pytest
 
-from bench.server import BINARY, Body, Server, arrays
+from bench.server import BINARY, Body, Server, arrays, as_json
 
 POINTS = np.round(8 * np.random.default_rng(0).standard_normal((40, 4))) / 8
 POINTS[::2, 1:3] = 0
@@ -135,3 +136,42 @@ def test_an_error_in_a_workbook_names_the_row_of_the_sheet(server):
     for row in [["x", "note"], [1, "two\nlines"], [2, "a"], ["oops", "a"], [4, "a"]]:
         book.active.append(row)
     assert b"row 2 (line 4)" in send(server, written(book.save)).content
+
+
+def test_a_change_is_read_by_the_types_that_a_parquet_file_declared(server):
+    paris = pa.timestamp("ms", "Europe/Paris")
+    stored = {
+        "at": pa.array([datetime(2024, 1, 2, 3, 4, 5)] * 100, paris),
+        "day": pa.array([date(2024, 1, 2)] * 100),
+        "price": pa.array([0.1] * 100, pa.float32()),
+        "count": pa.array([1] * 100, pa.int8()),
+        "serial": pa.array([1] * 100, pa.int64()),
+        "exact": pa.array([Decimal("1.50")] * 100, pa.decimal128(9, 2)),
+        "sizes": pa.array([[1, 2]] * 100, pa.list_(pa.int32())),
+    }
+    file = io.BytesIO()
+    pq.write_table(pa.table({"x": np.arange(100.0), **stored}), file)
+    parquet = Body(file.getvalue(), "application/octet-stream")
+    server.call("PUT", "/v1/datasets/d", parquet, columns="x", include=",".join(stored)).json()
+
+    def change(**cells):
+        return server.call("POST", "/v1/datasets/d/points", as_json(ids=[99], metadata=[cells]))
+
+    unfit = {"at": "soon", "day": "2024-01-03 12:00", "count": 300, "serial": 2.5, "exact": 0.125, "sizes": [0.5]}
+    for name, value in unfit.items():
+        refusal = change(**{name: value})
+        assert refusal.status == 422 and name in json.loads(refusal.content)["detail"]
+    change(
+        at="2024-01-03T03:04:05Z", day="3 January 2024", price=0.2, count="7", serial=2.0, exact=2.1, sizes=[3]
+    ).json()
+
+    snapshot = server.call("GET", "/v1/datasets/d/snapshot").content
+    server.call("PUT", "/v1/datasets/folded/snapshot", Body(snapshot, "application/octet-stream")).json()
+    last = [datetime(2024, 1, 3, 3, 4, 5), date(2024, 1, 3), 0.2, 7, 2, Decimal("2.10"), [3]]
+    for name in ("d", "folded"):
+        accept = Body(b"", "application/json", {"Accept": "application/vnd.apache.parquet"})
+        table = pq.read_table(io.BytesIO(server.call("GET", f"/v1/datasets/{name}/points", accept).content))
+        for (column, cells), value in zip(stored.items(), last, strict=True):
+            expected = pa.concat_arrays([cells[:99], pa.array([value], cells.type)])
+            assert table[column].to_pylist() == expected.to_pylist()
+            assert table[column].type == cells.type or column == "sizes"

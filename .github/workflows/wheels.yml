@@ -33,6 +33,18 @@ jobs:
         run: |
           pip install dist/*.whl
           python -c "import depthrank; assert len(depthrank.Client().rank('examples/digits.csv').medians) == 10"
+      - name: Store, change and delete a dataset
+        shell: python
+        run: |
+          import depthrank
+
+          with depthrank.Client(store="new/store") as client:
+              dataset = client.put("digits", "examples/digits.csv")
+              assert dataset.remove([0, 1])["deleted"] == 2
+          with depthrank.Client(store="new/store") as client:
+              assert client.dataset("digits").describe()["graph"]["points"] == 1795
+              client.dataset("digits").delete()
+              assert client.datasets() == []
       - uses: actions/upload-artifact@v4
         with:
           name: wheel-${{ matrix.os }}

@@ -14,6 +14,9 @@ use crate::prelude::*;
 use crate::table::{Features, Labels, LevelNames, mark_binary_columns};
 use crate::transform::Transform;
 
+/// The memory of a slice's models that is not in buffers. Measured on slices of a few rows.
+const BYTES_PER_SLICE: usize = 8000;
+
 /// How much of the transform is refitted.
 #[derive(Clone, Copy, PartialEq)]
 enum Refit {
@@ -55,7 +58,8 @@ impl Revision {
         control.begin(Step::Prepare, 1)?;
         let ChosenRows { rows, ids, labels } = self.select(selection, control)?;
         let refit = if selection.is_whole() { self.refit_of_whole() } else { self.refit_of_slice() };
-        let slice_of = |dataset, rows| Ok(Slice { dataset, rows, model_edits: self.model_edits });
+        let _small_parts = control.lease(BYTES_PER_SLICE)?;
+        let slice_of = |dataset, rows| Ok(Slice { dataset, rows, model_edits: self.model_edits, _small_parts });
         let base_slice = selection.is_whole().then_some(&*self.base_slice);
         for known in previous.into_iter().chain(base_slice) {
             if known.rows.has_same_points_as(&rows) && known.dataset.cloud.labels == labels {

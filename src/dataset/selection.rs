@@ -57,12 +57,12 @@ pub fn id_of_cursor(cursor: &str) -> Result<Name> {
 /// A filter that has been checked against the columns of a revision.
 pub(super) struct RowFilter<'a> {
     revision: &'a Revision,
-    conditions: Vec<(StoredColumn<'a>, Matcher)>,
+    conditions: Vec<(NamedColumn<'a>, Matcher)>,
 }
 
 /// A column that `where` or `group_by` can name.
 #[derive(Clone, Copy)]
-enum StoredColumn<'a> {
+enum NamedColumn<'a> {
     Labels,
     Metadata(&'a str),
 }
@@ -104,7 +104,7 @@ impl Revision {
         let group_by = selection.group_by.as_deref().map(|name| self.column("group_by", name)).transpose()?;
         let rows = filter.rows(control)?;
         let labels = match group_by {
-            Some(column @ StoredColumn::Metadata(_)) => {
+            Some(column @ NamedColumn::Metadata(_)) => {
                 let mut labels = rows.iter().map(|&row| self.cell(row, column).name()).collect_deep_in(control)?;
                 unify_spellings(&mut labels);
                 Labels::new(labels.iter().map(Option::as_ref), control)?
@@ -200,18 +200,18 @@ impl Revision {
         Change::deletion(ids.collect_deep_in(control)?, control).map(Arc::new)
     }
 
-    fn cell(&self, row: u32, column: StoredColumn) -> Cell<'_> {
+    fn cell(&self, row: u32, column: NamedColumn) -> Cell<'_> {
         let cell = match column {
-            StoredColumn::Labels => self.label(row).map(Cell::from),
-            StoredColumn::Metadata(name) => self.metadata(row).and_then(|metadata| metadata.field(name)),
+            NamedColumn::Labels => self.label(row).map(Cell::from),
+            NamedColumn::Metadata(name) => self.metadata(row).and_then(|metadata| metadata.field(name)),
         };
         cell.unwrap_or(Cell::Missing)
     }
 
-    fn date_style(&self, column: StoredColumn) -> DateStyle {
+    fn date_style(&self, column: NamedColumn) -> DateStyle {
         match column {
-            StoredColumn::Labels => DateStyle::of(self.base.cloud.labels.names().iter().map(Cell::from)),
-            StoredColumn::Metadata(name) => {
+            NamedColumn::Labels => DateStyle::of(self.base.cloud.labels.names().iter().map(Cell::from)),
+            NamedColumn::Metadata(name) => {
                 let stored = self.base_metadata.as_ref().and_then(|metadata| metadata.column(name));
                 stored.map_or(DateStyle::Empty, |column| column.date_style())
             }
@@ -219,13 +219,13 @@ impl Revision {
     }
 
     /// `label` and the name of the label column both refer to the labels. A stored copy of that column would miss relabelling.
-    fn column<'a>(&self, option: &str, name: &'a str) -> Result<StoredColumn<'a>> {
+    fn column<'a>(&self, option: &str, name: &'a str) -> Result<NamedColumn<'a>> {
         let label_column = self.base.cloud.points.as_ref().and_then(|points| points.transform.columns.label.as_deref());
         let is_stored = self.base_metadata.as_ref().is_some_and(|metadata| metadata.column(name).is_some());
         if label_column == Some(name) || name == "label" && !is_stored {
-            return Ok(StoredColumn::Labels);
+            return Ok(NamedColumn::Labels);
         } else if is_stored || self.len() == 0 {
-            return Ok(StoredColumn::Metadata(name));
+            return Ok(NamedColumn::Metadata(name));
         }
         let stored: Vec<String> = self.stored_columns().take(20).map(quoted).collect();
         refuse!(

@@ -228,7 +228,7 @@ impl Revision {
 pub fn blame_seed(error: Error, list: &str, index: usize) -> Error {
     // The suggestion would be `missing=skip`, which a query does not take.
     let error = match error.suggestion {
-        Some(_) => error.code.because("its numbers must all be finite, and under `metric` cosine not all 0"),
+        Some(_) => error.code.because("its numbers must all be finite, and under `metric` cosine not all zeros"),
         None => error,
     };
     error.within(&format!("`{list}`: seed {index}"))

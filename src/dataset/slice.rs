@@ -12,6 +12,7 @@ pub struct Slice {
     pub(super) rows: SourceRows,
     /// The revision's count of edits at the time of the fit.
     pub(super) model_edits: usize,
+    pub(super) _small_parts: Lease,
 }
 
 /// Where the rows of a slice come from. Within the revisions of one base, this identifies their points.
@@ -33,7 +34,7 @@ pub(super) struct SentSource {
 impl Slice {
     pub(super) fn of_base(base: &Arc<Dataset>, control: &Control) -> Result<Self> {
         let rows = SourceRows { rows: (0..base.cloud.len() as u32).collect_in(control)?, sent: Buffer::default() };
-        Ok(Self { dataset: base.clone(), rows, model_edits: 0 })
+        Ok(Self { dataset: base.clone(), rows, model_edits: 0, _small_parts: Lease::default() })
     }
 
     /// The slice's row for a `row` of the revision.

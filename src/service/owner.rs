@@ -27,7 +27,7 @@ pub struct Owners {
 }
 
 enum QueuedWrite {
-    Change(QueuedChange),
+    Change(Box<QueuedChange>),
     Other(BoxFuture<'static, ()>),
 }
 
@@ -44,7 +44,7 @@ pub type CommitGroup = dyn Fn(Vec<QueuedChange>) -> BoxFuture<'static, Vec<Queue
 
 impl Owners {
     pub fn queue_change(&self, name: &DatasetName, change: QueuedChange) {
-        self.queue(name, QueuedWrite::Change(change));
+        self.queue(name, QueuedWrite::Change(Box::new(change)));
     }
 
     /// Has the owner run a `write`. It is skipped if the caller leaves before its turn, and otherwise runs to its end.
@@ -85,7 +85,7 @@ impl Owners {
             let unfinished = tokio::spawn(write).await.unwrap_or_default();
             if let Some(queue) = self.queues.lock().get_mut(&name) {
                 for change in unfinished.into_iter().rev() {
-                    queue.push_front(QueuedWrite::Change(change));
+                    queue.push_front(QueuedWrite::Change(Box::new(change)));
                 }
             }
         }
@@ -110,11 +110,11 @@ impl Owners {
                 let max_size = if first.can_join_group { MAX_GROUP_SIZE } else { 1 };
                 let can_join =
                     |write: &mut QueuedWrite| matches!(write, QueuedWrite::Change(change) if change.can_join_group);
-                let mut group = vec![first];
+                let mut group = vec![*first];
                 while group.len() < max_size
                     && let Some(QueuedWrite::Change(change)) = queue.pop_front_if(can_join)
                 {
-                    group.push(change);
+                    group.push(*change);
                 }
                 Some(commit(group))
             }

@@ -1,6 +1,8 @@
 //! Checks that the arrays of a file agree with each other. Checksums only show that they are as their writer left them, and
 //! a snapshot can come from anywhere.
 
+use std::mem::replace;
+
 use super::container::damaged;
 use crate::graph::{Graph, Nodes};
 use crate::index::Neighbors;
@@ -25,14 +27,19 @@ pub fn check_nodes(nodes: &Nodes, row_count: usize, control: &Control) -> Result
 }
 
 pub fn check_lists(lists: &Neighbors, node_count: usize, control: &Control) -> Result<()> {
-    let are_in_range = lists.points.iter().all(|&node| (node as usize) < node_count);
+    // For each node, the last list that it was found in. That reveals a node that is listed twice.
+    let mut last_list = Buffer::filled(u32::MAX, node_count, control)?;
+    let are_distinct_nodes = lists.points.chunks(lists.k.max(1)).zip(0..).all(|(neighbors, list)| {
+        let is_new = |&node: &u32| last_list.get_mut(node as usize).is_some_and(|last| replace(last, list) != list);
+        neighbors.iter().all(is_new)
+    });
     let has_valid_order = match &lists.locality {
         Some(order) => is_permutation(order, node_count, control)?,
         None => true,
     };
     let has_valid_length = lists.k < node_count && (lists.k > 0 || node_count == 1);
     require(
-        has_valid_length && are_in_range && are_non_negative(&lists.distances2) && has_valid_order,
+        has_valid_length && are_distinct_nodes && are_non_negative(&lists.distances2) && has_valid_order,
         "the neighbours",
     )
 }
@@ -54,6 +61,6 @@ fn are_non_negative(values: &[f64]) -> bool {
 
 fn is_permutation(values: &[u32], count: usize, control: &Control) -> Result<bool> {
     let mut is_seen = Buffer::filled(false, count, control)?;
-    let is_new = |&value: &u32| is_seen.get_mut(value as usize).is_some_and(|seen| !std::mem::replace(seen, true));
+    let is_new = |&value: &u32| is_seen.get_mut(value as usize).is_some_and(|seen| !replace(seen, true));
     Ok(values.len() == count && values.iter().all(is_new))
 }

@@ -36,7 +36,7 @@ pub enum Condition {
 
 /// A condition that has been prepared for one column.
 pub enum Matcher {
-    AnyOf(OperandSet),
+    AnyOf(Box<OperandSet>),
     Range { min: Option<Operand>, max: Option<Operand> },
     Not(Box<Matcher>),
 }
@@ -53,7 +53,7 @@ impl Condition {
         Ok(match self {
             Self::AnyOf(operands) => {
                 let operands = operands.iter().map(|operand| operand.for_column(style)).collect::<Result<_>>()?;
-                Matcher::AnyOf(OperandSet::new(operands, style))
+                Matcher::AnyOf(Box::new(OperandSet::new(operands, style)))
             }
             Self::Range { min, max } => Matcher::Range { min: bound(min)?, max: bound(max)? },
             Self::Not(condition) => Matcher::Not(Box::new(condition.for_column(style)?)),

@@ -1,4 +1,4 @@
-//! A small change goes to a log, and is folded into the dataset's file later. `bench/run changes kills` kills the server
+//! A small change goes to a log, and is folded into the dataset's file later. `bench/run durability` kills the server
 //! in the middle of both.
 
 use std::fs;

@@ -123,6 +123,25 @@ fn cached_answers_are_evicted_but_an_oversized_request_evicts_no_dataset() {
     assert!(!server.log().contains("loaded"));
 }
 
+#[test]
+fn small_datasets_and_their_cached_questions_count_towards_the_limit() {
+    let values = |question: usize| Vec::from_iter((0..100).map(|value| format!("{question}-{value:032}")));
+    let store_and_ask = |server: &Server, dataset: usize| {
+        server.put(&format!("d{dataset}"), &json!({"points": [[0], [1]], "metadata": [{"n": "a"}, {"n": "b"}]})).ok();
+        for question in 0..8 {
+            let filter = json!({"n": {"not": values(question)}});
+            server.post(&format!("/v1/datasets/d{dataset}/rank"), &json!({"where": filter})).ok();
+        }
+    };
+    let fill = |server: &Server| {
+        for dataset in 0..200 {
+            store_and_ask(server, dataset);
+        }
+        server.get("/v1/datasets/d0/medians")
+    };
+    assert!(keeps_the_limit(3, "small datasets", fill));
+}
+
 const XLSX: &str = "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet";
 const ANSWER_TYPES: [&str; 5] =
     ["application/json", "text/csv", "application/vnd.apache.parquet", "application/vnd.apache.arrow.stream", XLSX];

@@ -8,7 +8,8 @@
 //! | `body` | The body itself, `@FILE` for a file of the fixture, or `@previous answer` |
 //! | `values` | Whether the answer's values are compared, and not only its fields and their types |
 //! | `density` | Whether the answer depends on density weighting |
-//! | `feedback` | Whether the answer depends on feedback, which release 3 spread in `f32`. It is compared to a relative 1e-5 |
+//! | `feedback` | Whether the answer depends on feedback, whose approximate walk depended on the order of the nodes in release 3. It is compared to a relative 5e-2, since an outlier's score magnifies the walk's error |
+//! | `voters` | Whether the answer depends on a sample of voters, which is now drawn differently. Only its fields and gross outliers are compared |
 //! | `unpinned` | Fields whose values depend on timing, such as whether the dataset's log has been compacted yet |
 //! | `words` | What a command must print, where its output is meant for people |
 //!
@@ -76,7 +77,8 @@ impl Release {
 
     /// How closely an answer must match this recording.
     fn comparison<'a>(&self, recording: &'a Value) -> Comparison<'a> {
-        let strictness = if recording["density"] == true && !DEFAULT_DENSITY_VALUES_ARE_PINNED {
+        let is_unpinned = recording["density"] == true && !DEFAULT_DENSITY_VALUES_ARE_PINNED;
+        let strictness = if is_unpinned || recording["voters"] == true {
             Strictness::Fields
         } else if recording["values"] == true {
             Strictness::Values
@@ -88,7 +90,7 @@ impl Release {
         if self.predates_raw_tables() {
             unpinned_fields.extend(IMPROVED_FIELDS);
         }
-        let tolerance = if recording["feedback"] == true { RELEASE_2.tolerance } else { self.tolerance };
+        let tolerance = if recording["feedback"] == true { feedback_tolerance } else { self.tolerance };
         Comparison { strictness, tolerance, unpinned_fields }
     }
 
@@ -185,6 +187,10 @@ impl Release {
             invariants::assert_first_suspect_is_kept(&recorded, &current, arguments);
         }
     }
+}
+
+fn feedback_tolerance(recorded: f64) -> f64 {
+    5e-2 * recorded.abs()
 }
 
 /// The strings of a JSON array, or none if the field is absent.

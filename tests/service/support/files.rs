@@ -13,6 +13,11 @@ pub fn npy_of(cloud: &[Vec<f64>]) -> Vec<u8> {
     npy("<f8", &format!("({}, {})", cloud.len(), cloud[0].len()), false, &data)
 }
 
+pub fn npy_of_singles(cloud: &[Vec<f64>]) -> Vec<u8> {
+    let data: Vec<u8> = cloud.iter().flatten().flat_map(|&value| (value as f32).to_le_bytes()).collect();
+    npy("<f4", &format!("({}, {})", cloud.len(), cloud[0].len()), false, &data)
+}
+
 pub const MULTIPART: [(&str, &str); 1] = [("content-type", "multipart/form-data; boundary=\"cut\"")];
 
 pub fn multipart(parts: &[(&str, &[u8])]) -> Vec<u8> {

@@ -141,6 +141,12 @@ impl Server {
         assert!(Command::new("sh").args(["-c", &command]).status().unwrap().success());
     }
 
+    /// Stops the server as an operator would, which folds its logs.
+    pub fn stop(mut self) {
+        self.terminate();
+        assert!(self.process.wait().unwrap().success());
+    }
+
     pub fn metric(&self, name: &str) -> f64 {
         let text = self.get("/metrics").text();
         text.lines().find_map(|line| line.strip_prefix(name)?.trim().parse().ok()).unwrap_or(0.0)

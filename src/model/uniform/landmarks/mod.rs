@@ -286,7 +286,7 @@ pub fn needs_landmarks(cohorts: &[Cohort], nodes: &Nodes) -> bool {
 }
 
 /// The landmarks of one cohort.
-pub struct Selection {
+pub struct CohortLandmarks {
     pub rows: Vec<u32>,
     /// k_L, the number of neighbours of each landmark among the landmarks.
     pub k: usize,
@@ -295,7 +295,7 @@ pub struct Selection {
 }
 
 /// Selects each cohort's landmarks, and sets the cohort's k to the equivalent on all its points, k_L · n / L.
-pub fn select(cloud: &Cloud, cohorts: &mut [Cohort], control: &Control) -> Result<Vec<Selection>> {
+pub fn select(cloud: &Cloud, cohorts: &mut [Cohort], control: &Control) -> Result<Vec<CohortLandmarks>> {
     let points = cloud.points()?;
     let edges_per_cohort = EDGE_BUDGET.max(PAPER_K * points.nodes.len() / 2) as f64 / cohorts.len() as f64;
     let choose = |cohort: &mut Cohort| {
@@ -306,7 +306,7 @@ pub fn select(cloud: &Cloud, cohorts: &mut [Cohort], control: &Control) -> Resul
         let k = (fraction * count).round().max(PAPER_K as f64);
         cohort.k = (k * size / count).round() as usize;
         let rows = spread_evenly(points, cohort.rows(cloud).collect_in(control)?, count as usize, control)?;
-        Ok(Selection { rows, k: k as usize, mass: size / count })
+        Ok(CohortLandmarks { rows, k: k as usize, mass: size / count })
     };
     cohorts.par_iter_mut().map(choose).collect()
 }
