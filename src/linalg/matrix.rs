@@ -188,6 +188,10 @@ impl Matrix {
         Self { factors: Some(factors), ..self }
     }
 
+    pub fn has_factors(&self) -> bool {
+        self.factors.is_some()
+    }
+
     /// The factor that turns the [`Self::values`] of a row into its coordinates.
     #[inline(always)]
     pub fn factor(&self, row: u32) -> f64 {

@@ -7,7 +7,7 @@ use crate::graph::Nodes;
 use crate::linalg::{Matrix, Subset, Values};
 use crate::prelude::*;
 use crate::table::{Cell, ColumnRoles, FeatureKind, Features, Ids, Labels, LevelNames};
-use crate::transform::{Metric, Scale, Transform, TransformOptions};
+use crate::transform::{Metric, Scale, Transform, TransformOptions, normalize_as_by_factors};
 
 #[derive(Clone)]
 pub struct Cloud {
@@ -172,7 +172,13 @@ impl PointSet {
 
     /// Maps new rows, as they were read, into the metric space.
     pub fn transform_new(&self, features: Matrix, control: &Control) -> Result<Matrix> {
-        self.transform.apply(self.check_width(features)?, control)
+        let features = self.check_width(features)?;
+        if self.matrix.has_factors()
+            && let Some(points) = normalize_as_by_factors(&features, control)?
+        {
+            return Ok(points);
+        }
+        self.transform.apply(features, control)
     }
 
     fn check_width(&self, new: Matrix) -> Result<Matrix> {

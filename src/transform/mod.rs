@@ -15,6 +15,7 @@ use std::sync::Arc;
 use deviations::{deviations, extreme_unit};
 pub use encoding::TableEncoding;
 use normalization::Normalization;
+pub use normalization::normalize_as_by_factors;
 pub use options::{Metric, Scale, TransformOptions};
 use vectors::are_vectors;
 

@@ -1,7 +1,7 @@
 //! The steps that follow the encoding: dividing each dimension, scaling rows to unit length, and wrapping onto a torus.
 
 use super::options::Metric;
-use crate::linalg::{Matrix, Values};
+use crate::linalg::{Matrix, Scalar, Values};
 use crate::prelude::*;
 use crate::util::sampling::draw;
 
@@ -35,8 +35,6 @@ impl Normalization<'_> {
             && self.only_scales_rows()
             && are_mostly_distinct(values)
         {
-            let inverse_length =
-                |row: &[f32]| row.iter().map(|&value| f64::from(value).powi(2)).sum::<f64>().sqrt().recip();
             let factors = values.par_chunks(matrix.columns()).map(inverse_length).par_collect_in(control)?;
             if factors.iter().all(|factor| factor.is_finite()) {
                 return Ok(matrix.with_factors(factors));
@@ -88,6 +86,27 @@ impl Normalization<'_> {
         }
         true
     }
+}
+
+/// Scales rows to unit length with exactly the rounding of a row factor, so that a copy of a stored row is at distance 0 from it.
+/// Returns `None` if a row's length is 0 or out of range, or a value is missing.
+pub fn normalize_as_by_factors(matrix: &Matrix, control: &Control) -> Result<Option<Matrix>> {
+    let columns = matrix.columns();
+    let mut values = Buffer::filled(0.0, matrix.rows() * columns, control)?;
+    let normalize = |(index, row): (usize, &mut [f64])| {
+        matrix.read_row(index as u32, row);
+        let factor = inverse_length(row);
+        row.iter_mut().for_each(|value| *value *= factor);
+        (MAX_COORDINATE.recip()..MAX_COORDINATE).contains(&factor)
+    };
+    if !values.par_chunks_mut(columns).enumerate().all(normalize) {
+        return Ok(None);
+    }
+    Matrix::with_missing_values(Values::Double(values.into()), columns).map(Some)
+}
+
+fn inverse_length<T: Scalar>(row: &[T]) -> f64 {
+    row.iter().map(|&value| value.into().powi(2)).sum::<f64>().sqrt().recip()
 }
 
 fn is_in_range(matrix: &Matrix) -> bool {
