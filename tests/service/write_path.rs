@@ -133,12 +133,12 @@ fn a_small_request_does_not_wait_behind_unrelated_work_for_a_dataset_to_be_read(
         .to_string();
     let _unrelated = reader.begin("/v1/solve", endless.len(), &endless);
     reader.wait_until("it is busy", is_working);
-    // Each of these is read from the log by the folds and by the requests, in any order.
-    for _ in 0..30 {
-        writer.post(POINTS, &json!(gaussian(1, 3, 2))).ok();
-        reader.get("/v1/datasets/d").ok();
-        std::thread::sleep(std::time::Duration::from_millis(30));
-    }
+    // After the first change the reader wants to fold, and its fold finds the second change in the log before any request does.
+    writer.post(POINTS, &json!(gaussian(15, 3, 2))).ok();
+    reader.get("/v1/datasets/d").ok();
+    writer.post(POINTS, &json!(gaussian(1, 3, 3))).ok();
+    std::thread::sleep(std::time::Duration::from_secs(1));
+    reader.get("/v1/datasets/d").ok();
     assert!(is_working(&reader));
 }
 
