@@ -8,7 +8,8 @@
 //! ```
 //!
 //! Set the options on a [`Ranker`], and fit it on borrowed `f32` or `f64` points. The resulting [`Fitted`] model gives
-//! rankings for any teleport distribution, class medians, similar points, scores for new points, and its graph.
+//! rankings for any teleport distribution, class medians, similar points, scores for new points, labels for all points from
+//! a few examples, and its graph.
 //!
 //! ```
 //! use depthrank::{ErrorCode, Ranker};
@@ -55,6 +56,8 @@ mod read;
 
 mod dataset;
 
+mod labeling;
+
 mod analysis;
 mod similarity;
 
@@ -78,7 +81,10 @@ mod util;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::main;
-pub use library::{DepthRanking, Fitted, Float, Median, PointDepth, PointScore, Query, Ranker, Seed, SimilarPoint};
+pub use library::{
+    DepthRanking, Fitted, Float, Median, PointDepth, PointLabel, PointScore, Propagated, Query, Ranker, Seed,
+    SimilarPoint,
+};
 /// The sparse matrix library whose types [`Fitted::graph`] returns.
 pub use sprs;
 pub use transform::Metric;

@@ -47,6 +47,9 @@ pub fn write(answer: &RankAnswer, options: &RankOptions, out: impl Write) -> io:
     if !is_summary || answer.graph.points <= MAX_FULL_LISTING {
         write_ranks(answer, options, first_column, out)?;
     }
+    if options.propagate {
+        writeln!(out, "\nUnlabelled rows are ranked under their suggested labels, which --output FILE.csv saves.")?;
+    }
     write_analyses(answer, first_column, out)?;
     if !has_selection {
         writeln!(out, "\n--top and --bottom list either end of a ranking, and --output FILE.csv saves all of it.")?;
@@ -69,6 +72,10 @@ fn outlyingness(point: &Point) -> String {
         Some(value) if value < 1e6 => format!("{value:.2}"),
         Some(value) => format!("{value:.2e}"),
     }
+}
+
+fn confidence(confidence: Option<f64>) -> String {
+    confidence.map_or_else(String::new, |confidence| format!("{confidence:.2}"))
 }
 
 fn reason(point: &Point) -> String {
@@ -118,7 +125,7 @@ fn write_ranks(
         let mut last_rank = 0;
         for point in ranking.points.iter().filter(is_shown) {
             if point.rank > last_rank + 1 {
-                rows.push(["", "…", "", "", "", "", "", ""].map(String::from));
+                rows.push(["", "…", "", "", "", "", "", "", ""].map(String::from));
             }
             last_rank = point.rank;
             rows.push([
@@ -129,17 +136,27 @@ fn write_ranks(
                 format!("{:.3}", point.depth),
                 outlyingness(&point),
                 if point.outlier == Some(true) { "yes" } else { "" }.into(),
+                confidence(point.confidence),
                 reason(&point),
             ]);
         }
     }
-    write_section(
-        ["label", "rank", "id", "score", "depth", "outlyingness", "outlier", "reason"],
-        rows,
-        first_column,
-        out,
-    )?;
+    let header = ["label", "rank", "id", "score", "depth", "outlyingness", "outlier", "confidence", "reason"];
+    if options.propagate {
+        write_section(header, rows, first_column, out)?;
+    } else {
+        write_section(
+            without_confidence(header),
+            rows.into_iter().map(without_confidence).collect(),
+            first_column,
+            out,
+        )?;
+    }
     writeln!(out, "\nRank 1 is the median; the last rank is the most outlying.")
+}
+
+fn without_confidence<T>([label, rank, id, score, depth, outlyingness, outlier, _, reason]: [T; 9]) -> [T; 8] {
+    [label, rank, id, score, depth, outlyingness, outlier, reason]
 }
 
 fn write_analyses(answer: &RankAnswer, first_column: usize, out: &mut impl Write) -> io::Result<()> {
@@ -158,6 +175,10 @@ fn write_analyses(answer: &RankAnswer, first_column: usize, out: &mut impl Write
     let review =
         review.map(|point| [label(point.label.flatten()), printable(&point.id), outlyingness(point), reason(point)]);
     write_section(["label", "id to review", "outlyingness", "reason"], review.collect(), first_column, out)?;
+    let to_label = answer.label_next.iter().flatten();
+    let to_label =
+        to_label.map(|point| [printable(&point.id), label(point.suggested_label), confidence(point.confidence)]);
+    write_section(["id to label", "suggested", "confidence"], to_label.collect(), 0, out)?;
     write_section(["suspect id", "label", "suggested", "support"], suspects.collect(), 0, out)?;
     write_section(["label", "exemplar id", "depth", "covers"], exemplars, first_column, out)?;
     let groups = answer.duplicates.iter().flatten().map(|group| {

@@ -72,6 +72,11 @@ impl Revision {
             Some(count) => {
                 self.if_fitted().is_some_and(|whole| whole.dataset.models.contains(ModelKey::Clusters(count)))
             }
+            None if options.propagate => {
+                let propagated =
+                    self.if_fitted().and_then(|whole| whole.dataset.models.get::<Dataset>(ModelKey::Propagated));
+                propagated.is_some_and(|propagated| propagated.has_scorer(options.weighting))
+            }
             None => slice.dataset.has_scorer(options.weighting),
         };
         has_scorer && options.nearest.is_none_or(|count| self.base.has_search_index(count))
@@ -85,6 +90,12 @@ impl Revision {
             // A model that lags could number its clusters differently from `medians`.
             slice = self.fitted(control)?;
             dataset = slice.dataset.clustered(count, control)?;
+        }
+        if options.propagate {
+            // One new label may change many suggestions, so a model that lags will not do.
+            slice = self.fitted(control)?;
+            dataset = slice.dataset.clone();
+            self.prepare_graph(&dataset, control)?;
         }
         let matches = match options.nearest {
             Some(count) => Some(self.matches(&points.matrix, count, &filter, options.duplicate_distance, control)?),

@@ -26,6 +26,14 @@ pub enum ModelKey {
     KnnLists,
     /// The `BaseGraph` that follows from those.
     NeighborGraph,
+    /// The `Dendrogram` of that graph.
+    Dendrogram,
+    /// The `Option<ClassNeighbors>` of all points as one class, taken from that graph's lists.
+    PooledNeighbors,
+    /// The `Propagation` of the labels over that graph.
+    Propagation,
+    /// A `Dataset` of the same rows in which each has its given or its suggested label.
+    Propagated,
     /// An `Index` that is tuned to find the `k` nearest stored points of a new one.
     SearchIndex { k: usize },
     /// The `Lists` of the rows on each node.
@@ -34,30 +42,49 @@ pub enum ModelKey {
     DuplicateDistance,
 }
 
+impl ModelKey {
+    /// Whether the model is a part of the neighbour graph, and so is the same for any labels.
+    fn is_of_graph(self) -> bool {
+        matches!(self, Self::KnnLists | Self::NeighborGraph | Self::Dendrogram | Self::PooledNeighbors)
+    }
+}
+
+type Slots = Mutex<Vec<(ModelKey, Slot)>>;
 type Slot = Arc<Lazy<Arc<dyn Any + Send + Sync>>>;
 
 /// Builds each model once, however many requests ask for it at the same time. A key always has the same type of model.
 #[derive(Default)]
 pub struct ModelCache {
     /// The most recently used slot comes last.
-    slots: Mutex<Vec<(ModelKey, Slot)>>,
+    slots: Slots,
+    /// The parts of the neighbour graph, which all datasets with the same points share.
+    graph_slots: Arc<Slots>,
 }
 
 impl ModelCache {
+    /// An empty cache for a dataset with the same points. Whichever of the two builds the neighbour graph, both have it.
+    pub fn sharing_graph(&self) -> Self {
+        Self { slots: Slots::default(), graph_slots: self.graph_slots.clone() }
+    }
+
+    fn slots_for(&self, key: ModelKey) -> &Slots {
+        if key.is_of_graph() { &self.graph_slots } else { &self.slots }
+    }
+
     pub fn contains(&self, key: ModelKey) -> bool {
-        self.slots.lock().iter().any(|(other, slot)| *other == key && slot.get().is_some())
+        self.slots_for(key).lock().iter().any(|(other, slot)| *other == key && slot.get().is_some())
     }
 
     /// The model, if it has been built.
     pub fn get<T: Any + Send + Sync>(&self, key: ModelKey) -> Option<Arc<T>> {
-        let slots = self.slots.lock();
+        let slots = self.slots_for(key).lock();
         let (_, slot) = slots.iter().find(|(other, _)| *other == key)?;
         slot.get()?.clone().downcast().ok()
     }
 
     /// Adds a model that the cache does not have yet.
     pub fn insert<T: Any + Send + Sync>(&mut self, key: ModelKey, model: T) {
-        self.slots.get_mut().push((key, Arc::new(Lazy::built(Arc::new(model)))));
+        self.slots_for(key).lock().push((key, Arc::new(Lazy::built(Arc::new(model)))));
     }
 
     pub fn get_or_build<T: Any + Send + Sync>(
@@ -72,7 +99,7 @@ impl ModelCache {
     }
 
     fn slot(&self, key: ModelKey) -> Slot {
-        let mut slots = self.slots.lock();
+        let mut slots = self.slots_for(key).lock();
         let slot = match slots.iter().position(|(other, _)| *other == key) {
             Some(index) => slots.remove(index).1,
             None => Slot::default(),

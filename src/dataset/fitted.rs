@@ -99,7 +99,8 @@ impl Dataset {
         };
         let context = Context { cloud: &cloud, options: &options, control };
         let inheritance = &Inheritance { old: &self.cloud, new: &cloud, new_rows, keeps_units };
-        let mut models = ModelCache::default();
+        let has_same_points = self.cloud.points.is_some() && !moves_points;
+        let mut models = if has_same_points { self.models.sharing_graph() } else { ModelCache::default() };
         match self.weighting() {
             Weighting::Density => {
                 if let Some(old) = self.models.get::<DensityModel>(DEFAULT_DENSITY) {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::feedback::{Feedback, GivenVerdicts, by_row, with_verdicts};
+use super::propagate::check_can_propagate;
 use crate::model::{ClusterCount, DENSITY_SOLVER, RankSpec, Ranked, Scope, TeleportSet, Verdict, Weighting};
 use crate::pagerank::SolverOptions;
 use crate::prelude::*;
@@ -40,9 +41,16 @@ pub struct RankOptions {
     pub duplicate_distance: Option<f64>,
     pub clusters: Option<ClusterCount>,
     pub review: Option<usize>,
+    pub propagate: bool,
+    pub label_next: Option<usize>,
 }
 
 impl RankOptions {
+    /// Whether the ranking needs the neighbour graph over all points.
+    pub fn needs_neighbor_graph(&self) -> bool {
+        self.propagate || self.label_next.is_some()
+    }
+
     /// The numbers of points that must be sorted at the top and at the bottom of a ranking.
     fn ends(&self) -> (Option<usize>, Option<usize>) {
         (self.top.map(|top| top.saturating_add(self.offset)), self.bottom)
@@ -116,6 +124,9 @@ impl Plan {
         options: RankOptions,
         control: &Control,
     ) -> Result<Self> {
+        if options.propagate {
+            check_can_propagate(labels)?;
+        }
         if let Some(count) = options.clusters {
             check_clusters(count, labels, control)?;
             if teleport.is_some() {
@@ -231,7 +242,9 @@ impl Plan {
         let lists_other_rows = options.order == Order::Input
             || options.projection
             || options.clusters.is_some()
-            || [options.suspects, options.duplicates, options.exemplars].iter().any(Option::is_some);
+            || [options.suspects, options.duplicates, options.exemplars, options.label_next]
+                .iter()
+                .any(Option::is_some);
         let is_emptied = |teleport| match self.spec.members(teleport, labels) {
             Some(members) => members.iter().all(|row| deleted.binary_search(row).is_ok()),
             None => deleted.len() == count,
@@ -276,12 +289,13 @@ impl Plan {
         }
     }
 
-    fn count_listed(&mut self, count: usize, labels: &Labels, control: &Control) -> Result<()> {
+    pub(super) fn count_listed(&mut self, count: usize, labels: &Labels, control: &Control) -> Result<()> {
         let in_ranking = |teleport| {
             let (top, bottom) = self.spec.listed(self.spec.members(teleport, labels).map_or(count, <[u32]>::len));
             top + bottom
         };
-        let in_other_lists = [self.options.suspects, self.options.review].map(|length| length.unwrap_or(0).min(count));
+        let in_other_lists = [self.options.suspects, self.options.review, self.options.label_next]
+            .map(|length| length.unwrap_or(0).min(count));
         self.listed = self.spec.teleports.iter().map(in_ranking).chain(in_other_lists).sum::<usize>() as u64;
         control.limits.check_answer(self.listed)
     }

@@ -6,6 +6,7 @@ use super::explain::{RowReasons, explain_rankings};
 use super::fitted::Dataset;
 use super::input::Input;
 use super::plan::{Order, Plan};
+use super::propagate::SuggestedLabels;
 use super::requirements::{RankingMethod, Requirements};
 use super::review::to_review;
 use crate::analysis::{
@@ -30,6 +31,10 @@ pub struct Rankings {
     pub exemplars: Option<Exemplars>,
     /// The points to review, each with the index of its ranking.
     pub review: Option<Buffer<(usize, Ranked)>>,
+    /// With `propagate`, the labels by which the unlabelled rows were ranked.
+    pub suggested: Option<SuggestedLabels>,
+    /// The rows to label next, most useful first.
+    pub label_next: Option<Buffer<u32>>,
     /// With `explain`, one entry for each ranking.
     pub reasons: Vec<RowReasons>,
     pub duplicates: Option<Duplicates>,
@@ -47,6 +52,7 @@ impl Rankings {
         let mut rows = ranked.chain(reviewed).map(|point| point.row).collect_in(control)?;
         rows.extend(exemplars.map(|exemplar| exemplar.point.row))?;
         rows.extend(self.suspects.iter().flatten().map(|suspect| suspect.row))?;
+        rows.extend(self.label_next.iter().flatten().copied())?;
         rows.sort_unstable();
         rows.dedup();
         Ok(rows)
@@ -54,6 +60,7 @@ impl Rankings {
 }
 
 /// Rankings, with the dataset and the plan that they refer to. With `clusters`, the classes of both are the clusters.
+/// With `propagate`, the dataset has only the given labels.
 pub struct RankedDataset {
     pub dataset: Arc<Dataset>,
     pub plan: Plan,
@@ -67,6 +74,11 @@ pub fn rank_input(input: Input, plan: Plan, control: &Control) -> Result<RankedD
 
 impl Dataset {
     pub fn rank(self: Arc<Self>, mut plan: Plan, control: &Control) -> Result<RankedDataset> {
+        let label_next = match plan.options.label_next {
+            Some(_) if self.cloud.is_empty() => Some(Buffer::default()),
+            Some(count) => Some(self.rows_to_label(count, control)?),
+            None => None,
+        };
         let mut dataset = self;
         if let Some(count) = plan.options.clusters
             && !dataset.cloud.is_empty()
@@ -77,11 +89,20 @@ impl Dataset {
             dataset = dataset.clustered(count, control)?;
             plan.rank_clusters(dataset.cloud.len(), &dataset.cloud.labels, control)?;
         }
-        let rankings = dataset.run(&plan, control)?;
-        Ok(RankedDataset { dataset, plan, rankings })
+        let mut ranked = dataset.clone();
+        let mut suggested = None;
+        if plan.options.propagate {
+            ranked = dataset.propagated(plan.weighting, control)?;
+            plan.count_listed(ranked.cloud.len(), &ranked.cloud.labels, control)?;
+            suggested = Some(dataset.suggested_labels(control)?);
+        }
+        let mut rankings = dataset.run(&ranked, &plan, control)?;
+        rankings.warnings.extend(suggested.as_ref().and_then(SuggestedLabels::warning));
+        Ok(RankedDataset { dataset, plan, rankings: Rankings { suggested, label_next, ..rankings } })
     }
 
-    fn run(&self, plan: &Plan, control: &Control) -> Result<Rankings> {
+    /// `ranked` has the classes to rank. It is this dataset, or the one with its propagated labels.
+    fn run(&self, ranked: &Self, plan: &Plan, control: &Control) -> Result<Rankings> {
         let options = &plan.options;
         if self.cloud.is_empty() {
             return Ok(Rankings {
@@ -101,10 +122,10 @@ impl Dataset {
         check_duplicate_distance(options.duplicate_distance, &self.options)?;
 
         let requirements = self.requirements(plan);
-        let mut result = self.solve(requirements.method, plan, control)?;
+        let mut result = ranked.solve(requirements.method, plan, control)?;
         result.warnings.extend(result.report.warning(plan.spec.solver));
         result.warnings.extend_from_slice(&plan.warnings);
-        self.analyze_rankings(&mut result, requirements.method, plan, control)?;
+        ranked.analyze_rankings(&mut result, requirements.method, plan, control)?;
         for ranking in &mut result.rankings {
             ranking.points.retain(|point| options.lists(point, ranking.size));
         }

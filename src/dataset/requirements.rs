@@ -71,6 +71,13 @@ impl Dataset {
 
     /// Whether every model that `plan` needs has been fitted.
     pub fn has_models_for(&self, plan: &Plan) -> bool {
+        if plan.options.label_next.is_some() && !self.has_neighbor_graph() {
+            return false;
+        }
+        if plan.options.propagate {
+            let propagated = self.models.get::<Self>(ModelKey::Propagated);
+            return propagated.is_some_and(|propagated| propagated.meets_requirements(plan));
+        }
         match plan.options.clusters {
             Some(count) => {
                 let clustered = self.models.get::<Self>(ModelKey::Clusters(count));

@@ -5,6 +5,7 @@ use super::explain::{RowReasons, explain_new};
 use super::fitted::{DEFAULT_DENSITY, Dataset};
 use super::plan::Order;
 use super::search_index::MAX_NEAREST;
+use crate::labeling::Suggestion;
 use crate::linalg::Matrix;
 use crate::model::{ClusterCount, DensityModel, OUTLIER_THRESHOLD, Scored, UniformModel, Verdict, Weighting};
 use crate::prelude::*;
@@ -22,6 +23,7 @@ pub struct ScoreOptions {
     pub nearest: Option<usize>,
     pub duplicate_distance: Option<f64>,
     pub clusters: Option<ClusterCount>,
+    pub propagate: bool,
 }
 
 impl ScoreOptions {
@@ -36,6 +38,7 @@ impl ScoreOptions {
             nearest: None,
             duplicate_distance: None,
             clusters: None,
+            propagate: false,
         }
     }
 
@@ -76,11 +79,14 @@ pub struct ScoredBatch {
     pub points: Buffer<Scored>,
     /// With `explain`, one entry for each class.
     pub reasons: Vec<RowReasons>,
+    /// With `propagate`, the suggestion for each point that came without a label. Otherwise it is empty.
+    pub suggestions: Buffer<Option<Suggestion>>,
     pub warnings: Vec<Warning>,
 }
 
 impl Dataset {
-    /// Scores each new point within its entry of `classes`, or else within the class that fits it best.
+    /// Scores each new point within its entry of `classes`, or else within the class that fits it best. With
+    /// `propagate` that is its suggested class, and each class has its suggested members too.
     pub fn score(
         &self,
         features: Features,
@@ -91,6 +97,15 @@ impl Dataset {
     ) -> Result<ScoredBatch> {
         if options.weighting == Weighting::Density && self.options.geometry.is_some() {
             refuse!(InvalidOption, "a dataset with a `radius` scores new points only under `weighting` uniform");
+        }
+        if options.propagate {
+            let mut classes = Buffer::copied(classes, control)?;
+            let suggestions = self.suggest_for_new(&features.matrix, &mut classes, control)?;
+            let propagated = self.propagated(options.weighting, control)?;
+            let options = &ScoreOptions { propagate: false, ..*options };
+            let mut batch = propagated.score(features, &classes, options, verdicts, control)?;
+            batch.warnings.extend(self.suggested_labels(control)?.warning());
+            return Ok(ScoredBatch { suggestions, ..batch });
         }
         let score = |features| {
             let points = self.cloud.points()?.transform_new(features, control)?;
@@ -104,7 +119,7 @@ impl Dataset {
             (score(features.matrix)?, Vec::new())
         };
         let warning = options.false_alarm_rate.and_then(|rate| self.small_class_warning(&points, rate));
-        Ok(ScoredBatch { points, reasons, warnings: Vec::from_iter(warning) })
+        Ok(ScoredBatch { points, reasons, suggestions: Buffer::default(), warnings: Vec::from_iter(warning) })
     }
 
     /// `points` are in the metric space.

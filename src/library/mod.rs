@@ -2,12 +2,14 @@
 
 mod float;
 mod model;
+mod propagated;
 mod ranker;
 mod results;
 mod similar;
 
 pub use float::Float;
 pub use model::Fitted;
+pub use propagated::{PointLabel, Propagated};
 pub use ranker::Ranker;
 pub use results::{DepthRanking, Median, PointDepth, PointScore};
 pub use similar::{Query, Seed, SimilarPoint};

@@ -9,7 +9,9 @@ use sprs::CsMat;
 use super::float::{Float, features};
 use super::results::{DepthRanking, Median, PointScore, label_of, point_depths};
 use super::similar::{Query, SimilarPoint};
-use crate::dataset::{Dataset, Feedback, GivenTeleport, Plan, RankOptions, Rankings, Revision, ScoreOptions};
+use crate::dataset::{
+    Dataset, Feedback, GivenTeleport, Plan, RankOptions, Rankings, Revision, ScoreOptions, ScoredBatch,
+};
 use crate::model::{Ranking, Scored, Weighting};
 use crate::prelude::*;
 use crate::table::{Ids, Labels};
@@ -37,10 +39,10 @@ const TELEPORT_PROBABILITIES: RangeInclusive<f64> = 1e-4..=1.0;
 /// ```
 #[derive(Clone)]
 pub struct Fitted {
-    dataset: Arc<Dataset>,
+    pub(super) dataset: Arc<Dataset>,
     /// The dataset without changes, which is what answers queries for similar points.
     revision: Revision,
-    walkers: Walkers,
+    pub(super) walkers: Walkers,
     warnings: Vec<Warning>,
 }
 
@@ -67,7 +69,11 @@ impl Fitted {
     ///
     /// [`Ranker::teleport`]: crate::Ranker::teleport
     pub fn rank(&self) -> Result<Vec<DepthRanking>> {
-        let result = self.run(&self.walkers, RankOptions::default())?;
+        self.rank_with(RankOptions::default())
+    }
+
+    pub(super) fn rank_with(&self, options: RankOptions) -> Result<Vec<DepthRanking>> {
+        let result = self.run(&self.walkers, options)?;
         Ok(result.rankings.iter().map(|ranking| self.public_ranking(ranking, &result)).collect())
     }
 
@@ -99,7 +105,11 @@ impl Fitted {
     ///
     /// Only on an internal failure.
     pub fn medians(&self) -> Result<Vec<Median>> {
-        let result = self.run(&self.walkers, RankOptions { top: Some(1), ..RankOptions::default() })?;
+        self.medians_with(RankOptions::default())
+    }
+
+    pub(super) fn medians_with(&self, options: RankOptions) -> Result<Vec<Median>> {
+        let result = self.run(&self.walkers, RankOptions { top: Some(1), ..options })?;
         let median = |ranking: &Ranking| Median { label: self.label(ranking.class), row: ranking.median.row as usize };
         Ok(result.rankings.iter().map(median).collect())
     }
@@ -137,19 +147,26 @@ impl Fitted {
     /// [`InvalidData`](crate::ErrorCode::InvalidData) if the points are empty or not finite, or do not have the
     /// dimensions of the fitted ones.
     pub fn score<T: Float>(&self, points: &[T]) -> Result<Vec<PointScore>> {
+        let options = ScoreOptions::new(self.dataset.weighting());
+        let batch = self.score_with(points, &options)?;
+        Ok(batch.points.iter().map(|scored| self.public_score(scored, &options)).collect())
+    }
+
+    pub(super) fn score_with<T: Float>(&self, points: &[T], options: &ScoreOptions) -> Result<ScoredBatch> {
         let features = features(points.to_vec(), self.dimensions()?)?;
         let classes = vec![None; features.matrix.rows()];
-        let options = ScoreOptions::new(self.dataset.weighting());
-        let batch = self.dataset.score(features, &classes, &options, &[], &unlimited())?;
-        let public = |scored: &Scored| PointScore {
+        self.dataset.score(features, &classes, options, &[], &unlimited())
+    }
+
+    pub(super) fn public_score(&self, scored: &Scored, options: &ScoreOptions) -> PointScore {
+        PointScore {
             label: self.label(scored.class),
             score: scored.score,
             depth: scored.depth,
             outlyingness: scored.outlyingness,
             p_value: scored.p_value,
             outlier: options.is_outlier(scored),
-        };
-        Ok(batch.points.iter().map(public).collect())
+        }
     }
 
     /// The transition matrix P of the default ranking, in CSR form: P\[i, j\] is the probability of a step from point i

@@ -105,14 +105,7 @@ impl Ranker {
         let rows = features.matrix.rows();
         let labels = match &self.labels {
             None => Labels::default(),
-            Some(labels) if labels.len() != rows => {
-                refuse!(InvalidData, "there are {} `labels` for {rows} points; each point needs one", labels.len())
-            }
-            Some(labels) => {
-                let names: Vec<_> =
-                    labels.iter().map(|label| label.map(|label| Name::Integer(label as i128))).collect();
-                Labels::new(names.iter().map(Option::as_ref), control)?
-            }
+            Some(labels) => to_labels(labels, rows, control)?,
         };
         Ok(Input {
             ids: Ids::RowNumbers(rows),
@@ -122,4 +115,13 @@ impl Ranker {
             warnings: Vec::new(),
         })
     }
+}
+
+/// Checks that there is one of the `labels` for each of the `rows`.
+pub(super) fn to_labels(labels: &[Option<usize>], rows: usize, control: &Control) -> Result<Labels> {
+    if labels.len() != rows {
+        refuse!(InvalidData, "there are {} `labels` for {rows} points; each point needs one", labels.len());
+    }
+    let names: Vec<_> = labels.iter().map(|label| label.map(|label| Name::Integer(label as i128))).collect();
+    Labels::new(names.iter().map(Option::as_ref), control)
 }

@@ -9,14 +9,15 @@ use super::filter::{WHERE, read_filter};
 use super::input::{CLOUD, GEOMETRY, NEAREST, read_graph_options, read_input};
 use super::params::{Accepted, Kind, Parameter, parameters};
 use super::ranking::{
-    CLUSTERS, CONTAMINATION, DUPLICATE_DISTANCE, ESCAPE_FORMULAS, EXEMPLARS, EXPLAIN, MIN_OUTLYINGNESS, OFFSET, ORDER,
-    RANKING, SOLVER, TOP, WEIGHTING, read_clusters, read_plan, read_rank_options, read_verbatim_text,
+    CLUSTERS, CONTAMINATION, DUPLICATE_DISTANCE, ESCAPE_FORMULAS, EXEMPLARS, EXPLAIN, LABEL_NEXT, MIN_OUTLYINGNESS,
+    OFFSET, ORDER, PROPAGATE, RANKING, SOLVER, TOP, WEIGHTING, read_clusters, read_plan, read_rank_options,
+    read_verbatim_text,
 };
 use super::table_options::{CATEGORICAL_COLUMNS, DIALECT, INCLUDE, MISSING, ROLES};
 use super::upload::RawRequest;
 use crate::dataset::{
-    Change, Dataset, Feedback, GivenTeleport, Input, Plan, Revision, ScoreOptions, Selection, Slice, check_clusters,
-    id_of_cursor,
+    Change, Dataset, Feedback, GivenTeleport, Input, Plan, Revision, ScoreOptions, Selection, Slice,
+    check_can_propagate, check_clusters, id_of_cursor,
 };
 use crate::model::{Cloud, GraphOptions, Weighting};
 use crate::prelude::*;
@@ -100,8 +101,11 @@ pub struct StoredRankRequest {
 impl StoredRankRequest {
     const MODEL: &[Parameter] = &[WHERE, GROUP_BY, MAX_AGE];
     pub const FIELDS: Accepted = Accepted(&[Self::MODEL, SOLVER, &[TELEPORT, FEEDBACK], RANKING]);
-    pub const MEDIANS_FIELDS: Accepted =
-        Accepted(&[Self::MODEL, &[TOP, OFFSET, EXEMPLARS, CLUSTERS, LABEL, WEIGHTING, ESCAPE_FORMULAS]]);
+    pub const MEDIANS_FIELDS: Accepted = Accepted(&[
+        Self::MODEL,
+        &[TOP, OFFSET, EXEMPLARS, CLUSTERS, LABEL, WEIGHTING, ESCAPE_FORMULAS],
+        &[PROPAGATE, LABEL_NEXT],
+    ]);
 
     pub fn read(raw: RawRequest, revision: &Revision, slice: &Slice, control: &Control) -> Result<Self> {
         Self::with_plan(raw, revision, slice, control, read_plan)
@@ -177,7 +181,8 @@ impl ScoreRequest {
     const BATCH: &[Parameter] = &[POINTS, IDS, LABELS, METADATA, FALSE_ALARM_RATE, EXPLAIN, DUPLICATE_DISTANCE];
     const LISTING: &[Parameter] =
         &[WEIGHTING, MIN_OUTLYINGNESS, CONTAMINATION, NEAREST_POINTS, WHERE, CLUSTERS, ORDER, ESCAPE_FORMULAS];
-    pub const FIELDS: Accepted = Accepted(&[Self::BATCH, Self::LISTING, ROLES, DIALECT, &[INCLUDE, MISSING]]);
+    pub const FIELDS: Accepted =
+        Accepted(&[Self::BATCH, Self::LISTING, &[PROPAGATE], ROLES, DIALECT, &[INCLUDE, MISSING]]);
     pub const COMPARISON_FIELDS: Accepted = Accepted(&[Self::BATCH, ROLES, DIALECT, &[INCLUDE, MISSING]]);
 
     pub fn read(raw: RawRequest, dataset: &Dataset, control: &Control) -> Result<Self> {
@@ -216,8 +221,12 @@ impl ScoreRequest {
             nearest: body.params.integer(&NEAREST_POINTS)?.or(nearest),
             duplicate_distance: body.params.number(&DUPLICATE_DISTANCE)?,
             clusters: read_clusters(&mut body.params)?,
+            propagate: body.params.flag(&PROPAGATE)?.unwrap_or(false),
         };
         options.check()?;
+        if options.propagate {
+            check_can_propagate(&dataset.cloud.labels)?;
+        }
         if options.nearest.is_none() {
             body.params.forbid(&[WHERE], "needs `nearest`, since it only filters the nearest stored points")?;
         }

@@ -29,6 +29,8 @@ parameters! {
     CONTAMINATION "contamination" Kind::Number { min: 0.0, max: 0.5 }, "The fraction of each ranking to flag as outliers. Default: flag the points with an `outlyingness` of 5 or more.";
     EXPLAIN "explain" Kind::Flag, "Include `reasons` for outliers, for the `bottom` points and for scored points. Default: false.";
     CLUSTERS "clusters" Kind::FlagOrCount, "Cluster unlabelled points and rank each cluster. Give true to choose the number of clusters automatically, or N for about N clusters. They are labelled 0, 1, … by decreasing size. Default: false.";
+    PROPAGATE "propagate" Kind::Flag, "Give every unlabelled point a `suggested_label` and a `confidence`, and rank it in that class. Default: false.";
+    LABEL_NEXT "label_next" COUNT, "Also list the N unlabelled points whose labels would help most. It needs no labels to start from.";
     REVIEW "review" COUNT, "Also list the N points without `feedback` that are likeliest to be outliers.";
     SUSPECTS "suspects" COUNT, "Also list the N points whose label is most likely wrong, most suspect first.";
     EXEMPLARS "exemplars" COUNT, "Also list N typical points per ranking that together represent the whole ranking.";
@@ -81,6 +83,8 @@ pub fn read_rank_options(params: &mut Params) -> Result<RankOptions> {
         projection: params.flag(&PROJECTION)?.unwrap_or(false),
         clusters: read_clusters(params)?,
         review: params.integer(&REVIEW)?,
+        propagate: params.flag(&PROPAGATE)?.unwrap_or(false),
+        label_next: params.integer(&LABEL_NEXT)?,
     })
 }
 

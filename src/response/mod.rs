@@ -20,6 +20,7 @@ mod reason;
 pub mod schemas;
 mod score;
 mod similar;
+mod suggestion;
 mod table;
 #[cfg(feature = "xlsx")]
 mod xlsx;

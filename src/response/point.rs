@@ -8,8 +8,9 @@ use utoipa::ToSchema;
 use super::cell::MetadataObject;
 use super::reason::ReasonAnswer;
 use super::schemas;
+use super::suggestion::{confidence, suggested_label};
 use crate::analysis::{Exemplar, Reasons};
-use crate::dataset::RowReasons;
+use crate::dataset::{RowReasons, SuggestedLabels};
 use crate::model::{Cloud, Ranked};
 use crate::prelude::*;
 use crate::table::{Metadata, Name};
@@ -22,6 +23,14 @@ pub struct Point<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(schema_with = schemas::label, required = false)]
     pub label: Option<Option<&'a Name>>,
+    /// The class that the point is ranked in. Present with `propagate`, if the point has no given label.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(schema_with = schemas::label, required = false)]
+    pub suggested_label: Option<&'a Name>,
+    /// The estimated probability that `suggested_label` is right. Present with it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub confidence: Option<f64>,
     /// The point's place in the ranking. Rank 1 is the deepest point, which is the median.
     pub rank: u32,
     /// The PageRank score. The scores sum to 1 over all points of the graph.
@@ -86,6 +95,7 @@ pub struct Points<'a> {
     pub(super) ranked: &'a [Ranked],
     pub(super) layout: Option<&'a [[f64; 3]]>,
     pub(super) reasons: Option<&'a RowReasons>,
+    pub(super) suggested: Option<&'a SuggestedLabels>,
     pub(super) metadata: Option<&'a Metadata>,
     /// The size of the ranking, including points that are not listed.
     pub(super) size: usize,
@@ -104,9 +114,12 @@ impl<'a> Points<'a> {
     pub(super) fn point(self, ranked: &Ranked) -> Point<'a> {
         let ranks_from_nearer_end = (ranked.rank as usize - 1).min(self.size - ranked.rank as usize);
         let coordinate = |axis: usize| self.layout.map(|layout| layout[ranked.row as usize][axis]);
+        let suggestion = self.suggested.and_then(|suggested| suggested.of_row(ranked.row));
         Point {
             id: self.cloud.ids.of_row(ranked.row),
             label: self.includes_labels.then(|| self.cloud.labels.of_row(ranked.row)),
+            suggested_label: suggested_label(suggestion, &self.cloud.labels),
+            confidence: confidence(suggestion),
             rank: ranked.rank,
             score: ranked.score,
             depth: ranked.depth,

@@ -12,6 +12,7 @@ use super::encoding::Answer;
 use super::point::{Point, Points, vector_of};
 use super::ranking_table::RankingTables;
 use super::schemas;
+use super::suggestion::{PointToLabel, confidence, suggested_label};
 use super::table::AnswerTable;
 use crate::analysis::{DuplicateGroup, Suspect};
 use crate::dataset::{Dataset, Plan, Rankings};
@@ -28,6 +29,10 @@ pub struct RankAnswer<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Vec<Point>)]
     pub review: Option<Buffer<Point<'a>>>,
+    /// The unlabelled points whose labels would help most, most useful first. Present with `label_next`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Vec<PointToLabel>)]
+    pub label_next: Option<Buffer<PointToLabel<'a>>>,
     /// The points whose labels are most likely wrong, most suspect first. Present with `suspects`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Vec<SuspectAnswer>)]
@@ -183,6 +188,7 @@ impl<'a> RankAnswer<'a> {
                 ranked: &ranking.points,
                 layout: result.layout.as_deref(),
                 reasons: result.reasons.get(index),
+                suggested: result.suggested.as_ref(),
                 metadata: sent.metadata.as_deref(),
                 size: ranking.size,
                 vectors: plan.options.vectors,
@@ -210,6 +216,20 @@ impl<'a> RankAnswer<'a> {
             };
             review = Some(found.iter().map(labelled_point).collect_deep_in(control)?);
         }
+        let mut label_next = None;
+        if let Some(rows) = &result.label_next {
+            let to_label = |(index, &row): (usize, &u32)| {
+                let suggestion = result.suggested.as_ref().and_then(|suggested| suggested.of_row(row));
+                PointToLabel {
+                    id: cloud.ids.of_row(row),
+                    suggested_label: suggested_label(suggestion, &cloud.labels),
+                    confidence: confidence(suggestion),
+                    metadata: MetadataObject::of(sent.metadata.as_deref(), row),
+                    vector: if index < plan.options.vectors { vector_of(cloud, row) } else { None },
+                }
+            };
+            label_next = Some(rows.iter().enumerate().map(to_label).collect_deep_in(control)?);
+        }
         let mut suspects = None;
         if let (Some(found), Some(count)) = (&result.suspects, plan.options.suspects) {
             let listed = &found[..count.min(found.len())];
@@ -229,6 +249,7 @@ impl<'a> RankAnswer<'a> {
         Ok(Self {
             rankings,
             review,
+            label_next,
             suspects,
             projection,
             rows: tables.in_input_order(control)?,

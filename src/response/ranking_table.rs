@@ -3,6 +3,7 @@
 
 use std::rc::Rc;
 
+use super::suggestion::{add_suggestions, confidence, suggested_label};
 use super::table::{AnswerTable, id_cell, not_shown};
 use crate::dataset::{Order, Plan, Rankings};
 use crate::model::{Cloud, Ranked, Weighting};
@@ -43,6 +44,10 @@ impl<'a> RankingTables<'a> {
         self.add_outlier_columns(&mut table, &entries);
         let point_of = move |row| entries(row).map_or(0, |(_, point)| point.row);
         self.add_coordinates(&mut table, point_of.clone());
+        if let Some(suggested) = &result.suggested {
+            let point_of = point_of.clone();
+            add_suggestions(&mut table, &cloud.labels, move |row| suggested.of_row(point_of(row)));
+        }
         table.with_metadata(sent, point_of)
     }
 
@@ -51,8 +56,12 @@ impl<'a> RankingTables<'a> {
         let Self { cloud, result, sent, .. } = self;
         let Some(ranked) = &result.by_row else { return Ok(None) };
         // If there are several rankings, there is one per class, in class order.
-        let ranking_of =
-            move |row: usize| if result.rankings.len() > 1 { cloud.labels.class_of(row as u32) } else { None };
+        let ranking_of = move |row: usize| match &result.suggested {
+            _ if result.rankings.len() == 1 => None,
+            Some(suggested) => suggested.class_of(row as u32),
+            None => cloud.labels.class_of(row as u32),
+        };
+        let suggestion_of = move |row: usize| result.suggested.as_ref()?.of_row(row as u32);
         let entries = move |row: usize| Some((ranking_of(row).unwrap_or(0), ranked[row].as_ref()?));
         let mut table = AnswerTable::new(cloud.len());
         table.add_names("id", |row| Some(id_cell(&cloud.ids, row as u32)));
@@ -61,7 +70,12 @@ impl<'a> RankingTables<'a> {
         if let Some(suspects) = &result.suspects {
             let suspect_of = index_by_row(suspects.iter().map(|suspect| (suspect.row, suspect)), cloud.len(), control)?;
             let shared = Rc::clone(&suspect_of);
-            table.add_names("suggested_label", move |row| Some(cloud.labels.name(shared[row]?.suggested).into()));
+            // Only labelled rows can be suspects, so the column has room for the propagated labels of the others.
+            let label_of = move |row: usize| match shared[row] {
+                Some(suspect) => Some(cloud.labels.name(suspect.suggested)),
+                None => suggested_label(suggestion_of(row), &cloud.labels),
+            };
+            table.add_names("suggested_label", move |row| label_of(row).map(Cell::from));
             table.add_numbers("label_support", move |row| Some(suspect_of[row]?.support));
         }
         self.add_coordinates(&mut table, |row| row as u32);
@@ -81,6 +95,15 @@ impl<'a> RankingTables<'a> {
         if let Some(review) = &result.review {
             let review_ranks = index_by_row(review.iter().map(|(_, point)| point.row).zip(1..), cloud.len(), control)?;
             table.add_integers("review", move |row| review_ranks[row]);
+        }
+        match (&result.suggested, &result.suspects) {
+            (Some(_), None) => add_suggestions(&mut table, &cloud.labels, suggestion_of),
+            (Some(_), Some(_)) => table.add_numbers("confidence", move |row| confidence(suggestion_of(row))),
+            (None, _) => {}
+        }
+        if let Some(rows) = &result.label_next {
+            let places = index_by_row(rows.iter().copied().zip(1..), cloud.len(), control)?;
+            table.add_integers("label_next", move |row| places[row]);
         }
         Ok(Some(table.in_input_order(sent)))
     }
@@ -126,6 +149,7 @@ impl<'a> RankingTables<'a> {
             ("suspects", options.suspects.is_some() && !in_input_order),
             ("exemplars", options.exemplars.is_some() && !in_input_order),
             ("review", options.review.is_some() && !in_input_order),
+            ("label_next", options.label_next.is_some() && !in_input_order),
             ("duplicates", options.duplicates.is_some() && !in_input_order),
         ];
         let needs_rank_order = [

@@ -12,9 +12,11 @@ use super::dataset::Neighbor;
 use super::encoding::Answer;
 use super::reason::ReasonAnswer;
 use super::schemas;
+use super::suggestion::{add_suggestions, confidence, suggested_label};
 use super::table::{AnswerTable, id_cell, not_shown};
 use crate::analysis::Reasons;
 use crate::dataset::{Matches, Order, Revision, ScoreOptions, ScoredBatch};
+use crate::labeling::Suggestion;
 use crate::model::{Cloud, Scored, Weighting};
 use crate::prelude::*;
 use crate::table::{Cell, Ids, Name, SentRows};
@@ -56,6 +58,14 @@ pub(super) struct NewPoint<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     cluster: Option<usize>,
+    /// The propagated label, which is then also the `label`. Present with `propagate`, if no label was sent.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(schema_with = schemas::label, required = false)]
+    suggested_label: Option<&'a Name>,
+    /// The estimated probability that `suggested_label` is right. Present with it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    confidence: Option<f64>,
     score: f64,
     /// The fraction of the class's stored points that are no deeper than this one.
     depth: f64,
@@ -125,6 +135,10 @@ impl<'a> ScoredRows<'a> {
         self.matches?.duplicate_of(row)
     }
 
+    fn suggestion(self, row: u32) -> Option<Suggestion> {
+        *self.scores.suggestions.get(row as usize)?
+    }
+
     pub(super) fn point(self, row: u32) -> NewPoint<'a> {
         let scored @ Scored { class, score, depth, outlyingness, p_value } = self.scores.points[row as usize];
         NewPoint {
@@ -132,6 +146,8 @@ impl<'a> ScoredRows<'a> {
             id: self.ids.of_row(row),
             label: class.map(|class| self.cloud.labels.name(class)),
             cluster: self.options.clusters.and(class),
+            suggested_label: suggested_label(self.suggestion(row), &self.cloud.labels),
+            confidence: confidence(self.suggestion(row)),
             score,
             depth,
             outlyingness,
@@ -175,6 +191,9 @@ impl<'a> ScoredRows<'a> {
         }
         if self.options.clusters.is_some() {
             table.add_integers("cluster", move |row| point(row).cluster);
+        }
+        if self.options.propagate {
+            add_suggestions(&mut table, &self.cloud.labels, move |row| self.suggestion(row_of(row)));
         }
         table
     }

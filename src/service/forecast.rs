@@ -135,7 +135,14 @@ impl DatasetSize {
         let extras = Forecast { bytes: 0.0, nanoseconds: (layout + clusters + duplicates + exemplars) * self.points };
         let explained = self.points * options.contamination.unwrap_or(0.01) + options.bottom.unwrap_or(0) as f64;
         let reasons = if options.explain { self.reasons(explained) } else { Forecast::default() };
-        self.solves(plan.solves(), 10.0 / plan.spec.solver.alpha.sqrt()) + answer + suspects + extras + reasons
+        let labeling = if options.needs_neighbor_graph() { self.labeling(plan.solves()) } else { Forecast::default() };
+        let ranks = self.solves(plan.solves(), 10.0 / plan.spec.solver.alpha.sqrt());
+        ranks + answer + suspects + extras + reasons + labeling
+    }
+
+    /// The cost of propagating this number of classes and of choosing points to label, with the neighbour graph's memory.
+    fn labeling(self, classes: usize) -> Forecast {
+        Forecast { bytes: 700.0 * self.points, nanoseconds: self.points * (4e3 + 3e3 * classes.div_ceil(8) as f64) }
     }
 
     /// The cost of explaining the given number of rows.

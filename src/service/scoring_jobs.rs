@@ -101,7 +101,7 @@ impl Job {
 fn forecast_assessment(loaded: &LoadedVersion, slice: &Slice, batch: &NewBatch) -> Forecast {
     let size = loaded.size();
     let count = batch.points.matrix.rows();
-    let searches = if batch.options.nearest.is_some() { 2 } else { 1 };
+    let searches = 1 + usize::from(batch.options.nearest.is_some()) + usize::from(batch.options.propagate);
     let mut forecast = size.new_points(searches * count);
     if batch.options.explain {
         forecast = forecast + size.reasons(count as f64);

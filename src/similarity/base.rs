@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::forest::PivotForest;
 use super::lists::KnnLists;
-use super::space::GraphSpace;
+use super::space::{GraphSpace, PointRef};
 use crate::prelude::*;
 use crate::util::lists::csr_offsets;
 
@@ -32,7 +32,7 @@ pub(super) fn edge_weight(forward: ListRank, backward: ListRank) -> f32 {
 }
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct Edge {
+pub struct Edge {
     pub node: u32,
     pub weight: f32,
 }
@@ -84,12 +84,20 @@ impl BaseGraph {
         self.degrees.len()
     }
 
-    pub(super) fn edges(&self, node: u32) -> &[Edge] {
+    #[inline(always)]
+    pub fn edges(&self, node: u32) -> &[Edge] {
         &self.edges[self.offsets[node as usize]..self.offsets[node as usize + 1]]
     }
 
-    pub(super) fn degree(&self, node: u32) -> f32 {
+    #[inline(always)]
+    pub fn degree(&self, node: u32) -> f32 {
         self.degrees[node as usize]
+    }
+
+    /// The squared distance from `node` to the last neighbour in its list, or 0 if it is the only node.
+    pub fn radius2(&self, node: u32) -> f64 {
+        let point = |node| PointRef::in_subset(self.space.points(), node);
+        self.lists.of(node).last().map_or(0.0, |&last| point(node).distance2(point(last)))
     }
 }
 

@@ -17,7 +17,7 @@ const BYTES_PER_ADDED_EDGE: usize = 128;
 
 /// An edge that an added point brought. Its weight is 0 if the two nodes are neighbours, but too distant for the walk.
 #[derive(Clone, Copy)]
-pub(super) struct AddedEdge {
+pub struct AddedEdge {
     pub node: u32,
     pub weight: f32,
     pub distance2: f64,

@@ -31,7 +31,7 @@ impl LiveGraph {
     }
 
     /// The edges that a node at this `point` would have, nearest first.
-    pub(super) fn edges_of_point(&self, point: PointRef, control: &Control) -> Result<Vec<AddedEdge>> {
+    pub fn edges_of_point(&self, point: PointRef, control: &Control) -> Result<Vec<AddedEdge>> {
         Ok(self.edges_to(&self.nearest_to_point(point, SEARCH_WIDTH, control)?))
     }
 

@@ -36,6 +36,7 @@ pub enum Step {
     Index,
     Route,
     Search,
+    Propagate,
     Cluster,
     Link,
     Solve,
@@ -47,9 +48,14 @@ impl Step {
     fn stage(self) -> Stage {
         match self {
             Self::Parse => Stage::Read,
-            Self::Prepare | Self::Sample | Self::Index | Self::Route | Self::Search | Self::Cluster | Self::Link => {
-                Stage::Graph
-            }
+            Self::Prepare
+            | Self::Sample
+            | Self::Index
+            | Self::Route
+            | Self::Search
+            | Self::Propagate
+            | Self::Cluster
+            | Self::Link => Stage::Graph,
             Self::Solve | Self::Suspects => Stage::Solve,
             Self::Write => Stage::Write,
         }
@@ -64,7 +70,7 @@ impl Step {
             Self::Index => 0.1..0.3,
             Self::Route => 0.3..0.4,
             Self::Search => 0.4..0.9,
-            Self::Cluster => 0.9..0.95,
+            Self::Propagate | Self::Cluster => 0.9..0.95,
             Self::Link => 0.95..1.0,
             Self::Solve => 0.0..0.8,
             Self::Suspects => 0.8..1.0,

@@ -22,6 +22,7 @@ mod log;
 mod memory;
 mod method;
 mod operations;
+mod propagation;
 mod properties;
 mod raw_tables;
 mod reasons;

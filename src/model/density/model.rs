@@ -8,7 +8,8 @@ use super::baseline::Baseline;
 use super::class::{ClassFitter, ClassModel, ClassModels};
 use super::feedback_state::{FeedbackState, RowVerdicts};
 use super::neighbors::{
-    ClassNeighbors, PreviousModel, for_each_class, neighbors_within_clusters, nodes_by_label, search_neighbors,
+    ClassNeighbors, KnownLists, PreviousModel, adopt_neighbors, for_each_class, neighbors_within_clusters,
+    nodes_by_label, search_neighbors,
 };
 use super::rank::{DENSITY_SOLVER, rank_within_classes};
 use super::remoteness::Grouping;
@@ -125,6 +126,23 @@ impl DensityModel {
     /// Finds the clusters of a model whose points are all one class.
     pub fn clusters(&self, count: ClusterCount, control: &Control) -> Result<Labels> {
         cluster_labels(&self.space, &self.classes[0].neighbors, count, control)
+    }
+
+    /// Measures the `known` lists for [`Self::fit_from_pooled`]. The result does not depend on the labels. It is `None`
+    /// if those lists will not do, as for a table whose neighbours are searched among its whitened points.
+    pub fn pooled_neighbors(context: Context, known: KnownLists) -> Result<Option<ClassNeighbors>> {
+        let space = DensitySpace::new(context.cloud.points()?, context.control)?;
+        if space.searched == SearchedPoints::Scaled { adopt_neighbors(context, &space, known) } else { Ok(None) }
+    }
+
+    /// Fits a model without a search, for a cloud in which every row has a label. Each class's lists are derived from
+    /// the `pooled` ones over all points.
+    pub fn fit_from_pooled(context: Context, pooled: &ClassNeighbors) -> Result<Self> {
+        let Context { cloud, control, .. } = context;
+        let space = DensitySpace::new(cloud.points()?, control)?;
+        let nodes = nodes_by_label(&space, &cloud.labels, control)?;
+        let lists = neighbors_within_clusters(&space, &pooled.lists[0], &nodes, control)?;
+        Self::from_neighbors(context, space, nodes, ClassNeighbors { lists, summary: pooled.summary.clone() }, None)
     }
 
     /// Rebuilds a model from stored neighbour lists. `read` takes the number of nodes in each class, and returns the lists.
