@@ -134,3 +134,25 @@ fn similar_points_leave_out_seeds_and_exclusions_and_report_bad_seeds() {
         assert_eq!(fitted.similar(&query).unwrap_err().code(), ErrorCode::InvalidOption);
     }
 }
+
+#[test]
+fn a_round_of_labelling_finds_both_groups_and_their_medians() {
+    // Two evenly spaced groups on a line, whose medians are their middle points.
+    let points: Vec<f64> = (0..301).chain(5000..5031).map(f64::from).collect();
+    let fitted = Ranker::new().fit(&points, 1).unwrap();
+    assert_eq!(fitted.propagate().unwrap_err().code(), ErrorCode::InvalidOption);
+    assert_eq!(fitted.with_labels([1]).unwrap_err().code(), ErrorCode::InvalidData);
+
+    let label_of = |row: usize| if row < 301 { 7 } else { 9 };
+    let rows = fitted.label_next(6).unwrap();
+    let labels = (0..points.len()).map(|row| rows.contains(&row).then(|| label_of(row)));
+    let propagated = fitted.with_labels(labels).unwrap().propagate().unwrap();
+    for (row, point) in propagated.labels().iter().enumerate() {
+        assert_eq!((point.label, point.confidence.is_none()), (label_of(row), rows.contains(&row)));
+    }
+    let medians = propagated.medians().unwrap();
+    assert!(medians[0].row.abs_diff(150) <= 15 && medians[1].row.abs_diff(316) <= 3, "{medians:?}");
+    assert_eq!(propagated.rank().unwrap()[1].points.len(), 31);
+    let (label, score) = propagated.score(&[5010.5]).unwrap()[0];
+    assert_eq!((label.label, score.label), (9, Some(9)));
+}

@@ -21,7 +21,7 @@ use crate::table::Labels;
 
 /// In need(B): what a point counts for however sure its class is. Hand-set.
 const MIN_NEED: f32 = 0.02;
-/// In gain(B): a lower normalized cut is no better, so that size decides among separate groups. Measured.
+/// In gain(B): a lower normalized cut is no better, so that size decides among separate groups. Hand-set.
 const MIN_CUT: f32 = 0.002;
 /// A region's centre is the node where most walkers are after this many lazy steps, if those who leave the region are
 /// dropped. Hand-set.
@@ -73,12 +73,11 @@ fn branches(
     control: &Control,
 ) -> Result<Buffer<Branch>> {
     let nodes = graph.space.nodes();
-    let (min_cut, power, min_need) = (super::knob("MC", MIN_CUT), super::knob("PW", 0.5), super::knob("MN", MIN_NEED));
     // The need of each subtree, or `None` if it has a label.
     let mut needs = Buffer::with_capacity(graph.len() + dendrogram.merges.len(), control)?;
     needs.extend(nodes.copies.iter().enumerate().map(|(node, &copies)| {
         let confidence = propagation.map_or(0.0, |propagation| propagation.by_node[node].confidence);
-        Some(copies as f32 * (1.0 - confidence + min_need))
+        Some(copies as f32 * (1.0 - confidence + MIN_NEED))
     }))?;
     for &row in (0..labels.class_count()).flat_map(|class| labels.members(class)) {
         needs[nodes.node_of(row)] = None;
@@ -88,7 +87,7 @@ fn branches(
         let child_needs = children.map(|child| needs[child as usize]);
         let unlabelled = children.into_iter().zip(child_needs).filter_map(|(child, need)| Some((child, need?)));
         if let Some((subtree, need)) = unlabelled.min_by(|(_, a), (_, b)| f32::total_cmp(a, b)) {
-            branches.push(Branch { subtree, gain: need.powf(power) * distinctness / (normalized_cut + min_cut) })?;
+            branches.push(Branch { subtree, gain: need.sqrt() * distinctness / (normalized_cut + MIN_CUT) })?;
         }
         needs.push(child_needs.into_iter().sum())?;
     }

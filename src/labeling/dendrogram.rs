@@ -23,7 +23,7 @@ pub struct Merge {
     pub children: [u32; 2],
     /// The normalized cut between the two, cut / vol A + cut / vol B. It is 0 if the graph has no edge between them.
     pub normalized_cut: f32,
-    /// 1, or less if all its nodes are near-copies: their largest squared radius, relative to the threshold for those.
+    /// The larger distinctness of the two. It is near 0 if both are mostly near-copies, and otherwise near 1.
     pub distinctness: f32,
 }
 
@@ -39,7 +39,12 @@ impl Dendrogram {
         let radii2 = (0..count).into_par_iter().map(|node| graph.radius2(node)).par_collect_in(control)?;
         let typical_radius2 = quantile_of(radii2.iter().copied(), RADIUS_QUANTILE, control)?.unwrap_or(0.0);
         let threshold2 = (NEAR_COPY_FRACTION * NEAR_COPY_FRACTION * typical_radius2).max(f64::MIN_POSITIVE);
-        let leaf = |(node, &radius2): (u32, &f64)| Subgraph { subtree: node, representative: node, radius2 };
+        let leaf = |(node, &radius2): (u32, &f64)| Subgraph {
+            subtree: node,
+            representative: node,
+            size: 1,
+            distinctness: (radius2 / threshold2).min(1.0),
+        };
         let groups = (0..).zip(&radii2).map(leaf).collect_in(control)?;
         let merges = Buffer::with_capacity(graph.len() - 1, control)?;
         let mut builder = Agglomeration { groups, merges, leaf_count: count, threshold2, control };
@@ -65,8 +70,10 @@ struct Subgraph {
     subtree: u32,
     /// Any one of its nodes.
     representative: u32,
-    /// The largest squared radius among its nodes.
-    radius2: f64,
+    /// The number of its nodes.
+    size: u32,
+    /// The mean over its nodes of min(1, (radius / the threshold for near-copies)²).
+    distinctness: f64,
 }
 
 #[derive(Clone, Copy)]
@@ -129,17 +136,19 @@ impl Agglomeration<'_> {
         parents[absorbed] = kept as u32;
         let volume: f64 = proposal.groups.iter().map(|&group| graph.volumes[group as usize]).sum();
         let (one, other) = (self.groups[kept], self.groups[absorbed]);
-        let radius2 = one.radius2.max(other.radius2);
-        self.groups[kept] = Subgraph { subtree: self.leaf_count + self.merges.len() as u32, radius2, ..one };
+        let size = one.size + other.size;
+        let distinctness =
+            (f64::from(one.size) * one.distinctness + f64::from(other.size) * other.distinctness) / f64::from(size);
+        self.groups[kept] = Subgraph { subtree: self.leaf_count + self.merges.len() as u32, size, distinctness, ..one };
         self.merges.push(Merge {
             children: [one.subtree, other.subtree],
             normalized_cut: (proposal.linkage * volume) as f32,
-            distinctness: (radius2 / self.threshold2).min(1.0) as f32,
+            distinctness: one.distinctness.max(other.distinctness) as f32,
         })
     }
 
     /// A neighbour graph of the groups' representatives, with the weights 1 / rank, so that components that lie close
-    /// together form a subtree. A group's radius grows to reach its nearest other.
+    /// together form a subtree. A group of near-copies is distinct here if it lies far from the others.
     fn link_components(&mut self, graph: &BaseGraph, options: &GraphOptions) -> Result<Undirected> {
         let control = &self.control.quiet();
         let points = graph.space.points();
@@ -148,7 +157,8 @@ impl Agglomeration<'_> {
         let lists = KnnLists::search(representatives, options, control)?;
         let point = |group: u32| PointRef::in_subset(representatives, group);
         for (group, index) in self.groups.iter_mut().zip(0..) {
-            group.radius2 = group.radius2.max(point(index).distance2(point(lists.of(index)[0])));
+            let gap2 = point(index).distance2(point(lists.of(index)[0]));
+            group.distinctness = group.distinctness.max((gap2 / self.threshold2).min(1.0));
         }
         let links =
             |group: u32| lists.of(group).iter().zip(1u8..).map(move |(&to, rank)| (group, to, 1.0 / f32::from(rank)));

@@ -18,6 +18,3 @@ mod walk;
 pub use choice::choose_nodes;
 pub use dendrogram::Dendrogram;
 pub use propagation::{Propagation, Suggestion};
-pub fn knob(name: &str, default: f32) -> f32 {
-    std::env::var(name).map_or(default, |text| text.parse().unwrap())
-}

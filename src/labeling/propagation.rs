@@ -32,9 +32,10 @@ const DIFFUSION_RATE: f32 = 0.07;
 const LABEL_RATE: f32 = 0.5;
 /// The minimum α, which bounds the number of sweeps and keeps 1 − α well apart from 1 in `f32`.
 const MIN_TELEPORT_PROBABILITY: f32 = 1e-5;
-/// In γ. Measured: 1 suits classes of very different sizes a little better, and 2 equal ones.
+/// In γ. Hand-set between two measured values: 1 suits classes of very different sizes a little better, and 2 equal ones.
 const PRIOR_DECAY: f32 = 1.5;
-/// In z: the weight of the given labels, relative to all the nodes that self-training adds. Measured.
+/// In z: the weight of the given labels, relative to all the nodes that self-training adds. Hand-set; accuracy
+/// changes little from 0 to 0.5.
 const LABEL_WEIGHT: f32 = 0.3;
 /// The number of rounds of self-training. Measured: the first gains 0.012 of accuracy and the second 0.004.
 const SELF_TRAINING_ROUNDS: usize = 2;
@@ -68,14 +69,11 @@ impl Propagation {
         let nearest = NearestLabels::new(graph, &given, control)?;
         let hops = nearest.mean_hops;
         let labelled_fraction = given.by_node().count() as f32 / graph.len() as f32;
-        let alpha =
-            super::knob("DR", DIFFUSION_RATE) / (hops * hops) + super::knob("LR", LABEL_RATE) * labelled_fraction;
+        let alpha = DIFFUSION_RATE / (hops * hops) + LABEL_RATE * labelled_fraction;
         let walks =
             ClassWalks { graph, class_count, teleport_probability: alpha.max(MIN_TELEPORT_PROBABILITY), control };
-        let classifier =
-            WalkClassifier { walks, given: &given, prior_exponent: hops.powf(-super::knob("PD", PRIOR_DECAY)) };
-        let rounds =
-            if hops < MIN_HOPS_FOR_SELF_TRAINING { 0 } else { super::knob("RO", SELF_TRAINING_ROUNDS as f32) as usize };
+        let classifier = WalkClassifier { walks, given: &given, prior_exponent: hops.powf(-PRIOR_DECAY) };
+        let rounds = if hops < MIN_HOPS_FOR_SELF_TRAINING { 0 } else { SELF_TRAINING_ROUNDS };
 
         control.begin(Step::Propagate, (1 + rounds) * class_count)?;
         let first = classifier.walk_from_labels()?;
@@ -139,7 +137,7 @@ impl WalkClassifier<'_> {
         for restart in restarts.iter_mut() {
             restart.weight /= sizes[restart.class as usize];
         }
-        restarts.extend(self.label_restarts(super::knob("LW", LABEL_WEIGHT)))?;
+        restarts.extend(self.label_restarts(LABEL_WEIGHT))?;
         self.walk(restarts, &sizes)
     }
 

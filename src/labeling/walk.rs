@@ -93,7 +93,7 @@ impl ClassWalks<'_> {
 
         // The optimal factor for a Jacobi iteration whose spectral radius is 1 − α (Young, 1950).
         let relaxation = 2.0 / (1.0 + (alpha * (2.0 - alpha)).sqrt());
-        let relaxed_sweeps = (super::knob("SW", SWEEP_FACTOR) / alpha.sqrt()).ceil() as usize;
+        let relaxed_sweeps = (SWEEP_FACTOR / alpha.sqrt()).ceil() as usize;
         let mut scores = Buffer::<ClassLanes>::zeroed(graph.len(), control)?;
         for index in 0..relaxed_sweeps + SMOOTHING_SWEEPS {
             control.check()?;

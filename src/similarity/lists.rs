@@ -27,9 +27,6 @@ pub struct KnnLists {
 }
 
 impl KnnLists {
-    /// The length of a full list.
-    pub const K: usize = K;
-
     pub fn search(points: Subset, options: &GraphOptions, control: &Control) -> Result<Self> {
         let mut task = SearchTask::new(points, options.recall, control);
         let intrinsic_dimension = task.dimension()?;

@@ -31,7 +31,9 @@ fn first_labels(classes: &[usize], each: usize) -> Vec<Option<usize>> {
 }
 
 fn propagate(server: &Server, points: &Cloud, labels: &[Option<usize>]) -> Value {
-    server.rank(json!({"points": points, "labels": labels, "propagate": true, "order": "input", "top": 1}))
+    let body =
+        json!({"points": points, "labels": labels, "propagate": true, "order": "input", "scale": "none", "top": 1});
+    server.rank(body)
 }
 
 /// For each unlabelled row, whether its suggestion is right, and its confidence.
@@ -142,7 +144,7 @@ fn a_group_that_no_label_reaches_gets_the_nearest_class_and_a_low_confidence() {
     let (reached, unreached) = found.split_at(396);
     assert!(reached.iter().all(|&(_, confidence)| confidence > 0.9));
     assert!(unreached.iter().all(|&(_, confidence)| confidence < 0.1));
-    let next = server.rank(json!({"points": points, "labels": labels, "label_next": 1, "top": 0}));
+    let next = server.rank(json!({"points": points, "labels": labels, "label_next": 1, "scale": "none", "top": 0}));
     assert_eq!(classes[rows_to_label(&next)[0]], 2);
 }
 
@@ -241,7 +243,7 @@ fn rounds_on_a_stored_dataset_search_once_and_end_as_one_request_does() {
     let server = Server::start();
     let (points, classes) = digit_classes();
     let notes: Vec<_> = (0..points.len()).map(|row| json!({"note": row})).collect();
-    server.put("d", &json!({"points": points, "metadata": notes})).ok();
+    server.put("d", &json!({"points": points, "metadata": notes, "scale": "none"})).ok();
     let mut labels = vec![None; points.len()];
     for round in 0..3 {
         let answer = server.get(&format!("/v1/datasets/d/medians?label_next=10&propagate={}", round > 0)).ok();
