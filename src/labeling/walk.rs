@@ -123,18 +123,23 @@ impl ClassWalks<'_> {
 #[inline(always)]
 fn sweep(graph: &BaseGraph, sources: &[ClassLanes], scores: &mut [ClassLanes], damping: f32, relaxation: f32) {
     for (node, source) in sources.iter().enumerate() {
-        let mut inflow = [0.0; LANES];
+        // Two sums take turns, so that an addition does not wait for the one before.
+        let mut sums = ([0.0; LANES], [0.0; LANES]);
         for edge in graph.edges(node as u32) {
+            let (mut sum, waiting) = sums;
             let other = &scores[edge.node as usize];
             for lane in 0..LANES {
-                inflow[lane] += edge.weight * other[lane];
+                sum[lane] += edge.weight * other[lane];
             }
+            sums = (waiting, sum);
         }
+        let (sum, other_sum) = sums;
         // Only the node of a graph of one node has no edges.
         let step = relaxation / graph.degree(node as u32).max(f32::EPSILON);
         let score = &mut scores[node];
         for lane in 0..LANES {
-            let updated = (1.0 - relaxation) * score[lane] + step * (source[lane] + damping * inflow[lane]);
+            let inflow = sum[lane] + other_sum[lane];
+            let updated = (1.0 - relaxation) * score[lane] + step * (source[lane] + damping * inflow);
             score[lane] = (updated + FLUSH_OFFSET) - FLUSH_OFFSET;
         }
     }
