@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use super::feedback::{Feedback, GivenVerdicts, by_row, with_verdicts};
-use super::propagate::check_can_propagate;
 use crate::model::{ClusterCount, DENSITY_SOLVER, RankSpec, Ranked, Scope, TeleportSet, Verdict, Weighting};
 use crate::pagerank::SolverOptions;
 use crate::prelude::*;
@@ -299,6 +298,16 @@ impl Plan {
         self.listed = self.spec.teleports.iter().map(in_ranking).chain(in_other_lists).sum::<usize>() as u64;
         control.limits.check_answer(self.listed)
     }
+}
+
+pub fn check_can_propagate(labels: &Labels) -> Result<()> {
+    if labels.class_count() == 0 {
+        refuse!(
+            ["propagate"],
+            "`propagate` needs at least one label, and no point has one; `label_next` lists the points to label first"
+        );
+    }
+    Ok(())
 }
 
 pub fn check_clusters(count: ClusterCount, labels: &Labels, control: &Control) -> Result<()> {

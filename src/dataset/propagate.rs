@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use super::cache::ModelKey;
 use super::fitted::{DEFAULT_DENSITY, Dataset};
+use super::plan::check_can_propagate;
 use super::revision::Revision;
-use crate::labeling::{Dendrogram, Propagation, Suggestion, choose_nodes};
+use crate::labeling::{Dendrogram, LabelSuggestion, Propagation, choose_nodes};
 use crate::linalg::Matrix;
 use crate::model::{Cloud, DensityModel, KnownLists, UniformModel, Weighting};
 use crate::prelude::*;
@@ -26,7 +27,7 @@ pub struct SuggestedLabels {
 
 impl SuggestedLabels {
     /// `None` for a row that has a given label.
-    pub fn of_row(&self, row: u32) -> Option<Suggestion> {
+    pub fn of_row(&self, row: u32) -> Option<LabelSuggestion> {
         self.given.class_of(row).is_none().then(|| self.propagation.by_node[self.graph.space.nodes().node_of(row)])
     }
 
@@ -41,16 +42,6 @@ impl SuggestedLabels {
                        whether a label reaches it; `label_next` lists points that may be of other classes";
         (self.given.class_count() == 1).then(|| Warning::new("single_class", message))
     }
-}
-
-pub fn check_can_propagate(labels: &Labels) -> Result<()> {
-    if labels.class_count() == 0 {
-        refuse!(
-            ["propagate"],
-            "`propagate` needs at least one label, and no point has one; `label_next` lists the points to label first"
-        );
-    }
-    Ok(())
 }
 
 impl Dataset {
@@ -129,12 +120,12 @@ impl Dataset {
         features: &Matrix,
         classes: &mut [Option<usize>],
         control: &Control,
-    ) -> Result<Buffer<Option<Suggestion>>> {
+    ) -> Result<Buffer<Option<LabelSuggestion>>> {
         let SuggestedLabels { graph, propagation, .. } = self.suggested_labels(control)?;
         let points = self.cloud.points()?.transform_new(features.try_clone(control)?, control)?;
         let points = graph.space.embed(points, control)?;
         let suggestions = propagation.suggest_new(&LiveGraph::new(graph), &points, control)?;
-        let adopt = |(class, &suggestion): (&mut Option<usize>, &Suggestion)| {
+        let adopt = |(class, &suggestion): (&mut Option<usize>, &LabelSuggestion)| {
             let is_given = class.is_some();
             class.get_or_insert(suggestion.class as usize);
             (!is_given).then_some(suggestion)

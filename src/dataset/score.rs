@@ -5,7 +5,7 @@ use super::explain::{RowReasons, explain_new};
 use super::fitted::{DEFAULT_DENSITY, Dataset};
 use super::plan::Order;
 use super::search_index::MAX_NEAREST;
-use crate::labeling::Suggestion;
+use crate::labeling::LabelSuggestion;
 use crate::linalg::Matrix;
 use crate::model::{ClusterCount, DensityModel, OUTLIER_THRESHOLD, Scored, UniformModel, Verdict, Weighting};
 use crate::prelude::*;
@@ -80,7 +80,7 @@ pub struct ScoredBatch {
     /// With `explain`, one entry for each class.
     pub reasons: Vec<RowReasons>,
     /// With `propagate`, the suggestion for each point that came without a label. Otherwise it is empty.
-    pub suggestions: Buffer<Option<Suggestion>>,
+    pub suggestions: Buffer<Option<LabelSuggestion>>,
     pub warnings: Vec<Warning>,
 }
 

@@ -32,7 +32,7 @@ const LAZINESS: f32 = 0.25;
 const MIN_NODES_PER_TASK: usize = 4096;
 
 #[derive(Clone, Copy)]
-struct Branch {
+struct OfferedBranch {
     subtree: u32,
     gain: f32,
 }
@@ -71,7 +71,7 @@ fn branches(
     labels: &Labels,
     propagation: Option<&Propagation>,
     control: &Control,
-) -> Result<Buffer<Branch>> {
+) -> Result<Buffer<OfferedBranch>> {
     let nodes = graph.space.nodes();
     // The need of each subtree, or `None` if it has a label.
     let mut needs = Buffer::with_capacity(graph.len() + dendrogram.merges.len(), control)?;
@@ -87,12 +87,12 @@ fn branches(
         let child_needs = children.map(|child| needs[child as usize]);
         let unlabelled = children.into_iter().zip(child_needs).filter_map(|(child, need)| Some((child, need?)));
         if let Some((subtree, need)) = unlabelled.min_by(|(_, a), (_, b)| f32::total_cmp(a, b)) {
-            branches.push(Branch { subtree, gain: need.sqrt() * distinctness / (normalized_cut + MIN_CUT) })?;
+            branches.push(OfferedBranch { subtree, gain: need.sqrt() * distinctness / (normalized_cut + MIN_CUT) })?;
         }
         needs.push(child_needs.into_iter().sum())?;
     }
     if labels.class_count() == 0 {
-        branches.push(Branch { subtree: needs.len() as u32 - 1, gain: f32::INFINITY })?;
+        branches.push(OfferedBranch { subtree: needs.len() as u32 - 1, gain: f32::INFINITY })?;
     }
     Ok(branches)
 }

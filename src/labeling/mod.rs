@@ -17,4 +17,4 @@ mod walk;
 
 pub use choice::choose_nodes;
 pub use dendrogram::Dendrogram;
-pub use propagation::{Propagation, Suggestion};
+pub use propagation::{LabelSuggestion, Propagation};

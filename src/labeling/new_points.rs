@@ -8,7 +8,7 @@
 //! Here d is the distance from x to its nearest node, and ρ the largest distance from one of its nearest nodes to the
 //! last neighbour in that node's list. So a point far from all stored ones gets a low confidence.
 
-use super::propagation::{Propagation, Suggestion};
+use super::propagation::{LabelSuggestion, Propagation};
 use crate::linalg::Matrix;
 use crate::prelude::*;
 use crate::similarity::{LiveGraph, PointRef};
@@ -20,8 +20,13 @@ const RADIUS_NODES: usize = 5;
 
 impl Propagation {
     /// `points` are in the space of the `graph`, which must have no added nodes.
-    pub fn suggest_new(&self, graph: &LiveGraph, points: &Matrix, control: &Control) -> Result<Buffer<Suggestion>> {
-        let mut suggestions = Buffer::filled(Suggestion { class: 0, confidence: 0.0 }, points.rows(), control)?;
+    pub fn suggest_new(
+        &self,
+        graph: &LiveGraph,
+        points: &Matrix,
+        control: &Control,
+    ) -> Result<Buffer<LabelSuggestion>> {
+        let mut suggestions = Buffer::filled(LabelSuggestion { class: 0, confidence: 0.0 }, points.rows(), control)?;
         suggestions.par_iter_mut().enumerate().try_for_each(|(row, suggestion)| {
             *suggestion = self.suggest(graph, PointRef { matrix: points, row: row as u32 }, control)?;
             Ok::<_, Error>(())
@@ -29,7 +34,7 @@ impl Propagation {
         Ok(suggestions)
     }
 
-    fn suggest(&self, graph: &LiveGraph, point: PointRef, control: &Control) -> Result<Suggestion> {
+    fn suggest(&self, graph: &LiveGraph, point: PointRef, control: &Control) -> Result<LabelSuggestion> {
         let edges = graph.edges_of_point(point, control)?;
         let nearest = edges.first().ok_or_else(|| Code::Internal.because("a new point has no neighbour"))?;
         let of_node = |node: u32| self.by_node[node as usize];
@@ -50,6 +55,6 @@ impl Propagation {
         let radius2 = edges.iter().take(RADIUS_NODES).map(|edge| graph.base.radius2(edge.node)).fold(0.0, f64::max);
         let limit2 = MAX_DISTANCE_RATIO * MAX_DISTANCE_RATIO * radius2;
         let nearness = if nearest.distance2 > limit2 { limit2 / nearest.distance2 } else { 1.0 };
-        Ok(Suggestion { class, confidence: (votes / degree).min(1.0) * nearness as f32 })
+        Ok(LabelSuggestion { class, confidence: (votes / degree).min(1.0) * nearness as f32 })
     }
 }

@@ -51,14 +51,14 @@ const KEPT_CLASSES: usize = 4;
 
 /// A class for a point, and an estimate of the probability that it is right.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Suggestion {
+pub struct LabelSuggestion {
     pub class: u32,
     pub confidence: f32,
 }
 
 pub struct Propagation {
     /// For each node, the suggestion for an unlabelled row that lies on it.
-    pub by_node: Buffer<Suggestion>,
+    pub by_node: Buffer<LabelSuggestion>,
 }
 
 impl Propagation {
@@ -84,7 +84,7 @@ impl Propagation {
         let suggest = |((first, last), &nearest_class): ((&Leaders, &Leaders), &u32)| {
             let (class, score) = last.best[0];
             let class = if score >= MIN_RELIABLE_SCORE { class } else { nearest_class };
-            Suggestion { class, confidence: first.confidence(class) }
+            LabelSuggestion { class, confidence: first.confidence(class) }
         };
         let summaries = first.iter().zip(last.as_ref().unwrap_or(&first));
         let mut by_node = summaries.zip(&nearest.classes).map(suggest).collect_in(control)?;
@@ -98,11 +98,11 @@ impl Propagation {
 
 /// The suggestion for a row that equals labelled ones. Each of those has a vote, and the walks have a vote of the weight
 /// of their confidence: confidence = votes for the class / (labelled rows + 1).
-fn vote_of_copies(labels: &[NodeLabel], by_walks: Suggestion) -> Suggestion {
+fn vote_of_copies(labels: &[NodeLabel], by_walks: LabelSuggestion) -> LabelSuggestion {
     let voters = labels.iter().map(|label| label.count as f32).sum::<f32>() + 1.0;
     let tally = |label: &NodeLabel| {
         let from_walks = if label.class == by_walks.class { by_walks.confidence } else { 0.0 };
-        Suggestion { class: label.class, confidence: (label.count as f32 + from_walks) / voters }
+        LabelSuggestion { class: label.class, confidence: (label.count as f32 + from_walks) / voters }
     };
     labels.iter().map(tally).max_by(|a, b| a.confidence.total_cmp(&b.confidence)).unwrap_or(by_walks)
 }

@@ -5,7 +5,7 @@ use super::model::{Fitted, unlimited};
 use super::ranker::to_labels;
 use super::results::{DepthRanking, Median, PointScore, label_of};
 use crate::dataset::{RankOptions, ScoreOptions};
-use crate::labeling::Suggestion;
+use crate::labeling::LabelSuggestion;
 use crate::model::Scored;
 use crate::prelude::*;
 
@@ -89,7 +89,7 @@ impl Fitted {
         Self::new(self.dataset.with_labels(labels, control)?, self.walkers.clone(), control)
     }
 
-    fn point_label(&self, class: Option<usize>, suggestion: Option<Suggestion>) -> PointLabel {
+    fn point_label(&self, class: Option<usize>, suggestion: Option<LabelSuggestion>) -> PointLabel {
         PointLabel {
             label: label_of(class, &self.dataset.cloud.labels).unwrap_or_default(),
             confidence: suggestion.map(|suggestion| f64::from(suggestion.confidence)),

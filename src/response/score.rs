@@ -16,7 +16,7 @@ use super::suggestion::{add_suggestions, confidence, suggested_label};
 use super::table::{AnswerTable, id_cell, not_shown};
 use crate::analysis::Reasons;
 use crate::dataset::{Matches, Order, Revision, ScoreOptions, ScoredBatch};
-use crate::labeling::Suggestion;
+use crate::labeling::LabelSuggestion;
 use crate::model::{Cloud, Scored, Weighting};
 use crate::prelude::*;
 use crate::table::{Cell, Ids, Name, SentRows};
@@ -135,7 +135,7 @@ impl<'a> ScoredRows<'a> {
         self.matches?.duplicate_of(row)
     }
 
-    fn suggestion(self, row: u32) -> Option<Suggestion> {
+    fn suggestion(self, row: u32) -> Option<LabelSuggestion> {
         *self.scores.suggestions.get(row as usize)?
     }
 

@@ -8,18 +8,18 @@ use utoipa::ToSchema;
 use super::cell::MetadataObject;
 use super::schemas;
 use super::table::AnswerTable;
-use crate::labeling::Suggestion;
+use crate::labeling::LabelSuggestion;
 use crate::prelude::*;
 use crate::table::{Cell, Labels, Name, common_type};
 
 /// A confidence is rounded to a multiple of one over this, since its further digits mean nothing.
 const CONFIDENCE_STEPS: f64 = 1e6;
 
-pub fn suggested_label(suggestion: Option<Suggestion>, labels: &Labels) -> Option<&Name> {
+pub fn suggested_label(suggestion: Option<LabelSuggestion>, labels: &Labels) -> Option<&Name> {
     Some(labels.name(suggestion?.class as usize))
 }
 
-pub fn confidence(suggestion: Option<Suggestion>) -> Option<f64> {
+pub fn confidence(suggestion: Option<LabelSuggestion>) -> Option<f64> {
     Some((f64::from(suggestion?.confidence) * CONFIDENCE_STEPS).round() / CONFIDENCE_STEPS)
 }
 
@@ -27,7 +27,7 @@ pub fn confidence(suggestion: Option<Suggestion>) -> Option<f64> {
 pub fn add_suggestions<'a>(
     table: &mut AnswerTable<'a>,
     labels: &'a Labels,
-    suggestion_of: impl Fn(usize) -> Option<Suggestion> + Clone + 'a,
+    suggestion_of: impl Fn(usize) -> Option<LabelSuggestion> + Clone + 'a,
 ) {
     let of_row = suggestion_of.clone();
     // The type is that of all labels, so it does not depend on which of them are suggested.
