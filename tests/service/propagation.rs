@@ -210,11 +210,12 @@ fn copies_vote_and_the_smallest_inputs_are_answered() {
 #[test]
 fn the_first_points_to_label_find_every_class_and_no_two_are_alike() {
     let server = Server::start();
-    for dimensions in [2, 30] {
+    // Among 30 columns, scaling would shrink the only one that separates the classes until they touch.
+    for (dimensions, scale) in [(2, "columns"), (2, "none"), (30, "none")] {
         let (mut points, mut classes) = blobs(&[3000, 300, 30], dimensions, 12.0);
         points.extend(mapped(&gaussian(1500, dimensions, 9), |value| 1e-4 * value));
         classes.resize(points.len(), 0);
-        let rows = rows_to_label(&server.rank(json!({"points": points, "label_next": 8, "top": 0})));
+        let rows = rows_to_label(&server.rank(json!({"points": points, "label_next": 8, "scale": scale, "top": 0})));
         assert_eq!(rows.iter().map(|&row| classes[row]).collect::<BTreeSet<_>>().len(), 3, "{dimensions}");
         assert!(rows.iter().filter(|&&row| length(&points[row]) < 0.01).count() <= 1, "{dimensions}");
     }
