@@ -1,11 +1,11 @@
 """The way to a server."""
 
-import os
 from functools import partial
 from typing import Any, Self
 
 from ._body import index_as_ids, multipart, reiterable
 from ._dataset import Dataset
+from ._files import FilePath
 from ._options import Columns, Feedback
 from ._program import Program
 from ._result import Result, by_row
@@ -24,7 +24,7 @@ class Client:
         url: str | None = None,
         api_key: str | None = None,
         *,
-        store: str | os.PathLike[str] | None = None,
+        store: FilePath | None = None,
         progress: bool | None = None,
         patience: float = 300,
     ) -> None:
@@ -75,6 +75,12 @@ class Client:
         """Stores a dataset, in place of any with that name. Without data, it starts empty."""
         dataset = self.dataset(name)
         dataset._put(data, labels, options)
+        return dataset
+
+    def restore(self, name: str, path: FilePath) -> Dataset:
+        """Stores a file from `Dataset.snapshot`, in place of any dataset with that name. A damaged file is refused."""
+        dataset = self.dataset(name)
+        dataset._restore(path)
         return dataset
 
     def dataset(self, name: str) -> Dataset:

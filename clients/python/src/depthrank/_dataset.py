@@ -2,13 +2,16 @@
 
 import uuid
 from collections.abc import Iterable, Iterator
+from contextlib import closing
 from functools import cache, partial
+from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
 import numpy as np
 
 from ._body import Body, as_json, index_as_ids, multipart
+from ._files import SNAPSHOT_MEDIA_TYPE, FilePath, table_media_type, write_atomically
 from ._options import Id, Where
 from ._result import Result, by_row
 from ._similar import SimilarResult, similar_request
@@ -35,10 +38,14 @@ class Dataset:
         where: Where | None = None,
         group_by: str | None = None,
         clusters: bool | int | None = None,
+        max_age: float | None = None,
         **options: Any,
     ) -> Result:
-        """The most typical point of each class, group or cluster, among the rows that match `where`."""
-        query = {**options, "where": where, "group_by": group_by, "clusters": clusters}
+        """The most typical point of each class, group or cluster, among the rows that match `where`.
+
+        With `max_age`, a model that lacks the changes of up to that many seconds may answer, instead of a refit.
+        """
+        query = {**options, "where": where, "group_by": group_by, "clusters": clusters, "max_age": max_age}
         return Result(self._transport.call("GET", f"{self._path}/medians", query=query))
 
     def rank(
@@ -48,9 +55,11 @@ class Dataset:
         group_by: str | None = None,
         clusters: bool | int | None = None,
         explain: bool | None = None,
+        max_age: float | None = None,
         **options: Any,
     ) -> Result:
-        options |= {"where": where, "group_by": group_by, "clusters": clusters, "explain": explain}
+        """Ranks the stored points that match `where`. `max_age` is as in `medians`."""
+        options |= {"where": where, "group_by": group_by, "clusters": clusters, "explain": explain, "max_age": max_age}
         answer = by_row(lambda own: self._transport.call("POST", f"{self._path}/rank", multipart(own)), options)
         return Result(answer, again=partial(self.rank, **options))
 
@@ -127,9 +136,15 @@ class Dataset:
         fields = {"points": data, "labels": labels, **options, **index_as_ids(data, options)}
         return self._transport.call("POST", f"{self._path}/compare", multipart(fields))
 
-    def points(self, where: Where | None = None, page_size: int = 1000) -> Iterator[dict[str, Any]]:
-        """Each point's id, label and metadata, in the order of the ids."""
-        query: dict[str, Any] = {"where": where, "limit": page_size}
+    def points(
+        self, where: Where | None = None, page_size: int = 1000, *, vectors: bool = False
+    ) -> Iterator[dict[str, Any]]:
+        """Each point's id, label and metadata, in the order of the ids.
+
+        `vectors` adds its `vector`, in the units of distances, and its `features` as they were sent if those have
+        names or are transformed.
+        """
+        query: dict[str, Any] = {"where": where, "limit": page_size, "vectors": vectors or None}
         while True:
             page = self._transport.call("GET", f"{self._path}/points", query=query)
             yield from page["points"]
@@ -137,9 +152,26 @@ class Dataset:
                 return
             query["cursor"] = page["next"]
 
-    def point(self, id: str | int) -> dict[str, Any]:
-        """One point, with its depth and its neighbours."""
-        return self._transport.call("GET", f"{self._path}/points/{quote(str(id), safe='')}")
+    def point(self, id: str | int, *, max_age: float | None = None) -> dict[str, Any]:
+        """One point, with its depth and its neighbours. `max_age` is as in `medians`."""
+        path = f"{self._path}/points/{quote(str(id), safe='')}"
+        return self._transport.call("GET", path, query={"max_age": max_age})
+
+    def export(self, path: FilePath, *, where: Where | None = None, escape_formulas: bool | None = None) -> None:
+        """Saves the points that match `where` as a table, with their ids, labels, features and metadata.
+
+        The extension gives the format: .csv, .parquet, .arrow, .feather, .arrows or .xlsx. In CSV, text that a
+        spreadsheet would run as a formula gets a leading apostrophe, unless `escape_formulas` is False.
+        """
+        query = {"vectors": True, "where": where, "escape_formulas": escape_formulas}
+        self._save(path, "points", table_media_type(path), query)
+
+    def snapshot(self, path: FilePath) -> None:
+        """Saves the dataset with every acknowledged change, as a file for `Client.restore`.
+
+        The path never holds a partial file. If the download fails, an earlier file there is kept.
+        """
+        self._save(path, "snapshot", SNAPSHOT_MEDIA_TYPE)
 
     def add(self, data: Any, labels: Any = None, **options: Any) -> dict[str, Any]:
         """A point whose id is there already is replaced. A pandas index is the ids if it has a name or holds text."""
@@ -160,6 +192,14 @@ class Dataset:
     def _change(self, route: str, fields: dict[str, Any]) -> dict[str, Any]:
         headers = {"Idempotency-Key": uuid.uuid4().hex}
         return self._transport.call("POST", f"{self._path}/{route}", multipart(fields), headers=headers)
+
+    def _save(self, path: FilePath, route: str, media_type: str, query: dict[str, Any] | None = None) -> None:
+        with closing(self._transport.download(f"{self._path}/{route}", media_type, query)) as chunks:
+            write_atomically(path, chunks)
+
+    def _restore(self, path: FilePath) -> None:
+        body = Body([Path(path).expanduser().read_bytes()], SNAPSHOT_MEDIA_TYPE)
+        self._transport.call("PUT", f"{self._path}/snapshot", body)
 
     def _put(self, data: Any, labels: Any, options: dict[str, Any]) -> None:
         if data is None and not options.keys() & {"points", "neighbors", "indices", "distances"}:

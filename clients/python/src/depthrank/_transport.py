@@ -4,8 +4,8 @@ import json
 import sys
 import time
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Generator, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlencode
@@ -17,8 +17,12 @@ from ._body import Body, plain
 from ._errors import DepthRankError, DepthRankWarning
 from ._progress import ProgressBar
 
+CHUNK_BYTES = 1 << 20
+
 
 class Transport:
+    """A busy server is asked again when it says, for `patience` seconds in all."""
+
     def __init__(self, url: str, api_key: str | None, progress: bool | None, patience: float) -> None:
         self.url = url.rstrip("/") if "://" in url else f"http://{url.rstrip('/')}"
         self.headers = {"Authorization": f"Bearer {api_key}"} if api_key else {}
@@ -33,37 +37,55 @@ class Transport:
         query: Mapping[str, Any] | None = None,
         headers: Mapping[str, str] | None = None,
     ) -> dict[str, Any]:
-        """A busy server is asked again when it says, for `patience` seconds in all."""
-        given = {name: as_text(value) for name, value in (query or {}).items() if value is not None}
-        target = self.url + path + (f"?{urlencode(given)}" if given else "")
+        """The JSON answer. Its warnings are raised as Python's."""
         deadline = time.monotonic() + self.patience
         while True:
-            answer, wait = self._attempt(method, target, body, headers or {})
-            if wait is None:
+            bar = ProgressBar(self.progress)
+            accept = "text/event-stream" if bar.is_wanted else "application/json"
+            try:
+                with self._exchange(method, path, query, body, {**(headers or {}), "Accept": accept}) as response:
+                    if media_type_of(response) == "text/event-stream":
+                        answer, is_problem = outcome(response, bar)
+                    else:
+                        answer, is_problem = parse(response.status, response.read()), response.status >= 300
+            finally:
+                bar.clear()
+            if not is_problem:
                 break
-            if time.monotonic() + wait > deadline or answer["status"] != 429:
-                raise DepthRankError(answer["code"], answer["detail"], answer["status"], answer.get("options", ()))
-            time.sleep(wait)
+            wait_or_raise(answer, response, deadline)
         for warning in answer.get("warnings", []):
             warn(warning["code"], warning["message"])
         return answer
 
-    def _attempt(
-        self, method: str, target: str, body: Body | None, more: Mapping[str, str]
-    ) -> tuple[dict[str, Any], float | None]:
-        """The answer, or a problem with the seconds to wait."""
-        bar = ProgressBar(self.progress)
-        headers = {**self.headers, **more, "Accept": "text/event-stream" if bar.is_wanted else "application/json"}
+    def download(
+        self, path: str, media_type: str, query: Mapping[str, Any] | None = None
+    ) -> Generator[bytes, None, None]:
+        """The chunks of an answer that is a file. One that is incomplete, or of another type, is an error."""
+        deadline = time.monotonic() + self.patience
+        while True:
+            with self._exchange("GET", path, query, None, {"Accept": media_type}) as response:
+                if response.status < 300:
+                    check_download(response, media_type)
+                    yield from response.stream(CHUNK_BYTES)
+                    return
+                problem = parse(response.status, response.read())
+            wait_or_raise(problem, response, deadline)
+
+    @contextmanager
+    def _exchange(
+        self, method: str, path: str, query: Mapping[str, Any] | None, body: Body | None, more: Mapping[str, str]
+    ) -> Iterator[urllib3.BaseHTTPResponse]:
+        """One attempt at a request. The caller reads the response."""
+        given = {name: as_text(value) for name, value in (query or {}).items() if value is not None}
+        target = self.url + path + (f"?{urlencode(given)}" if given else "")
+        headers = {**self.headers, **more}
         if body:
             headers |= {"Content-Type": body.content_type, "Content-Length": str(sum(map(len, body.pieces)))}
         pieces: Any = body and body.pieces
         response = None
         try:
             response = self.pool.request(method, target, body=pieces, headers=headers, preload_content=False)
-            if response.headers.get("Content-Type", "").startswith("text/event-stream"):
-                answer, is_problem = outcome(response, bar)
-            else:
-                answer, is_problem = parse(response.status, response.read()), response.status >= 300
+            yield response
             response.release_conn()
         except BaseException as error:
             # Closing the connection is what stops the server's work.
@@ -72,9 +94,27 @@ class Transport:
             if isinstance(error, urllib3.exceptions.HTTPError | OSError):
                 raise DepthRankError("unreachable", f"{self.url} did not answer: {error}") from error
             raise
-        finally:
-            bar.clear()
-        return answer, retry_after(response) if is_problem else None
+
+
+def wait_or_raise(problem: dict[str, Any], response: urllib3.BaseHTTPResponse, deadline: float) -> None:
+    """Returns when a busy server may be asked again, if that is before the deadline. Any other problem is raised."""
+    wait = retry_after(response)
+    if problem["status"] != 429 or time.monotonic() + wait > deadline:
+        raise DepthRankError(problem["code"], problem["detail"], problem["status"], problem.get("options", ()))
+    time.sleep(wait)
+
+
+def media_type_of(response: urllib3.BaseHTTPResponse) -> str:
+    return response.headers.get("Content-Type", "").partition(";")[0].strip()
+
+
+def check_download(response: urllib3.BaseHTTPResponse, media_type: str) -> None:
+    if media_type_of(response) != media_type:
+        detail = f"the answer is not depthrank's: its type is {media_type_of(response)!r}, not {media_type!r}"
+        raise DepthRankError("unreachable", detail, response.status)
+    if "Depthrank-Next" in response.headers:
+        advice = "raise its --max-answer-points, select fewer with `where`, or page through `points(vectors=True)`"
+        raise DepthRankError("too_large", f"the server does not list this many points in one file; {advice}")
 
 
 def as_text(value: object) -> str:
@@ -103,7 +143,7 @@ def parse(status: int, content: bytes) -> dict[str, Any]:
 
 def lines(response: urllib3.BaseHTTPResponse) -> Iterator[bytes]:
     pieces: list[bytes] = []
-    for chunk in response.stream(1 << 20):
+    for chunk in response.stream(CHUNK_BYTES):
         rest, *others = chunk.split(b"\n")
         pieces.append(rest)
         for other in others:

@@ -1,0 +1,47 @@
+"""Answers that are saved as files."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+FilePath = str | os.PathLike[str]
+
+SNAPSHOT_MEDIA_TYPE = "application/octet-stream"
+TABLE_MEDIA_TYPES = {
+    ".csv": "text/csv",
+    ".parquet": "application/vnd.apache.parquet",
+    ".arrow": "application/vnd.apache.arrow.file",
+    ".feather": "application/vnd.apache.arrow.file",
+    ".arrows": "application/vnd.apache.arrow.stream",
+    ".xlsx": "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
+}
+
+
+def table_media_type(path: FilePath) -> str:
+    extension = Path(path).suffix.lower()
+    if extension not in TABLE_MEDIA_TYPES:
+        known = ", ".join(TABLE_MEDIA_TYPES)
+        raise ValueError(f"the extension of {os.fspath(path)!r} names no table format; use one of {known}")
+    return TABLE_MEDIA_TYPES[extension]
+
+
+def write_atomically(path: FilePath, chunks: Iterable[bytes]) -> None:
+    """After a failure or a crash, the path holds either what it held before or all of the chunks."""
+    destination = Path(path).expanduser().resolve()
+    if destination.exists() and not destination.is_file():
+        raise ValueError(f"{os.fspath(path)!r} is not a regular file")
+    temporary = destination.with_name(f".depthrank-{uuid.uuid4().hex}.partial")
+    try:
+        with temporary.open("xb") as file:
+            # A private file stays private when it is replaced.
+            with suppress(FileNotFoundError):
+                shutil.copymode(destination, temporary)
+            file.writelines(chunks)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(destination)
+    finally:
+        temporary.unlink(missing_ok=True)
