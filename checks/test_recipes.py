@@ -38,7 +38,7 @@ def run(server, tmp_path):
 
 
 def test_every_recipe_is_run():
-    assert len(SECTIONS) == 7
+    assert len(SECTIONS) == 8
 
 
 def test_cleaning(run):
@@ -59,6 +59,13 @@ def test_screening(run):
 
 def test_feedback(run):
     assert int(run(SECTIONS["Teach it which outliers matter"]).split()[0]) >= 12
+
+
+def test_labelling(run):
+    printed = run(SECTIONS["Label a dataset from a few examples"])
+    accuracy, confident_accuracy = map(float, re.findall(r"([\d.]+)% right", printed))
+    assert 90 <= accuracy <= confident_accuracy
+    assert "The medians show [0, 1, 2, 3, 4, 5, 6, 7, 8, 9]" in printed
 
 
 def test_topics_and_similar_sentences(run):

@@ -16,7 +16,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import depthrank
 from bench.server import Server
-from depthrank._estimator import local_client
+from depthrank._served import local_client
 
 pytestmark = pytest.mark.filterwarnings("ignore::depthrank.DepthRankWarning")
 

@@ -9,6 +9,7 @@ from ._errors import DepthRankError, DepthRankWarning
 from ._result import Result
 
 if TYPE_CHECKING:
+    from ._classifier import DepthRankClassifier as DepthRankClassifier
     from ._estimator import DepthRank as DepthRank
 
 __all__ = ["Client", "Dataset", "DepthRankError", "DepthRankWarning", "Result"]
@@ -18,6 +19,8 @@ def __getattr__(name: str) -> Any:
     # These need the extras.
     if name == "DepthRank":
         return import_module("._estimator", __name__).DepthRank
+    if name == "DepthRankClassifier":
+        return import_module("._classifier", __name__).DepthRankClassifier
     if name == "dask":
         return import_module(".dask", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -56,15 +56,21 @@ class Client:
         clusters: bool | int | None = None,
         feedback: Feedback | None = None,
         review: int | None = None,
+        propagate: bool | None = None,
+        label_next: int | None = None,
         **options: Any,
     ) -> Result:
         """Ranks an array, a sparse matrix, a pandas, Polars or Arrow table, or a file at a path.
 
         `labels` has one for each row, or is a column's name. The options are those of `/v1/rank`.
+
+        `propagate` suggests a label for each row whose own is None or NaN, and ranks the row in that class.
+        `label_next` lists that many rows whose labels would help most, and needs no labels.
         """
         if feedback is not None:
             options["feedback"] = {verdict: reiterable(ids) for verdict, ids in feedback.items()}
         options |= {"explain": explain, "include": include, "clusters": clusters, "review": review}
+        options |= {"propagate": propagate, "label_next": label_next}
         # A result may ask again, and an iterator gives its values only once.
         labels, options = reiterable(labels), {name: reiterable(value) for name, value in options.items()}
         fields = {"points": data, "labels": labels, **options, **index_as_ids(data, options)}

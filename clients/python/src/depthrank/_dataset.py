@@ -38,14 +38,20 @@ class Dataset:
         where: Where | None = None,
         group_by: str | None = None,
         clusters: bool | int | None = None,
+        propagate: bool | None = None,
+        label_next: int | None = None,
         max_age: float | None = None,
         **options: Any,
     ) -> Result:
         """The most typical point of each class, group or cluster, among the rows that match `where`.
 
+        With `propagate`, unlabelled points count in the class that is suggested for them. `label_next` lists that many
+        points whose labels would help most.
+
         With `max_age`, a model that lacks the changes of up to that many seconds may answer, instead of a refit.
         """
         query = {**options, "where": where, "group_by": group_by, "clusters": clusters, "max_age": max_age}
+        query |= {"propagate": propagate, "label_next": label_next}
         return Result(self._transport.call("GET", f"{self._path}/medians", query=query))
 
     def rank(
@@ -55,11 +61,14 @@ class Dataset:
         group_by: str | None = None,
         clusters: bool | int | None = None,
         explain: bool | None = None,
+        propagate: bool | None = None,
+        label_next: int | None = None,
         max_age: float | None = None,
         **options: Any,
     ) -> Result:
-        """Ranks the stored points that match `where`. `max_age` is as in `medians`."""
+        """Ranks the stored points that match `where`. `propagate`, `label_next` and `max_age` are as in `medians`."""
         options |= {"where": where, "group_by": group_by, "clusters": clusters, "explain": explain, "max_age": max_age}
+        options |= {"propagate": propagate, "label_next": label_next}
         answer = by_row(lambda own: self._transport.call("POST", f"{self._path}/rank", multipart(own)), options)
         return Result(answer, again=partial(self.rank, **options))
 
@@ -67,6 +76,11 @@ class Dataset:
         """The unjudged points that are likeliest to be outliers, the likeliest first."""
         answer = self._transport.call("POST", f"{self._path}/rank", multipart({**options, "review": count, "top": 0}))
         return Result(answer)
+
+    def label_next(self, count: int = 10, **options: Any) -> list[Id]:
+        """The ids of the unlabelled points whose labels would help most, the most useful first. See `relabel`."""
+        fields = {**options, "label_next": count, "top": 0}
+        return Result(self._transport.call("POST", f"{self._path}/rank", multipart(fields))).label_next
 
     def judge(self, outliers: Iterable[Id] = (), inliers: Iterable[Id] = (), forget: Iterable[Id] = ()) -> int:
         """Stores verdicts, or takes them back, and returns how many changed. Later rankings and scores use them."""
@@ -88,14 +102,16 @@ class Dataset:
         nearest: int | None = None,
         where: Where | None = None,
         clusters: bool | int | None = None,
+        propagate: bool | None = None,
         **options: Any,
     ) -> Result:
         """The depth of new points, each within its label's class or else the one that fits best.
 
-        `where` filters the `nearest` stored points, and does not change the scores.
+        `where` filters the `nearest` stored points, and does not change the scores. `propagate` gives each point a
+        `suggested_label` and a `confidence`, for which a few stored labels are enough.
         """
         options |= {"false_alarm_rate": false_alarm_rate, "explain": explain, "clusters": clusters}
-        options |= {"nearest": nearest, "where": where}
+        options |= {"nearest": nearest, "where": where, "propagate": propagate}
         fields = {"points": data, "labels": labels, "order": "input", **options, **index_as_ids(data, options)}
         return Result(self._transport.call("POST", f"{self._path}/score", multipart(fields)), data)
 

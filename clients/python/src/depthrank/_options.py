@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, TypedDict
 
 Id = str | int
+Label = str | int | bool
 Columns = str | Iterable[str | int]
 Where = Mapping[str, Any]
 

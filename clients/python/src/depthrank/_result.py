@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ._body import library_of
 from ._errors import DepthRankError
-from ._options import Id
+from ._options import Id, Label
 
 NON_FLOAT_COLUMNS = (
     "id",
@@ -22,6 +22,7 @@ NON_FLOAT_COLUMNS = (
     "exemplar",
     "cluster",
     "review",
+    "label_next",
 )
 
 
@@ -83,6 +84,27 @@ class Result(Mapping[str, Any]):
         return [point["id"] for point in self["review"]]
 
     @property
+    def suggested_label(self) -> list[Label | None]:
+        """With `propagate`, the class suggested for each row; None for a row that has a given label."""
+        return self._own_or_none("suggested_label")
+
+    @property
+    def confidence(self) -> NDArray[np.float64]:
+        """With `propagate`, the estimated probability that each suggestion is right; NaN where there is none."""
+        return np.array(self._own_or_none("confidence"), float)
+
+    @property
+    def propagated_label(self) -> list[Label | None]:
+        """With `propagate`, each row's given label, or else the suggested one."""
+        pairs = zip(self._own("label"), self.suggested_label, strict=True)
+        return [suggested if given is None else given for given, suggested in pairs]
+
+    @property
+    def label_next(self) -> list[Id]:
+        """With `label_next`, the ids of the unlabelled points whose labels would help most, the most useful first."""
+        return [point["id"] for point in self["label_next"]]
+
+    @property
     def nearest(self) -> list[list[dict[str, Any]]]:
         """For scored rows, with `nearest`: each one's nearest stored points."""
         return [point["nearest"] for point in self["points"]]
@@ -104,6 +126,12 @@ class Result(Mapping[str, Any]):
             name = f"depthrank_{name}"
         return columns[name]
 
+    def _own_or_none(self, name: str) -> list[Any]:
+        """A column that only some points have. If none of the listed ones does, the answer lacks it."""
+        if "rows" in self or name in self._columns():
+            return self._own(name)
+        return [None] * len(self._own("id"))
+
     def _has_layout(self) -> bool:
         # Carried columns come before the results.
         names = [name.removeprefix("depthrank_") for name in self._columns()]
@@ -116,9 +144,7 @@ class Result(Mapping[str, Any]):
         rankings = self["rankings"] if "rankings" in self else [{"label": None, "points": self["points"]}]
         points = [{"label": ranking["label"], **point} for ranking in rankings for point in ranking["points"]]
         points = points or self.get("review", [])
-        names = dict.fromkeys(
-            ["id", "label", "score", "depth", *(name for point in points[:1] + points[-1:] for name in point)]
-        )
+        names = dict.fromkeys(["id", "label", "score", "depth", *(name for point in points for name in point)])
         return {name: [point.get(name) for point in points] for name in names}
 
     def to_pandas(self) -> Any:
@@ -150,7 +176,7 @@ class Result(Mapping[str, Any]):
 
         ax = ax or plt.subplots()[1]
         result = self if self._has_layout() or not self._again else self._again(layout=True)
-        values = result._own(color)
+        values = result.propagated_label if color == "propagated_label" else result._own(color)
         if not result._has_layout():
             ax.hist([value for value in values if value is not None], 30)
             ax.set(xlabel=color, ylabel="points")
