@@ -5,7 +5,7 @@ import { keyOf } from "./dom.js";
 /** @typedef {import("./api.js").Name} Name */
 
 /** In `rows`, the carried columns come before the results' `id`, and a result whose name they took has a prefix. */
-function splitColumns(rows) {
+export function splitColumns(rows) {
   const columns = Object.entries(rows);
   const first = columns.findLastIndex(([name]) => /^(depthrank_)*id$/.test(name));
   const results = columns.slice(first).map(([name, values]) => [name.replace(/^(depthrank_)+/, ""), values]);
@@ -35,6 +35,8 @@ export class Cloud {
     /** @type {Map<number, Name>} */
     this.relabelled = new Map();
     this.history = [];
+    /** By row, from the labelling loop. @type {?{label: Name[], confidence: (number|null)[]}} */
+    this.propagated = null;
   }
 
   noteReasons({ rankings = [], review = [], points = [] }) {
@@ -49,10 +51,21 @@ export class Cloud {
     const { results } = splitColumns(answer.rows);
     // A dataset that was stored from this file lacks its skipped rows.
     const newRows = new Map(results.id.map((id, row) => [keyOf(id), row]));
-    for (const name of ["rank", "depth", "outlyingness", "outlier", "reason"]) {
+    for (const name of ["rank", "depth", "outlyingness", "outlier", "reason"].filter((name) => name in results)) {
       this.rows[name] = this.rows.id.map((id) => results[name][newRows.get(keyOf(id))] ?? null);
     }
     this.noteReasons(answer);
+  }
+
+  /** Takes the classes' medians too, of an answer after new labels. */
+  rerank(answer) {
+    this.rejudge(answer);
+    this.answer.rankings = answer.rankings;
+  }
+
+  /** @param {Name} label @returns {number|undefined} the row of that class's median */
+  medianOf(label) {
+    return this.rowOf(this.answer.rankings.find((ranking) => ranking.label === label)?.median.id);
   }
 
   /** Giving a row the verdict that it has takes that back. @param {number} row @param {"outlier"|"fine"} verdict */
@@ -87,6 +100,11 @@ export class Cloud {
   /** As the user has left it. @param {number} row @returns {Name} */
   label(row) {
     return this.relabelled.has(row) ? this.relabelled.get(row) : this.rows.label[row];
+  }
+
+  /** Its label, or else the one that the labelling loop suggests. @param {number} row @returns {Name} */
+  classOf(row) {
+    return this.label(row) ?? this.propagated?.label[row] ?? null;
   }
 
   /** Another label that its neighbours mostly have, or undefined. @param {number} row */

@@ -29,6 +29,9 @@ function swatch(background, className = "") {
   return made;
 }
 
+/** @param {number} at the class's index */
+export const classSwatch = (at) => swatch(css(ofClass(at)));
+
 /** @param {import("./cloud.js").Cloud} cloud @param {string} by @returns {{pixels: Uint32Array, legend: (Node|string)[]}} */
 export function colouring(cloud, by) {
   const { depth, outlyingness } = cloud.rows;
@@ -37,11 +40,12 @@ export function colouring(cloud, by) {
   const colour = {
     depth: (row) => (depth[row] === null ? NONE : along(Math.sqrt(depth[row]))),
     outlyingness: (row) => (depth[row] === null ? NONE : along(1 - Math.log(outlyingness[row]) / Math.min(most, Math.log(10)))),
-    class: (row) => (places.has(keyOf(cloud.label(row))) ? ofClass(places.get(keyOf(cloud.label(row)))) : NONE),
+    class: (row) => (places.has(keyOf(cloud.classOf(row))) ? ofClass(places.get(keyOf(cloud.classOf(row)))) : NONE),
+    confidence: (row) => (cloud.classOf(row) === null ? NONE : along(cloud.propagated.confidence[row] ?? 1)),
   }[by];
   const pixels = Uint32Array.from(cloud.all, (row) => colour(row).reduce((pixel, value, channel) => pixel | (value << (8 * channel)), 0));
   const legend = by === "class"
-    ? cloud.classes.slice(0, LEGEND_CLASSES).map((label, at) => element("span", {}, swatch(css(ofClass(at))), String(label).slice(0, 24)))
-    : ["outlying", swatch(`linear-gradient(to right, ${RAMP.map(css).join(", ")})`, "ramp"), "typical"];
+    ? cloud.classes.slice(0, LEGEND_CLASSES).map((label, at) => element("span", {}, classSwatch(at), String(label).slice(0, 24)))
+    : [by === "confidence" ? "doubtful" : "outlying", swatch(`linear-gradient(to right, ${RAMP.map(css).join(", ")})`, "ramp"), by === "confidence" ? "confident" : "typical"];
   return { pixels, legend };
 }

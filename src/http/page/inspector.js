@@ -17,7 +17,7 @@ export function about(context, row) {
   const title = element("div", { className: "grow" }, element("h3", {}, `Point ${id[row]}`), element("p", { className: "muted" }, facts.filter(Boolean).join(" · ")));
   const [isDropped, suggestion, labels] = [cloud.dropped.has(row), cloud.suggestion(row), [null, ...cloud.classes]];
   const option = (label) => element("option", { selected: keyOf(label) === keyOf(cloud.label(row)) }, String(label ?? "No label"));
-  const onchange = ({ target }) => edit(() => cloud.relabel([row], () => labels[target.selectedIndex]));
+  const onchange = ({ target }) => context.relabel(row, labels[target.selectedIndex]);
   const verdictButton = (verdict, text) =>
     Object.assign(button(`judge-${verdict}`, text, () => judge(row, verdict)), { ariaPressed: String(cloud.verdicts.get(row) === verdict) });
   const actions = [

@@ -17,7 +17,7 @@ const REMEDIES = [
 const DRIFT_LEVEL = 0.01;
 
 const api = new Api(() => byId("key").value.trim());
-const workspace = new Workspace({ onView: writeAddress, onEdit: showActions, onExamples: listSimilar, onJudge: sendVerdict });
+const workspace = new Workspace({ onView: writeAddress, onEdit: showActions, onExamples: listSimilar, onLabels: sendLabels, onJudge: sendVerdict });
 
 /** @type {?(FileSource|StoredSource)} */
 let source = null;
@@ -25,8 +25,9 @@ let source = null;
 let preview = null;
 
 const isStored = () => source instanceof StoredSource;
-const hasUnsavedWork = () => workspace.cloud?.hasEdits || (!isStored() && workspace.cloud?.verdicts.size);
-const mayLeave = () => !hasUnsavedWork() || confirm("Leave your edits and verdicts behind?");
+const hasUnsavedWork = () => workspace.cloud?.hasEdits || (isStored() ? workspace.cloud && workspace.labelling.unsaved.size : workspace.cloud?.verdicts.size);
+const hasLabelledFile = () => workspace.cloud && !isStored() && workspace.labelling.labelledRows.length > 0;
+const mayLeave = (keepsFile = false) => !(hasUnsavedWork() || (!keepsFile && hasLabelledFile())) || confirm(`Leave your ${keepsFile ? "edits" : "edits, labels"} and verdicts behind?`);
 
 /** The filled-in options among `scope`'s fields. @param {Element} scope @returns {Record<string, string>} */
 function optionsIn(scope) {
@@ -105,12 +106,16 @@ async function rankSource(signal) {
   const started = performance.now();
   const query = { ...optionsIn(byId("options")), ...preview?.query() };
   const [labels] = byId("labels-field").hidden ? [] : byId("labels").files;
+  // A file's labels outlast new options, also if the ranking fails.
+  const earlier = hasLabelledFile() ? workspace.labelling : null;
+  earlier?.markUnsaved();
   show(await (isStored() ? source.rank(signal) : source.rank(query, labels, preview, signal)), source.name);
+  if (earlier) workspace.changeLabels(() => workspace.labelling.inherit(earlier));
   return `Done in ${((performance.now() - started) / 1000).toFixed(1)} s.`;
 }
 
 function rank() {
-  if (mayLeave()) perform(rankSource, fail);
+  if (mayLeave(!isStored())) perform(rankSource, fail);
 }
 
 /** @param {FileSource|StoredSource} chosen */
@@ -156,6 +161,23 @@ function sendVerdict(row) {
     await source.judge(workspace.cloud, signal, row);
     workspace.reorder();
     return "Reordered by your verdicts.";
+  });
+}
+
+/** Brings the suggestions up to date with the labels. @param {AbortSignal} signal */
+async function propagateLabels(signal) {
+  const { cloud, labelling } = workspace;
+  if (labelling.isStale) await labelling.update(source, signal, () => workspace.cloud === cloud && workspace.showLabels());
+}
+
+function sendLabels() {
+  const { labelling } = workspace;
+  // A label is saved at once. If that fails, the next round tries again and reports it.
+  labelling.save(source).catch(() => {});
+  if (!labelling.isStale || labelling.isUpdating) return;
+  perform(async (signal) => {
+    await propagateLabels(signal);
+    return workspace.cloud.hasLabels ? "The suggestions follow your labels." : "Ready for the first label.";
   });
 }
 
@@ -207,6 +229,7 @@ byId("form").onsubmit = (event) => {
 byId("store-form").onsubmit = (event) => {
   event.preventDefault();
   perform(async (signal) => {
+    await propagateLabels(signal);
     source = await source.store(byId("store-name").value, workspace.cloud, signal);
     workspace.source = source;
     byId("graph-options").hidden = byId("table-options").hidden = byId("preview").hidden = true;
@@ -222,6 +245,7 @@ byId("apply").onclick = () => perform(async (signal) => {
   return "Applied.";
 });
 byId("download").onclick = () => perform(async (signal) => {
+  await propagateLabels(signal);
   await download(source, workspace.cloud, byId("format").value, signal);
   return isStored() && !workspace.cloud.scoring ? "Downloaded, with the columns that the dataset stores." : "Downloaded.";
 });

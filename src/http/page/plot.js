@@ -18,10 +18,10 @@ export class Plot {
 
   /** @param {import("./cloud.js").Cloud} cloud */
   open(cloud) {
-    Object.assign(this, { cloud, camera: new Camera(cloud.rows), listed: cloud.all, current: undefined, neighbours: [] });
+    Object.assign(this, { cloud, camera: new Camera(cloud.rows), listed: cloud.all, current: undefined, neighbours: [], labelled: [] });
   }
 
-  /** @param {{pixels?: Uint32Array, listed?: number[], current?: number, neighbours?: number[]}} changes */
+  /** @param {{pixels?: Uint32Array, listed?: number[], current?: number, neighbours?: number[], labelled?: number[]}} changes */
   update(changes) {
     Object.assign(this, changes);
     this.redraw();
@@ -114,6 +114,7 @@ export class Plot {
       trace();
       pen.stroke();
     };
+    for (const row of this.labelled) stroke(1.2, () => pen.rect(left[row] - 3.5, top[row] - 3.5, 7, 7));
     if (current !== undefined) {
       for (const row of this.neighbours) stroke(0.7, () => [current, row].forEach((end) => pen.lineTo(left[end], top[end])));
       stroke(2, () => pen.arc(left[current], top[current], 8, 0, 2 * Math.PI));

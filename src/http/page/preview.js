@@ -47,7 +47,17 @@ export class Preview {
 
   /** Nothing while the server's own reading stands. @returns {Record<string, string>} */
   query() {
-    if (this.isSettled && !this.isEdited) return {};
+    return this.isSettled && !this.isEdited ? {} : this.explicitQuery();
+  }
+
+  /** For labels that are sent beside the file. Every other column keeps its role. @returns {Record<string, string>} */
+  queryWithoutLabels() {
+    const ignore_columns = this.addresses((column) => ["ignored", "label"].includes(this.roles[column]));
+    return { ...this.explicitQuery(), label_column: "", ignore_columns };
+  }
+
+  /** @returns {Record<string, string>} */
+  explicitQuery() {
     const named = (role) => this.addresses((column) => this.roles[column] === role);
     const categorical_columns = this.addresses((column) => this.roles[column] === "feature" && this.categories.has(column));
     // Thousands of names would not fit an address.

@@ -26,12 +26,12 @@ function feedbackOn(cloud, rows = [...cloud.verdicts.keys()]) {
 class Source {
   /** @param {import("./api.js").Api} api @param {string} name */
   constructor(api, name) {
-    Object.assign(this, { api, name, clusters: "" });
+    Object.assign(this, { api, name, clusters: "", propagate: "" });
   }
 
   /** @param {object} more @returns {import("./api.js").Call} */
   callWith(more) {
-    return { ...this.call, query: { ...this.call.query, clusters: this.clusters, ...more } };
+    return { ...this.call, query: { ...this.call.query, clusters: this.clusters, propagate: this.propagate, ...more } };
   }
 
   /** @param {object} more @param {AbortSignal} signal */
@@ -58,7 +58,7 @@ class Source {
 
   /** The `top` points that a walker from the `ids` meets most, with their scores. */
   async around(ids, top, signal) {
-    const call = this.callWith({ clusters: "", feedback: "", teleport: `{"ids":${list(ids)}}`, top });
+    const call = this.callWith({ clusters: "", propagate: "", feedback: "", teleport: `{"ids":${list(ids)}}`, top });
     const { rankings } = await this.api.json("POST", call, signal);
     return rankings[0].points;
   }
@@ -85,6 +85,8 @@ export class FileSource extends Source {
   async rank(query, labels, preview, signal) {
     const started = performance.now();
     this.call = { path: "v1/rank", query, files: { points: this.file, ...(labels && { labels }) } };
+    this.propagate = "";
+    this.rolesWithoutLabels = preview?.queryWithoutLabels();
     this.shown = this.file.size <= MOST_SHOWN_BYTES ? "*" : (preview?.otherColumns() ?? "");
     const mayHaveLabels = !preview?.isSettled || preview.roles.includes("label");
     const answer = await this.survey(mayHaveLabels, { include: this.shown }, signal);
@@ -114,7 +116,7 @@ export class FileSource extends Source {
     const { version } = await this.api.json("PUT", call, signal).catch((error) => {
       throw error.code === "precondition_failed" ? new Error(`there is a dataset "${name}" already; choose another name`) : error;
     });
-    const stored = Object.assign(new StoredSource(this.api, name), { version, clusters: this.clusters });
+    const stored = Object.assign(new StoredSource(this.api, name), { version, clusters: this.clusters, propagate: this.propagate });
     if (cloud.verdicts.size) await stored.change("feedback", feedbackOn(cloud), signal);
     return stored;
   }
@@ -133,6 +135,7 @@ export class StoredSource extends Source {
   async rank(signal) {
     const { version, labels, columns } = await this.api.json("GET", { path: this.path }, signal);
     this.version = version;
+    this.propagate = "";
     const cloud = new Cloud(await this.survey(labels.length > 0, {}, signal), columns);
     const { outliers, inliers } = await this.api.json("GET", { path: `${this.path}/feedback` }, signal);
     for (const id of outliers) cloud.verdicts.set(cloud.rowOf(id), "outlier");
@@ -143,8 +146,7 @@ export class StoredSource extends Source {
 
   /** Each verdict is stored at once, even if the next key cancels the wait for the new order. @param {Cloud} cloud */
   async judge(cloud, signal, row) {
-    const store = () => this.change("feedback", feedbackOn(cloud, [row]));
-    await (this.storing = (this.storing ?? Promise.resolve()).then(store, store));
+    await this.changeInTurn("feedback", feedbackOn(cloud, [row]));
     cloud.rejudge(await this.ask(VERDICTS, signal));
   }
 
@@ -186,6 +188,12 @@ export class StoredSource extends Source {
   async change(route, json, signal) {
     const call = { path: `${this.path}/${route}`, headers: { "if-match": `"${this.version}"` }, files: { points: new Blob([json]) } };
     ({ version: this.version } = await this.api.json("POST", call, signal).catch(changedMeanwhile));
+  }
+
+  /** After the changes that are under way, since each needs the version of the last. @param {string} route @param {string} json */
+  changeInTurn(route, json) {
+    const store = () => this.change(route, json);
+    return (this.storing = (this.storing ?? Promise.resolve()).then(store, store));
   }
 
   /** The page's edits go by row, so they fit only the version that was looked at. @param {Cloud} cloud */

@@ -2,6 +2,7 @@
 
 import { button, counted, element, rounded } from "./dom.js";
 import { histogram } from "./histogram.js";
+import { labelView } from "./label-view.js";
 import { similarView } from "./similar.js";
 
 const MOST_STRIPS = 60;
@@ -16,10 +17,13 @@ const MOST_STRIPS = 60;
  * @property {import("./similar.js").Examples} examples
  * @property {(row: number, mark: import("./similar.js").Mark) => void} mark
  * @property {() => void} clearExamples
+ * @property {import("./labelling.js").Labelling} labelling
+ * @property {(change: () => void) => void} changeLabels
+ * @property {(row: number, label: import("./api.js").Name) => void} relabel
  * @property {() => number[]} listed
  * @property {() => void} relist
  *
- * @typedef {{rows: () => number[], columns?: import("./table.js").Column[], panel?: Node[]}} View
+ * @typedef {{rows: () => number[], columns?: import("./table.js").Column[], panel?: Node[], labeller?: object}} View
  */
 
 const note = (text, ...more) => element("div", { className: "bar" }, element("p", { className: "muted grow" }, text), ...more);
@@ -131,6 +135,7 @@ export const VIEWS = {
   all: { title: "All, oddest first", make: all, suits: () => true },
   review: { title: "Review", make: review, suits: (cloud) => cloud.answer.review },
   similar: { title: "More like these", make: similarView, suits: (cloud) => cloud.answer.rankings },
+  label: { title: "Label", make: labelView, suits: (cloud) => cloud.answer.rankings && !cloud.rows.cluster },
   typical: { title: "Medians and exemplars", make: typical, suits: (cloud) => cloud.answer.rankings },
   outliers: { title: "Outliers", make: outliers, suits: (cloud) => cloud.rows.outlyingness },
   suspects: { title: "Suspect labels", make: suspects, suits: (cloud) => cloud.rows.label_support },

@@ -4,6 +4,7 @@ import { colouring } from "./colours.js";
 import { columnsOf, shownCells } from "./columns.js";
 import { byId, counted, element, keyOf, option, rounded } from "./dom.js";
 import { about, nearby } from "./inspector.js";
+import { Labelling } from "./labelling.js";
 import { painter } from "./pictures.js";
 import { Plot } from "./plot.js";
 import { Examples, MAX_EXAMPLES } from "./similar.js";
@@ -16,7 +17,7 @@ import { VIEWS } from "./views.js";
 const MATCHES_IN_VIEW = 6;
 
 export class Workspace {
-  /** @param {{onView: () => void, onEdit: () => void, onExamples: () => void, onJudge: (row: number) => void}} handlers */
+  /** @param {{onView: () => void, onEdit: () => void, onExamples: () => void, onLabels: () => void, onJudge: (row: number) => void}} handlers */
   constructor(handlers) {
     Object.assign(this, handlers, { viewName: "all" });
     const onPick = (row) => this.pick(row);
@@ -24,6 +25,7 @@ export class Workspace {
     const onDelete = (row) => this.edit(() => this.cloud.drop([row], !this.cloud.dropped.has(row)));
     const onEnter = (row) => this.cloud.suggestion(row) !== undefined && this.edit(() => this.cloud.relabel([row]));
     this.table = new Table({ onPick, onDelete, onEnter, onJudge: (row, verdict) => this.judge(row, verdict), onMark: (row, mark) => this.mark(row, mark) });
+    document.addEventListener("keydown", (event) => this.cloud && this.view.labeller?.onKey(event), { capture: true });
     byId("colour").onchange = () => this.recolour();
     byId("class").onchange = () => this.relist();
     byId("lasso").onclick = ({ target }) => (target.ariaPressed = String((this.plot.isLassoOn = !this.plot.isLassoOn)));
@@ -46,15 +48,13 @@ export class Workspace {
 
   /** @param {import("./cloud.js").Cloud} cloud @param {object} source where it came from */
   open(cloud, source) {
-    Object.assign(this, { cloud, source, selection: null, current: undefined, examples: new Examples(cloud) });
+    Object.assign(this, { cloud, source, selection: null, current: undefined, examples: new Examples(cloud), labelling: new Labelling(cloud), menus: null });
     const [pick, edit, relist, judge, mark] = [this.pick, this.edit, this.relist, this.judge, this.mark].map((method) => method.bind(this));
     const picture = painter(new Vectors(cloud, cloud.scoring ? undefined : source.lookUp));
     const clearExamples = () => this.changeExamples(() => this.examples.likeOnly([]));
     this.context = { cloud, picture, pick, edit, relist, judge, examples: this.examples, mark, clearExamples, listed: () => this.listed };
-    const colours = [cloud.classes.length > 1 && "class", "depth", cloud.rows.outlyingness && "outlyingness"].filter(Boolean);
-    byId("colour").replaceChildren(...colours.map((by) => option(by, `Colour by ${by === "class" && cloud.rows.cluster ? "cluster" : by}`)));
-    byId("class").replaceChildren(option("", cloud.rows.cluster ? "All clusters" : "All classes"), ...cloud.classes.map((label) => option(keyOf(label), String(label))));
-    byId("class").hidden = cloud.classes.length < 2;
+    Object.assign(this.context, { labelling: this.labelling, changeLabels: this.changeLabels.bind(this), relabel: this.relabel.bind(this) });
+    this.fillMenus();
     byId("figure").hidden = !cloud.rows.x;
     byId("search").value = "";
     byId("inspector").replaceChildren(element("p", { className: "muted" }, "Click a point or a row to see why it stands out, to find more like it, and to judge, relabel or drop it."));
@@ -66,6 +66,22 @@ export class Workspace {
     this.describe();
   }
 
+  /** The menus of colours and of classes, if they have changed. They keep their choices, but a first class is shown in colour. */
+  fillMenus() {
+    const { cloud, menus } = this;
+    const hasClasses = cloud.classes.length > 1 || Boolean(cloud.propagated);
+    const colours = [hasClasses && "class", cloud.propagated && "confidence", "depth", cloud.rows.outlyingness && "outlyingness"].filter(Boolean);
+    this.menus = { hasClasses, content: JSON.stringify([colours, cloud.classes.map(keyOf)]) };
+    if (menus?.content === this.menus.content) return;
+    const colour = menus?.hasClasses === hasClasses ? byId("colour").value : colours[0];
+    const shown = menus && byId("class").value;
+    byId("colour").replaceChildren(...colours.map((by) => option(by, `Colour by ${by === "class" && cloud.rows.cluster ? "cluster" : by}`, by === colour)));
+    byId("class").replaceChildren(option("", cloud.rows.cluster ? "All clusters" : "All classes"), ...cloud.classes.map((label) => option(keyOf(label), String(label), keyOf(label) === shown)));
+    byId("class").hidden = cloud.classes.length < 2;
+    // The table's column of labels fits the longest.
+    cloud.widths = null;
+  }
+
   /** @param {string} name */
   show(name) {
     this.viewName = Object.hasOwn(VIEWS, name) && VIEWS[name].suits(this.cloud) ? name : "all";
@@ -75,6 +91,7 @@ export class Workspace {
     this.table.sorting = null;
     byId("table").scrollTop = 0;
     this.relist();
+    this.view.labeller?.start();
     this.onView();
   }
 
@@ -88,7 +105,7 @@ export class Workspace {
     const [{ cloud, selection }, wanted, label] = [this, byId("search").value.trim(), byId("class").value];
     let rows = this.view.rows();
     if (selection) rows = rows.filter((row) => selection.has(row));
-    if (label) rows = rows.filter((row) => keyOf(cloud.rows.label[row]) === label);
+    if (label) rows = rows.filter((row) => keyOf(cloud.rows.label[row] ?? cloud.propagated?.label[row] ?? null) === label);
     this.listed = wanted ? cloud.find(rows, wanted) : rows;
     const isPart = this.listed.length < cloud.all.length;
     byId("count").textContent = `${isPart ? `${counted(this.listed.length)} of ` : ""}${counted(cloud.all.length)} rows`;
@@ -98,7 +115,7 @@ export class Workspace {
     const maySeed = isPart && this.listed.length <= MAX_EXAMPLES && this.listed.some((row) => this.examples.accepts(row));
     byId("like-listed").hidden = !maySeed || (this.viewName === "similar" && !selection && !wanted);
     byId("like-listed").textContent = `More like ${this.listed.length === 1 ? "this" : `these ${this.listed.length}`}`;
-    byId("split").classList.toggle("many-columns", shownCells(cloud, this.context.picture).length > 3);
+    byId("split").classList.toggle("many-columns", !this.view.labeller && shownCells(cloud, this.context.picture).length > 3);
     this.table.current = this.current;
     this.table.show(this.listed, columnsOf(cloud, this.context.picture, this.view.columns ?? []), (row) => cloud.dropped.has(row));
     this.plot.update({ listed: this.listed });
@@ -114,15 +131,21 @@ export class Workspace {
   describe(row) {
     const { id, depth, z } = this.cloud.rows;
     const hint = `Drag to ${z ? "turn" : "move"}, scroll to zoom, click a point.`;
-    const facts = row === undefined ? [hint] : [`Point ${id[row]}`, this.cloud.label(row), depth[row] && `depth ${rounded(depth[row])}`];
+    const facts = row === undefined ? [hint] : [`Point ${id[row]}`, this.cloud.label(row) ?? this.suggested(row), depth[row] && `depth ${rounded(depth[row])}`];
     byId("pointed").textContent = facts.filter((fact) => fact !== null).join(" · ").slice(0, 70);
+  }
+
+  /** @param {number} row */
+  suggested(row) {
+    return this.cloud.classOf(row) === null ? null : `suggested ${this.cloud.classOf(row)}`;
   }
 
   /** @param {() => void} change */
   edit(change) {
     change();
     const { dropped, relabelled, history, verdicts } = this.cloud;
-    const parts = [verdicts.size && `${counted(verdicts.size)} judged`, relabelled.size && `${counted(relabelled.size)} relabelled`, dropped.size && `${counted(dropped.size)} dropped`];
+    const labelled = this.labelling.labelledRows.length;
+    const parts = [verdicts.size && `${counted(verdicts.size)} judged`, labelled && `${counted(labelled)} labelled`, relabelled.size && `${counted(relabelled.size)} relabelled`, dropped.size && `${counted(dropped.size)} dropped`];
     byId("edits").textContent = parts.filter(Boolean).join(", ");
     byId("undo").hidden = history.length === 0;
     this.recolour();
@@ -161,6 +184,29 @@ export class Workspace {
     this.onExamples();
   }
 
+  /** In the labelling view the label counts at once, and elsewhere it is an edit. @param {number} row @param {import("./api.js").Name} label */
+  relabel(row, label) {
+    if (this.view.labeller?.row === row) this.view.labeller.give(label);
+    else this.edit(() => this.cloud.relabel([row], () => label));
+  }
+
+  /** @param {() => void} change */
+  changeLabels(change) {
+    change();
+    this.onLabels();
+    this.showLabels();
+  }
+
+  /** After a label, or the suggestions that follow from it. */
+  showLabels() {
+    this.fillMenus();
+    if (this.viewName === "typical") this.show(this.viewName);
+    else this.relist();
+    this.view.labeller?.refresh();
+    this.plot.update({ labelled: this.labelling.labelledRows });
+    this.edit(() => {});
+  }
+
   showMatches() {
     if (this.viewName !== "similar") return;
     this.relist();
@@ -170,6 +216,7 @@ export class Workspace {
   /** @param {number} row */
   pick(row) {
     this.current = row;
+    this.view.labeller?.onPick(row);
     this.table.choose(row);
     this.plot.reveal(row);
     this.plot.update({ current: row, neighbours: [] });
