@@ -33,18 +33,14 @@ def test_junk_between_blobs_splits_none(server, columns):
     assert (found == truth)[truth != JUNK].all()
 
 
-JUNK_EXEMPLAR = pytest.mark.xfail(
-    reason="In the plane, much junk joins the smallest blob's cluster, and that cluster's exemplar is junk.",
-    raises=AssertionError,
-    strict=True,
-)
-
-
-@pytest.mark.parametrize("columns", [pytest.param(2, marks=JUNK_EXEMPLAR), 20, 128])
+@pytest.mark.parametrize("columns", [2, 20, 128])
 def test_every_blob_has_an_exemplar(server, columns):
     assert blobs_with_an_exemplar(server, columns) >= {0, 1, 2, 3}
 
 
-def test_the_larger_blobs_in_the_plane_have_an_exemplar(server):
-    """The expected failure above would hide the loss of these."""
-    assert blobs_with_an_exemplar(server, 2) >= {0, 1, 2}
+@pytest.mark.parametrize("columns", [2, 3])
+def test_no_cluster_has_junk_as_an_exemplar(server, columns):
+    body, truth = blobs_among_junk(columns)
+    rankings = server.rank(body, clusters="true", exemplars=3, top=0, scale="none").json()["rankings"]
+    blobs = [[truth[point["id"]] for point in ranking["exemplars"]] for ranking in rankings]
+    assert blobs == [[blob] * 3 for blob in range(JUNK)]

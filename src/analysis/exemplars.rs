@@ -55,12 +55,21 @@ pub struct Exemplars {
     pub of_row: Buffer<Option<u32>>,
 }
 
-/// Selects up to `count` exemplars for each of `rankings`, which must list all their points. A single ranking may be
-/// divided into up to `count` `topics`. Each topic then gets an exemplar, however small or outlying it is.
+/// What is known of the clusters of a cloud that came without labels.
+#[derive(Clone, Copy, Default)]
+pub struct ExemplarClusters<'a> {
+    /// Divides a single ranking into at most as many parts as it gets exemplars. Each topic then gets one, however
+    /// small or outlying it is.
+    pub topics: Option<&'a Labels>,
+    /// For each node, whether it is in the core of its cluster. Others are exemplars only if the core is too small.
+    pub is_in_core: Option<&'a [bool]>,
+}
+
+/// Selects up to `count` exemplars for each of `rankings`, which must list all their points.
 pub fn exemplars(
     (matrix, nodes): (&Matrix, &Nodes),
     labels: &Labels,
-    topics: Option<&Labels>,
+    ExemplarClusters { topics, is_in_core }: ExemplarClusters,
     rankings: &[Ranking],
     count: usize,
     control: &Control,
@@ -76,7 +85,11 @@ pub fn exemplars(
         ranking.points.iter().copied().filter(is_member).collect_in(control)
     };
     let groups_among = |members: &[Ranked], class, count: usize| {
-        let rows = deep_rows(members, nodes, count, control)?;
+        let mut rows = deep_rows(members, nodes, count, control)?;
+        let is_candidate = |row: &u32| is_in_core.is_none_or(|is_in_core| is_in_core[nodes.node_of(*row)]);
+        if rows.iter().copied().filter(is_candidate).count() >= count {
+            rows.retain(is_candidate);
+        }
         groups(Subset { matrix, rows: &rows }, class, count.min(rows.len()), control)
     };
     let groups_of = |ranking: &Ranking| {

@@ -13,7 +13,7 @@ mod suspects;
 
 pub use drift::{Drift, Pool, drift};
 pub use duplicates::{DuplicateGroup, Duplicates, check_duplicate_distance, duplicates, sampled_duplicate_distance};
-pub use exemplars::{Exemplar, Exemplars, exemplars};
+pub use exemplars::{Exemplar, ExemplarClusters, Exemplars, exemplars};
 pub use explainer::{Explained, Explainer};
 pub use layout::{layout, native_coordinates};
 pub use reasons::{PlainValue, Reason, Reasons};

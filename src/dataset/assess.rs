@@ -69,8 +69,8 @@ impl Revision {
     /// Whether [`Self::assess`] would find all its models and indexes built.
     pub fn has_models_to_assess(&self, slice: &Slice, options: &ScoreOptions) -> bool {
         let has_scorer = match options.clusters {
-            Some(count) => {
-                self.if_fitted().is_some_and(|whole| whole.dataset.models.contains(ModelKey::Clusters(count)))
+            Some(clusters) => {
+                self.if_fitted().is_some_and(|whole| whole.dataset.models.contains(ModelKey::Clusters(clusters)))
             }
             None => slice.dataset.has_scorer(options.weighting),
         };
@@ -81,10 +81,11 @@ impl Revision {
     pub fn assess(&self, mut slice: Arc<Slice>, batch: NewBatch, control: &Control) -> Result<Assessment> {
         let NewBatch { points, classes, options, filter, tests_drift } = batch;
         let mut dataset = slice.dataset.clone();
-        if let Some(count) = options.clusters {
+        if let Some(clusters) = options.clusters {
             // A model that lags could number its clusters differently from `medians`.
             slice = self.fitted(control)?;
-            dataset = slice.dataset.clustered(count, control)?;
+            self.prepare_clusters(&slice, control)?;
+            dataset = slice.dataset.clustered(clusters, control)?;
         }
         let matches = match options.nearest {
             Some(count) => Some(self.matches(&points.matrix, count, &filter, options.duplicate_distance, control)?),

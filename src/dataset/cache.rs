@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::model::ClusterCount;
+use crate::model::ClusterOptions;
 use crate::prelude::*;
 use crate::util::lazy::Lazy;
 
@@ -21,7 +21,7 @@ pub enum ModelKey {
     /// A `DensityModel` with a graph for each class, or with one graph that ignores the labels.
     Density { by_class: bool },
     /// A `Dataset` of the same rows whose labels are their clusters.
-    Clusters(ClusterCount),
+    Clusters(ClusterOptions),
     /// The `KnnLists` of the neighbour graph over all points.
     KnnLists,
     /// The `BaseGraph` that follows from those.
@@ -92,6 +92,7 @@ impl ModelCache {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::model::ClusterCount;
 
     #[test]
     fn a_model_is_built_once_and_a_failed_build_is_not_kept() {
@@ -108,7 +109,7 @@ mod tests {
         let control = &Control::default();
         let mut cache = ModelCache::default();
         cache.insert(ModelKey::Uniform, 0);
-        let clusters = |count| ModelKey::Clusters(ClusterCount::About(count));
+        let clusters = |count| ModelKey::Clusters(ClusterCount::About(count).into());
         for count in [2, 3, 2, 4] {
             cache.get_or_build(clusters(count), control, || Ok(count)).unwrap();
         }

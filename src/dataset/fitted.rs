@@ -6,7 +6,7 @@ use super::cache::{ModelCache, ModelKey};
 use super::input::{Input, Source};
 use crate::index::NONE;
 use crate::model::{
-    Cloud, ClusterCount, Context, DensityModel, GraphOptions, Inheritance, PointSet, Summary, UniformModel, Weighting,
+    Cloud, Context, DensityModel, GraphOptions, Inheritance, PointSet, Summary, UniformModel, Weighting,
 };
 use crate::prelude::*;
 use crate::table::{Features, similar_labels};
@@ -219,20 +219,7 @@ impl Dataset {
         self.models.get_or_build(key, control, || DensityModel::fit(self.context(control), by_class, None))
     }
 
-    /// The same rows, with their clusters as labels.
-    pub(super) fn clustered(&self, count: ClusterCount, control: &Control) -> Result<Arc<Self>> {
-        self.check_density()?;
-        self.models.get_or_build(ModelKey::Clusters(count), control, || {
-            let unclustered = self.models.get::<DensityModel>(DEFAULT_DENSITY);
-            let (labels, model) = DensityModel::fit_clusters(self.context(control), unclustered.as_deref(), count)?;
-            control.limits.check_classes(labels.class_count())?;
-            let cloud = Cloud { labels: Arc::new(labels), ..self.cloud.clone() };
-            let model = Some(DefaultModel::Density(model));
-            Ok(Self::with_model(cloud, self.options.clone(), self.warnings.clone(), model))
-        })
-    }
-
-    fn check_density(&self) -> Result<()> {
+    pub(super) fn check_density(&self) -> Result<()> {
         if self.is_on_torus() || self.options.varies_by_point() {
             refuse!(
                 InvalidOption,

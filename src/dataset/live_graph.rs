@@ -94,6 +94,17 @@ impl Revision {
     pub fn compacted(&self, control: &Control) -> Result<Self> {
         let whole = self.fitted(control)?;
         let dataset = &whole.dataset;
+        self.pass_on_lists(dataset, control)?;
+        let metadata = match self.edited_rows() {
+            0 => self.base_metadata.clone(),
+            _ => self.metadata_of(&whole.rows.rows, control)?.map(Arc::new),
+        };
+        Self::new(dataset.clone(), metadata, self.next_id, self.feedback.clone(), control)
+    }
+
+    /// Gives `dataset`, the fit of all rows of this revision, the base's neighbour lists with the changes applied, if
+    /// the base has lists and that is quick.
+    pub(super) fn pass_on_lists(&self, dataset: &Dataset, control: &Control) -> Result<()> {
         let keeps_space = match (&self.base.cloud.points, &dataset.cloud.points) {
             (Some(old), Some(new)) => old.transform.has_same_scaling_as(&new.transform),
             _ => false,
@@ -102,11 +113,7 @@ impl Revision {
             let next_lists = || self.next_lists(dataset, control);
             unless_out_of_memory(dataset.models.get_or_build(ModelKey::KnnLists, control, next_lists))?;
         }
-        let metadata = match self.edited_rows() {
-            0 => self.base_metadata.clone(),
-            _ => self.metadata_of(&whole.rows.rows, control)?.map(Arc::new),
-        };
-        Self::new(dataset.clone(), metadata, self.next_id, self.feedback.clone(), control)
+        Ok(())
     }
 
     fn next_lists(&self, dataset: &Dataset, control: &Control) -> Result<KnnLists> {

@@ -4,6 +4,7 @@
 mod assess;
 mod cache;
 mod change;
+mod clusters;
 mod compare;
 mod directory;
 mod explain;

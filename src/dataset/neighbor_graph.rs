@@ -48,6 +48,12 @@ impl Dataset {
         self.models.get(ModelKey::KnnLists)
     }
 
+    /// The lists, which are searched if they have not been.
+    pub(super) fn search_knn_lists(&self, control: &Control) -> Result<Arc<KnnLists>> {
+        let search = || KnnLists::search(self.graph_space(control)?.points(), &self.options, control);
+        self.models.get_or_build(ModelKey::KnnLists, control, search)
+    }
+
     /// Adopts stored lists. `read` is given the number of nodes that they must have.
     pub fn restore_knn_lists(&mut self, read: impl FnOnce(usize) -> Result<KnnLists>, control: &Control) -> Result<()> {
         let lists = read(self.graph_space(control)?.nodes().len())?;
@@ -57,10 +63,7 @@ impl Dataset {
 
     pub fn neighbor_graph(&self, control: &Control) -> Result<Arc<BaseGraph>> {
         self.models.get_or_build(ModelKey::NeighborGraph, control, || {
-            let space = self.graph_space(control)?;
-            let search = || KnnLists::search(space.points(), &self.options, control);
-            let lists = self.models.get_or_build(ModelKey::KnnLists, control, search)?;
-            BaseGraph::new(space, lists, control)
+            BaseGraph::new(self.graph_space(control)?, self.search_knn_lists(control)?, control)
         })
     }
 

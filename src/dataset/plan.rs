@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use super::feedback::{Feedback, GivenVerdicts, by_row, with_verdicts};
-use crate::model::{ClusterCount, DENSITY_SOLVER, RankSpec, Ranked, Scope, TeleportSet, Verdict, Weighting};
+use crate::model::{
+    ClusterCount, ClusterOptions, DENSITY_SOLVER, RankSpec, Ranked, Scope, TeleportSet, Verdict, Weighting,
+};
 use crate::pagerank::SolverOptions;
 use crate::prelude::*;
 use crate::table::{Ids, Labels, Name};
@@ -38,7 +40,7 @@ pub struct RankOptions {
     pub exemplars: Option<usize>,
     pub duplicates: Option<usize>,
     pub duplicate_distance: Option<f64>,
-    pub clusters: Option<ClusterCount>,
+    pub clusters: Option<ClusterOptions>,
     pub review: Option<usize>,
 }
 
@@ -116,8 +118,8 @@ impl Plan {
         options: RankOptions,
         control: &Control,
     ) -> Result<Self> {
-        if let Some(count) = options.clusters {
-            check_clusters(count, labels, control)?;
+        if let Some(clusters) = options.clusters {
+            check_clusters(clusters, labels, control)?;
             if teleport.is_some() {
                 refuse!(
                     ["clusters", "teleport"],
@@ -287,12 +289,12 @@ impl Plan {
     }
 }
 
-pub fn check_clusters(count: ClusterCount, labels: &Labels, control: &Control) -> Result<()> {
+pub fn check_clusters(options: ClusterOptions, labels: &Labels, control: &Control) -> Result<()> {
     if labels.class_count() > 0 {
         let advice = "in a table, leave their column out with `ignore_columns`, or name it in `categorical_columns`";
         refuse!(["clusters"], "`clusters` is for points without labels, and these have some; {advice}");
     }
-    control.limits.check_classes(if let ClusterCount::About(count) = count { count } else { 1 })
+    control.limits.check_classes(if let ClusterCount::About(count) = options.count { count } else { 1 })
 }
 
 /// Scales the `weights` of the `rows` to sum to 1. `what` names the rows in an error.

@@ -9,11 +9,11 @@ use super::plan::{Order, Plan};
 use super::requirements::{RankingMethod, Requirements};
 use super::review::to_review;
 use crate::analysis::{
-    Duplicates, Exemplars, Suspect, check_duplicate_distance, duplicates, exemplars, layout, native_coordinates,
-    suspects,
+    Duplicates, ExemplarClusters, Exemplars, Suspect, check_duplicate_distance, duplicates, exemplars, layout,
+    native_coordinates, suspects,
 };
 use crate::linalg::pca::project_to_plane;
-use crate::model::{ClusterCount, DensityModel, Ranked, Ranking, Summary, rank_on_graph};
+use crate::model::{ClusterCount, Context, DensityModel, Ranked, Ranking, Summary, rank_on_graph};
 use crate::pagerank::Convergence;
 use crate::prelude::*;
 use crate::table::Labels;
@@ -68,13 +68,13 @@ pub fn rank_input(input: Input, plan: Plan, control: &Control) -> Result<RankedD
 impl Dataset {
     pub fn rank(self: Arc<Self>, mut plan: Plan, control: &Control) -> Result<RankedDataset> {
         let mut dataset = self;
-        if let Some(count) = plan.options.clusters
+        if let Some(clusters) = plan.options.clusters
             && !dataset.cloud.is_empty()
         {
             if dataset.cloud.points.is_none() {
                 refuse!(["clusters"], "`clusters` needs `points`, and this cloud came as `neighbors`");
             }
-            dataset = dataset.clustered(count, control)?;
+            dataset = dataset.clustered(clusters, control)?;
             plan.rank_clusters(dataset.cloud.len(), &dataset.cloud.labels, control)?;
         }
         let rankings = dataset.run(&plan, control)?;
@@ -153,7 +153,7 @@ impl Dataset {
         let options = &plan.options;
         let density = method.density().map(|key| self.density(key, control)).transpose()?;
         if let Some(count) = options.exemplars {
-            result.exemplars = Some(self.exemplars(density.as_deref(), &result.rankings, count, control)?);
+            result.exemplars = Some(self.exemplars(density.as_deref(), &result.rankings, count, plan, control)?);
         }
         if let Some(count) = options.review {
             result.review = Some(to_review(&result.rankings, plan, count, control)?);
@@ -214,22 +214,34 @@ impl Dataset {
         density: Option<&DensityModel>,
         rankings: &[Ranking],
         count: usize,
+        plan: &Plan,
         control: &Control,
     ) -> Result<Exemplars> {
         let labels = &self.cloud.labels;
         let Some(model) = density else {
             let points = self.cloud.points()?;
-            return exemplars((&points.matrix, &points.nodes), labels, None, rankings, count, control);
+            return exemplars(
+                (&points.matrix, &points.nodes),
+                labels,
+                ExemplarClusters::default(),
+                rankings,
+                count,
+                control,
+            );
         };
-        let topics = if labels.class_count() == 0 && count > 1 { Some(topics(model, count, control)?) } else { None };
+        let quiet = &control.quiet();
+        let is_unlabelled = labels.class_count() == 0;
+        let topics = if is_unlabelled && count > 1 { Some(topics(self.context(quiet), model, count)?) } else { None };
+        let clusters = if plan.options.clusters.is_some() { Some(&**labels) } else { topics.as_ref() };
+        let is_in_core = clusters.map(|clusters| model.cluster_cores(clusters, control)).transpose()?;
+        let clusters = ExemplarClusters { topics: topics.as_ref(), is_in_core: is_in_core.as_deref() };
         let points = (model.space.coordinates().scaled, &*model.space.nodes);
-        exemplars(points, labels, topics.as_ref(), rankings, count, control)
+        exemplars(points, labels, clusters, rankings, count, control)
     }
 }
 
 /// At most `max_count` clusters of a dataset without labels.
-fn topics(model: &DensityModel, max_count: usize, control: &Control) -> Result<Labels> {
-    let control = &control.quiet();
-    let found = model.clusters(ClusterCount::Found, control)?;
-    if found.class_count() <= max_count { Ok(found) } else { model.clusters(ClusterCount::About(max_count), control) }
+fn topics(context: Context, model: &DensityModel, max_count: usize) -> Result<Labels> {
+    let found = model.clusters(context, ClusterCount::Found)?;
+    if found.class_count() <= max_count { Ok(found) } else { model.clusters(context, ClusterCount::About(max_count)) }
 }

@@ -12,6 +12,9 @@ use crate::table::Metadata;
 impl Revision {
     /// Also returns the metadata, which is indexed by the rows of the `slice`, and has cells only for the listed ones.
     pub fn rank(&self, slice: &Slice, plan: Plan, control: &Control) -> Result<(RankedDataset, Option<Arc<Metadata>>)> {
+        if plan.options.clusters.is_some() {
+            self.prepare_clusters(slice, control)?;
+        }
         let ranked = slice.dataset.clone().rank(Plan { keeps_solutions: true, ..plan }, control)?;
         let count = slice.dataset.cloud.len();
         if self.base_metadata.is_none() || self.edited_rows() == 0 && count == self.len() {

@@ -72,8 +72,8 @@ impl Dataset {
     /// Whether every model that `plan` needs has been fitted.
     pub fn has_models_for(&self, plan: &Plan) -> bool {
         match plan.options.clusters {
-            Some(count) => {
-                let clustered = self.models.get::<Self>(ModelKey::Clusters(count));
+            Some(clusters) => {
+                let clustered = self.models.get::<Self>(ModelKey::Clusters(clusters));
                 clustered.is_some_and(|clustered| clustered.meets_requirements(plan))
             }
             None => self.meets_requirements(plan),

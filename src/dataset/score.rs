@@ -6,7 +6,7 @@ use super::fitted::{DEFAULT_DENSITY, Dataset};
 use super::plan::Order;
 use super::search_index::MAX_NEAREST;
 use crate::linalg::Matrix;
-use crate::model::{ClusterCount, DensityModel, OUTLIER_THRESHOLD, Scored, UniformModel, Verdict, Weighting};
+use crate::model::{ClusterOptions, DensityModel, OUTLIER_THRESHOLD, Scored, UniformModel, Verdict, Weighting};
 use crate::prelude::*;
 use crate::table::Features;
 
@@ -21,7 +21,7 @@ pub struct ScoreOptions {
     /// The number of nearest stored points to list.
     pub nearest: Option<usize>,
     pub duplicate_distance: Option<f64>,
-    pub clusters: Option<ClusterCount>,
+    pub clusters: Option<ClusterOptions>,
 }
 
 impl ScoreOptions {

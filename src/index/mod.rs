@@ -24,7 +24,7 @@ mod update;
 
 pub use choose::{SearchChoice, all_neighbors, index_for_new_points};
 pub use exact::exact_knn;
-pub use intrinsic_dimension::estimate_dimension;
+pub use intrinsic_dimension::{estimate_dimension, estimate_ignoring_jumps};
 pub use kdtree::{KdTree, Subtree};
 pub use neighbors::{Found, NONE, Neighborhood, Neighbors, nearer_first};
 pub use range_search::{Geometry, PointField, RangeSearch};

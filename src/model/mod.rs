@@ -10,8 +10,8 @@ mod ranking;
 mod uniform;
 
 pub use cloud::{Cloud, Context, PointSet};
-pub use clusters::ClusterCount;
-pub use density::{DENSITY_SOLVER, DensityModel, DensitySpace, OUTLIER_THRESHOLD, Verdict, rank_on_graph};
+pub use clusters::{ClusterCount, ClusterOptions};
+pub use density::{DENSITY_SOLVER, DensityModel, DensitySpace, KnownLists, OUTLIER_THRESHOLD, Verdict, rank_on_graph};
 pub use equation::{Equation, SolvedEquation, solve_equation};
 pub use inherit::Inheritance;
 pub use options::{GraphOptions, PAPER_K, Summary, Weighting};

@@ -9,8 +9,9 @@ use super::filter::{WHERE, read_filter};
 use super::input::{CLOUD, GEOMETRY, NEAREST, read_graph_options, read_input};
 use super::params::{Accepted, Kind, Parameter, parameters};
 use super::ranking::{
-    CLUSTERS, CONTAMINATION, DUPLICATE_DISTANCE, ESCAPE_FORMULAS, EXEMPLARS, EXPLAIN, MIN_OUTLYINGNESS, OFFSET, ORDER,
-    RANKING, SOLVER, TOP, WEIGHTING, read_clusters, read_plan, read_rank_options, read_verbatim_text,
+    CLUSTERS, CONTAMINATION, DUPLICATE_DISTANCE, ESCAPE_FORMULAS, EXEMPLARS, EXPLAIN, MIN_CLUSTER_SIZE,
+    MIN_OUTLYINGNESS, OFFSET, ORDER, RANKING, SOLVER, TOP, WEIGHTING, read_clusters, read_plan, read_rank_options,
+    read_verbatim_text,
 };
 use super::table_options::{CATEGORICAL_COLUMNS, DIALECT, INCLUDE, MISSING, ROLES};
 use super::upload::RawRequest;
@@ -100,8 +101,10 @@ pub struct StoredRankRequest {
 impl StoredRankRequest {
     const MODEL: &[Parameter] = &[WHERE, GROUP_BY, MAX_AGE];
     pub const FIELDS: Accepted = Accepted(&[Self::MODEL, SOLVER, &[TELEPORT, FEEDBACK], RANKING]);
-    pub const MEDIANS_FIELDS: Accepted =
-        Accepted(&[Self::MODEL, &[TOP, OFFSET, EXEMPLARS, CLUSTERS, LABEL, WEIGHTING, ESCAPE_FORMULAS]]);
+    pub const MEDIANS_FIELDS: Accepted = Accepted(&[
+        Self::MODEL,
+        &[TOP, OFFSET, EXEMPLARS, CLUSTERS, MIN_CLUSTER_SIZE, LABEL, WEIGHTING, ESCAPE_FORMULAS],
+    ]);
 
     pub fn read(raw: RawRequest, revision: &Revision, slice: &Slice, control: &Control) -> Result<Self> {
         Self::with_plan(raw, revision, slice, control, read_plan)
@@ -175,8 +178,17 @@ pub struct ScoreRequest {
 
 impl ScoreRequest {
     const BATCH: &[Parameter] = &[POINTS, IDS, LABELS, METADATA, FALSE_ALARM_RATE, EXPLAIN, DUPLICATE_DISTANCE];
-    const LISTING: &[Parameter] =
-        &[WEIGHTING, MIN_OUTLYINGNESS, CONTAMINATION, NEAREST_POINTS, WHERE, CLUSTERS, ORDER, ESCAPE_FORMULAS];
+    const LISTING: &[Parameter] = &[
+        WEIGHTING,
+        MIN_OUTLYINGNESS,
+        CONTAMINATION,
+        NEAREST_POINTS,
+        WHERE,
+        CLUSTERS,
+        MIN_CLUSTER_SIZE,
+        ORDER,
+        ESCAPE_FORMULAS,
+    ];
     pub const FIELDS: Accepted = Accepted(&[Self::BATCH, Self::LISTING, ROLES, DIALECT, &[INCLUDE, MISSING]]);
     pub const COMPARISON_FIELDS: Accepted = Accepted(&[Self::BATCH, ROLES, DIALECT, &[INCLUDE, MISSING]]);
 
@@ -222,8 +234,8 @@ impl ScoreRequest {
             body.params.forbid(&[WHERE], "needs `nearest`, since it only filters the nearest stored points")?;
         }
         let filter = read_filter(&mut body.params, control)?;
-        if let Some(count) = options.clusters {
-            check_clusters(count, &dataset.cloud.labels, control)?;
+        if let Some(clusters) = options.clusters {
+            check_clusters(clusters, &dataset.cloud.labels, control)?;
         }
         let points = dataset.conform(body.features()?, control)?;
         let count = points.matrix.rows();

@@ -7,7 +7,7 @@ use super::feedback::read_feedback;
 use super::large_value::{LargeValue, members};
 use super::params::{COUNT, FlagOrCount, Kind, Parameter, Params, parameters};
 use crate::dataset::{Feedback, GivenTeleport, Order, Plan, RankOptions};
-use crate::model::{ClusterCount, Scope, Weighting};
+use crate::model::{ClusterCount, ClusterOptions, Scope, Weighting};
 use crate::prelude::*;
 use crate::read::json;
 use crate::table::{Ids, Labels, drop_skipped, without_nulls};
@@ -29,6 +29,7 @@ parameters! {
     CONTAMINATION "contamination" Kind::Number { min: 0.0, max: 0.5 }, "The fraction of each ranking to flag as outliers. Default: flag the points with an `outlyingness` of 5 or more.";
     EXPLAIN "explain" Kind::Flag, "Include `reasons` for outliers, for the `bottom` points and for scored points. Default: false.";
     CLUSTERS "clusters" Kind::FlagOrCount, "Cluster unlabelled points and rank each cluster. Give true to choose the number of clusters automatically, or N for about N clusters. They are labelled 0, 1, … by decreasing size. Default: false.";
+    MIN_CLUSTER_SIZE "min_cluster_size" Kind::Integer { min: 1 }, "With `clusters`, the minimum number of rows in a cluster. Smaller groups join their neighbours. Default: chosen from the data.";
     REVIEW "review" COUNT, "Also list the N points without `feedback` that are likeliest to be outliers.";
     SUSPECTS "suspects" COUNT, "Also list the N points whose label is most likely wrong, most suspect first.";
     EXEMPLARS "exemplars" COUNT, "Also list N typical points per ranking that together represent the whole ranking.";
@@ -84,12 +85,16 @@ pub fn read_rank_options(params: &mut Params) -> Result<RankOptions> {
     })
 }
 
-pub fn read_clusters(params: &mut Params) -> Result<Option<ClusterCount>> {
-    Ok(match params.flag_or_count(&CLUSTERS)? {
-        None | Some(FlagOrCount::Off) => None,
-        Some(FlagOrCount::On) => Some(ClusterCount::Found),
-        Some(FlagOrCount::Count(count)) => Some(ClusterCount::About(count)),
-    })
+pub fn read_clusters(params: &mut Params) -> Result<Option<ClusterOptions>> {
+    let count = match params.flag_or_count(&CLUSTERS)? {
+        None | Some(FlagOrCount::Off) => {
+            params.forbid(&[MIN_CLUSTER_SIZE], "needs `clusters`")?;
+            return Ok(None);
+        }
+        Some(FlagOrCount::On) => ClusterCount::Found,
+        Some(FlagOrCount::Count(count)) => ClusterCount::About(count),
+    };
+    Ok(Some(ClusterOptions { count, min_size: params.integer(&MIN_CLUSTER_SIZE)? }))
 }
 
 /// Returns whether text in CSV output is written verbatim, without escaping formulas.

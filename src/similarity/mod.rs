@@ -18,7 +18,7 @@ mod space;
 mod tests;
 
 pub use base::BaseGraph;
-pub use lists::KnnLists;
+pub use lists::{KnnLists, SearchRecord};
 pub use live::LiveGraph;
 pub use query::{DEFAULT_TELEPORT_PROBABILITY, MAX_DIVERSE_RESULTS, MAX_RESULTS, WalkOptions, find_similar};
 pub use seeds::{GraphSeed, SeedLocation};

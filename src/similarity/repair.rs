@@ -49,7 +49,13 @@ impl LiveGraph {
                 neighbors[node as usize * k..][..k].copy_from_slice(exact.points_of(index));
             }
         }
-        Ok(KnnLists::new(neighbors, points.len(), old_lists.intrinsic_dimension, changes))
+        Ok(KnnLists::new(
+            neighbors,
+            points.len(),
+            old_lists.intrinsic_dimension,
+            changes,
+            old_lists.last_search.clone(),
+        ))
     }
 }
 

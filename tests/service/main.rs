@@ -6,6 +6,7 @@ mod callers;
 mod carried;
 mod changes;
 mod chosen_k;
+mod cluster_sizes;
 mod clusters;
 mod command_line;
 mod comparison;

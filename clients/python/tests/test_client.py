@@ -207,6 +207,19 @@ def test_a_dataset_starts_empty_and_answers_by_its_stored_columns(client):
     assert dataset.compare(frame[:100].assign(b=frame.b + 1))["drift"]["columns"][0]["column"] == "b"
 
 
+def test_min_cluster_size_reaches_every_route(client):
+    random = np.random.default_rng(0)
+    points = np.vstack([random.normal(size=(200, 3)), random.normal(30, size=(40, 3))])
+    dataset = client.put("sized", points, scale="none")
+    for size, expected in [(40, [0] * 200 + [1] * 40), (41, [0] * 240)]:
+        options = {"clusters": True, "min_cluster_size": size}
+        assert client.rank(points, scale="none", **options).cluster.tolist() == expected
+        assert dataset.rank(**options).cluster.tolist() == expected
+        assert len(dataset.medians(**options).medians) == expected[-1] + 1
+        assert dataset.score([[30, 30, 30]], **options).cluster.tolist() == expected[-1:]
+    dataset.delete()
+
+
 def test_clusters_and_feedback_reach_pandas(client):
     random = np.random.default_rng(0)
     points = np.vstack([random.normal(size=(400, 3)), random.normal(20, size=(200, 3)), [[0, 0, -30], [-30, 0, 0]]])

@@ -1,103 +1,111 @@
 //! Finds clusters among unlabelled points, from their nearest neighbours.
 //!
-//! The Leiden method gives the communities of the neighbour graph. It also splits single blobs and groups scattered
-//! noise. So scattered communities are dissolved, and communities that together look like one Gaussian are merged.
+//! Clusters are unions of the neighbour graph's [`communities`]. Those cannot resolve [`tight_groups`] of about k points
+//! or fewer, which are either [`near_copies`] within larger clusters, or [`small_groups`] that are clusters themselves.
 
 mod cluster_graph;
+mod communities;
+mod cores;
+mod disjoint_sets;
 mod hierarchy;
 mod lists;
+mod min_size;
+mod near_copies;
+mod options;
 mod partition;
+mod search;
 mod separation;
+mod single_linkage;
+mod small_groups;
 mod strays;
+mod tight_groups;
 
-use cluster_graph::ClusterGraph;
-use hierarchy::Hierarchy;
+pub use cluster_graph::SearchedCloud;
+use cluster_graph::{ClusterGraph, Renumbering};
+pub use cores::mark_cores;
 pub use lists::{ClusterNodes, lists_within};
-use partition::Partition;
+use near_copies::{Contraction, NearCopies};
+pub use options::{ClusterCount, ClusterOptions};
+use separation::Evidence;
+use tight_groups::TightGroups;
 
-use crate::graph::{leiden, locality};
-use crate::index::{Neighbors, estimate_dimension};
-use crate::linalg::Subset;
+use super::options::GraphOptions;
 use crate::prelude::*;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum ClusterCount {
-    /// As many clusters as the data shows.
-    Found,
-    /// This many clusters, or fewer if there are not enough communities.
-    About(usize),
-}
+/// Near-copies of near-copies are contracted in a second round. It is a bound on time, as each round is a search.
+const MAX_CONTRACTIONS: usize = 2;
 
-/// The γ in the modularity `Σ over communities (internal weight − γ · volume² / total volume)`. It is below the
-/// standard 1, because a graph of only ten neighbours tends to split a topic. It is a heuristic value with no recorded
-/// fit; `bench/run clusters` measures its effect.
-const RESOLUTION: f64 = 0.7;
-/// To find as many communities as requested, γ = `RESOLUTION` · 2^i is tried for i up to this. It is a round bound on
-/// time, with no recorded tuning.
-const MAX_DOUBLINGS: usize = 12;
-/// Up to this many points, the Leiden method gets a second pass, which costs half as much as the first. It is a round
-/// bound on time, with no recorded tuning.
-const MAX_POINTS_FOR_SECOND_PASS: usize = 200_000;
-
-/// Returns the cluster of each of the distinct `points`. Clusters are numbered from 0, in no particular order.
+/// Returns the cluster of each point. Clusters are numbered from 0, in no particular order.
 pub fn find_clusters(
-    points: Subset,
-    neighbors: &Neighbors,
-    count: ClusterCount,
+    cloud: SearchedCloud,
+    options: ClusterOptions,
+    graph_options: &GraphOptions,
     control: &Control,
 ) -> Result<Buffer<u32>> {
-    let order = order_by_locality(neighbors, points.len(), control)?;
-    let mut number_of = Buffer::filled(0, points.len(), control)?;
-    for (&point, number) in order.iter().zip(0..) {
-        number_of[point as usize] = number;
-    }
-    let rows = order.iter().map(|&point| points.row_of(point)).collect_in(control)?;
-    let knn = &ClusterGraph::new(points.with_rows(&rows), neighbors, &order, &number_of, control)?;
-
-    let communities = communities(knn, count, control)?;
-    let is_stray = strays::mark(knn, &communities, control)?;
-    let hierarchy = Hierarchy::new(&knn.graph, &communities, &is_stray, control)?;
-    let branches = match count {
-        ClusterCount::Found => {
-            separation::blobs(estimate_dimension(neighbors), knn, &communities, &is_stray, &hierarchy, control)?
-        }
-        ClusterCount::About(count) => hierarchy.cut(count),
-    };
-    let clusters = communities.merged(branches.iter().map(|&branch| hierarchy.leaves(branch)), control)?;
-    let clusters = clusters.refine_borders(knn, control)?;
-    number_of.iter().map(|&number| clusters.of_point[number as usize]).collect_in(control)
+    let contractions_left = MAX_CONTRACTIONS;
+    Clustering { options, graph_options, evidence: Evidence::Ordinary, contractions_left, control }.run(cloud)
 }
 
-/// Orders the points using only their neighbour lists. The Leiden method depends on the order, which must therefore not
-/// depend on the search that found the lists.
-fn order_by_locality(neighbors: &Neighbors, count: usize, control: &Control) -> Result<Buffer<u32>> {
-    let mut links = Lists::with_capacity(count, neighbors.points.len(), control)?;
-    for point in 0..count {
-        let (targets, _) = neighbors.of(point);
-        links.push(targets.iter().copied())?;
-    }
-    locality(&links, control)
+#[derive(Clone, Copy)]
+struct Clustering<'a> {
+    options: ClusterOptions,
+    graph_options: &'a GraphOptions,
+    evidence: Evidence,
+    contractions_left: usize,
+    control: &'a Control,
 }
 
-/// Returns the Leiden communities after dissolving the tiny and scattered ones. If a `count` is given, the resolution
-/// is raised until there are at least that many, where possible.
-fn communities(knn: &ClusterGraph, count: ClusterCount, control: &Control) -> Result<Partition> {
-    let min_count = if let ClusterCount::About(count) = count { count } else { 1 };
-    let mut best: Option<Partition> = None;
-    for doublings in 0..=MAX_DOUBLINGS {
-        let resolution = RESOLUTION * f64::from(1 << doublings);
-        let mut of_point = (0..knn.points.len() as u32).collect_in(control)?;
-        let passes = if of_point.len() <= MAX_POINTS_FOR_SECOND_PASS { 2 } else { 1 };
-        for _ in 0..passes {
-            leiden(&knn.graph, resolution, &mut of_point, control)?;
-        }
-        let found = strays::dissolve(knn, Partition::new(of_point, control)?, min_count, control)?;
-        if found.count() >= min_count {
-            return Ok(found);
-        }
-        if best.as_ref().is_none_or(|best| found.count() > best.count()) {
-            best = Some(found);
-        }
+impl Clustering<'_> {
+    fn run(self, cloud: SearchedCloud) -> Result<Buffer<u32>> {
+        let control = self.control;
+        let renumbering = Renumbering::new(cloud, control)?;
+        let knn = &ClusterGraph::new(cloud, &renumbering, control)?;
+        let groups = &TightGroups::find(knn, self.graph_options, control)?;
+        let of_point = match self.run_without_near_copies(knn, groups)? {
+            Some(of_point) => of_point,
+            None => communities::cluster(knn, groups, self.options, self.evidence, control)?.of_point,
+        };
+        renumbering.number_of.iter().map(|&number| of_point[number as usize]).collect_in(control)
     }
-    best.ok_or_else(|| Code::Internal.because("no communities were sought"))
+
+    /// Clusters the points with each group of near-copies as one. Returns `None` if there are hardly any, or if the
+    /// groups themselves are the better clusters.
+    fn run_without_near_copies(self, knn: &ClusterGraph, groups: &TightGroups) -> Result<Option<Buffer<u32>>> {
+        let control = self.control;
+        if self.contractions_left == 0 {
+            return Ok(None);
+        }
+        let mut copies = NearCopies::select(knn, groups, self.options.min_size, control)?;
+        let mut found = self.run_contracted(knn, &copies)?;
+        if let Some((contraction, clusters)) = &found
+            && copies.drop_dense_clusters(contraction, clusters, control)?
+        {
+            drop(found);
+            found = self.run_contracted(knn, &copies)?;
+        }
+        let Some((contraction, clusters)) = found else { return Ok(None) };
+        contraction.of_point.iter().map(|&point| clusters[point as usize]).collect_in(control).map(Some)
+    }
+
+    /// Returns the contraction of the `copies`, and the cluster of each of its points.
+    fn run_contracted(self, knn: &ClusterGraph, copies: &NearCopies) -> Result<Option<(Contraction, Buffer<u32>)>> {
+        let competes_with_groups = copies.could_be_clusters && self.options.count == ClusterCount::Found;
+        // A few large groups are clusters, however they are arranged.
+        if competes_with_groups && copies.are_few_and_large() {
+            return Ok(None);
+        }
+        let Some(contraction) = copies.contract(self.graph_options, self.control)? else { return Ok(None) };
+        if matches!(self.options.count, ClusterCount::About(count) if count > contraction.len() / strays::MIN_SIZE) {
+            return Ok(None);
+        }
+        let evidence = if competes_with_groups { Evidence::Strong } else { self.evidence };
+        let inner = Self { evidence, contractions_left: self.contractions_left - 1, ..self };
+        let clusters = inner.run(contraction.cloud(knn))?;
+        // To replace the groups there must be several clusters, with at least two groups each on average.
+        let count = clusters.iter().max().map_or(0, |&last| last as usize + 1);
+        if competes_with_groups && !(2..=copies.candidate_count() / 2).contains(&count) {
+            return Ok(None);
+        }
+        Ok(Some((contraction, clusters)))
+    }
 }

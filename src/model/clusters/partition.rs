@@ -62,18 +62,42 @@ impl Partition {
         Matrix::new(Values::Double(means.into()), points.columns())
     }
 
-    /// For each of `queries`, which are indices into `points`, returns the one of `groups` whose mean is nearest.
-    pub fn nearest_means(
-        &self,
-        points: Subset,
-        queries: &[u32],
-        groups: &[u32],
-        control: &Control,
-    ) -> Result<Buffer<u32>> {
-        let all: Vec<u32> = (0..groups.len() as u32).collect();
-        let means = Subset { matrix: &self.means(points, groups, control)?, rows: &all };
-        let nearest = exact_knn(points.with_rows(&points.rows_of(queries)), means, 1, control)?;
-        nearest.points.iter().map(|&index| groups[(index as usize).min(groups.len() - 1)]).collect_in(control)
+    /// Reassigns the points of every group that is not kept. Each joins the group of its nearest neighbour in a kept
+    /// one, or else the kept group with the nearest mean.
+    pub fn dissolved(&self, knn: &ClusterGraph, is_kept: &[bool], control: &Control) -> Result<Self> {
+        let kept = (0..self.count() as u32).filter(|&group| is_kept[group as usize]).collect_in(control)?;
+        if kept.len() <= 1 {
+            return Self::new(Buffer::filled(0, knn.points.len(), control)?, control);
+        }
+        let mut of_point = Buffer::copied(&self.of_point, control)?;
+        let mut unlinked = Buffer::new(control);
+        for (point, group) in of_point.iter_mut().enumerate() {
+            if is_kept[*group as usize] {
+                continue;
+            }
+            let mut nearby = knn.nearest.get(point).iter().map(|&other| self.of_point[other as usize]);
+            match nearby.find(|&other| is_kept[other as usize]) {
+                Some(nearest) => *group = nearest,
+                None => unlinked.push(point as u32)?,
+            }
+        }
+        if !unlinked.is_empty() {
+            let all = (0..kept.len() as u32).collect_in(control)?;
+            let means = Subset { matrix: &self.means(knn.points, &kept, control)?, rows: &all };
+            let nearest = exact_knn(knn.points.with_rows(&knn.points.rows_of(&unlinked)), means, 1, control)?;
+            for (&point, &index) in unlinked.iter().zip(&nearest.points) {
+                of_point[point as usize] = kept[(index as usize).min(kept.len() - 1)];
+            }
+        }
+        Self::new(of_point, control)
+    }
+
+    /// For each of `groups`, returns the other group whose mean is nearest to its own. There must be at least two.
+    pub fn nearest_groups(&self, points: Subset, groups: &[u32], control: &Control) -> Result<Buffer<u32>> {
+        let all = (0..self.count() as u32).collect_in(control)?;
+        let means = Subset { matrix: &self.means(points, &all, control)?, rows: &all };
+        let nearest = exact_knn(means.with_rows(groups), means, 1, control)?;
+        nearest.points.iter().map(|&group| group.min(all.len() as u32 - 1)).collect_in(control)
     }
 
     /// If the links are too noisy to place the borders, moves each point x that links to several clusters to the

@@ -49,13 +49,25 @@ const SAMPLING_MARGIN: f64 = 2.0;
 /// The maximum number of points sampled from each side of a cut. It is a round bound on time, with no recorded tuning.
 const SAMPLE_SIZE: usize = 400;
 
-/// Returns the largest branches that are each a single blob. `dimension` is the intrinsic dimension of the points.
+/// The allowance for the root under [`Evidence::Strong`]. Of 720 Gaussian and uniform clouds of 20 to 120 points in 1 to
+/// 50 dimensions, about 4% were split at [`SAMPLING_MARGIN`], and one at this value.
+const STRONG_SAMPLING_MARGIN: f64 = 6.0;
+
+/// How clear it must be that the whole cloud is more than one blob.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Evidence {
+    Ordinary,
+    /// A split by chance would replace a better answer.
+    Strong,
+}
+
+/// Returns the largest branches that are each a single blob.
 pub fn blobs(
-    dimension: f64,
     knn: &ClusterGraph,
     communities: &Partition,
     is_stray: &[bool],
     hierarchy: &Hierarchy,
+    evidence: Evidence,
     control: &Control,
 ) -> Result<Vec<usize>> {
     let mut rows = Lists::with_capacity(communities.count(), knn.points.len(), control)?;
@@ -63,8 +75,9 @@ pub fn blobs(
         let members = communities.members.get(community as usize).iter().map(|&point| point as usize);
         rows.push(members.filter(|&point| !is_stray[point]).map(|point| knn.points.rows[point]))?;
     }
-    let cohesive_threshold = if dimension <= MAX_LOW_DIMENSION { LOW_DIMENSION_THRESHOLD } else { COHESIVE_THRESHOLD };
-    let tree = PointsByBranch { knn, hierarchy, rows, cohesive_threshold };
+    let cohesive_threshold =
+        if knn.dimension() <= MAX_LOW_DIMENSION { LOW_DIMENSION_THRESHOLD } else { COHESIVE_THRESHOLD };
+    let tree = PointsByBranch { knn, hierarchy, rows, cohesive_threshold, evidence };
     let mut blobs = Vec::new();
     let mut undecided = vec![hierarchy.root()];
     while let Some(branch) = undecided.pop() {
@@ -82,6 +95,7 @@ struct PointsByBranch<'a> {
     /// The rows of each leaf without its strays, in leaf order, so that the rows of any branch are contiguous.
     rows: Lists,
     cohesive_threshold: f64,
+    evidence: Evidence,
 }
 
 impl PointsByBranch<'_> {
@@ -97,7 +111,9 @@ impl PointsByBranch<'_> {
         let min_child_cut = parts.iter().map(|&child| branches[child].inner_weight).fold(f64::MAX, f64::min);
         let is_cohesive =
             parent.inner_weight > parent.outer_weight && parent.inner_weight > min_child_cut / MAX_CUT_RATIO;
-        let sampling_error = SAMPLING_MARGIN / (self.span(branch).len().min(2 * SAMPLE_SIZE) as f64).sqrt();
+        let is_strict = self.evidence == Evidence::Strong && branch == self.hierarchy.root();
+        let margin = if is_strict { STRONG_SAMPLING_MARGIN } else { SAMPLING_MARGIN };
+        let sampling_error = margin / (self.span(branch).len().min(2 * SAMPLE_SIZE) as f64).sqrt();
         let threshold = if is_cohesive { self.cohesive_threshold } else { LOOSE_THRESHOLD } * (1.0 + sampling_error);
         while let Some(part) = parts.pop() {
             control.check()?;

@@ -4,7 +4,8 @@
 //! scattered:
 //!
 //! ```text
-//! large enough:  size ≥ min(max(MIN_SIZE, MIN_SIZE_FRACTION · n), n / requested clusters / MAX_IMBALANCE)
+//! large enough:  size ≥ min(max(MIN_SIZE, MIN_SIZE_FRACTION · n), n / requested clusters / MAX_IMBALANCE,
+//!                           the caller's minimum size)
 //! scattered:     its median radius ≥ SCATTERED_RADIUS_RATIO · the cloud's median radius
 //!                and links out ≥ SCATTERED_OUT_FRACTION · its links
 //!                and links out ≥ SCATTERED_OUT_IN_RATIO · links in
@@ -16,10 +17,9 @@
 use super::cluster_graph::ClusterGraph;
 use super::partition::Partition;
 use crate::prelude::*;
-use crate::util::sampling::quantile_of;
 
 /// The minimum size of a community in a small cloud.
-const MIN_SIZE: usize = 8;
+pub const MIN_SIZE: usize = 8;
 /// The minimum size of a community as a fraction of the cloud.
 const MIN_SIZE_FRACTION: f64 = 1.0 / 2000.0;
 /// A community is always large enough if it is at most this many times smaller than the mean requested cluster.
@@ -35,49 +35,29 @@ const STRAY_RADIUS_RATIO: f64 = 3.0;
 
 /// For each point, whether it is a stray in its community.
 pub fn mark(knn: &ClusterGraph, communities: &Partition, control: &Control) -> Result<Buffer<bool>> {
-    let of_community = |community| median_radius(knn, communities.members.get(community), control);
+    let of_community = |community| knn.median_radius_of(communities.members.get(community).iter().copied(), control);
     let median_radii: Vec<f64> = (0..communities.count()).map(of_community).collect::<Result<_>>()?;
     let is_stray = |(radius, &community): (&f64, &u32)| *radius > STRAY_RADIUS_RATIO * median_radii[community as usize];
     knn.radii.iter().zip(&communities.of_point).map(is_stray).collect_in(control)
 }
 
-fn median_radius(knn: &ClusterGraph, members: &[u32], control: &Control) -> Result<f64> {
-    Ok(quantile_of(members.iter().map(|&point| knn.radii[point as usize]), 0.5, control)?.unwrap_or(0.0))
-}
-
-/// Reassigns the points of every community that is not kept. Each joins the community of its nearest neighbour in a
-/// kept one, or else the kept community with the nearest mean. `requested` is the number of clusters asked for, or 1.
-pub fn dissolve(knn: &ClusterGraph, communities: Partition, requested: usize, control: &Control) -> Result<Partition> {
-    let is_kept = kept_communities(knn, &communities, requested, control)?;
-    let kept: Vec<u32> = (0..communities.count() as u32).filter(|&community| is_kept[community as usize]).collect();
-    if kept.len() <= 1 {
-        return Partition::new(Buffer::filled(0, knn.points.len(), control)?, control);
-    }
-    let mut of_point = Buffer::copied(&communities.of_point, control)?;
-    let mut unlinked = Buffer::new(control);
-    for (point, community) in of_point.iter_mut().enumerate() {
-        if is_kept[*community as usize] {
-            continue;
-        }
-        let mut nearby = knn.nearest.get(point).iter().map(|&other| communities.of_point[other as usize]);
-        match nearby.find(|&other| is_kept[other as usize]) {
-            Some(nearest) => *community = nearest,
-            None => unlinked.push(point as u32)?,
-        }
-    }
-    if !unlinked.is_empty() {
-        let nearest = communities.nearest_means(knn.points, &unlinked, &kept, control)?;
-        for (&point, &community) in unlinked.iter().zip(&nearest) {
-            of_point[point as usize] = community;
-        }
-    }
-    Partition::new(of_point, control)
+/// Dissolves every community that is not kept. `requested` is the number of clusters asked for, or 1.
+pub fn dissolve(
+    knn: &ClusterGraph,
+    communities: Partition,
+    requested: usize,
+    min_size: Option<usize>,
+    control: &Control,
+) -> Result<Partition> {
+    let is_kept = kept_communities(knn, &communities, requested, min_size, control)?;
+    communities.dissolved(knn, &is_kept, control)
 }
 
 fn kept_communities(
     knn: &ClusterGraph,
     communities: &Partition,
     requested: usize,
+    min_size: Option<usize>,
     control: &Control,
 ) -> Result<Vec<bool>> {
     let mut links_out = Buffer::filled(0usize, communities.count(), control)?;
@@ -88,11 +68,13 @@ fn kept_communities(
         links_in[to] += usize::from(from != to);
     }
     let count = knn.points.len();
-    let min_size = MIN_SIZE.max((MIN_SIZE_FRACTION * count as f64) as usize).min(count / requested / MAX_IMBALANCE);
+    let default_min_size = MIN_SIZE.max((MIN_SIZE_FRACTION * count as f64) as usize);
+    let min_size = default_min_size.min(count / requested / MAX_IMBALANCE).min(min_size.unwrap_or(usize::MAX));
     let is_kept = |community: usize| {
         let members = communities.members.get(community);
         let links = members.len() * knn.nearest.items.len() / count;
-        let is_scattered = median_radius(knn, members, control)? >= SCATTERED_RADIUS_RATIO * knn.median_radius
+        let median_radius = knn.median_radius_of(members.iter().copied(), control)?;
+        let is_scattered = median_radius >= SCATTERED_RADIUS_RATIO * knn.median_radius
             && links_out[community] as f64 >= SCATTERED_OUT_FRACTION * links as f64
             && links_out[community] >= SCATTERED_OUT_IN_RATIO * links_in[community];
         Ok(members.len() >= min_size && !is_scattered)

@@ -81,6 +81,7 @@ mod voter_sample;
 
 pub use feedback::Verdict;
 pub use model::DensityModel;
+pub use neighbors::KnownLists;
 pub use outlyingness::OUTLIER_THRESHOLD;
 pub use rank::{DENSITY_SOLVER, rank_on_graph};
 pub use space::DensitySpace;

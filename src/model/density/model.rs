@@ -8,7 +8,8 @@ use super::baseline::Baseline;
 use super::class::{ClassFitter, ClassModel, ClassModels};
 use super::feedback_state::{FeedbackState, RowVerdicts};
 use super::neighbors::{
-    ClassNeighbors, PreviousModel, for_each_class, neighbors_within_clusters, nodes_by_label, search_neighbors,
+    ClassNeighbors, KnownLists, PreviousModel, adopt_neighbors, for_each_class, neighbors_within_clusters,
+    nodes_by_label, search_neighbors,
 };
 use super::rank::{DENSITY_SOLVER, rank_within_classes};
 use super::remoteness::Grouping;
@@ -20,7 +21,7 @@ use crate::graph::Nodes;
 use crate::index::{Index, Neighbors};
 use crate::linalg::Matrix;
 use crate::model::cloud::Context;
-use crate::model::clusters::{ClusterCount, find_clusters};
+use crate::model::clusters::{ClusterCount, ClusterOptions, SearchedCloud, find_clusters, mark_cores};
 use crate::model::inherit::Inheritance;
 use crate::model::options::Summary;
 use crate::model::ranking::{RankSpec, Ranking, Scored};
@@ -100,31 +101,56 @@ impl DensityModel {
 
     /// Finds the clusters of a cloud without labels, and fits a model that has them as its classes.
     ///
-    /// `whole` is the model of the whole cloud, if that has been fitted. Its neighbour lists are reused unless they were
-    /// found among whitened points.
-    pub fn fit_clusters(context: Context, whole: Option<&Self>, count: ClusterCount) -> Result<(Labels, Self)> {
+    /// `whole` is the model of the whole cloud, if that has been fitted. The neighbours are searched only if neither its
+    /// lists nor the `known` ones will do.
+    pub fn fit_clusters(
+        context: Context,
+        whole: Option<&Self>,
+        known: Option<KnownLists>,
+        options: ClusterOptions,
+    ) -> Result<(Labels, Self)> {
         let Context { cloud, control, .. } = context;
         let searched;
         let (space, neighbors, summary) = match whole {
-            Some(whole) if whole.space.searched == SearchedPoints::Scaled => {
+            Some(whole) if whole.has_lists_for_clusters() => {
                 (whole.space.clone(), &whole.classes[0].neighbors, whole.summary.clone())
             }
             _ => {
                 let space = DensitySpace::for_clusters(cloud.points()?, control)?;
-                searched = search_neighbors(context, &space, std::slice::from_ref(&space.nodes), None)?;
+                searched = match known.map(|known| adopt_neighbors(context, &space, known)).transpose()?.flatten() {
+                    Some(adopted) => adopted,
+                    None => search_neighbors(context, &space, std::slice::from_ref(&space.nodes), None)?,
+                };
                 (space, &searched.lists[0], searched.summary.clone())
             }
         };
-        let labels = cluster_labels(&space, neighbors, count, control)?;
+        let labels = cluster_labels(context, &space, neighbors, options)?;
         let nodes = nodes_by_label(&space, &labels, control)?;
         let lists = neighbors_within_clusters(&space, neighbors, &nodes, control)?;
         let model = Self::from_neighbors(context, space, nodes, ClassNeighbors { lists, summary }, None)?;
         Ok((labels, model))
     }
 
+    /// Whether its neighbours were searched among the scaled points, which are the ones that are clustered.
+    pub fn has_lists_for_clusters(&self) -> bool {
+        self.space.searched == SearchedPoints::Scaled
+    }
+
     /// Finds the clusters of a model whose points are all one class.
-    pub fn clusters(&self, count: ClusterCount, control: &Control) -> Result<Labels> {
-        cluster_labels(&self.space, &self.classes[0].neighbors, count, control)
+    pub fn clusters(&self, context: Context, count: ClusterCount) -> Result<Labels> {
+        cluster_labels(context, &self.space, &self.classes[0].neighbors, count.into())
+    }
+
+    /// For each node of the space, whether it is in the core of its cluster. The `clusters` are the model's classes, or
+    /// those that [`Self::clusters`] has found in its only class.
+    pub fn cluster_cores(&self, clusters: &Labels, control: &Control) -> Result<Buffer<bool>> {
+        let mut lists = Buffer::filled(&[][..], self.space.nodes.len(), control)?;
+        for class in &self.classes {
+            for (node, &row) in class.graph.nodes.rows.iter().enumerate() {
+                lists[self.space.nodes.node_of(row)] = class.neighbors.distances2_of(node);
+            }
+        }
+        mark_cores(&self.space.nodes, clusters, &lists, control)
     }
 
     /// Rebuilds a model from stored neighbour lists. `read` takes the number of nodes in each class, and returns the lists.
@@ -285,13 +311,15 @@ fn choose_voters(
 
 /// Labels each row with its cluster. `neighbors` has the lists of all nodes of the `space`.
 fn cluster_labels(
+    context: Context,
     space: &DensitySpace,
     neighbors: &Neighbors,
-    count: ClusterCount,
-    control: &Control,
+    options: ClusterOptions,
 ) -> Result<Labels> {
+    let control = context.control;
     control.begin(Step::Cluster, 1)?;
     let points = space.nodes.within(space.coordinates().searched);
-    let cluster_of_node = find_clusters(points, neighbors, count, &control.quiet())?;
+    let cloud = SearchedCloud { points, row_counts: &space.nodes.copies, neighbors };
+    let cluster_of_node = find_clusters(cloud, options, context.options, &control.quiet())?;
     Labels::by_size(space.nodes.of_row.iter().map(|&node| cluster_of_node[node as usize]), control)
 }

@@ -5,14 +5,16 @@ use std::sync::Arc;
 use super::class::ClassModel;
 use super::space::DensitySpace;
 use crate::graph::Nodes;
-use crate::index::{self, Found, Neighbors, SearchTask};
+use crate::index::{self, Found, Neighbors, SearchTask, nearer_first};
 use crate::linalg::Subset;
+use crate::linalg::distance::distance2;
 use crate::model::cloud::Context;
 use crate::model::clusters::{ClusterNodes, lists_within};
 use crate::model::inherit::Inheritance;
 use crate::model::options::{PAPER_K, Summary};
 use crate::prelude::*;
 use crate::table::Labels;
+use crate::util::simd;
 
 /// The result of searching every class.
 pub struct ClassNeighbors {
@@ -111,6 +113,51 @@ pub fn search_neighbors(
     summary.record_search(&largest.search, &largest.lists, 1.0 - missed / node_count as f64, options);
     summary.intrinsic_dimension = largest.dimension.filter(|dimension| dimension.is_finite());
     Ok(ClassNeighbors { lists: results.into_iter().map(|result| result.lists).collect(), summary })
+}
+
+/// Neighbour lists over all points, without distances, that were searched in the coordinates of a space.
+#[derive(Clone, Copy)]
+pub struct KnownLists<'a> {
+    /// The nodes that the lists refer to, which may be numbered differently from those of the space.
+    pub nodes: &'a Nodes,
+    /// The same number of other nodes for each node.
+    pub neighbors: &'a [u32],
+    pub search: &'a str,
+    pub recall: f64,
+    pub intrinsic_dimension: f64,
+}
+
+/// Takes the k nearest of each `known` list, in place of a search of all points as one class. Returns `None` if the
+/// lists are too short, or if rounding has merged other rows there than in the `space`.
+pub fn adopt_neighbors(context: Context, space: &DensitySpace, known: KnownLists) -> Result<Option<ClassNeighbors>> {
+    let Context { cloud, options, control } = context;
+    let nodes = &*space.nodes;
+    let mut summary = cloud.blank_summary();
+    let k = summary.reduce_k(options.k.unwrap_or(PAPER_K), cloud.len() - 1, "other points").min(nodes.len() - 1);
+    let known_k = known.neighbors.len() / known.nodes.len();
+    let own_node = |known_node: u32| nodes.of_row[known.nodes.rows[known_node as usize] as usize];
+    let has_same_nodes = known.nodes.len() == nodes.len()
+        && known.nodes.of_row.iter().zip(&nodes.of_row).all(|(&known_node, &node)| own_node(known_node) == node);
+    if k == 0 || known_k < k || !has_same_nodes {
+        return Ok(None);
+    }
+    let matrix = space.coordinates().searched;
+    let mut lists = Neighbors::empty(nodes.len(), k, control)?;
+    let slots = lists.points.par_chunks_mut(k).zip(lists.distances2.par_chunks_mut(k));
+    slots.zip(&nodes.rows[..]).try_for_each_init(Vec::new, |links, ((points, distances2), &row)| {
+        let link = |node: u32| (distance2(simd::best(), matrix, row, matrix, nodes.rows[node as usize]), node);
+        let others = &known.neighbors[known.nodes.node_of(row) * known_k..][..known_k];
+        links.clear();
+        links.extend(others.iter().map(|&other| link(own_node(other))));
+        links.sort_unstable_by(nearer_first);
+        for ((point, distance2), &link) in points.iter_mut().zip(distances2).zip(&*links) {
+            (*distance2, *point) = link;
+        }
+        control.check()
+    })?;
+    summary.record_search(known.search, &lists, known.recall, options);
+    summary.intrinsic_dimension = Some(known.intrinsic_dimension).filter(|dimension| dimension.is_finite());
+    Ok(Some(ClassNeighbors { lists: vec![Arc::new(lists)], summary }))
 }
 
 /// Where a node of the whole cloud is found among the clusters.

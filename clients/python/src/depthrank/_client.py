@@ -54,6 +54,7 @@ class Client:
         explain: bool | None = None,
         include: Columns | None = None,
         clusters: bool | int | None = None,
+        min_cluster_size: int | None = None,
         feedback: Feedback | None = None,
         review: int | None = None,
         **options: Any,
@@ -64,7 +65,8 @@ class Client:
         """
         if feedback is not None:
             options["feedback"] = {verdict: reiterable(ids) for verdict, ids in feedback.items()}
-        options |= {"explain": explain, "include": include, "clusters": clusters, "review": review}
+        options |= {"explain": explain, "include": include, "review": review}
+        options |= {"clusters": clusters, "min_cluster_size": min_cluster_size}
         # A result may ask again, and an iterator gives its values only once.
         labels, options = reiterable(labels), {name: reiterable(value) for name, value in options.items()}
         fields = {"points": data, "labels": labels, **options, **index_as_ids(data, options)}

@@ -35,10 +35,12 @@ class Dataset:
         where: Where | None = None,
         group_by: str | None = None,
         clusters: bool | int | None = None,
+        min_cluster_size: int | None = None,
         **options: Any,
     ) -> Result:
         """The most typical point of each class, group or cluster, among the rows that match `where`."""
-        query = {**options, "where": where, "group_by": group_by, "clusters": clusters}
+        query = {**options, "where": where, "group_by": group_by}
+        query |= {"clusters": clusters, "min_cluster_size": min_cluster_size}
         return Result(self._transport.call("GET", f"{self._path}/medians", query=query))
 
     def rank(
@@ -47,10 +49,12 @@ class Dataset:
         where: Where | None = None,
         group_by: str | None = None,
         clusters: bool | int | None = None,
+        min_cluster_size: int | None = None,
         explain: bool | None = None,
         **options: Any,
     ) -> Result:
-        options |= {"where": where, "group_by": group_by, "clusters": clusters, "explain": explain}
+        options |= {"where": where, "group_by": group_by, "explain": explain}
+        options |= {"clusters": clusters, "min_cluster_size": min_cluster_size}
         answer = by_row(lambda own: self._transport.call("POST", f"{self._path}/rank", multipart(own)), options)
         return Result(answer, again=partial(self.rank, **options))
 
@@ -79,13 +83,15 @@ class Dataset:
         nearest: int | None = None,
         where: Where | None = None,
         clusters: bool | int | None = None,
+        min_cluster_size: int | None = None,
         **options: Any,
     ) -> Result:
         """The depth of new points, each within its label's class or else the one that fits best.
 
         `where` filters the `nearest` stored points, and does not change the scores.
         """
-        options |= {"false_alarm_rate": false_alarm_rate, "explain": explain, "clusters": clusters}
+        options |= {"false_alarm_rate": false_alarm_rate, "explain": explain}
+        options |= {"clusters": clusters, "min_cluster_size": min_cluster_size}
         options |= {"nearest": nearest, "where": where}
         fields = {"points": data, "labels": labels, "order": "input", **options, **index_as_ids(data, options)}
         return Result(self._transport.call("POST", f"{self._path}/score", multipart(fields)), data)
