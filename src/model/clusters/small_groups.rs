@@ -6,12 +6,15 @@
 //! - The cluster *consists of groups*: there are several, and they hold at least half of its points.
 //! - The group lies apart from the other points of its cluster.
 //!
-//! Any other group is a dense spot within its cluster.
+//! Any other group is a dense spot within its cluster. One that is far wider than the rest of its cluster is scattered
+//! junk that has a gap around it by chance.
+
+use std::iter::repeat_n;
 
 use super::cluster_graph::ClusterGraph;
 use super::partition::Partition;
 use super::strays;
-use super::tight_groups::{Group, TightGroups, is_apart};
+use super::tight_groups::{Group, TightGroups, is_apart, spread};
 use crate::index::NONE;
 use crate::prelude::*;
 use crate::util::sampling::quantile_of;
@@ -27,6 +30,10 @@ const MIN_GROUPED_FRACTION: f64 = 0.01;
 /// have divided it. It is twice the default k.
 const MAX_UNDIVIDED_SIZE: usize = 20;
 
+/// A group is junk if `spread > MAX_SPREAD_RATIO · Q1`, where Q1 is the lower quartile, over the points of its cluster,
+/// of the spread of their group or else of the points in no group. It is a round value.
+const MAX_SPREAD_RATIO: f64 = 4.0;
+
 /// Whether a group has enough points to be a cluster.
 pub fn is_large_enough(knn: &ClusterGraph, members: &[u32], min_size: Option<usize>) -> bool {
     min_size.map_or(members.len() >= DEFAULT_MIN_SIZE, |min_size| knn.row_count(members) >= min_size)
@@ -40,6 +47,8 @@ struct Makeup {
     loose_radius: f64,
     /// The median distance out of the groups.
     distance_out: f64,
+    /// The spread above which a group is junk.
+    max_spread: f64,
 }
 
 /// Returns the `clusters`, with the tight groups that qualify as further ones.
@@ -57,7 +66,9 @@ pub fn split_off(
     let cluster_of = |group: &Group| clusters.of_point[groups.members(group)[0] as usize] as usize;
     selected.retain(|group| {
         let makeup = makeups[cluster_of(group)];
-        makeup.consists_of_groups || is_apart(group.distance_out, makeup.loose_radius, groups.dimension)
+        let stands_out =
+            makeup.consists_of_groups || is_apart(group.distance_out, makeup.loose_radius, groups.dimension);
+        stands_out && group.spread <= makeup.max_spread
     });
     if selected.is_empty() || min_size.is_none() && !are_common(&selected, knn.points.len()) {
         return Ok(clusters);
@@ -116,13 +127,20 @@ fn makeups(
     let mut makeups = Buffer::with_capacity(clusters.count(), control)?;
     for cluster in 0..clusters.count() {
         let members = clusters.members.get(cluster);
-        let loose = members.iter().copied().filter(|&point| !is_grouped[point as usize]);
-        let own_groups = groups_by_cluster.get(cluster);
-        let distances_out = own_groups.iter().map(|&index| selected[index as usize].distance_out);
+        let loose = members.iter().copied().filter(|&point| !is_grouped[point as usize]).collect_in(control)?;
+        let own_groups = groups_by_cluster.get(cluster).iter().map(|&index| selected[index as usize]);
+        let loose_spread = if loose.len() > 1 { spread(knn, &loose) } else { f64::INFINITY };
+        let spreads = own_groups.clone().flat_map(|group| repeat_n(group.spread, group.len()));
+        let lower_quartile = quantile_of(spreads.chain(repeat_n(loose_spread, loose.len())), 0.25, control)?;
+        let max_spread = MAX_SPREAD_RATIO * lower_quartile.unwrap_or(f64::INFINITY);
+        let own_groups = own_groups.filter(|group| group.spread <= max_spread);
+        let grouped_count: usize = own_groups.clone().map(|group| group.len()).sum();
         makeups.push(Makeup {
-            consists_of_groups: own_groups.len() > 1 && 2 * loose.clone().count() <= members.len(),
-            loose_radius: knn.median_radius_of(loose, control)?,
-            distance_out: quantile_of(distances_out, 0.5, control)?.unwrap_or(f64::INFINITY),
+            consists_of_groups: own_groups.clone().count() > 1 && 2 * grouped_count >= members.len(),
+            loose_radius: knn.median_radius_of(loose.iter().copied(), control)?,
+            distance_out: quantile_of(own_groups.map(|group| group.distance_out), 0.5, control)?
+                .unwrap_or(f64::INFINITY),
+            max_spread,
         })?;
     }
     Ok(makeups)

@@ -175,7 +175,8 @@ fn measure_components(
     Ok(())
 }
 
-fn spread(knn: &ClusterGraph, members: &[u32]) -> f64 {
+/// The root mean square distance between at least two points.
+pub fn spread(knn: &ClusterGraph, members: &[u32]) -> f64 {
     let sample = evenly_spaced(members.len(), SPREAD_SAMPLE_SIZE).map(|index| members[index]);
     let (mut sum, mut pairs) = (0.0, 0.0);
     for (index, one) in sample.clone().enumerate() {
