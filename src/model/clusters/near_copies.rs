@@ -46,9 +46,12 @@ impl<'a> NearCopies<'a> {
         min_size: Option<usize>,
         control: &Control,
     ) -> Result<Self> {
-        // A small cluster is a tight group too, and must not hide the near-copies within it.
-        let fills_lists = |group: &Group| 2 * group.len() >= PAPER_K && group.gap() >= MIN_NEAR_COPY_GAP;
-        let mut selected = groups.select_preferring(Group::is_tight, fills_lists, control)?;
+        // A small cluster is a tight group too, and must not hide the near-copies within it. A few points have a wide
+        // gap by chance more often, so they need its square.
+        let is_clearly_copies = |group: &Group| {
+            group.gap() >= if 2 * group.len() >= PAPER_K { MIN_NEAR_COPY_GAP } else { MIN_NEAR_COPY_GAP.powi(2) }
+        };
+        let mut selected = groups.select_preferring(Group::is_tight, is_clearly_copies, control)?;
         let gaps = selected.iter().flat_map(|group| std::iter::repeat_n(group.gap(), group.len()));
         let are_copies = quantile_of(gaps, 0.5, control)?.is_some_and(|gap| gap >= MIN_NEAR_COPY_GAP);
         let holds_half = |size: usize| 2 * size >= knn.points.len();

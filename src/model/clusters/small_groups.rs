@@ -73,11 +73,11 @@ pub fn split_off(
     if selected.is_empty() || min_size.is_none() && !are_common(&selected, knn.points.len()) {
         return Ok(clusters);
     }
-    groups.add_weak(
-        &mut selected,
-        |group| makeups[cluster_of(group)].consists_of_groups && is_large(group),
-        control,
-    )?;
+    let is_among_groups = |group: &Group| {
+        let makeup = makeups[cluster_of(group)];
+        makeup.consists_of_groups && group.spread <= makeup.max_spread && is_large(group)
+    };
+    groups.add_weak(&mut selected, is_among_groups, control)?;
     is_grouped = membership(knn, groups, &selected, control)?;
 
     let parts = parts(groups, &selected, &clusters, control)?;

@@ -108,7 +108,7 @@ impl TightGroups {
         self.select_preferring(is_eligible, |_| false, control)
     }
 
-    /// Like [`Self::select`], but a preferred group is never passed over for one around it.
+    /// Like [`Self::select`], but a preferred group is never passed over for one around it with a smaller gap.
     pub fn select_preferring(
         &self,
         is_eligible: impl Fn(&Group) -> bool,
@@ -121,7 +121,7 @@ impl TightGroups {
             let mut inner =
                 owners.iter().filter(|&&owner| owner != NONE).map(|&owner| &self.candidates[owner as usize]);
             let is_covered = inner.clone().count() as f64 >= MIN_COVERED_FRACTION * group.len() as f64;
-            if !is_covered && !inner.any(&is_preferred) {
+            if !is_covered && !inner.any(|inner| is_preferred(inner) && inner.gap() > group.gap()) {
                 owners.fill(index);
             }
         }
