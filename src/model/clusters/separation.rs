@@ -50,7 +50,7 @@ const SAMPLING_MARGIN: f64 = 2.0;
 const SAMPLE_SIZE: usize = 400;
 
 /// The allowance for the root under [`Evidence::Strong`]. Of 720 Gaussian and uniform clouds of 20 to 120 points in 1 to
-/// 50 dimensions, about 4% were split at [`SAMPLING_MARGIN`], and one at this value.
+/// 50 dimensions, about 4% were split at [`SAMPLING_MARGIN`], and at most one at this value.
 const STRONG_SAMPLING_MARGIN: f64 = 6.0;
 
 /// How clear it must be that the whole cloud is more than one blob.
