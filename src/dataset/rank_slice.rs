@@ -15,6 +15,9 @@ impl Revision {
         if plan.options.needs_neighbor_graph() {
             self.prepare_graph(&slice.dataset, control)?;
         }
+        if plan.options.clusters.is_some() {
+            self.prepare_clusters(slice, control)?;
+        }
         let ranked = slice.dataset.clone().rank(Plan { keeps_solutions: true, ..plan }, control)?;
         let count = slice.dataset.cloud.len();
         if self.base_metadata.is_none() || self.edited_rows() == 0 && count == self.len() {

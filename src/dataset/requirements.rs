@@ -79,8 +79,8 @@ impl Dataset {
             return propagated.is_some_and(|propagated| propagated.meets_requirements(plan));
         }
         match plan.options.clusters {
-            Some(count) => {
-                let clustered = self.models.get::<Self>(ModelKey::Clusters(count));
+            Some(clusters) => {
+                let clustered = self.models.get::<Self>(ModelKey::Clusters(clusters));
                 clustered.is_some_and(|clustered| clustered.meets_requirements(plan))
             }
             None => self.meets_requirements(plan),

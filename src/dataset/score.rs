@@ -7,7 +7,7 @@ use super::plan::Order;
 use super::search_index::MAX_NEAREST;
 use crate::labeling::LabelSuggestion;
 use crate::linalg::Matrix;
-use crate::model::{ClusterCount, DensityModel, OUTLIER_THRESHOLD, Scored, UniformModel, Verdict, Weighting};
+use crate::model::{ClusterOptions, DensityModel, OUTLIER_THRESHOLD, Scored, UniformModel, Verdict, Weighting};
 use crate::prelude::*;
 use crate::table::Features;
 
@@ -22,7 +22,7 @@ pub struct ScoreOptions {
     /// The number of nearest stored points to list.
     pub nearest: Option<usize>,
     pub duplicate_distance: Option<f64>,
-    pub clusters: Option<ClusterCount>,
+    pub clusters: Option<ClusterOptions>,
     pub propagate: bool,
 }
 

@@ -10,7 +10,7 @@ mod ranking;
 mod uniform;
 
 pub use cloud::{Cloud, Context, PointSet};
-pub use clusters::ClusterCount;
+pub use clusters::{ClusterCount, ClusterOptions};
 pub use density::{DENSITY_SOLVER, DensityModel, DensitySpace, KnownLists, OUTLIER_THRESHOLD, Verdict, rank_on_graph};
 pub use equation::{Equation, SolvedEquation, solve_equation};
 pub use inherit::Inheritance;

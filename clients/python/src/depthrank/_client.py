@@ -54,6 +54,7 @@ class Client:
         explain: bool | None = None,
         include: Columns | None = None,
         clusters: bool | int | None = None,
+        min_cluster_size: int | None = None,
         feedback: Feedback | None = None,
         review: int | None = None,
         propagate: bool | None = None,
@@ -69,7 +70,8 @@ class Client:
         """
         if feedback is not None:
             options["feedback"] = {verdict: reiterable(ids) for verdict, ids in feedback.items()}
-        options |= {"explain": explain, "include": include, "clusters": clusters, "review": review}
+        options |= {"explain": explain, "include": include, "review": review}
+        options |= {"clusters": clusters, "min_cluster_size": min_cluster_size}
         options |= {"propagate": propagate, "label_next": label_next}
         # A result may ask again, and an iterator gives its values only once.
         labels, options = reiterable(labels), {name: reiterable(value) for name, value in options.items()}

@@ -38,6 +38,7 @@ class Dataset:
         where: Where | None = None,
         group_by: str | None = None,
         clusters: bool | int | None = None,
+        min_cluster_size: int | None = None,
         propagate: bool | None = None,
         label_next: int | None = None,
         max_age: float | None = None,
@@ -50,8 +51,9 @@ class Dataset:
 
         With `max_age`, a model that lacks the changes of up to that many seconds may answer, instead of a refit.
         """
-        query = {**options, "where": where, "group_by": group_by, "clusters": clusters, "max_age": max_age}
+        query = {**options, "where": where, "group_by": group_by, "max_age": max_age}
         query |= {"propagate": propagate, "label_next": label_next}
+        query |= {"clusters": clusters, "min_cluster_size": min_cluster_size}
         return Result(self._transport.call("GET", f"{self._path}/medians", query=query))
 
     def rank(
@@ -60,6 +62,7 @@ class Dataset:
         where: Where | None = None,
         group_by: str | None = None,
         clusters: bool | int | None = None,
+        min_cluster_size: int | None = None,
         explain: bool | None = None,
         propagate: bool | None = None,
         label_next: int | None = None,
@@ -67,8 +70,9 @@ class Dataset:
         **options: Any,
     ) -> Result:
         """Ranks the stored points that match `where`. `propagate`, `label_next` and `max_age` are as in `medians`."""
-        options |= {"where": where, "group_by": group_by, "clusters": clusters, "explain": explain, "max_age": max_age}
+        options |= {"where": where, "group_by": group_by, "explain": explain, "max_age": max_age}
         options |= {"propagate": propagate, "label_next": label_next}
+        options |= {"clusters": clusters, "min_cluster_size": min_cluster_size}
         answer = by_row(lambda own: self._transport.call("POST", f"{self._path}/rank", multipart(own)), options)
         return Result(answer, again=partial(self.rank, **options))
 
@@ -102,6 +106,7 @@ class Dataset:
         nearest: int | None = None,
         where: Where | None = None,
         clusters: bool | int | None = None,
+        min_cluster_size: int | None = None,
         propagate: bool | None = None,
         **options: Any,
     ) -> Result:
@@ -110,7 +115,8 @@ class Dataset:
         `where` filters the `nearest` stored points, and does not change the scores. `propagate` gives each point a
         `suggested_label` and a `confidence`, for which a few stored labels are enough.
         """
-        options |= {"false_alarm_rate": false_alarm_rate, "explain": explain, "clusters": clusters}
+        options |= {"false_alarm_rate": false_alarm_rate, "explain": explain}
+        options |= {"clusters": clusters, "min_cluster_size": min_cluster_size}
         options |= {"nearest": nearest, "where": where, "propagate": propagate}
         fields = {"points": data, "labels": labels, "order": "input", **options, **index_as_ids(data, options)}
         return Result(self._transport.call("POST", f"{self._path}/score", multipart(fields)), data)
