@@ -151,6 +151,11 @@ impl Dataset {
         Weighting::default_for(self.cloud.points.is_some() || self.cloud.is_empty(), &self.options)
     }
 
+    /// Whether density weighting takes the points as samples of surfaces.
+    pub fn is_surface(&self) -> bool {
+        self.cloud.is_surface(&self.options)
+    }
+
     pub(super) fn is_on_torus(&self) -> bool {
         self.options.geometry.as_ref().is_some_and(|geometry| geometry.period.is_some())
     }
@@ -198,9 +203,10 @@ impl Dataset {
         let context = self.context(control);
         self.models.get_or_build(key, control, || match key {
             ModelKey::Local { scaled: false } => {
-                // The graph of a table's density model is in other coordinates, and cannot be reused.
+                // The graph of a table's density model is in other coordinates, and that of a surface has other weights.
                 let is_table = self.cloud.points()?.transform.table_encoding().is_some();
-                let pooled = if is_table { None } else { self.models.get::<DensityModel>(self.density_key(false)) };
+                let can_reuse = !is_table && !self.is_surface();
+                let pooled = if can_reuse { self.models.get::<DensityModel>(self.density_key(false)) } else { None };
                 UniformModel::fit_local(context, pooled.as_ref().map(|model| (&model.classes[0].graph, &model.summary)))
             }
             ModelKey::Local { scaled: true } => {

@@ -17,6 +17,7 @@ impl<'a> TwoWayEdges<'a> {
     }
 
     /// Overwrites `edges` with the other endpoint and the weight of each edge from or to `node`, except self-loops.
+    /// The weights are without the masses of the targets.
     pub fn read(&self, node: u32, edges: &mut Vec<(u32, f64)>) {
         let Graph { transitions, nodes, kth_distances2, .. } = self.graph;
         edges.clear();
@@ -25,9 +26,10 @@ impl<'a> TwoWayEdges<'a> {
             edges.push((target, multiplicity as f64 * weight));
         });
         let outgoing_count = edges.len();
+        let mass = self.links.masses.map_or(1.0, |masses| masses[node as usize]);
         for edge in transitions.edges(transitions.positions[node as usize] as usize) {
             let source = self.nodes_by_position[transitions.sources()[edge] as usize];
-            edges.push((source, transitions.probabilities()[edge] * transitions.degrees[source as usize]));
+            edges.push((source, transitions.probabilities()[edge] * transitions.degrees[source as usize] / mass));
         }
         // Positions depend on how the neighbours were found, and the order of the edges affects a push's approximation.
         edges[outgoing_count..].sort_unstable_by_key(|&(source, _)| source);

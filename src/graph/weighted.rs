@@ -42,7 +42,8 @@ pub struct KnnLinks<'a> {
     /// Returns a node's k, the number of points that it links to.
     pub k: &'a (dyn Fn(usize) -> usize + Sync),
     pub kernel: Kernel,
-    /// For a graph on a sample: the number of points of the cloud that each copy of a node represents. `None` means 1.
+    /// A factor on the weights of the edges into each node. `None` means 1. For a graph on a sample, it is the number of
+    /// points of the cloud that each copy of the node represents.
     pub masses: Option<&'a [f64]>,
 }
 

@@ -25,6 +25,7 @@ use crate::transform::Metric;
 pub struct Ranker {
     k: Option<usize>,
     metric: Metric,
+    surface: bool,
     labels: Option<Vec<Option<usize>>>,
     walkers: Walkers,
 }
@@ -43,6 +44,12 @@ impl Ranker {
     /// Sets how distances are measured. The default is [`Metric::Euclidean`].
     pub fn metric(self, metric: Metric) -> Self {
         Self { metric, ..self }
+    }
+
+    /// Declares that the points sample surfaces, as those of a 3D scan do. Outliers are then the points that lie off a
+    /// surface, and not those far from the centre. It needs the Euclidean metric, and has no effect with [`Self::k`].
+    pub fn surface(self, surface: bool) -> Self {
+        Self { surface, ..self }
     }
 
     /// Gives each point a class, or `None` to leave it unlabelled. Each class is then ranked separately.
@@ -114,11 +121,12 @@ impl Ranker {
                 Labels::new(names.iter().map(Option::as_ref), control)?
             }
         };
+        let options = GraphOptions { k: self.k, metric: self.metric, ..GraphOptions::default() };
         Ok(Input {
             ids: Ids::RowNumbers(rows),
             labels,
             source: Source::Features(features),
-            options: GraphOptions { k: self.k, metric: self.metric, ..GraphOptions::default() },
+            options: options.with_surface(Some(self.surface))?,
             warnings: Vec::new(),
         })
     }

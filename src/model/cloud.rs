@@ -218,6 +218,19 @@ impl Cloud {
         self.points.as_ref().map_or(Scale::None, |points| points.transform.scale(weighting == Weighting::Density))
     }
 
+    /// Whether density weighting takes the points as samples of surfaces. By default it does for the plain coordinates of a
+    /// scan, unless the caller has specified the graph.
+    pub fn is_surface(&self, options: &GraphOptions) -> bool {
+        let is_plain_scan = |points: &Arc<PointSet>| {
+            let transform = &points.transform;
+            transform.columns.is_scan
+                && transform.encoding().is_none()
+                && transform.metric == Metric::Euclidean
+                && matches!(points.matrix.columns(), 2 | 3)
+        };
+        options.surface.unwrap_or_else(|| !options.is_given() && self.points.as_ref().is_some_and(is_plain_scan))
+    }
+
     /// Returns the points, or an error that says why there are none.
     pub fn points(&self) -> Result<&Arc<PointSet>> {
         let message = if self.is_empty() {

@@ -77,6 +77,8 @@ pub struct GraphOptions {
     pub metric: Metric,
     pub scale: Scale,
     pub standardize: bool,
+    /// Whether the points sample surfaces, or `None` to decide by their file. It is set by [`Self::with_surface`].
+    pub surface: Option<bool>,
     pub kernel: Kernel,
     pub search: SearchChoice,
     pub recall: f64,
@@ -85,6 +87,20 @@ pub struct GraphOptions {
 }
 
 impl GraphOptions {
+    /// Sets whether the points sample surfaces. If they do, their coordinates are not scaled.
+    pub fn with_surface(self, surface: Option<bool>) -> Result<Self> {
+        if surface != Some(true) {
+            return Ok(Self { surface, ..self });
+        }
+        if self.metric != Metric::Euclidean {
+            refuse!(["surface", "metric"], "`surface` needs the euclidean `metric`");
+        }
+        if self.scale == Scale::Columns {
+            refuse!(["surface", "scale"], "`surface` takes coordinates as they are, so `scale` cannot be columns");
+        }
+        Ok(Self { surface, scale: Scale::None, ..self })
+    }
+
     /// Builds an index that finds a new point's `k` nearest among `points`, and its reverse neighbours within the
     /// squared `radii2`.
     pub fn index(&self, points: Subset, k: usize, radii2: &[f64], control: &Control) -> Result<Box<dyn Index>> {
@@ -115,6 +131,7 @@ impl Default for GraphOptions {
             metric: Metric::default(),
             scale: Scale::default(),
             standardize: false,
+            surface: None,
             kernel: Kernel::default(),
             search: SearchChoice::default(),
             recall: DEFAULT_RECALL,

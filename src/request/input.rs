@@ -22,6 +22,7 @@ parameters! {
     METRIC "metric" Kind::Choice(Metric::VARIANTS), "The distance between points. `cosine` scales every vector to length 1 first. Default: euclidean.";
     SCALE "scale" Kind::Choice(Scale::VARIANTS), "`columns` scales each column separately, and applies a logarithm to a skewed one. `none` uses the numbers unchanged. `auto` is `none` for embeddings, pixels and scans, under cosine, and for plain numbers under uniform weighting. Default: auto.";
     STANDARDIZE "standardize" Kind::Flag, "Scale each column to unit variance first. Under density weighting this ranks as `scale` columns does. Default: false.";
+    SURFACE "surface" Kind::Flag, "Whether the points sample surfaces, as those of a 3D scan do. Outliers are then the points that lie off a surface, and not those far from the centre. Default: true for the coordinates of a PLY, LAS or LAZ file, unless `k` or `radius` is given.";
     KERNEL "kernel" Kind::Choice(Kernel::VARIANTS), "How an edge's weight decays with its length. Default: gaussian.";
     SEARCH "search" Kind::Choice(SearchChoice::VARIANTS), "How neighbours are found; `auto` picks the fastest search that achieves `recall`. Default: auto.";
     RECALL "recall" Kind::Number { min: 0.01, max: 1.0 }, "The fraction of true neighbours that an approximate search must find. Default: 0.99.";
@@ -44,7 +45,7 @@ pub fn read_input(body: &mut Body) -> Result<Input> {
             if body.has_points() {
                 refuse!(InvalidOption, "`points` {reason}");
             }
-            body.params.forbid(&[METRIC, SCALE, STANDARDIZE, SEARCH, RECALL, RADIUS], reason)?;
+            body.params.forbid(&[METRIC, SCALE, STANDARDIZE, SURFACE, SEARCH, RECALL, RADIUS], reason)?;
             neighbors
         }
         None => Source::Features(body.features()?),
@@ -73,7 +74,7 @@ pub fn read_input(body: &mut Body) -> Result<Input> {
 }
 
 pub fn read_graph_options(params: &mut Params, geometry: Option<Arc<Geometry>>) -> Result<GraphOptions> {
-    Ok(GraphOptions {
+    let options = GraphOptions {
         k: params.integer(&K)?,
         metric: params.choice(&METRIC)?.unwrap_or_default(),
         scale: params.choice(&SCALE)?.unwrap_or_default(),
@@ -81,8 +82,10 @@ pub fn read_graph_options(params: &mut Params, geometry: Option<Arc<Geometry>>) 
         kernel: params.choice(&KERNEL)?.unwrap_or_default(),
         search: params.choice(&SEARCH)?.unwrap_or_default(),
         recall: params.number(&RECALL)?.unwrap_or(GraphOptions::default().recall),
+        surface: None,
         geometry,
-    })
+    };
+    options.with_surface(params.flag(&SURFACE)?)
 }
 
 /// Reads the options of a radius graph. Returns `None` for a k-nearest-neighbour graph.

@@ -40,6 +40,7 @@ impl RankRequest {
         let mut body = Body::unpack(raw, Expects::Cloud, control)?;
         let input = read_input(&mut body)?;
         let plan = read_plan(&mut body, &input.ids, &input.labels, input.weighting(), &Feedback::default())?;
+        plan.weighting.check_density_options(&[("surface", input.options.surface == Some(true))])?;
         let sent = body.sent_rows(input.ids.len())?;
         Ok(Self { input, plan, sent, verbatim_text: read_verbatim_text(&mut body.params)? })
     }

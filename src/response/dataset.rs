@@ -57,6 +57,8 @@ pub struct Description<'a> {
     judged: Option<usize>,
     /// The scaling that the dataset's default ranking uses: `columns` or `none`.
     scale: &'a str,
+    /// Whether density weighting takes the points as samples of surfaces.
+    surface: bool,
     graph: GraphAnswer<'a>,
     warnings: Vec<Warning>,
 }
@@ -91,6 +93,7 @@ impl<'a> Description<'a> {
             stored_columns: revision.stored_columns().collect(),
             columns: dataset.cloud.columns().features.iter().map(|(name, _)| name.clone()).collect(),
             scale: dataset.cloud.scale_under(dataset.weighting()).into(),
+            surface: dataset.is_surface(),
             graph: summary.into(),
             warnings: similar.into_iter().chain(kept.chain(&summary.warnings).cloned()).collect(),
             ..Self::default()

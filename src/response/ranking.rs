@@ -15,7 +15,7 @@ use super::schemas;
 use super::table::AnswerTable;
 use crate::analysis::{DuplicateGroup, Suspect};
 use crate::dataset::{Dataset, Plan, Rankings};
-use crate::model::{Cloud, Ranked, Scope};
+use crate::model::{Cloud, Ranked, Scope, Weighting};
 use crate::prelude::*;
 use crate::table::{Name, SentRows};
 
@@ -56,6 +56,8 @@ pub struct RankAnswer<'a> {
     pub weighting: &'static str,
     /// The scaling that was used: `columns` or `none`.
     pub scale: &'static str,
+    /// Whether the points were ranked as samples of surfaces.
+    pub surface: bool,
     /// Whether vectors and distances are in encoded units instead of the original units of the columns. This is true if
     /// the features include categories, dates or missing values, or if `scale=columns` was given.
     pub encoded: bool,
@@ -237,6 +239,7 @@ impl<'a> RankAnswer<'a> {
             duplicate_distance: result.duplicates.as_ref().map(|found| found.distance),
             weighting: plan.weighting.into(),
             scale: cloud.scale_under(plan.weighting).into(),
+            surface: plan.weighting == Weighting::Density && dataset.is_surface(),
             encoded: cloud.points.as_ref().is_some_and(|points| points.is_encoded()),
             graph: (&result.summary).into(),
             solver: SolverAnswer::new(result.report, plan.spec.solver),

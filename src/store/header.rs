@@ -130,6 +130,8 @@ struct StoredOptions {
     recall: f64,
     /// Absent in format 2.
     scale: Option<String>,
+    /// Absent before format 4.
+    surface: Option<bool>,
 }
 
 /// The codes of warnings about the stored graph. All other warnings are about the input, and apply to any graph built
@@ -139,9 +141,10 @@ const GRAPH_WARNING_CODES: [&str; 5] =
 
 impl Header {
     pub fn new(dataset: &Dataset, info: &VersionInfo) -> Self {
-        let GraphOptions { k, metric, standardize, kernel, search, recall, scale, .. } = dataset.options;
+        let GraphOptions { k, metric, standardize, kernel, search, recall, scale, surface, .. } = dataset.options;
         let scale = Some(<&str>::from(scale).into());
-        let options = Some(StoredOptions { k, standardize, search: <&str>::from(search).into(), recall, scale });
+        let search = <&str>::from(search).into();
+        let options = Some(StoredOptions { k, standardize, search, recall, scale, surface });
         let warnings = dataset.warnings.iter().chain(&info.graph.warnings).cloned();
         Self {
             version: info.version.clone(),
@@ -189,8 +192,9 @@ impl Header {
         let scale = self.options.as_ref().and_then(|options| options.scale.as_deref());
         let scale = scale.map_or(Ok(Scale::None), str::parse).map_err(damaged)?;
         let options = GraphOptions { metric, kernel, scale, ..GraphOptions::default() };
-        if let Some(StoredOptions { k, standardize, ref search, recall, .. }) = self.options {
-            return Ok(GraphOptions { k, standardize, search: search.parse().map_err(damaged)?, recall, ..options });
+        if let Some(StoredOptions { k, standardize, ref search, recall, surface, .. }) = self.options {
+            let search = search.parse().map_err(damaged)?;
+            return Ok(GraphOptions { k, standardize, search, recall, surface, ..options });
         }
         // Format 1 does not record whether the caller set k. If it equals the automatic choice, treat it as automatic.
         let is_automatic = self.graph.k.is_none() || has_automatic_k(&self.info().graph, labels);
@@ -232,12 +236,16 @@ pub struct StoredTable {
     has_header: bool,
     #[serde(default)]
     has_one_unit: bool,
+    /// Absent before format 4, so the scans of earlier releases are not ranked as surfaces.
+    #[serde(default)]
+    is_scan: bool,
     dialect: Vec<(String, String)>,
 }
 
 impl From<&ColumnRoles> for StoredTable {
     fn from(columns: &ColumnRoles) -> Self {
-        let ColumnRoles { features, kinds, ignored, id, label, has_header, has_one_unit, dialect } = columns.clone();
+        let ColumnRoles { features, kinds, ignored, id, label, has_header, has_one_unit, is_scan, dialect } =
+            columns.clone();
         let options = [
             ("missing", dialect.missing.map(<&str>::from)),
             ("header", dialect.header.map(|header| if header { "true" } else { "false" })),
@@ -247,7 +255,7 @@ impl From<&ColumnRoles> for StoredTable {
             ("sheet", dialect.sheet.as_deref()),
         ];
         let dialect = options.into_iter().filter_map(|(name, value)| Some((name.into(), value?.into()))).collect();
-        Self { features, kinds, ignored, id, label, has_header, has_one_unit, dialect }
+        Self { features, kinds, ignored, id, label, has_header, has_one_unit, is_scan, dialect }
     }
 }
 
@@ -264,7 +272,7 @@ pub fn read_columns(file: &ArrayReader) -> Result<ColumnRoles> {
         let features: Vec<_> = String::from_utf8_lossy(&names).lines().map(|name| (name.to_owned(), 1)).collect();
         return Ok(ColumnRoles { has_header: !features.is_empty(), features, ..ColumnRoles::default() });
     };
-    let StoredTable { features, kinds, ignored, id, label, has_header, has_one_unit, dialect } =
+    let StoredTable { features, kinds, ignored, id, label, has_header, has_one_unit, is_scan, dialect } =
         serde_json::from_slice(&table).map_err(damaged)?;
     let option = |name: &str| dialect.iter().find(|(other, _)| other == name).map(|(_, value)| value);
     let dialect = Dialect {
@@ -275,7 +283,7 @@ pub fn read_columns(file: &ArrayReader) -> Result<ColumnRoles> {
         encoding: option("encoding").and_then(|name| encoding_rs::Encoding::for_label(name.as_bytes())),
         sheet: option("sheet").cloned(),
     };
-    Ok(ColumnRoles { features, kinds, ignored, id, label, has_header, has_one_unit, dialect })
+    Ok(ColumnRoles { features, kinds, ignored, id, label, has_header, has_one_unit, is_scan, dialect })
 }
 
 pub fn read_names(file: &ArrayReader, array: &str) -> Result<Buffer<Name>> {

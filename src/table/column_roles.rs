@@ -26,6 +26,8 @@ pub struct ColumnRoles {
     /// Whether the file shows that all features share one unit, as a scan's coordinates and an embedding's components
     /// do.
     pub has_one_unit: bool,
+    /// Whether the file is a 3D scan.
+    pub is_scan: bool,
     pub dialect: Dialect,
 }
 

@@ -11,12 +11,14 @@ use super::rows::{MIN_EMBEDDING_WIDTH, Rows};
 use super::schema::MISSING_VALUE_ADVICE;
 use crate::linalg::{Scalar, Values, first_not_finite, widen, with_values};
 use crate::prelude::*;
-use crate::util::sampling::evenly_spaced;
+use crate::util::sampling::{evenly_spaced, median};
 
 /// The maximum number of row numbers that a warning lists.
 const MAX_LISTED_ROWS: usize = 10;
 /// The number of rows that are sampled to decide whether a matrix holds embeddings.
 const EMBEDDING_SAMPLE_SIZE: usize = 32;
+/// The number of a scan's rows whose copies are counted.
+const COPIES_SAMPLE_SIZE: usize = 9;
 
 impl Rows {
     /// Validates `points` and turns them into features. They come from this table, or from an array that was sent
@@ -64,7 +66,12 @@ impl Rows {
     fn handle_missing(&mut self, points: &mut Tensor, missing: Missing, control: &Control) -> Result<()> {
         let width = points.shape[1].max(1);
         let count = points.shape[0];
-        let failed = with_values!(&points.values, values => failed_embeddings(values, width, control)?);
+        let is_scan = self.reading.as_ref().is_some_and(|reading| reading.columns.is_scan);
+        let failed = if is_scan {
+            with_values!(&points.values, values => failed_returns(values, width, control)?)
+        } else {
+            with_values!(&points.values, values => failed_embeddings(values, width, control)?)
+        };
         let first_missing = with_values!(&points.values, values => first_not_finite(values));
         if let (Missing::Error, Some((index, value))) = (missing, first_missing) {
             let cell = format!("row {}, column {}", index / width, index % width);
@@ -100,8 +107,9 @@ impl Rows {
                 count,
                 "have a missing feature, and count by their other cells",
             );
-            let problem = "are all 0, as failed embeddings are; `missing=skip` leaves them out";
-            self.warn_of_rows("zero_vectors", &failed, count, problem);
+            let cause = if is_scan { "a scanner's invalid returns" } else { "failed embeddings" };
+            let problem = format!("are all 0, as {cause} are; `missing=skip` leaves them out");
+            self.warn_of_rows("zero_vectors", &failed, count, &problem);
         }
         Ok(())
     }
@@ -132,6 +140,25 @@ fn failed_embeddings<T: Scalar>(values: &[T], width: usize, control: &Control) -
     let mut sample = evenly_spaced(count, EMBEDDING_SAMPLE_SIZE).filter(|&row| !is_zero(row)).peekable();
     let are_embeddings = width >= MIN_EMBEDDING_WIDTH && sample.peek().is_some() && sample.all(is_dense);
     (0..count as u32).filter(|&row| are_embeddings && is_zero(row as usize)).collect_in(control)
+}
+
+/// The rows of a scan that lie at the origin, where scanners and depth cameras put a pixel without a return. The origin may
+/// also be an ordinary vertex, and a mesh may repeat every vertex. So it needs more than twice the median number of copies.
+fn failed_returns<T: Scalar>(values: &[T], width: usize, control: &Control) -> Result<Buffer<u32>> {
+    let values_of = |row: usize| values[row * width..][..width].iter().map(|&value| widen(value));
+    let is_zero = |row: usize| values_of(row).all(|value| value == 0.0);
+    let count = values.len() / width;
+    // A single coordinate, such as the height, is 0 for many valid points.
+    let zeros = (0..count as u32).filter(|&row| width > 1 && is_zero(row as usize)).collect_in(control)?;
+    if zeros.is_empty() {
+        return Ok(zeros);
+    }
+    let others = (0..count).filter(|&row| !is_zero(row));
+    let sample = others.step_by((count - zeros.len()).div_ceil(COPIES_SAMPLE_SIZE).max(1));
+    let copies_of = |row| (0..count).filter(|&other| values_of(other).eq(values_of(row))).count().max(1) as f64;
+    let typical_copies = median(&mut sample.map(copies_of).collect::<Vec<_>>());
+    let is_heap = typical_copies.is_some_and(|copies| zeros.len() as f64 > 2.0 * copies);
+    Ok(if is_heap { zeros } else { Buffer::default() })
 }
 
 /// Changes the kind of a numeric column to `Binary` if it has exactly two distinct values, and back to `Number` if it

@@ -113,6 +113,7 @@ pub fn read_rows_with_presets(
         features: features.iter().map(|&column| (key(column), schema.columns[column].width())).collect(),
         kinds: features.iter().map(|&column| kinds[column]).collect(),
         has_one_unit: schema.traits.is_scan || is_embedding,
+        is_scan: schema.traits.is_scan,
         ignored: columns_with(&roles, Role::Ignored).chain(columns_with(&roles, Role::Teleport)).map(key).collect(),
         id,
         label: label_columns.into_iter().map(key).reduce(|joined, next| format!("{joined},{next}")),

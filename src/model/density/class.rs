@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::outlyingness::Outlyingness;
 use super::remoteness::{Grouping, NearestNodes, Queries, Remoteness};
 use super::space::DensitySpace;
+use super::surface::{SurfaceFit, SurfaceRemoteness};
 use super::tables::TableRemoteness;
 use super::teleport::TeleportWeights;
 use super::vectors::VectorRemoteness;
@@ -44,6 +45,9 @@ pub struct ClassModel {
     /// L(x) for each node of `graph`.
     pub log_remoteness: Arc<Buffer<f64>>,
     pub weights: TeleportWeights,
+    /// Whether each edge's weight is multiplied by w(y) of its target y. On a surface an outlier may lie next to the deepest
+    /// points, and would otherwise get enough of their walkers to rank above the ordinary points at the rim.
+    pub weighs_targets: bool,
     /// Covers the parts that are too small for a lease of their own.
     _memory: Arc<Lease>,
 }
@@ -55,6 +59,8 @@ pub struct ClassFitter<'a> {
     pub voters: Option<&'a Voters>,
     pub options: &'a GraphOptions,
     pub grouping: Grouping,
+    /// Whether the points sample surfaces.
+    pub is_surface: bool,
 }
 
 impl ClassFitter<'_> {
@@ -66,10 +72,12 @@ impl ClassFitter<'_> {
         neighbors: Arc<Neighbors>,
         control: &Control,
     ) -> Result<ClassModel> {
-        let Self { space, options, grouping, .. } = self;
+        let Self { space, options, grouping, is_surface, .. } = self;
         let k = options.k.unwrap_or(PAPER_K).min(nodes.of_row.len() - 1);
-        let links = KnnLinks { neighbors: &neighbors, k: &|_| k, kernel: options.kernel, masses: None };
-        let graph = Arc::new(graph::knn(&links, nodes.clone(), control)?);
+        let build_graph = |masses: Option<&[f64]>| {
+            let links = KnnLinks { neighbors: &neighbors, k: &|_| k, kernel: options.kernel, masses };
+            graph::knn(&links, nodes.clone(), control).map(Arc::new)
+        };
 
         let stored = space.coordinates();
         let nearest_of = &|node| NearestNodes {
@@ -77,19 +85,17 @@ impl ClassFitter<'_> {
             other_copies: nodes.copies[node] - 1,
         };
         let queries = Queries { coordinates: stored, rows: &nodes.rows, nearest_of, stored, nodes, control };
-        let (remoteness, log_remoteness): (Arc<dyn Remoteness>, _) = match space.points.transform.table_encoding() {
-            Some(encoding) => {
-                let (fitted, log_remoteness) = TableRemoteness::fit(queries, encoding.number_dimensions(), grouping)?;
-                (Arc::new(fitted), log_remoteness)
-            }
-            None => {
-                let (fitted, log_remoteness) = VectorRemoteness::fit(queries, grouping)?;
-                (Arc::new(fitted), log_remoteness)
-            }
+        let (graph, remoteness, log_remoteness, weights) = if is_surface {
+            let SurfaceFit { remoteness, log_remoteness, weights } = SurfaceRemoteness::fit(queries, &neighbors)?;
+            let graph = build_graph(Some(&weights.of_each(&log_remoteness, control)?))?;
+            (graph, Arc::new(remoteness) as Arc<dyn Remoteness>, log_remoteness, weights)
+        } else {
+            let graph = build_graph(None)?;
+            let (remoteness, log_remoteness) = fit_remoteness(space, queries, grouping)?;
+            // The weights are fitted before the vote, whose jumps between neighbours would lower their exponent.
+            let weights = TeleportWeights::fit(&graph, &log_remoteness, control)?;
+            (graph, remoteness, log_remoteness, weights)
         };
-
-        // The weights are fitted before the vote, whose jumps between neighbours would lower their exponent.
-        let weights = TeleportWeights::fit(&graph, &log_remoteness, control)?;
         let log_remoteness = Arc::new(log_remoteness);
         let before_vote = ClassModel {
             graph,
@@ -100,6 +106,7 @@ impl ClassFitter<'_> {
             log_remoteness_before_vote: log_remoteness.clone(),
             log_remoteness,
             weights,
+            weighs_targets: is_surface,
             _memory: Arc::new(control.lease(BYTES_PER_CLASS)?),
         };
         self.apply_vote(class, before_vote, control)
@@ -117,6 +124,20 @@ impl ClassFitter<'_> {
         vote_penalty.add_to(&mut log_remoteness, &supports);
         Ok(ClassModel { vote_penalty, log_remoteness: Arc::new(log_remoteness), ..model })
     }
+}
+
+/// Fits the remoteness of a table's rows or of vectors. Also returns L₀ for each node.
+fn fit_remoteness(
+    space: &DensitySpace,
+    class: Queries,
+    grouping: Grouping,
+) -> Result<(Arc<dyn Remoteness>, Buffer<f64>)> {
+    if let Some(encoding) = space.points.transform.table_encoding() {
+        let (fitted, log_remoteness) = TableRemoteness::fit(class, encoding.number_dimensions(), grouping)?;
+        return Ok((Arc::new(fitted), log_remoteness));
+    }
+    let (fitted, log_remoteness) = VectorRemoteness::fit(class, grouping)?;
+    Ok((Arc::new(fitted), log_remoteness))
 }
 
 impl ClassModel {

@@ -29,7 +29,8 @@
 //! 2. **Distance from the bulk** ([`bulk`]). B(x) is the mean distance from x to the nearest part of its class.
 //! 3. **Log remoteness.** For vectors ([`vectors`]), L₀(x) is ln B(x) with corrections for isolation, for the
 //!    [`residual`] and for [`remote_clumps`]. For a table ([`tables`]), it combines five measures, of which three are
-//!    B(x) in different coordinates and two come from s(x).
+//!    B(x) in different coordinates and two come from s(x). For points on a [`surface`], it is ln B(x) within bounds,
+//!    unless the point lies off the surface. Those take no vote, and have their own edge weights and threshold.
 //! 4. **The vote of other classes** ([`vote`]). With labels, L(x) = L₀(x) + penalty(x), where the penalty is positive
 //!    for a point that lies among other classes. Without labels, L = L₀.
 //! 5. **Teleport distribution** ([`teleport`]). v(x) = w(x) / Σ w, where w falls as a power of the remoteness:
@@ -53,6 +54,8 @@
 //! - **Tuned on tables**: the constants of [`tables`] that say so were chosen together, mostly on alternate tables
 //!   among the 143 scraped ones of `bench/run outliers`. The other half was held out. No trial of a single constant
 //!   is recorded.
+//! - **Tuned on scans**: the constants of [`surface`] that say so were chosen among a few round values, on the first draw of
+//!   noise for the real scans and the simulated lidars of `bench/run scans`.
 //! - **Hand-set**: a value chosen by judgement. No derivation, source or tuning run is recorded for it, so a nearby value
 //!   may do as well. `docs/method.md` has the results that these values give together, and the commands that measure them.
 //! - **Speed only**: a round value that changes no result.
@@ -73,6 +76,7 @@ mod remoteness;
 mod residual;
 mod score;
 mod space;
+mod surface;
 mod tables;
 mod teleport;
 mod vectors;

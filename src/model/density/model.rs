@@ -150,9 +150,12 @@ impl DensityModel {
         predecessor: Option<Predecessor>,
     ) -> Result<Self> {
         let Context { options, control, .. } = context;
-        let (voters, has_same_voters) = choose_voters(&space, &nodes, predecessor, control)?;
+        let is_surface = context.cloud.is_surface(options);
+        // The classes of a scan touch and interleave, so lying among other classes is no evidence there.
+        let (voters, has_same_voters) =
+            if is_surface { (None, true) } else { choose_voters(&space, &nodes, predecessor, control)? };
         let grouping = if nodes.len() == 1 { Grouping::SingleClass } else { Grouping::SeveralClasses };
-        let fitter = ClassFitter { space: &space, voters: voters.as_ref(), options, grouping };
+        let fitter = ClassFitter { space: &space, voters: voters.as_ref(), options, grouping, is_surface };
         let fit_class = |class: usize, neighbors, control: &Control| {
             let Some((old, old_class)) = predecessor.and_then(|old| Some((old.model, old.unchanged[class]?))) else {
                 return Ok((fitter.fit(class, &nodes[class], neighbors, control)?, ClassCache::default()));

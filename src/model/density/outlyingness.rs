@@ -70,6 +70,8 @@ pub enum TailModel {
     PowerLaw { spread: Option<f64> },
     /// L is normal except for a skew, as a sum over many dimensions is. This is the model for vectors with D ≥ 32.
     SkewedNormal,
+    /// Outliers begin at L = `level`, which is positive, whatever the other points are. This is the model for surfaces.
+    Fixed { level: f64 },
 }
 
 impl TailModel {
@@ -78,6 +80,7 @@ impl TailModel {
         match self {
             Self::PowerLaw { .. } => MIN_POWER_LAW_SURPRISE,
             Self::SkewedNormal => MIN_SKEWED_NORMAL_SURPRISE,
+            Self::Fixed { .. } => f64::INFINITY,
         }
     }
 }
@@ -89,16 +92,23 @@ impl TailModel {
 /// upper = max(Q_p(L) − M,     MIN_SPREAD, SMALL_CLASS_SPREAD / n)
 /// ```
 struct Spreads {
+    /// M.
+    median: f64,
     lower: f64,
     upper: f64,
 }
 
 impl Spreads {
-    fn of(sorted: &[f64]) -> Self {
+    fn of(sorted: &[f64], model: TailModel) -> Self {
         let p = tail_quantile(sorted.len());
         let min_spread = MIN_SPREAD.max(SMALL_CLASS_SPREAD / sorted.len() as f64);
         let [low, median, high] = [1.0 - p, 0.5, p].map(|probability| quantile_of_sorted(sorted, probability));
-        Self { lower: min_spread.max(median - low), upper: min_spread.max(high - median) }
+        let (lower, upper) = (min_spread.max(median - low), min_spread.max(high - median));
+        match model {
+            // Most rows may be copies of one outlier, as a depth camera's invalid pixels are.
+            TailModel::Fixed { level } => Self { median: median.min(level / 2.0), lower, upper },
+            _ => Self { median, lower, upper },
+        }
     }
 
     /// X(S): the excess L − M that the `model` expects inliers to exceed with a probability of exp(−S), or
@@ -109,10 +119,12 @@ impl Spreads {
     /// power law:      X(S) = spread · S / ln 10, where the spread is `upper` unless the model gives one
     /// skewed normal:  γ    = clamp(SKEW_FACTOR · ln(upper / lower) / Φ⁻¹(0.95), MIN_SKEW, MAX_SKEW)
     ///                 X(S) = upper · (exp(−γ · Φ⁻¹(exp(−S))) − 1) / (exp(γ · Φ⁻¹(0.95)) − 1)
+    /// fixed:          X(S) = level − M, where M is at most level / 2
     /// ```
     fn excess_at(&self, model: TailModel, surprise: f64) -> f64 {
         match model {
             TailModel::PowerLaw { spread } => spread.unwrap_or(self.upper) * surprise / LN_10,
+            TailModel::Fixed { level } => level - self.median,
             TailModel::SkewedNormal => {
                 let upper_z_score = normal_quantile(TAIL_QUANTILE);
                 let skew = (SKEW_FACTOR * (self.upper / self.lower).ln() / upper_z_score).clamp(MIN_SKEW, MAX_SKEW);
@@ -127,6 +139,8 @@ impl Spreads {
 pub struct Outlyingness {
     /// ℓ_0 to ℓ_(n−1).
     sorted: Buffer<f64>,
+    /// M.
+    median: f64,
     /// τ.
     threshold: f64,
 }
@@ -148,17 +162,16 @@ impl Outlyingness {
         let mut sorted = log_remoteness;
         sorted.par_sort_unstable_by(f64::total_cmp);
         let count = sorted.len();
-        let spreads = Spreads::of(&sorted);
+        let spreads = Spreads::of(&sorted, model);
         let margin = SMALL_CLASS_MARGIN * (SMALL_CLASS_SIZE / count as f64).min(1.0);
         let threshold_for = |outliers: usize| {
             let surprise = (count as f64 / outliers as f64).ln() + LOG_DISCOVERY_RATIO;
             spreads.excess_at(model, surprise.max(model.min_surprise()) + margin)
         };
-        let exceed_threshold =
-            |&outliers: &usize| sorted[count - outliers] - sorted[count / 2] >= threshold_for(outliers);
+        let exceed_threshold = |&outliers: &usize| sorted[count - outliers] - spreads.median >= threshold_for(outliers);
         let max_outliers = (count as f64 * (LOG_DISCOVERY_RATIO - model.min_surprise()).exp()).ceil() as usize;
         let threshold = threshold_for((1..=max_outliers).rev().find(exceed_threshold).unwrap_or(1));
-        Self { sorted, threshold }
+        Self { sorted, median: spreads.median, threshold }
     }
 
     /// ℓ_i for the point that has i = `deeper_count` deeper points. Beyond the last point, it is the last one's.
@@ -166,20 +179,15 @@ impl Outlyingness {
         self.sorted[deeper_count.min(self.sorted.len() - 1)]
     }
 
-    /// M.
-    fn median(&self) -> f64 {
-        self.log_remoteness_at(self.sorted.len() / 2)
-    }
-
     /// The outlyingness 5^((ℓ − M) / τ) for ℓ = `log_remoteness`.
     pub fn at_log_remoteness(&self, log_remoteness: f64) -> f64 {
-        (OUTLIER_THRESHOLD.ln() * (log_remoteness - self.median()) / self.threshold).min(MAX_LOG_OUTLYINGNESS).exp()
+        (OUTLIER_THRESHOLD.ln() * (log_remoteness - self.median) / self.threshold).min(MAX_LOG_OUTLYINGNESS).exp()
     }
 
     /// Whether the outlyingness for this `log_remoteness` is at least [`OUTLIER_THRESHOLD`].
     pub fn is_outlier(&self, log_remoteness: f64) -> bool {
         // The first test only spares most points the exponential.
-        2.0 * (log_remoteness - self.median()) > self.threshold
+        2.0 * (log_remoteness - self.median) > self.threshold
             && self.at_log_remoteness(log_remoteness) >= OUTLIER_THRESHOLD
     }
 
@@ -207,14 +215,14 @@ impl Outlyingness {
     /// severity = t if t ≤ 1, and otherwise 1 + ln t
     /// ```
     pub fn severity(&self, log_remoteness: f64) -> f64 {
-        let excess = (log_remoteness - self.median()) / self.threshold;
+        let excess = (log_remoteness - self.median) / self.threshold;
         if excess > 1.0 { 1.0 + excess.ln() } else { excess }
     }
 
     /// The inverse of [`Self::severity`].
     pub fn log_remoteness_of_severity(&self, severity: f64) -> f64 {
         let excess = if severity > 1.0 { (severity - 1.0).exp() } else { severity };
-        self.median() + self.threshold * excess
+        self.median + self.threshold * excess
     }
 }
 

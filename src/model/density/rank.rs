@@ -7,6 +7,8 @@
 //! r       = (1 − α) Pᵀ r + α v
 //! ```
 //!
+//! On a surface, W(x, y) is multiplied by w(y), so that walkers do not step off it.
+//!
 //! If d_k(x) = 0, every weight W(x, y) is 1. If the k-th neighbour falls within a group of copies, the group shares the
 //! remaining places of N(x) equally.
 //!

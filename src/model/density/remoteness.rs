@@ -1,4 +1,4 @@
-//! What the two measures of remoteness, for vectors and for tables, have in common: their interface and their inputs.
+//! What the measures of remoteness for vectors, tables and surfaces have in common: their interface and their inputs.
 //!
 //! Remoteness says how far out a point lies in its class. It is an inverse of density, and is always handled as its
 //! logarithm L₀(x).
@@ -60,11 +60,19 @@ impl Queries<'_> {
         &self,
         measure: impl Fn(&[u32], &[NearestNodes], &mut [T]) -> Result<()> + Sync,
     ) -> Result<Buffer<T>> {
+        self.in_numbered_batches(|_, rows, nearest, results| measure(rows, nearest, results))
+    }
+
+    /// Like [`Self::in_batches`], but `measure` first takes the index of the batch's first query.
+    pub fn in_numbered_batches<T: Clone + Default + Send>(
+        &self,
+        measure: impl Fn(usize, &[u32], &[NearestNodes], &mut [T]) -> Result<()> + Sync,
+    ) -> Result<Buffer<T>> {
         let mut results = Buffer::filled(T::default(), self.rows.len(), self.control)?;
         let batches = results.par_chunks_mut(BATCH_SIZE).zip(self.rows.par_chunks(BATCH_SIZE));
         batches.enumerate().try_for_each(|(batch, (results, rows))| {
             let nearest: Vec<NearestNodes> = (batch * BATCH_SIZE..).take(rows.len()).map(self.nearest_of).collect();
-            measure(rows, &nearest, results)?;
+            measure(batch * BATCH_SIZE, rows, &nearest, results)?;
             self.control.check()
         })?;
         Ok(results)

@@ -226,14 +226,19 @@ impl<'a> ClassScorer<'a> {
     fn score(&self, neighborhood: &Neighborhood, log_remoteness: f64, kernel: Kernel) -> Scored {
         let Self { model, baseline, .. } = *self;
         let graph = &model.graph;
+        let log_weight = model.weights.log_weight(log_remoteness);
         let inflow_from = |&(distance2, node): &(f64, u32)| {
             let node = node as usize;
             let degree = graph.transitions.degrees[node];
             let mass = baseline.placements[node].score * f64::from(graph.nodes.copies[node]);
-            if degree > 0.0 { kernel.weight_within(distance2, graph.kth_distances2[node]) * mass / degree } else { 0.0 }
+            let mut weight = kernel.weight_within(distance2, graph.kth_distances2[node]);
+            if model.weighs_targets {
+                weight = degree.min(weight * log_weight.exp());
+            }
+            if degree > 0.0 { weight * mass / degree } else { 0.0 }
         };
         let alpha = DENSITY_SOLVER.alpha;
-        let teleport_probability = (model.weights.log_weight(log_remoteness) + baseline.log_normalizer).min(0.0).exp();
+        let teleport_probability = (log_weight + baseline.log_normalizer).min(0.0).exp();
         let inflow: f64 = neighborhood.reverse.iter().map(inflow_from).sum();
         let new_score = (alpha * teleport_probability + (1.0 - alpha) * inflow).max(f64::MIN_POSITIVE);
 

@@ -1,7 +1,9 @@
 //! The teleport weight w(x), which falls as a power of remoteness. The walk restarts at x with probability
 //! v(x) = w(x) / Σ w.
 
+use super::remoteness::MIN_TASK_SIZE;
 use crate::graph::Graph;
+use crate::index::Neighbors;
 use crate::prelude::*;
 use crate::util::sampling::{median, quantile_of};
 
@@ -54,11 +56,35 @@ impl TeleportWeights {
             Some(sum as f64 / FIXED_POINT_SCALE / sources.len() as f64)
         };
         let median_difference = quantile_of(by_position.iter().enumerate().filter_map(mean_difference), 0.5, control)?;
+        Ok(Self::new(median_difference, &mut by_position))
+    }
+
+    /// Like [`Self::fit`], for a graph that depends on the weights and so is not built yet. Δ(y) is the mean over the
+    /// `neighbors` of y instead.
+    pub fn fit_on_lists(neighbors: &Neighbors, mut log_remoteness: Buffer<f64>, control: &Control) -> Result<Self> {
+        let mean_difference = |(node, value): (usize, &f64)| {
+            let others = neighbors.points_of(node);
+            let sum: f64 = others.iter().map(|&other| (log_remoteness[other as usize] - value).abs()).sum();
+            sum / others.len().max(1) as f64
+        };
+        let nodes = log_remoteness.par_iter().enumerate().with_min_len(MIN_TASK_SIZE);
+        let median_difference = median(&mut nodes.map(mean_difference).par_collect_in(control)?);
+        Ok(Self::new(median_difference, &mut log_remoteness))
+    }
+
+    /// `median_difference` is Q_0.5(Δ). Reorders `log_remoteness`.
+    fn new(median_difference: Option<f64>, log_remoteness: &mut [f64]) -> Self {
         let exponent = median_difference.map_or(MAX_EXPONENT, f64::recip);
-        Ok(Self {
-            median_log_remoteness: median(&mut by_position).unwrap_or(0.0),
+        Self {
+            median_log_remoteness: median(log_remoteness).unwrap_or(0.0),
             central_exponent: exponent.clamp(MIN_CENTRAL_EXPONENT, MAX_CENTRAL_EXPONENT),
-        })
+        }
+    }
+
+    /// Returns w(x) for each of the values of L(x).
+    pub fn of_each(self, log_remoteness: &[f64], control: &Control) -> Result<Buffer<f64>> {
+        let values = log_remoteness.par_iter().with_min_len(MIN_TASK_SIZE);
+        values.map(|&value| self.log_weight(value).exp()).par_collect_in(control)
     }
 
     /// Returns ln w(x) for the log remoteness L(x). Its slope is −β_c at the median, and flattens to −β away from it.

@@ -1,4 +1,4 @@
-//! The remoteness of a vector, such as an embedding, an image or a point of a scan. Its coordinates are used as they are.
+//! The remoteness of a vector, such as an embedding or an image. Its coordinates are used as they are.
 //!
 //! It is made of the distance from the bulk B(x) ([`super::bulk`], with φ = `NEAR_FRACTION` and d_min(x) = d₁(x)), the
 //! spacing s(x), and the residual R(x) ([`super::residual`], with ridge = `RESIDUAL_RIDGE`). Quantiles are over the nodes
@@ -27,9 +27,9 @@ use crate::prelude::*;
 use crate::util::sampling::quantile_of;
 
 /// φ in B(x): the fraction of the bulk that counts as near a point. A smaller separate cluster scores as outlying. Hand-set.
-const NEAR_FRACTION: f64 = 0.18;
+pub const NEAR_FRACTION: f64 = 0.18;
 /// B′(x) is at least the median of B divided by this. B itself is 0 if the whole bulk is copies of x. Hand-set.
-const BULK_FLOOR_DIVISOR: f64 = 100.0;
+pub const BULK_FLOOR_DIVISOR: f64 = 100.0;
 
 /// The quantile of s that I(x) compares a point's spacing with. Hand-set.
 const SPACING_QUANTILE: f64 = 0.75;
@@ -186,7 +186,7 @@ impl Remoteness for VectorRemoteness {
 
 /// The substitute for Q_0.5(B) in a class that is a single node, and so has no spread: the largest absolute coordinate of
 /// its `row`, or 1 at the origin.
-fn fallback_length(matrix: &Matrix, row: u32) -> f64 {
+pub fn fallback_length(matrix: &Matrix, row: u32) -> f64 {
     let largest = (0..matrix.columns()).map(|column| matrix.get(row, column).abs()).fold(0.0, f64::max);
     if largest.is_normal() { largest } else { 1.0 }
 }
