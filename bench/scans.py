@@ -1,8 +1,8 @@
 """Noise in scans, beside statistical outlier removal (SOR).
 
-    bench/run scans quality FOLDER [DRAWS]    on each .las and .laz file of the folder
-    bench/run scans lidar                     false returns close to simulated spinning lidars
-    bench/run scans speed [POINTS] [THREADS]  time and memory on a simulated survey
+bench/run scans quality FOLDER [DRAWS]    on each .las and .laz file of the folder
+bench/run scans lidar                     false returns close to simulated spinning lidars
+bench/run scans speed [POINTS] [THREADS]  time and memory on a simulated survey
 """
 
 import json
@@ -85,7 +85,9 @@ def without_noise(server: Server, name: str, points: Array) -> None:
 
 def quality(folder: str, draws: str = "1") -> None:
     whole = {path.name: laspy.read(path).xyz for path in sorted(Path(folder).glob("*.la[sz]"))}
-    strips = {name: (xyz - xyz.mean(0))[xyz[:, 0].argsort(kind="stable")[:MAX_SCAN_POINTS]] for name, xyz in whole.items()}
+    strips = {
+        name: (xyz - xyz.mean(0))[xyz[:, 0].argsort(kind="stable")[:MAX_SCAN_POINTS]] for name, xyz in whole.items()
+    }
     cases = (
         (f"{name}, {kind}, draw {seed}", *with_noise(strip, kind, seed))
         for seed in range(int(draws))
@@ -120,7 +122,7 @@ def sweep(model: str, random: np.random.Generator) -> tuple[Array, Array]:
     for low, high in street(random):
         crossings = np.sort([low / directions, high / directions], 0)
         entry, leaving = crossings[0].max(1), crossings[1].min(1)
-        ranges = np.where((0 < entry) & (entry < leaving), np.minimum(ranges, entry), ranges)
+        ranges = np.where((entry > 0) & (entry < leaving), np.minimum(ranges, entry), ranges)
     returns = ranges < MAX_RANGE
     return directions[returns], ranges[returns] + random.normal(0, 0.015, returns.sum())
 
@@ -189,6 +191,7 @@ def speed(points: str = "1000000", threads: str = str(os.cpu_count())) -> None:
         for job, arguments in jobs.items():
             seconds, peak = measured(BINARY, "rank", *arguments, "--threads", threads)
             print(f"{job}: {seconds:.1f} s, {seconds / peer:.2f} times SOR, {peak / count:.0f} bytes a point")
+        print(f"{1 - laspy.open(folder / 'out.laz').header.point_count / count:.3%} were dropped; 0.1% are noise")
 
 
 def main() -> None:

@@ -105,7 +105,7 @@ def test_ply_has_64_bit_integers_and_half_floats_and_needs_coordinates(server):
     header += "property float16 x\nproperty double y\nproperty int64 z\nproperty uint64 id\nend_header\n"
     vertices = b"".join(struct.pack("<edqQ", *POINTS[row, :2], -STEPS[row], 2**63 + row) for row in range(40))
     answer = send(server, header.encode() + vertices, id_column="id", order="input").json()
-    expected = server.rank(arrays(points=np.c_[POINTS[:, :2], -STEPS]), scale="none", order="input").json()
+    expected = server.rank(arrays(points=np.c_[POINTS[:, :2], -STEPS]), surface="true", order="input").json()
     assert answer["rows"] == expected["rows"] | {"id": [2**63 + row for row in range(40)]}
     packed = re.sub(" ([xyz])\n", r" packed_\1\n", header).encode() + vertices
     assert b"no x, y and z" in send(server, packed).content

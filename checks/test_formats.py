@@ -136,8 +136,8 @@ ALL = {**NAMED, **SCANS, "xlsx": workbook}
 
 @pytest.mark.parametrize("name", ALL)
 def test_a_file_reads_as_its_numbers_do(server, name):
-    named = {} if name in SCANS else {"labels": LABELS, "ids": IDS}
-    expected = server.rank(as_json(points=POINTS, **named), scale="none" if name in SCANS else "auto").json()
+    named = {"surface": True} if name in SCANS else {"labels": LABELS, "ids": IDS}
+    expected = server.rank(as_json(points=POINTS, **named)).json()
     answer = send(server, ALL[name](), **({"sheet": "trees"} if name == "xlsx" else {})).json()
     assert answer["rankings"] == expected["rankings"]
     assert (answer["input"]["format"], answer["input"]["rows"]) == (name.replace(",", "").split()[0], 300)

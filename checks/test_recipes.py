@@ -38,7 +38,7 @@ def run(server, tmp_path):
 
 
 def test_every_recipe_is_run():
-    assert len(SECTIONS) == 7
+    assert len(SECTIONS) == 8
 
 
 def test_cleaning(run):
@@ -82,6 +82,10 @@ def test_drift(run):
         run(SECTIONS["Detect drift"])
         == "as before has drifted in nothing\ncut deeper has drifted in ['depth_percent']\n"
     )
+
+
+def test_cleaning_a_scan(run):
+    assert run(SECTIONS["Clean a scan"]) == "9900 points remain, up to a height of 5\n"
 
 
 def test_the_readme_shows_what_the_program_prints(run):

@@ -22,7 +22,7 @@ pub fn read_and_rank(content_type: &str, body: &[u8]) {
             compression: None,
             content: body.to_vec().into(),
         };
-        let RankRequest { input, plan, sent, .. } = RankRequest::read(raw, control)?;
+        let RankRequest { input, plan, sent, .. } = RankRequest::read(raw, false, control)?;
         let RankedDataset { dataset, plan, rankings: result } = rank_input(input, plan, control)?;
         let mut points = result.rankings.iter().flat_map(|ranking| &ranking.points);
         assert!(points.all(|point| (0.0..=1.0 + 1e-9).contains(&point.score)));

@@ -51,6 +51,7 @@ impl Destination {
             }
             outcome
         };
-        outcome.map_err(|error| Code::Internal.because(format!("cannot write {}: {error}", path.display())))
+        let cannot_write = |error| Code::Internal.because(format!("cannot write {}: {error}", path.display()));
+        outcome.map_err(|error| error.downcast().unwrap_or_else(cannot_write))
     }
 }

@@ -48,6 +48,12 @@ enum Output {
     /// An Arrow file
     Feather,
     Xlsx,
+    /// The input scan with its results
+    Las,
+    /// The same, compressed
+    Laz,
+    /// The same, as PLY
+    Ply,
 }
 
 impl Output {
@@ -61,6 +67,9 @@ impl Output {
             Self::Arrow => Some(Media::Arrow),
             Self::Feather => Some(Media::Feather),
             Self::Xlsx => Some(Media::Xlsx),
+            Self::Las => Some(Media::Las),
+            Self::Laz => Some(Media::Laz),
+            Self::Ply => Some(Media::Ply),
         }
     }
 }
@@ -77,7 +86,9 @@ impl Rank {
         let params = self.ranking.params()?;
         let raw = RawRequest { params, packaging, compression: None, content };
         let work = || {
-            let RankRequest { mut input, mut plan, sent, verbatim_text } = RankRequest::read(raw, control)?;
+            let wants_scan = media.is_some_and(Media::is_scan);
+            let RankRequest { mut input, mut plan, sent, verbatim_text, scan } =
+                RankRequest::read(raw, wants_scan, control)?;
             spill_if_tight(&mut input, control);
             match media {
                 Some(media) => {
@@ -85,27 +96,31 @@ impl Rank {
                 }
                 None => plan.options.explain |= plan.weighting == Weighting::Density,
             }
-            Ok((rank_input(input, plan, control)?, sent, verbatim_text))
+            Ok((rank_input(input, plan, control)?, sent, verbatim_text, scan))
         };
-        let (RankedDataset { dataset, plan, rankings }, sent, verbatim_text) =
+        let (RankedDataset { dataset, plan, rankings }, sent, verbatim_text, scan) =
             with_progress_bar(control, || threads.install(work)).map_err(reworded)?;
-        let answer = RankAnswer::new(&dataset, &plan, &rankings, &sent, control)?;
-        let warn = |warning: &Warning| drop(writeln!(io::stderr(), "warning: {}", in_flags(&warning.message)));
-        let Some(media) = media else {
-            answer.warnings.iter().copied().chain(&table::warning(&plan.options, &sent)).for_each(warn);
-            return destination.write(|out| table::write(&answer, &plan.options, out));
-        };
-        if media != Media::Json {
-            answer.warnings(true).into_iter().for_each(warn);
-        }
-        destination.write(|out| Encoding { media, gzip: false, verbatim_text }.write(&answer, out, control))
+        // A scan is compressed in parallel, so the answer is written on the same threads.
+        threads.install(|| {
+            let answer = RankAnswer::new(&dataset, &plan, &rankings, &sent, control)?;
+            let warn = |warning: &Warning| drop(writeln!(io::stderr(), "warning: {}", in_flags(&warning.message)));
+            let Some(media) = media else {
+                answer.warnings.iter().copied().chain(&table::warning(&plan.options, &sent)).for_each(warn);
+                return destination.write(|out| table::write(&answer, &plan.options, out));
+            };
+            let answer = answer.with_scan(scan.as_ref(), media);
+            if media != Media::Json {
+                answer.warnings(true).into_iter().for_each(warn);
+            }
+            destination.write(|out| Encoding { media, gzip: false, verbatim_text }.write(&answer, out, control))
+        })
     }
 
     fn output_format(&self) -> Result<Output> {
         let is_terminal = self.output.is_none() && io::stdout().is_terminal();
         let extension = self.output.as_ref().and_then(|path| path.extension()?.to_str());
         match (self.format, extension) {
-            (Some(Output::Parquet | Output::Arrow | Output::Feather | Output::Xlsx), _) if is_terminal => {
+            (Some(format), _) if is_terminal && !matches!(format, Output::Table | Output::Json | Output::Csv) => {
                 refuse!(InvalidOption, "that --format is not text; name a file with --output")
             }
             (Some(format), _) => Ok(format),
@@ -115,7 +130,7 @@ impl Rank {
             (None, Some(_)) => {
                 refuse!(
                     InvalidOption,
-                    "--output does not end in .csv, .json, .xlsx, .parquet, .arrow or .feather; choose with --format"
+                    "--output does not end in .csv, .json, .xlsx, .parquet, .arrow, .feather, .las, .laz or .ply; choose with --format"
                 )
             }
             (None, None) => Ok(if is_terminal { Output::Table } else { Output::Json }),

@@ -25,6 +25,7 @@ const MAX_COLUMN_WIDTH: usize = 60;
 pub fn warning(options: &RankOptions, sent: &SentRows) -> Option<Warning> {
     let given = [
         ("order", options.order == Order::Input),
+        ("drop_outliers", options.drop_outliers),
         ("include", sent.metadata.is_some() && sent.reading.is_some()),
         ("metadata", sent.metadata.is_some() && sent.reading.is_none()),
         ("vectors", options.vectors > 0),

@@ -16,6 +16,16 @@ pub enum Order {
     Input,
 }
 
+impl Order {
+    /// Refuses `drop_outliers` unless there is a row with a flag for each row of the input.
+    pub(super) fn check_dropping(self, drop_outliers: bool, weighting: Weighting) -> Result<()> {
+        if drop_outliers && self != Self::Input {
+            refuse!(["drop_outliers", "order"], "`drop_outliers` needs `order` input");
+        }
+        weighting.check_density_options(&[("drop_outliers", drop_outliers)])
+    }
+}
+
 /// A request's ranking options. Where one is `None`, its default may depend on the others.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct RankOptions {
@@ -30,6 +40,7 @@ pub struct RankOptions {
     pub offset: usize,
     pub bottom: Option<usize>,
     pub order: Order,
+    pub drop_outliers: bool,
     pub suspects: Option<usize>,
     /// The number of points at each end of a ranking, and of suspects in each class, that are listed with their vectors.
     pub vectors: usize,
@@ -153,6 +164,7 @@ impl Plan {
             ("explain", options.explain),
             ("review", options.review.is_some()),
         ])?;
+        options.order.check_dropping(options.drop_outliers, weighting)?;
         // A few seeds are at most 10 points or 1% of all, and never more than half.
         let are_few = |seeds: usize| seeds <= (ids.len() / 100).max(10) && 2 * seeds <= ids.len();
         let is_seeded =

@@ -18,6 +18,7 @@ pub struct ScoreOptions {
     pub false_alarm_rate: Option<f64>,
     pub explain: bool,
     pub order: Order,
+    pub drop_outliers: bool,
     /// The number of nearest stored points to list.
     pub nearest: Option<usize>,
     pub duplicate_distance: Option<f64>,
@@ -33,6 +34,7 @@ impl ScoreOptions {
             false_alarm_rate: None,
             explain: false,
             order: Order::default(),
+            drop_outliers: false,
             nearest: None,
             duplicate_distance: None,
             clusters: None,
@@ -54,6 +56,7 @@ impl ScoreOptions {
         {
             refuse!(InvalidOption, "`nearest` is {nearest}; it must be at most {MAX_NEAREST}");
         }
+        self.order.check_dropping(self.drop_outliers, self.weighting)?;
         self.weighting.check_density_options(&[
             ("min_outlyingness", self.min_outlyingness.is_some()),
             ("contamination", self.contamination.is_some()),

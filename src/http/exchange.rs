@@ -40,14 +40,14 @@ pub async fn exchange<F: FutureReply>(
     let (head, body) = request.into_parts();
     let params = Params::from_query(accepted, head.uri.query().unwrap_or(""))?;
     let (packaging, compression) = upload::packaging_and_compression(&head.headers)?;
-    let offers = [&Media::ALL.map(Media::media_type)[..], &[EVENT_STREAM]].concat();
+    let offers: Vec<_> = Media::all().map(Media::media_type).chain([EVENT_STREAM]).collect();
     let media_type = preferred_media_type(&head.headers, &offers).unwrap_or(JSON);
     let conditions = read_conditions(&head)?;
     // An event stream sends its status before the work starts, so it cannot report 204, 304 or 412.
     let is_event_stream =
         media_type == EVENT_STREAM && head.method != Method::DELETE && !conditions.has_preconditions();
     let encoding = Encoding {
-        media: Media::ALL.into_iter().find(|media| media.media_type() == media_type).unwrap_or_default(),
+        media: Media::all().find(|media| media.media_type() == media_type).unwrap_or_default(),
         verbatim_text: false,
         gzip: !is_event_stream && accepts_gzip(&head.headers),
     };

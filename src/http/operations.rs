@@ -97,8 +97,14 @@ impl Operation {
 
     /// Declares a 200 response that is also available in every table format.
     fn answers_table(self, schema: &'static str, description: &'static str) -> Self {
-        let tables = Media::ALL.into_iter().filter(|&media| media != Media::Json).map(Media::media_type);
+        let tables = Media::TABLES.into_iter().map(Media::media_type);
         Self { other_media_types: tables.chain([EVENT_STREAM]).collect(), ..self.answers(schema, description) }
+    }
+
+    /// Declares that the response is also available in every scan format.
+    fn or_scan(mut self) -> Self {
+        self.other_media_types.extend(Media::SCANS.map(Media::media_type));
+        self
     }
 }
 
@@ -111,7 +117,8 @@ pub fn operations() -> Vec<Operation> {
         Operation::new("post", "/v1/rank", "rank", "Rank points from typical to outlying")
             .runs(RankRequest::FIELDS, Job::rank)
             .body("RankRequest", json!({"points": flowers, "labels": ["a", "a", "b"], "top": 11}))
-            .answers_table("RankAnswer", RANKINGS),
+            .answers_table("RankAnswer", RANKINGS)
+            .or_scan(),
         Operation::new("post", "/v1/solve", "solve", "Solve the PageRank equation on a directed geometric graph")
             .runs(SolveRequest::FIELDS, Job::solve)
             .body("SolveRequest", equation)

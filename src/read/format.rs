@@ -91,7 +91,7 @@ pub const BINARY: &[BinaryFormat] = &[
         media_types: &["application/vnd.las", "application/vnd.laszip"],
         traits: SCAN,
         // The header has control bytes, which text that happens to begin with these letters does not.
-        recognise: |content| content.starts_with(b"LASF") && content.iter().take(32).any(|&byte| byte < 9),
+        recognise: |content| content.starts_with(las::MAGIC) && content.iter().take(32).any(|&byte| byte < 9),
         open: |content, _, control| las::open(content, control).map(Opened::Table),
     },
 ];

@@ -6,40 +6,25 @@ use bytes::Bytes;
 use laz::laszip::ChunkTable;
 use laz::{LasZipDecompressor, LazItemType, LazVlr};
 
+use super::las_records::{Vlr, VlrKind, VlrPlace};
 use super::parsing::{damaged, guarded};
 use super::strided::{Storage, las_number, las_unsigned};
 use crate::prelude::*;
 
-/// An upper bound on the memory that the decoder's models need, for each byte of a record.
-const DECODER_BYTES_PER_RECORD_BYTE: usize = 64 << 10;
+/// An upper bound on the memory that the models of a decoder or an encoder need, for each byte of a record.
+pub const MODEL_BYTES_PER_RECORD_BYTE: usize = 64 << 10;
 const BATCH_RECORDS: usize = 4096;
+/// The maximum number of parts that are decompressed in parallel. Each reads the whole table of chunks.
+const MAX_PARTS: usize = 64;
 /// The offset of the LAS header's field that holds its length.
 const HEADER_LENGTH: usize = 94;
 
-// The header of a variable-length record (VLR): the byte offsets of its fields, and its length.
-const VLR_USER_ID: usize = 2;
-const VLR_RECORD_ID: usize = 18;
-const VLR_DATA_LENGTH: usize = 20;
-const VLR_HEADER_BYTES: usize = 54;
-const LASZIP_RECORD_ID: usize = 22204;
-
 /// Decompresses `count` records of `stride` bytes each. The compressed data begins at the offset `start`.
 pub fn decompress(content: &Bytes, start: usize, count: usize, stride: usize, control: &Control) -> Result<Bytes> {
-    // The VLRs follow the header. Find LASzip's, which describes the compression.
-    let mut offset = las_unsigned(content, HEADER_LENGTH, 2)?;
-    while las_unsigned(content, offset + VLR_RECORD_ID, 2)? != LASZIP_RECORD_ID
-        || !content[offset + VLR_USER_ID..].starts_with(b"laszip encoded")
-    {
-        offset += VLR_HEADER_BYTES + las_unsigned(content, offset + VLR_DATA_LENGTH, 2)?;
-        if offset >= start {
-            return Err(damaged("LAZ", "it has no LASzip record"));
-        }
-    }
-    let length = las_unsigned(content, offset + VLR_DATA_LENGTH, 2)?;
-    let mut record: Vec<u8> = content.iter().skip(offset + VLR_HEADER_BYTES).take(length).copied().collect();
+    let mut record = laszip_record(content, start)?.data.to_vec();
     // Compressor type 1 does not use chunks, but the laz crate applies the chunk size anyway, so it is set to the
     // largest fixed size.
-    let has_chunks = las_unsigned(content, offset + VLR_HEADER_BYTES, 2)? > 1;
+    let has_chunks = las_unsigned(&record, 0, 2)? > 1;
     if !has_chunks && let Some(chunk_size) = record.get_mut(12..16) {
         chunk_size.copy_from_slice(&(u32::MAX - 1).to_le_bytes());
     }
@@ -48,21 +33,43 @@ pub fn decompress(content: &Bytes, start: usize, count: usize, stride: usize, co
         return Err(damaged("LAZ", "its LASzip record does not match its points"));
     }
     control.limits.check_body(count as u64 * stride as u64).map_err(|error| error.within("the LAZ file, unpacked"))?;
-    let _memory = control.lease(DECODER_BYTES_PER_RECORD_BYTE * stride + content.len())?;
+    let _memory = control.lease(content.len())?;
     let mut source = Cursor::new(&content[..]);
     source.set_position(start as u64);
     if has_chunks {
         check_chunks(source.clone(), &vlr, count, stride)?;
     }
-    let mut decoder = guarded("LAZ", || LasZipDecompressor::new(source, vlr))?;
-    let mut records = Buffer::with_capacity(count * stride, control)?;
-    while records.len() < count * stride {
-        let done = records.len();
-        records.resize((done + BATCH_RECORDS * stride).min(count * stride), 0)?;
-        guarded("LAZ", || decoder.decompress_many(&mut records[done..]))?;
-        control.check()?;
-    }
+    // Only among chunks of a fixed size can the decoder seek.
+    let chunk_size = if has_chunks && !vlr.uses_variable_size_chunks() { vlr.chunk_size() as usize } else { count };
+    let chunk_size = chunk_size.min(count).max(1);
+    let part_size = chunk_size * count.div_ceil(chunk_size).div_ceil(MAX_PARTS).max(1);
+    let mut records = Buffer::zeroed(count * stride, control)?;
+    records.par_chunks_mut(part_size * stride).enumerate().try_for_each(|(part, records)| -> Result<()> {
+        let _models = control.lease(MODEL_BYTES_PER_RECORD_BYTE * stride)?;
+        let mut decoder = guarded("LAZ", || LasZipDecompressor::new(source.clone(), vlr.clone()))?;
+        if part > 0 {
+            guarded("LAZ", || decoder.seek((part * part_size) as u64))?;
+        }
+        for batch in records.chunks_mut(BATCH_RECORDS * stride) {
+            guarded("LAZ", || decoder.decompress_many(batch))?;
+            control.check()?;
+        }
+        Ok(())
+    })?;
     Ok(records.into_bytes())
+}
+
+/// Finds the record that describes the compression, among those between the header and the offset `start`.
+fn laszip_record(content: &Bytes, start: usize) -> Result<Vlr> {
+    let mut offset = las_unsigned(content, HEADER_LENGTH, 2)?;
+    while offset < start {
+        let record = Vlr::read(content, offset, VlrPlace::Ordinary)?;
+        if record.is(VlrKind::LASZIP) {
+            return Ok(record);
+        }
+        offset += record.bytes();
+    }
+    Err(damaged("LAZ", "it has no LASzip record"))
 }
 
 /// Validates the sizes in the chunk table and those of each chunk's layers, because the decoder allocates whatever they

@@ -13,9 +13,10 @@ mod foreign;
 pub mod format;
 mod grid;
 pub mod json;
-mod las;
+pub mod las;
+pub mod las_records;
 #[cfg(feature = "laz")]
-mod laz;
+pub mod laz;
 mod npy;
 mod npz;
 mod opened;
@@ -23,11 +24,12 @@ mod pandas;
 #[cfg(feature = "parquet")]
 mod parquet;
 mod parsing;
-mod ply;
+pub mod ply;
 mod preview;
+pub mod scan;
 #[cfg(feature = "arrow")]
 mod spark;
-mod strided;
+pub mod strided;
 mod text;
 mod vector_text;
 mod word_vectors;

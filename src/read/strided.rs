@@ -10,7 +10,7 @@ use crate::table::{Cell, Content, Role, Schema, TableColumn, TableReader};
 const CHUNK_ROWS: usize = 1 << 15;
 
 /// The binary type of a number, with its size in bytes.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Storage {
     Signed(usize),
     Unsigned(usize),
@@ -35,14 +35,59 @@ impl Storage {
             Self::Float(_) => f64::from_bits(bits),
         }
     }
+
+    /// Writes a number to the start of `bytes`, which must be long enough. An integer that does not fit is cut to its
+    /// lowest bits.
+    #[inline]
+    pub fn write(self, value: f64, bytes: &mut [u8], is_big_endian: bool) {
+        let bits = match self {
+            Self::Signed(_) => value as i64 as u64,
+            Self::Unsigned(_) => value as u64,
+            Self::Float(2) => half::f16::from_f64(value).to_bits().into(),
+            Self::Float(4) => (value as f32).to_bits().into(),
+            Self::Float(_) => value.to_bits(),
+        };
+        let bytes = &mut bytes[..self.bytes()];
+        bytes.copy_from_slice(&bits.to_le_bytes()[..self.bytes()]);
+        if is_big_endian {
+            bytes.reverse();
+        }
+    }
 }
 
 /// One number of a record.
+#[derive(Clone)]
 pub struct RecordField {
     pub name: String,
     pub offset: usize,
     pub storage: Storage,
     pub meaning: Meaning,
+}
+
+impl RecordField {
+    #[inline]
+    pub fn read(&self, record: &[u8], is_big_endian: bool) -> f64 {
+        let stored = self.storage.read(&record[self.offset..], is_big_endian);
+        match self.meaning {
+            Meaning::Plain => stored,
+            Meaning::Scaled { scale, origin } => stored * scale + origin,
+            Meaning::Bits { lowest, count } => (stored as u32 >> lowest & ((1 << count) - 1)).into(),
+        }
+    }
+
+    /// Sets the field in a little-endian `record`. A scaled field must be stored as an integer.
+    pub fn write(&self, value: f64, record: &mut [u8]) {
+        let bytes = &mut record[self.offset..];
+        let stored = match self.meaning {
+            Meaning::Plain => value,
+            Meaning::Scaled { scale, origin } => ((value - origin) / scale).round(),
+            Meaning::Bits { lowest, count } => {
+                let mask = ((1 << count) - 1) << lowest;
+                (self.storage.read(bytes, false) as u32 & !mask | (value as u32) << lowest & mask).into()
+            }
+        };
+        self.storage.write(stored, bytes, false);
+    }
 }
 
 /// How a field's value is derived from the stored number.
@@ -85,20 +130,14 @@ impl Columnar for Strided {
     }
 
     fn visit(&self, chunk: usize, column: usize, visitor: Visitor, _: &Control) -> Result<()> {
-        let RecordField { offset, storage, meaning, .. } = self.fields[column];
+        let field @ &RecordField { offset, storage, meaning, .. } = &self.fields[column];
         for record in self.records[chunk * CHUNK_ROWS * self.stride..].chunks_exact(self.stride).take(CHUNK_ROWS) {
-            let stored = storage.read(&record[offset..], self.is_big_endian);
-            let value = match meaning {
-                Meaning::Plain => stored,
-                Meaning::Scaled { scale, origin } => stored * scale + origin,
-                Meaning::Bits { lowest, count } => (stored as u32 >> lowest & ((1 << count) - 1)).into(),
-            };
             // A 64-bit integer may be an id, so it must not be rounded to a float.
             let bits = || unsigned(&record[offset..][..8], self.is_big_endian);
             let cell = match (storage, meaning) {
                 (Storage::Signed(8), Meaning::Plain) => Cell::Integer((bits() as i64).into()),
                 (Storage::Unsigned(8), Meaning::Plain) => Cell::Integer(bits().into()),
-                _ => Cell::Number(value),
+                _ => Cell::Number(field.read(record, self.is_big_endian)),
             };
             if !visitor(cell)? {
                 break;

@@ -49,6 +49,8 @@ pub struct Body<'a> {
     pub params: Params,
     pub rows: Rows,
     pub neighbors: Option<NeighborLists>,
+    /// The main file, if it is a 3D scan.
+    pub scan: Option<Bytes>,
     pub control: &'a Control,
     expects: Expects<'a>,
     options: TableOptions,
@@ -85,6 +87,7 @@ impl<'a> Body<'a> {
             params: raw.params,
             rows: Rows::default(),
             neighbors: None,
+            scan: None,
             control,
             expects,
             options: TableOptions::default(),
@@ -119,7 +122,10 @@ impl<'a> Body<'a> {
             None => format::read_file(&content, format, &self.options, warnings, self.control)?,
         };
         match contents {
-            Contents::Table(rows) => return self.add_rows(*rows),
+            Contents::Table(rows) => {
+                self.scan = rows.reading.as_ref().is_some_and(|reading| reading.columns.is_scan).then_some(content);
+                return self.add_rows(*rows);
+            }
             Contents::Document(document) => self.add_document(document)?,
             Contents::Neighbors(lists) if matches!(expects, Expects::Cloud) => {
                 let message = "the file was read as distances to neighbours; send features as a dense array";

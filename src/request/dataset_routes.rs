@@ -9,8 +9,8 @@ use super::filter::{WHERE, read_filter};
 use super::input::{CLOUD, GEOMETRY, NEAREST, read_graph_options, read_input};
 use super::params::{Accepted, Kind, Parameter, parameters};
 use super::ranking::{
-    CLUSTERS, CONTAMINATION, DUPLICATE_DISTANCE, ESCAPE_FORMULAS, EXEMPLARS, EXPLAIN, MIN_OUTLYINGNESS, OFFSET, ORDER,
-    RANKING, SOLVER, TOP, WEIGHTING, read_clusters, read_plan, read_rank_options, read_verbatim_text,
+    CLUSTERS, CONTAMINATION, DROP_OUTLIERS, DUPLICATE_DISTANCE, ESCAPE_FORMULAS, EXEMPLARS, EXPLAIN, MIN_OUTLYINGNESS,
+    OFFSET, ORDER, RANKING, SOLVER, TOP, WEIGHTING, read_clusters, read_plan, read_rank_options, read_verbatim_text,
 };
 use super::table_options::{CATEGORICAL_COLUMNS, DIALECT, INCLUDE, MISSING, ROLES};
 use super::upload::RawRequest;
@@ -175,8 +175,17 @@ pub struct ScoreRequest {
 
 impl ScoreRequest {
     const BATCH: &[Parameter] = &[POINTS, IDS, LABELS, METADATA, FALSE_ALARM_RATE, EXPLAIN, DUPLICATE_DISTANCE];
-    const LISTING: &[Parameter] =
-        &[WEIGHTING, MIN_OUTLYINGNESS, CONTAMINATION, NEAREST_POINTS, WHERE, CLUSTERS, ORDER, ESCAPE_FORMULAS];
+    const LISTING: &[Parameter] = &[
+        WEIGHTING,
+        MIN_OUTLYINGNESS,
+        CONTAMINATION,
+        NEAREST_POINTS,
+        WHERE,
+        CLUSTERS,
+        ORDER,
+        DROP_OUTLIERS,
+        ESCAPE_FORMULAS,
+    ];
     pub const FIELDS: Accepted = Accepted(&[Self::BATCH, Self::LISTING, ROLES, DIALECT, &[INCLUDE, MISSING]]);
     pub const COMPARISON_FIELDS: Accepted = Accepted(&[Self::BATCH, ROLES, DIALECT, &[INCLUDE, MISSING]]);
 
@@ -213,6 +222,7 @@ impl ScoreRequest {
             false_alarm_rate: body.params.number(&FALSE_ALARM_RATE)?,
             explain: body.params.flag(&EXPLAIN)?.unwrap_or(false),
             order: body.params.choice(&ORDER)?.unwrap_or_default(),
+            drop_outliers: body.params.flag(&DROP_OUTLIERS)?.unwrap_or(false),
             nearest: body.params.integer(&NEAREST_POINTS)?.or(nearest),
             duplicate_distance: body.params.number(&DUPLICATE_DISTANCE)?,
             clusters: read_clusters(&mut body.params)?,

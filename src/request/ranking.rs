@@ -38,6 +38,7 @@ parameters! {
     PROJECTION "projection" Kind::Flag, "Also return two coordinates for every point, for plotting. Default: false.";
     LAYOUT "layout" Kind::Flag, "Add `x` and `y` to every point, from a layout of the neighbour graph that separates clusters. Points with up to three dimensions keep their coordinates, after any scaling. Default: false.";
     ORDER "order" Kind::Choice(Order::VARIANTS), "The order of the output rows. `input` returns one row per input row, so that the output can be joined to the input. Default: rank.";
+    DROP_OUTLIERS "drop_outliers" Kind::Flag, "With `order` input, leave the rows that are flagged as outliers out of the table, the scan or `rows`. Default: false.";
     ESCAPE_FORMULAS "escape_formulas" Kind::Flag, "In CSV output, escape text that a spreadsheet would run as a formula. If false, text is written verbatim. Default: true.";
 }
 
@@ -71,6 +72,7 @@ pub fn read_rank_options(params: &mut Params) -> Result<RankOptions> {
         top: params.integer(&TOP)?,
         offset: params.integer(&OFFSET)?.unwrap_or(0),
         order: params.choice(&ORDER)?.unwrap_or_default(),
+        drop_outliers: params.flag(&DROP_OUTLIERS)?.unwrap_or(false),
         bottom: params.integer(&BOTTOM)?,
         suspects: params.integer(&SUSPECTS)?,
         vectors: params.integer(&VECTORS)?.unwrap_or(0),

@@ -5,13 +5,14 @@ use super::body::{Body, Expects, METADATA, POINTS, TELEPORT};
 use super::feedback::FEEDBACK;
 use super::input::{CLOUD, GEOMETRY, KERNEL, NEAREST, RADIUS, read_geometry, read_input};
 use super::params::{Accepted, COUNT, Kind, Parameter, VECTOR, parameters};
-use super::ranking::{RANKING, SOLVER, TELEPORT_PROBABILITY, TOLERANCE, read_plan, read_verbatim_text};
+use super::ranking::{ORDER, RANKING, SOLVER, TELEPORT_PROBABILITY, TOLERANCE, read_plan, read_verbatim_text};
 use super::table_options::{DIALECT, FOR_TABLES, read_table_options};
 use super::upload::{MainFile, RawRequest};
-use crate::dataset::{Feedback, Input, Plan};
+use crate::dataset::{Feedback, Input, Order, Plan};
 use crate::model::Equation;
 use crate::pagerank::SolverOptions;
 use crate::prelude::*;
+use crate::read::scan::ScanFile;
 use crate::read::{Opened, Preview, format, preview};
 use crate::table::{Reading, SentRows, TableOptions};
 
@@ -30,19 +31,35 @@ pub struct RankRequest {
     pub sent: SentRows,
     /// Whether text in CSV output is written verbatim.
     pub verbatim_text: bool,
+    /// The input, if the answer is to be a scan.
+    pub scan: Option<ScanFile>,
 }
 
 impl RankRequest {
     pub const FIELDS: Accepted =
         Accepted(&[CLOUD, &[METADATA], NEAREST, GEOMETRY, SOLVER, &[TELEPORT, FEEDBACK], RANKING, FOR_TABLES]);
 
-    pub fn read(raw: RawRequest, control: &Control) -> Result<Self> {
+    /// `wants_scan` says whether the answer is to be in a scan format, which implies the order of the input.
+    pub fn read(raw: RawRequest, wants_scan: bool, control: &Control) -> Result<Self> {
         let mut body = Body::unpack(raw, Expects::Cloud, control)?;
+        let scan = match body.scan.take() {
+            Some(content) if wants_scan => Some(ScanFile::parse(content, control)?),
+            None if wants_scan => {
+                refuse!(InvalidOption, "an answer in LAS, LAZ or PLY needs an input in one of those; ask for a table")
+            }
+            _ => None,
+        };
+        if wants_scan && !body.params.has(&ORDER) {
+            body.params.add_untyped(ORDER.name, "input".into())?;
+        }
         let input = read_input(&mut body)?;
         let plan = read_plan(&mut body, &input.ids, &input.labels, input.weighting(), &Feedback::default())?;
         plan.weighting.check_density_options(&[("surface", input.options.surface == Some(true))])?;
+        if wants_scan && plan.options.order != Order::Input {
+            refuse!(["order"], "a scan comes back in the order of its points, so `order` can only be input");
+        }
         let sent = body.sent_rows(input.ids.len())?;
-        Ok(Self { input, plan, sent, verbatim_text: read_verbatim_text(&mut body.params)? })
+        Ok(Self { input, plan, sent, verbatim_text: read_verbatim_text(&mut body.params)?, scan })
     }
 }
 

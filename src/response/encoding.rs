@@ -23,6 +23,11 @@ pub trait Answer: Serialize {
         Err(io::ErrorKind::Unsupported.into())
     }
 
+    /// Writes the input scan with its results, in the scan format `media`.
+    fn write_scan(&self, _media: Media, _out: &mut dyn Write, _control: &Control) -> io::Result<()> {
+        Err(no_scan().into())
+    }
+
     /// Returns the warnings. If `as_table` is true, they include those about options that a table cannot show.
     fn warnings(&self, _as_table: bool) -> Vec<&Warning> {
         Vec::new()
@@ -30,6 +35,11 @@ pub trait Answer: Serialize {
 }
 
 impl Answer for Preview {}
+
+pub fn no_scan() -> Error {
+    Code::InvalidOption
+        .because("only /v1/rank answers in LAS, LAZ or PLY, since it has the scan's file; ask for a table")
+}
 
 /// The format of an answer.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -43,10 +53,23 @@ pub enum Media {
     /// The Arrow IPC file format.
     Feather,
     Xlsx,
+    Las,
+    Laz,
+    Ply,
 }
 
 impl Media {
-    pub const ALL: [Self; 6] = [Self::Json, Self::Csv, Self::Parquet, Self::Arrow, Self::Feather, Self::Xlsx];
+    pub const TABLES: [Self; 5] = [Self::Csv, Self::Parquet, Self::Arrow, Self::Feather, Self::Xlsx];
+    pub const SCANS: [Self; 3] = [Self::Las, Self::Laz, Self::Ply];
+
+    /// Every format, with the default first.
+    pub fn all() -> impl Iterator<Item = Self> {
+        [Self::Json].into_iter().chain(Self::TABLES).chain(Self::SCANS)
+    }
+
+    pub fn is_scan(self) -> bool {
+        Self::SCANS.contains(&self)
+    }
 
     pub const fn media_type(self) -> &'static str {
         match self {
@@ -56,6 +79,9 @@ impl Media {
             Self::Arrow => "application/vnd.apache.arrow.stream",
             Self::Feather => "application/vnd.apache.arrow.file",
             Self::Xlsx => "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
+            Self::Las => "application/vnd.las",
+            Self::Laz => "application/vnd.laszip",
+            Self::Ply => "application/x-ply",
         }
     }
 
@@ -119,6 +145,7 @@ impl Encoding {
                 answer.with_table(|table| if_built!("arrow", super::arrow::write_file(table, out, control)))?
             }
             Media::Xlsx => answer.with_table(|table| if_built!("xlsx", super::xlsx::write(table, out, control)))?,
+            Media::Las | Media::Laz | Media::Ply => answer.write_scan(self.media, out, control)?,
         }
         out.flush()
     }

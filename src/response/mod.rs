@@ -17,6 +17,7 @@ mod point_list;
 mod ranking;
 mod ranking_table;
 mod reason;
+mod scan;
 pub mod schemas;
 mod score;
 mod similar;

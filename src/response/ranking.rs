@@ -8,15 +8,16 @@ use utoipa::ToSchema;
 
 use super::cell::MetadataObject;
 use super::common::{GraphAnswer, InputAnswer, SolverAnswer, Timings};
-use super::encoding::Answer;
+use super::encoding::{Answer, Media, no_scan};
 use super::point::{Point, Points, vector_of};
 use super::ranking_table::RankingTables;
-use super::schemas;
 use super::table::AnswerTable;
+use super::{scan, schemas};
 use crate::analysis::{DuplicateGroup, Suspect};
 use crate::dataset::{Dataset, Plan, Rankings};
 use crate::model::{Cloud, Ranked, Scope, Weighting};
 use crate::prelude::*;
+use crate::read::scan::ScanFile;
 use crate::table::{Name, SentRows};
 
 #[derive(Serialize, ToSchema)]
@@ -69,6 +70,8 @@ pub struct RankAnswer<'a> {
     tables: RankingTables<'a>,
     #[serde(skip)]
     table_warnings: Vec<Warning>,
+    #[serde(skip)]
+    scan: Option<&'a ScanFile>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -247,7 +250,16 @@ impl<'a> RankAnswer<'a> {
             warnings: dataset.warnings.iter().chain(&result.summary.warnings).chain(&result.warnings).collect(),
             table_warnings: tables.warnings(),
             tables,
+            scan: None,
         })
+    }
+
+    /// Adds the input `scan`, if the answer is to be written as one in the format `media`.
+    pub fn with_scan(mut self, scan: Option<&'a ScanFile>, media: Media) -> Self {
+        if let Some(scan) = scan {
+            self.table_warnings.extend(scan::warnings(scan, self.tables, media));
+        }
+        Self { scan, ..self }
     }
 }
 
@@ -281,6 +293,10 @@ impl Answer for RankAnswer<'_> {
             Some(rows) => consume(rows),
             None => consume(&self.tables.in_rank_order()),
         }
+    }
+
+    fn write_scan(&self, media: Media, out: &mut dyn io::Write, control: &Control) -> io::Result<()> {
+        scan::write(self.scan.ok_or_else(no_scan)?, self.tables, media, out, control)
     }
 
     fn warnings(&self, as_table: bool) -> Vec<&Warning> {

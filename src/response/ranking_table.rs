@@ -82,7 +82,8 @@ impl<'a> RankingTables<'a> {
             let review_ranks = index_by_row(review.iter().map(|(_, point)| point.row).zip(1..), cloud.len(), control)?;
             table.add_integers("review", move |row| review_ranks[row]);
         }
-        Ok(Some(table.in_input_order(sent)))
+        let table = table.in_input_order(sent);
+        if self.plan.options.drop_outliers { table.without_outliers(control).map(Some) } else { Ok(Some(table)) }
     }
 
     fn add_ranks(self, table: &mut AnswerTable<'a>, entries: &impl Entries<'a>) {

@@ -192,9 +192,13 @@ impl<'a> ScoreAnswer<'a> {
             not_shown(&needs_rank_order, "with `order` input it has every row"),
             not_shown(&[("nearest", options.nearest > Some(1))], "it has only the first, and JSON has all"),
         ];
+        let mut rows = in_input_order.then(|| scored.table(count, |row| row as u32).in_input_order(sent));
+        if options.drop_outliers {
+            rows = rows.map(|rows| rows.without_outliers(control)).transpose()?;
+        }
         Ok(Self {
             points: points.filter(|point| point.outlyingness >= options.min_outlyingness).collect_in(control)?,
-            rows: in_input_order.then(|| scored.table(count, |row| row as u32).in_input_order(sent)),
+            rows,
             input: sent.reading.as_ref().map(Into::into),
             weighting: options.weighting.into(),
             scale: cloud.scale_under(options.weighting).into(),

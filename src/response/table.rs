@@ -2,6 +2,7 @@
 
 use std::io;
 use std::ops::Range;
+use std::rc::Rc;
 
 use arrow_schema::DataType;
 use foldhash::HashSet;
@@ -16,6 +17,8 @@ const MAX_BATCH_ROWS: usize = 1 << 14;
 const MAX_BATCH_BYTES: usize = 1 << 22;
 /// The number of copies of a batch that a writer is assumed to hold while it encodes them.
 const BATCH_COPIES: usize = 4;
+/// The prefix of a computed column or attribute whose name the input already has.
+pub const OWN_PREFIX: &str = "depthrank_";
 
 pub struct AnswerTable<'a> {
     pub rows: usize,
@@ -120,6 +123,22 @@ impl<'a> AnswerTable<'a> {
         table
     }
 
+    /// Leaves out the rows in which the computed column `outlier` is true.
+    pub fn without_outliers(self, control: &Control) -> Result<Self> {
+        let is_flag =
+            |column: &&AnswerColumn| !column.is_carried && column.name.trim_start_matches(OWN_PREFIX) == "outlier";
+        let Some(flags) = self.columns.iter().find(is_flag) else { return Ok(self) };
+        let is_kept = |&row: &usize| !matches!((flags.cells)(row), Cell::Bool(true));
+        let kept = Rc::new((0..self.rows).filter(is_kept).collect_in(control)?);
+        let select = |AnswerColumn { name, data_type, is_carried, cells, spellings }: AnswerColumn<'a>| {
+            let (kept, kept_spellings) = (kept.clone(), kept.clone());
+            let cells = Box::new(move |row: usize| cells(kept[row]));
+            let spellings = Box::new(move |row: usize| spellings(kept_spellings[row]));
+            AnswerColumn { name, data_type, is_carried, cells, spellings }
+        };
+        Ok(Self { rows: kept.len(), columns: self.columns.into_iter().map(select).collect() })
+    }
+
     /// Appends the carried columns. `point_of` maps a row of the table to its point.
     pub fn with_metadata(mut self, sent: &'a SentRows, point_of: impl Fn(usize) -> u32 + Clone + 'a) -> Self {
         self.carry(sent.metadata.as_deref(), move |metadata, row| metadata.input_row(point_of(row)));
@@ -132,7 +151,7 @@ impl<'a> AnswerTable<'a> {
         let carried_names: HashSet<&str> = metadata.columns.iter().map(|column| &column.name[..]).collect();
         for computed in &mut self.columns {
             while carried_names.contains(&computed.name[..]) {
-                computed.name.insert_str(0, "depthrank_");
+                computed.name.insert_str(0, OWN_PREFIX);
             }
         }
         let input_row = move |row| input_row(metadata, row);

@@ -25,14 +25,17 @@ const MAX_INLINE_QUERY_BYTES: usize = 1 << 10;
 
 impl Job {
     pub async fn rank(mut self, raw: RawRequest) -> Result<Reply> {
-        let RankRequest { input, plan, sent, verbatim_text } = self.read(raw, RankRequest::read).await?;
+        let wants_scan = self.encoding.media.is_scan();
+        let read = move |raw, control: &Control| RankRequest::read(raw, wants_scan, control);
+        let RankRequest { input, plan, sent, verbatim_text, scan } = self.read(raw, read).await?;
         self.encoding.media.check_rows(plan.table_rows(input.ids.len(), sent.skipped().len(), &input.labels))?;
         let encoding = self.encoding.with_verbatim_text(verbatim_text);
         let size = DatasetSize::of_input(&input);
         let forecast = size.graph() + size.ranking(&plan);
         let work = move |control: &Control| {
             let RankedDataset { dataset, plan, rankings } = rank_input(input, plan, control)?;
-            Reply::new(&RankAnswer::new(&dataset, &plan, &rankings, &sent, control)?, encoding, control)
+            let answer = RankAnswer::new(&dataset, &plan, &rankings, &sent, control)?;
+            Reply::new(&answer.with_scan(scan.as_ref(), encoding.media), encoding, control)
         };
         self.compute(forecast, work).await
     }

@@ -36,6 +36,7 @@ mod snapshots;
 mod storage;
 mod stored_types;
 mod support;
+mod surfaces;
 mod suspects;
 mod table_scores;
 mod tables;

@@ -114,6 +114,10 @@ impl Release {
             if text("body") == "@gaps.csv" && recording["status"] == 422 {
                 target += "&missing=error";
             }
+            // A scan is now ranked as a surface by default. The recorded values hold without that.
+            if text("body").starts_with("@scan.") {
+                target += "&surface=false";
+            }
             let mut headers = vec![("accept", text("accept"))];
             for (name, value) in recording["headers"].as_object().into_iter().flatten() {
                 headers.push((name.as_str(), value.as_str().unwrap()));
@@ -158,6 +162,9 @@ impl Release {
                 recording["values"] == true && arguments.starts_with("rank") && !is_uniform(recorded);
             if self.predates_raw_tables() && has_density_values {
                 command.arg("--scale=none");
+            }
+            if arguments.starts_with("rank scan.") {
+                command.arg("--surface=false");
             }
             if arguments == "rank gaps.csv" {
                 command.arg("--missing=error");

@@ -221,3 +221,25 @@ def test_clusters_and_feedback_reach_pandas(client):
     assert dataset.feedback() == {"outliers": [401], "inliers": [400]}
     assert dataset.score([[0, 0, -29.5]], clusters=True).outlier.tolist() == [False]
     dataset.delete()
+
+
+def test_dropped_outliers_leave_the_other_rows_on_their_index(client):
+    kept = client.rank(FRAME, drop_outliers=True).to_pandas()
+    assert kept.index.equals(FRAME.index.delete(17)) and (kept.id == kept.index).all()
+    with pytest.raises(depthrank.DepthRankError, match="density"):
+        client.rank(FRAME, drop_outliers=True, k=5)
+
+
+def test_a_scan_is_cleaned_into_a_file(client, tmp_path):
+    lines = [f"{x} {y} {20 * (x == y == 7)}" for x in range(15) for y in range(15)]
+    header = ["ply", "format ascii 1.0", "element vertex 225", *(f"property float {axis}" for axis in "xyz")]
+    (tmp_path / "in.ply").write_text("\n".join([*header, "end_header", *lines]))
+    client.rank_to_file(tmp_path / "in.ply", tmp_path / "out.ply", drop_outliers=True)
+    written = (tmp_path / "out.ply").read_text().split("end_header\n")[1].splitlines()
+    assert [line.rsplit(" ", 2)[0] for line in written] == [line for line in lines if line != "7 7 20"]
+    assert np.flatnonzero(client.rank(np.loadtxt(lines), surface=True).outlier).tolist() == [112]
+    with pytest.warns(depthrank.DepthRankWarning, match="scan_converted"):
+        client.rank_to_file(tmp_path / "in.ply", tmp_path / "out.laz")
+    with pytest.raises(depthrank.DepthRankError, match="needs an input"):
+        client.rank_to_file(POINTS, tmp_path / "array.las")
+    assert not (tmp_path / "array.las").exists()

@@ -2,6 +2,7 @@
 
 import os
 from functools import partial
+from pathlib import Path
 from typing import Any, Self
 
 from ._body import index_as_ids, multipart, reiterable
@@ -10,6 +11,16 @@ from ._options import Columns, Feedback
 from ._program import Program
 from ._result import Result, by_row
 from ._transport import Transport
+
+MEDIA_TYPES = {
+    ".las": "application/vnd.las",
+    ".laz": "application/vnd.laszip",
+    ".ply": "application/x-ply",
+    ".csv": "text/csv",
+    ".parquet": "application/vnd.apache.parquet",
+    ".feather": "application/vnd.apache.arrow.file",
+    ".xlsx": "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
+}
 
 
 class Client:
@@ -56,20 +67,36 @@ class Client:
         clusters: bool | int | None = None,
         feedback: Feedback | None = None,
         review: int | None = None,
+        surface: bool | None = None,
+        drop_outliers: bool = False,
         **options: Any,
     ) -> Result:
         """Ranks an array, a sparse matrix, a pandas, Polars or Arrow table, or a file at a path.
 
         `labels` has one for each row, or is a column's name. The options are those of `/v1/rank`.
+        With `drop_outliers`, the result's rows are those that are not flagged.
         """
         if feedback is not None:
             options["feedback"] = {verdict: reiterable(ids) for verdict, ids in feedback.items()}
-        options |= {"explain": explain, "include": include, "clusters": clusters, "review": review}
+        options |= {"explain": explain, "include": include, "clusters": clusters, "review": review, "surface": surface}
         # A result may ask again, and an iterator gives its values only once.
         labels, options = reiterable(labels), {name: reiterable(value) for name, value in options.items()}
         fields = {"points": data, "labels": labels, **options, **index_as_ids(data, options)}
         answer = by_row(lambda own: self._transport.call("POST", "/v1/rank", multipart(own)), fields)
-        return Result(answer, data, partial(self.rank, data, labels, **options))
+        again = partial(self.rank, data, labels, drop_outliers=drop_outliers, **options)
+        return Result(answer, data, again, drop_outliers)
+
+    def rank_to_file(self, data: Any, output: str | os.PathLike[str], labels: Any = None, **options: Any) -> None:
+        """Writes a row for each input row to `output`, in the format of its extension.
+
+        A scan comes back as .las, .laz or .ply, and any input as a table. The options are those of `/v1/rank`.
+        """
+        path = Path(output).expanduser()
+        if (media_type := MEDIA_TYPES.get(path.suffix.lower())) is None:
+            raise ValueError(f"{path.name} does not end in one of {', '.join(MEDIA_TYPES)}")
+        fields = {"points": data, "labels": labels, "order": "input", **options, **index_as_ids(data, options)}
+        answer = self._transport.call("POST", "/v1/rank", multipart(fields), headers={"Accept": media_type})
+        path.write_bytes(answer["content"])
 
     def put(self, name: str, data: Any = None, labels: Any = None, **options: Any) -> Dataset:
         """Stores a dataset, in place of any with that name. Without data, it starts empty."""

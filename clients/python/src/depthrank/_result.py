@@ -28,9 +28,27 @@ NON_FLOAT_COLUMNS = (
 class Result(Mapping[str, Any]):
     """The service's answer as a mapping, and its rows in the order of the input."""
 
-    def __init__(self, answer: dict[str, Any], data: Any = None, again: Callable[..., "Result"] | None = None) -> None:
+    def __init__(
+        self,
+        answer: dict[str, Any],
+        data: Any = None,
+        again: Callable[..., "Result"] | None = None,
+        drop_outliers: bool = False,
+    ) -> None:
         self._answer, self._again = answer, again
         self._index = data.index if library_of(data) == "pandas" else None
+        if drop_outliers:
+            self._drop_outliers()
+
+    def _drop_outliers(self) -> None:
+        """The server could do this, but would not tell which entries of a frame's index remain."""
+        if "rows" not in self or self["weighting"] != "density":
+            detail = "`drop_outliers` needs `order` input and `weighting` density"
+            raise DepthRankError("invalid_option", detail, 422, ("drop_outliers",))
+        kept = np.flatnonzero(~self.outlier).tolist()
+        self._answer["rows"] = {name: [cells[row] for row in kept] for name, cells in self["rows"].items()}
+        if self._index is not None:
+            self._index = self._index[kept]
 
     def __getitem__(self, field: str) -> Any:
         return self._answer[field]

@@ -53,7 +53,7 @@ class Transport:
     ) -> tuple[dict[str, Any], float | None]:
         """The answer, or a problem with the seconds to wait."""
         bar = ProgressBar(self.progress)
-        headers = {**self.headers, **more, "Accept": "text/event-stream" if bar.is_wanted else "application/json"}
+        headers = {**self.headers, "Accept": "text/event-stream" if bar.is_wanted else "application/json", **more}
         if body:
             headers |= {"Content-Type": body.content_type, "Content-Length": str(sum(map(len, body.pieces)))}
         pieces: Any = body and body.pieces
@@ -62,6 +62,8 @@ class Transport:
             response = self.pool.request(method, target, body=pieces, headers=headers, preload_content=False)
             if response.headers.get("Content-Type", "").startswith("text/event-stream"):
                 answer, is_problem = outcome(response, bar)
+            elif "Accept" in more and response.status < 300:
+                answer, is_problem = file_answer(response, more["Accept"]), False
             else:
                 answer, is_problem = parse(response.status, response.read()), response.status >= 300
             response.release_conn()
@@ -99,6 +101,15 @@ def parse(status: int, content: bytes) -> dict[str, Any]:
     if status < 300:
         raise DepthRankError("unreachable", detail, status)
     return {"code": "busy" if status == 429 else "unreachable", "detail": detail, "status": status}
+
+
+def file_answer(response: urllib3.BaseHTTPResponse, media_type: str) -> dict[str, Any]:
+    """A file as `content`. Of its warnings, only the codes are sent."""
+    if not response.headers.get("Content-Type", "").startswith(media_type):
+        raise DepthRankError("unreachable", f"the server did not answer with {media_type}", response.status)
+    codes = response.headers.get("Depthrank-Warnings", "").replace(",", " ").split()
+    listed = [{"code": code, "message": f"the answer has the warning {code}"} for code in codes]
+    return {"content": response.read(), "warnings": listed}
 
 
 def lines(response: urllib3.BaseHTTPResponse) -> Iterator[bytes]:
