@@ -72,6 +72,10 @@ fn recognise_text(content: &[u8]) -> Option<(&'static str, &'static str)> {
     let is_obj = has_vertex && obj_lines > 2 && obj_lines + 1 >= lines.len();
     let is_pcd = count_lines(&["FIELDS"]) == 1 && count_lines(&["SIZE", "TYPE", "WIDTH", "POINTS", "DATA"]) >= 3;
     Some(match &lines.first()?[..] {
+        _ if is_svmlight(&lines, content.len() > SAMPLE_BYTES) => (
+            "an svmlight file",
+            "load it with sklearn.datasets.load_svmlight_file, and write toarray() with numpy.save",
+        ),
         _ if is_pcd => ("a PCD point cloud", TO_PLY),
         ["v", _, _, _, ..] | ["vn", _, _, _] | ["o" | "g" | "mtllib", ..] if is_obj => ("an OBJ mesh", TO_PLY),
         ["OFF" | "COFF" | "NOFF" | "CNOFF", counts @ ..] if counts.iter().all(is_integer) => ("an OFF mesh", TO_PLY),
@@ -92,4 +96,25 @@ fn recognise_text(content: &[u8]) -> Option<(&'static str, &'static str)> {
         }
         _ => return None,
     })
+}
+
+/// Whether each of the `lines` is a label, or several with commas, followed by `index:value` pairs. A table of a number and
+/// times of day has that form too, so one pair must not look like a time. The last word may be incomplete if `is_cut`.
+fn is_svmlight(lines: &[Vec<&str>], is_cut: bool) -> bool {
+    let is_number = |text: &str| text.parse::<f64>().is_ok();
+    let is_minutes = |text: &str| matches!(text.as_bytes(), [b'0'..=b'5', b'0'..=b'9'] | [b'0'..=b'5', _, b'.', ..]);
+    let mut has_feature = false;
+    for (number, words) in lines.iter().enumerate() {
+        let complete = &words[..words.len() - usize::from(is_cut && number + 1 == lines.len())];
+        for (position, word) in complete.iter().take_while(|word| !word.starts_with('#')).enumerate() {
+            match word.split_once(':') {
+                None if position == 0 && word.split(',').all(is_number) => {}
+                Some((index, value)) if (index == "qid" || index.parse::<u64>().is_ok()) && is_number(value) => {
+                    has_feature |= !is_minutes(value);
+                }
+                _ => return false,
+            }
+        }
+    }
+    has_feature
 }

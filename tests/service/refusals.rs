@@ -159,3 +159,13 @@ fn an_error_names_the_refused_options_and_suggests_a_remedy_in_fields() {
         assert_eq!(problem(query, body)["suggestion"], json!({"option": "missing", "value": "skip"}), "{body}");
     }
 }
+
+#[test]
+fn an_svmlight_file_is_refused_by_name_but_a_table_of_times_is_read() {
+    let server = Server::start();
+    let long_line = format!("1{}\n", (1..5000).map(|index| format!(" {index}:1e-3")).collect::<String>());
+    for file in ["+1 1:0.5 7:2\n-1 3:1\n-1\n", "# Made up\n2 qid:1 1:12 # first\n0,1 qid:1 2:30\n", &long_line] {
+        server.upload("", file).refused(415, &["an svmlight file"]);
+    }
+    assert_eq!(server.upload("", "1.5 12:30\n2.5 9:05\n0.5 23:59\n").ok()["graph"]["points"], 3);
+}
