@@ -6,6 +6,7 @@ use std::path::Path;
 use clap::Args;
 use sysinfo::System;
 
+use crate::prelude::*;
 use crate::util::limits::Limits;
 
 /// The memory that is assumed if the system does not report how much it has.
@@ -42,6 +43,11 @@ pub struct LimitFlags {
 }
 
 impl LimitFlags {
+    pub fn thread_pool(&self) -> Result<rayon::ThreadPool> {
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(self.threads()).build();
+        pool.map_err(|error| Code::Internal.because(format!("cannot start threads: {error}")))
+    }
+
     pub fn for_server(&self) -> Limits {
         self.limits(Limits::DEFAULT.body_bytes)
     }

@@ -1,5 +1,6 @@
 //! The command-line interface.
 
+mod graph;
 mod input;
 mod limits;
 mod mapping;
@@ -36,6 +37,8 @@ enum Command {
     Serve(serve::Serve),
     /// Rank the points in a file, without a server
     Rank(rank::Rank),
+    /// Write the distances from each point of a file to its nearest neighbours, as SciPy's sparse .npz
+    Graph(graph::GraphCommand),
     /// Print the OpenAPI 3.1 document
     #[cfg(feature = "server")]
     Openapi,
@@ -51,6 +54,7 @@ pub fn main() -> ExitCode {
     let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let outcome = match arguments.command {
         Some(Command::Rank(rank)) => rank.run(),
+        Some(Command::Graph(graph)) => graph.run(),
         #[cfg(feature = "server")]
         Some(Command::Serve(serve)) => serve.run(),
         #[cfg(feature = "server")]

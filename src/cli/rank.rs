@@ -11,7 +11,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use super::limits::LimitFlags;
 use super::mapping::spill_if_tight;
 use super::output::Destination;
-use super::ranking_flags::{RankingFlags, in_flags, reworded};
+use super::ranking_flags::{FieldFlags, in_flags, reworded};
 use super::{input, table};
 use crate::dataset::{RankedDataset, rank_input};
 use crate::model::Weighting;
@@ -32,7 +32,7 @@ pub struct Rank {
     #[arg(long, short, value_name = "FILE")]
     output: Option<PathBuf>,
     #[command(flatten)]
-    ranking: RankingFlags,
+    ranking: FieldFlags<RankRequest>,
     #[command(flatten)]
     limits: LimitFlags,
 }
@@ -78,8 +78,7 @@ impl Rank {
     pub fn run(self) -> Result<()> {
         let media = self.output_format()?.media();
         let destination = Destination::new(self.output.as_deref(), self.file.as_deref())?;
-        let threads = rayon::ThreadPoolBuilder::new().num_threads(self.limits.threads()).build();
-        let threads = threads.map_err(|error| Code::Internal.because(format!("cannot start threads: {error}")))?;
+        let threads = self.limits.thread_pool()?;
         let budget = Budget::new(self.limits.memory_bytes());
         let control = &Control::with_limits(self.limits.for_file()).on_account(budget.open());
         let (content, packaging) = input::read(self.file.as_deref(), control)?;
@@ -139,7 +138,7 @@ impl Rank {
 }
 
 /// The bar is drawn only on a terminal, and only once the work has taken 100 ms.
-fn with_progress_bar<T>(control: &Control, work: impl FnOnce() -> T) -> T {
+pub fn with_progress_bar<T>(control: &Control, work: impl FnOnce() -> T) -> T {
     const STEPS: u64 = 1000;
     let (finished, waiting) = mpsc::channel::<()>();
     std::thread::scope(|scope| {

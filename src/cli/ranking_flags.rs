@@ -1,30 +1,54 @@
-//! Exposes the fields of `/v1/rank` as command-line flags.
+//! Exposes the fields of a request as command-line flags.
 
 use std::ffi::{OsStr, OsString};
+use std::marker::PhantomData;
 use std::path::Path;
 
 use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches};
 
 use crate::prelude::*;
-use crate::request::{FOR_TABLES, Kind, POINTS, Parameter, Params, RankRequest};
+use crate::request::{Accepted, FOR_TABLES, GraphRequest, Kind, POINTS, Parameter, Params, RankRequest};
 
-pub struct RankingFlags {
+/// A request that a command reads from its flags.
+pub trait CommandRequest {
+    const ACCEPTED: Accepted;
+    /// The heading of its flags in the help, except those for tables.
+    const HEADING: &str;
+}
+
+impl CommandRequest for RankRequest {
+    const ACCEPTED: Accepted = Self::FIELDS;
+    const HEADING: &str = "Ranking";
+}
+
+impl CommandRequest for GraphRequest {
+    const ACCEPTED: Accepted = Self::FIELDS;
+    const HEADING: &str = "Graph";
+}
+
+pub struct FieldFlags<R> {
     /// Each flag that was given, with its value.
     given: Vec<(&'static Parameter, String)>,
+    request: PhantomData<R>,
 }
 
 /// Returns every field except `points`, which comes from the input file.
+fn flags_of(fields: Accepted) -> impl Iterator<Item = &'static Parameter> {
+    fields.iter().filter(|parameter| parameter.name != POINTS.name)
+}
+
+/// Returns the flags of all commands.
 fn flags() -> impl Iterator<Item = &'static Parameter> {
-    RankRequest::FIELDS.iter().filter(|parameter| parameter.name != POINTS.name)
+    flags_of(RankRequest::FIELDS).chain(flags_of(GraphRequest::FIELDS))
 }
 
 fn flag_name(parameter: &Parameter) -> String {
     parameter.name.replace('_', "-")
 }
 
-impl RankingFlags {
+impl<R: CommandRequest> FieldFlags<R> {
     pub fn params(self) -> Result<Params> {
-        let mut params = Params::new(RankRequest::FIELDS);
+        let mut params = Params::new(R::ACCEPTED);
         for (parameter, value) in self.given {
             // An array may be given as JSON, as comma-separated numbers, or as the path of a file.
             let is_numbers = value.split(',').all(|number| number.trim().parse::<f64>().is_ok());
@@ -89,10 +113,10 @@ pub fn reworded(error: Error) -> Error {
     Error { detail: in_flags(&error.detail), ..error }
 }
 
-impl Args for RankingFlags {
+impl<R: CommandRequest> Args for FieldFlags<R> {
     fn augment_args(command: Command) -> Command {
         let flag = |parameter: &'static Parameter| {
-            let heading = if parameter.is_among(FOR_TABLES) { "Tables" } else { "Ranking" };
+            let heading = if parameter.is_among(FOR_TABLES) { "Tables" } else { R::HEADING };
             let flag = Arg::new(parameter.name).long(flag_name(parameter)).allow_negative_numbers(true);
             let flag = flag.help(in_flags(parameter.description)).help_heading(heading);
             match parameter.kind {
@@ -111,7 +135,9 @@ impl Args for RankingFlags {
                 _ => flag.value_name("FILE|JSON").allow_hyphen_values(true),
             }
         };
-        command.args(flags().map(flag)).args(REJECTED_FLAGS.map(|name| Arg::new(name).long(name).hide(true)))
+        command
+            .args(flags_of(R::ACCEPTED).map(flag))
+            .args(REJECTED_FLAGS.map(|name| Arg::new(name).long(name).hide(true)))
     }
 
     fn augment_args_for_update(command: Command) -> Command {
@@ -122,7 +148,7 @@ impl Args for RankingFlags {
 /// Hidden flags that exist only so that using them gives the same explanatory error as in the API.
 const REJECTED_FLAGS: [&str; 2] = ["alpha", "damping"];
 
-impl FromArgMatches for RankingFlags {
+impl<R: CommandRequest> FromArgMatches for FieldFlags<R> {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
         for name in REJECTED_FLAGS.into_iter().filter(|name| matches.contains_id(name)) {
             let refusal = |error| clap::Error::raw(clap::error::ErrorKind::UnknownArgument, reworded(error));
@@ -132,7 +158,7 @@ impl FromArgMatches for RankingFlags {
             let values = matches.get_many::<String>(parameter.name).unwrap_or_default();
             values.map(move |value| (parameter, value.clone()))
         };
-        Ok(Self { given: flags().flat_map(values).collect() })
+        Ok(Self { given: flags_of(R::ACCEPTED).flat_map(values).collect(), request: PhantomData })
     }
 
     fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {

@@ -16,10 +16,10 @@ use super::exchange::exchange;
 use crate::prelude::*;
 use crate::request::{
     Accepted, ChangeRequest, ListRequest, ModelRequest, NO_FIELDS, PREVIEW_FIELDS, PutRequest, RankRequest, RawRequest,
-    ScoreRequest, SimilarRequest, SolveRequest, StoredRankRequest,
+    STORED_GRAPH_FIELDS, ScoreRequest, SimilarRequest, SolveRequest, StoredRankRequest,
 };
 use crate::response::Media;
-use crate::service::{Job, SNAPSHOT_MEDIA_TYPE};
+use crate::service::{GRAPH_MEDIA_TYPE, Job, SNAPSHOT_MEDIA_TYPE};
 use crate::store::DatasetName;
 use crate::table::Name;
 
@@ -208,6 +208,9 @@ pub fn operations() -> Vec<Operation> {
         Operation::new("get", "/v1/datasets/{name}/points/{id}", "get_point", "Get a point's depth and neighbours")
             .handled_by(ModelRequest::LOOK_UP_FIELDS, look_up)
             .answers("StoredPoint", "The point."),
+        Operation::new("get", "/v1/datasets/{name}/graph", "get_graph", "Download the nearest-neighbour distances")
+            .handled_by(STORED_GRAPH_FIELDS, download_graph)
+            .answers_file(GRAPH_MEDIA_TYPE, "A CSR matrix as scipy.sparse.save_npz writes it, with the array `ids`."),
         Operation::new("get", "/v1/datasets/{name}/snapshot", "get_snapshot", "Download a dataset as one file")
             .handled_by(NO_FIELDS, download_snapshot)
             .answers_file(SNAPSHOT_MEDIA_TYPE, "The dataset, with every acknowledged change."),
@@ -225,6 +228,12 @@ pub async fn look_up(State(app): AppState, name: DatasetName, request: Request) 
     let id = Name::Text(percent_decode_str(id).decode_utf8_lossy().into());
     exchange(app, request, ModelRequest::LOOK_UP_FIELDS, move |job, raw| job.look_up(name.clone(), id.clone(), raw))
         .await
+}
+
+async fn download_graph(State(app): AppState, name: DatasetName, mut request: Request) -> Result<Response> {
+    // The graph has one form, which an event stream could not hold.
+    request.headers_mut().remove(header::ACCEPT);
+    exchange(app, request, STORED_GRAPH_FIELDS, move |job, raw| job.graph(name.clone(), raw)).await
 }
 
 async fn download_snapshot(State(app): AppState, name: DatasetName, mut request: Request) -> Result<Response> {

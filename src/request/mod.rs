@@ -4,6 +4,7 @@ mod body;
 mod dataset_routes;
 mod feedback;
 mod filter;
+mod graph;
 mod input;
 mod large_value;
 mod media_type;
@@ -20,6 +21,7 @@ pub use body::{DISTANCES, INDICES, POINTS};
 pub use dataset_routes::{
     ChangeRequest, ListRequest, ModelRequest, PutRequest, ReadChange, ReadRanking, ScoreRequest, StoredRankRequest,
 };
+pub use graph::{GraphRequest, STORED_GRAPH_FIELDS, read_stored_graph};
 #[cfg(feature = "server")]
 pub use media_type::{parse_media_type, parse_token_with_parameters};
 pub use params::{Accepted, Kind, Parameter, Params};

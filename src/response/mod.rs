@@ -10,6 +10,7 @@ mod csv;
 mod dataset;
 mod encoding;
 mod equation;
+mod graph;
 #[cfg(feature = "parquet")]
 mod parquet;
 mod point;
@@ -30,6 +31,7 @@ pub use compare::CompareAnswer;
 pub use dataset::{DatasetList, Description, FeedbackAnswer, Listed, StoredPoint};
 pub use encoding::{Answer, Encoding, Media};
 pub use equation::SolveAnswer;
+pub use graph::write_graph;
 pub use point::Point;
 pub use point_list::{ListedPage, PointList};
 pub use ranking::RankAnswer;

@@ -10,6 +10,7 @@ mod conditions;
 mod fits;
 mod folding;
 mod forecast;
+mod graph_jobs;
 mod indexing;
 mod job;
 mod listing_jobs;
@@ -29,6 +30,7 @@ mod submission;
 mod writing_jobs;
 
 pub use conditions::Conditions;
+pub use graph_jobs::GRAPH_MEDIA_TYPE;
 pub use job::{AdmittedRequest, Job};
 pub use listing_jobs::NEXT_CURSOR;
 pub use reply::{Outcome, Reply};

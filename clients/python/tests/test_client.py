@@ -243,3 +243,8 @@ def test_a_scan_is_cleaned_into_a_file(client, tmp_path):
     with pytest.raises(depthrank.DepthRankError, match="needs an input"):
         client.rank_to_file(POINTS, tmp_path / "array.las")
     assert not (tmp_path / "array.las").exists()
+
+
+def test_a_datasets_graph_is_that_of_scikit_learn(client):
+    graph, ids = client.put("linked", FRAME, ids=FRAME.index).graph(k=3)
+    assert ids == FRAME.index.tolist() and abs(graph - kneighbors_graph(POINTS, 3, mode="distance")).max() < 1e-12

@@ -1,5 +1,6 @@
 """A stored dataset."""
 
+import io
 import uuid
 from collections.abc import Iterable, Iterator
 from functools import cache, partial
@@ -152,6 +153,14 @@ class Dataset:
     def remove(self, ids: Any = None, *, where: Where | None = None) -> dict[str, Any]:
         """Deletes the points that have these ids, or those that match `where`."""
         return self._change("points/delete", {"ids": [ids] if np.isscalar(ids) else ids, "where": where})
+
+    def graph(self, k: int | None = None, include_self: bool = False) -> tuple[Any, list[Id]]:
+        """The distances to each point's `k` nearest others as SciPy's CSR matrix, and the id of each of its rows."""
+        from scipy.sparse import load_npz
+
+        query, headers = {"k": k, "include_self": include_self}, {"Accept": "application/octet-stream"}
+        content = self._transport.call("GET", f"{self._path}/graph", None, query, headers)["content"]
+        return load_npz(io.BytesIO(content)), np.load(io.BytesIO(content))["ids"].tolist()
 
     def delete(self) -> None:
         """Deletes the whole dataset."""
