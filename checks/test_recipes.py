@@ -91,6 +91,10 @@ def test_drift(run):
     )
 
 
+def test_cleaning_a_scan(run):
+    assert run(SECTIONS["Clean a scan"]) == "9900 points remain, up to a height of 5\n"
+
+
 def test_the_readme_shows_what_the_program_prints(run):
     examples = re.findall(r"```console\n\$ (.*?)\n(.*?)```", (ROOT / "README.md").read_text(), re.S)
     assert len(examples) == 2

@@ -19,6 +19,7 @@ pub struct ScoreOptions {
     pub false_alarm_rate: Option<f64>,
     pub explain: bool,
     pub order: Order,
+    pub drop_outliers: bool,
     /// The number of nearest stored points to list.
     pub nearest: Option<usize>,
     pub duplicate_distance: Option<f64>,
@@ -35,6 +36,7 @@ impl ScoreOptions {
             false_alarm_rate: None,
             explain: false,
             order: Order::default(),
+            drop_outliers: false,
             nearest: None,
             duplicate_distance: None,
             clusters: None,
@@ -57,6 +59,7 @@ impl ScoreOptions {
         {
             refuse!(InvalidOption, "`nearest` is {nearest}; it must be at most {MAX_NEAREST}");
         }
+        self.order.check_dropping(self.drop_outliers, self.weighting)?;
         self.weighting.check_density_options(&[
             ("min_outlyingness", self.min_outlyingness.is_some()),
             ("contamination", self.contamination.is_some()),

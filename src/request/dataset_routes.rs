@@ -9,9 +9,9 @@ use super::filter::{WHERE, read_filter};
 use super::input::{CLOUD, GEOMETRY, NEAREST, read_graph_options, read_input};
 use super::params::{Accepted, Kind, Parameter, parameters};
 use super::ranking::{
-    CLUSTERS, CONTAMINATION, DUPLICATE_DISTANCE, ESCAPE_FORMULAS, EXEMPLARS, EXPLAIN, LABEL_NEXT, MIN_CLUSTER_SIZE,
-    MIN_OUTLYINGNESS, OFFSET, ORDER, PROPAGATE, RANKING, SOLVER, TOP, WEIGHTING, read_clusters, read_plan,
-    read_rank_options, read_verbatim_text,
+    CLUSTERS, CONTAMINATION, DROP_OUTLIERS, DUPLICATE_DISTANCE, ESCAPE_FORMULAS, EXEMPLARS, EXPLAIN, LABEL_NEXT,
+    MIN_CLUSTER_SIZE, MIN_OUTLYINGNESS, OFFSET, ORDER, PROPAGATE, RANKING, SOLVER, TOP, WEIGHTING, read_clusters,
+    read_plan, read_rank_options, read_verbatim_text,
 };
 use super::table_options::{CATEGORICAL_COLUMNS, DIALECT, INCLUDE, MISSING, ROLES};
 use super::upload::RawRequest;
@@ -188,6 +188,7 @@ impl ScoreRequest {
         CLUSTERS,
         MIN_CLUSTER_SIZE,
         ORDER,
+        DROP_OUTLIERS,
         ESCAPE_FORMULAS,
     ];
     pub const FIELDS: Accepted =
@@ -227,6 +228,7 @@ impl ScoreRequest {
             false_alarm_rate: body.params.number(&FALSE_ALARM_RATE)?,
             explain: body.params.flag(&EXPLAIN)?.unwrap_or(false),
             order: body.params.choice(&ORDER)?.unwrap_or_default(),
+            drop_outliers: body.params.flag(&DROP_OUTLIERS)?.unwrap_or(false),
             nearest: body.params.integer(&NEAREST_POINTS)?.or(nearest),
             duplicate_distance: body.params.number(&DUPLICATE_DISTANCE)?,
             clusters: read_clusters(&mut body.params)?,

@@ -123,7 +123,7 @@ struct ListedPoint<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     vector: Option<Vec<f64>>,
-    /// The features as they were sent, by column name, or under `vector` if they have no names. Present with `vectors`, if
+    /// The stored features, by column name, or under `vector` if they have no names. Present with `vectors`, if
     /// they have names or are transformed.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Object, required = false)]

@@ -8,16 +8,17 @@ use utoipa::ToSchema;
 
 use super::cell::MetadataObject;
 use super::common::{GraphAnswer, InputAnswer, SolverAnswer, Timings};
-use super::encoding::Answer;
+use super::encoding::{Answer, Media, no_scan};
 use super::point::{Point, Points, vector_of};
 use super::ranking_table::RankingTables;
-use super::schemas;
 use super::suggestion::{PointToLabel, confidence, suggested_label};
 use super::table::AnswerTable;
+use super::{scan, schemas};
 use crate::analysis::{DuplicateGroup, Suspect};
 use crate::dataset::{Dataset, Plan, Rankings};
-use crate::model::{Cloud, Ranked, Scope};
+use crate::model::{Cloud, Ranked, Scope, Weighting};
 use crate::prelude::*;
+use crate::read::scan::ScanFile;
 use crate::table::{Name, SentRows};
 
 #[derive(Serialize, ToSchema)]
@@ -61,6 +62,8 @@ pub struct RankAnswer<'a> {
     pub weighting: &'static str,
     /// The scaling that was used: `columns` or `none`.
     pub scale: &'static str,
+    /// Whether the points were ranked as samples of surfaces.
+    pub surface: bool,
     /// Whether vectors and distances are in encoded units instead of the original units of the columns. This is true if
     /// the features include categories, dates or missing values, or if `scale=columns` was given.
     pub encoded: bool,
@@ -72,6 +75,8 @@ pub struct RankAnswer<'a> {
     tables: RankingTables<'a>,
     #[serde(skip)]
     table_warnings: Vec<Warning>,
+    #[serde(skip)]
+    scan: Option<&'a ScanFile>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -258,6 +263,7 @@ impl<'a> RankAnswer<'a> {
             duplicate_distance: result.duplicates.as_ref().map(|found| found.distance),
             weighting: plan.weighting.into(),
             scale: cloud.scale_under(plan.weighting).into(),
+            surface: plan.weighting == Weighting::Density && dataset.is_surface(),
             encoded: cloud.points.as_ref().is_some_and(|points| points.is_encoded()),
             graph: (&result.summary).into(),
             solver: SolverAnswer::new(result.report, plan.spec.solver),
@@ -265,7 +271,16 @@ impl<'a> RankAnswer<'a> {
             warnings: dataset.warnings.iter().chain(&result.summary.warnings).chain(&result.warnings).collect(),
             table_warnings: tables.warnings(),
             tables,
+            scan: None,
         })
+    }
+
+    /// Adds the input `scan`, if the answer is to be written as one in the format `media`.
+    pub fn with_scan(mut self, scan: Option<&'a ScanFile>, media: Media) -> Self {
+        if let Some(scan) = scan {
+            self.table_warnings.extend(scan::warnings(scan, self.tables, media));
+        }
+        Self { scan, ..self }
     }
 }
 
@@ -299,6 +314,10 @@ impl Answer for RankAnswer<'_> {
             Some(rows) => consume(rows),
             None => consume(&self.tables.in_rank_order()),
         }
+    }
+
+    fn write_scan(&self, media: Media, out: &mut dyn io::Write, control: &Control) -> io::Result<()> {
+        scan::write(self.scan.ok_or_else(no_scan)?, self.tables, media, out, control)
     }
 
     fn warnings(&self, as_table: bool) -> Vec<&Warning> {

@@ -105,7 +105,8 @@ impl<'a> RankingTables<'a> {
             let places = index_by_row(rows.iter().copied().zip(1..), cloud.len(), control)?;
             table.add_integers("label_next", move |row| places[row]);
         }
-        Ok(Some(table.in_input_order(sent)))
+        let table = table.in_input_order(sent);
+        if self.plan.options.drop_outliers { table.without_outliers(control).map(Some) } else { Ok(Some(table)) }
     }
 
     fn add_ranks(self, table: &mut AnswerTable<'a>, entries: &impl Entries<'a>) {

@@ -36,16 +36,19 @@ class Transport:
         body: Body | None = None,
         query: Mapping[str, Any] | None = None,
         headers: Mapping[str, str] | None = None,
+        file_type: str | None = None,
     ) -> dict[str, Any]:
-        """The JSON answer. Its warnings are raised as Python's."""
+        """The JSON answer, or the `content` of a file with the media type `file_type`. Its warnings are raised as Python's."""
         deadline = time.monotonic() + self.patience
         while True:
             bar = ProgressBar(self.progress)
-            accept = "text/event-stream" if bar.is_wanted else "application/json"
+            accept = file_type or ("text/event-stream" if bar.is_wanted else "application/json")
             try:
                 with self._exchange(method, path, query, body, {**(headers or {}), "Accept": accept}) as response:
                     if media_type_of(response) == "text/event-stream":
                         answer, is_problem = outcome(response, bar)
+                    elif file_type and response.status < 300:
+                        answer, is_problem = file_answer(response, file_type), False
                     else:
                         answer, is_problem = parse(response.status, response.read()), response.status >= 300
             finally:
@@ -139,6 +142,14 @@ def parse(status: int, content: bytes) -> dict[str, Any]:
     if status < 300:
         raise DepthRankError("unreachable", detail, status)
     return {"code": "busy" if status == 429 else "unreachable", "detail": detail, "status": status}
+
+
+def file_answer(response: urllib3.BaseHTTPResponse, media_type: str) -> dict[str, Any]:
+    """A file as `content`. Of its warnings, only the codes are sent."""
+    check_download(response, media_type)
+    codes = response.headers.get("Depthrank-Warnings", "").replace(",", " ").split()
+    listed = [{"code": code, "message": f"the answer has the warning {code}"} for code in codes]
+    return {"content": response.read(), "warnings": listed}
 
 
 def lines(response: urllib3.BaseHTTPResponse) -> Iterator[bytes]:
