@@ -87,7 +87,7 @@ def test_an_export_can_be_filtered_and_stored_again(client, tmp_path):
     copied = list(client.put("copy", tmp_path / "b.parquet").points(vectors=True))
     assert [(point["id"], point["label"]) for point in copied] == [(id, "b") for id in range(1, 120, 2)]
     assert np.array_equal([point["vector"] for point in copied], POINTS[1::2])
-    with pytest.raises(ValueError, match=r"names no table format; use one of \.csv"):
+    with pytest.raises(ValueError, match=r"names no format for this answer; use one of \.csv"):
         dataset.export(tmp_path / "points.txt")
 
 

@@ -1,26 +1,15 @@
 """The way to a server."""
 
 from functools import partial
-from pathlib import Path
 from typing import Any, Self
 
 from ._body import index_as_ids, multipart, reiterable
 from ._dataset import Dataset
-from ._files import FilePath
+from ._files import SCAN_MEDIA_TYPES, TABLE_MEDIA_TYPES, FilePath, media_type_of, write_atomically
 from ._options import Columns, Feedback
 from ._program import Program
 from ._result import Result, by_row
 from ._transport import Transport
-
-MEDIA_TYPES = {
-    ".las": "application/vnd.las",
-    ".laz": "application/vnd.laszip",
-    ".ply": "application/x-ply",
-    ".csv": "text/csv",
-    ".parquet": "application/vnd.apache.parquet",
-    ".feather": "application/vnd.apache.arrow.file",
-    ".xlsx": "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
-}
 
 
 class Client:
@@ -94,17 +83,15 @@ class Client:
         again = partial(self.rank, data, labels, drop_outliers=drop_outliers, **options)
         return Result(answer, data, again, drop_outliers)
 
-    def rank_to_file(self, data: Any, output: str | os.PathLike[str], labels: Any = None, **options: Any) -> None:
+    def rank_to_file(self, data: Any, output: FilePath, labels: Any = None, **options: Any) -> None:
         """Writes a row for each input row to `output`, in the format of its extension.
 
         A scan comes back as .las, .laz or .ply, and any input as a table. The options are those of `/v1/rank`.
         """
-        path = Path(output).expanduser()
-        if (media_type := MEDIA_TYPES.get(path.suffix.lower())) is None:
-            raise ValueError(f"{path.name} does not end in one of {', '.join(MEDIA_TYPES)}")
+        media_type = media_type_of(output, SCAN_MEDIA_TYPES | TABLE_MEDIA_TYPES)
         fields = {"points": data, "labels": labels, "order": "input", **options, **index_as_ids(data, options)}
         answer = self._transport.call("POST", "/v1/rank", multipart(fields), file_type=media_type)
-        path.write_bytes(answer["content"])
+        write_atomically(output, [answer["content"]])
 
     def put(self, name: str, data: Any = None, labels: Any = None, **options: Any) -> Dataset:
         """Stores a dataset, in place of any with that name. Without data, it starts empty."""

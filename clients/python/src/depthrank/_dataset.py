@@ -12,7 +12,7 @@ from urllib.parse import quote
 import numpy as np
 
 from ._body import Body, as_json, index_as_ids, multipart
-from ._files import SNAPSHOT_MEDIA_TYPE, FilePath, table_media_type, write_atomically
+from ._files import SNAPSHOT_MEDIA_TYPE, TABLE_MEDIA_TYPES, FilePath, media_type_of, write_atomically
 from ._options import Id, Where
 from ._result import Result, by_row
 from ._similar import SimilarResult, similar_request
@@ -187,7 +187,7 @@ class Dataset:
         spreadsheet would run as a formula gets a leading apostrophe, unless `escape_formulas` is False.
         """
         query = {"vectors": True, "where": where, "escape_formulas": escape_formulas}
-        self._save(path, "points", table_media_type(path), query)
+        self._save(path, "points", media_type_of(path, TABLE_MEDIA_TYPES), query)
 
     def snapshot(self, path: FilePath) -> None:
         """Saves the dataset with every acknowledged change, as a file for `Client.restore`.

@@ -3,13 +3,14 @@
 import os
 import shutil
 import uuid
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
 FilePath = str | os.PathLike[str]
 
 SNAPSHOT_MEDIA_TYPE = "application/octet-stream"
+SCAN_MEDIA_TYPES = {".las": "application/vnd.las", ".laz": "application/vnd.laszip", ".ply": "application/x-ply"}
 TABLE_MEDIA_TYPES = {
     ".csv": "text/csv",
     ".parquet": "application/vnd.apache.parquet",
@@ -20,12 +21,12 @@ TABLE_MEDIA_TYPES = {
 }
 
 
-def table_media_type(path: FilePath) -> str:
+def media_type_of(path: FilePath, by_extension: Mapping[str, str]) -> str:
     extension = Path(path).suffix.lower()
-    if extension not in TABLE_MEDIA_TYPES:
-        known = ", ".join(TABLE_MEDIA_TYPES)
-        raise ValueError(f"the extension of {os.fspath(path)!r} names no table format; use one of {known}")
-    return TABLE_MEDIA_TYPES[extension]
+    if extension not in by_extension:
+        known = ", ".join(by_extension)
+        raise ValueError(f"the extension of {os.fspath(path)!r} names no format for this answer; use one of {known}")
+    return by_extension[extension]
 
 
 def write_atomically(path: FilePath, chunks: Iterable[bytes]) -> None:

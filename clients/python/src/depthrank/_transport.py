@@ -38,7 +38,7 @@ class Transport:
         headers: Mapping[str, str] | None = None,
         file_type: str | None = None,
     ) -> dict[str, Any]:
-        """The JSON answer, or the `content` of a file with the media type `file_type`. Its warnings are raised as Python's."""
+        """The JSON answer, or the `content` of a file of the media type `file_type`. Warnings become Python's."""
         deadline = time.monotonic() + self.patience
         while True:
             bar = ProgressBar(self.progress)
