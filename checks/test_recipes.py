@@ -38,7 +38,7 @@ def run(server, tmp_path):
 
 
 def test_every_recipe_is_run():
-    assert len(SECTIONS) == 8
+    assert len(SECTIONS) == 10
 
 
 def test_cleaning(run):
@@ -93,6 +93,11 @@ def test_drift(run):
 
 def test_cleaning_a_scan(run):
     assert run(SECTIONS["Clean a scan"]) == "9900 points remain, up to a height of 5\n"
+
+
+def test_tfidf(run):
+    odd, similar = run(SECTIONS["Rank documents by their words"]).splitlines()
+    assert odd == "Least typical: junk" and "math.acos" in similar
 
 
 def test_the_readme_shows_what_the_program_prints(run):

@@ -137,8 +137,10 @@ fn similar_points_leave_out_seeds_and_exclusions_and_report_bad_seeds() {
 
 #[test]
 fn a_round_of_labelling_finds_both_groups_and_their_medians() {
-    // Two evenly spaced groups on a line, whose medians are their middle points.
-    let points: Vec<f64> = (0..301).chain(5000..5031).map(f64::from).collect();
+    // Two symmetric groups on a line, which are densest at their middle points.
+    let group =
+        |half: i32, centre: f64| (-half..=half).map(move |i| centre + (f64::from(i) / f64::from(half + 1)).atanh());
+    let points: Vec<f64> = group(150, 0.0).chain(group(15, 100.0)).collect();
     let fitted = Ranker::new().fit(&points, 1).unwrap();
     assert_eq!(fitted.propagate().unwrap_err().code(), ErrorCode::InvalidOption);
     assert_eq!(fitted.with_labels([1]).unwrap_err().code(), ErrorCode::InvalidData);
@@ -153,6 +155,6 @@ fn a_round_of_labelling_finds_both_groups_and_their_medians() {
     let medians = propagated.medians().unwrap();
     assert!(medians[0].row.abs_diff(150) <= 15 && medians[1].row.abs_diff(316) <= 3, "{medians:?}");
     assert_eq!(propagated.rank().unwrap()[1].points.len(), 31);
-    let (label, score) = propagated.score(&[5010.5]).unwrap()[0];
+    let (label, score) = propagated.score(&[100.1]).unwrap()[0];
     assert_eq!((label.label, score.label), (9, Some(9)));
 }

@@ -56,7 +56,7 @@ pub struct Duplicates {
 
 /// Refuses a `duplicate_distance` that exceeds the radius of a geometric graph.
 pub fn check_duplicate_distance(threshold: Option<f64>, options: &GraphOptions) -> Result<()> {
-    let radius = options.geometry.as_ref().map(|geometry| geometry.radius);
+    let radius = options.reported_radius();
     if let Some((threshold, radius)) = threshold.zip(radius)
         && threshold > radius
     {
@@ -89,8 +89,9 @@ pub fn duplicates(
         options.distance(points.matrix, points.row_of(from), points.row_of(to))
     };
     let lengths = edges.par_iter().enumerate().map(measure).par_collect_in(control)?;
-    let threshold = match threshold {
-        Some(threshold) => threshold,
+    let given_threshold = threshold;
+    let threshold = match given_threshold {
+        Some(given) => options.metric.euclidean_distance(given),
         None => {
             // A geometric graph has its own units and shape, and has no links beyond its radius.
             let of_copies = if options.geometry.is_none() { near_copy_distance(points, control)? } else { None };
@@ -115,7 +116,7 @@ pub fn duplicates(
     let as_rows = |group: &DuplicateGroup| {
         let mut rows: Vec<u32> = group.rows.iter().flat_map(|&node| rows_by_node.get(node as usize)).copied().collect();
         rows.sort_unstable();
-        DuplicateGroup { rows, distance: group.distance }
+        DuplicateGroup { rows, distance: options.metric.reported_distance(group.distance) }
     };
     let mut groups = groups.iter().map(as_rows).collect_deep_in(control)?;
     groups.sort_by(|a, b| a.distance.total_cmp(&b.distance).then(b.rows.len().cmp(&a.rows.len())));
@@ -126,7 +127,8 @@ pub fn duplicates(
         }
     }
     groups.truncate(max_groups);
-    Ok(Duplicates { groups, duplicate_of, distance: threshold })
+    let distance = given_threshold.unwrap_or_else(|| options.metric.reported_distance(threshold));
+    Ok(Duplicates { groups, duplicate_of, distance })
 }
 
 /// Computes the default distance from a graph. `lengths` holds the length of the edge to each item of `targets`.

@@ -11,8 +11,8 @@ use foldhash::{HashMap, HashSet};
 
 use crate::graph::Nodes;
 use crate::index::exact_knn;
-use crate::linalg::frame::{Frame, FramedRows};
 use crate::linalg::kmeans::Centroids;
+use crate::linalg::pca::Projection;
 use crate::linalg::{Matrix, Subset, kmeans};
 use crate::model::{Ranked, Ranking};
 use crate::prelude::*;
@@ -191,14 +191,14 @@ fn groups(points: Subset, class: Option<usize>, count: usize, control: &Control)
     if count == points.len() {
         return Ok(points.rows.iter().map(|&row| CandidateGroup { class, candidates: vec![row] }).collect());
     }
-    let frame = Frame::fit(points);
-    let framed = |rows: &[u32]| FramedRows::new(points.with_rows(rows), &frame, control).map(|framed| framed.values);
+    let projection = Projection::to_dense(points, control)?;
+    let framed = |rows: &[u32]| projection.apply(points.with_rows(rows), control);
     let size = (TRAINING_ROWS_PER_GROUP * count).min(MAX_TRAINING_ROWS).max(2 * count);
     let training = framed(&points.rows_of(&draw(points.len(), size, TRAINING_SEED)))?;
-    let mut means = kmeans::greedy_kmeans_plus_plus(&training, points.columns(), count, control)?;
-    kmeans::lloyd(&training, points.columns(), &mut means, LLOYD_ROUNDS, control)?;
+    let mut means = kmeans::greedy_kmeans_plus_plus(&training, projection.width, count, control)?;
+    kmeans::lloyd(&training, projection.width, &mut means, LLOYD_ROUNDS, control)?;
 
-    let centroids = Centroids::new(&means, points.columns(), control)?;
+    let centroids = Centroids::new(&means, projection.width, control)?;
     let mut groups: Vec<_> = (0..count).map(|_| Buffer::new(control)).collect();
     for rows in points.rows.chunks(ASSIGNMENT_BATCH_LEN) {
         for (&(group, distance2), &row) in centroids.assign(&framed(rows)?, control)?.iter().zip(rows) {
@@ -243,10 +243,10 @@ fn choose_by_validation(
     if sample.len() < MIN_VALIDATION_POINTS_PER_GROUP * groups.len() {
         return Ok(());
     }
-    let frame = Frame::fit(points);
-    let framed = |rows: &[u32]| FramedRows::new(points.with_rows(rows), &frame, control).map(|framed| framed.values);
+    let projection = Projection::to_dense(points, control)?;
+    let framed = |rows: &[u32]| projection.apply(points.with_rows(rows), control);
     let all_candidates: Vec<u32> = groups.iter().flat_map(|group| &group.candidates).copied().collect();
-    let packed_sample = Centroids::new(&framed(&sample)?, points.columns(), control)?;
+    let packed_sample = Centroids::new(&framed(&sample)?, projection.width, control)?;
     let distances2 = packed_sample.distances2(&framed(&all_candidates)?, control)?;
     // `lists[group][candidate][point]` is the squared distance from a candidate to a sample point.
     let mut lists = distances2.chunks(sample.len());

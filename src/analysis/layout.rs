@@ -14,6 +14,7 @@ use crate::graph::Graph;
 use crate::linalg::pca::project_to_plane;
 use crate::model::Cloud;
 use crate::prelude::*;
+use crate::transform::{Metric, latitude_and_longitude};
 use crate::util::sampling::quantile;
 use crate::util::simd::{self, vectorized};
 
@@ -61,12 +62,18 @@ const ROUNDING_SCALE: f64 = 1e4;
 
 type PlanePoint = [f32; 2];
 
-/// Returns the cloud's own coordinates if it has at most three columns, in which case it needs no layout.
+/// Returns the cloud's own coordinates if it has at most three columns, in which case it needs no layout. Places
+/// are drawn as on a map, with the longitude first.
 pub fn native_coordinates(cloud: &Cloud, control: &Control) -> Result<Option<Buffer<[f64; 3]>>> {
-    let Some(matrix) = cloud.points.as_ref().map(|points| &points.matrix).filter(|matrix| matrix.columns() <= 3) else {
+    let Some(points) = cloud.points.as_ref().filter(|points| points.matrix.columns() <= 3) else {
         return Ok(None);
     };
-    let padded = |row| std::array::from_fn(|axis| if axis < matrix.columns() { matrix.get(row, axis) } else { 0.0 });
+    let matrix = points.shown();
+    let mut columns = [0, 1, 2];
+    if points.transform.metric == Metric::Haversine {
+        [columns[1], columns[0]] = latitude_and_longitude(&points.transform.columns);
+    }
+    let padded = |row| columns.map(|column| if column < matrix.columns() { matrix.get(row, column) } else { 0.0 });
     (0..cloud.len() as u32).map(padded).collect_in(control).map(Some)
 }
 

@@ -63,6 +63,10 @@ impl Change {
         let mut sum = crc32fast::Hasher::new();
         if let Some(points) = &self.points {
             with_values!(points.matrix.values(), values => sum.update(bytemuck::cast_slice(values)));
+            if let Some(layout) = points.matrix.sparse_layout() {
+                sum.update(bytemuck::cast_slice(layout.pattern.indices()));
+                layout.starts().iter().for_each(|&start| sum.update(&(start as u64).to_le_bytes()));
+            }
         }
         sum.update(match self.points {
             Some(_) => b"add",

@@ -10,7 +10,7 @@ use crate::model::{
 };
 use crate::prelude::*;
 use crate::table::{Features, similar_labels};
-use crate::transform::{Scale, Transform};
+use crate::transform::{Metric, Scale, Transform, date_line_warning};
 
 /// The key of the density model of the default ranking.
 pub(super) const DEFAULT_DENSITY: ModelKey = ModelKey::Density { by_class: true };
@@ -51,6 +51,12 @@ impl Dataset {
         let mut model = None;
         match source {
             Source::Features(features) => {
+                if options.surface == Some(true) && features.matrix.is_sparse() {
+                    refuse!(["surface"], "`surface` needs every coordinate, and the points are sparse");
+                }
+                if options.metric == Metric::Euclidean && options.geometry.is_none() {
+                    warnings.extend(date_line_warning(&features.matrix, &features.columns));
+                }
                 cloud.points = Some(PointSet::fit(features, &cloud.labels, &options, weighting, control)?);
             }
             Source::Neighbors { indices, distances } => {
@@ -206,8 +212,8 @@ impl Dataset {
             ModelKey::Local { scaled: false } => {
                 // The graph of a table's density model is in other coordinates, and that of a surface has other weights.
                 let is_table = self.cloud.points()?.transform.table_encoding().is_some();
-                let can_reuse = !is_table && !self.is_surface();
-                let pooled = if can_reuse { self.models.get::<DensityModel>(self.density_key(false)) } else { None };
+                let pooled = self.models.get::<DensityModel>(self.density_key(false));
+                let pooled = pooled.filter(|model| !is_table && !model.classes[0].weighs_targets);
                 UniformModel::fit_local(context, pooled.as_ref().map(|model| (&model.classes[0].graph, &model.summary)))
             }
             ModelKey::Local { scaled: true } => {

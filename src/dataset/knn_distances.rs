@@ -52,7 +52,7 @@ impl Dataset {
             });
             for (distance, other) in export.include_self.then_some((0.0, row)).into_iter().chain(others.take(k)) {
                 rows.push(other)?;
-                distances.push(distance)?;
+                distances.push(self.options.metric.reported_distance(distance))?;
             }
             if rows.len() < (row as usize + 1) * width {
                 refuse!(InvalidData, "the search found fewer than {k} neighbours of a point; use `search` exact");

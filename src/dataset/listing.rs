@@ -35,7 +35,7 @@ impl Revision {
             _ => (stored.features(), row),
         };
         let features = Matrix::gathered(&rows.iter().map(source).collect_in(control)?, control)?;
-        let kinds = stored.transform.kinds(features.columns());
+        let kinds = stored.transform.columns.kinds_of(&features);
         let new_levels = LevelNames::new(self.new_levels.iter().map(|(&code, name)| (code, &**name)), control)?;
         let levels = LevelNames::merged(&[&stored.transform.levels, &new_levels], &features, &kinds, control)?;
         Ok(Some(ListedFeatures { stored, features, kinds, levels }))
@@ -43,16 +43,25 @@ impl Revision {
 }
 
 impl ListedFeatures {
-    /// The rows in the metric space.
+    /// The rows in the coordinates that answers show.
     pub fn vectors(&self, control: &Control) -> Result<Matrix> {
-        let (vectors, _) = self.stored.transform.to_metric_space(self.features.try_clone(control)?, control)?;
+        let features = self.features.try_clone(control)?;
+        if self.stored.transform.metric == Metric::Haversine {
+            return Ok(features);
+        }
+        let (vectors, _) = self.stored.transform.to_metric_space(features, control)?;
         Ok(vectors)
+    }
+
+    /// The features, if they are sparse. They then have no [`Self::cell`].
+    pub fn sparse(&self) -> Option<&Matrix> {
+        self.features.is_sparse().then_some(&self.features)
     }
 
     /// Whether the features can differ from the [`Self::vectors`].
     pub fn are_transformed(&self) -> bool {
         let transform = &self.stored.transform;
-        transform.is_encoded() || transform.divisors.is_some() || transform.metric != Metric::Euclidean
+        transform.is_encoded() || transform.divisors.is_some() || transform.metric == Metric::Cosine
     }
 
     /// The name and the width of each feature. Empty if the points did not come from a table with a header.

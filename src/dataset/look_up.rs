@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::directory::{Directory, NeighborLinks, NeighborRow, NeighborSource, nearest_by_scan, nearest_first};
 use super::fitted::Dataset;
 use super::revision::Revision;
+use crate::linalg::Matrix;
 use crate::model::{Ranked, local_k};
 use crate::prelude::*;
 use crate::table::Name;
@@ -14,8 +15,8 @@ pub struct LookUp {
     pub row: u32,
     /// Absent for an unlabelled point in a dataset that has labels.
     pub ranked: Option<Ranked>,
-    /// The point in the metric space. Absent for a dataset from given neighbours.
-    pub vector: Option<Vec<f64>>,
+    /// The point as answers show it, as a matrix of one row. Absent for a dataset from given neighbours.
+    pub vector: Option<Matrix>,
     /// Rows of the revision in any class, nearest first.
     pub neighbors: Vec<NeighborRow>,
 }
@@ -45,7 +46,11 @@ impl Revision {
             NeighborSource::Scan => in_revision(nearest_by_scan(dataset, fitted_row, control)?),
         };
         neighbors.retain(|&(row, _)| surviving_row(row).is_some());
-        let vector = dataset.cloud.points.as_ref().map(|points| points.matrix.row(fitted_row));
+        for (_, distance) in &mut neighbors {
+            *distance = distance.map(|distance| dataset.options.metric.reported_distance(distance));
+        }
+        let points = dataset.cloud.points.as_ref();
+        let vector = points.map(|points| Matrix::gathered(&[(points.shown(), fitted_row)], control)).transpose()?;
         Ok(LookUp { row, ranked: directory.ranked[fitted_row as usize], vector, neighbors })
     }
 

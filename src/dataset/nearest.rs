@@ -59,7 +59,11 @@ impl Revision {
             );
         }
         let matrix = &base.cloud.points()?.transform_new(features.try_clone(control)?, control)?;
-        let duplicate_distance = duplicate_distance.map_or_else(|| base.duplicate_distance(control), Ok)?;
+        let metric = base.options.metric;
+        let duplicate_distance = match duplicate_distance {
+            Some(given) => given,
+            None => metric.reported_distance(base.duplicate_distance(control)?),
+        };
         let searched = self.searched_rows(count, filter, control)?;
 
         let all = (0..matrix.rows() as u32).collect_in(control)?;
@@ -86,6 +90,9 @@ impl Revision {
                     distance.total_cmp(other_distance).then(row.cmp(other_row))
                 });
                 list.truncate(count);
+                for (_, distance) in list {
+                    *distance = metric.reported_distance(*distance);
+                }
             }
             Ok(found)
         };

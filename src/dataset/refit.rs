@@ -136,12 +136,12 @@ impl Revision {
         let mut columns = old.map_or_else(|| sent[0].columns.clone(), |old| old.transform.columns.clone());
         let level_sources: Vec<&LevelNames> =
             old.map(|old| &*old.transform.levels).into_iter().chain(sent.iter().map(|sent| &sent.levels)).collect();
-        let levels = LevelNames::merged(&level_sources, &matrix, &columns.kinds_by_column(matrix.columns()), control)?;
+        let levels = LevelNames::merged(&level_sources, &matrix, &columns.kinds_of(&matrix), control)?;
 
         let old = match old {
             Some(old) if refit != Refit::Everything => old,
             _ => {
-                if columns.has_header && columns.has_table_columns() {
+                if columns.has_header && columns.has_table_columns() && !matrix.is_sparse() {
                     mark_binary_columns(Arc::make_mut(&mut columns), matrix.values());
                 }
                 return PointSet::fit(Features { matrix, columns, levels }, labels, options, None, control);

@@ -17,6 +17,7 @@ use super::feedback::{Feedback, with_verdicts};
 use super::fitted::Dataset;
 use super::slice::Slice;
 use crate::linalg::Matrix;
+use crate::linalg::sparse::merge_entries;
 use crate::prelude::*;
 use crate::similarity::LiveGraph;
 use crate::table::{IdIndex, Ids, Metadata, MetadataRow, Name, find_label};
@@ -376,18 +377,17 @@ impl Revision {
     fn gets_other_point(&self, row: u32, sent: &SentRow, control: &Control) -> Result<bool> {
         let Some(features) = &sent.change.points else { return Ok(false) };
         let points = self.base.points_to_change()?;
-        let in_feature_space = |matrix: &Matrix, row: u32| -> Result<Vec<f64>> {
-            let one_row = Matrix::gathered(&[(matrix, row)], control)?;
-            Ok(points.to_feature_space(&one_row, control)?.row(0))
-        };
+        let in_feature_space =
+            |matrix: &Matrix, row: u32| points.to_feature_space(&Matrix::gathered(&[(matrix, row)], control)?, control);
         let old = match self.sent_point(row).and_then(SentRow::features) {
             Some((matrix, row)) => in_feature_space(matrix, row)?,
-            None => points.features().row(row),
+            None => Matrix::gathered(&[(points.features(), row)], control)?,
         };
-        let differs = |(old, new): (&f64, f64)| {
+        let new = in_feature_space(&features.matrix, sent.row)?;
+        let differs = |(old, new): (f64, f64)| {
             old.is_nan() != new.is_nan() || (old - new).abs() > SINGLE_PRECISION_ERROR * old.abs()
         };
-        Ok(old.iter().zip(in_feature_space(&features.matrix, sent.row)?).any(differs))
+        Ok(merge_entries(old.entries(0), new.entries(0)).any(differs))
     }
 
     /// A table cannot tell `7` from `"7"`, so a label that the dataset has keeps its type.

@@ -156,7 +156,7 @@ impl Dataset {
     /// Builds the scorers, indexes and graph that an `old` version has, so that no request waits when this one replaces it.
     pub fn prepare_like(&self, old: &Self, control: &Control) -> Result<()> {
         let Some(points) = &self.cloud.points else { return Ok(()) };
-        let any_point = Matrix::of_point(points.matrix.row(0));
+        let any_point = Matrix::gathered(&[(&points.matrix, 0)], control)?;
         for weighting in [Weighting::Density, Weighting::Uniform] {
             if old.has_scorer(weighting) {
                 self.score_points(&any_point, &[None], weighting, &[], control)?;

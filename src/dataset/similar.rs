@@ -161,7 +161,8 @@ impl Revision {
             control.check()?;
             let point = self.metric_point(found.row, control)?;
             let distance2 = |seed: &ResolvedSeed| PointRef::first_of(&seed.point).distance2(PointRef::first_of(&point));
-            let distance = positive.iter().map(distance2).fold(f64::INFINITY, f64::min).sqrt();
+            let nearest2 = positive.iter().map(distance2).fold(f64::INFINITY, f64::min);
+            let distance = self.base.options.metric.reported_distance(nearest2.sqrt());
             hits.push(SimilarHit { row: found.row, rank, score: found.score, distance })?;
         }
         let mut warnings = Vec::new();

@@ -2,7 +2,7 @@
 
 use super::change::Change;
 use super::revision::{FEW_ROWS, Revision};
-use crate::linalg::Matrix;
+use crate::linalg::{Matrix, widen, with_values};
 use crate::model::PointSet;
 use crate::prelude::*;
 use crate::table::{FeatureKind, Features, apply_stored_types};
@@ -20,7 +20,11 @@ impl Revision {
             }
         }
         if let Some(sent) = change.points.take() {
-            change.points = Some(Features { matrix: self.in_stored_precision(sent.matrix, control)?, ..sent });
+            let matrix = match &self.base.cloud.points {
+                Some(stored) => sent.matrix.in_layout_of(stored.features(), control)?,
+                None => sent.matrix,
+            };
+            change.points = Some(Features { matrix: self.in_stored_precision(matrix, control)?, ..sent });
         }
         Ok(change)
     }
@@ -50,26 +54,25 @@ impl Revision {
         if item_bytes == size_of::<f64>() || features.values().item_bytes() <= item_bytes {
             return Ok(features);
         }
-        let columns = features.columns();
-        let is_too_large = |&(row, column): &(u32, usize)| {
-            let value = features.get(row, column);
-            value.is_finite() && (value as f32).is_infinite()
-        };
-        let mut cells = (0..features.rows() as u32).flat_map(|row| (0..columns).map(move |column| (row, column)));
-        if let Some((row, column)) = cells.find(is_too_large) {
+        let is_too_large = |value: f64| value.is_finite() && (value as f32).is_infinite();
+        if let Some(index) =
+            with_values!(features.values(), values => values.iter().position(|&value| is_too_large(widen(value))))
+        {
+            let (row, column) = features.location_of(index);
             refuse!(
                 InvalidData,
                 "row {}, column {}: {:e} does not fit the stored points, which are 32-bit floats",
-                control.input_row(row as usize),
+                control.input_row(row),
                 quoted(&self.base.cloud.columns().name_of(column)),
-                features.get(row, column)
+                features.get(row as u32, column)
             );
         }
-        let mut values = features.into_single_precision(control)?.into_values();
+        let rounded = features.into_single_precision(control)?;
         if item_bytes == size_of::<u8>() {
-            values = values.narrowed(control)?;
+            rounded.map_values(|values| values.narrowed(control), control)
+        } else {
+            Ok(rounded)
         }
-        Matrix::with_missing_values(values, columns)
     }
 
     /// The size of a stored feature, or that of an `f64` if new points are not rounded. They are not if a feature's codes or

@@ -238,6 +238,7 @@ fn schema(kind: Kind) -> Value {
         Kind::Text | Kind::List => json!({"type": "string"}),
         Kind::Array { min, max } if min == max => numbers(min),
         Kind::Array { min, max } => json!({"oneOf": (min..=max).map(numbers).collect::<Vec<_>>()}),
+        Kind::Points => json!({"type": "array", "items": reference("Vector")}),
         Kind::Ids => json!(schemas::ids()),
         Kind::Labels => json!(schemas::labels()),
         Kind::Objects => json!({"type": "array", "items": {"type": ["object", "null"]}}),

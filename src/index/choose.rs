@@ -44,6 +44,7 @@ fn algorithms_to_try(
     let effective_size = (task.points.len() as f64 * (100.0 * (1.0 - task.recall) + 1e-9).min(1.0)) as usize;
     let suits_codes = k <= LARGE_K || task.points.columns() >= MIN_COLUMNS_FOR_LARGE_K;
     Ok(match choice {
+        _ if task.points.matrix.is_sparse() => vec![&Flat],
         SearchChoice::Hnsw => vec![&Hnsw],
         _ if suits_tree(task, choice)? => vec![&TreeSearch],
         SearchChoice::Auto if effective_size >= MIN_POINTS_FOR_IVF && suits_codes => vec![&Descent, &Ivf, fallback],
@@ -56,7 +57,8 @@ fn algorithms_to_try(
 /// Whether a k-d tree is the fastest algorithm. It beats brute force if there are at least 2^(d + 9) points, where d is
 /// the intrinsic dimension.
 fn suits_tree(task: &mut SearchTask, choice: SearchChoice) -> Result<bool> {
-    if has_few_columns(task.points) || task.is_sampled_in_full() || task.points.columns() > MAX_COLUMNS_FOR_TREE {
+    let is_too_wide = task.points.columns() > MAX_COLUMNS_FOR_TREE || task.points.matrix.is_sparse();
+    if has_few_columns(task.points) || task.is_sampled_in_full() || is_too_wide {
         return Ok(has_few_columns(task.points));
     }
     let max_dimension =
@@ -85,6 +87,7 @@ pub fn all_neighbors(mut task: SearchTask, k: usize, choice: SearchChoice) -> Re
     task.inherited = task.inherited.filter(InheritedLists::suits_warm_start);
     if choice == SearchChoice::Auto
         && points.len() >= MIN_POINTS_FOR_IVF
+        && !points.matrix.is_sparse()
         && !suits_tree(&mut task, choice)?
         && let Some(clumps) = find_clumps(points, task.validation_sample(k)?, k, control)?
     {

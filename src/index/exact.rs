@@ -2,6 +2,7 @@
 
 use parking_lot::Mutex;
 
+use super::inverted::InvertedIndex;
 use super::kdtree::KdTree;
 use super::neighbors::Neighbors;
 use super::shortlist::{QueryBatch, pack};
@@ -17,7 +18,7 @@ const MIN_QUERIES_FOR_TREE: usize = 256;
 
 /// Whether the points have so few columns that a k-d tree beats brute force on any data.
 pub fn has_few_columns(points: Subset) -> bool {
-    points.columns() <= 6
+    points.columns() <= 6 && !points.matrix.is_sparse()
 }
 
 /// Finds the exact `k` nearest `points` of each query. A row is never its own neighbour.
@@ -42,6 +43,12 @@ const MAX_UNPACKED_QUERIES: usize = 8;
 
 /// Finds the `k` nearest `points` of each query by comparing all pairs. A row is never its own neighbour.
 pub fn brute_force(queries: Subset, points: Subset, k: usize, control: &Control) -> Result<Neighbors> {
+    if points.matrix.is_sparse() {
+        if queries.len() <= MAX_UNPACKED_QUERIES {
+            return pair_by_pair(queries, points, k, control);
+        }
+        return InvertedIndex::new(points, &[], control)?.nearest(queries, points, k, control);
+    }
     let parts = rayon::current_num_threads().min(points.len() / (MIN_POINTS_PER_THREAD + 64 * k));
     if parts < 2 || queries.len() > max_batch_size(queries, k).min(MAX_QUERIES_TO_SPLIT_POINTS) {
         return in_batches(queries, points, k, batch_size(queries, k), control);

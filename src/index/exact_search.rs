@@ -1,6 +1,7 @@
 //! The two exact algorithms and their indexes for new points: brute force, and a k-d tree for low dimensions.
 
 use super::exact::{blocks, brute_force};
+use super::inverted::InvertedIndex;
 use super::kdtree::{KdTree, Subtree};
 use super::neighbors::{NONE, Neighborhood, Neighbors};
 use super::search::{Index, Search};
@@ -27,6 +28,9 @@ impl Search for Flat {
 
     fn index(&self, task: &mut SearchTask, _k: usize, radii2: &[f64]) -> Result<Option<Box<dyn Index>>> {
         let SearchTask { points, control, .. } = *task;
+        if points.matrix.is_sparse() {
+            return Ok(Some(Box::new(InvertedIndex::new(points, radii2, control)?)));
+        }
         let frame = Frame::fit(points);
         let block = |block: Vec<u32>| {
             let mut panel = Panel::empty(control);

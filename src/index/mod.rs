@@ -10,6 +10,7 @@ mod exact;
 mod exact_search;
 mod hnsw;
 mod intrinsic_dimension;
+mod inverted;
 mod ivf;
 mod kdtree;
 mod neighbors;

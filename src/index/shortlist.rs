@@ -32,14 +32,7 @@ pub struct QueryBatch<'a> {
 impl<'a> QueryBatch<'a> {
     pub fn new(queries: Subset<'a>, points: Subset<'a>, frame: &'a Frame, k: usize, control: &Control) -> Result<Self> {
         let framed = FramedRows::new(queries, frame, control)?;
-        let shortlist = |(&row, &norm2)| Shortlist {
-            reranker: Reranker::new(queries.matrix, row, points, k),
-            frame,
-            norm2,
-            k,
-            limit: f32::INFINITY,
-            pending: Vec::new(),
-        };
+        let shortlist = |(&row, &norm2)| Shortlist::new(Reranker::new(queries.matrix, row, points, k), frame, norm2, k);
         let shortlists = queries.rows.iter().zip(&framed.norms2).map(shortlist).collect_deep_in(control)?;
         Ok(Self { queries: framed, shortlists })
     }
@@ -64,10 +57,7 @@ impl<'a> QueryBatch<'a> {
 
     /// Reranks all pending candidates, and returns each query's reranker.
     pub fn rerankers(&mut self) -> impl Iterator<Item = &mut Reranker<'a>> {
-        self.shortlists.iter_mut().map(|shortlist| {
-            shortlist.rerank_pending(simd::best());
-            &mut shortlist.reranker
-        })
+        self.shortlists.iter_mut().map(Shortlist::reranked)
     }
 
     /// Writes the nearest points of the batch's i-th query to `found`, as the list of the i-th of `queries`.
@@ -82,7 +72,7 @@ impl<'a> QueryBatch<'a> {
 
 /// The candidates of one query. They are buffered so that the best can be reranked first, which usually rules out the
 /// rest.
-struct Shortlist<'a> {
+pub struct Shortlist<'a> {
     reranker: Reranker<'a>,
     frame: &'a Frame,
     /// The query's discounted squared norm. `score + norm2` is a lower bound on the squared distance in `frame`.
@@ -128,14 +118,24 @@ fn flip_negative(bits: i32) -> i32 {
     bits ^ (bits >> 31 & i32::MAX)
 }
 
-impl Shortlist<'_> {
+impl<'a> Shortlist<'a> {
+    pub fn new(reranker: Reranker<'a>, frame: &'a Frame, norm2: f32, k: usize) -> Self {
+        Self { reranker, frame, norm2, k, limit: f32::INFINITY, pending: Vec::new() }
+    }
+
+    /// Reranks the pending candidates, and returns the reranker.
+    pub fn reranked(&mut self) -> &mut Reranker<'a> {
+        self.rerank_pending(simd::best());
+        &mut self.reranker
+    }
+
     fn max_pending(&self) -> usize {
         2 * self.k + 32
     }
 
     /// Adds the `points` whose `scores` are within the limit.
     #[inline(always)]
-    fn offer(&mut self, arch: Arch, scores: &[f32], points: &[u32]) {
+    pub fn offer(&mut self, arch: Arch, scores: &[f32], points: &[u32]) {
         let mut initial_limit = f32::NEG_INFINITY;
         // With no limit yet, about k + 1 of the best points are reranked first to set one.
         if self.limit == f32::INFINITY && self.k < STRIP {

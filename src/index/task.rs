@@ -96,7 +96,8 @@ impl<'a> SearchTask<'a> {
         let sample_size = if self.is_sampled_in_full() { MAX_FULLY_SAMPLED_POINTS } else { SAMPLE_SIZE };
         let queries = draw(self.points.len(), sample_size, 0);
         // In a large cloud, the second half of the sample is searched only if the first half gives a low dimension.
-        let is_large = self.points.len() * self.points.columns() > LARGE_CLOUD_VALUES && !self.is_sampled_in_full();
+        let is_large =
+            self.points.len() * self.points.matrix.values_per_row() > LARGE_CLOUD_VALUES && !self.is_sampled_in_full();
         let stride = if is_large { 2 } else { 1 };
         let mut sample = self.ground_truth(queries.iter().copied().step_by(stride).collect(), ESTIMATOR_K)?;
         if stride > 1 && estimate_dimension(&sample.neighbors) < HIGH_DIMENSION {

@@ -66,6 +66,11 @@ impl TopK {
         }
     }
 
+    /// The points so far, in any order.
+    pub fn points(&self) -> impl Iterator<Item = u32> {
+        self.heap.iter().map(|&key| unpack(key)).map(|(_, point)| point)
+    }
+
     /// Removes all points, and returns their `(distance2, point)` pairs, nearest first.
     pub fn take(&mut self) -> impl Iterator<Item = (f64, u32)> + use<> {
         let mut keys = std::mem::replace(self, Self::new(self.k)).heap;

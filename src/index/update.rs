@@ -2,12 +2,14 @@
 //! recall does not degrade however many updates there are.
 
 use super::exact::exact_knn;
+use super::inverted::InvertedBlock;
 use super::neighbors::{Found, NONE, Neighbors};
 use super::shortlist::pack;
 use crate::linalg::Subset;
 use crate::linalg::distance::{distance2, relative_tolerance};
 use crate::linalg::frame::{Frame, FramedRows};
 use crate::linalg::panel::Panel;
+use crate::linalg::sparse_panel::FramedEntries;
 use crate::prelude::*;
 use crate::util::simd;
 
@@ -114,17 +116,21 @@ fn insert_added_points(lists: &mut Neighbors, added: &[u32], points: Subset, con
     let k = lists.k;
     let tolerance = relative_tolerance(points.matrix, points.matrix);
     let mut panel = Panel::empty(control);
-    pack(&mut panel, points, added, &frame)?;
+    let mut sparse_block = None;
+    if points.matrix.is_sparse() {
+        sparse_block = Some(InvertedBlock::new(points, added.to_vec(), &frame, control)?);
+    } else {
+        pack(&mut panel, points, added, &frame)?;
+    }
     let batches = lists.points.par_chunks_mut(BATCH_SIZE * k).zip(lists.distances2.par_chunks_mut(BATCH_SIZE * k));
     batches.zip(points.rows.par_chunks(BATCH_SIZE)).try_for_each(|((neighbors, distances2), rows)| {
-        let queries = FramedRows::new(points.with_rows(rows), &frame, control)?;
-        panel.score(arch, &queries.rows(), |query, scores| {
+        let mut insert = |query: usize, norm2: f32, scores: &[f32]| {
             let neighbors = &mut neighbors[query * k..][..k];
             let distances2 = &mut distances2[query * k..][..k];
             if neighbors[k - 1] == NONE {
                 return;
             }
-            let limit = frame.score_limit(distances2[k - 1], queries.norms2[query]);
+            let limit = frame.score_limit(distances2[k - 1], norm2);
             for (_, &new) in scores.iter().zip(added).filter(|&(&score, _)| score <= limit) {
                 let new_distance2 = distance2(arch, points.matrix, rows[query], points.matrix, points.row_of(new));
                 let candidate = (new_distance2, new);
@@ -140,7 +146,18 @@ fn insert_added_points(lists: &mut Neighbors, added: &[u32], points: Subset, con
                     return;
                 }
             }
-        });
+        };
+        if let Some(block) = &sparse_block {
+            let mut scores = Vec::new();
+            for (query, &row) in rows.iter().enumerate() {
+                let framed = FramedEntries::new(points.matrix, row, &frame);
+                block.score(&framed, &mut scores);
+                insert(query, framed.discounted_norm2(), &scores);
+            }
+        } else {
+            let queries = FramedRows::new(points.with_rows(rows), &frame, control)?;
+            panel.score(arch, &queries.rows(), |query, scores| insert(query, queries.norms2[query], scores));
+        }
         control.check()
     })
 }

@@ -4,7 +4,8 @@
 use std::ops::Range;
 
 use super::distance::distance2;
-use super::matrix::{Matrix, Subset};
+use super::matrix::Matrix;
+use super::subset::Subset;
 use crate::prelude::*;
 use crate::util::sampling::{evenly_spaced, median};
 use crate::util::simd;
@@ -78,15 +79,6 @@ fn robust_mean(Subset { matrix, rows }: Subset) -> Matrix {
     let anchor =
         sample.iter().copied().min_by(|&a, &b| median_distance2(a).total_cmp(&median_distance2(b))).unwrap_or(rows[0]);
     let max_distance2 = 1e12 * median_distance2(anchor);
-    let mut sums = vec![0.0; matrix.columns()];
-    let mut count = 0.0;
-    let mut values = matrix.row(anchor);
-    for &row in rows.iter().filter(|&&row| between(anchor, row) <= max_distance2) {
-        matrix.read_row(row, &mut values);
-        for (sum, value) in sums.iter_mut().zip(&values) {
-            *sum += value;
-        }
-        count += 1.0;
-    }
-    Matrix::of_point(sums.into_iter().map(|sum| sum / count).collect())
+    let kept: Vec<u32> = rows.iter().copied().filter(|&row| between(anchor, row) <= max_distance2).collect();
+    Matrix::weighted_sum(kept.iter().map(|&row| (matrix, row, 1.0)), kept.len() as f64)
 }

@@ -2,11 +2,16 @@
 //! reorders operations, so every instruction set gives the same bits.
 
 use super::leaf::{LEAF, total};
-use super::matrix::{Matrix, Scalar, Values, with_values};
+use super::matrix::Matrix;
+use super::sparse::merge_entries;
+use super::values::{Scalar, Values, widen, with_values};
 use crate::util::simd::{Arch, vectorized};
 
 /// The squared Euclidean distance between row `a` of `left` and row `b` of `right`.
 pub fn distance2(arch: Arch, left: &Matrix, a: u32, right: &Matrix, b: u32) -> f64 {
+    if left.is_sparse() || right.is_sparse() {
+        return sparse_distance2(left, a, right, b);
+    }
     let factors = [left.factor(a), right.factor(b)];
     let a = left.span(a);
     let b = right.span(b);
@@ -23,6 +28,9 @@ pub fn distance2(arch: Arch, left: &Matrix, a: u32, right: &Matrix, b: u32) -> f
 
 /// The squared distance, summed in column order. This is the reference value that decides near ties.
 pub fn distance2_in_order(left: &Matrix, a: u32, right: &Matrix, b: u32) -> f64 {
+    if left.is_sparse() || right.is_sparse() {
+        return sparse_distance2(left, a, right, b);
+    }
     let factors = [left.factor(a), right.factor(b)];
     with_values!(left.values(), x => {
         with_values!(right.values(), y => sum_in_order(0.0, &x[left.span(a)], &y[right.span(b)], factors))
@@ -33,7 +41,7 @@ pub fn distance2_in_order(left: &Matrix, a: u32, right: &Matrix, b: u32) -> f64 
 pub fn relative_tolerance(left: &Matrix, right: &Matrix) -> f64 {
     match (left.values(), right.values()) {
         (Values::Bytes(_), Values::Bytes(_)) => 0.0,
-        _ if left.columns() < LEAF => 0.0,
+        _ if left.columns() < LEAF || left.is_sparse() || right.is_sparse() => 0.0,
         _ => 4.0 * left.columns() as f64 * f64::EPSILON,
     }
 }
@@ -43,6 +51,52 @@ pub fn relative_tolerance(left: &Matrix, right: &Matrix) -> f64 {
 pub fn prefetch_row(matrix: &Matrix, row: u32) {
     let bytes: &[u8] = with_values!(matrix.values(), values => bytemuck::cast_slice(&values[matrix.span(row)]));
     bytes.iter().step_by(64).take(16).for_each(|byte| crate::util::simd::prefetch(byte));
+}
+
+/// The squared distance between two rows of which at least one is sparse, summed in column order.
+#[inline(never)]
+fn sparse_distance2(left: &Matrix, a: u32, right: &Matrix, b: u32) -> f64 {
+    let (Some(left_layout), Some(right_layout)) = (left.sparse_layout(), right.sparse_layout()) else {
+        return merge_entries(left.entries(a), right.entries(b)).map(|(x, y)| (x - y) * (x - y)).sum();
+    };
+    let by_look_up = distance2_to_long_row(left, a, right, b).or_else(|| distance2_to_long_row(right, b, left, a));
+    by_look_up.unwrap_or_else(|| {
+        let [x_columns, y_columns] = [left_layout.columns_of(a), right_layout.columns_of(b)];
+        with_values!(left.values(), x => with_values!(right.values(), y => {
+            sum_merged(x_columns, &x[left.span(a)], y_columns, &y[right.span(b)])
+        }))
+    })
+}
+
+/// ‖y‖² + Σ ((xⱼ − yⱼ)² − yⱼ²) over the non-zeros of x, if y has far more of them, as a mean does. Returns `None` if it has
+/// not, or if the sum cancels most of its digits.
+fn distance2_to_long_row(short: &Matrix, x: u32, long: &Matrix, y: u32) -> Option<f64> {
+    const MIN_LENGTH_RATIO: usize = 8;
+    const MIN_EXTRA_LENGTH: usize = 512;
+    const MIN_REMAINING_FRACTION: f64 = 1e-4;
+    if long.span(y).len() < MIN_LENGTH_RATIO * short.span(x).len() + MIN_EXTRA_LENGTH {
+        return None;
+    }
+    let norm2 = long.sparse_layout()?.norms2[y as usize];
+    let correction = |(column, value): (u32, f64)| value * (value - 2.0 * long.get(y, column as usize));
+    let distance2 = norm2 + short.entries(x).map(correction).sum::<f64>();
+    (distance2 > MIN_REMAINING_FRACTION * norm2).then_some(distance2)
+}
+
+/// Merges two sparse rows. Which of them comes next cannot be predicted, so the loop has no branch for that.
+fn sum_merged<A: Scalar, B: Scalar>(x_columns: &[u32], x: &[A], y_columns: &[u32], y: &[B]) -> f64 {
+    let mut sum = 0.0;
+    let (mut i, mut j) = (0, 0);
+    while i < x.len() && j < y.len() {
+        let takes_x = u8::from(x_columns[i] <= y_columns[j]);
+        let takes_y = u8::from(y_columns[j] <= x_columns[i]);
+        let difference = widen(takes_x) * widen(x[i]) - widen(takes_y) * widen(y[j]);
+        sum += difference * difference;
+        i += usize::from(takes_x);
+        j += usize::from(takes_y);
+    }
+    let rest = x[i..].iter().map(|&value| widen(value)).chain(y[j..].iter().map(|&value| widen(value)));
+    rest.fold(sum, |sum, value| sum + value * value)
 }
 
 #[inline(always)]

@@ -1,8 +1,10 @@
 //! Centres and scales a cloud so that its distances can be approximated in `f32`. Dense searches select their
 //! candidates in these coordinates.
 
-use super::matrix::{Matrix, Scalar, Subset, with_values};
+use super::matrix::Matrix;
 use super::panel::dot;
+use super::subset::Subset;
+use super::values::{Scalar, with_values};
 use crate::prelude::*;
 use crate::util::sampling::{evenly_spaced, median};
 use crate::util::simd::{self, vectorized};
@@ -10,13 +12,15 @@ use crate::util::simd::{self, vectorized};
 /// Coordinates are clamped to this, which keeps sums of squares within the range of `f32`. Clamping can only shorten
 /// distances, so lower bounds remain valid.
 const MAX_COORDINATE: f64 = 1e14;
+/// A non-zero of a sparse row keeps at least this magnitude, so that the product of two does not underflow to zero.
+const MIN_SPARSE_COORDINATE: f64 = 1e-18;
 /// The number of points that a frame is fitted on.
 const SAMPLE_SIZE: usize = 63;
 
 /// The map `x ↦ (x − centre) · scale`, which moves most of a cloud to the origin and to unit size. Both parameters are
 /// medians, so that neither a large offset nor an extreme row costs the other rows their precision.
 pub struct Frame {
-    /// The median of each column.
+    /// The median of each column. It is empty for sparse points, which stay centred on the origin.
     pub centre: Vec<f64>,
     /// 1 / (median distance from the centre).
     pub scale: f64,
@@ -26,15 +30,30 @@ impl Frame {
     pub fn fit(points: Subset) -> Self {
         let matrix = points.matrix;
         let rows = evenly_spaced(points.len(), SAMPLE_SIZE).map(|index| points.rows[index]);
+        if let Some(layout) = matrix.sparse_layout() {
+            return Self::with_norms(Vec::new(), rows.map(|row| layout.norms2[row as usize].sqrt()));
+        }
         let values_in = |column| rows.clone().map(|row| matrix.get(row, column)).collect::<Vec<_>>();
         let centre: Vec<f64> =
             (0..points.columns()).map(|column| median(&mut values_in(column)).unwrap_or(0.0)).collect();
         let norm = |row| matrix.row(row).iter().zip(&centre).map(|(a, b)| (a - b).powi(2)).sum::<f64>().sqrt();
-        let mut norms: Vec<f64> = rows.map(norm).filter(|&norm| norm > 1e-150).collect();
+        Self::with_norms(centre.clone(), rows.map(norm))
+    }
+
+    fn with_norms(centre: Vec<f64>, norms: impl Iterator<Item = f64>) -> Self {
+        let mut norms: Vec<f64> = norms.filter(|&norm| norm > 1e-150).collect();
         Self { scale: median(&mut norms).map_or(1.0, f64::recip), centre }
     }
 
-    /// Writes a row's coordinates in this frame to `out`, and returns their squared norm.
+    /// The `(column, coordinate)` pairs of a sparse row in this frame.
+    pub fn entries(&self, matrix: &Matrix, row: u32) -> impl Iterator<Item = (u32, f32)> {
+        matrix.entries(row).map(|(column, value)| {
+            let magnitude = (value.abs() * self.scale).clamp(MIN_SPARSE_COORDINATE, MAX_COORDINATE);
+            (column, magnitude.copysign(value) as f32)
+        })
+    }
+
+    /// Writes a dense row's coordinates in this frame to `out`, and returns their squared norm.
     pub fn load(&self, matrix: &Matrix, row: u32, out: &mut [f32]) -> f32 {
         let factor = matrix.factor(row);
         with_values!(matrix.values(), values => {

@@ -1,110 +1,11 @@
-//! A row-major matrix of finite numbers, stored in the narrowest type that represents them exactly.
+//! A row-major matrix of finite numbers. A dense one stores every entry, and a sparse one only those that are not zero.
 
 use std::cmp::Ordering;
+use std::sync::Arc;
 
-use super::items::Items;
+use super::sparse::{SparseBuilder, SparseLayout, merge_entries};
+use super::values::{Values, first_not_finite, widen, with_values};
 use crate::prelude::*;
-
-/// An element type of a matrix.
-pub trait Scalar: Copy + PartialOrd + Into<f64> + Send + Sync {}
-impl Scalar for u8 {}
-impl Scalar for f32 {}
-impl Scalar for f64 {}
-
-/// The elements of a matrix, as `u8`, `f32` or `f64`.
-pub enum Values {
-    Bytes(Items<u8>),
-    Single(Items<f32>),
-    Double(Items<f64>),
-}
-
-/// Evaluates `$body` with `$slice` bound to the values, whatever their element type.
-macro_rules! with_values {
-    ($values:expr, $slice:ident => $body:expr) => {
-        match $values {
-            $crate::linalg::Values::Bytes($slice) => $body,
-            $crate::linalg::Values::Single($slice) => $body,
-            $crate::linalg::Values::Double($slice) => $body,
-        }
-    };
-}
-pub(crate) use with_values;
-
-impl Values {
-    pub fn len(&self) -> usize {
-        with_values!(self, values => values.len())
-    }
-
-    /// The size of one element in bytes.
-    pub fn item_bytes(&self) -> usize {
-        match self {
-            Self::Bytes(_) => 1,
-            Self::Single(_) => 4,
-            Self::Double(_) => 8,
-        }
-    }
-
-    /// Keeps only the rows for which `is_kept` is true. Each row has `columns` elements.
-    pub fn retain_rows(&mut self, columns: usize, is_kept: impl Fn(usize) -> bool, control: &Control) -> Result<()> {
-        with_values!(self, values => {
-            let values = values.to_mut(control)?;
-            let mut end = 0;
-            for row in (0..values.len() / columns.max(1)).filter(|&row| is_kept(row)) {
-                values.copy_within(row * columns..(row + 1) * columns, end);
-                end += columns;
-            }
-            values.truncate(end);
-        });
-        Ok(())
-    }
-
-    /// Converts to `u8` if that loses nothing. Images are often saved as floats, and bytes are much faster to search.
-    pub fn narrowed(self, control: &Control) -> Result<Self> {
-        let is_byte = |value: f64| f64::from(value as u8) == value;
-        if self.item_bytes() == 1 || !with_values!(&self, values => values.iter().all(|&value| is_byte(widen(value)))) {
-            return Ok(self);
-        }
-        let bytes =
-            with_values!(&self, values => values.par_iter().map(|&value| widen(value) as u8).par_collect_in(control))?;
-        Ok(Self::Bytes(bytes.into()))
-    }
-
-    pub fn into_doubles(self, control: &Control) -> Result<Buffer<f64>> {
-        if let Self::Double(Items::Owned(values)) = self {
-            return Ok(values);
-        }
-        with_values!(&self, values => values.par_iter().map(|&value| widen(value)).par_collect_in(control))
-    }
-
-    /// Appends a number, after widening the element type if that cannot represent it.
-    #[inline(always)]
-    pub fn push(&mut self, value: f64, control: &Control) -> Result<()> {
-        match self {
-            Self::Bytes(values) if f64::from(value as u8) == value => values.to_mut(control)?.push(value as u8),
-            Self::Single(values) if f64::from(value as f32) == value || value.is_nan() => {
-                values.to_mut(control)?.push(value as f32)
-            }
-            Self::Double(values) => values.to_mut(control)?.push(value),
-            _ => self.widen_and_push(value, control),
-        }
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn widen_and_push(&mut self, value: f64, control: &Control) -> Result<()> {
-        *self = match std::mem::replace(self, Self::Bytes(Buffer::default().into())) {
-            Self::Bytes(values) => Self::Single(values.iter().map(|&value| value.into()).collect_in(control)?.into()),
-            wider => Self::Double(wider.into_doubles(control)?.into()),
-        };
-        self.push(value, control)
-    }
-}
-
-/// Converts any element to `f64`.
-#[inline(always)]
-pub fn widen(value: impl Scalar) -> f64 {
-    value.into()
-}
 
 /// A row-major matrix with at least one row and one column.
 pub struct Matrix {
@@ -112,6 +13,8 @@ pub struct Matrix {
     /// Optional scale factors: a row's coordinates are its values times its factor. This lets `f32` rows be normalised
     /// with `f64` precision.
     factors: Option<Buffer<f64>>,
+    /// Present if the matrix is sparse. It then has no factors, and `values` has only the non-zeros.
+    sparse: Option<Arc<SparseLayout>>,
     rows: usize,
     columns: usize,
 }
@@ -131,7 +34,55 @@ impl Matrix {
         if !values.len().is_multiple_of(columns) {
             refuse!(InvalidData, "{} numbers do not make rows of {columns}", values.len());
         }
-        Ok(Self { rows: values.len() / columns, values, columns, factors: None })
+        Ok(Self { rows: values.len() / columns, values, columns, factors: None, sparse: None })
+    }
+
+    /// A sparse matrix of the rows in a `builder`, which may have missing values. Without a number of `columns`, the width
+    /// is open: it is just enough for these rows, and later rows may exceed it.
+    pub fn from_sparse_rows(builder: SparseBuilder, columns: Option<usize>) -> Result<Self> {
+        let (layout, values) = builder.finish(columns)?;
+        Ok(Self::from_sparse_parts(layout, values))
+    }
+
+    /// `layout` must have been made for these `values`.
+    pub fn from_sparse_parts(layout: SparseLayout, values: Values) -> Self {
+        let (rows, columns) = layout.pattern.shape();
+        Self { values, factors: None, sparse: Some(Arc::new(layout)), rows, columns }
+    }
+
+    #[inline(always)]
+    pub fn sparse_layout(&self) -> Option<&SparseLayout> {
+        self.sparse.as_deref()
+    }
+
+    #[inline(always)]
+    pub fn is_sparse(&self) -> bool {
+        self.sparse.is_some()
+    }
+
+    /// The number of columns, or `None` for a sparse matrix whose width is open.
+    pub fn fixed_columns(&self) -> Option<usize> {
+        if self.sparse_layout().is_some_and(|layout| layout.has_open_width) { None } else { Some(self.columns) }
+    }
+
+    /// The mean number of stored values in a row, rounded up.
+    pub fn values_per_row(&self) -> usize {
+        self.values.len().div_ceil(self.rows)
+    }
+
+    /// Replaces the stored values by the same number of others, and drops any factors.
+    pub fn map_values(self, change: impl FnOnce(Values) -> Result<Values>, control: &Control) -> Result<Self> {
+        let values = change(self.values)?;
+        let sparse = self.sparse.map(|layout| layout.for_values(&values, control).map(Arc::new)).transpose()?;
+        Ok(Self { values, factors: None, sparse, rows: self.rows, columns: self.columns })
+    }
+
+    /// The row and the column of the stored value with this `index`.
+    pub fn location_of(&self, index: usize) -> (usize, usize) {
+        match &self.sparse {
+            Some(layout) => layout.location_of(index),
+            None => (index / self.columns, index % self.columns),
+        }
     }
 
     /// Whether any value is missing or infinite.
@@ -144,13 +95,16 @@ impl Matrix {
         let Some((index, value)) = with_values!(&self.values, values => first_not_finite(values)) else {
             return Ok(self);
         };
-        let row = index / self.columns;
-        let column = index % self.columns;
+        let (row, column) = self.location_of(index);
         refuse!(InvalidData, "row {row}, column {column} is {value}; numbers must be finite")
     }
 
-    /// Builds a matrix from `(matrix, row)` pairs, in the widest element type among their matrices.
+    /// Builds a matrix from `(matrix, row)` pairs, in the widest element type among their matrices. It is sparse if any of
+    /// them is.
     pub fn gathered(rows: &[(&Self, u32)], control: &Control) -> Result<Self> {
+        if rows.iter().any(|(matrix, _)| matrix.is_sparse()) {
+            return Self::gathered_sparse(rows, control);
+        }
         let columns = rows.first().map_or(0, |(matrix, _)| matrix.columns);
         let item_bytes = |matrix: &Self| if matrix.factors.is_some() { 8 } else { matrix.values.item_bytes() };
         let values = match rows.iter().map(|(matrix, _)| item_bytes(matrix)).max() {
@@ -161,26 +115,62 @@ impl Matrix {
         Self::with_missing_values(values, columns)
     }
 
+    fn gathered_sparse(rows: &[(&Self, u32)], control: &Control) -> Result<Self> {
+        let mut builder = SparseBuilder::new(control)?;
+        builder.widen_to(rows.iter().map(|(matrix, _)| matrix.values.item_bytes()).max().unwrap_or(0));
+        builder.reserve(rows.iter().map(|&(matrix, row)| matrix.span(row).len()).sum())?;
+        for &(matrix, row) in rows {
+            builder.push_sorted_row(matrix.entries(row))?;
+        }
+        let widths = rows.iter().map(|(matrix, _)| matrix.fixed_columns());
+        Self::from_sparse_rows(builder, widths.reduce(|a, b| Some(a?.max(b?))).flatten())
+    }
+
+    /// Σ weight · row / `divisor` over `(matrix, row, weight)` terms, as a matrix of one row. There must be at least one term.
+    pub fn weighted_sum<'a>(terms: impl Iterator<Item = (&'a Self, u32, f64)> + Clone, divisor: f64) -> Self {
+        let columns = terms.clone().map(|(matrix, ..)| matrix.columns).max().unwrap_or(1);
+        if terms.clone().any(|(matrix, ..)| matrix.is_sparse()) {
+            let mut sums = foldhash::HashMap::default();
+            for (matrix, row, weight) in terms {
+                for (column, value) in matrix.entries(row) {
+                    *sums.entry(column).or_insert(0.0) += weight * value;
+                }
+            }
+            let entries = sums.into_iter().map(|(column, sum)| (column, sum / divisor)).collect();
+            let (layout, values) = SparseLayout::of_one_row(entries, columns);
+            return Self::from_sparse_parts(layout, values);
+        }
+        let mut sums = vec![0.0; columns];
+        let mut point = sums.clone();
+        for (matrix, row, weight) in terms {
+            matrix.read_row(row, &mut point);
+            for (sum, value) in sums.iter_mut().zip(&point) {
+                *sum += weight * value;
+            }
+        }
+        Self::of_point(sums.into_iter().map(|sum| sum / divisor).collect())
+    }
+
     pub fn try_clone(&self, control: &Control) -> Result<Self> {
         Self::gathered(&(0..self.rows as u32).map(|row| (self, row)).collect_in(control)?, control)
     }
 
     /// Returns two matrices that share these values. This one must have no factors.
     pub fn into_pair(self) -> [Self; 2] {
-        let Self { values, rows, columns, .. } = self;
+        let Self { values, sparse, rows, columns, .. } = self;
         let pair = match values {
             Values::Bytes(items) => items.into_pair().map(Values::Bytes),
             Values::Single(items) => items.into_pair().map(Values::Single),
             Values::Double(items) => items.into_pair().map(Values::Double),
         };
-        pair.map(|values| Self { values, factors: None, rows, columns })
+        pair.map(|values| Self { values, factors: None, sparse: sparse.clone(), rows, columns })
     }
 
     /// Rounds `f64` values to `f32`, where one that is too large becomes infinite. Narrower values stay as they are.
     pub fn into_single_precision(self, control: &Control) -> Result<Self> {
         let Values::Double(values) = &self.values else { return Ok(self) };
         let rounded = values.par_iter().map(|&value| value as f32).par_collect_in(control)?;
-        Ok(Self { values: Values::Single(rounded.into()), ..self })
+        self.map_values(|_| Ok(Values::Single(rounded.into())), control)
     }
 
     /// Sets a scale factor for each row.
@@ -209,7 +199,13 @@ impl Matrix {
 
     /// A matrix with `point` as its only row. The coordinates must be finite.
     pub fn of_point(point: Vec<f64>) -> Self {
-        Self { factors: None, rows: 1, columns: point.len(), values: Values::Double(Buffer::unleased(point).into()) }
+        Self {
+            factors: None,
+            sparse: None,
+            rows: 1,
+            columns: point.len(),
+            values: Values::Double(Buffer::unleased(point).into()),
+        }
     }
 
     pub fn rows(&self) -> usize {
@@ -227,22 +223,53 @@ impl Matrix {
     /// The range of a row in [`Self::values`].
     #[inline(always)]
     pub fn span(&self, row: u32) -> std::ops::Range<usize> {
-        row as usize * self.columns..(row as usize + 1) * self.columns
+        match &self.sparse {
+            Some(layout) => layout.span(row),
+            None => row as usize * self.columns..(row as usize + 1) * self.columns,
+        }
+    }
+
+    /// The `(column, coordinate)` pairs of a row's stored values, in column order.
+    pub fn entries(&self, row: u32) -> impl ExactSizeIterator<Item = (u32, f64)> + Clone {
+        let span = self.span(row);
+        let start = span.start;
+        let factor = self.factor(row);
+        let indices = self.sparse_layout().map(|layout| layout.pattern.indices());
+        span.map(move |index| {
+            let column = indices.map_or((index - start) as u32, |indices| indices[index]);
+            (column, with_values!(&self.values, values => widen(values[index])) * factor)
+        })
     }
 
     #[inline(always)]
     pub fn get(&self, row: u32, column: usize) -> f64 {
-        with_values!(&self.values, values => widen(values[row as usize * self.columns + column])) * self.factor(row)
+        let index = match &self.sparse {
+            Some(layout) => layout.index_of(row, column),
+            None => Some(row as usize * self.columns + column),
+        };
+        index.map_or(0.0, |index| with_values!(&self.values, values => widen(values[index])) * self.factor(row))
     }
 
+    /// Writes every coordinate of a row. A sparse matrix may be far too wide for that, so use [`Self::entries`] for it.
     #[inline(always)]
     pub fn read_row(&self, row: u32, out: &mut [f64]) {
+        if self.is_sparse() {
+            return self.scatter_row(row, out);
+        }
         let factor = self.factor(row);
         with_values!(&self.values, values => {
             for (out, &value) in out.iter_mut().zip(&values[self.span(row)]) {
                 *out = widen(value) * factor;
             }
         });
+    }
+
+    #[inline(never)]
+    fn scatter_row(&self, row: u32, out: &mut [f64]) {
+        out.fill(0.0);
+        for (column, value) in self.entries(row) {
+            out[column as usize] = value;
+        }
     }
 
     pub fn row(&self, row: u32) -> Vec<f64> {
@@ -253,12 +280,25 @@ impl Matrix {
 
     /// Compares the coordinates of two rows lexicographically.
     pub fn compare_rows(&self, a: u32, b: u32) -> Ordering {
-        let order = match self.factors {
-            Some(_) => self.row(a).partial_cmp(&self.row(b)),
-            None => with_values!(&self.values, values => values[self.span(a)].partial_cmp(&values[self.span(b)])),
-        };
+        if self.is_sparse() || self.has_factors() {
+            return self.compare_with(a, self, b);
+        }
+        let order = with_values!(&self.values, values => values[self.span(a)].partial_cmp(&values[self.span(b)]));
         // Finite numbers are always comparable.
         order.unwrap_or(Ordering::Equal)
+    }
+
+    /// Like [`Self::compare_rows`], for a `row` of this matrix and one of any `other`.
+    pub fn compare_with(&self, row: u32, other: &Self, other_row: u32) -> Ordering {
+        let mut orders =
+            merge_entries(self.entries(row), other.entries(other_row)).filter_map(|(a, b)| a.partial_cmp(&b));
+        orders.find(|order| order.is_ne()).unwrap_or(Ordering::Equal)
+    }
+}
+
+impl HeapSize for Matrix {
+    fn heap_bytes(&self) -> usize {
+        self.values.len() * (self.values.item_bytes() + if self.is_sparse() { size_of::<u32>() } else { 0 })
     }
 }
 
@@ -285,16 +325,6 @@ fn gather<T: bytemuck::Pod + Send>(
     Ok(values)
 }
 
-/// The index and value of the first NaN or infinity.
-pub fn first_not_finite<T: Scalar>(values: &[T]) -> Option<(usize, f64)> {
-    // There is no early exit within a block, so that the check vectorises.
-    let all_finite = |block: &[T]| block.iter().fold(true, |all_finite, &value| all_finite & widen(value).is_finite());
-    if size_of::<T>() == 1 || values.par_chunks(1 << 16).all(all_finite) {
-        return None;
-    }
-    values.iter().map(|&value| widen(value)).enumerate().find(|(_, value)| !value.is_finite())
-}
-
 /// Computes the values of a matrix in parallel. `write` fills in one row, and `narrow` converts each value to the
 /// element type.
 pub fn write_rows<T: bytemuck::Pod + Send>(
@@ -317,59 +347,4 @@ pub fn write_rows<T: bytemuck::Pod + Send>(
         control.check()
     })?;
     Ok(values)
-}
-
-/// A selection of a matrix's rows. In a search, a *point* is an index into `rows`.
-#[derive(Clone, Copy)]
-pub struct Subset<'a> {
-    pub matrix: &'a Matrix,
-    pub rows: &'a [u32],
-}
-
-impl<'a> Subset<'a> {
-    pub fn len(&self) -> usize {
-        self.rows.len()
-    }
-
-    pub fn columns(&self) -> usize {
-        self.matrix.columns
-    }
-
-    #[inline(always)]
-    pub fn row_of(&self, point: u32) -> u32 {
-        self.rows[point as usize]
-    }
-
-    /// Another selection from the same matrix.
-    pub fn with_rows(&self, rows: &'a [u32]) -> Self {
-        Self { matrix: self.matrix, rows }
-    }
-
-    /// Copies the selected rows into a new `f32` matrix, applying `change` to each.
-    pub fn mapped(&self, change: impl Fn(&mut [f64]) + Sync, control: &Control) -> Result<Matrix> {
-        let write = |point: u32, values: &mut [f64]| {
-            self.matrix.read_row(self.row_of(point), values);
-            change(values);
-        };
-        let values = write_rows(self.len(), self.columns(), |value| value as f32, write, control)?;
-        Matrix::with_missing_values(Values::Single(values.into()), self.columns())
-    }
-
-    /// The mean of the selected rows.
-    pub fn mean(&self) -> Vec<f64> {
-        let mut mean = vec![0.0; self.columns()];
-        let mut point = mean.clone();
-        let weight = (self.len() as f64).recip();
-        for &row in self.rows {
-            self.matrix.read_row(row, &mut point);
-            for (mean, value) in mean.iter_mut().zip(&point) {
-                *mean += weight * value;
-            }
-        }
-        mean
-    }
-
-    pub fn rows_of(&self, points: &[u32]) -> Vec<u32> {
-        points.iter().map(|&point| self.row_of(point)).collect()
-    }
 }

@@ -1,8 +1,9 @@
 //! Principal component analysis, by subspace iteration on a sample.
 
 use super::frame::{Frame, FramedRows};
-use super::matrix::Subset;
 use super::panel::{Panel, dot};
+use super::sparse_panel::compacted;
+use super::subset::Subset;
 use crate::prelude::*;
 use crate::util::sampling::draw;
 use crate::util::simd::{self, vectorized};
@@ -14,6 +15,13 @@ const PROJECTION_ITERATIONS: usize = 3;
 /// Rows are shrunk to at most this norm in the frame, where the median norm is 1. An extreme row would otherwise take
 /// an axis for itself, and its rounding errors would swamp the other rows.
 const MAX_NORM: f32 = 4.0;
+/// Where an algorithm needs dense coordinates, sparse points have this number of axes, as in latent semantic analysis. They
+/// are fitted on a sample of the given size. Both are hand-set, to bound the time.
+const SPARSE_AXES: usize = 64;
+const SPARSE_SAMPLE_SIZE: usize = 4096;
+const SPARSE_SAMPLE_SEED: u64 = 4;
+/// An upper bound on the memory for each non-zero of a sparse sample.
+const BYTES_PER_SAMPLE_ENTRY: usize = 48;
 
 /// Plot coordinates for every row of the matrix: the row itself if it has at most two columns, and otherwise its first
 /// two principal components. The axes are fitted on the `distinct` rows, so that many copies of one row cannot dominate
@@ -28,14 +36,20 @@ pub fn project_to_plane(distinct: Subset, control: &Control) -> Result<Buffer<[f
     }
     let frame = Frame::fit(distinct);
     let sample = distinct.rows_of(&draw(distinct.len(), (distinct.len() / 8).clamp(256, 2048), 3));
+    // Five decimals are enough for a plot, and these numbers make up most of the response.
+    let rounded = |coordinate: f32| (f64::from(coordinate) * 1e5).round() / 1e5;
+    if matrix.is_sparse() {
+        let axes = SparseAxes::fit(distinct.with_rows(&sample), &frame, 2, PLOT_ITERATIONS, control)?;
+        let projected = axes.apply(distinct.with_rows(&rows.collect_in(control)?), &frame, control)?;
+        return projected.as_chunks().0.iter().map(|point| point.map(rounded)).collect_in(control);
+    }
     let mut axes =
         principal_axes(distinct.with_rows(&sample), &frame, 2.min(distinct.len()), PLOT_ITERATIONS, control)?;
     axes.resize(2 * width, 0.0)?;
     let project = |row: u32| {
         let mut values = vec![0.0; width];
         frame.load(matrix, row, &mut values);
-        // Five decimals are enough for a plot, and these numbers make up most of the response.
-        [0, 1].map(|axis| (f64::from(dot(&values, &axes[axis * width..][..width])) * 1e5).round() / 1e5)
+        [0, 1].map(|axis| rounded(dot(&values, &axes[axis * width..][..width])))
     };
     rows.into_par_iter().map(project).par_collect_in(control)
 }
@@ -43,9 +57,15 @@ pub fn project_to_plane(distinct: Subset, control: &Control) -> Result<Buffer<[f
 /// Projects rows on their leading principal axes, which approximately preserves their distances.
 pub struct Projection {
     frame: Frame,
-    /// `None` if the rows already have few enough columns.
-    axes: Option<Panel>,
+    axes: Axes,
     pub width: usize,
+}
+
+enum Axes {
+    /// The rows are dense, and already have few enough columns.
+    Own,
+    Dense(Panel),
+    Sparse(SparseAxes),
 }
 
 impl Projection {
@@ -53,18 +73,93 @@ impl Projection {
     pub fn fit(sample: Subset, count: usize, control: &Control) -> Result<Self> {
         let frame = Frame::fit(sample);
         let columns = sample.columns();
-        if columns <= count {
-            return Ok(Self { frame, axes: None, width: columns });
+        if sample.matrix.is_sparse() {
+            let axes = SparseAxes::fit(sample, &frame, count, PROJECTION_ITERATIONS, control)?;
+            return Ok(Self { frame, axes: Axes::Sparse(axes), width: count });
+        } else if columns <= count {
+            return Ok(Self { frame, axes: Axes::Own, width: columns });
         }
         let axes = principal_axes(sample, &frame, count, PROJECTION_ITERATIONS, control)?;
-        Ok(Self { frame, axes: Some(Panel::for_products(&axes, columns, control)?), width: count })
+        Ok(Self { frame, axes: Axes::Dense(Panel::for_products(&axes, columns, control)?), width: count })
+    }
+
+    /// Gives any `points` dense coordinates. Dense ones keep all of theirs.
+    pub fn to_dense(points: Subset, control: &Control) -> Result<Self> {
+        if !points.matrix.is_sparse() {
+            return Self::fit(points, points.columns(), control);
+        }
+        let sample = points.rows_of(&draw(points.len(), SPARSE_SAMPLE_SIZE, SPARSE_SAMPLE_SEED));
+        Self::fit(points.with_rows(&sample), SPARSE_AXES.min(sample.len()), control)
     }
 
     /// Returns the projected coordinates, in row-major order.
     pub fn apply(&self, points: Subset, control: &Control) -> Result<Buffer<f32>> {
-        let FramedRows { values, width, .. } = FramedRows::new(points, &self.frame, control)?;
-        let Some(axes) = &self.axes else { return Ok(values) };
-        products(&values, width, axes, self.width, control)
+        let framed = || FramedRows::new(points, &self.frame, control).map(|framed| framed.values);
+        match &self.axes {
+            Axes::Own => framed(),
+            Axes::Dense(axes) => products(&framed()?, points.columns(), axes, self.width, control),
+            Axes::Sparse(axes) => axes.apply(points, &self.frame, control),
+        }
+    }
+}
+
+/// Principal axes of sparse rows. They are zero outside the columns that the sample has.
+struct SparseAxes {
+    /// Those columns, in ascending order.
+    columns: Vec<u32>,
+    /// For each of them, its component of every axis.
+    components: Buffer<f32>,
+    count: usize,
+}
+
+impl SparseAxes {
+    /// The rows are never centred, which would make them dense. With μ as their mean, (X − 1μᵀ) v = X v − (the mean of X v).
+    fn fit(sample: Subset, frame: &Frame, count: usize, iterations: usize, control: &Control) -> Result<Self> {
+        let entry_count: usize = sample.rows.iter().map(|&row| sample.matrix.span(row).len()).sum();
+        let _memory = control.lease(BYTES_PER_SAMPLE_ENTRY * entry_count)?;
+        let (columns, mut rows) = compacted(sample, frame);
+        for mut row in rows.outer_iterator_mut() {
+            let shrink = (MAX_NORM / row.data().iter().map(|value| value * value).sum::<f32>().sqrt()).min(1.0);
+            row.map_inplace(|value| value * shrink);
+        }
+        let (len, width) = (sample.len(), columns.len().max(1));
+        let to_axes = |weights: &[f32]| {
+            let mut axes = Buffer::filled(0.0, count * width, control)?;
+            axes.par_chunks_mut(width).zip(weights.par_chunks(len)).for_each(|(axis, weights)| {
+                let mean = weights.iter().sum::<f32>() / len as f32;
+                for (row, weight) in rows.outer_iterator().zip(weights) {
+                    row.iter().for_each(|(column, value)| axis[column] += (weight - mean) * value);
+                }
+            });
+            Ok(axes)
+        };
+        // The mean is left in these scores, because `to_axes` subtracts it.
+        let to_scores = |axes: &[f32]| {
+            let mut scores = Buffer::filled(0.0, count * len, control)?;
+            scores.par_chunks_mut(len).zip(axes.par_chunks(width)).for_each(|(scores, axis)| {
+                for (score, row) in scores.iter_mut().zip(rows.outer_iterator()) {
+                    *score = row.iter().map(|(column, value)| axis[column] * value).sum();
+                }
+            });
+            Ok(scores)
+        };
+        let axes = subspace_iteration(count, len, iterations, to_axes, to_scores, control)?;
+        let components =
+            (0..count * width).map(|index| axes[index % count * width + index / count]).collect_in(control)?;
+        Ok(Self { columns, components, count })
+    }
+
+    fn apply(&self, points: Subset, frame: &Frame, control: &Control) -> Result<Buffer<f32>> {
+        let mut projected = Buffer::filled(0.0, points.len() * self.count, control)?;
+        projected.par_chunks_mut(self.count).zip(points.rows).with_min_len(256).for_each(|(coordinates, &row)| {
+            for (column, value) in frame.entries(points.matrix, row) {
+                let Ok(index) = self.columns.binary_search(&column) else { continue };
+                for (coordinate, component) in coordinates.iter_mut().zip(&self.components[index * self.count..]) {
+                    *coordinate += value * component;
+                }
+            }
+        });
+        Ok(projected)
     }
 }
 
@@ -99,14 +194,30 @@ fn principal_axes(
         }
         0.0
     })?;
+    let to_axes = |weights: &[f32]| products(weights, len, &by_column, width, control);
+    let to_scores = |axes: &[f32]| products(axes, width, &by_row, len, control);
+    subspace_iteration(count, len, iterations, to_axes, to_scores, control)
+}
+
+/// Returns `count` orthonormal axes of a centred sample X of `len` rows. `to_axes` multiplies rows of weights by X, and
+/// `to_scores` multiplies axes by Xᵀ.
+fn subspace_iteration(
+    count: usize,
+    len: usize,
+    iterations: usize,
+    to_axes: impl Fn(&[f32]) -> Result<Buffer<f32>>,
+    to_scores: impl Fn(&[f32]) -> Result<Buffer<f32>>,
+    control: &Control,
+) -> Result<Buffer<f32>> {
     // The initial axes are random combinations of rows. Single rows might be collinear, and an axis that starts as zero
     // stays zero.
     let mut random = fastrand::Rng::with_seed(2);
     let mixtures: Vec<f32> = (0..count * len).map(|_| random.f32() - 0.5).collect();
-    let mut axes = products(&mixtures, len, &by_column, width, control)?;
+    let mut axes = to_axes(&mixtures)?;
+    let width = axes.len() / count;
     for _ in 0..iterations {
         orthonormalize(&mut axes, width, control)?;
-        axes = products(&products(&axes, width, &by_row, len, control)?, len, &by_column, width, control)?;
+        axes = to_axes(&to_scores(&axes)?)?;
     }
     orthonormalize(&mut axes, width, control)?;
     Ok(axes)

@@ -103,7 +103,12 @@ impl PointSet {
 
     /// Whether the feature space has vectors at the lengths that they were sent with, under the cosine metric.
     pub fn keeps_lengths(&self) -> bool {
-        self.features.is_some() && !self.is_encoded()
+        self.features.is_some() && !self.is_encoded() && self.transform.metric == Metric::Cosine
+    }
+
+    /// The coordinates that answers show. They are those of the metric space, except that a place stays in degrees.
+    pub fn shown(&self) -> &Matrix {
+        if self.transform.metric == Metric::Haversine { self.features() } else { &self.matrix }
     }
 
     /// The rows in the feature space. These are what is stored.
@@ -146,7 +151,7 @@ impl PointSet {
 
     /// Maps new rows, as they were read, into the feature space.
     pub fn to_feature_space(&self, features: &Matrix, control: &Control) -> Result<Matrix> {
-        let features = self.check_width(features.try_clone(control)?)?;
+        let features = features.try_clone(control)?.in_layout_of(self.features(), control)?;
         if self.features.is_some() { Ok(features) } else { self.transform.apply(features, control) }
     }
 
@@ -172,21 +177,13 @@ impl PointSet {
 
     /// Maps new rows, as they were read, into the metric space.
     pub fn transform_new(&self, features: Matrix, control: &Control) -> Result<Matrix> {
-        let features = self.check_width(features)?;
+        let features = features.in_layout_of(self.features(), control)?;
         if self.matrix.has_factors()
             && let Some(points) = normalize_as_by_factors(&features, control)?
         {
             return Ok(points);
         }
         self.transform.apply(features, control)
-    }
-
-    fn check_width(&self, new: Matrix) -> Result<Matrix> {
-        let columns = self.features().columns();
-        if new.columns() != columns {
-            refuse!(InvalidData, "`points` have {} columns, but the dataset has {columns}", new.columns());
-        }
-        Ok(new)
     }
 }
 
@@ -205,7 +202,12 @@ impl Cloud {
     }
 
     pub fn dimensions(&self) -> Option<usize> {
-        self.points.as_ref().map(|points| points.matrix.columns())
+        self.points.as_ref().map(|points| points.shown().columns())
+    }
+
+    /// The number of dimensions or, for sparse points, the mean number of non-zeros. It is 0 if there are no points.
+    pub fn values_per_point(&self) -> usize {
+        self.points.as_ref().map_or(0, |points| points.matrix.values_per_row())
     }
 
     /// The columns of the table that the cloud came from, with their roles.

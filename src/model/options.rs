@@ -107,6 +107,13 @@ impl GraphOptions {
         index_for_new_points(SearchTask::new(points, self.recall, control), k, radii2, self.search)
     }
 
+    /// The radius of a geometric graph, in the caller's unit.
+    pub fn reported_radius(&self) -> Option<f64> {
+        let radius = self.metric.reported_distance(self.geometry.as_ref()?.radius);
+        // Keeping 14 significant digits removes the error of converting kilometres to a chord and back.
+        if self.metric == Metric::Haversine { format!("{radius:.13e}").parse().ok() } else { Some(radius) }
+    }
+
     /// Whether copies of a point may have different neighbourhoods.
     pub fn varies_by_point(&self) -> bool {
         self.geometry.as_deref().is_some_and(Geometry::varies_by_point)

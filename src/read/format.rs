@@ -9,10 +9,11 @@ use super::csv::CsvReader;
 use super::json::Document;
 use super::npy::{NPY_MAGIC, NpyArray};
 use super::opened::{Contents, Opened};
+use super::sparse_rows::SparseTable;
 use super::text::Text;
 use super::{archive, foreign, json, las, npz, ply, text, word_vectors};
 use crate::prelude::*;
-use crate::table::{Dialect, FormatTraits, Rows, Schema, TableOptions, TableReader, read_rows};
+use crate::table::{Dialect, FormatTraits, PointArray, Rows, Schema, TableOptions, TableReader, read_rows};
 use crate::util::error::if_built;
 
 /// A format that is recognised by its magic bytes.
@@ -79,7 +80,7 @@ pub const BINARY: &[BinaryFormat] = &[
         media_types: &["application/x-npz", "application/zip"],
         traits: FormatTraits { has_plain_arrays: true, ..FormatTraits::NONE },
         recognise: |content| content.starts_with(archive::MAGIC),
-        open: |content, _, control| npz::open(content, control),
+        open: npz::open,
     },
     BinaryFormat {
         media_types: &["application/x-ply", "application/ply", "model/ply", "model/x-ply"],
@@ -155,7 +156,13 @@ pub fn read_contents(
 ) -> Result<Contents<Box<Rows>>> {
     open(content, format, options, control, |opened, text_warnings| {
         let contents = match opened {
-            Opened::Table(reader) => Contents::Table(Box::new(read_table(&*reader)?)),
+            Opened::Table(reader) => Contents::Table(Box::new(match SparseTable::find(&*reader) {
+                Some(sparse) if options.columns.is_none() => {
+                    Rows { points: Some(PointArray::Sparse(sparse.points(control)?)), ..read_table(&sparse)? }
+                }
+                _ => read_table(&*reader)?,
+            })),
+            Opened::Sparse(points) => Contents::Sparse(points),
             Opened::Blank => Contents::Blank,
             Opened::Document(document) => Contents::Document(document),
             Opened::Neighbors(lists) => Contents::Neighbors(lists),

@@ -27,8 +27,10 @@ mod parsing;
 pub mod ply;
 mod preview;
 pub mod scan;
+mod scipy;
 #[cfg(feature = "arrow")]
 mod spark;
+mod sparse_rows;
 pub mod strided;
 mod text;
 mod vector_text;
@@ -43,4 +45,5 @@ pub use npy::{NPY_MAGIC, NpyArray};
 pub use opened::{Contents, NeighborLists, Opened};
 pub use parsing::guarded;
 pub use preview::{Preview, preview};
+pub use sparse_rows::SparseTable;
 pub use text::{Text, decode};

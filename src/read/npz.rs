@@ -1,17 +1,16 @@
 //! NumPy's `.npz` archives. One holds either named arrays, which become the columns of a table, or neighbour lists, or
-//! a SciPy sparse matrix of distances.
+//! a SciPy sparse matrix.
 
 use bytes::Bytes;
-use sprs::IndPtrView;
 
 use super::archive::Archive;
 use super::columnar::{Columnar, ColumnarReader, Visitor};
 use super::npy::NpyArray;
-use super::opened::{NeighborLists, Opened, SparseEntries};
-use super::parsing::damaged;
+use super::opened::{NeighborLists, Opened};
+use super::scipy;
 use crate::linalg::{Values, widen, with_values};
 use crate::prelude::*;
-use crate::table::{Cell, Content, Name, Role, Schema, TableColumn};
+use crate::table::{Cell, Content, Name, Role, Schema, TableColumn, TableOptions};
 
 /// The array names that mark the points and the labels, in order of preference.
 const POINTS: [&str; 4] = ["points", "X", "x", "embeddings"];
@@ -28,7 +27,7 @@ struct NpzMember {
     content: Bytes,
 }
 
-pub fn open(content: &Bytes, control: &Control) -> Result<Opened<'static>> {
+pub fn open(content: &Bytes, options: &TableOptions, control: &Control) -> Result<Opened<'static>> {
     let mut archive = Archive::open("npz", content, control)?;
     let mut arrays = NpzArrays { arrays: Vec::new(), rows: 0 };
     for index in 0..archive.entries.len() {
@@ -42,7 +41,8 @@ pub fn open(content: &Bytes, control: &Control) -> Result<Opened<'static>> {
         arrays.arrays.push(NpzMember { name, content: archive.read(index, control)? });
     }
     if arrays.find(&["format"]).is_some() && arrays.find(&["shape"]).is_some() {
-        return arrays.sparse(control).map(Opened::Neighbors);
+        let array = |name: &str| arrays.find(&[name]).map(|index| arrays.parse(index));
+        return scipy::open(&array, options.square_matrix_holds_points, control);
     }
     let is_matrix = |&index: &usize| arrays.parse(index).is_ok_and(|array| array.shape.len() == 2);
     if let (None, Some(distances)) = (arrays.find(&POINTS), arrays.find(&["distances"]).filter(is_matrix)) {
@@ -112,39 +112,6 @@ impl NpzArrays {
         let columns = (0..self.arrays.len()).map(column).collect::<Result<_>>()?;
         self.rows = rows;
         Ok(Schema::named("npz", columns))
-    }
-
-    /// Reads a square distance matrix that `scipy.sparse.save_npz` wrote in CSR, CSC or COO format.
-    fn sparse(&self, control: &Control) -> Result<NeighborLists> {
-        let bad = |what: &str| damaged("sparse npz", what);
-        let array = |name: &str| self.parse(self.find(&[name]).ok_or_else(|| bad(&format!("`{name}` is missing")))?);
-        let numbers = |name: &str| array(name)?.tensor(control)?.values.into_doubles(control);
-        // A negative or NaN index becomes one that sprs rejects as out of range.
-        let to_index = |&value: &f64| if value >= 0.0 { value as usize } else { usize::MAX };
-        let indices = |name: &str| numbers(name)?.iter().map(to_index).collect_in(control);
-        let (count, distances) = match numbers("shape")?[..] {
-            [rows, columns] if rows == columns => (rows as usize, numbers("data")?),
-            ref shape => refuse!(
-                InvalidData,
-                "the sparse matrix has the shape {shape:?}, but one of distances is square; send sparse features as an array, after TruncatedSVD or toarray()"
-            ),
-        };
-        // Expands `indptr` into the row (CSR) or column (CSC) of each entry.
-        let outer_indices = || match IndPtrView::new_checked(&indices("indptr")?) {
-            Ok(indptr) if indptr.is_proper() && indptr.nnz() == distances.len() => {
-                indptr.iter_outer_nnz_inds().collect_in(control)
-            }
-            _ => Err(bad("`indptr` does not match `data`")),
-        };
-        let (rows, columns) = match array("format")?.text().as_deref() {
-            Some("csr") => (outer_indices()?, numbers("indices")?),
-            Some("csc") => {
-                (indices("indices")?, outer_indices()?.iter().map(|&column| column as f64).collect_in(control)?)
-            }
-            Some("coo") if self.find(&["row"]).is_some() => (indices("row")?, numbers("col")?),
-            _ => refuse!(InvalidData, "the sparse matrix is not CSR, CSC or COO; convert it with tocsr()"),
-        };
-        NeighborLists::from_sparse(count, SparseEntries { rows, columns, distances }, control)
     }
 }
 

@@ -10,16 +10,18 @@ use super::params::{Kind, MATRIX, Parameter, Params, RawValue, parameters};
 use super::table_options::{CATEGORICAL_COLUMNS, COLUMNS, INCLUDE, MISSING, ONLY_FOR_TABLES, read_table_options};
 use super::upload::{MainFile, RawRequest};
 use crate::dataset::{Dataset, Revision};
+use crate::model::GraphOptions;
 use crate::prelude::*;
 use crate::read::format::looks_like_json;
 use crate::read::json::Document;
 use crate::read::{
     Contents, DatasetTable, NPY_MAGIC, NeighborLists, NpyArray, Purpose, decode, decompress_if_compressed, format,
 };
-use crate::table::{Features, Ids, Names, Rows, SentRows, TableOptions, Tensor, unify_spellings};
+use crate::table::{Features, Ids, Names, PointArray, Rows, SentRows, TableOptions, Tensor, unify_spellings};
+use crate::transform::{Metric, Scale};
 
 parameters! {
-    POINTS "points" MATRIX, "n rows of d finite numbers. An array of more dimensions has one row for each first index.";
+    POINTS "points" Kind::Points, "n rows of d finite numbers. An array of more dimensions has one row for each first index. A sparse row is an object with `indices` and `values`, and a sparse file is SciPy's .npz.";
     NEIGHBORS "neighbors" Kind::Neighbors, "The result of your own neighbour search, instead of `points`: `indices` and `distances` in rows of any length, an n×n matrix of `distances` alone, or SciPy's sparse .npz as a file. Self-references and -1 padding are dropped.";
     INDICES "indices" MATRIX, "The `indices` of `neighbors`, sent as a separate part or file.";
     DISTANCES "distances" MATRIX, "The `distances` of `neighbors`, sent as a separate part or file.";
@@ -97,7 +99,7 @@ impl<'a> Body<'a> {
         Ok(body)
     }
 
-    fn read_file(&mut self, MainFile { content, format, charset, additional_parts }: MainFile) -> Result<()> {
+    fn read_file(&mut self, MainFile { content, format, charset, additional_parts, is_part }: MainFile) -> Result<()> {
         const NOT_A_TABLE: &str = "only applies to a table, and the points are not one";
         let expects = self.expects;
         // Reading the options consumes them, so this is checked first. It only counts if the file is not a table.
@@ -105,6 +107,7 @@ impl<'a> Body<'a> {
         self.options = TableOptions {
             charset,
             additional_parts,
+            square_matrix_holds_points: is_part || !matches!(expects, Expects::Cloud),
             wants_ids: !matches!(expects, Expects::Nothing | Expects::Points) && !self.params.has(&IDS),
             wants_labels: !matches!(expects, Expects::Nothing | Expects::Points | Expects::Ids(_))
                 && !self.params.has(&LABELS),
@@ -127,8 +130,12 @@ impl<'a> Body<'a> {
                 return self.add_rows(*rows);
             }
             Contents::Document(document) => self.add_document(document)?,
+            Contents::Sparse(points) => {
+                self.params.check_available(POINTS.name)?;
+                self.rows.points = Some(PointArray::Sparse(points));
+            }
             Contents::Neighbors(lists) if matches!(expects, Expects::Cloud) => {
-                let message = "the file was read as distances to neighbours; send features as a dense array";
+                let message = "the file was read as distances to neighbours; send a square matrix of features as the part `points`";
                 self.rows.warnings.push(Warning::new("neighbors_inferred", message));
                 self.params.check_available(NEIGHBORS.name)?;
                 self.neighbors = Some(lists);
@@ -193,7 +200,7 @@ impl<'a> Body<'a> {
         if document.points.is_some() {
             self.params.check_available(POINTS.name)?;
         }
-        self.rows.points = document.points;
+        self.rows.points = document.points.map(PointArray::Dense);
         Ok(())
     }
 
@@ -224,21 +231,31 @@ impl<'a> Body<'a> {
         self.rows.points.is_some() || self.params.has(&POINTS)
     }
 
-    /// Whether `points` is an empty list or array.
-    pub fn has_no_rows(&mut self) -> Result<bool> {
-        self.rows.points = self.tensor(&POINTS)?.or(self.rows.points.take());
-        Ok(self.rows.reading.is_none()
-            && self.rows.points.as_ref().is_some_and(|points| points.shape.first() == Some(&0)))
+    fn take_points(&mut self) -> Result<Option<PointArray>> {
+        Ok(self.large(&POINTS, |value| value.points(self.control))?.or(self.rows.points.take()))
     }
 
-    pub fn features(&mut self) -> Result<Features> {
-        let points = self.tensor(&POINTS)?.or(self.rows.points.take()).ok_or_else(|| POINTS.missing())?;
-        let points = points.flattened();
+    /// Whether `points` is an empty list or array.
+    pub fn has_no_rows(&mut self) -> Result<bool> {
+        self.rows.points = self.take_points()?;
+        let is_empty = matches!(&self.rows.points, Some(PointArray::Dense(points)) if points.shape.first() == Some(&0));
+        Ok(self.rows.reading.is_none() && is_empty)
+    }
+
+    /// Takes the points, whose distances the `graph` options define.
+    pub fn features(&mut self, graph: &GraphOptions) -> Result<Features> {
+        let points = match self.take_points()?.ok_or_else(|| POINTS.missing())? {
+            PointArray::Dense(points) => PointArray::Dense(points.flattened()),
+            sparse => sparse,
+        };
         if self.options.columns.is_none()
-            && let (Some(table), &[_, width]) = (&self.dataset_table, &points.shape[..])
+            && let (Some(table), PointArray::Dense(points)) = (&self.dataset_table, &points)
+            && let [_, width] = points.shape[..]
         {
             self.options.columns = table.array_columns(width);
         }
+        // Scaling the columns also centres them, which gives a row of zeros a direction.
+        self.options.skips_zero_rows = graph.metric == Metric::Cosine && graph.scale != Scale::Columns;
         self.rows.features(points, &self.options, self.control)
     }
 

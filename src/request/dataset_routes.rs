@@ -60,7 +60,7 @@ impl PutRequest {
         // These refuse any ids, labels or metadata, since there are no points for them.
         body.row_names(0)?;
         body.sent_rows(0)?;
-        let options = read_graph_options(&mut body.params, None)?;
+        let options = read_graph_options(&mut body.params)?;
         if options.standardize && options.metric == Metric::Cosine {
             refuse!(InvalidOption, "`standardize` with `metric` cosine is fitted only once, so it needs points");
         }
@@ -245,7 +245,7 @@ impl ScoreRequest {
         if let Some(clusters) = options.clusters {
             check_clusters(clusters, &dataset.cloud.labels, control)?;
         }
-        let points = dataset.conform(body.features()?, control)?;
+        let points = dataset.conform(body.features(&dataset.options)?, control)?;
         let count = points.matrix.rows();
         control.limits.check_answer((count * (1 + options.nearest.unwrap_or(0))) as u64)?;
         let RowNames { ids, labels, .. } = body.row_names(count)?;
@@ -275,7 +275,11 @@ impl ChangeRequest {
         // The first rows of an empty dataset define its columns and their roles, as the rows of a PUT do.
         let expects = if dataset.cloud.is_empty() { Expects::Cloud } else { Expects::Change(revision) };
         let mut body = Body::unpack(raw, expects, control)?;
-        let points = if body.has_points() { Some(body.features()?.matching(&dataset.cloud.columns())?) } else { None };
+        let points = if body.has_points() {
+            Some(body.features(&dataset.options)?.matching(&dataset.cloud.columns())?)
+        } else {
+            None
+        };
         let RowNames { ids, has_ids, labels } = match &points {
             Some(points) => body.row_names(points.matrix.rows())?,
             None => {

@@ -19,7 +19,7 @@ use crate::transform::{Metric, Scale};
 parameters! {
     group NEAREST;
     K "k" Kind::Integer { min: 1 }, "The number of neighbours of each point. Giving it makes uniform weighting the default. Default: 10, or under uniform weighting chosen from the data.";
-    METRIC "metric" Kind::Choice(Metric::VARIANTS), "The distance between points. `cosine` scales every vector to length 1 first. Default: euclidean.";
+    METRIC "metric" Kind::Choice(Metric::VARIANTS), "The distance between points. `cosine` scales every vector to length 1 first. `haversine` takes a latitude and a longitude in degrees, and gives kilometres. Default: euclidean.";
     SCALE "scale" Kind::Choice(Scale::VARIANTS), "`columns` scales each column separately, and applies a logarithm to a skewed one. `none` uses the numbers unchanged. `auto` is `none` for embeddings, pixels and scans, under cosine, and for plain numbers under uniform weighting. Default: auto.";
     STANDARDIZE "standardize" Kind::Flag, "Scale each column to unit variance first. Under density weighting this ranks as `scale` columns does. Default: false.";
     SURFACE "surface" Kind::Flag, "Whether the points sample surfaces, as those of a 3D scan do. Outliers are then the points that lie off a surface, and not those far from the centre. Default: true for the coordinates of a PLY, LAS or LAZ file, unless `k` or `radius` is given.";
@@ -39,16 +39,22 @@ parameters! {
 pub const CLOUD: &[Parameter] = &[POINTS, NEIGHBORS, INDICES, DISTANCES, IDS, LABELS];
 
 pub fn read_input(body: &mut Body) -> Result<Input> {
-    let source = match read_neighbors(body)? {
+    if body.params.has(&RADIUS) {
+        body.params.forbid(&[K], "cannot be combined with `radius`; a graph has one or the other")?;
+    }
+    let (source, mut options) = match read_neighbors(body)? {
         Some(neighbors) => {
             let reason = "cannot be combined with `neighbors`, which already are the result of a search";
             if body.has_points() {
                 refuse!(InvalidOption, "`points` {reason}");
             }
             body.params.forbid(&[METRIC, SCALE, STANDARDIZE, SURFACE, SEARCH, RECALL, RADIUS], reason)?;
-            neighbors
+            (neighbors, read_graph_options(&mut body.params)?)
         }
-        None => Source::Features(body.features()?),
+        None => {
+            let options = read_graph_options(&mut body.params)?;
+            (Source::Features(body.features(&options)?), options)
+        }
     };
     let count = source.matrix().rows();
     let RowNames { ids, labels: given, .. } = body.row_names(count)?;
@@ -64,16 +70,15 @@ pub fn read_input(body: &mut Body) -> Result<Input> {
         warnings.push(Warning::new("distinct_labels", message));
     }
 
-    let geometry = read_geometry(body, source.matrix())?.map(Arc::new);
-    if geometry.is_some() {
-        body.params.forbid(&[K], "cannot be combined with `radius`; a graph has one or the other")?;
+    if let Some(geometry) = read_geometry(body, source.matrix())? {
+        options.geometry =
+            Some(Arc::new(Geometry { radius: options.metric.euclidean_distance(geometry.radius), ..geometry }));
     }
-    let options = read_graph_options(&mut body.params, geometry)?;
     body.control.limits.check_k(options.k.unwrap_or(0).min(count - 1))?;
     Ok(Input { source, ids, labels, options, warnings })
 }
 
-pub fn read_graph_options(params: &mut Params, geometry: Option<Arc<Geometry>>) -> Result<GraphOptions> {
+pub fn read_graph_options(params: &mut Params) -> Result<GraphOptions> {
     let options = GraphOptions {
         k: params.integer(&K)?,
         metric: params.choice(&METRIC)?.unwrap_or_default(),
@@ -83,7 +88,7 @@ pub fn read_graph_options(params: &mut Params, geometry: Option<Arc<Geometry>>) 
         search: params.choice(&SEARCH)?.unwrap_or_default(),
         recall: params.number(&RECALL)?.unwrap_or(GraphOptions::default().recall),
         surface: None,
-        geometry,
+        geometry: None,
     };
     options.with_surface(params.flag(&SURFACE)?)
 }

@@ -5,8 +5,8 @@ use bytes::Bytes;
 use super::params::unknown_field;
 use crate::prelude::*;
 use crate::read::format::Format;
-use crate::read::{CsvReader, NpyArray, Opened, Text, format, json, lines_of_names};
-use crate::table::{Metadata, Names, TableOptions, TableReader, Tensor, only_column, read_rows};
+use crate::read::{CsvReader, NpyArray, Opened, SparseTable, Text, format, json, lines_of_names};
+use crate::table::{Metadata, Names, PointArray, TableOptions, TableReader, Tensor, only_column, read_rows};
 
 pub enum LargeValue<'a> {
     Json(&'a str),
@@ -21,8 +21,10 @@ impl LargeValue<'_> {
     pub fn tensor(self, control: &Control) -> Result<Tensor> {
         let options = &TableOptions::default();
         let not_an_array = || Code::InvalidData.because("an array of numbers is needed");
-        let read_table =
-            |reader: &dyn TableReader| read_rows(reader, options, control)?.points.ok_or_else(not_an_array);
+        let read_table = |reader: &dyn TableReader| match read_rows(reader, options, control)?.points {
+            Some(PointArray::Dense(points)) => Ok(points),
+            _ => Err(not_an_array()),
+        };
         match self {
             Self::Json(text) => json::tensor(text, control),
             Self::Npy(array) => array.tensor(control),
@@ -32,6 +34,23 @@ impl LargeValue<'_> {
                 _ => Err(not_an_array()),
             }),
         }
+    }
+
+    /// Reads an array, or a JSON list of objects that each have only `indices` and `values`.
+    pub fn points(self, control: &Control) -> Result<PointArray> {
+        if let Self::Json(text) = self
+            && json::holds_records(text)
+            && let records = json::records(text, control)?
+            && let Some(sparse) = SparseTable::find(&*records)
+        {
+            if let Some(other) =
+                records.schema().columns.iter().find(|column| !["indices", "values"].contains(&&*column.name))
+            {
+                return Err(unknown_field(&other.name, &["indices", "values"]));
+            }
+            return sparse.points(control).map(PointArray::Sparse);
+        }
+        self.tensor(control).map(PointArray::Dense)
     }
 
     pub fn vector(self, control: &Control) -> Result<Buffer<f64>> {

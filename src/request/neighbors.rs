@@ -50,6 +50,12 @@ pub fn read_neighbors(body: &mut Body) -> Result<Option<Source>> {
 fn read_file(content: &bytes::Bytes, control: &Control) -> Result<NeighborLists> {
     format::open(content, Format::Unknown, &TableOptions::default(), control, |opened, _| match opened {
         Opened::Neighbors(lists) => Ok(lists),
+        Opened::Sparse(matrix) => refuse!(
+            InvalidData,
+            "the sparse matrix has the shape [{}, {}], but one of distances is square; send features as `points`",
+            matrix.rows(),
+            matrix.columns()
+        ),
         _ => refuse!(InvalidData, "{EXPECTED_FORMS}"),
     })
 }

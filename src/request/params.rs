@@ -48,6 +48,8 @@ pub enum Kind {
     Teleport,
     Feedback,
     Neighbors,
+    /// Rows of numbers, which may be sparse.
+    Points,
     Seeds,
     Queries,
 }
@@ -75,6 +77,7 @@ impl Kind {
                 | Self::Teleport
                 | Self::Feedback
                 | Self::Neighbors
+                | Self::Points
                 | Self::Seeds
                 | Self::Queries
         )

@@ -9,7 +9,7 @@ use super::ranking::{ORDER, RANKING, SOLVER, TELEPORT_PROBABILITY, TOLERANCE, re
 use super::table_options::{DIALECT, FOR_TABLES, read_table_options};
 use super::upload::{MainFile, RawRequest};
 use crate::dataset::{Feedback, Input, Order, Plan};
-use crate::model::Equation;
+use crate::model::{Equation, GraphOptions};
 use crate::pagerank::SolverOptions;
 use crate::prelude::*;
 use crate::read::scan::ScanFile;
@@ -74,7 +74,7 @@ impl SolveRequest {
 
     pub fn read(raw: RawRequest, control: &Control) -> Result<Self> {
         let mut body = Body::unpack(raw, Expects::Points, control)?;
-        let features = body.features()?;
+        let features = body.features(&GraphOptions::default())?;
         let count = features.matrix.rows();
         let geometry = read_geometry(&mut body, &features.matrix)?.ok_or_else(|| RADIUS.missing())?;
         let source = body.numbers(&SOURCE, count, "points")?.ok_or_else(|| SOURCE.missing())?;

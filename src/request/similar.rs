@@ -165,7 +165,7 @@ fn read_point(text: &str, dataset: &Dataset, control: &Control) -> Result<Matrix
         content: format!("[{text}]").into(),
     };
     let mut body = Body::unpack(raw, Expects::NewPoints(dataset), control)?;
-    Ok(dataset.conform(body.features()?, control)?.matrix)
+    Ok(dataset.conform(body.features(&dataset.options)?, control)?.matrix)
 }
 
 /// The JSON text of each item of a list.

@@ -82,7 +82,13 @@ impl RawRequest {
             content = compression.expand(&content, control)?;
         }
         let content = decompress_if_compressed(content, control)?;
-        let file = |content| MainFile { content, format: Format::Unknown, charset: None, additional_parts: Vec::new() };
+        let file = |content| MainFile {
+            content,
+            format: Format::Unknown,
+            charset: None,
+            additional_parts: Vec::new(),
+            is_part: false,
+        };
         match &self.packaging {
             &Packaging::File { format, charset } => Ok(MainFile { format, charset, ..file(content) }),
             Packaging::ParquetParts { other_files } => {
@@ -100,7 +106,7 @@ impl RawRequest {
                     // Clients guess a part's media type from its file name, so the format is detected from the content.
                     [part] => {
                         let content = decompress_if_compressed(part.content.clone(), control)?;
-                        Ok(MainFile { charset: charset_of(&part.content_type), ..file(content) })
+                        Ok(MainFile { charset: charset_of(&part.content_type), is_part: true, ..file(content) })
                     }
                     _ => refuse!(InvalidOption, "`points` is given twice"),
                 }
@@ -116,4 +122,6 @@ pub struct MainFile {
     pub charset: Option<&'static Encoding>,
     /// The remaining files of a Parquet folder.
     pub additional_parts: Vec<Bytes>,
+    /// Whether it was sent as the part `points`.
+    pub is_part: bool,
 }

@@ -9,6 +9,7 @@ use super::cell::MetadataObject;
 use super::common::{GraphAnswer, InputAnswer};
 use super::encoding::Answer;
 use super::schemas;
+use super::vector::Vector;
 use crate::dataset::{Counts, Feedback, LookUp, Revision};
 use crate::model::{Summary, Verdict};
 use crate::prelude::*;
@@ -168,7 +169,7 @@ pub struct StoredPoint<'a> {
     outlier: Option<bool>,
     /// The point's coordinates, after `standardize` or `cosine` if either applies. Null if the dataset was built from
     /// `neighbors`.
-    vector: Option<Vec<f64>>,
+    vector: Option<Vector>,
     /// The point's metadata. Present if the dataset stores metadata.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Object, required = false)]
@@ -209,7 +210,7 @@ impl<'a> StoredPoint<'a> {
             depth: ranked.map(|ranked| ranked.depth),
             outlyingness: ranked.and_then(|ranked| ranked.outlyingness),
             outlier: ranked.and_then(|ranked| ranked.outlier),
-            vector,
+            vector: vector.map(|matrix| Vector::of_row(&matrix, 0)),
             metadata,
             neighbors: neighbors.into_iter().map(|(row, distance)| Neighbor::new(revision, row, distance)).collect(),
         }

@@ -24,6 +24,7 @@ mod score;
 mod similar;
 mod suggestion;
 mod table;
+mod vector;
 #[cfg(feature = "xlsx")]
 mod xlsx;
 

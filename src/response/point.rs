@@ -9,6 +9,7 @@ use super::cell::MetadataObject;
 use super::reason::ReasonAnswer;
 use super::schemas;
 use super::suggestion::{confidence, suggested_label};
+use super::vector::{Vector, vector_of};
 use crate::analysis::{Exemplar, Reasons};
 use crate::dataset::{RowReasons, SuggestedLabels};
 use crate::model::{Cloud, Ranked};
@@ -58,7 +59,7 @@ pub struct Point<'a> {
     /// `vectors` selects.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
-    pub vector: Option<Vec<f64>>,
+    pub vector: Option<Vector>,
     /// The first plot coordinate. Present with `layout`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
@@ -81,11 +82,6 @@ impl HeapSize for Point<'_> {
     fn heap_bytes(&self) -> usize {
         self.vector.heap_bytes()
     }
-}
-
-/// Returns a row's coordinates, or `None` if the cloud was built from neighbour lists.
-pub fn vector_of(cloud: &Cloud, row: u32) -> Option<Vec<f64>> {
-    cloud.points.as_ref().map(|points| points.matrix.row(row))
 }
 
 /// The listed points of a ranking. Each [`Point`] is built on demand during serialization.

@@ -1,7 +1,6 @@
 //! A page of a dataset's points, as JSON or as a table.
 
 use std::io;
-use std::ops::Range;
 
 use arrow_schema::DataType;
 use serde::ser::SerializeMap;
@@ -12,6 +11,7 @@ use super::cell::{MetadataObject, TypedCell};
 use super::encoding::{Answer, Media};
 use super::schemas;
 use super::table::AnswerTable;
+use super::vector::Vector;
 use crate::dataset::{ListedFeatures, Page, Revision};
 use crate::linalg::Matrix;
 use crate::prelude::*;
@@ -35,11 +35,15 @@ pub struct ListedPage {
 /// One feature, which may be a vector.
 struct FeatureColumn {
     name: String,
-    /// Its columns among the features.
-    span: Range<usize>,
     data_type: DataType,
-    /// The numbers of a vector, row by row.
-    items: Option<Buffer<f64>>,
+    cells: FeatureCells,
+}
+
+enum FeatureCells {
+    /// A single column of the features.
+    Scalars { column: usize },
+    /// The numbers of all rows, and the offset of each row among them followed by their number.
+    Lists { items: Buffer<f64>, starts: Buffer<usize> },
 }
 
 impl ListedPage {
@@ -68,9 +72,9 @@ impl ListedPage {
     }
 
     fn cell<'a>(&'a self, row: usize, column: &'a FeatureColumn) -> Option<Cell<'a>> {
-        Some(match &column.items {
-            Some(items) => Cell::Doubles(&items[row * column.span.len()..][..column.span.len()]),
-            None => self.features.as_ref()?.cell(row as u32, column.span.start),
+        Some(match &column.cells {
+            FeatureCells::Lists { items, starts } => Cell::Doubles(&items[starts[row]..starts[row + 1]]),
+            &FeatureCells::Scalars { column } => self.features.as_ref()?.cell(row as u32, column),
         })
     }
 }
@@ -79,24 +83,49 @@ fn feature_columns(features: &ListedFeatures, row_count: u32, control: &Control)
     let unnamed = [(VECTOR_COLUMN.to_owned(), features.width())];
     let is_named = !features.named_columns().is_empty();
     let number_type = if features.is_single_precision() { DataType::Float32 } else { DataType::Float64 };
+    if let Some(matrix) = features.sparse() {
+        return sparse_columns(matrix, number_type, control);
+    }
     let mut columns = Vec::new();
     let mut start = 0;
     for (name, width) in if is_named { features.named_columns() } else { &unnamed } {
         let span = start..start + width;
         start = span.end;
         let cells = (0..row_count).flat_map(|row| span.clone().map(move |column| features.cell(row, column)));
-        let (data_type, items) = if is_named && *width == 1 {
+        let (data_type, cells) = if is_named && *width == 1 {
             let data_type = common_type(cells);
-            (if data_type == DataType::Float64 { number_type.clone() } else { data_type }, None)
+            (
+                if data_type == DataType::Float64 { number_type.clone() } else { data_type },
+                FeatureCells::Scalars { column: span.start },
+            )
         } else {
             let mut items = Buffer::with_capacity(row_count as usize * width, control)?;
             items.extend(cells.map(Cell::number))?;
-            (list_of(number_type.clone()), Some(items))
+            let starts = (0..=row_count as usize).map(|row| row * width).collect_in(control)?;
+            (list_of(number_type.clone()), FeatureCells::Lists { items, starts })
         };
-        columns.push(FeatureColumn { name: name.clone(), span, data_type, items });
+        columns.push(FeatureColumn { name: name.clone(), data_type, cells });
         control.check()?;
     }
     Ok(columns)
+}
+
+/// The columns `indices` and `values`, in which a table of sparse points is also read.
+fn sparse_columns(matrix: &Matrix, number_type: DataType, control: &Control) -> Result<Vec<FeatureColumn>> {
+    let rows = 0..matrix.rows() as u32;
+    let column = |name: &str, item_type: DataType, item_of: fn((u32, f64)) -> f64| {
+        let items = rows.clone().flat_map(|row| matrix.entries(row)).map(item_of).collect_in(control)?;
+        let starts = [0].into_iter().chain(rows.clone().map(|row| matrix.span(row).end)).collect_in(control)?;
+        Ok(FeatureColumn {
+            name: name.into(),
+            data_type: list_of(item_type),
+            cells: FeatureCells::Lists { items, starts },
+        })
+    };
+    Ok(vec![
+        column("indices", DataType::Int64, |(index, _)| index.into())?,
+        column("values", number_type, |(_, value)| value)?,
+    ])
 }
 
 #[derive(Serialize, ToSchema)]
@@ -122,7 +151,7 @@ struct ListedPoint<'a> {
     /// The point's coordinates, in the units that distances are measured in. Present with `vectors`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
-    vector: Option<Vec<f64>>,
+    vector: Option<Vector>,
     /// The stored features, by column name, or under `vector` if they have no names. Present with `vectors`, if
     /// they have names or are transformed.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -141,7 +170,7 @@ impl Serialize for PagePoints<'_> {
             id: &page.ids[row],
             label: page.labels[row].as_ref(),
             metadata: MetadataObject::of(page.sent.metadata.as_deref(), row as u32),
-            vector: page.vectors.as_ref().map(|vectors| vectors.row(row as u32)),
+            vector: page.vectors.as_ref().map(|vectors| Vector::of_row(vectors, row as u32)),
             features: (!page.columns.is_empty()).then_some(FeatureObject { page, row }),
         }))
     }
@@ -179,7 +208,11 @@ impl Answer for PointList<'_> {
             table.add_names("label", |row| page.labels[row].as_ref().map(Cell::from));
         }
         // A feature that is also stored as metadata appears once, as that.
-        for column in page.columns.iter().filter(|column| column.items.is_some() || !is_stored(&column.name)) {
+        for column in page
+            .columns
+            .iter()
+            .filter(|column| matches!(column.cells, FeatureCells::Lists { .. }) || !is_stored(&column.name))
+        {
             table.add(&column.name, column.data_type.clone(), move |row| page.cell(row, column));
         }
         consume(&table.with_metadata(&page.sent, |row| row as u32))

@@ -9,10 +9,11 @@ use utoipa::ToSchema;
 use super::cell::MetadataObject;
 use super::common::{GraphAnswer, InputAnswer, SolverAnswer, Timings};
 use super::encoding::{Answer, Media, no_scan};
-use super::point::{Point, Points, vector_of};
+use super::point::{Point, Points};
 use super::ranking_table::RankingTables;
 use super::suggestion::{PointToLabel, confidence, suggested_label};
 use super::table::AnswerTable;
+use super::vector::{Vector, vector_of};
 use super::{scan, schemas};
 use crate::analysis::{DuplicateGroup, Suspect};
 use crate::dataset::{Dataset, Plan, Rankings};
@@ -174,7 +175,7 @@ pub struct SuspectAnswer<'a> {
     /// `vectors` selects.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
-    pub vector: Option<Vec<f64>>,
+    pub vector: Option<Vector>,
 }
 
 impl<'a> RankAnswer<'a> {

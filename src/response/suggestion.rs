@@ -8,6 +8,7 @@ use utoipa::ToSchema;
 use super::cell::MetadataObject;
 use super::schemas;
 use super::table::AnswerTable;
+use super::vector::Vector;
 use crate::labeling::LabelSuggestion;
 use crate::prelude::*;
 use crate::table::{Cell, Labels, Name, common_type};
@@ -56,7 +57,7 @@ pub struct PointToLabel<'a> {
     /// points of the list.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
-    pub vector: Option<Vec<f64>>,
+    pub vector: Option<Vector>,
 }
 
 impl HeapSize for PointToLabel<'_> {

@@ -86,11 +86,11 @@ impl DatasetSize {
     }
 
     pub fn of_input(input: &Input) -> Self {
-        Self::new(input.ids.len(), input.source.matrix().columns(), &input.options)
+        Self::new(input.ids.len(), input.source.matrix().values_per_row(), &input.options)
     }
 
     pub fn of_revision(revision: &Revision) -> Self {
-        Self::new(revision.len().max(1), revision.base.cloud.dimensions().unwrap_or(0), &revision.base.options)
+        Self::new(revision.len().max(1), revision.base.cloud.values_per_point(), &revision.base.options)
     }
 
     /// The cost of the neighbour search and of building the graph.

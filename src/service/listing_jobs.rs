@@ -60,7 +60,7 @@ impl Job {
             let encoding = job.encoding.with_verbatim_text(verbatim_text);
             let default_limit = if encoding.media == Media::Json { DEFAULT_PAGE_SIZE } else { usize::MAX };
             let limit = limit.unwrap_or(default_limit).min(job.control.limits.answer_points as usize);
-            let feature_count = if with_vectors { loaded.revision.base.cloud.dimensions().unwrap_or(0) } else { 0 };
+            let feature_count = if with_vectors { loaded.revision.base.cloud.values_per_point() } else { 0 };
             let listed_count = limit.min(loaded.revision.len());
             let mut forecast = Forecast::of_parsing(FORECAST_BYTES_PER_POINT * listed_count * (1 + feature_count / 10));
             if !filter.is_empty() {

@@ -87,13 +87,7 @@ impl<'a> Seeds<'a> {
 
     /// The weighted mean of the positive seeds.
     pub fn mean(&self) -> Matrix {
-        let mut mean = vec![0.0; self.positive[0].point.matrix.columns()];
-        for WeightedPoint { point, weight } in &self.positive {
-            for (sum, value) in mean.iter_mut().zip(point.matrix.row(point.row)) {
-                *sum += weight * value;
-            }
-        }
-        Matrix::of_point(mean)
+        Matrix::weighted_sum(self.positive.iter().map(|seed| (seed.point.matrix, seed.point.row, seed.weight)), 1.0)
     }
 }
 

@@ -11,12 +11,12 @@ use serde::{Deserialize, Serialize};
 
 use super::arrays::{ArrayFile, ArrayReader};
 use super::cells::{add_metadata, read_metadata};
-use super::container::{ArrayWriter, damaged, read_header};
-use super::format::{add_levels, read_ids, read_levels, read_values};
+use super::container::{ArrayWriter, read_header};
+use super::format::{add_levels, read_ids, read_levels};
 use super::header::{StoredName, StoredTime, VersionInfo, read_list, to_json, unix_milliseconds};
 use super::history::ChangeKey;
+use super::matrix::{add_matrix, read_matrix};
 use crate::dataset::Change;
-use crate::linalg::{Matrix, with_values};
 use crate::prelude::*;
 use crate::table::{Features, Name};
 
@@ -72,7 +72,7 @@ impl Entry {
             let prefix = &format!("{index}.");
             file.add_owned(&format!("{prefix}ids"), to_json(&change.ids.names(), control)?);
             if let Some(points) = &change.points {
-                with_values!(points.matrix.values(), values => file.add(&format!("{prefix}points"), values));
+                add_matrix(&mut file, &format!("{prefix}points"), &points.matrix);
                 add_levels(&mut file, prefix, &points.levels, control)?;
             }
             if let Some(labels) = &change.labels {
@@ -163,9 +163,7 @@ fn read_change(file: &ArrayReader, prefix: &str, header: &ChangeHeader) -> Resul
     let ids = read_ids(file, &ids_array, header.rows)?;
     let mut points = None;
     if file.has(&points_array) {
-        let values = read_values(file, &points_array)?;
-        let columns = values.len() / header.rows.max(1);
-        let matrix = Matrix::with_missing_values(values, columns).map_err(damaged)?;
+        let matrix = read_matrix(file, &points_array, |values| values / header.rows.max(1))?;
         points = Some(Features { matrix, columns: Arc::default(), levels: read_levels(file, prefix)? });
     }
     let mut labels = None;

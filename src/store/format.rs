@@ -14,14 +14,14 @@ use super::container::{ArrayWriter, damaged};
 use super::header::{Header, StoredName, StoredTable, VersionInfo, read_columns, read_list, read_names, to_json};
 use super::history::History;
 use super::knn_lists::{add_knn_lists, read_knn_lists};
+use super::matrix::{add_matrix, read_matrix};
 use crate::dataset::{Dataset, DefaultModel, Input, Revision, Source};
 use crate::graph::{Graph, Nodes, SparseMatrix, Transitions};
 use crate::index::{Geometry, Neighbors, PointField};
-use crate::linalg::{Matrix, Values, with_values};
 use crate::model::{Cloud, Context, DensityModel, GraphOptions, PAPER_K, PointSet, Summary, UniformModel, Verdict};
 use crate::prelude::*;
 use crate::table::{Ids, Labels, LevelNames, Name};
-use crate::transform::{MetricSpace, Transform};
+use crate::transform::{Metric, MetricSpace, Transform};
 
 /// The stored class index of an unlabelled row.
 const NO_CLASS: u32 = u32::MAX;
@@ -32,6 +32,7 @@ pub fn stored_bytes(input: &Input) -> u64 {
     let options = &input.options;
     let item_bytes = if options.standardize { 8 } else { matrix.values().item_bytes() };
     let (point_bytes, k) = match &input.source {
+        Source::Features(_) if matrix.is_sparse() => (matrix.heap_bytes() + size_of::<u64>() * matrix.rows(), PAPER_K),
         Source::Features(_) => (item_bytes * matrix.values().len(), PAPER_K),
         Source::Neighbors { indices, .. } => (0, if indices.is_some() { matrix.columns() - 1 } else { PAPER_K }),
     };
@@ -67,7 +68,7 @@ pub fn encode(revision: &Revision, info: &VersionInfo, history: &History, contro
             file.add_owned("encoding", to_json(&(points.is_encoded(), &**encoding), control)?);
         }
         add_levels(&mut file, "", &points.transform.levels, control)?;
-        with_values!(points.features().values(), values => file.add("points", values));
+        add_matrix(&mut file, "points", points.features());
         if let Some(divisors) = &points.transform.divisors {
             file.add("divisors", divisors);
         }
@@ -128,7 +129,8 @@ pub fn decode(file: ArrayFile, control: &Control) -> Result<(Revision, VersionIn
     require(ids.len() == summary.points && classes.len() == summary.points, "the number of rows")?;
     let labels = Labels::new(classes.iter().map(|&class| names.get(class as usize)), control)?;
     drop(classes);
-    let options = GraphOptions { geometry: read_geometry(&file, &summary), ..header.options(&labels)? };
+    let options = header.options(&labels)?;
+    let options = GraphOptions { geometry: read_geometry(&file, &summary, options.metric), ..options };
 
     // Format 1 stores the nodes among the graph's arrays.
     let nodes = Arc::new(match ["cloud", "graph"].into_iter().find(|group| file.has(&format!("{group}.rows"))) {
@@ -173,22 +175,13 @@ pub fn read_ids(file: &ArrayReader, array: &str, count: usize) -> Result<Ids> {
     Ok(if ids.is_empty() { Ids::RowNumbers(count) } else { Ids::Given(ids) })
 }
 
-pub fn read_values(file: &ArrayReader, array: &str) -> Result<Values> {
-    Ok(match (file.optional(array), file.optional(array), file.optional(array)) {
-        (Some(bytes), ..) => Values::Bytes(bytes.into()),
-        (_, Some(singles), _) => Values::Single(singles.into()),
-        (.., Some(doubles)) => Values::Double(doubles.into()),
-        _ => return Err(damaged(format!("`{array}` is missing"))),
-    })
-}
-
-fn read_geometry(file: &ArrayReader, summary: &Summary) -> Option<Arc<Geometry>> {
+fn read_geometry(file: &ArrayReader, summary: &Summary, metric: Metric) -> Option<Arc<Geometry>> {
     let (radius, columns) = summary.radius.zip(summary.dimensions)?;
     let field = |values: Buffer<f64>, size| PointField { per_point: values.len() > size, values };
     let period = file.optional("period").map(|sides| sides.to_vec());
     let drift = file.optional("drift").map(|values| field(values, columns));
     let shape = file.optional("shape").map(|values| field(values, columns * columns));
-    Some(Arc::new(Geometry { radius, drift, shape, period }))
+    Some(Arc::new(Geometry { radius: metric.euclidean_distance(radius), drift, shape, period }))
 }
 
 fn read_points(
@@ -197,7 +190,6 @@ fn read_points(
     nodes: &Arc<Nodes>,
     options: &GraphOptions,
 ) -> Result<Arc<PointSet>> {
-    let values = read_values(file, "points")?;
     let encoding = file.optional("encoding").map(|json| serde_json::from_slice::<(bool, _)>(&json));
     let encoding = encoding.transpose().map_err(damaged)?;
     let metric_space = match encoding {
@@ -214,7 +206,7 @@ fn read_points(
         period: options.geometry.as_ref().and_then(|geometry| geometry.period.clone()),
     };
     let columns = transform.encoding().map_or(columns, |encoding| encoding.columns());
-    let mut features = Matrix::with_missing_values(values, columns).map_err(damaged)?;
+    let mut features = read_matrix(file, "points", |_| columns)?;
     if let MetricSpace::Features { .. } = transform.metric_space {
         features = features.require_finite().map_err(damaged)?;
     }

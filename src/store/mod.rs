@@ -15,6 +15,7 @@ mod history;
 mod knn_lists;
 mod log;
 mod log_file;
+mod matrix;
 mod name;
 mod objects;
 mod prefix;

@@ -49,6 +49,11 @@ impl ColumnRoles {
         self.features.iter().map(|(_, width)| width).sum()
     }
 
+    /// The kind of each column of a feature `matrix`. It is empty for a sparse one, which holds only plain numbers.
+    pub fn kinds_of(&self, matrix: &Matrix) -> Vec<FeatureKind> {
+        self.kinds_by_column(if matrix.is_sparse() { 0 } else { matrix.columns() })
+    }
+
     /// The kind of each of the `count` columns of the feature matrix. A vector's kind is repeated for each component.
     pub fn kinds_by_column(&self, count: usize) -> Vec<FeatureKind> {
         let named = self.features.iter().zip(&self.kinds);
@@ -105,7 +110,7 @@ impl Features {
         known: impl Fn(u32) -> Option<&'a str>,
         control: &Control,
     ) -> Result<Option<Self>> {
-        let kinds = stored.kinds_by_column(self.matrix.columns());
+        let kinds = stored.kinds_of(&self.matrix);
         let aligned = self.levels.aligned(&self.matrix, &kinds, known, control)?;
         Ok(aligned.map(|(levels, matrix)| Self { matrix, columns: stored.clone(), levels }))
     }

@@ -7,9 +7,9 @@ use super::column_roles::{ColumnRoles, Features, Missing, Reading, SkippedRow};
 use super::kind::FeatureKind;
 use super::metadata::Metadata;
 use super::options::TableOptions;
-use super::rows::{MIN_EMBEDDING_WIDTH, Rows};
+use super::rows::{MIN_EMBEDDING_WIDTH, PointArray, Rows};
 use super::schema::MISSING_VALUE_ADVICE;
-use crate::linalg::{Scalar, Values, first_not_finite, widen, with_values};
+use crate::linalg::{Matrix, Scalar, Values, first_not_finite, widen, with_values};
 use crate::prelude::*;
 use crate::util::sampling::{evenly_spaced, median};
 
@@ -23,15 +23,28 @@ const COPIES_SAMPLE_SIZE: usize = 9;
 impl Rows {
     /// Validates `points` and turns them into features. They come from this table, or from an array that was sent
     /// separately.
-    pub fn features(&mut self, points: Tensor, options: &TableOptions, control: &Control) -> Result<Features> {
-        let mut points = points.flattened();
+    pub fn features(&mut self, points: PointArray, options: &TableOptions, control: &Control) -> Result<Features> {
+        let matrix = match points {
+            PointArray::Dense(points) => self.dense_matrix(points.flattened(), options, control)?,
+            PointArray::Sparse(points) => self.sparse_matrix(points, options, control)?,
+        };
+        let columns = self.reading.as_ref().map(|reading| reading.columns.clone()).unwrap_or_default();
+        Ok(Features { matrix, columns, levels: std::mem::take(&mut self.levels) })
+    }
+
+    fn dense_matrix(&mut self, mut points: Tensor, options: &TableOptions, control: &Control) -> Result<Matrix> {
         if points.shape.len() == 2 {
             let has_table_columns = self.reading.as_ref().is_some_and(|reading| reading.columns.has_table_columns());
             if self.reading.is_none() {
                 self.apply_array_options(&mut points, options, control)?;
             }
             let default = if has_table_columns { Missing::Keep } else { Missing::Error };
-            self.handle_missing(&mut points, options.dialect.missing.unwrap_or(default), control)?;
+            self.handle_missing(
+                &mut points,
+                options.dialect.missing.unwrap_or(default),
+                options.skips_zero_rows,
+                control,
+            )?;
             if has_table_columns
                 && !self.has_preset_kinds
                 && let Some(reading) = &mut self.reading
@@ -39,12 +52,49 @@ impl Rows {
                 mark_binary_columns(Arc::make_mut(&mut reading.columns), &points.values);
             }
         }
-        let columns = self.reading.as_ref().map(|reading| reading.columns.clone()).unwrap_or_default();
-        Ok(Features {
-            matrix: points.into_matrix_allowing_missing("points", control)?,
-            columns,
-            levels: std::mem::take(&mut self.levels),
-        })
+        points.into_matrix_allowing_missing("points", control)
+    }
+
+    /// Refuses a missing value in sparse points, or skips the rows that have one or are all zeros.
+    fn sparse_matrix(&mut self, points: Matrix, options: &TableOptions, control: &Control) -> Result<Matrix> {
+        let count = points.rows();
+        let table_only = [("columns", &options.columns), ("categorical_columns", &options.categorical_columns)];
+        let table_only = table_only.into_iter().chain(self.reading.is_none().then_some(("include", &options.include)));
+        if let Some((name, _)) = table_only.into_iter().find(|(_, value)| value.is_some()) {
+            refuse!([name], "`{name}` does not apply to sparse points; leave it out, or send a dense array");
+        }
+        let is_zero = |row: &u32| points.span(*row).is_empty();
+        if !options.skips_missing() {
+            if let Some((index, value)) = with_values!(points.values(), values => first_not_finite(values)) {
+                return Err(not_finite(points.location_of(index), value));
+            }
+            let zeros = (0..count as u32).filter(is_zero).collect_in(control)?;
+            self.warn_of_rows("zero_vectors", &zeros, count, "are all 0; `missing=skip` leaves them out");
+            return Ok(points);
+        }
+        let is_skipped = |row: &u32| is_zero(row) || points.entries(*row).any(|(_, value)| !value.is_finite());
+        let skipped = (0..count as u32).filter(is_skipped).collect_in(control)?;
+        let columns = Arc::default();
+        self.reading.get_or_insert(Reading { format: "array", columns, rows: count, skipped: Buffer::default() });
+        self.record_skipped(&skipped, count, control)?;
+        let kept = (0..count as u32).filter(|row| !is_skipped(row)).map(|row| (&points, row));
+        Matrix::gathered(&kept.collect_in(control)?, control)
+    }
+
+    /// Notes that the `skipped` rows, out of `count`, are left out. Fails if that is all of them.
+    fn record_skipped(&mut self, skipped: &[u32], count: usize, control: &Control) -> Result<()> {
+        if count > 0 && skipped.len() == count {
+            let advice = "leave out the empty columns with `ignore_columns`";
+            refuse!(InvalidData, "every row has a missing feature, so `missing=skip` leaves none; {advice}");
+        }
+        control.set_skipped_rows(skipped);
+        if let Some(reading) = &mut self.reading {
+            reading.rows = count - skipped.len();
+            reading.skipped =
+                skipped.iter().map(|&row| SkippedRow { row, id: None, label: None }).collect_in(control)?;
+        }
+        self.warn_of_rows("rows_skipped", skipped, count, "have a missing feature, and were left out");
+        Ok(())
     }
 
     /// Applies the table options that also make sense for a two-dimensional array.
@@ -63,43 +113,41 @@ impl Rows {
     }
 
     /// Refuses, drops or warns of the rows that have a missing value, as `missing` says.
-    fn handle_missing(&mut self, points: &mut Tensor, missing: Missing, control: &Control) -> Result<()> {
+    fn handle_missing(
+        &mut self,
+        points: &mut Tensor,
+        missing: Missing,
+        skips_zero_rows: bool,
+        control: &Control,
+    ) -> Result<()> {
         let width = points.shape[1].max(1);
         let count = points.shape[0];
         let is_scan = self.reading.as_ref().is_some_and(|reading| reading.columns.is_scan);
-        let failed = if is_scan {
+        let is_plain = |reading: &Reading| {
+            reading.columns.kinds.iter().all(|kind| !matches!(kind, FeatureKind::Category | FeatureKind::Date(_)))
+        };
+        let failed = if skips_zero_rows && missing == Missing::Skip && self.reading.as_ref().is_some_and(is_plain) {
+            with_values!(&points.values, values => zero_rows(values, width, control)?)
+        } else if is_scan {
             with_values!(&points.values, values => failed_returns(values, width, control)?)
         } else {
             with_values!(&points.values, values => failed_embeddings(values, width, control)?)
         };
         let first_missing = with_values!(&points.values, values => first_not_finite(values));
         if let (Missing::Error, Some((index, value))) = (missing, first_missing) {
-            let cell = format!("row {}, column {}", index / width, index % width);
-            let shown = if value.is_nan() { "NaN or null".into() } else { value.to_string() };
-            let detail = format!("`points`: {cell} is {shown}; numbers must be finite: {MISSING_VALUE_ADVICE}");
-            return Err(Code::InvalidData.because(detail).suggesting(SKIP_MISSING));
+            return Err(not_finite((index / width, index % width), value));
         }
         let mut incomplete = Buffer::new(control);
         if first_missing.is_some() {
             let is_incomplete = |row: &u32| with_values!(&points.values, values => has_missing_value(&values[*row as usize * width..][..width]));
             incomplete.extend((0..count as u32).filter(is_incomplete))?;
         }
-        if missing == Missing::Skip
-            && let Some(reading) = &mut self.reading
-        {
+        if missing == Missing::Skip && self.reading.is_some() {
             incomplete.extend_from_slice(&failed)?;
             incomplete.sort_unstable();
-            if count > 0 && incomplete.len() == count {
-                let advice = "leave out the empty columns with `ignore_columns`";
-                refuse!(InvalidData, "every row has a missing feature, so `missing=skip` leaves none; {advice}");
-            }
+            self.record_skipped(&incomplete, count, control)?;
             points.values.retain_rows(width, |row| incomplete.binary_search(&(row as u32)).is_err(), control)?;
             points.shape[0] -= incomplete.len();
-            control.set_skipped_rows(&incomplete);
-            reading.rows = points.shape[0];
-            reading.skipped =
-                incomplete.iter().map(|&row| SkippedRow { row, id: None, label: None }).collect_in(control)?;
-            self.warn_of_rows("rows_skipped", &incomplete, count, "have a missing feature, and were left out");
         } else {
             self.warn_of_rows(
                 "missing_cells",
@@ -126,6 +174,18 @@ impl Rows {
     }
 }
 
+fn not_finite((row, column): (usize, usize), value: f64) -> Error {
+    let shown = if value.is_nan() { "NaN or null".into() } else { value.to_string() };
+    let detail =
+        format!("`points`: row {row}, column {column} is {shown}; numbers must be finite: {MISSING_VALUE_ADVICE}");
+    Code::InvalidData.because(detail).suggesting(SKIP_MISSING)
+}
+
+fn zero_rows<T: Scalar>(values: &[T], width: usize, control: &Control) -> Result<Buffer<u32>> {
+    let rows = (0..).zip(values.chunks_exact(width));
+    rows.filter(|(_, row)| row.iter().all(|&value| widen(value) == 0.0)).map(|(row, _)| row).collect_in(control)
+}
+
 fn has_missing_value(row: &[impl Scalar]) -> bool {
     row.iter().any(|&value| !widen(value).is_finite())
 }
@@ -139,7 +199,7 @@ fn failed_embeddings<T: Scalar>(values: &[T], width: usize, control: &Control) -
     let count = values.len() / width;
     let mut sample = evenly_spaced(count, EMBEDDING_SAMPLE_SIZE).filter(|&row| !is_zero(row)).peekable();
     let are_embeddings = width >= MIN_EMBEDDING_WIDTH && sample.peek().is_some() && sample.all(is_dense);
-    (0..count as u32).filter(|&row| are_embeddings && is_zero(row as usize)).collect_in(control)
+    if are_embeddings { zero_rows(values, width, control) } else { Ok(Buffer::default()) }
 }
 
 /// The rows of a scan that lie at the origin, where scanners and depth cameras put a pixel without a return. The origin may

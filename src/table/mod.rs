@@ -50,7 +50,7 @@ pub use presets::Presets;
 pub use profile::ColumnProfiles;
 pub use reader::{CellVisitor, ReadPlan, Table, TableReader};
 pub use roles::assign_roles;
-pub use rows::{Rows, drop_skipped, only_column, read_rows, read_rows_with_presets};
+pub use rows::{MIN_EMBEDDING_WIDTH, PointArray, Rows, drop_skipped, only_column, read_rows, read_rows_with_presets};
 pub use schema::{
     Content, FormatTraits, INDEX_NAME, IndexRange, MISSING_VALUE_ADVICE, Role, Schema, TableColumn, is_unnamed_index,
 };

@@ -36,6 +36,10 @@ pub struct TableOptions {
     pub wants_ids: bool,
     /// Whether the table may consist of ids and labels only.
     pub allows_no_features: bool,
+    /// Whether a row of zeros is no valid point, as under the cosine metric. `missing=skip` then leaves it out.
+    pub skips_zero_rows: bool,
+    /// Whether a square sparse matrix holds points. Otherwise it holds the distances between them.
+    pub square_matrix_holds_points: bool,
     /// Additional Parquet files, whose rows follow those of the main file.
     pub additional_parts: Vec<bytes::Bytes>,
 }

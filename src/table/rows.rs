@@ -15,16 +15,22 @@ use super::profile::ColumnProfiles;
 use super::reader::{ReadPlan, Table, TableReader};
 use super::roles::assign_roles;
 use super::schema::{Content, INDEX_NAME, Role, Schema, TableColumn, is_unnamed_index};
-use crate::linalg::{Values, with_values};
+use crate::linalg::{Matrix, Values, with_values};
 use crate::prelude::*;
 
 /// The minimum length of a vector that is treated as an embedding.
 pub const MIN_EMBEDDING_WIDTH: usize = 8;
 
+/// The points of an input, before they are validated.
+pub enum PointArray {
+    Dense(Tensor),
+    Sparse(Matrix),
+}
+
 /// The rows of one input. `points`, `ids`, `labels` and `teleport` are `None` if no column has that role.
 #[derive(Default)]
 pub struct Rows {
-    pub points: Option<Tensor>,
+    pub points: Option<PointArray>,
     pub ids: Option<Names>,
     pub labels: Option<Names>,
     pub teleport: Option<Buffer<f64>>,
@@ -120,7 +126,8 @@ pub fn read_rows_with_presets(
         has_header: schema.has_header,
         dialect: Dialect { encoding: options.dialect.encoding.or(options.charset), ..options.dialect.clone() },
     };
-    let points = (!features.is_empty()).then(|| Tensor { shape: vec![rows, columns.dimensions()], values });
+    let points =
+        (!features.is_empty()).then(|| PointArray::Dense(Tensor { shape: vec![rows, columns.dimensions()], values }));
     let reading = Some(Reading { format: schema.format, columns: Arc::new(columns), rows, skipped: Buffer::default() });
     let has_preset_kinds = presets.kinds.is_some();
     Ok(Rows { points, ids, labels, teleport, levels, metadata, reading, has_preset_kinds, warnings })

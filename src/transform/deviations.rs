@@ -15,7 +15,9 @@ const SAFE_MAGNITUDES: std::ops::Range<f64> = 1e-100..1e100;
 pub fn extreme_unit(matrix: &Matrix) -> Option<f64> {
     const SAMPLE_SIZE: usize = 64;
     const MIN_DISTANCES_FOR_MEDIAN: usize = 8;
-    let Values::Double(_) = matrix.values() else { return None };
+    if matrix.is_sparse() || !matches!(matrix.values(), Values::Double(_)) {
+        return None;
+    }
     let rows: Vec<u32> = evenly_spaced(matrix.rows(), SAMPLE_SIZE).map(|row| row as u32).collect();
     let half_distance = |pair: &[u32]| {
         let difference = |column| (matrix.get(pair[0], column) / 2.0 - matrix.get(pair[1], column) / 2.0).abs();

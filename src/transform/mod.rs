@@ -7,6 +7,7 @@ mod encoder;
 mod encoding;
 mod normalization;
 mod options;
+mod sphere;
 mod vectors;
 mod whitening;
 
@@ -17,6 +18,7 @@ pub use encoding::TableEncoding;
 use normalization::Normalization;
 pub use normalization::normalize_as_by_factors;
 pub use options::{Metric, Scale, TransformOptions};
+pub use sphere::{date_line_warning, latitude_and_longitude};
 use vectors::are_vectors;
 
 use crate::linalg::{Matrix, Subset};
@@ -43,7 +45,7 @@ pub struct Transform {
     pub metric_space: MetricSpace,
     /// A divisor for each dimension, from `standardize` or because the values have an extreme magnitude.
     pub divisors: Option<Vec<f64>>,
-    /// Under the cosine metric, each row is scaled to unit length.
+    /// Under the cosine metric, each row is scaled to unit length. Under the haversine metric, it is mapped to a sphere.
     pub metric: Metric,
     /// The side lengths of a torus. Each coordinate is reduced modulo its side.
     pub period: Option<Vec<f64>>,
@@ -61,8 +63,10 @@ impl Transform {
     ) -> Result<(Self, Matrix, Option<Matrix>)> {
         let TransformOptions { metric, scale, standardize, geometry, labels, .. } = options;
         let Features { mut matrix, columns, levels } = features;
-        let is_mixed = columns.kinds.iter().any(|kind| matches!(kind, FeatureKind::Category | FeatureKind::Date(_)))
-            || matrix.has_missing_values();
+        options.check(matrix.is_sparse())?;
+        let is_mixed = metric != Metric::Haversine
+            && (columns.kinds.iter().any(|kind| matches!(kind, FeatureKind::Category | FeatureKind::Date(_)))
+                || matrix.has_missing_values());
         let is_encoded = is_mixed || scale == Scale::Columns;
         if is_encoded && geometry.is_some() {
             refuse!(
@@ -77,6 +81,10 @@ impl Transform {
         let period = geometry.and_then(|geometry| geometry.period.clone());
         let metric_space = MetricSpace::Features { scaling: None };
         let mut fitted = Self { columns, levels: Arc::new(levels), metric_space, divisors: None, metric, period };
+        if metric == Metric::Haversine {
+            let (points, features) = fitted.to_metric_space(matrix, control)?;
+            return Ok((fitted, points, features));
+        }
         let mut original_features = None;
         if is_encoded {
             let encoding = TableEncoding::fit(&matrix, &fitted.kinds(matrix.columns()), labels, is_scaled, control)?;
@@ -130,6 +138,7 @@ impl Transform {
     /// Maps new `features` to points.
     pub fn apply(&self, features: Matrix, control: &Control) -> Result<Matrix> {
         match &self.metric_space {
+            _ if self.metric == Metric::Haversine => sphere::embed(&features, &self.columns, control),
             MetricSpace::Encoded(encoding) => self.normalization().apply(encoding.encode(&features, control)?, control),
             MetricSpace::Features { .. } if !features.has_missing_values() => {
                 self.normalization().apply(features, control)
@@ -149,6 +158,8 @@ impl Transform {
     pub fn to_metric_space(&self, features: Matrix, control: &Control) -> Result<(Matrix, Option<Matrix>)> {
         if let MetricSpace::Encoded(encoding) = &self.metric_space {
             Ok((self.normalization().apply(encoding.encode(&features, control)?, control)?, Some(features)))
+        } else if self.metric == Metric::Haversine {
+            Ok((sphere::embed(&features, &self.columns, control)?, Some(features)))
         } else if self.keeps_lengths_of(&features) {
             let [features, same] = features.into_pair();
             Ok((self.normalization().apply_with_row_factors(same, control)?, Some(features)))
@@ -195,7 +206,7 @@ impl Transform {
     pub fn column_encoding(&self, unencoded: &Matrix, control: &Control) -> Result<Option<Arc<TableEncoding>>> {
         if self.table_encoding().is_some() {
             return Ok(self.encoding().cloned());
-        } else if self.metric == Metric::Cosine || are_vectors(unencoded, &self.columns) {
+        } else if self.metric != Metric::Euclidean || are_vectors(unencoded, &self.columns) {
             return Ok(None);
         }
         let kinds = self.kinds(unencoded.columns());
@@ -243,7 +254,7 @@ impl Transform {
 
     /// Returns a warning if one or a few unscaled columns determine nearly all of the distances between the `points`.
     pub fn dominance_warning(&self, points: Subset) -> Option<Warning> {
-        if self.divisors.is_some() || self.metric != Metric::Euclidean {
+        if self.divisors.is_some() || self.metric != Metric::Euclidean || points.matrix.is_sparse() {
             return None;
         }
         dominance::warning(points, |dimension| {

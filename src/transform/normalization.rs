@@ -33,6 +33,7 @@ impl Normalization<'_> {
     pub fn apply_with_row_factors(&self, matrix: Matrix, control: &Control) -> Result<Matrix> {
         if let Values::Single(values) = matrix.values()
             && self.only_scales_rows()
+            && !matrix.is_sparse()
             && are_mostly_distinct(values)
         {
             let factors = values.par_chunks(matrix.columns()).map(inverse_length).par_collect_in(control)?;
@@ -51,16 +52,24 @@ impl Normalization<'_> {
             return Ok(matrix);
         }
         let columns = matrix.columns();
-        let mut values = matrix.into_values().into_doubles(control)?;
-        let index_if_failed = |(index, row): (usize, &mut [f64])| (!self.apply_to_row(row)).then_some(index);
-        if let Some(row) = values.par_chunks_mut(columns).enumerate().find_map_first(index_if_failed) {
-            let row = control.input_row(row);
-            let detail = format!(
-                "row {row} is all zeros, which has no direction under `metric` cosine; `missing=skip` leaves out failed embeddings"
-            );
-            return Err(Code::InvalidData.because(detail).suggesting(SKIP_MISSING));
-        }
-        Matrix::with_missing_values(Values::Double(values.into()), columns)
+        let sparse_starts =
+            matrix.sparse_layout().map(|layout| Buffer::copied(layout.starts(), control)).transpose()?;
+        let normalize = |values: Values| {
+            let mut values = values.into_doubles(control)?;
+            let zero_row = match &sparse_starts {
+                Some(starts) => starts.windows(2).position(|span| !self.apply_to_row(&mut values[span[0]..span[1]])),
+                None => values.par_chunks_mut(columns).position_first(|row| !self.apply_to_row(row)),
+            };
+            if let Some(row) = zero_row {
+                let row = control.input_row(row);
+                let detail = format!(
+                    "row {row} is all zeros, which has no direction under `metric` cosine; `missing=skip` leaves out such rows"
+                );
+                return Err(Code::InvalidData.because(detail).suggesting(SKIP_MISSING));
+            }
+            Ok(Values::Double(values.into()))
+        };
+        matrix.map_values(normalize, control)
     }
 
     /// Returns false if the metric is cosine and the row is all zeros.

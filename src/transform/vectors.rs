@@ -13,10 +13,10 @@ const SAMPLE_SIZE: usize = 256;
 /// component matters less in a wider vector.
 const SPREAD_DIVISOR: f64 = 8.0;
 
-/// Whether the features are vectors, such as embeddings or images. Either the file says so, or the columns are many,
+/// Whether the features are vectors, such as embeddings or images. Either they are sparse, or the file says so, or the columns are many,
 /// have the same name apart from digits, and have similar spreads.
 pub fn are_vectors(features: &Matrix, columns: &ColumnRoles) -> bool {
-    if columns.has_one_unit {
+    if columns.has_one_unit || features.is_sparse() {
         return true;
     }
     let stem = |(name, _): &(String, usize)| name.replace(|character: char| character.is_ascii_digit(), "");

@@ -18,6 +18,7 @@ mod filters;
 mod geometric;
 mod levels;
 mod load;
+mod local_evidence;
 mod log;
 #[cfg(target_os = "linux")]
 mod memory;

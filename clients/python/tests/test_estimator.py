@@ -114,9 +114,11 @@ def test_it_takes_a_frame_with_a_category_and_gaps():
     assert depthrank.DepthRank(contamination="auto").fit(train).predict(new).tolist() == [1, 1, -1, 1]
 
 
-def test_sparse_rows_score_as_dense_ones_unless_they_are_too_many():
+def test_narrow_sparse_rows_are_a_table_and_wide_ones_stay_sparse():
     points = sparse.random(300, 12, 0.3, format="csr", random_state=0)
     scores = [depthrank.DepthRank().fit(own).score_samples(own) for own in (points, points.toarray())]
     assert np.array_equal(*scores)
-    with pytest.raises(ValueError, match="TruncatedSVD"):
-        depthrank.DepthRank().fit(sparse.eye(10**5, format="csr"))
+    wide = sparse.diags([1.0] * 1999 + [50.0], shape=(2000, 10**6), format="csr")
+    assert np.flatnonzero(depthrank.DepthRank(contamination="auto").fit_predict(wide) < 0).tolist() == [1999]
+    with pytest.raises(ValueError, match="GiB as an array"):
+        depthrank.DepthRank(standardize=True).fit(wide)

@@ -4,7 +4,7 @@ use super::cluster_graph::ClusterGraph;
 use crate::graph::{GroupSums, renumber};
 use crate::index::exact_knn;
 use crate::linalg::distance::distance2;
-use crate::linalg::{Matrix, Subset, Values};
+use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
 use crate::util::sampling::evenly_spaced;
 use crate::util::simd;
@@ -21,6 +21,8 @@ const DISTANCE_WEIGHT: f64 = 12.0;
 const REFINEMENT_ROUNDS: usize = 3;
 /// The number of points in one parallel task. It is a round value that affects only speed.
 const BATCH_LEN: usize = 1024;
+/// The number of means that are computed before their memory is leased. It affects only speed.
+const MEANS_PER_BATCH: usize = 64;
 
 pub struct Partition {
     /// The group of each point.
@@ -53,13 +55,16 @@ impl Partition {
 
     /// Returns a matrix with the mean of each of `groups` as a row.
     fn means(&self, points: Subset, groups: &[u32], control: &Control) -> Result<Matrix> {
-        let mut means = Buffer::zeroed(groups.len() * points.columns(), control)?;
-        means.par_chunks_mut(points.columns()).zip(groups).for_each(|(mean, &group)| {
+        let mean_of = |&group: &u32| {
             let members = self.members.get(group as usize);
             let sample: Vec<u32> = evenly_spaced(members.len(), MEAN_SAMPLE_SIZE).map(|index| members[index]).collect();
-            mean.copy_from_slice(&points.with_rows(&points.rows_of(&sample)).mean());
-        });
-        Matrix::new(Values::Double(means.into()), points.columns())
+            points.with_rows(&points.rows_of(&sample)).mean()
+        };
+        let mut means = Buffer::new(control);
+        for batch in groups.chunks(MEANS_PER_BATCH) {
+            batch.par_iter().map(mean_of).collect::<Vec<_>>().into_iter().try_for_each(|mean| means.push_deep(mean))?;
+        }
+        Matrix::gathered(&means.iter().map(|mean| (mean, 0)).collect_in(control)?, control)
     }
 
     /// Reassigns the points of every group that is not kept. Each joins the group of its nearest neighbour in a kept

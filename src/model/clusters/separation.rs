@@ -135,7 +135,7 @@ impl PointsByBranch<'_> {
             evenly_spaced(whole.len() - part.len(), SAMPLE_SIZE).map(|index| rows[in_rest(index)]).collect(),
         ];
         let points = self.knn.points;
-        let means = samples.each_ref().map(|rows| Matrix::of_point(points.with_rows(rows).mean()));
+        let means = samples.each_ref().map(|rows| points.with_rows(rows).mean());
         // The projection of x is |x − other side's mean|² − |x − its side's mean|². Its sign is opposite on the two
         // sides, so the difference of the means is their sum.
         let [(part_mean, part_variance), (rest_mean, rest_variance)] = [0, 1].map(|side| {

@@ -31,9 +31,9 @@ const MAX_CELLS: usize = 128;
 /// The minimum of `near` in B(x). Hand-set.
 const MIN_NEAR_CELLS: usize = 2;
 /// The weight in B(x) of the mean distance to all cells, which gives a cloud of uniform density a centre. Hand-set.
-const ALL_CELLS_WEIGHT: f32 = 0.15;
+pub(super) const ALL_CELLS_WEIGHT: f32 = 0.15;
 /// A cell is dropped if its own distance from the bulk exceeds this multiple of the median cell's. Hand-set.
-const OUTLYING_CELL_RATIO: f64 = 1.25;
+pub(super) const OUTLYING_CELL_RATIO: f64 = 1.25;
 
 /// The cells are cut from at most clamp(this / D, `MIN_SAMPLE_SIZE`, `MAX_SAMPLE_SIZE`) points. Hand-set, to bound the time
 /// of a fit.
@@ -78,18 +78,11 @@ impl Bulk {
     ///    that is at most `OUTLYING_CELL_RATIO` times the median over the cells.
     pub fn fit(points: Subset, near_fraction: f64, control: &Control) -> Result<Self> {
         let dimensions = points.columns();
-        let max_sample_size = (SAMPLE_COORDINATES / dimensions).clamp(MIN_SAMPLE_SIZE, MAX_SAMPLE_SIZE);
-        let mut rows = radial_sample(points, max_sample_size, control)?;
-        let sample_size = rows.len();
-        let cell_count = sample_size.min(MAX_CELLS);
-        let cell_start = |cell: usize| cell * sample_size / cell_count;
-        bisect(points.matrix, &mut rows, 0..cell_count, &cell_start, control)?;
-        let frame = Frame::fit(points.with_rows(&rows));
-        let moments_of_cell = |cell: usize| {
-            let members = &rows[cell_start(cell)..cell_start(cell + 1)];
-            Ok(moments(&FramedRows::new(points.with_rows(members), &frame, control)?))
-        };
-        let cells: Vec<Moments> = (0..cell_count).into_par_iter().map(moments_of_cell).collect::<Result<_>>()?;
+        let members = cut_into_cells(points, control)?;
+        let frame = Frame::fit(points.with_rows(&members.items));
+        let moments_of_cell =
+            |cell: usize| Ok(moments(&FramedRows::new(points.with_rows(members.get(cell)), &frame, control)?));
+        let cells: Vec<Moments> = (0..members.len()).into_par_iter().map(moments_of_cell).collect::<Result<_>>()?;
 
         let mut bulk =
             Self { frame, near_fraction, means: Buffer::default(), variances: Vec::new(), network: Vec::new() };
@@ -147,6 +140,23 @@ impl Bulk {
     }
 }
 
+/// Steps 1 and 2 of [`Bulk::fit`]. Returns the rows of each cell.
+pub(super) fn cut_into_cells(points: Subset, control: &Control) -> Result<Lists> {
+    let max_sample_size = (SAMPLE_COORDINATES / points.columns()).clamp(MIN_SAMPLE_SIZE, MAX_SAMPLE_SIZE);
+    let mut rows = radial_sample(points, max_sample_size, control)?;
+    let sample_size = rows.len();
+    let cell_count = sample_size.min(MAX_CELLS);
+    let cell_start = |cell: usize| cell * sample_size / cell_count;
+    bisect(points.matrix, &mut rows, 0..cell_count, &cell_start, control)?;
+    Ok(Lists { starts: (0..=cell_count).map(cell_start).collect_in(control)?, items: Buffer::unleased(rows) })
+}
+
+/// `near` in B(x), for C = `count` cells.
+#[inline(always)]
+pub(super) fn near_cell_count(near_fraction: f64, count: usize) -> usize {
+    ((near_fraction * count as f64).round() as usize).max(MIN_NEAR_CELLS).min(count)
+}
+
 /// Computes B(x) in the frame, for [`LANES`] points at once.
 struct BulkDistanceKernel<'a> {
     bulk: &'a Bulk,
@@ -165,7 +175,7 @@ impl WithSimd for BulkDistanceKernel<'_> {
         let Bulk { means, variances, network, .. } = self.bulk;
         let count = variances.len();
         let mut totals = [0.0; LANES];
-        let near = ((self.bulk.near_fraction * count as f64).round() as usize).max(MIN_NEAR_CELLS).min(count);
+        let near = near_cell_count(self.bulk.near_fraction, count);
         for first in (0..LANES).step_by(S::F32_LANES) {
             let load =
                 |row: &LaneValues| -> S::f32s { pod_read_unaligned(cast_slice(&row[first..first + S::F32_LANES])) };

@@ -41,11 +41,11 @@ pub struct ClassModel {
     /// Computes L − L₀ for new points.
     pub vote_penalty: VotePenalty,
     /// L₀(x) for each node of `graph`.
-    log_remoteness_before_vote: Arc<Buffer<f64>>,
+    pub log_remoteness_before_vote: Arc<Buffer<f64>>,
     /// L(x) for each node of `graph`.
     pub log_remoteness: Arc<Buffer<f64>>,
     pub weights: TeleportWeights,
-    /// Whether each edge's weight is multiplied by w(y) of its target y. On a surface an outlier may lie next to the deepest
+    /// Whether each edge's weight is multiplied by w(y) of its target y, before the vote. On a surface an outlier may lie next to the deepest
     /// points, and would otherwise get enough of their walkers to rank above the ordinary points at the rim.
     pub weighs_targets: bool,
     /// Covers the parts that are too small for a lease of their own.
@@ -90,13 +90,17 @@ impl ClassFitter<'_> {
             let graph = build_graph(Some(&weights.of_each(&log_remoteness, control)?))?;
             (graph, Arc::new(remoteness) as Arc<dyn Remoteness>, log_remoteness, weights)
         } else {
-            let graph = build_graph(None)?;
+            let mut graph = build_graph(None)?;
             let (remoteness, log_remoteness) = fit_remoteness(space, queries, grouping)?;
             // The weights are fitted before the vote, whose jumps between neighbours would lower their exponent.
             let weights = TeleportWeights::fit(&graph, &log_remoteness, control)?;
+            if remoteness.has_outliers_among_deep_points() {
+                graph = build_graph(Some(&weights.of_each(&log_remoteness, control)?))?;
+            }
             (graph, remoteness, log_remoteness, weights)
         };
         let log_remoteness = Arc::new(log_remoteness);
+        let weighs_targets = is_surface || remoteness.has_outliers_among_deep_points();
         let before_vote = ClassModel {
             graph,
             neighbors,
@@ -106,7 +110,7 @@ impl ClassFitter<'_> {
             log_remoteness_before_vote: log_remoteness.clone(),
             log_remoteness,
             weights,
-            weighs_targets: is_surface,
+            weighs_targets,
             _memory: Arc::new(control.lease(BYTES_PER_CLASS)?),
         };
         self.apply_vote(class, before_vote, control)

@@ -245,7 +245,8 @@ fn spread_verdicts(
     control: &Control,
 ) -> Result<Vec<Influence>> {
     let FeedbackInput { model, kernel, table_points, .. } = input;
-    let masses = model.weighs_targets.then(|| model.weights.of_each(&model.log_remoteness, control)).transpose()?;
+    let masses =
+        model.weighs_targets.then(|| model.weights.of_each(&model.log_remoteness_before_vote, control)).transpose()?;
     let links = KnnLinks { neighbors: &model.neighbors, k: &|_| model.k, kernel, masses: masses.as_deref() };
     let edges = &TwoWayEdges::new(&model.graph, links, control)?;
     let tolerance = (PUSH_TOLERANCE * (verdicts.len() as f32 / MAX_FULL_WALKS).max(1.0)).min(MAX_PUSH_TOLERANCE);

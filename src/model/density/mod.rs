@@ -28,7 +28,7 @@
 //!    columns are scaled and whitened.
 //! 2. **Distance from the bulk** ([`bulk`]). B(x) is the mean distance from x to the nearest part of its class.
 //! 3. **Log remoteness.** For vectors ([`vectors`]), L₀(x) is ln B(x) with corrections for isolation, for the
-//!    [`residual`] and for [`remote_clumps`]. For a table ([`tables`]), it combines five measures, of which three are
+//!    [`residual`], for [`remote_clumps`] and for points [`off_span`]. For a table ([`tables`]), it combines five measures, of which three are
 //!    B(x) in different coordinates and two come from s(x). For points on a [`surface`], it is ln B(x) within bounds,
 //!    unless the point lies off the surface. Those take no vote, and have their own edge weights and threshold.
 //! 4. **The vote of other classes** ([`vote`]). With labels, L(x) = L₀(x) + penalty(x), where the penalty is positive
@@ -56,6 +56,8 @@
 //!   is recorded.
 //! - **Tuned on scans**: the constants of [`surface`] that say so were chosen among a few round values, on the first draw of
 //!   noise for the real scans and the simulated lidars of `bench/run scans`.
+//! - **Tuned on held-out classes**: the constants of [`novelty`] that say so were chosen among a few round values, by
+//!   `bench/run novelty`.
 //! - **Hand-set**: a value chosen by judgement. No derivation, source or tuning run is recorded for it, so a nearby value
 //!   may do as well. `docs/method.md` has the results that these values give together, and the commands that measure them.
 //! - **Speed only**: a round value that changes no result.
@@ -69,6 +71,8 @@ mod feedback_state;
 mod model;
 mod neighbors;
 mod normal_scores;
+mod novelty;
+mod off_span;
 mod outlyingness;
 mod rank;
 mod remote_clumps;
@@ -76,6 +80,7 @@ mod remoteness;
 mod residual;
 mod score;
 mod space;
+mod sparse_bulk;
 mod surface;
 mod tables;
 mod teleport;

@@ -174,6 +174,11 @@ impl Outlyingness {
         Self { sorted, median: spreads.median, threshold }
     }
 
+    /// M and τ.
+    pub fn median_and_threshold(&self) -> (f64, f64) {
+        (self.median, self.threshold)
+    }
+
     /// ℓ_i for the point that has i = `deeper_count` deeper points. Beyond the last point, it is the last one's.
     pub fn log_remoteness_at(&self, deeper_count: usize) -> f64 {
         self.sorted[deeper_count.min(self.sorted.len() - 1)]

@@ -9,8 +9,8 @@
 //! ```text
 //! spread(f) = max(Q_SPREAD_QUANTILE(f) − Q_0.5(f), MIN_SPREAD, 1 / m)
 //! t(x)      = (ln(the mean of B′ over N(x)) − Q_0.5(ln B′)) / spread(ln B′) − EXCESS_THRESHOLD
-//! L₀(x)     = max(A(x), Q_0.5(A) + SLOPE · spread(A) · min(t(x), MAX_EXCESS))   if t(x) > 0
-//! L₀(x)     = A(x)                                                              otherwise
+//! G(x)     = max(A(x), Q_0.5(A) + SLOPE · spread(A) · min(t(x), MAX_EXCESS))   if t(x) > 0
+//! G(x)     = A(x)                                                              otherwise
 //! ```
 
 use super::remoteness::Queries;
@@ -20,9 +20,9 @@ use crate::util::sampling::quantile;
 /// The offset in t(x). A point whose neighbours are this many spreads above the median is at least as remote as the median
 /// point. Hand-set.
 const EXCESS_THRESHOLD: f64 = 0.75;
-/// The number of spreads of A that each unit of t(x) adds to L₀(x). Hand-set.
+/// The number of spreads of A that each unit of t(x) adds to G(x). Hand-set.
 const SLOPE: f64 = 5.0;
-/// The cap on t(x) in L₀(x). Farther out, a point's own distance decides its order. Hand-set.
+/// The cap on t(x) in G(x). Farther out, a point's own distance decides its order. Hand-set.
 const MAX_EXCESS: f64 = 3.0;
 /// The upper quantile in spread(f). Hand-set.
 const SPREAD_QUANTILE: f64 = 0.9;
@@ -65,7 +65,7 @@ impl RemoteClumps {
         Ok(Self { bulk_distances, distance_scale, remoteness_scale })
     }
 
-    /// Replaces each query's A(x) in `log_remoteness` by L₀(x). `query_distances` has B′ for each query.
+    /// Replaces each query's A(x) in `log_remoteness` by G(x). `query_distances` has B′ for each query.
     pub fn raise(&self, queries: Queries, query_distances: &[f64], log_remoteness: &mut [f64]) {
         let Self { bulk_distances, distance_scale, remoteness_scale } = self;
         log_remoteness.par_iter_mut().enumerate().with_min_len(MIN_POINTS_PER_TASK).for_each(|(query, value)| {

@@ -28,6 +28,16 @@ pub trait Remoteness: Send + Sync {
 
     /// The distribution that the outlier threshold assumes for the remoteness of inliers.
     fn tail_model(&self) -> TailModel;
+
+    /// Whether a new point's L₀ comes from [`super::novelty`].
+    fn measures_novelty(&self) -> bool {
+        false
+    }
+
+    /// Whether some nodes are outliers although they are neighbours of deep points.
+    fn has_outliers_among_deep_points(&self) -> bool {
+        false
+    }
 }
 
 /// Whether a class is the whole cloud, or one class among several. Each measure has a term that depends on this.

@@ -4,6 +4,7 @@
 //! a direction that its neighbours do not span.
 
 use crate::linalg::cholesky::Cholesky;
+use crate::linalg::distance::distance2;
 use crate::linalg::panel::dot;
 use crate::linalg::{Matrix, Scalar, Subset, with_values};
 use crate::util::simd::{self, vectorized};
@@ -23,35 +24,59 @@ const MIN_DISTANCE: f64 = 1e-150;
 /// `matrix`, and `neighbors` has `(squared distance, index in points)` for each y.
 pub fn residual(matrix: &Matrix, row: u32, points: Subset, neighbors: &[(f64, u32)], ridge: f64) -> f64 {
     let count = neighbors.len();
-    let dimensions = matrix.columns();
     let rms_distance = (neighbors.iter().map(|&(distance2, _)| distance2).sum::<f64>() / count as f64).sqrt();
     if count == 0 || rms_distance < MIN_DISTANCE {
         return 0.0;
     }
-    // The offsets y − x are in units of `rms_distance`, so that they fit `f32`.
-    let origin = matrix.row(row);
+    // The lower triangle of G, the Gram matrix of the offsets y − x in units of `rms_distance`, plus `ridge` times the identity.
+    let mut gram = if points.matrix.is_sparse() {
+        products_from_distances(points, neighbors, rms_distance)
+    } else {
+        products_of_offsets(&matrix.row(row), points, neighbors, rms_distance)
+    };
+    for (i, &(distance2, _)) in neighbors.iter().enumerate() {
+        gram[i * count + i] = distance2 / (rms_distance * rms_distance) + ridge;
+    }
+    // The minimum of wᵀ G w subject to Σ w = 1 is 1 / ‖C⁻¹ 1‖², where G = C Cᵀ. Only rounding can put a pivot below `ridge`.
+    let solved = Cholesky::new(gram, ridge / 2.0).forward(vec![1.0; count]);
+    rms_distance / solved.iter().map(|value| value * value).sum::<f64>().sqrt()
+}
+
+/// A square matrix with (y_i − x)·(y_j − x) / `unit`² below its diagonal. The unit makes the offsets fit `f32`.
+fn products_of_offsets(origin: &[f64], points: Subset, neighbors: &[(f64, u32)], unit: f64) -> Vec<f64> {
+    let count = neighbors.len();
+    let dimensions = origin.len();
     let mut offsets = vec![0.0; count * dimensions];
     with_values!(points.matrix.values(), values => vectorized!(simd::best(), {
         for (offset, &(_, neighbor)) in offsets.chunks_exact_mut(dimensions).zip(neighbors) {
             let neighbor_row = points.row_of(neighbor);
             let neighbor_values = &values[points.matrix.span(neighbor_row)];
-            write_offset(&origin, neighbor_values, points.matrix.factor(neighbor_row), rms_distance.recip(), offset);
+            write_offset(origin, neighbor_values, points.matrix.factor(neighbor_row), unit.recip(), offset);
         }
     }));
-    // The lower triangle of G, the Gram matrix of the offsets plus `ridge` times the identity.
-    let mut gram = vec![0.0; count * count];
+    let mut products = vec![0.0; count * count];
     vectorized!(simd::best(), {
         for (i, offset) in offsets.chunks_exact(dimensions).enumerate() {
             for (j, other) in offsets.chunks_exact(dimensions).enumerate().take(i) {
-                gram[i * count + j] = f64::from(dot(offset, other));
+                products[i * count + j] = f64::from(dot(offset, other));
             }
-            let (distance2, _) = neighbors[i];
-            gram[i * count + i] = distance2 / (rms_distance * rms_distance) + ridge;
         }
     });
-    // The minimum of wᵀ G w subject to Σ w = 1 is 1 / ‖C⁻¹ 1‖², where G = C Cᵀ. Only rounding can put a pivot below `ridge`.
-    let solved = Cholesky::new(gram, ridge / 2.0).forward(vec![1.0; count]);
-    rms_distance / solved.iter().map(|value| value * value).sum::<f64>().sqrt()
+    products
+}
+
+/// The same for sparse points, from 2 (y_i − x)·(y_j − x) = ‖y_i − x‖² + ‖y_j − x‖² − ‖y_i − y_j‖².
+fn products_from_distances(points: Subset, neighbors: &[(f64, u32)], unit: f64) -> Vec<f64> {
+    let count = neighbors.len();
+    let mut products = vec![0.0; count * count];
+    for (i, &(to_one, one)) in neighbors.iter().enumerate() {
+        for (j, &(to_other, other)) in neighbors.iter().enumerate().take(i) {
+            let between =
+                distance2(simd::best(), points.matrix, points.row_of(one), points.matrix, points.row_of(other));
+            products[i * count + j] = (to_one + to_other - between) / (2.0 * unit * unit);
+        }
+    }
+    products
 }
 
 /// Writes (`row_factor` · `target` − `origin`) · `scale` to `offset`.

@@ -16,6 +16,9 @@
 //! ```
 //!
 //! Depth, outlyingness and the p-value follow from the place of that score in the [`Baseline`] of the class.
+//!
+//! Where L(x) comes from [`super::novelty`], the inflow from deeper neighbours would blur it. The point is then placed by its
+//! log remoteness instead, at b · ℓ(y₁) + (1 − b) · L(x), where ℓ(y₁) belongs to the rank of y₁.
 
 use std::sync::Arc;
 
@@ -225,6 +228,38 @@ impl<'a> ClassScorer<'a> {
     /// Scores a new point with the log remoteness L(x), by the formulas at the top of this file.
     fn score(&self, neighborhood: &Neighborhood, log_remoteness: f64, kernel: Kernel) -> Scored {
         let Self { model, baseline, .. } = *self;
+        // The blend b is 1 at the nearest node, and 0 where the second nearest is equally near.
+        let (nearest_distance2, nearest) = neighborhood.nearest[0];
+        let distance2_ratio = match neighborhood.nearest.get(1) {
+            Some((second_distance2, _)) => nearest_distance2 / second_distance2.max(f64::MIN_POSITIVE),
+            None => f64::from(nearest_distance2 > 0.0),
+        };
+        let blend = (1.0 - distance2_ratio).powi(2);
+        let blended = |at_nearest: f64| blend * at_nearest + (1.0 - blend) * log_remoteness;
+        let at_nearest = baseline.placements[nearest as usize];
+        let mut placement = if model.remoteness.measures_novelty() && blend < 1.0 {
+            baseline.at_log_remoteness(blended(at_nearest.log_remoteness))
+        } else {
+            let new_score = self.equation_score(neighborhood, log_remoteness, kernel);
+            let score = at_nearest.score * (new_score / at_nearest.score).powf(1.0 - blend);
+            baseline.at_score(score, blended(model.log_remoteness[nearest as usize]))
+        };
+        if let Some(feedback) = self.feedback {
+            placement = feedback.place_new_point(baseline, placement, &neighborhood.nearest, blend);
+        }
+        let Placement { score, log_remoteness } = placement;
+        Scored {
+            class: None,
+            score,
+            depth: self.scores.depth(score),
+            outlyingness: Some(baseline.scale.at_log_remoteness(log_remoteness)),
+            p_value: Some(self.scores.p_value(score)),
+        }
+    }
+
+    /// r_new(x).
+    fn equation_score(&self, neighborhood: &Neighborhood, log_remoteness: f64, kernel: Kernel) -> f64 {
+        let Self { model, baseline, .. } = *self;
         let graph = &model.graph;
         let log_weight = model.weights.log_weight(log_remoteness);
         let inflow_from = |&(distance2, node): &(f64, u32)| {
@@ -240,30 +275,6 @@ impl<'a> ClassScorer<'a> {
         let alpha = DENSITY_SOLVER.alpha;
         let teleport_probability = (log_weight + baseline.log_normalizer).min(0.0).exp();
         let inflow: f64 = neighborhood.reverse.iter().map(inflow_from).sum();
-        let new_score = (alpha * teleport_probability + (1.0 - alpha) * inflow).max(f64::MIN_POSITIVE);
-
-        // The blend b is 1 at the nearest node, and 0 where the second nearest is equally near.
-        let (nearest_distance2, nearest) = neighborhood.nearest[0];
-        let distance2_ratio = match neighborhood.nearest.get(1) {
-            Some((second_distance2, _)) => nearest_distance2 / second_distance2.max(f64::MIN_POSITIVE),
-            None => f64::from(nearest_distance2 > 0.0),
-        };
-        let blend = (1.0 - distance2_ratio).powi(2);
-        let nearest_score = baseline.placements[nearest as usize].score;
-        let blended_score = nearest_score * (new_score / nearest_score).powf(1.0 - blend);
-        let blended_log_remoteness = blend * model.log_remoteness[nearest as usize] + (1.0 - blend) * log_remoteness;
-
-        let mut placement = baseline.at_score(blended_score, blended_log_remoteness);
-        if let Some(feedback) = self.feedback {
-            placement = feedback.place_new_point(baseline, placement, &neighborhood.nearest, blend);
-        }
-        let Placement { score, log_remoteness } = placement;
-        Scored {
-            class: None,
-            score,
-            depth: self.scores.depth(score),
-            outlyingness: Some(baseline.scale.at_log_remoteness(log_remoteness)),
-            p_value: Some(self.scores.p_value(score)),
-        }
+        (alpha * teleport_probability + (1.0 - alpha) * inflow).max(f64::MIN_POSITIVE)
     }
 }

@@ -15,16 +15,22 @@
 //! quantile of s is 0.
 //!
 //! λ is 0 if D < `MIN_HIGH_DIMENSIONS`, or if there are several classes: mislabelled points come in groups, and would leave
-//! each other only a small residual. If λ = 0, then L₀(x) = A(x). Otherwise [`super::remote_clumps`] derives L₀ from A.
+//! each other only a small residual. If λ = 0, the global remoteness is G(x) = A(x). Otherwise [`super::remote_clumps`] derives
+//! G from A. If D < `MIN_HIGH_DIMENSIONS`, then L₀ = G. Otherwise the class's median σ of R / s is taken over `SINE_SAMPLE_SIZE`
+//! evenly spaced nodes. If σ ≤ `MAX_SURFACE_SINE`, the class lies on a surface, and [`super::off_span`] derives L₀ from G. If
+//! not, L₀ = G, and a new point gets its G from [`super::novelty`], unless A(x) alone makes it an outlier.
 
 use super::bulk::Bulk;
-use super::outlyingness::TailModel;
+use super::novelty::{Novelty, NoveltyTerms};
+use super::off_span::{OffSpan, SMALL_RIDGE};
+use super::outlyingness::{Outlyingness, TailModel};
 use super::remote_clumps::RemoteClumps;
 use super::remoteness::{Grouping, MIN_TASK_SIZE, NearestNodes, Queries, Remoteness};
 use super::residual::residual;
+use super::sparse_bulk::SparseBulk;
 use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
-use crate::util::sampling::quantile_of;
+use crate::util::sampling::{evenly_spaced, median, quantile_of};
 
 /// φ in B(x): the fraction of the bulk that counts as near a point. A smaller separate cluster scores as outlying. Hand-set.
 pub const NEAR_FRACTION: f64 = 0.18;
@@ -51,9 +57,14 @@ const RESIDUAL_RIDGE: f64 = 0.02;
 /// otherwise rank as the deepest points. Hand-set.
 const MIN_RATIO_QUANTILE: f64 = 0.1;
 
+/// The number of nodes on which σ is measured. Hand-set, to bound the time for each class.
+const SINE_SAMPLE_SIZE: usize = 32;
+/// The largest σ of a class that lies on a surface. Hand-set, between the 0.2 of noisy curves and the 0.4 or more of embeddings.
+const MAX_SURFACE_SINE: f64 = 0.3;
+
 /// The fitted remoteness of one class of vectors.
 pub struct VectorRemoteness {
-    bulk: Bulk,
+    bulk: VectorBulk,
     /// λ.
     residual_weight: f64,
     /// Q_MIN_RATIO_QUANTILE(R / B).
@@ -65,6 +76,42 @@ pub struct VectorRemoteness {
     /// Present if λ > 0.
     clumps: Option<RemoteClumps>,
     is_high_dimensional: bool,
+    local: LocalEvidence,
+}
+
+/// What the nearest neighbours add to G(x) in high dimensions.
+enum LocalEvidence {
+    None,
+    OffSpan(OffSpan),
+    Novelty {
+        novelty: Novelty,
+        /// s(x) for each node.
+        spacings: Buffer<f64>,
+        /// The G at which outliers begin.
+        outlier_remoteness: f64,
+    },
+}
+
+enum VectorBulk {
+    Dense(Bulk),
+    Sparse(SparseBulk),
+}
+
+impl VectorBulk {
+    fn fit(points: Subset, control: &Control) -> Result<Self> {
+        if points.matrix.is_sparse() {
+            SparseBulk::fit(points, NEAR_FRACTION, control).map(Self::Sparse)
+        } else {
+            Bulk::fit(points, NEAR_FRACTION, control).map(Self::Dense)
+        }
+    }
+
+    fn distances(&self, matrix: &Matrix, rows: &[u32], floors: &[f64]) -> Vec<f64> {
+        match self {
+            Self::Dense(bulk) => bulk.distances(matrix, rows, floors),
+            Self::Sparse(bulk) => bulk.distances(matrix, rows, floors),
+        }
+    }
 }
 
 /// The distances that make up one point's remoteness.
@@ -83,7 +130,7 @@ impl VectorRemoteness {
     pub fn fit(class: Queries, grouping: Grouping) -> Result<(Self, Buffer<f64>)> {
         let Queries { nodes, control, .. } = class;
         let matrix = class.stored.scaled;
-        let bulk = Bulk::fit(Subset { matrix, rows: &class.member_rows()? }, NEAR_FRACTION, control)?;
+        let bulk = VectorBulk::fit(Subset { matrix, rows: &class.member_rows()? }, control)?;
         let is_high_dimensional = matrix.columns() >= MIN_HIGH_DIMENSIONS;
         let residual_weight = if grouping == Grouping::SingleClass && is_high_dimensional {
             let dimension_ratio = (matrix.columns() as f64 / FULL_WEIGHT_DIMENSIONS).min(1.0);
@@ -100,6 +147,7 @@ impl VectorRemoteness {
             median_bulk_distance: 0.0,
             clumps: None,
             is_high_dimensional,
+            local: LocalEvidence::None,
         };
 
         let terms = fitted.terms(class)?;
@@ -120,7 +168,52 @@ impl VectorRemoteness {
             clumps.raise(class, &clumps.bulk_distances, &mut log_remoteness);
             fitted.clumps = Some(clumps);
         }
+        if is_high_dimensional && nodes.len() > 1 {
+            fitted.local = fitted.fit_local_evidence(class, &terms, &mut log_remoteness)?;
+        }
         Ok((fitted, log_remoteness))
+    }
+
+    /// Also replaces each node's G(x) in `log_remoteness` by L₀(x).
+    fn fit_local_evidence(&self, class: Queries, terms: &[Terms], log_remoteness: &mut [f64]) -> Result<LocalEvidence> {
+        let control = class.control;
+        let sample = evenly_spaced(terms.len(), SINE_SAMPLE_SIZE);
+        let mut sines: Vec<f64> =
+            sample.map(|node| sine(class, node, &(class.nearest_of)(node), RESIDUAL_RIDGE)).collect();
+        let median_sine = median(&mut sines).unwrap_or(0.0);
+        let scale = Outlyingness::fit(Buffer::copied(log_remoteness, control)?, self.tail_model());
+        let (median_remoteness, threshold) = scale.median_and_threshold();
+        if median_sine <= MAX_SURFACE_SINE {
+            let log_sines = log_sines(class)?;
+            let off_span = OffSpan::fit(&log_sines, median_remoteness, threshold, control)?;
+            for (value, &log_sine) in log_remoteness.iter_mut().zip(&log_sines) {
+                *value = off_span.raise(*value, log_sine);
+            }
+            return Ok(LocalEvidence::OffSpan(off_span));
+        }
+        let spacings = terms.iter().map(|terms| terms.spacing).collect_in(control)?;
+        let novelty_terms = self.novelty_terms(class, terms, &spacings)?;
+        Ok(match Novelty::fit(&novelty_terms, log_remoteness, median_sine, control)? {
+            Some(novelty) => {
+                LocalEvidence::Novelty { novelty, spacings, outlier_remoteness: median_remoteness + threshold }
+            }
+            None => LocalEvidence::None,
+        })
+    }
+
+    /// `spacings` has s for each node.
+    fn novelty_terms(&self, queries: Queries, terms: &[Terms], spacings: &[f64]) -> Result<Buffer<NoveltyTerms>> {
+        let of_query = |(query, terms): (usize, &Terms)| {
+            let NearestNodes { neighbors, .. } = (queries.nearest_of)(query);
+            let spacing_sum: f64 = neighbors.iter().map(|&(_, node)| spacings[node as usize]).sum();
+            NoveltyTerms {
+                nearest_distance: neighbors.first().map_or(0.0, |(distance2, _)| distance2.sqrt()),
+                // Many copies of each neighbour would make this 0.
+                neighbors_spacing: (spacing_sum / neighbors.len() as f64).max(self.min_bulk_distance()),
+                bulk_distance: terms.bulk_distance.max(self.min_bulk_distance()),
+            }
+        };
+        terms.par_iter().enumerate().with_min_len(MIN_TASK_SIZE).map(of_query).par_collect_in(queries.control)
     }
 
     /// Measures B(x), s(x) and R(x) for each query.
@@ -170,6 +263,21 @@ impl Remoteness for VectorRemoteness {
         if let Some(clumps) = &self.clumps {
             clumps.raise(queries, &self.floored_bulk_distances(&terms, queries.control)?, &mut log_remoteness);
         }
+        match &self.local {
+            LocalEvidence::None => {}
+            LocalEvidence::OffSpan(off_span) => {
+                for (value, &log_sine) in log_remoteness.iter_mut().zip(&log_sines(queries)?) {
+                    *value = off_span.raise(*value, log_sine);
+                }
+            }
+            LocalEvidence::Novelty { novelty, spacings, outlier_remoteness } => {
+                let novelty_terms = self.novelty_terms(queries, &terms, spacings)?;
+                for ((value, &terms), novelty_terms) in log_remoteness.iter_mut().zip(&terms).zip(&novelty_terms) {
+                    let is_far = self.combine(terms) >= *outlier_remoteness;
+                    *value = novelty.remoteness(novelty_terms).max(if is_far { *value } else { f64::MIN });
+                }
+            }
+        }
         Ok(log_remoteness)
     }
 
@@ -179,14 +287,41 @@ impl Remoteness for VectorRemoteness {
         Ok(self.bulk.distances(points.matrix, points.rows, &floors).into_iter().map(f64::ln).collect())
     }
 
+    fn measures_novelty(&self) -> bool {
+        matches!(self.local, LocalEvidence::Novelty { .. })
+    }
+
+    fn has_outliers_among_deep_points(&self) -> bool {
+        matches!(&self.local, LocalEvidence::OffSpan(off_span) if off_span.has_outliers)
+    }
+
     fn tail_model(&self) -> TailModel {
         if self.is_high_dimensional { TailModel::SkewedNormal } else { TailModel::PowerLaw { spread: None } }
     }
 }
 
+/// R(x) / s(x) for the query with this `index`. Here s(x) counts each node once, as R(x) does.
+fn sine(queries: Queries, index: usize, nearest: &NearestNodes, ridge: f64) -> f64 {
+    let class_points = queries.nodes.within(queries.stored.scaled);
+    let neighbors = &nearest.neighbors;
+    let spacing = neighbors.iter().map(|(distance2, _)| distance2.sqrt()).sum::<f64>() / neighbors.len() as f64;
+    let residual = residual(queries.coordinates.scaled, queries.rows[index], class_points, neighbors, ridge);
+    if spacing > 0.0 { residual / spacing } else { 0.0 }
+}
+
+/// u(x) for each query.
+fn log_sines(queries: Queries) -> Result<Buffer<f64>> {
+    queries.in_numbered_batches(|first, _, nearest, log_sines: &mut [f64]| {
+        for (index, (log_sine, nearest)) in (first..).zip(log_sines.iter_mut().zip(nearest)) {
+            *log_sine = sine(queries, index, nearest, SMALL_RIDGE).max(f64::MIN_POSITIVE).ln();
+        }
+        Ok(())
+    })
+}
+
 /// The substitute for Q_0.5(B) in a class that is a single node, and so has no spread: the largest absolute coordinate of
 /// its `row`, or 1 at the origin.
 pub fn fallback_length(matrix: &Matrix, row: u32) -> f64 {
-    let largest = (0..matrix.columns()).map(|column| matrix.get(row, column).abs()).fold(0.0, f64::max);
+    let largest = matrix.entries(row).map(|(_, value)| value.abs()).fold(0.0, f64::max);
     if largest.is_normal() { largest } else { 1.0 }
 }

@@ -24,6 +24,8 @@ const MIN_VOTERS_PER_CLASS: usize = 16;
 const IGNORED_BITS: u32 = 11;
 /// The seed of the hash. Hand-set; any value would do.
 const HASH_SEED: u64 = 11;
+/// Column j of sparse points has the multiplier j modulo this. Hand-set; it only has to make equal hashes rare.
+const SPARSE_MULTIPLIERS: usize = 1 << 16;
 /// The minimum number of nodes in a parallel task. Speed only.
 const MIN_NODES_PER_TASK: usize = 1024;
 
@@ -57,7 +59,9 @@ impl VoterSample {
         // A table's encoding depends on all of its rows, so its features are hashed as they were read.
         let matrix = if points.is_encoded() { points.features() } else { &points.matrix };
         let mut random = fastrand::Rng::with_seed(HASH_SEED);
-        let multipliers: Vec<u32> = (0..matrix.columns()).map(|_| random.u32(..) | 1).collect();
+        let multiplier_count =
+            if matrix.is_sparse() { SPARSE_MULTIPLIERS.min(matrix.columns()) } else { matrix.columns() };
+        let multipliers: Vec<u32> = (0..multiplier_count).map(|_| random.u32(..) | 1).collect();
         let draw_class = |(class, nodes): (usize, &Arc<Nodes>)| match previous {
             _ if nodes.len() < MIN_VOTERS_PER_CLASS => Ok(Vec::new()),
             _ if nodes.len() <= quota => Ok((0..nodes.len() as u32).collect()),
@@ -101,9 +105,15 @@ fn smallest_hashes(
     let arch = simd::best();
     let hash_row = |(index, &row): (usize, &u32)| {
         let factor = matrix.factor(row);
-        let hash = with_values!(matrix.values(), values => {
-            vectorized!(arch, linear_hash(&values[matrix.span(row)], factor, multipliers))
-        });
+        let hash = if matrix.is_sparse() {
+            let term =
+                |(column, value)| high_bits(value).wrapping_mul(multipliers[column as usize % multipliers.len()]);
+            matrix.entries(row).map(term).fold(0, u32::wrapping_add)
+        } else {
+            with_values!(matrix.values(), values => {
+                vectorized!(arch, linear_hash(&values[matrix.span(row)], factor, multipliers))
+            })
+        };
         (u64::from(hash), index as u32)
     };
     let mut hashes =
@@ -126,9 +136,13 @@ fn smallest_hashes(
 fn linear_hash<T: Scalar>(values: &[T], factor: f64, multipliers: &[u32]) -> u32 {
     let mut hash = 0u32;
     for (&value, multiplier) in values.iter().zip(multipliers) {
-        // Adding 0 turns −0 into +0, and adding half of the ignored range rounds to the nearest.
-        let bits = ((value.into() * factor) as f32 + 0.0).to_bits().wrapping_add(1 << (IGNORED_BITS - 1));
-        hash = hash.wrapping_add((bits >> IGNORED_BITS).wrapping_mul(*multiplier));
+        hash = hash.wrapping_add(high_bits(value.into() * factor).wrapping_mul(*multiplier));
     }
     hash
+}
+
+#[inline(always)]
+fn high_bits(value: f64) -> u32 {
+    // Adding 0 turns −0 into +0, and adding half of the ignored range rounds to the nearest.
+    (value as f32 + 0.0).to_bits().wrapping_add(1 << (IGNORED_BITS - 1)) >> IGNORED_BITS
 }

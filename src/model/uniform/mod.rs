@@ -62,7 +62,7 @@ impl UniformModel {
         let mut summary = cloud.blank_summary();
         if let Some(geometry) = &options.geometry {
             let graph = graph::geometric(&points.matrix, points.nodes.clone(), geometry, options.kernel, control)?;
-            summary.radius = Some(geometry.radius);
+            summary.radius = options.reported_radius();
             summary.record_exact_search();
             summary.warnings.extend(warn_of_isolated_points(&graph));
             return Ok(Self::on_graph(Arc::new(graph), summary));
@@ -75,8 +75,12 @@ impl UniformModel {
             let inherited = inheritance.lists((&lists, &old.nodes, model.summary()), &points.nodes, None, control)?;
             task = task.with_previous(Some(inherited), model.summary().intrinsic_dimension);
         }
-        let cohorts = choose_k::choose(options.k, &cloud.labels, task.dimension()?, &mut summary);
-        if options.k.is_none() && needs_landmarks(&cohorts, &points.nodes) {
+        let mut cohorts = choose_k::choose(options.k, &cloud.labels, task.dimension()?, &mut summary);
+        let is_too_large = options.k.is_none() && needs_landmarks(&cohorts, &points.nodes);
+        if is_too_large && points.matrix.is_sparse() {
+            // Landmarks need a k-d tree, so sparse points get the k of a high dimension instead.
+            cohorts = choose_k::choose(None, &cloud.labels, f64::INFINITY, &mut summary);
+        } else if is_too_large {
             drop(task);
             let landmarks = Landmarks::build(context, cohorts, &mut summary)?;
             return Ok(Self::new(landmarks.graph.clone(), Some(landmarks), summary));

@@ -9,7 +9,6 @@
 //! Here n is the size of the class, and y runs over the reverse neighbours of x. The depth of x is the fraction of the
 //! class's stored points that are no deeper.
 
-use std::cmp::Ordering;
 use std::sync::Arc;
 
 use super::walk::{RowsToScore, UniformWalk};
@@ -85,15 +84,21 @@ impl UniformScorer {
         score_in_batches(points, control, |queries, scored| {
             self.linker.each(queries, control, |query, links| {
                 let row = queries.rows[query];
-                scored[query] = self.score_one(&cloud.labels, &points.row(row), classes[row as usize], &links);
+                scored[query] = self.score_one(&cloud.labels, (points, row), classes[row as usize], &links);
             })
         })
     }
 
     /// Scores one point. If it equals a stored point, it gets that point's class and score.
-    fn score_one(&self, labels: &Labels, point: &[f64], class: Option<usize>, links: &Links) -> Scored {
+    fn score_one(
+        &self,
+        labels: &Labels,
+        (matrix, point): (&Matrix, u32),
+        class: Option<usize>,
+        links: &Links,
+    ) -> Scored {
         let stored = &self.linker.points;
-        let compare = |&row: &u32| stored.matrix.row(row).as_slice().partial_cmp(point).unwrap_or(Ordering::Less);
+        let compare = |&row: &u32| stored.matrix.compare_with(row, matrix, point);
         let equal_rows =
             stored.nodes.rows.binary_search_by(compare).map_or(&[][..], |node| self.rows_of_node.get(node));
         let class = class.or_else(|| equal_rows.iter().find_map(|&row| labels.class_of(row)));

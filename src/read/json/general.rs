@@ -47,8 +47,14 @@ pub fn object<'a>(text: &'a str, control: &Control) -> Result<Document<&'a str>>
     if let Some((points, fields)) = plain::object(text, control) {
         return Ok(Document { points: Some(points), fields });
     }
-    let mut reader = ObjectReader { points: TensorReader::new(control), object: Document::default(), field: None };
-    let Err(error) = parse(text, &mut reader) else { return Ok(reader.object) };
+    let mut reader = ObjectReader::new(true, control);
+    let mut outcome = parse(text, &mut reader);
+    if reader.points.starts_with_object {
+        // These may be sparse rows, so `points` stays text like the other fields.
+        reader = ObjectReader::new(false, control);
+        outcome = parse(text, &mut reader);
+    }
+    let Err(error) = outcome else { return Ok(reader.object) };
     let error = reader.points.explain(&error, text);
     let Some(field) = reader.field else { return Err(error) };
     Err(error.within(&format!("`{}`", quoted(&field).trim_matches('"'))))
@@ -128,6 +134,13 @@ struct ObjectReader<'a, 'm> {
     object: Document<&'a str>,
     /// The field being read.
     field: Option<String>,
+    parses_points: bool,
+}
+
+impl<'m> ObjectReader<'_, 'm> {
+    fn new(parses_points: bool, control: &'m Control) -> Self {
+        Self { points: TensorReader::new(control), object: Document::default(), field: None, parses_points }
+    }
 }
 
 impl<'a> Visitor<'a> for &mut ObjectReader<'a, '_> {
@@ -142,7 +155,7 @@ impl<'a> Visitor<'a> for &mut ObjectReader<'a, '_> {
             self.field = Some(field.clone());
             if self.object.fields.len() >= MAX_FIELDS {
                 return Err(de::Error::custom(format!("an object may have at most {MAX_FIELDS} fields")));
-            } else if field == "points" && self.object.points.is_none() {
+            } else if field == "points" && self.parses_points && self.object.points.is_none() {
                 map.next_value_seed(&mut self.points)?;
                 let fresh = TensorReader::new(self.points.control);
                 self.object.points = Some(std::mem::replace(&mut self.points, fresh).finish());
@@ -166,6 +179,8 @@ struct TensorReader<'m> {
     /// The indices that lead to the value being read.
     path: [usize; MAX_DEPTH],
     depth: usize,
+    /// Whether the first row is an object.
+    starts_with_object: bool,
     /// The full error, since a serde error can carry only a message.
     failure: Option<Error>,
 }
@@ -179,6 +194,7 @@ impl<'m> TensorReader<'m> {
             number_depth: None,
             path: [0; MAX_DEPTH],
             depth: 0,
+            starts_with_object: false,
             failure: None,
         }
     }
@@ -266,6 +282,7 @@ impl<'a> Visitor<'a> for &mut TensorReader<'_> {
     }
 
     fn visit_map<A: MapAccess<'a>>(self, _: A) -> Result<(), A::Error> {
+        self.starts_with_object = self.path[..self.depth] == [0];
         let detail = "found an object where numbers belong; send plain arrays, such as [[1, 2], [3, 4]] for points \
                       (in pandas, df.values.tolist()), or the records as the whole body";
         Err(self.fail(Code::InvalidData.because(detail)))

@@ -176,9 +176,9 @@ pub fn bulk_distances(points: &[Vec<f64>], phi: f64, floors: &[f64]) -> Vec<f64>
 
 /// R(x). Since Σ w = 1, the objective is wᵀ G w, where G is the Gram matrix of the offsets y − x with the ridge added
 /// to its diagonal. Its minimum is 1 / (1ᵀ G⁻¹ 1).
-fn residual(x: &[f64], neighbours: &[Vec<f64>]) -> f64 {
+fn residual(x: &[f64], neighbours: &[Vec<f64>], rho: f64) -> f64 {
     let offsets: Cloud = neighbours.iter().map(|y| difference(y, x)).collect();
-    let ridge = 0.02 * mean(&offsets.iter().map(|offset| dot(offset, offset)).collect::<Vec<_>>());
+    let ridge = rho * mean(&offsets.iter().map(|offset| dot(offset, offset)).collect::<Vec<_>>());
     let mut gram: Cloud = offsets.iter().map(|a| offsets.iter().map(|b| dot(a, b)).collect()).collect();
     for (i, row) in gram.iter_mut().enumerate() {
         row[i] += ridge;
@@ -186,8 +186,8 @@ fn residual(x: &[f64], neighbours: &[Vec<f64>]) -> f64 {
     solve(&gram, &vec![1.0; gram.len()]).iter().sum::<f64>().recip().sqrt()
 }
 
-/// L₀(x) for each vector of a class.
-fn vector_remoteness(points: &[Vec<f64>], lambda: f64) -> Vec<f64> {
+/// G(x) for each vector of a class.
+fn global_remoteness(points: &[Vec<f64>], lambda: f64) -> Vec<f64> {
     let (n, neighbours) = (points.len(), Neighbours::among(points));
     let b = bulk_distances(points, 0.18, &neighbours.d1);
     let b_median = median(&b);
@@ -195,7 +195,7 @@ fn vector_remoteness(points: &[Vec<f64>], lambda: f64) -> Vec<f64> {
 
     let wide_spacing = 1.5 * quantile(&neighbours.spacing, 0.75);
     let isolation = |x: usize| ((neighbours.spacing[x] / wide_spacing).powf(1.5) - 1.0).clamp(0.0, 1.2);
-    let r: Vec<f64> = (0..n).map(|x| residual(&points[x], &select(points, &neighbours.of[x]))).collect();
+    let r: Vec<f64> = (0..n).map(|x| residual(&points[x], &select(points, &neighbours.of[x]), 0.02)).collect();
     let min_ratio = quantile(&(0..n).map(|x| r[x] / b[x]).collect::<Vec<_>>(), 0.1);
     let residual_factor = |x: usize| 1.0 + lambda * (r[x] / b_prime[x]).max(min_ratio);
     let a: Vec<f64> = (0..n).map(|x| ((b_prime[x] + isolation(x) * b_median) * residual_factor(x)).ln()).collect();
@@ -212,12 +212,35 @@ fn vector_remoteness(points: &[Vec<f64>], lambda: f64) -> Vec<f64> {
     (0..n).map(with_remote_neighbours).collect()
 }
 
+/// L₀(x) for each vector of a class, and whether any has off(x) ≥ 1.
+fn vector_remoteness(points: &[Vec<f64>], lambda: f64) -> (Vec<f64>, bool) {
+    let (n, g) = (points.len(), global_remoteness(points, lambda));
+    let Neighbours { of, spacing, .. } = Neighbours::among(points);
+    let sine = |x: usize, rho: f64| residual(&points[x], &select(points, &of[x]), rho) / spacing[x];
+    let mut lexicographic: Vec<usize> = (0..n).collect();
+    lexicographic.sort_by(|&a, &b| points[a].partial_cmp(&points[b]).unwrap());
+    let m = n.min(32);
+    let sigma = median(&(0..m).map(|i| sine(lexicographic[(2 * i + 1) * n / (2 * m)], 0.02)).collect::<Vec<_>>());
+    if points[0].len() < 32 || sigma > 0.3 {
+        return (g, false);
+    }
+    let u: Vec<f64> = (0..n).map(|x| sine(x, 0.001).ln()).collect();
+    let unit = (2.5 * (quantile(&u, 0.95) - median(&u))).max(2f64.ln()).max(0.35f64.ln() - median(&u));
+    let t: Vec<f64> = u.iter().map(|u_x| 2.5 * (u_x - median(&u)) / unit - 1.5).collect();
+    let tau = threshold(&sorted(&g), Tail::WideVectors);
+    let l0 = (0..n).map(|x| if t[x] > 0.0 { g[x].max(median(&g) + tau * t[x]) } else { g[x] }).collect();
+    (l0, t.iter().any(|&t| t >= 1.0))
+}
+
 /// The default ranking of vectors. For a request without labels, `labels` are all equal.
 pub fn rank_vectors(points: &[Vec<f64>], labels: &[usize]) -> Expected {
     let (d, classes) = (points[0].len(), classes(labels));
     let lambda = if d >= 32 && classes.len() == 1 { 6.0 * (d as f64 / 512.0).min(1.0).powi(2) } else { 0.0 };
     let tail = if d < 32 { Tail::NarrowVectors } else { Tail::WideVectors };
-    let measure = |rows: Vec<usize>| Class { l0: vector_remoteness(&select(points, &rows), lambda), rows, tail };
+    let measure = |rows: Vec<usize>| {
+        let (l0, weighs_targets) = vector_remoteness(&select(points, &rows), lambda);
+        Class { l0, rows, tail, weighs_targets }
+    };
     rank(&classes.into_iter().map(measure).collect::<Vec<_>>(), points, points)
 }
 
@@ -327,6 +350,8 @@ pub struct Class {
     pub rows: Vec<usize>,
     pub l0: Vec<f64>,
     pub tail: Tail,
+    /// Whether W(x, y) is multiplied by w(y).
+    pub weighs_targets: bool,
 }
 
 /// What the formulas give for each row, within its class.
@@ -344,7 +369,11 @@ pub fn rank(classes: &[Class], graph_points: &[Vec<f64>], vote_points: &[Vec<f64
         let points = select(graph_points, &class.rows);
         let l = with_penalties(class, &voters, vote_points);
         let v = teleport(&class.l0, &l, &Neighbours::among(&points));
-        let weights = oracle::knn_weights(&points, K.min(points.len() - 1), oracle::gaussian);
+        let mut weights = oracle::knn_weights(&points, K.min(points.len() - 1), oracle::gaussian);
+        if class.weighs_targets {
+            let w = teleport(&class.l0, &class.l0, &Neighbours::among(&points));
+            weights.iter_mut().for_each(|row| row.iter_mut().zip(&w).for_each(|(weight, w)| *weight *= w));
+        }
         let scores = oracle::pagerank(&weights, &v, ALPHA);
         let outlyingness = outlyingness(&l, &scores, class.tail);
         for (x, &row) in class.rows.iter().enumerate() {

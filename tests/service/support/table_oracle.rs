@@ -334,7 +334,12 @@ fn combine(views: &[View; 5], rows: Vec<usize>) -> Class {
         }
         laws[0].mu + laws[0].sigma * (e / 4.0).ln() / LN_10
     };
-    Class { l0: (0..rows.len()).map(remoteness).collect(), rows, tail: Tail::Table { sigma_1: laws[0].sigma } }
+    Class {
+        l0: (0..rows.len()).map(remoteness).collect(),
+        rows,
+        tail: Tail::Table { sigma_1: laws[0].sigma },
+        weighs_targets: false,
+    }
 }
 
 /// The default ranking of a table.

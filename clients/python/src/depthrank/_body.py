@@ -15,7 +15,10 @@ import numpy as np
 
 Pieces = list[bytes | memoryview]
 COLUMN_LISTS = ("columns", "ignore_columns", "categorical_columns", "label_column", "include")
-MOST_DENSE_BYTES = 1 << 30
+DENSE_OPTIONS = ("standardize", "radius", "surface", "columns", "categorical_columns", "include")
+MIN_VECTOR_WIDTH = 32
+"""The service ranks fewer columns as a table."""
+MAX_DENSE_BYTES = 1 << 30
 """A server's default limit on a body."""
 KEY_NAME = re.compile(r"(?i:(^|[-_ .])(ids?|key|[ug]uid|pk)|^(index|idx|rowid))$|[a-z]I[dD]$")
 
@@ -67,8 +70,25 @@ def points(data: Any) -> Pieces:
         with np.printoptions(threshold=2**62, floatmode="unique"):
             return [data.to_csv(index=False).encode()]
     if library == "scipy":
-        return npy(dense(data))
+        return npz(data)
     return npy(data)
+
+
+def npz(matrix: Any) -> Pieces:
+    from scipy.sparse import save_npz
+
+    file = io.BytesIO()
+    save_npz(file, matrix.tocsr(), compressed=False)
+    return [file.getbuffer()]
+
+
+def needs_every_coordinate(fields: Mapping[str, Any]) -> bool:
+    """Whether sparse points are so narrow that they are a table, or an option applies only to dense ones."""
+    return (
+        fields["points"].shape[-1] < MIN_VECTOR_WIDTH
+        or fields.get("scale") == "columns"
+        or any(fields.get(name, False) is not False for name in DENSE_OPTIONS)
+    )
 
 
 def dense(matrix: Any) -> Any:
@@ -78,10 +98,10 @@ def dense(matrix: Any) -> Any:
     values = matrix.data
     with np.errstate(invalid="ignore", over="ignore"):
         kind = next((kind for kind in (np.uint8, np.float32) if np.array_equal(values.astype(kind), values)), float)
-    if (size := matrix.shape[0] * matrix.shape[1] * np.dtype(kind).itemsize) > MOST_DENSE_BYTES:
+    if (size := matrix.shape[0] * matrix.shape[1] * np.dtype(kind).itemsize) > MAX_DENSE_BYTES:
         raise ValueError(
             f"the sparse matrix would take {size / 2**30:.1f} GiB as an array, and at most 1 GiB is sent; "
-            "reduce its columns first, as with sklearn.decomposition.TruncatedSVD"
+            f"it is sent as it is without scale='columns' and {', '.join(DENSE_OPTIONS)}"
         )
     return matrix.astype(kind).toarray()
 
@@ -123,11 +143,7 @@ def part(name: str, value: Any) -> Pieces:
     if name == "points" or isinstance(value, os.PathLike):
         return points(value)
     if library_of(value) == "scipy":
-        from scipy.sparse import save_npz
-
-        file = io.BytesIO()
-        save_npz(file, value.tocsr(), compressed=False)
-        return [file.getbuffer()]
+        return npz(value)
     if isinstance(value, str):
         return [value.encode()]
     if name in ("ids", "labels"):
@@ -149,6 +165,8 @@ def multipart(fields: Mapping[str, Any]) -> Body:
             fields[column] = fields.pop(name)
     if isinstance(fields.get("neighbors"), Mapping):
         fields |= fields.pop("neighbors")
+    if library_of(fields.get("points")) == "scipy" and needs_every_coordinate(fields):
+        fields["points"] = dense(fields["points"])
     boundary = uuid.uuid4().hex
     pieces: Pieces = []
     for name, value in fields.items():

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ._body import dense, is_nan, library_of, plain
+from ._body import is_nan, library_of, plain
 from ._result import Result
 
 SEED_FIELDS = {"id", "point", "weight"}
@@ -83,6 +83,8 @@ def seed_object(seed: Any) -> Any:
 
 def point_value(point: Any) -> Any:
     """A vector or a record for JSON, in which a missing value is null and not NaN."""
+    if library_of(point) == "scipy":
+        (point,) = items_of(point.reshape(1, -1))
     if is_record(point):
         return {str(column): None if is_nan(cell) else cell for column, cell in point.items()}
     return point if is_scalar(point) else [None if is_nan(number) else number for number in items_of(point)]
@@ -92,7 +94,10 @@ def items_of(collection: Any) -> list[Any]:
     """The items of a collection, or the rows of a matrix or a table."""
     library = library_of(collection)
     if library == "scipy":
-        return dense(collection).tolist()
+        rows = collection.tocsr(copy=True)
+        rows.sum_duplicates()
+        spans = map(slice, rows.indptr[:-1], rows.indptr[1:])
+        return [{"indices": rows.indices[span], "values": rows.data[span].astype(float)} for span in spans]
     if library == "pandas" and is_table(collection):
         return collection.to_dict("records")
     if library == "polars" and is_table(collection):
