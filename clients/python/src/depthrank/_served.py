@@ -12,7 +12,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
-from ._body import dense, library_of
+from ._body import library_of
 from ._client import Client
 from ._dataset import Dataset
 from ._errors import DepthRankError
@@ -135,7 +135,7 @@ class ServedEstimator(BaseEstimator):  # type: ignore[misc]
         # A frame's gaps count as in any table.
         finite = not is_frame
         points = validate_data(self, X, reset=is_training, dtype=TYPES, accept_sparse="csr", ensure_all_finite=finite)
-        return dense(points) if library_of(points) == "scipy" else points.copy() if is_training else points
+        return points.copy() if is_training else points
 
 
 def is_raw_table(frame: Any) -> bool:
