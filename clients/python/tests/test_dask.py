@@ -80,3 +80,12 @@ def test_some_columns_of_many_files_without_their_gaps_keep_their_rows(frame, tm
         for partitioned in (narrow.dropna(), dd.from_pandas(table[["a", "day"]].dropna(), 3)):
             result = depthrank.dask.rank(partitioned, server.url).compute()
             assert result.index.equals(table.dropna().index) and result.depth.notna().all()
+
+
+def test_a_column_of_arrays_from_pandas_is_the_features(client):
+    points = np.random.default_rng(2).standard_normal((400, 40))
+    frame = pd.DataFrame({"name": [f"row {row}" for row in range(400)], "embedding": list(points)})
+    with Server() as server:
+        result = depthrank.dask.rank(dd.from_pandas(frame, 3), server.url).compute()
+    assert np.allclose(result.depth, client.rank(points).depth, atol=0.01)
+    assert list(result) == ["name", "depth", "outlyingness", "outlier"]

@@ -52,6 +52,43 @@ def arrow_stream(table: Any) -> Pieces:
     return [memoryview(sink.getvalue()).cast("B")]
 
 
+def arrow_table(frame: Any) -> Any:
+    """A pandas frame without its index. Intervals, and columns that mix types, become text."""
+    import pyarrow as pa
+
+    def as_text(column: Any) -> Any:
+        return column.astype(object).map(str).where(column.notna(), None)
+
+    def convertible(column: Any) -> Any:
+        values = getattr(column.dtype, "categories", column)
+        if values.dtype.name.startswith("interval"):
+            return as_text(column)
+        if values.dtype == object:
+            try:
+                pa.array(values, from_pandas=True)
+            except (pa.ArrowException, OverflowError):
+                return as_text(column)
+        return column
+
+    names = [str(name) for name in frame.columns]
+    # pyarrow takes only distinct names from pandas, but a table may repeat them.
+    distinct = frame.set_axis(names if len(set(names)) == len(names) else [*map(str, range(len(names)))], axis=1)
+    converted = {name: new for name, column in distinct.items() if (new := convertible(column)) is not column}
+    table = pa.Table.from_pandas(distinct.assign(**converted), preserve_index=False)
+    return table if table.column_names == names else table.rename_columns(names)
+
+
+def records(frame: Any) -> list[dict[str, Any]]:
+    """The rows of a pandas frame for JSON. `to_json` would round floats to 15 decimals, so those are taken apart."""
+    rows: list[dict[str, Any]] = json.loads(frame.to_json(orient="records", date_format="iso", double_precision=15))
+    for name, column in frame.items():
+        if column.dtype.kind in "fO":
+            for row, value in zip(rows, column, strict=True):
+                if isinstance(value, float | np.floating) and np.isfinite(value):
+                    row[str(name)] = float(value)
+    return rows
+
+
 def points(data: Any) -> Pieces:
     if isinstance(data, str | os.PathLike):
         return [Path(data).expanduser().read_bytes()]
@@ -63,9 +100,7 @@ def points(data: Any) -> Pieces:
     if library == "pyarrow":
         return arrow_stream(data)
     if library == "pandas" and find_spec("pyarrow"):
-        import pyarrow as pa
-
-        return arrow_stream(pa.Table.from_pandas(data.rename(columns=str), preserve_index=False))
+        return arrow_stream(arrow_table(data))
     if library == "pandas":
         with np.printoptions(threshold=2**62, floatmode="unique"):
             return [data.to_csv(index=False).encode()]
@@ -149,7 +184,7 @@ def part(name: str, value: Any) -> Pieces:
     if name in ("ids", "labels"):
         return names(value)
     if name == "metadata" and library_of(value) == "pandas":
-        return [value.to_json(orient="records", date_format="iso", double_precision=15).encode()]
+        return as_json(records(value))
     if name == "metadata":
         return as_json(value.to_dicts() if library_of(value) == "polars" else plain(value))
     if name in COLUMN_LISTS and isinstance(value, Iterable):

@@ -105,7 +105,7 @@ class ServedEstimator(BaseEstimator):  # type: ignore[misc]
             api_key = self.api_key or os.environ.get("DEPTHRANK_API_KEY")
             client = Client(self.url, api_key) if self.url else local_client(os.getpid())
             options = self._dataset_options()
-            if library_of(self.points_) == "pandas":
+            if is_frame(self.points_):
                 # Every column is a feature, even one that would pass for the ids or the labels.
                 options.setdefault("columns", feature_names(self.points_, options.get("ignore_columns")))
             model = StoredModel(client, self.points_, options)
@@ -128,17 +128,26 @@ class ServedEstimator(BaseEstimator):  # type: ignore[misc]
 
     def _checked(self, X: Any, is_training: bool) -> Any:
         """A copy of the rows: as a frame if the training rows are more than plain numbers, and else as an array."""
-        is_frame = library_of(X) == "pandas" and X.ndim == 2
-        if is_frame and (is_raw_table(X) if is_training else library_of(self.points_) == "pandas"):
+        if is_frame(X) and (is_raw_table(X) if is_training else is_frame(self.points_)):
             validate_data(self, X, reset=is_training, skip_check_array=True)
-            return X.reset_index(drop=True).set_axis([str(name).replace(",", ";") for name in X.columns], axis=1)
+            names = [str(name).replace(",", ";") for name in X.columns]
+            if library_of(X) == "polars":
+                return X.rename(dict(zip(X.columns, names, strict=True)))
+            return X.reset_index(drop=True).set_axis(names, axis=1)
         # A frame's gaps count as in any table.
-        finite = not is_frame
+        finite = not is_frame(X)
         points = validate_data(self, X, reset=is_training, dtype=TYPES, accept_sparse="csr", ensure_all_finite=finite)
         return points.copy() if is_training else points
 
 
+def is_frame(data: Any) -> bool:
+    return library_of(data) in ("pandas", "polars") and len(getattr(data, "shape", ())) == 2
+
+
 def is_raw_table(frame: Any) -> bool:
+    """Whether a frame has other columns than numbers, or has missing values."""
+    if library_of(frame) == "polars":
+        return not all(column.dtype.is_numeric() and column.is_not_nan().all(ignore_nulls=False) for column in frame)
     return any(kind.kind not in "iuf" for kind in frame.dtypes) or bool(frame.isna().any(axis=None))
 
 

@@ -69,15 +69,20 @@ class Job:
 
     def measured(self, part: pd.DataFrame) -> list[Hashable]:
         """The features that the result leaves out: all but text and times, which tell rows apart to a reader."""
-        kinds = {column: part[column].dtype for column in self.features}
-        is_text = (pd.StringDtype, pd.CategoricalDtype)
-        return [column for column, kind in kinds.items() if not isinstance(kind, is_text) and kind.kind not in "mM"]
+        return [column for column in self.features if not is_text_or_time(part[column])]
 
     def with_company(self, table: pd.DataFrame, classes: Array) -> tuple[pd.DataFrame, Array | None]:
         """A lone class is ranked with a term that classes among others lack, so it gets a second of one point."""
         if len(self.labels) == 1:
             return table, None
         return pd.concat([table, table[:1]], ignore_index=True), np.append(classes, len(self.labels))
+
+
+def is_text_or_time(column: "pd.Series[Any]") -> bool:
+    if isinstance(column.dtype, pd.StringDtype):
+        # `from_pandas` turns a column of arrays into strings, which the service reads as vectors.
+        return not column.dropna().head(1).str.fullmatch(r"\[[-+\d.,e\s]+\]").any()
+    return isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind in "mM"
 
 
 def is_uniform(options: dict[str, Any]) -> bool:
