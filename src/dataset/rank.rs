@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::cache::ModelCache;
 use super::explain::{RowReasons, explain_rankings};
 use super::fitted::Dataset;
 use super::input::Input;
@@ -69,11 +70,40 @@ pub struct RankedDataset {
 
 /// Fits a dataset for this one `plan`, and ranks it.
 pub fn rank_input(input: Input, plan: Plan, control: &Control) -> Result<RankedDataset> {
-    Arc::new(Dataset::from_input(input, Some(plan.weighting), control)?).rank(plan, control)
+    let mut ranked =
+        Arc::new(Dataset::from_input(input, Some(plan.weighting), control)?).rank_all_points(plan, control)?;
+    // The models are not needed again, and the answer can have their memory.
+    if let Some(dataset) = Arc::get_mut(&mut ranked.dataset) {
+        dataset.models = ModelCache::default();
+    }
+    ranked.cut_to_listed_points(control)
+}
+
+impl RankedDataset {
+    /// Under `order=input`, every row's entry is first copied to `by_row`.
+    fn cut_to_listed_points(mut self, control: &Control) -> Result<Self> {
+        let options = &self.plan.options;
+        if options.order == Order::Input {
+            let mut by_row = Buffer::filled(None, self.dataset.cloud.len(), control)?;
+            for point in self.rankings.rankings.iter().flat_map(|ranking| &ranking.points) {
+                by_row[point.row as usize] = Some(*point);
+            }
+            self.rankings.by_row = Some(by_row);
+        }
+        for ranking in &mut self.rankings.rankings {
+            ranking.points.retain(|point| options.lists(point, ranking.size));
+        }
+        Ok(self)
+    }
 }
 
 impl Dataset {
-    pub fn rank(self: Arc<Self>, mut plan: Plan, control: &Control) -> Result<RankedDataset> {
+    pub fn rank(self: Arc<Self>, plan: Plan, control: &Control) -> Result<RankedDataset> {
+        self.rank_all_points(plan, control)?.cut_to_listed_points(control)
+    }
+
+    /// The rankings still have the points that the analyses need, and not only the listed ones.
+    fn rank_all_points(self: Arc<Self>, mut plan: Plan, control: &Control) -> Result<RankedDataset> {
         let label_next = match plan.options.label_next {
             Some(_) if self.cloud.is_empty() => Some(Buffer::default()),
             Some(count) => Some(self.rows_to_label(count, control)?),
@@ -106,7 +136,6 @@ impl Dataset {
         let options = &plan.options;
         if self.cloud.is_empty() {
             return Ok(Rankings {
-                by_row: (options.order == Order::Input).then(Buffer::default),
                 review: options.review.is_some().then(Buffer::default),
                 summary: self.summary(control)?,
                 warnings: vec![Warning::new("no_rows", "there are no rows to rank")],
@@ -126,9 +155,6 @@ impl Dataset {
         result.warnings.extend(result.report.warning(plan.spec.solver));
         result.warnings.extend_from_slice(&plan.warnings);
         ranked.analyze_rankings(&mut result, requirements.method, plan, control)?;
-        for ranking in &mut result.rankings {
-            ranking.points.retain(|point| options.lists(point, ranking.size));
-        }
         self.analyze_points(&mut result, &requirements, plan, control)?;
         Ok(result)
     }
@@ -182,13 +208,6 @@ impl Dataset {
         if options.explain {
             let reviewed = result.review.as_deref().unwrap_or_default();
             result.reasons = explain_rankings(self, density.as_deref(), plan, &result.rankings, reviewed, control)?;
-        }
-        if options.order == Order::Input {
-            let mut by_row = Buffer::filled(None, self.cloud.len(), control)?;
-            for point in result.rankings.iter().flat_map(|ranking| &ranking.points) {
-                by_row[point.row as usize] = Some(*point);
-            }
-            result.by_row = Some(by_row);
         }
         Ok(())
     }

@@ -45,6 +45,12 @@ impl Search for Flat {
     }
 }
 
+impl Index for InvertedIndex {
+    fn search(&self, points: Subset, queries: Subset, k: usize, control: &Control) -> Result<Vec<Neighborhood>> {
+        self.neighborhoods(points, queries, k, control)
+    }
+}
+
 struct FlatIndex {
     radii2: Buffer<f64>,
     frame: Frame,

@@ -7,7 +7,6 @@
 use foldhash::HashSet;
 
 use super::neighbors::{Neighborhood, Neighbors};
-use super::search::Index;
 use super::shortlist::Shortlist;
 use super::top_k::Reranker;
 use crate::linalg::Subset;
@@ -89,7 +88,9 @@ impl InvertedIndex {
         let slots = batch_size * k.max(1);
         let outputs = found.points.par_chunks_mut(slots).zip(found.distances2.par_chunks_mut(slots));
         outputs.zip(queries.rows.par_chunks(batch_size)).try_for_each(|((neighbors, distances2), rows)| {
-            for (query, neighborhood) in self.search(points, queries.with_rows(rows), k, control)?.iter().enumerate() {
+            for (query, neighborhood) in
+                self.neighborhoods(points, queries.with_rows(rows), k, control)?.iter().enumerate()
+            {
                 for (slot, &pair) in (query * k..).zip(&neighborhood.nearest) {
                     (distances2[slot], neighbors[slot]) = pair;
                 }
@@ -112,10 +113,15 @@ impl InvertedIndex {
             }
         }
     }
-}
 
-impl Index for InvertedIndex {
-    fn search(&self, points: Subset, queries: Subset, k: usize, control: &Control) -> Result<Vec<Neighborhood>> {
+    /// The neighbourhood of each query, on one thread. `points` must be those that the index was built on.
+    pub fn neighborhoods(
+        &self,
+        points: Subset,
+        queries: Subset,
+        k: usize,
+        control: &Control,
+    ) -> Result<Vec<Neighborhood>> {
         let arch = simd::best();
         let framed = queries.rows.iter().map(|&row| FramedEntries::new(queries.matrix, row, &self.frame));
         let framed = framed.collect_deep_in(control)?;
