@@ -12,6 +12,16 @@ import depthrank, sys
 assert depthrank.__file__.startswith(sys.prefix)
 print(depthrank.Client().rank([[0], [1], [2]]).medians)
 """
+# maturin's own command would compile everything again, because it resolves features without the tests' dependencies.
+# Building an example too resolves them as `cargo test` does. maturin gets a copy, since other checks run the program.
+REUSING_CARGO = """#!/bin/sh
+set -e
+[ "$1" = rustc ] || exec cargo "$@"
+folder=$(dirname "$0")
+cargo build --locked --bin depthrank --example digits --message-format json >"$folder/messages"
+cp target/debug/depthrank "$folder"
+grep -v '"kind":."example"' "$folder/messages" | sed "s|$(pwd -P)/target/debug/depthrank|$folder/depthrank|g"
+"""
 
 
 def version_in(path, table):
@@ -21,10 +31,10 @@ def version_in(path, table):
 def test_the_wheel_holds_the_program_and_needs_no_rust(tmp_path):
     version = version_in("Cargo.toml", "package")
     assert version == version_in("clients/python/pyproject.toml", "project")
-    # Unoptimised and without the optional formats, to save minutes. It is built in a folder of its own, so that it
-    # does not replace the program that other checks are running.
-    arguments = "--profile dev --config profile.dev.package.depthrank.opt-level=0 --no-default-features -F server"
-    building = {**os.environ, "MATURIN_PEP517_ARGS": arguments, "CARGO_TARGET_DIR": str(ROOT / "target/wheel")}
+    cargo = tmp_path / "cargo"
+    cargo.write_text(REUSING_CARGO)
+    cargo.chmod(0o755)
+    building = {**os.environ, "MATURIN_PEP517_ARGS": "--profile dev", "CARGO": str(cargo)}
     build = [sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "--wheel-dir", tmp_path, ROOT]
     subprocess.run(build, env=building, check=True)
     (wheel,) = tmp_path.glob(f"depthrank-{version}-*.whl")

@@ -64,25 +64,25 @@ fn keeps_the_limit(megabytes: usize, description: &str, send: impl Fn(&Server) -
 fn under_ever_higher_limits_a_ranking_is_refused_and_then_answered_but_never_exceeds_them() {
     let mut random = fastrand::Rng::with_seed(1);
     for (count, dimensions, columns, classes, options) in [
-        (20_000, 2, 2, 3, "radius=0.06&suspects=5"),
-        (15_000, 2, 1500, 0, ""),
-        (15_000, 2, 400, 0, "standardize=true&projection=true&top=500&vectors=500"),
-        (300_000, 3, 3, 0, ""),
-        (300_000, 3, 3, 0, "weighting=uniform"),
-        (15_000, 2, 1500, 0, "weighting=uniform"),
-        (200_000, 2, 2, 40, "k=10&suspects=10&top=1"),
-        (20_000, 8, 256, 5, "k=30&metric=cosine"),
-        (20_000, 6, 8, 0, "k=10&search=hnsw"),
-        (10_000, 3, 3, 0, "k=400&teleport_probability=0.005&top=1"),
-        (30_000, 2, 2, 20, "scope=all"),
+        (10_000, 2, 2, 3, "radius=0.08&suspects=5"),
+        (6_000, 2, 1500, 0, ""),
+        (6_000, 2, 400, 0, "standardize=true&projection=true&top=500&vectors=500"),
+        (120_000, 3, 3, 0, ""),
+        (120_000, 3, 3, 0, "weighting=uniform"),
+        (6_000, 2, 1500, 0, "weighting=uniform"),
+        (80_000, 2, 2, 40, "k=10&suspects=10&top=1"),
+        (10_000, 8, 256, 5, "k=30&metric=cosine"),
+        (10_000, 6, 8, 0, "k=10&search=hnsw"),
+        (4_000, 3, 3, 0, "k=400&teleport_probability=0.005&top=1"),
+        (12_000, 2, 2, 20, "scope=all"),
     ] {
         let (body, target) = (body(count, dimensions, columns, classes), format!("/v1/rank?{options}"));
-        let mut megabytes = random.usize(30..50);
+        let mut megabytes = random.usize(12..20);
         while !keeps_the_limit(megabytes, &format!("{count} × {columns}, {options}"), |server| {
             server.send("POST", &target, &MULTIPART, &body)
         }) {
             megabytes += megabytes / 2;
-            assert!(megabytes < 800, "{options} is still refused");
+            assert!(megabytes < 400, "{options} is still refused");
         }
     }
 }
@@ -101,12 +101,12 @@ fn cosine_on_f32_points_makes_no_f64_copy() {
 
 #[test]
 fn storing_and_scoring_keep_the_limit_too() {
-    let (stored, new) = (body(100_000, 3, 12, 30), body(50_000, 3, 12, 0));
+    let (stored, new) = (body(50_000, 3, 12, 30), body(25_000, 3, 12, 0));
     let store_and_score = |server: &Server| match server.send("PUT", "/v1/datasets/a", &MULTIPART, &stored) {
         refusal if refusal.status >= 300 => refusal,
         _ => server.send("POST", "/v1/datasets/a/score", &MULTIPART, &new),
     };
-    let answered = [25, 50, 75, 110, 250].map(|megabytes| keeps_the_limit(megabytes, "a dataset", store_and_score));
+    let answered = [12, 25, 38, 55, 125].map(|megabytes| keeps_the_limit(megabytes, "a dataset", store_and_score));
     assert!(!answered[0] && answered[4]);
 }
 
@@ -149,7 +149,7 @@ const ANSWER_TYPES: [&str; 5] =
 /// checks/test_memory.py does the same for the binary formats.
 #[test]
 fn any_table_options_and_answer_keep_a_random_limit() {
-    let points = uniform(20_000, 3, 1);
+    let points = uniform(10_000, 3, 1);
     let note = |row: usize| format!("note {row} {}", "word ".repeat(row % 40));
     let line = |(row, x): (usize, &Vec<f64>)| format!("{},{},{},c{},{}", x[0], x[1], x[2], row % 3, note(row));
     let record = |(row, x): (usize, &Vec<f64>)| {
@@ -162,7 +162,7 @@ fn any_table_options_and_answer_keep_a_random_limit() {
     let mut outcomes = Vec::new();
     for (answer_type, options) in ANSWER_TYPES.iter().flat_map(|&kind| options.map(|options| (kind, options))) {
         let (body, target) = (random.choice(&bodies).unwrap(), format!("/v1/rank?{options}"));
-        outcomes.push(keeps_the_limit(random.usize(10..70), &format!("{options} as {answer_type}"), |server| {
+        outcomes.push(keeps_the_limit(random.usize(5..35), &format!("{options} as {answer_type}"), |server| {
             server.send("POST", &target, &[("accept", answer_type)], body)
         }));
     }
@@ -196,11 +196,11 @@ fn a_long_label_keeps_the_limit_however_often_an_answer_repeats_it() {
 
 #[test]
 fn what_could_be_stored_can_be_looked_up_under_the_same_limit() {
-    let stored = body(60_000, 3, 12, 30);
+    let stored = body(30_000, 3, 12, 30);
     let is_stored = |megabytes: usize| {
         let server = idle_server(megabytes * 1_000_000);
         let is_stored = server.send("PUT", "/v1/datasets/a", &MULTIPART, &stored).status == 201;
         is_stored && server.get("/v1/datasets/a/points/7").ok()["neighbors"][9].is_object()
     };
-    assert!((10..100).step_by(3).any(is_stored));
+    assert!((6..60).step_by(2).any(is_stored));
 }
