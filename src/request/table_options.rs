@@ -5,7 +5,7 @@ use strum::VariantNames;
 
 use super::params::{Kind, Parameter, Params, parameters};
 use crate::prelude::*;
-use crate::table::{Decimal, Delimiter, Dialect, Missing, TableOptions};
+use crate::table::{Decimal, Delimiter, Dialect, FirstDatePart, Missing, TableOptions};
 
 parameters! {
     group FOR_TABLES;
@@ -20,15 +20,16 @@ parameters! {
     HEADER "header" Kind::Flag, "Whether a table's first row names its columns. Default: detected.";
     DELIMITER "delimiter" Kind::Choice(Delimiter::VARIANTS), "The delimiter between a table's cells. Default: detected.";
     DECIMAL "decimal" Kind::Choice(Decimal::VARIANTS), "A table's decimal mark; the other mark may then group thousands. Default: detected.";
+    DATE_ORDER "date_order" Kind::Choice(FirstDatePart::VARIANTS), "Whether the day or the month comes first in a date such as 01/02/2024. Default: detected for each column.";
     ENCODING "encoding" Kind::Text, "A text file's encoding, such as windows-1251. Default: the declared charset, or detected.";
     SHEET "sheet" Kind::Text, "A workbook's sheet, by name or by number from 0. Default: the first.";
 }
 
 pub const ROLES: &[Parameter] = &[LABEL_COLUMN, ID_COLUMN];
-pub const DIALECT: &[Parameter] = &[COLUMNS, IGNORE_COLUMNS, HEADER, DELIMITER, DECIMAL, ENCODING, SHEET];
+pub const DIALECT: &[Parameter] = &[COLUMNS, IGNORE_COLUMNS, HEADER, DELIMITER, DECIMAL, DATE_ORDER, ENCODING, SHEET];
 /// The options that do not apply to a plain array.
 pub const ONLY_FOR_TABLES: &[Parameter] =
-    &[LABEL_COLUMN, ID_COLUMN, TELEPORT_COLUMN, IGNORE_COLUMNS, HEADER, DELIMITER, DECIMAL, SHEET];
+    &[LABEL_COLUMN, ID_COLUMN, TELEPORT_COLUMN, IGNORE_COLUMNS, HEADER, DELIMITER, DECIMAL, DATE_ORDER, SHEET];
 
 pub fn read_table_options(params: &mut Params) -> Result<TableOptions> {
     let encoding = |label: String| {
@@ -44,6 +45,7 @@ pub fn read_table_options(params: &mut Params) -> Result<TableOptions> {
         columns: params.text(&COLUMNS)?,
         categorical_columns: params.text(&CATEGORICAL_COLUMNS)?,
         include: params.text(&INCLUDE)?,
+        date_order: params.choice(&DATE_ORDER)?,
         dialect: Dialect {
             missing: params.choice(&MISSING)?,
             header: params.flag(&HEADER)?,

@@ -13,7 +13,7 @@ use crate::linalg::{Matrix, Scalar, Values, first_not_finite, widen, with_values
 use crate::prelude::*;
 use crate::util::sampling::{evenly_spaced, median};
 
-/// The maximum number of row numbers that a warning lists.
+/// The maximum number of rows or columns that a warning lists.
 const MAX_LISTED_ROWS: usize = 10;
 /// The number of rows that are sampled to decide whether a matrix holds embeddings.
 const EMBEDDING_SAMPLE_SIZE: usize = 32;
@@ -149,17 +149,24 @@ impl Rows {
             points.values.retain_rows(width, |row| incomplete.binary_search(&(row as u32)).is_err(), control)?;
             points.shape[0] -= incomplete.len();
         } else {
-            self.warn_of_rows(
-                "missing_cells",
-                &incomplete,
-                count,
-                "have a missing feature, and count by their other cells",
-            );
+            let columns = self.name_incomplete_columns(points, &incomplete);
+            let problem = format!("have a missing feature in {columns}, and count by their other cells");
+            self.warn_of_rows("missing_cells", &incomplete, count, &problem);
             let cause = if is_scan { "a scanner's invalid returns" } else { "failed embeddings" };
             let problem = format!("are all 0, as {cause} are; `missing=skip` leaves them out");
             self.warn_of_rows("zero_vectors", &failed, count, &problem);
         }
         Ok(())
+    }
+
+    /// Lists the columns in which any of the `rows` has a missing value.
+    fn name_incomplete_columns(&self, points: &Tensor, rows: &[u32]) -> String {
+        let width = points.shape[1];
+        let is_incomplete = |&column: &usize| with_values!(&points.values, values => rows.iter().any(|&row| !widen(values[row as usize * width + column]).is_finite()));
+        let roles = self.reading.as_ref().map(|reading| reading.columns.clone()).unwrap_or_default();
+        let mut names = (0..width).filter(is_incomplete).map(|column| quoted(&roles.name_of(column)));
+        let listed: Vec<String> = names.by_ref().take(MAX_LISTED_ROWS).collect();
+        listed.join(", ") + if names.next().is_some() { " and more columns" } else { "" }
     }
 
     /// Adds a warning that `rows`, out of `count` rows in all, have a `problem`.

@@ -8,7 +8,7 @@ use super::notation::is_absent;
 use super::options::TableOptions;
 use super::profile::ColumnProfiles;
 use super::schema::{Content, Role};
-use super::times::{DayOrder, parse_date};
+use super::times::{DayOrder, FirstDatePart, has_unknown_zone, parse_date};
 use crate::prelude::*;
 
 /// A column whose mean number of words per cell exceeds this is prose.
@@ -24,17 +24,30 @@ pub fn kind_of_text(cells: &[String]) -> FeatureKind {
         let parses = |cell: &str| kinds.iter().any(|kind| kind.value(Cell::Text(cell), None).is_ok());
         2 * values.iter().filter(|cell| parses(cell)).count() >= values.len()
     };
-    if values.is_empty() {
+    if values.is_empty() || are_padded_codes(cells) {
         FeatureKind::Category
     } else if half_parse_as(&[FeatureKind::Amount]) {
         FeatureKind::Amount
-    } else if half_parse_as(&[FeatureKind::Date(DayOrder::DayFirst), FeatureKind::Date(DayOrder::MonthFirst)]) {
+    } else if half_parse_as(&[FeatureKind::Date(DayOrder::DayFirst), FeatureKind::Date(DayOrder::MonthFirst)])
+        || values.iter().all(|cell| has_unknown_zone(cell.trim()))
+    {
         FeatureKind::Date(DayOrder::Unknown)
     } else if half_parse_as(&[FeatureKind::Duration]) {
         FeatureKind::Duration
     } else {
         FeatureKind::Category
     }
+}
+
+/// Whether the cells are codes such as 04417: digits of one length, some with a leading zero. Two digits are more often a
+/// month or an hour.
+fn are_padded_codes(cells: &[String]) -> bool {
+    const MIN_DIGITS: usize = 3;
+    let mut values = cells.iter().map(|cell| cell.trim()).filter(|cell| !is_absent(cell));
+    let length = values.clone().next().map_or(0, str::len);
+    length >= MIN_DIGITS
+        && values.clone().all(|cell| cell.len() == length && cell.bytes().all(|byte| byte.is_ascii_digit()))
+        && values.any(|cell| cell.starts_with('0'))
 }
 
 /// What a sample says about whether its column is free text.
@@ -103,6 +116,10 @@ pub fn infer_kinds(profiles: &mut ColumnProfiles, roles: &[Role], options: &Tabl
     let mut initially_empty = Vec::new();
     let mut ambiguous_dates = Vec::new();
     let mut kind_of_sample = |column: usize, sample: &[String]| match kind_of_text(sample) {
+        FeatureKind::Date(_) if let Some(first) = options.date_order => FeatureKind::Date(match first {
+            FirstDatePart::Day => DayOrder::DayFirst,
+            FirstDatePart::Month => DayOrder::MonthFirst,
+        }),
         FeatureKind::Date(_) => {
             let order = day_order_of_sample(sample);
             if order.is_none() {
@@ -122,6 +139,10 @@ pub fn infer_kinds(profiles: &mut ColumnProfiles, roles: &[Role], options: &Tabl
             Content::Times => FeatureKind::Date(DayOrder::Unknown),
             Content::Booleans => FeatureKind::Boolean,
             Content::Numbers if schema.columns[column].holds_durations() => FeatureKind::Duration,
+            // Only a format without types shows how its numbers are written.
+            Content::Numbers if schema.traits.has_decimal_mark && are_padded_codes(&profiles.sample(column)?) => {
+                FeatureKind::Category
+            }
             Content::Text | Content::Nothing => {
                 let sample = profiles.sample(column)?;
                 if sample.is_empty() {
@@ -199,7 +220,7 @@ fn day_orders_of_columns(profiles: &ColumnProfiles, columns: &[usize]) -> Result
     for (&column, DayOrderEvidence { order, ambiguous_date }) in columns.iter().zip(evidence) {
         if let (None, Some(date)) = (order, ambiguous_date) {
             let problem = format!("has dates such as {date}, and none shows whether the day or the month comes first");
-            let advice = "write them as 2024-12-31, or leave the column out with `ignore_columns`";
+            let advice = "set `date_order` to day or month, or leave the column out with `ignore_columns`";
             refuse!(AmbiguousTable, "{} {problem}; {advice}", profiles.reader.schema().describe(column));
         }
         // If no date shows the order and none depends on it, either order gives the same values.

@@ -7,7 +7,7 @@ use unicode_normalization::UnicodeNormalization;
 
 use super::cells::Cell;
 use super::notation::{Decimal, Notation, boolean, is_absent};
-use super::times::{DayOrder, parse_date, parse_duration, seconds_since_1970};
+use super::times::{DayOrder, has_unknown_zone, parse_date, parse_duration, seconds_since_1970};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -69,6 +69,9 @@ impl FeatureKind {
             _ if is_absent(text) && (self, text) != (Self::Category, "None") => Some(f64::NAN),
             Self::Number | Self::Binary | Self::Boolean | Self::Amount => amount(text, notation),
             Self::Duration => parse_duration(text),
+            Self::Date(_) if has_unknown_zone(text) => {
+                return Err("the name of its time zone is unknown or ambiguous; write an offset such as +05:30");
+            }
             Self::Date(order) => parse_date(text, order),
             Self::Category => {
                 let number = boolean(text).map(f64::from).or_else(|| notation.number(text));

@@ -55,3 +55,4 @@ pub use schema::{
     Content, FormatTraits, INDEX_NAME, IndexRange, MISSING_VALUE_ADVICE, Role, Schema, TableColumn, is_unnamed_index,
 };
 pub use stored_types::apply_stored_types;
+pub use times::FirstDatePart;

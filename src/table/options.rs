@@ -4,6 +4,7 @@ use encoding_rs::Encoding;
 
 use super::column_roles::{Dialect, Missing};
 use super::names::normalize_name;
+use super::times::FirstDatePart;
 use crate::prelude::*;
 
 /// The number of columns that a table may have beyond the limit on dimensions, for ids, labels and ignored columns.
@@ -24,6 +25,7 @@ pub struct TableOptions {
     pub columns: Option<String>,
     pub categorical_columns: Option<String>,
     pub include: Option<String>,
+    pub date_order: Option<FirstDatePart>,
     pub dialect: Dialect,
     /// The declared encoding, usually from the content type. Unlike `dialect.encoding`, it is ignored if the text is
     /// clearly Unicode.

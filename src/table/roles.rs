@@ -397,7 +397,7 @@ fn is_key_name(name: &str) -> bool {
     let last_word = name.rsplit(['_', ' ', '-', '.']).next().unwrap_or(name).to_ascii_lowercase();
     let stem = name.strip_suffix("Id").or(name.strip_suffix("ID"));
     ["id", "ids", "key", "uuid", "guid", "pk"].contains(&last_word.as_str())
-        || ["index", "idx", "rowid"].contains(&normalize_name(name).as_str())
+        || ["index", "idx", "rowid", "rownames", "row.names", "row_names"].contains(&normalize_name(name).as_str())
         || stem.is_some_and(|stem| stem.ends_with(char::is_lowercase))
 }
 

@@ -74,15 +74,19 @@ pub fn read_rows_with_presets(
     let metadata = metadata.transpose()?;
     warnings.append(&mut table.warnings);
 
-    // Concatenating data frames repeats the values of their index, which then cannot be the ids.
+    // Concatenating data frames repeats the values of their index, and a row that was entered twice repeats its id. Rows that
+    // are sent to a dataset must still have its ids.
     if let (Some(column), Some(names), None) = (id_column, &ids, &options.id_column)
-        && (schema.columns[column].hint == Some(Role::Id) || is_unnamed_index(&schema.key(column)))
+        && let is_index = (schema.columns[column].hint == Some(Role::Id) || is_unnamed_index(&schema.key(column)))
+        && (is_index || presets.kinds.is_none())
         && count_distinct(names.iter().flatten()) < names.iter().flatten().count()
     {
         ids = None;
         roles[column] = Role::Ignored;
-        let index = schema.describe(column);
-        let message = format!("{index} is an index whose values repeat, so the ids are the row numbers");
+        let described = schema.describe(column);
+        let problem = if is_index { "is an index whose values repeat" } else { "has values that repeat" };
+        let message = format!("{described} {problem}, so the ids are the row numbers");
+        warnings.retain(|warning| warning.code != "id_column_inferred" || !warning.message.starts_with(&described));
         warnings.push(Warning::new("id_column_inferred", message));
     }
     let key = |column| schema.key(column);

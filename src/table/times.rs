@@ -13,6 +13,14 @@ pub enum DayOrder {
     MonthFirst,
 }
 
+/// The part of a date that the caller says comes first.
+#[derive(Clone, Copy, strum::EnumString, strum::VariantNames)]
+#[strum(serialize_all = "snake_case")]
+pub enum FirstDatePart {
+    Day,
+    Month,
+}
+
 const UNAMBIGUOUS_FORMATS: [&str; 10] = [
     "%Y-%m-%d",
     "%Y/%m/%d",
@@ -29,6 +37,28 @@ const DAY_FIRST_FORMATS: [&str; 6] = ["%d/%m/%Y", "%d.%m.%Y", "%d-%m-%Y", "%d/%m
 /// Dates that are separated by points always have the day first, so they do not appear here.
 const MONTH_FIRST_FORMATS: [&str; 4] = ["%m/%d/%Y", "%m-%d-%Y", "%m/%d/%y", "%m-%d-%y"];
 const TIME_FORMATS: [&str; 4] = ["%I:%M:%S%.f %p", "%I:%M %p", "%H:%M:%S%.f", "%H:%M"];
+/// The names of time zones with their hours from UTC: those of RFC 2822, and the European ones that have only one meaning.
+const ZONES: [(&str, i32); 17] = [
+    ("Z", 0),
+    ("UTC", 0),
+    ("GMT", 0),
+    ("EST", -5),
+    ("EDT", -4),
+    ("CST", -6),
+    ("CDT", -5),
+    ("MST", -7),
+    ("MDT", -6),
+    ("PST", -8),
+    ("PDT", -7),
+    ("WET", 0),
+    ("WEST", 1),
+    ("CET", 1),
+    ("CEST", 2),
+    ("EET", 2),
+    ("EEST", 3),
+];
+/// As in POSIX, a year of two digits lies in the century that begins with this one.
+const FIRST_TWO_DIGIT_YEAR: i32 = 1969;
 
 pub fn seconds_since_1970(time: NaiveDateTime) -> f64 {
     time.and_utc().timestamp() as f64 + f64::from(time.nanosecond()) / 1e9
@@ -40,6 +70,9 @@ pub fn parse_date(text: &str, order: DayOrder) -> Option<f64> {
         // A year and month, such as 2024-12, means the first day of that month.
         return parse_date(&format!("{text}-01"), order);
     }
+    if text.contains("Sept") && !text.contains("September") {
+        return parse_date(&text.replace("Sept.", "Sept").replace("Sept", "September"), order);
+    }
     let ordered: &[&str] = match order {
         DayOrder::Unknown => &[],
         DayOrder::DayFirst => &DAY_FIRST_FORMATS,
@@ -47,7 +80,11 @@ pub fn parse_date(text: &str, order: DayOrder) -> Option<f64> {
     };
     UNAMBIGUOUS_FORMATS.iter().chain(ordered).find_map(|format| {
         // `%Y` would also accept the 24 of 1/2/24, as a year in the first century.
-        let (date, rest) = NaiveDate::parse_and_remainder(text, format).ok().filter(|(date, _)| date.year() > 99)?;
+        let (mut date, rest) =
+            NaiveDate::parse_and_remainder(text, format).ok().filter(|(date, _)| date.year() > 99)?;
+        if format.ends_with("%y") && date.year() >= FIRST_TWO_DIGIT_YEAR + 100 {
+            date = date.with_year(date.year() - 100)?;
+        }
         let midnight = seconds_since_1970(date.into());
         if rest.is_empty() {
             return Some(midnight);
@@ -56,11 +93,22 @@ pub fn parse_date(text: &str, order: DayOrder) -> Option<f64> {
     })
 }
 
+/// Whether the text is a date and a time, followed by the name of a zone that is unknown or ambiguous, such as IST.
+pub fn has_unknown_zone(text: &str) -> bool {
+    let Some((time, zone)) = text.rsplit_once(' ') else { return false };
+    let is_name = (3..=5).contains(&zone.len()) && zone.bytes().all(|byte| byte.is_ascii_uppercase());
+    is_name
+        && time.contains(':')
+        && ZONES.iter().all(|(known, _)| *known != zone)
+        && [DayOrder::DayFirst, DayOrder::MonthFirst].iter().any(|&order| parse_date(time, order).is_some())
+}
+
 /// Parses a time with an optional time zone into seconds since midnight UTC.
 fn parse_time_of_day(text: &str) -> Option<f64> {
     let (time, zone) = TIME_FORMATS.iter().find_map(|format| NaiveTime::parse_and_remainder(text, format).ok())?;
     let offset = match zone.trim_start() {
-        "" | "Z" | "UTC" | "GMT" => 0,
+        "" => 0,
+        name if let Some((_, hours)) = ZONES.iter().find(|(known, _)| *known == name) => 3600 * hours,
         hours if hours.len() == 3 => format!("{hours}:00").parse::<FixedOffset>().ok()?.local_minus_utc(),
         zone => zone.parse::<FixedOffset>().ok()?.local_minus_utc(),
     };
@@ -79,11 +127,14 @@ pub fn parse_duration(text: &str) -> Option<f64> {
     let mut rest = iso.unwrap_or(unsigned);
     let mut seconds = 0.0;
     loop {
-        rest = rest.trim_start_matches([' ', ',', 'T']);
-        // pandas writes minus one hour as "-1 days +23:00:00".
-        if let Some(clock) = rest.strip_prefix('+').and_then(parse_clock) {
+        // pandas writes minus one hour as "-1 days +23:00:00", and Python as "-1 day, 23:00:00".
+        if let Some(clock) =
+            rest.trim_start().strip_prefix(['+', ',']).and_then(|clock| parse_clock(clock.trim_start()))
+        {
             return Some(sign * seconds + clock);
-        } else if let Some(clock) = parse_clock(rest) {
+        }
+        rest = rest.trim_start_matches([' ', ',', 'T']);
+        if let Some(clock) = parse_clock(rest) {
             return Some(sign * (seconds + clock));
         }
         let (amount, after) = rest.split_at(rest.find(|c: char| !c.is_ascii_digit() && c != '.')?);
@@ -138,12 +189,16 @@ mod tests {
             "September 9, 2001 01:46:40",
             "Sun, 09 Sep 2001 01:46:40 GMT",
             "09-Sep-01 01:46:40",
+            "09 Sept 2001 03:46:40 CEST",
+            "Sept. 8, 2001 21:46:40 EDT",
         ] {
             assert_eq!(parse_date(text, DayOrder::Unknown), Some(1e9), "{text}");
         }
         let day = |text, order| parse_date(text, order).map(|seconds| seconds / 86_400.0);
         assert_eq!(day("02/01/1970", DayOrder::DayFirst), Some(1.0));
         assert_eq!(day("2/1/70", DayOrder::MonthFirst), Some(31.0));
+        assert_eq!(day("12/31/69", DayOrder::MonthFirst), Some(-1.0));
+        assert_eq!(day("1/1/68", DayOrder::MonthFirst), day("2068-01-01", DayOrder::Unknown));
         assert_eq!(day("1970-02", DayOrder::Unknown), Some(31.0));
         for text in ["02/01/1970", "2001-02-30", "2001-09-09 noon", "555-1234", "2001"] {
             assert_eq!(day(text, DayOrder::Unknown), None, "{text}");
@@ -156,6 +211,7 @@ mod tests {
             assert_eq!(parse_duration(text), Some(5400.0), "{text}");
         }
         assert_eq!(parse_duration("-1 days +23:00:00"), Some(-3600.0));
+        assert_eq!(parse_duration("-1 day, 23:59:00"), Some(-60.0));
         assert_eq!(parse_duration("1 day, 25:00:00"), Some(49.0 * 3600.0));
         for text in ["", "P", "5m", "P1M", "16:9", "3 apples", "12", "é"] {
             assert_eq!(parse_duration(text), None, "{text}");

@@ -11,6 +11,7 @@ mod clusters;
 mod command_line;
 mod comparison;
 mod datasets;
+mod dates_and_codes;
 mod density;
 mod discovery;
 mod feedback;

@@ -9,8 +9,8 @@
 //! | `values` | Whether the answer's values are compared, and not only its fields and their types |
 //! | `density` | Whether the answer depends on density weighting |
 //! | `feedback` | Whether the answer depends on feedback, whose approximate walk depended on the order of the nodes in release 3. It is compared to a relative 5e-2, since an outlier's score magnifies the walk's error |
-//! | `voters` | Whether the answer depends on a sample of voters, which is now drawn differently. Only its fields and gross outliers are compared |
-//! | `unpinned` | Fields whose values depend on timing, such as whether the dataset's log has been compacted yet |
+//! | `improved` | Whether the density model has deliberately changed for this answer: by another sample of voters, or by local evidence for wide vectors. Only its fields and gross outliers are compared |
+//! | `unpinned` | Fields whose values depend on timing, such as whether the dataset's log has been compacted yet, and the `message` of a warning that has been reworded |
 //! | `words` | What a command must print, where its output is meant for people |
 //!
 //! An answer in a binary format is pinned by the next request, which uploads it and gets its cells back as JSON.
@@ -27,11 +27,6 @@ use serde_json::Value;
 use self::comparison::{Comparison, Strictness};
 use self::parsing::parse_answer;
 use crate::support::{BINARY, Server};
-
-/// Whether release 3's values under density weighting, the default, are pinned: scores, ranks, outlyingness, reasons
-/// and all that follows from them. Set this to `false` only for a deliberate improvement of the density model.
-/// Such answers must then still keep their fields and their gross outliers. All other answers stay pinned.
-const DEFAULT_DENSITY_VALUES_ARE_PINNED: bool = true;
 
 /// Fields that may differ between runs or with the solver's path to the same result.
 const VARIABLE_FIELDS: [&str; 7] =
@@ -77,8 +72,7 @@ impl Release {
 
     /// How closely an answer must match this recording.
     fn comparison<'a>(&self, recording: &'a Value) -> Comparison<'a> {
-        let is_unpinned = recording["density"] == true && !DEFAULT_DENSITY_VALUES_ARE_PINNED;
-        let strictness = if is_unpinned || recording["voters"] == true {
+        let strictness = if recording["improved"] == true {
             Strictness::Fields
         } else if recording["values"] == true {
             Strictness::Values

@@ -209,7 +209,7 @@ fn row_names_of_pandas_and_r_are_never_features() {
 fn after_skipping_errors_name_the_inputs_row_and_a_solve_keeps_the_warning() {
     let server = Server::start();
     let table = "id,x,y\na,NA,1\nb,1,2\nc,NA,1\nd,0,0\nb,3,4\n";
-    server.upload("missing=skip", table).refused(422, &["1", "4"]);
+    server.upload("missing=skip&id_column=id", table).refused(422, &["1", "4"]);
     let solved = server.send("POST", "/v1/solve?radius=5&source=[1,1]", &[], "Survey\n\nx,y\n0,0\n1,1\n");
     assert!(warns(&solved.ok(), "title_skipped"));
 }
