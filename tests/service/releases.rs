@@ -10,7 +10,7 @@
 //! | `density` | Whether the answer depends on density weighting |
 //! | `feedback` | Whether the answer depends on feedback, whose approximate walk depended on the order of the nodes in release 3. It is compared to a relative 5e-2, since an outlier's score magnifies the walk's error |
 //! | `improved` | Whether the density model has deliberately changed for this answer: by another sample of voters, or by local evidence for wide vectors. Only its fields and gross outliers are compared |
-//! | `unpinned` | Fields whose values depend on timing, such as whether the dataset's log has been compacted yet, and the `message` of a warning that has been reworded |
+//! | `unpinned` | Fields whose values depend on timing, such as whether the dataset's log has been compacted yet, and the text of a warning or error that has been reworded |
 //! | `words` | What a command must print, where its output is meant for people |
 //!
 //! An answer in a binary format is pinned by the next request, which uploads it and gets its cells back as JSON.
