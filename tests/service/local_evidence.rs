@@ -63,3 +63,18 @@ fn new_points_between_the_stored_groups_are_foreign_although_they_are_central() 
     let peer = auc(&|points| points.iter().map(nearest).collect());
     assert!(ours > 0.9 && ours > peer - 0.02, "{ours} against {peer}");
 }
+
+#[test]
+fn p_values_of_unlabelled_new_points_are_calibrated_in_classes_with_wrong_labels() {
+    let centres = gaussian(20, 64, 5);
+    let labels: Vec<usize> = (0..2000).map(|row| (row + usize::from(row % 13 == 0)) % 4).collect();
+    let server = Server::start();
+    server.put("d", &json!({"points": around(&centres, 2000, 6), "labels": labels})).ok();
+    let scored = server.post("/v1/datasets/d/score", &json!({"points": around(&centres, 1000, 10)})).ok();
+    let p_values = numbers(&column(&scored["points"], "p_value"));
+    // The vote puts the wrong 8% last among the stored points. A penalty of 0 for the new ones would flag almost none.
+    let flagged = p_values.iter().filter(|&&p_value| p_value <= 0.2).count();
+    assert!((100..250).contains(&flagged), "{flagged} of 1,000");
+    let outliers = numbers(&column(&scored["points"], "outlyingness")).iter().filter(|&&value| value >= 5.0).count();
+    assert!(outliers <= 10, "{outliers} of 1,000");
+}

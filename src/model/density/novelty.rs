@@ -20,6 +20,7 @@
 //! In a smooth cloud, distances to neighbours would only add noise. The *clumpiness* c is at most about 0.06 for a Gaussian of
 //! any intrinsic dimension, since σ rises with the dimension and the other factor falls. With ω = 0, a new point keeps its G.
 
+use super::outlyingness::Outlyingness;
 use crate::prelude::*;
 use crate::util::sampling::quantile_of;
 
@@ -47,16 +48,17 @@ pub struct NoveltyTerms {
 pub struct Novelty {
     /// ω.
     weight: f64,
-    /// H and G of the nodes, each in ascending order.
+    /// H of the nodes, in ascending order.
     novelties: Buffer<f64>,
-    remotenesses: Buffer<f64>,
+    /// The scale of the nodes' G.
+    remotenesses: Outlyingness,
 }
 
 impl Novelty {
-    /// Takes the `terms` and G of each node, and σ. Returns `None` if ω = 0.
+    /// Takes the `terms` of each node, the scale of their G, and σ. Returns `None` if ω = 0.
     pub fn fit(
         terms: &[NoveltyTerms],
-        remotenesses: &[f64],
+        remotenesses: Outlyingness,
         median_sine: f64,
         control: &Control,
     ) -> Result<Option<Self>> {
@@ -68,28 +70,65 @@ impl Novelty {
         }
         let weight = MAX_WEIGHT * ((clumpiness - MIN_CLUMPINESS) / (FULL_CLUMPINESS - MIN_CLUMPINESS)).min(1.0);
         let mut novelties = terms.iter().map(|terms| novelty(terms, weight)).collect_in(control)?;
-        let mut remotenesses = Buffer::copied(remotenesses, control)?;
         novelties.par_sort_unstable_by(f64::total_cmp);
-        remotenesses.par_sort_unstable_by(f64::total_cmp);
         Ok(Some(Self { weight, novelties, remotenesses }))
     }
 
     pub fn remoteness(&self, terms: &NoveltyTerms) -> f64 {
-        let Self { novelties, remotenesses, .. } = self;
-        let novelty = novelty(terms, self.weight);
-        let next = novelties.partition_point(|&other| other < novelty);
-        let Some(previous) = next.checked_sub(1) else { return remotenesses[0] };
-        let excess = novelty - novelties[previous];
-        if next == novelties.len() {
-            return remotenesses[previous] + excess;
-        }
-        let fraction = excess / (novelties[next] - novelties[previous]);
-        remotenesses[previous] + fraction * (remotenesses[next] - remotenesses[previous])
+        match_quantile(novelty(terms, self.weight), &self.novelties, self.remotenesses.sorted())
     }
+
+    /// Whether G = `remoteness` reaches the outlier threshold, as fitted before the vote.
+    pub fn is_outlier(&self, remoteness: f64) -> bool {
+        self.remotenesses.is_outlier(remoteness)
+    }
+
+    /// Converts the G of a point without a label to the `scale` of L. There is no label for the vote to doubt, so the point
+    /// keeps the quantile and the outlyingness that it has among the nodes' G.
+    pub fn without_vote(&self, remoteness: f64, scale: &Outlyingness) -> NewRemoteness {
+        NewRemoteness {
+            for_rank: match_quantile(remoteness, self.remotenesses.sorted(), scale.sorted()),
+            for_outlyingness: scale.log_remoteness_of_severity(self.remotenesses.severity(remoteness)),
+        }
+    }
+}
+
+/// The L of a new point. The two values differ only after [`Novelty::without_vote`].
+#[derive(Clone, Copy)]
+pub struct NewRemoteness {
+    pub for_rank: f64,
+    pub for_outlyingness: f64,
+}
+
+/// Returns the quantile of `to` at which `value` lies in `from`, by linear interpolation. Both are ascending. Any excess
+/// over the maximum is kept.
+fn match_quantile(value: f64, from: &[f64], to: &[f64]) -> f64 {
+    let next = from.partition_point(|&other| other < value);
+    let Some(previous) = next.checked_sub(1) else { return to[0] };
+    let excess = value - from[previous];
+    let last = to.len() - 1;
+    if next == from.len() {
+        return to[last] + excess;
+    }
+    let probability = (previous as f64 + excess / (from[next] - from[previous])) / (from.len() - 1) as f64;
+    let position = probability * last as f64;
+    let below = to[position as usize];
+    below + position.fract() * (to[last.min(position as usize + 1)] - below)
 }
 
 /// H(x).
 fn novelty(terms: &NoveltyTerms, weight: f64) -> f64 {
     let local = terms.nearest_distance.max(f64::MIN_POSITIVE).ln() - DENSITY_EXPONENT * terms.neighbors_spacing.ln();
     weight * local + (1.0 - weight) * terms.bulk_distance.ln()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn quantiles_are_matched_between_samples_of_different_sizes() {
+        let matched = |value| match_quantile(value, &[0.0, 1.0, 3.0], &[10.0, 20.0, 40.0, 80.0, 160.0]);
+        assert_eq!([-1.0, 0.25, 1.0, 2.0, 3.0, 5.0].map(matched), [10.0, 15.0, 40.0, 80.0, 160.0, 162.0]);
+    }
 }

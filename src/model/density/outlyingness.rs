@@ -179,6 +179,11 @@ impl Outlyingness {
         (self.median, self.threshold)
     }
 
+    /// ℓ_0 to ℓ_(n−1).
+    pub fn sorted(&self) -> &[f64] {
+        &self.sorted
+    }
+
     /// ℓ_i for the point that has i = `deeper_count` deeper points. Beyond the last point, it is the last one's.
     pub fn log_remoteness_at(&self, deeper_count: usize) -> f64 {
         self.sorted[deeper_count.min(self.sorted.len() - 1)]

@@ -5,6 +5,7 @@
 
 use std::iter::repeat_n;
 
+use super::novelty::Novelty;
 use super::outlyingness::TailModel;
 use super::space::Coordinates;
 use crate::graph::Nodes;
@@ -29,9 +30,9 @@ pub trait Remoteness: Send + Sync {
     /// The distribution that the outlier threshold assumes for the remoteness of inliers.
     fn tail_model(&self) -> TailModel;
 
-    /// Whether a new point's L₀ comes from [`super::novelty`].
-    fn measures_novelty(&self) -> bool {
-        false
+    /// Present if a new point's L₀ comes from it.
+    fn novelty(&self) -> Option<&Novelty> {
+        None
     }
 
     /// Whether some nodes are outliers although they are neighbours of deep points.

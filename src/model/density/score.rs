@@ -26,6 +26,7 @@ use super::baseline::{Baseline, Placement, SortedScores};
 use super::class::{ClassModel, ClassModels};
 use super::feedback::ClassFeedback;
 use super::feedback_state::FeedbackState;
+use super::novelty::NewRemoteness;
 use super::rank::DENSITY_SOLVER;
 use super::remoteness::{NearestNodes, Queries};
 use super::residual::residual;
@@ -108,7 +109,8 @@ impl DensityScorer {
                 let nearest_of =
                     &|index: usize| NearestNodes { neighbors: neighborhoods[index].nearest.clone(), other_copies: 0 };
                 let queries = Queries { coordinates, rows: &rows, nearest_of, stored, nodes, control };
-                let mut log_remoteness = model.remoteness.of_new_points(queries)?;
+                let before_vote = model.remoteness.of_new_points(queries)?;
+                let mut log_remoteness = Buffer::copied(&before_vote, control)?;
                 if let Some(voters) = voters {
                     let scaled = Subset { matrix: coordinates.scaled, rows: &rows };
                     model.vote_penalty.add_to(&mut log_remoteness, &voters.supports(scaled, class, control)?);
@@ -125,7 +127,17 @@ impl DensityScorer {
                     };
                     if min_residuals[query].is_none_or(|minimum| residual < minimum) {
                         min_residuals[query] = Some(residual);
-                        scored[query] = scorers[class].score(neighborhood, log_remoteness[index], options.kernel);
+                        let has_label = given_classes[rows[index] as usize].is_some();
+                        let log_remoteness = match model.remoteness.novelty() {
+                            Some(novelty) if voters.is_some() && !has_label => {
+                                novelty.without_vote(before_vote[index], &scorers[class].baseline.scale)
+                            }
+                            _ => NewRemoteness {
+                                for_rank: log_remoteness[index],
+                                for_outlyingness: log_remoteness[index],
+                            },
+                        };
+                        scored[query] = scorers[class].score(neighborhood, log_remoteness, options.kernel);
                         scored[query].class = (cloud.labels.class_count() > 0).then_some(class);
                     }
                 }
@@ -226,7 +238,7 @@ impl<'a> ClassScorer<'a> {
     }
 
     /// Scores a new point with the log remoteness L(x), by the formulas at the top of this file.
-    fn score(&self, neighborhood: &Neighborhood, log_remoteness: f64, kernel: Kernel) -> Scored {
+    fn score(&self, neighborhood: &Neighborhood, log_remoteness: NewRemoteness, kernel: Kernel) -> Scored {
         let Self { model, baseline, .. } = *self;
         // The blend b is 1 at the nearest node, and 0 where the second nearest is equally near.
         let (nearest_distance2, nearest) = neighborhood.nearest[0];
@@ -235,14 +247,18 @@ impl<'a> ClassScorer<'a> {
             None => f64::from(nearest_distance2 > 0.0),
         };
         let blend = (1.0 - distance2_ratio).powi(2);
-        let blended = |at_nearest: f64| blend * at_nearest + (1.0 - blend) * log_remoteness;
+        let blended = |at_nearest: f64, own: f64| blend * at_nearest + (1.0 - blend) * own;
+        let NewRemoteness { for_rank, for_outlyingness } = log_remoteness;
         let at_nearest = baseline.placements[nearest as usize];
-        let mut placement = if model.remoteness.measures_novelty() && blend < 1.0 {
-            baseline.at_log_remoteness(blended(at_nearest.log_remoteness))
+        let mut placement = if model.remoteness.novelty().is_some() && blend < 1.0 {
+            Placement {
+                score: baseline.at_log_remoteness(blended(at_nearest.log_remoteness, for_rank)).score,
+                log_remoteness: blended(at_nearest.log_remoteness, for_outlyingness),
+            }
         } else {
-            let new_score = self.equation_score(neighborhood, log_remoteness, kernel);
+            let new_score = self.equation_score(neighborhood, for_rank, kernel);
             let score = at_nearest.score * (new_score / at_nearest.score).powf(1.0 - blend);
-            baseline.at_score(score, blended(model.log_remoteness[nearest as usize]))
+            baseline.at_score(score, blended(model.log_remoteness[nearest as usize], for_outlyingness))
         };
         if let Some(feedback) = self.feedback {
             placement = feedback.place_new_point(baseline, placement, &neighborhood.nearest, blend);

@@ -87,8 +87,6 @@ enum LocalEvidence {
         novelty: Novelty,
         /// s(x) for each node.
         spacings: Buffer<f64>,
-        /// The G at which outliers begin.
-        outlier_remoteness: f64,
     },
 }
 
@@ -182,8 +180,8 @@ impl VectorRemoteness {
             sample.map(|node| sine(class, node, &(class.nearest_of)(node), RESIDUAL_RIDGE)).collect();
         let median_sine = median(&mut sines).unwrap_or(0.0);
         let scale = Outlyingness::fit(Buffer::copied(log_remoteness, control)?, self.tail_model());
-        let (median_remoteness, threshold) = scale.median_and_threshold();
         if median_sine <= MAX_SURFACE_SINE {
+            let (median_remoteness, threshold) = scale.median_and_threshold();
             let log_sines = log_sines(class)?;
             let off_span = OffSpan::fit(&log_sines, median_remoteness, threshold, control)?;
             for (value, &log_sine) in log_remoteness.iter_mut().zip(&log_sines) {
@@ -193,10 +191,8 @@ impl VectorRemoteness {
         }
         let spacings = terms.iter().map(|terms| terms.spacing).collect_in(control)?;
         let novelty_terms = self.novelty_terms(class, terms, &spacings)?;
-        Ok(match Novelty::fit(&novelty_terms, log_remoteness, median_sine, control)? {
-            Some(novelty) => {
-                LocalEvidence::Novelty { novelty, spacings, outlier_remoteness: median_remoteness + threshold }
-            }
+        Ok(match Novelty::fit(&novelty_terms, scale, median_sine, control)? {
+            Some(novelty) => LocalEvidence::Novelty { novelty, spacings },
             None => LocalEvidence::None,
         })
     }
@@ -270,10 +266,10 @@ impl Remoteness for VectorRemoteness {
                     *value = off_span.raise(*value, log_sine);
                 }
             }
-            LocalEvidence::Novelty { novelty, spacings, outlier_remoteness } => {
+            LocalEvidence::Novelty { novelty, spacings } => {
                 let novelty_terms = self.novelty_terms(queries, &terms, spacings)?;
                 for ((value, &terms), novelty_terms) in log_remoteness.iter_mut().zip(&terms).zip(&novelty_terms) {
-                    let is_far = self.combine(terms) >= *outlier_remoteness;
+                    let is_far = novelty.is_outlier(self.combine(terms));
                     *value = novelty.remoteness(novelty_terms).max(if is_far { *value } else { f64::MIN });
                 }
             }
@@ -287,8 +283,11 @@ impl Remoteness for VectorRemoteness {
         Ok(self.bulk.distances(points.matrix, points.rows, &floors).into_iter().map(f64::ln).collect())
     }
 
-    fn measures_novelty(&self) -> bool {
-        matches!(self.local, LocalEvidence::Novelty { .. })
+    fn novelty(&self) -> Option<&Novelty> {
+        match &self.local {
+            LocalEvidence::Novelty { novelty, .. } => Some(novelty),
+            _ => None,
+        }
     }
 
     fn has_outliers_among_deep_points(&self) -> bool {
