@@ -115,6 +115,8 @@ fn rank_rows(
         SortKey::new(row_of(index) as u32, score, log_remoteness.exp(), SCORE_PRECISION)
     };
     let mut keys = indices().map(key).par_collect_in(control)?;
+    // This may own the scores. Listing the points is the peak of a request's memory.
+    drop(measure);
     spec.remove_hidden(&mut keys);
     let outlier_count = count_shallowest(&mut keys, scale.outlier_count());
     sort_and_flag(keys, teleport, spec, outlier_count, |point| scale.at_depth(point.depth), control)
@@ -172,10 +174,12 @@ pub fn rank_within_classes(
     for_each_teleport(spec, context.control, |teleport| {
         let class = &classes[teleport.class().unwrap_or(0)];
         let scores = DensityScores::of_class(class, spec.solver, context.control)?;
-        let measure =
-            |member, _| RowMeasures { score: scores.score(member), log_remoteness: class.log_remoteness_of(member) };
-        let ranking = rank_rows(context, teleport, spec, class.remoteness.tail_model(), measure)?;
-        Ok((ranking, scores.convergence()))
+        let convergence = scores.convergence();
+        let measure = move |member, _| RowMeasures {
+            score: scores.score(member),
+            log_remoteness: class.log_remoteness_of(member),
+        };
+        Ok((rank_rows(context, teleport, spec, class.remoteness.tail_model(), measure)?, convergence))
     })
 }
 

@@ -24,52 +24,86 @@ pub fn thickness(matrix: &Matrix, row: u32, class_points: Subset, neighbors: &[(
         return unit;
     }
     let point = matrix.row(row);
+    // A known length lets the compiler unroll the loops over the coordinates.
+    match <&[f64; 3]>::try_from(&point[..]) {
+        Ok(point) => unit * relative_thickness(point, unit, class_points, neighbors),
+        Err(_) => unit * relative_thickness(&point, unit, class_points, neighbors),
+    }
+}
+
+/// Returns t(x) / d_k(x), where d_k(x) = `unit`.
+#[inline(always)]
+fn relative_thickness(point: &[f64], unit: f64, class_points: Subset, neighbors: &[(f64, u32)]) -> f64 {
     let count = neighbors.len() as f64;
     // (y − x) / d_k(x) for each neighbour, and then split into the mean and the deviations from it.
     let mut deviations = vec![0.0; neighbors.len() * point.len()];
     let mut mean = vec![0.0; point.len()];
-    for (deviation, &(_, node)) in deviations.chunks_mut(point.len()).zip(neighbors) {
+    for (deviation, &(_, node)) in deviations.chunks_exact_mut(point.len()).zip(neighbors) {
         class_points.matrix.read_row(class_points.row_of(node), deviation);
-        for (value, origin) in deviation.iter_mut().zip(&point) {
+        for (value, origin) in deviation.iter_mut().zip(point) {
             *value = (*value - origin) / unit;
         }
         add_scaled(&mut mean, 1.0 / count, deviation);
     }
-    for deviation in deviations.chunks_mut(point.len()) {
+    for deviation in deviations.chunks_exact_mut(point.len()) {
         add_scaled(deviation, -1.0, &mean);
     }
     for _ in 0..(point.len() - 1).min(2) {
         let Some(tangent) = leading_axis(&deviations, point.len()) else { break };
-        for vector in deviations.chunks_mut(point.len()).chain([&mut mean[..]]) {
+        for vector in deviations.chunks_exact_mut(point.len()).chain([&mut mean[..]]) {
             add_scaled(vector, -dot(vector, &tangent), &tangent);
         }
     }
-    unit * (dot(&mean, &mean) + dot(&deviations, &deviations) / count).sqrt()
+    (dot(&mean, &mean) + dot(&deviations, &deviations) / count).sqrt()
 }
 
 /// The leading principal axis of the centred `vectors`, by power iteration from the longest of them.
+#[inline(always)]
 fn leading_axis(vectors: &[f64], dimensions: usize) -> Option<Vec<f64>> {
-    let longest = vectors.chunks(dimensions).max_by(|a, b| dot(a, a).total_cmp(&dot(b, b)))?;
+    let longest = vectors.chunks_exact(dimensions).max_by(|a, b| dot(a, a).total_cmp(&dot(b, b)))?;
     if dot(longest, longest) < MIN_EXTENT2 {
         return None;
     }
     let mut axis = longest.to_vec();
-    let mut image = vec![0.0; dimensions];
-    for _ in 0..POWER_ITERATIONS {
-        image.fill(0.0);
-        for vector in vectors.chunks(dimensions) {
-            add_scaled(&mut image, dot(vector, &axis), vector);
+    if let Ok(axis) = <&mut [f64; 3]>::try_from(&mut axis[..]) {
+        iterate_on_covariance(vectors.as_chunks().0, axis);
+    } else {
+        let mut image = vec![0.0; dimensions];
+        for _ in 0..POWER_ITERATIONS {
+            image.fill(0.0);
+            for vector in vectors.chunks_exact(dimensions) {
+                add_scaled(&mut image, dot(vector, &axis), vector);
+            }
+            axis.fill(0.0);
+            add_scaled(&mut axis, dot(&image, &image).sqrt().recip(), &image);
         }
-        axis.fill(0.0);
-        add_scaled(&mut axis, dot(&image, &image).sqrt().recip(), &image);
     }
     Some(axis)
 }
 
+/// The same iteration in three dimensions, where the covariance is smaller than the `vectors`. Divided by its trace, it has a
+/// largest eigenvalue between 1/3 and 1, so the `axis` needs to be normalised only once.
+fn iterate_on_covariance(vectors: &[[f64; 3]], axis: &mut [f64; 3]) {
+    let inverse_trace = dot(vectors.as_flattened(), vectors.as_flattened()).recip();
+    let mut covariance = [[0.0; 3]; 3];
+    for vector in vectors {
+        for (row, value) in covariance.iter_mut().zip(vector) {
+            add_scaled(row, value * inverse_trace, vector);
+        }
+    }
+    for _ in 0..POWER_ITERATIONS {
+        *axis = covariance.map(|row| dot(&row, axis));
+    }
+    let length = dot(axis, axis).sqrt();
+    *axis = axis.map(|value| value / length);
+}
+
+#[inline(always)]
 fn dot(one: &[f64], other: &[f64]) -> f64 {
     one.iter().zip(other).map(|(a, b)| a * b).sum()
 }
 
+#[inline(always)]
 fn add_scaled(sum: &mut [f64], factor: f64, vector: &[f64]) {
     for (total, value) in sum.iter_mut().zip(vector) {
         *total += factor * value;
