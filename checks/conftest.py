@@ -38,6 +38,10 @@ class Page:
     def row(self, id):
         return self.driver.find_element("xpath", f"//*[@id='table-body']/*[*[text()='{id}']]")
 
+    def stop_clock(self):
+        """The page shows a file's neighbours only if its ranking was quick, which on a busy machine it may not be."""
+        self.driver.execute_script("performance.now = () => 0")
+
     def settle(self):
         self.driver.execute_async_script("requestAnimationFrame(() => requestAnimationFrame(arguments[0]))")
 

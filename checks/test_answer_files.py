@@ -41,6 +41,8 @@ TYPED = pa.table(
         "clock": cycled([dt.time(23, 59, 1, 5)]),
         "floats": cycled([[0.1, 2.0], []], pa.list_(pa.float32())),
         "counts": cycled([[1, None, 3]], pa.list_(pa.int32())),
+        "keys": cycled([[2**63 - 1, None, 1234567890123456789], []], pa.list_(pa.int64())),
+        "nested": cycled([[[0.1, None], [], None, [3.0]], [], [[1.5]]], pa.list_(pa.list_(pa.float32()))),
     }
 )
 WRITERS = {"parquet": pq.write_table, "feather": pa.feather.write_feather}
@@ -106,3 +108,63 @@ def test_csv_gets_types_where_a_whole_column_has_one(tmp_path):
 def test_a_column_that_cannot_be_carried_is_named(tmp_path):
     pq.write_table(pa.table({"total": AMOUNTS, "blob": [b"\xff"] * COUNT}), tmp_path / "in")
     assert '"blob"' in check(tmp_path / "in", tmp_path / "out.csv", "--columns", "total")
+
+
+@pytest.mark.parametrize("written", WRITERS)
+@pytest.mark.parametrize("read", WRITERS)
+def test_a_data_frame_keeps_its_categories_nullable_types_and_wide_decimals(tmp_path, read, written):
+    sizes = pd.Categorical(["high", None, "low"] * 20, ["low", "unused", "high"], ordered=True)
+    frame = pd.DataFrame(
+        {
+            "total": AMOUNTS,
+            "size": sizes,
+            "reference": pd.array([1234567890123456789, None] * 30, "Int64"),
+            "flag": pd.array([True, None] * 30, "boolean"),
+            "wide": [Decimal("-" + "9" * 45 + ".00001"), Decimal("1.50000"), None] * 20,
+        }
+    )
+    getattr(frame, f"to_{read}")(tmp_path / "in")
+    check(tmp_path / "in", target := tmp_path / f"out.{written}", "--columns", "total")
+    pd.testing.assert_frame_equal(getattr(pd, f"read_{written}")(target)[list(frame)], frame)
+
+
+def test_long_integer_lists_are_exact_in_text_and_decimal_ids_stay_distinct(tmp_path):
+    ids = pa.array([Decimal(10**17 + row) for row in range(COUNT)], pa.decimal128(38, 10))
+    pq.write_table(pa.table({"id": ids, "total": AMOUNTS, "keys": [[2**62 + 1]] * COUNT}), tmp_path / "in")
+    check(tmp_path / "in", tmp_path / "out.csv", "--columns", "total")
+    answer = pd.read_csv(tmp_path / "out.csv")
+    assert answer.depthrank_id.tolist() == [10**17 + row for row in range(COUNT)]
+    assert set(answer["keys"]) == {f"[{2**62 + 1}]"}
+
+
+def test_a_sheet_gets_decimals_as_numbers_and_times_as_local_ones(tmp_path):
+    summer = dt.datetime(2024, 7, 1, 23, tzinfo=dt.UTC)
+    columns = {
+        "total": AMOUNTS,
+        "money": cycled([Decimal(1_000_000)], pa.decimal128(38, 9)),
+        "paris": cycled([summer], pa.timestamp("us", "Europe/Paris")),
+        "offset": cycled([summer], pa.timestamp("us", "-03:30")),
+    }
+    pq.write_table(pa.table(columns), tmp_path / "in")
+    check(tmp_path / "in", tmp_path / "out.xlsx", "--columns", "total")
+    first = list(openpyxl.load_workbook(tmp_path / "out.xlsx").active.values)[1]
+    assert first[1:4] == (1_000_000, dt.datetime(2024, 7, 2, 1), dt.datetime(2024, 7, 1, 19, 30))
+
+
+def test_dates_before_1900_are_read_from_a_sheet(tmp_path):
+    born = [dt.date(1850 + row, 3, 4) for row in range(COUNT)]
+    pd.DataFrame({"total": AMOUNTS, "born": born}).to_excel(tmp_path / "in.xlsx", index=False)
+    check(tmp_path / "in.xlsx", tmp_path / "out.parquet")
+    assert pq.read_table(tmp_path / "out.parquet")["born"].to_pylist() == born
+
+
+def test_a_cell_too_long_for_a_sheet_is_named_by_its_row(tmp_path):
+    pq.write_table(pa.table({"total": AMOUNTS, "note": ["x"] * (COUNT - 1) + ["x" * 40_000]}), tmp_path / "in")
+    with pytest.raises(subprocess.CalledProcessError) as refusal:
+        check(tmp_path / "in", tmp_path / "out.xlsx", "--columns", "total")
+    assert '"note"' in refusal.value.stderr and f"row {COUNT - 1}" in refusal.value.stderr
+
+
+def test_a_name_in_arrow_points_to_feather(tmp_path):
+    pq.write_table(pa.table({"total": AMOUNTS}), tmp_path / "in")
+    assert ".feather" in check(tmp_path / "in", tmp_path / "out.arrow")

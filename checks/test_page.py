@@ -21,13 +21,14 @@ def animals():
     )
     frame.loc[1, "tail"], frame.loc[299], kinds[0] = -40, frame.loc[298], "dog"
     return frame.round(3).assign(
-        label=kinds, id=[f"animal-{row}" for row in range(300)], text=[f"=says {row}!" for row in range(300)]
+        label=kinds, id=[f"animal-{row}" for row in range(300)], text=[f"=says {min(row, 298)}!" for row in range(300)]
     )
 
 
 @pytest.mark.also_in_firefox
 def test_the_example_by_keyboard_alone(server, page):
     page.driver.get(server.url)
+    page.stop_clock()
     page.photograph("welcome")
     ActionChains(page.driver).send_keys(Keys.TAB, Keys.TAB, Keys.TAB, Keys.ENTER).perform()
     page.wait("#summary", "1,797 points · 64 dimensions · 10 classes")
@@ -148,6 +149,7 @@ def test_wide_vectors_stay_narrow_and_markup_stays_text(server, page):
     frame = pd.DataFrame({**names, "embedding": vectors, "price": 1.5})
     frame.to_parquet(page.folder / "odd.parquet")
     page.driver.get(server.url)
+    page.stop_clock()
     for name, content in (("odd.csv", frame.to_csv(index=False)), ("odd.parquet", None)):
         page.choose(name, content)
         page.wait("#result-title", name)
@@ -185,9 +187,15 @@ def test_a_raw_table_is_ranked_and_downloaded_as_its_cells_and_not_its_encoded_p
 @pytest.mark.also_in_firefox
 def test_a_real_table_shows_its_wrong_cell_and_every_columns_kind_can_be_changed(server, page):
     page.driver.get(server.url)
+    page.stop_clock()
     page["#table-example"].click()
     page.wait("#table-body > div", "width_mm is 58.9; similar rows have")
     assert page["#table-body .odd"].text == "58.9"
+    page.driver.set_window_size(1440, 900)
+    reason = page["#table-body [title^='width_mm is 58.9']"].rect
+    assert reason["x"] + reason["width"] <= page["#table"].rect["x"] + page["#table"].rect["width"]
+    lines = page.driver.find_elements("css selector", "#table-body > div:has(.odd)")
+    assert all("outlier" in line.get_attribute("textContent") for line in lines)
     page["#table-body > div"].click()
     page.wait("#neighbours td", "")
     page.photograph("diamonds")
@@ -243,6 +251,15 @@ def test_one_key_judges_a_row_and_the_rows_like_it_move(server, page):
     saved = page.folder / "clumps-checked.csv"
     page.until(lambda: saved.exists() and saved.read_text().count("\n") == 911)
     assert pd.read_csv(saved).outlier[900:].tolist() == [False] * 5 + [True] * 5
+    assert pd.read_csv(saved).feedback.value_counts().to_dict() == {"outlier": 2, "inlier": 1}
+
+    dropped = chosen()
+    page["#table"].send_keys(Keys.DELETE)
+    Select(page["#format"]).select_by_value("xlsx")
+    page["#download"].click()
+    saved = page.folder / "clumps-checked.xlsx"
+    page.until(lambda: saved.exists() and saved.stat().st_size and not list(page.folder.glob("*.part")))
+    assert pd.read_excel(saved).id.tolist() == [id for id in range(910) if id != dropped]
 
 
 @pytest.mark.also_in_firefox

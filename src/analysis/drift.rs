@@ -13,7 +13,7 @@
 //!
 //! where Q is a quantile over all subsets, and the batch counts as one of them.
 
-use super::drift_terms::{DriftTerms, TERMS_PER_GROUP, column_terms, isolation_terms, kernel_terms};
+use super::drift_terms::{DriftTerms, TERMS_PER_GROUP, column_terms, isolation_terms, kernel_terms, label_terms};
 use crate::linalg::Matrix;
 use crate::prelude::*;
 use crate::table::FeatureKind;
@@ -44,8 +44,8 @@ const ISOLATION_BONUS: f64 = -0.2;
 pub struct Drift {
     pub p_value: f64,
     /// The columns that drifted with their p-values, most significant first. The p-values are adjusted for testing all
-    /// columns.
-    pub columns: Vec<(usize, f64)>,
+    /// columns. `None` stands for the labels.
+    pub columns: Vec<(Option<usize>, f64)>,
 }
 
 /// The batch's rows followed by the stored ones, in three forms: as features, scaled, and whitened.
@@ -53,6 +53,8 @@ pub struct Pool<'a> {
     pub batch_rows: usize,
     pub features: &'a Matrix,
     pub kinds: &'a [FeatureKind],
+    /// A number for each row's label, or NaN. `None` if labels are not tested.
+    pub labels: Option<&'a [f64]>,
     pub scaled: &'a Matrix,
     pub whitened: &'a Matrix,
 }
@@ -92,6 +94,32 @@ impl Subsets {
         };
         self.members.chunks(self.size).map(move |rows| rows.iter().fold([0.0; TERMS_PER_GROUP], add))
     }
+
+    /// For each subset, (c − mean c) / √(variance of c + 1), where c counts its rows whose level no other row has. `cells` has
+    /// each row's level.
+    fn new_level_excess(&self, cells: &[f64], control: &Control) -> Result<Vec<f32>> {
+        let mut sorted = Buffer::copied(cells, control)?;
+        sorted.sort_unstable_by(f64::total_cmp);
+        // A level is numbered by its first place in that order.
+        let span =
+            |cell: &f64| sorted.partition_point(|other| other < cell)..sorted.partition_point(|other| other <= cell);
+        let levels = cells.iter().map(span).collect_in(control)?;
+        let mut seen = Buffer::filled(0, cells.len(), control)?;
+        let count_new = |rows: &[u32]| {
+            let levels = rows.iter().map(|&row| &levels[row as usize]);
+            let mut count = 0;
+            for level in levels.clone() {
+                seen[level.start] += 1;
+                count += if seen[level.start] == level.len() { level.len() } else { 0 };
+            }
+            levels.for_each(|level| seen[level.start] = 0);
+            count as f64
+        };
+        let counts: Vec<f64> = self.members.chunks(self.size).map(count_new).collect();
+        let mean = counts.iter().sum::<f64>() / counts.len() as f64;
+        let variance = counts.iter().map(|count| (count - mean).powi(2)).sum::<f64>() / counts.len() as f64;
+        Ok(counts.iter().map(|count| ((count - mean) / (variance + 1.0).sqrt()) as f32).collect())
+    }
 }
 
 /// The two statistics that are computed from single columns.
@@ -101,7 +129,7 @@ struct ColumnStatistics {
     /// For each subset, Σ sum² over the location terms of all columns.
     sum_of_squares: Vec<f32>,
     /// Each column with its maximum |sum| in the batch.
-    of_batch: Vec<(usize, f32)>,
+    of_batch: Vec<(Option<usize>, f32)>,
 }
 
 impl ColumnStatistics {
@@ -112,25 +140,51 @@ impl ColumnStatistics {
     fn of(columns: &[usize], pool: &Pool, subsets: &Subsets, control: &Control) -> Result<Self> {
         let mut statistics = Self::new(subsets.len());
         for &column in columns {
-            let mut of_batch = 0.0;
-            let kind = pool.kinds[column];
-            // Each level of a category is a location term. A number has only one, its normal score.
-            let location_terms = if kind == FeatureKind::Category { TERMS_PER_GROUP } else { 1 };
-            for terms in column_terms(pool.features, column, kind, subsets.size, control)? {
-                for (subset, sums) in subsets.sums(&terms).enumerate() {
-                    let largest = sums.iter().fold(0.0, |largest: f32, sum| largest.max(sum.abs()));
-                    statistics.max_abs_sum[subset] = statistics.max_abs_sum[subset].max(largest);
-                    statistics.sum_of_squares[subset] +=
-                        sums[..location_terms].iter().map(|sum| sum * sum).sum::<f32>();
-                    if subset == 0 {
-                        of_batch = largest.max(of_batch);
-                    }
-                }
-                control.check()?;
-            }
-            statistics.of_batch.push((column, of_batch));
+            let cells = (0..pool.features.rows() as u32).map(|row| pool.features.get(row, column));
+            statistics.add_column(Some(column), cells, pool.kinds[column], subsets, control)?;
         }
         Ok(statistics)
+    }
+
+    fn add_column(
+        &mut self,
+        column: Option<usize>,
+        cells: impl Iterator<Item = f64>,
+        kind: FeatureKind,
+        subsets: &Subsets,
+        control: &Control,
+    ) -> Result<()> {
+        // All missing values become +∞, and adding 0 turns −0 into +0, so that equal cells sort together.
+        let cells = cells.map(|cell| if cell.is_finite() { cell + 0.0 } else { f64::INFINITY }).collect_in(control)?;
+        self.of_batch.push((column, 0.0));
+        // Each level of a category is a location term. A number has only one, its normal score.
+        let location_terms = if kind == FeatureKind::Category { TERMS_PER_GROUP } else { 1 };
+        for terms in column_terms(&cells, kind, subsets.size, control)? {
+            self.add_terms(&terms, location_terms, subsets);
+            control.check()?;
+        }
+        if kind == FeatureKind::Category {
+            for (subset, excess) in subsets.new_level_excess(&cells, control)?.into_iter().enumerate() {
+                self.raise(subset, excess);
+            }
+        }
+        Ok(())
+    }
+
+    /// Adds `terms` of the latest column. The first `location_terms` of them also count in the sum of squares.
+    fn add_terms(&mut self, terms: &DriftTerms, location_terms: usize, subsets: &Subsets) {
+        for (subset, sums) in subsets.sums(terms).enumerate() {
+            self.raise(subset, sums.iter().fold(0.0, |largest: f32, sum| largest.max(sum.abs())));
+            self.sum_of_squares[subset] += sums[..location_terms].iter().map(|sum| sum * sum).sum::<f32>();
+        }
+    }
+
+    /// Records a `value` that the latest column has in a subset.
+    fn raise(&mut self, subset: usize, value: f32) {
+        self.max_abs_sum[subset] = self.max_abs_sum[subset].max(value);
+        if let (0, Some((_, of_batch))) = (subset, self.of_batch.last_mut()) {
+            *of_batch = of_batch.max(value);
+        }
     }
 
     fn merged(mut self, other: Self) -> Self {
@@ -154,11 +208,19 @@ pub fn drift(pool: &Pool, control: &Control) -> Result<Drift> {
         .par_chunks(all.len().div_ceil(MAX_COLUMN_TASKS))
         .map(|part| ColumnStatistics::of(part, pool, &subsets, control));
     let parts = parts.collect::<Result<Vec<_>>>()?.into_iter();
-    let by_column = parts.fold(ColumnStatistics::new(subsets.len()), ColumnStatistics::merged);
+    let mut by_column = parts.fold(ColumnStatistics::new(subsets.len()), ColumnStatistics::merged);
 
     let mut kernel = vec![0.0; subsets.len()];
-    for terms in kernel_terms(pool.scaled, subsets.size, control)? {
-        let squares = subsets.sums(&terms).map(|sums| sums.iter().map(|sum| sum * sum).sum::<f32>());
+    let kernel_axes = kernel_terms(pool.scaled, subsets.size, control)?;
+    if let Some(labels) = pool.labels {
+        by_column.add_column(None, labels.iter().copied(), FeatureKind::Category, &subsets, control)?;
+        for terms in label_terms(labels, pool.scaled, &kernel_axes, subsets.size, control)? {
+            by_column.add_terms(&terms, 0, &subsets);
+            control.check()?;
+        }
+    }
+    for terms in &kernel_axes {
+        let squares = subsets.sums(terms).map(|sums| sums.iter().map(|sum| sum * sum).sum::<f32>());
         for (total, squares) in kernel.iter_mut().zip(squares) {
             *total += squares;
         }

@@ -9,7 +9,7 @@
 //! for subsets of s out of n rows. So the sum over a random subset has a standard deviation of about `weight`. The
 //! maximum in the denominator keeps a single row with a rare level from giving a large sum.
 
-use crate::index::exact_knn;
+use crate::index::{Neighbors, exact_knn};
 use crate::linalg::distance::distance2;
 use crate::linalg::pca::Projection;
 use crate::linalg::{Matrix, Subset, Values, write_rows};
@@ -46,6 +46,16 @@ const LANDMARK_SEED: u64 = 3;
 /// The number of nearest landmarks whose distances are summed.
 const ISOLATION_K: usize = 3;
 
+/// The number of nearest landmarks whose labels a row's label is compared with.
+const LABEL_K: usize = 5;
+/// Only this many of the most frequent labels are multiplied with coordinates.
+const MAX_LABELS: usize = 4;
+/// With more dimensions than this, labels are multiplied with [`LABEL_AXIS_GROUPS`] groups of kernel axes instead.
+const MAX_LABEL_COORDINATES: usize = 32;
+const LABEL_AXIS_GROUPS: usize = 2;
+/// The weight of those products. They are many, and would otherwise hide a change in a single column.
+const LABEL_PRODUCT_WEIGHT: f32 = 0.85;
+
 /// Terms come in groups of four, because SIMD adds four as fast as one.
 pub const TERMS_PER_GROUP: usize = 4;
 
@@ -54,24 +64,16 @@ pub type DriftTerms = Buffer<[f32; TERMS_PER_GROUP]>;
 
 /// Returns the terms of one column. For a number they are its normal score, its rank, its squared normal score and an
 /// indicator of a missing value. For a category they are an indicator of each level.
+///
+/// A missing value among the `cells` is +∞.
 pub fn column_terms(
-    features: &Matrix,
-    column: usize,
+    cells: &[f64],
     kind: FeatureKind,
     subset_size: usize,
     control: &Control,
 ) -> Result<Vec<DriftTerms>> {
-    // All missing values become +∞, and adding 0 turns −0 into +0, so that equal cells sort together.
-    let cell = |row: u32| {
-        let value = features.get(row, column) + 0.0;
-        if value.is_finite() { value } else { f64::INFINITY }
-    };
-    let cells = (0..features.rows() as u32).map(cell).collect_in(control)?;
     if kind == FeatureKind::Category {
-        let mut sorted = Buffer::copied(&cells, control)?;
-        sorted.sort_unstable_by(f64::total_cmp);
-        let mut levels = sorted.chunk_by(PartialEq::eq).map(|same| (same.len(), same[0])).collect_in(control)?;
-        levels.sort_by_key(|&(count, _)| std::cmp::Reverse(count));
+        let levels = levels_by_count(cells, control)?;
         let term_group = |levels: &[(usize, f64)]| {
             let is_level = |cell: &f64| {
                 std::array::from_fn(|index| levels.get(index).is_some_and(|(_, level)| level == cell).into())
@@ -84,8 +86,75 @@ pub fn column_terms(
         let score = fraction.map_or(0.0, normal_quantile) as f32;
         [score, fraction.unwrap_or(0.5) as f32, fraction.map_or(1.0, |_| score * score), fraction.is_none().into()]
     };
-    let terms = rank_fractions(&cells, control)?.iter().map(terms_of).collect_in(control)?;
+    let terms = rank_fractions(cells, control)?.iter().map(terms_of).collect_in(control)?;
     Ok(vec![standardized(terms, subset_size, |index, _| if index == SPREAD_TERM { SPREAD_WEIGHT } else { 1.0 })])
+}
+
+/// The distinct `cells` with their counts, most frequent first.
+fn levels_by_count(cells: &[f64], control: &Control) -> Result<Buffer<(usize, f64)>> {
+    let mut sorted = Buffer::copied(cells, control)?;
+    sorted.sort_unstable_by(f64::total_cmp);
+    let mut levels = sorted.chunk_by(PartialEq::eq).map(|same| (same.len(), same[0])).collect_in(control)?;
+    levels.sort_by_key(|&(count, _)| std::cmp::Reverse(count));
+    Ok(levels)
+}
+
+/// Returns the terms that show whether the `labels` go with other rows than before.
+///
+/// - The fraction of a row's nearest landmarks that have its label. A small batch that contradicts the stored rows lowers it.
+/// - (The indicator of a frequent label − its mean) · a coordinate, whose sum is their covariance. The coordinates are those of
+///   the `points` or, if those are many, their first `kernel_axes`.
+pub fn label_terms(
+    labels: &[f64],
+    points: &Matrix,
+    kernel_axes: &[DriftTerms],
+    subset_size: usize,
+    control: &Control,
+) -> Result<Vec<DriftTerms>> {
+    let (lists, landmarks) = nearest_landmarks(points, LABEL_K, control)?;
+    let agreement = |(row, &label): (usize, &f64)| {
+        let others = lists.pairs(row).filter(|&(_, landmark)| labels[landmarks[landmark as usize] as usize] == label);
+        [others.count() as f32, 0.0, 0.0, 0.0]
+    };
+    let mut groups =
+        vec![standardized(labels.iter().enumerate().map(agreement).collect_in(control)?, subset_size, |_, _| 1.0)];
+
+    let has_few_dimensions = points.columns() <= MAX_LABEL_COORDINATES;
+    let group_count = if has_few_dimensions {
+        points.columns().div_ceil(TERMS_PER_GROUP)
+    } else {
+        kernel_axes.len().min(LABEL_AXIS_GROUPS)
+    };
+    let coordinate = |row: usize, group: usize, index: usize| match group * TERMS_PER_GROUP + index {
+        _ if !has_few_dimensions => kernel_axes[group][row][index],
+        column if column < points.columns() => points.get(row as u32, column) as f32,
+        _ => 0.0,
+    };
+    let levels = levels_by_count(labels, control)?;
+    // The indicators sum to 1, so the last one adds nothing.
+    for &(count, level) in levels.iter().take(MAX_LABELS.min(levels.len() - 1)) {
+        let share = count as f32 / labels.len() as f32;
+        for group in 0..group_count {
+            let products = |(row, &label): (usize, &f64)| {
+                std::array::from_fn(|index| (f32::from(label == level) - share) * coordinate(row, group, index))
+            };
+            groups.push(standardized(
+                labels.iter().enumerate().map(products).collect_in(control)?,
+                subset_size,
+                |_, _| LABEL_PRODUCT_WEIGHT,
+            ));
+        }
+    }
+    Ok(groups)
+}
+
+/// Returns each row's `k` nearest landmarks, and the landmarks' rows.
+fn nearest_landmarks(matrix: &Matrix, k: usize, control: &Control) -> Result<(Neighbors, Vec<u32>)> {
+    let all = (0..matrix.rows() as u32).collect_in(control)?;
+    let landmarks = draw(all.len(), LANDMARK_COUNT.min(all.len()), LANDMARK_SEED);
+    let k = k.min(landmarks.len() - 1);
+    let lists = exact_knn(Subset { matrix, rows: &all }, Subset { matrix, rows: &landmarks }, k, &control.quiet())?;
+    Ok((lists, landmarks))
 }
 
 /// Returns the principal components of the rows' similarities `exp(−|x − centre|² / width)` to some centres. `width` is
@@ -118,12 +187,9 @@ pub fn kernel_terms(points: &Matrix, subset_size: usize, control: &Control) -> R
 
 /// Returns one term, `−ln(1 − q)`, where q is the rank fraction of a row's total distance to its nearest landmarks.
 pub fn isolation_terms(matrix: &Matrix, subset_size: usize, control: &Control) -> Result<DriftTerms> {
-    let all = (0..matrix.rows() as u32).collect_in(control)?;
-    let landmarks = draw(all.len(), LANDMARK_COUNT.min(all.len()), LANDMARK_SEED);
-    let k = ISOLATION_K.min(landmarks.len() - 1);
-    let lists = exact_knn(Subset { matrix, rows: &all }, Subset { matrix, rows: &landmarks }, k, &control.quiet())?;
+    let (lists, _) = nearest_landmarks(matrix, ISOLATION_K, control)?;
     let spacing = |row: usize| lists.pairs(row).map(|(distance2, _)| distance2.sqrt()).sum::<f64>();
-    let fractions = rank_fractions(&(0..all.len()).map(spacing).collect_in(control)?, control)?;
+    let fractions = rank_fractions(&(0..matrix.rows()).map(spacing).collect_in(control)?, control)?;
     let surprise = |fraction: &Option<f64>| [-(1.0 - fraction.unwrap_or(0.5)).ln() as f32, 0.0, 0.0, 0.0];
     Ok(standardized(fractions.iter().map(surprise).collect_in(control)?, subset_size, |_, _| 1.0))
 }

@@ -12,6 +12,7 @@
 //!
 //! or the result of [`near_copy_distance`], if that is larger.
 
+use super::coincidence::CHANCE_PROBABILITY;
 use super::near_copies::near_copy_distance;
 use crate::index::{estimate_dimension, exact_knn};
 use crate::linalg::Subset;
@@ -22,8 +23,6 @@ use crate::util::sampling::{evenly_spaced, quantile_of};
 
 /// The default distance is at most this fraction of the median k-th distance.
 const MAX_DISTANCE_FRACTION: f64 = 0.2;
-/// The probability that a point has another within the default distance by chance.
-const CHANCE_PROBABILITY: f64 = 1e-3;
 /// The number of points whose k-th distance is measured when there is no graph.
 const SAMPLE_SIZE: usize = 256;
 /// The leader of a clump is linked to at most this many other leaders.
@@ -68,14 +67,34 @@ pub fn check_duplicate_distance(threshold: Option<f64>, options: &GraphOptions) 
     Ok(())
 }
 
-/// Finds the groups of points within `threshold` of a leader, and lists the `max_groups` tightest. The graph of `model`
-/// must have a node for every distinct point.
-pub fn duplicates(
+impl Duplicates {
+    /// Lists the `max_groups` tightest `groups` among `count` rows.
+    pub fn new(
+        mut groups: Buffer<DuplicateGroup>,
+        distance: f64,
+        count: usize,
+        max_groups: usize,
+        control: &Control,
+    ) -> Result<Self> {
+        groups.sort_by(|a, b| a.distance.total_cmp(&b.distance).then(b.rows.len().cmp(&a.rows.len())));
+        let mut duplicate_of = Buffer::filled(None, count, control)?;
+        for DuplicateGroup { rows, .. } in &groups {
+            for &row in &rows[1..] {
+                duplicate_of[row as usize] = Some(rows[0]);
+            }
+        }
+        groups.truncate(max_groups);
+        Ok(Self { groups, duplicate_of, distance })
+    }
+}
+
+/// Finds the groups of points within `threshold` of a leader, and returns them with the threshold that was used. The graph of
+/// `model` must have a node for every distinct point.
+pub fn close_groups(
     context: Context,
     model: &UniformModel,
-    max_groups: usize,
     threshold: Option<f64>,
-) -> Result<Duplicates> {
+) -> Result<(Buffer<DuplicateGroup>, f64)> {
     let context = Context { control: &context.control.quiet(), ..context };
     let Context { cloud, options, control } = context;
     let nodes = &cloud.points()?.nodes;
@@ -118,17 +137,8 @@ pub fn duplicates(
         rows.sort_unstable();
         DuplicateGroup { rows, distance: options.metric.reported_distance(group.distance) }
     };
-    let mut groups = groups.iter().map(as_rows).collect_deep_in(control)?;
-    groups.sort_by(|a, b| a.distance.total_cmp(&b.distance).then(b.rows.len().cmp(&a.rows.len())));
-    let mut duplicate_of = Buffer::filled(None, cloud.len(), control)?;
-    for DuplicateGroup { rows, .. } in &groups {
-        for &row in &rows[1..] {
-            duplicate_of[row as usize] = Some(rows[0]);
-        }
-    }
-    groups.truncate(max_groups);
     let distance = given_threshold.unwrap_or_else(|| options.metric.reported_distance(threshold));
-    Ok(Duplicates { groups, duplicate_of, distance })
+    Ok((groups.iter().map(as_rows).collect_deep_in(control)?, distance))
 }
 
 /// Computes the default distance from a graph. `lengths` holds the length of the edge to each item of `targets`.

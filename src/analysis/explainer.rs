@@ -10,7 +10,7 @@ use super::similar_rows::{Reference, SimilarRows};
 use crate::linalg::Matrix;
 use crate::model::PointSet;
 use crate::prelude::*;
-use crate::table::{Cell, FeatureKind, Features, LevelNames};
+use crate::table::{FeatureKind, Features, LevelNames, UnreadableCells};
 use crate::transform::TableEncoding;
 use crate::util::sampling::median;
 
@@ -45,6 +45,7 @@ pub struct Explained<'a> {
     /// New rows, both as they were read and in the feature space. If this is `None`, `rows` refers to stored rows.
     pub new: Option<(&'a Features, &'a Matrix)>,
     pub rows: &'a [u32],
+    pub unreadable: &'a UnreadableCells,
 }
 
 impl<'a> Explainer<'a> {
@@ -75,7 +76,7 @@ impl<'a> Explainer<'a> {
         Ok(all)
     }
 
-    fn reasons(&self, reference: &Reference, Explained { new, .. }: Explained, row: u32) -> Reasons {
+    fn reasons(&self, reference: &Reference, Explained { new, unreadable, .. }: Explained, row: u32) -> Reasons {
         let features = new.map_or(self.stored.features(), |(_, features)| features);
         let scaled = self.encoding.scaled_row(features, row);
         // A new row's missing values are already imputed in the feature space, so they are looked up in the row as it
@@ -122,10 +123,22 @@ impl<'a> Explainer<'a> {
             columns.retain(|&column| column != first);
             columns.insert(0, first);
         }
+        // An unreadable cell is reason enough, so only clear other reasons follow it.
+        let unreadable = unreadable.in_row(row);
+        let unreadable_in = |column: usize| unreadable.iter().find(|cell| cell.column == column);
+        let is_clear = |&column: &usize| {
+            deviations(column, DEVIATION_OFFSET).is_some_and(|deviations| deviations >= MIN_DEVIATIONS)
+        };
+        if !unreadable.is_empty() {
+            columns = unreadable.iter().map(|cell| cell.column).chain(columns.into_iter().filter(is_clear)).collect();
+        }
         let stored_levels = &*self.stored.transform.levels;
         let reason = |&column: &usize| Reason {
             column: self.stored.transform.columns.name_of(column),
-            value: self.plain(column, cell(column), new.map_or(stored_levels, |(read, _)| &read.levels)),
+            value: match unreadable_in(column) {
+                Some(cell) => PlainValue::Unreadable(cell.text.to_string()),
+                None => self.plain(column, cell(column), new.map_or(stored_levels, |(read, _)| &read.levels)),
+            },
             expected: self.plain(column, self.expected(similar, column), stored_levels),
         };
         Reasons::new(columns.iter().take(MAX_REASONS).map(reason).collect())
@@ -160,15 +173,7 @@ impl<'a> Explainer<'a> {
 
     /// Converts a `value` in the feature space to the form in which the caller wrote it.
     fn plain(&self, column: usize, value: f64, levels: &LevelNames) -> PlainValue {
-        let kind = self.kinds[column];
-        match self.stored.to_cell(column, kind, value, levels) {
-            Cell::Missing => PlainValue::Missing,
-            Cell::Bool(value) => PlainValue::Bool(value),
-            Cell::Number(code) if matches!(kind, FeatureKind::Binary | FeatureKind::Category) => PlainValue::Code(code),
-            Cell::Number(value) => PlainValue::Quantity(value),
-            Cell::Text(level) => PlainValue::Level(level.into()),
-            time => PlainValue::Time(time.to_string()),
-        }
+        PlainValue::of_feature(self.stored, column, self.kinds[column], value, levels)
     }
 }
 

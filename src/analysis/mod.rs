@@ -1,7 +1,9 @@
 //! Analyses of a cloud beyond its ranking. Each is a function of a cloud and a fitted model's graph.
 
+mod coincidence;
 mod drift;
 mod drift_terms;
+mod duplicate_rows;
 mod duplicates;
 mod exemplars;
 mod explainer;
@@ -12,7 +14,8 @@ mod similar_rows;
 mod suspects;
 
 pub use drift::{Drift, Pool, drift};
-pub use duplicates::{DuplicateGroup, Duplicates, check_duplicate_distance, duplicates, sampled_duplicate_distance};
+pub use duplicate_rows::RowComparison;
+pub use duplicates::{DuplicateGroup, Duplicates, check_duplicate_distance, close_groups, sampled_duplicate_distance};
 pub use exemplars::{Exemplar, ExemplarClusters, Exemplars, exemplars};
 pub use explainer::{Explained, Explainer};
 pub use layout::{layout, native_coordinates};

@@ -2,7 +2,9 @@
 
 use std::fmt;
 
+use crate::model::PointSet;
 use crate::prelude::*;
+use crate::table::{Cell, FeatureKind, LevelNames, Name};
 
 /// The minimum number of significant digits that are shown of an expected value, and of a row's actual value.
 const EXPECTED_DIGITS: usize = 3;
@@ -44,6 +46,32 @@ pub enum PlainValue {
     /// A date or a duration.
     Time(String),
     Level(String),
+    /// The text of a cell that is not of its column's kind.
+    Unreadable(String),
+}
+
+impl PlainValue {
+    /// Converts a `value` in a `column` of the feature space of `points` to the form in which the caller wrote it.
+    pub fn of_feature(points: &PointSet, column: usize, kind: FeatureKind, value: f64, levels: &LevelNames) -> Self {
+        match points.to_cell(column, kind, value, levels) {
+            Cell::Missing => Self::Missing,
+            Cell::Bool(value) => Self::Bool(value),
+            Cell::Number(code) if matches!(kind, FeatureKind::Binary | FeatureKind::Category) => Self::Code(code),
+            Cell::Number(value) => Self::Quantity(value),
+            Cell::Text(level) => Self::Level(level.into()),
+            time => Self::Time(time.to_string()),
+        }
+    }
+}
+
+impl From<&Name> for PlainValue {
+    fn from(name: &Name) -> Self {
+        match *name {
+            Name::Bool(value) => Self::Bool(value),
+            Name::Integer(value) if let Ok(value) = i32::try_from(value) => Self::Code(value.into()),
+            _ => Self::Level(name.to_string()),
+        }
+    }
 }
 
 impl Reasons {
@@ -54,7 +82,9 @@ impl Reasons {
 
 impl HeapSize for Reasons {
     fn heap_bytes(&self) -> usize {
-        let of_value = |value: &PlainValue| if let PlainValue::Level(text) = value { text.len() } else { 32 };
+        let of_value = |value: &PlainValue| {
+            if let PlainValue::Level(text) | PlainValue::Unreadable(text) = value { text.len() } else { 32 }
+        };
         let of_reason = |reason: &Reason| reason.column.len() + of_value(&reason.value) + of_value(&reason.expected);
         self.line.len() + self.list.heap_bytes() + self.list.iter().map(of_reason).sum::<usize>()
     }
@@ -96,6 +126,7 @@ impl fmt::Display for PlainValue {
             Self::Quantity(value) | Self::Code(value) => value.fmt(f),
             Self::Time(text) => f.write_str(text),
             Self::Level(text) => f.write_str(&quoted(text)),
+            Self::Unreadable(text) => write!(f, "{}, which cannot be read", quoted(text)),
         }
     }
 }

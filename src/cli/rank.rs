@@ -78,6 +78,12 @@ impl Rank {
     pub fn run(self) -> Result<()> {
         let media = self.output_format()?.media();
         let destination = Destination::new(self.output.as_deref(), self.file.as_deref())?;
+        let has_file_extension =
+            self.output.as_ref().is_some_and(|path| path.extension().is_some_and(|name| name == "arrow"));
+        if media == Some(Media::Arrow) && self.format.is_none() && has_file_extension {
+            let note = "note: a name in .arrow gets an Arrow stream; for read_feather and read_ipc, end it in .feather";
+            writeln!(io::stderr(), "{note}").ok();
+        }
         let threads = self.limits.thread_pool()?;
         let budget = Budget::new(self.limits.memory_bytes());
         let control = &Control::with_limits(self.limits.for_file()).on_account(budget.open());
@@ -91,7 +97,8 @@ impl Rank {
             spill_if_tight(&mut input, control);
             match media {
                 Some(media) => {
-                    media.check_rows(plan.table_rows(input.ids.len(), sent.skipped().len(), &input.labels))?
+                    let table_rows = plan.table_rows(input.ids.len(), sent.skipped().len(), &input.labels);
+                    media.check_table(table_rows, &input.ids, &sent)?
                 }
                 None => plan.options.explain |= plan.weighting == Weighting::Density,
             }

@@ -3,22 +3,27 @@
 use std::sync::Arc;
 
 use super::cache::ModelKey;
+use super::compare::DriftReport;
 use super::feedback::sorted_by_row;
 use super::fitted::Dataset;
 use super::nearest::Matches;
 use super::revision::Revision;
 use super::score::{ScoreOptions, ScoredBatch};
 use super::slice::Slice;
-use crate::analysis::Drift;
 use crate::model::Weighting;
 use crate::prelude::*;
-use crate::table::{Features, Filter, Name};
+use crate::table::{Features, Filter, Name, Names, UnreadableCells};
 
 /// New points are scored by a model that lacks the changes to at most this fraction of the rows.
 const MAX_STALE_FRACTION: f64 = 0.01;
 
 pub struct NewBatch {
     pub points: Features,
+    /// The dataset's features to leave out, in ascending order. They are missing in the `points`.
+    pub ignored_features: Vec<usize>,
+    /// Their columns are counted without the ignored features.
+    pub unreadable: UnreadableCells,
+    pub labels: Option<Arc<Names>>,
     /// For each point, the class that its label names.
     pub classes: Buffer<Option<usize>>,
     pub options: ScoreOptions,
@@ -32,7 +37,7 @@ pub struct Assessment {
     pub dataset: Arc<Dataset>,
     pub scores: ScoredBatch,
     pub matches: Option<Matches>,
-    pub drift: Option<Drift>,
+    pub drift: Option<DriftReport>,
 }
 
 impl Revision {
@@ -84,7 +89,14 @@ impl Revision {
 
     /// `slice` is the fit of all rows that the `batch` was read for.
     pub fn assess(&self, mut slice: Arc<Slice>, batch: NewBatch, control: &Control) -> Result<Assessment> {
-        let NewBatch { points, classes, options, filter, tests_drift } = batch;
+        let NewBatch { mut points, ignored_features, unreadable, labels, classes, options, filter, tests_drift } =
+            batch;
+        if !ignored_features.is_empty() && (options.clusters.is_some() || options.propagate) {
+            refuse!(
+                ["ignore_columns"],
+                "`clusters` and `propagate` use every feature, so `ignore_columns` cannot name one"
+            );
+        }
         let mut dataset = slice.dataset.clone();
         if let Some(clusters) = options.clusters {
             // A model that lags could number its clusters differently from `medians`.
@@ -102,10 +114,15 @@ impl Revision {
             Some(count) => Some(self.matches(&points.matrix, count, &filter, options.duplicate_distance, control)?),
             None => None,
         };
-        let drift = if tests_drift { Some(dataset.drift(&points.matrix, control)?) } else { None };
+        if !ignored_features.is_empty() {
+            points = dataset.drop_features(points, &ignored_features, control)?;
+            dataset = dataset.without_features(&ignored_features, control)?;
+        }
+        let labels = labels.as_deref().map(|labels| &labels[..]);
+        let drift = if tests_drift { Some(dataset.drift(&points, labels, control)?) } else { None };
         let judged_rows = self.feedback.keys().map(|id| slice.row_of(self.row_of(id)?));
         let verdicts = sorted_by_row(&self.feedback, judged_rows, control)?;
-        let scores = dataset.score(points, &classes, &options, &verdicts, control)?;
+        let scores = dataset.score((points, &unreadable), &classes, &options, &verdicts, control)?;
         Ok(Assessment { dataset, scores, matches, drift })
     }
 }

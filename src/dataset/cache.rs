@@ -1,6 +1,7 @@
 //! The models and indexes that have been built for a dataset, keyed by what a request needs.
 
 use std::any::Any;
+use std::mem::discriminant;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -9,8 +10,9 @@ use crate::model::ClusterOptions;
 use crate::prelude::*;
 use crate::util::lazy::Lazy;
 
-/// Requests choose the number of clusters freely, so only the most recently used clusterings are kept.
-const MAX_CLUSTERINGS: usize = 2;
+/// Requests choose the number of clusters and the ignored features freely, so only the most recently used variants of each
+/// are kept.
+const MAX_VARIANTS: usize = 2;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum ModelKey {
@@ -22,6 +24,8 @@ pub enum ModelKey {
     Density { by_class: bool },
     /// A `Dataset` of the same rows whose labels are their clusters.
     Clusters(ClusterOptions),
+    /// A `Dataset` of the same rows without some features. The key is a hash of their indices.
+    WithoutFeatures(u64),
     /// The `KnnLists` of the neighbour graph over all points.
     KnnLists,
     /// The `BaseGraph` that follows from those.
@@ -106,9 +110,10 @@ impl ModelCache {
         };
         slots.push((key, slot.clone()));
 
-        let is_clustering = |(key, _): &(ModelKey, Slot)| matches!(key, ModelKey::Clusters(_));
-        if slots.iter().filter(|entry| is_clustering(entry)).count() > MAX_CLUSTERINGS
-            && let Some(oldest) = slots.iter().position(is_clustering)
+        let is_variant = |(other, _): &(ModelKey, Slot)| discriminant(other) == discriminant(&key);
+        if matches!(key, ModelKey::Clusters(_) | ModelKey::WithoutFeatures(_))
+            && slots.iter().filter(|entry| is_variant(entry)).count() > MAX_VARIANTS
+            && let Some(oldest) = slots.iter().position(is_variant)
         {
             slots.remove(oldest);
         }

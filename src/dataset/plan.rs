@@ -8,7 +8,7 @@ use crate::model::{
 };
 use crate::pagerank::SolverOptions;
 use crate::prelude::*;
-use crate::table::{Ids, Labels, Name};
+use crate::table::{ColumnDigest, Ids, Labels, Name, UnreadableCells};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, strum::EnumString, strum::VariantNames)]
 #[strum(serialize_all = "snake_case")]
@@ -51,6 +51,7 @@ pub struct RankOptions {
     pub exemplars: Option<usize>,
     pub duplicates: Option<usize>,
     pub duplicate_distance: Option<f64>,
+    pub duplicate_columns: Option<String>,
     pub clusters: Option<ClusterOptions>,
     pub review: Option<usize>,
     pub propagate: bool,
@@ -123,6 +124,14 @@ pub struct Plan {
     pub listed: u64,
     /// The judged rows, in ascending order.
     pub verdicts: Buffer<(u32, Verdict)>,
+    /// The cells whose rows are flagged whatever their other cells are.
+    pub(super) unreadable: UnreadableCells,
+    /// The table's columns that are no features, if duplicates are asked for.
+    pub digests: Vec<ColumnDigest>,
+    /// Whether the labels are only a guess, so that rows without a class of their own still need a verdict.
+    pub has_guessed_labels: bool,
+    /// The ids to leave out of a table in input order, in ascending order.
+    pub drop_ids: Buffer<Name>,
     pub warnings: Vec<Warning>,
 }
 
@@ -167,6 +176,9 @@ impl Plan {
         if options.duplicate_distance.is_some() && options.duplicates.is_none() {
             refuse!(["duplicate_distance"], "`duplicate_distance` needs `duplicates`");
         }
+        if options.duplicate_columns.is_some() && options.duplicates.is_none() {
+            refuse!(["duplicate_columns"], "`duplicate_columns` needs `duplicates`");
+        }
         let seeds = if let [TeleportSet::Rows(shares)] = &teleports[..] { Some(shares.len()) } else { None };
         let weighting =
             options.weighting.unwrap_or(if seeds.is_some() { Weighting::Uniform } else { default_weighting });
@@ -198,10 +210,23 @@ impl Plan {
             keeps_solutions: false,
             listed: 0,
             verdicts: Buffer::default(),
+            unreadable: UnreadableCells::default(),
+            digests: Vec::new(),
+            has_guessed_labels: false,
+            drop_ids: Buffer::default(),
             warnings: Vec::new(),
         };
         plan.count_listed(ids.len(), labels, control)?;
         Ok(plan)
+    }
+
+    /// Flags the rows that have `unreadable` cells. Moving them to the end of a ranking needs its whole order.
+    pub fn with_unreadable(mut self, unreadable: UnreadableCells) -> Self {
+        if self.weighting == Weighting::Density && !unreadable.is_empty() {
+            (self.spec.top, self.spec.bottom) = (None, None);
+            self.unreadable = unreadable;
+        }
+        self
     }
 
     /// Adds the `stored` feedback on the rows with these `ids`. The verdicts `given` in the request override it.

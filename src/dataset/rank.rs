@@ -6,13 +6,14 @@ use super::cache::ModelCache;
 use super::explain::{RowReasons, explain_rankings};
 use super::fitted::Dataset;
 use super::input::Input;
+use super::overrides::flag_unreadable_rows;
 use super::plan::{Order, Plan};
 use super::propagate::SuggestedLabels;
 use super::requirements::{RankingMethod, Requirements};
 use super::review::to_review;
 use crate::analysis::{
-    Duplicates, ExemplarClusters, Exemplars, Suspect, check_duplicate_distance, duplicates, exemplars, layout,
-    native_coordinates, suspects,
+    Duplicates, ExemplarClusters, Exemplars, Suspect, check_duplicate_distance, exemplars, layout, native_coordinates,
+    suspects,
 };
 use crate::linalg::pca::project_to_plane;
 use crate::model::{ClusterCount, Context, DensityModel, Ranked, Ranking, Summary, rank_on_graph};
@@ -199,15 +200,29 @@ impl Dataset {
     ) -> Result<()> {
         let options = &plan.options;
         let density = method.density().map(|key| self.density(key, control)).transpose()?;
+        for ranking in &mut result.rankings {
+            flag_unreadable_rows(ranking, plan);
+        }
         if let Some(count) = options.exemplars {
             result.exemplars = Some(self.exemplars(density.as_deref(), &result.rankings, count, plan, control)?);
+        }
+        let mut pooled = None;
+        if matches!(method, RankingMethod::WithinClasses(_)) {
+            pooled = self.rank_rows_without_class(&mut result.rankings, plan, control)?;
         }
         if let Some(count) = options.review {
             result.review = Some(to_review(&result.rankings, plan, count, control)?);
         }
         if options.explain {
             let reviewed = result.review.as_deref().unwrap_or_default();
-            result.reasons = explain_rankings(self, density.as_deref(), plan, &result.rankings, reviewed, control)?;
+            result.reasons = explain_rankings(
+                self,
+                (density.as_deref(), pooled.as_ref()),
+                plan,
+                &result.rankings,
+                reviewed,
+                control,
+            )?;
         }
         Ok(())
     }
@@ -233,9 +248,7 @@ impl Dataset {
             result.projection = Some(project_to_plane(points.distinct(), control)?);
         }
         if let (Some(max_groups), Some(key)) = (options.duplicates, requirements.duplicates_graph) {
-            let model = self.uniform(key, control)?;
-            let distance = options.duplicate_distance;
-            result.duplicates = Some(duplicates(self.context(control), &model, max_groups, distance)?);
+            result.duplicates = Some(self.duplicates(key, max_groups, plan, control)?);
         }
         if options.layout
             && let Some(key) = requirements.analysis_graph

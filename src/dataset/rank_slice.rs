@@ -11,12 +11,20 @@ use crate::table::Metadata;
 
 impl Revision {
     /// Also returns the metadata, which is indexed by the rows of the `slice`, and has cells only for the listed ones.
-    pub fn rank(&self, slice: &Slice, plan: Plan, control: &Control) -> Result<(RankedDataset, Option<Arc<Metadata>>)> {
+    pub fn rank(
+        &self,
+        slice: &Slice,
+        mut plan: Plan,
+        control: &Control,
+    ) -> Result<(RankedDataset, Option<Arc<Metadata>>)> {
         if plan.options.needs_neighbor_graph() {
             self.prepare_graph(&slice.dataset, control)?;
         }
         if plan.options.clusters.is_some() {
             self.prepare_clusters(slice, control)?;
+        }
+        if plan.options.duplicates.is_some() {
+            plan.digests = self.digests(slice, plan.options.duplicate_columns.as_deref(), control)?;
         }
         let ranked = slice.dataset.clone().rank(Plan { keeps_solutions: true, ..plan }, control)?;
         let count = slice.dataset.cloud.len();

@@ -3,13 +3,14 @@
 use super::cache::ModelKey;
 use super::explain::{RowReasons, explain_new};
 use super::fitted::{DEFAULT_DENSITY, Dataset};
+use super::overrides::FAULTY_OUTLYINGNESS;
 use super::plan::Order;
 use super::search_index::MAX_NEAREST;
 use crate::labeling::LabelSuggestion;
 use crate::linalg::Matrix;
 use crate::model::{ClusterOptions, DensityModel, OUTLIER_THRESHOLD, Scored, UniformModel, Verdict, Weighting};
 use crate::prelude::*;
-use crate::table::Features;
+use crate::table::{Features, UnreadableCells};
 
 #[derive(Clone, Copy)]
 pub struct ScoreOptions {
@@ -92,7 +93,7 @@ impl Dataset {
     /// `propagate` that is its suggested class, and each class has its suggested members too.
     pub fn score(
         &self,
-        features: Features,
+        (features, unreadable): (Features, &UnreadableCells),
         classes: &[Option<usize>],
         options: &ScoreOptions,
         verdicts: &[(u32, Verdict)],
@@ -106,7 +107,7 @@ impl Dataset {
             let suggestions = self.suggest_for_new(&features.matrix, &mut classes, control)?;
             let propagated = self.propagated(options.weighting, control)?;
             let options = &ScoreOptions { propagate: false, ..*options };
-            let mut batch = propagated.score(features, &classes, options, verdicts, control)?;
+            let mut batch = propagated.score((features, unreadable), &classes, options, verdicts, control)?;
             batch.warnings.extend(self.suggested_labels(control)?.warning());
             return Ok(ScoredBatch { suggestions, ..batch });
         }
@@ -114,15 +115,24 @@ impl Dataset {
             let points = self.cloud.points()?.transform_new(features, control)?;
             self.score_points(&points, classes, options.weighting, verdicts, control)
         };
-        let (points, reasons) = if options.explain {
+        let mut warnings = Vec::from_iter(self.later_times_warning(&features.matrix, control)?);
+        let (mut points, reasons) = if options.explain {
             let points = score(features.matrix.try_clone(control)?)?;
-            let reasons = explain_new(self, &features, &points, control)?;
+            let reasons = explain_new(self, &features, unreadable, &points, control)?;
             (points, reasons)
         } else {
             (score(features.matrix)?, Vec::new())
         };
-        let warning = options.false_alarm_rate.and_then(|rate| self.small_class_warning(&points, rate));
-        Ok(ScoredBatch { points, reasons, suggestions: Buffer::default(), warnings: Vec::from_iter(warning) })
+        for (point, row) in points.iter_mut().zip(0..) {
+            if let Some(outlyingness) = point.outlyingness
+                && !unreadable.in_row(row).is_empty()
+            {
+                let outlyingness = Some(outlyingness.max(FAULTY_OUTLYINGNESS));
+                *point = Scored { score: 0.0, depth: 0.0, outlyingness, p_value: Some(0.0), ..*point };
+            }
+        }
+        warnings.extend(options.false_alarm_rate.and_then(|rate| self.small_class_warning(&points, rate)));
+        Ok(ScoredBatch { points, reasons, suggestions: Buffer::default(), warnings })
     }
 
     /// `points` are in the metric space.

@@ -14,7 +14,7 @@ use crate::dataset::{
 };
 use crate::model::{Ranking, Scored, Weighting};
 use crate::prelude::*;
-use crate::table::{Ids, Labels};
+use crate::table::{Ids, Labels, UnreadableCells};
 use crate::util::limits::Limits;
 
 /// The same range as the service accepts.
@@ -155,7 +155,7 @@ impl Fitted {
     pub(super) fn score_with<T: Float>(&self, points: &[T], options: &ScoreOptions) -> Result<ScoredBatch> {
         let features = features(points.to_vec(), self.dimensions()?)?;
         let classes = vec![None; features.matrix.rows()];
-        self.dataset.score(features, &classes, options, &[], &unlimited())
+        self.dataset.score((features, &UnreadableCells::default()), &classes, options, &[], &unlimited())
     }
 
     pub(super) fn public_score(&self, scored: &Scored, options: &ScoreOptions) -> PointScore {

@@ -1,9 +1,10 @@
 //! Columns whose stored integers or bytes represent another type: durations, periods, UUIDs and decimals.
 
+use arrow_buffer::i256;
 use arrow_schema::{DataType, Field, TimeUnit};
 use chrono::{Months, NaiveDate};
 
-use crate::table::{Cell, Content, NANOSECONDS_PER_DAY, TableColumn, nanoseconds_in};
+use crate::table::{Cell, Content, NANOSECONDS_PER_DAY, TableColumn, is_carried_as_json, nanoseconds_in};
 
 /// The unit of time that a column's integers count, according to its Arrow field.
 #[derive(Clone, Copy)]
@@ -91,4 +92,39 @@ pub fn wide_decimal(bytes: &[u8], scale: i32) -> Cell<'static> {
     let exact = bytes.iter().try_fold(sign, |digits, &byte| Some(digits.checked_mul(256)? | i128::from(byte)));
     let rounded = || bytes.iter().fold(sign as f64, |digits, &byte| digits * 256.0 + f64::from(byte));
     exact.map_or_else(|| Cell::Number(rounded() / 10f64.powi(scale)), |digits| Cell::decimal(digits, scale))
+}
+
+/// Whether a carried column of this type has cells that reading it as a feature would round or flatten.
+pub fn needs_exact_reading(declared: &DataType) -> bool {
+    is_carried_as_json(declared) || matches!(declared, DataType::Decimal256(..))
+}
+
+/// Like [`wide_decimal`], but a number that needs up to 256 bits is written to `text`, and returned as JSON.
+pub fn exact_decimal<'a>(bytes: &[u8], scale: i32, text: &'a mut String) -> Cell<'a> {
+    let cell = wide_decimal(bytes, scale);
+    let mut extended = [bytes.first().map_or(0, |&first| (first as i8 >> 7) as u8); 32];
+    let (Cell::Number(_), Some(padding), Ok(scale)) =
+        (cell, extended.len().checked_sub(bytes.len()), usize::try_from(scale))
+    else {
+        return cell;
+    };
+    extended[padding..].copy_from_slice(bytes);
+    let signed = i256::from_be_bytes(extended).to_string();
+    let (sign, digits) = signed.split_at(usize::from(signed.starts_with('-')));
+    *text = format!("{sign}{digits:0>width$}", width = scale + 1);
+    if scale > 0 {
+        text.insert(text.len() - scale, '.');
+    }
+    Cell::Json(text)
+}
+
+/// Appends an item of a list to its JSON `text`. JSON has no NaN and no infinity, so those become null.
+pub fn write_json_item(cell: Cell, is_single: bool, text: &mut String) {
+    let number = cell.number();
+    text.push_str(&match cell {
+        Cell::Bool(_) | Cell::Integer(_) => cell.to_string(),
+        _ if !number.is_finite() => "null".into(),
+        _ if is_single => format!("{:?}", number as f32),
+        _ => format!("{number:?}"),
+    });
 }

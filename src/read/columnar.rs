@@ -3,12 +3,14 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use arrow_schema::DataType;
+
 use super::vector_text::{are_categories, parse_vector, vector_width};
 use crate::linalg::Values;
 use crate::prelude::*;
 use crate::table::{
-    CarriedColumn, Cell, CellVisitor, Column, Content, MISSING_VALUE_ADVICE, Missing, NON_FEATURE_ALLOWANCE, ReadPlan,
-    Role, Schema, Table, TableColumn, TableReader,
+    CarriedColumn, Cell, CellVisitor, Column, Content, FrameType, MISSING_VALUE_ADVICE, Missing, NON_FEATURE_ALLOWANCE,
+    ReadPlan, Role, Schema, Table, TableColumn, TableReader, UnreadableCell,
 };
 
 /// The number of columns that are decoded in parallel. Together they fill about two cache lines of each row.
@@ -33,6 +35,24 @@ pub trait Columnar: Sync {
 
     /// Passes the cells of one chunk of a column to `visitor`, in row order.
     fn visit(&self, chunk: usize, column: usize, visitor: Visitor, control: &Control) -> Result<()>;
+
+    /// Like [`Self::visit`], for a column that is carried along as the `declared` type. A cell that would be rounded or
+    /// flattened as a feature is passed as JSON text.
+    fn visit_exact(
+        &self,
+        chunk: usize,
+        column: usize,
+        _declared: Option<&DataType>,
+        visitor: Visitor,
+        control: &Control,
+    ) -> Result<()> {
+        self.visit(chunk, column, visitor, control)
+    }
+
+    /// The levels of a dictionary-encoded column, in the order of its first chunk's dictionary.
+    fn levels(&self, _column: usize, _: &Control) -> Result<Option<Column>> {
+        Ok(None)
+    }
 
     /// An optional fast path that copies one chunk of a column to `out`. It returns false unless the chunk holds floats
     /// of `size` bytes and no nulls.
@@ -99,9 +119,21 @@ impl<'a> ColumnarReader<'a> {
         self.chunks.last().map_or(0, |chunk| chunk.end)
     }
 
-    /// Returns whether the visitor wants to continue. It is an error if the chunk has more or fewer rows than the file
-    /// claims.
+    /// Returns whether the visitor wants to continue.
     fn visit_chunk(&self, chunk: usize, column: usize, control: &Control, visitor: Visitor) -> Result<bool> {
+        self.count_rows(chunk, column, control, visitor, |counted| self.source.visit(chunk, column, counted, control))
+    }
+
+    /// Lets `visit` pass the cells of a chunk to the `visitor`, and returns whether that wants to continue. It is an error if the
+    /// chunk has more or fewer rows than the file claims.
+    fn count_rows(
+        &self,
+        chunk: usize,
+        column: usize,
+        control: &Control,
+        visitor: Visitor,
+        visit: impl FnOnce(Visitor) -> Result<()>,
+    ) -> Result<bool> {
         let mut remaining = self.chunks[chunk].len();
         let mut continues = true;
         let wrong_row_count = || {
@@ -116,7 +148,7 @@ impl<'a> ColumnarReader<'a> {
             continues = visitor(cell)?;
             Ok(continues)
         };
-        self.source.visit(chunk, column, counted, control)?;
+        visit(counted)?;
         if continues && remaining > 0 { Err(wrong_row_count()) } else { Ok(continues) }
     }
 
@@ -136,6 +168,23 @@ impl<'a> ColumnarReader<'a> {
             Ok(true)
         })?;
         Ok(cells)
+    }
+
+    fn carried_column(&self, column: usize, control: &Control) -> Result<CarriedColumn> {
+        let TableColumn { declared, is_ordered, pandas_dtype, .. } = self.schema.columns[column].clone();
+        let mut cells = Column::new(control);
+        for chunk in 0..self.chunks.len() {
+            let push = &mut |cell: Cell| cells.push(cell).and(Ok(true));
+            let visit = |counted: Visitor| self.source.visit_exact(chunk, column, declared.as_ref(), counted, control);
+            self.count_rows(chunk, column, control, push, visit)?;
+        }
+        let is_categorical = matches!(declared, Some(DataType::Dictionary(..))) && !self.chunks.is_empty();
+        let levels = if is_categorical { self.source.levels(column, control)? } else { None };
+        let mut carried = CarriedColumn::new(self.schema.key(column), cells, declared);
+        if is_categorical || pandas_dtype.is_some() {
+            carried.frame_type = Some(Box::new(FrameType { levels, is_ordered, pandas_dtype }));
+        }
+        Ok(carried)
     }
 
     #[cold]
@@ -200,11 +249,7 @@ impl TableReader for ColumnarReader<'_> {
             let numbers = MatrixWriter { reader: self, plan, control }.numbers(&[column])?;
             numbers.iter().try_for_each(|&value| cells.push(Cell::Number(value)))?;
         }
-        let carry = |&column: &usize| {
-            let declared = self.schema.columns[column].declared.clone();
-            Ok(CarriedColumn::new(self.schema.key(column), self.whole_column(column, control)?, declared))
-        };
-        let carried = plan.carried.iter().map(carry).collect::<Result<_>>()?;
+        let carried = plan.carried.iter().map(|&column| self.carried_column(column, control)).collect::<Result<_>>()?;
         Ok(Table {
             schema: &self.schema,
             rows: self.rows(),
@@ -258,12 +303,20 @@ impl MatrixWriter<'_> {
         let write = &mut |cell: Cell| {
             let Some((row, out)) = rows.next() else { return Ok(false) };
             let bad_cell = |problem: String| self.reader.bad_cell(row, column, &problem);
-            let converted = || -> Result<f64> {
-                let value = kind.value(cell, None).map_err(|needed| {
-                    let shown = cell.name().map_or("a list or an object".into(), |name| name.quoted());
-                    bad_cell(format!("is {shown}; {needed}"))
-                })?;
-                self.plan.resolve_level(column, cell, value)
+            let mut is_unreadable = false;
+            let mut converted = || match (kind.value(cell, None), cell) {
+                (Ok(value), _) => self.plan.resolve_level(column, cell, value),
+                (Err(needed), Cell::Json(_) | Cell::Singles(_) | Cell::Doubles(_)) => {
+                    Err(bad_cell(format!("is a list or an object; {needed}")))
+                }
+                (Err(needed), _) => {
+                    is_unreadable = true;
+                    self.control.check_copy_fits(if let Cell::Text(text) = cell { text.len() } else { 0 })?;
+                    self.plan.unreadable(
+                        UnreadableCell::new(row, None, column, &cell.to_string(), needed),
+                        &self.reader.schema,
+                    )
+                }
             };
             let length = match cell {
                 _ if !kind.is_plain() => copy(&[converted()?], out),
@@ -283,7 +336,7 @@ impl MatrixWriter<'_> {
             } else if length != width {
                 return Err(bad_cell(format!("has {length} numbers, but the first has {width}")));
             }
-            if !allows_missing && !are_finite(out) {
+            if !allows_missing && !is_unreadable && !are_finite(out) {
                 return Err(
                     bad_cell(format!("is missing or not finite; {MISSING_VALUE_ADVICE}")).suggesting(SKIP_MISSING)
                 );

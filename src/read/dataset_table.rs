@@ -41,6 +41,25 @@ impl<'a> DatasetTable<'a> {
         Self { purpose, stored: dataset.cloud.columns(), labels: dataset.cloud.labels.names(), carried: Vec::new() }
     }
 
+    /// Removes the dataset's features from the option `ignore_columns`, and no longer expects them. Returns their indices.
+    pub fn ignore_features(&mut self, ignore_columns: &mut Option<String>) -> Result<Vec<usize>> {
+        let Some(list) = ignore_columns.as_deref().filter(|_| self.stored.has_header) else { return Ok(Vec::new()) };
+        let feature = |name: &str| self.stored.feature_named(name.trim());
+        let names: Vec<&str> = if feature(list).is_some() { vec![list] } else { list.split(',').collect() };
+        let mut features: Vec<usize> = names.iter().filter_map(|name| feature(name)).collect();
+        features.sort_unstable();
+        features.dedup();
+        if features.is_empty() {
+            return Ok(features);
+        } else if features.len() == self.stored.features.len() {
+            refuse!(["ignore_columns"], "`ignore_columns` names every feature of the dataset");
+        }
+        let others: Vec<&str> = names.into_iter().filter(|name| feature(name).is_none()).collect();
+        *ignore_columns = (!others.is_empty()).then(|| others.join(","));
+        self.stored = Arc::new(self.stored.without_features(&features));
+        Ok(features)
+    }
+
     /// Reads a file. The dataset's dialect is tried first. If that finds the dataset's columns, it is written to
     /// `options`, so that the rest of the request is decoded in the same way.
     pub fn read_file(

@@ -1,4 +1,4 @@
-//! Reads the description of a DataFrame's index that pandas stores in the metadata of a Parquet or Arrow file.
+//! Reads the description of a DataFrame's index and types that pandas stores in the metadata of a Parquet or Arrow file.
 
 use serde::Deserialize;
 
@@ -9,6 +9,20 @@ const MAX_INDEX_COLUMNS: usize = 64;
 #[derive(Deserialize)]
 struct PandasMetadata {
     index_columns: Vec<IndexColumn>,
+    #[serde(default)]
+    columns: Vec<PandasColumn>,
+}
+
+#[derive(Deserialize)]
+struct PandasColumn {
+    field_name: Option<String>,
+    numpy_type: Option<String>,
+}
+
+/// Whether pandas needs this name of a type in order to restore it. Otherwise a null turns integers into floats.
+fn is_nullable(dtype: &str) -> bool {
+    let bits = ["Int", "UInt", "Float"].iter().find_map(|kind| dtype.strip_prefix(kind));
+    matches!(bits, Some("8" | "16" | "32" | "64")) || matches!(dtype, "boolean" | "string")
 }
 
 #[derive(Deserialize)]
@@ -26,9 +40,14 @@ enum IndexColumn {
     },
 }
 
-/// Marks the index as the source of the ids. Metadata that is absent or malformed is ignored.
-pub fn mark_index(schema: &mut Schema, json: Option<&str>) {
+/// Marks the index as the source of the ids, and notes nullable types. Metadata that is absent or malformed is ignored.
+pub fn apply_pandas_metadata(schema: &mut Schema, json: Option<&str>) {
     let Some(metadata) = json.and_then(|json| serde_json::from_str::<PandasMetadata>(json).ok()) else { return };
+    for (column, PandasColumn { field_name, numpy_type }) in schema.columns.iter_mut().zip(metadata.columns) {
+        if field_name.as_ref() == Some(&column.name) {
+            column.pandas_dtype = numpy_type.filter(|dtype| is_nullable(dtype));
+        }
+    }
     for index_column in metadata.index_columns.into_iter().take(MAX_INDEX_COLUMNS) {
         match index_column {
             IndexColumn::Range { name, start, stop, step } => {

@@ -17,6 +17,9 @@ use crate::table::{
 
 const NANOSECONDS_PER_MILLISECOND: i64 = 1_000_000;
 const MILLISECONDS_PER_DAY: f64 = 86_400_000.0;
+/// The two epochs of workbooks, 30 December 1899 and 1 January 1904, in days since 1970.
+const EPOCH_1900: f64 = -25_569.0;
+const EPOCH_1904: f64 = -24_107.0;
 /// The last year that a spreadsheet can show.
 const MAX_YEAR: u16 = 9999;
 /// The memory that calamine is assumed to need per byte of the XML that it keeps, which is all but the sheets.
@@ -94,13 +97,14 @@ struct SheetCells {
 impl SheetCells {
     /// Returns `None` if the sheet has no cells.
     fn read(workbook: &mut Workbook, sheet: &str, options: &TableOptions, control: &Control) -> Result<Option<Self>> {
+        let epoch = if workbook.has_1904_epoch() { EPOCH_1904 } else { EPOCH_1900 };
         let mut reader = guarded("xlsx", move || workbook.worksheet_cells_reader(sheet))?;
         let mut addresses = Buffer::<CellAddress>::new(control);
         let mut cells = Column::new(control);
         while let Some(cell) = guarded("xlsx", || reader.next_cell())? {
             control.check()?;
             let mut text = String::new();
-            let value = typed_cell(cell.get_value(), &mut text);
+            let value = typed_cell(cell.get_value(), epoch, &mut text);
             if matches!(value, Cell::Missing | Cell::Text("")) {
                 continue;
             }
@@ -249,13 +253,13 @@ impl GridRow for SheetRow<'_> {
 }
 
 /// Converts one of calamine's values. Text that has to be created is stored in `buffer`.
-fn typed_cell<'a>(value: &'a DataRef, buffer: &'a mut String) -> Cell<'a> {
+fn typed_cell<'a>(value: &'a DataRef, epoch: f64, buffer: &'a mut String) -> Cell<'a> {
     let text: &str = match value {
         DataRef::Empty => return Cell::Missing,
         DataRef::Int(value) => return Cell::Number(*value as f64),
         DataRef::Float(value) => return Cell::Number(*value),
         DataRef::Bool(value) => return Cell::Bool(*value),
-        DataRef::DateTime(time) => return time_cell(time, buffer),
+        DataRef::DateTime(time) => return time_cell(time, epoch, buffer),
         DataRef::Error(error) => {
             *buffer = error.to_string();
             return Cell::Text(buffer);
@@ -270,11 +274,18 @@ fn typed_cell<'a>(value: &'a DataRef, buffer: &'a mut String) -> Cell<'a> {
     Cell::Text(buffer)
 }
 
-/// A sheet stores dates, times of day and durations alike as a number of days.
-fn time_cell<'a>(time: &ExcelDateTime, buffer: &'a mut String) -> Cell<'a> {
+/// A sheet stores dates, times of day and durations alike as a number of days. `epoch` is the day 0 of its dates.
+fn time_cell<'a>(time: &ExcelDateTime, epoch: f64, buffer: &'a mut String) -> Cell<'a> {
     let milliseconds = (time.as_f64() * MILLISECONDS_PER_DAY).round() as i64;
     if time.is_duration() {
         return Cell::duration(milliseconds, NANOSECONDS_PER_MILLISECOND);
+    }
+    // Excel cannot show a date before its epoch, but LibreOffice and openpyxl write one as a negative number.
+    if time.as_f64() < 0.0 {
+        return Cell::time(
+            milliseconds.saturating_add((epoch * MILLISECONDS_PER_DAY) as i64),
+            NANOSECONDS_PER_MILLISECOND,
+        );
     }
     if time.as_f64() < 1.0 {
         return Cell::time_of_day(milliseconds, NANOSECONDS_PER_MILLISECOND);
@@ -286,7 +297,7 @@ fn time_cell<'a>(time: &ExcelDateTime, buffer: &'a mut String) -> Cell<'a> {
     {
         return Cell::Time(time);
     }
-    // Excel's calendar has a 29 February 1900. As text, such a date is refused by its row if it is a feature.
+    // Excel's calendar has a 29 February 1900. As text, such a date is an unreadable cell if it is a feature.
     *buffer = format!("{year:04}-{month:02}-{day:02}");
     Cell::Text(buffer)
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::duplicates::{DUPLICATE_COLUMNS, DUPLICATES};
 use super::large_value::LargeValue;
 use super::params::{Kind, MATRIX, Parameter, Params, RawValue, parameters};
 use super::table_options::{CATEGORICAL_COLUMNS, COLUMNS, INCLUDE, MISSING, ONLY_FOR_TABLES, read_table_options};
@@ -39,8 +40,12 @@ pub enum Expects<'a> {
     Points,
     /// Points with ids and labels, or neighbours.
     Cloud,
+    /// Like `Cloud`, but it is not stored, so its unreadable cells can be reported instead of refused.
+    CloudToRank,
     /// Points with ids and labels, in the columns of this dataset.
     NewPoints(&'a Dataset),
+    /// Like `NewPoints`, but unreadable cells are reported, and `ignore_columns` may name the dataset's features.
+    PointsToScore(&'a Dataset),
     /// Like `NewPoints`, or only ids and labels.
     Change(&'a Revision),
     /// Only ids, in the id column of this dataset.
@@ -53,6 +58,8 @@ pub struct Body<'a> {
     pub neighbors: Option<NeighborLists>,
     /// The main file, if it is a 3D scan.
     pub scan: Option<Bytes>,
+    /// The indices of the dataset's features that `ignore_columns` names. The points lack those.
+    pub ignored_features: Vec<usize>,
     pub control: &'a Control,
     expects: Expects<'a>,
     options: TableOptions,
@@ -73,8 +80,10 @@ impl<'a> Body<'a> {
         control.begin(Step::Parse, 1)?;
         let file = raw.main_file(control)?;
         let dataset_table = match expects {
-            Expects::Nothing | Expects::Points | Expects::Cloud => None,
-            Expects::NewPoints(dataset) => Some(DatasetTable::new(dataset, Purpose::Query)),
+            Expects::Nothing | Expects::Points | Expects::Cloud | Expects::CloudToRank => None,
+            Expects::NewPoints(dataset) | Expects::PointsToScore(dataset) => {
+                Some(DatasetTable::new(dataset, Purpose::Query))
+            }
             Expects::Ids(dataset) => Some(DatasetTable::new(dataset, Purpose::Change)),
             Expects::Change(revision) => {
                 let mut table = DatasetTable::new(&revision.base, Purpose::Change);
@@ -90,6 +99,7 @@ impl<'a> Body<'a> {
             rows: Rows::default(),
             neighbors: None,
             scan: None,
+            ignored_features: Vec::new(),
             control,
             expects,
             options: TableOptions::default(),
@@ -102,12 +112,16 @@ impl<'a> Body<'a> {
     fn read_file(&mut self, MainFile { content, format, charset, additional_parts, is_part }: MainFile) -> Result<()> {
         const NOT_A_TABLE: &str = "only applies to a table, and the points are not one";
         let expects = self.expects;
+        let expects_cloud = matches!(expects, Expects::Cloud | Expects::CloudToRank);
         // Reading the options consumes them, so this is checked first. It only counts if the file is not a table.
         let table_options_check = self.params.forbid(ONLY_FOR_TABLES, NOT_A_TABLE);
         self.options = TableOptions {
             charset,
             additional_parts,
-            square_matrix_holds_points: is_part || !matches!(expects, Expects::Cloud),
+            square_matrix_holds_points: is_part || !expects_cloud,
+            allows_unreadable: matches!(expects, Expects::CloudToRank | Expects::PointsToScore(_)),
+            wants_digests: matches!(expects, Expects::CloudToRank) && self.params.has(&DUPLICATES),
+            names_duplicate_columns: self.params.has(&DUPLICATE_COLUMNS),
             wants_ids: !matches!(expects, Expects::Nothing | Expects::Points) && !self.params.has(&IDS),
             wants_labels: !matches!(expects, Expects::Nothing | Expects::Points | Expects::Ids(_))
                 && !self.params.has(&LABELS),
@@ -118,6 +132,9 @@ impl<'a> Body<'a> {
                 InvalidOption,
                 "`categorical_columns` only applies to a dataset's first rows, which settle its columns"
             );
+        }
+        if let (Expects::PointsToScore(_), Some(table)) = (expects, &mut self.dataset_table) {
+            self.ignored_features = table.ignore_features(&mut self.options.ignore_columns)?;
         }
         let warnings = &mut self.rows.warnings;
         let contents = match &self.dataset_table {
@@ -134,7 +151,7 @@ impl<'a> Body<'a> {
                 self.params.check_available(POINTS.name)?;
                 self.rows.points = Some(PointArray::Sparse(points));
             }
-            Contents::Neighbors(lists) if matches!(expects, Expects::Cloud) => {
+            Contents::Neighbors(lists) if expects_cloud => {
                 let message = "the file was read as distances to neighbours; send a square matrix of features as the part `points`";
                 self.rows.warnings.push(Warning::new("neighbors_inferred", message));
                 self.params.check_available(NEIGHBORS.name)?;

@@ -4,24 +4,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::body::{Body, Expects, IDS, LABELS, METADATA, POINTS, RowNames, TELEPORT};
+use super::duplicates::{DUPLICATE_DISTANCE, FOR_DUPLICATES};
 use super::feedback::{FEEDBACK, VERDICTS, read_verdicts};
 use super::filter::{WHERE, read_filter};
 use super::input::{CLOUD, GEOMETRY, NEAREST, read_graph_options, read_input};
 use super::params::{Accepted, Kind, Parameter, parameters};
 use super::ranking::{
-    CLUSTERS, CONTAMINATION, DROP_OUTLIERS, DUPLICATE_DISTANCE, ESCAPE_FORMULAS, EXEMPLARS, EXPLAIN, LABEL_NEXT,
+    CLUSTERS, CONTAMINATION, DROP_IDS, DROP_OUTLIERS, ESCAPE_FORMULAS, EXEMPLARS, EXPLAIN, LABEL_NEXT,
     MIN_CLUSTER_SIZE, MIN_OUTLYINGNESS, OFFSET, ORDER, PROPAGATE, RANKING, SOLVER, TOP, WEIGHTING, read_clusters,
-    read_plan, read_rank_options, read_verbatim_text,
+    read_drop_ids, read_plan, read_rank_options, read_verbatim_text,
 };
 use super::table_options::{CATEGORICAL_COLUMNS, DIALECT, INCLUDE, MISSING, ROLES};
 use super::upload::RawRequest;
 use crate::dataset::{
-    Change, Dataset, Feedback, GivenTeleport, Input, Plan, Revision, ScoreOptions, Selection, Slice,
+    Change, Dataset, Feedback, GivenTeleport, Input, NewBatch, Plan, Revision, ScoreOptions, Selection, Slice,
     check_can_propagate, check_clusters, id_of_cursor,
 };
 use crate::model::{Cloud, GraphOptions, Weighting};
 use crate::prelude::*;
-use crate::table::{Features, Filter, Ids, Labels, Name, Names, Reading, SentRows, without_nulls};
+use crate::table::{Filter, Ids, Labels, Name, Reading, Rows, SentRows, without_nulls};
 use crate::transform::Metric;
 
 parameters! {
@@ -100,7 +101,7 @@ pub struct StoredRankRequest {
 
 impl StoredRankRequest {
     const MODEL: &[Parameter] = &[WHERE, GROUP_BY, MAX_AGE];
-    pub const FIELDS: Accepted = Accepted(&[Self::MODEL, SOLVER, &[TELEPORT, FEEDBACK], RANKING]);
+    pub const FIELDS: Accepted = Accepted(&[Self::MODEL, SOLVER, &[TELEPORT, FEEDBACK], RANKING, FOR_DUPLICATES]);
     pub const MEDIANS_FIELDS: Accepted = Accepted(&[
         Self::MODEL,
         &[TOP, OFFSET, EXEMPLARS, CLUSTERS, MIN_CLUSTER_SIZE, LABEL, WEIGHTING, ESCAPE_FORMULAS],
@@ -165,13 +166,10 @@ impl ListRequest {
 }
 
 pub struct ScoreRequest {
-    pub points: Features,
+    pub batch: NewBatch,
     pub ids: Ids,
-    pub labels: Option<Names>,
-    /// The dataset's class for each point's label.
-    pub classes: Buffer<Option<usize>>,
-    pub options: ScoreOptions,
-    pub filter: Filter,
+    /// In ascending order.
+    pub drop_ids: Buffer<Name>,
     pub sent: SentRows,
     pub warnings: Vec<Warning>,
     pub verbatim_text: bool,
@@ -189,6 +187,7 @@ impl ScoreRequest {
         MIN_CLUSTER_SIZE,
         ORDER,
         DROP_OUTLIERS,
+        DROP_IDS,
         ESCAPE_FORMULAS,
     ];
     pub const FIELDS: Accepted =
@@ -197,8 +196,8 @@ impl ScoreRequest {
 
     pub fn read(raw: RawRequest, dataset: &Dataset, control: &Control) -> Result<Self> {
         let request = Self::with_defaults(raw, dataset, dataset.weighting(), None, control)?;
-        for (row, label) in request.labels.iter().flatten().enumerate() {
-            if let (Some(label), None) = (label, request.classes[row]) {
+        for (row, label) in request.batch.labels.iter().flat_map(|labels| labels.iter()).enumerate() {
+            if let (Some(label), None) = (label, request.batch.classes[row]) {
                 let within = |error: Error| error.within(&format!("`labels`: row {}", control.input_row(row)));
                 dataset.cloud.labels.find(label).map_err(within)?;
             }
@@ -210,7 +209,9 @@ impl ScoreRequest {
     /// it.
     pub fn read_comparison(raw: RawRequest, dataset: &Dataset, control: &Control) -> Result<Self> {
         let weighting = if dataset.options.geometry.is_some() { Weighting::Uniform } else { Weighting::Density };
-        Self::with_defaults(raw, dataset, weighting, Some(1), control)
+        let mut request = Self::with_defaults(raw, dataset, weighting, Some(1), control)?;
+        request.batch.tests_drift = true;
+        Ok(request)
     }
 
     fn with_defaults(
@@ -220,7 +221,7 @@ impl ScoreRequest {
         nearest: Option<usize>,
         control: &Control,
     ) -> Result<Self> {
-        let mut body = Body::unpack(raw, Expects::NewPoints(dataset), control)?;
+        let mut body = Body::unpack(raw, Expects::PointsToScore(dataset), control)?;
         let options = ScoreOptions {
             weighting: body.params.choice(&WEIGHTING)?.unwrap_or(weighting),
             min_outlyingness: body.params.number(&MIN_OUTLYINGNESS)?,
@@ -245,7 +246,9 @@ impl ScoreRequest {
         if let Some(clusters) = options.clusters {
             check_clusters(clusters, &dataset.cloud.labels, control)?;
         }
-        let points = dataset.conform(body.features(&dataset.options)?, control)?;
+        let ignored_features = std::mem::take(&mut body.ignored_features);
+        let points = dataset.with_missing_columns(body.features(&dataset.options)?, &ignored_features, control)?;
+        let points = dataset.conform(points, control)?;
         let count = points.matrix.rows();
         control.limits.check_answer((count * (1 + options.nearest.unwrap_or(0))) as u64)?;
         let RowNames { ids, labels, .. } = body.row_names(count)?;
@@ -253,7 +256,12 @@ impl ScoreRequest {
         let classes = (0..count).map(class).collect_in(control)?;
         let sent = body.sent_rows(count)?;
         let verbatim_text = read_verbatim_text(&mut body.params)?;
-        Ok(Self { points, ids, labels, classes, options, filter, sent, warnings: body.rows.warnings, verbatim_text })
+        let drop_ids = read_drop_ids(&mut body, options.order)?;
+        let Rows { unreadable, warnings, .. } = body.rows;
+        let labels = labels.map(Arc::new);
+        let batch =
+            NewBatch { points, ignored_features, unreadable, labels, classes, options, filter, tests_drift: false };
+        Ok(Self { batch, ids, drop_ids, sent, warnings, verbatim_text })
     }
 }
 

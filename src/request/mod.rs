@@ -2,6 +2,7 @@
 
 mod body;
 mod dataset_routes;
+mod duplicates;
 mod feedback;
 mod filter;
 mod graph;

@@ -3,6 +3,7 @@
 use strum::VariantNames;
 
 use super::body::{Body, TELEPORT};
+use super::duplicates::{DUPLICATE_COLUMNS, DUPLICATE_DISTANCE, DUPLICATES};
 use super::feedback::read_feedback;
 use super::large_value::{LargeValue, members};
 use super::params::{COUNT, FlagOrCount, Kind, Parameter, Params, parameters};
@@ -10,7 +11,7 @@ use crate::dataset::{Feedback, GivenTeleport, Order, Plan, RankOptions};
 use crate::model::{ClusterCount, ClusterOptions, Scope, Weighting};
 use crate::prelude::*;
 use crate::read::json;
-use crate::table::{Ids, Labels, drop_skipped, without_nulls};
+use crate::table::{Ids, Labels, Name, drop_skipped, without_nulls};
 
 parameters! {
     group SOLVER;
@@ -35,13 +36,12 @@ parameters! {
     REVIEW "review" COUNT, "Also list the N points without `feedback` that are likeliest to be outliers.";
     SUSPECTS "suspects" COUNT, "Also list the N points whose label is most likely wrong, most suspect first.";
     EXEMPLARS "exemplars" COUNT, "Also list N typical points per ranking that together represent the whole ranking.";
-    DUPLICATES "duplicates" COUNT, "Also list up to N groups of duplicates and near-duplicates, tightest first.";
-    DUPLICATE_DISTANCE "duplicate_distance" Kind::Number { min: 0.0, max: f64::MAX }, "The maximum distance between near-duplicates. Default: a small fraction of the typical distance between neighbours.";
     VECTORS "vectors" COUNT, "Include the `vector` of the N points at each end of a ranking, and of the first N exemplars and suspects of each label. Default: 0.";
     PROJECTION "projection" Kind::Flag, "Also return two coordinates for every point, for plotting. Default: false.";
     LAYOUT "layout" Kind::Flag, "Add `x` and `y` to every point, from a layout of the neighbour graph that separates clusters. Points with up to three dimensions keep their coordinates, after any scaling. Default: false.";
     ORDER "order" Kind::Choice(Order::VARIANTS), "The order of the output rows. `input` returns one row per input row, so that the output can be joined to the input. Default: rank.";
     DROP_OUTLIERS "drop_outliers" Kind::Flag, "With `order` input, leave the rows that are flagged as outliers out of the table, the scan or `rows`. Default: false.";
+    DROP_IDS "drop_ids" Kind::Ids, "With `order` input, leave the rows with these ids out of the table or `rows`. They are still ranked.";
     ESCAPE_FORMULAS "escape_formulas" Kind::Flag, "In CSV output, escape text that a spreadsheet would run as a formula. If false, text is written verbatim. Default: true.";
 }
 
@@ -59,8 +59,27 @@ pub fn read_plan(
     if let Some(GivenTeleport::Weights(weights)) = &mut teleport {
         drop_skipped(weights, body.rows.skipped());
     }
-    let plan = Plan::new(ids, labels, default_weighting, teleport, options, body.control)?;
+    let mut plan = Plan::new(ids, labels, default_weighting, teleport, options, body.control)?;
+    plan.drop_ids = read_drop_ids(body, plan.options.order)?;
+    for digest in &mut body.rows.digests {
+        digest.drop_skipped(body.rows.reading.as_ref().map_or(&[], |reading| &reading.skipped));
+    }
+    plan.digests = std::mem::take(&mut body.rows.digests);
+    plan.has_guessed_labels = body.rows.has_guessed_labels;
+    let plan = plan.with_unreadable(std::mem::take(&mut body.rows.unreadable));
     plan.with_feedback(stored, read_feedback(body)?, ids, body.control)
+}
+
+/// Returns the ids in ascending order.
+pub fn read_drop_ids(body: &mut Body, order: Order) -> Result<Buffer<Name>> {
+    if order != Order::Input {
+        body.params.forbid(&[DROP_IDS], "needs `order` input")?;
+    }
+    let control = body.control;
+    let read = |value: LargeValue| without_nulls(value.names(true, None, control)?, "an id cannot be null", control);
+    let mut ids = body.large(&DROP_IDS, read)?.unwrap_or_default();
+    ids.sort_unstable();
+    Ok(ids)
 }
 
 pub fn read_rank_options(params: &mut Params) -> Result<RankOptions> {
@@ -83,6 +102,7 @@ pub fn read_rank_options(params: &mut Params) -> Result<RankOptions> {
         exemplars: params.integer(&EXEMPLARS)?,
         duplicates: params.integer(&DUPLICATES)?,
         duplicate_distance: params.number(&DUPLICATE_DISTANCE)?,
+        duplicate_columns: params.text(&DUPLICATE_COLUMNS)?,
         projection: params.flag(&PROJECTION)?.unwrap_or(false),
         clusters: read_clusters(params)?,
         review: params.integer(&REVIEW)?,

@@ -2,6 +2,7 @@
 //! reads them from a [`RawRequest`].
 
 use super::body::{Body, Expects, METADATA, POINTS, TELEPORT};
+use super::duplicates::FOR_DUPLICATES;
 use super::feedback::FEEDBACK;
 use super::input::{CLOUD, GEOMETRY, KERNEL, NEAREST, RADIUS, read_geometry, read_input};
 use super::params::{Accepted, COUNT, Kind, Parameter, VECTOR, parameters};
@@ -36,12 +37,21 @@ pub struct RankRequest {
 }
 
 impl RankRequest {
-    pub const FIELDS: Accepted =
-        Accepted(&[CLOUD, &[METADATA], NEAREST, GEOMETRY, SOLVER, &[TELEPORT, FEEDBACK], RANKING, FOR_TABLES]);
+    pub const FIELDS: Accepted = Accepted(&[
+        CLOUD,
+        &[METADATA],
+        NEAREST,
+        GEOMETRY,
+        SOLVER,
+        &[TELEPORT, FEEDBACK],
+        RANKING,
+        FOR_DUPLICATES,
+        FOR_TABLES,
+    ]);
 
     /// `wants_scan` says whether the answer is to be in a scan format, which implies the order of the input.
     pub fn read(raw: RawRequest, wants_scan: bool, control: &Control) -> Result<Self> {
-        let mut body = Body::unpack(raw, Expects::Cloud, control)?;
+        let mut body = Body::unpack(raw, Expects::CloudToRank, control)?;
         let scan = match body.scan.take() {
             Some(content) if wants_scan => Some(ScanFile::parse(content, control)?),
             None if wants_scan => {
@@ -57,6 +67,9 @@ impl RankRequest {
         plan.weighting.check_density_options(&[("surface", input.options.surface == Some(true))])?;
         if wants_scan && plan.options.order != Order::Input {
             refuse!(["order"], "a scan comes back in the order of its points, so `order` can only be input");
+        }
+        if wants_scan && !plan.drop_ids.is_empty() {
+            refuse!(["drop_ids"], "`drop_ids` only applies to an answer that is a table");
         }
         let sent = body.sent_rows(input.ids.len())?;
         Ok(Self { input, plan, sent, verbatim_text: read_verbatim_text(&mut body.params)?, scan })

@@ -4,16 +4,17 @@ use std::io::{self, Write};
 use std::sync::Arc;
 
 use arrow_array::{
-    ArrayRef, BooleanArray, DictionaryArray, Int32Array, LargeStringArray, ListArray, RecordBatch, RecordBatchWriter,
-    StringArray, make_array,
+    ArrayRef, BooleanArray, Decimal256Array, DictionaryArray, Int32Array, LargeStringArray, ListArray, RecordBatch,
+    RecordBatchWriter, StringArray, make_array,
 };
-use arrow_buffer::{MutableBuffer, NullBuffer, OffsetBuffer};
+use arrow_buffer::{MutableBuffer, NullBuffer, OffsetBuffer, i256};
 use arrow_data::ArrayData;
 use arrow_ipc::writer::{FileWriter, StreamWriter};
 use arrow_schema::{ArrowError, DataType, Field, Schema};
-use foldhash::HashMap;
+use serde_json::json;
 
 use super::cell::TypedCell;
+use super::dictionary::Dictionary;
 use super::table::{AnswerColumn, AnswerTable};
 use crate::prelude::*;
 use crate::table::Cell;
@@ -34,21 +35,51 @@ fn to_io_error(error: ArrowError) -> io::Error {
 }
 
 pub fn schema(table: &AnswerTable) -> Schema {
-    let field = |column: &AnswerColumn| Field::new(&column.name, column.data_type.clone(), true);
-    Schema::new(table.columns.iter().map(field).collect::<Vec<_>>())
+    let field = |column: &AnswerColumn| {
+        let is_ordered = column.frame_type.is_some_and(|frame_type| frame_type.is_ordered);
+        Field::new(&column.name, column.data_type.clone(), true).with_dict_is_ordered(is_ordered)
+    };
+    let schema = Schema::new(table.columns.iter().map(field).collect::<Vec<_>>());
+    match pandas_metadata(table) {
+        Some(json) => schema.with_metadata(std::collections::HashMap::from([("pandas".to_string(), json)])),
+        None => schema,
+    }
+}
+
+/// The metadata from which pandas restores its nullable types, if a column has one.
+pub fn pandas_metadata(table: &AnswerTable) -> Option<String> {
+    let describe = |column: &AnswerColumn| {
+        let dtype = column.frame_type?.pandas_dtype.as_ref()?;
+        let name = &column.name;
+        Some(json!({"name": name, "field_name": name, "pandas_type": "object", "numpy_type": dtype, "metadata": null}))
+    };
+    let columns: Vec<_> = table.columns.iter().filter_map(describe).collect();
+    (!columns.is_empty()).then(|| json!({"index_columns": [], "column_indexes": [], "columns": columns}).to_string())
+}
+
+/// The unscaled digits of a 256-bit decimal.
+pub fn wide_digits(typed: TypedCell) -> Option<i256> {
+    match typed.cell {
+        Cell::Json(number) => i256::from_string(&number.replace('.', "")),
+        _ => typed.integer().map(i256::from_i128),
+    }
 }
 
 fn write_batches(table: &AnswerTable, mut writer: impl RecordBatchWriter, control: &Control) -> io::Result<()> {
     let schema = Arc::new(schema(table));
     let dictionary = |column| Dictionary::of(column, table.rows, control);
     let dictionaries: Vec<Option<Dictionary>> = table.columns.iter().map(dictionary).collect::<Result<_>>()?;
+    let level_array = |dictionary: &Dictionary| Arc::new(StringArray::from_iter_values(&dictionary.levels)) as ArrayRef;
+    let level_arrays: Vec<Option<ArrayRef>> =
+        dictionaries.iter().map(|dictionary| dictionary.as_ref().map(level_array)).collect();
     table.in_batches(control, |rows| {
-        let arrays = table.columns.iter().zip(&dictionaries).map(|(column, dictionary)| {
+        let arrays = table.columns.iter().enumerate().map(|(index, column)| {
             let cells = rows.clone().map(|row| column.cell(row));
-            match dictionary {
-                Some(dictionary) => dictionary.array(cells),
-                None => array(&column.data_type, &cells.collect::<Vec<_>>()),
-            }
+            let (Some(dictionary), Some(levels)) = (&dictionaries[index], &level_arrays[index]) else {
+                return array(&column.data_type, &cells.collect::<Vec<_>>());
+            };
+            let keys: Int32Array = cells.map(|typed| dictionary.key(typed.cell)).collect();
+            Ok(Arc::new(DictionaryArray::try_new(keys, levels.clone())?))
         });
         let arrays = arrays.collect::<Result<_, _>>().map_err(to_io_error)?;
         let batch = RecordBatch::try_new(schema.clone(), arrays).map_err(to_io_error)?;
@@ -64,11 +95,15 @@ fn array(data_type: &DataType, cells: &[TypedCell]) -> Result<ArrayRef, ArrowErr
         DataType::Utf8 => Arc::new(cells.map(TypedCell::text).collect::<StringArray>()),
         DataType::LargeUtf8 => Arc::new(cells.map(TypedCell::text).collect::<LargeStringArray>()),
         DataType::List(item) => {
-            let lengths = cells.clone().map(|cell| cell.items().map_or(0, |items| items.len()));
-            let nulls: NullBuffer = cells.clone().map(|cell| cell.items().is_some()).collect();
-            let items: Vec<TypedCell> = cells.filter_map(TypedCell::items).flatten().collect();
+            let lists: Vec<Option<Vec<TypedCell>>> = cells.map(TypedCell::items).collect();
+            let lengths = lists.iter().map(|items| items.as_ref().map_or(0, Vec::len));
+            let nulls: NullBuffer = lists.iter().map(Option::is_some).collect();
+            let items: Vec<TypedCell> = lists.iter().flatten().flatten().copied().collect();
             let items = array(item.data_type(), &items)?;
             Arc::new(ListArray::try_new(item.clone(), OffsetBuffer::from_lengths(lengths), items, Some(nulls))?)
+        }
+        DataType::Decimal256(..) => {
+            Arc::new(cells.map(wide_digits).collect::<Decimal256Array>().with_data_type(data_type.clone()))
         }
         DataType::Float32 => fixed_width(data_type, cells.map(|cell| Some((cell.float()? as f32).to_bits().into())))?,
         DataType::Float64 => fixed_width(data_type, cells.map(|cell| Some(cell.float()?.to_bits().into())))?,
@@ -84,41 +119,4 @@ fn fixed_width(data_type: &DataType, values: impl Iterator<Item = Option<i128>>)
     let nulls: NullBuffer = stored.map(|value| value.is_some()).collect();
     let data = ArrayData::builder(data_type.clone()).len(nulls.len()).nulls(Some(nulls)).add_buffer(bytes.into());
     data.build().map(make_array)
-}
-
-/// The distinct strings of a categorical column. They are collected in advance, because all batches of a file must
-/// share one dictionary.
-struct Dictionary<'a> {
-    keys: HashMap<&'a str, i32>,
-    values: ArrayRef,
-    _memory: Lease,
-}
-
-impl<'a> Dictionary<'a> {
-    /// Returns `None` if the column is not dictionary-encoded.
-    fn of(column: &'a AnswerColumn, rows: usize, control: &Control) -> Result<Option<Self>> {
-        let DataType::Dictionary(..) = column.data_type else { return Ok(None) };
-        // An estimate of the memory per distinct string: copies of its text, and its entries in the map and the lists.
-        const TEXT_COPIES: usize = 3;
-        const ENTRY_BYTES: usize = 96;
-        let mut keys = HashMap::default();
-        let mut memory = control.empty_lease();
-        for row in 0..rows {
-            if let Cell::Text(text) = column.cell(row).cell
-                && keys.insert(text, 0).is_none()
-            {
-                memory.grow(TEXT_COPIES * text.len() + ENTRY_BYTES)?;
-            }
-        }
-        let mut texts: Vec<&str> = keys.keys().copied().collect();
-        texts.sort_unstable();
-        keys.extend(texts.iter().copied().zip(0..));
-        Ok(Some(Self { keys, values: Arc::new(StringArray::from(texts)), _memory: memory }))
-    }
-
-    fn array<'c>(&self, cells: impl Iterator<Item = TypedCell<'c>>) -> Result<ArrayRef, ArrowError> {
-        let key =
-            |typed: TypedCell| if let Cell::Text(text) = typed.cell { self.keys.get(text).copied() } else { None };
-        Ok(Arc::new(DictionaryArray::try_new(cells.map(key).collect::<Int32Array>(), self.values.clone())?))
-    }
 }

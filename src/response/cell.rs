@@ -45,16 +45,30 @@ impl<'a> TypedCell<'a> {
     }
 
     /// Returns the items of a list cell, or `None` for any other cell.
-    pub fn items(self) -> Option<impl ExactSizeIterator<Item = Self>> {
-        let (Cell::Doubles(values), DataType::List(item)) = (self.cell, self.data_type) else { return None };
+    pub fn items(self) -> Option<Vec<Self>> {
+        let DataType::List(item) = self.data_type else { return None };
         let data_type = item.data_type();
-        let item = move |&value: &f64| match data_type {
+        let of_number = |value: f64| match data_type {
             DataType::Float32 | DataType::Float64 => Cell::Number(value),
             _ if value.is_nan() => Cell::Missing,
             DataType::Boolean => Cell::Bool(value != 0.0),
             _ => Cell::Integer(value as i128),
         };
-        Some(values.iter().map(move |value| Self { cell: item(value), data_type }))
+        let of_json = |json: &'a str| match json {
+            "true" | "false" => Cell::Bool(json == "true"),
+            _ if json.starts_with('[') => Cell::Json(json),
+            _ if let Ok(value) = json.parse() => Cell::Integer(value),
+            _ => json.parse().map_or(Cell::Missing, Cell::Number),
+        };
+        let typed = |cell| Self { cell, data_type };
+        match self.cell {
+            Cell::Doubles(values) => Some(values.iter().map(|&value| typed(of_number(value))).collect()),
+            Cell::Json(json) => {
+                let items: Vec<&RawValue> = serde_json::from_str(json).ok()?;
+                Some(items.into_iter().map(|item| typed(of_json(item.get()))).collect())
+            }
+            _ => None,
+        }
     }
 
     /// Estimates the cell's size in any output format.
@@ -62,6 +76,7 @@ impl<'a> TypedCell<'a> {
         const BYTES_PER_VALUE: usize = 16;
         BYTES_PER_VALUE
             + match self.cell {
+                Cell::Json(list) if matches!(self.data_type, DataType::List(_)) => BYTES_PER_VALUE * list.len() / 2,
                 Cell::Text(text) | Cell::Json(text) => text.len(),
                 Cell::Doubles(values) => BYTES_PER_VALUE * values.len(),
                 _ => 0,

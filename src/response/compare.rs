@@ -10,7 +10,8 @@ use super::common::InputAnswer;
 use super::encoding::Answer;
 use super::schemas;
 use super::score::{NewPoint, ScoredRows};
-use crate::analysis::Drift;
+use crate::analysis::PlainValue;
+use crate::dataset::{ColumnChange, DriftReport};
 use crate::prelude::*;
 use crate::table::{Name, lease_name_table};
 
@@ -20,7 +21,7 @@ pub struct CompareAnswer<'a> {
     points: usize,
     /// The mean depth of the batch's rows. It is about 0.5 if they have the same distribution as the stored rows.
     mean_depth: f64,
-    drift: DriftAnswer,
+    drift: DriftAnswer<'a>,
     duplicates: LeakedRows<'a>,
     /// The rows that the `score` route would flag as outliers, most outlying first.
     #[schema(value_type = Vec<NewPoint>)]
@@ -37,18 +38,62 @@ pub struct CompareAnswer<'a> {
 
 #[derive(Serialize, ToSchema)]
 #[schema(as = Drift)]
-struct DriftAnswer {
+struct DriftAnswer<'a> {
     /// The probability that a batch from the same distribution as the stored rows differs from them at least this much.
     p_value: f64,
     /// The columns with a p-value of at most 0.05, most significant first.
-    columns: Vec<DriftedColumn>,
+    columns: Vec<DriftedColumn<'a>>,
 }
 
 #[derive(Serialize, ToSchema)]
-struct DriftedColumn {
-    column: String,
+struct DriftedColumn<'a> {
+    /// The name of a feature, or of the labels.
+    column: &'a str,
     /// The column's p-value, adjusted for multiple testing across all columns.
     p_value: f64,
+    change: Movement<'a>,
+}
+
+/// How a column moved.
+#[derive(Serialize, ToSchema)]
+struct Movement<'a> {
+    /// For a category: the level whose share moved most. Null stands for a missing value.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(schema_with = schemas::scalar, required = false)]
+    level: Option<&'a PlainValue>,
+    /// The median of the stored rows or, for a category, the level's share of them.
+    #[schema(schema_with = schemas::scalar, required)]
+    stored: PlainValue,
+    /// The same in the batch.
+    #[schema(schema_with = schemas::scalar, required)]
+    batch: PlainValue,
+    /// For a number or a date that has missing values: their share of the rows.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    missing: Option<MissingShares>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct MissingShares {
+    stored: f64,
+    batch: f64,
+}
+
+impl<'a> From<&'a ColumnChange> for Movement<'a> {
+    fn from(change: &'a ColumnChange) -> Self {
+        match change {
+            ColumnChange::Number { medians, missing_fractions } => {
+                let [stored, batch] = *missing_fractions;
+                let missing = (stored + batch > 0.0).then_some(MissingShares { stored, batch });
+                let [stored, batch] = medians.clone();
+                Self { level: None, stored, batch, missing }
+            }
+            ColumnChange::Category { level, shares } => {
+                let [stored, batch] = shares.map(PlainValue::Quantity);
+                Self { level: Some(level), stored, batch, missing: None }
+            }
+        }
+    }
 }
 
 /// The rows of the batch that are duplicates or near-duplicates of stored rows.
@@ -84,11 +129,11 @@ impl<'a> CompareAnswer<'a> {
     pub fn new(
         scored: ScoredRows<'a>,
         labels: Option<&'a [Option<Name>]>,
-        drift: &Drift,
+        drift: &'a DriftReport,
         warnings: &'a [Warning],
         control: &Control,
     ) -> Result<Self> {
-        let ScoredRows { cloud, ids, sent, options, scores, revision, .. } = scored;
+        let ScoredRows { ids, sent, options, scores, revision, .. } = scored;
         let count = scores.points.len();
         let pair = |row: u32| {
             let (stored, distance) = scored.duplicate_of(row)?;
@@ -99,9 +144,11 @@ impl<'a> CompareAnswer<'a> {
         let mut novel = (0..count as u32).filter(is_novel).collect_in(control)?;
         let outlyingness = |row: u32| scores.points[row as usize].outlyingness.unwrap_or(0.0);
         novel.sort_by(|&a, &b| outlyingness(b).total_cmp(&outlyingness(a)));
-        let columns = cloud.columns();
-        let drifted =
-            drift.columns.iter().map(|&(column, p_value)| DriftedColumn { column: columns.name_of(column), p_value });
+        let drifted = drift.columns.iter().map(|found| DriftedColumn {
+            column: &found.name,
+            p_value: found.p_value,
+            change: (&found.change).into(),
+        });
         Ok(Self {
             points: count,
             mean_depth: scores.points.iter().map(|point| point.depth).sum::<f64>() / count as f64,

@@ -2,15 +2,18 @@
 
 use std::io::{self, BufWriter, Write};
 
+use arrow_schema::DataType;
 use bytes::Bytes;
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use serde::Serialize;
 
+use super::cell::TypedCell;
 use super::csv::{self, TextEscaping};
 use super::table::AnswerTable;
 use crate::prelude::*;
 use crate::read::Preview;
+use crate::table::{Cell, Ids, SentRows};
 use crate::util::error::if_built;
 
 const WRITE_BUFFER_BYTES: usize = 1 << 16;
@@ -83,6 +86,44 @@ impl Media {
             Self::Laz => "application/vnd.laszip",
             Self::Ply => "application/x-ply",
         }
+    }
+
+    /// Like [`Self::check_rows`]. If the answer has every row, this also refuses an id or a carried cell that is too long.
+    pub fn check_table(self, rows: usize, ids: &Ids, sent: &SentRows) -> Result<()> {
+        const MAX_CELL_CHARACTERS: usize = 32_767;
+        /// The maximum length of a number in a list, with its comma.
+        const MAX_ITEM_CHARACTERS: usize = 25;
+        self.check_rows(rows)?;
+        if self != Self::Xlsx || rows < ids.len() {
+            return Ok(());
+        }
+        let check = |row: u32, name: &str, typed: TypedCell| {
+            let length = match typed.cell {
+                Cell::Text(text) | Cell::Json(text) if text.len() > MAX_CELL_CHARACTERS => text.chars().count(),
+                Cell::Doubles(items) if items.len() * MAX_ITEM_CHARACTERS > MAX_CELL_CHARACTERS => {
+                    typed.to_string().len()
+                }
+                _ => 0,
+            };
+            if length > MAX_CELL_CHARACTERS {
+                let problem = format!("row {row} has {length} characters, and a cell holds {MAX_CELL_CHARACTERS}");
+                refuse!(
+                    InvalidData,
+                    "the column {} does not fit a sheet: {problem}; ask for CSV or Parquet",
+                    quoted(name)
+                );
+            }
+            Ok(())
+        };
+        for (id, row) in ids.names().iter().zip(0..) {
+            check(row, "id", TypedCell { cell: id.into(), data_type: &DataType::Utf8 })?;
+        }
+        for column in sent.metadata.iter().flat_map(|metadata| &metadata.columns) {
+            for (row, cell) in column.fields() {
+                check(row, &column.name, TypedCell { cell, data_type: &column.data_type })?;
+            }
+        }
+        Ok(())
     }
 
     /// Returns an error if the format cannot hold this number of rows.

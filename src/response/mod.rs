@@ -8,11 +8,15 @@ mod common;
 mod compare;
 mod csv;
 mod dataset;
+#[cfg(feature = "arrow")]
+mod dictionary;
 mod encoding;
 mod equation;
 mod graph;
 #[cfg(feature = "parquet")]
 mod parquet;
+#[cfg(feature = "parquet")]
+mod parquet_dictionary;
 mod point;
 mod point_list;
 mod ranking;

@@ -3,6 +3,7 @@
 use std::io::{self, Write};
 use std::sync::Arc;
 
+use arrow_buffer::i256;
 use arrow_ipc::writer::StreamWriter;
 use arrow_schema::{DataType, Schema, TimeUnit};
 use base64::Engine;
@@ -15,7 +16,10 @@ use parquet::file::properties::WriterProperties;
 use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::types::Type;
 
+use super::arrow::{pandas_metadata, wide_digits};
 use super::cell::TypedCell;
+use super::dictionary::Dictionary;
+use super::parquet_dictionary::{MAX_DICTIONARY_LEVELS, encode_chunk};
 use super::table::AnswerTable;
 use crate::util::control::Control;
 
@@ -24,15 +28,30 @@ pub fn write(table: &AnswerTable, out: &mut dyn Write, control: &Control) -> io:
     let fields =
         table.columns.iter().zip(&types).map(|(column, data_type)| field(&column.name, data_type).map(Arc::new));
     let schema = Type::group_type_builder("answer").with_fields(fields.collect::<Result<_>>()?).build()?;
+    let mut key_values = vec![arrow_schema_metadata(&super::arrow::schema(table))?];
+    key_values.extend(pandas_metadata(table).map(|json| KeyValue::new("pandas".into(), json)));
+    let mut dictionaries = Vec::new();
+    for column in &table.columns {
+        let dictionary = Dictionary::of(column, table.rows, control)?;
+        dictionaries
+            .push(dictionary.filter(|dictionary| (1..=MAX_DICTIONARY_LEVELS).contains(&dictionary.levels.len())));
+    }
     let properties = WriterProperties::builder()
         .set_compression(Compression::SNAPPY)
         .set_dictionary_enabled(false)
-        .set_key_value_metadata(Some(vec![arrow_schema_metadata(&super::arrow::schema(table))?]));
+        .set_key_value_metadata(Some(key_values));
     // The library needs a `Send` sink, so it writes to a vector that is emptied into `out` after each row group.
     let mut writer = SerializedFileWriter::new(Vec::new(), Arc::new(schema), Arc::new(properties.build()))?;
+    let descriptors = writer.schema_descr().columns().to_vec();
     table.in_batches(control, |rows| {
         let mut group = writer.next_row_group()?;
-        for (column, data_type) in table.columns.iter().zip(&types) {
+        for (index, (column, data_type)) in table.columns.iter().zip(&types).enumerate() {
+            if let Some(dictionary) = &dictionaries[index] {
+                let keys: Vec<Option<i32>> = rows.clone().map(|row| dictionary.key(column.cell(row).cell)).collect();
+                let (chunk, summary) = encode_chunk(descriptors[index].clone(), &dictionary.levels, &keys)?;
+                group.append_column(&chunk, summary)?;
+                continue;
+            }
             let Some(mut sink) = group.next_column()? else { break };
             let cells: Vec<TypedCell> = rows.clone().map(|row| TypedCell { data_type, ..column.cell(row) }).collect();
             write_column(sink.untyped(), &cells)?;
@@ -87,8 +106,9 @@ fn field(name: &str, data_type: &DataType) -> Result<Type> {
         Time32(unit) => (Physical::INT32, Some(LogicalType::time(false, unit_of(unit)))),
         Time64(unit) => (Physical::INT64, Some(LogicalType::time(false, unit_of(unit)))),
         Timestamp(unit, zone) => (Physical::INT64, Some(LogicalType::timestamp(zone.is_some(), unit_of(unit)))),
-        &Decimal128(precision, scale) => {
-            let builder = Type::primitive_type_builder(name, Physical::FIXED_LEN_BYTE_ARRAY).with_length(16);
+        &Decimal128(precision, scale) | &Decimal256(precision, scale) => {
+            let length = if matches!(data_type, Decimal128(..)) { 16 } else { 32 };
+            let builder = Type::primitive_type_builder(name, Physical::FIXED_LEN_BYTE_ARRAY).with_length(length);
             let builder = builder.with_logical_type(Some(LogicalType::decimal(scale.into(), precision.into())));
             return builder.with_precision(precision.into()).with_scale(scale.into()).build();
         }
@@ -108,7 +128,8 @@ fn write_column(sink: &mut ColumnWriter, cells: &[TypedCell]) -> Result<()> {
             write_values(sink, cells, |cell| Some(cell.text()?.into_bytes().into()))
         }
         ColumnWriter::FixedLenByteArrayColumnWriter(sink) => {
-            write_values(sink, cells, |cell| Some(cell.integer()?.to_be_bytes().to_vec().into()))
+            let padding = size_of::<i256>() - sink.get_descriptor().type_length() as usize;
+            write_values(sink, cells, |cell| Some(wide_digits(cell)?.to_be_bytes()[padding..].to_vec().into()))
         }
         ColumnWriter::Int96ColumnWriter(_) => unreachable!("no field has this type"),
     }
@@ -119,31 +140,43 @@ fn write_values<T: parquet::data_type::DataType>(
     cells: &[TypedCell],
     value_of: impl Fn(TypedCell) -> Option<T::T>,
 ) -> Result<()> {
-    // Parquet encodes nulls and lists with definition levels. A value has the maximum, a null list item one less, an
-    // empty list 1, and a null cell 0. The repetition level is 1 for every list item after the first.
-    const EMPTY_LIST: i16 = 1;
-    let max_definition = sink.get_descriptor().max_def_level();
     let is_list = sink.get_descriptor().max_rep_level() > 0;
-    let mut values = Vec::new();
-    let mut definitions = Vec::new();
-    let mut repetitions = Vec::new();
-    let mut push = |definition: i16, repetition: i16, value: Option<T::T>| {
-        definitions.push(if value.is_some() { max_definition } else { definition });
-        repetitions.push(repetition);
-        values.extend(value);
-    };
+    let mut entries = LevelledValues { values: Vec::new(), definitions: Vec::new(), repetitions: Vec::new() };
     for &cell in cells {
-        match cell.items() {
-            Some(items) if items.len() == 0 => push(EMPTY_LIST, 0, None),
-            Some(items) => {
-                for (index, item) in items.enumerate() {
-                    push(max_definition - 1, (index > 0).into(), value_of(item));
-                }
-            }
-            None if is_list => push(0, 0, None),
-            None => push(0, 0, value_of(cell)),
-        }
+        entries.push(cell, 0, 0, &value_of);
     }
-    sink.write_batch(&values, Some(&definitions), is_list.then_some(&repetitions[..]))?;
+    sink.write_batch(&entries.values, Some(&entries.definitions), is_list.then_some(&entries.repetitions[..]))?;
     Ok(())
+}
+
+/// The values of a column, with the levels by which Parquet encodes nulls and lists.
+struct LevelledValues<T> {
+    values: Vec<T>,
+    definitions: Vec<i16>,
+    repetitions: Vec<i16>,
+}
+
+impl<T> LevelledValues<T> {
+    /// Appends a `cell` that lies within `depth` lists. Its definition level is 2 · depth if it is null, and one more if it is
+    /// a value or an empty list. `repetition` is the depth of the list that it continues, or 0 at the start of a row.
+    fn push(&mut self, cell: TypedCell, depth: i16, repetition: i16, value_of: &impl Fn(TypedCell) -> Option<T>) {
+        let is_present = match cell.items() {
+            Some(items) if !items.is_empty() => {
+                for (index, item) in items.into_iter().enumerate() {
+                    self.push(item, depth + 1, if index == 0 { repetition } else { depth + 1 }, value_of);
+                }
+                return;
+            }
+            Some(_) => true,
+            None if matches!(cell.data_type, DataType::List(_)) => false,
+            None => {
+                let value = value_of(cell);
+                let is_present = value.is_some();
+                self.values.extend(value);
+                is_present
+            }
+        };
+        self.definitions.push(2 * depth + i16::from(is_present));
+        self.repetitions.push(repetition);
+    }
 }

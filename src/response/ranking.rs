@@ -202,7 +202,7 @@ impl<'a> RankAnswer<'a> {
             };
             let mut exemplars = None;
             if let Some(found) = &result.exemplars {
-                let numbered = found.by_ranking[index].iter().enumerate();
+                let numbered = found.by_ranking.get(index).into_iter().flatten().enumerate();
                 let listed = numbered.map(|(number, exemplar)| points.exemplar(number, exemplar));
                 exemplars = Some(listed.collect_deep_in(control)?);
             }

@@ -55,14 +55,16 @@ impl<'a> RankingTables<'a> {
     pub fn in_input_order(self, control: &Control) -> Result<Option<AnswerTable<'a>>> {
         let Self { cloud, result, sent, .. } = self;
         let Some(ranked) = &result.by_row else { return Ok(None) };
-        // If there are several rankings, there is one per class, in class order.
+        // If there are several rankings, there is one per class, in class order. One of unlabelled rows comes last.
         let ranking_of = move |row: usize| match &result.suggested {
             _ if result.rankings.len() == 1 => None,
             Some(suggested) => suggested.class_of(row as u32),
             None => cloud.labels.class_of(row as u32),
         };
         let suggestion_of = move |row: usize| result.suggested.as_ref()?.of_row(row as u32);
-        let entries = move |row: usize| Some((ranking_of(row).unwrap_or(0), ranked[row].as_ref()?));
+        let entries = move |row: usize| {
+            Some((ranking_of(row).unwrap_or(result.rankings.len().saturating_sub(1)), ranked[row].as_ref()?))
+        };
         let mut table = AnswerTable::new(cloud.len());
         table.add_names("id", |row| Some(id_cell(&cloud.ids, row as u32)));
         table.add_names("label", |row| cloud.labels.of_row(row as u32).map(Cell::from));
@@ -105,8 +107,11 @@ impl<'a> RankingTables<'a> {
             let places = index_by_row(rows.iter().copied().zip(1..), cloud.len(), control)?;
             table.add_integers("label_next", move |row| places[row]);
         }
-        let table = table.in_input_order(sent);
-        if self.plan.options.drop_outliers { table.without_outliers(control).map(Some) } else { Ok(Some(table)) }
+        let plan = self.plan;
+        if !plan.verdicts.is_empty() {
+            table.add_text("feedback", move |row| plan.verdict_on(row as u32).map(Into::into));
+        }
+        table.in_input_order(sent).without_rows(plan.options.drop_outliers, &plan.drop_ids, control).map(Some)
     }
 
     fn add_ranks(self, table: &mut AnswerTable<'a>, entries: &impl Entries<'a>) {

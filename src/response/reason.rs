@@ -41,7 +41,7 @@ impl Serialize for PlainValue {
                 Some(whole) => whole.serialize(serializer),
                 None => value.serialize(serializer),
             },
-            Self::Time(text) | Self::Level(text) => text.serialize(serializer),
+            Self::Time(text) | Self::Level(text) | Self::Unreadable(text) => text.serialize(serializer),
         }
     }
 }

@@ -121,6 +121,8 @@ impl Serialize for NearestPoints<'_> {
 pub struct ScoredRows<'a> {
     pub cloud: &'a Cloud,
     pub ids: &'a Ids,
+    /// The ids to leave out of a table in input order, in ascending order.
+    pub drop_ids: &'a [Name],
     pub sent: &'a SentRows,
     pub options: &'a ScoreOptions,
     pub scores: &'a ScoredBatch,
@@ -211,9 +213,10 @@ impl<'a> ScoreAnswer<'a> {
             not_shown(&needs_rank_order, "with `order` input it has every row"),
             not_shown(&[("nearest", options.nearest > Some(1))], "it has only the first, and JSON has all"),
         ];
-        let mut rows = in_input_order.then(|| scored.table(count, |row| row as u32).in_input_order(sent));
-        if options.drop_outliers {
-            rows = rows.map(|rows| rows.without_outliers(control)).transpose()?;
+        let mut rows = None;
+        if in_input_order {
+            let table = scored.table(count, |row| row as u32).in_input_order(sent);
+            rows = Some(table.without_rows(options.drop_outliers, scored.drop_ids, control)?);
         }
         Ok(Self {
             points: points.filter(|point| point.outlyingness >= options.min_outlyingness).collect_in(control)?,

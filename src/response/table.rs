@@ -10,7 +10,7 @@ use serde::{Serialize, Serializer};
 
 use super::cell::TypedCell;
 use crate::prelude::*;
-use crate::table::{CarriedColumn, Cell, Ids, Metadata, Name, SentRows, SkippedRow, common_type};
+use crate::table::{CarriedColumn, Cell, FrameType, Ids, Metadata, Name, SentRows, SkippedRow, common_type};
 
 /// A batch of rows ends when it reaches either of these limits.
 const MAX_BATCH_ROWS: usize = 1 << 14;
@@ -30,6 +30,8 @@ pub struct AnswerColumn<'a> {
     pub data_type: DataType,
     /// Whether the column is carried over from the input, as opposed to computed.
     pub is_carried: bool,
+    #[cfg_attr(not(feature = "arrow"), expect(dead_code, reason = "only Arrow and Parquet have such types"))]
+    pub frame_type: Option<&'a FrameType>,
     cells: Box<dyn Fn(usize) -> Cell<'a> + 'a>,
     /// For a carried number, returns its original text in the input.
     spellings: Box<dyn Fn(usize) -> Option<&'a str> + 'a>,
@@ -50,6 +52,7 @@ impl<'a> AnswerColumn<'a> {
             name: column.name.clone(),
             data_type: column.data_type.clone(),
             is_carried: true,
+            frame_type: column.frame_type.as_deref(),
             cells: Box::new(move |row| column.cell(input_row(row))),
             spellings: Box::new(move |row| column.spelling(input_row_of_spelling(row))),
         }
@@ -73,6 +76,7 @@ impl<'a> AnswerTable<'a> {
             name: name.into(),
             data_type,
             is_carried: false,
+            frame_type: None,
             cells,
             spellings: Box::new(|_| None),
         });
@@ -123,18 +127,27 @@ impl<'a> AnswerTable<'a> {
         table
     }
 
-    /// Leaves out the rows in which the computed column `outlier` is true.
-    pub fn without_outliers(self, control: &Control) -> Result<Self> {
-        let is_flag =
-            |column: &&AnswerColumn| !column.is_carried && column.name.trim_start_matches(OWN_PREFIX) == "outlier";
-        let Some(flags) = self.columns.iter().find(is_flag) else { return Ok(self) };
-        let is_kept = |&row: &usize| !matches!((flags.cells)(row), Cell::Bool(true));
+    /// Leaves out the rows that have one of the sorted `ids` and, with `drop_outliers`, those that are flagged.
+    pub fn without_rows(self, drop_outliers: bool, ids: &[Name], control: &Control) -> Result<Self> {
+        if !drop_outliers && ids.is_empty() {
+            return Ok(self);
+        }
+        let computed = |name: &str| {
+            self.columns.iter().find(|column| !column.is_carried && column.name.trim_start_matches(OWN_PREFIX) == name)
+        };
+        let (flags, id_column) = (computed("outlier"), computed("id"));
+        let is_kept = |&row: &usize| {
+            let is_outlier = drop_outliers && flags.is_some_and(|flags| (flags.cells)(row) == Cell::Bool(true));
+            let id = id_column.and_then(|column| (column.cells)(row).name());
+            !is_outlier && id.and_then(|id| id.look_up(|id| ids.binary_search(id).ok())).is_none()
+        };
         let kept = Rc::new((0..self.rows).filter(is_kept).collect_in(control)?);
-        let select = |AnswerColumn { name, data_type, is_carried, cells, spellings }: AnswerColumn<'a>| {
+        let select = |column: AnswerColumn<'a>| {
             let (kept, kept_spellings) = (kept.clone(), kept.clone());
+            let (cells, spellings) = (column.cells, column.spellings);
             let cells = Box::new(move |row: usize| cells(kept[row]));
             let spellings = Box::new(move |row: usize| spellings(kept_spellings[row]));
-            AnswerColumn { name, data_type, is_carried, cells, spellings }
+            AnswerColumn { cells, spellings, ..column }
         };
         Ok(Self { rows: kept.len(), columns: self.columns.into_iter().map(select).collect() })
     }

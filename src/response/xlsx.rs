@@ -2,8 +2,9 @@
 
 use std::io::{self, Write};
 
-use arrow_schema::DataType;
-use chrono::{Datelike, NaiveTime};
+use arrow_schema::{DataType, TimeUnit};
+use chrono::{Datelike, FixedOffset, NaiveTime, TimeDelta};
+use jiff::tz::{Offset, TimeZone};
 use rust_xlsxwriter::{Format, Workbook, Worksheet, XlsxError};
 
 use super::cell::TypedCell;
@@ -20,6 +21,8 @@ const EXACT_INTEGER_LIMIT: u128 = 10u128.pow(15);
 /// The Unix epoch as a spreadsheet date, which counts days from the end of 1899.
 const DAYS_UNTIL_1970: f64 = 25_569.0;
 const SECONDS_PER_DAY: f64 = 86_400.0;
+/// The last second of the year 9999 as a spreadsheet date. A later fraction would be rounded to a day that cannot be shown.
+const LAST_SECOND: f64 = 2_958_466.0 - 1.0 / SECONDS_PER_DAY;
 
 struct Formats {
     date: Format,
@@ -46,8 +49,10 @@ pub fn write(table: &AnswerTable, out: &mut dyn Write, control: &Control) -> io:
         };
         sheet.write_string_with_format(0, index, &column.name, &Format::new().set_bold()).map_err(does_not_fit)?;
         sheet.set_column_width(index, column_width(column)).map_err(does_not_fit)?;
+        let zone = time_zone(&column.data_type);
         for row in 0..table.rows {
-            write_cell(sheet, row as u32 + 1, index, column.cell(row), &formats).map_err(does_not_fit)?;
+            write_cell(sheet, row as u32 + 1, index, in_local_time(column.cell(row), zone.as_ref()), &formats)
+                .map_err(does_not_fit)?;
             control.check()?;
         }
     }
@@ -69,6 +74,36 @@ fn column_width(column: &AnswerColumn) -> u32 {
     (width + PADDING) as u32
 }
 
+/// The zone of a column of timestamps, if it has a known one. Arrow gives either a name or an offset such as +09:00.
+fn time_zone(data_type: &DataType) -> Option<TimeZone> {
+    let DataType::Timestamp(_, Some(zone)) = data_type else { return None };
+    match zone.parse::<FixedOffset>() {
+        Ok(offset) => Some(TimeZone::fixed(Offset::from_seconds(offset.local_minus_utc()).ok()?)),
+        Err(_) => TimeZone::get(zone).ok(),
+    }
+}
+
+/// A sheet has no time zones, so a timestamp is written as the clocks of its `zone` showed it.
+fn in_local_time<'a>(typed: TypedCell<'a>, zone: Option<&TimeZone>) -> TypedCell<'a> {
+    static LOCAL: DataType = DataType::Timestamp(TimeUnit::Microsecond, None);
+    if let (Cell::Time(time), Some(zone)) = (typed.cell, zone)
+        && let Ok(instant) = jiff::Timestamp::from_second(time.and_utc().timestamp())
+        && let Some(local) = time.checked_add_signed(TimeDelta::seconds(zone.to_offset(instant).seconds().into()))
+    {
+        return TypedCell { cell: Cell::Time(local), data_type: &LOCAL };
+    }
+    typed
+}
+
+/// Whether a decimal has at most 15 digits, apart from the zeros that pad it to its column's scale.
+fn is_exact_as_number(mut digits: i128, mut scale: i32) -> bool {
+    while scale > 0 && digits != 0 && digits % 10 == 0 {
+        digits /= 10;
+        scale -= 1;
+    }
+    digits.unsigned_abs() < EXACT_INTEGER_LIMIT
+}
+
 /// A value that a sheet cannot represent exactly is written as a string. A string cell is never run as a formula.
 fn write_cell(
     sheet: &mut Worksheet,
@@ -87,14 +122,23 @@ fn write_cell(
             let is_f32 = *typed.data_type == DataType::Float32;
             sheet.write_number(row, column, if is_f32 { typed.to_string().parse().unwrap_or(value) } else { value })
         }
-        Cell::Integer(digits) | Cell::Decimal { digits, .. } if digits.unsigned_abs() < EXACT_INTEGER_LIMIT => {
-            sheet.write_number(row, column, typed.cell.number())
+        Cell::Integer(digits) if is_exact_as_number(digits, 0) => sheet.write_number(row, column, digits as f64),
+        // Parsing the text rounds once, where dividing by a power of ten would round twice.
+        Cell::Decimal { digits, scale }
+            if is_exact_as_number(digits, scale)
+                && let Ok(value) = typed.to_string().parse::<f64>() =>
+        {
+            sheet.write_number(row, column, value)
+        }
+        // A time in an unknown zone is written as text, which marks it as UTC.
+        Cell::Time(_) if matches!(typed.data_type, DataType::Timestamp(_, Some(_))) => {
+            sheet.write_string(row, column, typed.to_string())
         }
         // Spreadsheets wrongly treat 1900 as a leap year, so dates before 1901 are written as text.
         Cell::Time(time) if (1901..=9999).contains(&time.year()) => {
             let is_date = time.time() == NaiveTime::MIN && !matches!(typed.data_type, DataType::Timestamp(..));
             let format = if is_date { &formats.date } else { &formats.timestamp };
-            sheet.write_number_with_format(row, column, DAYS_UNTIL_1970 + days, format)
+            sheet.write_number_with_format(row, column, (DAYS_UNTIL_1970 + days).min(LAST_SECOND), format)
         }
         Cell::TimeOfDay(_) => sheet.write_number_with_format(row, column, days, &formats.time_of_day),
         Cell::Duration(_) if days >= 0.0 => sheet.write_number_with_format(row, column, days, &formats.duration),

@@ -28,7 +28,8 @@ impl Job {
         let wants_scan = self.encoding.media.is_scan();
         let read = move |raw, control: &Control| RankRequest::read(raw, wants_scan, control);
         let RankRequest { input, plan, sent, verbatim_text, scan } = self.read(raw, read).await?;
-        self.encoding.media.check_rows(plan.table_rows(input.ids.len(), sent.skipped().len(), &input.labels))?;
+        let table_rows = plan.table_rows(input.ids.len(), sent.skipped().len(), &input.labels);
+        self.encoding.media.check_table(table_rows, &input.ids, &sent)?;
         let encoding = self.encoding.with_verbatim_text(verbatim_text);
         let size = DatasetSize::of_input(&input);
         let forecast = size.graph() + size.ranking(&plan);

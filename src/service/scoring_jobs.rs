@@ -14,7 +14,7 @@ use crate::request::{RawRequest, ScoreRequest};
 use crate::response::{CompareAnswer, ScoreAnswer, ScoredRows};
 use crate::store::DatasetName;
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy)]
 enum Question {
     Score,
     Compare,
@@ -66,10 +66,10 @@ impl Job {
             Question::Compare => ScoreRequest::read_comparison,
         };
         let request = self.read(raw, move |raw, control| read(raw, &dataset, control)).await?;
-        let ScoreRequest { points, ids, labels, classes, options, filter, sent, warnings, verbatim_text } = request;
-        let batch = NewBatch { points, classes, options, filter, tests_drift: question == Question::Compare };
+        let ScoreRequest { batch, ids, drop_ids, sent, warnings, verbatim_text } = request;
+        let (options, labels) = (batch.options, batch.labels.clone());
         if options.min_outlyingness.is_none() {
-            self.encoding.media.check_rows(ids.len())?;
+            self.encoding.media.check_table(ids.len(), &ids, &sent)?;
         }
         let encoding = self.encoding.with_verbatim_text(verbatim_text);
 
@@ -80,6 +80,7 @@ impl Job {
             let scored = ScoredRows {
                 cloud: &dataset.cloud,
                 ids: &ids,
+                drop_ids: &drop_ids,
                 sent: &sent,
                 options: &options,
                 scores: &scores,
@@ -89,7 +90,13 @@ impl Job {
             match drift {
                 None => Reply::new(&ScoreAnswer::new(scored, &warnings, control)?, encoding, control),
                 Some(drift) => {
-                    let answer = CompareAnswer::new(scored, labels.as_deref(), &drift, &warnings, control)?;
+                    let answer = CompareAnswer::new(
+                        scored,
+                        labels.as_deref().map(|labels| &labels[..]),
+                        &drift,
+                        &warnings,
+                        control,
+                    )?;
                     Reply::new(&answer, encoding, control)
                 }
             }
@@ -106,7 +113,7 @@ fn forecast_assessment(loaded: &LoadedVersion, slice: &Slice, batch: &NewBatch) 
     if batch.options.explain {
         forecast = forecast + size.reasons(count as f64);
     }
-    if !loaded.revision.has_models_to_assess(slice, &batch.options) {
+    if !batch.ignored_features.is_empty() || !loaded.revision.has_models_to_assess(slice, &batch.options) {
         forecast = forecast + size.scorer(loaded.revision.class_count());
     }
     if batch.tests_drift {

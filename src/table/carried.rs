@@ -64,11 +64,23 @@ pub enum TextContent {
     Mixed,
 }
 
+/// What a data frame library needs beside the Arrow type in order to restore a column.
+#[derive(Default)]
+pub struct FrameType {
+    /// The levels of a categorical column in their declared order, with those that no row has.
+    pub levels: Option<Column>,
+    pub is_ordered: bool,
+    /// One of pandas' nullable types, such as `Int64`.
+    pub pandas_dtype: Option<String>,
+}
+
 pub struct CarriedColumn {
     pub name: String,
     pub data_type: DataType,
     /// Whether the type was inferred from the cells, because the file did not declare one.
     pub is_inferred: bool,
+    /// Only a column that comes straight from a file has it.
+    pub frame_type: Option<Box<FrameType>>,
     cells: SparseCells,
     /// Set if the cells are text that represents numbers or booleans.
     notation: Option<Notation>,
@@ -84,6 +96,7 @@ impl CarriedColumn {
             name,
             is_inferred: declared.is_none(),
             data_type: declared.unwrap_or_else(|| common_type(cells.cells.iter())),
+            frame_type: None,
             cells,
             notation: None,
             date_style: OnceLock::new(),

@@ -24,7 +24,7 @@ pub enum Cell<'a> {
         scale: i32,
     },
     Text(&'a str),
-    /// The JSON text of an object, or of a list that is not a vector.
+    /// The JSON text of an object, of a list that is not a vector, or of a carried decimal that needs over 128 bits.
     Json(&'a str),
     /// A date or a timestamp. A timestamp with a time zone has been converted to UTC.
     Time(NaiveDateTime),
@@ -91,6 +91,11 @@ impl Cell<'_> {
             Self::Integer(value) => text(value.to_string()),
             Self::Number(value) => Name::of_whole_number(value).unwrap_or_else(|| text(value.to_string())),
             Self::Text(value) => Name::Text(value.into()),
+            Self::Decimal { digits: 0, .. } => Name::Integer(0),
+            Self::Decimal { digits, scale: scale @ 1.. } if digits % 10 == 0 => {
+                return Self::decimal(digits / 10, scale - 1).name();
+            }
+            Self::Decimal { scale: 1.., .. } => text(self.to_string()),
             Self::Decimal { .. } => return Self::Number(self.number()).name(),
             Self::Time(_) | Self::TimeOfDay(_) | Self::Duration(_) => text(self.to_string()),
         })

@@ -44,6 +44,29 @@ impl ColumnRoles {
         !self.has_one_unit && !matches!(self.features[..], [(_, 2..)])
     }
 
+    /// These roles with some features ignored. `left_out` has their indices.
+    pub fn without_features(&self, left_out: &[usize]) -> Self {
+        let mut roles = Self { features: Vec::new(), kinds: Vec::new(), ..self.clone() };
+        for (index, ((name, width), &kind)) in self.features.iter().zip(&self.kinds).enumerate() {
+            if left_out.contains(&index) {
+                roles.ignored.push(name.clone());
+            } else {
+                roles.features.push((name.clone(), *width));
+                roles.kinds.push(kind);
+            }
+        }
+        roles
+    }
+
+    /// The index of the feature with this name, in any letter case.
+    pub fn feature_named(&self, name: &str) -> Option<usize> {
+        let names = || self.features.iter().map(|(name, _)| name);
+        let normalized = normalize_name(name);
+        names()
+            .position(|other| other == name)
+            .or_else(|| names().position(|other| normalize_name(other) == normalized))
+    }
+
     /// The number of columns in the feature matrix.
     pub fn dimensions(&self) -> usize {
         self.features.iter().map(|(_, width)| width).sum()
@@ -91,6 +114,13 @@ pub struct SkippedRow {
     pub row: u32,
     pub id: Option<Name>,
     pub label: Option<Name>,
+}
+
+/// Removes the entries of the skipped rows from a list that has one entry per input row.
+pub fn drop_skipped<T>(list: &mut Buffer<T>, skipped: &[SkippedRow]) {
+    let mut rows = 0..;
+    let mut skipped = skipped.iter().peekable();
+    list.retain(|_| rows.next().is_some_and(|row| skipped.next_if(|skipped| skipped.row == row).is_none()));
 }
 
 /// The feature columns of a table.

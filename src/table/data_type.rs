@@ -30,24 +30,31 @@ pub fn writable(declared: &DataType) -> DataType {
         Date64 => Date32,
         Decimal32(precision @ ..=38, scale @ 0..)
         | Decimal64(precision @ ..=38, scale @ 0..)
-        | Decimal128(precision @ ..=38, scale @ 0..)
-        | Decimal256(precision @ ..=38, scale @ 0..) => Decimal128(*precision, *scale),
+        | Decimal128(precision @ ..=38, scale @ 0..) => Decimal128(*precision, *scale),
+        Decimal128(precision @ ..=76, scale @ 0..) | Decimal256(precision @ ..=76, scale @ 0..) => {
+            Decimal256(*precision, *scale)
+        }
         decimal if decimal.is_decimal() => Float64,
         FixedSizeBinary(_) => Utf8,
         Struct(_) => list_of(Float64),
         RunEndEncoded(_, values) => writable(values.data_type()),
         Dictionary(_, values) if values.is_string() => Dictionary(Box::new(Int32), Box::new(Utf8)),
         Dictionary(_, values) => writable(values),
-        // Nested lists are flattened. Items that are not integers, booleans or `f32` become `f64`.
+        // Items that are not lists, integers, booleans or `f32` become `f64`.
         List(item) | LargeList(item) | ListView(item) | LargeListView(item) | FixedSizeList(item, _) => {
             match writable(item.data_type()) {
-                nested @ List(_) => nested,
-                item if item.is_integer() || matches!(item, Boolean | Float32) => list_of(item),
+                item if item.is_integer() || matches!(item, Boolean | Float32 | List(_)) => list_of(item),
                 _ => list_of(Float64),
             }
         }
         other => other.clone(),
     }
+}
+
+/// Whether a list of this type is carried as JSON text, because a flat list of `f64` would alter it.
+pub fn is_carried_as_json(data_type: &DataType) -> bool {
+    use DataType::*;
+    matches!(data_type, List(item) if matches!(item.data_type(), List(_) | Int64 | UInt64))
 }
 
 /// The narrowest type that represents all `cells` exactly. It falls back to text, which can represent anything.

@@ -159,6 +159,12 @@ pub fn unify_spellings(labels: &mut [Option<Name>]) {
 
 /// Warns of labels that differ only in letter case, spacing or type.
 pub fn similar_labels<'a>(distinct: impl IntoIterator<Item = &'a Name>) -> Option<Warning> {
+    let problem = "these labels differ only in letter case, spacing or type, and are separate classes";
+    Some(Warning::new("similar_labels", format!("{problem}: {}", list_similar_names(distinct)?)))
+}
+
+/// Lists the first groups of names that differ only in letter case, spacing or type.
+pub fn list_similar_names<'a>(distinct: impl IntoIterator<Item = &'a Name>) -> Option<String> {
     let mut groups = BTreeMap::<String, Vec<String>>::new();
     for name in distinct.into_iter().filter(|name| name.heap_bytes() < MAX_COMPARED_BYTES) {
         let shown = if let Name::Text(text) = name { quoted(&text.nfc().collect::<String>()) } else { name.quoted() };
@@ -166,9 +172,5 @@ pub fn similar_labels<'a>(distinct: impl IntoIterator<Item = &'a Name>) -> Optio
     }
     let similar = groups.values().filter(|group| group.len() > 1).take(MAX_LISTED_SIMILAR);
     let listed: Vec<String> = similar.map(|group| group[..group.len().min(MAX_LISTED_SIMILAR)].join(" and ")).collect();
-    if listed.is_empty() {
-        return None;
-    }
-    let problem = "these labels differ only in letter case, spacing or type, and are separate classes";
-    Some(Warning::new("similar_labels", format!("{problem}: {}", listed.join("; "))))
+    (!listed.is_empty()).then(|| listed.join("; "))
 }

@@ -11,6 +11,8 @@ use parking_lot::Mutex;
 use unicode_normalization::UnicodeNormalization;
 
 use super::kind::{FeatureKind, checksum_of, code_of, value_of_code};
+use super::labels::list_similar_names;
+use super::names::Name;
 use crate::linalg::{Matrix, Values};
 use crate::prelude::*;
 
@@ -20,6 +22,8 @@ const MAX_NAME_CHARACTERS: usize = 1000;
 const FALLBACK_CODES: u64 = 4;
 /// The memory of a level in a hash table, beside its text.
 const BYTES_PER_LEVEL: usize = 64;
+/// A column with more levels is not checked for similar ones, because the check copies each level several times.
+const MAX_COMPARED_LEVELS: usize = 2000;
 
 #[derive(Default)]
 pub struct LevelNames {
@@ -177,6 +181,18 @@ impl LevelCollector {
             entry.insert(name.into());
         }
         Ok(value_of_code(code))
+    }
+
+    /// Warns of levels that differ only in letter case or spacing. `column` is the column's description.
+    pub fn similar_levels(&self, column: &str) -> Option<Warning> {
+        let collected = self.0.lock();
+        if collected.names.len() > MAX_COMPARED_LEVELS {
+            return None;
+        }
+        let mut names: Vec<Name> = collected.names.values().map(|name| Name::Text(name.clone())).collect();
+        names.sort_unstable();
+        let problem = "has levels that differ only in letter case or spacing, and count as different";
+        Some(Warning::new("similar_levels", format!("{column} {problem}: {}", list_similar_names(&names)?)))
     }
 
     /// Merges the `collectors`, each with its column in the `values`. Levels that compete for a code get theirs in the

@@ -38,6 +38,12 @@ pub struct TableOptions {
     pub wants_ids: bool,
     /// Whether the table may consist of ids and labels only.
     pub allows_no_features: bool,
+    /// Whether a cell that cannot be read counts as missing. Otherwise it is refused, as it also is under `missing=error`.
+    pub allows_unreadable: bool,
+    /// Whether to hash the columns that are no features, in order to find duplicates.
+    pub wants_digests: bool,
+    /// Whether the caller names the columns of duplicates. Otherwise those beside vectors and scans do not count.
+    pub names_duplicate_columns: bool,
     /// Whether a row of zeros is no valid point, as under the cosine metric. `missing=skip` then leaves it out.
     pub skips_zero_rows: bool,
     /// Whether a square sparse matrix holds points. Otherwise it holds the distances between them.

@@ -11,6 +11,7 @@ use super::level_names::LevelCollector;
 use super::names::{Name, Names};
 use super::notation::{Notation, is_missing, type_ids, type_labels};
 use super::schema::{Role, Schema};
+use super::unreadable::{UnreadableCell, UnreadableCollector};
 use crate::linalg::Values;
 use crate::prelude::*;
 
@@ -23,6 +24,8 @@ pub struct ReadPlan {
     pub carried: Vec<usize>,
     /// Collects the level names of each categorical column.
     pub levels: BTreeMap<usize, LevelCollector>,
+    /// Collects the cells that cannot be read. Without it, the first one is refused.
+    pub unreadable: Option<UnreadableCollector>,
 }
 
 impl ReadPlan {
@@ -34,7 +37,18 @@ impl ReadPlan {
             missing,
             carried: Vec::new(),
             levels: BTreeMap::new(),
+            unreadable: None,
         }
+    }
+
+    /// Records a `cell` that cannot be read, and returns the missing value that takes its place.
+    #[cold]
+    pub fn unreadable(&self, cell: UnreadableCell, schema: &Schema) -> Result<f64> {
+        match &self.unreadable {
+            Some(collector) if self.roles[cell.column] == Role::Feature => collector.add(cell)?,
+            _ => return Err(cell.error(&[], schema)),
+        }
+        Ok(f64::NAN)
     }
 
     /// The final value of a cell that its kind converted to `value`. Text in a categorical column is looked up among the

@@ -21,6 +21,8 @@ const MIN_DISTINCT_FRACTION: f64 = 0.9;
 const MAX_WARNINGS: usize = 20;
 /// The maximum number of columns that are examined for the `label_like_column` warning.
 const MAX_LABEL_LIKE_COLUMNS: usize = 5;
+/// Headings that declare a column to be the labels.
+pub const LABEL_HEADINGS: [&str; 2] = ["label", "class"];
 /// Headings that often denote labels, but not reliably enough to act on.
 const LABEL_LIKE_HEADINGS: [&str; 11] = [
     "target", "labels", "classes", "category", "species", "cluster", "group", "outcome", "digit", "class_id",
@@ -293,7 +295,7 @@ impl Assignment<'_, '_> {
     fn find_labels(&mut self) -> Result<()> {
         let has_chosen_features = self.has(Role::Feature);
         let hinted = self.with_hint(Role::Label);
-        let declared = if hinted.is_empty() { self.with_heading(&["label", "class"]) } else { hinted.clone() };
+        let declared = if hinted.is_empty() { self.with_heading(&LABEL_HEADINGS) } else { hinted.clone() };
         let texts = self.examine_text_columns(&declared)?;
         if self.has(Role::Label) {
             return Ok(());
@@ -393,7 +395,7 @@ fn is_mostly_distinct(distinct_count: usize, count: usize) -> bool {
 }
 
 /// Whether a heading is the name of a key, such as `customer_id`, `PassengerId` or `Row key`.
-fn is_key_name(name: &str) -> bool {
+pub fn is_key_name(name: &str) -> bool {
     let last_word = name.rsplit(['_', ' ', '-', '.']).next().unwrap_or(name).to_ascii_lowercase();
     let stem = name.strip_suffix("Id").or(name.strip_suffix("ID"));
     ["id", "ids", "key", "uuid", "guid", "pk"].contains(&last_word.as_str())

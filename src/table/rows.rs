@@ -3,23 +3,26 @@
 use std::sync::Arc;
 
 use super::cells::{Cell, Tensor};
-use super::column_roles::{ColumnRoles, Dialect, Missing, Reading, SkippedRow};
-use super::infer_kind::infer_kinds;
+use super::column_roles::{ColumnRoles, Dialect, Missing, Reading, SkippedRow, drop_skipped};
+use super::digest::{ColumnDigest, DigestRole};
 use super::kind::FeatureKind;
 use super::level_names::{LevelCollector, LevelNames};
-use super::metadata::{Metadata, can_be_carried, included_columns};
-use super::names::{Name, Names, count_distinct};
+use super::metadata::{Metadata, can_be_carried};
+use super::names::{Name, Names, count_distinct, normalize_name};
 use super::options::TableOptions;
+use super::planning::{check_types, columns_with, has_table_columns, plan_reading, read_table};
 use super::presets::Presets;
-use super::profile::ColumnProfiles;
 use super::reader::{ReadPlan, Table, TableReader};
-use super::roles::assign_roles;
-use super::schema::{Content, INDEX_NAME, Role, Schema, TableColumn, is_unnamed_index};
+use super::roles::LABEL_HEADINGS;
+use super::schema::{INDEX_NAME, Role, Schema, TableColumn, is_unnamed_index};
+use super::unreadable::UnreadableCells;
 use crate::linalg::{Matrix, Values, with_values};
 use crate::prelude::*;
 
 /// The minimum length of a vector that is treated as an embedding.
 pub const MIN_EMBEDDING_WIDTH: usize = 8;
+/// The maximum number of `similar_levels` warnings.
+const MAX_WARNINGS: usize = 20;
 
 /// The points of an input, before they are validated.
 pub enum PointArray {
@@ -40,6 +43,11 @@ pub struct Rows {
     pub reading: Option<Reading>,
     /// Whether the kinds of the features were preset, so that their values must not change them.
     pub has_preset_kinds: bool,
+    /// Whether the labels come from a column that neither an option, its heading nor the format declares as labels.
+    pub has_guessed_labels: bool,
+    pub unreadable: UnreadableCells,
+    /// The columns that are no features, if the options want them.
+    pub digests: Vec<ColumnDigest>,
     pub warnings: Vec<Warning>,
 }
 
@@ -57,9 +65,9 @@ pub fn read_rows_with_presets(
 ) -> Result<Rows> {
     let schema = reader.schema();
     let mut warnings = schema.warnings.clone();
-    let plan = plan_reading(reader, options, presets, &mut warnings, control)?;
-    let mut table = reader.read(&plan, control)?;
-    let ReadPlan { mut roles, kinds, mut levels, .. } = plan;
+    let mut plan = plan_reading(reader, options, presets, &mut warnings, control)?;
+    let (mut table, unreadable) = read_table(reader, &mut plan, options, presets, &mut warnings, control)?;
+    let ReadPlan { mut roles, kinds, mut levels, missing, .. } = plan;
 
     let id_column = columns_with(&roles, Role::Id).next();
     let mut ids = id_column.map(|column| table.take_ids(column, control)).transpose()?;
@@ -101,6 +109,23 @@ pub fn read_rows_with_presets(
         ids = Some(values.map(|id| Some(Name::Integer(id))).collect_in(control)?);
     }
 
+    let is_declared = |&column: &usize| {
+        let TableColumn { name, hint, .. } = &schema.columns[column];
+        *hint == Some(Role::Label) || LABEL_HEADINGS.contains(&normalize_name(name).as_str())
+    };
+    let has_guessed_labels = options.label_column.is_none() && !label_columns.iter().all(is_declared);
+    let mut digests = Vec::new();
+    if options.wants_digests && (options.names_duplicate_columns || has_table_columns(schema, &roles)) {
+        let role_of = |column: usize| match roles[column] {
+            Role::Feature | Role::Padding => None,
+            _ if !can_be_carried(schema, column) => None,
+            Role::Id if options.id_column.is_some() => Some(DigestRole::Key),
+            Role::Label if !has_guessed_labels => Some(DigestRole::Label),
+            _ => Some(DigestRole::Other),
+        };
+        digests = read_digests(reader, role_of, missing, control)?;
+    }
+
     let mut features: Vec<usize> = columns_with(&roles, Role::Feature).collect();
     let mut collectors = Vec::new();
     let mut width = 0;
@@ -108,6 +133,10 @@ pub fn read_rows_with_presets(
         collectors.extend(levels.remove(column).map(|collector| (width, collector)));
         width += schema.columns[*column].width();
     }
+    let similar = collectors.iter().zip(features.iter().filter(|&&column| kinds[column] == FeatureKind::Category));
+    warnings.extend(
+        similar.filter_map(|((_, levels), &column)| levels.similar_levels(&schema.describe(column))).take(MAX_WARNINGS),
+    );
     let levels = LevelCollector::finish(collectors.into_iter(), &mut values, width, control)?;
     if let Some(order) = &presets.feature_order
         && *order != features
@@ -117,6 +146,13 @@ pub fn read_rows_with_presets(
         reorder_columns(&mut values, schema, &features, order, control)?;
         features.clone_from(order);
     }
+    let mut feature_columns = vec![0; roles.len()];
+    let mut next = 0;
+    for &column in &features {
+        feature_columns[column] = next;
+        next += schema.columns[column].width();
+    }
+    let unreadable = UnreadableCells::new(unreadable, &feature_columns);
     let is_embedding = !schema.traits.has_plain_arrays
         && matches!(features[..], [column] if schema.columns[column].width() >= MIN_EMBEDDING_WIDTH);
     let columns = ColumnRoles {
@@ -134,41 +170,36 @@ pub fn read_rows_with_presets(
         (!features.is_empty()).then(|| PointArray::Dense(Tensor { shape: vec![rows, columns.dimensions()], values }));
     let reading = Some(Reading { format: schema.format, columns: Arc::new(columns), rows, skipped: Buffer::default() });
     let has_preset_kinds = presets.kinds.is_some();
-    Ok(Rows { points, ids, labels, teleport, levels, metadata, reading, has_preset_kinds, warnings })
+    Ok(Rows {
+        points,
+        ids,
+        labels,
+        teleport,
+        levels,
+        metadata,
+        reading,
+        has_preset_kinds,
+        has_guessed_labels,
+        unreadable,
+        digests,
+        warnings,
+    })
 }
 
-/// Decides the role and the kind of each column, and which columns are carried along.
-fn plan_reading(
+/// Hashes the columns to which `role_of` gives a role, in one pass over the file.
+fn read_digests(
     reader: &dyn TableReader,
-    options: &TableOptions,
-    presets: &Presets,
-    warnings: &mut Vec<Warning>,
+    role_of: impl Fn(usize) -> Option<DigestRole>,
+    missing: Option<Missing>,
     control: &Control,
-) -> Result<ReadPlan> {
+) -> Result<Vec<ColumnDigest>> {
     let schema = reader.schema();
-    let mut profiles = ColumnProfiles::new(reader, control);
-    let roles = assign_roles(&mut profiles, options, presets, warnings)?;
-    check_types(schema, &roles)?;
-
-    let kinds = if let Some(preset_kinds) = presets.kinds {
-        let features = presets.feature_order.clone().unwrap_or_else(|| columns_with(&roles, Role::Feature).collect());
-        let mut kinds = vec![FeatureKind::Number; roles.len()];
-        for (column, &kind) in features.into_iter().zip(preset_kinds) {
-            kinds[column] = kind;
-        }
-        kinds
-    } else {
-        infer_kinds(&mut profiles, &roles, options)?
-    };
-    let categorical = (0..kinds.len()).filter(|&column| kinds[column] == FeatureKind::Category);
-    let levels = categorical.map(|column| (column, LevelCollector::new(control))).collect();
-
-    let mut carried = included_columns(schema, &options.include, warnings)?;
-    if options.include.is_none() && roles.contains(&Role::Feature) {
-        carried.extend(presets.carried.iter().filter(|&&column| can_be_carried(schema, column)));
+    let digest = |column| Some((column, ColumnDigest::new(schema.key(column), role_of(column)?, control)));
+    let (columns, mut digests): (Vec<usize>, Vec<ColumnDigest>) = (0..schema.columns.len()).filter_map(digest).unzip();
+    if !columns.is_empty() {
+        reader.scan(&columns, missing, &mut |index, cell| digests[index].push(cell), control)?;
     }
-    let missing = options.dialect.missing.or(schema.traits.is_scan.then_some(Missing::Error));
-    Ok(ReadPlan { roles, kinds, missing, carried, levels })
+    Ok(digests)
 }
 
 /// Joins the values of several label columns into one label, such as `north / retail`. It is missing if any part is.
@@ -184,21 +215,6 @@ fn combined_labels(table: &mut Table, columns: &[usize], control: &Control) -> R
         labels = labels.iter().zip(&table.take_labels(column, control)?).map(join).collect_deep_in(control)?;
     }
     Ok(Some(labels))
-}
-
-/// Refuses to give a role to a column of bytes or nested values.
-fn check_types(schema: &Schema, roles: &[Role]) -> Result<()> {
-    for (column, role) in roles.iter().enumerate() {
-        if !matches!(role, Role::Ignored | Role::Padding) && schema.columns[column].content == Content::Other {
-            let advice = "convert it to numbers or text, or leave it out with `ignore_columns`";
-            refuse!(InvalidData, "{} holds bytes or nested values; {advice}", schema.describe(column));
-        }
-    }
-    Ok(())
-}
-
-fn columns_with(roles: &[Role], role: Role) -> impl Iterator<Item = usize> {
-    (0..roles.len()).filter(move |&column| roles[column] == role)
 }
 
 /// Reorders each row of the feature matrix from the order of `columns` into `order`.
@@ -267,11 +283,4 @@ impl Rows {
         }
         Ok(())
     }
-}
-
-/// Removes the entries of the skipped rows from a list that has one entry per input row.
-pub fn drop_skipped<T>(list: &mut Buffer<T>, skipped: &[SkippedRow]) {
-    let mut rows = 0..;
-    let mut skipped = skipped.iter().peekable();
-    list.retain(|_| rows.next().is_some_and(|row| skipped.next_if(|skipped| skipped.row == row).is_none()));
 }

@@ -59,11 +59,24 @@ pub struct TableColumn {
     pub hint: Option<Role>,
     /// The column's type, if the format declares one.
     pub declared: Option<DataType>,
+    /// Whether the format declares its levels to be ordered.
+    pub is_ordered: bool,
+    /// Its type in pandas, if that is a nullable one.
+    pub pandas_dtype: Option<String>,
 }
 
 impl TableColumn {
     pub fn new(name: &str, content: Content) -> Self {
-        Self { name: name.into(), content, is_single: content == Content::Booleans, hint: None, declared: None }
+        let is_single = content == Content::Booleans;
+        Self {
+            name: name.into(),
+            content,
+            is_single,
+            hint: None,
+            declared: None,
+            is_ordered: false,
+            pandas_dtype: None,
+        }
     }
 
     pub fn holds_durations(&self) -> bool {

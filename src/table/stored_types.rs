@@ -8,7 +8,7 @@ use chrono::NaiveTime;
 
 use super::carried::{CarriedColumn, SparseCells, TextContent};
 use super::cells::{Cell, NANOSECONDS_PER_DAY};
-use super::data_type::{MAX_EXACT_FLOAT_INTEGER, nanoseconds_in};
+use super::data_type::{MAX_EXACT_FLOAT_INTEGER, is_carried_as_json, nanoseconds_in};
 use super::metadata::Metadata;
 use super::notation::{Notation, boolean, is_absent, is_missing};
 use super::periods::{DateStyle, instant_of, seconds_of};
@@ -51,8 +51,12 @@ fn apply_stored_type(sent: &mut CarriedColumn, stored: &CarriedColumn, control: 
             Cell::Text(text) if is_missing(text.trim()) => Some(Cell::Missing),
             // A placeholder such as `?` stays, as it would in a first upload.
             Cell::Text(text) if stored.is_inferred && is_absent(text.trim()) => Some(cell),
+            Cell::Json(_) if sent.data_type == *data_type => Some(cell),
+            Cell::Json(json) | Cell::Text(json) if is_carried_as_json(data_type) => {
+                serde_json::from_str(json).is_ok_and(|value| fits_json(&value, data_type)).then_some(Cell::Json(json))
+            }
             _ if let DataType::List(item) = data_type => as_list(cell, item.data_type(), &mut list),
-            _ if let DataType::Decimal128(precision, scale) = *data_type => {
+            _ if let DataType::Decimal128(precision, scale) | DataType::Decimal256(precision, scale) = *data_type => {
                 let exact = sent.spelling(row as usize).and_then(|text| as_decimal(Cell::Text(text), precision, scale));
                 exact.or_else(|| as_decimal(cell, precision, scale))
             }
@@ -139,7 +143,7 @@ fn as_integer(cell: Cell) -> Option<i128> {
 }
 
 fn fits_integer(value: i128, data_type: &DataType) -> bool {
-    let bits = 8 * data_type.primitive_width().unwrap_or(size_of::<u64>());
+    let bits = 8 * data_type.primitive_width().unwrap_or(0).clamp(1, size_of::<u64>());
     let min = if data_type.is_signed_integer() { -(1i128 << (bits - 1)) } else { 0 };
     data_type.is_integer() && (min..min + (1 << bits)).contains(&value)
 }
@@ -167,7 +171,19 @@ fn as_decimal(cell: Cell, precision: u8, scale: i8) -> Option<Cell<'static>> {
     let fraction = fraction.trim_end_matches('0');
     let padding = "0".repeat(usize::try_from(scale).ok()?.checked_sub(fraction.len())?);
     let digits: i128 = format!("{whole}{fraction}{padding}").parse().ok()?;
-    (digits.unsigned_abs() < 10u128.pow(precision.into())).then(|| Cell::decimal(digits, scale.into()))
+    (digits.unsigned_abs() < 10u128.saturating_pow(precision.into())).then(|| Cell::decimal(digits, scale.into()))
+}
+
+fn fits_json(value: &serde_json::Value, data_type: &DataType) -> bool {
+    use serde_json::Value;
+    match (value, data_type) {
+        (Value::Null, _)
+        | (Value::Bool(_), DataType::Boolean)
+        | (Value::Number(_), DataType::Float32 | DataType::Float64) => true,
+        (Value::Array(items), DataType::List(item)) => items.iter().all(|value| fits_json(value, item.data_type())),
+        (Value::Number(number), _) => number.as_i128().is_some_and(|value| fits_integer(value, data_type)),
+        _ => false,
+    }
 }
 
 /// The result borrows its numbers from `list`.

@@ -13,7 +13,13 @@ const LEVEL_DISTANCE: f64 = 2.5;
 const UNSEEN_DISTANCE: f64 = 20.0;
 /// The maximum number of dimensions for one category. With more levels than this, they are hashed instead of one-hot
 /// encoded.
-const MAX_CATEGORY_DIMENSIONS: usize = 16;
+pub const MAX_CATEGORY_DIMENSIONS: usize = 16;
+/// A level with at least this number of rows is common.
+const MIN_COMMON_LEVEL_ROWS: usize = 10;
+/// A level that occurs once is an anomaly only if the common levels leave at most this fraction of the rows, or a single row.
+const MAX_UNCOMMON_FRACTION: f64 = 0.02;
+/// It also needs this number of rows in the category.
+const MIN_ROWS_FOR_ANOMALY: usize = 30;
 /// S in the formula of [`NumberScale`]. A scaled value is nearly linear up to S and logarithmic beyond, so that one
 /// extreme cell cannot dominate every distance.
 const SOFT_LIMIT: f64 = 5.0;
@@ -127,6 +133,25 @@ fn log_unit(sorted: &[f64]) -> Option<f64> {
     (skew(quantiles.map(libm::asinh)) < skew(quantiles) - MIN_SKEW_REDUCTION).then_some(unit)
 }
 
+/// Whether a level that occurs once is an anomaly, given the `counts` of all levels. It is if a few common levels hold nearly
+/// all rows. In a category with a long tail of rare levels, one more is normal.
+pub fn singletons_are_anomalies(counts: impl Iterator<Item = usize> + Clone) -> bool {
+    let total: usize = counts.clone().sum();
+    let common = counts.filter(|&count| count >= MIN_COMMON_LEVEL_ROWS);
+    let uncommon_rows = total - common.clone().sum::<usize>();
+    total >= MIN_ROWS_FOR_ANOMALY
+        && common.count() <= MAX_CATEGORY_DIMENSIONS
+        && uncommon_rows as f64 <= (MAX_UNCOMMON_FRACTION * total as f64).max(1.0)
+}
+
+/// The number of a category's `sorted` values that occur once and are anomalies.
+pub fn count_anomalies(sorted: &[f64]) -> usize {
+    let counts = sorted.chunk_by(PartialEq::eq).map(<[f64]>::len);
+    // Beyond one-hot encoding, a new level is not far out.
+    let is_one_hot = counts.clone().filter(|&count| count > 1).count() <= MAX_CATEGORY_DIMENSIONS;
+    if is_one_hot && singletons_are_anomalies(counts.clone()) { counts.filter(|&count| count == 1).count() } else { 0 }
+}
+
 /// Maps the levels of a category to points that are about D = [`LEVEL_DISTANCE`] apart.
 ///
 /// | Levels | Dimensions | Point |
@@ -148,8 +173,19 @@ pub struct Levels {
 }
 
 impl Levels {
+    /// Like [`Self::fit`], but leaves out the levels that occur once. They are then as far out as a level that first occurs in
+    /// a new row.
+    pub fn fit_without_singletons(sorted: &[f64]) -> Self {
+        Self::with_min_count(sorted, 2)
+    }
+
     pub fn fit(sorted: &[f64]) -> Self {
-        let runs = || sorted.chunk_by(PartialEq::eq);
+        Self::with_min_count(sorted, 1)
+    }
+
+    fn with_min_count(sorted: &[f64], min_count: usize) -> Self {
+        let runs = || sorted.chunk_by(PartialEq::eq).filter(|run| run.len() >= min_count);
+        let count: usize = runs().map(<[f64]>::len).sum();
         let levels: Vec<f64> = runs().map(|run| run[0]).collect();
         let width = if levels.len() <= 2 { 1 } else { levels.len().min(MAX_CATEGORY_DIMENSIONS) };
         let mode = runs().max_by_key(|run| run.len()).map_or(0.0, |run| run[0]);
@@ -157,7 +193,7 @@ impl Levels {
         let mut point = vec![0.0; width];
         for run in runs() {
             fitted.write(run[0], &mut point);
-            let fraction = run.len() as f64 / sorted.len() as f64;
+            let fraction = run.len() as f64 / count as f64;
             for (mean, coordinate) in fitted.mean.iter_mut().zip(&point) {
                 *mean += fraction * coordinate;
             }
@@ -175,6 +211,11 @@ impl Levels {
         self.mean.len()
     }
 
+    /// Whether the levels are too many for one dimension each.
+    pub fn are_hashed(&self) -> bool {
+        self.levels.len() > MAX_CATEGORY_DIMENSIONS
+    }
+
     /// The mean squared distance of the L levels' points from their centroid: D² / 2 · (1 − 1 / L).
     pub fn variance(&self) -> f64 {
         LEVEL_DISTANCE.powi(2) / 2.0 * (1.0 - 1.0 / self.levels.len().max(1) as f64)
@@ -182,27 +223,39 @@ impl Levels {
 
     /// Writes the point of the level `value`. A missing value gives NaN in every dimension.
     pub fn write(&self, value: f64, point: &mut [f64]) {
-        let index = self.levels.partition_point(|&level| level < value - self.tolerance);
-        let is_known = self.levels.get(index).is_some_and(|&level| level <= value + self.tolerance);
+        let find = |tolerance: f64| {
+            let index = self.levels.partition_point(|&level| level < value - tolerance);
+            self.levels.get(index).is_some_and(|&level| level <= value + tolerance).then_some(index)
+        };
+        // A fraction is the same level in single and in double precision.
+        let rounding = if value.fract() == 0.0 { 0.0 } else { value.abs() * f64::from(f32::EPSILON) };
+        let found = find(self.tolerance).or_else(|| find(rounding));
+        let index = found.unwrap_or(0);
         let width = self.width() as f64;
         point.fill(0.0);
         match self.levels.len() {
             0 => {}
             _ if !value.is_finite() => point.fill(f64::NAN),
             // With many levels a new one is expected, so it is hashed like the others. Adding 0 turns -0 into 0.
-            count if count > MAX_CATEGORY_DIMENSIONS => {
-                let bits = fastrand::Rng::with_seed((value + 0.0).to_bits()).u64(..);
+            _ if self.are_hashed() => {
+                let bits =
+                    fastrand::Rng::with_seed((found.map_or(value, |index| self.levels[index]) + 0.0).to_bits()).u64(..);
                 let sign = |dimension: usize| if bits >> dimension & 1 == 1 { 1.0 } else { -1.0 };
-                let size = LEVEL_DISTANCE / (2.0 * width).sqrt();
+                let size = hashed_coordinate();
                 for (dimension, coordinate) in point.iter_mut().enumerate() {
                     *coordinate = size * sign(dimension);
                 }
             }
-            _ if !is_known => point.fill(-UNSEEN_DISTANCE / width.sqrt()),
+            _ if found.is_none() => point.fill(-UNSEEN_DISTANCE / width.sqrt()),
             1 | 2 => point[0] = LEVEL_DISTANCE * index as f64,
             _ => point[index] = LEVEL_DISTANCE / 2f64.sqrt(),
         }
     }
+}
+
+/// The magnitude of each coordinate of a hashed level.
+pub fn hashed_coordinate() -> f64 {
+    LEVEL_DISTANCE / (2.0 * MAX_CATEGORY_DIMENSIONS as f64).sqrt()
 }
 
 /// A value below this magnitude that has few significant bits is taken for the residue of a sum that should be 0.

@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::encoder::{Levels, Logarithm, NumberScale, StoredPrecision, rounding_tolerance};
+use super::encoder::{Levels, Logarithm, NumberScale, StoredPrecision, count_anomalies, rounding_tolerance};
+use super::level_effects::{LevelEffects, LevelGroups, signature};
 use super::whitening::Whitening;
 use crate::linalg::{Matrix, Values, write_rows};
 use crate::prelude::*;
@@ -19,9 +20,16 @@ const MAX_NUMBERS_FOR_WHITENED_SEARCH: usize = 7;
 const MAX_ROWS_FOR_WHITENED_SEARCH: usize = 20_000;
 /// The maximum number of rows that the covariance is estimated from.
 const WHITENING_SAMPLE_SIZE: usize = 8192;
+/// The covariance is estimated from the mostly filled rows alone if their fraction is in this range.
+const FILLED_FRACTIONS: Range<f64> = 0.1..0.9;
+/// The maximum number of rows that the effects of levels are estimated from.
+const LEVEL_SAMPLE_SIZE: usize = 65_536;
 /// The missing-value dimension is multiplied by this when whitening, so that a missing value alone does not isolate a
 /// row.
 const MISSING_WEIGHT_IN_SEARCH: f64 = 0.05;
+/// If all categories together have more levels that occur once than this fraction of the rows, such levels are normal in the
+/// table, as in one of rare symptoms.
+const MAX_ANOMALY_FRACTION: f64 = 0.05;
 /// The minimum number of values for a numeric column with two distinct values to count as a category. In a smaller
 /// sample a real measurement may take only two values by chance.
 const MIN_ROWS_FOR_BINARY: usize = 9;
@@ -46,6 +54,12 @@ pub struct TableEncoding {
     /// Fitted on the within-class covariance. Under the overall covariance, a column that separates the classes widely
     /// would have almost no weight within a class.
     class_whitening: Option<Whitening>,
+    /// They standardise some of the whitened numbers once more.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    level_effects: Vec<LevelEffects>,
+    /// The effects on the same numbers before whitening, which impute them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    imputing_effects: Vec<LevelEffects>,
     /// Whether the neighbour search uses the whitened points instead of the scaled ones.
     pub searches_whitened: bool,
     /// Whether numeric columns are scaled, or keep the caller's units.
@@ -85,15 +99,30 @@ impl TableEncoding {
             let values = (0..features.rows() as u32).map(|row| features.get(row, column) + 0.0);
             sorted.extend(values.filter(|value| value.is_finite()))?;
             sorted.sort_unstable_by(f64::total_cmp);
-            Ok(ColumnEncoder::fit(&mut sorted, kinds[column], is_scaled, precision))
+            let anomalies =
+                if is_scaled && kinds[column] == FeatureKind::Category { count_anomalies(&sorted) } else { 0 };
+            let without_anomalies =
+                if anomalies > 0 { Some((anomalies, Levels::fit_without_singletons(&sorted))) } else { None };
+            Ok((ColumnEncoder::fit(&mut sorted, kinds[column], is_scaled, precision), without_anomalies))
         };
-        let encoders: Vec<ColumnEncoder> = (0..features.columns()).into_par_iter().map(fit).collect::<Result<_>>()?;
+        let (mut encoders, alternatives): (Vec<ColumnEncoder>, Vec<_>) =
+            (0..features.columns()).into_par_iter().map(fit).collect::<Result<_>>()?;
+        let anomaly_count: usize = alternatives.iter().flatten().map(|(count, _)| count).sum();
+        if anomaly_count as f64 <= MAX_ANOMALY_FRACTION * features.rows() as f64 {
+            for (encoder, alternative) in encoders.iter_mut().zip(alternatives) {
+                if let Some((_, levels)) = alternative {
+                    *encoder = ColumnEncoder::Category(levels);
+                }
+            }
+        }
         let mut fitted = Self {
             numbers: Vec::new(),
             categories: Vec::new(),
             has_missing_dimension: is_scaled && features.has_missing_values(),
             whitening: None,
             class_whitening: None,
+            level_effects: Vec::new(),
+            imputing_effects: Vec::new(),
             searches_whitened: false,
             is_scaled,
             rows: features.rows(),
@@ -110,13 +139,61 @@ impl TableEncoding {
             fitted.numbers.len() <= MAX_NUMBERS_FOR_WHITENED_SEARCH || fitted.rows <= MAX_ROWS_FOR_WHITENED_SEARCH;
         let width = fitted.whitened_dimensions().len();
         if is_scaled && !fitted.numbers.is_empty() && (2..=MAX_WHITENED_DIMENSIONS).contains(&width) {
-            let rows = fitted.whitening_sample(features, labels, control)?;
-            let values = rows.iter().flat_map(|&row| fitted.whitening_input(features, row)).collect_in(control)?;
-            let classes: Vec<Option<usize>> = rows.iter().map(|&row| labels.class_of(row)).collect();
-            fitted.whitening = Some(Whitening::fit(&values, width, control)?);
-            fitted.class_whitening = Whitening::fit_within(&classes, &values, control)?;
+            fitted.fit_whitening(features, labels, control)?;
         }
         Ok(fitted)
+    }
+
+    fn fit_whitening(&mut self, features: &Matrix, labels: &Labels, control: &Control) -> Result<()> {
+        let order = self.sampling_order(features, labels, control)?;
+        let sample = |size| evenly_spaced(order.len(), size).map(|index| order[index]).collect::<Vec<u32>>();
+        let rows = without_many_empty_rows(features, sample(WHITENING_SAMPLE_SIZE));
+        let width = self.whitened_dimensions().len();
+        let values = rows.iter().flat_map(|&row| self.whitening_input(features, row)).collect_in(control)?;
+        let classes: Vec<Option<usize>> = rows.iter().map(|&row| labels.class_of(row)).collect();
+        self.whitening = Some(Whitening::fit(&values, width, control)?);
+        self.class_whitening = Whitening::fit_within(&classes, &values, control)?;
+        if self.categories.iter().any(|(_, levels)| levels.are_hashed()) {
+            self.fit_level_effects(features, &sample(LEVEL_SAMPLE_SIZE), control)?;
+        }
+        Ok(())
+    }
+
+    fn fit_level_effects(&mut self, features: &Matrix, rows: &[u32], control: &Control) -> Result<()> {
+        let mut categories = Vec::new();
+        let mut memory = control.empty_lease();
+        let mut dimension = 0;
+        for (column, levels) in &self.categories {
+            if levels.are_hashed() {
+                memory.grow(2 * rows.len() * size_of::<usize>())?;
+                let mut point = vec![0.0; levels.width()];
+                let signature_of = |&row: &u32| {
+                    levels.write(features.get(row, *column), &mut point);
+                    signature(&point)
+                };
+                categories.push(LevelGroups::new(dimension, rows.iter().map(signature_of)));
+            }
+            dimension += levels.width();
+        }
+        let write = |index: u32, numbers: &mut [f64]| {
+            let mut point = self.scaled_row(features, rows[index as usize]);
+            self.whiten_point(&mut point);
+            numbers.copy_from_slice(&point[dimension..]);
+        };
+        let whitened = write_rows(rows.len(), self.numbers.len(), |value| value as f32, write, control)?;
+        for (index, (column, number)) in self.numbers.iter().enumerate() {
+            let Number::Scaled(scale) = number else { continue };
+            let scaled: Vec<f64> = rows.iter().map(|&row| scale.apply(features.get(row, *column))).collect();
+            let unless_missing =
+                |(scaled, numbers): (&f64, &[f32])| if scaled.is_nan() { f64::NAN } else { numbers[index].into() };
+            let values: Vec<f64> = scaled.iter().zip(whitened.chunks(self.numbers.len())).map(unless_missing).collect();
+            if let Some(effects) = LevelEffects::fit(dimension + index, &values, &categories) {
+                self.level_effects.push(effects);
+                self.imputing_effects.extend(LevelEffects::fit(dimension + index, &scaled, &categories));
+            }
+            control.check()?;
+        }
+        Ok(())
     }
 
     /// A row's values in the dimensions that are whitened. They are rounded to `f32` like encoded points, and missing
@@ -128,9 +205,9 @@ impl TableEncoding {
         point.into_iter().skip(dimensions.start).map(|value| f64::from(value as f32))
     }
 
-    /// Samples rows by a hash of their scaled values, so that the sample depends neither on row order nor on the
+    /// Orders the rows by a hash of their scaled values, so that an evenly spaced sample depends neither on row order nor on the
     /// columns' units.
-    fn whitening_sample(&self, features: &Matrix, labels: &Labels, control: &Control) -> Result<Vec<u32>> {
+    fn sampling_order(&self, features: &Matrix, labels: &Labels, control: &Control) -> Result<Buffer<u32>> {
         #[derive(PartialEq, Eq, PartialOrd, Ord)]
         struct SortKey {
             checksum: u64,
@@ -149,7 +226,7 @@ impl TableEncoding {
         };
         let mut order = (0..features.rows() as u32).into_par_iter().map(keyed).par_collect_in(control)?;
         order.par_sort_unstable();
-        Ok(evenly_spaced(order.len(), WHITENING_SAMPLE_SIZE).map(|index| order[index].row).collect())
+        order.iter().map(|key| key.row).collect_in(control)
     }
 
     /// Writes a row's category and number dimensions. Those of a missing value are NaN, except that an unscaled number
@@ -189,6 +266,16 @@ impl TableEncoding {
         self.number_dimensions().end + usize::from(self.has_missing_dimension)
     }
 
+    /// The index of the missing-value dimension, if points have it.
+    pub fn missing_dimension(&self) -> Option<usize> {
+        self.has_missing_dimension.then(|| self.number_dimensions().end)
+    }
+
+    /// The variance that a row without any cell has, if no column predicts another.
+    pub fn total_variance(&self) -> f64 {
+        self.categories.iter().map(|(_, levels)| levels.variance()).sum::<f64>() + self.numbers.len() as f64
+    }
+
     /// The feature column that each dimension encodes. The missing-value dimension is not included.
     pub fn dimension_columns(&self) -> impl Iterator<Item = usize> {
         let categories =
@@ -216,7 +303,8 @@ impl TableEncoding {
     /// Whitened dimensions get their conditional mean. Any other category gets its mean point, and any other number
     /// gets 0, the scaled median, with variance 1.
     fn impute_point(&self, point: &mut [f64]) -> f64 {
-        let mut variance =
+        let mut variance: f64 = self.imputing_effects.iter().map(|effects| effects.impute(point)).sum();
+        variance +=
             self.whitening.as_ref().map_or(0.0, |whitening| whitening.impute(&mut point[self.whitened_dimensions()]));
         let mut rest = point;
         for (_, levels) in &self.categories {
@@ -263,24 +351,28 @@ impl TableEncoding {
         point
     }
 
-    /// Whitens `point`, passes the result through `change`, and writes its number dimensions back. The category
-    /// dimensions stay as they are.
-    fn replace_numbers(&self, point: &mut [f64], change: impl Fn(&Whitening, Vec<f64>) -> Vec<f64>) {
-        if let Some(whitening) = self.class_whitening.as_ref().or(self.whitening.as_ref()) {
-            let changed = change(whitening, whitening.apply(&point[self.whitened_dimensions()]));
-            point[self.number_dimensions()].copy_from_slice(&changed[changed.len() - self.numbers.len()..]);
-        }
-    }
-
     /// Whitens the numbers of `point`: each becomes its standardised residual given the categories and the preceding
-    /// numbers.
-    pub fn whiten_point(&self, point: &mut [f64]) {
-        self.replace_numbers(point, |_, whitened| whitened);
+    /// numbers. The category dimensions stay as they are. Returns the whitened values of all whitened dimensions.
+    pub fn whiten_point(&self, point: &mut [f64]) -> Vec<f64> {
+        let Some(whitening) = self.class_whitening.as_ref().or(self.whitening.as_ref()) else { return Vec::new() };
+        let mut whitened = whitening.apply(&point[self.whitened_dimensions()]);
+        let first_number = whitened.len() - self.numbers.len();
+        point[self.number_dimensions()].copy_from_slice(&whitened[first_number..]);
+        self.level_effects.iter().for_each(|effects| effects.adjust(point));
+        whitened[first_number..].copy_from_slice(&point[self.number_dimensions()]);
+        whitened
     }
 
-    /// Replaces each number of `point` by its standardised residual given all other columns.
+    /// Replaces each number of `point` by its standardised residual given all other columns or, if it has level effects, given
+    /// its level.
     pub fn replace_with_residuals(&self, point: &mut [f64]) {
-        self.replace_numbers(point, |whitening, whitened| whitening.residuals(&whitened));
+        let Some(whitening) = self.class_whitening.as_ref().or(self.whitening.as_ref()) else { return };
+        let residuals = whitening.residuals(&self.whiten_point(point));
+        for (dimension, &residual) in self.number_dimensions().zip(&residuals[residuals.len() - self.numbers.len()..]) {
+            if !self.level_effects.iter().any(|effects| effects.number == dimension) {
+                point[dimension] = residual;
+            }
+        }
     }
 
     /// Whitens every row of the encoded `points`.
@@ -297,6 +389,15 @@ impl TableEncoding {
         let values = write_rows(points.rows(), points.columns(), |value| value as f32, write, control)?;
         Matrix::new(Values::Single(values.into()), points.columns())
     }
+}
+
+/// Leaves out the `rows` that lack at least half of their cells, if those are neither a few nor nearly all. Imputed values have
+/// no variance, so they would shrink the covariance.
+fn without_many_empty_rows(features: &Matrix, rows: Vec<u32>) -> Vec<u32> {
+    let filled_count =
+        |row: u32| (0..features.columns()).filter(|&column| features.get(row, column).is_finite()).count();
+    let filled: Vec<u32> = rows.iter().copied().filter(|&row| 2 * filled_count(row) > features.columns()).collect();
+    if FILLED_FRACTIONS.contains(&(filled.len() as f64 / rows.len() as f64)) { filled } else { rows }
 }
 
 impl ColumnEncoder {

@@ -5,6 +5,7 @@ mod deviations;
 mod dominance;
 mod encoder;
 mod encoding;
+mod level_effects;
 mod normalization;
 mod options;
 mod sphere;
@@ -14,6 +15,7 @@ mod whitening;
 use std::sync::Arc;
 
 use deviations::{deviations, extreme_unit};
+pub use encoder::singletons_are_anomalies;
 pub use encoding::TableEncoding;
 use normalization::Normalization;
 pub use normalization::normalize_as_by_factors;
@@ -212,6 +214,11 @@ impl Transform {
         let kinds = self.kinds(unencoded.columns());
         let encoding = TableEncoding::fit(unencoded, &kinds, &Labels::default(), true, control)?;
         Ok(Some(Arc::new(encoding)))
+    }
+
+    /// Whether the `features` are the named columns of a table, as opposed to the components of vectors.
+    pub fn has_named_columns(&self, features: &Matrix) -> bool {
+        self.columns.has_header && !features.is_sparse() && !are_vectors(features, &self.columns)
     }
 
     /// Returns a table's `points` with each column scaled, and the same points whitened. Returns `None` for vectors.

@@ -56,10 +56,10 @@ fn cells_that_could_be_misread_are_refused_with_the_cause() {
         290 => "1/13/2024".into(),
         _ => ambiguous(row),
     };
-    server.upload("", with(&both_orders)).refused(422, &["row 290", "1/13/2024"]);
+    server.upload("missing=error", with(&both_orders)).refused(422, &["row 290", "1/13/2024"]);
     for prefix in ["", "$"] {
         let one_invalid = with(&|row| if row == 7 { "call us".into() } else { format!("{prefix}{}", row % 9) });
-        server.upload("", one_invalid).refused(422, &["row 7", "call us"]);
+        server.upload("missing=error", one_invalid).refused(422, &["row 7", "call us"]);
     }
     server.upload("radius=1", orders_csv(iso)).refused(422, &["`radius`"]);
 }

@@ -9,7 +9,7 @@
 //! | `values` | Whether the answer's values are compared, and not only its fields and their types |
 //! | `density` | Whether the answer depends on density weighting |
 //! | `feedback` | Whether the answer depends on feedback, whose approximate walk depended on the order of the nodes in release 3. It is compared to a relative 5e-2, since an outlier's score magnifies the walk's error |
-//! | `improved` | Whether the density model has deliberately changed for this answer: by another sample of voters, or by local evidence for wide vectors. Only its fields and gross outliers are compared |
+//! | `improved` | Whether the density model has deliberately changed for this answer: by another sample of voters, by local evidence for wide vectors, by the bound for rows that lack cells, or by the effects of many levels. Only its fields and gross outliers are compared. Requests without such cells and levels pin the values instead |
 //! | `unpinned` | Fields whose values depend on timing, such as whether the dataset's log has been compacted yet, and the text of a warning or error that has been reworded |
 //! | `words` | What a command must print, where its output is meant for people |
 //!

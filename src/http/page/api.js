@@ -21,7 +21,7 @@ function target({ path, query = {} }) {
 
 /** A lone file is the whole body, so that JSON may carry labels of its own. @param {Call} call */
 function body({ files = {} }) {
-  if (!files.labels) return files.points && new Blob([files.points]);
+  if (!files.labels && !files.drop_ids) return files.points && new Blob([files.points]);
   const form = new FormData();
   for (const [name, file] of Object.entries(files)) form.append(name, file);
   return form;

@@ -21,7 +21,7 @@ export function columnsOf(cloud, picture, extra) {
   const showLabel = (row) => (cloud.relabelled.has(row) ? element("mark", { title: `Was ${label[row]}` }, String(cloud.label(row))) : label[row]);
   const own = ([name, cells]) => {
     const show = (row) => {
-      const reason = cloud.reasons.get(row)?.find(({ column }) => column === name);
+      const reason = cloud.rows.outlier?.[row] && cloud.reasons.get(row)?.find(({ column }) => column === name);
       const text = asText(cells[row]);
       return reason ? element("mark", { className: "odd", title: `Similar rows have ${reason.expected}` }, text || "missing") : text;
     };
@@ -36,9 +36,9 @@ export function columnsOf(cloud, picture, extra) {
     cloud.hasLabels && { name: cluster ? "Cluster" : "Label", width: cloud.widths.get("Label"), value: (row) => cloud.label(row), show: showLabel },
     ...extra,
     outlyingness && { name: "Verdict", width: "13ch", value: verdict },
+    hasReasons && { name: "Reason", width: "52ch", value: reason },
     ...shownCells(cloud, picture).map(own),
     outlyingness && number("Outlyingness", "outlyingness", "14ch"),
-    hasReasons && { name: "Reason", width: "70ch", value: reason },
     number("Depth", "depth", "10ch"),
   ].filter(Boolean);
 }

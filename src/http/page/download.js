@@ -1,5 +1,6 @@
 // Saves the server's own file of every cell with its verdict. The user's edits are made in it as it arrives.
 
+import { toJson } from "./api.js";
 import { element } from "./dom.js";
 
 const MEDIA_TYPES = {
@@ -67,9 +68,13 @@ async function edited(response, cloud) {
  * @param {import("./cloud.js").Cloud} cloud @param {keyof MEDIA_TYPES} format @param {AbortSignal} signal
  */
 export async function download(source, cloud, format, signal) {
-  if (cloud.hasEdits && format !== "csv") throw new Error("dropped rows and mended labels can be saved only as CSV");
-  const response = await source.api.send("POST", source.downloadCall(cloud), MEDIA_TYPES[format], signal);
-  const href = URL.createObjectURL(await (cloud.hasEdits ? edited(response, cloud) : response.blob()));
+  if (cloud.relabelled.size && format !== "csv") throw new Error("mended labels can be saved only as CSV");
+  const call = source.downloadCall(cloud);
+  const isEditedHere = cloud.hasEdits && format === "csv";
+  const droppedIds = new Blob([`[${[...cloud.dropped].map((row) => toJson(cloud.rows.id[row]))}]`]);
+  const files = cloud.dropped.size && !isEditedHere ? { ...call.files, drop_ids: droppedIds } : call.files;
+  const response = await source.api.send("POST", { ...call, files }, MEDIA_TYPES[format], signal);
+  const href = URL.createObjectURL(await (isEditedHere ? edited(response, cloud) : response.blob()));
   const name = cloud.scoring?.files.points.name ?? source.name;
   element("a", { href, download: `${name.replace(/\.\w+$/, "")}-checked.${format}` }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60_000);

@@ -53,9 +53,17 @@ function fail(error) {
   report(error, remedy);
 }
 
+/** @param {{level?: any, stored: any, batch: any, missing?: {stored: number, batch: number}}} change of a column */
+function describeChange({ level, stored, batch, missing }) {
+  const shares = (before, after) => `${Math.round(100 * before)}% to ${Math.round(100 * after)}%`;
+  if (level !== undefined) return `${level ?? "missing"}: ${shares(stored, batch)}`;
+  const [before, after] = [stored, batch].map((median) => (typeof median === "number" ? rounded(median) : (median ?? "none")));
+  return `median ${before} to ${after}${missing ? `, missing ${shares(missing.stored, missing.batch)}` : ""}`;
+}
+
 /** What `compare` found, in a sentence or two. */
 function describeComparison({ drift, duplicates, novel, points }) {
-  const columns = drift.columns.slice(0, 5).map(({ column }) => `“${column}”`).join(", ");
+  const columns = drift.columns.slice(0, 5).map(({ column, change }) => `“${column}” (${describeChange(change)})`).join(", ");
   const chance = `p = ${rounded(drift.p_value, 2)}`;
   const verdict = drift.p_value > DRIFT_LEVEL ? `No sign of drift (${chance}).` : `These rows have drifted${columns && ` in ${columns}`} (${chance}).`;
   return `${verdict} Of ${counted(points)} rows, ${counted(novel.length)} are outliers and ${counted(duplicates.count)} are copies of stored ones.`;

@@ -118,7 +118,9 @@ function duplicates(context) {
   const groups = cloud.answer.duplicates.map((group) => ({ ...group, rows: group.ids.map((id) => cloud.rowOf(id)) }));
   const groupOf = new Map(groups.flatMap((group, at) => group.rows.map((row) => [row, at])));
   const title = (at) => `${at + 1}${groups[at].labels_disagree ? ", labels differ" : ""}`;
-  const keepFirst = button("keep-first", "Keep the first of each group", () => edit(() => cloud.drop(groups.flatMap((group) => group.rows.slice(1)))));
+  // Near-copies may be different things that look alike, so they are only dropped one by one.
+  const exact = groups.filter((group) => group.distance === 0);
+  const keepFirst = button("keep-first", "Keep the first of exact copies", () => edit(() => cloud.drop(exact.flatMap((group) => group.rows.slice(1)))));
   const text = `Groups within ${rounded(cloud.answer.duplicate_distance)} of one of their points, tightest first: ${counted(groups.length)}.`;
   return {
     rows: () => [...groupOf.keys()],
@@ -126,7 +128,7 @@ function duplicates(context) {
       { name: "Group", width: "17ch", value: (row) => groupOf.get(row), show: (row) => title(groupOf.get(row)) },
       { name: "Distance", width: "11ch", value: (row) => groups[groupOf.get(row)].distance, show: (row) => rounded(groups[groupOf.get(row)].distance) },
     ],
-    panel: [note(text, groups.length ? keepFirst : ""), context.picture ? strips(context, groups.map((group, at) => [title(at), group.rows])) : ""],
+    panel: [note(text, exact.length ? keepFirst : ""), context.picture ? strips(context, groups.map((group, at) => [title(at), group.rows])) : ""],
   };
 }
 

@@ -44,6 +44,8 @@ pub struct ClassModel {
     pub log_remoteness_before_vote: Arc<Buffer<f64>>,
     /// L(x) for each node of `graph`.
     pub log_remoteness: Arc<Buffer<f64>>,
+    /// Each node that lacks cells, with the lower bound on its L₀.
+    pub bounded_nodes: Arc<Buffer<(u32, f64)>>,
     pub weights: TeleportWeights,
     /// Whether each edge's weight is multiplied by w(y) of its target y, before the vote. On a surface an outlier may lie next to the deepest
     /// points, and would otherwise get enough of their walkers to rank above the ordinary points at the rim.
@@ -101,7 +103,10 @@ impl ClassFitter<'_> {
         };
         let log_remoteness = Arc::new(log_remoteness);
         let weighs_targets = is_surface || remoteness.has_outliers_among_deep_points();
+        let bounded = |(&row, node): (&u32, u32)| Some((node, remoteness.lower_bound(stored.scaled, row)?));
+        let bounded_nodes = Arc::new(nodes.rows.iter().zip(0..).filter_map(bounded).collect_in(control)?);
         let before_vote = ClassModel {
+            bounded_nodes,
             graph,
             neighbors,
             k,
@@ -137,7 +142,7 @@ fn fit_remoteness(
     grouping: Grouping,
 ) -> Result<(Arc<dyn Remoteness>, Buffer<f64>)> {
     if let Some(encoding) = space.points.transform.table_encoding() {
-        let (fitted, log_remoteness) = TableRemoteness::fit(class, encoding.number_dimensions(), grouping)?;
+        let (fitted, log_remoteness) = TableRemoteness::fit(class, encoding, grouping)?;
         return Ok((Arc::new(fitted), log_remoteness));
     }
     let (fitted, log_remoteness) = VectorRemoteness::fit(class, grouping)?;

@@ -45,6 +45,9 @@ const CHANCE_SAMPLE_SIZE: usize = 128;
 /// The minimum of the denominator 1 − chance in agreement(x, j), which avoids a division by 0. Hand-set.
 const MIN_AGREEMENT_RANGE: f32 = 1e-6;
 
+/// An inlier excuses an outlier of a table only if δ(x) is below this fraction of its distance from the centre. Hand-set.
+const MAX_RESEMBLANCE_RATIO: f64 = 0.5;
+
 /// The weight of a node's own severity in the weighted mean, where a full pull has the weight 1. Hand-set.
 const PRIOR_WEIGHT: f64 = 0.3;
 /// The severity that an outlier verdict pulls towards. Hand-set.
@@ -55,8 +58,11 @@ const INLIER_TARGET: f64 = -0.5;
 const MAX_SEVERITY_DIVISOR: f64 = 100.0;
 
 /// The caller's feedback on a row.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize, strum::IntoStaticStr,
+)]
 #[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
 pub enum Verdict {
     /// The row is normal.
     Inlier,
@@ -154,6 +160,7 @@ impl ClassFeedback {
         let baseline = input.baseline;
         let severity_of = |node: u32| baseline.scale.severity(baseline.placements[node as usize].log_remoteness);
         let mut pulls = Buffer::filled(Pull::default(), baseline.placements.len(), control)?;
+        let resemblance = input.table_points.map(Resemblance::new);
         for ((&judged, &verdict), influence) in verdicts.iter().zip(spread_verdicts(input, verdicts, control)?) {
             let full_pull = match verdict {
                 Verdict::Outlier => Pull { outward: 1.0, ..Pull::default() },
@@ -161,7 +168,12 @@ impl ClassFeedback {
                     Pull { inward: 1.0, inlier_severity_sum: severity_of(judged) as f32, ..Pull::default() }
                 }
             };
-            for &(node, similarity) in &influence.similarities {
+            for &(node, mut similarity) in &influence.similarities {
+                if let (Verdict::Inlier, Some(resemblance)) = (verdict, &resemblance)
+                    && severity_of(node) > 1.0
+                {
+                    similarity *= resemblance.between(node, judged);
+                }
                 pulls[node as usize].add(full_pull, similarity / influence.divisor);
             }
         }
@@ -270,6 +282,44 @@ fn spread_verdicts(
     };
     let judged_nodes: Vec<u32> = verdicts.keys().copied().collect();
     judged_nodes.par_iter().map(influence_of).collect()
+}
+
+/// Whether an outlier x of a table is of the same kind as a judged row j. Isolated rows are each other's neighbours however
+/// different they are, so the walk cannot tell. The pull of an inlier verdict on j is multiplied by
+///
+/// ```text
+/// max(0, 1 − (δ(x) / (MAX_RESEMBLANCE_RATIO · ‖z(x) − c‖))²)
+/// ```
+///
+/// where c has the median of each dimension over an evenly spaced sample of the nodes, and δ(x) is the distance from z(x)
+/// to the segment from c to z(j).
+struct Resemblance<'a> {
+    /// The scaled points z of the nodes.
+    points: Subset<'a>,
+    centre: Vec<f64>,
+}
+
+impl<'a> Resemblance<'a> {
+    fn new(points: Subset<'a>) -> Self {
+        let median_in = |dimension: usize| {
+            let sample = evenly_spaced(points.len(), CHANCE_SAMPLE_SIZE);
+            let mut values: Vec<f64> = sample.map(|node| points.matrix.get(points.rows[node], dimension)).collect();
+            quantile(&mut values, 0.5).unwrap_or(0.0)
+        };
+        Self { points, centre: (0..points.columns()).map(median_in).collect() }
+    }
+
+    fn between(&self, outlier: u32, judged: u32) -> f32 {
+        let offset = |node: u32| -> Vec<f64> {
+            let point = self.points.matrix.row(self.points.row_of(node));
+            point.iter().zip(&self.centre).map(|(value, centre)| value - centre).collect()
+        };
+        let dot = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>().max(f64::MIN_POSITIVE);
+        let (outlier, judged) = (offset(outlier), offset(judged));
+        let along = (dot(&outlier, &judged) / dot(&judged, &judged)).min(1.0);
+        let distance2: f64 = outlier.iter().zip(&judged).map(|(x, j)| (x - along * j).powi(2)).sum();
+        (1.0 - distance2 / (MAX_RESEMBLANCE_RATIO.powi(2) * dot(&outlier, &outlier))).max(0.0) as f32
+    }
 }
 
 /// How well the values of other rows of a table agree with those of one judged row j. Unlike a distance, it tolerates any

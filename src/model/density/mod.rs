@@ -29,7 +29,7 @@
 //! 2. **Distance from the bulk** ([`bulk`]). B(x) is the mean distance from x to the nearest part of its class.
 //! 3. **Log remoteness.** For vectors ([`vectors`]), L₀(x) is ln B(x) with corrections for isolation, for the
 //!    [`residual`], for [`remote_clumps`] and for points [`off_span`]. For a table ([`tables`]), it combines five measures, of which three are
-//!    B(x) in different coordinates and two come from s(x). For points on a [`surface`], it is ln B(x) within bounds,
+//!    B(x) in different coordinates and two come from s(x), and is bounded for [`incomplete_rows`]. For points on a [`surface`], it is ln B(x) within bounds,
 //!    unless the point lies off the surface. Those take no vote, and have their own edge weights and threshold.
 //! 4. **The vote of other classes** ([`vote`]). With labels, L(x) = L₀(x) + penalty(x), where the penalty is positive
 //!    for a point that lies among other classes. Without labels, L = L₀.
@@ -68,6 +68,7 @@ mod class;
 mod class_units;
 mod feedback;
 mod feedback_state;
+mod incomplete_rows;
 mod model;
 mod neighbors;
 mod normal_scores;

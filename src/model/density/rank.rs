@@ -71,7 +71,29 @@ impl<'a> DensityScores<'a> {
 
     /// Solves for r on the graph of one class, with its own teleport weights.
     pub fn of_class(class: &'a ClassModel, options: SolverOptions, control: &Control) -> Result<Self> {
-        Self::solve(&class.graph, |member| class.weights.log_weight(class.log_remoteness_of(member)), options, control)
+        let log_weight = |member| class.weights.log_weight(class.log_remoteness_of(member));
+        let mut scores = Self::solve(&class.graph, log_weight, options, control)?;
+        scores.cap_incomplete_rows(class);
+        Ok(scores)
+    }
+
+    /// Caps the score of each row that lacks cells at the teleport probability of its bound, and scales all scores to sum to 1
+    /// again. Such a row is imputed to the centre, so it would collect the walkers of the deepest rows.
+    fn cap_incomplete_rows(&mut self, class: &ClassModel) {
+        let probability = |log_remoteness: f64| (class.weights.log_weight(log_remoteness) + self.log_normalizer).exp();
+        let mut total = 1.0;
+        for &(node, bound) in class.bounded_nodes.iter() {
+            let node = node as usize;
+            let room = probability(bound) - self.solution.restart * probability(class.log_remoteness[node]);
+            let inflow = self.solution.inflows[node].min(room.max(0.0) * f64::from(class.graph.nodes.copies[node]));
+            total -= std::mem::replace(&mut self.solution.inflows[node], inflow) - inflow;
+        }
+        if total < 1.0 {
+            for value in self.teleport_probabilities.iter_mut().chain(self.solution.inflows.iter_mut()) {
+                *value /= total;
+            }
+            self.log_normalizer -= total.ln();
+        }
     }
 
     pub fn convergence(&self) -> Convergence {

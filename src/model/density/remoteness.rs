@@ -9,7 +9,7 @@ use super::novelty::Novelty;
 use super::outlyingness::TailModel;
 use super::space::Coordinates;
 use crate::graph::Nodes;
-use crate::linalg::Subset;
+use crate::linalg::{Matrix, Subset};
 use crate::model::options::PAPER_K;
 use crate::prelude::*;
 
@@ -29,6 +29,11 @@ pub trait Remoteness: Send + Sync {
 
     /// The distribution that the outlier threshold assumes for the remoteness of inliers.
     fn tail_model(&self) -> TailModel;
+
+    /// The minimum of L₀ for a `row` of the `scaled` points, if it [lacks cells](super::incomplete_rows).
+    fn lower_bound(&self, _scaled: &Matrix, _row: u32) -> Option<f64> {
+        None
+    }
 
     /// Present if a new point's L₀ comes from it.
     fn novelty(&self) -> Option<&Novelty> {

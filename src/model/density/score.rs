@@ -137,7 +137,8 @@ impl DensityScorer {
                                 for_outlyingness: log_remoteness[index],
                             },
                         };
-                        scored[query] = scorers[class].score(neighborhood, log_remoteness, options.kernel);
+                        let bound = model.remoteness.lower_bound(coordinates.scaled, rows[index]);
+                        scored[query] = scorers[class].score(neighborhood, log_remoteness, bound, options.kernel);
                         scored[query].class = (cloud.labels.class_count() > 0).then_some(class);
                     }
                 }
@@ -237,8 +238,15 @@ impl<'a> ClassScorer<'a> {
         Ok(Self { model, baseline, feedback, scores })
     }
 
-    /// Scores a new point with the log remoteness L(x), by the formulas at the top of this file.
-    fn score(&self, neighborhood: &Neighborhood, log_remoteness: NewRemoteness, kernel: Kernel) -> Scored {
+    /// Scores a new point with the log remoteness L(x), by the formulas at the top of this file. If it lacks cells,
+    /// the `bound` on its L₀ caps its score as it does a stored row's.
+    fn score(
+        &self,
+        neighborhood: &Neighborhood,
+        log_remoteness: NewRemoteness,
+        bound: Option<f64>,
+        kernel: Kernel,
+    ) -> Scored {
         let Self { model, baseline, .. } = *self;
         // The blend b is 1 at the nearest node, and 0 where the second nearest is equally near.
         let (nearest_distance2, nearest) = neighborhood.nearest[0];
@@ -256,7 +264,9 @@ impl<'a> ClassScorer<'a> {
                 log_remoteness: blended(at_nearest.log_remoteness, for_outlyingness),
             }
         } else {
-            let new_score = self.equation_score(neighborhood, for_rank, kernel);
+            let cap =
+                bound.map_or(f64::INFINITY, |bound| (model.weights.log_weight(bound) + baseline.log_normalizer).exp());
+            let new_score = self.equation_score(neighborhood, for_rank, kernel).min(cap.max(f64::MIN_POSITIVE));
             let score = at_nearest.score * (new_score / at_nearest.score).powf(1.0 - blend);
             baseline.at_score(score, blended(model.log_remoteness[nearest as usize], for_outlyingness))
         };

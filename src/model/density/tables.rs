@@ -21,16 +21,17 @@
 
 use std::array::from_fn;
 use std::f64::consts::{LN_2, LN_10};
-use std::ops::Range;
 
 use super::bulk::Bulk;
 use super::class_units::ClassUnits;
+use super::incomplete_rows::IncompleteRows;
 use super::normal_scores::NormalScores;
 use super::outlyingness::{TailModel, tail_quantile};
 use super::remoteness::{Grouping, MIN_TASK_SIZE, NearestNodes, Queries, Remoteness};
-use crate::linalg::Subset;
 use crate::linalg::distance::distance2;
+use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
+use crate::transform::TableEncoding;
 use crate::util::sampling::{evenly_spaced, median, quantile, quantile_of};
 use crate::util::simd;
 
@@ -121,6 +122,7 @@ pub struct TableRemoteness {
     /// `SPARSE_OFFSET` + g.
     sparse_offset: f64,
     tails: [PowerLawTail; VIEWS.len()],
+    incomplete: Option<IncompleteRows>,
 }
 
 /// A power law (a Pareto tail) through the median and the 95th percentile of one view's measure.
@@ -186,11 +188,15 @@ fn combine(tails: &[PowerLawTail; VIEWS.len()], measures: &Measures) -> f64 {
 }
 
 impl TableRemoteness {
-    /// Fits the measure on a `class`, whose queries are its own nodes. `numbers` is the range of the numeric dimensions. Also
-    /// returns L₀ for each node.
-    pub fn fit(class: Queries, numbers: Range<usize>, grouping: Grouping) -> Result<(Self, Buffer<f64>)> {
+    /// Fits the measure on a `class`, whose queries are its own nodes. Also returns L₀ for each node.
+    pub fn fit(class: Queries, encoding: &TableEncoding, grouping: Grouping) -> Result<(Self, Buffer<f64>)> {
+        let numbers = encoding.number_dimensions();
         let Queries { stored, nodes, control, .. } = class;
-        let member_rows = class.member_rows()?;
+        let mut incomplete = IncompleteRows::find(class, encoding)?;
+        let is_fitted_on =
+            |&row: &u32| incomplete.as_ref().is_none_or(|incomplete| incomplete.is_fitted_on(stored.scaled, row));
+        let mut member_rows = class.member_rows()?;
+        member_rows.retain(is_fitted_on);
         let sample_size = (SAMPLE_COORDINATES / stored.scaled.columns()).max(MIN_SAMPLE_SIZE);
         let sample: Vec<u32> = evenly_spaced(member_rows.len(), sample_size).map(|index| member_rows[index]).collect();
         let scaled = Subset { matrix: stored.scaled, rows: &sample };
@@ -216,7 +222,8 @@ impl TableRemoteness {
             Ok(())
         })?;
         // One value for each member, to take quantiles of: first the spacings, and then each view's measures.
-        let mut by_member = nodes.of_row.iter().map(|&node| spacings[node as usize]).collect_in(control)?;
+        let fitted_nodes = nodes.of_row.iter().filter(|&&node| is_fitted_on(&nodes.rows[node as usize]));
+        let mut by_member = fitted_nodes.clone().map(|&node| spacings[node as usize]).collect_in(control)?;
         let median_spacing = median(&mut by_member).unwrap_or(0.0);
         let grid_step = grid_step(class)?;
         let constant_offset = if stored.scaled.columns() == 1 { ISOLATION_OFFSET_1D } else { ISOLATION_OFFSET };
@@ -228,18 +235,32 @@ impl TableRemoteness {
             isolation_offset: grid_step.max(constant_offset + ISOLATION_OFFSET_FRACTION * median_spacing),
             sparse_offset: SPARSE_OFFSET + grid_step,
             tails: Default::default(),
+            incomplete: None,
         };
 
         let measures = class.in_batches(|rows, nearest, measures| fitted.measure(class, rows, nearest, measures))?;
         for (view, tail) in fitted.tails.iter_mut().enumerate() {
-            for (value, &node) in by_member.iter_mut().zip(&nodes.of_row) {
+            for (value, &node) in by_member.iter_mut().zip(fitted_nodes.clone()) {
                 *value = measures[node as usize][view];
             }
             *tail = PowerLawTail::fit(&mut by_member, &VIEWS[view]);
         }
         let combined = measures.par_iter().with_min_len(MIN_TASK_SIZE).map(|measures| combine(&fitted.tails, measures));
-        let log_remoteness = combined.par_collect_in(control)?;
+        let mut log_remoteness = combined.par_collect_in(control)?;
+        if let Some(incomplete) = &mut incomplete {
+            incomplete.fit_bounds(class, &log_remoteness)?;
+        }
+        fitted.incomplete = incomplete;
+        fitted.raise_to_bounds(class, &mut log_remoteness);
         Ok((fitted, log_remoteness))
+    }
+
+    fn raise_to_bounds(&self, queries: Queries, log_remoteness: &mut [f64]) {
+        for (&row, value) in queries.rows.iter().zip(log_remoteness) {
+            if let Some(bound) = self.lower_bound(queries.coordinates.scaled, row) {
+                *value = value.max(bound);
+            }
+        }
     }
 
     /// Writes m_1(x) to m_5(x) for one batch of the `queries`, given its `rows` and their `nearest` nodes.
@@ -317,7 +338,10 @@ fn grid_step(class: Queries) -> Result<f64> {
 impl Remoteness for TableRemoteness {
     fn of_new_points(&self, queries: Queries) -> Result<Buffer<f64>> {
         let measures = queries.in_batches(|rows, nearest, measures| self.measure(queries, rows, nearest, measures))?;
-        measures.iter().map(|measures| combine(&self.tails, measures)).collect_in(queries.control)
+        let mut log_remoteness =
+            measures.iter().map(|measures| combine(&self.tails, measures)).collect_in(queries.control)?;
+        self.raise_to_bounds(queries, &mut log_remoteness);
+        Ok(log_remoteness)
     }
 
     /// Returns ln(m_1(x) + o_1), with d_min(x) = 0.
@@ -326,6 +350,10 @@ impl Remoteness for TableRemoteness {
         let all_rows: Vec<u32> = (0..points.len() as u32).collect();
         let distances = self.bulks[FAR_VIEW].distances(&stretched, &all_rows, &vec![0.0; points.len()]);
         Ok(distances.into_iter().map(|distance| (distance + self.tails[FAR_VIEW].offset).ln()).collect())
+    }
+
+    fn lower_bound(&self, scaled: &Matrix, row: u32) -> Option<f64> {
+        self.incomplete.as_ref()?.bound(scaled, row)
     }
 
     /// A power law with the spread σ_1.

@@ -9,7 +9,7 @@ use arrow_schema::TimeUnit::{Microsecond, Millisecond, Nanosecond, Second};
 use arrow_schema::{DataType, Field};
 
 use crate::prelude::*;
-use crate::read::annotated::{Ticks, uuid_text, wide_decimal};
+use crate::read::annotated::{Ticks, exact_decimal, uuid_text, wide_decimal, write_json_item};
 use crate::read::columnar::Visitor;
 use crate::read::spark;
 use crate::table::{Cell, Content, NANOSECONDS_PER_DAY, TableColumn, writable};
@@ -20,7 +20,8 @@ pub fn column(field: &Field) -> TableColumn {
         field.extension_type_name() == Some("arrow.uuid") && *field.data_type() == DataType::FixedSizeBinary(16);
     let (content, is_single) = if is_uuid { (Content::Text, false) } else { content(field.data_type()) };
     let declared = (content != Content::Other).then(|| writable(field.data_type()));
-    let mut column = TableColumn { is_single, declared, ..TableColumn::new(field.name(), content) };
+    let is_ordered = field.dict_is_ordered() == Some(true);
+    let mut column = TableColumn { is_single, declared, is_ordered, ..TableColumn::new(field.name(), content) };
     if content == Content::Numbers
         && let Some(ticks) = Ticks::of(field)
     {
@@ -187,6 +188,61 @@ fn flatten(items: &dyn Array, range: Range<usize>, out: &mut Vec<f64>, control: 
     for index in range {
         control.check()?;
         flatten(inner, range_of(index), out, control)?;
+    }
+    Ok(())
+}
+
+/// Appends the `range` of `items` to `text` as a JSON array. `written` counts the items of the whole cell.
+fn write_json(
+    items: &dyn Array,
+    range: Range<usize>,
+    text: &mut String,
+    written: &mut usize,
+    control: &Control,
+) -> Result<()> {
+    *written += range.len();
+    control.limits.check_shape(1, *written)?;
+    let inner = list_items(items);
+    let get = getter(items);
+    text.push('[');
+    for index in range.clone() {
+        if index > range.start {
+            text.push(',');
+        }
+        match &inner {
+            Some(inner) if items.is_valid(index) => {
+                write_json(inner.items, (inner.range_of)(index), text, written, control)?
+            }
+            _ => write_json_item(get(index), *items.data_type() == DataType::Float32, text),
+        }
+    }
+    text.push(']');
+    Ok(())
+}
+
+/// Like [`visit`], but passes lists and 256-bit decimals exactly.
+pub fn visit_exact(array: &dyn Array, visitor: Visitor, control: &Control) -> Result<()> {
+    let lists = list_items(array);
+    let decimals = array.as_primitive_opt::<Decimal256Type>();
+    if lists.is_none() && decimals.is_none() {
+        return visit(array, visitor, control);
+    }
+    let mut text = String::new();
+    for row in 0..array.len() {
+        text.clear();
+        let cell = match (&lists, decimals) {
+            (Some(lists), _) if array.is_valid(row) => {
+                write_json(lists.items, (lists.range_of)(row), &mut text, &mut 0, control)?;
+                Cell::Json(&text)
+            }
+            (_, Some(decimals)) if array.is_valid(row) => {
+                exact_decimal(&decimals.value(row).to_be_bytes(), decimals.scale().into(), &mut text)
+            }
+            _ => Cell::Missing,
+        };
+        if !visitor(cell)? {
+            break;
+        }
     }
     Ok(())
 }

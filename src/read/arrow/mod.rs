@@ -8,19 +8,20 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use arrow_array::ArrayRef;
+use arrow_array::cast::AsArray;
 use arrow_buffer::Buffer;
 use arrow_ipc::reader::{read_dictionary, read_record_batch};
 use arrow_ipc::{Endianness, Message, RecordBatch, root_as_footer, root_as_message};
-use arrow_schema::SchemaRef;
+use arrow_schema::{DataType, SchemaRef};
 use bytes::Bytes;
 use floats::FloatColumn;
 
-use super::annotated::Ticks;
+use super::annotated::{Ticks, needs_exact_reading};
 use super::columnar::{Columnar, ColumnarReader, Visitor};
-use super::pandas::mark_index;
+use super::pandas::apply_pandas_metadata;
 use super::parsing::{damaged, guarded};
 use crate::prelude::*;
-use crate::table::{Cell, Content, Schema, TableReader};
+use crate::table::{Cell, Column, Content, Schema, TableReader};
 
 const FILE_MAGIC: &[u8] = b"ARROW1\0\0";
 const CONTINUATION: &[u8] = b"\xFF\xFF\xFF\xFF";
@@ -151,7 +152,7 @@ pub fn open(content: &Bytes, control: &Control) -> Result<Box<dyn TableReader>> 
     let concurrent_batches = batches.len().div_ceil(3).min(rayon::current_num_threads());
     memory.grow(total.min(max_batch_bytes.saturating_mul(concurrent_batches)))?;
     let mut table = Schema::named("arrow", schema.fields().iter().map(|field| cells::column(field)).collect());
-    mark_index(&mut table, schema.metadata().get("pandas").map(|json| &json[..]));
+    apply_pandas_metadata(&mut table, schema.metadata().get("pandas").map(|json| &json[..]));
     let mut source = Batches { schema, batches, memory };
     // For the 64-bit list offsets that `list_length` decompresses.
     source.memory.grow(8 * source.chunks().iter().sum::<usize>())?;
@@ -164,6 +165,16 @@ pub fn open(content: &Bytes, control: &Control) -> Result<Box<dyn TableReader>> 
 }
 
 impl Batches {
+    fn decode(&self, chunk: usize, column: usize) -> Result<ArrayRef> {
+        let Batch { metadata, body, dictionaries, .. } = &self.batches[chunk];
+        let message = message(metadata)?;
+        let body = Buffer::from(body.clone());
+        let batch = message.header_as_record_batch().ok_or_else(|| damaged_arrow("a batch is missing"))?;
+        let read =
+            || read_record_batch(&body, batch, self.schema.clone(), dictionaries, Some(&[column]), &message.version());
+        Ok(guarded("Arrow", read)?.column(0).clone())
+    }
+
     fn floats(&self, chunk: usize, column: usize) -> Option<FloatColumn<'_>> {
         let Batch { metadata, body, .. } = self.batches.get(chunk)?;
         FloatColumn::find(message(metadata).ok()?.header_as_record_batch()?, body, self.schema.fields(), column)
@@ -180,15 +191,33 @@ impl Columnar for Batches {
     }
 
     fn visit(&self, chunk: usize, column: usize, visitor: Visitor, control: &Control) -> Result<()> {
-        let Batch { metadata, body, dictionaries, .. } = &self.batches[chunk];
-        let message = message(metadata)?;
-        let body = Buffer::from(body.clone());
-        let batch = message.header_as_record_batch().ok_or_else(|| damaged_arrow("a batch is missing"))?;
-        let read =
-            || read_record_batch(&body, batch, self.schema.clone(), dictionaries, Some(&[column]), &message.version());
-        let batch = guarded("Arrow", read)?;
+        let array = self.decode(chunk, column)?;
         let ticks = Ticks::of(self.schema.field(column));
         let visitor = &mut |cell: Cell| visitor(ticks.map_or(cell, |ticks| ticks.convert(cell)));
-        guarded("Arrow", || Ok::<_, Error>(cells::visit(batch.column(0), visitor, control)))?
+        guarded("Arrow", || Ok::<_, Error>(cells::visit(&array, visitor, control)))?
+    }
+
+    fn visit_exact(
+        &self,
+        chunk: usize,
+        column: usize,
+        declared: Option<&DataType>,
+        visitor: Visitor,
+        control: &Control,
+    ) -> Result<()> {
+        if !declared.is_some_and(needs_exact_reading) {
+            return self.visit(chunk, column, visitor, control);
+        }
+        let array = self.decode(chunk, column)?;
+        guarded("Arrow", || Ok::<_, Error>(cells::visit_exact(&array, visitor, control)))?
+    }
+
+    fn levels(&self, column: usize, control: &Control) -> Result<Option<Column>> {
+        let array = self.decode(0, column)?;
+        let Some(dictionary) = array.as_any_dictionary_opt() else { return Ok(None) };
+        let mut levels = Column::new(control);
+        let push = &mut |cell: Cell| levels.push(cell).and(Ok(true));
+        guarded("Arrow", || Ok::<_, Error>(cells::visit(dictionary.values(), push, control)))??;
+        Ok(Some(levels))
     }
 }

@@ -13,6 +13,8 @@ pub struct Layout {
     pub contents: Vec<Content>,
     pub first_data_line: usize,
     pub notation: Notation,
+    /// For each column, the result of [`holds_large_integers`].
+    pub holds_large_integers: Vec<bool>,
     /// The first rows of data.
     pub sample: Vec<Vec<String>>,
 }
@@ -70,7 +72,14 @@ pub fn detect_layout(
 
     // The types are inferred again, now without the titles and the header.
     let contents = infer_contents(&sample, width);
-    let numbers = unsigned_numbers(&sample, &contents);
+    let holds_large_integers: Vec<bool> = (0..width).map(|column| holds_large_integers(&sample, column)).collect();
+    // Where semicolons separate the cells, a comma is the decimal mark whatever the size of the numbers.
+    let may_group_with_commas = options.dialect.decimal.is_none() && delimiter != Some(Delimiter::Semicolon);
+    let shows_mark = |(&content, &is_integer): (&Content, &bool)| {
+        if is_integer && may_group_with_commas { Content::Text } else { content }
+    };
+    let evidence: Vec<Content> = contents.iter().zip(&holds_large_integers).map(shows_mark).collect();
+    let numbers = unsigned_numbers(&sample, &evidence);
     let notation = match options.dialect.decimal {
         Some(decimal) => Notation { decimal, is_explicit: true },
         None => Notation { decimal: infer_decimal_mark(&numbers, source)?, is_explicit: false },
@@ -80,7 +89,7 @@ pub fn detect_layout(
     let columns = describe_columns(header.as_ref().map(|header| &header.names[..]), &contents, &sample);
     let schema =
         Schema { has_header: header.is_some(), number_with_other_mark, warnings, ..Schema::named(format, columns) };
-    Ok((Layout { contents, first_data_line, notation, sample }, schema))
+    Ok((Layout { contents, first_data_line, notation, holds_large_integers, sample }, schema))
 }
 
 /// A first row of 0, 1, 2, … may be the column numbers that pandas writes, or a point. The warning says which was
@@ -111,6 +120,15 @@ fn describe_columns(header: Option<&[String]>, contents: &[Content], sample: &[V
         TableColumn { hint: is_padding.then_some(Role::Padding), ..TableColumn::new(name, content) }
     };
     contents.iter().enumerate().map(describe).collect()
+}
+
+/// Whether a column's numbers are integers, with a plain one of three digits or more. Beside 950, `1,000` is a thousand.
+fn holds_large_integers(sample: &[Record], column: usize) -> bool {
+    let cells = sample.iter().filter_map(|row| row.cells.get(column)).filter(|cell| is_numeric(cell));
+    let mut numbers = cells.map(|cell| cell.trim_start_matches(['-', '−']));
+    let is_plain = |number: &str| number.bytes().all(|byte| byte.is_ascii_digit());
+    numbers.clone().all(|number| is_plain(number) || is_grouped(number, &[',']))
+        && numbers.any(|number| is_plain(number) && number.len() >= 3)
 }
 
 /// The numbers in the sample's numeric columns, without their signs.

@@ -8,8 +8,8 @@ use crate::prelude::*;
 use crate::read::parsing::Numbers;
 use crate::read::vector_text::parse_vector;
 use crate::table::{
-    Cell, CellVisitor, Column, Content, FeatureKind, MISSING_VALUE_ADVICE, Missing, ReadPlan, Role, Schema, Table,
-    TableReader, boolean, is_absent, is_missing, is_numeric,
+    Cell, CellVisitor, Column, Content, FeatureKind, MISSING_VALUE_ADVICE, Missing, Notation, ReadPlan, Role, Schema,
+    Table, TableReader, UnreadableCell, boolean, is_absent, is_missing, is_numeric,
 };
 
 pub struct GridReader<G> {
@@ -78,38 +78,54 @@ impl<G: Grid> GridReader<G> {
         Ok(suspect.into_warnings())
     }
 
-    /// The error for a cell that cannot be read. Without a `reason`, it assumes that a number was expected.
     #[cold]
-    fn bad_cell(&self, row: &impl GridRow, row_number: usize, column: usize, reason: Option<&str>) -> Error {
+    fn bad_cell(&self, row: &impl GridRow, row_number: usize, column: usize, advice: &str) -> Error {
         let text = row.text(column);
-        let advice = match reason {
-            Some(reason) => reason.into(),
-            None if is_absent(&text) => format!("a finite number is needed: {MISSING_VALUE_ADVICE}, or the column with `ignore_columns`"),
-            None if is_numeric(&text) => "its decimal mark differs from that of other cells; `decimal` says which one is meant".into(),
-            None => "a finite number is needed; if the column holds no numbers, name it in `categorical_columns`, `label_column`, `id_column` or `ignore_columns`".into(),
-        };
         let shown = if text.is_empty() { "empty".into() } else { quoted(&text) };
         let column = self.schema.describe(column);
-        let error =
-            Code::InvalidData.because(format!("row {row_number} (line {}), {column} is {shown}; {advice}", row.line()));
-        if reason.is_none() && is_absent(&text) { error.suggesting(SKIP_MISSING) } else { error }
+        Code::InvalidData.because(format!("row {row_number} (line {}), {column} is {shown}; {advice}", row.line()))
+    }
+
+    #[cold]
+    fn missing_cell(&self, row: &impl GridRow, row_number: usize, column: usize) -> Error {
+        let advice = format!("a finite number is needed: {MISSING_VALUE_ADVICE}, or the column with `ignore_columns`");
+        self.bad_cell(row, row_number, column, &advice).suggesting(SKIP_MISSING)
     }
 
     /// Reads a cell of a column of plain numbers or booleans.
     #[inline(always)]
-    fn number(&self, row: &impl GridRow, row_number: usize, column: usize, allows_missing: bool) -> Result<f64> {
+    fn number(&self, row: &impl GridRow, row_number: usize, column: usize, plan: &ReadPlan) -> Result<f64> {
         match row.cell(column) {
-            Cell::Number(value) if value.is_finite() => return Ok(value),
-            Cell::Text(text) if let Some(value) = self.layout.notation.number(text) => return Ok(value),
-            _ => {}
+            Cell::Number(value) if value.is_finite() => Ok(value),
+            Cell::Text(text) if let Some(value) = self.layout.notation.number(text) => Ok(value),
+            _ => self.unusual_number(row, row_number, column, plan),
         }
+    }
+
+    /// Reads a cell of such a column that is not a plain number.
+    fn unusual_number(&self, row: &impl GridRow, row_number: usize, column: usize, plan: &ReadPlan) -> Result<f64> {
         let text = row.text(column);
+        if is_absent(&text) {
+            let is_feature = plan.roles[column] == Role::Feature;
+            let is_allowed = if is_feature { plan.allows_missing() } else { plan.missing == Some(Missing::Skip) };
+            return if is_allowed { Ok(f64::NAN) } else { Err(self.missing_cell(row, row_number, column)) };
+        }
         let value = match self.schema.columns[column].content {
-            _ if allows_missing && is_absent(&text) => Some(f64::NAN),
             Content::Booleans | Content::Nothing => boolean(&text).map(f64::from),
+            _ if self.layout.holds_large_integers[column] => {
+                Notation { is_explicit: true, ..self.layout.notation }.number(&text)
+            }
             _ => None,
         };
-        value.ok_or_else(|| self.bad_cell(row, row_number, column, None))
+        if let Some(value) = value {
+            return Ok(value);
+        }
+        let advice = if is_numeric(&text) {
+            "its decimal mark differs from that of other cells; `decimal` says which one is meant"
+        } else {
+            "a finite number is needed; if the column holds no numbers, name it in `categorical_columns`, `label_column`, `id_column` or `ignore_columns`"
+        };
+        plan.unreadable(UnreadableCell::new(row_number, Some(row.line()), column, &text, advice), &self.schema)
     }
 
     /// Reads a cell of an amount, a duration, a date or a category.
@@ -128,7 +144,11 @@ impl<G: Grid> GridReader<G> {
         };
         match kind.value(cell, Some(self.layout.notation)) {
             Ok(value) if value.is_finite() || plan.allows_missing() => plan.resolve_level(column, cell, value),
-            outcome => Err(self.bad_cell(row, row_number, column, outcome.err())),
+            Ok(_) => Err(self.missing_cell(row, row_number, column)),
+            Err(advice) => {
+                let cell = UnreadableCell::new(row_number, Some(row.line()), column, &row.text(column), advice);
+                plan.unreadable(cell, &self.schema)
+            }
         }
     }
 
@@ -143,7 +163,7 @@ impl<G: Grid> GridReader<G> {
     ) -> Result<()> {
         let text = row.text(column);
         let width = self.schema.columns[column].width();
-        let bad_cell = |reason: &str| self.bad_cell(row, row_number, column, Some(reason));
+        let bad_cell = |reason: &str| self.bad_cell(row, row_number, column, reason);
         out.clear();
         if !is_missing(&text) {
             parse_vector(&text, out).map_err(bad_cell)?;
@@ -212,7 +232,6 @@ impl<G: Grid> TableReader for GridReader<G> {
         let columns = &self.schema.columns;
         let features = columns.iter().zip(roles).filter(|(_, role)| **role == Role::Feature);
         let width = features.map(|(column, _)| column.width()).sum();
-        let skips_missing = plan.missing == Some(Missing::Skip);
         let mut points = Numbers::new(control);
         let mut vector = Vec::new();
         let kept = (0..roles.len()).filter(|&column| matches!(roles[column], Role::Id | Role::Label | Role::Teleport));
@@ -233,10 +252,10 @@ impl<G: Grid> TableReader for GridReader<G> {
                         vector.iter().try_for_each(|&value| points.push(value))?;
                     }
                     Role::Feature if plan.kinds[column].is_plain() => {
-                        points.push(self.number(row, row_number, column, plan.allows_missing())?)?
+                        points.push(self.number(row, row_number, column, plan)?)?
                     }
                     Role::Feature => points.push(self.converted(row, row_number, column, plan)?)?,
-                    Role::Teleport => keep(Cell::Number(self.number(row, row_number, column, skips_missing)?))?,
+                    Role::Teleport => keep(Cell::Number(self.number(row, row_number, column, plan)?))?,
                     Role::Id | Role::Label => with_name_cell(row, column, keep)?,
                     Role::Padding if !row.is_blank(column) => {
                         let cell = quoted(&row.text(column));

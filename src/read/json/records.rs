@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::fmt;
 
+use arrow_schema::DataType;
 use foldhash::HashMap;
 use serde::de::{Deserializer, MapAccess, Visitor as MapVisitor};
 use serde_json::value::RawValue;
@@ -170,6 +171,34 @@ impl Columnar for RecordCells<'_> {
     }
 
     fn visit(&self, chunk: usize, column: usize, visitor: Visitor, control: &Control) -> Result<()> {
+        self.visit_cells(chunk, column, |_| true, visitor, control)
+    }
+
+    fn visit_exact(
+        &self,
+        chunk: usize,
+        column: usize,
+        _: Option<&DataType>,
+        visitor: Visitor,
+        control: &Control,
+    ) -> Result<()> {
+        let is_exact = |item: &str| item.parse::<i128>().ok().is_none_or(|value| value as f64 as i128 == value);
+        let is_vector =
+            |list: &str| !list[1..].contains('[') && list[1..list.len() - 1].split(',').map(str::trim).all(is_exact);
+        self.visit_cells(chunk, column, is_vector, visitor, control)
+    }
+}
+
+impl RecordCells<'_> {
+    /// A list of numbers becomes a vector if its text passes `is_vector`.
+    fn visit_cells(
+        &self,
+        chunk: usize,
+        column: usize,
+        is_vector: impl Fn(&str) -> bool,
+        visitor: Visitor,
+        control: &Control,
+    ) -> Result<()> {
         let first = (chunk * CHUNK_ROWS) as u32;
         let (name, values) = &self.columns[column];
         let mut values = values[values.partition_point(|value| value.row < first)..].iter().peekable();
@@ -179,7 +208,9 @@ impl Columnar for RecordCells<'_> {
             let value = values.next_if(|value| value.row == row).map_or("null", |value| value.json);
             control.check_copy_fits(2 * value.len())?;
             let cell = match cell_of(value, &mut text).map_err(|reason| bad_field(row, name, &reason))? {
-                Cell::Json(list) if list.starts_with('[') && parse_vector(list, &mut vector).is_ok() => {
+                Cell::Json(list)
+                    if list.starts_with('[') && is_vector(list) && parse_vector(list, &mut vector).is_ok() =>
+                {
                     Cell::Doubles(&vector)
                 }
                 other => other,

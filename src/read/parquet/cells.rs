@@ -62,21 +62,31 @@ pub fn time_unit(leaf: &ColumnDescriptor) -> Option<i64> {
     }
 }
 
-/// Passes each row's cell to `visitor`, decoding `rows` rows at a time.
-pub fn visit(reader: ColumnReader, leaf: &ColumnDescriptor, rows: usize, visitor: Visitor) -> Result<()> {
-    use ColumnReader::*;
-    let scale = (leaf.converted_type() == ConvertedType::DECIMAL).then(|| leaf.type_scale());
+/// Returns the function that converts a stored integer of the `leaf` to a cell.
+pub fn integer_cell(leaf: &ColumnDescriptor) -> impl Fn(i64) -> Cell<'static> + use<> {
+    let scale = decimal_scale(leaf);
     let is_unsigned = matches!(leaf.converted_type(), ConvertedType::UINT_32 | ConvertedType::UINT_64);
     // Parquet stores unsigned integers in the bits of signed ones.
     let mask = if leaf.physical_type() == Type::INT32 { u32::MAX.into() } else { u64::MAX };
     let time_unit = time_unit(leaf);
     let is_time_of_day = is_time_of_day(leaf);
-    let integer = |value: i64| match time_unit {
+    move |value| match time_unit {
         Some(nanoseconds) if is_time_of_day => Cell::time_of_day(value, nanoseconds),
         Some(nanoseconds) => Cell::time(value, nanoseconds),
         None if is_unsigned => Cell::Integer((value as u64 & mask).into()),
         None => Cell::decimal(value.into(), scale.unwrap_or(0)),
-    };
+    }
+}
+
+fn decimal_scale(leaf: &ColumnDescriptor) -> Option<i32> {
+    (leaf.converted_type() == ConvertedType::DECIMAL).then(|| leaf.type_scale())
+}
+
+/// Passes each row's cell to `visitor`, decoding `rows` rows at a time.
+pub fn visit(reader: ColumnReader, leaf: &ColumnDescriptor, rows: usize, visitor: Visitor) -> Result<()> {
+    use ColumnReader::*;
+    let scale = decimal_scale(leaf);
+    let integer = integer_cell(leaf);
     let batches = Batching { leaf, rows, visitor };
     match reader {
         BoolColumnReader(reader) => batches.visit(reader, |&value| Ok(Cell::Bool(value)), |_| None),

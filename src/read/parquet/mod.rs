@@ -3,18 +3,21 @@
 
 mod cells;
 mod claims;
+mod exact;
 mod row_groups;
 mod types;
 
+use arrow_schema::DataType;
 use bytes::Bytes;
 use parquet::basic::Type;
 use parquet::column::reader::ColumnReader;
 use row_groups::{RowGroups, StoredColumn, open_file};
 
+use super::annotated::needs_exact_reading;
 use super::columnar::{Columnar, ColumnarReader, Visitor};
 use super::spark;
 use crate::prelude::*;
-use crate::table::{Content, Schema, TableReader};
+use crate::table::{Column, Content, Schema, TableReader};
 
 /// Opens one file, or the parts of a folder as one table. The rows of the `other_parts` follow those of `first`.
 pub fn open(first: &Bytes, other_parts: &[Bytes], control: &Control) -> Result<Box<dyn TableReader>> {
@@ -81,6 +84,27 @@ impl Columnar for ParquetFiles {
             Some(ticks) => visit_leaf(0, &mut |cell| visitor(ticks.convert(cell))),
             None => visit_leaf(0, visitor),
         }
+    }
+
+    fn visit_exact(
+        &self,
+        chunk: usize,
+        column: usize,
+        declared: Option<&DataType>,
+        visitor: Visitor,
+        control: &Control,
+    ) -> Result<()> {
+        let (file, group) = self.locate(chunk);
+        if declared.is_some_and(needs_exact_reading) {
+            file.visit_exact(group, file.columns[column].first_leaf, visitor, control)
+        } else {
+            self.visit(chunk, column, visitor, control)
+        }
+    }
+
+    fn levels(&self, column: usize, control: &Control) -> Result<Option<Column>> {
+        let (file, group) = self.locate(0);
+        file.dictionary(group, file.columns[column].first_leaf, control)
     }
 
     fn fill(&self, chunk: usize, column: usize, size: usize, out: &mut [u8], control: &Control) -> Result<bool> {

@@ -5,20 +5,22 @@ use std::sync::Arc;
 use arrow_schema::{DataType, FieldRef};
 use bytes::Bytes;
 use parquet::basic::Type;
+use parquet::column::page::{Page, PageReader};
 use parquet::column::reader::{ColumnReader, get_column_reader};
 use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
 use parquet::file::serialized_reader::SerializedPageReader;
 use parquet::schema::types::{ColumnDescriptor, Type as SchemaType};
 
 use super::claims::damaged_parquet;
+use super::exact::{ExactColumn, list_definitions};
 use super::{cells, claims, types};
 use crate::prelude::*;
 use crate::read::annotated::Ticks;
 use crate::read::columnar::Visitor;
-use crate::read::pandas::mark_index;
+use crate::read::pandas::apply_pandas_metadata;
 use crate::read::parsing::guarded;
 use crate::read::spark;
-use crate::table::{Content, Schema, TableColumn};
+use crate::table::{Cell, Column, Content, Schema, TableColumn};
 
 /// The approximate size of one batch of decoded strings.
 const TEXT_BATCH_BYTES: usize = 1 << 20;
@@ -62,7 +64,7 @@ pub fn open_file(content: &Bytes, control: &Control) -> Result<(Schema, RowGroup
     };
     let (described, columns) = by_column.enumerate().map(describe).unzip();
     let mut schema = Schema::named("parquet", described);
-    mark_index(&mut schema, entry("pandas"));
+    apply_pandas_metadata(&mut schema, entry("pandas"));
     Ok((schema, RowGroups { content: Arc::new(content.clone()), metadata, columns, _memory }))
 }
 
@@ -86,7 +88,8 @@ fn describe(
     let declared = has_declared_type.then(|| types::declared(leaf, arrow_field.map(|field| field.data_type())));
     let holds_integers = matches!(declared, Some(DataType::Int64 | DataType::Duration(_)));
     let ticks = if holds_integers { arrow_field.and_then(|field| Ticks::of(field)) } else { None };
-    let mut column = TableColumn { is_single, declared, ..TableColumn::new(root.name(), content) };
+    let is_ordered = arrow_field.is_some_and(|field| field.dict_is_ordered() == Some(true));
+    let mut column = TableColumn { is_single, declared, is_ordered, ..TableColumn::new(root.name(), content) };
     if let Some(ticks) = ticks {
         ticks.describe(&mut column);
     }
@@ -139,5 +142,40 @@ impl RowGroups {
     pub fn visit_leaf(&self, chunk: usize, leaf: usize, visitor: Visitor, control: &Control) -> Result<()> {
         let Some(open) = self.open_leaf(chunk, leaf, control)? else { return Ok(()) };
         cells::visit(open.reader, open.leaf, open.batch_rows, visitor)
+    }
+
+    /// Like [`Self::visit_leaf`], but passes lists and wide decimals exactly.
+    pub fn visit_exact(&self, chunk: usize, leaf: usize, visitor: Visitor, control: &Control) -> Result<()> {
+        let Some(open) = self.open_leaf(chunk, leaf, control)? else { return Ok(()) };
+        let lists = &list_definitions(self.metadata.file_metadata().schema_descr().get_column_root(leaf));
+        let column = ExactColumn { leaf: open.leaf, lists, rows: open.batch_rows };
+        if column.can_read(&open.reader) {
+            column.visit(open.reader, visitor)
+        } else {
+            cells::visit(open.reader, open.leaf, open.batch_rows, visitor)
+        }
+    }
+
+    /// The strings in the dictionary page of a leaf column, if it has one.
+    pub fn dictionary(&self, chunk: usize, leaf: usize, control: &Control) -> Result<Option<Column>> {
+        // Opening the column checks the sizes of its pages.
+        let Some(_open) = self.open_leaf(chunk, leaf, control)? else { return Ok(None) };
+        let group = self.metadata.row_group(chunk);
+        let first_page = || {
+            SerializedPageReader::new(self.content.clone(), group.column(leaf), group.num_rows() as usize, None)?
+                .get_next_page()
+        };
+        let Some(Page::DictionaryPage { buf, .. }) = guarded("Parquet", first_page)? else { return Ok(None) };
+        let mut levels = Column::new(control);
+        let mut rest = &buf[..];
+        // Each string follows its length.
+        while let Some((length, after)) = rest.split_first_chunk() {
+            let split = after.split_at_checked(u32::from_le_bytes(*length) as usize);
+            let level = split.and_then(|(bytes, after)| Some((str::from_utf8(bytes).ok()?, after)));
+            let (level, after) = level.ok_or_else(|| damaged_parquet("a dictionary is malformed"))?;
+            levels.push(Cell::Text(level))?;
+            rest = after;
+        }
+        Ok(Some(levels))
     }
 }

@@ -11,6 +11,8 @@ use super::cells::{is_time_of_day, time_unit};
 use crate::read::parsing::guarded;
 use crate::table::{list_of, writable};
 
+const MAX_LIST_DEPTH: i16 = 16;
+
 /// Decodes the base64 Arrow schema from the footer. Returns `None` if it is invalid, since the file can be read without
 /// it.
 pub fn arrow_schema(encoded: &str) -> Option<Schema> {
@@ -23,7 +25,12 @@ pub fn arrow_schema(encoded: &str) -> Option<Schema> {
 pub fn declared(leaf: &ColumnDescriptor, arrow_type: Option<&DataType>) -> DataType {
     use DataType::*;
     writable(&match (leaf_type(leaf), arrow_type) {
-        (item, _) if leaf.max_rep_level() > 0 => list_of(item),
+        (item, _) if leaf.max_rep_level() > 0 => {
+            // Lists of bytes, and those that are nested deeper than any real data, are flattened.
+            let keeps_nesting = leaf.max_rep_level() <= MAX_LIST_DEPTH
+                && !matches!(leaf.physical_type(), Type::BYTE_ARRAY | Type::FIXED_LEN_BYTE_ARRAY);
+            (0..if keeps_nesting { leaf.max_rep_level() } else { 1 }).fold(item, |item, _| list_of(item))
+        }
         (Timestamp(unit, Some(_)), Some(Timestamp(_, zone @ Some(_)))) => Timestamp(unit, zone.clone()),
         (Int64, Some(arrow_type @ Duration(_))) | (Utf8, Some(arrow_type @ LargeUtf8)) => arrow_type.clone(),
         (Utf8, Some(arrow_type @ Dictionary(_, values))) if values.is_string() => arrow_type.clone(),

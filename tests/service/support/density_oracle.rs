@@ -239,7 +239,7 @@ pub fn rank_vectors(points: &[Vec<f64>], labels: &[usize]) -> Expected {
     let tail = if d < 32 { Tail::NarrowVectors } else { Tail::WideVectors };
     let measure = |rows: Vec<usize>| {
         let (l0, weighs_targets) = vector_remoteness(&select(points, &rows), lambda);
-        Class { l0, rows, tail, weighs_targets }
+        Class { l0, rows, tail, weighs_targets, bounds: Vec::new() }
     };
     rank(&classes.into_iter().map(measure).collect::<Vec<_>>(), points, points)
 }
@@ -352,6 +352,8 @@ pub struct Class {
     pub tail: Tail,
     /// Whether W(x, y) is multiplied by w(y).
     pub weighs_targets: bool,
+    /// Each member that lacks cells, with the lower bound on its L₀.
+    pub bounds: Vec<(usize, f64)>,
 }
 
 /// What the formulas give for each row, within its class.
@@ -368,13 +370,20 @@ pub fn rank(classes: &[Class], graph_points: &[Vec<f64>], vote_points: &[Vec<f64
     for class in classes {
         let points = select(graph_points, &class.rows);
         let l = with_penalties(class, &voters, vote_points);
-        let v = teleport(&class.l0, &l, &Neighbours::among(&points));
+        let neighbours = Neighbours::among(&points);
+        let v = teleport(&class.l0, &l, &neighbours);
         let mut weights = oracle::knn_weights(&points, K.min(points.len() - 1), oracle::gaussian);
         if class.weighs_targets {
-            let w = teleport(&class.l0, &class.l0, &Neighbours::among(&points));
+            let w = teleport(&class.l0, &class.l0, &neighbours);
             weights.iter_mut().for_each(|row| row.iter_mut().zip(&w).for_each(|(weight, w)| *weight *= w));
         }
-        let scores = oracle::pagerank(&weights, &v, ALPHA);
+        let mut scores = oracle::pagerank(&weights, &v, ALPHA);
+        for &(x, bound) in &class.bounds {
+            let with_bound = teleport(&class.l0, &[l[x], bound], &neighbours);
+            scores[x] = scores[x].min(v[x] * with_bound[1] / with_bound[0]);
+        }
+        let total: f64 = scores.iter().sum();
+        scores.iter_mut().for_each(|score| *score /= total);
         let outlyingness = outlyingness(&l, &scores, class.tail);
         for (x, &row) in class.rows.iter().enumerate() {
             expected.scores[row] = scores[x];

@@ -2,6 +2,7 @@ pub mod clouds;
 mod contract;
 pub mod density_oracle;
 pub mod files;
+pub mod houses;
 pub mod oracle;
 pub mod orders;
 mod server;

@@ -2,8 +2,9 @@
 //! shares no code with the product. The steps that follow remoteness are those of [`density_oracle`].
 //!
 //! The rows must be distinct, so the grid step g is 0. A table needs a number, at most 128 dimensions, and categories
-//! of 2 to 16 levels.
+//! of 2 to 16 levels, none of which occurs only once.
 
+use std::collections::BTreeSet;
 use std::f64::consts::{LN_2, LN_10, SQRT_2};
 use std::ops::Range;
 
@@ -339,6 +340,28 @@ fn combine(views: &[View; 5], rows: Vec<usize>) -> Class {
         rows,
         tail: Tail::Table { sigma_1: laws[0].sigma },
         weighs_targets: false,
+        bounds: Vec::new(),
+    }
+}
+
+/// V: the variance of a row without any cell.
+fn total_variance(table: &Table) -> f64 {
+    let of_category = |column: &Vec<&str>| {
+        let levels: BTreeSet<&str> = column.iter().copied().filter(|level| !level.is_empty()).collect();
+        LEVEL_DISTANCE.powi(2) / 2.0 * (1.0 - 1.0 / levels.len() as f64)
+    };
+    table.categories.iter().map(of_category).sum::<f64>() + table.numbers.len() as f64
+}
+
+fn bound_incomplete_rows(class: &mut Class, v: &[f64], total_variance: f64) {
+    let v_0 = quantile(v, 0.05);
+    let q = |x: usize| (2.0 * (v[x] - v_0) / total_variance).min(0.65);
+    assert!(10 * (0..v.len()).filter(|&x| q(x) == 0.65).count() <= v.len(), "fitting on a part is not covered");
+    let complete: Vec<f64> = (0..v.len()).filter(|&x| v[x] <= v_0).map(|x| class.l0[x]).collect();
+    for x in (0..v.len()).filter(|&x| v[x] > v_0) {
+        let bound = quantile(&complete, q(x));
+        class.l0[x] = class.l0[x].max(bound);
+        class.bounds.push((x, bound));
     }
 }
 
@@ -350,7 +373,12 @@ pub fn rank(table: &Table) -> Expected {
         let points =
             Points { scaled: select(&scaled, rows), whitened: select(&whitened, rows), numbers: numbers.clone() };
         let far = if classes.len() > 1 { in_class_units(&points) } else { points.scaled.clone() };
-        combine(&views(&points, &far), rows.clone())
+        let mut class = combine(&views(&points, &far), rows.clone());
+        if points.scaled[0].len() > numbers.end {
+            let v: Vec<f64> = points.scaled.iter().map(|z| z[numbers.end].powi(2)).collect();
+            bound_incomplete_rows(&mut class, &v, total_variance(table));
+        }
+        class
     };
     density_oracle::rank(&classes.iter().map(measure).collect::<Vec<_>>(), &whitened, &scaled)
 }

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 Pieces = list[bytes | memoryview]
-COLUMN_LISTS = ("columns", "ignore_columns", "categorical_columns", "label_column", "include")
+COLUMN_LISTS = ("columns", "ignore_columns", "categorical_columns", "label_column", "include", "duplicate_columns")
 DENSE_OPTIONS = ("standardize", "radius", "surface", "columns", "categorical_columns", "include")
 MIN_VECTOR_WIDTH = 32
 """The service ranks fewer columns as a table."""
