@@ -186,12 +186,14 @@ def test_a_raw_table_is_ranked_and_downloaded_as_its_cells_and_not_its_encoded_p
 
 @pytest.mark.also_in_firefox
 def test_a_real_table_shows_its_wrong_cell_and_every_columns_kind_can_be_changed(server, page):
+    page.driver.set_window_size(1440, 900)
     page.driver.get(server.url)
     page.stop_clock()
     page["#table-example"].click()
     page.wait("#table-body > div", "width_mm is 58.9; similar rows have")
+    page.wait("#status", "Done")
+    page.settle()
     assert page["#table-body .odd"].text == "58.9"
-    page.driver.set_window_size(1440, 900)
     reason = page["#table-body [title^='width_mm is 58.9']"].rect
     assert reason["x"] + reason["width"] <= page["#table"].rect["x"] + page["#table"].rect["width"]
     lines = page.driver.find_elements("css selector", "#table-body > div:has(.odd)")
