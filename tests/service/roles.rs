@@ -215,6 +215,24 @@ fn after_skipping_errors_name_the_inputs_row_and_a_solve_keeps_the_warning() {
 }
 
 #[test]
+fn a_title_does_not_turn_decimal_commas_into_delimiters() {
+    let server = Server::start();
+    for delimiter in [";", "\t", "|"] {
+        let line = |row: usize| {
+            format!("{};{};{},{row:02}\n", ["Nord", "Ost"][row % 2], ["x", "y", "z"][row % 3], row * 7 % 31)
+        };
+        let table = format!("Lager;Art;Preis\n{}", (0..60).map(line).collect::<String>()).replace(';', delimiter);
+        let plain = server.upload("", table.clone()).ok();
+        for title in ["Preisliste\n\n", "Preisliste, Stand Mai\n"] {
+            let titled = server.upload("", format!("{title}{table}")).ok();
+            assert_eq!(titled["input"]["kinds"]["Preis"], "number");
+            assert_eq!(titled["rankings"], plain["rankings"]);
+            assert!(warns(&titled, "title_skipped"));
+        }
+    }
+}
+
+#[test]
 fn a_columns_role_and_kind_do_not_depend_on_the_width_of_the_table() {
     // The first 200 rows are misleading in each of these columns, so only the whole column shows what it is.
     let line = |row: usize| {

@@ -56,10 +56,20 @@ fn score(text: &str, delimiter: Delimiter, control: &Control) -> f64 {
     let regular_fraction = (regular_rows.len() as f64 / uncommented_rows.max(1) as f64).min(1.0);
     let weight = if delimiter == Delimiter::Space { SPACE_WEIGHT } else { 1.0 };
 
-    // A header that fits every row outweighs the numbers that another delimiter finds in text like "12 Main Street".
-    let is_header = |row: &Record| !row.cells.iter().any(|cell| is_numeric(cell));
-    let fits_header =
-        width > 1 && rows.iter().all(|row| row.cells.len() == width) && rows.first().is_some_and(is_header);
-    let header_bonus = f64::from(fits_header && delimiter != Delimiter::Space);
+    let header_bonus = f64::from(width > 1 && delimiter != Delimiter::Space && fits_header(&rows, width, number_count));
     numeric_fraction * regular_fraction * weight + header_bonus
+}
+
+/// Whether a header and all rows below it have `width` cells. That outweighs the numbers that another delimiter finds in
+/// text like "12 Main Street".
+fn fits_header(rows: &[Record], width: usize, number_count: usize) -> bool {
+    let title_count = rows.iter().take_while(|row| row.cells.len() != width).count();
+    let Some((header, body)) = rows[title_count..].split_first() else { return false };
+    let is_name =
+        |cell: &str| !is_numeric(cell) && (title_count == 0 || !cell.starts_with(|c: char| c.is_ascii_digit()));
+    // What looks like a title may be the true header, above rows that were split inside their text or at a decimal comma.
+    // So below a title there must be numbers, and no name may start with a digit.
+    (title_count == 0 || number_count > 0)
+        && header.cells.iter().all(|cell| is_name(cell))
+        && body.iter().all(|row| row.cells.len() == width)
 }
