@@ -2,6 +2,7 @@
 
 use std::io::{self, IsTerminal, Read, Write};
 use std::net::{Ipv4Addr, Ipv6Addr, TcpStream, ToSocketAddrs};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -32,9 +33,12 @@ pub struct Serve {
     /// Where datasets are stored: a folder, which is created on the first write, or s3://bucket/prefix
     #[arg(long, env = "DEPTHRANK_STORE", value_name = "LOCATION", default_value = "depthrank-data")]
     store: String,
-    /// Require `Authorization: Bearer KEY` on /v1/* and /metrics
+    /// Require `Authorization: Bearer KEY` on /v1/* and /metrics; this key has all rights
     #[arg(long, env = "DEPTHRANK_API_KEY", value_name = "KEY", hide_env_values = true)]
     api_key: Option<String>,
+    /// A JSON file of named keys, each with read, write or metrics access to some datasets; SIGHUP reloads it
+    #[arg(long, env = "DEPTHRANK_API_KEYS", value_name = "FILE", hide_env_values = true)]
+    api_keys: Option<PathBuf>,
     /// Allow web pages from these origins to call the API; * allows any origin
     #[arg(long, env = "DEPTHRANK_CORS_ORIGIN", value_name = "ORIGIN", value_delimiter = ',')]
     cors_origin: Vec<String>,
@@ -54,6 +58,15 @@ pub struct Serve {
     /// balancers
     #[arg(long, env = "DEPTHRANK_IDLE_SECONDS", value_name = "SECONDS", default_value = "75", value_parser = parse_seconds, help_heading = "Limits")]
     idle_seconds: Duration,
+    /// The maximum number of stored background jobs for each key, finished or not
+    #[arg(long, env = "DEPTHRANK_MAX_JOBS", value_name = "N", default_value_t = 1000, help_heading = "Limits")]
+    max_jobs: usize,
+    /// The maximum size of the stored results of background jobs, for each key
+    #[arg(long, env = "DEPTHRANK_MAX_JOB_BYTES", value_name = "BYTES", default_value_t = 4 << 30, help_heading = "Limits")]
+    max_job_bytes: u64,
+    /// How long a finished background job and its result are kept
+    #[arg(long, env = "DEPTHRANK_JOB_TTL_SECONDS", value_name = "SECONDS", default_value = "3600", value_parser = parse_seconds, help_heading = "Limits")]
+    job_ttl_seconds: Duration,
     /// Exit when standard input closes, for example because the parent process has exited
     #[arg(long)]
     until_stdin_closes: bool,
@@ -100,11 +113,16 @@ impl Serve {
         let trimmed_if_not_blank = |text: String| Some(text.trim().to_owned()).filter(|text| !text.is_empty());
         let http_config = http::HttpConfig {
             bind: self.address.bind,
-            api_key: self.api_key.and_then(trimmed_if_not_blank),
+            keys: http::Keys::load(self.api_key.and_then(trimmed_if_not_blank).as_deref(), self.api_keys)?,
             cors_origins: self.cors_origin.into_iter().filter_map(trimmed_if_not_blank).collect(),
             allowed_hosts: self.allowed_host.into_iter().filter_map(trimmed_if_not_blank).collect(),
             timeout: self.timeout_seconds,
             idle_timeout: self.idle_seconds,
+            job_limits: http::JobLimits {
+                max_count: self.max_jobs,
+                max_bytes: self.max_job_bytes,
+                time_to_live: self.job_ttl_seconds,
+            },
         };
         let io_threads = threads.clamp(MIN_IO_THREADS, MAX_IO_THREADS);
         let runtime = Builder::new_multi_thread().worker_threads(io_threads).enable_all().build();

@@ -37,7 +37,7 @@ pub fn accepts_gzip(headers: &HeaderMap) -> bool {
     codings.find(|coding| coding.subtype == "gzip").is_some_and(|gzip| quality(&gzip) > 0)
 }
 
-fn list_items(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &str> {
+pub fn list_items(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &str> {
     let values = headers.get_all(name).into_iter().filter_map(|value| value.to_str().ok());
     values.flat_map(|value| value.split(','))
 }

@@ -1,35 +1,37 @@
-//! The steps that all /v1 routes share: admission, the deadline, and the encoding of the response.
+//! The steps that the routes for rankings and datasets share: admission, the deadline, and the choice among a plain
+//! response, an event stream and a background job.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use axum::body::{Body, HttpBody};
+use axum::body::HttpBody;
 use axum::extract::Request;
 use axum::http::request::Parts;
-use axum::http::{HeaderValue, Method, StatusCode};
-use axum::response::{IntoResponse, Response};
+use axum::http::{Method, StatusCode};
+use axum::response::Response;
 use tokio::time::{Instant, timeout_at};
 use tracing::Instrument;
 
 use super::accept::{accepts_gzip, preferred_media_type};
 use super::app::App;
 use super::events::{EVENT_STREAM, FutureReply, event_stream};
+use super::guard::caller_of;
+use super::jobs::JobRequest;
 use super::observe::Observation;
-use super::{problem, upload};
+use super::path::dataset_in;
+use super::prefer::wait_before_job;
+use super::respond::respond;
+use super::{problem, prometheus, upload};
 use crate::prelude::*;
 use crate::request::{Accepted, Params, RawRequest};
 use crate::response::{Encoding, Media};
-use crate::service::{AdmittedRequest, Conditions, Job, Outcome, Reply};
+use crate::service::{AdmittedRequest, Conditions, Job};
 
 pub const JSON: &str = Media::Json.media_type();
 pub const CSV: &str = Media::Csv.media_type();
-pub const IDEMPOTENCY_KEY: &str = "idempotency-key";
-pub const WARNINGS: &str = "depthrank-warnings";
-pub const SERVER_TIMING: &str = "server-timing";
 const MAX_IDEMPOTENCY_KEY_BYTES: usize = 128;
 
 /// Admits a request, receives its body, runs `work` on it and builds the response. If the client disconnects, this
-/// future is dropped, which cancels the work.
+/// future is dropped, which cancels the work unless it has become a background job.
 pub async fn exchange<F: FutureReply>(
     app: Arc<App>,
     request: Request,
@@ -43,30 +45,48 @@ pub async fn exchange<F: FutureReply>(
     let offers: Vec<_> = Media::all().map(Media::media_type).chain([EVENT_STREAM]).collect();
     let media_type = preferred_media_type(&head.headers, &offers).unwrap_or(JSON);
     let conditions = read_conditions(&head)?;
+    let job_wait = if head.method == Method::HEAD { None } else { wait_before_job(&head.headers) };
     // An event stream sends its status before the work starts, so it cannot report 204, 304 or 412.
     let is_event_stream =
         media_type == EVENT_STREAM && head.method != Method::DELETE && !conditions.has_preconditions();
     let encoding = Encoding {
         media: Media::all().find(|media| media.media_type() == media_type).unwrap_or_default(),
         verbatim_text: false,
-        gzip: !is_event_stream && accepts_gzip(&head.headers),
+        // The client that fetches a job's result may not accept gzip.
+        gzip: !is_event_stream && job_wait.is_none() && accepts_gzip(&head.headers),
     };
 
     let deadline = Instant::now() + app.config.timeout;
-    let admitted = AdmittedRequest::new(&app.service, body.size_hint().exact().unwrap_or(0))?;
+    let mut admitted = AdmittedRequest::new(&app.service, body.size_hint().exact().unwrap_or(0))?;
     let content = with_deadline(deadline, &app, upload::receive(body, app.config.idle_timeout, &admitted)).await?;
+    if job_wait.is_some_and(|wait| wait.is_zero()) {
+        admitted.reserve_queue_slot()?;
+    }
     let control = admitted.control.clone();
+    let activity = admitted.activity.clone();
     let work = admitted.answer(RawRequest { params, packaging, compression, content }, encoding, conditions, work);
     let job_control = control.clone();
+    let jobs = app.jobs.clone();
     let outcome = async move {
         let outcome = with_deadline(deadline, &app, work).await;
-        app.metrics.record_stage_times(&job_control);
+        prometheus::record_stage_times(&job_control);
         outcome
     };
     let observation = match head.extensions.get::<Arc<Observation>>() {
-        Some(observation) if is_event_stream => observation.clone(),
+        Some(observation) if is_event_stream || job_wait.is_some() => observation.clone(),
         _ => return Ok(respond(outcome.await?, &control)),
     };
+    if let Some(wait) = job_wait {
+        let request = JobRequest {
+            caller: caller_of(&head.extensions)?.clone(),
+            request_id: observation.id.clone(),
+            operation: format!("{} {}", head.method, head.uri.path()),
+            dataset: dataset_in(&head.uri).map(String::from),
+            control,
+            activity,
+        };
+        return jobs.answer_or_defer(request, Box::pin(outcome), wait).await;
+    }
     let id = observation.id.clone();
     let observed = async move {
         let outcome = outcome.await;
@@ -84,7 +104,7 @@ fn read_conditions(head: &Parts) -> Result<Conditions> {
         let values: Vec<_> = values.map(|value| String::from_utf8_lossy(value.as_bytes())).collect();
         if values.is_empty() { None } else { Some(values.join(",")) }
     };
-    let idempotency_key = joined(IDEMPOTENCY_KEY).filter(|key| !key.is_empty());
+    let idempotency_key = joined("idempotency-key").filter(|key| !key.is_empty());
     if idempotency_key.as_ref().is_some_and(|key| key.len() > MAX_IDEMPOTENCY_KEY_BYTES) {
         refuse!(InvalidOption, "an Idempotency-Key may have at most {MAX_IDEMPOTENCY_KEY_BYTES} bytes");
     }
@@ -103,43 +123,4 @@ async fn with_deadline<T>(deadline: Instant, app: &App, work: impl Future<Output
         refuse!(DeadlineExceeded, "the request took longer than {seconds} seconds; raise --timeout-seconds");
     };
     outcome
-}
-
-fn respond(reply: Reply, control: &Control) -> Response {
-    let status = match reply.outcome {
-        Outcome::Answered => StatusCode::OK,
-        Outcome::Created => StatusCode::CREATED,
-        Outcome::NotModified => StatusCode::NOT_MODIFIED,
-        Outcome::Deleted => StatusCode::NO_CONTENT,
-    };
-    let Encoding { media, gzip, .. } = reply.encoding;
-    let content_type = if media == Media::Csv { "text/csv; charset=utf-8" } else { media.media_type() };
-    let has_body = matches!(reply.outcome, Outcome::Answered | Outcome::Created);
-
-    let headers = [
-        ("content-type", has_body.then(|| content_type.into())),
-        ("vary", Some("accept, accept-encoding".into())),
-        ("etag", reply.tag.map(|tag| format!("\"{tag}\""))),
-        ("content-encoding", gzip.then(|| "gzip".into())),
-        // A JSON response carries its warnings in the body.
-        (WARNINGS, (media != Media::Json).then_some(reply.warnings)),
-        (SERVER_TIMING, Some(server_timing(control))),
-    ];
-    let mut response = (status, Body::from(reply.body)).into_response();
-    for (name, value) in headers.into_iter().chain(reply.headers.into_iter().map(|(name, value)| (name, Some(value)))) {
-        if let Some(value) = value
-            && !value.is_empty()
-            && let Ok(value) = HeaderValue::try_from(value)
-        {
-            response.headers_mut().insert(name, value);
-        }
-    }
-    response
-}
-
-/// The value of the `Server-Timing` header: the duration of each step in milliseconds.
-fn server_timing(control: &Control) -> String {
-    let metric =
-        |(step, elapsed): (Step, Duration)| format!("{};dur={:.2}", <&str>::from(step), elapsed.as_secs_f64() * 1e3);
-    control.timings().into_iter().map(metric).collect::<Vec<_>>().join(", ")
 }

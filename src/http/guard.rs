@@ -1,17 +1,22 @@
-//! Access control: the API key, the `Origin` and `Host` checks, and CORS.
+//! Access control: the rights of the caller's key, the `Origin` and `Host` checks, and CORS.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
-use axum::extract::{Request, State};
-use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, header};
-use axum::middleware::Next;
+use axum::extract::{FromRequestParts, Request, State};
+use axum::http::request::Parts;
+use axum::http::{Extensions, HeaderMap, HeaderName, HeaderValue, Method};
+use axum::middleware::{Next, from_fn_with_state};
 use axum::response::Response;
-use subtle::ConstantTimeEq;
+use axum::routing::MethodRouter;
 use tower_http::cors::{AllowOrigin, CorsLayer};
 
-use super::app::{AppState, HttpConfig};
-use super::exchange::{IDEMPOTENCY_KEY, SERVER_TIMING, WARNINGS};
-use super::observe::REQUEST_ID;
+use super::app::{App, AppState, HttpConfig};
+use super::keys::{Access, Caller};
+use super::observe::{REQUEST_ID, TRACEPARENT};
+use super::path::dataset_in;
+use super::prefer::{PREFER, PREFERENCE_APPLIED};
+use super::respond::{SERVER_TIMING, WARNINGS};
 use crate::prelude::*;
 use crate::service::NEXT_CURSOR;
 
@@ -23,30 +28,42 @@ const BUILT_IN_PAGE: &str = "depthrank-page";
 pub async fn check_caller(State(app): AppState, request: Request, next: Next) -> Result<Response> {
     let path = request.uri().path();
     if path.starts_with("/v1/") || path == "/metrics" {
-        let headers = request.headers();
-        check_host(headers, &app.config)?;
-        match &app.config.api_key {
-            // A browser never attaches a bearer token automatically, so a valid key rules out cross-site request
-            // forgery.
-            Some(key) if has_key(headers, key) => {}
-            Some(_) => {
-                refuse!(Unauthorized, "this server needs its API key, as the header `Authorization: Bearer KEY`")
-            }
-            None => check_origin(headers, &app.config)?,
+        check_host(request.headers(), &app.config)?;
+        // A browser never attaches a bearer token automatically, so a valid key rules out cross-site request forgery.
+        if matches!(**caller_of(request.extensions())?, Caller::Anonymous) {
+            check_origin(request.headers(), &app.config)?;
         }
     }
     Ok(next.run(request).await)
 }
 
-/// Whether the request's bearer token equals `key`. The comparison takes constant time.
-fn has_key(headers: &HeaderMap, key: &str) -> bool {
-    const SCHEME: &[u8] = b"bearer ";
-    let credentials = headers.get(header::AUTHORIZATION).map_or(&[][..], HeaderValue::as_bytes);
-    let token = match credentials.split_at_checked(SCHEME.len()) {
-        Some((scheme, token)) if scheme.eq_ignore_ascii_case(SCHEME) => token.trim_ascii(),
-        _ => &[],
+/// Restricts a handler to callers who have the `needed` access, and who may use the dataset in the request's path.
+pub fn restrict(handler: MethodRouter<Arc<App>>, needed: Access) -> MethodRouter<Arc<App>> {
+    handler.route_layer(from_fn_with_state(needed, authorize))
+}
+
+async fn authorize(State(needed): State<Access>, request: Request, next: Next) -> Result<Response> {
+    caller_of(request.extensions())?.authorize(needed, dataset_in(request.uri()).as_deref())?;
+    Ok(next.run(request).await)
+}
+
+/// The caller that [`super::observe`] has identified.
+pub fn caller_of(extensions: &Extensions) -> Result<&Arc<Caller>> {
+    let Some(caller) = extensions.get() else {
+        refuse!(Unauthorized, "this server needs a valid API key, as the header `Authorization: Bearer KEY`");
     };
-    token.ct_eq(key.as_bytes()).into()
+    Ok(caller)
+}
+
+/// Extracts the caller for a handler.
+pub struct Identified(pub Arc<Caller>);
+
+impl<S: Send + Sync> FromRequestParts<S> for Identified {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
+        caller_of(&parts.extensions).cloned().map(Self)
+    }
 }
 
 fn header_text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
@@ -118,12 +135,23 @@ pub fn cors(origins: &[String]) -> Result<CorsLayer> {
     } else {
         AllowOrigin::list(origins.iter().map(parse).collect::<Result<Vec<_>>>()?)
     };
-    let request_headers =
-        ["authorization", "content-type", "content-encoding", "if-match", "if-none-match", IDEMPOTENCY_KEY];
-    let response_headers = [REQUEST_ID, "retry-after", "etag", WARNINGS, SERVER_TIMING, NEXT_CURSOR];
+    let request_headers = [
+        "authorization",
+        "content-type",
+        "content-encoding",
+        "if-match",
+        "if-none-match",
+        "idempotency-key",
+        PREFER,
+        REQUEST_ID,
+        TRACEPARENT,
+        "tracestate",
+    ];
+    let response_headers =
+        [REQUEST_ID, "retry-after", "etag", "location", PREFERENCE_APPLIED, WARNINGS, SERVER_TIMING, NEXT_CURSOR];
     Ok(CorsLayer::new()
         .allow_origin(allowed)
         .allow_methods([Method::GET, Method::POST, Method::PUT, Method::DELETE])
-        .allow_headers(request_headers.into_iter().chain([REQUEST_ID]).map(HeaderName::from_static).collect::<Vec<_>>())
+        .allow_headers(request_headers.map(HeaderName::from_static))
         .expose_headers(response_headers.map(HeaderName::from_static)))
 }

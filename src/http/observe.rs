@@ -1,4 +1,4 @@
-//! Middleware that assigns each request an id, logs it and records it in the metrics.
+//! Middleware that identifies each request and its caller, logs it and records it in the metrics.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -12,18 +12,20 @@ use axum::middleware::Next;
 use axum::response::Response;
 use tracing::{Instrument, Span};
 
-use super::app::{App, AppState};
+use super::app::AppState;
 use super::events::EVENT_STREAM;
-use super::{problem, upload};
+use super::path::dataset_in;
+use super::{problem, prometheus, upload};
 use crate::prelude::*;
+use crate::store::DatasetName;
 
 pub const REQUEST_ID: &str = "x-request-id";
+pub const TRACEPARENT: &str = "traceparent";
 const MAX_REQUEST_ID_BYTES: usize = 128;
 
 /// Tracks a request until its outcome is known. For an event stream, that is when the stream ends.
 pub struct Observation {
     pub id: String,
-    app: Arc<App>,
     span: Span,
     method: Method,
     route: String,
@@ -39,7 +41,7 @@ impl Observation {
         let latency = self.started.elapsed();
         let status = status.as_u16();
         let ms = latency.as_micros() as f64 / 1e3;
-        self.app.metrics.record_request(route, status, latency);
+        prometheus::record_request(route, status, latency);
         let (code, detail) = error.map(|error| (<&str>::from(error.code), error.detail.as_str())).unzip();
         self.span.in_scope(|| match status {
             500.. => tracing::error!(%method, route, status, ms, code, detail, "answered"),
@@ -54,7 +56,7 @@ impl Observation {
 impl Drop for Observation {
     fn drop(&mut self) {
         if !self.has_ended.load(Relaxed) {
-            self.span.in_scope(|| tracing::info!("the caller left"));
+            self.span.in_scope(|| tracing::info!(method = %self.method, route = self.route, "the caller left"));
         }
     }
 }
@@ -68,13 +70,34 @@ fn request_id(request: &Request) -> String {
     }
 }
 
+/// Returns the trace id of a valid W3C `traceparent`, which has the form `version-trace-parent-flags`.
+fn trace_id(request: &Request) -> Option<&str> {
+    let is_hex = |field: &str, digits| {
+        field.len() == digits && field.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
+    };
+    let is_id = |field: &str, digits| is_hex(field, digits) && field.bytes().any(|byte| byte != b'0');
+    let mut fields = request.headers().get(TRACEPARENT)?.to_str().ok()?.split('-');
+    let [version, trace, parent, flags] = [fields.next()?, fields.next()?, fields.next()?, fields.next()?];
+    // A later version may append fields.
+    let has_valid_version = is_hex(version, 2) && version != "ff" && (version != "00" || fields.next().is_none());
+    (has_valid_version && is_id(trace, 32) && is_id(parent, 16) && is_hex(flags, 2)).then_some(trace)
+}
+
 pub async fn observe(State(app): AppState, request: Request, next: Next) -> Response {
     let id = request_id(&request);
+    let caller = app.config.keys.identify(request.headers());
+    let dataset = dataset_in(request.uri()).and_then(|name| DatasetName::new(&name).ok());
+    // An error span is enabled by every log filter, so its fields appear on every line.
+    let span = tracing::error_span!(
+        "request",
+        request_id = id,
+        dataset = dataset.as_ref().map(DatasetName::as_str),
+        key = caller.as_ref().and_then(|caller| caller.name_in_log()),
+        trace_id = trace_id(&request),
+    );
     let observation = Arc::new(Observation {
-        // An error span is enabled by every log filter, so the id appears on every line.
-        span: tracing::error_span!("request", request_id = id),
+        span,
         id,
-        app,
         method: request.method().clone(),
         route: request.extensions().get::<MatchedPath>().map_or("unknown", MatchedPath::as_str).to_owned(),
         started: Instant::now(),
@@ -82,6 +105,9 @@ pub async fn observe(State(app): AppState, request: Request, next: Next) -> Resp
     });
     let mut request = upload::drain_if_unread(request);
     request.extensions_mut().insert(observation.clone());
+    if let Some(caller) = caller {
+        request.extensions_mut().insert(caller);
+    }
     let mut response = next.run(request).instrument(observation.span.clone()).await;
     let id = &observation.id;
 

@@ -9,7 +9,10 @@ use utoipa::OpenApi;
 
 use super::app::Status;
 use super::exchange::{CSV, JSON};
-use super::operations::{Operation, operations};
+use super::jobs::JobDescription;
+use super::keys::{Access, KeyDescription};
+use super::operation::Operation;
+use super::operations::{JOB_RESULT_PATH, operations};
 use super::problem::{self, Problem};
 use crate::prelude::*;
 use crate::read::Preview;
@@ -34,16 +37,21 @@ use crate::store::DatasetName;
     PointList,
     FeedbackAnswer,
     StoredPoint,
+    JobDescription,
+    KeyDescription,
     Problem,
     Status
 )))]
 struct Answers;
 
+/// The field of an operation that names the access it needs.
+const ACCESS_EXTENSION: &str = "x-access";
+
 /// The error responses that any /v1 route can return.
 const ERRORS: &[(u16, &str)] = &[
     (400, "The body cannot be read."),
     (401, "The API key is missing or wrong."),
-    (403, "The request's origin or host is not allowed."),
+    (403, "The key lacks the rights for this request, or the request's origin or host is not allowed."),
     (408, "The upload stalled."),
     (413, "A limit was exceeded. `detail` names the server flag that raises the limit."),
     (415, "The content type or encoding is not supported."),
@@ -55,13 +63,18 @@ const ERRORS: &[(u16, &str)] = &[
     ),
     (503, "The server is shutting down, or the store is unreachable."),
     (504, "The request took longer than the server's time limit."),
+    (507, "The store is full."),
 ];
 
 /// The additional error responses of the dataset routes.
-const DATASET_ERRORS: &[(u16, &str)] = &[
-    (404, "There is no such dataset or point."),
-    (412, "The `If-Match` or `If-None-Match` precondition failed."),
-    (507, "The store is full."),
+const DATASET_ERRORS: &[(u16, &str)] =
+    &[(404, "There is no such dataset or point."), (412, "The `If-Match` or `If-None-Match` precondition failed.")];
+
+/// The additional error responses of the job routes.
+const JOB_ERRORS: &[(u16, &str)] = &[
+    (404, "There is no such job: it has expired, or belongs to another key."),
+    (409, "The job has no result yet."),
+    (410, "The job was cancelled, so it has no result."),
 ];
 
 pub fn document() -> &'static str {
@@ -93,9 +106,10 @@ fn build() -> Value {
     let mut paths = json!({
         "/healthz": probe("health", "Check that the process is alive"),
         "/readyz": probe("ready", "Check that the server accepts requests"),
-        "/metrics": {"get": {"operationId": "metrics", "summary": "Get Prometheus metrics", "tags": ["operations"], "responses": {
+        "/metrics": {"get": {"operationId": "metrics", "summary": "Get Prometheus metrics", "tags": ["operations"], ACCESS_EXTENSION: Access::Metrics, "responses": {
             "200": {"description": "The metrics in the Prometheus text format.", "content": {"text/plain": {"schema": {"type": "string"}}}},
             "401": error("The API key is missing or wrong."),
+            "403": error("The key does not have `metrics` access."),
         }}},
     });
     for operation in operations() {
@@ -108,37 +122,54 @@ fn build() -> Value {
         "openapi": "3.1.0",
         "info": {"title": "depthrank", "version": env!("CARGO_PKG_VERSION"), "description": env!("CARGO_PKG_DESCRIPTION"), "license": {"name": "MIT", "identifier": "MIT"}},
         "security": [{}, {"apiKey": []}],
-        "tags": [{"name": "ranking"}, {"name": "datasets"}, {"name": "operations"}],
+        "tags": [{"name": "ranking"}, {"name": "datasets"}, {"name": "jobs"}, {"name": "operations"}],
         "paths": paths,
         "components": {"schemas": schemas, "securitySchemes": {"apiKey": {"type": "http", "scheme": "bearer"}}},
     })
 }
 
 impl Operation {
-    fn describe(&self) -> Value {
+    fn tag(&self) -> &'static str {
+        match self.path.split('/').nth(2) {
+            Some("datasets") => "datasets",
+            Some("jobs") => "jobs",
+            Some("key") => "operations",
+            _ => "ranking",
+        }
+    }
+
+    fn parameters(&self) -> Vec<Value> {
         let in_query = |parameter: &Parameter| json!({"name": parameter.name, "in": "query", "description": parameter.description, "schema": schema(parameter.kind)});
-        let scalars = self.accepted.iter().filter(|parameter| parameter.kind.is_scalar());
-        let mut parameters: Vec<Value> = scalars.map(in_query).collect();
+        let header = |name: &str, description: &str| json!({"name": name, "in": "header", "description": description, "schema": {"type": "string"}});
+        let mut parameters = Vec::new();
         if self.path.contains("{name}") {
-            parameters.insert(0, json!({"name": "name", "in": "path", "required": true, "example": "flowers", "schema": {"type": "string", "pattern": DatasetName::PATTERN}}));
-            let header = |name: &str, description: &str| json!({"name": name, "in": "header", "description": description, "schema": {"type": "string"}});
+            parameters.push(json!({"name": "name", "in": "path", "required": true, "example": "flowers", "schema": {"type": "string", "pattern": DatasetName::PATTERN}}));
+        }
+        if self.path.contains("{id}") {
+            parameters.push(json!({"name": "id", "in": "path", "required": true, "example": "7", "schema": {"type": "string", "minLength": 1}}));
+        }
+        parameters.extend(self.accepted.iter().filter(|parameter| parameter.kind.is_scalar()).map(in_query));
+        if self.path.contains("{name}") {
             parameters.push(header("If-Match", "Proceed only if the dataset's ETag is one of these."));
             parameters.push(header(
                 "If-None-Match",
                 "Proceed only if the dataset's ETag is none of these. With `*`, proceed only if the dataset does not exist.",
             ));
-            let is_change =
-                self.method == "post" && (self.path.contains("/points") || self.path.ends_with("/feedback"));
-            if is_change {
-                let description = "Makes retries safe: a change is not applied again if the dataset has seen its key.";
-                parameters.push(header("Idempotency-Key", description));
-            }
         }
-        if self.path.contains("{id}") {
-            parameters.insert(1, json!({"name": "id", "in": "path", "required": true, "example": "7", "schema": {"type": "string", "minLength": 1}}));
+        if self.method == "post" && self.access == Some(Access::Write) {
+            let description = "Makes retries safe: a change is not applied again if the dataset has seen its key.";
+            parameters.push(header("Idempotency-Key", description));
         }
-        let tag = if self.path.starts_with("/v1/datasets") { "datasets" } else { "ranking" };
+        if self.can_be_job {
+            parameters.push(header(
+                "Prefer",
+                "With `respond-async`, the request becomes a background job. With `respond-async, wait=N`, it does so only after N seconds.",
+            ));
+        }
+        parameters
+    }
 
+    fn responses(&self) -> Map<String, Value> {
         let mut responses = Map::new();
         for (status, description) in &self.successes {
             let mut response = json!({"description": description});
@@ -151,15 +182,33 @@ impl Operation {
             }
             responses.insert(status.to_string(), response);
         }
+        if self.can_be_job {
+            let description = "The request has become the background job at `Location`, as `Prefer` asked.";
+            let content = json!({JSON: {"schema": reference("JobDescription")}});
+            responses.insert("202".into(), json!({"description": description, "content": content}));
+        }
         if self.method == "get" && self.path.contains("{name}") {
             responses.insert("304".into(), json!({"description": "Not modified: the ETag matches `If-None-Match`."}));
         }
-        let dataset_errors = if tag == "datasets" { DATASET_ERRORS } else { &[] };
-        for (status, description) in ERRORS.iter().chain(dataset_errors) {
+        if self.method == "get" && self.path == JOB_RESULT_PATH {
+            let description = "The response that the job's request would have had, with its status and headers.";
+            let response = json!({"description": description, "content": {"*/*": {"schema": file()}}});
+            responses.insert("200".into(), response.clone());
+            responses.insert("default".into(), response);
+        }
+        let more_errors = match self.tag() {
+            "datasets" => DATASET_ERRORS,
+            "jobs" => JOB_ERRORS,
+            _ => &[],
+        };
+        for (status, description) in ERRORS.iter().chain(more_errors) {
             responses.insert(status.to_string(), error(description));
         }
+        responses
+    }
 
-        let mut operation = json!({"operationId": self.id, "summary": self.summary, "tags": [tag], "parameters": parameters, "responses": responses});
+    fn describe(&self) -> Value {
+        let mut operation = json!({"operationId": self.id, "summary": self.summary, "tags": [self.tag()], ACCESS_EXTENSION: self.access, "parameters": self.parameters(), "responses": self.responses()});
         if let Some((name, example)) = &self.body {
             operation["requestBody"] =
                 json!({"required": true, "content": {JSON: {"schema": reference(name), "example": example}}});

@@ -25,10 +25,12 @@ pub fn status(code: Code) -> StatusCode {
         }
         Code::Busy => StatusCode::TOO_MANY_REQUESTS,
         Code::PreconditionFailed => StatusCode::PRECONDITION_FAILED,
-        Code::Internal | Code::StoreMisconfigured | Code::DatasetDamaged | Code::DatasetTooNew => {
+        Code::Internal | Code::StoreMisconfigured | Code::DatasetDamaged | Code::DatasetTooNew | Code::JobLost => {
             StatusCode::INTERNAL_SERVER_ERROR
         }
         Code::ShuttingDown | Code::Cancelled | Code::StoreUnreachable => StatusCode::SERVICE_UNAVAILABLE,
+        Code::JobUnfinished => StatusCode::CONFLICT,
+        Code::JobCancelled => StatusCode::GONE,
         Code::StoreFull => StatusCode::INSUFFICIENT_STORAGE,
         Code::DeadlineExceeded => StatusCode::GATEWAY_TIMEOUT,
     }
@@ -55,22 +57,24 @@ pub struct Problem<'a> {
     request_id: &'a str,
 }
 
+impl<'a> Problem<'a> {
+    pub fn new(error: &'a Error, request_id: &'a str) -> Self {
+        let status = status(error.code);
+        Self {
+            r#type: "about:blank",
+            title: status.canonical_reason().unwrap_or_default(),
+            status: status.as_u16(),
+            code: error.code.into(),
+            detail: &error.detail,
+            options: &error.options,
+            suggestion: error.suggestion,
+            request_id,
+        }
+    }
+}
+
 pub fn json(error: &Error, request_id: &str) -> Vec<u8> {
-    let status = status(error.code);
-    let title = status.canonical_reason().unwrap_or_default();
-    let code = error.code.into();
-    let &Error { ref detail, ref options, suggestion, .. } = error;
-    let problem = Problem {
-        r#type: "about:blank",
-        title,
-        status: status.as_u16(),
-        code,
-        detail,
-        options,
-        suggestion,
-        request_id,
-    };
-    serde_json::to_vec(&problem).unwrap_or_default()
+    serde_json::to_vec(&Problem::new(error, request_id)).unwrap_or_default()
 }
 
 /// The response has no body yet. [`super::observe`] adds it, because it knows the request id.
@@ -78,7 +82,9 @@ impl IntoResponse for Error {
     fn into_response(self) -> Response {
         let mut response = (status(self.code), [(header::CONTENT_TYPE, CONTENT_TYPE)]).into_response();
         let extra_header = match status(self.code) {
-            StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => Some((header::RETRY_AFTER, "1")),
+            StatusCode::CONFLICT | StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => {
+                Some((header::RETRY_AFTER, "1"))
+            }
             StatusCode::UNAUTHORIZED => Some((header::WWW_AUTHENTICATE, "Bearer")),
             _ => None,
         };

@@ -2,34 +2,36 @@
 
 use std::sync::Arc;
 
-use axum::extract::{FromRequestParts, State};
-use axum::http::request::Parts;
+use axum::extract::State;
 use axum::http::{Method, Uri, header};
 use axum::middleware::from_fn_with_state;
 use axum::response::IntoResponse;
 use axum::routing::get;
 use axum::{Json, Router};
-use percent_encoding::percent_decode_str;
 use tower_http::catch_panic::CatchPanicLayer;
 
 use super::app::{App, AppState, Status};
 use super::exchange::JSON;
-use super::operations::{look_up, operations};
+use super::keys::Access;
+use super::operations::operations;
 use super::{guard, observe, openapi, pages};
 use crate::prelude::*;
-use crate::store::DatasetName;
 
 pub fn router(app: Arc<App>) -> Result<Router> {
     let mut router = Router::new();
     for operation in operations() {
-        router = router.route(operation.path, operation.handler);
+        let handler = match operation.access {
+            Some(needed) => guard::restrict(operation.handler, needed),
+            None => operation.handler,
+        };
+        for path in [operation.path].into_iter().chain(operation.alias) {
+            router = router.route(path, handler.clone());
+        }
     }
     router = router
-        // A point's id may be "delete", which would otherwise match only the POST route for deleting points.
-        .route("/v1/datasets/{name}/points/delete", get(look_up))
         .route("/healthz", get(async || Json(Status { status: "ok" })))
         .route("/readyz", get(ready))
-        .route("/metrics", get(metrics))
+        .route("/metrics", guard::restrict(get(metrics), Access::Metrics))
         .route("/openapi.json", get(async || ([(header::CONTENT_TYPE, JSON)], openapi::document())))
         .merge(pages::router())
         .fallback(no_route)
@@ -40,16 +42,6 @@ pub fn router(app: Arc<App>) -> Result<Router> {
         router = router.layer(guard::cors(&app.config.cors_origins)?);
     }
     Ok(router.layer(from_fn_with_state(app.clone(), observe::observe)).with_state(app))
-}
-
-impl<S: Send + Sync> FromRequestParts<S> for DatasetName {
-    type Rejection = Error;
-
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
-        // The path starts with `/v1/datasets/{name}`.
-        let name = parts.uri.path().split('/').nth(3).unwrap_or_default();
-        Self::new(&percent_decode_str(name).decode_utf8_lossy())
-    }
 }
 
 async fn no_route(uri: Uri) -> Error {
@@ -68,5 +60,6 @@ async fn ready(State(app): AppState) -> Result<Json<Status>> {
 }
 
 async fn metrics(State(app): AppState) -> impl IntoResponse {
-    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], app.metrics.render(&app.service.load()))
+    let text = app.metrics.render(&app.service.load(), app.jobs.active_count());
+    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
 }

@@ -15,8 +15,9 @@ use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio_io_timeout::TimeoutStream;
 
-use super::app::{App, HttpConfig, Metrics};
+use super::app::{App, HttpConfig};
 use super::routes;
+use super::signals::{ShutdownSignals, on_hangup};
 use crate::prelude::*;
 use crate::service::Service;
 
@@ -30,16 +31,21 @@ pub async fn serve(config: HttpConfig, service: Arc<Service>) -> Result<()> {
     };
     let listener = TcpListener::bind(&config.bind).await.map_err(cannot_listen)?;
     let address = listener.local_addr().map_err(cannot_listen)?;
-    let app = Arc::new(App { service, config, metrics: Metrics::new(), stopping: AtomicBool::new(false) });
+    let app = Arc::new(App::new(config, service)?);
     let router = TowerToHyperService::new(routes::router(app.clone())?);
-    let mut signals =
-        Signals::new().map_err(|error| Code::Internal.because(format!("cannot listen for signals: {error}")))?;
-    if app.config.api_key.is_none() && !address.ip().is_loopback() {
-        tracing::warn!("anyone who can reach {address} can use this server; set --api-key");
+    let no_signals = |error| Code::Internal.because(format!("cannot listen for signals: {error}"));
+    let mut signals = ShutdownSignals::new().map_err(no_signals)?;
+    if app.config.keys.has_file() {
+        let app = app.clone();
+        on_hangup(move || app.config.keys.reload()).map_err(no_signals)?;
+    }
+    if !app.config.keys.are_required() && !address.ip().is_loopback() {
+        tracing::warn!("anyone who can reach {address} can use this server; set --api-key or --api-keys");
     }
     tracing::info!("listening on http://{address}");
 
     tokio::spawn(app.service.clone().check_store());
+    tokio::spawn(app.jobs.clone().prune_periodically());
     let folding = tokio::spawn(app.service.clone().fold_periodically());
     let indexing = tokio::spawn(app.service.clone().index_periodically());
 
@@ -84,9 +90,10 @@ pub async fn serve(config: HttpConfig, service: Arc<Service>) -> Result<()> {
 
     app.stopping.store(true, Relaxed);
     drop((listener, stopping));
-    tracing::info!("finishing the running requests; a second signal stops at once");
+    tracing::info!("finishing the running requests and jobs; a second signal stops at once");
     let finish = async {
         connections.shutdown().await;
+        app.jobs.wait_until_idle().await;
         for task in [folding, indexing] {
             task.abort();
             task.await.ok();
@@ -110,31 +117,5 @@ async fn close_if_unused(connection: impl Future, has_request: Arc<AtomicBool>, 
     }
     if has_request.load(Relaxed) {
         connection.await;
-    }
-}
-
-/// Listens for the shutdown signals: SIGTERM and Ctrl-C.
-struct Signals {
-    #[cfg(unix)]
-    terminate: tokio::signal::unix::Signal,
-}
-
-impl Signals {
-    fn new() -> std::io::Result<Self> {
-        Ok(Self {
-            #[cfg(unix)]
-            terminate: tokio::signal::unix::signal(tokio::signal::unix::SignalKind::terminate())?,
-        })
-    }
-
-    async fn next(&mut self) {
-        #[cfg(unix)]
-        let terminated = self.terminate.recv();
-        #[cfg(not(unix))]
-        let terminated = std::future::pending::<()>();
-        tokio::select! {
-            _ = terminated => {}
-            _ = tokio::signal::ctrl_c() => {}
-        }
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use foldhash::HashMap;
+use metrics::counter;
 use parking_lot::Mutex;
 
 use super::fits::Fits;
@@ -82,6 +83,11 @@ impl Cache {
         let _old = self.entries.lock().remove(name);
     }
 
+    /// Maps every cached dataset to a value, without counting that as a use.
+    pub fn map<T>(&self, value_of: impl Fn(&Head) -> T) -> Vec<T> {
+        self.entries.lock().values().map(|entry| value_of(&entry.head)).collect()
+    }
+
     pub fn names_where(&self, predicate: impl Fn(&Head) -> bool) -> Vec<DatasetName> {
         self.entries.lock().iter().filter(|(_, entry)| predicate(&entry.head)).map(|(name, _)| name.clone()).collect()
     }
@@ -114,7 +120,10 @@ impl Cache {
         for (name, eviction) in victims {
             match eviction {
                 Eviction::Answers => entries[&name].head.loaded.answers.clear(),
-                Eviction::Dataset => drop(entries.remove(&name)),
+                Eviction::Dataset => {
+                    entries.remove(&name);
+                    counter!("depthrank_cache_evictions_total").increment(1);
+                }
             }
         }
         true

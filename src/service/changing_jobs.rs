@@ -65,6 +65,7 @@ impl Job {
         let span = Span::current();
         let commit =
             Arc::new(move |group| commit_group(job.clone(), target.clone(), group).instrument(span.clone()).boxed());
+        self.activity.begin_write();
         self.service.owners.queue_change(name, QueuedChange { submission, can_join_group, sender, commit });
         receiver.await.unwrap_or_else(|_| Err(write_failed()))
     }

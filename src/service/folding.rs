@@ -4,6 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use metrics::{counter, histogram};
 use tokio::time::{Instant, sleep};
 
 use super::cache::Head;
@@ -13,7 +14,7 @@ use super::pool::Tier;
 use super::resources::Service;
 use super::retries::Retries;
 use crate::prelude::*;
-use crate::store::{DatasetName, StoreState, WriteOutcome};
+use crate::store::{DatasetName, StoreState, WriteOutcome, unix_milliseconds};
 
 /// The interval at which every log in the store is folded, whichever process wrote it. A file should be at most one
 /// minute behind its log, so this leaves 30 seconds for the fold itself.
@@ -34,7 +35,10 @@ impl Service {
                 next_sweep = Instant::now() + SWEEP_INTERVAL;
                 failed.clear();
                 // Another process may have folded the log already, while the model in this process is still stale.
-                names.extend(self.cache.names_where(|head| head.loaded.has_unfolded_changes()));
+                names.extend(
+                    self.cache.names_where(|head| head.loaded.has_unfolded_changes() || head.state.has_entries()),
+                );
+                names.extend(self.failed_folds.lock().keys().cloned());
                 names.extend(self.store.list_logs().await.unwrap_or_default());
                 names.sort();
                 names.dedup();
@@ -62,6 +66,7 @@ impl Service {
             let request = AdmittedRequest::new(self, 0)?;
             request.job(Tier::Background)?.fold(name).await
         };
+        let oldest_change_ms = self.cache.get(name).and_then(|head| head.state.oldest_entry_ms());
         let mut outcome = fold().await;
         if outcome.as_ref().is_err_and(|error| error.code == Code::TooLarge) {
             // Loading it again drops the models and indexes that requests have added.
@@ -70,6 +75,12 @@ impl Service {
         }
         if let Err(error) = &outcome {
             tracing::warn!(dataset = name.as_str(), %error, "its changes stay in its log, and could not be folded");
+            counter!("depthrank_fold_failures_total").increment(1);
+            // The log of a dataset that never loaded is at least as old as the first failure.
+            let oldest_change_ms = oldest_change_ms.unwrap_or_else(unix_milliseconds);
+            self.failed_folds.lock().entry(name.clone()).or_insert(oldest_change_ms);
+        } else {
+            self.failed_folds.lock().remove(name);
         }
         outcome.is_ok()
     }
@@ -107,6 +118,7 @@ impl Job {
     }
 
     async fn fold_head(&mut self, name: &DatasetName, head: Head) -> Result<()> {
+        let started = Instant::now();
         let has_stale_file = head.has_stale_file();
         let Head { loaded, state, .. } = head;
         let permit = self.admit_on(&loaded, loaded.size().graph()).await?;
@@ -118,6 +130,7 @@ impl Job {
         if has_stale_file {
             let outcome = self.service.store.write(name, content, &state.expected()).await?;
             self.report_fold(name, &state, matches!(outcome, WriteOutcome::Done(_))).await?;
+            histogram!("depthrank_fold_seconds").record(started.elapsed());
         } else {
             drop(content);
         }
@@ -137,6 +150,7 @@ impl Job {
     async fn report_fold(&self, name: &DatasetName, state: &StoreState, is_written: bool) -> Result<()> {
         let dataset = name.as_str();
         if is_written && state.has_entries() {
+            counter!("depthrank_folds_total").increment(1);
             tracing::info!(dataset, version = state.version, "folded");
         } else if is_written {
             tracing::info!(dataset, version = state.version, "stored the neighbour graph");

@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
+use super::activity::Activity;
 use super::admission::{Permit, Ticket};
 use super::conditions::Conditions;
 use super::fits::Fits;
@@ -45,15 +46,17 @@ pub trait WorkOnDataset<T>: FnOnce(&LoadedVersion, &Control) -> Result<T> + Send
 
 impl<T, F: FnOnce(&LoadedVersion, &Control) -> Result<T> + Send + 'static> WorkOnDataset<T> for F {}
 
-/// A request that has passed admission, and whose body may still be arriving. It holds no queue slot yet. Dropping it
-/// cancels its work.
+/// A request that has passed admission, and whose body may still be arriving. Dropping it cancels its work.
 pub struct AdmittedRequest {
     service: Arc<Service>,
     pub control: Arc<Control>,
+    pub activity: Arc<Activity>,
     account: Arc<Account>,
     ticket: Arc<Ticket>,
     count_at_first_write: Arc<OnceLock<u64>>,
     needs_full_tier: Arc<AtomicBool>,
+    /// A slot in the full tier that the request keeps for all its attempts.
+    reserved_slot: Option<Arc<QueueSlot>>,
     /// Counts this request in the metrics for as long as it lives.
     _request_counter: Arc<()>,
 }
@@ -63,6 +66,7 @@ pub struct AdmittedRequest {
 pub struct Job {
     pub(super) service: Arc<Service>,
     pub(super) control: Arc<Control>,
+    pub(super) activity: Arc<Activity>,
     pub(super) encoding: Encoding,
     pub(super) conditions: Conditions,
     /// The Idempotency-Key, or a random key. It is stored with a change, so that a retry cannot apply the change twice.
@@ -74,6 +78,7 @@ pub struct Job {
     pub(super) fits: Option<Arc<Fits>>,
     ticket: Arc<Ticket>,
     slot: Arc<QueueSlot>,
+    reserved_slot: Option<Arc<QueueSlot>>,
     /// Whether the request must run in the full tier. It is set when work exceeds the limits of a quick tier.
     needs_full_tier: Arc<AtomicBool>,
 }
@@ -96,10 +101,12 @@ impl AdmittedRequest {
         Ok(Self {
             service: service.clone(),
             control,
+            activity: Arc::default(),
             account,
             ticket: service.admission.enter(),
             count_at_first_write: Arc::default(),
             needs_full_tier: Arc::default(),
+            reserved_slot: None,
             _request_counter: service.request_counter.clone(),
         })
     }
@@ -110,6 +117,12 @@ impl AdmittedRequest {
         self.service.limits.check_body(bytes as u64)?;
         let has_room = self.ticket.set_expected(bytes.saturating_mul(BODY_MEMORY_FACTOR));
         if has_room || bytes as u64 <= MAX_QUICK_BYTES { Ok(()) } else { Err(self.service.budget.busy()) }
+    }
+
+    /// Takes a slot in the full tier's queue now, so that the request is not refused for the lack of one later.
+    pub fn reserve_queue_slot(&mut self) -> Result<()> {
+        self.reserved_slot = Some(Arc::new(self.service.pool.enter(Tier::Full)?));
+        Ok(())
     }
 
     /// Answers the request by calling `work`. If that exceeds the limits of a quick tier, it is called again in the
@@ -146,6 +159,7 @@ impl AdmittedRequest {
         Ok(Job {
             service: self.service.clone(),
             control: self.control.clone(),
+            activity: self.activity.clone(),
             encoding: Encoding::default(),
             conditions: Conditions::default(),
             change_key: String::new(),
@@ -153,9 +167,18 @@ impl AdmittedRequest {
             account: self.account.clone(),
             ticket: self.ticket.clone(),
             fits: None,
-            slot: Arc::new(self.service.pool.enter(tier)?),
+            slot: enter_queue(&self.service, tier, self.reserved_slot.as_ref())?,
+            reserved_slot: self.reserved_slot.clone(),
             needs_full_tier: self.needs_full_tier.clone(),
         })
+    }
+}
+
+/// Takes a slot in the queue of `tier`, unless the request has `reserved` one there.
+fn enter_queue(service: &Service, tier: Tier, reserved: Option<&Arc<QueueSlot>>) -> Result<Arc<QueueSlot>> {
+    match reserved {
+        Some(slot) if slot.tier == tier => Ok(slot.clone()),
+        _ => service.pool.enter(tier).map(Arc::new),
     }
 }
 
@@ -184,14 +207,14 @@ impl Job {
         let tier = self.choose_tier(forecast);
         // Background work stays in its tier.
         if tier != self.slot.tier && self.slot.tier != Tier::Background {
-            self.slot = Arc::new(self.service.pool.enter(tier)?);
+            self.slot = enter_queue(&self.service, tier, self.reserved_slot.as_ref())?;
         }
         Ok(self.wait_for_room(forecast).await)
     }
 
     async fn wait_for_room(&self, forecast: Forecast) -> Permit {
         if matches!(self.slot.tier, Tier::Full | Tier::Background) && forecast.bytes() > 0 {
-            return Some(Arc::new(self.ticket.wait_for(forecast.bytes()).await));
+            return Some(Arc::new(self.activity.wait_for(self.ticket.wait_for(forecast.bytes())).await));
         }
         None
     }
@@ -200,7 +223,8 @@ impl Job {
     /// depends on its size alone, and not on this job's.
     pub(super) async fn admit_load(&self, bytes: u64) -> Result<(Self, Permit)> {
         let tier = if bytes <= MAX_QUICK_BYTES { Tier::Load } else { Tier::Full };
-        let slot = if tier == self.slot.tier { self.slot.clone() } else { Arc::new(self.service.pool.enter(tier)?) };
+        let held_slot = if tier == self.slot.tier { Some(&self.slot) } else { self.reserved_slot.as_ref() };
+        let slot = enter_queue(&self.service, tier, held_slot)?;
         let loader = Self { slot, ..self.clone() };
         let permit = loader.wait_for_room(Forecast::of_reading(bytes)).await;
         Ok((loader, permit))
@@ -217,11 +241,12 @@ impl Job {
             drop((control, permit));
             outcome
         };
-        let Tier::Quick(index) = self.slot.tier else { return self.slot.start(task).await?.await };
+        let start = self.activity.wait_for(self.slot.start(task));
+        let Tier::Quick(index) = self.slot.tier else { return start.await?.await };
         let is_speculative = index > 0;
         let max_growth = if is_speculative { self.service.budget.total / QUICK_MEMORY_DIVISOR } else { usize::MAX };
         self.account.cap_growth(max_growth);
-        let mut running = pin!(self.slot.start(task).await?);
+        let mut running = pin!(start.await?);
         let outcome = timeout(QUICK_TIME_LIMIT, &mut running).await;
         if outcome.is_err() {
             self.control.cancel();

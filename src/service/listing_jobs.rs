@@ -32,7 +32,9 @@ impl Job {
     }
 
     /// A dataset that cannot be read is listed with the cause, and does not fail the request.
-    pub async fn list(self) -> Result<Reply> {
+    pub async fn list(self, is_visible: impl Fn(&DatasetName) -> bool) -> Result<Reply> {
+        let mut names = self.service.store.list().await?;
+        names.retain(is_visible);
         let read_facts = |name: DatasetName| {
             let service = self.service.clone();
             let control = self.control.clone();
@@ -45,7 +47,7 @@ impl Job {
                 Some((info.map_err(|error| name.annotate_error(error)), name, bytes))
             }
         };
-        let found: Vec<_> = stream::iter(self.service.store.list().await?).map(read_facts).buffered(16).collect().await;
+        let found: Vec<_> = stream::iter(names).map(read_facts).buffered(16).collect().await;
         let datasets = found.iter().flatten().map(|(info, name, bytes)| match info {
             Ok(info) => Listed::readable(name.as_str(), *bytes, &info.version, info.classes, &info.graph),
             Err(error) => Listed::unreadable(name.as_str(), *bytes, error),

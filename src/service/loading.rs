@@ -3,6 +3,8 @@
 
 use std::sync::Arc;
 
+use metrics::counter;
+
 use super::cache::Head;
 use super::job::Job;
 use super::loaded::{Commit, LoadedVersion};
@@ -16,7 +18,10 @@ impl Job {
         // Otherwise an outdated version could not be evicted.
         self.fits = None;
         let head = match service.cache.get(name) {
-            Some(head) if service.store.is_current(name, &head.state).await? => head,
+            Some(head) if service.store.is_current(name, &head.state).await? => {
+                counter!("depthrank_cache_hits_total").increment(1);
+                head
+            }
             outdated => {
                 drop(outdated);
                 let _head_lock = service.lock_head(name).await;
@@ -48,6 +53,7 @@ impl Job {
         if let Some(cached) = self.service.cache.get(name) {
             known_time_ms = cached.loaded.info.stored_at_ms;
             if let Some(head) = self.advance(name, cached).await? {
+                counter!("depthrank_cache_hits_total").increment(1);
                 return Ok(head);
             }
         }
@@ -102,6 +108,7 @@ impl Job {
             Ok((replay(base.clone(), &entries, &control)?, base))
         };
         let (loaded, base) = loader.run(&permit, decode).await?;
+        counter!("depthrank_cache_misses_total").increment(1);
         tracing::info!(dataset = name.as_str(), version = loaded.info.version, "loaded");
         Ok(Some(Head { loaded, ..Head::new(base, state) }))
     }

@@ -1,6 +1,7 @@
 //! Executes requests: admission control, the worker pools, cancellation, and the cache of stored datasets. Nothing here
 //! depends on HTTP.
 
+mod activity;
 mod admission;
 mod answers;
 mod cache;
@@ -29,6 +30,7 @@ mod snapshot_jobs;
 mod submission;
 mod writing_jobs;
 
+pub use activity::Activity;
 pub use conditions::Conditions;
 pub use graph_jobs::GRAPH_MEDIA_TYPE;
 pub use job::{AdmittedRequest, Job};

@@ -6,6 +6,7 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
+use metrics::counter;
 use parking_lot::Mutex;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
@@ -117,6 +118,7 @@ impl Workers {
         };
         let pools = self.tiers[index].clone();
         let Ok(permit) = pools.slots.clone().try_acquire_owned() else {
+            counter!("depthrank_queue_rejections_total").increment(1);
             refuse!(Busy, "the queue of {} is full; try again shortly, or raise --max-queue", pools.max_queue);
         };
         Ok(QueueSlot { tier, pools, _permit: permit })

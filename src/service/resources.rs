@@ -1,6 +1,7 @@
 //! The resources that all requests share.
 
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
@@ -11,7 +12,7 @@ use super::cache::Cache;
 use super::owner::Owners;
 use super::pool::Workers;
 use crate::prelude::*;
-use crate::store::{DatasetName, Store};
+use crate::store::{DatasetName, Store, unix_milliseconds};
 use crate::util::limits::Limits;
 use crate::util::memory::Budget;
 
@@ -27,12 +28,15 @@ pub struct Service {
     pub(super) pool: Workers,
     pub(super) budget: Arc<Budget>,
     pub(super) admission: Arc<Admission>,
-    pub(super) store: Store,
+    pub store: Store,
     pub(super) cache: Arc<Cache>,
     pub(super) owners: Owners,
     head_locks: Mutex<HashMap<DatasetName, Weak<tokio::sync::Mutex<()>>>>,
     /// The datasets whose next file is being prepared in the background.
     claimed: Mutex<HashSet<DatasetName>>,
+    /// The Unix time in milliseconds of the oldest change of each dataset whose last fold failed. Such a dataset may not be in
+    /// the cache.
+    pub(super) failed_folds: Mutex<HashMap<DatasetName, u64>>,
     /// Each admitted request holds a clone, so the reference count gives the number of requests.
     pub(super) request_counter: Arc<()>,
     pub limits: Limits,
@@ -44,6 +48,9 @@ pub struct ServiceLoad {
     pub queued: usize,
     pub reserved_bytes: usize,
     pub budget_bytes: u64,
+    pub cached_datasets: usize,
+    pub cached_bytes: usize,
+    pub oldest_unfolded_change: Duration,
 }
 
 impl Service {
@@ -62,6 +69,7 @@ impl Service {
             owners: Owners::default(),
             head_locks: Mutex::default(),
             claimed: Mutex::default(),
+            failed_folds: Mutex::default(),
             request_counter: Arc::default(),
             limits: config.limits,
         })
@@ -70,7 +78,19 @@ impl Service {
     pub fn load(&self) -> ServiceLoad {
         let running = self.pool.running();
         let queued = (Arc::strong_count(&self.request_counter) - 1).saturating_sub(running);
-        ServiceLoad { running, queued, reserved_bytes: self.budget.leased(), budget_bytes: self.budget.limit }
+        let dataset_bytes = self.cache.map(|head| head.loaded.bytes(None) + head.loaded.answers.bytes());
+        let cached_change_times = self.cache.map(|head| head.state.oldest_entry_ms()).into_iter().flatten();
+        let oldest_ms = cached_change_times.chain(self.failed_folds.lock().values().copied()).min();
+        let age_ms = oldest_ms.map_or(0, |oldest_ms| unix_milliseconds().saturating_sub(oldest_ms));
+        ServiceLoad {
+            running,
+            queued,
+            reserved_bytes: self.budget.leased(),
+            budget_bytes: self.budget.limit,
+            cached_datasets: dataset_bytes.len(),
+            cached_bytes: dataset_bytes.iter().sum(),
+            oldest_unfolded_change: Duration::from_millis(age_ms),
+        }
     }
 
     /// Logs any problem with the bucket at start-up. The server starts regardless, since ranking needs no store.

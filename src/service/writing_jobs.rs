@@ -68,9 +68,11 @@ impl Job {
     ) -> Result<Reply> {
         let owners = self.service.owners.clone();
         let target = name.clone();
+        self.activity.begin_write();
         let write = async move {
             let is_new = self.service.store.stat(&name).await?.is_none();
             self.with_fencing(|precondition| self.put_with_retries(&name, &staged, precondition)).await?;
+            tracing::info!(version = staged.loaded.info.version, replaced = !is_new, "stored the dataset");
             self.service.store.clear_log(&name, &self.control).await?;
             let outcome = if is_new { Outcome::Created } else { Outcome::Answered };
             Ok(Reply { outcome, ..reply }.with_etag(&staged.loaded.info.version))
@@ -117,10 +119,12 @@ impl Job {
     pub async fn delete(self, name: DatasetName) -> Result<Reply> {
         let owners = self.service.owners.clone();
         let target = name.clone();
+        self.activity.begin_write();
         let write = async move {
             let store = &self.service.store;
             store.stat(&name).await?.ok_or_else(|| name.not_found())?;
             self.with_fencing(|precondition| self.delete_with_retries(&name, precondition)).await?;
+            tracing::info!("deleted the dataset");
             self.service.cache.remove(&name);
             store.clear_log(&name, &self.control).await?;
             Ok(Reply::empty(Outcome::Deleted))

@@ -2,6 +2,9 @@
 //! it is only logged.
 
 use std::io::ErrorKind;
+use std::time::Duration;
+
+use metrics::counter;
 
 use crate::prelude::*;
 
@@ -38,6 +41,7 @@ const MISCONFIGURATIONS: [(&[&str], &str); 7] = [
 /// Logs `error`, and classifies it as a full, misconfigured or unreachable store.
 pub fn store_error(error: impl std::error::Error + 'static) -> Error {
     tracing::error!(cause = %error, "the store failed");
+    counter!("depthrank_store_errors_total").increment(1);
     let mut causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
     let kind = causes.find_map(|error| error.downcast_ref::<std::io::Error>()).map(std::io::Error::kind);
     let text = error.to_string();
@@ -45,7 +49,7 @@ pub fn store_error(error: impl std::error::Error + 'static) -> Error {
     if matches!(kind, Some(ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge))
         || mentions_any(&["507 Insufficient Storage", "QuotaExceeded", "StorageFull"])
     {
-        return Code::StoreFull.because("the store has no room for this dataset; any earlier version is untouched");
+        return Code::StoreFull.because("the store has no room left; any earlier version is untouched");
     }
     if let Some((_, cause)) = MISCONFIGURATIONS.iter().find(|(patterns, _)| mentions_any(patterns)) {
         return Code::StoreMisconfigured.because(*cause);
@@ -53,4 +57,10 @@ pub fn store_error(error: impl std::error::Error + 'static) -> Error {
     let kind = kind.map_or(String::new(), |kind| format!(" ({kind})"));
     Code::StoreUnreachable
         .because(format!("the store cannot be used{kind}; the server's log has the cause under this request's id"))
+}
+
+/// The error for a call that did not finish within `timeout`.
+pub fn store_timeout(timeout: Duration) -> Error {
+    counter!("depthrank_store_errors_total").increment(1);
+    Code::StoreUnreachable.because(format!("the store did not answer within {} seconds", timeout.as_secs()))
 }

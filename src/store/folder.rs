@@ -13,6 +13,7 @@ use object_store::prefix::PrefixStore;
 use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
 
+use super::latency::StoreCall;
 use super::name::{DatasetName, EXTENSION};
 
 const LOCK_SUFFIX: &str = ".lock";
@@ -140,19 +141,32 @@ impl Folder {
         self.names_with_suffix(LOG_SUFFIX).await
     }
 
-    /// Lists the dataset names of the files that end in `suffix`. The listing of `object_store` is not used because a
-    /// single invalid name or broken link makes all of it fail.
+    /// Lists the dataset names of the files that end in `suffix`.
     async fn names_with_suffix(&self, suffix: &'static str) -> io::Result<Vec<DatasetName>> {
-        let path = self.path.clone();
         let name = move |entry: fs::DirEntry| {
             let name = DatasetName::new(entry.file_name().to_str()?.strip_suffix(suffix)?).ok()?;
             entry.path().is_file().then_some(name)
         };
-        let list = move || match fs::read_dir(path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
-            entries => entries?.filter_map(|entry| entry.map(name).transpose()).collect(),
+        list_directory(self.path.clone(), name).await
+    }
+
+    /// Lists the files of a `subfolder` whose names start with `prefix`, temporary ones included.
+    pub async fn files_in(&self, subfolder: &str, prefix: &str) -> io::Result<Vec<(String, fs::Metadata)>> {
+        let prefix = prefix.to_owned();
+        let file = move |entry: fs::DirEntry| {
+            let name = entry.file_name().into_string().ok().filter(|name| name.starts_with(&prefix))?;
+            Some((name, entry.metadata().ok().filter(fs::Metadata::is_file)?))
         };
-        spawn_blocking(list).await?
+        list_directory(self.path.join(subfolder), file).await
+    }
+
+    /// Removes a file if it exists. Unlike `object_store`, this also removes a temporary file.
+    pub async fn remove_file(&self, subfolder: &str, name: &str) -> io::Result<()> {
+        let path = self.path.join(subfolder).join(name);
+        match spawn_blocking(move || fs::remove_file(path)).await? {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            outcome => outcome,
+        }
     }
 
     /// Creates the folder if necessary, and locks one dataset. The lock must be held until the write is complete.
@@ -180,4 +194,17 @@ impl Folder {
         let path = self.path.clone();
         spawn_blocking(move || sync_folder(&path)).await?
     }
+}
+
+/// The listing of `object_store` is not used because a single invalid name or broken link makes all of it fail.
+async fn list_directory<T: Send + 'static>(
+    path: PathBuf,
+    select: impl Fn(fs::DirEntry) -> Option<T> + Send + 'static,
+) -> io::Result<Vec<T>> {
+    let _timer = StoreCall::List.timer();
+    let list = move || match fs::read_dir(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+        entries => entries?.filter_map(|entry| entry.map(&select).transpose()).collect(),
+    };
+    spawn_blocking(list).await?
 }

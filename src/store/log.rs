@@ -17,6 +17,7 @@ use tokio::task::spawn_blocking;
 use super::entry::{Entry, EntryHeader};
 use super::faults::store_error;
 use super::header::VersionInfo;
+use super::latency::StoreCall;
 use super::log_file::{LogFile, LogFrame};
 use super::name::DatasetName;
 use super::objects::{Store, upload};
@@ -171,6 +172,7 @@ impl Store {
         entry: &Entry,
         control: &Control,
     ) -> Result<Option<StoreState>> {
+        let _timer = StoreCall::Append.timer();
         let mut next = state.clone();
         next.advance_past(&entry.header);
         let cursor = state.cursor;

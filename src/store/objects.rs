@@ -19,6 +19,7 @@ use super::container::{HEADER_PREFETCH_BYTES, damaged, header_end, read_header};
 use super::faults::store_error;
 use super::folder::{Folder, WriteLock};
 use super::header::{Header, VersionInfo};
+use super::latency::StoreCall;
 use super::name::{DatasetName, EXTENSION};
 use super::prefix::{Prefix, SHORT_TIMEOUT, with_short_timeout, with_timeout};
 use crate::prelude::*;
@@ -126,6 +127,7 @@ impl Store {
 
     /// Returns the metadata of the dataset's file, or `None` if there is no such file.
     pub async fn stat(&self, name: &DatasetName) -> Result<Option<FileStat>> {
+        let _timer = StoreCall::Stat.timer();
         for (index, prefix) in self.prefixes.iter().enumerate() {
             match with_short_timeout(prefix.reader.head(&name.path())).await? {
                 Ok(meta) => return Ok(Some(FileStat::new(meta, index))),
@@ -158,6 +160,7 @@ impl Store {
         path: &Path,
         control: &Control,
     ) -> Result<Option<(R, FileStat)>> {
+        let _timer = StoreCall::Read.timer();
         let mut attempts = 0;
         loop {
             let object = match with_short_timeout(self.prefixes[prefix].reader.get(path)).await? {
@@ -203,6 +206,7 @@ impl Store {
         prefix: usize,
         path: &Path,
     ) -> Result<Option<(FileStat, Result<T>)>> {
+        let _timer = StoreCall::Read.timer();
         let read_up_to = async |end: u64| {
             let options = GetOptions::new().with_range(Some(0..end));
             let object = self.prefixes[prefix].reader.get_opts(path, options).await?;
@@ -262,6 +266,7 @@ impl Store {
 
     /// Writes the dataset's file, and returns once it is durable. After an error, it may or may not have been written.
     pub async fn write(&self, name: &DatasetName, content: Bytes, expected: &Expected) -> Result<WriteOutcome> {
+        let _timer = StoreCall::Write.timer();
         let bytes = content.len() as u64;
         let path = name.path();
         self.check_size(bytes)?;
@@ -294,6 +299,7 @@ impl Store {
 
     /// Deletes the dataset's file, and returns once the deletion is durable.
     pub async fn delete(&self, name: &DatasetName, expected: &Expected) -> Result<WriteOutcome> {
+        let _timer = StoreCall::Delete.timer();
         let stat = self.stat(name).await?.ok_or_else(|| name.not_found())?;
         let path = name.path();
         let prefix = &self.prefixes[stat.prefix];

@@ -7,7 +7,8 @@ use object_store::list::{PaginatedListOptions, PaginatedListStore};
 use object_store::path::Error::{BadSegment, EmptySegment};
 use object_store::{ObjectMeta, ObjectStore};
 
-use super::faults::store_error;
+use super::faults::{store_error, store_timeout};
+use super::latency::StoreCall;
 use crate::prelude::*;
 
 /// The timeout for calls that transfer little data, so that an unresponsive bucket quickly gives a 503.
@@ -34,13 +35,14 @@ pub struct BucketClients {
 type DeleterFactory = dyn Fn(&str) -> object_store::Result<Arc<dyn ObjectStore>> + Send + Sync;
 
 impl Prefix {
-    /// Lists the objects in a `directory` of a bucket, which is empty or ends in a slash.
+    /// Lists the objects of a bucket whose keys begin with `start`.
     ///
     /// `object_store` fails a whole page for one key that it cannot parse, such as `prefix//notes.txt`. So the page is halved
     /// until that key is alone in it, and the listing then continues after the key.
-    pub async fn list(&self, directory: &str, is_recursive: bool) -> Result<Vec<ObjectMeta>> {
+    pub async fn list(&self, start: &str, is_recursive: bool) -> Result<Vec<ObjectMeta>> {
         let Some(BucketClients { lister, key_prefix, .. }) = &self.bucket else { return Ok(Vec::new()) };
-        let prefix = format!("{key_prefix}{directory}");
+        let _timer = StoreCall::List.timer();
+        let prefix = format!("{key_prefix}{start}");
         let mut options =
             PaginatedListOptions { delimiter: (!is_recursive).then_some("/".into()), ..Default::default() };
         let mut page_size = MAX_PAGE_SIZE;
@@ -84,7 +86,5 @@ pub async fn with_short_timeout<T>(call: impl Future<Output = T>) -> Result<T> {
 }
 
 pub async fn with_timeout<T>(timeout: Duration, call: impl Future<Output = T>) -> Result<T> {
-    let seconds = timeout.as_secs();
-    let timed_out = |_| Code::StoreUnreachable.because(format!("the store did not answer within {seconds} seconds"));
-    tokio::time::timeout(timeout, call).await.map_err(timed_out)
+    tokio::time::timeout(timeout, call).await.map_err(|_| store_timeout(timeout))
 }

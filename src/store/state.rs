@@ -22,9 +22,16 @@ pub struct StoreState {
     /// Whether the log accepts no further entry, so that the next version must be written as a whole file.
     pub is_sealed: bool,
     reservation: Reservation,
-    /// The version after each entry that follows the file. A seal repeats the version before it.
-    chain: VectorSync<String>,
+    /// The entries that follow the file.
+    chain: VectorSync<ChainLink>,
     pub(super) cursor: FileCursor,
+}
+
+#[derive(Clone)]
+struct ChainLink {
+    /// The version after the entry. A seal repeats the version before it.
+    version: String,
+    time_ms: u64,
 }
 
 /// A writer's request that others let it store the next version. It only prevents wasted work: a writer that ignores it
@@ -63,6 +70,11 @@ impl StoreState {
         !self.chain.is_empty()
     }
 
+    /// The Unix time in milliseconds of the first entry that the file does not include.
+    pub fn oldest_entry_ms(&self) -> Option<u64> {
+        self.chain.first().map(|link| link.time_ms)
+    }
+
     /// Whether the last writer's reservation still holds. It also ends for one who has `waited` for its whole duration, in
     /// case that writer's clock is ahead.
     pub fn is_reserved(&self, waited: Duration) -> bool {
@@ -72,14 +84,14 @@ impl StoreState {
 
     /// The version after the entry that follows the file.
     pub(super) fn first_in_chain(&self) -> Option<&str> {
-        self.chain.first().map(String::as_str)
+        self.chain.first().map(|link| link.version.as_str())
     }
 
     pub(super) fn advance_past(&mut self, entry: &EntryHeader) {
         self.version.clone_from(&entry.version);
         self.is_sealed = entry.is_seal();
         self.reservation = Reservation { start_ms: entry.time.milliseconds(), duration_ms: entry.reserved_ms };
-        self.chain.push_back_mut(entry.version.clone());
+        self.chain.push_back_mut(ChainLink { version: entry.version.clone(), time_ms: entry.time.milliseconds() });
     }
 
     /// Follows a replacement of the file by a fold. Returns `None` for any other replacement, after which the dataset must be
@@ -89,7 +101,7 @@ impl StoreState {
         let folded_count = if file.file_version == self.file_version {
             (has_graph && self.file_lacks_graph && !file.file_lacks_graph).then_some(0)?
         } else {
-            self.chain.iter().position(|version| *version == info.version)? + 1
+            self.chain.iter().position(|link| link.version == info.version)? + 1
         };
         let chain = self.chain.iter().skip(folded_count).cloned().collect();
         Some(Self {

@@ -32,9 +32,9 @@ pub enum Code {
     UnreadableBody,
     /// The API key is missing or wrong.
     Unauthorized,
-    /// The request is not allowed from where it came.
+    /// The request is not allowed for its key, or from where it came.
     Forbidden,
-    /// There is no such route, dataset or point.
+    /// There is no such route, dataset, point or job.
     NotFound,
     /// The route does not take this HTTP method.
     MethodNotAllowed,
@@ -74,6 +74,12 @@ pub enum Code {
     StoreMisconfigured,
     /// `If-Match` or `If-None-Match` does not hold.
     PreconditionFailed,
+    /// A background job has no result yet.
+    JobUnfinished,
+    /// A background job was cancelled.
+    JobCancelled,
+    /// The server that ran a background job stopped before the job's end.
+    JobLost,
 }
 
 impl Code {
