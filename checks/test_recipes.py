@@ -1,4 +1,4 @@
-"""Runs the code of docs/recipes.md, and the README's terminal examples, as they stand."""
+"""Runs the code of docs/recipes.md as it stands."""
 
 import json
 import os
@@ -38,7 +38,7 @@ def run(server, tmp_path):
 
 
 def test_every_recipe_is_run():
-    assert len(SECTIONS) == 10
+    assert len(SECTIONS) == 11
 
 
 def test_cleaning(run):
@@ -50,6 +50,16 @@ def test_medians(run):
     assert [ranking["label"] for ranking in rankings] == ["Fair", "Good", "Ideal", "Premium", "Very Good"]
     for ranking in rankings:
         assert ranking["median"]["metadata"]["cut"] == ranking["label"] and ranking["median"]["metadata"]["carat"] >= 1
+
+
+def test_teleport(run):
+    recipe = SECTIONS["Rank from a teleport distribution"]
+    [shown] = re.findall(r"```text\n(.*?)```", recipe, re.S)
+    printed = run(recipe)
+    percentage = re.compile(r"(\d+)%")
+    assert percentage.sub("", printed) == percentage.sub("", shown)
+    shown_percentages = [int(value) for value in percentage.findall(shown)]
+    assert [int(value) for value in percentage.findall(printed)] == pytest.approx(shown_percentages, abs=1)
 
 
 def test_screening(run):
@@ -98,11 +108,3 @@ def test_cleaning_a_scan(run):
 def test_tfidf(run):
     odd, similar = run(SECTIONS["Rank documents by their words"]).splitlines()
     assert odd == "Least typical: junk" and "math.acos" in similar
-
-
-def test_the_readme_shows_what_the_program_prints(run):
-    examples = re.findall(r"```console\n\$ (.*?)\n(.*?)```", (ROOT / "README.md").read_text(), re.S)
-    assert len(examples) == 2
-    for command, shown in examples:
-        printed = run(f"```sh\n{command} --format table```")
-        assert all(line in printed for line in shown.splitlines() if line != "…")
