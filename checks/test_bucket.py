@@ -10,6 +10,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, nullcontext, suppress
+from dataclasses import replace
 from functools import partial
 from urllib.parse import quote
 
@@ -19,7 +20,7 @@ import requests
 from moto.server import ThreadedMotoServer
 
 from bench.seaweedfs import SeaweedFs, environment_for
-from bench.server import BINARY, ROOT, Server, arrays, as_json
+from bench.server import BINARY, ROOT, Body, Server, arrays, as_json
 
 CLOUD = arrays(points=np.random.default_rng(0).standard_normal((300, 40)))
 ONE_MORE = arrays(points=np.ones((1, 40)))
@@ -409,3 +410,36 @@ def test_the_list_skips_stray_keys_and_does_not_read_a_whole_log(bucket):
         listed = server.call("GET", "/v1/datasets").json()["datasets"]
     assert [(found["name"], found["graph"]["points"]) for found in listed] == [("a", 300), ("d", 330), ("z", 300)]
     assert len(seen) < 10
+
+
+def test_any_replica_answers_for_a_job_whose_files_were_written_through_faults(bucket):
+    def start(server, method, path, body):
+        prefer = replace(body, headers={"Prefer": "respond-async"})
+        return "/v1/jobs/" + server.call(method, path, prefer).json()["id"]
+
+    def result(server, job):
+        for _ in range(3000):
+            if (reply := server.call("GET", f"{job}/result")).status != 409:
+                return reply
+            time.sleep(0.02)
+        raise TimeoutError(job)
+
+    endless = as_json(points=[[0], [1]], radius=2, source=[1, 1], initial=[1, 1], steps=1e15)
+    with bucket.server() as one, bucket.server() as other:
+        bucket.faults += [("PUT", ".body", error(500, "InternalError")), ("PUT", ".end", apply_and_fail)]
+        put = start(one, "PUT", "/v1/datasets/d", CLOUD)
+        created = result(other, put)
+        assert (created.status, created.etag) == (201, other.call("GET", "/v1/datasets/d").etag) and not bucket.faults
+        assert [found["name"] for found in other.call("GET", "/v1/datasets").json()["datasets"]] == ["d"]
+
+        # A bucket without conditional writes takes jobs too.
+        bucket.faults.append(("PUT", ".end", error(501, "NotImplemented")))
+        deletion = start(one, "DELETE", "/v1/datasets/d", Body(b"", "application/json"))
+        assert result(other, deletion).status == 204 and not bucket.faults
+
+        solve = start(one, "POST", "/v1/solve", endless)
+        other.call("DELETE", solve).json()
+        assert result(other, solve).status == 410
+        assert [other.call("DELETE", f"{job}/result").status for job in (put, deletion, solve)] == [204] * 3
+        assert b"<Key>" not in bucket.direct("GET", "/bucket")
+        assert "could not be stored" not in one.log.read_text()

@@ -45,7 +45,8 @@ impl Observation {
         let (code, detail) = error.map(|error| (<&str>::from(error.code), error.detail.as_str())).unzip();
         self.span.in_scope(|| match status {
             500.. => tracing::error!(%method, route, status, ms, code, detail, "answered"),
-            200 if matches!(route.as_str(), "/healthz" | "/readyz" | "/metrics") => {
+            // A proxy may ask for `/v1/key` before every request that it forwards.
+            200 if matches!(route.as_str(), "/healthz" | "/readyz" | "/metrics" | "/v1/key") => {
                 tracing::debug!(%method, route, status, ms, "answered")
             }
             _ => tracing::info!(%method, route, status, ms, code, "answered"),

@@ -22,6 +22,8 @@ const COUNTERS: [(&str, &str); 7] = [
     ("depthrank_cache_evictions_total", "Datasets that were evicted to free memory."),
     ("depthrank_store_errors_total", "Store operations that failed or timed out."),
 ];
+/// The labels of `depthrank_background_jobs_total`, which are exported from the start for the same reason.
+const JOB_OUTCOMES: [&str; 4] = ["succeeded", "failed", "cancelled", "lost"];
 
 pub struct Metrics {
     handle: PrometheusHandle,
@@ -39,6 +41,9 @@ impl Metrics {
         }
         describe_counter!("depthrank_requests_total", "Answered requests.");
         describe_counter!("depthrank_background_jobs_total", "Finished background jobs, by status.");
+        for status in JOB_OUTCOMES {
+            counter!("depthrank_background_jobs_total", "status" => status).increment(0);
+        }
         describe_histogram!("depthrank_request_seconds", "Latency until the response starts, or an event stream ends.");
         describe_histogram!("depthrank_stage_seconds", "Time spent working, by stage.");
         describe_histogram!("depthrank_store_seconds", "Latency of the store, by operation.");

@@ -72,10 +72,11 @@ impl Store {
             Err(Precondition { .. } | AlreadyExists { .. }) => return Ok(false),
             Err(error) => store_error(error),
         };
-        if error.code != Code::StoreMisconfigured {
+        if self.is_remote() && error.code != Code::StoreMisconfigured {
             return Err(error);
         }
-        // A bucket without conditional writes still takes whole datasets, and so it takes their jobs.
+        // A bucket without conditional writes, or a folder without hard links, still takes whole datasets. So it must
+        // take their jobs too.
         self.write_job_file(id, part, content).await?;
         Ok(true)
     }

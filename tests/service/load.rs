@@ -5,12 +5,9 @@ use std::net::TcpStream;
 
 use serde_json::json;
 
-use crate::support::Server;
 use crate::support::clouds::gaussian;
 use crate::support::files::gzip;
-
-/// Runs for as long as it is let.
-const ENDLESS: &str = r#"{"points": [[0], [1]], "radius": 2, "source": [1, 1], "initial": [1, 1], "steps": 1e15}"#;
+use crate::support::{ENDLESS, Server};
 
 fn start_endless(server: &Server) -> TcpStream {
     server.begin("/v1/solve", ENDLESS.len(), ENDLESS)

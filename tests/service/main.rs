@@ -20,6 +20,8 @@ mod fair_verdicts;
 mod feedback;
 mod filters;
 mod geometric;
+mod jobs;
+mod keys;
 mod levels;
 mod load;
 mod local_evidence;

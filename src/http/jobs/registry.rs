@@ -160,7 +160,8 @@ impl Jobs {
             let may_have_expired = is_id(&id) && files.iter().all(|file| file.modified_ms < cutoff_ms);
             if may_have_expired && self.load(&id).await?.is_none() {
                 self.store().delete_job_files(files).await?;
-            } else {
+            } else if files.iter().any(|file| file.part() == Some(JobPart::Status)) {
+                // Files without a status are the leftovers of a removed job, which no client could delete.
                 let results = files.iter().filter(|file| file.part() == Some(JobPart::Body));
                 usage.result_bytes += results.map(|file| file.bytes).sum::<u64>();
                 usage.ids.insert(id);

@@ -151,23 +151,25 @@ impl RunningJob {
 
     async fn run(self, request: JobRequest, work: SharedWork) {
         let cancelled = Notify::new();
-        let finish = async {
+        let done = Notify::new();
+        let answer = async {
             let outcome = unless_cancelled(work, &cancelled, &request.activity).await;
-            self.finish(outcome, &request).await;
+            let outcome = self.store_reply(outcome, &request).await;
+            done.notify_one();
+            outcome
         };
-        tokio::select! {
-            () = finish => {}
-            never = self.send_heartbeats(&request, &cancelled) => match never {},
-        }
+        // The last heartbeat must land before the end, or it could bring back a job that its client has discarded.
+        let (outcome, ()) = tokio::join!(answer, self.send_heartbeats(&request, &cancelled, &done));
+        self.finish(outcome, &request).await;
     }
 
-    /// Keeps the stored status fresh, and notifies `cancelled` if the job should stop. The store logs its own failures.
-    async fn send_heartbeats(&self, request: &JobRequest, cancelled: &Notify) -> Infallible {
+    /// Keeps the stored status fresh until `done` is notified, and notifies `cancelled` if the job should stop. The store
+    /// logs its own failures.
+    async fn send_heartbeats(&self, request: &JobRequest, cancelled: &Notify, done: &Notify) {
         let store = self.jobs.store();
         let mut status = self.status.clone();
         let mut written = Instant::now();
-        loop {
-            sleep(POLL_INTERVAL).await;
+        while timeout(POLL_INTERVAL, done.notified()).await.is_err() {
             if store.has_job_file(&status.id, JobPart::Cancel).await.unwrap_or(false) {
                 cancelled.notify_one();
             }
@@ -181,15 +183,16 @@ impl RunningJob {
         }
     }
 
-    async fn finish(&self, outcome: Result<Reply>, request: &JobRequest) {
+    /// Stores the body of a successful reply, and returns its head.
+    async fn store_reply(&self, outcome: Result<Reply>, request: &JobRequest) -> Result<ResponseHead> {
+        let reply = outcome?;
+        let head = ResponseHead::of_reply(&reply, &request.control);
+        self.store_body(reply.body, request.activity.has_begun_write()).await?;
+        Ok(head)
+    }
+
+    async fn finish(&self, outcome: Result<ResponseHead>, request: &JobRequest) {
         let JobStatus { id, request_id, created_ms, .. } = &self.status;
-        let outcome = match outcome {
-            Ok(reply) => {
-                let head = ResponseHead::of_reply(&reply, &request.control);
-                self.store_body(reply.body, request.activity.has_begun_write()).await.and(Ok(head))
-            }
-            Err(error) => Err(error),
-        };
         let code = outcome.as_ref().err().map(|error| <&str>::from(error.code));
         let time_to_live = self.jobs.limits.time_to_live;
         let end = match outcome {
@@ -202,10 +205,21 @@ impl RunningJob {
         counter!("depthrank_background_jobs_total", "status" => state).increment(1);
         histogram!("depthrank_background_job_seconds").record(Duration::from_millis(ms));
         tracing::info!(job = id, request = request.operation, state, status = end.head.status, ms, code, "job ended");
-        let stored = with_retries(|| self.jobs.store().create_job_file(id, JobPart::End, to_json(&end))).await;
-        if !matches!(stored, Ok(true)) {
+        if !matches!(with_retries(|| self.store_end(&end)).await, Ok(true)) {
             tracing::error!(job = id, "the job's outcome could not be stored in time, so it is reported as lost");
         }
+    }
+
+    /// Returns false if another server has declared the job lost.
+    async fn store_end(&self, end: &JobEnd) -> Result<bool> {
+        let store = self.jobs.store();
+        let content = to_json(end);
+        if store.create_job_file(&self.status.id, JobPart::End, content.clone()).await? {
+            return Ok(true);
+        }
+        // The file may be from an earlier attempt whose response was lost, and the client may have discarded it since.
+        let stored = store.read_job_file(&self.status.id, JobPart::End, &Control::default()).await?;
+        Ok(stored.is_none_or(|stored| stored == content))
     }
 
     /// The answer to a write is exempt from the limit on size. It is short, and the write has already happened.

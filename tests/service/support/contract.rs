@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::Answer;
 
-static DOCUMENT: LazyLock<Value> =
+pub static DOCUMENT: LazyLock<Value> =
     LazyLock::new(|| serde_json::from_str(include_str!("../../../openapi/openapi.json")).unwrap());
 
 static VALIDATORS: LazyLock<HashMap<String, Validator>> = LazyLock::new(|| {
@@ -37,11 +37,13 @@ pub fn check(method: &str, target: &str, answer: &Answer) {
         .map(|(_, item)| &item[method.to_lowercase()]);
     let Some(operation) = operation.filter(|operation| !operation.is_null()) else { return };
 
-    let response = &operation["responses"][answer.status.to_string()];
+    // Only a job's result has a default response and a wildcard type, since it can be any other operation's answer.
+    let responses = &operation["responses"];
+    let response = responses.get(answer.status.to_string()).unwrap_or(&responses["default"]);
     assert!(!response.is_null(), "{method} {target}: status {} is not documented", answer.status);
     let media_type = answer.header("content-type").split(';').next().unwrap();
     assert!(
-        answer.body.is_empty() || !response["content"][media_type].is_null(),
+        answer.body.is_empty() || [media_type, "*/*"].iter().any(|offered| !response["content"][offered].is_null()),
         "{method} {target}: {media_type} is not documented"
     );
     // Long answers only repeat the shapes of short ones, and validating them is slow.

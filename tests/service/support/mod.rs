@@ -1,5 +1,5 @@
 pub mod clouds;
-mod contract;
+pub mod contract;
 pub mod density_oracle;
 pub mod files;
 pub mod houses;
@@ -10,6 +10,9 @@ pub mod table_oracle;
 
 use serde_json::Value;
 pub use server::{Answer, BINARY, Server};
+
+/// A body for `/v1/solve` that runs for as long as it is let.
+pub const ENDLESS: &str = r#"{"points": [[0], [1]], "radius": 2, "source": [1, 1], "initial": [1, 1], "steps": 1e15}"#;
 
 /// A field of a ranking's points by row, for default ids; NaN where a point is not listed.
 pub fn by_row(ranking: &Value, field: &str, count: usize) -> Vec<f64> {

@@ -135,10 +135,13 @@ impl Server {
         stream
     }
 
-    /// Sends SIGTERM.
-    pub fn terminate(&self) {
-        let command = format!("kill -TERM {}", self.process.id());
+    pub fn signal(&self, name: &str) {
+        let command = format!("kill -{name} {}", self.process.id());
         assert!(Command::new("sh").args(["-c", &command]).status().unwrap().success());
+    }
+
+    pub fn terminate(&self) {
+        self.signal("TERM");
     }
 
     /// Stops the server as an operator would, which folds its logs.
