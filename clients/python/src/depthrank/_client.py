@@ -17,6 +17,9 @@ class Client:
 
     That program keeps datasets in the folder `store`, or else only until it ends. `progress` forces the
     progress bar on or off. A busy server is asked again for `patience` seconds.
+
+    On the server at a `url`, work that takes over a second becomes a background job, so that no proxy's timeout
+    can end it. `jobs=False` keeps every request on its own connection.
     """
 
     def __init__(
@@ -27,12 +30,13 @@ class Client:
         store: FilePath | None = None,
         progress: bool | None = None,
         patience: float = 300,
+        jobs: bool = True,
     ) -> None:
         self._program = None
         if url is None:
             self._program = Program(store)
             url, api_key = self._program.url, self._program.api_key
-        self._transport = Transport(url, api_key, progress, patience)
+        self._transport = Transport(url, api_key, progress, patience, jobs and self._program is None)
         self.url = self._transport.url
 
     def __enter__(self) -> Self:

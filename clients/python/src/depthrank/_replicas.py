@@ -8,14 +8,10 @@ from typing import TypeVar
 
 from ._client import Client
 from ._errors import DepthRankError
+from ._problems import is_transient
 
 T = TypeVar("T")
 ROUNDS = 3
-
-
-def is_passing(error: DepthRankError) -> bool:
-    """Whether another replica may do better. One that was down earlier lacks the samples."""
-    return error.status is None or error.status in (404, 429) or error.status >= 500
 
 
 @dataclass(frozen=True)
@@ -34,7 +30,7 @@ class Replicas:
             try:
                 return self._call(self.urls[attempt % len(self.urls)], work)
             except DepthRankError as error:
-                if not is_passing(error):
+                if not is_transient(error):
                     raise
             time.sleep((attempt - first + 1) // len(self.urls) * 0.5)
         return self._call(self.urls[last % len(self.urls)], work)

@@ -15,19 +15,23 @@ import urllib3
 
 from ._body import Body, plain
 from ._errors import DepthRankError, DepthRankWarning
+from ._jobs import PREFERENCE, Job
+from ._problems import as_error, parse
 from ._progress import ProgressBar
 
 CHUNK_BYTES = 1 << 20
+TIMEOUT = urllib3.Timeout(connect=10, read=660)
 
 
 class Transport:
     """A busy server is asked again when it says, for `patience` seconds in all."""
 
-    def __init__(self, url: str, api_key: str | None, progress: bool | None, patience: float) -> None:
+    def __init__(self, url: str, api_key: str | None, progress: bool | None, patience: float, jobs: bool) -> None:
         self.url = url.rstrip("/") if "://" in url else f"http://{url.rstrip('/')}"
         self.headers = {"Authorization": f"Bearer {api_key}"} if api_key else {}
         self.progress, self.patience = progress, patience
-        self.pool = urllib3.PoolManager(maxsize=8, retries=False, timeout=urllib3.Timeout(connect=10, read=660))
+        self.preference = PREFERENCE if jobs else {}
+        self.pool = urllib3.PoolManager(maxsize=8, retries=False)
 
     def call(
         self,
@@ -42,9 +46,10 @@ class Transport:
         deadline = time.monotonic() + self.patience
         while True:
             bar = ProgressBar(self.progress)
+            # A server without jobs ignores the preference, and reports its progress as events.
             accept = file_type or ("text/event-stream" if bar.is_wanted else "application/json")
             try:
-                with self._exchange(method, path, query, body, {**(headers or {}), "Accept": accept}) as response:
+                with self._request(method, path, query, body, {**(headers or {}), "Accept": accept}, bar) as response:
                     if media_type_of(response) == "text/event-stream":
                         answer, is_problem = outcome(response, bar)
                     elif file_type and response.status < 300:
@@ -66,7 +71,7 @@ class Transport:
         """The chunks of an answer that is a file. One that is incomplete, or of another type, is an error."""
         deadline = time.monotonic() + self.patience
         while True:
-            with self._exchange("GET", path, query, None, {"Accept": media_type}) as response:
+            with self._request("GET", path, query, None, {"Accept": media_type}, ProgressBar(False)) as response:
                 if response.status < 300:
                     check_download(response, media_type)
                     yield from response.stream(CHUNK_BYTES)
@@ -75,19 +80,50 @@ class Transport:
             wait_or_raise(problem, response, deadline)
 
     @contextmanager
-    def _exchange(
-        self, method: str, path: str, query: Mapping[str, Any] | None, body: Body | None, more: Mapping[str, str]
+    def _request(
+        self,
+        method: str,
+        path: str,
+        query: Mapping[str, Any] | None,
+        body: Body | None,
+        headers: Mapping[str, str],
+        bar: ProgressBar,
     ) -> Iterator[urllib3.BaseHTTPResponse]:
-        """One attempt at a request. The caller reads the response."""
+        """One attempt at a request. If it becomes a job, the response is the job's result."""
         given = {name: as_text(value) for name, value in (query or {}).items() if value is not None}
-        target = self.url + path + (f"?{urlencode(given)}" if given else "")
-        headers = {**self.headers, **more}
+        target = path + (f"?{urlencode(given)}" if given else "")
+        with self._exchange(method, target, body=body, more={**headers, **self.preference}) as response:
+            if response.status != 202:
+                yield response
+                return
+            job = Job(self._exchange, parse(response.status, response.read()))
+        with job.result(bar) as response:
+            yield response
+
+    @contextmanager
+    def _exchange(
+        self,
+        method: str,
+        target: str,
+        timeout: urllib3.Timeout | None = None,
+        body: Body | None = None,
+        more: Mapping[str, str] | None = None,
+    ) -> Iterator[urllib3.BaseHTTPResponse]:
+        """Sends one HTTP request. The caller reads the response."""
+        headers = {**self.headers, **(more or {})}
         if body:
             headers |= {"Content-Type": body.content_type, "Content-Length": str(sum(map(len, body.pieces)))}
         pieces: Any = body and body.pieces
         response = None
         try:
-            response = self.pool.request(method, target, body=pieces, headers=headers, preload_content=False)
+            response = self.pool.request(
+                method,
+                self.url + target,
+                body=pieces,
+                headers=headers,
+                preload_content=False,
+                timeout=timeout or TIMEOUT,
+            )
             yield response
             response.release_conn()
         except BaseException as error:
@@ -103,7 +139,7 @@ def wait_or_raise(problem: dict[str, Any], response: urllib3.BaseHTTPResponse, d
     """Returns when a busy server may be asked again, if that is before the deadline. Any other problem is raised."""
     wait = retry_after(response)
     if problem["status"] != 429 or time.monotonic() + wait > deadline:
-        raise DepthRankError(problem["code"], problem["detail"], problem["status"], problem.get("options", ()))
+        raise as_error(problem)
     time.sleep(wait)
 
 
@@ -130,18 +166,6 @@ def retry_after(response: urllib3.BaseHTTPResponse) -> float:
     with suppress(urllib3.exceptions.InvalidHeader):
         return max(urllib3.Retry().parse_retry_after(response.headers.get("Retry-After", "1")), 0.05)
     return 1.0
-
-
-def parse(status: int, content: bytes) -> dict[str, Any]:
-    """What a proxy says in its own way becomes a problem too."""
-    with suppress(ValueError):
-        answer = json.loads(content or b"{}")
-        if isinstance(answer, dict) and (status < 300 or {"code", "detail", "status"} <= answer.keys()):
-            return answer
-    detail = f"the answer is not depthrank's: {status} {content[:200]!r}"
-    if status < 300:
-        raise DepthRankError("unreachable", detail, status)
-    return {"code": "busy" if status == 429 else "unreachable", "detail": detail, "status": status}
 
 
 def file_answer(response: urllib3.BaseHTTPResponse, media_type: str) -> dict[str, Any]:
