@@ -1,10 +1,13 @@
-"""How the server holds up: `bench/run operations [latency|fairness|throughput|scaling|schema|soak]`."""
+"""How the server holds up: `bench/run operations [latency|fairness|throughput|keys|scaling|schema|soak]`."""
 
 import gzip
 import json
 import os
+import re
+import secrets
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 from collections import Counter
@@ -128,6 +131,46 @@ def answers_a_second(binary: str, body: Body) -> float:
         return 800 / (time.perf_counter() - started)
 
 
+def keys(count: int = 1000, rounds: int = 40, max_ratio: float = 1.05) -> None:
+    """The time of a trivial request with `count` keys, as a multiple of its time on a server without keys."""
+    entries = [
+        {"name": f"app-{number}", "key": secrets.token_hex(32), "access": "read", "datasets": [f"shop{number}-*", "d"]}
+        for number in range(count)
+    ]
+    requests = {
+        "Ranking three points": ("POST", "/v1/rank", "[[0], [1], [3]]"),
+        "Describing a dataset": ("GET", "/v1/datasets/d", ""),
+    }
+    with tempfile.TemporaryDirectory() as name:
+        file, script, store = (Path(name) / part for part in ("keys.json", "request.lua", "store"))
+        file.write_text(json.dumps(entries))
+        with Server("--store", store) as plain, Server("--store", store, "--api-keys", file) as keyed:
+            plain.call("PUT", "/v1/datasets/d", as_json(points=normal(3, 1))).json()
+            assert keyed.call("GET", "/v1/datasets/d").status == 401
+            ratios = {}
+            for what, (method, path, body) in requests.items():
+                script.write_text(f'wrk.method = "{method}"\nwrk.body = "{body}"\n')
+                options = ["--script", str(script), "--header", f"Authorization: Bearer {entries[-1]['key']}"]
+                times: dict[Server, list[float]] = {plain: [], keyed: []}
+                # They take turns, and in turn go first, as the machine's own speed drifts.
+                for server in [plain, keyed, keyed, plain] * (rounds // 2):
+                    times[server].append(seconds_per_request(server.url + path, options))
+                low, ratios[what], high = np.percentile(np.divide(times[keyed], times[plain]), [25, 50, 75])
+                print(
+                    f"{what}: {1e6 * np.median(times[plain]):.0f} µs without keys, and {ratios[what]:.3f} times that "
+                    f"with {count} (median of {rounds} pairs of runs, quartiles {low:.3f} and {high:.3f})"
+                )
+    assert max(ratios.values()) <= max_ratio
+
+
+def seconds_per_request(url: str, options: list[str]) -> float:
+    """The reciprocal of the throughput that eight connections get in one second."""
+    command = ["wrk", "--threads", "1", "--connections", "8", "--duration", "1", *options, url]
+    report = subprocess.check_output(command, text=True)
+    assert "Non-2xx" not in report and "Socket errors" not in report, report
+    return 1 / float(re.findall(r"Requests/sec:\s*(\S+)", report)[0])
+
+
 def scaling() -> None:
     """Reading and answering at ten times the rows, columns and classes."""
 
@@ -242,7 +285,7 @@ def soak(seconds: float = 600) -> None:
 
 def main() -> None:
     parts: dict[str, Callable[[], None]] = {
-        part.__name__: part for part in (latency, fairness, throughput, scaling, schema, soak)
+        part.__name__: part for part in (latency, fairness, throughput, keys, scaling, schema, soak)
     }
     for name in sys.argv[1:] or parts:
         print(f"\n{name}", flush=True)

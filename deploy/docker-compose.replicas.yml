@@ -40,7 +40,7 @@ services:
     command: [nginx, -g, daemon off;]
     depends_on: [depthrank]
     ports: ["${DEPTHRANK_PUBLISH:-127.0.0.1:8080}:8080"]
-    volumes: ["./nginx.conf:/etc/nginx/nginx.conf:ro"]
+    volumes: ["${NGINX_CONF:-./nginx.conf}:/etc/nginx/nginx.conf:ro"]
     restart: unless-stopped
     # On SIGQUIT, nginx lets running requests finish.
     stop_signal: SIGQUIT

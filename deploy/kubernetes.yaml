@@ -11,7 +11,7 @@ spec:
     metadata:
       labels: {app: depthrank}
     spec:
-      # The default --timeout-seconds, and the pause below.
+      # The default --timeout-seconds, which also limits background jobs, and the pause below.
       terminationGracePeriodSeconds: 610
       enableServiceLinks: false
       containers:
@@ -23,6 +23,9 @@ spec:
             - {name: DEPTHRANK_LOG_FORMAT, value: json}
           envFrom:
             - secretRef: {name: depthrank}
+          volumeMounts:
+            # With DEPTHRANK_API_KEYS=/etc/depthrank/keys.json. A subPath mount would never see a new version.
+            - {name: keys, mountPath: /etc/depthrank, readOnly: true}
           resources:
             requests: {cpu: "2", memory: 4Gi}
             limits: {cpu: "2", memory: 4Gi}
@@ -39,6 +42,9 @@ spec:
             readOnlyRootFilesystem: true
             allowPrivilegeEscalation: false
             capabilities: {drop: [ALL]}
+      volumes:
+        - name: keys
+          secret: {secretName: depthrank-keys, optional: true}
 ---
 apiVersion: v1
 kind: Service
