@@ -1,6 +1,6 @@
 //! The requests for a nearest-neighbour graph: of a stored dataset, and of a file on the command line.
 
-use super::body::{Body, Expects, IDS, POINTS};
+use super::body::{Body, Expects, IDS, LABELS, POINTS};
 use super::input::{METRIC, RECALL, SCALE, SEARCH, STANDARDIZE, read_input};
 use super::params::{Accepted, Kind, Parameter, Params, parameters};
 use super::table_options::{CATEGORICAL_COLUMNS, DIALECT, MISSING, ROLES};
@@ -31,7 +31,7 @@ pub struct GraphRequest {
 }
 
 impl GraphRequest {
-    const SEARCH: &[Parameter] = &[POINTS, IDS, METRIC, SCALE, STANDARDIZE, SEARCH, RECALL];
+    const SEARCH: &[Parameter] = &[POINTS, IDS, LABELS, METRIC, SCALE, STANDARDIZE, SEARCH, RECALL];
     pub const FIELDS: Accepted = Accepted(&[EXPORT, Self::SEARCH, ROLES, DIALECT, &[CATEGORICAL_COLUMNS, MISSING]]);
 
     pub fn read(raw: RawRequest, control: &Control) -> Result<Self> {

@@ -51,6 +51,29 @@ fn side_files_and_output_formats_work_together() {
 }
 
 #[test]
+fn the_graph_of_a_labelled_file_is_that_of_its_points() {
+    let graph = |arguments: &[&str]| {
+        let output = run(&[&["graph"], arguments].concat());
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        output.stdout
+    };
+    let expected = graph(&[DIGITS, "--ignore-columns", "label"]);
+    assert!(graph(&[DIGITS]) == expected);
+    assert!(graph(&[DIGITS, "--label-column", "label"]) == expected);
+
+    let folder = tempfile::tempdir().unwrap();
+    let graph_of = |document: &str| {
+        let file = folder.path().join("points.json");
+        std::fs::write(&file, document).unwrap();
+        graph(&[file.to_str().unwrap(), "--k", "1"])
+    };
+    assert_eq!(
+        graph_of(r#"{"points": [[0], [1], [3], [7]], "labels": ["a", "b", "a", "b"]}"#),
+        graph_of(r#"{"points": [[0], [1], [3], [7]]}"#)
+    );
+}
+
+#[test]
 fn the_terminal_shows_what_was_read_and_the_outliers_with_their_reasons() {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, orders_csv(iso)).unwrap();
