@@ -93,6 +93,17 @@ impl FeatureKind {
     }
 }
 
+/// Whether a cell is an amount, a date or a duration. Such cells are values, although their columns are read as text.
+pub fn is_formatted_value(cell: &str) -> bool {
+    use FeatureKind::{Amount, Date, Duration};
+    /// Parsing copies the text, so longer cells are not tried.
+    const MAX_BYTES: usize = 64;
+    let parses_as = |kind: FeatureKind| kind.value(Cell::Text(cell), None).is_ok_and(f64::is_finite);
+    cell.len() <= MAX_BYTES
+        && cell.contains(|character: char| character.is_ascii_digit())
+        && [Amount, Date(DayOrder::DayFirst), Date(DayOrder::MonthFirst), Duration].into_iter().any(parses_as)
+}
+
 /// Parses an amount such as `$1,200.50` or `15%`. Parentheses, as in `(30)`, mean a negative number.
 fn amount(text: &str, mut notation: Notation) -> Option<f64> {
     let bracketed = text.strip_prefix('(').and_then(|rest| rest.strip_suffix(')'));

@@ -233,6 +233,54 @@ fn a_title_does_not_turn_decimal_commas_into_delimiters() {
 }
 
 #[test]
+fn a_title_is_skipped_above_amounts_dates_and_durations() {
+    let server = Server::start();
+    for (pattern, kind) in [
+        ("#,50 €", "number"),
+        ("€#,50", "number"),
+        ("$#.50", "number"),
+        ("#,5%", "number"),
+        ("#.03.2024", "date"),
+        ("0:#:30", "number"),
+    ] {
+        for is_value_first in [false, true] {
+            let line = |text: &str, value: &str| {
+                if is_value_first { format!("{value};{text}\n") } else { format!("{text};{value}\n") }
+            };
+            let row = |row: usize| {
+                line(["Nord;x", "Ost;y", "Ost;z"][row % 3], &pattern.replace('#', &(10 + row * 7 % 19).to_string()))
+            };
+            let table = line("Lager;Art", "Wert") + &(0..60).map(row).collect::<String>();
+            let plain = server.upload("", &table).ok();
+            for title in ["Preisliste\n\n", "Preisliste, Stand Mai\n", "Preisliste;;\n", "01.05.2024\n"] {
+                let titled = server.upload("", format!("{title}{table}")).ok();
+                assert_eq!(titled["input"]["rows"], 60, "{title}{table}");
+                assert_eq!(titled["input"]["kinds"], json!({"Lager": "category", "Art": "category", "Wert": kind}));
+                assert_eq!(titled["rankings"], plain["rankings"]);
+                assert!(warns(&titled, "title_skipped"));
+            }
+        }
+    }
+}
+
+#[test]
+fn a_single_column_of_amounts_is_not_split_at_its_decimal_commas() {
+    let server = Server::start();
+    let lines =
+        |pattern: &str| -> String { (0..40).map(|row| pattern.replace('#', &(row * row).to_string())).collect() };
+    let expected = server.upload("", format!("Preis\n{}", lines("#.50\n"))).ok();
+    for pattern in ["#,50 €\n", "€#,50\n"] {
+        let table = format!("Preis\n{}", lines(pattern));
+        server.upload("", &table).refused(422, &["ambiguous_table", "decimal commas"]);
+        assert_eq!(server.upload("delimiter=semicolon", &table).ok()["rankings"], expected["rankings"]);
+    }
+    for above in ["", "Price\n", "Price list\n\nPrice\n"] {
+        let answer = server.upload("", format!("{above}{}", lines("$#.50\n"))).ok();
+        assert_eq!(answer["rankings"], expected["rankings"], "{above}");
+    }
+}
+
+#[test]
 fn a_columns_role_and_kind_do_not_depend_on_the_width_of_the_table() {
     // The first 200 rows are misleading in each of these columns, so only the whole column shows what it is.
     let line = |row: usize| {

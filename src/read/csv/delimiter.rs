@@ -68,8 +68,8 @@ fn fits_header(rows: &[Record], width: usize, number_count: usize) -> bool {
     let is_name =
         |cell: &str| !is_numeric(cell) && (title_count == 0 || !cell.starts_with(|c: char| c.is_ascii_digit()));
     // What looks like a title may be the true header, above rows that were split inside their text or at a decimal comma.
-    // So below a title there must be numbers, and no name may start with a digit.
-    (title_count == 0 || number_count > 0)
-        && header.cells.iter().all(|cell| is_name(cell))
+    // So below a title there must be values, and no name may start with a digit.
+    header.cells.iter().all(|cell| is_name(cell))
         && body.iter().all(|row| row.cells.len() == width)
+        && (title_count == 0 || number_count > 0 || body.iter().any(Record::has_formatted_value))
 }

@@ -4,7 +4,7 @@ use super::record::Record;
 use super::sample::is_comment;
 use crate::prelude::*;
 use crate::read::vector_text::is_value;
-use crate::table::{Content, Delimiter, TableOptions, count_distinct, is_absent, is_missing, is_numeric};
+use crate::table::{Content, Delimiter, TableOptions, UNIT_SIGNS, count_distinct, is_absent, is_missing, is_numeric};
 
 /// Whether a cell is a heading that makes its row a header even if all the other cells are numbers.
 fn is_common_heading(cell: &str) -> bool {
@@ -33,6 +33,7 @@ impl HeaderSearch<'_, '_> {
         let header_of = |row: &Record| HeaderRow { line: row.line, names: row.texts() };
         let start = match (self.rows.iter().position(|row| self.is_data(row)), self.rows.first()) {
             (Some(start), _) => self.include_rows_without_values(start),
+            (None, _) if let Some(start) = self.start_of_formatted_values() => start,
             // A table without features may consist entirely of text.
             (None, Some(first)) if self.options.allows_no_features && first.cells.len() == width => {
                 return Ok((1, Some(header_of(first))));
@@ -54,12 +55,10 @@ impl HeaderSearch<'_, '_> {
             (lower, _) => lower,
         };
         let first = &self.rows[start];
-        // A spreadsheet pads a title with empty cells.
-        let is_title = |row: &Record| width > 1 && row.cells[1..].iter().all(|cell| cell.is_empty());
         let filled_count = |row: &Record| row.cells.iter().filter(|cell| !cell.is_empty()).count();
         let header = match above {
             _ if self.options.dialect.header == Some(false) => None,
-            Some(row) if row.cells.len() == width && !is_title(row) => Some(header_of(row)),
+            Some(row) if row.cells.len() == width && !is_padded_title(row) => Some(header_of(row)),
             // R writes no heading above its row names.
             Some(row) if row.cells.len() + 1 == width && self.has_row_names(start) => {
                 Some(HeaderRow { line: row.line, names: [vec![String::new()], row.texts()].concat() })
@@ -93,6 +92,26 @@ impl HeaderSearch<'_, '_> {
         !is_comment(row, self.contents) && (fits_columns || is_mostly_numbers)
     }
 
+    /// Finds the data of a table whose only values are amounts, dates or durations, if it has a title or a single column.
+    /// Any other such table is read like one of categories. These cells do not count in [`Self::is_data`], because they
+    /// are common as headings too, as in `25%` or `2024-01`.
+    fn start_of_formatted_values(&self) -> Option<usize> {
+        let width = self.contents.len();
+        let is_table_row = |row: &Record| row.cells.len() == width && !is_padded_title(row);
+        let has_value = |row: &Record| is_table_row(row) && row.has_formatted_value();
+        let first_value = self.rows.iter().position(has_value)?;
+        if width > 1 {
+            let header = self.rows.iter().position(is_table_row)?;
+            return (0 < header && header < first_value).then_some(header + 1);
+        }
+        let value_count = self.rows.iter().filter(|row| has_value(row)).count();
+        if self.options.allows_no_features || 2 * value_count < self.rows.len() {
+            return None;
+        }
+        let header = self.rows[..first_value].iter().rposition(|row| !row.cells.iter().all(|cell| is_absent(cell)));
+        Some(header.map_or(0, |header| header + 1))
+    }
+
     /// Extends a header that is shorter than the rows. That is only allowed if the columns beyond it are empty.
     fn padded_header(&self, row: &Record) -> Result<HeaderRow> {
         let width = self.contents.len();
@@ -107,7 +126,8 @@ impl HeaderSearch<'_, '_> {
     /// Whether two integer columns that were split at a guessed comma could also be one column with decimal commas.
     fn may_have_decimal_commas(&self, start: usize) -> bool {
         let mut cells = self.rows[start..].iter().flat_map(|row| &row.cells);
-        self.contents.len() == 2 && self.is_guessed_comma && cells.all(|cell| cell.parse::<i64>().is_ok())
+        let is_integer = |cell: &str| cell.trim_matches(UNIT_SIGNS).trim().parse::<i64>().is_ok();
+        self.contents.len() == 2 && self.is_guessed_comma && cells.all(|cell| is_integer(cell))
     }
 
     /// Moves the `start` of the data up over rows that have only an id or a label, provided that a header is above
@@ -242,6 +262,11 @@ impl HeaderSearch<'_, '_> {
         };
         is_axis(row) && below.len() > 2 && 4 * below.iter().filter(|row| is_axis(row)).count() < below.len()
     }
+}
+
+/// Whether a row has only empty cells after its first, which is how a spreadsheet saves a title.
+fn is_padded_title(row: &Record) -> bool {
+    row.cells.len() > 1 && row.cells[1..].iter().all(|cell| cell.is_empty())
 }
 
 /// Whether `lower` only annotates the headings in `upper`, for example with units.

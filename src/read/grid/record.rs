@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use crate::prelude::*;
-use crate::table::Content;
+use crate::table::{Content, is_formatted_value};
 use crate::util::control::LONG_TEXT_BYTES;
 
 #[derive(Clone, Default)]
@@ -23,6 +23,11 @@ impl Record<'_> {
     /// Whether every cell is empty.
     pub fn is_blank(&self) -> bool {
         self.cells.iter().all(|cell| cell.is_empty())
+    }
+
+    /// Whether any cell is an amount, a date or a duration.
+    pub fn has_formatted_value(&self) -> bool {
+        self.cells.iter().any(|cell| is_formatted_value(cell))
     }
 
     /// Copies the cells, truncating very long ones.
