@@ -44,6 +44,8 @@ pub enum ModelKey {
     RowsByNode,
     /// The `f64` distance within which a new point is a near-copy of a stored one by default.
     DuplicateDistance,
+    /// The `f64` maximum of a date column of the feature matrix.
+    LatestTime { column: usize },
 }
 
 impl ModelKey {

@@ -80,8 +80,7 @@ impl Dataset {
             let times = (0..new.rows() as u32).map(|row| new.get(row, column)).filter(|time| time.is_finite());
             if matches!(kind, FeatureKind::Date(_))
                 && let Some(median) = quantile_of(times, 0.5, control)?
-                // The latest rows usually come last.
-                && !(0..stored.rows() as u32).rev().any(|row| stored.get(row, column) >= median)
+                && median > self.latest_time(column, control)?
             {
                 let name = quoted(&points.transform.columns.name_of(column));
                 let problem = "are later than all stored ones, which alone can make them outliers";
@@ -90,6 +89,15 @@ impl Dataset {
             }
         }
         Ok(None)
+    }
+
+    /// The maximum of a stored date column, or −∞ if all its cells are missing.
+    fn latest_time(&self, column: usize, control: &Control) -> Result<f64> {
+        let latest = self.models.get_or_build(ModelKey::LatestTime { column }, control, || {
+            let stored = self.cloud.points()?.features();
+            Ok((0..stored.rows() as u32).map(|row| stored.get(row, column)).fold(f64::NEG_INFINITY, f64::max))
+        })?;
+        Ok(*latest)
     }
 }
 

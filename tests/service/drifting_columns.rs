@@ -106,3 +106,21 @@ fn later_times_get_a_warning_and_can_be_ignored() {
     }
     ask("score?ignore_columns=area,price,age,entered", &later).refused(422, &["every feature"]);
 }
+
+#[test]
+fn the_warning_of_later_times_follows_the_latest_stored_time() {
+    let server = Server::start();
+    let dates = |row: usize| match row {
+        0 => "2025-03-15".into(),
+        1 => String::new(),
+        _ => format!("2025-01-{:02}", row % 28 + 1),
+    };
+    server.send("PUT", "/v1/datasets/d", &[], houses(60, 1).with("entered", dates).csv()).ok();
+    let entered_on = |date: &str| houses(5, 2).with("entered", |_| date).csv();
+    let is_later =
+        |date| warns(&server.send("POST", "/v1/datasets/d/score", &[], entered_on(date)).ok(), "beyond_stored_times");
+    assert_eq!(["2025-03-15", "2025-03-16"].map(is_later), [false, true]);
+    // A dataset this small is refitted by every change.
+    server.send("POST", "/v1/datasets/d/points", &[], entered_on("2025-04-01")).ok();
+    assert_eq!(["2025-04-01", "2025-04-02"].map(is_later), [false, true]);
+}
