@@ -16,7 +16,7 @@
 use super::drift_terms::{DriftTerms, TERMS_PER_GROUP, column_terms, isolation_terms, kernel_terms, label_terms};
 use crate::linalg::Matrix;
 use crate::prelude::*;
-use crate::table::FeatureKind;
+use crate::table::{FeatureKind, comparable_value};
 use crate::util::sampling::quantile_of;
 
 /// The number of subsets is chosen to take about this many additions, within the two bounds below.
@@ -154,8 +154,7 @@ impl ColumnStatistics {
         subsets: &Subsets,
         control: &Control,
     ) -> Result<()> {
-        // All missing values become +∞, and adding 0 turns −0 into +0, so that equal cells sort together.
-        let cells = cells.map(|cell| if cell.is_finite() { cell + 0.0 } else { f64::INFINITY }).collect_in(control)?;
+        let cells = cells.map(comparable_value).collect_in(control)?;
         self.of_batch.push((column, 0.0));
         // Each level of a category is a location term. A number has only one, its normal score.
         let location_terms = if kind == FeatureKind::Category { TERMS_PER_GROUP } else { 1 };

@@ -7,6 +7,7 @@ use super::coincidence::{COINCIDENCE_SAMPLE_SIZE, CoincidenceModel};
 use super::duplicates::DuplicateGroup;
 use crate::model::PointSet;
 use crate::prelude::*;
+use crate::table::comparable_value;
 use crate::util::sampling::evenly_spaced;
 
 /// Rows that were entered again rarely come in threes. If at least this fraction of the distinct rows does, and at least
@@ -56,7 +57,7 @@ impl RowComparison {
         let cell = |row: u32, column: usize| {
             let value =
                 if column < features.columns() { features.get(row, column) } else { self.cells[row as usize] as f64 };
-            if value.is_finite() { value + 0.0 } else { f64::INFINITY }
+            comparable_value(value)
         };
         let mut model = None;
         if self.tests_chance && !groups.is_empty() {

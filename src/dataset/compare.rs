@@ -7,7 +7,7 @@ use crate::analysis::{Drift, PlainValue, Pool, drift};
 use crate::linalg::pca::Projection;
 use crate::linalg::{Matrix, Subset, Values, write_rows};
 use crate::prelude::*;
-use crate::table::{FeatureKind, Features, Labels, Name};
+use crate::table::{FeatureKind, Features, Labels, Name, comparable_value};
 use crate::transform::{Metric, TableEncoding};
 use crate::util::sampling::draw;
 
@@ -92,7 +92,7 @@ impl Dataset {
             let Some(column) = column else {
                 let PooledLabels { cells, names } = labels.as_ref()?;
                 let (level, shares) = largest_share_change(cells, batch_rows);
-                let level = if level.is_nan() { PlainValue::Missing } else { names[level as usize].into() };
+                let level = if level.is_finite() { names[level as usize].into() } else { PlainValue::Missing };
                 let name = points.transform.columns.label.clone().unwrap_or("label".into());
                 return Some(ColumnDrift { name, p_value, change: ColumnChange::Category { level, shares } });
             };
@@ -207,13 +207,12 @@ fn as_comparable_cells(
 }
 
 /// The level whose share differs most between the stored rows and the batch, with those shares. Of two that moved equally far,
-/// it is the one that grew.
+/// it is the one that grew. The level of missing cells is +∞.
 fn largest_share_change(cells: &[f64], batch_rows: usize) -> (f64, [f64; 2]) {
     let sizes = [cells.len() - batch_rows, batch_rows];
     let mut counts = BTreeMap::<u64, [usize; 2]>::new();
     for (row, &cell) in cells.iter().enumerate() {
-        let level = if cell.is_finite() { cell + 0.0 } else { f64::NAN };
-        counts.entry(level.to_bits()).or_default()[usize::from(row < batch_rows)] += 1;
+        counts.entry(comparable_value(cell).to_bits()).or_default()[usize::from(row < batch_rows)] += 1;
     }
     let movement = |&(_, [stored, batch]): &(u64, [usize; 2])| {
         let (before, after) = (stored * sizes[1], batch * sizes[0]);

@@ -7,7 +7,9 @@ use super::revision::Revision;
 use super::slice::Slice;
 use crate::analysis::{DuplicateGroup, Duplicates, RowComparison, close_groups};
 use crate::prelude::*;
-use crate::table::{Cell, ColumnDigest, DigestRole, FeatureKind, Ids, normalize_name};
+use crate::table::{
+    Cell, ColumnDigest, DigestRole, FeatureKind, Ids, comparable_value, normalize_name, split_column_names,
+};
 
 /// The columns that the option `duplicate_columns` names.
 #[derive(Default)]
@@ -52,9 +54,12 @@ impl Dataset {
     fn named_columns<'a>(&self, list: &str, digests: &'a [ColumnDigest]) -> Result<NamedColumns<'a>> {
         let columns = self.cloud.columns();
         let digest = |name: &str| digests.iter().find(|digest| normalize_name(&digest.name) == normalize_name(name));
-        let is_one_name = columns.feature_named(list).is_some() || digest(list).is_some();
+        let names = split_column_names(list, |name| columns.feature_named(name).is_some() || digest(name).is_some());
+        if names.is_empty() {
+            refuse!(["duplicate_columns"], "`duplicate_columns` names no column");
+        }
         let mut named = NamedColumns::default();
-        for name in if is_one_name { vec![list] } else { list.split(',').map(str::trim).collect() } {
+        for name in names {
             if let Some(feature) = columns.feature_named(name) {
                 let first: usize = columns.features[..feature].iter().map(|(_, width)| width).sum();
                 let (_, width) = columns.features[feature];
@@ -125,7 +130,7 @@ impl Dataset {
         let features = self.cloud.points()?.features();
         let hash = |row: usize| {
             let values = columns.features.iter().map(|&column| features.get(row as u32, column));
-            let values = values.map(|value| if value.is_finite() { (value + 0.0).to_bits() } else { u64::MAX });
+            let values = values.map(|value| comparable_value(value).to_bits());
             let cells = values.chain(columns.others.iter().map(|digest| digest.hashes[row]));
             cells.fold(0, |hash, cell| fastrand::Rng::with_seed(hash ^ cell).u64(..))
         };

@@ -14,7 +14,7 @@ use crate::dataset::Dataset;
 use crate::prelude::*;
 use crate::table::{
     ColumnRoles, ColumnsByName, Dialect, Name, Presets, Role, Rows, Schema, TableOptions, TableReader, find_columns,
-    is_unnamed_index, read_rows_with_presets,
+    is_unnamed_index, read_rows_with_presets, split_column_names,
 };
 
 /// Why a table is sent to a dataset.
@@ -43,9 +43,9 @@ impl<'a> DatasetTable<'a> {
 
     /// Removes the dataset's features from the option `ignore_columns`, and no longer expects them. Returns their indices.
     pub fn ignore_features(&mut self, ignore_columns: &mut Option<String>) -> Result<Vec<usize>> {
-        let Some(list) = ignore_columns.as_deref().filter(|_| self.stored.has_header) else { return Ok(Vec::new()) };
-        let feature = |name: &str| self.stored.feature_named(name.trim());
-        let names: Vec<&str> = if feature(list).is_some() { vec![list] } else { list.split(',').collect() };
+        let (Some(list), true) = (ignore_columns.as_deref(), self.stored.has_header) else { return Ok(Vec::new()) };
+        let feature = |name: &str| self.stored.feature_named(name);
+        let names = split_column_names(list, |name| feature(name).is_some());
         let mut features: Vec<usize> = names.iter().filter_map(|name| feature(name)).collect();
         features.sort_unstable();
         features.dedup();
@@ -180,13 +180,10 @@ impl<'a> DatasetTable<'a> {
         presets.roles.extend(features.into_iter().flatten().map(|&column| (column, Role::Feature)));
 
         let by_name = ColumnsByName::new(schema);
-        let label_names = match stored.label.as_deref() {
-            None => Vec::new(),
-            Some(list) if by_name.get(list).is_empty() => list.split(',').collect(),
-            Some(name) => vec![name],
-        };
+        let label_names =
+            stored.label.iter().flat_map(|list| split_column_names(list, |name| !by_name.get(name).is_empty()));
         let ids = stored.id.iter().map(|name| (&name[..], Role::Id));
-        let labels = label_names.into_iter().map(|name| (name, Role::Label));
+        let labels = label_names.map(|name| (name, Role::Label));
         let ignored = stored.ignored.iter().map(|name| (&name[..], Role::Ignored));
         for (name, role) in ids.chain(labels).chain(ignored) {
             if let Some(&column) = by_name.get(name).first() {

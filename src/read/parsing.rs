@@ -1,4 +1,4 @@
-//! Helpers that the readers share: a growable list of numbers, byte order, and errors for damaged files.
+//! Helpers that the readers share: a growable list of numbers, byte order, footers, and errors for damaged files.
 
 use std::cell::Cell;
 use std::panic::{self, AssertUnwindSafe};
@@ -11,6 +11,12 @@ use crate::prelude::*;
 const CHECK_INTERVAL: usize = 1 << 16;
 /// The maximum length of a library's message that is quoted in an error.
 const MAX_CAUSE_CHARS: usize = 200;
+
+/// The footer of a file that ends in a footer, its length in 4 bytes and `magic`, as Arrow and Parquet files do.
+pub fn footer_before<'a>(content: &'a [u8], magic: &[u8]) -> Option<&'a [u8]> {
+    let (before, length) = content.strip_suffix(magic)?.split_last_chunk()?;
+    before.get(before.len().checked_sub(u32::from_le_bytes(*length) as usize)?..)
+}
 
 /// Collects numbers in the narrowest type that holds them all exactly. Pushing fails once the request is cancelled.
 pub struct Numbers<'a> {

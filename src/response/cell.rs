@@ -28,9 +28,7 @@ impl<'a> TypedCell<'a> {
             (_, DataType::Time32(unit) | DataType::Time64(unit)) => nanoseconds_in(*unit),
             _ => return None,
         };
-        let span = self.cell.span()?;
-        let nanoseconds = i128::from(span.num_seconds()) * 1_000_000_000 + i128::from(span.subsec_nanos());
-        Some(nanoseconds.div_euclid(nanoseconds_per_unit.into()))
+        Some(self.cell.nanoseconds()?.div_euclid(nanoseconds_per_unit.into()))
     }
 
     pub fn float(self) -> Option<f64> {

@@ -32,13 +32,19 @@ impl ColumnsByName {
     }
 }
 
-/// Resolves the value of a list option. It is split at commas, unless the whole value is the name of one column.
+/// Splits a list of names at its commas, unless the whole list is the name of one column.
+pub fn split_column_names(list: &str, is_column: impl Fn(&str) -> bool) -> Vec<&str> {
+    if is_column(list.trim()) {
+        return vec![list.trim()];
+    }
+    list.split(',').filter(|name| !name.is_empty()).map(str::trim).collect()
+}
+
+/// Resolves the value of a list option.
 pub fn find_columns(schema: &Schema, option: &str, list: &Option<String>) -> Result<Vec<usize>> {
     let Some(list) = list else { return Ok(Vec::new()) };
-    if let Ok(column) = find_column(schema, option, list.trim()) {
-        return Ok(vec![column]);
-    }
-    list.split(',').filter(|name| !name.is_empty()).map(|name| find_column(schema, option, name.trim())).collect()
+    let find = |name: &str| find_column(schema, option, name);
+    split_column_names(list, |name| find(name).is_ok()).into_iter().map(find).collect()
 }
 
 /// Resolves a column that `option` names: first as an exact name, then ignoring case and spacing, then as a number.

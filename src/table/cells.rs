@@ -67,6 +67,12 @@ impl Cell<'_> {
         }
     }
 
+    /// The length of [`Self::span`] in nanoseconds.
+    pub fn nanoseconds(self) -> Option<i128> {
+        let span = self.span()?;
+        Some(i128::from(span.num_seconds()) * 1_000_000_000 + i128::from(span.subsec_nanos()))
+    }
+
     /// The numeric value of a number or a boolean, or the seconds of a duration or a time of day. Any other cell gives
     /// NaN.
     pub fn number(self) -> f64 {

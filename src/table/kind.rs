@@ -41,6 +41,11 @@ pub fn value_of_code(code: u32) -> f64 {
     FIRST_CODE + f64::from(code)
 }
 
+/// Maps every missing value to +∞ and −0 to +0, so that equal cells have equal bits and sort together.
+pub fn comparable_value(value: f64) -> f64 {
+    if value.is_finite() { value + 0.0 } else { f64::INFINITY }
+}
+
 /// The CRC-32 of a level's text. Canonically equivalent Unicode strings have the same one.
 pub fn checksum_of(text: &str) -> u32 {
     let composed = if text.is_ascii() { Cow::Borrowed(text) } else { text.nfc().collect() };

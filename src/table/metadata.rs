@@ -14,8 +14,6 @@ use super::schema::{Content, Role, Schema};
 use crate::linalg::Values;
 use crate::prelude::*;
 
-/// The maximum number of `column_not_included` warnings.
-const MAX_WARNINGS: usize = 20;
 /// If fewer than one in this many cells are present, each row gets a list of its columns.
 const SPARSITY_THRESHOLD: usize = 4;
 /// The memory of a column besides its cells and its name.
@@ -227,7 +225,7 @@ pub fn included_columns(schema: &Schema, include: &Option<String>, warnings: &mu
     if include.as_deref() == Some("*") {
         let all = (0..schema.columns.len()).filter(|&column| schema.columns[column].hint != Some(Role::Padding));
         let (carried, others): (Vec<usize>, Vec<usize>) = all.partition(|&column| can_be_carried(schema, column));
-        for column in others.into_iter().take(MAX_WARNINGS) {
+        for column in others.into_iter().take(Warning::MAX_PER_CODE) {
             warnings.push(Warning::new("column_not_included", problem(column)));
         }
         return Ok(carried);

@@ -31,7 +31,7 @@ mod stored_types;
 mod times;
 mod unreadable;
 
-pub use by_name::{ColumnsByName, find_columns};
+pub use by_name::{ColumnsByName, find_columns, split_column_names};
 pub use carried::{CarriedColumn, FrameType, SparseCells};
 pub use cells::{Cell, NANOSECONDS_PER_DAY, Tensor};
 pub use column::Column;
@@ -40,7 +40,7 @@ pub use data_type::{common_type, is_carried_as_json, list_of, nanoseconds_in, wr
 pub use digest::{ColumnDigest, DigestRole};
 pub use features::mark_binary_columns;
 pub use filter::{Condition, Filter, Matcher};
-pub use kind::{FeatureKind, UNIT_SIGNS, is_formatted_value};
+pub use kind::{FeatureKind, UNIT_SIGNS, comparable_value, is_formatted_value};
 pub use labels::{Labels, find_label, similar_labels, unify_spellings};
 pub use level_names::LevelNames;
 pub use metadata::{Metadata, MetadataRow, SentRows};

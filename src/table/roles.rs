@@ -17,8 +17,6 @@ use crate::prelude::*;
 
 /// A column identifies rows, and not classes, if at least this fraction of its values is distinct.
 const MIN_DISTINCT_FRACTION: f64 = 0.9;
-/// The maximum number of warnings with the same code. A table may have thousands of key columns.
-const MAX_WARNINGS: usize = 20;
 /// The maximum number of columns that are examined for the `label_like_column` warning.
 const MAX_LABEL_LIKE_COLUMNS: usize = 5;
 /// Headings that declare a column to be the labels.
@@ -96,8 +94,8 @@ impl Assignment<'_, '_> {
     /// Adds a warning that consists of the column's description followed by `predicate`.
     fn warn(&mut self, code: &str, column: usize, predicate: &str) {
         let message = match self.warnings.iter().filter(|warning| warning.code == code).count() {
-            ..MAX_WARNINGS => format!("{} {predicate}", self.schema.describe(column)),
-            MAX_WARNINGS => "more columns were treated likewise; `input` says how each was used".into(),
+            ..Warning::MAX_PER_CODE => format!("{} {predicate}", self.schema.describe(column)),
+            Warning::MAX_PER_CODE => "more columns were treated likewise; `input` says how each was used".into(),
             _ => return,
         };
         self.warnings.push(Warning::new(code, message));

@@ -21,8 +21,6 @@ use crate::prelude::*;
 
 /// The minimum length of a vector that is treated as an embedding.
 pub const MIN_EMBEDDING_WIDTH: usize = 8;
-/// The maximum number of `similar_levels` warnings.
-const MAX_WARNINGS: usize = 20;
 
 /// The points of an input, before they are validated.
 pub enum PointArray {
@@ -135,7 +133,9 @@ pub fn read_rows_with_presets(
     }
     let similar = collectors.iter().zip(features.iter().filter(|&&column| kinds[column] == FeatureKind::Category));
     warnings.extend(
-        similar.filter_map(|((_, levels), &column)| levels.similar_levels(&schema.describe(column))).take(MAX_WARNINGS),
+        similar
+            .filter_map(|((_, levels), &column)| levels.similar_levels(&schema.describe(column)))
+            .take(Warning::MAX_PER_CODE),
     );
     let levels = LevelCollector::finish(collectors.into_iter(), &mut values, width, control)?;
     if let Some(order) = &presets.feature_order

@@ -154,8 +154,7 @@ fn fits_unit(time: Cell, unit: TimeUnit) -> bool {
 
 /// Whether a time is a whole number of ticks, and an `i64` can count those.
 fn fits_ticks(time: Cell, nanoseconds_per_tick: i64) -> bool {
-    let Some(span) = time.span() else { return false };
-    let nanoseconds = i128::from(span.num_seconds()) * 1_000_000_000 + i128::from(span.subsec_nanos());
+    let Some(nanoseconds) = time.nanoseconds() else { return false };
     let tick = i128::from(nanoseconds_per_tick);
     nanoseconds % tick == 0 && i64::try_from(nanoseconds / tick).is_ok()
 }

@@ -173,6 +173,9 @@ pub struct Warning {
 }
 
 impl Warning {
+    /// The maximum number of warnings about columns that have the same code. A table may have thousands of columns.
+    pub(crate) const MAX_PER_CODE: usize = 20;
+
     pub(crate) fn new(code: &str, message: impl Into<String>) -> Self {
         Self { code: code.into(), message: message.into() }
     }

@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use crate::support::houses::{Sheet, houses, warning};
-use crate::support::{Server, column, warns};
+use crate::support::houses::{Sheet, houses};
+use crate::support::{Server, column, warning, warns};
 
 fn compare(stored: &Sheet, batch: &Sheet) -> Value {
     let server = Server::start();

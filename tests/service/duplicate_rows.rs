@@ -44,6 +44,10 @@ fn duplicate_columns_replace_the_default_rule() {
     server
         .upload("duplicates=5&duplicate_columns=colour", products().csv())
         .refused(422, &["duplicate_columns", "colour"]);
+    for no_names in ["", ","] {
+        let query = format!("duplicates=5&duplicate_columns={no_names}");
+        server.upload(&query, products().csv()).refused(422, &["duplicate_columns", "no column"]);
+    }
     server.upload("duplicate_columns=title", products().csv()).refused(422, &["needs `duplicates`"]);
 }
 

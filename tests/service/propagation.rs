@@ -6,6 +6,7 @@ use std::f64::consts::TAU;
 use serde_json::{Value, json};
 
 use crate::support::clouds::{Cloud, digits, gaussian, length, mapped};
+use crate::support::oracle::distance2;
 use crate::support::{Server, column, numbers, warns};
 
 /// Gaussians of these sizes whose centres are `gap` deviations apart on a line, and the class of each point.
@@ -48,7 +49,7 @@ fn accuracy(outcomes: &[(bool, f64)]) -> f64 {
 }
 
 fn distance(one: &[f64], other: &[f64]) -> f64 {
-    one.iter().zip(other).map(|(a, b)| (a - b) * (a - b)).sum::<f64>().sqrt()
+    distance2(one, other).sqrt()
 }
 
 /// The accuracy on the unlabelled rows of a vote of the `k` nearest labelled ones.

@@ -4,17 +4,11 @@ use serde_json::{Value, json};
 
 use crate::support::clouds::gaussian;
 use crate::support::files::npy_of;
-use crate::support::{Server, column, warns};
+use crate::support::{Server, column, warning, warns};
 
 /// A table of 24 rows. `row` formats a line from its index and three standard normal values.
 fn table(header: &str, row: impl Fn(usize, &[f64]) -> String) -> String {
     gaussian(24, 3, 1).iter().enumerate().fold(format!("{header}\n"), |text, (index, z)| text + &row(index, z) + "\n")
-}
-
-/// The message of the answer's first warning with this code.
-fn message<'a>(answer: &'a Value, code: &str) -> &'a str {
-    let warning = answer["warnings"].as_array().unwrap().iter().find(|warning| warning["code"] == code);
-    warning.and_then(|warning| warning["message"].as_str()).unwrap_or_else(|| panic!("no {code} in {answer}"))
 }
 
 #[test]
@@ -56,7 +50,7 @@ fn keys_and_names_are_ids_while_many_classes_stay_labels() {
         (&answer["input"]["id_column"], &answer["input"]["columns"]),
         (&json!("PassengerId"), &json!(["x", "target"]))
     );
-    assert!(["\"target\"", "label_column"].iter().all(|word| message(&answer, "label_like_column").contains(word)));
+    assert!(["\"target\"", "label_column"].iter().all(|word| warning(&answer, "label_like_column").contains(word)));
     assert_eq!(server.upload("columns=x", &keyed).ok()["input"]["ignored_columns"], json!(["target"]));
 
     let named = server.upload("", table("who,x,team", |index, z| format!("p{index},{},t{}", z[0], index % 3))).ok();
@@ -115,7 +109,7 @@ fn rows_keep_their_numbers_when_others_are_skipped() {
         );
     }
     let dropped = server.upload("", text.replace("1,NA,inf", "1,2,3")).ok();
-    assert!(message(&dropped, "rows_skipped").contains("line 2"));
+    assert!(warning(&dropped, "rows_skipped").contains("line 2"));
 }
 
 #[test]
@@ -124,7 +118,7 @@ fn labels_keep_their_case_spaces_and_script() {
     let spellings = ["Caf\u{e9}", "Cafe\u{301}", "caf\u{e9}", "\"Caf\u{e9} \""];
     let answer = server.upload("", table("x,label", |index, z| format!("{},{}", z[0], spellings[index % 4]))).ok();
     assert_eq!(column(&answer["rankings"], "label"), json!(["Caf\u{e9}", "Caf\u{e9} ", "caf\u{e9}"]));
-    assert!(message(&answer, "similar_labels").contains("\"caf\u{e9}\""));
+    assert!(warning(&answer, "similar_labels").contains("\"caf\u{e9}\""));
 
     // In Windows-1251 the Russian letters are consecutive from 0xC0.
     let text = table("x,label", |index, z| format!("{},{}", z[0], ["молоко", "сметана"][index % 2]));
@@ -148,9 +142,9 @@ fn dominant_columns_are_named_as_the_file_names_them() {
         format!("{index},{},{},{},{}", z[2], 1e3 * z[0], z[2] * z[0], 1e3 * z[1])
     });
     let named = server.upload("scale=none", &text).ok();
-    assert!(["\"area\"", "\"worst\""].iter().all(|name| message(&named, "dominant_column").contains(name)));
+    assert!(["\"area\"", "\"worst\""].iter().all(|name| warning(&named, "dominant_column").contains(name)));
     let numbered = server.upload("scale=none&ignore_columns=0,4", text.split_once('\n').unwrap().1).ok();
-    assert!(message(&numbered, "dominant_column").starts_with("column 2 "));
+    assert!(warning(&numbered, "dominant_column").starts_with("column 2 "));
 }
 
 #[test]

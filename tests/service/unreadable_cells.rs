@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
-use crate::support::houses::{Sheet, houses, marked, warning};
-use crate::support::{Server, column, warns};
+use crate::support::houses::{Sheet, houses, marked};
+use crate::support::{Server, column, warning, warns};
 
 fn with_typos() -> Sheet {
     let mut sheet = houses(300, 1).with("sold", |row| format!("2024-03-{:02}", row % 28 + 1));

@@ -19,7 +19,7 @@ use floats::FloatColumn;
 use super::annotated::{Ticks, needs_exact_reading};
 use super::columnar::{Columnar, ColumnarReader, Visitor};
 use super::pandas::apply_pandas_metadata;
-use super::parsing::{damaged, guarded};
+use super::parsing::{damaged, footer_before, guarded};
 use crate::prelude::*;
 use crate::table::{Cell, Column, Content, Schema, TableReader};
 
@@ -93,9 +93,7 @@ pub fn open(content: &Bytes, control: &Control) -> Result<Box<dyn TableReader>> 
     };
     let first;
     let schema = if content.starts_with(FILE_MAGIC) {
-        let split = content.strip_suffix(b"ARROW1").and_then(<[u8]>::split_last_chunk);
-        let footer = split
-            .and_then(|(before, length)| before.get(before.len().checked_sub(u32::from_le_bytes(*length) as usize)?..));
+        let footer = footer_before(content, b"ARROW1");
         let footer = root_as_footer(footer.ok_or_else(|| damaged_arrow("it has no footer"))?).map_err(damaged_arrow)?;
         for block in footer.dictionaries().into_iter().chain(footer.recordBatches()).flatten() {
             let mut rest = content.slice((block.offset() as usize).min(content.len())..);

@@ -3,7 +3,7 @@
 //! `parquet.thrift`.
 
 use crate::prelude::*;
-use crate::read::parsing::damaged;
+use crate::read::parsing::{damaged, footer_before};
 
 /// The maximum nesting depth of Thrift values and of the schema.
 const MAX_DEPTH: usize = 32;
@@ -115,10 +115,7 @@ impl<'a, F: FnMut(&[i64], i64)> Thrift<'a, F> {
 }
 
 pub fn footer(content: &[u8]) -> Result<&[u8]> {
-    let split = content.strip_suffix(b"PAR1").and_then(<[u8]>::split_last_chunk);
-    let footer = split
-        .and_then(|(before, length)| before.get(before.len().checked_sub(u32::from_le_bytes(*length) as usize)?..));
-    footer.ok_or_else(|| damaged_parquet("it does not end in a footer"))
+    footer_before(content, b"PAR1").ok_or_else(|| damaged_parquet("it does not end in a footer"))
 }
 
 /// Returns the `footer` with each column's statistics fields renumbered, so that the parquet crate skips them as

@@ -64,11 +64,3 @@ pub fn marked(answer: &Value, column: &str) -> Vec<usize> {
     let cells = answer["rows"][column].as_array().unwrap();
     (0..cells.len()).filter(|&row| !cells[row].is_null() && cells[row] != false).collect()
 }
-
-/// The message of the first warning with this `code`.
-#[track_caller]
-pub fn warning<'a>(answer: &'a Value, code: &str) -> &'a str {
-    let warnings = &answer["warnings"];
-    let found = warnings.as_array().unwrap().iter().find(|warning| warning["code"] == code);
-    found.unwrap_or_else(|| panic!("no {code} in {warnings}"))["message"].as_str().unwrap()
-}

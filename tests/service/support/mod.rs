@@ -41,6 +41,14 @@ pub fn warns(answer: &Value, code: &str) -> bool {
     answer["warnings"].as_array().unwrap().iter().any(|warning| warning["code"] == code)
 }
 
+/// The message of the first warning with this `code`.
+#[track_caller]
+pub fn warning<'a>(answer: &'a Value, code: &str) -> &'a str {
+    let warnings = &answer["warnings"];
+    let found = warnings.as_array().unwrap().iter().find(|warning| warning["code"] == code);
+    found.unwrap_or_else(|| panic!("no {code} in {warnings}"))["message"].as_str().unwrap()
+}
+
 #[track_caller]
 pub fn assert_close(got: &[f64], expected: &[f64], l1: f64) {
     assert_eq!(got.len(), expected.len());
