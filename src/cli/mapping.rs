@@ -67,6 +67,6 @@ fn is_in_memory(_: &File) -> bool {
 
 #[allow(unsafe_code, reason = "there is no safe way to map a file")]
 fn map(file: &File) -> io::Result<Bytes> {
-    // SAFETY: the mapping is valid as long as no other process changes the file, which docs/input.md requires.
+    // SAFETY: the mapping is valid as long as no other process changes the file, which docs/cli.md requires.
     unsafe { memmap2::Mmap::map(file) }.map(Bytes::from_owner)
 }

@@ -171,7 +171,7 @@ impl Revision {
     }
 
     /// Each row that has not been deleted, with its edit if it differs from the base.
-    pub(super) fn rows_with_edits(&self) -> impl Iterator<Item = (u32, Option<&EditedRow>)> {
+    fn rows_with_edits(&self) -> impl Iterator<Item = (u32, Option<&EditedRow>)> {
         let mut edits = self.edits.iter().peekable();
         (0..self.end).filter_map(move |row| match edits.next_if(|&(&edited, _)| edited == row) {
             Some((_, edit)) => Some((row, Some(edit.as_ref()?))),

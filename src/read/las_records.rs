@@ -14,7 +14,7 @@ const DATA_LENGTH: usize = 20;
 const DESCRIPTION_BYTES: usize = 32;
 
 /// The length of the descriptor of one extra field.
-pub const DESCRIPTOR_BYTES: usize = 192;
+const DESCRIPTOR_BYTES: usize = 192;
 // The byte offsets of a descriptor's fields.
 const DATA_TYPE: usize = 2;
 const OPTIONS: usize = 3;

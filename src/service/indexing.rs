@@ -17,7 +17,7 @@ use crate::prelude::*;
 use crate::store::DatasetName;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
-/// A search starts unasked only if its forecast is at most the memory budget divided by this.
+/// A background search starts only if its forecast is at most the memory budget divided by this.
 const MEMORY_DIVISOR: usize = 3;
 
 impl Service {

@@ -301,7 +301,7 @@ impl Job {
     }
 
     /// Whether work with this `forecast` fits in the budget beside all that is kept for a dataset.
-    pub(super) fn has_room_beside(&self, loaded: &LoadedVersion, forecast: Forecast) -> bool {
+    fn has_room_beside(&self, loaded: &LoadedVersion, forecast: Forecast) -> bool {
         loaded.bytes(None).saturating_add(forecast.bytes()) <= self.service.budget.total
     }
 

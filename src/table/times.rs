@@ -169,7 +169,10 @@ fn parse_clock(text: &str) -> Option<f64> {
     let (hours, rest) = text.split_once(':')?;
     let (minutes, seconds) = rest.split_once(':').unwrap_or((rest, "0"));
     let parse_below_60 = |part: &str| part.parse::<f64>().ok().filter(|value| (0.0..60.0).contains(value));
-    let hours = f64::from(hours.parse::<u32>().ok().filter(|_| minutes.len() >= 2)?);
+    if minutes.len() < 2 {
+        return None;
+    }
+    let hours = f64::from(hours.parse::<u32>().ok()?);
     Some(3600.0 * hours + 60.0 * parse_below_60(minutes)? + parse_below_60(seconds)?)
 }
 

@@ -19,7 +19,7 @@ fn log_in(folder: &Path) -> PathBuf {
     folder.join("d.depthrank.log")
 }
 
-/// A server whose dataset has 100 points in its file, and so many more in its log. Also gives the log's length after each.
+/// A server whose dataset has 100 points in its file, and `count` more in its log. Also gives the log's length after each.
 fn with_logged(count: usize, folder: &Path) -> (Server, Vec<usize>) {
     let server = Server::storing_in(folder);
     server.put("d", &json!({"points": gaussian(100, 2, 1)})).ok();

@@ -79,7 +79,7 @@ fn shuffling_shifting_rotating_and_rescaling_change_nothing() {
     for weighting in ["uniform", "density"] {
         let check = |case| check(case, weighting);
         for_all(24, (2..300_usize, 1..20_usize, k(), any::<u64>(), -1e4..1e4, -25..25, 0.0..6.0), check);
-        // Under uniform weighting, so many points in so few dimensions are ranked through landmarks.
+        // Under uniform weighting, thousands of points in 2 or 3 dimensions are ranked through landmarks.
         for_all(2, (6000..7000_usize, 2..4_usize, Just(None), any::<u64>(), -10.0..10.0, -25..25, 0.0..6.0), check);
     }
 }

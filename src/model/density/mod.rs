@@ -59,7 +59,7 @@
 //! - **Tuned on held-out classes**: the constants of [`novelty`] that say so were chosen among a few round values, by
 //!   `bench/run novelty`.
 //! - **Hand-set**: a value chosen by judgement. No derivation, source or tuning run is recorded for it, so a nearby value
-//!   may do as well. `docs/method.md` has the results that these values give together, and the commands that measure them.
+//!   may do as well. `docs/quality.md` has the results that these values give together, and the commands that measure them.
 //! - **Speed only**: a round value that changes no result.
 
 mod baseline;

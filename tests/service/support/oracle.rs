@@ -14,11 +14,14 @@ pub fn knn_weights(points: &[Vec<f64>], k: usize, kernel: fn(f64) -> f64) -> Vec
         let (mut weights, mut left) = (vec![0.0; points.len()], k);
         for copies in others.chunk_by(|&a, &b| points[a] == points[b]) {
             let places = left.min(copies.len());
+            if places == 0 {
+                break;
+            }
             left -= places;
             // What flows into a group is split among all of it, even if the sender is one of them.
             let group: Vec<usize> =
                 copies.iter().copied().chain((points[x] == points[copies[0]]).then_some(x)).collect();
-            for &y in group.iter().filter(|_| places > 0) {
+            for &y in &group {
                 weights[y] =
                     kernel(if reach2 > 0.0 { key(y).0 / reach2 } else { 0.0 }) * places as f64 / group.len() as f64;
             }
