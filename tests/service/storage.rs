@@ -1,15 +1,26 @@
 //! What is stored stays whole, and what is not whole is reported.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
 
-use serde_json::json;
+use serde_json::{Value, json};
+use tempfile::TempDir;
 
 use crate::support::clouds::gaussian;
-use crate::support::{Server, assert_close, column, numbers, scores};
+use crate::support::{Server, assert_close, column, numbers, scores, warns};
 
 /// Files written by the first release of each format. They are never regenerated.
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-1");
+
+/// A copy of the fixtures of one format, since a server folds the logs that it finds.
+fn copy_of_fixtures(format: &str) -> TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    for file in fs::read_dir(FIXTURES.replace("format-1", format)).unwrap().map(Result::unwrap) {
+        fs::copy(file.path(), folder.path().join(file.file_name())).unwrap();
+    }
+    folder
+}
 
 #[test]
 fn datasets_of_format_1_open_whole() {
@@ -90,10 +101,7 @@ fn a_dataset_of_format_2_keeps_its_columns_and_its_changes() {
 /// Its file has 70 rows of `id,x,colour,note`, with the last two stored. Its log adds the row `new`, and deletes `r0`.
 #[test]
 fn a_dataset_of_format_3_opens_with_its_log() {
-    let folder = tempfile::tempdir().unwrap();
-    for file in ["logged.depthrank", "logged.depthrank.log"] {
-        fs::copy(FIXTURES.replace("format-1", &format!("format-3/{file}")), folder.path().join(file)).unwrap();
-    }
+    let folder = copy_of_fixtures("format-3");
     let server = Server::storing_in(folder.path());
     let points = server.get("/v1/datasets/logged/points").ok()["points"].take();
     assert_eq!(points.as_array().unwrap().len(), 70);
@@ -101,6 +109,77 @@ fn a_dataset_of_format_3_opens_with_its_log() {
     assert_eq!(points[1], json!({"id": "r1", "label": null, "metadata": {"colour": "blue", "note": "note 1"}}));
     let scored = server.send("POST", "/v1/datasets/logged/score?nearest=1", &[], "colour,x\nblue,33.5\n").ok();
     assert_eq!(scored["points"][0]["duplicate_of"], "r33");
+}
+
+/// Its file has 70 rows of `id,x,word,zip,count`, with the last two stored. The two words have the same CRC-32. Its log
+/// adds the row `new` under the key `first`, deletes `r0`, and sets the metadata of `r1`.
+#[test]
+fn a_table_of_format_4_opens_with_its_log_its_levels_and_its_types() {
+    const POINTS: &str = "/v1/datasets/logged/points";
+    let folder = copy_of_fixtures("format-4");
+    let server = Server::storing_in(folder.path());
+    let row = |id: &str, x: f64, word: &str, zip: &str, count: i32| {
+        (id.to_owned(), json!([{"x": x, "word": word}, {"zip": zip, "count": count}]))
+    };
+    let unchanged = (2..70).map(|n| {
+        let word = if n % 2 == 0 { "plumless" } else { "buckeroo" };
+        row(&format!("r{n}"), f64::from(n) + 0.5, word, &format!("{n:05}"), 3 * n)
+    });
+    let changed = [row("new", 100.25, "buckeroo", "90210", 7), row("r1", 1.5, "buckeroo", "00501", -1)];
+    let listed = server.get(&format!("{POINTS}?vectors=true")).ok()["points"].take();
+    let cells =
+        |point: &Value| (point["id"].as_str().unwrap().to_owned(), json!([point["features"], point["metadata"]]));
+    assert_eq!(
+        listed.as_array().unwrap().iter().map(cells).collect::<BTreeMap<_, _>>(),
+        unchanged.chain(changed).collect()
+    );
+
+    let addition = "id,x,word,zip,count\nnew,100.25,buckeroo,90210,7\n";
+    assert!(warns(&server.send("POST", POINTS, &[("idempotency-key", "first")], addition).ok(), "repeated_change"));
+    let set = |cells| server.post(POINTS, &json!({"ids": ["r2"], "metadata": [cells]}));
+    set(json!({"count": "many"})).refused(422, &["\"count\"", "integers"]);
+    // The type of `count` was inferred, so it can widen.
+    set(json!({"zip": 10001, "count": 2.5})).ok();
+    assert_eq!(server.get(&format!("{POINTS}/r2")).ok()["metadata"], json!({"zip": "10001", "count": 2.5}));
+}
+
+/// Under `cosine`, row n of 70 has the values 3, 4 and n + 1 at the indices n, n + 1 and 100,000. Its log adds a row with
+/// 3 and 4 at the indices 7 and 5,000.
+#[test]
+fn sparse_points_of_format_4_open_with_their_log() {
+    let folder = copy_of_fixtures("format-4");
+    let server = Server::storing_in(folder.path());
+    let stored = (0..70).map(|n| (json!([n, n + 1, 100_000]), vec![3.0, 4.0, f64::from(n + 1)]));
+    for (id, (indices, values)) in stored.chain([(json!([7, 5000]), vec![3.0, 4.0])]).enumerate() {
+        let vector = server.get(&format!("/v1/datasets/sparse/points/{id}")).ok()["vector"].take();
+        let length = values.iter().map(|value| value * value).sum::<f64>().sqrt();
+        let normalized: Vec<f64> = values.iter().map(|value| value / length).collect();
+        assert_eq!(vector["indices"], indices);
+        assert_close(&numbers(&vector["values"]), &normalized, 1e-12);
+    }
+    // Lists leave the width open.
+    let wider = json!({"ids": [71], "points": [{"indices": [200_000], "values": [1]}]});
+    assert_eq!(server.post("/v1/datasets/sparse/points", &wider).ok()["graph"]["points"], 72);
+}
+
+/// Its points are the squares of 0 to 69, and only the first has metadata.
+#[test]
+fn a_dataset_of_format_4_opens_with_its_neighbor_graph() {
+    let folder = copy_of_fixtures("format-4");
+    let server = Server::storing_in(folder.path());
+    let listed = server.get("/v1/datasets/graph/points").ok()["points"].take();
+    let metadata = (0..70).map(|row| if row == 0 { json!({"first": true}) } else { json!({}) });
+    assert_eq!(column(&listed, "metadata"), metadata.collect::<Value>());
+
+    // A new column rewrites the file. Nothing has asked for the graph yet, so the file has one only if it was read.
+    server.post("/v1/datasets/graph/points", &json!({"ids": [1], "metadata": [{"second": true}]})).ok();
+    let rewritten = server.get("/v1/datasets/graph/snapshot").text();
+    assert!(rewritten.contains("\"second\"") && rewritten.contains("similar.neighbors"));
+    for (seed, ids, distances) in [(0, [1, 2, 3], [1.0, 4.0, 9.0]), (69, [68, 67, 66], [137.0, 272.0, 405.0])] {
+        let found = server.post("/v1/datasets/graph/similar", &json!({"positive": [seed], "top": 3})).ok();
+        assert_eq!(column(&found["points"], "id"), json!(ids));
+        assert_close(&numbers(&column(&found["points"], "distance")), &distances, 1e-9);
+    }
 }
 
 #[test]
