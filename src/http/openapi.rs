@@ -192,7 +192,9 @@ impl Operation {
         }
         if self.method == "get" && self.path == JOB_RESULT_PATH {
             let description = "The response that the job's request would have had, with its status and headers.";
-            let response = json!({"description": description, "content": {"*/*": {"schema": file()}}});
+            // Client generators do not support a wildcard, and read the result as bytes.
+            let content = json!({"application/octet-stream": {"schema": file()}, "*/*": {"schema": file()}});
+            let response = json!({"description": description, "content": content});
             responses.insert("200".into(), response.clone());
             responses.insert("default".into(), response);
         }
