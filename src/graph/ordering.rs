@@ -2,6 +2,9 @@
 //! memory.
 
 use crate::prelude::*;
+use crate::util::simd;
+
+const PREFETCHED_TARGETS: usize = 6;
 
 /// Finds the strongly connected components by Tarjan's algorithm, without recursion.
 ///
@@ -32,6 +35,10 @@ pub fn components(links: &Lists, control: &Control) -> Result<(Buffer<u32>, usiz
                 low_link[node as usize] = visit_count;
                 path.push(Visit { node, number: visit_count, next_link: links.starts[node as usize] })?;
                 stack.push(node)?;
+                // One of the targets is entered next, and the others soon.
+                for &target in links.get(node as usize).iter().take(PREFETCHED_TARGETS) {
+                    simd::prefetch(links.items.as_ptr().wrapping_add(links.starts[target as usize]));
+                }
             }
             let Some(visit) = path.last_mut() else { break };
             let node = visit.node as usize;

@@ -4,14 +4,14 @@ use std::ops::Range;
 
 use super::ordering::{self, components};
 use crate::prelude::*;
-use crate::util::lists::csr_offsets;
+use crate::util::lists::{csr_offsets, split_by_lengths};
 
 /// Nodes are sorted by in-degree only within chunks of this length, which are short enough to preserve locality.
-const SORT_CHUNK_LEN: usize = 4096;
-/// Weights are computed in parallel batches of about this many edges.
-const EDGES_PER_BATCH: usize = 1 << 14;
-/// The number of batches that are computed while the previous ones are being stored.
-const BATCHES_PER_ROUND: usize = 16;
+pub const SORT_CHUNK_LEN: usize = 4096;
+/// The minimum number of edges for each thread that fills a part of the matrix.
+const MIN_EDGES_PER_THREAD: usize = 1 << 16;
+/// Each of those threads reads all links, so more of them would gain little.
+const MAX_THREADS: usize = 16;
 
 /// A square CSR matrix in leased memory.
 pub type SparseMatrix = sprs::CsMatBase<f64, u32, Buffer<usize>, Buffer<u32>, Buffer<f64>, usize>;
@@ -29,103 +29,58 @@ pub struct Transitions {
     pub degrees: Buffer<f64>,
 }
 
+/// Appends one positive weight for each link of a node, in the order of the links. It gets the node and its targets.
+pub type AppendWeights<'a> = &'a (dyn Fn(usize, &mut dyn Iterator<Item = u32>, &mut Vec<f64>) + Sync);
+
 impl Transitions {
     /// Builds the matrix from each node's outgoing `links`.
     ///
-    /// `append_weights` must append one positive weight for each link of a node, in the order of the links. `locality`
-    /// is an order of the nodes in which linked nodes are close together, which makes the solver cache-friendly. If it
-    /// is `None`, such an order is computed from the links.
-    pub fn new(
-        links: &Lists,
-        locality: Option<&[u32]>,
-        append_weights: impl Fn(usize, &mut Vec<f64>) + Sync,
-        control: &Control,
-    ) -> Result<Self> {
+    /// `locality` is an order of the nodes in which linked nodes are close together, which makes this function and the
+    /// solver cache-friendly. If it is `None`, such an order is computed from the links.
+    pub fn new(links: Lists, locality: Option<&[u32]>, weights: AppendWeights, control: &Control) -> Result<Self> {
         let count = links.len();
         control.begin(Step::Link, count)?;
-        let compute_order = || match locality {
-            Some(_) => Ok(None),
-            None => ordering::locality(links, control).map(Some),
+        let local_order = match locality {
+            Some(order) => Buffer::copied(order, control)?,
+            None => ordering::locality(&links, control)?,
         };
-        let (components, (computed_order, in_edge_starts)) = rayon::join(
-            || components(links, control),
-            || (compute_order(), csr_offsets(count, links.items.iter().copied(), control)),
-        );
+        // Until they have their positions, nodes are numbered by their places in that order.
+        let links = renumbered(links, &local_order, control)?;
+        let (components, in_edge_starts) =
+            rayon::join(|| components(&links, control), || csr_offsets(count, links.items.iter().copied(), control));
         let (component_of, component_count) = components?;
         let in_edge_starts = in_edge_starts?;
-        let computed_order = computed_order?;
-        let local_order = locality.or(computed_order.as_deref()).unwrap_or_default();
-        let with_components = local_order.iter().map(|&node| (component_of[node as usize], node));
-        let mut order = Lists::grouped(component_count, with_components, control)?;
-        drop((component_of, computed_order));
+        let in_degree = |place: u32| in_edge_starts[place as usize + 1] - in_edge_starts[place as usize];
+        let mut order = Lists::grouped(component_count, component_of.iter().copied().zip(0..), control)?;
+        drop(component_of);
         // Consecutive rows of equal length make the branches of the solver's inner loop predictable.
-        for component in 0..order.len() {
-            let span = order.span(component);
-            for nodes in order.items[span].chunks_mut(SORT_CHUNK_LEN) {
-                nodes.sort_by_cached_key(|&node| {
-                    (in_edge_starts[node as usize + 1] - in_edge_starts[node as usize]) as u32
-                });
-            }
-        }
-        let mut positions = Buffer::filled(0, count, control)?;
-        let mut next_slot = Buffer::filled(0, count, control)?;
-        let mut starts = Buffer::filled(0, count + 1, control)?;
-        for (position, &node) in order.items.iter().enumerate() {
-            let node = node as usize;
-            positions[node] = position as u32;
-            next_slot[node] = starts[position];
-            starts[position + 1] = starts[position] + in_edge_starts[node + 1] - in_edge_starts[node];
-        }
-        drop(in_edge_starts);
+        let sizes = order.starts.windows(2).map(|pair| pair[1] - pair[0]);
+        let chunks = split_by_lengths(&mut order.items, sizes).flat_map(|places| places.chunks_mut(SORT_CHUNK_LEN));
+        let mut chunks = chunks.filter(|places| places.len() > 1).collect_in(control)?;
+        chunks.par_iter_mut().for_each(|places| places.sort_by_cached_key(|&place| in_degree(place) as u32));
+        drop(chunks);
 
-        // Weights are computed only a few batches ahead of being stored, so there is never a second copy of the matrix.
-        // Storing them in the order of their sources' positions leaves every row sorted.
-        let mut sources = Buffer::filled(0, links.items.len(), control)?;
-        let mut probabilities = Buffer::filled(0.0, links.items.len(), control)?;
-        let mut degrees = Buffer::filled(0.0, count, control)?;
-        let edges_per_round = links.items.len().min(BATCHES_PER_ROUND * EDGES_PER_BATCH);
-        let _weights_in_flight = control.lease(2 * size_of::<f64>() * edges_per_round)?;
-        let batch_len = (EDGES_PER_BATCH * count / links.items.len().max(count)).max(1);
-        // Returns the degrees of a batch of nodes, and the probabilities of all their edges.
-        let compute = |nodes: &[u32]| {
-            let mut weights = Vec::with_capacity(nodes.iter().map(|&node| links.span(node as usize).len()).sum());
-            let normalize = |&node: &u32| {
-                let first = weights.len();
-                append_weights(node as usize, &mut weights);
-                let degree: f64 = weights[first..].iter().sum();
-                for weight in &mut weights[first..] {
-                    *weight /= degree;
-                }
-                degree
-            };
-            (nodes.iter().map(normalize).collect::<Vec<f64>>(), weights)
-        };
-        let mut store = |nodes: &[u32], batches: Vec<(Vec<f64>, Vec<f64>)>| {
-            for (nodes, (batch_degrees, weights)) in nodes.chunks(batch_len).zip(batches) {
-                let mut weights = weights.into_iter();
-                for (&node, degree) in nodes.iter().zip(batch_degrees) {
-                    let position = positions[node as usize];
-                    degrees[node as usize] = degree;
-                    for (&target, probability) in links.get(node as usize).iter().zip(&mut weights) {
-                        let slot = &mut next_slot[target as usize];
-                        sources[*slot] = position;
-                        probabilities[*slot] = probability;
-                        *slot += 1;
-                    }
-                }
+        let mut starts = Buffer::zeroed(count + 1, control)?;
+        let accumulate_starts = || {
+            for (position, &place) in order.items.iter().enumerate() {
+                starts[position + 1] = starts[position] + in_degree(place);
             }
+            order.items.iter().map(|&place| local_order[place as usize]).collect_in(control)
         };
-        let mut pending_nodes: &[u32] = &[];
-        let mut pending = Vec::new();
-        for nodes in order.items.chunks(BATCHES_PER_ROUND * batch_len) {
-            control.advance(nodes.len())?;
-            ((), pending) =
-                rayon::join(|| store(pending_nodes, pending), || nodes.par_chunks(batch_len).map(compute).collect());
-            pending_nodes = nodes;
-        }
-        store(pending_nodes, pending);
-        let matrix = SparseMatrix::try_new((count, count), starts, sources, probabilities)
-            .map_err(|(.., error)| Code::Internal.because(format!("the transition matrix is malformed: {error}")))?;
+        let (links, nodes) = rayon::join(|| renumbered(links, &order.items, control), accumulate_starts);
+        let (links, nodes) = (links?, nodes?);
+        drop((order.items, local_order, in_edge_starts));
+
+        let Transposed { sources, probabilities, degrees } = transpose(&links, &starts, &nodes, weights, control)?;
+        drop(links);
+        let check_matrix = || {
+            SparseMatrix::try_new((count, count), starts, sources, probabilities)
+                .map_err(|(.., error)| Code::Internal.because(format!("the transition matrix is malformed: {error}")))
+        };
+        let (matrix, positions) = rayon::join(check_matrix, || inverse(&nodes, control));
+        let (matrix, positions) = (matrix?, positions?);
+        let degree_of = |&position: &u32| degrees[position as usize];
+        let degrees = positions.par_iter().with_min_len(SORT_CHUNK_LEN).map(degree_of).par_collect_in(control)?;
         Ok(Self { matrix, positions, component_starts: order.starts, degrees })
     }
 
@@ -167,11 +122,7 @@ impl Transitions {
 
     /// The inverse of [`Self::positions`].
     pub fn nodes_by_position(&self, control: &Control) -> Result<Buffer<u32>> {
-        let mut nodes = Buffer::filled(0, self.len(), control)?;
-        for (&position, node) in self.positions.iter().zip(0..) {
-            nodes[position as usize] = node;
-        }
-        Ok(nodes)
+        inverse(&self.positions, control)
     }
 
     pub fn len(&self) -> usize {
@@ -187,4 +138,87 @@ impl Transitions {
     pub fn has_dead_ends(&self) -> bool {
         self.degrees.contains(&0.0)
     }
+}
+
+fn inverse(permutation: &[u32], control: &Control) -> Result<Buffer<u32>> {
+    let mut inverse = Buffer::zeroed(permutation.len(), control)?;
+    for (&image, index) in permutation.iter().zip(0..) {
+        inverse[image as usize] = index;
+    }
+    Ok(inverse)
+}
+
+/// The same links, with each node numbered by its index in `order`.
+fn renumbered(links: Lists, order: &[u32], control: &Control) -> Result<Lists> {
+    let numbers = inverse(order, control)?;
+    let renumber = |index: usize, targets: &mut [u32]| {
+        for (target, &old) in targets.iter_mut().zip(links.get(order[index] as usize)) {
+            *target = numbers[old as usize];
+        }
+    };
+    Lists::from_fn(order.len(), |index| links.span(order[index] as usize).len(), renumber, control)
+}
+
+/// The arrays of Pᵀ, and each position's sum of weights.
+struct Transposed {
+    sources: Buffer<u32>,
+    probabilities: Buffer<f64>,
+    degrees: Buffer<f64>,
+}
+
+/// Computes the probabilities of the `links`, which are between positions, and stores them by target. `starts` has the
+/// index of each target's first edge, and `nodes` the node at each position.
+///
+/// Each thread fills a range of rows. It visits the sources in order, which leaves every row sorted, and computes the
+/// weights of those that link into its range.
+fn transpose(
+    links: &Lists,
+    starts: &[usize],
+    nodes: &[u32],
+    append_weights: AppendWeights,
+    control: &Control,
+) -> Result<Transposed> {
+    let count = links.len();
+    let mut sources = Buffer::zeroed(links.items.len(), control)?;
+    let mut probabilities = Buffer::zeroed(links.items.len(), control)?;
+    let mut degrees = Buffer::zeroed(count, control)?;
+    let threads = (links.items.len() / MIN_EDGES_PER_THREAD).clamp(1, rayon::current_num_threads().min(MAX_THREADS));
+    let ranges = (0..threads).map(|thread| thread * count / threads..(thread + 1) * count / threads);
+    let edge_counts = ranges.clone().map(|rows| starts[rows.end] - starts[rows.start]);
+    let parts: Vec<_> = (ranges.clone())
+        .zip(split_by_lengths(&mut sources, edge_counts.clone()))
+        .zip(split_by_lengths(&mut probabilities, edge_counts))
+        .zip(split_by_lengths(&mut degrees, ranges.map(|rows| rows.len())))
+        .collect();
+    parts.into_par_iter().try_for_each(|(((rows, sources), probabilities), degrees)| {
+        let mut next_slots = starts[rows.clone()].iter().map(|start| start - starts[rows.start]).collect_in(control)?;
+        let row_of = |position: u32| (position as usize).wrapping_sub(rows.start);
+        let mut weights = Vec::new();
+        for source in 0..count as u32 {
+            if (source as usize).is_multiple_of(SORT_CHUNK_LEN) {
+                control.advance(SORT_CHUNK_LEN / threads)?;
+            }
+            let targets = links.get(source as usize);
+            if row_of(source) >= rows.len() && targets.iter().all(|&target| row_of(target) >= rows.len()) {
+                continue;
+            }
+            control.check()?;
+            weights.clear();
+            let target_nodes = &mut targets.iter().map(|&target| nodes[target as usize]);
+            append_weights(nodes[source as usize] as usize, target_nodes, &mut weights);
+            let degree: f64 = weights.iter().sum();
+            if let Some(own_degree) = degrees.get_mut(row_of(source)) {
+                *own_degree = degree;
+            }
+            for (&target, weight) in targets.iter().zip(&weights) {
+                if let Some(slot) = next_slots.get_mut(row_of(target)) {
+                    sources[*slot] = source;
+                    probabilities[*slot] = weight / degree;
+                    *slot += 1;
+                }
+            }
+        }
+        Ok(())
+    })?;
+    Ok(Transposed { sources, probabilities, degrees })
 }

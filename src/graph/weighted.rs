@@ -11,6 +11,8 @@ use crate::linalg::Matrix;
 use crate::prelude::*;
 use crate::util::sampling::draw;
 
+const MIN_NODES_PER_TASK: usize = 4096;
+
 /// A random walk among the nodes of a cloud. A clone shares its arrays.
 #[derive(Clone)]
 pub struct Graph {
@@ -49,26 +51,39 @@ pub struct KnnLinks<'a> {
 
 /// Builds the paper's kNN graph: x links to each y of its k nearest points with weight Φ(|x − y| / d_k(x)).
 pub fn knn(knn_links: &KnnLinks, nodes: Arc<Nodes>, control: &Control) -> Result<Graph> {
-    let mut kth_distances2 = Buffer::filled(0.0, nodes.len(), control)?;
-    let self_loops = nodes.copies.iter().filter(|&&copies| copies > 1).count();
-    let mut links = Lists::with_capacity(nodes.len(), knn_links.neighbors.points.len() + self_loops, control)?;
-    let mut targets = Vec::new();
-    let mut edges = 0;
-    for (node, kth_distance2) in kth_distances2.iter_mut().enumerate() {
-        knn_links.each_link(&nodes, node, |target, distance2, multiplicity| {
-            targets.push(target);
-            *kth_distance2 = distance2;
-            edges += u64::from(nodes.copies[node]) * multiplicity as u64;
-        });
-        links.push(targets.drain(..))?;
-    }
-    let weigh = |node: usize, weights: &mut Vec<f64>| {
-        knn_links.each_link(&nodes, node, |target, distance2, multiplicity| {
-            let mass = knn_links.masses.map_or(1.0, |masses| masses[target as usize]);
-            weights.push(multiplicity as f64 * mass * knn_links.kernel.weight_within(distance2, kth_distances2[node]));
+    let link_count = |node| {
+        let mut count = 0;
+        knn_links.each_link(&nodes, node, |_, _, _| count += 1);
+        count
+    };
+    let write_targets = |node, targets: &mut [u32]| {
+        let mut index = 0;
+        knn_links.each_link(&nodes, node, |target, _, _| {
+            targets[index] = target;
+            index += 1;
         });
     };
-    let transitions = Transitions::new(&links, knn_links.neighbors.locality.as_deref(), weigh, control)?;
+    let links = Lists::from_fn(nodes.len(), link_count, write_targets, control)?;
+    let mut kth_distances2 = Buffer::zeroed(nodes.len(), control)?;
+    let measure = |(node, kth_distance2): (usize, &mut f64)| {
+        let mut neighbor_count = 0;
+        knn_links.each_link(&nodes, node, |_, distance2, multiplicity| {
+            *kth_distance2 = distance2;
+            neighbor_count += multiplicity as u64;
+        });
+        u64::from(nodes.copies[node]) * neighbor_count
+    };
+    let edges = kth_distances2.par_iter_mut().enumerate().with_min_len(MIN_NODES_PER_TASK).map(measure).sum();
+    let weigh = |node: usize, _: &mut dyn Iterator<Item = u32>, weights: &mut Vec<f64>| {
+        // Nodes are visited out of order. Reading the last distance here saves a cache miss on `kth_distances2`.
+        let mut kth_distance2 = 0.0;
+        knn_links.each_link(&nodes, node, |_, distance2, _| kth_distance2 = distance2);
+        knn_links.each_link(&nodes, node, |target, distance2, multiplicity| {
+            let mass = knn_links.masses.map_or(1.0, |masses| masses[target as usize]);
+            weights.push(multiplicity as f64 * mass * knn_links.kernel.weight_within(distance2, kth_distance2));
+        });
+    };
+    let transitions = Transitions::new(links, knn_links.neighbors.locality.as_deref(), &weigh, control)?;
     Ok(Graph { transitions: Arc::new(transitions), nodes, kth_distances2: Arc::new(kth_distances2), edges })
 }
 
@@ -133,18 +148,18 @@ pub fn geometric(
     })?;
 
     let copies = |node: u32| nodes.copies[node as usize];
-    let weigh = |node: usize, weights: &mut Vec<f64>| match kernel {
-        Kernel::Uniform => weights.extend(links.get(node).iter().map(|&target| f64::from(copies(target)))),
+    let weigh = |node: usize, targets: &mut dyn Iterator<Item = u32>, weights: &mut Vec<f64>| match kernel {
+        Kernel::Uniform => weights.extend(targets.map(|target| f64::from(copies(target)))),
         // Repeating the search is cheaper than storing the length of every edge.
         Kernel::Gaussian => {
             search.each_within(node as u32, |target, t2| weights.push(f64::from(copies(target)) * kernel.weight(t2)))
         }
     };
-    let transitions = Transitions::new(&links, Some(search.locality()), weigh, control)?;
     let edges_from = |node| {
         u64::from(copies(node)) * links.get(node as usize).iter().map(|&target| u64::from(copies(target))).sum::<u64>()
     };
     let edges = (0..nodes.len() as u32).into_par_iter().map(edges_from).sum();
+    let transitions = Transitions::new(links, Some(search.locality()), &weigh, control)?;
     let kth_distances2 = transitions.degrees.iter().map(|degree| degree.recip()).collect_in(control)?;
     Ok(Graph { transitions: Arc::new(transitions), nodes, kth_distances2: Arc::new(kth_distances2), edges })
 }
@@ -196,6 +211,8 @@ pub fn symmetrize(graph: &Graph, control: &Control) -> Result<Transitions> {
         }
         Ok(())
     })?;
-    let weigh = |node, weights: &mut Vec<f64>| weights.extend(undirected_edges(node).map(|(_, weight)| weight));
-    Transitions::new(&links, Some(&node_at), weigh, control)
+    let weigh = |node, _: &mut dyn Iterator<Item = u32>, weights: &mut Vec<f64>| {
+        weights.extend(undirected_edges(node).map(|(_, weight)| weight));
+    };
+    Transitions::new(links, Some(&node_at), &weigh, control)
 }

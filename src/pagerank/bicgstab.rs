@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::lanes::Lanes;
-use super::system::{LinearSystem, Residual};
+use super::system::{LinearSystem, Residual, Window};
 use crate::prelude::*;
 use crate::util::simd;
 
@@ -13,20 +13,13 @@ const BREAKDOWN_THRESHOLD: f64 = 1e100;
 /// The solver's scratch vectors, which are reused from one component to the next.
 pub struct Bicgstab<'a, const L: usize> {
     system: LinearSystem<'a>,
-    /// The six vectors of BiCGSTAB, indexed from the component's first position.
-    vectors: [Buffer<Lanes<L>>; 6],
-    /// The result of a sweep, indexed by position. It is zero between corrections, so that nothing flows in from other
-    /// components.
-    swept: Buffer<Lanes<L>>,
+    /// The six vectors of BiCGSTAB, and the result of a sweep. They are indexed from the component's first position.
+    vectors: [Buffer<Lanes<L>>; 7],
 }
 
 impl<'a, const L: usize> Bicgstab<'a, L> {
     pub fn new(system: LinearSystem<'a>) -> Self {
-        Self {
-            system,
-            vectors: std::array::from_fn(|_| Buffer::new(system.control)),
-            swept: Buffer::new(system.control),
-        }
+        Self { system, vectors: std::array::from_fn(|_| Buffer::new(system.control)) }
     }
 
     /// Moves `x`, the values at `positions`, toward the solution, and clamps them to [0, 1]. It stops after about
@@ -43,7 +36,6 @@ impl<'a, const L: usize> Bicgstab<'a, L> {
         for vector in &mut self.vectors {
             vector.resize(x.len(), Lanes::ZERO)?;
         }
-        self.swept.resize(self.system.walk.len(), Lanes::ZERO)?;
         for ((right_side, &new), &old) in self.vectors[0].iter_mut().zip(stepped).zip(&*x) {
             *right_side = (new - old) * scale;
         }
@@ -51,7 +43,6 @@ impl<'a, const L: usize> Bicgstab<'a, L> {
             #[inline(always)]
             || self.solve(positions.start, goal * scale, max_sweeps),
         )?;
-        self.swept[positions].fill(Lanes::ZERO);
         for (x, &correction) in x.iter_mut().zip(&self.vectors[0]) {
             *x = x.corrected(correction * norm);
         }
@@ -63,14 +54,14 @@ impl<'a, const L: usize> Bicgstab<'a, L> {
     #[inline(always)]
     fn solve(&mut self, first: usize, goal: Lanes<L>, max_sweeps: usize) -> Result<usize> {
         let system = self.system;
-        let [x, residual, shadow, direction, a_direction, a_residual] =
+        let [x, residual, shadow, direction, a_direction, a_residual, swept] =
             self.vectors.each_mut().map(|vector| &mut vector[..]);
 
         // The preconditioned system is A x = b. Here A = I − G, G is a sweep with a zero right-hand side, and b is a
         // sweep from zero with the right-hand side r.
-        let swept = &mut self.swept[..];
-        sweep(system, first..first + x.len(), |row| x[row], swept);
-        residual.copy_from_slice(&swept[first..][..x.len()]);
+        swept.fill(Lanes::ZERO);
+        sweep(system, first, |row| x[row], swept);
+        residual.copy_from_slice(swept);
         x.fill(Lanes::ZERO);
         shadow.copy_from_slice(residual);
         direction.copy_from_slice(residual);
@@ -131,28 +122,28 @@ fn apply<const L: usize>(
     swept: &mut [Lanes<L>],
     to: &mut [Lanes<L>],
 ) -> [Lanes<L>; 2] {
-    let positions = first..first + from.len();
-    swept[positions.clone()].copy_from_slice(from);
-    sweep(system, positions.clone(), |_| Lanes::ZERO, swept);
+    swept.copy_from_slice(from);
+    sweep(system, first, |_| Lanes::ZERO, swept);
     let mut products = [Lanes::ZERO; 2];
-    for (((to, &from), &swept), &other) in to.iter_mut().zip(from).zip(&swept[positions]).zip(other) {
+    for (((to, &from), &swept), &other) in to.iter_mut().zip(from).zip(&*swept).zip(other) {
         *to = from - swept;
         products = [products[0] + *to * other, products[1] + *to * *to];
     }
     products
 }
 
-/// Runs one Gauss-Seidel sweep over the `values` at `positions`. `right_side` is indexed from the first of those.
+/// Runs one Gauss-Seidel sweep over the `values` at the positions from `first` on. `right_side` is indexed like them.
 #[inline(always)]
 fn sweep<const L: usize>(
     system: LinearSystem,
-    positions: Range<usize>,
+    first: usize,
     right_side: impl Fn(usize) -> Lanes<L>,
     values: &mut [Lanes<L>],
 ) {
     let damping = Lanes::splat(1.0 - system.options.alpha);
-    for (row, position) in positions.enumerate() {
-        values[position] = (right_side(row) + damping * system.walk.inflow(position, values)).flushed();
+    for row in 0..values.len() {
+        let inflow = system.walk.inflow_over(system.walk.edges(first + row), Window { first, values });
+        values[row] = (right_side(row) + damping * inflow).flushed();
     }
 }
 

@@ -1,20 +1,19 @@
-//! Solves one block of teleport distributions, one strongly connected component at a time, in topological order.
+//! Solves one block of teleport distributions, one strongly connected component at a time, from upstream down.
 //! Components that no walker can reach are skipped, so their scores are exactly zero and cost almost nothing.
 
 use std::ops::Range;
 
-use super::component::ComponentSolver;
+use super::component::Component;
 use super::lanes::Lanes;
+use super::sor::Sweeps;
 use super::system::{Convergence, LinearSystem, RestartTerms, Teleport};
 use crate::prelude::*;
+use crate::util::lists::split_by_lengths;
 
 /// The maximum number of solves in a block. Their `f32` corrections at one node fill one cache line.
 pub const MAX_BLOCK_WIDTH: usize = 16;
-/// Components up to this size are solved to machine precision. That is cheap, and gives the points of a small symmetric
-/// cloud exactly equal scores.
-const MAX_EXACT_COMPONENT_SIZE: usize = 64;
-/// The fraction of the tolerance that the iteration may use. The rest covers the error from rounding the scores.
-const TOLERANCE_FRACTION: f64 = 0.98;
+/// A component with more nodes than this is solved on its own. Smaller ones are solved side by side, and then copied.
+const MAX_COPIED_NODES: usize = 1 << 16;
 /// Long sums are taken in chunks of this length. Otherwise the rounding error of a million terms would show in the
 /// bound.
 const SUM_CHUNK_LEN: usize = 1024;
@@ -75,43 +74,86 @@ impl Solution<'_> {
     }
 }
 
-/// Solves for up to `L` teleport distributions, one in each lane.
-pub fn solve<const L: usize>(system: LinearSystem, teleports: &[Teleport]) -> Result<SolvedBlock> {
-    let LinearSystem { walk, options, control } = system;
-    let alpha = options.alpha;
-    let damping = Lanes::<L>::splat(1.0 - alpha);
-    let restart_terms = &RestartTerms::new(system, teleports)?;
-    let mut x = Buffer::<Lanes<L>>::zeroed(walk.len(), control)?;
-
-    let mut solver = ComponentSolver::new(system, restart_terms)?;
-    let mut solved = Vec::<Range<usize>>::new();
-    let mut iterations = 1;
-    let mut is_solved = Buffer::filled(false, walk.len(), control)?;
-    for positions in walk.components() {
-        let has_solved_source = |position: usize| {
-            let sources = walk.sources_of(position).iter().map(|&source| source as usize);
-            sources.take_while(|&source| source < positions.start).any(|source| is_solved[source])
-        };
-        if positions.clone().any(|position| restart_terms.reaches(position) || has_solved_source(position)) {
-            if positions.len() == 1 {
-                let position = positions.start;
-                let leave_probability = Lanes::splat(1.0 - (1.0 - alpha) * walk.self_loop(position));
-                x[position] = (restart_terms.at(position) + damping * walk.inflow(position, &x)) / leave_probability;
-            } else {
-                let is_small = positions.len() <= MAX_EXACT_COMPONENT_SIZE;
-                let target = if is_small { 0.0 } else { TOLERANCE_FRACTION * alpha * options.tolerance };
-                iterations = iterations.max(solver.solve(positions.clone(), &mut x, target)?);
-            }
-            is_solved[positions.clone()].fill(true);
-            match solved.last_mut() {
-                Some(last) if last.end == positions.start => last.end = positions.end,
-                _ => solved.push(positions.clone()),
-            }
-        }
-        control.advance(positions.len())?;
+/// Solves for up to [`MAX_BLOCK_WIDTH`] teleport distributions.
+pub fn solve(system: LinearSystem, teleports: &[Teleport], sweeps: Sweeps) -> Result<SolvedBlock> {
+    match teleports.len() {
+        1 => solve_in_lanes::<1>(system, teleports, sweeps),
+        2..=4 => solve_in_lanes::<4>(system, teleports, sweeps),
+        5..=8 => solve_in_lanes::<8>(system, teleports, sweeps),
+        _ => solve_in_lanes::<MAX_BLOCK_WIDTH>(system, teleports, sweeps),
     }
-    drop(solver);
+}
+
+fn solve_in_lanes<const L: usize>(system: LinearSystem, teleports: &[Teleport], sweeps: Sweeps) -> Result<SolvedBlock> {
+    let LinearSystem { walk, control, .. } = system;
+    let restart_terms = &RestartTerms::new(system, teleports)?;
+    let mut reached = reached_components(system, &|position| restart_terms.reaches(position))?;
+    let mut solved = Vec::<Range<usize>>::new();
+    for ReachedComponent { positions, .. } in &reached {
+        match solved.last_mut() {
+            Some(last) if last.end == positions.start => last.end = positions.end,
+            _ => solved.push(positions.clone()),
+        }
+    }
+    control.advance(walk.len() - solved.iter().map(Range::len).sum::<usize>())?;
+
+    let solve_component = |positions: &Range<usize>, upstream: &[Lanes<L>], values: &mut [Lanes<L>]| {
+        let passes = Component { system, restart_terms, positions: positions.clone(), upstream, sweeps }.solve(values);
+        control.advance(positions.len())?;
+        passes
+    };
+    let mut x = Buffer::<Lanes<L>>::zeroed(walk.len(), control)?;
+    let mut iterations = 1;
+    reached.sort_unstable_by_key(|component| (component.depth, component.is_large(), component.positions.start));
+    for independent in reached.chunk_by(|a, b| a.depth == b.depth && !b.is_large()) {
+        if let [ReachedComponent { positions, .. }] = independent {
+            let (upstream, rest) = x.split_at_mut(positions.start);
+            iterations = iterations.max(solve_component(positions, upstream, &mut rest[..positions.len()])?);
+            continue;
+        }
+        let mut values = Buffer::zeroed(independent.iter().map(|component| component.positions.len()).sum(), control)?;
+        let lengths = independent.iter().map(|component| component.positions.len());
+        let mut outputs = split_by_lengths(&mut values, lengths).collect_in(control)?;
+        let passes = independent
+            .par_iter()
+            .zip(&mut outputs[..])
+            .map(|(component, values)| solve_component(&component.positions, &x, values));
+        iterations = iterations.max(passes.try_reduce(|| 1, |a, b| Ok(a.max(b)))?);
+        for (component, values) in independent.iter().zip(outputs.iter()) {
+            x[component.positions.clone()].copy_from_slice(values);
+        }
+    }
+    drop(reached);
     finish(system, restart_terms, x, &solved, iterations)
+}
+
+struct ReachedComponent {
+    positions: Range<usize>,
+    /// 1 + the maximum depth of the reached components that link to it. Those of one depth are independent.
+    depth: u32,
+}
+
+impl ReachedComponent {
+    fn is_large(&self) -> bool {
+        self.positions.len() > MAX_COPIED_NODES
+    }
+}
+
+/// Lists the components that walkers can reach from the positions where they restart, in the order of their positions.
+fn reached_components(system: LinearSystem, is_restart: &dyn Fn(usize) -> bool) -> Result<Buffer<ReachedComponent>> {
+    const UNREACHED: u32 = 0;
+    let LinearSystem { walk, control, .. } = system;
+    let mut depths = Buffer::filled(UNREACHED, walk.len(), control)?;
+    let mut reached = Buffer::new(control);
+    for positions in walk.components() {
+        let upstream_edges = positions.clone().flat_map(|position| walk.edges_from_before(position, positions.start));
+        let upstream_depth = upstream_edges.map(|edge| depths[walk.sources()[edge] as usize]).fold(UNREACHED, u32::max);
+        if upstream_depth != UNREACHED || positions.clone().any(is_restart) {
+            depths[positions.clone()].fill(upstream_depth + 1);
+            reached.push(ReachedComponent { positions, depth: upstream_depth + 1 })?;
+        }
+    }
+    Ok(reached)
 }
 
 /// Normalises `x`, applies one step of the walk to it, and reports the error bound `‖step(x) − x‖₁ / α`. The step is a

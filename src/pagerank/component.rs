@@ -9,8 +9,8 @@ use std::ops::Range;
 
 use super::bicgstab::Bicgstab;
 use super::lanes::Lanes;
-use super::sor::Sor;
-use super::system::{LinearSystem, Residual, RestartTerms};
+use super::sor::{Sor, Sweeps};
+use super::system::{LinearSystem, Residual, RestartTerms, Window};
 use crate::prelude::*;
 
 /// A residual of this size relative to the solution is rounding error.
@@ -28,61 +28,67 @@ const ABSOLUTE_TOLERANCE: f64 = 1e-290;
 /// A solve that stagnates is accepted if its relative error is within this distance of the threshold.
 const STAGNATION_TOLERANCE: f64 = 128.0 * EPSILON;
 
-/// What is known about the iterate within the component.
-enum Iterate {
-    Zero,
-    Any,
+/// Components up to this size are solved to machine precision. That is cheap, and gives the points of a small symmetric
+/// cloud exactly equal scores.
+const MAX_EXACT_COMPONENT_SIZE: usize = 64;
+/// The fraction of the tolerance that the iteration may use. The rest covers the error from rounding the scores.
+const TOLERANCE_FRACTION: f64 = 0.98;
+
+/// The equations of one component, for one block of solves.
+pub struct Component<'a, const L: usize> {
+    pub system: LinearSystem<'a>,
+    pub restart_terms: &'a RestartTerms<L>,
+    pub positions: Range<usize>,
+    /// The solution at all positions before the component's.
+    pub upstream: &'a [Lanes<L>],
+    pub sweeps: Sweeps,
 }
 
-/// Solves the components of one block, reusing its scratch vectors.
-pub struct ComponentSolver<'a, const L: usize> {
-    system: LinearSystem<'a>,
-    restart_terms: &'a RestartTerms<L>,
-    /// The result of the last step of the walk from the iterate.
-    stepped: Buffer<Lanes<L>>,
-    /// The iterate with the smallest error so far, chosen separately for each lane.
-    best: Buffer<Lanes<L>>,
-    sor: Sor<'a, L>,
-    bicgstab: Bicgstab<'a, L>,
-}
-
-impl<'a, const L: usize> ComponentSolver<'a, L> {
-    pub fn new(system: LinearSystem<'a>, restart_terms: &'a RestartTerms<L>) -> Result<Self> {
-        let [stepped, best] = std::array::from_fn(|_| Buffer::new(system.control));
-        Ok(Self { system, restart_terms, stepped, best, sor: Sor::new(system)?, bicgstab: Bicgstab::new(system) })
+impl<const L: usize> Component<'_, L> {
+    /// Solves for the component's values `x`, which must be zero on entry. The result is non-negative. Returns the number
+    /// of passes over the edges.
+    pub fn solve(&self, x: &mut [Lanes<L>]) -> Result<usize> {
+        let LinearSystem { walk, options, .. } = self.system;
+        if let [only] = x {
+            let position = self.positions.start;
+            let leave_probability = Lanes::splat(1.0 - (1.0 - options.alpha) * walk.self_loop(position));
+            *only = self.source_term(position) / leave_probability;
+            return Ok(1);
+        }
+        let is_small = x.len() <= MAX_EXACT_COMPONENT_SIZE;
+        self.refine(x, if is_small { 0.0 } else { TOLERANCE_FRACTION * options.alpha * options.tolerance })
     }
 
-    /// Solves for `x` at `positions`, until `‖residual‖₁ ≤ target · Σx` or rounding prevents further progress.
-    ///
-    /// On entry, `x` must be solved before `positions` and zero within them. The result is non-negative. Returns the
-    /// number of passes over the edges.
-    pub fn solve(&mut self, positions: Range<usize>, x: &mut [Lanes<L>], target: f64) -> Result<usize> {
-        let LinearSystem { options, control, .. } = self.system;
+    /// Improves `x` until `‖residual‖₁ ≤ target · Σx`, or until rounding prevents further progress.
+    fn refine(&self, x: &mut [Lanes<L>], target: f64) -> Result<usize> {
+        let Self { system, ref positions, .. } = *self;
+        let LinearSystem { options, control, .. } = system;
         let alpha = options.alpha;
-        self.stepped.resize(positions.len(), Lanes::ZERO)?;
+        // The result of the last step of the walk from `x`.
+        let mut stepped = Buffer::zeroed(x.len(), control)?;
+        // The iterate with the smallest error so far, chosen separately for each lane.
+        let mut best = Buffer::new(control);
+        let mut bicgstab = Bicgstab::new(system);
 
         let max_sweeps = (SWEEP_BUDGET / alpha.sqrt()) as usize;
         let mut passes = 0;
         // A target of 0 asks for machine precision, which BiCGSTAB reaches in fewer sweeps than SOR.
-        let mut sor_rounds_left = if target > 0.0 { MAX_SOR_ROUNDS } else { 0 };
-        if sor_rounds_left > 0 {
-            self.sor.prepare(positions.clone())?;
-        }
+        let mut sor = if target > 0.0 { Some(Sor::new(system, positions.clone(), self.sweeps)?) } else { None };
+        let mut sor_rounds = 0;
         // The steps left in the current run of power iteration, and the length of that run.
         let mut power_steps_left = 0;
         let mut power_run_len = 0;
         let mut min_error = Lanes::splat(f64::INFINITY);
         loop {
             control.check()?;
-            let start = if passes == 0 { Iterate::Zero } else { Iterate::Any };
-            let [change, growth, sum] = self.step(positions.clone(), x, start);
+            let iterate = if passes == 0 { &[] } else { &*x };
+            let [change, growth, sum] = self.step(iterate, &mut stepped);
             // Normalising the scores later adds up to |Σ residual| to the residual's norm.
             let error = change + growth.abs();
-            let component_x = &mut x[positions.clone()];
             passes += 1;
             let threshold = sum * Lanes::splat(target.max(2.0 * EPSILON)) + Lanes::splat(ABSOLUTE_TOLERANCE);
             if error.all_at_most(threshold) {
-                component_x.copy_from_slice(&self.stepped);
+                x.copy_from_slice(&stepped);
                 return Ok(passes);
             }
             // The threshold is proportional to Σx, which can still grow by up to `growth / α`. Half of that is assumed.
@@ -96,15 +102,18 @@ impl<'a, const L: usize> ComponentSolver<'a, L> {
                     final_threshold.0[lane].min(change / MIN_REDUCTION)
                 }
             }));
-            let residual = Residual { stepped: &self.stepped, norm: change, goal };
-            if sor_rounds_left > 0 {
-                let outcome = self.sor.correct(positions.clone(), component_x, residual)?;
+            let residual = Residual { stepped: &stepped, norm: change, goal };
+            if let Some(solver) = &mut sor {
+                let outcome = solver.correct(x, residual)?;
                 passes += outcome.sweeps;
-                sor_rounds_left = if outcome.has_stalled { 0 } else { sor_rounds_left - 1 };
+                sor_rounds += 1;
+                if outcome.has_stalled || sor_rounds == MAX_SOR_ROUNDS {
+                    sor = None;
+                }
                 continue;
             }
             if power_steps_left > 0 {
-                component_x.copy_from_slice(&self.stepped);
+                x.copy_from_slice(&stepped);
                 power_steps_left -= 1;
                 continue;
             }
@@ -113,12 +122,12 @@ impl<'a, const L: usize> ComponentSolver<'a, L> {
             let improved = error.all_at_most((min_error / Lanes::splat(2.0)).combine(threshold, f64::max));
             let is_better: [bool; L] = std::array::from_fn(|lane| error.0[lane] < min_error.0[lane]);
             min_error = min_error.combine(error, f64::min);
-            self.best.resize(positions.len(), Lanes::ZERO)?;
-            for (best, new) in self.best.iter_mut().zip(&self.stepped) {
+            best.resize(positions.len(), Lanes::ZERO)?;
+            for (best, new) in best.iter_mut().zip(&stepped) {
                 *best = Lanes(std::array::from_fn(|lane| if is_better[lane] { new.0[lane] } else { best.0[lane] }));
             }
             if !improved {
-                component_x.copy_from_slice(&self.best);
+                x.copy_from_slice(&best);
                 let is_close = power_run_len > max_sweeps
                     && min_error.all_at_most(threshold + sum * Lanes::splat(STAGNATION_TOLERANCE));
                 if is_close || power_run_len as f64 * alpha > MAX_DECAY_EXPONENT {
@@ -130,28 +139,42 @@ impl<'a, const L: usize> ComponentSolver<'a, L> {
                 continue;
             }
 
-            passes += self.bicgstab.correct(positions.clone(), component_x, residual, max_sweeps)?;
+            passes += bicgstab.correct(positions.clone(), x, residual, max_sweeps)?;
         }
     }
 
-    /// Computes `stepped = (1 − α) Pᵀ x + α v` at `positions`. Returns `[‖stepped − x‖₁, Σ(stepped − x), Σ stepped]`.
-    fn step(&mut self, positions: Range<usize>, x: &[Lanes<L>], iterate: Iterate) -> [Lanes<L>; 3] {
-        let from_zero = matches!(iterate, Iterate::Zero);
+    /// The part of a step that does not depend on the component's own values: `α v + (1 − α) · inflow from upstream`.
+    #[inline(always)]
+    fn source_term(&self, position: usize) -> Lanes<L> {
+        let LinearSystem { walk, options, .. } = self.system;
+        let restart_term = self.restart_terms.at(position);
+        let upstream_edges = walk.edges_from_before(position, self.positions.start);
+        if upstream_edges.is_empty() {
+            return restart_term;
+        }
+        let inflow = walk.inflow_over(upstream_edges, Window { first: 0, values: self.upstream });
+        restart_term + Lanes::splat(1.0 - options.alpha) * inflow
+    }
+
+    /// Computes `stepped = (1 − α) Pᵀ x + α v`. An empty `x` stands for zero. Returns
+    /// `[‖stepped − x‖₁, Σ(stepped − x), Σ stepped]`.
+    fn step(&self, x: &[Lanes<L>], stepped: &mut [Lanes<L>]) -> [Lanes<L>; 3] {
         let walk = self.system.walk;
         let damping = Lanes::splat(1.0 - self.system.options.alpha);
-        let restart_terms = self.restart_terms;
-        walk.chunks(positions.clone()).each(
-            &mut self.stepped,
+        let window = Window { first: self.positions.start, values: x };
+        walk.chunks(self.positions.clone()).each(
+            stepped,
             #[inline(always)]
             |offset, stepped| {
                 let [mut change, mut growth, mut sum] = [Lanes::ZERO; 3];
-                for (position, new) in (positions.start + offset..).zip(stepped) {
-                    // If x is zero within the component, only upstream sources contribute. Rows are sorted, so the
-                    // first source shows whether there are any.
-                    let has_inflow = !from_zero || (walk.sources_of(position)[0] as usize) < positions.start;
-                    let inflow = if has_inflow { walk.inflow(position, x) } else { Lanes::ZERO };
-                    *new = restart_terms.at(position) + damping * inflow;
-                    let difference = *new - x[position];
+                for (row, new) in (offset..).zip(stepped) {
+                    let position = window.first + row;
+                    *new = self.source_term(position);
+                    let mut difference = *new;
+                    if let Some(&old) = x.get(row) {
+                        *new = *new + damping * walk.inflow_over(walk.edges(position), window);
+                        difference = *new - old;
+                    }
                     change = change + difference.abs();
                     growth = growth + difference;
                     sum = sum + *new;

@@ -5,6 +5,7 @@
 
 use super::block;
 use super::lanes::Lanes;
+use super::sor::Sweeps;
 use super::system::{Convergence, LinearSystem, SolverOptions};
 use crate::graph::Transitions;
 use crate::prelude::*;
@@ -98,7 +99,7 @@ fn krylov_estimate(
     let distribution = (0..).zip(teleport.iter().copied()).collect_in(control)?;
     let options = SolverOptions { tolerance: KRYLOV_TOLERANCE, ..options };
     let quiet = LinearSystem { walk, options, control: &control.quiet() };
-    let solved = block::solve::<1>(quiet, &[distribution])?;
+    let solved = block::solve(quiet, &[distribution], Sweeps::Parallel)?;
     let mut scores = Buffer::with_capacity(walk.len(), control)?;
     // Each component is solved to a tolerance relative to its own sum, however small that is.
     for positions in walk.components() {

@@ -127,7 +127,19 @@ impl Convergence {
 impl Transitions {
     /// Returns the division of the rows at `positions` among threads.
     pub fn chunks(&self, positions: Range<usize>) -> Chunks {
-        Chunks::new(positions.len(), self.starts()[positions.end] - self.starts()[positions.start])
+        Chunks::new(positions.len(), self.edge_count(positions))
+    }
+
+    /// The number of edges into `positions`.
+    pub fn edge_count(&self, positions: Range<usize>) -> usize {
+        self.starts()[positions.end] - self.starts()[positions.start]
+    }
+
+    /// The edges into `position` whose sources lie before `end`. Rows are sorted, so they are the first.
+    #[inline(always)]
+    pub fn edges_from_before(&self, position: usize, end: usize) -> Range<usize> {
+        let first = self.starts()[position];
+        first..first + self.sources_of(position).iter().take_while(|&&source| (source as usize) < end).count()
     }
 
     /// The probability that a walker stays at `position`.
@@ -138,7 +150,12 @@ impl Transitions {
     /// Returns the entry of `Pᵀ · values` at `position`.
     #[inline(always)]
     pub fn inflow<const L: usize, T: Real>(&self, position: usize, values: &[Lanes<L, T>]) -> Lanes<L, T> {
-        let edges = self.edges(position);
+        self.inflow_over(self.edges(position), Window { first: 0, values })
+    }
+
+    /// Returns `Σ probability · value of the source` over some consecutive `edges`.
+    #[inline(always)]
+    pub fn inflow_over<const L: usize, T: Real>(&self, edges: Range<usize>, window: Window<L, T>) -> Lanes<L, T> {
         let mut sources = &self.sources()[edges.clone()];
         let ahead =
             self.sources().get(edges.start + PREFETCH_DISTANCE..edges.end + PREFETCH_DISTANCE).unwrap_or(sources);
@@ -148,15 +165,39 @@ impl Transitions {
             let (source_chunks, probability_chunks);
             (source_chunks, sources) = sources.as_chunks();
             (probability_chunks, probabilities) = probabilities.as_chunks();
-            sum = unrolled_sum(source_chunks, probability_chunks, values);
+            sum = unrolled_sum(source_chunks, probability_chunks, window);
         }
         for ((&source, &probability), &ahead) in sources.iter().zip(probabilities).zip(ahead) {
-            let line = values.as_ptr().wrapping_add(ahead as usize).cast::<[u8; CACHE_LINE_BYTES]>();
-            (0..size_of::<Lanes<L, T>>().div_ceil(CACHE_LINE_BYTES))
-                .for_each(|next| simd::prefetch(line.wrapping_add(next)));
-            sum = sum + Lanes::splat(T::rounded(probability)) * values[source as usize];
+            window.prefetch(ahead);
+            sum = sum + Lanes::splat(T::rounded(probability)) * window.at(source);
         }
         sum
+    }
+}
+
+/// The values at the positions from `first` on. All other positions count as zero.
+#[derive(Clone, Copy)]
+pub struct Window<'a, const L: usize, T = f64> {
+    pub first: usize,
+    pub values: &'a [Lanes<L, T>],
+}
+
+impl<const L: usize, T: Real> Window<'_, L, T> {
+    #[inline(always)]
+    fn at(self, position: u32) -> Lanes<L, T> {
+        // In high dimensions a tenth of the sources lie upstream, so a branch would often be mispredicted.
+        let zero = Lanes::splat(T::zeroed());
+        let index = (position as usize).wrapping_sub(self.first);
+        let value = self.values.get(index.min(self.values.len().wrapping_sub(1))).unwrap_or(&zero);
+        *std::hint::select_unpredictable(index < self.values.len(), value, &zero)
+    }
+
+    #[inline(always)]
+    fn prefetch(self, position: u32) {
+        let value = self.values.as_ptr().wrapping_sub(self.first).wrapping_add(position as usize);
+        for line in 0..size_of::<Lanes<L, T>>().div_ceil(CACHE_LINE_BYTES) {
+            simd::prefetch(value.cast::<[u8; CACHE_LINE_BYTES]>().wrapping_add(line));
+        }
     }
 }
 
@@ -166,7 +207,7 @@ impl Transitions {
 fn unrolled_sum<const L: usize, T: Real>(
     sources: &[[u32; 8]],
     probabilities: &[[f64; 8]],
-    values: &[Lanes<L, T>],
+    window: Window<L, T>,
 ) -> Lanes<L, T> {
     let mut sums = [Lanes::splat(T::zeroed()); 8];
     for (sources, probabilities) in sources.iter().zip(probabilities) {
@@ -174,7 +215,7 @@ fn unrolled_sum<const L: usize, T: Real>(
         simd::prefetch(probabilities.as_ptr().wrapping_add(4 * PREFETCH_DISTANCE));
         let mut gathered = sums;
         for index in 0..8 {
-            gathered[index] = values[sources[index] as usize];
+            gathered[index] = window.at(sources[index]);
         }
         for index in 0..8 {
             sums[index] = sums[index] + Lanes::splat(T::rounded(probabilities[index])) * gathered[index];

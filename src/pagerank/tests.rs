@@ -1,8 +1,13 @@
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 use super::lanes::Lanes;
+use super::partition::Partition;
+use super::sor::Sweeps;
 use super::system::Residual;
 use super::*;
+use crate::graph::Transitions;
+use crate::prelude::*;
 
 /// Builds the walk in which each node steps to one of its `targets` with equal probability.
 fn walk_of(targets: impl Iterator<Item = Vec<u32>>) -> Transitions {
@@ -11,8 +16,7 @@ fn walk_of(targets: impl Iterator<Item = Vec<u32>>) -> Transitions {
     for list in targets {
         links.push(list).unwrap();
     }
-    let weigh = |node, weights: &mut Vec<f64>| weights.extend(links.get(node).iter().map(|_| 1.0));
-    Transitions::new(&links, None, weigh, &control).unwrap()
+    Transitions::new(links, None, &|_, targets, weights| weights.extend(targets.map(|_| 1.0)), &control).unwrap()
 }
 
 /// The score vector of each seed, and the convergence report for all of them.
@@ -151,8 +155,7 @@ fn sor_gains_four_digits_quickly_on_mutual_links_and_gives_up_on_a_one_way_cycle
     for (strides, should_stall) in [(&[1, len - 1][..], false), (&[1], true)] {
         let walk = &walk_of((0..len).map(|node| strides.iter().map(|stride| (node + stride) % len).collect()));
         let system = LinearSystem { walk, options: SolverOptions::default(), control: &Control::default() };
-        let mut sor = sor::Sor::<1>::new(system).unwrap();
-        sor.prepare(0..walk.len()).unwrap();
+        let mut sor = sor::Sor::<1>::new(system, 0..walk.len(), Sweeps::Serial).unwrap();
         let stepped: Vec<_> = walk
             .nodes_by_position(system.control)
             .unwrap()
@@ -161,7 +164,7 @@ fn sor_gains_four_digits_quickly_on_mutual_links_and_gives_up_on_a_one_way_cycle
             .collect();
         let residual = Residual { stepped: &stepped, norm: Lanes([0.05]), goal: Lanes([5e-6]) };
         let mut x = vec![Lanes::ZERO; walk.len()];
-        let outcome = sor.correct(0..walk.len(), &mut x, residual).unwrap();
+        let outcome = sor.correct(&mut x, residual).unwrap();
         assert!(outcome.has_stalled == should_stall && outcome.sweeps <= 45, "{strides:?}: {}", outcome.sweeps);
         let total: f64 = x.iter().map(|score| score.0[0]).sum();
         assert!((total - if should_stall { 0.0 } else { 1.0 }).abs() < 3e-4, "{strides:?}: {total}");
@@ -212,26 +215,72 @@ fn a_reverse_push_gives_each_nodes_pagerank_at_the_targets() {
     }
 }
 
-#[test]
-fn regions_meet_the_error_bound_on_a_long_ring_and_are_declined_on_a_random_graph() {
-    let control = &Control::default();
-    let options = SolverOptions::default();
-    let seed = |solve: usize| (solve as u32 * 37 % 100) * 11;
-    let teleport = |solve| Ok(Buffer::unleased(vec![(seed(solve), 1.0)]));
-    let scores_on = |walk: &Transitions| {
-        let seed_score = |solves: Range<usize>, solutions: &[Solution]| {
-            Ok(solutions[0].restart + solutions[0].inflow(seed(solves.start)))
+/// Solves for each of the `seeds` in regions. Returns each seed's own score, and whether node `probe` had any inflow.
+fn own_scores_in_regions(walk: &Transitions, seeds: &[u32], probe: u32) -> (Vec<(f64, bool)>, Convergence) {
+    let teleport = |solve: usize| Ok(Buffer::unleased(vec![(seeds[solve], 1.0)]));
+    let consume = |solves: Range<usize>, solutions: &[Solution]| {
+        let result = |(&seed, solution): (_, &Solution)| {
+            (solution.restart + solution.inflow(seed), solution.inflow(probe) > 0.0)
         };
-        solve_in_regions(LinearSystem { walk, options, control }, 100, teleport, seed_score).unwrap()
+        Ok(seeds[solves].iter().zip(solutions).map(result).collect::<Vec<_>>())
     };
-    let ring = walk_of((0..20_000).map(|node| vec![(node + 1) % 20_000, (node + 19_999) % 20_000]));
-    let (scores, report) = scores_on(&ring).unwrap();
-    // The generating function of a simple walk's returns is 1 / √(1 − z²).
-    let exact = options.alpha / (1.0 - (1.0 - options.alpha).powi(2)).sqrt();
-    assert!(report.error_bound <= options.tolerance);
-    assert!(scores.iter().all(|score| (score - exact).abs() <= report.error_bound));
+    let system = LinearSystem { walk, options: SolverOptions::default(), control: &Control::default() };
+    let (blocks, report) = solve_in_regions(system, seeds.len(), teleport, consume).unwrap();
+    assert!(report.error_bound <= system.options.tolerance);
+    (blocks.concat(), report)
+}
 
+#[test]
+fn regions_meet_the_error_bound_on_a_long_ring() {
+    let ring = walk_of((0..20_000).map(|node| vec![(node + 1) % 20_000, (node + 19_999) % 20_000]));
+    let seeds: Vec<u32> = (0..100).map(|solve| (solve * 37 % 100) * 11).collect();
+    let (scores, report) = own_scores_in_regions(&ring, &seeds, 0);
+    // The generating function of a simple walk's returns is 1 / √(1 − z²).
+    let exact = 0.05 / (1.0 - 0.95f64.powi(2)).sqrt();
+    assert!(scores.iter().all(|(score, _)| (score - exact).abs() <= report.error_bound));
+}
+
+/// A hundred triangles lead into a random graph, in which no region is enough.
+#[test]
+fn only_seeds_in_a_well_connected_component_are_solved_on_the_whole_graph() {
     let mut random = fastrand::Rng::with_seed(5);
-    let random_targets = |_| (0..4).map(|quarter| 5000 * quarter + random.u32(..5000)).collect();
-    assert!(scores_on(&walk_of((0..20_000).map(random_targets))).is_none());
+    let list = |node: u32| match node {
+        ..3000 => (0..4).map(|quarter| 750 * quarter + random.u32(..750)).collect(),
+        _ => vec![node / 3 * 3 + (node + 1) % 3, random.u32(..3000)],
+    };
+    let links: Vec<Vec<u32>> = (0..3300).map(list).collect();
+    let seeds: Vec<u32> = (0..100).map(|triangle| 3000 + 3 * triangle).chain([7, 1500]).collect();
+    let (scores, report) = own_scores_in_regions(&walk_of(links.iter().cloned()), &seeds, links[7][0]);
+    // A walker gets around its triangle with probability (0.95 / 2)³.
+    let on_triangle = 0.05 / (1.0 - 0.475f64.powi(3));
+    for (&seed, (score, has_reached_probe)) in seeds.iter().zip(scores) {
+        let exact = if seed < 3000 { power_iteration(&links, seed, 0.05)[seed as usize] } else { on_triangle };
+        assert!((score - exact).abs() <= report.error_bound + 1e-14, "{seed}: {score} for {exact}");
+        assert_eq!(has_reached_probe, seed < 3000, "{seed}");
+    }
+}
+
+/// The plain sweep is the reference. Most links of a grid's nodes are mutual, and a random one crosses between the parts.
+#[test]
+fn a_sweep_in_parts_converges_as_fast_as_a_plain_one_on_any_thread_count() {
+    let mut random = fastrand::Rng::with_seed(10);
+    let len = 400 * 400;
+    let list = |node: u32| {
+        let around = [1, 400, 401, len - 1, len - 400, len - 401].map(|step| (node + step) % len);
+        BTreeSet::from_iter(around.into_iter().chain([random.u32(..len)])).into_iter().collect()
+    };
+    let walk = &walk_of((0..len).map(list));
+    let system = LinearSystem { walk, options: SolverOptions::default(), control: &Control::default() };
+    assert!(Partition::new(walk, 0..walk.len(), system.control).unwrap().is_some());
+    let solve_on = |threads, sweeps| {
+        let teleports = [Buffer::unleased(vec![(5, 0.5), (80_000, 0.5)])];
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
+        pool.install(|| block::solve(system, &teleports, sweeps)).unwrap()
+    };
+    let plain = solve_on(1, Sweeps::Serial);
+    let in_parts = solve_on(3, Sweeps::Parallel);
+    assert!(in_parts.inflows[..] == solve_on(1, Sweeps::Parallel).inflows[..]);
+    let distance: f64 = plain.inflows.iter().zip(&in_parts.inflows).map(|(a, b)| (a - b).abs()).sum();
+    assert!(distance <= 2e-8 && in_parts.report.error_bound <= 1e-8, "{distance} {:?}", in_parts.report);
+    assert!(in_parts.report.iterations <= plain.report.iterations * 5 / 4, "{:?} {:?}", in_parts.report, plain.report);
 }

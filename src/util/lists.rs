@@ -46,6 +46,34 @@ impl Lists {
         Ok(all)
     }
 
+    /// Builds `count` lists of known lengths in parallel. `fill` writes the list with a given index.
+    pub fn from_fn(
+        count: usize,
+        len_of: impl Fn(usize) -> usize + Sync,
+        fill: impl Fn(usize, &mut [u32]) + Sync,
+        control: &Control,
+    ) -> Result<Self> {
+        const BATCH_SIZE: usize = 4096;
+        let mut starts = Buffer::zeroed(count + 1, control)?;
+        starts[1..].par_iter_mut().enumerate().with_min_len(BATCH_SIZE).for_each(|(list, len)| *len = len_of(list));
+        for list in 0..count {
+            starts[list + 1] += starts[list];
+        }
+        let mut items = Buffer::zeroed(starts[count], control)?;
+        let batch = |index: usize| index * BATCH_SIZE..count.min((index + 1) * BATCH_SIZE);
+        let batch_lengths =
+            (0..count.div_ceil(BATCH_SIZE)).map(batch).map(|lists| starts[lists.end] - starts[lists.start]);
+        let batches: Vec<_> = split_by_lengths(&mut items, batch_lengths).collect();
+        batches.into_par_iter().enumerate().try_for_each(|(index, items)| {
+            let lengths = batch(index).map(|list| starts[list + 1] - starts[list]);
+            for (list, items) in batch(index).zip(split_by_lengths(items, lengths)) {
+                fill(list, items);
+            }
+            control.check()
+        })?;
+        Ok(Self { starts, items })
+    }
+
     /// Groups `(list index, item)` pairs into `count` lists by a stable counting sort.
     pub fn grouped(count: usize, pairs: impl Iterator<Item = (u32, u32)> + Clone, control: &Control) -> Result<Self> {
         let starts = csr_offsets(count, pairs.clone().map(|(list, _)| list), control)?;
@@ -94,4 +122,12 @@ pub fn csr_offsets(count: usize, lists: impl Iterator<Item = u32>, control: &Con
         starts[list + 1] += starts[list];
     }
     Ok(starts)
+}
+
+/// Splits a slice into consecutive parts with the given `lengths`.
+pub fn split_by_lengths<T>(
+    mut items: &mut [T],
+    lengths: impl Iterator<Item = usize>,
+) -> impl Iterator<Item = &mut [T]> {
+    lengths.map_while(move |length| items.split_off_mut(..length))
 }

@@ -121,13 +121,12 @@ impl UniformWalk {
         };
         let count = spec.teleports.len();
         let system = LinearSystem { walk: transitions, options: spec.solver, control };
-        let mut in_regions = None;
-        if count >= MIN_CLASSES_FOR_REGIONS && rows_to_score == RowsToScore::Members && self.landmarks.is_none() {
-            in_regions = pagerank::solve_in_regions(system, count, teleport, consume_block)?;
-        }
-        let (blocks, report) = match in_regions {
-            Some(solved) => solved,
-            None => pagerank::solve(transitions, count, teleport, spec.solver, control, consume_block)?,
+        let suits_regions =
+            count >= MIN_CLASSES_FOR_REGIONS && rows_to_score == RowsToScore::Members && self.landmarks.is_none();
+        let (blocks, report) = if suits_regions {
+            pagerank::solve_in_regions(system, count, teleport, consume_block)?
+        } else {
+            pagerank::solve(transitions, count, teleport, spec.solver, control, consume_block)?
         };
         Ok((blocks.into_iter().flatten().collect(), report))
     }
