@@ -5,6 +5,7 @@ use super::descent::{Descent, LARGE_K};
 use super::exact::{exact_knn, has_few_columns};
 use super::exact_search::{Flat, TreeSearch};
 use super::hnsw::Hnsw;
+use super::islands::Islands;
 use super::ivf::Ivf;
 use super::neighbors::{Found, Neighbors};
 use super::search::{Index, Search};
@@ -25,12 +26,17 @@ pub enum SearchChoice {
 /// For fewer points, an exact search takes about as long as tuning an approximate one.
 const MIN_POINTS_FOR_DESCENT: usize = 2049;
 const MIN_POINTS_FOR_IVF: usize = 8192;
+/// From this size on, looking for islands costs a few percent of a search, so it comes first. A smaller cloud is split only
+/// if its codes are too coarse.
+const MIN_POINTS_FOR_ISLANDS_FIRST: usize = 1 << 18;
 /// Above [`LARGE_K`], quantisation saves time only if the points have at least this many columns.
 const MIN_COLUMNS_FOR_LARGE_K: usize = 192;
 /// A k-d tree is never used for more columns than this.
 const MAX_COLUMNS_FOR_TREE: usize = 128;
 /// Up to this intrinsic dimension, a k-d tree is faster than the approximate algorithms.
 const MAX_DIMENSION_FOR_TREE: f64 = 3.5;
+
+const ISLANDS: Islands = Islands { search_part: |task, k| all_neighbors(task, k, SearchChoice::Auto) };
 
 /// Lists the algorithms to try, in order. `fallback` is an exact one, which never gives up.
 fn algorithms_to_try(
@@ -47,7 +53,14 @@ fn algorithms_to_try(
         _ if task.points.matrix.is_sparse() => vec![&Flat],
         SearchChoice::Hnsw => vec![&Hnsw],
         _ if suits_tree(task, choice)? => vec![&TreeSearch],
-        SearchChoice::Auto if effective_size >= MIN_POINTS_FOR_IVF && suits_codes => vec![&Descent, &Ivf, fallback],
+        SearchChoice::Auto
+            if effective_size >= MIN_POINTS_FOR_ISLANDS_FIRST && suits_codes && task.inherited.is_none() =>
+        {
+            vec![&ISLANDS, &Descent, &Ivf, fallback]
+        }
+        SearchChoice::Auto if effective_size >= MIN_POINTS_FOR_IVF && suits_codes => {
+            vec![&Descent, &ISLANDS, &Ivf, fallback]
+        }
         SearchChoice::Auto if effective_size >= MIN_POINTS_FOR_IVF => vec![&Ivf, fallback],
         SearchChoice::Auto if effective_size >= MIN_POINTS_FOR_DESCENT && k <= LARGE_K => vec![&Descent, fallback],
         _ => vec![fallback],

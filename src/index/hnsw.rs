@@ -16,11 +16,20 @@ use crate::linalg::distance::distance2;
 use crate::prelude::*;
 use crate::util::simd;
 
-/// The paper's M and efConstruction. Both are small, because refining the lists afterwards is much cheaper than
-/// building a better index.
-const MAX_CONNECTIONS: usize = 5;
-const EF_CONSTRUCTION: usize = 10;
+/// The paper's M and efConstruction.
+#[derive(Clone, Copy)]
+struct Effort {
+    max_connections: usize,
+    ef_construction: usize,
+}
+
+/// Both efforts are small, because refining the lists afterwards is much cheaper than building a better index. An index that
+/// is not searched, and only starts NN-descent, needs even less.
+const FOR_SEARCH: Effort = Effort { max_connections: 5, ef_construction: 10 };
+const FOR_DESCENT: Effort = Effort { max_connections: 3, ef_construction: 4 };
 const MAX_LAYERS: usize = 16;
+/// The number of k-means cells that each point probes besides.
+const PROBES: usize = 6;
 /// This many points are inserted on one thread, because the first insertions would race for the entry point.
 const SERIAL_INSERTIONS: usize = 256;
 /// One in this many points is inserted before the rest, to form a skeleton of the whole cloud.
@@ -53,11 +62,13 @@ impl Search for Hnsw {
 fn search_codes(mut run: DescentRun, task: &mut SearchTask) -> Result<Option<Neighbors>> {
     task.control.begin(Step::Route, 1)?;
     // `hnsw_rs` prunes links by distance alone, and sometimes links a point only to far ones. Probing each point's
-    // nearest cell makes up for that.
-    run.probe(1, task)?;
+    // nearest cells makes up for that.
+    run.probe(PROBES, task)?;
     let distance = |a, b| run.graph.codes.distance2(a, b) as f32;
-    let links = HnswGraph::new(&distance, &run.order, task.control)?.bottom_layer(task.control)?;
-    links.par_iter().for_each(|&(point, other)| run.offer(point, other));
+    let graph = HnswGraph::new(&distance, &run.order, FOR_DESCENT, task.control)?;
+    let links = graph.bottom_layer(task.control)?;
+    // Freeing the index takes one thread as long as the offers take.
+    rayon::join(|| drop(graph), || links.par_iter().for_each(|&(point, other)| run.offer(point, other)));
     drop(links);
     run.finish(task)
 }
@@ -68,7 +79,7 @@ fn search_points(task: &mut SearchTask, k: usize) -> Result<Option<Neighbors>> {
     let SearchTask { points, control, .. } = *task;
     let distance = |a, b| order_preserving_distance(points, a, b);
     let order = locality_order(points, control)?;
-    let graph = HnswGraph::new(&distance, &order, control)?;
+    let graph = HnswGraph::new(&distance, &order, FOR_SEARCH, control)?;
 
     // `hnsw_rs` prunes links by distance alone, so its search can end in a different cluster from the query's. To make
     // up for that, each list starts with the nearest points in the query's group.
@@ -119,14 +130,19 @@ struct HnswGraph<'a> {
 }
 
 impl<'a> HnswGraph<'a> {
-    fn new(distance: &'a (dyn Fn(u32, u32) -> f32 + Sync), order: &'a [u32], control: &Control) -> Result<Self> {
+    fn new(
+        distance: &'a (dyn Fn(u32, u32) -> f32 + Sync),
+        order: &'a [u32],
+        effort: Effort,
+        control: &Control,
+    ) -> Result<Self> {
         let _memory = control.lease(order.len() * BYTES_PER_POINT)?;
         control.begin(Step::Index, order.len())?;
         let mut hnsw = hnsw_rs::hnsw::Hnsw::new(
-            MAX_CONNECTIONS,
+            effort.max_connections,
             order.len(),
             MAX_LAYERS,
-            EF_CONSTRUCTION,
+            effort.ef_construction,
             DistanceByPoint(distance),
         );
         hnsw.set_keeping_pruned(true);
@@ -203,7 +219,7 @@ mod tests {
         let points = nodes.within(&matrix);
         let distance = |a, b| order_preserving_distance(points, a, b);
         let order = locality_order(points, &control).unwrap();
-        let graph = HnswGraph::new(&distance, &order, &control).unwrap();
+        let graph = HnswGraph::new(&distance, &order, FOR_SEARCH, &control).unwrap();
         let links = graph.bottom_layer(&control).unwrap();
         let mut searched = Neighbors::empty(3000, 5, &control).unwrap();
         graph.improve(&mut searched, points, 40, &control).unwrap();

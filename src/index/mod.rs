@@ -5,12 +5,14 @@
 
 mod choose;
 mod clumps;
+mod codes;
 mod descent;
 mod exact;
 mod exact_search;
 mod hnsw;
 mod intrinsic_dimension;
 mod inverted;
+mod islands;
 mod ivf;
 mod kdtree;
 mod neighbors;

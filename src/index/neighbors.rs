@@ -73,6 +73,19 @@ impl Neighbors {
         }
     }
 
+    /// Keeps the nearest of the list of `query` and some `(distance2, point)` pairs, which are sorted like it.
+    pub fn merge(&mut self, query: usize, nearest_first: impl Iterator<Item = (f64, u32)>) {
+        if self.points_of(query).is_empty() {
+            return self.set(query, nearest_first);
+        }
+        let mut pairs: Vec<_> = self.pairs(query).chain(nearest_first).collect();
+        // Two searches may have rounded the same distance differently.
+        pairs.sort_unstable_by(|a, b| a.1.cmp(&b.1).then(nearer_first(a, b)));
+        pairs.dedup_by_key(|&mut (_, point)| point);
+        pairs.sort_unstable_by(nearer_first);
+        self.set(query, pairs);
+    }
+
     /// Copies the i-th list of `part` to the list of the i-th of `queries`.
     pub fn fill_from(&mut self, queries: impl IntoIterator<Item = u32>, part: &Self) {
         for (index, query) in queries.into_iter().enumerate() {

@@ -72,6 +72,11 @@ impl<'a> SearchTask<'a> {
         }
     }
 
+    /// A task for a part of the points, which is assumed to have the intrinsic dimension of the whole.
+    pub(super) fn for_part<'b>(&self, points: Subset<'b>, recall: f64, control: &'b Control) -> SearchTask<'b> {
+        SearchTask { dimension: self.dimension, ..SearchTask::new(points, recall, control) }
+    }
+
     /// Reuses the neighbour lists and the intrinsic dimension of a previous version of the cloud, where they are given.
     pub fn with_previous(self, inherited: Option<InheritedLists>, dimension: Option<f64>) -> Self {
         // In a small cloud, even a few changed points can change the dimension.

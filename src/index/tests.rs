@@ -2,6 +2,7 @@
 
 use super::choose::{SearchChoice, all_neighbors, index_for_new_points};
 use super::descent::Descent;
+use super::islands::Islands;
 use super::ivf::Ivf;
 use super::neighbors::{Found, NONE, Neighbors};
 use super::range_search::Geometry;
@@ -375,4 +376,36 @@ fn one_hot_rows_use_approximate_search_despite_their_ties() {
     assert_cells_reach_recall(&matrix_of(20_000, 60, |row, column| {
         f64::from(levels[6 * row + column / 10] == column % 10)
     }));
+}
+
+/// Forty tight clusters, which codes of the whole cloud cannot resolve, and a few points scattered among them.
+#[test]
+fn islands_reach_the_recall_also_for_outliers_and_decline_a_connected_cloud() {
+    let mut random = fastrand::Rng::with_seed(21);
+    let centres = matrix_of(40, 16, |_, _| normal(&mut random));
+    let tight = matrix_of(9000, 16, |row, column| {
+        let noise = normal(&mut random);
+        if row < 20 { noise } else { centres.get(row as u32 % 40, column) + 0.06 * noise }
+    });
+    let control = Control::default();
+    let search = |matrix: &Matrix, threads| {
+        let nodes = Nodes::merge_copies(matrix, &control).unwrap();
+        let islands = Islands { search_part: |task, k| all_neighbors(task, k, SearchChoice::Auto) };
+        let found = on_threads(threads, || {
+            islands.all_neighbors(&mut SearchTask::new(nodes.within(matrix), 0.99, &control), 10)
+        });
+        (nodes, found)
+    };
+    let (nodes, found) = search(&tight, 3);
+    let found = Found { neighbors: found.unwrap(), search: String::new(), recall: 1.0 };
+    assert!(true_recall(&tight, &nodes, &found) >= 0.99);
+    assert!(search(&tight, 1).1.unwrap().points[..] == found.neighbors.points[..]);
+    let mut order = found.neighbors.locality.as_deref().unwrap().to_vec();
+    order.sort_unstable();
+    assert!(order.into_iter().eq(0..9000));
+    for node in (0..20).map(|row| nodes.node_of(row)) {
+        let (true_distance2, _) = true_neighbors(&tight, &nodes, node, 10)[9];
+        assert!(found.neighbors.distances2_of(node)[9] <= 1.1 * true_distance2, "outlier {node}");
+    }
+    assert!(search(&matrix_of(9000, 16, |_, _| normal(&mut random)), 2).1.is_none());
 }

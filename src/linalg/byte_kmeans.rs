@@ -6,7 +6,7 @@ use crate::prelude::*;
 use crate::util::sampling::draw;
 use crate::util::simd::{self, vectorized};
 
-const TRAINING_ROWS_PER_CENTROID: usize = 24;
+pub const TRAINING_ROWS_PER_CENTROID: usize = 24;
 const ITERATIONS: usize = 2;
 const BATCH_SIZE: usize = 512;
 
@@ -17,24 +17,33 @@ pub struct CodeCentroids {
 }
 
 impl CodeCentroids {
-    /// Trains up to `count` centroids by a few iterations of Lloyd's algorithm on a sample. Empty cells are dropped.
+    /// Trains up to `count` centroids on a sample, from random seeds.
     pub fn train(codes: &CodeMatrix, count: usize, control: &Control) -> Result<Self> {
-        let seeds = draw(codes.len(), count, 0);
         let training = draw(codes.len(), count * TRAINING_ROWS_PER_CENTROID, 0);
-        let mut centroids = Self { panel: BytePanel::new(codes, &seeds, control)?, count: seeds.len() };
+        Self::at_rows(codes, &draw(codes.len(), count, 0), control)?.refined(codes, &training, 1, control)
+    }
+
+    pub fn at_rows(codes: &CodeMatrix, rows: &[u32], control: &Control) -> Result<Self> {
+        Ok(Self { panel: BytePanel::new(codes, rows, control)?, count: rows.len() })
+    }
+
+    /// Runs a few iterations of Lloyd's algorithm on the `training` rows. A cell with fewer than `min_size` of them is
+    /// dropped, so there must be at least that many rows for each centroid.
+    pub fn refined(self, codes: &CodeMatrix, training: &[u32], min_size: usize, control: &Control) -> Result<Self> {
+        let mut centroids = self;
         for _ in 0..ITERATIONS {
-            let nearest = centroids.nearest(codes, &training, 1, control)?;
+            let nearest = centroids.nearest(codes, training, 1, control)?;
             let members =
                 Lists::grouped(centroids.count, nearest.iter().copied().zip(training.iter().copied()), control)?;
             let cells: Vec<&[u32]> =
-                (0..members.len()).map(|cell| members.get(cell)).filter(|rows| !rows.is_empty()).collect();
+                (0..members.len()).map(|cell| members.get(cell)).filter(|rows| rows.len() >= min_size).collect();
             let means = CodeMatrix::new(cells.len(), codes.columns(), control, |first, out| {
                 for (out, rows) in out.zip(&cells[first..]) {
                     write_mean(codes, rows, out);
                 }
             })?;
             let all: Vec<u32> = (0..cells.len() as u32).collect();
-            centroids = Self { panel: BytePanel::new(&means, &all, control)?, count: cells.len() };
+            centroids = Self::at_rows(&means, &all, control)?;
         }
         Ok(centroids)
     }

@@ -151,10 +151,13 @@ impl BytePanel {
         scratch: &mut Vec<f32>,
         mut consume: impl FnMut(usize, &[f32]),
     ) {
+        if count == 0 {
+            return;
+        }
         let width = count.next_multiple_of(STRIP);
         scratch.resize(scratch.len().max(TILE * width), 0.0);
         simd::vectorized!(arch, {
-            for (tile, members) in rows.chunks(TILE).enumerate().filter(|_| count > 0) {
+            for (tile, members) in rows.chunks(TILE).enumerate() {
                 let next = rows[tile * TILE + members.len()..].chunks(TILE).next().unwrap_or_default();
                 self.tile(arch, codes, members, next, scratch[..TILE * width].as_chunks_mut().0);
                 for (index, distances) in scratch.chunks_exact(width).take(members.len()).enumerate() {

@@ -41,8 +41,11 @@ fn insert_avx512(pulp::x86::V4 { avx512f: f, .. }: pulp::x86::V4, keys: &mut [u6
     for &vector in &*vectors {
         present |= f._mm512_cmpeq_epi64_mask(f._mm512_or_si512(pulp::cast(vector), f._mm512_set1_epi64(1)), marked);
     }
+    if present != 0 {
+        return;
+    }
     let mut previous = f._mm512_setzero_si512();
-    for vector in vectors.iter_mut().filter(|_| present == 0) {
+    for vector in vectors {
         let current = pulp::cast(*vector);
         *vector = pulp::cast(
             f._mm512_max_epu64(f._mm512_alignr_epi64::<7>(current, previous), f._mm512_min_epu64(current, new)),

@@ -86,6 +86,8 @@ pub struct Control {
     /// The units of work completed in the current step.
     done: AtomicUsize,
     clock: Mutex<Clock>,
+    /// Whether this is the control of a subtask.
+    is_quiet: bool,
     account: Option<Arc<Account>>,
     /// The input rows that were skipped, in ascending order.
     skipped_rows: Arc<Mutex<Vec<u32>>>,
@@ -122,6 +124,7 @@ impl Control {
             cancelled: self.cancelled.clone(),
             account: self.account.clone(),
             skipped_rows: self.skipped_rows.clone(),
+            is_quiet: true,
             ..Self::default()
         }
     }
@@ -179,7 +182,9 @@ impl Control {
     /// Ends the previous step, and starts one that has `total` units of work.
     pub fn begin(&self, step: Step, total: usize) -> Result<()> {
         let mut clock = self.clock.lock();
-        clock.stop();
+        if clock.stop() != Some(step) && !self.is_quiet {
+            tracing::trace!(step = <&str>::from(step), "began");
+        }
         clock.running = Some((step, Instant::now()));
         clock.total = total;
         self.done.store(0, Relaxed);

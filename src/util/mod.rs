@@ -4,6 +4,7 @@
 pub mod allocator;
 pub mod buffer;
 pub mod control;
+pub mod disjoint_sets;
 pub mod error;
 pub mod lazy;
 pub mod limits;

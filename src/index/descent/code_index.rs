@@ -1,8 +1,8 @@
 //! An inverted file of codes (IVF with scalar quantisation), which finds the approximate neighbours of new points.
 
 use super::candidates::CandidateLists;
-use super::codes::{Codes, ScalarQuantizer};
 use super::tuning::TuningSample;
+use crate::index::codes::{Codes, ScalarQuantizer};
 use crate::index::neighbors::Neighborhood;
 use crate::index::search::Index;
 use crate::index::task::SearchTask;

@@ -6,19 +6,18 @@
 
 mod candidates;
 mod code_index;
-mod codes;
 mod join;
 mod probes;
 mod tuning;
 
 use candidates::{CandidateLists, CodeGraph, compare_all};
 use code_index::CodeIndex;
-use codes::{Codes, ScalarQuantizer};
 use join::local_join;
 use parking_lot::Mutex;
 use probes::ProbedCells;
 use tuning::TuningSample;
 
+use crate::index::codes::{Codes, ScalarQuantizer};
 use crate::index::intrinsic_dimension::ESTIMATOR_K;
 use crate::index::neighbors::Neighbors;
 use crate::index::search::{Index, Search};

@@ -2,7 +2,7 @@
 //! different sample.
 
 use super::candidates::{CandidateLists, OfferMode, Workspace, block_size};
-use super::codes::Codes;
+use crate::index::codes::Codes;
 use crate::index::task::{SearchTask, TIE_TOLERANCE};
 use crate::linalg::Subset;
 use crate::linalg::distance::distance2;

@@ -1,9 +1,9 @@
 //! Merges the clusters that have fewer rows than the caller allows.
 
 use super::cluster_graph::ClusterGraph;
-use super::disjoint_sets::DisjointSets;
 use super::partition::Partition;
 use crate::prelude::*;
+use crate::util::disjoint_sets::DisjointSets;
 
 /// Merges clusters, smallest first, until each has `min_size` rows or only one is left. Two small ones may together
 /// become large enough.

@@ -6,7 +6,6 @@
 mod cluster_graph;
 mod communities;
 mod cores;
-mod disjoint_sets;
 mod hierarchy;
 mod lists;
 mod min_size;

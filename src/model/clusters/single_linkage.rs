@@ -3,10 +3,10 @@
 use std::ops::Range;
 
 use super::cluster_graph::ClusterGraph;
-use super::disjoint_sets::DisjointSets;
 use crate::index::NONE;
 use crate::model::options::PAPER_K;
 use crate::prelude::*;
+use crate::util::disjoint_sets::DisjointSets;
 
 /// A branch is listed only if `shortest edge out ≥ MIN_STEP · longest edge of its spanning tree`. This spares measuring
 /// most branches, and is below the gap of any tight group.
