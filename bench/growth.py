@@ -12,6 +12,7 @@ from .speed import measure, row
 
 SIZES = (15_000, 150_000)
 Random = np.random.Generator
+Cases = dict[str, tuple[Callable[[int, Random], Body], dict[str, Any]]]
 
 
 def near_copies(count: int, random: Random) -> Body:
@@ -43,7 +44,19 @@ def small_classes(count: int, random: Random) -> Body:
     return arrays(points=points.astype(np.float32), labels=labels)
 
 
-CASES: dict[str, tuple[Callable[[int, Random], Body], dict[str, Any]]] = {
+def separate_classes(dimensions: int, spread: float) -> Callable[[int, Random], Body]:
+    """Classes of unit variance, whose centres have the standard deviation `spread`."""
+
+    def make(count: int, random: Random) -> Body:
+        labels = np.arange(count) // 15
+        centres = spread * random.standard_normal((count // 15, dimensions))
+        points = centres[labels] + random.standard_normal((count, dimensions))
+        return arrays(points=points.astype(np.float32), labels=labels)
+
+    return make
+
+
+CASES: Cases = {
     "Twenty vectors repeated with noise of 1e-6": (near_copies, {}),
     "Six categories of 12 levels, one-hot": (one_hot, {}),
     "The same as a table": (categories, {}),
@@ -52,13 +65,26 @@ CASES: dict[str, tuple[Callable[[int, Random], Body], dict[str, Any]]] = {
 }
 
 
-def main() -> None:
-    row("Seconds", *(f"{count:,} rows" for count in SIZES), "Ratio")
+CLASS_SIZES = (30_000, 120_000)
+CLASS_CASES: Cases = {
+    f"{dimensions} dimensions, centres spread by {spread}": (separate_classes(dimensions, spread), {"k": 10})
+    for dimensions, spread in [(8, 20), (8, 10), (8, 6), (32, 10), (32, 3), (32, 2)]
+}
+
+
+def report(cases: Cases, sizes: tuple[int, int]) -> None:
+    row("Seconds", *(f"{count:,} rows" for count in sizes), "Ratio")
     row(*["---"] * 4)
-    for name, (make, options) in CASES.items():
-        bodies = (make(count, np.random.default_rng(0)) for count in SIZES)
+    for name, (make, options) in cases.items():
+        bodies = (make(count, np.random.default_rng(0)) for count in sizes)
         small, large = (measure(body, top=1, **options).reply.seconds for body in bodies)
-        row(name, f"{small:.2f}", f"{large:.2f}", f"{large / small:.0f}×")
+        row(name, f"{small:.2f}", f"{large:.2f}", f"{large / small:.1f}×")
+
+
+def main() -> None:
+    report(CASES, SIZES)
+    print()
+    report(CLASS_CASES, CLASS_SIZES)
 
 
 if __name__ == "__main__":

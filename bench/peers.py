@@ -23,8 +23,8 @@ T = TypeVar("T")
 
 K = 10
 ALPHA = 0.05
-MOST_SOLVES = 50
-"""With more classes, a solver's time is worked out from so many."""
+MAX_SOLVES = 50
+"""With more classes, a solver's time is worked out from this many."""
 THREADS = len(os.sched_getaffinity(0))
 
 Lists = tuple[Array, Array]
@@ -49,7 +49,7 @@ def faiss_search(points: Array, setting: list[int]) -> Lists:
 
 
 def faiss_ivf_search(points: Array, setting: list[int]) -> Lists:
-    """Bytes on so many principal axes, or with none 4-bit product codes, propose; the whole vectors decide."""
+    """Bytes on some principal axes, or with none 4-bit product codes, propose; the whole vectors decide."""
     import faiss
 
     faiss.omp_set_num_threads(THREADS)
@@ -65,6 +65,18 @@ def faiss_ivf_search(points: Array, setting: list[int]) -> Lists:
     index.train(points[:: max(1, len(points) // 20_000)].copy())
     index.add(points)
     squared, indices = index.search(points, K + 1)
+    return indices, np.sqrt(np.maximum(squared, 0))
+
+
+def rabitq_search(points: Array, setting: list[int]) -> Lists:
+    """An inverted file that screens with 1-bit codes, and decides with this many bits, or with 32 on the floats."""
+    from rabitqlib import IvfIndex
+
+    bits, cells, probes = setting
+    index = IvfIndex(points.shape[1], min(cells, len(points) // 40), nbits=bits, seed=0)
+    index.train(points[:: max(1, len(points) // 20_000)].copy(), num_threads=THREADS)
+    index.add(points, num_threads=THREADS)
+    indices, squared = index.search(points, K + 1, probes, num_threads=THREADS)
     return indices, np.sqrt(np.maximum(squared, 0))
 
 
@@ -104,7 +116,7 @@ def weight_matrix(lists: Lists) -> Any:
 
 
 def teleports(labels: Array) -> list[Array]:
-    return [(labels == label) / np.sum(labels == label) for label in np.unique(labels)[:MOST_SOLVES]]
+    return [(labels == label) / np.sum(labels == label) for label in np.unique(labels)[:MAX_SOLVES]]
 
 
 def igraph_graph(lists: Lists) -> tuple[Any, list[float]]:
@@ -147,6 +159,7 @@ SEARCHES: dict[str, Callable[[Array, list[int]], Lists]] = {
     "pynndescent": pynndescent_search,
     "Faiss HNSW": faiss_search,
     "Faiss IVF": faiss_ivf_search,
+    "rabitqlib": rabitq_search,
     "SciPy k-d tree": kdtree_search,
 }
 SOLVERS = {"SciPy": scipy_solve, "igraph": igraph_solve}
