@@ -49,7 +49,9 @@ fn read_snapshot(mut raw: RawRequest, control: &Control) -> Result<(Revision, Hi
     control.begin(Step::Parse, 1)?;
     let file = ArrayFile::of_bytes(&raw.main_file(control)?.content, control)?;
     let VersionInfo { graph, classes, .. } = store::info_of(&file)?;
-    control.limits.check_shape(graph.points, graph.dimensions.unwrap_or(1))?;
+    // Sparse points take no memory for their columns, so they have no limit on those, as in a PUT.
+    let dense_dimensions = if store::has_sparse_points(&file) { None } else { graph.dimensions };
+    control.limits.check_shape(graph.points, dense_dimensions.unwrap_or(1))?;
     control.limits.check_classes(classes)?;
     let (revision, _, history) = store::decode(file, control)?;
     control.limits.check_k(revision.base.options.k.unwrap_or(0))?;

@@ -102,6 +102,10 @@ fn take_up_to<'a>(max_bytes: usize, bytes: &mut &'a [u8]) -> &'a [u8] {
 }
 
 impl ArrayFile {
+    pub fn has(&self, name: &str) -> bool {
+        self.arrays.iter().flatten().any(|array| array.entry.name == name)
+    }
+
     pub fn of_bytes(content: &[u8], control: &Control) -> Result<Self> {
         let mut file = Self::of_size(content.len() as u64, control)?;
         file.receive(content, control)?;

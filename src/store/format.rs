@@ -118,6 +118,10 @@ pub fn info_of(file: &ArrayFile) -> Result<VersionInfo> {
     Ok(file.header::<Header>()?.info())
 }
 
+pub fn has_sparse_points(file: &ArrayFile) -> bool {
+    file.has("points.starts")
+}
+
 /// Restores a dataset from a file of any supported format.
 pub fn decode(file: ArrayFile, control: &Control) -> Result<(Revision, VersionInfo, History)> {
     let (header, file): (Header, _) = ArrayReader::open(file, control)?;

@@ -26,7 +26,7 @@ mod trim;
 
 pub use arrays::ArrayFile;
 pub use entry::{Entry, KeyedChange};
-pub use format::{decode, encode, info_of, stored_bytes};
+pub use format::{decode, encode, has_sparse_points, info_of, stored_bytes};
 pub use header::{VersionInfo, unix_milliseconds};
 pub use history::{ChangeKey, History, MAX_REMEMBERED_CHANGES};
 pub use jobs::{JobFile, JobPart};
