@@ -26,19 +26,20 @@
 
 // Without every feature, some of the code has no caller.
 #![cfg_attr(
-    not(all(feature = "s3", feature = "arrow", feature = "parquet", feature = "xlsx", feature = "laz")),
+    any(test, not(all(feature = "s3", feature = "arrow", feature = "parquet", feature = "xlsx", feature = "laz"))),
     allow(unused)
 )]
 
 // Each group imports only from the groups after it.
-#[cfg(feature = "cli")]
+// These two are tested through the program, in tests/service. Among the unit tests they would have all of it compiled again.
+#[cfg(all(feature = "cli", not(test)))]
 mod cli;
+#[cfg(all(feature = "server", not(test)))]
+mod http;
+
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzzing;
-
-#[cfg(feature = "server")]
-mod http;
 
 #[cfg(feature = "server")]
 mod service;
@@ -78,7 +79,7 @@ mod linalg;
 mod prelude;
 mod util;
 
-#[cfg(feature = "cli")]
+#[cfg(all(feature = "cli", not(test)))]
 #[doc(hidden)]
 pub use cli::main;
 pub use library::{

@@ -3,6 +3,8 @@
 #[cfg(feature = "cli")]
 pub mod allocator;
 pub mod buffer;
+#[cfg(feature = "cli")]
+pub mod cgroup;
 pub mod control;
 pub mod disjoint_sets;
 pub mod error;
