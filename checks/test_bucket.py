@@ -364,7 +364,10 @@ def test_a_fold_succeeds_where_only_unquoted_etags_match_and_is_reported_where_n
     bucket.faults[:] = [("*", "d.depthrank", refuse_quoted)]
     with bucket.server() as server:
         assert size(server) == 301
-        stop(server)
+        # A server folds every log when it starts. Stopping it in the middle of that may leave entries for the next.
+        deadline = time.monotonic() + 60
+        while keys(bucket) != ["p/d.depthrank"] and time.monotonic() < deadline:
+            time.sleep(0.05)
     assert keys(bucket) == ["p/d.depthrank"]
 
 
