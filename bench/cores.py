@@ -8,7 +8,7 @@ import tempfile
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from . import data
 from .server import BINARY, Body, arrays, call
 from .speed import RUNS, measure, row
 
-WORK = {
+WORK: dict[str, Callable[[], data.Labelled]] = {
     "1,000,000 × 3": lambda: data.gaussian(10**6, 3),
     "1,000,000 × 128 in 100 classes": lambda: data.clustered(10**6),
     "The same without labels": lambda: (data.clustered(10**6)[0], None),

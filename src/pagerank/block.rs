@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use super::component::Component;
+use super::component::ComponentSystem;
 use super::lanes::Lanes;
 use super::sor::Sweeps;
 use super::system::{Convergence, LinearSystem, RestartTerms, Teleport};
@@ -98,7 +98,8 @@ fn solve_in_lanes<const L: usize>(system: LinearSystem, teleports: &[Teleport], 
     control.advance(walk.len() - solved.iter().map(Range::len).sum::<usize>())?;
 
     let solve_component = |positions: &Range<usize>, upstream: &[Lanes<L>], values: &mut [Lanes<L>]| {
-        let passes = Component { system, restart_terms, positions: positions.clone(), upstream, sweeps }.solve(values);
+        let passes =
+            ComponentSystem { system, restart_terms, positions: positions.clone(), upstream, sweeps }.solve(values);
         control.advance(positions.len())?;
         passes
     };

@@ -35,7 +35,7 @@ const MAX_EXACT_COMPONENT_SIZE: usize = 64;
 const TOLERANCE_FRACTION: f64 = 0.98;
 
 /// The equations of one component, for one block of solves.
-pub struct Component<'a, const L: usize> {
+pub struct ComponentSystem<'a, const L: usize> {
     pub system: LinearSystem<'a>,
     pub restart_terms: &'a RestartTerms<L>,
     pub positions: Range<usize>,
@@ -44,7 +44,7 @@ pub struct Component<'a, const L: usize> {
     pub sweeps: Sweeps,
 }
 
-impl<const L: usize> Component<'_, L> {
+impl<const L: usize> ComponentSystem<'_, L> {
     /// Solves for the component's values `x`, which must be zero on entry. The result is non-negative. Returns the number
     /// of passes over the edges.
     pub fn solve(&self, x: &mut [Lanes<L>]) -> Result<usize> {

@@ -7,12 +7,12 @@ mod component;
 mod in_blocks;
 mod in_regions;
 mod lanes;
-mod partition;
 mod push;
 mod reach;
 mod region;
 mod sor;
 mod steps;
+mod sweep_plan;
 mod system;
 #[cfg(test)]
 mod tests;

@@ -7,7 +7,7 @@
 use std::ops::Range;
 
 use super::lanes::Lanes;
-use super::partition::{PHASES, Partition};
+use super::sweep_plan::{PHASES, SweepPlan};
 use super::system::{LinearSystem, Residual, Window};
 use crate::prelude::*;
 use crate::util::simd;
@@ -36,7 +36,9 @@ pub enum Sweeps {
 pub struct Sor<'a, const L: usize> {
     system: LinearSystem<'a>,
     positions: Range<usize>,
+    /// Its rows follow `padding` zeros.
     correction: Buffer<Lanes<L, f32>>,
+    padding: usize,
     /// The scaled residual.
     right_side: Buffer<Lanes<L, f32>>,
     /// ω / (1 − (1 − α) P(x, x)) for each node x.
@@ -45,7 +47,7 @@ pub struct Sor<'a, const L: usize> {
 }
 
 struct ParallelSweep<const L: usize> {
-    partition: Partition,
+    plan: SweepPlan,
     /// Each row's inflow from other parts. It is zero between phases.
     crossing_inflows: Buffer<Lanes<L, f32>>,
 }
@@ -68,15 +70,18 @@ impl<'a, const L: usize> Sor<'a, L> {
                 *row_factor = (factor / (1.0 - damping * walk.self_loop(position))) as f32;
             }
         });
-        let [correction, right_side] = [(); 2].map(|()| Buffer::zeroed(positions.len(), control));
-        let (correction, right_side) = (correction?, right_side?);
+        // In high dimensions a tenth of a large component's sources lie upstream. A zero for each upstream position saves
+        // the sweeps a branch that they could not predict.
+        let padding = if positions.start <= positions.len() { positions.start } else { 0 };
+        let correction = Buffer::zeroed(padding + positions.len(), control)?;
+        let right_side = Buffer::zeroed(positions.len(), control)?;
         let parallel = match sweeps {
             Sweeps::Parallel => ParallelSweep::new(system, positions.clone()),
             Sweeps::Serial => Ok(None),
         };
         // The serial sweep needs no copy of the edges, so it may still fit.
         let parallel = parallel.or_else(|error| if error.code == Code::TooLarge { Ok(None) } else { Err(error) })?;
-        Ok(Self { system, positions, correction, right_side, factors, parallel })
+        Ok(Self { system, positions, correction, padding, right_side, factors, parallel })
     }
 
     /// Moves `x`, the component's values, toward the solution. The result is non-negative.
@@ -119,7 +124,7 @@ impl<'a, const L: usize> Sor<'a, L> {
             x,
             #[inline(always)]
             |offset, x| {
-                for (x, correction) in x.iter_mut().zip(&self.correction[offset..]) {
+                for (x, correction) in x.iter_mut().zip(&self.correction[self.padding + offset..]) {
                     *x = x.corrected(correction.widened() * correction_scale);
                 }
             },
@@ -132,18 +137,18 @@ impl<'a, const L: usize> Sor<'a, L> {
         let walk = self.system.walk;
         let damping = Lanes::splat((1.0 - self.system.options.alpha) as f32);
         if let Some(parallel) = &mut self.parallel {
-            return parallel.sweep(&mut self.correction, &self.right_side, &self.factors, damping);
+            return parallel.sweep(&mut self.correction[self.padding..], &self.right_side, &self.factors, damping);
         }
-        let first = self.positions.start;
+        let first = self.positions.start - self.padding;
         let values = &mut self.correction[..];
-        let rows = self.right_side.iter().zip(self.factors.iter()).enumerate();
+        let rows = (self.padding..).zip(self.right_side.iter().zip(self.factors.iter()));
         let norm = simd::run_narrow(
             #[inline(always)]
             || {
                 let mut norm = Lanes::splat(0.0);
-                for (row, (&right_side, &factor)) in rows {
-                    let inflow = walk.inflow_over(walk.edges(first + row), Window { first, values });
-                    norm = norm + relax(&mut values[row], right_side + damping * inflow, factor);
+                for (index, (&right_side, &factor)) in rows {
+                    let inflow = walk.inflow_over(walk.edges(first + index), Window { first, values });
+                    norm = norm + relax(&mut values[index], right_side + damping * inflow, factor);
                 }
                 // Without `black_box`, the compiler sees how the sums are used and splits the SIMD vectors that feed them.
                 std::hint::black_box(norm)
@@ -155,8 +160,8 @@ impl<'a, const L: usize> Sor<'a, L> {
 
 impl<const L: usize> ParallelSweep<L> {
     fn new(system: LinearSystem, positions: Range<usize>) -> Result<Option<Self>> {
-        let Some(partition) = Partition::new(system.walk, positions.clone(), system.control)? else { return Ok(None) };
-        Ok(Some(Self { partition, crossing_inflows: Buffer::zeroed(positions.len(), system.control)? }))
+        let Some(plan) = SweepPlan::new(system.walk, positions.clone(), system.control)? else { return Ok(None) };
+        Ok(Some(Self { plan, crossing_inflows: Buffer::zeroed(positions.len(), system.control)? }))
     }
 
     fn sweep(
@@ -166,7 +171,7 @@ impl<const L: usize> ParallelSweep<L> {
         factors: &[f32],
         damping: Lanes<L, f32>,
     ) -> Lanes<L> {
-        let Partition { part_len, ref parts } = self.partition;
+        let SweepPlan { part_len, ref parts } = self.plan;
         let mut norm = Lanes::ZERO;
         for phase in 0..PHASES {
             self.crossing_inflows.par_chunks_mut(part_len).zip(parts).for_each(|(inflows, edges)| {

@@ -25,7 +25,7 @@ pub const PHASES: usize = 6;
 const ACCUMULATORS: usize = 8;
 const MIN_LONG_ROW_LEN: usize = 24;
 
-pub struct Partition {
+pub struct SweepPlan {
     /// The number of nodes in each part but the last.
     pub part_len: usize,
     pub parts: Vec<Vec<PhaseEdges>>,
@@ -50,7 +50,7 @@ struct CrossingEdge {
     probability: f32,
 }
 
-impl Partition {
+impl SweepPlan {
     /// Returns `None` if the component at `positions` is too small to divide.
     pub fn new(walk: &Transitions, positions: Range<usize>, control: &Control) -> Result<Option<Self>> {
         let part_count = (walk.edge_count(positions.clone()) / MIN_EDGES_PER_PART).max(1);

@@ -185,11 +185,13 @@ pub struct Window<'a, const L: usize, T = f64> {
 impl<const L: usize, T: Real> Window<'_, L, T> {
     #[inline(always)]
     fn at(self, position: u32) -> Lanes<L, T> {
-        // In high dimensions a tenth of the sources lie upstream, so a branch would often be mispredicted.
-        let zero = Lanes::splat(T::zeroed());
-        let index = (position as usize).wrapping_sub(self.first);
-        let value = self.values.get(index.min(self.values.len().wrapping_sub(1))).unwrap_or(&zero);
-        *std::hint::select_unpredictable(index < self.values.len(), value, &zero)
+        match self.values.get((position as usize).wrapping_sub(self.first)) {
+            Some(&value) => value,
+            None => {
+                std::hint::cold_path();
+                Lanes::splat(T::zeroed())
+            }
+        }
     }
 
     #[inline(always)]

@@ -2,8 +2,8 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use super::lanes::Lanes;
-use super::partition::Partition;
 use super::sor::Sweeps;
+use super::sweep_plan::SweepPlan;
 use super::system::Residual;
 use super::*;
 use crate::graph::Transitions;
@@ -271,7 +271,7 @@ fn a_sweep_in_parts_converges_as_fast_as_a_plain_one_on_any_thread_count() {
     };
     let walk = &walk_of((0..len).map(list));
     let system = LinearSystem { walk, options: SolverOptions::default(), control: &Control::default() };
-    assert!(Partition::new(walk, 0..walk.len(), system.control).unwrap().is_some());
+    assert!(SweepPlan::new(walk, 0..walk.len(), system.control).unwrap().is_some());
     let solve_on = |threads, sweeps| {
         let teleports = [Buffer::unleased(vec![(5, 0.5), (80_000, 0.5)])];
         let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
