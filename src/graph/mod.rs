@@ -17,7 +17,7 @@ pub use leiden::leiden;
 pub use nodes::Nodes;
 pub use ordering::locality;
 pub use successors::Successors;
-pub use transitions::{SORT_CHUNK_LEN, SparseMatrix, Transitions};
+pub use transitions::{SORT_CHUNK_LEN, SparseMatrix, Transitions, inverse_permutation};
 pub use two_way::TwoWayEdges;
 pub use undirected::{GroupSums, Undirected, renumber};
 pub use weighted::{Graph, KnnLinks, geometric, knn, symmetrize};

@@ -77,7 +77,7 @@ impl Transitions {
             SparseMatrix::try_new((count, count), starts, sources, probabilities)
                 .map_err(|(.., error)| Code::Internal.because(format!("the transition matrix is malformed: {error}")))
         };
-        let (matrix, positions) = rayon::join(check_matrix, || inverse(&nodes, control));
+        let (matrix, positions) = rayon::join(check_matrix, || inverse_permutation(&nodes, control));
         let (matrix, positions) = (matrix?, positions?);
         let degree_of = |&position: &u32| degrees[position as usize];
         let degrees = positions.par_iter().with_min_len(SORT_CHUNK_LEN).map(degree_of).par_collect_in(control)?;
@@ -122,7 +122,7 @@ impl Transitions {
 
     /// The inverse of [`Self::positions`].
     pub fn nodes_by_position(&self, control: &Control) -> Result<Buffer<u32>> {
-        inverse(&self.positions, control)
+        inverse_permutation(&self.positions, control)
     }
 
     pub fn len(&self) -> usize {
@@ -140,7 +140,7 @@ impl Transitions {
     }
 }
 
-fn inverse(permutation: &[u32], control: &Control) -> Result<Buffer<u32>> {
+pub fn inverse_permutation(permutation: &[u32], control: &Control) -> Result<Buffer<u32>> {
     let mut inverse = Buffer::zeroed(permutation.len(), control)?;
     for (&image, index) in permutation.iter().zip(0..) {
         inverse[image as usize] = index;
@@ -150,7 +150,7 @@ fn inverse(permutation: &[u32], control: &Control) -> Result<Buffer<u32>> {
 
 /// The same links, with each node numbered by its index in `order`.
 fn renumbered(links: Lists, order: &[u32], control: &Control) -> Result<Lists> {
-    let numbers = inverse(order, control)?;
+    let numbers = inverse_permutation(order, control)?;
     let renumber = |index: usize, targets: &mut [u32]| {
         for (target, &old) in targets.iter_mut().zip(links.get(order[index] as usize)) {
             *target = numbers[old as usize];

@@ -14,7 +14,7 @@ use super::in_blocks::solve;
 use super::region::{Region, RegionBounds};
 use super::sor::Sweeps;
 use super::system::{Convergence, LinearSystem, SolverOptions, Teleport};
-use crate::graph::{Successors, Transitions, locality};
+use crate::graph::{Successors, Transitions, inverse_permutation, locality};
 use crate::prelude::*;
 use crate::util::sampling::evenly_spaced;
 
@@ -119,10 +119,7 @@ impl RegionSolver<'_> {
     /// Returns the solves that lie in small components and the others, each in the order of their [`Whereabouts`].
     fn order(&self, count: usize) -> Result<(Vec<usize>, Vec<usize>)> {
         let LinearSystem { walk, control, .. } = self.system;
-        let mut places = Buffer::zeroed(walk.len(), control)?;
-        for (&node, place) in locality(&self.successors.targets, control)?.iter().zip(0u32..) {
-            places[node as usize] = place;
-        }
+        let places = inverse_permutation(&locality(&self.successors.targets, control)?, control)?;
         let whereabouts_of_node = |&(node, _): &(u32, f64)| match component_of(walk, node) {
             component if component.len() > MAX_SMALL_COMPONENT_SIZE => {
                 Whereabouts::Large { place: places[node as usize] }

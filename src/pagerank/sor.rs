@@ -36,9 +36,7 @@ pub enum Sweeps {
 pub struct Sor<'a, const L: usize> {
     system: LinearSystem<'a>,
     positions: Range<usize>,
-    /// Its rows follow `padding` zeros.
     correction: Buffer<Lanes<L, f32>>,
-    padding: usize,
     /// The scaled residual.
     right_side: Buffer<Lanes<L, f32>>,
     /// ω / (1 − (1 − α) P(x, x)) for each node x.
@@ -70,10 +68,7 @@ impl<'a, const L: usize> Sor<'a, L> {
                 *row_factor = (factor / (1.0 - damping * walk.self_loop(position))) as f32;
             }
         });
-        // In high dimensions a tenth of a large component's sources lie upstream. A zero for each upstream position saves
-        // the sweeps a branch that they could not predict.
-        let padding = if positions.start <= positions.len() { positions.start } else { 0 };
-        let correction = Buffer::zeroed(padding + positions.len(), control)?;
+        let correction = Buffer::zeroed(positions.len(), control)?;
         let right_side = Buffer::zeroed(positions.len(), control)?;
         let parallel = match sweeps {
             Sweeps::Parallel => ParallelSweep::new(system, positions.clone()),
@@ -81,7 +76,7 @@ impl<'a, const L: usize> Sor<'a, L> {
         };
         // The serial sweep needs no copy of the edges, so it may still fit.
         let parallel = parallel.or_else(|error| if error.code == Code::TooLarge { Ok(None) } else { Err(error) })?;
-        Ok(Self { system, positions, correction, padding, right_side, factors, parallel })
+        Ok(Self { system, positions, correction, right_side, factors, parallel })
     }
 
     /// Moves `x`, the component's values, toward the solution. The result is non-negative.
@@ -124,7 +119,7 @@ impl<'a, const L: usize> Sor<'a, L> {
             x,
             #[inline(always)]
             |offset, x| {
-                for (x, correction) in x.iter_mut().zip(&self.correction[self.padding + offset..]) {
+                for (x, correction) in x.iter_mut().zip(&self.correction[offset..]) {
                     *x = x.corrected(correction.widened() * correction_scale);
                 }
             },
@@ -137,18 +132,18 @@ impl<'a, const L: usize> Sor<'a, L> {
         let walk = self.system.walk;
         let damping = Lanes::splat((1.0 - self.system.options.alpha) as f32);
         if let Some(parallel) = &mut self.parallel {
-            return parallel.sweep(&mut self.correction[self.padding..], &self.right_side, &self.factors, damping);
+            return parallel.sweep(&mut self.correction, &self.right_side, &self.factors, damping);
         }
-        let first = self.positions.start - self.padding;
+        let first = self.positions.start;
         let values = &mut self.correction[..];
-        let rows = (self.padding..).zip(self.right_side.iter().zip(self.factors.iter()));
+        let rows = self.right_side.iter().zip(self.factors.iter()).enumerate();
         let norm = simd::run_narrow(
             #[inline(always)]
             || {
                 let mut norm = Lanes::splat(0.0);
-                for (index, (&right_side, &factor)) in rows {
-                    let inflow = walk.inflow_over(walk.edges(first + index), Window { first, values });
-                    norm = norm + relax(&mut values[index], right_side + damping * inflow, factor);
+                for (row, (&right_side, &factor)) in rows {
+                    let inflow = walk.inflow_over(walk.edges(first + row), Window { first, values });
+                    norm = norm + relax(&mut values[row], right_side + damping * inflow, factor);
                 }
                 // Without `black_box`, the compiler sees how the sums are used and splits the SIMD vectors that feed them.
                 std::hint::black_box(norm)
