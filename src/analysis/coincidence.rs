@@ -68,7 +68,7 @@ impl CoincidenceModel {
         let _memory = control.lease(4 * size_of::<f64>() * rows.len() * width.min(MAX_COLUMNS))?;
         let pairs_in = |column: usize| agreeing_pairs(rows.iter().map(|&row| cell(row, column)));
         let mut by_pairs: Vec<(usize, f64)> =
-            (0..width).into_par_iter().map(|column| (column, pairs_in(column))).collect();
+            (0..width).into_par_iter().map(|column| (column, pairs_in(column))).par_collect();
         by_pairs.sort_by(|(_, a), (_, b)| a.total_cmp(b));
         by_pairs.truncate(MAX_COLUMNS);
         let cells: Vec<Vec<f64>> =
@@ -79,7 +79,7 @@ impl CoincidenceModel {
             order.chunk_by(|&a, &b| cells[a] == cells[b]).filter(|rows| rows.len() > 1).map(<[usize]>::to_vec).collect()
         };
         // For each column, the rows of each repeated value.
-        let repeats: Vec<Vec<Vec<usize>>> = cells.par_iter().map(repeated_values).collect();
+        let repeats: Vec<Vec<Vec<usize>>> = cells.par_iter().map(repeated_values).par_collect();
         let sampled = |(place, &(index, pairs)): (usize, &(usize, f64))| {
             control.check()?;
             let marginal = (pairs + 1.0) / (pair_count(rows.len()) + 1.0);
@@ -98,7 +98,7 @@ impl CoincidenceModel {
                 collision_probability: probability.max(marginal),
             })
         };
-        let columns = by_pairs.par_iter().enumerate().map(sampled).collect::<Result<_>>()?;
+        let columns = by_pairs.par_iter().enumerate().map(sampled).par_try_collect()?;
         Ok(Self { row_count, rows, columns })
     }
 

@@ -206,7 +206,7 @@ pub fn drift(pool: &Pool, control: &Control) -> Result<Drift> {
     let parts = all
         .par_chunks(all.len().div_ceil(MAX_COLUMN_TASKS))
         .map(|part| ColumnStatistics::of(part, pool, &subsets, control));
-    let parts = parts.collect::<Result<Vec<_>>>()?.into_iter();
+    let parts = parts.par_try_collect()?.into_iter();
     let mut by_column = parts.fold(ColumnStatistics::new(subsets.len()), ColumnStatistics::merged);
 
     let mut kernel = vec![0.0; subsets.len()];

@@ -105,7 +105,7 @@ impl RowComparison {
             found.retain(|group| group.rows.len() > 1);
             Ok(found)
         };
-        let refined: Vec<Vec<DuplicateGroup>> = sorted.par_iter().zip(groups).map(split).collect::<Result<_>>()?;
+        let refined: Vec<Vec<DuplicateGroup>> = sorted.par_iter().zip(groups).map(split).par_try_collect()?;
         refined.into_iter().flatten().collect_deep_in(control)
     }
 

@@ -99,10 +99,9 @@ pub fn exemplars(
         let by_topic: Vec<_> = members.chunk_by(|a, b| topics.class_of(a.row) == topics.class_of(b.row)).collect();
         let of_topic = |(members, count): (&&[Ranked], usize)| groups_among(members, None, count);
         let groups = by_topic.par_iter().zip(apportion(count, topics, nodes)).map(of_topic);
-        Ok(groups.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect())
+        Ok(groups.par_try_collect()?.into_iter().flatten().collect())
     };
-    let mut groups: Vec<Vec<CandidateGroup>> =
-        rankings.par_iter().with_max_len(1).map(groups_of).collect::<Result<_>>()?;
+    let mut groups: Vec<Vec<CandidateGroup>> = rankings.par_iter().with_max_len(1).map(groups_of).par_try_collect()?;
     if rankings.len() > 1 {
         choose_by_validation(
             &mut groups.iter_mut().flatten().collect::<Vec<_>>(),
@@ -259,7 +258,7 @@ fn choose_by_validation(
         NearestExemplar { group, distance2 }
     };
     let mut nearest: Vec<_> =
-        (0..sample.len()).into_par_iter().map(|point| nearest_other(&lists, point, usize::MAX)).collect();
+        (0..sample.len()).into_par_iter().map(|point| nearest_other(&lists, point, usize::MAX)).par_collect();
     for group in 0..groups.len() {
         control.check()?;
         for (point, nearest) in nearest.iter_mut().enumerate().filter(|(_, nearest)| nearest.group == group) {

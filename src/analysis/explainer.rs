@@ -68,7 +68,7 @@ impl<'a> Explainer<'a> {
                 control.check()?;
                 Ok(self.reasons(&reference, explained, row))
             };
-            let batch: Vec<Reasons> = rows.par_iter().map(of_row).collect::<Result<_>>()?;
+            let batch: Vec<Reasons> = rows.par_iter().map(of_row).par_try_collect()?;
             for reasons in batch {
                 all.push_deep(reasons)?;
             }

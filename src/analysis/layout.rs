@@ -98,7 +98,7 @@ pub fn layout(cloud: &Cloud, graph: &Graph, control: &Control) -> Result<Buffer<
         previous.truncate(0);
         previous.extend_from_slice(&coordinates)?;
         previous.extend(coordinates.iter().copied().cycle().take(NEGATIVE_SAMPLES - 1))?;
-        coordinates.par_chunks_mut(BATCH_LEN).enumerate().for_each(|(batch, coordinates)| {
+        coordinates.par_chunks_mut(BATCH_LEN).enumerate().par_for_each(|(batch, coordinates)| {
             let mut random = fastrand::Rng::with_seed((epoch << 32 | batch as u64).wrapping_mul(SEED_MULTIPLIER));
             vectorized!(simd::best(), {
                 for (node, point) in (batch * BATCH_LEN..).zip(coordinates) {

@@ -49,7 +49,7 @@ pub fn near_copy_distance(points: Subset, control: &Control) -> Result<Option<f6
     }
     let probes = points.rows_of(&draw(points.len(), PROBE_COUNT, PROBE_SEED));
     let gaps: Vec<Option<DistanceGap>> =
-        probes.par_iter().map(|&probe| widest_gap(points, probe, control)).collect::<Result<_>>()?;
+        probes.par_iter().map(|&probe| widest_gap(points, probe, control)).par_try_collect()?;
     let wide_gaps = |criterion: &GapCriterion| {
         let wide: Vec<DistanceGap> =
             gaps.iter().flatten().filter(|gap| gap.to >= criterion.min_ratio * gap.from).copied().collect();

@@ -144,7 +144,7 @@ fn label_visits(graph: &Graph, labels: &Labels, alpha: f64, control: &Control) -
         }
         Ok::<_, Error>(())
     };
-    (solved..labels.class_count()).into_par_iter().try_for_each(by_push)?;
+    (solved..labels.class_count()).into_par_iter().par_try_for_each(by_push)?;
     Ok(visits.into_inner())
 }
 
@@ -198,9 +198,10 @@ fn returns(walk: &Transitions, nodes: &Nodes, labelled: &[u32], alpha: f64, cont
         Ok(short.max(push.nodes()[0].visits() - 1.0))
     };
     let mut returns = Buffer::filled(0.0, walk.len(), control)?;
-    let needed = returns.par_iter_mut().enumerate().with_min_len(256).filter(|(node, _)| is_labelled[*node]);
-    needed.try_for_each(|(node, returns)| -> Result<()> {
-        *returns = of_node(walk.positions[node])?;
+    returns.par_iter_mut().enumerate().with_min_len(256).par_try_for_each(|(node, returns)| {
+        if is_labelled[node] {
+            *returns = of_node(walk.positions[node])?;
+        }
         Ok(())
     })?;
     Ok(returns)

@@ -96,7 +96,7 @@ impl Revision {
             }
             Ok(found)
         };
-        let batches: Vec<_> = all.par_chunks(BATCH_SIZE).map(search).collect::<Result<_>>()?;
+        let batches: Vec<_> = all.par_chunks(BATCH_SIZE).map(search).par_try_collect()?;
         Ok(Matches { nearest: batches.into_iter().flatten().collect_deep_in(control)?, duplicate_distance })
     }
 

@@ -114,7 +114,7 @@ impl Revision {
             let query = query.as_ref().map_err(Error::clone);
             Error::keep_if_invalid(query.and_then(|query| self.answer(query, || Ok(graph.clone()), control)))
         };
-        queries.par_iter().with_max_len(1).map(answer).collect()
+        queries.par_iter().with_max_len(1).map(answer).par_try_collect()
     }
 
     pub fn similar(&self, query: &SimilarQuery, control: &Control) -> Result<SimilarHits> {

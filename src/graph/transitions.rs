@@ -47,7 +47,7 @@ impl Transitions {
         // Until they have their positions, nodes are numbered by their places in that order.
         let links = renumbered(links, &local_order, control)?;
         let (components, in_edge_starts) =
-            rayon::join(|| components(&links, control), || csr_offsets(count, links.items.iter().copied(), control));
+            parallel::join(|| components(&links, control), || csr_offsets(count, links.items.iter().copied(), control));
         let (component_of, component_count) = components?;
         let in_edge_starts = in_edge_starts?;
         let in_degree = |place: u32| in_edge_starts[place as usize + 1] - in_edge_starts[place as usize];
@@ -57,7 +57,7 @@ impl Transitions {
         let sizes = order.starts.windows(2).map(|pair| pair[1] - pair[0]);
         let chunks = split_by_lengths(&mut order.items, sizes).flat_map(|places| places.chunks_mut(SORT_CHUNK_LEN));
         let mut chunks = chunks.filter(|places| places.len() > 1).collect_in(control)?;
-        chunks.par_iter_mut().for_each(|places| places.sort_by_cached_key(|&place| in_degree(place) as u32));
+        chunks.par_iter_mut().par_for_each(|places| places.sort_by_cached_key(|&place| in_degree(place) as u32));
         drop(chunks);
 
         let mut starts = Buffer::zeroed(count + 1, control)?;
@@ -67,7 +67,7 @@ impl Transitions {
             }
             order.items.iter().map(|&place| local_order[place as usize]).collect_in(control)
         };
-        let (links, nodes) = rayon::join(|| renumbered(links, &order.items, control), accumulate_starts);
+        let (links, nodes) = parallel::join(|| renumbered(links, &order.items, control), accumulate_starts);
         let (links, nodes) = (links?, nodes?);
         drop((order.items, local_order, in_edge_starts));
 
@@ -77,7 +77,7 @@ impl Transitions {
             SparseMatrix::try_new((count, count), starts, sources, probabilities)
                 .map_err(|(.., error)| Code::Internal.because(format!("the transition matrix is malformed: {error}")))
         };
-        let (matrix, positions) = rayon::join(check_matrix, || inverse_permutation(&nodes, control));
+        let (matrix, positions) = parallel::join(check_matrix, || inverse_permutation(&nodes, control));
         let (matrix, positions) = (matrix?, positions?);
         let degree_of = |&position: &u32| degrees[position as usize];
         let degrees = positions.par_iter().with_min_len(SORT_CHUNK_LEN).map(degree_of).par_collect_in(control)?;
@@ -190,7 +190,7 @@ fn transpose(
         .zip(split_by_lengths(&mut probabilities, edge_counts))
         .zip(split_by_lengths(&mut degrees, ranges.map(|rows| rows.len())))
         .collect();
-    parts.into_par_iter().try_for_each(|(((rows, sources), probabilities), degrees)| {
+    parts.into_par_iter().par_try_for_each(|(((rows, sources), probabilities), degrees)| {
         let mut next_slots = starts[rows.clone()].iter().map(|start| start - starts[rows.start]).collect_in(control)?;
         let row_of = |position: u32| (position as usize).wrapping_sub(rows.start);
         let mut weights = Vec::new();

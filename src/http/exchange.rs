@@ -1,6 +1,7 @@
 //! The steps that the routes for rankings and datasets share: admission, the deadline, and the choice among a plain
 //! response, an event stream and a background job.
 
+use std::pin::Pin;
 use std::sync::Arc;
 
 use axum::body::HttpBody;
@@ -38,6 +39,13 @@ pub async fn exchange<F: FutureReply>(
     accepted: Accepted,
     work: impl Fn(Job, RawRequest) -> F + Send + Sync + 'static,
 ) -> Result<Response> {
+    exchange_boxed(app, request, accepted, Box::new(move |job, raw| Box::pin(work(job, raw)))).await
+}
+
+type BoxedWork = Box<dyn Fn(Job, RawRequest) -> Pin<Box<dyn FutureReply>> + Send + Sync>;
+
+/// The body of [`exchange`]. It is not generic, so that it is compiled once and not for every route.
+async fn exchange_boxed(app: Arc<App>, request: Request, accepted: Accepted, work: BoxedWork) -> Result<Response> {
     app.check_running()?;
     let (head, body) = request.into_parts();
     let params = Params::from_query(accepted, head.uri.query().unwrap_or(""))?;

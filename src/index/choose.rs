@@ -142,7 +142,7 @@ fn search_clumps_separately(task: SearchTask, clumps: &Lists, k: usize) -> Resul
         control.advance(clumps.get(list).len())?;
         Ok(found)
     };
-    let parts: Vec<Found> = (0..clumps.len()).into_par_iter().with_max_len(1).map(search).collect::<Result<_>>()?;
+    let parts: Vec<Found> = (0..clumps.len()).into_par_iter().with_max_len(1).map(search).par_try_collect()?;
 
     let mut neighbors = Neighbors::empty(points.len(), k, control)?.with_locality(&clumps.items, control)?;
     // The unclumped points are written first, so that each representative's list is overwritten by the one from its

@@ -62,7 +62,7 @@ impl ScalarQuantizer {
             let max_abs = row.iter().fold(0.0, |max_abs: f32, value| max_abs.max(value.abs()));
             f64::from(RADIUS_MARGIN * dot(row, row).sqrt().max(max_abs * RADIUS / (ZERO_CODE - 1.0)))
         };
-        let mut radii: Vec<f64> = sample.values.par_chunks_mut(width).with_min_len(64).map(radius).collect();
+        let mut radii: Vec<f64> = sample.values.par_chunks_mut(width).with_min_len(64).map(radius).par_collect();
         let radius = quantile(&mut radii, 1.0 - CLIPPED_SAMPLE_ROWS / size as f64).unwrap_or(0.0).max(1e-6);
         // Rounding adds about 1/12 for each column to a code's squared norm.
         let usable_radius = (f64::from(RADIUS).powi(2) - width as f64 / 10.0).max(1.0).sqrt() - 1.0;

@@ -57,7 +57,7 @@ pub fn brute_force(queries: Subset, points: Subset, k: usize, control: &Control)
     let part_len = points.len().div_ceil(parts);
     let quiet = &control.quiet();
     let part = |rows: &[u32]| in_batches(queries, points.with_rows(rows), k, queries.len().max(1), quiet);
-    let found: Vec<Neighbors> = points.rows.par_chunks(part_len).map(part).collect::<Result<_>>()?;
+    let found: Vec<Neighbors> = points.rows.par_chunks(part_len).map(part).par_try_collect()?;
     let mut merged = Neighbors::empty(queries.len(), k, control)?;
     let nearest = |(query, &row): (usize, &u32)| {
         let mut reranker = Reranker::new(queries.matrix, row, points, k);
@@ -67,7 +67,7 @@ pub fn brute_force(queries: Subset, points: Subset, k: usize, control: &Control)
         }
         reranker.nearest.take()
     };
-    let lists: Vec<_> = queries.rows.par_iter().enumerate().map(nearest).collect();
+    let lists: Vec<_> = queries.rows.par_iter().enumerate().map(nearest).par_collect();
     for (query, list) in lists.into_iter().enumerate() {
         merged.set(query, list);
     }
@@ -82,7 +82,7 @@ fn in_batches(queries: Subset, points: Subset, k: usize, batch_size: usize, cont
     }
     let frame = Frame::fit(points);
     let found = Mutex::new(Neighbors::empty(queries.len(), k, control)?);
-    queries.rows.par_chunks(batch_size).enumerate().try_for_each(|(index, rows)| {
+    queries.rows.par_chunks(batch_size).enumerate().par_try_for_each(|(index, rows)| {
         let mut batch = QueryBatch::new(queries.with_rows(rows), points, &frame, k, control)?;
         let all: Vec<u32> = (0..rows.len() as u32).collect();
         let mut panel = Panel::empty(control);

@@ -40,7 +40,7 @@ impl Search for Flat {
             control.check()?;
             Ok(PackedBlock { points: block, panel, radii2 })
         };
-        let blocks = blocks(points).collect::<Vec<_>>().into_par_iter().map(block).collect::<Result<_>>()?;
+        let blocks = blocks(points).collect::<Vec<_>>().into_par_iter().map(block).par_try_collect()?;
         Ok(Some(Box::new(FlatIndex { frame, blocks, radii2: Buffer::copied(radii2, control)? })))
     }
 }

@@ -68,7 +68,7 @@ fn search_codes(mut run: DescentRun, task: &mut SearchTask) -> Result<Option<Nei
     let graph = HnswGraph::new(&distance, &run.order, FOR_DESCENT, task.control)?;
     let links = graph.bottom_layer(task.control)?;
     // Freeing the index takes one thread as long as the offers take.
-    rayon::join(|| drop(graph), || links.par_iter().for_each(|&(point, other)| run.offer(point, other)));
+    parallel::join(|| drop(graph), || links.par_iter().par_for_each(|&(point, other)| run.offer(point, other)));
     drop(links);
     run.finish(task)
 }
@@ -156,8 +156,8 @@ impl<'a> HnswGraph<'a> {
         fastrand::Rng::with_seed(0).shuffle(&mut skeleton);
         let (prefix, skeleton) = skeleton.split_at(SERIAL_INSERTIONS.min(skeleton.len()));
         prefix.iter().try_for_each(insert)?;
-        skeleton.par_iter().try_for_each(insert)?;
-        rest.par_iter().try_for_each(insert)?;
+        skeleton.par_iter().par_try_for_each(insert)?;
+        rest.par_iter().par_try_for_each(insert)?;
         hnsw.set_searching_mode(true);
         Ok(Self { hnsw, order, _memory })
     }
@@ -179,7 +179,7 @@ impl<'a> HnswGraph<'a> {
         control.begin(Step::Search, points.len())?;
         let k = lists.k;
         let lists = Mutex::new(lists);
-        self.order.par_iter().try_for_each(|&query| {
+        self.order.par_iter().par_try_for_each(|&query| {
             let mut candidates = lists.lock().points_of(query as usize).to_vec();
             candidates.extend(self.hnsw.search(&[query], k + 1, ef).iter().map(|found| found.d_id as u32));
             candidates.sort_unstable();

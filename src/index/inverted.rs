@@ -75,7 +75,7 @@ impl InvertedIndex {
             }
             Ok(packed)
         };
-        let blocks = by_norm.par_chunks(BLOCK_LEN).map(block).collect::<Result<_>>()?;
+        let blocks = by_norm.par_chunks(BLOCK_LEN).map(block).par_try_collect()?;
         by_norm.par_sort_by(|&a, &b| norm2_of(points, a).total_cmp(&norm2_of(points, b)));
         Ok(Self { frame, blocks, by_norm, radii2: Buffer::copied(radii2, control)? })
     }
@@ -87,7 +87,7 @@ impl InvertedIndex {
         let batch_size = batch_size.clamp(MIN_BATCH_SIZE, MAX_BATCH_SIZE);
         let slots = batch_size * k.max(1);
         let outputs = found.points.par_chunks_mut(slots).zip(found.distances2.par_chunks_mut(slots));
-        outputs.zip(queries.rows.par_chunks(batch_size)).try_for_each(|((neighbors, distances2), rows)| {
+        outputs.zip(queries.rows.par_chunks(batch_size)).par_try_for_each(|((neighbors, distances2), rows)| {
             for (query, neighborhood) in
                 self.neighborhoods(points, queries.with_rows(rows), k, control)?.iter().enumerate()
             {

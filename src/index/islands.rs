@@ -99,8 +99,7 @@ impl Islands {
             let is_first_island = |&point: &u32| islands_of.get(point as usize)[0] as usize == island;
             (0..members.len()).map(in_order).filter(is_first_island).collect_in(control)
         };
-        let orders: Vec<_> =
-            (0..members.len()).into_par_iter().with_max_len(1).map(search_island).collect::<Result<_>>()?;
+        let orders: Vec<_> = (0..members.len()).into_par_iter().with_max_len(1).map(search_island).par_try_collect()?;
         let mut order = Buffer::with_capacity(points.len(), control)?;
         for island_order in orders {
             order.extend_from_slice(&island_order)?;
@@ -196,7 +195,7 @@ fn choose_seeds(codes: &CodeMatrix, training: &[u32], count: usize, control: &Co
 /// The squared distance from each of `rows` to its nearest centroid.
 fn nearest_distances2(centroids: &CodeCentroids, codes: &CodeMatrix, rows: &[u32]) -> Vec<f64> {
     let mut nearest = vec![0.0; rows.len()];
-    nearest.par_chunks_mut(BATCH_SIZE).zip(rows.par_chunks(BATCH_SIZE)).for_each(|(nearest, rows)| {
+    nearest.par_chunks_mut(BATCH_SIZE).zip(rows.par_chunks(BATCH_SIZE)).par_for_each(|(nearest, rows)| {
         centroids.each_distances2(
             codes,
             rows,

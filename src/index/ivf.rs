@@ -145,8 +145,7 @@ impl<'a> CoarseQuantizer<'a> {
             })?;
             Ok(required)
         };
-        let required: Vec<Vec<f32>> =
-            sample.queries.par_iter().enumerate().map(required_margins).collect::<Result<_>>()?;
+        let required: Vec<Vec<f32>> = sample.queries.par_iter().enumerate().map(required_margins).par_try_collect()?;
         Ok(upper_quantile(required.concat(), miss_rate) * (1.0 + 1e-5))
     }
 
@@ -194,7 +193,7 @@ impl<'a> CoarseQuantizer<'a> {
         let members =
             Lists::grouped(count, (0..points.len()).map(|point| (probes.get(point)[0], point as u32)), control)?;
         let found = Mutex::new(Neighbors::empty(points.len(), k, control)?);
-        members.items.par_chunks(BATCH_SIZE).try_for_each(|queries| {
+        members.items.par_chunks(BATCH_SIZE).par_try_for_each(|queries| {
             let rows = points.rows_of(queries);
             // A frame that is centred on the batch lets `f32` resolve neighbours even in a cluster far from the others.
             let frame = &Frame::fit(points.with_rows(&rows));

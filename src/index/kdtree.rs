@@ -121,7 +121,7 @@ impl KdTree {
         let found = Mutex::new(Neighbors::empty(queries.len(), k, control)?);
         let order = order.map_or_else(|| Cow::Owned((0..queries.len() as u32).collect()), Cow::Borrowed);
         let shared_matrix = std::ptr::eq(points.matrix, queries.matrix);
-        order.par_chunks(256).try_for_each(|batch| {
+        order.par_chunks(256).par_try_for_each(|batch| {
             let mut part = Neighbors::empty(batch.len(), k, control)?;
             let mut nearest = TopK::new(k);
             let mut stack = Vec::new();
@@ -219,7 +219,7 @@ fn build(
     let (left_entries, right_entries) = entries.split_at_mut(half * LEAF);
     let (left_columns, right_columns) = columns.split_at_mut(half * width);
     let (left, right) = descendants.split_at_mut((2 * half - 1) * width);
-    let (left_built, right_built) = rayon::join(
+    let (left_built, right_built) = parallel::join(
         || build(points, left_entries, left_columns, left, control),
         || build(points, right_entries, right_columns, right, control),
     );

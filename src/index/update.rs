@@ -123,7 +123,7 @@ fn insert_added_points(lists: &mut Neighbors, added: &[u32], points: Subset, con
         pack(&mut panel, points, added, &frame)?;
     }
     let batches = lists.points.par_chunks_mut(BATCH_SIZE * k).zip(lists.distances2.par_chunks_mut(BATCH_SIZE * k));
-    batches.zip(points.rows.par_chunks(BATCH_SIZE)).try_for_each(|((neighbors, distances2), rows)| {
+    batches.zip(points.rows.par_chunks(BATCH_SIZE)).par_try_for_each(|((neighbors, distances2), rows)| {
         let mut insert = |query: usize, norm2: f32, scores: &[f32]| {
             let neighbors = &mut neighbors[query * k..][..k];
             let distances2 = &mut distances2[query * k..][..k];

@@ -27,7 +27,7 @@ impl Propagation {
         control: &Control,
     ) -> Result<Buffer<LabelSuggestion>> {
         let mut suggestions = Buffer::filled(LabelSuggestion { class: 0, confidence: 0.0 }, points.rows(), control)?;
-        suggestions.par_iter_mut().enumerate().try_for_each(|(row, suggestion)| {
+        suggestions.par_iter_mut().enumerate().par_try_for_each(|(row, suggestion)| {
             *suggestion = self.suggest(graph, PointRef { matrix: points, row: row as u32 }, control)?;
             Ok::<_, Error>(())
         })?;

@@ -65,8 +65,8 @@ impl ClassWalks<'_> {
         for first_class in (0..self.class_count).step_by(LANES * parallel_blocks) {
             let classes = first_class..self.class_count.min(first_class + LANES * parallel_blocks);
             let solve = |first: usize| self.solve_block(first, &restarts);
-            let blocks: Vec<_> = classes.clone().into_par_iter().step_by(LANES).map(solve).collect::<Result<_>>()?;
-            summaries.par_iter_mut().enumerate().with_min_len(MIN_NODES_PER_TASK).for_each(|(node, summary)| {
+            let blocks: Vec<_> = classes.clone().into_par_iter().step_by(LANES).map(solve).par_try_collect()?;
+            summaries.par_iter_mut().enumerate().with_min_len(MIN_NODES_PER_TASK).par_for_each(|(node, summary)| {
                 let scores = blocks.iter().flat_map(|block| block[node]);
                 for (class, score) in classes.clone().zip(scores) {
                     add(summary, class as u32, score);

@@ -25,7 +25,7 @@ pub fn bisect(
     sort_along_diameter(matrix, rows, control)?;
     let middle = runs.start + runs.len() / 2;
     let (left, right) = rows.split_at_mut(start(middle) - start(runs.start));
-    let (left, right) = rayon::join(
+    let (left, right) = parallel::join(
         || bisect(matrix, left, runs.start..middle, start, control),
         || bisect(matrix, right, middle..runs.end, start, control),
     );

@@ -71,7 +71,7 @@ impl CodeCentroids {
         control: &Control,
     ) -> Result<Buffer<u32>> {
         let mut nearest = Buffer::filled(0, rows.len() * probes, control)?;
-        nearest.par_chunks_mut(BATCH_SIZE * probes).zip(rows.par_chunks(BATCH_SIZE)).try_for_each(
+        nearest.par_chunks_mut(BATCH_SIZE * probes).zip(rows.par_chunks(BATCH_SIZE)).par_try_for_each(
             |(nearest, rows)| {
                 let mut keys = Vec::new();
                 self.each_distances2(

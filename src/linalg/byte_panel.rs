@@ -49,7 +49,7 @@ impl CodeMatrix {
         let mut lines = Buffer::<Words>::zeroed(rows * stride, control)?;
         let mut norms2 = Buffer::filled(0, rows, control)?;
         let batches = lines.par_chunks_mut(BATCH * stride).zip(norms2.par_chunks_mut(BATCH)).enumerate();
-        batches.try_for_each(|(batch, (lines, norms2))| {
+        batches.par_try_for_each(|(batch, (lines, norms2))| {
             fill(batch * BATCH, cast_slice_mut(lines).chunks_exact_mut(stride * size_of::<Words>()));
             simd::vectorized!(simd::best(), {
                 for (norm2, row) in norms2.iter_mut().zip(lines.chunks_exact(stride)) {

@@ -29,7 +29,7 @@ impl<T: Pod> Items<T> {
         let chunks = bytemuck::cast_slice_mut(&mut buffer)
             .par_chunks_mut(COPY_CHUNK_BYTES)
             .zip(part.par_chunks(COPY_CHUNK_BYTES));
-        chunks.for_each(|(to, from): (&mut [u8], _)| to.copy_from_slice(&from[..to.len()]));
+        chunks.par_for_each(|(to, from): (&mut [u8], _)| to.copy_from_slice(&from[..to.len()]));
         Ok(Self::Owned(buffer))
     }
 

@@ -48,7 +48,7 @@ impl Centroids {
     pub fn distances2(&self, rows: &[f32], control: &Control) -> Result<Buffer<f32>> {
         let count = self.len();
         let mut all = Buffer::filled(0.0, rows.len() / self.width * count, control)?;
-        all.par_chunks_mut(BATCH_SIZE * count).zip(rows.par_chunks(BATCH_SIZE * self.width)).try_for_each(
+        all.par_chunks_mut(BATCH_SIZE * count).zip(rows.par_chunks(BATCH_SIZE * self.width)).par_try_for_each(
             |(all, rows)| {
                 let store =
                     |row: usize, distances2: &[f32]| all[row * count..][..count].copy_from_slice(&distances2[..count]);
@@ -62,7 +62,7 @@ impl Centroids {
     /// The `(centroid, distance2)` pair of each row's nearest centroid.
     pub fn assign(&self, rows: &[f32], control: &Control) -> Result<Buffer<(usize, f32)>> {
         let mut nearest = Buffer::filled((0, 0.0), rows.len() / self.width, control)?;
-        nearest.par_chunks_mut(BATCH_SIZE).zip(rows.par_chunks(BATCH_SIZE * self.width)).try_for_each(
+        nearest.par_chunks_mut(BATCH_SIZE).zip(rows.par_chunks(BATCH_SIZE * self.width)).par_try_for_each(
             |(nearest, rows)| {
                 self.each_distances2(
                     rows,

@@ -312,7 +312,7 @@ fn gather<T: bytemuck::Pod + Send>(
     const MIN_VALUES_PER_TASK: usize = 1 << 16;
     let mut values = Buffer::<T>::zeroed(rows.len() * columns, control)?;
     let targets = values.par_chunks_mut(columns.max(1)).zip(rows).with_min_len(MIN_VALUES_PER_TASK / columns.max(1));
-    targets.for_each(|(target, &(matrix, row))| {
+    targets.par_for_each(|(target, &(matrix, row))| {
         if matrix.values.item_bytes() == size_of::<T>() && matrix.factors.is_none() {
             let source: &[u8] = with_values!(&matrix.values, values => bytemuck::cast_slice(&values[matrix.span(row)]));
             bytemuck::cast_slice_mut(target).copy_from_slice(source);
@@ -336,7 +336,7 @@ pub fn write_rows<T: bytemuck::Pod + Send>(
 ) -> Result<Buffer<T>> {
     const BATCH_SIZE: usize = 256;
     let mut values = Buffer::zeroed(rows * width, control)?;
-    values.par_chunks_mut(BATCH_SIZE * width).enumerate().try_for_each(|(batch, values)| {
+    values.par_chunks_mut(BATCH_SIZE * width).enumerate().par_try_for_each(|(batch, values)| {
         let mut point = vec![0.0; width];
         for (index, out) in values.chunks_exact_mut(width).enumerate() {
             write((batch * BATCH_SIZE + index) as u32, &mut point);

@@ -125,7 +125,7 @@ impl SparseAxes {
         let (len, width) = (sample.len(), columns.len().max(1));
         let to_axes = |weights: &[f32]| {
             let mut axes = Buffer::filled(0.0, count * width, control)?;
-            axes.par_chunks_mut(width).zip(weights.par_chunks(len)).for_each(|(axis, weights)| {
+            axes.par_chunks_mut(width).zip(weights.par_chunks(len)).par_for_each(|(axis, weights)| {
                 let mean = weights.iter().sum::<f32>() / len as f32;
                 for (row, weight) in rows.outer_iterator().zip(weights) {
                     row.iter().for_each(|(column, value)| axis[column] += (weight - mean) * value);
@@ -136,7 +136,7 @@ impl SparseAxes {
         // The mean is left in these scores, because `to_axes` subtracts it.
         let to_scores = |axes: &[f32]| {
             let mut scores = Buffer::filled(0.0, count * len, control)?;
-            scores.par_chunks_mut(len).zip(axes.par_chunks(width)).for_each(|(scores, axis)| {
+            scores.par_chunks_mut(len).zip(axes.par_chunks(width)).par_for_each(|(scores, axis)| {
                 for (score, row) in scores.iter_mut().zip(rows.outer_iterator()) {
                     *score = row.iter().map(|(column, value)| axis[column] * value).sum();
                 }
@@ -151,7 +151,7 @@ impl SparseAxes {
 
     fn apply(&self, points: Subset, frame: &Frame, control: &Control) -> Result<Buffer<f32>> {
         let mut projected = Buffer::filled(0.0, points.len() * self.count, control)?;
-        projected.par_chunks_mut(self.count).zip(points.rows).with_min_len(256).for_each(|(coordinates, &row)| {
+        projected.par_chunks_mut(self.count).zip(points.rows).with_min_len(256).par_for_each(|(coordinates, &row)| {
             for (column, value) in frame.entries(points.matrix, row) {
                 let Ok(index) = self.columns.binary_search(&column) else { continue };
                 for (coordinate, component) in coordinates.iter_mut().zip(&self.components[index * self.count..]) {
@@ -227,7 +227,7 @@ fn subspace_iteration(
 fn products(rows: &[f32], width: usize, panel: &Panel, count: usize, control: &Control) -> Result<Buffer<f32>> {
     const BATCH_SIZE: usize = 48;
     let mut out = Buffer::filled(0.0, rows.len() / width * count, control)?;
-    out.par_chunks_mut(BATCH_SIZE * count).zip(rows.par_chunks(BATCH_SIZE * width)).for_each(|(out, rows)| {
+    out.par_chunks_mut(BATCH_SIZE * count).zip(rows.par_chunks(BATCH_SIZE * width)).par_for_each(|(out, rows)| {
         let rows: Vec<&[f32]> = rows.chunks_exact(width).collect();
         let store = |row: usize, scores: &[f32]| out[row * count..][..count].copy_from_slice(&scores[..count]);
         panel.score(simd::best(), &rows, store);

@@ -99,7 +99,7 @@ pub fn lists_of(graph: &Graph, points: Subset, k: usize, control: &Control) -> R
             list.sort_unstable_by(nearer_first);
             list
         };
-        let measured: Vec<_> = nodes.par_iter().map(measure).collect();
+        let measured: Vec<_> = nodes.par_iter().map(measure).par_collect();
         for (&node, list) in nodes.iter().zip(measured) {
             lists.set(node as usize, list);
         }

@@ -215,7 +215,7 @@ pub fn score_in_batches(
     control.begin(Step::Solve, points.rows())?;
     let size = points.rows().div_ceil(rayon::current_num_threads()).min(MAX_SCORING_BATCH_LEN);
     let mut scored = Buffer::filled(Scored::default(), points.rows(), control)?;
-    scored.par_chunks_mut(size).enumerate().try_for_each(|(batch, scored)| {
+    scored.par_chunks_mut(size).enumerate().par_try_for_each(|(batch, scored)| {
         let rows: Vec<u32> = ((batch * size) as u32..).take(scored.len()).collect();
         score(Subset { matrix: points, rows: &rows }, scored)?;
         control.advance(rows.len())

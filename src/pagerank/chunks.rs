@@ -1,7 +1,7 @@
 //! Splits a pass over a vector among threads, with a result that does not depend on their number.
 
 use super::lanes::Lanes;
-use crate::util::simd;
+use crate::util::{parallel, simd};
 
 /// The minimum number of edges at which a step of the walk runs in parallel.
 pub const MIN_PARALLEL_EDGES: usize = 1 << 19;
@@ -54,7 +54,7 @@ impl Chunks {
             );
         }
         let (left, right) = vector.split_at_mut(half);
-        let (left, right) = rayon::join(|| self.split(start, left, work), || self.split(start + half, right, work));
+        let (left, right) = parallel::join(|| self.split(start, left, work), || self.split(start + half, right, work));
         std::array::from_fn(|sum| left[sum] + right[sum])
     }
 }

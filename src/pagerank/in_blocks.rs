@@ -47,8 +47,7 @@ pub fn solve<T: Send>(
     let solve_for_worker = |worker: usize| {
         (worker * block_count / workers..(worker + 1) * block_count / workers).map(solve_block).collect()
     };
-    let by_worker: Vec<Vec<(T, Convergence)>> =
-        (0..workers).into_par_iter().map(solve_for_worker).collect::<Result<_>>()?;
+    let by_worker: Vec<Vec<(T, Convergence)>> = (0..workers).into_par_iter().map(solve_for_worker).par_try_collect()?;
     let (results, reports): (Vec<T>, Vec<Convergence>) = by_worker.into_iter().flatten().unzip();
     Ok((results, reports.into_iter().fold(Convergence::default(), Convergence::worst)))
 }

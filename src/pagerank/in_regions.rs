@@ -91,7 +91,7 @@ pub fn solve_in_regions<T: Send>(
         control.advance(group.len())?;
         Ok(Some((consume_each(group, &block.solutions(position_of).collect::<Vec<_>>())?, block.report)))
     };
-    let outcomes: Vec<_> = groups.par_iter().map(solve_group).collect::<Result<_>>()?;
+    let outcomes: Vec<_> = groups.par_iter().map(solve_group).par_try_collect()?;
     drop(solver);
 
     let unsolved = groups.iter().zip(&outcomes).filter(|(_, outcome)| outcome.is_none());

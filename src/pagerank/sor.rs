@@ -169,7 +169,7 @@ impl<const L: usize> ParallelSweep<L> {
         let SweepPlan { part_len, ref parts } = self.plan;
         let mut norm = Lanes::ZERO;
         for phase in 0..PHASES {
-            self.crossing_inflows.par_chunks_mut(part_len).zip(parts).for_each(|(inflows, edges)| {
+            self.crossing_inflows.par_chunks_mut(part_len).zip(parts).par_for_each(|(inflows, edges)| {
                 edges[phase].add_crossing_inflows(values, inflows);
             });
             let vectors = values.par_chunks_mut(part_len).zip(self.crossing_inflows.par_chunks_mut(part_len));
@@ -188,7 +188,7 @@ impl<const L: usize> ParallelSweep<L> {
                 norm.widened()
             });
             // The norms are added in the order of the parts, whichever threads computed them.
-            norm = part_norms.collect::<Vec<_>>().into_iter().fold(norm, |sum, part_norm| sum + part_norm);
+            norm = part_norms.par_collect().into_iter().fold(norm, |sum, part_norm| sum + part_norm);
         }
         norm
     }

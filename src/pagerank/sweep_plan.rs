@@ -69,7 +69,7 @@ impl SweepPlan {
             };
             (0..PHASES).map(copy_phase).collect()
         };
-        let parts = phases.par_chunks(part_len).enumerate().map(copy_part).collect::<Result<_>>()?;
+        let parts = phases.par_chunks(part_len).enumerate().map(copy_part).par_try_collect()?;
         Ok(Some(Self { part_len, parts }))
     }
 }
@@ -86,15 +86,17 @@ fn choose_phases(
     for part_start in positions.clone().step_by(part_len) {
         control.check()?;
         let (earlier, rest) = phases.split_at_mut(part_start - positions.start);
-        rest.par_iter_mut().zip(part_start..part_start + part_len).with_min_len(1024).for_each(|(phase, position)| {
-            let mut inflows = [0.0; PHASES];
-            for edge in walk.edges_from_before(position, part_start) {
-                if let Some(source) = (walk.sources()[edge] as usize).checked_sub(positions.start) {
-                    inflows[usize::from(earlier[source])] += walk.probabilities()[edge];
+        rest.par_iter_mut().zip(part_start..part_start + part_len).with_min_len(1024).par_for_each(
+            |(phase, position)| {
+                let mut inflows = [0.0; PHASES];
+                for edge in walk.edges_from_before(position, part_start) {
+                    if let Some(source) = (walk.sources()[edge] as usize).checked_sub(positions.start) {
+                        inflows[usize::from(earlier[source])] += walk.probabilities()[edge];
+                    }
                 }
-            }
-            *phase = (0..PHASES).min_by(|&a, &b| inflows[a].total_cmp(&inflows[b])).unwrap_or(0) as u8;
-        });
+                *phase = (0..PHASES).min_by(|&a, &b| inflows[a].total_cmp(&inflows[b])).unwrap_or(0) as u8;
+            },
+        );
     }
     Ok(phases)
 }

@@ -366,9 +366,9 @@ impl MatrixWriter<'_> {
             };
             // Collecting in two steps makes the error that of the first invalid column, whichever thread finishes
             // first.
-            let decoded: Vec<Result<Buffer<T>>> = group.par_iter().map(decode).collect();
+            let decoded: Vec<Result<Buffer<T>>> = group.par_iter().map(decode).par_collect();
             let decoded: Vec<Buffer<T>> = decoded.into_iter().collect::<Result<_>>()?;
-            out.par_chunks_mut(TILE_ROWS * row_width).enumerate().with_min_len(16).for_each(|(tile, out)| {
+            out.par_chunks_mut(TILE_ROWS * row_width).enumerate().with_min_len(16).par_for_each(|(tile, out)| {
                 let mut start = offset;
                 for (values, &width) in decoded.iter().zip(&widths) {
                     let rows = out[start..].chunks_mut(row_width);
@@ -396,7 +396,7 @@ impl MatrixWriter<'_> {
         let mut pieces: Vec<(usize, &mut [T])> = pieces.enumerate().filter(|(_, out)| !out.is_empty()).collect();
         if let [only] = columns {
             let fill = |(chunk, out): &mut (usize, &mut [T])| self.fill(*chunk, *only, out);
-            let mut are_filled = pieces.par_iter_mut().map(fill).collect::<Result<Vec<_>>>()?.into_iter();
+            let mut are_filled = pieces.par_iter_mut().map(fill).par_try_collect()?.into_iter();
             pieces.retain(|_| are_filled.next() == Some(false));
         }
         // A chunk needs temporary memory as large as its part of the matrix, so only a third of the chunks are decoded

@@ -44,7 +44,7 @@ pub fn decompress(content: &Bytes, start: usize, count: usize, stride: usize, co
     let chunk_size = chunk_size.min(count).max(1);
     let part_size = chunk_size * count.div_ceil(chunk_size).div_ceil(MAX_PARTS).max(1);
     let mut records = Buffer::zeroed(count * stride, control)?;
-    records.par_chunks_mut(part_size * stride).enumerate().try_for_each(|(part, records)| -> Result<()> {
+    records.par_chunks_mut(part_size * stride).enumerate().par_try_for_each(|(part, records)| -> Result<()> {
         let _models = control.lease(MODEL_BYTES_PER_RECORD_BYTE * stride)?;
         let mut decoder = guarded("LAZ", || LasZipDecompressor::new(source.clone(), vlr.clone()))?;
         if part > 0 {

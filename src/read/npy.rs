@@ -143,7 +143,7 @@ impl<'a> NpyArray<'a> {
             reversed
         };
         let mut values = Buffer::zeroed(items.len(), control)?;
-        values.par_chunks_mut(BATCH).enumerate().try_for_each(|(batch, values)| {
+        values.par_chunks_mut(BATCH).enumerate().par_try_for_each(|(batch, values)| {
             if self.fortran_order {
                 (batch * BATCH..).zip(values).for_each(|(index, value)| *value = read(items[in_fortran_order(index)]));
             } else {

@@ -91,9 +91,9 @@ fn feature_columns(features: &ListedFeatures, row_count: u32, control: &Control)
     for (name, width) in if is_named { features.named_columns() } else { &unnamed } {
         let span = start..start + width;
         start = span.end;
-        let cells = (0..row_count).flat_map(|row| span.clone().map(move |column| features.cell(row, column)));
+        let mut cells = (0..row_count).flat_map(|row| span.clone().map(move |column| features.cell(row, column)));
         let (data_type, cells) = if is_named && *width == 1 {
-            let data_type = common_type(cells);
+            let data_type = common_type(&mut cells);
             (
                 if data_type == DataType::Float64 { number_type.clone() } else { data_type },
                 FeatureCells::Scalars { column: span.start },

@@ -32,7 +32,7 @@ pub fn add_suggestions<'a>(
 ) {
     let of_row = suggestion_of.clone();
     // The type is that of all labels, so it does not depend on which of them are suggested.
-    let label_type = common_type(labels.names().iter().map(Cell::from));
+    let label_type = common_type(&mut labels.names().iter().map(Cell::from));
     table.add("suggested_label", label_type, move |row| suggested_label(of_row(row), labels).map(Cell::from));
     table.add_numbers("confidence", move |row| confidence(suggestion_of(row)));
 }

@@ -84,7 +84,7 @@ impl<'a> AnswerTable<'a> {
 
     /// Appends a column of ids or labels. If their types are mixed, a binary format stores them as text.
     pub fn add_names(&mut self, name: &str, cells: impl Fn(usize) -> Option<Cell<'a>> + 'a) {
-        self.add(name, common_type((0..self.rows).filter_map(&cells)), cells);
+        self.add(name, common_type(&mut (0..self.rows).filter_map(&cells)), cells);
     }
 
     pub fn add_integers(&mut self, name: &str, cells: impl Fn(usize) -> Option<usize> + 'a) {

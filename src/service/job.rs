@@ -4,6 +4,7 @@
 //! in a quick tier, where it is cancelled after a short time limit. If it does not finish there, it restarts from the
 //! beginning and waits for the full tier.
 
+use std::any::Any;
 use std::pin::pin;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -40,6 +41,8 @@ const BODY_MEMORY_FACTOR: usize = 2;
 pub trait Work<T>: FnOnce(&Control) -> Result<T> + Send + 'static {}
 
 impl<T, F: FnOnce(&Control) -> Result<T> + Send + 'static> Work<T> for F {}
+
+type AnyOutput = Box<dyn Any + Send>;
 
 /// A computation on one version of a stored dataset.
 pub trait WorkOnDataset<T>: FnOnce(&LoadedVersion, &Control) -> Result<T> + Send + 'static {}
@@ -233,6 +236,12 @@ impl Job {
     /// Runs `work` in the job's current tier. In a quick tier, work that exceeds the time or memory limit fails and
     /// marks the request for a restart in the full tier.
     pub(super) async fn run<T: Send + 'static>(&self, permit: &Permit, work: impl Work<T>) -> Result<T> {
+        let output = self.run_boxed(permit, Box::new(|control| Ok(Box::new(work(control)?)))).await?;
+        Ok(*output.downcast().expect("this is the output of `work`"))
+    }
+
+    /// The body of [`Self::run`]. It is not generic, so that it is compiled once and not for each of the many callers.
+    async fn run_boxed(&self, permit: &Permit, work: Box<dyn Work<AnyOutput>>) -> Result<AnyOutput> {
         let control = self.control.clone();
         let permit = permit.clone();
         let task = move || {

@@ -178,7 +178,7 @@ mod tests {
         let slot = Workers::new(2, 0).unwrap().enter(Tier::Full).unwrap();
         for _ in 0..=FULL_POOLS {
             let panicking = || {
-                (0..100).into_par_iter().for_each(|item| assert_ne!(item, 70, "on purpose"));
+                (0..100).into_par_iter().par_for_each(|item| assert_ne!(item, 70, "on purpose"));
                 Ok(())
             };
             assert_eq!(slot.start(panicking).await.unwrap().await.unwrap_err().code, Code::Internal);

@@ -104,7 +104,7 @@ impl BaseGraph {
 /// For each entry of the `lists`, the rank of the list's owner in that neighbour's list.
 fn backward_ranks(lists: &KnnLists, control: &Control) -> Result<Buffer<ListRank>> {
     let mut ranks = Buffer::filled(None, lists.neighbors.len(), control)?;
-    ranks.par_chunks_mut(lists.k().max(1)).enumerate().with_min_len(1024).try_for_each(|(node, ranks)| {
+    ranks.par_chunks_mut(lists.k().max(1)).enumerate().with_min_len(1024).par_try_for_each(|(node, ranks)| {
         for (rank, &other) in ranks.iter_mut().zip(lists.of(node as u32)) {
             *rank = lists.of(other).iter().position(|&back| back as usize == node).map(|index| index as u8 + 1);
         }

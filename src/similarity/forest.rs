@@ -100,13 +100,13 @@ fn split_recursively(
         }
         control.check()
     };
-    projected.par_chunks_mut(POINTS_PER_TASK).try_for_each(project)?;
+    projected.par_chunks_mut(POINTS_PER_TASK).par_try_for_each(project)?;
     let (_, &mut (median, _), _) = projected.select_nth_unstable_by(count / 2, nearer_first);
     split.median = median;
 
     let (lower, upper) = projected.split_at_mut(count / 2);
     let other_random = random.fork();
-    let (lower, upper) = rayon::join(
+    let (lower, upper) = parallel::join(
         || split_recursively(points, lower, lower_splits, random, control),
         || split_recursively(points, upper, upper_splits, other_random, control),
     );

@@ -18,7 +18,7 @@ impl LiveGraph {
     pub fn add_points(&mut self, points: &Matrix, control: &Control) -> Result<()> {
         let point = |row: u32| PointRef { matrix: points, row };
         let search = |row| self.nearest_to_point(point(row), SEARCH_WIDTH, control);
-        let found: Vec<_> = (0..points.rows() as u32).into_par_iter().map(search).collect::<Result<_>>()?;
+        let found: Vec<_> = (0..points.rows() as u32).into_par_iter().map(search).par_try_collect()?;
         let mut new_nodes = Vec::new();
         for (row, mut nearest) in (0..).zip(found) {
             nearest.extend(self.measure(point(row), &new_nodes));

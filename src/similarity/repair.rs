@@ -33,7 +33,7 @@ impl LiveGraph {
         control.begin(Step::Search, points.len())?;
         let repair = Repair { graph: self, new_nodes, old_nodes: &old_nodes, k };
         let mut neighbors = Buffer::filled(NONE, points.len() * k, control)?;
-        neighbors.par_chunks_mut(k).zip(&old_nodes[..]).with_min_len(256).try_for_each(|(list, &old)| {
+        neighbors.par_chunks_mut(k).zip(&old_nodes[..]).with_min_len(256).par_try_for_each(|(list, &old)| {
             if old != NONE {
                 repair.fill(list, old, control)?;
             }

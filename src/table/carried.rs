@@ -95,7 +95,7 @@ impl CarriedColumn {
         Self {
             name,
             is_inferred: declared.is_none(),
-            data_type: declared.unwrap_or_else(|| common_type(cells.cells.iter())),
+            data_type: declared.unwrap_or_else(|| common_type(&mut cells.cells.iter())),
             frame_type: None,
             cells,
             notation: None,
@@ -112,7 +112,7 @@ impl CarriedColumn {
     /// A column of untyped text. CSV output keeps the original spelling. Other formats get numbers or booleans if every
     /// cell parses as one.
     pub fn of_text(name: String, cells: Column, notation: Notation) -> Self {
-        let data_type = common_type(cells.iter().map(|cell| parse_cell(cell, notation)).filter(is_value));
+        let data_type = common_type(&mut cells.iter().map(|cell| parse_cell(cell, notation)).filter(is_value));
         let notation = (!data_type.is_string()).then_some(notation);
         Self { notation, ..Self::typed(name, cells.into(), data_type, true) }
     }

@@ -58,7 +58,7 @@ pub fn is_carried_as_json(data_type: &DataType) -> bool {
 }
 
 /// The narrowest type that represents all `cells` exactly. It falls back to text, which can represent anything.
-pub fn common_type<'a>(cells: impl Iterator<Item = Cell<'a>>) -> DataType {
+pub fn common_type<'a>(cells: &mut dyn Iterator<Item = Cell<'a>>) -> DataType {
     use DataType::*;
     let timestamp = Timestamp(TimeUnit::Microsecond, None);
     let candidates = [

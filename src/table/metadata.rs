@@ -81,7 +81,7 @@ impl Metadata {
             control.check()?;
             Ok(CarriedColumn::new(column.to_string(), cells, declared.clone()))
         };
-        Self::new((0..width).into_par_iter().map(column).collect::<Result<_>>()?, rows, control)
+        Self::new((0..width).into_par_iter().map(column).par_try_collect()?, rows, control)
     }
 
     /// Records which input rows were skipped, so that points can be mapped back to their input rows.

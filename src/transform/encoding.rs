@@ -106,7 +106,7 @@ impl TableEncoding {
             Ok((ColumnEncoder::fit(&mut sorted, kinds[column], is_scaled, precision), without_anomalies))
         };
         let (mut encoders, alternatives): (Vec<ColumnEncoder>, Vec<_>) =
-            (0..features.columns()).into_par_iter().map(fit).collect::<Result<_>>()?;
+            (0..features.columns()).into_par_iter().map(fit).par_try_collect()?.into_iter().unzip();
         let anomaly_count: usize = alternatives.iter().flatten().map(|(count, _)| count).sum();
         if anomaly_count as f64 <= MAX_ANOMALY_FRACTION * features.rows() as f64 {
             for (encoder, alternative) in encoders.iter_mut().zip(alternatives) {

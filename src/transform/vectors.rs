@@ -33,7 +33,7 @@ pub fn are_vectors(features: &Matrix, columns: &ColumnRoles) -> bool {
         let spread = quantile(&mut values, 0.95)? - quantile(&mut values, 0.05)?;
         (spread > 0.0).then_some(spread)
     };
-    let mut spreads: Vec<f64> = (0..width).into_par_iter().filter_map(spread).collect();
+    let mut spreads: Vec<f64> = (0..width).into_par_iter().map(spread).par_collect().into_iter().flatten().collect();
     let max_spread = spreads.iter().copied().fold(0.0, f64::max);
     median(&mut spreads).is_none_or(|median_spread| max_spread <= median_spread * width as f64 / SPREAD_DIVISOR)
 }

@@ -43,7 +43,7 @@ impl Whitening {
                 fitted.impute(row);
                 fitted.apply(row).iter().map(|value| value * value).sum::<f64>()
             };
-            let squared_norms: Vec<f64> = filled.par_chunks_mut(width).map(squared_norm).collect();
+            let squared_norms: Vec<f64> = filled.par_chunks_mut(width).map(squared_norm).par_collect();
             let threshold = quantile(&mut squared_norms.clone(), INLIER_FRACTION).unwrap_or(0.0);
             let inliers =
                 filled.chunks(width).zip(squared_norms).filter(|(_, squared_norm)| *squared_norm <= threshold);
@@ -84,7 +84,7 @@ impl Whitening {
         let count = rows.len() as f64;
         let mean: Vec<f64> = (0..width).map(|index| rows.iter().map(|row| row[index]).sum::<f64>() / count).collect();
         let mut covariance = vec![0.0; width * width];
-        covariance.par_chunks_mut(width).enumerate().for_each(|(i, sums)| {
+        covariance.par_chunks_mut(width).enumerate().par_for_each(|(i, sums)| {
             for row in rows {
                 let weight = (row[i] - mean[i]) / count;
                 for ((sum, value), mean) in sums[..=i].iter_mut().zip(*row).zip(&mean) {

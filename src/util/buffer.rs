@@ -4,7 +4,6 @@ use std::io::{self, Write};
 use std::ops::{Deref, DerefMut};
 
 use bytes::Bytes;
-use rayon::prelude::*;
 
 use super::control::Control;
 use super::error::Result;
@@ -213,15 +212,6 @@ pub trait CollectIn: Iterator + Sized {
 }
 
 impl<I: Iterator> CollectIn for I {}
-
-/// Like [`CollectIn`], for parallel iterators of known length.
-pub trait ParCollectIn: IndexedParallelIterator {
-    fn par_collect_in(self, control: &Control) -> Result<Buffer<Self::Item>> {
-        Buffer::made_by(self.len(), control, || self.collect())
-    }
-}
-
-impl<I: IndexedParallelIterator> ParCollectIn for I {}
 
 impl<T> Default for Buffer<T> {
     fn default() -> Self {

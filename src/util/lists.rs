@@ -7,6 +7,7 @@ use rayon::prelude::*;
 use super::buffer::Buffer;
 use super::control::Control;
 use super::error::Result;
+use super::parallel::ParallelLoop;
 
 pub struct Lists {
     /// The offset of each list in `items`, followed by the total number of items.
@@ -36,7 +37,7 @@ impl Lists {
             control.check()?;
             Ok(part)
         };
-        let parts: Vec<Self> = (0..count.div_ceil(batch_size)).into_par_iter().map(part).collect::<Result<_>>()?;
+        let parts: Vec<Self> = (0..count.div_ceil(batch_size)).into_par_iter().map(part).par_try_collect()?;
         let mut all = Self::with_capacity(count, parts.iter().map(|part| part.items.len()).sum(), control)?;
         for part in parts {
             let offset = all.items.len();
@@ -55,7 +56,7 @@ impl Lists {
     ) -> Result<Self> {
         const BATCH_SIZE: usize = 4096;
         let mut starts = Buffer::zeroed(count + 1, control)?;
-        starts[1..].par_iter_mut().enumerate().with_min_len(BATCH_SIZE).for_each(|(list, len)| *len = len_of(list));
+        starts[1..].par_iter_mut().enumerate().with_min_len(BATCH_SIZE).par_for_each(|(list, len)| *len = len_of(list));
         for list in 0..count {
             starts[list + 1] += starts[list];
         }
@@ -64,7 +65,7 @@ impl Lists {
         let batch_lengths =
             (0..count.div_ceil(BATCH_SIZE)).map(batch).map(|lists| starts[lists.end] - starts[lists.start]);
         let batches: Vec<_> = split_by_lengths(&mut items, batch_lengths).collect();
-        batches.into_par_iter().enumerate().try_for_each(|(index, items)| {
+        batches.into_par_iter().enumerate().par_try_for_each(|(index, items)| {
             let lengths = batch(index).map(|list| starts[list + 1] - starts[list]);
             for (list, items) in batch(index).zip(split_by_lengths(items, lengths)) {
                 fill(list, items);

@@ -12,5 +12,6 @@ pub mod lazy;
 pub mod limits;
 pub mod lists;
 pub mod memory;
+pub mod parallel;
 pub mod sampling;
 pub mod simd;

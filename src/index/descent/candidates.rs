@@ -61,7 +61,7 @@ impl CandidateLists {
     pub fn new(count: usize, capacity: usize, control: &Control) -> Result<Self> {
         let capacity = capacity.next_multiple_of(KEYS_PER_LINE);
         let shard = |_| Buffer::filled(EMPTY, LISTS_PER_SHARD * capacity, control).map(Mutex::new);
-        let shards: Vec<_> = (0..count.div_ceil(LISTS_PER_SHARD)).into_par_iter().map(shard).collect::<Result<_>>()?;
+        let shards: Vec<_> = (0..count.div_ceil(LISTS_PER_SHARD)).into_par_iter().map(shard).par_try_collect()?;
         let addresses = shards.iter().map(|shard| shard.lock().as_ptr() as usize).collect();
         let limits = (0..count).map(|_| f32::MAX.to_bits().into()).collect_in(control)?;
         Ok(Self { capacity, shards, addresses, limits })
@@ -85,7 +85,7 @@ impl CandidateLists {
     /// flag, or `u32::MAX` for an empty slot.
     pub fn take_links(&self, width: usize, control: &Control) -> Result<Buffer<u32>> {
         let mut links = Buffer::filled(0, self.limits.len() * width, control)?;
-        links.par_chunks_mut(LISTS_PER_SHARD * width).zip(&self.shards).for_each(|(links, shard)| {
+        links.par_chunks_mut(LISTS_PER_SHARD * width).zip(&self.shards).par_for_each(|(links, shard)| {
             let mut shard = shard.lock();
             for (link, key) in links.iter_mut().zip(shard.chunks_mut(self.capacity).flat_map(|keys| &mut keys[..width]))
             {
@@ -231,7 +231,7 @@ pub fn compare_all(CodeGraph { codes, lists }: &CodeGraph, order: &[u32], contro
     let blocks: Vec<&[u32]> = order.chunks(block_size(codes)).collect();
     // Pairs within a block are compared first. They set distance limits that few of the other pairs pass.
     for mode in [OfferMode::ToRows, OfferMode::BothWays] {
-        blocks.par_iter().enumerate().with_max_len(1).try_for_each(|(index, &columns)| {
+        blocks.par_iter().enumerate().with_max_len(1).par_try_for_each(|(index, &columns)| {
             let work = &mut Workspace::new(codes, columns, control)?;
             // Each block is paired with the next half of the blocks, cyclically, which covers every pair once.
             let partner_count = (blocks.len() - usize::from(2 * index >= blocks.len())) / 2;

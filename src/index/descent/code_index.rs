@@ -73,7 +73,7 @@ impl CodeIndex {
             let radii2 = in_strips(&points, radius2).collect_in(control)?;
             Ok(CodeCell { panel: BytePanel::new(matrix, &points, control)?, radii2, points })
         };
-        let cells = (0..centroids.count).into_par_iter().map(cell).collect::<Result<_>>()?;
+        let cells = (0..centroids.count).into_par_iter().map(cell).par_try_collect()?;
         tracing::debug!(cells = centroids.count, probes, "indexed codes");
         Ok(Self {
             radii2: Buffer::copied(radii2, control)?,

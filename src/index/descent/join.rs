@@ -45,7 +45,7 @@ pub fn local_join(
         }
         control.advance(points.len())
     };
-    order.par_chunks(256).try_for_each(batch)
+    order.par_chunks(256).par_try_for_each(batch)
 }
 
 /// The neighbours and reverse neighbours of one point. Each is a row, whose list is improved. Only a limited number are
@@ -108,7 +108,7 @@ impl ReverseLinks {
             });
             Lists::grouped(part_len, incoming, control)
         };
-        let parts = (0..count.div_ceil(part_len)).into_par_iter().map(part).collect::<Result<_>>()?;
+        let parts = (0..count.div_ceil(part_len)).into_par_iter().map(part).par_try_collect()?;
         Ok(Self { part_len, parts })
     }
 

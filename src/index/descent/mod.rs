@@ -143,7 +143,7 @@ impl DescentRun {
             self.order.copy_from_slice(order);
         }
         let CodeGraph { codes, lists } = &self.graph;
-        self.order.par_chunks(256).try_for_each(|points| {
+        self.order.par_chunks(256).par_try_for_each(|points| {
             for &point in points {
                 let others = guess.points_of(point as usize);
                 for &other in others {
@@ -226,7 +226,7 @@ impl DescentRun {
     fn rerank(&self, task: &SearchTask, shortlist_len: usize) -> Result<Neighbors> {
         let points = task.points;
         let found = Mutex::new(Neighbors::empty(points.len(), self.k, task.control)?);
-        self.order.par_chunks(128).try_for_each(|batch| {
+        self.order.par_chunks(128).par_try_for_each(|batch| {
             let nearest = |&point: &u32| {
                 let mut reranker = Reranker::new(points.matrix, points.row_of(point), points, self.k);
                 let count = if self.is_clipped[point as usize] { 0 } else { shortlist_len };

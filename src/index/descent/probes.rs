@@ -73,7 +73,7 @@ impl ProbedCells {
 
     /// Compares the members of each cell with the queries that probe it.
     fn scan(&self, graph: &CodeGraph, queries_by_cell: &Lists, mode: OfferMode, control: &Control) -> Result<()> {
-        (0..self.members.len()).into_par_iter().with_max_len(4).try_for_each(|cell| {
+        (0..self.members.len()).into_par_iter().with_max_len(4).par_try_for_each(|cell| {
             let members = self.members.get(cell);
             let queries = queries_by_cell.get(cell);
             if !queries.is_empty() {
@@ -103,7 +103,8 @@ impl ProbedCells {
         if self.kth_distances2.is_empty() {
             let kth_distance2 = |point| lists.distance2(point, k - 1);
             self.kth_distances2 = (0..codes.len() as u32).into_par_iter().map(kth_distance2).par_collect_in(control)?;
-            self.variances = (0..self.members.len()).into_par_iter().map(|cell| self.variance(codes, cell)).collect();
+            self.variances =
+                (0..self.members.len()).into_par_iter().map(|cell| self.variance(codes, cell)).par_collect();
             self.variances.resize(self.members.len().next_multiple_of(STRIP), 1.0);
         }
         let previous_threshold = self.probed_threshold;

@@ -35,7 +35,7 @@ impl TuningSample {
         let list_indexes = (0..rows.len() as u32).collect::<Vec<_>>();
         let lists = CandidateLists::new(rows.len(), 4 * k + 24, control)?;
         let blocks = (0..points.len() as u32).into_par_iter().chunks(block_size(matrix)).enumerate();
-        blocks.try_for_each(|(block, columns)| {
+        blocks.par_try_for_each(|(block, columns)| {
             let work = &mut Workspace::new(matrix, &columns, control)?;
             // Each block starts at a different list. Otherwise the threads would wait for each other's locks.
             let start = block * 197 % rows.len().max(1);
@@ -48,7 +48,7 @@ impl TuningSample {
         let rerank = |(&query, &list): (&u32, &u32)| {
             RerankedQuery::new(points, query, &lists.nearest_points(list, lists.capacity), k)
         };
-        let reranked: Vec<RerankedQuery> = rows.par_iter().zip(&list_indexes).map(rerank).collect();
+        let reranked: Vec<RerankedQuery> = rows.par_iter().zip(&list_indexes).map(rerank).par_collect();
         tracing::debug!(clipped = codes.is_clipped.iter().filter(|&&is_clipped| is_clipped).count(), "quantised");
         // The codes are useless if at least half of the sample was clipped.
         if 2 * rows.len() <= size.min(points.len()) {

@@ -62,7 +62,7 @@ impl Partition {
         };
         let mut means = Buffer::new(control);
         for batch in groups.chunks(MEANS_PER_BATCH) {
-            batch.par_iter().map(mean_of).collect::<Vec<_>>().into_iter().try_for_each(|mean| means.push_deep(mean))?;
+            batch.par_iter().map(mean_of).par_collect().into_iter().try_for_each(|mean| means.push_deep(mean))?;
         }
         Matrix::gathered(&means.iter().map(|mean| (mean, 0)).collect_in(control)?, control)
     }
@@ -128,7 +128,7 @@ impl Partition {
             let mean_distance2 =
                 sample.clone().map(|point| to_mean(point, self.of_point[point])).sum::<f64>() / sample.count() as f64;
             let mut refined = Buffer::copied(&self.of_point, control)?;
-            refined.par_chunks_mut(BATCH_LEN).enumerate().try_for_each(|(batch, refined)| {
+            refined.par_chunks_mut(BATCH_LEN).enumerate().par_try_for_each(|(batch, refined)| {
                 let mut weights = GroupSums::new(self.count(), control)?;
                 let mut choices = Vec::new();
                 for (point, group) in (BATCH_LEN * batch..).zip(refined) {

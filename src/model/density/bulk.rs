@@ -82,7 +82,7 @@ impl Bulk {
         let frame = Frame::fit(points.with_rows(&members.items));
         let moments_of_cell =
             |cell: usize| Ok(moments(&FramedRows::new(points.with_rows(members.get(cell)), &frame, control)?));
-        let cells: Vec<Moments> = (0..members.len()).into_par_iter().map(moments_of_cell).collect::<Result<_>>()?;
+        let cells: Vec<Moments> = (0..members.len()).into_par_iter().map(moments_of_cell).par_try_collect()?;
 
         let mut bulk =
             Self { frame, near_fraction, means: Buffer::default(), variances: Vec::new(), network: Vec::new() };

@@ -281,7 +281,7 @@ fn spread_verdicts(
         Ok(Influence { similarities, divisor })
     };
     let judged_nodes: Vec<u32> = verdicts.keys().copied().collect();
-    judged_nodes.par_iter().map(influence_of).collect()
+    judged_nodes.par_iter().map(influence_of).par_try_collect()
 }
 
 /// Whether an outlier x of a table is of the same kind as a judged row j. Isolated rows are each other's neighbours however

@@ -57,7 +57,7 @@ impl FeedbackState {
             let input = FeedbackInput { model, baseline: &baselines[class], kernel: options.kernel, table_points };
             Ok(Some(ClassFeedback::new(input, verdicts, control)?))
         };
-        let classes = verdicts_by_class.par_iter().enumerate().map(apply_to_class).collect::<Result<_>>()?;
+        let classes = verdicts_by_class.par_iter().enumerate().map(apply_to_class).par_try_collect()?;
         Ok(Self { verdicts: Buffer::copied(verdicts, control)?, baselines, classes })
     }
 

@@ -259,7 +259,7 @@ impl DensityModel {
         let solve_baselines = || {
             control.begin(Step::Solve, 1)?;
             let baselines = self.classes.par_iter().zip(&self.class_caches).map(solve_class);
-            baselines.collect::<Result<Vec<_>>>().map(Arc::from)
+            baselines.par_try_collect().map(Arc::from)
         };
         let apply = |baselines| FeedbackState::new(context, self.class_models(), baselines, verdicts).map(Arc::new);
         if solver != DENSITY_SOLVER {
@@ -296,7 +296,7 @@ impl DensityModel {
             get_or_build(&cache.index, || class_index(context, class, &self.space))
         };
         let indexes = self.classes.par_iter().zip(&self.class_caches).map(index_of_class);
-        Ok(DensityScorer::new(indexes.collect::<Result<_>>()?))
+        Ok(DensityScorer::new(indexes.par_try_collect()?))
     }
 
     pub fn class_models(&self) -> ClassModels<'_> {

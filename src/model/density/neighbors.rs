@@ -70,7 +70,7 @@ pub fn nodes_by_label(space: &DensitySpace, labels: &Labels, control: &Control) 
         return Ok(vec![space.nodes.clone()]);
     }
     let nodes_of_class = |class| space.nodes.among(labels.members(class), control).map(Arc::new);
-    (0..labels.class_count()).into_par_iter().map(nodes_of_class).collect()
+    (0..labels.class_count()).into_par_iter().map(nodes_of_class).par_try_collect()
 }
 
 /// Searches each class separately. The summary has the search method and the intrinsic dimension of the largest class,
@@ -190,7 +190,7 @@ pub fn neighbors_within_clusters(
         lists_within(ClusterNodes { cluster: nodes, all, number_of }, neighbors, space.coordinates().searched, control)
             .map(Arc::new)
     };
-    clusters.par_iter().enumerate().map(lists_of_cluster).collect()
+    clusters.par_iter().enumerate().map(lists_of_cluster).par_try_collect()
 }
 
 /// Runs `work` on each class's index and its entry of `inputs`. A single class reports its own progress; several run in
@@ -211,5 +211,5 @@ pub fn for_each_class<I: Send, T: Send>(
         control.advance(nodes[class].len())?;
         Ok(result)
     };
-    inputs.into_par_iter().enumerate().with_max_len(1).map(run_class).collect()
+    inputs.into_par_iter().enumerate().with_max_len(1).map(run_class).par_try_collect()
 }

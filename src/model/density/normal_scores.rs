@@ -54,7 +54,7 @@ impl NormalScores {
             Ok(knots)
         };
         let first_numeric_dimension = numbers.start;
-        let knots = numbers.into_par_iter().map(knots_of).collect::<Result<_>>()?;
+        let knots = numbers.into_par_iter().map(knots_of).par_try_collect()?;
         Ok(Self { first_numeric_dimension, knots })
     }
 

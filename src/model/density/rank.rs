@@ -58,7 +58,10 @@ impl<'a> DensityScores<'a> {
         // A softmax, in place: the buffer holds ln w, then w relative to its maximum, and finally v.
         let mut by_row = rows.map(log_weight).par_collect_in(control)?;
         let max_log_weight = by_row.iter().copied().fold(f64::MIN, f64::max);
-        by_row.par_iter_mut().with_min_len(MIN_TASK_SIZE).for_each(|value| *value = (*value - max_log_weight).exp());
+        by_row
+            .par_iter_mut()
+            .with_min_len(MIN_TASK_SIZE)
+            .par_for_each(|value| *value = (*value - max_log_weight).exp());
         // The total is summed node by node, so that the order of the rows cannot change it.
         let mut by_node = nodes.sum_by_node(&by_row, control)?;
         let total: f64 = by_node.iter().sum();
@@ -183,7 +186,7 @@ pub fn for_each_teleport(
     rank: impl Fn(&TeleportSet) -> Result<(Ranking, Convergence)> + Sync + Send,
 ) -> Result<(Vec<Ranking>, Convergence)> {
     control.begin(Step::Solve, spec.teleports.len())?;
-    let (rankings, reports): (_, Vec<_>) = spec.teleports.par_iter().map(rank).collect::<Result<_>>()?;
+    let (rankings, reports): (_, Vec<_>) = spec.teleports.par_iter().map(rank).par_try_collect()?.into_iter().unzip();
     Ok((rankings, reports.into_iter().fold(Convergence::default(), Convergence::worst)))
 }
 
@@ -263,7 +266,7 @@ fn measure_all_rows(
 ) -> Result<()> {
     let points = space.nodes.within(space.coordinates().scaled);
     let mut by_node = Buffer::filled(0.0, space.nodes.len(), control)?;
-    by_node.par_chunks_mut(BATCH_SIZE).zip(points.rows.par_chunks(BATCH_SIZE)).try_for_each(|(values, rows)| {
+    by_node.par_chunks_mut(BATCH_SIZE).zip(points.rows.par_chunks(BATCH_SIZE)).par_try_for_each(|(values, rows)| {
         values.copy_from_slice(&class.remoteness.of_non_members(points.with_rows(rows), control)?);
         control.check()
     })?;

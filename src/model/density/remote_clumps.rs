@@ -68,7 +68,7 @@ impl RemoteClumps {
     /// Replaces each query's A(x) in `log_remoteness` by G(x). `query_distances` has B′ for each query.
     pub fn raise(&self, queries: Queries, query_distances: &[f64], log_remoteness: &mut [f64]) {
         let Self { bulk_distances, distance_scale, remoteness_scale } = self;
-        log_remoteness.par_iter_mut().enumerate().with_min_len(MIN_POINTS_PER_TASK).for_each(|(query, value)| {
+        log_remoteness.par_iter_mut().enumerate().with_min_len(MIN_POINTS_PER_TASK).par_for_each(|(query, value)| {
             let nearest = (queries.nearest_of)(query);
             let neighbor_mean =
                 nearest.mean(queries.nodes, query_distances[query], |_, node| bulk_distances[node as usize]);

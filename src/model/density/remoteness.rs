@@ -86,7 +86,7 @@ impl Queries<'_> {
     ) -> Result<Buffer<T>> {
         let mut results = Buffer::filled(T::default(), self.rows.len(), self.control)?;
         let batches = results.par_chunks_mut(BATCH_SIZE).zip(self.rows.par_chunks(BATCH_SIZE));
-        batches.enumerate().try_for_each(|(batch, (results, rows))| {
+        batches.enumerate().par_try_for_each(|(batch, (results, rows))| {
             let nearest: Vec<NearestNodes> = (batch * BATCH_SIZE..).take(rows.len()).map(self.nearest_of).collect();
             measure(batch * BATCH_SIZE, rows, &nearest, results)?;
             self.control.check()

@@ -85,7 +85,7 @@ impl Voters {
     pub fn supports(&self, points: Subset, class: usize, control: &Control) -> Result<Buffer<f64>> {
         let mut supports = Buffer::filled(0.0, points.len(), control)?;
         let batches = supports.par_chunks_mut(BATCH_SIZE).zip(points.rows.par_chunks(BATCH_SIZE));
-        batches.try_for_each(|(supports, rows)| {
+        batches.par_try_for_each(|(supports, rows)| {
             let projected = self.projection.apply(points.with_rows(rows), control)?;
             let rows: Vec<&[f32]> = projected.chunks_exact(self.projection.width).collect();
             self.panel.score(

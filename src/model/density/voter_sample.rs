@@ -73,7 +73,7 @@ impl VoterSample {
             }
             _ => smallest_hashes(matrix, &nodes.rows, &multipliers, quota, control),
         };
-        let nodes_by_class: Vec<Vec<u32>> = nodes.par_iter().enumerate().map(draw_class).collect::<Result<_>>()?;
+        let nodes_by_class: Vec<Vec<u32>> = nodes.par_iter().enumerate().map(draw_class).par_try_collect()?;
         let mut rows = Vec::new();
         let mut classes = Vec::new();
         for (class, drawn) in nodes_by_class.iter().enumerate() {

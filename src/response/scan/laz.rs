@@ -25,7 +25,7 @@ pub fn compress(points: &OutputPoints, file: &LasFile, control: &Control) -> Res
     let vlr = builder.with_fixed_chunk_size(CHUNK_POINTS as u32).build();
 
     let chunks = points.rows.par_chunks(CHUNK_POINTS).map(|rows| compress_chunk(points, rows, &vlr, control));
-    let mut pieces: Vec<Buffer<u8>> = chunks.collect::<Result<_>>()?;
+    let mut pieces: Vec<Buffer<u8>> = chunks.par_try_collect()?;
     let chunk_bytes = pieces.iter().map(|chunk| chunk.len()).sum();
     let mut table = ChunkTable::with_capacity(pieces.len());
     for chunk in &pieces {

@@ -212,7 +212,7 @@ impl Receivers {
             Some(children) if subtree.leaves().len() > MAX_SERIAL_LEAVES => children,
             _ => return Ok(vec![work(subtree, &near)]),
         };
-        let (left, right) = rayon::join(
+        let (left, right) = parallel::join(
             || self.descend(left, senders, near.clone(), control, work),
             || self.descend(right, senders, near.clone(), control, work),
         );

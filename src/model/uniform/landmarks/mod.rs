@@ -308,7 +308,7 @@ pub fn select(cloud: &Cloud, cohorts: &mut [Cohort], control: &Control) -> Resul
         let rows = spread_evenly(points, cohort.rows(cloud).collect_in(control)?, count as usize, control)?;
         Ok(CohortLandmarks { rows, k: k as usize, mass: size / count })
     };
-    cohorts.par_iter_mut().map(choose).collect()
+    cohorts.par_iter_mut().map(choose).par_try_collect()
 }
 
 /// Picks `count` of `rows` by stratified sampling, which follows their density more closely than a random sample. The
