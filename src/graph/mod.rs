@@ -1,5 +1,6 @@
 //! Builds the transition matrix of a random walk from neighbour lists, and finds communities in graphs.
 
+mod components;
 mod given;
 mod kernel;
 mod leiden;

@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use super::ordering::{self, components};
+use super::components::Components;
+use super::ordering;
 use crate::prelude::*;
 use crate::util::lists::{csr_offsets, split_by_lengths};
 
@@ -46,9 +47,11 @@ impl Transitions {
         };
         // Until they have their positions, nodes are numbered by their places in that order.
         let links = renumbered(links, &local_order, control)?;
-        let (components, in_edge_starts) =
-            parallel::join(|| components(&links, control), || csr_offsets(count, links.items.iter().copied(), control));
-        let (component_of, component_count) = components?;
+        let (components, in_edge_starts) = parallel::join(
+            || Components::find(&links, control),
+            || csr_offsets(count, links.items.iter().copied(), control),
+        );
+        let Components { of_node: component_of, count: component_count } = components?;
         let in_edge_starts = in_edge_starts?;
         let in_degree = |place: u32| in_edge_starts[place as usize + 1] - in_edge_starts[place as usize];
         let mut order = Lists::grouped(component_count, component_of.iter().copied().zip(0..), control)?;
@@ -60,7 +63,7 @@ impl Transitions {
         chunks.par_iter_mut().par_for_each(|places| places.sort_by_cached_key(|&place| in_degree(place) as u32));
         drop(chunks);
 
-        let mut starts = Buffer::zeroed(count + 1, control)?;
+        let mut starts = Buffer::par_filled(0, count + 1, control)?;
         let accumulate_starts = || {
             for (position, &place) in order.items.iter().enumerate() {
                 starts[position + 1] = starts[position] + in_degree(place);
@@ -179,9 +182,9 @@ fn transpose(
     control: &Control,
 ) -> Result<Transposed> {
     let count = links.len();
-    let mut sources = Buffer::zeroed(links.items.len(), control)?;
-    let mut probabilities = Buffer::zeroed(links.items.len(), control)?;
-    let mut degrees = Buffer::zeroed(count, control)?;
+    let mut sources = Buffer::par_filled(0, links.items.len(), control)?;
+    let mut probabilities = Buffer::par_filled(0.0, links.items.len(), control)?;
+    let mut degrees = Buffer::par_filled(0.0, count, control)?;
     let threads = (links.items.len() / MIN_EDGES_PER_THREAD).clamp(1, rayon::current_num_threads().min(MAX_THREADS));
     let ranges = (0..threads).map(|thread| thread * count / threads..(thread + 1) * count / threads);
     let edge_counts = ranges.clone().map(|rows| starts[rows.end] - starts[rows.start]);

@@ -64,7 +64,7 @@ pub fn knn(knn_links: &KnnLinks, nodes: Arc<Nodes>, control: &Control) -> Result
         });
     };
     let links = Lists::from_fn(nodes.len(), link_count, write_targets, control)?;
-    let mut kth_distances2 = Buffer::zeroed(nodes.len(), control)?;
+    let mut kth_distances2 = Buffer::par_filled(0.0, nodes.len(), control)?;
     let measure = |(node, kth_distance2): (usize, &mut f64)| {
         let mut neighbor_count = 0;
         knn_links.each_link(&nodes, node, |_, distance2, multiplicity| {
@@ -73,7 +73,7 @@ pub fn knn(knn_links: &KnnLinks, nodes: Arc<Nodes>, control: &Control) -> Result
         });
         u64::from(nodes.copies[node]) * neighbor_count
     };
-    let edges = kth_distances2.par_iter_mut().enumerate().with_min_len(MIN_NODES_PER_TASK).map(measure).sum();
+    let edges = kth_distances2.par_iter_mut().enumerate().with_min_len(MIN_NODES_PER_TASK).map(measure).par_sum();
     let weigh = |node: usize, _: &mut dyn Iterator<Item = u32>, weights: &mut Vec<f64>| {
         // Nodes are visited out of order. Reading the last distance here saves a cache miss on `kth_distances2`.
         let mut kth_distance2 = 0.0;
@@ -158,7 +158,7 @@ pub fn geometric(
     let edges_from = |node| {
         u64::from(copies(node)) * links.get(node as usize).iter().map(|&target| u64::from(copies(target))).sum::<u64>()
     };
-    let edges = (0..nodes.len() as u32).into_par_iter().map(edges_from).sum();
+    let edges = (0..nodes.len() as u32).into_par_iter().map(edges_from).par_sum();
     let transitions = Transitions::new(links, Some(search.locality()), &weigh, control)?;
     let kth_distances2 = transitions.degrees.iter().map(|degree| degree.recip()).collect_in(control)?;
     Ok(Graph { transitions: Arc::new(transitions), nodes, kth_distances2: Arc::new(kth_distances2), edges })
@@ -173,7 +173,7 @@ fn check_size(search: &RangeSearch, count: usize, radius: f64, control: &Control
         control.check()?;
         Ok(degree)
     };
-    let sampled: usize = sample.par_iter().map(degree).sum::<Result<_>>()?;
+    let sampled: usize = sample.par_iter().map(degree).par_sum::<Result<_>>()?;
     let edges = (sampled as f64 * count as f64 / sample.len() as f64) as usize;
     let trial = control.lease(edges.saturating_mul(BYTES_PER_EDGE));
     trial.map(drop).map_err(|error| error.within(&format!("`radius` {radius} gives about {edges} edges")))

@@ -38,6 +38,9 @@ const MIN_CELL_SIZE: usize = 3;
 /// most `MAX_OVERLAP` times as many points as the cloud.
 const MAX_ISLAND_FRACTION: f64 = 0.3;
 const MAX_OVERLAP: f64 = 1.15;
+/// Merging cells may change the islands of this fraction of the training points. It is tried this number of times.
+const MAX_REROUTED_FRACTION: f64 = 1e-3;
+const MAX_MERGE_ATTEMPTS: usize = 2;
 /// The fractions of the allowed miss rate that may be lost between islands, and within them.
 const MISS_FRACTION_BETWEEN: f64 = 0.2;
 const MISS_FRACTION_WITHIN: f64 = 0.7;
@@ -65,16 +68,16 @@ impl Search for Islands {
             return Ok(None);
         }
         control.begin(Step::Route, points.len())?;
-        let islands_of = router.route(points, control)?;
-        let pairs = islands_of.pairs().map(|(point, island)| (island, point));
+        let islands_of_point = router.route(points, control)?;
+        let pairs = islands_of_point.pairs().map(|(point, island)| (island, point));
         let members = Lists::grouped(router.island_count, pairs, control)?;
-        let mut found = self.search_each(task, &members, &islands_of, k)?;
+        let mut found = self.search_each(task, &members, &islands_of_point, k)?;
         Ok(task.accept(&mut found)?.then_some(found))
     }
 }
 
 impl Islands {
-    fn search_each(&self, task: &SearchTask, members: &Lists, islands_of: &Lists, k: usize) -> Result<Neighbors> {
+    fn search_each(&self, task: &SearchTask, members: &Lists, islands_of_point: &Lists, k: usize) -> Result<Neighbors> {
         let SearchTask { points, control, .. } = *task;
         control.begin(Step::Search, members.items.len())?;
         let recall = 1.0 - MISS_FRACTION_WITHIN * (1.0 - task.recall);
@@ -96,7 +99,7 @@ impl Islands {
             drop(found);
             control.advance(members.len())?;
             let in_order = |index: usize| members[part.locality.as_ref().map_or(index, |order| order[index] as usize)];
-            let is_first_island = |&point: &u32| islands_of.get(point as usize)[0] as usize == island;
+            let is_first_island = |&point: &u32| islands_of_point.get(point as usize)[0] as usize == island;
             (0..members.len()).map(in_order).filter(is_first_island).collect_in(control)
         };
         let orders: Vec<_> = (0..members.len()).into_par_iter().with_max_len(1).map(search_island).par_try_collect()?;
@@ -139,19 +142,54 @@ impl Router {
         let island_count = island_of_cell.iter().max().map_or(0, |&last| last as usize + 1);
         let router = Self { quantizer, centroids, island_of_cell, island_count };
         let mut sizes = vec![0.0; island_count];
-        for island in ties.iter().flat_map(|cells| router.islands_of(cells)) {
+        for island in ties.iter().flat_map(|cells| islands_of(cells, &router.island_of_cell)) {
             sizes[island as usize] += 1.0 / ties.len() as f64;
         }
         let largest = sizes.iter().copied().fold(0.0, f64::max);
         let overlap: f64 = sizes.iter().sum();
         tracing::debug!(island_count, largest, overlap, "found islands");
-        Ok((largest <= MAX_ISLAND_FRACTION && overlap <= MAX_OVERLAP).then_some(router))
+        if largest > MAX_ISLAND_FRACTION || overlap > MAX_OVERLAP {
+            return Ok(None);
+        }
+        router.with_fewer_cells(codes, ties, control).map(Some)
     }
 
-    /// The distinct islands of a point's tied `cells`, starting with that of the nearest.
-    fn islands_of(&self, cells: &[u32; MAX_TIES]) -> impl Iterator<Item = u32> {
-        let islands = cells.map(|cell| self.island_of_cell[cell as usize]);
-        (0..MAX_TIES).filter(move |&nth| !islands[..nth].contains(&islands[nth])).map(move |nth| islands[nth])
+    /// Merges the cells of each convex island into one, which saves most of the time of routing. An island counts as convex
+    /// if that does not change the islands of its training points. `ties` has the tied cells of each row of `codes`.
+    fn with_fewer_cells(self, codes: &CodeMatrix, ties: &[[u32; MAX_TIES]], control: &Control) -> Result<Self> {
+        let all: Vec<u32> = (0..ties.len() as u32).collect();
+        let island_of = |cell: u32| self.island_of_cell[cell as usize] as usize;
+        let mut last_cells = vec![0; self.island_count];
+        for cell in 0..self.centroids.count as u32 {
+            last_cells[island_of(cell)] = cell;
+        }
+        let mut is_convex = vec![true; self.island_count];
+        for _ in 0..MAX_MERGE_ATTEMPTS {
+            let merged = |cell: u32| if is_convex[island_of(cell)] { last_cells[island_of(cell)] } else { cell };
+            let members =
+                Lists::grouped(self.centroids.count, ties.iter().map(|cells| merged(cells[0])).zip(0..), control)?;
+            let (cells, island_of_cell): (Vec<&[u32]>, Vec<u32>) = (self.island_of_cell.iter().enumerate())
+                .map(|(cell, &island)| (members.get(cell), island))
+                .filter(|(rows, _)| !rows.is_empty())
+                .unzip();
+            if cells.len() < MAX_TIES {
+                break;
+            }
+            let centroids = CodeCentroids::at_means(codes, &cells, control)?;
+            let new_ties = centroids.nearest_within(codes, &all, MAX_TIES, TIE_RATIO, control)?;
+            let mut rerouted = 0;
+            for (before, after) in ties.iter().zip(new_ties.as_chunks().0) {
+                if !islands_of(before, &self.island_of_cell).eq(islands_of(after, &island_of_cell)) {
+                    is_convex[island_of(before[0])] = false;
+                    rerouted += 1;
+                }
+            }
+            tracing::debug!(cells = cells.len(), rerouted, "merged the cells of islands");
+            if f64::from(rerouted) <= MAX_REROUTED_FRACTION * ties.len() as f64 {
+                return Ok(Self { centroids, island_of_cell, ..self });
+            }
+        }
+        Ok(self)
     }
 
     /// Lists the islands of each point.
@@ -161,7 +199,7 @@ impl Router {
             let all: Vec<u32> = (0..codes.len() as u32).collect();
             let ties = self.centroids.nearest_within(&codes, &all, MAX_TIES, TIE_RATIO, control)?;
             for cells in ties.as_chunks().0 {
-                islands.push(self.islands_of(cells))?;
+                islands.push(islands_of(cells, &self.island_of_cell))?;
             }
             control.advance(all.len())
         })
@@ -178,6 +216,12 @@ impl Router {
             |&slot: &usize| !of_neighbors.get(slot).iter().any(|island| of_queries.get(slot / k).contains(island));
         Ok((0..of_neighbors.len()).filter(is_missed).count() as f64 / of_neighbors.len() as f64)
     }
+}
+
+/// The distinct islands of a point's tied `cells`, starting with that of the nearest.
+fn islands_of(cells: &[u32; MAX_TIES], island_of_cell: &[u32]) -> impl Iterator<Item = u32> {
+    let islands = cells.map(|cell| island_of_cell[cell as usize]);
+    (0..MAX_TIES).filter(move |&nth| !islands[..nth].contains(&islands[nth])).map(move |nth| islands[nth])
 }
 
 /// Chooses about `count` of the `training` rows as seeds for k-means.

@@ -61,7 +61,7 @@ impl KdTree {
         let leaves = points.len().div_ceil(LEAF);
         let entry = |(point, &row): (usize, &u32)| TreeEntry { key: 0.0, row, point: point as u32 };
         let mut entries = points.rows.iter().enumerate().map(entry).collect_in(control)?;
-        let mut columns = Buffer::zeroed(leaves * width, control)?;
+        let mut columns = Buffer::par_filled([0.0; LEAF], leaves * width, control)?;
         let mut boxes = Buffer::zeroed((2 * leaves - 1) * width, control)?;
         build(points, &mut entries, &mut columns, &mut boxes, control)?;
         let order =

@@ -27,8 +27,8 @@ pub struct Neighbors {
 impl Neighbors {
     pub fn empty(queries: usize, k: usize, control: &Control) -> Result<Self> {
         // The larger buffer is allocated first, so that a request that cannot fit is refused before it evicts anything.
-        let distances2 = Buffer::filled(0.0, queries * k, control)?;
-        Ok(Self { k, points: Buffer::filled(NONE, queries * k, control)?, distances2, locality: None })
+        let distances2 = Buffer::par_filled(0.0, queries * k, control)?;
+        Ok(Self { k, points: Buffer::par_filled(NONE, queries * k, control)?, distances2, locality: None })
     }
 
     pub fn with_locality(self, order: &[u32], control: &Control) -> Result<Self> {

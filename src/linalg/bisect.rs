@@ -10,6 +10,9 @@ use crate::prelude::*;
 use crate::util::sampling::{evenly_spaced, median};
 use crate::util::simd;
 
+/// The rows of a mean are summed in batches of this size, so that its rounding does not depend on the number of threads.
+const MEAN_BATCH_SIZE: usize = 1 << 14;
+
 /// Reorders `rows` by recursive bisection, so that nearby points end up together. The recursion stops at *runs* of
 /// consecutive rows: `runs` is the range of their numbers, and `start(run)` is the index at which a run starts.
 pub fn bisect(
@@ -79,6 +82,12 @@ fn robust_mean(Subset { matrix, rows }: Subset) -> Matrix {
     let anchor =
         sample.iter().copied().min_by(|&a, &b| median_distance2(a).total_cmp(&median_distance2(b))).unwrap_or(rows[0]);
     let max_distance2 = 1e12 * median_distance2(anchor);
-    let kept: Vec<u32> = rows.iter().copied().filter(|&row| between(anchor, row) <= max_distance2).collect();
-    Matrix::weighted_sum(kept.iter().map(|&row| (matrix, row, 1.0)), kept.len() as f64)
+    let sum_of_batch = |rows: &[u32]| {
+        let kept: Vec<u32> = rows.iter().copied().filter(|&row| between(anchor, row) <= max_distance2).collect();
+        (Matrix::weighted_sum(kept.iter().map(|&row| (matrix, row, 1.0)), 1.0), kept.len())
+    };
+    let sums = rows.par_chunks(MEAN_BATCH_SIZE).map(sum_of_batch).par_collect();
+    let count: usize = sums.iter().map(|(_, count)| count).sum();
+    let terms = sums.iter().filter(|(_, count)| *count > 0).map(|(sum, _)| (sum, 0, 1.0));
+    Matrix::weighted_sum(terms, count as f64)
 }

@@ -37,15 +37,19 @@ impl CodeCentroids {
                 Lists::grouped(centroids.count, nearest.iter().copied().zip(training.iter().copied()), control)?;
             let cells: Vec<&[u32]> =
                 (0..members.len()).map(|cell| members.get(cell)).filter(|rows| rows.len() >= min_size).collect();
-            let means = CodeMatrix::new(cells.len(), codes.columns(), control, |first, out| {
-                for (out, rows) in out.zip(&cells[first..]) {
-                    write_mean(codes, rows, out);
-                }
-            })?;
-            let all: Vec<u32> = (0..cells.len() as u32).collect();
-            centroids = Self::at_rows(&means, &all, control)?;
+            centroids = Self::at_means(codes, &cells, control)?;
         }
         Ok(centroids)
+    }
+
+    /// One centroid at the mean of each list of rows. No list may be empty.
+    pub fn at_means(codes: &CodeMatrix, cells: &[&[u32]], control: &Control) -> Result<Self> {
+        let means = CodeMatrix::new(cells.len(), codes.columns(), control, |first, out| {
+            for (out, rows) in out.zip(&cells[first..]) {
+                write_mean(codes, rows, out);
+            }
+        })?;
+        Self::at_rows(&means, &(0..cells.len() as u32).collect::<Vec<_>>(), control)
     }
 
     /// Calls `consume` with each index into `rows`, and that row's squared distances from all centroids, padded to

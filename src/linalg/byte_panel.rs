@@ -46,7 +46,7 @@ impl CodeMatrix {
         const BATCH: usize = 64;
         let words = columns.div_ceil(4).next_multiple_of(2);
         let stride = columns.div_ceil(size_of::<Words>());
-        let mut lines = Buffer::<Words>::zeroed(rows * stride, control)?;
+        let mut lines = Buffer::par_filled(Words::zeroed(), rows * stride, control)?;
         let mut norms2 = Buffer::filled(0, rows, control)?;
         let batches = lines.par_chunks_mut(BATCH * stride).zip(norms2.par_chunks_mut(BATCH)).enumerate();
         batches.par_try_for_each(|(batch, (lines, norms2))| {

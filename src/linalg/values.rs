@@ -108,7 +108,7 @@ pub fn widen(value: impl Scalar) -> f64 {
 pub fn first_not_finite<T: Scalar>(values: &[T]) -> Option<(usize, f64)> {
     // There is no early exit within a block, so that the check vectorises.
     let all_finite = |block: &[T]| block.iter().fold(true, |all_finite, &value| all_finite & widen(value).is_finite());
-    if size_of::<T>() == 1 || values.par_chunks(1 << 16).all(all_finite) {
+    if size_of::<T>() == 1 || values.par_chunks(1 << 16).par_all(all_finite) {
         return None;
     }
     values.iter().map(|&value| widen(value)).enumerate().find(|(_, value)| !value.is_finite())

@@ -103,7 +103,7 @@ fn solve_in_lanes<const L: usize>(system: LinearSystem, teleports: &[Teleport], 
         control.advance(positions.len())?;
         passes
     };
-    let mut x = Buffer::<Lanes<L>>::zeroed(walk.len(), control)?;
+    let mut x = Buffer::par_filled(Lanes::<L>::ZERO, walk.len(), control)?;
     let mut iterations = 1;
     reached.sort_unstable_by_key(|component| (component.depth, component.is_large(), component.positions.start));
     for independent in reached.chunk_by(|a, b| a.depth == b.depth && !b.is_large()) {
@@ -112,14 +112,14 @@ fn solve_in_lanes<const L: usize>(system: LinearSystem, teleports: &[Teleport], 
             iterations = iterations.max(solve_component(positions, upstream, &mut rest[..positions.len()])?);
             continue;
         }
-        let mut values = Buffer::zeroed(independent.iter().map(|component| component.positions.len()).sum(), control)?;
         let lengths = independent.iter().map(|component| component.positions.len());
+        let mut values = Buffer::par_filled(Lanes::ZERO, lengths.clone().sum(), control)?;
         let mut outputs = split_by_lengths(&mut values, lengths).collect_in(control)?;
         let passes = independent
             .par_iter()
             .zip(&mut outputs[..])
             .map(|(component, values)| solve_component(&component.positions, &x, values));
-        iterations = iterations.max(passes.try_reduce(|| 1, |a, b| Ok(a.max(b)))?);
+        iterations = passes.par_try_collect()?.into_iter().fold(iterations, usize::max);
         for (component, values) in independent.iter().zip(outputs.iter()) {
             x[component.positions.clone()].copy_from_slice(values);
         }
@@ -175,7 +175,7 @@ fn finish<const L: usize>(
     let scale = total(&x, |value| value).map(|sum| if sum > 0.0 { sum.recip() } else { 0.0 });
     let damping = scale * Lanes::splat(1.0 - alpha);
 
-    let mut inflows = Buffer::<Lanes<L>>::zeroed(walk.len(), control)?;
+    let mut inflows = Buffer::par_filled(Lanes::<L>::ZERO, walk.len(), control)?;
     for positions in solved {
         walk.chunks(positions.clone()).update(
             &mut inflows[positions.clone()],
@@ -191,8 +191,12 @@ fn finish<const L: usize>(
         if walk.has_dead_ends() { Lanes::splat(1.0) - total(&inflows, |value| value) } else { Lanes::splat(alpha) };
 
     let restart_factor = restarts / Lanes::splat(alpha);
-    for position in solved.iter().cloned().flatten() {
-        x[position] = inflows[position] + restart_factor * restart_terms.at(position) - x[position] * scale;
+    for positions in solved {
+        walk.chunks(positions.clone()).update(&mut x[positions.clone()], |offset, x| {
+            for (position, x) in (positions.start + offset..).zip(x) {
+                *x = inflows[position] + restart_factor * restart_terms.at(position) - *x * scale;
+            }
+        });
     }
     let residual = total(&x, Lanes::abs).0.into_iter().fold(0.0, f64::max);
     let report = Convergence { iterations, error_bound: residual / alpha };

@@ -65,7 +65,7 @@ impl<const L: usize> ComponentSystem<'_, L> {
         let LinearSystem { options, control, .. } = system;
         let alpha = options.alpha;
         // The result of the last step of the walk from `x`.
-        let mut stepped = Buffer::zeroed(x.len(), control)?;
+        let mut stepped = Buffer::par_filled(Lanes::ZERO, x.len(), control)?;
         // The iterate with the smallest error so far, chosen separately for each lane.
         let mut best = Buffer::new(control);
         let mut bicgstab = Bicgstab::new(system);

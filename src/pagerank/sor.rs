@@ -68,8 +68,8 @@ impl<'a, const L: usize> Sor<'a, L> {
                 *row_factor = (factor / (1.0 - damping * walk.self_loop(position))) as f32;
             }
         });
-        let correction = Buffer::zeroed(positions.len(), control)?;
-        let right_side = Buffer::zeroed(positions.len(), control)?;
+        let correction = Buffer::par_filled(Lanes::splat(0.0), positions.len(), control)?;
+        let right_side = Buffer::par_filled(Lanes::splat(0.0), positions.len(), control)?;
         let parallel = match sweeps {
             Sweeps::Parallel => ParallelSweep::new(system, positions.clone()),
             Sweeps::Serial => Ok(None),

@@ -24,6 +24,7 @@ const MAX_TOLERANCE: f64 = 1e-8;
 const KRYLOV_TOLERANCE: f64 = 1e-11;
 /// A Krylov inflow below this fraction of its component's total may be rounding error, and is discarded.
 const KRYLOV_NOISE_FLOOR: f64 = 1e-14;
+const MIN_NODES_PER_TASK: usize = 4096;
 
 /// A solution in the form `score(node) = restart · v(node) + inflows[node]`, with a small relative error in every
 /// score.
@@ -84,7 +85,7 @@ pub fn solve_relative(
     }
     // Normalising by the total is equivalent to restarting the walkers that reach a dead end.
     let inflow = |&position: &u32| (1.0 - alpha) * walk.inflow(position as usize, &next).0[0] / total;
-    let inflows = walk.positions.iter().map(inflow).collect_in(control)?;
+    let inflows = walk.positions.par_iter().with_min_len(MIN_NODES_PER_TASK).map(inflow).par_collect_in(control)?;
     Ok(RelativeSolution { restart: alpha / total, inflows, report })
 }
 

@@ -36,7 +36,7 @@ impl<const L: usize> RestartTerms<L> {
     pub fn new(system: LinearSystem, teleports: &[Teleport]) -> Result<Self> {
         let LinearSystem { walk, options, control } = system;
         let position_of = |node: u32| walk.positions[node as usize] as usize;
-        let mut slots = Buffer::zeroed(walk.len(), control)?;
+        let mut slots = Buffer::par_filled(0, walk.len(), control)?;
         for &(node, _) in teleports.iter().flatten() {
             slots[position_of(node)] = 1;
         }
@@ -46,7 +46,7 @@ impl<const L: usize> RestartTerms<L> {
             count += 1;
             *slot = count as u32;
         }
-        let mut terms = Buffer::<Lanes<L>>::zeroed(count + 1, control)?;
+        let mut terms = Buffer::par_filled(Lanes::<L>::ZERO, count + 1, control)?;
         for (lane, teleport) in teleports.iter().enumerate() {
             for &(node, probability) in teleport {
                 terms[slots[position_of(node)] as usize].0[lane] += options.alpha * probability;

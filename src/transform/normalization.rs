@@ -108,7 +108,7 @@ pub fn normalize_as_by_factors(matrix: &Matrix, control: &Control) -> Result<Opt
         row.iter_mut().for_each(|value| *value *= factor);
         (MAX_COORDINATE.recip()..MAX_COORDINATE).contains(&factor)
     };
-    if !values.par_chunks_mut(columns).enumerate().all(normalize) {
+    if !values.par_chunks_mut(columns).enumerate().par_all(normalize) {
         return Ok(None);
     }
     Matrix::with_missing_values(Values::Double(values.into()), columns).map(Some)
@@ -120,7 +120,7 @@ fn inverse_length<T: Scalar>(row: &[T]) -> f64 {
 
 fn is_in_range(matrix: &Matrix) -> bool {
     let Values::Double(values) = matrix.values() else { return true };
-    values.par_iter().all(|value| value.abs() <= MAX_COORDINATE)
+    values.par_iter().par_all(|value| value.abs() <= MAX_COORDINATE)
 }
 
 /// Whether more than 3/4 of a sample of the values are distinct. This tells embeddings from counts, whose tied

@@ -4,10 +4,12 @@ use std::io::{self, Write};
 use std::ops::{Deref, DerefMut};
 
 use bytes::Bytes;
+use rayon::prelude::*;
 
 use super::control::Control;
 use super::error::Result;
 use super::memory::Lease;
+use super::parallel::ParallelLoop;
 
 /// Like `Vec`, but it takes a lease before it allocates, so any operation that grows it can fail.
 pub struct Buffer<T> {
@@ -155,6 +157,17 @@ impl<T: Clone> Buffer<T> {
         self.reserve(len.saturating_sub(self.len()))?;
         self.items.resize(len, value);
         Ok(())
+    }
+}
+
+impl<T: Clone + Send + Sync> Buffer<T> {
+    /// Like [`Self::filled`], for a large buffer. The first write to a page makes the system clear it, which can take as
+    /// long as the work that follows, so the threads share those writes.
+    pub fn par_filled(value: T, len: usize, control: &Control) -> Result<Self> {
+        /// One huge page.
+        const MIN_TASK_BYTES: usize = 2 << 20;
+        let min_task_len = MIN_TASK_BYTES / size_of::<T>();
+        (0..len).into_par_iter().with_min_len(min_task_len).map(|_| value.clone()).par_collect_in(control)
     }
 }
 

@@ -55,12 +55,12 @@ impl Lists {
         control: &Control,
     ) -> Result<Self> {
         const BATCH_SIZE: usize = 4096;
-        let mut starts = Buffer::zeroed(count + 1, control)?;
+        let mut starts = Buffer::par_filled(0, count + 1, control)?;
         starts[1..].par_iter_mut().enumerate().with_min_len(BATCH_SIZE).par_for_each(|(list, len)| *len = len_of(list));
         for list in 0..count {
             starts[list + 1] += starts[list];
         }
-        let mut items = Buffer::zeroed(starts[count], control)?;
+        let mut items = Buffer::par_filled(0, starts[count], control)?;
         let batch = |index: usize| index * BATCH_SIZE..count.min((index + 1) * BATCH_SIZE);
         let batch_lengths =
             (0..count.div_ceil(BATCH_SIZE)).map(batch).map(|lists| starts[lists.end] - starts[lists.start]);

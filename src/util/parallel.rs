@@ -4,6 +4,8 @@
 //! this crate's code. Here only the loop itself is generic, and the scheduler is reached through trait objects.
 //! `clippy.toml` lists the methods that these replace.
 
+use std::iter::Sum;
+
 use rayon::iter::plumbing::{Consumer, Folder, Producer, ProducerCallback, Reducer, UnindexedConsumer};
 use rayon::prelude::*;
 
@@ -16,15 +18,31 @@ const TASKS_PER_THREAD: usize = 16;
 
 /// Runs two closures, in parallel if a thread is free.
 pub fn join<A: Send, B: Send>(first: impl FnOnce() -> A + Send, second: impl FnOnce() -> B + Send) -> (A, B) {
-    let (mut first, mut second) = (Some(first), Some(second));
-    let (mut a, mut b) = (None, None);
-    join_dynamic(&mut || a = first.take().map(|first| first()), &mut || b = second.take().map(|second| second()));
-    a.zip(b).expect("both closures have run")
+    let mut first = Pending { work: Some(first), output: None };
+    let mut second = Pending { work: Some(second), output: None };
+    run_both(&mut first, &mut second);
+    first.output.zip(second.output).expect("both closures have run")
 }
 
 #[allow(clippy::disallowed_methods, reason = "this is the one instance")]
-fn join_dynamic(first: &mut (dyn FnMut() + Send), second: &mut (dyn FnMut() + Send)) {
-    rayon::join(first, second);
+fn run_both(first: &mut dyn Run, second: &mut dyn Run) {
+    rayon::join(|| first.run(), || second.run());
+}
+
+/// Like `FnMut()`, whose trait objects would need a second copy of each closure for `FnOnce`.
+trait Run: Send {
+    fn run(&mut self);
+}
+
+struct Pending<F, T> {
+    work: Option<F>,
+    output: Option<T>,
+}
+
+impl<T: Send, F: FnOnce() -> T + Send> Run for Pending<F, T> {
+    fn run(&mut self) {
+        self.output = self.work.take().map(|work| work());
+    }
 }
 
 /// The ways to run a parallel iterator.
@@ -37,6 +55,14 @@ pub trait ParallelLoop: IndexedParallelIterator {
     /// After an error, no further item is started.
     fn par_try_for_each(self, work: impl Fn(Self::Item) -> Result<()> + Send + Sync) -> Result<()> {
         Scheduled(self).try_for_each(work)
+    }
+
+    fn par_all(self, predicate: impl Fn(Self::Item) -> bool + Send + Sync) -> bool {
+        Scheduled(self).all(predicate)
+    }
+
+    fn par_sum<S: Send + Sum<Self::Item> + Sum<S>>(self) -> S {
+        Scheduled(self).sum()
     }
 
     fn par_collect(self) -> Vec<Self::Item> {
@@ -109,6 +135,7 @@ impl<T, C: Consumer<T>> ProducerCallback<T> for Task<C> {
 
 impl<C> Task<C> {
     /// Halves the task until it has at most `max_len` items.
+    #[inline(never)]
     fn run<P: Producer>(self, producer: P, max_len: usize) -> C::Result
     where
         C: Consumer<P::Item>,

@@ -75,7 +75,7 @@ impl TuningSample {
             let hits = lists.nearest_points(query, shortlist_len).into_iter().filter(is_hit).count();
             truth.len().saturating_sub(hits)
         };
-        let misses: usize = self.queries.par_iter().enumerate().map(count_misses).sum();
+        let misses: usize = self.queries.par_iter().enumerate().map(count_misses).par_sum();
         let total: usize = self.true_neighbors.iter().map(Vec::len).sum();
         misses as f64 / total as f64
     }

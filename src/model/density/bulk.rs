@@ -20,6 +20,7 @@ use bytemuck::{cast_slice, pod_read_unaligned};
 use pulp::{Simd, WithSimd};
 
 use crate::linalg::bisect::{bisect, radial_sample};
+use crate::linalg::distance::prefetch_row;
 use crate::linalg::frame::{Frame, FramedRows};
 use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
@@ -51,6 +52,8 @@ const LANES: usize = 16;
 type LaneValues = [f32; LANES];
 /// The number of cells that are measured at once. Speed only.
 const CELLS_PER_TILE: usize = 8;
+/// A row is prefetched this many rows before it is read. Speed only.
+const PREFETCH_DISTANCE: usize = 8;
 
 /// The cells of one class.
 pub struct Bulk {
@@ -118,9 +121,13 @@ impl Bulk {
         let mut values = vec![0.0; matrix.columns()];
         let mut columns = vec![[0.0; LANES]; matrix.columns()];
         let mut distances = Vec::with_capacity(rows.len());
+        let mut upcoming = rows.iter().skip(PREFETCH_DISTANCE);
         for (rows, floors) in rows.chunks(LANES).zip(floors.chunks(LANES)) {
             let mut framed_floors = [0.0; LANES];
             for (lane, (&row, floor)) in rows.iter().zip(floors).enumerate() {
+                if let Some(&ahead) = upcoming.next() {
+                    prefetch_row(matrix, ahead);
+                }
                 self.frame.load(matrix, row, &mut values);
                 for (column, &value) in columns.iter_mut().zip(&values) {
                     column[lane] = value;

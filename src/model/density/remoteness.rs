@@ -72,7 +72,7 @@ pub struct Queries<'a> {
 impl Queries<'_> {
     /// Computes one result for each query, in parallel batches. `measure` takes the rows of a batch and their neighbours,
     /// and writes their results.
-    pub fn in_batches<T: Clone + Default + Send>(
+    pub fn in_batches<T: Clone + Default + Send + Sync>(
         &self,
         measure: impl Fn(&[u32], &[NearestNodes], &mut [T]) -> Result<()> + Sync,
     ) -> Result<Buffer<T>> {
@@ -80,11 +80,11 @@ impl Queries<'_> {
     }
 
     /// Like [`Self::in_batches`], but `measure` first takes the index of the batch's first query.
-    pub fn in_numbered_batches<T: Clone + Default + Send>(
+    pub fn in_numbered_batches<T: Clone + Default + Send + Sync>(
         &self,
         measure: impl Fn(usize, &[u32], &[NearestNodes], &mut [T]) -> Result<()> + Sync,
     ) -> Result<Buffer<T>> {
-        let mut results = Buffer::filled(T::default(), self.rows.len(), self.control)?;
+        let mut results = Buffer::par_filled(T::default(), self.rows.len(), self.control)?;
         let batches = results.par_chunks_mut(BATCH_SIZE).zip(self.rows.par_chunks(BATCH_SIZE));
         batches.enumerate().par_try_for_each(|(batch, (results, rows))| {
             let nearest: Vec<NearestNodes> = (batch * BATCH_SIZE..).take(rows.len()).map(self.nearest_of).collect();

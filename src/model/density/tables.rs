@@ -222,8 +222,10 @@ impl TableRemoteness {
             Ok(())
         })?;
         // One value for each member, to take quantiles of: first the spacings, and then each view's measures.
-        let fitted_nodes = nodes.of_row.iter().filter(|&&node| is_fitted_on(&nodes.rows[node as usize]));
-        let mut by_member = fitted_nodes.clone().map(|&node| spacings[node as usize]).collect_in(control)?;
+        let fitted_nodes = nodes.of_row.iter().copied().filter(|&node| is_fitted_on(&nodes.rows[node as usize]));
+        let fitted_nodes = fitted_nodes.collect_in(control)?;
+        let members = || fitted_nodes.par_iter().with_min_len(MIN_TASK_SIZE);
+        let mut by_member = members().map(|&node| spacings[node as usize]).par_collect_in(control)?;
         let median_spacing = median(&mut by_member).unwrap_or(0.0);
         let grid_step = grid_step(class)?;
         let constant_offset = if stored.scaled.columns() == 1 { ISOLATION_OFFSET_1D } else { ISOLATION_OFFSET };
@@ -240,9 +242,7 @@ impl TableRemoteness {
 
         let measures = class.in_batches(|rows, nearest, measures| fitted.measure(class, rows, nearest, measures))?;
         for (view, tail) in fitted.tails.iter_mut().enumerate() {
-            for (value, &node) in by_member.iter_mut().zip(fitted_nodes.clone()) {
-                *value = measures[node as usize][view];
-            }
+            members().zip(&mut by_member[..]).par_for_each(|(&node, value)| *value = measures[node as usize][view]);
             *tail = PowerLawTail::fit(&mut by_member, &VIEWS[view]);
         }
         let combined = measures.par_iter().with_min_len(MIN_TASK_SIZE).map(|measures| combine(&fitted.tails, measures));

@@ -5,7 +5,7 @@ use super::remoteness::MIN_TASK_SIZE;
 use crate::graph::Graph;
 use crate::index::Neighbors;
 use crate::prelude::*;
-use crate::util::sampling::{median, quantile_of};
+use crate::util::sampling::median;
 
 /// The maximum of β, the exponent that holds far from the median remoteness. Hand-set.
 const MAX_EXPONENT: f64 = 16.0;
@@ -43,20 +43,21 @@ impl TeleportWeights {
         let transitions = &graph.transitions;
         let mut by_position = {
             let nodes = transitions.nodes_by_position(control)?;
-            nodes.iter().map(|&node| log_remoteness[node as usize]).collect_in(control)?
+            let nodes = nodes.par_iter().with_min_len(MIN_TASK_SIZE);
+            nodes.map(|&node| log_remoteness[node as usize]).par_collect_in(control)?
         };
+        // It is NaN for a node without an incoming edge.
         let mean_difference = |(position, target_value): (usize, &f64)| {
             let sources = transitions.sources_of(position);
-            if sources.is_empty() {
-                return None;
-            }
             let differences = sources.iter().map(|&source| (by_position[source as usize] - target_value).abs());
             let sum =
                 differences.map(|difference| (difference * FIXED_POINT_SCALE) as u64).fold(0, u64::saturating_add);
-            Some(sum as f64 / FIXED_POINT_SCALE / sources.len() as f64)
+            sum as f64 / FIXED_POINT_SCALE / sources.len() as f64
         };
-        let median_difference = quantile_of(by_position.iter().enumerate().filter_map(mean_difference), 0.5, control)?;
-        Ok(Self::new(median_difference, &mut by_position))
+        let targets = by_position.par_iter().enumerate().with_min_len(MIN_TASK_SIZE);
+        let mut differences = targets.map(mean_difference).par_collect_in(control)?;
+        differences.retain(|difference| !difference.is_nan());
+        Ok(Self::new(median(&mut differences), &mut by_position))
     }
 
     /// Like [`Self::fit`], for a graph that depends on the weights and so is not built yet. Δ(y) is the mean over the

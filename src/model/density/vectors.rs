@@ -28,9 +28,11 @@ use super::remote_clumps::RemoteClumps;
 use super::remoteness::{Grouping, MIN_TASK_SIZE, NearestNodes, Queries, Remoteness};
 use super::residual::residual;
 use super::sparse_bulk::SparseBulk;
+use crate::linalg::distance::prefetch_row;
 use crate::linalg::{Matrix, Subset};
 use crate::prelude::*;
 use crate::util::sampling::{evenly_spaced, median, quantile_of};
+use crate::util::simd;
 
 /// φ in B(x): the fraction of the bulk that counts as near a point. A smaller separate cluster scores as outlying. Hand-set.
 pub const NEAR_FRACTION: f64 = 0.18;
@@ -221,6 +223,7 @@ impl VectorRemoteness {
             let floors: Vec<f64> = nearest.iter().map(NearestNodes::first_distance).collect();
             for (index, bulk_distance) in self.bulk.distances(matrix, rows, &floors).into_iter().enumerate() {
                 let residual = if self.residual_weight > 0.0 {
+                    prefetch_neighbors(class_points, &nearest[index..]);
                     residual(matrix, rows[index], class_points, &nearest[index].neighbors, RESIDUAL_RIDGE)
                 } else {
                     0.0
@@ -297,6 +300,14 @@ impl Remoteness for VectorRemoteness {
     fn tail_model(&self) -> TailModel {
         if self.is_high_dimensional { TailModel::SkewedNormal } else { TailModel::PowerLaw { spread: None } }
     }
+}
+
+/// Starts to load the neighbours of the points that follow the first of `upcoming`: their row numbers, and one step later
+/// their coordinates. In a large cloud, each would be a cache miss.
+fn prefetch_neighbors(points: Subset, upcoming: &[NearestNodes]) {
+    let neighbors_of = |index: usize| upcoming.get(index).into_iter().flat_map(|nearest| &nearest.neighbors);
+    neighbors_of(2).for_each(|&(_, node)| simd::prefetch(&points.rows[node as usize]));
+    neighbors_of(1).for_each(|&(_, node)| prefetch_row(points.matrix, points.row_of(node)));
 }
 
 /// R(x) / s(x) for the query with this `index`. Here s(x) counts each node once, as R(x) does.
