@@ -4,7 +4,7 @@
 //! run on, and needs none of the crate's Cargo features:
 //!
 //! ```toml
-//! depthrank = { version = "0.3", default-features = false }
+//! depthrank = { version = "0.4", default-features = false }
 //! ```
 //!
 //! Set the options on a [`Ranker`], and fit it on borrowed `f32` or `f64` points. The resulting [`Fitted`] model gives

@@ -409,3 +409,24 @@ fn islands_reach_the_recall_also_for_outliers_and_decline_a_connected_cloud() {
     }
     assert!(search(&matrix_of(9000, 16, |_, _| normal(&mut random)), 2).1.is_none());
 }
+
+/// A ring and the ball at its centre have the same mean, so one centroid for each island could not tell them apart.
+#[test]
+fn islands_that_enclose_each_other_are_kept_apart() {
+    let mut random = fastrand::Rng::with_seed(22);
+    let centres = matrix_of(8, 8, |_, _| 1.5 * normal(&mut random));
+    let matrix = matrix_of(9000, 8, |row, column| {
+        let is_on_ring = row / 8 % 4 > 0 && column < 2;
+        let offset = if is_on_ring { (row as f64 + column as f64 * std::f64::consts::FRAC_PI_2).sin() } else { 0.0 };
+        centres.get(row as u32 % 8, column) + offset + 0.05 * normal(&mut random)
+    });
+    let control = Control::default();
+    let nodes = Nodes::merge_copies(&matrix, &control).unwrap();
+    let search_part = |task: SearchTask, k| {
+        assert!(task.points.len() < 9000 / 8, "a ring was searched together with its ball");
+        all_neighbors(task, k, SearchChoice::Auto)
+    };
+    let mut task = SearchTask::new(nodes.within(&matrix), 0.99, &control);
+    let neighbors = Islands { search_part }.all_neighbors(&mut task, 10).unwrap().unwrap();
+    assert!(true_recall(&matrix, &nodes, &Found { neighbors, search: String::new(), recall: 1.0 }) >= 0.99);
+}

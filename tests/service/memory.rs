@@ -70,7 +70,7 @@ fn under_ever_higher_limits_a_ranking_is_refused_and_then_answered_but_never_exc
         (120_000, 3, 3, 0, ""),
         (120_000, 3, 3, 0, "weighting=uniform"),
         (6_000, 2, 1500, 0, "weighting=uniform"),
-        (80_000, 2, 2, 40, "k=10&suspects=10&top=1"),
+        (50_000, 2, 2, 12, "k=10&suspects=10&top=1"),
         (10_000, 8, 256, 5, "k=30&metric=cosine"),
         (10_000, 6, 8, 0, "k=10&search=hnsw"),
         (4_000, 3, 3, 0, "k=400&teleport_probability=0.005&top=1"),

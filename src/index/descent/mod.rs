@@ -14,8 +14,8 @@ use candidates::{CandidateLists, CodeGraph, compare_all};
 use code_index::CodeIndex;
 use join::local_join;
 use parking_lot::Mutex;
-use probes::ProbedCells;
-use tuning::TuningSample;
+use probes::{MIN_PROBE_GROWTH, ProbedCells};
+use tuning::{Misses, TuningSample};
 
 use crate::index::codes::{Codes, ScalarQuantizer};
 use crate::index::intrinsic_dimension::ESTIMATOR_K;
@@ -40,9 +40,6 @@ const INITIAL_PROBES: usize = 6;
 const MIN_POINTS_PER_SLOT: usize = 700;
 /// Local joins continue while each one multiplies the miss rate by at most this, that is, cuts it by 45% or more.
 const MAX_MISS_RATIO_PER_JOIN: f64 = 0.55;
-/// Further probing multiplies the comparisons per point by `miss rate / target miss rate`, clamped to this range.
-const MIN_PROBE_GROWTH: f64 = 1.25;
-const MAX_PROBE_GROWTH: f64 = 4.0;
 /// The search aims at this fraction of the allowed miss rate, which leaves room for sampling error.
 const SAFETY_FACTOR: f64 = 0.65;
 /// After a result fails validation, the target miss rate is multiplied by this.
@@ -164,16 +161,16 @@ impl DescentRun {
         Ok(())
     }
 
-    /// Probes more cells, after local joins have stalled. `excess` is `miss rate / target miss rate`.
-    fn probe_more_cells(&mut self, excess: f64, task: &SearchTask) -> Result<()> {
+    /// Probes more cells, after local joins have stalled.
+    fn probe_more_cells(&mut self, misses: &Misses, target_miss_rate: f64, task: &SearchTask) -> Result<()> {
+        let excess = misses.rate / target_miss_rate;
         let Some(cells) = &mut self.cells else { return self.probe(INITIAL_PROBES, task) };
         // Comparing all pairs takes n/2 comparisons per point but no further joins, so it is cheaper above about n/3.
         if cells.comparisons_per_point * excess.max(MIN_PROBE_GROWTH) > self.order.len() as f64 / 3.0 {
             return self.compare_all(task);
         }
         task.control.begin(Step::Search, self.order.len())?;
-        let growth = excess.clamp(MIN_PROBE_GROWTH, MAX_PROBE_GROWTH);
-        cells.probe_more(&self.graph, self.k, cells.comparisons_per_point * growth, task.control)
+        cells.probe_more(&self.graph, self.k, &misses.pairs, excess.recip(), task.control)
     }
 
     fn compare_all(&mut self, task: &SearchTask) -> Result<()> {
@@ -191,7 +188,8 @@ impl DescentRun {
         let mut join_width = self.k.max(ESTIMATOR_K) + 2;
         let max_width = if self.k > LARGE_K { JOIN_WIDTH_FOR_LARGE_K } else { self.graph.lists.capacity };
         loop {
-            let miss_rate = self.tuning.miss_rate(task.points, &self.graph.lists, shortlist_len);
+            let misses = self.tuning.misses(task.points, &self.graph.lists, shortlist_len);
+            let miss_rate = misses.rate;
             tracing::debug!(
                 miss_rate,
                 comparisons_per_point = self.cells.as_ref().map(|cells| cells.comparisons_per_point),
@@ -211,7 +209,7 @@ impl DescentRun {
                 continue;
             }
             if miss_rate_before_join.take().is_some_and(|before| miss_rate > MAX_MISS_RATIO_PER_JOIN * before) {
-                self.probe_more_cells(miss_rate / target_miss_rate, task)?;
+                self.probe_more_cells(&misses, target_miss_rate, task)?;
             } else {
                 task.control.begin(Step::Search, self.order.len())?;
                 local_join(&self.graph, join_width.min(max_width), &self.order, task.control)?;

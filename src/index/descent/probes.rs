@@ -11,6 +11,10 @@ use crate::util::sampling::{draw, upper_quantile};
 
 /// The number of points from which the threshold for further probes is estimated.
 const THRESHOLD_SAMPLE_SIZE: usize = 256;
+/// Each call of [`ProbedCells::probe_more`] multiplies the comparisons per point by a factor in this range. A local join then
+/// finds some of the remaining neighbours more cheaply.
+pub const MIN_PROBE_GROWTH: f64 = 1.25;
+const MAX_PROBE_GROWTH: f64 = 4.0;
 /// The fraction of true neighbours that the initial probes may lose by skipping far cells.
 const FAR_CELL_MISS_RATE: f64 = 0.002;
 
@@ -89,14 +93,15 @@ impl ProbedCells {
         })
     }
 
-    /// Probes the most promising of the remaining cells, until the mean number of comparisons per point is about
-    /// `comparisons_per_point`. All points share one threshold on the probe score, so the work goes to those that need
-    /// it: an outlier's neighbours are spread over many more cells than a typical point's.
+    /// Probes the most promising of the remaining cells, until at most `missed_fraction` of the tuning sample's `missed` pairs
+    /// are left. All points share one threshold on the probe score, so the work goes to those that need it: an outlier's
+    /// neighbours are spread over many more cells than a typical point's.
     pub fn probe_more(
         &mut self,
         graph: &CodeGraph,
         k: usize,
-        comparisons_per_point: f64,
+        missed: &[[u32; 2]],
+        missed_fraction: f64,
         control: &Control,
     ) -> Result<()> {
         let CodeGraph { codes, lists } = graph;
@@ -108,9 +113,9 @@ impl ProbedCells {
             self.variances.resize(self.members.len().next_multiple_of(STRIP), 1.0);
         }
         let previous_threshold = self.probed_threshold;
-        let threshold = self.threshold_for(codes, comparisons_per_point);
-        self.probed_threshold = threshold;
-        self.comparisons_per_point = comparisons_per_point;
+        let wanted_threshold = upper_quantile(self.scores_of_pairs(codes, missed), missed_fraction);
+        (self.probed_threshold, self.comparisons_per_point) = self.limit_growth(codes, wanted_threshold);
+        let threshold = self.probed_threshold;
 
         let probes = Lists::collect(codes.len(), 1024, control, |points, probes| {
             let points: Vec<u32> = points.map(|point| point as u32).collect();
@@ -137,22 +142,37 @@ impl ProbedCells {
         self.scan(graph, &queries_by_cell, OfferMode::BothWays, control)
     }
 
-    /// Estimates from a sample the threshold on the probe score that gives `comparisons_per_point` on average.
-    fn threshold_for(&self, codes: &CodeMatrix, comparisons_per_point: f64) -> f32 {
+    /// For each pair, the lowest threshold at which one of its points probes the other's cell. It is infinite if that has
+    /// happened already, since the pair was then lost to the rounding of its codes.
+    fn scores_of_pairs(&self, codes: &CodeMatrix, pairs: &[[u32; 2]]) -> Vec<f32> {
+        let points = pairs.as_flattened();
+        let mut scores = Vec::new();
+        self.for_each_probe_scores(codes, points, |_, cell_scores| {
+            let partner = points[scores.len() ^ 1];
+            scores.push(cell_scores[self.home_cells[partner as usize] as usize]);
+        });
+        let lowest = scores.chunks_exact(2).map(|pair| pair[0].min(pair[1]));
+        lowest.map(|score| if score > self.probed_threshold { score } else { f32::INFINITY }).collect()
+    }
+
+    /// Returns the threshold nearest to the `wanted` one that multiplies the comparisons per point by [`MIN_PROBE_GROWTH`] to
+    /// [`MAX_PROBE_GROWTH`], and those comparisons. They are estimated from a sample.
+    fn limit_growth(&self, codes: &CodeMatrix, wanted: f32) -> (f32, f64) {
         let sample = draw(codes.len(), THRESHOLD_SAMPLE_SIZE, 10);
         let mut scored_cells = Vec::new();
         self.for_each_probe_scores(codes, &sample, |_, scores| {
             scored_cells.extend(scores.iter().copied().zip(0..self.members.len()));
         });
         scored_cells.par_sort_unstable_by(|(a, _), (b, _)| a.total_cmp(b));
-        let mut budget = comparisons_per_point * sample.len() as f64;
+        let mut comparisons = 0.0;
         for (score, cell) in scored_cells {
-            budget -= self.members.get(cell).len() as f64;
-            if budget <= 0.0 {
-                return score;
+            comparisons += self.members.get(cell).len() as f64 / sample.len() as f64;
+            let growth = comparisons / self.comparisons_per_point;
+            if growth >= MAX_PROBE_GROWTH || (growth >= MIN_PROBE_GROWTH && score >= wanted) {
+                return (score, comparisons);
             }
         }
-        f32::MAX
+        (f32::MAX, comparisons)
     }
 
     /// Estimates the mean squared distance of a cell's points from their centroid.

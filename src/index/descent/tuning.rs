@@ -65,20 +65,29 @@ impl TuningSample {
         Ok(Some(Self { queries: rows, true_neighbors, kth_distances2, shortlist_len: shortlist_len.max(k + 2) }))
     }
 
-    /// The fraction of true neighbours that are not among the first `shortlist_len` candidates of their query.
-    pub fn miss_rate(&self, points: Subset, lists: &CandidateLists, shortlist_len: usize) -> f64 {
-        let count_misses = |(index, &query): (usize, &u32)| {
+    /// The true neighbours that are not among the first `shortlist_len` candidates of their query.
+    pub fn misses(&self, points: Subset, lists: &CandidateLists, shortlist_len: usize) -> Misses {
+        let misses_of = |(index, &query): (usize, &u32)| -> Vec<[u32; 2]> {
             let truth = &self.true_neighbors[index];
-            let is_hit = |&point: &u32| {
+            let found = lists.nearest_points(query, shortlist_len);
+            let is_hit = |&&point: &&u32| {
                 truth.contains(&point) || exact_distance2(points, query, point) <= self.kth_distances2[index]
             };
-            let hits = lists.nearest_points(query, shortlist_len).into_iter().filter(is_hit).count();
-            truth.len().saturating_sub(hits)
+            let miss_count = truth.len().saturating_sub(found.iter().filter(is_hit).count());
+            let absent = truth.iter().filter(|point| !found.contains(point));
+            absent.take(miss_count).map(|&point| [query, point]).collect()
         };
-        let misses: usize = self.queries.par_iter().enumerate().map(count_misses).par_sum();
+        let pairs = self.queries.par_iter().enumerate().map(misses_of).par_collect().concat();
         let total: usize = self.true_neighbors.iter().map(Vec::len).sum();
-        misses as f64 / total as f64
+        Misses { rate: pairs.len() as f64 / total as f64, pairs }
     }
+}
+
+pub struct Misses {
+    /// Each is a query and a true neighbour that it lacks.
+    pub pairs: Vec<[u32; 2]>,
+    /// Their fraction of all true neighbours.
+    pub rate: f64,
 }
 
 /// The true neighbours of one query, and where the codes had ranked them.
