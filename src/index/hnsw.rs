@@ -1,7 +1,9 @@
 //! Approximate search with a hierarchical navigable small world graph (HNSW; Malkov and Yashunin, 2018). This is the
 //! only module that uses `hnsw_rs`.
 
-use hnsw_rs::prelude::Distance;
+use std::sync::Arc;
+
+use hnsw_rs::prelude::{Distance, Point};
 use parking_lot::Mutex;
 
 use super::descent::DescentRun;
@@ -68,7 +70,8 @@ fn search_codes(mut run: DescentRun, task: &mut SearchTask) -> Result<Option<Nei
     let graph = HnswGraph::new(&distance, &run.order, FOR_DESCENT, task.control)?;
     let links = graph.bottom_layer(task.control)?;
     // Freeing the index takes one thread as long as the offers take.
-    parallel::join(|| drop(graph), || links.par_iter().par_for_each(|&(point, other)| run.offer(point, other)));
+    let offer_batch = |links: &Buffer<(u32, u32)>| links.iter().for_each(|&(point, other)| run.offer(point, other));
+    parallel::join(|| drop(graph), || links.par_iter().par_for_each(offer_batch));
     drop(links);
     run.finish(task)
 }
@@ -162,16 +165,21 @@ impl<'a> HnswGraph<'a> {
         Ok(Self { hnsw, order, _memory })
     }
 
-    /// The links of layer 0, as `(source, target)` pairs of points.
-    fn bottom_layer(&self, control: &Control) -> Result<Buffer<(u32, u32)>> {
-        let mut links = Buffer::new(control);
-        for point in self.hnsw.get_point_indexation() {
-            let source = point.get_origin_id() as u32;
-            let pairs = point.get_neighborhood_id().swap_remove(0).into_iter().map(|link| (source, link.d_id as u32));
-            links.extend(pairs.filter(|&(source, other)| source != other))?;
+    /// The links of layer 0, as batches of `(source, target)` pairs of points.
+    fn bottom_layer(&self, control: &Control) -> Result<Vec<Buffer<(u32, u32)>>> {
+        const BATCH_SIZE: usize = 1024;
+        let links_of_batch = |points: &[Arc<Point<u32>>]| {
+            let mut links = Buffer::new(control);
+            for point in points {
+                let source = point.get_origin_id() as u32;
+                let targets = point.get_neighborhood_id().swap_remove(0).into_iter().map(|link| link.d_id as u32);
+                links.extend(targets.filter(|&target| target != source).map(|target| (source, target)))?;
+            }
             control.check()?;
-        }
-        Ok(links)
+            Ok(links)
+        };
+        let points = self.hnsw.get_point_indexation().into_iter().collect_in(control)?;
+        points.par_chunks(BATCH_SIZE).map(links_of_batch).par_try_collect()
     }
 
     /// Searches the index for every point with the given `ef`, and merges the results into `lists`.

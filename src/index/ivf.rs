@@ -23,8 +23,9 @@ use crate::linalg::{Matrix, Subset, Values, kmeans};
 use crate::prelude::*;
 use crate::util::sampling::{draw, quantile_of, upper_quantile};
 
-/// The first attempt aims at this fraction of the allowed miss rate, which leaves room for sampling error.
-const SAFETY_FACTOR: f64 = 0.7;
+/// The first attempt aims at this fraction of the allowed miss rate, which leaves room for sampling error. It is low,
+/// because a second attempt repeats the whole scan.
+const SAFETY_FACTOR: f64 = 0.5;
 /// Each further attempt multiplies the target miss rate by this.
 const RETRY_FACTOR: f64 = 0.25;
 const MAX_ATTEMPTS: i32 = 3;
