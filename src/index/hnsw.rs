@@ -235,7 +235,7 @@ mod tests {
         let mut found = 0;
         for node in (0..3000).step_by(15) {
             for (_, neighbor) in true_neighbors(&matrix, &nodes, node, 5) {
-                linked += usize::from(links.contains(&(node as u32, neighbor)));
+                linked += usize::from(links.iter().any(|batch| batch.contains(&(node as u32, neighbor))));
                 found += usize::from(searched.points_of(node).contains(&neighbor));
             }
         }
