@@ -2,7 +2,7 @@
 
 pub use rayon::prelude::*;
 
-pub use crate::util::buffer::{Buffer, CollectIn, HeapSize};
+pub use crate::util::buffer::{Buffer, CollectIn, HeapSize, ParCollectIn};
 pub use crate::util::control::{Control, Step};
 pub(crate) use crate::util::error::refuse;
 pub use crate::util::error::{Code, Error, Result, SKIP_MISSING, Warning, quoted};

@@ -226,6 +226,15 @@ pub trait CollectIn: Iterator + Sized {
 
 impl<I: Iterator> CollectIn for I {}
 
+/// Like [`CollectIn`], for parallel iterators of known length.
+pub trait ParCollectIn: IndexedParallelIterator {
+    fn par_collect_in(self, control: &Control) -> Result<Buffer<Self::Item>> {
+        Buffer::made_by(self.len(), control, || self.par_collect())
+    }
+}
+
+impl<I: IndexedParallelIterator> ParCollectIn for I {}
+
 impl<T> Default for Buffer<T> {
     fn default() -> Self {
         Self::unleased(Vec::new())

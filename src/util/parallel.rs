@@ -9,8 +9,6 @@ use std::iter::Sum;
 use rayon::iter::plumbing::{Consumer, Folder, Producer, ProducerCallback, Reducer, UnindexedConsumer};
 use rayon::prelude::*;
 
-use super::buffer::Buffer;
-use super::control::Control;
 use super::error::Result;
 
 /// A loop is split into about this many tasks for each thread, so that uneven work is still shared evenly.
@@ -69,10 +67,6 @@ pub trait ParallelLoop: IndexedParallelIterator {
         let mut items = Vec::new();
         Scheduled(self).collect_into_vec(&mut items);
         items
-    }
-
-    fn par_collect_in(self, control: &Control) -> Result<Buffer<Self::Item>> {
-        Buffer::made_by(self.len(), control, || self.par_collect())
     }
 
     /// Collects the values of an iterator of results. After an error, no further item is started.
